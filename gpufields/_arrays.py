@@ -1,0 +1,122 @@
+"""Helpers that work on the arrays of any library without importing it."""
+
+import importlib
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any, TypeAlias
+
+import array_api_compat as compat
+import numpy as np
+
+Array: TypeAlias = Any
+Namespace: TypeAlias = Any
+Shape: TypeAlias = tuple[int, ...]
+
+
+def is_traced(x: object) -> bool:
+    """Whether `x` stands for a value inside a JAX transform, so that it cannot be inspected."""
+    return any(c.__name__ == "Tracer" and c.__module__.startswith("jax") for c in type(x).__mro__)
+
+
+def namespace(x: Array) -> Namespace:
+    # NumPy 2 conforms to the standard, and its compat wrapper is slow to import.
+    if isinstance(x, np.ndarray | np.generic | float | int):
+        return np
+    return compat.array_namespace(x)
+
+
+def as_real_array(x: object, name: str) -> tuple[Namespace, Array]:
+    """`x` as a floating array of its own library, or of NumPy if it has none."""
+    if not (is_traced(x) or compat.is_array_api_obj(x)):
+        try:
+            x = np.asarray(x)
+        except ValueError:
+            raise ValueError(f"{name} must be a rectangular array of numbers") from None
+    xp, array = namespace(x), _any(x)
+    if xp.isdtype(array.dtype, "real floating"):
+        return xp, array
+    if xp.isdtype(array.dtype, ("integral", "bool")):
+        return xp, xp.astype(array, xp.asarray(0.0).dtype)
+    raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}")
+
+
+def _any(x: object) -> Any:
+    return x
+
+
+def like(values: object, x: Array) -> Array:
+    """Host `values` with the library, dtype and device of `x`."""
+    return namespace(x).asarray(values, dtype=x.dtype, device=device_of(x))
+
+
+def device_of(x: Array) -> Any:
+    return None if is_traced(x) else compat.device(x)
+
+
+def to_numpy(x: Array) -> np.ndarray:
+    """`x` as a NumPy array, copied from its device if need be."""
+    if compat.is_cupy_array(x):
+        return np.asarray(x.get())
+    if compat.is_torch_array(x):
+        return np.asarray(x.detach().cpu())
+    if compat.is_array_api_obj(x) and not is_traced(x):
+        try:
+            return np.asarray(x)
+        except (RuntimeError, TypeError):
+            if compat.is_jax_array(x):
+                raise
+            xp = namespace(x)
+            return np.from_dlpack(xp.asarray(x, device=xp.__array_namespace_info__().default_device()))
+    return np.asarray(x)
+
+
+def cut(x: Array, axis: int, start: int | None, stop: int | None) -> Array:
+    """`x[start:stop]` along a non-negative `axis`."""
+    return x[(*[slice(None)] * axis, slice(start, stop), ...)]
+
+
+def along(x: Array, axis: int, ndim: int) -> Array:
+    """A vector, shaped to broadcast along one of `ndim` axes."""
+    return namespace(x).reshape(x, tuple(-1 if k == axis else 1 for k in range(ndim)))
+
+
+def mesh(vectors: Sequence[Array]) -> list[Array]:
+    return [along(v, k, len(vectors)) for k, v in enumerate(vectors)]
+
+
+def mirror(x: Array, axis: int, size: int) -> Array:
+    """Extend entries `0 .. size // 2` along `axis` to the even sequence of period `size`."""
+    if size <= 2:
+        return x
+    xp = namespace(x)
+    return xp.concat([x, xp.flip(cut(x, axis, 1, (size + 1) // 2), axis=axis)], axis=axis)
+
+
+def pad(x: Array, axis: int, size: int, at: int | None = None) -> Array:
+    """Lengthen `axis` to `size` with zeros, put before index `at` or else at the end."""
+    if x.shape[axis] == size:
+        return x
+    xp = namespace(x)
+    shape = (*x.shape[:axis], size - x.shape[axis], *x.shape[axis + 1 :])
+    zeros = xp.zeros(shape, dtype=x.dtype, device=device_of(x))
+    pieces = [x, zeros] if at is None else [cut(x, axis, 0, at), zeros, cut(x, axis, at, None)]
+    return xp.concat(pieces, axis=axis)
+
+
+def safe_power(x: Array, exponent: float) -> Array:
+    """`max(x, 0) ** exponent`, with a finite gradient at 0."""
+    xp = namespace(x)
+    if xp is np:
+        return np.maximum(x, 0) ** exponent
+    zero = x <= 0
+    x = xp.where(zero, 1.0, x)
+    return xp.where(zero, 0.0, xp.sqrt(x) if exponent == 0.5 else x**exponent)
+
+
+def optional(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(f"this needs {package}: install it, or gpufields' [{extra}] extra") from error

@@ -1,0 +1,1 @@
+"""Covariance models: immutable values that know nothing of grids or devices."""

@@ -1,0 +1,66 @@
+"""Covariances given as a function."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._arrays import Array, is_traced, like, namespace, to_numpy
+from .base import Lags, Model
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Custom(Model):
+    """The covariance `variance * function(h)`. It need not be even in each coordinate.
+
+    Parameters
+    ----------
+    function : callable
+        Takes a NumPy array of lags with shape `(..., d)` and returns float64 values with shape `(...)`.
+        A sampler evaluates it on the host, whatever its back end.
+
+    Examples
+    --------
+    >>> Custom(lambda h: np.exp(-abs(h).sum(axis=-1))).covariance([[0, 0], [1, -1]]).round(4)
+    array([1.    , 0.1353])
+    """
+
+    function: Callable[[Any], Any]
+    variance: float = field(default=1.0, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise TypeError(f"function must be callable, such as lambda h: ...; got {self.function!r}")
+        self._set(variance=_checks.real(self.variance, "variance", at_least=0))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Custom) and (self.function, self.variance) == (other.function, other.variance)
+
+    def __hash__(self) -> int:
+        return hash(self.variance)  # the function may be unhashable
+
+    def _is_even(self, ndim: int) -> bool:
+        return ndim == 1
+
+    def _covariance(self, lags: Lags) -> Array:
+        if is_traced(lags[0]):
+            xp = namespace(lags[0])
+            return self.variance * self.function(xp.stack(xp.broadcast_arrays(*lags), axis=-1))
+        h = np.stack(np.broadcast_arrays(*map(to_numpy, lags)), axis=-1)
+        values = to_numpy(self.function(h))
+        if values.shape != h.shape[:-1]:
+            raise ValueError(
+                f"a Custom function must map lags of shape (..., d) to shape (...), but it mapped {h.shape} "
+                f"to {values.shape}: reduce over the last axis"
+            )
+        if values.dtype.kind not in "biuf" or (values.dtype.kind == "f" and values.itemsize < h.itemsize):
+            raise TypeError(f"a Custom function must return real {h.dtype} values, got {values.dtype}")
+        if not np.isfinite(values).all():
+            bad = tuple(np.argwhere(~np.isfinite(values))[0])
+            raise ValueError(
+                f"the Custom function returned {values[bad]} at lag {h[bad].tolist()}: "
+                "a covariance must be finite at every lag, 0 included"
+            )
+        return like(self.variance * values.astype(h.dtype), lags[0])

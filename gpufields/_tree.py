@@ -1,0 +1,45 @@
+"""Containers of arrays that can be moved to a device, or handed to JAX as pytrees."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, Self
+
+from ._arrays import Array
+
+NODE_TYPES: list[type["Node"]] = []
+
+
+class Node:
+    """An object whose attributes are children (arrays, nodes, tuples of them) or hashable structure."""
+
+    _children: ClassVar[tuple[str, ...]] = ()
+    _structure: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        NODE_TYPES.append(cls)
+
+    def _flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        children = tuple(getattr(self, name) for name in self._children)
+        return children, tuple(getattr(self, name) for name in self._structure)
+
+    @classmethod
+    def _unflatten(cls, structure: tuple[Any, ...], children: tuple[Any, ...]) -> Self:
+        node = object.__new__(cls)
+        vars(node).update(zip(cls._structure + cls._children, (*structure, *children)))
+        return node
+
+
+def map_arrays(function: Callable[[Array], Array], tree: Any) -> Any:
+    if isinstance(tree, Node):
+        children, structure = tree._flatten()
+        return tree._unflatten(structure, map_arrays(function, children))
+    if isinstance(tree, tuple):
+        return tuple(map_arrays(function, child) for child in tree)
+    return None if tree is None else function(tree)
+
+
+def arrays(tree: Any) -> Iterator[Array]:
+    if isinstance(tree, Node | tuple):
+        for child in tree._flatten()[0] if isinstance(tree, Node) else tree:
+            yield from arrays(child)
+    elif tree is not None:
+        yield tree
