@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import _checks
 from .._arrays import Array, is_traced, like, namespace, to_numpy
+from .._backends import float64_scope
 from .base import Lags, Model
 
 
@@ -49,7 +50,8 @@ class Custom(Model):
             xp = namespace(lags[0])
             return self.variance * self.function(xp.stack(xp.broadcast_arrays(*lags), axis=-1))
         h = np.stack(np.broadcast_arrays(*map(to_numpy, lags)), axis=-1)
-        values = to_numpy(self.function(h))
+        with float64_scope():
+            values = to_numpy(self.function(h))
         if values.shape != h.shape[:-1]:
             raise ValueError(
                 f"a Custom function must map lags of shape (..., d) to shape (...), but it mapped {h.shape} "

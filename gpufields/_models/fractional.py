@@ -1,5 +1,6 @@
 """Fractional Brownian fields and their increments."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from .. import _checks
 from .._arrays import Array, namespace, safe_power
 from .base import Lags, Model
-from .mixtures import Mixture, power_series
+from .mixtures import ORDER, Mixture, power_series
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -43,10 +44,22 @@ class FractionalBrownian(Mixture):
     def _profile(self, u: Array) -> Array:
         return -self._rise(u)  # a generalised covariance
 
-    def _taylor(self, b: np.ndarray) -> np.ndarray:
-        series = power_series(self.hurst)
-        series[0] = -1
-        return np.outer(series, b**self.hurst)
+    def _highpass(self, u: np.ndarray, a: float | np.ndarray) -> np.ndarray:
+        """ψ - L_a: the remainder of a binomial series, which is an incomplete beta function."""
+        from scipy.special import beta, betaincc
+
+        h, m = self.hurst, ORDER - 1
+        leading = (u + a) ** h * np.exp(-m * np.log1p(u / a))
+        trailing = m * beta(m, 1 - h) * u**h * betaincc(1 - h, m, u / (u + a))
+        return power_series(h)[m] * (m - h) / h * (leading - trailing)
+
+    def _band(self, u: np.ndarray, low: float, high: float) -> np.ndarray:
+        if high == math.inf:  # up to an infinite constant
+            return self._profile(u) + self._highpass(np.zeros(1), low) - self._highpass(u, low)
+        return self._highpass(u, high) - (self._highpass(u, low) if low else 0)
+
+    def _masses(self, cuts: np.ndarray) -> np.ndarray:
+        return np.diff(self._highpass(np.zeros(1), cuts))
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -1,0 +1,54 @@
+"""One adapter a back end. Only this package imports CuPy, JAX or Numba, and only when asked."""
+
+import contextlib
+import importlib
+import sys
+from typing import Any
+
+from .. import _checks
+from .._errors import BackendUnavailableError
+from .base import Backend
+from .host import Host
+
+NAMES = ("numpy", "cupy", "jax", "auto")
+_INSTALL = {
+    "cupy": "install gpufields' [cuda13] extra, or [cuda12] for older drivers and the V100",
+    "jax": "install gpufields' [jax] extra",
+}
+
+
+def resolve(backend: Any, device: Any = None, workers: int | None = None) -> Backend:
+    if isinstance(backend, str):
+        name = _checks.choice(backend, "backend", NAMES)
+    else:
+        name = getattr(backend, "__name__", "").removeprefix("array_api_compat.").removesuffix(".numpy")
+    if name == "auto":
+        return _fastest(device, workers)
+    if name == "numpy":
+        return Host.on(device, workers)
+    if name not in _INSTALL:
+        return Backend.of(backend, device)
+    try:
+        adapter = importlib.import_module(f".{name}", __name__)
+    except ImportError as error:
+        reason = f"{name} is not installed" if error.name == name else f"{name} does not import ({error})"
+        raise BackendUnavailableError(f"{reason}: {_INSTALL[name]}") from error
+    return adapter.open_backend(device)
+
+
+def _fastest(device: Any, workers: int | None) -> Backend:
+    if not (isinstance(device, str) and device == "cpu"):
+        for name in ("cupy", "jax"):
+            with contextlib.suppress(BackendUnavailableError):
+                if (backend := resolve(name)).is_accelerator:
+                    return backend if device is None else resolve(name, device)
+    return Host.on(device, workers)
+
+
+def float64_scope() -> contextlib.AbstractContextManager[Any]:
+    """Let a user's function compute in float64 even if it is written with `jax.numpy`."""
+    if sys.modules.get("jax") is None:
+        return contextlib.nullcontext()
+    from .jax import eager_float64
+
+    return eager_float64()

@@ -1,0 +1,250 @@
+"""The back end of any array-API namespace. Adapters override what their library does better."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .._arrays import Array, Namespace, Shape, mirror, pad, to_numpy
+from .._components.factors import Factors, Law
+from .._errors import BackendUnavailableError
+from .._memory import format_bytes, host_free_bytes
+from .._noise import Given, Source, Stream
+
+
+def itemsize(dtype: str) -> int:
+    return np.dtype(dtype).itemsize
+
+
+class Backend:
+    #: Whether arrays may be JAX tracers.
+    traces: ClassVar[bool] = False
+    #: Values that set-up evaluates at once.
+    slab: ClassVar[int] = 2**24
+    #: Temporaries beyond which a larger chunk of fields is no faster.
+    chunk_bytes: ClassVar[int] = 2**28
+    #: Whether all chunks of a call have one size, at the price of drawing a few fields twice.
+    equal_chunks: ClassVar[bool] = False
+    is_accelerator = False
+
+    def __init__(self, name: str, xp: Namespace, device: Any) -> None:
+        self.name, self.xp, self.device = name, xp, device
+
+    @staticmethod
+    def of(xp: Namespace, device: Any) -> Backend:
+        if not all(hasattr(xp, name) for name in ("asarray", "fft", "__array_namespace_info__")):
+            raise TypeError(f"backend must be a name or an array-API namespace with fft, got {xp!r}")
+        if device is None:
+            device = xp.__array_namespace_info__().default_device()
+        backend = Backend(xp.__name__, xp, device)
+        try:
+            backend.zeros((1,), "uint32") + 1 >> 1
+        except (AttributeError, NotImplementedError, RuntimeError) as error:
+            raise BackendUnavailableError(
+                f"{xp.__name__} lacks the uint32 arithmetic of the noise stream: "
+                "draw with backend='numpy' or 'cupy' and convert with from_dlpack"
+            ) from error
+        return backend
+
+    @property
+    def identity(self) -> Hashable:
+        """Equal for back ends that can share arrays."""
+        return self.name, str(self.device)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Backend) and self.identity == other.identity
+
+    def __hash__(self) -> int:
+        return hash(self.identity)
+
+    def recipe(self) -> dict[str, Any]:
+        """Picklable sampler arguments that select this back end."""
+        return {"backend": self.name, "device": self.device}
+
+    # Devices and precision
+
+    def scope(self) -> contextlib.AbstractContextManager[Any]:
+        """Make this the current device."""
+        return contextlib.nullcontext()
+
+    @contextlib.contextmanager
+    def set_up(self, points: int) -> Iterator[Backend]:
+        """The back end that does float64 set-up on a torus of that size."""
+        from .host import Host
+
+        yield self if "float64" in self._floats() else Host()
+
+    def in_float64(self, function: Callable[[list[Array]], Any], scalars: list[Array], dtype: str) -> Any:
+        """`function` of traced scalars, computed in float64 and cast to `dtype`. Only if `traces`."""
+        raise NotImplementedError
+
+    def _floats(self) -> dict[str, Any]:
+        return self.xp.__array_namespace_info__().dtypes(device=self.device, kind="real floating")
+
+    def default_dtype(self) -> str:
+        return "float64" if self.asarray(0.0).dtype == self.xp.float64 else "float32"
+
+    def check_dtype(self, dtype: str) -> None:
+        if dtype not in self._floats():
+            raise ValueError(f"dtype={dtype!r} is not available on device {self.device}: use 'float32'")
+
+    def eager(self) -> contextlib.AbstractContextManager[Any]:
+        """Compute on concrete values now, even inside a function that is being compiled."""
+        return contextlib.nullcontext()
+
+    def is_compiling(self) -> bool:
+        return False
+
+    def free_bytes(self) -> float:
+        return host_free_bytes()
+
+    def require(self, needed: float, what: str, remedy: str) -> None:
+        """Raise before allocating what cannot fit."""
+        if needed > 2**24 and needed > (free := self.free_bytes()):
+            raise MemoryError(
+                f"{what} needs {format_bytes(needed)} ({int(needed)} bytes), but {format_bytes(free)} "
+                f"({int(free)} bytes) are free: {remedy}"
+            )
+
+    def recovering(self, attempt: Callable[[], Any]) -> Any:
+        """Run `attempt`; an adapter may free memory and run it again."""
+        return attempt()
+
+    def settle(self) -> None:
+        """Wait until new factors can be read from any stream."""
+
+    # Array creation
+
+    def dtype(self, name: str) -> Any:
+        return getattr(self.xp, name)
+
+    def asarray(self, x: Any, dtype: str | None = None) -> Array:
+        if not isinstance(x, float | np.ndarray) and getattr(x, "device", None) != self.device:
+            x = to_numpy(x)
+        if isinstance(x, np.ndarray):
+            x = np.asarray(x, dtype, order="C")
+        return self.xp.asarray(x, dtype=dtype and self.dtype(dtype), device=self.device)
+
+    def scalar(self, value: Any, dtype: str) -> Any:
+        """A number in the form that draws can use without a transfer."""
+        return value
+
+    def arange(self, start: int, stop: int, dtype: str) -> Array:
+        return self.xp.arange(start, stop, dtype=self.dtype(dtype), device=self.device)
+
+    def zeros(self, shape: Shape, dtype: str) -> Array:
+        return self.xp.zeros(shape, dtype=self.dtype(dtype), device=self.device)
+
+    def empty(self, shape: Shape, dtype: str) -> Array:
+        return self.xp.empty(shape, dtype=self.dtype(dtype), device=self.device)
+
+    def scatter(self, values: Array, index: Array, size: int) -> Array:
+        """Rows of `size` zeros, with `values` at the rising positions `index`."""
+        xp = self.xp
+        positions = xp.arange(size, dtype=index.dtype, device=self.device)
+        slot = xp.clip(xp.searchsorted(index, positions), 0, index.shape[0] - 1)
+        return xp.where(xp.take(index, slot) == positions, xp.take(values, slot, axis=1), 0.0)
+
+    # Arithmetic. No transform is normalised.
+
+    def matmul(self, a: Array, b: Array) -> Array:
+        return a @ b
+
+    def complex(self, real: Array, imag: Array) -> Array:
+        return real + 1j * imag
+
+    def anchor(self, x: Array) -> Array:
+        return x - x[(slice(None), *[slice(0, 1)] * (x.ndim - 1))]
+
+    def unit_circle(self, word: Array, dtype: Any) -> tuple[Array, Array]:
+        angle = self.xp.astype(word, dtype) * (2 * math.pi / 2**32)
+        return self.xp.cos(angle), self.xp.sin(angle)
+
+    def fft(self, x: Array, size: int, axis: int) -> Array:
+        return self.xp.fft.fft(x, n=size, axis=axis)
+
+    def ifft(self, x: Array, axis: int) -> Array:
+        return self.xp.fft.ifft(x, axis=axis, norm="forward")
+
+    def rfft(self, x: Array, size: int, axis: int) -> Array:
+        return self.xp.fft.rfft(x, n=size, axis=axis)
+
+    def irfft(self, x: Array, size: int, axis: int) -> Array:
+        return self.xp.fft.irfft(x, n=size, axis=axis, norm="forward")
+
+    def cosine(self, x: Array, size: int, axis: int) -> Array:
+        """Terms `0 .. size // 2` of the DFT of the even sequence of that period that starts with `x`."""
+        return self.xp.real(self.rfft(mirror(pad(x, axis, size // 2 + 1), axis, size), size, axis))
+
+    # Drawing
+
+    def normals(self, stream: Stream, first: int, blocks: int, dtype: str) -> Array:
+        """Blocks `first` onward of each field's noise, with shape `(count, 2 * blocks)`."""
+        pairs = stream.pairs(self, 2 * first, (blocks,), dtype)
+        return self.xp.reshape(self.xp.stack(pairs, axis=-1), (stream.count, 2 * blocks))
+
+    def synthesise(self, factors: Factors, source: Source, out: Array) -> Array:
+        return factors.reference(self, source)
+
+    def covary(self, factors: Factors, index: Array, weights: Array) -> Array:
+        """For each row of `weights`, the weighted sum of the covariance matrix's columns `index`."""
+        spikes = self.scatter(weights, index, factors.points)
+        return factors.covary(self, self.xp.reshape(spikes, (weights.shape[0], *factors.shape)))
+
+    def work_bytes(self, factors: Factors, source: Source) -> int:
+        return (7 * factors.noise_size + 3 * factors.points) * itemsize(factors.dtype)
+
+    def chunk(self, law: Law, source: Source, max_memory: int | None) -> int:
+        """How many fields to draw at once. Raises if the result and one field's work do not fit."""
+        work = max(law.work_bytes(self, source), 1)
+        if max_memory is not None and work > max_memory:
+            raise MemoryError(f"one field needs {work} bytes of work space: raise max_memory={max_memory}")
+        result = source.count * math.prod(law.shape) * itemsize(law.dtype)
+        remedy = "use batches() or a smaller count" if source.count > 1 else "use float32 or a smaller grid"
+        self.require(result + work, f"drawing {source.count} field(s)", remedy)
+        budget = min(self.chunk_bytes, max_memory or math.inf, source.count * work)
+        if budget > max(work, 2**20):
+            budget = min(budget, (self.free_bytes() - result) / 2)
+        return max(1, int(budget // work))
+
+    def draw(self, law: Law, source: Source, max_memory: int | None) -> Array:
+        """All the fields of `source`, with shape `(count, *law.shape)`."""
+        return self._in_chunks(law, source, self.chunk(law, source, max_memory))
+
+    def _in_chunks(self, law: Law, source: Source, chunk: int) -> Array:
+        count = source.count
+        if count <= chunk:
+            return law.apply(self, source)
+        chunk = balanced(count, chunk)
+        out = self.empty((count, *law.shape), law.dtype)
+        for first in range(0, count, chunk):
+            first, stop = min(first, count - chunk) if self.equal_chunks else first, min(first + chunk, count)
+            view = out[first:stop, ...]
+            fields = law.apply(self, source.part(first, stop - first), view)
+            if fields is not view:
+                out[first:stop, ...] = fields
+            del fields
+        return out
+
+    def shards(self, sharding: Any) -> int:
+        """Into how many parts `sharding` cuts a batch."""
+        raise ValueError(f"sharding needs backend='jax', not {self.name!r}")
+
+    def draw_sharded(self, law: Law, stream: Stream, max_memory: int | None, sharding: Any) -> Array:
+        return self.shards(sharding)  # which raises
+
+    def from_noise(self, law: Law, xi: Array, max_memory: int | None) -> Array:
+        return self.draw(law, Given(xi), max_memory)
+
+    def noise(self, stream: Stream, size: int, dtype: str) -> Array:
+        self.require(7 * stream.count * size * itemsize(dtype), "this noise", "ask for a smaller count")
+        return stream.normals(self, 0, size, dtype)
+
+
+def balanced(count: int, most: int) -> int:
+    """The least chunk size that needs no more chunks than `most` does."""
+    return math.ceil(count / math.ceil(count / most))

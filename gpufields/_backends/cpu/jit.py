@@ -1,0 +1,46 @@
+"""How the CPU kernels are compiled and run."""
+
+import itertools
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numba
+
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+
+inlined: Any = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # no writable cache directory: compile once a process instead
+        return numba.njit(**_OPTIONS)(function)
+
+
+def in_threads(task: Callable[[int], None], count: int, workers: int) -> None:
+    """Run tasks `0 .. count - 1`. No thread outlives the call, so `fork` and Ctrl-C are safe."""
+    tickets = itertools.count()
+    errors: list[BaseException] = []
+
+    def work() -> None:
+        try:
+            while not errors and (index := next(tickets)) < count:
+                task(index)
+        except BaseException as error:
+            errors.append(error)
+
+    threads = []
+    try:
+        for _ in range(min(workers, count) - 1):
+            thread = threading.Thread(target=work, name="gpufields", daemon=True)
+            thread.start()
+            threads.append(thread)
+        work()
+    except BaseException as error:
+        errors.append(error)
+    for thread in threads:
+        thread.join()
+    if errors:
+        raise errors[0]

@@ -1,0 +1,126 @@
+"""NumPy, with SciPy's transforms and, where Numba imports, the tuned kernel."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import os
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._arrays import Array, pad, to_numpy
+from .._components.factors import Factors
+from .._noise import Source, Stream
+from .base import Backend, itemsize
+
+
+@functools.cache
+def tuned() -> Any:
+    """The module of the tuned kernel, or `None`."""
+    try:
+        import numba  # noqa: F401
+    except ImportError as error:
+        message = f"Numba does not import ({error}): gpufields draws the same fields, but more slowly"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return None
+    from .cpu import kernel
+
+    return kernel
+
+
+def _fft() -> Any:
+    import scipy.fft  # numpy.fft would run unscaled float32 transforms in float64
+
+    return scipy.fft
+
+
+class Host(Backend):
+    """Plain NumPy. Set-up uses it as it is; samplers use the subclass with the tuned kernel."""
+
+    slab = 2**17
+    chunk_bytes = 2**25
+
+    def __init__(self, workers: int | None = None) -> None:
+        super().__init__("numpy", np, "cpu")
+        self.requested_workers = workers
+
+    @staticmethod
+    def on(device: Any, workers: int | None) -> Host:
+        if device is not None:
+            _checks.choice(device, "device, for the numpy back end,", ["cpu"])
+        return Host(workers) if tuned() is None else TunedHost(workers)
+
+    @property
+    def workers(self) -> int:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        return self.requested_workers or cores or 1
+
+    def _threads(self, x: Array) -> int:
+        return self.workers if x.size > 2**15 else 1
+
+    @contextlib.contextmanager
+    def set_up(self, points: int) -> Iterator[Backend]:
+        yield Host(self.requested_workers)
+
+    def check_dtype(self, dtype: str) -> None:
+        pass
+
+    def asarray(self, x: Any, dtype: str | None = None) -> Array:
+        return np.asarray(to_numpy(x), dtype, order="C")
+
+    def scatter(self, values: Array, index: Array, size: int) -> Array:
+        spikes = np.zeros((len(values), size), values.dtype)
+        spikes[:, index] = values
+        return spikes
+
+    def complex(self, real: Array, imag: Array) -> Array:
+        z = np.empty(real.shape, np.result_type(real, 1j))
+        z.real, z.imag = real, imag
+        return z
+
+    def fft(self, x: Array, size: int, axis: int) -> Array:
+        return _fft().fft(x, size, axis, workers=self._threads(x))
+
+    def ifft(self, x: Array, axis: int) -> Array:
+        return _fft().ifft(x, axis=axis, norm="forward", workers=self._threads(x))
+
+    def rfft(self, x: Array, size: int, axis: int) -> Array:
+        return _fft().rfft(x, size, axis, workers=self._threads(x))
+
+    def irfft(self, x: Array, size: int, axis: int) -> Array:
+        return _fft().irfft(x, size, axis, norm="forward", workers=self._threads(x))
+
+    def cosine(self, x: Array, size: int, axis: int) -> Array:
+        if size % 2:
+            return super().cosine(x, size, axis)
+        return _fft().dct(pad(x, axis, size // 2 + 1), type=1, axis=axis, workers=self._threads(x))
+
+
+class TunedHost(Host):
+    def matmul(self, a: Array, b: Array) -> Array:
+        return tuned().matmul(a, b, self.workers)
+
+    def normals(self, stream: Stream, first: int, blocks: int, dtype: str) -> Array:
+        return tuned().normals(stream, first, blocks, dtype, self.workers)
+
+    def noise(self, stream: Stream, size: int, dtype: str) -> Array:
+        self.require(stream.count * size * itemsize(dtype), "this noise", "ask for a smaller count")
+        return stream.normals(self, 0, size, dtype)
+
+    def synthesise(self, factors: Factors, source: Source, out: Array) -> Array:
+        if not isinstance(source, Stream):
+            return factors.reference(self, source)
+        return tuned().synthesise(self, factors, source, out)
+
+    def covary(self, factors: Factors, index: Array, weights: Array) -> Array:
+        fields = tuned().covary(self, factors, index, weights)
+        return super().covary(factors, index, weights) if fields is None else fields
+
+    def work_bytes(self, factors: Factors, source: Source) -> int:
+        if not isinstance(source, Stream):
+            return super().work_bytes(factors, source)
+        return int(tuned().work_values(factors)) * itemsize(factors.dtype)

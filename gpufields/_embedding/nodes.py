@@ -1,0 +1,52 @@
+"""Polynomial interpolation from Chebyshev nodes to the points of an axis."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from .._components.axes import Panels
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """`order` nodes on each of `panels` equal runs of an axis; with `order=0`, the points themselves."""
+
+    size: int
+    panels: int = 1
+    order: int = 0
+
+    @property
+    def width(self) -> int:
+        return math.ceil(self.size / self.panels)
+
+    @property
+    def span(self) -> int:
+        """The points that the panels cover: the last may overhang the axis."""
+        return self.width * self.panels
+
+    @property
+    def count(self) -> int:
+        return self.panels * self.order or self.size
+
+    @property
+    def positions(self) -> np.ndarray:
+        if not self.order:
+            return np.arange(float(self.size))
+        within = (chebyshev.chebpts1(self.order) + 1) * (self.width - 1) / 2
+        return (np.arange(self.panels)[:, None] * self.width + within).ravel()
+
+    def weights(self, x: np.ndarray) -> np.ndarray:
+        """The matrix from the first panel's nodes to positions `x` within it."""
+        at_nodes = chebyshev.chebvander(chebyshev.chebpts1(self.order), self.order - 1)
+        basis = chebyshev.chebvander(2 * x / (self.width - 1) - 1, self.order - 1)
+        return basis @ (at_nodes / (at_nodes**2).sum(axis=0)).T
+
+    def to_grid(self) -> Panels | None:
+        return Panels(self.weights(np.arange(self.width)), self.panels, self.size) if self.order else None
+
+
+def lebesgue(order: int | np.ndarray) -> np.ndarray:
+    """A bound on how much interpolation at Chebyshev nodes magnifies an error."""
+    return 1 + 2 / np.pi * np.log(np.maximum(order, 1))

@@ -1,0 +1,78 @@
+"""Fields with their coordinates and provenance."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import array_api_compat as compat
+
+from . import _checks
+from ._arrays import Array, optional, to_numpy
+from ._backends.host import Host
+from ._drawing import Drawing
+from ._grid import Grid, batch_shape, checked_grid
+from ._seeds import key_of
+from ._version import __version__
+
+
+def axis_names(ndim: int) -> list[str]:
+    return list("xyz"[:ndim]) if ndim <= 3 else [f"x{k}" for k in range(ndim)]
+
+
+def to_xarray(
+    fields: Array,
+    grid: Grid | Drawing,
+    *,
+    sampler: Drawing | None = None,
+    seed: Any = None,
+    start: int = 0,
+    name: str = "field",
+    dims: Sequence[str] | None = None,
+) -> Any:
+    """Fields as an `xarray.DataArray` with coordinates, ready for NetCDF or Zarr.
+
+    Parameters
+    ----------
+    fields : array
+        Of shape `(..., *grid.shape)`. A Dask array stays lazy; any other is copied to the host.
+    grid : Grid or Sampler
+        Given a sampler, here or as `sampler`, the attributes record its model, method and error.
+    seed : optional
+        Recorded as an attribute, in decimal: NetCDF 3 and JSON cannot hold every 64-bit integer.
+    start : int
+        The index of the first field, for the `sample` coordinate.
+    dims : sequence of str, optional
+        Names of the grid's axes; by default `x`, `y`, `z`.
+    """
+    xarray = optional("xarray", "io")
+    if isinstance(grid, Drawing):
+        sampler, grid = grid, grid.grid
+    data = fields if compat.is_dask_array(fields) else to_numpy(fields)
+    leading = batch_shape(data, checked_grid(grid))
+    dims = axis_names(grid.ndim) if dims is None else list(dims)
+    if len(dims) != grid.ndim:
+        raise ValueError(f"dims must name the grid's {grid.ndim} axes, got {dims}")
+    coords: dict[str, Any] = dict(zip(dims, grid.axes))
+    if len(leading) == 1:
+        coords["sample"] = range(_checks.integer(start, "start"), start + leading[0])
+    batch = ["sample"] if len(leading) == 1 else [f"sample_{k}" for k in range(len(leading))]
+    return xarray.DataArray(data, coords, batch + dims, name, provenance(sampler, seed))
+
+
+def provenance(sampler: Any, seed: Any) -> dict[str, Any]:
+    attributes: dict[str, Any] = {"source": f"gpufields {__version__}"}
+    if sampler is not None:
+        report = _checks.instance(sampler, "sampler", Drawing, "gf.Sampler(model, grid)").report
+        attributes |= {
+            "model": repr(sampler.model),
+            "method": report.method,
+            "exact": int(report.exact),
+            "covariance_error": float(report.covariance_error),
+        }
+        if report.torus:
+            attributes["torus"] = list(report.torus)
+    if seed is not None:
+        if hasattr(seed, "bit_generator"):
+            raise TypeError("seed cannot be a Generator here, since it has moved on: draw with an integer seed")
+        high, low = to_numpy(key_of(Host(), seed)).tolist()
+        attributes["seed"] = str(high << 32 | low)
+    return attributes
