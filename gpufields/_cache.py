@@ -53,6 +53,11 @@ class _Cache:
                 with self.lock:
                     self.building.pop(key, None)
 
+    def evict(self, unwanted: Callable[[Any], bool]) -> None:
+        with self.lock:
+            for key in list(filter(unwanted, self.entries)):
+                self.bytes -= self.entries.pop(key)[1]
+
     def trim(self, limit: int) -> None:
         with self.lock:
             while self.entries and (self.bytes > limit or not limit or len(self.entries) > _MOST_ENTRIES):

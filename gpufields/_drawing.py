@@ -12,7 +12,7 @@ from ._components.factors import Law
 from ._embedding.report import Report
 from ._grid import Grid
 from ._models.base import Model
-from ._noise import Stream
+from ._noise import Given, Stream
 from ._seeds import key_of, open_stream
 from ._tree import Node
 
@@ -106,7 +106,9 @@ class Drawing(Node):
         """The normals behind `sample` with the same arguments, with shape `(..., noise_size)`."""
         backend, stream = self._backend, self._stream(seed, start, count)
         with backend.scope():
-            if not (stream.count and self.noise_size):
+            size = stream.count * self.noise_size * itemsize(self._law.dtype)
+            backend.require(backend.noise_copies * size, "this noise", "ask for a smaller count")
+            if not size:
                 xi = backend.empty((stream.count, self.noise_size), self._law.dtype)
             else:
                 xi = backend.noise(stream, self.noise_size, self._law.dtype)
@@ -125,7 +127,7 @@ class Drawing(Node):
             xi = backend.xp.reshape(backend.asarray(xi, self._law.dtype), (int(np.prod(leading)), self.noise_size))
             if not xi.shape[0]:
                 return backend.empty((*leading, *self._grid.shape), self._law.dtype)
-            return self._shaped(backend.from_noise(self._law, xi, self._max_memory), leading)
+            return self._shaped(backend.draw(self._law, Given(xi), self._max_memory), leading)
 
     def to_dask(self, seed: Any, count: int, batch_size: int | None = None) -> Any:
         """The fields of `sample(seed, count)` as a lazy Dask array, with NumPy chunks of `batch_size`."""

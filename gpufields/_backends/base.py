@@ -13,7 +13,7 @@ from .._arrays import Array, Namespace, Shape, mirror, pad, to_numpy
 from .._components.factors import Factors, Law
 from .._errors import BackendUnavailableError
 from .._memory import format_bytes, host_free_bytes
-from .._noise import Given, Source, Stream
+from .._noise import Source, Stream
 
 
 def itemsize(dtype: str) -> int:
@@ -29,6 +29,8 @@ class Backend:
     chunk_bytes: ClassVar[int] = 2**28
     #: Whether all chunks of a call have one size, at the price of drawing a few fields twice.
     equal_chunks: ClassVar[bool] = False
+    #: The peak memory of making noise, as a multiple of the noise.
+    noise_copies: ClassVar[int] = 7
     is_accelerator = False
 
     def __init__(self, name: str, xp: Namespace, device: Any) -> None:
@@ -237,11 +239,7 @@ class Backend:
     def draw_sharded(self, law: Law, stream: Stream, max_memory: int | None, sharding: Any) -> Array:
         return self.shards(sharding)  # which raises
 
-    def from_noise(self, law: Law, xi: Array, max_memory: int | None) -> Array:
-        return self.draw(law, Given(xi), max_memory)
-
     def noise(self, stream: Stream, size: int, dtype: str) -> Array:
-        self.require(7 * stream.count * size * itemsize(dtype), "this noise", "ask for a smaller count")
         return stream.normals(self, 0, size, dtype)
 
 

@@ -101,15 +101,13 @@ class Host(Backend):
 
 
 class TunedHost(Host):
+    noise_copies = 1
+
     def matmul(self, a: Array, b: Array) -> Array:
         return tuned().matmul(a, b, self.workers)
 
     def normals(self, stream: Stream, first: int, blocks: int, dtype: str) -> Array:
         return tuned().normals(stream, first, blocks, dtype, self.workers)
-
-    def noise(self, stream: Stream, size: int, dtype: str) -> Array:
-        self.require(stream.count * size * itemsize(dtype), "this noise", "ask for a smaller count")
-        return stream.normals(self, 0, size, dtype)
 
     def synthesise(self, factors: Factors, source: Source, out: Array) -> Array:
         if not isinstance(source, Stream):
