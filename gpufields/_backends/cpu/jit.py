@@ -1,15 +1,14 @@
 """How the CPU kernels are compiled and run."""
 
 import itertools
+import math
 import threading
 from collections.abc import Callable
 from typing import Any
 
 import numba
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-
-inlined: Any = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+_OPTIONS = {"nogil": True, "error_model": "numpy"}
 
 
 def compiled(function: Callable[..., Any]) -> Any:
@@ -21,19 +20,23 @@ def compiled(function: Callable[..., Any]) -> Any:
 
 def in_threads(task: Callable[[int], None], count: int, workers: int) -> None:
     """Run tasks `0 .. count - 1`. No thread outlives the call, so `fork` and Ctrl-C are safe."""
+    workers = min(workers, count)
+    # Consecutive tickets lie far apart, so that two threads never wait to fault in the same page.
+    run = math.ceil(count / max(workers, 1))
     tickets = itertools.count()
     errors: list[BaseException] = []
 
     def work() -> None:
         try:
-            while not errors and (index := next(tickets)) < count:
-                task(index)
+            while not errors and (ticket := next(tickets)) < run * workers:
+                if (index := ticket % workers * run + ticket // workers) < count:
+                    task(index)
         except BaseException as error:
             errors.append(error)
 
     threads = []
     try:
-        for _ in range(min(workers, count) - 1):
+        for _ in range(workers - 1):
             thread = threading.Thread(target=work, name="gpufields", daemon=True)
             thread.start()
             threads.append(thread)

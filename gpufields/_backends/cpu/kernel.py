@@ -15,7 +15,8 @@ from ..._noise import Stream
 from ..host import Host
 from .jit import in_threads
 from .matmul import multiply
-from .noise import UNFOLDED, fill, gather, gather_line
+from .moves import gather, gather_line, join_blocks
+from .noise import UNFOLDED, fill
 
 _BLOCK = 2**16  # values in a block: about the size of a core's own cache
 _SMALL = 2**17  # a spectrum of up to this many entries is drawn whole
@@ -218,12 +219,12 @@ class _Amplitudes:
         index = [np.arange(m) for m in half(torus.torus)]
         if torus.folded:
             index = [np.minimum(k, m - k) for k, m in zip(index, torus.torus)]
-        self.matrix, self.rows = stored.reshape(len(stored), -1), index[0].astype(np.uint64)
+        self.matrix, self.rows = stored.reshape(len(stored), -1), torus.torus[0]
         self.columns = np.ravel_multi_index(np.ix_(*index[1:]), stored.shape[1:]).ravel().astype(np.uint64)
 
     def block(self, column: int, width: int) -> np.ndarray:
-        scale = np.zeros((self.rows.size, width), self.matrix.dtype)
-        gather(scale, self.matrix, self.rows, self.columns[column : column + width])
+        scale = np.empty((self.rows, width), self.matrix.dtype)
+        gather(scale, self.matrix, self.columns.take(np.arange(column, column + width), mode="clip"))
         return scale
 
 
@@ -234,39 +235,47 @@ def _fill_columns(
     fill(block.reshape(1, -1).view(scale.dtype), scale.ravel(), stream.state, field, column, shift, stride, period)
 
 
-def _column_width(length: int, columns: int) -> int:
-    """A power of two, so that `fill` needs no division."""
-    return 1 << min(max(8, _BLOCK // length), columns).bit_length() - 1
+class _Columns:
+    """A spectrum as a matrix, stored in blocks of columns that each fit the cache."""
 
+    def __init__(self, rows: int, columns: int, real: np.dtype) -> None:
+        self.columns = columns
+        # A power of two, so that `fill` needs no division.
+        self.width = 1 << min(max(8, _BLOCK // rows), columns).bit_length() - 1
+        self.blocks = np.empty((math.ceil(columns / self.width), rows, self.width), np.result_type(real, 1j))
 
-def _first_pass(filler: Filler, field: int, length: int, middle: np.ndarray, workers: int, twiddle: Any = None) -> None:
-    """Transform the spectrum along axis 0, keeping as many rows as `middle` has."""
-    rows, columns = middle.shape
-    width = _column_width(length, columns)
+    def transform(self, filler: Filler, field: int, workers: int, twiddle: Any = None) -> None:
+        """Fill each block and invert it along axis 0, in place."""
 
-    def task(index: int) -> None:
-        column = index * width
-        block = np.empty((length, width), middle.dtype)
-        filler(block, field, column)
-        block = scipy.fft.ifft(block, axis=0, norm="forward", overwrite_x=True, workers=1)
-        if twiddle:
-            twiddle(block, column)
-        middle[:, column : column + width] = block[:rows, : columns - column]
+        def task(index: int) -> None:
+            block = self.blocks[index]
+            filler(block, field, index * self.width)
+            result = scipy.fft.ifft(block, axis=0, norm="forward", overwrite_x=True, workers=1)
+            if not np.may_share_memory(result, block):
+                block[...] = result
+            if twiddle:
+                twiddle(block, index * self.width)
 
-    in_threads(task, math.ceil(columns / width), workers)
+        in_threads(task, len(self.blocks), workers)
+
+    def rows(self, first: int, stop: int) -> np.ndarray:
+        rows = np.empty((stop - first, self.columns), self.blocks.dtype)
+        join_blocks(rows.view(np.uint64), self.blocks.view(np.uint64), first)
+        return rows
 
 
 def _two_passes(torus: Torus, filler: Filler, writer: _Writer, workers: int) -> None:
-    rows = torus.shape[0]
-    middle = np.empty((rows, *half(torus.torus)[1:]), np.result_type(torus.amplitude, 1j))
+    rows, rest = torus.shape[0], half(torus.torus)[1:]
+    spectrum = _Columns(torus.torus[0], math.prod(rest), torus.amplitude.dtype)
     step = _rows_at_once(math.prod(torus.torus[1:]))
     for field in range(len(writer.out)):
 
         def task(index: int, field: int = field) -> None:
-            part = slice(index * step, (index + 1) * step)
-            writer.store(slice(field, field + 1), part, _invert(middle[part], torus.torus[1:], torus.shape[1:]))
+            first, stop = index * step, min((index + 1) * step, rows)
+            values = _invert(spectrum.rows(first, stop).reshape(-1, *rest), torus.torus[1:], torus.shape[1:])
+            writer.store(slice(field, field + 1), slice(first, stop), values)
 
-        _first_pass(filler, field, torus.torus[0], middle.reshape(rows, -1), workers)
+        spectrum.transform(filler, field, workers)
         in_threads(task, math.ceil(rows / step), workers)
 
 
@@ -279,10 +288,10 @@ def _long_line(torus: Torus, stream: Stream, writer: _Writer, workers: int) -> N
     """Bailey's four-step FFT: frequency `k0 * m1 + k1` and position `j1 * m0 + j0` of `m = m0 * m1`."""
     (period,), (size,), real = torus.torus, torus.shape, torus.amplitude.dtype
     m0, m1 = _line_shape(period)
-    middle = np.empty((m0, m1 // 2 + 1), np.result_type(real, 1j))
+    spectrum = _Columns(m0, m1 // 2 + 1, real)
     line = np.empty((math.ceil(size / m0), m0), real)
     turn = 2j * np.pi / period * np.arange(m0)[:, None]
-    within = np.exp(turn * np.arange(_column_width(*middle.shape))).astype(middle.dtype)
+    within = np.exp(turn * np.arange(spectrum.width)).astype(spectrum.blocks.dtype)
     step = _rows_at_once(m1)
 
     def filler(block: np.ndarray, field: int, column: int) -> None:
@@ -295,8 +304,8 @@ def _long_line(torus: Torus, stream: Stream, writer: _Writer, workers: int) -> N
         block *= np.exp(turn * column).astype(block.dtype)
 
     def transform(index: int) -> None:
-        part = slice(index * step, (index + 1) * step)
-        line[:, part] = _invert(middle[part], (m1,), (len(line),)).T
+        first, stop = index * step, min((index + 1) * step, m0)
+        line[:, first:stop] = _invert(spectrum.rows(first, stop), (m1,), (len(line),)).T
 
     for field in range(stream.count):
 
@@ -304,6 +313,6 @@ def _long_line(torus: Torus, stream: Stream, writer: _Writer, workers: int) -> N
             part = slice(index * 4 * _BLOCK, min((index + 1) * 4 * _BLOCK, size))
             writer.store(slice(field, field + 1), part, line.ravel()[part])
 
-        _first_pass(filler, field, m0, middle, workers, twiddle)
+        spectrum.transform(filler, field, workers, twiddle)
         in_threads(transform, math.ceil(m0 / step), workers)
         in_threads(store, math.ceil(size / (4 * _BLOCK)), workers)

@@ -13,6 +13,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .jit import compiled
+from .vectors import Vector
 
 # A tile of 4 rows by 3 vectors of 32 bytes fills the 16 registers of AVX2.
 _ROWS, _VECTORS, _BYTES = 4, 3, 32
@@ -20,37 +21,45 @@ _DEPTH, _TILES = 256, 10
 
 
 @intrinsic
-def _tile(typing: Any, a: Any, b: Any, depth: Any, c: Any, stride: Any, add: Any) -> Any:
-    """`c (+)= a.T @ b` for packed `a` and `b`. `c` is an address, and `stride` is in bytes."""
+def _tile(typing: Any, like: Any, a: Any, b: Any, depth: Any, c: Any, stride: Any, add: Any) -> Any:
+    """`c (+)= a.T @ b` at those addresses, for packed `a` and `b` of the type of `like`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        scalar, bits = context.get_value_type(a.dtype), a.dtype.bitwidth
-        lanes = 8 * _BYTES // bits
-        vector = ir.VectorType(scalar, lanes)
-        kind = ir.FunctionType(vector, [vector] * 3)
-        fma = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{lanes}f{bits}")
-        left, right = (context.make_array(a)(context, builder, arg).data for arg in args[:2])
-        index, zero = (lambda n: context.get_constant(types.intp, n)), ir.Constant(vector, None)
-        sums = [[cgutils.alloca_once_value(builder, zero) for _ in range(_VECTORS)] for _ in range(_ROWS)]
+        real, lanes, args = context.get_value_type(like), 8 * _BYTES // like.bitwidth, args[1:]
+        left, right = (builder.inttoptr(address, real.as_pointer()) for address in args[:2])
+        index, zero = args[2].type, ir.VectorType(real, lanes)(None)
+        sums = {(i, j): cgutils.alloca_once_value(builder, zero) for i in range(_ROWS) for j in range(_VECTORS)}
+
+        def load(pointer: Any) -> Vector:
+            return Vector.load(builder, pointer, real, lanes)
+
         with cgutils.for_range(builder, args[2]) as loop:
             at = builder.gep(right, [builder.mul(loop.index, index(_VECTORS * lanes))])
-            pointers = (builder.gep(at, [index(j * lanes)]) for j in range(_VECTORS))
-            columns = [builder.load(builder.bitcast(p, vector.as_pointer()), align=1, typ=vector) for p in pointers]
+            columns = [load(builder.gep(at, [index(j * lanes)])) for j in range(_VECTORS)]
             at = builder.gep(left, [builder.mul(loop.index, index(_ROWS))])
-            for i, row in enumerate(sums):
-                one = builder.insert_element(zero, builder.load(builder.gep(at, [index(i)])), index(0))
-                spread = builder.shuffle_vector(one, zero, ir.Constant(ir.VectorType(ir.IntType(32), lanes), None))
-                for total, column in zip(row, columns):
-                    builder.store(builder.call(fma, [spread, column, builder.load(total)]), total)
-        for i, row in enumerate(sums):
-            for j, total in enumerate(row):
-                address = builder.add(builder.add(args[3], builder.mul(args[4], index(i))), index(j * _BYTES))
-                target = builder.inttoptr(address, vector.as_pointer())
-                with builder.if_then(args[5]):
-                    builder.store(builder.fadd(builder.load(total), builder.load(target, align=1, typ=vector)), total)
-                builder.store(builder.load(total), target, align=1)
+            for i in range(_ROWS):
+                weight = Vector.spread(builder, builder.load(builder.gep(at, [index(i)])), lanes)
+                for j, column in enumerate(columns):
+                    weight.call("fmuladd", column, load(sums[i, j])).store(sums[i, j])
+        for (i, j), total in sums.items():
+            address = builder.add(builder.add(args[3], builder.mul(args[4], index(i))), index(j * _BYTES))
+            target = builder.inttoptr(address, real.as_pointer())
+            with builder.if_then(args[5]):
+                (load(total) + load(target)).store(total)
+            load(total).store(target)
 
-    return types.void(a, b, types.intp, types.intp, types.intp, types.boolean), generate
+    return types.void(like, *[types.intp] * 5, types.boolean), generate
+
+
+@intrinsic
+def _copy_row(typing: Any, source: Any, target: Any) -> Any:
+    """Copy a tile's width between two addresses."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        source, target = (builder.inttoptr(address, cgutils.voidptr_t) for address in args)
+        Vector.load(builder, source, ir.IntType(64), _VECTORS * _BYTES // 8).store(target)
+
+    return types.void(types.intp, types.intp), generate
 
 
 @compiled
@@ -61,29 +70,35 @@ def multiply(a: Any, b: Any, c: Any, left: int, right: int, add: bool) -> None:
     packed_a = np.zeros(_ROWS * min(inner, _DEPTH), a.dtype)
     packed_b = np.zeros((_TILES, width * min(inner, _DEPTH)), a.dtype)
     edge = np.empty((_ROWS, width), a.dtype)
+    # Plain addresses: each view of an array, and each `ctypes`, costs an atomic reference count.
+    zero, left_at, edge_at = packed_a[0], np.intp(packed_a.ctypes.data), np.intp(edge.ctypes.data)
+    packed_at, b_at, c_at = np.intp(packed_b.ctypes.data), np.intp(b.ctypes.data), np.intp(c.ctypes.data)
     for s in range(c.shape[0]):
         for j0 in range(left, right, _TILES * width):
             tiles = min(_TILES, (right - j0 + width - 1) // width)
+            full = min(_TILES, (right - j0) // width)
             for k0 in range(0, inner, _DEPTH):
                 depth, adding = min(_DEPTH, inner - k0), add or k0 > 0
                 for k in range(depth):
-                    for t in range(tiles):
-                        at, to = np.uint64(j0 + t * width), np.uint64(k * width)
-                        for j in range(np.uint64(min(width, right - j0 - t * width))):
-                            packed_b[t, to + j] = b[s, k0 + k, at + j]
+                    source = b_at + s * b.strides[0] + (k0 + k) * b.strides[1] + j0 * b.itemsize
+                    target = packed_at + k * _VECTORS * _BYTES
+                    for t in range(full):
+                        _copy_row(source + t * _VECTORS * _BYTES, target + t * packed_b.strides[0])
+                    for j in range(right - j0 - full * width if full < tiles else 0):
+                        packed_b[full, k * width + j] = b[s, k0 + k, j0 + full * width + j]
                 for i0 in range(0, rows, _ROWS):
                     high = min(_ROWS, rows - i0)
                     for i in range(high):
                         for k in range(depth):
                             packed_a[k * _ROWS + i] = a[i0 + i, k0 + k]
                     for t in range(tiles):
-                        start = j0 + t * width
+                        start, right_at = j0 + t * width, packed_at + t * packed_b.strides[0]
                         wide = min(width, right - start)
                         if high == _ROWS and wide == width:
-                            address = c.ctypes.data + s * c.strides[0] + i0 * c.strides[1] + start * c.itemsize
-                            _tile(packed_a, packed_b[t], depth, np.intp(address), c.strides[1], adding)
+                            address = c_at + s * c.strides[0] + i0 * c.strides[1] + start * c.itemsize
+                            _tile(zero, left_at, right_at, depth, address, c.strides[1], adding)
                             continue
-                        _tile(packed_a, packed_b[t], depth, np.intp(edge.ctypes.data), edge.strides[0], False)
+                        _tile(zero, left_at, right_at, depth, edge_at, edge.strides[0], False)
                         for i in range(high):
                             for j in range(wide):
                                 if adding:

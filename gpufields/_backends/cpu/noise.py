@@ -1,84 +1,75 @@
-"""The noise stream fused with the amplitudes, free of branches and library calls so that it vectorises."""
+"""The noise stream fused with the amplitudes: no branch, no library call, and 16 blocks at a time."""
 
 import math
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba import types
-from numba.extending import overload
+from numba.extending import intrinsic
 
-from ..._noise import PARITY, ROTATIONS
-from .jit import compiled, inlined
+from ..._noise import threefry
+from .jit import compiled
+from .vectors import I32, Vector
 
-u32, u64 = np.uint32, np.uint64
+# Two AVX2 registers a value hide some of the latency of Threefry; more would spill.
+_LANES = 16
 #: A period that no counter reaches.
 UNFOLDED = 2**32 - 1
 
 
-@inlined
-def _rounds(x0: Any, x1: Any, rotations: Any) -> Any:
-    for r in rotations:
-        x0 = u32(x0 + x1)
-        x1 = u32(u32(u32(x1 << u32(r)) | u32(x1 >> u32(32 - r))) ^ x0)
-    return x0, x1
+def _box_muller(x0: Vector, x1: Vector, scale: Vector) -> tuple[Vector, Vector]:
+    real, single = scale.element, isinstance(scale.element, ir.FloatType)
+    whole, mantissa, logs, turns = (I32, 23, 5, 5) if single else (ir.IntType(64), 52, 10, 9)
+    one, root_half = np.array([1, 0.5**0.5], "f" if single else "d").view("u4" if single else "u8").tolist()
+
+    # u = 2^-e (1 + f) with 1 + f in [sqrt(1/2), sqrt(2)), and log(1 + f) = 2 atanh(f / (2 + f)).
+    bits = ((x0.convert("uitofp", real) + 0.5) * 2.0**-32).convert("bitcast", whole) + (one - root_half)
+    f = ((bits & (2**mantissa - 1)) + root_half).convert("bitcast", real) - 1.0
+    e = (bits.like(one >> mantissa) - (bits >> mantissa)).convert("trunc", I32)
+    if single:  # u - 1, before u is rounded
+        f = e.where("==", 0, (x0.convert("sitofp", real) + 0.5) * 2.0**-32, f)
+    s = f / (f + 2.0)
+    series = (s * s).polynomial([-4 / (2 * k + 1) for k in range(logs)])
+    radius = scale * s.call("fmuladd", series, e.convert("sitofp", real) * (2 * math.log(2))).call("sqrt")
+
+    # Reduce the angle to within an eighth of a turn, exactly, in integers.
+    quarter = (x1 + 2**29) >> 30
+    angle = (x1 - (quarter << 30)).convert("sitofp", real) * (2 * math.pi / 2**32)
+    square = angle * angle
+    sin = angle * square.polynomial([(-1) ** k / math.factorial(2 * k + 1) for k in range(turns)])
+    cos = square.polynomial([(-1) ** k / math.factorial(2 * k) for k in range(turns)])
+    radius, odd = (quarter & 2).where("==", 0, radius, -radius), quarter & 1
+    return radius * odd.where("==", 0, cos, -sin), radius * odd.where("==", 0, sin, cos)
 
 
-_ODD, _EVEN = ROTATIONS[:4], ROTATIONS[4:]
+@intrinsic
+def _field_key(typing: Any, k0: Any, k1: Any, high: Any, low: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        key = threefry(*(Vector.spread(builder, word, 1) for word in args))
+        return context.make_tuple(builder, signature.return_type, [builder.extract_element(k.value, I32(0)) for k in key])
+
+    return types.UniTuple(types.uint32, 2)(*[types.uint32] * 4), generate
 
 
-@inlined
-def _threefry(k0: Any, k1: Any, x0: Any, x1: Any) -> Any:
-    k2 = u32(k0 ^ k1 ^ u32(PARITY))
-    x0, x1 = _rounds(u32(x0 + k0), u32(x1 + k1), _ODD)
-    x0, x1 = _rounds(u32(x0 + k1), u32(x1 + u32(k2 + u32(1))), _EVEN)
-    x0, x1 = _rounds(u32(x0 + k2), u32(x1 + u32(k0 + u32(2))), _ODD)
-    x0, x1 = _rounds(u32(x0 + k0), u32(x1 + u32(k1 + u32(3))), _EVEN)
-    x0, x1 = _rounds(u32(x0 + k1), u32(x1 + u32(k2 + u32(4))), _ODD)
-    return u32(x0 + k2), u32(x1 + u32(k0 + u32(5)))
+@intrinsic
+def _lanes(typing: Any, out: Any, scale: Any, at: Any, k0: Any, k1: Any, index: Any, first: Any, shift: Any, stride: Any, period: Any) -> Any:
+    """Entries `index` onward of `fill`, from `scale[at:]` to `out[2 * at:]`."""
 
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        target, source = (context.make_array(t)(context, builder, a).data for t, a in zip((out, scale), args))
+        k0, k1, index, first, shift, stride, period = (Vector.spread(builder, x, _LANES) for x in args[3:])
+        index += Vector(builder, index.value.type(list(range(_LANES))))
+        row = index >> shift
+        k = first + row * stride + (index - (row << shift))
+        middle = period.where("==", UNFOLDED, period, period >> 1)
+        x0, x1 = threefry(k0, k1, k.like(0), k.where(">", middle, period - k, k))
+        amplitude = Vector.load(builder, builder.gep(source, [args[2]]), context.get_value_type(scale.dtype), _LANES)
+        real, imag = _box_muller(x0, x1, amplitude)
+        pairs = real.shuffle(k.where(">", middle, -imag, imag), [i // 2 + i % 2 * _LANES for i in range(2 * _LANES)])
+        pairs.store(builder.gep(target, [builder.add(args[2], args[2])]))
 
-@inlined
-def _horner(x: Any, coefficients: Any) -> Any:
-    total = coefficients[0]
-    for k in range(1, len(coefficients)):
-        total = total * x + coefficients[k]
-    return total
-
-
-def _polar(x0: Any, x1: Any, scale: Any) -> Any:
-    """`scale` times the two normals of a block, in the precision of `scale`."""
-    raise NotImplementedError("compiled code only")
-
-
-@overload(_polar, jit_options={"forceinline": True, "error_model": "numpy", "fastmath": {"contract"}})
-def _polar_for(x0: Any, x1: Any, scale: Any) -> Any:
-    real: Any
-    whole: Any
-    real, whole, logs, turns = (np.float32, np.int32, 5, 5) if scale == types.float32 else (np.float64, np.int64, 10, 9)
-    mantissa = np.finfo(real).nmant
-    root_half = real(math.sqrt(0.5)).view(whole)
-    atanh = tuple(real(-4 / (2 * k + 1)) for k in reversed(range(logs)))
-    sine = tuple(real((-1) ** k / math.factorial(2 * k + 1)) for k in reversed(range(turns)))
-    cosine = tuple(real((-1) ** k / math.factorial(2 * k)) for k in reversed(range(turns)))
-
-    def polar(x0: Any, x1: Any, scale: Any) -> Any:
-        # u = 2^e (1 + f) with 1 + f in [sqrt(1/2), sqrt(2)), and log(1 + f) = 2 atanh(f / (2 + f)).
-        bits = real((real(x0) + real(0.5)) * real(2.0**-32)).view(whole)
-        e = whole(whole(bits - root_half) >> mantissa)
-        f = whole(bits - whole(e << mantissa)).view(real) - real(1)
-        near_one = (real(np.int32(x0)) + real(0.5)) * real(2.0**-32)  # u - 1, before u is rounded
-        f = near_one if e == 0 else f
-        s = f / (real(2) + f)
-        radius = scale * np.sqrt(s * _horner(s * s, atanh) - real(np.int32(e)) * real(2 * math.log(2)))
-        # Reduce the angle to within an eighth of a turn, exactly, in integers.
-        quarter = u32(u32(x1 + u32(2**29)) >> u32(30))
-        angle = real(np.int32(x1 - u32(quarter << u32(30)))) * real(2 * math.pi / 2**32)
-        sin, cos = angle * _horner(angle * angle, sine), _horner(angle * angle, cosine)
-        odd = u32(quarter & u32(1)) != 0
-        radius = -radius if u32(quarter & u32(2)) != 0 else radius
-        return radius * (-sin if odd else cos), radius * (cos if odd else sin)
-
-    return polar
+    return types.void(out, scale, types.intp, *[types.uint32] * 7), generate
 
 
 @compiled
@@ -88,33 +79,17 @@ def fill(out: Any, scale: Any, state: Any, field: int, first: int, shift: int, s
     Entry `i` is block `first + (i >> shift) * stride + i % 2^shift`. A block `k` past half the `period` is
     the conjugate of block `period - k`.
     """
-    low, bits, step, size = u32(first), u32(shift & 31), u32(stride), u32(period)
-    mask, middle = u32((1 << shift) - 1), u32(period if period == UNFOLDED else period // 2)
+    whole = scale.size - scale.size % _LANES
+    last_scale, last = np.zeros(_LANES, scale.dtype), np.empty(2 * _LANES, scale.dtype)
+    for i in range(whole, scale.size):
+        last_scale[i - whole] = scale[i]
     for f in range(out.shape[0]):
-        index = (u64(state[2]) << u64(32)) + u64(state[3]) + u64(field + f)
-        k0, k1 = _threefry(state[0], state[1], u32(index >> u64(32)), u32(index))
+        index = (np.uint64(state[2]) << np.uint64(32)) + np.uint64(state[3]) + np.uint64(field + f)
+        k0, k1 = _field_key(state[0], state[1], index >> np.uint64(32), index)
         row = out[f]
-        for i in range(scale.size):
-            k = u32(low + u32(u32(u32(i) >> bits) * step) + u32(u32(i) & mask))
-            x0, x1 = _threefry(k0, k1, u32(0), u32(size - k) if k > middle else k)
-            real, imag = _polar(x0, x1, scale[i])
-            row[2 * i] = real
-            row[2 * i + 1] = -imag if k > middle else imag
-
-
-@compiled
-def gather(out: Any, amplitude: Any, rows: Any, columns: Any) -> None:
-    """`out = amplitude[rows][:, columns]`."""
-    for i in range(rows.size):
-        source, target = amplitude[rows[i]], out[i]
-        for j in range(columns.size):
-            target[j] = source[columns[j]]
-
-
-@compiled
-def gather_line(out: Any, amplitude: Any, first: int, stride: int, period: int) -> None:
-    """`out[i, j]` is the amplitude at frequency `first + i * stride + j` of a one-dimensional torus."""
-    for i in range(out.shape[0]):
-        for j in range(out.shape[1]):
-            k = first + i * stride + j
-            out[i, j] = amplitude[u64(abs(min(k, period - k)))]
+        for i in range(0, whole, _LANES):
+            _lanes(row, scale, i, k0, k1, i, first, shift, stride, period)
+        if whole < scale.size:
+            _lanes(last, last_scale, 0, k0, k1, whole, first, shift, stride, period)
+            for i in range(2 * whole, row.size):
+                row[i] = last[i - 2 * whole]
