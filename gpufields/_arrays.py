@@ -1,5 +1,6 @@
 """Helpers that work on the arrays of any library without importing it."""
 
+import contextlib
 import importlib
 from collections.abc import Sequence
 from types import ModuleType
@@ -25,23 +26,25 @@ def namespace(x: Array) -> Namespace:
     return compat.array_namespace(x)
 
 
-def as_real_array(x: object, name: str) -> tuple[Namespace, Array]:
+def as_real_array(x: Any, name: str) -> tuple[Namespace, Array]:
     """`x` as a floating array of its own library, or of NumPy if it has none."""
-    if not (is_traced(x) or compat.is_array_api_obj(x)):
+    if isinstance(x, np.generic) or not (is_traced(x) or compat.is_array_api_obj(x)):
         try:
             x = np.asarray(x)
         except ValueError:
             raise ValueError(f"{name} must be a rectangular array of numbers") from None
-    xp, array = namespace(x), _any(x)
+    xp, array = namespace(x), x
     if xp.isdtype(array.dtype, "real floating"):
         return xp, array
     if xp.isdtype(array.dtype, ("integral", "bool")):
-        return xp, xp.astype(array, xp.asarray(0.0).dtype)
+        with device_scope(array):
+            return xp, xp.astype(array, xp.asarray(0.0).dtype)
     raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}")
 
 
-def _any(x: object) -> Any:
-    return x
+def device_scope(x: Array) -> contextlib.AbstractContextManager[Any]:
+    """Make the device of `x` current, for libraries that have a current device."""
+    return x.device if compat.is_cupy_array(x) else contextlib.nullcontext()
 
 
 def like(values: object, x: Array) -> Array:

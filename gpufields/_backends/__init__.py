@@ -5,7 +5,11 @@ import importlib
 import sys
 from typing import Any
 
+import array_api_compat as compat
+import numpy as np
+
 from .. import _checks
+from .._arrays import Array, is_traced, namespace
 from .._errors import BackendUnavailableError
 from .base import Backend
 from .host import Host
@@ -34,6 +38,13 @@ def resolve(backend: Any, device: Any = None, workers: int | None = None) -> Bac
         reason = f"{name} is not installed" if error.name == name else f"{name} does not import ({error})"
         raise BackendUnavailableError(f"{reason}: {_INSTALL[name]}") from error
     return adapter.open_backend(device)
+
+
+def owner_of(x: Array) -> Backend:
+    """The back end and device that hold `x`."""
+    if is_traced(x) or compat.is_jax_array(x):
+        return resolve("jax")  # JAX itself keeps a computation with its inputs
+    return Host() if isinstance(x, np.ndarray | np.generic) else resolve(namespace(x), x.device)
 
 
 def _fastest(device: Any, workers: int | None) -> Backend:

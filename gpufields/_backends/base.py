@@ -63,6 +63,13 @@ class Backend:
     def __hash__(self) -> int:
         return hash(self.identity)
 
+    def devices(self) -> list[tuple[Any, str]]:
+        """Every device of this library: what to pass as `device`, and a description."""
+        return [(None, str(self.device))]
+
+    def wait(self, x: Array) -> None:
+        """Block until `x` has been computed."""
+
     def recipe(self) -> dict[str, Any]:
         """Picklable sampler arguments that select this back end."""
         return {"backend": self.name, "device": self.device}
@@ -78,20 +85,21 @@ class Backend:
         """The back end that does float64 set-up on a torus of that size."""
         from .host import Host
 
-        yield self if "float64" in self._floats() else Host()
+        yield self if self.widest_dtype() == "float64" else Host()
 
     def in_float64(self, function: Callable[[list[Array]], Any], scalars: list[Array], dtype: str) -> Any:
         """`function` of traced scalars, computed in float64 and cast to `dtype`. Only if `traces`."""
         raise NotImplementedError
 
-    def _floats(self) -> dict[str, Any]:
-        return self.xp.__array_namespace_info__().dtypes(device=self.device, kind="real floating")
-
     def default_dtype(self) -> str:
         return "float64" if self.asarray(0.0).dtype == self.xp.float64 else "float32"
 
+    def widest_dtype(self) -> str:
+        floats = self.xp.__array_namespace_info__().dtypes(device=self.device, kind="real floating")
+        return "float64" if "float64" in floats else "float32"
+
     def check_dtype(self, dtype: str) -> None:
-        if dtype not in self._floats():
+        if dtype == "float64" != self.widest_dtype():
             raise ValueError(f"dtype={dtype!r} is not available on device {self.device}: use 'float32'")
 
     def eager(self) -> contextlib.AbstractContextManager[Any]:
@@ -165,6 +173,12 @@ class Backend:
     def unit_circle(self, word: Array, dtype: Any) -> tuple[Array, Array]:
         angle = self.xp.astype(word, dtype) * (2 * math.pi / 2**32)
         return self.xp.cos(angle), self.xp.sin(angle)
+
+    def special(self, name: str, *arrays: Array) -> Array:
+        """A function of `scipy.special`; the array API has none."""
+        import scipy.special
+
+        return self.asarray(np.asarray(getattr(scipy.special, name)(*map(to_numpy, arrays))))
 
     def fft(self, x: Array, size: int, axis: int) -> Array:
         return self.xp.fft.fft(x, n=size, axis=axis)

@@ -99,8 +99,18 @@ class Cupy(Backend):
     def default_dtype(self) -> str:
         return "float64"
 
-    def check_dtype(self, dtype: str) -> None:
-        pass
+    def widest_dtype(self) -> str:
+        return "float64"
+
+    def devices(self) -> list[tuple[Any, str]]:
+        def describe(device: Any) -> str:
+            free, total = map(format_bytes, device.mem_info)
+            return f"GPU {device.id}, sm_{device.compute_capability}, {free} free of {total}"
+
+        return [(index, describe(cupy.cuda.Device(index))) for index in range(_device_count())]
+
+    def wait(self, x: Array) -> None:
+        x.device.synchronize()
 
     def settle(self) -> None:
         cupy.cuda.get_current_stream().synchronize()
@@ -184,6 +194,11 @@ class Cupy(Backend):
         if a.dtype == np.float32 and os.environ.get("CUPY_TF32", "0") not in ("", "0"):
             return (a.astype("d") @ b.astype("d")).astype("f")  # TF32 would leave 3 digits
         return a @ b
+
+    def special(self, name: str, *arrays: Array) -> Array:
+        import cupyx.scipy.special
+
+        return getattr(cupyx.scipy.special, name)(*arrays)
 
     def fft(self, x: Array, size: int, axis: int) -> Array:
         return _fft().along_axis(x, size, axis, inverse=False, real=False)

@@ -66,8 +66,12 @@ class Host(Backend):
     def set_up(self, points: int) -> Iterator[Backend]:
         yield Host(self.requested_workers)
 
-    def check_dtype(self, dtype: str) -> None:
-        pass
+    def widest_dtype(self) -> str:
+        return "float64"
+
+    def devices(self) -> list[tuple[Any, str]]:
+        kernel = "tuned kernel" if isinstance(self, TunedHost) else "plain NumPy, because Numba does not import"
+        return [(None, f"CPU, {self.workers} thread(s), {kernel}")]
 
     def asarray(self, x: Any, dtype: str | None = None) -> Array:
         return np.asarray(to_numpy(x), dtype, order="C")

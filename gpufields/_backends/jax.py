@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jax.scipy.special
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
@@ -100,6 +101,17 @@ class Jax(Backend):
 
     def default_dtype(self) -> str:
         return str(jax.dtypes.canonicalize_dtype(np.float64))
+
+    widest_dtype = default_dtype
+
+    def devices(self) -> list[tuple[Any, str]]:
+        return [(device, f"{device.device_kind} {device.id}") for device in jax.local_devices()]
+
+    def wait(self, x: Array) -> None:
+        x.block_until_ready()
+
+    def special(self, name: str, *arrays: Array) -> Array:
+        return getattr(jax.scipy.special, name)(*arrays)
 
     def check_dtype(self, dtype: str) -> None:
         if dtype == "float64" and self.default_dtype() != dtype:

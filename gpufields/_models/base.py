@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from .. import _checks
-from .._arrays import Array, as_real_array, is_traced, namespace
+from .._arrays import Array, as_real_array, device_scope, is_traced, namespace
 
 #: One array of coordinates an axis. They broadcast against each other.
 Lags = Sequence[Array]
@@ -56,7 +56,7 @@ class Model:
         if traced := self._traced():
             xp = namespace(traced[0])
             h = xp.asarray(h)
-        with np.errstate(over="ignore", under="ignore"):
+        with np.errstate(over="ignore", under="ignore"), device_scope(h):
             flat = xp.reshape(h, (math.prod(h.shape[:-1]), h.shape[-1]))
             return xp.reshape(function([flat[:, k] for k in range(h.shape[-1])]), h.shape[:-1])
 

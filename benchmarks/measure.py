@@ -1,0 +1,89 @@
+"""One measurement, in a process of its own. `compare.py` starts these, and reads the last line."""
+
+import importlib
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+from contenders import CASES, CONTENDERS, Case, bare_irfft2, ours, seconds
+
+import gpufields as gf
+
+
+def in_own_process(job: str, *arguments: object, timeout: float = 600) -> dict:
+    environment = os.environ | {"JAX_ENABLE_X64": str(int("float64" in arguments))}
+    command = [sys.executable, __file__, job, json.dumps(arguments)]
+    try:
+        done = subprocess.run(command, capture_output=True, text=True, env=environment, timeout=timeout)
+    except subprocess.TimeoutExpired:
+        return {"failure": f"over {timeout:g} s"}
+    if done.returncode:
+        return {"failure": (done.stderr.strip().splitlines() or [f"exit {done.returncode}"])[-1][:100]}
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def peak_bytes() -> int:
+    status = Path("/proc/self/status")
+    if status.exists():  # unlike ru_maxrss, this does not start from the parent's peak
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def contender(name: str, case_name: str, dtype: str) -> dict:
+    set_up, _, module = CONTENDERS[name]
+    case = CASES[case_name]
+    importlib.import_module(module)
+    start = time.perf_counter()
+    drawer = set_up(case, dtype)
+    ready = time.perf_counter() - start
+    drawer.draw(1)
+    first = time.perf_counter() - start
+    count = min(case.count, drawer.most_fields)
+    drawer.draw(count)
+    peak = peak_bytes()
+    if drawer.repeats_set_up:
+        base, extra = seconds(lambda: drawer.draw(2)), max(count, 4)
+        field = (seconds(lambda: drawer.draw(2 + extra)) - base) / extra
+        ready = base - 2 * field
+    else:
+        field = seconds(lambda: drawer.draw(count)) / count
+    return {"set_up": ready, "first": first, "field": field, "peak": peak, "error": drawer.error()}
+
+
+def against_transform() -> dict:
+    """Our draws and the bare transform in turns, so that all meet the same machine."""
+    case = CASES["4096²"]
+    makers = {"bare": bare_irfft2, "auto": ours("numpy"), "standard": ours("numpy", method="standard", torus=8192)}
+    drawers = {name: make(case, "float32") for name, make in makers.items()}
+    rounds = [{name: seconds(lambda d=d: d.draw(1), 0) for name, d in drawers.items()} for _ in range(6)]
+    return {name: min(times[name] for times in rounds) for name in drawers}
+
+
+def streaming(side: int, count: int) -> dict:
+    case = Case((side, side))
+    sampler = gf.Sampler(case.model, case.grid, dtype="float32")
+    times, start = [], time.perf_counter()
+    for batch in sampler.batches(0, count, 2):
+        times.append((time.perf_counter() - start) / batch.size)
+        start = time.perf_counter()
+    return {"point": min(times), "peak": peak_bytes()}
+
+
+def conditioning() -> dict:
+    case, generator = CASES["4096²"], np.random.default_rng(0)
+    sampler = gf.Sampler(case.model, case.grid, dtype="float32")
+    cells = np.unravel_index(generator.choice(case.grid.size, 1000, replace=False), case.shape)
+    conditional = sampler.condition(np.transpose(cells) * case.grid.spacing, sampler.sample(1)[cells])
+    rounds = [[seconds(lambda s=s: s.sample(0), 0) for s in (sampler, conditional)] for _ in range(6)]
+    return dict(zip(("plain", "conditional"), np.min(rounds, axis=0).tolist()))
+
+
+if __name__ == "__main__":
+    jobs = {job.__name__: job for job in (contender, against_transform, streaming, conditioning)}
+    print("\n" + json.dumps(jobs[sys.argv[1]](*json.loads(sys.argv[2]))))

@@ -1,0 +1,54 @@
+"""The `gpufields` command."""
+
+import secrets
+import signal
+import sys
+import threading
+from argparse import Namespace
+from collections.abc import Sequence
+from typing import Any
+
+from .. import _checks
+from . import arguments, doctor, output
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = arguments.parser().parse_args(argv)
+    # As an exception, termination lets the temporary file be removed.
+    in_main = threading.current_thread() is threading.main_thread()
+    previous = signal.signal(signal.SIGTERM, _terminate) if in_main else None
+    try:
+        return {"sample": _sample, "plan": _plan, "doctor": doctor.run}[args.command](args)
+    except KeyboardInterrupt:
+        print("gpufields: interrupted; no file was changed", file=sys.stderr)
+        return 130
+    except Exception as error:
+        print(f"gpufields: error: {str(error) or type(error).__name__}", file=sys.stderr)
+        return 1
+    finally:
+        if previous is not None:
+            signal.signal(signal.SIGTERM, previous)
+
+
+def _terminate(*_: Any) -> None:
+    raise KeyboardInterrupt
+
+
+def _plan(args: Namespace) -> int:
+    print(arguments.sampler(args).report)
+    return 0
+
+
+def _sample(args: Namespace) -> int:
+    count = None if args.count is None else _checks.integer(args.count, "--count")
+    start = _checks.integer(args.start, "--start")
+    seed = secrets.randbits(63) if args.seed is None else _checks.integer(args.seed, "--seed")
+    path = output.checked_path(args.output)
+    sampler = arguments.sampler(args)
+    if args.seed is None:
+        print(f"seed: {seed}", flush=True)
+    if not sampler.report.exact:
+        error = sampler.report.covariance_error
+        print(f"gpufields: these fields are approximate: covariances are off by up to {error:.3g}", file=sys.stderr)
+    output.write(path, output.Run(sampler, seed, count, start))
+    return 0
