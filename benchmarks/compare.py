@@ -31,7 +31,9 @@ def measure(cases: list[str]) -> Results:
         for case in ("1024²", "2^24 line"):
             in_own_process("contender", "gpufields NumPy", case, dtype)
     results = {}
-    print("| Case | Library | Precision | Set-up, s | With first field, s | A field, ms | Peak, MB | Exact (error) |")
+    print(
+        "| Case | Library | Precision | Set-up, s | With first field, s | A field, ms | Peak, MB | Exact (error) |"
+    )
     print("|---|---|---|--:|--:|--:|--:|---|")
     for case in cases:
         for name in names:
@@ -71,7 +73,12 @@ def targets(results: Results, cases: list[str]) -> Iterator[tuple[str, float, st
         for dtype, main in (("float32", 10), ("float64", 5)):
             peer, time = fastest_peer(results, case, dtype)
             ratio = time / value(case, "gpufields NumPy", dtype)
-            yield f"{case}, {dtype}: speed over the fastest peer ({peer})", ratio, "≥", main if case == "4096²" else 3
+            yield (
+                f"{case}, {dtype}: speed over the fastest peer ({peer})",
+                ratio,
+                "≥",
+                main if case == "4096²" else 3,
+            )
     if "4096²" not in cases:
         return
     ratio = value("4096²", "textbook JAX") / value("4096²", "gpufields JAX")
@@ -101,10 +108,16 @@ def chart(results: Results, cases: list[str], path: str) -> None:
             if this == case and "field" in result and dtype == CONTENDERS[name][1][0]
         )
         times, names, inexact = zip(*bars[::-1])
-        colours = ["#1f77b4" if "gpufields" in n else "#e6a07a" if bad else "#999" for n, bad in zip(names, inexact)]
-        ax.bar_label(ax.barh(names, times, color=colours, log=True), [f" {float(f'{t:.3g}'):g}" for t in times])
+        colours = [
+            "#1f77b4" if "gpufields" in n else "#e6a07a" if bad else "#999" for n, bad in zip(names, inexact)
+        ]
+        ax.bar_label(
+            ax.barh(names, times, color=colours, log=True), [f" {float(f'{t:.3g}'):g}" for t in times]
+        )
         ax.set(title=case, xlim=(min(times) / 3, max(times) * 4))
-    figure.supxlabel("Milliseconds a field, float32 (* float64 only). Blue: gpufields. Grey: exact peers. Orange: inexact.")
+    figure.supxlabel(
+        "Milliseconds a field, float32 (* float64 only). Blue: gpufields. Grey: exact peers. Orange: inexact."
+    )
     figure.savefig(path, dpi=80)
 
 
@@ -120,7 +133,9 @@ def main() -> int:
     for name, value, sense, bound in targets(results, arguments.cases):
         met = value >= bound if sense == "≥" else value <= bound
         missed += not met
-        print(f"| {name} | {value:.3g} | {sense} {bound:.3g} | {'met' if met else '**missed**'} |", flush=True)
+        print(
+            f"| {name} | {value:.3g} | {sense} {bound:.3g} | {'met' if met else '**missed**'} |", flush=True
+        )
     return int(missed > 0)
 
 

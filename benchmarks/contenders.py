@@ -26,7 +26,11 @@ class Case:
 
     @property
     def model(self) -> gf.Model:
-        return gf.Exponential(length=self.length) if self.nu == 0.5 else gf.Matern(nu=self.nu, length=self.length)
+        return (
+            gf.Exponential(length=self.length)
+            if self.nu == 0.5
+            else gf.Matern(nu=self.nu, length=self.length)
+        )
 
     @property
     def grid(self) -> gf.Grid:
@@ -67,7 +71,9 @@ def torus_error(case: Case, torus: tuple[int, ...]) -> float:
 def ours(backend: str, **options: object) -> Callable[[Case, str], Contender]:
     def set_up(case: Case, dtype: str) -> Contender:
         sampler = gf.Sampler(case.model, case.grid, backend=backend, dtype=dtype, **options)
-        return Contender(lambda count: wait(sampler.sample(0, count)), lambda: sampler.report.covariance_error)
+        return Contender(
+            lambda count: wait(sampler.sample(0, count)), lambda: sampler.report.covariance_error
+        )
 
     return set_up
 
@@ -110,7 +116,10 @@ def textbook_array(name: str) -> Callable[[Case, str], Contender]:
         generator = xp.random.default_rng(0)
 
         def draw(count: int) -> object:
-            out, step = xp.empty((count + count % 2, *case.shape), dtype), 2 * _pairs_at_once(torus, batch_points)
+            out, step = (
+                xp.empty((count + count % 2, *case.shape), dtype),
+                2 * _pairs_at_once(torus, batch_points),
+            )
             for first in range(0, len(out), step):
                 part = out[first : first + step]
                 noise = generator.standard_normal((len(part) // 2, *torus, 2), dtype=np.dtype(dtype))
@@ -135,7 +144,9 @@ def textbook_jax(case: Case, dtype: str) -> Contender:
     @jax.jit
     def fields(keys: jax.Array, amplitude: jax.Array) -> jax.Array:
         def pair(key: jax.Array) -> jax.Array:
-            z = jnp.fft.fftn(amplitude * jax.lax.complex(*jax.random.normal(key, (2, *torus), dtype)))[crop[1:]]
+            z = jnp.fft.fftn(amplitude * jax.lax.complex(*jax.random.normal(key, (2, *torus), dtype)))[
+                crop[1:]
+            ]
             return jnp.stack([z.real, z.imag])
 
         return jax.lax.map(pair, keys, batch_size=min(len(keys), _pairs_at_once(torus, 2**21)))
@@ -185,13 +196,17 @@ def geone(case: Case, dtype: str) -> Contender:
 
     ndim, log = len(case.shape), io.StringIO()
     kind, reach = ("exponential", 3 * case.length) if case.nu == 0.5 else ("matern", case.length)
-    element = {"w": 1.0, "r": reach if ndim == 1 else [reach] * ndim} | ({} if case.nu == 0.5 else {"nu": case.nu})
+    element = {"w": 1.0, "r": reach if ndim == 1 else [reach] * ndim} | (
+        {} if case.nu == 0.5 else {"nu": case.nu}
+    )
     model = getattr(geone.covModel, f"CovModel{ndim}D")(elem=[(kind, element)])
     shape, spacing = (case.shape[0], 1 / case.shape[0]) if ndim == 1 else (case.shape, case.grid.spacing)
 
     def draw(count: int) -> object:
         with contextlib.redirect_stdout(log):
-            return getattr(geone.grf, f"grf{ndim}D")(model, shape, spacing, nreal=count, verbose=2 if count == 1 else 0)
+            return getattr(geone.grf, f"grf{ndim}D")(
+                model, shape, spacing, nreal=count, verbose=2 if count == 1 else 0
+            )
 
     def error() -> float:
         sizes = re.search(r"embedding dimension: ([\d x]+)", log.getvalue()).group(1)

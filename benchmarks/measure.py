@@ -59,7 +59,11 @@ def contender(name: str, case_name: str, dtype: str) -> dict:
 def against_transform() -> dict:
     """Our draws and the bare transform in turns, so that all meet the same machine."""
     case = CASES["4096²"]
-    makers = {"bare": bare_irfft2, "auto": ours("numpy"), "standard": ours("numpy", method="standard", torus=8192)}
+    makers = {
+        "bare": bare_irfft2,
+        "auto": ours("numpy"),
+        "standard": ours("numpy", method="standard", torus=8192),
+    }
     drawers = {name: make(case, "float32") for name, make in makers.items()}
     rounds = [{name: seconds(lambda d=d: d.draw(1), 0) for name, d in drawers.items()} for _ in range(6)]
     return {name: min(times[name] for times in rounds) for name in drawers}

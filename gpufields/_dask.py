@@ -44,4 +44,7 @@ class _Holder:
         return self._sampler
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_sampler": None, "_pickled": self._pickled or optional("cloudpickle", "dask").dumps(self._sampler)}
+        return {
+            "_sampler": None,
+            "_pickled": self._pickled or optional("cloudpickle", "dask").dumps(self._sampler),
+        }

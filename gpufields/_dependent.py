@@ -45,7 +45,9 @@ class Windows(Node):
         xp, factors, ndim = backend.xp, self.factors, len(self.counts)
         wide = replace(factors.tori[0], shape=tuple(k * n for k, n in zip(self.counts, factors.shape)))
         tiles = backend.synthesise(Factors(wide.shape, (wide,), dtype=self.dtype), source, None)
-        tiles = xp.reshape(tiles, (source.count, *(n for pair in zip(self.counts, factors.shape) for n in pair)))
+        tiles = xp.reshape(
+            tiles, (source.count, *(n for pair in zip(self.counts, factors.shape) for n in pair))
+        )
         tiles = xp.permute_dims(tiles, (0, *range(1, 2 * ndim, 2), *range(2, 2 * ndim + 1, 2)))
         total = xp.reshape(tiles, (source.count, *self.shape))
         for part in factors.torus_fields(backend, source, skip=1) + factors.smooth_fields(backend, source):

@@ -69,7 +69,9 @@ class Drawing(Node):
         """How many independent standard normals lie behind one field."""
         return self._law.noise_size
 
-    def sample(self, seed: Any = None, count: int | None = None, *, start: Any = 0, sharding: Any = None) -> Array:
+    def sample(
+        self, seed: Any = None, count: int | None = None, *, start: Any = 0, sharding: Any = None
+    ) -> Array:
         """One field, or fields `start .. start + count - 1` of the seed's stream.
 
         Parameters
@@ -96,7 +98,9 @@ class Drawing(Node):
                 fields = backend.draw_sharded(self._law, stream, self._max_memory, sharding)
             return self._shaped(fields, () if count is None else (stream.count,))
 
-    def batches(self, seed: Any, count: int, batch_size: int | None = None, *, start: int = 0) -> Iterator[Array]:
+    def batches(
+        self, seed: Any, count: int, batch_size: int | None = None, *, start: int = 0
+    ) -> Iterator[Array]:
         """The fields of `sample(seed, count)`, as batches of `batch_size`: by default, about 128 MiB each."""
         count, start = _checks.integer(count, "count"), _checks.integer(start, "start")
         size, key = self._batch_size(batch_size), key_of(self._backend, seed)
@@ -124,7 +128,9 @@ class Drawing(Node):
         backend.check_dtype(self._law.dtype)
         leading = tuple(xi.shape[:-1])
         with backend.scope():
-            xi = backend.xp.reshape(backend.asarray(xi, self._law.dtype), (int(np.prod(leading)), self.noise_size))
+            xi = backend.xp.reshape(
+                backend.asarray(xi, self._law.dtype), (int(np.prod(leading)), self.noise_size)
+            )
             if not xi.shape[0]:
                 return backend.empty((*leading, *self._grid.shape), self._law.dtype)
             return self._shaped(backend.draw(self._law, Given(xi), self._max_memory), leading)
@@ -138,7 +144,9 @@ class Drawing(Node):
 
     def _stream(self, seed: Any, start: Any, count: int | None) -> Stream:
         self._backend.check_dtype(self._law.dtype)
-        return open_stream(self._backend, seed, start, 1 if count is None else _checks.integer(count, "count"))
+        return open_stream(
+            self._backend, seed, start, 1 if count is None else _checks.integer(count, "count")
+        )
 
     def _batch_size(self, batch_size: int | None) -> int:
         if batch_size is not None:

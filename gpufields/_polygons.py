@@ -13,8 +13,12 @@ def rings_of(polygon: Any) -> list[np.ndarray]:
         raise TypeError(f"window must be a boolean mask or the vertices of a polygon, got {polygon!r}")
     nested = isinstance(polygon, list | tuple) and polygon and np.ndim(polygon[0]) == 2
     rings = [_checks.host_array(ring, "a polygon") for ring in (polygon if nested else [polygon])]
-    if any(ring.ndim != 2 or ring.shape[1] != 2 or len(ring) < 3 or not np.isfinite(ring).all() for ring in rings):
-        raise ValueError("a polygon needs at least 3 finite vertices, with shape (k, 2); a mask must be boolean")
+    if any(
+        ring.ndim != 2 or ring.shape[1] != 2 or len(ring) < 3 or not np.isfinite(ring).all() for ring in rings
+    ):
+        raise ValueError(
+            "a polygon needs at least 3 finite vertices, with shape (k, 2); a mask must be boolean"
+        )
     return rings
 
 

@@ -117,7 +117,11 @@ class Sampler(Drawing):
         self._max_memory, self._sharding = max_memory, sharding
         self._model, self._options, self._workers = model, options, workers
         self._report = replace(
-            plan.report, points=grid.size, work_memory=law.work_bytes(adapter, one), backend=adapter.name, dtype=dtype
+            plan.report,
+            points=grid.size,
+            work_memory=law.work_bytes(adapter, one),
+            backend=adapter.name,
+            dtype=dtype,
         )
 
     def condition(
@@ -206,7 +210,9 @@ def _checked_dtype(dtype: Any, backend: Backend) -> str:
     try:
         name = np.dtype(dtype).name
     except (TypeError, ValueError):
-        name = next((name for name in names if not isinstance(dtype, str) and dtype == backend.dtype(name)), "")
+        name = next(
+            (name for name in names if not isinstance(dtype, str) and dtype == backend.dtype(name)), ""
+        )
     if name not in names:
         raise ValueError(f"dtype must be float32 or float64, got {dtype!r}")
     backend.check_dtype(name)
@@ -228,8 +234,12 @@ def _checked_mean(mean: Any, problem: Problem) -> Any:
             raise ValueError(f"mean must be finite in {problem.dtype}, but it reaches {largest}")
     if not values.shape:
         return backend.scalar(values if is_traced(values) else float(values), problem.dtype)
-    if len(values.shape) > grid.ndim or any(m not in (1, n) for m, n in zip(values.shape[::-1], grid.shape[::-1])):
-        raise ValueError(f"mean must be a scalar or broadcast to shape {grid.shape}, got {tuple(values.shape)}")
+    if len(values.shape) > grid.ndim or any(
+        m not in (1, n) for m, n in zip(values.shape[::-1], grid.shape[::-1])
+    ):
+        raise ValueError(
+            f"mean must be a scalar or broadcast to shape {grid.shape}, got {tuple(values.shape)}"
+        )
     # The sum is a full-size copy, so later changes to the caller's array do not reach the sampler.
     trend = backend.asarray(values, problem.dtype) + backend.zeros(grid.shape, problem.dtype)
     return backend.xp.reshape(trend, problem.shape)

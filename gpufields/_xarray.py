@@ -72,7 +72,9 @@ def provenance(sampler: Any, seed: Any) -> dict[str, Any]:
             attributes["torus"] = list(report.torus)
     if seed is not None:
         if hasattr(seed, "bit_generator"):
-            raise TypeError("seed cannot be a Generator here, since it has moved on: draw with an integer seed")
+            raise TypeError(
+                "seed cannot be a Generator here, since it has moved on: draw with an integer seed"
+            )
         high, low = to_numpy(key_of(Host(), seed)).tolist()
         attributes["seed"] = str(high << 32 | low)
     return attributes

@@ -97,7 +97,9 @@ def points(intensity: Array, grid: Grid, seed: Any = None, *, window: Any = None
         mask(grid, window)  # checks the dimension
     key = key_of(owner_of(intensity), seed)
     events = to_numpy(counts(intensity, grid, key, window=None if rings else window, start=start))
-    Host().require(40 * grid.ndim * int(events.sum(dtype=np.int64)), "this point pattern", "lower the intensity")
+    Host().require(
+        40 * grid.ndim * int(events.sum(dtype=np.int64)), "this point pattern", "lower the intensity"
+    )
     patterns = []
     for index, cells in enumerate(events.reshape(-1, grid.size), start):
         where = np.transpose(np.unravel_index(np.repeat(np.arange(grid.size), cells), grid.shape))

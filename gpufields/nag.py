@@ -87,8 +87,12 @@ def g05zqf(
     """
     shape = _pair(ns, "ns", 1)
     _require(min(shape) >= 1, 1, f"ns must be at least 1 on both axes, got {shape}")
-    _require(_checks.real(xmin, "xmin") < _checks.real(xmax, "xmax"), 2, f"xmin={xmin} must be below xmax={xmax}")
-    _require(_checks.real(ymin, "ymin") < _checks.real(ymax, "ymax"), 4, f"ymin={ymin} must be below ymax={ymax}")
+    _require(
+        _checks.real(xmin, "xmin") < _checks.real(xmax, "xmax"), 2, f"xmin={xmin} must be below xmax={xmax}"
+    )
+    _require(
+        _checks.real(ymin, "ymin") < _checks.real(ymax, "ymax"), 4, f"ymin={ymin} must be below ymax={ymax}"
+    )
     _require(even in (0, 1), 9, f"even must be 0 or 1, got {even!r}")
     base, limits = 2 if even else 3, _pair(maxm, "maxm", 6)
     m = tuple(next(base**k for k in range(200) if base**k >= 2 * (n - 1)) for n in shape)
@@ -114,7 +118,9 @@ def g05zqf(
         eigen = spectrum(host, kernel, m)
         trace = float(eigen.total(eigen.values))
         exact = eigen.negative_sum() <= Options.tol * trace
-        larger = tuple(size * base if size * base <= top and n > 1 else size for size, top, n in zip(m, limits, shape))
+        larger = tuple(
+            size * base if size * base <= top and n > 1 else size for size, top, n in zip(m, limits, shape)
+        )
         if exact or larger == m:
             return _outputs(eigen, grid, trace, None if exact else icorr)
         m = larger
@@ -122,7 +128,9 @@ def g05zqf(
 
 def _outputs(eigen: Spectrum, grid: Grid, trace: float, icorr: int | None) -> Setup:
     if trace < 0 or (trace == 0 and icorr is not None):
-        raise ValueError("cov2 must be positive at lag 0: it is a covariance, although NAG calls it a variogram")
+        raise ValueError(
+            "cov2 must be positive at lag 0: it is a covariance, although NAG calls it a variogram"
+        )
     summary = eigen.summary()
     negative = summary["negative_sum"]
     return Setup(
@@ -137,7 +145,9 @@ def _outputs(eigen: Spectrum, grid: Grid, trace: float, icorr: int | None) -> Se
     )
 
 
-def g05zsf(ns: Sequence[int], s: int, m: Sequence[int], lam: Any, rho: float, seed: Any = None, **where: Any) -> Array:
+def g05zsf(
+    ns: Sequence[int], s: int, m: Sequence[int], lam: Any, rho: float, seed: Any = None, **where: Any
+) -> Array:
     """`s` fields from the outputs of `g05zqf`, as the columns of an array of shape `(ns[0] * ns[1], s)`.
 
     Within a column x runs fastest. `seed` stands for NAG's `state`: the law is NAG's, the numbers are
@@ -146,7 +156,9 @@ def g05zsf(ns: Sequence[int], s: int, m: Sequence[int], lam: Any, rho: float, se
     shape, torus = _pair(ns, "ns", 1), _pair(m, "m", 3)
     _require(min(shape) >= 1, 1, f"ns must be at least 1 on both axes, got {shape}")
     _require(_checks.integer(s, "s", at_least=-(2**63)) >= 1, 2, f"s must be at least 1, got {s}")
-    _require(all(size >= max(2 * (n - 1), 1) for size, n in zip(torus, shape)), 3, f"m={torus} is too small for ns")
+    _require(
+        all(size >= max(2 * (n - 1), 1) for size, n in zip(torus, shape)), 3, f"m={torus} is too small for ns"
+    )
     roots, size = _checks.host_array(lam, "lam").ravel(), math.prod(torus)
     _require(len(roots) >= size, 4, f"lam must have at least m[0] * m[1] = {size} values, got {len(roots)}")
     roots = roots[:size].reshape(torus, order="F")
@@ -156,7 +168,9 @@ def g05zsf(ns: Sequence[int], s: int, m: Sequence[int], lam: Any, rho: float, se
     dtype = backend.default_dtype()
     wide = Torus.of(Host(), rho * roots[:, : torus[1] // 2 + 1] ** 2, torus, shape, False)
     with backend.scope():
-        law = Factors(shape, (Torus(backend.asarray(wide.amplitude, dtype), torus, shape, False),), dtype=dtype)
+        law = Factors(
+            shape, (Torus(backend.asarray(wide.amplitude, dtype), torus, shape, False),), dtype=dtype
+        )
         fields = backend.draw(law, open_stream(backend, seed, 0, s), None)
         return backend.xp.reshape(backend.xp.permute_dims(fields, (2, 1, 0)), (-1, s))
 
@@ -167,5 +181,9 @@ def _require(holds: bool, ifail: int, message: str) -> None:
 
 
 def _pair(value: Any, name: str, ifail: int) -> Shape:
-    _require(_checks.is_sequence(value) and len(value) == 2, ifail, f"{name} must be a pair of integers, got {value!r}")
+    _require(
+        _checks.is_sequence(value) and len(value) == 2,
+        ifail,
+        f"{name} must be a pair of integers, got {value!r}",
+    )
     return tuple(_checks.integer(n, name, at_least=-(2**63)) for n in value)

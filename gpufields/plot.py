@@ -9,7 +9,9 @@ from ._xarray import axis_names
 __all__ = ["show"]
 
 
-def show(field: Array, grid: Grid | None = None, *, ax: Any = None, colorbar: bool = True, **style: Any) -> Any:
+def show(
+    field: Array, grid: Grid | None = None, *, ax: Any = None, colorbar: bool = True, **style: Any
+) -> Any:
     """Draw one field with axis 0 across and axis 1 up, and return the Matplotlib axes.
 
     A one-dimensional field is a line. Further axes are cut through their middle. `style` goes to

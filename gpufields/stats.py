@@ -82,5 +82,7 @@ def _pair_means(fields: Array, grid: Grid, lags: Any, function: Callable[[Array,
 
     with device_scope(fields):
         axes = tuple(range(-grid.ndim, 0))
-        means = [xp.mean(function(ends(lag), ends(-lag)), axis=axes) for lag in np.atleast_2d(cells).astype(int)]
+        means = [
+            xp.mean(function(ends(lag), ends(-lag)), axis=axes) for lag in np.atleast_2d(cells).astype(int)
+        ]
         return xp.stack(means, axis=-1) if cells.ndim == 2 else means[0]

@@ -52,7 +52,9 @@ def marginal(fields: Array, quantile: Any, upper: Callable[[Array], Array] | Non
         JAX without x64), whose probabilities all round to the last float below 1.
     """
     xp, fields = as_real_array(fields, "fields")
-    distribution = getattr(quantile, "__self__", quantile) if getattr(quantile, "__name__", "") == "ppf" else quantile
+    distribution = (
+        getattr(quantile, "__self__", quantile) if getattr(quantile, "__name__", "") == "ppf" else quantile
+    )
     with device_scope(fields):
         if hasattr(distribution, "ppf") and hasattr(distribution, "isf"):
             if is_traced(fields):
@@ -67,7 +69,9 @@ def _through_normal(fields: Array, quantile: Any, upper: Any) -> Array:
     backend = owner_of(fields)
     xp, limits = backend.xp, np.finfo(backend.widest_dtype())
     z = xp.astype(fields, backend.dtype(backend.widest_dtype()))
-    p = xp.clip(backend.special("ndtr", -xp.abs(z) if upper else z), float(limits.tiny), float(1 - limits.epsneg))
+    p = xp.clip(
+        backend.special("ndtr", -xp.abs(z) if upper else z), float(limits.tiny), float(1 - limits.epsneg)
+    )
     return xp.where(z > 0, upper(p), quantile(p)) if upper else xp.asarray(quantile(p))
 
 
@@ -82,7 +86,9 @@ def facies(fields: Array, proportions: Sequence[float]) -> Array:
     xp, fields = as_real_array(fields, "fields")
     shares = _checks.host_array(proportions, "proportions")
     if shares.ndim != 1 or not ((shares >= 0).all() and abs(shares.sum() - 1) < 1e-6):
-        raise ValueError(f"proportions must be a list of non-negative numbers that sum to 1, got {shares.tolist()}")
+        raise ValueError(
+            f"proportions must be a list of non-negative numbers that sum to 1, got {shares.tolist()}"
+        )
     with device_scope(fields):
         if not is_traced(fields) and xp.any(xp.isnan(fields)):
             raise ValueError("fields holds NaN, which has no label: apply a window after taking facies")

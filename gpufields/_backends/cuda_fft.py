@@ -70,4 +70,6 @@ def along_axis(x: Array, size: int, axis: int, *, inverse: bool, real: bool) -> 
         return cupy.moveaxis((x.real if to_real else x).astype(dtype), -1, axis)
     x = x.copy(order="C") if to_real else cupy.ascontiguousarray(x)
     out = cupy.empty((*x.shape[:-1], size // 2 + 1 if real and not inverse else size), dtype)
-    return cupy.moveaxis(_execute(x, out, (size,), cufft.CUFFT_INVERSE if inverse else cufft.CUFFT_FORWARD), -1, axis)
+    return cupy.moveaxis(
+        _execute(x, out, (size,), cufft.CUFFT_INVERSE if inverse else cufft.CUFFT_FORWARD), -1, axis
+    )

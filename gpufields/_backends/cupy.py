@@ -16,6 +16,7 @@ import numpy as np
 from .. import _checks
 from .._arrays import Array, Shape, to_numpy
 from .._cache import CACHE
+from .._components.axes import Panels
 from .._components.factors import Factors, Law
 from .._errors import BackendUnavailableError
 from .._memory import format_bytes
@@ -47,7 +48,9 @@ def _device_count() -> int:
             "the CuPy wheel (gpufields' [cuda12] or [cuda13] extra), or use backend='numpy'"
         ) from error
     if not count:
-        raise BackendUnavailableError("CuPy finds no CUDA device: check CUDA_VISIBLE_DEVICES and the installed driver")
+        raise BackendUnavailableError(
+            "CuPy finds no CUDA device: check CUDA_VISIBLE_DEVICES and the installed driver"
+        )
     try:
         _fft()
     except (ImportError, OSError, RuntimeError) as error:
@@ -139,11 +142,15 @@ class Cupy(Backend):
 
     def draw(self, law: Law, source: Source, max_memory: int | None) -> Array:
         limit = _fft().MOST_ELEMENTS // max(law.noise_size, math.prod(law.shape), 1)
-        chunk = max(1, min(self.chunk(law, source, max_memory), source.count, limit, cuda_kernels.MOST_FIELDS))
+        chunk = max(
+            1, min(self.chunk(law, source, max_memory), source.count, limit, cuda_kernels.MOST_FIELDS)
+        )
         # Fields do not depend on the chunk size, so a smaller one changes nothing but the speed.
         sizes = [chunk] + [max(1, chunk >> k) for k in range(1, chunk.bit_length() + 1)]
         needed = law.work_bytes(self, source) + source.count * math.prod(law.shape) * itemsize(law.dtype)
-        return self._retrying([functools.partial(self._in_chunks, law, source, size) for size in sizes], needed)
+        return self._retrying(
+            [functools.partial(self._in_chunks, law, source, size) for size in sizes], needed
+        )
 
     def _retrying(self, attempts: list[Callable[[], Any]], needed: int | None) -> Any:
         for attempt in attempts:
@@ -154,7 +161,9 @@ class Cupy(Backend):
                     raise
                 reason = str(error)
             self._release()  # outside the handler, whose traceback keeps the attempt's arrays alive
-        need = "set-up does not fit" if needed is None else f"this needs {format_bytes(needed)} ({needed} bytes)"
+        need = (
+            "set-up does not fit" if needed is None else f"this needs {format_bytes(needed)} ({needed} bytes)"
+        )
         raise MemoryError(
             f"out of memory on CUDA device {self.device}: {need}, and {int(self.free_bytes())} bytes are free. "
             f"Use batches(), float32 or a smaller grid. ({reason})"
@@ -224,10 +233,21 @@ class Cupy(Backend):
     def synthesise(self, factors: Factors, source: Source, out: Array) -> Array:
         if not (isinstance(source, Stream) and self._is_fused(factors, source)):
             return factors.reference(self, source)
-        parts = factors.torus_fields(self, source, skip=1) + factors.smooth_fields(self, source)
-        field = None
+        parts, pending, field = factors.torus_fields(self, source, skip=1), None, None
+        for smooth, xi in zip(factors.smooths, factors.smooth_noise(self, source)):
+            first = smooth.maps[0]
+            # Beyond this order, cuBLAS repays the extra pass over the field.
+            if (
+                not pending
+                and len(smooth.maps) > 1
+                and isinstance(first, Panels)
+                and first.matrix.shape[1] <= 32
+            ):
+                pending = smooth.short_of_axis_0(self, xi)
+            else:
+                parts.append(smooth.apply(self, xi))
         for torus in factors.tori[:1]:
             field = _fft().irfftn(cuda_kernels.spectrum(torus, source, factors.dtype), torus.torus)
         out = self.empty((source.count, *factors.shape), factors.dtype) if out is None else out
-        cuda_kernels.finish(factors, field, sum(parts[1:], parts[0]) if parts else None, out)
+        cuda_kernels.finish(factors, field, sum(parts[1:], parts[0]) if parts else None, pending, out)
         return out

@@ -70,7 +70,9 @@ class Host(Backend):
         return "float64"
 
     def devices(self) -> list[tuple[Any, str]]:
-        kernel = "tuned kernel" if isinstance(self, TunedHost) else "plain NumPy, because Numba does not import"
+        kernel = (
+            "tuned kernel" if isinstance(self, TunedHost) else "plain NumPy, because Numba does not import"
+        )
         return [(None, f"CPU, {self.workers} thread(s), {kernel}")]
 
     def asarray(self, x: Any, dtype: str | None = None) -> Array:

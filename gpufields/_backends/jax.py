@@ -68,7 +68,9 @@ class Jax(Backend):
         # Without a device, arrays stay uncommitted, and so free to join a sharded computation.
         super().__init__("jax", jnp, device)
         default = jax.config.jax_default_device
-        self.home = device or (default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0])
+        self.home = device or (
+            default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0]
+        )
         self.is_accelerator = self.home.platform != "cpu"
 
     @property
@@ -79,7 +81,10 @@ class Jax(Backend):
         if self.device is None:
             return {"backend": "jax"}
         devices = jax.local_devices()
-        return {"backend": "jax", "device": devices.index(self.device) if self.device in devices else self.home.platform}
+        return {
+            "backend": "jax",
+            "device": devices.index(self.device) if self.device in devices else self.home.platform,
+        }
 
     def eager(self) -> contextlib.AbstractContextManager[Any]:
         return jax.ensure_compile_time_eval()
@@ -87,10 +92,13 @@ class Jax(Backend):
     def is_compiling(self) -> bool:
         return is_traced(jnp.negative(0.0))
 
+    def _sets_up_on_device(self, points: int) -> bool:
+        # For a CPU device the host is the device, and a TPU has no float64 transform.
+        return self.home.platform == "gpu" and points >= _DEVICE_SET_UP
+
     @contextlib.contextmanager
     def set_up(self, points: int) -> Iterator[Backend]:
-        # The host is the CPU device, and a TPU has no float64 transform.
-        if self.home.platform != "gpu" or points < _DEVICE_SET_UP:
+        if not self._sets_up_on_device(points):
             yield Host()
         else:
             with eager_float64(), jax.default_device(self.home):
@@ -152,7 +160,9 @@ class Jax(Backend):
     def unit_circle(self, word: Array, dtype: Any) -> tuple[Array, Array]:
         # Polynomials on an eighth of a turn, because XLA's CPU sine and cosine do not vectorise.
         quarter = (word + 2**29) >> 30
-        angle = jax.lax.bitcast_convert_type(word - (quarter << 30), jnp.int32).astype(dtype) * (2 * math.pi / 2**32)
+        angle = jax.lax.bitcast_convert_type(word - (quarter << 30), jnp.int32).astype(dtype) * (
+            2 * math.pi / 2**32
+        )
         square, cos, sin = angle * angle, 0.0, 0.0
         for k in reversed(range(5 if dtype == jnp.float32 else 9)):
             cos = cos * square + (-1) ** k / math.factorial(2 * k)
@@ -184,7 +194,9 @@ class Jax(Backend):
         if not isinstance(sharding, NamedSharding):
             raise TypeError(f"sharding must be a jax.sharding.NamedSharding, got {type(sharding).__name__}")
         if any(sharding.spec[1:]):
-            raise ValueError(f"sharding may only split the batch, as PartitionSpec('batch') does; got {sharding.spec}")
+            raise ValueError(
+                f"sharding may only split the batch, as PartitionSpec('batch') does; got {sharding.spec}"
+            )
         return math.prod(sharding.mesh.shape[name] for name in _batch_axes(sharding))
 
     def draw_sharded(self, law: Law, stream: Stream, max_memory: int | None, sharding: Any) -> Array:
@@ -210,7 +222,9 @@ def _replicate(x: Array, mesh: Any) -> Array:
         return x
     # Every process has built the same plan, so none needs to send anything.
     host = np.asarray(x)
-    return jax.make_array_from_callback(host.shape, NamedSharding(mesh, PartitionSpec()), lambda index: host[index])
+    return jax.make_array_from_callback(
+        host.shape, NamedSharding(mesh, PartitionSpec()), lambda index: host[index]
+    )
 
 
 def _batch_axes(sharding: NamedSharding) -> tuple[str, ...]:
@@ -254,7 +268,9 @@ def _noise(backend: Jax, state: Array, count: int, size: int, dtype: str) -> Arr
 
 
 @functools.partial(jax.jit, static_argnums=(0, 3, 4, 5))
-def _draw_sharded(backend: Jax, law: Law, state: Array, each: int, chunk: int, sharding: NamedSharding) -> Array:
+def _draw_sharded(
+    backend: Jax, law: Law, state: Array, each: int, chunk: int, sharding: NamedSharding
+) -> Array:
     """Each device draws its own run of the stream. Plain `jit` would all-gather around the FFT."""
     axes = _batch_axes(sharding)
 

@@ -1,4 +1,4 @@
-// The noise stream of _noise.py, and the two passes around cuFFT. The loader defines `real`.
+// The noise stream of _noise.py, and the two passes around cuFFT. The loader defines `real` and TILE.
 
 typedef unsigned int u32;
 typedef unsigned long long u64;
@@ -81,21 +81,43 @@ extern "C" __global__ void gpufields_spectrum(Pair* __restrict__ out, const real
   }
 }
 
-// Crop the torus, add the smooth levels, anchor and add the mean. A null pointer leaves its term out.
-// Strides count values: field, axis 0, axis 1.
+// Crop the torus, add the other levels, anchor and add the mean. A null pointer leaves its term out.
+// Strides count values: field, axis 0, axis 1. `nodes` is a smooth part that still wants interpolating along
+// axis 0, by a `width` x `order` matrix on each panel. A thread makes TILE rows, so that it loads each node once.
 extern "C" __global__ void gpufields_finish(real* __restrict__ out, u32 n0, u32 n1, u32 n2,
                                             const real* __restrict__ torus, u64 tf, u64 t0, u64 t1,
-                                            const real* __restrict__ smooth, u64 sf, u64 s0, u64 s1,
+                                            const real* __restrict__ others, u64 of, u64 o0, u64 o1,
+                                            const real* __restrict__ nodes, const real* __restrict__ weights,
+                                            u32 panels, u32 width, u32 order,
                                             const real* __restrict__ trend, real mean, u32 anchored) {
-  const u32 size = n0 * n1 * n2;
   const u64 field = blockIdx.y;
-  auto sum = [=](u32 i0, u32 i1, u32 i2) {
+  const u32 columns = n1 * n2, tiles = (width + TILE - 1) / TILE;
+  out += field * n0 * columns;
+  if (nodes) nodes += field * panels * order * columns;
+  auto cropped = [=](u32 i0, u32 i1, u32 i2) {
     return (torus ? torus[field * tf + i0 * t0 + i1 * t1 + i2] : real(0)) +
-           (smooth ? smooth[field * sf + i0 * s0 + i1 * s1 + i2] : real(0));
+           (others ? others[field * of + i0 * o0 + i1 * o1 + i2] : real(0));
   };
-  const real anchor = anchored ? sum(0, 0, 0) : real(0);
-  EACH(i, size) {
-    const u32 row = i / n2, i0 = row / n1;
-    out[field * size + i] = (sum(i0, row - i0 * n1, i - row * n2) - anchor) + (trend ? trend[i] : mean);
+  real anchor = 0;
+  if (anchored) {
+    for (u32 k = 0; k < order; k++) anchor += weights[k] * nodes[u64(k) * columns];
+    anchor += cropped(0, 0, 0);
+  }
+  EACH(i, panels * tiles * columns) {
+    const u32 tile = i / columns, column = i - tile * columns, i1 = column / n2, i2 = column - i1 * n2;
+    const u32 panel = tile / tiles, first = (tile - panel * tiles) * TILE;
+    real smooth[TILE] = {};
+    for (u32 k = 0; k < order; k++) {
+      const real node = nodes[u64(panel * order + k) * columns + column];
+#pragma unroll
+      for (u32 r = 0; r < TILE; r++) smooth[r] += weights[min(first + r, width - 1) * order + k] * node;
+    }
+#pragma unroll
+    for (u32 r = 0; r < TILE; r++) {
+      const u32 i0 = panel * width + first + r, at = i0 * columns + column;
+      if (first + r >= width || i0 >= n0) continue;
+      const real value = anchored && at == 0 ? real(0) : smooth[r] + cropped(i0, i1, i2) - anchor;
+      out[at] = value + (trend ? trend[at] : mean);
+    }
   }
 }

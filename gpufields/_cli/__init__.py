@@ -49,6 +49,9 @@ def _sample(args: Namespace) -> int:
         print(f"seed: {seed}", flush=True)
     if not sampler.report.exact:
         error = sampler.report.covariance_error
-        print(f"gpufields: these fields are approximate: covariances are off by up to {error:.3g}", file=sys.stderr)
+        print(
+            f"gpufields: these fields are approximate: covariances are off by up to {error:.3g}",
+            file=sys.stderr,
+        )
     output.write(path, output.Run(sampler, seed, count, start))
     return 0

@@ -77,7 +77,9 @@ def _model_name(text: str) -> str:
 def parser() -> argparse.ArgumentParser:
     shared = _Parser(add_help=False)
     group = shared.add_argument_group("model")
-    group.add_argument("--model", required=True, type=_model_name, choices=MODELS, metavar="NAME", help=", ".join(MODELS))
+    group.add_argument(
+        "--model", required=True, type=_model_name, choices=MODELS, metavar="NAME", help=", ".join(MODELS)
+    )
     for name, options in _MODEL_FLAGS.items():
         group.add_argument(f"--{name}", **{"type": float} | options)
     group.add_argument("--nugget", type=float, help="add white noise of this variance")
@@ -125,4 +127,6 @@ def sampler(args: argparse.Namespace) -> Sampler:
     model = MODELS[args.model](**parameters)
     if args.nugget is not None:
         model += classical.Nugget(variance=args.nugget)
-    return Sampler(model, Grid(args.shape, _single(args.spacing), _single(args.origin)), **given(_SAMPLER_FLAGS))
+    return Sampler(
+        model, Grid(args.shape, _single(args.spacing), _single(args.origin)), **given(_SAMPLER_FLAGS)
+    )

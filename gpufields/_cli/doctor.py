@@ -25,7 +25,11 @@ _ROUGH = Exponential(length=5)
 _CHECKS: dict[str, tuple[Any, Grid, dict[str, Any]]] = {
     "8192-point line": (_ROUGH, Grid(4097), {"method": "standard", "torus": 8192}),
     "8192-point rows": (_ROUGH, Grid((3, 4097)), {"method": "standard", "torus": (96, 8192)}),
-    "rotated, odd torus": (Exponential(length=(3, 1), angle=0.5), Grid((33, 20)), {"method": "standard", "torus": 75}),
+    "rotated, odd torus": (
+        Exponential(length=(3, 1), angle=0.5),
+        Grid((33, 20)),
+        {"method": "standard", "torus": 75},
+    ),
     "scale split": (Matern(nu=1.5, length=200), Grid((256, 200)), {"method": "split"}),
     "three dimensions": (Exponential(length=1), Grid((12, 10, 9)), {"method": "standard"}),
 }
@@ -43,10 +47,16 @@ def run(args: Namespace) -> int:
         for device, description in backend.devices():
             print(f"\n{name} {sys.modules[name].__version__}: {description}", flush=True)
             dtypes = dict.fromkeys(["float32", backend.widest_dtype()])
-            results = [_check(label, backend=name, device=device, dtype=t) for label in _CHECKS for t in dtypes]
+            results = [
+                _check(label, backend=name, device=device, dtype=t) for label in _CHECKS for t in dtypes
+            ]
             healthy &= all(results) and _time(size, backend=name, device=device)
     print(f"\nbackend='auto' picks {_backends.resolve('auto').name}.")
-    print("All available back ends agree with NumPy." if healthy else "Some checks FAILED: do not trust those back ends.")
+    print(
+        "All available back ends agree with NumPy."
+        if healthy
+        else "Some checks FAILED: do not trust those back ends."
+    )
     return int(not healthy)
 
 
@@ -61,7 +71,9 @@ def _check(label: str, **where: Any) -> bool:
         print(f"  FAILED  {label}, {where['dtype']}: {failure}")
         return False
     passed = bool(error <= _LIMITS[where["dtype"]])
-    print(f"  {'ok    ' if passed else 'FAILED'}  {label}, {where['dtype']}: differs by {error:.1e}", flush=True)
+    print(
+        f"  {'ok    ' if passed else 'FAILED'}  {label}, {where['dtype']}: differs by {error:.1e}", flush=True
+    )
     return passed
 
 

@@ -44,7 +44,9 @@ class Run:
                 done += len(batch)
                 if on_terminal:
                     bar = "#" * (_BAR * done // self.count)
-                    print(f"\r[{bar:<{_BAR}}] {done}/{self.count} fields", end="", file=sys.stderr, flush=True)
+                    print(
+                        f"\r[{bar:<{_BAR}}] {done}/{self.count} fields", end="", file=sys.stderr, flush=True
+                    )
         finally:
             if on_terminal and done:
                 print(file=sys.stderr)
@@ -62,9 +64,13 @@ def checked_path(text: str) -> Path:
         raise ValueError(f"--output must end in {', '.join(_NEEDS)}; got {text!r}")
     if not path.parent.is_dir():
         raise ValueError(f"--output is in {path.parent}, which is not a directory: create it first")
-    is_store = suffix == ".zarr" and any((path / name).exists() for name in ("zarr.json", ".zgroup", ".zarray"))
+    is_store = suffix == ".zarr" and any(
+        (path / name).exists() for name in ("zarr.json", ".zgroup", ".zarray")
+    )
     if path.exists() and not (path.is_file() or is_store or (suffix == ".zarr" and not any(path.iterdir()))):
-        raise ValueError(f"--output {text} exists, and is neither a file nor a Zarr store: choose another name")
+        raise ValueError(
+            f"--output {text} exists, and is neither a file nor a Zarr store: choose another name"
+        )
     if path.suffix.lower() != suffix:
         raise ValueError(f"--output {text} is a link to {path}, which is of another format")
     for module in _NEEDS[suffix]:
@@ -74,9 +80,14 @@ def checked_path(text: str) -> Path:
 
 def write(path: Path, run: Run) -> None:
     suffix = path.suffix.lower()
-    needed, free = np.prod(run.shape, dtype=float) * run.sampler.dtype.itemsize, shutil.disk_usage(path.parent).free
+    needed, free = (
+        np.prod(run.shape, dtype=float) * run.sampler.dtype.itemsize,
+        shutil.disk_usage(path.parent).free,
+    )
     if suffix != ".png" and needed > free:
-        raise OSError(f"the output needs {format_bytes(needed)}, but the disk has {format_bytes(free)}: lower --count")
+        raise OSError(
+            f"the output needs {format_bytes(needed)}, but the disk has {format_bytes(free)}: lower --count"
+        )
     with tempfile.TemporaryDirectory(prefix=".gpufields-", dir=path.parent) as scratch:
         new, old = Path(scratch, f"new{suffix}"), Path(scratch, "old")
         {".npy": _npy, ".png": _png, ".nc": _netcdf, ".zarr": _zarr}[suffix](new, run)
@@ -123,7 +134,9 @@ def _zarr(path: Path, run: Run) -> None:
     chunks = [min(n, int(2 ** (24 / grid.ndim))) for n in grid.shape]
     chunks = chunks if run.count is None else [max(1, min(run.count, 2**20 // grid.size)), *chunks]
     group = zarr.open_group(path, mode="a")
-    array = group.create_array(template.name, shape=run.shape, chunks=chunks, dtype=template.dtype, fill_value=None)
+    array = group.create_array(
+        template.name, shape=run.shape, chunks=chunks, dtype=template.dtype, fill_value=None
+    )
     _fill(array, template.attrs | {"_ARRAY_DIMENSIONS": list(template.dims)}, run)
     zarr.consolidate_metadata(path)
 

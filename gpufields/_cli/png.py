@@ -11,7 +11,9 @@ _GAP = 4
 _WHITE = 255
 # From navy through teal to pale yellow; lightness rises throughout, so it also reads in grey.
 _STOPS = np.array([(18, 16, 64), (38, 78, 142), (32, 146, 150), (136, 200, 112), (252, 240, 160)])
-_RAMP = [np.interp(np.linspace(0, len(_STOPS) - 1, _WHITE), range(len(_STOPS)), channel) for channel in _STOPS.T]
+_RAMP = [
+    np.interp(np.linspace(0, len(_STOPS) - 1, _WHITE), range(len(_STOPS)), channel) for channel in _STOPS.T
+]
 _PALETTE = np.transpose(_RAMP).round().astype(np.uint8).tobytes() + b"\xff\xff\xff"
 
 

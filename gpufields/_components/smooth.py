@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from .._arrays import Array, Shape
 from .._tree import Node
-from .axes import Maps, adjoint_maps, apply_maps
+from .axes import Maps, Panels, adjoint_maps, apply_maps
 
 if TYPE_CHECKING:
     from .._backends.base import Backend
@@ -98,3 +98,13 @@ class Smooth(Node):
 
     def apply(self, backend: Backend, xi: Array) -> Array:
         return apply_maps(backend, self.maps, self.at_nodes(backend, xi))
+
+    def short_of_axis_0(self, backend: Backend, xi: Array) -> tuple[Array, Array]:
+        """For a kernel that does the last, largest product itself, where axis 0 has `Panels`.
+
+        Returns their matrix, and what it multiplies, with shape `(fields, panels, order, other points)`.
+        """
+        first = self.maps[0]
+        assert isinstance(first, Panels)
+        nodes = apply_maps(backend, (None, *self.maps[1:]), self.at_nodes(backend, xi))
+        return first.matrix, backend.xp.reshape(nodes, (xi.shape[0], first.count, first.matrix.shape[1], -1))

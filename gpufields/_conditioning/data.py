@@ -42,13 +42,19 @@ def read_data(grid: Grid, points: Any, values: Any, error_variance: Any, snap: b
     if points.ndim != 2 or points.shape[1] != grid.ndim:
         raise ValueError(f"points must have shape (k, {grid.ndim}), one row a datum; got {points.shape}")
     if values.shape not in ((len(points),), (len(points), 1)):
-        raise ValueError(f"values must have shape ({len(points)},), one for each of points; got {values.shape}")
+        raise ValueError(
+            f"values must have shape ({len(points)},), one for each of points; got {values.shape}"
+        )
     if errors.shape not in ((), (len(points),)):
-        raise ValueError(f"error_variance must be a scalar or have shape ({len(points)},), got {errors.shape}")
+        raise ValueError(
+            f"error_variance must be a scalar or have shape ({len(points)},), got {errors.shape}"
+        )
     values, errors = values.ravel(), np.broadcast_to(errors, len(points))
     _refuse(~np.isfinite(points).all(axis=1), "points are NaN or infinite in {}: drop or correct them")
     _refuse(~np.isfinite(values), "values are NaN or infinite in {}: drop or correct them")
-    _refuse(~(np.isfinite(errors) & (errors >= 0)), "error_variance must be finite and not negative, unlike {}")
+    _refuse(
+        ~(np.isfinite(errors) & (errors >= 0)), "error_variance must be finite and not negative, unlike {}"
+    )
 
     cells = (points - grid.origin) / grid.spacing
     # Large coordinates cannot name a grid point more closely than their own round-off.
@@ -57,7 +63,9 @@ def read_data(grid: Grid, points: Any, values: Any, error_variance: Any, snap: b
     offsets = abs(cells - nearest)
     box = [(float(o), float(o + (n - 1) * h)) for o, n, h in zip(grid.origin, grid.shape, grid.spacing)]
     outside = (offsets > slack + 0.5 * snap) & ((cells < 0) | (cells > np.subtract(grid.shape, 1)))
-    _refuse(outside.any(axis=1), f"points in {{}} lie outside the grid, which spans {box}: drop them or extend it")
+    _refuse(
+        outside.any(axis=1), f"points in {{}} lie outside the grid, which spans {box}: drop them or extend it"
+    )
     if not snap:
         message = "points in {} lie between grid points: pass snap=True to move each to the nearest"
         _refuse((offsets > slack).any(axis=1), message)

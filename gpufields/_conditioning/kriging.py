@@ -38,7 +38,9 @@ class System:
         count = len(data.index)
         problem.reserve(Host(), 64 * count**2, f"conditioning on {count} data")
         cells = _cells(data, problem.shape)
-        matrix = _kernel(problem, free_constant, [c[:, None] - c for c in cells]) + np.diag(data.error_variance)
+        matrix = _kernel(problem, free_constant, [c[:, None] - c for c in cells]) + np.diag(
+            data.error_variance
+        )
         level, basis, kept = np.zeros(count), np.eye(count), np.arange(count)
         reduced = matrix
         if free_constant:  # contrasts with the most precise datum
@@ -68,7 +70,9 @@ class System:
         points, count = math.prod(problem.shape), len(self.data.index)
         with backend.set_up(points * count) as wide:
             step = max(1, 8 * wide.slab // max(count, 1))
-            slabs = [self._variance(wide, first, min(first + step, points)) for first in range(0, points, step)]
+            slabs = [
+                self._variance(wide, first, min(first + step, points)) for first in range(0, points, step)
+            ]
             return backend.asarray(wide.xp.concat(slabs), problem.dtype)
 
     def _variance(self, backend: Backend, first: int, stop: int) -> Array:

@@ -58,7 +58,9 @@ class Kriged(Node):
         fields = self.prior.apply(backend, source, out)
         target = self.values
         if self.errors is not None:
-            target = target - self.errors * source.normals(backend, self.prior.noise_size, target.shape[0], self.dtype)
+            target = target - self.errors * source.normals(
+                backend, self.prior.noise_size, target.shape[0], self.dtype
+            )
         for _ in range(self.passes):
             if self.whiten.shape[1]:
                 weights = backend.matmul(backend.matmul(target - at_data(fields), self.whiten), self.whiten.T)

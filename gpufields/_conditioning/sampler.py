@@ -33,17 +33,27 @@ class ConditionalSampler(Drawing):
     _law: Kriged
 
     def __init__(
-        self, prior: Sampler, points: Any, values: Any, error_variance: Any, snap: bool, unknown_mean: bool | None
+        self,
+        prior: Sampler,
+        points: Any,
+        values: Any,
+        error_variance: Any,
+        snap: bool,
+        unknown_mean: bool | None,
     ) -> None:
         report, backend, factors = prior.report, prior._backend, prior._law
         if any(map(is_traced, arrays(factors))):
-            raise TypeError("conditioning needs concrete model parameters and mean: condition outside the transform")
+            raise TypeError(
+                "conditioning needs concrete model parameters and mean: condition outside the transform"
+            )
         if not report.exact:
             raise ValueError("conditioning needs an exact plan: use method='auto' rather than 'approximate'")
         arbitrary_level = not (report.stationary or factors.anchored)
         unknown = arbitrary_level if unknown_mean is None else _checks.flag(unknown_mean, "unknown_mean")
         if arbitrary_level and not unknown:
-            raise ValueError("an intrinsic embedding has no known mean: use unknown_mean=True, or another method")
+            raise ValueError(
+                "an intrinsic embedding has no known mean: use unknown_mean=True, or another method"
+            )
         data = given = read_data(prior.grid, points, values, error_variance, _checks.flag(snap, "snap"))
         if unknown and not len(data.index):
             raise ValueError("an unknown mean needs at least one datum in points")
@@ -53,7 +63,11 @@ class ConditionalSampler(Drawing):
         problem = Problem(prior.model, prior.grid, prior._options, backend, factors.dtype, prior._max_memory)
         with backend.scope(), backend.eager():
             if factors.anchored and not unknown:
-                mean = 0.0 if factors.mean is None else float(backend.xp.reshape(backend.asarray(factors.mean), (-1,))[0])
+                mean = (
+                    0.0
+                    if factors.mean is None
+                    else float(backend.xp.reshape(backend.asarray(factors.mean), (-1,))[0])
+                )
                 data = _with_anchor(data, mean, np.finfo(factors.dtype).eps)
             self._system = System.solve(problem, data, unknown or factors.anchored, report.covariance_error)
             self._law = self._refined(prior, self._system)
@@ -115,10 +129,18 @@ class ConditionalSampler(Drawing):
         prior, data, unknown = self._own("_recipe")
         cells = np.stack(np.unravel_index(data.index, self._grid.shape), axis=-1)
         arguments = {"error_variance": data.error_variance, "unknown_mean": unknown}
-        return _restore, (prior, self._grid.origin + cells * self._grid.spacing, data.values, arguments, data.snap_distance)
+        return _restore, (
+            prior,
+            self._grid.origin + cells * self._grid.spacing,
+            data.values,
+            arguments,
+            data.snap_distance,
+        )
 
 
-def _restore(prior: Sampler, points: Any, values: Any, arguments: dict[str, Any], moved: float) -> ConditionalSampler:
+def _restore(
+    prior: Sampler, points: Any, values: Any, arguments: dict[str, Any], moved: float
+) -> ConditionalSampler:
     """Stored pickles name this function."""
     sampler = prior.condition(points, values, **arguments)
     sampler._recipe = prior, replace(sampler._recipe[1], snap_distance=moved), sampler._recipe[2]

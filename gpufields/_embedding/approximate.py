@@ -23,7 +23,9 @@ def candidates(problem: Problem) -> Iterator[Candidate]:
 
 def _search(problem: Problem, row: Kernel) -> Plan:
     """The smallest exact torus within `max_torus`, or else the approximation on the largest."""
-    torus = problem.pinned or tuple(sizes.at_least(standard.faithful_size(n, problem.even)) for n in problem.shape)
+    torus = problem.pinned or tuple(
+        sizes.at_least(standard.faithful_size(n, problem.even)) for n in problem.shape
+    )
     if problem.options.max_torus and not problem.pinned:
         torus = problem.squeezed(problem.options.max_torus)
         for torus in standard.tori(problem):
@@ -43,7 +45,11 @@ def _approximate(problem: Problem, row: Kernel, torus: Shape) -> Plan:
     def use(eigen: Spectrum) -> Plan:
         summary = eigen.summary()
         clipped = summary["negative_sum"] / math.prod(torus)
-        rho = (variance / (variance + clipped)) ** POWERS[problem.options.rescale or "variance"] if clipped else 1.0
+        rho = (
+            (variance / (variance + clipped)) ** POWERS[problem.options.rescale or "variance"]
+            if clipped
+            else 1.0
+        )
         error = (1 - rho**2 + ROUND_OFF) * variance + rho**2 * clipped + wrap
         report = Report(
             method="approximate",

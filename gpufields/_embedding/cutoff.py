@@ -53,4 +53,7 @@ def _build(problem: Problem, pieces: list[Piece], torus: Shape, radius: float, d
     if not (problem.pinned or problem.allows(torus)):
         raise Rejected("exceeds max_torus")
     component, fields = problem.embed(kernel_of(pieces), torus, 0.0, problem.variance)
-    return Plan(Factors(problem.shape, (component,)), Report(method="cutoff", radius=radius, details=(detail,), **fields))
+    return Plan(
+        Factors(problem.shape, (component,)),
+        Report(method="cutoff", radius=radius, details=(detail,), **fields),
+    )

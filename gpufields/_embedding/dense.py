@@ -51,7 +51,11 @@ def candidates(problem: Problem) -> Iterator[Candidate]:
 def _build(problem: Problem, points: int) -> Plan:
     problem.reserve(Host(), 48 * points**2, f"a dense factor of {points} points")
     axes = [np.arange(float(n)) for n in problem.shape]
-    matrix = pairwise(problem.covariance, axes) if problem.stationary else anchored(-pairwise(problem.variogram, axes))
+    matrix = (
+        pairwise(problem.covariance, axes)
+        if problem.stationary
+        else anchored(-pairwise(problem.variogram, axes))
+    )
     root, values = square_root(matrix)
     error = abs(root @ root - matrix).max() * (1 if problem.stationary else 2)
     negative = -values[values < 0]

@@ -53,4 +53,6 @@ def candidates(problem: Problem) -> Iterator[Candidate]:
         return Plan(factors, report)
 
     kernel = Kernel(noise._covariance, True, [math.inf])
-    yield Candidate(costs.torus(torus), problem.label(torus), lambda: problem.with_spectrum(kernel, torus, use))
+    yield Candidate(
+        costs.torus(torus), problem.label(torus), lambda: problem.with_spectrum(kernel, torus, use)
+    )

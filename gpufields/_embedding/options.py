@@ -46,10 +46,16 @@ class Options:
             ("radius", options.radius is not None, ("intrinsic",)),
         ):
             if given and method not in methods:
-                raise ValueError(f"{name} applies to method={' or '.join(map(repr, methods))}, not {method!r}")
+                raise ValueError(
+                    f"{name} applies to method={' or '.join(map(repr, methods))}, not {method!r}"
+                )
         if options.torus and method == "cholesky":
             raise ValueError("method='cholesky' has no torus: leave torus unset")
-        if options.torus and options.max_torus and any(m > top for m, top in zip(options.torus, options.max_torus)):
+        if (
+            options.torus
+            and options.max_torus
+            and any(m > top for m, top in zip(options.torus, options.max_torus))
+        ):
             raise ValueError(f"torus {options.torus} exceeds max_torus {options.max_torus}: drop one of them")
         return options
 

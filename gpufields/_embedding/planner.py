@@ -39,7 +39,9 @@ def search(problem: Problem) -> Plan:
         except Rejected as reason:
             attempts[name].append(str(reason))
 
-    for _, name, candidate in heapq.merge(*(offers(*item) for item in enumerate(methods)), key=lambda o: o[0]):
+    for _, name, candidate in heapq.merge(
+        *(offers(*item) for item in enumerate(methods)), key=lambda o: o[0]
+    ):
         if candidate.build:
             try:
                 return candidate.build()
@@ -100,6 +102,9 @@ def _explain(problem: Problem, attempts: dict[str, list[str]]) -> str:
         ("a larger max_torus", not options.torus),
         ("stationary=False, if the right variogram is enough", options.stationary and problem.stationary),
         ("a larger tol", True),
-        ("method='approximate', which reports its error", problem.stationary and options.method != "approximate"),
+        (
+            "method='approximate', which reports its error",
+            problem.stationary and options.method != "approximate",
+        ),
     ]
     return "\n".join([*lines, "You could use:", *(f"  {text}" for text, applies in remedies if applies)])

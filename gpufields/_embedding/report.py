@@ -62,7 +62,10 @@ class Report:
             rows.append(("torus", " x ".join(map(str, self.torus))))
         rows += [("", line) for line in self.details]
         rows += [
-            ("covariance error" if self.stationary else "variogram error", f"<= {_short(self.covariance_error)}"),
+            (
+                "covariance error" if self.stationary else "variogram error",
+                f"<= {_short(self.covariance_error)}",
+            ),
             ("min eigenvalue", f"{_short(self.min_eigenvalue)} ({self.negative_count} negative)"),
         ]
         if self.snap_distance:

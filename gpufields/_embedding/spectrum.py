@@ -74,7 +74,9 @@ def set_up_bytes(torus: Shape, even: bool) -> int:
     return 40 * math.prod(m // 2 + 1 for m in torus) if even else 48 * math.prod(half(torus))
 
 
-def spectrum(backend: Backend, kernel: Kernel, torus: Shape, steps: Sequence[float] | None = None) -> Spectrum:
+def spectrum(
+    backend: Backend, kernel: Kernel, torus: Shape, steps: Sequence[float] | None = None
+) -> Spectrum:
     """The eigenvalues on a torus whose points are `steps` cells apart, in float64."""
     xp, ndim = backend.xp, len(torus)
     steps = steps or [1.0] * ndim
@@ -88,7 +90,9 @@ def spectrum(backend: Backend, kernel: Kernel, torus: Shape, steps: Sequence[flo
 
     def slab(first: Array) -> Array:
         cells = mesh([first, *lags[1:]])
-        images = (kernel.function([c + s for c, s in zip(cells, shift)]) for shift in itertools.product(*shifts))
+        images = (
+            kernel.function([c + s for c, s in zip(cells, shift)]) for shift in itertools.product(*shifts)
+        )
         x = sum(images, next(images))
         for axis in range(ndim - 1, 0, -1):
             x = transform(x, axis)
@@ -101,7 +105,9 @@ def spectrum(backend: Backend, kernel: Kernel, torus: Shape, steps: Sequence[flo
     return Spectrum(backend, x if kernel.even else xp.real(x), torus, kernel.even)
 
 
-def _lags(backend: Backend, kernel: Kernel, size: int, step: float, support: float) -> tuple[Array, int, list[float]]:
+def _lags(
+    backend: Backend, kernel: Kernel, size: int, step: float, support: float
+) -> tuple[Array, int, list[float]]:
     """The lags within the support in FFT order, the index of the largest, and the images' offsets."""
     top = int(min(size // 2, support / step))
     bottom = 0 if kernel.even else min((size - 1) // 2, top)
@@ -122,7 +128,9 @@ def least_clipping(kernel: Kernel, torus: Shape) -> float:
         return next(k for k in range(min(size, most), 0, -1) if size % k == 0)
 
     ndim = len(torus)
-    lattices = [tuple(divisor(m, 2**15) if k == axis else 1 for k, m in enumerate(torus)) for axis in range(ndim)]
+    lattices = [
+        tuple(divisor(m, 2**15) if k == axis else 1 for k, m in enumerate(torus)) for axis in range(ndim)
+    ]
     lattices.append(tuple(divisor(m, int(2 ** (15 / ndim))) for m in torus))
     spectra = (spectrum(Host(), kernel, sub, [m / k for m, k in zip(torus, sub)]) for sub in set(lattices))
     return max(float(s.negative_sum()) / math.prod(s.torus) for s in spectra)

@@ -49,7 +49,11 @@ def faithful_size(n: int, even: bool) -> int:
 
 def wrap_error(problem: Problem, torus: Shape) -> float:
     """On a short axis, lag `j` takes the value of lag `j - m`; both are at least `m - n + 1` long."""
-    short = [(k, m - n + 1) for k, (m, n) in enumerate(zip(torus, problem.shape)) if m < faithful_size(n, problem.even)]
+    short = [
+        (k, m - n + 1)
+        for k, (m, n) in enumerate(zip(torus, problem.shape))
+        if m < faithful_size(n, problem.even)
+    ]
     return max((2 * problem.tail(k, np.array([float(gap)])).item() for k, gap in short), default=0.0)
 
 
@@ -62,7 +66,9 @@ def tori(problem: Problem) -> Iterator[Shape]:
     torus = tuple(_smallest(problem, axis, top) for axis, top in enumerate(limits))
     while problem.allows(torus):
         yield torus
-        seams = [_seam(problem, torus, k) if sizes.at_most(top) > torus[k] else -1 for k, top in enumerate(limits)]
+        seams = [
+            _seam(problem, torus, k) if sizes.at_most(top) > torus[k] else -1 for k, top in enumerate(limits)
+        ]
         if max(seams) < 0:
             return
         torus = tuple(

@@ -40,7 +40,11 @@ def traced_plan(problem: Problem) -> Plan:
         eigen = spectrum(backend, kernel, torus)
         variance = xp.sum(kernel.function(mesh([backend.zeros((1,), "float64")] * len(torus))))
         negative = eigen.negative_sum()
-        error = negative / math.prod(torus) + _wrap_error(backend, kernel, problem.shape, torus) + ROUND_OFF * variance
+        error = (
+            negative / math.prod(torus)
+            + _wrap_error(backend, kernel, problem.shape, torus)
+            + ROUND_OFF * variance
+        )
         exact = (error <= options.tol * variance) & _in_range(backend, model)
         amplitude = Torus.of(backend, eigen.values, torus, problem.shape, even).amplitude
         count = eigen.total(xp.astype(eigen.values < 0, xp.float64))

@@ -37,7 +37,10 @@ class Custom(Model):
         self._set(variance=_checks.real(self.variance, "variance", at_least=0))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Custom) and (self.function, self.variance) == (other.function, other.variance)
+        return isinstance(other, Custom) and (self.function, self.variance) == (
+            other.function,
+            other.variance,
+        )
 
     def __hash__(self) -> int:
         return hash(self.variance)  # the function may be unhashable

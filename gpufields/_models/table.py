@@ -13,7 +13,9 @@ _WIDTH = 0.25
 _TERMS = 11
 _NODES = chebyshev.chebpts1(_TERMS)
 _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(_NODES, _TERMS - 1))
-_TO_POWERS = np.array([np.pad(chebyshev.cheb2poly([0] * k + [1]), (0, _TERMS - 1 - k)) for k in range(_TERMS)])
+_TO_POWERS = np.array(
+    [np.pad(chebyshev.cheb2poly([0] * k + [1]), (0, _TERMS - 1 - k)) for k in range(_TERMS)]
+)
 
 
 class LogTable:
@@ -24,7 +26,9 @@ class LogTable:
         self.pieces = math.floor(math.log(high) / _WIDTH) + 1 - self.first
         self.low = math.exp(self.first * _WIDTH)
         self.high = math.exp((self.first + self.pieces) * _WIDTH)
-        u = np.exp((self.first + np.arange(self.pieces)[:, None]) * _WIDTH) * np.exp((_NODES + 1) * _WIDTH / 2)
+        u = np.exp((self.first + np.arange(self.pieces)[:, None]) * _WIDTH) * np.exp(
+            (_NODES + 1) * _WIDTH / 2
+        )
         values = function(u.ravel()).reshape(u.shape)
         # Fitting the departure from the middle node keeps the round-off of the fit below an ulp.
         middle = values[:, _TERMS // 2]

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.fft
 
 from ..._arrays import Shape, cut
-from ..._components.axes import Panels, apply_maps
+from ..._components.axes import Panels
 from ..._components.factors import Factors
 from ..._components.torus import Torus, half, multiplicity
 from ..._noise import Stream
@@ -143,17 +143,20 @@ class _Writer:
     """Adds the other components and the mean to a block of the torus field, and stores it."""
 
     def __init__(
-        self, backend: Host, factors: Factors, noise: list[np.ndarray], extra: list[np.ndarray], out: np.ndarray
+        self,
+        backend: Host,
+        factors: Factors,
+        noise: list[np.ndarray],
+        extra: list[np.ndarray],
+        out: np.ndarray,
     ) -> None:
         self.out, self.complete = out, extra
         self.mean: Any = None
         self.pending: list[tuple[np.ndarray, np.ndarray]] = []
         for smooth, xi in zip(factors.smooths, noise):
-            first = smooth.maps[0]
-            if isinstance(first, Panels) and _fuses(factors, first):
-                nodes = apply_maps(backend, (None, *smooth.maps[1:]), smooth.at_nodes(backend, xi))
-                stacks = np.ascontiguousarray(nodes).reshape(len(out), first.count, first.matrix.shape[1], -1)
-                self.pending.append((first.matrix, stacks))
+            if _fuses(factors, smooth.maps[0]):
+                matrix, stacks = smooth.short_of_axis_0(backend, xi)
+                self.pending.append((matrix, np.ascontiguousarray(stacks)))
             else:
                 self.complete.append(smooth.apply(backend, xi))
 
@@ -232,7 +235,16 @@ def _fill_columns(
     block: np.ndarray, scale: np.ndarray, stream: Stream, field: int, column: int, stride: int, period: int
 ) -> None:
     shift = block.shape[1].bit_length() - 1
-    fill(block.reshape(1, -1).view(scale.dtype), scale.ravel(), stream.state, field, column, shift, stride, period)
+    fill(
+        block.reshape(1, -1).view(scale.dtype),
+        scale.ravel(),
+        stream.state,
+        field,
+        column,
+        shift,
+        stride,
+        period,
+    )
 
 
 class _Columns:

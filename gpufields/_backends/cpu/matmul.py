@@ -28,7 +28,9 @@ def _tile(typing: Any, like: Any, a: Any, b: Any, depth: Any, c: Any, stride: An
         real, lanes, args = context.get_value_type(like), 8 * _BYTES // like.bitwidth, args[1:]
         left, right = (builder.inttoptr(address, real.as_pointer()) for address in args[:2])
         index, zero = args[2].type, ir.VectorType(real, lanes)(None)
-        sums = {(i, j): cgutils.alloca_once_value(builder, zero) for i in range(_ROWS) for j in range(_VECTORS)}
+        sums = {
+            (i, j): cgutils.alloca_once_value(builder, zero) for i in range(_ROWS) for j in range(_VECTORS)
+        }
 
         def load(pointer: Any) -> Vector:
             return Vector.load(builder, pointer, real, lanes)

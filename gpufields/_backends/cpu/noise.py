@@ -47,13 +47,27 @@ def _box_muller(x0: Vector, x1: Vector, scale: Vector) -> tuple[Vector, Vector]:
 def _field_key(typing: Any, k0: Any, k1: Any, high: Any, low: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         key = threefry(*(Vector.spread(builder, word, 1) for word in args))
-        return context.make_tuple(builder, signature.return_type, [builder.extract_element(k.value, I32(0)) for k in key])
+        return context.make_tuple(
+            builder, signature.return_type, [builder.extract_element(k.value, I32(0)) for k in key]
+        )
 
     return types.UniTuple(types.uint32, 2)(*[types.uint32] * 4), generate
 
 
 @intrinsic
-def _lanes(typing: Any, out: Any, scale: Any, at: Any, k0: Any, k1: Any, index: Any, first: Any, shift: Any, stride: Any, period: Any) -> Any:
+def _lanes(
+    typing: Any,
+    out: Any,
+    scale: Any,
+    at: Any,
+    k0: Any,
+    k1: Any,
+    index: Any,
+    first: Any,
+    shift: Any,
+    stride: Any,
+    period: Any,
+) -> Any:
     """Entries `index` onward of `fill`, from `scale[at:]` to `out[2 * at:]`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
@@ -64,16 +78,22 @@ def _lanes(typing: Any, out: Any, scale: Any, at: Any, k0: Any, k1: Any, index: 
         k = first + row * stride + (index - (row << shift))
         middle = period.where("==", UNFOLDED, period, period >> 1)
         x0, x1 = threefry(k0, k1, k.like(0), k.where(">", middle, period - k, k))
-        amplitude = Vector.load(builder, builder.gep(source, [args[2]]), context.get_value_type(scale.dtype), _LANES)
+        amplitude = Vector.load(
+            builder, builder.gep(source, [args[2]]), context.get_value_type(scale.dtype), _LANES
+        )
         real, imag = _box_muller(x0, x1, amplitude)
-        pairs = real.shuffle(k.where(">", middle, -imag, imag), [i // 2 + i % 2 * _LANES for i in range(2 * _LANES)])
+        pairs = real.shuffle(
+            k.where(">", middle, -imag, imag), [i // 2 + i % 2 * _LANES for i in range(2 * _LANES)]
+        )
         pairs.store(builder.gep(target, [builder.add(args[2], args[2])]))
 
     return types.void(out, scale, types.intp, *[types.uint32] * 7), generate
 
 
 @compiled
-def fill(out: Any, scale: Any, state: Any, field: int, first: int, shift: int, stride: int, period: int) -> None:
+def fill(
+    out: Any, scale: Any, state: Any, field: int, first: int, shift: int, stride: int, period: int
+) -> None:
     """Each row of `out` gets `scale` times complex normals, for consecutive fields from `field` on.
 
     Entry `i` is block `first + (i >> shift) * stride + i % 2^shift`. A block `k` past half the `period` is

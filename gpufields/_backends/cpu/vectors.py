@@ -42,7 +42,11 @@ class Vector:
         self.builder.store(self.value, self.builder.bitcast(pointer, self.value.type.as_pointer()), align=1)
 
     def like(self, other: Any) -> Vector:
-        return other if isinstance(other, Vector) else Vector(self.builder, self.value.type([other] * self.lanes))
+        return (
+            other
+            if isinstance(other, Vector)
+            else Vector(self.builder, self.value.type([other] * self.lanes))
+        )
 
     __add__, __sub__, __mul__ = _operator("add", "fadd"), _operator("sub", "fsub"), _operator("mul", "fmul")
     __truediv__, __lshift__, __rshift__ = _operator("udiv", "fdiv"), _operator("shl"), _operator("lshr")
@@ -68,7 +72,10 @@ class Vector:
         values = [self.value, *(self.like(other).value for other in others)]
         kind = ir.FunctionType(self.value.type, [self.value.type] * len(values))
         name = f"llvm.{intrinsic}.v{self.lanes}{self.element.intrinsic_name}"
-        return Vector(self.builder, self.builder.call(cgutils.get_or_insert_function(self.builder.module, kind, name), values))
+        return Vector(
+            self.builder,
+            self.builder.call(cgutils.get_or_insert_function(self.builder.module, kind, name), values),
+        )
 
     def polynomial(self, coefficients: Sequence[float]) -> Vector:
         """With the constant term first."""

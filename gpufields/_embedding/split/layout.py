@@ -114,7 +114,10 @@ def _order(scales: Scales, cut: int, axis: int, width: float) -> float:
 
 def _top(scales: Scales, cut: int) -> Top | None:
     # A quick necessary test, since the orders are the costly part of the search.
-    if any(n > _TOP_ORDER and scales.bandwidths[cut] * f * n > 4 * _TOP_ORDER for n, f in zip(scales.shape, scales.slopes)):
+    if any(
+        n > _TOP_ORDER and scales.bandwidths[cut] * f * n > 4 * _TOP_ORDER
+        for n, f in zip(scales.shape, scales.slopes)
+    ):
         return None
     overhang = 1 + 1 / _LEAST_PANEL
     counts = [min(n, _order(scales, cut, axis, n * overhang)) for axis, n in enumerate(scales.shape)]
@@ -132,21 +135,29 @@ def groups(levels: Ladder) -> list[Group]:
     if not tail and not levels.top:
         return fixed
     options = [[_group(scales, tail, levels.top)]]
-    options += [[_group(scales, tail[:k], None), _group(scales, tail[k:], levels.top)] for k in range(1, min(len(tail), 3))]
+    options += [
+        [_group(scales, tail[:k], None), _group(scales, tail[k:], levels.top)]
+        for k in range(1, min(len(tail), 3))
+    ]
     return fixed + min(options, key=lambda option: sum(group.cost for group in option))
 
 
 def _group(scales: Scales, bands: tuple[Band, ...], top: Top | None) -> Group:
     choices = dict.fromkeys(
-        tuple(_nodes(scales, bands, top, axis, cap) for axis in range(len(scales.shape))) for cap in _ORDER_CAPS
+        tuple(_nodes(scales, bands, top, axis, cap) for axis in range(len(scales.shape)))
+        for cap in _ORDER_CAPS
     )
-    return min((Group(bands, top, nodes, _cost(bands, top, nodes)) for nodes in choices), key=lambda g: g.cost)
+    return min(
+        (Group(bands, top, nodes, _cost(bands, top, nodes)) for nodes in choices), key=lambda g: g.cost
+    )
 
 
 def _nodes(scales: Scales, bands: tuple[Band, ...], top: Top | None, axis: int, cap: int) -> Nodes:
     """The widest panels that need at most `cap` nodes each, if that saves anything."""
     n = scales.shape[axis]
-    if any(band.axes[axis].on_grid or band.axes[axis].by_fft for band in bands) or (top and not top.orders[axis]):
+    if any(band.axes[axis].on_grid or band.axes[axis].by_fft for band in bands) or (
+        top and not top.orders[axis]
+    ):
         return Nodes(n)
     # With as many nodes as the top level has, its polynomial passes through unchanged.
     least = top.orders[axis] if top else 0
@@ -167,7 +178,11 @@ def _cost(bands: tuple[Band, ...], top: Top | None, nodes: tuple[Nodes, ...]) ->
     total += costs.PASS * math.prod(x.size for x in nodes)
     for band in bands:
         steps = [
-            (a.modes, x.count, costs.FFT_POINT * a.period / x.size if a.by_fft else a.modes * costs.MULTIPLY_ADD)
+            (
+                a.modes,
+                x.count,
+                costs.FFT_POINT * a.period / x.size if a.by_fft else a.modes * costs.MULTIPLY_ADD,
+            )
             for a, x in zip(band.axes, nodes)
         ]
         entries = sum(a.modes * x.count for a, x in zip(band.axes, nodes) if not a.by_fft)

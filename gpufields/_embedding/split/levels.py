@@ -49,7 +49,9 @@ def fine(scales: Scales, cut: int, gap: float) -> tuple[Piece, float]:
 
 
 def smooth(problem: Problem, scales: Scales, group: Group) -> tuple[Smooth, float]:
-    parts: list[tuple[Waves | Dense, float]] = [_band(problem, scales, band, group.nodes) for band in group.bands]
+    parts: list[tuple[Waves | Dense, float]] = [
+        _band(problem, scales, band, group.nodes) for band in group.bands
+    ]
     if group.top:
         parts.append(_top(scales, group.top, group.nodes))
     levels, errors = zip(*parts)
@@ -96,7 +98,9 @@ def _measured_error(scales: Scales, band: Band, power: np.ndarray, frequencies: 
         phase = np.outer(w, h)
         built = np.tensordot(built, np.cos(phase), (0, 0)) + 1j * np.tensordot(built, np.sin(phase), (0, 0))
     u = squared_distance(scales.matrix.tolist(), mesh(lags)).ravel()
-    return float(abs(built.ravel() - _profile(scales, scales.cuts[band.low], scales.cuts[band.high])(u)).max())
+    return float(
+        abs(built.ravel() - _profile(scales, scales.cuts[band.low], scales.cuts[band.high])(u)).max()
+    )
 
 
 def amplification(nodes: Sequence[Nodes]) -> float:

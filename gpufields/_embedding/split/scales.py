@@ -54,7 +54,9 @@ class Scales:
         self.coarser = slow + np.concatenate([masses[::-1].cumsum()[::-1], [0]])
         # A band's window exceeds 0.48 on its own cell of rates, which bounds μ there.
         cells = np.concatenate([[fast], masses.reshape(-1, _CELL).sum(axis=1), [slow]]) / 0.48
-        self.weights = np.maximum(cells[(np.arange(count) + _CELL - 1) // _CELL], cells[np.arange(count) // _CELL + 1])
+        self.weights = np.maximum(
+            cells[(np.arange(count) + _CELL - 1) // _CELL], cells[np.arange(count) // _CELL + 1]
+        )
 
         negligible = np.flatnonzero(self.coarser <= self.allowed) if term._stationary else []
         #: The last cut worth making, and whether the top level there can be dropped.
@@ -96,7 +98,9 @@ class Scales:
         from scipy.special import erfc
 
         window = np.minimum(self.low_pass[low], self.high_pass[high])
-        return float(2 * self.weights * window * self._images(gap) @ erfc(frequency / (2 * np.sqrt(self.rates))))
+        return float(
+            2 * self.weights * window * self._images(gap) @ erfc(frequency / (2 * np.sqrt(self.rates)))
+        )
 
     def log_moments(self, cut: int) -> np.ndarray:
         """Interpolating the low-pass at `q` nodes on a scaled half-width `w` errs by `exp(this) * w^q`."""

@@ -53,7 +53,9 @@ class _Design:
 def candidates(problem: Problem, search: Callable[[Problem], Plan]) -> Iterator[Candidate]:
     """The cheapest design; if that misses `tol`, designs with tighter budgets. `search` plans other terms."""
     if not any(isinstance(term, Mixture | HoleEffect) for term in problem.model._terms):
-        raise Rejected("needs an exponential, Gaussian, powered exponential, Matérn, Cauchy or fractional term")
+        raise Rejected(
+            "needs an exponential, Gaussian, powered exponential, Matérn, Cauchy or fractional term"
+        )
     yield Candidate(_SET_UP + costs.PASS * math.prod(problem.shape))
     terms = _sort(problem)
     # A variogram is off by up to twice what the covariances are.
@@ -61,10 +63,14 @@ def candidates(problem: Problem, search: Callable[[Problem], Plan]) -> Iterator[
     for sources in (24, 240, 2400):
         allowed = budget / (sources * max(1, len(terms.mixtures + terms.holes)))
         holes = [(term, band_limited.nodes_for(problem, term, allowed)) for term in terms.holes]
-        design = _cheapest(problem, [Scales(problem, term, allowed) for term in terms.mixtures], terms.compact)
+        design = _cheapest(
+            problem, [Scales(problem, term, allowed) for term in terms.mixtures], terms.compact
+        )
         cost = design.cost + sum(costs.dense(math.prod(axis.count for axis in nodes)) for _, nodes in holes)
         cost += costs.torus(tuple(2 * n for n in problem.shape)) if terms.others else 0
-        yield Candidate(cost, problem.label(design.torus), partial(_build, problem, terms, design, holes, search))
+        yield Candidate(
+            cost, problem.label(design.torus), partial(_build, problem, terms, design, holes, search)
+        )
         if terms.others:
             return
 
@@ -76,7 +82,9 @@ def _sort(problem: Problem) -> _Terms:
             terms.mixtures.append(term)
         elif isinstance(term, HoleEffect) and term._weight:
             terms.holes.append(term)
-        elif (piece := as_it_is(problem, term, math.inf)) and problem.allows(torus_for(problem.shape, [piece])):
+        elif (piece := as_it_is(problem, term, math.inf)) and problem.allows(
+            torus_for(problem.shape, [piece])
+        ):
             terms.compact.append(piece)
         else:
             terms.others.append(term)
@@ -150,7 +158,9 @@ def _build(
             error += scales.term._weight * scales.coarser[ladder.end]
         parts += [levels.smooth(problem, scales, group) for group in groups]
     error += sum(part_error for _, part_error in parts)
-    factors = Factors(problem.shape, (), tuple(smooth for smooth, _ in parts), anchored=not problem.stationary)
+    factors = Factors(
+        problem.shape, (), tuple(smooth for smooth, _ in parts), anchored=not problem.stationary
+    )
     details = _describe(factors, bool(pieces))
     if terms.others:
         rest = _plan_others(problem, terms.others, search)
@@ -159,12 +169,16 @@ def _build(
         details.append(f"other terms: {rest.report.method}, torus {rest.report.torus}")
     gain = 1 if problem.stationary else 2
     if pieces:
-        fine, fields = problem.embed(kernel_of(pieces), design.torus, gain * float(error), problem.scale, gain)
+        fine, fields = problem.embed(
+            kernel_of(pieces), design.torus, gain * float(error), problem.scale, gain
+        )
         factors = replace(factors, tori=(fine, *factors.tori))
     else:
         total = problem.judge(gain * float(error), problem.scale)
         fields = {"covariance_error": total, "torus": problem.expanded(design.torus)}
-    return Plan(factors, Report(method="split", stationary=problem.stationary, details=tuple(details), **fields))
+    return Plan(
+        factors, Report(method="split", stationary=problem.stationary, details=tuple(details), **fields)
+    )
 
 
 def _plan_others(problem: Problem, terms: list[Model], search: Callable[[Problem], Plan]) -> Plan:

@@ -1,0 +1,74 @@
+"""The `backend` fixture runs a test on every back end.
+
+With GPUFIELDS_HOST_CUPY=1, CuPy runs on the host harness and only its tests are kept; test_cupy_on_host.py
+starts such a run. With a real GPU, CuPy is one more back end of the ordinary run.
+"""
+
+import contextlib
+import functools
+import os
+
+import pytest
+from hypothesis import settings
+
+ON_HARNESS = os.environ.get("GPUFIELDS_HOST_CUPY") == "1"
+os.environ.setdefault("MPLBACKEND", "agg")
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # CuPy may need the GPU too
+os.environ.setdefault("JAX_NUM_CPU_DEVICES", "4")
+if ON_HARNESS:
+    import hostcupy
+
+    hostcupy.install()
+
+import gpufields as gf  # noqa: E402
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@functools.cache
+def has_cupy():
+    try:
+        gf.Sampler(gf.Nugget(), gf.Grid(2), backend="cupy")
+    except gf.BackendUnavailableError:
+        return False
+    return True
+
+
+def pytest_collection_modifyitems(items):
+    def runs_here(item):
+        if item.get_closest_marker("harness"):
+            return ON_HARNESS
+        return (ON_HARNESS or has_cupy()) if item.get_closest_marker("cupy") else not ON_HARNESS
+
+    items[:] = filter(runs_here, items)
+
+
+@pytest.fixture(params=["numpy", "jax", "strict", pytest.param("cupy", marks=pytest.mark.cupy)])
+def backend(request):
+    """Sampler arguments that select a back end on which float64 works."""
+    scope, arguments = contextlib.nullcontext(), {"backend": request.param}
+    if request.param == "jax":
+        import jax
+
+        scope = jax.enable_x64(True)
+    if request.param == "strict":
+        import array_api_strict as xp
+
+        arguments = {"backend": xp, "device": xp.Device("device1")}
+    with scope:
+        yield arguments
+
+
+@pytest.fixture
+def put(backend):
+    """Moves a NumPy array to the back end's device."""
+    return gf._backends.resolve(**backend).asarray
+
+
+@pytest.fixture
+def empty_cache():
+    limit = gf.cache_info().limit
+    gf.cache_clear()
+    yield
+    gf.set_cache_limit(limit)

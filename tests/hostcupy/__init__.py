@@ -1,0 +1,40 @@
+"""Runs the unmodified CuPy wheel on a CPU. Call `install()` before `import cupy`, in a process of its own.
+
+Real: arrays, type rules, generated kernels, the memory pool, plans, streams as objects, device checks.
+Replaced: the CUDA runtime (host memory), kernel launches (g++), cuFFT and cuBLAS (strict stand-ins).
+Not modelled: concurrency, speed, cuSOLVER and `cupy.random`.
+"""
+
+import importlib.metadata
+import os
+import shutil
+import sys
+
+from . import cublas, cufft, kernels, runtime
+from .state import State, state
+
+__all__ = ["State", "install", "obstacle", "state"]
+
+VERSION = "14.2.0"
+
+
+def obstacle():
+    """Why the harness cannot run here, or None."""
+    if sys.platform != "linux":
+        return "the CuPy host harness needs Linux"
+    if not shutil.which("g++"):
+        return "the CuPy host harness needs g++"
+    try:
+        version = importlib.metadata.version("cupy-cuda13x")
+    except importlib.metadata.PackageNotFoundError:
+        version = None
+    return None if version == VERSION else f"the CuPy host harness needs cupy-cuda13x=={VERSION}"
+
+
+def install(devices=2):
+    assert "cupy" not in sys.modules
+    os.environ["CUPY_ACCELERATORS"] = ""  # CUB is precompiled device code
+    cufft.install()
+    cublas.install()
+    runtime.install(devices)
+    kernels.install()

@@ -1,0 +1,95 @@
+"""A cuFFT that makes undefined behaviour visible: non-Hermitian input gives NaN, and input is destroyed."""
+
+import ctypes as C
+import math
+
+import numpy as np
+import scipy.fft
+
+from . import native
+from .state import state
+
+_SOURCE = """
+int (*on_plan)(int, int, int*, int, int, int, size_t*);
+int (*on_exec)(int, void*, void*, int, void*);
+void (*on_count)(int);
+static int plans;
+static void* stream;
+int cufftCreate(int* p) { *p = ++plans; on_count(1); return 0; }
+int cufftDestroy(int) { on_count(-1); return 0; }
+int cufftGetVersion(int* v) { *v = 12000; return 0; }
+int cufftSetStream(int, void* s) { stream = s; return 0; }
+int cufftSetAutoAllocation() { return 0; }
+int cufftSetWorkArea() { return 0; }
+int cufftMakePlan1d(int p, int n, int t, int b, size_t* w) { return on_plan(p, 1, &n, 1, t, b, w); }
+int cufftMakePlanMany(int p, int r, int* n, int*, int s, int, int*, int, int, int t, int b, size_t* w) {
+  return on_plan(p, r, n, s, t, b, w);
+}
+"""
+for _kind in ("C2C", "Z2Z"):
+    _SOURCE += (
+        f"int cufftExec{_kind}(int p, void* i, void* o, int d) {{ return on_exec(p, i, o, d, stream); }}\n"
+    )
+for _kind in ("R2C", "D2Z", "C2R", "Z2D"):
+    _SOURCE += f"int cufftExec{_kind}(int p, void* i, void* o) {{ return on_exec(p, i, o, 0, stream); }}\n"
+
+_DTYPES = {0x29: "FF", 0x2A: "fF", 0x2C: "Ff", 0x69: "DD", 0x6A: "dD", 0x6C: "Dd"}
+_ALLOC_FAILED = 2
+_plans = {}
+
+
+@C.CFUNCTYPE(None, C.c_int)
+def _on_count(change, gpu=state):
+    gpu.live_plans += change
+
+
+@C.CFUNCTYPE(C.c_int, C.c_int, C.c_int, C.POINTER(C.c_int), C.c_int, C.c_int, C.c_int, C.POINTER(C.c_size_t))
+def _on_plan(plan, rank, sizes, stride, kind, batch, work):
+    if batch > state.largest_batch:
+        return _ALLOC_FAILED
+    _plans[plan] = tuple(sizes[:rank]), stride, _DTYPES[kind], batch
+    work[0] = int(
+        state.work_area
+        * batch
+        * math.prod(sizes[:rank])
+        * np.dtype(min(_DTYPES[kind], key=str.isupper)).itemsize
+    )
+    state.record("plan", f"{_DTYPES[kind]} {sizes[:rank]} x {batch}")
+    return 0
+
+
+def is_hermitian(half, sizes):
+    """Whether the zero and Nyquist planes of each half spectrum are Hermitian, to the bit."""
+    planes = half[..., [0, -1] if sizes[-1] % 2 == 0 else [0]]
+    axes = tuple(range(1, len(sizes)))
+    opposite = np.roll(np.flip(planes, axes), 1, axes) if axes else planes
+    return np.array_equal(planes, opposite.conj())
+
+
+@C.CFUNCTYPE(C.c_int, C.c_int, C.c_void_p, C.c_void_p, C.c_int, C.c_void_p)
+def _on_exec(plan, source, target, direction, stream):
+    sizes, stride, dtypes, batch = _plans[plan]
+
+    def view(address, dtype):
+        halved = dtype.isupper() and dtypes[0] != dtypes[1]
+        shape = (*sizes[:-1], sizes[-1] // 2 + 1) if halved else sizes
+        flat = native.view(address, batch * math.prod(shape), dtype)
+        return flat.reshape(batch, *shape) if stride == 1 else np.moveaxis(flat.reshape(*shape, batch), -1, 0)
+
+    x, y, axes = view(source, dtypes[0]), view(target, dtypes[1]), range(1, len(sizes) + 1)
+    state.record("cufft", f"{dtypes} {list(sizes)} x {batch}", x.nbytes + y.nbytes, stream)
+    if direction:
+        y[...] = (
+            scipy.fft.fftn(x, axes=axes) if direction < 0 else scipy.fft.ifftn(x, axes=axes, norm="forward")
+        )
+    elif dtypes[0].islower():
+        y[...] = scipy.fft.rfftn(x, axes=axes)
+    else:
+        y[...] = scipy.fft.irfftn(x, sizes, axes=axes, norm="forward") if is_hermitian(x, sizes) else np.nan
+        x[...] = np.nan
+    return 0
+
+
+def install():
+    user = next(native.CUPY.glob("cuda/cufft.*.so"))
+    native.library("libcufft.so.12", _SOURCE, user, on_plan=_on_plan, on_exec=_on_exec, on_count=_on_count)

@@ -1,0 +1,66 @@
+"""Kernels, built by g++ and run one thread after another."""
+
+import ctypes as C
+import functools
+import re
+from pathlib import Path
+
+from . import native, runtime
+from .state import state
+
+_handles = []
+
+
+@functools.cache
+def _shim():
+    """The path that `-include` takes; g++ finds the precompiled header beside it."""
+    text = Path(__file__).with_name("shim.h").read_text()
+    return native.build(text, "-x", "c++-header", suffix=".h.gch").removesuffix(".gch")
+
+
+def _compile(source, options=(), **_):
+    import cupy
+
+    host = re.sub(r'#include [<"]cupy/(complex|carray|atomics|math_constants)\.\w+[>"]', "", source)
+    barriers = int("__syncthreads" in source)
+    for name in re.findall(r"__global__\s+void\s+(\w+)", source):
+        host += f'\nextern "C" long host_{name}(const unsigned* d, void** p, long (*size)(const void*)) '
+        host += f"{{ return launch({name}, d, p, {barriers}, size); }}"
+    module = cupy.cuda.function.Module()
+    module.load_file(native.build(host, "-shared", "-fno-gnu-unique", "-include", _shim()))
+    return module
+
+
+def _handle(value):
+    _handles.append(value)
+    return len(_handles)
+
+
+def _get_function(module, name):
+    function = getattr(_handles[module - 1], f"host_{name}")
+    function.restype = C.c_long
+    return _handle((name, function))
+
+
+@C.CFUNCTYPE(C.c_long, C.c_void_p)
+def _allocation_size(address):
+    return state.arrays.get(address, 0)
+
+
+def _launch(function, *arguments):
+    name, kernel = _handles[function - 1]
+    moved = kernel((C.c_uint * 6)(*arguments[:6]), C.c_void_p(arguments[8]), _allocation_size)
+    state.record("kernel", name, moved, arguments[7])
+
+
+def install():
+    from cupy_backends.cuda.api import driver
+
+    native.replace(driver, "moduleLoad", lambda path: _handle(C.CDLL(path)))
+    native.replace(driver, "moduleGetFunction", _get_function)
+    native.replace(driver, "launchKernel", _launch)
+    native.replace(driver, "moduleUnload", lambda module: None)
+    import cupy
+
+    cupy.cuda.compiler._compile_module_with_cache = _compile
+    runtime.watch_allocations(cupy)

@@ -1,0 +1,77 @@
+"""The CUDA runtime, on host memory."""
+
+import ctypes as C
+import itertools
+
+from .native import replace
+from .state import state
+
+
+def install(devices):
+    from cupy_backends.cuda.api import runtime
+
+    # The functions below hold their own references, since module globals vanish at shutdown.
+    libc, gpu, streams = C.CDLL(None), state, itertools.count(16, 16)
+    libc.aligned_alloc.restype, libc.aligned_alloc.argtypes = C.c_void_p, [C.c_size_t] * 2
+    libc.free.argtypes = [C.c_void_p]
+    attributes = {75: 8, 76: 0, 16: 108}  # compute capability 8.0, with 108 multiprocessors
+
+    def malloc(size, *_):
+        address = libc.aligned_alloc(512, size + 512 - size % 512)
+        C.memset(address, 0xFF, size)  # NaN, so that a read of uninitialised memory shows
+        gpu.blocks[address] = size
+        return address
+
+    def free(address):
+        gpu.blocks.pop(address, None)
+        libc.free(address)
+
+    def memcpy(target, source, size, kind, stream=0):
+        gpu.record(("H2H", "H2D", "D2H", "D2D", "D2D")[kind], "", size * (1 + (kind > 2)), stream)
+        C.memmove(target, source, size)
+
+    def memcpy_peer(target, _, source, __, size, stream=0):
+        memcpy(target, source, size, 3, stream)
+
+    def memset(address, value, size, stream=0):
+        gpu.record("kernel", "memset", size, stream)
+        C.memset(address, value, size)
+
+    functions = {
+        "getDevice": lambda: gpu.device,
+        "setDevice": lambda device: setattr(gpu, "device", device),
+        "getDeviceCount": lambda: devices,
+        "deviceGetAttribute": lambda attribute, device: attributes.get(attribute, 0),
+        "driverGetVersion": lambda: 13000,
+        "memGetInfo": lambda: (gpu.total - sum(gpu.blocks.values()), gpu.total),
+    }
+    for names, function in (
+        ("malloc hostAlloc", malloc),
+        ("free freeHost", free),
+        ("memcpy memcpyAsync", memcpy),
+        ("memcpyPeer memcpyPeerAsync", memcpy_peer),
+        ("memset memsetAsync", memset),
+        (
+            "streamCreate streamCreateWithFlags streamCreateWithPriority eventCreateWithFlags",
+            lambda *_: next(streams),
+        ),
+        ("streamSynchronize deviceSynchronize eventSynchronize", lambda *_: gpu.record("sync")),
+        ("deviceCanAccessPeer streamIsCapturing eventQuery pointerGetMemoryType", lambda *_: 0),
+        ("_ensure_context eventRecord eventDestroy streamDestroy streamWaitEvent", lambda *_: None),
+    ):
+        functions |= dict.fromkeys(names.split(), function)
+    for name, function in functions.items():
+        replace(runtime, name, function)
+
+
+def watch_allocations(cupy):
+    pool = cupy.get_default_memory_pool()
+
+    def allocate(size):
+        if pool.used_bytes() + size > state.hidden_limit:
+            raise cupy.cuda.memory.OutOfMemoryError(size, pool.used_bytes(), int(state.hidden_limit))
+        memory = pool.malloc(size)
+        state.arrays[memory.ptr], state.peak = size, max(state.peak, pool.used_bytes())
+        return memory
+
+    cupy.cuda.set_allocator(allocate)

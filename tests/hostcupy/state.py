@@ -1,0 +1,39 @@
+"""What the simulated GPU has done, and the knobs that tests turn."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Event:
+    #: "kernel", "cufft", "cublas", "plan", "sync", or a transfer: "H2D", "D2H", "D2D".
+    kind: str
+    name: str = ""
+    #: Read plus written, counting each operand once. A raw pointer counts its whole allocation.
+    bytes: int = 0
+    stream: int = 0
+    device: int = 0
+
+
+@dataclass
+class State:
+    device: int = 0
+    #: What the driver reports as the size of a device.
+    total: int = 16 << 30
+    #: Allocations beyond this many bytes in use fail, though the driver does not report it.
+    hidden_limit: float = float("inf")
+    #: cuFFT's work area as a multiple of its input, and the largest batch that it agrees to plan.
+    work_area: float = 1.0
+    largest_batch: float = float("inf")
+    live_plans: int = 0
+    #: The most bytes in use at once.
+    peak: int = 0
+    log: list = field(default_factory=list)
+    #: Sizes by address: of the driver's blocks, and of the latest arrays cut from them.
+    blocks: dict = field(default_factory=dict)
+    arrays: dict = field(default_factory=dict)
+
+    def record(self, kind, name="", size=0, stream=0):
+        self.log.append(Event(kind, name, int(size), stream or 0, self.device))
+
+
+state = State()

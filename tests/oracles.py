@@ -1,0 +1,78 @@
+"""Dense references that share no code with the samplers, and other helpers."""
+
+import os
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import numpy as np
+
+import gpufields as gf
+
+ROOT = Path(__file__).parent.parent
+
+
+def lags(grid):
+    points = np.indices(grid.shape).reshape(grid.ndim, -1).T
+    return (points[:, None] - points) * np.array(grid.spacing)
+
+
+def implied(sampler):
+    """The exact mean and covariance of a sampler's fields, from its map of the identity."""
+    size, points = sampler.noise_size, sampler.grid.size
+    mean = gf.to_numpy(sampler.from_noise(np.zeros(size))).ravel()
+    covariance = np.zeros((points, points))
+    for first in range(0, size, 2048):
+        rows = sampler.from_noise(np.eye(min(2048, size - first), size, first))
+        rows = gf.to_numpy(rows).reshape(-1, points) - mean
+        covariance += rows.T @ rows
+    return mean, covariance
+
+
+def variogram_of(covariance):
+    variances = covariance.diagonal()
+    return (variances[:, None] + variances) / 2 - covariance
+
+
+def assert_exact(sampler, tol=1e-10):
+    """The implied law is the model's, within the report's bound, which is within `tol`."""
+    model, report, h = sampler.model, sampler.report, lags(sampler.grid)
+    covariance = implied(sampler)[1]
+    expected = model.covariance(h) if report.stationary else model.variogram(h)
+    error = abs((covariance if report.stationary else variogram_of(covariance)) - expected).max()
+    assert report.exact
+    assert error <= report.covariance_error <= tol * expected.max()
+
+
+def assert_close(actual, expected, atol):
+    np.testing.assert_allclose(gf.to_numpy(actual), gf.to_numpy(expected), rtol=0, atol=atol, equal_nan=False)
+
+
+def run_python(code, *, timeout=240, cwd=None, **environment):
+    """Run code in a fresh interpreter, which must succeed, and return what it printed."""
+    command = [sys.executable, "-c", textwrap.dedent(code)]
+    done = subprocess.run(
+        command, capture_output=True, text=True, timeout=timeout, cwd=cwd, env=os.environ | environment
+    )
+    assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-3000:]
+    return done.stdout
+
+
+TILTED = gf.Exponential(length=(5, 2), angle=0.5)
+#: One small sampler for each method, and for each kind of component: model, grid and options.
+METHODS = {
+    "standard": (TILTED, gf.Grid((7, 6)), {"method": "standard"}),
+    "cutoff": (gf.Exponential(length=6), gf.Grid((7, 6), (1, 0.7)), {"method": "cutoff"}),
+    "intrinsic": (TILTED, gf.Grid((7, 6)), {"method": "intrinsic"}),
+    "motion": (gf.FractionalBrownian(hurst=0.8), gf.Grid(40, 1 / 40), {"method": "intrinsic"}),
+    "cholesky": (gf.Matern(nu=1.2, length=4), gf.Grid((7, 6)), {"method": "cholesky"}),
+    "approximate": (gf.Gaussian(length=6), gf.Grid((7, 6)), {"method": "approximate"}),
+    "split": (gf.Matern(nu=1.5, length=(60, 30), angle=1), gf.Grid((90, 70)), {"method": "split"}),
+    "anchored split": (gf.FractionalBrownian(hurst=0.6), gf.Grid((300, 270), 1 / 300), {"method": "split"}),
+}
+
+
+def sampler_for(name, **arguments):
+    model, grid, options = METHODS[name]
+    return gf.Sampler(model, grid, **options, **arguments)

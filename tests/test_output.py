@@ -1,0 +1,44 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from oracles import TILTED, assert_close
+
+import gpufields as gf
+
+GRID = gf.Grid((5, 4), (2, 0.5), (100, -1))
+
+
+def test_xarray_round_trips_with_its_provenance(backend, tmp_path):
+    sampler = gf.Sampler(TILTED, GRID, method="standard", **backend)
+    fields = sampler.sample(2**64 - 1, 2, start=3)
+    labelled = gf.to_xarray(fields, sampler, seed=2**64 - 1, start=3)
+    assert labelled.sel(sample=4, x=104, y=0.5) == gf.to_numpy(fields)[1, 2, 3]
+    labelled.to_netcdf(tmp_path / "z.nc")
+    with xr.open_dataarray(tmp_path / "z.nc") as stored:
+        assert (stored.model, stored.method, int(stored.seed)) == (repr(TILTED), "standard", 2**64 - 1)
+        assert_close(stored.values, fields, 0)
+
+
+def test_xarray_from_a_grid_alone():
+    assert gf.to_xarray(np.zeros((2, 3, 5, 4)), GRID).dims == ("sample_0", "sample_1", "x", "y")
+    assert gf.to_xarray(np.zeros((5, 4)), GRID, dims=["east", "north"]).north.values.tolist() == [
+        -1,
+        -0.5,
+        0,
+        0.5,
+    ]
+
+
+def test_a_plot_puts_axis_0_across_and_axis_1_up():
+    field = np.zeros((5, 4))
+    field[4, 1] = 1
+    ax = gf.plot.show(field, GRID, cmap="gray", colorbar=False)
+    ax.figure.canvas.draw()
+    pixels = np.asarray(ax.figure.canvas.buffer_rgba())[::-1]
+    shades = [
+        pixels[tuple(ax.transData.transform(point)[::-1].astype(int))][0] for point in ((108, -0.5), (108, 0))
+    ]
+    assert shades == [255, 0]
+    assert gf.plot.show(np.zeros((3, 4, 5))).images[0].get_array().shape == (4, 3)
+    assert gf.plot.show([1.0, 2.0], gf.Grid(2, 3)).lines[0].get_xdata().tolist() == [0, 3]
+    plt.close("all")

@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+from oracles import assert_close
+
+import gpufields as gf
+
+GRID = gf.Grid((5, 4), 0.5)
+FIELDS = np.random.default_rng(0).normal(size=(2, 3, 5, 4))
+
+
+def pairs(lag):
+    ends = [(p, (p[0] + lag[0], p[1] + lag[1])) for p in np.ndindex(5, 4)]
+    return np.array(
+        [(FIELDS[..., *p], FIELDS[..., *q]) for p, q in ends if q in set(np.ndindex(5, 4))]
+    ).swapaxes(0, 1)
+
+
+def test_against_a_loop_over_pairs(put):
+    lags = [(0, 0), (1, 0), (2, -3), (-4, 1)]
+    variogram = np.stack([((a - b) ** 2).mean(0) / 2 for a, b in map(pairs, lags)], -1)
+    covariance = np.stack([((a - 1) * (b - 1)).mean(0) for a, b in map(pairs, lags)], -1)
+    result = gf.stats.variogram(put(FIELDS), GRID, lags)
+    assert type(result) is type(put(FIELDS))
+    assert_close(result, variogram, 1e-14)
+    assert_close(gf.stats.covariance(put(FIELDS), GRID, lags, mean=1), covariance, 1e-14)
+    assert_close(gf.stats.variogram(put(FIELDS), GRID, lags[2]), variogram[..., 2], 1e-14)
+
+
+def test_steins_formulas(put):
+    z, n = FIELDS[..., :4, :], 4
+    near, far = (
+        (
+            ((z[..., k:] - z[..., :-k]) ** 2).sum((-1, -2))
+            + ((z[..., k:, :] - z[..., :-k, :]) ** 2).sum((-1, -2))
+        )
+        / (4 * n * (n - k))
+        for k in (1, 2)
+    )
+    alpha, c = gf.stats.stein_estimates(put(z), gf.Grid((4, 4), 0.5))
+    assert_close(alpha, np.log2(far / near), 1e-13)
+    assert_close(c, near / 0.5 ** np.log2(far / near), 1e-13)
+
+
+@pytest.mark.parametrize("alpha", [0.5, 1, 1.5])
+def test_steins_study_recovers_the_parameters(alpha):
+    grid = gf.Grid((182, 182), 1 / 256)
+    estimates = gf.stats.stein_estimates(
+        gf.sample(gf.FractionalBrownian(hurst=alpha / 2), grid, 0, 100), grid
+    )
+    assert estimates.alpha.mean() == pytest.approx(alpha, abs=0.02)
+    assert np.corrcoef(*estimates)[0, 1] > 0.9

@@ -1,0 +1,40 @@
+import jax
+import numpy as np
+import pytest
+from oracles import METHODS, sampler_for
+
+import gpufields as gf
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_the_draw_lowers_for_cuda_at_full_precision(name):
+    draw = jax.jit(lambda sampler, key: sampler.sample(key, 3))
+    sampler = sampler_for(name, backend="jax")
+    leaves, structure = jax.tree.flatten(sampler)
+    flat = jax.jit(lambda leaves, key: draw(jax.tree.unflatten(structure, leaves), key))
+    text = jax.export.export(flat, platforms=["cuda"])(leaves, jax.random.key(0)).mlir_module()
+    assert ("IRFFT" in text) == (name != "cholesky") and "xf64>" not in text
+    assert all("HIGHEST, HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+
+
+@pytest.mark.parametrize(
+    ("model", "shape", "options"),
+    [
+        (gf.Exponential(), (4097,), {"torus": 8192}),
+        (gf.Exponential(length=(2, 1), angle=1), (9, 8), {"torus": (25, 24)}),
+        (gf.Exponential(), (5, 4, 3), {"torus": 15}),
+        (gf.Exponential(length=900), (3, 5000), {"method": "split"}),
+    ],
+)
+def test_real_inverse_transforms_get_exactly_hermitian_input(model, shape, options, monkeypatch):
+    seen, original = [], jax.numpy.fft.irfft
+
+    def spy(x, n, axis, norm):
+        real_terms = [0, n // 2] if n % 2 == 0 and x.shape[axis] > n // 2 else [0]
+        jax.debug.callback(lambda z: seen.append(np.take(z, real_terms, axis)), x)
+        return original(x, n=n, axis=axis, norm=norm)
+
+    monkeypatch.setattr(jax.numpy.fft, "irfft", spy)
+    gf.sample(model, gf.Grid(shape), 0, 7, backend="jax", **options).block_until_ready()
+    jax.effects_barrier()
+    assert seen and all(z.real.any() and not z.imag.any() for z in seen)
