@@ -31,9 +31,7 @@ def measure(cases: list[str]) -> Results:
         for case in ("1024²", "2^24 line"):
             in_own_process("contender", "gpufields NumPy", case, dtype)
     results = {}
-    print(
-        "| Case | Library | Precision | Set-up, s | With first field, s | A field, ms | Peak, MB | Exact (error) |"
-    )
+    print("| Case | Library | dtype | Set-up, s | With first field, s | Field, ms | Peak, MB | Exact |")
     print("|---|---|---|--:|--:|--:|--:|---|")
     for case in cases:
         for name in names:

@@ -93,7 +93,7 @@ def main() -> int:
         values = costs[method] = np.reshape([normals_a_point(model, method) for model in models()], (3, 6, 6))
         reached = np.isfinite(values).sum()
         print(
-            f"{method}: exact in {reached} of {values.size}, at up to {np.nanmax(values):.2g} normals a point",
+            f"{method}: exact in {reached} of {values.size}; up to {np.nanmax(values):.2g} normals a point",
             flush=True,
         )
     if arguments.chart:
@@ -101,9 +101,7 @@ def main() -> int:
     met = bool(np.isfinite(costs["auto"]).all())
     if not arguments.skip_timing:
         ratio, model = slowest_at_full_size()
-        print(
-            f"At 4096² the slowest case, {model}, takes {ratio:.2f} of the standard method's time (target: 1)"
-        )
+        print(f"At 4096² the slowest case, {model}, takes {ratio:.2f} of the standard's time (target: 1)")
         met &= ratio <= 1
     return int(not met)
 

@@ -19,32 +19,42 @@ def is_traced(x: object) -> bool:
     return any(c.__name__ == "Tracer" and c.__module__.startswith("jax") for c in type(x).__mro__)
 
 
+def library(x: object) -> str:
+    """The package that the type of `x` comes from, such as "cupy" or "jax"."""
+    return type(x).__module__.partition(".")[0].removesuffix("lib")
+
+
+def _is_array(x: object) -> bool:
+    return hasattr(x, "__array_namespace__") or is_traced(x) or library(x) in ("cupy", "torch", "dask")
+
+
 def namespace(x: Array) -> Namespace:
-    # NumPy 2 conforms to the standard, and its compat wrapper is slow to import.
     if isinstance(x, np.ndarray | np.generic | float | int):
         return np
-    return compat.array_namespace(x)
+    if library(x) in ("cupy", "torch"):  # these need a wrapper to conform to the standard
+        return importlib.import_module(f"array_api_compat.{library(x)}")
+    return x.__array_namespace__() if hasattr(x, "__array_namespace__") else compat.array_namespace(x)
 
 
 def as_real_array(x: Any, name: str) -> tuple[Namespace, Array]:
     """`x` as a floating array of its own library, or of NumPy if it has none."""
-    if isinstance(x, np.generic) or not (is_traced(x) or compat.is_array_api_obj(x)):
+    if isinstance(x, np.generic) or not _is_array(x):
         try:
             x = np.asarray(x)
         except ValueError:
             raise ValueError(f"{name} must be a rectangular array of numbers") from None
-    xp, array = namespace(x), x
-    if xp.isdtype(array.dtype, "real floating"):
-        return xp, array
-    if xp.isdtype(array.dtype, ("integral", "bool")):
-        with device_scope(array):
-            return xp, xp.astype(array, xp.asarray(0.0).dtype)
-    raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}")
+    xp = namespace(x)
+    if xp.isdtype(x.dtype, "real floating"):
+        return xp, x
+    if xp.isdtype(x.dtype, ("integral", "bool")):
+        with device_scope(x):
+            return xp, xp.astype(x, xp.asarray(0.0).dtype)
+    raise TypeError(f"{name} must hold real numbers, got dtype {x.dtype}")
 
 
 def device_scope(x: Array) -> contextlib.AbstractContextManager[Any]:
     """Make the device of `x` current, for libraries that have a current device."""
-    return x.device if compat.is_cupy_array(x) else contextlib.nullcontext()
+    return x.device if library(x) == "cupy" else contextlib.nullcontext()
 
 
 def like(values: object, x: Array) -> Array:
@@ -53,29 +63,32 @@ def like(values: object, x: Array) -> Array:
 
 
 def device_of(x: Array) -> Any:
-    return None if is_traced(x) else compat.device(x)
+    return None if is_traced(x) else getattr(x, "device", None)
 
 
 def to_numpy(x: Array) -> np.ndarray:
     """`x` as a NumPy array, copied from its device if need be."""
-    if compat.is_cupy_array(x):
+    if library(x) == "cupy":
         return np.asarray(x.get())
-    if compat.is_torch_array(x):
+    if library(x) == "torch":
         return np.asarray(x.detach().cpu())
-    if compat.is_array_api_obj(x) and not is_traced(x):
-        try:
-            return np.asarray(x)
-        except (RuntimeError, TypeError):
-            if compat.is_jax_array(x):
-                raise
-            xp = namespace(x)
-            return np.from_dlpack(xp.asarray(x, device=xp.__array_namespace_info__().default_device()))
-    return np.asarray(x)
+    try:
+        return np.asarray(x)
+    except (RuntimeError, TypeError):
+        if not _is_array(x) or library(x) == "jax":
+            raise
+        xp = namespace(x)
+        return np.from_dlpack(xp.asarray(x, device=xp.__array_namespace_info__().default_device()))
 
 
 def cut(x: Array, axis: int, start: int | None, stop: int | None) -> Array:
     """`x[start:stop]` along a non-negative `axis`."""
     return x[(*[slice(None)] * axis, slice(start, stop), ...)]
+
+
+def middle_plane(field: Array) -> Array:
+    """The first two axes, cut through the middle of the others."""
+    return field[(..., *(n // 2 for n in field.shape[2:]))]
 
 
 def along(x: Array, axis: int, ndim: int) -> Array:
@@ -104,6 +117,13 @@ def pad(x: Array, axis: int, size: int, at: int | None = None) -> Array:
     zeros = xp.zeros(shape, dtype=x.dtype, device=device_of(x))
     pieces = [x, zeros] if at is None else [cut(x, axis, 0, at), zeros, cut(x, axis, at, None)]
     return xp.concat(pieces, axis=axis)
+
+
+def clip(x: Array, low: float | None, high: float | None) -> Array:
+    """As the standard's `clip`, whose CuPy wrapper goes through boolean masks and waits for the device."""
+    xp = namespace(x)
+    x = x if low is None else xp.maximum(x, low)
+    return x if high is None else xp.minimum(x, high)
 
 
 def safe_power(x: Array, exponent: float) -> Array:

@@ -25,6 +25,8 @@ class _Cache:
         self.entries: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
         self.hits = self.misses = self.bytes = 0
         self.limit = 2**31
+        #: What else to free when the user clears the cache.
+        self.on_clear: list[Callable[[], None]] = []
         self.reset_locks()
 
     def reset_locks(self) -> None:
@@ -80,6 +82,8 @@ def cache_clear() -> None:
     with CACHE.lock:
         CACHE.trim(0)
         CACHE.hits = CACHE.misses = 0
+    for free in CACHE.on_clear:
+        free()
 
 
 def set_cache_limit(bytes: int) -> None:

@@ -74,6 +74,11 @@ def per_axis(value: Any, name: str, ndim: int, check: Callable[[Any, str], T]) -
     return tuple(check(v, name) for v in value)
 
 
+def broadcasts(shape: tuple[int, ...], target: tuple[int, ...], name: str) -> None:
+    if len(shape) > len(target) or any(m not in (1, n) for m, n in zip(shape[::-1], target[::-1])):
+        raise ValueError(f"{name} must be a scalar or broadcast to shape {tuple(target)}, got {tuple(shape)}")
+
+
 def choice(value: Any, name: str, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {_brief(value)}")

@@ -7,6 +7,7 @@ and sine of `2 pi x1 / 2^32`, with `u = (x0 + 1/2) / 2^32`.
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -40,15 +41,30 @@ def words(number: int) -> np.ndarray:
     return np.array(divmod(number, 2**32), np.uint32)
 
 
-def box_muller(backend: Backend, x0: Array, x1: Array, dtype: str) -> tuple[Array, Array]:
-    xp, real = backend.xp, backend.dtype(dtype)
+def turn_series(dtype: str) -> tuple[list[float], list[float]]:
+    """cos(x) and sin(x) / x as polynomials in x², constant term first, to round-off for |x| <= pi / 4."""
+    terms = range(5 if dtype == "float32" else 9)
+    cos, sin = ([(-1) ** k / math.factorial(2 * k + odd) for k in terms] for odd in (0, 1))
+    return cos, sin
+
+
+def box_muller(x0: Array, x1: Array, dtype: str) -> tuple[Array, Array]:
+    xp = namespace(x0)
+    real = getattr(xp, dtype)
     energy = -xp.log((xp.astype(x0, real) + 0.5) * 2.0**-32)
     if dtype == "float32":  # u rounds too coarsely near 1, but 1 - u does not
         v = (xp.astype(~x0, real) + 0.5) * 2.0**-32
         energy = xp.where(v < 2.0**-8, v * (1 + v * (1 / 2 + v * (1 / 3))), energy)
-    radius = xp.sqrt(2 * energy)
-    cos, sin = backend.unit_circle(x1, real)
-    return radius * cos, radius * sin
+    # Whole quarter turns come off exactly, in integers. Round-off then has no preferred direction: a bias,
+    # however small, would add up over all frequencies at the first grid point.
+    turned = x1 + 2**29
+    angle = xp.astype(xp.astype(turned & (2**30 - 1), xp.int32) - 2**29, real) * (2 * math.pi / 2**32)
+    square = angle * angle
+    # Polynomials, because XLA's sine and cosine do not vectorise on a CPU.
+    cos, sin = (functools.reduce(lambda p, c: p * square + c, series[::-1]) for series in turn_series(dtype))
+    sin, odd = sin * angle, turned & 2**30 != 0
+    radius = xp.sqrt(2 * energy) * (1 - xp.astype((turned >> 30) & 2, real))
+    return radius * xp.where(odd, -sin, cos), radius * xp.where(odd, cos, sin)
 
 
 @dataclass(frozen=True)
@@ -71,7 +87,7 @@ class Stream:
         k0, k1 = threefry(state[:1], state[1:2], state[2:3] + xp.astype(low < state[3:], xp.uint32), low)
         k0, k1 = (xp.reshape(k, (self.count, *[1] * len(shape))) for k in (k0, k1))
         blocks = xp.reshape(backend.arange(offset // 2, offset // 2 + math.prod(shape), "uint32"), shape)
-        return box_muller(backend, *threefry(k0, k1, xp.zeros_like(k0), blocks), dtype)
+        return box_muller(*threefry(k0, k1, xp.zeros_like(k0), blocks), dtype)
 
     def normals(self, backend: Backend, offset: int, size: int, dtype: str) -> Array:
         odd = offset % 2

@@ -234,12 +234,7 @@ def _checked_mean(mean: Any, problem: Problem) -> Any:
             raise ValueError(f"mean must be finite in {problem.dtype}, but it reaches {largest}")
     if not values.shape:
         return backend.scalar(values if is_traced(values) else float(values), problem.dtype)
-    if len(values.shape) > grid.ndim or any(
-        m not in (1, n) for m, n in zip(values.shape[::-1], grid.shape[::-1])
-    ):
-        raise ValueError(
-            f"mean must be a scalar or broadcast to shape {grid.shape}, got {tuple(values.shape)}"
-        )
+    _checks.broadcasts(values.shape, grid.shape, "mean")
     # The sum is a full-size copy, so later changes to the caller's array do not reach the sampler.
     trend = backend.asarray(values, problem.dtype) + backend.zeros(grid.shape, problem.dtype)
     return backend.xp.reshape(trend, problem.shape)

@@ -3,11 +3,10 @@
 import secrets
 from typing import Any
 
-import array_api_compat as compat
 import numpy as np
 
 from . import _checks
-from ._arrays import Array, is_traced, namespace
+from ._arrays import Array, is_traced, library, namespace
 from ._backends.base import Backend
 from ._noise import Stream, threefry, words
 
@@ -33,7 +32,7 @@ def key_of(backend: Backend, seed: Any) -> Array:
         return words(secrets.randbits(64) if seed is None else int(seed.integers(2**64, dtype=np.uint64)))
     if isinstance(seed, np.random.SeedSequence):
         return seed.generate_state(2, np.uint32)
-    if is_traced(seed) or compat.is_jax_array(seed):
+    if library(seed) == "jax":
         from ._backends.jax import key_data
 
         seed = key_data(seed)

@@ -3,10 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-import array_api_compat as compat
-
 from . import _checks
-from ._arrays import Array, optional, to_numpy
+from ._arrays import Array, library, optional, to_numpy
 from ._backends.host import Host
 from ._drawing import Drawing
 from ._grid import Grid, batch_shape, checked_grid
@@ -46,7 +44,7 @@ def to_xarray(
     xarray = optional("xarray", "io")
     if isinstance(grid, Drawing):
         sampler, grid = grid, grid.grid
-    data = fields if compat.is_dask_array(fields) else to_numpy(fields)
+    data = fields if library(fields) == "dask" else to_numpy(fields)
     leading = batch_shape(data, checked_grid(grid))
     dims = axis_names(grid.ndim) if dims is None else list(dims)
     if len(dims) != grid.ndim:

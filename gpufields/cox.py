@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from . import _checks, _polygons
-from ._arrays import Array, as_real_array, is_traced, namespace, to_numpy
-from ._backends import owner_of
+from ._arrays import Array, as_real_array, clip, is_traced, namespace, to_numpy
+from ._backends import beside, owner_of
 from ._backends.base import Backend
 from ._backends.host import Host
 from ._grid import Grid, batch_shape, checked_grid
@@ -54,9 +54,9 @@ def intensity(fields: Array, rate: Any, variance: float) -> Array:
     xp, fields = as_real_array(fields, "fields")
     backend, shift = owner_of(fields), _checks.real_or_traced(variance, "variance", at_least=0) / 2
     with backend.scope():
-        rate = xp.astype(backend.asarray(as_real_array(rate, "rate")[1]), fields.dtype)
-        if not is_traced(rate) and not xp.all(xp.isfinite(rate) & (rate >= 0)):
-            raise ValueError("rate must be finite and not negative")
+        rate = beside(fields, rate, "rate")
+        if not is_traced(negative := xp.any(rate < 0)) and negative:
+            raise ValueError("rate must not be negative")
         return rate * xp.exp(fields - shift)
 
 
@@ -128,7 +128,7 @@ def _poisson_quantile(backend: Backend, mean: Array, z: Array) -> Array:
     The stream's normals stay within ±6.8, where that estimate is within 8 of the answer.
     """
     xp, p = backend.xp, backend.special("ndtr", z)
-    below = xp.clip(xp.floor(mean + xp.sqrt(mean) * z + (z * z - 1) / 6) - 9, -1.0, None)
+    below = clip(xp.floor(mean + xp.sqrt(mean) * z + (z * z - 1) / 6) - 9, -1.0, None)
     for step in (8, 4, 2, 1):
         below = xp.where(backend.special("gammaincc", below + (step + 1), mean) < p, below + step, below)
     return below + 1

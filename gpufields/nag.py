@@ -146,12 +146,20 @@ def _outputs(eigen: Spectrum, grid: Grid, trace: float, icorr: int | None) -> Se
 
 
 def g05zsf(
-    ns: Sequence[int], s: int, m: Sequence[int], lam: Any, rho: float, seed: Any = None, **where: Any
+    ns: Sequence[int],
+    s: int,
+    m: Sequence[int],
+    lam: Any,
+    rho: float,
+    seed: Any = None,
+    *,
+    backend: Any = "numpy",
+    device: Any = None,
 ) -> Array:
     """`s` fields from the outputs of `g05zqf`, as the columns of an array of shape `(ns[0] * ns[1], s)`.
 
     Within a column x runs fastest. `seed` stands for NAG's `state`: the law is NAG's, the numbers are
-    not. `backend` and `device` may be given as for `Sampler`.
+    not. `backend` and `device` are as for `Sampler`.
     """
     shape, torus = _pair(ns, "ns", 1), _pair(m, "m", 3)
     _require(min(shape) >= 1, 1, f"ns must be at least 1 on both axes, got {shape}")
@@ -164,7 +172,7 @@ def g05zsf(
     roots = roots[:size].reshape(torus, order="F")
     _require(bool((np.isfinite(roots) & (roots >= 0)).all()), 4, "lam must be finite and not negative")
     _require(0 < _checks.real(rho, "rho") <= 1, 5, f"rho must lie in (0, 1], got {rho}")
-    backend = _backends.resolve(**{"backend": "numpy"} | where)
+    backend = _backends.resolve(backend, device)
     dtype = backend.default_dtype()
     wide = Torus.of(Host(), rho * roots[:, : torus[1] // 2 + 1] ** 2, torus, shape, False)
     with backend.scope():

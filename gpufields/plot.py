@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ._arrays import Array, optional, to_numpy
+from ._arrays import Array, middle_plane, optional, to_numpy
 from ._grid import Grid, batch_shape
 from ._xarray import axis_names
 
@@ -27,7 +27,7 @@ def show(
     if grid.ndim == 1:
         ax.plot(grid.axes[0], values, **style)
         return ax
-    plane = values[(slice(None), slice(None), *(n // 2 for n in grid.shape[2:]))]
+    plane = middle_plane(values)
     extent = [edge for x, h in zip(grid.axes[:2], grid.spacing) for edge in (x[0] - h / 2, x[-1] + h / 2)]
     image = ax.imshow(plane.T, origin="lower", extent=extent, **style)
     ax.set_ylabel(names[1])

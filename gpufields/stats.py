@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import _checks
-from ._arrays import Array, as_real_array, device_of, device_scope, namespace
+from ._arrays import Array, as_real_array, device_scope, namespace
+from ._backends import beside
 from ._grid import Grid, batch_shape
 
 __all__ = ["PowerLaw", "covariance", "stein_estimates", "variogram"]
@@ -41,11 +42,9 @@ def covariance(fields: Array, grid: Grid, lags: Any, mean: Any = 0.0) -> Array:
     This is unbiased. Subtracting each field's own average instead would bias it down, by much when the
     range is not small beside the grid.
     """
-    xp, fields = as_real_array(fields, "fields")
+    _, fields = as_real_array(fields, "fields")
     with device_scope(fields):
-        if isinstance(mean, np.ndarray | list | tuple) or not _checks.is_sequence(mean):
-            mean = xp.asarray(_checks.host_array(mean, "mean"), dtype=fields.dtype, device=device_of(fields))
-        return _pair_means(fields - mean, grid, lags, lambda a, b: a * b)
+        return _pair_means(fields - beside(fields, mean, "mean"), grid, lags, lambda a, b: a * b)
 
 
 class PowerLaw(NamedTuple):

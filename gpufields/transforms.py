@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from . import _checks
-from ._arrays import Array, as_real_array, device_scope, is_traced, like, to_numpy
+from ._arrays import Array, as_real_array, clip, device_scope, is_traced, like, to_numpy
 from ._backends import owner_of
 
 __all__ = ["facies", "lognormal", "lognormal_parameters", "marginal"]
@@ -69,7 +69,7 @@ def _through_normal(fields: Array, quantile: Any, upper: Any) -> Array:
     backend = owner_of(fields)
     xp, limits = backend.xp, np.finfo(backend.widest_dtype())
     z = xp.astype(fields, backend.dtype(backend.widest_dtype()))
-    p = xp.clip(
+    p = clip(
         backend.special("ndtr", -xp.abs(z) if upper else z), float(limits.tiny), float(1 - limits.epsneg)
     )
     return xp.where(z > 0, upper(p), quantile(p)) if upper else xp.asarray(quantile(p))

@@ -114,11 +114,9 @@ def test_an_interrupted_run_on_a_terminal(stop, tmp_path):
     (tmp_path / "z.npy").write_text("precious")
     terminal, theirs = pty.openpty()
     flags = "sample --model exponential --shape 1000 1000 --count 300 --max-memory 3e7 --seed 0 -o z.npy"
-    with subprocess.Popen(
-        [sys.executable, "-m", "gpufields", *flags.split()],
-        stderr=theirs,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
-    ) as process:
+    # A job in the background inherits an ignored SIGINT.
+    code = "import runpy, signal; signal.signal(2, signal.default_int_handler); runpy.run_module('gpufields')"
+    with subprocess.Popen([sys.executable, "-c", code, *flags.split()], stderr=theirs) as process:
         os.close(theirs)
         assert b"/300 fields" in os.read(terminal, 1000)
         time.sleep(0.05)

@@ -75,7 +75,7 @@ def test_the_radius_is_no_larger_than_needed():
         report(0.95, radius=1)
 
 
-@pytest.mark.parametrize(("length", "tail"), [(2, "square-root"), (0.01, "square")])
+@pytest.mark.parametrize(("length", "tail"), [(1, "square-root"), (8, "square")])
 def test_cutoff_takes_the_shorter_tail(length, tail):
     model, grid = gf.PoweredExponential(alpha=0.5, length=length), gf.Grid((9, 9), 2**-0.5 / 8)
     slope = 0.5 * length**-0.5
@@ -125,18 +125,20 @@ def test_approximation_is_exact_if_max_torus_allows():
 
 
 def test_auto_respects_stationary():
-    model, grid = gf.Spherical(length=5000), gf.Grid((90, 90))
+    model, grid = gf.Custom(gf.Exponential(length=5000).covariance), gf.Grid((90, 90))
     with pytest.raises(gf.EmbeddingError) as failure:
         gf.Sampler(model, grid, max_torus=400)
     for text in (
         "standard: torus 180 x 180: relative error",
         "cutoff:",
         "cholesky:",
-        "stationary=False",
+        "max_torus",
         "approximate",
     ):
         assert text in str(failure.value)
-    report = gf.Sampler(model, grid, max_torus=400, stationary=False).report
+    model, grid = gf.Exponential(length=50), gf.Grid((30, 30))
+    assert gf.Sampler(model, grid).report.stationary
+    report = gf.Sampler(model, grid, stationary=False).report
     assert (report.method, report.exact, report.stationary) == ("intrinsic", True, False)
 
 
@@ -180,7 +182,7 @@ def test_dependent_fields_against_the_oracle(method):
     from gpufields._noise import Given
 
     grid = gf.Grid((4, 3))
-    sampler = gf.Sampler(gf.Exponential(length=3), grid, method=method)
+    sampler = gf.Sampler(gf.Exponential(length=3), grid, method=method, torus=15)
     rows = Windows.of(sampler._law).apply(sampler._backend, Given(np.eye(sampler.noise_size)))
     windows = rows.reshape(len(rows), -1, grid.size).transpose(1, 0, 2)
     assert len(windows) >= 4

@@ -7,7 +7,6 @@ from jax.extend.random import threefry_2x32
 from oracles import assert_close
 
 import gpufields as gf
-from gpufields._backends.host import Host
 from gpufields._noise import box_muller, threefry
 
 SEED, START = 0xFEDCBA9876543210, 2**32 - 1
@@ -46,7 +45,7 @@ def test_the_stream_is_as_documented(backend, dtype, atol):
 
 def test_float32_is_accurate_at_both_ends_of_the_uniform():
     x0 = np.array([0, 1, 2**31, 2**32 - 2**24, 2**32 - 300, 2**32 - 1], "u4")
-    pairs = np.transpose(box_muller(Host(), x0, x0[::-1], "float32"))
+    pairs = np.transpose(box_muller(x0, x0[::-1], "float32"))
     assert_close(pairs, [exact_pair(a, b) for a, b in zip(x0.tolist(), x0[::-1].tolist())], 3e-6)
 
 
@@ -74,3 +73,8 @@ def test_no_global_state_is_touched():
     before = np.random.get_state()[1].copy()
     white().sample()
     assert (np.random.get_state()[1] == before).all()
+
+
+def test_round_off_does_not_add_up_at_the_first_point(backend):
+    single, double = (white(2**19, dtype=dtype, **backend).sample(0) for dtype in ("float32", "float64"))
+    assert_close(single, double, 3e-6)

@@ -162,7 +162,7 @@ def test_extreme_lengths(make, length):
         1e-6,
     )
     sampler = gf.Sampler(make(length=length), gf.Grid((300, 200)))
-    assert sampler.report.exact and sampler.sample(0).std() == pytest.approx(length < 1, abs=0.02)
+    assert sampler.report.exact and sampler.sample(0).std() == pytest.approx(float(length < 1), abs=0.02)
 
 
 @pytest.mark.parametrize("method", gf._embedding.options.METHODS)
@@ -237,7 +237,8 @@ def test_nowhere_to_write_compiled_kernels(tmp_path):
     code = f"""
         import gpufields as gf
         assert gf.__file__.startswith({str(tmp_path)!r})
-        print(gf.sample(gf.Exponential(length=(5, 2), angle=0.5), gf.Grid((7, 6)), 0, method="standard")[1, 2])
+        model = gf.Exponential(length=(5, 2), angle=0.5)
+        print(gf.sample(model, gf.Grid((7, 6)), 0, method="standard")[1, 2])
     """
     printed = run_python(code, cwd=tmp_path, HOME=os.devnull, XDG_CACHE_HOME=os.devnull, NUMBA_CACHE_DIR="")
     assert float(printed) == sampler_for("standard").sample(0)[1, 2]

@@ -77,11 +77,11 @@ def test_shapes(backend):
     assert list(sampler.batches(0, 0)) == []
 
 
-@pytest.mark.parametrize("count", [11, 12])
+@pytest.mark.parametrize("count", [41, 42])
 def test_little_memory_means_more_chunks_and_the_same_fields(count, backend):
     model, grid = gf.Exponential(length=2), gf.Grid((9, 8))
     free = gf.Sampler(model, grid, **backend)
-    tight = gf.Sampler(model, grid, max_memory=4 * free.report.work_memory, **backend)
+    tight = gf.Sampler(model, grid, max_memory=10 * free.report.work_memory, **backend)
     assert_close(tight.sample(0, count), free.sample(0, count), 1e-14)
     assert_close(tight.from_noise(free.noise(0, count)), free.sample(0, count), 1e-14)
 

@@ -55,7 +55,7 @@ def assert_exact_rows(sampler):
 )
 def test_bands_are_the_taylor_sums_of_the_derivation(model, psi):
     def low_pass(u, a):
-        return mp.polyval(mp.taylor(psi, mp.mpf(u) + a, 63)[::-1], -a)
+        return mp.fsum(c * (-a) ** k for k, c in enumerate(mp.taylor(psi, mp.mpf(u) + a, 63, chop=False)))
 
     with mp.workdps(25):
         expected = [float(low_pass(u, 2) - low_pass(u, 70)) for u in (0, 0.4)]
@@ -177,3 +177,22 @@ def test_no_seam_or_white_noise_shows_at_full_size():
     expected = 30 * near - 12 * far + 2 * SMOOTH.variogram([3 / 4096, 0])
     assert third.mean() == pytest.approx(expected, rel=0.02)
     assert third.max() < 1.3 * expected
+
+
+@pytest.mark.parametrize(
+    "model", [gf.Spherical(length=(400, 300), angle=0.3), gf.Wendland(length=99, smoothness=0)]
+)
+def test_compact_models_far_longer_than_the_grid(model):
+    sampler = gf.Sampler(model, gf.Grid((14, 12)), method="split")
+    assert max(sampler.report.torus) < 60
+    assert_exact(sampler)
+
+
+@pytest.mark.parametrize("length", [1e2, 1e4, 1e6, 1e9])
+def test_a_faint_fine_level_stays_short(length):
+    for model in (
+        gf.Gaussian(length=length),
+        gf.Cauchy(alpha=2, beta=1, length=length),
+        gf.Matern(nu=2, length=length),
+    ):
+        assert_exact(gf.Sampler(model, gf.Grid.over(SQUARE, 21), method="split", torus=24))

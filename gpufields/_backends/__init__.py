@@ -5,11 +5,10 @@ import importlib
 import sys
 from typing import Any
 
-import array_api_compat as compat
 import numpy as np
 
 from .. import _checks
-from .._arrays import Array, is_traced, namespace
+from .._arrays import Array, as_real_array, is_traced, library, namespace
 from .._errors import BackendUnavailableError
 from .base import Backend
 from .host import Host
@@ -42,9 +41,19 @@ def resolve(backend: Any, device: Any = None, workers: int | None = None) -> Bac
 
 def owner_of(x: Array) -> Backend:
     """The back end and device that hold `x`."""
-    if is_traced(x) or compat.is_jax_array(x):
+    if library(x) == "jax":
         return resolve("jax")  # JAX itself keeps a computation with its inputs
     return Host() if isinstance(x, np.ndarray | np.generic) else resolve(namespace(x), x.device)
+
+
+def beside(fields: Array, value: Any, name: str) -> Array:
+    """A finite number or array that broadcasts to `fields`, with their device and dtype."""
+    xp, backend = namespace(fields), owner_of(fields)
+    value = xp.astype(backend.asarray(as_real_array(value, name)[1]), fields.dtype)
+    _checks.broadcasts(value.shape, fields.shape, name)
+    if not is_traced(finite := xp.all(xp.isfinite(value))) and not finite:
+        raise ValueError(f"{name} must be finite")
+    return value
 
 
 def _fastest(device: Any, workers: int | None) -> Backend:

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._arrays import Array, Namespace, Shape, mirror, pad, to_numpy
+from .._arrays import Array, Namespace, Shape, clip, mirror, pad, to_numpy
 from .._components.factors import Factors, Law
 from .._errors import BackendUnavailableError
 from .._memory import format_bytes, host_free_bytes
@@ -156,7 +156,7 @@ class Backend:
         """Rows of `size` zeros, with `values` at the rising positions `index`."""
         xp = self.xp
         positions = xp.arange(size, dtype=index.dtype, device=self.device)
-        slot = xp.clip(xp.searchsorted(index, positions), 0, index.shape[0] - 1)
+        slot = clip(xp.searchsorted(index, positions), 0, index.shape[0] - 1)
         return xp.where(xp.take(index, slot) == positions, xp.take(values, slot, axis=1), 0.0)
 
     # Arithmetic. No transform is normalised.
@@ -169,10 +169,6 @@ class Backend:
 
     def anchor(self, x: Array) -> Array:
         return x - x[(slice(None), *[slice(0, 1)] * (x.ndim - 1))]
-
-    def unit_circle(self, word: Array, dtype: Any) -> tuple[Array, Array]:
-        angle = self.xp.astype(word, dtype) * (2 * math.pi / 2**32)
-        return self.xp.cos(angle), self.xp.sin(angle)
 
     def special(self, name: str, *arrays: Array) -> Array:
         """A function of `scipy.special`; the array API has none."""

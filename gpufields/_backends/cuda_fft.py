@@ -1,7 +1,7 @@
 """cuFFT through plans of our own.
 
-Each plan holds a work area of up to 8 times its data. CuPy's cache would keep 16 of them, and share them
-between streams; this one keeps two a thread, each tied to its stream.
+Each plan holds a work area of up to 8 times its data. CuPy's cache would keep one for every batch size,
+and share it between streams; here a new batch size replaces the old, and each stream has its own.
 """
 
 import threading
@@ -13,10 +13,11 @@ import numpy as np
 from cupy.cuda import cufft
 
 from .._arrays import Array, Shape, pad
+from .._cache import CACHE
 
 #: CuPy's plans count in 32 bits.
 MOST_ELEMENTS = 2**31 - 1
-_KEPT = 2
+_KEPT = 8  # a conditional draw in three dimensions takes seven
 _TYPES = {
     "FF": cufft.CUFFT_C2C,
     "fF": cufft.CUFFT_R2C,
@@ -33,6 +34,7 @@ class _Plans(threading.local):
 
 
 PLANS = _Plans()
+CACHE.on_clear.append(lambda: PLANS.recent.clear())
 
 
 def _execute(x: Array, out: Array, sizes: Shape, direction: int) -> Array:
@@ -40,9 +42,10 @@ def _execute(x: Array, out: Array, sizes: Shape, direction: int) -> Array:
     if max(x.size, out.size) > MOST_ELEMENTS:
         raise MemoryError(f"cuFFT takes fewer than 2**31 elements a call, not {out.size}: use a smaller grid")
     kind = x.dtype.char + out.dtype.char
-    key = cupy.cuda.runtime.getDevice(), cupy.cuda.get_current_stream().ptr, x.shape, sizes, kind
-    plan = PLANS.recent.pop(key, None)
-    if plan is None:
+    key = cupy.cuda.runtime.getDevice(), cupy.cuda.get_current_stream().ptr, x.shape[1:], sizes, kind
+    batch, plan = PLANS.recent.pop(key, (None, None))
+    if batch != len(x):
+        del plan  # its work area can serve the next
         while len(PLANS.recent) >= _KEPT:
             PLANS.recent.popitem(last=False)
         if len(sizes) == 1:
@@ -51,7 +54,7 @@ def _execute(x: Array, out: Array, sizes: Shape, direction: int) -> Array:
             from cupyx.scipy.fft import get_fft_plan
 
             plan = get_fft_plan(x, sizes, tuple(range(1, x.ndim)), "C2R")
-    PLANS.recent[key] = plan
+    PLANS.recent[key] = len(x), plan
     plan.fft(x, out, direction)
     return out
 

@@ -23,7 +23,7 @@ _TILE = 8
 
 def source(dtype: str) -> str:
     text = resources.files(__package__).joinpath("kernels.cu").read_text()
-    return f"typedef {'float' if dtype == 'float32' else 'double'} real;\n#define TILE {_TILE}\n{text}"
+    return f"typedef {'float' if dtype == 'float32' else 'double'} Real;\n#define TILE {_TILE}\n{text}"
 
 
 @functools.cache

@@ -165,8 +165,8 @@ class Cupy(Backend):
             "set-up does not fit" if needed is None else f"this needs {format_bytes(needed)} ({needed} bytes)"
         )
         raise MemoryError(
-            f"out of memory on CUDA device {self.device}: {need}, and {int(self.free_bytes())} bytes are free. "
-            f"Use batches(), float32 or a smaller grid. ({reason})"
+            f"out of memory on CUDA device {self.device}: {need}, and {int(self.free_bytes())} bytes are "
+            f"free. Use batches(), float32 or a smaller grid. ({reason})"
         )
 
     def work_bytes(self, factors: Factors, source: Source) -> int:
@@ -183,6 +183,8 @@ class Cupy(Backend):
         with self.scope():
             if not isinstance(x, cupy.ndarray):
                 x = np.asarray(to_numpy(x), dtype, order="C")
+            elif x.device.id != self.device:
+                x = x.copy()  # unlike a kernel, this needs no peer access
             return cupy.asarray(x, dtype, order="C")
 
     def arange(self, start: int, stop: int, dtype: str) -> Array:

@@ -157,19 +157,6 @@ class Jax(Backend):
         # XLA may compute the first value twice, in different ways; it must come out as exactly 0.
         return super().anchor(x).at[(slice(None), *[0] * (x.ndim - 1))].set(0)
 
-    def unit_circle(self, word: Array, dtype: Any) -> tuple[Array, Array]:
-        # Polynomials on an eighth of a turn, because XLA's CPU sine and cosine do not vectorise.
-        quarter = (word + 2**29) >> 30
-        angle = jax.lax.bitcast_convert_type(word - (quarter << 30), jnp.int32).astype(dtype) * (
-            2 * math.pi / 2**32
-        )
-        square, cos, sin = angle * angle, 0.0, 0.0
-        for k in reversed(range(5 if dtype == jnp.float32 else 9)):
-            cos = cos * square + (-1) ** k / math.factorial(2 * k)
-            sin = sin * square + (-1) ** k / math.factorial(2 * k + 1)
-        sin, odd, sign = sin * angle, quarter & 1 == 1, 1 - (quarter & 2).astype(dtype)
-        return sign * jnp.where(odd, -sin, cos), sign * jnp.where(odd, cos, sin)
-
     def work_bytes(self, factors: Factors, source: Source) -> int:
         return (3 * factors.noise_size + 2 * factors.points) * itemsize(factors.dtype)
 

@@ -81,7 +81,8 @@ def parser() -> argparse.ArgumentParser:
         "--model", required=True, type=_model_name, choices=MODELS, metavar="NAME", help=", ".join(MODELS)
     )
     for name, options in _MODEL_FLAGS.items():
-        group.add_argument(f"--{name}", **{"type": float} | options)
+        options = {"type": float, **options}
+        group.add_argument(f"--{name}", **options)
     group.add_argument("--nugget", type=float, help="add white noise of this variance")
     group = shared.add_argument_group("grid")
     group.add_argument("--shape", type=int, nargs="+", required=True, help="points along each axis")

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Shape, optional, to_numpy
+from .._arrays import Shape, middle_plane, optional, to_numpy
 from .._memory import format_bytes
 from .._sampler import Sampler
 from .._xarray import to_xarray
@@ -114,9 +114,8 @@ def _png(path: Path, run: Run) -> None:
     if run.count is not None and not 1 <= run.count <= png.MOST_FIELDS:
         raise ValueError(f"a .png shows 1 to {png.MOST_FIELDS} fields: lower --count, or write .npy")
     shape = run.sampler.grid.shape
-    middle = (slice(None),) * min(3, 1 + len(shape)) + tuple(n // 2 for n in shape[2:])
-    planes = [batch.reshape(-1, *shape)[middle].copy() for _, batch in run.pieces()]
-    path.write_bytes(png.picture(np.concatenate(planes)))
+    planes = [middle_plane(field).copy() for _, batch in run.pieces() for field in batch.reshape(-1, *shape)]
+    path.write_bytes(png.picture(np.stack(planes)))
 
 
 def _netcdf(path: Path, run: Run) -> None:

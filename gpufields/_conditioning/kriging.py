@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array, Shape, like, mesh, namespace
+from .._arrays import Array, Shape, clip, like, mesh, namespace
 from .._backends.base import Backend
 from .._backends.host import Host
 from .._embedding.problem import Problem
@@ -85,7 +85,7 @@ class System:
         prior = _kernel(problem, self.free_constant, mesh([np.zeros(1)] * len(lags))).item()
         prior = prior + float(self.level @ self.with_level) - 2 * xp.sum(c * like(self.level, c), axis=1)
         explained = backend.matmul(c - like(self.with_level, c), like(self.whiten, c))
-        return xp.clip(prior - xp.sum(explained**2, axis=1), 0.0, None)
+        return clip(prior - xp.sum(explained**2, axis=1), 0.0, None)
 
 
 def _cells(data: Data, shape: Shape) -> list[np.ndarray]:

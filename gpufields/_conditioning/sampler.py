@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import _checks
-from .._arrays import Array, is_traced, to_numpy
+from .._arrays import Array, is_traced
 from .._drawing import Drawing
 from .._embedding.problem import Problem
 from .._noise import Stream
@@ -68,7 +68,7 @@ class ConditionalSampler(Drawing):
                     if factors.mean is None
                     else float(backend.xp.reshape(backend.asarray(factors.mean), (-1,))[0])
                 )
-                data = _with_anchor(data, mean, np.finfo(factors.dtype).eps)
+                data = _with_anchor(data, mean, float(np.finfo(factors.dtype).eps))
             self._system = System.solve(problem, data, unknown or factors.anchored, report.covariance_error)
             self._law = self._refined(prior, self._system)
             backend.settle()
@@ -91,19 +91,27 @@ class ConditionalSampler(Drawing):
         unit = math.sqrt(system.problem.scale) + np.ptp(data.values)
         rounding = 8 * np.finfo(dtype).eps * abs(data.values).max()
         wanted, accepted = (unit * level + rounding for level in _MISFIT[dtype])
-        trial, misfits = Stream(np.zeros(4, np.uint32), 1), []
+        trial = Stream(np.zeros(4, np.uint32), 1)
         backend.chunk(law, trial, self._max_memory)
+
+        def largest(x: Array) -> float:
+            return float(np.nan_to_num(float(backend.xp.max(backend.xp.abs(x))), nan=math.inf))
+
         for passes in range(1, _MOST_PASSES + 1):
-            misfit = float(abs(to_numpy(replace(law, passes=passes).with_misfit(backend, trial)[1])).max())
-            if misfit <= wanted:
-                return replace(law, passes=passes)
-            misfits.append(misfit if math.isfinite(misfit) else math.inf)
-        if min(misfits) <= accepted:
-            return replace(law, passes=1 + int(np.argmin(misfits)))
+            law = replace(law, passes=passes)
+            field, residuals = law.with_misfit(backend, trial)
+            if (error := largest(residuals)) <= wanted:
+                break
+        if passes > 1:
+            # Passes leave the round-off that the data do not see; a twin that rounds differently shows it.
+            twin = replace(law, whiten=law.whiten * (1 + 1e-6), passes=passes + 1)
+            error = max(error, largest(field - twin.apply(backend, trial)) / 10)
+        if error <= accepted:
+            return law
         datum, variance = system.tightest
         raise ValueError(
-            f"the kriging system is too nearly singular for {dtype}: fields miss the data by {min(misfits):.1e}, "
-            f"because the other data fix {name_rows(data.rows[datum])} to a variance of {variance:.1e}. "
+            f"the kriging system is too nearly singular for {dtype}: round-off reaches {error:.1e}, "
+            f"as the other data fix {name_rows(data.rows[datum])} to a variance of {variance:.1e}. "
             + ("Use dtype='float64', thin" if dtype == "float32" else "Thin")
             + " the data, add a Nugget, or give a larger error_variance"
         )

@@ -43,6 +43,8 @@ def candidates(problem: Problem) -> Iterator[Candidate]:
     for radius, name, pieces in sorted(choices, key=lambda choice: choice[0]):
         torus = problem.pinned or torus_for(problem.shape, pieces)
         detail = f"{name} tail, r = {radius:.4g}" if edges else "no tail needed"
+        if not (problem.pinned or problem.allows(torus)):
+            raise Rejected(f"{detail}: the torus would exceed max_torus")
         label = f"{problem.label(torus)}, {detail}"
         yield Candidate(costs.torus(torus), label, partial(_build, problem, pieces, torus, radius, detail))
 
@@ -50,8 +52,6 @@ def candidates(problem: Problem) -> Iterator[Candidate]:
 def _build(problem: Problem, pieces: list[Piece], torus: Shape, radius: float, detail: str) -> Plan:
     if not holds(torus, problem.shape, pieces):
         raise Rejected(f"the tail needs {problem.label(torus_for(problem.shape, pieces))}")
-    if not (problem.pinned or problem.allows(torus)):
-        raise Rejected("exceeds max_torus")
     component, fields = problem.embed(kernel_of(pieces), torus, 0.0, problem.variance)
     return Plan(
         Factors(problem.shape, (component,)),

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._arrays import clip
 from .._components.factors import Factors
 from .._models.fractional import FractionalBrownian, FractionalGaussianNoise
 from . import costs, intrinsic, sizes
@@ -38,7 +39,7 @@ def candidates(problem: Problem) -> Iterator[Candidate]:
         xp, summary = eigen.backend.xp, eigen.summary()
         error = problem.judge(summary["negative_sum"] / size * (n - 1) ** 2 / 2, problem.largest_variogram)
         k = eigen.backend.arange(0, size // 2 + 1, "float64")
-        gain = xp.where(k > 0, 0.25, 0 * k) / xp.sin(xp.clip(k, 1.0, None) * (math.pi / size)) ** 2
+        gain = xp.where(k > 0, 0.25, 0 * k) / xp.sin(clip(k, 1.0, None) * (math.pi / size)) ** 2
         slope = intrinsic.plane((n,), np.array([[float(eigen.values[0]) / size]]))
         factors = Factors((n,), (problem.component(eigen, eigen.values * gain),), (slope,), anchored=True)
         report = Report(

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array, Shape, namespace
+from .._arrays import Array, Shape, clip, namespace
 from .._models.base import Lags, Model
 from .._models.classical import Nugget
 from .._models.radial import Radial, squared_distance
@@ -37,7 +37,7 @@ class Piece:
 
     def __call__(self, cells: Lags) -> Array:
         u = squared_distance(self.matrix.tolist(), cells)
-        return namespace(u).where(u < self.radius**2, self.profile(u), 0.0)
+        return namespace(u).where(u < float(self.radius) ** 2, self.profile(u), 0.0)
 
 
 def kernel_of(pieces: Sequence[Piece]) -> Kernel:
@@ -107,7 +107,7 @@ class Edge:
 
         def profile(u: Array) -> Array:
             xp = namespace(u)
-            return xp.where(u <= 1, inside(xp.clip(u, None, 1.0)), tail(xp.sqrt(xp.clip(u, 1.0, None))))
+            return xp.where(u <= 1, inside(clip(u, None, 1.0)), tail(xp.sqrt(clip(u, 1.0, None))))
 
         return Piece(self.matrix, radius, profile)
 

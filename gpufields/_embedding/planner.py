@@ -100,7 +100,10 @@ def _explain(problem: Problem, attempts: dict[str, list[str]]) -> str:
         ("method='auto', which also tries the other methods", options.method != "auto"),
         ("a larger torus, or torus=None to search for one", options.torus),
         ("a larger max_torus", not options.torus),
-        ("stationary=False, if the right variogram is enough", options.stationary and problem.stationary),
+        (
+            "stationary=False, if the right variogram is enough",
+            options.stationary and problem.stationary and not problem.surveys,
+        ),
         ("a larger tol", True),
         (
             "method='approximate', which reports its error",

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .._arrays import Array, Shape, cut, mesh, mirror, pad
+from .._arrays import Array, Shape, clip, cut, mesh, mirror, pad
 from .._backends.base import Backend
 from .._backends.host import Host
 from .._components.torus import half, multiplicity
@@ -43,7 +43,7 @@ class Spectrum:
         return x
 
     def negative_sum(self) -> Array:
-        return self.backend.xp.abs(self.total(self.backend.xp.clip(self.values, None, 0.0)))
+        return self.backend.xp.abs(self.total(clip(self.values, None, 0.0)))
 
     def summary(self) -> dict[str, Any]:
         """The report's fields on negative eigenvalues."""
@@ -54,7 +54,7 @@ class Spectrum:
             "min_eigenvalue": least,
             "negative_count": int(self.total(xp.astype(self.values < 0, xp.float64))),
             "negative_sum": float(self.negative_sum()),
-            "negative_sum_squares": float(self.total(xp.clip(self.values, None, 0.0) ** 2)),
+            "negative_sum_squares": float(self.total(clip(self.values, None, 0.0) ** 2)),
         }
 
     def full(self) -> Array:

@@ -42,8 +42,8 @@ class Survey:
             )
         if peaks[0].max() > variance + 1e-9 * abs(variance):
             raise ValueError(
-                f"the Custom function is {variance:.6g} at lag 0 but reaches {peaks[0].max():.6g} in size, so it "
-                "is no covariance: if it is a variogram, subtract it from the sill"
+                f"the Custom function is {variance:.6g} at lag 0 but reaches {peaks[0].max():.6g} "
+                "in size, so it is no covariance: if it is a variogram, subtract it from the sill"
             )
         #: For each axis and each lag along it, the largest size from there on.
         self.tails = [np.maximum.accumulate(peak[::-1])[::-1] for peak in peaks]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .. import _checks
-from .._arrays import Array, namespace, safe_power
+from .._arrays import Array, clip, namespace, safe_power
 from .base import Lags, Model
 from .radial import Stationary
 
@@ -22,7 +22,7 @@ class _Compact(Stationary):
         raise NotImplementedError
 
     def _profile(self, u: Array) -> Array:
-        r = namespace(u).clip(safe_power(u, 0.5), None, 1.0)
+        r = clip(safe_power(u, 0.5), None, 1.0)
         power, polynomial = self._form
         return (1 - r) ** power * functools.reduce(lambda total, c: total * r + c, polynomial)
 
@@ -78,7 +78,7 @@ class HoleEffect(Stationary):
         return xp.where(u == 0, 1.0, xp.sin(r) / r)
 
     def _envelope(self, u: Array) -> Array:
-        return namespace(u).clip(u, 1.0, None) ** -0.5
+        return clip(u, 1.0, None) ** -0.5
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

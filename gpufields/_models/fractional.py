@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
-from .._arrays import Array, namespace, safe_power
+from .._arrays import Array, clip, namespace, safe_power
 from .base import Lags, Model
 from .mixtures import ORDER, Mixture, power_series
 
@@ -82,7 +82,7 @@ class FractionalGaussianNoise(Model):
     def _covariance(self, lags: Lags) -> Array:
         xp, alpha = namespace(lags[0]), 2 * self.hurst
         h = xp.abs(lags[0])
-        near, far = xp.clip(h, None, 4.0), xp.clip(h, 4.0, None)
+        near, far = clip(h, None, 4.0), clip(h, 4.0, None)
         direct = ((near + 1) ** alpha + safe_power(xp.abs(near - 1), alpha)) / 2 - safe_power(near, alpha)
         # The second difference cancels at long lags; its binomial series does not.
         series, inverse_square = 0.0, far**-2

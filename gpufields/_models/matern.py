@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import _checks
-from .._arrays import Array, namespace, safe_power
+from .._arrays import Array, clip, namespace, safe_power
 from .mixtures import ORDER, Mixture, window
 from .radial import Stationary
 from .table import LogTable
@@ -50,7 +50,7 @@ class Matern(Stationary, Mixture):
         xp = namespace(u)
         if self.nu not in _CLOSED_FORMS:
             return xp.exp(self._log_profile(u))
-        z = xp.clip(safe_power(2 * self.nu * u, 0.5), None, 1e3)
+        z = clip(safe_power(2 * self.nu * u, 0.5), None, 1e3)
         first, *rest = _CLOSED_FORMS[self.nu]
         return functools.reduce(lambda total, c: total * z + c, rest, first) * xp.exp(-z)
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from .._arrays import Array, like, namespace
+from .._arrays import Array, clip, like, namespace
 
 # Mixtures of Gaussians are analytic for |Im log u| < pi/2, so these pieces converge to round-off.
 _WIDTH = 0.25
@@ -38,8 +38,8 @@ class LogTable:
     def __call__(self, u: Array) -> Array:
         xp = namespace(u)
         flat = xp.reshape(u, (-1,))
-        t = xp.log(xp.clip(flat, self.low, self.high)) / _WIDTH
-        piece = xp.clip(xp.floor(xp.where(xp.isnan(t), 0.0, t)), self.first, self.first + self.pieces - 1)
+        t = xp.log(clip(flat, self.low, self.high)) / _WIDTH
+        piece = clip(xp.floor(xp.where(xp.isnan(t), 0.0, t)), self.first, self.first + self.pieces - 1)
         x = 2 * (t - piece) - 1
         index = xp.astype(piece - self.first, xp.int32)
         powers = like(self.powers, flat)

@@ -76,7 +76,7 @@ def test_plans_do_not_pile_up(cupy):
     before = state.live_plans, cupy.fft.config.get_plan_cache().get_curr_size()
     for count in range(1, 12):
         sampler.sample(0, count)
-    assert state.live_plans - before[0] <= 4 and cupy.fft.config.get_plan_cache().get_curr_size() == before[1]
+    assert state.live_plans - before[0] <= 2 and cupy.fft.config.get_plan_cache().get_curr_size() == before[1]
     tight = build(max_memory=4 * sampler.report.work_memory)
     assert [event.kind for event in events(lambda: tight.sample(0, 13))].count("plan") == 1
 

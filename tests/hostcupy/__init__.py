@@ -34,7 +34,7 @@ def obstacle():
 def install(devices=2):
     assert "cupy" not in sys.modules
     os.environ["CUPY_ACCELERATORS"] = ""  # CUB is precompiled device code
+    runtime.install(devices)  # first: compiled modules bind its functions as they load
     cufft.install()
     cublas.install()
-    runtime.install(devices)
     kernels.install()

@@ -1,6 +1,7 @@
 """The real matrix products of cuBLAS, which is column-major."""
 
 import ctypes as C
+import importlib
 
 import numpy as np
 
@@ -77,3 +78,4 @@ def _on_gemm(x):
 def install():
     user = next(native.CUPY.parent.glob("cupy_backends/cuda/libs/cublas.*.so"))
     native.library("libcublas.so.13", _SOURCE, user, on_gemm=_on_gemm)
+    importlib.import_module("cupy_backends.cuda.libs.cublas")  # by name, CuPy would search for the real one

@@ -22,6 +22,7 @@ def _compile(source, options=(), **_):
     import cupy
 
     host = re.sub(r'#include [<"]cupy/(complex|carray|atomics|math_constants)\.\w+[>"]', "", source)
+    host = host.replace("__noinline__", "")  # as a macro, it would break the standard library's headers
     barriers = int("__syncthreads" in source)
     for name in re.findall(r"__global__\s+void\s+(\w+)", source):
         host += f'\nextern "C" long host_{name}(const unsigned* d, void** p, long (*size)(const void*)) '

@@ -29,9 +29,11 @@ def build(source, *flags, suffix=".so"):
     if not out.exists():
         folders = ("", "cupy/_cccl/thrust", "cupy/_cccl/libcudacxx")
         includes = [f"-I{CUPY / '_core/include' / folder}" for folder in folders]
-        partial = f"{out}.{os.getpid()}"
-        command = ["g++", "-std=c++17", "-w", "-fPIC", *includes, "-x", "c++", *flags, "-", "-o", partial]
-        done = subprocess.run(command, input=source, capture_output=True, text=True)
+        partial, text = f"{out}.{os.getpid()}", Path(f"{out}.{os.getpid()}.cc")
+        text.write_text(source)
+        command = ["g++", "-std=c++17", "-w", "-fPIC", *includes, *flags, text, "-o", partial]
+        done = subprocess.run(command, capture_output=True, text=True)
+        text.unlink()
         if done.returncode:
             raise RuntimeError(f"g++ failed:\n{done.stderr[:3000]}")
         os.replace(partial, out)
@@ -39,7 +41,7 @@ def build(source, *flags, suffix=".so"):
 
 
 def library(soname, source, user, **callbacks):
-    """Load a stand-in for `soname`. Functions that the module `user` links but `source` lacks return an error."""
+    """Load a stand-in for `soname`. What the module `user` links but `source` lacks returns an error."""
     prefix = soname.removeprefix("lib").partition(".")[0]
     linked = {
         name.decode() for name in re.findall(rb"\0(%b[A-Z]\w+)(?=\0)" % prefix.encode(), user.read_bytes())

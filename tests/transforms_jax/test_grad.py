@@ -23,7 +23,7 @@ FAMILIES = {
 def loss(p, family="exponential", backend="jax"):
     model = FAMILIES[family](length=(p[0], p[1]), variance=p[2], angle=p[3])
     field = gf.sample(model, GRID, 0, method="standard", torus=40, mean=p[4], backend=backend)
-    return (field**2 * WEIGHTS).sum()
+    return (field**2 * WEIGHTS.astype(field.dtype)).sum()
 
 
 def differences(function, at, step=1e-5):

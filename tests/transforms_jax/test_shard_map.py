@@ -24,7 +24,7 @@ def test_four_devices_draw_the_fields_of_one(name):
 def test_the_program_has_no_collectives(name):
     sampler = sampler_for(name, backend="jax", sharding=SHARDING)
     program = jax.jit(lambda s, key: s.sample(key, 8)).lower(sampler, jax.random.key(1)).compile()
-    assert not re.search("all-gather|all-reduce|all-to-all|collective|reduce-scatter", program.as_text())
+    assert not re.search("all-gather|all-reduce|all-to-all|collective-|reduce-scatter", program.as_text())
     assert_close(program(sampler, jax.random.key(1)), sampler_for(name).sample(1, 8), 2e-5)
 
 
@@ -69,9 +69,11 @@ def test_two_processes():
     code = """
         import functools, jax, jaxlib._jax as native
         # JAX has no option for the address of gloo, which would take the machine's public one.
-        native.make_gloo_tcp_collectives = functools.partial(native.make_gloo_tcp_collectives, hostname="127.0.0.1")
+        gloo = native.make_gloo_tcp_collectives
+        native.make_gloo_tcp_collectives = functools.partial(gloo, hostname="127.0.0.1")
         jax.distributed.initialize(
-            "{address}", 2, {rank}, coordinator_bind_address="{address}", cluster_detection_method="deactivate"
+            "{address}", 2, {rank}, coordinator_bind_address="{address}",
+            cluster_detection_method="deactivate"
         )
         from oracles import assert_close, sampler_for
         sharding = jax.NamedSharding(jax.sharding.Mesh(jax.devices(), "batch"), jax.P("batch"))

@@ -8,7 +8,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from ..._noise import threefry
+from ..._noise import threefry, turn_series
 from .jit import compiled
 from .vectors import I32, Vector
 
@@ -20,7 +20,7 @@ UNFOLDED = 2**32 - 1
 
 def _box_muller(x0: Vector, x1: Vector, scale: Vector) -> tuple[Vector, Vector]:
     real, single = scale.element, isinstance(scale.element, ir.FloatType)
-    whole, mantissa, logs, turns = (I32, 23, 5, 5) if single else (ir.IntType(64), 52, 10, 9)
+    whole, mantissa, logs = (I32, 23, 5) if single else (ir.IntType(64), 52, 10)
     one, root_half = np.array([1, 0.5**0.5], "f" if single else "d").view("u4" if single else "u8").tolist()
 
     # u = 2^-e (1 + f) with 1 + f in [sqrt(1/2), sqrt(2)), and log(1 + f) = 2 atanh(f / (2 + f)).
@@ -36,9 +36,8 @@ def _box_muller(x0: Vector, x1: Vector, scale: Vector) -> tuple[Vector, Vector]:
     # Reduce the angle to within an eighth of a turn, exactly, in integers.
     quarter = (x1 + 2**29) >> 30
     angle = (x1 - (quarter << 30)).convert("sitofp", real) * (2 * math.pi / 2**32)
-    square = angle * angle
-    sin = angle * square.polynomial([(-1) ** k / math.factorial(2 * k + 1) for k in range(turns)])
-    cos = square.polynomial([(-1) ** k / math.factorial(2 * k) for k in range(turns)])
+    cos, sin = map((angle * angle).polynomial, turn_series("float32" if single else "float64"))
+    sin *= angle
     radius, odd = (quarter & 2).where("==", 0, radius, -radius), quarter & 1
     return radius * odd.where("==", 0, cos, -sin), radius * odd.where("==", 0, sin, cos)
 

@@ -29,6 +29,7 @@ def _profile(scales: Scales, low: float, high: float) -> Profile:
 
 def _tabulated(profile: Profile, least: float, most: float) -> Callable[[Array], Array]:
     """`profile` at 0 and on `[least, most]`, fast and on any device."""
+    least = float(least)
     table, at_zero = LogTable(profile, least, max(least, most)), profile(np.zeros(1)).item()
     return lambda u: namespace(u).where(u < least / 2, at_zero, table(u))
 

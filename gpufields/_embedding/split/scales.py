@@ -19,6 +19,7 @@ OCTAVE = 8
 _CELL = 4  # cuts in a cell of the histogram
 #: The lowest cut in use: rates beyond the ladder's start have no weight in its low-pass.
 FIRST = 3 * OCTAVE
+_NOISE = 4e-15  # variances below this may be round-off
 ORDERS = np.arange(4, 65)
 
 
@@ -46,42 +47,46 @@ class Scales:
         self.high_pass = sliding_window_view(gammainc(ORDER, products), count)[:, ::-1]
 
         zero = np.zeros(1)
-        masses = abs(term._masses(self.cuts))
+        masses = term._masses(self.cuts)  # their round-off cancels in sums
         fast = abs(term._band(zero, 0, self.cuts[0]).item())
         slow = abs(term._band(zero, self.cuts[-1], math.inf).item()) if term._stationary else 0.0
         #: The variance of the fine level, and of the top level, at each cut.
-        self.finer = fast + np.concatenate([[0], masses.cumsum()])
-        self.coarser = slow + np.concatenate([masses[::-1].cumsum()[::-1], [0]])
+        self.finer = abs(fast + np.concatenate([[0], masses.cumsum()]))
+        self.coarser = abs(slow + np.concatenate([masses[::-1].cumsum()[::-1], [0]]))
         # A band's window exceeds 0.48 on its own cell of rates, which bounds μ there.
-        cells = np.concatenate([[fast], masses.reshape(-1, _CELL).sum(axis=1), [slow]]) / 0.48
+        cells = np.concatenate([[fast], abs(masses.reshape(-1, _CELL).sum(axis=1)), [slow]]) / 0.48
         self.weights = np.maximum(
             cells[(np.arange(count) + _CELL - 1) // _CELL], cells[np.arange(count) // _CELL + 1]
         )
 
-        negligible = np.flatnonzero(self.coarser <= self.allowed) if term._stationary else []
+        negligible = np.flatnonzero((self.coarser <= self.allowed) & term._stationary)
         #: The last cut worth making, and whether the top level there can be dropped.
         self.last = max(FIRST, int(negligible[0])) if len(negligible) else count - 1 - 6 * OCTAVE
         self.dies = len(negligible) > 0
         # A dropped fine level must also be small beside the second differences, or the field is too smooth.
         near, far = term._rise(np.array([1.0, 4.0]) * self.slopes.min() ** 2)
-        droppable = np.flatnonzero(self.finer <= min(self.allowed, max(1e-4 * (8 * near - 2 * far), 1e-15)))
+        droppable = np.flatnonzero(self.finer <= min(self.allowed, max(1e-4 * (8 * near - 2 * far), _NOISE)))
         #: The highest cut whose fine level can be dropped.
         self.silent = min(int(droppable[-1]), self.last) if len(droppable) else -1
 
         share = self.allowed / (32 * len(self.shape) * 1.5 ** len(self.shape))
+        # However small a level is, it must die out on its own scale, or it would be evaluated far and wide.
+        tails = np.clip(1e-4 * self.finer, min(_NOISE / 2, share), share)[:, None]
         #: The scaled distance beyond which the fine level of each cut is negligible.
-        self.reaches = np.sqrt((self._decades(self.high_pass, share) / self.rates).max(axis=1))
+        self.reaches = np.maximum.accumulate(
+            np.sqrt((self._decades(self.high_pass, tails) / self.rates).max(axis=1))
+        )
         #: The scaled frequency beyond which the low-pass of each cut is negligible.
         self.bandwidths = np.sqrt((4 * self.rates * self._decades(self.low_pass, share)).max(axis=1))
         self.widest_panels = functools.cache(self._widest_panels)
 
-    def _decades(self, windows: np.ndarray, level: float) -> np.ndarray:
+    def _decades(self, windows: np.ndarray, level: float | np.ndarray) -> np.ndarray:
         return np.log(np.maximum(windows * self.weights / level, 1))
 
     def support(self, cut: int, level: float) -> tuple[float, float]:
         """Where to truncate what is finer than `cut`, and a bound on what that loses."""
         radius = math.sqrt((self._decades(self.high_pass[cut], level) / self.rates).max())
-        radius = max(radius, self.reaches[cut], 0.5 / self.extents.max())
+        radius = max(min(radius, 3 * self.reaches[cut]), self.reaches[cut], 0.5 / self.extents.max())
         return radius, self.wrap_error(cut, radius)
 
     def _images(self, gap: float) -> np.ndarray:

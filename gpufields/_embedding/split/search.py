@@ -17,27 +17,16 @@ from ..._models.classical import HoleEffect
 from ..._models.mixtures import Mixture
 from .. import costs, sizes
 from ..options import Options
-from ..pieces import Piece, as_it_is, holds, kernel_of, torus_for
+from ..pieces import Piece, holds, kernel_of, torus_for
 from ..problem import Candidate, Plan, Problem, Rejected
 from ..report import Report
 from . import band_limited, layout, levels
 from .scales import FIRST, OCTAVE, Scales
+from .terms import Terms, radii, sort
 
 #: Cuts a band: from one level to the next the reach grows 2, 2.8, 4.8 or 8 times.
 _STRIDES = (2 * OCTAVE, 3 * OCTAVE, 9 * OCTAVE // 2, 6 * OCTAVE)
 _SET_UP = 3e7 / costs.FIELDS
-
-
-@dataclass(frozen=True)
-class _Terms:
-    """A model's terms, by how the split treats them."""
-
-    mixtures: list[Mixture]
-    holes: list[HoleEffect]
-    #: Compactly supported terms, which join the fine level whole.
-    compact: list[Piece]
-    #: Terms that get a plan of their own.
-    others: list[Model]
 
 
 @dataclass(frozen=True)
@@ -51,44 +40,37 @@ class _Design:
 
 
 def candidates(problem: Problem, search: Callable[[Problem], Plan]) -> Iterator[Candidate]:
-    """The cheapest design; if that misses `tol`, designs with tighter budgets. `search` plans other terms."""
-    if not any(isinstance(term, Mixture | HoleEffect) for term in problem.model._terms):
-        raise Rejected(
-            "needs an exponential, Gaussian, powered exponential, Matérn, Cauchy or fractional term"
-        )
+    """The cheapest designs; if they miss `tol`, designs with tighter budgets. `search` plans other terms."""
+    choices = radii(problem)
+    if len(choices) == 1 and not any(isinstance(term, Mixture | HoleEffect) for term in problem.model._terms):
+        raise Rejected("the model has no term to split: use the standard method")
     yield Candidate(_SET_UP + costs.PASS * math.prod(problem.shape))
-    terms = _sort(problem)
+    for sources in (24, 240, 2400):
+        offers, reasons = [], []
+        for radius in choices:
+            try:
+                offers.append(_offer(problem, sort(problem, radius), sources, search))
+            except Rejected as reason:
+                reasons.append(reason)
+        if not offers:
+            raise reasons[0]
+        yield from sorted(offers, key=lambda offer: offer.cost)
+
+
+def _offer(problem: Problem, terms: Terms, sources: int, search: Callable[[Problem], Plan]) -> Candidate:
+    """The cheapest design that shares `tol` among so many sources of error a term."""
+    if not (terms.mixtures or terms.holes or terms.compact):
+        raise Rejected("the model's support exceeds max_torus")
     # A variogram is off by up to twice what the covariances are.
     budget = problem.options.tol * problem.scale / (1 if problem.stationary else 2)
-    for sources in (24, 240, 2400):
-        allowed = budget / (sources * max(1, len(terms.mixtures + terms.holes)))
-        holes = [(term, band_limited.nodes_for(problem, term, allowed)) for term in terms.holes]
-        design = _cheapest(
-            problem, [Scales(problem, term, allowed) for term in terms.mixtures], terms.compact
-        )
-        cost = design.cost + sum(costs.dense(math.prod(axis.count for axis in nodes)) for _, nodes in holes)
-        cost += costs.torus(tuple(2 * n for n in problem.shape)) if terms.others else 0
-        yield Candidate(
-            cost, problem.label(design.torus), partial(_build, problem, terms, design, holes, search)
-        )
-        if terms.others:
-            return
-
-
-def _sort(problem: Problem) -> _Terms:
-    terms = _Terms([], [], [], [])
-    for term in problem.model._terms:
-        if isinstance(term, Mixture) and term._weight and problem.diameter(term):
-            terms.mixtures.append(term)
-        elif isinstance(term, HoleEffect) and term._weight:
-            terms.holes.append(term)
-        elif (piece := as_it_is(problem, term, math.inf)) and problem.allows(
-            torus_for(problem.shape, [piece])
-        ):
-            terms.compact.append(piece)
-        else:
-            terms.others.append(term)
-    return terms
+    allowed = budget / (sources * max(1, len(terms.mixtures + terms.holes)))
+    holes = [(term, band_limited.nodes_for(problem, term, allowed)) for term in terms.holes]
+    design = _cheapest(problem, [Scales(problem, term, allowed) for term in terms.mixtures], terms.compact)
+    cost = design.cost + sum(costs.dense(math.prod(axis.count for axis in nodes)) for _, nodes in holes)
+    cost += costs.torus(tuple(2 * n for n in problem.shape)) if terms.others else 0
+    return Candidate(
+        cost, problem.label(design.torus), partial(_build, problem, terms, design, holes, search)
+    )
 
 
 def _gap(scales: Scales, torus: Shape) -> float:
@@ -106,7 +88,8 @@ def _tori(problem: Problem, mixtures: list[Scales], compact: list[Piece]) -> lis
         if not holds(problem.pinned, problem.shape, compact):
             raise Rejected(f"the compact terms need {problem.label(torus_for(problem.shape, compact))}")
         return [problem.pinned]
-    tori, pad = {}, 1.0
+    tori: dict[Shape, None] = {}
+    pad = 1.0
     while pad < 8 * max(problem.shape):
         reaches = [np.minimum(pad / s.extents.max(), s.reaches[s.last]) * s.extents for s in mixtures]
         reach = np.max([np.ones(len(problem.shape)), *reaches, *(piece.reach for piece in compact)], axis=0)
@@ -142,7 +125,7 @@ def _cheapest(problem: Problem, mixtures: list[Scales], compact: list[Piece]) ->
 
 
 def _build(
-    problem: Problem, terms: _Terms, design: _Design, holes: list[Any], search: Callable[[Problem], Plan]
+    problem: Problem, terms: Terms, design: _Design, holes: list[Any], search: Callable[[Problem], Plan]
 ) -> Plan:
     pieces, error = list(terms.compact), 0.0
     parts = [band_limited.build(problem, *hole) for hole in holes]
@@ -183,6 +166,8 @@ def _build(
 
 def _plan_others(problem: Problem, terms: list[Model], search: Callable[[Problem], Plan]) -> Plan:
     rest = problem.restricted(terms, Options(max_torus=problem.options.max_torus))
+    if len(radii(rest)) > 1:
+        raise Rejected(f"the support of {rest.model} exceeds max_torus")
     share = min(1.0, problem.scale / rest.variance) if rest.variance else 1.0
     try:
         return search(replace(rest, options=replace(rest.options, tol=problem.options.tol * share / 4)))
