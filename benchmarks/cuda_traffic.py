@@ -36,6 +36,7 @@ def count(name: str, draw: Callable[[], object], fields: int) -> float:
 
 
 def main() -> int:
+    hostcupy.state.optimisation = "-O2"
     hostcupy.install()
     import cupy
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from . import _backends, _checks
-from ._arrays import Array, as_real_array, is_traced, to_numpy
+from ._arrays import Array, as_real_array, device_scope, is_traced, to_numpy
 from ._backends.base import Backend, itemsize
 from ._cache import CACHE
 from ._components.factors import Factors
@@ -228,7 +228,7 @@ def _checked_mean(mean: Any, problem: Problem) -> Any:
     elif np.ma.is_masked(values) or not math.prod(values.shape):
         raise ValueError("mean must have a value at every grid point")
     else:
-        with backend.eager():
+        with backend.eager(), device_scope(values):
             largest = float(xp.max(xp.abs(values)))
         if not largest <= float(np.finfo(problem.dtype).max):
             raise ValueError(f"mean must be finite in {problem.dtype}, but it reaches {largest}")

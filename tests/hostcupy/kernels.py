@@ -15,7 +15,7 @@ _handles = []
 def _shim():
     """The path that `-include` takes; g++ finds the precompiled header beside it."""
     text = Path(__file__).with_name("shim.h").read_text()
-    return native.build(text, "-x", "c++-header", suffix=".h.gch").removesuffix(".gch")
+    return native.build(text, state.optimisation, "-x", "c++-header", suffix=".h.gch").removesuffix(".gch")
 
 
 def _compile(source, options=(), **_):
@@ -28,7 +28,7 @@ def _compile(source, options=(), **_):
         host += f'\nextern "C" long host_{name}(const unsigned* d, void** p, long (*size)(const void*)) '
         host += f"{{ return launch({name}, d, p, {barriers}, size); }}"
     module = cupy.cuda.function.Module()
-    module.load_file(native.build(host, "-shared", "-fno-gnu-unique", "-include", _shim()))
+    module.load_file(native.build(host, state.optimisation, "-shared", "-fno-gnu-unique", "-include", _shim()))
     return module
 
 

@@ -24,6 +24,8 @@ class State:
     #: cuFFT's work area as a multiple of its input, and the largest batch that it agrees to plan.
     work_area: float = 1.0
     largest_batch: float = float("inf")
+    #: Tests run many kernels on small arrays, so they build fast rather than run fast.
+    optimisation: str = "-O0"
     live_plans: int = 0
     #: The most bytes in use at once.
     peak: int = 0
