@@ -242,7 +242,7 @@ def bare_irfft2(case: Case, dtype: str) -> Contender:
 BOTH = ("float32", "float64")
 #: Each contender's set-up, the precisions it has, and the module that is imported before timing starts.
 CONTENDERS = {
-    "gpufields NumPy": (ours("numpy"), BOTH, "numba"),
+    "gpufields NumPy": (ours("numpy"), BOTH, "gpufields"),
     "gpufields JAX": (ours("jax"), BOTH, "jax"),
     "gpufields CuPy": (ours("cupy"), BOTH, "cupy"),
     "textbook NumPy": (textbook_array("numpy"), BOTH, "numpy"),

@@ -14,7 +14,7 @@ from contenders import CASES, CONTENDERS, Case, bare_irfft2, ours, seconds
 import gpufields as gf
 
 
-def in_own_process(job: str, *arguments: object, timeout: float = 600) -> dict:
+def in_own_process(job: str, *arguments: object, timeout: float = 240) -> dict:
     environment = os.environ | {"JAX_ENABLE_X64": str(int("float64" in arguments))}
     command = [sys.executable, __file__, job, json.dumps(arguments)]
     try:

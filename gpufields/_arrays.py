@@ -2,7 +2,7 @@
 
 import contextlib
 import importlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any, TypeAlias
 
@@ -124,6 +124,15 @@ def clip(x: Array, low: float | None, high: float | None) -> Array:
     xp = namespace(x)
     x = x if low is None else xp.maximum(x, low)
     return x if high is None else xp.minimum(x, high)
+
+
+def where_applied(condition: Array, function: Callable[[Array], Array], x: Array) -> Array:
+    """`function(x)` where the condition holds, else 0. NumPy skips the rest; a device would stall."""
+    if not isinstance(x, np.ndarray):
+        return namespace(x).where(condition, function(x), 0.0)
+    values = np.zeros_like(x)
+    values[condition] = function(x[condition])
+    return values
 
 
 def safe_power(x: Array, exponent: float) -> Array:

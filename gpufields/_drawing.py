@@ -1,5 +1,6 @@
 """What plain and conditional samplers share: turning seeds and noise into fields."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -104,6 +105,10 @@ class Drawing(Node):
         """The fields of `sample(seed, count)`, as batches of `batch_size`: by default, about 128 MiB each."""
         count, start = _checks.integer(count, "count"), _checks.integer(start, "start")
         size, key = self._batch_size(batch_size), key_of(self._backend, seed)
+        if self._sharding is not None and math.gcd(count, size) % (
+            shards := self._backend.shards(self._sharding)
+        ):
+            raise ValueError(f"count and batch_size must be multiples of the {shards} shards of sharding")
         return (self.sample(key, min(size, count - i), start=start + i) for i in range(0, count, size))
 
     def noise(self, seed: Any, count: int | None = None, *, start: Any = 0) -> Array:
@@ -129,7 +134,7 @@ class Drawing(Node):
         leading = tuple(xi.shape[:-1])
         with backend.scope():
             xi = backend.xp.reshape(
-                backend.asarray(xi, self._law.dtype), (int(np.prod(leading)), self.noise_size)
+                backend.asarray(xi, self._law.dtype), (math.prod(leading), self.noise_size)
             )
             if not xi.shape[0]:
                 return backend.empty((*leading, *self._grid.shape), self._law.dtype)

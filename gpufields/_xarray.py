@@ -8,6 +8,7 @@ from ._arrays import Array, library, optional, to_numpy
 from ._backends.host import Host
 from ._drawing import Drawing
 from ._grid import Grid, batch_shape, checked_grid
+from ._models.base import Model
 from ._seeds import key_of
 from ._version import __version__
 
@@ -21,6 +22,8 @@ def to_xarray(
     grid: Grid | Drawing,
     *,
     sampler: Drawing | None = None,
+    model: Model | None = None,
+    method: str | None = None,
     seed: Any = None,
     start: int = 0,
     name: str = "field",
@@ -34,8 +37,8 @@ def to_xarray(
         Of shape `(..., *grid.shape)`. A Dask array stays lazy; any other is copied to the host.
     grid : Grid or Sampler
         Given a sampler, here or as `sampler`, the attributes record its model, method and error.
-    seed : optional
-        Recorded as an attribute, in decimal: NetCDF 3 and JSON cannot hold every 64-bit integer.
+    model, method, seed : optional
+        Recorded as attributes. A seed of 2**31 or more is a decimal string, which every format can hold.
     start : int
         The index of the first field, for the `sample` coordinate.
     dims : sequence of str, optional
@@ -53,10 +56,11 @@ def to_xarray(
     if len(leading) == 1:
         coords["sample"] = range(_checks.integer(start, "start"), start + leading[0])
     batch = ["sample"] if len(leading) == 1 else [f"sample_{k}" for k in range(len(leading))]
-    return xarray.DataArray(data, coords, batch + dims, name, provenance(sampler, seed))
+    named = {key: str(value) for key, value in (("model", model), ("method", method)) if value is not None}
+    return xarray.DataArray(data, coords, batch + dims, name, _provenance(sampler, seed) | named)
 
 
-def provenance(sampler: Any, seed: Any) -> dict[str, Any]:
+def _provenance(sampler: Any, seed: Any) -> dict[str, Any]:
     attributes: dict[str, Any] = {"source": f"gpufields {__version__}"}
     if sampler is not None:
         report = _checks.instance(sampler, "sampler", Drawing, "gf.Sampler(model, grid)").report
@@ -74,5 +78,5 @@ def provenance(sampler: Any, seed: Any) -> dict[str, Any]:
                 "seed cannot be a Generator here, since it has moved on: draw with an integer seed"
             )
         high, low = to_numpy(key_of(Host(), seed)).tolist()
-        attributes["seed"] = str(high << 32 | low)
+        attributes["seed"] = str(high << 32 | low) if high or low >= 2**31 else low
     return attributes

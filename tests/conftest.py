@@ -13,6 +13,7 @@ from hypothesis import settings
 
 ON_HARNESS = os.environ.get("GPUFIELDS_HOST_CUPY") == "1"
 os.environ.setdefault("MPLBACKEND", "agg")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the tests themselves run in parallel
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # CuPy may need the GPU too
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "4")
 if ON_HARNESS:

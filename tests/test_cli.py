@@ -39,7 +39,7 @@ def test_formats(suffix, count, monkeypatch):
     else:
         with xr.open_dataarray(f"z.{suffix}") as stored:
             values = stored.values
-            assert (stored.seed, stored.model, stored.y.values[-1]) == ("1", repr(MODEL), 19)
+            assert (stored.seed, stored.model, stored.y.values[-1]) == (1, repr(MODEL), 19)
     assert_close(values, gf.sample(MODEL, GRID, 1, count), 0)
 
 
@@ -127,7 +127,9 @@ def test_an_interrupted_run_on_a_terminal(stop, tmp_path):
     assert (tmp_path / "z.npy").read_text() == "precious" and os.listdir() == ["z.npy"]
 
 
-def test_doctor_checks_what_is_there_and_explains_what_is_not(capsys):
+def test_doctor_checks_what_is_there_and_explains_what_is_not(capsys, monkeypatch):
+    adapter = gf._backends.resolve("jax")
+    monkeypatch.setattr(type(adapter), "devices", lambda _, last=adapter.devices()[-1:]: last)
     assert main(["doctor", "--size", "64"]) == 0
     text = capsys.readouterr().out
     assert "8192-point" in text and "ms for a warm 64 x 64" in text and "FAILED" not in text

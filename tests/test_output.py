@@ -20,6 +20,8 @@ def test_xarray_round_trips_with_its_provenance(backend, tmp_path):
 
 
 def test_xarray_from_a_grid_alone():
+    attributes = gf.to_xarray(np.zeros((5, 4)), GRID, model=TILTED, method="split", seed=4).attrs
+    assert (attributes["model"], attributes["method"], attributes["seed"]) == (repr(TILTED), "split", 4)
     assert gf.to_xarray(np.zeros((2, 3, 5, 4)), GRID).dims == ("sample_0", "sample_1", "x", "y")
     assert gf.to_xarray(np.zeros((5, 4)), GRID, dims=["east", "north"]).north.values.tolist() == [
         -1,

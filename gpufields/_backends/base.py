@@ -8,6 +8,7 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import Any, ClassVar
 
 import numpy as np
+import scipy.special
 
 from .._arrays import Array, Namespace, Shape, clip, mirror, pad, to_numpy
 from .._components.factors import Factors, Law
@@ -172,8 +173,6 @@ class Backend:
 
     def special(self, name: str, *arrays: Array) -> Array:
         """A function of `scipy.special`; the array API has none."""
-        import scipy.special
-
         return self.asarray(np.asarray(getattr(scipy.special, name)(*map(to_numpy, arrays))))
 
     def fft(self, x: Array, size: int, axis: int) -> Array:

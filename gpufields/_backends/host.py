@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import scipy.fft  # numpy.fft would run unscaled float32 transforms in float64
 
 from .. import _checks
 from .._arrays import Array, pad, to_numpy
@@ -30,12 +31,6 @@ def tuned() -> Any:
     from .cpu import kernel
 
     return kernel
-
-
-def _fft() -> Any:
-    import scipy.fft  # numpy.fft would run unscaled float32 transforms in float64
-
-    return scipy.fft
 
 
 class Host(Backend):
@@ -89,21 +84,21 @@ class Host(Backend):
         return z
 
     def fft(self, x: Array, size: int, axis: int) -> Array:
-        return _fft().fft(x, size, axis, workers=self._threads(x))
+        return scipy.fft.fft(x, size, axis, workers=self._threads(x))
 
     def ifft(self, x: Array, axis: int) -> Array:
-        return _fft().ifft(x, axis=axis, norm="forward", workers=self._threads(x))
+        return scipy.fft.ifft(x, axis=axis, norm="forward", workers=self._threads(x))
 
     def rfft(self, x: Array, size: int, axis: int) -> Array:
-        return _fft().rfft(x, size, axis, workers=self._threads(x))
+        return scipy.fft.rfft(x, size, axis, workers=self._threads(x))
 
     def irfft(self, x: Array, size: int, axis: int) -> Array:
-        return _fft().irfft(x, size, axis, norm="forward", workers=self._threads(x))
+        return scipy.fft.irfft(x, size, axis, norm="forward", workers=self._threads(x))
 
     def cosine(self, x: Array, size: int, axis: int) -> Array:
         if size % 2:
             return super().cosine(x, size, axis)
-        return _fft().dct(pad(x, axis, size // 2 + 1), type=1, axis=axis, workers=self._threads(x))
+        return scipy.fft.dct(pad(x, axis, size // 2 + 1), type=1, axis=axis, workers=self._threads(x))
 
 
 class TunedHost(Host):

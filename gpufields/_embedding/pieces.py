@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array, Shape, clip, namespace
+from .._arrays import Array, Shape, clip, namespace, where_applied
 from .._models.base import Lags, Model
 from .._models.classical import Nugget
 from .._models.radial import Radial, squared_distance
@@ -37,7 +37,7 @@ class Piece:
 
     def __call__(self, cells: Lags) -> Array:
         u = squared_distance(self.matrix.tolist(), cells)
-        return namespace(u).where(u < float(self.radius) ** 2, self.profile(u), 0.0)
+        return where_applied(u < float(self.radius) ** 2, self.profile, u)
 
 
 def kernel_of(pieces: Sequence[Piece]) -> Kernel:

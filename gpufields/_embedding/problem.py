@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, Shape, mesh
-from .._backends.base import Backend
+from .._backends.base import Backend, itemsize
 from .._components.factors import Factors
 from .._components.torus import Torus
 from .._grid import Grid
@@ -125,7 +125,10 @@ class Problem:
         def in_cells(term: Model) -> Callable[[Lags], Array]:
             return lambda cells: term._covariance(self.coordinates(cells))
 
-        return {t: Survey(in_cells(t), self.shape) for t in self.model._terms if isinstance(t, Custom)}
+        customs = [term for term in self.model._terms if isinstance(term, Custom)]
+        if customs:  # a survey takes long, so first check the least that any plan for it would need
+            self.reserve(self.backend, set_up_bytes(self.shape, True), f"set-up on shape {self.grid.shape}")
+        return {term: Survey(in_cells(term), self.shape) for term in customs}
 
     @cached_property
     def even(self) -> bool:
@@ -184,6 +187,9 @@ class Problem:
 
     def with_spectrum(self, kernel: Kernel, torus: Shape, use: Callable[[Spectrum], Any]) -> Any:
         """Call `use` on the eigenvalues, on the device and in the precision of set-up."""
+
+        draw = (math.prod(torus) + self.grid.size) * itemsize(self.dtype)
+        self.backend.require(draw, f"a field from {self.label(torus)}", "use a smaller grid or torus")
 
         def attempt() -> Any:
             with self.backend.set_up(math.prod(torus)) as wide:

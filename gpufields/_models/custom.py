@@ -54,7 +54,12 @@ class Custom(Model):
             return self.variance * self.function(xp.stack(xp.broadcast_arrays(*lags), axis=-1))
         h = np.stack(np.broadcast_arrays(*map(to_numpy, lags)), axis=-1)
         with float64_scope():
-            values = to_numpy(self.function(h))
+            values = self.function(h)
+        if is_traced(values):
+            raise TypeError(
+                "a Custom function cannot depend on traced values: use a built-in model for gradients"
+            )
+        values = to_numpy(values)
         if values.shape != h.shape[:-1]:
             raise ValueError(
                 f"a Custom function must map lags of shape (..., d) to shape (...), but it mapped {h.shape} "

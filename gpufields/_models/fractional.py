@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import beta, betaincc
 
 from .. import _checks
 from .._arrays import Array, clip, namespace, safe_power
@@ -46,8 +47,6 @@ class FractionalBrownian(Mixture):
 
     def _highpass(self, u: np.ndarray, a: float | np.ndarray) -> np.ndarray:
         """ψ - L_a: the remainder of a binomial series, which is an incomplete beta function."""
-        from scipy.special import beta, betaincc
-
         h, m = self.hurst, ORDER - 1
         leading = (u + a) ** h * np.exp(-m * np.log1p(u / a))
         trailing = m * beta(m, 1 - h) * u**h * betaincc(1 - h, m, u / (u + a))

@@ -9,6 +9,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import gammainc
 
 from .. import _checks
 from .._arrays import Array, clip, namespace, safe_power
@@ -33,6 +34,8 @@ class Matern(Stationary, Mixture):
     """
 
     nu: float
+
+    _least_mass = 1e-22  # no band is found by subtraction
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -67,8 +70,6 @@ class Matern(Stationary, Mixture):
         return values if low else values + rest * (u == 0)
 
     def _masses(self, cuts: np.ndarray) -> np.ndarray:
-        from scipy.special import gammainc
-
         step = 0.6 / math.sqrt(self.nu + ORDER + 25)
         rates, log_weights, _ = _rule(self.nu, step, 4 * ORDER / cuts[0], depth=80)
         return np.diff(gammainc(ORDER, np.outer(cuts, rates)), axis=0) @ np.exp(log_weights)

@@ -2,8 +2,10 @@
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
+from scipy.special import gammainc, gammaincc
 
 from .. import _checks
 from .._arrays import Array, namespace, safe_power
@@ -15,8 +17,6 @@ ORDER = 64
 
 def window(s: np.ndarray, low: float, high: float) -> np.ndarray:
     """Q(m, s low) - Q(m, s high), without cancellation."""
-    from scipy.special import gammainc, gammaincc
-
     below = gammainc(ORDER, s * high) - gammainc(ORDER, s * low)
     return np.where(s * low < ORDER, below, gammaincc(ORDER, s * low) - gammaincc(ORDER, s * high))
 
@@ -29,6 +29,9 @@ def power_series(exponent: float) -> np.ndarray:
 
 class Mixture(Radial):
     """A mixture of Gaussians. A subclass gives `_taylor`, or `_band` and `_masses` from μ itself."""
+
+    #: Below this, `_masses` may be round-off.
+    _least_mass: ClassVar[float] = 4e-15
 
     def _taylor(self, b: np.ndarray) -> np.ndarray:
         """Row `k` is (-b)^k ψ⁽ᵏ⁾(b) / k!, the coefficient of x^k in ψ(b (1 - x))."""

@@ -28,7 +28,8 @@ def _compile(source, options=(), **_):
         host += f'\nextern "C" long host_{name}(const unsigned* d, void** p, long (*size)(const void*)) '
         host += f"{{ return launch({name}, d, p, {barriers}, size); }}"
     module = cupy.cuda.function.Module()
-    module.load_file(native.build(host, state.optimisation, "-shared", "-fno-gnu-unique", "-include", _shim()))
+    flags = state.optimisation, "-shared", "-fno-gnu-unique", "-include", _shim()
+    module.load_file(native.build(host, *flags))
     return module
 
 

@@ -1,5 +1,6 @@
 """How the CPU kernels are compiled and run."""
 
+import contextlib
 import itertools
 import math
 import threading
@@ -7,15 +8,25 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
-_OPTIONS = {"nogil": True, "error_model": "numpy"}
+
+class _QuickCache(FunctionCache):
+    """Loads machine code without first importing all that Numba needs to compile, which takes 0.4 s."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with contextlib.suppress(Exception):  # a Numba with other internals takes the slow way
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
+        return super().load_overload(signature, context)
 
 
 def compiled(function: Callable[..., Any]) -> Any:
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # no writable cache directory: compile once a process instead
-        return numba.njit(**_OPTIONS)(function)
+    dispatcher = numba.njit(nogil=True, error_model="numpy")(function)
+    with contextlib.suppress(RuntimeError):  # no writable cache directory: compile once a process instead
+        dispatcher._cache = _QuickCache(function)
+    return dispatcher
 
 
 def in_threads(task: Callable[[int], None], count: int, workers: int) -> None:

@@ -3,7 +3,7 @@
 import bisect
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from .. import costs, sizes
@@ -143,34 +143,31 @@ def groups(levels: Ladder) -> list[Group]:
 
 
 def _group(scales: Scales, bands: tuple[Band, ...], top: Top | None) -> Group:
+    options = [_nodes(scales, bands, top, axis) for axis in range(len(scales.shape))]
     choices = dict.fromkeys(
-        tuple(_nodes(scales, bands, top, axis, cap) for axis in range(len(scales.shape)))
-        for cap in _ORDER_CAPS
+        tuple(next((x for x in axis if x.order <= cap), axis[-1]) for axis in options) for cap in _ORDER_CAPS
     )
     return min(
         (Group(bands, top, nodes, _cost(bands, top, nodes)) for nodes in choices), key=lambda g: g.cost
     )
 
 
-def _nodes(scales: Scales, bands: tuple[Band, ...], top: Top | None, axis: int, cap: int) -> Nodes:
-    """The widest panels that need at most `cap` nodes each, if that saves anything."""
+def _nodes(scales: Scales, bands: tuple[Band, ...], top: Top | None, axis: int) -> list[Nodes]:
+    """The panels that would save something, widest first; or else the grid's own points."""
     n = scales.shape[axis]
-    if any(band.axes[axis].on_grid or band.axes[axis].by_fft for band in bands) or (
-        top and not top.orders[axis]
-    ):
-        return Nodes(n)
     # With as many nodes as the top level has, its polynomial passes through unchanged.
-    least = top.orders[axis] if top else 0
-    for panels in _doublings(max(1, n // _LEAST_PANEL)):
-        width = math.ceil(n / panels)
+    least = top.orders[axis] if top else int(ORDERS[0])
+    if not least or any(band.axes[axis].on_grid or band.axes[axis].by_fft for band in bands):
+        return [Nodes(n)]
+    options = []
+    for k in range(max(1, n // _LEAST_PANEL).bit_length()):
+        width = math.ceil(n / 2**k)
         order = max(least, _order(scales, bands[0].low, axis, width - 1) if bands else 0)
-        if order <= max(cap, least) and width * order <= 2**18 and order < 0.8 * width:
-            return Nodes(n, panels, int(order))
-    return Nodes(n)
-
-
-def _doublings(most: int) -> Iterator[int]:
-    return (1 << k for k in range(most.bit_length()))
+        if width * order <= 2**18 and order < 0.8 * width:
+            options.append(Nodes(n, 2**k, int(order)))
+            if order == least:
+                break
+    return options or [Nodes(n)]
 
 
 def _cost(bands: tuple[Band, ...], top: Top | None, nodes: tuple[Nodes, ...]) -> float:

@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.special import erfc, gammainc, gammaincc, gammaln
 
 from ..._models.mixtures import ORDER, Mixture
 from ..nodes import lebesgue
@@ -19,7 +20,6 @@ OCTAVE = 8
 _CELL = 4  # cuts in a cell of the histogram
 #: The lowest cut in use: rates beyond the ladder's start have no weight in its low-pass.
 FIRST = 3 * OCTAVE
-_NOISE = 4e-15  # variances below this may be round-off
 ORDERS = np.arange(4, 65)
 
 
@@ -27,8 +27,6 @@ class Scales:
     """A ladder of cuts `a` for one term. Variances are relative to the term's weight."""
 
     def __init__(self, problem: Problem, term: Mixture, allowed: float) -> None:
-        from scipy.special import gammainc, gammaincc
-
         self.term, self.shape, self.matrix = term, problem.shape, problem.matrix(term)
         #: What each source of error may contribute.
         self.allowed = allowed / term._weight
@@ -65,13 +63,14 @@ class Scales:
         self.dies = len(negligible) > 0
         # A dropped fine level must also be small beside the second differences, or the field is too smooth.
         near, far = term._rise(np.array([1.0, 4.0]) * self.slopes.min() ** 2)
-        droppable = np.flatnonzero(self.finer <= min(self.allowed, max(1e-4 * (8 * near - 2 * far), _NOISE)))
+        faint = max(1e-4 * (8 * near - 2 * far), term._least_mass)
+        droppable = np.flatnonzero(self.finer <= min(self.allowed, faint))
         #: The highest cut whose fine level can be dropped.
         self.silent = min(int(droppable[-1]), self.last) if len(droppable) else -1
 
         share = self.allowed / (32 * len(self.shape) * 1.5 ** len(self.shape))
         # However small a level is, it must die out on its own scale, or it would be evaluated far and wide.
-        tails = np.clip(1e-4 * self.finer, min(_NOISE / 2, share), share)[:, None]
+        tails = np.clip(1e-4 * self.finer, min(term._least_mass / 2, share), share)[:, None]
         #: The scaled distance beyond which the fine level of each cut is negligible.
         self.reaches = np.maximum.accumulate(
             np.sqrt((self._decades(self.high_pass, tails) / self.rates).max(axis=1))
@@ -100,8 +99,6 @@ class Scales:
 
     def spectral_error(self, low: int, high: int, gap: float, frequency: float) -> float:
         """What a band loses beyond a scaled frequency along one axis, and gains as aliases."""
-        from scipy.special import erfc
-
         window = np.minimum(self.low_pass[low], self.high_pass[high])
         return float(
             2 * self.weights * window * self._images(gap) @ erfc(frequency / (2 * np.sqrt(self.rates)))
@@ -109,8 +106,6 @@ class Scales:
 
     def log_moments(self, cut: int) -> np.ndarray:
         """Interpolating the low-pass at `q` nodes on a scaled half-width `w` errs by `exp(this) * w^q`."""
-        from scipy.special import gammaln
-
         mass = self.weights * self.low_pass[cut]
         logs = np.log(mass[mass > 0]) + np.outer(ORDERS / 2, np.log(self.rates[mass > 0]))
         peak = logs.max(axis=1, initial=-1e4)
