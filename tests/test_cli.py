@@ -129,7 +129,8 @@ def test_an_interrupted_run_on_a_terminal(stop, tmp_path):
 
 def test_doctor_checks_what_is_there_and_explains_what_is_not(capsys, monkeypatch):
     adapter = gf._backends.resolve("jax")
-    monkeypatch.setattr(type(adapter), "devices", lambda _, last=adapter.devices()[-1:]: last)
+    last = adapter.devices()[-1:]
+    monkeypatch.setattr(type(adapter), "devices", lambda _: last)
     assert main(["doctor", "--size", "64"]) == 0
     text = capsys.readouterr().out
     assert "8192-point" in text and "ms for a warm 64 x 64" in text and "FAILED" not in text
