@@ -4,6 +4,7 @@ python benchmarks/compare.py [--cases 1024²] [--chart docs/images/speed.png]
 """
 
 import argparse
+import itertools
 import math
 import sys
 from collections.abc import Iterator
@@ -27,9 +28,8 @@ def has_gpu() -> bool:
 
 def measure(cases: list[str]) -> Results:
     names = [name for name in CONTENDERS if "CuPy" not in name or has_gpu()]
-    for dtype in ("float32", "float64"):  # fill the cache of compiled kernels
-        for case in ("1024²", "2^24 line"):
-            in_own_process("contender", "gpufields NumPy", case, dtype)
+    for dtype, shape in itertools.product(("float32", "float64"), ((1024, 1024), (2**20,))):
+        gf.sample(gf.Exponential(length=50), gf.Grid(shape), dtype=dtype)  # stores the compiled kernels
     results = {}
     print("| Case | Library | dtype | Set-up, s | With first field, s | Field, ms | Peak, MB | Exact |")
     print("|---|---|---|--:|--:|--:|--:|---|")
@@ -64,8 +64,8 @@ def fastest_peer(results: Results, case: str, dtype: str) -> tuple[str, float]:
 def targets(results: Results, cases: list[str]) -> Iterator[tuple[str, float, str, float]]:
     """Each measure, its value, and the bound it must keep."""
 
-    def value(case: str, name: str, dtype: str = "float32", key: str = "field") -> float:
-        return results[case, name, dtype].get(key, math.nan)
+    def value(case: str, name: str, dtype: str = "float32") -> float:
+        return results[case, name, dtype].get("field", math.nan)
 
     for case in cases:
         for dtype, main in (("float32", 10), ("float64", 5)):
@@ -81,8 +81,10 @@ def targets(results: Results, cases: list[str]) -> Iterator[tuple[str, float, st
         return
     ratio = value("4096²", "textbook JAX") / value("4096²", "gpufields JAX")
     yield "4096²: JAX back end over textbook JAX", ratio, "≥", 3
-    ratio = value("4096²", "gaussianfft", "float64", "first") / value("4096²", "gpufields NumPy", key="first")
-    yield "4096²: set-up and first field, speed over gaussianfft", ratio, "≥", 5
+    pair = ("gaussianfft", "float64"), ("gpufields NumPy", "float32")
+    firsts = [[in_own_process("first_field", *who).get("first", math.nan) for who in pair] for _ in range(3)]
+    theirs, ours = map(min, zip(*firsts))
+    yield "4096²: set-up and first field, speed over gaussianfft", theirs / ours, "≥", 5
     times = in_own_process("against_transform")
     yield "4096²: time as a share of a bare `irfft2` of 8192²", times["auto"] / times["bare"], "≤", 0.45
     yield "The same with the standard method on 8192²", times["standard"] / times["bare"], "≤", 1

@@ -60,7 +60,7 @@ class Contender:
 
 def torus_error(case: Case, torus: tuple[int, ...]) -> float:
     """The largest covariance error along the grid's edge, of a clipped embedding on that torus."""
-    if math.prod(torus) > 2**28:
+    if math.prod(torus) > 2**27:
         return math.nan
     power = np.maximum(gf.eigenvalues(case.model, case.grid, torus), 0)
     edge = scipy.fft.ifft(power.mean(axis=tuple(range(1, len(torus))))).real[: case.shape[0]]
@@ -168,7 +168,7 @@ def gaussianfft(case: Case, dtype: str) -> Contender:
     def draw(count: int) -> object:  # it keeps nothing between fields
         return [grf.simulate(variogram, *axes) for _ in range(count)]
 
-    return Contender(draw, lambda: torus_error(case, torus), most_fields=max(1, case.count // 8))
+    return Contender(draw, lambda: torus_error(case, torus), most_fields=max(1, case.count // 16))
 
 
 def parafields(case: Case, dtype: str) -> Contender:
@@ -256,9 +256,9 @@ CONTENDERS = {
 
 
 def seconds(function: Callable[[], object], budget: float = 3.0) -> float:
-    """The best of as many runs as fit the budget: at least 2, at most 15."""
+    """The best of as many runs as fit the budget: at most 15, and at least 2 unless one takes 10 s."""
     times: list[float] = []
-    while len(times) < 2 or (sum(times) < budget and len(times) < 15):
+    while not times or (len(times) < 2 and times[0] < 10) or (sum(times) < budget and len(times) < 15):
         start = time.perf_counter()
         function()
         times.append(time.perf_counter() - start)

@@ -9,12 +9,12 @@ import time
 from pathlib import Path
 
 import numpy as np
-from contenders import CASES, CONTENDERS, Case, bare_irfft2, ours, seconds
+from contenders import CASES, CONTENDERS, Case, Contender, bare_irfft2, ours, seconds
 
 import gpufields as gf
 
 
-def in_own_process(job: str, *arguments: object, timeout: float = 240) -> dict:
+def in_own_process(job: str, *arguments: object, timeout: float = 120) -> dict:
     environment = os.environ | {"JAX_ENABLE_X64": str(int("float64" in arguments))}
     command = [sys.executable, __file__, job, json.dumps(arguments)]
     try:
@@ -35,24 +35,30 @@ def peak_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def contender(name: str, case_name: str, dtype: str) -> dict:
+def _started(name: str, case_name: str, dtype: str) -> tuple[Contender, float, float]:
     set_up, _, module = CONTENDERS[name]
-    case = CASES[case_name]
     importlib.import_module(module)
     start = time.perf_counter()
-    drawer = set_up(case, dtype)
+    drawer = set_up(CASES[case_name], dtype)
     ready = time.perf_counter() - start
     drawer.draw(1)
-    first = time.perf_counter() - start
+    return drawer, ready, time.perf_counter() - start
+
+
+def first_field(name: str, dtype: str) -> dict:
+    return {"first": _started(name, "4096²", dtype)[2]}
+
+
+def contender(name: str, case_name: str, dtype: str) -> dict:
+    case, (drawer, ready, first) = CASES[case_name], _started(name, case_name, dtype)
     count = min(case.count, drawer.most_fields)
-    drawer.draw(count)
-    peak = peak_bytes()
     if drawer.repeats_set_up:
-        base, extra = seconds(lambda: drawer.draw(2)), max(count, 4)
+        base, extra = seconds(lambda: drawer.draw(2)), count
         field = (seconds(lambda: drawer.draw(2 + extra)) - base) / extra
         ready = base - 2 * field
     else:
         field = seconds(lambda: drawer.draw(count)) / count
+    peak = peak_bytes()
     return {"set_up": ready, "first": first, "field": field, "peak": peak, "error": drawer.error()}
 
 
@@ -89,5 +95,5 @@ def conditioning() -> dict:
 
 
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (contender, against_transform, streaming, conditioning)}
+    jobs = {job.__name__: job for job in (contender, first_field, against_transform, streaming, conditioning)}
     print("\n" + json.dumps(jobs[sys.argv[1]](*json.loads(sys.argv[2]))))

@@ -149,6 +149,8 @@ class Drawing(Node):
 
     def _stream(self, seed: Any, start: Any, count: int | None) -> Stream:
         self._backend.check_dtype(self._law.dtype)
+        if "_report" not in vars(self) and not self._backend.traces:
+            raise TypeError("a sampler can pass through JAX transforms only with backend='jax'")
         return open_stream(
             self._backend, seed, start, 1 if count is None else _checks.integer(count, "count")
         )

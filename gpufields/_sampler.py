@@ -167,7 +167,7 @@ class Sampler(Drawing):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The recipe is small and outlasts any change of the factors' layout. The cache makes it one build.
-        mean = 0.0 if self._law.mean is None else to_numpy(self._law.mean)
+        mean = to_numpy(self._law.mean)
         arguments = {
             "model": self.model,
             "grid": self._grid,

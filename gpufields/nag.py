@@ -14,7 +14,7 @@ from . import _backends, _checks
 from ._arrays import Array, Shape
 from ._backends.host import Host
 from ._components.factors import Factors
-from ._components.torus import Torus
+from ._components.torus import Torus, amplitude
 from ._embedding.options import Options
 from ._embedding.spectrum import Kernel, Spectrum, spectrum
 from ._grid import Grid
@@ -174,11 +174,9 @@ def g05zsf(
     _require(0 < _checks.real(rho, "rho") <= 1, 5, f"rho must lie in (0, 1], got {rho}")
     backend = _backends.resolve(backend, device)
     dtype = backend.default_dtype()
-    wide = Torus.of(Host(), rho * roots[:, : torus[1] // 2 + 1] ** 2, torus, shape, False)
+    wide = amplitude(Host(), rho * roots[:, : torus[1] // 2 + 1] ** 2, torus)
     with backend.scope():
-        law = Factors(
-            shape, (Torus(backend.asarray(wide.amplitude, dtype), torus, shape, False),), dtype=dtype
-        )
+        law = Factors(shape, (Torus(backend.asarray(wide, dtype), torus, shape, False),), dtype=dtype)
         fields = backend.draw(law, open_stream(backend, seed, 0, s), None)
         return backend.xp.reshape(backend.xp.permute_dims(fields, (2, 1, 0)), (-1, s))
 

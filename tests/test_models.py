@@ -86,6 +86,7 @@ def test_models_are_immutable_values():
     a, b = gf.Matern(nu=1.5, length=[2, 3]), gf.Nugget(variance=0.1)
     assert {a + b, gf.Matern(nu=np.float32(1.5), length=np.array([2.0, 3.0])) + b, sum([a, b])} == {a + b}
     assert np.float64(2) * a == a * 2 == gf.Matern(nu=1.5, length=(2, 3), variance=2) != a
+    assert (a + b).variance == 1.1
     assert gf.Exponential() != gf.Gaussian()
     assert eval(repr(a + b), vars(gf).copy()) == a + b
     with pytest.raises(dataclasses.FrozenInstanceError):

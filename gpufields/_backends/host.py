@@ -21,16 +21,16 @@ from .base import Backend, itemsize
 
 @functools.cache
 def tuned() -> Any:
-    """The module of the tuned kernel, or `None`."""
+    """The package of the tuned kernel, or `None`."""
     try:
         import numba  # noqa: F401
     except ImportError as error:
         message = f"Numba does not import ({error}): gpufields draws the same fields, but more slowly"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
         return None
-    from .cpu import kernel
+    from . import cpu
 
-    return kernel
+    return cpu
 
 
 class Host(Backend):

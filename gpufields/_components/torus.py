@@ -25,6 +25,13 @@ def multiplicity(backend: Backend, size: int, dtype: str) -> Array:
     return 1 + backend.xp.astype((k > 0) & (k < (size + 1) // 2), backend.dtype(dtype))
 
 
+def amplitude(backend: Backend, eigenvalues: Array, torus: Shape) -> Array:
+    """From eigenvalues on the half spectrum. Negative ones count as 0: the caller accounts for them."""
+    return safe_power(
+        eigenvalues / (multiplicity(backend, torus[-1], "float64") * float(math.prod(torus))), 0.5
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Torus(Node):
     """Amplitudes times one complex normal for each entry of the half spectrum, in C order.
@@ -40,12 +47,6 @@ class Torus(Node):
 
     _children = ("amplitude",)
     _structure = ("torus", "shape", "folded")
-
-    @classmethod
-    def of(cls, backend: Backend, eigenvalues: Array, torus: Shape, shape: Shape, folded: bool) -> Torus:
-        """Negative eigenvalues count as 0: the caller accounts for them."""
-        share = 1 / (multiplicity(backend, torus[-1], "float64") * float(math.prod(torus)))
-        return cls(safe_power(eigenvalues * share, 0.5), torus, shape, folded)
 
     @property
     def noise_size(self) -> int:

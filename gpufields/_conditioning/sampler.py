@@ -63,11 +63,7 @@ class ConditionalSampler(Drawing):
         problem = Problem(prior.model, prior.grid, prior._options, backend, factors.dtype, prior._max_memory)
         with backend.scope(), backend.eager():
             if factors.anchored and not unknown:
-                mean = (
-                    0.0
-                    if factors.mean is None
-                    else float(backend.xp.reshape(backend.asarray(factors.mean), (-1,))[0])
-                )
+                mean = float(backend.xp.reshape(backend.asarray(factors.mean), (-1,))[0])
                 data = _with_anchor(data, mean, float(np.finfo(factors.dtype).eps))
             self._system = System.solve(problem, data, unknown or factors.anchored, report.covariance_error)
             self._law = self._refined(prior, self._system)

@@ -12,7 +12,7 @@ import numpy as np
 from .._arrays import Array, Shape, mesh
 from .._backends.base import Backend, itemsize
 from .._components.factors import Factors
-from .._components.torus import Torus
+from .._components.torus import Torus, amplitude
 from .._grid import Grid
 from .._models.base import Lags, Model, Sum
 from .._models.custom import Custom
@@ -201,8 +201,18 @@ class Problem:
         return self.backend.recovering(attempt)
 
     def component(self, eigen: Spectrum, values: Array) -> Torus:
-        wide = Torus.of(eigen.backend, values, eigen.torus, self.shape, eigen.folded)
-        return Torus(self.backend.asarray(wide.amplitude, self.dtype), eigen.torus, self.shape, eigen.folded)
+        wide = eigen.backend
+
+        def amplitudes(part: Array) -> Array:
+            return wide.xp.astype(amplitude(wide, part, eigen.torus), wide.dtype(self.dtype))
+
+        # A slab at a time, so that the float64 temporaries stay in cache. A line has only one row.
+        rows = values.shape[0]
+        step = rows if values.ndim == 1 else max(1, wide.slab // math.prod(values.shape[1:]))
+        slabs = [amplitudes(values[i : min(i + step, rows), ...]) for i in range(0, rows, step)]
+        return Torus(
+            self.backend.asarray(wide.xp.concat(slabs), self.dtype), eigen.torus, self.shape, eigen.folded
+        )
 
     def embed(
         self, kernel: Kernel, torus: Shape, error: float, scale: float, gain: int = 1

@@ -8,7 +8,7 @@ import numpy as np
 from .._arrays import Array, Shape, mesh
 from .._backends.base import Backend
 from .._components.factors import Factors
-from .._components.torus import Torus
+from .._components.torus import Torus, amplitude
 from .._models.base import Model
 from .options import ROUND_OFF
 from .problem import Plan, Problem
@@ -46,12 +46,12 @@ def traced_plan(problem: Problem) -> Plan:
             + ROUND_OFF * variance
         )
         exact = (error <= options.tol * variance) & _in_range(backend, model)
-        amplitude = Torus.of(backend, eigen.values, torus, problem.shape, even).amplitude
+        roots = amplitude(backend, eigen.values, torus)
         count = eigen.total(xp.astype(eigen.values < 0, xp.float64))
         figures = xp.stack([xp.astype(exact, xp.float64), error, xp.min(eigen.values), count, negative])
-        return amplitude * xp.where(exact, 1.0, math.nan), figures
+        return roots * xp.where(exact, 1.0, math.nan), figures
 
-    amplitude, figures = backend.in_float64(amplitudes, problem.model._traced(), problem.dtype)
+    roots, figures = backend.in_float64(amplitudes, problem.model._traced(), problem.dtype)
     report = Report(
         method="standard",
         exact=figures[0] > 0,
@@ -60,9 +60,9 @@ def traced_plan(problem: Problem) -> Plan:
         min_eigenvalue=figures[2],
         negative_count=figures[3],
         negative_sum=figures[4],
-        memory=math.prod(amplitude.shape) * np.dtype(problem.dtype).itemsize,
+        memory=math.prod(roots.shape) * np.dtype(problem.dtype).itemsize,
     )
-    component = Torus(amplitude, torus, problem.shape, even)
+    component = Torus(roots, torus, problem.shape, even)
     return Plan(Factors(problem.shape, (component,), dtype=problem.dtype), report)
 
 

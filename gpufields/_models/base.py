@@ -126,6 +126,11 @@ class Sum(Model):
         self._set(terms=tuple(term for model in self.terms for term in model._terms))
 
     @property
+    def variance(self) -> Any:
+        """The sill of a stationary sum."""
+        return sum(term.variance for term in self.terms)  # type: ignore[attr-defined]
+
+    @property
     def _terms(self) -> tuple[Model, ...]:
         return self.terms
 

@@ -112,3 +112,11 @@ def test_covariances_have_finite_gradients_at_lag_zero(family):
     by_length, by_lag = jax.jit(jax.grad(lambda x, h: make(length=x).covariance(h)[:2].sum(), (0, 1)))(1.0, h)
     expected = differences(lambda x: make(length=x[0]).covariance(h)[:2].sum(), np.ones(1))
     assert by_length == pytest.approx(expected[0], abs=1e-4) and np.isfinite(by_lag).all()
+
+
+def test_a_traced_factor_and_a_vector_of_lengths():
+    def scaled(p, backend="jax"):
+        model = p[2] * (gf.Exponential(length=p[:2]) + gf.Nugget())
+        return (gf.sample(model, GRID, 0, method="standard", torus=24, backend=backend) ** 2).mean()
+
+    assert_close(jax.jit(jax.grad(scaled))(AT[:3]), differences(lambda p: scaled(p, "numpy"), AT[:3]), 1e-4)

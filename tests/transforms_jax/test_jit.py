@@ -56,6 +56,10 @@ def test_mistakes_under_jit_are_explained():
         jax.jit(lambda s: s.report.covariance_error)(sampler)
     with pytest.raises(TypeError, match="backend='jax'"):
         jax.jit(sampler_for("standard").sample)(KEY)
+    with pytest.raises(TypeError, match="backend='jax'"):
+        jax.jit(lambda s: s.sample(0))(sampler_for("standard"))
+    with pytest.raises(TypeError, match="Custom"):
+        jax.grad(lambda x: gf.sample(gf.Custom(lambda h: x * (h[..., 0] == 0)), gf.Grid(3), 0).sum())(1.0)
     with pytest.raises(TypeError, match="vmap"):
         sampler.sample(jax.random.split(KEY, 3))
 

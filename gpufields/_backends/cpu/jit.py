@@ -11,6 +11,9 @@ import numba
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 
+#: Values in a task: few enough for the cache, and enough that threads seldom queue for the GIL.
+BLOCK = 2**17
+
 
 class _QuickCache(FunctionCache):
     """Loads machine code without first importing all that Numba needs to compile, which takes 0.4 s."""

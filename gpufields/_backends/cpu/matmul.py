@@ -4,6 +4,7 @@ BLAS will not do here: its threads ignore `workers` and spin against ours, and i
 the batch size.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .jit import compiled
+from .jit import compiled, in_threads
 from .vectors import Vector
 
 # A tile of 4 rows by 3 vectors of 32 bytes fills the 16 registers of AVX2.
@@ -107,3 +108,28 @@ def multiply(a: Any, b: Any, c: Any, left: int, right: int, add: bool) -> None:
                                     c[s, i0 + i, start + j] += edge[i, j]
                                 else:
                                     c[s, i0 + i, start + j] = edge[i, j]
+
+
+def matmul(a: np.ndarray, b: np.ndarray, workers: int) -> np.ndarray:
+    """A matrix times a matrix, or times a stack of them."""
+    a, stack = np.ascontiguousarray(a), np.ascontiguousarray(b if b.ndim == 3 else b[None])
+    count, rows, columns = len(stack), len(a), stack.shape[2]
+    out = np.empty((count, rows, columns), a.dtype)
+    tasks = min(4 * workers, out.size * a.shape[1] // 2**22 + 1)
+
+    def task(index: int) -> None:
+        def share(size: int, unit: int) -> tuple[int, int]:
+            step = math.ceil(size / tasks / unit) * unit
+            return min(index * step, size), min((index + 1) * step, size)
+
+        if count >= tasks:
+            part = slice(*share(count, 1))
+            multiply(a, stack[part], out[part], 0, columns, False)
+        elif count == 1 and rows > columns:
+            part = slice(*share(rows, 4))
+            multiply(a[part], stack, out[:, part], 0, columns, False)
+        else:
+            multiply(a, stack, out, *share(columns, 24), False)
+
+    in_threads(task, tasks, workers)
+    return out if b.ndim == 3 else out[0]

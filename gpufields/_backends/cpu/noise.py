@@ -8,8 +8,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from ..._noise import threefry, turn_series
-from .jit import compiled
+from ..._noise import Stream, threefry, turn_series
+from .jit import BLOCK, compiled, in_threads
 from .vectors import I32, Vector
 
 # Two AVX2 registers a value hide some of the latency of Threefry; more would spill.
@@ -112,3 +112,17 @@ def fill(
             _lanes(last, last_scale, 0, k0, k1, whole, first, shift, stride, period)
             for i in range(2 * whole, row.size):
                 row[i] = last[i - 2 * whole]
+
+
+def normals(stream: Stream, first: int, blocks: int, dtype: str, workers: int) -> np.ndarray:
+    out = np.empty((stream.count, 2 * blocks), dtype)
+    ones = np.ones(min(blocks, BLOCK), dtype)
+    fields, pieces = max(1, BLOCK // max(blocks, 1)), math.ceil(blocks / BLOCK)
+
+    def task(index: int) -> None:
+        field, at = index // pieces * fields, index % pieces * BLOCK
+        block = out[field : field + fields, 2 * at : 2 * (at + BLOCK)]
+        fill(block, ones[: blocks - at], stream.state, field, first + at, 31, 0, UNFOLDED)
+
+    in_threads(task, math.ceil(stream.count / fields) * pieces, workers)
+    return out
