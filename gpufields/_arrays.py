@@ -63,7 +63,10 @@ def like(values: object, x: Array) -> Array:
 
 
 def device_of(x: Array) -> Any:
-    return None if is_traced(x) else getattr(x, "device", None)
+    """What to pass as `device`. Naming one would tie down a JAX array that is free to join any mesh."""
+    if library(x) == "jax" and (is_traced(x) or not x.committed or len(x.devices()) > 1):
+        return None
+    return getattr(x, "device", None)
 
 
 def to_numpy(x: Array) -> np.ndarray:

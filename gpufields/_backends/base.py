@@ -107,6 +107,10 @@ class Backend:
         """Compute on concrete values now, even inside a function that is being compiled."""
         return contextlib.nullcontext()
 
+    def compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """`function` of arrays and nodes, as one program where the library would compile each step."""
+        return function
+
     def is_compiling(self) -> bool:
         return False
 

@@ -87,7 +87,10 @@ class Jax(Backend):
         }
 
     def eager(self) -> contextlib.AbstractContextManager[Any]:
-        return jax.ensure_compile_time_eval()
+        return jax.ensure_compile_time_eval() if self.is_compiling() else contextlib.nullcontext()
+
+    def compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        return jax.jit(function)
 
     def is_compiling(self) -> bool:
         return is_traced(jnp.negative(0.0))

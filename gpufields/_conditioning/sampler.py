@@ -90,18 +90,20 @@ class ConditionalSampler(Drawing):
         trial = Stream(np.zeros(4, np.uint32), 1)
         backend.chunk(law, trial, self._max_memory)
 
+        attempt = backend.compiled(lambda law, state: law.with_misfit(backend, Stream(state, 1)))
+
         def largest(x: Array) -> float:
             return float(np.nan_to_num(float(backend.xp.max(backend.xp.abs(x))), nan=math.inf))
 
         for passes in range(1, _MOST_PASSES + 1):
             law = replace(law, passes=passes)
-            field, residuals = law.with_misfit(backend, trial)
+            field, residuals = attempt(law, trial.state)
             if (error := largest(residuals)) <= wanted:
                 break
         if passes > 1:
             # Passes leave the round-off that the data do not see; a twin that rounds differently shows it.
             twin = replace(law, whiten=law.whiten * (1 + 1e-6), passes=passes + 1)
-            error = max(error, largest(field - twin.apply(backend, trial)) / 10)
+            error = max(error, largest(field - attempt(twin, trial.state)[0]) / 10)
         if error <= accepted:
             return law
         datum, variance = system.tightest

@@ -80,7 +80,9 @@ def test_set_up_on_the_device_is_float64_with_x64_off(monkeypatch, empty_cache):
     monkeypatch.setattr(type(adapter), "_sets_up_on_device", lambda self, points: True)
     field = jax.jit(lambda key: gf.sample(TILTED, gf.Grid((7, 6)), key, backend="jax", torus=45))(KEY)
     assert_close(field, gf.sample(TILTED, gf.Grid((7, 6)), 7, torus=45), 1e-5)
-    assert_close(sampler_for("split", backend="jax").sample(0), sampler_for("split").sample(0), 2e-5)
+    sampler = sampler_for("split", backend="jax")
+    assert_close(sampler.sample(0), sampler_for("split").sample(0), 2e-5)
+    assert not any(leaf.committed for leaf in jax.tree.leaves(sampler))  # or it could not be sharded
     with jax.enable_x64(True):
         assert_exact(gf.Sampler(TILTED, gf.Grid((7, 6)), backend="jax", torus=45))
 
