@@ -103,7 +103,7 @@ def chart(results: Results, cases: list[str], path: str) -> None:
     figure, axes = plt.subplots(rows, 3, figsize=(13, 3.1 * rows), layout="constrained", squeeze=False)
     for ax, case in zip(axes.flat, cases):
         bars = sorted(
-            (1e3 * result["field"], name + "*" * (dtype == "float64"), result["error"] > 1e-10)
+            (1e3 * result["field"], name + "*" * (dtype == "float64"), not result["error"] <= 1e-10)
             for (this, name, dtype), result in results.items()
             if this == case and "field" in result and dtype == CONTENDERS[name][1][0]
         )
@@ -114,7 +114,7 @@ def chart(results: Results, cases: list[str], path: str) -> None:
         ax.bar_label(
             ax.barh(names, times, color=colours, log=True), [f" {float(f'{t:.3g}'):g}" for t in times]
         )
-        ax.set(title=case, xlim=(min(times) / 3, max(times) * 4))
+        ax.set(title=case, xlim=(min(times) / 3, max(times) * 12))
     figure.supxlabel(
         "Milliseconds a field, float32 (* float64 only). Blue: gpufields. Grey: exact peers. Orange: inexact."
     )

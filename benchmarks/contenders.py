@@ -60,7 +60,7 @@ class Contender:
 
 def torus_error(case: Case, torus: tuple[int, ...]) -> float:
     """The largest covariance error along the grid's edge, of a clipped embedding on that torus."""
-    if math.prod(torus) > 2**27:
+    if math.prod(torus) > 2**28:
         return math.nan
     power = np.maximum(gf.eigenvalues(case.model, case.grid, torus), 0)
     edge = scipy.fft.ifft(power.mean(axis=tuple(range(1, len(torus))))).real[: case.shape[0]]
