@@ -48,5 +48,6 @@ def test_a_cluster_writes_zarr_and_survives_a_lost_worker(tmp_path):
         counts = client.run(lambda: tuple(gf.cache_info()[:2]))
     assert os.path.exists(marker)
     assert_close(zarr.open(tmp_path / "z.zarr")[:], sampler.sample(7, 60), 0)
-    assert (0, 1) in counts.values() and set(counts.values()) <= {(0, 0), (0, 1)}
+    # The scheduler may move the sampler between workers again; that is a hit, not a second build.
+    assert max(misses for _, misses in counts.values()) == 1
     assert gf.cache_info()[:2] == (0, 0)  # the scheduler, in this process, built nothing
