@@ -41,6 +41,7 @@ def test_a_cluster_writes_zarr_and_survives_a_lost_worker(tmp_path):
         "worker_dashboard_address": "127.0.0.1:0",
     }
     with LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster, Client(cluster) as client:
+        client.amm.stop()  # it would drop replicas at random moments
         gf.cache_clear()
         lazy = sampler.to_dask(7, 60, batch_size=3)
         lazy.map_blocks(die_once, meta=lazy._meta).to_zarr(tmp_path / "z.zarr")
@@ -48,6 +49,7 @@ def test_a_cluster_writes_zarr_and_survives_a_lost_worker(tmp_path):
         counts = client.run(lambda: tuple(gf.cache_info()[:2]))
     assert os.path.exists(marker)
     assert_close(zarr.open(tmp_path / "z.zarr")[:], sampler.sample(7, 60), 0)
-    # The scheduler may move the sampler between workers again; that is a hit, not a second build.
-    assert max(misses for _, misses in counts.values()) == 1
+    # One build a worker. Only the loss can make it unpickle again: if the scheduler had let the sampler go.
+    assert {misses for _, misses in counts.values()} in ({1}, {0, 1})
+    assert all(hits <= 1 for hits, _ in counts.values())
     assert gf.cache_info()[:2] == (0, 0)  # the scheduler, in this process, built nothing

@@ -152,7 +152,7 @@ def test_impossible_requests_fail_before_allocating():
 
 @pytest.mark.parametrize("length", [1e-9, 1e9])
 @pytest.mark.parametrize(
-    "make", [gf.Exponential, gf.Gaussian, gf.Spherical, lambda **k: gf.Matern(nu=1.3, **k)]
+    "make", [gf.Exponential, gf.Gaussian, gf.Spherical, gf.Wendland, lambda **k: gf.Matern(nu=1.3, **k)]
 )
 def test_extreme_lengths(make, length):
     assert_exact(gf.Sampler(make(length=length), GRID))
