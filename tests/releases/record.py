@@ -1,0 +1,194 @@
+"""Records what a release promises, for test_releases.py to hold every later one to.
+
+With that release first on the path:  python tests/releases/record.py FOLDER
+A folder is written once, and never changed.
+"""
+
+import argparse
+import dataclasses
+import inspect
+import json
+import pickle
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import gpufields as gf
+from gpufields._cli.arguments import parser
+
+SEED = 1
+_TURN = np.linalg.qr(np.vander([1, 2, 3]))[0]
+_ROUGH = {
+    1: gf.Matern(nu=0.7, length=9),
+    2: gf.Matern(nu=0.7, length=(9, 5), angle=0.5),
+    3: gf.Exponential(length=(2, 1.5, 1), rotation=_TURN),
+}
+_SMALL = {1: gf.Grid(40), 2: gf.Grid((12, 10)), 3: gf.Grid((6, 5, 4))}
+_LARGE = {1: gf.Grid(9000), 2: gf.Grid((200, 150)), 3: gf.Grid((40, 36, 30))}
+_TORI = {
+    "standard": (256, 128, 48),
+    "cutoff": (128, (90, 80), 48),
+    "intrinsic": (96, (60, 50), 36),
+    "approximate": (80, 24, 12),
+    "cholesky": (None, None, None),
+}
+_MOTION = gf.FractionalBrownian(hurst=0.7)
+
+#: Model, grid and the arguments that pin the plan.
+PINNED = {
+    f"{method} {ndim}-D": (_ROUGH[ndim], _SMALL[ndim], {"method": method, "torus": torus})
+    for method, tori in _TORI.items()
+    for ndim, torus in enumerate(tori, 1)
+} | {
+    "motion": (_MOTION, _SMALL[1], {"method": "intrinsic", "torus": 80}),
+    "intrinsic, radius": (_MOTION, _SMALL[2], {"method": "intrinsic", "torus": 48, "radius": 2}),
+    "zero padding": (_ROUGH[2], _SMALL[2], {"method": "approximate", "torus": 32, "padding": "zeros"}),
+    "split 1-D": (gf.Exponential(length=2000), _LARGE[1], {"method": "split", "torus": 9216}),
+    "split 2-D": (_ROUGH[2], _LARGE[2], {"method": "split", "torus": (250, 192)}),
+    "split 3-D": (gf.Exponential(length=(30, 20, 9)), _LARGE[3], {"method": "split", "torus": (80, 72, 54)}),
+    "split, fractional": (_MOTION, _LARGE[2], {"method": "split", "torus": (256, 200)}),
+    "split, sum": (
+        gf.Cauchy(alpha=1, beta=2, length=90) + gf.Spherical(length=20) + gf.Nugget(variance=0.1),
+        _LARGE[2],
+        {"method": "split", "torus": (256, 200)},
+    ),
+    "split, shortened": (gf.Spherical(length=4000), gf.Grid((70, 60)), {"method": "split", "torus": 200}),
+    "split, hole": (gf.HoleEffect(length=30), _LARGE[2], {"method": "split", "torus": (200, 150)}),
+}
+
+
+def pinned(name, **arguments):
+    model, grid, options = PINNED[name]
+    return gf.Sampler(model, grid, **options, **arguments)
+
+
+def excerpt(sampler):
+    """Some 50 values from all over a field."""
+    field = gf.to_numpy(sampler.sample(SEED)).ravel()
+    return field[:: field.size // 50 | 1].tolist()
+
+
+def samplers_to_store():
+    import array_api_strict
+
+    prior = pinned("standard 2-D", mean=np.linspace(0, 1, 10))
+    points, values = [[1, 2], [7, 3], [11, 9]], [1.0, -0.5, 2.0]
+    plain = {name: pinned(name) for name in PINNED if "2-D" in name or name == "motion"}
+    return plain | {
+        "trend": pinned("cutoff 2-D", mean=np.arange(10.0), dtype="float32", workers=1, max_memory=10**9),
+        "jax": pinned("standard 2-D", backend="jax", device=0),
+        "namespace": pinned("standard 2-D", backend=array_api_strict),
+        "custom": gf.Sampler(gf.Custom(_ROUGH[2].covariance), _SMALL[2], method="standard", torus=128),
+        "conditional": prior.condition(points, values),
+        "conditional, errors": prior.condition(
+            points, values, error_variance=[0, 0.1, 0.2], unknown_mean=True
+        ),
+        "conditional, snapped": prior.condition(np.subtract(points, 0.3), values, snap=True),
+        "conditional, fractional": pinned("motion").condition([[5], [30]], [1.0, 2.0]),
+    }
+
+
+def values_to_store():
+    shared = {"length": (3, 2), "angle": 0.3}
+    return [
+        gf.Grid((3, 4), (0.5, 2), (-1, 7)),
+        gf.Exponential(variance=2, **shared),
+        gf.Gaussian(length=(3, 2, 1), rotation=_TURN),
+        gf.PoweredExponential(alpha=1.5, **shared),
+        gf.Matern(nu=1.2, **shared) + gf.Nugget(variance=0.1),
+        gf.Cauchy(alpha=1, beta=2, **shared),
+        gf.Spherical(**shared),
+        gf.Cubic(**shared),
+        gf.Wendland(smoothness=2, **shared),
+        gf.HoleEffect(**shared),
+        gf.FractionalBrownian(hurst=0.3, scale=2, **shared),
+        gf.FractionalGaussianNoise(hurst=0.8),
+    ]
+
+
+def _parameters(function):
+    def default(parameter):
+        return None if parameter.default is parameter.empty else repr(parameter.default)
+
+    parameters = inspect.signature(function).parameters.values()
+    return [[p.name, p.kind.name, default(p)] for p in parameters if p.name != "self"]
+
+
+def _members(prefix, kind):
+    fields = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
+    for name in sorted({*dir(kind), *fields} - {*dir(tuple), *dir(ImportError)}):
+        if not name.startswith("_"):
+            member = getattr(kind, name, None)
+            yield f"{prefix}.{name}", _parameters(member) if callable(member) else None
+
+
+def signatures():
+    """The parameters of each public function, class and method; `None` for an attribute."""
+    public = {name: getattr(gf, name) for name in gf.__all__}
+    for name, module in list(public.items()):
+        if inspect.ismodule(module):
+            public |= {f"{name}.{inner}": getattr(module, inner) for inner in module.__all__}
+    found = {}
+    for name, value in public.items():
+        is_builtin_error = inspect.isclass(value) and not inspect.isfunction(value.__init__)
+        found[name] = _parameters(value) if callable(value) and not is_builtin_error else None
+        if inspect.isclass(value):
+            found.update(_members(name, value))
+    sampler = pinned("standard 1-D")
+    results = {
+        "a conditional sampler": sampler.condition([0], [1]),
+        "a report": sampler.report,
+        "cache_info()": gf.cache_info(),
+        "a sum": gf.Nugget() + gf.Nugget(),
+    }
+    for name, result in results.items():
+        found.update(_members(name, type(result)))
+    return found
+
+
+def flags():
+    """How each flag of each command is parsed."""
+    commands = next(a for a in parser()._actions if isinstance(a, argparse._SubParsersAction)).choices
+    return {
+        f"{name} {flag}".strip(): {
+            "nargs": action.nargs,
+            "required": action.required,
+            "default": action.default,
+            "choices": list(action.choices or ()),
+        }
+        for name, command in (commands | {"": parser()}).items()
+        for action in command._actions
+        for flag in action.option_strings
+    }
+
+
+def labels():
+    """The names and attributes that NetCDF and Zarr output get."""
+    sampler = pinned("standard 3-D")
+    labelled = gf.to_xarray(sampler.sample(SEED, 2), sampler, seed=SEED)
+    attributes = {name: value for name, value in labelled.attrs.items() if name != "source"}
+    return {"name": labelled.name, "dims": list(labelled.dims), "attributes": attributes}
+
+
+def _write(path, entries):
+    lines = (f"{json.dumps(name)}: {json.dumps(value)}" for name, value in entries.items())
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def main(folder):
+    folder.mkdir(exist_ok=True)
+    _write(folder / "signatures.json", signatures())
+    _write(folder / "flags.json", flags())
+    _write(folder / "labels.json", labels())
+    _write(folder / "fields.json", {name: excerpt(pinned(name)) for name in PINNED})
+    stored = {
+        name: (pickle.dumps(s), excerpt(s), s.report.snap_distance) for name, s in samplers_to_store().items()
+    }
+    (folder / "samplers.pickle").write_bytes(pickle.dumps(stored))
+    (folder / "values.pickle").write_bytes(pickle.dumps(values_to_store()))
+    (folder / "report.pickle").write_bytes(pickle.dumps(pinned("approximate 2-D").report))
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
