@@ -1,14 +1,18 @@
 import os
 import pty
+import re
+import shutil
 import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 from oracles import assert_close
 
 import gpufields as gf
@@ -109,22 +113,99 @@ def test_errors_are_one_message_and_lose_nothing(flags, message, capsys, tmp_pat
     assert (tmp_path / "z.npy").read_text() == "precious" and sorted(os.listdir()) == ["mine.zarr", "z.npy"]
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
-def test_an_interrupted_run_on_a_terminal(stop, tmp_path):
-    (tmp_path / "z.npy").write_text("precious")
+def contents():
+    return {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")}
+
+
+def add_to_zarr(**changes):
+    xr.Dataset(**changes).to_zarr("z.zarr", mode="a", consolidated=False)
+
+
+@pytest.mark.parametrize(
+    ("suffix", "change", "named"),
+    [
+        ("zarr", lambda: add_to_zarr(data_vars={"porosity": ("x", np.ones(30))}), "porosity"),
+        ("zarr", lambda: add_to_zarr(attrs={"title": "mine"}), "title"),
+        ("zarr", lambda: zarr.open_group("z.zarr").create_group("wells"), "wells"),
+        ("zarr", lambda: Path("z.zarr/field/notes.txt").write_text("mine"), "field/notes.txt"),
+        ("zarr", lambda: zarr.create_array("z.zarr", data=np.ones(3), overwrite=True), "did not write"),
+        (
+            "zarr",
+            lambda: xr.Dataset({"field": ("t", [1])}).to_zarr("z.zarr", mode="w", zarr_format=2),
+            "field",
+        ),
+        ("nc", lambda: xr.Dataset({"porosity": ("x", np.ones(30))}).to_netcdf("z.nc", "a"), "porosity"),
+        ("nc", lambda: xr.Dataset({"field": ("t", [1])}).to_netcdf("z.nc"), "field"),
+        ("nc", lambda: xr.Dataset({"a": ("t", [1])}).to_netcdf("z.nc", engine="scipy"), "cannot read"),
+    ],
+)
+def test_other_data_are_replaced_only_on_request(suffix, change, named, capsys):
+    flags = f"{BASE} --seed 0 -o z.{suffix}"
+    assert sample(flags) == 0
+    change()
+    before = contents()
+    assert sample(flags) == 1 and contents() == before
+    assert re.search(f"{named}.*--overwrite", capsys.readouterr().err)
+    assert sample(f"{flags} --overwrite") == 0
+    with xr.open_dataarray(f"z.{suffix}") as stored:
+        assert_close(stored.values, gf.sample(MODEL, GRID, 0), 0)
+
+
+def test_data_that_arrive_during_a_run_are_kept(monkeypatch):
+    original = gf.Sampler.sample
+    monkeypatch.setattr(
+        gf.Sampler, "sample", lambda *a, **k: Path("z.nc").write_text("new") and original(*a, **k)
+    )
+    assert sample(f"{BASE} --seed 0 -o z.nc") == 1 and contents() == {Path("z.nc"): b"new"}
+
+
+def test_zarr_chunks_that_span_batches(monkeypatch):
+    monkeypatch.setattr(gf._drawing, "_BATCH_BYTES", 7 * 8 * GRID.size)
+    monkeypatch.setattr(gf._cli.output, "_LEAST_CHUNK", 3 * GRID.size)
+    assert sample(f"{BASE} --seed 0 --count 20 -o z.zarr") == 0
+    assert_close(zarr.open_array("z.zarr/field")[:], gf.sample(MODEL, GRID, 0, 20), 0)
+
+
+@pytest.mark.parametrize("suffix", ["npy", "nc", "zarr"])
+@pytest.mark.parametrize("limit", [100, 200_000])
+def test_a_failed_write_gives_its_cause_and_leaves_nothing(suffix, limit):
+    assert sample(f"{BASE} --seed 0 -o z.{suffix}") == 0
+    before = contents()
+    code = f"import resource as r; r.setrlimit(r.RLIMIT_FSIZE, [{limit}] * 2); import gpufields.__main__"
+    flags = f"sample --model exponential --shape 256 256 --count 300 --seed 0 -o z.{suffix}"
+    done = subprocess.run([sys.executable, "-Bc", code, *flags.split()], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (1, "gpufields: error: [Errno 27] File too large\n")
+    assert contents() == before
+
+
+@pytest.mark.parametrize(
+    ("stop", "suffix"), [("SIGINT", "npy"), ("SIGTERM", "zarr"), ("SIGINT", "zarr"), ("SIGHUP", "nc")]
+)
+def test_an_interrupted_run_on_a_terminal(stop, suffix):
+    assert sample(f"{BASE} --seed 0 -o z.{suffix}") == 0
+    before = contents()
     terminal, theirs = pty.openpty()
-    flags = "sample --model exponential --shape 1000 1000 --count 300 --max-memory 3e7 --seed 0 -o z.npy"
+    flags = f"sample --model exponential --shape 256 256 --count 3000 --max-memory 3e7 --seed 0 -o z.{suffix}"
     # A job in the background inherits an ignored SIGINT.
-    code = "import runpy, signal; signal.signal(2, signal.default_int_handler); runpy.run_module('gpufields')"
+    code = f"import runpy, signal as s; s.signal(s.{stop}, s.SIG_DFL); runpy.run_module('gpufields')"
     with subprocess.Popen([sys.executable, "-c", code, *flags.split()], stderr=theirs) as process:
         os.close(theirs)
-        assert b"/300 fields" in os.read(terminal, 1000)
+        assert b"/3000 fields" in os.read(terminal, 1000)
         time.sleep(0.05)
-        process.send_signal(stop)
+        process.send_signal(getattr(signal, stop))
         assert process.wait(60) == 130
     assert b"Traceback" not in os.read(terminal, 10_000)
     os.close(terminal)
-    assert (tmp_path / "z.npy").read_text() == "precious" and os.listdir() == ["z.npy"]
+    assert contents() == before
+
+
+def test_a_second_signal_does_not_stop_the_cleaning_up(monkeypatch):
+    def signalled(function):
+        return lambda *a, **k: signal.raise_signal(signal.SIGTERM) or function(*a, **k)
+
+    monkeypatch.setattr(gf.Sampler, "sample", signalled(gf.Sampler.sample))
+    monkeypatch.setattr(shutil, "rmtree", signalled(shutil.rmtree))
+    assert sample(f"{BASE} -o z.zarr") == 130 and not os.listdir()
 
 
 def test_doctor_checks_what_is_there_and_explains_what_is_not(capsys, monkeypatch):

@@ -1,37 +1,27 @@
 """The `gpufields` command."""
 
 import secrets
-import signal
 import sys
-import threading
 from argparse import Namespace
 from collections.abc import Sequence
-from typing import Any
 
 from .. import _checks
-from . import arguments, doctor, output
+from . import arguments, doctor, output, signals
+from .destination import Destination
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     args = arguments.parser().parse_args(argv)
-    # As an exception, termination lets the temporary file be removed.
-    in_main = threading.current_thread() is threading.main_thread()
-    previous = signal.signal(signal.SIGTERM, _terminate) if in_main else None
+    command = {"sample": _sample, "plan": _plan, "doctor": doctor.run}[args.command]
     try:
-        return {"sample": _sample, "plan": _plan, "doctor": doctor.run}[args.command](args)
+        with signals.interruptible():
+            return command(args)
     except KeyboardInterrupt:
         print("gpufields: interrupted; no file was changed", file=sys.stderr)
         return 130
     except Exception as error:
         print(f"gpufields: error: {str(error) or type(error).__name__}", file=sys.stderr)
         return 1
-    finally:
-        if previous is not None:
-            signal.signal(signal.SIGTERM, previous)
-
-
-def _terminate(*_: Any) -> None:
-    raise KeyboardInterrupt
 
 
 def _plan(args: Namespace) -> int:
@@ -43,7 +33,7 @@ def _sample(args: Namespace) -> int:
     count = None if args.count is None else _checks.integer(args.count, "--count")
     start = _checks.integer(args.start, "--start")
     seed = secrets.randbits(63) if args.seed is None else _checks.integer(args.seed, "--seed")
-    path = output.checked_path(args.output)
+    destination = Destination.checked(args.output, args.overwrite)
     sampler = arguments.sampler(args)
     if args.seed is None:
         print(f"seed: {seed}", flush=True)
@@ -53,5 +43,5 @@ def _sample(args: Namespace) -> int:
             f"gpufields: these fields are approximate: covariances are off by up to {error:.3g}",
             file=sys.stderr,
         )
-    output.write(path, output.Run(sampler, seed, count, start))
+    output.write(destination, output.Run(sampler, seed, count, start))
     return 0

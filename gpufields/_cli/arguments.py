@@ -97,6 +97,11 @@ def parser() -> argparse.ArgumentParser:
     commands = main.add_subparsers(dest="command", required=True)
     sample = commands.add_parser("sample", parents=[shared], help="draw fields into a file")
     sample.add_argument("-o", "--output", required=True, help="a .npy, .nc, .zarr or .png path")
+    sample.add_argument(
+        "--overwrite",
+        action="store_true",
+        help="replace a NetCDF file or Zarr store even if it holds other data",
+    )
     sample.add_argument("--seed", type=int, help="default: a fresh one, which is printed")
     sample.add_argument("--count", type=int, help="how many fields; adds a leading axis")
     sample.add_argument("--start", type=int, default=0, help="the index of the first field")

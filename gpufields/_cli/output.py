@@ -1,9 +1,9 @@
-"""Streaming fields to a file, which is replaced only once the new one is complete."""
+"""Streaming fields to a file."""
 
-import os
+import io
+import math
 import shutil
 import sys
-import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,8 +16,11 @@ from .._memory import format_bytes
 from .._sampler import Sampler
 from .._xarray import to_xarray
 from . import png
+from .destination import Destination
+from .signals import postponed
 
-_NEEDS = {".npy": (), ".png": (), ".nc": ("xarray", "h5netcdf", "h5py"), ".zarr": ("xarray", "zarr")}
+#: Values in a chunk of a Zarr array: small fields share one, and large ones are cut up.
+_LEAST_CHUNK, _MOST_CHUNK = 2**20, 2**24
 _BAR = 30
 
 
@@ -32,14 +35,15 @@ class Run:
     def shape(self) -> Shape:
         return (*(() if self.count is None else (self.count,)), *self.sampler.grid.shape)
 
-    def pieces(self) -> Iterator[tuple[Any, np.ndarray]]:
-        """Each batch on the host, with its index in the whole array. A terminal sees the progress."""
+    def pieces(self, multiple: int = 1) -> Iterator[tuple[Any, np.ndarray]]:
+        """Batches of a `multiple` of fields, each with its index in the whole. A terminal sees progress."""
         if self.count is None:
             yield ..., to_numpy(self.sampler.sample(self.seed, start=self.start))
             return
         done, on_terminal = 0, sys.stderr.isatty()
+        size = multiple * max(1, self.sampler._batch_size(None) // multiple)
         try:
-            for batch in self.sampler.batches(self.seed, self.count, start=self.start):
+            for batch in self.sampler.batches(self.seed, self.count, size, start=self.start):
                 yield slice(done, done + len(batch)), to_numpy(batch)
                 done += len(batch)
                 if on_terminal:
@@ -57,49 +61,16 @@ class Run:
         return to_xarray(values, self.sampler, seed=self.seed, start=self.start)
 
 
-def checked_path(text: str) -> Path:
-    """Fail before any work if the output cannot be written."""
-    suffix, path = Path(text).suffix.lower(), Path(text).expanduser().resolve()
-    if suffix not in _NEEDS:
-        raise ValueError(f"--output must end in {', '.join(_NEEDS)}; got {text!r}")
-    if not path.parent.is_dir():
-        raise ValueError(f"--output is in {path.parent}, which is not a directory: create it first")
-    is_store = suffix == ".zarr" and any(
-        (path / name).exists() for name in ("zarr.json", ".zgroup", ".zarray")
-    )
-    if path.exists() and not (path.is_file() or is_store or (suffix == ".zarr" and not any(path.iterdir()))):
-        raise ValueError(
-            f"--output {text} exists, and is neither a file nor a Zarr store: choose another name"
-        )
-    if path.suffix.lower() != suffix:
-        raise ValueError(f"--output {text} is a link to {path}, which is of another format")
-    for module in _NEEDS[suffix]:
-        optional(module, "io")
-    return path
-
-
-def write(path: Path, run: Run) -> None:
-    suffix = path.suffix.lower()
-    needed, free = (
-        np.prod(run.shape, dtype=float) * run.sampler.dtype.itemsize,
-        shutil.disk_usage(path.parent).free,
-    )
-    if suffix != ".png" and needed > free:
+def write(destination: Destination, run: Run) -> None:
+    needed = math.prod(run.shape) * run.sampler.dtype.itemsize
+    free = shutil.disk_usage(destination.path.parent).free
+    if destination.format != ".png" and needed > free:
         raise OSError(
             f"the output needs {format_bytes(needed)}, but the disk has {format_bytes(free)}: lower --count"
         )
-    with tempfile.TemporaryDirectory(prefix=".gpufields-", dir=path.parent) as scratch:
-        new, old = Path(scratch, f"new{suffix}"), Path(scratch, "old")
-        {".npy": _npy, ".png": _png, ".nc": _netcdf, ".zarr": _zarr}[suffix](new, run)
-        try:
-            if new.is_dir() and path.exists():  # a directory cannot replace another in one step
-                path.rename(old)
-            elif path.exists():
-                shutil.copymode(path, new)
-            os.replace(new, path)
-        finally:
-            if old.exists() and not path.exists():
-                old.rename(path)
+    writer = {".npy": _npy, ".png": _png, ".nc": _netcdf, ".zarr": _zarr}[destination.format]
+    with destination.draft() as path:
+        writer(path, run)
 
 
 def _npy(path: Path, run: Run) -> None:
@@ -120,27 +91,85 @@ def _png(path: Path, run: Run) -> None:
 
 def _netcdf(path: Path, run: Run) -> None:
     template = run.template()
-    template.coords.to_dataset().to_netcdf(path, engine="h5netcdf")
-    with optional("h5netcdf", "io").File(path, "a") as file:
-        _fill(file.create_variable(template.name, template.dims, template.dtype), template.attrs, run)
+    with _Recorder(path) as recorder:
+        with postponed():
+            recorder.write(template.coords.to_dataset().to_netcdf(engine="h5netcdf"))
+            file = optional("h5netcdf", "io").File(recorder, "r+")
+        try:
+            with postponed():
+                variable = file.create_variable(template.name, template.dims, template.dtype)
+                variable.attrs.update(template.attrs)
+            for index, batch in run.pieces():
+                with postponed():
+                    variable[index] = batch
+                recorder.raise_failure()
+        finally:
+            with postponed():
+                file.close()
+
+
+class _Recorder(io.FileIO):
+    """A file that keeps its first failed write to itself: HDF5 would bury the cause, and crash at exit."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, "w+")
+        self._failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = whole = memoryview(data).cast("B")
+        try:
+            while rest and not self._failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self._failure = error.with_traceback(None)
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self._failure = self._failure or error
+            return 0
+
+    def raise_failure(self) -> None:
+        if self._failure:
+            raise self._failure from None
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+        self.raise_failure()
 
 
 def _zarr(path: Path, run: Run) -> None:
+    # Zarr's threads go on writing after an error or an interruption. So it writes to memory, and this
+    # thread alone touches the disk.
     zarr, template = optional("zarr", "io"), run.template()
-    # Format 2 has consolidated metadata in its specification, and every reader opens it.
-    template.coords.to_dataset().to_zarr(path, zarr_format=2, consolidated=False)
+    staged: dict[str, Any] = {}
+    store = zarr.storage.MemoryStore(staged)
     grid = run.sampler.grid
-    chunks = [min(n, int(2 ** (24 / grid.ndim))) for n in grid.shape]
-    chunks = chunks if run.count is None else [max(1, min(run.count, 2**20 // grid.size)), *chunks]
-    group = zarr.open_group(path, mode="a")
-    array = group.create_array(
-        template.name, shape=run.shape, chunks=chunks, dtype=template.dtype, fill_value=None
-    )
-    _fill(array, template.attrs | {"_ARRAY_DIMENSIONS": list(template.dims)}, run)
-    zarr.consolidate_metadata(path)
+    fields_a_chunk = max(1, min(run.count or 1, _LEAST_CHUNK // grid.size))
+    chunks = [min(n, int(_MOST_CHUNK ** (1 / grid.ndim))) for n in grid.shape]
+    with postponed():
+        # Format 2 has consolidated metadata in its specification, and every reader opens it.
+        template.coords.to_dataset().to_zarr(store, zarr_format=2, consolidated=False)
+        array = zarr.open_group(store, mode="a").create_array(
+            template.name,
+            shape=run.shape,
+            chunks=chunks if run.count is None else [fields_a_chunk, *chunks],
+            dtype=template.dtype,
+            fill_value=None,
+            attributes=template.attrs | {"_ARRAY_DIMENSIONS": list(template.dims)},
+        )
+        zarr.consolidate_metadata(store)
+    _move_to_disk(staged, path)
+    for index, batch in run.pieces(multiple=fields_a_chunk):
+        with postponed():
+            array[index] = batch
+        _move_to_disk(staged, path)
 
 
-def _fill(variable: Any, attributes: dict[str, Any], run: Run) -> None:
-    variable.attrs.update(attributes)
-    for index, batch in run.pieces():
-        variable[index] = batch
+def _move_to_disk(staged: dict[str, Any], folder: Path) -> None:
+    while staged:
+        name, buffer = staged.popitem()
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(buffer.as_numpy_array())
