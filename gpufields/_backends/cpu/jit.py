@@ -8,27 +8,17 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
-from numba.core.runtime import rtsys
 
 #: Values in a task: few enough for the cache, and enough that threads seldom queue for the GIL.
 BLOCK = 2**17
 
 
-class _QuickCache(FunctionCache):
-    """Loads machine code without first importing all that Numba needs to compile, which takes 0.4 s."""
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        with contextlib.suppress(Exception):  # a Numba with other internals takes the slow way
-            rtsys.initialize(context)
-            return self._load_overload(signature, context)
-        return super().load_overload(signature, context)
-
-
 def compiled(function: Callable[..., Any]) -> Any:
     dispatcher = numba.njit(nogil=True, error_model="numpy")(function)
-    with contextlib.suppress(RuntimeError):  # no writable cache directory: compile once a process instead
-        dispatcher._cache = _QuickCache(function)
+    with contextlib.suppress(Exception):  # no writable directory, or a Numba with other internals
+        from .store import KernelCache
+
+        dispatcher._cache = KernelCache(function)
     return dispatcher
 
 
