@@ -86,9 +86,9 @@ def cache_clear() -> None:
         free()
 
 
-def set_cache_limit(bytes: int) -> None:
+def set_cache_limit(bytes: float | str) -> None:
     """Bound the cache, which starts at 2 GiB. With 0, nothing is cached."""
-    limit = int(_checks.real(bytes, "bytes", at_least=0))
+    limit = _checks.byte_count(bytes, "bytes", at_least=0)
     with CACHE.lock:
         CACHE.limit = limit
         CACHE.trim(limit)

@@ -2,6 +2,7 @@
 
 import math
 import operator
+import re
 from collections.abc import Callable, Collection
 from typing import Any, TypeVar
 
@@ -53,6 +54,19 @@ def integer(value: Any, name: str, *, at_least: int = 0) -> int:
 
 def size(value: Any, name: str) -> int:
     return integer(value, name, at_least=1)
+
+
+def byte_count(value: Any, name: str, *, at_least: int) -> int:
+    """From a number, or from text. As in GNU's tools, 2G and 2GiB count in 1024s, and 2GB in 1000s."""
+    if isinstance(value, str):
+        match = re.fullmatch(
+            r"([\d_]*\.?\d+\.?(?:e[+-]?\d+)?) *(?:([kmgt])(i?b|i)?|b)?", value.strip().lower()
+        )
+        if not match:
+            raise ValueError(f"{name} must be a number of bytes, or a size such as 500M or 2G; got {value!r}")
+        number, prefix, ending = match.groups()
+        value = float(number) * (1000 if ending == "b" else 1024) ** " kmgt".index(prefix or " ")
+    return int(real(value, name, at_least=at_least))
 
 
 def flag(value: Any, name: str) -> bool:

@@ -2,44 +2,42 @@
 
 import contextlib
 import math
-import os
-from pathlib import Path
+import sys
+
+from . import _cgroups
 
 
 def host_free_bytes() -> float:
-    """The least of what the system, the control group and the address-space limit allow."""
-    limits = [math.inf]
-    for probe in (_installed, _available, _control_group, _address_space):
-        with contextlib.suppress(OSError, ValueError, KeyError, AttributeError, ImportError):
+    """The least of what the system, the control groups and the process's own limits allow."""
+    limits = [_cgroups.free_bytes()]
+    for probe in (_available, _within_process_limits):
+        with contextlib.suppress(OSError):  # a sandbox may hide /proc
             limits.append(probe())
     return max(0, min(limits))
 
 
-def _entries(path: str) -> dict[str, str]:
-    return dict(line.split()[:2] for line in Path(path).read_text().splitlines())
-
-
-def _installed() -> float:
-    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-
-
 def _available() -> float:
-    entries = _entries("/proc/meminfo")
-    return 1024 * (int(entries["MemAvailable:"]) + int(entries["SwapFree:"]))
+    import psutil
+
+    free = psutil.virtual_memory().available
+    with contextlib.suppress(OSError, RuntimeError):  # Windows may have its counters turned off
+        free += psutil.swap_memory().free
+    return float(free)
 
 
-def _control_group() -> float:
-    limit = int(Path("/sys/fs/cgroup/memory.max").read_text())
-    return limit - int(_entries("/sys/fs/cgroup/memory.stat")["anon"])
-
-
-def _address_space() -> float:
+def _within_process_limits() -> float:
+    """What `ulimit -v` and `ulimit -d` leave. Only Linux enforces them."""
+    if sys.platform != "linux":
+        return math.inf
     import resource
 
-    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
-    if limit == resource.RLIM_INFINITY:
-        return math.inf
-    return limit - int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+    import psutil
+
+    free = math.inf
+    for kind, usage in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            free = min(free, limit - getattr(psutil.Process().memory_info(), usage))
+    return free
 
 
 def format_bytes(size: float) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from . import _backends, _checks
+from . import _backends, _checks, _threads
 from ._arrays import Array, as_real_array, device_scope, is_traced, to_numpy
 from ._backends.base import Backend, itemsize
 from ._cache import CACHE
@@ -56,10 +56,12 @@ class Sampler(Drawing):
         If False, `"auto"` may reproduce only the variogram of a stationary model.
     radius : float, optional
         Pins `r` of `"intrinsic"`, in grid diagonals.
-    max_memory : int, optional
-        Bytes of work space for set-up and draws, beside the result. It never changes the fields.
+    max_memory : int or str, optional
+        Bytes of work space for set-up and draws, beside the result, such as `"2G"`. It never changes the
+        fields.
     workers : int, optional
-        Threads of the NumPy back end; by default, one a core.
+        The most threads for work on the host, BLAS included. By default, one for each core that the
+        process may use, and no more than `OMP_NUM_THREADS`.
     sharding : jax.sharding.NamedSharding, optional
         How to spread batches over JAX devices.
 
@@ -90,7 +92,7 @@ class Sampler(Drawing):
         rescale: str | None = None,
         stationary: bool = True,
         radius: float | None = None,
-        max_memory: int | None = None,
+        max_memory: float | str | None = None,
         workers: int | None = None,
         sharding: Any = None,
     ) -> None:
@@ -98,13 +100,13 @@ class Sampler(Drawing):
         given: list[Any] = [method, tol, torus, max_torus, padding, rescale, stationary, radius]
         options = Options(*given).checked(grid)
         workers = None if workers is None else _checks.size(workers, "workers")
-        max_memory = None if max_memory is None else int(_checks.real(max_memory, "max_memory", at_least=1))
+        max_memory = None if max_memory is None else _checks.byte_count(max_memory, "max_memory", at_least=1)
         adapter = _backends.resolve(backend, device, workers)
         if sharding is not None:
             adapter.shards(sharding)
         dtype = _checked_dtype(dtype, adapter)
         problem = Problem(model, grid, options, adapter, dtype, max_memory)
-        with adapter.scope():
+        with adapter.scope(), _threads.limited(workers):
             problem.reserve(adapter, grid.size * itemsize(dtype), f"a field of shape {grid.shape}")
             mean = _checked_mean(mean, problem)
             plan = traced_plan(problem) if model._traced() else _cached_plan(problem)

@@ -65,3 +65,19 @@ def test_a_failure_leaves_nothing_behind():
         with pytest.raises(gf.EmbeddingError):
             build(50, method="standard", torus=24)
     assert gf.cache_info()[:4] == (0, 2, 0, 0)
+
+
+@pytest.mark.parametrize(
+    ("text", "size"),
+    [
+        ("2G", 2**31),
+        ("1.5 GiB", 3 * 2**29),
+        ("2gb", 2 * 10**9),
+        ("500m", 500 * 2**20),
+        ("3e7", 3e7),
+        ("9B", 9),
+    ],
+)
+def test_sizes_with_units(text, size):
+    gf.set_cache_limit(text)
+    assert gf.cache_info().limit == size

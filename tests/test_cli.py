@@ -185,7 +185,7 @@ def test_an_interrupted_run_on_a_terminal(stop, suffix):
     assert sample(f"{BASE} --seed 0 -o z.{suffix}") == 0
     before = contents()
     terminal, theirs = pty.openpty()
-    flags = f"sample --model exponential --shape 256 256 --count 3000 --max-memory 3e7 --seed 0 -o z.{suffix}"
+    flags = f"sample --model exponential --shape 256 256 --count 3000 --max-memory 30M --seed 0 -o z.{suffix}"
     # A job in the background inherits an ignored SIGINT.
     code = f"import runpy, signal as s; s.signal(s.{stop}, s.SIG_DFL); runpy.run_module('gpufields')"
     with subprocess.Popen([sys.executable, "-c", code, *flags.split()], stderr=theirs) as process:

@@ -82,6 +82,7 @@ Sampler(model, grid, radius=2) | intrinsic
 Sampler(model, grid, stationary="no") | stationary
 Sampler(model, grid, workers=0) | workers
 Sampler(model, grid, max_memory=-1) | max_memory
+Sampler(model, grid, max_memory="2 gigs") | max_memory
 Sampler(model, grid, sharding=1) | sharding
 sample(model, grid, -1) | seed
 sample(model, grid, 2**64) | seed

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import os
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -12,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.fft  # numpy.fft would run unscaled float32 transforms in float64
 
-from .. import _checks
+from .. import _checks, _threads
 from .._arrays import Array, pad, to_numpy
 from .._components.factors import Factors
 from .._noise import Source, Stream
@@ -51,10 +50,9 @@ class Host(Backend):
 
     @property
     def workers(self) -> int:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        return self.requested_workers or cores or 1
+        return self.requested_workers or _threads.allowed()
 
-    def _threads(self, x: Array) -> int:
+    def _fft_workers(self, x: Array) -> int:
         return self.workers if x.size > 2**15 else 1
 
     @contextlib.contextmanager
@@ -78,27 +76,31 @@ class Host(Backend):
         spikes[:, index] = values
         return spikes
 
+    def matmul(self, a: Array, b: Array) -> Array:
+        with _threads.limited(self.workers):
+            return a @ b
+
     def complex(self, real: Array, imag: Array) -> Array:
         z = np.empty(real.shape, np.result_type(real, 1j))
         z.real, z.imag = real, imag
         return z
 
     def fft(self, x: Array, size: int, axis: int) -> Array:
-        return scipy.fft.fft(x, size, axis, workers=self._threads(x))
+        return scipy.fft.fft(x, size, axis, workers=self._fft_workers(x))
 
     def ifft(self, x: Array, axis: int) -> Array:
-        return scipy.fft.ifft(x, axis=axis, norm="forward", workers=self._threads(x))
+        return scipy.fft.ifft(x, axis=axis, norm="forward", workers=self._fft_workers(x))
 
     def rfft(self, x: Array, size: int, axis: int) -> Array:
-        return scipy.fft.rfft(x, size, axis, workers=self._threads(x))
+        return scipy.fft.rfft(x, size, axis, workers=self._fft_workers(x))
 
     def irfft(self, x: Array, size: int, axis: int) -> Array:
-        return scipy.fft.irfft(x, size, axis, norm="forward", workers=self._threads(x))
+        return scipy.fft.irfft(x, size, axis, norm="forward", workers=self._fft_workers(x))
 
     def cosine(self, x: Array, size: int, axis: int) -> Array:
         if size % 2:
             return super().cosine(x, size, axis)
-        return scipy.fft.dct(pad(x, axis, size // 2 + 1), type=1, axis=axis, workers=self._threads(x))
+        return scipy.fft.dct(pad(x, axis, size // 2 + 1), type=1, axis=axis, workers=self._fft_workers(x))
 
 
 class TunedHost(Host):

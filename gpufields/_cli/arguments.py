@@ -54,7 +54,7 @@ _SAMPLER_FLAGS: dict[str, dict[str, Any]] = {
     "rescale": {"choices": RESCALINGS},
     "stationary": {"action": argparse.BooleanOptionalAction},
     "radius": {"type": float},
-    "max_memory": {"type": float, "metavar": "BYTES"},
+    "max_memory": {"metavar": "SIZE"},
     "workers": {"type": int},
 }
 

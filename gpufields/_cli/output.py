@@ -94,6 +94,7 @@ def _netcdf(path: Path, run: Run) -> None:
     with _Recorder(path) as recorder:
         with postponed():
             recorder.write(template.coords.to_dataset().to_netcdf(engine="h5netcdf"))
+            recorder.raise_failure()
             file = optional("h5netcdf", "io").File(recorder, "r+")
         try:
             with postponed():

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 
 from .._arrays import Array, Shape, clip, like, mesh, namespace
 from .._backends.base import Backend
@@ -33,8 +34,6 @@ class System:
 
     @classmethod
     def solve(cls, problem: Problem, data: Data, free_constant: bool, plan_error: float) -> "System":
-        import scipy.linalg
-
         count = len(data.index)
         problem.reserve(Host(), 64 * count**2, f"conditioning on {count} data")
         cells = _cells(data, problem.shape)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .. import _checks
+from .. import _checks, _threads
 from .._arrays import Array, is_traced
 from .._drawing import Drawing
 from .._embedding.problem import Problem
@@ -61,7 +61,8 @@ class ConditionalSampler(Drawing):
         self._max_memory, self._sharding = prior._max_memory, prior._sharding
         self._recipe = prior, given, unknown
         problem = Problem(prior.model, prior.grid, prior._options, backend, factors.dtype, prior._max_memory)
-        with backend.scope(), backend.eager():
+        self._workers = prior._workers
+        with backend.scope(), backend.eager(), _threads.limited(self._workers):
             if factors.anchored and not unknown:
                 mean = float(backend.xp.reshape(backend.asarray(factors.mean), (-1,))[0])
                 data = _with_anchor(data, mean, float(np.finfo(factors.dtype).eps))
@@ -128,7 +129,7 @@ class ConditionalSampler(Drawing):
     @cached_property
     def variance(self) -> Array:
         """The conditional variance on the grid. First use costs about `k²` operations a grid point."""
-        with self._backend.scope(), self._backend.eager():
+        with self._backend.scope(), self._backend.eager(), _threads.limited(self._own("_workers")):
             return self._shaped(self._own("_system").variance(), ())
 
     def __reduce__(self) -> tuple[Any, ...]:
