@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ._arrays import Array, Shape, namespace
+from ._errors import SizeLimitError
 
 if TYPE_CHECKING:
     from ._backends.base import Backend
@@ -23,6 +24,11 @@ ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 PARITY = 0x1BD11BDA
 #: The kernels count blocks in one word.
 MAX_NOISE_SIZE = 2**33 - 2**16
+
+
+def check_noise_size(size: int) -> None:
+    if size > MAX_NOISE_SIZE:
+        raise SizeLimitError("a field would need over 2**33 normals: use a smaller grid")
 
 
 def threefry(k0: Array, k1: Array, x0: Array, x1: Array) -> tuple[Array, Array]:
@@ -90,6 +96,7 @@ class Stream:
         return box_muller(*threefry(k0, k1, xp.zeros_like(k0), blocks), dtype)
 
     def normals(self, backend: Backend, offset: int, size: int, dtype: str) -> Array:
+        check_noise_size(offset + size)
         odd = offset % 2
         return backend.normals(self, offset // 2, (odd + size + 1) // 2, dtype)[:, odd : odd + size]
 

@@ -24,7 +24,7 @@ from ._embedding.problem import Plan, Problem
 from ._embedding.traced import traced_plan
 from ._grid import Grid, checked_grid
 from ._models.base import Model, checked_model
-from ._noise import MAX_NOISE_SIZE, Stream
+from ._noise import Stream
 
 
 class Sampler(Drawing):
@@ -108,13 +108,12 @@ class Sampler(Drawing):
         problem = Problem(model, grid, options, adapter, dtype, max_memory)
         with adapter.scope(), _threads.limited(workers):
             problem.reserve(adapter, grid.size * itemsize(dtype), f"a field of shape {grid.shape}")
+            adapter.check_field(grid.size)
             mean = _checked_mean(mean, problem)
             plan = traced_plan(problem) if model._traced() else _cached_plan(problem)
             law = replace(plan.factors, mean=mean)
             one = Stream(np.zeros(4, np.uint32), 1)
             adapter.chunk(law, one, max_memory)
-        if law.noise_size > MAX_NOISE_SIZE:
-            raise MemoryError("a field would need over 2**33 normals: use a smaller grid")
         self._law, self._grid, self._backend = law, grid, adapter
         self._max_memory, self._sharding = max_memory, sharding
         self._model, self._options, self._workers = model, options, workers
@@ -239,4 +238,6 @@ def _checked_mean(mean: Any, problem: Problem) -> Any:
     _checks.broadcasts(values.shape, grid.shape, "mean")
     # The sum is a full-size copy, so later changes to the caller's array do not reach the sampler.
     trend = backend.asarray(values, problem.dtype) + backend.zeros(grid.shape, problem.dtype)
-    return backend.xp.reshape(trend, problem.shape)
+    trend = backend.xp.reshape(trend, problem.shape)
+    backend.settle()
+    return trend

@@ -173,6 +173,7 @@ def g05zsf(
     _require(bool((np.isfinite(roots) & (roots >= 0)).all()), 4, "lam must be finite and not negative")
     _require(0 < _checks.real(rho, "rho") <= 1, 5, f"rho must lie in (0, 1], got {rho}")
     backend = _backends.resolve(backend, device)
+    backend.check_transform(torus)
     dtype = backend.default_dtype()
     wide = amplitude(Host(), rho * roots[:, : torus[1] // 2 + 1] ** 2, torus)
     with backend.scope():

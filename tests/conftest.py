@@ -73,3 +73,11 @@ def empty_cache():
     gf.cache_clear()
     yield
     gf.set_cache_limit(limit)
+
+
+@pytest.fixture(autouse=ON_HARNESS)
+def _no_races():
+    hostcupy.state.synchronise()
+    hostcupy.state.races.clear()
+    yield
+    assert hostcupy.state.races == []

@@ -33,8 +33,9 @@ def resolve(backend: Any, device: Any = None, workers: int | None = None) -> Bac
         return Backend.of(backend, device)
     try:
         adapter = importlib.import_module(f".{name}", __name__)
-    except ImportError as error:
-        reason = f"{name} is not installed" if error.name == name else f"{name} does not import ({error})"
+    except (ImportError, OSError, RuntimeError) as error:  # JAX raises the last for a mismatched jaxlib
+        is_absent = isinstance(error, ModuleNotFoundError) and error.name == name
+        reason = f"{name} is not installed" if is_absent else f"{name} does not import ({error})"
         raise BackendUnavailableError(f"{reason}: {_INSTALL[name]}") from error
     return adapter.open_backend(device)
 
@@ -61,7 +62,9 @@ def _fastest(device: Any, workers: int | None) -> Backend:
         for name in ("cupy", "jax"):
             with contextlib.suppress(BackendUnavailableError):
                 if (backend := resolve(name)).is_accelerator:
-                    return backend if device is None else resolve(name, device)
+                    backend = backend if device is None else resolve(name, device)
+                    backend.check_complete()
+                    return backend
     return Host.on(device, workers)
 
 

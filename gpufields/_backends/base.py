@@ -12,9 +12,12 @@ import scipy.special
 
 from .._arrays import Array, Namespace, Shape, clip, mirror, pad, to_numpy
 from .._components.factors import Factors, Law
-from .._errors import BackendUnavailableError
+from .._errors import BackendUnavailableError, SizeLimitError
 from .._memory import format_bytes, host_free_bytes
-from .._noise import Source, Stream
+from .._noise import Source, Stream, check_noise_size
+
+#: Fields within one call are counted in 32 bits.
+_MOST_FIELDS = 2**31 - 1
 
 
 def itemsize(dtype: str) -> int:
@@ -67,6 +70,9 @@ class Backend:
     def devices(self) -> list[tuple[Any, str]]:
         """Every device of this library: what to pass as `device`, and a description."""
         return [(None, str(self.device))]
+
+    def check_complete(self) -> None:
+        """Raise `BackendUnavailableError` unless every method would work. `"auto"` passes over those."""
 
     def wait(self, x: Array) -> None:
         """Block until `x` has been computed."""
@@ -124,6 +130,12 @@ class Backend:
                 f"{what} needs {format_bytes(needed)} ({int(needed)} bytes), but {format_bytes(free)} "
                 f"({int(free)} bytes) are free: {remedy}"
             )
+
+    def check_transform(self, torus: Shape) -> None:
+        """Raise if the library's FFT cannot take that shape."""
+
+    def check_field(self, points: int) -> None:
+        """Raise if the library's indices cannot count that many points."""
 
     def recovering(self, attempt: Callable[[], Any]) -> Any:
         """Run `attempt`; an adapter may free memory and run it again."""
@@ -219,8 +231,13 @@ class Backend:
         if max_memory is not None and work > max_memory:
             raise MemoryError(f"one field needs {work} bytes of work space: raise max_memory={max_memory}")
         result = source.count * math.prod(law.shape) * itemsize(law.dtype)
-        remedy = "use batches() or a smaller count" if source.count > 1 else "use float32 or a smaller grid"
-        self.require(result + work, f"drawing {source.count} field(s)", remedy)
+        self.require(
+            result + work, f"drawing {source.count} field(s)", memory_remedy(source.count, law.dtype)
+        )
+        self.check_field(math.prod(law.shape))
+        check_noise_size(law.noise_size)
+        if source.count > _MOST_FIELDS:
+            raise SizeLimitError(f"count must be below 2**31, got {source.count}: use batches()")
         budget = min(self.chunk_bytes, max_memory or math.inf, source.count * work)
         if budget > max(work, 2**20):
             budget = min(budget, (self.free_bytes() - result) / 2)
@@ -254,6 +271,12 @@ class Backend:
 
     def noise(self, stream: Stream, size: int, dtype: str) -> Array:
         return stream.normals(self, 0, size, dtype)
+
+
+def memory_remedy(count: int, dtype: str) -> str:
+    if count > 1:
+        return "use batches() or a smaller count"
+    return "use float32 or a smaller grid" if dtype == "float64" else "use a smaller grid"
 
 
 def balanced(count: int, most: int) -> int:

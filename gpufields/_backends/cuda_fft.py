@@ -14,6 +14,7 @@ from cupy.cuda import cufft
 
 from .._arrays import Array, Shape, pad
 from .._cache import CACHE
+from .._errors import SizeLimitError
 
 #: CuPy's plans count in 32 bits.
 MOST_ELEMENTS = 2**31 - 1
@@ -37,10 +38,17 @@ PLANS = _Plans()
 CACHE.on_clear.append(lambda: PLANS.recent.clear())
 
 
+def check_size(elements: int) -> None:
+    if elements > MOST_ELEMENTS:
+        raise SizeLimitError(
+            f"cuFFT takes fewer than 2**31 elements a call, and this transform has {elements}: "
+            "use a smaller grid or torus, or backend='numpy'"
+        )
+
+
 def _execute(x: Array, out: Array, sizes: Shape, direction: int) -> Array:
     """Transform the last axes of contiguous `x`, which cuFFT may destroy."""
-    if max(x.size, out.size) > MOST_ELEMENTS:
-        raise MemoryError(f"cuFFT takes fewer than 2**31 elements a call, not {out.size}: use a smaller grid")
+    check_size(max(x.size, out.size))
     kind = x.dtype.char + out.dtype.char
     key = cupy.cuda.runtime.getDevice(), cupy.cuda.get_current_stream().ptr, x.shape[1:], sizes, kind
     batch, plan = PLANS.recent.pop(key, (None, None))

@@ -17,6 +17,8 @@ u32, u64 = np.uint32, np.uint64
 _NULL = u64(0)
 #: CUDA's limit on the second dimension of a launch, which counts fields.
 MOST_FIELDS = 65535
+#: The kernels index within one field in 32 bits.
+MOST_POINTS = 2**32 - 1
 _THREADS, _ENTRIES = 256, 8  # a thread makes several entries, to share out the cost of the field's key
 _TILE = 8
 

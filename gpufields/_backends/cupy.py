@@ -18,59 +18,39 @@ from .._arrays import Array, Shape, to_numpy
 from .._cache import CACHE
 from .._components.axes import Panels
 from .._components.factors import Factors, Law
-from .._errors import BackendUnavailableError
+from .._errors import BackendUnavailableError, SizeLimitError
 from .._memory import format_bytes
 from .._noise import Source, Stream
-from . import cuda_kernels
-from .base import Backend, itemsize
+from . import cuda_install, cuda_kernels, cuda_memory
+from .base import Backend, itemsize, memory_remedy
+from .cuda_install import cufft as _fft
 
 # cuFFT's work area as a multiple of the data. Sizes with no prime factor above 7 need about 1; if a
 # library takes more, the draw recovers with smaller chunks.
 _WORK_AREA = 1
+_LONGEST_MATRIX_SIDE = 2**31 - 1
 
 
 def open_backend(device: Any) -> Cupy:
-    count = _device_count()
+    count = cuda_install.device_count()
     if device is None:
-        return Cupy(cupy.cuda.runtime.getDevice())
-    index = device.id if isinstance(device, cupy.cuda.Device) else _checks.integer(device, "device")
+        index = cupy.cuda.runtime.getDevice()
+    else:
+        index = device.id if isinstance(device, cupy.cuda.Device) else _checks.integer(device, "device")
     if index >= count:
         raise ValueError(f"device must be below {count}, the number of CUDA devices; got {index}")
+    _fft()
+    cuda_install.check_compiler(index)
     return Cupy(index)
 
 
-def _device_count() -> int:
-    try:
-        count = int(cupy.cuda.runtime.getDeviceCount())
-    except cupy.cuda.runtime.CUDARuntimeError as error:
-        raise BackendUnavailableError(
-            f"CuPy finds no usable CUDA driver or GPU ({error}): install an NVIDIA driver that matches "
-            "the CuPy wheel (gpufields' [cuda12] or [cuda13] extra), or use backend='numpy'"
-        ) from error
-    if not count:
-        raise BackendUnavailableError(
-            "CuPy finds no CUDA device: check CUDA_VISIBLE_DEVICES and the installed driver"
-        )
-    try:
-        _fft()
-    except (ImportError, OSError, RuntimeError) as error:
-        raise BackendUnavailableError(
-            f"CuPy has no cuFFT ({error}): install gpufields' [cuda13] or [cuda12] extra, which brings it"
-        ) from error
-    return count
-
-
-@functools.cache
-def _fft() -> Any:
-    from . import cuda_fft
-
-    return cuda_fft
-
-
 def _is_out_of_memory(error: Exception) -> bool:
+    if isinstance(error, SizeLimitError):
+        return False
     if isinstance(error, _fft().cufft.CuFFTError):  # planning reports a failed allocation in either way
         return error.result in (2, 5)
-    return isinstance(error, MemoryError) or "ALLOC_FAILED" in str(error) or "MemoryAllocation" in str(error)
+    signs = ("ALLOC_FAILED", "MemoryAllocation", "out of memory")
+    return isinstance(error, MemoryError) or any(sign in str(error) for sign in signs)
 
 
 class Cupy(Backend):
@@ -110,7 +90,15 @@ class Cupy(Backend):
             free, total = map(format_bytes, device.mem_info)
             return f"GPU {device.id}, sm_{device.compute_capability}, {free} free of {total}"
 
-        return [(index, describe(cupy.cuda.Device(index))) for index in range(_device_count())]
+        return [(index, describe(cupy.cuda.Device(index))) for index in range(cuda_install.device_count())]
+
+    def check_complete(self) -> None:
+        cuda_install.check_cublas(self.device)
+        if cupy.cuda.runtime.is_hip:
+            raise BackendUnavailableError(
+                "this CuPy is built for ROCm, where gpufields is untested and cannot use its fused kernels: "
+                "pass backend='cupy' to use it all the same"
+            )
 
     def wait(self, x: Array) -> None:
         x.device.synchronize()
@@ -121,16 +109,22 @@ class Cupy(Backend):
     # Memory
 
     def free_bytes(self) -> float:
-        # The driver counts the pool's idle blocks as used.
-        pool = cupy.get_default_memory_pool()
-        free = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
-        return float(max(0, min(free, (pool.get_limit() or math.inf) - pool.used_bytes())))
+        return cuda_memory.free_bytes()
+
+    def check_transform(self, torus: Shape) -> None:
+        _fft().check_size(math.prod(torus))
+
+    def check_field(self, points: int) -> None:
+        if points > cuda_kernels.MOST_POINTS:
+            raise SizeLimitError(
+                f"a field on CUDA must have fewer than 2**32 points, not {points}: use a smaller grid"
+            )
 
     def _release(self) -> None:
         CACHE.evict(lambda key: key[-1] == self.identity)
         _fft().PLANS.recent.clear()
         gc.collect()
-        cupy.get_default_memory_pool().free_all_blocks()
+        cuda_memory.free_idle_blocks()
 
     def require(self, needed: float, what: str, remedy: str) -> None:
         if needed > 2**24 and self.free_bytes() < needed <= cupy.cuda.runtime.memGetInfo()[1]:
@@ -138,7 +132,7 @@ class Cupy(Backend):
         super().require(needed, what, remedy)
 
     def recovering(self, attempt: Callable[[], Any]) -> Any:
-        return self._retrying([attempt, attempt], None)
+        return self._retrying([attempt, attempt], "set-up does not fit", "use a smaller grid or torus")
 
     def draw(self, law: Law, source: Source, max_memory: int | None) -> Array:
         limit = _fft().MOST_ELEMENTS // max(law.noise_size, math.prod(law.shape), 1)
@@ -149,10 +143,12 @@ class Cupy(Backend):
         sizes = [chunk] + [max(1, chunk >> k) for k in range(1, chunk.bit_length() + 1)]
         needed = law.work_bytes(self, source) + source.count * math.prod(law.shape) * itemsize(law.dtype)
         return self._retrying(
-            [functools.partial(self._in_chunks, law, source, size) for size in sizes], needed
+            [functools.partial(self._in_chunks, law, source, size) for size in sizes],
+            f"this needs {format_bytes(needed)} ({needed} bytes)",
+            memory_remedy(source.count, law.dtype),
         )
 
-    def _retrying(self, attempts: list[Callable[[], Any]], needed: int | None) -> Any:
+    def _retrying(self, attempts: list[Callable[[], Any]], need: str, remedy: str) -> Any:
         for attempt in attempts:
             try:
                 return attempt()
@@ -161,12 +157,9 @@ class Cupy(Backend):
                     raise
                 reason = str(error)
             self._release()  # outside the handler, whose traceback keeps the attempt's arrays alive
-        need = (
-            "set-up does not fit" if needed is None else f"this needs {format_bytes(needed)} ({needed} bytes)"
-        )
         raise MemoryError(
             f"out of memory on CUDA device {self.device}: {need}, and {int(self.free_bytes())} bytes are "
-            f"free. Use batches(), float32 or a smaller grid. ({reason})"
+            f"free: {remedy}. ({reason})"
         )
 
     def work_bytes(self, factors: Factors, source: Source) -> int:
@@ -202,6 +195,9 @@ class Cupy(Backend):
         return spikes
 
     def matmul(self, a: Array, b: Array) -> Array:
+        cuda_install.check_cublas(self.device)
+        if (longest := max(a.shape + b.shape)) > _LONGEST_MATRIX_SIDE:
+            raise SizeLimitError(f"cuBLAS takes sides below 2**31, not {longest}: use a smaller grid")
         if a.dtype == np.float32 and os.environ.get("CUPY_TF32", "0") not in ("", "0"):
             return (a.astype("d") @ b.astype("d")).astype("f")  # TF32 would leave 3 digits
         return a @ b
@@ -230,7 +226,9 @@ class Cupy(Backend):
 
     def _is_fused(self, factors: Factors, source: Source) -> bool:
         sizes = [size for torus in factors.tori[:1] for size in torus.torus]
-        return isinstance(source, Stream) and len(factors.shape) <= 3 and 1 not in sizes  # cuFFT's limit is 3
+        # cuFFT transforms up to 3 axes at once, and CuPy refuses hipFFT's real inverse over several.
+        has_transform = len(factors.shape) <= 3 and 1 not in sizes and not cupy.cuda.runtime.is_hip
+        return isinstance(source, Stream) and has_transform
 
     def synthesise(self, factors: Factors, source: Source, out: Array) -> Array:
         if not (isinstance(source, Stream) and self._is_fused(factors, source)):

@@ -16,9 +16,9 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from .. import _checks
-from .._arrays import Array, is_traced, to_numpy
+from .._arrays import Array, Shape, is_traced, to_numpy
 from .._components.factors import Factors, Law
-from .._errors import BackendUnavailableError
+from .._errors import BackendUnavailableError, SizeLimitError
 from .._memory import host_free_bytes
 from .._noise import Given, Source, Stream
 from .._tree import NODE_TYPES
@@ -137,7 +137,19 @@ class Jax(Backend):
         stats = self.home.memory_stats() or {}
         return float(stats.get("bytes_limit", math.inf) - stats.get("bytes_in_use", 0))
 
+    def check_transform(self, torus: Shape) -> None:
+        # Beyond this, XLA on a GPU has returned transforms that it had not normalised.
+        if self.is_accelerator and math.prod(torus) >= 2**31:
+            raise SizeLimitError(
+                f"JAX's FFT (cuFFT on a GPU) takes fewer than 2**31 elements, not {math.prod(torus)}: "
+                "use a smaller grid or torus, or backend='numpy'"
+            )
+
     def asarray(self, x: Any, dtype: str | None = None) -> Array:
+        if dtype == "int64" and not jax.config.jax_enable_x64:  # JAX would wrap them to 32 bits
+            raise SizeLimitError(
+                "indices into 2**31 points or more need JAX's x64 mode: set JAX_ENABLE_X64=1"
+            )
         if not isinstance(x, jax.Array):
             x = np.asarray(to_numpy(x), dtype)
         x = jnp.asarray(x, dtype)

@@ -47,8 +47,10 @@ __device__ __forceinline__ Pair normal_pair(Words key, u32 block) {
   return {radius * c, radius * s};
 }
 
-// Each kernel takes its field from blockIdx.y, and strides over that field's entries.
-#define EACH(i, n) for (u32 i = blockIdx.x * blockDim.x + threadIdx.x; i < (n); i += gridDim.x * blockDim.x)
+// Each kernel takes its field from blockIdx.y, and strides over that field's entries. Within a field,
+// indices have 32 bits; the last step stops at n, since a full one could wrap.
+#define EACH(i, n) \
+  for (u32 i = blockIdx.x * blockDim.x + threadIdx.x; i < (n); i += min(gridDim.x * blockDim.x, (n) - i))
 
 extern "C" __global__ void gpufields_normals(Pair* __restrict__ out, u64 seed, u64 start, u32 first, u32 blocks) {
   const Words key = field_key(seed, start + blockIdx.y);

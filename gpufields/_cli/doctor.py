@@ -41,6 +41,7 @@ def run(args: Namespace) -> int:
     for name in ("numpy", "cupy", "jax"):
         try:
             backend = _backends.resolve(name)
+            backend.check_complete()
         except BackendUnavailableError as error:
             print(f"\n{name}: unavailable. {error}")
             continue

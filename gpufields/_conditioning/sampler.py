@@ -124,13 +124,17 @@ class ConditionalSampler(Drawing):
     def mean(self) -> Array:
         """The conditional mean on the grid, which is the kriging prediction."""
         with self._backend.scope(), self._backend.eager():
-            return self.from_noise(self._backend.zeros((self.noise_size,), self._law.dtype))
+            mean = self.from_noise(self._backend.zeros((self.noise_size,), self._law.dtype))
+            self._backend.settle()
+        return mean
 
     @cached_property
     def variance(self) -> Array:
         """The conditional variance on the grid. First use costs about `k²` operations a grid point."""
         with self._backend.scope(), self._backend.eager(), _threads.limited(self._own("_workers")):
-            return self._shaped(self._own("_system").variance(), ())
+            variance = self._shaped(self._own("_system").variance(), ())
+            self._backend.settle()
+        return variance
 
     def __reduce__(self) -> tuple[Any, ...]:
         prior, data, unknown = self._own("_recipe")

@@ -188,6 +188,7 @@ class Problem:
     def with_spectrum(self, kernel: Kernel, torus: Shape, use: Callable[[Spectrum], Any]) -> Any:
         """Call `use` on the eigenvalues, on the device and in the precision of set-up."""
 
+        self.backend.check_transform(torus)
         draw = (math.prod(torus) + self.grid.size) * itemsize(self.dtype)
         self.backend.require(draw, f"a field from {self.label(torus)}", "use a smaller grid or torus")
 

@@ -31,6 +31,7 @@ def traced_plan(problem: Problem) -> Plan:
     ndim = problem.grid.ndim
     even = len(torus) == 1 or problem.model._is_even(ndim)
     support = [n - 1 if options.padding == "zeros" else math.inf for n in problem.shape]
+    backend.check_transform(torus)
     problem.reserve(backend, set_up_bytes(torus, even), f"set-up on {problem.label(torus)}")
 
     def amplitudes(parameters: Sequence[Array]) -> tuple[Array, Array]:

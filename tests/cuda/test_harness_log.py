@@ -1,6 +1,8 @@
 """What a draw does to the device, read from the host harness."""
 
 import gc
+import re
+import sys
 
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from hostcupy import State, state
 from oracles import METHODS, assert_close, sampler_for
 
 import gpufields as gf
+from gpufields._cli import main
 
 pytestmark = [pytest.mark.harness, pytest.mark.usefixtures("empty_cache")]
 MODEL, GRID = gf.Exponential(length=3), gf.Grid((40, 30))
@@ -125,15 +128,122 @@ def test_a_field_that_cannot_fit_gives_the_bytes(cupy):
         gf.Sampler(MODEL, gf.Grid((10**5, 10**5)), backend="cupy")
 
 
-def test_missing_pieces_are_told_apart(cupy, monkeypatch):
-    def fail(error):
-        raise error
+def test_sizes_beyond_32_bits_are_refused_before_any_work(cupy):
+    build()
+    state.total = 80 * 10**9
+    for model, grid, options, message in (
+        (gf.Gaussian(length=0.3), gf.Grid.over([(0, 1)] * 2, 66_000), {}, r"2\*\*32 points"),
+        (gf.Gaussian(length=0.3), gf.Grid.over([(0, 1)] * 3, 1700), {}, r"2\*\*32 points"),
+        (MODEL, gf.Grid((1200,) * 3), {"method": "standard", "torus": 1296}, r"^cuFFT .* 2\*\*31"),
+    ):
+        state.log.clear()
+        with pytest.raises(MemoryError, match=message):
+            gf.Sampler(model, grid, backend="cupy", dtype="float32", **options)
+        assert state.log == [] and gf.cache_info().entries == 1
 
-    monkeypatch.setattr(gf._backends.cupy, "_fft", lambda: fail(ImportError("libcufft.so.12")))
-    with pytest.raises(gf.BackendUnavailableError, match="no cuFFT"):
-        build()
-    monkeypatch.setattr(
-        cupy.cuda.runtime, "getDeviceCount", lambda: fail(cupy.cuda.runtime.CUDARuntimeError(35))
-    )
-    with pytest.raises(gf.BackendUnavailableError, match="driver"):
-        build()
+
+def test_a_limit_met_during_a_draw_is_not_taken_for_lack_of_memory(cupy, monkeypatch):
+    sampler = build()
+    monkeypatch.setattr(gf._backends.cuda_fft, "MOST_ELEMENTS", 100)
+    with pytest.raises(MemoryError, match="^cuFFT"):
+        sampler.sample(0)
+    assert gf.cache_info().entries == 1
+
+
+def test_the_kernels_loop_ends_just_short_of_2_to_the_32(cupy):
+    visit = """extern "C" __global__ void visit(u32* visits, u32 n) {
+      const dim3 gridDim = {1u << 30, 1, 1};  // the first thread of a huge launch
+      EACH(i, n) if (++*visits > 99) return;
+    }"""
+    visits = cupy.zeros(1, "u4")
+    launch = cupy.RawKernel(gf._backends.cuda_kernels.source("float32") + visit, "visit")
+    launch((1,), (1,), (visits, np.uint32(2**32 - 1)))
+    assert visits.get() == 4
+
+
+def test_the_harness_notices_a_race(cupy):
+    x = cupy.ones(3)
+    with cupy.cuda.Stream(non_blocking=True):
+        x + 1
+    assert state.races.pop() == "cupy_add__float64_float_float64"
+
+
+def test_what_a_sampler_keeps_is_ready_for_any_stream(cupy):
+    build()
+    sampler = build(mean=np.ones(30))  # a cache hit
+    with cupy.cuda.Stream(non_blocking=True):
+        sampler.sample(0)
+    posterior = sampler.condition([[1, 2]], [3])
+    for name in ("mean", "variance"):
+        getattr(posterior, name)
+        with cupy.cuda.Stream(non_blocking=True):
+            getattr(posterior, name) + posterior.sample(0)
+    assert state.races == []
+
+
+def hidden_pool(cupy):
+    """Like RMM or a stream-ordered pool: it keeps memory, and CuPy cannot ask it how much."""
+    pool = cupy.cuda.MemoryPool()
+
+    def allocate(size):
+        block = pool.malloc(size)
+        return cupy.cuda.MemoryPointer(cupy.cuda.UnownedMemory(block.ptr, size, block, 0), 0)
+
+    return allocate
+
+
+@pytest.mark.parametrize("kind", ["pool", "hidden", "managed"])
+def test_other_allocators(cupy, kind):
+    sampler, count = build(), 3000
+    cupy.get_default_memory_pool().free_all_blocks()
+    result = count * 8 * GRID.size
+    state.total = sum(state.blocks.values()) + int(result * (0.5 if kind == "managed" else 1.5))
+    pool = cupy.cuda.MemoryPool(cupy.cuda.malloc_managed if kind == "managed" else None)
+    with cupy.cuda.using_allocator(hidden_pool(cupy) if kind == "hidden" else pool.malloc):
+        for _ in range(2):
+            assert_close(sampler.sample(0, count)[-1], sampler.sample(0, start=count - 1), 1e-13)
+        assert gf.cache_info().entries == 1
+        with pytest.raises(MemoryError, match="needs"):
+            sampler.sample(0, 10**8)
+        gf.cache_clear()
+
+
+def fail(error):
+    raise error
+
+
+@pytest.mark.parametrize("missing", ["driver", "cuFFT", "NVRTC", "cuBLAS"])
+def test_a_missing_piece_is_named_and_passed_over(cupy, missing, monkeypatch, capsys):
+    install = gf._backends.cuda_install
+    for check in (install.cufft, install.check_compiler, install.check_cublas):
+        check.cache_clear()
+    if missing == "cuFFT":
+        monkeypatch.delattr(gf._backends, "cuda_fft")
+        monkeypatch.setitem(sys.modules, "gpufields._backends.cuda_fft", None)
+    else:
+        owner, name, error = {
+            "driver": (cupy.cuda.runtime, "getDeviceCount", cupy.cuda.runtime.CUDARuntimeError(35)),
+            "NVRTC": (cupy.cuda.compiler, "_compile_module_with_cache", RuntimeError("libnvrtc.so.13")),
+            "cuBLAS": (cupy.cuda.device, "get_cublas_handle", ImportError("libcublas.so.13")),
+        }[missing]
+        monkeypatch.setattr(owner, name, lambda *_, **__: fail(error))
+        cupy.clear_memo()
+    with pytest.raises(gf.BackendUnavailableError, match=missing):
+        sampler_for("split", backend="cupy").sample(0)
+    assert sampler_for("split", backend="auto").backend == "numpy"
+    assert re.search(f"cupy: unavailable.*{missing}", doctor(monkeypatch, capsys))
+
+
+def test_rocm_is_passed_over_but_draws_by_name(cupy, monkeypatch, capsys):
+    sampler = sampler_for("split", backend="cupy")
+    monkeypatch.setattr(cupy.cuda.runtime, "is_hip", True)
+    assert_close(sampler.sample(0), sampler_for("split").sample(0), 1e-7)
+    assert sampler_for("split", backend="auto").backend == "numpy"
+    assert re.search("cupy: unavailable.*ROCm", doctor(monkeypatch, capsys))
+
+
+def doctor(monkeypatch, capsys):
+    for name in ("numpy", "jax"):
+        monkeypatch.setattr(type(gf._backends.resolve(name)), "devices", lambda _: [])
+    main(["doctor"])
+    return capsys.readouterr().out

@@ -34,7 +34,7 @@ for _kind in ("R2C", "D2Z", "C2R", "Z2D"):
     _SOURCE += f"int cufftExec{_kind}(int p, void* i, void* o) {{ return on_exec(p, i, o, 0, stream); }}\n"
 
 _DTYPES = {0x29: "FF", 0x2A: "fF", 0x2C: "Ff", 0x69: "DD", 0x6A: "dD", 0x6C: "Dd"}
-_ALLOC_FAILED = 2
+_ALLOC_FAILED, _INVALID_SIZE = 2, 8
 _plans = {}
 
 
@@ -47,6 +47,8 @@ def _on_count(change, gpu=state):
 def _on_plan(plan, rank, sizes, stride, kind, batch, work):
     if batch > state.largest_batch:
         return _ALLOC_FAILED
+    if batch * math.prod(sizes[:rank]) >= 2**31:
+        return _INVALID_SIZE
     _plans[plan] = tuple(sizes[:rank]), stride, _DTYPES[kind], batch
     work[0] = int(
         state.work_area

@@ -9,6 +9,8 @@ from . import native, runtime
 from .state import state
 
 _handles = []
+#: The addresses that the running kernel was given.
+_operands = []
 
 
 @functools.cache
@@ -46,13 +48,18 @@ def _get_function(module, name):
 
 @C.CFUNCTYPE(C.c_long, C.c_void_p)
 def _allocation_size(address):
+    _operands.append(address)
     return state.arrays.get(address, 0)
 
 
 def _launch(function, *arguments):
     name, kernel = _handles[function - 1]
     moved = kernel((C.c_uint * 6)(*arguments[:6]), C.c_void_p(arguments[8]), _allocation_size)
-    state.record("kernel", name, moved, arguments[7])
+    stream = arguments[7]
+    if any(state.unsettled.get(address, stream) != stream for address in _operands):
+        state.races.append(name)
+    _operands.clear()
+    state.record("kernel", name, moved, stream)
 
 
 def install():

@@ -22,7 +22,15 @@ def install(devices):
         gpu.blocks[address] = size
         return address
 
+    def malloc_managed(size, *_):
+        gpu.managed.add(address := malloc(size))
+        return address
+
+    def memory_type(address):
+        return 3 if any(0 <= address - start < gpu.blocks[start] for start in gpu.managed) else 2
+
     def free(address):
+        gpu.managed.discard(address)
         gpu.blocks.pop(address, None)
         libc.free(address)
 
@@ -42,8 +50,11 @@ def install(devices):
         "setDevice": lambda device: setattr(gpu, "device", device),
         "getDeviceCount": lambda: devices,
         "deviceGetAttribute": lambda attribute, device: attributes.get(attribute, 0),
+        "streamSynchronize": lambda stream: gpu.synchronise(stream),
+        "mallocManaged": malloc_managed,
+        "pointerGetMemoryType": memory_type,
         "driverGetVersion": lambda: 13000,
-        "memGetInfo": lambda: (gpu.total - sum(gpu.blocks.values()), gpu.total),
+        "memGetInfo": lambda: (max(0, gpu.total - sum(gpu.blocks.values())), gpu.total),
     }
     for names, function in (
         ("malloc hostAlloc", malloc),
@@ -55,8 +66,8 @@ def install(devices):
             "streamCreate streamCreateWithFlags streamCreateWithPriority eventCreateWithFlags",
             lambda *_: next(streams),
         ),
-        ("streamSynchronize deviceSynchronize eventSynchronize", lambda *_: gpu.record("sync")),
-        ("deviceCanAccessPeer streamIsCapturing eventQuery pointerGetMemoryType", lambda *_: 0),
+        ("deviceSynchronize eventSynchronize", lambda *_: gpu.synchronise()),
+        ("deviceCanAccessPeer streamIsCapturing eventQuery", lambda *_: 0),
         ("_ensure_context eventRecord eventDestroy streamDestroy streamWaitEvent", lambda *_: None),
     ):
         functions |= dict.fromkeys(names.split(), function)
@@ -72,6 +83,7 @@ def watch_allocations(cupy):
             raise cupy.cuda.memory.OutOfMemoryError(size, pool.used_bytes(), int(state.hidden_limit))
         memory = pool.malloc(size)
         state.arrays[memory.ptr], state.peak = size, max(state.peak, pool.used_bytes())
+        state.unsettled[memory.ptr] = cupy.cuda.get_current_stream().ptr
         return memory
 
     cupy.cuda.set_allocator(allocate)

@@ -33,6 +33,16 @@ class State:
     #: Sizes by address: of the driver's blocks, and of the latest arrays cut from them.
     blocks: dict = field(default_factory=dict)
     arrays: dict = field(default_factory=dict)
+    #: The stream on which each array was made, until it is waited for; and the kernels that did not wait.
+    unsettled: dict = field(default_factory=dict)
+    races: list = field(default_factory=list)
+    #: Addresses of the driver's blocks of managed memory.
+    managed: set = field(default_factory=set)
+
+    def synchronise(self, stream=None):
+        """Wait for one stream, or for all."""
+        self.record("sync")
+        self.unsettled = {at: own for at, own in self.unsettled.items() if stream not in (None, own)}
 
     def record(self, kind, name="", size=0, stream=0):
         self.log.append(Event(kind, name, int(size), stream or 0, self.device))
