@@ -33,12 +33,20 @@ class _Cache:
         self.lock = threading.RLock()
         self.building: dict[Hashable, threading.RLock] = {}
 
-    def get(self, key: Hashable, build: Callable[[], Any], size: Callable[[Any], int]) -> Any:
+    def get(
+        self,
+        key: Hashable,
+        build: Callable[[], Any],
+        size: Callable[[Any], int],
+        is_spoilt: Callable[[Any], bool],
+    ) -> Any:
         with self.lock:
             turn = self.building.setdefault(key, threading.RLock())
         with turn:  # threads that want the same plan wait for one build; others go on
             try:
                 with self.lock:
+                    if key in self.entries and is_spoilt(self.entries[key][0]):
+                        self.bytes -= self.entries.pop(key)[1]
                     if key in self.entries:
                         self.hits += 1
                         self.entries.move_to_end(key)

@@ -1,5 +1,6 @@
 """What plain and conditional samplers share: turning seeds and noise into fields."""
 
+import contextlib
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -11,6 +12,7 @@ from ._arrays import Array, Shape, as_real_array, is_traced
 from ._backends.base import Backend, itemsize
 from ._components.factors import Law
 from ._embedding.report import Report
+from ._errors import DonatedError
 from ._grid import Grid
 from ._models.base import Model
 from ._noise import Given, Stream
@@ -23,14 +25,32 @@ _BATCH_BYTES = 2**27
 class Drawing(Node):
     """A JAX pytree: the factors are its leaves, and the model and report are no part of its structure."""
 
-    _children = ("_law",)
+    _children = ("_held_law",)
     _structure = ("_grid", "_backend", "_max_memory", "_sharding")
 
-    _law: Law
+    _held_law: Law
     _grid: Grid
     _backend: Backend
     _max_memory: int | None
     _sharding: Any
+
+    @property
+    def _law(self) -> Any:
+        """Samplers share factors, so a donation to JAX deletes those of others too. They are made again."""
+        if self._backend.was_donated(self._held_law):
+            if "_report" not in vars(self):
+                raise DonatedError("a JAX transform rebuilt it without its model")
+            with self._backend.scope(), self._backend.eager():
+                self._held_law = self._remade_law()
+        return self._held_law
+
+    def _remade_law(self) -> Law:
+        raise NotImplementedError
+
+    def _flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        with contextlib.suppress(DonatedError):  # a deleted tree still has a structure
+            self._held_law = self._law
+        return super()._flatten()
 
     def _own(self, name: str) -> Any:
         """An attribute that does not survive flattening."""
@@ -63,12 +83,12 @@ class Drawing(Node):
 
     @property
     def dtype(self) -> np.dtype:
-        return np.dtype(self._law.dtype)
+        return np.dtype(self._held_law.dtype)
 
     @property
     def noise_size(self) -> int:
         """How many independent standard normals lie behind one field."""
-        return self._law.noise_size
+        return self._held_law.noise_size
 
     def sample(
         self, seed: Any = None, count: int | None = None, *, start: Any = 0, sharding: Any = None

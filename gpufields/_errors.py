@@ -11,3 +11,13 @@ class SizeLimitError(MemoryError):
 
 class BackendUnavailableError(ImportError):
     """A back end that was asked for by name cannot run here. The message says what to install."""
+
+
+class DonatedError(ValueError):
+    """A sampler's arrays were donated to a JAX function, and cannot be made again."""
+
+    def __str__(self) -> str:
+        return (
+            "this sampler's arrays were deleted when it, or one that shares them, was donated to a JAX "
+            f"function, and {self.args[0]}: make a new sampler, or leave samplers out of donate_argnums"
+        )

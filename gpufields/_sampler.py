@@ -22,6 +22,7 @@ from ._embedding.options import Options
 from ._embedding.planner import make_plan
 from ._embedding.problem import Plan, Problem
 from ._embedding.traced import traced_plan
+from ._errors import DonatedError
 from ._grid import Grid, checked_grid
 from ._models.base import Model, checked_model
 from ._noise import Stream
@@ -73,7 +74,7 @@ class Sampler(Drawing):
     ((3, 64, 48), True)
     """
 
-    _law: Factors
+    _held_law: Factors
 
     def __init__(
         self,
@@ -110,11 +111,12 @@ class Sampler(Drawing):
             problem.reserve(adapter, grid.size * itemsize(dtype), f"a field of shape {grid.shape}")
             adapter.check_field(grid.size)
             mean = _checked_mean(mean, problem)
+            self._constant_mean = mean if isinstance(mean, float) else None
             plan = traced_plan(problem) if model._traced() else _cached_plan(problem)
-            law = replace(plan.factors, mean=mean)
+            law = replace(plan.factors, mean=mean if np.ndim(mean) else adapter.scalar(mean, dtype))
             one = Stream(np.zeros(4, np.uint32), 1)
             adapter.chunk(law, one, max_memory)
-        self._law, self._grid, self._backend = law, grid, adapter
+        self._held_law, self._grid, self._backend = law, grid, adapter
         self._max_memory, self._sharding = max_memory, sharding
         self._model, self._options, self._workers = model, options, workers
         self._report = replace(
@@ -166,6 +168,18 @@ class Sampler(Drawing):
                 return backend.empty((*leading, *self._grid.shape), law.dtype)
             return self._shaped(backend.draw(law, stream, self._max_memory), leading)
 
+    def _remade_law(self) -> Factors:
+        backend, dtype, mean = self._backend, self._held_law.dtype, self._held_law.mean
+        if self._held_law.traced or (self._constant_mean is None and backend.was_donated(mean)):
+            raise DonatedError("it has no other copy of its mean or parameters")
+        with _threads.limited(self._workers):
+            plan = _cached_plan(
+                Problem(self.model, self.grid, self._options, backend, dtype, self._max_memory)
+            )
+        if self._constant_mean is not None:
+            mean = backend.scalar(self._constant_mean, dtype)
+        return replace(plan.factors, mean=mean)
+
     def __reduce__(self) -> tuple[Any, ...]:
         # The recipe is small and outlasts any change of the factors' layout. The cache makes it one build.
         mean = to_numpy(self._law.mean)
@@ -181,7 +195,7 @@ class Sampler(Drawing):
 
     def __repr__(self) -> str:
         model = vars(self).get("_model", "...")
-        return f"Sampler({model}, {self._grid}, backend={self.backend!r}, dtype={self._law.dtype!r})"
+        return f"Sampler({model}, {self._grid}, backend={self.backend!r}, dtype={self.dtype.name!r})"
 
 
 def _restore(arguments: dict[str, Any]) -> Sampler:
@@ -200,7 +214,12 @@ def sample(
 
 def _cached_plan(problem: Problem) -> Plan:
     with problem.backend.eager():
-        plan: Plan = CACHE.get(problem.key, lambda: make_plan(problem), lambda plan: plan.report.memory)
+        plan: Plan = CACHE.get(
+            problem.key,
+            build=lambda: make_plan(problem),
+            size=lambda plan: plan.report.memory,
+            is_spoilt=lambda plan: problem.backend.was_donated(plan.factors),
+        )
     return plan
 
 
@@ -234,7 +253,7 @@ def _checked_mean(mean: Any, problem: Problem) -> Any:
         if not largest <= float(np.finfo(problem.dtype).max):
             raise ValueError(f"mean must be finite in {problem.dtype}, but it reaches {largest}")
     if not values.shape:
-        return backend.scalar(values if is_traced(values) else float(values), problem.dtype)
+        return values if is_traced(values) else float(values)
     _checks.broadcasts(values.shape, grid.shape, "mean")
     # The sum is a full-size copy, so later changes to the caller's array do not reach the sampler.
     trend = backend.asarray(values, problem.dtype) + backend.zeros(grid.shape, problem.dtype)

@@ -17,6 +17,11 @@ class Node:
     def __init_subclass__(cls) -> None:
         NODE_TYPES.append(cls)
 
+    @property
+    def _parameters(self) -> tuple[str, ...]:
+        """The children that a user may differentiate by. Other arrays are fixed: see `map_fixed`."""
+        return ()
+
     def _flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         children = tuple(getattr(self, name) for name in self._children)
         return children, tuple(getattr(self, name) for name in self._structure)
@@ -34,6 +39,20 @@ def map_arrays(function: Callable[[Array], Array], tree: Any) -> Any:
         return tree._unflatten(structure, map_arrays(function, children))
     if isinstance(tree, tuple):
         return tuple(map_arrays(function, child) for child in tree)
+    return None if tree is None else function(tree)
+
+
+def map_fixed(function: Callable[[Array], Array], tree: Any) -> Any:
+    """As `map_arrays`, but each node's `_parameters` are left as they are."""
+    if isinstance(tree, Node):
+        children, structure = tree._flatten()
+        named = zip(tree._children, children)
+        mapped = tuple(
+            child if name in tree._parameters else map_fixed(function, child) for name, child in named
+        )
+        return tree._unflatten(structure, mapped)
+    if isinstance(tree, tuple):
+        return tuple(map_fixed(function, child) for child in tree)
     return None if tree is None else function(tree)
 
 

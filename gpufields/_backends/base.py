@@ -74,6 +74,10 @@ class Backend:
     def check_complete(self) -> None:
         """Raise `BackendUnavailableError` unless every method would work. `"auto"` passes over those."""
 
+    def was_donated(self, tree: Any) -> bool:
+        """Whether a compiled function has taken over, and so deleted, any array in the tree."""
+        return False
+
     def wait(self, x: Array) -> None:
         """Block until `x` has been computed."""
 

@@ -21,7 +21,7 @@ from .._components.factors import Factors, Law
 from .._errors import BackendUnavailableError, SizeLimitError
 from .._memory import host_free_bytes
 from .._noise import Given, Source, Stream
-from .._tree import NODE_TYPES
+from .._tree import NODE_TYPES, arrays, map_fixed
 from .base import Backend, balanced, itemsize
 from .host import Host
 from .jax_float64 import in_float64
@@ -117,6 +117,9 @@ class Jax(Backend):
 
     def devices(self) -> list[tuple[Any, str]]:
         return [(device, f"{device.device_kind} {device.id}") for device in jax.local_devices()]
+
+    def was_donated(self, tree: Any) -> bool:
+        return any(isinstance(x, jax.Array) and not is_traced(x) and x.is_deleted() for x in arrays(tree))
 
     def wait(self, x: Array) -> None:
         x.block_until_ready()
@@ -234,6 +237,11 @@ def _batch_axes(sharding: NamedSharding) -> tuple[str, ...]:
     return () if names is None else (names,) if isinstance(names, str) else tuple(names)
 
 
+def _untrainable(law: Law) -> Law:
+    """An optimiser that is handed a sampler must not change its covariance."""
+    return map_fixed(jax.lax.stop_gradient, law)
+
+
 def _looped(part: Callable[[Any], Array], count: int, chunk: int) -> Array:
     """`part(first)` for each chunk, written in place, so that temporaries do not grow with `count`."""
     if count == chunk:
@@ -253,11 +261,14 @@ def _looped(part: Callable[[Any], Array], count: int, chunk: int) -> Array:
 
 @functools.partial(jax.jit, static_argnums=(0, 3, 4))
 def _draw(backend: Jax, law: Law, state: Array, count: int, chunk: int) -> Array:
+    law = _untrainable(law)
     return _looped(lambda first: law.apply(backend, Stream(state, count).part(first, chunk)), count, chunk)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 3))
 def _from_noise(backend: Jax, law: Law, xi: Array, chunk: int) -> Array:
+    law = _untrainable(law)
+
     def part(first: Array) -> Array:
         return law.apply(backend, Given(jax.lax.dynamic_slice_in_dim(xi, first, chunk)))
 

@@ -47,9 +47,15 @@ class Factors(Node):
     dtype: str = "float64"
     #: `None`, a scalar, or an array of `shape`.
     mean: Any = None
+    #: Whether the amplitudes were computed from traced model parameters.
+    traced: bool = False
 
     _children = ("tori", "smooths", "mean")
-    _structure = ("shape", "anchored", "dtype")
+    _structure = ("shape", "anchored", "dtype", "traced")
+
+    @property
+    def _parameters(self) -> tuple[str, ...]:
+        return ("mean", "tori") if self.traced else ("mean",)
 
     @property
     def noise_size(self) -> int:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -30,7 +30,7 @@ _MOST_PASSES = 5
 class ConditionalSampler(Drawing):
     """What `Sampler.condition` returns: it draws like a `Sampler`, and has `mean` and `variance` maps."""
 
-    _law: Kriged
+    _held_law: Kriged
 
     def __init__(
         self,
@@ -67,13 +67,14 @@ class ConditionalSampler(Drawing):
                 mean = float(backend.xp.reshape(backend.asarray(factors.mean), (-1,))[0])
                 data = _with_anchor(data, mean, float(np.finfo(factors.dtype).eps))
             self._system = System.solve(problem, data, unknown or factors.anchored, report.covariance_error)
-            self._law = self._refined(prior, self._system)
+            self._held_law = self._remade_law()
             backend.settle()
         details = [f"conditioned on {len(given.index)} points, {'unknown' if unknown else 'known'} mean"]
         self._report = replace(report, details=(*report.details, *details), snap_distance=given.snap_distance)
 
-    def _refined(self, prior: Sampler, system: System) -> Kriged:
+    def _remade_law(self) -> Kriged:
         """The law with the fewest passes at which a trial field honours the data."""
+        prior, system = self._recipe[0], self._system
         backend, data, dtype = self._backend, system.data, prior._law.dtype
         law = Kriged(
             prior._law,
@@ -120,21 +121,25 @@ class ConditionalSampler(Drawing):
         """The farthest that `snap=True` moved a point, in coordinates."""
         return self.report.snap_distance
 
-    @cached_property
+    @property
     def mean(self) -> Array:
         """The conditional mean on the grid, which is the kriging prediction."""
-        with self._backend.scope(), self._backend.eager():
-            mean = self.from_noise(self._backend.zeros((self.noise_size,), self._law.dtype))
-            self._backend.settle()
-        return mean
+        return self._kept_map(
+            "_mean", lambda: self.from_noise(self._backend.zeros((self.noise_size,), self.dtype.name))
+        )
 
-    @cached_property
+    @property
     def variance(self) -> Array:
         """The conditional variance on the grid. First use costs about `k²` operations a grid point."""
-        with self._backend.scope(), self._backend.eager(), _threads.limited(self._own("_workers")):
-            variance = self._shaped(self._own("_system").variance(), ())
-            self._backend.settle()
-        return variance
+        return self._kept_map("_variance", lambda: self._shaped(self._own("_system").variance(), ()))
+
+    def _kept_map(self, name: str, compute: Callable[[], Array]) -> Array:
+        backend, kept = self._backend, vars(self)
+        if name not in kept or backend.was_donated(kept[name]):
+            with backend.scope(), backend.eager(), _threads.limited(kept.get("_workers")):
+                kept[name] = compute()
+                backend.settle()
+        return kept[name]
 
     def __reduce__(self) -> tuple[Any, ...]:
         prior, data, unknown = self._own("_recipe")

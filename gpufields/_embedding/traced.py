@@ -25,8 +25,8 @@ def traced_plan(problem: Problem) -> Plan:
     if options.method != "standard" or not torus or not problem.stationary:
         raise ValueError(
             "a plan cannot be searched for while model parameters are traced: pin it with method='standard' "
-            "and torus=..., for a stationary model. Sampler(model, grid, method='standard').report.torus, "
-            "at the longest length you expect, is a torus that works"
+            "and torus=..., for a stationary model. A torus works for all angles and shorter lengths if each "
+            "side is twice the grid's, and twice the cells in which the longest covariance falls to tol / 100"
         )
     ndim = problem.grid.ndim
     even = len(torus) == 1 or problem.model._is_even(ndim)
@@ -64,7 +64,7 @@ def traced_plan(problem: Problem) -> Plan:
         memory=math.prod(roots.shape) * np.dtype(problem.dtype).itemsize,
     )
     component = Torus(roots, torus, problem.shape, even)
-    return Plan(Factors(problem.shape, (component,), dtype=problem.dtype), report)
+    return Plan(Factors(problem.shape, (component,), dtype=problem.dtype, traced=True), report)
 
 
 def _wrap_error(backend: Backend, kernel: Kernel, shape: Shape, torus: Shape) -> Array:
