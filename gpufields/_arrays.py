@@ -1,6 +1,7 @@
 """Helpers that work on the arrays of any library without importing it."""
 
 import contextlib
+import hashlib
 import importlib
 from collections.abc import Callable, Sequence
 from types import ModuleType
@@ -82,6 +83,14 @@ def to_numpy(x: Array) -> np.ndarray:
             raise
         xp = namespace(x)
         return np.from_dlpack(xp.asarray(x, device=xp.__array_namespace_info__().default_device()))
+
+
+def fingerprint(*arrays: Array) -> str:
+    """A short digest, by which to tell arrays apart where they cannot be stored."""
+    digest = hashlib.sha256()
+    for x in arrays:
+        digest.update(np.ascontiguousarray(to_numpy(x)).data)
+    return f"SHA-256 {digest.hexdigest()[:16]}"
 
 
 def cut(x: Array, axis: int, start: int | None, stop: int | None) -> Array:

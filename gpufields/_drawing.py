@@ -47,6 +47,10 @@ class Drawing(Node):
     def _remade_law(self) -> Law:
         raise NotImplementedError
 
+    def _provenance(self) -> dict[str, Any]:
+        """What decides the fields beside the grid and the seed, as attributes that any format can hold."""
+        raise NotImplementedError
+
     def _flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         with contextlib.suppress(DonatedError):  # a deleted tree still has a structure
             self._held_law = self._law

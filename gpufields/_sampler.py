@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from . import _backends, _checks, _threads
-from ._arrays import Array, as_real_array, device_scope, is_traced, to_numpy
+from ._arrays import Array, as_real_array, device_scope, fingerprint, is_traced, to_numpy
 from ._backends.base import Backend, itemsize
 from ._cache import CACHE
 from ._components.factors import Factors
@@ -179,6 +179,25 @@ class Sampler(Drawing):
         if self._constant_mean is not None:
             mean = backend.scalar(self._constant_mean, dtype)
         return replace(plan.factors, mean=mean)
+
+    def _provenance(self) -> dict[str, Any]:
+        report, options = self.report, self._options
+        attributes = {
+            "model": repr(self.model),
+            "method": report.method,
+            "exact": int(report.exact),
+            "stationary": int(report.stationary),
+            "covariance_error": float(report.covariance_error),
+            "tol": options.tol,
+            "torus": report.torus and list(report.torus),
+            "radius": report.radius,
+            "padding": "zeros" if options.padding == "zeros" else None,
+            "rescale": (options.rescale or "variance") if report.method == "approximate" else None,
+            "mean": self._constant_mean,
+        }
+        if self._constant_mean is None:
+            attributes["mean"] = f"an array, not recorded here ({fingerprint(self._law.mean)})"
+        return {name: value for name, value in attributes.items() if value is not None}
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The recipe is small and outlasts any change of the factors' layout. The cache makes it one build.

@@ -19,6 +19,33 @@ def test_xarray_round_trips_with_its_provenance(backend, tmp_path):
         assert_close(stored.values, fields, 0)
 
 
+def test_different_laws_are_labelled_differently(tmp_path):
+    def build(**options):
+        return gf.Sampler(TILTED, GRID, **{"method": "standard", "torus": 60} | options)
+
+    points = [[102, 0], [106, -1]]
+    samplers = [build(), build(mean=5), build(mean=np.arange(4)), build(mean=np.ones(4)), build(tol=1e-6)]
+    samplers += [build(method="intrinsic", radius=radius) for radius in (1.5, 2)]
+    samplers += [build(method="approximate", rescale=rescale) for rescale in ("none", "variance")]
+    samplers += [
+        build().condition(points, [1, 2], **o) for o in ({}, {"unknown_mean": True}, {"error_variance": 1})
+    ]
+    samplers += [build().condition(points, [1, 3]), build(mean=5).condition(points, [1, 2])]
+    labelled = [gf.to_xarray(sampler.sample(0), sampler, seed=0) for sampler in samplers]
+    labelled.append(gf.to_xarray(samplers[0].sample(0, start=3), samplers[0], seed=0, start=3))
+    assert len({str(x.attrs) for x in labelled}) == len(labelled)
+    assert (labelled[1].attrs["mean"], labelled[4].tol, labelled[6].radius, labelled[-1].start) == (
+        5,
+        1e-6,
+        2,
+        3,
+    )
+    assert "not recorded" in labelled[2].attrs["mean"] and "not recorded" in labelled[-2].conditioning
+    labelled[-2].to_netcdf(tmp_path / "z.nc")
+    with xr.open_dataarray(tmp_path / "z.nc") as stored:
+        assert stored.conditioning.startswith("on 2 points, without measurement error, known mean")
+
+
 def test_xarray_from_a_grid_alone():
     attributes = gf.to_xarray(np.zeros((5, 4)), GRID, model=TILTED, method="split", seed=4).attrs
     assert (attributes["model"], attributes["method"], attributes["seed"]) == (repr(TILTED), "split", 4)

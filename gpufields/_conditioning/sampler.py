@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import _checks, _threads
-from .._arrays import Array, is_traced
+from .._arrays import Array, fingerprint, is_traced
 from .._drawing import Drawing
 from .._embedding.problem import Problem
 from .._noise import Stream
@@ -140,6 +140,15 @@ class ConditionalSampler(Drawing):
                 kept[name] = compute()
                 backend.settle()
         return kept[name]
+
+    def _provenance(self) -> dict[str, Any]:
+        prior, data, unknown = self._own("_recipe")
+        errors = "with" if data.error_variance.any() else "without"
+        summary = (
+            f"on {len(data.index)} points, {errors} measurement error, {'unknown' if unknown else 'known'} mean; "
+            f"the data are not recorded here ({fingerprint(data.index, data.values, data.error_variance)})"
+        )
+        return prior._provenance() | {"conditioning": summary, "snap_distance": data.snap_distance}
 
     def __reduce__(self) -> tuple[Any, ...]:
         prior, data, unknown = self._own("_recipe")
