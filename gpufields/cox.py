@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from . import _checks, _polygons
-from ._arrays import Array, as_real_array, clip, is_traced, namespace, to_numpy
+from ._arrays import Array, as_real_array, clip, is_traced, library, namespace, to_numpy
 from ._backends import beside, owner_of
 from ._backends.base import Backend
 from ._backends.host import Host
 from ._grid import Grid, batch_shape, checked_grid
+from ._labelled import pointwise, relabelled, unlabelled
 from ._noise import Stream, threefry
 from ._seeds import key_of, open_stream
 
@@ -39,11 +40,12 @@ def mask(grid: Grid, window: Any) -> np.ndarray:
 
 def masked(fields: Array, grid: Grid, window: Any, fill: float = math.nan) -> Array:
     """The fields, with `fill` outside the window."""
-    xp, fields = as_real_array(fields, "fields")
-    batch_shape(fields, grid)
-    backend = owner_of(fields)
-    with backend.scope():
-        return xp.where(backend.asarray(mask(grid, window)), fields, float(fill))
+    batch_shape(as_real_array(unlabelled(fields), "fields")[1], grid)
+
+    def transform(z: Array, inside: np.ndarray) -> Array:
+        return namespace(z).where(owner_of(z).asarray(inside), z, float(fill))
+
+    return pointwise("masked", transform, fields, mask(grid, window))
 
 
 def intensity(fields: Array, rate: Any, variance: float) -> Array:
@@ -51,22 +53,36 @@ def intensity(fields: Array, rate: Any, variance: float) -> Array:
 
     `rate` is in events per unit volume: a number, or an array of the grid's shape.
     """
-    xp, fields = as_real_array(fields, "fields")
-    backend, shift = owner_of(fields), _checks.real_or_traced(variance, "variance", at_least=0) / 2
-    with backend.scope():
-        rate = beside(fields, rate, "rate")
+    shift = _checks.real_or_traced(variance, "variance", at_least=0) / 2
+    _, rate = as_real_array(unlabelled(rate), "rate")
+    _checks.broadcasts(rate.shape, as_real_array(unlabelled(fields), "fields")[1].shape, "rate")
+
+    def transform(z: Array, rate: Array) -> Array:
+        xp, rate = namespace(z), beside(z, rate, "rate")
         if not is_traced(negative := xp.any(rate < 0)) and negative:
             raise ValueError("rate must not be negative")
-        return rate * xp.exp(fields - shift)
+        return rate * xp.exp(z - shift)
+
+    return pointwise("intensity", transform, fields, rate)
 
 
 def counts(intensity: Array, grid: Grid, seed: Any = None, *, window: Any = None, start: Any = 0) -> Array:
     """Poisson counts of each cell, on the device of `intensity`, and 0 outside the window.
 
     The counts are independent of the fields even if `seed` is the same. `start` is the index of the first
-    field, so that batches give what one call would. Under `jit`, an invalid intensity gives -1.
+    field, so that batches give what one call would. Under `jit`, an invalid intensity gives -1. A Dask
+    array is computed.
     """
-    xp, intensity = as_real_array(intensity, "intensity")
+    return relabelled(_counts(_in_memory(intensity), grid, seed, window, start), intensity, "counts")
+
+
+def _in_memory(intensity: Any) -> Array:
+    values = unlabelled(intensity)
+    return as_real_array(values.compute() if library(values) == "dask" else values, "intensity")[1]
+
+
+def _counts(intensity: Array, grid: Grid, seed: Any, window: Any, start: Any) -> Array:
+    xp = namespace(intensity)
     fields, backend = math.prod(batch_shape(intensity, grid)), owner_of(intensity)
     dtype = backend.widest_dtype()
     with backend.scope():
@@ -91,7 +107,7 @@ def points(intensity: Array, grid: Grid, seed: Any = None, *, window: Any = None
 
     A batch of intensities gives a list of such arrays. A polygon cuts through cells exactly.
     """
-    _, intensity = as_real_array(intensity, "intensity")
+    intensity = _in_memory(intensity)
     rings = None if window is None or _is_mask(window) else _polygons.rings_of(window)
     if rings is not None:
         mask(grid, window)  # checks the dimension

@@ -1,7 +1,8 @@
 """From standard normal fields to other marginals, on the fields' device.
 
 Each function takes fields of mean 0 and variance 1. The transforms act point by point, so they change the
-correlation too: the model describes the Gaussian field underneath.
+correlation too: the model describes the Gaussian field underneath. An xarray keeps its labels, and a Dask
+array stays lazy.
 """
 
 import math
@@ -12,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from . import _checks
-from ._arrays import Array, as_real_array, clip, device_scope, is_traced, like, to_numpy
+from ._arrays import Array, clip, is_traced, like, namespace, to_numpy
 from ._backends import owner_of
+from ._labelled import pointwise
 
 __all__ = ["facies", "lognormal", "lognormal_parameters", "marginal"]
 
@@ -33,10 +35,12 @@ def lognormal_parameters(mean: float, std: float) -> tuple[float, float]:
 
 def lognormal(fields: Array, mean: float, std: float) -> Array:
     """Lognormal fields with that mean and standard deviation."""
-    xp, fields = as_real_array(fields, "fields")
     log_mean, log_variance = lognormal_parameters(mean, std)
-    with device_scope(fields):
-        return xp.exp(log_mean + math.sqrt(log_variance) * fields)
+
+    def transform(z: Array) -> Array:
+        return namespace(z).exp(log_mean + math.sqrt(log_variance) * z)
+
+    return pointwise(f"lognormal(mean={mean}, std={std})", transform, fields)
 
 
 def marginal(fields: Array, quantile: Any, upper: Callable[[Array], Array] | None = None) -> Array:
@@ -51,18 +55,21 @@ def marginal(fields: Array, quantile: Any, upper: Callable[[Array], Array] | Non
         `upper(p)` is `quantile(1 - p)`. Without it, a callable cannot tell apart values above 8.2 (5.3 in
         JAX without x64), whose probabilities all round to the last float below 1.
     """
-    xp, fields = as_real_array(fields, "fields")
     distribution = (
         getattr(quantile, "__self__", quantile) if getattr(quantile, "__name__", "") == "ppf" else quantile
     )
-    with device_scope(fields):
-        if hasattr(distribution, "ppf") and hasattr(distribution, "isf"):
-            if is_traced(fields):
-                raise TypeError("a SciPy distribution cannot be traced: write quantile with jax.numpy")
-            return like(_through_normal(to_numpy(fields), distribution.ppf, distribution.isf), fields)
-        if not callable(quantile):
-            raise TypeError(f"quantile must be a function or a scipy.stats distribution, got {quantile!r}")
-        return xp.astype(_through_normal(fields, quantile, upper), fields.dtype)
+    is_scipy = hasattr(distribution, "ppf") and hasattr(distribution, "isf")
+    if not (is_scipy or callable(quantile)):
+        raise TypeError(f"quantile must be a function or a scipy.stats distribution, got {quantile!r}")
+
+    def transform(z: Array) -> Array:
+        if not is_scipy:
+            return namespace(z).astype(_through_normal(z, quantile, upper), z.dtype)
+        if is_traced(z):
+            raise TypeError("a SciPy distribution cannot be traced: write quantile with jax.numpy")
+        return like(_through_normal(to_numpy(z), distribution.ppf, distribution.isf), z)
+
+    return pointwise("marginal", transform, fields)
 
 
 def _through_normal(fields: Array, quantile: Any, upper: Any) -> Array:
@@ -83,17 +90,23 @@ def facies(fields: Array, proportions: Sequence[float]) -> Array:
     >>> facies([-2.0, 0.0, 2.0], [0.25, 0.5, 0.25]).tolist()
     [0, 1, 2]
     """
-    xp, fields = as_real_array(fields, "fields")
     shares = _checks.host_array(proportions, "proportions")
     if shares.ndim != 1 or not ((shares >= 0).all() and abs(shares.sum() - 1) < 1e-6):
         raise ValueError(
             f"proportions must be a list of non-negative numbers that sum to 1, got {shares.tolist()}"
         )
-    with device_scope(fields):
-        if not is_traced(fields) and xp.any(xp.isnan(fields)):
+    thresholds = [
+        -math.inf if p <= 0 else math.inf if p >= 1 else NormalDist().inv_cdf(p)
+        for p in (shares.cumsum() / shares.sum())[:-1]
+    ]
+
+    def transform(z: Array) -> Array:
+        xp = namespace(z)
+        if not is_traced(z) and xp.any(xp.isnan(z)):
             raise ValueError("fields holds NaN, which has no label: apply a window after taking facies")
-        labels = xp.zeros_like(fields, dtype=xp.int32)
-        for p in (shares.cumsum() / shares.sum())[:-1]:
-            threshold = -math.inf if p <= 0 else math.inf if p >= 1 else NormalDist().inv_cdf(p)
-            labels = labels + xp.astype(fields > threshold, xp.int32)
+        labels = xp.zeros_like(z, dtype=xp.int32)
+        for threshold in thresholds:
+            labels = labels + xp.astype(z > threshold, xp.int32)
         return labels
+
+    return pointwise(f"facies(proportions={shares.tolist()})", transform, fields)

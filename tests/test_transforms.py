@@ -1,3 +1,4 @@
+import dask.array
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -44,3 +45,33 @@ def test_facies_have_their_proportions(put):
     z = scipy.stats.norm.ppf((np.arange(1000) + 0.5) / 1000)
     labels = gf.to_numpy(gf.transforms.facies(put(z), [0, 0.2, 0.5, 0, 0.3, 0]))
     assert np.bincount(labels).tolist() == [0, 200, 500, 0, 300] and (np.diff(labels) >= 0).all()
+
+
+GRID = gf.Grid((3, 4), 2, 100)
+STEPS = {
+    "lognormal": lambda z: gf.transforms.lognormal(z, 2, 1),
+    "marginal": lambda z: gf.transforms.marginal(z, scipy.stats.gamma(2)),
+    "marginal ": lambda z: gf.transforms.marginal(z, lambda p: p**2),
+    "facies": lambda z: gf.transforms.facies(z, [0.3, 0.7]),
+    "masked": lambda z: gf.cox.masked(z, GRID, Z[0] < -1, fill=7),
+    "intensity": lambda z: gf.cox.intensity(z, np.arange(4), 1),
+}
+
+
+@pytest.mark.parametrize("name", STEPS)
+def test_labels_and_laziness_are_kept(name):
+    step, chunks = STEPS[name], dask.array.from_array(Z, (1, 2, 3))
+    with dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed")):
+        lazy, labelled = step(chunks), step(gf.to_xarray(chunks, GRID, seed=3))
+    assert lazy.chunks == labelled.chunks == chunks.chunks and lazy.dtype == step(Z).dtype
+    assert_close(lazy.compute(), step(Z), 0)
+    for result in labelled, step(gf.to_xarray(Z, GRID, seed=3)):
+        assert_close(result.sel(sample=1, x=102), step(Z)[1, 1], 0)
+        assert result.seed == 3 and result.transforms.startswith(name.strip())
+
+
+def test_each_step_is_recorded_and_the_input_is_left_alone():
+    labelled = gf.to_xarray(Z, GRID)
+    counts = gf.cox.counts(gf.cox.intensity(labelled.chunk(), 1, 1), GRID, 0)
+    assert counts.transforms == "intensity; counts" and "transforms" not in labelled.attrs
+    assert_close(counts, gf.cox.counts(gf.cox.intensity(Z, 1, 1), GRID, 0), 0)
