@@ -4,6 +4,8 @@ import math
 import mpmath as mp
 import numpy as np
 import pytest
+import scipy.linalg
+import scipy.stats
 from oracles import assert_close
 
 import gpufields as gf
@@ -99,3 +101,11 @@ def test_models_are_immutable_values():
 def test_lags_keep_their_leading_axes(shape):
     for model in gf.Matern(nu=0.7) + gf.Nugget(), gf.Custom(lambda h: np.exp(-abs(h).sum(-1))):
         assert model.covariance(np.ones(shape)).shape == model.variogram(np.ones(shape)).shape == shape[:-1]
+
+
+@pytest.mark.parametrize("digits", [3, 4, 5])
+def test_a_rounded_rotation_stands_for_the_nearest_one(digits):
+    for turn in scipy.stats.special_ortho_group.rvs(3, size=50, random_state=0):
+        model = gf.Exponential(length=(3, 2, 1), rotation=turn.round(digits))
+        assert_close(model.rotation, scipy.linalg.polar(turn.round(digits))[0], 1e-14)
+        assert 1.0 * model == model

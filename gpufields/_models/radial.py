@@ -10,6 +10,9 @@ from .. import _checks
 from .._arrays import Array, is_traced, namespace
 from .base import Lags, Model
 
+#: How far from orthogonal a rotation is used as it is, and how far rounding to three digits can take it.
+_ORTHOGONAL, _ROUNDED = 1e-6, 2e-3
+
 
 def squared_distance(matrix: Any, lags: Lags) -> Array:
     """`|matrix @ lag|²`. Zero entries are skipped, so a diagonal matrix costs one full-size pass."""
@@ -123,6 +126,11 @@ def _orthogonal(rotation: Any) -> tuple[tuple[float, ...], ...]:
     matrix = _checks.host_array(rotation, "rotation")
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise ValueError(f"rotation must be a square matrix, got shape {matrix.shape}")
-    if not np.isfinite(matrix).all() or abs(matrix.T @ matrix - np.eye(len(matrix))).max() > 1e-6:
-        raise ValueError("rotation must have orthonormal columns (to 1e-6); put any scaling in length")
+    identity = np.eye(len(matrix))
+    departure = abs(matrix.T @ matrix - identity).max() if np.isfinite(matrix).all() else math.inf
+    if departure > _ROUNDED:
+        raise ValueError("rotation must have orthonormal columns, to three digits; put any scaling in length")
+    # The Newton–Schulz iteration finds the nearest orthogonal matrix, and keeps separate axes apart.
+    for _ in range(4 if departure > _ORTHOGONAL else 0):
+        matrix = matrix @ (3 * identity - matrix.T @ matrix) / 2
     return tuple(map(tuple, matrix.tolist()))
