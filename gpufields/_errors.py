@@ -2,7 +2,7 @@
 
 
 class EmbeddingError(ValueError):
-    """No exact plan was found. The message lists each attempt and what to change."""
+    """No exact plan was found. The message says what was tried and what to change."""
 
 
 class SizeLimitError(MemoryError):

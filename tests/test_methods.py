@@ -1,5 +1,7 @@
 """Cut-off, intrinsic, fractional, dense and approximate embeddings, and the search among them."""
 
+import re
+
 import numpy as np
 import pytest
 import scipy.stats
@@ -140,6 +142,36 @@ def test_auto_respects_stationary():
     assert gf.Sampler(model, grid).report.stationary
     report = gf.Sampler(model, grid, stationary=False).report
     assert (report.method, report.exact, report.stationary) == ("intrinsic", True, False)
+
+
+@pytest.mark.parametrize(
+    ("model", "shape", "options", "expected"),
+    [
+        (gf.Matern(nu=1.5, length=20), (64, 64), {"method": "standard", "torus": 64}, 1),
+        (gf.Matern(nu=1.5, length=20), (64, 64), {"method": "standard", "torus": 200}, 2),
+        (gf.Matern(nu=2.5, length=900), (20, 20), {"method": "standard"}, 4),
+        (gf.Spherical(length=90), (120, 120), {"max_torus": 128}, 1),
+        (gf.Gaussian(length=50), (30, 30), {"method": "intrinsic", "radius": 1.5}, 1),
+        (gf.Gaussian(length=50), (30, 30), {"method": "approximate", "torus": 32}, 1),
+        (gf.FractionalBrownian(hurst=0.5), (120, 120), {"method": "cutoff"}, 1),
+        (gf.HoleEffect(), (200, 200), {}, 1),
+    ],
+)
+def test_a_failure_is_short_and_each_remedy_works(model, shape, options, expected):
+    def build(options):
+        return gf.Sampler(model, gf.Grid(shape), **options)
+
+    with pytest.raises(gf.EmbeddingError) as failure:
+        build(options)
+    assert len(str(failure.value).splitlines()) <= 11 and len(str(failure.value)) < 900
+    remedies = str(failure.value).partition("You could use:\n")[2].splitlines()
+    assert len(remedies) >= expected
+    for remedy in remedies:
+        if unset := re.search("leave (.*) unset", remedy):
+            assert build({k: v for k, v in options.items() if k not in unset[1].split()}).report.exact
+        else:
+            change = eval(f"dict({remedy.split(',')[0]})")
+            assert build(options | change).report.exact or change == {"method": "approximate"}
 
 
 @pytest.mark.parametrize(

@@ -144,8 +144,9 @@ class ConditionalSampler(Drawing):
     def _provenance(self) -> dict[str, Any]:
         prior, data, unknown = self._own("_recipe")
         errors = "with" if data.error_variance.any() else "without"
+        mean = "unknown" if unknown else "known"
         summary = (
-            f"on {len(data.index)} points, {errors} measurement error, {'unknown' if unknown else 'known'} mean; "
+            f"on {len(data.index)} points, {errors} measurement error, {mean} mean; "
             f"the data are not recorded here ({fingerprint(data.index, data.values, data.error_variance)})"
         )
         return prior._provenance() | {"conditioning": summary, "snap_distance": data.snap_distance}

@@ -21,13 +21,22 @@ def candidates(problem: Problem) -> Iterator[Candidate]:
     yield Candidate(0, "", lambda: _search(problem, standard.kernel(problem)))
 
 
+def fallback_torus(problem: Problem) -> Shape:
+    """Where to approximate: on the pinned torus, on the largest allowed, or else on the minimal one."""
+    if given := problem.options.torus or problem.options.max_torus:
+        return problem.squeezed(given)
+    return tuple(sizes.at_least(standard.faithful_size(n, problem.even)) for n in problem.shape)
+
+
+def holds_grid(problem: Problem, torus: Shape) -> bool:
+    """Whether the torus has a place for every covariance of the grid: that error is never approximated."""
+    return standard.wrap_error(problem, torus) <= problem.options.tol * problem.variance
+
+
 def _search(problem: Problem, row: Kernel) -> Plan:
     """The smallest exact torus within `max_torus`, or else the approximation on the largest."""
-    torus = problem.pinned or tuple(
-        sizes.at_least(standard.faithful_size(n, problem.even)) for n in problem.shape
-    )
+    torus = fallback_torus(problem)
     if problem.options.max_torus and not problem.pinned:
-        torus = problem.squeezed(problem.options.max_torus)
         for torus in standard.tori(problem):
             with contextlib.suppress(Rejected):
                 plan = standard.build(problem, row, torus)
@@ -38,7 +47,7 @@ def _search(problem: Problem, row: Kernel) -> Plan:
 
 def _approximate(problem: Problem, row: Kernel, torus: Shape) -> Plan:
     variance, wrap = problem.variance, standard.wrap_error(problem, torus)
-    if wrap > problem.options.tol * variance:
+    if not holds_grid(problem, torus):
         least = problem.expanded(tuple(standard.faithful_size(n, problem.even) for n in problem.shape))
         raise Rejected(f"{problem.label(torus)} does not hold the grid's covariances, as {least} would")
 

@@ -16,7 +16,7 @@ from .problem import Candidate, Plan, Problem, Rejected
 from .report import Report
 
 # The factorisation takes seconds at the first of these sizes, and minutes at the second.
-_MOST_POINTS = {"auto": 4096, "cholesky": 10_000}
+MOST_POINTS = {"auto": 4096, "cholesky": 10_000}
 
 
 def square_root(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -42,7 +42,7 @@ def anchored(generalised: np.ndarray) -> np.ndarray:
 
 
 def candidates(problem: Problem) -> Iterator[Candidate]:
-    points, most = math.prod(problem.shape), _MOST_POINTS[problem.options.method]
+    points, most = math.prod(problem.shape), MOST_POINTS[problem.options.method]
     if points > most:
         raise Rejected(f"takes at most {most} points, not {points}")
     yield Candidate(costs.dense(points), f"{points} points", partial(_build, problem, points))

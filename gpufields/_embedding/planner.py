@@ -6,9 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._errors import EmbeddingError
 from .._tree import arrays, map_arrays
-from . import approximate, cutoff, dense, intrinsic, motion, split, standard
+from . import approximate, cutoff, dense, failure, intrinsic, motion, split, standard
 from .problem import Candidate, Plan, Problem, Rejected
 
 Method = Callable[[Problem], Iterator[Candidate]]
@@ -30,14 +29,14 @@ def search(problem: Problem) -> Plan:
     """Compute the candidates of all methods in order of cost, until one is exact."""
     _check_validity(problem)
     methods = _methods(problem)
-    attempts: dict[str, list[str]] = {name: [] for name in methods}
+    attempts: failure.Attempts = {name: [] for name in methods}
 
     def offers(rank: int, name: str) -> Iterator[tuple[float, str, Candidate]]:
         try:
             for candidate in methods[name](problem):
                 yield rank if problem.pinned else candidate.cost, name, candidate
         except Rejected as reason:
-            attempts[name].append(str(reason))
+            attempts[name].append(("", reason.with_traceback(None)))
 
     for _, name, candidate in heapq.merge(
         *(offers(*item) for item in enumerate(methods)), key=lambda o: o[0]
@@ -46,8 +45,9 @@ def search(problem: Problem) -> Plan:
             try:
                 return candidate.build()
             except Rejected as reason:
-                attempts[name].append(f"{candidate.label}: {reason}".lstrip(": "))
-    raise EmbeddingError(_explain(problem, attempts))
+                # Its traceback would keep the candidate's arrays alive.
+                attempts[name].append((candidate.label, reason.with_traceback(None)))
+    raise failure.no_plan(problem, attempts)
 
 
 def _methods(problem: Problem) -> dict[str, Method]:
@@ -85,29 +85,4 @@ def _check_validity(problem: Problem) -> None:
     if problem.surveys and problem.stationary and problem.options.method != "approximate":
         error = dense.least_error(problem)
         if error > max(problem.options.tol, 1e-13) * problem.variance:
-            raise EmbeddingError(
-                "the Custom function is not a valid covariance on this grid: its matrix is not positive "
-                f"semidefinite, so any method, standard or not, on any torus, is off by {error:.2g} or more. "
-                "Correct the function, or accept the error with method='approximate'."
-            )
-
-
-def _explain(problem: Problem, attempts: dict[str, list[str]]) -> str:
-    options = problem.options
-    lines = [f"no exact plan (tol={options.tol:g}) for {problem.model} on shape {problem.grid.shape}. Tried:"]
-    lines += [f"  {name}: {note}" for name, notes in attempts.items() for note in notes]
-    remedies = [
-        ("method='auto', which also tries the other methods", options.method != "auto"),
-        ("a larger torus, or torus=None to search for one", options.torus),
-        ("a larger max_torus", not options.torus),
-        (
-            "stationary=False, if the right variogram is enough",
-            options.stationary and problem.stationary and not problem.surveys,
-        ),
-        ("a larger tol", True),
-        (
-            "method='approximate', which reports its error",
-            problem.stationary and options.method != "approximate",
-        ),
-    ]
-    return "\n".join([*lines, "You could use:", *(f"  {text}" for text, applies in remedies if applies)])
+            raise failure.invalid_covariance(problem, error)

@@ -28,6 +28,14 @@ class Rejected(Exception):
     """A method does not apply, or a candidate is not exact. The message says why."""
 
 
+class Inexact(Rejected):
+    """A candidate was computed in full, and missed `tol` with this relative error."""
+
+    def __init__(self, error: float) -> None:
+        super().__init__(f"relative error {error:.2g}")
+        self.error = error
+
+
 @dataclass(frozen=True)
 class Plan:
     factors: Factors
@@ -182,7 +190,8 @@ class Problem:
         """`error` with round-off allowed for, if that is within `tol` of `scale`."""
         error += ROUND_OFF * scale + sum(survey.asymmetry for survey in self.surveys.values())
         if not error <= self.options.tol * scale:
-            raise Rejected(f"relative error {qualifier}{error / scale if scale else math.inf:.2g}")
+            relative = error / scale if scale else math.inf
+            raise Rejected(f"relative error {qualifier}{relative:.2g}") if qualifier else Inexact(relative)
         return error
 
     def with_spectrum(self, kernel: Kernel, torus: Shape, use: Callable[[Spectrum], Any]) -> Any:
