@@ -1,24 +1,30 @@
 """Exact, fast Gaussian random fields on regular grids, on NumPy, CuPy and JAX."""
 
-from . import cox, nag, plot, stats, transforms
+from . import _moved, cox, nag, plot, stats, transforms
 from ._arrays import to_numpy
-from ._cache import cache_clear, cache_info, set_cache_limit
-from ._embedding.eigenvalues import eigenvalues
+from ._embedding.report import Report
 from ._errors import BackendUnavailableError, EmbeddingError
-from ._grid import Grid
+from ._geometry.grid import Grid
 from ._models.base import Model
-from ._models.classical import Cubic, HoleEffect, Nugget, Spherical, Wendland
+from ._models.cauchy import Cauchy
+from ._models.compact import Cubic, Spherical, Wendland
 from ._models.custom import Custom
 from ._models.fractional import FractionalBrownian, FractionalGaussianNoise
+from ._models.hole import HoleEffect
 from ._models.matern import Matern
-from ._models.mixtures import Cauchy, Exponential, Gaussian, PoweredExponential
-from ._sampler import Sampler, sample
+from ._models.nugget import Nugget
+from ._models.powered import Exponential, Gaussian, PoweredExponential
+from ._output.xarray import to_xarray
+from ._planner.caching import cache_clear, cache_info, set_cache_limit
+from ._planner.eigenvalues import eigenvalues
+from ._samplers.conditional import ConditionalSampler
+from ._samplers.sampler import Sampler, sample
 from ._version import __version__
-from ._xarray import to_xarray
 
 __all__ = [
     "BackendUnavailableError",
     "Cauchy",
+    "ConditionalSampler",
     "Cubic",
     "Custom",
     "EmbeddingError",
@@ -32,6 +38,7 @@ __all__ = [
     "Model",
     "Nugget",
     "PoweredExponential",
+    "Report",
     "Sampler",
     "Spherical",
     "Wendland",
@@ -49,3 +56,5 @@ __all__ = [
     "to_xarray",
     "transforms",
 ]
+
+_moved.install_aliases(__name__)

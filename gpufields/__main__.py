@@ -1,3 +1,5 @@
+"""`python -m gpufields`."""
+
 import sys
 
 from ._cli import main

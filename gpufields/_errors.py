@@ -2,7 +2,17 @@
 
 
 class EmbeddingError(ValueError):
-    """No exact plan was found. The message says what was tried and what to change."""
+    """No exact plan was found. The message says what was tried and what to change.
+
+    Examples
+    --------
+    >>> import gpufields as gf
+    >>> try:
+    ...     gf.Sampler(gf.Gaussian(length=20), gf.Grid(30), method="standard", torus=30)
+    ... except gf.EmbeddingError as error:
+    ...     print(str(error).splitlines()[-1].strip())
+    the full search: leave method and torus unset
+    """
 
 
 class SizeLimitError(MemoryError):
@@ -10,7 +20,16 @@ class SizeLimitError(MemoryError):
 
 
 class BackendUnavailableError(ImportError):
-    """A back end that was asked for by name cannot run here. The message says what to install."""
+    """A back end that was asked for by name cannot run here. The message says what to install.
+
+    Examples
+    --------
+    >>> import gpufields as gf
+    >>> try:
+    ...     sampler = gf.Sampler(gf.Exponential(), gf.Grid(30), backend="cupy")
+    ... except gf.BackendUnavailableError:
+    ...     sampler = gf.Sampler(gf.Exponential(), gf.Grid(30))
+    """
 
 
 class DonatedError(ValueError):

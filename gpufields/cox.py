@@ -6,122 +6,203 @@ shape `(k, 2)`, or a list of such rings for islands and holes.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from . import _checks, _polygons
+from ._arguments import checks
+from ._arguments.types import ArrayLike, Integer, Real, Seed
 from ._arrays import Array, as_real_array, clip, is_traced, library, namespace, to_numpy
-from ._backends import beside, owner_of
-from ._backends.base import Backend
-from ._backends.host import Host
-from ._grid import Grid, batch_shape, checked_grid
-from ._labelled import pointwise, relabelled, unlabelled
-from ._noise import Stream, threefry
-from ._seeds import key_of, open_stream
+from ._arrays.labelled import pointwise, relabelled, unlabelled
+from ._arrays.ops import ArrayOps
+from ._backends import operand_for, owner_of
+from ._geometry import polygons
+from ._geometry.grid import Grid, batch_shape, checked_grid
+from ._machine.memory import HOST_MEMORY
+from ._noise.seeds import key_of, open_stream
+from ._noise.stream import Stream
+from ._noise.threefry import threefry
 
 __all__ = ["counts", "intensity", "mask", "masked", "points"]
 
-# The largest mean count of a cell for which the precision resolves single events.
+_Window = ArrayLike | Sequence[ArrayLike]
+#: The largest mean count of a cell for which the precision resolves single events.
 _MOST_EVENTS = {"float32": 1e4, "float64": 1e9}
+#: Five arrays of 8 bytes are alive while events are placed.
+_BYTES_A_COORDINATE = 40
 
 
-def mask(grid: Grid, window: Any) -> np.ndarray:
-    """Which grid points lie in the window. Of a polygon's boundary, the lower edges count."""
+def mask(grid: Grid, window: _Window) -> np.ndarray:
+    """Which grid points lie in a window. Of a polygon's boundary, the lower edges count.
+
+    Parameters
+    ----------
+    grid : Grid
+        Two-dimensional, for a polygon.
+    window : boolean array, polygon or list of rings
+        The region.
+
+    Returns
+    -------
+    numpy.ndarray of bool
+        With the grid's shape.
+
+    Examples
+    --------
+    >>> import gpufields as gf
+    >>> gf.cox.mask(gf.Grid((2, 3), origin=0.5), [(0, 0), (2.5, 0), (0, 2.5)]).astype(int)
+    array([[1, 1, 0],
+           [1, 0, 0]])
+    """
+    checked_grid(grid)
     if _is_mask(window):
         inside = to_numpy(window)
-        if inside.shape != checked_grid(grid).shape:
+        if inside.shape != grid.shape:
             raise ValueError(f"window must have the grid's shape {grid.shape}, got {inside.shape}")
         return inside
-    if checked_grid(grid).ndim != 2:
-        raise ValueError(f"window can be a polygon in 2 dimensions, not {grid.ndim}: give a boolean mask")
-    return _polygons.raster(_polygons.rings_of(window), *grid.axes)
+    return polygons.raster(_rings(grid, window), *grid.axes)
 
 
-def masked(fields: Array, grid: Grid, window: Any, fill: float = math.nan) -> Array:
-    """The fields, with `fill` outside the window."""
-    batch_shape(as_real_array(unlabelled(fields), "fields")[1], grid)
+def masked(fields: ArrayLike, grid: Grid, window: _Window, fill: float = math.nan) -> Array:
+    """The fields, with another value outside a window.
+
+    Parameters
+    ----------
+    fields : array of shape (..., *grid.shape)
+        One field, or a batch.
+    grid, window
+        As for `mask`.
+    fill : float
+        The value outside.
+
+    Returns
+    -------
+    array
+        Like `fields`.
+
+    Examples
+    --------
+    >>> import gpufields as gf
+    >>> gf.cox.masked([1.0, 2.0, 3.0], gf.Grid(3), [True, False, True])
+    array([ 1., nan,  3.])
+    """
+    batch_shape(as_real_array(unlabelled(fields), "fields"), grid)
 
     def transform(z: Array, inside: np.ndarray) -> Array:
-        return namespace(z).where(owner_of(z).asarray(inside), z, float(fill))
+        return namespace(z).where(owner_of(z).ops.asarray(inside), z, float(fill))
 
     return pointwise("masked", transform, fields, mask(grid, window))
 
 
-def intensity(fields: Array, rate: Any, variance: float) -> Array:
-    """`rate * exp(fields - variance / 2)`, whose mean is `rate` for zero-mean fields of that variance.
+def intensity(fields: ArrayLike, rate: ArrayLike, variance: Real) -> Array:
+    """The log-Gaussian intensity `rate * exp(fields - variance / 2)`, whose mean is `rate`.
 
-    `rate` is in events per unit volume: a number, or an array of the grid's shape.
+    Parameters
+    ----------
+    fields : array
+        Gaussian, with mean 0.
+    rate : float or array
+        Events per unit volume. It broadcasts to `fields`.
+    variance : float
+        That of the fields' model.
+
+    Returns
+    -------
+    array
+        Like `fields`.
+
+    Examples
+    --------
+    >>> import gpufields as gf
+    >>> gf.cox.intensity([0.5, 1.5], rate=10, variance=1).round(2)
+    array([10.  , 27.18])
     """
-    shift = _checks.real_or_traced(variance, "variance", at_least=0) / 2
-    _, rate = as_real_array(unlabelled(rate), "rate")
-    _checks.broadcasts(rate.shape, as_real_array(unlabelled(fields), "fields")[1].shape, "rate")
+    shift = checks.real_or_traced(variance, "variance", at_least=0) / 2
+    rates = as_real_array(unlabelled(rate), "rate")
+    checks.broadcasts(rates.shape, as_real_array(unlabelled(fields), "fields").shape, "rate")
 
-    def transform(z: Array, rate: Array) -> Array:
-        xp, rate = namespace(z), beside(z, rate, "rate")
-        if not is_traced(negative := xp.any(rate < 0)) and negative:
+    def transform(z: Array, rates: Array) -> Array:
+        xp, rates = namespace(z), operand_for(z, rates, "rate")
+        is_negative = xp.any(rates < 0)
+        if not is_traced(is_negative) and is_negative:
             raise ValueError("rate must not be negative")
-        return rate * xp.exp(z - shift)
+        return rates * xp.exp(z - shift)
 
-    return pointwise("intensity", transform, fields, rate)
+    return pointwise("intensity", transform, fields, rates)
 
 
-def counts(intensity: Array, grid: Grid, seed: Any = None, *, window: Any = None, start: Any = 0) -> Array:
-    """Poisson counts of each cell, on the device of `intensity`, and 0 outside the window.
+def counts(
+    intensity: ArrayLike, grid: Grid, seed: Seed = None, *, window: _Window | None = None, start: Integer = 0
+) -> Array:
+    """Poisson counts of events in each cell.
 
-    The counts are independent of the fields even if `seed` is the same. `start` is the index of the first
-    field, so that batches give what one call would. Under `jit`, an invalid intensity gives -1. A Dask
-    array is computed.
+    Parameters
+    ----------
+    intensity : array of shape (..., *grid.shape)
+        Events per unit volume. A Dask array is computed.
+    grid : Grid
+        It gives the volume of a cell.
+    seed
+        As for `Sampler.sample`. The counts are independent of the fields even if it is the same.
+    window : optional
+        Cells whose centre is outside it get 0.
+    start : int
+        The index of the first field, so that batches give what one call would.
+
+    Returns
+    -------
+    array of int32
+        With the shape and device of `intensity`. Under `jit`, an invalid intensity gives -1.
+
+    Examples
+    --------
+    >>> import gpufields as gf
+    >>> events = gf.cox.counts([0.0, 2.0, 500.0], gf.Grid(3), seed=0)
+    >>> int(events[0]), bool(400 < events[2] < 600)
+    (0, True)
     """
     return relabelled(_counts(_in_memory(intensity), grid, seed, window, start), intensity, "counts")
 
 
-def _in_memory(intensity: Any) -> Array:
-    values = unlabelled(intensity)
-    return as_real_array(values.compute() if library(values) == "dask" else values, "intensity")[1]
+def points(
+    intensity: ArrayLike, grid: Grid, seed: Seed = None, *, window: _Window | None = None, start: int = 0
+) -> Array:
+    """The events of `counts`, each placed uniformly in its cell.
 
+    Parameters
+    ----------
+    intensity, grid, seed, start
+        As for `counts`.
+    window : optional
+        A polygon cuts through cells exactly.
 
-def _counts(intensity: Array, grid: Grid, seed: Any, window: Any, start: Any) -> Array:
-    xp = namespace(intensity)
-    fields, backend = math.prod(batch_shape(intensity, grid)), owner_of(intensity)
-    dtype = backend.widest_dtype()
-    with backend.scope():
-        if window is not None:
-            intensity = masked(intensity, grid, window, 0.0)
-        mean = xp.astype(intensity, backend.dtype(dtype)) * math.prod(grid.spacing)
-        valid = (mean >= 0) & (mean <= _MOST_EVENTS[dtype])
-        if not is_traced(valid) and not xp.all(valid):
-            raise ValueError(
-                f"intensity must be finite and not negative, with at most {_MOST_EVENTS[dtype]:g} events "
-                f"expected in a cell (in {dtype}): check its units, or refine the grid"
-            )
-        if not fields:
-            return xp.zeros_like(mean, dtype=xp.int32)
-        z = _stream(backend, seed, start, fields).normals(backend, 0, grid.size, dtype)
-        events = _poisson_quantile(backend, xp.where(valid, mean, 0.0), xp.reshape(z, mean.shape))
-        return xp.astype(xp.where(valid, events, -1.0), xp.int32)
+    Returns
+    -------
+    numpy.ndarray of shape (n, d), or a list of them
+        A list for a batch of intensities.
 
-
-def points(intensity: Array, grid: Grid, seed: Any = None, *, window: Any = None, start: int = 0) -> Any:
-    """The events of `counts`, each placed uniformly in its cell, as a NumPy array of shape `(n, d)`.
-
-    A batch of intensities gives a list of such arrays. A polygon cuts through cells exactly.
+    Examples
+    --------
+    >>> import gpufields as gf
+    >>> grid = gf.Grid.over([(0, 1), (0, 1)], 50, centres=True)
+    >>> field = gf.sample(gf.Exponential(length=0.2), grid, seed=0)
+    >>> gf.cox.points(gf.cox.intensity(field, rate=100, variance=1), grid, seed=0).shape[1]
+    2
     """
-    intensity = _in_memory(intensity)
-    rings = None if window is None or _is_mask(window) else _polygons.rings_of(window)
-    if rings is not None:
-        mask(grid, window)  # checks the dimension
-    key = key_of(owner_of(intensity), seed)
-    events = to_numpy(counts(intensity, grid, key, window=None if rings else window, start=start))
-    Host().require(
-        40 * grid.ndim * int(events.sum(dtype=np.int64)), "this point pattern", "lower the intensity"
-    )
+    values = _in_memory(intensity)
+    rings = None if window is None or _is_mask(window) else _rings(checked_grid(grid), window)
+    key = key_of(owner_of(values).ops, seed)
+    events = to_numpy(_counts(values, grid, key, None if rings else window, start))
+    needed = _BYTES_A_COORDINATE * grid.ndim * int(events.sum(dtype=np.int64))
+    HOST_MEMORY.require(needed, "this point pattern", "lower the intensity")
     patterns = []
-    for index, cells in enumerate(events.reshape(-1, grid.size), start):
-        where = np.transpose(np.unravel_index(np.repeat(np.arange(grid.size), cells), grid.shape))
-        within = np.random.default_rng([*key.tolist(), index]).random(where.shape) - 0.5
-        pattern = grid.origin + (where + within) * grid.spacing
-        patterns.append(pattern[_polygons.contains(rings, *pattern.T)] if rings else pattern)
+    for index, in_each_cell in enumerate(events.reshape(-1, grid.size), start):
+        flat_cells = np.repeat(np.arange(grid.size), in_each_cell)
+        cells = np.transpose(np.unravel_index(flat_cells, grid.shape))
+        within = np.random.default_rng([*key.tolist(), index]).random(cells.shape) - 0.5
+        pattern = grid.origin + (cells + within) * grid.spacing
+        patterns.append(pattern[polygons.contains(rings, *pattern.T)] if rings else pattern)
     return patterns if events.ndim > grid.ndim else patterns[0]
 
 
@@ -132,19 +213,53 @@ def _is_mask(window: Any) -> bool:
         return False
 
 
-def _stream(backend: Backend, seed: Any, start: Any, count: int) -> Stream:
+def _rings(grid: Grid, window: Any) -> list[np.ndarray]:
+    if grid.ndim != 2:
+        raise ValueError(f"window can be a polygon in 2 dimensions, not {grid.ndim}: give a boolean mask")
+    return polygons.rings_of(window)
+
+
+def _in_memory(intensity: Any) -> Array:
+    values = unlabelled(intensity)
+    return as_real_array(values.compute() if library(values) == "dask" else values, "intensity")
+
+
+def _counts(intensity: Array, grid: Grid, seed: Any, window: Any, start: Any) -> Array:
+    fields, backend = math.prod(batch_shape(intensity, grid)), owner_of(intensity)
+    ops, xp, dtype = backend.ops, namespace(intensity), backend.ops.widest_dtype()
+    with ops.scope():
+        if window is not None:
+            intensity = masked(intensity, grid, window, 0.0)
+        mean = xp.astype(intensity, ops.dtype(dtype)) * math.prod(grid.spacing)
+        is_valid = (mean >= 0) & (mean <= _MOST_EVENTS[dtype])
+        if not is_traced(is_valid) and not xp.all(is_valid):
+            raise ValueError(
+                f"intensity must be finite and not negative, with at most {_MOST_EVENTS[dtype]:g} events "
+                f"expected in a cell (in {dtype}): check its units, or refine the grid"
+            )
+        if not fields:
+            return xp.zeros_like(mean, dtype=xp.int32)
+        z = backend.normals(_own_stream(ops, seed, start, fields), 0, grid.size, dtype)
+        events = _poisson_quantile(ops, xp.where(is_valid, mean, 0.0), xp.reshape(z, mean.shape))
+        return xp.astype(xp.where(is_valid, events, -1.0), xp.int32)
+
+
+def _own_stream(ops: ArrayOps, seed: Any, start: Any, count: int) -> Stream:
     """The stream whose seed is the key of the last field of `seed`, which no one draws."""
-    key, last = key_of(backend, seed), np.full(1, 2**32 - 1, np.uint32)
-    return open_stream(backend, namespace(key).concat(threefry(key[:1], key[1:], last, last)), start, count)
+    key, last = key_of(ops, seed), np.full(1, 2**32 - 1, np.uint32)
+    last_fields_key = namespace(key).concat(threefry(key[:1], key[1:], last, last))
+    return open_stream(ops, last_fields_key, start, count)
 
 
-def _poisson_quantile(backend: Backend, mean: Array, z: Array) -> Array:
+def _poisson_quantile(ops: ArrayOps, mean: Array, z: Array) -> Array:
     """The least `k` with P(N <= k) >= Φ(z), by bisection about the Cornish–Fisher estimate.
 
     The stream's normals stay within ±6.8, where that estimate is within 8 of the answer.
     """
-    xp, p = backend.xp, backend.special("ndtr", z)
-    below = clip(xp.floor(mean + xp.sqrt(mean) * z + (z * z - 1) / 6) - 9, -1.0, None)
+    xp, p = ops.xp, ops.special("ndtr", z)
+    estimate = xp.floor(mean + xp.sqrt(mean) * z + (z * z - 1) / 6)
+    below = clip(estimate - 9, -1.0, None)
     for step in (8, 4, 2, 1):
-        below = xp.where(backend.special("gammaincc", below + (step + 1), mean) < p, below + step, below)
+        at_most = ops.special("gammaincc", below + (step + 1), mean)  # P(N <= below + step)
+        below = xp.where(at_most < p, below + step, below)
     return below + 1

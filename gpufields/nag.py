@@ -10,22 +10,45 @@ from typing import Any
 
 import numpy as np
 
-from . import _backends, _checks
+from . import _backends
+from ._arguments import checks
+from ._arguments.types import ArrayLike, BackendLike, Device, Seed
 from ._arrays import Array, Shape
-from ._backends.host import Host
+from ._arrays.host import HOST
+from ._backends.maps import Unconditional
 from ._components.factors import Factors
 from ._components.torus import Torus, amplitude
 from ._embedding.options import Options
-from ._embedding.spectrum import Kernel, Spectrum, spectrum
-from ._grid import Grid
-from ._models.base import Lags
-from ._seeds import open_stream
+from ._embedding.spectrum import LagFunction, Spectrum, spectrum
+from ._geometry.grid import Grid
+from ._models.terms import Lags
+from ._noise.seeds import open_stream
 
 __all__ = ["NagError", "Setup", "g05zqf", "g05zsf"]
 
+#: The complex spectrum, its unfolded copy and `lam`.
+_BYTES_A_POINT = 48
+
 
 class NagError(ValueError):
-    """A constraint does not hold; `ifail` is NAG's number for it."""
+    """A constraint does not hold.
+
+    Parameters
+    ----------
+    ifail : int
+        NAG's number for the constraint. It is kept under the same name.
+    message : str
+        What is wrong.
+
+    Examples
+    --------
+    >>> from gpufields.nag import NagError, g05zqf
+    >>> try:
+    ...     g05zqf((5, 5), 1, -1, 0, 1, (81, 81), 1.0, lambda x, y: 0.5 ** (x + y), even=1)
+    ... except NagError as error:
+    ...     print(error.ifail)
+    2
+    """
 
     def __init__(self, ifail: int, message: str) -> None:
         super().__init__(ifail, message)
@@ -37,19 +60,41 @@ class NagError(ValueError):
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """The outputs of g05zqf."""
+    """The outputs of `g05zqf`.
 
-    #: The square roots of the `m[0] * m[1]` eigenvalues, x fastest.
+    Attributes
+    ----------
+    lam : numpy.ndarray
+        The square roots of the `m[0] * m[1]` eigenvalues, x fastest.
+    xx, yy : numpy.ndarray
+        The cell centres.
+    m : tuple of int
+        The size of the embedding.
+    approx : int
+        1 if negative eigenvalues beyond round-off were set to 0.
+    rho : float
+        What the covariance is scaled by.
+    icount : int
+        How many eigenvalues were negative.
+    eig : numpy.ndarray
+        The smallest of them, and the sums of their squares and of their absolute values.
+    ifail : int
+        Always 0: a failure raises `NagError`.
+
+    Examples
+    --------
+    >>> from gpufields.nag import g05zqf
+    >>> setup = g05zqf((2, 2), 0, 1, 0, 1, (8, 8), 1.0, lambda x, y: 0.5 ** (x + y), even=1)
+    >>> setup.xx, setup.approx
+    (array([0.25, 0.75]), 0)
+    """
+
     lam: np.ndarray
-    #: The cell centres.
     xx: np.ndarray
     yy: np.ndarray
     m: Shape
-    #: 1 if negative eigenvalues beyond round-off were set to 0.
     approx: int
-    #: What the covariance is scaled by.
     rho: float
-    #: How many eigenvalues were negative; the smallest, and the sums of their squares and absolute values.
     icount: int
     eig: np.ndarray
     ifail: int = 0
@@ -68,36 +113,54 @@ def g05zqf(
     pad: int = 1,
     icorr: int = 0,
     *,
-    iuser: Any = None,
-    ruser: Any = None,
+    iuser: object = None,
+    ruser: object = None,
 ) -> Setup:
-    """Embed the covariance `var * cov2(x, y)` of `ns` cell centres on a rectangle.
+    """Embed the covariance `var * cov2(x, y)` of cell centres on a rectangle.
 
     Parameters
     ----------
+    ns : pair of int
+        Cells along x and y.
+    xmin, xmax, ymin, ymax : float
+        The rectangle.
     maxm : pair of int
         The largest embedding. Sizes are powers of 2 if `even` is 1, and of 3 if it is 0.
+    var : float
+        A factor on `cov2`.
     cov2 : callable
-        Called with two floats, which are not negative if `even` is 1; and with `iuser` and `ruser` too,
-        if either is given.
+        Called with two floats, which are not negative if `even` is 1.
+    even : {0, 1}
+        1 if the covariance is even in each coordinate.
     pad : {0, 1}
         Pad the embedding with zeros, or with values of the covariance.
     icorr : {0, 1, 2}
         If approximation is needed, `rho` is the share of the trace that is kept, its square root, or 1.
+    iuser, ruser : optional
+        If either is given, both are passed on to `cov2`.
+
+    Returns
+    -------
+    Setup
+
+    Examples
+    --------
+    >>> from gpufields.nag import g05zqf
+    >>> g05zqf((5, 5), -1, 1, -0.5, 0.5, (81, 81), 0.5, lambda x, y: 0.1 ** (x + y), even=1).m
+    (8, 8)
     """
-    shape = _pair(ns, "ns", 1)
-    _require(min(shape) >= 1, 1, f"ns must be at least 1 on both axes, got {shape}")
+    shape = _checked_ns(ns)
     _require(
-        _checks.real(xmin, "xmin") < _checks.real(xmax, "xmax"), 2, f"xmin={xmin} must be below xmax={xmax}"
+        checks.real(xmin, "xmin") < checks.real(xmax, "xmax"), 2, f"xmin={xmin} must be below xmax={xmax}"
     )
     _require(
-        _checks.real(ymin, "ymin") < _checks.real(ymax, "ymax"), 4, f"ymin={ymin} must be below ymax={ymax}"
+        checks.real(ymin, "ymin") < checks.real(ymax, "ymax"), 4, f"ymin={ymin} must be below ymax={ymax}"
     )
     _require(even in (0, 1), 9, f"even must be 0 or 1, got {even!r}")
-    base, limits = 2 if even else 3, _pair(maxm, "maxm", 6)
-    m = tuple(next(base**k for k in range(200) if base**k >= 2 * (n - 1)) for n in shape)
+    base = 2 if even else 3
+    m, limits = tuple(_first_power(base, 2 * (n - 1)) for n in shape), _pair(maxm, "maxm", 6)
     _require(m[0] <= limits[0] and m[1] <= limits[1], 6, f"maxm must be at least {m}, got {limits}")
-    _require(_checks.real(var, "var") >= 0, 7, f"var must not be negative, got {var}")
+    _require(checks.real(var, "var") >= 0, 7, f"var must not be negative, got {var}")
     _require(pad in (0, 1), 10, f"pad must be 0 or 1, got {pad!r}")
     _require(icorr in (0, 1, 2), 11, f"icorr must be 0, 1 or 2, got {icorr!r}")
     if not callable(cov2):
@@ -106,42 +169,44 @@ def g05zqf(
     workspace = () if iuser is None and ruser is None else (iuser, ruser)
 
     def covariance(cells: Lags) -> Array:
-        x, y = ((c * h).ravel().tolist() for c, h in zip(cells, grid.spacing))
-        values = np.array([[float(cov2(a, b, *workspace)) for b in y] for a in x])
+        xs, ys = ((lags * h).ravel().tolist() for lags, h in zip(cells, grid.spacing))
+        values = np.array([[float(cov2(x, y, *workspace)) for y in ys] for x in xs])
         if not np.isfinite(values).all():
             raise ValueError("cov2 returned NaN or infinity: it must be finite at every lag, 0 included")
         return var * values
 
-    kernel, host = Kernel(covariance, bool(even), [math.inf if pad else n - 1 for n in shape]), Host()
+    row = LagFunction(covariance, bool(even), support=[math.inf if pad else n - 1 for n in shape])
     while True:
-        host.require(48 * math.prod(m), f"an embedding of size {m}", "lower ns or maxm")
-        eigen = spectrum(host, kernel, m)
-        trace = float(eigen.total(eigen.values))
-        exact = eigen.negative_sum() <= Options.tol * trace
+        HOST.memory.require(_BYTES_A_POINT * math.prod(m), f"an embedding of size {m}", "lower ns or maxm")
+        eigenvalues = spectrum(HOST, row, m)
+        trace = float(eigenvalues.sum(eigenvalues.values))
+        if eigenvalues.negative_sum() <= Options.tol * trace:
+            return _outputs(eigenvalues, grid, trace, icorr=None)
         larger = tuple(
-            size * base if size * base <= top and n > 1 else size for size, top, n in zip(m, limits, shape)
+            size * base if size * base <= limit and n > 1 else size
+            for size, limit, n in zip(m, limits, shape)
         )
-        if exact or larger == m:
-            return _outputs(eigen, grid, trace, None if exact else icorr)
+        if larger == m:
+            return _outputs(eigenvalues, grid, trace, icorr)
         m = larger
 
 
-def _outputs(eigen: Spectrum, grid: Grid, trace: float, icorr: int | None) -> Setup:
+def _outputs(eigenvalues: Spectrum, grid: Grid, trace: float, icorr: int | None) -> Setup:
+    """`icorr` is `None` for an exact embedding."""
     if trace < 0 or (trace == 0 and icorr is not None):
         raise ValueError(
             "cov2 must be positive at lag 0: it is a covariance, although NAG calls it a variogram"
         )
-    summary = eigen.summary()
-    negative = summary["negative_sum"]
+    least, count, absolute_sum, sum_of_squares = eigenvalues.negatives()
     return Setup(
-        lam=np.sqrt(np.maximum(eigen.full(), 0)).ravel(order="F"),
+        lam=np.sqrt(np.maximum(eigenvalues.full(), 0)).ravel(order="F"),
         xx=grid.axes[0],
         yy=grid.axes[1],
-        m=eigen.torus,
+        m=eigenvalues.torus,
         approx=int(icorr is not None),
-        rho=1.0 if icorr is None else (trace / (trace + negative)) ** (1 - icorr / 2),
-        icount=summary.get("negative_count", 0),
-        eig=np.array([min(summary["min_eigenvalue"], 0), summary.get("negative_sum_squares", 0), negative]),
+        rho=1.0 if icorr is None else (trace / (trace + absolute_sum)) ** (1 - icorr / 2),
+        icount=count,
+        eig=np.array([min(least, 0), sum_of_squares, absolute_sum]),
     )
 
 
@@ -149,37 +214,60 @@ def g05zsf(
     ns: Sequence[int],
     s: int,
     m: Sequence[int],
-    lam: Any,
+    lam: ArrayLike,
     rho: float,
-    seed: Any = None,
+    seed: Seed = None,
     *,
-    backend: Any = "numpy",
-    device: Any = None,
+    backend: BackendLike = "numpy",
+    device: Device | None = None,
 ) -> Array:
-    """`s` fields from the outputs of `g05zqf`, as the columns of an array of shape `(ns[0] * ns[1], s)`.
+    """Draw fields from the outputs of `g05zqf`.
 
-    Within a column x runs fastest. `seed` stands for NAG's `state`: the law is NAG's, the numbers are
-    not. `backend` and `device` are as for `Sampler`.
+    Parameters
+    ----------
+    ns : pair of int
+        As given to `g05zqf`.
+    s : int
+        How many fields.
+    m, lam, rho
+        As returned by `g05zqf`.
+    seed
+        As for `Sampler.sample`. It stands for NAG's `state`: the law is NAG's, the numbers are not.
+    backend, device
+        As for `Sampler`.
+
+    Returns
+    -------
+    array of shape (ns[0] * ns[1], s)
+        A field in each column, with x fastest.
+
+    Examples
+    --------
+    >>> from gpufields.nag import g05zqf, g05zsf
+    >>> setup = g05zqf((5, 5), -1, 1, -0.5, 0.5, (81, 81), 0.5, lambda x, y: 0.1 ** (x + y), even=1)
+    >>> g05zsf((5, 5), 3, setup.m, setup.lam, setup.rho, seed=0).shape
+    (25, 3)
     """
-    shape, torus = _pair(ns, "ns", 1), _pair(m, "m", 3)
-    _require(min(shape) >= 1, 1, f"ns must be at least 1 on both axes, got {shape}")
-    _require(_checks.integer(s, "s", at_least=-(2**63)) >= 1, 2, f"s must be at least 1, got {s}")
+    shape, torus = _checked_ns(ns), _pair(m, "m", 3)
+    _require(_integer(s, "s") >= 1, 2, f"s must be at least 1, got {s}")
     _require(
         all(size >= max(2 * (n - 1), 1) for size, n in zip(torus, shape)), 3, f"m={torus} is too small for ns"
     )
-    roots, size = _checks.host_array(lam, "lam").ravel(), math.prod(torus)
+    roots, size = checks.host_array(lam, "lam").ravel(), math.prod(torus)
     _require(len(roots) >= size, 4, f"lam must have at least m[0] * m[1] = {size} values, got {len(roots)}")
     roots = roots[:size].reshape(torus, order="F")
     _require(bool((np.isfinite(roots) & (roots >= 0)).all()), 4, "lam must be finite and not negative")
-    _require(0 < _checks.real(rho, "rho") <= 1, 5, f"rho must lie in (0, 1], got {rho}")
-    backend = _backends.resolve(backend, device)
-    backend.check_transform(torus)
-    dtype = backend.default_dtype()
-    wide = amplitude(Host(), rho * roots[:, : torus[1] // 2 + 1] ** 2, torus)
-    with backend.scope():
-        law = Factors(shape, (Torus(backend.asarray(wide, dtype), torus, shape, False),), dtype=dtype)
-        fields = backend.draw(law, open_stream(backend, seed, 0, s), None)
-        return backend.xp.reshape(backend.xp.permute_dims(fields, (2, 1, 0)), (-1, s))
+    _require(0 < checks.real(rho, "rho") <= 1, 5, f"rho must lie in (0, 1], got {rho}")
+
+    resolved = _backends.resolve(backend, device)
+    ops, dtype = resolved.ops, resolved.ops.default_dtype()
+    ops.transforms.check_size(torus)
+    amplitudes = amplitude(HOST, rho * roots[:, : torus[1] // 2 + 1] ** 2, torus)
+    with ops.scope():
+        component = Torus(ops.asarray(amplitudes, dtype), torus, shape, folded=False)
+        field_map = Unconditional(Factors(shape, (component,), dtype=dtype))
+        fields = resolved.draw(field_map, open_stream(ops, seed, 0, s), max_memory=None)
+        return ops.xp.reshape(ops.xp.permute_dims(fields, (2, 1, 0)), (-1, s))
 
 
 def _require(holds: bool, ifail: int, message: str) -> None:
@@ -187,10 +275,25 @@ def _require(holds: bool, ifail: int, message: str) -> None:
         raise NagError(ifail, message)
 
 
+def _integer(value: Any, name: str) -> int:
+    """Of any sign: NAG has its own errors for the range."""
+    return checks.integer(value, name, at_least=-(2**63))
+
+
 def _pair(value: Any, name: str, ifail: int) -> Shape:
-    _require(
-        _checks.is_sequence(value) and len(value) == 2,
-        ifail,
-        f"{name} must be a pair of integers, got {value!r}",
-    )
-    return tuple(_checks.integer(n, name, at_least=-(2**63)) for n in value)
+    is_pair = checks.is_sequence(value) and len(value) == 2
+    _require(is_pair, ifail, f"{name} must be a pair of integers, got {value!r}")
+    return tuple(_integer(n, name) for n in value)
+
+
+def _checked_ns(ns: Any) -> Shape:
+    shape = _pair(ns, "ns", 1)
+    _require(min(shape) >= 1, 1, f"ns must be at least 1 on both axes, got {shape}")
+    return shape
+
+
+def _first_power(base: int, at_least: int) -> int:
+    power = 1
+    while power < at_least:
+        power *= base
+    return power

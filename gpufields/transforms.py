@@ -6,35 +6,76 @@ array stays lazy.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from statistics import NormalDist
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from . import _checks
+from ._arguments import checks
+from ._arguments.types import ArrayLike
 from ._arrays import Array, clip, is_traced, like, namespace, to_numpy
+from ._arrays.labelled import pointwise
 from ._backends import owner_of
-from ._labelled import pointwise
 
 __all__ = ["facies", "lognormal", "lognormal_parameters", "marginal"]
 
+_Quantile = Callable[[Array], Array]
+#: Proportions may miss a sum of 1 by what rounding them to six digits gives.
+_ROUNDED_SUM = 1e-6
+
+
+class _Distribution(Protocol):
+    """One of `scipy.stats`."""
+
+    def ppf(self, q: Any, /) -> Any: ...
+    def isf(self, q: Any, /) -> Any: ...
+
 
 def lognormal_parameters(mean: float, std: float) -> tuple[float, float]:
-    """The mean and variance of the logarithm of a lognormal variable with that mean and standard deviation.
+    """The mean and variance of the logarithm of a lognormal variable.
+
+    Parameters
+    ----------
+    mean, std : float
+        The mean and standard deviation of the variable itself.
+
+    Returns
+    -------
+    tuple of two floats
 
     Examples
     --------
-    >>> [round(x, 5) for x in lognormal_parameters(2e-5, 1.6e-5)]
+    >>> import gpufields as gf
+    >>> [round(x, 5) for x in gf.transforms.lognormal_parameters(2e-5, 1.6e-5)]
     [-11.06713, 0.4947]
     """
-    mean = _checks.real(mean, "mean", above=0)
-    variance = math.log1p((_checks.real(std, "std", at_least=0) / mean) ** 2)
+    mean = checks.real(mean, "mean", above=0)
+    variance = math.log1p((checks.real(std, "std", at_least=0) / mean) ** 2)
     return math.log(mean) - variance / 2, variance
 
 
-def lognormal(fields: Array, mean: float, std: float) -> Array:
-    """Lognormal fields with that mean and standard deviation."""
+def lognormal(fields: ArrayLike, mean: float, std: float) -> Array:
+    """Lognormal fields, such as permeabilities.
+
+    Parameters
+    ----------
+    fields : array
+        Standard normal.
+    mean, std : float
+        The mean and standard deviation of the result.
+
+    Returns
+    -------
+    array
+        Like `fields`.
+
+    Examples
+    --------
+    >>> import gpufields as gf
+    >>> gf.transforms.lognormal([-1.0, 0.0, 1.0], mean=10, std=5).round(2)
+    array([ 5.58,  8.94, 14.34])
+    """
     log_mean, log_variance = lognormal_parameters(mean, std)
 
     def transform(z: Array) -> Array:
@@ -43,21 +84,34 @@ def lognormal(fields: Array, mean: float, std: float) -> Array:
     return pointwise(f"lognormal(mean={mean}, std={std})", transform, fields)
 
 
-def marginal(fields: Array, quantile: Any, upper: Callable[[Array], Array] | None = None) -> Array:
+def marginal(fields: ArrayLike, quantile: _Quantile | _Distribution, upper: _Quantile | None = None) -> Array:
     """Fields with any marginal distribution: `quantile(Φ(fields))`.
 
     Parameters
     ----------
+    fields : array
+        Standard normal.
     quantile : callable or scipy.stats distribution
         A callable gets probabilities strictly between 0 and 1, as an array on the fields' device and in
         its widest float. A SciPy distribution, or its `ppf`, is evaluated on the host.
     upper : callable, optional
         `upper(p)` is `quantile(1 - p)`. Without it, a callable cannot tell apart values above 8.2 (5.3 in
         JAX without x64), whose probabilities all round to the last float below 1.
+
+    Returns
+    -------
+    array
+        Like `fields`.
+
+    Examples
+    --------
+    >>> import gpufields as gf
+    >>> gf.transforms.marginal([-1.0, 0.0, 1.0], lambda p: 100 * p).round(1)  # uniform from 0 to 100
+    array([15.9, 50. , 84.1])
     """
-    distribution = (
-        getattr(quantile, "__self__", quantile) if getattr(quantile, "__name__", "") == "ppf" else quantile
-    )
+    distribution: Any = quantile
+    if getattr(quantile, "__name__", "") == "ppf":
+        distribution = getattr(quantile, "__self__", quantile)
     is_scipy = hasattr(distribution, "ppf") and hasattr(distribution, "isf")
     if not (is_scipy or callable(quantile)):
         raise TypeError(f"quantile must be a function or a scipy.stats distribution, got {quantile!r}")
@@ -72,33 +126,43 @@ def marginal(fields: Array, quantile: Any, upper: Callable[[Array], Array] | Non
     return pointwise("marginal", transform, fields)
 
 
-def _through_normal(fields: Array, quantile: Any, upper: Any) -> Array:
-    backend = owner_of(fields)
-    xp, limits = backend.xp, np.finfo(backend.widest_dtype())
-    z = xp.astype(fields, backend.dtype(backend.widest_dtype()))
-    p = clip(
-        backend.special("ndtr", -xp.abs(z) if upper else z), float(limits.tiny), float(1 - limits.epsneg)
-    )
+def _through_normal(fields: Array, quantile: Any, upper: _Quantile | None) -> Array:
+    ops = owner_of(fields).ops
+    xp, dtype = ops.xp, ops.widest_dtype()
+    z, limits = xp.astype(fields, ops.dtype(dtype)), np.finfo(dtype)
+    # Given `upper`, each value goes through the probability of its own tail, which keeps its digits.
+    p = ops.special("ndtr", -xp.abs(z) if upper else z)
+    p = clip(p, float(limits.tiny), float(1 - limits.epsneg))
     return xp.where(z > 0, upper(p), quantile(p)) if upper else xp.asarray(quantile(p))
 
 
-def facies(fields: Array, proportions: Sequence[float]) -> Array:
-    """Labels `0, 1, ...` from low values to high, cut so that each has its proportion on average.
+def facies(fields: ArrayLike, proportions: ArrayLike) -> Array:
+    """Labels `0, 1, ...` from low values to high, as for rock types.
+
+    Parameters
+    ----------
+    fields : array
+        Standard normal.
+    proportions : sequence of float
+        The share of each label, on average. They sum to 1.
+
+    Returns
+    -------
+    array of int32
+        With the shape of `fields`.
 
     Examples
     --------
-    >>> facies([-2.0, 0.0, 2.0], [0.25, 0.5, 0.25]).tolist()
+    >>> import gpufields as gf
+    >>> gf.transforms.facies([-2.0, 0.0, 2.0], [0.25, 0.5, 0.25]).tolist()
     [0, 1, 2]
     """
-    shares = _checks.host_array(proportions, "proportions")
-    if shares.ndim != 1 or not ((shares >= 0).all() and abs(shares.sum() - 1) < 1e-6):
+    shares = checks.host_array(proportions, "proportions")
+    if shares.ndim != 1 or not ((shares >= 0).all() and abs(shares.sum() - 1) < _ROUNDED_SUM):
         raise ValueError(
             f"proportions must be a list of non-negative numbers that sum to 1, got {shares.tolist()}"
         )
-    thresholds = [
-        -math.inf if p <= 0 else math.inf if p >= 1 else NormalDist().inv_cdf(p)
-        for p in (shares.cumsum() / shares.sum())[:-1]
-    ]
+    thresholds = [_normal_quantile(p) for p in shares.cumsum()[:-1] / shares.sum()]
 
     def transform(z: Array) -> Array:
         xp = namespace(z)
@@ -110,3 +174,7 @@ def facies(fields: Array, proportions: Sequence[float]) -> Array:
         return labels
 
     return pointwise(f"facies(proportions={shares.tolist()})", transform, fields)
+
+
+def _normal_quantile(p: float) -> float:
+    return NormalDist().inv_cdf(p) if 0 < p < 1 else math.copysign(math.inf, p - 0.5)

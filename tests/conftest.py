@@ -64,7 +64,7 @@ def backend(request):
 @pytest.fixture
 def put(backend):
     """Moves a NumPy array to the back end's device."""
-    return gf._backends.resolve(**backend).asarray
+    return gf._backends.resolve(**backend).ops.asarray
 
 
 @pytest.fixture

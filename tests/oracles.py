@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import gpufields as gf
+from gpufields._samplers.base import field_map_of
 
 ROOT = Path(__file__).parent.parent
 
@@ -28,6 +29,10 @@ def implied(sampler):
         rows = gf.to_numpy(rows).reshape(-1, points) - mean
         covariance += rows.T @ rows
     return mean, covariance
+
+
+def factors_of(sampler):
+    return field_map_of(sampler).factors
 
 
 def variogram_of(covariance):

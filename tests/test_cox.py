@@ -6,7 +6,7 @@ from matplotlib.path import Path
 from oracles import assert_close
 
 import gpufields as gf
-from gpufields._backends.host import Host
+from gpufields._arrays.host import HOST
 
 GRID = gf.Grid.over([(0, 4), (0, 3)], (20, 12), centres=True)
 POLYGON = [(0.13, 0.21), (3.7, 0.52), (1.9, 1.33), (3.1, 2.8), (0.4, 2.2)]
@@ -31,7 +31,7 @@ def test_masked_and_intensity(put):
 
 def test_the_poisson_quantile_against_scipy():
     mean, z = np.meshgrid(np.geomspace(1e-6, 1e6, 150), np.linspace(-6.8, 6.8, 140))
-    events = gf.cox._poisson_quantile(Host(), mean, z)
+    events = gf.cox._poisson_quantile(HOST, mean, z)
     assert (events == scipy.stats.poisson.ppf(scipy.stats.norm.cdf(z), mean)).mean() > 0.9999
 
 

@@ -1,77 +1,101 @@
-"""One adapter a back end. Only this package imports CuPy, JAX or Numba, and only when asked."""
+"""One folder a back end. Only these import CuPy, JAX or Numba, and only when asked."""
 
 import contextlib
 import importlib
-import sys
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _checks
-from .._arrays import Array, as_real_array, is_traced, library, namespace
+from .._arguments import checks
+from .._arguments.types import BACKENDS
+from .._arrays import Array, Namespace, as_real_array, is_traced, library, namespace
+from .._arrays.host import HOST
+from .._arrays.ops import ArrayOps
 from .._errors import BackendUnavailableError
 from .base import Backend
-from .host import Host
+from .cpu.backend import open_backend as open_cpu
 
-NAMES = ("numpy", "cupy", "jax", "auto")
-_INSTALL = {
-    "cupy": "install gpufields' [cuda13] extra, or [cuda12] for older drivers and the V100",
-    "jax": "install gpufields' [jax] extra",
+
+class _Optional(NamedTuple):
+    #: Its `backend.py` has `open_backend(device)`.
+    folder: str
+    how_to_install: str
+
+
+#: In the order that `"auto"` tries them.
+_OPTIONAL = {
+    "cupy": _Optional(
+        "cuda", "install gpufields' [cuda13] extra, or [cuda12] for older drivers and the V100"
+    ),
+    "jax": _Optional("jax", "install gpufields' [jax] extra"),
 }
 
 
 def resolve(backend: Any, device: Any = None, workers: int | None = None) -> Backend:
+    """The back end that a name or an array-API namespace stands for."""
     if isinstance(backend, str):
-        name = _checks.choice(backend, "backend", NAMES)
+        name: str = checks.choice(backend, "backend", BACKENDS)
     else:
         name = getattr(backend, "__name__", "").removeprefix("array_api_compat.").removesuffix(".numpy")
     if name == "auto":
         return _fastest(device, workers)
     if name == "numpy":
-        return Host.on(device, workers)
-    if name not in _INSTALL:
-        return Backend.of(backend, device)
-    try:
-        adapter = importlib.import_module(f".{name}", __name__)
-    except (ImportError, OSError, RuntimeError) as error:  # JAX raises the last for a mismatched jaxlib
-        is_absent = isinstance(error, ModuleNotFoundError) and error.name == name
-        reason = f"{name} is not installed" if is_absent else f"{name} does not import ({error})"
-        raise BackendUnavailableError(f"{reason}: {_INSTALL[name]}") from error
-    return adapter.open_backend(device)
-
-
-def owner_of(x: Array) -> Backend:
-    """The back end and device that hold `x`."""
-    if library(x) == "jax":
-        return resolve("jax")  # JAX itself keeps a computation with its inputs
-    return Host() if isinstance(x, np.ndarray | np.generic) else resolve(namespace(x), x.device)
-
-
-def beside(fields: Array, value: Any, name: str) -> Array:
-    """A finite number or array that broadcasts to `fields`, with their device and dtype."""
-    xp, backend = namespace(fields), owner_of(fields)
-    value = xp.astype(backend.asarray(as_real_array(value, name)[1]), fields.dtype)
-    _checks.broadcasts(value.shape, fields.shape, name)
-    if not is_traced(finite := xp.all(xp.isfinite(value))) and not finite:
-        raise ValueError(f"{name} must be finite")
-    return value
+        return open_cpu(device, workers)
+    if name in _OPTIONAL:
+        return _open_optional(name, device)
+    return _open_namespace(backend, device)
 
 
 def _fastest(device: Any, workers: int | None) -> Backend:
     if not (isinstance(device, str) and device == "cpu"):
-        for name in ("cupy", "jax"):
+        for name in _OPTIONAL:
             with contextlib.suppress(BackendUnavailableError):
-                if (backend := resolve(name)).is_accelerator:
-                    backend = backend if device is None else resolve(name, device)
+                if resolve(name).ops.is_accelerator:
+                    backend = resolve(name, device)
                     backend.check_complete()
                     return backend
-    return Host.on(device, workers)
+    return open_cpu(device, workers)
 
 
-def float64_scope() -> contextlib.AbstractContextManager[Any]:
-    """Let a user's function compute in float64 even if it is written with `jax.numpy`."""
-    if sys.modules.get("jax") is None:
-        return contextlib.nullcontext()
-    from .jax import eager_float64
+def _open_optional(name: str, device: Any) -> Backend:
+    try:
+        module = importlib.import_module(f".{_OPTIONAL[name].folder}.backend", __name__)
+    except (ImportError, OSError, RuntimeError) as error:  # JAX raises the last for a mismatched jaxlib
+        is_absent = isinstance(error, ModuleNotFoundError) and error.name == name
+        reason = f"{name} is not installed" if is_absent else f"{name} does not import ({error})"
+        raise BackendUnavailableError(f"{reason}: {_OPTIONAL[name].how_to_install}") from error
+    return module.open_backend(device)
 
-    return eager_float64()
+
+def _open_namespace(xp: Namespace, device: Any) -> Backend:
+    if not all(hasattr(xp, name) for name in ("asarray", "fft", "__array_namespace_info__")):
+        raise TypeError(f"backend must be a name or an array-API namespace with fft, got {xp!r}")
+    if device is None:
+        device = xp.__array_namespace_info__().default_device()
+    ops = ArrayOps(xp.__name__, xp, device)
+    try:
+        (ops.zeros((1,), "uint32") + 1) >> 1
+    except (AttributeError, NotImplementedError, RuntimeError) as error:
+        raise BackendUnavailableError(
+            f"{xp.__name__} lacks the uint32 arithmetic of the noise stream: "
+            "draw with backend='numpy' or 'cupy' and convert with from_dlpack"
+        ) from error
+    return Backend(ops)
+
+
+def owner_of(x: Array) -> Backend:
+    """A back end on the device that holds `x`. For NumPy it is the plain one, which needs no compiler."""
+    if library(x) == "jax":
+        return resolve("jax")  # JAX itself keeps a computation with its inputs
+    return Backend(HOST) if namespace(x) is np else resolve(namespace(x), x.device)
+
+
+def operand_for(fields: Array, value: Any, name: str) -> Array:
+    """A finite number or array that broadcasts to `fields`, with their device and dtype."""
+    xp = namespace(fields)
+    value = xp.astype(owner_of(fields).ops.asarray(as_real_array(value, name)), fields.dtype)
+    checks.broadcasts(value.shape, fields.shape, name)
+    is_finite = xp.all(xp.isfinite(value))
+    if not is_traced(is_finite) and not is_finite:
+        raise ValueError(f"{name} must be finite")
+    return value

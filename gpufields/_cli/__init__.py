@@ -5,12 +5,15 @@ import sys
 from argparse import Namespace
 from collections.abc import Sequence
 
-from .. import _checks
+from .._arguments import checks
 from . import arguments, doctor, output, signals
 from .destination import Destination
 
+_FAILED, _INTERRUPTED = 1, 130  # a shell reports 130 for Ctrl-C
+
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
     args = arguments.parser().parse_args(argv)
     command = {"sample": _sample, "plan": _plan, "doctor": doctor.run}[args.command]
     try:
@@ -18,10 +21,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             return command(args)
     except KeyboardInterrupt:
         print("gpufields: interrupted; no file was changed", file=sys.stderr)
-        return 130
+        return _INTERRUPTED
     except Exception as error:
         print(f"gpufields: error: {str(error) or type(error).__name__}", file=sys.stderr)
-        return 1
+        return _FAILED
 
 
 def _plan(args: Namespace) -> int:
@@ -30,9 +33,9 @@ def _plan(args: Namespace) -> int:
 
 
 def _sample(args: Namespace) -> int:
-    count = None if args.count is None else _checks.integer(args.count, "--count")
-    start = _checks.integer(args.start, "--start")
-    seed = secrets.randbits(63) if args.seed is None else _checks.integer(args.seed, "--seed")
+    count = None if args.count is None else checks.integer(args.count, "--count")
+    start = checks.integer(args.start, "--start")
+    seed = secrets.randbits(63) if args.seed is None else checks.integer(args.seed, "--seed")
     destination = Destination.checked(args.output, args.overwrite)
     sampler = arguments.sampler(args)
     if args.seed is None:

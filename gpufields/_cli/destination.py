@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .._arrays import optional
+from .._machine.extras import optional
 from .signals import ignore_interruptions
 
 #: The optional packages that each format needs.

@@ -11,21 +11,25 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Shape, middle_plane, optional, to_numpy
-from .._memory import format_bytes
-from .._sampler import Sampler
-from .._xarray import to_xarray
-from . import png
+from .._arrays import Shape, middle_plane, to_numpy
+from .._machine.extras import optional
+from .._machine.memory import format_bytes
+from .._output import png
+from .._output.xarray import to_xarray
+from .._samplers.base import default_batch_size
+from .._samplers.sampler import Sampler
 from .destination import Destination
 from .signals import postponed
 
 #: Values in a chunk of a Zarr array: small fields share one, and large ones are cut up.
 _LEAST_CHUNK, _MOST_CHUNK = 2**20, 2**24
-_BAR = 30
+_BAR_WIDTH = 30
 
 
 @dataclass(frozen=True)
 class Run:
+    """The fields that the command was asked for."""
+
     sampler: Sampler
     seed: int
     count: int | None
@@ -41,16 +45,14 @@ class Run:
             yield ..., to_numpy(self.sampler.sample(self.seed, start=self.start))
             return
         done, on_terminal = 0, sys.stderr.isatty()
-        size = multiple * max(1, self.sampler._batch_size(None) // multiple)
+        size = multiple * max(1, default_batch_size(self.sampler) // multiple)
         try:
             for batch in self.sampler.batches(self.seed, self.count, size, start=self.start):
                 yield slice(done, done + len(batch)), to_numpy(batch)
                 done += len(batch)
                 if on_terminal:
-                    bar = "#" * (_BAR * done // self.count)
-                    print(
-                        f"\r[{bar:<{_BAR}}] {done}/{self.count} fields", end="", file=sys.stderr, flush=True
-                    )
+                    bar = ("#" * (_BAR_WIDTH * done // self.count)).ljust(_BAR_WIDTH)
+                    print(f"\r[{bar}] {done}/{self.count} fields", end="", file=sys.stderr, flush=True)
         finally:
             if on_terminal and done:
                 print(file=sys.stderr)

@@ -1,21 +1,17 @@
-"""Linear maps along one axis, and their tensor products."""
-
-from __future__ import annotations
+"""Linear maps along one axis, and their tensor products. Axis 0 of every array counts fields."""
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Self
 
 from .._arrays import Array, along, cut, pad
-from .._tree import Node
-
-if TYPE_CHECKING:
-    from .._backends.base import Backend
+from .._arrays.ops import ArrayOps
+from .._arrays.tree import Node
 
 
 @dataclass(frozen=True, eq=False)
 class Panels(Node):
-    """One matrix applied to each of `count` consecutive panels; the first `size` results are kept."""
+    """One matrix applied to each of `count` equal runs of an axis; the first `size` results are kept."""
 
     matrix: Array
     count: int
@@ -25,26 +21,29 @@ class Panels(Node):
     _structure = ("count", "size")
 
     @classmethod
-    def single(cls, matrix: Array) -> Panels:
+    def single(cls, matrix: Array) -> Self:
         return cls(matrix, 1, matrix.shape[0])
 
     @property
     def inputs(self) -> int:
         return int(self.count * self.matrix.shape[1])
 
-    def apply(self, backend: Backend, x: Array, axis: int) -> Array:
-        return cut(self._multiply(backend, self.matrix, x, axis), axis, 0, self.size)
+    def apply(self, ops: ArrayOps, x: Array, axis: int) -> Array:
+        return cut(self._multiply(ops, self.matrix, x, axis), axis, 0, self.size)
 
-    def adjoint(self, backend: Backend, x: Array, axis: int) -> Array:
-        return self._multiply(backend, self.matrix.T, pad(x, axis, self.count * self.matrix.shape[0]), axis)
+    def adjoint(self, ops: ArrayOps, x: Array, axis: int) -> Array:
+        whole_panels = pad(x, axis, self.count * self.matrix.shape[0])
+        return self._multiply(ops, self.matrix.T, whole_panels, axis)
 
-    def _multiply(self, backend: Backend, matrix: Array, x: Array, axis: int) -> Array:
-        xp, (rows, columns) = backend.xp, matrix.shape
-        before, after = math.prod(x.shape[:axis]) * self.count, math.prod(x.shape[axis + 1 :])
-        if after == 1:
-            y = backend.matmul(xp.reshape(x, (before, columns)), matrix.T)
+    def _multiply(self, ops: ArrayOps, matrix: Array, x: Array, axis: int) -> Array:
+        xp = ops.xp
+        rows, columns = matrix.shape
+        before = math.prod(x.shape[:axis]) * self.count
+        after = math.prod(x.shape[axis + 1 :])
+        if after == 1:  # one large product rather than many with a single column
+            y = ops.matmul(xp.reshape(x, (before, columns)), matrix.T)
         else:
-            y = backend.matmul(matrix, xp.reshape(x, (before, columns, after)))
+            y = ops.matmul(matrix, xp.reshape(x, (before, columns, after)))
         return xp.reshape(y, (*x.shape[:axis], self.count * rows, *x.shape[axis + 1 :]))
 
 
@@ -62,39 +61,46 @@ class Hartley(Node):
     def inputs(self) -> int:
         return 2 * self.top + 1
 
-    def apply(self, backend: Backend, x: Array, axis: int) -> Array:
-        xp = backend.xp
-        up, down = cut(x, axis, self.top, None), xp.flip(cut(x, axis, 0, self.top + 1), axis=axis)
-        real, imag = (up + down) / 2, (down - up) / 2
+    def apply(self, ops: ArrayOps, x: Array, axis: int) -> Array:
+        xp = ops.xp
+        positive = cut(x, axis, self.top, None)
+        negative = xp.flip(cut(x, axis, 0, self.top + 1), axis=axis)
+        real, imag = (positive + negative) / 2, (negative - positive) / 2
         if 2 * self.top == self.period:  # both ends are the one real Nyquist term
-            k = along(backend.arange(0, self.top + 1, "int32"), axis, x.ndim)
-            real, imag = xp.where(k == self.top, 2 * real, real), xp.where(k == self.top, 0.0, imag)
-        return cut(backend.irfft(backend.complex(real, imag), self.period, axis), axis, 0, self.size)
+            is_nyquist = along(ops.arange(0, self.top + 1, "int32"), axis, x.ndim) == self.top
+            real, imag = xp.where(is_nyquist, 2 * real, real), xp.where(is_nyquist, 0.0, imag)
+        values = ops.transforms.irfft(ops.complex(real, imag), self.period, axis)
+        return cut(values, axis, 0, self.size)
 
-    def adjoint(self, backend: Backend, x: Array, axis: int) -> Array:
-        xp = backend.xp
-        z = cut(backend.rfft(x, self.period, axis), axis, 0, self.top + 1)
-        down = xp.flip(cut(xp.real(z) + xp.imag(z), axis, 1, None), axis=axis)
-        return xp.concat([down, xp.real(z) - xp.imag(z)], axis=axis)
+    def adjoint(self, ops: ArrayOps, x: Array, axis: int) -> Array:
+        xp = ops.xp
+        z = cut(ops.transforms.rfft(x, self.period, axis), axis, 0, self.top + 1)
+        negative = xp.flip(cut(xp.real(z) + xp.imag(z), axis, 1, None), axis=axis)
+        return xp.concat([negative, xp.real(z) - xp.imag(z)], axis=axis)
 
 
+AxisMap = Panels | Hartley
 #: One map an axis of a field; `None` is the identity.
-Maps = tuple[Panels | Hartley | None, ...]
+Maps = tuple[AxisMap | None, ...]
 
 
-def in_order(maps: Maps) -> list[tuple[int, Panels | Hartley]]:
+def _in_order(maps: Maps) -> list[tuple[int, AxisMap]]:
     """The maps with their axis in a batch. Those that grow the array least come first, axis 1 last."""
-    present = [(k + 1, m) for k, m in enumerate(maps) if m is not None]
-    return sorted(present, key=lambda item: (item[1].size / item[1].inputs, -item[0]))
+
+    def priority(axis: int, axis_map: AxisMap) -> tuple[float, int]:
+        return axis_map.size / axis_map.inputs, -axis
+
+    present = [(axis, axis_map) for axis, axis_map in enumerate(maps, 1) if axis_map is not None]
+    return sorted(present, key=lambda pair: priority(*pair))
 
 
-def apply_maps(backend: Backend, maps: Maps, x: Array) -> Array:
-    for axis, along_axis in in_order(maps):
-        x = along_axis.apply(backend, x, axis)
+def apply_maps(ops: ArrayOps, maps: Maps, x: Array) -> Array:
+    for axis, axis_map in _in_order(maps):
+        x = axis_map.apply(ops, x, axis)
     return x
 
 
-def adjoint_maps(backend: Backend, maps: Maps, x: Array) -> Array:
-    for axis, along_axis in reversed(in_order(maps)):
-        x = along_axis.adjoint(backend, x, axis)
+def adjoint_maps(ops: ArrayOps, maps: Maps, x: Array) -> Array:
+    for axis, axis_map in reversed(_in_order(maps)):
+        x = axis_map.adjoint(ops, x, axis)
     return x

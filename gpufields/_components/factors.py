@@ -1,38 +1,15 @@
 """A whole field: the sum of independent components, plus the mean."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any
 
-from .._arrays import Array, Shape
-from .._tree import Node
-from .smooth import Smooth
+from .._arrays import Array, Precision, Shape, total
+from .._arrays.ops import ArrayOps
+from .._arrays.tree import Node
+from .._noise.stream import Source
+from .smooth import Smooth, share_out
 from .torus import Torus
-
-if TYPE_CHECKING:
-    from .._backends.base import Backend
-    from .._noise import Source
-
-
-class Law(Protocol):
-    """An affine map from noise to fields."""
-
-    @property
-    def shape(self) -> Shape: ...
-
-    @property
-    def dtype(self) -> str: ...
-
-    @property
-    def noise_size(self) -> int: ...
-
-    def work_bytes(self, backend: Backend, source: Source) -> int:
-        """The temporary memory that one field needs."""
-
-    def apply(self, backend: Backend, source: Source, out: Array = None) -> Array:
-        """A batch of fields. A tuned kernel writes them into `out`, if given, and returns it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +21,7 @@ class Factors(Node):
     smooths: tuple[Smooth, ...] = ()
     #: Whether to subtract the value at the first grid point.
     anchored: bool = False
-    dtype: str = "float64"
+    dtype: Precision = "float64"
     #: `None`, a scalar, or an array of `shape`.
     mean: Any = None
     #: Whether the amplitudes were computed from traced model parameters.
@@ -58,53 +35,56 @@ class Factors(Node):
         return ("mean", "tori") if self.traced else ("mean",)
 
     @property
-    def noise_size(self) -> int:
-        return sum(part.noise_size for part in self.tori + self.smooths)
-
-    @property
     def points(self) -> int:
         return math.prod(self.shape)
 
     @property
-    def torus_noise(self) -> int:
+    def torus_noise_size(self) -> int:
         return sum(torus.noise_size for torus in self.tori)
 
-    def work_bytes(self, backend: Backend, source: Source) -> int:
-        return backend.work_bytes(self, source)
+    @property
+    def smooth_noise_size(self) -> int:
+        return sum(smooth.noise_size for smooth in self.smooths)
 
-    def apply(self, backend: Backend, source: Source, out: Array = None) -> Array:
-        return backend.synthesise(self, source, out)
+    @property
+    def noise_size(self) -> int:
+        return self.torus_noise_size + self.smooth_noise_size
 
-    def smooth_noise(self, backend: Backend, source: Source) -> list[Array]:
-        noise, offset = [], self.torus_noise
-        for smooth in self.smooths:
-            noise.append(source.normals(backend, offset, smooth.noise_size, self.dtype))
-            offset += smooth.noise_size
-        return noise
+    def reference(self, ops: ArrayOps, source: Source) -> Array:
+        """A batch of fields, by the path that every back end can run and that tuned kernels must match."""
+        parts = self.torus_fields(ops, source) + self.smooth_fields(ops, source)
+        return self.finish(ops, self._sum(ops, parts, source.count))
 
-    def torus_fields(self, backend: Backend, source: Source, skip: int = 0) -> list[Array]:
-        offsets = [sum(torus.noise_size for torus in self.tori[:k]) for k in range(len(self.tori))]
-        return [t.apply(backend, source, o, self.dtype) for t, o in zip(self.tori[skip:], offsets[skip:])]
+    def torus_fields(self, ops: ArrayOps, source: Source, skip: int = 0) -> list[Array]:
+        """The fields of each torus after the first `skip`."""
+        fields, offset = [], sum(torus.noise_size for torus in self.tori[:skip])
+        for torus in self.tori[skip:]:
+            fields.append(torus.apply(ops, source, offset, self.dtype))
+            offset += torus.noise_size
+        return fields
 
-    def smooth_fields(self, backend: Backend, source: Source) -> list[Array]:
-        return [s.apply(backend, xi) for s, xi in zip(self.smooths, self.smooth_noise(backend, source))]
+    def smooth_fields(self, ops: ArrayOps, source: Source) -> list[Array]:
+        if not self.smooths:
+            return []
+        xi = source.normals(ops, self.torus_noise_size, self.smooth_noise_size, self.dtype)
+        return [smooth.apply(ops, share) for smooth, share in zip(self.smooths, self.smooth_shares(xi))]
 
-    def reference(self, backend: Backend, source: Source) -> Array:
-        """The one path that every back end can run, and that tuned kernels must reproduce."""
-        parts = self.torus_fields(backend, source) + self.smooth_fields(backend, source)
-        return self.finish(backend, self._sum(backend, parts, source.count))
+    def smooth_shares(self, xi: Array) -> list[Array]:
+        """The noise of each smooth part, from the noise of them all."""
+        return list(share_out(xi, (smooth.noise_size for smooth in self.smooths)))
 
-    def finish(self, backend: Backend, total: Array) -> Array:
+    def finish(self, ops: ArrayOps, fields: Array) -> Array:
+        """Anchor the components' sum, and add the mean."""
         if self.anchored:
-            total = backend.anchor(total)
+            fields = ops.anchor(fields)
         # Adding also copies the crop, which as a view would keep the whole torus alive.
-        return total + (0.0 if self.mean is None else self.mean)
+        return fields + (0.0 if self.mean is None else self.mean)
 
-    def covary(self, backend: Backend, x: Array) -> Array:
+    def covary(self, ops: ArrayOps, x: Array) -> Array:
         """The covariance matrix of the components' sum, times a batch of fields."""
-        parts = [torus.covary(backend, x, self.dtype) for torus in self.tori]
-        parts += [smooth.apply(backend, smooth.adjoint(backend, x)) for smooth in self.smooths]
-        return self._sum(backend, parts, x.shape[0])
+        parts = [torus.covary(ops, x, self.dtype) for torus in self.tori]
+        parts += [smooth.apply(ops, smooth.adjoint(ops, x)) for smooth in self.smooths]
+        return self._sum(ops, parts, x.shape[0])
 
-    def _sum(self, backend: Backend, parts: list[Array], count: int) -> Array:
-        return sum(parts[1:], parts[0]) if parts else backend.zeros((count, *self.shape), self.dtype)
+    def _sum(self, ops: ArrayOps, parts: list[Array], count: int) -> Array:
+        return total(parts) if parts else ops.zeros((count, *self.shape), self.dtype)

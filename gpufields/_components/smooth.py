@@ -1,17 +1,14 @@
 """Fields of low rank, which reach the grid through one small matrix an axis."""
 
-from __future__ import annotations
-
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
-from .._arrays import Array, Shape
-from .._tree import Node
+from .._arrays import Array, Shape, total
+from .._arrays.ops import ArrayOps
+from .._arrays.tree import Node
 from .axes import Maps, Panels, adjoint_maps, apply_maps
-
-if TYPE_CHECKING:
-    from .._backends.base import Backend
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,19 +27,22 @@ class Waves(Node):
     def noise_size(self) -> int:
         return math.prod(self.amplitude.shape)
 
-    def apply(self, backend: Backend, xi: Array) -> Array:
-        c = backend.xp.reshape(xi, (xi.shape[0], *self.amplitude.shape)) * self.amplitude
-        return apply_maps(backend, self.maps, self._separate(backend, c))
+    def apply(self, ops: ArrayOps, xi: Array) -> Array:
+        c = ops.xp.reshape(xi, (xi.shape[0], *self.amplitude.shape)) * self.amplitude
+        return apply_maps(ops, self.maps, self._separate(ops, c))
 
-    def adjoint(self, backend: Backend, x: Array) -> Array:
-        c = self._separate(backend, adjoint_maps(backend, self.maps, x)) * self.amplitude
-        return backend.xp.reshape(c, (x.shape[0], self.noise_size))
+    def adjoint(self, ops: ArrayOps, x: Array) -> Array:
+        c = self._separate(ops, adjoint_maps(ops, self.maps, x)) * self.amplitude
+        return ops.xp.reshape(c, (x.shape[0], self.noise_size))
 
-    def _separate(self, backend: Backend, c: Array) -> Array:
-        # 2 cas(a + b) = cas(a) (cas(b) + cas(-b)) + cas(-a) (cas(b) - cas(-b)); this map is symmetric.
-        for axis in range(2, 0 if self.even else c.ndim):
-            flipped = backend.xp.flip(c, axis=axis)
-            c = (c + flipped + backend.xp.flip(c - flipped, axis=tuple(range(1, axis)))) / 2
+    def _separate(self, ops: ArrayOps, c: Array) -> Array:
+        """From coefficients of `cas(w . x)` to those of one cas an axis. The map is its own adjoint."""
+        if self.even:
+            return c
+        for axis in range(2, c.ndim):
+            # 2 cas(a + b) = cas(a) (cas(b) + cas(-b)) + cas(-a) (cas(b) - cas(-b))
+            flipped = ops.xp.flip(c, axis=axis)
+            c = (c + flipped + ops.xp.flip(c - flipped, axis=tuple(range(1, axis)))) / 2
         return c
 
 
@@ -61,13 +61,22 @@ class Dense(Node):
     def noise_size(self) -> int:
         return int(self.factor.shape[0])
 
-    def apply(self, backend: Backend, xi: Array) -> Array:
-        values = backend.xp.reshape(backend.matmul(xi, self.factor), (xi.shape[0], *self.shape))
-        return apply_maps(backend, self.maps, values)
+    def apply(self, ops: ArrayOps, xi: Array) -> Array:
+        values = ops.xp.reshape(ops.matmul(xi, self.factor), (xi.shape[0], *self.shape))
+        return apply_maps(ops, self.maps, values)
 
-    def adjoint(self, backend: Backend, x: Array) -> Array:
-        values = adjoint_maps(backend, self.maps, x)
-        return backend.matmul(backend.xp.reshape(values, (x.shape[0], math.prod(self.shape))), self.factor.T)
+    def adjoint(self, ops: ArrayOps, x: Array) -> Array:
+        values = adjoint_maps(ops, self.maps, x)
+        return ops.matmul(ops.xp.reshape(values, (x.shape[0], math.prod(self.shape))), self.factor.T)
+
+
+class LastProduct(NamedTuple):
+    """A smooth field that still wants interpolating along axis 0. A kernel does that as it writes."""
+
+    #: From a panel's nodes to its points.
+    weights: Array
+    #: With shape `(fields, panels, nodes of a panel, points of the other axes)`.
+    nodes: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,28 +92,30 @@ class Smooth(Node):
     def noise_size(self) -> int:
         return sum(level.noise_size for level in self.levels)
 
-    def at_nodes(self, backend: Backend, xi: Array) -> Array:
-        total, offset = None, 0
-        for level in self.levels:
-            values = level.apply(backend, xi[:, offset : offset + level.noise_size])
-            total = values if total is None else total + values
-            offset += level.noise_size
-        return total
+    def apply(self, ops: ArrayOps, xi: Array) -> Array:
+        return apply_maps(ops, self.maps, self._at_nodes(ops, xi))
 
-    def adjoint(self, backend: Backend, x: Array) -> Array:
+    def adjoint(self, ops: ArrayOps, x: Array) -> Array:
         """From a batch of fields on the grid back to noise."""
-        nodes = adjoint_maps(backend, self.maps, x)
-        return backend.xp.concat([level.adjoint(backend, nodes) for level in self.levels], axis=1)
+        nodes = adjoint_maps(ops, self.maps, x)
+        return ops.xp.concat([level.adjoint(ops, nodes) for level in self.levels], axis=1)
 
-    def apply(self, backend: Backend, xi: Array) -> Array:
-        return apply_maps(backend, self.maps, self.at_nodes(backend, xi))
+    def all_but_last_product(self, ops: ArrayOps, xi: Array) -> LastProduct:
+        """`apply`, short of its largest step. Axis 0 must have `Panels`."""
+        panels = self.maps[0]
+        assert isinstance(panels, Panels)
+        nodes = apply_maps(ops, (None, *self.maps[1:]), self._at_nodes(ops, xi))
+        shape = (xi.shape[0], panels.count, panels.matrix.shape[1], -1)
+        return LastProduct(panels.matrix, ops.xp.reshape(nodes, shape))
 
-    def short_of_axis_0(self, backend: Backend, xi: Array) -> tuple[Array, Array]:
-        """For a kernel that does the last, largest product itself, where axis 0 has `Panels`.
+    def _at_nodes(self, ops: ArrayOps, xi: Array) -> Array:
+        shares = share_out(xi, (level.noise_size for level in self.levels))
+        return total(level.apply(ops, share) for level, share in zip(self.levels, shares))
 
-        Returns their matrix, and what it multiplies, with shape `(fields, panels, order, other points)`.
-        """
-        first = self.maps[0]
-        assert isinstance(first, Panels)
-        nodes = apply_maps(backend, (None, *self.maps[1:]), self.at_nodes(backend, xi))
-        return first.matrix, backend.xp.reshape(nodes, (xi.shape[0], first.count, first.matrix.shape[1], -1))
+
+def share_out(xi: Array, sizes: Iterable[int]) -> Iterator[Array]:
+    """Consecutive runs of columns."""
+    offset = 0
+    for size in sizes:
+        yield xi[:, offset : offset + size]
+        offset += size

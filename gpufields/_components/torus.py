@@ -1,17 +1,12 @@
 """A stationary field on a torus, cropped to the grid."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
-from .._arrays import Array, Shape, cut, mirror, safe_power
-from .._tree import Node
-
-if TYPE_CHECKING:
-    from .._backends.base import Backend
-    from .._noise import Source
+from .._arrays import Array, Precision, Shape, cut, mirror, safe_power
+from .._arrays.ops import ArrayOps
+from .._arrays.tree import Node
+from .._noise.stream import Source
 
 
 def half(torus: Shape) -> Shape:
@@ -19,17 +14,17 @@ def half(torus: Shape) -> Shape:
     return (*torus[:-1], torus[-1] // 2 + 1)
 
 
-def multiplicity(backend: Backend, size: int, dtype: str) -> Array:
+def multiplicity(ops: ArrayOps, size: int, dtype: Precision) -> Array:
     """How many frequencies each of `0 .. size // 2` stands for: 1 at zero and at Nyquist, else 2."""
-    k = backend.arange(0, size // 2 + 1, "int32")
-    return 1 + backend.xp.astype((k > 0) & (k < (size + 1) // 2), backend.dtype(dtype))
+    k = ops.arange(0, size // 2 + 1, "int32")
+    has_twin = (k > 0) & (k < (size + 1) // 2)
+    return 1 + ops.xp.astype(has_twin, ops.dtype(dtype))
 
 
-def amplitude(backend: Backend, eigenvalues: Array, torus: Shape) -> Array:
+def amplitude(ops: ArrayOps, eigenvalues: Array, torus: Shape) -> Array:
     """From eigenvalues on the half spectrum. Negative ones count as 0: the caller accounts for them."""
-    return safe_power(
-        eigenvalues / (multiplicity(backend, torus[-1], "float64") * float(math.prod(torus))), 0.5
-    )
+    divisor = multiplicity(ops, torus[-1], "float64") * float(math.prod(torus))
+    return safe_power(eigenvalues / divisor, 0.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +37,9 @@ class Torus(Node):
     #: On the half spectrum; if `folded`, on frequencies `0 .. m // 2` of every axis.
     amplitude: Array
     torus: Shape
+    #: Of the grid.
     shape: Shape
+    #: Whether the spectrum is even in each frequency, so that one orthant of it is stored.
     folded: bool
 
     _children = ("amplitude",)
@@ -53,28 +50,34 @@ class Torus(Node):
         return 2 * math.prod(half(self.torus))
 
     def unfolded(self) -> Array:
+        """The amplitudes on the whole half spectrum."""
         amplitude = self.amplitude
-        for axis, size in enumerate(self.torus[:-1] if self.folded else ()):
-            amplitude = mirror(amplitude, axis, size)
+        if self.folded:
+            for axis, size in enumerate(self.torus[:-1]):
+                amplitude = mirror(amplitude, axis, size)
         return amplitude
 
-    def apply(self, backend: Backend, source: Source, offset: int, dtype: str) -> Array:
-        real, imag = source.pairs(backend, offset, half(self.torus), dtype)
+    def apply(self, ops: ArrayOps, source: Source, offset: int, dtype: Precision) -> Array:
+        """A batch of fields, from the source's normals from `offset` on."""
+        real, imag = source.pairs(ops, offset, half(self.torus), dtype)
         amplitude = self.unfolded()
-        return self._invert(backend, backend.complex(real * amplitude, imag * amplitude), dtype)
+        return self._invert(ops, ops.complex(real * amplitude, imag * amplitude), dtype)
 
-    def covary(self, backend: Backend, x: Array, dtype: str) -> Array:
+    def covary(self, ops: ArrayOps, x: Array, dtype: Precision) -> Array:
         """The component's covariance matrix times a batch of fields."""
-        z = backend.rfft(x, self.torus[-1], len(self.torus))
-        for axis in range(len(self.torus) - 1, 0, -1):
-            z = backend.fft(z, self.torus[axis - 1], axis)
-        power = self.unfolded() ** 2 * multiplicity(backend, self.torus[-1], dtype)
-        return self._invert(backend, z * power, dtype)
+        last = len(self.torus)
+        z = ops.transforms.rfft(x, self.torus[-1], last)
+        for axis in range(last - 1, 0, -1):
+            z = ops.transforms.fft(z, self.torus[axis - 1], axis)
+        power = self.unfolded() ** 2 * multiplicity(ops, self.torus[-1], dtype)
+        return self._invert(ops, z * power, dtype)
 
-    def _invert(self, backend: Backend, z: Array, dtype: str) -> Array:
-        xp, last = backend.xp, len(self.torus)
+    def _invert(self, ops: ArrayOps, z: Array, dtype: Precision) -> Array:
+        """Each axis is cropped as soon as it is transformed, which spares the later ones work."""
+        xp, last = ops.xp, len(self.torus)
         for axis in range(1, last):
-            z = cut(backend.ifft(z, axis), axis, 0, self.shape[axis - 1])
+            z = cut(ops.transforms.ifft(z, axis), axis, 0, self.shape[axis - 1])
         # cuFFT's real inverse is undefined unless the zero and Nyquist terms are exactly real.
-        z = backend.complex(xp.real(z), xp.imag(z) * (multiplicity(backend, self.torus[-1], dtype) - 1))
-        return cut(backend.irfft(z, self.torus[-1], last), last, 0, self.shape[-1])
+        has_twin = multiplicity(ops, self.torus[-1], dtype) - 1
+        z = ops.complex(xp.real(z), xp.imag(z) * has_twin)
+        return cut(ops.transforms.irfft(z, self.torus[-1], last), last, 0, self.shape[-1])

@@ -1,5 +1,1 @@
 """Conditioning by kriging the residual."""
-
-from .sampler import ConditionalSampler
-
-__all__ = ["ConditionalSampler"]

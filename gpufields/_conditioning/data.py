@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
-from .._grid import Grid
+from .._arguments import checks
+from .._geometry.grid import Grid
 
 _ON_GRID = 1e-6  # cells
 
@@ -35,8 +35,8 @@ def _refuse(bad: np.ndarray, message: str) -> None:
 
 def read_data(grid: Grid, points: Any, values: Any, error_variance: Any, snap: bool) -> Data:
     coarse = getattr(points, "dtype", None) == np.float32
-    points, values = _checks.host_array(points, "points"), np.atleast_1d(_checks.host_array(values, "values"))
-    errors = _checks.host_array(error_variance, "error_variance")
+    points, values = checks.host_array(points, "points"), np.atleast_1d(checks.host_array(values, "values"))
+    errors = checks.host_array(error_variance, "error_variance")
     if points.ndim < 2 and (grid.ndim == 1 or points.size in (0, grid.ndim)):
         points = points.reshape(-1, grid.ndim)
     if points.ndim != 2 or points.shape[1] != grid.ndim:
@@ -91,3 +91,16 @@ def _merge(flat: np.ndarray, values: np.ndarray, errors: np.ndarray, moved: floa
     variance[noisy] = 1 / np.bincount(slot, precision, len(index))[noisy]
     merged[noisy] = np.bincount(slot, precision * variance[slot] * values, len(index))[noisy]
     return Data(index, merged, variance, rows, moved)
+
+
+def with_anchor(data: Data, mean: float, eps: float) -> Data:
+    """A field that starts at its mean is a field with a free level and one more datum."""
+    first = len(data.index) > 0 and data.index[0] == 0
+    if first and data.error_variance[0] == 0 and abs(data.values[0] - mean) > 4 * eps * abs(mean):
+        raise ValueError(
+            f"{name_rows(data.rows[0])} gives {data.values[0]:g} at the first grid point, where a fractional "
+            f"Brownian field is {mean:g}: pass unknown_mean=True to free its level"
+        )
+    columns = zip((0, mean, 0.0, -1), (data.index, data.values, data.error_variance, data.rows))
+    index, values, errors, rows = (np.concatenate([[head], column[int(first) :]]) for head, column in columns)
+    return Data(index, values, errors, rows, data.snap_distance)

@@ -7,10 +7,10 @@ import numpy as np
 import scipy.linalg
 
 from .._arrays import Array, Shape, clip, like, mesh, namespace
-from .._backends.base import Backend
-from .._backends.host import Host
+from .._arrays.host import HOST, set_up_ops
+from .._arrays.ops import ArrayOps
 from .._embedding.problem import Problem
-from .._models.base import Lags
+from .._models.terms import Lags
 from .data import Data, name_rows
 
 
@@ -35,7 +35,7 @@ class System:
     @classmethod
     def solve(cls, problem: Problem, data: Data, free_constant: bool, plan_error: float) -> "System":
         count = len(data.index)
-        problem.reserve(Host(), 64 * count**2, f"conditioning on {count} data")
+        problem.reserve(HOST, 64 * count**2, f"conditioning on {count} data")
         cells = _cells(data, problem.shape)
         matrix = _kernel(problem, free_constant, [c[:, None] - c for c in cells]) + np.diag(
             data.error_variance
@@ -65,25 +65,25 @@ class System:
 
     def variance(self) -> Array:
         """The kriging variance on the grid, a slab at a time: it costs `k²` operations a grid point."""
-        problem, backend = self.problem, self.problem.backend
+        problem, ops = self.problem, self.problem.ops
         points, count = math.prod(problem.shape), len(self.data.index)
-        with backend.set_up(points * count) as wide:
+        with set_up_ops(ops, points * count) as wide:
             step = max(1, 8 * wide.slab // max(count, 1))
             slabs = [
                 self._variance(wide, first, min(first + step, points)) for first in range(0, points, step)
             ]
-            return backend.asarray(wide.xp.concat(slabs), problem.dtype)
+            return ops.asarray(wide.xp.concat(slabs), problem.dtype)
 
-    def _variance(self, backend: Backend, first: int, stop: int) -> Array:
-        xp, problem = backend.xp, self.problem
-        flat, lags = backend.arange(first, stop, "int64"), []
+    def _variance(self, ops: ArrayOps, first: int, stop: int) -> Array:
+        xp, problem = ops.xp, self.problem
+        flat, lags = ops.arange(first, stop, "int64"), []
         for axis, cells in enumerate(_cells(self.data, problem.shape)):
             here = xp.astype(flat // math.prod(problem.shape[axis + 1 :]) % problem.shape[axis], xp.float64)
             lags.append(here[:, None] - like(cells, here))
         c = _kernel(problem, self.free_constant, lags)
         prior = _kernel(problem, self.free_constant, mesh([np.zeros(1)] * len(lags))).item()
         prior = prior + float(self.level @ self.with_level) - 2 * xp.sum(c * like(self.level, c), axis=1)
-        explained = backend.matmul(c - like(self.with_level, c), like(self.whiten, c))
+        explained = ops.matmul(c - like(self.with_level, c), like(self.whiten, c))
         return clip(prior - xp.sum(explained**2, axis=1), 0.0, None)
 
 

@@ -1,1 +1,1 @@
-"""From a model and a grid to components and a report: one file a method, and the planner that chooses."""
+"""What the methods share: the problem, eigenvalues, compact covariances, costs and the report."""

@@ -1,6 +1,7 @@
 """The planner's cost model, in nanoseconds a field on a nominal core.
 
-The figures are constants, never measured at run time: a plan must not depend on the machine.
+The figures are rough times of a CPU kernel's steps. They are never measured at run time, since a
+plan must not depend on the machine. Nor may they change: they choose the levels of a pinned split.
 """
 
 import math
@@ -15,11 +16,29 @@ PASS = 0.5
 #: Set-up is spread over this many fields.
 FIELDS = 100
 
+# Set-up has a fixed part, and a part for each value that it evaluates.
+_TORUS_SET_UP, _TORUS_POINT_SET_UP = 3e5, 20
+_DENSE_SET_UP, _DENSE_ENTRY_SET_UP = 1e6, 100.0
+#: An eigendecomposition, for each of size³.
+_EIGEN_SET_UP = 0.2
+_BAND_SET_UP, _FREQUENCY_SET_UP = 5e6, 100.0
+#: For a field's share of setting up one entry of a matrix of sines, and of the split's own search.
+SINE_SET_UP = 40 / FIELDS
+SPLIT_SEARCH = 3e7 / FIELDS
+
 
 def torus(shape: Shape) -> float:
     points = float(math.prod(shape))
-    return points * (NORMAL + FFT_POINT) + (3e5 + 20 * points) / FIELDS
+    set_up = _TORUS_SET_UP + _TORUS_POINT_SET_UP * points
+    return points * (NORMAL + FFT_POINT) + set_up / FIELDS
 
 
 def dense(points: int) -> float:
-    return points * (NORMAL + points * MULTIPLY_ADD) + (1e6 + 100.0 * points**2 + 0.2 * points**3) / FIELDS
+    set_up = _DENSE_SET_UP + _DENSE_ENTRY_SET_UP * points**2 + _EIGEN_SET_UP * points**3
+    return points * (NORMAL + points * MULTIPLY_ADD) + set_up / FIELDS
+
+
+def band(frequencies: int) -> float:
+    """Of the noise and amplitudes of a coarse level, without its maps to the grid."""
+    set_up = _BAND_SET_UP + _FREQUENCY_SET_UP * frequencies
+    return frequencies * (NORMAL + 2 * PASS) + set_up / FIELDS

@@ -41,9 +41,11 @@ class Nodes:
         """The matrix from the first panel's nodes to positions `x` within it."""
         at_nodes = chebyshev.chebvander(chebyshev.chebpts1(self.order), self.order - 1)
         basis = chebyshev.chebvander(2 * x / (self.width - 1) - 1, self.order - 1)
-        return basis @ (at_nodes / (at_nodes**2).sum(axis=0)).T
+        inverse = (at_nodes / (at_nodes**2).sum(axis=0)).T  # its columns are orthogonal
+        return basis @ inverse
 
     def to_grid(self) -> Panels | None:
+        """The interpolation, as a component's map along this axis."""
         return Panels(self.weights(np.arange(self.width)), self.panels, self.size) if self.order else None
 
 

@@ -4,56 +4,100 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from .. import _checks
+from .._arguments import checks
 from .._arrays import Shape, is_traced
-from .._memory import format_bytes
+from .._machine.memory import format_bytes
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Report:
-    """How fields are drawn, and how far their law is from the model's."""
+    """How a sampler's fields are drawn, and how far their law is from the model's. It prints as a table.
 
-    #: The method in use; never `"auto"`.
+    Attributes
+    ----------
+    method : str
+        The method in use; never `"auto"`.
+    exact : bool
+        Whether `covariance_error` is within `tol`.
+    stationary : bool
+        False if only the variogram is the model's.
+    torus : tuple of int or None
+        The embedding's shape, or `None` for `"cholesky"`.
+    covariance_error : float
+        A bound on the error of any covariance on the grid; of the variogram if not `stationary`.
+    min_eigenvalue, negative_count, negative_sum, negative_sum_squares
+        Of the embedding, or the dense matrix, before negative eigenvalues are set to 0. The sum is of their
+        absolute values.
+    rho : float
+        What `"approximate"` multiplies the field by: Wood and Chan's (4.2).
+    error_variance : float
+        The variance of the difference from an exact field: Wood and Chan's (4.4).
+    radius : float or None
+        The support `r` of a cut-off or intrinsic embedding, in grid diagonals.
+    details : tuple of str
+        What else the method chose, a line each.
+    snap_distance : float
+        The farthest that conditioning moved a datum.
+    points : int
+        Points in the grid.
+    memory, work_memory : int
+        Bytes of factors held on the device, and of temporaries for one field.
+    backend, dtype : str
+        Where the fields are drawn, and in what precision.
+
+    Examples
+    --------
+    >>> import gpufields as gf
+    >>> report = gf.Sampler(gf.Exponential(length=3), gf.Grid((40, 30)), method="standard").report
+    >>> report.exact, report.torus
+    (True, (80, 60))
+    """
+
     method: str
-    #: Whether `covariance_error` is within `tol`.
     exact: bool = True
-    #: False if only the variogram is the model's.
     stationary: bool = True
-    #: The embedding's shape, or `None` for `"cholesky"`.
     torus: Shape | None = None
-    #: A bound on the error of any covariance on the grid; of the variogram if not `stationary`.
     covariance_error: float
-    #: Of the embedding (or the dense matrix), before negative eigenvalues are set to 0.
     min_eigenvalue: float = 0.0
     negative_count: int = 0
-    #: The sum of the negative eigenvalues' absolute values, and of their squares.
     negative_sum: float = 0.0
     negative_sum_squares: float = 0.0
-    #: What `"approximate"` multiplies the field by: Wood and Chan's (4.2).
     rho: float = 1.0
-    #: The variance of the difference from an exact field: Wood and Chan's (4.4).
     error_variance: float = 0.0
-    #: The support `r` of a cut-off or intrinsic embedding, in grid diagonals.
     radius: float | None = None
-    #: What else the method chose, a line each.
     details: tuple[str, ...] = ()
-    #: The farthest that conditioning moved a datum.
     snap_distance: float = 0.0
-    #: Points in the grid.
     points: int = 0
-    #: Bytes of factors held on the device, and of temporaries for one field.
     memory: int = 0
     work_memory: int = 0
     backend: str = ""
     dtype: str = ""
 
     def error_probability(self, x: float) -> float:
-        """Wood and Chan's bound (4.3) on the chance that the error exceeds `x` anywhere on the grid."""
-        x = _checks.real(x, "x", at_least=0)
+        """Wood and Chan's bound (4.3) on the chance that a field is off by more than `x` anywhere.
+
+        Parameters
+        ----------
+        x : float
+            In the units of the field.
+
+        Returns
+        -------
+        float
+            0 for an exact plan.
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> report = gf.Sampler(gf.Gaussian(length=20), gf.Grid(40), method="approximate").report
+        >>> report.error_probability(0.5) < 1e-6 < report.error_probability(0.05)
+        True
+        """
+        x = checks.real(x, "x", at_least=0)
         if not self.error_variance:
             return 0.0
-        each = math.erfc(x / math.sqrt(2 * self.error_variance))
-        return -math.expm1(self.points * math.log1p(-each)) if each < 1 else 1.0
+        at_one_point = math.erfc(x / math.sqrt(2 * self.error_variance))
+        return -math.expm1(self.points * math.log1p(-at_one_point)) if at_one_point < 1 else 1.0
 
     def __repr__(self) -> str:
         exact = "exactness traced" if is_traced(self.exact) else "exact" if self.exact else "NOT exact"
@@ -61,11 +105,9 @@ class Report:
         if self.torus is not None:
             rows.append(("torus", " x ".join(map(str, self.torus))))
         rows += [("", line) for line in self.details]
+        error = "covariance error" if self.stationary else "variogram error"
         rows += [
-            (
-                "covariance error" if self.stationary else "variogram error",
-                f"<= {_short(self.covariance_error)}",
-            ),
+            (error, f"<= {_short(self.covariance_error)}"),
             ("min eigenvalue", f"{_short(self.min_eigenvalue)} ({self.negative_count} negative)"),
         ]
         if self.snap_distance:

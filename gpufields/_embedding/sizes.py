@@ -3,19 +3,27 @@
 import bisect
 import math
 
+#: Beyond any machine's memory.
+LARGEST = 2**42
+#: Real transforms are fastest, and eigenvalues cheapest, at even sizes. So odd ones are kept only below this.
+_ODD_LIMIT = 16
 
-def _fast_sizes(limit: int) -> list[int]:
-    odd = [n for i in range(27) for j in range(19) if (n := 3**i * 5**j) <= limit]
-    # Real transforms are fastest, and eigenvalues cheapest, at even sizes.
-    return sorted(n << k for n in odd for k in range(0 if n < 16 else 1, (limit // n).bit_length()))
+
+def _fast_sizes() -> list[int]:
+    def powers(base: int) -> list[int]:
+        return [base**k for k in range(int(math.log(LARGEST, base)) + 2)]
+
+    odd = [a * b for a in powers(3) for b in powers(5) if a * b <= LARGEST]
+    sizes = (a * b for a in odd for b in powers(2))
+    return sorted(n for n in sizes if n <= LARGEST and (n % 2 == 0 or n < _ODD_LIMIT))
 
 
-_SIZES = _fast_sizes(2**42)
+_SIZES = _fast_sizes()
 
 
 def at_least(size: float) -> int:
-    """The first fast size from `size` on; for a size that no machine can hold, the largest."""
-    size = min(size, _SIZES[-1])
+    """The first fast size from `size` on, less its round-off; at most `LARGEST`."""
+    size = min(size, LARGEST)
     return _SIZES[bisect.bisect_left(_SIZES, math.ceil(size * (1 - 1e-13)))]
 
 

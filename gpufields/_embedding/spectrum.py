@@ -4,18 +4,21 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
-from .._arrays import Array, Shape, clip, cut, mesh, mirror, pad
-from .._backends.base import Backend
-from .._backends.host import Host
+from .._arrays import Array, Shape, clip, cut, mesh, mirror, pad, total
+from .._arrays.host import HOST
+from .._arrays.ops import ArrayOps
 from .._components.torus import half, multiplicity
-from .._models.base import Lags
+from .._models.terms import Lags
+
+#: The sublattices of `least_clipping` have up to 2 to this power points, and take about a millisecond.
+_SUBLATTICE_BITS = 15
 
 
 @dataclass(frozen=True)
-class Kernel:
-    """A covariance as a function of the lag in grid cells."""
+class LagFunction:
+    """A covariance as a function of the lag in grid cells: what fills the first row."""
 
     function: Callable[[Lags], Array]
     #: If it is even in each coordinate, one orthant is enough.
@@ -26,44 +29,52 @@ class Kernel:
     periodic: bool = False
 
 
+class Negatives(NamedTuple):
+    """The fields of `Report` with these names."""
+
+    min_eigenvalue: float
+    negative_count: int = 0
+    negative_sum: float = 0.0
+    negative_sum_squares: float = 0.0
+
+
 @dataclass(frozen=True)
 class Spectrum:
-    backend: Backend
+    ops: ArrayOps
     #: Laid out like `Torus.amplitude`.
     values: Array
     torus: Shape
     folded: bool
 
-    def total(self, x: Array) -> Array:
+    def sum(self, x: Array) -> Array:
         """The sum over the whole torus of `x`, which is laid out like `values`."""
         for axis in reversed(range(x.ndim)):
             if self.folded or axis == len(self.torus) - 1:
-                x = x * multiplicity(self.backend, self.torus[axis], "float64")
-            x = self.backend.xp.sum(x, axis=axis)
+                x = x * multiplicity(self.ops, self.torus[axis], "float64")
+            x = self.ops.xp.sum(x, axis=axis)
         return x
 
     def negative_sum(self) -> Array:
-        return self.backend.xp.abs(self.total(clip(self.values, None, 0.0)))
+        return self.ops.xp.abs(self.sum(clip(self.values, None, 0.0)))
 
-    def summary(self) -> dict[str, Any]:
-        """The report's fields on negative eigenvalues."""
-        xp, least = self.backend.xp, float(self.backend.xp.min(self.values))
+    def negative_count(self) -> Array:
+        return self.sum(self.ops.xp.astype(self.values < 0, self.ops.xp.float64))
+
+    def negatives(self) -> Negatives:
+        least = float(self.ops.xp.min(self.values))
         if least >= 0:
-            return {"min_eigenvalue": least, "negative_sum": 0.0}
-        return {
-            "min_eigenvalue": least,
-            "negative_count": int(self.total(xp.astype(self.values < 0, xp.float64))),
-            "negative_sum": float(self.negative_sum()),
-            "negative_sum_squares": float(self.total(clip(self.values, None, 0.0) ** 2)),
-        }
+            return Negatives(least)
+        squares = self.sum(clip(self.values, None, 0.0) ** 2)
+        return Negatives(least, int(self.negative_count()), float(self.negative_sum()), float(squares))
 
     def full(self) -> Array:
         """All eigenvalues, with the shape of the torus."""
-        xp, x, last = self.backend.xp, self.values, len(self.torus) - 1
+        xp, x, last = self.ops.xp, self.values, len(self.torus) - 1
         if self.folded:
             for axis, size in enumerate(self.torus):
                 x = mirror(x, axis, size)
             return x
+        # The eigenvalue at -k is that at k.
         opposite = xp.flip(cut(x, last, 1, (self.torus[-1] + 1) // 2))
         for axis in range(last):
             opposite = xp.roll(opposite, 1, axis=axis)
@@ -71,54 +82,60 @@ class Spectrum:
 
 
 def set_up_bytes(torus: Shape, even: bool) -> int:
-    return 40 * math.prod(m // 2 + 1 for m in torus) if even else 48 * math.prod(half(torus))
+    """The peak memory of `spectrum` and its use: five real arrays on one orthant, or three complex halves."""
+    return 5 * 8 * math.prod(m // 2 + 1 for m in torus) if even else 3 * 16 * math.prod(half(torus))
 
 
-def spectrum(
-    backend: Backend, kernel: Kernel, torus: Shape, steps: Sequence[float] | None = None
-) -> Spectrum:
+def spectrum(ops: ArrayOps, row: LagFunction, torus: Shape, steps: Sequence[float] | None = None) -> Spectrum:
     """The eigenvalues on a torus whose points are `steps` cells apart, in float64."""
-    xp, ndim = backend.xp, len(torus)
-    steps = steps or [1.0] * ndim
-    lags, tops, shifts = zip(*(_lags(backend, kernel, *axis) for axis in zip(torus, steps, kernel.support)))
+    xp, ndim = ops.xp, len(torus)
+    axes = [_axis(ops, row, *each) for each in zip(torus, steps or [1.0] * ndim, row.support)]
+    other_lags = [axis.lags for axis in axes[1:]]
 
-    def transform(x: Array, axis: int) -> Array:
-        if kernel.even:
-            return backend.cosine(x, torus[axis], axis)
-        x = pad(x, axis, torus[axis], at=tops[axis] + 1)
-        return (backend.rfft if axis == ndim - 1 else backend.fft)(x, torus[axis], axis)
+    def transform(x: Array, k: int) -> Array:
+        if row.even:
+            return ops.transforms.cosine(x, torus[k], k)
+        x = pad(x, k, torus[k], at=axes[k].top + 1)
+        return (ops.transforms.rfft if k == ndim - 1 else ops.transforms.fft)(x, torus[k], k)
 
-    def slab(first: Array) -> Array:
-        cells = mesh([first, *lags[1:]])
-        images = (
-            kernel.function([c + s for c, s in zip(cells, shift)]) for shift in itertools.product(*shifts)
-        )
-        x = sum(images, next(images))
-        for axis in range(ndim - 1, 0, -1):
-            x = transform(x, axis)
+    def slab(first_lags: Array) -> Array:
+        """Some of the row, transformed along all axes but the first."""
+        cells = mesh([first_lags, *other_lags])
+        images = itertools.product(*(axis.images for axis in axes))
+        x = total(row.function([lag + offset for lag, offset in zip(cells, image)]) for image in images)
+        for k in range(ndim - 1, 0, -1):
+            x = transform(x, k)
         return x
 
-    length = lags[0].shape[0]
-    rows = max(1, backend.slab // math.prod(lag.shape[0] for lag in lags[1:]))
-    x = transform(xp.concat([slab(lags[0][i : min(i + rows, length)]) for i in range(0, length, rows)]), 0)
+    length = axes[0].lags.shape[0]
+    step = max(1, ops.slab // math.prod(lags.shape[0] for lags in other_lags))
+    x = transform(
+        xp.concat([slab(axes[0].lags[i : min(i + step, length)]) for i in range(0, length, step)]), 0
+    )
     # The real part is the spectrum of the symmetrised row, which settles the two values at lag ±m/2.
-    return Spectrum(backend, x if kernel.even else xp.real(x), torus, kernel.even)
+    return Spectrum(ops, x if row.even else xp.real(x), torus, row.even)
 
 
-def _lags(
-    backend: Backend, kernel: Kernel, size: int, step: float, support: float
-) -> tuple[Array, int, list[float]]:
-    """The lags within the support in FFT order, the index of the largest, and the images' offsets."""
+class _Axis(NamedTuple):
+    #: Those within the support, in FFT order.
+    lags: Array
+    #: The index of the largest.
+    top: int
+    #: The offsets of the periodic images that reach them.
+    images: list[float]
+
+
+def _axis(ops: ArrayOps, row: LagFunction, size: int, step: float, support: float) -> _Axis:
     top = int(min(size // 2, support / step))
-    bottom = 0 if kernel.even else min((size - 1) // 2, top)
-    lags = backend.xp.concat([backend.arange(0, top + 1, "float64"), backend.arange(-bottom, 0, "float64")])
-    if not kernel.periodic:
-        return lags * step, top, [0.0]
+    bottom = 0 if row.even else min((size - 1) // 2, top)
+    lags = step * ops.xp.concat([ops.arange(0, top + 1, "float64"), ops.arange(-bottom, 0, "float64")])
+    if not row.periodic:
+        return _Axis(lags, top, [0.0])
     left, right = int((support / step + top) / size), int((support / step + bottom) / size)
-    return lags * step, top, [k * size * step for k in range(-left, right + 1)]
+    return _Axis(lags, top, [k * size * step for k in range(-left, right + 1)])
 
 
-def least_clipping(kernel: Kernel, torus: Shape) -> float:
+def least_clipping(row: LagFunction, torus: Shape) -> float:
     """A cheap lower bound on the variance that clipping negative eigenvalues would add.
 
     A sublattice's eigenvalues are averages of the torus's, so its negative mass is no larger.
@@ -127,10 +144,14 @@ def least_clipping(kernel: Kernel, torus: Shape) -> float:
     def divisor(size: int, most: int) -> int:
         return next(k for k in range(min(size, most), 0, -1) if size % k == 0)
 
+    def clipped(lattice: Shape) -> float:
+        steps = [m / k for m, k in zip(torus, lattice)]
+        return float(spectrum(HOST, row, lattice, steps).negative_sum()) / math.prod(lattice)
+
     ndim = len(torus)
-    lattices = [
-        tuple(divisor(m, 2**15) if k == axis else 1 for k, m in enumerate(torus)) for axis in range(ndim)
-    ]
-    lattices.append(tuple(divisor(m, int(2 ** (15 / ndim))) for m in torus))
-    spectra = (spectrum(Host(), kernel, sub, [m / k for m, k in zip(torus, sub)]) for sub in set(lattices))
-    return max(float(s.negative_sum()) / math.prod(s.torus) for s in spectra)
+    lines = {
+        tuple(divisor(m, 2**_SUBLATTICE_BITS) if k == axis else 1 for k, m in enumerate(torus))
+        for axis in range(ndim)
+    }
+    coarse = tuple(divisor(m, int(2 ** (_SUBLATTICE_BITS / ndim))) for m in torus)
+    return max(map(clipped, lines | {coarse}))

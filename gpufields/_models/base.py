@@ -1,78 +1,108 @@
-"""What every model shares, and sums of models."""
+"""What every model shares, and sums of models. Only this module calls the underscore methods of a model."""
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, TypeAlias
 
 import numpy as np
 
-from .. import _checks
+from .._arguments import checks
+from .._arguments.types import ArrayLike, Real
 from .._arrays import Array, as_real_array, device_scope, is_traced, namespace
-
-#: One array of coordinates an axis. They broadcast against each other.
-Lags = Sequence[Array]
+from .terms import Lags, Term, Terms
 
 
 class Model:
-    """A covariance model. `a + b` is the nested model and `2.0 * a` scales the variance."""
+    """A covariance model: immutable, and equal to another with the same parameters.
 
-    _stationary: ClassVar[bool] = True
+    `a + b` is the nested model, the sum of independent fields. `2.0 * a` scales the variance. For a
+    covariance of your own, use `Custom` rather than a subclass.
+
+    Examples
+    --------
+    >>> import gpufields as gf
+    >>> 2 * (gf.Spherical(length=900) + gf.Nugget(variance=0.05))
+    Spherical(length=900.0, variance=2.0) + Nugget(variance=0.1)
+    """
+
+    #: The most dimensions in which the covariance is valid.
     _max_ndim: ClassVar[float] = math.inf
+    #: The parameters that JAX may trace.
     _traceable: ClassVar[tuple[str, ...]] = ()
     __array_ufunc__ = None  # so that NumPy scalars defer to __rmul__
 
-    def covariance(self, h: Array) -> Array:
-        """The covariance at lags of shape `(..., d)`, as an array of shape `(...)`."""
-        if not all(term._stationary for term in self._terms):
-            raise ValueError("FractionalBrownian has no stationary covariance: use variogram(h)")
-        return self._at(h, self._covariance)
+    def covariance(self, h: ArrayLike) -> Array:
+        """The covariance at lags `h`.
 
-    def variogram(self, h: Array) -> Array:
-        """The semivariogram at lags of shape `(..., d)`, as an array of shape `(...)`."""
-        return self._at(h, self._variogram)
+        Parameters
+        ----------
+        h : array of shape (..., d)
+            Differences of coordinates.
+
+        Returns
+        -------
+        array of shape (...)
+            On the device of `h`.
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> gf.Exponential(length=5, variance=2).covariance([[0, 0], [3, 4]]).round(4)
+        array([2.    , 0.7358])
+        """
+        return self._evaluate(h, _stationary_covariance)
+
+    def variogram(self, h: ArrayLike) -> Array:
+        """The semivariogram at lags `h`: half the variance of the field's differences.
+
+        Parameters
+        ----------
+        h : array of shape (..., d)
+            Differences of coordinates.
+
+        Returns
+        -------
+        array of shape (...)
+            On the device of `h`.
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> gf.Spherical(length=10).variogram([[0], [5], [20]])
+        array([0.    , 0.6875, 1.    ])
+        """
+        return self._evaluate(h, Terms.variogram)
 
     def __add__(self, other: "Model") -> "Model":
         if not isinstance(other, Model):
             return NotImplemented
         return Sum(terms=(self, other))
 
-    def __radd__(self, other: Any) -> "Model":
+    def __radd__(self, other: int) -> "Model":
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum(models)
 
-    def __mul__(self, factor: float) -> "Model":
+    def __mul__(self, factor: Real) -> "Model":
         if isinstance(factor, Model):
             return NotImplemented
-        return self._scaled(_checks.real_or_traced(factor, "the factor of a model", at_least=0))
+        factor = checks.real_or_traced(factor, "the factor of a model", at_least=0)
+        return _joined(self, [summand._scaled(factor) for summand in _summands(self)])
 
     __rmul__ = __mul__
 
-    def _at(self, h: Array, function: Callable[[Lags], Array]) -> Array:
-        xp, h = as_real_array(h, "h")
-        if h.ndim == 0 or h.shape[-1] == 0:
-            raise ValueError(f"h must have shape (..., d), got {h.shape}; for distances use r[..., None]")
-        self._check_ndim(h.shape[-1])
-        if traced := self._traced():
-            xp = namespace(traced[0])
-            h = xp.asarray(h)
-        with np.errstate(over="ignore", under="ignore"), device_scope(h):
-            flat = xp.reshape(h, (math.prod(h.shape[:-1]), h.shape[-1]))
-            return xp.reshape(function([flat[:, k] for k in range(h.shape[-1])]), h.shape[:-1])
+    def __repr__(self: Any) -> str:
+        shown = [
+            f.name for f in dataclasses.fields(self) if not _is_default(getattr(self, f.name), f.default)
+        ]
+        shown.sort(key=lambda name: name in ("length", "variance", "angle", "rotation"))  # its own come first
+        return f"{type(self).__name__}({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
 
-    @property
-    def _terms(self) -> tuple["Model", ...]:
-        return (self,)
+    # What a subclass defines
 
-    def _covariance(self, lags: Lags) -> Array:
+    def _term(self, ndim: int) -> Term:
+        """The model's arithmetic in that many dimensions."""
         raise NotImplementedError
-
-    def _variogram(self, lags: Lags) -> Array:
-        return self._covariance([0 * lag[(slice(0, 1),) * lag.ndim] for lag in lags]) - self._covariance(lags)
-
-    def _is_even(self, ndim: int) -> bool:
-        """Whether the covariance is known to be even in each coordinate."""
-        return True
 
     def _check_ndim(self, ndim: int) -> None:
         if ndim > self._max_ndim:
@@ -81,39 +111,31 @@ class Model:
                 f"not {ndim}: choose another model, such as Matern"
             )
 
-    def _scaled(self, factor: Any) -> "Model":
-        return self._replace(variance=factor * vars(self)["variance"])
+    def _scaled(self: Any, factor: Any) -> "Model":
+        return dataclasses.replace(self, variance=factor * self.variance)
 
-    def _replace(self: Any, **changes: Any) -> Any:
-        return dataclasses.replace(self, **changes)
+    # What a subclass uses
 
     def _set(self, **values: Any) -> None:
+        """Store checked parameters in a frozen instance."""
         vars(self).update(values)
 
-    def _traced(self) -> list[Array]:
-        """The parameters that a JAX transform is tracing."""
-        values = [getattr(term, name) for term in self._terms for name in term._traceable]
-        flat = [v for value in values for v in (value if isinstance(value, tuple) else (value,))]
-        return [v for v in flat if is_traced(v)]
-
-    def _map_traced(self, function: Callable[[Array], Array]) -> Self:
-        """The model with `function` applied to each of `_traced()`, in order."""
-
-        def mapped(value: Any) -> Any:
-            if isinstance(value, tuple):
-                return tuple(map(mapped, value))
-            return function(value) if is_traced(value) else value
-
-        return self._replace(**{name: mapped(getattr(self, name)) for name in self._traceable})
-
-    def __repr__(self: Any) -> str:
-        shown = [f for f in dataclasses.fields(self) if not _is_default(getattr(self, f.name), f.default)]
-        shown.sort(key=lambda f: f.name in ("length", "variance", "angle", "rotation"))
-        return f"{type(self).__name__}({', '.join(f'{f.name}={getattr(self, f.name)!r}' for f in shown)})"
+    def _evaluate(self, h: Any, function: Callable[[Terms, Lags], Array]) -> Array:
+        h = as_real_array(h, "h")
+        if h.ndim == 0 or h.shape[-1] == 0:
+            raise ValueError(f"h must have shape (..., d), got {h.shape}; for distances use r[..., None]")
+        *leading, ndim = h.shape
+        terms = terms_of(self, ndim)
+        if traced := traced_parameters(self):
+            h = namespace(traced[0]).asarray(h)
+        xp = namespace(h)
+        with np.errstate(over="ignore", under="ignore"), device_scope(h):
+            rows = xp.reshape(h, (math.prod(leading), ndim))
+            return xp.reshape(function(terms, [rows[:, k] for k in range(ndim)]), tuple(leading))
 
 
-def _is_default(value: Any, default: Any) -> bool:
-    return type(value) is type(default) and value == default
+#: A type checker takes `sum(models)` to be a model or 0.
+ModelLike: TypeAlias = Model | Literal[0]
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -123,39 +145,71 @@ class Sum(Model):
     terms: tuple[Model, ...]
 
     def __post_init__(self) -> None:
-        self._set(terms=tuple(term for model in self.terms for term in model._terms))
+        self._set(terms=tuple(summand for model in self.terms for summand in _summands(model)))
 
     @property
     def variance(self) -> Any:
         """The sill of a stationary sum."""
         return sum(term.variance for term in self.terms)  # type: ignore[attr-defined]
 
-    @property
-    def _terms(self) -> tuple[Model, ...]:
-        return self.terms
-
-    def _covariance(self, lags: Lags) -> Array:
-        return sum(term._covariance(lags) for term in self.terms)
-
-    def _variogram(self, lags: Lags) -> Array:
-        return sum(term._variogram(lags) for term in self.terms)
-
-    def _is_even(self, ndim: int) -> bool:
-        return all(term._is_even(ndim) for term in self.terms)
-
-    def _check_ndim(self, ndim: int) -> None:
-        for term in self.terms:
-            term._check_ndim(ndim)
-
-    def _scaled(self, factor: Any) -> Model:
-        return Sum(terms=tuple(term._scaled(factor) for term in self.terms))
-
-    def _map_traced(self, function: Callable[[Array], Array]) -> Self:
-        return self._replace(terms=tuple(term._map_traced(function) for term in self.terms))
-
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.terms))
 
 
 def checked_model(model: Any) -> Model:
-    return _checks.instance(model, "model", Model, "gf.Matern(nu=1.5, length=10)")
+    return checks.instance(model, "model", Model, "gf.Matern(nu=1.5, length=10)")
+
+
+def terms_of(model: Model, ndim: int) -> Terms:
+    """The model as the planner sees it. Raises if it does not suit that many dimensions."""
+    for summand in _summands(model):
+        summand._check_ndim(ndim)
+    return Terms(tuple(summand._term(ndim) for summand in _summands(model)))
+
+
+def traceable_parameters(model: Model) -> list[tuple[str, Any]]:
+    """The name and value of each number that JAX may trace; one length an axis counts as several."""
+    found = []
+    for summand in _summands(model):
+        for name in summand._traceable:
+            value = getattr(summand, name)
+            found += [(name, number) for number in (value if isinstance(value, tuple) else (value,))]
+    return found
+
+
+def traced_parameters(model: Model) -> list[Array]:
+    return [value for _, value in traceable_parameters(model) if is_traced(value)]
+
+
+def with_traced_parameters(model: Model, values: Iterable[Array]) -> Model:
+    """The model with `values` in the places of `traced_parameters(model)`."""
+    remaining = iter(values)
+
+    def replaced(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return tuple(map(replaced, value))
+        return next(remaining) if is_traced(value) else value
+
+    def rebuilt(summand: Any) -> Model:
+        changes = {name: replaced(getattr(summand, name)) for name in summand._traceable}
+        return dataclasses.replace(summand, **changes)
+
+    return _joined(model, [rebuilt(summand) for summand in _summands(model)])
+
+
+def _summands(model: Model) -> tuple[Model, ...]:
+    return model.terms if isinstance(model, Sum) else (model,)
+
+
+def _joined(original: Model, summands: list[Model]) -> Model:
+    return Sum(terms=tuple(summands)) if isinstance(original, Sum) else summands[0]
+
+
+def _stationary_covariance(terms: Terms, lags: Lags) -> Array:
+    if not terms.stationary:
+        raise ValueError("FractionalBrownian has no stationary covariance: use variogram(h)")
+    return terms.covariance(lags)
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    return type(value) is type(default) and value == default

@@ -6,10 +6,57 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
+from .._arguments import checks
+from .._arguments.types import ArrayLike
 from .._arrays import Array, is_traced, like, namespace, to_numpy
-from .._backends import float64_scope
-from .base import Lags, Model
+from .._arrays.libraries import jax_in_float64
+from .base import Model
+from .terms import Lags, Term
+
+
+@dataclass(frozen=True, eq=False)
+class CustomTerm(Term):
+    """Nothing is known of it but its values."""
+
+    function: Callable[[Any], Any]
+    variance: float
+    ndim: int
+
+    @property
+    def even(self) -> bool:
+        return self.ndim == 1
+
+    def covariance(self, lags: Lags) -> Array:
+        if is_traced(lags[0]):
+            xp = namespace(lags[0])
+            return self.variance * self.function(xp.stack(xp.broadcast_arrays(*lags), axis=-1))
+        h = np.stack(np.broadcast_arrays(*map(to_numpy, lags)), axis=-1)
+        with jax_in_float64():  # the function may be written with jax.numpy
+            values = self.function(h)
+        return like(self.variance * _checked_values(values, h), lags[0])
+
+
+def _checked_values(values: Any, h: np.ndarray) -> np.ndarray:
+    if is_traced(values):
+        raise TypeError(
+            "a Custom function cannot depend on traced values: use a built-in model for gradients"
+        )
+    values = to_numpy(values)
+    if values.shape != h.shape[:-1]:
+        raise ValueError(
+            f"a Custom function must map lags of shape (..., d) to shape (...), but it mapped {h.shape} "
+            f"to {values.shape}: reduce over the last axis"
+        )
+    is_narrow = values.dtype.kind == "f" and values.itemsize < h.itemsize
+    if values.dtype.kind not in "biuf" or is_narrow:
+        raise TypeError(f"a Custom function must return real {h.dtype} values, got {values.dtype}")
+    if not np.isfinite(values).all():
+        bad = tuple(np.argwhere(~np.isfinite(values))[0])
+        raise ValueError(
+            f"the Custom function returned {values[bad]} at lag {h[bad].tolist()}: "
+            "a covariance must be finite at every lag, 0 included"
+        )
+    return values.astype(h.dtype)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -21,56 +68,31 @@ class Custom(Model):
     function : callable
         Takes a NumPy array of lags with shape `(..., d)` and returns float64 values with shape `(...)`.
         A sampler evaluates it on the host, whatever its back end.
+    variance : float
+        A factor on the function's values.
 
     Examples
     --------
-    >>> Custom(lambda h: np.exp(-abs(h).sum(axis=-1))).covariance([[0, 0], [1, -1]]).round(4)
-    array([1.    , 0.1353])
+    >>> import gpufields as gf
+    >>> gf.Custom(lambda h: 0.5 ** abs(h).sum(axis=-1)).covariance([[0, 0], [1, -1]])
+    array([1.  , 0.25])
     """
 
-    function: Callable[[Any], Any]
+    function: Callable[[np.ndarray], ArrayLike]
     variance: float = field(default=1.0, kw_only=True)
 
     def __post_init__(self) -> None:
         if not callable(self.function):
             raise TypeError(f"function must be callable, such as lambda h: ...; got {self.function!r}")
-        self._set(variance=_checks.real(self.variance, "variance", at_least=0))
+        self._set(variance=checks.real(self.variance, "variance", at_least=0))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Custom) and (self.function, self.variance) == (
-            other.function,
-            other.variance,
+        return (
+            isinstance(other, Custom) and self.function == other.function and self.variance == other.variance
         )
 
     def __hash__(self) -> int:
         return hash(self.variance)  # the function may be unhashable
 
-    def _is_even(self, ndim: int) -> bool:
-        return ndim == 1
-
-    def _covariance(self, lags: Lags) -> Array:
-        if is_traced(lags[0]):
-            xp = namespace(lags[0])
-            return self.variance * self.function(xp.stack(xp.broadcast_arrays(*lags), axis=-1))
-        h = np.stack(np.broadcast_arrays(*map(to_numpy, lags)), axis=-1)
-        with float64_scope():
-            values = self.function(h)
-        if is_traced(values):
-            raise TypeError(
-                "a Custom function cannot depend on traced values: use a built-in model for gradients"
-            )
-        values = to_numpy(values)
-        if values.shape != h.shape[:-1]:
-            raise ValueError(
-                f"a Custom function must map lags of shape (..., d) to shape (...), but it mapped {h.shape} "
-                f"to {values.shape}: reduce over the last axis"
-            )
-        if values.dtype.kind not in "biuf" or (values.dtype.kind == "f" and values.itemsize < h.itemsize):
-            raise TypeError(f"a Custom function must return real {h.dtype} values, got {values.dtype}")
-        if not np.isfinite(values).all():
-            bad = tuple(np.argwhere(~np.isfinite(values))[0])
-            raise ValueError(
-                f"the Custom function returned {values[bad]} at lag {h[bad].tolist()}: "
-                "a covariance must be finite at every lag, 0 included"
-            )
-        return like(self.variance * values.astype(h.dtype), lags[0])
+    def _term(self, ndim: int) -> CustomTerm:
+        return CustomTerm(self, self.function, self.variance, ndim)

@@ -1,49 +1,45 @@
 """Fractional Brownian fields and their increments."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy.special import beta, betaincc
 
-from .. import _checks
-from .._arrays import Array, clip, namespace, safe_power
-from .base import Lags, Model
-from .mixtures import ORDER, Mixture, power_series
+from .._arguments import checks
+from .._arguments.types import Real
+from .._arrays import Array, clip, namespace, polynomial, safe_power
+from .base import Model
+from .mixture import ORDER, Mixture, power_series
+from .radial import Radial
+from .terms import Lags, Term
+
+#: From this lag on, so many terms of a binomial series in 1 / h² reach round-off: 4^-28 is 1e-17.
+_FAR_LAG, _FAR_TERMS = 4.0, 14
 
 
-@dataclass(frozen=True, kw_only=True, repr=False)
-class FractionalBrownian(Mixture):
-    """Variogram `scale * r^(2 hurst)`, for `0 < hurst < 1`. Fields are 0 at the first grid point.
-
-    Standard one-dimensional motion has `scale=0.5`. `length`, `angle` and `rotation` are as for
-    `Exponential`; by default `r` is the plain distance.
-    """
+@dataclass(frozen=True)
+class PowerProfile(Mixture):
+    """ψ(u) = -u^hurst, a generalised covariance: it is a mixture up to an infinite constant."""
 
     hurst: float
-    scale: float = 1.0
 
-    _stationary = False
+    stationary = False
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        for value in (self.angle, *(self.length if isinstance(self.length, tuple) else [self.length])):
-            _checks.real(value, "length or angle of FractionalBrownian")
-        self._set(hurst=_checked_hurst(self.hurst), scale=_checks.real(self.scale, "scale", at_least=0))
-
-    @property
-    def _weight(self) -> float:
-        return self.scale
-
-    def _scaled(self, factor: Any) -> Model:
-        return self._replace(scale=factor * self.scale)
-
-    def _rise(self, u: Array) -> Array:
+    def variogram(self, u: Array) -> Array:
         return safe_power(u, self.hurst)
 
-    def _profile(self, u: Array) -> Array:
-        return -self._rise(u)  # a generalised covariance
+    def correlation(self, u: Array) -> Array:
+        return -self.variogram(u)
+
+    def band(self, u: np.ndarray, low: float, high: float) -> np.ndarray:
+        if high == math.inf:  # up to that constant
+            return self.correlation(u) + self._highpass(np.zeros(1), low) - self._highpass(u, low)
+        return self._highpass(u, high) - (self._highpass(u, low) if low else 0)
+
+    def masses(self, cuts: np.ndarray) -> np.ndarray:
+        return np.diff(self._highpass(np.zeros(1), cuts))
 
     def _highpass(self, u: np.ndarray, a: float | np.ndarray) -> np.ndarray:
         """ψ - L_a: the remainder of a binomial series, which is an incomplete beta function."""
@@ -52,13 +48,65 @@ class FractionalBrownian(Mixture):
         trailing = m * beta(m, 1 - h) * u**h * betaincc(1 - h, m, u / (u + a))
         return power_series(h)[m] * (m - h) / h * (leading - trailing)
 
-    def _band(self, u: np.ndarray, low: float, high: float) -> np.ndarray:
-        if high == math.inf:  # up to an infinite constant
-            return self._profile(u) + self._highpass(np.zeros(1), low) - self._highpass(u, low)
-        return self._highpass(u, high) - (self._highpass(u, low) if low else 0)
 
-    def _masses(self, cuts: np.ndarray) -> np.ndarray:
-        return np.diff(self._highpass(np.zeros(1), cuts))
+@dataclass(frozen=True, kw_only=True, repr=False)
+class FractionalBrownian(Radial):
+    """Variogram `scale * r^(2 hurst)`: self-similar fields with no sill, which are 0 at the first grid point.
+
+    Parameters
+    ----------
+    hurst : float
+        The Hurst exponent, with `0 < hurst < 1`. Larger is smoother.
+    scale : float
+        The variogram at `r = 1`. Standard one-dimensional motion has `scale=0.5`.
+    length : float or sequence of float
+        Divides the distance to give `r`: one value, or one for each principal axis.
+    angle, rotation : optional
+        The principal axes: turned by `angle` radians in 2-D, or the columns of the matrix `rotation`.
+
+    Examples
+    --------
+    >>> import gpufields as gf
+    >>> gf.FractionalBrownian(hurst=0.25, scale=2).variogram([[1], [9]])
+    array([2., 6.])
+    """
+
+    hurst: float
+    scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        lengths = self.length if isinstance(self.length, tuple) else (self.length,)
+        for value in (self.angle, *lengths):  # none may be traced
+            checks.real(value, "length or angle of FractionalBrownian")
+        self._set(hurst=_checked_hurst(self.hurst), scale=checks.real(self.scale, "scale", at_least=0))
+
+    def _profile(self) -> PowerProfile:
+        return PowerProfile(self.hurst)
+
+    def _weight(self) -> float:
+        return self.scale
+
+    def _scaled(self, factor: Any) -> Model:
+        return replace(self, scale=factor * self.scale)
+
+
+@dataclass(frozen=True, eq=False)
+class IncrementTerm(Term):
+    """Of fractional Gaussian noise."""
+
+    hurst: float
+    variance: Any
+
+    def covariance(self, lags: Lags) -> Array:
+        xp, alpha = namespace(lags[0]), 2 * self.hurst
+        h = xp.abs(lags[0])
+        near, far = clip(h, None, _FAR_LAG), clip(h, _FAR_LAG, None)
+        direct = ((near + 1) ** alpha + safe_power(xp.abs(near - 1), alpha)) / 2 - safe_power(near, alpha)
+        # The second difference cancels at long lags; its binomial series does not.
+        even_terms = -power_series(alpha)[2 : 2 * _FAR_TERMS + 1 : 2]
+        series = polynomial(even_terms.tolist(), far**-2) * far ** (alpha - 2)
+        return self.variance * xp.where(h < _FAR_LAG, direct, series)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -66,32 +114,37 @@ class FractionalGaussianNoise(Model):
     """Unit-step increments of fractional Brownian motion, in one dimension.
 
     The correlation is `(|h + 1|^(2 hurst) - 2 |h|^(2 hurst) + |h - 1|^(2 hurst)) / 2`.
+
+    Parameters
+    ----------
+    hurst : float
+        The Hurst exponent, with `0 < hurst < 1`. At 0.5 the increments are independent.
+    variance : float
+        The covariance at lag 0.
+
+    Examples
+    --------
+    >>> import gpufields as gf
+    >>> gf.FractionalGaussianNoise(hurst=0.75).covariance([[0], [1]]).round(4)
+    array([1.    , 0.4142])
     """
 
     hurst: float
-    variance: Any = 1.0
+    variance: Real = 1.0
 
     _max_ndim = 1
     _traceable = ("variance",)
 
     def __post_init__(self) -> None:
-        variance = _checks.real_or_traced(self.variance, "variance", at_least=0)
+        variance = checks.real_or_traced(self.variance, "variance", at_least=0)
         self._set(hurst=_checked_hurst(self.hurst), variance=variance)
 
-    def _covariance(self, lags: Lags) -> Array:
-        xp, alpha = namespace(lags[0]), 2 * self.hurst
-        h = xp.abs(lags[0])
-        near, far = clip(h, None, 4.0), clip(h, 4.0, None)
-        direct = ((near + 1) ** alpha + safe_power(xp.abs(near - 1), alpha)) / 2 - safe_power(near, alpha)
-        # The second difference cancels at long lags; its binomial series does not.
-        series, inverse_square = 0.0, far**-2
-        for coefficient in power_series(alpha)[28:0:-2].tolist():
-            series = series * inverse_square - coefficient
-        return self.variance * xp.where(h < 4, direct, series * far ** (alpha - 2))
+    def _term(self, ndim: int) -> IncrementTerm:
+        return IncrementTerm(self, self.hurst, self.variance)
 
 
 def _checked_hurst(hurst: float) -> float:
-    hurst = _checks.real(hurst, "hurst")
+    hurst = checks.real(hurst, "hurst")
     if not 0 < hurst < 1:
         raise ValueError(f"hurst must lie strictly between 0 and 1, got {hurst:g}")
     return hurst

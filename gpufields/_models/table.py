@@ -26,24 +26,26 @@ class LogTable:
         self.pieces = math.floor(math.log(high) / _WIDTH) + 1 - self.first
         self.low = math.exp(self.first * _WIDTH)
         self.high = math.exp((self.first + self.pieces) * _WIDTH)
-        u = np.exp((self.first + np.arange(self.pieces)[:, None]) * _WIDTH) * np.exp(
-            (_NODES + 1) * _WIDTH / 2
-        )
+        starts = np.exp((self.first + np.arange(self.pieces)[:, None]) * _WIDTH)
+        u = starts * np.exp((_NODES + 1) * _WIDTH / 2)
         values = function(u.ravel()).reshape(u.shape)
         # Fitting the departure from the middle node keeps the round-off of the fit below an ulp.
         middle = values[:, _TERMS // 2]
-        self.powers = np.ascontiguousarray(((values - middle[:, None]) @ _TO_CHEBYSHEV.T @ _TO_POWERS).T)
+        coefficients = (values - middle[:, None]) @ _TO_CHEBYSHEV.T @ _TO_POWERS
+        #: Row `k` has each piece's coefficient of x^k, for x from -1 to 1 across the piece.
+        self.powers = np.ascontiguousarray(coefficients.T)
         self.powers[0] += middle
 
     def __call__(self, u: Array) -> Array:
         xp = namespace(u)
         flat = xp.reshape(u, (-1,))
         t = xp.log(clip(flat, self.low, self.high)) / _WIDTH
-        piece = clip(xp.floor(xp.where(xp.isnan(t), 0.0, t)), self.first, self.first + self.pieces - 1)
+        piece = xp.floor(xp.where(xp.isnan(t), 0.0, t))
+        piece = clip(piece, self.first, self.first + self.pieces - 1)
         x = 2 * (t - piece) - 1
         index = xp.astype(piece - self.first, xp.int32)
         powers = like(self.powers, flat)
-        total = xp.take(powers[-1, :], index)
+        value = xp.take(powers[-1, :], index)
         for k in range(_TERMS - 2, -1, -1):
-            total = total * x + xp.take(powers[k, :], index)
-        return xp.reshape(total, u.shape)
+            value = value * x + xp.take(powers[k, :], index)
+        return xp.reshape(value, u.shape)

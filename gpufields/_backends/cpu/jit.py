@@ -14,6 +14,7 @@ BLOCK = 2**17
 
 
 def compiled(function: Callable[..., Any]) -> Any:
+    """Compile on first use, to run without the GIL, and keep the result on disk."""
     dispatcher = numba.njit(nogil=True, error_model="numpy")(function)
     with contextlib.suppress(Exception):  # no writable directory, or a Numba with other internals
         from .store import KernelCache
@@ -33,7 +34,8 @@ def in_threads(task: Callable[[int], None], count: int, workers: int) -> None:
     def work() -> None:
         try:
             while not errors and (ticket := next(tickets)) < run * workers:
-                if (index := ticket % workers * run + ticket // workers) < count:
+                step, share = divmod(ticket, workers)
+                if (index := share * run + step) < count:
                     task(index)
         except BaseException as error:
             errors.append(error)

@@ -12,15 +12,23 @@ from .jit import compiled
 from .vectors import I32
 
 u64 = np.uint64
-_AHEAD = 24  # rows; the hardware does not prefetch across pages
+#: Rows to prefetch ahead, about a memory access's worth: the hardware does not prefetch across pages.
+_AHEAD = 24
+#: Bytes in a cache line, and in the start of a run after which the hardware takes over.
+_LINE, _RUN_START = 64, 2048
 
 
 @intrinsic
 def _prefetch(typing: Any, address: Any) -> Any:
+    """Start loading an address into every cache. A bad address is harmless."""
+
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, I32, I32, I32])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [builder.inttoptr(args[0], cgutils.voidptr_t), I32(0), I32(3), I32(1)])
+        for_reading, all_levels, as_data = I32(0), I32(3), I32(1)
+        builder.call(
+            function, [builder.inttoptr(args[0], cgutils.voidptr_t), for_reading, all_levels, as_data]
+        )
 
     return types.void(types.intp), generate
 
@@ -55,10 +63,11 @@ def gather_line(out: Any, amplitude: Any, first: int, stride: int, period: int) 
 def join_blocks(out: Any, blocks: Any, first: int) -> None:
     """`out[i] = blocks[:, first + i].ravel()`, as far as `out` is wide. Items are 8 bytes."""
     count, _, width = blocks.shape
-    (rows, columns), base = out.shape, np.intp(blocks.ctypes.data)
+    rows, columns = out.shape
+    base = np.intp(blocks.ctypes.data)
     for b in range(count):
         ahead = base + (b + 2) * blocks.strides[0] + first * blocks.strides[1]
-        for byte in range(0, min(rows * width * 8, 2048), 64):
+        for byte in range(0, min(rows * width * 8, _RUN_START), _LINE):
             _prefetch(ahead + byte)
         at = u64(b * width)
         for i in range(rows):

@@ -8,19 +8,27 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from ..._noise import Stream, threefry, turn_series
+from ..._arrays import Precision
+from ..._noise.stream import Stream
+from ..._noise.threefry import threefry, turn_series
 from .jit import BLOCK, compiled, in_threads
 from .vectors import I32, Vector
 
 # Two AVX2 registers a value hide some of the latency of Threefry; more would spill.
 _LANES = 16
 #: A period that no counter reaches.
-UNFOLDED = 2**32 - 1
+_NO_PERIOD = 2**32 - 1
+#: As `fill`'s shift, this puts all entries in one row.
+_ONE_ROW = 31
 
 
 def _box_muller(x0: Vector, x1: Vector, scale: Vector) -> tuple[Vector, Vector]:
-    real, single = scale.element, isinstance(scale.element, ir.FloatType)
-    whole, mantissa, logs = (I32, 23, 5) if single else (ir.IntType(64), 52, 10)
+    """`threefry.box_muller` times `scale`, with a logarithm that is made of vector instructions."""
+    real = scale.element
+    single = isinstance(real, ir.FloatType)
+    whole = I32 if single else ir.IntType(64)
+    mantissa = 23 if single else 52
+    log_terms = 5 if single else 10  # of the series of atanh, to reach round-off
     one, root_half = np.array([1, 0.5**0.5], "f" if single else "d").view("u4" if single else "u8").tolist()
 
     # u = 2^-e (1 + f) with 1 + f in [sqrt(1/2), sqrt(2)), and log(1 + f) = 2 atanh(f / (2 + f)).
@@ -30,20 +38,24 @@ def _box_muller(x0: Vector, x1: Vector, scale: Vector) -> tuple[Vector, Vector]:
     if single:  # u - 1, before u is rounded
         f = e.where("==", 0, (x0.convert("sitofp", real) + 0.5) * 2.0**-32, f)
     s = f / (f + 2.0)
-    series = (s * s).polynomial([-4 / (2 * k + 1) for k in range(logs)])
-    radius = scale * s.call("fmuladd", series, e.convert("sitofp", real) * (2 * math.log(2))).call("sqrt")
+    series = (s * s).polynomial([-4 / (2 * k + 1) for k in range(log_terms)])
+    energy = s.call("fmuladd", series, e.convert("sitofp", real) * (2 * math.log(2)))  # -2 log u
+    radius = scale * energy.call("sqrt")
 
     # Reduce the angle to within an eighth of a turn, exactly, in integers.
     quarter = (x1 + 2**29) >> 30
     angle = (x1 - (quarter << 30)).convert("sitofp", real) * (2 * math.pi / 2**32)
     cos, sin = map((angle * angle).polynomial, turn_series("float32" if single else "float64"))
     sin *= angle
-    radius, odd = (quarter & 2).where("==", 0, radius, -radius), quarter & 1
+    radius = (quarter & 2).where("==", 0, radius, -radius)
+    odd = quarter & 1
     return radius * odd.where("==", 0, cos, -sin), radius * odd.where("==", 0, sin, cos)
 
 
 @intrinsic
 def _field_key(typing: Any, k0: Any, k1: Any, high: Any, low: Any) -> Any:
+    """Threefry of one counter."""
+
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         key = threefry(*(Vector.spread(builder, word, 1) for word in args))
         return context.make_tuple(
@@ -71,20 +83,20 @@ def _lanes(
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         target, source = (context.make_array(t)(context, builder, a).data for t, a in zip((out, scale), args))
-        k0, k1, index, first, shift, stride, period = (Vector.spread(builder, x, _LANES) for x in args[3:])
+        at, *words = args[2:]
+        k0, k1, index, first, shift, stride, period = (Vector.spread(builder, x, _LANES) for x in words)
         index += Vector(builder, index.value.type(list(range(_LANES))))
         row = index >> shift
         k = first + row * stride + (index - (row << shift))
-        middle = period.where("==", UNFOLDED, period, period >> 1)
+        middle = period.where("==", _NO_PERIOD, period, period >> 1)
         x0, x1 = threefry(k0, k1, k.like(0), k.where(">", middle, period - k, k))
         amplitude = Vector.load(
-            builder, builder.gep(source, [args[2]]), context.get_value_type(scale.dtype), _LANES
+            builder, builder.gep(source, [at]), context.get_value_type(scale.dtype), _LANES
         )
         real, imag = _box_muller(x0, x1, amplitude)
-        pairs = real.shuffle(
-            k.where(">", middle, -imag, imag), [i // 2 + i % 2 * _LANES for i in range(2 * _LANES)]
-        )
-        pairs.store(builder.gep(target, [builder.add(args[2], args[2])]))
+        interleaved = [i // 2 + i % 2 * _LANES for i in range(2 * _LANES)]
+        pairs = real.shuffle(k.where(">", middle, -imag, imag), interleaved)
+        pairs.store(builder.gep(target, [builder.add(at, at)]))
 
     return types.void(out, scale, types.intp, *[types.uint32] * 7), generate
 
@@ -114,15 +126,46 @@ def fill(
                 row[i] = last[i - 2 * whole]
 
 
-def normals(stream: Stream, first: int, blocks: int, dtype: str, workers: int) -> np.ndarray:
-    out = np.empty((stream.count, 2 * blocks), dtype)
-    ones = np.ones(min(blocks, BLOCK), dtype)
-    fields, pieces = max(1, BLOCK // max(blocks, 1)), math.ceil(blocks / BLOCK)
+def fill_rows(out: np.ndarray, scale: np.ndarray, stream: Stream, field: int, first: int) -> None:
+    """Each real row of `out` gets `scale` times a field's blocks from `first` on; row 0 is `field`."""
+    fill(out, scale, stream.state, field, first, _ONE_ROW, 0, _NO_PERIOD)
+
+
+def fill_columns(
+    block: np.ndarray,
+    scale: np.ndarray,
+    stream: Stream,
+    field: int,
+    column: int,
+    stride: int,
+    period: int = _NO_PERIOD,
+) -> None:
+    """A complex block, whose width is a power of two, of a field's noise as a matrix `stride` wide."""
+    shift = block.shape[1].bit_length() - 1
+    fill(
+        block.reshape(1, -1).view(scale.dtype),
+        scale.ravel(),
+        stream.state,
+        field,
+        column,
+        shift,
+        stride,
+        period,
+    )
+
+
+def normals(stream: Stream, blocks: range, dtype: Precision, workers: int) -> np.ndarray:
+    """Those blocks of each field's noise, with shape `(count, 2 * len(blocks))`."""
+    size = len(blocks)
+    out = np.empty((stream.count, 2 * size), dtype)
+    ones = np.ones(min(size, BLOCK), dtype)
+    fields_a_task = max(1, BLOCK // max(size, 1))
+    tasks_a_field = math.ceil(size / BLOCK)
 
     def task(index: int) -> None:
-        field, at = index // pieces * fields, index % pieces * BLOCK
-        block = out[field : field + fields, 2 * at : 2 * (at + BLOCK)]
-        fill(block, ones[: blocks - at], stream.state, field, first + at, 31, 0, UNFOLDED)
+        field, at = index // tasks_a_field * fields_a_task, index % tasks_a_field * BLOCK
+        part = out[field : field + fields_a_task, 2 * at : 2 * (at + BLOCK)]
+        fill_rows(part, ones[: size - at], stream, field, blocks.start + at)
 
-    in_threads(task, math.ceil(stream.count / fields) * pieces, workers)
+    in_threads(task, math.ceil(stream.count / fields_a_task) * tasks_a_field, workers)
     return out

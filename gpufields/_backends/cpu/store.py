@@ -14,7 +14,7 @@ from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
-from ... import _noise
+from ..._noise import threefry
 
 
 class KernelCache(FunctionCache):
@@ -70,5 +70,5 @@ def _checksum(key: Any, contents: bytes) -> bytes:
 @functools.cache
 def _sources() -> bytes:
     """A digest of all that shapes the machine code. Numba itself would watch only the kernel's own file."""
-    paths = [*sorted(Path(__file__).parent.glob("*.py")), Path(_noise.__file__)]
+    paths = [*sorted(Path(__file__).parent.glob("*.py")), Path(threefry.__file__)]
     return hashlib.sha256(numba.__version__.encode() + b"".join(map(Path.read_bytes, paths))).digest()

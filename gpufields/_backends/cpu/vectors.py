@@ -30,6 +30,7 @@ class Vector:
 
     @classmethod
     def spread(cls, builder: Any, scalar: Any, lanes: int) -> Vector:
+        """One scalar in every lane."""
         one = cls(builder, builder.insert_element(ir.VectorType(scalar.type, lanes)(None), scalar, I32(0)))
         return one.shuffle(one, [0] * lanes)
 
@@ -42,6 +43,7 @@ class Vector:
         self.builder.store(self.value, self.builder.bitcast(pointer, self.value.type.as_pointer()), align=1)
 
     def like(self, other: Any) -> Vector:
+        """A constant as a vector of this type; a vector as it is."""
         return (
             other
             if isinstance(other, Vector)
@@ -69,6 +71,7 @@ class Vector:
         return Vector(self.builder, self.builder.shuffle_vector(self.value, other.value, mask))
 
     def call(self, intrinsic: str, *others: Any) -> Vector:
+        """An LLVM intrinsic, such as "sqrt" or "fmuladd", with this vector as its first argument."""
         values = [self.value, *(self.like(other).value for other in others)]
         kind = ir.FunctionType(self.value.type, [self.value.type] * len(values))
         name = f"llvm.{intrinsic}.v{self.lanes}{self.element.intrinsic_name}"

@@ -5,13 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from ..._arrays.ops import ArrayOps
 from ..._components.axes import Panels
 from ..._components.factors import Factors
+from ..._components.smooth import LastProduct, Smooth
 from ..._components.torus import Torus
-from ..host import Host
-from .matmul import multiply
+from .jit import BLOCK
+from .matmul import TILE_COLUMNS, multiply
 
-_SMALL = 2**17  # a spectrum of up to this many entries is drawn whole
+#: A line whose length has no factor this large gains nothing from being folded into a matrix.
+_LEAST_LINE_ROWS = 16
 
 
 def line_shape(size: int) -> tuple[int, int]:
@@ -21,36 +24,41 @@ def line_shape(size: int) -> tuple[int, int]:
 
 
 def is_small(torus: Torus) -> bool:
-    awkward_line = len(torus.torus) == 1 and line_shape(torus.torus[0])[0] < 16
-    return torus.noise_size <= 2 * _SMALL or awkward_line
+    """Whether each field is transformed whole, rather than in two passes over blocks."""
+    if torus.noise_size // 2 <= BLOCK:
+        return True
+    return len(torus.torus) == 1 and line_shape(torus.torus[0])[0] < _LEAST_LINE_ROWS
 
 
-def fuses(factors: Factors, first_map: Any) -> bool:
+def fuses(factors: Factors, smooth: Smooth) -> bool:
     """Whether interpolation along axis 0 can be left to the `Writer`."""
-    whole = any(map(is_small, factors.tori[:1])) or factors.points <= _SMALL
-    return isinstance(first_map, Panels) and math.prod(factors.shape[1:]) >= 24 and not whole
+    is_written_whole = any(map(is_small, factors.tori[:1])) or factors.points <= BLOCK
+    fills_a_tile = math.prod(factors.shape[1:]) >= TILE_COLUMNS
+    return isinstance(smooth.maps[0], Panels) and fills_a_tile and not is_written_whole
 
 
 class Writer:
-    """Adds the other components and the mean to a block of the torus field, and stores it."""
+    """Adds the other components and the mean to a block of the first torus's field, and stores it."""
 
     def __init__(
         self,
-        backend: Host,
+        ops: ArrayOps,
         factors: Factors,
-        noise: list[np.ndarray],
-        extra: list[np.ndarray],
+        smooth_noise: list[np.ndarray],
+        other_tori: list[np.ndarray],
+        mean: Any,
         out: np.ndarray,
     ) -> None:
-        self.out, self.complete = out, extra
-        self.mean: Any = None
-        self.pending: list[tuple[np.ndarray, np.ndarray]] = []
-        for smooth, xi in zip(factors.smooths, noise):
-            if fuses(factors, smooth.maps[0]):
-                matrix, stacks = smooth.short_of_axis_0(backend, xi)
-                self.pending.append((matrix, np.ascontiguousarray(stacks)))
+        self.out, self.mean = out, mean
+        #: Components that are on the grid already, and those that still want their last product.
+        self.complete = list(other_tori)
+        self.pending: list[LastProduct] = []
+        for smooth, xi in zip(factors.smooths, smooth_noise):
+            if fuses(factors, smooth):
+                weights, nodes = smooth.all_but_last_product(ops, xi)
+                self.pending.append(LastProduct(weights, np.ascontiguousarray(nodes)))
             else:
-                self.complete.append(smooth.apply(backend, xi))
+                self.complete.append(smooth.apply(ops, xi))
 
     def store(self, fields: slice, rows: slice, values: Any) -> None:
         target = self.out[fields, rows]
@@ -60,11 +68,18 @@ class Writer:
             np.add(values, self.mean[rows] if np.ndim(self.mean) else self.mean, out=target)
         for part in self.complete:
             target += part[fields, rows]
-        for matrix, stacks in self.pending:
-            flat, width = target.reshape(1, target.shape[1], -1), len(matrix)
-            start, stop = rows.start, rows.start + flat.shape[1]
-            for panel in range(start // width, (stop - 1) // width + 1):
-                low, high = max(start, panel * width), min(stop, (panel + 1) * width)
-                weights = matrix[low - panel * width : high - panel * width]
-                block = flat[:, low - start : high - start]
-                multiply(weights, stacks[fields, panel], block, 0, flat.shape[2], True)
+        for product in self.pending:
+            _add_product(
+                target.reshape(1, target.shape[1], -1), rows.start, product.weights, product.nodes[fields]
+            )
+
+
+def _add_product(target: np.ndarray, start: int, weights: np.ndarray, nodes: np.ndarray) -> None:
+    """Interpolate into `target`, which holds one field's rows from `start` on, a panel at a time."""
+    _, rows, columns = target.shape
+    stop, width = start + rows, len(weights)
+    for panel in range(start // width, (stop - 1) // width + 1):
+        edge = panel * width
+        low, high = max(start, edge), min(stop, edge + width)
+        block = target[:, low - start : high - start]
+        multiply(weights[low - edge : high - edge], nodes[:, panel], block, 0, columns, True)

@@ -1,0 +1,1 @@
+"""What users pass: its types, and checks whose errors name the argument."""

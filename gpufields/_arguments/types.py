@@ -1,0 +1,58 @@
+"""The types of public arguments."""
+
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any, Literal, Protocol, TypeAlias, get_args
+
+import numpy as np
+import numpy.typing as npt
+
+Method: TypeAlias = Literal["auto", "standard", "cutoff", "intrinsic", "split", "cholesky", "approximate"]
+Padding: TypeAlias = Literal["values", "zeros"]
+Rescaling: TypeAlias = Literal["variance", "least_error", "none"]
+BackendName: TypeAlias = Literal["numpy", "cupy", "jax", "auto"]
+
+METHODS: tuple[Method, ...] = get_args(Method)
+PADDINGS: tuple[Padding, ...] = get_args(Padding)
+RESCALINGS: tuple[Rescaling, ...] = get_args(Rescaling)
+BACKENDS: tuple[BackendName, ...] = get_args(BackendName)
+
+
+class AnyArray(Protocol):
+    """An array of any library, on any device, traced or not."""
+
+    @property
+    def shape(self) -> Any: ...
+    def __add__(self, other: Any, /) -> Any: ...
+    def __sub__(self, other: Any, /) -> Any: ...
+    def __mul__(self, other: Any, /) -> Any: ...
+    def __rmul__(self, other: Any, /) -> Any: ...
+    def __truediv__(self, other: Any, /) -> Any: ...
+    def __pow__(self, other: Any, /) -> Any: ...
+
+
+class Sharding(Protocol):
+    """A `jax.sharding.NamedSharding`."""
+
+    @property
+    def mesh(self) -> Any: ...
+    @property
+    def spec(self) -> Any: ...
+
+
+#: An array of any library, or what NumPy can make one of.
+ArrayLike: TypeAlias = AnyArray | npt.ArrayLike
+#: A plain number, or an array without axes; JAX may be tracing that.
+Real: TypeAlias = float | AnyArray
+Integer: TypeAlias = int | AnyArray
+#: One value for all axes, or one for each.
+RealPerAxis: TypeAlias = Real | Sequence[Real]
+IntegerPerAxis: TypeAlias = Integer | Sequence[Integer]
+#: The array is a JAX key.
+Seed: TypeAlias = int | AnyArray | np.random.Generator | np.random.SeedSequence | None
+#: A name, or an array-API namespace.
+BackendLike: TypeAlias = BackendName | ModuleType
+#: An index, a platform such as "cpu", or the library's own device object. These have no common type.
+Device: TypeAlias = int | str | object
+#: "float32" or "float64", or the type or dtype of either in any library.
+DType: TypeAlias = Literal["float32", "float64"] | npt.DTypeLike

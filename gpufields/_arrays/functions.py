@@ -1,0 +1,87 @@
+"""Small functions that the array API lacks, or that some library does badly."""
+
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from .libraries import Array, device_of, namespace
+
+
+def cut(x: Array, axis: int, start: int | None, stop: int | None) -> Array:
+    """`x[start:stop]` along a non-negative `axis`."""
+    return x[(*[slice(None)] * axis, slice(start, stop), ...)]
+
+
+def middle_plane(field: Array) -> Array:
+    """The first two axes, cut through the middle of the others."""
+    return field[(..., *(n // 2 for n in field.shape[2:]))]
+
+
+def along(x: Array, axis: int, ndim: int) -> Array:
+    """A vector, shaped to broadcast along one of `ndim` axes."""
+    return namespace(x).reshape(x, tuple(-1 if k == axis else 1 for k in range(ndim)))
+
+
+def mesh(vectors: Sequence[Array]) -> list[Array]:
+    """Vector `k` along axis `k`, so that together they broadcast to a tensor grid."""
+    return [along(v, k, len(vectors)) for k, v in enumerate(vectors)]
+
+
+def mirror(x: Array, axis: int, size: int) -> Array:
+    """Extend entries `0 .. size // 2` along `axis` to the even sequence of period `size`."""
+    if size <= 2:
+        return x
+    xp = namespace(x)
+    repeated = cut(x, axis, 1, (size + 1) // 2)
+    return xp.concat([x, xp.flip(repeated, axis=axis)], axis=axis)
+
+
+def pad(x: Array, axis: int, size: int, at: int | None = None) -> Array:
+    """Lengthen `axis` to `size` with zeros, put before index `at` or else at the end."""
+    if x.shape[axis] == size:
+        return x
+    xp = namespace(x)
+    shape = (*x.shape[:axis], size - x.shape[axis], *x.shape[axis + 1 :])
+    zeros = xp.zeros(shape, dtype=x.dtype, device=device_of(x))
+    parts = [x, zeros] if at is None else [cut(x, axis, 0, at), zeros, cut(x, axis, at, None)]
+    return xp.concat(parts, axis=axis)
+
+
+def total(parts: Iterable[Array]) -> Array:
+    """The sum of one or more arrays. The built-in `sum` would spend a pass on adding 0."""
+    rest = iter(parts)
+    return sum(rest, start=next(rest))
+
+
+def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """Horner's rule, with the constant term first."""
+    value: Array = coefficients[-1]
+    for coefficient in reversed(coefficients[:-1]):
+        value = value * x + coefficient
+    return value
+
+
+def clip(x: Array, low: float | None, high: float | None) -> Array:
+    """As the standard's `clip`, whose CuPy wrapper goes through boolean masks and waits for the device."""
+    xp = namespace(x)
+    x = x if low is None else xp.maximum(x, low)
+    return x if high is None else xp.minimum(x, high)
+
+
+def where_applied(condition: Array, function: Callable[[Array], Array], x: Array) -> Array:
+    """`function(x)` where the condition holds, else 0. NumPy skips the rest; a device would stall."""
+    if not isinstance(x, np.ndarray):
+        return namespace(x).where(condition, function(x), 0.0)
+    values = np.zeros_like(x)
+    values[condition] = function(x[condition])
+    return values
+
+
+def safe_power(x: Array, exponent: float) -> Array:
+    """`max(x, 0) ** exponent`, with a finite gradient at 0."""
+    xp = namespace(x)
+    if xp is np:
+        return np.maximum(x, 0) ** exponent
+    is_zero = x <= 0
+    x = xp.where(is_zero, 1.0, x)
+    return xp.where(is_zero, 0.0, xp.sqrt(x) if exponent == 0.5 else x**exponent)

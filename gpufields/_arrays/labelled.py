@@ -1,0 +1,45 @@
+"""Work point by point on xarray and Dask arrays, keeping their labels and their laziness."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._machine.extras import optional
+from .libraries import Array, as_real_array, device_scope, library, to_numpy
+
+
+def unlabelled(x: Any) -> Any:
+    """The array inside an `xarray.DataArray`, which may be lazy or on a device."""
+    return x.data if library(x) == "xarray" and hasattr(x, "data") else x
+
+
+def relabelled(result: Array, fields: Any, step: str) -> Any:
+    """`result` with the labels of `fields`, if any. The attribute `transforms` lists each step taken."""
+    if library(fields) != "xarray":
+        return result
+    labelled = fields.copy(deep=False, data=result)
+    steps = [fields.attrs["transforms"], step] if "transforms" in fields.attrs else [step]
+    labelled.attrs = fields.attrs | {"transforms": "; ".join(steps)}
+    labelled.encoding = {}  # a file's dtype and scaling suited the old values
+    return labelled
+
+
+def pointwise(step: str, function: Callable[..., Array], fields: Any, *others: Array) -> Any:
+    """`function` of real fields, and of `others` that broadcast to them, on the fields' device."""
+    values = as_real_array(unlabelled(fields), "fields")
+    if library(values) == "dask":
+        return relabelled(_lazily(function, values, others), fields, step)
+    with device_scope(values):
+        return relabelled(function(values, *others), fields, step)
+
+
+def _lazily(function: Callable[..., Array], fields: Any, others: tuple[Array, ...]) -> Any:
+    dask_array = optional("dask.array", "dask")
+    blocks = [fields]
+    for other in others:
+        other = dask_array.asarray(other if library(other) == "dask" else to_numpy(other))
+        blocks.append(dask_array.broadcast_to(other, fields.shape).rechunk(fields.chunks))
+    # A call on empty arrays gives the dtype, and finds a bad argument now rather than in a task.
+    meta = function(*(np.zeros_like(x._meta, shape=(0,) * x.ndim) for x in blocks))
+    return dask_array.map_blocks(function, *blocks, meta=meta)

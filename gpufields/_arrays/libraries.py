@@ -1,0 +1,145 @@
+"""Recognising the arrays of any library, without importing it."""
+
+import contextlib
+import hashlib
+import importlib
+import sys
+from collections.abc import Iterator
+from typing import Any, Literal, TypeAlias
+
+import array_api_compat as compat
+import numpy as np
+
+#: An array of the back end. Which library that is, is known only at run time.
+Array: TypeAlias = Any
+#: A module that follows the array API standard; called `xp`, by convention.
+Namespace: TypeAlias = Any
+Shape: TypeAlias = tuple[int, ...]
+Precision: TypeAlias = Literal["float32", "float64"]
+
+
+def itemsize(dtype: str) -> int:
+    return np.dtype(dtype).itemsize
+
+
+def is_traced(x: object) -> bool:
+    """Whether `x` stands for a value inside a JAX transform, so that it cannot be inspected."""
+    return any(c.__name__ == "Tracer" and c.__module__.startswith("jax") for c in type(x).__mro__)
+
+
+def library(x: object) -> str:
+    """The package that the type of `x` comes from, such as "cupy" or "jax" (also for jaxlib)."""
+    return type(x).__module__.partition(".")[0].removesuffix("lib")
+
+
+def _is_array(x: object) -> bool:
+    return hasattr(x, "__array_namespace__") or is_traced(x) or library(x) in ("cupy", "torch", "dask")
+
+
+def namespace(x: Array) -> Namespace:
+    if isinstance(x, np.ndarray | np.generic | float | int):
+        return np
+    if library(x) in ("cupy", "torch"):  # these need a wrapper to conform to the standard
+        return importlib.import_module(f"array_api_compat.{library(x)}")
+    return x.__array_namespace__() if hasattr(x, "__array_namespace__") else compat.array_namespace(x)
+
+
+def as_real_array(x: Any, name: str) -> Array:
+    """`x` as a floating array of its own library, or of NumPy if it has none."""
+    if isinstance(x, np.generic) or not _is_array(x):
+        try:
+            x = np.asarray(x)
+        except ValueError:
+            raise ValueError(f"{name} must be a rectangular array of numbers") from None
+    xp = namespace(x)
+    if xp.isdtype(x.dtype, "real floating"):
+        return x
+    if not xp.isdtype(x.dtype, ("integral", "bool")):
+        raise TypeError(f"{name} must hold real numbers, got dtype {x.dtype}")
+    with device_scope(x):
+        default_float = xp.asarray(0.0).dtype
+        return xp.astype(x, default_float)
+
+
+def device_scope(x: Array) -> contextlib.AbstractContextManager[Any]:
+    """Make the device of `x` current, for libraries that have a current device."""
+    return x.device if library(x) == "cupy" else contextlib.nullcontext()
+
+
+def device_of(x: Array) -> Any:
+    """What to pass as `device`. Naming one would tie down a JAX array that is free to join any mesh."""
+    if library(x) == "jax" and (is_traced(x) or not x.committed or len(x.devices()) > 1):
+        return None
+    return getattr(x, "device", None)
+
+
+def like(values: object, x: Array) -> Array:
+    """Host `values` with the library, dtype and device of `x`."""
+    return namespace(x).asarray(values, dtype=x.dtype, device=device_of(x))
+
+
+def to_numpy(x: object) -> np.ndarray:
+    """Bring an array of any back end to the host.
+
+    Parameters
+    ----------
+    x : array
+        Of NumPy, CuPy, JAX, PyTorch or another array-API library.
+
+    Returns
+    -------
+    numpy.ndarray
+        A copy if `x` is on a device; otherwise it may share memory with `x`.
+
+    Examples
+    --------
+    >>> import gpufields as gf
+    >>> field = gf.sample(gf.Exponential(), gf.Grid((4, 3)), seed=0, backend="auto")
+    >>> type(gf.to_numpy(field))
+    <class 'numpy.ndarray'>
+    """
+    array: Array = x
+    if library(array) == "cupy":
+        return np.asarray(array.get())
+    if library(array) == "torch":
+        return np.asarray(array.detach().cpu())
+    try:
+        return np.asarray(array)
+    except (RuntimeError, TypeError):
+        if not _is_array(array) or library(array) == "jax":
+            raise
+        xp = namespace(array)
+        default_device = xp.__array_namespace_info__().default_device()
+        return np.from_dlpack(xp.asarray(array, device=default_device))
+
+
+def fingerprint(*arrays: Array) -> str:
+    """A short digest, by which to tell arrays apart where they cannot be stored."""
+    digest = hashlib.sha256()
+    for x in arrays:
+        digest.update(np.ascontiguousarray(to_numpy(x)).data)
+    return f"SHA-256 {digest.hexdigest()[:16]}"
+
+
+# A JAX value can exist only once the user has imported JAX, so these two look it up rather than import it.
+
+
+@contextlib.contextmanager
+def jax_in_float64() -> Iterator[None]:
+    """Make `jax.numpy` compute at once and in float64, even inside `jit` and with x64 off."""
+    jax = sys.modules.get("jax")
+    if jax is None:
+        yield
+        return
+    with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+        yield
+
+
+def jax_key_words(key: Array) -> Array:
+    """The integers within a typed JAX key, or a legacy key itself; on the host, unless it is traced."""
+    jax = sys.modules["jax"]
+    is_typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    if is_traced(key):
+        return jax.random.key_data(key) if is_typed else key
+    with jax.ensure_compile_time_eval():
+        return np.array(jax.random.key_data(key) if is_typed else key)

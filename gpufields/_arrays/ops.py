@@ -1,0 +1,145 @@
+"""Arrays on one device of one library."""
+
+import contextlib
+from collections.abc import Callable, Hashable
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy.special
+
+from .._machine.memory import HOST_MEMORY, Memory
+from .fft import Transforms
+from .functions import clip
+from .libraries import Array, Namespace, Precision, Shape, to_numpy
+
+
+class ArrayOps:
+    """What the array API does not say, for any namespace. A subclass overrides what its library does better.
+
+    Dtypes are given by name. Arrays are created on this device, and work on them belongs within `scope`.
+    """
+
+    #: Whether arrays may be JAX tracers.
+    traces: ClassVar[bool] = False
+    #: Values that set-up evaluates at once: enough to fill a GPU.
+    slab: ClassVar[int] = 2**24
+    is_accelerator = False
+
+    def __init__(self, name: str, xp: Namespace, device: Any) -> None:
+        self.name, self.xp, self.device = name, xp, device
+        self.transforms = Transforms(xp)
+        self.memory: Memory = HOST_MEMORY
+
+    # The device
+
+    @property
+    def identity(self) -> Hashable:
+        """Equal for those that can share arrays."""
+        return self.name, str(self.device)
+
+    def scope(self) -> contextlib.AbstractContextManager[Any]:
+        """Make this the current device."""
+        return contextlib.nullcontext()
+
+    def wait(self, x: Array) -> None:
+        """Block until `x` has been computed."""
+
+    def settle(self) -> None:
+        """Wait until new arrays can be read from any stream."""
+
+    def check_points(self, points: int) -> None:
+        """Raise `SizeLimitError` if the library's indices cannot count that many points of a field."""
+
+    # Precision
+
+    def default_dtype(self) -> Precision:
+        return "float64" if self.asarray(0.0).dtype == self.xp.float64 else "float32"
+
+    def widest_dtype(self) -> Precision:
+        floats = self.xp.__array_namespace_info__().dtypes(device=self.device, kind="real floating")
+        return "float64" if "float64" in floats else "float32"
+
+    def check_dtype(self, dtype: Precision) -> None:
+        if dtype == "float64" and self.widest_dtype() != dtype:
+            raise ValueError(f"dtype={dtype!r} is not available on device {self.device}: use 'float32'")
+
+    def sets_up(self, points: int) -> bool:
+        """Whether float64 set-up on that many points is done here, within `set_up_scope`, or on the host."""
+        return self.widest_dtype() == "float64"
+
+    def set_up_scope(self) -> contextlib.AbstractContextManager[Any]:
+        return self.scope()
+
+    # Libraries that compile
+
+    def is_compiling(self) -> bool:
+        return False
+
+    def eager(self) -> contextlib.AbstractContextManager[Any]:
+        """Compute on concrete values now, even inside a function that is being compiled."""
+        return contextlib.nullcontext()
+
+    def compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """`function` of arrays and nodes, as one program where the library would compile each step."""
+        return function
+
+    def in_float64(
+        self, function: Callable[[list[Array]], Any], scalars: list[Array], dtype: Precision
+    ) -> Any:
+        """`function` of traced scalars, computed in float64 and cast to `dtype`. Only if `traces`."""
+        raise NotImplementedError
+
+    def was_donated(self, tree: Any) -> bool:
+        """Whether a compiled function has taken over, and so deleted, any array in the tree."""
+        return False
+
+    # Creation
+
+    def dtype(self, name: str) -> Any:
+        return getattr(self.xp, name)
+
+    def asarray(self, x: Any, dtype: str | None = None) -> Array:
+        """`x` on this device, from any library or device."""
+        if not isinstance(x, float | np.ndarray) and getattr(x, "device", None) != self.device:
+            x = to_numpy(x)
+        if isinstance(x, np.ndarray):
+            x = np.asarray(x, dtype, order="C")
+        return self.xp.asarray(x, dtype=dtype and self.dtype(dtype), device=self.device)
+
+    def scalar(self, value: Any, dtype: Precision) -> Any:
+        """A number in the form that draws can use without a transfer."""
+        return value
+
+    def arange(self, start: int, stop: int, dtype: str) -> Array:
+        return self.xp.arange(start, stop, dtype=self.dtype(dtype), device=self.device)
+
+    def zeros(self, shape: Shape, dtype: str) -> Array:
+        return self.xp.zeros(shape, dtype=self.dtype(dtype), device=self.device)
+
+    def empty(self, shape: Shape, dtype: str) -> Array:
+        return self.xp.empty(shape, dtype=self.dtype(dtype), device=self.device)
+
+    def scatter(self, values: Array, index: Array, size: int) -> Array:
+        """Rows of `size` zeros, with `values` at the rising positions `index`."""
+        xp = self.xp
+        positions = xp.arange(size, dtype=index.dtype, device=self.device)
+        slot = clip(xp.searchsorted(index, positions), 0, index.shape[0] - 1)
+        return xp.where(xp.take(index, slot) == positions, xp.take(values, slot, axis=1), 0.0)
+
+    # Arithmetic
+
+    def matmul(self, a: Array, b: Array) -> Array:
+        """A matrix times a matrix or a stack of them, in the full precision of their dtype."""
+        return a @ b
+
+    def complex(self, real: Array, imag: Array) -> Array:
+        return real + 1j * imag
+
+    def anchor(self, fields: Array) -> Array:
+        """Each of a batch of fields, less its first value."""
+        return fields - fields[(slice(None), *[slice(0, 1)] * (fields.ndim - 1))]
+
+    def special(self, name: str, *arrays: Array) -> Array:
+        """A function of `scipy.special`; the array API has none."""
+        values = getattr(scipy.special, name)(*map(to_numpy, arrays))
+        return self.asarray(np.asarray(values))

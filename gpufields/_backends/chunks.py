@@ -1,0 +1,59 @@
+"""How many fields to draw at once. The fields themselves never depend on it."""
+
+import math
+from dataclasses import dataclass
+
+from .._arrays import Precision, itemsize
+from .._errors import SizeLimitError
+from .._machine.memory import Memory
+
+#: Fields within one call are counted in 32 bits.
+_MOST_FIELDS = 2**31 - 1
+
+
+@dataclass(frozen=True)
+class Demand:
+    """The memory that a call asks for."""
+
+    count: int
+    points: int
+    dtype: Precision
+    #: Bytes of temporaries for one field.
+    work: int
+    #: The user's bound on all temporaries.
+    max_memory: int | None
+
+    @property
+    def result(self) -> int:
+        return self.count * self.points * itemsize(self.dtype)
+
+    @property
+    def least(self) -> int:
+        """Bytes needed to draw the fields one by one."""
+        return self.result + self.work
+
+    @property
+    def remedy(self) -> str:
+        if self.count > 1:
+            return "use batches() or a smaller count"
+        return "use float32 or a smaller grid" if self.dtype == "float64" else "use a smaller grid"
+
+    def check(self, memory: Memory) -> None:
+        """Raise if the fields cannot be drawn even one by one."""
+        if self.max_memory is not None and self.work > self.max_memory:
+            raise MemoryError(
+                f"one field needs {self.work} bytes of work space: raise max_memory={self.max_memory}"
+            )
+        memory.require(self.least, f"drawing {self.count} field(s)", self.remedy)
+        if self.count > _MOST_FIELDS:
+            raise SizeLimitError(f"count must be below 2**31, got {self.count}: use batches()")
+
+    def fields_within(self, budget: float) -> int:
+        """How many fields have their temporaries within `budget` and `max_memory`; at least one."""
+        budget = min(budget, self.max_memory or math.inf)
+        return int(max(1, min(self.count, budget // max(self.work, 1))))
+
+
+def balanced(count: int, most: int) -> int:
+    """The least chunk size that needs no more chunks than `most` does."""
+    return math.ceil(count / math.ceil(count / most))

@@ -1,0 +1,1 @@
+"""The CuPy back end. Importing any of its modules imports CuPy."""

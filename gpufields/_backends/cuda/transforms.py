@@ -1,0 +1,55 @@
+"""Fourier transforms on the device."""
+
+import math
+
+import cupy
+import numpy as np
+
+from ..._arrays import Array, Shape, pad
+from ..._arrays.fft import Transforms
+from ..._errors import SizeLimitError
+from . import install
+
+#: In one call, batch included: CuPy's plans count in 32 bits.
+MOST_ELEMENTS = 2**31 - 1
+
+
+class CudaTransforms(Transforms):
+    def check_size(self, torus: Shape) -> None:
+        if (elements := math.prod(torus)) > MOST_ELEMENTS:
+            raise SizeLimitError(
+                f"cuFFT takes fewer than 2**31 elements a call, and this transform has {elements}: "
+                "use a smaller grid or torus, or backend='numpy'"
+            )
+
+    def fft(self, x: Array, size: int, axis: int) -> Array:
+        return self._along(axis, pad(x, axis, size), size, np.result_type(x.dtype, 1j), inverse=False)
+
+    def ifft(self, x: Array, axis: int) -> Array:
+        return self._along(axis, x, x.shape[axis], x.dtype, inverse=True)
+
+    def rfft(self, x: Array, size: int, axis: int) -> Array:
+        return self._along(axis, pad(x, axis, size), size, np.result_type(x.dtype, 1j), inverse=False)
+
+    def irfft(self, x: Array, size: int, axis: int) -> Array:
+        return self._along(axis, pad(x, axis, size // 2 + 1), size, x.real.dtype, inverse=True)
+
+    def irfftn(self, z: Array, torus: Shape) -> Array:
+        """The inverse of a batch of Hermitian half spectra, with no copy. It destroys `z`."""
+        self.check_size((len(z), *torus))
+        out = cupy.empty((len(z), *torus), z.dtype.char.lower())
+        install.cufft().execute(z, out, torus, inverse=True)
+        return out
+
+    def _along(self, axis: int, x: Array, size: int, result: np.dtype, inverse: bool) -> Array:
+        """A transform of `size` points, whose kind follows from the dtypes. `x` is left intact."""
+        from_real, to_real = x.dtype.kind == "f", result.kind == "f"
+        x = cupy.moveaxis(x, axis, -1)
+        self.check_size((*x.shape[:-1], size))
+        if size == 1:
+            out = (x.real if to_real else x).astype(result)
+        else:
+            x = x.copy(order="C") if to_real else cupy.ascontiguousarray(x)
+            out = cupy.empty((*x.shape[:-1], size // 2 + 1 if from_real else size), result)
+            install.cufft().execute(x, out, (size,), inverse)
+        return cupy.moveaxis(out, -1, axis)

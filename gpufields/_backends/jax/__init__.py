@@ -1,0 +1,1 @@
+"""The JAX back end. Importing any of its modules imports JAX."""

@@ -1,0 +1,120 @@
+"""Draws on JAX: the reference path, compiled, with samplers as pytrees."""
+
+import functools
+import math
+import weakref
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
+
+from ..._arguments import checks
+from ..._arrays import Array, Precision, is_traced, itemsize, tree
+from ..._components.factors import Factors
+from ..._errors import BackendUnavailableError
+from ..._noise.stream import Given, Source, Stream
+from ..base import Backend, DeviceInfo, FieldMap
+from ..chunks import balanced
+from . import programs
+from .ops import JaxOps
+
+for _kind in tree.NODE_TYPES:
+    jax.tree_util.register_pytree_node(_kind, tree.flatten, functools.partial(tree.unflatten, _kind))
+
+#: Temporaries of a chunk: enough to fill an accelerator, and few enough for a processor's cache.
+_ACCELERATOR_CHUNK_BYTES, _CPU_CHUNK_BYTES = 2**29, 2**24
+#: Each field map's copies on all the devices of a mesh, for as long as it lives.
+_REPLICAS: weakref.WeakKeyDictionary[Any, dict[Any, Any]] = weakref.WeakKeyDictionary()
+
+
+def open_backend(device: Any) -> "JaxBackend":
+    try:
+        devices = jax.local_devices()
+        if isinstance(device, str):
+            device = jax.local_devices(backend=device)[0]
+    except RuntimeError as error:
+        raise BackendUnavailableError(f"JAX has no such device ({error}): install JAX for it") from error
+    if device is not None and not isinstance(device, jax.Device):
+        if checks.integer(device, "device") >= len(devices):
+            raise ValueError(f"device must be below {len(devices)}, the number of JAX devices; got {device}")
+        device = devices[device]
+    return JaxBackend(JaxOps(device))
+
+
+class JaxBackend(Backend):
+    noise_copies = 2
+    ops: JaxOps
+
+    def arguments(self) -> dict[str, Any]:
+        device, devices = self.ops.device, jax.local_devices()
+        if device is None:
+            return {"backend": "jax"}
+        return {"backend": "jax", "device": devices.index(device) if device in devices else device.platform}
+
+    def devices(self) -> list[DeviceInfo]:
+        return [DeviceInfo(device, f"{device.device_kind} {device.id}") for device in jax.local_devices()]
+
+    def work_bytes(self, factors: Factors, source: Source) -> int:
+        # XLA fuses most of the reference path's temporaries away.
+        return (3 * factors.noise_size + 2 * factors.points) * itemsize(factors.dtype)
+
+    def chunk(self, field_map: FieldMap, source: Source, max_memory: int | None) -> int:
+        demand = self.demand(field_map, source, max_memory)
+        if demand.work * demand.count > min(self.unchecked_bytes, max_memory or math.inf):
+            # Within a program, XLA may never form the whole result.
+            self.check(field_map, replace(demand, count=1) if self.ops.is_compiling() else demand)
+        # Free memory must not pick the chunk: each new size would compile a new program.
+        budget = _ACCELERATOR_CHUNK_BYTES if self.ops.is_accelerator else _CPU_CHUNK_BYTES
+        return balanced(source.count, demand.fields_within(budget))
+
+    def draw(self, field_map: FieldMap, source: Source, max_memory: int | None) -> Array:
+        chunk = self.chunk(field_map, source, max_memory)
+        if isinstance(source, Given):
+            return programs.from_noise(self, field_map, source.xi, chunk)
+        return programs.draw(self, field_map, self.ops.asarray(source.state), source.count, chunk)
+
+    def noise(self, stream: Stream, size: int, dtype: Precision) -> Array:
+        return programs.noise(self, self.ops.asarray(stream.state), stream.count, size, dtype)
+
+    def shards(self, sharding: Any) -> int:
+        if not isinstance(sharding, NamedSharding):
+            raise TypeError(f"sharding must be a jax.sharding.NamedSharding, got {type(sharding).__name__}")
+        if any(sharding.spec[1:]):
+            raise ValueError(
+                f"sharding may only split the batch, as PartitionSpec('batch') does; got {sharding.spec}"
+            )
+        return math.prod(sharding.mesh.shape[name] for name in programs.batch_axes(sharding))
+
+    def draw_sharded(
+        self, field_map: FieldMap, stream: Stream, max_memory: int | None, sharding: Any
+    ) -> Array:
+        shards = self.shards(sharding)
+        each, rest = divmod(stream.count, shards)
+        if rest:
+            raise ValueError(f"count={stream.count} must be a multiple of the {shards} shards of sharding")
+        chunk = self.chunk(field_map, replace(stream, count=each), max_memory)
+        state = stream.state
+        if not self.ops.is_compiling():
+            state, field_map = _replicate(state, sharding.mesh), _replica(field_map, sharding.mesh)
+        anywhere = JaxBackend(JaxOps(None))
+        return programs.draw_sharded(anywhere, field_map, state, each, chunk, sharding)
+
+
+def _replica(field_map: FieldMap, mesh: Any) -> FieldMap:
+    if any(map(is_traced, tree.arrays(field_map))):
+        return field_map
+    copies = _REPLICAS.setdefault(field_map, {})
+    if mesh not in copies:
+        copies[mesh] = tree.map_arrays(lambda x: _replicate(x, mesh), field_map)
+    return copies[mesh]
+
+
+def _replicate(x: Array, mesh: Any) -> Array:
+    if is_traced(x):
+        return x
+    # Every process has built the same plan, so none needs to send anything.
+    host = np.asarray(x)
+    everywhere = NamedSharding(mesh, PartitionSpec())
+    return jax.make_array_from_callback(host.shape, everywhere, lambda index: host[index])

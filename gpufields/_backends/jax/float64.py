@@ -1,0 +1,52 @@
+"""Float64 computation inside JAX transforms, with the x64 flag off.
+
+`jax.enable_x64` covers only the tracing of a function, but `grad` and `vmap` revisit its operations later.
+So the function is made opaque to both, with rules of its own that enter the context again.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ..._arrays import Array
+
+
+def in_float64(function: Callable[[list[Array]], Any], scalars: list[Array], dtype: str) -> Any:
+    """`function` of traced scalars, with every array of its result cast to `dtype`."""
+    if jax.config.jax_enable_x64:
+        return _cast(function([jnp.asarray(x, jnp.float64) for x in scalars]), dtype)
+    of_vector = _differentiable(lambda vector: function(list(vector)), dtype)
+    return of_vector(jnp.stack(scalars).astype(dtype))
+
+
+def _cast(tree: Any, dtype: str) -> Any:
+    return jax.tree.map(lambda x: x.astype(dtype), tree)
+
+
+def _differentiable(function: Callable[[Array], Any], dtype: str) -> Any:
+    wrapped = jax.custom_jvp(_batchable(function, dtype))
+
+    @wrapped.defjvp
+    def derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+        (vector,), (direction,) = primals, tangents
+        # There are few parameters, so the whole Jacobian is cheap, and what remains is linear in float32.
+        jacobian = _differentiable(jax.jacfwd(function), dtype)(vector)
+        return wrapped(vector), jax.tree.map(lambda j: (j * direction).sum(axis=-1), jacobian)
+
+    return wrapped
+
+
+def _batchable(function: Callable[[Array], Any], dtype: str) -> Any:
+    @jax.custom_batching.custom_vmap
+    def wrapped(vector: Array) -> Any:
+        with jax.enable_x64(True):
+            return _cast(function(vector.astype(jnp.float64)), dtype)
+
+    @wrapped.def_vmap
+    def over_batch(size: int, batched: Any, vectors: Array) -> tuple[Any, Any]:
+        result = _batchable(jax.vmap(function), dtype)(vectors)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return wrapped

@@ -1,0 +1,136 @@
+"""JAX's arrays."""
+
+import contextlib
+import math
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.special
+import numpy as np
+
+from ..._arrays import Array, Precision, Shape, is_traced, to_numpy
+from ..._arrays.fft import Transforms
+from ..._arrays.libraries import jax_in_float64
+from ..._arrays.ops import ArrayOps
+from ..._arrays.tree import arrays
+from ..._errors import SizeLimitError
+from ..._machine.memory import Memory
+from .float64 import in_float64
+
+#: Below this many points, compiling each step of set-up for the device takes longer than the host would.
+_DEVICE_SET_UP = 2**22
+
+
+class _AcceleratorMemory(Memory):
+    def __init__(self, device: Any) -> None:
+        self.device = device
+
+    def free_bytes(self) -> float:
+        stats = self.device.memory_stats() or {}
+        return float(stats.get("bytes_limit", math.inf) - stats.get("bytes_in_use", 0))
+
+
+class _AcceleratorTransforms(Transforms):
+    def check_size(self, torus: Shape) -> None:
+        # Beyond this, XLA on a GPU has returned transforms that it had not normalised.
+        if math.prod(torus) >= 2**31:
+            raise SizeLimitError(
+                f"JAX's FFT (cuFFT on a GPU) takes fewer than 2**31 elements, not {math.prod(torus)}: "
+                "use a smaller grid or torus, or backend='numpy'"
+            )
+
+
+class JaxOps(ArrayOps):
+    """Without a device, arrays stay uncommitted, and so free to join a sharded computation."""
+
+    traces = True
+
+    def __init__(self, device: Any) -> None:
+        super().__init__("jax", jnp, device)
+        #: Where the arrays are, committed or not.
+        self.home = device or _default_device()
+        self.is_accelerator = self.home.platform != "cpu"
+        if self.is_accelerator:
+            self.memory, self.transforms = _AcceleratorMemory(self.home), _AcceleratorTransforms(jnp)
+
+    @property
+    def identity(self) -> Hashable:
+        return "jax", self.home, self.device is not None
+
+    def wait(self, x: Array) -> None:
+        x.block_until_ready()
+
+    def default_dtype(self) -> Precision:
+        return "float64" if jax.config.jax_enable_x64 else "float32"
+
+    widest_dtype = default_dtype
+
+    def check_dtype(self, dtype: Precision) -> None:
+        if dtype == "float64" and self.widest_dtype() != dtype:
+            raise ValueError(
+                "dtype='float64' needs JAX's x64 mode: set JAX_ENABLE_X64=1, work inside "
+                "`with jax.enable_x64(True)`, or use dtype='float32'"
+            )
+
+    def sets_up(self, points: int) -> bool:
+        # For a CPU device the host is the device, and a TPU has no float64 transform.
+        return self.home.platform == "gpu" and points >= _DEVICE_SET_UP
+
+    @contextlib.contextmanager
+    def set_up_scope(self) -> Iterator[None]:
+        with jax_in_float64(), jax.default_device(self.home):
+            yield
+
+    def is_compiling(self) -> bool:
+        return is_traced(jnp.negative(0.0))  # under `jit`, even an operation on constants is traced
+
+    def eager(self) -> contextlib.AbstractContextManager[Any]:
+        return jax.ensure_compile_time_eval() if self.is_compiling() else contextlib.nullcontext()
+
+    def compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        return jax.jit(function)
+
+    def in_float64(
+        self, function: Callable[[list[Array]], Any], scalars: list[Array], dtype: Precision
+    ) -> Any:
+        return in_float64(function, scalars, dtype)
+
+    def was_donated(self, tree: Any) -> bool:
+        return any(isinstance(x, jax.Array) and not is_traced(x) and x.is_deleted() for x in arrays(tree))
+
+    def asarray(self, x: Any, dtype: str | None = None) -> Array:
+        if dtype == "int64" and not jax.config.jax_enable_x64:  # JAX would wrap them to 32 bits
+            raise SizeLimitError(
+                "indices into 2**31 points or more need JAX's x64 mode: set JAX_ENABLE_X64=1"
+            )
+        if not isinstance(x, jax.Array):
+            x = np.asarray(to_numpy(x), dtype)
+        x = jnp.asarray(x, dtype)
+        return x if self.device is None or is_traced(x) else jax.device_put(x, self.device)
+
+    def scalar(self, value: Any, dtype: Precision) -> Array:
+        with contextlib.nullcontext() if is_traced(value) else self.eager():
+            return self.asarray(value, dtype)
+
+    def scatter(self, values: Array, index: Array, size: int) -> Array:
+        return jnp.zeros((values.shape[0], size), values.dtype).at[:, index].set(values, unique_indices=True)
+
+    def matmul(self, a: Array, b: Array) -> Array:
+        return jnp.matmul(a, b, precision="highest")  # a GPU would otherwise round to TF32
+
+    def complex(self, real: Array, imag: Array) -> Array:
+        return jax.lax.complex(real, imag)
+
+    def anchor(self, fields: Array) -> Array:
+        # XLA may compute the first value twice, in different ways; it must come out as exactly 0.
+        return super().anchor(fields).at[(slice(None), *[0] * (fields.ndim - 1))].set(0)
+
+    def special(self, name: str, *arrays: Array) -> Array:
+        return getattr(jax.scipy.special, name)(*arrays)
+
+
+def _default_device() -> Any:
+    default = jax.config.jax_default_device  # a device, a platform's name or None
+    return default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0]

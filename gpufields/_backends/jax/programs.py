@@ -1,0 +1,82 @@
+"""The compiled programs. Their back end and sizes are static; the field map and the seed are arguments."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import NamedSharding, PartitionSpec
+
+from ..._arrays import Array, Precision
+from ..._arrays.tree import map_fixed
+from ..._noise.stream import Given, Stream
+from ..base import Backend, FieldMap
+
+
+@functools.partial(jax.jit, static_argnames=("backend", "count", "chunk"))
+def draw(backend: Backend, field_map: FieldMap, state: Array, count: int, chunk: int) -> Array:
+    field_map, stream = _untrainable(field_map), Stream(state, count)
+    return _looped(lambda first: field_map.apply(backend, stream.part(first, chunk)), count, chunk)
+
+
+@functools.partial(jax.jit, static_argnames=("backend", "chunk"))
+def from_noise(backend: Backend, field_map: FieldMap, xi: Array, chunk: int) -> Array:
+    field_map = _untrainable(field_map)
+
+    def part(first: Array) -> Array:
+        return field_map.apply(backend, Given(jax.lax.dynamic_slice_in_dim(xi, first, chunk)))
+
+    return _looped(part, len(xi), chunk)
+
+
+@functools.partial(jax.jit, static_argnames=("backend", "count", "size", "dtype"))
+def noise(backend: Backend, state: Array, count: int, size: int, dtype: Precision) -> Array:
+    return backend.normals(Stream(state, count), 0, size, dtype)
+
+
+@functools.partial(jax.jit, static_argnames=("backend", "each", "chunk", "sharding"))
+def draw_sharded(
+    backend: Backend, field_map: FieldMap, state: Array, each: int, chunk: int, sharding: NamedSharding
+) -> Array:
+    """Each device draws its own run of the stream. Plain `jit` would all-gather around the FFT."""
+    axes = batch_axes(sharding)
+
+    def local(field_map: FieldMap, state: Array) -> Array:
+        first = jax.lax.axis_index(axes) * each if axes else 0
+        own = Stream(state, each).part(first, each)
+        return draw(backend, field_map, own.state, each, chunk)
+
+    whole, split = PartitionSpec(), PartitionSpec(axes or None)
+    return jax.shard_map(local, mesh=sharding.mesh, in_specs=whole, out_specs=split)(field_map, state)
+
+
+def batch_axes(sharding: NamedSharding) -> tuple[str, ...]:
+    """The axes of the mesh over which the batch is spread."""
+    names = sharding.spec[0] if len(sharding.spec) else None
+    if names is None:
+        return ()
+    return (names,) if isinstance(names, str) else tuple(names)
+
+
+def _untrainable(field_map: FieldMap) -> FieldMap:
+    """An optimiser that is handed a sampler must not change its covariance."""
+    return map_fixed(jax.lax.stop_gradient, field_map)
+
+
+def _looped(part: Callable[[Any], Array], count: int, chunk: int) -> Array:
+    """`part(first)` for each chunk, written in place, so that temporaries do not grow with `count`."""
+    if count == chunk:
+        return part(0)
+    if count % chunk == 0:
+        fields = jax.lax.map(part, jnp.arange(0, count, chunk))
+        return fields.reshape(count, *fields.shape[2:])
+
+    def step(index: Array, out: Array) -> Array:
+        first = jnp.minimum(index * chunk, count - chunk)
+        return jax.lax.dynamic_update_slice_in_dim(out, part(first), first, 0)
+
+    head = part(0)  # unlike fresh zeros, this varies over a mesh as the later chunks do
+    out = jnp.pad(head, [(0, count - chunk)] + [(0, 0)] * (head.ndim - 1))
+    return jax.lax.fori_loop(1, math.ceil(count / chunk), step, out)

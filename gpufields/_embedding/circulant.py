@@ -1,0 +1,82 @@
+"""From a function of the lag to a `Torus` component: the step that every method with a torus shares."""
+
+import math
+from collections.abc import Callable
+
+from .._arrays import Array, Shape, itemsize
+from .._arrays.host import set_up_ops
+from .._components.factors import Factors
+from .._components.torus import Torus, amplitude
+from .._errors import SizeLimitError
+from .._noise.stream import MAX_NOISE_SIZE
+from .plan import Plan
+from .problem import Problem
+from .report import Report
+from .spectrum import LagFunction, Spectrum, least_clipping, set_up_bytes, spectrum
+
+MOST_TORUS_POINTS = MAX_NOISE_SIZE // 2
+#: On a larger torus, it pays to try a cheap lower bound on the error first.
+_SCREENED_POINTS = 2**18
+
+
+def embed(
+    problem: Problem,
+    row: LagFunction,
+    torus: Shape,
+    method: str,
+    *,
+    error: float,
+    scale: float,
+    gain: int = 1,
+) -> Plan:
+    """The plan of one torus, if clipping its negative eigenvalues keeps the error within `tol` of `scale`.
+
+    `error` is what the method has incurred elsewhere. Clipping moves a covariance by at most the negative
+    mass, and a variogram by twice that: `gain` is 1 or 2.
+    """
+    points = math.prod(torus)
+    problem.within_tol(error, scale, "up to")
+    if points > _SCREENED_POINTS:
+        problem.within_tol(error + gain * least_clipping(row, torus), scale, "at least")
+
+    def plan(eigenvalues: Spectrum) -> Plan:
+        negatives = eigenvalues.negatives()
+        bound = problem.within_tol(error + gain * negatives.negative_sum / points, scale)
+        report = Report(
+            method=method, torus=problem.expanded(torus), covariance_error=bound, **negatives._asdict()
+        )
+        return Plan(Factors(problem.shape, (component(problem, eigenvalues, eigenvalues.values),)), report)
+
+    return with_spectrum(problem, row, torus, plan)
+
+
+def with_spectrum(problem: Problem, row: LagFunction, torus: Shape, use: Callable[[Spectrum], Plan]) -> Plan:
+    """Call `use` on the eigenvalues, on the device and in the precision of set-up."""
+    ops, points, label = problem.ops, math.prod(torus), problem.label(torus)
+    ops.transforms.check_size(torus)
+    one_draw = (points + problem.grid.size) * itemsize(problem.dtype)
+    ops.memory.require(one_draw, f"a field from {label}", "use a smaller grid or torus")
+
+    def attempt() -> Plan:
+        with set_up_ops(ops, points) as set_up:
+            problem.reserve(set_up, set_up_bytes(torus, row.even), f"set-up on {label}")
+            if points > MOST_TORUS_POINTS:
+                raise SizeLimitError(f"{label} has over 2**32 points: use a smaller grid")
+            return use(spectrum(set_up, row, torus))
+
+    return ops.memory.recovering(attempt)
+
+
+def component(problem: Problem, layout: Spectrum, eigenvalues: Array) -> Torus:
+    """The torus with those eigenvalues, which are laid out like `layout.values`, on the problem's device."""
+    set_up, xp = layout.ops, layout.ops.xp
+    # A slab at a time, so that the float64 temporaries stay in cache. A line has only one row.
+    rows = eigenvalues.shape[0]
+    step = rows if eigenvalues.ndim == 1 else max(1, set_up.slab // math.prod(eigenvalues.shape[1:]))
+    slabs = (eigenvalues[first : min(first + step, rows), ...] for first in range(0, rows, step))
+    amplitudes = [
+        xp.astype(amplitude(set_up, slab, layout.torus), set_up.dtype(problem.dtype)) for slab in slabs
+    ]
+    return Torus(
+        problem.ops.asarray(xp.concat(amplitudes), problem.dtype), layout.torus, problem.shape, layout.folded
+    )

@@ -1,0 +1,132 @@
+"""Regular grids."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from .._arguments import checks
+from .._arguments.types import ArrayLike, IntegerPerAxis, RealPerAxis
+from .._arrays import Shape
+
+
+@dataclass(frozen=True, init=False)
+class Grid:
+    """A regular grid: point `i` lies at `origin + i * spacing`, and array axis `k` is coordinate `k`.
+
+    Parameters
+    ----------
+    shape : int or sequence of int
+        Points along each axis.
+    spacing, origin : float or sequence of float
+        One value, or one for each axis. They are kept as tuples, under the same names.
+
+    Examples
+    --------
+    >>> import gpufields as gf
+    >>> gf.Grid((3, 2), spacing=0.5).axes[0]
+    array([0. , 0.5, 1. ])
+    """
+
+    shape: Shape
+    spacing: tuple[float, ...]
+    origin: tuple[float, ...]
+
+    def __init__(self, shape: IntegerPerAxis, spacing: RealPerAxis = 1.0, origin: RealPerAxis = 0.0) -> None:
+        sizes = _checked_shape(shape)
+        vars(self).update(
+            shape=sizes,
+            spacing=checks.per_axis(spacing, "spacing", len(sizes), partial(checks.real, above=0)),
+            origin=checks.per_axis(origin, "origin", len(sizes), checks.real),
+        )
+
+    @classmethod
+    def over(cls, bounds: ArrayLike, shape: IntegerPerAxis, centres: bool = False) -> Self:
+        """The grid that covers a box.
+
+        Parameters
+        ----------
+        bounds : sequence of (low, high)
+            One pair an axis.
+        shape : int or sequence of int
+            Points along each axis.
+        centres : bool
+            Put the points at the centres of equal cells. By default, they include both ends.
+
+        Returns
+        -------
+        Grid
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> gf.Grid.over([(0, 1)], 5).axes[0], gf.Grid.over([(0, 1)], 2, centres=True).axes[0]
+        (array([0.  , 0.25, 0.5 , 0.75, 1.  ]), array([0.25, 0.75]))
+        """
+        box = np.atleast_2d(checks.host_array(bounds, "bounds"))
+        if box.ndim != 2 or box.shape[1] != 2:
+            raise ValueError(f"bounds must be one (low, high) pair an axis, got shape {box.shape}")
+        low, high = box.T
+        if not (np.isfinite(box).all() and (low < high).all()):
+            raise ValueError(f"bounds must be finite, with low < high; got {box.tolist()}")
+        sizes = checks.per_axis(shape, "shape", len(box), checks.size)
+        if checks.flag(centres, "centres"):
+            spacing = (high - low) / sizes
+            return cls(sizes, spacing, origin=low + spacing / 2)
+        return cls(sizes, (high - low) / [max(n - 1, 1) for n in sizes], origin=low)
+
+    @property
+    def ndim(self) -> int:
+        """The number of axes."""
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        """The number of points."""
+        return math.prod(self.shape)
+
+    @property
+    def axes(self) -> tuple[np.ndarray, ...]:
+        """The coordinates along each axis."""
+        return tuple(o + h * np.arange(n) for n, h, o in zip(self.shape, self.spacing, self.origin))
+
+    def points(self) -> np.ndarray:
+        """The coordinates of every point.
+
+        Returns
+        -------
+        numpy.ndarray
+            With shape `(*shape, ndim)`.
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> gf.Grid((3, 2), spacing=10).points()[2, 1]
+        array([20., 10.])
+        """
+        return np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1)
+
+
+def _checked_shape(shape: Any) -> Shape:
+    sizes = tuple(shape) if checks.is_sequence(shape) else (shape,)
+    if not sizes:
+        raise ValueError("shape needs at least one axis")
+    return tuple(checks.size(n, "shape") for n in sizes)
+
+
+def checked_grid(grid: Any) -> Grid:
+    return checks.instance(grid, "grid", Grid, "gf.Grid((256, 256))")
+
+
+def batch_shape(fields: Any, grid: Grid) -> Shape:
+    """The leading axes of an array of fields on `grid`."""
+    shape, ndim = tuple(fields.shape), checked_grid(grid).ndim
+    if shape[-ndim:] != grid.shape:
+        raise ValueError(f"fields must end in the grid's shape {grid.shape}, got shape {shape}")
+    return shape[:-ndim]
+
+
+def axis_names(ndim: int) -> list[str]:
+    return list("xyz"[:ndim]) if ndim <= 3 else [f"x{k}" for k in range(ndim)]

@@ -1,0 +1,76 @@
+"""How much memory is free, and refusing what cannot fit."""
+
+import contextlib
+import math
+import sys
+from collections.abc import Callable
+from typing import TypeVar
+
+from . import cgroups
+
+T = TypeVar("T")
+#: Smaller needs are taken on trust: asking the system takes longer than a small draw.
+UNCHECKED_BYTES = 2**24
+
+
+class Memory:
+    """The memory policy of the host. A device with memory of its own has a subclass."""
+
+    def free_bytes(self) -> float:
+        return host_free_bytes()
+
+    def require(self, needed: float, what: str, remedy: str) -> None:
+        """Raise before allocating what cannot fit."""
+        if needed > UNCHECKED_BYTES and needed > (free := self.free_bytes()):
+            raise MemoryError(
+                f"{what} needs {format_bytes(needed)} ({int(needed)} bytes), but {format_bytes(free)} "
+                f"({int(free)} bytes) are free: {remedy}"
+            )
+
+    def recovering(self, attempt: Callable[[], T]) -> T:
+        """Run a step of set-up. If it runs out of memory, a subclass may free some and run it again."""
+        return attempt()
+
+
+HOST_MEMORY = Memory()
+
+
+def host_free_bytes() -> float:
+    """The least of what the system, the control groups and the process's own limits allow."""
+    limits = [cgroups.free_bytes()]
+    for probe in (_available, _within_process_limits):
+        with contextlib.suppress(OSError):  # a sandbox may hide /proc
+            limits.append(probe())
+    return max(0, min(limits))
+
+
+def _available() -> float:
+    import psutil
+
+    free = psutil.virtual_memory().available
+    with contextlib.suppress(OSError, RuntimeError):  # Windows may have its counters turned off
+        free += psutil.swap_memory().free
+    return float(free)
+
+
+def _within_process_limits() -> float:
+    """What `ulimit -v` and `ulimit -d` leave. Only Linux enforces them."""
+    if sys.platform != "linux":
+        return math.inf
+    import resource
+
+    import psutil
+
+    free = math.inf
+    for kind, usage in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            free = min(free, limit - getattr(psutil.Process().memory_info(), usage))
+    return free
+
+
+def format_bytes(size: float) -> str:
+    for unit in ("B", "KiB", "MiB", "GiB"):
+        if size < 1000:
+            return f"{size:.3g} {unit}"
+        size /= 1024
+    return f"{size:.3g} TiB"

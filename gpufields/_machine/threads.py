@@ -1,0 +1,90 @@
+"""How many threads gpufields may use: its own, those of SciPy's transforms, and those of BLAS."""
+
+import contextlib
+import contextvars
+import functools
+import math
+import os
+import sys
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+from . import cgroups
+
+_WORKERS: contextvars.ContextVar[int | None] = contextvars.ContextVar("workers", default=None)
+
+
+def allowed() -> int:
+    """The `workers` of the enclosing `limited` block; by default, what the process has been given."""
+    if workers := _WORKERS.get():
+        return workers
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()  # a list is for nested teams
+    return math.ceil(min(cores, _cpu_quota(), int(asked) if asked.isdecimal() and int(asked) else cores))
+
+
+_cpu_quota = functools.cache(cgroups.cpu_quota)
+
+
+@contextlib.contextmanager
+def limited(workers: int | None) -> Iterator[None]:
+    """Within the block, no library starts more than `workers` threads on our behalf."""
+    workers = workers or allowed()
+    token = _WORKERS.set(workers)
+    try:
+        with _BLAS.at_most(workers):
+            yield
+    finally:
+        _WORKERS.reset(token)
+
+
+class _Blas:
+    """BLAS has one setting a process. So the least limit in force applies, and the last out restores it."""
+
+    def __init__(self) -> None:
+        self._limits: list[int] = []
+        #: Each library that has been limited, by its path, with the user's own setting.
+        self._settings: dict[str, tuple[Any, int]] = {}
+        self._lock = threading.Lock()
+
+    @contextlib.contextmanager
+    def at_most(self, threads: int) -> Iterator[None]:
+        self._limits.append(threads)
+        try:
+            self._apply()
+            yield
+        finally:
+            with contextlib.suppress(ValueError):  # after a fork
+                self._limits.remove(threads)
+            self._apply()
+
+    def _apply(self) -> None:
+        with self._lock:
+            limit = min(self._limits, default=None)
+            for library in _blas_libraries(len(sys.modules)) if limit else ():
+                self._settings.setdefault(library.filepath, (library, library.num_threads or 1))
+            for library, setting in self._settings.values():
+                if library.num_threads != (threads := min(setting, limit or setting)):
+                    library.set_num_threads(threads)
+                    if hasattr(library, "clear_controlling_thread"):  # or no other thread could set it again
+                        library.clear_controlling_thread()
+            if not limit:
+                self._settings.clear()
+
+    def reset_after_fork(self) -> None:
+        self._lock, self._limits = threading.Lock(), []
+        self._apply()
+
+
+@functools.lru_cache(maxsize=1)
+def _blas_libraries(imported_modules: int) -> list[Any]:
+    """The search takes milliseconds, and only an import can bring a new library."""
+    import threadpoolctl
+
+    return list(threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
+_BLAS = _Blas()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_BLAS.reset_after_fork)

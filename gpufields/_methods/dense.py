@@ -1,0 +1,52 @@
+"""Dense factorisation, for small grids: the method that users call "cholesky"."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from .._arrays.host import HOST
+from .._components.factors import Factors
+from .._components.smooth import Dense, Smooth
+from .._embedding import costs
+from .._embedding.matrices import anchored, pairwise, square_root
+from .._embedding.plan import Candidate, Plan, Rejected
+from .._embedding.problem import Problem
+from .._embedding.report import Report
+
+#: By the method asked for. The factorisation takes seconds at the first size, and minutes at the second.
+MOST_POINTS = {"auto": 4096, "cholesky": 10_000}
+#: Float64 matrices alive at once, LAPACK's work space included.
+_MATRICES = 6
+
+
+def candidates(problem: Problem) -> Iterator[Candidate]:
+    points, most = math.prod(problem.shape), MOST_POINTS[problem.options.method]
+    if points > most:
+        raise Rejected(f"takes at most {most} points, not {points}")
+    yield Candidate(costs.dense(points), f"{points} points", partial(_build, problem, points))
+
+
+def _build(problem: Problem, points: int) -> Plan:
+    problem.reserve(HOST, _MATRICES * 8 * points**2, f"a dense factor of {points} points")
+    axes = [np.arange(float(n)) for n in problem.shape]
+    if problem.stationary:
+        matrix, gain = pairwise(problem.covariance, axes), 1
+    else:  # a variogram is off by up to twice what the covariances are
+        matrix, gain = anchored(-pairwise(problem.variogram, axes)), 2
+    root, eigenvalues = square_root(matrix)
+    error = gain * float(abs(root @ root - matrix).max())
+    negative = -eigenvalues[eigenvalues < 0]
+    report = Report(
+        method="cholesky",
+        stationary=problem.stationary,
+        covariance_error=problem.within_tol(error, problem.scale),
+        min_eigenvalue=float(eigenvalues[0]),
+        negative_count=negative.size,
+        negative_sum=float(negative.sum()),
+        negative_sum_squares=float(negative @ negative),
+    )
+    identity = (None,) * len(axes)
+    smooth = Smooth((Dense(root, identity, problem.shape),), identity)
+    return Plan(Factors(problem.shape, smooths=(smooth,), anchored=not problem.stationary), report)

@@ -1,0 +1,119 @@
+"""Choosing the coarse levels of one term: their cuts and lattices. Only sizes are computed here."""
+
+import bisect
+import math
+from dataclasses import dataclass
+
+from ..._embedding import sizes
+from .scales import ORDERS, Scales
+
+#: The most nodes of a top level, on an axis and in all: its factorisation then takes milliseconds.
+_TOP_ORDER, _TOP_NODES = 18, 520
+#: The narrowest panel. The last one may overhang the axis by up to the reciprocal.
+LEAST_PANEL = 32
+#: With more points and frequencies than this, an FFT is faster than a matrix of sines...
+_LONGEST_MATRIX = 700
+#: ...unless its period is this many times the axis.
+_LONGEST_FFT_PERIOD = 8
+#: Within a band, an earlier start of the top level is tried every so many cuts.
+_TOP_STEP = 4
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """One axis of a band: `points` samples of a `period` in cells, so frequencies up to `points // 2`."""
+
+    period: float
+    points: int
+    by_fft: bool
+
+    @property
+    def frequencies(self) -> int:
+        return self.points // 2 * 2 + 1
+
+    @property
+    def on_grid(self) -> bool:
+        """Whether it holds every frequency that the grid can tell apart."""
+        return self.points == self.period
+
+
+@dataclass(frozen=True)
+class Band:
+    """A coarse level: what lies between two cuts."""
+
+    low: int
+    high: int
+    axes: tuple[Lattice, ...]
+
+    @property
+    def frequencies(self) -> int:
+        return math.prod(axis.frequencies for axis in self.axes)
+
+
+@dataclass(frozen=True)
+class Top:
+    """The top level: all that is coarser than a cut."""
+
+    cut: int
+    #: Chebyshev nodes on each axis; 0 for the grid points themselves.
+    orders: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """The levels of one term above its fine level."""
+
+    scales: Scales
+    #: The cut where the fine level ends, and that where the bands do. Without a top, the rest is dropped.
+    start: int
+    end: int
+    bands: tuple[Band, ...]
+    top: Top | None
+
+
+def ladder(scales: Scales, start: int, stride: int) -> Ladder | None:
+    """Bands of `stride` cuts each, until the rest is negligible or smooth enough for a top level."""
+    bands: list[Band] = []
+    cut = start
+    while not (scales.ends_without_top and cut >= scales.last):
+        if top := _top(scales, cut):
+            return Ladder(scales, start, cut, tuple(bands), top)
+        if cut >= scales.last:
+            return None
+        high = min(cut + stride, scales.last)
+        high = next((early for early in range(cut + _TOP_STEP, high, _TOP_STEP) if _top(scales, early)), high)
+        axes = (_lattice(scales, cut, high, axis) for axis in range(len(scales.shape)))
+        bands.append(Band(cut, high, tuple(axes)))
+        cut = high
+    return Ladder(scales, start, cut, tuple(bands), None)
+
+
+def fewest_nodes(scales: Scales, cut: int, axis: int, width: float) -> float:
+    """How many carry the low-pass of `cut` across `width` cells; infinity if none of `ORDERS` does."""
+    index = bisect.bisect_left(scales.widest_panels(cut), scales.slopes[axis] * width / 2)
+    return int(ORDERS[index]) if index < len(ORDERS) else math.inf
+
+
+def _lattice(scales: Scales, low: int, high: int, axis: int) -> Lattice:
+    n = scales.shape[axis]
+    period = n - 1 + max(scales.reaches[high] * scales.extents[axis], 1.0)
+    cycles_a_cell = scales.bandwidths[low] * scales.slopes[axis] / (2 * math.pi)
+    by_fft = min(n, 2 * cycles_a_cell * period) > _LONGEST_MATRIX and period < _LONGEST_FFT_PERIOD * n
+    if by_fft:
+        period = sizes.at_least(period)
+    points = 2 * math.ceil(cycles_a_cell * period) + 1
+    if points >= period:
+        return Lattice(math.ceil(period), math.ceil(period), by_fft)
+    return Lattice(float(period), points, by_fft)
+
+
+def _top(scales: Scales, cut: int) -> Top | None:
+    # A quick test first, since finding the orders is slow: a node carries at most 4 radians.
+    for n, slope in zip(scales.shape, scales.slopes):
+        if n > _TOP_ORDER and scales.bandwidths[cut] * slope * n > 4 * _TOP_ORDER:
+            return None
+    overhang = 1 + 1 / LEAST_PANEL
+    counts = [min(n, fewest_nodes(scales, cut, axis, n * overhang)) for axis, n in enumerate(scales.shape)]
+    if max(counts) > _TOP_ORDER or math.prod(counts) > _TOP_NODES:
+        return None
+    return Top(cut, tuple(0 if count == n else int(count) for count, n in zip(counts, scales.shape)))

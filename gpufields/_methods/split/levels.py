@@ -1,0 +1,192 @@
+"""Building the levels that a design describes, each with a bound on its error."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from ..._arrays import Array, mesh, namespace
+from ..._arrays.host import HOST
+from ..._components.axes import AxisMap, Hartley, Panels
+from ..._components.smooth import Dense, Smooth, Waves
+from ..._embedding.compact import Compact, periodic_sum
+from ..._embedding.matrices import anchored, pairwise, square_root
+from ..._embedding.nodes import Nodes, lebesgue
+from ..._embedding.problem import Problem, extents
+from ..._embedding.spectrum import spectrum
+from ..._models.table import LogTable
+from ..._models.terms import squared_distance
+from .bands import Band, Lattice, Top
+from .groups import Group
+from .scales import FAINT, ORDERS, Scales
+
+#: A covariance as a function of the squared scaled distance.
+Covariance = Callable[[np.ndarray], np.ndarray]
+T = TypeVar("T", covariant=True)
+#: The round-off of a fine level, relative to its own variance.
+_OWN_ROUND_OFF = 1e-17
+#: Where a built band is compared with its formula, as shares of the grid: both ends, and some in no pattern.
+_CHECKED_LAGS = np.array([-1, -0.09, 0, 0.013, 0.31, 1])
+#: On more values than this, tabulating a covariance is faster than evaluating it.
+_TABLE_PAYS = 4000
+_BYTES_A_FREQUENCY = 64
+
+
+class Built(NamedTuple, Generic[T]):
+    part: T
+    #: A bound on the error of its covariance.
+    error: float
+
+
+def fine(scales: Scales, cut: int, gap: float) -> Built[Compact]:
+    """ψ - L_a. It is followed down to its own round-off: a cruder end would roughen a smooth field."""
+    level = min(FAINT * scales.allowed, _OWN_ROUND_OFF * scales.finer[cut]) or scales.allowed
+    compact, error = _truncated(scales, 0, cut, level, steps=[1.0] * len(scales.shape))
+    return Built(compact, error + scales.weight * scales.wrap_error(cut, gap))
+
+
+def smooth(problem: Problem, scales: Scales, group: Group) -> Built[Smooth]:
+    built: list[Built[Waves | Dense]] = [_band(problem, scales, band, group.nodes) for band in group.bands]
+    if group.top:
+        built.append(_top(scales, group.top, group.nodes))
+    levels, errors = zip(*built)
+    return Built(Smooth(levels, tuple(axis.to_grid() for axis in group.nodes)), sum(errors))
+
+
+def _between(scales: Scales, low: float, high: float) -> Covariance:
+    """L_low - L_high, for values of `a`."""
+    return lambda u: scales.weight * scales.profile.band(u, low, high)
+
+
+def _tabulated(covariance: Covariance, least: float, most: float) -> Callable[[Array], Array]:
+    """`covariance` at 0 and on `[least, most]`, fast and on any device."""
+    least = float(least)
+    table = LogTable(covariance, least, max(least, most))
+    at_zero = covariance(np.zeros(1)).item()
+    return lambda u: namespace(u).where(u < least / 2, at_zero, table(u))
+
+
+def _truncated(scales: Scales, low: float, cut: int, level: float, steps: Sequence[float]) -> Built[Compact]:
+    """What lies between `a = low` and a cut, until it falls to `level`, for a lattice of those steps."""
+    radius = scales.support(cut, level)
+    shortest = 1 / (extents(scales.matrix * steps) ** 2).sum()
+    profile = _tabulated(_between(scales, low, scales.cuts[cut]), shortest, radius**2)
+    return Built(Compact(scales.matrix, radius, profile), scales.weight * scales.wrap_error(cut, radius))
+
+
+def _band(problem: Problem, scales: Scales, band: Band, nodes: tuple[Nodes, ...]) -> Built[Waves]:
+    """A Fourier series, whose power is the spectrum of the band on its lattice."""
+    problem.reserve(
+        HOST, _BYTES_A_FREQUENCY * band.frequencies, f"a coarse level of {band.frequencies} frequencies"
+    )
+    lattice = tuple(axis.points for axis in band.axes)
+    steps = [axis.period / axis.points for axis in band.axes]
+    compact, error = _truncated(scales, scales.cuts[band.low], band.high, FAINT * scales.allowed, steps)
+    eigenvalues = spectrum(HOST, periodic_sum([compact]), lattice, steps)
+    error += float(eigenvalues.negative_sum()) / math.prod(lattice)
+
+    cycles = [np.arange(-(points // 2), points // 2 + 1) for points in lattice]
+    power = np.maximum(eigenvalues.full(), 0)[np.ix_(*cycles)] / math.prod(lattice)
+    for k, points in zip(mesh(cycles), lattice):
+        power *= np.where(2 * abs(k) == points, 0.5, 1)  # the Nyquist term appears twice
+    frequencies = [2 * np.pi * k / axis.period for k, axis in zip(cycles, band.axes)]
+
+    error += scales.weight * _series_error(scales, band, frequencies)
+    error = max(error, _measured_error(scales, band, power, frequencies))
+    error += _interpolation_error(power, frequencies, nodes)
+    maps = tuple(map(_series_at_nodes, band.axes, frequencies, nodes))
+    return Built(Waves(np.sqrt(power), maps, compact.even), error)
+
+
+def _series_at_nodes(lattice: Lattice, frequencies: np.ndarray, nodes: Nodes) -> AxisMap:
+    if lattice.by_fft:
+        return Hartley(lattice.points // 2, int(lattice.period), nodes.size)
+    phase = np.outer(nodes.positions, frequencies)
+    return Panels.single(np.cos(phase) + np.sin(phase))
+
+
+def _series_error(scales: Scales, band: Band, frequencies: list[np.ndarray]) -> float:
+    """From the band's periodic images, and from the frequencies that its lattice lacks."""
+    gap = min(
+        (axis.period - n + 1) / extent for axis, n, extent in zip(band.axes, scales.shape, scales.extents)
+    )
+    beyond_lattice = sum(
+        scales.spectral_error(band.low, band.high, gap, w[-1] / slope)
+        for axis, w, slope in zip(band.axes, frequencies, scales.slopes)
+        if not axis.on_grid
+    )
+    return scales.wrap_error(band.high, gap) + beyond_lattice
+
+
+def _measured_error(scales: Scales, band: Band, power: np.ndarray, frequencies: list[np.ndarray]) -> float:
+    """The built covariance against the band's formula, at lags from the shortest to the longest."""
+    lags = [np.unique(np.round((n - 1) * _CHECKED_LAGS)) for n in scales.shape]
+    built = power
+    for h, w in zip(lags, frequencies):
+        phase = np.outer(w, h)
+        built = np.tensordot(built, np.cos(phase), (0, 0)) + 1j * np.tensordot(built, np.sin(phase), (0, 0))
+    formula = _between(scales, scales.cuts[band.low], scales.cuts[band.high])
+    u = squared_distance(scales.matrix.tolist(), mesh(lags)).ravel()
+    return float(abs(built.ravel() - formula(u)).max())
+
+
+def amplification(nodes: Sequence[Nodes]) -> float:
+    """One axis's interpolation error counts for both points of a pair, magnified by every other map."""
+    orders = [axis.order for axis in nodes if axis.order]
+    return float(2 * lebesgue(max(orders)) ** (2 * len(orders) - 1)) if orders else 0.0
+
+
+def wave_error(frequency: np.ndarray, axis: Nodes) -> np.ndarray:
+    """A bound on the error of interpolating exp(i w x): Lagrange's remainder, or else Lebesgue's constant."""
+    root_of_factorial = math.exp(math.lgamma(axis.order + 1) / axis.order)
+    base = abs(frequency) * (axis.width - 1) / 4 / root_of_factorial
+    remainder = 2 * np.minimum(base, 2) ** axis.order  # capped, so that it cannot overflow
+    return np.minimum(remainder, 1 + lebesgue(axis.order))
+
+
+def _interpolation_error(power: np.ndarray, frequencies: list[np.ndarray], nodes: Sequence[Nodes]) -> float:
+    error = 0.0
+    for k, (w, axis) in enumerate(zip(frequencies, nodes)):
+        if axis.order:
+            power_along_axis = np.moveaxis(power, k, 0).reshape(len(w), -1).sum(axis=1)
+            error += float(power_along_axis @ wave_error(w, axis))
+    return amplification(nodes) * error
+
+
+def _top(scales: Scales, top: Top, nodes: tuple[Nodes, ...]) -> Built[Dense]:
+    own = [Nodes(axis.span, 1, order) for axis, order in zip(nodes, top.orders)]
+    log_moments = dict(zip(ORDERS, scales.log_moments(top.cut)))
+    remainder = sum(
+        math.exp(log_moments[axis.order] + axis.order * math.log(slope * (axis.size - 1) / 2))
+        for axis, slope in zip(own, scales.slopes)
+        if axis.order
+    )
+    covariance = partial(_on_many, _between(scales, scales.cuts[top.cut], math.inf))
+    level, error = dense_level(covariance, scales.matrix, own, nodes, scales.profile.stationary)
+    return Built(level, error + scales.weight * amplification(own) * remainder)
+
+
+def _on_many(covariance: Covariance, u: np.ndarray) -> np.ndarray:
+    if u.size <= _TABLE_PAYS:
+        return covariance(u.ravel()).reshape(u.shape)
+    # Nodes are symmetric, so many lags are equal but for round-off: those count as 0.
+    least = max(u[u > 0].min(initial=1.0), 1e-20 * u.max())
+    return _tabulated(covariance, least, u.max())(u)
+
+
+def dense_level(
+    covariance: Covariance, matrix: np.ndarray, own: Sequence[Nodes], nodes: Sequence[Nodes], stationary: bool
+) -> Built[Dense]:
+    """A dense factor on `own` nodes, interpolated to `nodes`, with the error of the factorisation."""
+    axes = [axis.positions for axis in own]
+    at_nodes = pairwise(lambda cells: covariance(squared_distance(matrix.tolist(), cells)), axes)
+    if not stationary:
+        at_nodes = anchored(at_nodes)
+    root, _ = square_root(at_nodes)
+    residual = abs(np.linalg.eigvalsh(root @ root - at_nodes)).max()
+    # Each axis's interpolation weights have a sum of squares below 2.
+    error = float(residual * 2 ** sum(axis.order > 0 for axis in own))
+    maps = tuple(Panels.single(a.weights(b.positions)) if a.order else None for a, b in zip(own, nodes))
+    return Built(Dense(root, maps, tuple(map(len, axes))), error)

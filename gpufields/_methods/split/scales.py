@@ -1,0 +1,145 @@
+"""How a mixture's variance is spread over scales, and the error bounds that follow.
+
+Every error of the split is an integral over μ of the same error for one Gaussian exp(-s u), which is
+known in closed form. An upper bound on μ's histogram therefore bounds them all.
+
+A *cut* is an index into `Scales.cuts`. None of the constants here may change: they shape pinned plans.
+"""
+
+import functools
+import math
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.special import erfc, gammainc, gammaincc, gammaln
+
+from ..._embedding.nodes import lebesgue
+from ..._embedding.problem import Problem, extents
+from ..._models.mixture import ORDER, Mixture
+from ..._models.terms import RadialTerm
+
+#: Cuts an octave of `a`. Twice as many double the reach.
+OCTAVE = 8
+#: The lowest cut in use: rates beyond the ladder's start have no weight in its low-pass.
+FIRST = 3 * OCTAVE
+#: The numbers of Chebyshev nodes that a panel may have.
+ORDERS = np.arange(4, 65)
+#: Cuts in a cell of μ's histogram. The window of a band that wide exceeds `_LEAST_WINDOW` on its own rates.
+_CELL, _LEAST_WINDOW = 4, 0.48
+#: The ladder starts at a 16th of a cell, and ends at 10,000 grid diagonals. Both are squared, like `u`.
+_START, _END = 1 / 16**2, 1e8
+#: Cuts at the end that are never made, so that the histogram reaches beyond every level.
+_MARGIN = 6 * OCTAVE
+#: What is negligible beside a variance that matters for the field's texture.
+FAINT = 1e-4
+
+
+class Scales:
+    """A ladder of cuts `a` for one term. Variances are relative to the term's weight."""
+
+    def __init__(self, problem: Problem, term: RadialTerm, allowed: float) -> None:
+        assert isinstance(term.profile, Mixture)
+        self.profile, self.weight = term.profile, term.weight
+        self.shape, self.matrix = problem.shape, problem.matrix(term)
+        #: What each source of error may contribute.
+        self.allowed = allowed / term.weight
+        self.extents = extents(self.matrix)
+        #: Scaled distance per cell along each axis.
+        self.slopes = np.linalg.norm(self.matrix, axis=0)
+        self._lay_out_cuts(problem.diameter(term))
+        self._measure_variances()
+        self._find_useful_cuts()
+        self._find_reaches_and_bandwidths()
+        self.widest_panels = functools.cache(self._widest_panels)
+
+    def _lay_out_cuts(self, diameter: float) -> None:
+        start = _START / (self.extents**2).sum()
+        end = _END * max(diameter, self.slopes.max()) ** 2
+        count = _CELL * math.ceil(math.log2(end / start) * OCTAVE / _CELL) + 1
+        self.cuts = start * 2 ** (np.arange(count) / OCTAVE)
+        #: The rate at which each cut's window steps.
+        self.rates = ORDER / self.cuts
+        # Row i is the window of cut i at each rate, which depends only on how many cuts lie between them.
+        products = ORDER * 2 ** (np.arange(1 - count, count) / OCTAVE)
+        self.low_pass = sliding_window_view(gammaincc(ORDER, products), count)[:, ::-1]
+        self.high_pass = sliding_window_view(gammainc(ORDER, products), count)[:, ::-1]
+
+    def _measure_variances(self) -> None:
+        profile, zero = self.profile, np.zeros(1)
+        masses = profile.masses(self.cuts)  # their round-off cancels in sums
+        before_first = abs(profile.band(zero, 0, self.cuts[0]).item())
+        after_last = abs(profile.band(zero, self.cuts[-1], math.inf).item()) if profile.stationary else 0.0
+        #: The variance of the fine level, and of the top level, at each cut.
+        self.finer = abs(before_first + np.concatenate([[0], masses.cumsum()]))
+        self.coarser = abs(after_last + np.concatenate([masses[::-1].cumsum()[::-1], [0]]))
+        in_cells = abs(masses.reshape(-1, _CELL).sum(axis=1))
+        histogram = np.concatenate([[before_first], in_cells, [after_last]]) / _LEAST_WINDOW
+        cut = np.arange(len(self.cuts))
+        #: A bound on μ around each rate: the larger of the cells on its two sides.
+        self.weights = np.maximum(histogram[(cut + _CELL - 1) // _CELL], histogram[cut // _CELL + 1])
+
+    def _find_useful_cuts(self) -> None:
+        negligible_tops = np.flatnonzero((self.coarser <= self.allowed) & self.profile.stationary)
+        #: The last cut worth making, and whether the top level there can be dropped.
+        self.ends_without_top = len(negligible_tops) > 0
+        self.last = (
+            max(FIRST, int(negligible_tops[0])) if self.ends_without_top else len(self.cuts) - 1 - _MARGIN
+        )
+        # A dropped fine level must also be small beside the second differences, or the field is too smooth.
+        one_cell, two_cells = self.profile.variogram(np.array([1.0, 4.0]) * self.slopes.min() ** 2)
+        faint = max(FAINT * (8 * one_cell - 2 * two_cells), self.profile.least_mass)
+        droppable = np.flatnonzero(self.finer <= min(self.allowed, faint))
+        #: The highest cut whose fine level can be dropped, or -1.
+        self.last_without_fine = min(int(droppable[-1]), self.last) if len(droppable) else -1
+
+    def _find_reaches_and_bandwidths(self) -> None:
+        # A bound sums some 32 rates on each axis, each with about 1.5 periodic images an axis.
+        ndim = len(self.shape)
+        share = self.allowed / (32 * ndim * 1.5**ndim)
+        # However small a level is, it must die out on its own scale, or it would be evaluated far and wide.
+        tails = np.clip(FAINT * self.finer, min(self.profile.least_mass / 2, share), share)[:, None]
+        squared_reaches = (self._decay_needed(self.high_pass, tails) / self.rates).max(axis=1)
+        #: The scaled distance beyond which the fine level of each cut is negligible.
+        self.reaches = np.maximum.accumulate(np.sqrt(squared_reaches))
+        #: The scaled frequency beyond which the low-pass of each cut is negligible.
+        self.bandwidths = np.sqrt((4 * self.rates * self._decay_needed(self.low_pass, share)).max(axis=1))
+
+    def _decay_needed(self, windows: np.ndarray, level: float | np.ndarray) -> np.ndarray:
+        """The logarithm of the factor by which each rate's Gaussian must fall to reach `level`."""
+        return np.log(np.maximum(windows * self.weights / level, 1))
+
+    def support(self, cut: int, level: float) -> float:
+        """Where what is finer than `cut` falls to `level`: from 1 to 3 times its reach, and beyond lag 0."""
+        radius = math.sqrt((self._decay_needed(self.high_pass[cut], level) / self.rates).max())
+        return float(max(min(radius, 3 * self.reaches[cut]), self.reaches[cut], 0.5 / self.extents.max()))
+
+    def _images(self, gap: float) -> np.ndarray:
+        """A bound on each Gaussian's sum over the periods of all axes."""
+        return (1 + np.sqrt(np.pi / self.rates) / gap) ** len(self.shape)
+
+    def wrap_error(self, cut: int, gap: float) -> float:
+        """What the periodic images of the levels finer than `cut` add, when `gap` from the grid."""
+        tails = 2 * len(self.shape) * np.exp(-self.rates * gap**2) * self._images(gap)
+        return float(self.weights * self.high_pass[cut] @ tails)
+
+    def spectral_error(self, low: int, high: int, gap: float, frequency: float) -> float:
+        """What a band loses beyond a scaled frequency along one axis, and gains as aliases."""
+        window = np.minimum(self.low_pass[low], self.high_pass[high])
+        beyond = erfc(frequency / (2 * np.sqrt(self.rates)))
+        return float(2 * self.weights * window * self._images(gap) @ beyond)
+
+    def log_moments(self, cut: int) -> np.ndarray:
+        """Interpolating the low-pass at `q` nodes on a scaled half-width `w` errs by `exp(this) * w^q`."""
+        mass = self.weights * self.low_pass[cut]
+        logs = np.log(mass[mass > 0]) + np.outer(ORDERS / 2, np.log(self.rates[mass > 0]))
+        peak = logs.max(axis=1, initial=-1e4)  # finite even if there is no mass
+        moments = peak + np.log(np.exp(logs - peak[:, None]).sum(axis=1) + 1e-300)
+        return moments + gammaln((ORDERS + 1) / 2) - gammaln(ORDERS + 1) + math.log(2 / math.sqrt(math.pi))
+
+    def _widest_panels(self, cut: int) -> list[float]:
+        """The largest scaled half-width that each of `ORDERS` serves."""
+        ndim = len(self.shape)
+        level = self.allowed / (2 * ndim * lebesgue(ORDERS) ** (2 * ndim - 1))
+        log_widths = (np.log(level) - self.log_moments(cut)) / ORDERS
+        widths = np.exp(np.minimum(log_widths, 600))  # short of overflow
+        return list(np.maximum.accumulate(widths).tolist())

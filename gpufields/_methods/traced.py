@@ -1,0 +1,106 @@
+"""The standard embedding as a differentiable function of the model's parameters.
+
+It takes no part in the search, since nothing can be decided on traced values.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+from .._arrays import Array, Shape, itemsize, mesh
+from .._arrays.ops import ArrayOps
+from .._components.factors import Factors
+from .._components.torus import Torus, amplitude
+from .._embedding.options import ROUND_OFF
+from .._embedding.plan import Plan
+from .._embedding.problem import Problem
+from .._embedding.report import Report
+from .._embedding.spectrum import LagFunction, set_up_bytes, spectrum
+from .._models.base import Model, terms_of, traceable_parameters, traced_parameters, with_traced_parameters
+from .standard import minimal_size
+
+
+class _Traced(NamedTuple):
+    amplitudes: Array
+    #: 1 or 0. It and the rest are the report's.
+    exact: Array
+    covariance_error: Array
+    min_eigenvalue: Array
+    negative_count: Array
+    negative_sum: Array
+
+
+def traced_plan(problem: Problem, model: Model) -> Plan:
+    """Nothing can be raised on traced values, so amplitudes that would not be exact are NaN."""
+    ops, torus = problem.ops, problem.pinned
+    if not ops.traces:
+        raise TypeError("traced model parameters need backend='jax', with method='standard' and a torus")
+    if problem.options.method != "standard" or not torus or not problem.stationary:
+        raise ValueError(
+            "a plan cannot be searched for while model parameters are traced: pin it with method='standard' "
+            "and torus=..., for a stationary model. A torus works for all angles and shorter lengths if each "
+            "side is twice the grid's, and twice the cells in which the longest covariance falls to tol / 100"
+        )
+    even = len(torus) == 1 or problem.terms.even
+    ops.transforms.check_size(torus)
+    problem.reserve(ops, set_up_bytes(torus, even), f"set-up on {problem.label(torus)}")
+    traced = ops.in_float64(
+        partial(_embed, problem, model, torus, even), traced_parameters(model), problem.dtype
+    )
+    report = Report(
+        method="standard",
+        exact=traced.exact > 0,
+        torus=problem.expanded(torus),
+        covariance_error=traced.covariance_error,
+        min_eigenvalue=traced.min_eigenvalue,
+        negative_count=traced.negative_count,
+        negative_sum=traced.negative_sum,
+        memory=traced.amplitudes.size * itemsize(problem.dtype),
+    )
+    component = Torus(traced.amplitudes, torus, problem.shape, folded=even)
+    return Plan(Factors(problem.shape, (component,), dtype=problem.dtype, traced=True), report)
+
+
+def _embed(problem: Problem, model: Model, torus: Shape, even: bool, parameters: Sequence[Array]) -> _Traced:
+    ops, xp = problem.ops, problem.ops.xp
+    model = with_traced_parameters(model, parameters)
+    problem = replace(problem, terms=terms_of(model, problem.grid.ndim))
+    support = [n - 1 if problem.options.padding == "zeros" else math.inf for n in problem.shape]
+    row = LagFunction(problem.covariance, even, support)
+    eigenvalues = spectrum(ops, row, torus)
+    variance = xp.sum(row.function(mesh([ops.zeros((1,), "float64")] * len(torus))))
+    negative_sum = eigenvalues.negative_sum()
+    error = (
+        negative_sum / math.prod(torus) + _wrap_error(ops, row, problem.shape, torus) + ROUND_OFF * variance
+    )
+    exact = (error <= problem.options.tol * variance) & _in_range(ops, model)
+    return _Traced(
+        amplitudes=amplitude(ops, eigenvalues.values, torus) * xp.where(exact, 1.0, math.nan),
+        exact=xp.astype(exact, xp.float64),
+        covariance_error=error,
+        min_eigenvalue=xp.min(eigenvalues.values),
+        negative_count=eigenvalues.negative_count(),
+        negative_sum=negative_sum,
+    )
+
+
+def _wrap_error(ops: ArrayOps, row: LagFunction, shape: Shape, torus: Shape) -> Array:
+    """The largest difference between the covariance at a lag of the grid and at its place on the torus."""
+    if all(m >= minimal_size(n, row.even) for m, n in zip(torus, shape)):
+        return 0.0
+    xp = ops.xp
+    lags = [ops.arange(0 if row.even else 1 - n, n, "float64") for n in shape]
+    wrapped = [xp.where(2 * xp.abs(x) >= m, x - m * xp.sign(x), x) for x, m in zip(lags, torus)]
+    return xp.max(xp.abs(row.function(mesh(lags)) - row.function(mesh(wrapped))))
+
+
+def _in_range(ops: ArrayOps, model: Model) -> Array:
+    valid = ops.xp.asarray(True)
+    for name, value in traceable_parameters(model):
+        if name == "length":
+            valid = valid & (value > 0)
+        elif name == "variance":
+            valid = valid & (value >= 0)
+    return valid

@@ -1,0 +1,121 @@
+"""Compactly supported models: exactly 0 from one length on."""
+
+from dataclasses import dataclass
+
+from .._arguments import checks
+from .._arrays import Array, clip, polynomial, safe_power
+from .radial import Stationary
+from .terms import Profile
+
+
+@dataclass(frozen=True)
+class CompactProfile(Profile):
+    """`(1 - r)^power` times a polynomial below 1, then 0."""
+
+    power: int
+    #: The constant term first.
+    coefficients: tuple[float, ...]
+
+    support = 1.0
+
+    def correlation(self, u: Array) -> Array:
+        r = clip(safe_power(u, 0.5), None, 1.0)
+        return (1 - r) ** self.power * polynomial(self.coefficients, r)
+
+
+#: By smoothness.
+_WENDLAND = (
+    CompactProfile(2, (1.0,)),
+    CompactProfile(4, (1.0, 4.0)),
+    CompactProfile(6, (1.0, 6.0, 35 / 3)),
+    CompactProfile(8, (1.0, 8.0, 25.0, 32.0)),
+)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Spherical(Stationary):
+    """Correlation `1 - 1.5 r + 0.5 r³` below 1, then 0; up to 3 dimensions. `length` is the range.
+
+    Parameters
+    ----------
+    length : float or sequence of float
+        Divides the distance to give `r`: one value, or one for each principal axis.
+    variance : float
+        The covariance at lag 0.
+    angle, rotation : optional
+        The principal axes: turned by `angle` radians in 2-D, or the columns of the matrix `rotation`.
+
+    Examples
+    --------
+    >>> import gpufields as gf
+    >>> gf.Spherical(length=10).covariance([[5], [10]])
+    array([0.3125, 0.    ])
+    """
+
+    _max_ndim = 3
+
+    def _profile(self) -> Profile:
+        return CompactProfile(2, (1.0, 0.5))
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Cubic(Stationary):
+    """Correlation `1 - 7 r² + 8.75 r³ - 3.5 r⁵ + 0.75 r⁷` below 1, then 0; up to 3 dimensions.
+
+    Parameters
+    ----------
+    length : float or sequence of float
+        Divides the distance to give `r`: one value, or one for each principal axis.
+    variance : float
+        The covariance at lag 0.
+    angle, rotation : optional
+        The principal axes: turned by `angle` radians in 2-D, or the columns of the matrix `rotation`.
+
+    Examples
+    --------
+    >>> import gpufields as gf
+    >>> gf.Cubic(length=10).covariance([[5], [10]]).round(4)
+    array([0.2402, 0.    ])
+    """
+
+    _max_ndim = 3
+
+    def _profile(self) -> Profile:
+        return CompactProfile(4, (1.0, 4.0, 3.0, 0.75))
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Wendland(Stationary):
+    """Wendland's functions for up to 3 dimensions, which are 0 from `r = 1` on.
+
+    Parameters
+    ----------
+    smoothness : {0, 1, 2, 3}
+        How often the fields are differentiable. The correlations are `(1 - r)²`, `(1 - r)⁴ (4 r + 1)`,
+        `(1 - r)⁶ (35 r² + 18 r + 3) / 3` and `(1 - r)⁸ (32 r³ + 25 r² + 8 r + 1)`.
+    length : float or sequence of float
+        Divides the distance to give `r`: one value, or one for each principal axis.
+    variance : float
+        The covariance at lag 0.
+    angle, rotation : optional
+        The principal axes: turned by `angle` radians in 2-D, or the columns of the matrix `rotation`.
+
+    Examples
+    --------
+    >>> import gpufields as gf
+    >>> gf.Wendland(smoothness=1, length=10).covariance([[5], [10]])
+    array([0.1875, 0.    ])
+    """
+
+    smoothness: int = 1
+
+    _max_ndim = 3
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(smoothness=checks.integer(self.smoothness, "smoothness"))
+        if self.smoothness >= len(_WENDLAND):
+            raise ValueError(f"smoothness must be 0, 1, 2 or 3, got {self.smoothness}")
+
+    def _profile(self) -> Profile:
+        return _WENDLAND[self.smoothness]

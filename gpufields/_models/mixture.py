@@ -1,0 +1,62 @@
+"""Profiles that are mixtures of Gaussians, ψ(u) = ∫ exp(-s u) dμ(s), and so can be split by scale.
+
+The low-pass at a *cut* `a` is L_a(u) = ∫ exp(-s u) Q(m, s a) dμ(s), where Q is the regularised upper
+incomplete gamma function. It keeps the rates `s` below about `m / a`. docs/split.md derives it.
+"""
+
+import math
+from typing import ClassVar
+
+import numpy as np
+from scipy.special import gammainc, gammaincc
+
+from .._arrays import Array, namespace
+from .terms import Profile
+
+#: `m` of the low-pass window Q(m, s a). The larger it is, the sharper the cut.
+ORDER = 64
+
+
+def window(s: np.ndarray, low: float, high: float) -> np.ndarray:
+    """Q(m, s low) - Q(m, s high), without cancellation."""
+    from_below = gammainc(ORDER, s * high) - gammainc(ORDER, s * low)
+    from_above = gammaincc(ORDER, s * low) - gammaincc(ORDER, s * high)
+    return np.where(s * low < ORDER, from_below, from_above)
+
+
+def power_series(exponent: float) -> np.ndarray:
+    """The first `ORDER` Taylor coefficients of 1 - (1 - x)^exponent; none is negative."""
+    k = np.arange(ORDER - 1)
+    return np.concatenate([[0.0], -np.cumprod((k - exponent) / (k + 1))])
+
+
+class Mixture(Profile):
+    """A subclass gives `log_correlation`; and either `taylor`, or `band` and `masses` from μ itself."""
+
+    #: Below this, `masses` may be round-off: they are differences of numbers up to 1.
+    least_mass: ClassVar[float] = 4e-15
+
+    def log_correlation(self, u: Array) -> Array:
+        raise NotImplementedError
+
+    def correlation(self, u: Array) -> Array:
+        return namespace(u).exp(self.log_correlation(u))
+
+    def variogram(self, u: Array) -> Array:
+        return -namespace(u).expm1(self.log_correlation(u))
+
+    def taylor(self, b: np.ndarray) -> np.ndarray:
+        """Row `k` is (-b)^k ψ⁽ᵏ⁾(b) / k!, the coefficient of x^k in ψ(b (1 - x))."""
+        raise NotImplementedError
+
+    def band(self, u: np.ndarray, low: float, high: float) -> np.ndarray:
+        """L_low(u) - L_high(u) for a vector `u`, where L_0 is ψ and L_inf is 0."""
+        upper = self._lowpass(u, low) if low else self.correlation(u)
+        return upper - self._lowpass(u, high) if high < math.inf else upper
+
+    def masses(self, cuts: np.ndarray) -> np.ndarray:
+        """The variance of each band between rising cuts."""
+        return -np.diff(self._lowpass(np.zeros_like(cuts), cuts))
+
+    def _lowpass(self, u: np.ndarray, a: float | np.ndarray) -> np.ndarray:
+        return np.polynomial.polynomial.polyval(a / (u + a), self.taylor(u + a), tensor=False)

@@ -1,0 +1,125 @@
+"""What the planner needs from a model: its terms, each a function of the lag.
+
+A `Model` holds the user's parameters. `base.terms_of` turns it into the objects here, which do the
+arithmetic. Parameters that JAX is tracing stay traced in them.
+"""
+
+import math
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from .._arrays import Array, is_traced, total
+
+#: One array of coordinates an axis. They broadcast against each other.
+Lags = Sequence[Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """One independent part of a field, in a given number of dimensions."""
+
+    #: The model that it came from. It prints for the user, and equal ones have equal terms.
+    model: Hashable
+
+    @property
+    def stationary(self) -> bool:
+        """If not, `covariance` is only minus the variogram."""
+        return True
+
+    @property
+    def even(self) -> bool:
+        """Whether the covariance is known to be even in each coordinate."""
+        return True
+
+    def covariance(self, lags: Lags) -> Array:
+        raise NotImplementedError
+
+    def variogram(self, lags: Lags) -> Array:
+        zero = [0 * lag[(slice(0, 1),) * lag.ndim] for lag in lags]
+        return self.covariance(zero) - self.covariance(lags)
+
+
+class Profile:
+    """A correlation as a function ψ of `u = r²`, the squared scaled distance."""
+
+    #: The scaled distance from which the correlation is exactly 0.
+    support: ClassVar[float] = math.inf
+    stationary: ClassVar[bool] = True
+
+    def correlation(self, u: Array) -> Array:
+        """ψ(u), on any array library."""
+        raise NotImplementedError
+
+    def variogram(self, u: Array) -> Array:
+        """ψ(0) - ψ(u), to full relative accuracy where a subclass can give it."""
+        return 1 - self.correlation(u)
+
+    def envelope(self, u: Array) -> Array:
+        """A bound on the size of ψ from `u` on."""
+        return self.correlation(u)
+
+
+@dataclass(frozen=True, eq=False)
+class RadialTerm(Term):
+    """`weight * ψ(|matrix @ lag|²)`."""
+
+    profile: Profile
+    #: The variance, or the scale of a variogram that has no sill.
+    weight: Any
+    #: Rows of the map from a lag to scaled principal coordinates.
+    matrix: Sequence[Sequence[Any]]
+
+    @property
+    def stationary(self) -> bool:
+        return self.profile.stationary
+
+    @property
+    def even(self) -> bool:
+        return all(sum(map(_may_be_nonzero, row)) == 1 for row in self.matrix)
+
+    def covariance(self, lags: Lags) -> Array:
+        return self.weight * self.profile.correlation(squared_distance(self.matrix, lags))
+
+    def variogram(self, lags: Lags) -> Array:
+        return self.weight * self.profile.variogram(squared_distance(self.matrix, lags))
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """The terms of a model, and their sum."""
+
+    members: tuple[Term, ...]
+
+    def __iter__(self) -> Iterator[Term]:
+        return iter(self.members)
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+    def __str__(self) -> str:
+        return " + ".join(repr(term.model) for term in self)
+
+    @property
+    def stationary(self) -> bool:
+        return all(term.stationary for term in self)
+
+    @property
+    def even(self) -> bool:
+        return all(term.even for term in self)
+
+    def covariance(self, lags: Lags) -> Array:
+        return total(term.covariance(lags) for term in self)
+
+    def variogram(self, lags: Lags) -> Array:
+        return total(term.variogram(lags) for term in self)
+
+
+def squared_distance(matrix: Sequence[Sequence[Any]], lags: Lags) -> Array:
+    """`|matrix @ lag|²`. Zero entries are skipped, so a diagonal matrix costs one full-size pass."""
+    rows = ([entry * lag for entry, lag in zip(row, lags) if _may_be_nonzero(entry)] for row in matrix)
+    return total(total(products) ** 2 for products in rows if products)
+
+
+def _may_be_nonzero(entry: Any) -> bool:
+    return is_traced(entry) or bool(entry != 0)

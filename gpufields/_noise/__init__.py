@@ -1,0 +1,1 @@
+"""Standard normals from a seed."""

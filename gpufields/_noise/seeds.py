@@ -1,0 +1,62 @@
+"""Every kind of seed, reduced to the state of a stream."""
+
+import secrets
+from typing import Any
+
+import numpy as np
+
+from .._arguments import checks
+from .._arrays import Array, is_traced, library, namespace
+from .._arrays.libraries import jax_key_words
+from .._arrays.ops import ArrayOps
+from .stream import Stream, words
+from .threefry import threefry
+
+
+def open_stream(ops: ArrayOps, seed: Any, start: Any, count: int) -> Stream:
+    """The noise of fields `start .. start + count - 1` of a seed, from the user's arguments."""
+    if not is_traced(start) and checks.integer(start, "start") + count > 2**64:
+        raise ValueError("start + count must be at most 2**64")
+    parts = [key_of(ops, seed), _integer_words(start, "start")]
+    traced = [part for part in parts if is_traced(part)]
+    if traced and not ops.traces:
+        raise TypeError(f"the {ops.name} back end cannot take a traced seed or start: use backend='jax'")
+    xp = namespace(traced[0]) if traced else np
+    return Stream(xp.concat(parts), count)
+
+
+def key_of(ops: ArrayOps, seed: Any) -> Array:
+    """The two words of a seed. A `Generator` advances, and `None` gives fresh entropy."""
+    if seed is None or isinstance(seed, np.random.Generator):
+        if ops.is_compiling():
+            raise ValueError(
+                "under jit, seed=None or a Generator would be drawn once and then frozen: pass a JAX key"
+            )
+        return words(secrets.randbits(64) if seed is None else int(seed.integers(2**64, dtype=np.uint64)))
+    if isinstance(seed, np.random.SeedSequence):
+        return seed.generate_state(2, np.uint32)
+    if library(seed) == "jax":
+        seed = jax_key_words(seed)
+    if getattr(seed, "ndim", 0) == 0:
+        return _integer_words(seed, "seed")
+    if seed.dtype != np.uint32 or seed.shape not in ((2,), (4,)):
+        raise TypeError(
+            f"seed must be one integer or one JAX key, got an array of shape {seed.shape}: "
+            "use count= for many fields, or jax.vmap over keys"
+        )
+    if seed.shape == (4,):  # an rbg key
+        return namespace(seed).concat(threefry(seed[:1], seed[1:2], seed[2:3], seed[3:]))
+    return seed
+
+
+def _integer_words(value: Any, name: str) -> Array:
+    if not is_traced(value):
+        number = checks.integer(value, name)
+        if number >= 2**64:
+            raise ValueError(f"{name} must be below 2**64; for more entropy pass a numpy.random.SeedSequence")
+        return words(number)
+    xp = namespace(value)
+    if value.ndim or not xp.isdtype(value.dtype, "integral"):
+        raise TypeError(f"{name} must be one integer, got {value.dtype} of shape {value.shape}")
+    high = value >> 32 if value.dtype.itemsize == 8 else xp.zeros_like(value)
+    return xp.astype(xp.stack([high, value]), xp.uint32)

@@ -1,0 +1,98 @@
+"""Where the normals behind a batch of fields come from: a seed's stream, or the caller."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from .._arrays import Array, Precision, Shape, namespace
+from .._arrays.ops import ArrayOps
+from .._errors import SizeLimitError
+from .threefry import box_muller, threefry
+
+#: The kernels count blocks of two normals in one word, and need a little room at its end.
+MAX_NOISE_SIZE = 2**33 - 2**16
+
+
+def check_noise_size(size: int) -> None:
+    if size > MAX_NOISE_SIZE:
+        raise SizeLimitError("a field would need over 2**33 normals: use a smaller grid")
+
+
+def words(number: int) -> np.ndarray:
+    """A 64-bit number as its high and low words."""
+    return np.array(divmod(number, 2**32), np.uint32)
+
+
+def blocks_for(offset: int, size: int) -> tuple[range, slice]:
+    """The blocks that hold `size` normals from `offset` on, and where those lie among the blocks' normals."""
+    check_noise_size(offset + size)
+    blocks = range(offset // 2, (offset + size + 1) // 2)
+    return blocks, slice(offset % 2, offset % 2 + size)
+
+
+@dataclass(frozen=True)
+class Stream:
+    """The noise of `count` consecutive fields of a seed."""
+
+    #: uint32: the seed's two words, then those of the first field's index. On the host unless traced.
+    state: Array
+    count: int
+
+    @classmethod
+    def of(cls, seed: int, count: int) -> Self:
+        """The first fields of a plain seed."""
+        return cls(np.concatenate([words(seed), words(0)]), count)
+
+    def part(self, skip: Any, count: int) -> Self:
+        """`count` fields after the first `skip`, which may be traced."""
+        xp = namespace(self.state)
+        index = _advanced(self.state, xp.asarray(skip, dtype=xp.uint32))
+        return type(self)(xp.concat([self.state[:2], *index]), count)
+
+    def pairs(self, ops: ArrayOps, offset: int, shape: Shape, dtype: Precision) -> tuple[Array, Array]:
+        """The even and the odd normals from an even `offset` on, each with shape `(count, *shape)`."""
+        xp, state = ops.xp, ops.asarray(self.state)
+        keys = threefry(state[:1], state[1:2], *_advanced(state, ops.arange(0, self.count, "uint32")))
+        k0, k1 = (xp.reshape(k, (self.count, *[1] * len(shape))) for k in keys)
+        blocks = ops.arange(offset // 2, offset // 2 + math.prod(shape), "uint32")
+        return box_muller(*threefry(k0, k1, xp.zeros_like(k0), xp.reshape(blocks, shape)), dtype)
+
+    def normals(self, ops: ArrayOps, offset: int, size: int, dtype: Precision) -> Array:
+        """The normals from `offset` on, with shape `(count, size)`."""
+        blocks, wanted = blocks_for(offset, size)
+        pairs = ops.xp.stack(self.pairs(ops, 2 * blocks.start, (len(blocks),), dtype), axis=-1)
+        return ops.xp.reshape(pairs, (self.count, 2 * len(blocks)))[:, wanted]
+
+
+def _advanced(state: Array, steps: Array) -> tuple[Array, Array]:
+    """The high and low words of the state's index plus `steps`."""
+    xp = namespace(state)
+    low = state[3:] + steps
+    carry = xp.astype(low < state[3:], xp.uint32)
+    return state[2:3] + carry, low
+
+
+@dataclass(frozen=True)
+class Given:
+    """Noise that the caller supplies, with the interface of a `Stream`."""
+
+    xi: Array
+
+    @property
+    def count(self) -> int:
+        return int(self.xi.shape[0])
+
+    def part(self, skip: int, count: int) -> Self:
+        return type(self)(self.xi[skip : skip + count, :])
+
+    def pairs(self, ops: ArrayOps, offset: int, shape: Shape, dtype: Precision) -> tuple[Array, Array]:
+        both = ops.xp.reshape(self.normals(ops, offset, 2 * math.prod(shape), dtype), (self.count, *shape, 2))
+        return both[..., 0], both[..., 1]
+
+    def normals(self, ops: ArrayOps, offset: int, size: int, dtype: Precision) -> Array:
+        return self.xi[:, offset : offset + size]
+
+
+Source = Stream | Given

@@ -1,0 +1,63 @@
+"""The noise stream's arithmetic: Threefry-2x32-20, then Box–Muller. This code defines it; it never changes.
+
+Field `i` of a seed has the key `threefry(seed, i)`, both as (high word, low word). Block `j` of its noise
+is `threefry(key, j) = (x0, x1)`, and gives normals `2j` and `2j + 1` as `sqrt(-2 log u)` times the cosine
+and sine of `2 pi x1 / 2^32`, with `u = (x0 + 1/2) / 2^32`.
+"""
+
+import math
+
+from .._arrays import Array, Precision, namespace, polynomial
+
+_ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
+_PARITY = 0x1BD11BDA
+_QUARTER_TURN, _EIGHTH_TURN = 2**30, 2**29
+#: Below this, three terms of the series of -log(1 - v) reach float32's round-off.
+_SERIES_LIMIT = 2.0**-8
+
+
+def threefry(k0: Array, k1: Array, x0: Array, x1: Array) -> tuple[Array, Array]:
+    """Salmon et al.'s (2011) block cipher, on uint32 arrays that broadcast."""
+    keys = k0, k1, k0 ^ k1 ^ _PARITY
+    x0, x1 = x0 + k0, x1 + k1
+    for group in range(1, 6):
+        for r in _ROTATIONS[(group - 1) % 2]:
+            x0 = x0 + x1
+            x1 = ((x1 << r) | (x1 >> (32 - r))) ^ x0
+        x0 = x0 + keys[group % 3]
+        x1 = x1 + (keys[(group + 1) % 3] + group)
+    return x0, x1
+
+
+def turn_series(dtype: Precision) -> tuple[list[float], list[float]]:
+    """cos(x) and sin(x) / x as polynomials in x², constant term first, to round-off for |x| <= pi / 4."""
+    terms = range(5 if dtype == "float32" else 9)
+    cos = [(-1) ** k / math.factorial(2 * k) for k in terms]
+    sin = [(-1) ** k / math.factorial(2 * k + 1) for k in terms]
+    return cos, sin
+
+
+def box_muller(x0: Array, x1: Array, dtype: Precision) -> tuple[Array, Array]:
+    """Two standard normals from two uniform words."""
+    xp = namespace(x0)
+    real = getattr(xp, dtype)
+    energy = -xp.log((xp.astype(x0, real) + 0.5) * 2.0**-32)
+    if dtype == "float32":  # u rounds too coarsely near 1, but v = 1 - u does not
+        v = (xp.astype(~x0, real) + 0.5) * 2.0**-32
+        energy = xp.where(v < _SERIES_LIMIT, v * polynomial((1, 1 / 2, 1 / 3), v), energy)
+
+    # Whole quarter turns come off exactly, in integers. Round-off then has no preferred direction: a bias,
+    # however small, would add up over all frequencies at the first grid point.
+    turned = x1 + _EIGHTH_TURN
+    quarters = turned >> 30
+    rest = xp.astype(turned & (_QUARTER_TURN - 1), xp.int32) - _EIGHTH_TURN
+    angle = xp.astype(rest, real) * (2 * math.pi / 2**32)
+    # Polynomials, because XLA's sine and cosine do not vectorise on a CPU.
+    cos_series, sin_series = turn_series(dtype)
+    square = angle * angle
+    cos, sin = polynomial(cos_series, square), polynomial(sin_series, square) * angle
+
+    sign = 1 - xp.astype(quarters & 2, real)
+    radius = xp.sqrt(2 * energy) * sign
+    is_odd = (quarters & 1) != 0
+    return radius * xp.where(is_odd, -sin, cos), radius * xp.where(is_odd, cos, sin)

@@ -1,0 +1,1 @@
+"""Fields in other forms: labelled arrays and pictures."""

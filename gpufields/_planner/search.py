@@ -1,0 +1,90 @@
+"""The search for the cheapest exact plan (after Gneiting et al. 2006, section 4.1)."""
+
+import heapq
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arguments.types import Method
+from .._arrays import itemsize
+from .._arrays.tree import arrays, map_arrays
+from .._embedding.plan import Candidate, Plan, Rejected
+from .._embedding.problem import Problem
+from .._methods import approximate, cutoff, dense, intrinsic, motion, split, standard
+from . import failure, validity
+
+#: A method yields its candidates in order of cost, and raises `Rejected` when it has no more.
+Candidates = Callable[[Problem], Iterator[Candidate]]
+
+
+class _Offer(NamedTuple):
+    priority: float
+    method: Method
+    candidate: Candidate
+
+
+def make_plan(problem: Problem) -> Plan:
+    """A plan whose factors are on the problem's device, in its precision."""
+    ops, dtype = problem.ops, problem.dtype
+    validity.check_magnitude(problem)
+    with np.errstate(under="ignore"):
+        plan = search(problem)
+        factors = ops.memory.recovering(lambda: map_arrays(lambda x: ops.asarray(x, dtype), plan.factors))
+    ops.settle()
+    memory = sum(math.prod(x.shape) for x in arrays(factors)) * itemsize(dtype)
+    return Plan(replace(factors, dtype=dtype), replace(plan.report, memory=memory))
+
+
+def search(problem: Problem) -> Plan:
+    """Compute the candidates of all methods in order of cost, until one is exact."""
+    validity.check_positive_definite(problem)
+    methods = _methods(problem)
+    # Rejections are kept without their tracebacks, which would keep the candidates' arrays alive.
+    attempts: failure.Attempts = {method: [] for method in methods}
+
+    def offers(rank: int, method: Method) -> Iterator[_Offer]:
+        try:
+            for candidate in methods[method](problem):
+                # On a pinned torus the methods take turns, so that the choice never depends on costs.
+                yield _Offer(rank if problem.pinned else candidate.cost, method, candidate)
+        except Rejected as reason:
+            attempts[method].append(failure.Attempt("", reason.with_traceback(None)))
+
+    each_methods_offers = [offers(rank, method) for rank, method in enumerate(methods)]
+    for _, method, candidate in heapq.merge(*each_methods_offers, key=lambda offer: offer.priority):
+        if candidate.build:
+            try:
+                return candidate.build()
+            except Rejected as reason:
+                attempts[method].append(failure.Attempt(candidate.label, reason.with_traceback(None)))
+    raise failure.no_plan(problem, attempts)
+
+
+def _methods(problem: Problem) -> dict[Method, Candidates]:
+    """The method that was asked for, or those that `"auto"` tries."""
+    options = problem.options
+    methods: dict[Method, Candidates] = {
+        "standard": standard.candidates,
+        "split": partial(split.candidates, search=search),
+        "cutoff": cutoff.candidates,
+        "intrinsic": intrinsic.candidates,
+        "cholesky": dense.candidates,
+        "approximate": approximate.candidates,
+    }
+    if motion.hurst_of(problem):
+        methods["standard"] = methods["intrinsic"] = motion.candidates
+    if options.method != "auto":
+        return {options.method: methods[options.method]}
+    is_tried = {
+        "standard": problem.stationary,
+        "split": True,
+        "cutoff": problem.stationary,
+        "intrinsic": not (problem.stationary and options.stationary),
+        "cholesky": not problem.pinned,
+        "approximate": False,
+    }
+    return {method: candidates for method, candidates in methods.items() if is_tried[method]}

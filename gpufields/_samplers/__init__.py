@@ -1,0 +1,1 @@
+"""The public samplers: arguments in, fields out."""

@@ -1,0 +1,342 @@
+"""The sampler: a model and a grid, planned once and then drawn from."""
+
+import importlib
+from dataclasses import replace
+from typing import Any, TypedDict, Unpack
+
+import numpy as np
+
+from .. import _backends
+from .._arguments import checks
+from .._arguments.types import (
+    BACKENDS,
+    ArrayLike,
+    BackendLike,
+    Device,
+    DType,
+    Integer,
+    IntegerPerAxis,
+    Method,
+    Padding,
+    Rescaling,
+    Seed,
+    Sharding,
+)
+from .._arrays import Array, fingerprint, itemsize, to_numpy
+from .._backends.maps import Unconditional
+from .._embedding.options import Options
+from .._embedding.plan import Plan
+from .._embedding.problem import Problem
+from .._errors import DonatedError
+from .._geometry.grid import Grid, checked_grid
+from .._machine import threads
+from .._methods.traced import traced_plan
+from .._models.base import ModelLike, checked_model, terms_of, traced_parameters
+from .._noise.stream import Stream
+from .._planner.caching import cached_plan
+from .base import BaseSampler, Resources
+from .conditional import ConditionalSampler, Prior
+from .dependent import Windows
+from .mean import checked_mean
+
+
+class Sampler(BaseSampler):
+    """Draws Gaussian random fields of a model on a grid.
+
+    Parameters
+    ----------
+    model : Model
+        The covariance of the fields.
+    grid : Grid
+        Where to draw them.
+    method : {"auto", "standard", "cutoff", "intrinsic", "split", "cholesky", "approximate"}
+        `"auto"` takes the cheapest exact method.
+    backend : {"numpy", "cupy", "jax", "auto"} or array-API namespace
+        `"auto"` is CuPy on a working GPU, else JAX with an accelerator, else NumPy.
+    device : optional
+        A device of the back end, or its index. By default, the current one.
+    dtype : {"float32", "float64"}, optional
+        By default, the back end's own default float. Set-up is float64 either way.
+    mean : float or array
+        A constant, or a trend that broadcasts to the grid's shape.
+    tol : float
+        The largest covariance error that counts as exact, relative to the variance.
+    torus, max_torus : int or sequence of int, optional
+        Pin the embedding's shape, or bound the search for it.
+    padding : {"values", "zeros"}
+        What the standard and approximate embeddings hold beyond the grid's lags.
+    rescale : {"variance", "least_error", "none"}, optional
+        For `"approximate"`; by default the variance is kept.
+    stationary : bool
+        If False, `"auto"` may reproduce only the variogram of a stationary model.
+    radius : float, optional
+        Pins `r` of `"intrinsic"`, in grid diagonals.
+    max_memory : int or str, optional
+        Bytes of work space for set-up and draws, beside the result, such as `"2G"`. It never changes the
+        fields.
+    workers : int, optional
+        The most threads for work on the host, BLAS included. By default, one for each core that the
+        process may use, and no more than `OMP_NUM_THREADS`.
+    sharding : jax.sharding.NamedSharding, optional
+        How to spread batches over JAX devices.
+
+    Raises
+    ------
+    EmbeddingError
+        If no exact plan is found.
+    BackendUnavailableError
+        If a back end that is asked for by name cannot run.
+    MemoryError
+        Before allocating, if set-up or one field cannot fit.
+
+    Examples
+    --------
+    >>> import gpufields as gf
+    >>> sampler = gf.Sampler(gf.Matern(nu=1.5, length=20), gf.Grid((64, 48)))
+    >>> sampler.sample(seed=0, count=3).shape, sampler.report.exact
+    ((3, 64, 48), True)
+    """
+
+    _held_map: Unconditional
+
+    def __init__(
+        self,
+        model: ModelLike,
+        grid: Grid,
+        *,
+        method: Method = "auto",
+        backend: BackendLike = "numpy",
+        device: Device | None = None,
+        dtype: DType | None = None,
+        mean: ArrayLike = 0.0,
+        tol: float = 1e-10,
+        torus: IntegerPerAxis | None = None,
+        max_torus: IntegerPerAxis | None = None,
+        padding: Padding = "values",
+        rescale: Rescaling | None = None,
+        stationary: bool = True,
+        radius: float | None = None,
+        max_memory: float | str | None = None,
+        workers: int | None = None,
+        sharding: Sharding | None = None,
+    ) -> None:
+        self._model, self._grid = checked_model(model), checked_grid(grid)
+        terms = terms_of(self._model, grid.ndim)
+        options = Options.checked(
+            grid,
+            method=method,
+            tol=tol,
+            torus=torus,
+            max_torus=max_torus,
+            padding=padding,
+            rescale=rescale,
+            stationary=stationary,
+            radius=radius,
+        )
+        resources = self._resources = _checked_resources(backend, device, max_memory, workers, sharding)
+        ops = resources.backend.ops
+        problem = Problem(terms, grid, options, ops, checks.precision(dtype, ops), resources.max_memory)
+        self._problem = problem
+        with ops.scope(), threads.limited(resources.workers):
+            problem.reserve(ops, grid.size * itemsize(problem.dtype), f"a field of shape {grid.shape}")
+            ops.check_points(grid.size)
+            mean = checked_mean(mean, problem)
+            self._constant_mean = mean if isinstance(mean, float) else None
+            plan = (
+                traced_plan(problem, self._model) if traced_parameters(self._model) else cached_plan(problem)
+            )
+            self._held_map = self._with_mean(plan, mean)
+            one_field = resources.backend.demand(self._held_map, Stream.of(0, count=1), resources.max_memory)
+            resources.backend.check(self._held_map, one_field)
+        self._report = replace(
+            plan.report, points=grid.size, work_memory=one_field.work, backend=ops.name, dtype=problem.dtype
+        )
+
+    def condition(
+        self,
+        points: ArrayLike,
+        values: ArrayLike,
+        *,
+        error_variance: ArrayLike = 0.0,
+        snap: bool = False,
+        unknown_mean: bool | None = None,
+    ) -> ConditionalSampler:
+        """A sampler of the exact law of the field given data.
+
+        Parameters
+        ----------
+        points : (k, d) array
+            Where the data are, in the grid's coordinates.
+        values : (k,) array
+            What was observed there.
+        error_variance : float or (k,) array
+            The variance of each datum's measurement error. Unlike a `Nugget`, it is no part of the field.
+        snap : bool
+            Move points that lie between grid points to the nearest; `snap_distance` gives the largest move.
+        unknown_mean : bool, optional
+            Add an unknown constant to the mean (ordinary kriging). By default, only where the plan leaves
+            the field's level arbitrary: an intrinsic embedding of a stationary model.
+
+        Returns
+        -------
+        ConditionalSampler
+            On the same back end.
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> prior = gf.Sampler(gf.Exponential(length=5), gf.Grid((30, 20)))
+        >>> posterior = prior.condition([(10, 4), (20, 15)], [1.5, -0.5])
+        >>> print(posterior.sample(seed=0)[10, 4].round(6))
+        1.5
+        """
+        self._require_original()
+        prior = Prior(self, self._problem, self._resources)
+        return ConditionalSampler(prior, points, values, error_variance, snap, unknown_mean)
+
+    def sample_dependent(self, seed: Seed = None, count: int | None = None, *, start: Integer = 0) -> Array:
+        """Draw all the fields that fit side by side on one torus, for the price of one.
+
+        Each has the sampler's law, but they are **not independent** of each other: these are the cluster
+        samples of Gneiting et al. Window 0 is the field that `sample` gives.
+
+        Parameters
+        ----------
+        seed, count, start
+            As for `sample`, counting tori.
+
+        Returns
+        -------
+        array
+            With shape `(windows, *grid.shape)` or `(count, windows, *grid.shape)`.
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> sampler = gf.Sampler(gf.Exponential(length=5), gf.Grid((16, 16)), method="standard", torus=64)
+        >>> sampler.sample_dependent(seed=0).shape
+        (16, 16, 16)
+        """
+        windows = Windows.of(self._map.factors)
+        stream = self._stream(seed, start, count)
+        tori = () if count is None else (stream.count,)
+        return self._draw(windows, stream, (*tori, windows.shape[0]))
+
+    def _with_mean(self, plan: Plan, mean: Any) -> Unconditional:
+        mean = mean if np.ndim(mean) else self._ops.scalar(mean, plan.factors.dtype)
+        return Unconditional(replace(plan.factors, mean=mean))
+
+    def _remade_map(self) -> Unconditional:
+        factors = self._held_map.factors
+        mean = factors.mean if self._constant_mean is None else self._constant_mean
+        if factors.traced or self._ops.was_donated(mean):
+            raise DonatedError("it has no other copy of its mean or parameters")
+        return self._with_mean(cached_plan(self._problem), mean)
+
+    def _provenance(self) -> dict[str, Any]:
+        report, options = self.report, self._problem.options
+        attributes = {
+            "model": repr(self.model),
+            "method": report.method,
+            "exact": int(report.exact),
+            "stationary": int(report.stationary),
+            "covariance_error": float(report.covariance_error),
+            "tol": options.tol,
+            "torus": report.torus and list(report.torus),
+            "radius": report.radius,
+            "padding": "zeros" if options.padding == "zeros" else None,
+            "rescale": (options.rescale or "variance") if report.method == "approximate" else None,
+            "mean": self._constant_mean,
+        }
+        if self._constant_mean is None:
+            attributes["mean"] = f"an array, not recorded here ({fingerprint(self._map.factors.mean)})"
+        return {name: value for name, value in attributes.items() if value is not None}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The arguments are small and outlast any change of the factors' layout. The cache makes it one build.
+        mean = to_numpy(self._map.factors.mean)
+        arguments = {
+            "model": self.model,
+            "grid": self._grid,
+            "dtype": self.dtype.name,
+            "mean": np.reshape(mean, self._grid.shape if mean.ndim else ()),
+            "max_memory": self._resources.max_memory,
+            "workers": self._resources.workers,
+        }
+        return _restore, (arguments | vars(self._problem.options) | self._resources.backend.arguments(),)
+
+    def __repr__(self) -> str:
+        model = self._model if self._is_original else "..."
+        return f"Sampler({model}, {self._grid}, backend={self.backend!r}, dtype={self.dtype.name!r})"
+
+
+def _checked_resources(backend: Any, device: Any, max_memory: Any, workers: Any, sharding: Any) -> Resources:
+    if workers is not None:
+        workers = checks.size(workers, "workers")
+    if max_memory is not None:
+        max_memory = checks.byte_count(max_memory, "max_memory", at_least=1)
+    resolved = _backends.resolve(backend, device, workers)
+    if sharding is not None:
+        resolved.shards(sharding)  # raises for one that it cannot use
+    return Resources(resolved, max_memory, sharding, workers)
+
+
+def _restore(arguments: dict[str, Any]) -> Sampler:
+    """Stored pickles name this function."""
+    if arguments["backend"] not in BACKENDS:
+        arguments = arguments | {"backend": importlib.import_module(arguments["backend"])}
+    return Sampler(**arguments)
+
+
+class SamplerOptions(TypedDict, total=False):
+    """The keywords of `Sampler`."""
+
+    method: Method
+    backend: BackendLike
+    device: Device | None
+    dtype: DType | None
+    mean: ArrayLike
+    tol: float
+    torus: IntegerPerAxis | None
+    max_torus: IntegerPerAxis | None
+    padding: Padding
+    rescale: Rescaling | None
+    stationary: bool
+    radius: float | None
+    max_memory: float | str | None
+    workers: int | None
+    sharding: Sharding | None
+
+
+def sample(
+    model: ModelLike,
+    grid: Grid,
+    seed: Seed = None,
+    count: int | None = None,
+    *,
+    start: Integer = 0,
+    **options: Unpack[SamplerOptions],
+) -> Array:
+    """Draw fields in one call. Plans are cached, so a repeated call is cheap.
+
+    Parameters
+    ----------
+    model, grid
+        As for `Sampler`.
+    seed, count, start
+        As for `Sampler.sample`.
+    **options
+        The keywords of `Sampler`.
+
+    Returns
+    -------
+    array
+        With shape `grid.shape` or `(count, *grid.shape)`.
+
+    Examples
+    --------
+    >>> import gpufields as gf
+    >>> gf.sample(gf.Gaussian(length=8), gf.Grid((40, 30)), seed=0, dtype="float32").dtype
+    dtype('float32')
+    """
+    return Sampler(model, grid, **options).sample(seed, count, start=start)

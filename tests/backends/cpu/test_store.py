@@ -1,0 +1,63 @@
+"""Whatever state the compiled kernels' files are in, the tuned path draws."""
+
+import re
+import shlex
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from oracles import ROOT, run_python
+
+import gpufields as gf
+
+#: Prints how many kernels were loaded, and how many were compiled.
+COUNTS = """
+from gpufields._backends.cpu import matmul, moves, noise
+kernels = noise.fill, moves.gather, moves.join_blocks, matmul.multiply
+print(*(sum(sum(getattr(k.stats, n).values()) for k in kernels) for n in ("cache_hits", "cache_misses")))
+"""
+
+
+@pytest.fixture
+def run(tmp_path):
+    def run(code):
+        printed = run_python(code + COUNTS, cwd=tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "cache"))
+        return tuple(map(int, printed.split()[-2:]))
+
+    return run
+
+
+def draw(dtype="float64"):
+    """Code that needs one kernel, and checks its result."""
+    call = f"gf.sample(gf.Nugget(), gf.Grid(9), 0, method='standard', dtype={dtype!r})[3]"
+    return f"import gpufields as gf\nassert {call} == {float(eval(call, {'gf': gf}))}"
+
+
+def test_the_readmes_first_command_from_an_empty_and_a_damaged_cache(run, tmp_path):
+    flags = shlex.split(re.search(r"bin/gpufields (sample .*)", (ROOT / "README.md").read_text())[1])
+    code = f"from gpufields._cli import main\nassert main({[*flags, '--seed', '0']}) == 0"
+    assert run(code) == (0, 4)
+    picture = (tmp_path / "field.png").read_bytes()
+    damages = (
+        lambda data: b"",
+        lambda data: data[: len(data) // 2],
+        lambda data: data[:5000] + bytes(2000) + data[7000:],  # still a valid pickle
+        lambda data: data[:9],
+    )
+    for path, damage in zip((tmp_path / "cache").rglob("*.nbc"), damages, strict=True):
+        path.write_bytes(damage(path.read_bytes()))
+    assert run(code) == (0, 4) and (tmp_path / "field.png").read_bytes() == picture
+    assert run(code) == (4, 0) and (tmp_path / "field.png").read_bytes() == picture
+
+
+def test_a_full_disk(run, tmp_path):
+    assert run("import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (99, 99))\n" + draw()) == (0, 1)
+    assert not [path for path in tmp_path.rglob("*") if path.is_file()]
+
+
+def test_processes_that_save_at_once_keep_their_kernels_apart(run, tmp_path):
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(run, [draw("float32"), draw("float64")]))
+    assert run(draw("float32") + "\n" + draw("float64")) == (2, 0)
+    shutil.copy(*(tmp_path / "cache").rglob("*.nbc"))  # one signature's code under the other's name
+    assert run(draw("float32") + "\n" + draw("float64")) == (1, 1)

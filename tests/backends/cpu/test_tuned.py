@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+from oracles import ROOT, TILTED, assert_close, factors_of, run_python, sampler_for
+
+import gpufields as gf
+from gpufields._arrays.host import HOST
+from gpufields._noise.stream import Stream
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(
+    ("model", "shape", "options"),
+    [
+        (TILTED, (301, 415), {"torus": (625, 675)}),
+        (gf.Exponential(length=3), (401, 300), {"torus": (801, 600)}),
+        (gf.Exponential(length=1), (3, 90_000), {"method": "standard"}),
+        (gf.Exponential(length=1), (90_000, 3), {"method": "standard"}),
+        (gf.Exponential(length=1), (40, 33, 70), {"method": "standard"}),
+        (gf.Exponential(length=0.4), (12, 13, 14, 15), {"method": "standard"}),
+        (gf.Exponential(length=9), (300_001,), {"torus": 3**12}),
+        (gf.Exponential(length=9), (300_001,), {"torus": 2**19}),
+        (gf.Exponential(length=9), (300_001,), {"torus": 2 * 200_003}),
+        (gf.FractionalBrownian(hurst=0.7, length=700), (700, 611), {"method": "split"}),
+        (gf.Gaussian(length=900), (700, 611), {"method": "split"}),
+        (gf.Matern(nu=1, length=80) + gf.Custom(TILTED.covariance), (500, 500), {"method": "split"}),
+    ],
+)
+def test_the_tuned_kernel_matches_the_array_api_path(model, shape, options, dtype):
+    trend = np.linspace(0, 1, shape[-1])
+    sampler = gf.Sampler(model, gf.Grid(shape), dtype=dtype, mean=trend, workers=3, **options)
+    plain = factors_of(sampler).reference(HOST, Stream.of(4, 3).part(1, 2))
+    assert_close(sampler.sample(4, 2, start=1), plain, 100 * np.finfo(dtype).eps)
+
+
+def test_without_numba_the_fields_are_the_same(tmp_path):
+    code = """
+        import sys
+        sys.modules["numba"] = None
+        import numpy, pytest, oracles
+        with pytest.warns(RuntimeWarning, match="Numba"):
+            numpy.save("z.npy", oracles.sampler_for("split").sample(1, 2))
+    """
+    run_python(code, cwd=tmp_path, PYTHONPATH=str(ROOT / "tests"))
+    assert_close(np.load(tmp_path / "z.npy"), sampler_for("split").sample(1, 2), 1e-13)
+
+
+def test_many_small_fields_take_few_calls(monkeypatch):
+    sampler, calls = gf.Sampler(gf.Exponential(), gf.Grid((8, 8)), method="standard"), []
+    original = gf._backends.cpu.passes._invert
+    monkeypatch.setattr(gf._backends.cpu.passes, "_invert", lambda *a: calls.append(1) or original(*a))
+    assert len(np.unique(sampler.sample(0, 5000)[:, 0, 0])) == 5000 and len(calls) < 20

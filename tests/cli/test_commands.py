@@ -1,0 +1,226 @@
+import os
+import pty
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import xarray as xr
+import zarr
+from oracles import assert_close
+
+import gpufields as gf
+from gpufields._cli import arguments, main
+
+BASE = "--model matern --nu 1.5 --length 20 --shape 30 20"
+MODEL, GRID = gf.Matern(nu=1.5, length=20), gf.Grid((30, 20))
+
+
+@pytest.fixture(autouse=True)
+def _in_scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def sample(flags):
+    return main(f"sample {flags}".split())
+
+
+@pytest.mark.parametrize("suffix", ["npy", "nc", "zarr"])
+@pytest.mark.parametrize("count", [None, 0, 5])
+def test_formats(suffix, count, monkeypatch):
+    monkeypatch.setattr(gf._samplers.base, "_BATCH_BYTES", 2 * 8 * GRID.size)
+    for seed in 0, 1:  # the second replaces the first
+        assert sample(f"{BASE} --seed {seed} -o z.{suffix}" + f" --count {count}" * (count is not None)) == 0
+    assert os.listdir() == [f"z.{suffix}"]
+    if suffix == "npy":
+        values = np.load("z.npy")
+    else:
+        with xr.open_dataarray(f"z.{suffix}") as stored:
+            values = stored.values
+            assert (stored.seed, stored.model, stored.y.values[-1]) == (1, repr(MODEL), 19)
+    assert_close(values, gf.sample(MODEL, GRID, 1, count), 0)
+
+
+def test_png_shows_the_field_the_right_way_up():
+    assert sample(f"{BASE} --seed 1 -o z.png") == 0
+    lightness = plt.imread("z.png")[::-1, :, :3].sum(-1).T
+    assert np.corrcoef(lightness.ravel(), gf.sample(MODEL, GRID, 1).ravel())[0, 1] > 0.98
+    for shape, size in ("50 --count 2", (300, 1804)), ("6 5 4 --count 4", (14, 16)):
+        assert sample(f"--model exponential --shape {shape} -o z.png") == 0
+        assert plt.imread("z.png").shape[:2] == size
+
+
+@pytest.mark.parametrize("name", arguments.MODELS)
+def test_every_model(name):
+    flags = {"matern": "--nu 1", "cauchy": "--alpha 1 --beta 2", "powered-exponential": "--alpha 1.5"}.get(
+        name, ""
+    )
+    assert sample(f"--model {name} {flags} {'--hurst 0.7' * ('fractional' in name)} --shape 12 -o z.npy") == 0
+    assert np.load("z.npy").std() > 0
+
+
+@pytest.mark.parametrize("method", gf._arguments.types.METHODS)
+def test_every_method(method, capsys):
+    flags = (
+        "--model exponential --length 9 4 --angle -5e-1 --nugget 0.1 --shape 9 8 --spacing 0.5 --mean -1e1"
+    )
+    assert sample(f"{flags} --method {method} --backend jax --seed 3 -o z.npy") == 0
+    model = gf.Exponential(length=(9, 4), angle=-0.5) + gf.Nugget(variance=0.1)
+    sampler = gf.Sampler(model, gf.Grid((9, 8), 0.5), method=method, mean=-10)
+    assert_close(np.load("z.npy"), sampler.sample(3), 1e-5)
+    assert ("approximate" in capsys.readouterr().err) == (not sampler.report.exact)
+
+
+def test_a_drawn_seed_is_printed(capsys):
+    sample(f"{BASE} -o z.npy")
+    assert_close(
+        np.load("z.npy"), gf.sample(MODEL, GRID, int(capsys.readouterr().out.removeprefix("seed: "))), 0
+    )
+
+
+def test_plan_draws_nothing(capsys):
+    assert main(f"plan {BASE}".split()) == 0
+    assert capsys.readouterr().out.strip() == str(gf.Sampler(MODEL, GRID).report) and not os.listdir()
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--model matern --shape 5 -o z.npy", "needs --nu"),
+        ("--model gaussian --nu 1 --shape 5 -o z.npy", "--nu does not apply"),
+        (f"{BASE} --length -1 -o z.npy", "length"),
+        (f"{BASE} --seed -1 -o z.npy", "--seed"),
+        (f"{BASE} --count 10000000000000 -o z.npy", "--count"),
+        (f"{BASE} --method standard --max-torus 60 -o z.npy", "max_torus"),
+        (f"{BASE} -o z.txt", ".npy"),
+        (f"{BASE} -o missing/z.npy", "directory"),
+        (f"{BASE} -o mine.zarr", "Zarr store"),
+        (f"{BASE} --count 99 -o z.png", "--count"),
+    ],
+)
+def test_errors_are_one_message_and_lose_nothing(flags, message, capsys, tmp_path):
+    (tmp_path / "z.npy").write_text("precious")
+    (tmp_path / "mine.zarr/notes").mkdir(parents=True)
+    assert sample(flags) == 1
+    error = capsys.readouterr().err
+    assert error.startswith("gpufields: error:") and message in error and "Traceback" not in error
+    assert (tmp_path / "z.npy").read_text() == "precious" and sorted(os.listdir()) == ["mine.zarr", "z.npy"]
+
+
+def contents():
+    return {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")}
+
+
+def add_to_zarr(**changes):
+    xr.Dataset(**changes).to_zarr("z.zarr", mode="a", consolidated=False)
+
+
+@pytest.mark.parametrize(
+    ("suffix", "change", "named"),
+    [
+        ("zarr", lambda: add_to_zarr(data_vars={"porosity": ("x", np.ones(30))}), "porosity"),
+        ("zarr", lambda: add_to_zarr(attrs={"title": "mine"}), "title"),
+        ("zarr", lambda: zarr.open_group("z.zarr").create_group("wells"), "wells"),
+        ("zarr", lambda: Path("z.zarr/field/notes.txt").write_text("mine"), "field/notes.txt"),
+        ("zarr", lambda: zarr.create_array("z.zarr", data=np.ones(3), overwrite=True), "did not write"),
+        (
+            "zarr",
+            lambda: xr.Dataset({"field": ("t", [1])}).to_zarr("z.zarr", mode="w", zarr_format=2),
+            "field",
+        ),
+        ("nc", lambda: xr.Dataset({"porosity": ("x", np.ones(30))}).to_netcdf("z.nc", "a"), "porosity"),
+        ("nc", lambda: xr.Dataset({"field": ("t", [1])}).to_netcdf("z.nc"), "field"),
+        ("nc", lambda: xr.Dataset({"a": ("t", [1])}).to_netcdf("z.nc", engine="scipy"), "cannot read"),
+    ],
+)
+def test_other_data_are_replaced_only_on_request(suffix, change, named, capsys):
+    flags = f"{BASE} --seed 0 -o z.{suffix}"
+    assert sample(flags) == 0
+    change()
+    before = contents()
+    assert sample(flags) == 1 and contents() == before
+    assert re.search(f"{named}.*--overwrite", capsys.readouterr().err)
+    assert sample(f"{flags} --overwrite") == 0
+    with xr.open_dataarray(f"z.{suffix}") as stored:
+        assert_close(stored.values, gf.sample(MODEL, GRID, 0), 0)
+
+
+def test_data_that_arrive_during_a_run_are_kept(monkeypatch):
+    original = gf.Sampler.sample
+    monkeypatch.setattr(
+        gf.Sampler, "sample", lambda *a, **k: Path("z.nc").write_text("new") and original(*a, **k)
+    )
+    assert sample(f"{BASE} --seed 0 -o z.nc") == 1 and contents() == {Path("z.nc"): b"new"}
+
+
+def test_zarr_chunks_that_span_batches(monkeypatch):
+    monkeypatch.setattr(gf._samplers.base, "_BATCH_BYTES", 7 * 8 * GRID.size)
+    monkeypatch.setattr(gf._cli.output, "_LEAST_CHUNK", 3 * GRID.size)
+    assert sample(f"{BASE} --seed 0 --count 20 -o z.zarr") == 0
+    assert_close(zarr.open_array("z.zarr/field")[:], gf.sample(MODEL, GRID, 0, 20), 0)
+
+
+@pytest.mark.parametrize("suffix", ["npy", "nc", "zarr"])
+@pytest.mark.parametrize("limit", [100, 200_000])
+def test_a_failed_write_gives_its_cause_and_leaves_nothing(suffix, limit):
+    assert sample(f"{BASE} --seed 0 -o z.{suffix}") == 0
+    before = contents()
+    code = f"import resource as r; r.setrlimit(r.RLIMIT_FSIZE, [{limit}] * 2); import gpufields.__main__"
+    flags = f"sample --model exponential --shape 256 256 --count 300 --seed 0 -o z.{suffix}"
+    done = subprocess.run([sys.executable, "-Bc", code, *flags.split()], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (1, "gpufields: error: [Errno 27] File too large\n")
+    assert contents() == before
+
+
+@pytest.mark.parametrize(
+    ("stop", "suffix"), [("SIGINT", "npy"), ("SIGTERM", "zarr"), ("SIGINT", "zarr"), ("SIGHUP", "nc")]
+)
+def test_an_interrupted_run_on_a_terminal(stop, suffix):
+    assert sample(f"{BASE} --seed 0 -o z.{suffix}") == 0
+    before = contents()
+    terminal, theirs = pty.openpty()
+    flags = f"sample --model exponential --shape 256 256 --count 3000 --max-memory 30M --seed 0 -o z.{suffix}"
+    # A job in the background inherits an ignored SIGINT.
+    code = f"import runpy, signal as s; s.signal(s.{stop}, s.SIG_DFL); runpy.run_module('gpufields')"
+    with subprocess.Popen([sys.executable, "-c", code, *flags.split()], stderr=theirs) as process:
+        os.close(theirs)
+        assert b"/3000 fields" in os.read(terminal, 1000)
+        time.sleep(0.05)
+        process.send_signal(getattr(signal, stop))
+        assert process.wait(60) == 130
+    assert b"Traceback" not in os.read(terminal, 10_000)
+    os.close(terminal)
+    assert contents() == before
+
+
+def test_a_second_signal_does_not_stop_the_cleaning_up(monkeypatch):
+    def signalled(function):
+        return lambda *a, **k: signal.raise_signal(signal.SIGTERM) or function(*a, **k)
+
+    monkeypatch.setattr(gf.Sampler, "sample", signalled(gf.Sampler.sample))
+    monkeypatch.setattr(shutil, "rmtree", signalled(shutil.rmtree))
+    assert sample(f"{BASE} -o z.zarr") == 130 and not os.listdir()
+
+
+def test_doctor_checks_what_is_there_and_explains_what_is_not(capsys, monkeypatch):
+    adapter = gf._backends.resolve("jax")
+    last = adapter.devices()[-1:]
+    monkeypatch.setattr(type(adapter), "devices", lambda _: last)
+    assert main(["doctor", "--size", "64"]) == 0
+    text = capsys.readouterr().out
+    assert "8192-point" in text and "ms for a warm 64 x 64" in text and "FAILED" not in text
+    assert "GPU 0" in text or "cupy: unavailable" in text
+
+
+def test_doctor_notices_a_wrong_backend(capsys, monkeypatch):
+    tuned = type(gf._backends.resolve("numpy"))
+    original = tuned.synthesise
+    monkeypatch.setattr(tuned, "synthesise", lambda *a: 1.001 * original(*a))
+    monkeypatch.setattr(gf._backends.resolve("jax").__class__, "devices", lambda _: [])
+    assert main(["doctor", "--size", "64"]) == 1 and "FAILED" in capsys.readouterr().out

@@ -1,0 +1,83 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from oracles import assert_close, assert_exact, factors_of
+
+import gpufields as gf
+
+pytestmark = pytest.mark.usefixtures("empty_cache")
+GRID = gf.Grid((12, 10))
+
+
+def build(length=1.0, grid=GRID, **arguments):
+    return gf.Sampler(gf.Exponential(length=length), grid, **arguments)
+
+
+def test_a_hit_shares_the_device_arrays(backend, monkeypatch):
+    first = build(**backend)
+    monkeypatch.setattr(gf._planner.caching, "make_plan", lambda _: pytest.fail("planned again"))
+    second = build(np.float32(1), gf.Grid([12, 10]), mean=3, workers=1, **backend)
+    assert factors_of(second).tori[0].amplitude is factors_of(first).tori[0].amplitude
+    assert gf.cache_info()[:3] == (1, 1, first.report.memory)
+
+
+def test_whatever_changes_the_factors_changes_the_key():
+    changes = [{}, {"length": 1.1}, {"grid": gf.Grid((12, 10), 2)}, {"dtype": "float32"}, {"tol": 1e-6}]
+    changes += [{"backend": "jax"}, {"backend": "jax", "device": 1}, {"torus": 30}, {"method": "cutoff"}]
+    for change in changes:
+        build(**change)
+    assert gf.cache_info()[:2] == (0, len(changes))
+
+
+def test_least_recently_used_goes_first():
+    size = build(1, torus=30).report.memory
+    gf.set_cache_limit(2 * size)
+    for length in 1.1, 1, 1.2, 1:
+        build(length, torus=30)
+    assert gf.cache_info()[:3] == (2, 3, 2 * size)
+    build(1.1, torus=30)
+    assert gf.cache_info().misses == 4
+    gf.set_cache_limit(size - 1)
+    assert_exact(build(1, torus=30))
+    assert gf.cache_info().bytes == 0
+
+
+def test_a_custom_function_is_never_stale():
+    length = [1.0]
+    model = gf.Custom(lambda h: np.exp(-abs(h).sum(-1) / length[0]))
+    for length[0] in 1.0, 2.0, 1.0:
+        assert_exact(gf.Sampler(model, GRID))
+    assert gf.cache_info()[:2] == (1, 2)
+
+
+def test_threads_build_once():
+    with ThreadPoolExecutor(8) as pool:
+        fields = list(
+            pool.map(lambda _: gf.sample(gf.Matern(nu=1.1, length=99), gf.Grid((300, 300)), 0), range(16))
+        )
+    assert gf.cache_info()[:2] == (15, 1)
+    assert_close(fields, [fields[0]] * 16, 0)
+
+
+def test_a_failure_leaves_nothing_behind():
+    for _ in range(2):
+        with pytest.raises(gf.EmbeddingError):
+            build(50, method="standard", torus=24)
+    assert gf.cache_info()[:4] == (0, 2, 0, 0)
+
+
+@pytest.mark.parametrize(
+    ("text", "size"),
+    [
+        ("2G", 2**31),
+        ("1.5 GiB", 3 * 2**29),
+        ("2gb", 2 * 10**9),
+        ("500m", 500 * 2**20),
+        ("3e7", 3e7),
+        ("9B", 9),
+    ],
+)
+def test_sizes_with_units(text, size):
+    gf.set_cache_limit(text)
+    assert gf.cache_info().limit == size
