@@ -1,6 +1,6 @@
 """Which methods are exact for which models, and at what cost: after Figure 5 of Gneiting et al. (2006).
 
-python benchmarks/limits.py [--chart docs/images/limits.png] [--skip-timing]
+python -m benchmarks.methods.limits [--chart docs/images/limits.png] [--skip-timing]
 """
 
 import argparse
@@ -10,9 +10,10 @@ import sys
 from collections.abc import Iterator
 
 import numpy as np
-from contenders import seconds
 
 import gpufields as gf
+
+from ..timing import seconds
 
 LENGTHS = (0.001, 0.01, 0.1, 1, 10, 100)
 ALPHAS = (0.25, 0.5, 1, 1.5, 1.9, 2)

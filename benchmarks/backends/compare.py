@@ -1,6 +1,6 @@
 """gpufields beside its peers, each in its own process, and the speed and memory targets.
 
-python benchmarks/compare.py [--cases 1024²] [--chart docs/images/speed.png]
+python -m benchmarks.backends.compare [--cases 1024²] [--chart docs/images/speed.png]
 """
 
 import argparse
@@ -9,10 +9,12 @@ import math
 import sys
 from collections.abc import Iterator
 
-from contenders import CASES, CONTENDERS
-from measure import in_own_process
-
 import gpufields as gf
+
+from ..cases import CASES
+from ..timing import Target, judge
+from .contenders import CONTENDERS
+from .measure import in_own_process
 
 #: Results by case, contender and precision.
 Results = dict[tuple[str, str, str], dict]
@@ -126,17 +128,10 @@ def main() -> int:
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--chart", help="write a bar chart to this file")
     arguments = parser.parse_args()
-    results, missed = measure(arguments.cases), 0
+    results = measure(arguments.cases)
     if arguments.chart:
         chart(results, arguments.cases, arguments.chart)
-    print("\n| Measure | Reached | Target | |\n|---|--:|--:|---|")
-    for name, value, sense, bound in targets(results, arguments.cases):
-        met = value >= bound if sense == "≥" else value <= bound
-        missed += not met
-        print(
-            f"| {name} | {value:.3g} | {sense} {bound:.3g} | {'met' if met else '**missed**'} |", flush=True
-        )
-    return int(missed > 0)
+    return judge(itertools.starmap(Target, targets(results, arguments.cases)))
 
 
 if __name__ == "__main__":

@@ -1,22 +1,25 @@
 """One measurement, in a process of its own. `compare.py` starts these, and reads the last line."""
 
+import functools
 import importlib
 import json
 import os
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
-from contenders import CASES, CONTENDERS, Case, Contender, bare_irfft2, ours, seconds
 
 import gpufields as gf
+
+from ..cases import CASES, Case
+from ..timing import in_turns, peak_bytes, seconds
+from .contenders import CONTENDERS, Contender, bare_irfft2, ours
 
 
 def in_own_process(job: str, *arguments: object, timeout: float = 120) -> dict:
     environment = os.environ | {"JAX_ENABLE_X64": str(int("float64" in arguments))}
-    command = [sys.executable, __file__, job, json.dumps(arguments)]
+    command = [sys.executable, "-m", __spec__.name, job, json.dumps(arguments)]
     try:
         done = subprocess.run(command, capture_output=True, text=True, env=environment, timeout=timeout)
     except subprocess.TimeoutExpired:
@@ -24,15 +27,6 @@ def in_own_process(job: str, *arguments: object, timeout: float = 120) -> dict:
     if done.returncode:
         return {"failure": (done.stderr.strip().splitlines() or [f"exit {done.returncode}"])[-1][:100]}
     return json.loads(done.stdout.splitlines()[-1])
-
-
-def peak_bytes() -> int:
-    status = Path("/proc/self/status")
-    if status.exists():  # unlike ru_maxrss, this does not start from the parent's peak
-        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def _started(name: str, case_name: str, dtype: str) -> tuple[Contender, float, float]:
@@ -71,8 +65,7 @@ def against_transform() -> dict:
         "standard": ours("numpy", method="standard", torus=8192),
     }
     drawers = {name: make(case, "float32") for name, make in makers.items()}
-    rounds = [{name: seconds(lambda d=d: d.draw(1), 0) for name, d in drawers.items()} for _ in range(6)]
-    return {name: min(times[name] for times in rounds) for name in drawers}
+    return in_turns({name: functools.partial(drawer.draw, 1) for name, drawer in drawers.items()})
 
 
 def streaming(side: int, count: int) -> dict:
@@ -90,8 +83,7 @@ def conditioning() -> dict:
     sampler = gf.Sampler(case.model, case.grid, dtype="float32")
     cells = np.unravel_index(generator.choice(case.grid.size, 1000, replace=False), case.shape)
     conditional = sampler.condition(np.transpose(cells) * case.grid.spacing, sampler.sample(1)[cells])
-    rounds = [[seconds(lambda s=s: s.sample(0), 0) for s in (sampler, conditional)] for _ in range(6)]
-    return dict(zip(("plain", "conditional"), np.min(rounds, axis=0).tolist()))
+    return in_turns({"plain": lambda: sampler.sample(0), "conditional": lambda: conditional.sample(0)})
 
 
 if __name__ == "__main__":

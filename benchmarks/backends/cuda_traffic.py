@@ -1,19 +1,18 @@
 """Launches, bytes moved and memory of the CUDA path, counted on the host harness. Nothing is timed.
 
-python benchmarks/cuda_traffic.py
+python -m benchmarks.backends.cuda_traffic
 """
 
 import sys
 from collections.abc import Callable
-from pathlib import Path
 
-sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
-
-import hostcupy
 import numpy as np
-from contenders import CASES, Case, textbook_array
 
 import gpufields as gf
+from tests import hostcupy
+
+from ..cases import CASES, Case
+from .contenders import textbook_array
 
 
 class StandInGenerator:

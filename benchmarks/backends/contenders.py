@@ -1,10 +1,9 @@
-"""The cases, and how each library draws them."""
+"""How each library draws a case."""
 
 import contextlib
 import io
 import math
 import re
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -13,38 +12,8 @@ import scipy.fft
 
 import gpufields as gf
 
-
-@dataclass(frozen=True)
-class Case:
-    """A unit-variance Matérn field (exponential at `nu` 0.5) on the unit cube."""
-
-    shape: tuple[int, ...]
-    nu: float = 0.5
-    length: float = 0.05
-    #: Fields in one timed call. It is even, so that peers get two fields from each transform.
-    count: int = 2
-
-    @property
-    def model(self) -> gf.Model:
-        return (
-            gf.Exponential(length=self.length)
-            if self.nu == 0.5
-            else gf.Matern(nu=self.nu, length=self.length)
-        )
-
-    @property
-    def grid(self) -> gf.Grid:
-        return gf.Grid(self.shape, 1 / self.shape[0])
-
-
-CASES = {
-    "4096²": Case((4096, 4096)),
-    "1024²": Case((1024, 1024), count=16),
-    "Matérn 1024²": Case((1024, 1024), nu=2.5, length=1.0, count=16),
-    "256³": Case((256, 256, 256)),
-    "2^24 line": Case((2**24,)),
-    "10,000 of 64²": Case((64, 64), count=10_000),
-}
+from ..cases import Case
+from ..timing import wait
 
 
 @dataclass
@@ -76,14 +45,6 @@ def ours(backend: str, **options: object) -> Callable[[Case, str], Contender]:
         )
 
     return set_up
-
-
-def wait(fields: object) -> object:
-    if hasattr(fields, "block_until_ready"):
-        fields.block_until_ready()
-    elif hasattr(fields, "__cuda_array_interface__"):
-        fields.device.synchronize()
-    return fields
 
 
 def _textbook(case: Case, dtype: str, xp: object, fftn: Callable) -> tuple[object, tuple, tuple[slice, ...]]:
@@ -253,13 +214,3 @@ CONTENDERS = {
     "geone": (geone, ("float64",), "geone"),
     "GSTools": (gstools, ("float64",), "gstools"),
 }
-
-
-def seconds(function: Callable[[], object], budget: float = 3.0) -> float:
-    """The best of as many runs as fit the budget: at most 15, and at least 2 unless one takes 10 s."""
-    times: list[float] = []
-    while not times or (len(times) < 2 and times[0] < 10) or (sum(times) < budget and len(times) < 15):
-        start = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - start)
-    return min(times)

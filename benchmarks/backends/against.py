@@ -1,0 +1,91 @@
+"""The working tree's hot paths beside those of an earlier commit, timed in turns.
+
+python -m benchmarks.backends.against COMMIT [--only 4096²]
+"""
+
+import argparse
+import io
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).parents[2]
+ROUNDS = 5
+#: Each timed job as an expression that gives a function, in the names of `WORKER`.
+JOBS = {
+    f"{name}, {dtype}": f"draw({shape}, {count}, dtype={dtype!r})"
+    for dtype in ("float32", "float64")
+    for name, shape, count in (
+        ("4096²", (4096,) * 2, 2),
+        ("256³", (256,) * 3, 2),
+        ("4,000 of 64²", (64, 64), 4000),
+    )
+} | {
+    "2^24 line, float32": "draw((2**24,), 2, dtype='float32')",
+    "one 128² field a call, float32": "draw((128, 128), None, dtype='float32')",
+    "1024² in JAX": "draw((1024, 1024), 8, backend='jax')",
+    "one 128² field a call in JAX": "draw((128, 128), None, backend='jax')",
+    "set-up of 4096²": "lambda: gf.cache_clear() or sampler((4096, 4096), dtype='float32')",
+    "a cached sampler of 128²": "lambda: sampler((128, 128))",
+}
+#: Reads a job a line, and answers with its best time. It uses only what every release has.
+WORKER = """
+import functools, sys, time, numpy, gpufields as gf
+
+def sampler(shape, **options):
+    return gf.Sampler(gf.Exponential(length=0.05), gf.Grid(shape, 1 / shape[0]), **options)
+
+def draw(shape, count, **options):
+    made = sampler(shape, **options)
+    return lambda: numpy.asarray(made.sample(0, count))
+
+prepared = functools.lru_cache(1)(lambda job: eval(job))
+for job in sys.stdin:
+    function, times = prepared(job), []
+    while len(times) < 2 or sum(times) < 0.3:
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    print(min(times), flush=True)
+"""
+
+
+def worker(tree: Path) -> subprocess.Popen:
+    environment = os.environ | {"PYTHONPATH": str(tree)}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    return subprocess.Popen([sys.executable, "-c", WORKER], cwd=tree, env=environment, text=True, **pipes)
+
+
+def ask(process: subprocess.Popen, job: str) -> float:
+    print(job, file=process.stdin, flush=True)
+    return float(process.stdout.readline())
+
+
+def check_out(commit: str, folder: Path) -> None:
+    archive = subprocess.run(
+        ["git", "archive", commit, "gpufields"], cwd=ROOT, capture_output=True, check=True
+    )
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder, filter="data")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("commit")
+    parser.add_argument("--only", default="", help="run the jobs whose name has this in it")
+    arguments = parser.parse_args()
+    print("| Job | Then, ms | Now, ms | Speed-up |\n|---|--:|--:|--:|")
+    with tempfile.TemporaryDirectory() as folder:
+        check_out(arguments.commit, Path(folder))
+        with worker(Path(folder)) as old, worker(ROOT) as new:
+            for name, job in JOBS.items():
+                if arguments.only in name:
+                    then, now = map(min, zip(*[(ask(old, job), ask(new, job)) for _ in range(ROUNDS)]))
+                    print(f"| {name} | {1e3 * then:.4g} | {1e3 * now:.4g} | {then / now:.2f} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,65 @@
+"""Clocks, peak memory, and targets."""
+
+import math
+import time
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import NamedTuple
+
+
+def seconds(function: Callable[[], object], budget: float = 3.0) -> float:
+    """The best of as many runs as fit the budget: at most 15, and at least 2 unless one takes 10 s."""
+    times: list[float] = []
+    while not times or (len(times) < 2 and times[0] < 10) or (sum(times) < budget and len(times) < 15):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def in_turns(functions: dict[str, Callable[[], object]], rounds: int = 6) -> dict[str, float]:
+    """The best time of each. They take turns, so that all meet the same noise from the machine."""
+    best = dict.fromkeys(functions, math.inf)
+    for _ in range(rounds):
+        for name, function in functions.items():
+            best[name] = min(best[name], seconds(function, budget=0))
+    return best
+
+
+def wait(fields: object) -> object:
+    if hasattr(fields, "block_until_ready"):
+        fields.block_until_ready()
+    elif hasattr(fields, "__cuda_array_interface__"):
+        fields.device.synchronize()
+    return fields
+
+
+def peak_bytes() -> int:
+    status = Path("/proc/self/status")
+    if status.exists():  # unlike ru_maxrss, this does not start from the parent's peak
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+class Target(NamedTuple):
+    measure: str
+    reached: float
+    #: "≥" or "≤".
+    sense: str
+    bound: float
+
+
+def judge(targets: Iterable[Target]) -> int:
+    """Print a table, and return the exit status: 1 if any was missed."""
+    print("\n| Measure | Reached | Target | |\n|---|--:|--:|---|")
+    missed = False
+    for measure, reached, sense, bound in targets:
+        met = reached >= bound if sense == "≥" else reached <= bound
+        missed |= not met
+        print(
+            f"| {measure} | {reached:.3g} | {sense} {bound:.3g} | {'met' if met else '**missed**'} |",
+            flush=True,
+        )
+    return int(missed)
