@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from .._machine.extras import optional
 from .libraries import Array, as_real_array, device_scope, library, to_numpy
 
@@ -41,5 +39,5 @@ def _lazily(function: Callable[..., Array], fields: Any, others: tuple[Array, ..
         other = dask_array.asarray(other if library(other) == "dask" else to_numpy(other))
         blocks.append(dask_array.broadcast_to(other, fields.shape).rechunk(fields.chunks))
     # A call on empty arrays gives the dtype, and finds a bad argument now rather than in a task.
-    meta = function(*(np.zeros_like(x._meta, shape=(0,) * x.ndim) for x in blocks))
+    meta = function(*(dask_array.utils.meta_from_array(x) for x in blocks))
     return dask_array.map_blocks(function, *blocks, meta=meta)

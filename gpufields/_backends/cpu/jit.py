@@ -19,7 +19,7 @@ def compiled(function: Callable[..., Any]) -> Any:
     with contextlib.suppress(Exception):  # no writable directory, or a Numba with other internals
         from .store import KernelCache
 
-        dispatcher._cache = KernelCache(function)
+        dispatcher._cache = KernelCache(function)  # noqa: SLF001
     return dispatcher
 
 
