@@ -69,7 +69,7 @@ def masked(fields: ArrayLike, grid: Grid, window: _Window, fill: float = math.na
 
     Parameters
     ----------
-    fields : array of shape (..., *grid.shape)
+    fields : array of shape `(..., *grid.shape)`
         One field, or a batch.
     grid, window
         As for `mask`.
@@ -139,7 +139,7 @@ def counts(
 
     Parameters
     ----------
-    intensity : array of shape (..., *grid.shape)
+    intensity : array of shape `(..., *grid.shape)`
         Events per unit volume. A Dask array is computed.
     grid : Grid
         It gives the volume of a cell.

@@ -24,7 +24,7 @@ def variogram(fields: ArrayLike, grid: Grid, lags: ArrayLike) -> Array:
 
     Parameters
     ----------
-    fields : array of shape (..., *grid.shape)
+    fields : array of shape `(..., *grid.shape)`
         One field, or a batch.
     grid : Grid
         The fields' grid.
@@ -95,7 +95,7 @@ def stein_estimates(fields: ArrayLike, grid: Grid) -> PowerLaw:
 
     Parameters
     ----------
-    fields : array of shape (..., *grid.shape)
+    fields : array of shape `(..., *grid.shape)`
         One field, or a batch.
     grid : Grid
         With the same spacing, and at least 3 points, on every axis.

@@ -1,8 +1,8 @@
 """Every Python example in the docs, the docstrings and the notebooks runs."""
 
 import doctest
+import inspect
 import re
-import sys
 
 import nbclient
 import nbformat
@@ -10,6 +10,7 @@ import pytest
 from oracles import ROOT, run_python
 
 import gpufields as gf
+from gpufields._cli.arguments import parser
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 #: Blocks that need a GPU or a cluster are fenced as `py`, and are not run.
@@ -32,10 +33,40 @@ def test_links(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_docstrings():
-    names = [name for name in sys.modules if name.startswith(f"{gf.__name__}.") and "_backends" not in name]
-    results = [doctest.testmod(sys.modules[name]) for name in names]
-    assert sum(result.attempted for result in results) > 5 and not any(result.failed for result in results)
+def public_objects():
+    """Each public function, class and method, by name."""
+    found = {name: getattr(gf, name) for name in gf.__all__ if name != "__version__"}
+    for name, module in list(found.items()):
+        if inspect.ismodule(module):
+            del found[name]
+            found |= {f"{name}.{inner}": getattr(module, inner) for inner in module.__all__}
+    for name, kind in list(found.items()):
+        for inner, member in inspect.getmembers(kind, inspect.isroutine) if inspect.isclass(kind) else ():
+            is_ours = (getattr(member, "__module__", None) or "").startswith("gpufields")
+            if is_ours and not inner.startswith("_") and member not in found.values():
+                found[f"{name}.{inner}"] = member
+    return found
+
+
+@pytest.mark.parametrize("name", public_objects())
+def test_a_docstring_names_each_argument_and_has_an_example_that_runs(name, empty_cache):
+    value = public_objects()[name]
+    is_made_for_the_user = name in ("ConditionalSampler", "BackendUnavailableError", "EmbeddingError")
+    arguments = () if is_made_for_the_user else inspect.signature(value).parameters.keys() - {"self"}
+    assert [word for word in arguments if not re.search(rf"\b{word}\b", value.__doc__)] == []
+    example = doctest.DocTestParser().get_doctest(value.__doc__, {}, name, None, None)
+    result = doctest.DocTestRunner().run(example)
+    assert result.attempted and not result.failed
+
+
+def test_the_reference_lists_each_public_name():
+    listed = (ROOT / "docs/reference.md").read_text()
+    assert [name for name in gf.__all__ if f"gpufields.{name}\n" not in listed] == ["__version__"]
+
+
+def test_each_flag_has_help():
+    commands = next(action for action in parser()._actions if action.dest == "command").choices.values()
+    assert [action.dest for command in commands for action in command._actions if not action.help] == []
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
