@@ -1,8 +1,8 @@
 """From standard normal fields to other marginals, on the fields' device.
 
-Each function takes fields of mean 0 and variance 1. The transforms act point by point, so they change the
-correlation too: the model describes the Gaussian field underneath. An xarray keeps its labels, and a Dask
-array stays lazy.
+Each takes fields of mean 0 and variance 1; `normal_scores` gives such values for data. The transforms act
+point by point, so they change the correlation too: the model describes the Gaussian field underneath. An
+xarray keeps its labels, and a Dask array stays lazy.
 """
 
 import math
@@ -17,8 +17,9 @@ from ._arguments.types import ArrayLike
 from ._arrays import Array, clip, is_traced, like, namespace, to_numpy
 from ._arrays.labelled import pointwise
 from ._backends import owner_of
+from ._conditioning.scores import NormalScores, normal_scores
 
-__all__ = ["facies", "lognormal", "lognormal_parameters", "marginal"]
+__all__ = ["NormalScores", "facies", "lognormal", "lognormal_parameters", "marginal", "normal_scores"]
 
 _Quantile = Callable[[Array], Array]
 #: Proportions may miss a sum of 1 by what rounding them to six digits gives.

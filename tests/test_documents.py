@@ -51,7 +51,12 @@ def public_objects():
 @pytest.mark.parametrize("name", public_objects())
 def test_a_docstring_names_each_argument_and_has_an_example_that_runs(name, empty_cache):
     value = public_objects()[name]
-    is_made_for_the_user = name in ("ConditionalSampler", "BackendUnavailableError", "EmbeddingError")
+    is_made_for_the_user = name in (
+        "ConditionalSampler",
+        "transforms.NormalScores",
+        "BackendUnavailableError",
+        "EmbeddingError",
+    )
     arguments = () if is_made_for_the_user else inspect.signature(value).parameters.keys() - {"self"}
     assert [word for word in arguments if not re.search(rf"\b{word}\b", value.__doc__)] == []
     example = doctest.DocTestParser().get_doctest(value.__doc__, {}, name, None, None)

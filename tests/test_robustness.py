@@ -106,6 +106,12 @@ transforms.lognormal(z, 0, 1) | mean
 transforms.marginal(z, 3) | quantile
 transforms.facies(z, [0.5, 0.6]) | proportions
 transforms.facies(nan * z, [0.5, 0.5]) | NaN
+transforms.normal_scores([1, 1]) | values
+transforms.normal_scores([1, nan, 2]) | values.*row 1
+transforms.normal_scores([1, 2], [1, 0]) | weights.*row 1
+transforms.normal_scores([1, 2], [1]) | weights
+transforms.normal_scores([1, 2, 3], [1, 1e-30, 1e-30]) | weights
+transforms.normal_scores([1, 2], tails=(0, 1.5)) | tails
 cox.mask(grid, [(0, 0), (1, 1)]) | polygon
 cox.mask(grid, z.T > 0) | window
 cox.intensity(z, -1, 1) | rate

@@ -1,3 +1,5 @@
+import pickle
+
 import dask.array
 import jax.numpy as jnp
 import numpy as np
@@ -53,6 +55,7 @@ STEPS = {
     "marginal": lambda z: gf.transforms.marginal(z, scipy.stats.gamma(2)),
     "marginal ": lambda z: gf.transforms.marginal(z, lambda p: p**2),
     "facies": lambda z: gf.transforms.facies(z, [0.3, 0.7]),
+    "inverse": gf.transforms.normal_scores([1, 5, 2], tails=(0, 9)).inverse,
     "masked": lambda z: gf.cox.masked(z, GRID, Z[0] < -1, fill=7),
     "intensity": lambda z: gf.cox.intensity(z, np.arange(4), 1),
 }
@@ -75,3 +78,32 @@ def test_each_step_is_recorded_and_the_input_is_left_alone():
     counts = gf.cox.counts(gf.cox.intensity(labelled.chunk(), 1, 1), GRID, 0)
     assert counts.transforms == "intensity; counts" and "transforms" not in labelled.attrs
     assert_close(counts, gf.cox.counts(gf.cox.intensity(Z, 1, 1), GRID, 0), 0)
+
+
+def test_normal_scores_are_the_quantiles_of_mid_ranks(put):
+    values = np.random.default_rng(0).gamma(0.5, size=200).round(1)  # with many ties
+    table = gf.transforms.normal_scores(values)
+    assert_close(table.scores, scipy.stats.norm.ppf((scipy.stats.rankdata(values) - 0.5) / 200), 1e-13)
+    assert_close(table.inverse(put(table.scores.reshape(4, 50))), values.reshape(4, 50), 1e-13)
+    z = scipy.stats.norm.ppf((np.arange(4000) + 0.5) / 4000)
+    back = gf.to_numpy(table.inverse(put(z)))
+    assert_close(
+        back, np.interp(z, scipy.stats.norm.ppf((np.arange(200) + 0.5) / 200), np.sort(values)), 1e-12
+    )
+    assert (back == 0).mean() == pytest.approx((values == 0).mean(), abs=1 / 200)
+
+
+def test_declustering_weights_count_as_repeats():
+    weighted = gf.transforms.normal_scores([3.0, 1.0, 7.0], weights=[0.2, 0.1, 0.3])
+    assert_close(weighted.scores, gf.transforms.normal_scores([3, 1, 7, 3, 7, 7]).scores[:3], 1e-14)
+    assert_close(weighted.inverse(weighted.scores), [3, 1, 7], 1e-14)
+
+
+def test_the_tails_of_normal_scores(put):
+    z = scipy.stats.norm.ppf([1e-300, 0.125, 0.25, 0.5, 0.875, 1, np.nan])
+    closed, opened = (gf.transforms.normal_scores([10, 20], tails=tails) for tails in (None, (0, 100)))
+    np.testing.assert_allclose(gf.to_numpy(closed.inverse(put(z))), [10, 10, 10, 15, 20, 20, np.nan])
+    np.testing.assert_allclose(
+        gf.to_numpy(opened.inverse(put(z))), [0, 5, 10, 15, 60, 100, np.nan], atol=1e-12
+    )
+    assert pickle.loads(pickle.dumps(opened)).tails == (0, 100)

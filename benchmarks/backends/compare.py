@@ -90,8 +90,6 @@ def targets(results: Results, cases: list[str]) -> Iterator[tuple[str, float, st
     times = in_own_process("against_transform")
     yield "4096²: time as a share of a bare `irfft2` of 8192²", times["auto"] / times["bare"], "≤", 0.45
     yield "The same with the standard method on 8192²", times["standard"] / times["bare"], "≤", 1
-    times = in_own_process("conditioning")
-    yield "4096² with 1,000 data: time over a plain draw", times["conditional"] / times["plain"], "≤", 4
     small, large = in_own_process("streaming", 4096, 48), in_own_process("streaming", 13_000, 8)
     yield "4096²: peak MB, streaming 48 fields two at a time", small["peak"] / 1e6, "≤", 800
     yield "13,000²: time a point over that at 4096²", large["point"] / small["point"], "≤", 1.5

@@ -8,8 +8,6 @@ import subprocess
 import sys
 import time
 
-import numpy as np
-
 import gpufields as gf
 
 from ..cases import CASES, Case
@@ -78,14 +76,6 @@ def streaming(side: int, count: int) -> dict:
     return {"point": min(times), "peak": peak_bytes()}
 
 
-def conditioning() -> dict:
-    case, generator = CASES["4096²"], np.random.default_rng(0)
-    sampler = gf.Sampler(case.model, case.grid, dtype="float32")
-    cells = np.unravel_index(generator.choice(case.grid.size, 1000, replace=False), case.shape)
-    conditional = sampler.condition(np.transpose(cells) * case.grid.spacing, sampler.sample(1)[cells])
-    return in_turns({"plain": lambda: sampler.sample(0), "conditional": lambda: conditional.sample(0)})
-
-
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (contender, first_field, against_transform, streaming, conditioning)}
+    jobs = {job.__name__: job for job in (contender, first_field, against_transform, streaming)}
     print("\n" + json.dumps(jobs[sys.argv[1]](*json.loads(sys.argv[2]))))

@@ -66,10 +66,13 @@ class Host(ArrayOps):
     def asarray(self, x: Any, dtype: str | None = None) -> Array:
         return np.asarray(to_numpy(x), dtype, order="C")
 
-    def scatter(self, values: Array, index: Array, size: int) -> Array:
-        spikes = np.zeros((len(values), size), values.dtype)
-        spikes[:, index] = values
-        return spikes
+    def add(self, a: Array, b: Array, out: Array) -> Array:
+        return np.add(a, b, out=out)
+
+    def add_at(self, rows: Array, index: Array, values: Array) -> Array:
+        for row, added in zip(rows, values):  # NumPy is fast only in one dimension
+            np.add.at(row, index, added)
+        return rows
 
     def matmul(self, a: Array, b: Array) -> Array:
         with threads.limited(self._workers):

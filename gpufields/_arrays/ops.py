@@ -9,7 +9,6 @@ import scipy.special
 
 from .._machine.memory import HOST_MEMORY, Memory
 from .fft import Transforms
-from .functions import clip
 from .libraries import Array, Namespace, Precision, Shape, to_numpy
 
 
@@ -80,7 +79,7 @@ class ArrayOps:
         return contextlib.nullcontext()
 
     def compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """`function` of arrays and nodes, as one program where the library would compile each step."""
+        """`function` of a constant, and then of arrays and nodes, as one program if the library compiles."""
         return function
 
     def in_float64(
@@ -89,11 +88,25 @@ class ArrayOps:
         """`function` of traced scalars, computed in float64 and cast to `dtype`. Only if `traces`."""
         raise NotImplementedError
 
+    def map(self, function: Callable[..., Array], *stacks: Array) -> Array:
+        """`function` of the stacks' first entries, then of their second, and so on; stacked in turn."""
+        return self.xp.stack([function(*(x[i, ...] for x in stacks)) for i in range(stacks[0].shape[0])])
+
+    def fold(self, function: Callable[..., Array], total: Array, *stacks: Array) -> Array:
+        """As `map`, for a `function` that also takes the `total` so far, and returns the next."""
+        for i in range(stacks[0].shape[0]):
+            total = function(total, *(x[i, ...] for x in stacks))
+        return total
+
     def was_donated(self, tree: Any) -> bool:
         """Whether a compiled function has taken over, and so deleted, any array in the tree."""
         return False
 
     # Creation
+
+    def indices(self, values: np.ndarray, limit: int) -> Array:
+        """Integers that stay below `limit`, also when added to, in the narrowest type that `take` accepts."""
+        return self.asarray(values, "int32" if limit < 2**31 else "int64")
 
     def dtype(self, name: str) -> Any:
         return getattr(self.xp, name)
@@ -119,14 +132,17 @@ class ArrayOps:
     def empty(self, shape: Shape, dtype: str) -> Array:
         return self.xp.empty(shape, dtype=self.dtype(dtype), device=self.device)
 
-    def scatter(self, values: Array, index: Array, size: int) -> Array:
-        """Rows of `size` zeros, with `values` at the rising positions `index`."""
-        xp = self.xp
-        positions = xp.arange(size, dtype=index.dtype, device=self.device)
-        slot = clip(xp.searchsorted(index, positions), 0, index.shape[0] - 1)
-        return xp.where(xp.take(index, slot) == positions, xp.take(values, slot, axis=1), 0.0)
-
     # Arithmetic
+
+    def add(self, a: Array, b: Array, out: Array) -> Array:
+        """`a + b`, in `out` if that is given and the library can write into it. `out` may be `a`."""
+        return a + b
+
+    def add_at(self, rows: Array, index: Array, values: Array) -> Array:
+        """`rows` with column `j` of `values` added to column `index[j]`; in place, if the library can."""
+        result = to_numpy(rows).copy()  # the array API has no such operation
+        np.add.at(result.T, to_numpy(index), to_numpy(values).T)
+        return self.asarray(result)
 
     def matmul(self, a: Array, b: Array) -> Array:
         """A matrix times a matrix or a stack of them, in the full precision of their dtype."""

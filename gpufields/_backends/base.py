@@ -85,10 +85,9 @@ class Backend:
         """The temporary memory that `synthesise` needs for one field."""
         return reference_work_bytes(factors)
 
-    def covary(self, factors: Factors, index: Array, weights: Array) -> Array:
-        """For each row of `weights`, the weighted sum of the covariance matrix's columns `index`."""
-        spikes = self.ops.scatter(weights, index, factors.points)
-        return factors.covary(self.ops, self.ops.xp.reshape(spikes, (weights.shape[0], *factors.shape)))
+    def add_covaried(self, factors: Factors, spikes: Array, fields: Array) -> Array:
+        """`fields` plus the covariance matrix times `spikes`, which are mostly 0; in place, if possible."""
+        return self.ops.add(fields, factors.covary(self.ops, spikes), out=fields)
 
     def smooth_noise(self, factors: Factors, source: Source) -> list[Array]:
         """The noise of each smooth part, for a tuned `synthesise`."""

@@ -1,63 +1,152 @@
-"""A field plus the kriged residual at the data."""
+"""A draw of the joint law, plus its kriged misfit at the sites."""
 
+import math
 from dataclasses import dataclass
+from typing import ClassVar
 
-from .._arrays import Array, itemsize
+from .._arrays import Array, Precision, Shape, itemsize
+from .._arrays.ops import ArrayOps
+from .._arrays.tree import Node
 from .._backends.base import Backend
-from .._backends.maps import Unconditional
 from .._noise.stream import Source
+from .joint import Draw, Joint
+from .mean import MeanReader
 
 
 @dataclass(frozen=True, eq=False)
-class Kriged(Unconditional):
-    """The weighted covariances are summed by the plan's own factors, so no data-by-grid matrix is formed.
+class Drift(Node):
+    """The functions of a `Basis`, on the device."""
 
-    The noise is the prior's, followed by one normal a datum if there is measurement error.
+    #: As in `System`.
+    base: Array
+    level: Array
+    #: With shape `(functions, sites)`; and `(functions, points)`, which leaves out a constant or is `None`.
+    at_sites: Array
+    on_grid: Array
+    has_constant: bool
+
+    _children = ("base", "level", "at_sites", "on_grid")
+    _structure = ("has_constant",)
+
+    def fit(self, ops: ArrayOps, misfit: Array) -> Array:
+        """The coefficients, for a misfit that is all drift."""
+        return ops.matmul(ops.xp.take(misfit, self.base, axis=1), self.level)
+
+    def fields(self, ops: ArrayOps, coefficients: Array, shape: Shape) -> Array:
+        """What those coefficients add to each field. It broadcasts to `(count, *shape)`."""
+        xp = ops.xp
+        constant = xp.reshape(coefficients[:, 0], (-1, *[1] * len(shape))) if self.has_constant else 0.0
+        if self.on_grid is None:
+            return constant
+        varying = ops.matmul(coefficients[:, int(self.has_constant) :], self.on_grid)
+        return xp.reshape(varying, (-1, *shape)) + constant
+
+
+@dataclass(frozen=True, eq=False)
+class Observed(Node):
+    """The user's values, and how they become the misfit of a field that is 0."""
+
+    values: Array
+    #: As in `Sites`.
+    site_of_row: Array
+    share: Array
+    mean_at_sites: MeanReader
+    #: 1 for each site; but 0 for one that only anchors a fractional field, and so has no value.
+    is_measured: Array
+    #: Whether the values were traced.
+    traced: bool = False
+
+    _children = ("values", "site_of_row", "share", "mean_at_sites", "is_measured")
+    _structure = ("traced",)
+
+    @property
+    def _parameters(self) -> tuple[str, ...]:
+        return ("values",) if self.traced else ()
+
+    def misfit(self, ops: ArrayOps, mean: Array, dtype: Precision) -> Array:
+        """With shape `(1, sites)`."""
+        merged = ops.zeros((1, self.is_measured.shape[0]), dtype)
+        merged = ops.add_at(merged, self.site_of_row, ops.xp.reshape(self.values * self.share, (1, -1)))
+        return (merged - self.mean_at_sites.read(ops, mean)) * self.is_measured
+
+
+@dataclass(frozen=True, eq=False)
+class Kriged(Node):
+    """A `FieldMap`. The joint sums the weighted covariances, so no data-by-grid matrix is formed.
+
+    The noise is the joint's, followed by one normal a site if there is measurement error.
     """
 
-    index: Array
-    values: Array
+    joint: Joint
+    #: The prior's: a scalar, or an array of `shape`.
+    mean: Array
+    observed: Observed
     #: Standard deviations of the measurement errors, or `None`.
     errors: Array
-    #: As in `System`; `level` is `None` if the mean is known.
+    #: As in `System`.
     whiten: Array
-    level: Array
+    drift: Drift | None
     #: Each pass after the first removes the round-off of the one before.
     passes: int = 1
+    #: Whether to leave the noise out, which gives the conditional mean.
+    is_mean: bool = False
 
-    _children = ("factors", "index", "values", "errors", "whiten", "level")
-    _structure = ("passes",)
+    _children: ClassVar[tuple[str, ...]] = ("joint", "mean", "observed", "errors", "whiten", "drift")
+    _structure = ("passes", "is_mean")
+
+    @property
+    def _parameters(self) -> tuple[str, ...]:
+        return ("mean",)
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(map(len, self.joint.window))
+
+    @property
+    def dtype(self) -> Precision:
+        return self.joint.factors.dtype
 
     @property
     def noise_size(self) -> int:
-        return int(self.factors.noise_size + (0 if self.errors is None else self.index.shape[0]))
+        return int(self.joint.noise_size + (0 if self.errors is None else self.errors.shape[0]))
 
     def work_bytes(self, backend: Backend, source: Source) -> int:
-        return 2 * super().work_bytes(backend, source) + 3 * self.factors.points * itemsize(self.dtype)
+        drift_fields = 0 if self.drift is None or self.drift.on_grid is None else 2
+        return self.joint.work_bytes(backend, source) + drift_fields * math.prod(self.shape) * itemsize(
+            self.dtype
+        )
 
     def apply(self, backend: Backend, source: Source, out: Array = None) -> Array:
         fields, _ = self.with_misfit(backend, source, out)
         return fields
 
     def with_misfit(self, backend: Backend, source: Source, out: Array = None) -> tuple[Array, Array]:
-        """The fields, and what round-off leaves of the residuals."""
-        ops, xp, count = backend.ops, backend.ops.xp, source.count
-
-        def at_data(fields: Array) -> Array:
-            return xp.take(xp.reshape(fields, (count, self.factors.points)), self.index, axis=1)
-
-        fields = super().apply(backend, source, out)
-        target = self.values
-        if self.errors is not None:
-            xi = backend.normals(source, self.factors.noise_size, target.shape[0], self.dtype)
-            target = target - self.errors * xi
+        """The fields, and what round-off leaves of their misfit at the sites."""
+        ops, joint = backend.ops, self.joint
+        draw, target = self._unconditional(backend, source)
+        misfit, coefficients = target - joint.at_sites(ops, draw), 0.0
         for _ in range(self.passes):
             if self.whiten.shape[1]:
-                weights = ops.matmul(ops.matmul(target - at_data(fields), self.whiten), self.whiten.T)
-                fields += backend.covary(self.factors, self.index, weights)
+                weights = ops.matmul(ops.matmul(misfit, self.whiten), self.whiten.T)
+                draw = joint.plus_covariances(backend, draw, weights)
                 if self.errors is not None:
                     target = target - self.errors**2 * weights
-            if self.level is not None:
-                shift = xp.sum((target - at_data(fields)) * self.level, axis=1)
-                fields += xp.reshape(shift, (count, *[1] * len(self.shape)))
-        return fields, target - at_data(fields)
+                misfit = target - joint.at_sites(ops, draw)
+            if self.drift is not None:
+                step = self.drift.fit(ops, misfit)
+                explained = ops.matmul(step, self.drift.at_sites)
+                coefficients, target, misfit = coefficients + step, target - explained, misfit - explained
+        mean = ops.xp.reshape(self.mean, self.shape) if getattr(self.mean, "ndim", 0) else self.mean
+        if self.drift is not None:
+            mean = mean + self.drift.fields(ops, coefficients, self.shape)
+        return ops.add(joint.on_grid(ops, draw), mean, out), misfit
+
+    def _unconditional(self, backend: Backend, source: Source) -> tuple[Draw, Array]:
+        """A draw of the joint, and the values that it should have had at the sites."""
+        target = self.observed.misfit(backend.ops, self.mean, self.dtype)
+        if self.is_mean:
+            return self.joint.zero(backend.ops, source.count), target
+        if self.errors is not None:
+            xi = backend.normals(source, self.joint.noise_size, self.errors.shape[0], self.dtype)
+            target = target - self.errors * xi
+        return self.joint.draw(backend, source), target

@@ -2,96 +2,119 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.linalg
+from scipy.linalg import lapack
 
-from .._arrays import Array, Shape, clip, like, mesh, namespace
-from .._arrays.host import HOST, set_up_ops
-from .._arrays.ops import ArrayOps
-from .._embedding.problem import Problem
-from .._models.terms import Lags
-from .data import Data, name_rows
+from .drift import Basis
+from .kernel import Kernel, slabs
+from .sites import Sites
+
+#: Float64 matrices of sites by sites that are alive at once, here or while the joint is built.
+MATRICES = 5
+#: The round-off of a Cholesky pivot, for each site and relative to the variance.
+_PIVOT_ROUND_OFF = 1e-15
 
 
-@dataclass(frozen=True)
+class Tightest(NamedTuple):
+    """The site that the others come closest to determining, and its variance given them."""
+
+    site: int
+    variance: float
+
+
+@dataclass(frozen=True, eq=False)
 class System:
-    """Residuals `r` at the data get the weights `whiten @ whiten.T @ r`.
+    """A misfit `r` at the sites is explained by the sites' covariances, with weights `whiten @ whiten.T @ r`.
 
-    With a free constant, `whiten` spans the contrasts, and minus the variogram serves as the covariance.
+    The columns of `whiten` are contrasts: they give 0 for each drift function. What the covariances leave of
+    the misfit is drift, whose coefficients are `rest @ level`. Only the `base` sites have a row of `level`.
     """
 
-    problem: Problem
-    data: Data
-    free_constant: bool
+    kernel: Kernel
+    sites: Sites
+    basis: Basis
     whiten: np.ndarray
-    #: The combination of the data that fixes the constant; all 0 without one.
+    base: np.ndarray
     level: np.ndarray
-    #: The covariance of each datum with that combination.
+    #: The covariance of each site with the combinations in `level`, measurement errors included.
     with_level: np.ndarray
-    #: The datum that the others come closest to determining, and its variance given them.
-    tightest: tuple[int, float]
+    tightest: Tightest
 
     @classmethod
-    def solve(cls, problem: Problem, data: Data, free_constant: bool, plan_error: float) -> "System":
-        count = len(data.index)
-        problem.reserve(HOST, 64 * count**2, f"conditioning on {count} data")
-        cells = _cells(data, problem.shape)
-        matrix = _kernel(problem, free_constant, [c[:, None] - c for c in cells]) + np.diag(
-            data.error_variance
-        )
-        level, basis, kept = np.zeros(count), np.eye(count), np.arange(count)
-        reduced = matrix
-        if free_constant:  # contrasts with the most precise datum
-            base = int(np.argmin(data.error_variance))
-            level[base], kept = 1, np.delete(kept, base)
-            basis = (basis - level[:, None])[:, kept]
-            reduced = (matrix - matrix[base] - matrix[:, base, None] + matrix[base, base])[np.ix_(kept, kept)]
-        if not len(kept):
-            return cls(problem, data, free_constant, basis, level, matrix @ level, (0, math.inf))
+    def solve(cls, kernel: Kernel, sites: Sites, basis: Basis, scale: float, plan_error: float) -> Self:
+        count, functions = len(sites), basis(sites.drift)
+        base = _base_sites(functions, sites.error_variance / (scale or 1))
+        others = np.delete(np.arange(count), base)
+        level = np.linalg.inv(functions[base]).T
+        with_level = kernel.between(sites.cells, sites.cells[base])
+        with_level[base, np.arange(len(base))] += sites.error_variance[base]
+        with_level = with_level @ level
+
+        # Contrast j is site j, less the drift that the base sites give it.
+        matrix = kernel.between(sites.cells[others], sites.cells[others])
+        matrix[np.diag_indices(len(others))] += sites.error_variance[others]
+        half = with_level[others] - functions[others] @ (level.T @ with_level[base]) / 2
+        for rows in slabs(len(others), len(others)):
+            matrix[rows] -= functions[others[rows]] @ half.T + half[rows] @ functions[others].T
+
         # Below the plan's own error, the plan and the model would disagree on what the data imply.
-        floor = max(plan_error, 1e-15 * count * problem.scale)
-        factor, pivots, rank, _ = scipy.linalg.lapack.dpstrf(reduced, tol=floor, lower=True)
-        rank = rank if reduced.diagonal().max() > floor else 0  # LAPACK takes the first pivot unseen
-        if rank < len(kept):
-            raise ValueError(
-                f"the kriging system is singular: the model and the other data fix "
-                f"{name_rows(data.rows[kept[pivots[rank:] - 1]])} to a variance below {floor:.1e}. "
-                f"Thin the data, add a Nugget, or give an error_variance of {100 * floor:.0e} or more"
-            )
-        whiten = scipy.linalg.solve_triangular(factor, basis[:, pivots - 1].T, lower=True).T
-        tightest = int(kept[pivots[-1] - 1]), float(factor[-1, -1] ** 2)
-        return cls(problem, data, free_constant, whiten, level, matrix @ level, tightest)
+        floor = max(plan_error, _PIVOT_ROUND_OFF * count * scale)
+        inverse_root, order = _inverse_root(matrix, floor, others, sites)
+        whiten = np.zeros((count, len(others)))
+        whiten[order] = inverse_root
+        whiten[base] = -level @ (functions[order].T @ inverse_root)
+        tightest = (
+            Tightest(int(order[-1]), inverse_root[-1, -1] ** -2) if len(order) else Tightest(0, math.inf)
+        )
+        return cls(kernel, sites, basis, whiten, base, level, with_level, tightest)
 
-    def variance(self) -> Array:
-        """The kriging variance on the grid, a slab at a time: it costs `k²` operations a grid point."""
-        problem, ops = self.problem, self.problem.ops
-        points, count = math.prod(problem.shape), len(self.data.index)
-        with set_up_ops(ops, points * count) as wide:
-            step = max(1, 8 * wide.slab // max(count, 1))
-            slabs = [
-                self._variance(wide, first, min(first + step, points)) for first in range(0, points, step)
-            ]
-            return ops.asarray(wide.xp.concat(slabs), problem.dtype)
+    def weights(self, cells: np.ndarray, drift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each of those places, its kriging weights on the sites and its kriging variance."""
+        covariances, functions = self.kernel.between(cells, self.sites.cells), self.basis(drift)
+        explained = (covariances - functions @ self.with_level.T) @ self.whiten
+        weights = explained @ self.whiten.T
+        weights[:, self.base] += functions @ self.level.T
+        variance = self.variance_given_base(covariances[:, self.base], functions) - (explained**2).sum(axis=1)
+        return weights, np.maximum(variance, 0)
 
-    def _variance(self, ops: ArrayOps, first: int, stop: int) -> Array:
-        xp, problem = ops.xp, self.problem
-        flat, lags = ops.arange(first, stop, "int64"), []
-        for axis, cells in enumerate(_cells(self.data, problem.shape)):
-            here = xp.astype(flat // math.prod(problem.shape[axis + 1 :]) % problem.shape[axis], xp.float64)
-            lags.append(here[:, None] - like(cells, here))
-        c = _kernel(problem, self.free_constant, lags)
-        prior = _kernel(problem, self.free_constant, mesh([np.zeros(1)] * len(lags))).item()
-        prior = prior + float(self.level @ self.with_level) - 2 * xp.sum(c * like(self.level, c), axis=1)
-        explained = ops.matmul(c - like(self.with_level, c), like(self.whiten, c))
-        return clip(prior - xp.sum(explained**2, axis=1), 0.0, None)
+    def variance_given_base(self, with_base: np.ndarray, functions: np.ndarray) -> np.ndarray:
+        """The variance of the field less the drift that the base sites give it.
+
+        The contrasts explain some.
+        """
+        of_level = self.level.T @ self.with_level[self.base]
+        return self.kernel.at_zero + ((functions @ of_level - 2 * with_base @ self.level) * functions).sum(
+            axis=1
+        )
 
 
-def _cells(data: Data, shape: Shape) -> list[np.ndarray]:
-    return [c.astype(float) for c in np.unravel_index(data.index, shape)]
+def _base_sites(functions: np.ndarray, relative_errors: np.ndarray) -> np.ndarray:
+    """As many sites as there are functions: precise ones that determine the coefficients well."""
+    if not functions.shape[1]:
+        return np.zeros(0, int)
+    _, order = scipy.linalg.qr(functions.T / np.sqrt(1 + relative_errors), mode="r", pivoting=True)
+    return order[: functions.shape[1]]
 
 
-def _kernel(problem: Problem, free_constant: bool, cells: Lags) -> Array:
-    if not math.prod(cells[0].shape):
-        return namespace(cells[0]).zeros_like(cells[0])
-    return -problem.variogram(cells) if free_constant else problem.covariance(cells)
+def _inverse_root(
+    matrix: np.ndarray, floor: float, labels: np.ndarray, sites: Sites
+) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse of the pivoted Cholesky factor, in the matrix's own memory, and the site of each row."""
+    if not len(matrix):
+        return matrix, labels
+    has_pivot = matrix.diagonal().max() > floor  # LAPACK takes the first one unseen
+    factor, pivots, rank, _ = lapack.dpstrf(matrix.T, tol=floor, lower=True, overwrite_a=True)
+    order = labels[pivots - 1]
+    if not has_pivot or rank < len(matrix):
+        raise ValueError(
+            f"the kriging system is singular: the model and the other data fix "
+            f"{sites.name(order[rank if has_pivot else 0 :])} to a variance below {floor:.1e}. "
+            f"Thin the data, add a Nugget, or give an error_variance of {100 * floor:.0e} or more"
+        )
+    inverse, _ = lapack.dtrtri(factor, lower=True, overwrite_c=True)
+    for column in range(1, len(inverse)):  # LAPACK leaves the other triangle as it was
+        inverse[:column, column] = 0
+    return inverse.T, order

@@ -8,7 +8,6 @@ import numpy as np
 from .._arrays import Array
 from .._backends.base import Backend
 from .._noise.stream import Stream
-from .data import name_rows
 from .kriged import Kriged
 from .kriging import System
 
@@ -20,14 +19,12 @@ _ELSEWHERE = 10
 _MOST_PASSES = 5
 
 
-def refined(kriged: Kriged, system: System, backend: Backend) -> Kriged:
-    """The map with the fewest passes at which a trial field honours the data."""
-    xp, dtype, values = backend.ops.xp, kriged.dtype, system.data.values
-    unit = math.sqrt(system.problem.scale) + np.ptp(values)
+def refined(kriged: Kriged, system: System, backend: Backend, values: np.ndarray, scale: float) -> Kriged:
+    """The map with the fewest passes at which a trial field honours the data. `scale` is the variance."""
+    xp, dtype = backend.ops.xp, kriged.dtype
+    unit = math.sqrt(scale) + np.ptp(values)
     rounding = 8 * np.finfo(dtype).eps * abs(values).max()
-    trial = Stream.of(0, count=1)
-    backend.chunk(kriged, trial, system.problem.max_memory)
-    attempt = backend.ops.compiled(lambda kriged, state: kriged.with_misfit(backend, Stream(state, 1)))
+    attempt, state = backend.ops.compiled(_trial), Stream.of(0, count=1).state
 
     def largest(x: Array) -> float:
         size = float(xp.max(xp.abs(x)))
@@ -35,21 +32,25 @@ def refined(kriged: Kriged, system: System, backend: Backend) -> Kriged:
 
     for passes in range(1, _MOST_PASSES + 1):
         kriged = replace(kriged, passes=passes)
-        field, residuals = attempt(kriged, trial.state)
-        error = largest(residuals)
+        field, misfit = attempt(backend, kriged, state)
+        error = largest(misfit)
         if error <= unit * _WANTED[dtype] + rounding:
             break
     if passes > 1:
         # Passes leave the round-off that the data do not see; a twin that rounds differently shows it.
         twin = replace(kriged, whiten=kriged.whiten * (1 + 1e-6), passes=passes + 1)
-        twins_field, _ = attempt(twin, trial.state)
+        twins_field, _ = attempt(backend, twin, state)
         error = max(error, largest(field - twins_field) / _ELSEWHERE)
     if error <= unit * _ACCEPTED[dtype] + rounding:
         return kriged
-    datum, variance = system.tightest
+    site, variance = system.tightest
     raise ValueError(
         f"the kriging system is too nearly singular for {dtype}: round-off reaches {error:.1e}, "
-        f"as the other data fix {name_rows(system.data.rows[datum])} to a variance of {variance:.1e}. "
+        f"as the other data fix {system.sites.name(site)} to a variance of {variance:.1e}. "
         + ("Use dtype='float64', thin" if dtype == "float32" else "Thin")
         + " the data, add a Nugget, or give a larger error_variance"
     )
+
+
+def _trial(backend: Backend, kriged: Kriged, state: Array) -> tuple[Array, Array]:
+    return kriged.with_misfit(backend, Stream(state, 1))

@@ -1,5 +1,6 @@
 """Polynomial interpolation from Chebyshev nodes to the points of an axis."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -39,14 +40,19 @@ class Nodes:
 
     def weights(self, x: np.ndarray) -> np.ndarray:
         """The matrix from the first panel's nodes to positions `x` within it."""
-        at_nodes = chebyshev.chebvander(chebyshev.chebpts1(self.order), self.order - 1)
         basis = chebyshev.chebvander(2 * x / (self.width - 1) - 1, self.order - 1)
-        inverse = (at_nodes / (at_nodes**2).sum(axis=0)).T  # its columns are orthogonal
-        return basis @ inverse
+        return basis @ to_coefficients(self.order)
 
     def to_grid(self) -> Panels | None:
         """The interpolation, as a component's map along this axis."""
         return Panels(self.weights(np.arange(self.width)), self.panels, self.size) if self.order else None
+
+
+@functools.lru_cache(maxsize=64)
+def to_coefficients(order: int) -> np.ndarray:
+    """The matrix from values at Chebyshev nodes to the coefficients of their Chebyshev series."""
+    at_nodes = chebyshev.chebvander(chebyshev.chebpts1(order), order - 1)
+    return (at_nodes / (at_nodes**2).sum(axis=0)).T  # its columns are orthogonal
 
 
 def lebesgue(order: int | np.ndarray) -> np.ndarray:

@@ -7,11 +7,14 @@ import math
 import os
 import sys
 import threading
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
 
 from . import cgroups
 
+T = TypeVar("T")
+U = TypeVar("U")
 _WORKERS: contextvars.ContextVar[int | None] = contextvars.ContextVar("workers", default=None)
 
 
@@ -37,6 +40,27 @@ def limited(workers: int | None) -> Iterator[None]:
             yield
     finally:
         _WORKERS.reset(token)
+
+
+def mapped(function: Callable[[T], U], items: Iterable[T], workers: int) -> Iterator[U]:
+    """`map` on threads, each with one thread for its libraries.
+
+    An error or Ctrl-C cancels what has not begun.
+    """
+    if workers <= 1:
+        yield from map(function, items)
+        return
+
+    def alone(item: T) -> U:
+        _WORKERS.set(1)
+        return function(item)
+
+    pool = ThreadPoolExecutor(workers, thread_name_prefix="gpufields")
+    with _BLAS.at_most(1):
+        try:
+            yield from pool.map(alone, items)
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 class _Blas:

@@ -1,24 +1,29 @@
 """The sampler of a conditional law."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._arguments import checks
-from .._arrays import Array, fingerprint, is_traced
+from .._arguments.types import ArrayLike
+from .._arrays import Array, is_traced, itemsize
 from .._arrays.tree import arrays
 from .._components.factors import Factors
-from .._conditioning.data import read_data, with_anchor
+from .._conditioning import sites
+from .._conditioning.design import Design, Layout
+from .._conditioning.drift import read_drift, read_drift_at_points
 from .._conditioning.kriged import Kriged
-from .._conditioning.kriging import System
-from .._conditioning.refinement import refined
+from .._conditioning.prediction import predict
 from .._embedding.problem import Problem
+from .._machine import threads
+from .._noise.stream import Stream
 from .base import BaseSampler, Resources, field_map_of, provenance
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Prior:
     """What conditioning needs from a sampler."""
 
@@ -26,11 +31,80 @@ class Prior:
     sampler: BaseSampler
     problem: Problem
     resources: Resources
+    #: The sampler's own list, which holds its latest design: new values at the same points reuse that.
+    designs: list[Design]
 
     @property
     def factors(self) -> Factors:
         """Of the plan, with the mean."""
         return field_map_of(self.sampler).factors
+
+    def design(self, layout: Layout, progress: bool) -> Design:
+        ops = self.problem.ops
+        for design in self.designs[:]:
+            if design.layout.equals(layout) and not ops.was_donated(design.kriged):
+                return design
+        self.designs.clear()  # first, to make room
+        with self.resources.setting_up():
+            design = Design(self.problem, self.factors, self.sampler.report, layout, progress)
+        self.designs[:] = [design]
+        return design
+
+
+class Prediction(NamedTuple):
+    """What `ConditionalSampler.predict` returns."""
+
+    mean: Array
+    variance: Array
+
+
+def condition(
+    prior: Prior,
+    points: Any,
+    values: Any,
+    *,
+    error_variance: Any,
+    snap: Any,
+    unknown_mean: Any,
+    drift: Any,
+    progress: Any,
+) -> "ConditionalSampler":
+    """`Sampler.condition`, from the user's arguments."""
+    grid, progress = prior.sampler.grid, checks.flag(progress, "progress")
+    unknown_mean = _checked_unknown_mean(prior, unknown_mean)
+    cells, moved = sites.read_points(grid, points), 0.0
+    values = _checked_values(prior, values, len(cells))
+    errors = sites.read_errors(error_variance, len(cells))
+    if checks.flag(snap, "snap"):
+        cells, moved = sites.snapped(grid, cells)
+    drift_on_grid, drift_at_points = read_drift(drift, grid, len(cells))
+    layout = Layout(cells, errors, drift_at_points, drift_on_grid, unknown_mean)
+    if not is_traced(values):  # before any costly work
+        sites.merge_rows(cells, errors, drift_at_points).merged(values)
+    return ConditionalSampler(prior, prior.design(layout, progress), values, moved, progress)
+
+
+def _checked_unknown_mean(prior: Prior, unknown_mean: Any) -> bool:
+    report, factors = prior.sampler.report, prior.factors
+    if any(map(is_traced, arrays(factors))):
+        raise TypeError(
+            "conditioning needs concrete model parameters and mean: condition outside the transform"
+        )
+    if not report.exact:
+        raise ValueError("conditioning needs an exact plan: use method='auto' rather than 'approximate'")
+    has_arbitrary_level = not (report.stationary or factors.anchored)
+    if unknown_mean is None:
+        return has_arbitrary_level
+    if not checks.flag(unknown_mean, "unknown_mean") and has_arbitrary_level:
+        raise ValueError("an intrinsic embedding has no known mean: use unknown_mean=True, or another method")
+    return bool(unknown_mean)
+
+
+def _checked_values(prior: Prior, values: Any, rows: int) -> Array:
+    values = sites.read_values(values, rows)
+    if is_traced(values) and not prior.problem.ops.traces:
+        raise TypeError("traced values need backend='jax'")
+    return values
 
 
 class ConditionalSampler(BaseSampler):
@@ -45,45 +119,24 @@ class ConditionalSampler(BaseSampler):
     1.0 0.5
     """
 
+    _held_map: Kriged
+
     def __init__(
-        self,
-        prior: Prior,
-        points: Any,
-        values: Any,
-        error_variance: Any,
-        snap: bool,
-        unknown_mean: bool | None,
+        self, prior: Prior, design: Design, values: Array, snap_distance: float, progress: bool
     ) -> None:
-        report, factors = prior.sampler.report, prior.factors
-        if any(map(is_traced, arrays(factors))):
-            raise TypeError(
-                "conditioning needs concrete model parameters and mean: condition outside the transform"
-            )
-        if not report.exact:
-            raise ValueError("conditioning needs an exact plan: use method='auto' rather than 'approximate'")
-        arbitrary_level = not (report.stationary or factors.anchored)
-        unknown = arbitrary_level if unknown_mean is None else checks.flag(unknown_mean, "unknown_mean")
-        if arbitrary_level and not unknown:
-            raise ValueError(
-                "an intrinsic embedding has no known mean: use unknown_mean=True, or another method"
-            )
-        data = read_data(prior.sampler.grid, points, values, error_variance, checks.flag(snap, "snap"))
-        if unknown and not len(data.index):
-            raise ValueError("an unknown mean needs at least one datum in points")
         self._model, self._grid, self._resources = prior.sampler.model, prior.sampler.grid, prior.resources
-        self._prior, self._data, self._unknown_mean = prior, data, unknown
-        details = f"conditioned on {len(data.index)} points, {'unknown' if unknown else 'known'} mean"
-        self._report = replace(report, details=(*report.details, details), snap_distance=data.snap_distance)
-        ops = self._ops
-        with self._resources.setting_up():
-            if factors.anchored and not unknown:
-                mean = float(ops.xp.reshape(ops.asarray(factors.mean), (-1,))[0])
-                data = with_anchor(data, mean, float(np.finfo(factors.dtype).eps))
-            self._system = System.solve(
-                prior.problem, data, unknown or factors.anchored, report.covariance_error
-            )
-            self._held_map = self._remade_map()
-            ops.settle()
+        self._prior, self._design, self._values, self._progress = prior, design, values, progress
+        with self._ops.scope(), threads.limited(self._resources.workers):
+            self._held_map = design.field_map(self._resources.backend, prior.factors.mean, values)
+            self._ops.settle()
+        self._report = replace(
+            design.report,
+            details=(*design.report.details, f"conditioned {self._summary()}"),
+            snap_distance=snap_distance,
+            memory=sum(math.prod(np.shape(x)) for x in arrays(self._held_map))
+            * itemsize(self._held_map.dtype),
+            work_memory=self._held_map.work_bytes(self._resources.backend, Stream.of(0, count=1)),
+        )
 
     @property
     def snap_distance(self) -> float:
@@ -92,60 +145,136 @@ class ConditionalSampler(BaseSampler):
 
     @property
     def mean(self) -> Array:
-        """The conditional mean on the grid, which is the kriging prediction."""
+        """The conditional mean on the grid, which is the kriging prediction.
+
+        First use costs about one draw.
+        """
         return self._kept(
-            "_mean", lambda: self.from_noise(self._ops.zeros((self.noise_size,), self.dtype.name))
+            "_mean", lambda: self._draw(replace(self._map, is_mean=True), Stream.of(0, count=1), ())
         )
 
     @property
     def variance(self) -> Array:
-        """The conditional variance on the grid. First use costs about `k²` operations a grid point."""
+        """The conditional variance on the grid, which is the kriging variance.
+
+        It is computed on first use.
+        """
         self._require_original()
-        return self._kept(
-            "_variance", lambda: self._ops.xp.reshape(self._system.variance(), self._grid.shape)
+        return self._kept("_variance", lambda: self._on_device(self._design.variance(self._progress)))
+
+    def predict(self, points: ArrayLike, *, drift: ArrayLike | None = None) -> Prediction:
+        """The conditional mean and variance at any points: the kriging prediction and its variance.
+
+        Parameters
+        ----------
+        points : (n, d) array
+            In the grid's coordinates, on the grid or off it.
+        drift : (n, p) array, optional
+            The drift at those points. It is needed if the sampler was conditioned with one.
+
+        Returns
+        -------
+        mean, variance : arrays of shape (n,)
+            On the sampler's device. They are the field's, with its nugget and without measurement error.
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> prior = gf.Sampler(gf.Spherical(length=10), gf.Grid((30, 20)))
+        >>> mean, variance = prior.condition([(4.5, 7.2)], [2.0]).predict([(4.5, 7.2), (9.5, 7.2), (-40, 0)])
+        >>> mean.round(4), variance.round(4)
+        (array([2.   , 0.625, 0.   ]), array([0.    , 0.9023, 1.    ]))
+        """
+        self._require_original()
+        cells = sites.read_points(self._grid, points)
+        columns = self._design.layout.drift.shape[1]
+        if (drift is None) != (columns == 0):
+            raise ValueError(
+                f"drift must be given at these points too, with shape ({len(cells)}, {columns})"
+                if columns
+                else "drift applies only to a sampler that was conditioned with one: leave it unset"
+            )
+        drift = read_drift_at_points(
+            np.zeros((len(cells), 0)) if drift is None else drift, len(cells), columns
         )
+        with self._ops.scope(), threads.limited(self._resources.workers):
+            results = predict(self._design, self._map.mean, self._values, cells, drift, self._progress)
+            return Prediction(*map(self._on_device, results))
+
+    def with_values(self, values: ArrayLike) -> "ConditionalSampler":
+        """The sampler for other values at the same points. Nothing is factorised again.
+
+        Parameters
+        ----------
+        values : (k,) array
+            One for each of the points that were given to `Sampler.condition`. In JAX they may be traced.
+
+        Returns
+        -------
+        ConditionalSampler
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> posterior = gf.Sampler(gf.Exponential(length=5), gf.Grid(30)).condition([3.5, 20], [1.0, 2.0])
+        >>> print(posterior.with_values([0.0, -4.0]).mean[20].round(6))
+        -4.0
+        """
+        self._require_original()
+        values = _checked_values(self._prior, values, len(self._design.layout.cells))
+        return ConditionalSampler(
+            self._prior, self._whole_design(), values, self.snap_distance, self._progress
+        )
+
+    def _on_device(self, x: Array) -> Array:
+        return self._ops.asarray(x, self._held_map.dtype)
 
     def _kept(self, name: str, compute: Callable[[], Array]) -> Array:
         kept = vars(self)
-        if name not in kept or self._ops.was_donated(kept[name]):
-            with self._resources.setting_up():
-                kept[name] = compute()
-                self._ops.settle()
+        if name in kept and not self._ops.was_donated(kept[name]):
+            return kept[name]
+        if any(map(is_traced, arrays(self._held_map))):  # a tracer must not outlive its transform
+            return compute()
+        with self._resources.setting_up():
+            kept[name] = compute()
+            self._ops.settle()
         return kept[name]
 
+    def _whole_design(self) -> Design:
+        if self._ops.was_donated(self._design.kriged):
+            self._design = self._prior.design(self._design.layout, self._progress)
+        return self._design
+
     def _remade_map(self) -> Kriged:
-        ops, system, factors = self._ops, self._system, self._prior.factors
-        data, dtype = system.data, factors.dtype
-        kriged = Kriged(
-            factors,
-            index=ops.asarray(data.index, "int32" if factors.points < 2**31 else "int64"),
-            values=ops.asarray(data.values, dtype),
-            errors=ops.asarray(np.sqrt(data.error_variance), dtype) if data.error_variance.any() else None,
-            whiten=ops.asarray(system.whiten, dtype),
-            level=ops.asarray(system.level, dtype) if system.free_constant else None,
-        )
-        return refined(kriged, system, self._resources.backend) if len(data.index) else kriged
+        return self._whole_design().field_map(self._resources.backend, self._prior.factors.mean, self._values)
+
+    def _summary(self) -> str:
+        layout = self._design.layout
+        errors = "with" if layout.error_variance.any() else "without"
+        mean = "unknown" if layout.unknown_mean else "known"
+        drift = f", {layout.drift.shape[1]} drift function(s)" if layout.drift.size else ""
+        return f"on {len(layout.cells)} points, {errors} measurement error, {mean} mean{drift}"
 
     def _provenance(self) -> dict[str, Any]:
         self._require_original()
-        data = self._data
-        errors = "with" if data.error_variance.any() else "without"
-        mean = "unknown" if self._unknown_mean else "known"
-        summary = (
-            f"on {len(data.index)} points, {errors} measurement error, {mean} mean; "
-            f"the data are not recorded here ({fingerprint(data.index, data.values, data.error_variance)})"
-        )
+        digest = self._design.layout.digest(self._values)
         return provenance(self._prior.sampler) | {
-            "conditioning": summary,
+            "covariance_error": float(self.report.covariance_error),
+            "conditioning": f"{self._summary()}; the data are not recorded here ({digest})",
             "snap_distance": self.snap_distance,
         }
 
     def __reduce__(self) -> tuple[Any, ...]:
         self._require_original()
-        data, grid = self._data, self._grid
-        points = grid.origin + np.stack(np.unravel_index(data.index, grid.shape), axis=-1) * grid.spacing
-        arguments = {"error_variance": data.error_variance, "unknown_mean": self._unknown_mean}
-        return _restore, (self._prior.sampler, points, data.values, arguments, self.snap_distance)
+        layout, grid = self._design.layout, self._grid
+        arguments: dict[str, Any] = {
+            "error_variance": layout.error_variance,
+            "unknown_mean": layout.unknown_mean,
+        }
+        if layout.drift.shape[1]:
+            arguments["drift"] = layout.drift_on_grid.reshape(*grid.shape, -1), layout.drift
+        points = grid.origin + layout.cells * grid.spacing
+        return _restore, (self._prior.sampler, points, self._values, arguments, self.snap_distance)
 
 
 def _restore(

@@ -24,6 +24,7 @@ from .._arguments.types import (
 )
 from .._arrays import Array, fingerprint, itemsize, to_numpy
 from .._backends.maps import Unconditional
+from .._conditioning.design import Design
 from .._embedding.options import Options
 from .._embedding.plan import Plan
 from .._embedding.problem import Problem
@@ -35,7 +36,7 @@ from .._models.base import ModelLike, checked_model, terms_of, traced_parameters
 from .._noise.stream import Stream
 from .._planner.caching import cached_plan
 from .base import BaseSampler, Resources
-from .conditional import ConditionalSampler, Prior
+from .conditional import ConditionalSampler, Prior, condition
 from .dependent import Windows
 from .mean import checked_mean
 
@@ -137,6 +138,7 @@ class Sampler(BaseSampler):
         ops = resources.backend.ops
         problem = Problem(terms, grid, options, ops, checks.precision(dtype, ops), resources.max_memory)
         self._problem = problem
+        self._designs: list[Design] = []
         with ops.scope(), threads.limited(resources.workers):
             problem.reserve(ops, grid.size * itemsize(problem.dtype), f"a field of shape {grid.shape}")
             ops.check_points(grid.size)
@@ -160,22 +162,31 @@ class Sampler(BaseSampler):
         error_variance: ArrayLike = 0.0,
         snap: bool = False,
         unknown_mean: bool | None = None,
+        drift: tuple[ArrayLike, ArrayLike] | None = None,
+        progress: bool = False,
     ) -> ConditionalSampler:
         """A sampler of the exact law of the field given data.
 
         Parameters
         ----------
         points : (k, d) array
-            Where the data are, in the grid's coordinates.
+            Where the data are, in the grid's coordinates: on grid points, between them, or outside the grid.
         values : (k,) array
-            What was observed there.
+            What was observed there. In JAX they may be traced. Other values at the same points, in the next
+            call, need no new factorisation.
         error_variance : float or (k,) array
             The variance of each datum's measurement error. Unlike a `Nugget`, it is no part of the field.
         snap : bool
-            Move points that lie between grid points to the nearest; `snap_distance` gives the largest move.
+            Move each point to the nearest grid point, whose nugget it then shares. That conditions on other
+            data than yours; `snap_distance` gives the largest move.
         unknown_mean : bool, optional
             Add an unknown constant to the mean (ordinary kriging). By default, only where the plan leaves
             the field's level arbitrary: an intrinsic embedding of a stationary model.
+        drift : pair of arrays, optional
+            Functions that are added to the mean with unknown coefficients (universal kriging): their values
+            on the grid and at the points, with shapes `(*grid.shape, p)` and `(k, p)`.
+        progress : bool
+            Show progress bars during set-up, and for `variance` and `predict`.
 
         Returns
         -------
@@ -186,13 +197,22 @@ class Sampler(BaseSampler):
         --------
         >>> import gpufields as gf
         >>> prior = gf.Sampler(gf.Exponential(length=5), gf.Grid((30, 20)))
-        >>> posterior = prior.condition([(10, 4), (20, 15)], [1.5, -0.5])
+        >>> posterior = prior.condition([(10, 4), (20.3, 15.8)], [1.5, -0.5])
         >>> print(posterior.sample(seed=0)[10, 4].round(6))
         1.5
         """
         self._require_original()
-        prior = Prior(self, self._problem, self._resources)
-        return ConditionalSampler(prior, points, values, error_variance, snap, unknown_mean)
+        prior = Prior(self, self._problem, self._resources, self._designs)
+        return condition(
+            prior,
+            points,
+            values,
+            error_variance=error_variance,
+            snap=snap,
+            unknown_mean=unknown_mean,
+            drift=drift,
+            progress=progress,
+        )
 
     def sample_dependent(self, seed: Seed = None, count: int | None = None, *, start: Integer = 0) -> Array:
         """Draw all the fields that fit side by side on one torus, for the price of one.

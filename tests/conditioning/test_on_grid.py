@@ -3,7 +3,8 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from oracles import TILTED, assert_close, implied, lags
+from conditioning.kriging import assert_law
+from oracles import TILTED, assert_close, lags
 
 import gpufields as gf
 
@@ -22,15 +23,6 @@ def dense(covariance, mean, errors, unknown_mean=False):
         cross, residual = np.vstack([cross, np.ones(len(mean))]), np.append(residual, 0)
     weights = np.linalg.solve(system, cross)
     return mean + residual @ weights, covariance - cross.T @ weights
-
-
-def assert_law(sampler, mean, covariance):
-    actual = implied(sampler)
-    assert_close(actual[0], mean, 1e-9)
-    assert_close(actual[1], covariance, 1e-9)
-    assert_close(sampler.mean, mean.reshape(GRID.shape), 1e-9)
-    assert_close(sampler.variance, covariance.diagonal().reshape(GRID.shape), 1e-9)
-    assert_close(sampler.sample(1, 2), sampler.from_noise(sampler.noise(1, 2)), 1e-11)
 
 
 @pytest.mark.parametrize(
@@ -126,7 +118,6 @@ def test_map_coordinates_in_the_millions():
 @pytest.mark.parametrize(
     ("points", "values", "options", "message"),
     [
-        ([[0, 0], [1.5, 2]], [1, 2], {}, "row 1 lie between.*snap=True"),
         ([[-1, 0], [1, 2], [0, 6]], [1, 2, 3], {"snap": True}, "rows 0, 2 lie outside"),
         ([[0, 0], [1, np.nan]], [1, 2], {}, "points are NaN.*row 1"),
         ([[0, 0], [1, 1]], [None, 2], {}, "values are NaN.*row 0"),

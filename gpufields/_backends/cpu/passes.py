@@ -9,7 +9,8 @@ import numpy as np
 import scipy.fft
 
 from ..._arrays import Shape, cut
-from ..._components.torus import Torus, half
+from ..._arrays.host import HOST
+from ..._components.torus import Torus, half, multiplicity
 from ..._machine.cache import CACHE
 from ..._noise.stream import Stream
 from .jit import BLOCK, in_threads
@@ -47,18 +48,28 @@ def draw(torus: Torus | None, stream: Stream, writer: Writer, workers: int) -> N
         _two_passes(torus, noise, writer, workers)
 
 
-def convolve(torus: Torus, rows: np.ndarray, spectra: np.ndarray, writer: Writer, workers: int) -> None:
-    """As `draw`, for the covariance times fields that are 0 but for `rows`, whose `spectra` are given."""
-    amplitudes = _Amplitudes(torus)
+def convolve(torus: Torus, spikes: np.ndarray, writer: Writer, workers: int) -> None:
+    """As `draw`, for the covariance matrix times `spikes`. Rows of zeros are not transformed forward."""
+    amplitudes, rows = _Amplitudes(torus), torus.shape[0]
+    weights = multiplicity(HOST, torus.torus[-1], torus.amplitude.dtype.name)
+    step = _rows_at_once(math.prod(torus.torus[1:]))
+
+    def forward(spectrum: _Columns, field: int) -> None:
+        def task(index: int) -> None:
+            part = spikes[field, index * step : (index + 1) * step]
+            used = np.flatnonzero(part.reshape(len(part), -1).any(axis=1))
+            spectra = scipy.fft.rfftn(part[used], torus.torus[1:], workers=1)
+            spectra *= weights
+            spectrum.set_rows(index * step, len(part), used, spectra.reshape(len(used), spectrum.columns))
+
+        in_threads(task, math.ceil(rows / step), workers)
 
     def product(block: np.ndarray, field: int, column: int) -> None:
-        given = spectra[field, :, column : column + block.shape[1]]
-        block.fill(0)
-        block[rows, : given.shape[1]] = given
+        block[rows:] = 0
         transformed = scipy.fft.fft(block, axis=0, overwrite_x=True, workers=1)
         np.multiply(transformed, amplitudes.block(column, block.shape[1]) ** 2, out=block)
 
-    _two_passes(torus, product, writer, workers)
+    _two_passes(torus, product, writer, workers, prepare=forward)
 
 
 def _rows_at_once(row_size: int) -> int:
@@ -156,9 +167,24 @@ class _Columns:
         join_blocks(rows.view(np.uint64), self.blocks.view(np.uint64), first)
         return rows
 
+    def set_rows(self, first: int, count: int, used: np.ndarray, values: np.ndarray) -> None:
+        """`count` rows from `first` on become 0, but for the `used` ones among them."""
+        rows = np.zeros((count, len(self.blocks) * self.width), self.blocks.dtype)
+        rows[used, : self.columns] = values
+        self.blocks[:, first : first + count] = rows.reshape(count, -1, self.width).swapaxes(0, 1)
 
-def _two_passes(torus: Torus, filler: Filler, writer: Writer, workers: int) -> None:
-    """Along axis 0 by blocks of columns; then along the other axes, for the rows that the grid keeps."""
+
+def _two_passes(
+    torus: Torus,
+    filler: Filler,
+    writer: Writer,
+    workers: int,
+    prepare: Callable[[_Columns, int], None] | None = None,
+) -> None:
+    """Along axis 0 by blocks of columns; then along the other axes, for the rows that the grid keeps.
+
+    `prepare` may put something into a field's spectrum for `filler` to work on.
+    """
     rows, rest = torus.shape[0], half(torus.torus)[1:]
     spectrum = _Columns(torus.torus[0], math.prod(rest), torus.amplitude.dtype)
     step = _rows_at_once(math.prod(torus.torus[1:]))
@@ -169,6 +195,8 @@ def _two_passes(torus: Torus, filler: Filler, writer: Writer, workers: int) -> N
             values = _invert(spectrum.rows(first, stop).reshape(-1, *rest), torus.torus[1:], torus.shape[1:])
             writer.store(slice(field, field + 1), slice(first, stop), values)
 
+        if prepare:
+            prepare(spectrum, field)
         spectrum.transform(filler, field, workers)
         in_threads(task, math.ceil(rows / step), workers)
     spectrum.release()

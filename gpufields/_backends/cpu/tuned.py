@@ -3,12 +3,10 @@
 import math
 
 import numpy as np
-import scipy.fft
 
 from ..._arrays import Array, Precision, itemsize
 from ..._arrays.host import Host
 from ..._components.factors import Factors
-from ..._components.torus import multiplicity
 from ..._noise.stream import Source, Stream, blocks_for
 from . import noise, passes
 from .backend import PlainBackend
@@ -65,16 +63,10 @@ class TunedBackend(PlainBackend):
             values += 3 * math.prod(nodes) + 2 * rows * math.prod(factors.shape[1:])
         return values * itemsize(factors.dtype)
 
-    def covary(self, factors: Factors, index: Array, weights: Array) -> Array:
-        """On one large torus, only the rows that hold data are transformed forward."""
+    def add_covaried(self, factors: Factors, spikes: Array, fields: Array) -> Array:
         if len(factors.tori) != 1 or len(factors.shape) == 1 or is_small(factors.tori[0]):
-            return super().covary(factors, index, weights)
-        ops, (torus,), count = self.ops, factors.tori, len(weights)
-        spikes = ops.scatter(weights, index, factors.points).reshape(count, *factors.shape)
-        rows = np.unique(index // math.prod(factors.shape[1:]))
-        spectra = scipy.fft.rfftn(spikes[:, rows], torus.torus[1:], workers=ops.workers)
-        spectra *= multiplicity(ops, torus.torus[-1], factors.dtype)
-        smooth_noise = [smooth.adjoint(ops, spikes) for smooth in factors.smooths]
-        writer = Writer(ops, factors, smooth_noise, [], None, out=spikes)
-        passes.convolve(torus, rows, spectra.reshape(count, len(rows), -1), writer, ops.workers)
-        return writer.out
+            return super().add_covaried(factors, spikes, fields)
+        smooth_noise = [smooth.adjoint(self.ops, spikes) for smooth in factors.smooths]
+        writer = Writer(self.ops, factors, smooth_noise, [], None, out=fields, accumulates=True)
+        passes.convolve(factors.tori[0], spikes, writer, self.ops.workers)
+        return fields

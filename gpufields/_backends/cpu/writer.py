@@ -48,8 +48,9 @@ class Writer:
         other_tori: list[np.ndarray],
         mean: Any,
         out: np.ndarray,
+        accumulates: bool = False,
     ) -> None:
-        self.out, self.mean = out, mean
+        self.out, self.mean, self.accumulates = out, mean, accumulates
         #: Components that are on the grid already, and those that still want their last product.
         self.complete = list(other_tori)
         self.pending: list[LastProduct] = []
@@ -62,7 +63,9 @@ class Writer:
 
     def store(self, fields: slice, rows: slice, values: Any) -> None:
         target = self.out[fields, rows]
-        if self.mean is None:
+        if self.accumulates:
+            target += values
+        elif self.mean is None:
             target[...] = values
         else:
             np.add(values, self.mean[rows] if np.ndim(self.mean) else self.mean, out=target)

@@ -82,10 +82,12 @@ class CudaOps(ArrayOps):
     def empty(self, shape: Shape, dtype: str) -> Array:
         return cupy.empty(shape, dtype)
 
-    def scatter(self, values: Array, index: Array, size: int) -> Array:
-        spikes = cupy.zeros((len(values), size), values.dtype)
-        spikes[:, index] = values
-        return spikes
+    def add(self, a: Array, b: Array, out: Array) -> Array:
+        return cupy.add(a, b, out=out)
+
+    def add_at(self, rows: Array, index: Array, values: Array) -> Array:
+        cupy.add.at(rows, (slice(None), index), values)
+        return rows
 
     def matmul(self, a: Array, b: Array) -> Array:
         install.check_cublas(self.device)

@@ -90,12 +90,26 @@ class JaxOps(ArrayOps):
         return jax.ensure_compile_time_eval() if self.is_compiling() else contextlib.nullcontext()
 
     def compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        return jax.jit(function)
+        return jax.jit(function, static_argnums=0)
 
     def in_float64(
         self, function: Callable[[list[Array]], Any], scalars: list[Array], dtype: Precision
     ) -> Any:
         return in_float64(function, scalars, dtype)
+
+    def map(self, function: Callable[..., Array], *stacks: Array) -> Array:
+        return jax.lax.map(lambda entries: function(*entries), stacks)
+
+    def fold(self, function: Callable[..., Array], total: Array, *stacks: Array) -> Array:
+        # The first step stays outside the loop: unlike fresh zeros, its result varies over a mesh.
+        total = function(total, *(x[0] for x in stacks))
+        if len(stacks[0]) == 1:
+            return total
+
+        def step(i: Array, total: Array) -> Array:
+            return function(total, *(x[i] for x in stacks))
+
+        return jax.lax.fori_loop(1, len(stacks[0]), step, total)
 
     def was_donated(self, tree: Any) -> bool:
         return any(isinstance(x, jax.Array) and not is_traced(x) and x.is_deleted() for x in arrays(tree))
@@ -114,8 +128,8 @@ class JaxOps(ArrayOps):
         with contextlib.nullcontext() if is_traced(value) else self.eager():
             return self.asarray(value, dtype)
 
-    def scatter(self, values: Array, index: Array, size: int) -> Array:
-        return jnp.zeros((values.shape[0], size), values.dtype).at[:, index].set(values, unique_indices=True)
+    def add_at(self, rows: Array, index: Array, values: Array) -> Array:
+        return rows.at[:, index].add(values)
 
     def matmul(self, a: Array, b: Array) -> Array:
         return jnp.matmul(a, b, precision="highest")  # a GPU would otherwise round to TF32

@@ -1,0 +1,178 @@
+"""All of conditioning that does not depend on the values: the costly part, which new values reuse."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from .._arrays import Array, fingerprint, is_traced, mesh
+from .._arrays.host import HOST
+from .._arrays.tree import Tree, map_arrays
+from .._backends.base import Backend
+from .._components.factors import Factors
+from .._embedding.problem import Problem
+from .._embedding.report import Report
+from .._noise.stream import Stream
+from . import off_grid
+from .drift import Basis
+from .joint import AtLatticePoints, Joint
+from .kernel import Kernel
+from .kriged import Drift, Kriged, Observed
+from .kriging import MATRICES, System
+from .mean import MeanReader
+from .off_grid.request import Request
+from .refinement import refined
+from .sites import Sites, is_grid_point, merge_rows, name_rows
+from .variance import variance_map
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Where the data are and how they were measured, a row for each of the user's."""
+
+    cells: np.ndarray
+    error_variance: np.ndarray
+    #: With shapes `(rows, p)` and `(grid.size, p)`.
+    drift: np.ndarray
+    drift_on_grid: np.ndarray
+    unknown_mean: bool
+
+    def equals(self, other: Self) -> bool:
+        return all(
+            np.array_equal(mine, theirs) for mine, theirs in zip(vars(self).values(), vars(other).values())
+        )
+
+    def digest(self, values: Array) -> str:
+        return fingerprint(self.cells, self.error_variance, self.drift, self.drift_on_grid, values)
+
+
+class Design:
+    """The solved kriging system of a layout, and its field map on the device."""
+
+    def __init__(
+        self, problem: Problem, factors: Factors, report: Report, layout: Layout, progress: bool
+    ) -> None:
+        self.problem, self.layout = problem, layout
+        #: A fractional field that starts at its mean is a field with a free level, and one more datum.
+        self.is_anchored = factors.anchored and not layout.unknown_mean
+        has_constant = layout.unknown_mean or factors.anchored
+        sites = self._sites()
+        problem.reserve(HOST, MATRICES * 8 * len(sites) ** 2, f"conditioning on {len(sites)} data")
+        basis = Basis.at(sites.drift, has_constant)
+        kernel = Kernel(problem.terms, problem.grid.spacing, from_variogram=not problem.stationary)
+        self.scale = problem.scale if problem.stationary else _largest_variogram(kernel, problem, sites)
+        request = Request(problem, kernel, sites.cells, self.scale, progress, steps=(1,) * problem.grid.ndim)
+        joint, self.report = self._joint(factors, report, request)
+        # The variogram keeps more digits at a long range.
+        kernel = replace(kernel, from_variogram=has_constant)
+        self.system = System.solve(kernel, sites, basis, self.scale, self.report.covariance_error)
+        #: With values and a mean of 0.
+        self.kriged = self._kriged(joint)
+
+    def field_map(self, backend: Backend, mean: Array, values: Array) -> Kriged:
+        """For the prior's mean and those values.
+
+        Traced ones cannot be tried, so the mean stands in for them.
+        """
+        ops, dtype = backend.ops, self.problem.dtype
+        backend.chunk(self.kriged, Stream.of(0, count=1), self.problem.max_memory)
+        if is_traced(values):
+            with ops.eager():
+                passes = self._refined(backend, self.kriged, np.zeros(1)).passes
+            return with_values(replace(self.kriged, mean=mean, passes=passes), ops.asarray(values, dtype))
+        with ops.eager():
+            self._check_anchor(mean, values)
+            kriged = with_values(replace(self.kriged, mean=mean), ops.asarray(values, dtype))
+            return self._refined(backend, kriged, values) if len(values) else kriged
+
+    def variance(self, progress: bool) -> np.ndarray:
+        grid = self.problem.grid
+        self.problem.ops.memory.require(8 * grid.size, "the variance map", "use predict on fewer points")
+        return variance_map(self.system, grid.shape, self.layout.drift_on_grid, self.scale, progress)
+
+    def _sites(self) -> Sites:
+        layout = self.layout
+        rows = [layout.cells, layout.error_variance, layout.drift]
+        if self.is_anchored:  # the last row: no error and no drift, at the first grid point
+            rows = [np.concatenate([x, np.zeros((1, *x.shape[1:]))]) for x in rows]
+        return merge_rows(*rows)
+
+    def _joint(self, factors: Factors, report: Report, request: Request) -> tuple[Joint, Report]:
+        """The prior's own plan serves data at grid points, so that they keep its fields."""
+        grid = self.problem.grid
+        if is_grid_point(grid, request.cells).all():
+            index = np.ravel_multi_index(tuple(request.cells.astype(int).T), grid.shape)
+            window = tuple(map(range, factors.shape))
+            return AtLatticePoints(
+                replace(factors, mean=None), window, self._on_device(index, grid.size)
+            ), report
+        built = off_grid.build(request)
+        largest_index = 2 * np.prod(built.torus or built.joint.factors.shape, dtype=float)
+        joint = self._on_device(built.joint, int(largest_index)).in_precision(self.problem.dtype)
+        return joint, Report(
+            method=built.method,
+            stationary=self.problem.stationary,
+            torus=built.torus,
+            covariance_error=built.error,
+            details=built.details,
+            points=grid.size,
+            backend=report.backend,
+            dtype=report.dtype,
+        )
+
+    def _kriged(self, joint: Joint) -> Kriged:
+        system, sites, rows = self.system, self.system.sites, len(self.layout.cells)
+        is_measured = np.ones(len(sites))
+        is_measured[sites.site_of_row[rows:]] = 0
+        mean_reader = MeanReader.at(sites.cells, self.problem.grid.shape)
+        observed = Observed(
+            np.zeros(rows), sites.site_of_row[:rows], sites.share[:rows], mean_reader, is_measured
+        )
+        drift = None
+        if len(system.base):
+            on_grid = system.basis.varying(self.layout.drift_on_grid).T if sites.drift.size else None
+            drift = Drift(
+                system.base, system.level, system.basis(sites.drift).T, on_grid, system.basis.has_constant
+            )
+        errors = np.sqrt(sites.error_variance) if sites.error_variance.any() else None
+        parts = self._on_device((observed, errors, system.whiten, drift), self.problem.grid.size)
+        return Kriged(joint, 0.0, *parts)
+
+    def _on_device(self, tree: Tree, index_limit: int) -> Tree:
+        ops, dtype = self.problem.ops, self.problem.dtype
+
+        def moved(x: Any) -> Array:
+            return ops.indices(x, index_limit) if x.dtype.kind == "i" else ops.asarray(x, dtype)
+
+        return ops.memory.recovering(lambda: map_arrays(moved, tree))
+
+    def _refined(self, backend: Backend, kriged: Kriged, values: np.ndarray) -> Kriged:
+        return refined(kriged, self.system, backend, values, self.scale)
+
+    def _check_anchor(self, mean: Array, values: np.ndarray) -> None:
+        """Also that repeated exact values agree."""
+        sites = self.system.sites
+        if self.is_anchored:
+            ops = self.problem.ops
+            level = float(ops.xp.reshape(ops.asarray(mean), (-1,))[0])
+            at_anchor = (sites.site_of_row[:-1] == sites.site_of_row[-1]) & sites.is_exact[:-1]
+            differs = at_anchor & (abs(values - level) > 4 * np.finfo(self.problem.dtype).eps * abs(level))
+            if differs.any():
+                raise ValueError(
+                    f"{name_rows(np.flatnonzero(differs))} gives {values[differs][0]:g} at the first grid "
+                    "point, "
+                    f"where a fractional Brownian field is {level:g}: pass unknown_mean=True to free its "
+                    "level"
+                )
+            values = np.append(np.where(at_anchor, level, values), level)
+        sites.merged(values)
+
+
+def with_values(kriged: Kriged, values: Array) -> Kriged:
+    return replace(kriged, observed=replace(kriged.observed, values=values, traced=is_traced(values)))
+
+
+def _largest_variogram(kernel: Kernel, problem: Problem, sites: Sites) -> float:
+    """Over the box that holds the grid and the sites."""
+    corners = np.vstack([sites.cells, np.zeros(problem.grid.ndim), np.subtract(problem.grid.shape, 1)])
+    return float(-kernel(mesh([np.array([-side, side]) for side in np.ptp(corners, axis=0)])).min())

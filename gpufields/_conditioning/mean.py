@@ -1,0 +1,39 @@
+"""A known mean at any places: interpolated linearly between grid points, and held constant beyond them."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from .._arrays import Array, Shape
+from .._arrays.ops import ArrayOps
+from .._arrays.tree import Node
+
+
+@dataclass(frozen=True, eq=False)
+class MeanReader(Node):
+    """The corners of each place's cell, as flat positions and weights with shape `(corners, places)`."""
+
+    index: Array
+    weights: Array
+
+    _children = ("index", "weights")
+
+    @classmethod
+    def at(cls, cells: np.ndarray, shape: Shape) -> Self:
+        last = np.subtract(shape, 1)
+        inside = np.clip(cells, 0, last)
+        low = np.floor(inside)
+        index, weights = [], []
+        for corner in itertools.product((0, 1), repeat=len(shape)):
+            index.append(np.ravel_multi_index(tuple(np.minimum(low + corner, last).astype(int).T), shape))
+            weights.append(np.where(corner, inside - low, 1 - (inside - low)).prod(axis=1))
+        return cls(np.array(index), np.array(weights))
+
+    def read(self, ops: ArrayOps, mean: Array) -> Array:
+        if not np.ndim(mean):
+            return mean
+        xp = ops.xp
+        corners = xp.take(xp.reshape(mean, (-1,)), xp.reshape(self.index, (-1,)))
+        return xp.sum(xp.reshape(corners, self.weights.shape) * self.weights, axis=0)

@@ -1,0 +1,31 @@
+"""The joint law of the grid and of sites that are not grid points.
+
+`dense` serves small problems. Otherwise `lattice` extends the grid: `tiles` lays out the sites' stencils,
+`errors` finds what those miss, and `residual` what the lattice cannot determine of that.
+"""
+
+import contextlib
+
+from ..._embedding.plan import Rejected
+from ..._errors import EmbeddingError
+from . import dense, lattice
+from .refining import refined
+from .request import Built, Request
+
+#: Up to so many points a dense factor is the cheaper way, and up to the second it is the last resort.
+_FEW_POINTS, _MOST_DENSE_POINTS = 1200, 10_000
+
+
+def build(request: Request) -> Built:
+    points = dense.count_points(request)
+    try:
+        if points > _FEW_POINTS:
+            with contextlib.suppress(*(Rejected, MemoryError) if points <= _MOST_DENSE_POINTS else ()):
+                return lattice.build(refined(request))
+        return dense.build(request)
+    except Rejected as reason:
+        raise EmbeddingError(
+            f"no exact law (tol={request.problem.options.tol:g}) for {request.problem.terms} at points "
+            f"off the grid: {reason}. Any valid model works if the grid and the data have at most "
+            f"{_MOST_DENSE_POINTS} points together, or if the data are grid points"
+        ) from None

@@ -1,0 +1,42 @@
+"""What a joint law is built from, and what comes back."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._arrays import Shape
+from ..._embedding.problem import Problem
+from ..joint import Joint
+from ..kernel import Kernel
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    #: The prior's, but for its grid where that is refined.
+    problem: Problem
+    #: The covariance; minus the variogram only if the model has none.
+    kernel: Kernel
+    #: Of the sites.
+    cells: np.ndarray
+    #: What `tol` is relative to.
+    scale: float
+    progress: bool
+    #: The problem's grid has so many cells for each of the user's, along each axis.
+    steps: Shape
+
+    @property
+    def budget(self) -> float:
+        """The largest error that any covariance of the joint law may have."""
+        return self.problem.options.tol * self.scale
+
+
+class Built(NamedTuple):
+    #: In float64, on the host.
+    joint: Joint
+    #: A bound on the error of its covariances.
+    error: float
+    #: For the report.
+    method: str
+    torus: Shape | None
+    details: tuple[str, ...]

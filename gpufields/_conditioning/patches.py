@@ -1,0 +1,72 @@
+"""A sparse matrix from a field to the sites, whose rows are weights on a box around each site."""
+
+import math
+from dataclasses import dataclass
+
+from .._arrays import Array, Shape, pad
+from .._arrays.boxes import Boxes
+from .._arrays.ops import ArrayOps
+from .._arrays.tree import Node
+from .._components.axes import Maps, adjoint_maps, apply_maps
+
+
+@dataclass(frozen=True, eq=False)
+class Patches(Node):
+    """Sites that are close share a box, in *groups* of one size. Groups are worked on a *run* at a time."""
+
+    #: With shape `(runs, groups, ndim)`: the first point of each box.
+    corners: Array
+    #: With shape `(runs, groups, members, coefficients)`; 0 for a place that no site fills.
+    weights: Array
+    #: From a core of `core_shape` to the box.
+    maps: Maps
+    #: Where in the flat core each coefficient goes; and for each of its entries, the coefficient, or one past
+    #: the last for 0. Both are `None` if the coefficients fill it.
+    stored: Array
+    unstored: Array
+    #: The site in each place, with shape `(runs, groups, members)`; and each site's flat place.
+    sites: Array
+    places: Array
+    core_shape: Shape
+    box_shape: Shape
+    torus: Shape
+
+    _children = ("corners", "weights", "maps", "stored", "unstored", "sites", "places")
+    _structure = ("core_shape", "box_shape", "torus")
+
+    @property
+    def work_values(self) -> int:
+        """Temporaries for one field."""
+        _, groups, members, coefficients = self.weights.shape
+        return int(groups * (6 * math.prod(self.box_shape) + members * coefficients))
+
+    def read(self, ops: ArrayOps, fields: Array, shape: Shape) -> Array:
+        """The matrix times fields with shape `(count, points)`, which cover `shape`."""
+        xp, count = ops.xp, fields.shape[0]
+
+        def of_run(corners: Array, weights: Array) -> Array:
+            boxes = Boxes(corners, self.box_shape, shape, self.torus).read(ops, fields)
+            cores = xp.reshape(adjoint_maps(ops, self.maps, boxes), (boxes.shape[0], -1))
+            if self.stored is not None:
+                cores = xp.take(cores, self.stored, axis=1)
+            return xp.sum(xp.reshape(cores, (count, corners.shape[0], 1, -1)) * weights, axis=-1)
+
+        by_run = ops.map(of_run, self.corners, self.weights)
+        return xp.take(xp.reshape(xp.moveaxis(by_run, 1, 0), (count, -1)), self.places, axis=1)
+
+    def spread(self, ops: ArrayOps, amounts: Array, fields: Array, shape: Shape) -> Array:
+        """`fields` plus the transposed matrix times `amounts`; in place, if the library can."""
+        xp, count = ops.xp, fields.shape[0]
+
+        def add_run(fields: Array, corners: Array, weights: Array, sites: Array) -> Array:
+            of_members = xp.reshape(
+                xp.take(amounts, xp.reshape(sites, (-1,)), axis=1), (count, *sites.shape, 1)
+            )
+            cores = xp.sum(of_members * weights, axis=2)
+            if self.unstored is not None:
+                cores = xp.take(pad(cores, 2, cores.shape[2] + 1), self.unstored, axis=2)
+            cores = xp.reshape(cores, (-1, *self.core_shape))
+            boxes = Boxes(corners, self.box_shape, shape, self.torus)
+            return boxes.add(ops, fields, apply_maps(ops, self.maps, cores))
+
+        return ops.fold(add_run, fields, self.corners, self.weights, self.sites)

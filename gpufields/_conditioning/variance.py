@@ -1,0 +1,225 @@
+"""The kriging variance on the whole grid, without `k²` operations a point.
+
+The data explain the variance `|W c(x)|²`, where `c(x)` holds the covariances with the sites. Over a box, the
+covariances with far sites are polynomials, so they are needed only at its Chebyshev nodes. A rotation then
+leaves as many rows of `W` as there are near sites; the squares of the other rows sum to one more polynomial.
+The box is halved, and more sites become far, until it is cheaper to finish point by point.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from .._arrays import Shape, mesh
+from .._embedding.nodes import Nodes, to_coefficients
+from .._machine.progress import shown
+from .._models.terms import RadialTerm
+from .kernel import Kernel, slabs
+from .kriging import System
+from .tensors import along_each_axis
+
+#: A site may be far from so many of a box's half-widths on. So many nodes an axis then reach round-off.
+_SEPARATION, _ORDER = 1.5, 22
+#: Relative to the variance: a covariance that has vanished, and the last coefficients of a far site's.
+_VANISHED, _CONVERGED = 1e-18, 2e-14
+#: Evaluating a covariance takes as long as so many multiply-adds; halving a box at all, as the second.
+_EVALUATION, _HALVING = 200, 1e7
+#: Values of the covariances that are evaluated at once.
+_SLAB = 2**19
+
+
+@dataclass(frozen=True)
+class _Box:
+    """Grid points from `start` up to `stop`. A short axis has its own points as nodes."""
+
+    start: Shape
+    stop: Shape
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(high - low for low, high in zip(self.start, self.stop))
+
+    @property
+    def axes(self) -> list[Nodes]:
+        return [Nodes(n, 1, _ORDER if n > _ORDER else 0) for n in self.shape]
+
+    @property
+    def nodes(self) -> list[np.ndarray]:
+        return [low + axis.positions for low, axis in zip(self.start, self.axes)]
+
+    def interpolation(self, positions: list[np.ndarray]) -> list[np.ndarray]:
+        """For each axis, the matrix from the nodes to those positions."""
+        return [
+            axis.weights(x - low) if axis.order else np.eye(axis.size)[(x - low).astype(int)]
+            for low, axis, x in zip(self.start, self.axes, positions)
+        ]
+
+    def halves(self, cell_sizes: np.ndarray) -> Iterator[Self]:
+        """Cut across the axes that are about the longest, of those that are interpolated."""
+        lengths = [n * size if n > _ORDER else 0 for n, size in zip(self.shape, cell_sizes)]
+        ranges = [
+            [(low, (low + high) // 2), ((low + high) // 2, high)]
+            if 2 * length > max(lengths)
+            else [(low, high)]
+            for low, high, length in zip(self.start, self.stop, lengths)
+        ]
+        return (type(self)(*zip(*sides)) for sides in itertools.product(*ranges))
+
+
+@dataclass(frozen=True)
+class _Explained:
+    """On a box, `|matrix @ (covariances with the near sites, drift functions) + offset|² + rest`."""
+
+    box: _Box
+    near: np.ndarray
+    matrix: np.ndarray
+    #: At the box's nodes, after an axis for the rows of `matrix`; or `None` while no site is far.
+    offset: np.ndarray | None
+    rest: np.ndarray
+
+
+def variance_map(system: System, shape: Shape, drift: np.ndarray, scale: float, progress: bool) -> np.ndarray:
+    """`drift` is the user's, with shape `(points, p)`. `scale` is the prior's variance."""
+    whole = _Box((0,) * len(shape), shape)
+    matrix = np.hstack([system.whiten.T, -system.whiten.T @ system.with_level])
+    no_rest = np.zeros([1, *map(len, whole.nodes)])
+    parts = _leaves(system, _Explained(whole, np.arange(len(system.sites)), matrix, None, no_rest), scale)
+    variance, drift = np.empty(shape), drift.reshape(*shape, drift.shape[1])
+    for _ in shown(_percentages(system, parts, drift, variance), 100, "variance", progress):
+        pass
+    return np.maximum(variance, 0, out=variance)
+
+
+def _percentages(
+    system: System, parts: Iterator[_Explained], drift: np.ndarray, out: np.ndarray
+) -> Iterator[int]:
+    """Fill `out`, and yield whenever another hundredth of it is done."""
+    done = 0
+    for part in parts:
+        for filled in _finish(system, part, drift, out):
+            yield from range(100 * done // out.size, 100 * (done + filled) // out.size)
+            done += filled
+
+
+def _leaves(system: System, part: _Explained, scale: float) -> Iterator[_Explained]:
+    """The boxes to finish point by point."""
+    if not _halving_pays(system.kernel, part):
+        yield part
+        return
+    cell_sizes = np.max(
+        [np.linalg.norm(system.kernel.matrix(t), axis=0) for t in system.kernel.radial_terms], axis=0
+    )
+    for box in part.box.halves(cell_sizes):
+        yield from _leaves(system, _restricted(system, part, box, scale), scale)
+
+
+def _halving_pays(kernel: Kernel, part: _Explained) -> bool:
+    """A guess that halving leaves half the sites near, at the price of two products at each half's nodes."""
+    if kernel.is_opaque or not kernel.radial_terms or max(part.box.shape) <= _ORDER:
+        return False
+    a_point = len(part.near) * (len(part.matrix) + _EVALUATION)
+    nodes = 2 ** len(part.box.shape) * math.prod(map(len, part.box.nodes))
+    return math.prod(part.box.shape) * a_point / 2 > nodes * a_point / 2 + _HALVING
+
+
+def _restricted(system: System, part: _Explained, box: _Box, scale: float) -> _Explained:
+    """The same function on a smaller box, with fewer near sites."""
+    to_nodes = part.box.interpolation(box.nodes)
+    rest = along_each_axis(to_nodes, part.rest)
+    offset = None if part.offset is None else along_each_axis(to_nodes, part.offset)
+    far, covariances = _far_sites(system.kernel, box, system.sites.cells[part.near], scale)
+    if not len(far):
+        return _Explained(box, part.near, part.matrix, offset, rest)
+    rows = part.matrix[:, far] @ covariances.reshape(len(far), -1)
+    if offset is not None:
+        rows += offset.reshape(rows.shape)
+    matrix = np.delete(part.matrix, far, axis=1)
+    if matrix.shape[1] < len(matrix):
+        rotation, matrix = np.linalg.qr(matrix)
+        kept = rotation.T @ rows
+        rows -= rotation @ kept
+        rest = rest + np.einsum("ij,ij->j", rows, rows).reshape(rest.shape)
+        rows = kept
+    return _Explained(box, np.delete(part.near, far), matrix, rows.reshape(len(rows), *rest.shape[1:]), rest)
+
+
+def _far_sites(kernel: Kernel, box: _Box, cells: np.ndarray, scale: float) -> tuple[np.ndarray, np.ndarray]:
+    """Which sites have a covariance that is a polynomial on the box, and its values at the nodes."""
+    is_outside = ((cells < np.subtract(box.start, 1)) | (cells > box.stop)).any(axis=1)  # of a nugget's reach
+    is_smooth = [_is_smooth(kernel, term, box, cells, scale) for term in kernel.radial_terms]
+    candidates = np.flatnonzero(np.all([is_outside, *is_smooth], axis=0))
+    values = _covariances(kernel, cells[candidates], box.nodes)
+    last_coefficients = to_coefficients(_ORDER)[-2:]
+    has_converged = np.ones(len(candidates), bool)
+    for k, axis in enumerate(box.axes):
+        if axis.order:
+            tail = along_each_axis(
+                [last_coefficients if j == k else None for j in range(len(box.shape))], values
+            )
+            has_converged &= abs(tail).max(axis=tuple(range(1, tail.ndim))) <= _CONVERGED * scale
+    return candidates[has_converged], values[has_converged]
+
+
+def _is_smooth(kernel: Kernel, term: RadialTerm, box: _Box, cells: np.ndarray, scale: float) -> np.ndarray:
+    """Whether the box is clear of the term's cusp at each site, and of the kink at the end of its support."""
+    matrix = kernel.matrix(term)
+    half_widths = (np.array(box.shape) - 1) / 2
+    from_centre = abs(cells - box.start - half_widths)
+    corners = np.array(list(itertools.product(*zip(box.start, np.subtract(box.stop, 1)))))
+    farthest = np.linalg.norm((cells[:, None] - corners) @ matrix.T, axis=-1).max(axis=1)
+    if term.even:
+        nearest = np.linalg.norm(np.maximum(from_centre - half_widths, 0) @ matrix.T, axis=1)
+    else:  # a lower bound: the gap along the line from the centre
+        direction = (cells - box.start - half_widths) @ matrix.T
+        distance = np.linalg.norm(direction, axis=1)
+        nearest = np.maximum(
+            distance - abs(direction @ matrix) @ half_widths / np.maximum(distance, 1e-300), 0
+        )
+    is_interpolated = [bool(axis.order) for axis in box.axes]
+    widest = (np.linalg.norm(matrix, axis=0) * half_widths * is_interpolated).max()
+    is_clear = (nearest >= _SEPARATION * widest) & (farthest < term.profile.support)
+    if not term.stationary:
+        return is_clear
+    return is_clear | (term.weight * term.profile.envelope(nearest**2) <= _VANISHED * scale)
+
+
+def _covariances(kernel: Kernel, cells: np.ndarray, axes: list[np.ndarray]) -> np.ndarray:
+    """Of each site with a tensor grid."""
+    values = np.empty((len(cells), *map(len, axes)))
+    for sites in slabs(len(cells), math.prod(values.shape[1:])):
+        places = cells[sites].T.reshape(len(axes), -1, *[1] * len(axes))
+        values[sites] = kernel([x[None] - place for x, place in zip(mesh(axes), places)])
+    return values
+
+
+def _finish(system: System, part: _Explained, drift: np.ndarray, out: np.ndarray) -> Iterator[int]:
+    """Fill the part's box, a block at a time, and yield the points in each."""
+    kernel, cells = system.kernel, system.sites.cells
+    for block in _blocks(part.box, max(_SLAB // max(len(part.matrix), len(part.near), 1), 256)):
+        where = tuple(map(slice, block.start, block.stop))
+        axes = [np.arange(low, high, dtype=float) for low, high in zip(block.start, block.stop)]
+        points, to_points = math.prod(block.shape), part.box.interpolation(axes)
+        functions = system.basis(drift[where].reshape(points, drift.shape[-1]))
+        near = _covariances(kernel, cells[part.near], axes).reshape(-1, points)
+        rows = part.matrix @ (np.vstack([near, functions.T]) if functions.size else near)
+        if part.offset is not None:
+            rows += along_each_axis(to_points, part.offset).reshape(rows.shape)
+        explained = np.einsum("ij,ij->j", rows, rows) + along_each_axis(to_points, part.rest).ravel()
+        with_base = _covariances(kernel, cells[system.base], axes).reshape(-1, points)
+        out[where] = (system.variance_given_base(with_base.T, functions) - explained).reshape(block.shape)
+        yield points
+
+
+def _blocks(box: _Box, most_points: int) -> Iterator[_Box]:
+    """The box in parts of at most so many points."""
+    sides: list[int] = []
+    room = most_points
+    for n in reversed(box.shape):
+        sides.insert(0, min(n, max(room, 1)))
+        room //= n
+    for start in itertools.product(*map(range, box.start, box.stop, sides)):
+        yield _Box(start, tuple(min(low + side, stop) for low, side, stop in zip(start, sides, box.stop)))
