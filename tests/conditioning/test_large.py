@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import tqdm
 from conditioning.kriging import flat_points, krige
 from oracles import TILTED, assert_close, run_python
 
@@ -158,8 +159,9 @@ def test_sharded_draws():
 
 
 @pytest.mark.parametrize("progress", [False, True])
-def test_progress_is_shown_on_request(progress, capsys):
+def test_progress_is_shown_on_request(progress, capsys, monkeypatch):
     grid = gf.Grid((50, 40))
+    monkeypatch.setattr(tqdm.tqdm, "monitor_interval", 0)  # its thread would outlive the test
     posterior = gf.Sampler(TILTED, grid).condition(*scattered(grid, 6), progress=progress)
     assert posterior.variance.max() <= 1
     printed = capsys.readouterr()

@@ -16,6 +16,7 @@ from ..._machine.memory import format_bytes
 from ..._noise.stream import Source, Stream, blocks_for
 from ..base import Backend, DeviceInfo, FieldMap
 from . import install, kernels, transforms
+from .launch import MOST_FIELDS
 from .ops import CudaOps
 
 #: cuFFT's work area as a multiple of the data. Sizes with no prime factor above 7 need about 1; if a
@@ -99,7 +100,7 @@ class CudaBackend(Backend):
         """If memory runs out all the same, halve the chunk: that changes nothing but the speed."""
         demand = self.demand(field_map, source, max_memory)
         within_cufft = transforms.MOST_ELEMENTS // max(field_map.noise_size, math.prod(field_map.shape), 1)
-        chunk = max(1, min(self.chunk(field_map, source, max_memory), within_cufft, kernels.MOST_FIELDS))
+        chunk = max(1, min(self.chunk(field_map, source, max_memory), within_cufft, MOST_FIELDS))
         sizes = [max(1, chunk >> halvings) for halvings in range(chunk.bit_length() + 1)]
         return self.ops.memory.first_that_fits(
             (functools.partial(self.draw_in_chunks, field_map, source, size) for size in sizes),

@@ -123,3 +123,18 @@ extern "C" __global__ void gpufields_finish(Real* __restrict__ out, u32 n0, u32 
     }
   }
 }
+
+// rows[:, index[j]] += values[:, j], where an index may repeat. `wide` says whether indices have 64 bits.
+extern "C" __global__ void gpufields_add_at(Real* rows, u64 row_size, const void* __restrict__ index, u32 wide,
+                                            const Real* __restrict__ values, u32 count) {
+  rows += blockIdx.y * row_size;
+  values += u64(blockIdx.y) * count;
+  EACH(j, count) {
+    Real* target = rows + (wide ? ((const u64*)index)[j] : ((const u32*)index)[j]);
+#ifdef __CUDA_ARCH__
+    atomicAdd(target, values[j]);
+#else  // built for a CPU, where threads take turns
+    *target += values[j];
+#endif
+  }
+}

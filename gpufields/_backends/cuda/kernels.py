@@ -1,8 +1,6 @@
-"""Launching the kernels of kernels.cu. Arguments are NumPy scalars: a Python number has no C type."""
+"""The fused steps of a draw, as calls of the kernels."""
 
-import functools
 import math
-from importlib import resources
 from typing import Any
 
 import cupy
@@ -13,32 +11,12 @@ from ..._components.factors import Factors
 from ..._components.smooth import LastProduct
 from ..._components.torus import Torus, half
 from ..._noise.stream import Stream
+from .launch import MOST_FIELDS, TILE, launch
 
 u32, u64 = np.uint32, np.uint64
 _NULL = u64(0)
-#: CUDA's limit on the second dimension of a launch, which counts fields.
-MOST_FIELDS = 65535
-_THREADS = 256
 #: A thread makes several entries of noise, to share out the cost of the field's key.
 _ENTRIES = 8
-#: A thread of the last kernel makes several rows, to share out the loads of the nodes.
-_TILE = 8
-
-
-def source(dtype: Precision) -> str:
-    text = resources.files(__package__).joinpath("kernels.cu").read_text()
-    real = "float" if dtype == "float32" else "double"
-    return f"typedef {real} Real;\n#define TILE {_TILE}\n{text}"
-
-
-@functools.cache
-def _kernel(name: str, dtype: Precision) -> Any:
-    return cupy.RawKernel(source(dtype), f"gpufields_{name}", options=("--std=c++17",))
-
-
-def _launch(name: str, dtype: Precision, fields: int, threads_a_field: float, arguments: list[Any]) -> None:
-    grid = math.ceil(threads_a_field / _THREADS), fields
-    _kernel(name, dtype)(grid, (_THREADS,), tuple(arguments))
 
 
 def _seed_and_start(stream: Stream) -> tuple[np.uint64, np.uint64]:
@@ -52,7 +30,7 @@ def normals(stream: Stream, blocks: range, dtype: Precision) -> Array:
     for field in range(0, stream.count, MOST_FIELDS):
         part = stream.part(field, min(MOST_FIELDS, stream.count - field))
         arguments = [out[field:], *_seed_and_start(part), u32(blocks.start), u32(len(blocks))]
-        _launch("normals", dtype, part.count, len(blocks) / _ENTRIES, arguments)
+        launch("normals", dtype, part.count, len(blocks) / _ENTRIES, arguments)
     return out
 
 
@@ -63,7 +41,7 @@ def spectrum(torus: Torus, stream: Stream, dtype: Precision) -> Array:
     missing_axes = (1,) * (3 - len(torus.torus))
     sides = [u32(m) for m in missing_axes + torus.torus]
     arguments = [out, torus.amplitude, *_seed_and_start(stream), *sides, u32(torus.folded)]
-    _launch("spectrum", dtype, stream.count, math.prod(entries) / _ENTRIES, arguments)
+    launch("spectrum", dtype, stream.count, math.prod(entries) / _ENTRIES, arguments)
     return out
 
 
@@ -82,8 +60,8 @@ def finish(factors: Factors, on_torus: Array, others: Array, product: LastProduc
 
     arguments = [out, u32(n0), u32(n1), u32(n2), *_with_strides(on_torus), *_with_strides(others)]
     arguments += [*smooth, u32(panels), u32(width), u32(order), *mean, u32(factors.anchored)]
-    tiles = panels * math.ceil(width / _TILE)
-    _launch("finish", factors.dtype, len(out), tiles * n1 * n2, arguments)
+    tiles = panels * math.ceil(width / TILE)
+    launch("finish", factors.dtype, len(out), tiles * n1 * n2, arguments)
 
 
 def _as_three_axes(values: Shape, filler: int) -> Shape:

@@ -13,6 +13,7 @@ from ..._arrays import Array, Precision, Shape, to_numpy
 from ..._arrays.ops import ArrayOps
 from ..._errors import SizeLimitError
 from . import install
+from .launch import launch
 from .memory import CudaMemory
 from .transforms import CudaTransforms
 
@@ -86,7 +87,17 @@ class CudaOps(ArrayOps):
         return cupy.add(a, b, out=out)
 
     def add_at(self, rows: Array, index: Array, values: Array) -> Array:
-        cupy.add.at(rows, (slice(None), index), values)
+        rows, index, values = map(cupy.ascontiguousarray, (rows, index, values))
+        if index.size:
+            row_size, count = np.uint64(rows.shape[1]), np.uint32(index.size)
+            is_wide = np.uint32(index.itemsize == 8)
+            launch(
+                "add_at",
+                rows.dtype.name,
+                len(rows),
+                index.size,
+                [rows, row_size, index, is_wide, values, count],
+            )
         return rows
 
     def matmul(self, a: Array, b: Array) -> Array:

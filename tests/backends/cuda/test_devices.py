@@ -97,12 +97,12 @@ def test_tf32_is_kept_out(monkeypatch):
 @pytest.mark.parametrize("architecture", ["75", "80", "90"])
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_the_kernels_compile_with_nvrtc(cupy, architecture, dtype):
-    from gpufields._backends.cuda.kernels import source
+    from gpufields._backends.cuda.launch import source
 
     binary = cupy.cuda.compiler.compile_using_nvrtc(
         source(dtype), ("--std=c++17", "-ftz=true"), architecture
     )[0]
-    assert all(b"gpufields_" + name in binary for name in (b"normals", b"spectrum", b"finish"))
+    assert all(b"gpufields_" + name in binary for name in (b"normals", b"spectrum", b"finish", b"add_at"))
 
 
 def test_doctor(capsys, monkeypatch):

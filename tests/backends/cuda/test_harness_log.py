@@ -156,7 +156,7 @@ def test_the_kernels_loop_ends_just_short_of_2_to_the_32(cupy):
       EACH(i, n) if (++*visits > 99) return;
     }"""
     visits = cupy.zeros(1, "u4")
-    launch = cupy.RawKernel(gf._backends.cuda.kernels.source("float32") + visit, "visit")
+    launch = cupy.RawKernel(gf._backends.cuda.launch.source("float32") + visit, "visit")
     launch((1,), (1,), (visits, np.uint32(2**32 - 1)))
     assert visits.get() == 4
 
