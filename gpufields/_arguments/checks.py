@@ -17,15 +17,7 @@ Name = TypeVar("Name", bound=str)
 
 def real(value: Any, name: str, *, above: float | None = None, at_least: float | None = None) -> float:
     """A finite, plain number."""
-    if is_traced(value):
-        raise TypeError(f"{name} cannot be traced: give a plain number")
-    try:
-        array = to_numpy(value)
-    except ValueError:  # a ragged list
-        array = np.asarray(None)
-    if not isinstance(value, int) and (array.ndim or array.dtype.kind not in "iuf"):
-        raise TypeError(f"{name} must be a real number, got {_brief(value)}")
-    number = float(array)
+    number = float(value) if isinstance(value, float | int) else _from_array(value, name)
     if not math.isfinite(number):
         raise ValueError(f"{name} must be finite, got {number}")
     if above is not None and number <= above:
@@ -33,6 +25,18 @@ def real(value: Any, name: str, *, above: float | None = None, at_least: float |
     if at_least is not None and number < at_least:
         raise ValueError(f"{name} must be at least {at_least:g}, got {number:g}")
     return number
+
+
+def _from_array(value: Any, name: str) -> float:
+    if is_traced(value):
+        raise TypeError(f"{name} cannot be traced: give a plain number")
+    try:
+        array = to_numpy(value)
+    except ValueError:  # a ragged list
+        array = np.asarray(None)
+    if array.ndim or array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be a real number, got {_brief(value)}")
+    return float(array)
 
 
 def real_or_traced(value: Any, name: str, **bounds: float) -> Any:

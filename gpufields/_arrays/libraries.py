@@ -1,6 +1,7 @@
 """Recognising the arrays of any library, without importing it."""
 
 import contextlib
+import functools
 import hashlib
 import importlib
 import sys
@@ -24,7 +25,13 @@ def itemsize(dtype: str) -> int:
 
 def is_traced(x: object) -> bool:
     """Whether `x` stands for a value inside a JAX transform, so that it cannot be inspected."""
-    return any(c.__name__ == "Tracer" and c.__module__.startswith("jax") for c in type(x).__mro__)
+    kind: Any = type(x)
+    return _is_tracer(kind)
+
+
+@functools.cache
+def _is_tracer(kind: Any) -> bool:
+    return any(c.__name__ == "Tracer" and c.__module__.startswith("jax") for c in kind.__mro__)
 
 
 def library(x: object) -> str:

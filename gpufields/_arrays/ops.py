@@ -10,6 +10,7 @@ import scipy.special
 from .._machine.memory import HOST_MEMORY, Memory
 from .fft import Transforms
 from .libraries import Array, Namespace, Precision, Shape, to_numpy
+from .tree import map_arrays
 
 
 class ArrayOps:
@@ -85,12 +86,22 @@ class ArrayOps:
     def in_float64(
         self, function: Callable[[list[Array]], Any], scalars: list[Array], dtype: Precision
     ) -> Any:
-        """`function` of traced scalars, computed in float64 and cast to `dtype`. Only if `traces`."""
-        raise NotImplementedError
+        """`function` of scalars, which may be traced, computed in float64 and cast to `dtype`."""
+        xp = self.xp
+        result = function([xp.astype(x, xp.float64) for x in scalars])
+        return map_arrays(lambda x: xp.astype(x, self.dtype(dtype)), result)
 
     def map(self, function: Callable[..., Array], *stacks: Array) -> Array:
         """`function` of the stacks' first entries, then of their second, and so on; stacked in turn."""
         return self.xp.stack([function(*(x[i, ...] for x in stacks)) for i in range(stacks[0].shape[0])])
+
+    def vmap(self, function: Callable[[Array], Array], stack: Array) -> Array:
+        """As `map`, but all at once if the library can."""
+        return self.map(function, stack)
+
+    def rows(self, x: Array, first: Any, count: int) -> Array:
+        """`x[first : first + count]`, where `first` may be traced."""
+        return x[first : first + count, ...]
 
     def fold(self, function: Callable[..., Array], total: Array, *stacks: Array) -> Array:
         """As `map`, for a `function` that also takes the `total` so far, and returns the next."""
@@ -119,6 +130,12 @@ class ArrayOps:
             x = np.asarray(x, dtype, order="C")
         return self.xp.asarray(x, dtype=dtype and self.dtype(dtype), device=self.device)
 
+    def contiguous(self, x: Array, dtype: Precision) -> Array:
+        """An array of this library in that dtype, and in C order for the kernels."""
+        return self.xp.reshape(
+            self.xp.reshape(self.xp.astype(x, self.dtype(dtype), copy=False), (-1,)), x.shape
+        )
+
     def scalar(self, value: Any, dtype: Precision) -> Any:
         """A number in the form that draws can use without a transfer."""
         return value
@@ -145,11 +162,15 @@ class ArrayOps:
         return self.asarray(result)
 
     def matmul(self, a: Array, b: Array) -> Array:
-        """A matrix times a matrix or a stack of them, in the full precision of their dtype."""
+        """A matrix times a matrix or a stack, or a stack times a stack, in their dtype's full precision."""
         return a @ b
 
     def complex(self, real: Array, imag: Array) -> Array:
         return real + 1j * imag
+
+    def interleave(self, even: Array, odd: Array) -> Array:
+        """The columns of two matrices in turn."""
+        return self.xp.reshape(self.xp.stack([even, odd], axis=-1), (even.shape[0], 2 * even.shape[1]))
 
     def anchor(self, fields: Array) -> Array:
         """Each of a batch of fields, less its first value."""

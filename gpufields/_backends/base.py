@@ -1,10 +1,11 @@
 """Drawing on any array-API namespace: the reference path, in chunks. Tuned back ends are subclasses."""
 
 import math
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Self
 
 from .._arrays import Array, Precision, Shape, itemsize
 from .._arrays.ops import ArrayOps
+from .._arrays.tree import Node
 from .._components.factors import Factors
 from .._machine.memory import UNCHECKED_BYTES
 from .._noise.stream import Source, Stream, check_noise_size
@@ -14,23 +15,32 @@ from .chunks import Demand, balanced
 _NOISE_COPIES, _FIELD_COPIES = 7, 3
 
 
-class FieldMap(Protocol):
-    """An affine map from noise to fields: what a sampler draws. A `Node`, built on a back end's steps."""
+class FieldMap(Node):
+    """An affine map from noise to fields, built on a back end's steps: what a sampler draws."""
 
     @property
-    def shape(self) -> Shape: ...
+    def shape(self) -> Shape:
+        raise NotImplementedError
 
     @property
-    def dtype(self) -> Precision: ...
+    def dtype(self) -> Precision:
+        raise NotImplementedError
 
     @property
-    def noise_size(self) -> int: ...
+    def noise_size(self) -> int:
+        raise NotImplementedError
 
     def work_bytes(self, backend: "Backend", source: Source) -> int:
         """The temporary memory that one field needs."""
+        raise NotImplementedError
 
     def apply(self, backend: "Backend", source: Source, out: Array = None) -> Array:
         """A batch of fields. A tuned kernel writes them into `out`, if given, and returns it."""
+        raise NotImplementedError
+
+    def part(self, ops: ArrayOps, skip: Any, count: int) -> Self:
+        """The map for `count` fields after the first `skip`. Most maps are the same for all fields."""
+        return self
 
 
 class DeviceInfo(NamedTuple):
@@ -132,7 +142,8 @@ class Backend:
             stop = min(first + chunk, count)
             start = stop - chunk if self.equal_chunks else first
             view = out[start:stop, ...]
-            fields = field_map.apply(self, source.part(start, stop - start), view)
+            size = stop - start
+            fields = field_map.part(self.ops, start, size).apply(self, source.part(start, size), view)
             if fields is not view:
                 out[start:stop, ...] = fields
             del fields  # before the next chunk is made

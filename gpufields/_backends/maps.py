@@ -4,15 +4,14 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from .._arrays import Array, Precision, Shape
-from .._arrays.tree import Node
 from .._components.factors import Factors
 from .._noise.stream import Source
-from .base import Backend
+from .base import Backend, FieldMap
 
 
 @dataclass(frozen=True, eq=False)
-class Unconditional(Node):
-    """Other maps extend this one, and so start from the same factors."""
+class Unconditional(FieldMap):
+    """The fields of a plan."""
 
     factors: Factors
 

@@ -15,6 +15,7 @@ from .axes import Maps, Panels, adjoint_maps, apply_maps
 class Waves(Node):
     """`sum(amplitude(w) xi(w) cas(w . x))` over a box of frequencies that is symmetric about 0."""
 
+    #: It may have a leading axis, with an entry for each field of a batch.
     amplitude: Array
     maps: Maps
     #: Whether the amplitude is even in each frequency. Then products of cas have the same law.
@@ -25,10 +26,10 @@ class Waves(Node):
 
     @property
     def noise_size(self) -> int:
-        return math.prod(self.amplitude.shape)
+        return math.prod(self.amplitude.shape[-len(self.maps) :])
 
     def apply(self, ops: ArrayOps, xi: Array) -> Array:
-        c = ops.xp.reshape(xi, (xi.shape[0], *self.amplitude.shape)) * self.amplitude
+        c = ops.xp.reshape(xi, (xi.shape[0], *self.amplitude.shape[-len(self.maps) :])) * self.amplitude
         return apply_maps(ops, self.maps, self._separate(ops, c))
 
     def adjoint(self, ops: ArrayOps, x: Array) -> Array:
@@ -50,6 +51,7 @@ class Waves(Node):
 class Dense(Node):
     """`xi @ factor`, as values on a tensor grid of the given shape."""
 
+    #: It may have a leading axis, with an entry for each field of a batch.
     factor: Array
     maps: Maps
     shape: Shape
@@ -59,11 +61,11 @@ class Dense(Node):
 
     @property
     def noise_size(self) -> int:
-        return int(self.factor.shape[0])
+        return int(self.factor.shape[-2])
 
     def apply(self, ops: ArrayOps, xi: Array) -> Array:
-        values = ops.xp.reshape(ops.matmul(xi, self.factor), (xi.shape[0], *self.shape))
-        return apply_maps(ops, self.maps, values)
+        values = ops.matmul(xi if self.factor.ndim == 2 else xi[:, None, :], self.factor)
+        return apply_maps(ops, self.maps, ops.xp.reshape(values, (xi.shape[0], *self.shape)))
 
     def adjoint(self, ops: ArrayOps, x: Array) -> Array:
         values = adjoint_maps(ops, self.maps, x)

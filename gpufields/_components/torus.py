@@ -1,7 +1,7 @@
 """A stationary field on a torus, cropped to the grid."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .._arrays import Array, Precision, Shape, cut, mirror, safe_power
 from .._arrays.ops import ArrayOps
@@ -34,7 +34,8 @@ class Torus(Node):
     Only the Hermitian part of the zero and Nyquist planes reaches the field, which halves their power.
     """
 
-    #: On the half spectrum; if `folded`, on frequencies `0 .. m // 2` of every axis.
+    #: On the half spectrum; if `folded`, on frequencies `0 .. m // 2` of every axis. It may have a
+    #: leading axis, with an entry for each field of a batch.
     amplitude: Array
     torus: Shape
     #: Of the grid.
@@ -49,11 +50,18 @@ class Torus(Node):
     def noise_size(self) -> int:
         return 2 * math.prod(half(self.torus))
 
+    @property
+    def is_per_field(self) -> bool:
+        return bool(self.amplitude.ndim > len(self.torus))
+
+    def of_field(self, index: int) -> "Torus":
+        return replace(self, amplitude=self.amplitude[index, ...]) if self.is_per_field else self
+
     def unfolded(self) -> Array:
         """The amplitudes on the whole half spectrum."""
         amplitude = self.amplitude
         if self.folded:
-            for axis, size in enumerate(self.torus[:-1]):
+            for axis, size in enumerate(self.torus[:-1], int(self.is_per_field)):
                 amplitude = mirror(amplitude, axis, size)
         return amplitude
 

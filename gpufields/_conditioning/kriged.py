@@ -7,7 +7,7 @@ from typing import ClassVar
 from .._arrays import Array, Precision, Shape, itemsize
 from .._arrays.ops import ArrayOps
 from .._arrays.tree import Node
-from .._backends.base import Backend
+from .._backends.base import Backend, FieldMap
 from .._noise.stream import Source
 from .joint import Draw, Joint
 from .mean import MeanReader
@@ -71,8 +71,8 @@ class Observed(Node):
 
 
 @dataclass(frozen=True, eq=False)
-class Kriged(Node):
-    """A `FieldMap`. The joint sums the weighted covariances, so no data-by-grid matrix is formed.
+class Kriged(FieldMap):
+    """The joint sums the weighted covariances, so no data-by-grid matrix is formed.
 
     The noise is the joint's, followed by one normal a site if there is measurement error.
     """

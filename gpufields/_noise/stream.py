@@ -62,8 +62,7 @@ class Stream:
     def normals(self, ops: ArrayOps, offset: int, size: int, dtype: Precision) -> Array:
         """The normals from `offset` on, with shape `(count, size)`."""
         blocks, wanted = blocks_for(offset, size)
-        pairs = ops.xp.stack(self.pairs(ops, 2 * blocks.start, (len(blocks),), dtype), axis=-1)
-        return ops.xp.reshape(pairs, (self.count, 2 * len(blocks)))[:, wanted]
+        return ops.interleave(*self.pairs(ops, 2 * blocks.start, (len(blocks),), dtype))[:, wanted]
 
 
 def _advanced(state: Array, steps: Array) -> tuple[Array, Array]:

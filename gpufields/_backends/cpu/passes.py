@@ -4,6 +4,7 @@ import collections
 import contextlib
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import scipy.fft
@@ -42,7 +43,7 @@ def draw(torus: Torus | None, stream: Stream, writer: Writer, workers: int) -> N
         amplitudes = _Amplitudes(torus)
 
         def noise(block: np.ndarray, field: int, column: int) -> None:
-            scale = amplitudes.block(column, block.shape[1])
+            scale = amplitudes.block(field, column, block.shape[1])
             fill_columns(block, scale, stream, field, column, stride=amplitudes.columns.size)
 
         _two_passes(torus, noise, writer, workers)
@@ -67,7 +68,7 @@ def convolve(torus: Torus, spikes: np.ndarray, writer: Writer, workers: int) -> 
     def product(block: np.ndarray, field: int, column: int) -> None:
         block[rows:] = 0
         transformed = scipy.fft.fft(block, axis=0, overwrite_x=True, workers=1)
-        np.multiply(transformed, amplitudes.block(column, block.shape[1]) ** 2, out=block)
+        np.multiply(transformed, amplitudes.block(field, column, block.shape[1]) ** 2, out=block)
 
     _two_passes(torus, product, writer, workers, prepare=forward)
 
@@ -99,14 +100,21 @@ def _invert(z: np.ndarray, torus: Shape, shape: Shape) -> np.ndarray:
 
 
 def _whole_fields(torus: Torus, stream: Stream, writer: Writer, workers: int) -> None:
-    scale = np.ascontiguousarray(torus.unfolded()).ravel()
-    step = max(1, BLOCK // scale.size)
+    entries, real = math.prod(half(torus.torus)), torus.amplitude.dtype
+    shared = None if torus.is_per_field else np.ascontiguousarray(torus.unfolded()).ravel()
+    step = max(1, BLOCK // entries)
 
     def task(index: int) -> None:
         field = index * step
         count = min(step, stream.count - field)
-        z = np.empty((count, *half(torus.torus)), np.result_type(scale, 1j))
-        fill_rows(z.reshape(count, -1).view(scale.dtype), scale, stream, field, first=0)
+        z = np.empty((count, *half(torus.torus)), np.result_type(real, 1j))
+        rows = z.reshape(count, entries).view(real)
+        if shared is None:
+            own = replace(torus, amplitude=torus.amplitude[field : field + count]).unfolded()
+            for k in range(count):
+                fill_rows(rows[k : k + 1], own[k].ravel(), stream, field + k, first=0)
+        else:
+            fill_rows(rows, shared, stream, field, first=0)
         writer.store(slice(field, field + step), slice(None), _invert(z, torus.torus, torus.shape))
 
     in_threads(task, math.ceil(stream.count / step), workers)
@@ -116,17 +124,18 @@ class _Amplitudes:
     """Reads a torus's amplitudes as a matrix: axis 0 by all the other axes."""
 
     def __init__(self, torus: Torus) -> None:
-        stored = torus.amplitude
+        self.torus, stored = torus, torus.of_field(0).amplitude
         index = [np.arange(m) for m in half(torus.torus)]
         if torus.folded:
             index = [np.minimum(k, m - k) for k, m in zip(index, torus.torus)]
-        self.matrix, self.rows = stored.reshape(len(stored), -1), torus.torus[0]
-        #: For each column of the spectrum, its column of `matrix`.
+        #: For each column of the spectrum, its column of the stored matrix.
         self.columns = np.ravel_multi_index(np.ix_(*index[1:]), stored.shape[1:]).ravel().astype(np.uint64)
 
-    def block(self, column: int, width: int) -> np.ndarray:
-        scale = np.empty((self.rows, width), self.matrix.dtype)
-        gather(scale, self.matrix, self.columns.take(np.arange(column, column + width), mode="clip"))
+    def block(self, field: int, column: int, width: int) -> np.ndarray:
+        stored = self.torus.of_field(field).amplitude
+        scale = np.empty((self.torus.torus[0], width), stored.dtype)
+        columns = self.columns.take(np.arange(column, column + width), mode="clip")
+        gather(scale, stored.reshape(len(stored), -1), columns)
         return scale
 
 
@@ -215,7 +224,7 @@ def _long_line(torus: Torus, stream: Stream, writer: Writer, workers: int) -> No
 
     def noise(block: np.ndarray, field: int, column: int) -> None:
         scale = np.empty(block.shape, real)
-        gather_line(scale, torus.amplitude, column, m1, period)
+        gather_line(scale, torus.of_field(field).amplitude, column, m1, period)
         fill_columns(block, scale, stream, field, column, stride=m1, period=period)
 
     def twiddle(block: np.ndarray, field: int, column: int) -> None:

@@ -19,6 +19,8 @@ class TunedOps(Host):
         return False  # set-up is left to plain NumPy, so that it compiles nothing
 
     def matmul(self, a: Array, b: Array) -> Array:
+        if a.ndim == 3:
+            return np.stack([matmul(left, right, self.workers) for left, right in zip(a, b)])
         return matmul(a, b, self.workers)
 
 

@@ -58,12 +58,14 @@ extern "C" __global__ void gpufields_normals(Pair* __restrict__ out, u64 seed, u
   EACH(i, blocks) out[i] = normal_pair(key, first + i);
 }
 
-// Noise times amplitude on the half spectrum of an m0 x m1 x m2 torus.
+// Noise times amplitude on the half spectrum of an m0 x m1 x m2 torus. `stride` is 0 if all fields share the
+// amplitudes.
 extern "C" __global__ void gpufields_spectrum(Pair* __restrict__ out, const Real* __restrict__ amplitude, u64 seed,
-                                              u64 start, u32 m0, u32 m1, u32 m2, u32 folded) {
+                                              u64 start, u32 m0, u32 m1, u32 m2, u32 folded, u64 stride) {
   const Words key = field_key(seed, start + blockIdx.y);
   const u32 kept = m2 / 2 + 1, size = m0 * m1 * kept;
   out += u64(blockIdx.y) * size;
+  amplitude += blockIdx.y * stride;
   EACH(i, size) {
     const u32 row = i / kept, k2 = i - row * kept, k0 = row / m1, k1 = row - k0 * m1;
     const u32 j0 = k0 ? m0 - k0 : 0, j1 = k1 ? m1 - k1 : 0;

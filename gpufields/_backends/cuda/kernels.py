@@ -40,7 +40,8 @@ def spectrum(torus: Torus, stream: Stream, dtype: Precision) -> Array:
     out = cupy.empty((stream.count, *entries), np.result_type(dtype, 1j))
     missing_axes = (1,) * (3 - len(torus.torus))
     sides = [u32(m) for m in missing_axes + torus.torus]
-    arguments = [out, torus.amplitude, *_seed_and_start(stream), *sides, u32(torus.folded)]
+    stride = u64(torus.amplitude[0].size if torus.is_per_field else 0)
+    arguments = [out, torus.amplitude, *_seed_and_start(stream), *sides, u32(torus.folded), stride]
     launch("spectrum", dtype, stream.count, math.prod(entries) / _ENTRIES, arguments)
     return out
 

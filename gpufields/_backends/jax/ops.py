@@ -100,6 +100,12 @@ class JaxOps(ArrayOps):
     def map(self, function: Callable[..., Array], *stacks: Array) -> Array:
         return jax.lax.map(lambda entries: function(*entries), stacks)
 
+    def vmap(self, function: Callable[[Array], Array], stack: Array) -> Array:
+        return jax.vmap(function)(stack)
+
+    def rows(self, x: Array, first: Any, count: int) -> Array:
+        return jax.lax.dynamic_slice_in_dim(x, first, count)
+
     def fold(self, function: Callable[..., Array], total: Array, *stacks: Array) -> Array:
         # The first step stays outside the loop: unlike fresh zeros, its result varies over a mesh.
         total = function(total, *(x[0] for x in stacks))
@@ -136,6 +142,10 @@ class JaxOps(ArrayOps):
 
     def complex(self, real: Array, imag: Array) -> Array:
         return jax.lax.complex(real, imag)
+
+    def interleave(self, even: Array, odd: Array) -> Array:
+        # XLA would fuse what makes them into a `stack`, unvectorised and 15 times slower on a CPU.
+        return jax.lax.complex(even, odd).view(even.dtype)
 
     def anchor(self, fields: Array) -> Array:
         # XLA may compute the first value twice, in different ways; it must come out as exactly 0.

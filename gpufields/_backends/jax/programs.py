@@ -18,7 +18,11 @@ from ..base import Backend, FieldMap
 @functools.partial(jax.jit, static_argnames=("backend", "count", "chunk"))
 def draw(backend: Backend, field_map: FieldMap, state: Array, count: int, chunk: int) -> Array:
     field_map, stream = _untrainable(field_map), Stream(state, count)
-    return _looped(lambda first: field_map.apply(backend, stream.part(first, chunk)), count, chunk)
+
+    def part(first: Array) -> Array:
+        return field_map.part(backend.ops, first, chunk).apply(backend, stream.part(first, chunk))
+
+    return _looped(part, count, chunk)
 
 
 @functools.partial(jax.jit, static_argnames=("backend", "chunk"))
@@ -26,7 +30,9 @@ def from_noise(backend: Backend, field_map: FieldMap, xi: Array, chunk: int) -> 
     field_map = _untrainable(field_map)
 
     def part(first: Array) -> Array:
-        return field_map.apply(backend, Given(jax.lax.dynamic_slice_in_dim(xi, first, chunk)))
+        return field_map.part(backend.ops, first, chunk).apply(
+            backend, Given(backend.ops.rows(xi, first, chunk))
+        )
 
     return _looped(part, len(xi), chunk)
 
@@ -46,7 +52,7 @@ def draw_sharded(
     def local(field_map: FieldMap, state: Array) -> Array:
         first = jax.lax.axis_index(axes) * each if axes else 0
         own = Stream(state, each).part(first, each)
-        return draw(backend, field_map, own.state, each, chunk)
+        return draw(backend, field_map.part(backend.ops, first, each), own.state, each, chunk)
 
     whole, split = PartitionSpec(), PartitionSpec(axes or None)
     return jax.shard_map(local, mesh=sharding.mesh, in_specs=whole, out_specs=split)(field_map, state)
