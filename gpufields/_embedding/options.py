@@ -31,7 +31,7 @@ class Options:
         rescale, radius = given["rescale"], given["radius"]
         return cls(
             method=checks.choice(given["method"], "method", METHODS),
-            tol=checks.real(given["tol"], "tol", at_least=2 * ROUND_OFF),
+            tol=checked_tol(given["tol"]),
             torus=_checked_torus(given["torus"], "torus", grid),
             max_torus=_checked_torus(given["max_torus"], "max_torus", grid),
             padding=checks.choice(given["padding"], "padding", PADDINGS),
@@ -41,8 +41,6 @@ class Options:
         )
 
     def __post_init__(self) -> None:
-        if self.tol >= 1:
-            raise ValueError(f"tol must be below 1, got {self.tol:g}; or use method='approximate'")
         if self.padding == "zeros":
             self._require_method("padding='zeros'", "auto", "standard", "approximate")
         if self.rescale not in (None, "none"):
@@ -68,3 +66,10 @@ def _checked_torus(value: Any, name: str, grid: Grid) -> Shape | None:
     if any(m < n for m, n in zip(torus, grid.shape)):
         raise ValueError(f"{name} {torus} must be at least the grid's shape {grid.shape} on every axis")
     return torus
+
+
+def checked_tol(tol: Any) -> float:
+    value = checks.real(tol, "tol", at_least=2 * ROUND_OFF)
+    if value >= 1:
+        raise ValueError(f"tol must be below 1, got {value:g}; or use a Sampler with method='approximate'")
+    return value

@@ -20,7 +20,8 @@ from .._conditioning.prediction import predict
 from .._embedding.problem import Problem
 from .._machine import threads
 from .._noise.stream import Stream
-from .base import BaseSampler, Resources, field_map_of, provenance
+from .base import BaseSampler, field_map_of, provenance
+from .drawing import Resources
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,15 +1,12 @@
 """The sampler: a model and a grid, planned once and then drawn from."""
 
-import importlib
 from dataclasses import replace
 from typing import Any, TypedDict, Unpack
 
 import numpy as np
 
-from .. import _backends
 from .._arguments import checks
 from .._arguments.types import (
-    BACKENDS,
     ArrayLike,
     BackendLike,
     Device,
@@ -35,9 +32,10 @@ from .._methods.traced import traced_plan
 from .._models.base import ModelLike, checked_model, terms_of, traced_parameters
 from .._noise.stream import Stream
 from .._planner.caching import cached_plan
-from .base import BaseSampler, Resources
+from .base import BaseSampler
 from .conditional import ConditionalSampler, Prior, condition
 from .dependent import Windows
+from .drawing import Resources, with_imported_backend
 from .mean import checked_mean
 
 
@@ -134,7 +132,7 @@ class Sampler(BaseSampler):
             stationary=stationary,
             radius=radius,
         )
-        resources = self._resources = _checked_resources(backend, device, max_memory, workers, sharding)
+        resources = self._resources = Resources.checked(backend, device, max_memory, workers, sharding)
         ops = resources.backend.ops
         problem = Problem(terms, grid, options, ops, checks.precision(dtype, ops), resources.max_memory)
         self._problem = problem
@@ -290,22 +288,9 @@ class Sampler(BaseSampler):
         return f"Sampler({model}, {self._grid}, backend={self.backend!r}, dtype={self.dtype.name!r})"
 
 
-def _checked_resources(backend: Any, device: Any, max_memory: Any, workers: Any, sharding: Any) -> Resources:
-    if workers is not None:
-        workers = checks.size(workers, "workers")
-    if max_memory is not None:
-        max_memory = checks.byte_count(max_memory, "max_memory", at_least=1)
-    resolved = _backends.resolve(backend, device, workers)
-    if sharding is not None:
-        resolved.shards(sharding)  # raises for one that it cannot use
-    return Resources(resolved, max_memory, sharding, workers)
-
-
 def _restore(arguments: dict[str, Any]) -> Sampler:
     """Stored pickles name this function."""
-    if arguments["backend"] not in BACKENDS:
-        arguments = arguments | {"backend": importlib.import_module(arguments["backend"])}
-    return Sampler(**arguments)
+    return Sampler(**with_imported_backend(arguments))
 
 
 class SamplerOptions(TypedDict, total=False):
