@@ -18,6 +18,7 @@ from ._output.xarray import to_xarray
 from ._planner.caching import cache_clear, cache_info, set_cache_limit
 from ._planner.eigenvalues import eigenvalues
 from ._samplers.conditional import ConditionalSampler
+from ._samplers.family import Family
 from ._samplers.sampler import Sampler, sample
 from ._version import __version__
 
@@ -29,6 +30,7 @@ __all__ = [
     "Custom",
     "EmbeddingError",
     "Exponential",
+    "Family",
     "FractionalBrownian",
     "FractionalGaussianNoise",
     "Gaussian",

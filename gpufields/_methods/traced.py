@@ -39,9 +39,10 @@ def traced_plan(problem: Problem, model: Model) -> Plan:
         raise TypeError("traced model parameters need backend='jax', with method='standard' and a torus")
     if problem.options.method != "standard" or not torus or not problem.stationary:
         raise ValueError(
-            "a plan cannot be searched for while model parameters are traced: pin it with method='standard' "
-            "and torus=..., for a stationary model. A torus works for all angles and shorter lengths if each "
-            "side is twice the grid's, and twice the cells in which the longest covariance falls to tol / 100"
+            "a plan cannot be searched for while model parameters are traced: use gf.Family, which is "
+            "planned "
+            "for their whole range. Or pin the plan of a stationary model with method='standard' and "
+            "torus=..."
         )
     even = len(torus) == 1 or problem.terms.even
     ops.transforms.check_size(torus)

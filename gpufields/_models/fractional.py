@@ -9,7 +9,7 @@ from scipy.special import beta, betaincc
 
 from .._arguments import checks
 from .._arguments.types import Real
-from .._arrays import Array, clip, namespace, polynomial, safe_power
+from .._arrays import Array, clip, is_traced, namespace, polynomial, safe_power
 from .base import Model
 from .mixture import ORDER, Mixture, power_series
 from .radial import Radial
@@ -23,11 +23,13 @@ _FAR_LAG, _FAR_TERMS = 4.0, 14
 class PowerProfile(Mixture):
     """ψ(u) = -u^hurst, a generalised covariance: it is a mixture up to an infinite constant."""
 
-    hurst: float
+    hurst: Any
 
     stationary = False
 
     def variogram(self, u: Array) -> Array:
+        if is_traced(self.hurst):
+            raise TypeError("hurst can be traced only in the function of a gf.Family")
         return safe_power(u, self.hurst)
 
     def correlation(self, u: Array) -> Array:
@@ -71,20 +73,21 @@ class FractionalBrownian(Radial):
     array([2., 6.])
     """
 
-    hurst: float
-    scale: float = 1.0
+    hurst: Real
+    scale: Real = 1.0
+
+    _traceable = ("length", "angle", "hurst", "scale")
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        lengths = self.length if isinstance(self.length, tuple) else (self.length,)
-        for value in (self.angle, *lengths):  # none may be traced
-            checks.real(value, "length or angle of FractionalBrownian")
-        self._set(hurst=_checked_hurst(self.hurst), scale=checks.real(self.scale, "scale", at_least=0))
+        hurst = checks.real_or_traced(self.hurst, "hurst")
+        scale = checks.real_or_traced(self.scale, "scale", at_least=0)
+        self._set(hurst=hurst if is_traced(hurst) else _checked_hurst(hurst), scale=scale)
 
     def _profile(self) -> PowerProfile:
         return PowerProfile(self.hurst)
 
-    def _weight(self) -> float:
+    def _weight(self) -> Any:
         return self.scale
 
     def _scaled(self, factor: Any) -> Model:

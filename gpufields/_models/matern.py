@@ -7,13 +7,14 @@ geometrically and has positive weights, so nothing overflows or cancels, however
 import functools
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import gammainc
 
 from .._arguments import checks
-from .._arrays import Array, clip, namespace, polynomial, safe_power
+from .._arguments.types import Real
+from .._arrays import Array, clip, is_traced, namespace, polynomial, safe_power
 from .mixture import ORDER, Mixture, window
 from .radial import Stationary
 from .table import LogTable
@@ -30,11 +31,13 @@ _BAND_DEPTH, _TABLE_DEPTH = 80, 130
 
 @dataclass(frozen=True)
 class MaternProfile(Mixture):
-    nu: float
+    nu: Any
 
     least_mass = 1e-22  # no band is found by subtraction
 
     def log_correlation(self, u: Array) -> Array:
+        if is_traced(self.nu):
+            raise TypeError("nu can be traced only in the function of a gf.Family")
         xp, table = namespace(u), _table(self.nu)
         log = -xp.exp(table(u))
         is_tiny = u < table.low
@@ -43,7 +46,7 @@ class MaternProfile(Mixture):
         return xp.where(u > table.high, -math.inf, log)
 
     def correlation(self, u: Array) -> Array:
-        if self.nu not in _CLOSED_FORMS:
+        if is_traced(self.nu) or self.nu not in _CLOSED_FORMS:
             return super().correlation(u)
         z = clip(safe_power(2 * self.nu * u, 0.5), None, _UNDERFLOW)
         return polynomial(_CLOSED_FORMS[self.nu], z) * namespace(u).exp(-z)
@@ -89,11 +92,13 @@ class Matern(Stationary):
     array([1.    , 0.4834])
     """
 
-    nu: float
+    nu: Real
+
+    _traceable = ("length", "variance", "angle", "nu")
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set(nu=checks.real(self.nu, "nu", above=0))
+        self._set(nu=checks.real_or_traced(self.nu, "nu", above=0))
 
     def _profile(self) -> MaternProfile:
         return MaternProfile(self.nu)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -42,7 +42,9 @@ class Radial(Model):
         raise NotImplementedError
 
     def _term(self, ndim: int) -> RadialTerm:
-        return RadialTerm(self, self._profile(), self._weight(), self._matrix(ndim))
+        lengths = self.length if isinstance(self.length, tuple) else (self.length,) * ndim
+        axes = self._principal_axes() if isinstance(self.length, tuple) else None
+        return RadialTerm(self, self._profile(), self._weight(), _matrix(lengths, axes), lengths, axes)
 
     @property
     def _has_angle(self) -> bool:
@@ -56,21 +58,6 @@ class Radial(Model):
             raise ValueError(f"angle applies in 2 dimensions, not {ndim}: use rotation")
         if isinstance(self.rotation, tuple) and len(self.rotation) != ndim:
             raise ValueError(f"rotation must be {ndim} x {ndim}, to match length, the grid and the lags")
-
-    def _matrix(self, ndim: int) -> list[list[Any]]:
-        """The map from a lag to scaled principal coordinates."""
-        lengths: tuple[Any, ...] = self.length if isinstance(self.length, tuple) else (self.length,) * ndim
-        axes = self._principal_axes()
-        if axes is None or self._is_isotropic():
-            return [[1 / length if i == k else 0 for k in range(ndim)] for i, length in enumerate(lengths)]
-        return [
-            [_zero_if_rounded(axes[k][i]) / length for k in range(ndim)] for i, length in enumerate(lengths)
-        ]
-
-    def _is_isotropic(self) -> bool:
-        if not isinstance(self.length, tuple):
-            return True
-        return not any(map(is_traced, self.length)) and len(set(self.length)) == 1
 
     def _principal_axes(self) -> Any:
         """As the columns of a matrix, or `None` for the grid's own."""
@@ -87,7 +74,7 @@ class Stationary(Radial):
 
     variance: Real = 1.0
 
-    _traceable = ("length", "variance", "angle")
+    _traceable: ClassVar[tuple[str, ...]] = ("length", "variance", "angle")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -95,6 +82,14 @@ class Stationary(Radial):
 
     def _weight(self) -> Any:
         return self.variance
+
+
+def _matrix(lengths: tuple[Any, ...], axes: Any) -> list[list[Any]]:
+    """The map from a lag to scaled principal coordinates."""
+    ndim = len(lengths)
+    if axes is None or (not any(map(is_traced, lengths)) and len(set(lengths)) == 1):
+        return [[1 / length if i == k else 0 for k in range(ndim)] for i, length in enumerate(lengths)]
+    return [[_zero_if_rounded(axes[k][i]) / length for k in range(ndim)] for i, length in enumerate(lengths)]
 
 
 def _checked_length(length: Any) -> Any:

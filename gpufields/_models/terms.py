@@ -69,6 +69,9 @@ class RadialTerm(Term):
     weight: Any
     #: Rows of the map from a lag to scaled principal coordinates.
     matrix: Sequence[Sequence[Any]]
+    #: What it is made of: a length for each principal axis, and those axes as columns; `None` for the grid's.
+    lengths: Sequence[Any]
+    axes: Sequence[Sequence[Any]] | None
 
     @property
     def stationary(self) -> bool:

@@ -1,7 +1,7 @@
 """How the split treats each term of a model."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeGuard
 
 import numpy as np
@@ -98,5 +98,6 @@ def _shortened(phi: Truncation, radius: float) -> tuple[Compact, RadialTerm]:
         return sigma.profile(t_squared) - height * (namespace(x).expm1(x) - x)
 
     matrix = np.multiply(phi.term.matrix, math.sqrt(rate) / phi.diameter).tolist()
-    wide = RadialTerm(phi.term.model, GAUSSIAN, height * math.exp(rate), matrix)
+    lengths = np.multiply(phi.term.lengths, phi.diameter / math.sqrt(rate)).tolist()
+    wide = replace(phi.term, profile=GAUSSIAN, weight=height * math.exp(rate), matrix=matrix, lengths=lengths)
     return Compact(phi.matrix, radius, profile), wide

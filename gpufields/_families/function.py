@@ -1,0 +1,176 @@
+"""The user's function and its bounds: from parameters to the rows of numbers that a draw takes."""
+
+import inspect
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from .._arguments import checks
+from .._arrays import Array, as_real_array, is_traced, like, to_numpy
+from .._arrays.libraries import jax_in_float64
+from .._arrays.ops import ArrayOps
+from .._models.base import Model
+from .envelope import Envelope, trials
+from .numbers import Kind, Numbers, read
+
+#: The other arguments of the methods that take parameters.
+_RESERVED = ("self", "seed", "count", "start", "sharding", "xi")
+
+
+class Survey(NamedTuple):
+    """What trying the function showed."""
+
+    envelopes: tuple[Envelope, ...]
+    #: With shape `(trials, terms, numbers)`.
+    rows: np.ndarray
+
+
+@dataclass(frozen=True)
+class BoundedFunction:
+    function: Callable[..., Model]
+    names: tuple[str, ...]
+    bounds: tuple[tuple[float, float], ...]
+    ndim: int
+
+    def __hash__(self) -> int:
+        return hash((self.names, self.bounds))  # a callable need not be hashable
+
+    @classmethod
+    def checked(cls, function: Any, bounds: Any, ndim: int) -> Self:
+        if isinstance(function, Model) or not callable(function):
+            raise TypeError(
+                "function must take the parameters as keywords and return a model, as gf.Matern does; "
+                f"got {function!r}"
+            )
+        if not isinstance(bounds, Mapping) or not bounds:
+            raise TypeError("bounds must map each parameter's name to (low, high), as in {'length': (2, 50)}")
+        for name in bounds:
+            if not isinstance(name, str) or name in _RESERVED:
+                raise ValueError(f"bounds cannot name a parameter {name!r}: rename it in your function")
+        _check_signature(function, list(bounds))
+        return cls(function, tuple(bounds), tuple(_checked_pair(*item) for item in bounds.items()), ndim)
+
+    def survey(self) -> Survey:
+        first, rows = None, []
+        with jax_in_float64():
+            for point in dict.fromkeys(tuple(x.tolist()) for x in trials(np.array(self.bounds))):
+                try:
+                    kinds, row = self._read(point)
+                except Exception as error:
+                    error.add_note(f"The Family tried its function at {self._label(point)}, within bounds.")
+                    raise
+                first = first or kinds
+                self._require_kinds(kinds, first, point)
+                rows.append(row)
+        table = np.array(rows, float)
+        numbers = (Numbers.of(table[:, k], self.ndim) for k in range(table.shape[1]))
+        return Survey(tuple(map(Envelope.around, first or (), numbers)), table)
+
+    def columns(self, parameters: Mapping[str, Any]) -> list[Array]:
+        """The parameters in order. Those that are not traced are on the host, and within bounds."""
+        if set(parameters) != set(self.names):
+            given = ", ".join(parameters) or "none"
+            raise TypeError(f"this family takes the keywords {', '.join(self.names)}; got {given}")
+        return [_checked_values(parameters[name], name, pair) for name, pair in zip(self.names, self.bounds)]
+
+    def model(self, point: Sequence[Any]) -> Model:
+        return self.function(**dict(zip(self.names, point)))
+
+    def rows(self, points: np.ndarray, envelopes: Sequence[Envelope]) -> np.ndarray:
+        """For points with shape `(fields, parameters)`. Raises for a model that was not planned for."""
+        planned, rows = tuple(envelope.kind for envelope in envelopes), []
+        with jax_in_float64():
+            for point in points.tolist():
+                kinds, row = self._read(point)
+                self._require_kinds(kinds, planned, point)
+                rows.append(row)
+        table = np.array(rows, float)
+        held = self._are_held(table, envelopes)
+        if not held.all():
+            point = points[held.argmin()].tolist()
+            raise ValueError(
+                f"at {self._label(point)}, function returns {self.model(point)}, which lies beyond the "
+                "models "
+                "that it returned when the Family was planned. Make it depend on its parameters alone, and "
+                "without narrow peaks; or make the model's own numbers the parameters"
+            )
+        return table
+
+    def traced_rows(self, ops: ArrayOps, points: Array, envelopes: Sequence[Envelope]) -> Array:
+        """As `rows`, but NaN for a point out of bounds or a model that was not planned for."""
+        xp, planned = ops.xp, tuple(envelope.kind for envelope in envelopes)
+
+        def of_one_field(point: Array) -> Array:
+            kinds, row = self._read(list(point))
+            self._require_kinds(kinds, planned, ["(traced)"] * len(self.names))
+            return xp.asarray(row, dtype=points.dtype)
+
+        table = ops.vmap(of_one_field, points)
+        low, high = like(np.transpose(self.bounds), points)
+        is_valid = xp.all((points >= low) & (points <= high), axis=1) & self._are_held(table, envelopes)
+        return table * xp.where(is_valid, 1.0, math.nan)[:, None, None]
+
+    def _read(self, point: Sequence[Any]) -> tuple[tuple[Kind, ...], list[list[Any]]]:
+        return read(self.model(point), self.ndim)
+
+    def _are_held(self, table: Array, envelopes: Sequence[Envelope]) -> Array:
+        held = True
+        for k, envelope in enumerate(envelopes):
+            held &= envelope.holds(Numbers.of(table[:, k], self.ndim))
+        return held
+
+    def _require_kinds(
+        self, kinds: tuple[Kind, ...], planned: tuple[Kind, ...], point: Sequence[Any]
+    ) -> None:
+        if kinds != planned:
+            raise ValueError(
+                f"function returns another kind of model at {self._label(point)} than elsewhere within "
+                "bounds. Only lengths, angles, variances, Matérn's nu and the Hurst exponent may vary: "
+                "make a Family for each kind"
+            )
+
+    def _label(self, point: Sequence[Any]) -> str:
+        return ", ".join(f"{name}={value}" for name, value in zip(self.names, point))
+
+
+def _check_signature(function: Callable[..., Any], names: list[str]) -> None:
+    try:
+        signature = inspect.signature(function)
+    except ValueError:  # some built-in callables have none
+        return
+    try:
+        signature.bind(**dict.fromkeys(names))
+    except TypeError as error:
+        raise TypeError(f"bounds must name the keywords of function: {error}") from None
+
+
+def _checked_pair(name: str, pair: Any) -> tuple[float, float]:
+    label = f"bounds[{name!r}]"
+    try:
+        low, high = pair
+    except (TypeError, ValueError):
+        raise TypeError(f"{label} must be a pair (low, high), got {pair!r}") from None
+    low, high = checks.real(low, label), checks.real(high, label)
+    if low > high:
+        raise ValueError(f"{label} must be (low, high) in that order, got {pair!r}")
+    return low, high
+
+
+def _checked_values(values: Any, name: str, bounds: tuple[float, float]) -> Array:
+    if isinstance(values, list | tuple) and any(map(is_traced, values)):
+        raise TypeError(f"{name} must be one array, not a list of traced numbers: stack them")
+    values = as_real_array(values, name)
+    if is_traced(values):
+        return values
+    values = to_numpy(values)
+    # A bound that was rounded to the values' precision still counts as that bound.
+    low, high = np.array(bounds).astype(values.dtype)
+    outside = values[~((values >= low) & (values <= high))]
+    if outside.size:
+        raise ValueError(
+            f"{name}={outside[0]} is outside its bounds {bounds}: make a Family with wider bounds"
+        )
+    return values.astype(float).clip(*bounds)

@@ -1,0 +1,240 @@
+"""Terms as sums of Gaussians `exp(-r² / 2 width²)` with positive weights, shared between two levels.
+
+Widths are scaled distances. Those below a *cut* go to the torus, and the others to the band of frequencies.
+What is too narrow to reach the next grid point is white noise.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.special import gammainccinv
+
+from .._arrays import Array, clip, like, namespace
+from .._arrays.ops import ArrayOps
+from .envelope import Envelope, Range
+from .numbers import Numbers
+
+#: A moving width is handed from the torus to the band over this factor below the cut.
+_HANDOVER = 1.5
+#: exp(-this) underflows in any precision.
+_UNDERFLOW = 800
+
+
+class Gaussians(NamedTuple):
+    #: With shape `(count,)` if they are the same for all models, or else `(fields, count)`.
+    widths: Array
+    #: With shape `(fields, count)`, for a term of weight 1.
+    weights: Array
+
+
+class Parts(NamedTuple):
+    #: With shape `(fields, 1)`, or a number.
+    white: Array
+    narrow: Gaussians | None
+    wide: Gaussians | None
+    #: The variogram of a random plane, over the squared scaled distance; `None` for a stationary term.
+    plane: Array = None
+
+
+class Mixture:
+    """It is hashable, and holds no array: JAX takes it as a constant."""
+
+    cut: float
+
+    @property
+    def wide_widths(self) -> Range | None:
+        """What the band must hold."""
+        raise NotImplementedError
+
+    @property
+    def narrow_limits(self) -> np.ndarray:
+        """The largest width that each narrow Gaussian can have."""
+        raise NotImplementedError
+
+    @property
+    def needs_torus(self) -> bool:
+        return True
+
+    def parts(self, ops: ArrayOps, numbers: Numbers) -> Parts:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Ladder(Mixture):
+    """The trapezoid rule in the logarithm of the width. Its widths stay put, so none ever changes level.
+
+    Rung `j` has width `cut * exp(j * step)`. Those up to `white` are white noise, and those from 1 on are
+    wide.
+    """
+
+    cut: float
+    step: float
+    first: int
+    white: int
+    last: int
+
+    @classmethod
+    def spanning(cls, cut: float, step: float, lowest: float, white: float, highest: float) -> Self:
+        first, last = math.floor(math.log(lowest / cut) / step), math.ceil(math.log(highest / cut) / step)
+        white_rung = min(math.floor(math.log(white / cut) / step), 0)
+        return cls(cut, step, min(first, white_rung), white_rung, max(last, white_rung))
+
+    @property
+    def wide_widths(self) -> Range | None:
+        return Range(self.cut, self.cut * math.exp(self.last * self.step)) if self.last > 0 else None
+
+    @property
+    def narrow_limits(self) -> np.ndarray:
+        return self.cut * np.exp(self.step * np.arange(self.white + 1, min(self.last, 0) + 1))
+
+    def _logs(self, ops: ArrayOps, numbers: Numbers) -> Array:
+        """log(width² / length²) of each rung."""
+        rungs = like(np.arange(self.first, self.last + 1.0), numbers.length)
+        return 2 * (self.step * rungs + ops.xp.log(self.cut / numbers.length))
+
+    def _shared_out(self, weights: Array, below_first: Array) -> Parts:
+        def rungs(start: int, stop: int) -> Gaussians | None:
+            if start >= stop:
+                return None
+            widths = like(self.cut * np.exp(self.step * np.arange(start, stop)), weights)
+            return Gaussians(widths, weights[:, start - self.first : stop - self.first])
+
+        white = namespace(weights).sum(weights[:, : self.white + 1 - self.first], axis=1, keepdims=True)
+        return Parts(
+            white + below_first, rungs(self.white + 1, min(self.last, 0) + 1), rungs(1, self.last + 1)
+        )
+
+
+def ladder_step(nu: float, error: float) -> float:
+    """The step at which the rule errs by at most that for a gamma density of shape `nu`.
+
+    On a contour `y` off the real line, the error is at most `2 exp(-pi y / step) / cos(y)^nu`.
+    """
+    y = np.linspace(0, np.pi / 2, 2000)[1:-1]
+    return float((np.pi * y / (math.log(2 / error) - nu * np.log(np.cos(y)))).max())
+
+
+@dataclass(frozen=True)
+class MaternLadder(Ladder):
+    """The squared width, over the squared length, has a gamma density of shape `nu` and mean 1."""
+
+    @classmethod
+    def of(cls, envelope: Envelope, cut: float, white: float, error: float) -> Self:
+        nu, length = envelope.smoothness, envelope.length
+        # Below the first rung the weights are a geometric series, or negligible anyway.
+        geometric = math.sqrt(error / nu.high)
+        negligible = math.exp((math.log(error) / nu.low - 1) / 2)
+        highest = length.high * math.sqrt(gammainccinv(nu.low, error) / nu.low)
+        lowest = length.low * max(geometric, negligible)
+        return cls.spanning(cut, ladder_step(nu.high, error), lowest, white, highest)
+
+    def parts(self, ops: ArrayOps, numbers: Numbers) -> Parts:
+        xp, nu = ops.xp, numbers.smoothness
+        logs = self._logs(ops, numbers)
+        logs = xp.minimum(logs, xp.log1p(_UNDERFLOW / nu) + 1)  # which keeps gradients finite
+        weights = xp.exp(nu * (logs - xp.expm1(logs)))
+        ratio = xp.exp(-2 * self.step * nu)
+        below_first = weights[:, :1] * ratio / -xp.expm1(-2 * self.step * nu)
+        total = xp.sum(weights, axis=1, keepdims=True) + below_first
+        return self._shared_out(weights / total, below_first / total)
+
+
+@dataclass(frozen=True)
+class FractionalLadder(Ladder):
+    """The variogram `r^(2 H)` has weights that grow as `width^(2 H)`, without end.
+
+    On the grid, the rungs beyond the last add a power series in `r²`. Two Gaussians match its terms from the
+    second to the fifth, by Gauss's rule, and a random plane makes up the first.
+    """
+
+    #: Those two Gaussians are at most this many times wider than the last rung.
+    BEYOND = 4.0
+
+    @classmethod
+    def of(cls, diameter: float, cut: float, white: float, error: float) -> Self:
+        highest = max(diameter / math.sqrt(2 * cls.largest_exponent(error)), 2 * cut)
+        return cls.spanning(cut, ladder_step(1, error), white, white, highest)
+
+    @staticmethod
+    def largest_exponent(error: float) -> float:
+        """Of the last rung's Gaussian on the grid, `z`.
+
+        The series' rest is below `z^5 / 10^4` of the variogram.
+        """
+        return float((1e4 * error) ** (1 / 5))
+
+    @property
+    def wide_widths(self) -> Range:
+        return Range(self.cut, self.BEYOND * self.cut * math.exp(self.last * self.step))
+
+    def parts(self, ops: ArrayOps, numbers: Numbers) -> Parts:
+        xp, hurst, log_ratio = ops.xp, numbers.smoothness, 2 * self.step
+        logs = hurst * (self._logs(ops, numbers) + math.log(2)) - ops.special("gammaln", 1 - hurst)
+        weights = log_ratio * hurst * xp.exp(logs)
+        white, narrow, wide, _ = self._shared_out(weights, weights[:, :1] / xp.expm1(log_ratio * hurst))
+        assert wide is not None
+
+        # Rung `last + j` has `x = exp(-j log_ratio)` times the last one's rate. These are the sums of x^(p -
+        # H).
+        m1, m2, m3, m4, m5 = (1 / xp.expm1(log_ratio * (p - hurst)) for p in range(1, 6))
+        node_sum = (m2 * m5 - m3 * m4) / (m2 * m4 - m3 * m3)
+        node_product = (m3 * m5 - m4 * m4) / (m2 * m4 - m3 * m3)
+        apart = xp.sqrt(node_sum**2 - 4 * node_product)
+        low, high = (node_sum - apart) / 2, (node_sum + apart) / 2
+        x = xp.concat([low, high], axis=1)
+        shares = xp.concat([m2 * high - m3, m3 - m2 * low], axis=1) / apart / x**2
+        last_width, last_weight = self.cut * math.exp(self.last * self.step), weights[:, -1:]
+        plane = last_weight / (2 * last_width**2) * (m1 - xp.sum(shares * x, axis=1, keepdims=True))
+        widths = xp.concat(
+            [xp.broadcast_to(wide.widths, wide.weights.shape), last_width / xp.sqrt(x)], axis=1
+        )
+        return Parts(
+            white, narrow, Gaussians(widths, xp.concat([wide.weights, last_weight * shares], axis=1)), plane
+        )
+
+
+@dataclass(frozen=True)
+class Moving(Mixture):
+    """Fixed weights, on widths that are multiples of the length. Near the cut they change level smoothly."""
+
+    multiples: tuple[float, ...]
+    weights: tuple[float, ...]
+    white: float
+    cut: float
+    length: Range
+
+    @property
+    def wide_widths(self) -> Range | None:
+        if not self.multiples or max(self.multiples) * self.length.high <= self.cut:
+            return None
+        narrowest = max(self.cut / _HANDOVER, min(self.multiples) * self.length.low)
+        return Range(narrowest, max(self.multiples) * self.length.high)
+
+    @property
+    def narrow_limits(self) -> np.ndarray:
+        return np.minimum(np.multiply(self.multiples, self.length.high), self.cut)
+
+    @property
+    def needs_torus(self) -> bool:
+        return bool(self.white) or min(self.multiples) * self.length.low < self.cut
+
+    def parts(self, ops: ArrayOps, numbers: Numbers) -> Parts:
+        if not self.multiples:
+            return Parts(self.white, None, None)
+        xp, wide = ops.xp, self.wide_widths
+        widths = numbers.length * like(self.multiples, numbers.length)
+        weights = xp.broadcast_to(like(self.weights, widths), widths.shape)
+        if wide is None:
+            return Parts(self.white, Gaussians(widths, weights), None)
+        # Each level's share is the square of a smooth function, since its square root is an amplitude.
+        t = clip(xp.log(self.cut / widths) / math.log(_HANDOVER), 0.0, 1.0)
+        narrow_share, wide_share = (xp.sin(math.pi / 2 * _smooth_step(x)) ** 2 for x in (t, 1 - t))
+        narrow = Gaussians(clip(widths, None, self.cut), weights * narrow_share) if self.needs_torus else None
+        return Parts(self.white, narrow, Gaussians(clip(widths, wide.low, None), weights * wide_share))
+
+
+def _smooth_step(t: Array) -> Array:
+    """From 0 to 1, with three derivatives that vanish at both ends."""
+    return t**4 * (35 + t * (-84 + t * (70 - 20 * t)))

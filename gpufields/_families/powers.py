@@ -1,0 +1,99 @@
+"""The power at each frequency, as a sum over Gaussians. Axis 0 of every result counts fields.
+
+With its axes along the grid's, a Gaussian's spectrum is a product over the axes. So the sum is a matrix
+product of positive numbers, with no transform and no subtraction: it is accurate even in float32.
+"""
+
+import math
+from collections.abc import Sequence
+
+from .._arrays import Array, along, clip, cut, mesh, namespace, total
+from .._arrays.ops import ArrayOps
+from .._models.terms import Lags
+from .mixtures import Gaussians
+
+#: Below this width in cells, a sampled Gaussian has `_LAGS` lags that count; above, `_ALIASES` on each side.
+_NARROW, _LAGS, _ALIASES = 0.6, 5, 2
+#: A Gaussian this narrow is white noise in any precision.
+_WHITE = 0.05
+#: exp(-this) is as good as 0: smaller numbers would make denormal products, which are slow.
+_FLUSHED = 150
+
+
+def _gaussian(x: Array) -> Array:
+    xp, exponent = namespace(x), x * x / 2
+    return xp.where(exponent < _FLUSHED, xp.exp(-clip(exponent, None, _FLUSHED)), 0.0)
+
+
+def with_negatives(x: Array, axis: int, sign: int = 1) -> Array:
+    """Extend an even or odd function of the frequencies from 0 up to those of both signs, in order."""
+    xp = namespace(x)
+    return xp.concat([sign * xp.flip(cut(x, axis, 1, x.shape[axis]), axis=axis), x], axis=axis)
+
+
+def torus_table(ops: ArrayOps, widths: Array, size: int) -> Array:
+    """Each Gaussian's share of power at frequencies `0 ..
+
+    Size // 2`, with shape `(..., frequencies, widths)`.
+    """
+    xp = ops.xp
+    frequencies = 2 * math.pi / size * xp.astype(ops.arange(0, size // 2 + 1, "int32"), widths.dtype)[:, None]
+    widths = widths[..., None, :]
+    narrow, wide = clip(widths, _WHITE, None), clip(widths, _NARROW / 2, None)
+    by_lags = 1 + 2 * total(
+        _gaussian(lag / narrow) * xp.cos(lag * frequencies) for lag in range(1, _LAGS + 1)
+    )
+    aliases = (_gaussian(wide * (frequencies + 2 * math.pi * k)) for k in range(-_ALIASES, _ALIASES + 1))
+    return xp.where(widths < _NARROW, by_lags, math.sqrt(2 * math.pi) * wide * total(aliases)) / size
+
+
+def band_table(widths: Array, frequencies: Array, weights: Array) -> Array:
+    """As `torus_table`, for the nodes and weights of a quadrature."""
+    widths = widths[..., None, :]
+    return weights[:, None] * widths / math.sqrt(2 * math.pi) * _gaussian(widths * frequencies[:, None])
+
+
+def separable_sum(ops: ArrayOps, weights: Array, tables: Sequence[Array]) -> Array:
+    """The weighted sum, over the Gaussians, of the outer product of each axis's table."""
+    xp = ops.xp
+    fields, count = weights.shape
+    rows = weights[:, None, :]
+    for table in tables[:-1]:
+        rows = xp.reshape(rows[:, :, None, :] * table[..., None, :, :], (fields, -1, count))
+    last = xp.matrix_transpose(tables[-1])
+    power = ops.matmul(xp.reshape(rows, (-1, count)) if last.ndim == 2 else rows, last)
+    return xp.reshape(power, (fields, *(table.shape[-2] for table in tables)))
+
+
+def squared_norm(matrix: Sequence[Sequence[Array]], vectors: Lags) -> Array:
+    """`|matrix @ vector|²` for each field's own matrix, at vectors that broadcast against each other."""
+    ndim = vectors[0].ndim + 1
+    return total(
+        total(along(entry, 0, ndim) * x[None, ...] for entry, x in zip(row, vectors)) ** 2 for row in matrix
+    )
+
+
+def gaussian_sum(ops: ArrayOps, weights: Array, rates: Array, u: Array) -> Array:
+    """The sum of `weights * exp(-rates * u)`, a term at a time so that memory does not grow with them."""
+    xp = ops.xp
+
+    def add(so_far: Array, weight: Array, rate: Array) -> Array:
+        return so_far + along(weight, 0, u.ndim) * xp.exp(clip(along(-rate, 0, u.ndim) * u, -_FLUSHED, None))
+
+    return ops.fold(add, xp.zeros_like(u), weights.T, xp.broadcast_to(rates, weights.shape).T)
+
+
+def rotated_sum(
+    ops: ArrayOps,
+    gaussians: Gaussians,
+    matrix: Sequence[Sequence[Array]],
+    spacing: tuple[float, ...],
+    frequencies: Sequence[Array],
+    weights: Sequence[Array],
+) -> Array:
+    """The power of Gaussians whose spectrum is a function of one quadratic form, which `matrix` gives."""
+    widths, ndim = gaussians.widths, len(spacing)
+    cell = math.prod(spacing) ** (1 / ndim)
+    peaks = gaussians.weights * (widths / (cell * math.sqrt(2 * math.pi))) ** ndim
+    density = gaussian_sum(ops, peaks, widths**2 / 2, squared_norm(matrix, mesh(frequencies)))
+    return math.prod(mesh(weights), start=density)

@@ -1,0 +1,185 @@
+"""One term's share of each component, for a batch of fields. Axis 0 of every result counts them."""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from .._arrays import Array, Precision, Shape, along, like, mirror, safe_power, total
+from .._arrays.ops import ArrayOps
+from .._embedding.spectrum import LagFunction, spectrum
+from .._geometry.grid import Grid
+from .._models.compact import CompactProfile
+from .._models.terms import Lags
+from . import powers
+from .design import TermPlan
+from .mixtures import Gaussians, Ladder, Parts
+from .numbers import Numbers
+
+#: One for each axis.
+Tables = tuple[Array, ...]
+#: At this many standard deviations, a Gaussian is far below the round-off of a transform.
+_SUPPORT = 9.5
+#: A Gaussian so many times narrower than the widest on the torus is summed apart from it.
+_SLIM = 4
+#: A term that needs larger tables than this takes a transform instead.
+_MOST_TABLE_ROWS = 2**14
+
+
+def needs_transform(plan: TermPlan, torus: Shape) -> bool:
+    """Whether the term's power on the torus comes from its covariance, in float64, and not from tables."""
+    if plan.mixture is None:
+        return isinstance(plan.envelope.kind, CompactProfile)
+    return not plan.envelope.is_aligned or max(torus) // 2 > _MOST_TABLE_ROWS
+
+
+@dataclass(frozen=True)
+class Term:
+    ops: ArrayOps
+    grid: Grid
+    plan: TermPlan
+    #: With shape `(fields, numbers)`.
+    rows: Array
+    numbers: Numbers
+    parts: Parts
+
+    @classmethod
+    def of(cls, ops: ArrayOps, grid: Grid, plan: TermPlan, rows: Array) -> Self:
+        numbers = Numbers.of(rows, grid.ndim)
+        if plan.mixture is None:
+            parts = Parts(float(plan.envelope.kind == "nugget"), None, None)
+        else:
+            parts = plan.mixture.parts(ops, numbers)
+        return cls(ops, grid, plan, rows, numbers, parts)
+
+    def white_power(self, torus: Shape) -> Array:
+        return along((self.numbers.weight * self.parts.white)[:, 0] / math.prod(torus), 0, len(torus) + 1)
+
+    def torus_tables(self, torus: Shape) -> Tables:
+        assert self.parts.narrow
+        widths = self._in_cells(self.parts.narrow)
+        return tuple(powers.torus_table(self.ops, *axis) for axis in zip(widths, torus))
+
+    def band_tables(self, frequencies: Tables, weights: Tables) -> Tables:
+        assert self.parts.wide
+        return tuple(map(powers.band_table, self._in_cells(self.parts.wide), frequencies, weights))
+
+    def separable_power(self, gaussians: Gaussians, tables: Tables) -> Array:
+        """On one orthant."""
+        return powers.separable_sum(self.ops, self.numbers.weight * gaussians.weights, tables)
+
+    def rotated_band_power(self, frequencies: Tables, weights: Tables) -> Array:
+        """On frequencies of both signs."""
+        assert self.parts.wide
+        return self._rotated_power(
+            self.parts.wide,
+            [powers.with_negatives(x, 0, sign=-1) for x in frequencies],
+            [powers.with_negatives(x, 0) for x in weights],
+        )
+
+    def transformed_power(self, torus: Shape, dtype: Precision) -> Array:
+        """On the half spectrum; on one orthant of it, if the term is aligned."""
+        ops, xp = self.ops, self.ops.xp
+
+        def from_scalars(scalars: list[Array]) -> Array:
+            term = Term.of(ops, self.grid, self.plan, xp.stack(scalars)[None, :])
+            shares = [spectrum(ops, row, torus).values / math.prod(torus) for row in term.near_covariances()]
+            power = total(shares + term.unaliased_power(torus))
+            # The covariance is positive definite on the whole lattice, so only round-off is negative.
+            return xp.where(power < 0, 0.0, power)
+
+        def of_one_field(row: Array) -> Array:
+            return ops.in_float64(from_scalars, [row[k] for k in range(row.shape[0])], dtype)
+
+        return ops.vmap(of_one_field, self.rows)
+
+    def plane_factor(self) -> Array:
+        """From one normal an axis to the random plane's values at the corners of the grid's box."""
+        xp, ndim = self.ops.xp, self.grid.ndim
+        corners = np.array(list(itertools.product(*((0.0, n) for n in self.grid.shape)))).T
+        matrix = xp.stack(
+            [xp.stack(row, axis=1) for row in self.numbers.to_scaled(self.grid.spacing)], axis=1
+        )
+        at_corners = xp.sum(matrix[:, :, :, None] * like(corners, matrix), axis=2)
+        slope = safe_power(2 * self.numbers.weight * self.parts.plane, 0.5)
+        return xp.reshape(slope[:, :, None] * at_corners, (-1, ndim, 2**ndim))
+
+    def _in_cells(self, gaussians: Gaussians) -> list[Array]:
+        """An aligned term's widths along each axis of the grid."""
+        envelope, ndim = self.plan.envelope, self.grid.ndim
+        principal = abs(np.reshape(envelope.fixed_axes or (), (ndim, ndim))).argmax(axis=1).tolist()
+        ratios = envelope.fixed_ratios or [self.numbers.ratios[:, i : i + 1] for i in range(ndim)]
+        return [gaussians.widths * (ratios[i] / h) for i, h in zip(principal, self.grid.spacing)]
+
+    def near_covariances(self) -> list[LagFunction]:
+        """For one field, the parts that the torus holds beside the white noise."""
+        (envelope, mixture), numbers, spacing = self.plan, self.numbers, self.grid.spacing
+
+        def within(distance: float, of_u: Callable[[Array], Array]) -> LagFunction:
+            def covariance(lags: Lags) -> Array:
+                return (
+                    numbers.weight[0, 0] * of_u(powers.squared_norm(numbers.to_scaled(spacing), lags))[0, ...]
+                )
+
+            support = (distance * envelope.extents(spacing)).tolist()
+            return LagFunction(covariance, envelope.is_aligned, support, periodic=True)
+
+        if isinstance(profile := envelope.kind, CompactProfile):
+            return [
+                within(envelope.length.high, lambda u: profile.correlation(u / numbers.length[0, 0] ** 2))
+            ]
+        assert mixture and self.parts.narrow
+        (widths, weights), limits = self.parts.narrow, mixture.narrow_limits[: self._first_unaliased]
+        # Most of the Gaussians are far narrower than the widest, and need far fewer lags.
+        is_slim, parts = limits < limits.max(initial=0) / _SLIM, []
+        for members in filter(len, (np.flatnonzero(is_slim), np.flatnonzero(~is_slim))):
+            run = slice(int(members[0]), int(members[-1]) + 1)
+            of_u = partial(powers.gaussian_sum, self.ops, weights[:, run], 0.5 / widths[..., run] ** 2)
+            parts.append(within(_SUPPORT * limits[run].max(), of_u))
+        return parts
+
+    def unaliased_power(self, torus: Shape) -> list[Array]:
+        """For one field, the rest of the torus's power, if any: the spectrum of such Gaussians is known."""
+        first, narrow = self._first_unaliased, self.parts.narrow
+        if first is None or narrow is None:
+            return []
+        per_axis = [*map(np.fft.fftfreq, torus[:-1]), np.fft.rfftfreq(torus[-1])]
+        frequencies = [like(2 * np.pi * x, self.rows) for x in per_axis]
+        weights = [like([2 * np.pi / m], self.rows) for m in torus]
+        gaussians = Gaussians(narrow.widths[first:], narrow.weights[:, first:])
+        return [self._rotated_power(gaussians, frequencies, weights)[0, ...]]
+
+    @property
+    def _first_unaliased(self) -> int | None:
+        """The first narrow rung of a rotated ladder whose spectrum ends before the Nyquist frequency."""
+        envelope, mixture = self.plan
+        if envelope.is_aligned or not isinstance(mixture, Ladder):
+            return None
+        is_unaliased = np.pi * mixture.narrow_limits >= _SUPPORT * envelope.slopes(self.grid.spacing).max()
+        return int(is_unaliased.argmax()) if is_unaliased.any() else None
+
+    def _rotated_power(self, gaussians: Gaussians, frequencies: list[Array], weights: list[Array]) -> Array:
+        spacing, scaled = (
+            self.grid.spacing,
+            Gaussians(gaussians.widths, self.numbers.weight * gaussians.weights),
+        )
+        matrix = self.numbers.to_scaled_frequency(spacing)
+        return powers.rotated_sum(self.ops, scaled, matrix, spacing, frequencies, weights)
+
+
+def unfolded_torus(power: Array, torus: Shape) -> Array:
+    """From one orthant to the half spectrum."""
+    for axis, size in enumerate(torus[:-1], 1):
+        power = mirror(power, axis, size)
+    return power
+
+
+def unfolded_band(power: Array) -> Array:
+    """From one orthant to frequencies of both signs."""
+    for axis in range(1, power.ndim):
+        power = powers.with_negatives(power, axis)
+    return power
