@@ -16,7 +16,7 @@ class Report:
     Attributes
     ----------
     method : str
-        The method in use; never `"auto"`.
+        The method in use; never `"auto"`. A `Family` has `"mixture"`.
     exact : bool
         Whether `covariance_error` is within `tol`.
     stationary : bool
@@ -25,9 +25,14 @@ class Report:
         The embedding's shape, or `None` for `"cholesky"`.
     covariance_error : float
         A bound on the error of any covariance on the grid; of the variogram if not `stationary`.
-    min_eigenvalue, negative_count, negative_sum, negative_sum_squares
-        Of the embedding, or the dense matrix, before negative eigenvalues are set to 0. The sum is of their
-        absolute values.
+    min_eigenvalue : float
+        Of the embedding, or the dense matrix, before negative eigenvalues are set to 0.
+    negative_count : int
+        How many were negative.
+    negative_sum : float
+        The sum of their absolute values.
+    negative_sum_squares : float
+        The sum of their squares.
     rho : float
         What `"approximate"` multiplies the field by: Wood and Chan's (4.2).
     error_variance : float
@@ -40,10 +45,14 @@ class Report:
         The farthest that conditioning moved a datum.
     points : int
         Points in the grid.
-    memory, work_memory : int
-        Bytes of factors held on the device, and of temporaries for one field.
-    backend, dtype : str
-        Where the fields are drawn, and in what precision.
+    memory : int
+        Bytes of factors held on the device.
+    work_memory : int
+        Bytes of temporaries for one field.
+    backend : str
+        Where the fields are drawn.
+    dtype : str
+        Their precision.
 
     Examples
     --------
