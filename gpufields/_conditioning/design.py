@@ -160,9 +160,8 @@ class Design:
             if differs.any():
                 raise ValueError(
                     f"{name_rows(np.flatnonzero(differs))} gives {values[differs][0]:g} at the first grid "
-                    "point, "
-                    f"where a fractional Brownian field is {level:g}: pass unknown_mean=True to free its "
-                    "level"
+                    f"point, where a fractional Brownian field is {level:g}: pass unknown_mean=True to "
+                    "free its level"
                 )
             values = np.append(np.where(at_anchor, level, values), level)
         sites.merged(values)

@@ -93,9 +93,8 @@ class BoundedFunction:
             point = points[held.argmin()].tolist()
             raise ValueError(
                 f"at {self._label(point)}, function returns {self.model(point)}, which lies beyond the "
-                "models "
-                "that it returned when the Family was planned. Make it depend on its parameters alone, and "
-                "without narrow peaks; or make the model's own numbers the parameters"
+                "models that it returned when the Family was planned. Make it depend on its parameters "
+                "alone, and without narrow peaks; or make the model's own numbers the parameters"
             )
         return table
 

@@ -40,9 +40,8 @@ def traced_plan(problem: Problem, model: Model) -> Plan:
     if problem.options.method != "standard" or not torus or not problem.stationary:
         raise ValueError(
             "a plan cannot be searched for while model parameters are traced: use gf.Family, which is "
-            "planned "
-            "for their whole range. Or pin the plan of a stationary model with method='standard' and "
-            "torus=..."
+            "planned for their whole range. Or pin the plan of a stationary model with "
+            "method='standard' and torus=..."
         )
     even = len(torus) == 1 or problem.terms.even
     ops.transforms.check_size(torus)

@@ -175,8 +175,8 @@ def find_spill(kernel: Kernel, tiles: Tiles, lattice: Shape, threshold: float) -
         if errors.points > _MOST_BOX_POINTS:
             raise Rejected(
                 f"each datum would need a patch of over {_MOST_BOX_POINTS} points. The range is too many "
-                "cells "
-                "for a Custom or compact model, or the lengths in cells differ too much between the axes"
+                "cells for a Custom or compact model, or the lengths in cells differ too much between the "
+                "axes"
             )
         matters = errors.matters(threshold)
         if not matters.any():
