@@ -105,12 +105,12 @@ def test_workers_bounds_all_threads_of_set_up(name, monkeypatch, empty_cache):
         monkeypatch.setattr(module, function, watched)
 
     watch(np.linalg, "eigh", lambda _: blas_threads())
-    watch(scipy.linalg, "solve_triangular", lambda _: blas_threads())
+    watch(scipy.linalg.lapack, "dpstrf", lambda _: blas_threads())
     watch(scipy.fft, "dct", lambda options: {options["workers"]})
     with threadpoolctl.threadpool_limits(2):
         sampler = gf.Sampler(gf.Matern(nu=1, length=900), gf.Grid((700, 700)), workers=1, backend=name)
         sampler.condition([[3, 4], [90, 9]], [1, 2])
-        assert seen == {"eigh": {1}, "solve_triangular": {1}, "dct": {1}} and blas_threads() == {2}
+        assert seen == {"eigh": {1}, "dpstrf": {1}, "dct": {1}} and blas_threads() == {2}
 
 
 def test_overlapping_limits_restore_the_users_setting():
