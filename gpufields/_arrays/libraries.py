@@ -19,6 +19,7 @@ Shape: TypeAlias = tuple[int, ...]
 Precision: TypeAlias = Literal["float32", "float64"]
 
 
+@functools.cache
 def itemsize(dtype: str) -> int:
     return np.dtype(dtype).itemsize
 

@@ -1,5 +1,6 @@
 """A whole field: the sum of independent components, plus the mean."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -42,11 +43,11 @@ class Factors(Node):
     def torus_noise_size(self) -> int:
         return sum(torus.noise_size for torus in self.tori)
 
-    @property
+    @functools.cached_property
     def smooth_noise_size(self) -> int:
         return sum(smooth.noise_size for smooth in self.smooths)
 
-    @property
+    @functools.cached_property
     def noise_size(self) -> int:
         return self.torus_noise_size + self.smooth_noise_size
 

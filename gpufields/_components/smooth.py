@@ -73,11 +73,11 @@ class Dense(Node):
 
 
 class LastProduct(NamedTuple):
-    """A smooth field that still wants interpolating along axis 0. A kernel does that as it writes."""
+    """A smooth field that still wants interpolating along one axis. A kernel does that as it writes."""
 
     #: From a panel's nodes to its points.
     weights: Array
-    #: With shape `(fields, panels, nodes of a panel, points of the other axes)`.
+    #: With shape `(fields times the earlier axes, panels, nodes of a panel, points of the later axes)`.
     nodes: Array
 
 
@@ -102,12 +102,12 @@ class Smooth(Node):
         nodes = adjoint_maps(ops, self.maps, x)
         return ops.xp.concat([level.adjoint(ops, nodes) for level in self.levels], axis=1)
 
-    def all_but_last_product(self, ops: ArrayOps, xi: Array) -> LastProduct:
-        """`apply`, short of its largest step. Axis 0 must have `Panels`."""
-        panels = self.maps[0]
+    def all_but_last_product(self, ops: ArrayOps, xi: Array, axis: int) -> LastProduct:
+        """`apply`, short of its largest step, along that axis of the grid, which must have `Panels`."""
+        panels = self.maps[axis]
         assert isinstance(panels, Panels)
-        nodes = apply_maps(ops, (None, *self.maps[1:]), self._at_nodes(ops, xi))
-        shape = (xi.shape[0], panels.count, panels.matrix.shape[1], -1)
+        nodes = apply_maps(ops, (*self.maps[:axis], None, *self.maps[axis + 1 :]), self._at_nodes(ops, xi))
+        shape = (math.prod(nodes.shape[: axis + 1]), panels.count, panels.matrix.shape[1], -1)
         return LastProduct(panels.matrix, ops.xp.reshape(nodes, shape))
 
     def _at_nodes(self, ops: ArrayOps, xi: Array) -> Array:

@@ -1,5 +1,6 @@
 """A stationary field on a torus, cropped to the grid."""
 
+import functools
 import math
 from dataclasses import dataclass, replace
 
@@ -46,7 +47,7 @@ class Torus(Node):
     _children = ("amplitude",)
     _structure = ("torus", "shape", "folded")
 
-    @property
+    @functools.cached_property
     def noise_size(self) -> int:
         return 2 * math.prod(half(self.torus))
 

@@ -15,6 +15,8 @@ from .threefry import threefry
 
 def open_stream(ops: ArrayOps, seed: Any, start: Any, count: int) -> Stream:
     """The noise of fields `start .. start + count - 1` of a seed, from the user's arguments."""
+    if type(seed) is type(start) is int and 0 <= seed < 2**64 and 0 <= start < 2**64 - count:
+        return Stream.of(seed, count, start)  # the usual case, and a small draw would notice the rest
     if not is_traced(start) and checks.integer(start, "start") + count > 2**64:
         raise ValueError("start + count must be at most 2**64")
     parts = [key_of(ops, seed), _integer_words(start, "start")]

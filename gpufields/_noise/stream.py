@@ -41,9 +41,9 @@ class Stream:
     count: int
 
     @classmethod
-    def of(cls, seed: int, count: int) -> Self:
-        """The first fields of a plain seed."""
-        return cls(np.concatenate([words(seed), words(0)]), count)
+    def of(cls, seed: int, count: int, start: int = 0) -> Self:
+        """Fields of a plain seed."""
+        return cls(np.array(divmod(seed, 2**32) + divmod(start, 2**32), np.uint32), count)
 
     def part(self, skip: Any, count: int) -> Self:
         """`count` fields after the first `skip`, which may be traced."""

@@ -1,144 +1,101 @@
-"""A matrix product that accumulates into a block while it is in cache.
+"""A matrix product in the kernels' own vectors.
 
 BLAS will not do here: its threads ignore `workers` and spin against ours, and its rounding changes with
 the batch size.
 """
 
 import math
-from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
-from .jit import compiled, in_threads
-from .vectors import Vector
+from .jit import Kernel
+from .tasks import in_threads
+from .vectors import HAS_AVX512, VECTOR_BYTES, Pointer, Value, Variable, least, loop, when
 
-# A tile of 4 rows by 3 vectors of 32 bytes fills the 16 registers of AVX2.
-_ROWS, _VECTORS, _BYTES = 4, 3, 32
-#: In float32, and two tiles' worth in float64.
-TILE_COLUMNS = _VECTORS * _BYTES // 4
-# `b` is packed 256 rows by 10 tiles at a time: 240 KiB, which stays in a core's second cache.
-_DEPTH, _TILES = 256, 10
+#: A tile of the result fills the registers, but for a row of `b` and an entry of `a`.
+_ROWS, _VECTORS = 8 if HAS_AVX512 else 4, 3
+#: Rows of a strip of `b` that are packed at a time: 24 KiB, which stays in the first cache.
+_DEPTH = 24 * 2**10 // (_VECTORS * VECTOR_BYTES)
+#: Rows of `a` that meet each strip in turn, and stay in the second cache.
+_HEIGHT = 128
 #: Multiply-adds that repay the start of a task, and how many tasks a thread even out their finishing times.
-_TASK_WORK, _TASKS_A_THREAD = 2**22, 4
+_TASK_WORK, _TASKS_A_THREAD = 2**23, 4
 
 
-@intrinsic
-def _tile(typing: Any, like: Any, a: Any, b: Any, depth: Any, c: Any, stride: Any, add: Any) -> Any:
-    """`c (+)= a.T @ b` at those addresses, for packed `a` and `b` of the type of `like`."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        _, a_at, b_at, inner, c_at, row_bytes, adding = args
-        real, lanes = context.get_value_type(like), 8 * _BYTES // like.bitwidth
-        left, right = (builder.inttoptr(address, real.as_pointer()) for address in (a_at, b_at))
-        index, zero = inner.type, ir.VectorType(real, lanes)(None)
-        sums = {
-            (i, j): cgutils.alloca_once_value(builder, zero) for i in range(_ROWS) for j in range(_VECTORS)
-        }
-
-        def load(pointer: Any) -> Vector:
-            return Vector.load(builder, pointer, real, lanes)
-
-        with cgutils.for_range(builder, inner) as loop:
-            at = builder.gep(right, [builder.mul(loop.index, index(_VECTORS * lanes))])
-            columns = [load(builder.gep(at, [index(j * lanes)])) for j in range(_VECTORS)]
-            at = builder.gep(left, [builder.mul(loop.index, index(_ROWS))])
-            for i in range(_ROWS):
-                weight = Vector.spread(builder, builder.load(builder.gep(at, [index(i)])), lanes)
-                for j, column in enumerate(columns):
-                    weight.call("fmuladd", column, load(sums[i, j])).store(sums[i, j])
-        for (i, j), total in sums.items():
-            address = builder.add(builder.add(c_at, builder.mul(row_bytes, index(i))), index(j * _BYTES))
-            target = builder.inttoptr(address, real.as_pointer())
-            with builder.if_then(adding):
-                (load(total) + load(target)).store(total)
-            load(total).store(target)
-
-    return types.void(like, *[types.intp] * 5, types.boolean), generate
+@Kernel
+def _multiply(c: Pointer, a: Pointer, b: Pointer) -> None:
+    """`c = a @ b`, for stacks. `a` may have one matrix for them all, and any strides."""
+    (count, rows, columns), inner, width = c.shape, a.shape[2], _VECTORS * c.lanes
+    strip = Pointer.on_stack(c.element, _DEPTH * width)
+    for s in loop(0, count):
+        left, right, result = a.part(s % a.shape[0]), b.part(s), c.part(s)
+        for top in loop(0, rows, _HEIGHT):
+            bottom = least(top + _HEIGHT, rows)
+            for k in loop(0, inner, _DEPTH):
+                depth = least(inner - k, _DEPTH)
+                for column in loop(0, columns, width):
+                    _pack(strip, right, k, depth, column)
+                    for row in loop(top, bottom, _ROWS):
+                        _tile(result, left, strip, row, column, k, depth)
 
 
-@intrinsic
-def _copy_row(typing: Any, source: Any, target: Any) -> Any:
-    """Copy a tile's width between two addresses."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        source, target = (builder.inttoptr(address, cgutils.voidptr_t) for address in args)
-        Vector.load(builder, source, ir.IntType(64), _VECTORS * _BYTES // 8).store(target)
-
-    return types.void(types.intp, types.intp), generate
+def _pack(strip: Pointer, b: Pointer, first: Value, depth: Value, column: Value) -> None:
+    for k in loop(0, depth):
+        source = b.part(first + k)
+        for j in range(_VECTORS):
+            strip[(k * _VECTORS + j) * b.lanes] = source.vector_before(b.shape[1], column + j * b.lanes)
+            source.prefetch(column + (_VECTORS + j) * b.lanes)
 
 
-@compiled
-def multiply(a: Any, b: Any, c: Any, left: int, right: int, add: bool) -> None:
-    """`c[..., left:right] (+)= a @ b[..., left:right]` for a matrix `a` and stacks `b` and `c`."""
-    rows, inner = a.shape
-    width = _VECTORS * _BYTES // a.itemsize
-    packed_a = np.zeros(_ROWS * min(inner, _DEPTH), a.dtype)
-    packed_b = np.zeros((_TILES, width * min(inner, _DEPTH)), a.dtype)
-    edge = np.empty((_ROWS, width), a.dtype)
-    # Plain addresses: each view of an array, and each `ctypes`, costs an atomic reference count.
-    zero, left_at, edge_at = packed_a[0], np.intp(packed_a.ctypes.data), np.intp(edge.ctypes.data)
-    packed_at, b_at, c_at = np.intp(packed_b.ctypes.data), np.intp(b.ctypes.data), np.intp(c.ctypes.data)
-    for s in range(c.shape[0]):
-        for j0 in range(left, right, _TILES * width):
-            tiles = min(_TILES, (right - j0 + width - 1) // width)
-            full = min(_TILES, (right - j0) // width)
-            for k0 in range(0, inner, _DEPTH):
-                depth, adding = min(_DEPTH, inner - k0), add or k0 > 0
-                for k in range(depth):  # pack `b`, tile by tile
-                    source = b_at + s * b.strides[0] + (k0 + k) * b.strides[1] + j0 * b.itemsize
-                    target = packed_at + k * _VECTORS * _BYTES
-                    for t in range(full):
-                        _copy_row(source + t * _VECTORS * _BYTES, target + t * packed_b.strides[0])
-                    for j in range(right - j0 - full * width if full < tiles else 0):
-                        packed_b[full, k * width + j] = b[s, k0 + k, j0 + full * width + j]
-                for i0 in range(0, rows, _ROWS):
-                    high = min(_ROWS, rows - i0)
-                    for i in range(high):  # pack `a`, transposed
-                        for k in range(depth):
-                            packed_a[k * _ROWS + i] = a[i0 + i, k0 + k]
-                    for t in range(tiles):
-                        start, right_at = j0 + t * width, packed_at + t * packed_b.strides[0]
-                        wide = min(width, right - start)
-                        if high == _ROWS and wide == width:
-                            address = c_at + s * c.strides[0] + i0 * c.strides[1] + start * c.itemsize
-                            _tile(zero, left_at, right_at, depth, address, c.strides[1], adding)
-                            continue
-                        # A partial tile goes through a whole one.
-                        _tile(zero, left_at, right_at, depth, edge_at, edge.strides[0], False)
-                        for i in range(high):
-                            for j in range(wide):
-                                if adding:
-                                    c[s, i0 + i, start + j] += edge[i, j]
-                                else:
-                                    c[s, i0 + i, start + j] = edge[i, j]
+def _tile(
+    c: Pointer, a: Pointer, strip: Pointer, row: Value, column: Value, first: Value, depth: Value
+) -> None:
+    """Add the terms from `first` on to a tile. Rows past the last repeat it."""
+    rows, end = [least(row + i, c.shape[0] - 1) for i in range(_ROWS)], c.shape[1]
+    columns = [column + j * c.lanes for j in range(_VECTORS)]
+    sums = [[Variable(c.zeros()) for _ in columns] for _ in rows]
+    entries = [(c.part(i), j, total) for i, of_row in zip(rows, sums) for j, total in zip(columns, of_row)]
+    with when(first > 0):
+        for target, j, total in entries:
+            total.set(target.vector_before(end, j))
+    sources = [a.part(i) for i in rows]
+    for k in loop(0, depth):
+        vectors = [strip.vector((k * _VECTORS + j) * c.lanes) for j in range(_VECTORS)]
+        for source, of_row in zip(sources, sums):
+            weight = source[(first + k) * a.strides[1]]
+            for vector, total in zip(vectors, of_row):
+                total.set(vector.times_plus(weight, total.get()))
+    for target, j, total in entries:
+        target.store_before(end, j, total.get())
 
 
 def matmul(a: np.ndarray, b: np.ndarray, workers: int) -> np.ndarray:
-    """A matrix times a matrix, or times a stack of them."""
-    a = np.ascontiguousarray(a)
-    stack = np.ascontiguousarray(b if b.ndim == 3 else b[None])
-    count, rows, columns = len(stack), len(a), stack.shape[2]
-    out = np.empty((count, rows, columns), a.dtype)
-    tasks = min(_TASKS_A_THREAD * workers, out.size * a.shape[1] // _TASK_WORK + 1)
+    """A matrix times a matrix or a stack, or a stack times a stack."""
+    left, right = a if a.ndim == 3 else a[None], b if b.ndim == 3 else b[None]
+    if right.strides[2] != right.itemsize:
+        right = np.ascontiguousarray(right)
+    (count, inner, columns), rows = right.shape, left.shape[1]
+    out = (np.empty if inner else np.zeros)((count, rows, columns), a.dtype)
+    tasks = min(_TASKS_A_THREAD * workers, out.size * inner // _TASK_WORK)
 
     def task(index: int) -> None:
-        def share(size: int, unit: int) -> tuple[int, int]:
+        def share(size: int, unit: int) -> slice:
             """This task's part of `size`, in whole units."""
             step = math.ceil(size / tasks / unit) * unit
-            return min(index * step, size), min((index + 1) * step, size)
+            return slice(index * step, (index + 1) * step)
 
         if count >= tasks:
-            part = slice(*share(count, 1))
-            multiply(a, stack[part], out[part], 0, columns, False)
-        elif count == 1 and rows > columns:
-            part = slice(*share(rows, _ROWS))
-            multiply(a[part], stack, out[:, part], 0, columns, False)
+            part = share(count, 1)
+            _multiply(out[part], left[part] if len(left) > 1 else left, right[part])
+        elif rows > columns:
+            part = share(rows, _ROWS)
+            _multiply(out[:, part], left[:, part], right)
         else:
-            multiply(a, stack, out, *share(columns, TILE_COLUMNS), False)
+            part = share(columns, _VECTORS * VECTOR_BYTES // a.itemsize)
+            _multiply(out[..., part], left, right[..., part])
 
-    in_threads(task, tasks, workers)
+    if tasks > 1:
+        in_threads(task, tasks, workers)
+    else:
+        _multiply(out, left, right)
     return out if b.ndim == 3 else out[0]

@@ -1,247 +1,125 @@
-"""Draws that never form the torus: each block of lines is made, transformed and cropped in cache."""
+"""Draws that never form the torus: down axis 0 a block of columns at a time, then along the other axes.
 
-import collections
-import contextlib
+Between the two passes the spectra are one complex matrix, with a row for each grid point of axis 0. Small
+fields lie side by side in it, so that they fill the vector lanes together and never leave the cache.
+"""
+
+import functools
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
-import scipy.fft
 
-from ..._arrays import Shape, cut
-from ..._arrays.host import HOST
-from ..._components.torus import Torus, half, multiplicity
-from ..._machine.cache import CACHE
+from ..._arrays import Shape
+from ..._components.torus import Torus, half
 from ..._noise.stream import Stream
-from .jit import BLOCK, in_threads
-from .moves import gather, gather_line, join_blocks
-from .noise import fill_columns, fill_rows
-from .writer import Writer, is_small, line_shape
+from . import columns, fft, matrix, rows
+from .output import Output
+from .tasks import in_groups, in_runs
 
-#: Fills a block of a spectrum, given the block, the field and the block's first column.
-Filler = Callable[[np.ndarray, int, int], None]
-#: A task that only copies and adds takes this many times the values of one that transforms.
-_LIGHT_TASK = 4
-#: Complex values side by side in a block: at least a cache line.
-_LEAST_WIDTH = 8
-#: The last spectrum's memory, if it is not huge: faulting in fresh pages costs a tenth of a draw.
-_SPARE: collections.deque[np.ndarray] = collections.deque(maxlen=1)
-_MOST_SPARE_BYTES = 2**28
-CACHE.on_clear.append(_SPARE.clear)
+#: Fills the matrix of some fields, on so many threads.
+FirstPass = Callable[[np.ndarray, range, int], None]
 
 
-def draw(torus: Torus | None, stream: Stream, writer: Writer, workers: int) -> None:
-    """Hand the writer all of the torus's fields, block by block."""
-    if torus is None:
-        _no_torus(writer, workers)
-    elif is_small(torus):
-        _whole_fields(torus, stream, writer, workers)
-    elif len(torus.torus) == 1:
-        _long_line(torus, stream, writer, workers)
-    else:
-        amplitudes = _Amplitudes(torus)
-
-        def noise(block: np.ndarray, field: int, column: int) -> None:
-            scale = amplitudes.block(field, column, block.shape[1])
-            fill_columns(block, scale, stream, field, column, stride=amplitudes.columns.size)
-
-        _two_passes(torus, noise, writer, workers)
+def covers(torus: Shape) -> bool:
+    """Whether the kernels have a transform for each of two or more axes."""
+    return all(map(fft.covers, torus[:-1])) and rows.covers(torus[-1])
 
 
-def convolve(torus: Torus, spikes: np.ndarray, writer: Writer, workers: int) -> None:
-    """As `draw`, for the covariance matrix times `spikes`. Rows of zeros are not transformed forward."""
-    amplitudes, rows = _Amplitudes(torus), torus.shape[0]
-    weights = multiplicity(HOST, torus.torus[-1], torus.amplitude.dtype.name)
-    step = _rows_at_once(math.prod(torus.torus[1:]))
+def draw(torus: Torus, stream: Stream, first_block: int, output: Output, workers: int) -> None:
+    """Write the torus's fields, from the stream's blocks from that one on."""
+    passes, amplitudes = _passes(torus.torus, torus.shape, output.fields.dtype), columns.amplitudes_of(torus)
+    plan = passes.plans[0]
 
-    def forward(spectrum: _Columns, field: int) -> None:
-        def task(index: int) -> None:
-            part = spikes[field, index * step : (index + 1) * step]
-            used = np.flatnonzero(part.reshape(len(part), -1).any(axis=1))
-            spectra = scipy.fft.rfftn(part[used], torus.torus[1:], workers=1)
-            spectra *= weights
-            spectrum.set_rows(index * step, len(part), used, spectra.reshape(len(used), spectrum.columns))
+    def first_pass(spectra: np.ndarray, fields: range, workers: int) -> None:
+        source = amplitudes, stream.state, fields.start, first_block
 
-        in_threads(task, math.ceil(rows / step), workers)
+        def task(first: int, stop: int) -> None:
+            work = fft.work_space(plan.length, passes.dtype)
+            columns.of_noise(spectra, work, plan, *source, first, stop, matrix.is_streamed(spectra))
 
-    def product(block: np.ndarray, field: int, column: int) -> None:
-        block[rows:] = 0
-        transformed = scipy.fft.fft(block, axis=0, overwrite_x=True, workers=1)
-        np.multiply(transformed, amplitudes.block(field, column, block.shape[1]) ** 2, out=block)
+        in_runs(task, spectra.shape[1], plan.length, passes.lanes, workers)
 
-    _two_passes(torus, product, writer, workers, prepare=forward)
+    passes.run(first_pass, stream.count, output, workers)
 
 
-def _rows_at_once(row_size: int) -> int:
-    """About a `BLOCK`, in the fours that SciPy transforms together; 16, if they are short enough."""
-    least = 16 if row_size <= 2**14 else 4
-    return max(4 * (BLOCK // row_size // 4), least)
+def convolve(torus: Torus, spikes: np.ndarray, output: Output, workers: int) -> None:
+    """As `draw`, for the covariance matrix times `spikes`."""
+    passes, amplitudes = _passes(torus.torus, torus.shape, output.fields.dtype), columns.amplitudes_of(torus)
+    plan, spikes = passes.plans[0], np.ascontiguousarray(spikes)
+
+    def first_pass(spectra: np.ndarray, fields: range, workers: int) -> None:
+        def forward(first: int, stop: int) -> None:
+            values = spikes[fields.start : fields.stop, first:stop]
+            passes.transform_other_axes(_by_field(spectra[first:stop], len(fields)), values)
+
+        def covary(first: int, stop: int) -> None:
+            work = [fft.work_space(plan.length, passes.dtype) for _ in range(2)]
+            columns.covary(spectra, *work, plan, amplitudes, first, stop)
+
+        in_runs(forward, len(spectra), spectra.shape[1], passes.row_unit, workers)
+        in_runs(covary, spectra.shape[1], plan.length, passes.lanes, workers)
+
+    passes.run(first_pass, len(spikes), output, workers)
 
 
-def _no_torus(writer: Writer, workers: int) -> None:
-    count, rows = writer.out.shape[:2]
-    step = _LIGHT_TASK * _rows_at_once(math.prod(writer.out.shape[2:]))
-    fields = 1 if writer.pending else max(1, step // rows)
-    blocks = math.ceil(rows / step)
+class _Passes:
+    """What the sizes and the precision decide. It is kept, since a small draw would notice the work."""
 
-    def task(index: int) -> None:
-        field, row = index // blocks * fields, index % blocks * step
-        writer.store(slice(field, field + fields), slice(row, row + step), 0.0)
+    def __init__(self, torus: Shape, shape: Shape, real: np.dtype) -> None:
+        self.shape, self.dtype = shape, fft.complex_dtype(real)
+        self.lanes = fft.lanes(self.dtype)
+        self.plans = [fft.schedule(size, self.dtype) for size in torus[:-1]]
+        self.last_plan = rows.schedule(torus[-1], self.dtype)
+        #: For each row of the matrix: a field's columns, and its lines along the last axis.
+        self.width, self.lines = math.prod(half(torus)[1:]), math.prod(shape[1:-1])
+        #: Rows of the matrix that fill the lanes of the last transform.
+        self.row_unit = math.ceil(self.lanes / self.lines)
 
-    in_threads(task, math.ceil(count / fields) * blocks, workers)
+    def run(self, first_pass: FirstPass, count: int, output: Output, workers: int) -> None:
+        height = self.shape[0]
 
+        def of_group(fields: range, workers: int) -> None:
+            def second_pass(first: int, stop: int) -> None:
+                first_row = (fields.start * height + first) * self.lines
+                self._invert_other_axes(_by_field(spectra[first:stop], len(fields)), output, first_row)
 
-def _invert(z: np.ndarray, torus: Shape, shape: Shape) -> np.ndarray:
-    """The cropped inverse over all axes but the first. SciPy ignores what is not Hermitian."""
-    for axis, size in enumerate(shape[:-1], 1):
-        z = cut(scipy.fft.ifft(z, axis=axis, norm="forward", overwrite_x=True, workers=1), axis, 0, size)
-    return scipy.fft.irfft(z, torus[-1], norm="forward", workers=1)[..., : shape[-1]]
+            spectra = matrix.acquire(height, len(fields) * self.width, self.dtype)
+            first_pass(spectra, fields, workers)
+            if len(fields) > 1:  # the output's rows follow each other only if each field is whole
+                second_pass(0, height)
+            else:
+                in_runs(second_pass, height, self.width, self.row_unit, workers)
+            matrix.release(spectra)
 
+        in_groups(of_group, count, height * self.width * self.dtype.itemsize, workers)
 
-def _whole_fields(torus: Torus, stream: Stream, writer: Writer, workers: int) -> None:
-    entries, real = math.prod(half(torus.torus)), torus.amplitude.dtype
-    shared = None if torus.is_per_field else np.ascontiguousarray(torus.unfolded()).ravel()
-    step = max(1, BLOCK // entries)
+    def _invert_other_axes(self, spectra: np.ndarray, output: Output, first_row: int) -> None:
+        """`spectra` has an axis for the fields, one for axis 0, and one for all the others."""
+        for plan, kept in zip(self.plans[1:], self.shape[1:]):
+            source = spectra.reshape(*spectra.shape[:2], plan.length, -1)
+            cropped = np.empty((*source.shape[:2], kept, source.shape[3]), self.dtype)
+            columns.transform(cropped, source, fft.work_space(plan.length, self.dtype), plan)
+            spectra = cropped.reshape(-1, *cropped.shape[2:])
+        work = fft.work_space(self.last_plan.complex.length, self.dtype)
+        rows.to_fields(spectra, work, self.last_plan, output, first_row)
 
-    def task(index: int) -> None:
-        field = index * step
-        count = min(step, stream.count - field)
-        z = np.empty((count, *half(torus.torus)), np.result_type(real, 1j))
-        rows = z.reshape(count, entries).view(real)
-        if shared is None:
-            own = replace(torus, amplitude=torus.amplitude[field : field + count]).unfolded()
-            for k in range(count):
-                fill_rows(rows[k : k + 1], own[k].ravel(), stream, field + k, first=0)
-        else:
-            fill_rows(rows, shared, stream, field, first=0)
-        writer.store(slice(field, field + step), slice(None), _invert(z, torus.torus, torus.shape))
-
-    in_threads(task, math.ceil(stream.count / step), workers)
-
-
-class _Amplitudes:
-    """Reads a torus's amplitudes as a matrix: axis 0 by all the other axes."""
-
-    def __init__(self, torus: Torus) -> None:
-        self.torus, stored = torus, torus.of_field(0).amplitude
-        index = [np.arange(m) for m in half(torus.torus)]
-        if torus.folded:
-            index = [np.minimum(k, m - k) for k, m in zip(index, torus.torus)]
-        #: For each column of the spectrum, its column of the stored matrix.
-        self.columns = np.ravel_multi_index(np.ix_(*index[1:]), stored.shape[1:]).ravel().astype(np.uint64)
-
-    def block(self, field: int, column: int, width: int) -> np.ndarray:
-        stored = self.torus.of_field(field).amplitude
-        scale = np.empty((self.torus.torus[0], width), stored.dtype)
-        columns = self.columns.take(np.arange(column, column + width), mode="clip")
-        gather(scale, stored.reshape(len(stored), -1), columns)
-        return scale
+    def transform_other_axes(self, spectra: np.ndarray, values: np.ndarray, axis: int = 1) -> None:
+        """The way back, along the axes from that one on: from `values` on the grid to `spectra` as above."""
+        if axis == len(self.plans):
+            work = [fft.work_space(self.last_plan.complex.length, self.dtype) for _ in range(2)]
+            rows.to_spectra(spectra, values, *work, self.last_plan)
+            return
+        plan = self.plans[axis]
+        out = spectra.reshape(*spectra.shape[:2], plan.length, -1)
+        source = np.empty((*values.shape[:3], out.shape[3]), self.dtype)
+        source_rows, value_rows = (x.reshape(-1, *x.shape[2:]) for x in (source, values))
+        self.transform_other_axes(source_rows, value_rows, axis + 1)
+        columns.transform(out, source, fft.work_space(plan.length, self.dtype), plan)
 
 
-class _Columns:
-    """A spectrum as a matrix, stored in blocks of columns that each fit the cache."""
-
-    def __init__(self, rows: int, columns: int, real: np.dtype) -> None:
-        self.columns = columns
-        widest = min(max(_LEAST_WIDTH, BLOCK // rows), columns)
-        self.width = 2 ** (widest.bit_length() - 1)  # a power of two, so that the noise needs no division
-        shape, dtype = (math.ceil(columns / self.width), rows, self.width), np.result_type(real, 1j)
-        with contextlib.suppress(IndexError):
-            self.blocks = _SPARE.pop()  # one step, so two threads cannot both take it
-            if (self.blocks.shape, self.blocks.dtype) == (shape, dtype):
-                return
-        self.blocks = np.empty(shape, dtype)
-
-    def release(self) -> None:
-        if self.blocks.nbytes <= _MOST_SPARE_BYTES:
-            _SPARE.append(self.blocks)
-
-    def transform(self, filler: Filler, field: int, workers: int, then: Filler | None = None) -> None:
-        """Fill each block, invert it along axis 0 in place, and `then` change it while it is in cache."""
-
-        def task(index: int) -> None:
-            block, column = self.blocks[index], index * self.width
-            filler(block, field, column)
-            result = scipy.fft.ifft(block, axis=0, norm="forward", overwrite_x=True, workers=1)
-            if not np.may_share_memory(result, block):
-                block[...] = result
-            if then:
-                then(block, field, column)
-
-        in_threads(task, len(self.blocks), workers)
-
-    def rows(self, first: int, stop: int) -> np.ndarray:
-        rows = np.empty((stop - first, self.columns), self.blocks.dtype)
-        join_blocks(rows.view(np.uint64), self.blocks.view(np.uint64), first)
-        return rows
-
-    def set_rows(self, first: int, count: int, used: np.ndarray, values: np.ndarray) -> None:
-        """`count` rows from `first` on become 0, but for the `used` ones among them."""
-        rows = np.zeros((count, len(self.blocks) * self.width), self.blocks.dtype)
-        rows[used, : self.columns] = values
-        self.blocks[:, first : first + count] = rows.reshape(count, -1, self.width).swapaxes(0, 1)
+_passes = functools.lru_cache(maxsize=16)(_Passes)
 
 
-def _two_passes(
-    torus: Torus,
-    filler: Filler,
-    writer: Writer,
-    workers: int,
-    prepare: Callable[[_Columns, int], None] | None = None,
-) -> None:
-    """Along axis 0 by blocks of columns; then along the other axes, for the rows that the grid keeps.
-
-    `prepare` may put something into a field's spectrum for `filler` to work on.
-    """
-    rows, rest = torus.shape[0], half(torus.torus)[1:]
-    spectrum = _Columns(torus.torus[0], math.prod(rest), torus.amplitude.dtype)
-    step = _rows_at_once(math.prod(torus.torus[1:]))
-    for field in range(len(writer.out)):
-
-        def task(index: int, field: int = field) -> None:
-            first, stop = index * step, min((index + 1) * step, rows)
-            values = _invert(spectrum.rows(first, stop).reshape(-1, *rest), torus.torus[1:], torus.shape[1:])
-            writer.store(slice(field, field + 1), slice(first, stop), values)
-
-        if prepare:
-            prepare(spectrum, field)
-        spectrum.transform(filler, field, workers)
-        in_threads(task, math.ceil(rows / step), workers)
-    spectrum.release()
-
-
-def _long_line(torus: Torus, stream: Stream, writer: Writer, workers: int) -> None:
-    """Bailey's four-step FFT: frequency `k0 * m1 + k1` and position `j1 * m0 + j0` of `m = m0 * m1`."""
-    (period,), (size,) = torus.torus, torus.shape
-    real = torus.amplitude.dtype
-    m0, m1 = line_shape(period)
-    spectrum = _Columns(m0, m1 // 2 + 1, real)
-    line = np.empty((math.ceil(size / m0), m0), real)
-    turn = 2j * np.pi / period * np.arange(m0)[:, None]
-    twiddles_within_block = np.exp(turn * np.arange(spectrum.width)).astype(spectrum.blocks.dtype)
-    step, run = _rows_at_once(m1), _LIGHT_TASK * BLOCK
-
-    def noise(block: np.ndarray, field: int, column: int) -> None:
-        scale = np.empty(block.shape, real)
-        gather_line(scale, torus.of_field(field).amplitude, column, m1, period)
-        fill_columns(block, scale, stream, field, column, stride=m1, period=period)
-
-    def twiddle(block: np.ndarray, field: int, column: int) -> None:
-        block *= twiddles_within_block
-        block *= np.exp(turn * column).astype(block.dtype)
-
-    def transform(index: int) -> None:
-        first, stop = index * step, min((index + 1) * step, m0)
-        line[:, first:stop] = _invert(spectrum.rows(first, stop), (m1,), (len(line),)).T
-
-    for field in range(stream.count):
-
-        def store(index: int, field: int = field) -> None:
-            part = slice(index * run, min((index + 1) * run, size))
-            writer.store(slice(field, field + 1), part, line.ravel()[part])
-
-        spectrum.transform(noise, field, workers, then=twiddle)
-        in_threads(transform, math.ceil(m0 / step), workers)
-        in_threads(store, math.ceil(size / run), workers)
-    spectrum.release()
+def _by_field(spectra: np.ndarray, fields: int) -> np.ndarray:
+    return spectra.reshape(len(spectra), fields, -1).swapaxes(0, 1)

@@ -24,6 +24,10 @@ class KernelCache(FunctionCache):
         super().__init__(function)
         self._cache_file = _CheckedFiles(Path(self._cache_path), self._impl.filename_base)
 
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        """Numba's own would pickle the function's closure, which differs from run to run."""
+        return signature, codegen.magic_tuple()
+
     def load_overload(self, signature: Any, context: Any) -> Any:
         with contextlib.suppress(Exception):
             # Unlike Numba's own method, this does not import all that a compilation needs, which takes 0.4 s.
@@ -59,7 +63,7 @@ class _CheckedFiles:
             draft.unlink(missing_ok=True)
 
     def _path(self, key: Any) -> Path:
-        signature_and_processor = hashlib.sha256(repr(key[:2]).encode()).hexdigest()
+        signature_and_processor = hashlib.sha256(repr(key).encode()).hexdigest()
         return self.folder / f"{self.function_name}.{signature_and_processor[:16]}.nbc"
 
 

@@ -1,17 +1,22 @@
 """The steps of a draw, on the compiled kernels."""
 
+import functools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from ..._arrays import Array, Precision, itemsize
+from ..._arrays import Array, Precision, Shape, itemsize
 from ..._arrays.host import Host
 from ..._components.factors import Factors
+from ..._components.smooth import LastProduct
+from ..._components.torus import Torus
 from ..._noise.stream import Source, Stream, blocks_for
-from . import noise, passes
+from . import lines, noise, passes, uncovered
 from .backend import PlainBackend
 from .matmul import matmul
-from .writer import Writer, fuses, is_small
+from .output import can_interpolate, output_to, write_without_torus
+from .tasks import BLOCK
 
 
 class TunedOps(Host):
@@ -19,8 +24,6 @@ class TunedOps(Host):
         return False  # set-up is left to plain NumPy, so that it compiles nothing
 
     def matmul(self, a: Array, b: Array) -> Array:
-        if a.ndim == 3:
-            return np.stack([matmul(left, right, self.workers) for left, right in zip(a, b)])
         return matmul(a, b, self.workers)
 
 
@@ -40,12 +43,27 @@ class TunedBackend(PlainBackend):
     def synthesise(self, factors: Factors, source: Source, out: Array) -> Array:
         if not isinstance(source, Stream):
             return super().synthesise(factors, source, out)
-        if out is None:
-            out = np.empty((source.count, *factors.shape), factors.dtype)
-        other_tori = factors.torus_fields(self.ops, source, skip=1)
-        mean = None if factors.anchored else factors.mean
-        writer = Writer(self.ops, factors, self.smooth_noise(factors, source), other_tori, mean, out)
-        passes.draw(factors.tori[0] if factors.tori else None, source, writer, self.ops.workers)
+        # Finding out how many threads are allowed would be a tenth of a small draw.
+        workers = self.ops.workers if source.count * factors.noise_size > BLOCK or not factors.tori else 1
+        product, addends = self._smooth_parts(factors, self.smooth_noise(factors, source))
+        covered = []
+        for torus, first_block in _with_first_blocks(factors.tori):
+            if _covers(torus.torus):
+                covered.append((torus, first_block))
+            else:
+                addends.append(uncovered.fields(torus, source, first_block, workers))
+        mean = 0.0 if factors.anchored or factors.mean is None else factors.mean
+        if isinstance(mean, np.ndarray):
+            addends, mean = [*addends, np.broadcast_to(mean, (source.count, *factors.shape))], 0.0
+        out = _sum(addends, out, (source.count, *factors.shape), factors.dtype)
+
+        # The first torus to be written brings the rest along.
+        output = output_to(out, bool(addends), float(mean), product)
+        if not covered:
+            write_without_torus(output, workers)
+        for index, (torus, first_block) in enumerate(covered):
+            draw = lines.draw if len(factors.shape) == 1 else passes.draw
+            draw(torus, source, first_block, output_to(out, accumulates=True) if index else output, workers)
         if factors.anchored:  # the first value is known only now
             out -= out[(slice(None), *[slice(0, 1)] * len(factors.shape))].copy()
             if factors.mean is not None:
@@ -56,19 +74,56 @@ class TunedBackend(PlainBackend):
         if not isinstance(source, Stream):
             return super().work_bytes(factors, source)
         # The multiples count the arrays of each size that are alive at once.
-        values = 3 * factors.smooth_noise_size + 7 * sum(torus.noise_size for torus in factors.tori[1:])
-        for torus in factors.tori[:1]:
-            values += torus.noise_size * (3 if len(torus.torus) == 1 else 1)
+        values = 3 * factors.smooth_noise_size
+        values += sum(torus.noise_size * (1 if _covers(torus.torus) else 3) for torus in factors.tori)
         for smooth in factors.smooths:
             nodes = [n if m is None else m.inputs for n, m in zip(factors.shape, smooth.maps)]
-            rows = nodes[0] if fuses(factors, smooth) else factors.shape[0]
-            values += 3 * math.prod(nodes) + 2 * rows * math.prod(factors.shape[1:])
+            share = nodes[-2] / factors.shape[-2] if can_interpolate(smooth, factors.shape) else 1
+            values += 3 * math.prod(nodes) + math.ceil(2 * share * factors.points)
         return values * itemsize(factors.dtype)
 
     def add_covaried(self, factors: Factors, spikes: Array, fields: Array) -> Array:
-        if len(factors.tori) != 1 or len(factors.shape) == 1 or is_small(factors.tori[0]):
+        if len(factors.tori) != 1 or len(factors.shape) == 1 or not _covers(factors.tori[0].torus):
             return super().add_covaried(factors, spikes, fields)
+        fields = np.ascontiguousarray(fields)
         smooth_noise = [smooth.adjoint(self.ops, spikes) for smooth in factors.smooths]
-        writer = Writer(self.ops, factors, smooth_noise, [], None, out=fields, accumulates=True)
-        passes.convolve(factors.tori[0], spikes, writer, self.ops.workers)
+        product, addends = self._smooth_parts(factors, smooth_noise)
+        for addend in addends:
+            fields += addend
+        passes.convolve(factors.tori[0], spikes, output_to(fields, True, product=product), self.ops.workers)
         return fields
+
+    def _smooth_parts(self, factors: Factors, noises: list[Array]) -> tuple[LastProduct | None, list[Array]]:
+        """One that the kernels can finish as they write, and the others on the grid."""
+        product, others = None, []
+        for smooth, xi in zip(factors.smooths, noises):
+            if product is None and can_interpolate(smooth, factors.shape):
+                product = smooth.all_but_last_product(self.ops, xi, axis=len(factors.shape) - 2)
+            else:
+                others.append(smooth.apply(self.ops, xi))
+        return product, others
+
+
+@functools.lru_cache(maxsize=64)
+def _covers(torus: Shape) -> bool:
+    return lines.covers(torus[0]) if len(torus) == 1 else passes.covers(torus)
+
+
+def _with_first_blocks(tori: tuple[Torus, ...]) -> Iterator[tuple[Torus, int]]:
+    """Each torus, and where in the stream its noise starts."""
+    first_block = 0
+    for torus in tori:
+        yield torus, first_block
+        first_block += torus.noise_size // 2
+
+
+def _sum(addends: list[np.ndarray], out: np.ndarray | None, shape: Shape, dtype: Precision) -> np.ndarray:
+    """In `out`, or else in the first if that is a whole array of its own. With none, it is left unwritten."""
+    if out is None:
+        is_spare = bool(addends) and addends[0].flags.carray
+        out = addends[0] if is_spare else np.empty(shape, dtype)
+    if addends and out is not addends[0]:
+        out[...] = addends[0]
+    for addend in addends[1:]:
+        out += addend
+    return out

@@ -1,86 +1,340 @@
-"""Arithmetic operators on LLVM vectors, for kernels that the auto-vectoriser leaves waiting on latency."""
+"""The language of the CPU kernels: each operation on a `Value` or a `Pointer` emits an LLVM instruction.
+
+A kernel is a Python function that runs once, when it is compiled. So Python's own loops and conditions
+shape the code, while `loop` and `when` become part of it. Numba's vectoriser cannot be told to keep one
+line in each lane, and compiles its own Python several times more slowly.
+"""
 
 from __future__ import annotations
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numba
 from llvmlite import ir
-from numba.core import cgutils
+from numba.core import cgutils, codegen
 
-I32 = ir.IntType(32)
+WORD, INDEX, SINGLE, DOUBLE = ir.IntType(32), ir.IntType(64), ir.FloatType(), ir.DoubleType()
+
+_FEATURES = (
+    codegen.get_host_cpu_features() if numba.config.CPU_FEATURES is None else numba.config.CPU_FEATURES
+)
+#: AVX-512 has 32 registers of 64 bytes, and masks that cost nothing. AVX2 has 16 of 32 bytes, and so in
+#: effect has NEON, which takes its registers two at a time.
+HAS_AVX512 = "+avx512f" in _FEATURES.split(",")
+VECTOR_BYTES = 64 if HAS_AVX512 else 32
+
+#: Where instructions go, while a kernel is being compiled.
+BUILDER: contextvars.ContextVar[Any] = contextvars.ContextVar("builder")
 
 
-def _operator(on_integers: str, on_floats: str = "") -> Any:
-    def apply(self: Vector, other: Any) -> Vector:
-        name = on_integers if self.is_integer else on_floats
-        return Vector(self.builder, getattr(self.builder, name)(self.value, self.like(other).value))
+def _operator(on_integers: str, on_reals: str = "") -> Any:
+    def apply(self: Value, other: Any) -> Value:
+        name = on_integers if self.is_integer else on_reals
+        return Value(getattr(BUILDER.get(), name)(*_operands(self, other)))
 
     return apply
 
 
-class Vector:
-    """Each operation emits an instruction. Integers are unsigned, and wrap."""
+def _comparison(symbol: str) -> Any:
+    def apply(self: Value, other: Any) -> Value:
+        builder = BUILDER.get()
+        compare = {WORD: builder.icmp_unsigned, INDEX: builder.icmp_signed}
+        return Value(compare.get(self.element, builder.fcmp_unordered)(symbol, *_operands(self, other)))
 
-    def __init__(self, builder: Any, value: Any) -> None:
-        self.builder, self.value = builder, value
-        self.element, self.lanes = value.type.element, value.type.count
+    return apply
+
+
+class Value:
+    """A scalar or a vector. A `WORD` is unsigned and wraps; an `INDEX` is signed."""
+
+    def __init__(self, emitted: Any) -> None:
+        self.emitted = emitted
+        is_vector = isinstance(emitted.type, ir.VectorType)
+        self.element = emitted.type.element if is_vector else emitted.type
+        #: 0 for a scalar.
+        self.lanes = emitted.type.count if is_vector else 0
         self.is_integer = isinstance(self.element, ir.IntType)
 
-    @classmethod
-    def spread(cls, builder: Any, scalar: Any, lanes: int) -> Vector:
-        """One scalar in every lane."""
-        one = cls(builder, builder.insert_element(ir.VectorType(scalar.type, lanes)(None), scalar, I32(0)))
+    __add__, __sub__, __mul__ = _operator("add", "fadd"), _operator("sub", "fsub"), _operator("mul", "fmul")
+    __truediv__, __floordiv__, __mod__ = _operator("", "fdiv"), _operator("udiv"), _operator("urem")
+    __and__, __or__, __xor__ = _operator("and_"), _operator("or_"), _operator("xor")
+    __lshift__, __rshift__ = _operator("shl"), _operator("lshr")
+    __radd__, __rmul__ = __add__, __mul__
+    __lt__, __le__, __gt__, __ge__ = (_comparison(symbol) for symbol in ("<", "<=", ">", ">="))
+    equals, differs = _comparison("=="), _comparison("!=")
+
+    def __neg__(self) -> Value:
+        return Value(BUILDER.get().fneg(self.emitted))
+
+    def __bool__(self) -> bool:
+        raise TypeError("this is known only when the kernel runs: use `when` or `where`")
+
+    def like(self, other: Any) -> Value:
+        """A number or a scalar, in each lane of a value of this type; a vector as it is."""
+        if not isinstance(other, Value):
+            return constant(self.element, [other] * self.lanes if self.lanes else other)
+        return other.spread(self.lanes) if self.lanes and not other.lanes else other
+
+    def spread(self, lanes: int) -> Value:
+        empty = ir.VectorType(self.element, lanes)(None)
+        one = Value(BUILDER.get().insert_element(empty, self.emitted, WORD(0)))
         return one.shuffle(one, [0] * lanes)
 
-    @classmethod
-    def load(cls, builder: Any, pointer: Any, element: Any, lanes: int) -> Vector:
-        kind = ir.VectorType(element, lanes)
-        return cls(builder, builder.load(builder.bitcast(pointer, kind.as_pointer()), align=1, typ=kind))
+    def convert(self, instruction: str, element: Any) -> Value:
+        kind = ir.VectorType(element, self.lanes) if self.lanes else element
+        return Value(
+            getattr(BUILDER.get(), instruction)(self.emitted, kind)
+        )  # nothing, if it is of that kind
 
-    def store(self, pointer: Any) -> None:
-        self.builder.store(self.value, self.builder.bitcast(pointer, self.value.type.as_pointer()), align=1)
+    def shuffle(self, other: Value, order: Sequence[int]) -> Value:
+        """Those lanes, counted through this vector and then the other."""
+        lanes = constant(WORD, list(order)).emitted
+        return Value(BUILDER.get().shuffle_vector(self.emitted, other.emitted, lanes))
 
-    def like(self, other: Any) -> Vector:
-        """A constant as a vector of this type; a vector as it is."""
-        return (
-            other
-            if isinstance(other, Vector)
-            else Vector(self.builder, self.value.type([other] * self.lanes))
-        )
+    def split(self, parts: int) -> list[Value]:
+        size = self.lanes // parts
+        return [self.shuffle(self, range(at, at + size)) for at in range(0, self.lanes, size)]
 
-    __add__, __sub__, __mul__ = _operator("add", "fadd"), _operator("sub", "fsub"), _operator("mul", "fmul")
-    __truediv__, __lshift__, __rshift__ = _operator("udiv", "fdiv"), _operator("shl"), _operator("lshr")
-    __and__, __or__, __xor__ = _operator("and_"), _operator("or_"), _operator("xor")
+    def lane(self, index: int) -> Value:
+        return Value(BUILDER.get().extract_element(self.emitted, WORD(index)))
 
-    def __neg__(self) -> Vector:
-        return Vector(self.builder, self.builder.fneg(self.value))
+    def any(self) -> Value:
+        """Whether a comparison holds in some lane."""
+        builder, bits = BUILDER.get(), ir.IntType(self.lanes)
+        return Value(builder.icmp_unsigned("!=", builder.bitcast(self.emitted, bits), bits(0)))
 
-    def where(self, comparison: str, other: Any, chosen: Vector, otherwise: Vector) -> Vector:
-        """`chosen` in the lanes where this integer vector compares so with `other`."""
-        mask = self.builder.icmp_unsigned(comparison, self.value, self.like(other).value)
-        return Vector(self.builder, self.builder.select(mask, chosen.value, otherwise.value))
+    def sqrt(self) -> Value:
+        return _intrinsic(f"sqrt.{_suffix(self.emitted.type)}", self.emitted.type, self.emitted)
 
-    def convert(self, instruction: str, element: Any) -> Vector:
-        kind = ir.VectorType(element, self.lanes)
-        return Vector(self.builder, getattr(self.builder, instruction)(self.value, kind))
+    def times_plus(self, factor: Any, addend: Any) -> Value:
+        """`self * factor + addend`, in one instruction where the processor has it."""
+        operands = _operands(self, factor, addend)
+        return _intrinsic(f"fmuladd.{_suffix(operands[0].type)}", operands[0].type, *operands)
 
-    def shuffle(self, other: Vector, order: Sequence[int]) -> Vector:
-        mask = ir.VectorType(I32, len(order))(list(order))
-        return Vector(self.builder, self.builder.shuffle_vector(self.value, other.value, mask))
-
-    def call(self, intrinsic: str, *others: Any) -> Vector:
-        """An LLVM intrinsic, such as "sqrt" or "fmuladd", with this vector as its first argument."""
-        values = [self.value, *(self.like(other).value for other in others)]
-        kind = ir.FunctionType(self.value.type, [self.value.type] * len(values))
-        name = f"llvm.{intrinsic}.v{self.lanes}{self.element.intrinsic_name}"
-        return Vector(
-            self.builder,
-            self.builder.call(cgutils.get_or_insert_function(self.builder.module, kind, name), values),
-        )
-
-    def polynomial(self, coefficients: Sequence[float]) -> Vector:
+    def polynomial(self, coefficients: Sequence[float]) -> Value:
         """With the constant term first."""
         highest, *rest = reversed(coefficients)
-        return functools.reduce(lambda total, c: total.call("fmuladd", self, c), rest, self.like(highest))
+        return functools.reduce(lambda total, c: total.times_plus(self, c), rest, self.like(highest))
+
+
+def constant(element: Any, numbers: Any) -> Value:
+    """A scalar; or from a list, a vector."""
+    return Value((ir.VectorType(element, len(numbers)) if isinstance(numbers, list) else element)(numbers))
+
+
+def counting(lanes: int) -> Value:
+    """The words 0, 1, 2 and so on."""
+    return constant(WORD, list(range(lanes)))
+
+
+def joined(parts: Sequence[Value]) -> Value:
+    """One vector from several, whose number is a power of two."""
+    if len(parts) == 1:
+        return parts[0]
+    left, right = joined(parts[: len(parts) // 2]), joined(parts[len(parts) // 2 :])
+    return left.shuffle(right, range(2 * left.lanes))
+
+
+def where(condition: Value, chosen: Any, otherwise: Any) -> Value:
+    return Value(BUILDER.get().select(condition.emitted, *_operands(chosen, otherwise)))
+
+
+def least(a: Value, b: Any) -> Value:
+    return where(a < b, a, b)
+
+
+def _operands(*operands: Any) -> list[Any]:
+    """Numbers and scalars, made to match the vectors among them."""
+    widest = max((x for x in operands if isinstance(x, Value)), key=lambda x: x.lanes)
+    return [widest.like(x).emitted for x in operands]
+
+
+def _index(number: Value | int) -> Value:
+    return number if isinstance(number, Value) else constant(INDEX, number)
+
+
+def _suffix(kind: Any) -> str:
+    is_vector = isinstance(kind, ir.VectorType)
+    return f"v{kind.count}{kind.element.intrinsic_name}" if is_vector else str(kind.intrinsic_name)
+
+
+def _intrinsic(name: str, result: Any, *operands: Any) -> Value:
+    builder, kind = BUILDER.get(), ir.FunctionType(result, [x.type for x in operands])
+    return Value(builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}"), operands))
+
+
+# Control
+
+
+def loop(start: Value | int, stop: Value | int, step: int = 1) -> Iterator[Value]:
+    """Like `range`, when the kernel runs. The body is emitted once, and so may not `break`."""
+    builder = BUILDER.get()
+    with cgutils.for_range_slice(builder, *(_index(x).emitted for x in (start, stop, step))) as (index, _):
+        yield Value(index)
+        # The vectors are explicit: LLVM's own unrolling and vectorising would only slow the compilation.
+        end_of_body = builder.block
+    hints = [[ir.MetaDataString(builder.module, f"llvm.loop.{hint}")] for hint in _LOOP_HINTS]
+    name = ir.MDValue(
+        builder.module,
+        [builder.module.add_metadata(hint) for hint in hints],
+        name=str(len(builder.module.metadata)),
+    )
+    name.operands = (name, *name.operands)
+    end_of_body.terminator.set_metadata("llvm.loop", name)
+
+
+_LOOP_HINTS = ("unroll.disable", "disable_nonforced")
+
+
+def when(condition: Value) -> contextlib.AbstractContextManager[Any]:
+    return BUILDER.get().if_then(condition.emitted)
+
+
+def either(condition: Value) -> contextlib.AbstractContextManager[Any]:
+    """Gives two context managers: for where the condition holds, and for where it does not."""
+    return BUILDER.get().if_else(condition.emitted)
+
+
+class Variable:
+    """A value that a loop or a branch may replace. It stays in a register."""
+
+    def __init__(self, initial: Value) -> None:
+        self._slot = cgutils.alloca_once_value(BUILDER.get(), initial.emitted)
+
+    def get(self) -> Value:
+        return Value(BUILDER.get().load(self._slot))
+
+    def set(self, value: Value) -> None:
+        BUILDER.get().store(value.emitted, self._slot)
+
+
+# Memory
+
+
+class Pointer:
+    """An address, from which offsets count in elements. Nothing checks bounds.
+
+    For an array it has the `shape` and `strides` too. A complex number is two real elements.
+    """
+
+    def __init__(self, address: Any, shape: Sequence[Value] = (), strides: Sequence[Value] = ()) -> None:
+        self._address, self.shape, self.strides = address, shape, strides
+        self.element = address.type.pointee
+        self._bytes = 4 if self.element in (WORD, SINGLE) else 8
+        #: Elements in a register.
+        self.lanes = VECTOR_BYTES // self._bytes
+
+    @classmethod
+    def on_stack(cls, element: Any, size: int) -> Pointer:
+        address = cgutils.alloca_once(BUILDER.get(), element, size)
+        address.align = VECTOR_BYTES
+        return cls(address)
+
+    def __add__(self, offset: Value | int) -> Pointer:
+        return Pointer(BUILDER.get().gep(self._address, [_index(offset).emitted]))
+
+    def __getitem__(self, offset: Value | int) -> Value:
+        return Value(BUILDER.get().load(self._at(offset)))
+
+    def __setitem__(self, offset: Value | int, value: Value) -> None:
+        """Store a scalar or a vector."""
+        BUILDER.get().store(value.emitted, self._at(offset, value.emitted.type), align=self._bytes)
+
+    def part(self, *indices: Value) -> Pointer:
+        """As `array[i, j]`, which leaves the later axes."""
+        offset = sum(index * stride for index, stride in zip(indices, self.strides))
+        return Pointer(self._at(offset), self.shape[len(indices) :], self.strides[len(indices) :])
+
+    def zeros(self) -> Value:
+        return constant(self.element, [0] * self.lanes)
+
+    def vector(self, offset: Value | int, lanes: int = 0) -> Value:
+        kind = ir.VectorType(self.element, lanes or self.lanes)
+        return Value(BUILDER.get().load(self._at(offset, kind), align=self._bytes, typ=kind))
+
+    def vector_before(self, end: Value, offset: Value) -> Value:
+        """As `vector`, with zeros from the offset `end` on, where nothing is read."""
+        kind, result = ir.VectorType(self.element, self.lanes), Variable(self.zeros())
+        for mask in self._masks(end - offset):
+            if mask is None:
+                result.set(self.vector(offset))
+            else:
+                operands = self._at(offset, kind), WORD(self._bytes), mask, kind(None)
+                result.set(_intrinsic(f"masked.load.{_suffix(kind)}.p0", kind, *operands))
+        return result.get()
+
+    def store_before(self, end: Value, offset: Value, vector: Value) -> None:
+        """Store the lanes that lie before the offset `end`."""
+        kind = vector.emitted.type
+        for mask in self._masks(end - offset):
+            if mask is None:
+                self[offset] = vector
+            else:
+                operands = vector.emitted, self._at(offset, kind), WORD(self._bytes), mask
+                _intrinsic(f"masked.store.{_suffix(kind)}.p0", ir.VoidType(), *operands)
+
+    def gather(self, offsets: Pointer, lanes: int) -> Value:
+        """The elements at the first offsets of that table."""
+        builder, vector = BUILDER.get(), ir.VectorType(self.element, lanes)(None)
+        for lane in range(lanes):  # the processors' own gathers are no faster
+            vector = builder.insert_element(vector, self[offsets[lane]].emitted, WORD(lane))
+        return Value(vector)
+
+    def stream(self, offset: Value | int, vector: Value) -> None:
+        """Store an aligned vector past the caches, which spares reading what it replaces."""
+        builder = BUILDER.get()
+        store = builder.store(vector.emitted, self._at(offset, vector.emitted.type), align=VECTOR_BYTES)
+        store.set_metadata("nontemporal", builder.module.add_metadata([WORD(1)]))
+
+    def prefetch(self, offset: Value | int) -> None:
+        """Start loading a cache line. A bad address is harmless."""
+        for_reading, into_second_cache, as_data = WORD(0), WORD(2), WORD(1)
+        address = self._at(offset, ir.IntType(8))
+        _intrinsic("prefetch.p0", ir.VoidType(), address, for_reading, into_second_cache, as_data)
+
+    def aligned(self) -> Pointer:
+        """The first address from here on at which a cache line starts."""
+        builder = BUILDER.get()
+        address = Value(builder.ptrtoint(self._address, INDEX))
+        return self + (address.like(0) - address & 63) // self._bytes
+
+    def _at(self, offset: Value | int, kind: Any = None) -> Any:
+        address = BUILDER.get().gep(self._address, [_index(offset).emitted])
+        return address if kind is None else BUILDER.get().bitcast(address, kind.as_pointer())
+
+    def _masks(self, count: Value) -> Iterator[Any]:
+        """A mask of the first `count` lanes. Where masks are slow, `None` first, in a branch for them all."""
+
+        def mask() -> Any:
+            clipped = least(where(count > 0, count, 0), self.lanes).convert("trunc", WORD)
+            return (counting(self.lanes) < clipped).emitted
+
+        if HAS_AVX512:
+            yield mask()
+            return
+        with either(count >= self.lanes) as (whole, partial):
+            with whole:
+                yield None
+            with partial:
+                yield mask()
+
+
+def end_streaming() -> None:
+    """Make what `Pointer.stream` stored visible to other threads."""
+    BUILDER.get().fence("seq_cst")
+
+
+def transposed(rows: Sequence[Value]) -> list[Value]:
+    """Of a square tile. Each round exchanges one bit of the row's number with that bit of the lane's."""
+    tile, size = list(rows), len(rows)
+    for bit in (1 << power for power in range(size.bit_length() - 1)):
+        low = [(lane ^ bit) + size if lane & bit else lane for lane in range(size)]
+        high = [lane + size if lane & bit else lane ^ bit for lane in range(size)]
+        for row in (row for row in range(size) if not row & bit):
+            a, b = tile[row], tile[row | bit]
+            tile[row], tile[row | bit] = a.shuffle(b, low), a.shuffle(b, high)
+    return tile

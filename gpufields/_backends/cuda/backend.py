@@ -77,7 +77,7 @@ class CudaBackend(Backend):
         others, last_product, on_torus = factors.torus_fields(ops, source, skip=1), None, None
         for smooth, xi in zip(factors.smooths, self.smooth_noise(factors, source)):
             if last_product is None and _kernel_can_finish(smooth):
-                last_product = smooth.all_but_last_product(ops, xi)
+                last_product = smooth.all_but_last_product(ops, xi, axis=0)
             else:
                 others.append(smooth.apply(ops, xi))
         for torus in factors.tori[:1]:

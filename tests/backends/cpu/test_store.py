@@ -12,8 +12,9 @@ import gpufields as gf
 
 #: Prints how many kernels were loaded, and how many were compiled.
 COUNTS = """
-from gpufields._backends.cpu import matmul, moves, noise
-kernels = noise.fill, moves.gather, moves.join_blocks, matmul.multiply
+from gpufields._backends.cpu import columns, matmul, noise, rows
+used = noise._fill, matmul._multiply, columns.of_noise, rows.to_fields
+kernels = [dispatcher for kernel in used for dispatcher in kernel.dispatchers]
 print(*(sum(sum(getattr(k.stats, n).values()) for k in kernels) for n in ("cache_hits", "cache_misses")))
 """
 
@@ -29,7 +30,7 @@ def run(tmp_path):
 
 def draw(dtype="float64"):
     """Code that needs one kernel, and checks its result."""
-    call = f"gf.sample(gf.Nugget(), gf.Grid(9), 0, method='standard', dtype={dtype!r})[3]"
+    call = f"gf.Sampler(gf.Nugget(), gf.Grid(9), method='standard', dtype={dtype!r}).noise(0)[3]"
     return f"import gpufields as gf\nassert {call} == {float(eval(call, {'gf': gf}))}"
 
 

@@ -4,6 +4,7 @@ from oracles import ROOT, TILTED, assert_close, factors_of, run_python, sampler_
 
 import gpufields as gf
 from gpufields._arrays.host import HOST
+from gpufields._backends.cpu.jit import Kernel
 from gpufields._noise.stream import Stream
 
 
@@ -21,6 +22,8 @@ from gpufields._noise.stream import Stream
         (gf.Exponential(length=9), (300_001,), {"torus": 2**19}),
         (gf.Exponential(length=9), (300_001,), {"torus": 2 * 200_003}),
         (gf.FractionalBrownian(hurst=0.7, length=700), (700, 611), {"method": "split"}),
+        (gf.Matern(nu=1, length=60), (70, 45, 37), {"method": "split"}),
+        (gf.Exponential(length=9000), (100_001,), {"method": "split"}),
         (gf.Gaussian(length=900), (700, 611), {"method": "split"}),
         (gf.Matern(nu=1, length=80) + gf.Custom(TILTED.covariance), (500, 500), {"method": "split"}),
     ],
@@ -32,20 +35,28 @@ def test_the_tuned_kernel_matches_the_array_api_path(model, shape, options, dtyp
     assert_close(sampler.sample(4, 2, start=1), plain, 100 * np.finfo(dtype).eps)
 
 
-def test_without_numba_the_fields_are_the_same(tmp_path):
+def test_without_numba_the_fields_are_the_same(tmp_path, empty_cache):
     code = """
         import sys
         sys.modules["numba"] = None
         import numpy, pytest, oracles
         with pytest.warns(RuntimeWarning, match="Numba"):
-            numpy.save("z.npy", oracles.sampler_for("split").sample(1, 2))
+            numpy.save("z.npy", oracles.sampler_for("split", workers=1).sample(1, 2))
     """
     run_python(code, cwd=tmp_path, PYTHONPATH=str(ROOT / "tests"))
-    assert_close(np.load(tmp_path / "z.npy"), sampler_for("split").sample(1, 2), 1e-13)
+    assert_close(np.load(tmp_path / "z.npy"), sampler_for("split", workers=1).sample(1, 2), 1e-13)
 
 
 def test_many_small_fields_take_few_calls(monkeypatch):
     sampler, calls = gf.Sampler(gf.Exponential(), gf.Grid((8, 8)), method="standard"), []
-    original = gf._backends.cpu.passes._invert
-    monkeypatch.setattr(gf._backends.cpu.passes, "_invert", lambda *a: calls.append(1) or original(*a))
-    assert len(np.unique(sampler.sample(0, 5000)[:, 0, 0])) == 5000 and len(calls) < 20
+    original = Kernel.__call__
+    monkeypatch.setattr(Kernel, "__call__", lambda *a: calls.append(1) or original(*a))
+    assert len(np.unique(sampler.sample(0, 5000)[:, 0, 0])) == 5000 and len(calls) < 40
+
+
+@pytest.mark.parametrize("name", ["standard", "split", "motion"])
+def test_a_field_has_the_same_bits_in_any_batch_and_on_any_threads(name):
+    fields = sampler_for(name, workers=3).sample(7, 70, start=2**32 - 30)
+    alone = sampler_for(name, workers=1)
+    for index in (0, 29, 30, 69):
+        assert (alone.sample(7, start=2**32 - 30 + index) == fields[index]).all()

@@ -1,0 +1,214 @@
+"""The transform inside the kernels: `sum(x[k] exp(2 pi i j k / n))`, of one line in each vector lane.
+
+Real and imaginary parts are apart, so no step moves a value between lanes. It works in place, by decimation
+in frequency, and leaves its result in digit-reversed order. That costs nothing, since an entry of the lines
+fills whole cache lines, and is read from where it lies.
+"""
+
+from __future__ import annotations
+
+import cmath
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .vectors import VECTOR_BYTES, Pointer, Value, either, loop, when
+
+#: Large ones first, to save passes over lines that exceed the first cache.
+_RADICES = (7, 5, 4, 3, 2)
+#: Lines of this length take 8 MiB a thread.
+_LONGEST = 2**16
+#: Entries that stay in a first cache of 32 KiB, beside their twiddles.
+_CACHED_ENTRIES = 24 * 2**10 // (2 * VECTOR_BYTES)
+#: Entries past the end of the lines, which kernels may overwrite or read as padding.
+_SPARE_ENTRIES = 20
+
+
+def covers(length: int) -> bool:
+    """Whether the kernels transform lines of that length. SciPy does the rest."""
+    return length <= _LONGEST and math.prod(_factors(length)) == length
+
+
+def _factors(length: int) -> list[int]:
+    factors = []
+    for radix in _RADICES:
+        while length % radix == 0:
+            factors.append(radix)
+            length //= radix
+    return factors
+
+
+class Schedule(NamedTuple):
+    """The tables for one length. Like all named tuples here, it holds pointers and values within a kernel."""
+
+    length: Any
+    #: A row for each step: its radix, the distance between a butterfly's entries, the first entry and the one
+    #: past the last, and the first of its twiddles.
+    steps: Any
+    twiddles: Any
+    #: Where each entry of the result lies.
+    places: Any
+
+
+@functools.lru_cache(maxsize=64)
+def schedule(length: int, dtype: np.dtype) -> Schedule:
+    """For complex numbers of that dtype."""
+    radices = _factors(length)
+    spans = [math.prod(radices[stage + 1 :]) for stage in range(len(radices))]
+    tables = [
+        roots(np.outer(range(span), range(1, r)).ravel(), r * span, dtype) for r, span in zip(radices, spans)
+    ]
+    table_starts = np.cumsum([0, *map(len, tables)])
+
+    def steps(stage: int, first: int, stop: int) -> Iterator[tuple[int, ...]]:
+        """Depth first, so that each part is finished while it is in cache."""
+        if stage == len(radices):
+            return
+        yield radices[stage], spans[stage], first, stop, table_starts[stage]
+        parts = spans[stage] * max(1, _CACHED_ENTRIES // spans[stage])
+        for start in range(first, stop, parts):
+            yield from steps(stage + 1, start, min(start + parts, stop))
+
+    places = np.arange(length).reshape(radices).T.ravel()
+    table = np.array(list(steps(0, 0, length)), np.int64).reshape(-1, 5)
+    return Schedule(length, table, np.concatenate([*tables, np.zeros(0, dtype)]), places)
+
+
+def roots(steps: np.ndarray, period: int, dtype: np.dtype) -> np.ndarray:
+    """`exp(2 pi i steps / period)`, for steps within a period."""
+    return np.exp(2j * np.pi / period * np.where(2 * steps > period, steps - period, steps)).astype(dtype)
+
+
+def complex_dtype(real: np.dtype | str) -> np.dtype:
+    return np.promote_types(real, np.complex64)
+
+
+def lanes(dtype: np.dtype) -> int:
+    """How many complex lines of that dtype are transformed together."""
+    return 2 * VECTOR_BYTES // dtype.itemsize
+
+
+def work_space(length: int, dtype: np.dtype) -> np.ndarray:
+    """The memory of `Lines`."""
+    return np.empty((length + _SPARE_ENTRIES) * lanes(dtype), dtype)
+
+
+# Within a kernel
+
+
+class Complex:
+    """A complex number in each lane, or one for all lanes."""
+
+    def __init__(self, real: Value, imag: Value) -> None:
+        self.real, self.imag = real, imag
+
+    @classmethod
+    def at(cls, table: Pointer, index: Value) -> Complex:
+        return cls(table[2 * index], table[2 * index + 1])
+
+    @classmethod
+    def from_pairs(cls, low: Value, high: Value) -> Complex:
+        """From two vectors as a NumPy array holds them."""
+        return cls(*(low.shuffle(high, range(part, 2 * low.lanes, 2)) for part in (0, 1)))
+
+    def pairs(self) -> list[Value]:
+        """Two vectors as a NumPy array holds them."""
+        count = self.real.lanes
+        return self.real.shuffle(self.imag, [i // 2 + i % 2 * count for i in range(2 * count)]).split(2)
+
+    def __add__(self, other: Complex) -> Complex:
+        return Complex(self.real + other.real, self.imag + other.imag)
+
+    def __sub__(self, other: Complex) -> Complex:
+        return Complex(self.real - other.real, self.imag - other.imag)
+
+    def __mul__(self, other: Complex) -> Complex:
+        real = self.real.times_plus(other.real, -(self.imag * other.imag))
+        return Complex(real, self.real.times_plus(other.imag, self.imag * other.real))
+
+    def scaled(self, factor: Value | float, plus: Complex | None = None) -> Complex:
+        if plus is None:
+            return Complex(self.real * factor, self.imag * factor)
+        return Complex(self.real.times_plus(factor, plus.real), self.imag.times_plus(factor, plus.imag))
+
+    def conjugate(self) -> Complex:
+        return Complex(self.real, -self.imag)
+
+    def times_i(self) -> Complex:
+        return Complex(-self.imag, self.real)
+
+
+class Lines:
+    """Entry `k` of all the lines is a vector of real parts, followed by one of imaginary parts."""
+
+    def __init__(self, work: Pointer) -> None:
+        self.vectors, self.lanes = work.aligned(), work.lanes
+
+    def __getitem__(self, entry: Value) -> Complex:
+        at = self.vectors + entry * (2 * self.lanes)
+        return Complex(at.vector(0), at.vector(self.lanes))
+
+    def __setitem__(self, entry: Value, value: Complex) -> None:
+        at = self.vectors + entry * (2 * self.lanes)
+        at[0], at[self.lanes] = value.real, value.imag
+
+    def vector(self, index: Value) -> Value:
+        """Real and imaginary parts count alike."""
+        return self.vectors.vector(index * self.lanes)
+
+    def set_vector(self, index: Value, vector: Value) -> None:
+        self.vectors[index * self.lanes] = vector
+
+    def clear(self, first: Value, stop: Value) -> None:
+        for entry in loop(first, stop):
+            self[entry] = Complex(self.vectors.zeros(), self.vectors.zeros())
+
+    def transform(self, plan: Schedule) -> None:
+        """Afterwards, entry `j` of the result is at `plan.places[j]`."""
+        for step in loop(0, plan.steps.shape[0]):
+            radix, span, first, stop, table = (plan.steps[5 * step + column] for column in range(5))
+            for candidate in _RADICES:
+                with when(radix.equals(candidate)):
+                    self._step(candidate, span, first, stop, plan.twiddles + 2 * table)
+
+    def _step(self, radix: int, span: Value, first: Value, stop: Value, twiddles: Pointer) -> None:
+        with either(span.equals(1)) as (last_stage, other_stage):
+            with last_stage:
+                for start in loop(first, stop, radix):
+                    for p, value in enumerate(_butterfly([self[start + q] for q in range(radix)])):
+                        self[start + p] = value
+            with other_stage:
+                for start in loop(first, stop, radix * span):
+                    for j in loop(0, span):
+                        entries = [start + j + q * span for q in range(radix)]
+                        for p, value in enumerate(_butterfly([self[entry] for entry in entries])):
+                            self[entries[p]] = (
+                                value * Complex.at(twiddles, j * (radix - 1) + (p - 1)) if p else value
+                            )
+
+
+def _butterfly(x: Sequence[Complex]) -> list[Complex]:
+    """The transform of 2 entries, of 4, or of an odd number."""
+    radix = len(x)
+    if radix == 2:
+        return [x[0] + x[1], x[0] - x[1]]
+    if radix == 4:
+        (a, b), (c, d) = _butterfly(x[::2]), _butterfly(x[1::2])
+        return [a + c, b + d.times_i(), a - c, b - d.times_i()]
+    # Entries q and radix - q meet conjugate roots: cosines act on their sum, and sines on their difference.
+    pairs = range(1, radix // 2 + 1)
+    sums, differences = (
+        [combine(x[q], x[-q]) for q in pairs] for combine in (Complex.__add__, Complex.__sub__)
+    )
+    result = [sum(sums, x[0])] * radix
+    for p in pairs:
+        even, odd = x[0], None
+        for q, total, difference in zip(pairs, sums, differences):
+            root = cmath.exp(2j * math.pi * (p * q % radix) / radix)
+            even, odd = total.scaled(root.real, plus=even), difference.scaled(root.imag, plus=odd)
+        assert odd is not None
+        result[p], result[-p] = even + odd.times_i(), even - odd.times_i()
+    return result

@@ -1,0 +1,68 @@
+"""How the kernels' work is shared out among threads."""
+
+import itertools
+import math
+import threading
+from collections.abc import Callable
+
+#: Values in a task: few enough for the cache, and enough that threads seldom queue for the GIL.
+BLOCK = 2**17
+#: The spectra of a group of small fields: half of a core's second cache.
+_GROUP_BYTES = 2**19
+#: With this many groups of fields for each thread, threads take whole groups and never wait for each other.
+_GROUPS_A_THREAD = 4
+
+
+def in_threads(task: Callable[[int], None], count: int, workers: int) -> None:
+    """Run tasks `0 .. count - 1`. No thread outlives the call, so `fork` and Ctrl-C are safe."""
+    workers = min(workers, count)
+    # Consecutive tickets lie far apart, so that two threads never wait to fault in the same page.
+    run = math.ceil(count / max(workers, 1))
+    tickets = itertools.count()
+    errors: list[BaseException] = []
+
+    def work() -> None:
+        try:
+            while not errors and (ticket := next(tickets)) < run * workers:
+                step, share = divmod(ticket, workers)
+                if (index := share * run + step) < count:
+                    task(index)
+        except BaseException as error:
+            errors.append(error)
+
+    threads = []
+    try:
+        for _ in range(workers - 1):
+            thread = threading.Thread(target=work, name="gpufields", daemon=True)
+            thread.start()
+            threads.append(thread)
+        work()
+    except BaseException as error:
+        errors.append(error)
+    for thread in threads:
+        thread.join()
+    if errors:
+        raise errors[0]
+
+
+def in_runs(task: Callable[[int, int], None], count: int, size: int, unit: int, workers: int) -> None:
+    """Run `task(first, stop)` over `count` lines of that size: about a `BLOCK` at a time, in whole units."""
+    step = unit * max(1, BLOCK // (size * unit))
+    if count <= step:
+        task(0, count)
+    else:
+        in_threads(lambda i: task(i * step, min((i + 1) * step, count)), math.ceil(count / step), workers)
+
+
+def in_groups(task: Callable[[range, int], None], count: int, field_bytes: int, workers: int) -> None:
+    """Run `task` on each group of fields, with the threads that it may use."""
+    size = max(1, _GROUP_BYTES // field_bytes)
+    if count <= size:
+        task(range(count), workers)
+        return
+    groups = [range(first, min(first + size, count)) for first in range(0, count, size)]
+    if size > 1 or len(groups) >= _GROUPS_A_THREAD * workers:
+        in_threads(lambda index: task(groups[index], 1), len(groups), workers)
+    else:
+        for group in groups:
+            task(group, workers)

@@ -1,0 +1,113 @@
+"""The kernels' transforms and products, against SciPy and NumPy."""
+
+import platform
+
+import numpy as np
+import pytest
+import scipy.fft
+from oracles import ROOT, assert_close, run_python
+
+from gpufields._arrays.host import HOST
+from gpufields._backends.cpu import columns, fft, lines, passes, rows
+from gpufields._backends.cpu.matmul import matmul
+from gpufields._backends.cpu.output import output_to
+from gpufields._backends.cpu.tuned import TunedBackend
+from gpufields._components.factors import Factors
+from gpufields._components.torus import Torus, half
+from gpufields._noise.stream import Stream
+
+#: Every short length; then each radix alone and mixed, on both sides of the first cache, up to the longest.
+LENGTHS = [n for n in range(1, 260) if fft.covers(n)] + [343, 625, 729, 2048, 2250, 4500, 5040, 3**9, 2**16]
+BOTH = pytest.mark.parametrize("real", ["float32", "float64"])
+
+
+def normal(shape, dtype):
+    values = np.random.default_rng(0).standard_normal((2, *shape))
+    return (values[0] + 1j * values[1] if np.dtype(dtype).kind == "c" else values[0]).astype(dtype)
+
+
+def assert_round_off(actual, expected):
+    assert_close(actual, expected, 10 * np.finfo(actual.dtype).eps * abs(expected).max(initial=0))
+
+
+@BOTH
+def test_complex_transforms(real):
+    dtype = fft.complex_dtype(real)
+    for length in LENGTHS:
+        given, kept = length - length // 3, length - length // 4
+        x, out = normal((1, 2, given, 19), dtype), np.full((1, 2, kept + 1, 20), 7, dtype)
+        columns.transform(out[:, :, :-1, :-1], x, fft.work_space(length, dtype), fft.schedule(length, dtype))
+        expected = scipy.fft.ifft(x.astype(complex), length, axis=2, norm="forward")
+        assert_round_off(out[:, :, :-1, :-1], expected[:, :, :kept])
+        assert (out[:, :, -1] == 7).all() and (out[..., -1] == 7).all()
+
+
+@BOTH
+def test_real_transforms(real):
+    dtype = fft.complex_dtype(real)
+    for size in [*LENGTHS, 2**17]:
+        plan, kept = rows.schedule(size, dtype), size - size // 4
+        work = [fft.work_space(plan.complex.length, dtype) for _ in range(2)]
+        z, out = normal((3, 7, size // 2 + 1), dtype), np.full((23, kept), 7, real)
+        rows.to_fields(z, work[0], plan, output_to(out, accumulates=False), 1)
+        assert_round_off(
+            out[1:-1], scipy.fft.irfft(z.astype(complex), size, norm="forward").reshape(21, -1)[:, :kept]
+        )
+        assert (out[[0, -1]] == 7).all()
+
+        x, k = normal((3, 7, kept), real), np.arange(size // 2 + 1)
+        rows.to_spectra(z, x, *work, plan)
+        assert_round_off(z, scipy.fft.rfft(x.astype(float), size).conj() * (1 + (2 * k % size > 0)))
+
+
+@BOTH
+@pytest.mark.parametrize(
+    ("torus", "is_covered"),
+    [((n,), True) for n in (1, 2, 15, 2**14, 2**14 + 2**12, 3**9, 2 * 7**5, 5**7, 2**20)]
+    + [
+        (torus, True)
+        for torus in [(1, 1), (1, 40), (40, 1), (9, 15), (64, 64), (6, 2**17), (2**16, 4), (980, 1250)]
+    ]
+    + [(torus, True) for torus in [(5, 1, 3), (20, 18, 35), (90, 96, 100), (4, 6, 5, 8), (3, 2, 4, 2, 6)]]
+    + [(torus, False) for torus in [(11,), (2 * 10_007,), (22, 16), (16, 26), (8, 13, 8), (2**17, 2)]],
+)
+def test_draws_and_convolutions_of_every_kind_of_size(torus, is_covered, real):
+    assert (passes.covers(torus) if len(torus) > 1 else lines.covers(*torus)) == is_covered
+    backend, shape, stream = (
+        TunedBackend(workers=2),
+        tuple(m - m // 3 for m in torus),
+        Stream.of(5, 3, 2**32 - 1),
+    )
+    orthant = [m // 2 + 1 for m in torus]
+    amplitudes = [abs(normal(sides, real)) for sides in (orthant, (3, *half(torus)))]
+    tori = Torus(amplitudes[0], torus, shape, folded=True), Torus(amplitudes[1], torus, shape, folded=False)
+    both = Factors(shape, tori, dtype=real, mean=2.0)
+    assert_round_off(backend.synthesise(both, stream, None), both.reference(HOST, stream))
+
+    first, spikes = Factors(shape, tori[:1], dtype=real), normal((3, *shape), real)
+    assert_round_off(backend.add_covaried(first, spikes, spikes.copy()), spikes + first.covary(HOST, spikes))
+
+
+@BOTH
+@pytest.mark.parametrize(
+    "sides", [(1, 1, 1), (3, 0, 2), (9, 5, 49), (131, 300, 17), (20, 700, 1500), (3000, 40, 200)]
+)
+def test_matrix_products(sides, real):
+    height, inner, width = sides
+    a, b = normal((3, height, inner), real), normal((3, inner, width), real)
+    for left, right in [(a[0], b[0]), (a[0], b), (a, b), (np.asfortranarray(a[0]), np.asfortranarray(b[0]))]:
+        assert_round_off(matmul(left, right, workers=2), left.astype(float) @ right)
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="it names an x86 processor")
+def test_narrow_vectors_without_masks_or_fused_multiply_adds(tmp_path):
+    """What every x86-64 processor has. Like NEON, it takes our vectors in two halves."""
+    code = """
+        from backends.cpu import test_transforms as tests
+        assert tests.fft.VECTOR_BYTES == 32
+        for torus in (15,), (3**9,), (20, 18, 35):
+            tests.test_draws_and_convolutions_of_every_kind_of_size(torus, True, "float32")
+        tests.test_matrix_products((131, 300, 17), "float64")
+    """
+    paths = {"PYTHONPATH": str(ROOT / "tests"), "NUMBA_CACHE_DIR": str(tmp_path)}
+    run_python(code, NUMBA_CPU_NAME="generic", **paths)
