@@ -57,6 +57,12 @@ class Host(ArrayOps):
     def workers(self) -> int:
         return self._workers or threads.allowed()
 
+    def holds(self, x: Any) -> bool:
+        return type(x) in (np.ndarray, np.memmap)  # other subclasses have masks or units to keep in step
+
+    def is_one_writeable_block(self, x: Array) -> bool:
+        return bool(x.flags.carray)
+
     def default_dtype(self) -> Precision:
         return "float64"
 

@@ -9,7 +9,7 @@ import scipy.special
 
 from .._machine.memory import HOST_MEMORY, Memory
 from .fft import Transforms
-from .libraries import Array, Namespace, Precision, Shape, to_numpy
+from .libraries import Array, Namespace, Precision, Shape, library, to_numpy
 from .tree import map_arrays
 
 
@@ -49,6 +49,25 @@ class ArrayOps:
 
     def check_points(self, points: int) -> None:
         """Raise `SizeLimitError` if the library's indices cannot count that many points of a field."""
+
+    def check_out(self, out: Any, shape: Shape, dtype: Precision) -> None:
+        """Raise unless the kernels can write fields of that shape and dtype straight into `out`."""
+        if not self.holds(out):
+            found = f"{library(out)}.{type(out).__name__} on device {getattr(out, 'device', 'cpu')}"
+            raise TypeError(f"out must be a plain {self.name} array on device {self.device}, got a {found}")
+        if tuple(out.shape) != shape or out.dtype != self.dtype(dtype):
+            raise ValueError(
+                f"out must have shape {shape} and dtype {dtype}, got {tuple(out.shape)} and {out.dtype}"
+            )
+        if not self.is_one_writeable_block(out):
+            raise ValueError("out must be writeable, aligned and contiguous in C order: make it with empty()")
+
+    def holds(self, x: Any) -> bool:
+        """Whether `x` is an array of this library, on this device."""
+        return type(x) is type(self.empty((0,), "float32")) and x.device == self.device
+
+    def is_one_writeable_block(self, x: Array) -> bool:
+        return True  # the array API has no such notions
 
     # Precision
 

@@ -108,9 +108,11 @@ class Backend:
 
     # The loop
 
-    def demand(self, field_map: FieldMap, source: Source, max_memory: int | None) -> Demand:
+    def demand(
+        self, field_map: FieldMap, source: Source, max_memory: int | None, has_result: bool = False
+    ) -> Demand:
         work = field_map.work_bytes(self, source)
-        return Demand(source.count, math.prod(field_map.shape), field_map.dtype, work, max_memory)
+        return Demand(source.count, math.prod(field_map.shape), field_map.dtype, work, max_memory, has_result)
 
     def check(self, field_map: FieldMap, demand: Demand) -> None:
         """Raise unless the draw fits the memory and the indices."""
@@ -118,26 +120,29 @@ class Backend:
         self.ops.check_points(demand.points)
         check_noise_size(field_map.noise_size)
 
-    def chunk(self, field_map: FieldMap, source: Source, max_memory: int | None) -> int:
+    def chunk(self, field_map: FieldMap, demand: Demand) -> int:
         """How many fields to draw at once. Raises if not even one would fit."""
-        demand = self.demand(field_map, source, max_memory)
         self.check(field_map, demand)
+        if demand.count == 1:
+            return 1
         chunk = demand.fields_within(self.chunk_bytes)
         if chunk > 1 and chunk * demand.work > self.unchecked_bytes:
             spare = self.ops.memory.free_bytes() - demand.result
             chunk = min(chunk, demand.fields_within(spare / 2))  # half is left for others
         return chunk
 
-    def draw(self, field_map: FieldMap, source: Source, max_memory: int | None) -> Array:
-        """All the fields of `source`, with shape `(count, *field_map.shape)`."""
-        return self.draw_in_chunks(field_map, source, self.chunk(field_map, source, max_memory))
+    def draw(self, field_map: FieldMap, source: Source, max_memory: int | None, out: Array = None) -> Array:
+        """All the fields of `source`, with shape `(count, *field_map.shape)`; in `out`, if that is given."""
+        demand = self.demand(field_map, source, max_memory, has_result=out is not None)
+        return self.draw_in_chunks(field_map, source, self.chunk(field_map, demand), out)
 
-    def draw_in_chunks(self, field_map: FieldMap, source: Source, chunk: int) -> Array:
+    def draw_in_chunks(self, field_map: FieldMap, source: Source, chunk: int, out: Array) -> Array:
         count = source.count
-        if count <= chunk:
-            return field_map.apply(self, source)
+        if out is None:
+            if count <= chunk:
+                return field_map.apply(self, source)
+            out = self.ops.empty((count, *field_map.shape), field_map.dtype)
         chunk = balanced(count, chunk)
-        out = self.ops.empty((count, *field_map.shape), field_map.dtype)
         for first in range(0, count, chunk):
             stop = min(first + chunk, count)
             start = stop - chunk if self.equal_chunks else first

@@ -22,10 +22,12 @@ class Demand:
     work: int
     #: The user's bound on all temporaries.
     max_memory: int | None
+    #: Whether the caller has brought the memory for the fields.
+    has_result: bool = False
 
     @property
     def result(self) -> int:
-        return self.count * self.points * itemsize(self.dtype)
+        return 0 if self.has_result else self.count * self.points * itemsize(self.dtype)
 
     @property
     def least(self) -> int:
@@ -34,7 +36,7 @@ class Demand:
 
     @property
     def remedy(self) -> str:
-        if self.count > 1:
+        if self.count > 1 and not self.has_result:
             return "use batches() or a smaller count"
         return "use float32 or a smaller grid" if self.dtype == "float64" else "use a smaller grid"
 

@@ -75,7 +75,9 @@ class Design:
         Traced ones cannot be tried, so the mean stands in for them.
         """
         ops, dtype = backend.ops, self.problem.dtype
-        backend.chunk(self.kriged, Stream.of(0, count=1), self.problem.max_memory)
+        backend.check(
+            self.kriged, backend.demand(self.kriged, Stream.of(0, count=1), self.problem.max_memory)
+        )
         if is_traced(values):
             with ops.eager():
                 passes = self._refined(backend, self.kriged, np.zeros(1)).passes

@@ -17,7 +17,7 @@ from .envelope import Envelope, trials
 from .numbers import Kind, Numbers, read
 
 #: The other arguments of the methods that take parameters.
-_RESERVED = ("self", "seed", "count", "start", "sharding", "xi")
+_RESERVED = ("self", "seed", "count", "start", "sharding", "out", "xi")
 
 
 class Survey(NamedTuple):

@@ -33,6 +33,7 @@ class BaseSampler(Drawer):
         *,
         start: Integer = 0,
         sharding: Sharding | None = None,
+        out: Array = None,
     ) -> Array:
         """Draw one field, or fields `start .. start + count - 1` of the seed's stream.
 
@@ -46,6 +47,9 @@ class BaseSampler(Drawer):
             The index of the first field.
         sharding : jax.sharding.NamedSharding, optional
             How to spread the `count` fields over devices; by default, the sampler's own.
+        out : array, optional
+            Where to write the fields, which is then returned. It must be contiguous, and have the result's
+            shape, dtype and device. Not for JAX.
 
         Returns
         -------
@@ -65,10 +69,10 @@ class BaseSampler(Drawer):
         if sharding is None and count is not None:
             sharding = self._resources.sharding
         stream = self._stream(seed, start, count)
-        return self._draw(self._map, stream, () if count is None else (stream.count,), sharding)
+        return self._draw(self._map, stream, () if count is None else (stream.count,), sharding, out)
 
     def batches(
-        self, seed: Seed, count: int, batch_size: int | None = None, *, start: int = 0
+        self, seed: Seed, count: int, batch_size: int | None = None, *, start: int = 0, out: Array = None
     ) -> Iterator[Array]:
         """Yield the fields of `sample(seed, count, start=start)` in batches, so that memory stays bounded.
 
@@ -77,7 +81,9 @@ class BaseSampler(Drawer):
         seed, count, start
             As for `sample`.
         batch_size : int, optional
-            Fields in each batch but the last. By default, about 128 MiB of them.
+            Fields in each batch but the last. By default what `out` holds, or else about 128 MiB of them.
+        out : array of shape (batch_size, *grid.shape), optional
+            As for `sample`. Each batch is a view of it, and so is overwritten by the next.
 
         Returns
         -------
@@ -92,11 +98,22 @@ class BaseSampler(Drawer):
         [4, 4, 2]
         """
         count, start = checks.integer(count, "count"), checks.integer(start, "start")
+        if batch_size is None and getattr(out, "shape", None):
+            batch_size = max(1, out.shape[0])
         size, shards = self._batch_size(batch_size), self._shards()
+        if out is not None:
+            self._ops.check_out(out, (size, *self._grid.shape), self._held_map.dtype)
         if count % shards or size % shards:
             raise ValueError(f"count and batch_size must be multiples of the {shards} shards of sharding")
         key = key_of(self._ops, seed)
-        return (self.sample(key, min(size, count - i), start=start + i) for i in range(0, count, size))
+
+        def batch(first: int) -> Array:
+            fields = min(size, count - first)
+            return self.sample(
+                key, fields, start=start + first, out=None if out is None else out[:fields, ...]
+            )
+
+        return (batch(first) for first in range(0, count, size))
 
     def from_noise(self, xi: ArrayLike) -> Array:
         """Turn noise into fields. The map is affine, and in JAX it is differentiable.

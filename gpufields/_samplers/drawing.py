@@ -196,16 +196,28 @@ class Drawer(Node):
             return Given(ops.xp.reshape(noise, (math.prod(leading), size)))
 
     def _draw(
-        self, field_map: FieldMap, source: Stream | Given, leading: Shape, sharding: Any = None
+        self,
+        field_map: FieldMap,
+        source: Stream | Given,
+        leading: Shape,
+        sharding: Any = None,
+        out: Array = None,
     ) -> Array:
         """The source's fields, with shape `(*leading, *grid.shape)`."""
         backend, max_memory, ops = self._resources.backend, self._resources.max_memory, self._ops
         shape = (*leading, *self._grid.shape)
         with ops.scope():
+            if out is not None:
+                ops.check_out(out, shape, field_map.dtype)
             if not source.count:
-                return ops.empty(shape, field_map.dtype)
+                return ops.empty(shape, field_map.dtype) if out is None else out
             if sharding is not None and isinstance(source, Stream):
                 fields = backend.draw_sharded(field_map, source, max_memory, sharding)
+            elif out is not None:
+                backend.draw(
+                    field_map, source, max_memory, ops.xp.reshape(out, (source.count, *field_map.shape))
+                )
+                return out
             else:
                 fields = backend.draw(field_map, source, max_memory)
             return fields if fields.shape == shape else ops.xp.reshape(fields, shape)

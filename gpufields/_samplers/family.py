@@ -96,13 +96,14 @@ class Family(Drawer):
         *,
         start: Integer = 0,
         sharding: Sharding | None = None,
+        out: Array = None,
         **parameters: ArrayLike,
     ) -> Array:
         """Draw one field, or fields `start .. start + count - 1` of the seed's stream.
 
         Parameters
         ----------
-        seed, count, start, sharding
+        seed, count, start, sharding, out
             As for `Sampler.sample`. Arrays of parameters imply `count`.
         **parameters
             Each a number, or an array with an entry for each field. Out of bounds they raise `ValueError`;
@@ -131,7 +132,7 @@ class Family(Drawer):
         if sharding is not None and not counts:
             raise ValueError("sharding spreads a batch over devices: give count as well")
         stream = self._stream(seed, start, math.prod(counts))
-        return self._draw(self._map_for(columns, counts), stream, counts, sharding)
+        return self._draw(self._map_for(columns, counts), stream, counts, sharding, out)
 
     def from_noise(self, xi: ArrayLike, **parameters: ArrayLike) -> Array:
         """Turn noise into fields. The map is linear in the noise, and in JAX differentiable in everything.

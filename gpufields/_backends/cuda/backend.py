@@ -96,14 +96,14 @@ class CudaBackend(Backend):
         values += 3 * factors.smooth_noise_size + 2 * len(factors.smooths) * factors.points
         return values * itemsize(factors.dtype)
 
-    def draw(self, field_map: FieldMap, source: Source, max_memory: int | None) -> Array:
+    def draw(self, field_map: FieldMap, source: Source, max_memory: int | None, out: Array = None) -> Array:
         """If memory runs out all the same, halve the chunk: that changes nothing but the speed."""
-        demand = self.demand(field_map, source, max_memory)
+        demand = self.demand(field_map, source, max_memory, has_result=out is not None)
         within_cufft = transforms.MOST_ELEMENTS // max(field_map.noise_size, math.prod(field_map.shape), 1)
-        chunk = max(1, min(self.chunk(field_map, source, max_memory), within_cufft, MOST_FIELDS))
+        chunk = max(1, min(self.chunk(field_map, demand), within_cufft, MOST_FIELDS))
         sizes = [max(1, chunk >> halvings) for halvings in range(chunk.bit_length() + 1)]
         return self.ops.memory.first_that_fits(
-            (functools.partial(self.draw_in_chunks, field_map, source, size) for size in sizes),
+            (functools.partial(self.draw_in_chunks, field_map, source, size, out) for size in sizes),
             f"this needs {format_bytes(demand.least)} ({demand.least} bytes)",
             demand.remedy,
         )

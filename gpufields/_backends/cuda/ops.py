@@ -52,6 +52,12 @@ class CudaOps(ArrayOps):
                 f"a field on CUDA must have fewer than 2**32 points, not {points}: use a smaller grid"
             )
 
+    def holds(self, x: Any) -> bool:
+        return isinstance(x, cupy.ndarray) and x.device.id == self.device
+
+    def is_one_writeable_block(self, x: Array) -> bool:
+        return bool(x.flags.c_contiguous) and x.data.ptr % x.itemsize == 0
+
     def default_dtype(self) -> Precision:
         return "float64"
 

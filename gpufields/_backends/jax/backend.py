@@ -16,7 +16,7 @@ from ..._components.factors import Factors
 from ..._errors import BackendUnavailableError
 from ..._noise.stream import Given, Source, Stream
 from ..base import Backend, DeviceInfo, FieldMap
-from ..chunks import balanced
+from ..chunks import Demand, balanced
 from . import programs
 from .ops import JaxOps
 
@@ -60,17 +60,16 @@ class JaxBackend(Backend):
         # XLA fuses most of the reference path's temporaries away.
         return (3 * factors.noise_size + 2 * factors.points) * itemsize(factors.dtype)
 
-    def chunk(self, field_map: FieldMap, source: Source, max_memory: int | None) -> int:
-        demand = self.demand(field_map, source, max_memory)
-        if demand.work * demand.count > min(self.unchecked_bytes, max_memory or math.inf):
+    def chunk(self, field_map: FieldMap, demand: Demand) -> int:
+        if demand.work * demand.count > min(self.unchecked_bytes, demand.max_memory or math.inf):
             # Within a program, XLA may never form the whole result.
             self.check(field_map, replace(demand, count=1) if self.ops.is_compiling() else demand)
         # Free memory must not pick the chunk: each new size would compile a new program.
         budget = _ACCELERATOR_CHUNK_BYTES if self.ops.is_accelerator else _CPU_CHUNK_BYTES
-        return balanced(source.count, demand.fields_within(budget))
+        return balanced(demand.count, demand.fields_within(budget))
 
-    def draw(self, field_map: FieldMap, source: Source, max_memory: int | None) -> Array:
-        chunk = self.chunk(field_map, source, max_memory)
+    def draw(self, field_map: FieldMap, source: Source, max_memory: int | None, out: Array = None) -> Array:
+        chunk = self.chunk(field_map, self.demand(field_map, source, max_memory))
         if isinstance(source, Given):
             return programs.from_noise(self, field_map, source.xi, chunk)
         return programs.draw(self, field_map, self.ops.asarray(source.state), source.count, chunk)
@@ -94,7 +93,7 @@ class JaxBackend(Backend):
         each, rest = divmod(stream.count, shards)
         if rest:
             raise ValueError(f"count={stream.count} must be a multiple of the {shards} shards of sharding")
-        chunk = self.chunk(field_map, replace(stream, count=each), max_memory)
+        chunk = self.chunk(field_map, self.demand(field_map, replace(stream, count=each), max_memory))
         state = stream.state
         if not self.ops.is_compiling():
             state, field_map = _replicate(state, sharding.mesh), _replica(field_map, sharding.mesh)

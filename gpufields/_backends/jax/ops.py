@@ -62,6 +62,11 @@ class JaxOps(ArrayOps):
     def wait(self, x: Array) -> None:
         x.block_until_ready()
 
+    def check_out(self, out: Any, shape: Shape, dtype: Precision) -> None:
+        raise TypeError(
+            "out cannot be used with JAX, whose arrays never change: under jit, donate a buffer instead"
+        )
+
     def default_dtype(self) -> Precision:
         return "float64" if jax.config.jax_enable_x64 else "float32"
 
