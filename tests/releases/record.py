@@ -18,7 +18,14 @@ import gpufields as gf
 from gpufields._cli.arguments import parser
 
 SEED = 1
-_TURN = np.linalg.qr(np.vander([1, 2, 3]))[0]
+#: Written out, since a factorisation's last digits depend on the processor.
+_TURN = np.array(
+    [
+        [-0.10101525445522097, -0.7184091507219482, -0.6882472016116854],
+        [-0.40406101782088427, -0.6025367070571181, 0.6882472016116852],
+        [-0.9091372900969896, 0.3476173309944912, -0.2294157338705617],
+    ]
+)
 _ROUGH = {
     1: gf.Matern(nu=0.7, length=9),
     2: gf.Matern(nu=0.7, length=(9, 5), angle=0.5),
