@@ -1,11 +1,12 @@
 """The `backend` fixture runs a test on every back end.
 
-With GPUFIELDS_HOST_CUPY=1, CuPy runs on the host harness and only its tests are kept; test_cupy_on_host.py
+With GPUFIELDS_HOST_CUPY=1, CuPy runs on the host harness and only its tests are kept; test_on_host.py
 starts such a run. With a real GPU, CuPy is one more back end of the ordinary run.
 """
 
 import contextlib
 import functools
+import importlib.metadata
 import os
 
 import pytest
@@ -16,6 +17,13 @@ os.environ.setdefault("MPLBACKEND", "agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the tests themselves run in parallel
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # CuPy may need the GPU too
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "4")
+if importlib.metadata.version("jax").startswith("0.10."):  # XLA aborts at a flag that it does not know
+    # Hundreds of programs each run once on small arrays: unoptimised, they take a third of the time.
+    os.environ.setdefault(
+        "XLA_FLAGS",
+        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 "
+        "--xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1",
+    )
 if ON_HARNESS:
     import hostcupy
 
