@@ -29,22 +29,32 @@ class Panels(Node):
         return int(self.count * self.matrix.shape[1])
 
     def apply(self, ops: ArrayOps, x: Array, axis: int) -> Array:
-        return cut(self._multiply(ops, self.matrix, x, axis), axis, 0, self.size)
+        return cut(_by_runs(ops, self.matrix, x, axis), axis, 0, self.size)
 
     def adjoint(self, ops: ArrayOps, x: Array, axis: int) -> Array:
-        whole_panels = pad(x, axis, self.count * self.matrix.shape[0])
-        return self._multiply(ops, self.matrix.T, whole_panels, axis)
+        rest = self.size % self.matrix.shape[0]
+        parts = (
+            [_by_runs(ops, self.matrix.T, cut(x, axis, 0, self.size - rest), axis)]
+            if rest < self.size
+            else []
+        )
+        if rest:  # a short last panel has a product of its own, since padding it would copy all of `x`
+            parts.append(
+                _by_runs(ops, self.matrix[:rest, :].T, cut(x, axis, self.size - rest, self.size), axis)
+            )
+        return pad(parts[0] if len(parts) == 1 else ops.xp.concat(parts, axis=axis), axis, self.inputs)
 
-    def _multiply(self, ops: ArrayOps, matrix: Array, x: Array, axis: int) -> Array:
-        xp = ops.xp
-        rows, columns = matrix.shape
-        before = math.prod(x.shape[:axis]) * self.count
-        after = math.prod(x.shape[axis + 1 :])
-        if after == 1:  # one large product rather than many with a single column
-            y = ops.matmul(xp.reshape(x, (before, columns)), matrix.T)
-        else:
-            y = ops.matmul(matrix, xp.reshape(x, (before, columns, after)))
-        return xp.reshape(y, (*x.shape[:axis], self.count * rows, *x.shape[axis + 1 :]))
+
+def _by_runs(ops: ArrayOps, matrix: Array, x: Array, axis: int) -> Array:
+    """The matrix times each run of the axis that is as long as its rows."""
+    xp, (rows, columns) = ops.xp, matrix.shape
+    runs = x.shape[axis] // columns
+    before, after = math.prod(x.shape[:axis]) * runs, math.prod(x.shape[axis + 1 :])
+    if after == 1:  # one large product rather than many with a single column
+        y = ops.matmul(xp.reshape(x, (before, columns)), matrix.T)
+    else:
+        y = ops.matmul(matrix, xp.reshape(x, (before, columns, after)))
+    return xp.reshape(y, (*x.shape[:axis], runs * rows, *x.shape[axis + 1 :]))
 
 
 @dataclass(frozen=True, eq=False)
