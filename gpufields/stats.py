@@ -18,6 +18,9 @@ from ._geometry.grid import Grid, batch_shape
 
 __all__ = ["PowerLaw", "covariance", "stein_estimates", "variogram"]
 
+#: Values that one block of GPU threads sums.
+_RUN = 2**12
+
 
 def variogram(fields: ArrayLike, grid: Grid, lags: ArrayLike) -> Array:
     """Half the mean squared difference over all pairs of points at each lag.
@@ -144,7 +147,6 @@ def _pair_means(fields: Array, grid: Grid, lags: Any, function: Callable[[Array,
     """The mean of `function` of the two ends of every pair of points, at each lag."""
     batch_shape(fields, grid)
     xp, cells = namespace(fields), _checked_lags(lags, grid)
-    axes = tuple(range(-grid.ndim, 0))
 
     def ends(x: Array, lag: np.ndarray) -> tuple[Array, Array]:
         far = (slice(max(k, 0), n + min(k, 0)) for k, n in zip(lag.tolist(), grid.shape))
@@ -154,15 +156,26 @@ def _pair_means(fields: Array, grid: Grid, lags: Any, function: Callable[[Array,
     def mean_of_present(present: Array, filled: Array, lag: np.ndarray) -> Array:
         both = xp.logical_and(*ends(present, lag))
         values = xp.where(both, function(*ends(filled, lag)), 0.0)
-        share = xp.mean(xp.astype(both, fields.dtype), axis=axes)
-        return xp.where(share > 0, xp.mean(values, axis=axes) / xp.where(share > 0, share, 1.0), math.nan)
+        share = _grid_mean(xp.astype(both, fields.dtype), grid)
+        return xp.where(share > 0, _grid_mean(values, grid) / xp.where(share > 0, share, 1.0), math.nan)
 
     with device_scope(fields):
         present = ~xp.isnan(fields)
         can_look = not is_traced(present) and library(present) != "dask"
         if can_look and xp.all(present):
-            means = [xp.mean(function(*ends(fields, lag)), axis=axes) for lag in np.atleast_2d(cells)]
+            means = [_grid_mean(function(*ends(fields, lag)), grid) for lag in np.atleast_2d(cells)]
         else:
             filled = xp.where(present, fields, 0.0)  # before any arithmetic, so that gradients stay finite
             means = [mean_of_present(present, filled, lag) for lag in np.atleast_2d(cells)]
         return xp.stack(means, axis=-1) if cells.ndim == 2 else means[0]
+
+
+def _grid_mean(x: Array, grid: Grid) -> Array:
+    """Over the last axes, which are the grid's."""
+    if library(x) != "cupy":
+        return namespace(x).mean(x, axis=tuple(range(-grid.ndim, 0)))
+    # CuPy gives each result to one block of threads, which would leave a GPU nearly idle. So runs come first.
+    leading, points = x.shape[: -grid.ndim], math.prod(x.shape[-grid.ndim :])
+    flat, runs = x.reshape(*leading, points), points // _RUN
+    of_runs = flat[..., : runs * _RUN].reshape(*leading, runs, _RUN).sum(axis=-1)
+    return (of_runs.sum(axis=-1) + flat[..., runs * _RUN :].sum(axis=-1)) / points
