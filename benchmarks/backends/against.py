@@ -4,12 +4,16 @@ python -m benchmarks.backends.against COMMIT [--only 4096²]
 """
 
 import argparse
+import contextlib
+import functools
 import io
 import os
 import subprocess
 import sys
 import tarfile
 import tempfile
+import time
+from collections.abc import Iterator
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
@@ -31,6 +35,7 @@ JOBS = {
     "set-up of 4096²": "lambda: gf.cache_clear() or sampler((4096, 4096), dtype='float32')",
     "a cached sampler of 128²": "lambda: sampler((128, 128))",
 }
+FIRST_RUN = "a first 4096² field, with its kernels to compile"
 #: Reads a job a line, and answers with its best time. It uses only what every release has.
 WORKER = """
 import functools, sys, time, numpy, gpufields as gf
@@ -64,12 +69,44 @@ def ask(process: subprocess.Popen, job: str) -> float:
     return float(process.stdout.readline())
 
 
-def check_out(commit: str, folder: Path) -> None:
+@contextlib.contextmanager
+def checked_out(commit: str) -> Iterator[Path]:
     archive = subprocess.run(
         ["git", "archive", commit, "gpufields"], cwd=ROOT, capture_output=True, check=True
     )
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder, filter="data")
+    with tempfile.TemporaryDirectory() as folder:
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder, filter="data")
+        yield Path(folder)
+
+
+def first_run(tree: Path) -> float:
+    """Seconds for a new process to draw a field, with no compiled kernels on disk."""
+    flags = "sample --model exponential --length 205 --shape 4096 4096 --dtype float32 --seed 0 -o"
+    with tempfile.TemporaryDirectory() as empty:
+        command = [sys.executable, "-m", "gpufields", *flags.split(), str(Path(empty, "field.npy"))]
+        start = time.perf_counter()
+        subprocess.run(
+            command, cwd=tree, env=os.environ | {"NUMBA_CACHE_DIR": empty}, capture_output=True, check=True
+        )
+        return time.perf_counter() - start
+
+
+def speed_ups(commit: str, only: str = "") -> dict[str, float]:
+    """Print a table, and return each job's speed over that of the commit."""
+    print("| Job | Then, ms | Now, ms | Speed-up |\n|---|--:|--:|--:|")
+    found = {}
+    with checked_out(commit) as folder, worker(folder) as old, worker(ROOT) as new:
+        pairs = {
+            name: functools.partial(lambda job: (ask(old, job), ask(new, job)), job)
+            for name, job in JOBS.items()
+        }
+        pairs[FIRST_RUN] = lambda: (first_run(folder), first_run(ROOT))
+        for name in (name for name in pairs if only in name):
+            then, now = map(min, zip(*(pairs[name]() for _ in range(ROUNDS))))
+            found[name] = then / now
+            print(f"| {name} | {1e3 * then:.4g} | {1e3 * now:.4g} | {found[name]:.2f} |", flush=True)
+    return found
 
 
 def main() -> None:
@@ -77,14 +114,7 @@ def main() -> None:
     parser.add_argument("commit")
     parser.add_argument("--only", default="", help="run the jobs whose name has this in it")
     arguments = parser.parse_args()
-    print("| Job | Then, ms | Now, ms | Speed-up |\n|---|--:|--:|--:|")
-    with tempfile.TemporaryDirectory() as folder:
-        check_out(arguments.commit, Path(folder))
-        with worker(Path(folder)) as old, worker(ROOT) as new:
-            for name, job in JOBS.items():
-                if arguments.only in name:
-                    then, now = map(min, zip(*[(ask(old, job), ask(new, job)) for _ in range(ROUNDS)]))
-                    print(f"| {name} | {1e3 * then:.4g} | {1e3 * now:.4g} | {then / now:.2f} |", flush=True)
+    speed_ups(arguments.commit, arguments.only)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """How each library draws a case."""
 
 import contextlib
+import functools
 import io
 import math
 import re
@@ -47,13 +48,18 @@ def ours(backend: str, **options: object) -> Callable[[Case, str], Contender]:
     return set_up
 
 
+def _first_row(case: Case, torus: tuple[int, ...], xp: object) -> object:
+    axes = [xp.minimum(xp.arange(m), m - xp.arange(m)) / (case.shape[0] * case.length) for m in torus]
+    z = xp.sqrt(2 * case.nu * sum(x**2 for x in xp.meshgrid(*axes, indexing="ij", sparse=True)))
+    return xp.exp(-z) * (1 if case.nu == 0.5 else 1 + z + z**2 / 3)
+
+
 def _textbook(case: Case, dtype: str, xp: object, fftn: Callable) -> tuple[object, tuple, tuple[slice, ...]]:
     """Amplitudes on the doubled torus with negative eigenvalues clipped, that torus, and the crop."""
     torus = tuple(2 * n for n in case.shape)
-    axes = [xp.minimum(xp.arange(m), m - xp.arange(m)) / (case.shape[0] * case.length) for m in torus]
-    z = xp.sqrt(2 * case.nu * sum(x**2 for x in xp.meshgrid(*axes, indexing="ij", sparse=True)))
-    row = xp.exp(-z) * (1 if case.nu == 0.5 else 1 + z + z**2 / 3)
-    amplitude = xp.sqrt(xp.maximum(fftn(row).real, 0) / math.prod(torus)).astype(dtype)
+    amplitude = xp.sqrt(xp.maximum(fftn(_first_row(case, torus, xp)).real, 0) / math.prod(torus)).astype(
+        dtype
+    )
     return amplitude, torus, (slice(None), *map(slice, case.shape))
 
 
@@ -116,6 +122,70 @@ def textbook_jax(case: Case, dtype: str) -> Contender:
         return wait(fields(jax.random.split(jax.random.key(0), (count + 1) // 2), amplitude))
 
     return Contender(draw, lambda: torus_error(case, torus))
+
+
+def textbook_torch(case: Case, dtype: str) -> Contender:
+    import torch
+
+    amplitude, torus, crop = _textbook(case, dtype, np, lambda x: scipy.fft.fftn(x, workers=-1))
+    amplitude, step = torch.from_numpy(amplitude), 2 * _pairs_at_once(torus, 2**19)
+
+    def draw(count: int) -> object:
+        out = torch.empty((count + count % 2, *case.shape), dtype=amplitude.dtype)
+        for part in out.split(step):
+            z = torch.view_as_complex(torch.randn((len(part) // 2, *torus, 2), dtype=out.dtype))
+            z = torch.fft.fftn(z.mul_(amplitude), dim=tuple(range(1, z.ndim)))[crop]
+            part[::2], part[1::2] = z.real, z.imag
+        return out
+
+    return Contender(draw, lambda: torus_error(case, torus))
+
+
+def shortcut(library: str) -> Callable[[Case, str], Contender]:
+    """Noise times a spectrum, and one real inverse transform with no padding. The field is periodic."""
+
+    def set_up(case: Case, dtype: str) -> Contender:
+        power = scipy.fft.rfftn(_first_row(case, case.shape, np), workers=-1).real
+        amplitude = np.sqrt(np.maximum(power, 0) / 2 / case.grid.size).astype(dtype)
+        one_field = {"numpy": _numpy_shortcut, "jax": _jax_shortcut, "torch": _torch_shortcut}[library](
+            amplitude
+        )
+        return Contender(lambda count: [wait(one_field(seed)) for seed in range(count)], lambda: math.inf)
+
+    return set_up
+
+
+def _numpy_shortcut(amplitude: np.ndarray) -> Callable[[int], object]:
+    def one_field(seed: int) -> object:
+        noise = np.random.default_rng(seed).standard_normal((*amplitude.shape, 2), dtype=amplitude.dtype)
+        z = noise.view(np.result_type(amplitude, 1j))[..., 0]
+        z *= amplitude
+        return scipy.fft.irfftn(z, norm="forward", overwrite_x=True, workers=-1)
+
+    return one_field
+
+
+def _jax_shortcut(amplitude: np.ndarray) -> Callable[[int], object]:
+    import jax
+
+    @jax.jit
+    def one_field(amplitude: jax.Array, seed: int) -> jax.Array:
+        noise = jax.random.normal(jax.random.key(seed), (2, *amplitude.shape), amplitude.dtype)
+        return jax.numpy.fft.irfftn(amplitude * jax.lax.complex(*noise), norm="forward")
+
+    return functools.partial(one_field, jax.numpy.asarray(amplitude))
+
+
+def _torch_shortcut(amplitude: np.ndarray) -> Callable[[int], object]:
+    import torch
+
+    scale = torch.from_numpy(amplitude)
+
+    def one_field(seed: int) -> object:
+        z = torch.view_as_complex(torch.randn((*scale.shape, 2), dtype=scale.dtype))
+        return torch.fft.irfftn(z.mul_(scale), norm="forward")
+
+    return one_field
 
 
 def gaussianfft(case: Case, dtype: str) -> Contender:
@@ -208,6 +278,7 @@ CONTENDERS = {
     "gpufields CuPy": (ours("cupy"), BOTH, "cupy"),
     "textbook NumPy": (textbook_array("numpy"), BOTH, "numpy"),
     "textbook JAX": (textbook_jax, BOTH, "jax"),
+    "textbook PyTorch": (textbook_torch, BOTH, "torch"),
     "textbook CuPy": (textbook_array("cupy"), BOTH, "cupy"),
     "gaussianfft": (gaussianfft, ("float64",), "gaussianfft"),
     "parafields": (parafields, BOTH, "parafields"),
