@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .functions import along
 from .libraries import Array, Shape
 from .ops import ArrayOps
 
@@ -34,7 +33,7 @@ class Boxes(NamedTuple):
             for in_values, in_fields in self._slices():
                 values[in_values] = fields[in_fields]
         else:
-            index, is_covered = self._index(ops)
+            index, is_covered = ops.box_index(*self)
             values = xp.take(fields, index, axis=1)
             values = values if is_covered is None else xp.where(is_covered, values, 0.0)
         return xp.reshape(values, (-1, *self.box_shape))
@@ -48,7 +47,7 @@ class Boxes(NamedTuple):
             for in_values, in_fields in self._slices():
                 target[in_fields] += values[in_values]
             return target.reshape(count, -1)
-        index, is_covered = self._index(ops)
+        index, is_covered = ops.box_index(*self)
         values = xp.reshape(values, (count, -1))
         return ops.add_at(fields, index, values if is_covered is None else xp.where(is_covered, values, 0.0))
 
@@ -66,22 +65,6 @@ class Boxes(NamedTuple):
             for pieces in itertools.product(*along_axes):
                 in_box, in_field = zip(*pieces)
                 yield (slice(None), box, *in_box), (slice(None), *in_field)
-
-    def _index(self, ops: ArrayOps) -> tuple[Array, Array]:
-        """The flat position of every point of each box, and whether the fields cover it; `None` if all."""
-        xp, ndim = ops.xp, len(self.torus)
-        index: Array = 0
-        is_covered = None
-        for axis, (side, n, period) in enumerate(zip(self.box_shape, self.field_shape, self.torus)):
-            steps = xp.astype(ops.arange(0, side, "int32"), self.corners.dtype)
-            position = (along(self.corners[:, axis], 0, ndim + 1) + along(steps, axis + 1, ndim + 1)) % period
-            if n < period:
-                is_covered = position < n if is_covered is None else is_covered & (position < n)
-                position = xp.minimum(position, n - 1)
-            index = index * n + position
-        if is_covered is not None:
-            is_covered = xp.reshape(xp.broadcast_to(is_covered, index.shape), (-1,))
-        return xp.reshape(index, (-1,)), is_covered
 
 
 def _pieces(first: int, side: int, n: int, period: int) -> Iterator[tuple[slice, slice]]:

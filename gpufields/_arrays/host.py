@@ -94,9 +94,9 @@ HOST = Host()
 
 
 @contextlib.contextmanager
-def set_up_ops(ops: ArrayOps, points: int) -> Iterator[ArrayOps]:
-    """Where to do float64 set-up on that many points: on the device of `ops`, or else on the host."""
-    if ops.sets_up(points):
+def set_up_ops(ops: ArrayOps) -> Iterator[ArrayOps]:
+    """Where to do float64 set-up: on the device of `ops`, or else on the host."""
+    if ops.sets_up():
         with ops.set_up_scope():
             yield ops
     else:

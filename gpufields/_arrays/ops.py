@@ -9,6 +9,7 @@ import scipy.special
 
 from .._machine.memory import HOST_MEMORY, Memory
 from .fft import Transforms
+from .functions import along, safe_power
 from .libraries import Array, Namespace, Precision, Shape, library, to_numpy
 from .tree import map_arrays
 
@@ -23,6 +24,8 @@ class ArrayOps:
     traces: ClassVar[bool] = False
     #: Values that set-up evaluates at once: enough to fill a GPU.
     slab: ClassVar[int] = 2**24
+    #: Values of a covariance, up to which set-up has the host evaluate them and brings them here.
+    left_to_host: ClassVar[int] = 0
     is_accelerator = False
 
     def __init__(self, name: str, xp: Namespace, device: Any) -> None:
@@ -82,8 +85,8 @@ class ArrayOps:
         if dtype == "float64" and self.widest_dtype() != dtype:
             raise ValueError(f"dtype={dtype!r} is not available on device {self.device}: use 'float32'")
 
-    def sets_up(self, points: int) -> bool:
-        """Whether float64 set-up on that many points is done here, within `set_up_scope`, or on the host."""
+    def sets_up(self) -> bool:
+        """Whether float64 set-up is done here, within `set_up_scope`, or on the host."""
         return self.widest_dtype() == "float64"
 
     def set_up_scope(self) -> contextlib.AbstractContextManager[Any]:
@@ -179,6 +182,30 @@ class ArrayOps:
         result = to_numpy(rows).copy()  # the array API has no such operation
         np.add.at(result.T, to_numpy(index), to_numpy(values).T)
         return self.asarray(result)
+
+    def box_index(self, corners: Array, box: Shape, shape: Shape, torus: Shape) -> tuple[Array, Array]:
+        """Where each point of `Boxes` is in a flat field, and whether that covers it; `None` if always."""
+        xp, ndim = self.xp, len(torus)
+        index: Array = 0
+        is_covered = None
+        for axis, (side, n, period) in enumerate(zip(box, shape, torus)):
+            steps = xp.astype(self.arange(0, side, "int32"), corners.dtype)
+            position = (along(corners[:, axis], 0, ndim + 1) + along(steps, axis + 1, ndim + 1)) % period
+            if n < period:
+                is_covered = position < n if is_covered is None else is_covered & (position < n)
+                position = xp.minimum(position, n - 1)
+            index = index * n + position
+        if is_covered is not None:
+            is_covered = xp.reshape(xp.broadcast_to(is_covered, index.shape), (-1,))
+        return xp.reshape(index, (-1,)), is_covered
+
+    def root_of_ratio(self, x: Array, divisor: Array, dtype: Precision) -> Array:
+        """`sqrt(max(x, 0) / divisor)` of float64 arrays, in that dtype."""
+        return self.xp.astype(safe_power(x / divisor, 0.5), self.dtype(dtype), copy=False)
+
+    def negative_moment(self, x: Array, weights: Array, power: int) -> Array:
+        """Along the last axis, the weighted sum of `|x|` to the power 0, 1 or 2, where `x` is negative."""
+        return self.xp.sum(self.xp.where(x < 0, weights * self.xp.abs(x) ** power, 0.0), axis=-1)
 
     def matmul(self, a: Array, b: Array) -> Array:
         """A matrix times a matrix or a stack, or a stack times a stack, in their dtype's full precision."""

@@ -1,6 +1,7 @@
 """Drawing on any array-API namespace: the reference path, in chunks. Tuned back ends are subclasses."""
 
 import math
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple, Self
 
 from .._arrays import Array, Precision, Shape, itemsize
@@ -77,6 +78,14 @@ class Backend:
     def devices(self) -> list[DeviceInfo]:
         """Every device of this library."""
         return [DeviceInfo(None, str(self.ops.device))]
+
+    def stages(self, factors: Factors, stream: Stream, out: Array) -> Iterator[str]:
+        """Queue a draw into `out`, and name each stage once queued. Empty unless they can be timed apart."""
+        return iter(())
+
+    def textbook(self, side: int, length: float) -> Callable[[], Array]:
+        """Draws two square exponential fields as anyone would in this library. It goes with `stages`."""
+        raise NotImplementedError
 
     def check_complete(self) -> None:
         """Raise `BackendUnavailableError` unless every method would work. `"auto"` passes over those."""

@@ -1,15 +1,19 @@
 """`gpufields doctor`: which back ends run here, whether they are right, and how fast."""
 
+import math
 import sys
 import time
+import timeit
 from argparse import Namespace
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .. import _backends
 from .._arguments import checks
 from .._arguments.types import BACKENDS
-from .._arrays import to_numpy
+from .._arrays import Array, to_numpy
 from .._arrays.host import HOST
+from .._backends.base import Backend
 from .._errors import BackendUnavailableError
 from .._geometry.grid import Grid
 from .._models.base import Model
@@ -24,7 +28,8 @@ from .._version import __version__
 _SEED, _COUNT = 2**63 + 12345, 3
 #: Well above round-off, which for a smooth model is the square root of the precision's.
 _LIMITS = {"float32": 1e-4, "float64": 1e-6}
-_TIMED_DRAWS = 4
+#: In pairs, since the textbook method gets two fields from a transform.
+_TIMED_DRAWS, _TIMED_FIELDS = 4, 2
 
 
 class _Case(NamedTuple):
@@ -100,15 +105,53 @@ def _check(case: _Case, **where: Any) -> bool:
 
 
 def _time(size: int, **where: Any) -> bool:
-    ops, times = _backends.resolve(**where).ops, []
+    backend, length = _backends.resolve(**where), 0.05 * size
     try:
-        sampler = Sampler(Exponential(length=0.05 * size), Grid((size, size)), dtype="float32", **where)
-        for seed in range(_TIMED_DRAWS):
-            start = time.perf_counter()
-            ops.wait(sampler.sample(seed))
-            times.append(time.perf_counter() - start)
+        sampler = Sampler(Exponential(length=length), Grid((size, size)), dtype="float32", **where)
+        with backend.ops.scope():
+            whole = _best(backend, lambda: sampler.sample(0, _TIMED_FIELDS))
+            print(f"  time    {whole:.2f} ms for a warm {size} x {size} float32 field", flush=True)
+            if stages := _stage_times(backend, sampler):
+                _print_table(sampler, stages | {"whole draw": whole}, _textbook_time(backend, size, length))
     except Exception as failure:
         print(f"  FAILED  a {size} x {size} draw: {failure}")
         return False
-    print(f"  time    {1e3 * min(times):.2f} ms for a warm {size} x {size} float32 field", flush=True)
     return True
+
+
+def _best(backend: Backend, draw: Callable[[], Array]) -> float:
+    """Milliseconds a field."""
+    seconds = timeit.repeat(lambda: backend.ops.wait(draw()), number=1, repeat=_TIMED_DRAWS)
+    return 1e3 * min(seconds) / _TIMED_FIELDS
+
+
+def _stage_times(backend: Backend, sampler: Sampler) -> dict[str, float]:
+    """Milliseconds a field. The device is waited for after each stage, so their sum exceeds a whole draw."""
+    factors, best = field_map_of(sampler).factors, dict[str, float]()
+    out = backend.ops.empty((_TIMED_FIELDS, *factors.shape), factors.dtype)
+    for _ in range(_TIMED_DRAWS):
+        start = time.perf_counter()
+        for stage in backend.stages(factors, Stream.of(0, _TIMED_FIELDS), out):
+            backend.ops.wait(out)
+            best[stage] = min(best.get(stage, math.inf), 1e3 * (time.perf_counter() - start) / _TIMED_FIELDS)
+            start = time.perf_counter()
+    return best
+
+
+def _textbook_time(backend: Backend, size: int, length: float) -> float | str:
+    """Or why it cannot be had, which is no fault of ours: it needs cuRAND, and much more memory."""
+    try:
+        return _best(backend, backend.textbook(size, length))
+    except Exception as failure:
+        return f"not run: {str(failure).splitlines()[0] if str(failure) else type(failure).__name__}"
+
+
+def _print_table(sampler: Sampler, times: dict[str, float], textbook: float | str) -> None:
+    """In Markdown, to paste into a report."""
+    plan = f"{sampler.report.method}, torus {' x '.join(map(str, sampler.report.torus or ()))}"
+    print(f"\n| {plan}, in pairs | ms a field |\n|---|--:|")
+    for name, milliseconds in times.items():
+        print(f"| {name} | {milliseconds:.3f} |")
+    if not isinstance(textbook, str):
+        textbook = f"{textbook:.3f}, or {textbook / times['whole draw']:.1f} times ours"
+    print(f"| textbook {sampler.backend}, doubled torus | {textbook} |", flush=True)

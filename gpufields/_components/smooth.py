@@ -25,12 +25,20 @@ class Waves(Node):
     _structure = ("even",)
 
     @property
+    def shape(self) -> Shape:
+        return tuple(self.amplitude.shape[-len(self.maps) :])
+
+    @property
     def noise_size(self) -> int:
-        return math.prod(self.amplitude.shape[-len(self.maps) :])
+        return math.prod(self.shape)
 
     def apply(self, ops: ArrayOps, xi: Array) -> Array:
-        c = ops.xp.reshape(xi, (xi.shape[0], *self.amplitude.shape[-len(self.maps) :])) * self.amplitude
-        return apply_maps(ops, self.maps, self._separate(ops, c))
+        scaled = ops.xp.reshape(xi, (xi.shape[0], *self.shape)) * self.amplitude
+        return apply_maps(ops, self.maps, self.coefficients(ops, scaled))
+
+    def coefficients(self, ops: ArrayOps, scaled: Array) -> Array:
+        """What the maps take, from noise that the amplitudes have multiplied."""
+        return self._separate(ops, ops.xp.reshape(scaled, (scaled.shape[0], *self.shape)))
 
     def adjoint(self, ops: ArrayOps, x: Array) -> Array:
         c = self._separate(ops, adjoint_maps(ops, self.maps, x)) * self.amplitude
@@ -64,8 +72,12 @@ class Dense(Node):
         return int(self.factor.shape[-2])
 
     def apply(self, ops: ArrayOps, xi: Array) -> Array:
+        return apply_maps(ops, self.maps, self.coefficients(ops, xi))
+
+    def coefficients(self, ops: ArrayOps, xi: Array) -> Array:
+        """What the maps take."""
         values = ops.matmul(xi if self.factor.ndim == 2 else xi[:, None, :], self.factor)
-        return apply_maps(ops, self.maps, ops.xp.reshape(values, (xi.shape[0], *self.shape)))
+        return ops.xp.reshape(values, (xi.shape[0], *self.shape))
 
     def adjoint(self, ops: ArrayOps, x: Array) -> Array:
         values = adjoint_maps(ops, self.maps, x)
@@ -95,24 +107,27 @@ class Smooth(Node):
         return sum(level.noise_size for level in self.levels)
 
     def apply(self, ops: ArrayOps, xi: Array) -> Array:
-        return apply_maps(ops, self.maps, self._at_nodes(ops, xi))
+        return self.on_grid(ops, self.at_nodes(ops, xi))
+
+    def at_nodes(self, ops: ArrayOps, xi: Array) -> Array:
+        shares = share_out(xi, (level.noise_size for level in self.levels))
+        return total(level.apply(ops, share) for level, share in zip(self.levels, shares))
+
+    def on_grid(self, ops: ArrayOps, at_nodes: Array) -> Array:
+        return apply_maps(ops, self.maps, at_nodes)
 
     def adjoint(self, ops: ArrayOps, x: Array) -> Array:
         """From a batch of fields on the grid back to noise."""
         nodes = adjoint_maps(ops, self.maps, x)
         return ops.xp.concat([level.adjoint(ops, nodes) for level in self.levels], axis=1)
 
-    def all_but_last_product(self, ops: ArrayOps, xi: Array, axis: int) -> LastProduct:
-        """`apply`, short of its largest step, along that axis of the grid, which must have `Panels`."""
+    def all_but_last_product(self, ops: ArrayOps, at_nodes: Array, axis: int) -> LastProduct:
+        """`on_grid`, short of its largest step, along that axis of the grid, which must have `Panels`."""
         panels = self.maps[axis]
         assert isinstance(panels, Panels)
-        nodes = apply_maps(ops, (*self.maps[:axis], None, *self.maps[axis + 1 :]), self._at_nodes(ops, xi))
+        nodes = apply_maps(ops, (*self.maps[:axis], None, *self.maps[axis + 1 :]), at_nodes)
         shape = (math.prod(nodes.shape[: axis + 1]), panels.count, panels.matrix.shape[1], -1)
         return LastProduct(panels.matrix, ops.xp.reshape(nodes, shape))
-
-    def _at_nodes(self, ops: ArrayOps, xi: Array) -> Array:
-        shares = share_out(xi, (level.noise_size for level in self.levels))
-        return total(level.apply(ops, share) for level, share in zip(self.levels, shares))
 
 
 def share_out(xi: Array, sizes: Iterable[int]) -> Iterator[Array]:

@@ -4,7 +4,8 @@ import functools
 import math
 from dataclasses import dataclass, replace
 
-from .._arrays import Array, Precision, Shape, cut, mirror, safe_power
+from .._arrays import Array, Precision, Shape, cut, mirror
+from .._arrays.host import HOST
 from .._arrays.ops import ArrayOps
 from .._arrays.tree import Node
 from .._noise.stream import Source
@@ -22,10 +23,10 @@ def multiplicity(ops: ArrayOps, size: int, dtype: Precision) -> Array:
     return 1 + ops.xp.astype(has_twin, ops.dtype(dtype))
 
 
-def amplitude(ops: ArrayOps, eigenvalues: Array, torus: Shape) -> Array:
+def amplitude(ops: ArrayOps, eigenvalues: Array, torus: Shape, dtype: Precision = "float64") -> Array:
     """From eigenvalues on the half spectrum. Negative ones count as 0: the caller accounts for them."""
-    divisor = multiplicity(ops, torus[-1], "float64") * float(math.prod(torus))
-    return safe_power(eigenvalues / divisor, 0.5)
+    divisor = multiplicity(HOST, torus[-1], "float64") * float(math.prod(torus))
+    return ops.root_of_ratio(eigenvalues, ops.asarray(divisor), dtype)
 
 
 @dataclass(frozen=True, eq=False)

@@ -58,11 +58,11 @@ def with_spectrum(problem: Problem, row: LagFunction, torus: Shape, use: Callabl
     ops.memory.require(one_draw, f"a field from {label}", "use a smaller grid or torus")
 
     def attempt() -> Plan:
-        with set_up_ops(ops, points) as set_up:
+        with set_up_ops(ops) as set_up:
             problem.reserve(set_up, set_up_bytes(torus, row.even), f"set-up on {label}")
             if points > MOST_TORUS_POINTS:
                 raise SizeLimitError(f"{label} has over 2**32 points: use a smaller grid")
-            return use(spectrum(set_up, row, torus))
+            return use(spectrum(set_up, row, torus, left_to_host=set_up.left_to_host))
 
     return ops.memory.recovering(attempt)
 
@@ -74,9 +74,6 @@ def component(problem: Problem, layout: Spectrum, eigenvalues: Array) -> Torus:
     rows = eigenvalues.shape[0]
     step = rows if eigenvalues.ndim == 1 else max(1, set_up.slab // math.prod(eigenvalues.shape[1:]))
     slabs = (eigenvalues[first : min(first + step, rows), ...] for first in range(0, rows, step))
-    amplitudes = [
-        xp.astype(amplitude(set_up, slab, layout.torus), set_up.dtype(problem.dtype)) for slab in slabs
-    ]
-    return Torus(
-        problem.ops.asarray(xp.concat(amplitudes), problem.dtype), layout.torus, problem.shape, layout.folded
-    )
+    amplitudes = [amplitude(set_up, slab, layout.torus, problem.dtype) for slab in slabs]
+    whole = amplitudes[0] if len(amplitudes) == 1 else xp.concat(amplitudes)
+    return Torus(problem.ops.asarray(whole, problem.dtype), layout.torus, problem.shape, layout.folded)

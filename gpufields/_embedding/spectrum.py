@@ -3,10 +3,10 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from .._arrays import Array, Shape, clip, cut, mesh, mirror, pad, total
+from .._arrays import Array, Shape, clip, cut, mesh, mirror, pad, to_numpy, total
 from .._arrays.host import HOST
 from .._arrays.ops import ArrayOps
 from .._components.torus import half, multiplicity
@@ -64,8 +64,14 @@ class Spectrum:
         least = float(self.ops.xp.min(self.values))
         if least >= 0:
             return Negatives(least)
-        squares = self.sum(clip(self.values, None, 0.0) ** 2)
-        return Negatives(least, int(self.negative_count()), float(self.negative_sum()), float(squares))
+        count, absolute_sum, sum_of_squares = map(self._negative_moment, range(3))
+        return Negatives(least, int(count), absolute_sum, sum_of_squares)
+
+    def _negative_moment(self, power: int) -> float:
+        """The device sums the last axis, and the host the rest."""
+        weights = self.ops.asarray(multiplicity(HOST, self.torus[-1], "float64"))
+        by_line = to_numpy(self.ops.negative_moment(self.values, weights, power))
+        return float(replace(self, ops=HOST).sum(by_line))
 
     def full(self) -> Array:
         """All eigenvalues, with the shape of the torus."""
@@ -86,10 +92,17 @@ def set_up_bytes(torus: Shape, even: bool) -> int:
     return 5 * 8 * math.prod(m // 2 + 1 for m in torus) if even else 3 * 16 * math.prod(half(torus))
 
 
-def spectrum(ops: ArrayOps, row: LagFunction, torus: Shape, steps: Sequence[float] | None = None) -> Spectrum:
-    """The eigenvalues on a torus whose points are `steps` cells apart, in float64."""
+def spectrum(
+    ops: ArrayOps, row: LagFunction, torus: Shape, steps: Sequence[float] | None = None, left_to_host: int = 0
+) -> Spectrum:
+    """The eigenvalues on a torus whose points are `steps` cells apart, in float64.
+
+    A row with at most `left_to_host` values is evaluated in NumPy, and only transformed on the device.
+    """
     xp, ndim = ops.xp, len(torus)
-    axes = [_axis(ops, row, *each) for each in zip(torus, steps or [1.0] * ndim, row.support)]
+    sides = list(zip(torus, steps or [1.0] * ndim, row.support))
+    is_few = math.prod(sum(_extent(row, *side)) + 1 for side in sides) <= left_to_host
+    axes = [_axis(HOST if is_few else ops, row, *side) for side in sides]
     other_lags = [axis.lags for axis in axes[1:]]
 
     def transform(x: Array, k: int) -> Array:
@@ -103,15 +116,17 @@ def spectrum(ops: ArrayOps, row: LagFunction, torus: Shape, steps: Sequence[floa
         cells = mesh([first_lags, *other_lags])
         images = itertools.product(*(axis.images for axis in axes))
         x = total(row.function([lag + offset for lag, offset in zip(cells, image)]) for image in images)
+        x = ops.asarray(x) if is_few else x
         for k in range(ndim - 1, 0, -1):
             x = transform(x, k)
         return x
 
     length = axes[0].lags.shape[0]
     step = max(1, ops.slab // math.prod(lags.shape[0] for lags in other_lags))
-    x = transform(
-        xp.concat([slab(axes[0].lags[i : min(i + step, length)]) for i in range(0, length, step)]), 0
-    )
+    slabs = [slab(axes[0].lags[i : min(i + step, length)]) for i in range(0, length, step)]
+    x = slabs[0] if len(slabs) == 1 else xp.concat(slabs)
+    del slabs
+    x = transform(x, 0)
     # The real part is the spectrum of the symmetrised row, which settles the two values at lag ±m/2.
     return Spectrum(ops, x if row.even else xp.real(x), torus, row.even)
 
@@ -125,9 +140,14 @@ class _Axis(NamedTuple):
     images: list[float]
 
 
-def _axis(ops: ArrayOps, row: LagFunction, size: int, step: float, support: float) -> _Axis:
+def _extent(row: LagFunction, size: int, step: float, support: float) -> tuple[int, int]:
+    """How many positive and how many negative lags are evaluated."""
     top = int(min(size // 2, support / step))
-    bottom = 0 if row.even else min((size - 1) // 2, top)
+    return top, 0 if row.even else min((size - 1) // 2, top)
+
+
+def _axis(ops: ArrayOps, row: LagFunction, size: int, step: float, support: float) -> _Axis:
+    top, bottom = _extent(row, size, step, support)
     lags = step * ops.xp.concat([ops.arange(0, top + 1, "float64"), ops.arange(-bottom, 0, "float64")])
     if not row.periodic:
         return _Axis(lags, top, [0.0])

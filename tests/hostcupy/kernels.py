@@ -3,6 +3,7 @@
 import ctypes as C
 import functools
 import re
+import threading
 from pathlib import Path
 
 from . import native, runtime
@@ -11,6 +12,8 @@ from .state import state
 _handles = []
 #: The addresses that the running kernel was given.
 _operands = []
+#: A kernel's thread indices and arguments are global variables, so launches from two threads must queue.
+_queue = threading.Lock()
 
 
 @functools.cache
@@ -25,6 +28,7 @@ def _compile(source, options=(), **_):
 
     host = re.sub(r'#include [<"]cupy/(complex|carray|atomics|math_constants)\.\w+[>"]', "", source)
     host = host.replace("__noinline__", "")  # as a macro, it would break the standard library's headers
+    state.modules.append(re.findall(r"__global__\s+void\s+(\w+)", source)[0])
     barriers = int("__syncthreads" in source)
     for name in re.findall(r"__global__\s+void\s+(\w+)", source):
         host += f'\nextern "C" long host_{name}(const unsigned* d, void** p, long (*size)(const void*)) '
@@ -54,11 +58,12 @@ def _allocation_size(address):
 
 def _launch(function, *arguments):
     name, kernel = _handles[function - 1]
-    moved = kernel((C.c_uint * 6)(*arguments[:6]), C.c_void_p(arguments[8]), _allocation_size)
     stream = arguments[7]
-    if any(state.unsettled.get(address, stream) != stream for address in _operands):
-        state.races.append(name)
-    _operands.clear()
+    with _queue:
+        moved = kernel((C.c_uint * 6)(*arguments[:6]), C.c_void_p(arguments[8]), _allocation_size)
+        if any(state.unsettled.get(address, stream) != stream for address in _operands):
+            state.races.append(name)
+        _operands.clear()
     state.record("kernel", name, moved, stream)
 
 

@@ -54,6 +54,10 @@ def install(devices):
         "mallocManaged": malloc_managed,
         "pointerGetMemoryType": memory_type,
         "driverGetVersion": lambda: 13000,
+        "runtimeGetVersion": lambda: 13000,
+        "getDeviceProperties": lambda device: {"name": b"host harness"},
+        "eventRecord": lambda event, stream: gpu.recorded_on.__setitem__(event, stream),
+        "streamWaitEvent": lambda stream, event, *_: gpu.waits.append((stream, gpu.recorded_on.get(event))),
         "memGetInfo": lambda: (max(0, gpu.total - sum(gpu.blocks.values())), gpu.total),
     }
     for names, function in (
@@ -68,7 +72,7 @@ def install(devices):
         ),
         ("deviceSynchronize eventSynchronize", lambda *_: gpu.synchronise()),
         ("deviceCanAccessPeer streamIsCapturing eventQuery", lambda *_: 0),
-        ("_ensure_context eventRecord eventDestroy streamDestroy streamWaitEvent", lambda *_: None),
+        ("_ensure_context eventDestroy streamDestroy", lambda *_: None),
     ):
         functions |= dict.fromkeys(names.split(), function)
     for name, function in functions.items():

@@ -20,7 +20,7 @@ from .tasks import BLOCK
 
 
 class TunedOps(Host):
-    def sets_up(self, points: int) -> bool:
+    def sets_up(self) -> bool:
         return False  # set-up is left to plain NumPy, so that it compiles nothing
 
     def matmul(self, a: Array, b: Array) -> Array:
@@ -98,7 +98,9 @@ class TunedBackend(PlainBackend):
         product, others = None, []
         for smooth, xi in zip(factors.smooths, noises):
             if product is None and can_interpolate(smooth, factors.shape):
-                product = smooth.all_but_last_product(self.ops, xi, axis=len(factors.shape) - 2)
+                product = smooth.all_but_last_product(
+                    self.ops, smooth.at_nodes(self.ops, xi), axis=len(factors.shape) - 2
+                )
             else:
                 others.append(smooth.apply(self.ops, xi))
         return product, others

@@ -1,7 +1,10 @@
 """Draws on CuPy: fused kernels around one cuFFT call."""
 
 import functools
+import itertools
 import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import cupy
@@ -10,12 +13,11 @@ from ..._arguments import checks
 from ..._arrays import Array, Precision, itemsize, total
 from ..._components.axes import Panels
 from ..._components.factors import Factors
-from ..._components.smooth import Smooth
 from ..._errors import BackendUnavailableError
 from ..._machine.memory import format_bytes
-from ..._noise.stream import Source, Stream, blocks_for
+from ..._noise.stream import Source, Stream
 from ..base import Backend, DeviceInfo, FieldMap
-from . import install, kernels, transforms
+from . import install, kernels, levels, textbook, transforms
 from .launch import MOST_FIELDS
 from .ops import CudaOps
 
@@ -50,11 +52,16 @@ class CudaBackend(Backend):
     def devices(self) -> list[DeviceInfo]:
         def describe(device: Any) -> str:
             free, capacity = map(format_bytes, device.mem_info)
-            return f"GPU {device.id}, sm_{device.compute_capability}, {free} free of {capacity}"
+            name = cupy.cuda.runtime.getDeviceProperties(device.id)["name"].decode()
+            gpu = f"GPU {device.id}, sm_{device.compute_capability}, {name}"
+            return f"{gpu}, {free} free of {capacity}; {install.versions()}"
 
         return [
             DeviceInfo(index, describe(cupy.cuda.Device(index))) for index in range(install.device_count())
         ]
+
+    def textbook(self, side: int, length: float) -> Callable[[], Array]:
+        return textbook.pairs(side, length)
 
     def check_complete(self) -> None:
         install.check_cublas(self.ops.device)
@@ -67,25 +74,70 @@ class CudaBackend(Backend):
     def normals(self, source: Source, offset: int, size: int, dtype: Precision) -> Array:
         if not isinstance(source, Stream):
             return super().normals(source, offset, size, dtype)
-        blocks, wanted = blocks_for(offset, size)
-        return kernels.normals(source, blocks, dtype)[:, wanted]
+        return kernels.normals(source, offset, size, dtype)
 
     def synthesise(self, factors: Factors, source: Source, out: Array) -> Array:
         if not (isinstance(source, Stream) and _has_fused_path(factors)):
             return super().synthesise(factors, source, out)
-        ops = self.ops
-        others, last_product, on_torus = factors.torus_fields(ops, source, skip=1), None, None
-        for smooth, xi in zip(factors.smooths, self.smooth_noise(factors, source)):
-            if last_product is None and _kernel_can_finish(smooth):
-                last_product = smooth.all_but_last_product(ops, xi, axis=0)
-            else:
-                others.append(smooth.apply(ops, xi))
-        for torus in factors.tori[:1]:
-            on_torus = ops.transforms.irfftn(kernels.spectrum(torus, source, factors.dtype), torus.torus)
         if out is None:
-            out = ops.empty((source.count, *factors.shape), factors.dtype)
-        kernels.finish(factors, on_torus, total(others) if others else None, last_product, out)
+            out = self.ops.empty((source.count, *factors.shape), factors.dtype)
+        for _ in self.stages(factors, source, out):
+            pass
         return out
+
+    def stages(self, factors: Factors, stream: Stream, out: Array) -> Iterator[str]:
+        ops, dtype, on_torus = self.ops, factors.dtype, None
+        offsets = itertools.accumulate(
+            (s.noise_size for s in factors.smooths), initial=factors.torus_noise_size
+        )
+        at_nodes = [
+            levels.drawn_at_nodes(ops, s, stream, offset, dtype)
+            for s, offset in zip(factors.smooths, offsets)
+        ]
+        interpolation, others = self._smooth_parts(factors, at_nodes)
+        others += factors.torus_fields(ops, stream, skip=1)
+        yield "coarse levels"
+        for torus in factors.tori[:1]:
+            spectra = kernels.spectrum(torus, stream, dtype)
+            yield "noise"
+            on_torus = ops.transforms.irfftn(spectra, torus.torus)
+            del spectra
+            yield "cuFFT"
+        kernels.finish(factors, on_torus, total(others) if others else None, interpolation, out)
+        yield "crop and sum"
+
+    def add_covaried(self, factors: Factors, spikes: Array, fields: Array) -> Array:
+        if len(factors.tori) > 1 or not _has_fused_path(factors):
+            return super().add_covaried(factors, spikes, fields)
+        ops, on_torus, fields = self.ops, None, cupy.ascontiguousarray(fields)
+        at_nodes = [levels.at_nodes(ops, smooth, smooth.adjoint(ops, spikes)) for smooth in factors.smooths]
+        interpolation, others = self._smooth_parts(factors, at_nodes)
+        for torus in factors.tori:
+            spectra = ops.transforms.rfftn(kernels.padded(spikes, torus.torus))
+            kernels.filter_spectra(spectra, torus)
+            on_torus = ops.transforms.irfftn(spectra, torus.torus)
+        plain_sum = replace(factors, anchored=False, mean=None)
+        kernels.finish(plain_sum, on_torus, total([fields, *others]), interpolation, out=fields)
+        return fields
+
+    def _smooth_parts(
+        self, factors: Factors, at_nodes: list[Array]
+    ) -> tuple[kernels.Interpolation | None, list[Array]]:
+        """One that the last kernel can finish, and the others on the grid."""
+        interpolation, others = None, []
+        for smooth, values in zip(factors.smooths, at_nodes):
+            panels, *later = smooth.maps
+            if (
+                interpolation is None
+                and later
+                and isinstance(panels, Panels)
+                and panels.matrix.shape[1] <= _MOST_FUSED_NODES
+            ):
+                product = smooth.all_but_last_product(self.ops, values, axis=0)
+                interpolation = kernels.Interpolation(product, levels.weights_by_tile(self.ops, panels))
+            else:
+                others.append(smooth.on_grid(self.ops, values))
+        return interpolation, others
 
     def work_bytes(self, factors: Factors, source: Source) -> int:
         if not (isinstance(source, Stream) and _has_fused_path(factors)):
@@ -113,8 +165,3 @@ def _has_fused_path(factors: Factors) -> bool:
     if cupy.cuda.runtime.is_hip:  # CuPy refuses hipFFT's real inverse over several axes
         return False
     return len(factors.shape) <= _MOST_CUFFT_AXES and not any(1 in torus.torus for torus in factors.tori[:1])
-
-
-def _kernel_can_finish(smooth: Smooth) -> bool:
-    first, *others = smooth.maps
-    return bool(others) and isinstance(first, Panels) and first.matrix.shape[1] <= _MOST_FUSED_NODES

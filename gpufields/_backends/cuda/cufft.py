@@ -1,12 +1,14 @@
 """cuFFT through plans of our own.
 
-Each plan holds a work area of up to 8 times its data. CuPy's cache would keep one for every batch size,
-and share it between streams; here a new batch size replaces the old, and each stream has its own.
+Each plan holds a work area of up to 8 times its data. CuPy's cache bounds only their number, and lets two
+streams use one work area at once. Here their bytes are bounded, and a plan's uses follow each other.
 """
 
+import contextlib
 import threading
 from collections import OrderedDict
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import cupy
 from cupy.cuda import cufft
@@ -14,7 +16,10 @@ from cupy.cuda import cufft
 from ..._arrays import Array, Shape
 from ..._machine.cache import CACHE
 
-_KEPT = 8  # a conditional draw in three dimensions takes seven
+#: Of a device's memory, for the work areas that one thread keeps.
+_KEPT_SHARE = 1 / 8
+#: A conditional draw takes turns between two plans, whatever their size. Even small ones cost the driver.
+_LEAST_KEPT, _MOST_KEPT = 2, 64
 #: By the NumPy type characters of the input and the output.
 _KINDS = {
     "FF": cufft.CUFFT_C2C,
@@ -28,14 +33,42 @@ _KINDS = {
 _ALLOC_FAILED, _INTERNAL_ERROR = 2, 5
 
 
-class _Plan(NamedTuple):
-    batch: int
-    plan: Any
+class _Plan:
+    def __init__(self, x: Array, sizes: Shape, kind: str) -> None:
+        if len(sizes) == 1:
+            self._plan = cufft.Plan1d(sizes[0], _KINDS[kind], x.size // x.shape[-1])
+        else:
+            from cupyx.scipy.fft import get_fft_plan
+
+            self._plan = get_fft_plan(
+                x, sizes, tuple(range(1, x.ndim)), "R2C" if x.dtype.kind == "f" else "C2R"
+            )
+        self.bytes = self._plan.work_area.mem.size if self._plan.work_area else 0
+        #: The stream on which the work area was allocated.
+        self._home = cupy.cuda.get_current_stream().ptr
+        self._last_use = cupy.cuda.Event(disable_timing=True)
+        self._is_shared = False
+
+    def execute(self, x: Array, out: Array, inverse: bool) -> None:
+        stream = cupy.cuda.get_current_stream()
+        is_queued = not stream.is_capturing()  # a graph can neither wait for events outside it, nor set them
+        if is_queued:
+            stream.wait_event(self._last_use)
+        self._plan.fft(x, out, cufft.CUFFT_INVERSE if inverse else cufft.CUFFT_FORWARD)
+        if is_queued:
+            self._last_use.record(stream)
+        self._is_shared |= stream.ptr != self._home
+
+    def retire(self) -> None:
+        """The pool reuses the work area at once on its home stream, whatever other streams are doing."""
+        if self._is_shared:
+            self._last_use.synchronize()
 
 
 class _Plans(threading.local):
     def __init__(self) -> None:
-        self.recent: OrderedDict[Any, _Plan] = OrderedDict()
+        #: For each device, with the least recently used first.
+        self.by_device: dict[int, OrderedDict[Any, _Plan]] = {}
 
 
 _PLANS = _Plans()
@@ -43,10 +76,23 @@ _PLANS = _Plans()
 
 def drop_plans() -> None:
     """Free this thread's plans, and their work areas."""
-    _PLANS.recent.clear()
+    for plans in _PLANS.by_device.values():
+        for key in list(plans):
+            plans.pop(key).retire()
 
 
 CACHE.on_clear.append(drop_plans)
+
+
+@contextlib.contextmanager
+def temporary_plans() -> Iterator[None]:
+    """Plans that are made within the block are freed at its end, and displace no others."""
+    kept, _PLANS.by_device = _PLANS.by_device, {}
+    try:
+        yield
+    finally:
+        drop_plans()
+        _PLANS.by_device = kept
 
 
 def is_out_of_memory(error: Exception) -> bool:
@@ -54,23 +100,18 @@ def is_out_of_memory(error: Exception) -> bool:
 
 
 def execute(x: Array, out: Array, sizes: Shape, inverse: bool) -> None:
-    """Transform the last axes of contiguous `x`, which cuFFT may destroy. Several must be complex to real."""
+    """Transform the last axes of contiguous `x`, which cuFFT may destroy. Over several, one side is real."""
     kind = x.dtype.char + out.dtype.char
-    key = cupy.cuda.runtime.getDevice(), cupy.cuda.get_current_stream().ptr, x.shape[1:], sizes, kind
-    recent = _PLANS.recent
-    if key in recent and recent[key].batch != len(x):
-        del recent[key]  # first, so that its work area can serve the next
-    if key not in recent:
-        while len(recent) >= _KEPT:
-            recent.popitem(last=False)
-        recent[key] = _Plan(len(x), _new_plan(x, sizes, kind))
-    recent.move_to_end(key)
-    recent[key].plan.fft(x, out, cufft.CUFFT_INVERSE if inverse else cufft.CUFFT_FORWARD)
+    plans, key = _PLANS.by_device.setdefault(x.device.id, OrderedDict()), (x.shape, sizes, kind)
+    if key not in plans:
+        plans[key] = _Plan(x, sizes, kind)
+        _trim(plans, _KEPT_SHARE * x.device.mem_info[1])
+    plans.move_to_end(key)
+    plans[key].execute(x, out, inverse)
 
 
-def _new_plan(x: Array, sizes: Shape, kind: str) -> Any:
-    if len(sizes) == 1:
-        return cufft.Plan1d(sizes[0], _KINDS[kind], x.size // x.shape[-1])
-    from cupyx.scipy.fft import get_fft_plan
-
-    return get_fft_plan(x, sizes, tuple(range(1, x.ndim)), "C2R")
+def _trim(plans: OrderedDict[Any, _Plan], limit: float) -> None:
+    while len(plans) > _LEAST_KEPT and (
+        len(plans) > _MOST_KEPT or sum(p.bytes for p in plans.values()) > limit
+    ):
+        plans.popitem(last=False)[1].retire()

@@ -59,3 +59,9 @@ def check_compiler(device: int) -> None:
 def check_cublas(device: int) -> None:
     with _trying("cuBLAS"), cupy.cuda.Device(device):
         cupy.cuda.device.get_cublas_handle()
+
+
+def versions() -> str:
+    """For a report of a fault or of a timing."""
+    driver, runtime = cupy.cuda.runtime.driverGetVersion(), cupy.cuda.runtime.runtimeGetVersion()
+    return f"driver {driver}, runtime {runtime}, cuFFT {cufft().cufft.getVersion()}"

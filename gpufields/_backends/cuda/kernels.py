@@ -1,7 +1,7 @@
 """The fused steps of a draw, as calls of the kernels."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import cupy
 import numpy as np
@@ -10,8 +10,8 @@ from ..._arrays import Array, Precision, Shape
 from ..._components.factors import Factors
 from ..._components.smooth import LastProduct
 from ..._components.torus import Torus, half
-from ..._noise.stream import Stream
-from .launch import MOST_FIELDS, TILE, launch
+from ..._noise.stream import Stream, blocks_for
+from .launch import MOST_FIELDS, TILE, launch, three_sides
 
 u32, u64 = np.uint32, np.uint64
 _NULL = u64(0)
@@ -24,62 +24,108 @@ def _seed_and_start(stream: Stream) -> tuple[np.uint64, np.uint64]:
     return u64(seed_high << 32 | seed_low), u64(start_high << 32 | start_low)
 
 
-def normals(stream: Stream, blocks: range, dtype: Precision) -> Array:
-    """Those blocks of each field's noise, with shape `(count, 2 * len(blocks))`."""
+def normals(stream: Stream, offset: int, size: int, dtype: Precision, scale: Array = None) -> Array:
+    """The normals from `offset` on, with shape `(count, size)`; times a vector `scale`, if that is given."""
+    blocks, wanted = blocks_for(offset, size)
     out = cupy.empty((stream.count, 2 * len(blocks)), dtype)
+    scaling = [_NULL if scale is None else scale, u32(wanted.start), u64(size)]
     for field in range(0, stream.count, MOST_FIELDS):
         part = stream.part(field, min(MOST_FIELDS, stream.count - field))
-        arguments = [out[field:], *_seed_and_start(part), u32(blocks.start), u32(len(blocks))]
+        arguments = [out[field:], *_seed_and_start(part), u32(blocks.start), u32(len(blocks)), *scaling]
         launch("normals", dtype, part.count, len(blocks) / _ENTRIES, arguments)
-    return out
+    return out[:, wanted]
 
 
 def spectrum(torus: Torus, stream: Stream, dtype: Precision) -> Array:
     """Noise times amplitude, as half spectra that are Hermitian to the bit."""
-    entries = half(torus.torus)
-    out = cupy.empty((stream.count, *entries), np.result_type(dtype, 1j))
-    missing_axes = (1,) * (3 - len(torus.torus))
-    sides = [u32(m) for m in missing_axes + torus.torus]
-    stride = u64(torus.amplitude[0].size if torus.is_per_field else 0)
-    arguments = [out, torus.amplitude, *_seed_and_start(stream), *sides, u32(torus.folded), stride]
-    launch("spectrum", dtype, stream.count, math.prod(entries) / _ENTRIES, arguments)
+    out = cupy.empty((stream.count, *half(torus.torus)), np.result_type(dtype, 1j))
+    stride = u64(math.prod(torus.amplitude.shape[1:]) if torus.is_per_field else 0)
+    arguments = [out, *_amplitudes(torus), stride, *_seed_and_start(stream)]
+    launch("spectrum", dtype, stream.count, torus.noise_size / 2 / _ENTRIES, arguments)
     return out
 
 
-def finish(factors: Factors, on_torus: Array, others: Array, product: LastProduct | None, out: Array) -> None:
-    """`out` becomes the sum of the cropped torus, `others`, the product and the mean. Any may be `None`."""
-    n0, n1, n2 = _as_three_axes(factors.shape, filler=1)
-    if product is None:
+def padded(fields: Array, torus: Shape) -> Array:
+    """In the corner of a torus of zeros."""
+    out = cupy.empty((len(fields), *torus), fields.dtype)
+    arguments = [out, *three_sides(torus), cupy.ascontiguousarray(fields), *three_sides(fields.shape[1:])]
+    launch("pad", fields.dtype.name, len(out), math.prod(torus), arguments)
+    return out
+
+
+def filter_spectra(spectra: Array, torus: Torus) -> None:
+    """Multiply half spectra by the eigenvalues in place, and leave them Hermitian to the bit."""
+    launch(
+        "filter",
+        torus.amplitude.dtype.name,
+        len(spectra),
+        torus.noise_size / 2,
+        [spectra, *_amplitudes(torus)],
+    )
+
+
+def _amplitudes(torus: Torus) -> list[Any]:
+    return [torus.amplitude, *three_sides(torus.torus), u32(torus.folded)]
+
+
+def weights_by_tile(matrix: np.ndarray) -> np.ndarray:
+    """A panel's interpolation matrix as `finish` reads it: by tile, node and row."""
+    whole_tiles = np.pad(matrix, ((0, -len(matrix) % TILE), (0, 0)))
+    return whole_tiles.reshape(-1, TILE, matrix.shape[1]).swapaxes(1, 2)
+
+
+class Interpolation(NamedTuple):
+    """A smooth part that `finish` brings to the grid along axis 0."""
+
+    product: LastProduct
+    #: Its `weights_by_tile`, on the device.
+    weights: Array
+
+
+def finish(
+    factors: Factors, on_torus: Array, others: Array, smooth: Interpolation | None, out: Array
+) -> None:
+    """`out` becomes the sum of the cropped torus, `others`, `smooth` and the mean. Any may be `None`."""
+    n0, n1, n2 = _as_three_axes(factors.shape)
+    if smooth is None:
         panels, width, order = 1, n0, 0
-        smooth = [_NULL, _NULL]
+        interpolation = [_NULL] * 3
     else:
-        panels, (width, order) = product.nodes.shape[1], product.weights.shape
-        smooth = [cupy.ascontiguousarray(product.nodes), product.weights]
+        (width, order), panels = smooth.product.weights.shape, smooth.product.nodes.shape[1]
+        nodes = _with_unit_stride(smooth.product.nodes.reshape(-1, n1 * n2))
+        interpolation = [nodes, u64(nodes.strides[0] // nodes.itemsize), smooth.weights]
     real = np.dtype(factors.dtype).type
     has_trend = isinstance(factors.mean, cupy.ndarray)
     mean = [factors.mean, real(0)] if has_trend else [_NULL, real(factors.mean or 0)]
 
-    arguments = [out, u32(n0), u32(n1), u32(n2), *_with_strides(on_torus), *_with_strides(others)]
-    arguments += [*smooth, u32(panels), u32(width), u32(order), *mean, u32(factors.anchored)]
+    arguments = [
+        out,
+        *map(u32, (factors.points, n0, n1, n2)),
+        *_with_strides(on_torus, n2),
+        *_with_strides(others, n2),
+    ]
+    arguments += [*interpolation, u32(panels), u32(width), u32(order), *mean, u32(factors.anchored)]
     tiles = panels * math.ceil(width / TILE)
     launch("finish", factors.dtype, len(out), tiles * n1 * n2, arguments)
 
 
-def _as_three_axes(values: Shape, filler: int) -> Shape:
-    """One value for each of three axes. A line lies along the last; otherwise axis 0 stays first."""
-    if len(values) == 1:
-        return filler, filler, values[0]
-    if len(values) == 2:
-        return values[0], filler, values[1]
-    return values
+def _as_three_axes(shape: Shape) -> Shape:
+    """Axis 0 stays first. A line is folded into the rows of one tile, of which the last may be short."""
+    if len(shape) == 1:
+        columns = math.ceil(shape[0] / TILE)
+        return math.ceil(shape[0] / columns), 1, columns
+    return (shape[0], 1, shape[1]) if len(shape) == 2 else shape
 
 
-def _with_strides(fields: Array) -> list[Any]:
+def _with_strides(fields: Array, last_side: int) -> list[Any]:
     """The pointer, and the values from one field, one index of axis 0 and one of axis 1 to the next."""
     if fields is None:
         return [_NULL] * 4
-    if fields.strides[-1] != fields.itemsize:
-        fields = cupy.ascontiguousarray(fields)
-    by_field, *within = (stride // fields.itemsize for stride in fields.strides)
-    by_axis_0, by_axis_1, _ = _as_three_axes(tuple(within), filler=0)
+    fields = _with_unit_stride(fields)
+    by_field, *within = (stride // fields.itemsize for stride in fields.strides[:-1])
+    by_axis_0, by_axis_1 = [*within, 0][:2] if within else (last_side, 0)
     return [fields, u64(by_field), u64(by_axis_0), u64(by_axis_1)]
+
+
+def _with_unit_stride(x: Array) -> Array:
+    return x if x.strides[-1] == x.itemsize else cupy.ascontiguousarray(x)

@@ -1,4 +1,4 @@
-"""Compiling and launching the kernels of kernels.cu.
+"""Compiling and launching the kernels of the .cu files, which make one module for each precision.
 
 Arguments are NumPy scalars: a Python number has no C type.
 """
@@ -9,25 +9,37 @@ from importlib import resources
 from typing import Any
 
 import cupy
+import numpy as np
 
-from ..._arrays import Precision
+from ..._arrays import Precision, Shape
 
 #: CUDA's limit on the second dimension of a launch, which counts fields.
 MOST_FIELDS = 65535
 #: A thread of the last kernel makes several rows, to share out the loads of the nodes.
-TILE = 8
+TILE = 16
 _THREADS = 256
 
 
 def source(dtype: Precision) -> str:
-    text = resources.files(__package__).joinpath("kernels.cu").read_text()
+    files = resources.files(__package__)
+    text = "\n".join(files.joinpath(f"{name}.cu").read_text() for name in ("common", "draw", "conditioning"))
     real = "float" if dtype == "float32" else "double"
     return f"typedef {real} Real;\n#define TILE {TILE}\n{text}"
 
 
 @functools.cache
+def _module(dtype: Precision) -> Any:
+    return cupy.RawModule(code=source(dtype), options=("--std=c++17",))
+
+
+@functools.cache
 def _kernel(name: str, dtype: Precision) -> Any:
-    return cupy.RawKernel(source(dtype), f"gpufields_{name}", options=("--std=c++17",))
+    return _module(dtype).get_function(f"gpufields_{name}")
+
+
+def three_sides(shape: Shape) -> list[np.uint32]:
+    """As arguments, with sides of 1 before the first."""
+    return [np.uint32(side) for side in (1,) * (3 - len(shape)) + shape]
 
 
 def launch(name: str, dtype: Precision, fields: int, threads_a_field: float, arguments: list[Any]) -> None:

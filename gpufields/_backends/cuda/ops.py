@@ -1,7 +1,7 @@
 """CuPy's arrays."""
 
 import contextlib
-import os
+import math
 from collections.abc import Hashable, Iterator
 from typing import Any
 
@@ -12,19 +12,33 @@ import numpy as np
 from ..._arrays import Array, Precision, Shape, to_numpy
 from ..._arrays.ops import ArrayOps
 from ..._errors import SizeLimitError
-from . import install
-from .launch import launch
+from . import cublas, install
+from .launch import launch, three_sides
 from .memory import CudaMemory
 from .transforms import CudaTransforms
 
-#: Our kernels index within one field in 32 bits, and cuBLAS counts a matrix's sides in 31.
-_MOST_POINTS, _LONGEST_SIDE = 2**32 - 1, 2**31 - 1
+#: Our kernels index within one field in 32 bits.
+_MOST_POINTS = 2**32 - 1
+# Each operation of CuPy's own would be a module to compile, at a fifth of a second each.
+_ROOT_OF_RATIO = cupy.ElementwiseKernel(
+    "float64 x, float64 divisor", "T root", "root = x <= 0 ? 0 : sqrt(x / divisor)", "gpufields_root_of_ratio"
+)
+_NEGATIVE_MOMENT = cupy.ReductionKernel(
+    in_params="float64 x, float64 weight, int32 power",
+    out_params="float64 moment",
+    map_expr="x < 0 ? weight * (power == 0 ? 1 : power == 1 ? -x : x * x) : 0",
+    reduce_expr="a + b",
+    post_map_expr="moment = a",
+    identity="0",
+    name="gpufields_negative_moment",
+)
 
 
 class CudaOps(ArrayOps):
     """CuPy creates arrays on the current device, so all work belongs within `scope`."""
 
     is_accelerator = True
+    left_to_host = 2**21  # under a tenth of a second there, against 30 modules to compile here
     memory: CudaMemory
     transforms: CudaTransforms
 
@@ -66,11 +80,11 @@ class CudaOps(ArrayOps):
 
     @contextlib.contextmanager
     def set_up_scope(self) -> Iterator[None]:
-        try:
-            with self.scope():
-                yield
-        finally:
-            install.cufft().drop_plans()  # their float64 work areas are of no use to draws
+        with (
+            self.scope(),
+            install.cufft().temporary_plans(),
+        ):  # their float64 work areas are of no use to draws
+            yield
 
     def asarray(self, x: Any, dtype: str | None = None) -> Array:
         with self.scope():
@@ -106,13 +120,35 @@ class CudaOps(ArrayOps):
             )
         return rows
 
+    def box_index(self, corners: Array, box: Shape, shape: Shape, torus: Shape) -> tuple[Array, Array]:
+        count = len(corners) * math.prod(box)
+        if len(box) > 3 or corners.dtype != np.int32 or not 0 < count <= _MOST_POINTS:
+            return super().box_index(corners, box, shape, torus)
+        index, is_covered = cupy.empty(count, "int32"), cupy.empty(count, bool)
+        arguments = [
+            index,
+            is_covered,
+            cupy.ascontiguousarray(corners),
+            np.uint32(len(box)),
+            np.uint32(count),
+        ]
+        launch(
+            "box_index",
+            "float32",
+            1,
+            count,
+            arguments + three_sides(box) + three_sides(shape) + three_sides(torus),
+        )
+        return index, None if shape == torus else is_covered
+
     def matmul(self, a: Array, b: Array) -> Array:
-        install.check_cublas(self.device)
-        if (longest := max(a.shape + b.shape)) > _LONGEST_SIDE:
-            raise SizeLimitError(f"cuBLAS takes sides below 2**31, not {longest}: use a smaller grid")
-        if a.dtype == np.float32 and os.environ.get("CUPY_TF32", "0") not in ("", "0"):
-            return (a.astype("float64") @ b.astype("float64")).astype("float32")  # TF32 would leave 3 digits
-        return a @ b
+        return cublas.matmul(a, b)
+
+    def root_of_ratio(self, x: Array, divisor: Array, dtype: Precision) -> Array:
+        return _ROOT_OF_RATIO(x, divisor, cupy.empty(x.shape, dtype))
+
+    def negative_moment(self, x: Array, weights: Array, power: int) -> Array:
+        return _NEGATIVE_MOMENT(x, weights, np.int32(power), axis=-1)
 
     def special(self, name: str, *arrays: Array) -> Array:
         import cupyx.scipy.special

@@ -41,6 +41,13 @@ class CudaTransforms(Transforms):
         install.cufft().execute(z, out, torus, inverse=True)
         return out
 
+    def rfftn(self, x: Array) -> Array:
+        """The half spectra of a contiguous batch, with no copy. It may destroy `x`."""
+        self.check_size(x.shape)
+        out = cupy.empty((*x.shape[:-1], x.shape[-1] // 2 + 1), np.result_type(x.dtype, 1j))
+        install.cufft().execute(x, out, x.shape[1:], inverse=False)
+        return out
+
     def _along(self, axis: int, x: Array, size: int, result: np.dtype, inverse: bool) -> Array:
         """A transform of `size` points, whose kind follows from the dtypes. `x` is left intact."""
         from_real, to_real = x.dtype.kind == "f", result.kind == "f"

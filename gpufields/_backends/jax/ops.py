@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -12,15 +12,11 @@ import numpy as np
 
 from ..._arrays import Array, Precision, Shape, is_traced, to_numpy
 from ..._arrays.fft import Transforms
-from ..._arrays.libraries import jax_in_float64
 from ..._arrays.ops import ArrayOps
 from ..._arrays.tree import arrays
 from ..._errors import SizeLimitError
 from ..._machine.memory import Memory
 from .float64 import in_float64
-
-#: Below this many points, compiling each step of set-up for the device takes longer than the host would.
-_DEVICE_SET_UP = 2**22
 
 
 class _AcceleratorMemory(Memory):
@@ -79,14 +75,8 @@ class JaxOps(ArrayOps):
                 "`with jax.enable_x64(True)`, or use dtype='float32'"
             )
 
-    def sets_up(self, points: int) -> bool:
-        # For a CPU device the host is the device, and a TPU has no float64 transform.
-        return self.home.platform == "gpu" and points >= _DEVICE_SET_UP
-
-    @contextlib.contextmanager
-    def set_up_scope(self) -> Iterator[None]:
-        with jax_in_float64(), jax.default_device(self.home):
-            yield
+    def sets_up(self) -> bool:
+        return False  # each step would be compiled anew for each size, which takes longer than the host does
 
     def is_compiling(self) -> bool:
         return is_traced(jnp.negative(0.0))  # under `jit`, even an operation on constants is traced

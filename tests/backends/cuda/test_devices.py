@@ -1,10 +1,15 @@
 """CuPy's own behaviour. These run on a GPU too."""
 
+import itertools
+import re
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
-from oracles import TILTED, assert_close, sampler_for
+from oracles import TILTED, assert_close, factors_of, sampler_for
 
 import gpufields as gf
+from gpufields._arrays.host import HOST
 from gpufields._cli import main
 
 pytestmark = pytest.mark.cupy
@@ -39,6 +44,45 @@ def test_the_fused_kernels_match_numpy(model, shape, options):
     options = options | {"mean": np.linspace(0, 1, shape[-1]), "count": 2}
     field = gf.sample(model, gf.Grid(shape), 3, backend="cupy", dtype="float32", **options)
     assert_close(field, gf.sample(model, gf.Grid(shape), 3, **options), 2e-5)
+
+
+@pytest.mark.parametrize(
+    ("model", "shape", "options"),
+    [
+        (gf.Exponential(length=3), (37,), {"torus": 75}),
+        (TILTED, (9, 7), {"torus": (45, 48)}),
+        (gf.Exponential(length=1), (5, 4, 6), {"method": "standard"}),
+        (gf.Matern(nu=1.5, length=(200, 90), angle=1), (203, 150), {"method": "split"}),
+        (gf.Gaussian(length=300), (203, 150), {"method": "split"}),
+    ],
+)
+def test_the_fused_convolution_matches_numpy(cupy, model, shape, options):
+    ours, theirs = (gf.Sampler(model, gf.Grid(shape), backend=name, **options) for name in ("cupy", "numpy"))
+    spikes, fields = np.random.default_rng(0).standard_normal((2, 2, *shape)) / np.prod(shape)
+    result = ours._resources.backend.add_covaried(factors_of(ours), *map(cupy.asarray, (spikes, fields)))
+    assert_close(result, fields + factors_of(theirs).covary(HOST, spikes), 1e-13)
+
+
+@pytest.mark.parametrize("dtype", "fd")
+def test_matrix_products_of_any_layout(cupy, dtype):
+    x = np.random.default_rng(0).standard_normal((3, 8, 8)).astype(dtype)
+    layouts = [
+        lambda x: x,
+        lambda x: x[0].T,
+        lambda x: x.swapaxes(1, 2),
+        lambda x: x[::-1, ::-1],
+    ]
+    crops = [(8, 8, 8), (1, 5, 3), (4, 1, 3), (4, 5, 1), (1, 1, 1), (2, 0, 3)]
+    for left, right, (rows, inner, columns) in itertools.product(layouts, layouts, crops):
+        a, b = ([left(y)[..., :rows, :inner], right(y)[..., :inner, :columns]] for y in (cupy.asarray(x), x))
+        assert_close(gf._backends.resolve("cupy").ops.matmul(*a), b[0] @ b[1], 1e-5)
+
+
+def test_statistics_of_fields_longer_than_a_run(cupy):
+    grid, fields = gf.Grid((101, 90)), np.random.default_rng(0).standard_normal((2, 3, 101, 90))
+    assert_close(
+        *(gf.stats.variogram(x, grid, [[1, 0], [3, -2]]) for x in (cupy.asarray(fields), fields)), 1e-13
+    )
 
 
 def test_more_fields_than_one_launch_takes():
@@ -102,10 +146,23 @@ def test_the_kernels_compile_with_nvrtc(cupy, architecture, dtype):
     binary = cupy.cuda.compiler.compile_using_nvrtc(
         source(dtype), ("--std=c++17", "-ftz=true"), architecture
     )[0]
-    assert all(b"gpufields_" + name in binary for name in (b"normals", b"spectrum", b"finish", b"add_at"))
+    names = b"normals spectrum finish pad filter box_index add_at".split()
+    assert all(b"gpufields_" + name in binary for name in names)
 
 
-def test_doctor(capsys, monkeypatch):
+def test_doctor(cupy, capsys, monkeypatch):
     monkeypatch.setattr(gf._backends.resolve("jax").__class__, "devices", lambda _: [])
+    noise = SimpleNamespace(standard_normal=lambda shape, dtype: cupy.ones(shape, dtype))
+    monkeypatch.setattr(cupy.random, "default_rng", lambda _: noise)  # the harness has no cuRAND
     assert main(["doctor", "--size", "32"]) == 0
-    assert "GPU 0, sm_" in capsys.readouterr().out
+    text = capsys.readouterr().out
+    assert re.search(r"GPU 0, sm_.*; driver \d+, runtime \d+, cuFFT \d+", text)
+    for row in (
+        "coarse levels",
+        "noise",
+        "cuFFT",
+        "crop and sum",
+        "whole draw",
+        "textbook cupy, doubled torus",
+    ):
+        assert re.search(rf"^\| {row} \| \d+\.\d+", text, re.MULTILINE)

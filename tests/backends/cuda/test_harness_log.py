@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 from hostcupy import State, state
-from oracles import METHODS, assert_close, sampler_for
+from oracles import METHODS, ROOT, assert_close, factors_of, run_python, sampler_for
 
 import gpufields as gf
 from gpufields._cli import main
@@ -20,6 +20,7 @@ MODEL, GRID = gf.Exponential(length=3), gf.Grid((40, 30))
 def cupy():
     import cupy
 
+    cupy.fft.config.clear_plan_cache()
     gf._backends.resolve("cupy").ops.memory.release()
     yield cupy
     for knob in ("total", "hidden_limit", "work_area", "largest_batch"):
@@ -67,31 +68,104 @@ def test_a_warm_draw_stays_on_the_device_and_the_current_stream(cupy, name):
     assert {event.stream for event in log} == {stream.ptr}
 
 
-def test_set_up_runs_on_the_device_and_a_hit_does_nothing(cupy):
+#: The 4096² benchmark's plan in small: three bands and a top level, whose panels the last kernel finishes.
+LEVELS = gf.Exponential(length=250), gf.Grid((1024, 1024))
+
+
+def test_a_split_takes_a_launch_for_each_level_and_seven_more(cupy):
+    sampler = gf.Sampler(*LEVELS, backend="cupy", dtype="float32")
+    sampler.sample(0)
+    assert len(events(lambda: sampler.sample(1))) == len(factors_of(sampler).smooths[0].levels) + 7
+
+
+def test_a_first_sampler_compiles_few_modules():
+    code = """
+        import hostcupy
+        hostcupy.install()
+        import gpufields as gf
+        for model in gf.Matern(nu=2.5, length=90), gf.Exponential(length=70):
+            gf.Sampler(model, gf.Grid((256, 256)), backend="cupy", dtype="float32", method="split").sample(0)
+        print(*hostcupy.state.modules)
+    """
+    modules = run_python(code, PYTHONPATH=str(ROOT / "tests")).split()
+    assert len(modules) <= 12, modules
+
+
+def test_a_conditional_draw_is_fused(cupy):
+    prior = build(dtype="float32")
+    posterior = prior.condition([[1, 2], [30, 9]], [0, 1])
+    posterior.sample(0)
+    names = [event.name for event in events(lambda: posterior.sample(1))]
+    first = names.index("gpufields_pad")
+    assert names[first + 1 : first + 5] == [
+        "fF [80, 60] x 1",
+        "gpufields_filter",
+        "Ff [80, 60] x 1",
+        "gpufields_finish",
+    ]
+
+
+@pytest.mark.parametrize("is_large", [False, True])
+def test_set_up_transforms_on_the_device_and_a_hit_does_nothing(cupy, is_large, monkeypatch):
+    if is_large:
+        monkeypatch.setattr(gf._backends.cuda.ops.CudaOps, "left_to_host", 100)
     log = events(lambda: build(device=1))
     assert "cufft" in {event.kind for event in log} and {event.device for event in log} == {1}
-    assert max(event.bytes for event in log if event.kind in ("H2D", "D2H")) <= 16
+    assert max(event.bytes for event in log if event.kind == "H2D") == 8 * 31 * (1 if is_large else 41)
+    assert max(event.bytes for event in log if event.kind == "D2H") <= 8
     assert events(lambda: build(device=1)) == []
+    assert_close(build(device=1).sample(0), gf.sample(MODEL, GRID, 0, method="standard"), 1e-13)
 
 
-def test_plans_do_not_pile_up(cupy):
+def plans_made(action):
+    return [event.kind for event in events(action)].count("plan")
+
+
+def test_steady_use_makes_no_plan(cupy):
     sampler = build()
-    before = state.live_plans, cupy.fft.config.get_plan_cache().get_curr_size()
-    for count in range(1, 12):
+
+    def use():
+        for count in (1, 8):
+            sampler.sample(0, count)
+        list(sampler.batches(0, 10, 4))
+
+    assert plans_made(use) == 4
+    gf.Sampler(MODEL, gf.Grid((33, 20)), backend="cupy")
+    assert plans_made(use) == 0
+    tight = build(max_memory=5 * sampler.report.work_memory)
+    assert plans_made(lambda: tight.sample(0, 13)) == 1
+
+
+def test_streams_share_a_plan_and_take_turns(cupy):
+    sampler, streams = build(), [cupy.cuda.Stream(non_blocking=True) for _ in range(3)]
+    sampler.sample(0)
+    state.waits.clear()
+    for stream in streams:
+        with stream:
+            assert plans_made(lambda: sampler.sample(0)) == 0
+    pointers = [stream.ptr for stream in streams]
+    assert state.waits == list(zip(pointers, [0, *pointers]))
+    assert "sync" in {event.kind for event in events(gf.cache_clear)}  # before the work area is freed
+
+
+def test_plans_are_bounded_in_bytes(cupy):
+    sampler, pool = build(), cupy.get_default_memory_pool()
+    gc.collect()
+    before = pool.used_bytes(), cupy.fft.config.get_plan_cache().get_curr_size()
+    state.total = sum(state.blocks.values()) + 2**25
+    for count in range(1, 31):  # 36 MB of work areas
         sampler.sample(0, count)
-    assert state.live_plans - before[0] <= 2 and cupy.fft.config.get_plan_cache().get_curr_size() == before[1]
-    tight = build(max_memory=4 * sampler.report.work_memory)
-    assert [event.kind for event in events(lambda: tight.sample(0, 13))].count("plan") == 1
+    assert state.total / 16 < pool.used_bytes() - before[0] <= state.total / 8
+    assert cupy.fft.config.get_plan_cache().get_curr_size() == before[1]
 
 
 def test_the_chunk_follows_free_memory_and_the_estimate_covers_the_peak(cupy):
     sampler = build()
     work, result = sampler.report.work_memory, 64 * 8 * GRID.size
     gc.collect()
-    state.peak = base = cupy.get_default_memory_pool().used_bytes()
-    state.total = (
-        sum(state.blocks.values()) - cupy.get_default_memory_pool().free_bytes() + result + 17 * work
-    )
+    pool = cupy.get_default_memory_pool()
+    state.peak = base = pool.used_bytes()
+    state.total = sum(state.blocks.values()) - pool.free_bytes() + result + 17 * work
     batches = {
         event.name.split()[-1] for event in events(lambda: sampler.sample(0, 64)) if event.kind == "cufft"
     }

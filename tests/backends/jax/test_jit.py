@@ -74,10 +74,11 @@ def test_temporaries_do_not_grow_with_count(options, count):
     assert program.memory_analysis().temp_size_in_bytes < 2 * 2**30
 
 
-def test_set_up_on_the_device_is_float64_with_x64_off(monkeypatch, empty_cache):
-    """The path that a GPU takes, on the CPU device."""
-    adapter = gf._backends.resolve("jax")
-    monkeypatch.setattr(type(adapter.ops), "sets_up", lambda self, points: True)
+def test_set_up_compiles_nothing_and_is_float64_with_x64_off(empty_cache, caplog):
+    sampler_for("split", backend="jax")  # placing arrays may compile copies
+    with jax.log_compiles():
+        gf.Sampler(gf.Exponential(length=77), gf.Grid((301, 222)), backend="jax")
+    assert "Compiling" not in caplog.text
     field = jax.jit(lambda key: gf.sample(TILTED, gf.Grid((7, 6)), key, backend="jax", torus=45))(KEY)
     assert_close(field, gf.sample(TILTED, gf.Grid((7, 6)), 7, torus=45), 1e-5)
     sampler = sampler_for("split", backend="jax")

@@ -1,0 +1,94 @@
+"""The coarse levels in few launches, since a GPU would finish each of their steps before the next was queued.
+
+Levels share their nodes. So their products along axis 0, and their sum, are one product of their matrices
+side by side with their coefficients stacked.
+"""
+
+import math
+import weakref
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._arrays import Array, Precision, to_numpy
+from ..._components.axes import Panels, apply_maps
+from ..._components.smooth import Dense, Smooth, Waves, share_out
+from ..._noise.stream import Stream
+from . import cublas, kernels
+from .ops import CudaOps
+
+#: What has been derived from a component, for as long as that lives.
+_DERIVED: weakref.WeakKeyDictionary[Any, list[Array]] = weakref.WeakKeyDictionary()
+
+
+class _Merged(NamedTuple):
+    #: For each normal: its amplitude, or 1 in a dense level.
+    scale: Array
+    #: The levels' matrices along axis 0.
+    matrix: Array
+
+
+def drawn_at_nodes(ops: CudaOps, smooth: Smooth, stream: Stream, offset: int, dtype: Precision) -> Array:
+    """`smooth.at_nodes` of the stream's normals from `offset` on."""
+    if not _can_merge(smooth):
+        return smooth.at_nodes(ops, kernels.normals(stream, offset, smooth.noise_size, dtype))
+    scaled = kernels.normals(stream, offset, smooth.noise_size, dtype, _merged(ops, smooth).scale)
+    return _from_scaled_noise(ops, smooth, scaled)
+
+
+def at_nodes(ops: CudaOps, smooth: Smooth, xi: Array) -> Array:
+    """As `smooth.at_nodes`."""
+    if not _can_merge(smooth):
+        return smooth.at_nodes(ops, xi)
+    return _from_scaled_noise(ops, smooth, xi * _merged(ops, smooth).scale)
+
+
+def weights_by_tile(ops: CudaOps, panels: Panels) -> Array:
+    return _derived(ops, panels, lambda: [kernels.weights_by_tile(to_numpy(panels.matrix))])[0]
+
+
+def _can_merge(smooth: Smooth) -> bool:
+    ends = [level.maps[axis] for level in smooth.levels for axis in (0, -1)]
+    are_matrices = all(isinstance(m, Panels) and m.size == m.matrix.shape[0] and m.count == 1 for m in ends)
+    return len(smooth.levels) > 1 and len(smooth.maps) > 1 and are_matrices
+
+
+def _matrix(level: Waves | Dense, axis: int) -> Array:
+    panels = level.maps[axis]
+    assert isinstance(panels, Panels)
+    return panels.matrix
+
+
+def _merged(ops: CudaOps, smooth: Smooth) -> _Merged:
+    def on_host() -> list[np.ndarray]:
+        matrix = np.hstack([to_numpy(_matrix(level, 0)) for level in smooth.levels])
+        scales = [
+            to_numpy(level.amplitude).ravel() if isinstance(level, Waves) else np.ones(level.noise_size)
+            for level in smooth.levels
+        ]
+        return [np.concatenate(scales).astype(matrix.dtype), matrix]
+
+    return _Merged(*_derived(ops, smooth, on_host))
+
+
+def _derived(ops: CudaOps, component: Any, on_host: Callable[[], list[np.ndarray]]) -> list[Array]:
+    """The host makes them at the first draw, which compiles nothing."""
+    if component not in _DERIVED:
+        arrays = [ops.asarray(x) for x in on_host()]
+        ops.settle()
+        _DERIVED[component] = arrays
+    return _DERIVED[component]
+
+
+def _from_scaled_noise(ops: CudaOps, smooth: Smooth, scaled: Array) -> Array:
+    matrix, count = _merged(ops, smooth).matrix, len(scaled)
+    nodes = [m.size if m else side for m, side in zip(smooth.levels[0].maps, smooth.levels[0].shape)]
+    stacked = ops.empty((count, matrix.shape[1] * math.prod(nodes[1:-1]), nodes[-1]), scaled.dtype.name)
+    first = 0
+    for level, share in zip(smooth.levels, share_out(scaled, (level.noise_size for level in smooth.levels))):
+        c = apply_maps(ops, (None, *level.maps[1:-1], None), level.coefficients(ops, share))
+        lines = c.reshape(count, -1, c.shape[-1])
+        cublas.matmul(lines, _matrix(level, -1).T, out=stacked[:, first : first + lines.shape[1]])
+        first += lines.shape[1]
+    return cublas.matmul(matrix, stacked.reshape(count, matrix.shape[1], -1)).reshape(count, *nodes)
