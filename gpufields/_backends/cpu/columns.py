@@ -74,6 +74,7 @@ class _Block:
             following = where(first + lane + 1 < stop, column.get() + 1, column.get())  # or the last again
             field.set(where(following < width, field.get(), field.get() + 1))
             column.set(where(following < width, following, 0))
+        self.width, self.is_lone = width, (first + 1).equals(stop)
         #: For each lane.
         self.fields, self.columns = fields.vector(0, self._lanes), columns.vector(0, self._lanes)
         side_by_side = counting(self._lanes).convert("zext", INDEX) + self._sources[0]
@@ -95,6 +96,15 @@ class _Block:
                 result.set(joined([source.vector(self._ends[0]) for source in rows]))
         return result.get()
 
+    def amplitudes_down(self, row: Value, count: Value) -> Value:
+        """Of the first column, in `count` rows from that one on. Further lanes hold zeros."""
+        stored = self._amplitudes.stored
+        column = Pointer.on_stack(stored.element, BLOCKS_AT_ONCE)
+        column[0] = joined([stored.zeros()] * (BLOCKS_AT_ONCE // self._lanes))
+        for i in loop(0, count):
+            column[i] = stored[self._amplitudes.rows[row + i] + self._ends[0]]
+        return column.vector(0, BLOCKS_AT_ONCE)
+
 
 @Kernel
 def of_noise(
@@ -110,19 +120,41 @@ def of_noise(
     streams: Value,
 ) -> None:
     """Columns `first .. stop` of `matrix` get the first rows of the transform of noise times amplitudes."""
-    lines, count = Lines(work), BLOCKS_AT_ONCE // work.lanes
-    width = amplitudes.columns.shape[0]
+    lines = Lines(work)
     for column in loop(first, stop, lines.lanes):
         block = _Block(amplitudes, first_field, column, stop)
-        key_0, key_1 = (joined([word] * count) for word in field_keys(state, block.fields))
-        top_blocks = joined(
-            [(block.columns + (first_block + i * width)).convert("trunc", WORD) for i in range(count)]
-        )
-        for row in loop(0, plan.length, count):
-            blocks = top_blocks + (row * width).convert("trunc", WORD)
-            _set_entries(lines, row, scaled_normals((key_0, key_1), blocks, block.amplitudes(row, count)))
+        _fill_with_noise(lines, plan.length, block, field_keys(state, block.fields), first_block)
         lines.transform(plan)
         _store_padded(matrix, column, streams, lambda row: lines[plan.places[row]])
+
+
+def _fill_with_noise(
+    lines: Lines, length: Value, block: _Block, keys: tuple[Value, Value], first_block: Value
+) -> None:
+    """A few rows of the block at a time. A lone column, which sizes `2^k` leave, has a row in each lane."""
+    count, width = BLOCKS_AT_ONCE // lines.lanes, block.width.convert("trunc", WORD)
+    key_0, key_1, columns = (
+        joined([x] * count) for x in (*keys, (block.columns + first_block).convert("trunc", WORD))
+    )
+    rows = where(block.is_lone, counting(BLOCKS_AT_ONCE), counting(BLOCKS_AT_ONCE) // lines.lanes)
+    parts = [Pointer.on_stack(lines.vectors.element, BLOCKS_AT_ONCE) for _ in range(2)]
+    for row in loop(0, length, where(block.is_lone, length.like(BLOCKS_AT_ONCE), count)):
+        scale, rest = Variable(joined([lines.vectors.zeros()] * count)), least(length - row, BLOCKS_AT_ONCE)
+        with either(block.is_lone) as (lone, several):
+            with lone:
+                scale.set(block.amplitudes_down(row, rest))
+            with several:
+                scale.set(block.amplitudes(row, count))
+        z = scaled_normals(
+            (key_0, key_1), rows * width + columns + row.convert("trunc", WORD) * width, scale.get()
+        )
+        with either(block.is_lone) as (lone, several):
+            with lone:
+                parts[0][0], parts[1][0] = z.real, z.imag
+                for i in loop(0, rest):
+                    lines[row + i] = Complex(*(part[i].spread(lines.lanes) for part in parts))
+            with several:
+                _set_entries(lines, row, z)
 
 
 class LineTwiddles(NamedTuple):

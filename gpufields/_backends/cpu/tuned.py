@@ -12,6 +12,7 @@ from ..._components.factors import Factors
 from ..._components.smooth import LastProduct
 from ..._components.torus import Torus
 from ..._noise.stream import Source, Stream, blocks_for
+from ..base import FieldMap
 from . import lines, noise, passes, uncovered
 from .backend import PlainBackend
 from .matmul import matmul
@@ -33,6 +34,14 @@ class TunedBackend(PlainBackend):
 
     def __init__(self, workers: int | None) -> None:
         super().__init__(TunedOps(workers))
+
+    def draw(self, field_map: FieldMap, source: Source, max_memory: int | None, out: Array = None) -> Array:
+        is_one_small_field = (
+            source.count == 1 and max(field_map.noise_size, math.prod(field_map.shape)) <= BLOCK
+        )
+        if is_one_small_field and max_memory is None:  # there is nothing to check or to choose
+            return self.draw_in_chunks(field_map, source, 1, out)
+        return super().draw(field_map, source, max_memory, out)
 
     def normals(self, source: Source, offset: int, size: int, dtype: Precision) -> Array:
         if not isinstance(source, Stream):

@@ -170,7 +170,7 @@ def _intrinsic(name: str, result: Any, *operands: Any) -> Value:
 # Control
 
 
-def loop(start: Value | int, stop: Value | int, step: int = 1) -> Iterator[Value]:
+def loop(start: Value | int, stop: Value | int, step: Value | int = 1) -> Iterator[Value]:
     """Like `range`, when the kernel runs. The body is emitted once, and so may not `break`."""
     builder = BUILDER.get()
     with cgutils.for_range_slice(builder, *(_index(x).emitted for x in (start, stop, step))) as (index, _):
