@@ -10,9 +10,11 @@ from ._models.cauchy import Cauchy
 from ._models.compact import Cubic, Spherical, Wendland
 from ._models.custom import Custom
 from ._models.fractional import FractionalBrownian, FractionalGaussianNoise
+from ._models.from_gstools import from_gstools
 from ._models.hole import HoleEffect
 from ._models.matern import Matern
 from ._models.nugget import Nugget
+from ._models.orientation import orientation
 from ._models.powered import Exponential, Gaussian, PoweredExponential
 from ._output.xarray import to_xarray
 from ._planner.caching import cache_clear, cache_info, set_cache_limit
@@ -49,7 +51,9 @@ __all__ = [
     "cache_info",
     "cox",
     "eigenvalues",
+    "from_gstools",
     "nag",
+    "orientation",
     "plot",
     "sample",
     "set_cache_limit",

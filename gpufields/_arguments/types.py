@@ -40,6 +40,12 @@ class Sharding(Protocol):
     def spec(self) -> Any: ...
 
 
+class Rotation(Protocol):
+    """A `scipy.spatial.transform.Rotation`."""
+
+    def as_matrix(self) -> Any: ...
+
+
 #: An array of any library, or what NumPy can make one of.
 ArrayLike: TypeAlias = AnyArray | npt.ArrayLike
 #: A plain number, or an array without axes; JAX may be tracing that.

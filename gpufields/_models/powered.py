@@ -50,7 +50,7 @@ class Exponential(Stationary):
         The covariance at lag 0.
     angle : float
         In two dimensions, the turn in radians of the first length's axis from axis 0 toward axis 1.
-    rotation : (d, d) array, optional
+    rotation : (d, d) array or scipy.spatial.transform.Rotation, optional
         In any dimension, the principal axes as columns.
 
     Examples

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._arguments import checks
-from .._arguments.types import ArrayLike, Real, RealPerAxis
+from .._arguments.types import ArrayLike, Real, RealPerAxis, Rotation
 from .._arrays import is_traced, namespace
 from .base import Model
 from .terms import Profile, RadialTerm
@@ -24,7 +24,7 @@ class Radial(Model):
 
     length: RealPerAxis = 1.0
     angle: Real = 0.0
-    rotation: ArrayLike | None = None
+    rotation: ArrayLike | Rotation | None = None
 
     def __post_init__(self) -> None:
         self._set(length=_checked_length(self.length), angle=checks.real_or_traced(self.angle, "angle"))
@@ -101,7 +101,9 @@ def _checked_length(length: Any) -> Any:
 
 
 def _checked_rotation(rotation: Any) -> tuple[tuple[float, ...], ...]:
-    matrix = checks.host_array(rotation, "rotation")
+    matrix = checks.host_array(
+        rotation.as_matrix() if hasattr(rotation, "as_matrix") else rotation, "rotation"
+    )
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise ValueError(f"rotation must be a square matrix, got shape {matrix.shape}")
     identity = np.eye(len(matrix))

@@ -1,0 +1,99 @@
+"""GSTools' models as ours. GSTools itself is never imported."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._arrays import library
+from .base import Model, Sum
+from .cauchy import Cauchy
+from .compact import Cubic, Spherical, Wendland
+from .hole import HoleEffect
+from .matern import Matern
+from .nugget import Nugget
+from .powered import Exponential, Gaussian, PoweredExponential
+
+#: Above this `nu`, GSTools' Matérn model is its Gaussian limit.
+_LARGEST_NU = 20
+_SAME_NAME = {kind.__name__: kind for kind in (Exponential, Gaussian, Spherical, Cubic)}
+
+
+def from_gstools(model: Any) -> Model:
+    """The same covariance as a GSTools model, with its anisotropy, rotation, `rescale` and nugget.
+
+    Parameters
+    ----------
+    model : gstools.CovModel
+        `Exponential`, `Gaussian`, `Matern`, `Stable`, `Rational`, `Spherical`, `Cubic`, `Nugget`, or a sum
+        of them. Others convert where their parameters make them one of ours.
+
+    Returns
+    -------
+    Model
+
+    Raises
+    ------
+    ValueError
+        If the model has no counterpart, or is on a sphere.
+
+    Examples
+    --------
+    >>> import gstools
+    >>> import gpufields as gf
+    >>> gf.from_gstools(gstools.Exponential(dim=2, var=2, len_scale=[8, 4], angles=0.5, nugget=0.1))
+    Exponential(length=(8.0, 4.0), variance=2.0, angle=0.5) + Nugget(variance=0.1)
+    """
+    if not all(hasattr(model, name) for name in ("len_rescaled", "latlon", "main_axes")):
+        raise TypeError(f"model must be a GSTools model, such as gstools.Matern(dim=2); got {model!r}")
+    if model.latlon:
+        raise ValueError(
+            "model has latlon=True, which has no counterpart: project the coordinates onto a plane"
+        )
+    is_sum = library(model) == "gstools" and type(model).__name__ in ("SumModel", "Nugget")
+    terms = [_converted(term) for term in (model.models if is_sum else [model])]
+    if model.nugget or not terms:
+        terms.append(Nugget(variance=model.nugget))
+    return terms[0] if len(terms) == 1 else Sum(terms=tuple(terms))
+
+
+def _converted(term: Any) -> Model:
+    kind, factor = _counterpart(term)
+    length = factor * term.len_rescaled
+    if (term.anis == 1).all():
+        return kind(length=length, variance=term.var)
+    lengths = tuple(length * np.array([1, *term.anis]))
+    if term.dim == 2 or not term.angles.any():
+        return kind(length=lengths, variance=term.var, angle=term.angles[0])
+    return kind(length=lengths, variance=term.var, rotation=term.main_axes().T)
+
+
+def _counterpart(term: Any) -> tuple[Callable[..., Model], float]:
+    """Our kind of model, and its length over GSTools' rescaled length."""
+    name, nu = type(term).__name__, getattr(term, "nu", None)
+    match name if library(term) == "gstools" else None:  # a subclass may have any function under any name
+        case "Exponential" | "Gaussian" | "Spherical" | "Cubic":
+            return _SAME_NAME[name], 1.0
+        case "Matern" if term.nu > _LARGEST_NU:
+            return Gaussian, 2.0
+        case "Matern":
+            return functools.partial(Matern, nu=term.nu), math.sqrt(2)
+        case "Stable":
+            return functools.partial(PoweredExponential, alpha=term.alpha), 1.0
+        case "Rational":
+            return functools.partial(Cauchy, alpha=2, beta=2 * term.alpha), math.sqrt(term.alpha)
+        case "HyperSpherical" if term.dim == 3:
+            return Spherical, 1.0
+        case "SuperSpherical" if nu == 1:
+            return Spherical, 1.0
+        case "JBessel" if nu == 0.5:
+            return HoleEffect, 1.0
+        case "TPLSimple" if nu == 2:
+            return functools.partial(Wendland, smoothness=0), 1.0
+    raise ValueError(
+        f"model has {name}{'' if nu is None else f' with nu={nu:g}'}, which has no counterpart in gpufields: "
+        "use gf.Custom(lambda h: model.cov_spatial(h.reshape(-1, model.dim).T).reshape(h.shape[:-1])), "
+        "plus a Nugget if it has one"
+    )
