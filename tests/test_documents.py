@@ -79,6 +79,7 @@ def test_each_flag_has_help():
 def test_notebook(path, monkeypatch, tmp_path):
     monkeypatch.setenv("GPUFIELDS_SMALL", "1")
     monkeypatch.delenv("MPLBACKEND")
+    monkeypatch.delenv("XLA_FLAGS", raising=False)  # as users run it
     book = nbclient.NotebookClient(
         nbformat.read(path, 4), resources={"metadata": {"path": tmp_path}}
     ).execute()

@@ -82,7 +82,7 @@ class BaseSampler(Drawer):
             As for `sample`.
         batch_size : int, optional
             Fields in each batch but the last. By default what `out` holds, or else about 128 MiB of them.
-        out : array of shape (batch_size, *grid.shape), optional
+        out : array of shape `(batch_size, *grid.shape)`, optional
             As for `sample`. Each batch is a view of it, and so is overwritten by the next.
 
         Returns
