@@ -6,6 +6,7 @@ starts such a run. With a real GPU, CuPy is one more back end of the ordinary ru
 
 import contextlib
 import functools
+import gc
 import importlib.metadata
 import os
 
@@ -28,6 +29,8 @@ if ON_HARNESS:
     import hostcupy
 
     hostcupy.install()
+else:
+    gc.set_threshold(50_000)  # JAX's caches soon hold millions of objects, which each full collection visits
 
 import gpufields as gf  # noqa: E402
 

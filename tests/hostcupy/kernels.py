@@ -3,12 +3,15 @@
 import ctypes as C
 import functools
 import re
+import shutil
 import threading
 from pathlib import Path
 
 from . import native, runtime
 from .state import state
 
+#: The default linker takes as long as the compiler.
+_LINKER = ["-fuse-ld=gold"] if shutil.which("ld.gold") else []
 _handles = []
 #: The addresses that the running kernel was given.
 _operands = []
@@ -34,7 +37,7 @@ def _compile(source, options=(), **_):
         host += f'\nextern "C" long host_{name}(const unsigned* d, void** p, long (*size)(const void*)) '
         host += f"{{ return launch({name}, d, p, {barriers}, size); }}"
     module = cupy.cuda.function.Module()
-    flags = state.optimisation, "-shared", "-fno-gnu-unique", "-include", _shim()
+    flags = state.optimisation, "-shared", "-fno-gnu-unique", "-include", _shim(), *_LINKER
     module.load_file(native.build(host, *flags))
     return module
 

@@ -20,7 +20,7 @@ MODEL, GRID = gf.Exponential(length=3), gf.Grid((40, 30))
 def cupy():
     import cupy
 
-    cupy.fft.config.clear_plan_cache()
+    cupy.fft.config.get_plan_cache().clear()
     gf._backends.resolve("cupy").ops.memory.release()
     yield cupy
     for knob in ("total", "hidden_limit", "work_area", "largest_batch"):
