@@ -13,9 +13,10 @@ import gpufields as gf
 
 from ..cases import CASES
 from ..timing import Target, judge
-from .contenders import CONTENDERS
+from .contenders import BOTH, CONTENDERS
 from .measure import in_own_process
 
+LIBRARIES = "gaussianfft", "parafields", "geone", "GSTools"
 #: Results by case, contender and precision.
 Results = dict[tuple[str, str, str], dict]
 
@@ -28,7 +29,7 @@ def has_gpu() -> bool:
     return True
 
 
-def measure(cases: list[str]) -> Results:
+def measure(cases: list[str], dtypes: list[str], with_libraries: list[str]) -> Results:
     names = [name for name in CONTENDERS if "CuPy" not in name or has_gpu()]
     for dtype, shape in itertools.product(("float32", "float64"), ((1024, 1024), (2**20,))):
         gf.sample(gf.Exponential(length=50), gf.Grid(shape), dtype=dtype)  # stores the compiled kernels
@@ -36,8 +37,9 @@ def measure(cases: list[str]) -> Results:
     print("| Case | Library | dtype | Set-up, s | With first field, s | Field, ms | Peak, MB | Exact |")
     print("|---|---|---|--:|--:|--:|--:|---|")
     for case in cases:
-        for name in names:
-            for dtype in CONTENDERS[name][1]:
+        for name in (name for name in names if case in with_libraries or name not in LIBRARIES):
+            own = CONTENDERS[name][1]
+            for dtype in [dtype for dtype in own if dtype in dtypes] or own:
                 result = results[case, name, dtype] = in_own_process("contender", name, case, dtype)
                 print(f"| {case} | {name} | {dtype} | {cells(result)} |", flush=True)
     return results
@@ -63,14 +65,15 @@ def fastest_peer(results: Results, case: str, dtype: str) -> tuple[str, float]:
     return min(times.items(), key=lambda item: item[1], default=("none ran", math.nan))
 
 
-def targets(results: Results, cases: list[str]) -> Iterator[tuple[str, float, str, float]]:
+def targets(results: Results, cases: list[str], dtypes: list[str]) -> Iterator[tuple[str, float, str, float]]:
     """Each measure, its value, and the bound it must keep."""
 
     def value(case: str, name: str, dtype: str = "float32") -> float:
         return results[case, name, dtype].get("field", math.nan)
 
     for case in cases:
-        for dtype, main in (("float32", 10), ("float64", 5)):
+        for dtype in dtypes:
+            main = {"float32": 10, "float64": 5}[dtype]
             peer, time = fastest_peer(results, case, dtype)
             ratio = time / value(case, "gpufields NumPy", dtype)
             yield (
@@ -79,7 +82,7 @@ def targets(results: Results, cases: list[str]) -> Iterator[tuple[str, float, st
                 "≥",
                 main if case == "4096²" else 3,
             )
-    if "4096²" not in cases:
+    if "4096²" not in cases or "float32" not in dtypes:
         return
     ratio = value("4096²", "textbook JAX") / value("4096²", "gpufields JAX")
     yield "4096²: JAX back end over textbook JAX", ratio, "≥", 3
@@ -124,12 +127,20 @@ def chart(results: Results, cases: list[str], path: str) -> None:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--dtypes", nargs="+", choices=BOTH, default=list(BOTH))
+    parser.add_argument(
+        "--libraries-on",
+        nargs="*",
+        choices=CASES,
+        default=list(CASES),
+        help=f"the cases for {', '.join(LIBRARIES)}, which take longest",
+    )
     parser.add_argument("--chart", help="write a bar chart to this file")
     arguments = parser.parse_args()
-    results = measure(arguments.cases)
+    results = measure(arguments.cases, arguments.dtypes, arguments.libraries_on)
     if arguments.chart:
         chart(results, arguments.cases, arguments.chart)
-    return judge(itertools.starmap(Target, targets(results, arguments.cases)))
+    return judge(itertools.starmap(Target, targets(results, arguments.cases, arguments.dtypes)))
 
 
 if __name__ == "__main__":

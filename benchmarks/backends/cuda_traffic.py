@@ -60,9 +60,10 @@ def instructions_an_output(order: int) -> float:
         file for file in importlib.metadata.files("nvidia-cuda-nvdisasm") if file.name == "nvdisasm"
     )
     with tempfile.NamedTemporaryFile() as binary:
-        binary.write(
-            cupy.cuda.compiler.compile_using_nvrtc(source("float32"), ("--std=c++17", "-ftz=true"), "80")[0]
+        cubin, _ = cupy.cuda.compiler.compile_using_nvrtc(
+            source("float32"), ("--std=c++17", "-ftz=true"), "80"
         )
+        binary.write(cubin + b"\0")  # CuPy drops the last byte
         binary.flush()
         listing = subprocess.run(
             [nvdisasm.locate(), "-c", binary.name], capture_output=True, text=True, check=True
