@@ -44,7 +44,7 @@ def from_gstools(model: Any) -> Model:
     >>> import gstools
     >>> import gpufields as gf
     >>> gf.from_gstools(gstools.Exponential(dim=2, var=2, len_scale=[8, 4], angles=0.5, nugget=0.1))
-    Exponential(length=(8.0, 4.0), variance=2.0, angle=0.5) + Nugget(variance=0.1)
+    Exponential(length=(8.0, 4.0), angle=0.5, variance=2.0) + Nugget(variance=0.1)
     """
     if not all(hasattr(model, name) for name in ("len_rescaled", "latlon", "main_axes")):
         raise TypeError(f"model must be a GSTools model, such as gstools.Matern(dim=2); got {model!r}")

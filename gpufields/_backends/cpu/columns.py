@@ -11,20 +11,8 @@ from ..._components.torus import Torus, half
 from .fft import Complex, Lines, Schedule
 from .jit import Kernel
 from .noise import BLOCKS_AT_ONCE, field_keys, scaled_normals
-from .vectors import (
-    INDEX,
-    WORD,
-    Pointer,
-    Value,
-    Variable,
-    counting,
-    either,
-    end_streaming,
-    joined,
-    least,
-    loop,
-    where,
-)
+from .pointers import Pointer, end_streaming
+from .vectors import INDEX, WORD, Value, Variable, counting, either, joined, least, loop, where
 
 #: Rows to prefetch ahead, about a memory access's worth: the hardware does not prefetch across pages.
 _AHEAD = 16

@@ -15,7 +15,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .vectors import VECTOR_BYTES, Pointer, Value, either, loop, when
+from .pointers import Pointer
+from .vectors import VECTOR_BYTES, Value, either, loop, when
 
 #: Large ones first, to save passes over lines that exceed the first cache.
 _RADICES = (7, 5, 4, 3, 2)
@@ -23,7 +24,7 @@ _RADICES = (7, 5, 4, 3, 2)
 _LONGEST = 2**16
 #: Entries that stay in a first cache of 32 KiB, beside their twiddles.
 _CACHED_ENTRIES = 24 * 2**10 // (2 * VECTOR_BYTES)
-#: Entries past the end of the lines, which kernels may overwrite or read as padding.
+#: Past the end of the lines: for the Nyquist term, for what fills up the last tile, and for aligning.
 _SPARE_ENTRIES = 20
 
 

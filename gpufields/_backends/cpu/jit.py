@@ -11,7 +11,8 @@ from numba.core import cgutils
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
-from .vectors import BUILDER, Pointer, Value
+from .pointers import Pointer
+from .vectors import BUILDER, Value
 
 
 class Kernel:

@@ -9,8 +9,9 @@ import math
 import numpy as np
 
 from .jit import Kernel
+from .pointers import Pointer
 from .tasks import in_threads
-from .vectors import HAS_AVX512, VECTOR_BYTES, Pointer, Value, Variable, least, loop, when
+from .vectors import HAS_AVX512, VECTOR_BYTES, Value, Variable, least, loop, when
 
 #: A tile of the result fills the registers, but for a row of `b` and an entry of `a`.
 _ROWS, _VECTORS = 8 if HAS_AVX512 else 4, 3

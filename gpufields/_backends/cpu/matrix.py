@@ -8,13 +8,13 @@ import numpy as np
 
 from ..._machine.cache import CACHE
 from . import fft
+from .pointers import CACHE_LINE
 
 #: A larger matrix would leave the caches before the second pass, and so is written past them.
 _STREAMED_BYTES = 2**22
 #: The last such matrix's memory is kept, if it is not huge: faulting in fresh pages costs a tenth of a draw.
 _SPARE: collections.deque[np.ndarray] = collections.deque(maxlen=1)
 _MOST_SPARE_BYTES = 2**28
-_CACHE_LINE = 64
 CACHE.on_clear.append(_SPARE.clear)
 
 
@@ -22,9 +22,9 @@ def acquire(height: int, width: int, dtype: np.dtype) -> np.ndarray:
     """A complex matrix whose rows are aligned, and have room for whole blocks of columns."""
     lanes = fft.lanes(dtype)
     pitch = (math.ceil(width / lanes) | 1) * lanes * dtype.itemsize  # odd, or rows would share cache sets
-    memory = _memory(height * pitch + _CACHE_LINE)
+    memory = _memory(height * pitch + CACHE_LINE)
     return np.ndarray(
-        (height, width), dtype, memory, -memory.ctypes.data % _CACHE_LINE, (pitch, dtype.itemsize)
+        (height, width), dtype, memory, -memory.ctypes.data % CACHE_LINE, (pitch, dtype.itemsize)
     )
 
 

@@ -10,8 +10,9 @@ from ..._noise.stream import Stream
 from ..._noise.threefry import threefry, turn_series
 from .fft import Complex, complex_dtype
 from .jit import Kernel
+from .pointers import Pointer
 from .tasks import BLOCK, in_threads
-from .vectors import HAS_AVX512, INDEX, SINGLE, WORD, Pointer, Value, counting, joined, loop, where
+from .vectors import HAS_AVX512, INDEX, SINGLE, WORD, Value, counting, joined, loop, where
 
 #: Blocks that are made together. Threefry is one long chain, so a single register would wait on itself.
 BLOCKS_AT_ONCE = 64 if HAS_AVX512 else 16

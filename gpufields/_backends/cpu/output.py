@@ -10,8 +10,9 @@ from ..._arrays import Shape
 from ..._components.axes import Panels
 from ..._components.smooth import LastProduct, Smooth
 from .jit import Kernel
+from .pointers import Pointer
 from .tasks import in_runs
-from .vectors import Pointer, Value, Variable, least, loop, when
+from .vectors import Value, Variable, least, loop, when
 
 #: With at least this many rows in a panel and on its axis, a tile meets at most three panels.
 _LEAST_ROWS, _MOST_PANELS = 16, 3

@@ -14,7 +14,8 @@ from . import fft
 from .fft import Complex, Lines
 from .jit import Kernel
 from .output import Output, RowWriter
-from .vectors import INDEX, Pointer, Value, either, least, loop, transposed, where
+from .pointers import Pointer
+from .vectors import INDEX, Value, either, least, loop, transposed, where
 
 #: Vectors to prefetch ahead along each row: more rows are read at once than the hardware follows.
 _AHEAD = 6

@@ -1,4 +1,4 @@
-"""The language of the CPU kernels: each operation on a `Value` or a `Pointer` emits an LLVM instruction.
+"""The language of the CPU kernels: each operation on a `Value` emits an LLVM instruction.
 
 A kernel is a Python function that runs once, when it is compiled. So Python's own loops and conditions
 shape the code, while `loop` and `when` become part of it. Numba's vectoriser cannot be told to keep one
@@ -108,12 +108,12 @@ class Value:
         return Value(builder.icmp_unsigned("!=", builder.bitcast(self.emitted, bits), bits(0)))
 
     def sqrt(self) -> Value:
-        return _intrinsic(f"sqrt.{_suffix(self.emitted.type)}", self.emitted.type, self.emitted)
+        return llvm_call(f"sqrt.{llvm_suffix(self.emitted.type)}", self.emitted.type, self.emitted)
 
     def times_plus(self, factor: Any, addend: Any) -> Value:
         """`self * factor + addend`, in one instruction where the processor has it."""
         operands = _operands(self, factor, addend)
-        return _intrinsic(f"fmuladd.{_suffix(operands[0].type)}", operands[0].type, *operands)
+        return llvm_call(f"fmuladd.{llvm_suffix(operands[0].type)}", operands[0].type, *operands)
 
     def polynomial(self, coefficients: Sequence[float]) -> Value:
         """With the constant term first."""
@@ -139,6 +139,18 @@ def joined(parts: Sequence[Value]) -> Value:
     return left.shuffle(right, range(2 * left.lanes))
 
 
+def transposed(rows: Sequence[Value]) -> list[Value]:
+    """Of a square tile. Each round exchanges one bit of the row's number with that bit of the lane's."""
+    tile, size = list(rows), len(rows)
+    for bit in (1 << power for power in range(size.bit_length() - 1)):
+        low = [(lane ^ bit) + size if lane & bit else lane for lane in range(size)]
+        high = [lane + size if lane & bit else lane ^ bit for lane in range(size)]
+        for row in (row for row in range(size) if not row & bit):
+            a, b = tile[row], tile[row | bit]
+            tile[row], tile[row | bit] = a.shuffle(b, low), a.shuffle(b, high)
+    return tile
+
+
 def where(condition: Value, chosen: Any, otherwise: Any) -> Value:
     return Value(BUILDER.get().select(condition.emitted, *_operands(chosen, otherwise)))
 
@@ -153,16 +165,17 @@ def _operands(*operands: Any) -> list[Any]:
     return [widest.like(x).emitted for x in operands]
 
 
-def _index(number: Value | int) -> Value:
+def as_index(number: Value | int) -> Value:
     return number if isinstance(number, Value) else constant(INDEX, number)
 
 
-def _suffix(kind: Any) -> str:
+def llvm_suffix(kind: Any) -> str:
+    """How the name of an LLVM intrinsic spells that type."""
     is_vector = isinstance(kind, ir.VectorType)
     return f"v{kind.count}{kind.element.intrinsic_name}" if is_vector else str(kind.intrinsic_name)
 
 
-def _intrinsic(name: str, result: Any, *operands: Any) -> Value:
+def llvm_call(name: str, result: Any, *operands: Any) -> Value:
     builder, kind = BUILDER.get(), ir.FunctionType(result, [x.type for x in operands])
     return Value(builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}"), operands))
 
@@ -173,21 +186,19 @@ def _intrinsic(name: str, result: Any, *operands: Any) -> Value:
 def loop(start: Value | int, stop: Value | int, step: Value | int = 1) -> Iterator[Value]:
     """Like `range`, when the kernel runs. The body is emitted once, and so may not `break`."""
     builder = BUILDER.get()
-    with cgutils.for_range_slice(builder, *(_index(x).emitted for x in (start, stop, step))) as (index, _):
+    with cgutils.for_range_slice(builder, *(as_index(x).emitted for x in (start, stop, step))) as (index, _):
         yield Value(index)
-        # The vectors are explicit: LLVM's own unrolling and vectorising would only slow the compilation.
         end_of_body = builder.block
-    hints = [[ir.MetaDataString(builder.module, f"llvm.loop.{hint}")] for hint in _LOOP_HINTS]
-    name = ir.MDValue(
-        builder.module,
-        [builder.module.add_metadata(hint) for hint in hints],
-        name=str(len(builder.module.metadata)),
-    )
-    name.operands = (name, *name.operands)
-    end_of_body.terminator.set_metadata("llvm.loop", name)
+    end_of_body.terminator.set_metadata("llvm.loop", _leave_as_written(builder.module))
 
 
-_LOOP_HINTS = ("unroll.disable", "disable_nonforced")
+def _leave_as_written(module: Any) -> Any:
+    """A loop's hints. Our vectors are explicit, so LLVM's own unrolling would only slow the compilation."""
+    names = "llvm.loop.unroll.disable", "llvm.loop.disable_nonforced"
+    hints = [module.add_metadata([name]) for name in names]
+    node = ir.MDValue(module, hints, name=str(len(module.metadata)))
+    node.operands = (node, *hints)  # LLVM wants it to name itself first
+    return node
 
 
 def when(condition: Value) -> contextlib.AbstractContextManager[Any]:
@@ -210,131 +221,3 @@ class Variable:
 
     def set(self, value: Value) -> None:
         BUILDER.get().store(value.emitted, self._slot)
-
-
-# Memory
-
-
-class Pointer:
-    """An address, from which offsets count in elements. Nothing checks bounds.
-
-    For an array it has the `shape` and `strides` too. A complex number is two real elements.
-    """
-
-    def __init__(self, address: Any, shape: Sequence[Value] = (), strides: Sequence[Value] = ()) -> None:
-        self._address, self.shape, self.strides = address, shape, strides
-        self.element = address.type.pointee
-        self._bytes = 4 if self.element in (WORD, SINGLE) else 8
-        #: Elements in a register.
-        self.lanes = VECTOR_BYTES // self._bytes
-
-    @classmethod
-    def on_stack(cls, element: Any, size: int) -> Pointer:
-        address = cgutils.alloca_once(BUILDER.get(), element, size)
-        address.align = VECTOR_BYTES
-        return cls(address)
-
-    def __add__(self, offset: Value | int) -> Pointer:
-        return Pointer(BUILDER.get().gep(self._address, [_index(offset).emitted]))
-
-    def __getitem__(self, offset: Value | int) -> Value:
-        return Value(BUILDER.get().load(self._at(offset)))
-
-    def __setitem__(self, offset: Value | int, value: Value) -> None:
-        """Store a scalar or a vector."""
-        BUILDER.get().store(value.emitted, self._at(offset, value.emitted.type), align=self._bytes)
-
-    def part(self, *indices: Value) -> Pointer:
-        """As `array[i, j]`, which leaves the later axes."""
-        offset = sum(index * stride for index, stride in zip(indices, self.strides))
-        return Pointer(self._at(offset), self.shape[len(indices) :], self.strides[len(indices) :])
-
-    def zeros(self) -> Value:
-        return constant(self.element, [0] * self.lanes)
-
-    def vector(self, offset: Value | int, lanes: int = 0) -> Value:
-        kind = ir.VectorType(self.element, lanes or self.lanes)
-        return Value(BUILDER.get().load(self._at(offset, kind), align=self._bytes, typ=kind))
-
-    def vector_before(self, end: Value, offset: Value) -> Value:
-        """As `vector`, with zeros from the offset `end` on, where nothing is read."""
-        kind, result = ir.VectorType(self.element, self.lanes), Variable(self.zeros())
-        for mask in self._masks(end - offset):
-            if mask is None:
-                result.set(self.vector(offset))
-            else:
-                operands = self._at(offset, kind), WORD(self._bytes), mask, kind(None)
-                result.set(_intrinsic(f"masked.load.{_suffix(kind)}.p0", kind, *operands))
-        return result.get()
-
-    def store_before(self, end: Value, offset: Value, vector: Value) -> None:
-        """Store the lanes that lie before the offset `end`."""
-        kind = vector.emitted.type
-        for mask in self._masks(end - offset):
-            if mask is None:
-                self[offset] = vector
-            else:
-                operands = vector.emitted, self._at(offset, kind), WORD(self._bytes), mask
-                _intrinsic(f"masked.store.{_suffix(kind)}.p0", ir.VoidType(), *operands)
-
-    def gather(self, offsets: Pointer, lanes: int) -> Value:
-        """The elements at the first offsets of that table."""
-        builder, vector = BUILDER.get(), ir.VectorType(self.element, lanes)(None)
-        for lane in range(lanes):  # the processors' own gathers are no faster
-            vector = builder.insert_element(vector, self[offsets[lane]].emitted, WORD(lane))
-        return Value(vector)
-
-    def stream(self, offset: Value | int, vector: Value) -> None:
-        """Store an aligned vector past the caches, which spares reading what it replaces."""
-        builder = BUILDER.get()
-        store = builder.store(vector.emitted, self._at(offset, vector.emitted.type), align=VECTOR_BYTES)
-        store.set_metadata("nontemporal", builder.module.add_metadata([WORD(1)]))
-
-    def prefetch(self, offset: Value | int) -> None:
-        """Start loading a cache line. A bad address is harmless."""
-        for_reading, into_second_cache, as_data = WORD(0), WORD(2), WORD(1)
-        address = self._at(offset, ir.IntType(8))
-        _intrinsic("prefetch.p0", ir.VoidType(), address, for_reading, into_second_cache, as_data)
-
-    def aligned(self) -> Pointer:
-        """The first address from here on at which a cache line starts."""
-        builder = BUILDER.get()
-        address = Value(builder.ptrtoint(self._address, INDEX))
-        return self + (address.like(0) - address & 63) // self._bytes
-
-    def _at(self, offset: Value | int, kind: Any = None) -> Any:
-        address = BUILDER.get().gep(self._address, [_index(offset).emitted])
-        return address if kind is None else BUILDER.get().bitcast(address, kind.as_pointer())
-
-    def _masks(self, count: Value) -> Iterator[Any]:
-        """A mask of the first `count` lanes. Where masks are slow, `None` first, in a branch for them all."""
-
-        def mask() -> Any:
-            clipped = least(where(count > 0, count, 0), self.lanes).convert("trunc", WORD)
-            return (counting(self.lanes) < clipped).emitted
-
-        if HAS_AVX512:
-            yield mask()
-            return
-        with either(count >= self.lanes) as (whole, partial):
-            with whole:
-                yield None
-            with partial:
-                yield mask()
-
-
-def end_streaming() -> None:
-    """Make what `Pointer.stream` stored visible to other threads."""
-    BUILDER.get().fence("seq_cst")
-
-
-def transposed(rows: Sequence[Value]) -> list[Value]:
-    """Of a square tile. Each round exchanges one bit of the row's number with that bit of the lane's."""
-    tile, size = list(rows), len(rows)
-    for bit in (1 << power for power in range(size.bit_length() - 1)):
-        low = [(lane ^ bit) + size if lane & bit else lane for lane in range(size)]
-        high = [lane + size if lane & bit else lane ^ bit for lane in range(size)]
-        for row in (row for row in range(size) if not row & bit):
-            a, b = tile[row], tile[row | bit]
-            tile[row], tile[row | bit] = a.shuffle(b, low), a.shuffle(b, high)
-    return tile
