@@ -7,7 +7,9 @@ from typing import Any, Literal, Protocol, TypeAlias, get_args
 import numpy as np
 import numpy.typing as npt
 
-Method: TypeAlias = Literal["auto", "standard", "cutoff", "intrinsic", "split", "cholesky", "approximate"]
+Method: TypeAlias = Literal[
+    "auto", "standard", "cutoff", "intrinsic", "split", "tilted", "cholesky", "approximate"
+]
 Padding: TypeAlias = Literal["values", "zeros"]
 Rescaling: TypeAlias = Literal["variance", "least_error", "none"]
 BackendName: TypeAlias = Literal["numpy", "cupy", "jax", "auto"]

@@ -8,9 +8,11 @@ from .functions import (
     middle_plane,
     mirror,
     pad,
+    permuted,
     polynomial,
     safe_power,
     total,
+    unpermuted,
     where_applied,
 )
 from .libraries import (
@@ -49,9 +51,11 @@ __all__ = [
     "mirror",
     "namespace",
     "pad",
+    "permuted",
     "polynomial",
     "safe_power",
     "to_numpy",
     "total",
+    "unpermuted",
     "where_applied",
 ]

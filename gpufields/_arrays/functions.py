@@ -27,6 +27,15 @@ def mesh(vectors: Sequence[Array]) -> list[Array]:
     return [along(v, k, len(vectors)) for k, v in enumerate(vectors)]
 
 
+def permuted(fields: Array, order: Sequence[int]) -> Array:
+    """A batch of fields, with each field's axes in that order."""
+    return namespace(fields).permute_dims(fields, (0, *(axis + 1 for axis in order)))
+
+
+def unpermuted(fields: Array, order: Sequence[int]) -> Array:
+    return permuted(fields, np.argsort(order).tolist())
+
+
 def mirror(x: Array, axis: int, size: int) -> Array:
     """Extend entries `0 .. size // 2` along `axis` to the even sequence of period `size`."""
     if size <= 2:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 from .._arrays import Array, Precision, Shape, itemsize
@@ -112,8 +113,12 @@ class Backend:
         """The noise of each smooth part, for a tuned `synthesise`."""
         if not factors.smooths:
             return []
-        xi = self.normals(source, factors.torus_noise_size, factors.smooth_noise_size, factors.dtype)
+        xi = self.normals(source, factors.smooth_offset, factors.smooth_noise_size, factors.dtype)
         return factors.smooth_shares(xi)
+
+    def extra_fields(self, factors: Factors, source: Source) -> list[Array]:
+        """For a tuned `synthesise`."""
+        return factors.extra_fields(self.ops, partial(self.normals, source)) if factors.extras else []
 
     # The loop
 
@@ -181,4 +186,5 @@ class Backend:
 
 
 def reference_work_bytes(factors: Factors) -> int:
-    return (_NOISE_COPIES * factors.noise_size + _FIELD_COPIES * factors.points) * itemsize(factors.dtype)
+    values = _NOISE_COPIES * factors.noise_size + _FIELD_COPIES * factors.points + factors.extra_work_values
+    return values * itemsize(factors.dtype)

@@ -71,23 +71,29 @@ class Torus(Node):
         """A batch of fields, from the source's normals from `offset` on."""
         real, imag = source.pairs(ops, offset, half(self.torus), dtype)
         amplitude = self.unfolded()
-        return self._invert(ops, ops.complex(real * amplitude, imag * amplitude), dtype)
+        return to_grid(ops, ops.complex(real * amplitude, imag * amplitude), self.torus, self.shape, dtype)
 
     def covary(self, ops: ArrayOps, x: Array, dtype: Precision) -> Array:
         """The component's covariance matrix times a batch of fields."""
-        last = len(self.torus)
-        z = ops.transforms.rfft(x, self.torus[-1], last)
-        for axis in range(last - 1, 0, -1):
-            z = ops.transforms.fft(z, self.torus[axis - 1], axis)
         power = self.unfolded() ** 2 * multiplicity(ops, self.torus[-1], dtype)
-        return self._invert(ops, z * power, dtype)
+        return to_grid(ops, to_spectra(ops, x, self.torus) * power, self.torus, self.shape, dtype)
 
-    def _invert(self, ops: ArrayOps, z: Array, dtype: Precision) -> Array:
-        """Each axis is cropped as soon as it is transformed, which spares the later ones work."""
-        xp, last = ops.xp, len(self.torus)
-        for axis in range(1, last):
-            z = cut(ops.transforms.ifft(z, axis), axis, 0, self.shape[axis - 1])
-        # cuFFT's real inverse is undefined unless the zero and Nyquist terms are exactly real.
-        has_twin = multiplicity(ops, self.torus[-1], dtype) - 1
-        z = ops.complex(xp.real(z), xp.imag(z) * has_twin)
-        return cut(ops.transforms.irfft(z, self.torus[-1], last), last, 0, self.shape[-1])
+
+def to_spectra(ops: ArrayOps, fields: Array, torus: Shape) -> Array:
+    """The half spectra of a batch of fields, padded with zeros to the torus."""
+    last = len(torus)
+    z = ops.transforms.rfft(fields, torus[-1], last)
+    for axis in range(last - 1, 0, -1):
+        z = ops.transforms.fft(z, torus[axis - 1], axis)
+    return z
+
+
+def to_grid(ops: ArrayOps, z: Array, torus: Shape, shape: Shape, dtype: Precision) -> Array:
+    """The way back. Each axis is cropped as soon as it is transformed, which spares the later ones work."""
+    xp, last = ops.xp, len(torus)
+    for axis in range(1, last):
+        z = cut(ops.transforms.ifft(z, axis), axis, 0, shape[axis - 1])
+    # cuFFT's real inverse is undefined unless the zero and Nyquist terms are exactly real.
+    has_twin = multiplicity(ops, torus[-1], dtype) - 1
+    z = ops.complex(xp.real(z), xp.imag(z) * has_twin)
+    return cut(ops.transforms.irfft(z, torus[-1], last), last, 0, shape[-1])

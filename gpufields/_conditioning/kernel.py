@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays.host import HOST
-from .._embedding.problem import extents
+from .._embedding.ellipsoids import extents
 from .._models.nugget import NuggetTerm
 from .._models.terms import Lags, RadialTerm, Terms
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 from .._arrays import Array, Shape, itemsize
 from .._arrays.host import set_up_ops
@@ -39,23 +40,35 @@ def embed(
     if points > _SCREENED_POINTS:
         problem.within_tol(error + gain * least_clipping(row, torus), scale, "at least")
 
-    def plan(eigenvalues: Spectrum) -> Plan:
-        negatives = eigenvalues.negatives()
-        bound = problem.within_tol(error + gain * negatives.negative_sum / points, scale)
-        report = Report(
-            method=method, torus=problem.expanded(torus), covariance_error=bound, **negatives._asdict()
-        )
-        return Plan(Factors(problem.shape, (component(problem, eigenvalues, eigenvalues.values),)), report)
-
+    plan = partial(clipped, problem, method=method, error=error, scale=scale, gain=gain)
     return with_spectrum(problem, row, torus, plan)
+
+
+def clipped(
+    problem: Problem, eigenvalues: Spectrum, *, method: str, error: float, scale: float, gain: int
+) -> Plan:
+    """The last step of `embed`."""
+    negatives, torus = eigenvalues.negatives(), eigenvalues.torus
+    bound = problem.within_tol(error + gain * negatives.negative_sum / math.prod(torus), scale)
+    report = Report(
+        method=method, torus=problem.expanded(torus), covariance_error=bound, **negatives._asdict()
+    )
+    return Plan(Factors(problem.shape, (component(problem, eigenvalues, eigenvalues.values),)), report)
+
+
+def check_torus(problem: Problem, torus: Shape) -> None:
+    """Raise unless the device can draw a field from it."""
+    problem.ops.transforms.check_size(torus)
+    one_draw = (math.prod(torus) + problem.grid.size) * itemsize(problem.dtype)
+    problem.ops.memory.require(
+        one_draw, f"a field from {problem.label(torus)}", "use a smaller grid or torus"
+    )
 
 
 def with_spectrum(problem: Problem, row: LagFunction, torus: Shape, use: Callable[[Spectrum], Plan]) -> Plan:
     """Call `use` on the eigenvalues, on the device and in the precision of set-up."""
     ops, points, label = problem.ops, math.prod(torus), problem.label(torus)
-    ops.transforms.check_size(torus)
-    one_draw = (points + problem.grid.size) * itemsize(problem.dtype)
-    ops.memory.require(one_draw, f"a field from {label}", "use a smaller grid or torus")
+    check_torus(problem, torus)
 
     def attempt() -> Plan:
         with set_up_ops(ops) as set_up:

@@ -14,7 +14,8 @@ from .._arrays import Array, Shape, total, where_applied
 from .._models.nugget import NuggetTerm
 from .._models.terms import Lags, RadialTerm, Term, squared_distance
 from . import sizes
-from .problem import Problem, extents
+from .ellipsoids import extents
+from .problem import Problem
 from .spectrum import LagFunction
 
 #: A correlation below this has vanished: it is a hundredth of the round-off of the variance.

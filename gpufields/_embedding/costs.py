@@ -13,6 +13,8 @@ FFT_POINT = 4.0
 MULTIPLY_ADD = 0.04
 #: Reading or writing one value of a large array.
 PASS = 0.5
+#: A step takes so many times longer in plain array operations than in a kernel.
+UNFUSED = 2.5
 #: Set-up is spread over this many fields.
 FIELDS = 100
 
@@ -22,6 +24,7 @@ _DENSE_SET_UP, _DENSE_ENTRY_SET_UP = 1e6, 100.0
 #: An eigendecomposition, for each of size³.
 _EIGEN_SET_UP = 0.2
 _BAND_SET_UP, _FREQUENCY_SET_UP = 5e6, 100.0
+_LAYER_ENTRY_SET_UP = 20.0
 #: For a field's share of setting up one entry of a matrix of sines, and of the split's own search.
 SINE_SET_UP = 40 / FIELDS
 SPLIT_SEARCH = 3e7 / FIELDS
@@ -36,6 +39,12 @@ def torus(shape: Shape) -> float:
 def dense(points: int) -> float:
     set_up = _DENSE_SET_UP + _DENSE_ENTRY_SET_UP * points**2 + _EIGEN_SET_UP * points**3
     return points * (NORMAL + points * MULTIPLY_ADD) + set_up / FIELDS
+
+
+def layers(points: int, count: int) -> float:
+    """Of so many points in so many layers, with a dense factor across those."""
+    entries = count / 2
+    return UNFUSED * points * (NORMAL + 3 * FFT_POINT + entries * (PASS + _LAYER_ENTRY_SET_UP / FIELDS))
 
 
 def band(frequencies: int) -> float:

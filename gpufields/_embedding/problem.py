@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -13,8 +13,9 @@ from .._arrays.ops import ArrayOps
 from .._geometry.grid import Grid
 from .._models.custom import CustomTerm
 from .._models.terms import Lags, RadialTerm, Term, Terms
+from .ellipsoids import extents
 from .options import ROUND_OFF, Options
-from .plan import Inexact, Rejected
+from .plan import Inexact, Plan, Rejected
 from .spectrum import set_up_bytes
 from .survey import Survey
 
@@ -120,6 +121,11 @@ class Problem:
         """What `tol` is relative to, unless the method is intrinsic."""
         return self.variance if self.stationary else self.largest_variogram
 
+    @property
+    def gain(self) -> int:
+        """A variogram is off by up to twice what the covariances are."""
+        return 1 if self.stationary else 2
+
     @cached_property
     def surveys(self) -> dict[Term, Survey]:
         """What evaluation tells of each `Custom` term."""
@@ -179,7 +185,5 @@ class Problem:
         raise Rejected(f"relative error {qualifier} {relative:.2g}") if qualifier else Inexact(relative)
 
 
-def extents(matrix: np.ndarray) -> np.ndarray:
-    """How many cells the unit ball of scaled distance spans along each axis, from its centre."""
-    sizes = abs(matrix).max(axis=0)  # dividing them out keeps very unequal lengths accurate
-    return np.linalg.norm(np.linalg.pinv(matrix / sizes, rcond=0), axis=1) / sizes
+#: The planner's own search, for the methods that plan parts of a model apart.
+Search = Callable[[Problem], Plan]

@@ -15,17 +15,21 @@ from .._embedding.plan import Candidate, Plan, Rejected
 from .._embedding.problem import Problem
 from .._embedding.report import Report
 
-#: By the method asked for. The factorisation takes seconds at the first size, and minutes at the second.
-MOST_POINTS = {"auto": 4096, "cholesky": 10_000}
+#: The factorisation takes seconds at the first size. Up to the second it takes minutes, and is a last resort.
+_QUICK_POINTS, MOST_POINTS = 4096, 10_000
 #: Float64 matrices alive at once, LAPACK's work space included.
 _MATRICES = 6
 
 
 def candidates(problem: Problem) -> Iterator[Candidate]:
-    points, most = math.prod(problem.shape), MOST_POINTS[problem.options.method]
-    if points > most:
-        raise Rejected(f"takes at most {most} points, not {points}")
-    yield Candidate(costs.dense(points), f"{points} points", partial(_build, problem, points))
+    points = math.prod(problem.shape)
+    if points > MOST_POINTS:
+        raise Rejected(f"takes at most {MOST_POINTS} points, not {points}")
+    yield Candidate(
+        costs.dense(points) if points <= _QUICK_POINTS else math.inf,
+        f"{points} points",
+        partial(_build, problem, points),
+    )
 
 
 def _build(problem: Problem, points: int) -> Plan:

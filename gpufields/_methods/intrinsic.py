@@ -18,10 +18,11 @@ from .._components.smooth import Dense, Smooth
 from .._embedding import costs
 from .._embedding.circulant import embed
 from .._embedding.compact import Compact, gaps, holds, periodic_sum, torus_for
+from .._embedding.ellipsoids import extents
 from .._embedding.matrices import square_root
 from .._embedding.nodes import Nodes
 from .._embedding.plan import Candidate, Plan, Rejected
-from .._embedding.problem import Problem, extents
+from .._embedding.problem import Problem
 from .._embedding.truncation import Truncation, truncate_long_terms
 
 #: Close together where Stein's Table 1 has its values. Gneiting et al. found no use for more than 2.

@@ -93,7 +93,7 @@ def _can_factorise(problem: Problem, attempts: Attempts) -> bool:
     options = problem.options
     was_built = any(label for label, _ in attempts.get("cholesky", []))
     conflicts = options.torus or options.radius or options.rescale or options.padding == "zeros"
-    return math.prod(problem.shape) <= dense.MOST_POINTS["cholesky"] and not (was_built or conflicts)
+    return math.prod(problem.shape) <= dense.MOST_POINTS and not (was_built or conflicts)
 
 
 def _can_approximate(problem: Problem) -> bool:

@@ -14,7 +14,7 @@ from .._arrays import itemsize
 from .._arrays.tree import arrays, map_arrays
 from .._embedding.plan import Candidate, Plan, Rejected
 from .._embedding.problem import Problem
-from .._methods import approximate, cutoff, dense, intrinsic, motion, split, standard
+from .._methods import approximate, cutoff, dense, intrinsic, motion, split, standard, tilted
 from . import failure, validity
 
 #: A method yields its candidates in order of cost, and raises `Rejected` when it has no more.
@@ -70,6 +70,7 @@ def _methods(problem: Problem) -> dict[Method, Candidates]:
     methods: dict[Method, Candidates] = {
         "standard": standard.candidates,
         "split": partial(split.candidates, search=search),
+        "tilted": partial(tilted.candidates, search=search),
         "cutoff": cutoff.candidates,
         "intrinsic": intrinsic.candidates,
         "cholesky": dense.candidates,
@@ -82,6 +83,7 @@ def _methods(problem: Problem) -> dict[Method, Candidates]:
     is_tried = {
         "standard": problem.stationary,
         "split": True,
+        "tilted": len(problem.shape) > 1 and not problem.pinned and options.padding == "values",
         "cutoff": problem.stationary,
         "intrinsic": not (problem.stationary and options.stationary),
         "cholesky": not problem.pinned,

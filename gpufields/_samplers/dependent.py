@@ -39,7 +39,8 @@ class Windows(Unconditional):
         covered = tuple(k * n for k, n in zip(self.counts, factors.shape))
         first_torus = Factors(covered, (replace(factors.tori[0], shape=covered),), dtype=self.dtype)
         windows = self._cut_up(ops, backend.synthesise(first_torus, source, None))
-        for part in factors.torus_fields(ops, source, skip=1) + factors.smooth_fields(ops, source):
+        others = factors.torus_fields(ops, source, skip=1) + factors.smooth_fields(ops, source)
+        for part in others + backend.extra_fields(factors, source):
             windows = windows + xp.expand_dims(part, axis=1)
         fields = factors.finish(ops, xp.reshape(windows, (-1, *factors.shape)))
         return xp.reshape(fields, windows.shape)

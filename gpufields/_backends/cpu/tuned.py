@@ -55,8 +55,9 @@ class TunedBackend(PlainBackend):
         # Finding out how many threads are allowed would be a tenth of a small draw.
         workers = self.ops.workers if source.count * factors.noise_size > BLOCK or not factors.tori else 1
         product, addends = self._smooth_parts(factors, self.smooth_noise(factors, source))
+        addends += self.extra_fields(factors, source)
         covered = []
-        for torus, first_block in _with_first_blocks(factors.tori):
+        for torus, first_block in _with_first_blocks(factors):
             if _covers(torus.torus):
                 covered.append((torus, first_block))
             else:
@@ -83,7 +84,7 @@ class TunedBackend(PlainBackend):
         if not isinstance(source, Stream):
             return super().work_bytes(factors, source)
         # The multiples count the arrays of each size that are alive at once.
-        values = 3 * factors.smooth_noise_size
+        values = 3 * factors.smooth_noise_size + factors.extra_work_values
         values += sum(torus.noise_size * (1 if _covers(torus.torus) else 3) for torus in factors.tori)
         for smooth in factors.smooths:
             nodes = [n if m is None else m.inputs for n, m in zip(factors.shape, smooth.maps)]
@@ -92,7 +93,8 @@ class TunedBackend(PlainBackend):
         return values * itemsize(factors.dtype)
 
     def add_covaried(self, factors: Factors, spikes: Array, fields: Array) -> Array:
-        if len(factors.tori) != 1 or len(factors.shape) == 1 or not _covers(factors.tori[0].torus):
+        is_one_torus = len(factors.tori) == 1 and not factors.extras
+        if not is_one_torus or len(factors.shape) == 1 or not _covers(factors.tori[0].torus):
             return super().add_covaried(factors, spikes, fields)
         fields = np.ascontiguousarray(fields)
         smooth_noise = [smooth.adjoint(self.ops, spikes) for smooth in factors.smooths]
@@ -120,10 +122,10 @@ def _covers(torus: Shape) -> bool:
     return lines.covers(torus[0]) if len(torus) == 1 else passes.covers(torus)
 
 
-def _with_first_blocks(tori: tuple[Torus, ...]) -> Iterator[tuple[Torus, int]]:
+def _with_first_blocks(factors: Factors) -> Iterator[tuple[Torus, int]]:
     """Each torus, and where in the stream its noise starts."""
-    first_block = 0
-    for torus in tori:
+    first_block = factors.offset // 2
+    for torus in factors.tori:
         yield torus, first_block
         first_block += torus.noise_size // 2
 

@@ -87,18 +87,16 @@ class CudaBackend(Backend):
 
     def stages(self, factors: Factors, stream: Stream, out: Array) -> Iterator[str]:
         ops, dtype, on_torus = self.ops, factors.dtype, None
-        offsets = itertools.accumulate(
-            (s.noise_size for s in factors.smooths), initial=factors.torus_noise_size
-        )
+        offsets = itertools.accumulate((s.noise_size for s in factors.smooths), initial=factors.smooth_offset)
         at_nodes = [
             levels.drawn_at_nodes(ops, s, stream, offset, dtype)
             for s, offset in zip(factors.smooths, offsets)
         ]
         interpolation, others = self._smooth_parts(factors, at_nodes)
-        others += factors.torus_fields(ops, stream, skip=1)
+        others += factors.torus_fields(ops, stream, skip=1) + self.extra_fields(factors, stream)
         yield "coarse levels"
         for torus in factors.tori[:1]:
-            spectra = kernels.spectrum(torus, stream, dtype)
+            spectra = kernels.spectrum(torus, stream, factors.offset, dtype)
             yield "noise"
             on_torus = ops.transforms.irfftn(spectra, torus.torus)
             del spectra
@@ -107,7 +105,7 @@ class CudaBackend(Backend):
         yield "crop and sum"
 
     def add_covaried(self, factors: Factors, spikes: Array, fields: Array) -> Array:
-        if len(factors.tori) > 1 or not _has_fused_path(factors):
+        if len(factors.tori) > 1 or factors.extras or not _has_fused_path(factors):
             return super().add_covaried(factors, spikes, fields)
         ops, on_torus, fields = self.ops, None, cupy.ascontiguousarray(fields)
         at_nodes = [levels.at_nodes(ops, smooth, smooth.adjoint(ops, spikes)) for smooth in factors.smooths]
@@ -146,7 +144,7 @@ class CudaBackend(Backend):
         first = sum(torus.noise_size for torus in factors.tori[:1])
         values = (2 + _WORK_AREA) * first + 7 * (factors.torus_noise_size - first)
         values += 3 * factors.smooth_noise_size + 2 * len(factors.smooths) * factors.points
-        return values * itemsize(factors.dtype)
+        return (values + factors.extra_work_values) * itemsize(factors.dtype)
 
     def draw(self, field_map: FieldMap, source: Source, max_memory: int | None, out: Array = None) -> Array:
         """If memory runs out all the same, halve the chunk: that changes nothing but the speed."""

@@ -16,17 +16,17 @@ extern "C" __global__ void gpufields_normals(Pair* __restrict__ out, u64 seed, u
 
 // Noise times amplitude on the half spectrum. `stride` is 0 if all fields share the amplitudes.
 extern "C" __global__ void gpufields_spectrum(Pair* __restrict__ out, const Real* __restrict__ amplitude, u32 m0,
-                                              u32 m1, u32 m2, u32 folded, u64 stride, u64 seed, u64 start) {
+                                              u32 m1, u32 m2, u32 folded, u64 stride, u64 seed, u64 start, u32 first) {
   const Words key = field_key(seed, start + blockIdx.y);
   const u32 size = m0 * m1 * (m2 / 2 + 1);
   out += u64(blockIdx.y) * size;
   amplitude += blockIdx.y * stride;
   EACH(i, size) {
     const Frequency k(i, m0, m1, m2, folded);
-    Pair z = normal_pair(key, k.low);
+    Pair z = normal_pair(key, first + k.low);
     // Both of a conjugate pair go through the same arithmetic on the same operands: they agree to the bit.
     if (k.on_plane) {
-      const Pair other = normal_pair(key, k.high);
+      const Pair other = normal_pair(key, first + k.high);
       z.x = Real(0.5) * (z.x + other.x);
       z.y = Real(0.5) * (z.y - other.y) * (k.low == k.high ? 0 : i == k.low ? 1 : -1);
     }

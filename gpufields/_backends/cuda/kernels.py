@@ -36,11 +36,11 @@ def normals(stream: Stream, offset: int, size: int, dtype: Precision, scale: Arr
     return out[:, wanted]
 
 
-def spectrum(torus: Torus, stream: Stream, dtype: Precision) -> Array:
-    """Noise times amplitude, as half spectra that are Hermitian to the bit."""
+def spectrum(torus: Torus, stream: Stream, offset: int, dtype: Precision) -> Array:
+    """The noise from `offset` on times the amplitudes, as half spectra that are Hermitian to the bit."""
     out = cupy.empty((stream.count, *half(torus.torus)), np.result_type(dtype, 1j))
     stride = u64(math.prod(torus.amplitude.shape[1:]) if torus.is_per_field else 0)
-    arguments = [out, *_amplitudes(torus), stride, *_seed_and_start(stream)]
+    arguments = [out, *_amplitudes(torus), stride, *_seed_and_start(stream), u32(offset // 2)]
     launch("spectrum", dtype, stream.count, torus.noise_size / 2 / _ENTRIES, arguments)
     return out
 

@@ -58,7 +58,8 @@ class JaxBackend(Backend):
 
     def work_bytes(self, factors: Factors, source: Source) -> int:
         # XLA fuses most of the reference path's temporaries away.
-        return (3 * factors.noise_size + 2 * factors.points) * itemsize(factors.dtype)
+        values = 3 * factors.noise_size + 2 * factors.points + factors.extra_work_values // 2
+        return values * itemsize(factors.dtype)
 
     def chunk(self, field_map: FieldMap, demand: Demand) -> int:
         if demand.work * demand.count > min(self.unchecked_bytes, demand.max_memory or math.inf):

@@ -17,8 +17,8 @@ import scipy.linalg
 import scipy.ndimage
 
 from ..._arrays import Shape, mesh
+from ..._embedding.ellipsoids import extents
 from ..._embedding.plan import Rejected
-from ..._embedding.problem import extents
 from ..kernel import Kernel
 from ..tensors import along_each_axis
 from .tiles import Tiles

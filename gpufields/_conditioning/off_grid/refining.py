@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._embedding.problem import extents
+from ..._embedding.ellipsoids import extents
 from ..._geometry.grid import Grid
 from .errors import support_reach
 from .request import Request

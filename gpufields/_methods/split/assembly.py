@@ -12,18 +12,17 @@ from ..._embedding.circulant import embed
 from ..._embedding.compact import Compact, periodic_sum
 from ..._embedding.options import Options
 from ..._embedding.plan import Candidate, Plan, Rejected
-from ..._embedding.problem import Problem
+from ..._embedding.problem import Problem, Search
 from ..._embedding.report import Report
 from ..._errors import EmbeddingError
 from ..._models.terms import Term, Terms
 from . import band_limited, levels, roles
 from .band_limited import Hole
-from .design import Design, cheapest, scaled_gap
+from .bands import Ladder
+from .design import Design, cheapest
 from .roles import Roles
 from .scales import Scales
 
-#: The planner's own search, for the terms that cannot be split.
-Search = Callable[[Problem], Plan]
 #: `tol` is shared among so many sources of error a term: about as many as a design has, and then, if it
 #: misses all the same, 10 and 100 times more.
 _ERROR_SOURCES = (24, 240, 2400)
@@ -35,11 +34,20 @@ def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
     if not roles.can_split(problem):
         raise Rejected("the model has no term to split: use the standard method")
     yield Candidate(costs.SPLIT_SEARCH + costs.PASS * math.prod(problem.shape))
+
+    def candidate(radius: float, sources: int) -> Candidate:
+        return _candidate(problem, roles.assign(problem, radius), sources, search)
+
+    yield from ever_tighter(problem, candidate)
+
+
+def ever_tighter(problem: Problem, candidate: Callable[[float, int], Candidate]) -> Iterator[Candidate]:
+    """A candidate for each radius to which compact terms may be shortened, and each number of sources."""
     for sources in _ERROR_SOURCES:
         offers, reasons = [], []
         for radius in (math.inf, *roles.shorter_radii(problem)):
             try:
-                offers.append(_candidate(problem, roles.assign(problem, radius), sources, search))
+                offers.append(candidate(radius, sources))
             except Rejected as reason:
                 reasons.append(reason)
         if not offers:
@@ -47,17 +55,17 @@ def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
         yield from sorted(offers, key=lambda offer: offer.cost)
 
 
-def _gain(problem: Problem) -> int:
-    """A variogram is off by up to twice what the covariances are."""
-    return 1 if problem.stationary else 2
+def allowed_error(problem: Problem, terms: Roles, sources: int) -> float:
+    """For each of so many sources of error a term."""
+    budget = problem.options.tol * problem.scale / problem.gain
+    return budget / (sources * max(1, len(terms.mixtures + terms.holes)))
 
 
 def _candidate(problem: Problem, terms: Roles, sources: int, search: Search) -> Candidate:
     """The cheapest design that shares `tol` among so many sources of error a term."""
     if not (terms.mixtures or terms.holes or terms.compact):
         raise Rejected("the model's support exceeds max_torus")
-    budget = problem.options.tol * problem.scale / _gain(problem)
-    allowed = budget / (sources * max(1, len(terms.mixtures + terms.holes)))
+    allowed = allowed_error(problem, terms, sources)
     holes = [band_limited.design(problem, term, allowed) for term in terms.holes]
     design = cheapest(problem, [Scales(problem, term, allowed) for term in terms.mixtures], terms.compact)
     cost = design.cost + sum(costs.dense(hole.points) for hole in holes)
@@ -69,34 +77,33 @@ def _candidate(problem: Problem, terms: Roles, sources: int, search: Search) -> 
 
 
 def _build(problem: Problem, terms: Roles, design: Design, holes: list[Hole], search: Search) -> Plan:
-    fine_parts, error = _fine_levels(design)
+    gaps = [ladder.scales.gap(design.torus) for ladder in design.ladders]
+    fine_parts, error = fine_levels(design.ladders, gaps)
     fine_parts = terms.compact + fine_parts
     built = [band_limited.build(problem, hole) for hole in holes]
     for ladder, groups in zip(design.ladders, design.groups):
         built += [levels.smooth(problem, ladder.scales, group) for group in groups]
     error += sum(each.error for each in built)
     smooths = tuple(each.part for each in built)
-    details = _describe(smooths, has_fine=bool(fine_parts))
+    details = describe(smooths, has_fine=bool(fine_parts))
     others = Factors(problem.shape)
     if terms.others:
-        plan = _plan_others(problem, terms.others, search)
+        plan = plan_others(problem, terms.others, search)
         others = plan.factors
         error += plan.report.covariance_error
         details.append(f"other terms: {plan.report.method}, torus {plan.report.torus}")
-    fine = _embed_fine(problem, fine_parts, design, _gain(problem) * float(error))
-    factors = Factors(
-        problem.shape, fine.factors.tori + others.tori, smooths + others.smooths, not problem.stationary
-    )
+    fine = _embed_fine(problem, fine_parts, design, problem.gain * float(error))
+    factors = fine.factors + Factors(problem.shape, smooths=smooths, anchored=not problem.stationary) + others
     return Plan(factors, replace(fine.report, stationary=problem.stationary, details=tuple(details)))
 
 
-def _fine_levels(design: Design) -> tuple[list[Compact], float]:
+def fine_levels(ladders: list[Ladder], gaps: list[float]) -> tuple[list[Compact], float]:
     """Each mixture's fine level, with their error and that of the levels that are dropped."""
     parts, error = [], 0.0
-    for ladder in design.ladders:
+    for ladder, gap in zip(ladders, gaps):
         scales = ladder.scales
         if ladder.start > scales.last_without_fine:
-            fine = levels.fine(scales, ladder.start, scaled_gap(scales, design.torus))
+            fine = levels.fine(scales, ladder.start, gap)
             parts.append(fine.part)
             error += fine.error
         else:
@@ -110,15 +117,13 @@ def _embed_fine(problem: Problem, parts: list[Compact], design: Design, error: f
     """The plan of the fine torus alone, whose report holds the whole error."""
     if parts:
         row = periodic_sum(parts)
-        return embed(
-            problem, row, design.torus, "split", error=error, scale=problem.scale, gain=_gain(problem)
-        )
+        return embed(problem, row, design.torus, "split", error=error, scale=problem.scale, gain=problem.gain)
     error = problem.within_tol(error, problem.scale)
     report = Report(method="split", covariance_error=error, torus=problem.expanded(design.torus))
     return Plan(Factors(problem.shape), report)
 
 
-def _plan_others(problem: Problem, terms: list[Term], search: Search) -> Plan:
+def plan_others(problem: Problem, terms: list[Term], search: Search) -> Plan:
     rest = replace(problem, terms=Terms(tuple(terms)), options=Options(max_torus=problem.options.max_torus))
     if roles.shorter_radii(rest):
         raise Rejected(f"the support of {rest.terms} exceeds max_torus")
@@ -130,7 +135,7 @@ def _plan_others(problem: Problem, terms: list[Term], search: Search) -> Plan:
         raise Rejected(f"{rest.terms} cannot be split, and has no exact plan of its own") from error
 
 
-def _describe(smooths: tuple[Smooth, ...], has_fine: bool) -> list[str]:
+def describe(smooths: tuple[Smooth, ...], has_fine: bool) -> list[str]:
     lines = [] if has_fine else ["the fine level is negligible, so the torus is never formed"]
     for level in (level for smooth in smooths for level in smooth.levels):
         if isinstance(level, Dense):

@@ -76,12 +76,14 @@ def ladder(scales: Scales, start: int, stride: int) -> Ladder | None:
     bands: list[Band] = []
     cut = start
     while not (scales.ends_without_top and cut >= scales.last):
-        if top := _top(scales, cut):
+        if top := top_at(scales, cut):
             return Ladder(scales, start, cut, tuple(bands), top)
         if cut >= scales.last:
             return None
         high = min(cut + stride, scales.last)
-        high = next((early for early in range(cut + _TOP_STEP, high, _TOP_STEP) if _top(scales, early)), high)
+        high = next(
+            (early for early in range(cut + _TOP_STEP, high, _TOP_STEP) if top_at(scales, early)), high
+        )
         axes = (_lattice(scales, cut, high, axis) for axis in range(len(scales.shape)))
         bands.append(Band(cut, high, tuple(axes)))
         cut = high
@@ -107,7 +109,8 @@ def _lattice(scales: Scales, low: int, high: int, axis: int) -> Lattice:
     return Lattice(float(period), points, by_fft)
 
 
-def _top(scales: Scales, cut: int) -> Top | None:
+def top_at(scales: Scales, cut: int) -> Top | None:
+    """All that is coarser than the cut, if few enough nodes carry it."""
     # A quick test first, since finding the orders is slow: a node carries at most 4 radians.
     for n, slope in zip(scales.shape, scales.slopes):
         if n > _TOP_ORDER and scales.bandwidths[cut] * slope * n > 4 * _TOP_ORDER:

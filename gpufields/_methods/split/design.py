@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._arrays import Shape
 from ..._embedding import costs
-from ..._embedding.compact import Compact, gaps, holds, padded_torus, torus_for
+from ..._embedding.compact import Compact, holds, padded_torus, torus_for
 from ..._embedding.plan import Rejected
 from ..._embedding.problem import Problem
 from .bands import Ladder, ladder
@@ -53,11 +53,6 @@ def cheapest(problem: Problem, mixtures: list[Scales], compact: list[Compact]) -
     return best
 
 
-def scaled_gap(scales: Scales, torus: Shape) -> float:
-    """The scaled distance from the grid to its nearest periodic image."""
-    return float((gaps(torus, scales.shape) / scales.extents).min())
-
-
 def _tori(problem: Problem, mixtures: list[Scales], compact: list[Compact]) -> list[Shape]:
     if problem.pinned:
         if not holds(problem.pinned, problem.shape, compact):
@@ -74,14 +69,14 @@ def _tori(problem: Problem, mixtures: list[Scales], compact: list[Compact]) -> l
 
 
 def _sketch(torus: Shape, mixtures: list[Scales], compact: list[Compact]) -> _Sketch:
-    cuts = tuple(_fine_cut(scales, torus) for scales in mixtures)
+    cuts = tuple(fine_cut(scales, scales.gap(torus)) for scales in mixtures)
     needs_torus = compact or any(cut > scales.last_without_fine for scales, cut in zip(mixtures, cuts))
     return _Sketch(costs.SPLIT_SEARCH + (costs.torus(torus) if needs_torus else 0), torus, cuts)
 
 
-def _fine_cut(scales: Scales, torus: Shape) -> int:
-    """The highest cut whose fine level fits the torus's padding, or needs no torus."""
-    fitting = int(np.searchsorted(scales.reaches, scaled_gap(scales, torus), "right")) - 1
+def fine_cut(scales: Scales, gap: float) -> int:
+    """The highest cut whose fine level fits a scaled gap, or needs no torus."""
+    fitting = int(np.searchsorted(scales.reaches, gap, "right")) - 1
     return min(max(fitting, scales.last_without_fine, FIRST), scales.last)
 
 

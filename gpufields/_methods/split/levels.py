@@ -12,9 +12,10 @@ from ..._arrays.host import HOST
 from ..._components.axes import AxisMap, Hartley, Panels
 from ..._components.smooth import Dense, Smooth, Waves
 from ..._embedding.compact import Compact, periodic_sum
+from ..._embedding.ellipsoids import shortest_squared
 from ..._embedding.matrices import anchored, pairwise, square_root
 from ..._embedding.nodes import Nodes, lebesgue
-from ..._embedding.problem import Problem, extents
+from ..._embedding.problem import Problem
 from ..._embedding.spectrum import spectrum
 from ..._models.table import LogTable
 from ..._models.terms import squared_distance
@@ -43,7 +44,7 @@ class Built(NamedTuple, Generic[T]):
 def fine(scales: Scales, cut: int, gap: float) -> Built[Compact]:
     """ψ - L_a. It is followed down to its own round-off: a cruder end would roughen a smooth field."""
     level = min(FAINT * scales.allowed, _OWN_ROUND_OFF * scales.finer[cut]) or scales.allowed
-    compact, error = _truncated(scales, 0, cut, level, steps=[1.0] * len(scales.shape))
+    compact, error = _truncated(scales, scales.matrix, 0, cut, level, steps=[1.0] * len(scales.shape))
     return Built(compact, error + scales.weight * scales.wrap_error(cut, gap))
 
 
@@ -68,36 +69,61 @@ def _tabulated(covariance: Covariance, least: float, most: float) -> Callable[[A
     return lambda u: namespace(u).where(u < least / 2, at_zero, table(u))
 
 
-def _truncated(scales: Scales, low: float, cut: int, level: float, steps: Sequence[float]) -> Built[Compact]:
+def _truncated(
+    scales: Scales, matrix: np.ndarray, low: float, cut: int, level: float, steps: Sequence[float]
+) -> Built[Compact]:
     """What lies between `a = low` and a cut, until it falls to `level`, for a lattice of those steps."""
     radius = scales.support(cut, level)
-    shortest = 1 / (extents(scales.matrix * steps) ** 2).sum()
-    profile = _tabulated(_between(scales, low, scales.cuts[cut]), shortest, radius**2)
-    return Built(Compact(scales.matrix, radius, profile), scales.weight * scales.wrap_error(cut, radius))
+    profile = _tabulated(_between(scales, low, scales.cuts[cut]), shortest_squared(matrix * steps), radius**2)
+    return Built(Compact(matrix, radius, profile), scales.weight * scales.wrap_error(cut, radius))
 
 
-def _band(problem: Problem, scales: Scales, band: Band, nodes: tuple[Nodes, ...]) -> Built[Waves]:
-    """A Fourier series, whose power is the spectrum of the band on its lattice."""
-    problem.reserve(
-        HOST, _BYTES_A_FREQUENCY * band.frequencies, f"a coarse level of {band.frequencies} frequencies"
-    )
+class Series(NamedTuple):
+    """A band as a Fourier series, whose power is its spectrum on its lattice."""
+
+    power: np.ndarray
+    #: In radians a cell, along each axis.
+    frequencies: list[np.ndarray]
+    even: bool
+
+
+def series(
+    problem: Problem, scales: Scales, band: Band, matrix: np.ndarray, gap: float, spans: Sequence[float]
+) -> Built[Series]:
+    """In the coordinates that `matrix` scales, for lags up to `spans`, whose images are `gap` away."""
+    what = f"a coarse level of {band.frequencies} frequencies"
+    problem.reserve(HOST, _BYTES_A_FREQUENCY * band.frequencies, what)
     lattice = tuple(axis.points for axis in band.axes)
     steps = [axis.period / axis.points for axis in band.axes]
-    compact, error = _truncated(scales, scales.cuts[band.low], band.high, FAINT * scales.allowed, steps)
+    compact, error = _truncated(
+        scales, matrix, scales.cuts[band.low], band.high, FAINT * scales.allowed, steps
+    )
     eigenvalues = spectrum(HOST, periodic_sum([compact]), lattice, steps)
     error += float(eigenvalues.negative_sum()) / math.prod(lattice)
 
     cycles = [np.arange(-(points // 2), points // 2 + 1) for points in lattice]
-    power = np.maximum(eigenvalues.full(), 0)[np.ix_(*cycles)] / math.prod(lattice)
-    for k, points in zip(mesh(cycles), lattice):
-        power *= np.where(2 * abs(k) == points, 0.5, 1)  # the Nyquist term appears twice
+    if eigenvalues.folded:
+        power = np.maximum(eigenvalues.values, 0)[np.ix_(*map(abs, cycles))]
+    else:
+        power = np.maximum(eigenvalues.full(), 0)[np.ix_(*cycles)]
+    power /= math.prod(lattice)
+    for axis, points in enumerate(lattice):
+        if points % 2 == 0:
+            np.moveaxis(power, axis, 0)[[0, -1]] /= 2  # the Nyquist term appears twice
     frequencies = [2 * np.pi * k / axis.period for k, axis in zip(cycles, band.axes)]
+    built = Series(power, frequencies, compact.even)
 
-    error += scales.weight * _series_error(scales, band, frequencies)
-    error = max(error, _measured_error(scales, band, power, frequencies))
+    error += scales.weight * _series_error(scales, band, frequencies, np.linalg.norm(matrix, axis=0), gap)
+    return Built(built, max(error, _measured_error(scales, band, built, matrix, spans)))
+
+
+def _band(problem: Problem, scales: Scales, band: Band, nodes: tuple[Nodes, ...]) -> Built[Waves]:
+    gap = scales.gap([axis.period for axis in band.axes])
+    spans = np.subtract(scales.shape, 1).tolist()
+    (power, frequencies, even), error = series(problem, scales, band, scales.matrix, gap, spans)
     error += _interpolation_error(power, frequencies, nodes)
     maps = tuple(map(_series_at_nodes, band.axes, frequencies, nodes))
-    return Built(Waves(np.sqrt(power), maps, compact.even), error)
+    return Built(Waves(np.sqrt(power), maps, even), error)
 
 
 def _series_at_nodes(lattice: Lattice, frequencies: np.ndarray, nodes: Nodes) -> AxisMap:
@@ -107,29 +133,31 @@ def _series_at_nodes(lattice: Lattice, frequencies: np.ndarray, nodes: Nodes) ->
     return Panels.single(np.cos(phase) + np.sin(phase))
 
 
-def _series_error(scales: Scales, band: Band, frequencies: list[np.ndarray]) -> float:
+def _series_error(
+    scales: Scales, band: Band, frequencies: list[np.ndarray], slopes: np.ndarray, gap: float
+) -> float:
     """From the band's periodic images, and from the frequencies that its lattice lacks."""
-    gap = min(
-        (axis.period - n + 1) / extent for axis, n, extent in zip(band.axes, scales.shape, scales.extents)
-    )
     beyond_lattice = sum(
         scales.spectral_error(band.low, band.high, gap, w[-1] / slope)
-        for axis, w, slope in zip(band.axes, frequencies, scales.slopes)
-        if not axis.on_grid
+        for axis, w, slope in zip(band.axes, frequencies, slopes)
+        if not axis.on_grid and axis.points > 1
     )
     return scales.wrap_error(band.high, gap) + beyond_lattice
 
 
-def _measured_error(scales: Scales, band: Band, power: np.ndarray, frequencies: list[np.ndarray]) -> float:
+def _measured_error(
+    scales: Scales, band: Band, built: Series, matrix: np.ndarray, spans: Sequence[float]
+) -> float:
     """The built covariance against the band's formula, at lags from the shortest to the longest."""
-    lags = [np.unique(np.round((n - 1) * _CHECKED_LAGS)) for n in scales.shape]
-    built = power
-    for h, w in zip(lags, frequencies):
+    lags = [np.unique(np.round(span * _CHECKED_LAGS)) for span in spans]
+    values = built.power
+    for h, w in zip(lags, built.frequencies):
         phase = np.outer(w, h)
-        built = np.tensordot(built, np.cos(phase), (0, 0)) + 1j * np.tensordot(built, np.sin(phase), (0, 0))
+        cosines, sines = (np.tensordot(values, wave(phase), (0, 0)) for wave in (np.cos, np.sin))
+        values = cosines + 1j * sines
     formula = _between(scales, scales.cuts[band.low], scales.cuts[band.high])
-    u = squared_distance(scales.matrix.tolist(), mesh(lags)).ravel()
-    return float(abs(built.ravel() - formula(u)).max())
+    u = squared_distance(matrix.tolist(), mesh(lags)).ravel()
+    return float(abs(values.ravel() - formula(u)).max())
 
 
 def amplification(nodes: Sequence[Nodes]) -> float:

@@ -46,8 +46,11 @@ def shorter_radii(problem: Problem) -> list[float]:
     return [r for r in _SHORTENED_RADII if any(_reaches_beyond(problem, term, r) for term in problem.terms)]
 
 
-def assign(problem: Problem, radius: float) -> Roles:
-    """Compact terms that reach beyond `radius` grid diagonals are shortened to that."""
+def assign(problem: Problem, radius: float, any_support: bool = False) -> Roles:
+    """Compact terms that reach beyond `radius` grid diagonals are shortened to that.
+
+    With `any_support`, the others stay whole even if no ordinary torus could hold them.
+    """
     roles = Roles()
     for term in problem.terms:
         if _has_profile(term, Mixture) and term.weight and problem.diameter(term):
@@ -58,7 +61,7 @@ def assign(problem: Problem, radius: float) -> Roles:
             short, wide = _shortened(Truncation.of(problem, term), radius)
             roles.compact.append(short)
             roles.mixtures.append(wide)
-        elif whole := _whole(problem, term):
+        elif whole := _whole(problem, term, any_support):
             roles.compact.append(whole)
         else:
             roles.others.append(term)
@@ -75,10 +78,11 @@ def _reaches_beyond(problem: Problem, term: Term, radius: float) -> bool:
     return radius * problem.diameter(term) < term.profile.support < math.inf
 
 
-def _whole(problem: Problem, term: Term) -> Compact | None:
+def _whole(problem: Problem, term: Term, any_support: bool) -> Compact | None:
     """The term as it is, if it has a support and a search may try a torus that holds it."""
     compact = as_compact(problem, term, within=math.inf)
-    return compact if compact and problem.allows(torus_for(problem.shape, [compact])) else None
+    fits = compact and (any_support or problem.allows(torus_for(problem.shape, [compact])))
+    return compact if fits else None
 
 
 def _shortened(phi: Truncation, radius: float) -> tuple[Compact, RadialTerm]:

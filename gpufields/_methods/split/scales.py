@@ -8,13 +8,15 @@ A *cut* is an index into `Scales.cuts`. None of the constants here may change: t
 
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import erfc, gammainc, gammaincc, gammaln
 
+from ..._embedding.ellipsoids import extents, shortest_squared
 from ..._embedding.nodes import lebesgue
-from ..._embedding.problem import Problem, extents
+from ..._embedding.problem import Problem
 from ..._models.mixture import ORDER, Mixture
 from ..._models.terms import RadialTerm
 
@@ -53,7 +55,7 @@ class Scales:
         self.widest_panels = functools.cache(self._widest_panels)
 
     def _lay_out_cuts(self, diameter: float) -> None:
-        start = _START / (self.extents**2).sum()
+        start = _START * shortest_squared(self.matrix)
         end = _END * max(diameter, self.slopes.max()) ** 2
         count = _CELL * math.ceil(math.log2(end / start) * OCTAVE / _CELL) + 1
         self.cuts = start * 2 ** (np.arange(count) / OCTAVE)
@@ -107,6 +109,10 @@ class Scales:
     def _decay_needed(self, windows: np.ndarray, level: float | np.ndarray) -> np.ndarray:
         """The logarithm of the factor by which each rate's Gaussian must fall to reach `level`."""
         return np.log(np.maximum(windows * self.weights / level, 1))
+
+    def gap(self, periods: Sequence[float]) -> float:
+        """The scaled distance from the grid to its nearest periodic image."""
+        return float(((np.subtract(periods, self.shape) + 1) / self.extents).min())
 
     def support(self, cut: int, level: float) -> float:
         """Where what is finer than `cut` falls to `level`: from 1 to 3 times its reach, and beyond lag 0."""

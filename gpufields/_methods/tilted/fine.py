@@ -1,0 +1,147 @@
+"""The fine level: on a torus, or in layers. Only the lags within its thin support are evaluated."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.fft
+
+from ..._arrays import Shape, itemsize
+from ..._arrays.host import HOST
+from ..._components.factors import Factors
+from ..._components.layers import Layers
+from ..._components.torus import half, multiplicity
+from ..._embedding.circulant import check_torus, clipped
+from ..._embedding.compact import Compact
+from ..._embedding.plan import Plan, Rejected
+from ..._embedding.problem import Problem
+from ..._embedding.report import Report
+from ..._embedding.spectrum import Spectrum
+from ..._machine import threads
+from .design import layered_axis
+
+#: Float64 arrays of the torus's size that are alive at once.
+_ARRAYS = 3
+#: White noise makes the layers' matrices safely definite: this share of `tol`, and at most this much, of
+#: their variance.
+_WHITE_SHARE, _MOST_WHITE = 1 / 10, 1e-11
+#: Lags that are evaluated at once, and entries that are factorised at once.
+_LAGS, _ENTRIES = 2**16, 2**18
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
+
+
+def embed(problem: Problem, parts: list[Compact], torus: Shape, error: float) -> Plan:
+    """The plan of the fine level alone, whose report also holds the other levels' `error`."""
+    problem.within_tol(error, problem.scale, "up to")
+    problem.reserve(HOST, _ARRAYS * 8 * math.prod(torus), f"set-up on {problem.label(torus)}")
+    across = layered_axis(torus, problem.shape)
+    if across is not None:
+        return _in_layers(problem, parts, torus, across, error)
+    check_torus(problem, torus)
+    row = _half_row(parts, torus, across=None)
+    values = 2 * scipy.fft.rfftn(row, overwrite_x=True, workers=HOST.workers).real
+    del row
+    eigenvalues = Spectrum(HOST, values, torus, folded=False)
+    return clipped(problem, eigenvalues, method="tilted", error=error, scale=problem.scale, gain=problem.gain)
+
+
+def _half_row(parts: list[Compact], torus: Shape, across: int | None) -> np.ndarray:
+    """The periodic sum over the lags that are not negative along one axis.
+
+    In layers that is the axis across them, which does not wrap. On a torus, this plus its mirror image
+    through 0 is the whole row.
+    """
+    outer = 0 if across is None else across
+    order = (*(axis for axis in range(len(torus)) if axis != outer), outer)
+    row = np.zeros(math.prod(torus))
+    for part in parts:
+        for lags, u in _lags_within(part, order, most=math.inf if across is None else torus[across] - 1):
+            values = part.profile(u)
+            if across is None:
+                values = np.where(lags[-1] == 0, values / 2, values)
+            index = np.ravel_multi_index(
+                [lags[order.index(k)] for k in range(len(torus))], torus, mode="wrap"
+            )
+            np.add.at(row, index, values)
+    return row.reshape(torus)
+
+
+def _lags_within(part: Compact, order: Shape, most: float) -> Iterator[tuple[list[np.ndarray], np.ndarray]]:
+    """Batches of the lags in its support, and their `u`. The last coordinate is from 0 to `most`."""
+    triangle = np.linalg.qr(part.matrix[:, order]).R
+    limit = part.radius**2
+
+    def extended(lags: list[np.ndarray], u: np.ndarray) -> Iterator[tuple[list[np.ndarray], np.ndarray]]:
+        """From the later coordinates, with their part of `u`, to all of them."""
+        axis = len(order) - len(lags) - 1
+        if axis < 0:
+            yield lags, u
+            return
+        slope, offset = triangle[axis, axis], triangle[axis, axis + 1 :] @ np.array(lags)
+        centre, room = -offset / slope, np.sqrt(np.maximum(limit - u, 0)) / abs(slope)
+        first = np.ceil(centre - room).astype(int)
+        counts = np.floor(centre + room).astype(int) - first + 1
+        for runs in np.split(np.arange(len(u)), np.flatnonzero(np.diff(counts.cumsum() // _LAGS)) + 1):
+            each = counts[runs]
+            owner = np.repeat(runs, each)
+            lag = np.arange(len(owner)) + np.repeat(first[runs] - each.cumsum() + each, each)
+            yield from extended(
+                [lag, *(x[owner] for x in lags)], u[owner] + (slope * lag + offset[owner]) ** 2
+            )
+
+    slope = abs(triangle[-1, -1])
+    outer = np.arange(math.floor(min(most, part.radius / slope if slope else math.inf)) + 1)
+    return extended([outer], (slope * outer) ** 2)
+
+
+def _in_layers(problem: Problem, parts: list[Compact], torus: Shape, across: int, error: float) -> Plan:
+    count, ops = torus[across], problem.ops
+    within, shape = (tuple(np.delete(sides, across).tolist()) for sides in (torus, problem.shape))
+    ops.transforms.check_size(within)
+    size = math.prod(half(within)) * count**2 * itemsize(problem.dtype)
+    for device in (HOST, ops):  # the factor is no work space, so `max_memory` does not bound it
+        device.memory.require(size, f"the factors of {count} layers", "use float32 or a smaller grid")
+
+    row = np.moveaxis(_half_row(parts, torus, across), across, -1)
+    variance = float(row.flat[0])
+    spectra = scipy.fft.rfftn(row, axes=range(len(within)), workers=HOST.workers)
+    del row
+    divisors = (
+        2 * math.prod(within) * np.broadcast_to(multiplicity(HOST, within[-1], "float64"), half(within))
+    )
+    white = min(_WHITE_SHARE * problem.options.tol, _MOST_WHITE) * variance
+    # Cholesky's round-off is within this share of a matrix's diagonal.
+    round_off = count * float(np.finfo(float).eps)
+    spectra[..., 0] = spectra[..., 0].real * (1 + round_off) + white
+    error += problem.gain * (white + 2 * round_off * variance)
+    bound = problem.within_tol(error, problem.scale)
+    factor = _factors(spectra.reshape(-1, count), divisors.ravel(), problem.dtype)
+    details = (f"fine level: {count} layers across axis {problem.axes[across]}, with dense factors",)
+    report = Report(method="tilted", torus=problem.expanded(torus), covariance_error=bound, details=details)
+    return Plan(Factors(problem.shape, extras=(Layers(factor, across, within, shape),)), report)
+
+
+def _factors(columns: np.ndarray, divisors: np.ndarray, dtype: str) -> np.ndarray:
+    """`Layers.factor`, from the first column of each frequency's Toeplitz matrix."""
+    count = columns.shape[1]
+    # Spread out like this, each layer is interpolated from earlier ones, and round-off is not magnified.
+    layers = np.argsort(np.arange(count) * _GOLDEN_RATIO % 1)
+    toeplitz, hankel = abs(layers[:, None] - layers), layers[:, None] + layers
+    back = np.argsort(layers)
+    factor = np.empty((len(columns), count, count), dtype)
+    step = max(1, _ENTRIES // count**2)
+
+    def factorise(first: int) -> None:
+        part = slice(first, first + step)
+        scaled = columns[part] / divisors[part, None]
+        odd = np.hstack([-scaled.imag[:, :0:-1], scaled.imag])
+        matrices = np.ascontiguousarray(scaled.real).take(toeplitz, axis=1)
+        matrices -= odd.take(hankel, axis=1)
+        factor[part] = np.linalg.cholesky(matrices).take(back, axis=1).swapaxes(1, 2)
+
+    try:
+        for _ in threads.mapped(factorise, range(0, len(columns), step), HOST.workers):
+            pass
+    except np.linalg.LinAlgError:
+        raise Rejected("the covariance across the layers is not positive definite") from None
+    return factor
