@@ -8,6 +8,7 @@ from ._geometry.grid import Grid
 from ._models.base import Model
 from ._models.cauchy import Cauchy
 from ._models.compact import Cubic, Spherical, Wendland
+from ._models.coregional import Coregional
 from ._models.custom import Custom
 from ._models.fractional import FractionalBrownian, FractionalGaussianNoise
 from ._models.from_gstools import from_gstools
@@ -16,6 +17,7 @@ from ._models.matern import Matern
 from ._models.nugget import Nugget
 from ._models.orientation import orientation
 from ._models.powered import Exponential, Gaussian, PoweredExponential
+from ._models.spectral import Spectral
 from ._output.xarray import to_xarray
 from ._planner.caching import cache_clear, cache_info, set_cache_limit
 from ._planner.eigenvalues import eigenvalues
@@ -28,6 +30,7 @@ __all__ = [
     "BackendUnavailableError",
     "Cauchy",
     "ConditionalSampler",
+    "Coregional",
     "Cubic",
     "Custom",
     "EmbeddingError",
@@ -44,6 +47,7 @@ __all__ = [
     "PoweredExponential",
     "Report",
     "Sampler",
+    "Spectral",
     "Spherical",
     "Wendland",
     "__version__",

@@ -1,5 +1,6 @@
 """Dense references that share no code with the samplers, and other helpers."""
 
+import math
 import os
 import subprocess
 import sys
@@ -9,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import gpufields as gf
+from gpufields._arrays.host import HOST
 from gpufields._samplers.base import field_map_of
 
 ROOT = Path(__file__).parent.parent
@@ -21,7 +23,8 @@ def lags(grid):
 
 def implied(sampler):
     """The exact mean and covariance of a sampler's fields, from its map of the identity."""
-    size, points = sampler.noise_size, sampler.grid.size
+    size, points = sampler.noise_size, math.prod(sampler.shape)
+    assert size < 200_000, "this oracle would take minutes"
     mean = gf.to_numpy(sampler.from_noise(np.zeros(size))).ravel()
     covariance = np.zeros((points, points))
     for first in range(0, size, 2048):
@@ -48,6 +51,20 @@ def assert_exact(sampler, tol=1e-10):
     error = abs((covariance if report.stationary else variogram_of(covariance)) - expected).max()
     assert report.exact
     assert error <= report.covariance_error <= tol * expected.max()
+
+
+def assert_covariance(sampler, expected, slack=0.0):
+    """As `assert_exact`, against a matrix that the test has made, which may itself be off by `slack`."""
+    report, largest = sampler.report, expected.max()
+    assert report.exact and report.covariance_error <= 1e-10 * largest
+    assert abs(implied(sampler)[1] - expected).max() <= report.covariance_error + slack * largest
+    assert_close(sampler.sample(1, 2), sampler.from_noise(sampler.noise(1, 2)), 1e-12 * largest**0.5)
+
+
+def assert_covary_matches(sampler):
+    factors, covariance = factors_of(sampler), implied(sampler)[1]
+    product = factors.covary(HOST, np.eye(factors.points).reshape(-1, *factors.shape))
+    assert_close(product.reshape(covariance.shape), covariance, 1e-13 * covariance.max())
 
 
 def assert_close(actual, expected, atol):

@@ -107,6 +107,14 @@ def choice(value: Any, name: str, options: Collection[Name]) -> Name:
     return cast(Name, value)
 
 
+def names(value: Any, name: str) -> tuple[str, ...]:
+    if not is_sequence(value) or not all(isinstance(each, str) for each in value):
+        raise TypeError(f"{name} must be a sequence of strings, such as ('u', 'v'); got {_brief(value)}")
+    if len(set(value)) < len(value) or not len(value):
+        raise ValueError(f"{name} must hold a different name for each variable, got {_brief(value)}")
+    return tuple(map(str, value))
+
+
 def instance(value: Any, name: str, kind: type[T], example: str) -> T:
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be a {kind.__name__}, such as {example}; got {_brief(value)}")

@@ -8,7 +8,7 @@ import numpy as np
 import numpy.typing as npt
 
 Method: TypeAlias = Literal[
-    "auto", "standard", "cutoff", "intrinsic", "split", "tilted", "cholesky", "approximate"
+    "auto", "standard", "cutoff", "intrinsic", "split", "tilted", "composite", "cholesky", "approximate"
 ]
 Padding: TypeAlias = Literal["values", "zeros"]
 Rescaling: TypeAlias = Literal["variance", "least_error", "none"]
@@ -56,6 +56,7 @@ Integer: TypeAlias = int | AnyArray
 #: One value for all axes, or one for each.
 RealPerAxis: TypeAlias = Real | Sequence[Real]
 IntegerPerAxis: TypeAlias = Integer | Sequence[Integer]
+FlagPerAxis: TypeAlias = bool | Sequence[bool]
 #: The array is a JAX key.
 Seed: TypeAlias = int | AnyArray | np.random.Generator | np.random.SeedSequence | None
 #: A name, or an array-API namespace.

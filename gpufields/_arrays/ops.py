@@ -10,7 +10,7 @@ import scipy.special
 from .._machine.memory import HOST_MEMORY, Memory
 from .fft import Transforms
 from .functions import along, safe_power
-from .libraries import Array, Namespace, Precision, Shape, library, to_numpy
+from .libraries import Array, Namespace, Precision, Shape, jax_in_float64, library, to_numpy
 from .tree import map_arrays
 
 
@@ -93,6 +93,22 @@ class ArrayOps:
         return self.scope()
 
     # Libraries that compile
+
+    def require_tracing(self, what: str, traced: Array) -> None:
+        """Raise unless this back end can carry the traced array, which is `what`, into its results."""
+        if not self.traces:
+            raise TypeError(
+                f"{what} is traced, which the {self.name} back end cannot follow: use backend='jax'"
+            )
+
+    def detached(self, x: Array) -> Array:
+        """`x` as a constant, through which no gradient passes."""
+        return x
+
+    def call_on_host(self, function: Callable[[Any], Any], x: np.ndarray) -> Any:
+        """A user's function, in float64. The result is traced only if the function holds traced values."""
+        with jax_in_float64():  # it may be written with jax.numpy
+            return function(x)
 
     def is_compiling(self) -> bool:
         return False

@@ -25,6 +25,11 @@ class FieldMap(Node):
         raise NotImplementedError
 
     @property
+    def variables(self) -> Shape:
+        """What `shape` starts with if there are several variables."""
+        return ()
+
+    @property
     def dtype(self) -> Precision:
         raise NotImplementedError
 

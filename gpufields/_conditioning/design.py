@@ -21,6 +21,7 @@ from .kriged import Drift, Kriged, Observed
 from .kriging import MATRICES, System
 from .mean import MeanReader
 from .off_grid.request import Request
+from .periodic import tabulated
 from .refinement import refined
 from .sites import Sites, is_grid_point, merge_rows, name_rows
 from .variance import variance_map
@@ -59,8 +60,9 @@ class Design:
         sites = self._sites()
         problem.reserve(HOST, MATRICES * 8 * len(sites) ** 2, f"conditioning on {len(sites)} data")
         basis = Basis.at(sites.drift, has_constant)
-        kernel = Kernel(problem.terms, problem.grid.spacing, from_variogram=not problem.stationary)
-        self.scale = problem.scale if problem.stationary else _largest_variogram(kernel, problem, sites)
+        terms = tabulated(problem) if any(problem.periodic) else problem.terms
+        kernel = Kernel(terms, problem.grid.spacing, from_variogram=not problem.stationary)
+        self.scale = kernel.at_zero if problem.stationary else _largest_variogram(kernel, problem, sites)
         request = Request(problem, kernel, sites.cells, self.scale, progress, steps=(1,) * problem.grid.ndim)
         joint, self.report = self._joint(factors, report, request)
         # The variogram keeps more digits at a long range.

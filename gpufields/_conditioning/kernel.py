@@ -50,8 +50,11 @@ class Kernel:
 
     @property
     def is_opaque(self) -> bool:
-        """Whether some term is known only by its values, so that it may have kinks anywhere."""
-        return not all(isinstance(term, RadialTerm | NuggetTerm) for term in self.terms)
+        """Whether some term may have kinks anywhere, or is known only by its values."""
+        return not all(
+            isinstance(term, NuggetTerm) or (isinstance(term, RadialTerm) and not term.is_zonal)
+            for term in self.terms
+        )
 
     def matrix(self, term: RadialTerm) -> np.ndarray:
         """The map from a lag in cells to the term's scaled coordinates."""

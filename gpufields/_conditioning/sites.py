@@ -85,6 +85,8 @@ def read_points(grid: Grid, points: Any) -> np.ndarray:
         raise ValueError(f"points must have shape (k, {grid.ndim}), one row a datum; got {points.shape}")
     refuse(~np.isfinite(points).all(axis=1), "points are NaN or infinite in {}: drop or correct them")
     cells = (points - grid.origin) / grid.spacing
+    if any(grid.periodic):
+        cells -= np.multiply(grid.periodic, grid.shape) * np.floor((cells + 0.5) / grid.shape)
     nearest, offsets = np.rint(cells), abs(cells - np.rint(cells))
     # Large coordinates cannot name a grid point more closely than their own round-off.
     slack = _ON_GRID + np.minimum(2 * precision.eps * abs(points) / grid.spacing, _MOST_ROUND_OFF)

@@ -83,13 +83,13 @@ def as_compact(problem: Problem, term: Term, within: float) -> Compact | None:
     if not isinstance(term, RadialTerm):
         return None
     diameter = problem.diameter(term)
-    if diameter == 0 or term.weight == 0:
+    if term.weight == 0 or (diameter == 0 and not any(problem.periodic)):
         return _at_lag_zero(problem, term.weight if term.stationary else 0.0)
     radius = term.profile.support
-    if radius == math.inf and term.stationary:
+    if radius == math.inf and term.stationary and diameter:
         radii = diameter * _TRIAL_RADII
         radius = radii[term.profile.envelope(radii**2) < _VANISHED].min(initial=math.inf)
-    if radius > within * diameter:
+    if diameter and radius > within * diameter:
         return None
     return Compact(problem.matrix(term), radius, lambda u: term.weight * term.profile.correlation(u))
 

@@ -36,6 +36,11 @@ def torus(shape: Shape) -> float:
     return points * (NORMAL + FFT_POINT) + set_up / FIELDS
 
 
+def images(evaluations: float) -> float:
+    """Of summing a covariance over its periodic images."""
+    return evaluations * _TORUS_POINT_SET_UP / FIELDS
+
+
 def dense(points: int) -> float:
     set_up = _DENSE_SET_UP + _DENSE_ENTRY_SET_UP * points**2 + _EIGEN_SET_UP * points**3
     return points * (NORMAL + points * MULTIPLY_ADD) + set_up / FIELDS

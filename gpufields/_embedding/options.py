@@ -32,7 +32,7 @@ class Options:
         return cls(
             method=checks.choice(given["method"], "method", METHODS),
             tol=checked_tol(given["tol"]),
-            torus=_checked_torus(given["torus"], "torus", grid),
+            torus=_checked_pin(given["torus"], grid),
             max_torus=_checked_torus(given["max_torus"], "max_torus", grid),
             padding=checks.choice(given["padding"], "padding", PADDINGS),
             rescale=None if rescale is None else checks.choice(rescale, "rescale", RESCALINGS),
@@ -57,6 +57,13 @@ class Options:
             raise ValueError(
                 f"{argument} applies to method={' or '.join(map(repr, methods))}, not {self.method!r}"
             )
+
+
+def _checked_pin(value: Any, grid: Grid) -> Shape | None:
+    torus = _checked_torus(value, "torus", grid)
+    if any(wraps and m != n for m, n, wraps in zip(torus or (), grid.shape, grid.periodic)):
+        raise ValueError(f"torus {torus} must equal the grid's shape {grid.shape} on its periodic axes")
+    return torus
 
 
 def _checked_torus(value: Any, name: str, grid: Grid) -> Shape | None:

@@ -11,9 +11,9 @@ import numpy as np
 from .._arrays import Array, Precision, Shape, mesh
 from .._arrays.ops import ArrayOps
 from .._geometry.grid import Grid
-from .._models.custom import CustomTerm
-from .._models.terms import Lags, RadialTerm, Term, Terms
+from .._models.terms import Lags, ProductTerm, RadialTerm, Term, Terms
 from .ellipsoids import extents
+from .images import Wrapped, count_images, wrapped
 from .options import ROUND_OFF, Options
 from .plan import Inexact, Plan, Rejected
 from .spectrum import set_up_bytes
@@ -48,7 +48,12 @@ class Problem:
     @cached_property
     def axes(self) -> list[int]:
         """The axes that take part."""
-        return [k for k, m in enumerate(self.options.torus or self.grid.shape) if m > 1] or [0]
+        sides = self.options.torus or self.grid.shape
+        return [k for k, m in enumerate(sides) if m > 1 or self.grid.periodic[k]] or [0]
+
+    @cached_property
+    def periodic(self) -> tuple[bool, ...]:
+        return tuple(self.grid.periodic[k] for k in self.axes)
 
     @cached_property
     def shape(self) -> Shape:
@@ -68,6 +73,10 @@ class Problem:
         sides = dict(zip(self.axes, torus))
         return tuple(sides.get(k, 1) for k in range(self.grid.ndim))
 
+    def unpadded(self, torus: Shape) -> Shape:
+        """With the grid's own sides on its periodic axes."""
+        return tuple(n if wraps else m for m, n, wraps in zip(torus, self.shape, self.periodic))
+
     def label(self, torus: Shape) -> str:
         return "torus " + " x ".join(map(str, self.expanded(torus)))
 
@@ -79,15 +88,25 @@ class Problem:
 
     # The model on the grid
 
+    @cached_property
+    def on_grid(self) -> Terms:
+        """The terms, with their periodic images."""
+        return Terms(tuple(wrapped(term, self.grid) for term in self.terms))
+
+    @cached_property
+    def images(self) -> float:
+        """How many of those one covariance takes, beside the nearest."""
+        return sum(count_images(term) - 1 for term in self.on_grid)
+
     def coordinates(self, cells: Lags) -> Lags:
         given = dict(zip(self.axes, cells))
         return [given[k] * h if k in given else 0 * cells[0] for k, h in enumerate(self.grid.spacing)]
 
     def covariance(self, cells: Lags) -> Array:
-        return self.terms.covariance(self.coordinates(cells))
+        return self.on_grid.covariance(self.coordinates(cells))
 
     def variogram(self, cells: Lags) -> Array:
-        return self.terms.variogram(self.coordinates(cells))
+        return self.on_grid.variogram(self.coordinates(cells))
 
     def term_covariance(self, term: Term, cells: Lags) -> Array:
         return term.covariance(self.coordinates(cells))
@@ -95,8 +114,8 @@ class Problem:
     def matrix(self, term: RadialTerm) -> np.ndarray:
         """The map from a lag in cells to the term's scaled coordinates."""
         matrix = (np.array(term.matrix, float) * self.grid.spacing)[:, self.axes]
-        sizes = abs(matrix).max(axis=0)
-        if not (sizes.min() > 1 / _LENGTH_RANGE and sizes.max() < _LENGTH_RANGE):
+        sizes = abs(matrix).max(axis=0)[[term.varies_along(k) for k in self.axes]]
+        if not ((sizes > 1 / _LENGTH_RANGE) & (sizes < _LENGTH_RANGE)).all():
             raise ValueError(f"length must be within a factor 1e50 of the grid's spacing, in {term.model}")
         return matrix
 
@@ -129,7 +148,7 @@ class Problem:
     @cached_property
     def surveys(self) -> dict[Term, Survey]:
         """What evaluation tells of each `Custom` term."""
-        customs = [term for term in self.terms if isinstance(term, CustomTerm)]
+        customs = [term for term in self.on_grid if term.is_custom]
         if customs:  # a survey takes long, so first check the least that any plan for it would need
             self.reserve(self.ops, set_up_bytes(self.shape, even=True), f"set-up on shape {self.grid.shape}")
         return {term: Survey(partial(self.term_covariance, term), self.shape) for term in customs}
@@ -137,21 +156,24 @@ class Problem:
     @cached_property
     def even(self) -> bool:
         """Whether the covariance is even in each coordinate."""
-        return len(self.shape) == 1 or all(self.surveys.get(term, term).even for term in self.terms)
+        return len(self.shape) == 1 or all(self.surveys.get(term, term).even for term in self.on_grid)
 
     def tail(self, axis: int, cells: np.ndarray) -> np.ndarray:
         """A bound on the covariance's size at every grid lag of at least `cells` along `axis`."""
-        bound = np.zeros(cells.shape)
-        for term in self.terms:
-            if isinstance(term, RadialTerm):
-                distance = cells / extents(self.matrix(term))[axis]
-                bound += term.weight * term.profile.envelope(distance**2)
-            elif term in self.surveys:
-                on_grid = np.minimum(cells, self.shape[axis] - 1).astype(int)
-                bound += self.surveys[term].tails[axis][on_grid]
-            else:  # a nugget or fractional noise, which only fall
-                bound += abs(self.term_covariance(term, [cells] * len(self.shape)))
-        return bound
+        return sum((self._tail(term, axis, cells) for term in self.on_grid), np.zeros(cells.shape))
+
+    def _tail(self, term: Term, axis: int, cells: np.ndarray) -> np.ndarray:
+        if term in self.surveys:
+            return self.surveys[term].tails[axis][np.minimum(cells, self.shape[axis] - 1).astype(int)]
+        if isinstance(term, RadialTerm):
+            distance = cells / extents(self.matrix(term))[axis]
+            return term.weight * term.profile.envelope(distance**2)
+        if isinstance(term, ProductTerm):
+            return np.prod([self._tail(member, axis, cells) for member in term.members], axis=0)
+        if isinstance(term, Wrapped):
+            k, variance = self.axes[axis], self.term_covariance(term, [np.zeros(1)] * len(self.shape))
+            return np.where(cells * self.grid.spacing[k] > term.support[k], 0.0, variance)
+        return abs(self.term_covariance(term, [cells] * len(self.shape)))  # a nugget or fractional noise
 
     # Limits
 

@@ -22,9 +22,12 @@ class Report:
     stationary : bool
         False if only the variogram is the model's.
     torus : tuple of int or None
-        The embedding's shape, or `None` for `"cholesky"`.
+        The embedding's shape, or `None` for `"cholesky"` and where parts have tori of their own.
     covariance_error : float
         A bound on the error of any covariance on the grid; of the variogram if not `stationary`.
+    variance : float, tuple of float or None
+        The model's on this grid, with its periodic images; one for each of several variables. `None` if not
+        `stationary`, for traced model parameters and for a `Family`.
     min_eigenvalue : float
         Of the embedding, or the dense matrix, before negative eigenvalues are set to 0.
     negative_count : int
@@ -67,6 +70,7 @@ class Report:
     stationary: bool = True
     torus: Shape | None = None
     covariance_error: float
+    variance: Any = None
     min_eigenvalue: float = 0.0
     negative_count: int = 0
     negative_sum: float = 0.0
@@ -114,6 +118,9 @@ class Report:
         if self.torus is not None:
             rows.append(("torus", " x ".join(map(str, self.torus))))
         rows += [("", line) for line in self.details]
+        if self.variance is not None:
+            variances = self.variance if isinstance(self.variance, tuple) else (self.variance,)
+            rows.append(("variance", ", ".join(_short(each, digits=6) for each in variances)))
         error = "covariance error" if self.stationary else "variogram error"
         rows += [
             (error, f"<= {_short(self.covariance_error)}"),
@@ -130,5 +137,5 @@ class Report:
         return "\n".join(f"{name:<17}{value}" for name, value in rows)
 
 
-def _short(value: Any) -> str:
-    return "(traced)" if is_traced(value) else f"{float(value):.3g}"
+def _short(value: Any, digits: int = 3) -> str:
+    return "(traced)" if is_traced(value) else f"{float(value):.{digits}g}"

@@ -6,7 +6,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from .._arrays import Array, Shape, clip, cut, mesh, mirror, pad, to_numpy, total
+import numpy as np
+
+from .._arrays import Array, Shape, along, clip, cut, like, mesh, mirror, namespace, pad, to_numpy, total
 from .._arrays.host import HOST
 from .._arrays.ops import ArrayOps
 from .._components.torus import half, multiplicity
@@ -14,6 +16,8 @@ from .._models.terms import Lags
 
 #: The sublattices of `least_clipping` have up to 2 to this power points, and take about a millisecond.
 _SUBLATTICE_BITS = 15
+#: More periodic images than this are evaluated in batches.
+_FEW_IMAGES = 125
 
 
 @dataclass(frozen=True)
@@ -113,9 +117,7 @@ def spectrum(
 
     def slab(first_lags: Array) -> Array:
         """Some of the row, transformed along all axes but the first."""
-        cells = mesh([first_lags, *other_lags])
-        images = itertools.product(*(axis.images for axis in axes))
-        x = total(row.function([lag + offset for lag, offset in zip(cells, image)]) for image in images)
+        x = sum_of_images(row.function, mesh([first_lags, *other_lags]), [axis.images for axis in axes])
         x = ops.asarray(x) if is_few else x
         for k in range(ndim - 1, 0, -1):
             x = transform(x, k)
@@ -129,6 +131,25 @@ def spectrum(
     x = transform(x, 0)
     # The real part is the spectrum of the symmetrised row, which settles the two values at lag ±m/2.
     return Spectrum(ops, x if row.even else xp.real(x), torus, row.even)
+
+
+def sum_of_images(function: Callable[[Lags], Array], lags: Lags, offsets: list[list[float]]) -> Array:
+    """The sum of `function` over the lags moved by one of each axis's offsets."""
+    counts = [len(of_axis) for of_axis in offsets]
+    images, at_once = math.prod(counts), HOST.slab // math.prod(np.broadcast_shapes(*(x.shape for x in lags)))
+    if images <= _FEW_IMAGES or at_once < 2:
+        moved = ([lag + offset for lag, offset in zip(lags, image)] for image in itertools.product(*offsets))
+        return total(map(function, moved))
+
+    def of_batch(first: int) -> Array:
+        chosen = np.unravel_index(np.arange(first, min(first + at_once, images)), counts)
+        moved = [
+            lag[None, ...] + along(like(np.take(of_axis, index), lag), 0, lag.ndim + 1)
+            for lag, of_axis, index in zip(lags, offsets, chosen)
+        ]
+        return namespace(lags[0]).sum(function(moved), axis=0)
+
+    return total(map(of_batch, range(0, images, at_once)))
 
 
 class _Axis(NamedTuple):

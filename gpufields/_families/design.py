@@ -15,7 +15,7 @@ from .._embedding.plan import Rejected
 from .._geometry.grid import Grid
 from .._models.cauchy import CauchyProfile
 from .._models.compact import CompactProfile
-from .._models.powered import PoweredProfile
+from .._models.powered import GAUSSIAN, PoweredProfile
 from . import stable
 from .envelope import Envelope
 from .frequencies import Need
@@ -97,6 +97,8 @@ def budget_for(envelopes: list[Envelope], grid: Grid, tol: float) -> Budget:
 
 def cheapest(envelopes: list[Envelope], grid: Grid, budget: Budget) -> Design:
     """A wider padding takes wider Gaussians, and so leaves the band fewer frequencies."""
+    if any(grid.periodic):
+        return _on_periodic_grid(envelopes, grid, budget)
     makers = [_mixture_maker(envelope, grid, budget) for envelope in envelopes]
     extents = [envelope.extents(grid.spacing) for envelope in envelopes]
     supports = [
@@ -116,6 +118,29 @@ def cheapest(envelopes: list[Envelope], grid: Grid, budget: Budget) -> Design:
         padding *= _PADDING_GROWTH
         best = min(best, design(padding), key=lambda option: option.cost)
     return best
+
+
+def _on_periodic_grid(envelopes: list[Envelope], grid: Grid, budget: Budget) -> Design:
+    """The grid is its own torus, whose images are the model's. So it takes Gaussians of every width."""
+    if not all(grid.periodic):
+        raise ValueError(
+            "a Family takes a grid that is periodic on all axes or on none: make a Sampler for each model"
+        )
+    terms = []
+    for envelope in envelopes:
+        kind, white = envelope.kind, 1 / (budget.reach * envelope.extents(grid.spacing).max())
+        mixture: Mixture | None = None
+        if kind == "matern":
+            mixture = MaternLadder.of(envelope, None, white, budget.share, periodic_axes=grid.ndim)
+        elif kind == GAUSSIAN:
+            mixture = Moving((0.5**0.5,), (1.0,), 0.0, envelope.length.high, envelope.length)
+        elif kind != "nugget" and not isinstance(kind, CompactProfile):
+            raise ValueError(
+                "on a periodic grid a Family takes Matern, Exponential, Gaussian, Nugget and the compactly "
+                "supported models: give any other by its spectrum, with gf.Spectral"
+            )
+        terms.append(TermPlan(envelope, mixture))
+    return Design(tuple(terms), grid.shape, None)
 
 
 def _needs(terms: tuple[TermPlan, ...], grid: Grid, budget: Budget) -> tuple[Need, ...] | None:

@@ -121,14 +121,19 @@ class MaternLadder(Ladder):
     """The squared width, over the squared length, has a gamma density of shape `nu` and mean 1."""
 
     @classmethod
-    def of(cls, envelope: Envelope, cut: float, white: float, error: float) -> Self:
+    def of(
+        cls, envelope: Envelope, cut: float | None, white: float, error: float, periodic_axes: int = 0
+    ) -> Self:
+        """Without a `cut`, all rungs are narrow. Periodic images weigh each by its width once an axis."""
         nu, length = envelope.smoothness, envelope.length
         # Below the first rung the weights are a geometric series, or negligible anyway.
         geometric = math.sqrt(error / nu.high)
         negligible = math.exp((math.log(error) / nu.low - 1) / 2)
-        highest = length.high * math.sqrt(gammainccinv(nu.low, error) / nu.low)
+        highest = length.high * math.sqrt(gammainccinv(nu.low + periodic_axes / 2, error) / nu.low)
         lowest = length.low * max(geometric, negligible)
-        return cls.spanning(cut, ladder_step(nu.high, error), lowest, white, highest)
+        return cls.spanning(
+            cut or highest, ladder_step(nu.high + periodic_axes / 2, error), lowest, white, highest
+        )
 
     def parts(self, ops: ArrayOps, numbers: Numbers) -> Parts:
         xp, nu = ops.xp, numbers.smoothness

@@ -9,6 +9,7 @@ from .._arrays import Array, namespace
 from .._models.base import Model, terms_of
 from .._models.cauchy import CauchyProfile
 from .._models.compact import CompactProfile
+from .._models.coregional import Structure
 from .._models.fractional import PowerProfile
 from .._models.matern import MaternProfile
 from .._models.nugget import NuggetTerm
@@ -31,6 +32,12 @@ def read(model: Any, ndim: int) -> tuple[tuple[Kind, ...], list[list[Any]]]:
 def _read_term(term: Term, ndim: int) -> tuple[Kind, list[Any]]:
     if isinstance(term, NuggetTerm):
         return "nugget", [term.variance, 1.0, *[1.0] * ndim, *_identity(ndim)]
+    if isinstance(term, Structure):
+        raise ValueError("a Family does not yet take several variables: make a Sampler for each model")
+    if isinstance(term, RadialTerm) and term.is_zonal:
+        raise ValueError(
+            "a Family cannot hold length=inf: make a Sampler for each model, or a Family on fewer axes"
+        )
     kind: Kind
     profile = term.profile if isinstance(term, RadialTerm) else None
     if isinstance(profile, MaternProfile):

@@ -30,6 +30,8 @@ from .terms import Tables, Term, needs_transform
 
 #: The error bounds are for small errors, so a looser `tol` gets the plan of this one.
 _LOOSEST_TOL = 1e-3
+#: In lengths, for each axis: a bound on the integral of a correlation that a periodic family can hold.
+_LONGEST_INTEGRAL = 3
 
 
 class _Band(NamedTuple):
@@ -157,6 +159,9 @@ def _largest_scale(survey: Survey, grid: Grid) -> float:
             scaled = np.einsum("iaf,ca->fci", np.array(numbers.to_scaled(grid.spacing)), diagonals)
             longest = np.linalg.norm(scaled, axis=2).max(axis=1, keepdims=True)
             scales += numbers.weight * (longest / numbers.length) ** (2 * numbers.smoothness)
+        elif all(grid.periodic) and envelope.kind != "nugget":  # a bound, with the periodic images
+            sides = _LONGEST_INTEGRAL * numbers.length * envelope.extents(grid.spacing) / grid.shape
+            scales += numbers.weight * (1 + sides).prod(axis=1, keepdims=True)
         else:
             scales += numbers.weight
     return float(scales.max())

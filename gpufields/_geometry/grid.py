@@ -8,11 +8,11 @@ from typing import Any, Self
 import numpy as np
 
 from .._arguments import checks
-from .._arguments.types import ArrayLike, IntegerPerAxis, RealPerAxis
+from .._arguments.types import ArrayLike, FlagPerAxis, IntegerPerAxis, RealPerAxis
 from .._arrays import Shape
 
 
-@dataclass(frozen=True, init=False)
+@dataclass(frozen=True, init=False, repr=False)
 class Grid:
     """A regular grid: point `i` lies at `origin + i * spacing`, and array axis `k` is coordinate `k`.
 
@@ -22,6 +22,8 @@ class Grid:
         Points along each axis.
     spacing, origin : float or sequence of float
         One value, or one for each axis. They are kept as tuples, under the same names.
+    periodic : bool or sequence of bool
+        Whether each axis wraps around, with the period `n * spacing`. It is kept as a tuple too.
 
     Examples
     --------
@@ -33,17 +35,34 @@ class Grid:
     shape: Shape
     spacing: tuple[float, ...]
     origin: tuple[float, ...]
+    periodic: tuple[bool, ...]
 
-    def __init__(self, shape: IntegerPerAxis, spacing: RealPerAxis = 1.0, origin: RealPerAxis = 0.0) -> None:
+    def __init__(
+        self,
+        shape: IntegerPerAxis,
+        spacing: RealPerAxis = 1.0,
+        origin: RealPerAxis = 0.0,
+        periodic: FlagPerAxis = False,
+    ) -> None:
         sizes = _checked_shape(shape)
         vars(self).update(
             shape=sizes,
             spacing=checks.per_axis(spacing, "spacing", len(sizes), partial(checks.real, above=0)),
             origin=checks.per_axis(origin, "origin", len(sizes), checks.real),
+            periodic=checks.per_axis(periodic, "periodic", len(sizes), checks.flag),
         )
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"periodic": (False,) * len(state["shape"])} | state)  # older pickles lack it
+
+    def __repr__(self) -> str:
+        periodic = f", periodic={self.periodic}" if any(self.periodic) else ""
+        return f"Grid(shape={self.shape}, spacing={self.spacing}, origin={self.origin}{periodic})"
+
     @classmethod
-    def over(cls, bounds: ArrayLike, shape: IntegerPerAxis, centres: bool = False) -> Self:
+    def over(
+        cls, bounds: ArrayLike, shape: IntegerPerAxis, centres: bool = False, periodic: FlagPerAxis = False
+    ) -> Self:
         """The grid that covers a box.
 
         Parameters
@@ -54,6 +73,8 @@ class Grid:
             Points along each axis.
         centres : bool
             Put the points at the centres of equal cells. By default, they include both ends.
+        periodic : bool or sequence of bool
+            A periodic axis has the period `high - low`, so `high` is the same place as `low` and is left out.
 
         Returns
         -------
@@ -72,10 +93,12 @@ class Grid:
         if not (np.isfinite(box).all() and (low < high).all()):
             raise ValueError(f"bounds must be finite, with low < high; got {box.tolist()}")
         sizes = checks.per_axis(shape, "shape", len(box), checks.size)
+        wraps = checks.per_axis(periodic, "periodic", len(box), checks.flag)
         if checks.flag(centres, "centres"):
             spacing = (high - low) / sizes
-            return cls(sizes, spacing, origin=low + spacing / 2)
-        return cls(sizes, (high - low) / [max(n - 1, 1) for n in sizes], origin=low)
+            return cls(sizes, spacing, low + spacing / 2, wraps)
+        cells = [n if is_periodic else max(n - 1, 1) for n, is_periodic in zip(sizes, wraps)]
+        return cls(sizes, (high - low) / cells, low, wraps)
 
     @property
     def ndim(self) -> int:

@@ -27,8 +27,8 @@ def candidates(problem: Problem) -> Iterator[Candidate]:
 def fallback_torus(problem: Problem) -> Shape:
     """Where to approximate: on the pinned torus, on the largest allowed, or else on the minimal one."""
     if given := problem.options.torus or problem.options.max_torus:
-        return problem.squeezed(given)
-    return tuple(map(sizes.at_least, _minimal_torus(problem)))
+        return problem.unpadded(problem.squeezed(given))
+    return problem.unpadded(tuple(map(sizes.at_least, _minimal_torus(problem))))
 
 
 def holds_grid(problem: Problem, torus: Shape) -> bool:
@@ -37,7 +37,7 @@ def holds_grid(problem: Problem, torus: Shape) -> bool:
 
 
 def _minimal_torus(problem: Problem) -> Shape:
-    return tuple(standard.minimal_size(n, problem.even) for n in problem.shape)
+    return problem.unpadded(tuple(standard.minimal_size(n, problem.even) for n in problem.shape))
 
 
 def _search(problem: Problem, row: LagFunction) -> Plan:

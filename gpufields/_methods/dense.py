@@ -10,6 +10,7 @@ from .._arrays.host import HOST
 from .._components.factors import Factors
 from .._components.smooth import Dense, Smooth
 from .._embedding import costs
+from .._embedding.images import MOST_EVALUATIONS
 from .._embedding.matrices import anchored, pairwise, square_root
 from .._embedding.plan import Candidate, Plan, Rejected
 from .._embedding.problem import Problem
@@ -25,8 +26,12 @@ def candidates(problem: Problem) -> Iterator[Candidate]:
     points = math.prod(problem.shape)
     if points > MOST_POINTS:
         raise Rejected(f"takes at most {MOST_POINTS} points, not {points}")
+    evaluations = problem.images * 2 ** len(problem.shape) * points
+    if evaluations > MOST_EVALUATIONS:
+        raise Rejected("the model has too many periodic images to sum")
+    cost = costs.dense(points) + costs.images(evaluations)
     yield Candidate(
-        costs.dense(points) if points <= _QUICK_POINTS else math.inf,
+        cost if points <= _QUICK_POINTS else math.inf,
         f"{points} points",
         partial(_build, problem, points),
     )

@@ -9,6 +9,7 @@ import numpy as np
 from .._arrays import Shape, mesh
 from .._embedding import costs, sizes
 from .._embedding.circulant import embed
+from .._embedding.images import MOST_EVALUATIONS
 from .._embedding.plan import Candidate, Plan, Rejected
 from .._embedding.problem import Problem
 from .._embedding.spectrum import LagFunction
@@ -28,8 +29,15 @@ _WRAP_SHARE = 1 / 4
 def candidates(problem: Problem) -> Iterator[Candidate]:
     row = first_row(problem)
     for torus in tori(problem):
-        yield Candidate(costs.torus(torus), problem.label(torus), partial(build, problem, row, torus))
-    if not problem.pinned:
+        evaluations = problem.images * math.prod(torus)
+        if evaluations > MOST_EVALUATIONS:
+            raise Rejected("the model has too many periodic images to sum")
+        yield Candidate(
+            costs.torus(torus) + costs.images(evaluations),
+            problem.label(torus),
+            partial(build, problem, row, torus),
+        )
+    if not (problem.pinned or all(problem.periodic)):
         raise Rejected("a larger torus would exceed max_torus")
 
 
@@ -42,7 +50,7 @@ def first_row(problem: Problem) -> LagFunction:
         raise Rejected("needs a stationary model")
     support = [math.inf] * len(problem.shape)
     for axis, n in enumerate(problem.shape):
-        if problem.options.padding == "zeros":
+        if problem.options.padding == "zeros" and not problem.periodic[axis]:
             support[axis] = n - 1
         elif not problem.surveys:  # a survey knows nothing beyond the grid
             cells = np.geomspace(1, 4 * n, 64)
@@ -60,7 +68,7 @@ def wrap_error(problem: Problem, torus: Shape) -> float:
     """Below the minimal size, lag `j` takes the value of lag `j - m`; both are at least `m - n + 1` long."""
     error = 0.0
     for axis, (m, n) in enumerate(zip(torus, problem.shape)):
-        if m < minimal_size(n, problem.even):
+        if m < minimal_size(n, problem.even) and not problem.periodic[axis]:
             error = max(error, 2 * problem.tail(axis, np.array([m - n + 1.0])).item())
     return error
 
@@ -71,8 +79,8 @@ def tori(problem: Problem) -> Iterator[Shape]:
         yield problem.pinned
         return
     limits = problem.squeezed(problem.options.max_torus or (sizes.LARGEST,) * problem.grid.ndim)
-    largest = [sizes.at_most(limit) for limit in limits]
-    torus = tuple(_first_size(problem, axis, limit) for axis, limit in enumerate(limits))
+    largest = problem.unpadded(tuple(map(sizes.at_most, limits)))
+    torus = problem.unpadded(tuple(_first_size(problem, axis, limit) for axis, limit in enumerate(limits)))
     while problem.allows(torus):
         yield torus
         kinks = {axis: _kink(problem, torus, axis) for axis, m in enumerate(torus) if m < largest[axis]}

@@ -37,6 +37,10 @@ def traced_plan(problem: Problem, model: Model) -> Plan:
     ops, torus = problem.ops, problem.pinned
     if not ops.traces:
         raise TypeError("traced model parameters need backend='jax', with method='standard' and a torus")
+    if any(problem.periodic):
+        raise ValueError(
+            "on a periodic grid, model parameters can be traced only in a gf.Family or gf.Spectral"
+        )
     if problem.options.method != "standard" or not torus or not problem.stationary:
         raise ValueError(
             "a plan cannot be searched for while model parameters are traced: use gf.Family, which is "

@@ -1,8 +1,9 @@
-"""What every model shares, and sums of models. Only this module calls the underscore methods of a model."""
+"""What all models share, and their sums and products. Only this module calls their underscore methods."""
 
 import dataclasses
+import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, TypeAlias
 
@@ -11,14 +12,18 @@ import numpy as np
 from .._arguments import checks
 from .._arguments.types import ArrayLike, Real
 from .._arrays import Array, as_real_array, device_scope, is_traced, namespace
-from .terms import Lags, Term, Terms
+from .terms import Lags, ProductTerm, Term, Terms
+
+#: The names of several variables, which are their numbers unless the user chose others.
+Variables: TypeAlias = tuple[str | int, ...]
 
 
 class Model:
     """A covariance model: immutable, and equal to another with the same parameters.
 
-    `a + b` is the nested model, the sum of independent fields. `2.0 * a` scales the variance. For a
-    covariance of your own, use `Custom` rather than a subclass.
+    `a + b` is the nested model, the sum of independent fields. `2.0 * a` scales the variance, and
+    `a * b` has the product of two stationary covariances. For a covariance of your own, use `Custom` rather
+    than a subclass.
 
     Examples
     --------
@@ -31,6 +36,8 @@ class Model:
     _max_ndim: ClassVar[float] = math.inf
     #: The parameters that JAX may trace.
     _traceable: ClassVar[tuple[str, ...]] = ()
+    #: Why it cannot be a factor of a product, if so.
+    _why_no_factor: ClassVar[str] = ""
     __array_ufunc__ = None  # so that NumPy scalars defer to __rmul__
 
     def covariance(self, h: ArrayLike) -> Array:
@@ -44,7 +51,7 @@ class Model:
         Returns
         -------
         array of shape (...)
-            On the device of `h`.
+            On the device of `h`. With `p` variables, its shape is `(..., p, p)`.
 
         Examples
         --------
@@ -83,11 +90,10 @@ class Model:
     def __radd__(self, other: int) -> "Model":
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum(models)
 
-    def __mul__(self, factor: Real) -> "Model":
+    def __mul__(self, factor: "Real | Model") -> "Model":
         if isinstance(factor, Model):
-            return NotImplemented
-        factor = checks.real_or_traced(factor, "the factor of a model", at_least=0)
-        return _joined(self, [summand._scaled(factor) for summand in _summands(self)])
+            return Product(factors=(self, factor))
+        return self._scaled(checks.real_or_traced(factor, "the factor of a model", at_least=0))
 
     __rmul__ = __mul__
 
@@ -103,6 +109,21 @@ class Model:
     def _term(self, ndim: int) -> Term:
         """The model's arithmetic in that many dimensions."""
         raise NotImplementedError
+
+    def _terms(self, ndim: int) -> tuple[Term, ...]:
+        self._check_ndim(ndim)
+        return (self._term(ndim),)
+
+    def _parts(self) -> "tuple[Model, ...]":
+        """The models that it is made of."""
+        return ()
+
+    def _with_parts(self, parts: "list[Model]") -> "Model":
+        return self
+
+    def _variables(self) -> Variables | None:
+        """Their names; `()` for a model of one, and `None` if only evaluating it would tell."""
+        return ()
 
     def _check_ndim(self, ndim: int) -> None:
         if ndim > self._max_ndim:
@@ -131,7 +152,8 @@ class Model:
         xp = namespace(h)
         with np.errstate(over="ignore", under="ignore"), device_scope(h):
             rows = xp.reshape(h, (math.prod(leading), ndim))
-            return xp.reshape(function(terms, [rows[:, k] for k in range(ndim)]), tuple(leading))
+            values = function(terms, [rows[:, k] for k in range(ndim)])
+            return xp.reshape(values, (*leading, *values.shape[1:]))
 
 
 #: A type checker takes `sum(models)` to be a model or 0.
@@ -146,6 +168,7 @@ class Sum(Model):
 
     def __post_init__(self) -> None:
         self._set(terms=tuple(summand for model in self.terms for summand in _summands(model)))
+        self._variables()
 
     @property
     def variance(self) -> Any:
@@ -155,6 +178,70 @@ class Sum(Model):
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.terms))
 
+    def _terms(self, ndim: int) -> tuple[Term, ...]:
+        return tuple(term for summand in self.terms for term in summand._terms(ndim))
+
+    def _parts(self) -> tuple[Model, ...]:
+        return self.terms
+
+    def _with_parts(self, parts: list[Model]) -> Model:
+        return Sum(terms=tuple(parts))
+
+    def _scaled(self, factor: Any) -> Model:
+        return self._with_parts([summand._scaled(factor) for summand in self.terms])
+
+    def _variables(self) -> Variables | None:
+        known = {names for summand in self.terms if (names := summand._variables()) is not None}
+        named = {names for names in known if names != tuple(range(len(names)))}
+        if len(set(map(len, known))) > 1 or len(named) > 1:
+            raise ValueError(
+                "the terms of a sum must have the same variables. To add a model of one variable to several, "
+                "give it a matrix: + gf.Coregional([(matrix, model)])"
+            )
+        return next(iter(named or known), None)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Product(Model):
+    """The model `a * b * ...`, whose covariance is the product of theirs."""
+
+    factors: tuple[Model, ...]
+
+    def __post_init__(self) -> None:
+        flat = (model.factors if isinstance(model, Product) else (model,) for model in self.factors)
+        self._set(factors=tuple(itertools.chain(*flat)))
+        for model in _all_parts(self):
+            if model._why_no_factor:
+                raise ValueError(
+                    f"{type(model).__name__} cannot be part of a product: it {model._why_no_factor}"
+                )
+
+    @property
+    def variance(self) -> Any:
+        return math.prod(factor.variance for factor in self.factors)  # type: ignore[attr-defined]
+
+    def __repr__(self) -> str:
+        return " * ".join(f"({model})" if isinstance(model, Sum) else repr(model) for model in self.factors)
+
+    def _terms(self, ndim: int) -> tuple[Term, ...]:
+        """One for each way to take a term from every factor."""
+        terms = []
+        for chosen in itertools.product(*(factor._terms(ndim) for factor in self.factors)):
+            members = tuple(m for term in chosen for m in getattr(term, "members", [term]))
+            terms.append(
+                ProductTerm(Product(factors=tuple(checked_model(m.model) for m in members)), members)
+            )
+        return tuple(terms)
+
+    def _parts(self) -> tuple[Model, ...]:
+        return self.factors
+
+    def _with_parts(self, parts: list[Model]) -> Model:
+        return Product(factors=tuple(parts))
+
+    def _scaled(self, factor: Any) -> Model:
+        return self._with_parts([self.factors[0]._scaled(factor), *self.factors[1:]])
+
 
 def checked_model(model: Any) -> Model:
     return checks.instance(model, "model", Model, "gf.Matern(nu=1.5, length=10)")
@@ -162,17 +249,20 @@ def checked_model(model: Any) -> Model:
 
 def terms_of(model: Model, ndim: int) -> Terms:
     """The model as the planner sees it. Raises if it does not suit that many dimensions."""
-    for summand in _summands(model):
-        summand._check_ndim(ndim)
-    return Terms(tuple(summand._term(ndim) for summand in _summands(model)))
+    return Terms(model._terms(ndim))
+
+
+def variables_of(model: Model) -> Variables | None:
+    """As `Model._variables`."""
+    return model._variables()
 
 
 def traceable_parameters(model: Model) -> list[tuple[str, Any]]:
-    """The name and value of each number that JAX may trace; one length an axis counts as several."""
+    """The name and value of each number that may be traced; one length an axis counts as several."""
     found = []
-    for summand in _summands(model):
-        for name in summand._traceable:
-            value = getattr(summand, name)
+    for part in _all_parts(model):
+        for name in part._traceable:
+            value = getattr(part, name)
             found += [(name, number) for number in (value if isinstance(value, tuple) else (value,))]
     return found
 
@@ -190,19 +280,22 @@ def with_traced_parameters(model: Model, values: Iterable[Array]) -> Model:
             return tuple(map(replaced, value))
         return next(remaining) if is_traced(value) else value
 
-    def rebuilt(summand: Any) -> Model:
-        changes = {name: replaced(getattr(summand, name)) for name in summand._traceable}
-        return dataclasses.replace(summand, **changes)
+    def rebuilt(part: Any) -> Model:
+        if parts := part._parts():
+            return part._with_parts(list(map(rebuilt, parts)))
+        return dataclasses.replace(part, **{name: replaced(getattr(part, name)) for name in part._traceable})
 
-    return _joined(model, [rebuilt(summand) for summand in _summands(model)])
+    return rebuilt(model)
+
+
+def _all_parts(model: Model) -> Iterator[Model]:
+    yield model
+    for part in model._parts():
+        yield from _all_parts(part)
 
 
 def _summands(model: Model) -> tuple[Model, ...]:
     return model.terms if isinstance(model, Sum) else (model,)
-
-
-def _joined(original: Model, summands: list[Model]) -> Model:
-    return Sum(terms=tuple(summands)) if isinstance(original, Sum) else summands[0]
 
 
 def _stationary_covariance(terms: Terms, lags: Lags) -> Array:

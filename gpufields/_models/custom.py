@@ -16,8 +16,6 @@ from .terms import Lags, Term
 
 @dataclass(frozen=True, eq=False)
 class CustomTerm(Term):
-    """Nothing is known of it but its values."""
-
     function: Callable[[Any], Any]
     variance: float
     ndim: int
@@ -25,6 +23,10 @@ class CustomTerm(Term):
     @property
     def even(self) -> bool:
         return self.ndim == 1
+
+    @property
+    def is_custom(self) -> bool:
+        return True
 
     def covariance(self, lags: Lags) -> Array:
         if is_traced(lags[0]):

@@ -77,6 +77,7 @@ class FractionalBrownian(Radial):
     scale: Real = 1.0
 
     _traceable = ("length", "angle", "hurst", "scale")
+    _why_no_factor = "has no stationary covariance"
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -51,7 +51,8 @@ class Radial(Model):
         return is_traced(self.angle) or self.angle != 0
 
     def _check_ndim(self, ndim: int) -> None:
-        super()._check_ndim(ndim)
+        constant = sum(map(_is_infinite, self.length)) if isinstance(self.length, tuple) else 0
+        super()._check_ndim(ndim - constant)
         if isinstance(self.length, tuple) and len(self.length) != ndim:
             raise ValueError(f"length has {len(self.length)} values, but the grid or lags have {ndim} axes")
         if self._has_angle and ndim != 2:
@@ -85,7 +86,7 @@ class Stationary(Radial):
 
 
 def _matrix(lengths: tuple[Any, ...], axes: Any) -> list[list[Any]]:
-    """The map from a lag to scaled principal coordinates."""
+    """The map from a lag to scaled principal coordinates. An infinite length gives a row of zeros."""
     ndim = len(lengths)
     if axes is None or (not any(map(is_traced, lengths)) and len(set(lengths)) == 1):
         return [[1 / length if i == k else 0 for k in range(ndim)] for i, length in enumerate(lengths)]
@@ -94,10 +95,21 @@ def _matrix(lengths: tuple[Any, ...], axes: Any) -> list[list[Any]]:
 
 def _checked_length(length: Any) -> Any:
     if not checks.is_sequence(length):
+        if _is_infinite(length):
+            raise ValueError("length must be finite on some axis: give one for each, as in length=(10, inf)")
         return checks.real_or_traced(length, "length", above=0)
     if not len(length):
         raise ValueError("length must be a number, or one number an axis; got an empty sequence")
-    return tuple(checks.real_or_traced(value, "length", above=0) for value in length)
+    if all(map(_is_infinite, length)):
+        raise ValueError("length must be finite on some axis, or the field would not vary at all")
+    return tuple(
+        math.inf if _is_infinite(value) else checks.real_or_traced(value, "length", above=0)
+        for value in length
+    )
+
+
+def _is_infinite(value: Any) -> bool:
+    return not (is_traced(value) or checks.is_sequence(value)) and bool(value == math.inf)
 
 
 def _checked_rotation(rotation: Any) -> tuple[tuple[float, ...], ...]:

@@ -4,6 +4,7 @@ A `Model` holds the user's parameters. `base.terms_of` turns it into the objects
 arithmetic. Parameters that JAX is tracing stay traced in them.
 """
 
+import itertools
 import math
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
@@ -30,6 +31,14 @@ class Term:
     @property
     def even(self) -> bool:
         """Whether the covariance is known to be even in each coordinate."""
+        return True
+
+    @property
+    def is_custom(self) -> bool:
+        """Whether nothing is known of it but its values."""
+        return False
+
+    def varies_along(self, axis: int) -> bool:
         return True
 
     def covariance(self, lags: Lags) -> Array:
@@ -79,13 +88,57 @@ class RadialTerm(Term):
 
     @property
     def even(self) -> bool:
-        return all(sum(map(_may_be_nonzero, row)) == 1 for row in self.matrix)
+        return all(sum(map(_may_be_nonzero, row)) <= 1 for row in self.matrix)
+
+    @property
+    def is_zonal(self) -> bool:
+        """Whether some length is infinite."""
+        return not all(any(map(_may_be_nonzero, row)) for row in self.matrix)
+
+    def varies_along(self, axis: int) -> bool:
+        return any(_may_be_nonzero(row[axis]) for row in self.matrix)
 
     def covariance(self, lags: Lags) -> Array:
         return self.weight * self.profile.correlation(squared_distance(self.matrix, lags))
 
     def variogram(self, lags: Lags) -> Array:
         return self.weight * self.profile.variogram(squared_distance(self.matrix, lags))
+
+
+@dataclass(frozen=True, eq=False)
+class ProductTerm(Term):
+    """The product of stationary terms."""
+
+    members: tuple[Term, ...]
+
+    @property
+    def even(self) -> bool:
+        return all(member.even for member in self.members)
+
+    @property
+    def is_custom(self) -> bool:
+        return any(member.is_custom for member in self.members)
+
+    def varies_along(self, axis: int) -> bool:
+        return any(member.varies_along(axis) for member in self.members)
+
+    def covariance(self, lags: Lags) -> Array:
+        first, *others = (member.covariance(lags) for member in self.members)
+        return math.prod(others, start=first)
+
+
+def separated(term: Term, axes: Sequence[int]) -> dict[tuple[int, ...], Term]:
+    """The term as a product of factors that share none of those axes, by the axes along which each varies."""
+    groups: dict[frozenset[int], list[Term]] = {}
+    for member in term.members if isinstance(term, ProductTerm) else [term]:
+        own = frozenset(filter(member.varies_along, axes))
+        joined = [other for other in groups if other & own or not other or not own]
+        members = [each for other in joined for each in groups.pop(other)]
+        groups[own.union(*joined)] = [*members, member]
+    return {
+        tuple(sorted(own)): members[0] if len(members) == 1 else ProductTerm(term.model, tuple(members))
+        for own, members in sorted(groups.items(), key=lambda group: sorted(group[0]))
+    }
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +174,9 @@ class Terms:
 def squared_distance(matrix: Sequence[Sequence[Any]], lags: Lags) -> Array:
     """`|matrix @ lag|²`. Zero entries are skipped, so a diagonal matrix costs one full-size pass."""
     rows = ([entry * lag for entry, lag in zip(row, lags) if _may_be_nonzero(entry)] for row in matrix)
-    return total(total(products) ** 2 for products in rows if products)
+    # A lag that the distance ignores still shapes the result.
+    ignored = [0 * lag for lag, column in zip(lags, zip(*matrix)) if not any(map(_may_be_nonzero, column))]
+    return total(itertools.chain((total(products) ** 2 for products in rows if products), ignored))
 
 
 def _may_be_nonzero(entry: Any) -> bool:

@@ -11,7 +11,7 @@ from .._arrays import Array, library, to_numpy
 from .._arrays.host import HOST
 from .._geometry.grid import Grid, axis_names, batch_shape, checked_grid
 from .._machine.extras import optional
-from .._models.base import Model
+from .._models.base import Model, Variables, variables_of
 from .._noise.seeds import key_of
 from .._samplers.base import BaseSampler, provenance
 from .._version import __version__
@@ -28,6 +28,7 @@ def to_xarray(
     start: int = 0,
     name: str = "field",
     dims: Sequence[str] | None = None,
+    variables: Sequence[str] | None = None,
 ) -> Array:
     """Label fields with their coordinates and origin, ready for NetCDF or Zarr. It needs the `[io]` extra.
 
@@ -48,6 +49,9 @@ def to_xarray(
         Of the array.
     dims : sequence of str, optional
         Names of the grid's axes; by default `x`, `y`, `z`.
+    variables : sequence of str, optional
+        Names along the axis before the grid's, which becomes the dimension `variable`; by default, those of
+        the sampler or the model.
 
     Returns
     -------
@@ -71,6 +75,12 @@ def to_xarray(
         raise ValueError(f"dims must name the grid's {grid.ndim} axes, got {dims}")
     coords: dict[str, Any] = dict(zip(dims, grid.axes))
     attributes = _attributes(sampler, seed)
+    if names := _variables(variables, sampler, model):
+        if leading[-1:] != (len(names),):
+            raise ValueError(
+                f"fields must have an axis of {len(names)} variables before the grid's, got {leading}"
+            )
+        leading, dims, coords["variable"] = leading[:-1], ["variable", *dims], list(names)
     attributes |= {
         key: str(value) for key, value in (("model", model), ("method", method)) if value is not None
     }
@@ -82,6 +92,14 @@ def to_xarray(
         batch_dims = [f"sample_{k}" for k in range(len(leading))]
         attributes |= {"start": _portable(start)} if start else {}
     return xarray.DataArray(data, coords, batch_dims + dims, name, attributes)
+
+
+def _variables(given: Any, sampler: BaseSampler | None, model: Any) -> Variables:
+    if given is not None:
+        return checks.names(given, "variables")
+    if sampler is not None:
+        return sampler.variables
+    return variables_of(model) or () if isinstance(model, Model) else ()
 
 
 def _attributes(sampler: Any, seed: Seed) -> dict[str, Any]:

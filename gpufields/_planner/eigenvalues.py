@@ -6,10 +6,16 @@ import numpy as np
 
 from .._arguments import checks
 from .._arguments.types import IntegerPerAxis
+from .._arrays import Shape, total
 from .._arrays.host import HOST
-from .._embedding.spectrum import LagFunction, spectrum
+from .._embedding.images import wrapped
+from .._embedding.power import power_of
+from .._embedding.spectrum import LagFunction, Spectrum, spectrum
 from .._geometry.grid import Grid, checked_grid
 from .._models.base import ModelLike, checked_model, terms_of
+from .._models.coregional import Structure
+from .._models.spectral import SpectralTerm
+from .._models.terms import Term
 
 #: Three float64 arrays: the result, and the parts that it is joined from.
 _BYTES_A_POINT = 24
@@ -42,8 +48,19 @@ def eigenvalues(model: ModelLike, grid: Grid, torus: IntegerPerAxis) -> np.ndarr
     shape = checks.per_axis(torus, "torus", grid.ndim, checks.size)
     if not terms.stationary:
         raise ValueError("FractionalBrownian has no standard embedding: the model must be stationary")
+    if any(wraps and m != n for m, n, wraps in zip(shape, grid.shape, grid.periodic)):
+        raise ValueError(f"torus {shape} must equal the grid's shape {grid.shape} on its periodic axes")
     HOST.memory.require(
         _BYTES_A_POINT * math.prod(shape), f"a spectrum of shape {shape}", "use a smaller torus"
     )
-    row = LagFunction(terms.covariance, terms.even, support=[math.inf] * grid.ndim)
-    return np.ascontiguousarray(spectrum(HOST, row, shape, grid.spacing).full())
+    return np.ascontiguousarray(total(_of_term(term, grid, shape) for term in terms))
+
+
+def _of_term(term: Term, grid: Grid, torus: Shape) -> np.ndarray:
+    power = power_of(term.model, grid, HOST) if isinstance(term, SpectralTerm) else None
+    if isinstance(term, Structure) or (power and power.variables):
+        raise ValueError("eigenvalues does not yet take several variables: give it a model of one")
+    if power:
+        return Spectrum(HOST, power.values * grid.size, torus, folded=False).full()
+    row = LagFunction(wrapped(term, grid).covariance, term.even, support=[math.inf] * grid.ndim)
+    return spectrum(HOST, row, torus, grid.spacing).full()

@@ -11,6 +11,7 @@ from .._embedding.plan import Inexact, Rejected
 from .._embedding.problem import Problem
 from .._errors import EmbeddingError
 from .._methods import approximate, dense
+from .._models.terms import RadialTerm
 
 
 class Attempt(NamedTuple):
@@ -23,6 +24,8 @@ class Attempt(NamedTuple):
 Attempts = dict[str, list[Attempt]]
 #: A larger error should be called approximate, not tolerated.
 _LARGEST_TOL = 1e-3
+#: A length of so many times the grid's longest side is likely to stand for an infinite one.
+_ZONAL_LENGTH = 100
 
 
 def no_plan(problem: Problem, attempts: Attempts) -> EmbeddingError:
@@ -63,6 +66,10 @@ def _remedies(problem: Problem, attempts: Attempts) -> list[str]:
         remedies.append(f"the full search: leave {' and '.join(restrictions)} unset")
     elif torus := _torus_for_whole_support(problem):
         remedies.append(f"max_torus={max(torus)}, which holds the whole range but takes much memory")
+    if _is_nearly_zonal(problem):
+        remedies.append("length=inf along the axes with no variation, or else shorter lengths")
+    if any(isinstance(term, RadialTerm) and term.is_zonal and not term.even for term in problem.terms):
+        remedies.append("a grid that is aligned with the infinite lengths, or finite ones")
     if _can_factorise(problem, attempts):
         remedies.append("method='cholesky', which takes any valid model but is slow to set up")
     closest = min((reason.error for reason in reasons if isinstance(reason, Inexact)), default=math.inf)
@@ -80,12 +87,18 @@ def _is_beyond_any_search(problem: Problem) -> bool:
     return searched_all and math.prod(options.max_torus or ()) >= problem.most_points
 
 
+def _is_nearly_zonal(problem: Problem) -> bool:
+    longest = _ZONAL_LENGTH * max(n * h for n, h in zip(problem.grid.shape, problem.grid.spacing))
+    radial = (term for term in problem.terms if isinstance(term, RadialTerm))
+    return any(min(term.lengths) < longest < length < math.inf for term in radial for length in term.lengths)
+
+
 def _torus_for_whole_support(problem: Problem) -> Shape | None:
     """The torus on which a compactly supported model is exact, if only the search's limit rules it out."""
     parts = [part for term in problem.terms if (part := as_compact(problem, term, math.inf))]
     if len(parts) < len(problem.terms):
         return None
-    torus = torus_for(problem.shape, parts)
+    torus = problem.unpadded(torus_for(problem.shape, parts))
     return torus if not problem.allows(torus) and math.prod(torus) <= MOST_TORUS_POINTS else None
 
 

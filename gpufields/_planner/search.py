@@ -14,7 +14,7 @@ from .._arrays import itemsize
 from .._arrays.tree import arrays, map_arrays
 from .._embedding.plan import Candidate, Plan, Rejected
 from .._embedding.problem import Problem
-from .._methods import approximate, cutoff, dense, intrinsic, motion, split, standard, tilted
+from .._methods import approximate, composite, cutoff, dense, intrinsic, motion, split, standard, tilted
 from . import failure, validity
 
 #: A method yields its candidates in order of cost, and raises `Rejected` when it has no more.
@@ -36,7 +36,8 @@ def make_plan(problem: Problem) -> Plan:
         factors = ops.memory.recovering(lambda: map_arrays(lambda x: ops.asarray(x, dtype), plan.factors))
     ops.settle()
     memory = sum(math.prod(x.shape) for x in arrays(factors)) * itemsize(dtype)
-    return Plan(replace(factors, dtype=dtype), replace(plan.report, memory=memory))
+    variance = problem.variance if plan.report.stationary else None
+    return Plan(replace(factors, dtype=dtype), replace(plan.report, memory=memory, variance=variance))
 
 
 def search(problem: Problem) -> Plan:
@@ -73,20 +74,32 @@ def _methods(problem: Problem) -> dict[Method, Candidates]:
         "tilted": partial(tilted.candidates, search=search),
         "cutoff": cutoff.candidates,
         "intrinsic": intrinsic.candidates,
+        "composite": partial(composite.candidates, search=search),
         "cholesky": dense.candidates,
         "approximate": approximate.candidates,
     }
     if motion.hurst_of(problem):
         methods["standard"] = methods["intrinsic"] = motion.candidates
-    if options.method != "auto":
+    if any(problem.periodic):
+        methods["tilted"] = methods["cutoff"] = methods["intrinsic"] = _not_periodic
+    has_parts = composite.applies(problem)
+    if has_parts and options.method not in ("auto", "standard", "cholesky", "approximate"):
+        return {options.method: methods["composite"]}  # which hands the method down to each part
+    if options.method not in ("auto", "composite"):
         return {options.method: methods[options.method]}
+    is_plain = not (has_parts or any(problem.periodic))
     is_tried = {
         "standard": problem.stationary,
-        "split": True,
-        "tilted": len(problem.shape) > 1 and not problem.pinned and options.padding == "values",
-        "cutoff": problem.stationary,
-        "intrinsic": not (problem.stationary and options.stationary),
-        "cholesky": not problem.pinned,
+        "split": not has_parts,
+        "tilted": is_plain and len(problem.shape) > 1 and not problem.pinned and options.padding == "values",
+        "cutoff": is_plain and problem.stationary,
+        "intrinsic": is_plain and not (problem.stationary and options.stationary),
+        "composite": has_parts,
+        "cholesky": not (problem.pinned or all(problem.periodic)),
         "approximate": False,
     }
     return {method: candidates for method, candidates in methods.items() if is_tried[method]}
+
+
+def _not_periodic(problem: Problem) -> Iterator[Candidate]:
+    raise Rejected("does not take periodic grids")

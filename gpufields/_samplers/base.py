@@ -1,12 +1,13 @@
 """What plain and conditional samplers share: turning seeds and noise into fields."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
 from .._arguments import checks
 from .._arguments.types import ArrayLike, Integer, Seed, Sharding
 from .._arrays import Array, to_numpy
-from .._models.base import Model
+from .._models.base import Model, Variables, variables_of
 from .._noise.seeds import key_of
 from .dask import lazy_fields
 from .drawing import Drawer
@@ -25,6 +26,11 @@ class BaseSampler(Drawer):
         """The covariance model."""
         self._require_original()
         return self._model
+
+    @property
+    def variables(self) -> Variables:
+        """The names of several variables, or else their numbers. It is empty for a model of one."""
+        return variables_of(self.model) or tuple(range(sum(self._held_map.variables)))
 
     def sample(
         self,
@@ -54,7 +60,8 @@ class BaseSampler(Drawer):
         Returns
         -------
         array
-            On the sampler's device, with shape `grid.shape` or `(count, *grid.shape)`.
+            On the sampler's device, with shape `grid.shape` or `(count, *grid.shape)`. Several variables
+            have an axis before the grid's.
 
         Examples
         --------
@@ -102,7 +109,7 @@ class BaseSampler(Drawer):
             batch_size = max(1, out.shape[0])
         size, shards = self._batch_size(batch_size), self._shards()
         if out is not None:
-            self._ops.check_out(out, (size, *self._grid.shape), self._held_map.dtype)
+            self._ops.check_out(out, (size, *self.shape), self._held_map.dtype)
         if count % shards or size % shards:
             raise ValueError(f"count and batch_size must be multiples of the {shards} shards of sharding")
         key = key_of(self._ops, seed)
@@ -176,7 +183,7 @@ class BaseSampler(Drawer):
         if batch_size is not None:
             return checks.size(batch_size, "batch_size")
         budget = min(_BATCH_BYTES, self._resources.max_memory or _BATCH_BYTES)
-        fields = budget // (self._grid.size * self.dtype.itemsize)
+        fields = budget // (math.prod(self.shape) * self.dtype.itemsize)
         return self._shards() * max(1, fields // self._shards())
 
 

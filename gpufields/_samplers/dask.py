@@ -5,14 +5,13 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
-from .._arrays import Array, to_numpy
-from .._geometry.grid import Grid
+from .._arrays import Array, Shape, to_numpy
 from .._machine.extras import optional
 
 
 class _Sampler(Protocol):
     @property
-    def grid(self) -> Grid: ...
+    def shape(self) -> Shape: ...
     @property
     def dtype(self) -> np.dtype: ...
     def sample(self, seed: Any, count: int, *, start: int) -> Array: ...
@@ -20,7 +19,7 @@ class _Sampler(Protocol):
 
 def lazy_fields(sampler: _Sampler, key: np.ndarray, count: int, batch_size: int) -> Any:
     dask_array = optional("dask.array", "dask")
-    shape = sampler.grid.shape
+    shape = sampler.shape
     if not count:
         return dask_array.empty((0, *shape), dtype=sampler.dtype)
     starts = range(0, count, batch_size)

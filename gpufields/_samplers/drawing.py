@@ -81,6 +81,11 @@ class Drawer(Node):
         return self._grid
 
     @property
+    def shape(self) -> Shape:
+        """The shape of one field: the grid's, after an axis for the variables if there are several."""
+        return (*self._held_map.variables, *self._grid.shape)
+
+    @property
     def report(self) -> Report:
         """The method, torus, error bound and memory of the plan."""
         self._require_original()
@@ -203,9 +208,9 @@ class Drawer(Node):
         sharding: Any = None,
         out: Array = None,
     ) -> Array:
-        """The source's fields, with shape `(*leading, *grid.shape)`."""
+        """The source's fields, with shape `(*leading, *self.shape)`."""
         backend, max_memory, ops = self._resources.backend, self._resources.max_memory, self._ops
-        shape = (*leading, *self._grid.shape)
+        shape = (*leading, *self.shape)
         with ops.scope():
             if out is not None:
                 ops.check_out(out, shape, field_map.dtype)

@@ -9,11 +9,13 @@ import numpy as np
 
 from .._arguments import checks
 from .._arguments.types import ArrayLike, BackendLike, Device, DType, Integer, Seed, Sharding
-from .._arrays import Array, Shape, is_traced
+from .._arrays import Array, Precision, Shape, is_traced
 from .._embedding.options import checked_tol
+from .._embedding.report import Report
 from .._families.function import BoundedFunction
 from .._families.parametric import Parametric, working_dtype
 from .._families.planning import plan_family
+from .._families.spectra import FromSpectra, is_spectral, plan_spectra
 from .._geometry.grid import Grid, checked_grid
 from .._models.base import Model
 from .._noise.stream import Stream
@@ -30,7 +32,8 @@ class Family(Drawer):
     ----------
     function : callable
         From keywords to a model, such as `gf.Matern`. Lengths, angles, variances, Matérn's `nu` and the Hurst
-        exponent may depend on them. It is tried at a few hundred points within the bounds.
+        exponent may depend on them, and so may anything in a `Spectral` model. It is tried at up to a few
+        hundred points within the bounds.
     grid : Grid
         Where to draw.
     bounds : mapping
@@ -41,8 +44,7 @@ class Family(Drawer):
     Raises
     ------
     ValueError
-        If the function returns `Custom`, `HoleEffect` or `FractionalGaussianNoise`, or changes its kind of
-        model.
+        If the function returns a model that has no family, such as `Custom`, or changes its kind of model.
     EmbeddingError
         If `tol` cannot be met.
 
@@ -56,7 +58,7 @@ class Family(Drawer):
 
     _structure = ("_grid", "_resources", "_function")
 
-    _held_map: Parametric
+    _held_map: Parametric | FromSpectra
 
     def __init__(
         self,
@@ -78,8 +80,8 @@ class Family(Drawer):
         precision = checks.precision(dtype, self._ops)
         with resources.setting_up():
             self._ops.check_points(grid.size)
-            self._survey = self._function.survey()
-            self._held_map, report = plan_family(self._survey, grid, self._tol, self._ops, precision)
+            self._survey = None if is_spectral(self._function) else self._function.survey()
+            self._held_map, report = self._planned(precision)
             one_field = resources.backend.demand(self._held_map, Stream.of(0, count=1), resources.max_memory)
             resources.backend.check(self._held_map, one_field)
         self._report = replace(report, work_memory=one_field.work)
@@ -166,24 +168,34 @@ class Family(Drawer):
             ) from None
         return self._draw(self._map_for(columns, leading), self._given(noise, leading), leading)
 
-    def _map_for(self, columns: list[Array], leading: Shape) -> Parametric:
+    def _map_for(self, columns: list[Array], leading: Shape) -> Parametric | FromSpectra:
         """With a row for each field, or one for them all."""
         ops, field_map = self._ops, self._map
         if not math.prod(leading):
             return field_map
         shape = leading if any(values.ndim for values in columns) else ()
-        envelopes, dtype = [term.envelope for term in field_map.terms], working_dtype(ops, field_map.dtype)
-        if not any(map(is_traced, columns)):
-            rows = self._function.rows(_as_points(np, columns, shape), envelopes)
-        elif ops.traces:
-            rows = self._function.traced_rows(ops, _as_points(ops.xp, columns, shape), envelopes)
-        else:
-            raise TypeError(f"the {ops.name} back end cannot take traced parameters: use backend='jax'")
+        traced = next(filter(is_traced, columns), None)
+        if traced is not None:
+            ops.require_tracing("a parameter", traced)
+            columns = [ops.asarray(values) for values in columns]
+        points = _as_points(np if traced is None else ops.xp, columns, shape)
         with ops.scope():
-            return replace(field_map, rows=ops.asarray(rows, dtype))
+            if isinstance(field_map, FromSpectra):
+                return field_map.at(ops, self._function, self._grid, points)
+            envelopes = [term.envelope for term in field_map.terms]
+            if traced is None:
+                rows = self._function.rows(points, envelopes)
+            else:
+                rows = self._function.traced_rows(ops, points, envelopes)
+            return replace(field_map, rows=ops.asarray(rows, working_dtype(ops, field_map.dtype)))
 
-    def _remade_map(self) -> Parametric:
-        return plan_family(self._survey, self._grid, self._tol, self._ops, self._held_map.dtype)[0]
+    def _planned(self, dtype: Precision) -> tuple[Parametric | FromSpectra, Report]:
+        if self._survey is None:
+            return plan_spectra(self._function, self._grid, self._ops, dtype)
+        return plan_family(self._survey, self._grid, self._tol, self._ops, dtype)
+
+    def _remade_map(self) -> Parametric | FromSpectra:
+        return self._planned(self._held_map.dtype)[0]
 
     def __reduce__(self) -> tuple[Any, ...]:
         self._require_original()

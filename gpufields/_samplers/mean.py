@@ -6,24 +6,36 @@ from typing import Any
 import numpy as np
 
 from .._arguments import checks
-from .._arrays import Array, as_real_array, device_scope, is_traced, namespace
+from .._arrays import Array, Shape, along, as_real_array, device_scope, is_traced, namespace
 from .._embedding.problem import Problem
 
 
 def checked_mean(mean: Any, problem: Problem) -> float | Array:
-    """A plain number, a traced one, or the sampler's own copy of a trend, in the problem's shape."""
-    ops, grid = problem.ops, problem.grid
+    """A plain number, or an array of any shape."""
     values = as_real_array(mean, "mean")
-    if not is_traced(values):
-        _check_values(values, problem)
-    elif not ops.traces:
-        raise TypeError("a traced mean needs backend='jax'")
-    if not values.shape:
-        return values if is_traced(values) else float(values)
-    checks.broadcasts(values.shape, grid.shape, "mean")
+    if is_traced(values):
+        problem.ops.require_tracing("the mean", values)
+        return values
+    _check_values(values, problem)
+    return values if values.shape else float(values)
+
+
+def fitted_mean(mean: float | Array, problem: Problem, variables: Shape) -> float | Array:
+    """A number as it is; or the sampler's own copy of a trend, in the problem's shape."""
+    if not np.ndim(mean):
+        return mean
+    ops, shape = problem.ops, (*variables, *problem.grid.shape)
+    values = ops.asarray(mean, problem.dtype)
+    if tuple(values.shape) == variables:
+        if variables == shape[-1:] != (1,):
+            raise ValueError(
+                f"a mean of shape {variables} could be for the variables or for the grid's last axis: "
+                f"give it all {len(shape)} axes, with size 1 where it is constant"
+            )
+        values = along(values, 0, len(shape))
+    checks.broadcasts(values.shape, shape, "mean")
     # The sum is a full-size copy, so later changes to the caller's array do not reach the sampler.
-    trend = ops.asarray(values, problem.dtype) + ops.zeros(grid.shape, problem.dtype)
-    trend = ops.xp.reshape(trend, problem.shape)
+    trend = ops.xp.reshape(values + ops.zeros(shape, problem.dtype), (*variables, *problem.shape))
     ops.settle()
     return trend
 

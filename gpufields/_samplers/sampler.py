@@ -20,23 +20,21 @@ from .._arguments.types import (
     Sharding,
 )
 from .._arrays import Array, fingerprint, itemsize, to_numpy
-from .._backends.maps import Unconditional
+from .._backends.maps import Mixed, Unconditional
 from .._conditioning.design import Design
 from .._embedding.options import Options
-from .._embedding.plan import Plan
 from .._embedding.problem import Problem
 from .._errors import DonatedError
 from .._geometry.grid import Grid, checked_grid
 from .._machine import threads
-from .._methods.traced import traced_plan
-from .._models.base import ModelLike, checked_model, terms_of, traced_parameters
+from .._models.base import ModelLike, checked_model, terms_of
 from .._noise.stream import Stream
-from .._planner.caching import cached_plan
+from .._planner.laws import law_of
 from .base import BaseSampler
 from .conditional import ConditionalSampler, Prior, condition
 from .dependent import Windows
 from .drawing import Resources, with_imported_backend
-from .mean import checked_mean
+from .mean import checked_mean, fitted_mean
 
 
 class Sampler(BaseSampler):
@@ -48,8 +46,9 @@ class Sampler(BaseSampler):
         The covariance of the fields.
     grid : Grid
         Where to draw them.
-    method : {"auto", "standard", "cutoff", "intrinsic", "split", "cholesky", "approximate"}
-        `"auto"` takes the cheapest exact method.
+    method : str
+        `"auto"` takes the cheapest exact one of `"standard"`, `"cutoff"`, `"intrinsic"`, `"split"`,
+        `"tilted"`, `"composite"` and `"cholesky"`. There is also `"approximate"`.
     backend : {"numpy", "cupy", "jax", "auto"} or array-API namespace
         `"auto"` is CuPy on a working GPU, else JAX with an accelerator, else NumPy.
     device : optional
@@ -57,7 +56,7 @@ class Sampler(BaseSampler):
     dtype : {"float32", "float64"}, optional
         By default, the back end's own default float. Set-up is float64 either way.
     mean : float or array
-        A constant, or a trend that broadcasts to the grid's shape.
+        A constant, or a trend that broadcasts to a field's shape. `p` variables also take a constant each.
     tol : float
         The largest covariance error that counts as exact, relative to the variance.
     torus, max_torus : int or sequence of int, optional
@@ -96,7 +95,7 @@ class Sampler(BaseSampler):
     ((3, 64, 48), True)
     """
 
-    _held_map: Unconditional
+    _held_map: Unconditional | Mixed
 
     def __init__(
         self,
@@ -142,14 +141,12 @@ class Sampler(BaseSampler):
             ops.check_points(grid.size)
             mean = checked_mean(mean, problem)
             self._constant_mean = mean if isinstance(mean, float) else None
-            plan = (
-                traced_plan(problem, self._model) if traced_parameters(self._model) else cached_plan(problem)
-            )
-            self._held_map = self._with_mean(plan, mean)
+            law, report = law_of(problem, self._model)
+            self._held_map = self._with_mean(law, fitted_mean(mean, problem, law.variables))
             one_field = resources.backend.demand(self._held_map, Stream.of(0, count=1), resources.max_memory)
             resources.backend.check(self._held_map, one_field)
         self._report = replace(
-            plan.report, points=grid.size, work_memory=one_field.work, backend=ops.name, dtype=problem.dtype
+            report, points=grid.size, work_memory=one_field.work, backend=ops.name, dtype=problem.dtype
         )
 
     def condition(
@@ -200,6 +197,7 @@ class Sampler(BaseSampler):
         1.5
         """
         self._require_original()
+        self._require_one_variable("condition")
         prior = Prior(self, self._problem, self._resources, self._designs)
         return condition(
             prior,
@@ -235,21 +233,24 @@ class Sampler(BaseSampler):
         >>> sampler.sample_dependent(seed=0).shape
         (16, 16, 16)
         """
+        self._require_one_variable("sample_dependent")
         windows = Windows.of(self._map.factors)
         stream = self._stream(seed, start, count)
         tori = () if count is None else (stream.count,)
         return self._draw(windows, stream, (*tori, windows.shape[0]))
 
-    def _with_mean(self, plan: Plan, mean: Any) -> Unconditional:
-        mean = mean if np.ndim(mean) else self._ops.scalar(mean, plan.factors.dtype)
-        return Unconditional(replace(plan.factors, mean=mean))
+    def _require_one_variable(self, what: str) -> None:
+        if self._held_map.variables:
+            raise ValueError(f"{what} does not yet take several variables: make a sampler for a model of one")
 
-    def _remade_map(self) -> Unconditional:
-        factors = self._held_map.factors
-        mean = factors.mean if self._constant_mean is None else self._constant_mean
-        if factors.traced or self._ops.was_donated(mean):
+    def _with_mean(self, law: Unconditional | Mixed, mean: Any) -> Unconditional | Mixed:
+        return law.with_mean(mean if np.ndim(mean) else self._ops.scalar(mean, law.dtype))
+
+    def _remade_map(self) -> Unconditional | Mixed:
+        mean = self._held_map.mean if self._constant_mean is None else self._constant_mean
+        if self._held_map.traced or self._ops.was_donated(mean):
             raise DonatedError("it has no other copy of its mean or parameters")
-        return self._with_mean(cached_plan(self._problem), mean)
+        return self._with_mean(law_of(self._problem, self._model)[0], mean)
 
     def _provenance(self) -> dict[str, Any]:
         report, options = self.report, self._problem.options
@@ -265,19 +266,20 @@ class Sampler(BaseSampler):
             "padding": "zeros" if options.padding == "zeros" else None,
             "rescale": (options.rescale or "variance") if report.method == "approximate" else None,
             "mean": self._constant_mean,
+            "periodic": list(map(int, self._grid.periodic)) if any(self._grid.periodic) else None,
         }
         if self._constant_mean is None:
-            attributes["mean"] = f"an array, not recorded here ({fingerprint(self._map.factors.mean)})"
+            attributes["mean"] = f"an array, not recorded here ({fingerprint(self._map.mean)})"
         return {name: value for name, value in attributes.items() if value is not None}
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The arguments are small and outlast any change of the factors' layout. The cache makes it one build.
-        mean = to_numpy(self._map.factors.mean)
+        mean = to_numpy(self._map.mean)
         arguments = {
             "model": self.model,
             "grid": self._grid,
             "dtype": self.dtype.name,
-            "mean": np.reshape(mean, self._grid.shape if mean.ndim else ()),
+            "mean": np.reshape(mean, self.shape if mean.ndim else ()),
             "max_memory": self._resources.max_memory,
             "workers": self._resources.workers,
         }

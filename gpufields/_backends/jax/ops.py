@@ -78,6 +78,20 @@ class JaxOps(ArrayOps):
     def sets_up(self) -> bool:
         return False  # each step would be compiled anew for each size, which takes longer than the host does
 
+    def detached(self, x: Array) -> Array:
+        return jax.lax.stop_gradient(x)
+
+    def call_on_host(self, function: Callable[[Any], Any], x: np.ndarray) -> Any:
+        if (
+            not jax.config.jax_enable_x64
+        ):  # a transform would revisit float64 operations outside their context
+            with self.eager():
+                if is_traced(values := function(x)):
+                    return values
+            if isinstance(values, np.ndarray):
+                return values
+        return super().call_on_host(function, x)
+
     def is_compiling(self) -> bool:
         return is_traced(jnp.negative(0.0))  # under `jit`, even an operation on constants is traced
 

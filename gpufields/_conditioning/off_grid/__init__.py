@@ -19,7 +19,10 @@ _FEW_POINTS, _MOST_DENSE_POINTS = 1200, 10_000
 def build(request: Request) -> Built:
     points = dense.count_points(request)
     try:
-        if points > _FEW_POINTS:
+        if any(request.problem.grid.periodic):
+            if points > _MOST_DENSE_POINTS:
+                raise Rejected("a periodic grid takes such data only by a dense factor")
+        elif points > _FEW_POINTS:
             with contextlib.suppress(*(Rejected, MemoryError) if points <= _MOST_DENSE_POINTS else ()):
                 return lattice.build(refined(request))
         return dense.build(request)
@@ -27,5 +30,5 @@ def build(request: Request) -> Built:
         raise EmbeddingError(
             f"no exact law (tol={request.problem.options.tol:g}) for {request.problem.terms} at points "
             f"off the grid: {reason}. Any valid model works if the grid and the data have at most "
-            f"{_MOST_DENSE_POINTS} points together, or if the data are grid points"
+            f"{_MOST_DENSE_POINTS} points together, or if the data are grid points, as snap=True makes them"
         ) from None

@@ -147,7 +147,7 @@ class _Lattice:
                     torus = tuple(
                         sizes.at_least(n + cells) if n > 1 else 1 for n, cells in zip(self.shape, padding)
                     )
-                    plan = self._plan(torus=torus)
+                    plan = self._plan("standard" if self.request.kernel.is_opaque else "auto", torus)
                 return self._patched(plan, spill, self.threshold / depth)
             except Rejected as reason:
                 failure = reason.with_traceback(None)

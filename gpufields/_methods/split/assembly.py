@@ -5,11 +5,14 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from ..._components.factors import Factors
 from ..._components.smooth import Dense, Smooth
 from ..._embedding import costs
 from ..._embedding.circulant import embed
 from ..._embedding.compact import Compact, periodic_sum
+from ..._embedding.ellipsoids import extents
 from ..._embedding.options import Options
 from ..._embedding.plan import Candidate, Plan, Rejected
 from ..._embedding.problem import Problem, Search
@@ -65,6 +68,8 @@ def _candidate(problem: Problem, terms: Roles, sources: int, search: Search) -> 
     """The cheapest design that shares `tol` among so many sources of error a term."""
     if not (terms.mixtures or terms.holes or terms.compact):
         raise Rejected("the model's support exceeds max_torus")
+    if any(np.isinf(extents(problem.matrix(term))).any() for term in terms.mixtures):
+        raise Rejected("needs finite lengths")
     allowed = allowed_error(problem, terms, sources)
     holes = [band_limited.design(problem, term, allowed) for term in terms.holes]
     design = cheapest(problem, [Scales(problem, term, allowed) for term in terms.mixtures], terms.compact)

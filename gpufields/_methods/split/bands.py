@@ -5,6 +5,7 @@ import math
 from dataclasses import dataclass
 
 from ..._embedding import sizes
+from ..._embedding.images import Cell
 from .scales import ORDERS, Scales
 
 #: The most nodes of a top level, on an axis and in all: its factorisation then takes milliseconds.
@@ -55,7 +56,7 @@ class Top:
     """The top level: all that is coarser than a cut."""
 
     cut: int
-    #: Chebyshev nodes on each axis; 0 for the grid points themselves.
+    #: Chebyshev nodes on each axis; 0 for the grid points themselves. Along a periodic axis it is constant.
     orders: tuple[int, ...]
 
 
@@ -98,10 +99,11 @@ def fewest_nodes(scales: Scales, cut: int, axis: int, width: float) -> float:
 
 def _lattice(scales: Scales, low: int, high: int, axis: int) -> Lattice:
     n = scales.shape[axis]
-    period = n - 1 + max(scales.reaches[high] * scales.extents[axis], 1.0)
+    wraps = scales.periodic[axis]
+    period = n if wraps else n - 1 + max(scales.reaches[high] * scales.extents[axis], 1.0)
     cycles_a_cell = scales.bandwidths[low] * scales.slopes[axis] / (2 * math.pi)
     by_fft = min(n, 2 * cycles_a_cell * period) > _LONGEST_MATRIX and period < _LONGEST_FFT_PERIOD * n
-    if by_fft:
+    if by_fft and not wraps:
         period = sizes.at_least(period)
     points = 2 * math.ceil(cycles_a_cell * period) + 1
     if points >= period:
@@ -109,14 +111,24 @@ def _lattice(scales: Scales, low: int, high: int, axis: int) -> Lattice:
     return Lattice(float(period), points, by_fft)
 
 
+def top_frequency(cell: Cell) -> float:
+    """The highest scaled frequency that a top level may have: a little below that of any periodic wave."""
+    return 0.9 * 2 * math.pi / cell.diameter
+
+
 def top_at(scales: Scales, cut: int) -> Top | None:
     """All that is coarser than the cut, if few enough nodes carry it."""
+    if scales.cell and scales.bandwidths[cut] > top_frequency(scales.cell):
+        return None
     # A quick test first, since finding the orders is slow: a node carries at most 4 radians.
-    for n, slope in zip(scales.shape, scales.slopes):
-        if n > _TOP_ORDER and scales.bandwidths[cut] * slope * n > 4 * _TOP_ORDER:
+    for n, slope, wraps in zip(scales.shape, scales.slopes, scales.periodic):
+        if n > _TOP_ORDER and not wraps and scales.bandwidths[cut] * slope * n > 4 * _TOP_ORDER:
             return None
     overhang = 1 + 1 / LEAST_PANEL
-    counts = [min(n, fewest_nodes(scales, cut, axis, n * overhang)) for axis, n in enumerate(scales.shape)]
+    counts = [
+        1 if scales.periodic[axis] else min(n, fewest_nodes(scales, cut, axis, n * overhang))
+        for axis, n in enumerate(scales.shape)
+    ]
     if max(counts) > _TOP_ORDER or math.prod(counts) > _TOP_NODES:
         return None
     return Top(cut, tuple(0 if count == n else int(count) for count, n in zip(counts, scales.shape)))

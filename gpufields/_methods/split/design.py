@@ -18,6 +18,8 @@ from .scales import FIRST, OCTAVE, Scales
 _STRIDES = (2 * OCTAVE, 3 * OCTAVE, 9 * OCTAVE // 2, 6 * OCTAVE)
 #: Paddings are tried from one cell up, each this many times the last, to so many times the longest axis.
 _PADDING_GROWTH, _MOST_PADDING = 1.3, 8
+#: Along a periodic axis, a fine level reaches this share of the period, or so many cells.
+_PERIODIC_SHARE, _PERIODIC_CELLS = 1 / 4, 32
 
 
 @dataclass(frozen=True)
@@ -55,15 +57,16 @@ def cheapest(problem: Problem, mixtures: list[Scales], compact: list[Compact]) -
 
 def _tori(problem: Problem, mixtures: list[Scales], compact: list[Compact]) -> list[Shape]:
     if problem.pinned:
-        if not holds(problem.pinned, problem.shape, compact):
-            raise Rejected(f"the compact terms need {problem.label(torus_for(problem.shape, compact))}")
+        needed = torus_for(problem.shape, compact)
+        if not holds(tuple(np.where(problem.periodic, needed, problem.pinned)), problem.shape, compact):
+            raise Rejected(f"the compact terms need {problem.label(problem.unpadded(needed))}")
         return [problem.pinned]
     tori = []
     padding = 1.0
     while padding < _MOST_PADDING * max(problem.shape):
         # Each term is padded in its own proportions, and no farther than it reaches.
         reaches = [np.minimum(padding / s.extents.max(), s.reaches[s.last]) * s.extents for s in mixtures]
-        tori.append(padded_torus(problem.shape, reaches + [part.reach for part in compact]))
+        tori.append(problem.unpadded(padded_torus(problem.shape, reaches + [part.reach for part in compact])))
         padding *= _PADDING_GROWTH
     return [torus for torus in dict.fromkeys(tori) if problem.allows(torus)]
 
@@ -76,6 +79,9 @@ def _sketch(torus: Shape, mixtures: list[Scales], compact: list[Compact]) -> _Sk
 
 def fine_cut(scales: Scales, gap: float) -> int:
     """The highest cut whose fine level fits a scaled gap, or needs no torus."""
+    if scales.cell:
+        cells = np.maximum(_PERIODIC_SHARE * np.array(scales.shape), _PERIODIC_CELLS)
+        gap = min(gap, (cells / scales.extents)[scales.periodic].min())
     fitting = int(np.searchsorted(scales.reaches, gap, "right")) - 1
     return min(max(fitting, scales.last_without_fine, FIRST), scales.last)
 

@@ -19,7 +19,7 @@ from ..._embedding.problem import Problem
 from ..._embedding.spectrum import spectrum
 from ..._models.table import LogTable
 from ..._models.terms import squared_distance
-from .bands import Band, Lattice, Top
+from .bands import Band, Lattice, Top, top_frequency
 from .groups import Group
 from .scales import FAINT, ORDERS, Scales
 
@@ -114,6 +114,8 @@ def series(
     built = Series(power, frequencies, compact.even)
 
     error += scales.weight * _series_error(scales, band, frequencies, np.linalg.norm(matrix, axis=0), gap)
+    if scales.cell:  # the formula has no images
+        return Built(built, error)
     return Built(built, max(error, _measured_error(scales, band, built, matrix, spans)))
 
 
@@ -188,11 +190,16 @@ def _top(scales: Scales, top: Top, nodes: tuple[Nodes, ...]) -> Built[Dense]:
     log_moments = dict(zip(ORDERS, scales.log_moments(top.cut)))
     remainder = sum(
         math.exp(log_moments[axis.order] + axis.order * math.log(slope * (axis.size - 1) / 2))
-        for axis, slope in zip(own, scales.slopes)
-        if axis.order
+        for axis, slope, wraps in zip(own, scales.slopes, scales.periodic)
+        if axis.order and not wraps
     )
-    covariance = partial(_on_many, _between(scales, scales.cuts[top.cut], math.inf))
-    level, error = dense_level(covariance, scales.matrix, own, nodes, scales.profile.stationary)
+    covariance: Covariance = partial(_on_many, _between(scales, scales.cuts[top.cut], math.inf))
+    matrix = scales.matrix
+    if cell := scales.cell:
+        _, summed = cell.low_pass(scales.term, scales.cuts[top.cut])
+        covariance, matrix = lambda u: scales.weight * summed(u), cell.across
+        remainder += cell.ndim * scales.spectral_error(top.cut, -1, math.inf, top_frequency(cell))
+    level, error = dense_level(covariance, matrix, own, nodes, scales.profile.stationary)
     return Built(level, error + scales.weight * amplification(own) * remainder)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._arrays import Array, clip, namespace
 from ..._embedding.compact import Compact, as_compact, torus_for
+from ..._embedding.images import MOST_EVALUATIONS
 from ..._embedding.plan import Rejected
 from ..._embedding.problem import Problem
 from ..._embedding.truncation import Truncation
@@ -53,7 +54,7 @@ def assign(problem: Problem, radius: float, any_support: bool = False) -> Roles:
     """
     roles = Roles()
     for term in problem.terms:
-        if _has_profile(term, Mixture) and term.weight and problem.diameter(term):
+        if _has_profile(term, Mixture) and term.weight and (problem.diameter(term) or any(problem.periodic)):
             roles.mixtures.append(term)
         elif _has_profile(term, HoleProfile) and term.weight:
             roles.holes.append(term)
@@ -73,7 +74,7 @@ def _has_profile(term: Term, *kinds: type[Profile]) -> TypeGuard[RadialTerm]:
 
 
 def _reaches_beyond(problem: Problem, term: Term, radius: float) -> bool:
-    if not (isinstance(term, RadialTerm) and term.weight and problem.diameter(term)):
+    if any(problem.periodic) or not (isinstance(term, RadialTerm) and term.weight and problem.diameter(term)):
         return False
     return radius * problem.diameter(term) < term.profile.support < math.inf
 
@@ -81,8 +82,14 @@ def _reaches_beyond(problem: Problem, term: Term, radius: float) -> bool:
 def _whole(problem: Problem, term: Term, any_support: bool) -> Compact | None:
     """The term as it is, if it has a support and a search may try a torus that holds it."""
     compact = as_compact(problem, term, within=math.inf)
-    fits = compact and (any_support or problem.allows(torus_for(problem.shape, [compact])))
-    return compact if fits else None
+    if compact is None or any_support:
+        return compact
+    is_summable = not any(problem.periodic) or np.prod(2 * compact.reach + 1) <= MOST_EVALUATIONS
+    return (
+        compact
+        if is_summable and problem.allows(problem.unpadded(torus_for(problem.shape, [compact])))
+        else None
+    )
 
 
 def _shortened(phi: Truncation, radius: float) -> tuple[Compact, RadialTerm]:

@@ -15,6 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import erfc, gammainc, gammaincc, gammaln
 
 from ..._embedding.ellipsoids import extents, shortest_squared
+from ..._embedding.images import Cell
 from ..._embedding.nodes import lebesgue
 from ..._embedding.problem import Problem
 from ..._models.mixture import ORDER, Mixture
@@ -32,6 +33,8 @@ _CELL, _LEAST_WINDOW = 4, 0.48
 _START, _END = 1 / 16**2, 1e8
 #: Cuts at the end that are never made, so that the histogram reaches beyond every level.
 _MARGIN = 6 * OCTAVE
+#: In a tail that can be summed, periodic images gain at most so many times more beyond the ladder's end.
+_BEYOND_THE_END = 100
 #: What is negligible beside a variance that matters for the field's texture.
 FAINT = 1e-4
 
@@ -48,6 +51,8 @@ class Scales:
         self.extents = extents(self.matrix)
         #: Scaled distance per cell along each axis.
         self.slopes = np.linalg.norm(self.matrix, axis=0)
+        self.term, self.periodic = term, np.array(problem.periodic)
+        self.cell = Cell(self.matrix, self.periodic * self.shape) if self.periodic.any() else None
         self._lay_out_cuts(problem.diameter(term))
         self._measure_variances()
         self._find_useful_cuts()
@@ -71,6 +76,11 @@ class Scales:
         masses = profile.masses(self.cuts)  # their round-off cancels in sums
         before_first = abs(profile.band(zero, 0, self.cuts[0]).item())
         after_last = abs(profile.band(zero, self.cuts[-1], math.inf).item()) if profile.stationary else 0.0
+        if self.cell:  # a Gaussian's variance grows with its periodic images
+            periods = (self.shape / self.extents)[self.periodic]
+            gains = (1 + np.sqrt(np.pi / self.rates)[:, None] / periods).prod(axis=1)
+            masses, before_first = masses * gains[1:], before_first * gains[0]
+            after_last *= _BEYOND_THE_END * gains[-1]
         #: The variance of the fine level, and of the top level, at each cut.
         self.finer = abs(before_first + np.concatenate([[0], masses.cumsum()]))
         self.coarser = abs(after_last + np.concatenate([masses[::-1].cumsum()[::-1], [0]]))
@@ -111,8 +121,9 @@ class Scales:
         return np.log(np.maximum(windows * self.weights / level, 1))
 
     def gap(self, periods: Sequence[float]) -> float:
-        """The scaled distance from the grid to its nearest periodic image."""
-        return float(((np.subtract(periods, self.shape) + 1) / self.extents).min())
+        """The scaled distance from the grid to its nearest image that the model does not have."""
+        gaps = (np.subtract(periods, self.shape) + 1) / self.extents
+        return float(gaps[~self.periodic].min(initial=math.inf))
 
     def support(self, cut: int, level: float) -> float:
         """Where what is finer than `cut` falls to `level`: from 1 to 3 times its reach, and beyond lag 0."""

@@ -15,11 +15,13 @@ from ..split.assembly import allowed_error, describe, ever_tighter, fine_levels,
 from ..split.roles import Roles
 from ..split.scales import Scales
 from . import bands, fine, holes
-from .design import Design, Designer
+from .design import HEAVY, Design, Designer
 
-#: Its costs count this many times, plus so many nanoseconds: only a clear gain should displace another
-#: method's plan, and the fields that people know from it.
+#: Only a clear gain should displace another method's plan, and the fields that people know from it. So its
+#: costs count this many times, plus so many nanoseconds.
 _HANDICAP, _HEAD_START = 2.0, 2e7
+#: But a heavy plan is slow to set up, which the other methods' costs miss. Against one, they count this.
+_AGAINST_HEAVY = 1 / 3
 #: Every order of the axes is tried.
 _MOST_AXES = 4
 
@@ -27,12 +29,17 @@ _MOST_AXES = 4
 def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
     if not 2 <= len(problem.shape) <= _MOST_AXES:
         raise Rejected(f"needs 2 to {_MOST_AXES} axes")
-    yield Candidate(_HEAD_START + _HANDICAP * costs.torus(problem.shape))
+    yield Candidate(_priority(problem, costs.torus(problem.shape)))
 
     def candidate(radius: float, sources: int) -> Candidate:
         return _candidate(problem, roles.assign(problem, radius, any_support=True), sources, search)
 
     yield from ever_tighter(problem, candidate)
+
+
+def _priority(problem: Problem, cost: float) -> float:
+    heavy = max(HEAVY * costs.torus(problem.shape), _HEAD_START / 2)
+    return min(_HEAD_START + _HANDICAP * cost, max(heavy, _AGAINST_HEAVY * cost))
 
 
 def _candidate(problem: Problem, terms: Roles, sources: int, search: Search) -> Candidate:
@@ -47,7 +54,7 @@ def _candidate(problem: Problem, terms: Roles, sources: int, search: Search) -> 
     if terms.others:  # a guess: the standard method on the doubled grid
         cost += costs.torus(tuple(2 * n for n in problem.shape))
     build = partial(_build, problem, terms, design, rules, search)
-    return Candidate(_HEAD_START + _HANDICAP * cost, problem.label(design.torus), build)
+    return Candidate(_priority(problem, cost), problem.label(design.torus), build)
 
 
 def _build(problem: Problem, terms: Roles, design: Design, rules: list[holes.Rule], search: Search) -> Plan:

@@ -24,6 +24,8 @@ from .bands import CUT_STEP, Coarse, Ladders, clearances
 _VOLUMES = np.geomspace(1.1, 400, 28)
 #: Entries of the layers' factors: 2.6 GB in float64.
 MOST_ENTRIES = 320 * 2**20
+#: Normals a point from which a plan is heavy. Beyond that, they count against it.
+HEAVY = 32
 #: The frequencies of all bands, as a multiple of the points at which a search gives up.
 _MOST_FREQUENCIES = 2
 
@@ -36,6 +38,8 @@ class Design:
     ladders: list[Ladder]
     coarse: list[Coarse]
     cost: float
+    #: The lowest is chosen.
+    rank: float
 
 
 def layered_axis(torus: Shape, shape: Shape) -> int | None:
@@ -78,7 +82,7 @@ class Designer:
         pinned, best = self.problem.pinned, None
         for torus in [pinned] if pinned else filter(self._is_allowed, dict.fromkeys(self._tori())):
             design = self._on(torus)
-            if design and (best is None or design.cost < best.cost):
+            if design and (best is None or design.rank < best.rank):
                 best = design
         if best is None:
             raise Rejected(
@@ -120,7 +124,8 @@ class Designer:
         if frequencies > _MOST_FREQUENCIES * self.problem.most_points:
             return None
         cost = sum(each.cost for each in coarse) + (self._fine_cost(torus) if has_fine else 0)
-        return Design(torus, scaled_gaps, ladders, coarse, cost)
+        normals = (frequencies + has_fine * math.prod(torus)) / math.prod(self.shape)
+        return Design(torus, scaled_gaps, ladders, coarse, cost, rank=cost * max(1, normals / HEAVY) ** 2)
 
     def _fine_cost(self, torus: Shape) -> float:
         across = layered_axis(torus, self.shape)

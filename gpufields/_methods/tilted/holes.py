@@ -53,7 +53,7 @@ class Rule(NamedTuple):
 
 def design(problem: Problem, term: RadialTerm, allowed: float) -> Rule:
     matrix, shape = problem.matrix(term), problem.shape
-    matrix = np.linalg.svd(matrix * shape, full_matrices=False)[0].T @ matrix
+    matrix = np.linalg.svd(matrix * shape, full_matrices=False)[0].T[:3] @ matrix
     matrix *= np.where(matrix[:, :1] < 0, -1, 1)  # whichever signs LAPACK chose
     corners = matrix @ problem.corners
     length, width = (float(np.linalg.norm(x, axis=0).max()) for x in (corners, corners[1:]))

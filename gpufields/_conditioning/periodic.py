@@ -1,0 +1,61 @@
+"""The model on a periodic grid, whose images would take too long to sum for every pair of places."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._arrays.host import HOST
+from .._backends.maps import Unconditional
+from .._embedding.options import Options
+from .._embedding.problem import Problem
+from .._geometry.grid import Grid
+from .._models.base import Sum, checked_model
+from .._models.terms import Lags, Term, Terms
+from .._planner.laws import law_of
+
+#: In cells: a lag this near a whole number is one.
+_WHOLE = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Tabulated(Term):
+    """The covariance at the grid's own lags, from a table. At any others, `terms` give it."""
+
+    terms: Terms
+    grid: Grid
+    #: In FFT order, with a period that holds every lag of the grid.
+    table: np.ndarray
+
+    @property
+    def even(self) -> bool:
+        return self.terms.even
+
+    def covariance(self, lags: Lags) -> np.ndarray:
+        grid, index = self.grid, []
+        for lag, n, h, wraps, size in zip(lags, grid.shape, grid.spacing, grid.periodic, self.table.shape):
+            cells = np.rint(lag / h)
+            if (abs(lag / h - cells) > _WHOLE).any() or not (wraps or (abs(cells) < n).all()):
+                return self.terms.covariance(lags)
+            index.append(cells.astype(int) % size)
+        return self.table[tuple(index)]
+
+
+def tabulated(problem: Problem) -> Terms:
+    """One row of the covariance matrix of a float64 plan, on a grid that holds lags of both signs."""
+    grid = problem.grid
+    wide = Grid(
+        [n if wraps else 2 * n - 1 for n, wraps in zip(grid.shape, grid.periodic)],
+        grid.spacing,
+        0,
+        grid.periodic,
+    )
+    on_host = replace(problem, grid=wide, options=Options(tol=problem.options.tol), ops=HOST, dtype="float64")
+    model = Sum(terms=tuple(checked_model(term.model) for term in problem.terms))
+    law, _ = law_of(on_host, model)
+    assert isinstance(law, Unconditional)
+    centre = np.subtract(wide.shape, grid.shape)
+    spike = np.zeros(wide.shape)
+    spike[tuple(centre)] = 1
+    row = law.factors.covary(HOST, spike.reshape(1, *on_host.shape)).reshape(wide.shape)
+    table = np.roll(row, -centre, axis=tuple(range(grid.ndim)))
+    return Terms((Tabulated(model, problem.on_grid, grid, table),))

@@ -1,0 +1,224 @@
+"""A model on a periodic grid: each term summed over its periodic images.
+
+A mixture with a long range has too many. It is cut in two, as in Ewald's method: the narrow Gaussians are
+summed, and the wide ones are constant along the periodic axes, so that their sum is an integral.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arrays import Array, namespace, where_applied
+from .._geometry.grid import Grid
+from .._models.fractional import IncrementTerm
+from .._models.mixture import Mixture
+from .._models.nugget import NuggetTerm
+from .._models.spectral import SpectralTerm
+from .._models.table import LogTable
+from .._models.terms import Lags, ProductTerm, Profile, RadialTerm, Term, separated, squared_distance
+from .ellipsoids import extents
+from .spectrum import sum_of_images
+
+#: A correlation below this has vanished, even when added up.
+_VANISHED = 1e-18
+#: Scaled distances for integrals over the periodic axes, by the trapezoid rule in their logarithm.
+_STEP = 0.1
+_DISTANCES = np.exp(np.arange(-1600, 1700) * _STEP)
+#: At a cut of so many squared periods, the low-pass is constant to round-off. The rest ends at so many cuts.
+_EWALD_CUT, _EWALD_END = 284, 0.75
+#: Evaluations of a covariance that take about a minute.
+MOST_EVALUATIONS = 2e9
+
+
+@dataclass(frozen=True, eq=False)
+class Wrapped(Term):
+    """`near` summed over its images, plus `far`."""
+
+    term: Term
+    #: In coordinates; 0 for an axis that does not wrap.
+    periods: np.ndarray
+    near: Callable[[Lags], Array]
+    #: In coordinates: where `near` has vanished along each axis, and where the whole term has.
+    reach: np.ndarray
+    support: np.ndarray
+    far: Callable[[Lags], Array] | None = None
+
+    @property
+    def even(self) -> bool:
+        return self.term.even
+
+    @property
+    def images(self) -> float:
+        return math.prod(2 * self._counts + 1)
+
+    @property
+    def _counts(self) -> np.ndarray:
+        """Of the images on each side."""
+        return np.floor([reach / p + 0.5 if p else 0 for reach, p in zip(self.reach, self.periods)])
+
+    def covariance(self, lags: Lags) -> Array:
+        xp, periods = namespace(lags[0]), self.periods.tolist()
+        nearest = [lag - p * xp.round(lag / p) if p else lag for lag, p in zip(lags, periods)]
+        offsets = [(p * np.arange(-count, count + 1)).tolist() for count, p in zip(self._counts, periods)]
+        values = sum_of_images(self.near, nearest, offsets)
+        return values if self.far is None else values + self.far(lags)
+
+
+@dataclass(frozen=True, eq=False)
+class NearestImage(Term):
+    """A user's function. Half a period away, it is the mean of the two images."""
+
+    term: Term
+    periods: np.ndarray
+
+    @property
+    def even(self) -> bool:
+        return self.term.even
+
+    @property
+    def is_custom(self) -> bool:
+        return True
+
+    def covariance(self, lags: Lags) -> Array:
+        xp = namespace(lags[0])
+
+        def read(side: float) -> Array:
+            turns = (
+                xp.round(lag / p + side) * p if p else 0.0 for lag, p in zip(lags, self.periods.tolist())
+            )
+            return self.term.covariance([lag - turn for lag, turn in zip(lags, turns)])
+
+        return (read(1e-13) + read(-1e-13)) / 2
+
+
+def wrapped(term: Term, grid: Grid) -> Term:
+    """The term on that grid. Along an axis with no variation it is periodic already, and is not summed."""
+    wraps = [is_periodic and term.varies_along(axis) for axis, is_periodic in enumerate(grid.periodic)]
+    periods = np.multiply(grid.shape, grid.spacing) * wraps
+    if not any(wraps) or isinstance(term, SpectralTerm):
+        return term
+    if term.is_custom:
+        return NearestImage(term.model, term, periods)
+    if len(factors := separated(term, range(grid.ndim))) > 1:
+        return ProductTerm(term.model, tuple(wrapped(factor, grid) for factor in factors.values()))
+    support = _support(term, periods)
+    if isinstance(term, RadialTerm) and isinstance(term.profile, Mixture) and term.stationary:
+        result = _of_mixture(term, periods, support)
+    else:
+        result = Wrapped(term.model, term, periods, term.covariance, support, support)
+    if np.isinf(result.reach[wraps]).any():
+        raise _no_sum(term)
+    if result.images > MOST_EVALUATIONS / 10:
+        raise ValueError(f"{term.model} reaches across too many periods of the grid: shorten its length")
+    return result
+
+
+def count_images(term: Term) -> float:
+    """How many evaluations one value takes."""
+    if isinstance(term, ProductTerm):
+        return max(map(count_images, term.members))
+    return term.images if isinstance(term, Wrapped) else 1
+
+
+def _no_sum(term: Term) -> ValueError:
+    return ValueError(
+        f"the periodic images of {term.model} have no finite sum, as it dies out too slowly along the "
+        "periodic axes. Use a model with a lighter tail, a grid with periodic=False, or gf.Spectral with "
+        "zero_mode=False, which also gives periodic fractional fields"
+    )
+
+
+def _support(term: Term, periods: np.ndarray) -> np.ndarray:
+    """Along each axis, in coordinates."""
+    if isinstance(term, NuggetTerm):
+        return np.zeros(len(periods))
+    if isinstance(term, ProductTerm):
+        return np.min([_support(member, periods) for member in term.members], axis=0)
+    if isinstance(term, IncrementTerm) or not term.stationary:
+        return np.full(len(periods), math.inf)
+    assert isinstance(term, RadialTerm)
+    matrix = np.array(term.matrix, float)
+    radius = term.profile.support
+    if radius == math.inf:
+        sides = np.linalg.norm(matrix * periods, axis=0)
+        log_images = sum(np.log1p(_DISTANCES / side) for side in sides[sides > 0])
+        radius = _end(_logs(term.profile) + log_images > math.log(_VANISHED))
+    return radius * extents(matrix)
+
+
+def _logs(profile: Profile) -> np.ndarray:
+    """The logarithm of the envelope at `_DISTANCES`."""
+    with np.errstate(all="ignore"):
+        if isinstance(profile, Mixture):
+            return profile.log_correlation(_DISTANCES**2)
+        return np.log(profile.envelope(_DISTANCES**2))
+
+
+def _end(matters: np.ndarray) -> float:
+    """The first of `_DISTANCES` beyond all that matter."""
+    return math.inf if matters[-1] else float(_DISTANCES[np.flatnonzero(matters).max(initial=0) + 1])
+
+
+def _of_mixture(term: RadialTerm, periods: np.ndarray, support: np.ndarray) -> Wrapped:
+    matrix, profile = np.array(term.matrix, float), term.profile
+    assert isinstance(profile, Mixture)
+    spans = extents(matrix)
+    if np.isinf(spans[periods > 0]).any():
+        raise _no_sum(term)
+    cell = Cell(matrix, periods)
+    cut = _EWALD_CUT * cell.diameter**2
+    reach = math.sqrt(_EWALD_END * cut) * spans
+    if (support <= reach).all():
+        return Wrapped(term.model, term, periods, term.covariance, support, support)
+    low_pass, summed = cell.low_pass(term, cut)
+
+    def narrow(u: Array) -> Array:
+        return term.weight * (profile.correlation(u) - low_pass(u))
+
+    def near(lags: Lags) -> Array:
+        u = squared_distance(term.matrix, lags)
+        return where_applied(u < _EWALD_END * cut, narrow, u)
+
+    def far(lags: Lags) -> Array:
+        return term.weight * summed(squared_distance(cell.across.tolist(), lags))
+
+    return Wrapped(term.model, term, periods, near, reach, support, far)
+
+
+class Cell:
+    """The periods of a grid, in one term's scaled coordinates."""
+
+    def __init__(self, matrix: np.ndarray, periods: Sequence[float] | np.ndarray) -> None:
+        wraps = np.not_equal(periods, 0)
+        basis, sides, _ = np.linalg.svd((matrix * periods)[:, wraps], full_matrices=False)
+        self.ndim, self.volume = len(sides), float(sides.prod())
+        #: No wave with these periods is longer.
+        self.diameter = float(sides[0])
+        #: From a lag to its scaled part at right angles to the periodic axes.
+        self.across = (matrix - basis @ (basis.T @ matrix)) * ~wraps
+
+    def low_pass(
+        self, term: RadialTerm, cut: float
+    ) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+        """A correlation's low-pass at a cut; and its sum over the images, as a function of `u` across."""
+        profile = term.profile
+        assert isinstance(profile, Mixture)
+        log_masses = _logs(profile) + self.ndim * np.log(_DISTANCES)
+        end = _end(log_masses > log_masses.max() + math.log(_VANISHED))
+        if end == math.inf:
+            raise _no_sum(term)
+        least, end = _VANISHED * cut, max(end, 10 * math.sqrt(cut))
+        low_pass = LogTable(lambda u: profile.band(u, cut, math.inf), least, 2 * end**2)
+        t = _DISTANCES[(_VANISHED * math.sqrt(cut) < _DISTANCES) & (end >= _DISTANCES)]
+        sphere = 2 * math.pi ** (self.ndim / 2) / math.gamma(self.ndim / 2)
+        weights = sphere * _STEP / self.volume * t**self.ndim
+
+        def integral(u: np.ndarray) -> np.ndarray:
+            return np.array([low_pass(each + t**2) @ weights for each in u])
+
+        if not self.across.any():
+            constant = integral(np.zeros(1)).item()
+            return low_pass, lambda u: constant + 0 * u
+        return low_pass, LogTable(integral, least, min(end**2, cut / _VANISHED))

@@ -1,0 +1,142 @@
+"""A `Spectral` model's power at the frequencies of a periodic grid."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array, Shape, cut, is_traced, like, namespace, to_numpy
+from .._arrays.host import HOST
+from .._arrays.ops import ArrayOps
+from .._components.torus import multiplicity
+from .._geometry.grid import Grid
+from .._models.spectral import Spectral
+
+#: In units of the values' round-off: what opposite frequencies, or a matrix and its adjoint, may differ by.
+_SLACK = 1e4
+
+
+@dataclass(frozen=True)
+class Power:
+    #: `S / V` on the half spectrum, with two more axes for several variables. On the host unless traced.
+    values: Array
+    grid: Grid
+
+    @property
+    def variables(self) -> int:
+        """How many, if the values are matrices; else 0."""
+        return int(self.values.shape[-1]) if self.values.ndim > self.grid.ndim else 0
+
+    @functools.cached_property
+    def variances(self) -> Array:
+        """A number, or one for each variable."""
+        xp, ndim = namespace(self.values), self.grid.ndim
+        own = xp.real(xp.linalg.diagonal(self.values)) if self.variables else self.values[..., None]
+        twins = like(multiplicity(HOST, self.grid.shape[-1], "float64")[:, None], own)
+        sums = xp.sum(own * twins, axis=tuple(range(ndim)))
+        return sums if self.variables else sums[0]
+
+
+def power_of(model: Spectral, grid: Grid, ops: ArrayOps) -> Power:
+    """Raises for values that are no spectrum. Traced ones cannot be checked, so they become NaN instead."""
+    if not all(grid.periodic):
+        raise ValueError(
+            "a Spectral model needs a grid that is periodic on every axis: pass periodic=True to Grid. For a "
+            "field that does not wrap around, draw it on a larger periodic grid and crop it"
+        )
+    HOST.memory.require(8 * (grid.ndim + 4) * grid.size, "this spectrum", "use a smaller grid")
+    values = _evaluated(model, grid, ops)
+    xp, ndim = namespace(values), grid.ndim
+    if not model.zero_mode:
+        is_kept = np.arange(grid.size).reshape(*grid.shape, *[1] * (values.ndim - ndim)) > 0
+        values = values * like(is_kept, values)
+    # An index stands for a frequency and its aliases, so at Nyquist a real field can only have this mean.
+    opposite = xp.roll(xp.flip(values, axis=tuple(range(ndim))), (1,) * ndim, axis=tuple(range(ndim)))
+    values, opposite = (cut(x, ndim - 1, 0, grid.shape[-1] // 2 + 1) for x in (values, xp.conj(opposite)))
+    is_valid = _is_valid(values, opposite, grid)
+    volume = grid.size * math.prod(grid.spacing)
+    power = (values + opposite) * (model.variance / (2 * volume))
+    return Power(power * xp.where(is_valid, 1.0, math.nan) if is_traced(values) else power, grid)
+
+
+def _wave_vectors(grid: Grid, zero_mode: bool) -> np.ndarray:
+    along_axes = [2 * np.pi * np.fft.fftfreq(n, h) for n, h in zip(grid.shape, grid.spacing)]
+    k = np.stack(np.meshgrid(*along_axes, indexing="ij", copy=False), axis=-1)
+    if not zero_mode:  # a stand-in, which keeps the function and its gradient finite
+        k[(0,) * grid.ndim] = 2 * np.pi / np.multiply(grid.shape, grid.spacing)
+    return k
+
+
+def _evaluated(model: Spectral, grid: Grid, ops: ArrayOps) -> Array:
+    k = _wave_vectors(grid, model.zero_mode)
+    with np.errstate(all="ignore"):
+        values = ops.call_on_host(model.function, k)
+    if traced := [x for x in (values, model.variance) if is_traced(x)]:
+        ops.require_tracing("a Spectral model", traced[0])
+        values = ops.asarray(values)
+    else:
+        values = to_numpy(values)
+        if values.dtype.kind not in "biufc":
+            raise TypeError(f"a Spectral function must return numbers, got dtype {values.dtype}")
+        values = values if values.dtype.kind in "fc" else values.astype(float)
+    xp = namespace(values)
+    values = values if values.ndim else xp.broadcast_to(values, grid.shape)
+    shape, matrix = tuple(values.shape[: grid.ndim]), tuple(values.shape[grid.ndim :])
+    if shape != grid.shape or (matrix and matrix != (matrix[0],) * 2):
+        raise ValueError(
+            "a Spectral function must map wave vectors of shape (..., d) to shape (...), or (..., p, p) "
+            f"for p variables, but it mapped {k.shape} to {tuple(values.shape)}: reduce over the last axis"
+        )
+    if model.names and matrix[:1] != (len(model.names),):
+        raise ValueError(
+            f"names has {len(model.names)} entries, but the function returns shape {tuple(values.shape)}"
+        )
+    if not matrix and xp.isdtype(values.dtype, "complex floating"):
+        raise TypeError("a Spectral function must return real power for one variable: take abs(...) ** 2")
+    if not is_traced(values):
+        _check_signs(values, k)
+    return values
+
+
+def _check_signs(values: np.ndarray, k: np.ndarray) -> None:
+    own = values if values.ndim < k.ndim else np.linalg.diagonal(values).real.min(axis=-1)
+    size = abs(values).reshape(*own.shape, -1).max(axis=-1)
+    is_bad = ~np.isfinite(size) | (own < -_SLACK * np.finfo(values.dtype).eps * size)
+    if is_bad.any():
+        index = np.unravel_index(is_bad.argmax(), is_bad.shape)
+        remedy = "correct the function" if k[index].any() else "pass zero_mode=False to leave k = 0 out"
+        raise ValueError(
+            f"the Spectral function returned {values[index].tolist()} at k = {k[index].tolist()}, but power "
+            f"must be finite and not negative: {remedy}"
+        )
+
+
+def _is_valid(values: Array, opposite: Array, grid: Grid) -> Any:
+    xp, ndim = namespace(values), grid.ndim
+    size, adjoint = xp.abs(values) + xp.abs(opposite), values
+    if values.ndim > ndim:
+        size, adjoint = xp.max(size, axis=(-2, -1), keepdims=True), xp.conj(xp.matrix_transpose(values))
+    slack = _SLACK * xp.finfo(values.dtype).eps * (size + xp.finfo(values.dtype).eps * xp.max(size))
+    is_paired = like(_is_paired(grid.shape).reshape(*values.shape[:ndim], *[1] * (values.ndim - ndim)), size)
+    demands = {
+        "S(-k) = conj(S(k)), as a real field needs: is an abs() missing?": xp.abs(values - opposite)
+        * is_paired,
+        "Hermitian matrices": xp.abs(values - adjoint),
+    }
+    is_valid = values.ndim > ndim or xp.all(values >= 0)
+    for demand, departure in demands.items():
+        is_met = xp.all(departure <= slack)
+        if not (is_traced(values) or is_met):
+            raise ValueError(f"a Spectral function must give {demand}")
+        is_valid = is_met & is_valid
+    return is_valid
+
+
+def _is_paired(shape: Shape) -> np.ndarray:
+    """On the half spectrum: whether the grid also has the opposite frequency, which at Nyquist it lacks."""
+    counts = (*shape[:-1], shape[-1] // 2 + 1)
+    return functools.reduce(
+        np.logical_and.outer, [2 * np.arange(count) != n for count, n in zip(counts, shape)]
+    )

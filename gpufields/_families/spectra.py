@@ -1,0 +1,108 @@
+"""Families of `Spectral` models: the user's function gives each field's amplitudes, so nothing is planned."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from .._arrays import Array, Precision, is_traced, itemsize, like, total
+from .._arrays.ops import ArrayOps
+from .._backends.maps import Unconditional
+from .._components.factors import Factors
+from .._components.torus import Torus, half
+from .._embedding.options import ROUND_OFF
+from .._embedding.power import Power, power_of
+from .._embedding.report import Report
+from .._geometry.grid import Grid
+from .._methods.spectral import amplitude
+from .._models.base import Model, terms_of
+from .._models.nugget import NuggetTerm
+from .._models.spectral import SpectralTerm
+from .function import BoundedFunction
+
+
+@dataclass(frozen=True, eq=False)
+class FromSpectra(Unconditional):
+    """One torus, which may have amplitudes for each field."""
+
+    def part(self, ops: ArrayOps, skip: Any, count: int) -> Self:
+        (torus,) = self.factors.tori
+        return self.with_amplitudes(ops.rows(torus.amplitude, skip, count)) if torus.is_per_field else self
+
+    def with_amplitudes(self, amplitudes: Array) -> Self:
+        tori = (replace(self.factors.tori[0], amplitude=amplitudes),)
+        return replace(self, factors=replace(self.factors, tori=tori))
+
+    def at(self, ops: ArrayOps, function: BoundedFunction, grid: Grid, points: Array) -> Self:
+        """For points with shape `(fields, parameters)`. A traced one out of bounds gives a field of NaN."""
+        if is_traced(points):
+            low, high = like(np.transpose(function.bounds), points)
+
+            def of_one_field(point: Array) -> Array:
+                is_within = ops.xp.all((point >= low) & (point <= high))
+                values = amplitude(_power(ops, function.model(list(point)), grid))
+                return ops.asarray(values, self.dtype) * ops.xp.where(is_within, 1.0, math.nan)
+
+            amplitudes = ops.vmap(of_one_field, points)
+        else:
+            size = len(points) * self.noise_size // 2 * itemsize(self.dtype)
+            ops.memory.require(size, f"the spectra of {len(points)} fields", "draw fewer at a time")
+            each = [amplitude(_power(ops, function.model(point), grid)) for point in points.tolist()]
+            amplitudes = ops.xp.stack(each) if is_traced(each[0]) else np.array(each, self.dtype)
+        return self.with_amplitudes(
+            ops.asarray(amplitudes if len(points) > 1 else amplitudes[0, ...], self.dtype)
+        )
+
+
+def is_spectral(function: BoundedFunction) -> bool:
+    try:
+        model = function.model([low for low, _ in function.bounds])
+    except Exception:  # the survey meets it too, and says where
+        return False
+    return isinstance(model, Model) and any(
+        isinstance(term, SpectralTerm) for term in terms_of(model, function.ndim)
+    )
+
+
+def plan_spectra(
+    function: BoundedFunction, grid: Grid, ops: ArrayOps, dtype: Precision
+) -> tuple[FromSpectra, Report]:
+    """The function is tried at both ends of the box and in its middle, so that most mistakes show at once."""
+    low, high = np.transpose(function.bounds)
+    powers = (_power(ops, function.model(point.tolist()), grid) for point in (low, (low + high) / 2, high))
+    largest = max(
+        float(ops.detached(power.variances) if is_traced(power.values) else power.variances)
+        for power in powers
+    )
+    ops.transforms.check_size(grid.shape)
+    torus = Torus(ops.zeros(half(grid.shape), dtype), grid.shape, grid.shape, folded=False)
+    report = Report(
+        method="standard",
+        torus=grid.shape,
+        covariance_error=2 * ROUND_OFF * largest,
+        points=grid.size,
+        memory=torus.noise_size // 2 * itemsize(dtype),
+        backend=ops.name,
+        dtype=dtype,
+    )
+    return FromSpectra(Factors(grid.shape, (torus,), dtype=dtype, traced=True)), report
+
+
+def _power(ops: ArrayOps, model: Model, grid: Grid) -> Power:
+    values = []
+    for term in terms_of(model, grid.ndim):
+        if isinstance(term, NuggetTerm):
+            values.append(term.variance / grid.size)
+        elif not isinstance(term, SpectralTerm):
+            raise ValueError(
+                "in a Family, Spectral can be added only to Spectral or Nugget, not to "
+                f"{type(term.model).__name__}: give that term by its spectrum too"
+            )
+        elif (power := power_of(term.model, grid, ops)).variables:
+            raise ValueError("a Family does not yet take several variables: make a Sampler for each model")
+        else:
+            values.append(power.values)
+    if any(map(is_traced, values)):
+        values = [ops.asarray(x) for x in values]
+    return Power(total(values), grid)

@@ -1,0 +1,78 @@
+"""Models given by their power spectrum."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from .._arguments import checks
+from .._arguments.types import ArrayLike, Real
+from .._arrays import Array
+from .base import Model, Variables
+from .terms import Lags, Term
+
+
+@dataclass(frozen=True, eq=False)
+class SpectralTerm(Term):
+    model: "Spectral"
+
+    def covariance(self, lags: Lags) -> Array:
+        raise ValueError(
+            "a Spectral model has a covariance only at the lags of a periodic grid: it is the inverse FFT of "
+            "gf.eigenvalues(model, grid, grid.shape). Data must lie on grid points, or be moved by snap=True"
+        )
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Spectral(Model):
+    """The model with the power spectrum `S` on a periodic grid of volume `V`.
+
+    Its covariance is the sum of `S(k) exp(i k . h) / V` over the grid's own frequencies.
+
+    Parameters
+    ----------
+    function : callable
+        Takes the angular wave vectors, with shape `(*grid.shape, d)` and in FFT order, and returns `S` with
+        shape `grid.shape`. For `p` variables it returns Hermitian matrices, with shape `(*grid.shape, p, p)`.
+        It may depend on traced values, or on tensors that require gradients.
+    zero_mode : bool
+        If False, `k = 0` is left out, so that each field sums to 0. The function need not be finite there.
+    variance : float
+        A factor on the function's values.
+    names : sequence of str, optional
+        Of the `p` variables, for labelled output.
+
+    Examples
+    --------
+    >>> import gpufields as gf
+    >>> model = gf.Spectral(lambda k: 625 / ((k**2).sum(axis=-1) + 25) ** 2)
+    >>> round(gf.Sampler(model, gf.Grid.over([(0, 1)], 1024, periodic=True)).report.variance, 4)
+    1.3523
+    """
+
+    function: Callable[[Any], ArrayLike]
+    zero_mode: bool = True
+    variance: Real = field(default=1.0, kw_only=True)
+    names: Sequence[str] | None = field(default=None, kw_only=True)
+
+    _why_no_factor = "is no function of the lag"
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise TypeError(f"function must be callable, such as lambda k: ...; got {self.function!r}")
+        self._set(
+            zero_mode=checks.flag(self.zero_mode, "zero_mode"),
+            variance=checks.real_or_traced(self.variance, "variance", at_least=0),
+            names=None if self.names is None else checks.names(self.names, "names"),
+        )
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Spectral) and vars(self) == vars(other)
+
+    def __hash__(self) -> int:
+        return hash(self.zero_mode)  # the function may be unhashable
+
+    def _term(self, ndim: int) -> SpectralTerm:
+        return SpectralTerm(self)
+
+    def _variables(self) -> Variables | None:
+        return None if self.names is None else tuple(self.names)
