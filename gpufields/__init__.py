@@ -1,4 +1,4 @@
-"""Exact, fast Gaussian random fields on regular grids, on NumPy, CuPy and JAX."""
+"""Exact, fast Gaussian random fields on regular grids, on NumPy, CuPy, JAX and PyTorch."""
 
 from . import _moved, cox, nag, plot, stats, transforms
 from ._arrays import to_numpy

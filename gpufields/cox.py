@@ -179,8 +179,8 @@ def points(
 
     Returns
     -------
-    numpy.ndarray of shape (n, d), or a list of them
-        A list for a batch of intensities.
+    array of shape (n, d), or a list of them
+        A list for a batch of intensities. They are tensors for a tensor, and otherwise NumPy's.
 
     Examples
     --------
@@ -203,6 +203,8 @@ def points(
         within = np.random.default_rng([*key.tolist(), index]).random(cells.shape) - 0.5
         pattern = grid.origin + (cells + within) * grid.spacing
         patterns.append(pattern[polygons.contains(rings, *pattern.T)] if rings else pattern)
+    if library(values) == "torch":
+        patterns = list(map(owner_of(values).ops.asarray, patterns))
     return patterns if events.ndim > grid.ndim else patterns[0]
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from ._arguments import checks
 from ._arguments.types import ArrayLike
-from ._arrays import Array, clip, is_traced, like, namespace, to_numpy
+from ._arrays import Array, clip, is_abstract, is_traced, like, namespace, to_numpy
 from ._arrays.labelled import pointwise
 from ._backends import owner_of
 from ._conditioning.scores import NormalScores, normal_scores
@@ -121,7 +121,9 @@ def marginal(fields: ArrayLike, quantile: _Quantile | _Distribution, upper: _Qua
         if not is_scipy:
             return namespace(z).astype(_through_normal(z, quantile, upper), z.dtype)
         if is_traced(z):
-            raise TypeError("a SciPy distribution cannot be traced: write quantile with jax.numpy")
+            raise TypeError(
+                "a SciPy distribution cannot be traced or give gradients: write quantile in their library"
+            )
         return like(_through_normal(to_numpy(z), distribution.ppf, distribution.isf), z)
 
     return pointwise("marginal", transform, fields)
@@ -134,7 +136,7 @@ def _through_normal(fields: Array, quantile: Any, upper: _Quantile | None) -> Ar
     # Given `upper`, each value goes through the probability of its own tail, which keeps its digits.
     p = ops.special("ndtr", -xp.abs(z) if upper else z)
     p = clip(p, float(limits.tiny), float(1 - limits.epsneg))
-    return xp.where(z > 0, upper(p), quantile(p)) if upper else xp.asarray(quantile(p))
+    return xp.where(z > 0, upper(p), quantile(p)) if upper else ops.asarray(quantile(p))
 
 
 def facies(fields: ArrayLike, proportions: ArrayLike) -> Array:
@@ -167,7 +169,7 @@ def facies(fields: ArrayLike, proportions: ArrayLike) -> Array:
 
     def transform(z: Array) -> Array:
         xp = namespace(z)
-        if not is_traced(z) and xp.any(xp.isnan(z)):
+        if not is_abstract(z) and xp.any(xp.isnan(z)):
             raise ValueError("fields holds NaN, which has no label: apply a window after taking facies")
         labels = xp.zeros_like(z, dtype=xp.int32)
         for threshold in thresholds:

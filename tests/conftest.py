@@ -8,6 +8,7 @@ import contextlib
 import functools
 import gc
 import importlib.metadata
+import importlib.util
 import os
 
 import pytest
@@ -56,7 +57,10 @@ def pytest_collection_modifyitems(items):
     items[:] = filter(runs_here, items)
 
 
-@pytest.fixture(params=["numpy", "jax", "strict", pytest.param("cupy", marks=pytest.mark.cupy)])
+TORCH = ["torch"] if importlib.util.find_spec("torch") else []
+
+
+@pytest.fixture(params=["numpy", "jax", "strict", *TORCH, pytest.param("cupy", marks=pytest.mark.cupy)])
 def backend(request):
     """Sampler arguments that select a back end on which float64 works."""
     scope, arguments = contextlib.nullcontext(), {"backend": request.param}
@@ -64,12 +68,26 @@ def backend(request):
         import jax
 
         scope = jax.enable_x64(True)
+    if request.param == "torch":
+        scope = float64_in_torch()
     if request.param == "strict":
         import array_api_strict as xp
 
         arguments = {"backend": xp, "device": xp.Device("device1")}
     with scope:
         yield arguments
+
+
+@contextlib.contextmanager
+def float64_in_torch():
+    import torch
+
+    torch.set_num_threads(1)  # the tests themselves run in parallel
+    torch.set_default_dtype(torch.float64)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(torch.float32)
 
 
 @pytest.fixture

@@ -22,9 +22,13 @@ EXAMPLES = {
 
 @pytest.mark.parametrize("name", [name for name, code in EXAMPLES.items() if code])
 def test_page(name, tmp_path):
-    assert run_python(EXAMPLES[name] + "\nprint('reached the end')", cwd=tmp_path).endswith(
-        "reached the end\n"
-    )
+    if name == "torch.md":
+        pytest.importorskip("torch")
+    (tmp_path / "page.py").write_text(
+        EXAMPLES[name] + "\nprint('reached the end')"
+    )  # spawned workers import it
+    output = run_python("import runpy; runpy.run_path('page.py', run_name='__main__')", cwd=tmp_path)
+    assert output.endswith("reached the end\n")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -63,7 +63,7 @@ Sampler(Custom(lambda h: np.exp(-h.sum(-1))), grid) | -h
 Sampler(Custom(lambda h: np.ones(h.shape[:-1], "f")), grid) | float64
 Sampler(Custom(lambda h: 1.0 * (abs(h).sum(-1) < 9)), Grid((900, 900))) | valid covariance
 Sampler(model, grid, method="fft") | method
-Sampler(model, grid, backend="torch") | backend
+Sampler(model, grid, backend="tensorflow") | backend
 Sampler(model, grid, backend=3) | backend
 Sampler(model, grid, device=1) | device
 Sampler(model, grid, backend="jax", device=99) | device

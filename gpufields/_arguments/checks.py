@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast, get_args
 
 import numpy as np
 
-from .._arrays import Precision, is_traced, to_numpy
+from .._arrays import Precision, is_abstract, is_traced, to_numpy
 from .._arrays.ops import ArrayOps
 
 T = TypeVar("T")
@@ -29,7 +29,7 @@ def real(value: Any, name: str, *, above: float | None = None, at_least: float |
 
 def _from_array(value: Any, name: str) -> float:
     if is_traced(value):
-        raise TypeError(f"{name} cannot be traced: give a plain number")
+        raise TypeError(f"{name} cannot be traced or have a gradient: give a plain number")
     try:
         array = to_numpy(value)
     except ValueError:  # a ragged list
@@ -44,6 +44,8 @@ def real_or_traced(value: Any, name: str, **bounds: float) -> Any:
         return real(value, name, **bounds)
     if value.ndim:
         raise TypeError(f"{name} must be a scalar, got shape {value.shape}; map over it with jax.vmap")
+    if not is_abstract(value):
+        real(value.detach(), name, **bounds)
     return value
 
 
@@ -124,7 +126,7 @@ def instance(value: Any, name: str, kind: type[T], example: str) -> T:
 def host_array(value: Any, name: str) -> np.ndarray:
     """A float64 NumPy copy of `value`, in which masked entries are NaN."""
     if is_traced(value):
-        raise TypeError(f"{name} cannot be traced: give a concrete array")
+        raise TypeError(f"{name} cannot be traced or have a gradient: give a concrete array")
     try:
         array = to_numpy(value)
         if array.dtype.kind not in "biufO":

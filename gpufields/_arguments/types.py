@@ -12,7 +12,7 @@ Method: TypeAlias = Literal[
 ]
 Padding: TypeAlias = Literal["values", "zeros"]
 Rescaling: TypeAlias = Literal["variance", "least_error", "none"]
-BackendName: TypeAlias = Literal["numpy", "cupy", "jax", "auto"]
+BackendName: TypeAlias = Literal["numpy", "cupy", "jax", "torch", "auto"]
 
 METHODS: tuple[Method, ...] = get_args(Method)
 PADDINGS: tuple[Padding, ...] = get_args(Padding)
@@ -42,6 +42,12 @@ class Sharding(Protocol):
     def spec(self) -> Any: ...
 
 
+class TorchGenerator(Protocol):
+    """A `torch.Generator`."""
+
+    def initial_seed(self) -> int: ...
+
+
 class Rotation(Protocol):
     """A `scipy.spatial.transform.Rotation`."""
 
@@ -58,7 +64,7 @@ RealPerAxis: TypeAlias = Real | Sequence[Real]
 IntegerPerAxis: TypeAlias = Integer | Sequence[Integer]
 FlagPerAxis: TypeAlias = bool | Sequence[bool]
 #: The array is a JAX key.
-Seed: TypeAlias = int | AnyArray | np.random.Generator | np.random.SeedSequence | None
+Seed: TypeAlias = int | AnyArray | TorchGenerator | np.random.Generator | np.random.SeedSequence | None
 #: A name, or an array-API namespace.
 BackendLike: TypeAlias = BackendName | ModuleType
 #: An index, a platform such as "cpu", or the library's own device object. These have no common type.

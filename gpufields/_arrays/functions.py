@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from .libraries import Array, device_of, namespace
+from .libraries import Array, device_of, library, namespace
 
 
 def cut(x: Array, axis: int, start: int | None, stop: int | None) -> Array:
@@ -72,6 +72,8 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
 
 def clip(x: Array, low: float | None, high: float | None) -> Array:
     """As the standard's `clip`, whose CuPy wrapper goes through boolean masks and waits for the device."""
+    if library(x) == "torch":  # its `maximum` takes no numbers
+        return x.clamp(low, high)
     xp = namespace(x)
     x = x if low is None else xp.maximum(x, low)
     return x if high is None else xp.minimum(x, high)

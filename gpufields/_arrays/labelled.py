@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from .._machine.extras import optional
-from .libraries import Array, as_real_array, device_scope, library, to_numpy
+from .libraries import Array, as_real_array, device_scope, is_traced, library, to_numpy
 
 
 def unlabelled(x: Any) -> Any:
@@ -36,6 +36,8 @@ def _lazily(function: Callable[..., Array], fields: Any, others: tuple[Array, ..
     dask_array = optional("dask.array", "dask")
     blocks = [fields]
     for other in others:
+        if is_traced(other):
+            raise TypeError("a Dask array cannot carry a gradient or a traced value: give concrete arrays")
         other = dask_array.asarray(other if library(other) == "dask" else to_numpy(other))
         blocks.append(dask_array.broadcast_to(other, fields.shape).rechunk(fields.chunks))
     # A call on empty arrays gives the dtype, and finds a bad argument now rather than in a task.

@@ -5,7 +5,7 @@ import functools
 import hashlib
 import importlib
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Literal, TypeAlias
 
 import array_api_compat as compat
@@ -25,9 +25,30 @@ def itemsize(dtype: str) -> int:
 
 
 def is_traced(x: object) -> bool:
-    """Whether `x` stands for a value inside a JAX transform, so that it cannot be inspected."""
+    """Whether JAX or PyTorch follows what becomes of `x`, so that it must stay with its library."""
     kind: Any = type(x)
-    return _is_tracer(kind)
+    return _is_tracer(kind) or (_is_tensor(kind) and _is_followed(x))
+
+
+def is_abstract(x: object) -> bool:
+    """Whether `x` only stands for a value, which cannot be inspected: in a JAX transform, or `torch.func`."""
+    kind: Any = type(x)
+    return _is_tracer(kind) or (_is_tensor(kind) and _is_wrapped(x))
+
+
+@functools.cache
+def _is_tensor(kind: Any) -> bool:
+    return any(c.__name__ == "Tensor" and c.__module__ == "torch" for c in kind.__mro__)
+
+
+def _is_wrapped(tensor: Any) -> bool:
+    return sys.modules["torch"].func.debug_unwrap(tensor, recurse=False) is not tensor
+
+
+def _is_followed(tensor: Any) -> bool:
+    if tensor.requires_grad or _is_wrapped(tensor):
+        return True
+    return sys.modules["torch"].autograd.forward_ad.unpack_dual(tensor).tangent is not None
 
 
 @functools.cache
@@ -37,7 +58,8 @@ def _is_tracer(kind: Any) -> bool:
 
 def library(x: object) -> str:
     """The package that the type of `x` comes from, such as "cupy" or "jax" (also for jaxlib)."""
-    return type(x).__module__.partition(".")[0].removesuffix("lib")
+    kind: Any = type(x)
+    return "torch" if _is_tensor(kind) else kind.__module__.partition(".")[0].removesuffix("lib")
 
 
 def _is_array(x: object) -> bool:
@@ -83,6 +105,8 @@ def device_of(x: Array) -> Any:
 
 def like(values: object, x: Array) -> Array:
     """Host `values` with the library, dtype and device of `x`."""
+    if library(x) == "torch":  # which would share the memory of a read-only array, with a warning
+        values = np.array(values)
     return namespace(x).asarray(values, dtype=x.dtype, device=device_of(x))
 
 
@@ -110,7 +134,7 @@ def to_numpy(x: object) -> np.ndarray:
     if library(array) == "cupy":
         return np.asarray(array.get())
     if library(array) == "torch":
-        return np.asarray(array.detach().cpu())
+        return array.numpy(force=True)
     try:
         return np.asarray(array)
     except (RuntimeError, TypeError):
@@ -129,7 +153,26 @@ def fingerprint(*arrays: Array) -> str:
     return f"SHA-256 {digest.hexdigest()[:16]}"
 
 
-# A JAX value can exist only once the user has imported JAX, so these two look it up rather than import it.
+# A library's values can exist only once the user has imported it, so these look it up rather than import it.
+
+
+def with_tensors_if_needed(
+    function: Callable[..., Any], device: Any = "cpu", /, *args: Any, **keywords: Any
+) -> Any:
+    """A user's function of numbers or NumPy arrays. One that is written for PyTorch gets float64 tensors."""
+    try:
+        return function(*args, **keywords)
+    except (TypeError, AttributeError, RuntimeError) as error:
+        torch = sys.modules.get("torch")
+        if torch is None or any(map(is_traced, (*args, *keywords.values()))):
+            raise
+        failure = error
+    dtype = torch.float32 if str(device).startswith("mps") else torch.float64
+    tensor = functools.partial(torch.tensor, dtype=dtype, device=device)
+    try:
+        return function(*map(tensor, args), **{name: tensor(value) for name, value in keywords.items()})
+    except (TypeError, AttributeError, RuntimeError):
+        raise failure from None
 
 
 @contextlib.contextmanager

@@ -9,8 +9,17 @@ import scipy.special
 
 from .._machine.memory import HOST_MEMORY, Memory
 from .fft import Transforms
-from .functions import along, safe_power
-from .libraries import Array, Namespace, Precision, Shape, jax_in_float64, library, to_numpy
+from .functions import along, clip, safe_power
+from .libraries import (
+    Array,
+    Namespace,
+    Precision,
+    Shape,
+    jax_in_float64,
+    library,
+    to_numpy,
+    with_tensors_if_needed,
+)
 from .tree import map_arrays
 
 
@@ -92,14 +101,21 @@ class ArrayOps:
     def set_up_scope(self) -> contextlib.AbstractContextManager[Any]:
         return self.scope()
 
-    # Libraries that compile
+    # Libraries that compile or differentiate
 
     def require_tracing(self, what: str, traced: Array) -> None:
         """Raise unless this back end can carry the traced array, which is `what`, into its results."""
-        if not self.traces:
+        if self.follows(traced):
+            return
+        if library(traced) == "torch":
             raise TypeError(
-                f"{what} is traced, which the {self.name} back end cannot follow: use backend='jax'"
+                f"{what} has a gradient, which the {self.name} back end would drop: use backend='torch', or "
+                "detach() it"
             )
+        raise TypeError(f"{what} is traced, which the {self.name} back end cannot follow: use backend='jax'")
+
+    def follows(self, traced: Array) -> bool:
+        return self.traces and library(traced) == "jax"
 
     def detached(self, x: Array) -> Array:
         """`x` as a constant, through which no gradient passes."""
@@ -108,7 +124,7 @@ class ArrayOps:
     def call_on_host(self, function: Callable[[Any], Any], x: np.ndarray) -> Any:
         """A user's function, in float64. The result is traced only if the function holds traced values."""
         with jax_in_float64():  # it may be written with jax.numpy
-            return function(x)
+            return with_tensors_if_needed(function, "cpu", x)
 
     def is_compiling(self) -> bool:
         return False
@@ -209,7 +225,7 @@ class ArrayOps:
             position = (along(corners[:, axis], 0, ndim + 1) + along(steps, axis + 1, ndim + 1)) % period
             if n < period:
                 is_covered = position < n if is_covered is None else is_covered & (position < n)
-                position = xp.minimum(position, n - 1)
+                position = clip(position, None, n - 1)
             index = index * n + position
         if is_covered is not None:
             is_covered = xp.reshape(xp.broadcast_to(is_covered, index.shape), (-1,))

@@ -58,7 +58,8 @@ def map_fixed(function: Callable[[Array], Array], tree: Tree) -> Tree:
 
 def _mapped(function: Callable[[Array], Array], tree: Any, skip_parameters: bool) -> Any:
     if isinstance(tree, tuple):
-        return tuple(_mapped(function, child, skip_parameters) for child in tree)
+        make = getattr(tree, "_make", tuple)  # a named tuple stays one
+        return make(_mapped(function, child, skip_parameters) for child in tree)
     if not isinstance(tree, Node):
         return None if tree is None else function(tree)
     children, structure = flatten(tree)

@@ -1,4 +1,4 @@
-"""One folder a back end. Only these import CuPy, JAX or Numba, and only when asked."""
+"""One folder a back end. Only these import CuPy, JAX, PyTorch or Numba, and only when asked."""
 
 import contextlib
 import importlib
@@ -17,18 +17,20 @@ from .cpu.backend import open_backend as open_cpu
 
 
 class _Optional(NamedTuple):
-    #: Its `backend.py` has `open_backend(device)`.
+    #: Its `backend.py` has `open_backend(device, workers)`.
     folder: str
     how_to_install: str
 
 
-#: In the order that `"auto"` tries them.
 _OPTIONAL = {
     "cupy": _Optional(
         "cuda", "install gpufields' [cuda13] extra, or [cuda12] for older drivers and the V100"
     ),
     "jax": _Optional("jax", "install gpufields' [jax] extra"),
+    "torch": _Optional("torch", "install gpufields' [torch] extra"),
 }
+#: In the order that `"auto"` tries them.
+_AUTOMATIC = ("cupy", "jax")
 
 
 def resolve(backend: Any, device: Any = None, workers: int | None = None) -> Backend:
@@ -42,13 +44,13 @@ def resolve(backend: Any, device: Any = None, workers: int | None = None) -> Bac
     if name == "numpy":
         return open_cpu(device, workers)
     if name in _OPTIONAL:
-        return _open_optional(name, device)
+        return _open_optional(name, device, workers)
     return _open_namespace(backend, device)
 
 
 def _fastest(device: Any, workers: int | None) -> Backend:
     if not (isinstance(device, str) and device == "cpu"):
-        for name in _OPTIONAL:
+        for name in _AUTOMATIC:
             with contextlib.suppress(BackendUnavailableError):
                 if resolve(name).ops.is_accelerator:
                     backend = resolve(name, device)
@@ -57,14 +59,14 @@ def _fastest(device: Any, workers: int | None) -> Backend:
     return open_cpu(device, workers)
 
 
-def _open_optional(name: str, device: Any) -> Backend:
+def _open_optional(name: str, device: Any, workers: int | None) -> Backend:
     try:
         module = importlib.import_module(f".{_OPTIONAL[name].folder}.backend", __name__)
     except (ImportError, OSError, RuntimeError) as error:  # JAX raises the last for a mismatched jaxlib
         is_absent = isinstance(error, ModuleNotFoundError) and error.name == name
         reason = f"{name} is not installed" if is_absent else f"{name} does not import ({error})"
         raise BackendUnavailableError(f"{reason}: {_OPTIONAL[name].how_to_install}") from error
-    return module.open_backend(device)
+    return module.open_backend(device, workers)
 
 
 def _open_namespace(xp: Namespace, device: Any) -> Backend:
@@ -92,8 +94,10 @@ def owner_of(x: Array) -> Backend:
 
 def operand_for(fields: Array, value: Any, name: str) -> Array:
     """A finite number or array that broadcasts to `fields`, with their device and dtype."""
-    xp = namespace(fields)
-    value = xp.astype(owner_of(fields).ops.asarray(as_real_array(value, name)), fields.dtype)
+    xp, ops, value = namespace(fields), owner_of(fields).ops, as_real_array(value, name)
+    if is_traced(value):
+        ops.require_tracing(name, value)
+    value = xp.astype(ops.asarray(value), fields.dtype)
     checks.broadcasts(value.shape, fields.shape, name)
     is_finite = xp.all(xp.isfinite(value))
     if not is_traced(is_finite) and not is_finite:

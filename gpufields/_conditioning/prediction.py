@@ -32,5 +32,7 @@ def predict(
         weights, variance[part] = system.weights(cells[part], drift[part])
         offset = MeanReader.at(cells[part], shape).read(HOST, mean) - weights @ mean_at_sites
         of_rows = ops.asarray(weights[:, site_of_row] * share, dtype)
-        means.append(ops.asarray(offset, dtype) + ops.matmul(of_rows, values[:, None])[:, 0])
+        means.append(
+            ops.asarray(offset, dtype) + ops.matmul(of_rows, ops.asarray(values, dtype)[:, None])[:, 0]
+        )
     return ops.xp.concat(means), variance

@@ -7,7 +7,7 @@ from scipy.special import ndtr, ndtri
 
 from .._arguments import checks
 from .._arguments.types import ArrayLike
-from .._arrays import Array, clip, like, namespace
+from .._arrays import Array, clip, library, like, namespace
 from .._arrays.labelled import pointwise
 from .._backends import owner_of
 from .sites import refuse
@@ -19,8 +19,8 @@ class NormalScores:
 
     Attributes
     ----------
-    scores : numpy.ndarray
-        One for each datum, in their order: what to condition on.
+    scores : array
+        One for each datum, in their order: what to condition on. A tensor for a tensor; else NumPy's.
     tails : tuple of two floats
         The least and the greatest value that `inverse` can give.
 
@@ -31,7 +31,7 @@ class NormalScores:
     array([ 0.967, -0.967,  0.   ])
     """
 
-    scores: np.ndarray
+    scores: Array
     tails: tuple[float, float]
     #: The knots of `inverse`: rising scores, and their values.
     _knots: np.ndarray = field(repr=False)
@@ -127,6 +127,8 @@ def normal_scores(
     if not np.isfinite(knots).all() or len(np.unique(kept // 2)) < len(distinct):
         raise ValueError("weights differ so much that some data have no share: raise the smallest")
     scores = ndtri(before + shares / 2)[which]
+    if library(values) == "torch":
+        scores = owner_of(values).ops.asarray(scores)
     return NormalScores(scores, _checked_tails(tails, distinct), knots, distinct[kept // 2])
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import checks
-from .._arrays import Array, as_real_array, is_traced
+from .._arrays import Array, as_real_array, is_abstract, is_traced, like, namespace, to_numpy
 from .._geometry.grid import Grid
 
 #: LAPACK indexes a matrix's entries in 32 bits.
@@ -131,13 +131,13 @@ def read_errors(error_variance: Any, rows: int) -> np.ndarray:
 def read_values(values: Any, rows: int) -> Array:
     """A vector: in float64 on the host, unless it is traced."""
     if isinstance(values, list | tuple) and (traced := next(filter(is_traced, values), None)) is not None:
-        values = traced.__array_namespace__().asarray(values)
+        values = namespace(traced).stack([x if is_traced(x) else like(x, traced) for x in values])
     values = as_real_array(values, "values") if is_traced(values) else checks.host_array(values, "values")
     if values.shape not in ((rows,), (rows, 1)) and (values.shape, rows) != ((), 1):
         raise ValueError(f"values must have shape ({rows},), one for each of points; got {values.shape}")
     values = values.reshape(rows)
-    if not is_traced(values):
-        refuse(~np.isfinite(values), "values are NaN or infinite in {}: drop or correct them")
+    if not is_abstract(values):
+        refuse(~np.isfinite(to_numpy(values)), "values are NaN or infinite in {}: drop or correct them")
     return values
 
 

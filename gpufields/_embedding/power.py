@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, Shape, cut, is_traced, like, namespace, to_numpy
+from .._arrays import Array, Shape, cut, is_abstract, is_traced, like, namespace, to_numpy
 from .._arrays.host import HOST
 from .._arrays.ops import ArrayOps
 from .._components.torus import multiplicity
@@ -40,7 +40,7 @@ class Power:
 
 
 def power_of(model: Spectral, grid: Grid, ops: ArrayOps) -> Power:
-    """Raises for values that are no spectrum. Traced ones cannot be checked, so they become NaN instead."""
+    """Raises for values that are no spectrum. Abstract ones cannot be checked, so they become NaN instead."""
     if not all(grid.periodic):
         raise ValueError(
             "a Spectral model needs a grid that is periodic on every axis: pass periodic=True to Grid. For a "
@@ -58,7 +58,7 @@ def power_of(model: Spectral, grid: Grid, ops: ArrayOps) -> Power:
     is_valid = _is_valid(values, opposite, grid)
     volume = grid.size * math.prod(grid.spacing)
     power = (values + opposite) * (model.variance / (2 * volume))
-    return Power(power * xp.where(is_valid, 1.0, math.nan) if is_traced(values) else power, grid)
+    return Power(power * xp.where(is_valid, 1.0, math.nan) if is_abstract(values) else power, grid)
 
 
 def _wave_vectors(grid: Grid, zero_mode: bool) -> np.ndarray:
@@ -95,8 +95,8 @@ def _evaluated(model: Spectral, grid: Grid, ops: ArrayOps) -> Array:
         )
     if not matrix and xp.isdtype(values.dtype, "complex floating"):
         raise TypeError("a Spectral function must return real power for one variable: take abs(...) ** 2")
-    if not is_traced(values):
-        _check_signs(values, k)
+    if not is_abstract(values):
+        _check_signs(to_numpy(values), k)
     return values
 
 
@@ -128,7 +128,7 @@ def _is_valid(values: Array, opposite: Array, grid: Grid) -> Any:
     is_valid = values.ndim > ndim or xp.all(values >= 0)
     for demand, departure in demands.items():
         is_met = xp.all(departure <= slack)
-        if not (is_traced(values) or is_met):
+        if not (is_abstract(values) or is_met):
             raise ValueError(f"a Spectral function must give {demand}")
         is_valid = is_met & is_valid
     return is_valid

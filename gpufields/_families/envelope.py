@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._arrays import Array, like, namespace
+from .._arrays import Array, clip, like, namespace
 from .numbers import Kind, Numbers
 
 #: Trials along each parameter, and all over the box; corners are tried for up to so many parameters.
@@ -124,4 +124,4 @@ class Envelope:
 
 def _are_same(values: Array, planned: Array) -> Array:
     xp = namespace(values)
-    return xp.abs(values - planned) <= _SAME[values.dtype.itemsize] * xp.maximum(xp.abs(planned), 1.0)
+    return xp.abs(values - planned) <= _SAME[values.dtype.itemsize] * clip(xp.abs(planned), 1.0, None)

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .._arguments import checks
-from .._arrays import Array, as_real_array, is_traced, like, to_numpy
-from .._arrays.libraries import jax_in_float64
+from .._arrays import Array, as_real_array, is_abstract, is_traced, like, to_numpy
+from .._arrays.libraries import jax_in_float64, with_tensors_if_needed
 from .._arrays.ops import ArrayOps
 from .._models.base import Model
 from .envelope import Envelope, trials
@@ -70,14 +70,14 @@ class BoundedFunction:
         return Survey(tuple(map(Envelope.around, first or (), numbers)), table)
 
     def columns(self, parameters: Mapping[str, Any]) -> list[Array]:
-        """The parameters in order. Those that are not traced are on the host, and within bounds."""
+        """The parameters in order. Unless traced they are on the host, and unless abstract, checked."""
         if set(parameters) != set(self.names):
             given = ", ".join(parameters) or "none"
             raise TypeError(f"this family takes the keywords {', '.join(self.names)}; got {given}")
         return [_checked_values(parameters[name], name, pair) for name, pair in zip(self.names, self.bounds)]
 
     def model(self, point: Sequence[Any]) -> Model:
-        return self.function(**dict(zip(self.names, point)))
+        return with_tensors_if_needed(self.function, "cpu", **dict(zip(self.names, point)))
 
     def rows(self, points: np.ndarray, envelopes: Sequence[Envelope]) -> np.ndarray:
         """For points with shape `(fields, parameters)`. Raises for a model that was not planned for."""
@@ -105,8 +105,12 @@ class BoundedFunction:
         def of_one_field(point: Array) -> Array:
             kinds, row = self._read(list(point))
             self._require_kinds(kinds, planned, ["(traced)"] * len(self.names))
-            return xp.asarray(row, dtype=points.dtype)
+            numbers = [x if is_traced(x) else like(x, points) for of_term in row for x in of_term]
+            return xp.reshape(xp.stack([xp.astype(x, points.dtype) for x in numbers]), (len(row), -1))
 
+        if not is_abstract(points):  # then it can raise
+            self.rows(np.clip(to_numpy(points), *np.transpose(self.bounds)), envelopes)
+            return ops.vmap(of_one_field, points)
         table = ops.vmap(of_one_field, points)
         low, high = like(np.transpose(self.bounds), points)
         is_valid = xp.all((points >= low) & (points <= high), axis=1) & self._are_held(table, envelopes)
@@ -161,10 +165,10 @@ def _checked_pair(name: str, pair: Any) -> tuple[float, float]:
 def _checked_values(values: Any, name: str, bounds: tuple[float, float]) -> Array:
     if isinstance(values, list | tuple) and any(map(is_traced, values)):
         raise TypeError(f"{name} must be one array, not a list of traced numbers: stack them")
-    values = as_real_array(values, name)
-    if is_traced(values):
-        return values
-    values = to_numpy(values)
+    given = as_real_array(values, name)
+    if is_abstract(given):
+        return given
+    values = to_numpy(given)
     # A bound that was rounded to the values' precision still counts as that bound.
     low, high = np.array(bounds).astype(values.dtype)
     outside = values[~((values >= low) & (values <= high))]
@@ -172,4 +176,4 @@ def _checked_values(values: Any, name: str, bounds: tuple[float, float]) -> Arra
         raise ValueError(
             f"{name}={outside[0]} is outside its bounds {bounds}: make a Family with wider bounds"
         )
-    return values.astype(float).clip(*bounds)
+    return given if is_traced(given) else values.astype(float).clip(*bounds)

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._arrays import Array, Precision, is_traced, itemsize, like, total
+from .._arrays import Array, Precision, is_abstract, is_traced, itemsize, like, total
 from .._arrays.ops import ArrayOps
 from .._backends.maps import Unconditional
 from .._components.factors import Factors
@@ -42,7 +42,8 @@ class FromSpectra(Unconditional):
             def of_one_field(point: Array) -> Array:
                 is_within = ops.xp.all((point >= low) & (point <= high))
                 values = amplitude(_power(ops, function.model(list(point)), grid))
-                return ops.asarray(values, self.dtype) * ops.xp.where(is_within, 1.0, math.nan)
+                values = ops.asarray(values, self.dtype)
+                return values * ops.xp.where(is_within, 1.0, math.nan) if is_abstract(point) else values
 
             amplitudes = ops.vmap(of_one_field, points)
         else:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._arrays import Array, Precision, is_traced, itemsize, like, namespace, safe_power
+from .._arrays import Array, Precision, is_abstract, is_traced, itemsize, like, namespace, safe_power
 from .._arrays.host import HOST
 from .._arrays.ops import ArrayOps
 from .._components.cross import CrossSpectrum
@@ -63,7 +63,7 @@ def _root(ops: ArrayOps, matrices: Array) -> tuple[Array, Array]:
     values, vectors = xp.linalg.eigh(ops.detached(matrices) if is_live else matrices)
     round_off = xp.finfo(values.dtype).eps * xp.abs(values[..., -1:])
     is_valid = xp.all(values >= _NEGATIVE * round_off)
-    if not (is_live or is_valid):
+    if not (is_abstract(values) or is_valid):
         raise ValueError(
             "a Spectral function must give positive semidefinite matrices: lower the cross-spectra, whose "
             "size cannot exceed the geometric mean of the two powers"

@@ -9,7 +9,7 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from .._arrays import Array, Shape, itemsize, mesh
+from .._arrays import Array, Shape, is_abstract, itemsize, mesh
 from .._arrays.ops import ArrayOps
 from .._components.factors import Factors
 from .._components.torus import Torus, amplitude
@@ -18,6 +18,7 @@ from .._embedding.plan import Plan
 from .._embedding.problem import Problem
 from .._embedding.report import Report
 from .._embedding.spectrum import LagFunction, set_up_bytes, spectrum
+from .._errors import EmbeddingError
 from .._models.base import Model, terms_of, traceable_parameters, traced_parameters, with_traced_parameters
 from .standard import minimal_size
 
@@ -33,10 +34,10 @@ class _Traced(NamedTuple):
 
 
 def traced_plan(problem: Problem, model: Model) -> Plan:
-    """Nothing can be raised on traced values, so amplitudes that would not be exact are NaN."""
+    """Nothing can be raised on abstract values, so their amplitudes that would not be exact are NaN."""
     ops, torus = problem.ops, problem.pinned
-    if not ops.traces:
-        raise TypeError("traced model parameters need backend='jax', with method='standard' and a torus")
+    for parameter in traced_parameters(model):
+        ops.require_tracing("a model parameter", parameter)
     if any(problem.periodic):
         raise ValueError(
             "on a periodic grid, model parameters can be traced only in a gf.Family or gf.Spectral"
@@ -50,9 +51,14 @@ def traced_plan(problem: Problem, model: Model) -> Plan:
     even = len(torus) == 1 or problem.terms.even
     ops.transforms.check_size(torus)
     problem.reserve(ops, set_up_bytes(torus, even), f"set-up on {problem.label(torus)}")
-    traced = ops.in_float64(
-        partial(_embed, problem, model, torus, even), traced_parameters(model), problem.dtype
-    )
+    if not ops.traces:
+        ops.check_dtype("float64")
+    parameters = [ops.asarray(x) for x in traced_parameters(model)]
+    traced = ops.in_float64(partial(_embed, problem, model, torus, even), parameters, problem.dtype)
+    if not (is_abstract(traced.exact) or traced.exact):
+        raise EmbeddingError(
+            f"{problem.label(torus)} is not exact for these parameters: pin a larger one, or use gf.Family"
+        )
     report = Report(
         method="standard",
         exact=traced.exact > 0,
@@ -61,7 +67,7 @@ def traced_plan(problem: Problem, model: Model) -> Plan:
         min_eigenvalue=traced.min_eigenvalue,
         negative_count=traced.negative_count,
         negative_sum=traced.negative_sum,
-        memory=traced.amplitudes.size * itemsize(problem.dtype),
+        memory=math.prod(traced.amplitudes.shape) * itemsize(problem.dtype),
     )
     component = Torus(traced.amplitudes, torus, problem.shape, folded=even)
     return Plan(Factors(problem.shape, (component,), dtype=problem.dtype, traced=True), report)

@@ -1,12 +1,13 @@
 """Every kind of seed, reduced to the state of a stream."""
 
 import secrets
+import sys
 from typing import Any
 
 import numpy as np
 
 from .._arguments import checks
-from .._arrays import Array, is_traced, library, namespace
+from .._arrays import Array, is_traced, library, namespace, to_numpy
 from .._arrays.libraries import jax_key_words
 from .._arrays.ops import ArrayOps
 from .stream import Stream, words
@@ -37,6 +38,9 @@ def key_of(ops: ArrayOps, seed: Any) -> Array:
         return words(secrets.randbits(64) if seed is None else int(seed.integers(2**64, dtype=np.uint64)))
     if isinstance(seed, np.random.SeedSequence):
         return seed.generate_state(2, np.uint32)
+    if library(seed) == "torch" and hasattr(seed, "initial_seed"):
+        torch = sys.modules["torch"]
+        return to_numpy(torch.randint(2**32, (2,), generator=seed, device=seed.device)).astype(np.uint32)
     if library(seed) == "jax":
         seed = jax_key_words(seed)
     if getattr(seed, "ndim", 0) == 0:

@@ -9,10 +9,11 @@ import numpy as np
 from .._arrays import Array, Precision, Shape, namespace
 from .._arrays.ops import ArrayOps
 from .._errors import SizeLimitError
-from .threefry import box_muller, threefry
+from .threefry import box_muller, is_signed, threefry
 
 #: The kernels count blocks of two normals in one word, and need a little room at its end.
 MAX_NOISE_SIZE = 2**33 - 2**16
+_SIGN_BIT = -(2**31)
 
 
 def check_noise_size(size: int) -> None:
@@ -69,7 +70,8 @@ def _advanced(state: Array, steps: Array) -> tuple[Array, Array]:
     """The high and low words of the state's index plus `steps`."""
     xp = namespace(state)
     low = state[3:] + steps
-    carry = xp.astype(low < state[3:], xp.uint32)
+    has_wrapped = (low ^ _SIGN_BIT) < (state[3:] ^ _SIGN_BIT) if is_signed(low) else low < state[3:]
+    carry = xp.astype(has_wrapped, low.dtype)
     return state[2:3] + carry, low
 
 

@@ -3,11 +3,14 @@
 Field `i` of a seed has the key `threefry(seed, i)`, both as (high word, low word). Block `j` of its noise
 is `threefry(key, j) = (x0, x1)`, and gives normals `2j` and `2j + 1` as `sqrt(-2 log u)` times the cosine
 and sine of `2 pi x1 / 2^32`, with `u = (x0 + 1/2) / 2^32`.
+
+Words are uint32. PyTorch has no arithmetic on those, so there they are int32 with the same bits.
 """
 
 import math
+from typing import Any
 
-from .._arrays import Array, Precision, namespace, polynomial
+from .._arrays import Array, Precision, library, namespace, polynomial
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 _PARITY = 0x1BD11BDA
@@ -17,16 +20,30 @@ _SERIES_LIMIT = 2.0**-8
 
 
 def threefry(k0: Array, k1: Array, x0: Array, x1: Array) -> tuple[Array, Array]:
-    """Salmon et al.'s (2011) block cipher, on uint32 arrays that broadcast."""
+    """Salmon et al.'s (2011) block cipher, on arrays of words that broadcast."""
     keys = k0, k1, k0 ^ k1 ^ _PARITY
     x0, x1 = x0 + k0, x1 + k1
     for group in range(1, 6):
         for r in _ROTATIONS[(group - 1) % 2]:
             x0 = x0 + x1
-            x1 = ((x1 << r) | (x1 >> (32 - r))) ^ x0
+            x1 = ((x1 << r) | _top_bits(x1, r)) ^ x0
         x0 = x0 + keys[group % 3]
         x1 = x1 + (keys[(group + 1) % 3] + group)
     return x0, x1
+
+
+def is_signed(words: Array) -> bool:
+    return library(words) == "torch"
+
+
+def _top_bits(words: Array, count: int) -> Array:
+    shifted = words >> (32 - count)
+    return shifted & (2**count - 1) if is_signed(words) else shifted
+
+
+def _as_real(words: Array, real: Any) -> Array:
+    xp = namespace(words)
+    return xp.astype(xp.astype(words, xp.int64) & (2**32 - 1) if is_signed(words) else words, real)
 
 
 def turn_series(dtype: Precision) -> tuple[list[float], list[float]]:
@@ -41,15 +58,15 @@ def box_muller(x0: Array, x1: Array, dtype: Precision) -> tuple[Array, Array]:
     """Two standard normals from two uniform words."""
     xp = namespace(x0)
     real = getattr(xp, dtype)
-    energy = -xp.log((xp.astype(x0, real) + 0.5) * 2.0**-32)
+    energy = -xp.log((_as_real(x0, real) + 0.5) * 2.0**-32)
     if dtype == "float32":  # u rounds too coarsely near 1, but v = 1 - u does not
-        v = (xp.astype(~x0, real) + 0.5) * 2.0**-32
+        v = (_as_real(~x0, real) + 0.5) * 2.0**-32
         energy = xp.where(v < _SERIES_LIMIT, v * polynomial((1, 1 / 2, 1 / 3), v), energy)
 
     # Whole quarter turns come off exactly, in integers. Round-off then has no preferred direction: a bias,
     # however small, would add up over all frequencies at the first grid point.
     turned = x1 + _EIGHTH_TURN
-    quarters = turned >> 30
+    quarters = _top_bits(turned, 2)
     rest = xp.astype(turned & (_QUARTER_TURN - 1), xp.int32) - _EIGHTH_TURN
     angle = xp.astype(rest, real) * (2 * math.pi / 2**32)
     # Polynomials, because XLA's sine and cosine do not vectorise on a CPU.

@@ -45,7 +45,7 @@ class BaseSampler(Drawer):
 
         Parameters
         ----------
-        seed : int, JAX key, numpy.random.Generator, numpy.random.SeedSequence or None
+        seed : int, JAX key, a Generator of NumPy or PyTorch, numpy.random.SeedSequence or None
             An int must be below 2**64. A `Generator` advances. `None` takes fresh entropy.
         count : int, optional
             If given, the result has a leading axis of that length.
@@ -123,7 +123,7 @@ class BaseSampler(Drawer):
         return (batch(first) for first in range(0, count, size))
 
     def from_noise(self, xi: ArrayLike) -> Array:
-        """Turn noise into fields. The map is affine, and in JAX it is differentiable.
+        """Turn noise into fields. The map is affine, and in JAX and PyTorch it is differentiable.
 
         Parameters
         ----------

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arguments import checks
 from .._arguments.types import ArrayLike
-from .._arrays import Array, is_traced, itemsize
+from .._arrays import Array, is_abstract, is_traced, itemsize, to_numpy
 from .._arrays.tree import arrays
 from .._components.factors import Factors
 from .._conditioning import sites
@@ -80,8 +80,8 @@ def condition(
         cells, moved = sites.snapped(grid, cells)
     drift_on_grid, drift_at_points = read_drift(drift, grid, len(cells))
     layout = Layout(cells, errors, drift_at_points, drift_on_grid, unknown_mean)
-    if not is_traced(values):  # before any costly work
-        sites.merge_rows(cells, errors, drift_at_points).merged(values)
+    if not is_abstract(values):  # before any costly work
+        sites.merge_rows(cells, errors, drift_at_points).merged(to_numpy(values))
     return ConditionalSampler(prior, prior.design(layout, progress), values, moved, progress)
 
 
@@ -89,7 +89,8 @@ def _checked_unknown_mean(prior: Prior, unknown_mean: Any) -> bool:
     report, factors = prior.sampler.report, prior.factors
     if any(map(is_traced, arrays(factors))):
         raise TypeError(
-            "conditioning needs concrete model parameters and mean: condition outside the transform"
+            "conditioning needs concrete model parameters and mean: condition outside the transform, or "
+            "detach() them"
         )
     if not report.exact:
         raise ValueError("conditioning needs an exact plan: use method='auto' rather than 'approximate'")
@@ -103,8 +104,8 @@ def _checked_unknown_mean(prior: Prior, unknown_mean: Any) -> bool:
 
 def _checked_values(prior: Prior, values: Any, rows: int) -> Array:
     values = sites.read_values(values, rows)
-    if is_traced(values) and not prior.problem.ops.traces:
-        raise TypeError("traced values need backend='jax'")
+    if is_traced(values):
+        prior.problem.ops.require_tracing("values", values)
     return values
 
 

@@ -186,8 +186,8 @@ class Drawer(Node):
             raise ValueError(
                 f"xi must have shape (..., noise_size={self.noise_size}), got {tuple(noise.shape)}"
             )
-        if is_traced(noise) and not ops.traces:
-            raise TypeError(f"the {ops.name} back end cannot take traced noise: use backend='jax'")
+        if is_traced(noise):
+            ops.require_tracing("the noise xi", noise)
         ops.check_dtype(self._held_map.dtype)
         return noise
 

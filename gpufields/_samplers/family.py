@@ -109,7 +109,7 @@ class Family(Drawer):
             As for `Sampler.sample`. Arrays of parameters imply `count`.
         **parameters
             Each a number, or an array with an entry for each field. Out of bounds they raise `ValueError`;
-            if they are traced, that field is NaN.
+            if JAX traces them, that field is NaN.
 
         Returns
         -------
@@ -137,7 +137,7 @@ class Family(Drawer):
         return self._draw(self._map_for(columns, counts), stream, counts, sharding, out)
 
     def from_noise(self, xi: ArrayLike, **parameters: ArrayLike) -> Array:
-        """Turn noise into fields. The map is linear in the noise, and in JAX differentiable in everything.
+        """Turn noise into fields. The map is linear in the noise; JAX and PyTorch differentiate it all.
 
         Parameters
         ----------
@@ -177,7 +177,7 @@ class Family(Drawer):
         traced = next(filter(is_traced, columns), None)
         if traced is not None:
             ops.require_tracing("a parameter", traced)
-            columns = [ops.asarray(values) for values in columns]
+            columns = [ops.asarray(values, ops.widest_dtype()) for values in columns]
         points = _as_points(np if traced is None else ops.xp, columns, shape)
         with ops.scope():
             if isinstance(field_map, FromSpectra):

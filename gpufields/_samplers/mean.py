@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import checks
-from .._arrays import Array, Shape, along, as_real_array, device_scope, is_traced, namespace
+from .._arrays import Array, Shape, along, as_real_array, device_scope, is_abstract, is_traced, namespace
 from .._embedding.problem import Problem
 
 
@@ -15,15 +15,15 @@ def checked_mean(mean: Any, problem: Problem) -> float | Array:
     values = as_real_array(mean, "mean")
     if is_traced(values):
         problem.ops.require_tracing("the mean", values)
-        return values
-    _check_values(values, problem)
-    return values if values.shape else float(values)
+    if not is_abstract(values):
+        _check_values(problem.ops.detached(values) if is_traced(values) else values, problem)
+    return values if values.shape or is_traced(values) else float(values)
 
 
 def fitted_mean(mean: float | Array, problem: Problem, variables: Shape) -> float | Array:
     """A number as it is; or the sampler's own copy of a trend, in the problem's shape."""
     if not np.ndim(mean):
-        return mean
+        return problem.ops.asarray(mean, problem.dtype) if is_traced(mean) else mean
     ops, shape = problem.ops, (*variables, *problem.grid.shape)
     values = ops.asarray(mean, problem.dtype)
     if tuple(values.shape) == variables:

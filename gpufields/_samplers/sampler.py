@@ -19,7 +19,7 @@ from .._arguments.types import (
     Seed,
     Sharding,
 )
-from .._arrays import Array, fingerprint, itemsize, to_numpy
+from .._arrays import Array, fingerprint, is_abstract, is_traced, itemsize, to_numpy
 from .._backends.maps import Mixed, Unconditional
 from .._conditioning.design import Design
 from .._embedding.options import Options
@@ -49,7 +49,7 @@ class Sampler(BaseSampler):
     method : str
         `"auto"` takes the cheapest exact one of `"standard"`, `"cutoff"`, `"intrinsic"`, `"split"`,
         `"tilted"`, `"composite"` and `"cholesky"`. There is also `"approximate"`.
-    backend : {"numpy", "cupy", "jax", "auto"} or array-API namespace
+    backend : {"numpy", "cupy", "jax", "torch", "auto"} or array-API namespace
         `"auto"` is CuPy on a working GPU, else JAX with an accelerator, else NumPy.
     device : optional
         A device of the back end, or its index. By default, the current one.
@@ -141,6 +141,7 @@ class Sampler(BaseSampler):
             ops.check_points(grid.size)
             mean = checked_mean(mean, problem)
             self._constant_mean = mean if isinstance(mean, float) else None
+            self._live_mean = mean if is_traced(mean) and not is_abstract(mean) else None
             law, report = law_of(problem, self._model)
             self._held_map = self._with_mean(law, fitted_mean(mean, problem, law.variables))
             one_field = resources.backend.demand(self._held_map, Stream.of(0, count=1), resources.max_memory)
@@ -238,6 +239,12 @@ class Sampler(BaseSampler):
         stream = self._stream(seed, start, count)
         tori = () if count is None else (stream.count,)
         return self._draw(windows, stream, (*tori, windows.shape[0]))
+
+    @property
+    def _map(self) -> Any:
+        """A mean that an optimiser updates in place is read anew for each draw."""
+        law, mean = super()._map, vars(self).get("_live_mean")
+        return law if mean is None else self._with_mean(law, fitted_mean(mean, self._problem, law.variables))
 
     def _require_one_variable(self, what: str) -> None:
         if self._held_map.variables:

@@ -29,7 +29,7 @@ _MOST_FUSED_NODES = 32
 _MOST_CUFFT_AXES = 3
 
 
-def open_backend(device: Any) -> "CudaBackend":
+def open_backend(device: Any, workers: int | None = None) -> "CudaBackend":
     count = install.device_count()
     if device is None:
         index = cupy.cuda.runtime.getDevice()

@@ -29,7 +29,7 @@ _ACCELERATOR_CHUNK_BYTES, _CPU_CHUNK_BYTES = 2**29, 2**24
 _REPLICAS: weakref.WeakKeyDictionary[Any, dict[Any, Any]] = weakref.WeakKeyDictionary()
 
 
-def open_backend(device: Any) -> "JaxBackend":
+def open_backend(device: Any, workers: int | None = None) -> "JaxBackend":
     try:
         devices = jax.local_devices()
         if isinstance(device, str):

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..._arrays import Array, Precision, Shape, is_traced, to_numpy
 from ..._arrays.fft import Transforms
+from ..._arrays.libraries import with_tensors_if_needed
 from ..._arrays.ops import ArrayOps
 from ..._arrays.tree import arrays
 from ..._errors import SizeLimitError
@@ -86,7 +87,7 @@ class JaxOps(ArrayOps):
             not jax.config.jax_enable_x64
         ):  # a transform would revisit float64 operations outside their context
             with self.eager():
-                if is_traced(values := function(x)):
+                if is_traced(values := with_tensors_if_needed(function, "cpu", x)):
                     return values
             if isinstance(values, np.ndarray):
                 return values

@@ -1,0 +1,1 @@
+"""The PyTorch back end. Importing any of its modules imports PyTorch."""

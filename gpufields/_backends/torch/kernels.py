@@ -1,0 +1,56 @@
+"""The other back ends' kernels, at work on the memory of tensors."""
+
+import contextlib
+import importlib
+import weakref
+from typing import Any
+
+import torch
+
+from ..._arrays import Array, tree
+from ..._errors import BackendUnavailableError
+from ..base import Backend
+from ..cpu.backend import open_backend as open_cpu
+
+#: Each node with views in the places of its tensors, for as long as it lives.
+_VIEWS: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+
+
+class Kernels:
+    """On the CPU. A subclass serves another device."""
+
+    def __init__(self, backend: Backend) -> None:
+        self.backend = backend
+
+    def scope(self) -> contextlib.AbstractContextManager[Any]:
+        """All work with `backend` belongs within it."""
+        return contextlib.nullcontext()
+
+    def view(self, tensor: Array) -> Array:
+        """The tensor's own memory, as an array of `backend`."""
+        return tensor.detach().numpy()
+
+    def tensor(self, array: Array) -> Array:
+        return torch.from_numpy(array)
+
+    def views(self, x: Any) -> Any:
+        """A tree with a view of each tensor. A node keeps its views, since the kernels cache by those."""
+        if isinstance(x, tuple):
+            return tuple(map(self.views, x))
+        if isinstance(x, torch.Tensor):
+            return self.view(x) if x.ndim else x.item()
+        if not isinstance(x, tree.Node):
+            return x
+        if x not in _VIEWS:
+            children, structure = tree.flatten(x)
+            _VIEWS[x] = tree.unflatten(type(x), structure, self.views(children))
+        return _VIEWS[x]
+
+
+def kernels_for(device: Any, workers: int | None) -> Kernels | None:
+    if device.type == "cpu":
+        return Kernels(open_cpu(None, workers))
+    if device.type == "cuda" and not torch.version.hip:
+        with contextlib.suppress(ImportError, BackendUnavailableError):
+            return importlib.import_module(".on_cuda", __package__).CudaKernels(device, device.index)
+    return None

@@ -1,0 +1,58 @@
+"""CuPy's kernels on PyTorch's current stream, with its tensors and its allocator."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import cupy
+import torch
+
+from ..._arrays import Array
+from ..cuda.backend import open_backend
+from .kernels import Kernels
+
+
+class _Stream:
+    """PyTorch's current stream, in the CUDA stream protocol."""
+
+    def __init__(self, index: int) -> None:
+        self._stream = torch.cuda.current_stream(index)
+
+    def __cuda_stream__(self) -> tuple[int, int]:
+        return 0, self._stream.cuda_stream
+
+
+class CudaKernels(Kernels):
+    def __init__(self, device: Any, index: int) -> None:
+        super().__init__(open_backend(index))
+        self.device, self.index = device, index
+        with self.backend.ops.scope():
+            self.backend.check_complete()
+
+    @contextlib.contextmanager
+    def scope(self) -> Iterator[None]:
+        # With a pool of its own, CuPy would keep from PyTorch what a draw has freed.
+        with (
+            self.backend.ops.scope(),
+            cupy.cuda.Stream.from_external(_Stream(self.index)),
+            cupy.cuda.using_allocator(self._allocate),
+        ):
+            yield
+
+    def view(self, tensor: Array) -> Array:
+        strides = tuple(stride * tensor.itemsize for stride in tensor.stride())
+        dtype = str(tensor.dtype).removeprefix("torch.")
+        return cupy.ndarray(tuple(tensor.shape), dtype, self._pointer(tensor.detach()), strides)
+
+    def tensor(self, array: Array) -> Array:
+        copy = torch.empty(array.shape, dtype=getattr(torch, array.dtype.name), device=self.device)
+        self.view(copy)[...] = array
+        return copy
+
+    def _allocate(self, size: int) -> Any:
+        return self._pointer(torch.empty(size, dtype=torch.uint8, device=self.device))
+
+    def _pointer(self, tensor: Array) -> Any:
+        storage = tensor.untyped_storage()
+        memory = cupy.cuda.UnownedMemory(storage.data_ptr(), storage.nbytes(), tensor, self.index)
+        return cupy.cuda.MemoryPointer(memory, tensor.storage_offset() * tensor.itemsize)

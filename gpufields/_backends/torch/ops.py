@@ -1,0 +1,150 @@
+"""PyTorch's tensors."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import array_api_compat.torch
+import numpy as np
+import torch
+
+from ..._arrays import Array, Precision, Shape, library, to_numpy
+from ..._arrays.fft import Transforms
+from ..._arrays.libraries import with_tensors_if_needed
+from ..._arrays.ops import ArrayOps
+from ..._errors import SizeLimitError
+from ..._machine.memory import Memory
+
+
+class _CudaMemory(Memory):
+    def __init__(self, device: Any) -> None:
+        self.device = device
+
+    def free_bytes(self) -> float:
+        idle = torch.cuda.memory_reserved(self.device) - torch.cuda.memory_allocated(self.device)
+        return float(torch.cuda.mem_get_info(self.device)[0] + idle)
+
+
+class _AcceleratorTransforms(Transforms):
+    def check_size(self, torus: Shape) -> None:
+        if math.prod(torus) >= 2**31:
+            raise SizeLimitError(
+                f"a GPU's FFT takes fewer than 2**31 elements, not {math.prod(torus)}: use a smaller grid or "
+                "torus, or device='cpu'"
+            )
+
+    def irfft(self, x: Array, size: int, axis: int) -> Array:
+        return super().irfft(x.contiguous(), size, axis)
+
+
+@functools.cache
+def _has_float64(device: Any) -> bool:
+    try:
+        torch.empty(0, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return False
+    return True
+
+
+class TorchOps(ArrayOps):
+    """Words of the noise stream are held as int32, whatever they are asked for as."""
+
+    def __init__(self, device: Any) -> None:
+        super().__init__("torch", array_api_compat.torch, device)
+        self.is_accelerator = device.type != "cpu"
+        if self.is_accelerator:
+            self.transforms = _AcceleratorTransforms(self.xp)
+        if device.type == "cuda":
+            self.memory = _CudaMemory(device)
+
+    def wait(self, x: Array) -> None:
+        if self.is_accelerator:
+            torch.accelerator.synchronize(self.device)
+
+    def settle(self) -> None:
+        if self.device.type == "cuda":
+            torch.cuda.current_stream(self.device).synchronize()
+
+    def holds(self, x: Any) -> bool:
+        return isinstance(x, torch.Tensor) and x.device == self.device and x.layout == torch.strided
+
+    def is_one_writeable_block(self, x: Array) -> bool:
+        return bool(x.is_contiguous()) and not x.requires_grad
+
+    def default_dtype(self) -> Precision:
+        dtype = torch.get_default_dtype()
+        if dtype not in (torch.float32, torch.float64):
+            raise ValueError(f"dtype must be float32 or float64, but PyTorch's default is {dtype}: give one")
+        return "float64" if dtype == torch.float64 else "float32"
+
+    def widest_dtype(self) -> Precision:
+        return "float64" if _has_float64(self.device) else "float32"
+
+    def sets_up(self) -> bool:
+        return False  # so that every device has NumPy's plan, whether it has float64 or not
+
+    def follows(self, traced: Array) -> bool:
+        return library(traced) == "torch"
+
+    def detached(self, x: Array) -> Array:
+        return x.detach()
+
+    def call_on_host(self, function: Callable[[Any], Any], x: np.ndarray) -> Any:
+        return with_tensors_if_needed(function, self.device, x)
+
+    @contextlib.contextmanager
+    def eager(self) -> Iterator[None]:
+        """What is cached must outlive inference mode and the transforms of `torch.func`."""
+        # PyTorch has no public way out of its transforms.
+        outside_transforms = getattr(getattr(torch, "_C", None), "_DisableFuncTorch", contextlib.nullcontext)
+        has_gradients = torch.is_grad_enabled()
+        with outside_transforms(), torch.inference_mode(False), torch.set_grad_enabled(has_gradients):
+            yield
+
+    def dtype(self, name: str) -> Any:
+        return torch.int32 if name == "uint32" else getattr(torch, name)
+
+    def asarray(self, x: Any, dtype: str | None = None) -> Array:
+        if not isinstance(x, torch.Tensor):
+            x = np.require(np.asarray(to_numpy(x), dtype, order="C"), requirements="W")
+            x = torch.from_numpy(x.view(np.int32) if x.dtype == np.uint32 else x)
+        if dtype is None and x.dtype == torch.float64:
+            dtype = self.widest_dtype()
+        return x.to(dtype=dtype and self.dtype(dtype)).to(self.device).contiguous()
+
+    def contiguous(self, x: Array, dtype: Precision) -> Array:
+        return x.to(self.dtype(dtype)).contiguous()
+
+    def arange(self, start: int, stop: int, dtype: str) -> Array:
+        return torch.arange(start, stop, device=self.device).to(self.dtype(dtype))
+
+    def add_at(self, rows: Array, index: Array, values: Array) -> Array:
+        return rows.index_add(1, index, values)
+
+    def matmul(self, a: Array, b: Array) -> Array:
+        if a.dtype == torch.float64 or not self._would_round():
+            return a @ b
+        if _has_float64(self.device):  # no setting touches those, in the backward pass either
+            return (a.double() @ b.double()).float()
+        with torch.autocast(self.device.type, enabled=False):
+            return a @ b
+
+    def _would_round(self) -> bool:
+        """Whether a float32 product would have fewer bits, through autocast, TF32 or bfloat16."""
+        settings = torch.backends.cuda if self.device.type == "cuda" else torch.backends.mkldnn
+        return torch.is_autocast_enabled(self.device.type) or settings.matmul.fp32_precision not in (
+            "none",
+            "ieee",
+        )
+
+    def complex(self, real: Array, imag: Array) -> Array:
+        return torch.complex(real, imag)
+
+    def special(self, name: str, *arrays: Array) -> Array:
+        if name == "ndtr":  # PyTorch's own has no digits in the lower tail
+            return torch.erfc(-math.sqrt(0.5) * arrays[0]) / 2
+        if name == "gammaincc" and self.device.type not in ("cpu", "cuda"):
+            return super().special(name, *arrays)
+        return getattr(torch.special, name)(*arrays)

@@ -1,0 +1,147 @@
+import numpy as np
+import pytest
+import scipy.stats
+from oracles import METHODS, assert_close, sampler_for
+
+import gpufields as gf
+
+torch = pytest.importorskip("torch")
+GRID, MODEL = gf.Grid((7, 6)), gf.Exponential(length=3)
+TORCH = {"backend": "torch", "dtype": torch.float64}
+
+
+def leaf(value):
+    return torch.tensor(value, dtype=torch.float64, requires_grad=True)
+
+
+def check(function, *inputs):
+    # A smaller step would magnify the round-off of very smooth fields, which is about 1e-8.
+    assert torch.autograd.gradcheck(function, inputs, eps=1e-4, fast_mode=True)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_through_from_noise(name):
+    sampler = sampler_for(name, **TORCH)
+    check(sampler.from_noise, sampler.noise(0).requires_grad_())
+
+
+@pytest.mark.parametrize("points", [[(2, 3), (25, 30)], [(2.5, 3.1), (25.2, 30)]], ids=["on", "off"])
+def test_through_conditioning(points):
+    posterior = gf.Sampler(MODEL, gf.Grid((40, 36)), **TORCH).condition(points, [1.0, 2.0])
+    check(posterior.from_noise, posterior.noise(0).requires_grad_())
+    check(lambda values: posterior.with_values(values).sample(0), leaf([1.0, -1.0]))
+    check(lambda values: posterior.with_values(values).predict([(3, 3)]).mean, leaf([1.0, -1.0]))
+
+
+@pytest.mark.parametrize("mean", [2.0, np.arange(6.0)], ids=["number", "trend"])
+def test_through_the_mean(mean):
+    check(lambda mean: gf.sample(MODEL, GRID, 0, 2, mean=mean, **TORCH), leaf(mean))
+
+
+def test_an_optimiser_can_move_the_mean_of_one_sampler():
+    mean = torch.nn.Parameter(torch.zeros(6, dtype=torch.float64))
+    sampler, optimiser = gf.Sampler(MODEL, GRID, mean=mean, backend="torch"), torch.optim.SGD([mean], lr=1)
+    start = sampler.sample(0).detach()
+    for _ in range(2):
+        optimiser.zero_grad()
+        sampler.sample(0).sum().backward()
+        optimiser.step()
+    with torch.no_grad():
+        assert_close(sampler.sample(0), start - 14, 1e-5)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda a, b: gf.Matern(nu=a, length=torch.exp(b)) + gf.Nugget(variance=a / 9),
+        lambda a, b: gf.Gaussian(length=(3 * a, 2), angle=b),
+        lambda a, b: gf.FractionalBrownian(hurst=a / 3, scale=b),
+        lambda a, b: gf.Spherical(length=4.3 * a, variance=b),
+    ],
+)
+def test_through_a_familys_parameters(function):
+    family = gf.Family(function, GRID, {"a": (0.5, 2), "b": (1, 2)}, **TORCH)
+    a, b = leaf([0.8, 1.7]), leaf(1.4)
+    assert_close(family.sample(0, a=a, b=b), family.sample(0, a=a.detach(), b=1.4), 1e-6)
+    check(lambda a, b: family.sample(0, a=a, b=b), a, b)
+    with pytest.raises(ValueError, match="outside its bounds"):
+        family.sample(0, a=leaf(3.0), b=b)
+
+
+def test_through_spectra_and_pinned_models():
+    grid = gf.Grid((6, 5), periodic=True)
+
+    def model(alpha):
+        return gf.Spectral(lambda k: (1 + (k**2).sum(-1)) ** -alpha)
+
+    def velocity(alpha):
+        def function(k):
+            squares = (k**2).sum(-1)[..., None, None]
+            return squares**-alpha * (squares * torch.eye(2) - k[..., None] * k[..., None, :])
+
+        return gf.Spectral(function, zero_mode=False)
+
+    family = gf.Family(model, grid, {"alpha": (1, 3)}, **TORCH)
+    check(lambda alpha: family.sample(0, alpha=alpha), leaf([1.5, 2.0]))
+    check(lambda alpha: gf.sample(model(alpha), grid, 0, **TORCH), leaf(1.5))
+    check(lambda alpha: gf.sample(velocity(alpha), grid, 0, **TORCH), leaf(1.5))
+    pinned = {"method": "standard", "torus": 16, **TORCH}
+    check(lambda length: gf.sample(gf.Exponential(length=length), GRID, 0, **pinned), leaf(1.5))
+    with pytest.raises(gf.EmbeddingError, match="not exact"):
+        gf.Sampler(gf.Gaussian(length=leaf(9.0)), GRID, **pinned)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+def test_forward_mode_and_the_transforms_of_torch_func(empty_cache):
+    def total(mean):
+        return gf.sample(MODEL, GRID, 0, mean=mean, **TORCH).sum()
+
+    one = torch.ones((), dtype=torch.float64)
+    assert torch.func.grad(total)(one) == 42
+    with torch.autograd.forward_ad.dual_level():
+        dual = total(torch.autograd.forward_ad.make_dual(one, one))
+        assert torch.autograd.forward_ad.unpack_dual(dual).tangent == 42
+    sampler = gf.Sampler(MODEL, GRID, **TORCH)
+    assert_close(torch.func.vmap(sampler.from_noise)(sampler.noise(0, 3)), sampler.sample(0, 3), 1e-13)
+
+
+def test_a_plan_made_in_inference_mode_serves_training(empty_cache):
+    with torch.inference_mode():
+        gf.sample(MODEL, GRID, 0, **TORCH)
+    sampler = gf.Sampler(MODEL, GRID, **TORCH)
+    check(sampler.from_noise, sampler.noise(0).requires_grad_())
+
+
+@pytest.mark.parametrize("backend", ["numpy", "jax"])
+def test_no_gradient_is_dropped_in_silence(backend):
+    sampler = gf.Sampler(MODEL, GRID, backend=backend)
+    family = gf.Family(gf.Exponential, GRID, {"length": (1, 3)}, backend=backend)
+    x, periodic = leaf(2.0), gf.Grid(4, periodic=True)
+    calls = [
+        lambda: sampler.from_noise(x * torch.ones(sampler.noise_size)),
+        lambda: gf.Sampler(MODEL, GRID, mean=x, backend=backend),
+        lambda: gf.Sampler(gf.Exponential(length=x), GRID, backend=backend),
+        lambda: gf.Sampler(MODEL, gf.Grid(4, spacing=x)),
+        lambda: gf.Sampler(gf.Spectral(lambda k: x * (k**2).sum(-1)), periodic, backend=backend),
+        lambda: gf.Sampler(gf.Custom(lambda h: x * torch.tensor(h[..., 0] == 0)), periodic),
+        lambda: gf.Coregional([(x * torch.eye(2), MODEL)]),
+        lambda: family.sample(0, length=x),
+        lambda: sampler.condition([(1, 1)], x[None]),
+        lambda: sampler.condition(x * torch.ones(1, 2), [1.0]),
+        lambda: gf.stats.covariance(sampler.sample(0), GRID, [1, 0], mean=x),
+        lambda: gf.cox.intensity(sampler.sample(0), x, 1),
+        lambda: gf.transforms.lognormal(torch.ones(2), x, 1),
+        lambda: gf.transforms.marginal(x, scipy.stats.gamma(2)),
+    ]
+    for call in calls:
+        with pytest.raises(TypeError, match="gradient"):
+            call()
+
+
+def test_transforms_and_statistics_are_differentiable():
+    fields = gf.sample(MODEL, GRID, 0, **TORCH).requires_grad_()
+    check(lambda z: gf.transforms.lognormal(z, 2, 1), fields)
+    check(lambda z: gf.transforms.marginal(z, lambda p: -torch.log1p(-p)), fields)
+    check(gf.transforms.normal_scores([1, 4, 9], tails=(0, 20)).inverse, fields)
+    check(lambda z, mean: gf.stats.covariance(z, GRID, [[1, 0], [0, 2]], mean), fields, leaf(0.3))
+    check(lambda z, rate: gf.cox.intensity(z, rate, 1), fields, leaf(3.0))

@@ -1,0 +1,152 @@
+import pickle
+import types
+
+import numpy as np
+import pytest
+from oracles import METHODS, assert_close, run_python, sampler_for
+
+import gpufields as gf
+from gpufields._samplers.base import field_map_of
+
+torch = pytest.importorskip("torch")
+from gpufields._backends.torch import backend as adapter  # noqa: E402
+from gpufields._backends.torch import ops  # noqa: E402
+
+GRID, MODEL = gf.Grid((40, 36)), gf.Matern(nu=1.5, length=30)
+SEED, START = 2**63 + 2**31 + 5, 2**32 - 1  # every word has its top bit set, and the index carries
+
+
+def draws(**where):
+    """From each kind of field map."""
+    prior = gf.Sampler(MODEL, GRID, mean=np.arange(36.0), method="split", **where)
+    posterior = gf.Sampler(gf.Exponential(length=5), GRID, **where).condition([(3.5, 4), (20, 9.2)], [1, 2])
+    family = gf.Family(gf.Exponential, GRID, {"length": (1, 50)}, **where)
+    return [
+        prior.sample(SEED, 3, start=START),
+        posterior.sample(SEED, 2),
+        family.sample(SEED, length=[2.0, 40.0]),
+        gf.sample(gf.Coregional([([[1, 0.5], [0.5, 1]], gf.Spherical(length=9))]), GRID, SEED, **where),
+    ]
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_the_cpu_kernel_gives_numpys_bits(name):
+    fields = sampler_for(name, backend="torch").sample(SEED, 3)
+    assert fields.dtype == torch.float32
+    assert_close(fields, sampler_for(name, dtype="float32").sample(SEED, 3), 0)
+
+
+@pytest.mark.parametrize(("dtype", "atol"), [("float32", 2e-4), ("float64", 1e-11)])
+def test_a_device_without_our_kernels(dtype, atol, monkeypatch, empty_cache):
+    """Such as Apple's, which also lacks float64."""
+    monkeypatch.setattr(adapter, "kernels_for", lambda *_: None)
+    monkeypatch.setattr(ops, "_has_float64", lambda _: dtype == "float64")
+    for ours, numpys in zip(draws(backend="torch", dtype=dtype), draws()):
+        assert ours.dtype == getattr(torch, dtype)
+        assert_close(ours, numpys, atol)
+    if dtype == "float32":
+        with pytest.raises(ValueError, match="not available"):
+            gf.Sampler(MODEL, GRID, backend="torch", dtype=torch.float64)
+
+
+@pytest.mark.harness
+def test_cupys_kernels_run_on_the_current_stream(monkeypatch, empty_cache):
+    """The harness's device memory is the host's, so CPU tensors stand in for CUDA ones."""
+    import hostcupy
+
+    from gpufields._backends.torch.on_cuda import CudaKernels
+
+    kernels, log = CudaKernels(torch.device("cpu"), 0), hostcupy.state.log
+    monkeypatch.setattr(adapter, "kernels_for", lambda *_: kernels)
+    monkeypatch.setattr(torch.cuda, "current_stream", lambda _: types.SimpleNamespace(cuda_stream=4096))
+    for ours, numpys in zip(draws(backend="torch", dtype="float64"), draws()):
+        assert_close(ours, numpys, 1e-11)
+    sampler, out = gf.Sampler(MODEL, GRID, method="split", backend="torch"), torch.empty(2, 40, 36)
+    sampler.sample(0, 2, out=out)
+    log.clear()
+    assert_close(sampler.sample(1, 2, out=out), gf.sample(MODEL, GRID, 1, 2, method="split"), 1e-4)
+    assert "gpufields_finish" in {event.name for event in log} and {event.stream for event in log} == {4096}
+    assert {event.kind for event in log} <= {"kernel", "cufft", "cublas"}
+
+
+def test_autocast_and_reduced_products_change_nothing():
+    sampler = sampler_for("split", backend="torch")
+
+    def field_and_gradient():
+        xi = sampler.noise(0).requires_grad_()
+        field = sampler.from_noise(xi)
+        return field, torch.autograd.grad((field**2).mean(), xi)[0]
+
+    expected = field_and_gradient()
+    with torch.autocast("cpu", torch.bfloat16):
+        results = [field_and_gradient()]
+    torch.set_float32_matmul_precision("medium")
+    try:
+        assert sampler._ops._would_round()
+        results.append(field_and_gradient())
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    for result in results:
+        for actual, wanted in zip(result, expected):
+            assert actual.dtype == torch.float32
+            assert_close(actual, wanted, 1e-5)
+
+
+def test_out_is_written_in_place_and_autograd_notices():
+    sampler, out = gf.Sampler(MODEL, GRID, backend="torch"), torch.empty(GRID.shape)
+    weight = torch.ones((), requires_grad=True)
+    loss = (sampler.sample(0, out=out) * weight).sum()
+    assert sampler.sample(1, out=out) is out
+    assert_close(out, sampler.sample(1), 0)
+    with pytest.raises(RuntimeError, match="inplace"):
+        loss.backward()
+
+
+def test_the_cache_pickles_and_seeds(empty_cache):
+    sampler = gf.Sampler(MODEL, GRID, backend=torch, device=torch.device("cpu"), dtype=torch.double)
+    twin = pickle.loads(pickle.dumps(sampler))
+    assert (
+        gf.cache_info().hits == 1
+        and field_map_of(twin).factors.smooths is field_map_of(sampler).factors.smooths
+    )
+    first, again = (sampler.sample(torch.Generator().manual_seed(1)) for _ in range(2))
+    assert_close(first, again, 0)
+    assert_close(twin.sample(torch.tensor(7), start=torch.tensor(2)), sampler.sample(7, 3)[2], 0)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "error", "message"),
+    [
+        ({"device": "gpu"}, ValueError, "device must be one of PyTorch's"),
+        ({"device": "meta"}, ValueError, "holds no values"),
+        ({"device": "cuda:99"}, gf.BackendUnavailableError, "no device cuda:99"),
+        ({"dtype": torch.float16}, ValueError, "float32 or float64"),
+    ],
+)
+def test_bad_arguments(arguments, error, message):
+    with pytest.raises(error, match=message):
+        gf.Sampler(MODEL, GRID, backend="torch", **arguments)
+
+
+def test_tensors_go_in_and_come_out():
+    field = gf.sample(MODEL, GRID, 0, backend="torch", dtype="float64")
+    calls = [
+        lambda z: gf.transforms.facies(z, [0.3, 0.7]),
+        lambda z: gf.transforms.normal_scores(z[0]).scores,
+        lambda z: gf.stats.stein_estimates(z, GRID).alpha,
+        lambda z: gf.cox.masked(z, GRID, [(0, 0), (30, 0), (0, 30)], 0),
+        lambda z: gf.cox.counts(z * z, GRID, 0),
+        lambda z: gf.cox.points(z * z, GRID, 0),
+    ]
+    for call in calls:
+        assert isinstance(call(field), torch.Tensor)
+        assert_close(call(field), call(field.numpy()), 1e-12)
+
+
+def test_it_is_imported_only_when_asked_for():
+    code = """
+        import sys, gpufields as gf
+        assert gf.Sampler(gf.Nugget(), gf.Grid(2), backend="auto").backend != "torch"
+        print("torch" in sys.modules)
+    """
+    assert run_python(code) == "False\n"
