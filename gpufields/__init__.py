@@ -24,6 +24,7 @@ from ._planner.eigenvalues import eigenvalues
 from ._samplers.conditional import ConditionalSampler
 from ._samplers.family import Family
 from ._samplers.sampler import Sampler, sample
+from ._samplers.unbounded import Unbounded
 from ._version import __version__
 
 __all__ = [
@@ -49,6 +50,7 @@ __all__ = [
     "Sampler",
     "Spectral",
     "Spherical",
+    "Unbounded",
     "Wendland",
     "__version__",
     "cache_clear",

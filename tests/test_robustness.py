@@ -31,7 +31,7 @@ Grid(4, origin=nan) | origin
 Grid.over([(1, 0)], 4) | bounds
 Grid.over([(0, 1, 2)], 4) | bounds
 Exponential(length=0) | length
-Exponential(length=[1, inf]) | length
+Exponential(length=[1, -inf]) | length
 Exponential(length="3") | length
 Exponential(length=[]) | length
 Exponential(variance=-1) | variance

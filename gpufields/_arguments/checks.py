@@ -49,7 +49,7 @@ def real_or_traced(value: Any, name: str, **bounds: float) -> Any:
     return value
 
 
-def integer(value: Any, name: str, *, at_least: int = 0) -> int:
+def integer(value: Any, name: str, *, at_least: float = 0) -> int:
     try:
         if isinstance(value, bool | np.bool_):
             raise TypeError

@@ -155,7 +155,11 @@ class ArrayOps:
 
     def rows(self, x: Array, first: Any, count: int) -> Array:
         """`x[first : first + count]`, where `first` may be traced."""
-        return x[first : first + count, ...]
+        return x[int(first) : int(first) + count, ...]
+
+    def columns(self, x: Array, first: Any, count: int) -> Array:
+        """As `rows`, for the columns of a matrix."""
+        return x[:, int(first) : int(first) + count]
 
     def fold(self, function: Callable[..., Array], total: Array, *stacks: Array) -> Array:
         """As `map`, for a `function` that also takes the `total` so far, and returns the next."""

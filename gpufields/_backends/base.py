@@ -9,7 +9,10 @@ from .._arrays import Array, Precision, Shape, itemsize
 from .._arrays.ops import ArrayOps
 from .._arrays.tree import Node
 from .._components.factors import Factors
+from .._components.smooth import Smooth
+from .._components.torus import Torus
 from .._machine.memory import UNCHECKED_BYTES
+from .._noise.lattice import Lines
 from .._noise.stream import Source, Stream, check_noise_size
 from .chunks import Demand, balanced
 
@@ -114,6 +117,24 @@ class Backend:
         """`fields` plus the covariance matrix times `spikes`, which are mostly 0; in place, if possible."""
         return self.ops.add(fields, factors.covary(self.ops, spikes), out=fields)
 
+    def lattice_normals(self, lines: Lines, dtype: Precision) -> Array:
+        return lines.normals(self.ops, dtype)
+
+    def filtered_noise(
+        self,
+        torus: Torus,
+        lines: Lines,
+        is_odd: Any,
+        coarse: tuple[Smooth, Array] | None,
+        dtype: Precision,
+        out: Array,
+    ) -> Array:
+        """One field: the torus as a filter of `lines_around`, plus a smooth part from its nodes."""
+        ops, noise = self.ops, self.lattice_normals(lines, dtype)
+        noise = ops.xp.reshape(ops.columns(noise, is_odd, torus.torus[-1]), (1, *torus.torus))
+        rest = ops.zeros((1, *torus.shape), dtype) if coarse is None else coarse[0].on_grid(ops, coarse[1])
+        return self.add_covaried(Factors(torus.shape, (torus,), dtype=dtype), noise, rest)
+
     def smooth_noise(self, factors: Factors, source: Source) -> list[Array]:
         """The noise of each smooth part, for a tuned `synthesise`."""
         if not factors.smooths:
@@ -184,6 +205,16 @@ class Backend:
     def draw_sharded(
         self, field_map: FieldMap, stream: Stream, max_memory: int | None, sharding: Any
     ) -> Array:
+        raise self._cannot_shard()
+
+    def blocks(self, sharding: Any, shape: Shape) -> Shape:
+        """Into how many equal parts `sharding` cuts each axis of one field."""
+        raise self._cannot_shard()
+
+    def draw_blocks(
+        self, draw: Callable[[Self, Any, Array], Array], shared: Any, own: Array, sharding: Any
+    ) -> Array:
+        """`draw(backend, shared, own[block])` on the device of each block, as one field."""
         raise self._cannot_shard()
 
     def _cannot_shard(self) -> ValueError:

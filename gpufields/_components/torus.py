@@ -74,8 +74,12 @@ class Torus(Node):
         return to_grid(ops, ops.complex(real * amplitude, imag * amplitude), self.torus, self.shape, dtype)
 
     def covary(self, ops: ArrayOps, x: Array, dtype: Precision) -> Array:
-        """The component's covariance matrix times a batch of fields."""
-        power = self.unfolded() ** 2 * multiplicity(ops, self.torus[-1], dtype)
+        """The component's covariance matrix times a batch of fields, which may fill the whole torus.
+
+        A negative amplitude stands for a negative eigenvalue, so that any symmetric filter is a `Torus`.
+        """
+        amplitude = self.unfolded()
+        power = amplitude * ops.xp.abs(amplitude) * multiplicity(ops, self.torus[-1], dtype)
         return to_grid(ops, to_spectra(ops, x, self.torus) * power, self.torus, self.shape, dtype)
 
 

@@ -16,7 +16,7 @@ class Report:
     Attributes
     ----------
     method : str
-        The method in use; never `"auto"`. A `Family` has `"mixture"`.
+        The method in use; never `"auto"`. A `Family` has `"mixture"`, and `Unbounded` `"pyramid"`.
     exact : bool
         Whether `covariance_error` is within `tol`.
     stationary : bool

@@ -99,7 +99,7 @@ def cheapest(envelopes: list[Envelope], grid: Grid, budget: Budget) -> Design:
     """A wider padding takes wider Gaussians, and so leaves the band fewer frequencies."""
     if any(grid.periodic):
         return _on_periodic_grid(envelopes, grid, budget)
-    makers = [_mixture_maker(envelope, grid, budget) for envelope in envelopes]
+    makers = [mixture_maker(envelope, grid, budget) for envelope in envelopes]
     extents = [envelope.extents(grid.spacing) for envelope in envelopes]
     supports = [
         each * e.length.high for e, each in zip(envelopes, extents) if isinstance(e.kind, CompactProfile)
@@ -170,7 +170,7 @@ def _diameter(envelope: Envelope, grid: Grid) -> float:
     return float(np.linalg.norm(sides) if envelope.is_aligned else sides.sum())
 
 
-def _mixture_maker(envelope: Envelope, grid: Grid, budget: Budget) -> Callable[[float], Mixture] | None:
+def mixture_maker(envelope: Envelope, grid: Grid, budget: Budget) -> Callable[[float], Mixture] | None:
     """The term's mixture, as a function of the cut."""
     white = 1 / (budget.reach * envelope.extents(grid.spacing).max())
     diameter, kind = _diameter(envelope, grid), envelope.kind

@@ -49,13 +49,13 @@ class Stream:
     def part(self, skip: Any, count: int) -> Self:
         """`count` fields after the first `skip`, which may be traced."""
         xp = namespace(self.state)
-        index = _advanced(self.state, xp.asarray(skip, dtype=xp.uint32))
+        index = advanced(self.state[2:], xp.asarray(skip, dtype=xp.uint32))
         return type(self)(xp.concat([self.state[:2], *index]), count)
 
     def pairs(self, ops: ArrayOps, offset: int, shape: Shape, dtype: Precision) -> tuple[Array, Array]:
         """The even and the odd normals from an even `offset` on, each with shape `(count, *shape)`."""
         xp, state = ops.xp, ops.asarray(self.state)
-        keys = threefry(state[:1], state[1:2], *_advanced(state, ops.arange(0, self.count, "uint32")))
+        keys = threefry(state[:1], state[1:2], *advanced(state[2:], ops.arange(0, self.count, "uint32")))
         k0, k1 = (xp.reshape(k, (self.count, *[1] * len(shape))) for k in keys)
         blocks = ops.arange(offset // 2, offset // 2 + math.prod(shape), "uint32")
         return box_muller(*threefry(k0, k1, xp.zeros_like(k0), xp.reshape(blocks, shape)), dtype)
@@ -66,13 +66,12 @@ class Stream:
         return ops.interleave(*self.pairs(ops, 2 * blocks.start, (len(blocks),), dtype))[:, wanted]
 
 
-def _advanced(state: Array, steps: Array) -> tuple[Array, Array]:
-    """The high and low words of the state's index plus `steps`."""
-    xp = namespace(state)
-    low = state[3:] + steps
-    has_wrapped = (low ^ _SIGN_BIT) < (state[3:] ^ _SIGN_BIT) if is_signed(low) else low < state[3:]
-    carry = xp.astype(has_wrapped, low.dtype)
-    return state[2:3] + carry, low
+def advanced(number: Array, steps: Array) -> tuple[Array, Array]:
+    """The high and low words of a 64-bit number, given as its two, plus `steps`."""
+    high, start = number[:1], number[1:]
+    low = start + steps
+    has_wrapped = (low ^ _SIGN_BIT) < (start ^ _SIGN_BIT) if is_signed(low) else low < start
+    return high + namespace(number).astype(has_wrapped, low.dtype), low
 
 
 @dataclass(frozen=True)

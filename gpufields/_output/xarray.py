@@ -14,6 +14,7 @@ from .._machine.extras import optional
 from .._models.base import Model, Variables, variables_of
 from .._noise.seeds import key_of
 from .._samplers.base import BaseSampler, provenance
+from .._samplers.unbounded import Unbounded, provenance_of
 from .._version import __version__
 
 
@@ -21,7 +22,7 @@ def to_xarray(
     fields: ArrayLike,
     grid: Grid | BaseSampler,
     *,
-    sampler: BaseSampler | None = None,
+    sampler: BaseSampler | Unbounded | None = None,
     model: Model | None = None,
     method: str | None = None,
     seed: Seed = None,
@@ -38,7 +39,7 @@ def to_xarray(
         Of shape `(..., *grid.shape)`. A Dask array stays lazy; any other is copied to the host.
     grid : Grid or Sampler
         The fields' grid, or the sampler that drew them.
-    sampler : Sampler or ConditionalSampler, optional
+    sampler : Sampler, ConditionalSampler or Unbounded, optional
         Given a sampler, here or as `grid`, the attributes record its model, plan, mean and conditioning.
         Of an array mean and of data they hold only a digest.
     model, method, seed : optional
@@ -94,20 +95,22 @@ def to_xarray(
     return xarray.DataArray(data, coords, batch_dims + dims, name, attributes)
 
 
-def _variables(given: Any, sampler: BaseSampler | None, model: Any) -> Variables:
+def _variables(given: Any, sampler: BaseSampler | Unbounded | None, model: Any) -> Variables:
     if given is not None:
         return checks.names(given, "variables")
-    if sampler is not None:
+    if isinstance(sampler, BaseSampler):
         return sampler.variables
     return variables_of(model) or () if isinstance(model, Model) else ()
 
 
 def _attributes(sampler: Any, seed: Seed) -> dict[str, Any]:
     attributes: dict[str, Any] = {"source": f"gpufields {__version__}"}
-    if sampler is not None:
+    if isinstance(sampler, Unbounded):
+        attributes |= provenance_of(sampler)
+    elif sampler is not None:
         if not isinstance(sampler, BaseSampler):
             raise TypeError(
-                f"sampler must be a Sampler or a ConditionalSampler, got {type(sampler).__name__}"
+                f"sampler must be a Sampler, ConditionalSampler or Unbounded, got {type(sampler).__name__}"
             )
         attributes |= provenance(sampler)
     if isinstance(seed, np.random.Generator):

@@ -80,6 +80,8 @@ def _methods(problem: Problem) -> dict[Method, Candidates]:
     }
     if motion.hurst_of(problem):
         methods["standard"] = methods["intrinsic"] = motion.candidates
+    if len(problem.shape) == 1:  # nothing can be tilted against a line
+        methods["tilted"] = methods["split"]
     if any(problem.periodic):
         methods["tilted"] = methods["cutoff"] = methods["intrinsic"] = _not_periodic
     has_parts = composite.applies(problem)

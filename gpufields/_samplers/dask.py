@@ -1,6 +1,8 @@
-"""Ensembles as lazy Dask arrays."""
+"""Ensembles and unbounded fields as lazy Dask arrays."""
 
+import itertools
 import uuid
+from collections.abc import Callable
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -18,38 +20,58 @@ class _Sampler(Protocol):
 
 
 def lazy_fields(sampler: _Sampler, key: np.ndarray, count: int, batch_size: int) -> Any:
-    dask_array = optional("dask.array", "dask")
-    shape = sampler.shape
     if not count:
-        return dask_array.empty((0, *shape), dtype=sampler.dtype)
-    starts = range(0, count, batch_size)
-    sizes = tuple(min(batch_size, count - start) for start in starts)
-    name = f"gpufields-{uuid.uuid4().hex}"
-    # One node holds the sampler, so a worker unpickles it, and builds its plan, once. It is a task's
+        return optional("dask.array", "dask").empty((0, *sampler.shape), dtype=sampler.dtype)
+    shape = (count, *sampler.shape)
+    return _lazy(
+        sampler, shape, (batch_size, *sampler.shape), lambda start, sides: (_draw, key, sides[0], start[0])
+    )
+
+
+def lazy_window(world: Any, key: np.ndarray, index: int, corner: Shape, shape: Shape, chunks: Any) -> Any:
+    def task(start: Shape, sides: Shape) -> tuple[Any, ...]:
+        return _draw_window, key, index, np.add(corner, start), np.array(sides)
+
+    return _lazy(world, shape, chunks, task)
+
+
+def _lazy(drawer: Any, shape: Shape, chunks: Any, task: Callable[[Shape, Shape], tuple[Any, ...]]) -> Any:
+    """`task` gives a function and its arguments after the drawer's holder, for a chunk's start and shape."""
+    dask_array, name = optional("dask.array", "dask"), f"gpufields-{uuid.uuid4().hex}"
+    chunks = dask_array.core.normalize_chunks(chunks, shape, dtype=drawer.dtype)
+    # One node holds the drawer, so a worker unpickles it, and builds its plan, once. It is a task's
     # result rather than scattered data, so that the scheduler can make it again if a worker is lost.
-    graph: dict[Any, Any] = {f"sampler-{name}": (_Holder(sampler),)}
-    for block, (start, size) in enumerate(zip(starts, sizes)):
-        graph[name, block, *[0] * len(shape)] = (_draw, f"sampler-{name}", key, size, start)
-    chunks = (sizes, *[(n,) for n in shape])
-    return dask_array.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), sampler.dtype))
+    graph: dict[Any, Any] = {f"sampler-{name}": (_Holder(drawer),)}
+    along_axes = [list(enumerate(zip(itertools.accumulate(sides, initial=0), sides))) for sides in chunks]
+    for chunk in itertools.product(*along_axes):
+        block, extents = zip(*chunk)
+        function, *arguments = task(*zip(*extents))
+        graph[name, *block] = (function, f"sampler-{name}", *arguments)
+    return dask_array.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), drawer.dtype))
 
 
 def _draw(holder: "_Holder", key: np.ndarray, count: int, start: int) -> np.ndarray:
     return to_numpy(holder.sampler.sample(key, count, start=start))
 
 
+def _draw_window(
+    holder: "_Holder", key: np.ndarray, index: int, corner: np.ndarray, shape: np.ndarray
+) -> np.ndarray:
+    return to_numpy(holder.sampler.window(key, corner, shape, index))
+
+
 class _Holder:
     """Carries a sampler as bytes until a task needs it: the scheduler may have no GPU, and needs no plan."""
 
-    def __init__(self, sampler: _Sampler) -> None:
-        self._sampler: _Sampler | None = sampler
+    def __init__(self, sampler: Any) -> None:
+        self._sampler = sampler
         self._pickled = b""
 
     def __call__(self) -> Self:
         return self
 
     @property
-    def sampler(self) -> _Sampler:
+    def sampler(self) -> Any:
         if self._sampler is None:
             self._sampler = optional("cloudpickle", "dask").loads(self._pickled)
         return self._sampler

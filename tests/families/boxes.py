@@ -84,7 +84,9 @@ def assert_exact_at(family, function, point, tol=1e-10, *, by_noise=False, colum
     columns = columns or list(range(grid.size))
     if by_noise:
         from_noise = functools.partial(family.from_noise, **point)
-        actual = implied(SimpleNamespace(noise_size=family.noise_size, grid=grid, from_noise=from_noise))[1]
+        actual = implied(
+            SimpleNamespace(noise_size=family.noise_size, shape=grid.shape, from_noise=from_noise)
+        )[1]
     else:
         actual = covariance_columns(family, point, columns)
     places = np.indices(grid.shape).reshape(grid.ndim, -1).T * np.array(grid.spacing)

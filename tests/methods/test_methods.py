@@ -127,11 +127,11 @@ def test_approximation_is_exact_if_max_torus_allows():
 
 
 def test_auto_respects_stationary():
-    model, grid = gf.Custom(gf.Exponential(length=5000).covariance), gf.Grid((90, 90))
+    model, grid = gf.Custom(gf.Exponential(length=5000).covariance), gf.Grid((110, 110))
     with pytest.raises(gf.EmbeddingError) as failure:
         gf.Sampler(model, grid, max_torus=400)
     for text in (
-        "standard: torus 180 x 180: relative error",
+        "standard: torus 240 x 240: relative error",
         "cutoff:",
         "cholesky:",
         "max_torus",
@@ -154,7 +154,7 @@ def test_auto_respects_stationary():
         (gf.Gaussian(length=50), (30, 30), {"method": "intrinsic", "radius": 1.5}, 1),
         (gf.Gaussian(length=50), (30, 30), {"method": "approximate", "torus": 32}, 1),
         (gf.FractionalBrownian(hurst=0.5), (120, 120), {"method": "cutoff"}, 1),
-        (gf.HoleEffect(), (200, 200), {}, 1),
+        (gf.HoleEffect(length=0.01), (600, 600), {}, 1),
     ],
 )
 def test_a_failure_is_short_and_each_remedy_works(model, shape, options, expected):

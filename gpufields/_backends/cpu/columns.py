@@ -234,7 +234,7 @@ def covary(
         lines.transform(plan)
         for row in loop(0, plan.length):
             amplitude = block.amplitudes(row, 1)
-            products[row] = lines[plan.places[row]].conjugate().scaled(amplitude * amplitude)
+            products[row] = lines[plan.places[row]].conjugate().scaled(amplitude * amplitude.absolute())
         products.transform(plan)
         _store(matrix, products, column, stop, plan.places)
 

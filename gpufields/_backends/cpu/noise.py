@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from ..._arrays import Precision
+from ..._noise.lattice import Lines
 from ..._noise.stream import Stream
 from ..._noise.threefry import threefry, turn_series
 from .fft import Complex, complex_dtype
@@ -109,3 +110,33 @@ def normals(stream: Stream, blocks: range, dtype: Precision, workers: int) -> np
     out = np.empty((stream.count, len(blocks)), complex_dtype(dtype))
     fill(out, None, stream, blocks.start, workers)
     return out.view(dtype)
+
+
+@Kernel
+def _fill_lines(out: Pointer, keys: Pointer, blocks: Pointer) -> None:
+    """`keys` has a row for each line. `blocks` has the high words and the low, padded to whole vectors."""
+    (rows, size), lanes = out.shape, out.lanes
+    parts = BLOCKS_AT_ONCE // lanes
+    ones = joined([out.zeros()] * parts) + 1.0
+    for row in loop(0, rows):
+        key, target = keys.part(row), out.part(row)
+        for at in loop(0, size, BLOCKS_AT_ONCE):
+            high, low = ((blocks + blocks.strides[0] * k).vector(at, BLOCKS_AT_ONCE) for k in range(2))
+            z = _box_muller(*threefry(key[0], key[1], high, low), ones)
+            for part, vector in enumerate(joined(z.pairs()).split(2 * parts)):
+                target.store_before(2 * size, 2 * at + part * lanes, vector)
+
+
+class LatticeNoise:
+    """As `Lines.normals`, for any of the lines."""
+
+    def __init__(self, lines: Lines, dtype: Precision) -> None:
+        self._keys, self._size, self._dtype = np.stack(lines.keys, axis=1), len(lines.blocks[0]), dtype
+        self._blocks = np.zeros((2, self._size + BLOCKS_AT_ONCE), np.uint32)
+        self._blocks[:, : self._size] = lines.blocks
+
+    def __call__(self, first: int, stop: int) -> np.ndarray:
+        keys = self._keys[first:stop]
+        out = np.empty((len(keys), self._size), complex_dtype(self._dtype))
+        _fill_lines(out, keys, self._blocks)
+        return out.view(self._dtype)

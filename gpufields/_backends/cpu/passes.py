@@ -19,6 +19,8 @@ from .tasks import in_groups, in_runs
 
 #: Fills the matrix of some fields, on so many threads.
 FirstPass = Callable[[np.ndarray, range, int], None]
+#: The values of some fields, from one index of their axis 0 up to another. Their last axis is contiguous.
+Inputs = Callable[[range, int, int], np.ndarray]
 
 
 def covers(torus: Shape) -> bool:
@@ -43,15 +45,16 @@ def draw(torus: Torus, stream: Stream, first_block: int, output: Output, workers
     passes.run(first_pass, stream.count, output, workers)
 
 
-def convolve(torus: Torus, spikes: np.ndarray, output: Output, workers: int) -> None:
-    """As `draw`, for the covariance matrix times `spikes`."""
+def convolve(torus: Torus, inputs: Inputs, shape: Shape, count: int, output: Output, workers: int) -> None:
+    """As `draw`, for the covariance matrix times `count` fields of that shape."""
     passes, amplitudes = _passes(torus.torus, torus.shape, output.fields.dtype), columns.amplitudes_of(torus)
-    plan, spikes = passes.plans[0], np.ascontiguousarray(spikes)
+    plan = passes.plans[0]
 
     def first_pass(spectra: np.ndarray, fields: range, workers: int) -> None:
         def forward(first: int, stop: int) -> None:
-            values = spikes[fields.start : fields.stop, first:stop]
-            passes.transform_other_axes(_by_field(spectra[first:stop], len(fields)), values)
+            passes.transform_other_axes(
+                _by_field(spectra[first:stop], len(fields)), inputs(fields, first, stop)
+            )
 
         def covary(first: int, stop: int) -> None:
             work = [fft.work_space(plan.length, passes.dtype) for _ in range(2)]
@@ -60,7 +63,7 @@ def convolve(torus: Torus, spikes: np.ndarray, output: Output, workers: int) -> 
         in_runs(forward, len(spectra), spectra.shape[1], passes.row_unit, workers)
         in_runs(covary, spectra.shape[1], plan.length, passes.lanes, workers)
 
-    passes.run(first_pass, len(spikes), output, workers)
+    passes.run(first_pass, count, output, workers, matrix_rows=shape[0])
 
 
 class _Passes:
@@ -76,15 +79,19 @@ class _Passes:
         #: Rows of the matrix that fill the lanes of the last transform.
         self.row_unit = math.ceil(self.lanes / self.lines)
 
-    def run(self, first_pass: FirstPass, count: int, output: Output, workers: int) -> None:
+    def run(
+        self, first_pass: FirstPass, count: int, output: Output, workers: int, matrix_rows: int = 0
+    ) -> None:
+        """The matrix has `matrix_rows` if the first pass needs more than the grid has."""
         height = self.shape[0]
+        matrix_rows = max(matrix_rows, height)
 
         def of_group(fields: range, workers: int) -> None:
             def second_pass(first: int, stop: int) -> None:
                 first_row = (fields.start * height + first) * self.lines
                 self._invert_other_axes(_by_field(spectra[first:stop], len(fields)), output, first_row)
 
-            spectra = matrix.acquire(height, len(fields) * self.width, self.dtype)
+            spectra = matrix.acquire(matrix_rows, len(fields) * self.width, self.dtype)
             first_pass(spectra, fields, workers)
             if len(fields) > 1:  # the output's rows follow each other only if each field is whole
                 second_pass(0, height)
@@ -92,7 +99,7 @@ class _Passes:
                 in_runs(second_pass, height, self.width, self.row_unit, workers)
             matrix.release(spectra)
 
-        in_groups(of_group, count, height * self.width * self.dtype.itemsize, workers)
+        in_groups(of_group, count, matrix_rows * self.width * self.dtype.itemsize, workers)
 
     def _invert_other_axes(self, spectra: np.ndarray, output: Output, first_row: int) -> None:
         """`spectra` has an axis for the fields, one for axis 0, and one for all the others."""

@@ -3,14 +3,16 @@
 import functools
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from ..._arrays import Array, Precision, Shape, itemsize
 from ..._arrays.host import Host
 from ..._components.factors import Factors
-from ..._components.smooth import LastProduct
+from ..._components.smooth import LastProduct, Smooth
 from ..._components.torus import Torus
+from ..._noise.lattice import Lines
 from ..._noise.stream import Source, Stream, blocks_for
 from ..base import FieldMap
 from . import lines, noise, passes, uncovered
@@ -101,8 +103,48 @@ class TunedBackend(PlainBackend):
         product, addends = self._smooth_parts(factors, smooth_noise)
         for addend in addends:
             fields += addend
-        passes.convolve(factors.tori[0], spikes, output_to(fields, True, product=product), self.ops.workers)
+        spikes, output = np.ascontiguousarray(spikes), output_to(fields, True, product=product)
+
+        def inputs(which: range, first: int, stop: int) -> np.ndarray:
+            return spikes[which.start : which.stop, first:stop]
+
+        passes.convolve(factors.tori[0], inputs, spikes.shape[1:], len(spikes), output, self.ops.workers)
         return fields
+
+    def lattice_normals(self, lines: Lines, dtype: Precision) -> Array:
+        return noise.LatticeNoise(lines, dtype)(0, len(lines.keys[0]))
+
+    def filtered_noise(
+        self,
+        torus: Torus,
+        lines: Lines,
+        is_odd: Any,
+        coarse: tuple[Smooth, Array] | None,
+        dtype: Precision,
+        out: Array,
+    ) -> Array:
+        """The noise is made a few lines at a time, as the first pass needs them."""
+        sides, shape = torus.torus, torus.shape
+        if len(shape) == 1 or not _covers(sides):
+            return super().filtered_noise(torus, lines, is_odd, coarse, dtype, out)
+        product, addends = None, []
+        if coarse and can_interpolate(coarse[0], shape):
+            product = coarse[0].all_but_last_product(self.ops, coarse[1], axis=len(shape) - 2)
+        elif coarse:
+            addends.append(coarse[0].on_grid(self.ops, coarse[1]))
+        out = _sum(addends, out, (1, *shape), dtype)
+        normals, lines_a_row = noise.LatticeNoise(lines, dtype), math.prod(sides[1:-1])
+
+        def inputs(_: range, first: int, stop: int) -> np.ndarray:
+            values = normals(first * lines_a_row, stop * lines_a_row).reshape(
+                1, stop - first, *sides[1:-1], -1
+            )
+            return values[..., int(is_odd) : int(is_odd) + sides[-1]]
+
+        passes.convolve(
+            torus, inputs, sides, 1, output_to(out, bool(addends), product=product), self.ops.workers
+        )
+        return out
 
     def _smooth_parts(self, factors: Factors, noises: list[Array]) -> tuple[LastProduct | None, list[Array]]:
         """One that the kernels can finish as they write, and the others on the grid."""

@@ -110,6 +110,9 @@ class Value:
     def sqrt(self) -> Value:
         return llvm_call(f"sqrt.{llvm_suffix(self.emitted.type)}", self.emitted.type, self.emitted)
 
+    def absolute(self) -> Value:
+        return llvm_call(f"fabs.{llvm_suffix(self.emitted.type)}", self.emitted.type, self.emitted)
+
     def times_plus(self, factor: Any, addend: Any) -> Value:
         """`self * factor + addend`, in one instruction where the processor has it."""
         operands = _operands(self, factor, addend)

@@ -15,6 +15,7 @@ from ..._components.axes import Panels
 from ..._components.factors import Factors
 from ..._errors import BackendUnavailableError
 from ..._machine.memory import format_bytes
+from ..._noise.lattice import Lines
 from ..._noise.stream import Source, Stream
 from ..base import Backend, DeviceInfo, FieldMap
 from . import install, kernels, levels, textbook, transforms
@@ -75,6 +76,9 @@ class CudaBackend(Backend):
         if not isinstance(source, Stream):
             return super().normals(source, offset, size, dtype)
         return kernels.normals(source, offset, size, dtype)
+
+    def lattice_normals(self, lines: Lines, dtype: Precision) -> Array:
+        return kernels.lines(lines, dtype)
 
     def synthesise(self, factors: Factors, source: Source, out: Array) -> Array:
         if not (isinstance(source, Stream) and _has_fused_path(factors)):

@@ -19,7 +19,8 @@ extern "C" __global__ void gpufields_filter(Pair* spectra, const Real* __restric
   EACH(i, size) {
     const Frequency k(i, m0, m1, m2, folded);
     if (i != k.low) continue;
-    const Real power = amplitude[k.stored] * amplitude[k.stored] * (k.on_plane ? 1 : 2);
+    const Real power = amplitude[k.stored] * (amplitude[k.stored] < 0 ? -amplitude[k.stored] : amplitude[k.stored]) *
+                       (k.on_plane ? 1 : 2);
     const Pair z = {power * spectra[i].x, k.on_plane && k.low == k.high ? Real(0) : power * spectra[i].y};
     spectra[i] = z;
     if (k.high != i) spectra[k.high] = {z.x, -z.y};

@@ -14,6 +14,17 @@ extern "C" __global__ void gpufields_normals(Pair* __restrict__ out, u64 seed, u
   }
 }
 
+// The same blocks of many lines, each with its own key. `keys` and `blocks` have all high words, then all low.
+extern "C" __global__ void gpufields_lines(Pair* __restrict__ out, const u32* __restrict__ keys, u32 lines,
+                                           const u32* __restrict__ blocks, u32 count) {
+  EACH(i, lines * count) {
+    const u32 line = i / count, j = i - line * count;
+    Real radius, s, c;
+    box_muller(threefry({keys[line], keys[lines + line]}, blocks[j], blocks[count + j]), radius, s, c);
+    out[i] = {radius * c, radius * s};
+  }
+}
+
 // Noise times amplitude on the half spectrum. `stride` is 0 if all fields share the amplitudes.
 extern "C" __global__ void gpufields_spectrum(Pair* __restrict__ out, const Real* __restrict__ amplitude, u32 m0,
                                               u32 m1, u32 m2, u32 folded, u64 stride, u64 seed, u64 start, u32 first) {

@@ -10,6 +10,7 @@ from ..._arrays import Array, Precision, Shape
 from ..._components.factors import Factors
 from ..._components.smooth import LastProduct
 from ..._components.torus import Torus, half
+from ..._noise.lattice import Lines
 from ..._noise.stream import Stream, blocks_for
 from .launch import MOST_FIELDS, TILE, launch, three_sides
 
@@ -34,6 +35,14 @@ def normals(stream: Stream, offset: int, size: int, dtype: Precision, scale: Arr
         arguments = [out[field:], *_seed_and_start(part), u32(blocks.start), u32(len(blocks)), *scaling]
         launch("normals", dtype, part.count, len(blocks) / _ENTRIES, arguments)
     return out[:, wanted]
+
+
+def lines(noise: Lines, dtype: Precision) -> Array:
+    """As `Lines.normals`."""
+    keys, blocks = (cupy.asarray(np.stack(pair)) for pair in noise)
+    out = cupy.empty((keys.shape[1], 2 * blocks.shape[1]), dtype)
+    launch("lines", dtype, 1, out.size / 2, [out, keys, u32(keys.shape[1]), blocks, u32(blocks.shape[1])])
+    return out
 
 
 def spectrum(torus: Torus, stream: Stream, offset: int, dtype: Precision) -> Array:

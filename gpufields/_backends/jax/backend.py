@@ -3,6 +3,7 @@
 import functools
 import math
 import weakref
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from ..._arguments import checks
-from ..._arrays import Array, Precision, is_traced, itemsize, tree
+from ..._arrays import Array, Precision, Shape, is_traced, itemsize, tree
 from ..._components.factors import Factors
 from ..._errors import BackendUnavailableError
 from ..._noise.stream import Given, Source, Stream
@@ -85,7 +86,7 @@ class JaxBackend(Backend):
             raise ValueError(
                 f"sharding may only split the batch, as PartitionSpec('batch') does; got {sharding.spec}"
             )
-        return math.prod(sharding.mesh.shape[name] for name in programs.batch_axes(sharding))
+        return math.prod(sharding.mesh.shape[name] for name in programs.mesh_axes(sharding, 0))
 
     def draw_sharded(
         self, field_map: FieldMap, stream: Stream, max_memory: int | None, sharding: Any
@@ -100,6 +101,28 @@ class JaxBackend(Backend):
             state, field_map = _replicate(state, sharding.mesh), _replica(field_map, sharding.mesh)
         anywhere = JaxBackend(JaxOps(None))
         return programs.draw_sharded(anywhere, field_map, state, each, chunk, sharding)
+
+    def blocks(self, sharding: Any, shape: Shape) -> Shape:
+        if not isinstance(sharding, NamedSharding):
+            raise TypeError(f"sharding must be a jax.sharding.NamedSharding, got {type(sharding).__name__}")
+        if len(sharding.spec) > len(shape):
+            raise ValueError(
+                f"sharding must split at most the window's {len(shape)} axes, got {sharding.spec}"
+            )
+        axes = (programs.mesh_axes(sharding, axis) for axis in range(len(shape)))
+        counts = tuple(math.prod(sharding.mesh.shape[name] for name in names) for names in axes)
+        if any(n % count for n, count in zip(shape, counts)):
+            raise ValueError(
+                f"shape {shape} must be a multiple of the {counts} parts that sharding cuts it into"
+            )
+        return counts
+
+    def draw_blocks(
+        self, draw: Callable[[Any, Any, Array], Array], shared: Any, own: Array, sharding: Any
+    ) -> Array:
+        if not self.ops.is_compiling():
+            shared, own = tree.map_arrays(lambda x: _replicate(x, sharding.mesh), (shared, own))
+        return programs.draw_blocks(JaxBackend(JaxOps(None)), draw, shared, own, sharding)
 
 
 def _replica(field_map: FieldMap, mesh: Any) -> FieldMap:

@@ -116,6 +116,9 @@ class JaxOps(ArrayOps):
     def rows(self, x: Array, first: Any, count: int) -> Array:
         return jax.lax.dynamic_slice_in_dim(x, first, count)
 
+    def columns(self, x: Array, first: Any, count: int) -> Array:
+        return jax.lax.dynamic_slice_in_dim(x, first, count, axis=1)
+
     def fold(self, function: Callable[..., Array], total: Array, *stacks: Array) -> Array:
         # The first step stays outside the loop: unlike fresh zeros, its result varies over a mesh.
         total = function(total, *(x[0] for x in stacks))

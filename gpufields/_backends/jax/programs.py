@@ -47,7 +47,7 @@ def draw_sharded(
     backend: Backend, field_map: FieldMap, state: Array, each: int, chunk: int, sharding: NamedSharding
 ) -> Array:
     """Each device draws its own run of the stream. Plain `jit` would all-gather around the FFT."""
-    axes = batch_axes(sharding)
+    axes = mesh_axes(sharding, 0)
 
     def local(field_map: FieldMap, state: Array) -> Array:
         first = jax.lax.axis_index(axes) * each if axes else 0
@@ -58,9 +58,30 @@ def draw_sharded(
     return jax.shard_map(local, mesh=sharding.mesh, in_specs=whole, out_specs=split)(field_map, state)
 
 
-def batch_axes(sharding: NamedSharding) -> tuple[str, ...]:
-    """The axes of the mesh over which the batch is spread."""
-    names = sharding.spec[0] if len(sharding.spec) else None
+@functools.partial(jax.jit, static_argnames=("backend", "draw", "sharding"))
+def draw_blocks(
+    backend: Backend,
+    draw: Callable[[Backend, Any, Array], Array],
+    shared: Any,
+    own: Array,
+    sharding: NamedSharding,
+) -> Array:
+    """`own` has a leading axis for each of the field's, with an entry for each block along that."""
+
+    def local(shared: Any, own: Array) -> Array:
+        for axis in range(len(shared.shape)):
+            names = mesh_axes(sharding, axis)
+            own = own[jax.lax.axis_index(names) if names else 0]
+        return draw(backend, shared, own)
+
+    return jax.shard_map(local, mesh=sharding.mesh, in_specs=PartitionSpec(), out_specs=sharding.spec)(
+        shared, own
+    )
+
+
+def mesh_axes(sharding: NamedSharding, axis: int) -> tuple[str, ...]:
+    """The axes of the mesh over which an array's axis is spread."""
+    names = sharding.spec[axis] if axis < len(sharding.spec) else None
     if names is None:
         return ()
     return (names,) if isinstance(names, str) else tuple(names)

@@ -30,5 +30,5 @@ def build(request: Request) -> Built:
         raise EmbeddingError(
             f"no exact law (tol={request.problem.options.tol:g}) for {request.problem.terms} at points "
             f"off the grid: {reason}. Any valid model works if the grid and the data have at most "
-            f"{_MOST_DENSE_POINTS} points together, or if the data are grid points, as snap=True makes them"
+            f"{_MOST_DENSE_POINTS} points together, or if the data are grid points"
         ) from None

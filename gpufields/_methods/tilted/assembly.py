@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from ..._components.extra import Extra
 from ..._components.factors import Factors
 from ..._embedding import costs
@@ -27,8 +29,8 @@ _MOST_AXES = 4
 
 
 def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
-    if not 2 <= len(problem.shape) <= _MOST_AXES:
-        raise Rejected(f"needs 2 to {_MOST_AXES} axes")
+    if len(problem.shape) > _MOST_AXES:
+        raise Rejected(f"takes at most {_MOST_AXES} axes")
     yield Candidate(_priority(problem, costs.torus(problem.shape)))
 
     def candidate(radius: float, sources: int) -> Candidate:
@@ -59,7 +61,7 @@ def _candidate(problem: Problem, terms: Roles, sources: int, search: Search) -> 
 
 def _build(problem: Problem, terms: Roles, design: Design, rules: list[holes.Rule], search: Search) -> Plan:
     fine_parts, error = fine_levels(design.ladders, design.gaps)
-    fine_parts = terms.compact + fine_parts
+    fine_parts = [part for part in terms.compact if part.profile(np.zeros(1)).item()] + fine_parts
     extras: list[levels.Built[Extra]] = [holes.build(problem, rule) for rule in rules]
     details, tops = [f"hole effect: {rule.waves} plane waves" for rule in rules], []
     for coarse in design.coarse:

@@ -96,7 +96,7 @@ def test_matrix_products(sides, real):
     height, inner, width = sides
     a, b = normal((3, height, inner), real), normal((3, inner, width), real)
     for left, right in [(a[0], b[0]), (a[0], b), (a, b), (np.asfortranarray(a[0]), np.asfortranarray(b[0]))]:
-        assert_round_off(matmul(left, right, workers=2), left.astype(float) @ right)
+        assert_round_off(matmul(left, right, workers=2), (left.astype(np.longdouble) @ right).astype(float))
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="it names an x86 processor")

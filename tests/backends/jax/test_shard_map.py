@@ -81,6 +81,10 @@ def test_two_processes():
         for shard in fields.addressable_shards:
             assert_close(shard.data, sampler_for("split").sample(9, 8)[shard.index], 2e-5)
             print("from", shard.index[0].start)
+        import gpufields as gf
+        plain, world = (gf.Unbounded(gf.Exponential(length=3), 1, backend=name) for name in ("numpy", "jax"))
+        for shard in world.window(9, -7, 40, sharding=sharding).addressable_shards:
+            assert_close(shard.data, plain.window(9, -7, 40)[shard.index], 2e-5)
         jax.distributed.shutdown()
     """
     environment = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2", "PYTHONPATH": str(ROOT / "tests")}

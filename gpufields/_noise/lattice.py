@@ -1,0 +1,54 @@
+"""White noise on the whole integer lattice, keyed by position. This code defines it; it never changes.
+
+Starting from a field's key, `key = threefry(key, word)` takes in `(source, level)`, and then each coordinate
+but the last. Block `floor(z / 2)` of that key has the normals at the last coordinates `z` and `z + 1`, for
+even `z`. Coordinates and blocks are 64-bit numbers in two's complement, as (high word, low word).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, Precision, Shape, namespace
+from .._arrays.ops import ArrayOps
+from .stream import advanced, words
+from .threefry import box_muller, threefry
+
+
+class Lines(NamedTuple):
+    """Runs of the lattice along its last axis. The words are on the host unless traced."""
+
+    #: The two words of each line's key, and of each block along the lines.
+    keys: tuple[Array, Array]
+    blocks: tuple[Array, Array]
+
+    def normals(self, ops: ArrayOps, dtype: Precision) -> Array:
+        """With shape `(lines, 2 * blocks)`."""
+        keys, blocks = ([ops.asarray(x) for x in pair] for pair in self)
+        return ops.interleave(*box_muller(*threefry(*(x[:, None] for x in keys), *blocks), dtype))
+
+
+def first_words(corner: Shape, halo: Shape) -> np.ndarray:
+    """For `lines_around`. The last axis of `halo` must be even."""
+    first = [c - h for c, h in zip(corner, halo)]
+    return np.array([words(x % 2**64) for x in (*first[:-1], first[-1] // 2)])
+
+
+def lines_around(state: Array, label: tuple[int, int], first: Array, torus: Shape, halo: Shape) -> Lines:
+    """The noise of a box and its halo, wrapped around a torus so that the box starts at index 0.
+
+    `state` is a stream's. The lines have one more block than the torus needs: where the box's last coordinate
+    is odd, it starts at their second normal.
+    """
+    xp = namespace(first)
+
+    def counted(axis: int, count: int, period: int, shift: int) -> tuple[Array, Array]:
+        steps = ((np.arange(count) + shift) % period).astype(np.uint32)
+        return advanced(first[axis], xp.asarray(steps))
+
+    keys = threefry(state[:1], state[1:2], state[2:3], state[3:])
+    keys = threefry(*keys, *np.array(label, np.uint32)[:, None])
+    for axis, (side, cells) in enumerate(zip(torus[:-1], halo)):
+        high, low = threefry(keys[0][:, None], keys[1][:, None], *counted(axis, side, side, cells))
+        keys = xp.reshape(high, (-1,)), xp.reshape(low, (-1,))
+    return Lines(keys, counted(-1, torus[-1] // 2 + 1, torus[-1] // 2, halo[-1] // 2))

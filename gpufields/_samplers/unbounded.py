@@ -1,0 +1,324 @@
+"""One exact field on the whole lattice, of which any window can be drawn by itself."""
+
+import itertools
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._arguments import checks
+from .._arguments.types import (
+    BackendLike,
+    Device,
+    DType,
+    Integer,
+    IntegerPerAxis,
+    RealPerAxis,
+    Seed,
+    Sharding,
+)
+from .._arrays import Array, Shape, is_traced, itemsize, to_numpy
+from .._arrays.host import HOST
+from .._embedding.options import checked_tol
+from .._embedding.report import Report
+from .._geometry.grid import Grid
+from .._machine.cache import CACHE, Key
+from .._models.base import Model, ModelLike, checked_model
+from .._noise.seeds import key_of, open_stream
+from .._unbounded import windows
+from .._unbounded.pyramids import EXTENT, Design, check_model, design
+from .._unbounded.tiles import boxes_of, work_bytes
+from .dask import lazy_window
+from .drawing import Resources, with_imported_backend
+
+_MOST_AXES = 3
+
+
+class Unbounded:
+    """A stationary field on the whole lattice. A seed and an index name one; `window` draws any part of it.
+
+    Windows agree to round-off wherever they overlap, whatever their shapes, order, back end or machine.
+
+    Parameters
+    ----------
+    model : Model
+        `Exponential`, `Gaussian`, `Matern`, `PoweredExponential`, `Cauchy`, `Nugget`, a compactly supported
+        model of short range, or a sum of them.
+    spacing : float or sequence of float
+        One for each of 1 to 3 axes. Cell `i` lies at `i * spacing`.
+    backend, device, dtype, tol, workers
+        As for `Sampler`.
+    max_memory : int or str, optional
+        Bytes of work space beside the result. A larger window is made in tiles.
+
+    Raises
+    ------
+    ValueError
+        For a model of another kind.
+    EmbeddingError
+        If the model needs too wide a halo, or `tol` cannot be met.
+
+    Examples
+    --------
+    >>> import gpufields as gf
+    >>> world = gf.Unbounded(gf.Exponential(length=300), spacing=(1.0, 1.0))
+    >>> wide = world.window(seed=0, corner=(10**9, -5), shape=(64, 48))
+    >>> part = world.window(seed=0, corner=(10**9 + 60, 0), shape=(10, 10))
+    >>> bool(abs(wide[60:, 5:15] - part[:4]).max() < 1e-12)
+    True
+    """
+
+    def __init__(
+        self,
+        model: ModelLike,
+        spacing: RealPerAxis,
+        *,
+        backend: BackendLike = "numpy",
+        device: Device | None = None,
+        dtype: DType | None = None,
+        tol: float = 1e-10,
+        max_memory: float | str | None = None,
+        workers: int | None = None,
+    ) -> None:
+        self._model, self._spacing, self._tol = (
+            checked_model(model),
+            _checked_spacing(spacing),
+            checked_tol(tol),
+        )
+        resources = self._resources = Resources.checked(backend, device, max_memory, workers, None)
+        self._dtype = checks.precision(dtype, resources.backend.ops)
+        check_model(self._model, Grid([2] * self.ndim, self._spacing), self._dtype)
+        self._key = "unbounded", self._model, self._spacing, self._tol
+        with resources.setting_up():
+            self._design: Design = CACHE.get(
+                Key(self._key, HOST.identity),
+                build=partial(design, self._model, self._spacing, self._tol),
+                size=lambda found: found.bytes,
+                is_spoilt=lambda _: False,
+            )
+        self._tile_shape((1,) * self.ndim)  # raises if max_memory cannot hold a halo
+
+    @property
+    def model(self) -> Model:
+        """The covariance model."""
+        return self._model
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        """The distance between cells along each axis."""
+        return self._spacing
+
+    @property
+    def tol(self) -> float:
+        """With the model and the spacing, it decides the fields."""
+        return self._tol
+
+    @property
+    def ndim(self) -> int:
+        """The number of axes."""
+        return len(self._spacing)
+
+    @property
+    def backend(self) -> str:
+        """The name of the back end in use."""
+        return self._resources.backend.ops.name
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The precision of the fields."""
+        return np.dtype(self._dtype)
+
+    @property
+    def report(self) -> Report:
+        """The levels, an error bound for any two cells, and the work of the smallest window."""
+        found = self._design
+        return Report(
+            method="pyramid",
+            covariance_error=found.error,
+            variance=found.variance,
+            details=tuple(found.describe()),
+            memory=found.bytes,
+            work_memory=work_bytes(self._resources.backend, boxes_of(found, (1,) * self.ndim), self._dtype),
+            backend=self.backend,
+            dtype=self._dtype,
+        )
+
+    def grid(self, corner: IntegerPerAxis, shape: IntegerPerAxis) -> Grid:
+        """The coordinates of a window, for statistics, plots and labels.
+
+        Parameters
+        ----------
+        corner, shape
+            As for `window`.
+
+        Returns
+        -------
+        Grid
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> gf.Unbounded(gf.Nugget(), spacing=0.5).grid(corner=-2, shape=3).axes[0]
+        array([-1. , -0.5,  0. ])
+        """
+        first, sides = self._checked_box(corner, shape)
+        return Grid(sides, self._spacing, np.multiply(first, self._spacing))
+
+    def window(
+        self,
+        seed: Seed,
+        corner: IntegerPerAxis,
+        shape: IntegerPerAxis,
+        index: Integer = 0,
+        sharding: Sharding | None = None,
+        *,
+        out: Array = None,
+    ) -> Array:
+        """Draw a box of one field.
+
+        Parameters
+        ----------
+        seed
+            As for `Sampler.sample`. `None` or a `Generator` gives another field at each call.
+        corner : int or sequence of int
+            The box's first cell, within 2**40 of the origin.
+        shape : int or sequence of int
+            Its cells along each axis.
+        index : int
+            Which of the seed's independent fields.
+        sharding : jax.sharding.NamedSharding, optional
+            How to split the box's axes over devices and hosts. Each draws its own part, with no collectives.
+        out : array, optional
+            As for `Sampler.sample`.
+
+        Returns
+        -------
+        array
+            On the device, with that shape.
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> world = gf.Unbounded(gf.Gaussian(length=9), spacing=(1, 1))
+        >>> world.window(seed=0, corner=(-7, 3), shape=(30, 20)).shape
+        (30, 20)
+        """
+        backend = self._resources.backend
+        ops, (first, sides) = backend.ops, self._checked_box(corner, shape)
+        ops.check_dtype(self._dtype)
+        state = open_stream(ops, seed, index if is_traced(index) else _checked_index(index), 1).state
+        counts = (1,) * self.ndim if sharding is None else backend.blocks(sharding, sides)
+        block = tuple(n // count for n, count in zip(sides, counts))
+        with ops.scope():
+            if out is not None:
+                ops.check_out(out, sides, self._dtype)
+            else:
+                size = math.prod(block) * itemsize(self._dtype)
+                ops.memory.require(size, f"a window of shape {sides}", "draw it in parts, as to_dask does")
+            with self._resources.setting_up():
+                tile = windows.tile_of(backend, self._design, self._key, self._tile_shape(block), self._dtype)
+            window = windows.Window(tile, state, block)
+            corners = itertools.product(*(range(c, c + n, side) for c, n, side in zip(first, sides, block)))
+            places = np.array([windows.places(self._design, window, each) for each in corners])
+            if sharding is None:
+                return windows.draw(backend, window, places[0], out)
+            return backend.draw_blocks(
+                windows.draw, window, places.reshape(*counts, *places.shape[1:]), sharding
+            )
+
+    def to_dask(
+        self,
+        seed: Seed,
+        shape: IntegerPerAxis,
+        chunks: Any = "auto",
+        *,
+        corner: IntegerPerAxis = 0,
+        index: int = 0,
+    ) -> Array:
+        """A window whose chunks are drawn when and where they are needed, and need nothing from each other.
+
+        Parameters
+        ----------
+        seed, shape, corner, index
+            As for `window`.
+        chunks : optional
+            As Dask takes them, such as `(4096, 4096)`.
+
+        Returns
+        -------
+        dask.array.Array
+            Its chunks are NumPy arrays, whatever the back end. It needs the `[dask]` extra.
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> world = gf.Unbounded(gf.Exponential(length=300), spacing=(1, 1))
+        >>> world.to_dask(seed=0, shape=(32768, 32768), chunks=(4096, 4096)).numblocks
+        (8, 8)
+        """
+        first, sides = self._checked_box(corner, shape)
+        if any(c + n - 1 > EXTENT for c, n in zip(first, sides)):
+            raise ValueError(f"corner plus shape must be within 2**40 cells, got {first} and {sides}")
+        key = to_numpy(key_of(self._resources.backend.ops, seed))
+        return lazy_window(self, key, _checked_index(index), first, sides, chunks)
+
+    def _checked_box(self, corner: Any, shape: Any) -> tuple[Shape, Shape]:
+        if any(map(is_traced, corner if checks.is_sequence(corner) else [corner])):
+            raise TypeError(
+                "corner cannot be traced: give plain integers, for which nothing is compiled anew"
+            )
+        first = checks.per_axis(corner, "corner", self.ndim, partial(checks.integer, at_least=-math.inf))
+        sides = checks.per_axis(shape, "shape", self.ndim, checks.size)
+        if max(map(abs, first)) > EXTENT or max(sides) > EXTENT:
+            raise ValueError(f"corner and shape must be within 2**40 cells, got {first} and {sides}")
+        return first, sides
+
+    def _tile_shape(self, shape: Shape) -> Shape:
+        resources = self._resources
+        return windows.tile_shape(resources.backend, self._design, shape, self._dtype, resources.max_memory)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        arguments = {
+            "model": self._model,
+            "spacing": self._spacing,
+            "dtype": self._dtype,
+            "tol": self._tol,
+            "max_memory": self._resources.max_memory,
+            "workers": self._resources.workers,
+        }
+        return _restore, (arguments | self._resources.backend.arguments(),)
+
+    def __repr__(self) -> str:
+        where = f"backend={self.backend!r}, dtype={self._dtype!r}"
+        return f"Unbounded({self._model}, spacing={self._spacing}, {where})"
+
+
+def provenance_of(world: Unbounded) -> dict[str, Any]:
+    """As `base.provenance`."""
+    report = world.report
+    attributes = {"model": repr(world.model), "method": report.method, "exact": 1, "stationary": 1}
+    return attributes | {
+        "covariance_error": report.covariance_error,
+        "tol": world.tol,
+        "spacing": list(world.spacing),
+    }
+
+
+def _checked_spacing(spacing: Any) -> tuple[float, ...]:
+    ndim = len(spacing) if checks.is_sequence(spacing) else 1
+    if not 1 <= ndim <= _MOST_AXES:
+        raise ValueError(f"spacing must have one value for each of 1 to {_MOST_AXES} axes, got {ndim}")
+    return checks.per_axis(spacing, "spacing", ndim, partial(checks.real, above=0))
+
+
+def _checked_index(index: Any) -> int:
+    number = checks.integer(index, "index")
+    if number >= 2**64:
+        raise ValueError("index must be below 2**64")
+    return number
+
+
+def _restore(arguments: dict[str, Any]) -> Unbounded:
+    """Stored pickles name this function."""
+    return Unbounded(**with_imported_backend(arguments))

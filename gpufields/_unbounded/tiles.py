@@ -1,0 +1,218 @@
+"""A box of the lattice as a field map. Where it lies is an input, so one program serves every place."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, Precision, Shape, itemsize
+from .._arrays.host import HOST
+from .._arrays.ops import ArrayOps
+from .._arrays.tree import Node
+from .._backends.base import Backend, FieldMap
+from .._components.axes import Panels
+from .._components.factors import Factors
+from .._components.smooth import Smooth
+from .._components.torus import Torus, multiplicity
+from .._embedding import sizes
+from .._noise.lattice import first_words, lines_around
+from .._noise.stream import Source, Stream
+from .pyramids import Blur, Design, Level
+
+#: Points of a panel of the blur, and the least side of a torus, from which all fast sizes are even.
+_PANEL, _LEAST_SIDE = 64, 16
+#: Arrays of a tile's size that are alive at once, beside what its filter takes.
+_COPIES = 4
+
+
+class Box(NamedTuple):
+    """The sizes of one level of a tile."""
+
+    level: Level
+    #: The source of its noise and its number, as `lines_around` takes them.
+    label: tuple[int, int]
+    shape: Shape
+    halo: Shape
+    torus: Shape
+
+
+def boxes_of(design: Design, shape: Shape) -> list[list[Box]]:
+    """For each pyramid, from the finest level up."""
+    pyramids = []
+    for source, levels in enumerate(design.pyramids, 1):
+        boxes, own = [], shape
+        for number, level in enumerate(levels):
+            *halo, last = level.kernel.halo if level.kernel else (0,) * len(shape)
+            halo.append(last + last % 2)
+            torus = [sizes.at_least(max(n + 2 * h + 1, _LEAST_SIDE)) for n, h in zip(own, halo)]
+            if not any(halo):
+                torus = [*own[:-1], own[-1] + 2 - own[-1] % 2]
+            boxes.append(Box(level, (source, number), own, tuple(halo), tuple(torus)))
+            own = tuple(_inputs(n, f, design.blur) for n, f in zip(own, level.factors or ()))
+        pyramids.append(boxes)
+    return pyramids
+
+
+def _panel(n: int, factor: int) -> int:
+    return factor * math.ceil(min(n, _PANEL) / factor)
+
+
+def _inputs(n: int, factor: int, blur: Blur) -> int:
+    """The coarse points that the blur reads for so many fine ones, in whole panels."""
+    width = _panel(n, factor)
+    return n if factor == 1 else math.ceil(n / width) * width // factor + 2 * blur.reach + 1
+
+
+def place(design: Design, pyramids: list[list[Box]], corner: Shape) -> np.ndarray:
+    """With shape `(levels, axes, 4)`: the two `first_words`, and the corner's parity and phase."""
+    rows = []
+    for boxes in pyramids:
+        own = corner
+        for box in boxes:
+            factors = box.level.factors or (1,) * len(own)
+            rows.append(np.column_stack([first_words(own, box.halo), np.mod(own, 2), np.mod(own, factors)]))
+            own = tuple(c if f == 1 else c // f - design.blur.reach for c, f in zip(own, factors))
+    return np.array(rows, np.uint32).reshape(-1, len(corner), 4)
+
+
+@dataclass(frozen=True, eq=False)
+class AxisBlur(Node):
+    """From a coarse axis to a fine one, as panels whose inputs overlap."""
+
+    #: From a panel's inputs to its points, and to as many more as the phase can skip.
+    weights: Array
+    #: The inputs of each panel in turn.
+    index: Array
+    width: int
+    size: int
+
+    _children = ("weights", "index")
+    _structure = ("width", "size")
+
+    def panels(self, ops: ArrayOps, phase: Array) -> Panels:
+        return Panels(ops.rows(self.weights, phase, self.width), math.ceil(self.size / self.width), self.size)
+
+
+@dataclass(frozen=True, eq=False)
+class Stage(Node):
+    """One level of a tile, on the device."""
+
+    #: The kernel as a filter; or the deviation of white noise; or neither.
+    filter: Torus | None
+    deviation: float
+    #: From the next level; `None` for an axis that is no coarser there.
+    blurs: tuple[AxisBlur | None, ...]
+    label: tuple[int, int]
+    shape: Shape
+    halo: Shape
+    torus: Shape
+
+    _children = ("filter", "blurs")
+    _structure = ("deviation", "label", "shape", "halo", "torus")
+
+    def apply(
+        self, backend: Backend, state: Array, place: Array, coarser: Array, dtype: Precision, out: Array
+    ) -> Array:
+        ops, is_odd = backend.ops, place[-1, 2]
+        coarse = None if coarser is None else self._blurring(ops, place, coarser)
+        if coarse and not self.filter:
+            return coarse[0].on_grid(ops, coarse[1])
+        lines = lines_around(state, self.label, place[:, :2], self.torus, self.halo)
+        if self.filter:
+            return backend.filtered_noise(self.filter, lines, is_odd, coarse, dtype, out)
+        noise = ops.columns(backend.lattice_normals(lines, dtype), is_odd, self.shape[-1])
+        return self.deviation * ops.xp.reshape(noise, (1, *self.shape))
+
+    def _blurring(self, ops: ArrayOps, place: Array, x: Array) -> tuple[Smooth, Array]:
+        """The blur, done along all axes but the one that a kernel can do as it writes."""
+        maps: list[Panels | None] = [None] * len(self.shape)
+        left = max(len(self.shape) - 2, 0)
+        for axis in sorted(range(len(self.shape)), key=lambda axis: (axis == left, -axis)):
+            if blur := self.blurs[axis]:
+                x, panels = ops.xp.take(x, blur.index, axis=axis + 1), blur.panels(ops, place[axis, 3])
+                if axis == left:
+                    maps[axis] = panels
+                else:
+                    x = panels.apply(ops, x, axis + 1)
+        return Smooth((), tuple(maps)), x
+
+
+def stage_of(box: Box, blur: Blur) -> Stage:
+    """In float64, on the host."""
+    kernel, torus, deviation = box.level.kernel, None, 0.0
+    if kernel and not any(box.halo):
+        deviation = float(kernel.values.item())
+    elif kernel:
+        values = kernel.transform(box.torus).values
+        values /= multiplicity(HOST, box.torus[-1], "float64") * math.prod(box.torus)
+        torus = Torus(np.copysign(np.sqrt(abs(values)), values), box.torus, box.shape, kernel.even)
+    blurs = tuple(
+        _axis_blur(n, f, blur) if f > 1 else None for n, f in zip(box.shape, box.level.factors or ())
+    )
+    return Stage(torus, deviation, blurs, box.label, box.shape, box.halo, box.torus)
+
+
+def _axis_blur(n: int, factor: int, blur: Blur) -> AxisBlur:
+    width = _panel(n, factor)
+    inputs = np.arange(width // factor + 2 * blur.reach + 1)
+    weights = blur.weights(np.arange(width + factor)[:, None] / factor - (inputs - blur.reach))
+    index = np.add.outer(np.arange(math.ceil(n / width)) * (width // factor), inputs)
+    return AxisBlur(weights, index.ravel(), width, n)
+
+
+def work_bytes(backend: Backend, pyramids: list[list[Box]], dtype: Precision) -> int:
+    """Of the largest level: about two draws on its torus, and some arrays of its size."""
+
+    def of_box(box: Box) -> int:
+        factors = Factors(box.shape, (Torus(None, box.torus, box.shape, False),), dtype=dtype)
+        return 2 * backend.work_bytes(factors, Stream.of(0, 1)) + _COPIES * factors.points * itemsize(dtype)
+
+    return max((of_box(box) for boxes in pyramids for box in boxes), default=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Tile(FieldMap):
+    """It gives one field, of the seed and index with which its source starts."""
+
+    #: For each pyramid, from the finest level up.
+    stages: tuple[tuple[Stage, ...], ...]
+    #: What `place` returns. It stays on the host unless it is traced.
+    place: Array
+    box: Shape
+    precision: Precision
+    work: int
+
+    _children = ("stages", "place")
+    _structure = ("box", "precision", "work")
+
+    @property
+    def shape(self) -> Shape:
+        return self.box
+
+    @property
+    def dtype(self) -> Precision:
+        return self.precision
+
+    @property
+    def noise_size(self) -> int:
+        return sum(math.prod(stage.torus) for stages in self.stages for stage in stages)
+
+    def work_bytes(self, backend: Backend, source: Source) -> int:
+        return self.work
+
+    def apply(self, backend: Backend, source: Source, out: Array = None) -> Array:
+        assert isinstance(source, Stream)
+        if not self.stages:
+            return backend.ops.zeros((1, *self.box), self.dtype)
+        first, fields = 0, None
+        for stages in self.stages:
+            own = None
+            for number in reversed(range(len(stages))):
+                target = out if number == 0 and fields is None else None
+                own = stages[number].apply(
+                    backend, source.state, self.place[first + number], own, self.dtype, target
+                )
+            fields = own if fields is None else backend.ops.add(fields, own, out=fields)
+            first += len(stages)
+        return fields

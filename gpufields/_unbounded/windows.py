@@ -1,0 +1,112 @@
+"""A window as equal tiles, each within the work space. The last along an axis may overhang it."""
+
+import itertools
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array, Precision, Shape, cut, itemsize
+from .._arrays.tree import Node, arrays, map_arrays
+from .._backends.base import Backend
+from .._machine.cache import CACHE, Key
+from .._noise.stream import Stream
+from .pyramids import Design
+from .tiles import Tile, boxes_of, place, stage_of, work_bytes
+
+#: Points of a tile, beyond which a larger one is no faster; and the side below which none is cut.
+_MOST_POINTS, _LEAST_SIDE = 2**24, 16
+
+
+@dataclass(frozen=True, eq=False)
+class Window(Node):
+    #: Without a place.
+    tile: Tile
+    #: A stream's.
+    state: Array
+    shape: Shape
+
+    _children = ("tile", "state")
+    _structure = ("shape",)
+
+    @property
+    def starts(self) -> list[range]:
+        """Of the tiles, along each axis."""
+        return [range(0, n, side) for n, side in zip(self.shape, self.tile.shape)]
+
+
+def tile_shape(
+    backend: Backend, design: Design, shape: Shape, dtype: Precision, max_memory: int | None
+) -> Shape:
+    """Its longest side is halved until it fits."""
+    counts = [1] * len(shape)
+    while True:
+        sides = tuple(math.ceil(n / count) for n, count in zip(shape, counts))
+        needed = work_bytes(backend, boxes_of(design, sides), dtype)
+        if math.prod(sides) <= _MOST_POINTS and needed <= (max_memory or math.inf):
+            return sides
+        if max(sides) <= _LEAST_SIDE:
+            raise MemoryError(f"a tile with its halo needs {needed} bytes: raise max_memory={max_memory}")
+        counts[sides.index(max(sides))] *= 2
+
+
+def tile_of(backend: Backend, design: Design, key: Hashable, shape: Shape, dtype: Precision) -> Tile:
+    """On the device, through the cache. `key` stands for the design."""
+    ops = backend.ops
+
+    def on_device(x: np.ndarray) -> Array:
+        return ops.asarray(x, "int32" if x.dtype.kind == "i" else dtype)
+
+    def build() -> Tile:
+        pyramids = boxes_of(design, shape)
+        work = work_bytes(backend, pyramids, dtype)
+        ops.memory.require(work, f"a tile of shape {shape}", "set max_memory")
+        stages = tuple(
+            tuple(map_arrays(on_device, stage_of(box, design.blur)) for box in boxes) for boxes in pyramids
+        )
+        ops.settle()
+        return Tile(stages, None, shape, dtype, work)
+
+    return CACHE.get(
+        Key((key, shape, dtype), ops.identity),
+        build=lambda: ops.memory.recovering(build),
+        size=lambda tile: sum(math.prod(x.shape) for x in arrays(tile)) * itemsize(dtype),
+        is_spoilt=ops.was_donated,
+    )
+
+
+def places(design: Design, window: Window, corner: Shape) -> np.ndarray:
+    """That of each tile, in C order."""
+    pyramids = boxes_of(design, window.tile.shape)
+    corners = (tuple(c + s for c, s in zip(corner, starts)) for starts in itertools.product(*window.starts))
+    return np.array([place(design, pyramids, each) for each in corners])
+
+
+def draw(backend: Backend, window: Window, places: Array, out: Array = None) -> Array:
+    """The window whose tiles have those places."""
+    ops, stream, sides = backend.ops, Stream(window.state, 1), window.tile.shape
+
+    def tile(index: int, target: Array = None) -> Array:
+        return backend.draw(replace(window.tile, place=places[index]), stream, None, target)[0, ...]
+
+    if ops.traces:  # its arrays cannot be written to
+        return _joined(ops.xp, [tile(index) for index in range(len(places))], window)
+    out = ops.empty(window.shape, window.tile.dtype) if out is None else out
+    if sides == window.shape:
+        tile(0, ops.xp.reshape(out, (1, *sides)))
+        return out
+    buffer = ops.empty((1, *sides), window.tile.dtype)
+    for index, starts in enumerate(itertools.product(*window.starts)):
+        kept = [min(side, n - start) for side, n, start in zip(sides, window.shape, starts)]
+        where = tuple(slice(start, start + n) for start, n in zip(starts, kept))
+        out[where] = tile(index, buffer)[tuple(slice(0, n) for n in kept)]
+    return out
+
+
+def _joined(xp: Any, tiles: list[Array], window: Window) -> Array:
+    for axis, starts in reversed(list(enumerate(window.starts))):
+        runs = (tiles[first : first + len(starts)] for first in range(0, len(tiles), len(starts)))
+        tiles = [cut(xp.concat(run, axis=axis), axis, 0, starts.stop) for run in runs]
+    return tiles[0]
