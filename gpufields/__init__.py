@@ -1,6 +1,6 @@
 """Exact, fast Gaussian random fields on regular grids, on NumPy, CuPy, JAX and PyTorch."""
 
-from . import _moved, cox, nag, plot, stats, transforms
+from . import _moved, cox, io, nag, plot, stats, transforms
 from ._arrays import to_numpy
 from ._embedding.report import Report
 from ._errors import BackendUnavailableError, EmbeddingError
@@ -58,6 +58,7 @@ __all__ = [
     "cox",
     "eigenvalues",
     "from_gstools",
+    "io",
     "nag",
     "orientation",
     "plot",

@@ -4,17 +4,25 @@ import secrets
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
+from pathlib import Path
 
 from .._arguments import checks
-from . import arguments, doctor, output, signals
-from .destination import Destination
+from .._machine import signals
+from .._output import files
+from .._output.destination import Destination
+from . import arguments, doctor
+from .data import note
+from .job import Job
 
 _FAILED, _INTERRUPTED = 1, 130  # a shell reports 130 for Ctrl-C
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
-    args = arguments.parser().parse_args(argv)
+    parser = arguments.parser()
+    args = parser.parse_args(argv)
+    if args.command == "sample" and not (args.output or args.mean_map or args.variance_map):
+        parser.error("sample needs -o/--output, --mean-map or --variance-map")
     command = {"sample": _sample, "plan": _plan, "doctor": doctor.run}[args.command]
     try:
         with signals.interruptible():
@@ -28,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _plan(args: Namespace) -> int:
-    print(arguments.sampler(args).report)
+    print(Job(args).drawer.report)
     return 0
 
 
@@ -36,15 +44,48 @@ def _sample(args: Namespace) -> int:
     count = None if args.count is None else checks.integer(args.count, "--count")
     start = checks.integer(args.start, "--start")
     seed = secrets.randbits(63) if args.seed is None else checks.integer(args.seed, "--seed")
-    destination = Destination.checked(args.output, args.overwrite)
-    sampler = arguments.sampler(args)
-    if args.seed is None:
+    destinations, job = _destinations(args), Job(args)
+    for name, destination in destinations.items():
+        files.check(destination, job.outline(count if name == "field" else None))
+    report = job.drawer.report
+    if args.seed is None and args.output:
         print(f"seed: {seed}", flush=True)
-    if not sampler.report.exact:
-        error = sampler.report.covariance_error
-        print(
-            f"gpufields: these fields are approximate: covariances are off by up to {error:.3g}",
-            file=sys.stderr,
-        )
-    output.write(destination, output.Run(sampler, seed, count, start))
+    if not report.exact:
+        note(f"these fields are approximate: covariances are off by up to {report.covariance_error:.3g}")
+    if report.snap_distance:
+        note(f"--snap moved a datum by up to {report.snap_distance:.4g}")
+    contents = [
+        job.fields(seed, count, start) if name == "field" else job.map_of(name) for name in destinations
+    ]
+    for destination, ends in zip(
+        destinations.values(), files.write(list(zip(destinations.values(), contents)))
+    ):
+        if ends:
+            scale = "from bottom to top" if job.grid.ndim == 1 else "from navy to yellow"
+            print(f"colour range of {destination.path.name}, {scale}: {ends[0]:.6g} to {ends[1]:.6g}")
     return 0
+
+
+def _destinations(args: Namespace) -> dict[str, Destination]:
+    """By the name of their array."""
+    paths = {
+        "field": ("--output", args.output),
+        "mean": ("--mean-map", args.mean_map),
+        "variance": ("--variance-map", args.variance_map),
+    }
+    taken = {
+        Path(text).expanduser().resolve(): flag
+        for flag, text in (("--data", args.data), ("--like", args.like))
+        if text
+    }
+    destinations = {}
+    for name, (flag, text) in paths.items():
+        if not text:
+            continue
+        if name != "field" and not args.data:
+            raise ValueError(f"{flag} needs --data")
+        path = Path(text).expanduser().resolve()
+        if path in taken:
+            raise ValueError(f"{flag} is the same file as {taken[path]}: choose another name")
+        destinations[name], taken[path] = Destination.checked(text, args.overwrite, flag), flag
+    return destinations

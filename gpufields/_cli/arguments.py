@@ -1,26 +1,16 @@
-"""Flags, and the sampler that they describe."""
+"""The commands and their flags."""
 
 import argparse
-import dataclasses
-import math
 import re
 from typing import Any, NoReturn
 
-import numpy as np
-
 from .._arguments.types import BACKENDS, METHODS, PADDINGS, RESCALINGS
-from .._geometry.grid import Grid
-from .._models.base import Model
-from .._models.catalogue import BUILT_IN
-from .._models.nugget import Nugget
-from .._samplers.sampler import Sampler
 from .._version import __version__
+from .models import MODELS, name_or_text
 
-#: By their names in lower case with hyphens, such as "powered-exponential".
-MODELS: dict[str, Any] = {re.sub("(?<=.)(?=[A-Z])", "-", kind.__name__).lower(): kind for kind in BUILT_IN}
 #: The options of `add_argument`, by keyword of the model or of `Sampler`.
 _Flags = dict[str, dict[str, Any]]
-_MODEL_FLAGS: _Flags = {
+MODEL_FLAGS: _Flags = {
     "length": {"type": float, "nargs": "+", "help": "one value, or one an axis (default: 1)"},
     "variance": {"type": float, "help": "the covariance at lag 0 (default: 1)"},
     "angle": {"type": float, "help": "radians, from axis 0 toward axis 1"},
@@ -36,12 +26,15 @@ _MODEL_FLAGS: _Flags = {
     "hurst": {"type": float, "help": "the Hurst exponent of the fractional models"},
     "scale": {"type": float, "help": "the variogram of fractional-brownian at one length (default: 1)"},
 }
-_SAMPLER_FLAGS: _Flags = {
+SAMPLER_FLAGS: _Flags = {
     "method": {"choices": METHODS, "help": "default: auto, the cheapest exact one"},
     "backend": {"choices": BACKENDS, "help": "default: numpy; auto takes a GPU if there is one"},
-    "device": {"type": lambda text: int(text) if text.isdigit() else text, "help": "an index, or cpu"},
+    "device": {
+        "type": lambda text: int(text) if text.isdigit() else text,
+        "help": "an index, or a name such as cpu",
+    },
     "dtype": {"choices": ("float32", "float64"), "help": "default: the back end's own"},
-    "mean": {"type": float, "help": "added to every field (default: 0)"},
+    "mean": {"type": float, "help": "added to every field, before any transform back (default: 0)"},
     "tol": {"type": float, "help": "the relative covariance error that counts as exact (default: 1e-10)"},
     "torus": {"type": int, "nargs": "+", "help": "pin the embedding's shape"},
     "max_torus": {"type": int, "nargs": "+", "help": "bound the search for the embedding's shape"},
@@ -57,6 +50,27 @@ _SAMPLER_FLAGS: _Flags = {
     "radius": {"type": float, "help": "pin the support of --method intrinsic, in grid diagonals"},
     "max_memory": {"metavar": "SIZE", "help": "bound the work space: bytes, or such as 500M or 2G"},
     "workers": {"type": int, "help": "the most threads (default: one a core)"},
+}
+
+
+DATA_FLAGS: _Flags = {
+    "data": {"metavar": "FILE", "help": "condition on a CSV, TSV or GSLIB file of up to 32 MiB"},
+    "columns": {
+        "nargs": "+",
+        "metavar": "NAME",
+        "help": "the coordinates and then the value; or numbers from 1",
+    },
+    "decimal": {
+        "choices": (".", ","),
+        "metavar": "MARK",
+        "help": ". or , if the numbers could be read either way",
+    },
+    "encoding": {"help": "for names in a code page other than Western European, such as cp1251"},
+    "drop_missing": {"action": "store_true", "help": "leave out rows with a missing value, and list them"},
+    "unknown_mean": {"action": "store_true", "help": "estimate the mean from the data: ordinary kriging"},
+    "error_variance": {"type": float, "help": "of each measurement, after any transform (default: 0)"},
+    "snap": {"action": "store_true", "help": "move each datum to the nearest grid point"},
+    "normal_scores": {"action": "store_true", "help": "model the data's normal scores, and transform back"},
 }
 
 
@@ -76,7 +90,10 @@ def parser() -> argparse.ArgumentParser:
     commands = main.add_subparsers(dest="command", required=True)
 
     sample = commands.add_parser("sample", help="draw fields into a file")
-    sample.add_argument("-o", "--output", required=True, help="a .npy, .nc, .zarr or .png path")
+    sample.add_argument("-o", "--output", help="a .tif, .vti, .nc, .zarr, .npy or .png path for the fields")
+    sample.add_argument("--mean-map", metavar="PATH", help="write the conditional mean there")
+    sample.add_argument("--variance-map", metavar="PATH", help="write the conditional variance there")
+    sample.add_argument("--crs", help="the coordinate reference system, such as EPSG:28992")
     sample.add_argument(
         "--overwrite",
         action="store_true",
@@ -95,55 +112,46 @@ def parser() -> argparse.ArgumentParser:
 def _add_sampler_flags(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("model")
     group.add_argument(
-        "--model", required=True, type=_model_name, choices=MODELS, metavar="NAME", help=", ".join(MODELS)
+        "--model",
+        required=True,
+        type=name_or_text,
+        help=f'as it prints, such as "Spherical(length=900) + Nugget(variance=0.05)"; or {", ".join(MODELS)}',
     )
-    for name, options in _MODEL_FLAGS.items():
+    for name, options in MODEL_FLAGS.items():
         group.add_argument(f"--{name}", **options)
     group.add_argument("--nugget", type=float, help="add white noise of this variance")
+    group.add_argument("--azimuth", type=float, help="of the first length, in degrees clockwise from north")
+    group.add_argument("--dip", type=float, help="of the first length in 3-D, in degrees upward")
+    group.add_argument("--rake", type=float, help="about the first length in 3-D, in degrees")
+    group.add_argument("--log", action="store_true", help="model the natural logarithm, and transform back")
 
     group = command.add_argument_group("grid")
-    group.add_argument("--shape", type=int, nargs="+", required=True, help="points along each axis")
+    source = group.add_mutually_exclusive_group(required=True)
+    source.add_argument("--shape", type=int, nargs="+", help="points along each axis")
+    source.add_argument(
+        "--like", metavar="FILE", help="take the grid and the CRS of a raster, NetCDF or Zarr"
+    )
     group.add_argument("--spacing", type=float, nargs="+", default=[1.0], help="between points (default: 1)")
     group.add_argument("--origin", type=float, nargs="+", default=[0.0], help="the first point (default: 0)")
+    group.add_argument(
+        "--periodic", nargs="*", metavar="AXIS", help="wrap all axes, or these: x, y, z, or from 0"
+    )
+    group.add_argument("--unbounded", action="store_true", help="a window of an unbounded field, of any size")
+    group.add_argument("--corner", type=int, nargs="+", help="of that window, in cells (default: 0)")
+
+    group = command.add_argument_group("data")
+    for name, options in DATA_FLAGS.items():
+        group.add_argument(f"--{name.replace('_', '-')}", **options)
 
     group = command.add_argument_group("sampler", "as the arguments of gpufields.Sampler")
-    for name, options in _SAMPLER_FLAGS.items():
+    for name, options in SAMPLER_FLAGS.items():
         group.add_argument(f"--{name.replace('_', '-')}", **options)
 
 
-def _model_name(text: str) -> str:
-    """The name in `MODELS` for any spelling of it, such as Matérn or powered_exponential."""
-    letters = re.sub("[-_]", "", text.lower().replace("é", "e"))
-    return next((name for name in MODELS if name.replace("-", "") == letters), text)
+def given(args: argparse.Namespace, flags: _Flags) -> dict[str, Any]:
+    return {name: single(value) for name in flags if (value := getattr(args, name)) is not None}
 
 
-def sampler(args: argparse.Namespace) -> Sampler:
-    model = _model(args)
-    grid = Grid(args.shape, _single(args.spacing), _single(args.origin))
-    return Sampler(model, grid, **_given(args, _SAMPLER_FLAGS))
-
-
-def _model(args: argparse.Namespace) -> Model:
-    kind, parameters = MODELS[args.model], _given(args, _MODEL_FLAGS)
-    fields = dataclasses.fields(kind)
-    if unknown := parameters.keys() - {field.name for field in fields}:
-        raise ValueError(f"--{min(unknown)} does not apply to --model {args.model}")
-    for field in fields:
-        if field.default is dataclasses.MISSING and field.name not in parameters:
-            raise ValueError(f"--model {args.model} needs --{field.name}")
-    if args.rotation:
-        side = math.isqrt(len(args.rotation))
-        if side**2 != len(args.rotation):
-            raise ValueError(f"--rotation needs {len(args.shape) ** 2} numbers, got {len(args.rotation)}")
-        parameters["rotation"] = np.reshape(args.rotation, (side, side))
-    model: Model = kind(**parameters)
-    return model if args.nugget is None else model + Nugget(variance=args.nugget)
-
-
-def _given(args: argparse.Namespace, flags: _Flags) -> dict[str, Any]:
-    return {name: _single(value) for name in flags if (value := getattr(args, name)) is not None}
-
-
-def _single(value: Any) -> Any:
+def single(value: Any) -> Any:
     """One value for a flag that may take one an axis stands for all axes."""
     return value[0] if isinstance(value, list) and len(value) == 1 else value

@@ -61,6 +61,47 @@ class NormalScores:
         """
         return pointwise("inverse of normal scores", self._inverse, fields)
 
+    def moments(self, mean: ArrayLike, variance: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """The exact mean and variance of `inverse` of normal values, such as a conditional sampler's.
+
+        Parameters
+        ----------
+        mean, variance : arrays
+            Of the normal values. They broadcast against each other.
+
+        Returns
+        -------
+        mean, variance : numpy.ndarray
+            In the data's units. `tails` must have been left unset.
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> [x.round(3) for x in gf.transforms.normal_scores([10, 20, 30]).moments([0, 0], [0, 1])]
+        [array([20., 20.]), array([ 0.   , 53.008])]
+        """
+        if self.tails != (self._values[0], self._values[-1]):
+            raise ValueError("moments does not take tails beyond the data: average inverse over many fields")
+        centre, spread = np.broadcast_arrays(
+            checks.host_array(mean, "mean"), checks.host_array(variance, "variance")
+        )
+        deviation = np.maximum(np.sqrt(spread), 1e-100)
+        # Between two knots the map is `a + b t`, in a standard normal `t`, about its value at the mean.
+        level = np.interp(centre, self._knots, self._values)
+        slopes = np.concatenate([[0], np.diff(self._values) / np.diff(self._knots), [0]])
+        starts, values = (np.concatenate([x[:1], x]) for x in (self._knots, self._values))
+        first, second, before = np.zeros(centre.shape), np.zeros(centre.shape), (0.0, 0.0, 0.0)
+        for end, start, value, slope in zip([*self._knots, np.inf], starts, values, slopes):
+            t = np.clip((end - centre) / deviation, -30, 30)
+            density = np.exp(-t * t / 2) / np.sqrt(2 * np.pi)
+            upto = ndtr(t), -density, ndtr(t) - t * density  # the integrals of 1, t and t² times the density
+            share, of_t, of_square = (now - then for now, then in zip(upto, before))
+            a, b = value + slope * (centre - start) - level, slope * deviation
+            first += a * share + b * of_t
+            second += a * a * share + 2 * a * b * of_t + b * b * of_square
+            before = upto
+        return level + first, np.maximum(second - first**2, 0)
+
     def _inverse(self, z: Array) -> Array:
         xp, ops = namespace(z), owner_of(z).ops
         (first, last), (least, greatest) = self._knots[[0, -1]].tolist(), self._values[[0, -1]].tolist()

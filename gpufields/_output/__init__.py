@@ -1,1 +1,1 @@
-"""Fields in other forms: labelled arrays and pictures."""
+"""Fields in other forms: labelled arrays, files and pictures."""

@@ -1,14 +1,15 @@
-"""Fields as a PNG, one pixel a point, so that a plain install can show its work."""
+"""Fields as a PNG, so that a plain install can show its work."""
 
 import math
-import struct
-import zlib
+from pathlib import Path
 
 import numpy as np
 
-MOST_FIELDS = 64
-#: In pixels: between fields, and the size of a line's plot.
-_GAP, _LINE_WIDTH, _LINE_HEIGHT = 4, 900, 300
+from .content import Content
+
+_MOST_FIELDS, _MOST_PIXELS = 64, 2**28
+#: In pixels: between fields; the size of a line's plot; and the side that a small picture is enlarged to.
+_GAP, _LINE_SIZE, _LEAST_SIDE = 4, (900, 300), 512
 #: Up to so many planes stand in one row.
 _MOST_IN_A_ROW = 3
 #: Indices into the palette, which is a ramp and then white.
@@ -17,51 +18,65 @@ _INK, _WHITE = 40, 255
 _STOPS = np.array([(18, 16, 64), (38, 78, 142), (32, 146, 150), (136, 200, 112), (252, 240, 160)])
 
 
-def picture(fields: np.ndarray) -> bytes:
-    """Lines or planes side by side, on one colour scale, with axis 0 across and axis 1 up."""
-    scaled = (fields - fields.min()) / (np.ptp(fields) or 1)
-    are_planes = fields.ndim == 3
-    tiles = [_plane(values) if are_planes else _line(values) for values in scaled]
-    columns = len(tiles) if are_planes and len(tiles) <= _MOST_IN_A_ROW else math.ceil(math.sqrt(len(tiles)))
-    rows = math.ceil(len(tiles) / columns)
-    height, width = tiles[0].shape
-    sheet = np.full((rows * (height + _GAP) - _GAP, columns * (width + _GAP) - _GAP), _WHITE, np.uint8)
-    for k, tile in enumerate(tiles):
-        row, column = divmod(k, columns)
-        top, left = row * (height + _GAP), column * (width + _GAP)
-        sheet[top : top + height, left : left + width] = tile
-    return _encode(sheet)
+def check(content: Content) -> None:
+    fields = math.prod(content.leading)
+    if not 1 <= fields <= _MOST_FIELDS:
+        raise ValueError(f"a .png shows 1 to {_MOST_FIELDS} fields: lower --count, or write .npy")
+    if fields * math.prod(content.grid.shape[:2]) > _MOST_PIXELS:
+        raise ValueError("a .png shows up to 2**28 points: write .tif or .zarr")
 
 
-def _plane(values: np.ndarray) -> np.ndarray:
-    return (values.T[::-1] * (_WHITE - 1)).round()
+def write(path: Path, content: Content) -> tuple[float, float]:
+    """Lines or planes side by side, with axis 0 across and axis 1 up. It returns the ends of their scale."""
+    from PIL import Image, ImageDraw
+
+    fields = _middle_planes(content)
+    finite = fields[np.isfinite(fields)]
+    low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
+    scaled, are_planes = (fields - low) / (high - low or 1), fields.ndim == 3
+    columns = (
+        len(fields) if are_planes and len(fields) <= _MOST_IN_A_ROW else math.ceil(math.sqrt(len(fields)))
+    )
+    rows = math.ceil(len(fields) / columns)
+    width, height = fields.shape[1:] if are_planes else _LINE_SIZE
+    zoom = math.ceil(_LEAST_SIDE / max(columns * width, rows * height))
+    width, height = zoom * width, zoom * height
+    sheet = Image.new("L", (columns * (width + _GAP) - _GAP, rows * (height + _GAP) - _GAP), _WHITE)
+    for k, values in enumerate(scaled):
+        left, top = k % columns * (width + _GAP), k // columns * (height + _GAP)
+        if are_planes:
+            pixels = np.where(np.isfinite(values), (values * (_WHITE - 1)).round(), _WHITE).astype(np.uint8)
+            sheet.paste(
+                Image.fromarray(pixels.T[::-1]).resize((width, height), Image.Resampling.NEAREST), (left, top)
+            )
+        else:
+            ImageDraw.Draw(sheet).line(
+                (_outline(values) * (width - 1, height - 1) + (left, top)).ravel().tolist(), _INK
+            )
+    sheet.putpalette(_palette())
+    sheet.save(path, "PNG", compress_level=3)  # higher levels gain little on a random field
+    return low, high
 
 
-def _line(values: np.ndarray) -> np.ndarray:
-    """Each column of pixels is inked from the least to the greatest of its values."""
-    if len(values) < 2 * _LINE_WIDTH:
-        values = np.interp(np.linspace(0, len(values) - 1, 2 * _LINE_WIDTH), range(len(values)), values)
-    y = (1 - values) * (_LINE_HEIGHT - 1)
-    starts = np.arange(_LINE_WIDTH) * (len(y) - 1) // _LINE_WIDTH
-    top = np.minimum.reduceat(np.minimum(y[:-1], y[1:]), starts)
-    bottom = np.maximum.reduceat(np.maximum(y[:-1], y[1:]), starts)
-    rows, half_stroke = np.arange(_LINE_HEIGHT)[:, None], 0.6
-    return np.where((rows >= top - half_stroke) & (rows <= bottom + half_stroke), _INK, _WHITE)
+def _middle_planes(content: Content) -> np.ndarray:
+    """Of each field, its first two axes through the middle of the others."""
+    shape, first = content.grid.shape, len(content.leading) + 2
+    middle = tuple(slice(n // 2, n // 2 + 1) for n in shape[2:])
+    if content.batch is None:
+        planes = [content.read((*(slice(0, n) for n in content.shape[:first]), *middle))]
+    else:
+        planes = [values[(slice(None),) * first + middle].copy() for _, values in content.slabs()]
+    return np.concatenate([each.reshape(-1, *shape[:2]) for each in planes])
+
+
+def _outline(values: np.ndarray) -> np.ndarray:
+    """Vertices in the unit square. A long line keeps the least and the greatest value of each column."""
+    runs = np.array_split(values, min(len(values), _LINE_SIZE[0]))
+    y = np.array([(np.fmin.reduce(run), np.fmax.reduce(run)) for run in runs]).ravel()
+    return np.column_stack([np.repeat(np.linspace(0, 1, len(runs)), 2), 1 - y])[np.isfinite(y)]
 
 
 def _palette() -> bytes:
     positions = np.linspace(0, len(_STOPS) - 1, _WHITE)
     ramp = [np.interp(positions, range(len(_STOPS)), channel) for channel in _STOPS.T]
     return np.transpose(ramp).round().astype(np.uint8).tobytes() + b"\xff\xff\xff"
-
-
-def _encode(pixels: np.ndarray) -> bytes:
-    def chunk(kind: bytes, data: bytes) -> bytes:
-        return struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data))
-
-    height, width = pixels.shape
-    header = struct.pack(">IIBBBBB", width, height, 8, 3, 0, 0, 0)  # 8 bits, with a palette
-    rows = np.pad(pixels, [(0, 0), (1, 0)])  # each starts with its filter, 0
-    data = zlib.compress(rows.tobytes(), level=3)  # higher levels gain little on a random field
-    chunks = chunk(b"IHDR", header), chunk(b"PLTE", _palette()), chunk(b"IDAT", data), chunk(b"IEND", b"")
-    return b"\x89PNG\r\n\x1a\n" + b"".join(chunks)

@@ -75,7 +75,7 @@ def to_xarray(
     if len(dims) != grid.ndim:
         raise ValueError(f"dims must name the grid's {grid.ndim} axes, got {dims}")
     coords: dict[str, Any] = dict(zip(dims, grid.axes))
-    attributes = _attributes(sampler, seed)
+    attributes = attributes_of(sampler, seed)
     if names := _variables(variables, sampler, model):
         if leading[-1:] != (len(names),):
             raise ValueError(
@@ -103,7 +103,7 @@ def _variables(given: Any, sampler: BaseSampler | Unbounded | None, model: Any) 
     return variables_of(model) or () if isinstance(model, Model) else ()
 
 
-def _attributes(sampler: Any, seed: Seed) -> dict[str, Any]:
+def attributes_of(sampler: Any, seed: Seed) -> dict[str, Any]:
     attributes: dict[str, Any] = {"source": f"gpufields {__version__}"}
     if isinstance(sampler, Unbounded):
         attributes |= provenance_of(sampler)

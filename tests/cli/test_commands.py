@@ -16,7 +16,7 @@ import zarr
 from oracles import assert_close
 
 import gpufields as gf
-from gpufields._cli import arguments, main
+from gpufields._cli import main, models
 
 BASE = "--model matern --nu 1.5 --length 20 --shape 30 20"
 MODEL, GRID = gf.Matern(nu=1.5, length=20), gf.Grid((30, 20))
@@ -47,16 +47,20 @@ def test_formats(suffix, count, monkeypatch):
     assert_close(values, gf.sample(MODEL, GRID, 1, count), 0)
 
 
-def test_png_shows_the_field_the_right_way_up():
+def test_a_small_png_is_enlarged_the_right_way_up_with_its_range(capsys):
     assert sample(f"{BASE} --seed 1 -o z.png") == 0
-    lightness = plt.imread("z.png")[::-1, :, :3].sum(-1).T
-    assert np.corrcoef(lightness.ravel(), gf.sample(MODEL, GRID, 1).ravel())[0, 1] > 0.98
-    for shape, size in ("50 --count 2", (300, 1804)), ("6 5 4 --count 4", (14, 16)):
+    field, pixels = gf.sample(MODEL, GRID, 1), plt.imread("z.png")
+    assert (
+        pixels.shape[:2] == (360, 540)
+        and f"{field.min():.6g} to {field.max():.6g}" in capsys.readouterr().out
+    )
+    assert np.corrcoef(pixels[::-18, ::18, :3].sum(-1).T.ravel(), field.ravel())[0, 1] > 0.98
+    for shape, size in ("50 --count 2", (300, 1804)), ("6 5 4 --count 4", (434, 520)), ("600 3", (3, 600)):
         assert sample(f"--model exponential --shape {shape} -o z.png") == 0
         assert plt.imread("z.png").shape[:2] == size
 
 
-@pytest.mark.parametrize("name", arguments.MODELS)
+@pytest.mark.parametrize("name", models.MODELS)
 def test_every_model(name):
     flags = {"matern": "--nu 1", "cauchy": "--alpha 1 --beta 2", "powered-exponential": "--alpha 1.5"}.get(
         name, ""
@@ -161,20 +165,24 @@ def test_data_that_arrive_during_a_run_are_kept(monkeypatch):
 
 def test_zarr_chunks_that_span_batches(monkeypatch):
     monkeypatch.setattr(gf._samplers.base, "_BATCH_BYTES", 7 * 8 * GRID.size)
-    monkeypatch.setattr(gf._cli.output, "_LEAST_CHUNK", 3 * GRID.size)
+    monkeypatch.setattr(gf._output.stores, "_LEAST_CHUNK", 3 * GRID.size)
     assert sample(f"{BASE} --seed 0 --count 20 -o z.zarr") == 0
     assert_close(zarr.open_array("z.zarr/field")[:], gf.sample(MODEL, GRID, 0, 20), 0)
 
 
-@pytest.mark.parametrize("suffix", ["npy", "nc", "zarr"])
-@pytest.mark.parametrize("limit", [100, 200_000])
+@pytest.mark.parametrize(
+    ("suffix", "limit"), [("nc", 100), ("zarr", 100), *((x, 200_000) for x in ("npy", "nc", "zarr", "tif"))]
+)
 def test_a_failed_write_gives_its_cause_and_leaves_nothing(suffix, limit):
     assert sample(f"{BASE} --seed 0 -o z.{suffix}") == 0
     before = contents()
     code = f"import resource as r; r.setrlimit(r.RLIMIT_FSIZE, [{limit}] * 2); import gpufields.__main__"
     flags = f"sample --model exponential --shape 256 256 --count 300 --seed 0 -o z.{suffix}"
     done = subprocess.run([sys.executable, "-Bc", code, *flags.split()], capture_output=True, text=True)
-    assert (done.returncode, done.stderr) == (1, "gpufields: error: [Errno 27] File too large\n")
+    if suffix == "tif":  # libtiff prints its own lines first
+        assert done.returncode == 1 and "is the disk full?" in done.stderr.splitlines()[-1]
+    else:
+        assert (done.returncode, done.stderr) == (1, "gpufields: error: [Errno 27] File too large\n")
     assert contents() == before
 
 

@@ -11,6 +11,7 @@ from numba.core import cgutils
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
+from ..._machine.signals import postponed
 from .pointers import Pointer
 from .vectors import BUILDER, Value
 
@@ -31,7 +32,7 @@ class Kernel:
     def __call__(self, *arguments: Any) -> None:
         dtype = arguments[0].dtype
         if dtype not in self._entries:
-            with global_compiler_lock:
+            with postponed(), global_compiler_lock:  # LLVM's callbacks would swallow an interruption
                 if dtype not in self._entries:  # another thread may have been first
                     self._entries[dtype] = self._compile(_numba_type(arguments))
         self._entries[dtype](arguments)

@@ -12,10 +12,21 @@ from pathlib import Path
 from typing import Any
 
 from .._machine.extras import optional
-from .signals import ignore_interruptions
+from .._machine.signals import ignore_interruptions
+from .crs import GRID_MAPPING
 
-#: The optional packages that each format needs.
-_NEEDS = {".npy": (), ".png": (), ".nc": ("xarray", "h5netcdf", "h5py"), ".zarr": ("xarray", "zarr")}
+#: The optional packages that each format needs, and the extra that brings them.
+_NEEDS = {
+    ".npy": ((), ""),
+    ".png": ((), ""),
+    ".vti": ((), ""),
+    ".nc": (("xarray", "h5netcdf", "h5py"), "io"),
+    ".zarr": (("xarray", "zarr"), "io"),
+    ".tif": (("rasterio",), "gis"),
+    ".tiff": (("rasterio",), "gis"),
+}
+#: GDAL's statistics and overviews of a file, which would outlive it and be shown in its place.
+_SIDECARS = (".aux.xml", ".ovr")
 _ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
 _ZARR_METADATA = {*_ZARR_MARKERS, ".zattrs", ".zmetadata"}
 _ZARR_CHUNK = re.compile(r"c|(c/)?\d+([./]\d+)*")
@@ -28,21 +39,24 @@ class Destination:
     path: Path
     #: Whether a NetCDF file or Zarr store may be replaced whatever it holds.
     overwrite: bool
+    #: What the user calls it: a flag, or an argument.
+    name: str
 
     @classmethod
-    def checked(cls, text: str, overwrite: bool) -> "Destination":
+    def checked(cls, text: str | os.PathLike[str], overwrite: bool, name: str) -> "Destination":
         """Fail before any work if the output cannot be written."""
         suffix, path = Path(text).suffix.lower(), Path(text).expanduser().resolve()
         if suffix not in _NEEDS:
-            raise ValueError(f"--output must end in {', '.join(_NEEDS)}; got {text!r}")
+            raise ValueError(f"{name} must end in {', '.join(_NEEDS)}; got {str(text)!r}")
         if not path.parent.is_dir():
-            raise ValueError(f"--output is in {path.parent}, which is not a directory: create it first")
+            raise ValueError(f"{name} is in {path.parent}, which is not a directory: create it first")
         if path.suffix.lower() != suffix:
-            raise ValueError(f"--output {text} is a link to {path}, which is of another format")
-        for module in _NEEDS[suffix]:
-            optional(module, "io")
-        destination = cls(path, overwrite)
-        destination._check_replaceable()
+            raise ValueError(f"{name} {text} is a link to {path}, which is of another format")
+        modules, extra = _NEEDS[suffix]
+        for module in modules:
+            optional(module, extra)
+        destination = cls(path, overwrite, name)
+        destination.check_replaceable()
         return destination
 
     @property
@@ -56,20 +70,21 @@ class Destination:
         new, old = scratch / f"new{self.format}", scratch / "old"
         try:
             yield new
-            self._check_replaceable()  # again, since a run can be long
             ignore_interruptions()
             if self.path.exists() and new.is_dir():  # a directory cannot replace another in one step
                 self.path.rename(old)
             elif self.path.exists():
                 shutil.copymode(self.path, new)
             os.replace(new, self.path)
+            for ending in _SIDECARS if self.format in (".tif", ".tiff", ".nc") else ():
+                Path(f"{self.path}{ending}").unlink(missing_ok=True)
         finally:
             ignore_interruptions()
             if old.exists() and not self.path.exists():
                 old.rename(self.path)
             shutil.rmtree(scratch, ignore_errors=True)
 
-    def _check_replaceable(self) -> None:
+    def check_replaceable(self) -> None:
         path = self.path
         if not path.exists() or (path.is_file() and not path.stat().st_size):
             return
@@ -78,7 +93,7 @@ class Destination:
         is_store = self.format == ".zarr" and any((path / name).exists() for name in _ZARR_MARKERS)
         if not (path.is_file() or is_store):
             raise ValueError(
-                f"--output {path} exists, and is neither a file nor a Zarr store: choose another name"
+                f"{self.name} {path} exists, and is neither a file nor a Zarr store: choose another name"
             )
         if self.overwrite or self.format not in (".nc", ".zarr"):  # the others hold one array by design
             return
@@ -87,28 +102,36 @@ class Destination:
         except (OSError, ValueError, KeyError, TypeError):
             foreign = ["contents that it cannot read"]
         if foreign:
+            permission = "--overwrite" if self.name.startswith("-") else "overwrite=True"
             raise ValueError(
-                f"--output {path} holds what gpufields did not write ({', '.join(sorted(foreign)[:5])}): "
-                "choose another name, or pass --overwrite to delete it all"
+                f"{self.name} {path} holds what gpufields did not write ({', '.join(sorted(foreign)[:5])}): "
+                f"choose another name, or pass {permission} to delete it all"
             )
 
 
-def _is_ours(attributes: Any) -> bool:
-    return str(attributes.get("source", "")).startswith("gpufields ")
+def _own_names(arrays: dict[str, tuple[Any, Any]]) -> set[str]:
+    """From each array's attributes and dimensions: ours and its coordinates, if there is just one."""
+    ours = [
+        name for name, (about, _) in arrays.items() if str(about.get("source", "")).startswith("gpufields ")
+    ]
+    if len(ours) > 1:  # xarray copies the attributes to what is derived from a field
+        ours = [name for name in ours if name == "field"]
+    if not ours:
+        return set()
+    attributes, dimensions = arrays[ours[0]]
+    return {*ours, *dimensions, *[GRID_MAPPING] * ("grid_mapping" in attributes)}
 
 
 def _foreign_in_netcdf(path: Path) -> list[str]:
     """The variables, groups and global attributes beside one array of ours and its coordinates."""
     with optional("h5netcdf", "io").File(path, "r", phony_dims="sort") as file:
-        field = file.variables.get("field")
-        ours = {"field", *field.dimensions} if field is not None and _is_ours(field.attrs) else set()
+        ours = _own_names({name: (array.attrs, array.dimensions) for name, array in file.variables.items()})
         return [name for name in file.variables if name not in ours] + [*file.groups, *file.attrs]
 
 
 def _foreign_in_zarr(path: Path) -> list[str]:
     """As `_foreign_in_netcdf`. The files are read, since consolidated metadata may leave arrays out."""
-    attributes, dimensions = _zarr_labels(path / "field")
-    ours = {"field", *dimensions} if _is_ours(attributes) else set()
+    ours = _own_names({entry.name: _zarr_labels(entry) for entry in path.iterdir()})
     foreign = [entry.name for entry in path.iterdir() if entry.name not in ours | _ZARR_METADATA]
     if not ours:
         return foreign or ["an array or group of its own"]

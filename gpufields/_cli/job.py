@@ -1,0 +1,183 @@
+"""From the flags to a sampler, and to the contents of the files."""
+
+import functools
+import sys
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._arguments import checks
+from .._arrays import to_numpy
+from .._geometry.grid import Grid, axis_names
+from .._input.rasters import frame_of
+from .._output.content import Content, Index, layer_names
+from .._output.crs import checked_crs
+from .._output.xarray import attributes_of, to_xarray
+from .._samplers.base import BaseSampler, default_batch_size
+from .._samplers.conditional import ConditionalSampler
+from .._samplers.sampler import Sampler
+from .._samplers.unbounded import Unbounded
+from .arguments import MODEL_FLAGS, SAMPLER_FLAGS, given, single
+from .data import Data, note
+from .models import model_of
+
+#: The flags of `Sampler` that `Unbounded` has too.
+_OF_UNBOUNDED = ("backend", "device", "dtype", "tol", "max_memory", "workers")
+
+
+class Job:
+    """All that the flags say but the plan, which may take long and is made on first use."""
+
+    def __init__(self, args: Namespace) -> None:
+        self._args = args
+        self.grid, crs = _grid(args)
+        self.crs = checked_crs(getattr(args, "crs", None) or crs, "--crs")
+        if crs and self.crs != checked_crs(crs, "--like"):
+            note(f"--crs replaces the system of {args.like}; the coordinates are not projected")
+        if self.crs and self.crs.is_geographic:
+            note("the coordinates are degrees, which are taken as plane: lengths are in degrees too")
+        self.model = model_of(args, given(args, MODEL_FLAGS), self.grid.ndim)
+        self._options = given(args, SAMPLER_FLAGS)
+        if args.unbounded:
+            self._check_unbounded()
+        elif args.corner:
+            raise ValueError("--corner needs --unbounded; a grid's first point is --origin")
+        self.data = Data(args, self.grid)
+
+    @functools.cached_property
+    def drawer(self) -> BaseSampler | Unbounded:
+        if self._args.unbounded:
+            options = {name: value for name, value in self._options.items() if name != "mean"}
+            return Unbounded(self.model, self.grid.spacing, **options)
+        return self.data.condition(Sampler(self.model, self.grid, **self._options))
+
+    def outline(self, count: int | None) -> Content:
+        """Enough of a content for a format to refuse it before any work."""
+        shape = (*([] if count is None else [count]), *self.grid.shape)
+        unread: Any = None
+        return Content(shape, np.dtype("float32"), self.grid, unread, unread, {}, unread, count is not None)
+
+    def fields(self, seed: int, count: int | None, start: int) -> Content:
+        drawer = self.drawer
+        if isinstance(drawer, Unbounded):
+            return self._windows(drawer, seed, count, start)
+
+        def read(index: Index) -> np.ndarray:
+            first, size = (0, None) if count is None else (index[0].start, index[0].stop - index[0].start)
+            return self.data.back(to_numpy(drawer.sample(seed, size, start=start + first)))
+
+        return replace(
+            self._content(read, "field", self.grid, seed, count, start), batch=default_batch_size(drawer)
+        )
+
+    def map_of(self, name: str) -> Content:
+        """The conditional "mean" or "variance"."""
+        values = (
+            self._moments[name]
+            if name == "variance" or self.data.attributes
+            else to_numpy(self._posterior.mean)
+        )
+        return self._content(lambda index: values[index].astype(self.drawer.dtype), name, self.grid)
+
+    @property
+    def _posterior(self) -> ConditionalSampler:
+        assert isinstance(self.drawer, ConditionalSampler)
+        return self.drawer
+
+    @functools.cached_property
+    def _moments(self) -> dict[str, np.ndarray]:
+        gaussian = (to_numpy(x).astype(float) for x in (self._posterior.mean, self._posterior.variance))
+        return dict(zip(("mean", "variance"), self.data.moments(*gaussian)))
+
+    def _windows(self, world: Unbounded, seed: int, count: int | None, start: int) -> Content:
+        corner = checks.per_axis(
+            single(self._args.corner or [0]), "--corner", world.ndim, lambda cells, _: int(cells)
+        )
+        origin = np.add(self.grid.origin, world.grid(corner, self.grid.shape).origin)
+        mean = checks.real(self._options.get("mean", 0.0), "--mean")
+
+        def read(index: Index) -> np.ndarray:
+            which, *box = index if count is not None else (slice(0, 1), *index)
+            first, sides = (
+                [c + side.start for c, side in zip(corner, box)],
+                [side.stop - side.start for side in box],
+            )
+            values = np.stack(
+                [
+                    to_numpy(world.window(seed, first, sides, start + k))
+                    for k in range(which.start, which.stop)
+                ]
+            )
+            return self.data.back((values[0] if count is None else values) + mean)
+
+        grid = Grid(self.grid.shape, self.grid.spacing, origin)
+        return self._content(
+            read, "field", grid, seed, count, start, corner=" ".join(map(str, corner)), mean=mean
+        )
+
+    def _content(
+        self,
+        read: Callable[[Index], np.ndarray],
+        name: str,
+        grid: Grid,
+        seed: int | None = None,
+        count: int | None = None,
+        start: int = 0,
+        **more: Any,
+    ) -> Content:
+        drawer = self.drawer
+        variables = drawer.variables if isinstance(drawer, BaseSampler) else ()
+        more |= self.data.attributes
+
+        def label(values: np.ndarray) -> Any:
+            return to_xarray(values, grid, sampler=drawer, seed=seed, start=start, name=name).assign_attrs(
+                more
+            )
+
+        return Content(
+            shape=(
+                *([] if count is None else [count]),
+                *([len(variables)] if variables else []),
+                *grid.shape,
+            ),
+            dtype=drawer.dtype,
+            grid=grid,
+            read=read,
+            label=label,
+            attributes=attributes_of(drawer, seed) | more | ({"start": start} if start else {}),
+            layers=functools.partial(layer_names, name, start, count, variables),
+            has_count=count is not None,
+            crs=self.crs,
+            is_map=self.crs is not None or self._args.like is not None,
+            progress=sys.stderr.isatty(),
+        )
+
+    def _check_unbounded(self) -> None:
+        refused = [name for name in self._options if name not in (*_OF_UNBOUNDED, "mean")]
+        refused += [name for name in ("data", "periodic") if getattr(self._args, name) is not None]
+        if refused:
+            raise ValueError(f"--{refused[0].replace('_', '-')} does not apply to --unbounded: leave one out")
+
+
+def _grid(args: Namespace) -> tuple[Grid, Any]:
+    """With the CRS that comes with it."""
+    if args.like is None:
+        grid, crs = Grid(args.shape, single(args.spacing), single(args.origin)), None
+    elif args.spacing != [1.0] or args.origin != [0.0]:
+        raise ValueError("--like gives the spacing and the origin: leave those flags out")
+    else:
+        grid, crs, *_ = frame_of(args.like, None, "--like")
+    if args.periodic is None:
+        return grid, crs
+    names = list(zip(axis_names(grid.ndim), map(str, range(grid.ndim))))
+    chosen = {name.lower() for name in args.periodic}
+    if unknown := chosen.difference(*names):
+        raise ValueError(
+            f"--periodic takes {', '.join(axis_names(grid.ndim))}, or numbers from 0; got {min(unknown)!r}"
+        )
+    return Grid(
+        grid.shape, grid.spacing, grid.origin, [bool(not chosen or chosen & set(each)) for each in names]
+    ), crs

@@ -1,0 +1,150 @@
+"""Where a table's header and rows are, and what separates its cells."""
+
+import csv
+import difflib
+import unicodedata
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+from .numbers import is_number
+
+#: In the order that they are tried. The last stands for any run of blanks.
+_SEPARATORS = ("\t", ";", ",", "|", " ")
+#: The header is looked for in so many lines, and no line of a table is longer than the second.
+_MOST_TITLE_LINES, _LONGEST_LINE = 200, 2**17
+
+
+class Layout(NamedTuple):
+    separator: str
+    #: The index of the first line with data.
+    first: int
+    #: How many cells a row has, and which of them were asked for.
+    width: int
+    chosen: list[int]
+
+
+def find_layout(lines: list[str], columns: Sequence[str]) -> Layout:
+    if long := [k for k, line in enumerate(lines, 1) if len(line) >= _LONGEST_LINE]:
+        raise ValueError(f"line {long[0]} is too long for a row of a table: save it as CSV")
+    if names := _gslib_names(lines):
+        first_words = [name.split()[0] for name in names]  # units or remarks may follow a name
+        chosen = _chosen(names, columns) or _chosen(first_words, columns) or _by_number(columns, len(names))
+        if chosen is None:
+            raise _no_such_columns(columns, names)
+        return Layout(" ", 2 + len(names), len(names), chosen)
+    rows = [
+        (k, each, cells_of(line, each))
+        for k, line in enumerate(lines[:_MOST_TITLE_LINES])
+        for each in _SEPARATORS
+    ]
+    if all(name.isdecimal() for name in columns):
+        return _without_names(rows, columns)
+    headers = [
+        Layout(each, k + 1, len(cells), chosen)
+        for k, each, cells in rows
+        if (chosen := _chosen(cells, columns))
+    ]
+    if not headers:
+        raise _no_such_columns(columns, _likeliest_header(rows, columns))
+    # A title may mention the columns too, so the header is the first such line with numbers below it.
+    header = next((each for each in headers if _has_numbers_below(lines, each)), headers[0])
+    for k, separator, cells in rows:
+        if k < header.first and separator == header.separator and _is_data(cells, header, all):
+            raise ValueError(f"line {k + 1} holds data above the header: move it, or delete it")
+    return header
+
+
+def cells_of(line: str, separator: str) -> list[str]:
+    """Without those that are empty at its end."""
+    line = blanks_as_spaces(line) if separator == " " else line
+    cells = [
+        cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    ]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells[1:] if cells[:1] == ["#"] and separator == " " else cells
+
+
+def blanks_as_spaces(line: str) -> str:
+    return line.replace("\t", " ").strip()
+
+
+def _gslib_names(lines: list[str]) -> list[str]:
+    """After a title come their count, perhaps with a grid's sizes, and then a name on each line."""
+    words = lines[1].split() if len(lines) > 2 else []
+    if not (words and words[0].isdecimal()):
+        return []
+    names = [line.strip() for line in lines[2 : 2 + int(words[0])]]
+    are_names = all(name and not is_number(name.split()[0]) for name in names)
+    return names if are_names and len(names) == int(words[0]) else []
+
+
+def _folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().lstrip("#").strip(" '").split())
+
+
+def _chosen(names: list[str], columns: Sequence[str]) -> list[int] | None:
+    """Letter case counts only between names that differ in nothing else."""
+    folded = list(map(_folded, names))
+    matches = [[k for k, name in enumerate(folded) if name == _folded(column)] for column in columns]
+    if not all(matches):
+        return None
+    chosen = []
+    for column, found in zip(columns, matches):
+        found = found if len(found) == 1 else [k for k in found if names[k] == column]
+        if len(found) != 1:
+            raise ValueError(
+                f"several columns are named {column!r}: rename one, or give the columns by number"
+            )
+        chosen += found
+    return chosen
+
+
+def _by_number(columns: Sequence[str], width: int) -> list[int] | None:
+    are_numbers = all(name.isdecimal() and 1 <= int(name) <= width for name in columns)
+    return [int(name) - 1 for name in columns] if are_numbers else None
+
+
+def _without_names(rows: list[tuple[int, str, list[str]]], columns: Sequence[str]) -> Layout:
+    """The data start at the first line with a number in any of those columns."""
+    for k, separator, cells in rows:
+        if chosen := _by_number(columns, len(cells)):
+            layout = Layout(separator, k, len(cells), chosen)
+            if _is_data(cells, layout, any):
+                return layout
+    raise ValueError(f"no line has numbers in columns {', '.join(columns)}, which count from 1")
+
+
+def _is_data(cells: list[str], layout: Layout, quantifier: Callable[[Iterable[bool]], bool]) -> bool:
+    return len(cells) > max(layout.chosen) and quantifier(is_number(cells[k]) for k in layout.chosen)
+
+
+def _has_numbers_below(lines: list[str], header: Layout) -> bool:
+    below = (
+        cells_of(line, header.separator) for line in lines[header.first : header.first + _MOST_TITLE_LINES]
+    )
+    return _is_data(next(filter(None, below), []), header, any)
+
+
+def _likeliest_header(rows: list[tuple[int, str, list[str]]], columns: Sequence[str]) -> list[str]:
+    wanted = set(map(_folded, columns))
+
+    def score(cells: list[str]) -> tuple[int, int]:
+        return len(wanted & set(map(_folded, cells))), sum(not is_number(cell) for cell in cells)
+
+    return max((cells for _, _, cells in rows), key=score, default=[])
+
+
+def _no_such_columns(columns: Sequence[str], names: list[str]) -> ValueError:
+    if not names:
+        return ValueError("it is empty")
+    known = {_folded(name): name for name in names}
+    absent = next((column for column in columns if _folded(column) not in known), columns[0])
+    close = difflib.get_close_matches(_folded(absent), known, 1)
+    hint = f" (is it {known[close[0]]!r}?)" if close else ""
+    listed = ", ".join(name[:30] for name in names[:20]) + ", ..." * (len(names) > 20)
+    encoding = "" if absent.isascii() else ", or name the file's encoding"
+    return ValueError(
+        f"no header has the column {absent!r}{hint}. It seems to have: {listed}. Correct the name, or give "
+        f"the columns by number from 1{encoding}"
+    )

@@ -1,0 +1,117 @@
+"""From cells to numbers. A file has one decimal mark, and where it could be either, nothing is guessed."""
+
+import math
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+_WORDS_FOR_MISSING = {
+    "",
+    "na",
+    "n/a",
+    "n.a.",
+    "#n/a",
+    "nan",
+    "null",
+    "none",
+    "nd",
+    "n.d.",
+    "-",
+    "--",
+    ".",
+    "?",
+    "*",
+}
+#: What geostatistical programs write for a missing value; so is anything beyond the second in size.
+_CODES, _LARGEST = (-99, -999, -999.25, -999.99, -9999, -99999, -999999), 1e20
+_SPACES = " '\u00a0\u2009\u202f\u2019"
+
+
+class Cell(NamedTuple):
+    text: str
+    #: Counted from 1.
+    line: int
+    column: str
+
+    def __str__(self) -> str:
+        return f"line {self.line}: {self.column} is {self.text!r}"
+
+    @property
+    def is_missing(self) -> bool:
+        return self.text.casefold() in _WORDS_FOR_MISSING
+
+
+def _pattern(mark: str, grouping: str) -> re.Pattern[str]:
+    whole = rf"[1-9]\d{{0,2}}(?:[{grouping}{_SPACES}]\d{{3}})+|\d*"
+    return re.compile(rf"([+-]?)(?=[{mark}]?\d)({whole})(?:[{mark}](\d*))?(?:[eEdD]([+-]?\d+))?", re.ASCII)
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+def number(text: str, mark: str) -> float | None:
+    match = _PATTERNS[mark].fullmatch(text.replace("\u2212", "-"))
+    if not match:
+        return None
+    sign, whole, fraction, exponent = match.groups("")
+    digits = whole if whole.isdigit() else re.sub(r"\D", "", whole)
+    return float(f"{sign}0{digits}.{fraction}e{exponent or 0}")
+
+
+def is_number(text: str) -> bool:
+    return any(number(text, mark) is not None for mark in _PATTERNS)
+
+
+def numbers(cells: Sequence[Cell], separator: str, mark: str | None) -> np.ndarray:
+    """NaN for each that is missing. Without a `mark`, the cells and the file's separator decide it."""
+    present = [cell for cell in cells if not cell.is_missing]
+    readings = {each: [number(cell.text, each) for cell in present] for each in mark or _PATTERNS}
+    for cell, *alternatives in zip(present, *readings.values()):
+        if all(value is None for value in alternatives):
+            raise _not_a_number(cell, mark)
+    values = np.full(len(cells), math.nan)
+    values[[not cell.is_missing for cell in cells]] = readings[mark or _mark(present, readings, separator)]
+    return values
+
+
+def _not_a_number(cell: Cell, mark: str | None) -> ValueError:
+    if cell.text[0] in "<>\u2264\u2265":
+        return ValueError(
+            f"{cell}, a limit rather than a value: put a number in its place, or delete the row"
+        )
+    marked = f" with the decimal mark {mark!r}" if mark else ""
+    return ValueError(f"{cell}, which is not a number{marked}: correct it, or delete the row")
+
+
+def _mark(cells: list[Cell], readings: dict[str, list[float | None]], separator: str) -> str:
+    # For each mark, the first cell that rules it out.
+    against = {mark: cells[values.index(None)] for mark, values in readings.items() if None in values}
+    if len(against) == 2:
+        raise ValueError(f"{against['.']}, but on {against[',']}: use one decimal mark throughout")
+    either = [cell for cell, a, b in zip(cells, *readings.values()) if None not in (a, b) and a != b]
+    mark = "," if "." in against or (not against and separator == ";") else "."
+    # Such a cell has one mark before three digits, as in 1.234. That is thousands only if others show so.
+    other = "." if mark == "," else ","
+    doubtful = [cell for cell in either if other in cell.text]
+    has_groups = any(
+        other in cell.text and (mark in cell.text or cell.text.count(other) > 1) for cell in cells
+    )
+    if doubtful and not has_groups:
+        raise ValueError(
+            f"{doubtful[0]}, where the mark could be decimal or for thousands: say which is decimal, with "
+            "--decimal or decimal="
+        )
+    return mark
+
+
+def are_codes(column: np.ndarray) -> np.ndarray:
+    """Which values stand for missing ones. A usual code does if it lies far from all others."""
+    is_huge = abs(column) >= _LARGEST
+    is_code = np.isin(column, _CODES)
+    others = column[~(is_code | is_huge | np.isnan(column))]
+    if not others.size:
+        return is_code | is_huge
+    is_apart = (column < others.min() - np.ptp(others)) | (others.min() >= 0)
+    return is_huge | (is_code & is_apart)

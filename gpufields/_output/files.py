@@ -1,0 +1,61 @@
+"""Writing files by their suffix: all of them, or none."""
+
+import contextlib
+import math
+import shutil
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._machine.memory import format_bytes
+from . import geotiff, png, stores, vtk
+from .content import Content
+from .destination import Destination
+
+
+def _write_npy(path: Path, content: Content) -> None:
+    with path.open("wb") as file:
+        header = {"descr": content.dtype.str, "fortran_order": False, "shape": content.shape}
+        np.lib.format.write_array_header_1_0(file, header)
+        for _, values in content.slabs():
+            file.write(np.ascontiguousarray(values).data)
+
+
+_WRITERS: dict[str, Callable[[Path, Content], Any]] = {
+    ".npy": _write_npy,
+    ".png": png.write,
+    ".nc": stores.write_netcdf,
+    ".zarr": stores.write_zarr,
+    ".tif": geotiff.write,
+    ".tiff": geotiff.write,
+    ".vti": vtk.write,
+}
+_CHECKS = {".png": png.check, ".tif": geotiff.check, ".tiff": geotiff.check, ".vti": vtk.check}
+
+
+def check(destination: Destination, content: Content) -> None:
+    """Raise unless the format and the disk can hold it. Nothing is read."""
+    if destination.format in _CHECKS:
+        _CHECKS[destination.format](content)
+    needed = math.prod(content.shape) * content.dtype.itemsize
+    free = shutil.disk_usage(destination.path.parent).free
+    if destination.format != ".png" and needed > free:
+        remedy = "lower --count" if content.has_count else "write it elsewhere"
+        raise OSError(
+            f"the output needs {format_bytes(needed)}, but the disk has {format_bytes(free)}: {remedy}"
+        )
+
+
+def write(files: Sequence[tuple[Destination, Content]]) -> list[Any]:
+    """No file takes its place until all are complete. It returns the colour range of each PNG, or `None`."""
+    for destination, content in files:
+        check(destination, content)
+    with contextlib.ExitStack() as drafts:
+        results = [
+            _WRITERS[each.format](drafts.enter_context(each.draft()), content) for each, content in files
+        ]
+        for destination, _ in files:
+            destination.check_replaceable()  # again, since a run can be long
+    return results

@@ -1,0 +1,62 @@
+"""VTK image data, with an array of point data for each field. VTK's own writer needs them all in memory."""
+
+import itertools
+import struct
+import sys
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+
+from .content import Content
+
+_KINDS = {"f": "Float", "i": "Int", "u": "UInt"}
+#: Each array's bytes follow their count.
+_COUNT = struct.Struct("=Q")
+
+
+def check(content: Content) -> None:
+    if content.grid.ndim > 3 or 0 in content.leading:
+        raise ValueError("a .vti holds one field or more, of up to 3 axes: write .nc or .zarr")
+
+
+def write(path: Path, content: Content) -> None:
+    content, first = content.x_last(north_up=False), len(content.leading)
+    size = content.grid.size * content.dtype.itemsize
+    with path.open("wb") as file:
+        file.write(_header(content, size) + b'<AppendedData encoding="raw">_')
+        for index, values in content.slabs():
+            starts_arrays = not any(side.start for side in index[first:])
+            for layer in values.reshape(-1, *values.shape[first:]):
+                file.write(_COUNT.pack(size) if starts_arrays else b"")
+                file.write(np.ascontiguousarray(layer).data)
+        file.write(b"</AppendedData></VTKFile>\n")
+
+
+def _header(content: Content, size: int) -> bytes:
+    grid, names = content.grid, content.layers()
+
+    def three(values: tuple[object, ...], filler: object) -> str:
+        return " ".join(map(str, (*values, filler, filler)[:3]))
+
+    extent = three(tuple(f"0 {n - 1}" for n in grid.shape), "0 0")
+    image = ElementTree.Element(
+        "ImageData", WholeExtent=extent, Origin=three(grid.origin, 0), Spacing=three(grid.spacing, 1)
+    )
+    about = ElementTree.SubElement(image, "FieldData")
+    for name, value in (content.attributes | ({"crs": content.crs.to_wkt()} if content.crs else {})).items():
+        text = ElementTree.SubElement(
+            about, "Array", type="String", Name=name, NumberOfTuples="1", format="ascii"
+        )
+        text.text = " ".join(map(str, [*str(value).encode(), 0]))
+    points = ElementTree.SubElement(
+        ElementTree.SubElement(image, "Piece", Extent=extent), "PointData", Scalars=names[0]
+    )
+    kind = f"{_KINDS[content.dtype.kind]}{8 * content.dtype.itemsize}"
+    for name, offset in zip(names, itertools.count(0, _COUNT.size + size)):
+        ElementTree.SubElement(
+            points, "DataArray", type=kind, Name=name, format="appended", offset=str(offset)
+        )
+    order = f"{sys.byteorder.title()}Endian"
+    opening = f'<?xml version="1.0"?>\n<VTKFile type="ImageData" version="1.0" byte_order="{order}" '
+    return f'{opening}header_type="UInt64">'.encode() + ElementTree.tostring(image)

@@ -1,0 +1,250 @@
+"""Files: tables of samples in, and maps and volumes out. The command line is built on the same code."""
+
+import dataclasses
+import os
+import warnings
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ._arguments import checks
+from ._arguments.types import ArrayLike, Seed
+from ._arrays import Array, library, to_numpy
+from ._geometry.grid import Grid, batch_shape, checked_grid
+from ._input import table
+from ._input.rasters import frame_of
+from ._output import files
+from ._output.content import Content, layer_names
+from ._output.crs import checked_crs
+from ._output.destination import Destination
+from ._output.xarray import attributes_of, to_xarray
+from ._samplers.base import BaseSampler
+
+__all__ = ["grid_of", "onto", "read_table", "write"]
+
+_Path = str | os.PathLike[str]
+
+
+def read_table(
+    path: _Path,
+    columns: Sequence[str | int],
+    *,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    drop_missing: bool = False,
+) -> np.ndarray:
+    """Columns of numbers from a CSV, TSV or GSLIB file of up to 32 MiB. It needs the `[io]` extra.
+
+    Parameters
+    ----------
+    path : path
+        The file. Its separator, title lines and empty rows are recognised.
+    columns : sequence of str, or of int
+        Names in any letter case, or numbers from 1.
+    decimal : {".", ","}, optional
+        The decimal mark. It is needed only where the numbers could be read either way.
+    encoding : str, optional
+        It is needed only for names in a code page other than Western European.
+    drop_missing : bool
+        Leave out the rows with a missing value, with a warning that names their lines.
+
+    Returns
+    -------
+    numpy.ndarray
+        With shape `(rows, len(columns))`.
+
+    Raises
+    ------
+    ValueError
+        With the line and the cause, for anything that is missing, ambiguous or not a number.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import gpufields as gf
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "soil.csv")
+    ...     _ = path.write_text("Soil survey\\nX;Y;Zinc\\n10;20;0,5\\n")
+    ...     gf.io.read_table(path, ["x", "y", "zinc"])
+    array([[10. , 20. ,  0.5]])
+    """
+    if isinstance(columns, str) or not len(columns):
+        raise TypeError(f"columns must be a list, such as ['x', 'y', 'value']; got {columns!r}")
+    mark = None if decimal is None else checks.choice(decimal, "decimal", (".", ","))
+    found = table.read_table(Path(path).expanduser(), list(map(str, columns)), mark, encoding, drop_missing)
+    if found.dropped:
+        warnings.warn(f"{path}: {found.describe_dropped()}", stacklevel=2)
+    return found.values
+
+
+def grid_of(source: Any, dims: Sequence[str] | None = None) -> Grid:
+    """The grid of an existing raster or labelled array. Its axes are x, y and z, and all rise.
+
+    Parameters
+    ----------
+    source : path, rasterio dataset, xarray.DataArray or xarray.Dataset
+        A raster's points are the centres of its pixels. It may be north up.
+    dims : sequence of str, optional
+        Of an xarray object, x first. By default they are found by their names or `axis` attributes.
+
+    Returns
+    -------
+    Grid
+
+    Examples
+    --------
+    >>> import xarray
+    >>> import gpufields as gf
+    >>> gf.io.grid_of(xarray.DataArray(0.0, coords=[("y", [30, 20, 10]), ("x", [0, 5])]))
+    Grid(shape=(2, 3), spacing=(5.0, 10.0), origin=(0.0, 10.0))
+    """
+    return frame_of(source, dims, "source").grid
+
+
+def onto(fields: ArrayLike, source: Any, dims: Sequence[str] | None = None) -> Array:
+    """Fields on `grid_of(source)`, with the source's own coordinates, directions and order of axes.
+
+    Parameters
+    ----------
+    fields : array of shape `(..., *grid.shape)`
+        A Dask array stays lazy.
+    source, dims
+        As for `grid_of`.
+
+    Returns
+    -------
+    xarray.DataArray
+
+    Examples
+    --------
+    >>> import xarray
+    >>> import gpufields as gf
+    >>> terrain = xarray.DataArray(0.0, coords=[("y", [30, 20, 10]), ("x", [0, 5])])
+    >>> gf.io.onto(gf.io.grid_of(terrain).points()[..., 1], terrain).values
+    array([[30., 30.],
+           [20., 20.],
+           [10., 10.]])
+    """
+    frame = frame_of(source, dims, "source")
+    labelled = to_xarray(fields, frame.grid, dims=frame.dims)
+    return labelled.isel(frame.flips).assign_coords(frame.labels).transpose(..., *frame.order)
+
+
+def write(
+    path: _Path,
+    fields: ArrayLike,
+    grid: Grid | BaseSampler | None = None,
+    *,
+    crs: Any = None,
+    like: Any = None,
+    seed: Seed = None,
+    name: str | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write fields to a file. If that fails, a file that was there is left as it was.
+
+    Parameters
+    ----------
+    path : path
+        It ends in `.tif`, `.vti`, `.nc`, `.zarr`, `.npy` or `.png`.
+    fields : array or xarray.DataArray
+        One field, or a batch. A Dask array is written in pieces. A labelled array brings its own grid.
+    grid : Grid or Sampler, optional
+        A sampler's model and plan are recorded too.
+    crs : optional
+        The coordinate reference system, such as `"EPSG:28992"`. It needs the `[gis]` extra.
+    like : optional
+        A source for `grid_of`, which gives the grid and the `crs`.
+    seed : optional
+        To be recorded.
+    name : str, optional
+        Of the array; by default its own, or `"field"`.
+    overwrite : bool
+        Replace a NetCDF file or Zarr store even if it holds other data.
+
+    Examples
+    --------
+    >>> import os, tempfile
+    >>> import gpufields as gf
+    >>> sampler = gf.Sampler(gf.Spherical(length=900), gf.Grid((78, 104), 40, (178460, 329620)))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     gf.io.write(f"{folder}/zinc.tif", sampler.sample(0, count=3), sampler, crs="EPSG:28992")
+    ...     os.listdir(folder)
+    ['zinc.tif']
+    """
+    destination = Destination.checked(path, checks.flag(overwrite, "overwrite"), "path")
+    sampler = grid if isinstance(grid, BaseSampler) else None
+    own, attributes = sampler.grid if sampler else grid, attributes_of(sampler, seed)
+    variables = sampler.variables if sampler else ()
+    data: Any = fields
+    frames = [] if like is None else [frame_of(like, None, "like")]
+    if library(data) == "xarray":
+        frames.append(frame_of(data, None, "fields"))
+        name, attributes = name or data.name, _portable(data.attrs) | attributes
+        names = data["variable"].values.tolist() if "variable" in data.dims else []
+        variables, last = tuple(names), ["variable"] * bool(names)
+        data = data.isel(frames[-1].flips).transpose(..., *last, *frames[-1].dims).data
+    grids = [frame.grid for frame in frames] + ([] if own is None else [checked_grid(own)])
+    _check_same(grids)
+    crs = checked_crs(crs or next((frame.crs for frame in frames if frame.crs), None), "crs")
+    content = _content(data, grids[-1], str(name or "field"), attributes, variables)
+    files.write(
+        [(destination, dataclasses.replace(content, crs=crs, is_map=crs is not None or like is not None))]
+    )
+
+
+def _portable(attributes: dict[str, Any]) -> dict[str, Any]:
+    """Those that every format can hold, and that do not describe the old file."""
+    kept = {
+        key: value for key, value in attributes.items() if key not in ("grid_mapping", "coordinates", "_CRS")
+    }
+    plain = {
+        key: value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+        for key, value in kept.items()
+    }
+    return {
+        key: value if type(value) in (str, int, float, list) else str(value) for key, value in plain.items()
+    }
+
+
+def _check_same(grids: list[Grid]) -> None:
+    if not grids:
+        raise TypeError("write needs to know where the fields lie: give grid or like, or a labelled array")
+    for other in grids[1:]:
+        pairs = zip(grids[0].axes, other.axes, other.spacing)
+        if other.shape != grids[0].shape or any(abs(a - b).max() > h / 100 for a, b, h in pairs):
+            raise ValueError(f"grid, like and labelled fields must agree, but give {grids[0]} and {other}")
+
+
+def _content(
+    data: Any, grid: Grid, name: str, attributes: dict[str, Any], variables: tuple[Any, ...]
+) -> Content:
+    if library(data) != "dask":
+        data = np.ma.filled(data.astype(float), np.nan) if np.ma.isMaskedArray(data) else to_numpy(data)
+    if data.dtype.kind not in "biuf":
+        raise TypeError(f"fields must hold real numbers, got dtype {data.dtype}")
+    stored = {"bool": "uint8", "float16": "float32"}.get(data.dtype.name, data.dtype.name)
+    leading = batch_shape(data, grid)
+    if variables and leading[-1:] != (len(variables),):
+        raise ValueError(f"fields must have an axis of {len(variables)} variables before the grid's")
+    counts = leading[: len(leading) - bool(variables)]
+    if len(counts) > 1:
+        raise ValueError(f"fields may have one axis that counts them, got shape {data.shape}: reshape them")
+
+    def label(values: np.ndarray) -> Any:
+        names = [str(each) for each in variables] or None
+        return to_xarray(values, grid, name=name, variables=names).assign_attrs(attributes)
+
+    return Content(
+        shape=data.shape,
+        dtype=np.dtype(stored),
+        grid=grid,
+        read=lambda index: np.asarray(data[index], stored),
+        label=label,
+        attributes=attributes,
+        layers=partial(layer_names, name, 0, counts[0] if counts else None, variables),
+        has_count=bool(counts),
+    )

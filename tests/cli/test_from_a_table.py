@@ -1,0 +1,165 @@
+import os
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+import rasterio
+import xarray as xr
+from oracles import assert_close
+
+import gpufields as gf
+from gpufields._cli import main
+
+pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning:rasterio")
+MODEL, GRID = (
+    gf.Spherical(length=300, variance=0.9) + gf.Nugget(variance=0.1),
+    gf.Grid((12, 9), 40, (1000, 5000)),
+)
+POINTS, VALUES = (
+    np.array([(1080, 5040), (1215.5, 5290), (1400, 5111), (1333, 5200)]),
+    np.array([120, 5.5, 30, 30]),
+)
+PLAIN = f'--model "{MODEL}" --shape 12 9 --spacing 40 --origin 1000 5000 --seed 1'
+BASE = f"{PLAIN} --data soil.csv --columns x y zinc"
+
+
+@pytest.fixture(autouse=True)
+def _in_scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rows = (f"{x};{y};{value}".replace(".", ",") for (x, y), value in zip(POINTS, VALUES))
+    Path("soil.csv").write_text("\n".join(["Soil", "X;Y;Zinc", *rows]), "utf-16")
+
+
+def sample(flags):
+    return main(["sample", *shlex.split(flags)])
+
+
+def test_from_a_table_to_maps_and_back_onto_them():
+    flags = "--unknown-mean --error-variance 0.2 --count 3"
+    assert sample(f"{BASE} {flags} --crs EPSG:28992 -o z.tif --mean-map m.tif --variance-map v.nc") == 0
+    posterior = gf.Sampler(MODEL, GRID).condition(POINTS, VALUES, unknown_mean=True, error_variance=0.2)
+    for path, expected in (
+        ("z.tif", posterior.sample(1, 3)),
+        ("m.tif", posterior.mean),
+        ("v.nc", posterior.variance),
+    ):
+        with rasterio.open(path) as raster:
+            assert raster.crs.to_epsg() == 28992 and raster.xy(0, 0) == (1000, 5320)
+            assert_close(raster.read()[:, ::-1].swapaxes(1, 2).squeeze(), expected, 1e-12)
+    assert sample(f'--model "{MODEL}" --like m.tif --seed 1 -o z.zarr') == 0
+    with xr.open_dataarray("z.zarr") as stored:
+        assert_close(stored.sortby("y").transpose("x", "y").values, gf.sample(MODEL, GRID, 1), 0)
+        assert "Amersfoort" in stored.crs.crs_wkt
+
+
+@pytest.mark.parametrize("flag", ["--normal-scores", "--log --mean 3"])
+def test_transforms_honour_the_data_and_the_maps_are_the_fields_moments(flag):
+    assert sample(f"{BASE} {flag} --count 20000 -o z.npy --mean-map m.npy --variance-map v.npy") == 0
+    fields, mean, variance = map(np.load, ("z.npy", "m.npy", "v.npy"))
+    assert_close(fields[:, 2, 1], np.full(20000, 120), 1e-8)
+    assert (abs(fields.mean(axis=0) - mean) <= 5 * np.sqrt(variance / 20000) + 1e-6).all()
+    assert fields.var(axis=0).mean() == pytest.approx(variance.mean(), rel=0.05)
+
+
+def test_the_moments_of_normal_scores_are_the_integrals():
+    scores, t = gf.transforms.normal_scores(VALUES), np.linspace(-9, 9, 400_001)
+    weights, values = np.exp(-t * t / 2) / np.exp(-t * t / 2).sum(), scores.inverse(0.3 + 0.7 * t)
+    mean = weights @ values
+    assert_close(scores.moments(0.3, 0.49), [mean, weights @ (values - mean) ** 2], 1e-5)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        gf.Matern(nu=1.5, length=(9, 3), angle=-0.5) + 2 * gf.Cauchy(alpha=1, beta=1e-1),
+        gf.Exponential(length=(9, 3), rotation=gf.orientation(30)),
+        (gf.Gaussian(length=(np.inf, 3)) + gf.Nugget()) * gf.Wendland(smoothness=2, length=(4, np.inf)),
+        gf.Coregional([([[1, -0.5], [-0.5, 1]], gf.Cubic(length=4))], names=["u", "v"]),
+    ],
+    ids=lambda model: type(model).__name__,
+)
+def test_a_model_as_it_prints(model):
+    assert sample(f'--model "{model}" --shape 9 8 --seed 1 -o z.npy') == 0
+    assert_close(np.load("z.npy"), gf.sample(model, gf.Grid((9, 8)), 1), 0)
+
+
+@pytest.mark.parametrize("model", ["exponential --length 9 4 2", '"exponential(length=[9, 4, 2])"'])
+def test_azimuth_dip_and_periodic_axes(model):
+    assert (
+        sample(f"--model {model} --azimuth 30 --dip -5 --shape 6 5 4 --periodic X 1 --seed 1 -o z.npy") == 0
+    )
+    expected = gf.Exponential(length=(9, 4, 2), rotation=gf.orientation(30, -5))
+    assert_close(
+        np.load("z.npy"), gf.sample(expected, gf.Grid((6, 5, 4), periodic=(True, True, False)), 1), 0
+    )
+
+
+@pytest.mark.parametrize(
+    "flags", ["-o z.zarr", "--crs EPSG:28992 --count 2 -o z.zarr", "-o z.nc", "-o z.npy"]
+)
+def test_an_unbounded_field_is_streamed_in_blocks(flags, monkeypatch):
+    for module in gf._output.stores, gf._output.content:
+        monkeypatch.setattr(module, "PIECE", 32**2)
+    model = "--model exponential --length 50 --spacing 2 --mean 1"
+    assert sample(f"{model} --unbounded --shape 70 50 --corner 1000000000 -5 --seed 1 --start 3 {flags}") == 0
+    world = gf.Unbounded(gf.Exponential(length=50), (2, 2))
+    if flags.endswith("npy"):
+        values = np.load("z.npy")
+    else:
+        with xr.open_dataarray(flags.split()[-1]) as stored:
+            assert (stored.x[0], stored.y.min(), stored.method) == (2e9, -10, "pyramid")
+            values = stored.sortby("y").transpose(..., "x", "y").values.reshape(-1, 70, 50)[0]
+    assert_close(values, 1 + world.window(1, (10**9, -5), (70, 50), 3), 1e-13)
+
+
+def test_likely_mistakes_are_remarked_on(capsys):
+    assert sample(f"{PLAIN} --data soil.csv --columns y x zinc -o z.npy") == 0
+    remarks = capsys.readouterr().err
+    assert "4 of 4 data lie outside" in remarks and "give --unknown-mean" in remarks
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (f"{PLAIN} --unknown-mean", "--unknown-mean needs --data"),
+        (f"{PLAIN} --error-variance 0", "--error-variance needs --data"),
+        (f"{PLAIN} --mean-map m.tif", "--mean-map needs --data"),
+        (f"{PLAIN} --data soil.csv --columns x zinc", "--columns must name 2"),
+        (f"{PLAIN} --data absent.csv --columns x y zinc", "absent.csv cannot be read"),
+        (f"{PLAIN} --data twice.csv --columns x y v", "lines 2, 4 give different values"),
+        (f"{PLAIN} --data twice.csv --columns x y v --log", "line 3: v is 0, which has no logarithm"),
+        (f"{BASE} --mean-map z.tif", "same file as --output"),
+        (f"{BASE} --unknown-mean --variance-map v.png --count 70000", "1 to 65535"),
+        (f"{BASE} --unbounded", "--data does not apply"),
+        (f"{PLAIN} --crs EPSG:99999999", "--crs"),
+        (f"{PLAIN} --length 3", "put it in --model"),
+        (f"{PLAIN} --azimuth 3", "several lengths"),
+        (f"{PLAIN} --periodic z", "--periodic takes"),
+        ("--model gaussian --like z.tif", "same file as --like"),
+        ("--model gaussian --shape 4 4 4", "holds 2 axes"),
+        ("--model \"open('made', 'w')\" --shape 4 4", "open is not one of"),
+        ('--model "Nugget().__class__" --shape 4 4', "neither a number nor a model"),
+        ('--model "Nugget(variance=9**9**9)" --shape 4 4', "neither a number nor a model"),
+        ('--model "Nugget(variance=(1,) * 10)" --shape 4 4', "must be a real number"),
+        ('--model "Spherical(range=9)" --shape 4 4', "range"),
+        ('--model "Spherical(length=9" --shape 4 4', "cannot be read"),
+    ],
+)
+def test_errors_are_one_message_and_lose_nothing(flags, message, capsys):
+    Path("z.tif").write_text("precious")
+    Path("twice.csv").write_text("x,y,v\n1010,5010,1\n1100,5010,0\n1010,5010,2\n")
+    assert sample(f"{flags} -o z.tif") == 1
+    assert message in capsys.readouterr().err.partition("gpufields: error:")[2]
+    assert Path("z.tif").read_text() == "precious" and sorted(os.listdir()) == [
+        "soil.csv",
+        "twice.csv",
+        "z.tif",
+    ]
+
+
+def test_no_file_is_replaced_unless_all_are(monkeypatch):
+    Path("z.tif").write_text("precious")
+    monkeypatch.setitem(gf._output.files._WRITERS, ".vti", lambda *_: 1 / 0)
+    assert sample(f"{BASE} -o z.tif --mean-map m.vti") == 1
+    assert Path("z.tif").read_text() == "precious" and sorted(os.listdir()) == ["soil.csv", "z.tif"]

@@ -1,0 +1,96 @@
+import numpy as np
+import pytest
+from oracles import assert_close
+
+import gpufields as gf
+
+CLEAN = "x,y,site,zinc\n181072,333611.5,Aa,1022.25\n181025,333558,Bb,0.125\n-7,1e3,Cc,-640\n"
+EXPECTED = [[181072, 333611.5, 1022.25], [181025, 333558, 0.125], [-7, 1000, -640]]
+EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, columns=("x", "y", "zinc"), **options):
+        (tmp_path / "data.csv").write_bytes(content.encode() if isinstance(content, str) else content)
+        return gf.io.read_table(tmp_path / "data.csv", columns, **options)
+
+    return read
+
+
+SAVED = {
+    "clean": CLEAN,
+    "mark": CLEAN.encode("utf-8-sig"),
+    "Excel's Unicode text": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+    "UTF-16 without a mark": CLEAN.encode("utf-16-be"),
+    "UTF-32": CLEAN.encode("utf-32"),
+    "code page": EUROPEAN.replace("Aa", "Mülheim").encode("cp1252"),
+    "old Mac": CLEAN.replace("\n", "\r"),
+    "title": 'Soil "survey, 1993\nx,y,zinc are in m and ppm,,\n\n' + CLEAN,
+    "separator line": "sep=;\n" + EUROPEAN,
+    "empty rows": CLEAN.replace("\n", "\n,,,\n\n") + "\x1a",
+    "empty columns": "," + CLEAN.replace("\n", ",,\n,")[:-1],
+    "case and blanks": CLEAN.replace("x,y,site,zinc", " X , Y ,Site, ZINC").replace(",B", " , B"),
+    "quotes": CLEAN.replace("Aa", '"A, on\ntwo lines"').replace("1022.25", '"1,022.25"'),
+    "thousands": EUROPEAN.replace("181072", "181.072").replace("333611", "333.611").replace("1022", "1 022"),
+    "comments": "# " + CLEAN.replace(",", "  ").replace("\n-7", "\n# resampled\n  \u22127"),
+    "GSLIB": "Soil, x and y\n4 3 1 1\nX\nY\nsite number\nZinc\n181072 333611.5 1 1022.25\n"
+    " 181025\t333558 2 .125\n-7. 1.0D3 -999 -640\n",
+}
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_files_as_people_save_them(name, read):
+    assert_close(read(SAVED[name]), EXPECTED, 0)
+
+
+@pytest.mark.parametrize("content", [CLEAN, EUROPEAN.partition("\n")[2], SAVED["GSLIB"]])
+def test_columns_by_number(content, read):
+    assert_close(read(content, [1, 2, 4]), EXPECTED, 0)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN.replace("0.125", "<0.2"), "line 3: zinc is '<0.2', a limit"),
+        ("Title\n\n" + CLEAN.replace("0.125", ""), "line 5: zinc is '', which marks a missing"),
+        (CLEAN.replace("Aa", '"A\nA"').replace("0.125", "NA"), "line 4: zinc is 'NA'"),
+        (CLEAN.replace("0.125", "-9999"), "line 3: zinc is '-9999', which marks a missing"),
+        (CLEAN.replace("0.125", "1e21"), "line 3.*missing"),
+        (CLEAN.replace("0.125", "inf"), "line 3.*not a number"),
+        (CLEAN.replace("0.125", "01-May"), "line 3.*not a number"),
+        (CLEAN.replace("0.125", "0,125"), "line 3 has 5 cells.*semicolons"),
+        (CLEAN.replace("Bb,", ""), "line 3 has 3 cells"),
+        (CLEAN.replace("Bb", '"Bb'), "line 3 has a stray quote"),
+        (CLEAN.replace("Bb", '"Bb').replace("Cc", 'Cc"'), "line 3 opens a quotation"),
+        (EUROPEAN.replace("0,125", "0.125"), "line 2.*line 3.*one decimal mark"),
+        (EUROPEAN.replace("0,125", "1.125"), "line 3: zinc is '1.125', where the mark could be"),
+        ("x\ty\tzinc\n1\t2\t1,125\n", "line 2.*--decimal"),
+        ("1,2,Dd,3\n" + CLEAN, "line 1 holds data above the header"),
+        (CLEAN.replace("zinc", "zink"), "no header has the column 'zinc' .is it 'zink'"),
+        (CLEAN.replace("site", "zinc"), "several columns are named 'zinc'"),
+        ("x,y,zinc\n", "no row"),
+        ("", "empty"),
+        (b"PK\x03\x04...", "save the table as CSV"),
+    ],
+)
+def test_what_is_doubtful_is_named_with_its_line(content, message, read):
+    with pytest.raises(ValueError, match=f"data.csv.*{message}"):
+        read(content)
+
+
+def test_the_remedies_work(read):
+    assert_close(read("x\ty\tzinc\n1\t2\t1,125\n", decimal=","), [[1, 2, 1.125]], 0)
+    assert_close(read("x\ty\tzinc\n1\t2\t1,125\n", decimal="."), [[1, 2, 1125]], 0)
+    assert_close(read("x;цинк\n1;2\n".encode("cp1251"), ["x", "Цинк"], encoding="cp1251"), [[1, 2]], 0)
+    with pytest.warns(UserWarning, match="left out 1 row.*line.s. 3"):
+        assert_close(read(CLEAN.replace("0.125", "n/a"), drop_missing=True), np.delete(EXPECTED, 1, 0), 0)
+
+
+def test_a_depth_that_happens_to_be_a_code_is_kept(read):
+    assert_close(read("z\n-990\n-999\n-1008\n", ["z"]), [[-990], [-999], [-1008]], 0)
+
+
+def test_the_size_limit(read):
+    with pytest.raises(ValueError, match="limit of 32 MiB"):
+        read(b"0" * (2**25 + 1))
