@@ -37,8 +37,10 @@ def on_one_machine() -> list[Target]:
             Target(f"4096² in {dtype}, over a Sampler's draw", times["window"] / times["sampler"], "≤", 2.5)
         )
     world = gf.Unbounded(case.model, case.grid.spacing, dtype="float32")
+    # The system's time for fresh pages is no part of the draw, and varies with their number.
+    buffers = {side: np.ones((side, side), "float32") for side in (4096, 8192, 16384, 32768)}
     times = in_turns(
-        {str(side): partial(world.window, 0, CORNER, side) for side in (4096, 8192, 16384, 32768)}, 3
+        {str(side): partial(world.window, 0, CORNER, side, out=out) for side, out in buffers.items()}, 3
     )
     print(f"A 4096² float32 window takes {times['4096'] / 4096**2 * 1e9:.1f} ns a point")
     for side in 8192, 16384, 32768:

@@ -32,4 +32,4 @@ for (x, y), (width, height) in WINDOWS:
 for axes, title in (apart, "Five windows, each drawn by itself"), (together, "The same, laid together"):
     axes.set(xlim=(-30, 630), ylim=(-25, 425), title=title)
     axes.set_axis_off()
-figure.savefig(Path(__file__).with_suffix(".png"), dpi=80)
+figure.savefig(Path(__file__).with_suffix(".png"), dpi=80, bbox_inches="tight")
