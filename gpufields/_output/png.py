@@ -13,7 +13,7 @@ _GAP, _LINE_SIZE, _LEAST_SIDE = 4, (900, 300), 512
 #: Up to so many planes stand in one row.
 _MOST_IN_A_ROW = 3
 #: Indices into the palette, which is a ramp and then white.
-_INK, _WHITE = 40, 255
+_INK, _FRAME, _WHITE = 40, 190, 255
 # From navy through teal to pale yellow; lightness rises throughout, so it also reads in grey.
 _STOPS = np.array([(18, 16, 64), (38, 78, 142), (32, 146, 150), (136, 200, 112), (252, 240, 160)])
 
@@ -50,9 +50,9 @@ def write(path: Path, content: Content) -> tuple[float, float]:
                 Image.fromarray(pixels.T[::-1]).resize((width, height), Image.Resampling.NEAREST), (left, top)
             )
         else:
-            ImageDraw.Draw(sheet).line(
-                (_outline(values) * (width - 1, height - 1) + (left, top)).ravel().tolist(), _INK
-            )
+            pen = ImageDraw.Draw(sheet)
+            pen.rectangle((left, top, left + width - 1, top + height - 1), outline=_FRAME)
+            pen.line((_outline(values) * (width - 1, height - 1) + (left, top)).ravel().tolist(), _INK)
     sheet.putpalette(_palette())
     sheet.save(path, "PNG", compress_level=3)  # higher levels gain little on a random field
     return low, high
@@ -60,7 +60,8 @@ def write(path: Path, content: Content) -> tuple[float, float]:
 
 def _middle_planes(content: Content) -> np.ndarray:
     """Of each field, its first two axes through the middle of the others."""
-    shape, first = content.grid.shape, len(content.leading) + 2
+    shape = content.grid.shape
+    first = len(content.leading) + len(shape[:2])
     middle = tuple(slice(n // 2, n // 2 + 1) for n in shape[2:])
     if content.batch is None:
         planes = [content.read((*(slice(0, n) for n in content.shape[:first]), *middle))]
