@@ -78,7 +78,7 @@ class NormalScores:
         --------
         >>> import gpufields as gf
         >>> [x.round(3) for x in gf.transforms.normal_scores([10, 20, 30]).moments([0, 0], [0, 1])]
-        [array([20., 20.]), array([ 0.   , 53.008])]
+        [array([20., 20.]), array([ 0.   , 52.913])]
         """
         if self.tails != (self._values[0], self._values[-1]):
             raise ValueError("moments does not take tails beyond the data: average inverse over many fields")

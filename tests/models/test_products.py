@@ -107,4 +107,4 @@ def test_what_does_not_apply_says_so():
     with pytest.raises(ValueError, match="Family cannot hold Product"):
         gf.Family(lambda a: gf.Exponential(length=a) * gf.Gaussian(), gf.Grid(4), {"a": (1, 2)})
     with pytest.raises(gf.EmbeddingError, match="length=inf"):
-        gf.Sampler(gf.Cubic(length=(1e9, 1e8, 5)), gf.Grid((40, 40, 20)), method="standard", max_torus=80)
+        gf.Sampler(gf.Cubic(length=(1e5, 1e4, 5)), gf.Grid((40, 40, 20)), method="standard", max_torus=80)
