@@ -58,6 +58,14 @@ CASES = {
     "wells": Case(
         gf.Exponential(length=(1000, 400, 5)), RESERVOIR, 6600, wells, "float64", with_variance=False
     ),
+    "wells dipping": Case(
+        gf.Exponential(length=(1000, 400, 5), rotation=gf.orientation(30, 3)),
+        gf.Grid((100, 100, 30), (25, 25, 1)),
+        990,
+        wells,
+        "float64",
+        with_variance=False,
+    ),
     "wells spherical": Case(
         gf.Spherical(length=(1000, 400, 5)) + NUGGET, RESERVOIR, 6600, wells, with_variance=False
     ),

@@ -20,7 +20,7 @@ from .kernel import Kernel
 from .kriged import Drift, Kriged, Observed
 from .kriging import MATRICES, System
 from .mean import MeanReader
-from .off_grid.request import Request
+from .off_grid.request import Placement, Request
 from .periodic import tabulated
 from .refinement import refined
 from .sites import Sites, is_grid_point, merge_rows, name_rows
@@ -63,7 +63,9 @@ class Design:
         terms = tabulated(problem) if any(problem.periodic) else problem.terms
         kernel = Kernel(terms, problem.grid.spacing, from_variogram=not problem.stationary)
         self.scale = kernel.at_zero if problem.stationary else _largest_variogram(kernel, problem, sites)
-        request = Request(problem, kernel, sites.cells, self.scale, progress, steps=(1,) * problem.grid.ndim)
+        request = Request(
+            problem, kernel, sites.cells, self.scale, progress, Placement.whole(problem.grid.shape)
+        )
         joint, self.report = self._joint(factors, report, request)
         # The variogram keeps more digits at a long range.
         kernel = replace(kernel, from_variogram=has_constant)

@@ -96,6 +96,8 @@ class Interpolated(Joint):
     negligible, the members for it are `None`. The noise is the factors', then the residual's.
     """
 
+    #: If the lattice is sheared, the grid's points in it; `window` then gives only their shape.
+    grid_index: Array
     stencils: Patches
     #: The covariance of each site's error with the lattice.
     errors: Patches | None
@@ -108,7 +110,7 @@ class Interpolated(Joint):
     #: That of `factors`, with the axes of one point put back.
     lattice: Shape
 
-    _children = ("factors", "stencils", "errors", "dual", "residual_root", "with_errors")
+    _children = ("factors", "grid_index", "stencils", "errors", "dual", "residual_root", "with_errors")
     _structure = ("window", "lattice")
 
     @property
@@ -138,6 +140,11 @@ class Interpolated(Joint):
             )
             unseen = unseen + ops.matmul(xi, self.residual_root)
         return Draw(super().draw(backend, source).fields, unseen)
+
+    def on_grid(self, ops: ArrayOps, draw: Draw) -> Array:
+        if self.grid_index is None:
+            return super().on_grid(ops, draw)
+        return ops.xp.reshape(ops.xp.take(draw.fields, self.grid_index, axis=1), (-1, *map(len, self.window)))
 
     def at_sites(self, ops: ArrayOps, draw: Draw) -> Array:
         return self.stencils.read(ops, draw.fields, self.lattice) + draw.unseen

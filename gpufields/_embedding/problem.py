@@ -35,6 +35,8 @@ class Problem:
     ops: ArrayOps
     dtype: Precision = "float64"
     max_memory: int | None = None
+    #: Whether the finest scales of all terms must share one torus, whose covariance can then be inverted.
+    needs_one_torus: bool = False
 
     @property
     def key(self) -> Hashable:

@@ -89,6 +89,8 @@ def _methods(problem: Problem) -> dict[Method, Candidates]:
         return {options.method: methods["composite"]}  # which hands the method down to each part
     if options.method not in ("auto", "composite"):
         return {options.method: methods[options.method]}
+    if problem.needs_one_torus:
+        return {"split": methods["split"], "tilted": methods["tilted"]}
     is_plain = not (has_parts or any(problem.periodic))
     is_tried = {
         "standard": problem.stationary,

@@ -106,6 +106,24 @@ def test_compressed_patches_in_several_runs(model, backend, on_a_lattice, monkey
     assert_close(posterior.sample(0, 2), expected, 1e-8)
 
 
+def test_a_sheared_lattice_on_every_back_end(backend, on_a_lattice):
+    model, grid = gf.Exponential(length=(400, 2), angle=0.1), gf.Grid((12, 8), (25, 1))
+    points, values = awkward_data(grid)
+    posterior = gf.Sampler(model, grid, **backend).condition(points, values)
+    assert posterior._held_map.joint.grid_index is not None
+    assert_close(posterior.mean, krige(model, flat_points(grid), points, values)[0].reshape(12, 8), 1e-9)
+    assert_close(posterior.sample(0, 2), gf.Sampler(model, grid).condition(points, values).sample(0, 2), 1e-8)
+
+
+def test_a_kink_too_far_along_dipping_layers_is_refused_before_planning(monkeypatch):
+    model = gf.Spherical(length=(9000, 7000, 6), rotation=gf.orientation(40, 4))
+    prior = gf.Sampler(model, gf.Grid((40, 40, 7), (25, 25, 1)))
+    monkeypatch.setattr(off_grid.lattice._Lattice, "_plan", lambda *_, **__: pytest.fail("began the work"))
+    with pytest.raises(gf.EmbeddingError, match="snap=True"):
+        prior.condition([[110, 230, 3.3]], [1.0])
+    assert prior.condition([[110, 230, 3.3]], [1.0], snap=True).sample(0)[4, 9, 3] == pytest.approx(1)
+
+
 @settings(max_examples=40)
 @given(
     st.integers(0, 10**6),

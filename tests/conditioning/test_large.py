@@ -52,8 +52,18 @@ def wells(grid, samples):
             gf.Grid((16, 14, 12)),
             lambda grid: scattered(grid, 20),
         ),
+        (
+            gf.Exponential(length=(900, 3), angle=-0.07) + NUGGET,
+            gf.Grid((80, 30), (25, 1)),
+            lambda grid: scattered(grid, 60),
+        ),
+        (
+            gf.Exponential(length=(150, 100, 2), rotation=gf.orientation(60, 5)),
+            gf.Grid((14, 12, 8), (25, 25, 1)),
+            lambda grid: wells(grid, 8),
+        ),
     ],
-    ids=["rotated", "fractional", "spherical", "wells", "rotated 3-D"],
+    ids=["rotated", "fractional", "spherical", "wells", "rotated 3-D", "dipping section", "dipping wells"],
 )
 def test_rows_of_the_covariance(model, grid, data):
     points, values = data(grid)

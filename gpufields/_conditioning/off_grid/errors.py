@@ -6,6 +6,7 @@ support.
 """
 
 import bisect
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -172,12 +173,7 @@ def find_spill(kernel: Kernel, tiles: Tiles, lattice: Shape, threshold: float) -
     searched = is_active * (np.array(beyond_kinks, int) + (0 if kernel.is_opaque else _FIRST_SPILL))
     while True:
         errors = Errors.on(kernel, tiles, searched.tolist())
-        if errors.points > _MOST_BOX_POINTS:
-            raise Rejected(
-                f"each datum would need a patch of over {_MOST_BOX_POINTS} points. The range is too many "
-                "cells for a Custom or compact model, or the lengths in cells differ too much between the "
-                "axes"
-            )
+        _check_box(errors.points)
         matters = errors.matters(threshold)
         if not matters.any():
             return None
@@ -185,7 +181,38 @@ def find_spill(kernel: Kernel, tiles: Tiles, lattice: Shape, threshold: float) -
         is_clear = ~is_active | (spill + np.minimum(searched // 4, _FIRST_SPILL // 2) <= searched)
         if kernel.is_opaque or is_clear.all():
             return spill + is_active
+        _check_box(np.prod(2 * _least_reach(kernel, tiles, searched, threshold) + 1.0))
         searched = np.where(is_clear, searched, 2 * searched)
+
+
+def _check_box(points: float) -> None:
+    if points > _MOST_BOX_POINTS:
+        raise Rejected(
+            f"each datum would need a patch of over {_MOST_BOX_POINTS} points, as happens when a Custom or "
+            "compact model's range is many cells, or when thin layers dip. snap=True needs no patches"
+        )
+
+
+def _least_reach(kernel: Kernel, tiles: Tiles, searched: np.ndarray, threshold: float) -> np.ndarray:
+    """How far the search would have to go on, from a few points that would make its box too large.
+
+    They are the tips of each term's ellipsoid: at a kink that the search has met, or else just outside the
+    largest box.
+    """
+    reach = np.zeros(len(searched), int)
+    corners = np.array(list(itertools.product(*zip(-searched, searched))))
+    for term in kernel.radial_terms if tiles.is_active.all() else []:
+        matrix = kernel.matrix(term)
+        inverse, spans = np.linalg.inv(matrix), extents(matrix)
+        largest = 1.1 * (_MOST_BOX_POINTS / np.prod(2 * spans)) ** (1 / len(spans))
+        has_met_kink = np.linalg.norm(corners @ matrix.T, axis=1).max() > term.profile.support
+        radius = max(largest, term.profile.support) if has_met_kink else largest
+        tips = np.clip(radius * inverse @ inverse.T / spans[:, None], -_MOST_BOX_POINTS, _MOST_BOX_POINTS)
+        for tip in np.rint(tips).astype(int):
+            around = replace(Errors.on(kernel, tiles, [0] * len(tip)), box=[range(x - 1, x + 2) for x in tip])
+            if around.matters(threshold).any():
+                reach = np.maximum(reach, abs(tip))
+    return reach
 
 
 def _spill_along(matters: np.ndarray, axis: int, searched: int) -> int:

@@ -44,7 +44,6 @@ _TORUS_ARRAYS = 6
 
 
 def build(request: Request) -> Built:
-    """On a lattice that has `request.steps` points for each cell of the grid."""
     is_remote = _is_remote(request)
     # A remote site stands in as the grid's first point, with a stencil of zeros.
     cells = np.where(is_remote[:, None], 0.0, request.cells)
@@ -99,6 +98,7 @@ class _Lattice:
         self.shape, self.origin = tuple(map(len, bounds)), tuple(side.start for side in bounds)
         # Dropping `e` moves a covariance with the grid once, and one between sites through a stencil too.
         self.threshold = _PATCH_SHARE * request.budget / (tiles.lebesgue + 2)
+        self._spills: dict[float, np.ndarray | None] = {}
 
     @property
     def stencil_values(self) -> int:
@@ -131,6 +131,7 @@ class _Lattice:
         return float(np.prod((2 * support_reach(self.request.kernel) + 2)[self.tiles.is_active])) * 0.6
 
     def with_patches(self) -> Built:
+        self._spill()  # first, because it refuses sooner
         plan = self._plan_with_torus()
         natural = np.subtract(plan.report.torus or self.shape, self.shape)
         for widening, depth in _ATTEMPTS:
@@ -147,31 +148,40 @@ class _Lattice:
                     torus = tuple(
                         sizes.at_least(n + cells) if n > 1 else 1 for n, cells in zip(self.shape, padding)
                     )
-                    plan = self._plan("standard" if self.request.kernel.is_opaque else "auto", torus)
+                    plan = self._plan_on(torus, like=plan)
                 return self._patched(plan, spill, self.threshold / depth)
             except Rejected as reason:
                 failure = reason.with_traceback(None)
         raise failure
 
     def _spill(self, depth: float = 1) -> np.ndarray | None:
-        return find_spill(self.request.kernel, self.tiles, self.shape, self.threshold / depth)
+        if depth not in self._spills:
+            threshold = self.threshold / depth
+            self._spills[depth] = find_spill(self.request.kernel, self.tiles, self.shape, threshold)
+        return self._spills[depth]
 
-    def _plan(self, method: Method = "auto", torus: Shape | None = None) -> Plan:
+    def _plan(self, method: Method = "auto", torus: Shape | None = None, one_torus: bool = False) -> Plan:
         """In float64 on the host. Stencils magnify its error at both sites of a pair."""
         request = self.request
         grid = Grid(self.shape, request.problem.grid.spacing)
         problem = Problem(request.problem.terms, grid, Options(), HOST, max_memory=request.problem.max_memory)
         tol = _PLAN_SHARE * request.budget / self.tiles.lebesgue**2 / (problem.scale or 1)
+        options = Options(method, max(tol, 2 * ROUND_OFF), torus)
         try:
-            return make_plan(replace(problem, options=Options(method, max(tol, 2 * ROUND_OFF), torus)))
+            return make_plan(replace(problem, options=options, needs_one_torus=one_torus))
         except EmbeddingError:
             raise Rejected(f"a lattice of shape {self.shape} has no plan within tol={tol:.1g}") from None
 
     def _plan_with_torus(self) -> Plan:
-        if not self.request.kernel.is_opaque:  # or else the terms would not share one torus
+        if not self.request.kernel.is_opaque:
             with contextlib.suppress(Rejected):
-                return self._plan(method="split")
+                return self._plan(one_torus=True)
         return self._plan(method="standard")
+
+    def _plan_on(self, torus: Shape, like: Plan) -> Plan:
+        if like.report.method == "tilted":
+            return self._plan("tilted", torus)
+        return self._plan("standard" if self.request.kernel.is_opaque else "auto", torus)
 
     def _patched(self, plan: Plan, spill: np.ndarray, threshold: float) -> Built:
         request, tiles, torus = self.request, self.tiles, plan.report.torus
@@ -236,13 +246,11 @@ class _Lattice:
         if error > request.budget:
             raise Rejected(f"its relative error would be {error / request.scale:.2g}")
         layout, weights = self._stencils()
-        window = [
-            range(-first, n - first, step)
-            for first, n, step in zip(self.origin, request.problem.grid.shape, request.steps)
-        ]
+        window, grid_index = request.placement.within(self.shape, self.origin)
         joint = Interpolated(
             factors=plan.factors,
-            window=tuple(side for side, n in zip(window, self.shape) if n > 1),
+            window=window,
+            grid_index=grid_index,
             stencils=layout.patches(weights, self.origin, self.shape),
             errors=None,
             dual=None,

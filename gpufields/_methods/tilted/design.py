@@ -92,7 +92,8 @@ class Designer:
 
     def _tori(self) -> Iterator[Shape]:
         shape = self.shape
-        for order, is_layered in itertools.product(itertools.permutations(range(len(shape))), (False, True)):
+        layouts = (False,) if self.problem.needs_one_torus else (False, True)
+        for order, is_layered in itertools.product(itertools.permutations(range(len(shape))), layouts):
             needed = [padding.sides(order, is_layered, radius) for radius, padding in self.compact]
             choices = [
                 _by_volume(ladders.scales, padding, order, is_layered) for ladders, padding in self.mixtures
