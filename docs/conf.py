@@ -17,7 +17,7 @@ default_role = "literal"  # docstrings put code in single backticks
 autodoc_typehints = "none"  # they also give the types, in words
 autodoc_member_order = "bysource"
 napoleon_use_ivar = True
-napoleon_use_rtype = False
+napoleon_use_param = napoleon_use_rtype = False  # types are prose, whose words must not become links
 
 
 def _write_mathml(translator, node):
