@@ -10,6 +10,7 @@ from .._arrays.host import HOST
 from .._arrays.tree import Tree, map_arrays
 from .._backends.base import Backend
 from .._components.factors import Factors
+from .._embedding.lattices import Placement
 from .._embedding.problem import Problem
 from .._embedding.report import Report
 from .._noise.stream import Stream
@@ -20,7 +21,7 @@ from .kernel import Kernel
 from .kriged import Drift, Kriged, Observed
 from .kriging import MATRICES, System
 from .mean import MeanReader
-from .off_grid.request import Placement, Request
+from .off_grid.request import Request
 from .periodic import tabulated
 from .refinement import refined
 from .sites import Sites, is_grid_point, merge_rows, name_rows

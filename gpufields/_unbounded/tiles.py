@@ -16,9 +16,11 @@ from .._components.factors import Factors
 from .._components.smooth import Smooth
 from .._components.torus import Torus, multiplicity
 from .._embedding import sizes
+from .._embedding.lattices import Placement
 from .._noise.lattice import first_words, lines_around
 from .._noise.stream import Source, Stream
-from .pyramids import Blur, Design, Level
+from .gaussians import Blur
+from .pyramids import Design, Level
 
 #: Points of a panel of the blur, and the least side of a torus, from which all fast sizes are even.
 _PANEL, _LEAST_SIDE = 64, 16
@@ -40,8 +42,8 @@ class Box(NamedTuple):
 def boxes_of(design: Design, shape: Shape) -> list[list[Box]]:
     """For each pyramid, from the finest level up."""
     pyramids = []
-    for source, levels in enumerate(design.pyramids, 1):
-        boxes, own = [], shape
+    for source, (levels, steps) in enumerate(design.pyramids, 1):
+        boxes, own = [], Placement(shape, steps).box
         for number, level in enumerate(levels):
             *halo, last = level.kernel.halo if level.kernel else (0,) * len(shape)
             halo.append(last + last % 2)
@@ -64,11 +66,11 @@ def _inputs(n: int, factor: int, blur: Blur) -> int:
     return n if factor == 1 else math.ceil(n / width) * width // factor + 2 * blur.reach + 1
 
 
-def place(design: Design, pyramids: list[list[Box]], corner: Shape) -> np.ndarray:
+def place(design: Design, pyramids: list[list[Box]], corner: Shape, shape: Shape) -> np.ndarray:
     """With shape `(levels, axes, 4)`: the two `first_words`, and the corner's parity and phase."""
     rows = []
-    for boxes in pyramids:
-        own = corner
+    for boxes, (_, steps) in zip(pyramids, design.pyramids):
+        own = tuple((steps @ corner - Placement(shape, steps).first).tolist())
         for box in boxes:
             factors = box.level.factors or (1,) * len(own)
             rows.append(np.column_stack([first_words(own, box.halo), np.mod(own, 2), np.mod(own, factors)]))
@@ -177,13 +179,15 @@ class Tile(FieldMap):
 
     #: For each pyramid, from the finest level up.
     stages: tuple[tuple[Stage, ...], ...]
+    #: For each pyramid on a sheared lattice, the tile's points in its finest level; or `None`.
+    picks: tuple[Array, ...]
     #: What `place` returns. It stays on the host unless it is traced.
     place: Array
     box: Shape
     precision: Precision
     work: int
 
-    _children = ("stages", "place")
+    _children = ("stages", "picks", "place")
     _structure = ("box", "precision", "work")
 
     @property
@@ -205,14 +209,16 @@ class Tile(FieldMap):
         assert isinstance(source, Stream)
         if not self.stages:
             return backend.ops.zeros((1, *self.box), self.dtype)
-        first, fields = 0, None
-        for stages in self.stages:
+        xp, first, fields = backend.ops.xp, 0, None
+        for stages, picks in zip(self.stages, self.picks):
             own = None
             for number in reversed(range(len(stages))):
-                target = out if number == 0 and fields is None else None
+                target = out if number == 0 and fields is None and picks is None else None
                 own = stages[number].apply(
                     backend, source.state, self.place[first + number], own, self.dtype, target
                 )
+            if picks is not None:
+                own = xp.reshape(xp.take(xp.reshape(own, (1, -1)), picks, axis=1), (1, *self.box))
             fields = own if fields is None else backend.ops.add(fields, own, out=fields)
             first += len(stages)
         return fields

@@ -11,6 +11,7 @@ import numpy as np
 from .._arrays import Array, Precision, Shape, cut, itemsize
 from .._arrays.tree import Node, arrays, map_arrays
 from .._backends.base import Backend
+from .._embedding.lattices import Placement
 from .._machine.cache import CACHE, Key
 from .._noise.stream import Stream
 from .pyramids import Design
@@ -44,8 +45,10 @@ def tile_shape(
     counts = [1] * len(shape)
     while True:
         sides = tuple(math.ceil(n / count) for n, count in zip(shape, counts))
-        needed = work_bytes(backend, boxes_of(design, sides), dtype)
-        if math.prod(sides) <= _MOST_POINTS and needed <= (max_memory or math.inf):
+        pyramids = boxes_of(design, sides)
+        needed = work_bytes(backend, pyramids, dtype)
+        points = max((math.prod(boxes[0].shape) for boxes in pyramids), default=0)
+        if points <= _MOST_POINTS and needed <= (max_memory or math.inf):
             return sides
         if max(sides) <= _LEAST_SIDE:
             raise MemoryError(f"a tile with its halo needs {needed} bytes: raise max_memory={max_memory}")
@@ -66,8 +69,12 @@ def tile_of(backend: Backend, design: Design, key: Hashable, shape: Shape, dtype
         stages = tuple(
             tuple(map_arrays(on_device, stage_of(box, design.blur)) for box in boxes) for boxes in pyramids
         )
+        placements = [Placement(shape, pyramid.steps) for pyramid in design.pyramids]
+        picks = tuple(
+            on_device(each.flat_index(each.box)) if each.is_sheared else None for each in placements
+        )
         ops.settle()
-        return Tile(stages, None, shape, dtype, work)
+        return Tile(stages, picks, None, shape, dtype, work)
 
     return CACHE.get(
         Key((key, shape, dtype), ops.identity),
@@ -81,7 +88,7 @@ def places(design: Design, window: Window, corner: Shape) -> np.ndarray:
     """That of each tile, in C order."""
     pyramids = boxes_of(design, window.tile.shape)
     corners = (tuple(c + s for c, s in zip(corner, starts)) for starts in itertools.product(*window.starts))
-    return np.array([place(design, pyramids, each) for each in corners])
+    return np.array([place(design, pyramids, each, window.tile.shape) for each in corners])
 
 
 def draw(backend: Backend, window: Window, places: Array, out: Array = None) -> Array:

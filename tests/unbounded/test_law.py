@@ -66,8 +66,10 @@ CASES = {
     "heavy tail": (gf.Cauchy(alpha=1.5, beta=2, length=3), (0.5,)),
     "plane": (gf.Exponential(length=(200, 30)) + gf.Nugget(variance=0.5), (1, 2)),
     "turned": (gf.PoweredExponential(alpha=1.8, length=(30, 15), angle=0.6), (1, 1)),
+    "dipping": (gf.Exponential(length=(600, 3), angle=0.1) + gf.Nugget(variance=0.1), (25, 1)),
     "smooth": (gf.Gaussian(length=900) + gf.Cubic(length=(5, 3), angle=1), (1, 1)),
     "box": (gf.Gaussian(length=(24, 12, 9), rotation=gf.orientation(30, 20)), (1, 1, 1)),
+    "dipping box": (gf.Gaussian(length=(500, 300, 3), rotation=gf.orientation(30, 5)), (25, 25, 1)),
 }
 
 
@@ -77,6 +79,7 @@ def test_between_tiles_far_from_the_origin(name):
     world, ndim = gf.Unbounded(model, spacing), len(spacing)
     report, start = world.report, np.array([10**9, -(2**32) - 3, 7][:ndim])
     assert report.covariance_error <= 1e-10 * model.variance == pytest.approx(1e-10 * report.variance)
+    assert ("sheared" in str(report)) == ("dipping" in name)
     lags = np.array([(0, 0, 0), (1, 0, 1), (7, -3, 2), (93, 40, -5), (-2500, 90, 0)])[: 7 - ndim, :ndim]
     with jax.enable_x64(True):
         first = weights_of(world, tuple((start - 2).tolist()), (3,) * ndim)

@@ -10,11 +10,17 @@ import gpufields as gf
 from gpufields._noise.threefry import box_muller, threefry
 
 MODEL = gf.Exponential(length=(60, 40), angle=0.3) + gf.Nugget(variance=0.1)
-WORLDS = [(gf.Matern(nu=1.2, length=900), (1,)), (MODEL, (1, 1)), (gf.Gaussian(length=(20, 9, 1)), (1, 1, 1))]
+SHEARED = gf.Matern(nu=2, length=(90, 3), angle=0.5) + gf.Nugget(variance=0.1)
+WORLDS = [
+    (gf.Matern(nu=1.2, length=900), (1,)),
+    (MODEL, (1, 1)),
+    (gf.Gaussian(length=(20, 9, 1)), (1, 1, 1)),
+    (SHEARED, (1, 1)),
+]
 SEED = 2**63 + 5
 
 
-@pytest.mark.parametrize(("model", "spacing"), WORLDS, ids=["line", "plane", "box"])
+@pytest.mark.parametrize(("model", "spacing"), WORLDS, ids=["line", "plane", "box", "sheared"])
 def test_windows_agree_across_shapes_and_back_ends(model, spacing, backend):
     """The corners straddle 0, 2**32 and the edge of the lattice, with each parity."""
     ndim = len(spacing)
@@ -60,7 +66,12 @@ def test_the_noise_layout_is_as_documented():
 
 @pytest.mark.parametrize(
     ("case", "expected"),
-    [(0, [0.6966806, 0.7007809]), (1, [0.3644526, 0.7805579]), (2, [-0.2120715, -0.0275431])],
+    [
+        (0, [0.6966806, 0.7007809]),
+        (1, [0.3644526, 0.7805579]),
+        (2, [-0.2120715, -0.0275431]),
+        (3, [0.1792262, 0.3216164]),
+    ],
 )
 def test_released_fields_stay(case, expected):
     model, spacing = WORLDS[case]
@@ -85,10 +96,12 @@ def test_dask_pickles_out_and_labels():
     assert labelled.x[0] == -60 and labelled.attrs["method"] == "pyramid"
 
 
-@pytest.mark.parametrize("spec", [("a", "b"), (None, ("b", "a"))], ids=str)
-def test_sharding_needs_no_collectives(spec):
+@pytest.mark.parametrize(
+    ("spec", "model"), [(("a", "b"), gf.Exponential(length=9)), ((None, ("b", "a")), SHEARED)], ids=["a", "b"]
+)
+def test_sharding_needs_no_collectives(spec, model):
     mesh = jax.sharding.Mesh(np.reshape(jax.devices()[:4], (2, 2)), ("a", "b"))
-    sharding, model = jax.NamedSharding(mesh, jax.P(*spec)), gf.Exponential(length=9)
+    sharding = jax.NamedSharding(mesh, jax.P(*spec))
     world = gf.Unbounded(model, (1, 1), backend="jax")
     expected = gf.Unbounded(model, (1, 1)).window(3, (10**9, -5), (30, 44), index=1)
     draw = jax.jit(lambda key, index: world.window(key, (10**9, -5), (30, 44), index, sharding))
@@ -108,7 +121,7 @@ def test_sharding_needs_no_collectives(spec):
         (lambda: gf.Unbounded(gf.HoleEffect(), 1), ValueError, "Use a Sampler"),
         (lambda: gf.Unbounded(gf.Exponential(length=(1, np.inf)), (1, 1)), ValueError, "finite lengths"),
         (lambda: gf.Unbounded(gf.Spherical(length=900), (1, 1)), gf.EmbeddingError, "halo of more than 1024"),
-        (lambda: gf.Unbounded(gf.Gaussian(length=(9e3, 9), angle=1), (1, 1)), gf.EmbeddingError, "ratio"),
+        (lambda: gf.Unbounded(gf.Gaussian(length=(9e5, 9), angle=1), (1, 1)), gf.EmbeddingError, "ratio"),
         (lambda: gf.Unbounded(MODEL, (1, 1, 1, 1)), ValueError, "spacing"),
         (lambda: gf.Unbounded(gf.Nugget(), 1).window(0, 2**40 + 1, 3), ValueError, "corner"),
         (lambda: gf.Unbounded(gf.Nugget(), 1).window(0, 0.5, 3), TypeError, "corner"),

@@ -233,6 +233,15 @@ class _Lattice:
             rows[:] = boxes[sites]
         return layout, weights
 
+    def _grid_within(self) -> tuple[tuple[range, ...], np.ndarray | None]:
+        """`Interpolated.window` and `.grid_index`."""
+        placement = self.request.placement
+        if placement.is_sheared:
+            return tuple(map(range, placement.shape)), placement.flat_index(self.shape, self.origin)
+        sides = zip(self.origin, placement.box, placement.steps.diagonal().tolist())
+        window = [range(-first, n - first, step) for first, n, step in sides]
+        return tuple(side for side, n in zip(window, self.shape) if n > 1), None
+
     def _built(self, plan: Plan, pairs: Pairs | None, is_random: np.ndarray) -> Built:
         """The joint, without patches. `is_random` marks the sites that have a residual."""
         request, root, shift = self.request, None, 0.0
@@ -246,7 +255,7 @@ class _Lattice:
         if error > request.budget:
             raise Rejected(f"its relative error would be {error / request.scale:.2g}")
         layout, weights = self._stencils()
-        window, grid_index = request.placement.within(self.shape, self.origin)
+        window, grid_index = self._grid_within()
         joint = Interpolated(
             factors=plan.factors,
             window=window,

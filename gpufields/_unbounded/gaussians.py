@@ -1,0 +1,195 @@
+"""A mixture's Gaussians as each level's lattice sees them, and the choice of those lattices."""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from .._arrays import Shape
+from .._arrays.host import HOST
+from .._embedding import lattices
+from .._embedding.ellipsoids import extents
+from .._embedding.options import ROUND_OFF
+from .._embedding.plan import Rejected
+from .._embedding.problem import Problem
+from .._embedding.spectrum import LagFunction, Spectrum, spectrum
+from .._families.design import Budget, mixture_maker
+from .._families.envelope import Envelope
+from .._families.numbers import Numbers, read
+from .._models.base import checked_model
+from .._models.terms import Lags, RadialTerm, squared_distance
+
+#: Of `tol`: one share of a mixture's error, of which it has six.
+_MIXTURE_SHARE = 1 / 20
+#: By the number of axes: how much coarser a lattice may be, and the side of the tile that is costed.
+_FACTORS, _TYPICAL_SIDE = {1: (16,), 2: (1, 2, 4, 8), 3: (1, 2, 4)}, {1: 2**16, 2: 1024, 3: 256}
+#: In standard deviations: about the halo of a kernel, and where a Gaussian is far below round-off.
+HALO, SUPPORT = 7, 9
+#: In cells: the least width that a halo is laid out for.
+_LEAST_WIDTH = 0.5
+#: By the number of axes: the usual halo of a term that lies along them, and one that is quick to set up.
+_ALIGNED_HALO, _EASY_HALO = {2: 90, 3: 50}, {2: 400, 3: 70}
+#: Limits of a sheared lattice. Below that thickness, round-off in the Gaussians' matrices would count.
+_MOST_BOX_FACTOR, _LEAST_THICKNESS = 100, 1e-2
+
+
+@dataclass(frozen=True)
+class Blur:
+    """A Gaussian, in cells of the coarser lattice, that hides that lattice. Its transform's aliases are
+    `exp(-depth)`."""
+
+    depth: float
+
+    @property
+    def variance(self) -> float:
+        """What it takes from a covariance's variance along the axis; its weights have half of that."""
+        return 3 * self.depth / (2 * math.pi**2)
+
+    @property
+    def least_variance(self) -> float:
+        """Of the Gaussians that may pass through it."""
+        return 1.5 * self.variance
+
+    @property
+    def reach(self) -> int:
+        return math.ceil(math.sqrt(self.variance * self.depth))
+
+    def weights(self, distances: np.ndarray) -> np.ndarray:
+        values = np.exp(-(distances**2) / self.variance) / math.sqrt(math.pi * self.variance)
+        return np.where(abs(distances) <= self.reach, values, 0.0)
+
+    def error(self, variance: float, coarse_variance: float) -> float:
+        """For one axis: from six aliases, and from the weights beyond its reach at both points of a pair."""
+        beyond = 3 * math.exp(-(self.reach**2) / self.variance) / math.sqrt(math.pi * self.variance)
+        return 7 * math.exp(-self.depth) * variance + 2 * beyond * coarse_variance
+
+
+@dataclass(frozen=True)
+class Gaussians:
+    """On one level's lattice, Gaussian `j` has the covariance matrix `squares[j] * shape - blurred`."""
+
+    squares: np.ndarray
+    shape: np.ndarray
+    blurred: np.ndarray
+    #: Their variances in the field itself.
+    weights: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.squares)
+
+    def where(self, chosen: np.ndarray) -> Self:
+        return replace(self, squares=self.squares[chosen], weights=self.weights[chosen])
+
+    @property
+    def matrices(self) -> np.ndarray:
+        return self.squares[:, None, None] * self.shape - self.blurred
+
+    @property
+    def heights(self) -> np.ndarray:
+        """Their variances on this level. A blur keeps a Gaussian's integral."""
+        return self.weights * np.sqrt(
+            np.linalg.det(self.squares[:, None, None] * self.shape) / np.linalg.det(self.matrices)
+        )
+
+    @property
+    def widths(self) -> np.ndarray:
+        """Of the widest, along each axis."""
+        return np.maximum(
+            np.sqrt(self.matrices.diagonal(axis1=1, axis2=2).max(axis=0, initial=0)), _LEAST_WIDTH
+        )
+
+    def can_pass(self, factors: Shape, blur: Blur) -> np.ndarray:
+        needed = self.blurred + np.diag(blur.least_variance * _squares(factors))
+        whiten = np.linalg.inv(np.linalg.cholesky(self.shape))
+        return self.squares >= np.linalg.eigvalsh(whiten @ needed @ whiten.T)[-1]
+
+    def coarsened(self, factors: Shape, blur: Blur) -> Self:
+        scale = np.outer(factors, factors)
+        blurred = self.blurred + np.diag(blur.variance * _squares(factors))
+        return replace(self, shape=self.shape / scale, blurred=blurred / scale)
+
+
+def _squares(factors: Shape) -> np.ndarray:
+    """An axis that is no coarser needs no blur."""
+    return np.array([f * f if f > 1 else 0 for f in factors])
+
+
+def ladder(problem: Problem, term: RadialTerm) -> tuple[Gaussians, float, float]:
+    """A family's ladder, for one model and every lag of the lattice; its white noise; and its error."""
+    grid = problem.grid
+    (kind,), rows = read(checked_model(term.model), grid.ndim)
+    numbers = Numbers.of(np.array(rows, float), grid.ndim)
+    budget = Budget(_MIXTURE_SHARE * min(problem.options.tol, 1e-3), gain=1.0, ndim=grid.ndim)
+    maker = mixture_maker(Envelope.around(kind, numbers), grid, budget)
+    assert maker
+    length = float(numbers.length.item())
+    white, narrow, wide, _ = maker(1e12 * length * max(1.0, problem.diameter(term))).parts(HOST, numbers)
+    assert wide is None
+    widths, weights = (np.ravel(x) for x in narrow) if narrow else (np.zeros(0), np.zeros(0))
+    inverse = np.linalg.inv(problem.matrix(term))
+    shape, is_used = inverse @ inverse.T, weights > 0
+    gaussians = Gaussians((widths / length) ** 2, shape, 0 * shape, term.weight * weights).where(is_used)
+    return gaussians, term.weight * float(np.sum(white)), 6 * budget.share * term.weight
+
+
+def cheapest_factors(gaussians: Gaussians, blur: Blur) -> Shape | None:
+    """By the points that a typical tile takes on this level and, if they were alike, on all the coarser."""
+    ndim = len(gaussians.shape)
+
+    def cost(factors: Shape | None) -> float:
+        passing = gaussians.can_pass(factors, blur) if factors else np.zeros(len(gaussians), bool)
+        if factors and not passing.any():
+            return math.inf
+        points = np.prod(1 + 2 * HALO * gaussians.where(~passing).widths / _TYPICAL_SIDE[ndim])
+        return round(float(points / (1 - 1 / math.prod(factors)) if factors else points), 9)
+
+    options = (factors for factors in itertools.product(_FACTORS[ndim], repeat=ndim) if max(factors) > 1)
+    return min([None, *options], key=cost)
+
+
+def on_cheapest_lattice(gaussians: Gaussians, root: np.ndarray) -> tuple[Gaussians, np.ndarray]:
+    """A turned term's Gaussians, whose shape is `root @ root.T`, and the `steps` of the lattice for them.
+
+    A level keeps all that is too thin for the blur, however long that is along the axes. A shear brings the
+    axes nearer to the term's, and so shortens the halos; but a tile needs a larger box of that lattice.
+    """
+    ndim, widest = len(root), math.sqrt(gaussians.squares.max(initial=0))
+
+    def costs(stack: np.ndarray) -> np.ndarray:
+        roots = stack @ root
+        widths, thickness = widest * np.linalg.norm(roots, axis=2), _thickness(roots)
+        halos = np.minimum(HALO * widths, _ALIGNED_HALO[ndim] / thickness[:, None])
+        points = np.prod(_TYPICAL_SIDE[ndim] * abs(stack).sum(axis=2) + 2 * halos, axis=1)
+        # What is slow to set up, or near refusal, counts against a lattice.
+        excesses = np.prod(halos / _EASY_HALO[ndim], axis=1), (2 * _LEAST_THICKNESS / thickness) ** 4
+        return points * np.maximum(excesses, 1).prod(axis=0)
+
+    steps = lattices.cheapest(costs, lattices.shears(ndim, range(ndim)))
+    root = steps @ root
+    if lattices.box_factor(steps) > _MOST_BOX_FACTOR or _thickness(root) < _LEAST_THICKNESS:
+        raise Rejected(f"no sheared lattice with up to {_MOST_BOX_FACTOR} times the points follows it")
+    return replace(gaussians, shape=root @ root.T), steps
+
+
+def _thickness(roots: np.ndarray) -> np.ndarray:
+    """Of an ellipsoid, once each axis is scaled to its extent. It is 1 for one that lies along the axes."""
+    scaled = roots / np.linalg.norm(roots, axis=-1, keepdims=True)
+    return np.maximum(np.linalg.svdvals(scaled)[..., -1], ROUND_OFF)
+
+
+def eigenvalues_of(gaussians: Gaussians, white: float, even: bool, torus: Shape) -> Spectrum:
+    roots = np.linalg.inv(np.linalg.cholesky(2 * gaussians.matrices))
+    reaches = [math.sqrt(SUPPORT**2 / 2) * extents(root) for root in roots]
+
+    def covariance(lags: Lags) -> np.ndarray:
+        values = np.zeros(np.broadcast_shapes(*(lag.shape for lag in lags)))
+        for root, reach, height in zip(roots, reaches, gaussians.heights):
+            near = [np.flatnonzero(abs(lag.ravel()) <= cells) for lag, cells in zip(lags, reach)]
+            within = [np.take(lag, index, axis) for axis, (lag, index) in enumerate(zip(lags, near))]
+            values[np.ix_(*near)] += height * np.exp(-squared_distance(root.tolist(), within))
+        return values
+
+    own = spectrum(HOST, LagFunction(covariance, even, (SUPPORT * gaussians.widths).tolist()), torus)
+    return replace(own, values=own.values + white)
