@@ -119,7 +119,7 @@ def design(model: Model, spacing: tuple[float, ...], tol: float) -> Design:
         pyramids.append(_of_kernel(kernel))
     if error > tol * problem.variance:
         raise EmbeddingError(
-            f"an unbounded plan reaches only {error / problem.variance:.1g}: raise tol={tol:g}"
+            f"an unbounded plan reaches only {error / problem.variance:.3g}: raise tol above that"
         )
     return Design(tuple(pyramids), blur, problem.variance, error)
 

@@ -21,7 +21,7 @@ def build(request: Request) -> Built:
     try:
         if any(request.problem.grid.periodic):
             if points > _MOST_DENSE_POINTS:
-                raise Rejected("a periodic grid takes such data only by a dense factor")
+                raise Rejected("a periodic grid takes them only by a dense factor, or with snap=True")
         elif points > _FEW_POINTS:
             with contextlib.suppress(*(Rejected, MemoryError) if points <= _MOST_DENSE_POINTS else ()):
                 return lattice.build(refined(request))
