@@ -200,10 +200,13 @@ def _least_reach(kernel: Kernel, tiles: Tiles, searched: np.ndarray, threshold: 
     largest box.
     """
     reach = np.zeros(len(searched), int)
+    if not tiles.is_active.all():  # the tips would lie off the lattice's plane
+        return reach
     corners = np.array(list(itertools.product(*zip(-searched, searched))))
-    for term in kernel.radial_terms if tiles.is_active.all() else []:
+    for term in kernel.radial_terms:
         matrix = kernel.matrix(term)
         inverse, spans = np.linalg.inv(matrix), extents(matrix)
+        # The radius at which the ellipsoid's box is a little over the limit.
         largest = 1.1 * (_MOST_BOX_POINTS / np.prod(2 * spans)) ** (1 / len(spans))
         has_met_kink = np.linalg.norm(corners @ matrix.T, axis=1).max() > term.profile.support
         radius = max(largest, term.profile.support) if has_met_kink else largest

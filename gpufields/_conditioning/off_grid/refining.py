@@ -62,10 +62,13 @@ def _upright(request: Request) -> np.ndarray:
     """Cells are halved for as long as that pays."""
     factors = [(1, 2) if is_fractional else (1,) for is_fractional in _is_fractional(request)]
     halvings = np.array([np.diag(each) for each in itertools.product(*factors)])
-    steps = halvings[0]  # which halves none
-    while best := _costs(request, halvings @ steps, len(request.cells)).argmin():
-        steps = halvings[best] @ steps
-    return steps
+    steps = np.eye(len(factors), dtype=int)
+    while True:
+        options = halvings @ steps  # the first halves nothing
+        best = _costs(request, options, len(request.cells)).argmin()
+        if best == 0:
+            return steps
+        steps = options[best]
 
 
 def _sheared(request: Request) -> np.ndarray:
