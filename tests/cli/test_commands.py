@@ -1,3 +1,4 @@
+import importlib.util
 import os
 import pty
 import re
@@ -224,6 +225,7 @@ def test_doctor_checks_what_is_there_and_explains_what_is_not(capsys, monkeypatc
     text = capsys.readouterr().out
     assert "8192-point" in text and "ms for a warm 64 x 64" in text and "FAILED" not in text
     assert "GPU 0" in text or "cupy: unavailable" in text
+    assert ("cpu, our kernels" in text.partition("torch")[2]) == bool(importlib.util.find_spec("torch"))
 
 
 def test_doctor_notices_a_wrong_backend(capsys, monkeypatch):
