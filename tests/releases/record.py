@@ -1,7 +1,7 @@
 """Records what a release promises, for test_releases.py to hold every later one to.
 
-With that release first on the path:  python tests/releases/record.py FOLDER
-A folder is written once, and never changed.
+With that release first on the path, and from tests/:  python -m releases.record FOLDER
+A folder is written once, and never changed. The second is named for its commit, since it kept the version.
 """
 
 import argparse
@@ -13,23 +13,16 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from releases import cases
 
 import gpufields as gf
 from gpufields._cli.arguments import parser
 
 SEED = 1
-#: Written out, since a factorisation's last digits depend on the processor.
-_TURN = np.array(
-    [
-        [-0.10101525445522097, -0.7184091507219482, -0.6882472016116854],
-        [-0.40406101782088427, -0.6025367070571181, 0.6882472016116852],
-        [-0.9091372900969896, 0.3476173309944912, -0.2294157338705617],
-    ]
-)
 _ROUGH = {
     1: gf.Matern(nu=0.7, length=9),
     2: gf.Matern(nu=0.7, length=(9, 5), angle=0.5),
-    3: gf.Exponential(length=(2, 1.5, 1), rotation=_TURN),
+    3: gf.Exponential(length=(2, 1.5, 1), rotation=cases.TURN),
 }
 _SMALL = {1: gf.Grid(40), 2: gf.Grid((12, 10)), 3: gf.Grid((6, 5, 4))}
 _LARGE = {1: gf.Grid(9000), 2: gf.Grid((200, 150)), 3: gf.Grid((40, 36, 30))}
@@ -70,10 +63,38 @@ def pinned(name, **arguments):
     return gf.Sampler(model, grid, **options, **arguments)
 
 
+def pin_of(name):
+    """What the manual tells users to pass back from a report."""
+    model, grid, method = cases.PLANS[name]
+    report = gf.Sampler(model, grid, method=method).report
+    return {"method": report.method, "torus": report.torus}
+
+
+def frozen(name, pins, **arguments):
+    """The sampler, family or unbounded field of that name."""
+    if name in cases.FAMILIES:
+        return gf.Family(*cases.FAMILIES[name], **arguments)
+    if name in cases.WORLDS:
+        return gf.Unbounded(*cases.WORLDS[name], **arguments)
+    if name in cases.PLANS:
+        return gf.Sampler(*cases.PLANS[name][:2], **pins[name], **arguments)
+    return pinned(name, **arguments)
+
+
 def excerpt(sampler):
     """Some 50 values from all over a field."""
-    field = gf.to_numpy(sampler.sample(SEED)).ravel()
-    return field[:: field.size // 50 | 1].tolist()
+    if isinstance(sampler, gf.Unbounded):
+        field = sampler.window(SEED, [10**9, -7, 3][: sampler.ndim], (500, 30, 9)[sampler.ndim - 1], index=2)
+    elif isinstance(sampler, gf.Family):
+        field = sampler.sample(SEED, **{name: 0.7 * a + 0.3 * b for name, (a, b) in sampler.bounds.items()})
+    else:
+        field = sampler.sample(SEED)
+    return spread(field)
+
+
+def spread(field):
+    values = gf.to_numpy(field).ravel()
+    return [float(f"{x:.10g}") for x in values[:: values.size // 50 | 1]]
 
 
 def samplers_to_store():
@@ -96,12 +117,70 @@ def samplers_to_store():
     }
 
 
+def newer_samplers_to_store(pins):
+    names = [
+        "tilted, spherical, 2-D",
+        "separable, 2-D",
+        "periodic, matern, 2-D",
+        "spectral, 2-D",
+        "cross-spectral, 1-D",
+        "coregional, 1-D",
+        "family, free nu, 2-D",
+        "family, spectral, 1-D",
+        "unbounded, matern, 1-D",
+    ]
+    limits = {"dtype": "float32", "workers": 1, "max_memory": "1G"}
+    return {name: frozen(name, pins) for name in names} | {
+        "family in JAX": frozen("family, exponential, 1-D", pins, backend="jax", device=0, **limits),
+        "unbounded, with limits": frozen("unbounded, gaussian, 2-D", pins, tol=1e-8, **limits),
+        "means of variables": frozen("coregional, 2-D", pins, mean=[1, 20]),
+        "torch": pinned("standard 2-D", backend="torch", device="cpu", mean=np.arange(10.0)),
+    }
+
+
+def posteriors_to_store():
+    """Off the grid no plan can be pinned, so only their law must stay."""
+    prior, points, values = (
+        pinned("standard 2-D", mean=1),
+        np.array([[1.2, 2], [7, 3.5], [-3, 9]]),
+        [1, -0.5, 2],
+    )
+    drift = prior.grid.points()[..., :1], points[:, :1]
+    ring = gf.Sampler(gf.Exponential(length=3), gf.Grid(20, periodic=True))
+    return {
+        "off the grid": prior.condition(points, values, error_variance=0.1),
+        "drift": prior.condition(points, values, drift=drift, unknown_mean=True),
+        "periodic": ring.condition([1, 38], [1.0, 2.0]),
+    }
+
+
+def moments(posterior):
+    return spread(posterior.mean) + spread(posterior.variance)
+
+
+def newer_values_to_store():
+    return [
+        gf.Grid((3, 4), (0.5, 2), (-1, 7), periodic=(True, False)),
+        gf.Exponential(length=(np.inf, 3), angle=0.2),
+        gf.Gaussian(length=(3, 2, 1), rotation=gf.orientation(30, 10, 5)),
+        (gf.Gaussian(length=(np.inf, 3)) + gf.Nugget()) * gf.Wendland(smoothness=2, length=(4, np.inf)),
+        gf.Coregional([(cases.PAIR, gf.Cubic(length=4)), (np.eye(2), gf.Nugget())], names=["u", "v"]),
+        gf.Spectral(cases.cross_power, zero_mode=False, variance=2, names=["u", "v"]),
+    ]
+
+
+def printable_models():
+    """Those that `--model` reads as they print."""
+    values = values_to_store() + newer_values_to_store()
+    return [value for value in values if not isinstance(value, gf.Grid | gf.Spectral)]
+
+
 def values_to_store():
     shared = {"length": (3, 2), "angle": 0.3}
     return [
         gf.Grid((3, 4), (0.5, 2), (-1, 7)),
         gf.Exponential(variance=2, **shared),
-        gf.Gaussian(length=(3, 2, 1), rotation=_TURN),
+        gf.Gaussian(length=(3, 2, 1), rotation=cases.TURN),
         gf.PoweredExponential(alpha=1.5, **shared),
         gf.Matern(nu=1.2, **shared) + gf.Nugget(variance=0.1),
         gf.Cauchy(alpha=1, beta=2, **shared),
@@ -145,6 +224,8 @@ def signatures():
     sampler = pinned("standard 1-D")
     results = {
         "a conditional sampler": sampler.condition([0], [1]),
+        "a prediction": sampler.condition([0], [1]).predict([2]),
+        "a product": gf.Nugget() * gf.Nugget(),
         "a report": sampler.report,
         "cache_info()": gf.cache_info(),
         "a sum": gf.Nugget() + gf.Nugget(),
@@ -178,6 +259,18 @@ def labels():
     return {"name": labelled.name, "dims": list(labelled.dims), "attributes": attributes}
 
 
+MAP_GRID = gf.Grid((5, 4), 40, (178460, 329620))
+
+
+def write_maps(folder):
+    """A small batch in each format that has a place and labels."""
+    model = gf.Spherical(length=90) + gf.Nugget(variance=0.1)
+    sampler = gf.Sampler(model, MAP_GRID, method="standard", torus=10, mean=6)
+    for suffix in "tif", "vti", "nc", "zarr":
+        path = folder / f"map.{suffix}"
+        gf.io.write(path, sampler.sample(SEED, 2), sampler, crs="EPSG:28992", seed=SEED, name="zinc")
+
+
 def _write(path, entries):
     lines = (f"{json.dumps(name)}: {json.dumps(value)}" for name, value in entries.items())
     path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
@@ -188,13 +281,24 @@ def main(folder):
     _write(folder / "signatures.json", signatures())
     _write(folder / "flags.json", flags())
     _write(folder / "labels.json", labels())
-    _write(folder / "fields.json", {name: excerpt(pinned(name)) for name in PINNED})
-    stored = {
-        name: (pickle.dumps(s), excerpt(s), s.report.snap_distance) for name, s in samplers_to_store().items()
+    pins = {name: pin_of(name) for name in cases.PLANS}
+    _write(folder / "pins.json", pins)
+    names = [*cases.PLANS, *cases.FAMILIES, *cases.WORLDS]
+    _write(folder / "fields.json", {name: excerpt(frozen(name, pins)) for name in names})
+    _write(folder / "models.json", dict(enumerate(map(repr, printable_models()))))
+    samplers = samplers_to_store() | newer_samplers_to_store(pins)
+    pickles = {
+        "samplers": {
+            name: (pickle.dumps(s), excerpt(s), s.report.snap_distance) for name, s in samplers.items()
+        },
+        "posteriors": {name: (pickle.dumps(s), moments(s)) for name, s in posteriors_to_store().items()},
+        "values": values_to_store() + newer_values_to_store(),
+        "report": pinned("approximate 2-D").report,
+        "scores": gf.transforms.normal_scores([1, 4, 9], tails=(0, 20)),
     }
-    (folder / "samplers.pickle").write_bytes(pickle.dumps(stored))
-    (folder / "values.pickle").write_bytes(pickle.dumps(values_to_store()))
-    (folder / "report.pickle").write_bytes(pickle.dumps(pinned("approximate 2-D").report))
+    for name, value in pickles.items():
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(value))
+    write_maps(folder)
 
 
 if __name__ == "__main__":
