@@ -13,7 +13,7 @@ from scipy.special import gammainc, gammaincc
 from .._arrays import Array, namespace
 from .terms import Profile
 
-#: `m` of the low-pass window Q(m, s a). The larger it is, the sharper the cut.
+#: `m` of the low-pass window Q(m, s a). The larger it is, the sharper the cut. Frozen, for pinned plans.
 ORDER = 64
 
 

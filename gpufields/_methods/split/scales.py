@@ -3,7 +3,7 @@
 Every error of the split is an integral over μ of the same error for one Gaussian exp(-s u), which is
 known in closed form. An upper bound on μ's histogram therefore bounds them all.
 
-A *cut* is an index into `Scales.cuts`. None of the constants here may change: they shape pinned plans.
+A *cut* is an index into `Scales.cuts`.
 """
 
 import functools
