@@ -33,7 +33,8 @@ class Rays(Extra):
 
     @property
     def work_values(self) -> int:
-        return 10 * max(_RUN_VALUES, self._section) + 3 * math.prod(self._shape)
+        longest_run = next(self._runs()).stop
+        return 10 * longest_run * self._section + 3 * math.prod(self._shape)
 
     def apply(self, ops: ArrayOps, xi: Array, dtype: Precision) -> Array:
         xp, pairs = ops.xp, ops.xp.reshape(xi, (xi.shape[0], -1, 2))
