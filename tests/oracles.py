@@ -92,6 +92,16 @@ METHODS = {
     "approximate": (gf.Gaussian(length=6), gf.Grid((7, 6)), {"method": "approximate"}),
     "split": (gf.Matern(nu=1.5, length=(60, 30), angle=1), gf.Grid((90, 70)), {"method": "split"}),
     "anchored split": (gf.FractionalBrownian(hurst=0.6), gf.Grid((300, 270), 1 / 300), {"method": "split"}),
+    "tilted": (
+        gf.Matern(nu=1.5, length=(20, 2), angle=0.4) + gf.HoleEffect(length=9),
+        gf.Grid((24, 9)),
+        {"method": "tilted", "torus": (80, 9)},  # layers, sheared levels and plane waves
+    ),
+    "composite": (
+        gf.Exponential(length=(5, np.inf)) * gf.Gaussian(length=(np.inf, 2)) + gf.Cubic(length=(np.inf, 3)),
+        gf.Grid((7, 6)),
+        {"method": "composite"},
+    ),
 }
 
 

@@ -80,10 +80,12 @@ def test_between_tiles_far_from_the_origin(name):
     report, start = world.report, np.array([10**9, -(2**32) - 3, 7][:ndim])
     assert report.covariance_error <= 1e-10 * model.variance == pytest.approx(1e-10 * report.variance)
     assert ("sheared" in str(report)) == ("dipping" in name)
-    lags = np.array([(0, 0, 0), (1, 0, 1), (7, -3, 2), (93, 40, -5), (-2500, 90, 0)])[: 7 - ndim, :ndim]
+    lags = np.array([(0, 0, 0), (1, 0, 1), (7, -3, 2), (-12, 5, -3), (93, 40, -5), (-2500, 90, 0)])[
+        : 8 - ndim, :ndim
+    ]
     with jax.enable_x64(True):
         first = weights_of(world, tuple((start - 2).tolist()), (3,) * ndim)
-        for lag in lags[:2] if ndim == 3 else lags:
+        for lag in lags:
             second = weights_of(
                 world, tuple((start + lag - 69 // ndim**2).tolist()), (69 // ndim**2 + 1,) * ndim
             )
