@@ -1,12 +1,13 @@
 """A model on a periodic grid: each term summed over its periodic images.
 
 A mixture with a long range has too many. It is cut in two, as in Ewald's method: the narrow Gaussians are
-summed, and the wide ones are constant along the periodic axes, so that their sum is an integral.
+summed, and the wide ones are constant along the periodic axes, so that their sum is an integral. Where that still leaves many
+images and the term lies along the axes, `theta` sums them instead.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from .._models.table import LogTable
 from .._models.terms import Lags, ProductTerm, Profile, RadialTerm, Term, separated, squared_distance
 from .ellipsoids import extents
 from .spectrum import sum_of_images
+from .theta import summed_by_gaussians
 
 #: A correlation below this has vanished, even when added up.
 _VANISHED = 1e-18
@@ -30,6 +32,13 @@ _DISTANCES = np.exp(np.arange(-1600, 1700) * _STEP)
 _EWALD_CUT, _EWALD_END = 284, 0.75
 #: Evaluations of a covariance that take about a minute.
 MOST_EVALUATIONS = 2e9
+#: From this many images on, a sum by Gaussians is much faster. Three equal periods have at most 31³.
+_MANY_IMAGES = 3e4
+#: On up to three periodic axes, plans are charged for this many images all the same. The split sets those up
+#: within seconds; if it lost its place to the standard method, a seed would give other fields for little gain.
+_MOST_COUNTED_IMAGES = 2e5
+#: The round-off of a sum by Gaussians, relative to the variance: it measures up to 2.6e-14.
+_THETA_ROUND_OFF = 5e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +53,8 @@ class Wrapped(Term):
     reach: np.ndarray
     support: np.ndarray
     far: Callable[[Lags], Array] | None = None
+    #: A faster way to the whole sum, for lags within half a period.
+    by_gaussians: Callable[[Lags], Array] | None = None
 
     @property
     def even(self) -> bool:
@@ -51,7 +62,10 @@ class Wrapped(Term):
 
     @property
     def images(self) -> float:
-        return math.prod(2 * self._counts + 1)
+        """How many evaluations the planner charges for one value."""
+        images = math.prod(2 * self._counts + 1)
+        is_counted = images <= _MOST_COUNTED_IMAGES and np.count_nonzero(self.periods) < 4
+        return images if is_counted or not self.by_gaussians else 1
 
     @property
     def _counts(self) -> np.ndarray:
@@ -61,6 +75,8 @@ class Wrapped(Term):
     def covariance(self, lags: Lags) -> Array:
         xp, periods = namespace(lags[0]), self.periods.tolist()
         nearest = [lag - p * xp.round(lag / p) if p else lag for lag, p in zip(lags, periods)]
+        if self.by_gaussians:
+            return self.by_gaussians(nearest)
         offsets = [(p * np.arange(-count, count + 1)).tolist() for count, p in zip(self._counts, periods)]
         values = sum_of_images(self.near, nearest, offsets)
         return values if self.far is None else values + self.far(lags)
@@ -106,6 +122,8 @@ def wrapped(term: Term, grid: Grid) -> Term:
     support = _support(term, periods)
     if isinstance(term, RadialTerm) and isinstance(term.profile, Mixture) and term.stationary:
         result = _of_mixture(term, periods, support)
+        if term.even and result.images > _MANY_IMAGES and (rule := term.profile.rule(sum(wraps))):
+            result = replace(result, by_gaussians=summed_by_gaussians(term, rule, periods))
     else:
         result = Wrapped(term.model, term, periods, term.covariance, support, support)
     if np.isinf(result.reach[wraps]).any():
@@ -120,6 +138,13 @@ def count_images(term: Term) -> float:
     if isinstance(term, ProductTerm):
         return max(map(count_images, term.members))
     return term.images if isinstance(term, Wrapped) else 1
+
+
+def round_off_of(term: Term) -> float:
+    """What summing the images adds to the relative error of any plan."""
+    if isinstance(term, ProductTerm):
+        return sum(map(round_off_of, term.members))
+    return _THETA_ROUND_OFF if isinstance(term, Wrapped) and term.by_gaussians else 0.0
 
 
 def _no_sum(term: Term) -> ValueError:

@@ -13,7 +13,7 @@ from .._arrays.ops import ArrayOps
 from .._geometry.grid import Grid
 from .._models.terms import Lags, ProductTerm, RadialTerm, Term, Terms
 from .ellipsoids import extents
-from .images import Wrapped, count_images, wrapped
+from .images import Wrapped, count_images, round_off_of, wrapped
 from .options import ROUND_OFF, Options
 from .plan import Inexact, Plan, Rejected
 from .spectrum import set_up_bytes
@@ -202,7 +202,8 @@ class Problem:
 
         A `qualifier`, such as "at least", says that `error` is not yet the candidate's whole error.
         """
-        error += ROUND_OFF * scale + sum(survey.asymmetry for survey in self.surveys.values())
+        error += (ROUND_OFF + max(map(round_off_of, self.on_grid), default=0)) * scale
+        error += sum(survey.asymmetry for survey in self.surveys.values())
         if error <= self.options.tol * scale:
             return error
         relative = error / scale if scale else math.inf

@@ -16,7 +16,6 @@ from .._geometry.grid import Grid
 from .._models.cauchy import CauchyProfile
 from .._models.compact import CompactProfile
 from .._models.powered import GAUSSIAN, PoweredProfile
-from . import stable
 from .envelope import Envelope
 from .frequencies import Need
 from .mixtures import FractionalLadder, MaternLadder, Mixture, Moving
@@ -188,7 +187,9 @@ def _trimmed(
     profile: PoweredProfile | CauchyProfile, envelope: Envelope, diameter: float, white: float, budget: Budget
 ) -> tuple[tuple[float, ...], tuple[float, ...], float]:
     """The widths over the length and their weights, without those that the grid cannot tell apart."""
-    rates, weights = stable.rule(profile)
+    if (rule := profile.rule()) is None:
+        raise Rejected("its alpha is too near 0 or 2, or its beta too near 0")
+    rates, weights = rule
     longest, shortest = (
         (diameter / envelope.length.low) ** 2,
         (white * budget.reach / envelope.length.high) ** 2,

@@ -6,9 +6,10 @@ import numpy as np
 
 from .._arguments import checks
 from .._arrays import Array, namespace, safe_power
-from .mixture import ORDER, Mixture, power_series
+from .mixture import ORDER, Mixture, Rule, power_series
 from .powered import checked_alpha
 from .radial import Stationary
+from .stable import stable_rule
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,9 @@ class CauchyProfile(Mixture):
 
     def log_correlation(self, u: Array) -> Array:
         return -self.beta / self.alpha * namespace(u).log1p(safe_power(u, self.alpha / 2))
+
+    def rule(self, periodic_axes: int = 0) -> Rule | None:
+        return stable_rule(self.alpha / 2, self.beta / self.alpha, periodic_axes)
 
     def taylor(self, b: np.ndarray) -> np.ndarray:
         # A negative power of a power series (J. C. P. Miller's recurrence), with positive terms only.

@@ -15,7 +15,7 @@ from scipy.special import gammainc
 from .._arguments import checks
 from .._arguments.types import Real
 from .._arrays import Array, clip, is_traced, namespace, polynomial, safe_power
-from .mixture import ORDER, Mixture, window
+from .mixture import ORDER, Mixture, Rule, window
 from .radial import Stationary
 from .table import LogTable
 
@@ -50,6 +50,11 @@ class MaternProfile(Mixture):
             return super().correlation(u)
         z = clip(safe_power(2 * self.nu * u, 0.5), None, _UNDERFLOW)
         return polynomial(_CLOSED_FORMS[self.nu], z) * namespace(u).exp(-z)
+
+    def rule(self, periodic_axes: int = 0) -> Rule:
+        fastest = _VANISHED / _SMALLEST
+        rates, log_weights, rest = _rule(self.nu, _table_step(self.nu + periodic_axes), fastest, _TABLE_DEPTH)
+        return Rule(np.append(fastest, rates), np.append(rest, np.exp(log_weights)))
 
     def band(self, u: np.ndarray, low: float, high: float) -> np.ndarray:
         # Beyond this rate a Gaussian counts at lag 0 alone, and the window is constant.

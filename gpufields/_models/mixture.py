@@ -5,7 +5,7 @@ incomplete gamma function. It keeps the rates `s` below about `m / a`. docs/spli
 """
 
 import math
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy.special import gammainc, gammaincc
@@ -30,6 +30,13 @@ def power_series(exponent: float) -> np.ndarray:
     return np.concatenate([[0.0], -np.cumprod((k - exponent) / (k + 1))])
 
 
+class Rule(NamedTuple):
+    """A correlation as the sum of `weights * exp(-rates * u)`, to round-off."""
+
+    rates: np.ndarray
+    weights: np.ndarray
+
+
 class Mixture(Profile):
     """A subclass gives `log_correlation`; and either `taylor`, or `band` and `masses` from μ itself."""
 
@@ -44,6 +51,14 @@ class Mixture(Profile):
 
     def variogram(self, u: Array) -> Array:
         return -namespace(u).expm1(self.log_correlation(u))
+
+    def rule(self, periodic_axes: int = 0) -> Rule | None:
+        """A quadrature of μ, if one is known.
+
+        The periodic images of a wide Gaussian multiply its variance by its width along each periodic axis.
+        The weights are accurate enough to bear that.
+        """
+        return None
 
     def taylor(self, b: np.ndarray) -> np.ndarray:
         """Row `k` is (-b)^k ψ⁽ᵏ⁾(b) / k!, the coefficient of x^k in ψ(b (1 - x))."""

@@ -6,8 +6,9 @@ import numpy as np
 
 from .._arguments import checks
 from .._arrays import Array, safe_power
-from .mixture import ORDER, Mixture, power_series, window
+from .mixture import ORDER, Mixture, Rule, power_series, window
 from .radial import Stationary
+from .stable import stable_rule
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,11 @@ class PoweredProfile(Mixture):
 
     def log_correlation(self, u: Array) -> Array:
         return -u if self.exponent == 1 else -safe_power(u, self.exponent)
+
+    def rule(self, periodic_axes: int = 0) -> Rule | None:
+        if self.exponent == 1:
+            return Rule(np.ones(1), np.ones(1))
+        return stable_rule(self.exponent, None, periodic_axes)
 
     def taylor(self, b: np.ndarray) -> np.ndarray:
         # The exponential of a power series. Every term is positive, so the recurrence is stable.

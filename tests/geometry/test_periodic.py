@@ -159,3 +159,31 @@ def test_the_grid():
     assert_close(
         gf.eigenvalues(gf.Spherical(length=4), gf.Grid(3, periodic=True), 3).mean(), 1 + 2 * 11 / 128, 1e-15
     )
+
+
+@pytest.mark.parametrize(("shape", "length"), [((1, 2, 1, 3), 1.83), ((8, 8, 8, 8), 8), ((1, 2, 300), 100)])
+def test_millions_of_images_are_not_summed_one_by_one(shape, length, monkeypatch, empty_cache):
+    """By Poisson's formula, the least frequency's power is the sum of the spectrum over its aliases."""
+    monkeypatch.setattr(gf._embedding.images, "sum_of_images", lambda *_: pytest.fail("it took every image"))
+    model, grid, ndim = gf.Matern(nu=6, length=length), gf.Grid(shape, periodic=True), len(shape)
+    assert gf.Sampler(gf.Exponential(length=length), grid).report.method == "standard"
+    scale, aliases = length**2 / 12, 2 * np.pi * (np.indices((13,) * ndim) - 6)
+    peak = (4 * np.pi * scale) ** (ndim / 2) * float(mp.gamma(6 + ndim / 2) / mp.gamma(6))
+    expected = peak * ((1 + scale * (aliases**2).sum(axis=0)) ** -(6 + ndim / 2)).sum()
+    assert gf.eigenvalues(model, grid, shape).flat[0] == pytest.approx(expected, rel=1e-13)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        gf.Exponential(length=(2, 1, 3)),
+        gf.PoweredExponential(alpha=1.5, length=4),
+        gf.Gaussian(length=6),
+        gf.Cauchy(alpha=2, beta=40, length=5),
+    ],
+    ids=repr,
+)
+def test_a_sum_by_gaussians_against_brute_force(model, backend, monkeypatch, empty_cache):
+    monkeypatch.setattr(gf._embedding.images, "_MANY_IMAGES", 0)
+    grid = gf.Grid((3, 2, 2), (1, 1.5, 1), periodic=(True, True, False))
+    assert_covariance(gf.Sampler(model, grid, **backend), summed(model, grid, lags(grid), 30))
