@@ -49,9 +49,6 @@ def power_of(model: Spectral, grid: Grid, ops: ArrayOps) -> Power:
     HOST.memory.require(8 * (grid.ndim + 4) * grid.size, "this spectrum", "use a smaller grid")
     values = _evaluated(model, grid, ops)
     xp, ndim = namespace(values), grid.ndim
-    if not model.zero_mode:
-        is_kept = np.arange(grid.size).reshape(*grid.shape, *[1] * (values.ndim - ndim)) > 0
-        values = values * like(is_kept, values)
     # An index stands for a frequency and its aliases, so at Nyquist a real field can only have this mean.
     opposite = xp.roll(xp.flip(values, axis=tuple(range(ndim))), (1,) * ndim, axis=tuple(range(ndim)))
     values, opposite = (cut(x, ndim - 1, 0, grid.shape[-1] // 2 + 1) for x in (values, xp.conj(opposite)))
@@ -95,6 +92,9 @@ def _evaluated(model: Spectral, grid: Grid, ops: ArrayOps) -> Array:
         )
     if not matrix and xp.isdtype(values.dtype, "complex floating"):
         raise TypeError("a Spectral function must return real power for one variable: take abs(...) ** 2")
+    if not model.zero_mode:
+        is_kept = np.arange(grid.size).reshape(*grid.shape, *[1] * len(matrix)) > 0
+        values = xp.where(like(is_kept, values) == 1, values, 0)
     if not is_abstract(values):
         _check_signs(to_numpy(values), k)
     return values

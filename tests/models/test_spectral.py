@@ -160,3 +160,12 @@ def test_a_family_under_jit_and_grad():
         return (family.sample(0, tau=tau, alpha=2) ** 2).sum()
 
     assert jax.grad(energy)(2.0) == pytest.approx(float(energy(2.01) - energy(1.99)) / 0.02, rel=2e-3)
+
+
+@pytest.mark.parametrize("entry", [np.inf, np.nan, -1])
+@pytest.mark.parametrize("matrix", [1, np.array([[2, 1], [1, 2]])], ids=["one variable", "two"])
+def test_a_table_may_hold_anything_at_the_zero_mode_that_is_left_out(entry, matrix):
+    grid, table = gf.Grid((6, 5), periodic=True), np.multiply.outer(np.ones((6, 5)), matrix)
+    table[0, 0] = entry
+    expected = np.kron(matrix, np.eye(30) - 1 / 30)
+    assert_covariance(gf.Sampler(gf.Spectral(lambda k: table, zero_mode=False), grid), expected, 1e-15)
