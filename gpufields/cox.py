@@ -18,7 +18,7 @@ from ._arrays.labelled import pointwise, relabelled, unlabelled
 from ._arrays.ops import ArrayOps
 from ._backends import operand_for, owner_of
 from ._geometry import polygons
-from ._geometry.grid import Grid, batch_shape, checked_grid
+from ._geometry.grid import Grid, batch_shape, checked_grid, into_box
 from ._machine.memory import HOST_MEMORY
 from ._noise.seeds import key_of, open_stream
 from ._noise.stream import Stream
@@ -168,7 +168,7 @@ def counts(
 def points(
     intensity: ArrayLike, grid: Grid, seed: Seed = None, *, window: _Window | None = None, start: int = 0
 ) -> Array:
-    """The events of `counts`, each placed uniformly in its cell.
+    """The events of `counts`, each placed uniformly in its cell, and wrapped into a periodic box.
 
     Parameters
     ----------
@@ -201,7 +201,7 @@ def points(
         flat_cells = np.repeat(np.arange(grid.size), in_each_cell)
         cells = np.transpose(np.unravel_index(flat_cells, grid.shape))
         within = np.random.default_rng([*key.tolist(), index]).random(cells.shape) - 0.5
-        pattern = grid.origin + (cells + within) * grid.spacing
+        pattern = into_box(grid, grid.origin + (cells + within) * grid.spacing)
         patterns.append(pattern[polygons.contains(rings, *pattern.T)] if rings else pattern)
     if library(values) == "torch":
         patterns = list(map(owner_of(values).ops.asarray, patterns))

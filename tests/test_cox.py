@@ -67,3 +67,17 @@ def test_points_fill_the_polygon_at_the_right_rate():
     assert_close(gf.cox.points(intensity[1], GRID, 1, window=POLYGON, start=1), second, 0)
     cells = np.histogram2d(*gf.cox.points(intensity[0], GRID, 1).T, (20, 12), [(0, 4), (0, 3)])[0]
     assert_close(cells, gf.cox.counts(intensity[0], GRID, 1), 0)
+
+
+@pytest.mark.parametrize(
+    ("grid", "low"),
+    [
+        (gf.Grid.over([(0, 1), (0, 1)], 4, periodic=True), 0),
+        (gf.Grid.over([(0.3, 1.3), (0.3, 1.3)], 7, centres=True, periodic=True), 0.3),
+        (gf.Grid((4, 4), 0.25, 0.125, periodic=True), 0),
+    ],
+)
+def test_points_fill_a_periodic_box(grid, low):
+    points = gf.cox.points(np.full(grid.shape, 8000.0), grid, 0) - low
+    assert points.min() >= 0 and points.max() < 1
+    assert abs(np.histogram(points[:, 0], 8, (0, 1))[0] - 1000).max() < 130

@@ -1,7 +1,7 @@
 """Regular grids."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Self
 
@@ -36,6 +36,8 @@ class Grid:
     spacing: tuple[float, ...]
     origin: tuple[float, ...]
     periodic: tuple[bool, ...]
+    #: Whether `over` put the points at the centres of its box's cells.
+    _is_centred: bool = field(default=False, compare=False)
 
     def __init__(
         self,
@@ -96,7 +98,9 @@ class Grid:
         wraps = checks.per_axis(periodic, "periodic", len(box), checks.flag)
         if checks.flag(centres, "centres"):
             spacing = (high - low) / sizes
-            return cls(sizes, spacing, low + spacing / 2, wraps)
+            grid = cls(sizes, spacing, low + spacing / 2, wraps)
+            vars(grid).update(_is_centred=True)
+            return grid
         cells = [n if is_periodic else max(n - 1, 1) for n, is_periodic in zip(sizes, wraps)]
         return cls(sizes, (high - low) / cells, low, wraps)
 
@@ -141,6 +145,18 @@ def _checked_shape(shape: Any) -> Shape:
 
 def checked_grid(grid: Any) -> Grid:
     return checks.instance(grid, "grid", Grid, "gf.Grid((256, 256))")
+
+
+def into_box(grid: Grid, points: np.ndarray) -> np.ndarray:
+    """The points, wrapped along the periodic axes.
+
+    The box starts at the first grid point; but half a cell before it if the points are cell centres, as
+    `Grid.over` makes them, or as an origin of half the spacing shows.
+    """
+    origin, spacing = np.array(grid.origin), np.array(grid.spacing)
+    is_centred = grid._is_centred | np.isclose(origin, spacing / 2, rtol=1e-12, atol=0)
+    low, period = origin - is_centred * spacing / 2, spacing * grid.shape
+    return points - np.multiply(grid.periodic, period) * np.floor((points - low) / period)
 
 
 def batch_shape(fields: Any, grid: Grid) -> Shape:
