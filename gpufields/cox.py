@@ -5,6 +5,8 @@ A *window* is a boolean array of the grid's shape or, in two dimensions, a polyg
 shape `(k, 2)`, or a list of such rings for islands and holes.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from typing import Any

@@ -1,5 +1,7 @@
 """Files: tables of samples in, and maps and volumes out. The command line is built on the same code."""
 
+from __future__ import annotations
+
 import dataclasses
 import os
 import warnings

@@ -3,6 +3,8 @@
 Outputs are returned rather than passed in, and a failed constraint raises a `NagError` with its `ifail`.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

@@ -1,5 +1,7 @@
 """A quick look at a field. It needs the `[plot]` extra."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, Any
 
 from ._arguments.types import ArrayLike
@@ -17,10 +19,10 @@ def show(
     field: ArrayLike,
     grid: Grid | None = None,
     *,
-    ax: "Axes | None" = None,
+    ax: Axes | None = None,
     colorbar: bool = True,
     **style: Any,
-) -> "Axes":
+) -> Axes:
     """Draw one field, with axis 0 across and axis 1 up.
 
     A one-dimensional field is a line. Axes beyond the second are cut through their middle.

@@ -3,6 +3,8 @@
 Pairs with a missing value (NaN, or masked) are left out. A lag with no pair left gives NaN.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -5,6 +5,8 @@ point by point, so they change the correlation too: the model describes the Gaus
 xarray keeps its labels, and a Dask array stays lazy.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from statistics import NormalDist

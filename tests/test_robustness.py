@@ -25,6 +25,9 @@ Grid(()) | shape
 Grid((4, 0)) | shape
 Grid((4, 2.5)) | shape
 Grid(True) | shape
+Grid(grid) | shape
+Unbounded(model, grid) | pass grid.spacing
+Unbounded(model, (1, 1)).window(0, 0, grid) | shape
 Grid(4, 0) | spacing
 Grid((4, 4), (1, 2, 3)) | spacing
 Grid(4, origin=nan) | origin

@@ -59,5 +59,6 @@ def test_valid_code_passes_and_mistakes_are_flagged(tmp_path, monkeypatch):
 
 def test_the_options_of_sample_are_the_samplers():
     parameters = inspect.signature(gf.Sampler).parameters.values()
-    keywords = {p.name: p.annotation for p in parameters if p.kind is p.KEYWORD_ONLY}
+    hints = typing.get_type_hints(gf.Sampler.__init__)
+    keywords = {p.name: hints[p.name] for p in parameters if p.kind is p.KEYWORD_ONLY}
     assert typing.get_type_hints(SamplerOptions) == keywords

@@ -85,7 +85,9 @@ def flag(value: Any, name: str) -> bool:
 
 
 def is_sequence(value: Any) -> bool:
-    return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
+    """A list, tuple or range, or an array with axes."""
+    is_array = hasattr(value, "dtype") and getattr(value, "ndim", 0) > 0
+    return is_array or isinstance(value, list | tuple | range)
 
 
 def per_axis(value: Any, name: str, ndim: int, check: Callable[[Any, str], T]) -> tuple[T, ...]:

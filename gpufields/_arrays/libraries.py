@@ -1,5 +1,7 @@
 """Recognising the arrays of any library, without importing it."""
 
+from __future__ import annotations
+
 import contextlib
 import functools
 import hashlib

@@ -1,5 +1,7 @@
 """Normal scores: from data of any distribution to standard normal values, and back."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 
 import numpy as np

@@ -1,8 +1,8 @@
 """A model on a periodic grid: each term summed over its periodic images.
 
 A mixture with a long range has too many. It is cut in two, as in Ewald's method: the narrow Gaussians are
-summed, and the wide ones are constant along the periodic axes, so that their sum is an integral. Where that still leaves many
-images and the term lies along the axes, `theta` sums them instead.
+summed, and the wide ones are constant along the periodic axes, so that their sum is an integral. Where that
+still leaves many images and the term lies along the axes, `theta` sums them instead.
 """
 
 import math
@@ -35,7 +35,8 @@ MOST_EVALUATIONS = 2e9
 #: From this many images on, a sum by Gaussians is much faster. Three equal periods have at most 31³.
 _MANY_IMAGES = 3e4
 #: On up to three periodic axes, plans are charged for this many images all the same. The split sets those up
-#: within seconds; if it lost its place to the standard method, a seed would give other fields for little gain.
+#: within seconds; if it lost its place to the standard method, a seed would give other fields for little
+#: gain.
 _MOST_COUNTED_IMAGES = 2e5
 #: The round-off of a sum by Gaussians, relative to the variance: it measures up to 2.6e-14.
 _THETA_ROUND_OFF = 5e-14

@@ -1,5 +1,7 @@
 """What a sampler says about its plan."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from typing import Any

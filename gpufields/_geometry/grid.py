@@ -1,7 +1,9 @@
 """Regular grids."""
 
+from __future__ import annotations
+
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
 
@@ -36,8 +38,8 @@ class Grid:
     spacing: tuple[float, ...]
     origin: tuple[float, ...]
     periodic: tuple[bool, ...]
-    #: Whether `over` put the points at the centres of its box's cells.
-    _is_centred: bool = field(default=False, compare=False)
+    #: Whether `over` put the points at the centres of its box's cells. It is no field, and is not compared.
+    _is_centred = False
 
     def __init__(
         self,

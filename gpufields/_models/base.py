@@ -1,5 +1,7 @@
 """What all models share, and their sums and products. Only this module calls their underscore methods."""
 
+from __future__ import annotations
+
 import dataclasses
 import itertools
 import math
@@ -82,15 +84,15 @@ class Model:
         """
         return self._evaluate(h, Terms.variogram)
 
-    def __add__(self, other: "Model") -> "Model":
+    def __add__(self, other: Model) -> Model:
         if not isinstance(other, Model):
             return NotImplemented
         return Sum(terms=(self, other))
 
-    def __radd__(self, other: int) -> "Model":
+    def __radd__(self, other: int) -> Model:
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum(models)
 
-    def __mul__(self, factor: "Real | Model") -> "Model":
+    def __mul__(self, factor: Real | Model) -> Model:
         if isinstance(factor, Model):
             return Product(factors=(self, factor))
         return self._scaled(checks.real_or_traced(factor, "the factor of a model", at_least=0))
@@ -114,11 +116,11 @@ class Model:
         self._check_ndim(ndim)
         return (self._term(ndim),)
 
-    def _parts(self) -> "tuple[Model, ...]":
+    def _parts(self) -> tuple[Model, ...]:
         """The models that it is made of."""
         return ()
 
-    def _with_parts(self, parts: "list[Model]") -> "Model":
+    def _with_parts(self, parts: list[Model]) -> Model:
         return self
 
     def _variables(self) -> Variables | None:
@@ -132,7 +134,7 @@ class Model:
                 f"not {ndim}: choose another model, such as Matern"
             )
 
-    def _scaled(self: Any, factor: Any) -> "Model":
+    def _scaled(self: Any, factor: Any) -> Model:
         return dataclasses.replace(self, variance=factor * self.variance)
 
     # What a subclass uses

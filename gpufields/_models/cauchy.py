@@ -1,5 +1,7 @@
 """The generalised Cauchy model, whose roughness and tail are set apart."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Compactly supported models: exactly 0 from one length on."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 from .._arguments import checks

@@ -1,5 +1,7 @@
 """Several variables: the linear model of coregionalisation."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any

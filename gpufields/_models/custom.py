@@ -1,5 +1,7 @@
 """Covariances given as a function."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any

@@ -1,5 +1,7 @@
 """Fractional Brownian fields and their increments."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass, replace
 from typing import Any

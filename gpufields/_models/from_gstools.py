@@ -1,5 +1,7 @@
 """GSTools' models as ours. GSTools itself is never imported."""
 
+from __future__ import annotations
+
 import functools
 import math
 from collections.abc import Callable

@@ -1,5 +1,7 @@
 """The hole effect: a correlation that oscillates."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 from .._arrays import Array, clip, namespace

@@ -4,6 +4,8 @@ With G a Gamma(nu) variable, ψ(u) = E exp(-nu u / (2 G)). The trapezoid rule in
 geometrically and has positive weights, so nothing overflows or cancels, however large `nu` is.
 """
 
+from __future__ import annotations
+
 import functools
 import math
 from dataclasses import dataclass
@@ -69,7 +71,7 @@ class MaternProfile(Mixture):
         rule = self._band_rule(_beyond_window(cuts[0]))
         return np.diff(gammainc(ORDER, np.outer(cuts, rule.rates)), axis=0) @ np.exp(rule.log_weights)
 
-    def _band_rule(self, fastest: float) -> "_Rule":
+    def _band_rule(self, fastest: float) -> _Rule:
         # The integrand is about 1 / sqrt(nu + ORDER) wide; this step gives round-off for every `nu`.
         step = 0.6 / math.sqrt(self.nu + ORDER + 25)
         return _rule(self.nu, step, fastest, _BAND_DEPTH)

@@ -1,5 +1,7 @@
 """White noise."""
 
+from __future__ import annotations
+
 import functools
 from dataclasses import dataclass
 from typing import Any

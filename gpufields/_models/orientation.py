@@ -1,5 +1,7 @@
 """Principal axes from the angles that geologists give."""
 
+from __future__ import annotations
+
 import numpy as np
 from scipy.special import cosdg, sindg
 

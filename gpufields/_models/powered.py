@@ -1,5 +1,7 @@
 """The powered exponential family, from the exponential to the Gaussian."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Models that are functions of a scaled, rotated distance."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from typing import Any, ClassVar

@@ -1,5 +1,7 @@
 """Models given by their power spectrum."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,7 +15,7 @@ from .terms import Lags, Term
 
 @dataclass(frozen=True, eq=False)
 class SpectralTerm(Term):
-    model: "Spectral"
+    model: Spectral
 
     def covariance(self, lags: Lags) -> Array:
         raise ValueError(

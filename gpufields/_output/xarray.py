@@ -1,5 +1,7 @@
 """Fields with their coordinates and provenance."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,5 +1,7 @@
 """Plans through the cache, and the user's controls of it."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 from .._arguments import checks

@@ -1,5 +1,7 @@
 """The eigenvalues of the standard embedding, for inspection."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

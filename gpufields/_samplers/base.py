@@ -1,5 +1,7 @@
 """What plain and conditional samplers share: turning seeds and noise into fields."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator
 from typing import Any

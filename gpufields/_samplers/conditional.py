@@ -1,5 +1,7 @@
 """The sampler of a conditional law."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -69,7 +71,7 @@ def condition(
     unknown_mean: Any,
     drift: Any,
     progress: Any,
-) -> "ConditionalSampler":
+) -> ConditionalSampler:
     """`Sampler.condition`, from the user's arguments."""
     grid, progress = prior.sampler.grid, checks.flag(progress, "progress")
     unknown_mean = _checked_unknown_mean(prior, unknown_mean)
@@ -203,7 +205,7 @@ class ConditionalSampler(BaseSampler):
             results = predict(self._design, self._map.mean, self._values, cells, drift, self._progress)
             return Prediction(*map(self._on_device, results))
 
-    def with_values(self, values: ArrayLike) -> "ConditionalSampler":
+    def with_values(self, values: ArrayLike) -> ConditionalSampler:
         """The sampler for other values at the same points. Nothing is factorised again.
 
         Parameters

@@ -1,5 +1,7 @@
 """What samplers and families share: a field map on a device, and the noise that feeds it."""
 
+from __future__ import annotations
+
 import contextlib
 import importlib
 import math

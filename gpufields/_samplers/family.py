@@ -1,5 +1,7 @@
 """A family: one plan for a whole box of models, so that each field may have its own parameters."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace

@@ -1,5 +1,7 @@
 """The sampler: a model and a grid, planned once and then drawn from."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import Any, TypedDict, Unpack
 

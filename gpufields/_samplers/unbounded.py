@@ -1,5 +1,7 @@
 """One exact field on the whole lattice, of which any window can be drawn by itself."""
 
+from __future__ import annotations
+
 import itertools
 import math
 from functools import partial
@@ -306,6 +308,10 @@ def provenance_of(world: Unbounded) -> dict[str, Any]:
 
 
 def _checked_spacing(spacing: Any) -> tuple[float, ...]:
+    if isinstance(spacing, Grid):
+        raise TypeError(
+            "spacing must be numbers, not a Grid: pass grid.spacing, and give the shape to window()"
+        )
     ndim = len(spacing) if checks.is_sequence(spacing) else 1
     if not 1 <= ndim <= _MOST_AXES:
         raise ValueError(f"spacing must have one value for each of 1 to {_MOST_AXES} axes, got {ndim}")
