@@ -21,6 +21,7 @@ from ._arrays.ops import ArrayOps
 from ._backends import operand_for, owner_of
 from ._geometry import polygons
 from ._geometry.grid import Grid, batch_shape, checked_grid, into_box
+from ._geometry.labels import aligned, aligned_with, laid_out_as
 from ._machine.memory import HOST_MEMORY
 from ._noise.seeds import key_of, open_stream
 from ._noise.stream import Stream
@@ -59,7 +60,7 @@ def mask(grid: Grid, window: _Window) -> np.ndarray:
     """
     checked_grid(grid)
     if _is_mask(window):
-        inside = to_numpy(window)
+        inside = to_numpy(aligned(window, grid, "window"))
         if inside.shape != grid.shape:
             raise ValueError(f"window must have the grid's shape {grid.shape}, got {inside.shape}")
         return inside
@@ -89,12 +90,13 @@ def masked(fields: ArrayLike, grid: Grid, window: _Window, fill: float = math.na
     >>> gf.cox.masked([1.0, 2.0, 3.0], gf.Grid(3), [True, False, True])
     array([ 1., nan,  3.])
     """
-    batch_shape(as_real_array(unlabelled(fields), "fields"), grid)
+    on_grid = aligned(fields, checked_grid(grid), "fields")
+    batch_shape(as_real_array(unlabelled(on_grid), "fields"), grid)
 
     def transform(z: Array, inside: np.ndarray) -> Array:
         return namespace(z).where(owner_of(z).ops.asarray(inside), z, float(fill))
 
-    return pointwise("masked", transform, fields, mask(grid, window))
+    return laid_out_as(pointwise("masked", transform, on_grid, mask(grid, window)), fields, grid)
 
 
 def intensity(fields: ArrayLike, rate: ArrayLike, variance: Real) -> Array:
@@ -121,7 +123,7 @@ def intensity(fields: ArrayLike, rate: ArrayLike, variance: Real) -> Array:
     array([10.  , 27.18])
     """
     shift = checks.real_or_traced(variance, "variance", at_least=0) / 2
-    rates = as_real_array(unlabelled(rate), "rate")
+    rates = as_real_array(unlabelled(aligned_with(rate, fields, "rate")), "rate")
     checks.broadcasts(rates.shape, as_real_array(unlabelled(fields), "fields").shape, "rate")
 
     def transform(z: Array, rates: Array) -> Array:
@@ -164,7 +166,9 @@ def counts(
     >>> int(events[0]), bool(400 < events[2] < 600)
     (0, True)
     """
-    return relabelled(_counts(_in_memory(intensity), grid, seed, window, start), intensity, "counts")
+    on_grid = aligned(intensity, checked_grid(grid), "intensity")
+    events = _counts(_in_memory(on_grid), grid, seed, window, start)
+    return laid_out_as(relabelled(events, on_grid, "counts"), intensity, grid)
 
 
 def points(
@@ -192,8 +196,8 @@ def points(
     >>> gf.cox.points(gf.cox.intensity(field, rate=100, variance=1), grid, seed=0).shape[1]
     2
     """
-    values = _in_memory(intensity)
-    rings = None if window is None or _is_mask(window) else _rings(checked_grid(grid), window)
+    values = _in_memory(aligned(intensity, checked_grid(grid), "intensity"))
+    rings = None if window is None or _is_mask(window) else _rings(grid, window)
     key = key_of(owner_of(values).ops, seed)
     events = to_numpy(_counts(values, grid, key, None if rings else window, start))
     needed = _BYTES_A_COORDINATE * grid.ndim * int(events.sum(dtype=np.int64))

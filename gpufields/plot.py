@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 from ._arguments.types import ArrayLike
 from ._arrays import middle_plane, to_numpy
-from ._geometry.grid import Grid, axis_names, batch_shape
+from ._geometry.grid import Grid, axis_names, batch_shape, checked_grid
+from ._geometry.labels import aligned
 from ._machine.extras import optional
 
 if TYPE_CHECKING:
@@ -52,7 +53,7 @@ def show(
     >>> ax.get_xlabel()
     'x'
     """
-    values = to_numpy(field)
+    values = to_numpy(aligned(field, None if grid is None else checked_grid(grid), "field"))
     grid = Grid(values.shape) if grid is None else grid
     if batch_shape(values, grid):
         raise ValueError(f"field must be one field of shape {grid.shape}, got {values.shape}: pass fields[0]")

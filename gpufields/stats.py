@@ -16,7 +16,8 @@ from ._arguments.types import ArrayLike
 from ._arrays import Array, as_real_array, device_scope, is_traced, library, namespace
 from ._arrays.labelled import pointwise, unlabelled
 from ._backends import operand_for
-from ._geometry.grid import Grid, batch_shape
+from ._geometry.grid import Grid, batch_shape, checked_grid
+from ._geometry.labels import aligned, aligned_with
 
 __all__ = ["PowerLaw", "covariance", "stein_estimates", "variogram"]
 
@@ -46,7 +47,7 @@ def variogram(fields: ArrayLike, grid: Grid, lags: ArrayLike) -> Array:
     >>> gf.stats.variogram([0.0, 1.0, 3.0], gf.Grid(3), [[1], [2]])
     array([1.25, 4.5 ])
     """
-    return _pair_means(_with_nan_for_missing(fields), grid, lags, lambda a, b: (a - b) ** 2 / 2)
+    return _pair_means(_with_nan_for_missing(fields, grid), grid, lags, lambda a, b: (a - b) ** 2 / 2)
 
 
 def covariance(fields: ArrayLike, grid: Grid, lags: ArrayLike, mean: ArrayLike = 0.0) -> Array:
@@ -72,7 +73,9 @@ def covariance(fields: ArrayLike, grid: Grid, lags: ArrayLike, mean: ArrayLike =
     >>> gf.stats.covariance([3.0, 2.0, 4.0], gf.Grid(3), [[1], [2]], mean=1)
     array([2.5, 6. ])
     """
-    values, mean = _with_nan_for_missing(fields), as_real_array(unlabelled(mean), "mean")
+    fields = aligned(fields, checked_grid(grid), "fields", anywhere=True)
+    mean = aligned_with(mean, fields, "mean") if library(fields) == "xarray" else aligned(mean, grid, "mean")
+    values, mean = _with_nan_for_missing(fields, grid), as_real_array(unlabelled(mean), "mean")
     checks.broadcasts(np.shape(mean), values.shape, "mean")
     centred = pointwise("centred", lambda z, mean: z - operand_for(z, mean, "mean"), values, mean)
     return _pair_means(centred, grid, lags, lambda a, b: a * b)
@@ -117,7 +120,7 @@ def stein_estimates(fields: ArrayLike, grid: Grid) -> PowerLaw:
     >>> print(gf.stats.stein_estimates(surface, grid).alpha.round(1))
     0.6
     """
-    values = _with_nan_for_missing(fields)
+    values = _with_nan_for_missing(fields, grid)
     batch_shape(values, grid)
     if min(grid.shape) < 3 or not np.allclose(grid.spacing, grid.spacing[0], rtol=1e-9, atol=0):
         raise ValueError("grid must have the same spacing, and at least 3 points, on every axis")
@@ -129,7 +132,9 @@ def stein_estimates(fields: ArrayLike, grid: Grid) -> PowerLaw:
         return PowerLaw(alpha, near / grid.spacing[0] ** alpha)
 
 
-def _with_nan_for_missing(fields: Any) -> Array:
+def _with_nan_for_missing(fields: Any, grid: Grid) -> Array:
+    """In the grid's layout. Lags are in cells, so it does not matter where labelled fields lie."""
+    fields = aligned(fields, checked_grid(grid), "fields", anywhere=True)
     values = as_real_array(unlabelled(fields), "fields")
     return values.filled(math.nan) if np.ma.isMaskedArray(values) else values
 

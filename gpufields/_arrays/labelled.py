@@ -3,13 +3,32 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from .._machine.extras import optional
 from .libraries import Array, as_real_array, device_scope, is_traced, library, to_numpy
+
+#: The attributes that name a code for "no value", and those of packed values.
+_CODES, _PACKING = ("_FillValue", "missing_value", "nodata"), ("scale_factor", "add_offset")
+
+
+def decoded(labelled: Any) -> Any:
+    """With NaN for the codes that its attributes name, and unpacked: as xarray opens a file by default."""
+    attributes, values = labelled.attrs, labelled
+    codes = [code for key in _CODES for code in np.ravel(attributes.get(key, []))]
+    if codes := [code for code in codes if isinstance(code, np.number) and not np.isnan(code)]:
+        values = values.where(~values.isin(np.array(codes).astype(values.dtype)))
+    if (packing := (attributes.get("scale_factor", 1), attributes.get("add_offset", 0))) != (1, 0):
+        values = values * float(packing[0]) + float(packing[1])
+    if values is labelled:
+        return labelled
+    values.attrs = {key: value for key, value in attributes.items() if key not in _CODES + _PACKING}
+    return values
 
 
 def unlabelled(x: Any) -> Any:
     """The array inside an `xarray.DataArray`, which may be lazy or on a device."""
-    return x.data if library(x) == "xarray" and hasattr(x, "data") else x
+    return decoded(x).data if library(x) == "xarray" and hasattr(x, "data") else x
 
 
 def relabelled(result: Array, fields: Any, step: str) -> Any:
@@ -18,8 +37,9 @@ def relabelled(result: Array, fields: Any, step: str) -> Any:
         return result
     labelled = fields.copy(deep=False, data=result)
     steps = [fields.attrs["transforms"], step] if "transforms" in fields.attrs else [step]
-    labelled.attrs = fields.attrs | {"transforms": "; ".join(steps)}
-    labelled.encoding = {}  # a file's dtype and scaling suited the old values
+    # A file's codes, dtype and scaling suited the old values.
+    kept = {key: value for key, value in fields.attrs.items() if key not in _CODES + _PACKING}
+    labelled.attrs, labelled.encoding = kept | {"transforms": "; ".join(steps)}, {}
     return labelled
 
 

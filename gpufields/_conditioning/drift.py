@@ -6,7 +6,9 @@ from typing import Any, Self
 import numpy as np
 
 from .._arguments import checks
+from .._arrays import library
 from .._geometry.grid import Grid
+from .._geometry.labels import aligned, named_dims
 from .sites import refuse
 
 #: Columns of unit size that are closer than this to being dependent are so but for round-off.
@@ -19,7 +21,7 @@ def read_drift(drift: Any, grid: Grid, rows: int) -> tuple[np.ndarray, np.ndarra
         return np.zeros((grid.size, 0)), np.zeros((rows, 0))
     if not isinstance(drift, tuple | list) or len(drift) != 2:
         raise TypeError("drift must be a pair: its values on the grid, and those at the points")
-    on_grid = checks.host_array(drift[0], "drift")
+    on_grid = checks.host_array(_in_grid_order(drift[0], grid), "drift")
     if on_grid.shape == grid.shape:
         on_grid = on_grid[..., None]
     if on_grid.shape[:-1] != grid.shape:
@@ -29,6 +31,18 @@ def read_drift(drift: Any, grid: Grid, rows: int) -> tuple[np.ndarray, np.ndarra
         raise ValueError("drift on the grid has NaN or infinite values: fill them, and mask the fields after")
     columns = on_grid.shape[-1]
     return on_grid.reshape(grid.size, columns), read_drift_at_points(drift[1], rows, columns)
+
+
+def _in_grid_order(on_grid: Any, grid: Grid) -> Any:
+    """Of an xarray, the dimension that counts the functions goes last, wherever it was."""
+    if library(on_grid) != "xarray":
+        return on_grid
+    has_functions = len(on_grid.dims) > grid.ndim
+    if has_functions and not any(named_dims(on_grid)):  # then the functions are last, as in a plain array
+        on_grid = on_grid.transpose(on_grid.dims[-1], ...)
+    values = aligned(on_grid, grid, "drift").values
+    values = np.broadcast_to(values, (*values.shape[: -grid.ndim], *grid.shape))
+    return np.moveaxis(values, 0, -1) if has_functions else values
 
 
 def read_drift_at_points(drift: Any, rows: int, columns: int) -> np.ndarray:

@@ -12,6 +12,7 @@ from .._arguments.types import ArrayLike
 from .._arrays import Array, clip, library, like, namespace
 from .._arrays.labelled import pointwise
 from .._backends import owner_of
+from .._geometry.labels import aligned_with
 from .sites import refuse
 
 
@@ -84,6 +85,7 @@ class NormalScores:
         """
         if self.tails != (self._values[0], self._values[-1]):
             raise ValueError("moments does not take tails beyond the data: average inverse over many fields")
+        variance = aligned_with(variance, mean, "variance")
         centre, spread = np.broadcast_arrays(
             checks.host_array(mean, "mean"), checks.host_array(variance, "variance")
         )

@@ -11,7 +11,9 @@ from .._arguments import checks
 from .._arguments.types import ArrayLike, Seed
 from .._arrays import Array, library, to_numpy
 from .._arrays.host import HOST
+from .._arrays.labelled import unlabelled
 from .._geometry.grid import Grid, axis_names, batch_shape, checked_grid
+from .._geometry.labels import aligned
 from .._machine.extras import optional
 from .._models.base import Model, Variables, variables_of
 from .._noise.seeds import key_of
@@ -71,11 +73,12 @@ def to_xarray(
     xarray = optional("xarray", "io")
     if isinstance(grid, BaseSampler):
         sampler, grid = grid, grid.grid
-    data = fields if library(fields) == "dask" else to_numpy(fields)
-    leading = batch_shape(data, checked_grid(grid))
-    dims = axis_names(grid.ndim) if dims is None else list(dims)
+    dims = axis_names(checked_grid(grid).ndim) if dims is None else list(dims)
     if len(dims) != grid.ndim:
         raise ValueError(f"dims must name the grid's {grid.ndim} axes, got {dims}")
+    fields = unlabelled(aligned(fields, grid, "fields", dims))
+    data = fields if library(fields) == "dask" else to_numpy(fields)
+    leading = batch_shape(data, grid)
     coords: dict[str, Any] = dict(zip(dims, grid.axes))
     attributes = attributes_of(sampler, seed)
     if names := _variables(variables, sampler, model):

@@ -6,12 +6,27 @@ from typing import Any
 import numpy as np
 
 from .._arguments import checks
-from .._arrays import Array, Shape, along, as_real_array, device_scope, is_abstract, is_traced, namespace
+from .._arrays import (
+    Array,
+    Shape,
+    along,
+    as_real_array,
+    device_scope,
+    is_abstract,
+    is_traced,
+    library,
+    namespace,
+)
 from .._embedding.problem import Problem
+from .._geometry.grid import Grid
+from .._geometry.labels import aligned
+from .._models.base import Variables
 
 
-def checked_mean(mean: Any, problem: Problem) -> float | Array:
+def checked_mean(mean: Any, problem: Problem, variables: Variables | None) -> float | Array:
     """A plain number, or an array of any shape."""
+    if library(mean) == "xarray":
+        mean = _without_labels(mean, problem.grid, variables)
     values = as_real_array(mean, "mean")
     if is_traced(values):
         problem.ops.require_tracing("the mean", values)
@@ -38,6 +53,20 @@ def fitted_mean(mean: float | Array, problem: Problem, variables: Shape) -> floa
     trend = ops.xp.reshape(values + ops.zeros(shape, problem.dtype), (*variables, *problem.shape))
     ops.settle()
     return trend
+
+
+def _without_labels(mean: Any, grid: Grid, variables: Variables | None) -> Array:
+    if "variable" in mean.coords and "variable" in mean.dims and variables:
+        given, wanted = list(map(str, mean["variable"].values)), list(map(str, variables))
+        if sorted(given) != sorted(wanted):
+            raise ValueError(f"mean has the variables {given}, but the model has {wanted}: rename them")
+        mean = mean.isel(variable=list(map(given.index, wanted)))
+    if tuple(mean.dims) == ("variable",):
+        return np.reshape(mean.values, (-1, *[1] * grid.ndim))
+    if not mean.dims:
+        return mean.values
+    mean = aligned(mean, grid, "mean")
+    return mean.squeeze([dim for dim in mean.dims[: -grid.ndim] if mean.sizes[dim] == 1]).compute().data
 
 
 def _check_values(values: Array, problem: Problem) -> None:

@@ -29,7 +29,7 @@ from .._embedding.problem import Problem
 from .._errors import DonatedError
 from .._geometry.grid import Grid, checked_grid
 from .._machine import threads
-from .._models.base import ModelLike, checked_model, terms_of
+from .._models.base import ModelLike, checked_model, terms_of, variables_of
 from .._noise.stream import Stream
 from .._planner.laws import law_of
 from .base import BaseSampler
@@ -141,7 +141,7 @@ class Sampler(BaseSampler):
         with ops.scope(), threads.limited(resources.workers):
             problem.reserve(ops, grid.size * itemsize(problem.dtype), f"a field of shape {grid.shape}")
             ops.check_points(grid.size)
-            mean = checked_mean(mean, problem)
+            mean = checked_mean(mean, problem, variables_of(self._model))
             self._constant_mean = mean if isinstance(mean, float) else None
             self._live_mean = mean if is_traced(mean) and not is_abstract(mean) else None
             law, report = law_of(problem, self._model)

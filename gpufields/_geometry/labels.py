@@ -1,0 +1,173 @@
+"""An xarray that stands for values on a grid: its labels, not its layout, say where each value lies.
+
+The grid's own layout has its axes last and in order, all rising. Plain arrays are taken to have it.
+"""
+
+import itertools
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import library
+from .._arrays.labelled import decoded
+from .grid import Grid, axis_names
+
+#: For each axis, what its dimension is usually called.
+_NAMES = {
+    "X": ("x", "lon", "long", "longitude", "easting", "rlon"),
+    "Y": ("y", "lat", "latitude", "northing", "rlat"),
+    "Z": ("z", "depth", "height", "elevation", "altitude", "level", "lev"),
+}
+#: In cells: how far a coordinate may be from its grid point, beside its own round-off.
+_SAME_PLACE = 0.01
+_REVERSED = slice(None, None, -1)
+
+
+def named_dims(labelled: Any) -> list[list[Hashable]]:
+    """For each of x, y and z, the dimensions whose names or `axis` attributes say that they run along it."""
+
+    def is_along(dim: Hashable, axis: str) -> bool:
+        return str(dim).lower() in _NAMES[axis] or labelled[dim].attrs.get("axis") == axis
+
+    return [[dim for dim in labelled.dims if is_along(dim, axis)] for axis in _NAMES]
+
+
+class Orientation(NamedTuple):
+    """How an xarray holds a grid."""
+
+    #: For each of the grid's axes, the dimension along it; `None` if the array does not vary along it.
+    dims: tuple[Hashable | None, ...]
+    #: Those whose coordinates fall.
+    flips: dict[Hashable, slice]
+
+    def to_grid(self, labelled: Any) -> Any:
+        """In the grid's layout, with size 1 along the axes that it lacks."""
+        names = [f"axis {k}" if dim is None else dim for k, dim in enumerate(self.dims)]
+        lacking = [name for name in names if name not in labelled.dims]
+        return labelled.isel(self.flips).expand_dims(lacking).transpose(..., *names)
+
+
+def aligned(
+    x: Any, grid: Grid | None, name: str, dims: Sequence[Hashable] | None = None, *, anywhere: bool = False
+) -> Any:
+    """An xarray in the grid's layout; anything else as it is.
+
+    `name` is the argument's, and `dims` are the likely names of the grid's axes. With `anywhere`, only the
+    directions of the coordinates count.
+    """
+    if library(x) != "xarray":
+        return x
+    return _orientation(x, grid, name, dims, anywhere).to_grid(decoded(x))
+
+
+def laid_out_as(result: Any, original: Any, grid: Grid) -> Any:
+    """The way back from `aligned`, for a result with its labels."""
+    if library(original) != "xarray":
+        return result
+    flips = _orientation(original, grid, "fields", None, anywhere=False).flips
+    return result.isel(flips).transpose(*original.dims)
+
+
+def aligned_with(x: Any, fields: Any, name: str) -> Any:
+    """An xarray in the layout of `fields`, to which it must broadcast; anything else as it is."""
+    if library(x) != "xarray":
+        return x
+    if library(fields) != "xarray":
+        return aligned(x, None, name)
+    for dim in x.dims:
+        if dim not in fields.dims:
+            raise ValueError(
+                f"{name} has the dimension {dim!r}, which is not among {fields.dims}: rename it, or pass its "
+                ".values"
+            )
+        if dim in x.coords and dim in fields.coords and not _agree(x[dim].values, fields[dim].values):
+            x = x.isel({dim: _REVERSED})
+            if not _agree(x[dim].values, fields[dim].values):
+                raise ValueError(f"{name} has other coordinates along {dim!r}: use its interp_like() first")
+    return x.expand_dims([dim for dim in fields.dims if dim not in x.dims]).transpose(*fields.dims)
+
+
+def _orientation(
+    x: Any, grid: Grid | None, name: str, dims: Sequence[Hashable] | None, anywhere: bool
+) -> Orientation:
+    """By the names if the coordinates bear them out; else by position; else by the coordinates alone."""
+    if not hasattr(x, "dtype"):
+        raise TypeError(f"{name} must be one array: take a variable of the Dataset, as in dataset['name']")
+    named = _by_names(x, grid, dims)
+    if grid is None:
+        return _oriented(x, named or x.dims)
+    by_position = (*[None] * grid.ndim, *x.dims)[-grid.ndim :]
+    placed = [dim for dim in x.dims if _has_places(x, dim)]
+    if named and _fits(x, named, grid):
+        return _oriented(x, named)
+    # Only coordinates can overrule names, as those of to_xarray(dims=["y", "x"]) do.
+    if (not named or set(by_position) <= set(placed)) and _fits(x, by_position, grid):
+        return _oriented(x, by_position)
+    others = [each for each in itertools.permutations(placed, grid.ndim) if _fits(x, each, grid)]
+    if len(others) == 1 and not named:
+        return _oriented(x, others[0])
+    if anywhere:
+        return _oriented(x, named or by_position)
+    found = ", ".join(_described(x, dim) for dim in x.dims)
+    raise ValueError(
+        f"the labels of {name} must agree with {grid}, but it has {found}: take the grid from "
+        "gf.io.grid_of, interpolate onto grid.axes, or pass .values in the grid's own order"
+    )
+
+
+def _by_names(x: Any, grid: Grid | None, dims: Sequence[Hashable] | None) -> tuple[Hashable | None, ...]:
+    """Empty unless the names tell all."""
+    if dims is None and grid is not None and grid.ndim > len(_NAMES):
+        dims = axis_names(grid.ndim)
+    if dims is not None and set(dims) <= set(x.dims):
+        return tuple(dims)
+    found = named_dims(x)
+    if max(map(len, found)) != 1:
+        return ()
+    named = [each[0] if each else None for each in found]
+    present = tuple(dim for dim in named if dim is not None)
+    if grid is None:
+        return present if len(present) > 1 or named[1] else ()
+    if len(present) == grid.ndim:  # such as x and z, for a section
+        return present
+    if grid.ndim > len(named):
+        return ()
+    # A dimension with an unknown name may be the axis that seems to be lacking.
+    has_unknown = any(dim not in (*present, "sample", "variable") for dim in x.dims)
+    if None in named[: grid.ndim] and (has_unknown or any(named[grid.ndim :])):
+        return ()
+    return tuple(named[: grid.ndim])
+
+
+def _fits(x: Any, dims: Sequence[Hashable | None], grid: Grid) -> bool:
+    def fits(dim: Hashable, axis: np.ndarray) -> bool:
+        if x.sizes[dim] == 1:  # it broadcasts
+            return True
+        if not _has_places(x, dim):
+            return bool(x.sizes[dim] == len(axis))
+        return _agree(x[dim].values, axis) or _agree(x[dim].values[::-1], axis)
+
+    return all(fits(dim, axis) for dim, axis in zip(dims, grid.axes) if dim is not None)
+
+
+def _oriented(x: Any, dims: Sequence[Hashable | None]) -> Orientation:
+    falling = [dim for dim in dims if _has_places(x, dim) and x[dim].values[-1] < x[dim].values[0]]
+    return Orientation(tuple(dims), dict.fromkeys(falling, _REVERSED))
+
+
+def _has_places(x: Any, dim: Hashable) -> bool:
+    return dim in x.coords and x[dim].dtype.kind in "iuf" and x.sizes[dim] > 0
+
+
+def _agree(given: np.ndarray, wanted: np.ndarray) -> bool:
+    if given.shape != wanted.shape or not {given.dtype.kind, wanted.dtype.kind} <= set("iuf"):
+        return np.array_equal(given, wanted)
+    cell = abs(np.diff(wanted.astype(float))).min(initial=np.inf)
+    round_off = max(np.spacing(abs(x).max()) if x.dtype.kind == "f" else 0 for x in (given, wanted))
+    return bool(abs(given.astype(float) - wanted).max() <= _SAME_PLACE * cell + round_off)
+
+
+def _described(x: Any, dim: Hashable) -> str:
+    span = f" from {x[dim].values[0]:g} to {x[dim].values[-1]:g}" if _has_places(x, dim) else ""
+    return f"{x.sizes[dim]} of {dim!r}{span}"
