@@ -37,8 +37,9 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
     drop_missing: bool = False,
+    missing: float | Sequence[float] = (),
 ) -> np.ndarray:
-    """Columns of numbers from a CSV, TSV or GSLIB file of up to 32 MiB. It needs the `[io]` extra.
+    """Columns of numbers from a CSV, TSV, GSLIB or `.xlsx` file of up to 32 MiB. It needs the `[io]` extra.
 
     Parameters
     ----------
@@ -52,6 +53,8 @@ def read_table(
         It is needed only for names in a code page other than Western European.
     drop_missing : bool
         Leave out the rows with a missing value, with a warning that names their lines.
+    missing : float or sequence of float
+        Codes for "not measured" beside the usual ones, such as -1. They count in each of the columns.
 
     Returns
     -------
@@ -76,9 +79,17 @@ def read_table(
     if isinstance(columns, str) or not len(columns):
         raise TypeError(f"columns must be a list, such as ['x', 'y', 'value']; got {columns!r}")
     mark = None if decimal is None else checks.choice(decimal, "decimal", (".", ","))
-    found = table.read_table(Path(path).expanduser(), list(map(str, columns)), mark, encoding, drop_missing)
-    if found.dropped:
-        warnings.warn(f"{path}: {found.describe_dropped()}", stacklevel=2)
+    codes = [checks.real(code, "missing") for code in (missing if checks.is_sequence(missing) else [missing])]
+    found = table.read_table(
+        Path(path).expanduser(),
+        list(map(str, columns)),
+        decimal=mark,
+        encoding=encoding,
+        drop_missing=drop_missing,
+        missing=codes,
+    )
+    for remark in found.remarks:
+        warnings.warn(remark, stacklevel=2)
     return found.values
 
 

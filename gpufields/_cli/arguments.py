@@ -54,7 +54,7 @@ SAMPLER_FLAGS: _Flags = {
 
 
 DATA_FLAGS: _Flags = {
-    "data": {"metavar": "FILE", "help": "condition on a CSV, TSV or GSLIB file of up to 32 MiB"},
+    "data": {"metavar": "FILE", "help": "condition on a CSV, TSV, GSLIB or .xlsx file of up to 32 MiB"},
     "columns": {
         "nargs": "+",
         "metavar": "NAME",
@@ -66,11 +66,18 @@ DATA_FLAGS: _Flags = {
         "help": ". or , if the numbers could be read either way",
     },
     "encoding": {"help": "for names in a code page other than Western European, such as cp1251"},
+    "missing": {
+        "type": float,
+        "nargs": "+",
+        "metavar": "CODE",
+        "help": "further codes for a value that was not measured, such as -1",
+    },
     "drop_missing": {"action": "store_true", "help": "leave out rows with a missing value, and list them"},
     "unknown_mean": {"action": "store_true", "help": "estimate the mean from the data: ordinary kriging"},
     "error_variance": {"type": float, "help": "of each measurement, after any transform (default: 0)"},
     "snap": {"action": "store_true", "help": "move each datum to the nearest grid point"},
     "normal_scores": {"action": "store_true", "help": "model the data's normal scores, and transform back"},
+    "weights": {"metavar": "NAME", "help": "a column of declustering weights, for --normal-scores"},
 }
 
 

@@ -1,9 +1,10 @@
 """The steps around conditioning: a table is read, its values are transformed, and fields are turned back."""
 
-import math
+import contextlib
 import re
 import sys
 from argparse import Namespace
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -15,11 +16,7 @@ from .._input.table import Table, read_table
 from .._samplers.conditional import ConditionalSampler
 from .._samplers.sampler import Sampler
 from .arguments import DATA_FLAGS
-
-#: Data are remarked on if their average is so many of the model's deviations from its mean.
-_FAR_FROM_MEAN = 3
-#: The same if normal scores get a model whose variance is this far from 1.
-_FAR_FROM_ONE = 0.2
+from .remarks import on_model
 
 
 def note(text: str) -> None:
@@ -30,15 +27,20 @@ class Data:
     """The table of the flags, if any, and the transform."""
 
     def __init__(self, args: Namespace, grid: Grid) -> None:
-        self._args, self.table = args, _read(args, grid)
+        self._args, self._grid, self.table = args, grid, _read(args, grid)
         if args.log and args.normal_scores:
             raise ValueError("give --log or --normal-scores, not both: ranks do not change under a logarithm")
-        self._scores = normal_scores(self.table.values[:, -1]) if self.table and args.normal_scores else None
-        if self.table and args.log and (bad := self.table.values[:, -1] <= 0).any():
-            line, value = self.table.lines[bad][0], self.table.values[bad][0, -1]
+        self._scores = None
+        if self.table is None:
+            return
+        values = self.table.values[:, grid.ndim]
+        if args.normal_scores:
+            with self._in_the_commands_words():
+                self._scores = normal_scores(values, self.table.values[:, -1] if args.weights else None)
+        if args.log and (bad := values <= 0).any():
             raise ValueError(
-                f"{args.data}: line {line}: {args.columns[-1]} is {value:g}, which has no logarithm: correct "
-                "it, or use --normal-scores"
+                f"{args.data}: line {self.table.lines[bad][0]}: {args.columns[-1]} is {values[bad][0]:g}, "
+                "which has no logarithm: correct it, or use --normal-scores"
             )
 
     @property
@@ -51,20 +53,19 @@ class Data:
         args, table = self._args, self.table
         if table is None:
             return sampler
-        values = table.values[:, -1]
+        points, values = table.values[:, : self._grid.ndim], table.values[:, self._grid.ndim]
         values = self._scores.scores if self._scores else np.log(values) if args.log else values
-        self._remark_on(sampler, values)
-        try:
+        for remark in on_model(args, sampler, points, values):
+            note(remark)
+        with self._in_the_commands_words():
             return sampler.condition(
-                table.values[:, :-1],
+                points,
                 values,
                 error_variance=args.error_variance or 0.0,
                 snap=args.snap,
                 unknown_mean=args.unknown_mean or None,
                 progress=sys.stderr.isatty(),
             )
-        except ValueError as error:
-            raise ValueError(f"{args.data}: {_in_the_commands_words(str(error), table)}") from None
 
     def back(self, fields: np.ndarray) -> np.ndarray:
         if self._scores:
@@ -79,16 +80,13 @@ class Data:
             return _exp(mean + variance / 2), _exp(2 * (mean + variance)) * -np.expm1(-variance)
         return mean, variance
 
-    def _remark_on(self, sampler: Sampler, values: np.ndarray) -> None:
-        variance, mean = sampler.report.variance, self._args.mean or 0.0
-        if not isinstance(variance, float):
-            return
-        if self._scores and abs(variance - 1) > _FAR_FROM_ONE:
-            note(f"normal scores have variance 1, but the model has {variance:g}")
-        if not self._args.unknown_mean and abs(values.mean() - mean) > _FAR_FROM_MEAN * math.sqrt(variance):
-            note(
-                f"the data average {values.mean():g}, but the mean is {mean:g}: give --unknown-mean or --mean"
-            )
+    @contextlib.contextmanager
+    def _in_the_commands_words(self) -> Iterator[None]:
+        try:
+            yield
+        except ValueError as error:
+            assert self.table
+            raise ValueError(f"{self._args.data}: {_reworded(str(error), self.table)}") from None
 
 
 def _exp(x: np.ndarray) -> np.ndarray:
@@ -110,13 +108,21 @@ def _read(args: Namespace, grid: Grid) -> Table | None:
         raise ValueError(
             f"--columns must name {grid.ndim} coordinate(s), as the grid has, and then the value"
         )
+    if args.weights and not args.normal_scores:
+        raise ValueError("--weights needs --normal-scores: kriging itself allows for clustered data")
     table = read_table(
-        Path(args.data).expanduser(), args.columns, args.decimal, args.encoding, args.drop_missing
+        Path(args.data).expanduser(),
+        args.columns + [args.weights] * bool(args.weights),
+        decimal=args.decimal,
+        encoding=args.encoding,
+        drop_missing=args.drop_missing,
+        missing=args.missing or (),
+        coordinates=grid.ndim,
     )
     print(f"data: {len(table.values)} rows", flush=True)
-    if table.dropped:
-        note(f"{args.data}: {table.describe_dropped()}")
-    cells = sites.read_points(grid, table.values[:, :-1])
+    for remark in table.remarks:
+        note(remark)
+    cells = sites.read_points(grid, table.values[:, : grid.ndim])
     outside = ((cells < -0.5) | (cells > np.subtract(grid.shape, 0.5))).any(axis=1)
     if outside.any():
         box = ", ".join(f"{x[0]:.9g} to {x[-1]:.9g}" for x in grid.axes)
@@ -125,7 +131,7 @@ def _read(args: Namespace, grid: Grid) -> Table | None:
     return table
 
 
-def _in_the_commands_words(message: str, table: Table) -> str:
+def _reworded(message: str, table: Table) -> str:
     """With lines of the file for rows of the array, and flags for keywords."""
 
     def lines(match: re.Match[str]) -> str:

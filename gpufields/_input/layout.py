@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from .numbers import is_number
+from .text import Lines
 
 #: In the order that they are tried. The last stands for any run of blanks.
 _SEPARATORS = ("\t", ";", ",", "|", " ")
@@ -23,15 +24,17 @@ class Layout(NamedTuple):
     chosen: list[int]
 
 
-def find_layout(lines: list[str], columns: Sequence[str]) -> Layout:
-    if long := [k for k, line in enumerate(lines, 1) if len(line) >= _LONGEST_LINE]:
-        raise ValueError(f"line {long[0]} is too long for a row of a table: save it as CSV")
-    if names := _gslib_names(lines):
+def find_layout(text: Lines, columns: Sequence[str]) -> Layout:
+    if (sizes := text.sizes).max() > _LONGEST_LINE:
+        raise ValueError(f"line {sizes.argmax() + 1} is too long for a row of a table: save it as CSV")
+    names = _gslib_names(text)
+    lines = text.head(len(names) + 2 * _MOST_TITLE_LINES)
+    if names:
         first_words = [name.split()[0] for name in names]  # units or remarks may follow a name
         chosen = _chosen(names, columns) or _chosen(first_words, columns) or _by_number(columns, len(names))
         if chosen is None:
             raise _no_such_columns(columns, names)
-        return Layout(" ", 2 + len(names), len(names), chosen)
+        return _with_separator_of_rows(lines, Layout(" ", 2 + len(names), len(names), chosen))
     rows = [
         (k, each, cells_of(line, each))
         for k, line in enumerate(lines[:_MOST_TITLE_LINES])
@@ -40,7 +43,7 @@ def find_layout(lines: list[str], columns: Sequence[str]) -> Layout:
     if all(name.isdecimal() for name in columns):
         return _without_names(rows, columns)
     headers = [
-        Layout(each, k + 1, len(cells), chosen)
+        _with_separator_of_rows(lines, Layout(each, k + 1, len(cells), chosen))
         for k, each, cells in rows
         if (chosen := _chosen(cells, columns))
     ]
@@ -52,6 +55,22 @@ def find_layout(lines: list[str], columns: Sequence[str]) -> Layout:
         if k < header.first and separator == header.separator and _is_data(cells, header, all):
             raise ValueError(f"line {k + 1} holds data above the header: move it, or delete it")
     return header
+
+
+def _with_separator_of_rows(lines: list[str], header: Layout) -> Layout:
+    """A header may have another separator than the rows, as GSLIB's and that of `numpy.savetxt` do."""
+    below = [line for line in lines[header.first : header.first + _MOST_TITLE_LINES] if line.strip()]
+    below = [line for line in below if not line.lstrip().startswith("#")]
+
+    def fits(separator: str) -> bool:
+        rows = [cells_of(line, separator) for line in below]
+        has_numbers = any(len(cells) == header.width and _is_data(cells, header, all) for cells in rows)
+        return has_numbers and all(len(cells) <= header.width for cells in rows)
+
+    has_own = any(header.separator in line for line in below) and header.separator != " "
+    if has_own or fits(header.separator):
+        return header
+    return header._replace(separator=next(filter(fits, _SEPARATORS), header.separator))
 
 
 def cells_of(line: str, separator: str) -> list[str]:
@@ -69,12 +88,12 @@ def blanks_as_spaces(line: str) -> str:
     return line.replace("\t", " ").strip()
 
 
-def _gslib_names(lines: list[str]) -> list[str]:
+def _gslib_names(lines: Lines) -> list[str]:
     """After a title come their count, perhaps with a grid's sizes, and then a name on each line."""
     words = lines[1].split() if len(lines) > 2 else []
-    if not (words and words[0].isdecimal()):
+    if not (words and words[0].isdecimal()) or is_number((lines[2].split() or ["0"])[0]):
         return []
-    names = [line.strip() for line in lines[2 : 2 + int(words[0])]]
+    names = [line.strip() for line in lines.head(2 + int(words[0]))[2:]]
     are_names = all(name and not is_number(name.split()[0]) for name in names)
     return names if are_names and len(names) == int(words[0]) else []
 

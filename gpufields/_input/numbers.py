@@ -5,8 +5,6 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 _WORDS_FOR_MISSING = {
     "",
     "na",
@@ -24,8 +22,6 @@ _WORDS_FOR_MISSING = {
     "?",
     "*",
 }
-#: What geostatistical programs write for a missing value; so is anything beyond the second in size.
-_CODES, _LARGEST = (-99, -999, -999.25, -999.99, -9999, -99999, -999999), 1e20
 _SPACES = " '\u00a0\u2009\u202f\u2019"
 
 
@@ -49,6 +45,7 @@ def _pattern(mark: str, grouping: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_PLAIN = {mark: re.compile(rf"[+-]?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][+-]?\d+)?", re.ASCII) for mark in ".,"}
 
 
 def number(text: str, mark: str) -> float | None:
@@ -64,16 +61,27 @@ def is_number(text: str) -> bool:
     return any(number(text, mark) is not None for mark in _PATTERNS)
 
 
-def numbers(cells: Sequence[Cell], separator: str, mark: str | None) -> np.ndarray:
-    """NaN for each that is missing. Without a `mark`, the cells and the file's separator decide it."""
+def is_plain(text: str, mark: str) -> bool:
+    """Whether it is a number as programs write them, with no marks for thousands."""
+    return bool(_PLAIN[mark].fullmatch(text))
+
+
+def value_of(cell: Cell, mark: str) -> float:
+    """NaN if it is missing."""
+    value = math.nan if cell.is_missing else number(cell.text, mark)
+    if value is None:
+        raise _not_a_number(cell, mark)
+    return value
+
+
+def decimal_mark(cells: Sequence[Cell], separator: str, given: str | None) -> str:
+    """Unless it is given, the cells and the file's separator decide it. Raises unless all are numbers."""
     present = [cell for cell in cells if not cell.is_missing]
-    readings = {each: [number(cell.text, each) for cell in present] for each in mark or _PATTERNS}
+    readings = {mark: [number(cell.text, mark) for cell in present] for mark in given or _PATTERNS}
     for cell, *alternatives in zip(present, *readings.values()):
         if all(value is None for value in alternatives):
-            raise _not_a_number(cell, mark)
-    values = np.full(len(cells), math.nan)
-    values[[not cell.is_missing for cell in cells]] = readings[mark or _mark(present, readings, separator)]
-    return values
+            raise _not_a_number(cell, given)
+    return given or _mark(present, readings, separator)
 
 
 def _not_a_number(cell: Cell, mark: str | None) -> ValueError:
@@ -104,14 +112,3 @@ def _mark(cells: list[Cell], readings: dict[str, list[float | None]], separator:
             "--decimal or decimal="
         )
     return mark
-
-
-def are_codes(column: np.ndarray) -> np.ndarray:
-    """Which values stand for missing ones. A usual code does if it lies far from all others."""
-    is_huge = abs(column) >= _LARGEST
-    is_code = np.isin(column, _CODES)
-    others = column[~(is_code | is_huge | np.isnan(column))]
-    if not others.size:
-        return is_code | is_huge
-    is_apart = (column < others.min() - np.ptp(others)) | (others.min() >= 0)
-    return is_huge | (is_code & is_apart)

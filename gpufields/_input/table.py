@@ -1,129 +1,106 @@
-"""Columns of numbers from a CSV, TSV or GSLIB file. Nothing is dropped or misread in silence."""
+"""Columns of numbers from a CSV, TSV, GSLIB or Excel file. Nothing is dropped or misread in silence."""
 
-import csv
-import io
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from .._machine.extras import optional
-from .layout import Layout, blanks_as_spaces, find_layout
-from .numbers import Cell, are_codes, numbers
-from .text import read_lines
-
-#: Cells of the whole table, as pandas holds it.
-_MOST_CELLS = 2**25
+from . import codes, workbook
+from .layout import Layout, find_layout
+from .rows import Reader
+from .text import Lines, lines_of, read_bytes
 
 
 class Table(NamedTuple):
     #: With a row for each datum.
     values: np.ndarray
-    #: Counted from 1: the line of each row, and those that were left out for a missing value.
+    #: Counted from 1: the line of each row.
     lines: np.ndarray
-    dropped: list[int]
-
-    def describe_dropped(self) -> str:
-        listed = ", ".join(map(str, self.dropped[:20])) + ", ..." * (len(self.dropped) > 20)
-        return f"left out {len(self.dropped)} row(s) with a missing value, on line(s) {listed}"
+    #: For the user: the rows that were left out, and values that may be codes.
+    remarks: list[str]
 
 
 def read_table(
-    path: Path, columns: Sequence[str], decimal: str | None, encoding: str | None, drop_missing: bool
+    path: Path,
+    columns: Sequence[str],
+    *,
+    decimal: str | None,
+    encoding: str | None,
+    drop_missing: bool,
+    missing: Sequence[float],
+    coordinates: int = 0,
 ) -> Table:
-    lines = read_lines(path, encoding)
+    """The first columns may be known as `coordinates`. There, one of `missing` may well be a place."""
+    data = read_bytes(path)
     try:
-        layout = find_layout(lines, columns)
-        if len(set(layout.chosen)) < len(columns):
-            raise ValueError(f"the columns {', '.join(columns)} must all differ")
+        if workbook.is_workbook(data):
+            lines = workbook.lines_of(data, columns, decimal or ".")
+        else:
+            lines = lines_of(data, encoding)
         names = [f"column {name}" if name.isdecimal() else name for name in columns]
-        cells = [
-            Cell(row[k], line, name)
-            for line, row in _rows(lines, layout)
-            for k, name in zip(layout.chosen, names)
-        ]
-        return _complete_rows(
-            cells, numbers(cells, layout.separator, decimal).reshape(-1, len(columns)), drop_missing
-        )
+        reader = Reader(lines, _layout(lines, columns), names)
+        indices, values = reader.numbers(decimal)
+        is_missing = _are_missing(values, missing, coordinates)
+        is_kept = ~is_missing.any(axis=1)
+        if not (drop_missing or is_kept.all()):
+            raise _missing_value(reader, indices, is_missing, len(lines))
+        if not is_kept.any():
+            raise ValueError("it has no row with a value in each of those columns")
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+    values, numbers = values if is_kept.all() else values[is_kept], indices + 1
+    remarks = _dropped(numbers[~is_kept]) + _suspected(values[:, coordinates:], names[coordinates:])
+    return Table(np.ascontiguousarray(values), numbers[is_kept], [f"{path}: {remark}" for remark in remarks])
 
 
-def _rows(lines: list[str], layout: Layout) -> Iterator[tuple[int, list[str]]]:
-    """Each with its line's number. Empty rows and comments hold no data."""
-    separator, line = layout.separator, layout.first + 1
-    body = [blanks_as_spaces(text) if separator == " " else text for text in lines[layout.first :]]
-    for raw in _split(body, separator, line):
-        own, row = line, [cell.strip() for cell in raw if isinstance(cell, str)]
-        long_cells = [cell for cell in raw if isinstance(cell, str) and "\n" in cell]
-        line += 1 + sum(cell.count("\n") for cell in long_cells)
-        if not any(row) or (row[0].startswith("#") and (row[0] == "#" or not any(row[1:]))):
-            continue
-        if any(cell.count(separator) >= layout.width - 1 for cell in long_cells):
-            raise ValueError(
-                f"line {own} opens a quotation that runs over other rows: close it, or delete the quote"
-            )
-        if len(row) < layout.width or any(row[layout.width :]):
-            hint = (
-                "; decimal commas need semicolons between the cells"
-                if separator == "," and len(row) > layout.width
-                else ""
-            )
-            raise ValueError(
-                f"line {own} has {len(row)} cells where others have {layout.width}: correct it{hint}"
-            )
-        yield own, row
-
-
-def _split(body: list[str], separator: str, first_line: int) -> list[list[object]]:
-    """Cells that a row lacks are not strings."""
-    pandas = optional("pandas", "io")
-    if not any(body):
-        return []
-    width = 1 + max(len(text.split()) if separator == " " else text.count(separator) for text in body)
-    if width * len(body) > _MOST_CELLS:
-        raise ValueError(f"it has over {_MOST_CELLS} cells: keep only the rows and columns that you need")
+def _layout(lines: Lines, columns: Sequence[str]) -> Layout:
     try:
-        frame = pandas.read_csv(
-            io.StringIO("\n".join(body) + "\n"),
-            sep=separator,
-            names=range(2 * width),  # a row may go on after a cell of several lines
-            index_col=False,
-            dtype=object,
-            engine="python",
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-        )
-    except (pandas.errors.ParserError, csv.Error):
-        line = next((k for k, text in enumerate(body) if _has_stray_quote(text, separator)), 0)
-        raise ValueError(f"line {first_line + line} has a stray quote: close it, or delete it") from None
-    return list(frame.to_numpy().tolist())
+        layout = find_layout(lines, columns)
+    except ValueError:
+        if 0 in lines.data:
+            raise ValueError("it is not text: save the table as CSV") from None
+        raise
+    if len(set(layout.chosen)) < len(columns):
+        raise ValueError(f"the columns {', '.join(columns)} must all differ")
+    return layout
 
 
-def _has_stray_quote(line: str, separator: str) -> bool:
-    try:
-        next(csv.reader([line], delimiter=separator, skipinitialspace=True, strict=True), None)
-    except csv.Error:
-        return True
-    return False
+def _are_missing(values: np.ndarray, missing: Sequence[float], coordinates: int) -> np.ndarray:
+    is_missing = np.isnan(values)
+    for k, column in enumerate(values.T):
+        is_given = np.isin(column, missing)
+        if k < coordinates:
+            is_given &= codes.lie_apart(column, column[~(is_given | is_missing[:, k])])
+        is_missing[:, k] |= is_given
+        is_missing[:, k] |= codes.are_usual_codes(column, is_missing[:, k])
+    return is_missing
 
 
-def _complete_rows(cells: list[Cell], values: np.ndarray, drop_missing: bool) -> Table:
-    lines = np.array([cell.line for cell in cells[:: values.shape[1]]], int)
-    is_missing = np.isnan(values) | np.transpose([are_codes(column) for column in values.T]).reshape(
-        values.shape
+def _missing_value(reader: Reader, indices: np.ndarray, is_missing: np.ndarray, lines: int) -> ValueError:
+    row, column = np.unravel_index(is_missing.argmax(), is_missing.shape)
+    cell = next(reader.rows(range(indices[row], lines))).cells[column]
+    others = is_missing.any(axis=1).sum() - 1
+    more = f", as on {others} more line(s)" if others else ""
+    code = "" if cell.is_missing else " If it is a measurement, change its last digit."
+    return ValueError(
+        f"{cell}, which marks a missing value{more}: fill it in, or leave such rows out with "
+        f"--drop-missing or drop_missing=True.{code}"
     )
-    is_kept = ~is_missing.any(axis=1)
-    if not (drop_missing or is_kept.all()):
-        cell = cells[int(is_missing.argmax())]
-        more = f", as on {(~is_kept).sum() - 1} more line(s)" if (~is_kept).sum() > 1 else ""
-        code = "" if cell.is_missing else " If it is a measurement, change its last digit."
-        raise ValueError(
-            f"{cell}, which marks a missing value{more}: fill it in, or leave such rows out with "
-            f"--drop-missing or drop_missing=True.{code}"
-        )
-    if not is_kept.any():
-        raise ValueError("it has no row with a value in each of those columns")
-    return Table(values[is_kept], lines[is_kept], lines[~is_kept].tolist())
+
+
+def _dropped(lines: np.ndarray) -> list[str]:
+    listed = ", ".join(map(str, lines[:20])) + ", ..." * (len(lines) > 20)
+    return [f"left out {len(lines)} row(s) with a missing value, on line(s) {listed}"] if len(lines) else []
+
+
+def _suspected(values: np.ndarray, names: Sequence[str]) -> list[str]:
+    remarks = []
+    for name, column in zip(names, values.T):
+        if found := codes.suspect(column):
+            code, count = found
+            remarks.append(
+                f"{name} is {code:g} in {count} of {len(column)} rows. If that means 'not measured', say so "
+                f"with --missing {code:g} or missing=[{code:g}]"
+            )
+    return remarks

@@ -163,3 +163,41 @@ def test_no_file_is_replaced_unless_all_are(monkeypatch):
     monkeypatch.setitem(gf._output.files._WRITERS, ".vti", lambda *_: 1 / 0)
     assert sample(f"{BASE} -o z.tif --mean-map m.vti") == 1
     assert Path("z.tif").read_text() == "precious" and sorted(os.listdir()) == ["soil.csv", "z.tif"]
+
+
+@pytest.mark.parametrize(
+    ("model", "remarked"),
+    [
+        ("spherical --variance 3000", ["--length"]),
+        ("spherical --length 300", ["--variance"]),
+        ("exponential --length 0.3 --variance 3000", ["--length"]),
+        ("fractional-brownian --hurst 0.5 --scale 1e-3", ["--variance"]),
+        ("spherical --length 300 --variance 3000", []),
+    ],
+)
+def test_a_model_in_other_units_than_the_data_is_remarked_on(model, remarked, capsys):
+    grid = "--shape 12 9 --spacing 40 --origin 1000 5000"
+    assert sample(f"--model {model} {grid} --data soil.csv --columns x y zinc --unknown-mean -o z.npy") == 0
+    remarks = capsys.readouterr().err
+    assert [flag for flag in ("--length", "--variance") if flag in remarks] == remarked
+
+
+def test_a_code_is_remarked_on_and_can_be_named(capsys):
+    Path("coded.csv").write_text("x,v\n-1,2.5\n0,-1\n1,-1\n2,3.5\n")
+    flags = "--model exponential --shape 4 --origin -1 --data coded.csv --columns x v --mean-map m.npy"
+    assert sample(flags) == 0 and "--missing -1" in capsys.readouterr().err
+    assert sample(f"{flags} --missing -1") == 1 and "line 3" in capsys.readouterr().err
+    assert sample(f"{flags} --missing -1 --drop-missing") == 0
+    posterior = gf.Sampler(gf.Exponential(), gf.Grid(4, origin=-1)).condition([-1, 2], [2.5, 3.5])
+    assert_close(np.load("m.npy"), posterior.mean, 1e-14)
+
+
+def test_declustering_weights(capsys):
+    Path("dense.csv").write_text("x,v,w\n0,1,0.5\n1,2,0.5\n7,9,2\n")
+    flags = "--model exponential --length 2 --shape 8 --data dense.csv --columns x v"
+    flags += " --weights w --seed 0 -o z.npy"
+    assert sample(flags) == 1 and "--weights needs --normal-scores" in capsys.readouterr().err
+    assert sample(f"{flags} --normal-scores") == 0
+    scores = gf.transforms.normal_scores([1, 2, 9], [0.5, 0.5, 2])
+    posterior = gf.Sampler(gf.Exponential(length=2), gf.Grid(8)).condition([0, 1, 7], scores.scores)
+    assert_close(np.load("z.npy"), scores.inverse(posterior.sample(0)), 1e-14)

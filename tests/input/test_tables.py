@@ -1,4 +1,5 @@
 import numpy as np
+import openpyxl
 import pytest
 from oracles import assert_close
 
@@ -36,6 +37,11 @@ SAVED = {
     "comments": "# " + CLEAN.replace(",", "  ").replace("\n-7", "\n# resampled\n  \u22127"),
     "GSLIB": "Soil, x and y\n4 3 1 1\nX\nY\nsite number\nZinc\n181072 333611.5 1 1022.25\n"
     " 181025\t333558 2 .125\n-7. 1.0D3 -999 -640\n",
+    "GSLIB with commas": "Soil\n3\nX\nY\nZinc\n181072, 333611.5, 1022.25\n181025,333558,.125\n-7,1e3,-640\n",
+    "savetxt": "# x, y, zinc\n181072 333611.5 1022.25\n181025 333558 0.125\n-7 1e3 -640\n",
+    "savetxt with commas": "# x y site zinc\n" + CLEAN.partition("\n")[2],
+    "padded with NUL": CLEAN.replace("Aa", "Aa" + "\x00" * 90),
+    "all quoted": "\n".join('"' + line.replace(",", '", "') + '"' for line in CLEAN.splitlines()),
 }
 
 
@@ -71,6 +77,9 @@ def test_columns_by_number(content, read):
         (CLEAN.replace("site", "zinc"), "several columns are named 'zinc'"),
         ("x,y,zinc\n", "no row"),
         ("", "empty"),
+        (bytes(range(256)), "not text"),
+        (CLEAN.replace("0.125", "0.1\x0025"), "line 3.*not a number"),
+        *((f"x,y,zinc\n1,2,3\n1,2,{code}\n", "line 3.*missing") for code in (-999.9, -9999.99, -32768)),
         (b"PK\x03\x04...", "save the table as CSV"),
     ],
 )
@@ -94,3 +103,59 @@ def test_a_depth_that_happens_to_be_a_code_is_kept(read):
 def test_the_size_limit(read):
     with pytest.raises(ValueError, match="limit of 32 MiB"):
         read(b"0" * (2**25 + 1))
+
+
+def test_a_code_of_the_users_own(read):
+    content = "x,y,zinc\n1,2,2.5\n2,2,-1\n3,2,-1\n4,2,3.5\n"
+    with pytest.warns(UserWarning, match="zinc is -1 in 2 of 4 rows.*missing=.-1."):
+        assert len(read(content)) == 4
+    with pytest.raises(ValueError, match="line 3: zinc is '-1', which marks a missing value, as on 1 more"):
+        read(content, missing=-1)
+    with pytest.warns(UserWarning, match="left out 3 row"):
+        assert_close(read(content, missing=[-1, 3.5], drop_missing=True), [[1, 2, 2.5]], 0)
+    assert len(read("x,y,zinc\n" + "".join(f"{x},{y},0\n" for x in (-1, 0, 1) for y in (-1, 0)))) == 6
+
+
+@pytest.mark.parametrize(("separator", "mark"), [(",", "."), (";", ","), (" ", ".")])
+def test_a_long_table_is_checked_in_a_few_rows_and_read_in_all(separator, mark, read, monkeypatch):
+    values = np.random.default_rng(0).lognormal(0, 3, (20_000, 3)) * [1, -1, 1]
+    lines = ["x y zinc", *(" ".join(map(repr, row)) for row in values.tolist())]
+    lines[777], lines[15_000] = "1 2 NA", "1d2 \u22123 4"
+    values[14_999], checked = (100, -3, 4), []
+    original = gf._input.rows.Reader._check_width
+    monkeypatch.setattr(gf._input.rows.Reader, "_check_width", lambda *a: checked.append(original(*a)))
+
+    def content():
+        return "\n".join(lines).replace(" ", separator).replace(".", mark)
+
+    with pytest.warns(UserWarning, match="line.s. 778$"):
+        assert_close(read(content(), drop_missing=True), np.delete(values, 776, 0), 0)
+    assert len(checked) < 1000
+    lines[19_000] += " 5"
+    with pytest.raises(ValueError, match="line 19001 has 4 cells"):
+        read(content())
+
+
+def test_a_later_zero_shows_which_mark_is_decimal(read):
+    assert_close(read("x\tzinc\n1\t1,125\n1\t0,125\n", ["zinc"]), [[1.125], [0.125]], 0)
+
+
+def test_a_workbook(tmp_path):
+    def read(**options):
+        book.save(tmp_path / "soil.xlsx")
+        return gf.io.read_table(tmp_path / "soil.xlsx", ["x", "y", "zinc"], **options)
+
+    book = openpyxl.Workbook()
+    book.active.append(["Notes on the survey"])
+    sheet = book.create_sheet("1993")
+    for row in ["Soil"], [], ["X", "Y", "Zinc", "Site"], [*EXPECTED[0], 'a "b\n\tc'], *EXPECTED[1:]:
+        sheet.append(row)
+    assert_close(read(), EXPECTED, 0)
+    sheet["C5"] = "0,125"
+    assert_close(read(decimal=","), EXPECTED, 0)
+    sheet["C5"] = None
+    with pytest.raises(ValueError, match="line 5: zinc is '', which marks a missing"):
+        read()
+    book.copy_worksheet(sheet).title = "1994"
+    with pytest.raises(ValueError, match="'1993', '1994' all have those columns"):
+        read()

@@ -1,0 +1,70 @@
+"""Signs that the model is not that of the data. Each would give a map, but a useless one."""
+
+import math
+from argparse import Namespace
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._geometry.grid import Grid
+from .._models.base import Model, terms_of
+from .._models.terms import RadialTerm
+from .._samplers.sampler import Sampler
+
+#: In the model's standard deviations: the data's average is unlikely to be this far from the mean.
+_FAR_FROM_MEAN = 3
+#: Normal scores have variance 1, so a model for them should be within this of it.
+_FAR_FROM_ONE = 0.2
+#: The data's spread over the model's. A few data can be close by chance, so the lower bound is wider.
+_LEAST_SPREAD, _MOST_SPREAD, _FEWEST_FOR_LEAST = 1e-2, 10, 5
+#: A correlation below this is as good as none.
+_UNCORRELATED = 0.05
+#: The default length of 1 is taken for an oversight if the data span this many.
+_MANY_LENGTHS = 50
+
+
+def on_model(args: Namespace, sampler: Sampler, points: np.ndarray, values: np.ndarray) -> Iterator[str]:
+    """`values` are those that the sampler is conditioned on."""
+    if sampler.variables:
+        return
+    variance, mean = sampler.report.variance, args.mean or 0.0
+    yield from _on_length(sampler.model, sampler.grid, points)
+    if not args.normal_scores:
+        yield from _on_spread(sampler.model, points, values, args.error_variance or 0.0)
+    if not isinstance(variance, float):
+        return
+    if args.normal_scores and abs(variance - 1) > _FAR_FROM_ONE:
+        yield f"normal scores have variance 1, but the model has {variance:g}"
+    if not args.unknown_mean and abs(values.mean() - mean) > _FAR_FROM_MEAN * math.sqrt(variance):
+        yield f"the data average {values.mean():g}, but the mean is {mean:g}: give --unknown-mean or --mean"
+
+
+def _on_length(model: Model, grid: Grid, points: np.ndarray) -> Iterator[str]:
+    terms = [term for term in terms_of(model, grid.ndim) if isinstance(term, RadialTerm)]
+    if not terms or not all(term.stationary for term in terms):
+        return
+    steps = list(np.diag(grid.spacing))
+    dies_within_a_cell = all(
+        abs(term.covariance(steps)).max() <= _UNCORRELATED * term.weight for term in terms
+    )
+    lengths, span = [length for term in terms for length in term.lengths], np.ptp(points, axis=0).max()
+    if dies_within_a_cell or (set(lengths) == {1} and span > _MANY_LENGTHS):
+        yield (
+            f"the model's length is {max(lengths):g}, but cells are {min(grid.spacing):g} wide and the data "
+            f"span {span:g}, so the map is flat between them: give --length, in the units of the coordinates"
+        )
+
+
+def _on_spread(model: Model, points: np.ndarray, values: np.ndarray, error_variance: float) -> Iterator[str]:
+    """Over pairs of rows in no pattern, which serves for a model without a variance too."""
+    if len(values) < 2:
+        return
+    order = np.random.default_rng(0).permutation(len(values))
+    found = np.mean(np.diff(values[order]) ** 2) / 2
+    expected = model.variogram(np.diff(points[order], axis=0)).mean() + error_variance
+    is_low = len(values) >= _FEWEST_FOR_LEAST and found < _LEAST_SPREAD * expected
+    if is_low or found > _MOST_SPREAD * expected:
+        yield (
+            f"the data have a variance of about {found:.3g}, but the model gives them {expected:.3g}: give "
+            "--variance, in the squared units of the values"
+        )
