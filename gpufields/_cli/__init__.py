@@ -9,7 +9,7 @@ from pathlib import Path
 from .._arguments import checks
 from .._machine import signals
 from .._output import files
-from .._output.destination import Destination
+from .._output.destination import Destination, overlap
 from . import arguments, doctor
 from .data import note
 from .job import Job
@@ -85,7 +85,8 @@ def _destinations(args: Namespace) -> dict[str, Destination]:
         if name != "field" and not args.data:
             raise ValueError(f"{flag} needs --data")
         path = Path(text).expanduser().resolve()
-        if path in taken:
-            raise ValueError(f"{flag} is the same file as {taken[path]}: choose another name")
+        for other, other_flag in taken.items():
+            if overlap(path, other):
+                raise ValueError(f"{flag} is the same file as {other_flag}: choose another name")
         destinations[name], taken[path] = Destination.checked(text, args.overwrite, flag), flag
     return destinations

@@ -1,18 +1,13 @@
 """Where output goes: what may be replaced, and how, so that no run loses what was there."""
 
-import contextlib
 import json
 import os
 import re
-import shutil
-import tempfile
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from .._machine.extras import optional
-from .._machine.signals import ignore_interruptions
 from .crs import GRID_MAPPING
 
 #: The optional packages that each format needs, and the extra that brings them.
@@ -25,8 +20,6 @@ _NEEDS = {
     ".tif": (("rasterio",), "gis"),
     ".tiff": (("rasterio",), "gis"),
 }
-#: GDAL's statistics and overviews of a file, which would outlive it and be shown in its place.
-_SIDECARS = (".aux.xml", ".ovr")
 _ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
 _ZARR_METADATA = {*_ZARR_MARKERS, ".zattrs", ".zmetadata"}
 _ZARR_CHUNK = re.compile(r"c|(c/)?\d+([./]\d+)*")
@@ -57,32 +50,22 @@ class Destination:
             optional(module, extra)
         destination = cls(path, overwrite, name)
         destination.check_replaceable()
+        if os.name == "nt" and path.exists():
+            try:
+                path.rename(path)  # Windows refuses this while another program holds the file
+            except OSError as error:
+                raise destination.in_use(error) from None
         return destination
 
     @property
     def format(self) -> str:
         return self.path.suffix.lower()
 
-    @contextlib.contextmanager
-    def draft(self) -> Iterator[Path]:
-        """A path to write to. It takes the destination's place if the block succeeds, and else vanishes."""
-        scratch = Path(tempfile.mkdtemp(prefix=".gpufields-", dir=self.path.parent))
-        new, old = scratch / f"new{self.format}", scratch / "old"
-        try:
-            yield new
-            ignore_interruptions()
-            if self.path.exists() and new.is_dir():  # a directory cannot replace another in one step
-                self.path.rename(old)
-            elif self.path.exists():
-                shutil.copymode(self.path, new)
-            os.replace(new, self.path)
-            for ending in _SIDECARS if self.format in (".tif", ".tiff", ".nc") else ():
-                Path(f"{self.path}{ending}").unlink(missing_ok=True)
-        finally:
-            ignore_interruptions()
-            if old.exists() and not self.path.exists():
-                old.rename(self.path)
-            shutil.rmtree(scratch, ignore_errors=True)
+    def in_use(self, error: OSError) -> OSError:
+        return OSError(
+            f"{self.name} {self.path} cannot be replaced ({error.strerror or error}), so no file was changed: "
+            "close it in the programs that hold it open, such as QGIS, or choose another name"
+        )
 
     def check_replaceable(self) -> None:
         path = self.path
@@ -107,6 +90,17 @@ class Destination:
                 f"{self.name} {path} holds what gpufields did not write ({', '.join(sorted(foreign)[:5])}): "
                 f"choose another name, or pass {permission} to delete it all"
             )
+
+
+def overlap(first: Path, second: Path) -> bool:
+    """Whether they are one file, or one lies in the other. A link or a disk that ignores case may hide that."""
+
+    def is_within(inner: Path, outer: Path) -> bool:
+        return inner == outer or (
+            outer.exists() and any(x.exists() and x.samefile(outer) for x in (inner, *inner.parents))
+        )
+
+    return is_within(first, second) or is_within(second, first)
 
 
 def _own_names(arrays: dict[str, tuple[Any, Any]]) -> set[str]:

@@ -1,6 +1,5 @@
 """Writing files by their suffix: all of them, or none."""
 
-import contextlib
 import math
 import shutil
 from collections.abc import Callable, Sequence
@@ -13,6 +12,7 @@ from .._machine.memory import format_bytes
 from . import geotiff, png, stores, vtk
 from .content import Content
 from .destination import Destination
+from .drafts import drafts_of
 
 
 def _write_npy(path: Path, content: Content) -> None:
@@ -52,10 +52,8 @@ def write(files: Sequence[tuple[Destination, Content]]) -> list[Any]:
     """No file takes its place until all are complete. It returns the colour range of each PNG, or `None`."""
     for destination, content in files:
         check(destination, content)
-    with contextlib.ExitStack() as drafts:
-        results = [
-            _WRITERS[each.format](drafts.enter_context(each.draft()), content) for each, content in files
-        ]
+    with drafts_of([destination for destination, _ in files]) as drafts:
+        results = [_WRITERS[each.format](draft, content) for (each, content), draft in zip(files, drafts)]
         for destination, _ in files:
             destination.check_replaceable()  # again, since a run can be long
     return results

@@ -23,6 +23,12 @@ def check(content: Content) -> None:
 
 
 def write(path: Path, content: Content) -> None:
+    # GeoTIFF has no keys for some systems, such as Equal Earth. GDAL then puts the system in a sidecar.
+    with optional("rasterio", "gis").Env(GDAL_PAM_ENABLED=True):
+        _write(path, content)
+
+
+def _write(path: Path, content: Content) -> None:
     rasterio, grid, content = optional("rasterio", "gis"), content.grid, content.x_last(north_up=True)
     (width, height), (dx, dy), (x, y) = grid.shape, grid.spacing, grid.origin
     bands = np.arange(1, math.prod(content.leading) + 1).reshape(content.leading)

@@ -201,3 +201,33 @@ def test_declustering_weights(capsys):
     scores = gf.transforms.normal_scores([1, 2, 9], [0.5, 0.5, 2])
     posterior = gf.Sampler(gf.Exponential(length=2), gf.Grid(8)).condition([0, 1, 7], scores.scores)
     assert_close(np.load("z.npy"), scores.inverse(posterior.sample(0)), 1e-14)
+
+
+@pytest.mark.parametrize("held", ["z.tif", "m.zarr", "v.nc", "v.nc.aux.xml"])
+def test_no_file_is_replaced_while_one_is_held_open(held, monkeypatch, capsys):
+    def contents():
+        return {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")}
+
+    def as_on_windows(source, target, original=os.replace):
+        if held in (Path(source).name, Path(target).name):
+            raise PermissionError(13, "Access is denied")
+        original(source, target)
+
+    outputs = "-o z.tif --mean-map m.zarr --variance-map v.nc"
+    assert sample(f"{BASE} {outputs}") == 0
+    for sidecar in "z.tif.ovr", "v.nc.aux.xml":
+        Path(sidecar).write_text("precious")
+    before = contents()
+    monkeypatch.setattr(os, "replace", as_on_windows)
+    assert sample(f"{BASE} --error-variance 1 {outputs}") == 1 and contents() == before
+    assert "no file was changed: close it" in capsys.readouterr().err
+
+
+def test_an_input_under_another_name_is_not_overwritten(capsys):
+    """A hard link stands in for a disk that ignores case."""
+    assert sample(f"{PLAIN} -o dem.tif") == 0 and sample(f"{PLAIN} -o z.zarr") == 0
+    os.link("dem.tif", "same.tif")
+    assert sample("--model nugget --like dem.tif -o same.tif") == 1
+    Path("soil.csv").rename("z.zarr/soil.csv")
+    assert sample(f"{BASE.replace('soil', 'z.zarr/soil')} --overwrite -o z.zarr") == 1
+    assert capsys.readouterr().err.count("is the same file as") == 2

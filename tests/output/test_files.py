@@ -148,3 +148,24 @@ def test_bad_input(call, message):
     with pytest.raises((TypeError, ValueError, OSError), match=message):
         call()
     assert not os.listdir()
+
+
+@pytest.mark.parametrize(
+    "crs", ["+proj=eqearth +lon_0=150 +datum=WGS84", "+proj=ob_tran +o_proj=longlat +o_lat_p=40 +datum=WGS84"]
+)
+def test_a_system_that_geotiff_has_no_keys_for(crs):
+    for each in "EPSG:28992", crs, "EPSG:28992":
+        gf.io.write("z.tif", places(GRID), GRID, crs=each)
+        with rasterio.open("z.tif") as raster:
+            assert raster.crs == rasterio.CRS.from_user_input(each)
+    assert os.listdir() == ["z.tif"]
+
+
+def test_an_old_mask_does_not_hide_new_data():
+    gf.io.write("z.tif", places(GRID), GRID)
+    with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=False), rasterio.open("z.tif", "r+") as raster:
+        raster.write_mask(np.zeros((5, 7), "uint8"))
+    assert "z.tif.msk" in os.listdir()
+    gf.io.write("z.tif", places(GRID), GRID)
+    with rasterio.open("z.tif") as raster:
+        assert raster.read_masks().all()
