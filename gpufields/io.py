@@ -6,7 +6,6 @@ import dataclasses
 import os
 import warnings
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +13,15 @@ import numpy as np
 
 from ._arguments import checks
 from ._arguments.types import ArrayLike, Seed
-from ._arrays import Array, library, to_numpy
-from ._geometry.grid import Grid, batch_shape, checked_grid
+from ._arrays import Array, library
+from ._arrays.labelled import decoded
+from ._geometry.grid import Grid, checked_grid
 from ._input import table
 from ._input.rasters import frame_of
 from ._output import files
-from ._output.content import Content, layer_names
-from ._output.crs import checked_crs
+from ._output.crs import checked_crs, crs_of_source
 from ._output.destination import Destination
+from ._output.from_array import content_of, portable, without_labels
 from ._output.xarray import attributes_of, to_xarray
 from ._samplers.base import BaseSampler
 
@@ -154,8 +154,10 @@ def write(
     crs: Any = None,
     like: Any = None,
     seed: Seed = None,
-    name: str | None = None,
+    name: str | Sequence[str] | None = None,
     overwrite: bool = False,
+    dims: Sequence[str] | None = None,
+    keep_names: bool = False,
 ) -> None:
     """Write fields to a file. If that fails, a file that was there is left as it was.
 
@@ -170,13 +172,18 @@ def write(
     crs : optional
         The coordinate reference system, such as `"EPSG:28992"`. It needs the `[gis]` extra.
     like : optional
-        A source for `grid_of`, which gives the grid and the `crs`.
+        A source for `grid_of`, which gives the grid, the `crs`, and the attributes of the coordinates.
     seed : optional
         To be recorded.
-    name : str, optional
-        Of the array; by default its own, or `"field"`.
+    name : str or sequence of str, optional
+        Of the array; by default its own, or `"field"`. A list names each band along the axis before the
+        grid's.
     overwrite : bool
         Replace a NetCDF file or Zarr store even if it holds other data.
+    dims : sequence of str, optional
+        Those of `like`, or else of labelled fields, as for `grid_of`.
+    keep_names : bool
+        In NetCDF and Zarr, give the dimensions those names rather than `x`, `y` and `z`.
 
     Examples
     --------
@@ -190,37 +197,34 @@ def write(
     """
     destination = Destination.checked(path, checks.flag(overwrite, "overwrite"), "path")
     sampler = grid if isinstance(grid, BaseSampler) else None
-    own, attributes = sampler.grid if sampler else grid, attributes_of(sampler, seed)
-    variables = sampler.variables if sampler else ()
+    attributes, variables = attributes_of(sampler, seed), sampler.variables if sampler else ()
+    frames = [] if like is None else [frame_of(like, dims, "like")]
     data: Any = fields
-    frames = [] if like is None else [frame_of(like, None, "like")]
+    batch = None
     if library(data) == "xarray":
-        frames.append(frame_of(data, None, "fields"))
-        name, attributes = name or data.name, _portable(data.attrs) | attributes
-        names = data["variable"].values.tolist() if "variable" in data.dims else []
-        variables, last = tuple(names), ["variable"] * bool(names)
-        data = data.isel(frames[-1].flips).transpose(..., *last, *frames[-1].dims).data
-    grids = [frame.grid for frame in frames] + ([] if own is None else [checked_grid(own)])
-    _check_same(grids)
-    crs = checked_crs(crs or next((frame.crs for frame in frames if frame.crs), None), "crs")
-    content = _content(data, grids[-1], str(name or "field"), attributes, variables)
-    files.write(
-        [(destination, dataclasses.replace(content, crs=crs, is_map=crs is not None or like is not None))]
+        has_dims = dims is not None and (like is None or set(dims) <= set(data.dims))
+        frames.append(frame_of(data, dims if has_dims else None, "fields"))
+        data = decoded(data).isel(frames[-1].flips).transpose(..., *frames[-1].dims)
+        name, attributes = name or data.name, portable(data.attrs) | attributes
+        data, batch, variables = without_labels(data, frames[-1].grid.ndim)
+    if (dims is not None or checks.flag(keep_names, "keep_names")) and not frames:
+        raise TypeError("dims and keep_names apply to like, or to a labelled array: give one")
+    if checks.is_sequence(name):
+        name, variables = None, checks.names(name, "name")
+    grids = [frame.grid for frame in frames] + (
+        [] if grid is None else [sampler.grid if sampler else checked_grid(grid)]
     )
-
-
-def _portable(attributes: dict[str, Any]) -> dict[str, Any]:
-    """Those that every format can hold, and that do not describe the old file."""
-    kept = {
-        key: value for key, value in attributes.items() if key not in ("grid_mapping", "coordinates", "_CRS")
-    }
-    plain = {
-        key: value.tolist() if isinstance(value, np.ndarray | np.generic) else value
-        for key, value in kept.items()
-    }
-    return {
-        key: value if type(value) in (str, int, float, list) else str(value) for key, value in plain.items()
-    }
+    _check_same(grids)
+    if not crs:
+        crs = next((crs_of_source(frame.crs, "the source") for frame in frames if frame.crs), None)
+    content = dataclasses.replace(
+        content_of(data, grids[-1], str(name or "field"), attributes, variables, batch),
+        crs=checked_crs(crs, "crs"),
+        is_map=crs is not None or like is not None,
+        sources=frames[0].axes if frames else (),
+        keeps_names=keep_names,
+    )
+    files.write([(destination, content)])
 
 
 def _check_same(grids: list[Grid]) -> None:
@@ -230,34 +234,3 @@ def _check_same(grids: list[Grid]) -> None:
         pairs = zip(grids[0].axes, other.axes, other.spacing)
         if other.shape != grids[0].shape or any(abs(a - b).max() > h / 100 for a, b, h in pairs):
             raise ValueError(f"grid, like and labelled fields must agree, but give {grids[0]} and {other}")
-
-
-def _content(
-    data: Any, grid: Grid, name: str, attributes: dict[str, Any], variables: tuple[Any, ...]
-) -> Content:
-    if library(data) != "dask":
-        data = np.ma.filled(data.astype(float), np.nan) if np.ma.isMaskedArray(data) else to_numpy(data)
-    if data.dtype.kind not in "biuf":
-        raise TypeError(f"fields must hold real numbers, got dtype {data.dtype}")
-    stored = {"bool": "uint8", "float16": "float32"}.get(data.dtype.name, data.dtype.name)
-    leading = batch_shape(data, grid)
-    if variables and leading[-1:] != (len(variables),):
-        raise ValueError(f"fields must have an axis of {len(variables)} variables before the grid's")
-    counts = leading[: len(leading) - bool(variables)]
-    if len(counts) > 1:
-        raise ValueError(f"fields may have one axis that counts them, got shape {data.shape}: reshape them")
-
-    def label(values: np.ndarray) -> Any:
-        names = [str(each) for each in variables] or None
-        return to_xarray(values, grid, name=name, variables=names).assign_attrs(attributes)
-
-    return Content(
-        shape=data.shape,
-        dtype=np.dtype(stored),
-        grid=grid,
-        read=lambda index: np.asarray(data[index], stored),
-        label=label,
-        attributes=attributes,
-        layers=partial(layer_names, name, 0, counts[0] if counts else None, variables),
-        has_count=bool(counts),
-    )

@@ -128,7 +128,8 @@ def test_stored_normal_scores_open():
 @pytest.mark.parametrize(("index", "text"), recorded(SECOND, "models").items())
 def test_a_model_as_it_was_printed_is_read(index, text, tmp_path):
     model = record.printable_models()[int(index)]
-    shape = (4, 3, 2)[: np.size(getattr(model, "length", (1, 1)))]
+    ndim = 1 if isinstance(model, gf.FractionalGaussianNoise) else np.size(getattr(model, "length", (1, 1)))
+    shape = (4, 3, 2)[:ndim]
     flags = ["--shape", *map(str, shape), "--method", "cholesky", "--seed", "1"]
     assert main(["sample", "--model", text, *flags, "-o", str(tmp_path / "z.npy")]) == 0
     assert_close(np.load(tmp_path / "z.npy"), gf.sample(model, gf.Grid(shape), 1, method="cholesky"), 1e-12)

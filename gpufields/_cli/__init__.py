@@ -47,6 +47,8 @@ def _sample(args: Namespace) -> int:
     destinations, job = _destinations(args), Job(args)
     for name, destination in destinations.items():
         files.check(destination, job.outline(count if name == "field" else None))
+    if any(each.format in (".nc", ".zarr") for each in destinations.values()):
+        job.remark_on_names()
     report = job.drawer.report
     if args.seed is None and args.output:
         print(f"seed: {seed}", flush=True)

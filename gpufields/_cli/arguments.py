@@ -138,6 +138,12 @@ def _add_sampler_flags(command: argparse.ArgumentParser) -> None:
     source.add_argument(
         "--like", metavar="FILE", help="take the grid and the CRS of a raster, NetCDF or Zarr"
     )
+    group.add_argument(
+        "--dims", nargs="+", metavar="NAME", help="the dimensions of --like that are the grid's, x first"
+    )
+    group.add_argument(
+        "--keep-names", action="store_true", help="name the output's dimensions as in --like, not x, y and z"
+    )
     group.add_argument("--spacing", type=float, nargs="+", default=[1.0], help="between points (default: 1)")
     group.add_argument("--origin", type=float, nargs="+", default=[0.0], help="the first point (default: 0)")
     group.add_argument(

@@ -12,9 +12,10 @@ import numpy as np
 from .._arguments import checks
 from .._arrays import to_numpy
 from .._geometry.grid import Grid, axis_names
-from .._input.rasters import frame_of
+from .._geometry.labels import Axis
+from .._input.rasters import Frame, frame_of
 from .._output.content import Content, Index, layer_names
-from .._output.crs import checked_crs
+from .._output.crs import checked_crs, crs_of_source
 from .._output.xarray import attributes_of, to_xarray
 from .._samplers.base import BaseSampler, default_batch_size
 from .._samplers.conditional import ConditionalSampler
@@ -33,9 +34,11 @@ class Job:
 
     def __init__(self, args: Namespace) -> None:
         self._args = args
-        self.grid, crs = _grid(args)
-        self.crs = checked_crs(getattr(args, "crs", None) or crs, "--crs")
-        if crs and self.crs != checked_crs(crs, "--like"):
+        self._frame = _frame(args)
+        self.grid = _grid(args, self._frame)
+        own_crs = crs_of_source(self._frame.crs, "--like") if self._frame else None
+        self.crs = checked_crs(getattr(args, "crs", None), "--crs") or own_crs
+        if own_crs and self.crs != own_crs:
             note(f"--crs replaces the system of {args.like}; the coordinates are not projected")
         if self.crs and self.crs.is_geographic:
             note("the coordinates are degrees, which are taken as plane: lengths are in degrees too")
@@ -148,12 +151,29 @@ class Job:
             read=read,
             label=label,
             attributes=attributes_of(drawer, seed) | more | ({"start": start} if start else {}),
-            layers=functools.partial(layer_names, name, start, count, variables),
+            layers=functools.partial(
+                layer_names, name, None if count is None else range(start, start + count), variables
+            ),
             has_count=count is not None,
             crs=self.crs,
             is_map=self.crs is not None or self._args.like is not None,
+            sources=self._sources(grid),
+            keeps_names=self._args.keep_names,
             progress=sys.stderr.isatty(),
         )
+
+    def _sources(self, grid: Grid) -> list[Axis]:
+        """The axes of --like, which --corner may have moved."""
+        axes = self._frame.axes if self._frame else []
+        if grid.origin == self.grid.origin:
+            return axes
+        return [axis._replace(coordinates=x) for axis, x in zip(axes, grid.axes)]
+
+    def remark_on_names(self) -> None:
+        """For output in NetCDF or Zarr."""
+        ours = axis_names(self.grid.ndim)
+        if self._frame and self._frame.dims != ours and not self._args.keep_names:
+            note(f"{', '.join(self._frame.dims)} become {', '.join(ours)}: --keep-names keeps the names")
 
     def _check_unbounded(self) -> None:
         refused = [name for name in self._options if name not in (*_OF_UNBOUNDED, "mean")]
@@ -162,16 +182,20 @@ class Job:
             raise ValueError(f"--{refused[0].replace('_', '-')} does not apply to --unbounded: leave one out")
 
 
-def _grid(args: Namespace) -> tuple[Grid, Any]:
-    """With the CRS that comes with it."""
+def _frame(args: Namespace) -> Frame | None:
     if args.like is None:
-        grid, crs = Grid(args.shape, single(args.spacing), single(args.origin)), None
-    elif args.spacing != [1.0] or args.origin != [0.0]:
+        if args.dims or args.keep_names:
+            raise ValueError(f"{'--dims' if args.dims else '--keep-names'} needs --like")
+        return None
+    if args.spacing != [1.0] or args.origin != [0.0]:
         raise ValueError("--like gives the spacing and the origin: leave those flags out")
-    else:
-        grid, crs, *_ = frame_of(args.like, None, "--like")
+    return frame_of(args.like, args.dims, "--like")
+
+
+def _grid(args: Namespace, frame: Frame | None) -> Grid:
+    grid = frame.grid if frame else Grid(args.shape, single(args.spacing), single(args.origin))
     if args.periodic is None:
-        return grid, crs
+        return grid
     names = list(zip(axis_names(grid.ndim), map(str, range(grid.ndim))))
     chosen = {name.lower() for name in args.periodic}
     if unknown := chosen.difference(*names):
@@ -180,4 +204,4 @@ def _grid(args: Namespace) -> tuple[Grid, Any]:
         )
     return Grid(
         grid.shape, grid.spacing, grid.origin, [bool(not chosen or chosen & set(each)) for each in names]
-    ), crs
+    )

@@ -24,6 +24,14 @@ _SAME_PLACE = 0.01
 _REVERSED = slice(None, None, -1)
 
 
+class Axis(NamedTuple):
+    """The labels of one dimension."""
+
+    name: str
+    coordinates: np.ndarray
+    attributes: dict[str, Any]
+
+
 def named_dims(labelled: Any) -> list[list[Hashable]]:
     """For each of x, y and z, the dimensions whose names or `axis` attributes say that they run along it."""
 

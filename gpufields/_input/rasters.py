@@ -10,21 +10,16 @@ import numpy as np
 
 from .._arrays import library
 from .._geometry.grid import Grid
+from .._geometry.labels import Axis, named_dims
 from .._machine.extras import optional
 
-#: For each axis, what its dimension is usually called.
-_NAMES = {
-    "X": ("x", "lon", "long", "longitude", "easting", "rlon"),
-    "Y": ("y", "lat", "latitude", "northing", "rlat"),
-    "Z": ("z", "depth", "height", "elevation", "altitude", "level", "lev"),
-}
 #: In cells: how far from regular the coordinates may be, beside their own round-off.
 _REGULAR = 1e-3
 
 
 class Frame(NamedTuple):
     grid: Grid
-    #: In any form that pyproj reads, or `None`.
+    #: In any form that pyproj reads; or the attributes of a CF grid mapping; or `None`.
     crs: Any
     #: For each of the grid's axes, the source's name for it and its coordinates along it, which may fall.
     dims: list[str]
@@ -32,6 +27,14 @@ class Frame(NamedTuple):
     #: The source's own order of `dims`, and its labels.
     order: list[str]
     labels: dict[str, Any]
+
+    @property
+    def axes(self) -> list[Axis]:
+        """As the source labels them, but rising."""
+        return [
+            Axis(dim, np.sort(x), dict(getattr(self.labels[dim], "attrs", {})))
+            for dim, x in zip(self.dims, self.coordinates)
+        ]
 
     @property
     def flips(self) -> dict[str, slice]:
@@ -77,37 +80,59 @@ def _of_raster(raster: Any, name: str) -> Frame:
 
 def _of_labelled(source: Any, dims: Sequence[str] | None, name: str) -> Frame:
     dims = _spatial_dims(source, name) if dims is None else list(dims)
+    if not dims or len(set(dims)) < len(dims):
+        raise ValueError(f"dims must name each of the grid's axes once, x first; got {dims}")
     if absent := [dim for dim in dims if dim not in source.coords or dim not in source.dims]:
         raise ValueError(
             f"{name} has no coordinates along {absent[0]!r}; its dimensions are {tuple(source.dims)}"
         )
     coordinates = [source[dim].values for dim in dims]
-    spacing = [_spacing(x, f"{dim!r} of {name}") for dim, x in zip(dims, coordinates)]
+    spacing = []
+    for dim, x in zip(dims, coordinates):
+        others = [each for each in dims if each != dim]
+        remedy = f", or leave it out with {_how_to_name(others, name)}" if others else ""
+        spacing.append(_spacing(x, f"{dim!r} of {name}", remedy))
     grid = Grid(list(map(len, coordinates)), spacing, [float(x.min()) for x in coordinates])
     arrays = list(source.data_vars.values()) if hasattr(source, "data_vars") else [source]
-    own_order = next((array.dims for array in arrays if set(dims) <= set(array.dims)), source.dims)
+    array = next((each for each in arrays if set(dims) <= set(each.dims)), source)
     labels, crs = {dim: source[dim].variable.copy() for dim in dims}, None
-    for key in (*source.coords, *getattr(source, "data_vars", ())):
-        if wkt := source[key].attrs.get("crs_wkt") or source[key].attrs.get("spatial_ref"):
-            labels[key], crs = source[key].variable.compute(), wkt
-    return Frame(grid, crs, dims, coordinates, [dim for dim in own_order if dim in dims], labels)
+    if key := _grid_mapping(source, array):
+        labels[key], about = source[key].variable.compute(), source[key].attrs
+        crs = about.get("crs_wkt") or about.get("spatial_ref") or dict(about)
+    return Frame(grid, crs, dims, coordinates, [dim for dim in array.dims if dim in dims], labels)
 
 
-def _spatial_dims(source: Any, name: str) -> list[str]:
-    def is_along(dim: str, axis: str) -> bool:
-        return str(dim).lower() in _NAMES[axis] or source[dim].attrs.get("axis") == axis
+def _grid_mapping(source: Any, array: Any) -> str | None:
+    """The variable that holds the array's CRS: the one that it names, or else any."""
+    keys = [
+        key
+        for key in (*source.coords, *getattr(source, "data_vars", ()))
+        if source[key].attrs.keys() & {"crs_wkt", "spatial_ref", "grid_mapping_name"}
+    ]
+    named = str((array.encoding | array.attrs).get("grid_mapping"))
+    return named if named in keys else next(reversed(keys), None)
 
-    found = [[dim for dim in source.dims if is_along(dim, axis)] for axis in _NAMES]
+
+def _how_to_name(dims: Sequence[str], name: str) -> str:
+    """`name` is that of the source's flag or argument."""
+    return f"--dims {' '.join(dims)}" if name.startswith("-") else f"dims={list(dims)}"
+
+
+def _spatial_dims(source: Any, name: str) -> list[Any]:
+    found = named_dims(source)
     if not found[0] or max(map(len, found)) > 1:
         raise ValueError(
-            f"which of the dimensions {tuple(source.dims)} of {name} are the grid's? Give dims, x first"
+            f"which of the dimensions {tuple(source.dims)} of {name} are the grid's? Give "
+            f"{'--dims' if name.startswith('-') else 'dims'}, x first"
         )
     return [dim for each in found for dim in each]
 
 
-def _spacing(coordinates: np.ndarray, label: str) -> float:
+def _spacing(coordinates: np.ndarray, label: str, remedy: str) -> float:
     if coordinates.dtype.kind not in "iuf":
-        raise ValueError(f"the coordinates along {label} must be numbers, got {coordinates.dtype}")
+        raise ValueError(
+            f"the coordinates along {label} must be numbers, got {coordinates.dtype}: convert them{remedy}"
+        )
     if len(coordinates) == 1:
         return 1.0
     x = coordinates.astype(float)
@@ -115,6 +140,6 @@ def _spacing(coordinates: np.ndarray, label: str) -> float:
     round_off = np.finfo(coordinates.dtype).eps * abs(x).max() if coordinates.dtype.kind == "f" else 0
     if not (step and abs(x - np.linspace(x[0], x[-1], len(x))).max() <= _REGULAR * abs(step) + round_off):
         raise ValueError(
-            f"the coordinates along {label} are not evenly spaced: interpolate it onto a regular grid"
+            f"the coordinates along {label} are not evenly spaced: interpolate it onto a regular grid{remedy}"
         )
     return float(abs(step))

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from .._arrays import Shape
 from .._geometry.grid import Grid
+from .._geometry.labels import Axis
 from .._machine.progress import counted
 
 #: A slice for each axis, with its start and stop.
@@ -38,6 +39,9 @@ class Content:
     crs: Any = None
     #: Whether the formats that have the choice lay it out as maps are.
     is_map: bool = False
+    #: The grid's axes as they are labelled where it was taken from, and whether their names are kept too.
+    sources: Sequence[Axis] = ()
+    keeps_names: bool = False
     progress: bool = False
 
     @property
@@ -91,6 +95,7 @@ class Content:
         return replace(self, shape=tuple(self.shape[axis] for axis in order), read=read, label=label)
 
 
-def layer_names(name: str, start: int, count: int | None, variables: tuple[Any, ...]) -> list[str]:
+def layer_names(name: str, fields: Iterable[Any] | None, variables: tuple[Any, ...]) -> list[str]:
+    """`fields` has a label for each field of a batch."""
     names = [each if isinstance(each, str) else f"{name}{each}" for each in variables] or [name]
-    return names if count is None else [f"{each}_{start + k}" for k in range(count) for each in names]
+    return names if fields is None else [f"{each}_{field}" for field in fields for each in names]

@@ -1,13 +1,19 @@
 """Coordinate reference systems, and the CF conventions that tell other programs where a grid lies."""
 
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from .._geometry.labels import Axis
 from .._machine.extras import optional
 
 #: The scalar coordinate that carries the system.
 GRID_MAPPING = "crs"
+#: Attributes of a coordinate that describe its own file, or name other variables there.
+_OF_THE_FILE = ("bounds", "_FillValue", "missing_value", "scale_factor", "add_offset", "coordinates")
+_METRES = dict.fromkeys(["m", "metre", "meter"], 1.0) | dict.fromkeys(["km", "kilometre", "kilometer"], 1e3)
 
 
 def checked_crs(crs: Any, name: str) -> Any:
@@ -23,12 +29,34 @@ def checked_crs(crs: Any, name: str) -> Any:
         ) from None
 
 
-def with_conventions(labelled: Any, dims: list[str], crs: Any) -> Any:
-    """`dims` are the grid's, x first."""
+def crs_of_source(crs: Any, name: str) -> Any:
+    """As `checked_crs`, but a CF grid mapping that cannot be read is left out, with a warning."""
+    if not isinstance(crs, dict):
+        return checked_crs(crs, name)
+    try:
+        return optional("pyproj", "gis").CRS.from_cf(crs)
+    except (ImportError, KeyError, RuntimeError, ValueError) as error:
+        warnings.warn(
+            f"the grid mapping of {name} is left out ({error}): give the CRS yourself", stacklevel=3
+        )
+        return None
+
+
+def units_of_crs(axis: Axis, crs: Any) -> float:
+    """How many of the system's units make one of the axis's, which NetCDF may have in km."""
+    metres = _METRES.get(str(axis.attributes.get("units")).lower().removesuffix("s"))
+    return metres / crs.axis_info[0].unit_conversion_factor if metres and crs and crs.is_projected else 1.0
+
+
+def with_conventions(labelled: Any, dims: list[str], crs: Any, sources: Sequence[Axis]) -> Any:
+    """`dims` are the grid's, x first. `sources` are the axes that the grid was taken from, if any."""
     attributes: dict[str, dict[str, Any]] = {axis: {"axis": axis} for axis in "XYZ"}
     for axis in "XY":
         attributes[axis]["standard_name"] = f"projection_{axis.lower()}_coordinate"
     attributes["Z"]["positive"] = "up"
+    for axis, source in zip("XYZ", sources):
+        if source.name.upper() != axis:  # such as a longitude or a depth, of which those would be false
+            attributes[axis] = {"axis": axis}
     if crs is not None:
         attributes |= {each["axis"]: each for each in crs.cs_to_cf() if "axis" in each}
         wkt = crs.to_wkt()
@@ -36,7 +64,11 @@ def with_conventions(labelled: Any, dims: list[str], crs: Any) -> Any:
             {GRID_MAPPING: ((), np.int32(0), crs.to_cf() | {"spatial_ref": wkt})}
         )
         labelled = labelled.assign_attrs(grid_mapping=GRID_MAPPING)
-    axes = dict(zip(dims, "XYZ")) if len(dims) <= 3 else {}
-    return labelled.assign_coords(
-        {dim: (dim, labelled[dim].values, attributes[axis]) for dim, axis in axes.items()}
-    )
+    about = [attributes[axis] for axis in "XYZ"] if len(dims) <= 3 else [{}] * len(dims)
+    coordinates = {dim: (dim, labelled[dim].values, own) for dim, own in zip(dims, about)}
+    for dim, own, source in zip(dims, about, sources):
+        # The source's own numbers, since xarray aligns only those that are equal to the bit.
+        values, is_falling = source.coordinates, labelled[dim].values[-1] < labelled[dim].values[0]
+        kept = {key: value for key, value in source.attributes.items() if key not in _OF_THE_FILE}
+        coordinates[dim] = dim, values[::-1] if is_falling else values, own | kept
+    return labelled.assign_coords(coordinates)

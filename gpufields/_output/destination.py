@@ -63,8 +63,8 @@ class Destination:
 
     def in_use(self, error: OSError) -> OSError:
         return OSError(
-            f"{self.name} {self.path} cannot be replaced ({error.strerror or error}), so no file was changed: "
-            "close it in the programs that hold it open, such as QGIS, or choose another name"
+            f"{self.name} {self.path} cannot be replaced ({error.strerror or error}), so no file was "
+            "changed: close it in the programs that hold it open, such as QGIS, or choose another name"
         )
 
     def check_replaceable(self) -> None:
@@ -93,7 +93,7 @@ class Destination:
 
 
 def overlap(first: Path, second: Path) -> bool:
-    """Whether they are one file, or one lies in the other. A link or a disk that ignores case may hide that."""
+    """Whether they are one file, or one lies in the other, also by a link or in another letter case."""
 
     def is_within(inner: Path, outer: Path) -> bool:
         return inner == outer or (

@@ -9,6 +9,7 @@ import numpy as np
 from .._machine.extras import optional
 from .._machine.signals import postponed
 from .content import Content
+from .crs import units_of_crs
 
 _MOST_BANDS = 65535
 #: A larger raster is stored in tiles, and written in blocks that are made of them.
@@ -30,7 +31,12 @@ def write(path: Path, content: Content) -> None:
 
 def _write(path: Path, content: Content) -> None:
     rasterio, grid, content = optional("rasterio", "gis"), content.grid, content.x_last(north_up=True)
-    (width, height), (dx, dy), (x, y) = grid.shape, grid.spacing, grid.origin
+    units = [units_of_crs(axis, content.crs) for axis in content.sources] or 1.0
+    (width, height), (dx, dy), (x, y) = (
+        grid.shape,
+        np.multiply(grid.spacing, units),
+        np.multiply(grid.origin, units),
+    )
     bands = np.arange(1, math.prod(content.leading) + 1).reshape(content.leading)
     layout = {"tiled": True, "blockxsize": _TILE, "blockysize": _TILE} if min(grid.shape) > 4 * _TILE else {}
     with warnings.catch_warnings():

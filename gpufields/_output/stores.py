@@ -20,7 +20,10 @@ def _laid_out(content: Content) -> tuple[Content, Any, Shape]:
     ndim = content.grid.ndim
     dims = list(content.template().dims[-ndim:])
     content = content.x_last(north_up=True) if content.is_map else content
-    template = with_conventions(content.template(), dims, content.crs)
+    template = with_conventions(content.template(), dims, content.crs, content.sources)
+    if content.keeps_names:
+        template = template.rename({dim: axis.name for dim, axis in zip(dims, content.sources)})
+    _check_name(template)
     if content.crs is not None:
         template.attrs["coordinates"] = GRID_MAPPING
     chunks = [max(n, 1) for n in content.leading] + [
@@ -29,6 +32,18 @@ def _laid_out(content: Content) -> tuple[Content, Any, Shape]:
     if content.has_count:
         chunks[0] = max(1, min(chunks[0], _LEAST_CHUNK // math.prod(content.shape[1:])))
     return content, template, tuple(chunks)
+
+
+def _check_name(template: Any) -> None:
+    """A slash would make a group, and Zarr makes a folder of the name."""
+    name = template.name
+    if name in (*template.coords, *template.dims):
+        raise ValueError(f"name {name!r} is that of a coordinate: give another name, such as 'field'")
+    if "/" in name or "\\" in name or name.startswith(".") or not name.isprintable():
+        raise ValueError(
+            f"name {name!r} cannot be stored in NetCDF or Zarr: give one with no slash, and no dot at its "
+            "start, such as 'zinc'"
+        )
 
 
 def _coordinates(template: Any) -> Any:

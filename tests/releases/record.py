@@ -285,7 +285,7 @@ def main(folder):
     _write(folder / "pins.json", pins)
     names = [*cases.PLANS, *cases.FAMILIES, *cases.WORLDS]
     _write(folder / "fields.json", {name: excerpt(frozen(name, pins)) for name in names})
-    _write(folder / "models.json", dict(enumerate(map(repr, printable_models()))))
+    _write(folder / "models.json", {str(k): repr(model) for k, model in enumerate(printable_models())})
     samplers = samplers_to_store() | newer_samplers_to_store(pins)
     pickles = {
         "samplers": {
