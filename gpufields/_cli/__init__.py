@@ -1,5 +1,6 @@
 """The `gpufields` command."""
 
+import io
 import secrets
 import sys
 from argparse import Namespace
@@ -19,6 +20,8 @@ _FAILED, _INTERRUPTED = 1, 130  # a shell reports 130 for Ctrl-C
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # its code page may lack the letters of a file's name
+        sys.stdout.reconfigure(errors="backslashreplace")
     parser = arguments.parser()
     args = parser.parse_args(argv)
     if args.command == "sample" and not (args.output or args.mean_map or args.variance_map):

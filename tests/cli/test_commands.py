@@ -234,3 +234,11 @@ def test_doctor_notices_a_wrong_backend(capsys, monkeypatch):
     monkeypatch.setattr(tuned, "synthesise", lambda *a: 1.001 * original(*a))
     monkeypatch.setattr(gf._backends.resolve("jax").__class__, "devices", lambda _: [])
     assert main(["doctor", "--size", "64"]) == 1 and "FAILED" in capsys.readouterr().out
+
+
+def test_without_the_compiler_and_with_a_narrow_code_page():
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1", "PYTHONIOENCODING": "cp1252"}
+    command = [sys.executable, "-m", "gpufields", "sample", *BASE.split(), "--seed", "1", "-o", "Łódź.png"]
+    done = subprocess.run(command, capture_output=True, env=environment)
+    assert (done.returncode, done.stderr, os.listdir()) == (0, b"", ["Łódź.png"])
+    assert f"to {gf.sample(MODEL, GRID, 1).max():.6g}".encode() in done.stdout

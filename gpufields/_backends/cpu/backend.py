@@ -13,27 +13,27 @@ from ..base import Backend, DeviceInfo
 def open_backend(device: Any, workers: int | None) -> Backend:
     if device is not None:
         checks.choice(device, "device, for the numpy back end,", ["cpu"])
-    if not _has_numba():
+    if _obstacle():
         return PlainBackend(Host(workers))
     return importlib.import_module(".tuned", __package__).TunedBackend(workers)
 
 
 @functools.cache
-def _has_numba() -> bool:
+def _obstacle() -> str:
+    """Why there is no tuned kernel, if so."""
     try:
-        import numba  # noqa: F401
+        import numba
     except ImportError as error:
         message = f"Numba does not import ({error}): gpufields draws the same fields, but more slowly"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
-        return False
-    return True
+        return "Numba does not import"
+    return "NUMBA_DISABLE_JIT is set" if numba.config.DISABLE_JIT else ""
 
 
 class PlainBackend(Backend):
     chunk_bytes = 2**25  # this much stays in a processor's last cache
     ops: Host
-    #: For `gpufields doctor`.
-    kernel_name = "plain NumPy, because Numba does not import"
 
     def devices(self) -> list[DeviceInfo]:
-        return [DeviceInfo(None, f"CPU, {self.ops.workers} thread(s), {self.kernel_name}")]
+        kernel = f"plain NumPy, because {_obstacle()}" if _obstacle() else "tuned kernel"
+        return [DeviceInfo(None, f"CPU, {self.ops.workers} thread(s), {kernel}")]

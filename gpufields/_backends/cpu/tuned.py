@@ -32,7 +32,6 @@ class TunedOps(Host):
 
 class TunedBackend(PlainBackend):
     noise_copies = 1
-    kernel_name = "tuned kernel"
 
     def __init__(self, workers: int | None) -> None:
         super().__init__(TunedOps(workers))
