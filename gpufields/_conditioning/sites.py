@@ -135,7 +135,8 @@ def read_values(values: Any, rows: int) -> Array:
     values = as_real_array(values, "values") if is_traced(values) else checks.host_array(values, "values")
     if values.shape not in ((rows,), (rows, 1)) and (values.shape, rows) != ((), 1):
         raise ValueError(f"values must have shape ({rows},), one for each of points; got {values.shape}")
-    values = values.reshape(rows)
+    if values.ndim != 1:  # a view of a PyTorch parameter could not be copied with its module
+        values = values.reshape(rows)
     if not is_abstract(values):
         refuse(~np.isfinite(to_numpy(values)), "values are NaN or infinite in {}: drop or correct them")
     return values

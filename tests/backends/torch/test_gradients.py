@@ -1,3 +1,6 @@
+import copy
+import io
+
 import numpy as np
 import pytest
 import scipy.stats
@@ -145,3 +148,43 @@ def test_transforms_and_statistics_are_differentiable():
     check(gf.transforms.normal_scores([1, 4, 9], tails=(0, 20)).inverse, fields)
     check(lambda z, mean: gf.stats.covariance(z, GRID, [[1, 0], [0, 2]], mean), fields, leaf(0.3))
     check(lambda z, rate: gf.cox.intensity(z, rate, 1), fields, leaf(3.0))
+
+
+class Noisy(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.mean, self.values = (torch.nn.Parameter(leaf(x)) for x in (np.zeros(6), [1.0]))
+        self.sampler = gf.Sampler(MODEL, GRID, mean=self.mean, **TORCH)
+        self.posterior = gf.Sampler(MODEL, GRID, **TORCH).condition([(1, 1)], self.values)
+
+    def forward(self, x):
+        return x * self.sampler.sample(torch.default_generator) + self.posterior.sample(0)[1, 1]
+
+
+def saved_and_loaded(module):
+    torch.save(module, file := io.BytesIO())
+    return torch.load(io.BytesIO(file.getvalue()), weights_only=False)
+
+
+@pytest.mark.parametrize("copied", [copy.deepcopy, saved_and_loaded])
+def test_a_modules_copy_trains_its_own_parameters(copied):
+    original = Noisy()
+    twin = copied(original)
+    twin(1.0).sum().backward()
+    assert_close(twin.mean.grad, np.full(6, 7), 1e-12)
+    assert_close(twin.values.grad, [42], 1e-9)
+    assert original.mean.grad is None and original.values.grad is None
+    with torch.no_grad():
+        twin.mean += 3
+    assert_close(twin.sampler.sample(0), original.sampler.sample(0) + 3, 1e-14)
+
+
+def test_the_default_generator_repeats_a_draw_under_checkpointing():
+    from torch.utils.checkpoint import checkpoint
+
+    module, gradients = Noisy(), []
+    for run in module, lambda x: checkpoint(module, x, use_reentrant=False):
+        torch.manual_seed(5)
+        x = leaf(2.0)
+        gradients += torch.autograd.grad((run(x) ** 2).sum(), x)
+    assert_close(*gradients, 0)
