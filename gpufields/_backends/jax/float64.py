@@ -9,12 +9,35 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 
 from ..._arrays import Array
+
+#: The number 0, which cannot be lowered for a TPU.
+_ZERO_OFF_TPU = Primitive("gpufields_zero_off_tpu")
+_ZERO_OFF_TPU.def_impl(lambda: jnp.zeros((), "float32"))
+_ZERO_OFF_TPU.def_abstract_eval(lambda: jax.core.ShapedArray((), jnp.float32))
+
+
+def _lower_zero(context: Any) -> Any:
+    # A program for several platforms still serves the others.
+    if tuple(context.module_context.platforms) == ("tpu",):
+        raise ValueError(
+            "a TPU has no float64 transforms, which the amplitudes of a traced model, or of a Family with a "
+            "turned or compactly supported term, need: use a Family of Matern, Exponential or Gaussian along "
+            "the axes, or a Sampler with plain parameters"
+        )
+    return [mlir.ir_constant(np.float32(0))]
+
+
+mlir.register_lowering(_ZERO_OFF_TPU, _lower_zero)
 
 
 def in_float64(function: Callable[[list[Array]], Any], scalars: list[Array], dtype: str) -> Any:
     """`function` of traced scalars, with every array of its result cast to `dtype`."""
+    scalars = [scalars[0] + _ZERO_OFF_TPU.bind(), *scalars[1:]]
     if jax.config.jax_enable_x64:
         return _cast(function([jnp.asarray(x, jnp.float64) for x in scalars]), dtype)
     of_vector = _differentiable(lambda vector: function(list(vector)), dtype)

@@ -38,3 +38,14 @@ def test_real_inverse_transforms_get_exactly_hermitian_input(model, shape, optio
     gf.sample(model, gf.Grid(shape), 0, 7, backend="jax", **options).block_until_ready()
     jax.effects_barrier()
     assert seen and all(z.real.any() and not z.imag.any() for z in seen)
+
+
+@pytest.mark.parametrize("kind", [gf.Exponential, gf.Spherical])
+def test_a_family_for_a_tpu_has_no_float64_or_is_refused(kind):
+    family = gf.Family(kind, gf.Grid((9, 8)), {"length": (1, 5)}, backend="jax")
+    export = jax.export.export(jax.jit(lambda length: family.sample(0, length=length)), platforms=["tpu"])
+    if kind is gf.Spherical:
+        with pytest.raises(ValueError, match="TPU has no float64.*use a Family of"):
+            export(2.0)
+    else:
+        assert "f64>" not in export(2.0).mlir_module()
