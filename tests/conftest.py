@@ -105,8 +105,9 @@ def empty_cache():
 
 
 @pytest.fixture(autouse=ON_HARNESS)
-def _no_races():
+def _no_races_or_invalid_launches():
     hostcupy.state.synchronise()
     hostcupy.state.races.clear()
+    hostcupy.state.refused.clear()
     yield
-    assert hostcupy.state.races == []
+    assert hostcupy.state.races == hostcupy.state.refused == []

@@ -14,7 +14,7 @@ from .._components.torus import Torus
 from .._machine.memory import UNCHECKED_BYTES
 from .._noise.lattice import Lines
 from .._noise.stream import Source, Stream, check_noise_size
-from .chunks import Demand, balanced
+from .chunks import MOST_FIELDS, Demand, balanced
 
 #: Arrays of the size of the noise, and of a field, that the reference path holds at once.
 _NOISE_COPIES, _FIELD_COPIES = 7, 3
@@ -160,12 +160,16 @@ class Backend:
         self.ops.check_points(demand.points)
         check_noise_size(field_map.noise_size)
 
+    def most_fields(self, field_map: FieldMap) -> int:
+        """How many the kernels take at once, whatever the memory."""
+        return MOST_FIELDS
+
     def chunk(self, field_map: FieldMap, demand: Demand) -> int:
         """How many fields to draw at once. Raises if not even one would fit."""
         self.check(field_map, demand)
         if demand.count == 1:
             return 1
-        chunk = demand.fields_within(self.chunk_bytes)
+        chunk = min(demand.fields_within(self.chunk_bytes), self.most_fields(field_map))
         if chunk > 1 and chunk * demand.work > self.unchecked_bytes:
             spare = self.ops.memory.free_bytes() - demand.result
             chunk = min(chunk, demand.fields_within(spare / 2))  # half is left for others

@@ -8,7 +8,7 @@ from .._errors import SizeLimitError
 from .._machine.memory import Memory
 
 #: Fields within one call are counted in 32 bits.
-_MOST_FIELDS = 2**31 - 1
+MOST_FIELDS = 2**31 - 1
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Demand:
                 f"one field needs {self.work} bytes of work space: raise max_memory={self.max_memory}"
             )
         memory.require(self.least, f"drawing {self.count} field(s)", self.remedy)
-        if self.count > _MOST_FIELDS:
+        if self.count > MOST_FIELDS:
             raise SizeLimitError(f"count must be below 2**31, got {self.count}: use batches()")
 
     def fields_within(self, budget: float) -> int:

@@ -2,7 +2,8 @@
 
 Real: arrays, type rules, generated kernels, the memory pool, plans, streams as objects, device checks.
 Replaced: the CUDA runtime (host memory), kernel launches (g++), cuFFT and cuBLAS (strict stand-ins).
-A kernel that reads an array from another stream, with no wait since it was made, is noted as a race.
+A kernel that reads an array from another stream, with no wait since it was made, is noted as a race. So is a
+launch beyond CUDA's limits.
 Not modelled: concurrency, speed, cuSOLVER and `cupy.random`.
 """
 

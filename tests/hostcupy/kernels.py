@@ -2,6 +2,7 @@
 
 import ctypes as C
 import functools
+import math
 import re
 import shutil
 import threading
@@ -62,6 +63,10 @@ def _allocation_size(address):
 def _launch(function, *arguments):
     name, kernel = _handles[function - 1]
     stream = arguments[7]
+    grid, block = arguments[:3], arguments[3:6]
+    if min(grid + block) < 1 or grid[0] >= 2**31 or max(grid[1:]) > 65535 or math.prod(block) > 1024:
+        state.refused.append(f"{name} with grid {grid} and block {block}")
+        return
     with _queue:
         moved = kernel((C.c_uint * 6)(*arguments[:6]), C.c_void_p(arguments[8]), _allocation_size)
         if any(state.unsettled.get(address, stream) != stream for address in _operands):

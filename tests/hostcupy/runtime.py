@@ -2,6 +2,7 @@
 
 import ctypes as C
 import itertools
+import types
 
 from .native import replace
 from .state import state
@@ -52,7 +53,6 @@ def install(devices):
         "deviceGetAttribute": lambda attribute, device: attributes.get(attribute, 0),
         "streamSynchronize": lambda stream: gpu.synchronise(stream),
         "mallocManaged": malloc_managed,
-        "pointerGetMemoryType": memory_type,
         "driverGetVersion": lambda: 13000,
         "runtimeGetVersion": lambda: 13000,
         "getDeviceProperties": lambda device: {"name": b"host harness"},
@@ -77,6 +77,10 @@ def install(devices):
         functions |= dict.fromkeys(names.split(), function)
     for name, function in functions.items():
         replace(runtime, name, function)
+    runtime.pointerGetAttributes = lambda address: types.SimpleNamespace(type=memory_type(address))
+    if hasattr(runtime, "pointerGetMemoryType"):  # CuPy 14.2 uses it, but 14.0 lacks it, and so we must not
+        replace(runtime, "pointerGetMemoryType", memory_type)
+        del runtime.pointerGetMemoryType
 
 
 def watch_allocations(cupy):

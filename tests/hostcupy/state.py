@@ -36,6 +36,8 @@ class State:
     #: The stream on which each array was made, until it is waited for; and the kernels that did not wait.
     unsettled: dict = field(default_factory=dict)
     races: list = field(default_factory=list)
+    #: Launches beyond CUDA's limits. They are not run.
+    refused: list = field(default_factory=list)
     #: The stream of each event; and for each wait between streams, the one that waits and the one awaited.
     recorded_on: dict = field(default_factory=dict)
     waits: list = field(default_factory=list)

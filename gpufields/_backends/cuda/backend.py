@@ -31,6 +31,7 @@ _MOST_CUFFT_AXES = 3
 
 
 def open_backend(device: Any, workers: int | None = None) -> "CudaBackend":
+    install.check_version()
     count = install.device_count()
     if device is None:
         index = cupy.cuda.runtime.getDevice()
@@ -150,11 +151,14 @@ class CudaBackend(Backend):
         values += 3 * factors.smooth_noise_size + 2 * len(factors.smooths) * factors.points
         return (values + factors.extra_work_values) * itemsize(factors.dtype)
 
+    def most_fields(self, field_map: FieldMap) -> int:
+        within_cufft = transforms.MOST_ELEMENTS // max(field_map.noise_size, math.prod(field_map.shape), 1)
+        return max(1, min(within_cufft, MOST_FIELDS))
+
     def draw(self, field_map: FieldMap, source: Source, max_memory: int | None, out: Array = None) -> Array:
         """If memory runs out all the same, halve the chunk: that changes nothing but the speed."""
         demand = self.demand(field_map, source, max_memory, has_result=out is not None)
-        within_cufft = transforms.MOST_ELEMENTS // max(field_map.noise_size, math.prod(field_map.shape), 1)
-        chunk = max(1, min(self.chunk(field_map, demand), within_cufft, MOST_FIELDS))
+        chunk = self.chunk(field_map, demand)
         sizes = [max(1, chunk >> halvings) for halvings in range(chunk.bit_length() + 1)]
         return self.ops.memory.first_that_fits(
             (functools.partial(self.draw_in_chunks, field_map, source, size, out) for size in sizes),

@@ -10,6 +10,17 @@ import cupy
 
 from ..._errors import BackendUnavailableError
 
+_OLDEST = 14
+
+
+def check_version() -> None:
+    """The extras ask for this version, but another program may have installed CuPy."""
+    if int(cupy.__version__.partition(".")[0]) < _OLDEST:
+        raise BackendUnavailableError(
+            f"CuPy {cupy.__version__} is too old: install CuPy {_OLDEST} or later, as gpufields' [cuda12] "
+            "and [cuda13] extras do"
+        )
+
 
 def device_count() -> int:
     try:

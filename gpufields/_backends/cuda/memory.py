@@ -30,7 +30,7 @@ class CudaMemory(Memory):
             block = cupy.cuda.alloc(1)  # it tells where allocations come from
         except MemoryError:
             return 0.0
-        is_managed = runtime.pointerGetMemoryType(block.ptr) == runtime.memoryTypeManaged
+        is_managed = runtime.pointerGetAttributes(block.ptr).type == runtime.memoryTypeManaged
         is_unpooled = type(block.mem) is cupy.cuda.Memory
         pool = block.mem.pool() if isinstance(block.mem, cupy.cuda.memory.PooledMemory) else None
         del block

@@ -41,7 +41,10 @@ class TorchBackend(Backend):
 
     @functools.cached_property
     def kernels(self) -> Kernels | None:
-        return kernels_for(self.ops.device, self.workers)
+        try:
+            return kernels_for(self.ops.device, self.workers)
+        except BackendUnavailableError:
+            return None
 
     def arguments(self) -> dict[str, Any]:
         return {"backend": "torch", "device": str(self.ops.device)}
@@ -53,14 +56,22 @@ class TorchBackend(Backend):
 
         def describe(name: str) -> str:
             model = f", {torch.cuda.get_device_name(name)}" if name.startswith("cuda") else ""
-            return f"{name}{model}, {'our kernels' if open_backend(name).kernels else 'tensor operations'}"
+            try:
+                kernels_for(open_backend(name).ops.device, self.workers)
+            except BackendUnavailableError as reason:
+                return f"{name}{model}, tensor operations: {reason}"
+            return f"{name}{model}, our kernels"
 
         return [DeviceInfo(name, describe(name)) for name in names]
+
+    def most_fields(self, field_map: FieldMap) -> int:
+        return self.kernels.backend.most_fields(field_map) if self.kernels else super().most_fields(field_map)
 
     def draw(self, field_map: FieldMap, source: Source, max_memory: int | None, out: Array = None) -> Array:
         kernels = self._kernels_for(field_map, source)
         if kernels is None:
-            return super().draw(field_map, source, max_memory, out)
+            draw = functools.partial(super().draw, field_map, source, max_memory, out)
+            return self.ops.memory.recovering(draw)
         if out is None and self.ops.is_accelerator:
             self.check(field_map, self.demand(field_map, source, max_memory))
             out = self.ops.empty((source.count, *field_map.shape), field_map.dtype)

@@ -47,10 +47,14 @@ class Kernels:
         return _VIEWS[x]
 
 
-def kernels_for(device: Any, workers: int | None) -> Kernels | None:
+def kernels_for(device: Any, workers: int | None) -> Kernels:
+    """Raises `BackendUnavailableError` with the reason if the device has none."""
     if device.type == "cpu":
         return Kernels(open_cpu(None, workers))
-    if device.type == "cuda" and not torch.version.hip:
-        with contextlib.suppress(ImportError, BackendUnavailableError):
-            return importlib.import_module(".on_cuda", __package__).CudaKernels(device, device.index)
-    return None
+    if device.type != "cuda" or torch.version.hip:
+        raise BackendUnavailableError("gpufields has no kernels for this kind of device")
+    try:
+        on_cuda = importlib.import_module(".on_cuda", __package__)
+    except (ImportError, OSError, RuntimeError) as error:
+        raise BackendUnavailableError(f"CuPy does not import ({error})") from error
+    return on_cuda.CudaKernels(device, device.index)

@@ -9,7 +9,9 @@ import torch
 
 from ..._arrays import Array
 from ..cuda.backend import open_backend
+from ..cuda.memory import CudaMemory
 from .kernels import Kernels
+from .ops import TensorMemory, TorchOps
 
 
 class _Stream:
@@ -22,10 +24,26 @@ class _Stream:
         return 0, self._stream.cuda_stream
 
 
+class _Memory(CudaMemory):
+    """CuPy allocates through PyTorch here, so that is who holds the idle memory, and the cached plans."""
+
+    def __init__(self, device: Any, index: int) -> None:
+        super().__init__(index, TorchOps(device).identity)
+        self._of_tensors = TensorMemory(index)
+
+    def free_bytes(self) -> float:
+        return self._of_tensors.free_bytes()
+
+    def release(self) -> None:
+        super().release()
+        torch.cuda.empty_cache()
+
+
 class CudaKernels(Kernels):
     def __init__(self, device: Any, index: int) -> None:
         super().__init__(open_backend(index))
         self.device, self.index = device, index
+        self.backend.ops.memory = _Memory(device, index)
         with self.backend.ops.scope():
             self.backend.check_complete()
 

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import array_api_compat.torch
 import numpy as np
@@ -17,14 +17,28 @@ from ..._arrays.ops import ArrayOps
 from ..._errors import SizeLimitError
 from ..._machine.memory import Memory
 
+T = TypeVar("T")
 
-class _CudaMemory(Memory):
+
+class TensorMemory(Memory):
+    """Of a CUDA device, under PyTorch's allocator."""
+
     def __init__(self, device: Any) -> None:
         self.device = device
 
     def free_bytes(self) -> float:
         idle = torch.cuda.memory_reserved(self.device) - torch.cuda.memory_allocated(self.device)
         return float(torch.cuda.mem_get_info(self.device)[0] + idle)
+
+    def recovering(self, attempt: Callable[[], T]) -> T:
+        """cuFFT plans with the driver's memory, so it fails while PyTorch's cache holds that idle."""
+        try:
+            return attempt()
+        except RuntimeError as error:
+            if not any(code in str(error) for code in ("CUFFT_ALLOC_FAILED", "CUFFT_INTERNAL_ERROR")):
+                raise
+        torch.cuda.empty_cache()  # outside the handler, whose traceback keeps the attempt's tensors alive
+        return attempt()
 
 
 class _AcceleratorTransforms(Transforms):
@@ -57,7 +71,7 @@ class TorchOps(ArrayOps):
         if self.is_accelerator:
             self.transforms = _AcceleratorTransforms(self.xp)
         if device.type == "cuda":
-            self.memory = _CudaMemory(device)
+            self.memory = TensorMemory(device)
 
     def wait(self, x: Array) -> None:
         if self.is_accelerator:

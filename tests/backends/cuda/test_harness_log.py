@@ -242,6 +242,11 @@ def test_the_harness_notices_a_race(cupy):
     assert state.races.pop() == "cupy_add__float64_float_float64"
 
 
+def test_the_harness_refuses_too_wide_a_launch(cupy):
+    cupy.RawKernel('extern "C" __global__ void wide() {}', "wide")((1, 65536), (1,), ())
+    assert "wide with grid (1, 65536, 1)" in state.refused.pop()
+
+
 def test_what_a_sampler_keeps_is_ready_for_any_stream(cupy):
     build()
     sampler = build(mean=np.ones(30))  # a cache hit
@@ -286,12 +291,14 @@ def fail(error):
     raise error
 
 
-@pytest.mark.parametrize("missing", ["driver", "cuFFT", "NVRTC", "cuBLAS"])
+@pytest.mark.parametrize("missing", ["driver", "cuFFT", "NVRTC", "cuBLAS", "too old"])
 def test_a_missing_piece_is_named_and_passed_over(cupy, missing, monkeypatch, capsys):
     install = gf._backends.cuda.install
     for check in (install.cufft, install.check_compiler, install.check_cublas):
         check.cache_clear()
-    if missing == "cuFFT":
+    if missing == "too old":
+        monkeypatch.setattr(cupy, "__version__", "13.6.0")
+    elif missing == "cuFFT":
         monkeypatch.setitem(sys.modules, "gpufields._backends.cuda.cufft", None)
     else:
         owner, name, error = {

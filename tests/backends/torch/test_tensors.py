@@ -39,7 +39,7 @@ def test_the_cpu_kernel_gives_numpys_bits(name):
 @pytest.mark.parametrize(("dtype", "atol"), [("float32", 2e-4), ("float64", 1e-11)])
 def test_a_device_without_our_kernels(dtype, atol, monkeypatch, empty_cache):
     """Such as Apple's, which also lacks float64."""
-    monkeypatch.setattr(adapter, "kernels_for", lambda *_: None)
+    monkeypatch.setattr(adapter.TorchBackend, "kernels", None)
     monkeypatch.setattr(ops, "_has_float64", lambda _: dtype == "float64")
     for ours, numpys in zip(draws(backend="torch", dtype=dtype), draws()):
         assert ours.dtype == getattr(torch, dtype)
@@ -49,16 +49,66 @@ def test_a_device_without_our_kernels(dtype, atol, monkeypatch, empty_cache):
             gf.Sampler(MODEL, GRID, backend="torch", dtype=torch.float64)
 
 
-@pytest.mark.harness
-def test_cupys_kernels_run_on_the_current_stream(monkeypatch, empty_cache):
+@pytest.fixture
+def cuda(monkeypatch, empty_cache):
     """The harness's device memory is the host's, so CPU tensors stand in for CUDA ones."""
     import hostcupy
 
     from gpufields._backends.torch.on_cuda import CudaKernels
 
-    kernels, log = CudaKernels(torch.device("cpu"), 0), hostcupy.state.log
-    monkeypatch.setattr(adapter, "kernels_for", lambda *_: kernels)
-    monkeypatch.setattr(torch.cuda, "current_stream", lambda _: types.SimpleNamespace(cuda_stream=4096))
+    monkeypatch.setattr(adapter, "kernels_for", lambda *_: CudaKernels(torch.device("cpu"), 0))
+    stand_ins = {
+        "current_stream": types.SimpleNamespace(cuda_stream=4096),
+        "mem_get_info": (10**9, 2 * 10**9),
+        "memory_reserved": 500,
+        "memory_allocated": 200,
+    }
+    for name, value in stand_ins.items():
+        monkeypatch.setattr(torch.cuda, name, lambda _, value=value: value)
+    return hostcupy.state
+
+
+@pytest.mark.harness
+def test_an_old_cupy_is_passed_over(cuda, monkeypatch):
+    monkeypatch.setattr("cupy.__version__", "13.6.0")
+    assert_close(sampler_for("split", backend="torch").sample(0), sampler_for("split").sample(0), 2e-5)
+    assert "tensor operations: CuPy 13.6.0 is too old" in adapter.open_backend("cpu").devices()[0].description
+
+
+@pytest.mark.harness
+def test_cufft_gets_the_memory_that_pytorch_holds_idle(cuda, monkeypatch):
+    sampler = sampler_for("standard", backend="torch")
+    monkeypatch.setattr(cuda, "largest_batch", 0)
+    with pytest.raises(MemoryError, match="1000000300 bytes are free"):
+        sampler.sample(0, 2)
+    monkeypatch.setattr(torch.cuda, "empty_cache", lambda: setattr(cuda, "largest_batch", 9))
+    assert_close(sampler.sample(0, 2), sampler_for("standard").sample(0, 2), 2e-5)
+
+
+def test_tensor_operations_recover_too(monkeypatch):
+    def transform():
+        if not emptied:
+            raise RuntimeError("cuFFT error: CUFFT_INTERNAL_ERROR")
+        return "fields"
+
+    emptied = []
+    monkeypatch.setattr(torch.cuda, "empty_cache", lambda: emptied.append(True))
+    assert ops.TensorMemory(0).recovering(transform) == "fields"
+
+
+@pytest.mark.harness
+def test_more_fields_with_gradients_than_one_launch_takes(cuda):
+    def fields(values, **where):
+        prior = gf.Sampler(gf.Exponential(length=2), gf.Grid(2), method="standard", **where)
+        return prior.condition([1], values).sample(0, 70_000)
+
+    values = torch.ones(1, requires_grad=True)
+    assert_close(fields(values, backend="torch"), fields([1.0]), 1e-5)
+
+
+@pytest.mark.harness
+def test_cupys_kernels_run_on_the_current_stream(cuda):
+    log = cuda.log
     for ours, numpys in zip(draws(backend="torch", dtype="float64"), draws()):
         assert_close(ours, numpys, 1e-11)
     sampler, out = gf.Sampler(MODEL, GRID, method="split", backend="torch"), torch.empty(2, 40, 36)
