@@ -79,7 +79,7 @@ def read_table(
     if isinstance(columns, str) or not len(columns):
         raise TypeError(f"columns must be a list, such as ['x', 'y', 'value']; got {columns!r}")
     mark = None if decimal is None else checks.choice(decimal, "decimal", (".", ","))
-    codes = [checks.real(code, "missing") for code in (missing if checks.is_sequence(missing) else [missing])]
+    codes = [checks.real(code, "missing") for code in np.ravel(np.array(missing, object))]
     found = table.read_table(
         Path(path).expanduser(),
         list(map(str, columns)),

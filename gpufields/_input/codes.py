@@ -43,5 +43,5 @@ def suspect(column: np.ndarray) -> tuple[float, int] | None:
         if not (is_lone_negative or -value in _NINES):
             continue
         if count >= _SUSPICIOUS_RATIO * np.unique(others, return_counts=True)[1].max(initial=0):
-            return float(value), count
+            return float(value), int(count)
     return None

@@ -25,8 +25,8 @@ _DROPPED = b"\xff"
 
 
 class Row(NamedTuple):
-    #: Of its first line, among the file's.
-    index: int
+    #: The index of its first line, among the file's.
+    start: int
     #: Those that were asked for.
     cells: list[Cell]
 
@@ -45,13 +45,13 @@ class Reader:
         rows = list(self.rows(distinct if by_pattern else indices.tolist()))
         mark = decimal_mark([cell for row in rows for cell in row.cells], separator, mark)
         if not by_pattern:
-            return np.array([row.index for row in rows], int), self._values(rows, mark)
+            return np.array([row.start for row in rows], int), self._values(rows, mark)
 
         # Patterns with plain numbers in the same columns are converted together.
         groups: dict[tuple[int, ...], int] = {}
         group_of_leader = np.full(len(self._lines), -1)
         for row in rows:
-            group_of_leader[row.index] = groups.setdefault(self._plain_columns(row, mark), len(groups))
+            group_of_leader[row.start] = groups.setdefault(self._plain_columns(row, mark), len(groups))
         group_of_line = group_of_leader[leaders]
         indices, group_of_line = indices[group_of_line >= 0], group_of_line[group_of_line >= 0]
         values = np.empty((len(indices), len(self._names)), order="F")
@@ -98,7 +98,7 @@ class Reader:
 
     def _plain_columns(self, row: Row, mark: str) -> tuple[int, ...]:
         """Those with a value; but none unless pandas would read the line as we do."""
-        line = self._lines[row.index]
+        line = self._lines[row.start]
         has_odd_blanks = any(character.isspace() for character in set(line) - {" ", "\t"})
         present = [k for k, cell in enumerate(row.cells) if not cell.is_missing]
         is_clear = not has_odd_blanks and "\x00" not in line

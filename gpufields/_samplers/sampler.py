@@ -283,7 +283,7 @@ class Sampler(BaseSampler):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The arguments are small and outlast any change of the factors' layout. The cache makes it one build.
-        mean = to_numpy(self._map.mean)
+        mean: Any = to_numpy(self._map.mean)
         mean = np.reshape(mean, self.shape if mean.ndim else ())
         if getattr(vars(self).get("_live_mean"), "is_leaf", False):
             mean = self._live_mean  # itself, so that a module's copy follows its own copy of the parameter
