@@ -17,7 +17,8 @@ from .state import State, state
 
 __all__ = ["State", "install", "obstacle", "state"]
 
-VERSION = "14.2.0"
+#: The one that the tests install, and the oldest that the extras allow.
+VERSIONS = "14.2.0", "14.0.0"
 
 
 def obstacle():
@@ -30,7 +31,7 @@ def obstacle():
         version = importlib.metadata.version("cupy-cuda13x")
     except importlib.metadata.PackageNotFoundError:
         version = None
-    return None if version == VERSION else f"the CuPy host harness needs cupy-cuda13x=={VERSION}"
+    return None if version in VERSIONS else f"the CuPy host harness needs cupy-cuda13x=={VERSIONS[0]}"
 
 
 def install(devices=2):

@@ -271,6 +271,19 @@ def write_maps(folder):
         gf.io.write(path, sampler.sample(SEED, 2), sampler, crs="EPSG:28992", seed=SEED, name="zinc")
 
 
+def recorded(release, name):
+    return json.loads((Path(__file__).parent / release / f"{name}.json").read_bytes())
+
+
+def recorded_fields():
+    return recorded("0.1.0", "fields") | recorded("f0314d8", "fields")
+
+
+def allowed_error(sampler, expected):
+    """Round-off follows the size of the values, and a fractional field has no unit variance."""
+    return 1e-6 * (1 if sampler.report.stationary else max(map(abs, expected)))
+
+
 def _write(path, entries):
     lines = (f"{json.dumps(name)}: {json.dumps(value)}" for name, value in entries.items())
     path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
