@@ -48,19 +48,43 @@ def has_cupy():
     return True
 
 
+HAS_TORCH = bool(importlib.util.find_spec("torch"))
+collect_ignore = [] if HAS_TORCH else ["backends/torch"]
+
+
+@pytest.hookimpl(wrapper=True)
 def pytest_collection_modifyitems(items):
-    def runs_here(item):
-        if item.get_closest_marker("harness"):
-            return ON_HARNESS
-        return (ON_HARNESS or has_cupy()) if item.get_closest_marker("cupy") else not ON_HARNESS
-
+    """The markers are added before `-m` reads them, and the harness's shards are cut from what it leaves."""
     items[:] = filter(runs_here, items)
+    mark_later_cases(items)
+    yield
+    shard, shards = map(int, os.environ.get("GPUFIELDS_SHARD", "0/1").split("/"))
+    items[:] = items[shard::shards]
 
 
-TORCH = ["torch"] if importlib.util.find_spec("torch") else []
+def runs_here(item):
+    if item.get_closest_marker("torch") and not HAS_TORCH:
+        return False
+    if item.get_closest_marker("harness"):
+        return ON_HARNESS
+    return (ON_HARNESS or has_cupy()) if item.get_closest_marker("cupy") else not ON_HARNESS
 
 
-@pytest.fixture(params=["numpy", "jax", "strict", *TORCH, pytest.param("cupy", marks=pytest.mark.cupy)])
+def mark_later_cases(items):
+    """All but the first case of a sweep are slow. Every test is a sweep on JAX and CuPy, which compile."""
+    seen = set()
+    for item in items:
+        backend = item.callspec.params.get("backend") if hasattr(item, "callspec") else None
+        if item.get_closest_marker("sweep") or backend in ("jax", "cupy"):
+            if (test := (item.function, backend)) in seen:
+                item.add_marker("slow")
+            seen.add(test)
+
+
+OPTIONAL = [pytest.param(name, marks=getattr(pytest.mark, name)) for name in ("torch", "cupy")]
+
+
+@pytest.fixture(params=["numpy", "jax", "strict", *OPTIONAL])
 def backend(request):
     """Sampler arguments that select a back end on which float64 works."""
     scope, arguments = contextlib.nullcontext(), {"backend": request.param}

@@ -8,12 +8,17 @@ import textwrap
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import gpufields as gf
 from gpufields._arrays.host import HOST
 from gpufields._samplers.base import field_map_of
 
 ROOT = Path(__file__).parent.parent
+needs_posix = pytest.mark.skipif(
+    os.name != "posix", reason="needs fork, signals, a terminal or resource limits"
+)
+needs_linux = pytest.mark.skipif(sys.platform != "linux", reason="needs /proc and Linux's limits")
 
 
 def lags(grid):

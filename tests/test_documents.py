@@ -15,17 +15,19 @@ from gpufields._cli.arguments import parser
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 #: Blocks that need a GPU or a cluster are fenced as `py`, and are not run.
 EXAMPLES = {
-    page.name: "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M))
+    page.name: "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M))
     for page in PAGES
 }
 
 
-@pytest.mark.parametrize("name", [name for name, code in EXAMPLES.items() if code])
+@pytest.mark.sweep
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(x, marks=[pytest.mark.torch] * (x == "torch.md")) for x, code in EXAMPLES.items() if code],
+)
 def test_page(name, tmp_path):
-    if name == "torch.md":
-        pytest.importorskip("torch")
     (tmp_path / "page.py").write_text(
-        EXAMPLES[name] + "\nprint('reached the end')"
+        EXAMPLES[name] + "\nprint('reached the end')", "utf-8"
     )  # spawned workers import it
     output = run_python("import runpy; runpy.run_path('page.py', run_name='__main__')", cwd=tmp_path)
     assert output.endswith("reached the end\n")
@@ -33,7 +35,7 @@ def test_page(name, tmp_path):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
@@ -76,7 +78,7 @@ def test_help_shows_types_by_their_short_names():
 
 
 def test_the_reference_lists_each_public_name():
-    listed = (ROOT / "docs/reference.md").read_text()
+    listed = (ROOT / "docs/reference.md").read_text("utf-8")
     assert [name for name in gf.__all__ if f"gpufields.{name}\n" not in listed] == ["__version__"]
 
 
@@ -85,6 +87,7 @@ def test_each_flag_has_help():
     assert [action.dest for command in commands for action in command._actions if not action.help] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 @pytest.mark.filterwarnings("ignore")  # Jupyter's own deprecations
 def test_notebook(path, monkeypatch, tmp_path):

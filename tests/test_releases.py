@@ -1,6 +1,5 @@
 """What users have written, pinned or stored must keep working. `releases/record.py` made the records."""
 
-import json
 import pickle
 import shutil
 
@@ -10,6 +9,7 @@ import rasterio
 import xarray as xr
 from oracles import ROOT, assert_close
 from releases import record
+from releases.record import recorded
 from vtkmodules.vtkIOXML import vtkXMLImageDataReader
 
 import gpufields as gf
@@ -21,15 +21,11 @@ POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 each_release = pytest.mark.parametrize("release", RELEASES)
 
 
-def recorded(release, name):
-    return json.loads((FOLDER / release / f"{name}.json").read_bytes())
-
-
 def stored(release, name):
     return pickle.loads((FOLDER / release / f"{name}.pickle").read_bytes())
 
 
-FIELDS, PINS = recorded(FIRST, "fields") | recorded(SECOND, "fields"), recorded(SECOND, "pins")
+FIELDS, PINS = record.recorded_fields(), recorded(SECOND, "pins")
 
 
 def accepts_old_calls(new, old):
@@ -82,18 +78,21 @@ def test_labelled_output_keeps_its_names(release):
         assert now["attributes"][name] == (pytest.approx(value, abs=1e-13) if type(value) is float else value)
 
 
-@pytest.mark.parametrize("name", FIELDS)
+@pytest.mark.parametrize("name", [pytest.param(x, marks=[pytest.mark.slow] * ("3-D" in x)) for x in FIELDS])
 def test_frozen_fields_stay(name):
     sampler, expected = record.frozen(name, PINS), FIELDS[name]
-    # Round-off follows the size of the values, and a fractional field has no unit variance.
-    unit = 1 if sampler.report.stationary else max(map(abs, expected))
-    assert_close(record.excerpt(sampler), expected, 1e-6 * unit)
+    assert_close(record.excerpt(sampler), expected, record.allowed_error(sampler, expected))
 
 
-@pytest.mark.parametrize(("release", "name"), [(x, name) for x in RELEASES for name in stored(x, "samplers")])
+@pytest.mark.parametrize(
+    ("release", "name"),
+    [
+        pytest.param(release, name, marks=[pytest.mark.torch] * (name == "torch"))
+        for release in RELEASES
+        for name in stored(release, "samplers")
+    ],
+)
 def test_a_stored_sampler_opens_and_draws_the_same(release, name):
-    if name == "torch":
-        pytest.importorskip("torch")
     pickled, excerpt, snap_distance = stored(release, "samplers")[name]
     sampler = pickle.loads(pickled)
     assert_close(record.excerpt(sampler), excerpt, 1e-6 if sampler.dtype == "float64" else 2e-5)

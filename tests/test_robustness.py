@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from oracles import ROOT, assert_close, assert_exact, run_python, sampler_for
+from oracles import ROOT, assert_close, assert_exact, needs_linux, needs_posix, run_python, sampler_for
 
 import gpufields as gf
 
@@ -131,6 +131,7 @@ def test_bad_input_is_named(line):
         eval(expression, NAMES)
 
 
+@needs_linux
 def test_impossible_requests_fail_before_allocating():
     code = """
         import resource, pytest, gpufields as gf
@@ -202,6 +203,7 @@ def test_one_sampler_in_many_threads():
         )
 
 
+@needs_posix
 def test_use_after_fork():
     code = """
         import multiprocessing, threading, gpufields as gf
@@ -222,6 +224,7 @@ def test_use_after_fork():
     run_python(code, timeout=100)
 
 
+@needs_posix
 def test_ctrl_c_stops_a_long_draw_and_leaves_the_sampler_whole():
     code = """
         import os, signal, threading, pytest, gpufields as gf
@@ -238,6 +241,8 @@ def test_ctrl_c_stops_a_long_draw_and_leaves_the_sampler_whole():
     run_python(code, timeout=100)
 
 
+@pytest.mark.slow
+@needs_posix
 def test_nowhere_to_write_compiled_kernels(tmp_path):
     # A file in the place of each cache directory blocks writing even for root.
     package = shutil.copytree(

@@ -5,6 +5,7 @@ import re
 import typing
 
 import mypy.api
+import pytest
 from oracles import ROOT
 
 import gpufields as gf
@@ -41,6 +42,7 @@ sampler.sample(seed=0.5)  # not an integer
 """
 
 
+@pytest.mark.slow
 def test_valid_code_passes_and_mistakes_are_flagged(tmp_path, monkeypatch):
     (tmp_path / "program.py").write_text(PROGRAM)
     monkeypatch.chdir(tmp_path)

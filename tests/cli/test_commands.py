@@ -1,6 +1,4 @@
-import importlib.util
 import os
-import pty
 import re
 import shutil
 import signal
@@ -14,7 +12,7 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
-from oracles import assert_close
+from oracles import assert_close, needs_posix
 
 import gpufields as gf
 from gpufields._cli import main, models
@@ -70,6 +68,7 @@ def test_every_model(name):
     assert np.load("z.npy").std() > 0
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("method", gf._arguments.types.METHODS)
 def test_every_method(method, capsys):
     flags = (
@@ -171,9 +170,11 @@ def test_zarr_chunks_that_span_batches(monkeypatch):
     assert_close(zarr.open_array("z.zarr/field")[:], gf.sample(MODEL, GRID, 0, 20), 0)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("suffix", "limit"), [("nc", 100), ("zarr", 100), *((x, 200_000) for x in ("npy", "nc", "zarr", "tif"))]
 )
+@needs_posix
 def test_a_failed_write_gives_its_cause_and_leaves_nothing(suffix, limit):
     assert sample(f"{BASE} --seed 0 -o z.{suffix}") == 0
     before = contents()
@@ -187,13 +188,15 @@ def test_a_failed_write_gives_its_cause_and_leaves_nothing(suffix, limit):
     assert contents() == before
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("stop", "suffix"), [("SIGINT", "npy"), ("SIGTERM", "zarr"), ("SIGINT", "zarr"), ("SIGHUP", "nc")]
 )
+@needs_posix
 def test_an_interrupted_run_on_a_terminal(stop, suffix):
     assert sample(f"{BASE} --seed 0 -o z.{suffix}") == 0
     before = contents()
-    terminal, theirs = pty.openpty()
+    terminal, theirs = os.openpty()
     flags = f"sample --model exponential --shape 256 256 --count 3000 --max-memory 30M --seed 0 -o z.{suffix}"
     # A job in the background inherits an ignored SIGINT.
     code = f"import runpy, signal as s; s.signal(s.{stop}, s.SIG_DFL); runpy.run_module('gpufields')"
@@ -217,6 +220,12 @@ def test_a_second_signal_does_not_stop_the_cleaning_up(monkeypatch):
     assert sample(f"{BASE} -o z.zarr") == 130 and not os.listdir()
 
 
+@pytest.mark.torch
+def test_doctor_covers_pytorch(capsys, monkeypatch):
+    monkeypatch.setattr(gf._cli.doctor, "BACKENDS", ["torch"])
+    assert main(["doctor", "--size", "64"]) == 0 and "cpu, our kernels" in capsys.readouterr().out
+
+
 def test_doctor_checks_what_is_there_and_explains_what_is_not(capsys, monkeypatch):
     adapter = gf._backends.resolve("jax")
     last = adapter.devices()[-1:]
@@ -225,14 +234,14 @@ def test_doctor_checks_what_is_there_and_explains_what_is_not(capsys, monkeypatc
     text = capsys.readouterr().out
     assert "8192-point" in text and "ms for a warm 64 x 64" in text and "FAILED" not in text
     assert "GPU 0" in text or "cupy: unavailable" in text
-    assert ("cpu, our kernels" in text.partition("torch")[2]) == bool(importlib.util.find_spec("torch"))
 
 
+@pytest.mark.slow
 def test_doctor_notices_a_wrong_backend(capsys, monkeypatch):
     tuned = type(gf._backends.resolve("numpy"))
     original = tuned.synthesise
     monkeypatch.setattr(tuned, "synthesise", lambda *a: 1.001 * original(*a))
-    monkeypatch.setattr(gf._backends.resolve("jax").__class__, "devices", lambda _: [])
+    monkeypatch.setattr(gf._cli.doctor, "BACKENDS", ["numpy"])
     assert main(["doctor", "--size", "64"]) == 1 and "FAILED" in capsys.readouterr().out
 
 

@@ -48,6 +48,7 @@ def check(model, grid, points, values, errors=0.0, **sampler):
     return posterior
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("model", "grid", "errors"),
     [
@@ -91,6 +92,7 @@ def test_every_back_end_draws_the_same(model, route, backend):
     assert_close(single.sample(3, 2), expected, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model", [gf.Exponential(length=(9, 2)), gf.Spherical(length=40) + NUGGET], ids=["skeleton", "sparse"]
 )
@@ -106,6 +108,7 @@ def test_compressed_patches_in_several_runs(model, backend, on_a_lattice, monkey
     assert_close(posterior.sample(0, 2), expected, 1e-8)
 
 
+@pytest.mark.slow
 def test_a_sheared_lattice_on_every_back_end(backend, on_a_lattice):
     model, grid = gf.Exponential(length=(400, 2), angle=0.1), gf.Grid((12, 8), (25, 1))
     points, values = awkward_data(grid)
@@ -124,6 +127,7 @@ def test_a_kink_too_far_along_dipping_layers_is_refused_before_planning(monkeypa
     assert prior.condition([[110, 230, 3.3]], [1.0], snap=True).sample(0)[4, 9, 3] == pytest.approx(1)
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     st.integers(0, 10**6),

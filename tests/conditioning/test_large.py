@@ -9,11 +9,12 @@ import numpy as np
 import pytest
 import tqdm
 from conditioning.kriging import flat_points, krige
-from oracles import TILTED, assert_close, run_python
+from oracles import TILTED, assert_close, needs_posix, run_python
 
 import gpufields as gf
 from gpufields._conditioning import design
 
+pytestmark = pytest.mark.slow
 NUGGET = gf.Nugget(variance=0.1)
 TURN = np.linalg.qr(np.vander([1, 2, 3]))[0]
 
@@ -179,6 +180,7 @@ def test_progress_is_shown_on_request(progress, capsys, monkeypatch):
     assert all(f"{stage}: 100%" in printed.err for stage in ("pairs of data", "variance")) == progress
 
 
+@needs_posix
 def test_ctrl_c_stops_set_up_and_the_map():
     code = """
         import os, signal, threading, numpy as np, pytest, gpufields as gf

@@ -65,6 +65,7 @@ def test_a_nugget_is_not_measurement_error():
     assert (noisy.mean[4], noisy.variance[4]) == pytest.approx((1.8, 0.09))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("model", "shape", "count"),
     [

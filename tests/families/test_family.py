@@ -88,6 +88,7 @@ def test_each_field_has_its_own_parameters(name, shape, backend):
     assert_close(family.sample(7, start=2, **columns), np.stack(expected), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_chunks_do_not_change_fields(backend):
     roomy = gf.Family(gf.Matern, PLANE, MATERN, **backend)
     tight = gf.Family(gf.Matern, PLANE, MATERN, max_memory=3 * roomy.report.work_memory, **backend)
@@ -116,6 +117,7 @@ def test_smooth_fields_stay_smooth_in_float32(backend):
     assert_close(single.from_noise(xi, **parameters), exact.from_noise(xi, **parameters), atol=1e-5)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", ["matern line", "gaussian", "powered", "cauchy"])
 def test_no_jumps_as_the_length_moves(name):
     """Halving the step must quarter the second differences, which a jump or a kink would not allow."""

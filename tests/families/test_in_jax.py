@@ -18,6 +18,7 @@ def family():
     return gf.Family(gf.Matern, PLANE, MATERN, backend="jax")
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", [name for name in BOXES if name != "matern line"])
 def test_values_and_gradients_against_float64_differences(name):
     function, grid, bounds = BOXES[name]
@@ -40,6 +41,7 @@ def test_values_and_gradients_against_float64_differences(name):
         assert np.isfinite([value, *gradient.values()]).all(), corner
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["matern plane", "gaussian", "tilted"])
 def test_second_derivatives_in_both_modes(name):
     function, grid, bounds = BOXES[name]
@@ -69,6 +71,7 @@ def test_one_compilation_serves_all_parameters(family):
     assert len(traces) == 1
 
 
+@pytest.mark.slow
 def test_vmap_scan_and_sharding_match_a_batch(family):
     def one(index, nu, length):
         return family.sample(3, start=index, nu=nu, length=length)
@@ -87,6 +90,7 @@ def test_vmap_scan_and_sharding_match_a_batch(family):
         assert_close(fields, expected, atol=2e-5)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", ["matern plane", "nested", "motion line", "long gaussian", "nugget"])
 def test_only_the_fields_out_of_bounds_are_nan(name):
     function, grid, bounds = BOXES[name]

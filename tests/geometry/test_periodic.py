@@ -136,6 +136,7 @@ def test_conditioning_sees_across_the_seam(grid, points):
     assert_close(posterior.variance.ravel(), covariance.diagonal(), 1e-9)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("function", "images"),
     [

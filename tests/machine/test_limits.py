@@ -10,6 +10,7 @@ import psutil
 import pytest
 import scipy.fft
 import threadpoolctl
+from oracles import needs_posix
 
 import gpufields as gf
 from gpufields._machine import cgroups, memory, threads
@@ -53,6 +54,7 @@ def assert_refused():
         gf.sample(gf.Nugget(), gf.Grid(1000), 0, 10_000)
 
 
+@needs_posix
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_control_groups(layout, tmp_path, monkeypatch):
     membership, (root, kind), files = LAYOUTS[layout]

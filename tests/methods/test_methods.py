@@ -144,6 +144,7 @@ def test_auto_respects_stationary():
     assert (report.method, report.exact, report.stationary) == ("intrinsic", True, False)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("model", "shape", "options", "expected"),
     [
@@ -223,3 +224,8 @@ def test_dependent_fields_against_the_oracle(method):
     for window in windows:
         assert_close(variogram_of(window.T @ window), sampler.model.variogram(lags(grid)), 1e-13)
     assert abs(windows[0].T @ windows[1]).max() > 0.1
+
+
+def test_a_sum_with_a_fractional_term_is_anchored_as_a_whole():
+    model = gf.FractionalBrownian(hurst=0.5) + gf.Nugget(variance=3)
+    assert_close(implied(gf.Sampler(model, gf.Grid(4)))[1].diagonal(), [0, 8, 10, 12], 1e-12)

@@ -41,6 +41,7 @@ def assert_exact_rows(sampler):
     assert_close(sampler.sample(2), sampler.from_noise(sampler.noise(2)), 1e-12 * scale**0.5)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("model", "psi"),
     [
@@ -62,6 +63,7 @@ def test_bands_are_the_taylor_sums_of_the_derivation(model, psi):
     assert_close(model._profile().band(np.array([0, 0.4]), 2, 70), expected, 5e-15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
@@ -96,6 +98,7 @@ def test_all_pairs_on_each_backend(model, shape, torus, backend):
     assert_exact(gf.Sampler(model, gf.Grid(shape), method="split", torus=torus, **backend))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "shape"),
     [
@@ -120,6 +123,7 @@ def test_chosen_rows_of_large_grids(model, shape):
     assert_exact_rows(gf.Sampler(model, gf.Grid(shape, 1 / shape[0]), method="split"))
 
 
+@pytest.mark.slow
 @given(
     st.sampled_from([(150,), (22, 19), (40, 3), (2, 33), (1, 60, 1)]),
     st.floats(-1, 3.5).map(lambda x: 10**x),
@@ -139,6 +143,7 @@ def test_the_bound_is_true_at_any_tolerance(shape, length, x, family, tol):
     assert_exact(gf.Sampler(models[family], gf.Grid(shape), method="split", tol=tol, torus=torus), tol)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("length", [0.001, 0.03, 1, 100])
 def test_auto_is_exact_at_the_corners_of_the_map(length):
     models = [gf.Matern(nu=nu, length=length) for nu in (0.25, 10)]

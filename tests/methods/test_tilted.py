@@ -68,6 +68,7 @@ def test_all_pairs_of_sheared_levels(name, backend):
     assert_close(twin.sample(1, 2), sampler.from_noise(sampler.noise(1, 2)), 1e-11)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("model", "grid"),
     [
@@ -106,6 +107,7 @@ def test_an_ordinary_rotation_keeps_its_plan():
     )
 
 
+@pytest.mark.sweep
 def test_data_at_grid_points_are_honoured(backend):
     model, grid, _ = SHEARED["plane"]
     sampler = gf.Sampler(model + gf.Nugget(variance=0.1), grid, method="tilted", torus=(24, 40), **backend)

@@ -3,7 +3,6 @@
 import math
 import re
 
-import gaussianfft
 import gstools
 import numpy as np
 import pytest
@@ -51,7 +50,7 @@ def test_gstools(name, theirs, ours, factor):
     ],
 )
 def test_gaussianfft(name, theirs, ours, factor):
-    variogram = gaussianfft.variogram(name, L, L / 3, azimuth=25, **theirs)
+    variogram = pytest.importorskip("gaussianfft").variogram(name, L, L / 3, azimuth=25, **theirs)
     converted = ours(length=(factor * L, factor * L / 3), angle=math.radians(25))
     assert_close(converted.covariance(H), [variogram.corr(*h) for h in H], 1e-12)
 

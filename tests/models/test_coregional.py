@@ -75,6 +75,7 @@ def test_means_streams_pickles_and_labels():
     assert list(gf.to_xarray(fields[0], GRID, model=MODEL).to_dataset("variable")) == list(MODEL.names)
 
 
+@pytest.mark.slow
 def test_in_jax():
     sampler = gf.Sampler(MODEL, GRID, backend="jax")
     sharding = jax.NamedSharding(jax.sharding.Mesh(jax.devices(), "batch"), jax.P("batch"))

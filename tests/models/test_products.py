@@ -73,6 +73,7 @@ def test_a_method_is_handed_down():
     assert_exact(sampler)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("shape", [(9, 8), (40, 36)], ids=str)
 @pytest.mark.parametrize("offset", [0, 0.3])
 def test_conditioning(shape, offset):
@@ -87,6 +88,7 @@ def test_conditioning(shape, offset):
     assert_close(posterior.variance.ravel(), covariance.diagonal(), 1e-9)
 
 
+@pytest.mark.slow
 def test_a_factor_may_be_traced():
     def variance(v):
         model = gf.Exponential(length=2) * gf.Spherical(length=4, variance=v)

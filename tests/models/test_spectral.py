@@ -111,6 +111,7 @@ def test_conditioning_eigenvalues_and_pickles():
         sampler.condition([(0.4, 0.6)], [2.0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.parametrize("several", [False, True])
 def test_gradients(several, x64):
@@ -150,6 +151,7 @@ def test_in_a_family(backend):
     assert_close(small.sample(0, tau=taus, alpha=2), one_by_one, 1e-14)
 
 
+@pytest.mark.slow
 def test_a_family_under_jit_and_grad():
     family = gf.Family(operator, grid_of((6, 5)), {"tau": (1, 3), "alpha": (1, 4)}, backend="jax")
     fields = jax.jit(lambda family, tau: family.sample(0, tau=tau, alpha=2))(family, jnp.array([2.0, 4.0]))

@@ -23,6 +23,7 @@ def test_a_fresh_seed_is_fixed_once():
     assert_close(lazy.compute(), lazy.compute(), 0)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
 def test_a_cluster_writes_zarr_and_survives_a_lost_worker(tmp_path):
     model = gf.Custom(lambda h: np.exp(-abs(h).sum(-1) / 4))

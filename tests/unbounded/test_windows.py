@@ -96,6 +96,7 @@ def test_dask_pickles_out_and_labels():
     assert labelled.x[0] == -60 and labelled.attrs["method"] == "pyramid"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spec", "model"), [(("a", "b"), gf.Exponential(length=9)), ((None, ("b", "a")), SHEARED)], ids=["a", "b"]
 )

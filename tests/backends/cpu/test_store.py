@@ -6,7 +6,7 @@ import shutil
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from oracles import ROOT, run_python
+from oracles import ROOT, needs_posix, run_python
 
 import gpufields as gf
 
@@ -34,8 +34,9 @@ def draw(dtype="float64"):
     return f"import gpufields as gf\nassert {call} == {float(eval(call, {'gf': gf}))}"
 
 
+@pytest.mark.slow
 def test_the_readmes_first_command_from_an_empty_and_a_damaged_cache(run, tmp_path):
-    flags = shlex.split(re.search(r"bin/gpufields (sample .*)", (ROOT / "README.md").read_text())[1])
+    flags = shlex.split(re.search(r"bin/gpufields (sample .*)", (ROOT / "README.md").read_text("utf-8"))[1])
     code = f"from gpufields._cli import main\nassert main({[*flags, '--seed', '0']}) == 0"
     assert run(code) == (0, 4)
     picture = (tmp_path / "field.png").read_bytes()
@@ -51,11 +52,13 @@ def test_the_readmes_first_command_from_an_empty_and_a_damaged_cache(run, tmp_pa
     assert run(code) == (4, 0) and (tmp_path / "field.png").read_bytes() == picture
 
 
+@needs_posix
 def test_a_full_disk(run, tmp_path):
     assert run("import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (99, 99))\n" + draw()) == (0, 1)
     assert not [path for path in tmp_path.rglob("*") if path.is_file()]
 
 
+@pytest.mark.slow
 def test_processes_that_save_at_once_keep_their_kernels_apart(run, tmp_path):
     with ThreadPoolExecutor() as pool:
         list(pool.map(run, [draw("float32"), draw("float64")]))

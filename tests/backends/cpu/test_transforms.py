@@ -60,6 +60,7 @@ def test_real_transforms(real):
         assert_round_off(z, scipy.fft.rfft(x.astype(float), size).conj() * (1 + (2 * k % size > 0)))
 
 
+@pytest.mark.sweep
 @BOTH
 @pytest.mark.parametrize(
     ("torus", "is_covered"),
@@ -99,6 +100,7 @@ def test_matrix_products(sides, real):
         assert_round_off(matmul(left, right, workers=2), (left.astype(np.longdouble) @ right).astype(float))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="it names an x86 processor")
 def test_narrow_vectors_without_masks_or_fused_multiply_adds(tmp_path):
     """What every x86-64 processor has. Like NEON, it takes our vectors in two halves."""

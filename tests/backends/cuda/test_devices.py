@@ -22,6 +22,7 @@ def cupy():
     return cupy
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("model", "shape", "options"),
     [
@@ -46,6 +47,7 @@ def test_the_fused_kernels_match_numpy(model, shape, options):
     assert_close(field, gf.sample(model, gf.Grid(shape), 3, **options), 2e-5)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("model", "shape", "options"),
     [
@@ -85,6 +87,7 @@ def test_statistics_of_fields_longer_than_a_run(cupy):
     )
 
 
+@pytest.mark.slow
 def test_more_fields_than_one_launch_takes():
     sampler, reference = (
         gf.Sampler(gf.Nugget(), gf.Grid(2), method="standard", backend=b) for b in ("cupy", "numpy")
@@ -97,6 +100,7 @@ def test_auto_takes_the_gpu(cupy):
     assert isinstance(sampler_for("standard", backend="auto").sample(0), cupy.ndarray)
 
 
+@pytest.mark.slow
 def test_the_second_device_is_honoured_from_the_first(cupy, empty_cache):
     if cupy.cuda.runtime.getDeviceCount() < 2:
         pytest.skip("needs two GPUs")
@@ -138,6 +142,7 @@ def test_tf32_is_kept_out(monkeypatch):
     )
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("architecture", ["75", "80", "90"])
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_the_kernels_compile_with_nvrtc(cupy, architecture, dtype):
@@ -151,7 +156,7 @@ def test_the_kernels_compile_with_nvrtc(cupy, architecture, dtype):
 
 
 def test_doctor(cupy, capsys, monkeypatch):
-    monkeypatch.setattr(gf._backends.resolve("jax").__class__, "devices", lambda _: [])
+    monkeypatch.setattr(gf._cli.doctor, "BACKENDS", ["cupy"])
     noise = SimpleNamespace(standard_normal=lambda shape, dtype: cupy.ones(shape, dtype))
     monkeypatch.setattr(cupy.random, "default_rng", lambda _: noise)  # the harness has no cuRAND
     assert main(["doctor", "--size", "32"]) == 0

@@ -56,6 +56,7 @@ def test_a_warm_draw_is_three_launches(cupy):
     assert [event.name for event in log] == ["gpufields_spectrum", "Ff [80, 60] x 5", "gpufields_finish"]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", [*METHODS, "conditional"])
 def test_a_warm_draw_stays_on_the_device_and_the_current_stream(cupy, name):
     sampler = sampler_for(name.replace("conditional", "split"), backend="cupy", dtype="float32")
@@ -78,6 +79,7 @@ def test_a_split_takes_a_launch_for_each_level_and_seven_more(cupy):
     assert len(events(lambda: sampler.sample(1))) == len(factors_of(sampler).smooths[0].levels) + 7
 
 
+@pytest.mark.slow
 def test_a_first_sampler_compiles_few_modules():
     code = """
         import hostcupy
@@ -271,6 +273,7 @@ def hidden_pool(cupy):
     return allocate
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["pool", "hidden", "managed"])
 def test_other_allocators(cupy, kind):
     sampler, count = build(), 3000
@@ -291,6 +294,7 @@ def fail(error):
     raise error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("missing", ["driver", "cuFFT", "NVRTC", "cuBLAS", "too old"])
 def test_a_missing_piece_is_named_and_passed_over(cupy, missing, monkeypatch, capsys):
     install = gf._backends.cuda.install
@@ -314,6 +318,7 @@ def test_a_missing_piece_is_named_and_passed_over(cupy, missing, monkeypatch, ca
     assert re.search(f"cupy: unavailable.*{missing}", doctor(monkeypatch, capsys))
 
 
+@pytest.mark.slow
 def test_rocm_is_passed_over_but_draws_by_name(cupy, monkeypatch, capsys):
     sampler = sampler_for("split", backend="cupy")
     monkeypatch.setattr(cupy.cuda.runtime, "is_hip", True)
@@ -323,7 +328,6 @@ def test_rocm_is_passed_over_but_draws_by_name(cupy, monkeypatch, capsys):
 
 
 def doctor(monkeypatch, capsys):
-    for name in ("numpy", "jax"):
-        monkeypatch.setattr(type(gf._backends.resolve(name)), "devices", lambda _: [])
+    monkeypatch.setattr(gf._cli.doctor, "BACKENDS", ["cupy"])
     main(["doctor"])
     return capsys.readouterr().out

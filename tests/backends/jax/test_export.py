@@ -6,6 +6,7 @@ from oracles import METHODS, sampler_for
 import gpufields as gf
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", METHODS)
 def test_the_draw_lowers_for_cuda_at_full_precision(name):
     draw = jax.jit(lambda sampler, key: sampler.sample(key, 3))
@@ -17,6 +18,7 @@ def test_the_draw_lowers_for_cuda_at_full_precision(name):
     assert all("HIGHEST, HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("model", "shape", "options"),
     [

@@ -30,6 +30,7 @@ def differences(function, at, step=1e-5):
     return np.array([(function(at + h) - function(at - h)) / (2 * step) for h in step * np.eye(len(at))])
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", METHODS)
 def test_through_from_noise(name):
     sampler, exact = sampler_for(name, backend="jax"), sampler_for(name)
@@ -41,12 +42,14 @@ def test_through_from_noise(name):
     assert np.asarray(gradient) @ direction == pytest.approx(slope[0], abs=1e-5)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("family", FAMILIES)
 def test_parameters_against_finite_differences(family):
     expected = differences(lambda p: loss(p, family, "numpy"), AT)
     assert_close(jax.jit(jax.grad(loss), static_argnums=1)(AT, family), expected, 1e-4 * abs(expected).max())
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.parametrize(
     "derivative",
@@ -69,6 +72,7 @@ def test_second_derivatives():
     assert_close(jax.jit(jax.hessian(loss))(AT), expected, 1e-2)
 
 
+@pytest.mark.slow
 def test_traced_set_up_stays_float64():
     def draw(length, backend="jax"):
         return gf.sample(

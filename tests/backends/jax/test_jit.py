@@ -27,6 +27,7 @@ def test_a_second_sampler_causes_no_recompilation():
     assert all(np.size(constant) < 9 for constant in jax.make_jaxpr(lambda s: s.sample(0))(sampler).consts)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.parametrize("seed", [KEY, jax.random.PRNGKey(7), 7], ids=["typed", "legacy", "integer"])
 def test_sample_under_jit_leaks_nothing(seed, x64, empty_cache):
@@ -64,6 +65,7 @@ def test_mistakes_under_jit_are_explained():
         sampler.sample(jax.random.split(KEY, 3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"method": "standard", "torus": 8192}], ids=["auto", "standard"])
 @pytest.mark.parametrize("count", [64, 67])
 def test_temporaries_do_not_grow_with_count(options, count):

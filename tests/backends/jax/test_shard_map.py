@@ -13,6 +13,7 @@ MESH = Mesh(jax.devices("cpu")[:4], "batch")
 SHARDING = NamedSharding(MESH, P("batch"))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", METHODS)
 def test_four_devices_draw_the_fields_of_one(name):
     fields = sampler_for(name, backend="jax").sample(5, 8, start=3, sharding=SHARDING)
@@ -62,6 +63,7 @@ def test_bad_shardings():
         sampler.sample(0, 4, sharding=NamedSharding(MESH, P(None, "batch")))
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

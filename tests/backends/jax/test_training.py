@@ -13,6 +13,7 @@ DATA = [[1, 2], [5, 3]], [1.0, -1.0]
 donate = jax.jit(lambda sampler: (sampler, sampler.sample(KEY)), donate_argnums=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("conditional", [False, True])
 def test_donation_spoils_no_other_sampler(conditional, empty_cache):
     def make():
@@ -50,6 +51,7 @@ def test_a_donated_map_is_computed_again():
         assert_close(2 * getattr(posterior, name), doubled, 0)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", [*METHODS, "conditional"])
 def test_only_the_mean_has_a_gradient(name):
     sampler = sampler_for(name.replace("conditional", "standard"), backend="jax", mean=0.5)

@@ -6,6 +6,7 @@ from oracles import METHODS, assert_close, sampler_for
 import gpufields as gf
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", METHODS)
 def test_over_keys(name):
     sampler = sampler_for(name, backend="jax")
@@ -18,6 +19,7 @@ def test_over_start():
     assert_close(jax.vmap(lambda k: sampler.sample(1, start=k))(jnp.arange(4)), sampler.sample(1, 4), 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [jax.vmap, lambda f: jax.vmap(jax.jit(f)), lambda f: jax.jit(jax.vmap(f))])
 def test_over_parameters_with_x64_off(wrap):
     def draw(row, backend="jax"):

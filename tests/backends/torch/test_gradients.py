@@ -4,11 +4,12 @@ import io
 import numpy as np
 import pytest
 import scipy.stats
+import torch
 from oracles import METHODS, assert_close, sampler_for
 
 import gpufields as gf
 
-torch = pytest.importorskip("torch")
+pytestmark = pytest.mark.torch
 GRID, MODEL = gf.Grid((7, 6)), gf.Exponential(length=3)
 TORCH = {"backend": "torch", "dtype": torch.float64}
 

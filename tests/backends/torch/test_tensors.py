@@ -3,15 +3,15 @@ import types
 
 import numpy as np
 import pytest
+import torch
 from oracles import METHODS, assert_close, run_python, sampler_for
 
 import gpufields as gf
+from gpufields._backends.torch import backend as adapter
+from gpufields._backends.torch import ops
 from gpufields._samplers.base import field_map_of
 
-torch = pytest.importorskip("torch")
-from gpufields._backends.torch import backend as adapter  # noqa: E402
-from gpufields._backends.torch import ops  # noqa: E402
-
+pytestmark = pytest.mark.torch
 GRID, MODEL = gf.Grid((40, 36)), gf.Matern(nu=1.5, length=30)
 SEED, START = 2**63 + 2**31 + 5, 2**32 - 1  # every word has its top bit set, and the index carries
 
