@@ -1,81 +1,121 @@
 """Containers of arrays that can be moved to a device, or handed to JAX as pytrees."""
 
-from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, TypeVar
+import dataclasses
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, ClassVar, Self, TypeVar, cast, dataclass_transform
 
 from .libraries import Array
 
 Tree = TypeVar("Tree")
-#: Every subclass of `Node`, for JAX to register.
-NODE_TYPES: list[type["Node"]] = []
+#: Each is an array, a node, a tuple of those, or `None`; and each part of the structure is hashable.
+Children = Structure = tuple[Any, ...]
+#: Every subclass of `PyTree`, for JAX to register.
+PYTREE_TYPES: list[type["PyTree"]] = []
 
 
-class Node:
-    """An object whose attributes are children (arrays, nodes, tuples of them) or hashable structure.
-
-    Subclasses define the members below, and only this module reads them.
-    """
-
-    _children: ClassVar[tuple[str, ...]] = ()
-    _structure: ClassVar[tuple[str, ...]] = ()
+class PyTree(ABC):
+    """An object that can be taken apart into its arrays and the rest. Only this module calls its hooks."""
 
     def __init_subclass__(cls) -> None:
-        NODE_TYPES.append(cls)
+        PYTREE_TYPES.append(cls)
+
+    @abstractmethod
+    def _flattened(self) -> tuple[Children, Structure]: ...
+
+    @classmethod
+    @abstractmethod
+    def _unflattened(cls, structure: Structure, children: Children) -> Self: ...
+
+
+def static(*, default: Hashable = dataclasses.MISSING) -> Any:
+    """A field of a `Node` that is hashable and holds no array. JAX compiles anew for each value of it."""
+    return dataclasses.field(default=default, metadata={"role": "static"})
+
+
+def trainable(*, default: object = dataclasses.MISSING) -> Any:
+    """A field of a `Node` that a user may differentiate by. Other arrays are fixed: see `map_fixed`."""
+    return dataclasses.field(default=default, metadata={"role": "trainable"})
+
+
+@dataclass_transform(eq_default=False, frozen_default=True, field_specifiers=(static, trainable))
+class Node(PyTree):
+    """Each subclass is a frozen dataclass, whose fields are its children unless they are `static`."""
+
+    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[object]]]
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        dataclasses.dataclass(frozen=True, eq=False)(cls)
 
     @property
-    def _parameters(self) -> tuple[str, ...]:
-        """The children that a user may differentiate by. Other arrays are fixed: see `map_fixed`."""
-        return ()
+    def _is_trained(self) -> bool:
+        """Whether gradients reach its `trainable` fields."""
+        return True
 
-    def _prepare(self) -> None:
-        """Called before the children are read."""
+    def _flattened(self) -> tuple[Children, Structure]:
+        values, (children, structure) = vars(self), _names(type(self))
+        return tuple([values[name] for name in children]), tuple([values[name] for name in structure])
+
+    @classmethod
+    def _unflattened(cls, structure: Structure, children: Children) -> Self:
+        names_of_children, names_of_structure = _names(cls)
+        node = object.__new__(cls)  # JAX may pass placeholders, which __init__ could not work with
+        vars(node).update(zip(names_of_children + names_of_structure, children + structure))
+        return node
 
 
-def flatten(node: Node) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-    """The children and the structure."""
-    node._prepare()
-    children = tuple(getattr(node, name) for name in node._children)
-    structure = tuple(getattr(node, name) for name in node._structure)
-    return children, structure
+@functools.cache
+def _names(kind: type[Node]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Those of the children, and those of the structure."""
+    structure = _with_role(kind, "static")
+    return tuple(each.name for each in dataclasses.fields(kind) if each.name not in structure), structure
 
 
-def unflatten(kind: type[Node], structure: tuple[Any, ...], children: tuple[Any, ...]) -> Any:
-    """A node with those attributes and no others. Its `__init__` is not run."""
-    node = object.__new__(kind)
-    vars(node).update(zip(kind._structure + kind._children, (*structure, *children)))
-    return node
+@functools.cache
+def _with_role(kind: type[Node], role: str) -> tuple[str, ...]:
+    return tuple(each.name for each in dataclasses.fields(kind) if each.metadata.get("role") == role)
+
+
+def flatten(tree: PyTree) -> tuple[Children, Structure]:
+    return tree._flattened()
+
+
+def unflatten(kind: type[PyTree], structure: Structure, children: Children) -> PyTree:
+    return kind._unflattened(structure, tuple(children))
 
 
 def map_arrays(function: Callable[[Array], Array], tree: Tree) -> Tree:
     """A copy with `function` applied to every array."""
-    return _mapped(function, tree, skip_parameters=False)
+    return _mapped(function, tree, skip_trained=False)
 
 
 def map_fixed(function: Callable[[Array], Array], tree: Tree) -> Tree:
-    """As `map_arrays`, but each node's parameters are left as they are."""
-    return _mapped(function, tree, skip_parameters=True)
+    """As `map_arrays`, but the arrays that are trained stay as they are."""
+    return _mapped(function, tree, skip_trained=True)
 
 
-def _mapped(function: Callable[[Array], Array], tree: Any, skip_parameters: bool) -> Any:
+def _mapped(function: Callable[[Array], Array], tree: Any, skip_trained: bool) -> Any:
     if isinstance(tree, tuple):
         make = getattr(tree, "_make", tuple)  # a named tuple stays one
-        return make(_mapped(function, child, skip_parameters) for child in tree)
+        return make(_mapped(function, child, skip_trained) for child in tree)
     if not isinstance(tree, Node):
         return None if tree is None else function(tree)
-    children, structure = flatten(tree)
-    skipped = tree._parameters if skip_parameters else ()
+    kind, (children, structure) = type(tree), flatten(tree)
+    skipped = _with_role(kind, "trainable") if skip_trained and tree._is_trained else ()
     children = tuple(
-        child if name in skipped else _mapped(function, child, skip_parameters)
-        for name, child in zip(tree._children, children)
+        child if name in skipped else _mapped(function, child, skip_trained)
+        for name, child in zip(_names(kind)[0], children)
     )
-    return unflatten(type(tree), structure, children)
+    return unflatten(kind, structure, children)
 
 
-def arrays(tree: Any) -> Iterator[Array]:
-    if isinstance(tree, Node):
+def arrays(tree: object) -> Iterator[Array]:
+    if isinstance(tree, PyTree):
         tree, _ = flatten(tree)
     if isinstance(tree, tuple):
         for child in tree:
             yield from arrays(child)
     elif tree is not None:
-        yield tree
+        yield cast(Array, tree)

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from dataclasses import replace
+from typing import Self
 
 from .._arrays import Array, Precision, Shape, itemsize, total
+from .._arrays.tree import static, trainable
 from .._components.cross import CrossSpectrum
 from .._components.factors import Factors
 from .._noise.stream import Source
@@ -15,13 +16,10 @@ from .base import Backend, FieldMap
 _SPECTRUM_COPIES, _FIELD_COPIES = 6, 4
 
 
-@dataclass(frozen=True, eq=False)
 class Unconditional(FieldMap):
     """The fields of a plan."""
 
     factors: Factors
-
-    _children: ClassVar[tuple[str, ...]] = ("factors",)
 
     @property
     def shape(self) -> Shape:
@@ -53,7 +51,6 @@ class Unconditional(FieldMap):
         return backend.synthesise(self.factors, source, out)
 
 
-@dataclass(frozen=True, eq=False)
 class Mixed(FieldMap):
     """Several variables: for each structure, a matrix times independent fields of its plan.
 
@@ -65,16 +62,9 @@ class Mixed(FieldMap):
     roots: tuple[Array, ...]
     spectra: tuple[CrossSpectrum, ...]
     #: With the variables first.
-    full_shape: Shape
-    precision: Precision
-    mean: Array = None
-
-    _children = ("plans", "roots", "spectra", "mean")
-    _structure = ("full_shape", "precision")
-
-    @property
-    def _parameters(self) -> tuple[str, ...]:
-        return ("mean",)
+    full_shape: Shape = static()
+    precision: Precision = static()
+    mean: Array = trainable(default=None)
 
     @property
     def shape(self) -> Shape:

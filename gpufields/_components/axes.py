@@ -1,24 +1,19 @@
 """Linear maps along one axis, and their tensor products. Axis 0 of every array counts fields."""
 
 import math
-from dataclasses import dataclass
 from typing import Self
 
 from .._arrays import Array, along, cut, pad
 from .._arrays.ops import ArrayOps
-from .._arrays.tree import Node
+from .._arrays.tree import Node, static
 
 
-@dataclass(frozen=True, eq=False)
 class Panels(Node):
     """One matrix applied to each of `count` equal runs of an axis; the first `size` results are kept."""
 
     matrix: Array
-    count: int
-    size: int
-
-    _children = ("matrix",)
-    _structure = ("count", "size")
+    count: int = static()
+    size: int = static()
 
     @classmethod
     def single(cls, matrix: Array) -> Self:
@@ -57,15 +52,12 @@ def _by_runs(ops: ArrayOps, matrix: Array, x: Array, axis: int) -> Array:
     return xp.reshape(y, (*x.shape[:axis], runs * rows, *x.shape[axis + 1 :]))
 
 
-@dataclass(frozen=True, eq=False)
 class Hartley(Node):
     """`sum(c[k] cas(2 pi k j / period) for k in -top .. top)` at `j < size`, by FFT; cas is cos + sin."""
 
-    top: int
-    period: int
-    size: int
-
-    _structure = ("top", "period", "size")
+    top: int = static()
+    period: int = static()
+    size: int = static()
 
     @property
     def inputs(self) -> int:

@@ -1,31 +1,26 @@
 """Several variables on a periodic grid, mixed frequency by frequency."""
 
 import math
-from dataclasses import dataclass
 
 from .._arrays import Array, Precision, Shape, total
 from .._arrays.ops import ArrayOps
-from .._arrays.tree import Node
+from .._arrays.tree import Node, static, trainable
 from .torus import half, to_grid
 
 
-@dataclass(frozen=True, eq=False)
 class CrossSpectrum(Node):
     """As a `Torus` for each variable, whose amplitudes are matrices. The noise is that of each in turn."""
 
     #: With shape `(noises, variables, *half spectrum)`. The second is `None` for real matrices.
-    real: Array
-    imag: Array
-    shape: Shape
+    real: Array = trainable()
+    imag: Array = trainable()
+    shape: Shape = static()
     #: Whether the amplitudes were computed from traced values.
-    traced: bool = False
-
-    _children = ("real", "imag")
-    _structure = ("shape", "traced")
+    traced: bool = static(default=False)
 
     @property
-    def _parameters(self) -> tuple[str, ...]:
-        return self._children if self.traced else ()
+    def _is_trained(self) -> bool:
+        return self.traced
 
     @property
     def noise_size(self) -> int:

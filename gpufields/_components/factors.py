@@ -4,38 +4,32 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 from .._arrays import Array, Precision, Shape, total
 from .._arrays.ops import ArrayOps
-from .._arrays.tree import Node
+from .._arrays.tree import Node, static, trainable
 from .._noise.stream import Source
 from .extra import Extra
 from .smooth import Smooth, share_out
 from .torus import Torus
 
 
-@dataclass(frozen=True, eq=False)
 class Factors(Node):
     """The components of a plan. The noise vector feeds the tori, then the smooth parts, then the extras."""
 
-    shape: Shape
+    shape: Shape = static()
     tori: tuple[Torus, ...] = ()
     smooths: tuple[Smooth, ...] = ()
     #: Whether to subtract the value at the first grid point.
-    anchored: bool = False
-    dtype: Precision = "float64"
+    anchored: bool = static(default=False)
+    dtype: Precision = static(default="float64")
     #: `None`, a scalar, or an array of `shape`.
-    mean: Any = None
-    #: Whether the amplitudes were computed from traced model parameters.
-    traced: bool = False
+    mean: Any = trainable(default=None)
     extras: tuple[Extra, ...] = ()
     #: Where their normals start among a field's, if other variables' come first. It is even.
-    offset: int = 0
-
-    _children = ("tori", "smooths", "mean", "extras")
-    _structure = ("shape", "anchored", "dtype", "traced", "offset")
+    offset: int = static(default=0)
 
     def __add__(self, other: "Factors") -> "Factors":
         """The sum of two independent fields without a mean."""
@@ -45,12 +39,11 @@ class Factors(Node):
             smooths=self.smooths + other.smooths,
             extras=self.extras + other.extras,
             anchored=self.anchored or other.anchored,
-            traced=self.traced or other.traced,
         )
 
     @property
-    def _parameters(self) -> tuple[str, ...]:
-        return ("mean", "tori") if self.traced else ("mean",)
+    def traced(self) -> bool:
+        return any(torus.traced for torus in self.tori)
 
     @property
     def points(self) -> int:

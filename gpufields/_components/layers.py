@@ -1,15 +1,14 @@
 """A field that is periodic within its layers, and has a dense factor across them for each frequency."""
 
 import math
-from dataclasses import dataclass
 
 from .._arrays import Array, Precision, Shape, permuted, unpermuted
 from .._arrays.ops import ArrayOps
+from .._arrays.tree import static
 from .extra import Extra
 from .torus import half, multiplicity, to_grid, to_spectra
 
 
-@dataclass(frozen=True, eq=False)
 class Layers(Extra):
     """At each frequency the layers have a Hermitian Toeplitz covariance `T`.
 
@@ -20,12 +19,9 @@ class Layers(Extra):
     #: With shape `(frequencies, layers, layers)`. Noise times it, and then times `1 + i J`, is the spectrum.
     factor: Array
     #: The grid's axis across the layers. `torus` and `shape` have the others.
-    axis: int
-    torus: Shape
-    shape: Shape
-
-    _children = ("factor",)
-    _structure = ("axis", "torus", "shape")
+    axis: int = static()
+    torus: Shape = static()
+    shape: Shape = static()
 
     @property
     def noise_size(self) -> int:

@@ -2,17 +2,16 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 from .._arrays import Array, Precision, Shape, permuted, total, unpermuted
 from .._arrays.ops import ArrayOps
+from .._arrays.tree import static
 from .extra import Extra
 
 #: Values that a run of waves has on one cross-section of the grid.
 _RUN_VALUES = 2**23
 
 
-@dataclass(frozen=True, eq=False)
 class Rays(Extra):
     """`sum(amplitude(w) (xi(w) cos(w . x) + eta(w) sin(w . x)))`.
 
@@ -22,10 +21,7 @@ class Rays(Extra):
     #: For each of the grid's axes in `order`, with shape `(waves, points)`. The first has the amplitudes.
     cos: tuple[Array, ...]
     sin: tuple[Array, ...]
-    order: Shape
-
-    _children = ("cos", "sin")
-    _structure = ("order",)
+    order: Shape = static()
 
     @property
     def noise_size(self) -> int:

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from .._arrays import Array, Precision, Shape, permuted, unpermuted
 from .._arrays.ops import ArrayOps
+from .._arrays.tree import static
 from .._noise.stream import Given
 from .extra import Extra
 from .factors import Factors
@@ -14,19 +15,15 @@ from .factors import Factors
 _COPIES = 7
 
 
-@dataclass(frozen=True, eq=False)
 class Separable(Extra):
     """The Kronecker product of its factors' maps. The noise has an axis for each."""
 
     factors: tuple[Factors, ...]
     #: The grid's axes: those of each factor in turn, and then the constant ones.
-    order: Shape
+    order: Shape = static()
     #: The grid's, in that order. The first `varying` axes have a factor.
-    shape: Shape
-    varying: int
-
-    _children = ("factors",)
-    _structure = ("order", "shape", "varying")
+    shape: Shape = static()
+    varying: int = static()
 
     @property
     def noise_size(self) -> int:

@@ -1,16 +1,14 @@
 """A Fourier series in sheared coordinates, in which a tilted covariance is aligned with the axes."""
 
 import math
-from dataclasses import dataclass
 
 from .._arrays import Array, Precision, Shape, permuted, unpermuted
 from .._arrays.ops import ArrayOps
-from .._arrays.tree import Node
+from .._arrays.tree import Node, static
 from .axes import Panels
 from .extra import Extra
 
 
-@dataclass(frozen=True, eq=False)
 class Shift(Node):
     """Moves a series along its axis, by a distance that depends on the position along a later one.
 
@@ -20,10 +18,7 @@ class Shift(Node):
     #: Of the phases. They broadcast against a batch, along `axis` and the later one.
     cos: Array
     sin: Array
-    axis: int
-
-    _children = ("cos", "sin")
-    _structure = ("axis",)
+    axis: int = static()
 
     def apply(self, ops: ArrayOps, c: Array) -> Array:
         return c * self.cos - ops.xp.flip(c, axis=self.axis) * self.sin
@@ -32,7 +27,6 @@ class Shift(Node):
         return c * self.cos + ops.xp.flip(c, axis=self.axis) * self.sin
 
 
-@dataclass(frozen=True, eq=False)
 class ShearedWaves(Extra):
     """`sum(amplitude(w) xi(w) cas(w[0] y[0]) cas(w[1] y[1]) ...)`, where `y[i]` is `x[i]` plus multiples of
     the later coordinates.
@@ -44,10 +38,7 @@ class ShearedWaves(Extra):
     #: For each axis: from its frequencies to its points, and what those points then do to the earlier axes.
     maps: tuple[Panels, ...]
     shifts: tuple[tuple[Shift, ...], ...]
-    order: Shape
-
-    _children = ("amplitude", "maps", "shifts")
-    _structure = ("order",)
+    order: Shape = static()
 
     @property
     def noise_size(self) -> int:

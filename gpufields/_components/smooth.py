@@ -2,16 +2,14 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from .._arrays import Array, Shape, total
 from .._arrays.ops import ArrayOps
-from .._arrays.tree import Node
+from .._arrays.tree import Node, static
 from .axes import Maps, Panels, adjoint_maps, apply_maps
 
 
-@dataclass(frozen=True, eq=False)
 class Waves(Node):
     """`sum(amplitude(w) xi(w) cas(w . x))` over a box of frequencies that is symmetric about 0."""
 
@@ -19,10 +17,7 @@ class Waves(Node):
     amplitude: Array
     maps: Maps
     #: Whether the amplitude is even in each frequency. Then products of cas have the same law.
-    even: bool
-
-    _children = ("amplitude", "maps")
-    _structure = ("even",)
+    even: bool = static()
 
     @property
     def shape(self) -> Shape:
@@ -55,17 +50,13 @@ class Waves(Node):
         return c
 
 
-@dataclass(frozen=True, eq=False)
 class Dense(Node):
     """`xi @ factor`, as values on a tensor grid of the given shape."""
 
     #: It may have a leading axis, with an entry for each field of a batch.
     factor: Array
     maps: Maps
-    shape: Shape
-
-    _children = ("factor", "maps")
-    _structure = ("shape",)
+    shape: Shape = static()
 
     @property
     def noise_size(self) -> int:
@@ -93,14 +84,11 @@ class LastProduct(NamedTuple):
     nodes: Array
 
 
-@dataclass(frozen=True, eq=False)
 class Smooth(Node):
     """Independent levels, summed at shared nodes; `maps` interpolate from the nodes to the grid."""
 
     levels: tuple[Waves | Dense, ...]
     maps: Maps
-
-    _children = ("levels", "maps")
 
     @property
     def noise_size(self) -> int:

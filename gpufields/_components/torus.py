@@ -2,12 +2,12 @@
 
 import functools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from .._arrays import Array, Precision, Shape, cut, mirror
 from .._arrays.host import HOST
 from .._arrays.ops import ArrayOps
-from .._arrays.tree import Node
+from .._arrays.tree import Node, static, trainable
 from .._noise.stream import Source
 
 
@@ -29,7 +29,6 @@ def amplitude(ops: ArrayOps, eigenvalues: Array, torus: Shape, dtype: Precision 
     return ops.root_of_ratio(eigenvalues, ops.asarray(divisor), dtype)
 
 
-@dataclass(frozen=True, eq=False)
 class Torus(Node):
     """Amplitudes times one complex normal for each entry of the half spectrum, in C order.
 
@@ -38,15 +37,18 @@ class Torus(Node):
 
     #: On the half spectrum; if `folded`, on frequencies `0 .. m // 2` of every axis. It may have a
     #: leading axis, with an entry for each field of a batch.
-    amplitude: Array
-    torus: Shape
+    amplitude: Array = trainable()
+    torus: Shape = static()
     #: Of the grid.
-    shape: Shape
+    shape: Shape = static()
     #: Whether the spectrum is even in each frequency, so that one orthant of it is stored.
-    folded: bool
+    folded: bool = static()
+    #: Whether the amplitudes were computed from traced model parameters.
+    traced: bool = static(default=False)
 
-    _children = ("amplitude",)
-    _structure = ("torus", "shape", "folded")
+    @property
+    def _is_trained(self) -> bool:
+        return self.traced
 
     @functools.cached_property
     def noise_size(self) -> int:

@@ -1,12 +1,12 @@
 """The prior law of the grid and the sites together, with mean 0."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple, Self
+from dataclasses import replace
+from typing import NamedTuple, Self
 
 from .._arrays import Array, Precision, Shape, itemsize
 from .._arrays.ops import ArrayOps
-from .._arrays.tree import Node
+from .._arrays.tree import Node, static
 from .._backends.base import Backend
 from .._components.factors import Factors
 from .._noise.stream import Source
@@ -22,15 +22,11 @@ class Draw(NamedTuple):
     unseen: Array = 0.0
 
 
-@dataclass(frozen=True, eq=False)
 class Joint(Node):
     """`factors` draw a lattice, of which the grid is a `window`: a range on each axis."""
 
     factors: Factors
-    window: tuple[range, ...]
-
-    _children: ClassVar[tuple[str, ...]] = ("factors",)
-    _structure: ClassVar[tuple[str, ...]] = ("window",)
+    window: tuple[range, ...] = static()
 
     @property
     def noise_size(self) -> int:
@@ -72,13 +68,10 @@ class Joint(Node):
         return ops.xp.reshape(fields, (fields.shape[0], -1))
 
 
-@dataclass(frozen=True, eq=False)
 class AtLatticePoints(Joint):
     """Each site is a point of the lattice."""
 
     index: Array
-
-    _children = ("factors", "index")
 
     def at_sites(self, ops: ArrayOps, draw: Draw) -> Array:
         return ops.xp.take(draw.fields, self.index, axis=1)
@@ -88,7 +81,6 @@ class AtLatticePoints(Joint):
         return Draw(self._plus_covaried(backend, draw.fields, spikes))
 
 
-@dataclass(frozen=True, eq=False)
 class Interpolated(Joint):
     """The value at a site is a polynomial interpolant from the lattice, plus the error of that.
 
@@ -108,10 +100,7 @@ class Interpolated(Joint):
     #: Entry `(j, i)` is the covariance of site `j` with the error at site `i`.
     with_errors: Array
     #: That of `factors`, with the axes of one point put back.
-    lattice: Shape
-
-    _children = ("factors", "grid_index", "stencils", "errors", "dual", "residual_root", "with_errors")
-    _structure = ("window", "lattice")
+    lattice: Shape = static()
 
     @property
     def noise_size(self) -> int:

@@ -1,19 +1,16 @@
 """A draw of the joint law, plus its kriged misfit at the sites."""
 
 import math
-from dataclasses import dataclass
-from typing import ClassVar
 
 from .._arrays import Array, Precision, Shape, itemsize
 from .._arrays.ops import ArrayOps
-from .._arrays.tree import Node
+from .._arrays.tree import Node, static, trainable
 from .._backends.base import Backend, FieldMap
 from .._noise.stream import Source
 from .joint import Draw, Joint
 from .mean import MeanReader
 
 
-@dataclass(frozen=True, eq=False)
 class Drift(Node):
     """The functions of a `Basis`, on the device."""
 
@@ -23,10 +20,7 @@ class Drift(Node):
     #: With shape `(functions, sites)`; and `(functions, points)`, which leaves out a constant or is `None`.
     at_sites: Array
     on_grid: Array
-    has_constant: bool
-
-    _children = ("base", "level", "at_sites", "on_grid")
-    _structure = ("has_constant",)
+    has_constant: bool = static()
 
     def fit(self, ops: ArrayOps, misfit: Array) -> Array:
         """The coefficients, for a misfit that is all drift."""
@@ -42,11 +36,10 @@ class Drift(Node):
         return xp.reshape(varying, (-1, *shape)) + constant
 
 
-@dataclass(frozen=True, eq=False)
 class Observed(Node):
     """The user's values, and how they become the misfit of a field that is 0."""
 
-    values: Array
+    values: Array = trainable()
     #: As in `Sites`.
     site_of_row: Array
     share: Array
@@ -54,14 +47,11 @@ class Observed(Node):
     #: 1 for each site; but 0 for one that only anchors a fractional field, and so has no value.
     is_measured: Array
     #: Whether the values were traced.
-    traced: bool = False
-
-    _children = ("values", "site_of_row", "share", "mean_at_sites", "is_measured")
-    _structure = ("traced",)
+    traced: bool = static(default=False)
 
     @property
-    def _parameters(self) -> tuple[str, ...]:
-        return ("values",) if self.traced else ()
+    def _is_trained(self) -> bool:
+        return self.traced
 
     def misfit(self, ops: ArrayOps, mean: Array, dtype: Precision) -> Array:
         """With shape `(1, sites)`."""
@@ -70,7 +60,6 @@ class Observed(Node):
         return (merged - self.mean_at_sites.read(ops, mean)) * self.is_measured
 
 
-@dataclass(frozen=True, eq=False)
 class Kriged(FieldMap):
     """The joint sums the weighted covariances, so no data-by-grid matrix is formed.
 
@@ -79,7 +68,7 @@ class Kriged(FieldMap):
 
     joint: Joint
     #: The prior's: a scalar, or an array of `shape`.
-    mean: Array
+    mean: Array = trainable()
     observed: Observed
     #: Standard deviations of the measurement errors, or `None`.
     errors: Array
@@ -87,16 +76,9 @@ class Kriged(FieldMap):
     whiten: Array
     drift: Drift | None
     #: Each pass after the first removes the round-off of the one before.
-    passes: int = 1
+    passes: int = static(default=1)
     #: Whether to leave the noise out, which gives the conditional mean.
-    is_mean: bool = False
-
-    _children: ClassVar[tuple[str, ...]] = ("joint", "mean", "observed", "errors", "whiten", "drift")
-    _structure = ("passes", "is_mean")
-
-    @property
-    def _parameters(self) -> tuple[str, ...]:
-        return ("mean",)
+    is_mean: bool = static(default=False)
 
     @property
     def shape(self) -> Shape:

@@ -1,7 +1,6 @@
 """A known mean at any places: interpolated linearly between grid points, and held constant beyond them."""
 
 import itertools
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -11,14 +10,11 @@ from .._arrays.ops import ArrayOps
 from .._arrays.tree import Node
 
 
-@dataclass(frozen=True, eq=False)
 class MeanReader(Node):
     """The corners of each place's cell, as flat positions and weights with shape `(corners, places)`."""
 
     index: Array
     weights: Array
-
-    _children = ("index", "weights")
 
     @classmethod
     def at(cls, cells: np.ndarray, shape: Shape) -> Self:

@@ -1,16 +1,14 @@
 """A sparse matrix from a field to the sites, whose rows are weights on a box around each site."""
 
 import math
-from dataclasses import dataclass
 
 from .._arrays import Array, Shape, pad
 from .._arrays.boxes import Boxes
 from .._arrays.ops import ArrayOps
-from .._arrays.tree import Node
+from .._arrays.tree import Node, static
 from .._components.axes import Maps, adjoint_maps, apply_maps
 
 
-@dataclass(frozen=True, eq=False)
 class Patches(Node):
     """Sites that are close share a box, in *groups* of one size. Groups are worked on a *run* at a time."""
 
@@ -27,12 +25,9 @@ class Patches(Node):
     #: The site in each place, with shape `(runs, groups, members)`; and each site's flat place.
     sites: Array
     places: Array
-    core_shape: Shape
-    box_shape: Shape
-    torus: Shape
-
-    _children = ("corners", "weights", "maps", "stored", "unstored", "sites", "places")
-    _structure = ("core_shape", "box_shape", "torus")
+    core_shape: Shape = static()
+    box_shape: Shape = static()
+    torus: Shape = static()
 
     @property
     def work_values(self) -> int:

@@ -1,11 +1,12 @@
 """Fields whose amplitudes are made from their own parameters, on the device."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self
 
 from .._arrays import Array, Precision, Shape, along, itemsize, safe_power, total
 from .._arrays.ops import ArrayOps
+from .._arrays.tree import static, trainable
 from .._backends.base import Backend, FieldMap
 from .._components.factors import Factors
 from .._components.smooth import Smooth
@@ -29,29 +30,21 @@ def working_dtype(ops: ArrayOps, dtype: Precision) -> Precision:
     return dtype if ops.traces else ops.widest_dtype()
 
 
-@dataclass(frozen=True, eq=False)
 class Parametric(FieldMap):
     #: It has every component, with placeholders for the amplitudes: a torus, a band and a plane, if needed.
     template: Factors
     #: With shape `(fields, terms, numbers)`; one row serves all fields. A row of NaN gives a field of NaN.
-    rows: Array
+    rows: Array = trainable()
     #: Of the band's quadrature, from frequency 0 up. Empty without a band.
     frequencies: Tables
     weights: Tables
     #: For each term; empty unless they are the same for all models.
     torus_tables: tuple[Tables, ...]
     band_tables: tuple[Tables, ...]
-    grid: Grid
-    terms: tuple[TermPlan, ...]
+    grid: Grid = static()
+    terms: tuple[TermPlan, ...] = static()
     #: The most Gaussians that a level of any term has.
-    most_gaussians: int
-
-    _children = ("template", "rows", "frequencies", "weights", "torus_tables", "band_tables")
-    _structure = ("grid", "terms", "most_gaussians")
-
-    @property
-    def _parameters(self) -> tuple[str, ...]:
-        return ("rows",)
+    most_gaussians: int = static()
 
     @property
     def shape(self) -> Shape:

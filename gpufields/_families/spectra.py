@@ -1,7 +1,7 @@
 """Families of `Spectral` models: the user's function gives each field's amplitudes, so nothing is planned."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -22,7 +22,6 @@ from .._models.spectral import SpectralTerm
 from .function import BoundedFunction
 
 
-@dataclass(frozen=True, eq=False)
 class FromSpectra(Unconditional):
     """One torus, which may have amplitudes for each field."""
 
@@ -77,7 +76,7 @@ def plan_spectra(
         for power in powers
     )
     ops.transforms.check_size(grid.shape)
-    torus = Torus(ops.zeros(half(grid.shape), dtype), grid.shape, grid.shape, folded=False)
+    torus = Torus(ops.zeros(half(grid.shape), dtype), grid.shape, grid.shape, folded=False, traced=True)
     report = Report(
         method="standard",
         torus=grid.shape,
@@ -87,7 +86,7 @@ def plan_spectra(
         backend=ops.name,
         dtype=dtype,
     )
-    return FromSpectra(Factors(grid.shape, (torus,), dtype=dtype, traced=True)), report
+    return FromSpectra(Factors(grid.shape, (torus,), dtype=dtype)), report
 
 
 def _power(ops: ArrayOps, model: Model, grid: Grid) -> Power:

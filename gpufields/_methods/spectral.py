@@ -33,7 +33,7 @@ def plan(problem: Problem, power: Power) -> Plan:
     ops.transforms.check_size(shape)
     amplitudes = _on_device(ops, amplitude(power), problem.dtype)
     factors = Factors(
-        shape, (Torus(amplitudes, shape, shape, folded=False),), dtype=problem.dtype, traced=is_live
+        shape, (Torus(amplitudes, shape, shape, folded=False, traced=is_live),), dtype=problem.dtype
     )
     least = namespace(power.values).min(power.values) * problem.grid.size
     return Plan(factors, replace(_report(problem, power), min_eigenvalue=least if is_live else float(least)))

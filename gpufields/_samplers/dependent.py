@@ -1,25 +1,23 @@
 """Several dependent fields from one torus: the cluster samples of Gneiting et al. (2006, section 2.2)."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self
 
 from .._arrays import Array, Shape
 from .._arrays.ops import ArrayOps
+from .._arrays.tree import static
 from .._backends.base import Backend, reference_work_bytes
 from .._backends.maps import Unconditional
 from .._components.factors import Factors
 from .._noise.stream import Source
 
 
-@dataclass(frozen=True, eq=False)
 class Windows(Unconditional):
     """The disjoint windows of the first torus, each with the same other components added."""
 
     #: Windows along each axis.
-    counts: Shape
-
-    _structure = ("counts",)
+    counts: Shape = static()
 
     @classmethod
     def of(cls, factors: Factors) -> Self:

@@ -7,7 +7,7 @@ import importlib
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from .._arguments import checks
 from .._arguments.types import BACKENDS, ArrayLike, Integer, Seed
 from .._arrays import Array, Shape, as_real_array, is_traced, itemsize
 from .._arrays.ops import ArrayOps
-from .._arrays.tree import Node
+from .._arrays.tree import Children, PyTree, Structure
 from .._backends.base import Backend, FieldMap
 from .._embedding.report import Report
 from .._errors import DonatedError
@@ -62,15 +62,12 @@ def with_imported_backend(arguments: dict[str, Any]) -> dict[str, Any]:
     return arguments | {"backend": importlib.import_module(arguments["backend"])}
 
 
-class Drawer(Node):
+class Drawer(PyTree):
     """A JAX pytree whose leaves are its field map's arrays.
 
     A subclass sets the attributes below, and defines `_remade_map`. A copy that a JAX transform rebuilds has
     only the children and the structure, so that another model compiles nothing anew.
     """
-
-    _children = ("_held_map",)
-    _structure: ClassVar[tuple[str, ...]] = ("_grid", "_resources")
 
     _held_map: Any
     _grid: Grid
@@ -172,9 +169,16 @@ class Drawer(Node):
                 self._held_map = self._remade_map()
         return self._held_map
 
-    def _prepare(self) -> None:
+    def _flattened(self) -> tuple[Children, Structure]:
         with contextlib.suppress(DonatedError):  # a deleted tree still has a structure
             self._held_map = self._map
+        return (self._held_map,), (self._grid, self._resources)
+
+    @classmethod
+    def _unflattened(cls, structure: Structure, children: Children) -> Self:
+        drawer = object.__new__(cls)
+        (drawer._held_map,), (drawer._grid, drawer._resources) = children, structure
+        return drawer
 
     def _stream(self, seed: Seed, start: Integer, count: int | None) -> Stream:
         self._ops.check_dtype(self._held_map.dtype)

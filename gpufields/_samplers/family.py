@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from .._arguments import checks
 from .._arguments.types import ArrayLike, BackendLike, Device, DType, Integer, Seed, Sharding
 from .._arrays import Array, Precision, Shape, is_traced
+from .._arrays.tree import Children, Structure
 from .._embedding.options import checked_tol
 from .._embedding.report import Report
 from .._families.function import BoundedFunction
@@ -57,8 +58,6 @@ class Family(Drawer):
     >>> family.sample(seed=0, nu=[0.5, 1.3, 4.0], length=40.0).shape, family.report.exact
     ((3, 64, 48), True)
     """
-
-    _structure = ("_grid", "_resources", "_function")
 
     _held_map: Parametric | FromSpectra
 
@@ -190,6 +189,16 @@ class Family(Drawer):
             else:
                 rows = self._function.traced_rows(ops, points, envelopes)
             return replace(field_map, rows=ops.asarray(rows, working_dtype(ops, field_map.dtype)))
+
+    def _flattened(self) -> tuple[Children, Structure]:
+        children, structure = super()._flattened()
+        return children, (*structure, self._function)
+
+    @classmethod
+    def _unflattened(cls, structure: Structure, children: Children) -> Self:
+        family = super()._unflattened(structure[:-1], children)
+        family._function = structure[-1]  # noqa: SLF001
+        return family
 
     def _planned(self, dtype: Precision) -> tuple[Parametric | FromSpectra, Report]:
         if self._survey is None:

@@ -1,7 +1,6 @@
 """A box of the lattice as a field map. Where it lies is an input, so one program serves every place."""
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from .._arrays import Array, Precision, Shape, itemsize
 from .._arrays.host import HOST
 from .._arrays.ops import ArrayOps
-from .._arrays.tree import Node
+from .._arrays.tree import Node, static
 from .._backends.base import Backend, FieldMap
 from .._components.axes import Panels
 from .._components.factors import Factors
@@ -78,7 +77,6 @@ def place(design: Design, pyramids: list[list[Box]], corner: Shape, shape: Shape
     return np.array(rows, np.uint32).reshape(-1, len(corner), 4)
 
 
-@dataclass(frozen=True, eq=False)
 class AxisBlur(Node):
     """From a coarse axis to a fine one, as panels whose inputs overlap."""
 
@@ -86,32 +84,25 @@ class AxisBlur(Node):
     weights: Array
     #: The inputs of each panel in turn.
     index: Array
-    width: int
-    size: int
-
-    _children = ("weights", "index")
-    _structure = ("width", "size")
+    width: int = static()
+    size: int = static()
 
     def panels(self, ops: ArrayOps, phase: Array) -> Panels:
         return Panels(ops.rows(self.weights, phase, self.width), math.ceil(self.size / self.width), self.size)
 
 
-@dataclass(frozen=True, eq=False)
 class Stage(Node):
     """One level of a tile, on the device."""
 
     #: The kernel as a filter; or the deviation of white noise; or neither.
     filter: Torus | None
-    deviation: float
+    deviation: float = static()
     #: From the next level; `None` for an axis that is no coarser there.
     blurs: tuple[AxisBlur | None, ...]
-    label: tuple[int, int]
-    shape: Shape
-    halo: Shape
-    torus: Shape
-
-    _children = ("filter", "blurs")
-    _structure = ("deviation", "label", "shape", "halo", "torus")
+    label: tuple[int, int] = static()
+    shape: Shape = static()
+    halo: Shape = static()
+    torus: Shape = static()
 
     def apply(
         self, backend: Backend, state: Array, place: Array, coarser: Array, dtype: Precision, out: Array
@@ -173,7 +164,6 @@ def work_bytes(backend: Backend, pyramids: list[list[Box]], dtype: Precision) ->
     return max((of_box(box) for boxes in pyramids for box in boxes), default=0)
 
 
-@dataclass(frozen=True, eq=False)
 class Tile(FieldMap):
     """It gives one field, of the seed and index with which its source starts."""
 
@@ -183,12 +173,9 @@ class Tile(FieldMap):
     picks: tuple[Array, ...]
     #: What `place` returns. It stays on the host unless it is traced.
     place: Array
-    box: Shape
-    precision: Precision
-    work: int
-
-    _children = ("stages", "picks", "place")
-    _structure = ("box", "precision", "work")
+    box: Shape = static()
+    precision: Precision = static()
+    work: int = static()
 
     @property
     def shape(self) -> Shape:

@@ -3,13 +3,13 @@
 import itertools
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._arrays import Array, Precision, Shape, cut, itemsize
-from .._arrays.tree import Node, arrays, map_arrays
+from .._arrays.tree import Node, arrays, map_arrays, static
 from .._backends.base import Backend
 from .._embedding.lattices import Placement
 from .._machine.cache import CACHE, Key
@@ -21,16 +21,12 @@ from .tiles import Tile, boxes_of, place, stage_of, work_bytes
 _MOST_POINTS, _LEAST_SIDE = 2**24, 16
 
 
-@dataclass(frozen=True, eq=False)
 class Window(Node):
     #: Without a place.
     tile: Tile
     #: A stream's.
     state: Array
-    shape: Shape
-
-    _children = ("tile", "state")
-    _structure = ("shape",)
+    shape: Shape = static()
 
     @property
     def starts(self) -> list[range]:

@@ -21,7 +21,7 @@ from ..chunks import Demand, balanced
 from . import programs
 from .ops import JaxOps
 
-for _kind in tree.NODE_TYPES:
+for _kind in tree.PYTREE_TYPES:
     jax.tree_util.register_pytree_node(_kind, tree.flatten, functools.partial(tree.unflatten, _kind))
 
 #: Temporaries of a chunk: enough to fill an accelerator, and few enough for a processor's cache.
