@@ -18,13 +18,13 @@ from ._arguments.types import ArrayLike, BackendLike, Device, Seed
 from ._arrays import Array, Shape
 from ._arrays.host import HOST
 from ._backends.maps import Unconditional
-from ._components.factors import Factors
-from ._components.torus import Torus, amplitude
 from ._embedding.options import Options
 from ._embedding.spectrum import LagFunction, Spectrum, spectrum
 from ._geometry.grid import Grid
 from ._models.terms import Lags
 from ._noise.seeds import open_stream
+from ._operators.components import Components
+from ._operators.torus import Torus, amplitude
 
 __all__ = ["NagError", "Setup", "g05zqf", "g05zsf"]
 
@@ -267,7 +267,7 @@ def g05zsf(
     amplitudes = amplitude(HOST, rho * roots[:, : torus[1] // 2 + 1] ** 2, torus)
     with ops.scope():
         component = Torus(ops.asarray(amplitudes, dtype), torus, shape, folded=False)
-        field_map = Unconditional(Factors(shape, (component,), dtype=dtype))
+        field_map = Unconditional(Components(shape, (component,), dtype=dtype))
         fields = resolved.draw(field_map, open_stream(ops, seed, 0, s), max_memory=None)
         return ops.xp.reshape(ops.xp.permute_dims(fields, (2, 1, 0)), (-1, s))
 

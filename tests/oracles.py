@@ -39,8 +39,8 @@ def implied(sampler):
     return mean, covariance
 
 
-def factors_of(sampler):
-    return field_map_of(sampler).factors
+def components_of(sampler):
+    return field_map_of(sampler).components
 
 
 def variogram_of(covariance):
@@ -67,8 +67,8 @@ def assert_covariance(sampler, expected, slack=0.0):
 
 
 def assert_covary_matches(sampler):
-    factors, covariance = factors_of(sampler), implied(sampler)[1]
-    product = factors.covary(HOST, np.eye(factors.points).reshape(-1, *factors.shape))
+    components, covariance = components_of(sampler), implied(sampler)[1]
+    product = components.covary(HOST, np.eye(components.points).reshape(-1, *components.shape))
     assert_close(product.reshape(covariance.shape), covariance, 1e-13 * covariance.max())
 
 

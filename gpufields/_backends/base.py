@@ -8,12 +8,12 @@ from typing import Any, ClassVar, NamedTuple, Self
 from .._arrays import Array, Precision, Shape, itemsize
 from .._arrays.ops import ArrayOps
 from .._arrays.tree import Node
-from .._components.factors import Factors
-from .._components.smooth import Smooth
-from .._components.torus import Torus
 from .._machine.memory import UNCHECKED_BYTES
 from .._noise.lattice import Lines
 from .._noise.stream import Source, Stream, check_noise_size
+from .._operators.components import Components
+from .._operators.smooth import Smooth
+from .._operators.torus import Torus
 from .chunks import MOST_FIELDS, Demand, balanced
 
 #: Arrays of the size of the noise, and of a field, that the reference path holds at once.
@@ -88,7 +88,7 @@ class Backend:
         """Every device of this library."""
         return [DeviceInfo(None, str(self.ops.device))]
 
-    def stages(self, factors: Factors, stream: Stream, out: Array) -> Iterator[str]:
+    def stages(self, components: Components, stream: Stream, out: Array) -> Iterator[str]:
         """Queue a draw into `out`, and name each stage once queued. Empty unless they can be timed apart."""
         return iter(())
 
@@ -105,17 +105,17 @@ class Backend:
         """The source's normals from `offset` on, with shape `(count, size)`."""
         return source.normals(self.ops, offset, size, dtype)
 
-    def synthesise(self, factors: Factors, source: Source, out: Array) -> Array:
-        """The fields of `Factors.reference`; in `out`, if that is given and it suits the kernel."""
-        return factors.reference(self.ops, source)
+    def synthesise(self, components: Components, source: Source, out: Array) -> Array:
+        """The fields of `Components.reference`; in `out`, if that is given and it suits the kernel."""
+        return components.reference(self.ops, source)
 
-    def work_bytes(self, factors: Factors, source: Source) -> int:
+    def work_bytes(self, components: Components, source: Source) -> int:
         """The temporary memory that `synthesise` needs for one field."""
-        return reference_work_bytes(factors)
+        return reference_work_bytes(components)
 
-    def add_covaried(self, factors: Factors, spikes: Array, fields: Array) -> Array:
+    def add_covaried(self, components: Components, spikes: Array, fields: Array) -> Array:
         """`fields` plus the covariance matrix times `spikes`, which are mostly 0; in place, if possible."""
-        return self.ops.add(fields, factors.covary(self.ops, spikes), out=fields)
+        return self.ops.add(fields, components.covary(self.ops, spikes), out=fields)
 
     def lattice_normals(self, lines: Lines, dtype: Precision) -> Array:
         return lines.normals(self.ops, dtype)
@@ -133,18 +133,18 @@ class Backend:
         ops, noise = self.ops, self.lattice_normals(lines, dtype)
         noise = ops.xp.reshape(ops.columns(noise, is_odd, torus.torus[-1]), (1, *torus.torus))
         rest = ops.zeros((1, *torus.shape), dtype) if coarse is None else coarse[0].on_grid(ops, coarse[1])
-        return self.add_covaried(Factors(torus.shape, (torus,), dtype=dtype), noise, rest)
+        return self.add_covaried(Components(torus.shape, (torus,), dtype=dtype), noise, rest)
 
-    def smooth_noise(self, factors: Factors, source: Source) -> list[Array]:
+    def smooth_noise(self, components: Components, source: Source) -> list[Array]:
         """The noise of each smooth part, for a tuned `synthesise`."""
-        if not factors.smooths:
+        if not components.smooths:
             return []
-        xi = self.normals(source, factors.smooth_offset, factors.smooth_noise_size, factors.dtype)
-        return factors.smooth_shares(xi)
+        xi = self.normals(source, components.smooth_offset, components.smooth_noise_size, components.dtype)
+        return components.smooth_shares(xi)
 
-    def extra_fields(self, factors: Factors, source: Source) -> list[Array]:
+    def extra_fields(self, components: Components, source: Source) -> list[Array]:
         """For a tuned `synthesise`."""
-        return factors.extra_fields(self.ops, partial(self.normals, source)) if factors.extras else []
+        return components.extra_fields(self.ops, partial(self.normals, source)) if components.extras else []
 
     # The loop
 
@@ -225,6 +225,10 @@ class Backend:
         return ValueError(f"sharding needs backend='jax', not {self.ops.name!r}")
 
 
-def reference_work_bytes(factors: Factors) -> int:
-    values = _NOISE_COPIES * factors.noise_size + _FIELD_COPIES * factors.points + factors.extra_work_values
-    return values * itemsize(factors.dtype)
+def reference_work_bytes(components: Components) -> int:
+    values = (
+        _NOISE_COPIES * components.noise_size
+        + _FIELD_COPIES * components.points
+        + components.extra_work_values
+    )
+    return values * itemsize(components.dtype)

@@ -7,9 +7,9 @@ from typing import Self
 
 from .._arrays import Array, Precision, Shape, itemsize, total
 from .._arrays.tree import static, trainable
-from .._components.cross import CrossSpectrum
-from .._components.factors import Factors
 from .._noise.stream import Source
+from .._operators.components import Components
+from .._operators.cross import CrossSpectrum
 from .base import Backend, FieldMap
 
 #: Arrays that are alive at once: of a cross-spectrum's noise, and of all the variables.
@@ -19,36 +19,36 @@ _SPECTRUM_COPIES, _FIELD_COPIES = 6, 4
 class Unconditional(FieldMap):
     """The fields of a plan."""
 
-    factors: Factors
+    components: Components
 
     @property
     def shape(self) -> Shape:
-        return self.factors.shape
+        return self.components.shape
 
     @property
     def dtype(self) -> Precision:
-        return self.factors.dtype
+        return self.components.dtype
 
     @property
     def noise_size(self) -> int:
-        return self.factors.noise_size
+        return self.components.noise_size
 
     @property
     def mean(self) -> Array:
-        return self.factors.mean
+        return self.components.mean
 
     @property
     def traced(self) -> bool:
-        return self.factors.traced
+        return self.components.traced
 
     def with_mean(self, mean: Array) -> Self:
-        return replace(self, factors=replace(self.factors, mean=mean))
+        return replace(self, components=replace(self.components, mean=mean))
 
     def work_bytes(self, backend: Backend, source: Source) -> int:
-        return backend.work_bytes(self.factors, source)
+        return backend.work_bytes(self.components, source)
 
     def apply(self, backend: Backend, source: Source, out: Array = None) -> Array:
-        return backend.synthesise(self.factors, source, out)
+        return backend.synthesise(self.components, source, out)
 
 
 class Mixed(FieldMap):
@@ -57,7 +57,7 @@ class Mixed(FieldMap):
     The noise is that of each such field in turn, rounded up to an even size; then that of each spectrum.
     """
 
-    plans: tuple[Factors, ...]
+    plans: tuple[Components, ...]
     #: For each plan, with a row for each variable and a column for each of its fields.
     roots: tuple[Array, ...]
     spectra: tuple[CrossSpectrum, ...]

@@ -89,8 +89,8 @@ def _examine(name: str, size: int) -> bool:
 def _check(case: _Case, **where: Any) -> bool:
     """Against plain NumPy in float64, which shares no kernel with any tuned path."""
     label, model, grid, options = case
-    factors = field_map_of(Sampler(model, grid, **options)).factors
-    expected = factors.reference(HOST, Stream.of(_SEED, _COUNT))
+    components = field_map_of(Sampler(model, grid, **options)).components
+    expected = components.reference(HOST, Stream.of(_SEED, _COUNT))
     try:
         fields = to_numpy(Sampler(model, grid, **options, **where).sample(_SEED, _COUNT))
     except Exception as failure:
@@ -127,11 +127,11 @@ def _best(backend: Backend, draw: Callable[[], Array]) -> float:
 
 def _stage_times(backend: Backend, sampler: Sampler) -> dict[str, float]:
     """Milliseconds a field. The device is waited for after each stage, so their sum exceeds a whole draw."""
-    factors, best = field_map_of(sampler).factors, dict[str, float]()
-    out = backend.ops.empty((_TIMED_FIELDS, *factors.shape), factors.dtype)
+    components, best = field_map_of(sampler).components, dict[str, float]()
+    out = backend.ops.empty((_TIMED_FIELDS, *components.shape), components.dtype)
     for _ in range(_TIMED_DRAWS):
         start = time.perf_counter()
-        for stage in backend.stages(factors, Stream.of(0, _TIMED_FIELDS), out):
+        for stage in backend.stages(components, Stream.of(0, _TIMED_FIELDS), out):
             backend.ops.wait(out)
             best[stage] = min(best.get(stage, math.inf), 1e3 * (time.perf_counter() - start) / _TIMED_FIELDS)
             start = time.perf_counter()

@@ -9,11 +9,11 @@ from .._arrays import Array, fingerprint, is_traced, mesh
 from .._arrays.host import HOST
 from .._arrays.tree import Tree, map_arrays
 from .._backends.base import Backend
-from .._components.factors import Factors
 from .._embedding.lattices import Placement
 from .._embedding.problem import Problem
 from .._embedding.report import Report
 from .._noise.stream import Stream
+from .._operators.components import Components
 from . import off_grid
 from .drift import Basis
 from .joint import AtLatticePoints, Joint
@@ -52,12 +52,12 @@ class Design:
     """The solved kriging system of a layout, and its field map on the device."""
 
     def __init__(
-        self, problem: Problem, factors: Factors, report: Report, layout: Layout, progress: bool
+        self, problem: Problem, components: Components, report: Report, layout: Layout, progress: bool
     ) -> None:
         self.problem, self.layout = problem, layout
         #: A fractional field that starts at its mean is a field with a free level, and one more datum.
-        self.is_anchored = factors.anchored and not layout.unknown_mean
-        has_constant = layout.unknown_mean or factors.anchored
+        self.is_anchored = components.anchored and not layout.unknown_mean
+        has_constant = layout.unknown_mean or components.anchored
         sites = self._sites()
         problem.reserve(HOST, MATRICES * 8 * len(sites) ** 2, f"conditioning on {len(sites)} data")
         basis = Basis.at(sites.drift, has_constant)
@@ -67,7 +67,7 @@ class Design:
         request = Request(
             problem, kernel, sites.cells, self.scale, progress, Placement.whole(problem.grid.shape)
         )
-        joint, self.report = self._joint(factors, report, request)
+        joint, self.report = self._joint(components, report, request)
         # The variogram keeps more digits at a long range.
         kernel = replace(kernel, from_variogram=has_constant)
         self.system = System.solve(kernel, sites, basis, self.scale, self.report.covariance_error)
@@ -104,17 +104,17 @@ class Design:
             rows = [np.concatenate([x, np.zeros((1, *x.shape[1:]))]) for x in rows]
         return merge_rows(*rows)
 
-    def _joint(self, factors: Factors, report: Report, request: Request) -> tuple[Joint, Report]:
+    def _joint(self, components: Components, report: Report, request: Request) -> tuple[Joint, Report]:
         """The prior's own plan serves data at grid points, so that they keep its fields."""
         grid = self.problem.grid
         if is_grid_point(grid, request.cells).all():
             index = np.ravel_multi_index(tuple(request.cells.astype(int).T), grid.shape)
-            window = tuple(map(range, factors.shape))
+            window = tuple(map(range, components.shape))
             return AtLatticePoints(
-                replace(factors, mean=None), window, self._on_device(index, grid.size)
+                replace(components, mean=None), window, self._on_device(index, grid.size)
             ), report
         built = off_grid.build(request)
-        largest_index = 2 * np.prod(built.torus or built.joint.factors.shape, dtype=float)
+        largest_index = 2 * np.prod(built.torus or built.joint.components.shape, dtype=float)
         joint = self._on_device(built.joint, int(largest_index)).in_precision(self.problem.dtype)
         return joint, Report(
             method=built.method,

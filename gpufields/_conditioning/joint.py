@@ -8,8 +8,8 @@ from .._arrays import Array, Precision, Shape, itemsize
 from .._arrays.ops import ArrayOps
 from .._arrays.tree import Node, static
 from .._backends.base import Backend
-from .._components.factors import Factors
 from .._noise.stream import Source
+from .._operators.components import Components
 from .patches import Patches
 
 
@@ -23,31 +23,31 @@ class Draw(NamedTuple):
 
 
 class Joint(Node):
-    """`factors` draw a lattice, of which the grid is a `window`: a range on each axis."""
+    """`components` draw a lattice, of which the grid is a `window`: a range on each axis."""
 
-    factors: Factors
+    components: Components
     window: tuple[range, ...] = static()
 
     @property
     def noise_size(self) -> int:
-        return self.factors.noise_size
+        return self.components.noise_size
 
     def in_precision(self, dtype: Precision) -> Self:
         """For a joint whose arrays have been cast to it."""
-        return replace(self, factors=replace(self.factors, dtype=dtype))
+        return replace(self, components=replace(self.components, dtype=dtype))
 
     def work_bytes(self, backend: Backend, source: Source) -> int:
         # `add_covaried` needs about what a draw does; then come the fields, the spikes and their sum.
-        return 2 * backend.work_bytes(self.factors, source) + 3 * self.factors.points * itemsize(
-            self.factors.dtype
+        return 2 * backend.work_bytes(self.components, source) + 3 * self.components.points * itemsize(
+            self.components.dtype
         )
 
     def draw(self, backend: Backend, source: Source) -> Draw:
-        return Draw(self._flat(backend.ops, backend.synthesise(self.factors, source, None)))
+        return Draw(self._flat(backend.ops, backend.synthesise(self.components, source, None)))
 
     def zero(self, ops: ArrayOps, count: int) -> Draw:
         """The draws that zero noise gives."""
-        return Draw(ops.zeros((count, self.factors.points), self.factors.dtype))
+        return Draw(ops.zeros((count, self.components.points), self.components.dtype))
 
     def at_sites(self, ops: ArrayOps, draw: Draw) -> Array:
         raise NotImplementedError
@@ -57,12 +57,12 @@ class Joint(Node):
         raise NotImplementedError
 
     def on_grid(self, ops: ArrayOps, draw: Draw) -> Array:
-        fields = ops.xp.reshape(draw.fields, (-1, *self.factors.shape))
+        fields = ops.xp.reshape(draw.fields, (-1, *self.components.shape))
         return fields[(slice(None), *(slice(side.start, side.stop, side.step) for side in self.window))]
 
     def _plus_covaried(self, backend: Backend, fields: Array, spikes: Array) -> Array:
-        spikes, fields = (backend.ops.xp.reshape(x, (-1, *self.factors.shape)) for x in (spikes, fields))
-        return self._flat(backend.ops, backend.add_covaried(self.factors, spikes, fields))
+        spikes, fields = (backend.ops.xp.reshape(x, (-1, *self.components.shape)) for x in (spikes, fields))
+        return self._flat(backend.ops, backend.add_covaried(self.components, spikes, fields))
 
     def _flat(self, ops: ArrayOps, fields: Array) -> Array:
         return ops.xp.reshape(fields, (fields.shape[0], -1))
@@ -85,7 +85,7 @@ class Interpolated(Joint):
     """The value at a site is a polynomial interpolant from the lattice, plus the error of that.
 
     The error has a part that the lattice determines, and an independent residual. Where the error is
-    negligible, the members for it are `None`. The noise is the factors', then the residual's.
+    negligible, the members for it are `None`. The noise is the components', then the residual's.
     """
 
     #: If the lattice is sheared, the grid's points in it; `window` then gives only their shape.
@@ -93,18 +93,19 @@ class Interpolated(Joint):
     stencils: Patches
     #: The covariance of each site's error with the lattice.
     errors: Patches | None
-    #: From the same noise as `factors`, on their whole torus: its field times the inverse of its covariance.
-    dual: Factors | None
+    #: From the same noise as `components`, on their whole torus: its field times the inverse of its
+    #: covariance.
+    dual: Components | None
     #: With shape `(normals, sites)`.
     residual_root: Array
     #: Entry `(j, i)` is the covariance of site `j` with the error at site `i`.
     with_errors: Array
-    #: That of `factors`, with the axes of one point put back.
+    #: That of `components`, with the axes of one point put back.
     lattice: Shape = static()
 
     @property
     def noise_size(self) -> int:
-        return self.factors.noise_size + (
+        return self.components.noise_size + (
             0 if self.residual_root is None else int(self.residual_root.shape[0])
         )
 
@@ -115,7 +116,7 @@ class Interpolated(Joint):
         values = self.stencils.work_values
         if self.errors is not None:
             values = max(values, self.errors.work_values) + math.prod(self.errors.torus)
-        return super().work_bytes(backend, source) + values * itemsize(self.factors.dtype)
+        return super().work_bytes(backend, source) + values * itemsize(self.components.dtype)
 
     def draw(self, backend: Backend, source: Source) -> Draw:
         ops, unseen = backend.ops, 0.0
@@ -125,7 +126,7 @@ class Interpolated(Joint):
             del dual
         if self.residual_root is not None:
             xi = backend.normals(
-                source, self.factors.noise_size, self.residual_root.shape[0], self.factors.dtype
+                source, self.components.noise_size, self.residual_root.shape[0], self.components.dtype
             )
             unseen = unseen + ops.matmul(xi, self.residual_root)
         return Draw(super().draw(backend, source).fields, unseen)

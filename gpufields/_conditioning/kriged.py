@@ -86,7 +86,7 @@ class Kriged(FieldMap):
 
     @property
     def dtype(self) -> Precision:
-        return self.joint.factors.dtype
+        return self.joint.components.dtype
 
     @property
     def noise_size(self) -> int:

@@ -6,10 +6,10 @@ from functools import partial
 
 from .._arrays import Array, Shape, itemsize
 from .._arrays.host import set_up_ops
-from .._components.factors import Factors
-from .._components.torus import Torus, amplitude
 from .._errors import SizeLimitError
 from .._noise.stream import MAX_NOISE_SIZE
+from .._operators.components import Components
+from .._operators.torus import Torus, amplitude
 from .plan import Plan
 from .problem import Problem
 from .report import Report
@@ -53,7 +53,7 @@ def clipped(
     report = Report(
         method=method, torus=problem.expanded(torus), covariance_error=bound, **negatives._asdict()
     )
-    return Plan(Factors(problem.shape, (component(problem, eigenvalues, eigenvalues.values),)), report)
+    return Plan(Components(problem.shape, (component(problem, eigenvalues, eigenvalues.values),)), report)
 
 
 def check_torus(problem: Problem, torus: Shape) -> None:

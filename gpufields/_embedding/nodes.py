@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from .._components.axes import Panels
+from .._operators.axes import Panels
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from .._components.factors import Factors
+from .._operators.components import Components
 from .report import Report
 
 
@@ -11,7 +11,7 @@ from .report import Report
 class Plan:
     """How to draw the fields, and how exact they are."""
 
-    factors: Factors
+    components: Components
     report: Report
 
 

@@ -10,9 +10,9 @@ import numpy as np
 from .._arrays import Array, Shape, cut, is_abstract, is_traced, like, namespace, to_numpy
 from .._arrays.host import HOST
 from .._arrays.ops import ArrayOps
-from .._components.torus import multiplicity
 from .._geometry.grid import Grid
 from .._models.spectral import Spectral
+from .._operators.torus import multiplicity
 
 #: In units of the values' round-off: what opposite frequencies, or a matrix and its adjoint, may differ by.
 _SLACK = 1e4

@@ -11,8 +11,8 @@ import numpy as np
 from .._arrays import Array, Shape, along, clip, cut, like, mesh, mirror, namespace, pad, to_numpy, total
 from .._arrays.host import HOST
 from .._arrays.ops import ArrayOps
-from .._components.torus import half, multiplicity
 from .._models.terms import Lags
+from .._operators.torus import half, multiplicity
 
 #: The sublattices of `least_clipping` have up to 2 to this power points, and take about a millisecond.
 _SUBLATTICE_BITS = 15

@@ -8,13 +8,13 @@ from .._arrays import Array, Precision, Shape, along, itemsize, safe_power, tota
 from .._arrays.ops import ArrayOps
 from .._arrays.tree import static, trainable
 from .._backends.base import Backend, FieldMap
-from .._components.factors import Factors
-from .._components.smooth import Smooth
-from .._components.torus import half, multiplicity
 from .._embedding.spectrum import set_up_bytes
 from .._geometry.grid import Grid
 from .._models.compact import CompactProfile
 from .._noise.stream import Source
+from .._operators.components import Components
+from .._operators.smooth import Smooth
+from .._operators.torus import half, multiplicity
 from .design import TermPlan
 from .terms import Tables, Term, needs_transform, unfolded_band, unfolded_torus
 
@@ -32,7 +32,7 @@ def working_dtype(ops: ArrayOps, dtype: Precision) -> Precision:
 
 class Parametric(FieldMap):
     #: It has every component, with placeholders for the amplitudes: a torus, a band and a plane, if needed.
-    template: Factors
+    template: Components
     #: With shape `(fields, terms, numbers)`; one row serves all fields. A row of NaN gives a field of NaN.
     rows: Array = trainable()
     #: Of the band's quadrature, from frequency 0 up. Empty without a band.
@@ -77,9 +77,9 @@ class Parametric(FieldMap):
         return backend.work_bytes(self.template, source) + amplitudes
 
     def apply(self, backend: Backend, source: Source, out: Array = None) -> Array:
-        return backend.synthesise(self.factors(backend.ops), source, out)
+        return backend.synthesise(self.components(backend.ops), source, out)
 
-    def factors(self, ops: ArrayOps) -> Factors:
+    def components(self, ops: ArrayOps) -> Components:
         xp, template, dtype = ops.xp, self.template, self.dtype
         # Powers are relative to each field's total weight, so that any units fit float32.
         variance = xp.sum(self.rows[:, :, 0], axis=1)

@@ -10,16 +10,16 @@ from .._arrays import Precision, Shape, itemsize
 from .._arrays.host import HOST
 from .._arrays.ops import ArrayOps
 from .._arrays.tree import arrays, map_arrays
-from .._components.axes import Panels
-from .._components.factors import Factors
-from .._components.smooth import Smooth, Waves
-from .._components.torus import Torus
 from .._embedding.options import ROUND_OFF
 from .._embedding.plan import Rejected
 from .._embedding.report import Report
 from .._errors import EmbeddingError
 from .._geometry.grid import Grid
 from .._methods.intrinsic import plane
+from .._operators.axes import Panels
+from .._operators.components import Components
+from .._operators.smooth import Smooth, Waves
+from .._operators.torus import Torus
 from .design import QUADRATURE_SHARES, Budget, Design, budget_for, cheapest
 from .frequencies import Need, Quadrature, cheapest_nodes, quadrature
 from .function import Survey
@@ -131,7 +131,7 @@ def _field_map(
         band_tables.append(term.band_tables(frequencies, weights) if _stay_put(term, term.parts.wide) else ())
     levels = [level for term in terms for level in (term.parts.narrow, term.parts.wide) if level]
     return Parametric(
-        template=Factors(grid.shape, tori, tuple(smooths), anchored=bool(planes), dtype=dtype),
+        template=Components(grid.shape, tori, tuple(smooths), anchored=bool(planes), dtype=dtype),
         rows=rows,
         frequencies=frequencies,
         weights=weights,

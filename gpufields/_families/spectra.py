@@ -9,8 +9,6 @@ import numpy as np
 from .._arrays import Array, Precision, is_abstract, is_traced, itemsize, like, total
 from .._arrays.ops import ArrayOps
 from .._backends.maps import Unconditional
-from .._components.factors import Factors
-from .._components.torus import Torus, half
 from .._embedding.options import ROUND_OFF
 from .._embedding.power import Power, power_of
 from .._embedding.report import Report
@@ -19,6 +17,8 @@ from .._methods.spectral import amplitude
 from .._models.base import Model, terms_of
 from .._models.nugget import NuggetTerm
 from .._models.spectral import SpectralTerm
+from .._operators.components import Components
+from .._operators.torus import Torus, half
 from .function import BoundedFunction
 
 
@@ -26,12 +26,12 @@ class FromSpectra(Unconditional):
     """One torus, which may have amplitudes for each field."""
 
     def part(self, ops: ArrayOps, skip: Any, count: int) -> Self:
-        (torus,) = self.factors.tori
+        (torus,) = self.components.tori
         return self.with_amplitudes(ops.rows(torus.amplitude, skip, count)) if torus.is_per_field else self
 
     def with_amplitudes(self, amplitudes: Array) -> Self:
-        tori = (replace(self.factors.tori[0], amplitude=amplitudes),)
-        return replace(self, factors=replace(self.factors, tori=tori))
+        tori = (replace(self.components.tori[0], amplitude=amplitudes),)
+        return replace(self, components=replace(self.components, tori=tori))
 
     def at(self, ops: ArrayOps, function: BoundedFunction, grid: Grid, points: Array) -> Self:
         """For points with shape `(fields, parameters)`. A traced one out of bounds gives a field of NaN."""
@@ -86,7 +86,7 @@ def plan_spectra(
         backend=ops.name,
         dtype=dtype,
     )
-    return FromSpectra(Factors(grid.shape, (torus,), dtype=dtype)), report
+    return FromSpectra(Components(grid.shape, (torus,), dtype=dtype)), report
 
 
 def _power(ops: ArrayOps, model: Model, grid: Grid) -> Power:

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from .._arrays import Shape
-from .._components.factors import Factors
 from .._embedding import sizes
 from .._embedding.circulant import component, with_spectrum
 from .._embedding.options import ROUND_OFF
@@ -14,6 +13,7 @@ from .._embedding.plan import Candidate, Plan, Rejected
 from .._embedding.problem import Problem
 from .._embedding.report import Report
 from .._embedding.spectrum import LagFunction, Spectrum
+from .._operators.components import Components
 from . import standard
 
 #: `rho` is the kept share of the trace to this power (4.2).
@@ -48,7 +48,9 @@ def _search(problem: Problem, row: LagFunction) -> Plan:
             with contextlib.suppress(Rejected):
                 plan = standard.build(problem, row, torus)
                 clipped = plan.report.negative_sum / math.prod(torus)
-                return Plan(plan.factors, replace(plan.report, method="approximate", error_variance=clipped))
+                return Plan(
+                    plan.components, replace(plan.report, method="approximate", error_variance=clipped)
+                )
     if not holds_grid(problem, torus):
         least = problem.expanded(_minimal_torus(problem))
         raise Rejected(f"{problem.label(torus)} does not hold the grid's covariances, as {least} would")
@@ -71,4 +73,4 @@ def _clipped(problem: Problem, eigenvalues: Spectrum) -> Plan:
         **negatives._asdict(),
     )
     rescaled = component(problem, eigenvalues, rho**2 * eigenvalues.values)
-    return Plan(Factors(problem.shape, (rescaled,)), report)
+    return Plan(Components(problem.shape, (rescaled,)), report)

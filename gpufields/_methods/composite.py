@@ -6,8 +6,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from .._arguments.types import Method
-from .._components.factors import Factors
-from .._components.separable import Separable
 from .._embedding import costs
 from .._embedding.options import ROUND_OFF
 from .._embedding.plan import Candidate, Plan, Rejected
@@ -16,6 +14,8 @@ from .._embedding.report import Report
 from .._errors import EmbeddingError
 from .._geometry.grid import Grid
 from .._models.terms import Terms, separated
+from .._operators.components import Components
+from .._operators.separable import Separable
 
 #: An independent part of the field: the terms of each of its factors, by the axes that they vary along.
 Piece = dict[tuple[int, ...], Terms]
@@ -34,7 +34,7 @@ def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
     if problem.options.method == "intrinsic" and problem.stationary:
         raise Rejected("does not take stationary zonal terms or products")
     pieces = _pieces(problem)
-    factors, error, details = Factors(problem.shape, anchored=not problem.stationary), 0.0, []
+    components, error, details = Components(problem.shape, anchored=not problem.stationary), 0.0, []
     for piece in pieces:
         problems = [
             _of_factor(problem, axes, terms, len(pieces) * len(piece)) for axes, terms in piece.items()
@@ -43,7 +43,7 @@ def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
             plans = [_lean(each, search) if len(piece) > 1 else search(each) for each in problems]
         except EmbeddingError as failure:
             raise Rejected(f"a part has no plan of its own. {failure}".split("\nYou could")[0]) from None
-        factors += _joined(problem, list(piece), plans)
+        components += _joined(problem, list(piece), plans)
         error += _error(problem, problems, plans)
         details += [
             f"axes {axes}: {plan.report.method}, torus {plan.report.torus}"
@@ -57,10 +57,10 @@ def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
         covariance_error=problem.within_tol(error, problem.scale),
         details=tuple(details),
     )
-    cost = costs.torus((factors.noise_size,)) + costs.UNFUSED * costs.torus(
-        (sum(extra.noise_size for extra in factors.extras),)
+    cost = costs.torus((components.noise_size,)) + costs.UNFUSED * costs.torus(
+        (sum(extra.noise_size for extra in components.extras),)
     )
-    yield Candidate(cost, "its parts", lambda: Plan(factors, report))
+    yield Candidate(cost, "its parts", lambda: Plan(components, report))
 
 
 def _pieces(problem: Problem) -> list[Piece]:
@@ -109,23 +109,24 @@ def _lean(problem: Problem, search: Search) -> Plan:
     plan, points = search(problem), math.prod(problem.shape)
     if problem.options.method == "auto" and not problem.pinned:
         method: Method = "cholesky" if points <= _DENSE_POINTS else "split"
-        if plan.report.method != method and plan.factors.noise_size > _LEAN * points:
+        if plan.report.method != method and plan.components.noise_size > _LEAN * points:
             with contextlib.suppress(EmbeddingError):
                 other = search(
                     replace(problem, options=replace(problem.options, method=method, padding="values"))
                 )
-                return min(plan, other, key=lambda each: each.factors.noise_size)
+                return min(plan, other, key=lambda each: each.components.noise_size)
     return plan
 
 
-def _joined(problem: Problem, groups: list[tuple[int, ...]], plans: list[Plan]) -> Factors:
+def _joined(problem: Problem, groups: list[tuple[int, ...]], plans: list[Plan]) -> Components:
     if groups == [tuple(problem.axes)]:
-        return plans[0].factors
+        return plans[0].components
     varying = [problem.axes.index(k) for axes in groups for k in axes]
     order = (*varying, *(k for k in range(len(problem.axes)) if k not in varying))
     shape = tuple(problem.shape[k] for k in order)
-    return Factors(
-        problem.shape, extras=(Separable(tuple(plan.factors for plan in plans), order, shape, len(varying)),)
+    return Components(
+        problem.shape,
+        extras=(Separable(tuple(plan.components for plan in plans), order, shape, len(varying)),),
     )
 
 

@@ -69,4 +69,4 @@ def _build(problem: Problem, choice: _Choice, torus: Shape) -> Plan:
     if not holds(torus, problem.shape, choice.parts):
         raise Rejected(f"the tail needs {problem.label(torus_for(problem.shape, choice.parts))}")
     plan = embed(problem, periodic_sum(choice.parts), torus, "cutoff", error=0.0, scale=problem.variance)
-    return Plan(plan.factors, replace(plan.report, radius=choice.radius, details=(choice.description,)))
+    return Plan(plan.components, replace(plan.report, radius=choice.radius, details=(choice.description,)))

@@ -7,14 +7,14 @@ from functools import partial
 import numpy as np
 
 from .._arrays.host import HOST
-from .._components.factors import Factors
-from .._components.smooth import Dense, Smooth
 from .._embedding import costs
 from .._embedding.images import MOST_EVALUATIONS
 from .._embedding.matrices import anchored, pairwise, square_root
 from .._embedding.plan import Candidate, Plan, Rejected
 from .._embedding.problem import Problem
 from .._embedding.report import Report
+from .._operators.components import Components
+from .._operators.smooth import Dense, Smooth
 
 #: The factorisation takes seconds at the first size. Up to the second it takes minutes, and is a last resort.
 _QUICK_POINTS, MOST_POINTS = 4096, 10_000
@@ -58,4 +58,4 @@ def _build(problem: Problem, points: int) -> Plan:
     )
     identity = (None,) * len(axes)
     smooth = Smooth((Dense(root, identity, problem.shape),), identity)
-    return Plan(Factors(problem.shape, smooths=(smooth,), anchored=not problem.stationary), report)
+    return Plan(Components(problem.shape, smooths=(smooth,), anchored=not problem.stationary), report)

@@ -13,8 +13,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array, Shape
-from .._components.axes import Panels
-from .._components.smooth import Dense, Smooth
 from .._embedding import costs
 from .._embedding.circulant import embed
 from .._embedding.compact import Compact, gaps, holds, periodic_sum, torus_for
@@ -24,6 +22,8 @@ from .._embedding.nodes import Nodes
 from .._embedding.plan import Candidate, Plan, Rejected
 from .._embedding.problem import Problem
 from .._embedding.truncation import Truncation, truncate_long_terms
+from .._operators.axes import Panels
+from .._operators.smooth import Dense, Smooth
 
 #: Close together where Stein's Table 1 has its values. Gneiting et al. found no use for more than 2.
 _RADII = (1.0, 1.001, 1.03, 1.06, 1.1, 1.15, 1.2, 1.27, 1.35, 1.45, 1.6, 1.8, 2.0)
@@ -89,7 +89,7 @@ def _build(problem: Problem, short: list[Compact], long: list[Truncation], torus
     row = periodic_sum(short + [sigma(phi, r) for phi in long])
     plan = embed(problem, row, torus, "intrinsic", error=0.0, scale=problem.largest_variogram, gain=2)
     return Plan(
-        replace(plan.factors, smooths=(plane(problem.shape, slopes),), anchored=not problem.stationary),
+        replace(plan.components, smooths=(plane(problem.shape, slopes),), anchored=not problem.stationary),
         replace(plan.report, stationary=False, radius=r, details=(f"r = {r:.4g}",)),
     )
 

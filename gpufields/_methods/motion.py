@@ -11,7 +11,6 @@ from functools import partial
 import numpy as np
 
 from .._arrays import clip
-from .._components.factors import Factors
 from .._embedding import costs, sizes
 from .._embedding.circulant import component, with_spectrum
 from .._embedding.plan import Candidate, Plan, Rejected
@@ -20,6 +19,7 @@ from .._embedding.report import Report
 from .._embedding.spectrum import LagFunction, Spectrum
 from .._models.fractional import IncrementTerm, PowerProfile
 from .._models.terms import RadialTerm
+from .._operators.components import Components
 from . import intrinsic
 
 
@@ -67,4 +67,4 @@ def _summed(problem: Problem, increments: Spectrum) -> Plan:
         details=("direct embedding of the increments",),
         **negatives._asdict(),
     )
-    return Plan(Factors((n,), (periodic,), (slope,), anchored=True), report)
+    return Plan(Components((n,), (periodic,), (slope,), anchored=True), report)

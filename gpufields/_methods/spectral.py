@@ -8,14 +8,14 @@ import numpy as np
 from .._arrays import Array, Precision, is_abstract, is_traced, itemsize, like, namespace, safe_power
 from .._arrays.host import HOST
 from .._arrays.ops import ArrayOps
-from .._components.cross import CrossSpectrum
-from .._components.factors import Factors
-from .._components.torus import Torus, multiplicity
 from .._embedding.options import ROUND_OFF
 from .._embedding.plan import Plan
 from .._embedding.power import Power
 from .._embedding.problem import Problem
 from .._embedding.report import Report
+from .._operators.components import Components
+from .._operators.cross import CrossSpectrum
+from .._operators.torus import Torus, multiplicity
 
 #: In units of round-off, beside a matrix's largest eigenvalue: one that is 0, and one that is a mistake.
 _ZERO, _NEGATIVE = 16, -1e4
@@ -32,11 +32,13 @@ def plan(problem: Problem, power: Power) -> Plan:
     ops, shape, is_live = problem.ops, problem.shape, is_traced(power.values)
     ops.transforms.check_size(shape)
     amplitudes = _on_device(ops, amplitude(power), problem.dtype)
-    factors = Factors(
+    components = Components(
         shape, (Torus(amplitudes, shape, shape, folded=False, traced=is_live),), dtype=problem.dtype
     )
     least = namespace(power.values).min(power.values) * problem.grid.size
-    return Plan(factors, replace(_report(problem, power), min_eigenvalue=least if is_live else float(least)))
+    return Plan(
+        components, replace(_report(problem, power), min_eigenvalue=least if is_live else float(least))
+    )
 
 
 def cross_plan(problem: Problem, power: Power) -> tuple[CrossSpectrum, Report]:

@@ -11,8 +11,6 @@ from typing import NamedTuple
 
 from .._arrays import Array, Shape, is_abstract, itemsize, mesh
 from .._arrays.ops import ArrayOps
-from .._components.factors import Factors
-from .._components.torus import Torus, amplitude
 from .._embedding.options import ROUND_OFF
 from .._embedding.plan import Plan
 from .._embedding.problem import Problem
@@ -20,6 +18,8 @@ from .._embedding.report import Report
 from .._embedding.spectrum import LagFunction, set_up_bytes, spectrum
 from .._errors import EmbeddingError
 from .._models.base import Model, terms_of, traceable_parameters, traced_parameters, with_traced_parameters
+from .._operators.components import Components
+from .._operators.torus import Torus, amplitude
 from .standard import minimal_size
 
 
@@ -70,7 +70,7 @@ def traced_plan(problem: Problem, model: Model) -> Plan:
         memory=math.prod(traced.amplitudes.shape) * itemsize(problem.dtype),
     )
     component = Torus(traced.amplitudes, torus, problem.shape, folded=even, traced=True)
-    return Plan(Factors(problem.shape, (component,), dtype=problem.dtype), report)
+    return Plan(Components(problem.shape, (component,), dtype=problem.dtype), report)
 
 
 def _embed(problem: Problem, model: Model, torus: Shape, even: bool, parameters: Sequence[Array]) -> _Traced:

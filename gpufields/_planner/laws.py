@@ -38,7 +38,7 @@ def law_of(problem: Problem, model: Model) -> tuple[Unconditional | Mixed, Repor
     if count := counts.pop():
         return _of_several(problem, count, structures, powers)
     plan = _of_one(problem, model, powers)
-    return Unconditional(plan.factors), plan.report
+    return Unconditional(plan.components), plan.report
 
 
 def _powers(problem: Problem) -> list[Power]:
@@ -68,7 +68,7 @@ def _of_one(problem: Problem, model: Model, powers: list[Power]) -> Plan:
         covariance_error=sum(each.covariance_error for each in reports),
         variance=sum(each.variance for each in reports),
     )
-    return Plan(sum((plan.factors for plan in plans[1:]), plans[0].factors), report)
+    return Plan(sum((plan.components for plan in plans[1:]), plans[0].components), report)
 
 
 def _of_several(
@@ -88,12 +88,15 @@ def _of_several(
     report = _report_of_several(
         problem, count, structures, [plan.report for plan in plans] + [each for _, each in spectra]
     )
-    used = [(plan.factors, root) for plan, root in zip(plans, roots) if root.size]
+    used = [(plan.components, root) for plan, root in zip(plans, roots) if root.size]
     with ops.eager():
         on_device = tuple(ops.asarray(root, problem.dtype) for _, root in used)
     ops.settle()
-    factors, components = tuple(factors for factors, _ in used), tuple(component for component, _ in spectra)
-    return Mixed(factors, on_device, components, (count, *problem.shape), problem.dtype), report
+    components, components = (
+        tuple(components for components, _ in used),
+        tuple(component for component, _ in spectra),
+    )
+    return Mixed(components, on_device, components, (count, *problem.shape), problem.dtype), report
 
 
 def _report_of_several(

@@ -28,16 +28,18 @@ class _Offer(NamedTuple):
 
 
 def make_plan(problem: Problem) -> Plan:
-    """A plan whose factors are on the problem's device, in its precision."""
+    """A plan whose components are on the problem's device, in its precision."""
     ops, dtype = problem.ops, problem.dtype
     validity.check_magnitude(problem)
     with np.errstate(under="ignore"):
         plan = search(problem)
-        factors = ops.memory.recovering(lambda: map_arrays(lambda x: ops.asarray(x, dtype), plan.factors))
+        components = ops.memory.recovering(
+            lambda: map_arrays(lambda x: ops.asarray(x, dtype), plan.components)
+        )
     ops.settle()
-    memory = sum(math.prod(x.shape) for x in arrays(factors)) * itemsize(dtype)
+    memory = sum(math.prod(x.shape) for x in arrays(components)) * itemsize(dtype)
     variance = problem.variance if plan.report.stationary else None
-    return Plan(replace(factors, dtype=dtype), replace(plan.report, memory=memory, variance=variance))
+    return Plan(replace(components, dtype=dtype), replace(plan.report, memory=memory, variance=variance))
 
 
 def search(problem: Problem) -> Plan:

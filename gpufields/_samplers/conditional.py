@@ -13,7 +13,6 @@ from .._arguments import checks
 from .._arguments.types import ArrayLike
 from .._arrays import Array, is_abstract, is_traced, itemsize, to_numpy
 from .._arrays.tree import arrays
-from .._components.factors import Factors
 from .._conditioning import sites
 from .._conditioning.design import Design, Layout
 from .._conditioning.drift import read_drift, read_drift_at_points
@@ -22,6 +21,7 @@ from .._conditioning.prediction import predict
 from .._embedding.problem import Problem
 from .._machine import threads
 from .._noise.stream import Stream
+from .._operators.components import Components
 from .base import BaseSampler, field_map_of, provenance
 from .drawing import Resources
 
@@ -38,9 +38,9 @@ class Prior:
     designs: list[Design]
 
     @property
-    def factors(self) -> Factors:
+    def components(self) -> Components:
         """Of the plan, with the mean."""
-        return field_map_of(self.sampler).factors
+        return field_map_of(self.sampler).components
 
     def design(self, layout: Layout, progress: bool) -> Design:
         ops = self.problem.ops
@@ -49,7 +49,7 @@ class Prior:
                 return design
         self.designs.clear()  # first, to make room
         with self.resources.setting_up():
-            design = Design(self.problem, self.factors, self.sampler.report, layout, progress)
+            design = Design(self.problem, self.components, self.sampler.report, layout, progress)
         self.designs[:] = [design]
         return design
 
@@ -88,15 +88,15 @@ def condition(
 
 
 def _checked_unknown_mean(prior: Prior, unknown_mean: Any) -> bool:
-    report, factors = prior.sampler.report, prior.factors
-    if any(map(is_traced, arrays(factors))):
+    report, components = prior.sampler.report, prior.components
+    if any(map(is_traced, arrays(components))):
         raise TypeError(
             "conditioning needs concrete model parameters and mean: condition outside the transform, or "
             "detach() them"
         )
     if not report.exact:
         raise ValueError("conditioning needs an exact plan: use method='auto' rather than 'approximate'")
-    has_arbitrary_level = not (report.stationary or factors.anchored)
+    has_arbitrary_level = not (report.stationary or components.anchored)
     if unknown_mean is None:
         return has_arbitrary_level
     if not checks.flag(unknown_mean, "unknown_mean") and has_arbitrary_level:
@@ -131,7 +131,7 @@ class ConditionalSampler(BaseSampler):
         self._model, self._grid, self._resources = prior.sampler.model, prior.sampler.grid, prior.resources
         self._prior, self._design, self._values, self._progress = prior, design, values, progress
         with self._ops.scope(), threads.limited(self._resources.workers):
-            self._held_map = design.field_map(self._resources.backend, prior.factors.mean, values)
+            self._held_map = design.field_map(self._resources.backend, prior.components.mean, values)
             self._ops.settle()
         self._report = replace(
             design.report,
@@ -250,7 +250,9 @@ class ConditionalSampler(BaseSampler):
         return self._design
 
     def _remade_map(self) -> Kriged:
-        return self._whole_design().field_map(self._resources.backend, self._prior.factors.mean, self._values)
+        return self._whole_design().field_map(
+            self._resources.backend, self._prior.components.mean, self._values
+        )
 
     def _summary(self) -> str:
         layout = self._design.layout

@@ -237,7 +237,7 @@ class Sampler(BaseSampler):
         (16, 16, 16)
         """
         self._require_one_variable("sample_dependent")
-        windows = Windows.of(self._map.factors)
+        windows = Windows.of(self._map.components)
         stream = self._stream(seed, start, count)
         tori = () if count is None else (stream.count,)
         return self._draw(windows, stream, (*tori, windows.shape[0]))

@@ -10,14 +10,14 @@ from .._arrays.host import HOST
 from .._arrays.ops import ArrayOps
 from .._arrays.tree import Node, static
 from .._backends.base import Backend, FieldMap
-from .._components.axes import Panels
-from .._components.factors import Factors
-from .._components.smooth import Smooth
-from .._components.torus import Torus, multiplicity
 from .._embedding import sizes
 from .._embedding.lattices import Placement
 from .._noise.lattice import first_words, lines_around
 from .._noise.stream import Source, Stream
+from .._operators.axes import Panels
+from .._operators.components import Components
+from .._operators.smooth import Smooth
+from .._operators.torus import Torus, multiplicity
 from .gaussians import Blur
 from .pyramids import Design, Level
 
@@ -158,7 +158,7 @@ def work_bytes(backend: Backend, pyramids: list[list[Box]], dtype: Precision) ->
     """Of the largest level: about two draws on its torus, and some arrays of its size."""
 
     def of_box(box: Box) -> int:
-        factors = Factors(box.shape, (Torus(None, box.torus, box.shape, False),), dtype=dtype)
+        factors = Components(box.shape, (Torus(None, box.torus, box.shape, False),), dtype=dtype)
         return 2 * backend.work_bytes(factors, Stream.of(0, 1)) + _COPIES * factors.points * itemsize(dtype)
 
     return max((of_box(box) for boxes in pyramids for box in boxes), default=0)

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 import scipy.stats
-from oracles import TILTED, assert_close, assert_exact, factors_of, implied, lags, variogram_of
+from oracles import TILTED, assert_close, assert_exact, components_of, implied, lags, variogram_of
 
 import gpufields as gf
 
@@ -216,7 +216,7 @@ def test_dependent_fields_against_the_oracle(method):
 
     grid = gf.Grid((4, 3))
     sampler = gf.Sampler(gf.Exponential(length=3), grid, method=method, torus=15)
-    rows = Windows.of(factors_of(sampler)).apply(
+    rows = Windows.of(components_of(sampler)).apply(
         gf._backends.resolve("numpy"), Given(np.eye(sampler.noise_size))
     )
     windows = rows.reshape(len(rows), -1, grid.size).transpose(1, 0, 2)

@@ -2,7 +2,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from oracles import assert_close, assert_exact, factors_of
+from oracles import assert_close, assert_exact, components_of
 
 import gpufields as gf
 
@@ -18,7 +18,7 @@ def test_a_hit_shares_the_device_arrays(backend, monkeypatch):
     first = build(**backend)
     monkeypatch.setattr(gf._planner.caching, "make_plan", lambda _: pytest.fail("planned again"))
     second = build(np.float32(1), gf.Grid([12, 10]), mean=3, workers=1, **backend)
-    assert factors_of(second).tori[0].amplitude is factors_of(first).tori[0].amplitude
+    assert components_of(second).tori[0].amplitude is components_of(first).tori[0].amplitude
     assert gf.cache_info()[:3] == (1, 1, first.report.memory)
 
 

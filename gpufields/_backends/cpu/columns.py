@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._arrays import Shape
-from ..._components.torus import Torus, half
+from ..._operators.torus import Torus, half
 from .fft import Complex, Lines, Schedule
 from .jit import Kernel
 from .noise import BLOCKS_AT_ONCE, field_keys, scaled_normals

@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
-from ..._components.torus import Torus
 from ..._noise.stream import Stream
+from ..._operators.torus import Torus
 from . import columns, fft, matrix, noise, rows
 from .output import Output
 from .tasks import in_groups, in_runs

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._arrays import Shape
-from ..._components.axes import Panels
-from ..._components.smooth import LastProduct, Smooth
+from ..._operators.axes import Panels
+from ..._operators.smooth import LastProduct, Smooth
 from .jit import Kernel
 from .pointers import Pointer
 from .tasks import in_runs

@@ -11,8 +11,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._arrays import Shape
-from ..._components.torus import Torus, half
 from ..._noise.stream import Stream
+from ..._operators.torus import Torus, half
 from . import columns, fft, matrix, rows
 from .output import Output
 from .tasks import in_groups, in_runs

@@ -9,11 +9,11 @@ import numpy as np
 
 from ..._arrays import Array, Precision, Shape, itemsize
 from ..._arrays.host import Host
-from ..._components.factors import Factors
-from ..._components.smooth import LastProduct, Smooth
-from ..._components.torus import Torus
 from ..._noise.lattice import Lines
 from ..._noise.stream import Source, Stream, blocks_for
+from ..._operators.components import Components
+from ..._operators.smooth import LastProduct, Smooth
+from ..._operators.torus import Torus
 from ..base import FieldMap
 from . import lines, noise, passes, uncovered
 from .backend import PlainBackend
@@ -50,56 +50,58 @@ class TunedBackend(PlainBackend):
         blocks, wanted = blocks_for(offset, size)
         return noise.normals(source, blocks, dtype, self.ops.workers)[:, wanted]
 
-    def synthesise(self, factors: Factors, source: Source, out: Array) -> Array:
+    def synthesise(self, components: Components, source: Source, out: Array) -> Array:
         if not isinstance(source, Stream):
-            return super().synthesise(factors, source, out)
+            return super().synthesise(components, source, out)
         # Finding out how many threads are allowed would be a tenth of a small draw.
-        workers = self.ops.workers if source.count * factors.noise_size > BLOCK or not factors.tori else 1
-        product, addends = self._smooth_parts(factors, self.smooth_noise(factors, source))
-        addends += self.extra_fields(factors, source)
+        workers = (
+            self.ops.workers if source.count * components.noise_size > BLOCK or not components.tori else 1
+        )
+        product, addends = self._smooth_parts(components, self.smooth_noise(components, source))
+        addends += self.extra_fields(components, source)
         covered = []
-        for torus, first_block in _with_first_blocks(factors):
+        for torus, first_block in _with_first_blocks(components):
             if _covers(torus.torus):
                 covered.append((torus, first_block))
             else:
                 addends.append(uncovered.fields(torus, source, first_block, workers))
-        mean = 0.0 if factors.anchored or factors.mean is None else factors.mean
+        mean = 0.0 if components.anchored or components.mean is None else components.mean
         if isinstance(mean, np.ndarray):
-            addends, mean = [*addends, np.broadcast_to(mean, (source.count, *factors.shape))], 0.0
-        out = _sum(addends, out, (source.count, *factors.shape), factors.dtype)
+            addends, mean = [*addends, np.broadcast_to(mean, (source.count, *components.shape))], 0.0
+        out = _sum(addends, out, (source.count, *components.shape), components.dtype)
 
         # The first torus to be written brings the rest along.
         output = output_to(out, bool(addends), float(mean), product)
         if not covered:
             write_without_torus(output, workers)
         for index, (torus, first_block) in enumerate(covered):
-            draw = lines.draw if len(factors.shape) == 1 else passes.draw
+            draw = lines.draw if len(components.shape) == 1 else passes.draw
             draw(torus, source, first_block, output_to(out, accumulates=True) if index else output, workers)
-        if factors.anchored:  # the first value is known only now
-            out -= out[(slice(None), *[slice(0, 1)] * len(factors.shape))].copy()
-            if factors.mean is not None:
-                out += factors.mean
+        if components.anchored:  # the first value is known only now
+            out -= out[(slice(None), *[slice(0, 1)] * len(components.shape))].copy()
+            if components.mean is not None:
+                out += components.mean
         return out
 
-    def work_bytes(self, factors: Factors, source: Source) -> int:
+    def work_bytes(self, components: Components, source: Source) -> int:
         if not isinstance(source, Stream):
-            return super().work_bytes(factors, source)
+            return super().work_bytes(components, source)
         # The multiples count the arrays of each size that are alive at once.
-        values = 3 * factors.smooth_noise_size + factors.extra_work_values
-        values += sum(torus.noise_size * (1 if _covers(torus.torus) else 3) for torus in factors.tori)
-        for smooth in factors.smooths:
-            nodes = [n if m is None else m.inputs for n, m in zip(factors.shape, smooth.maps)]
-            share = nodes[-2] / factors.shape[-2] if can_interpolate(smooth, factors.shape) else 1
-            values += 3 * math.prod(nodes) + math.ceil(2 * share * factors.points)
-        return values * itemsize(factors.dtype)
+        values = 3 * components.smooth_noise_size + components.extra_work_values
+        values += sum(torus.noise_size * (1 if _covers(torus.torus) else 3) for torus in components.tori)
+        for smooth in components.smooths:
+            nodes = [n if m is None else m.inputs for n, m in zip(components.shape, smooth.maps)]
+            share = nodes[-2] / components.shape[-2] if can_interpolate(smooth, components.shape) else 1
+            values += 3 * math.prod(nodes) + math.ceil(2 * share * components.points)
+        return values * itemsize(components.dtype)
 
-    def add_covaried(self, factors: Factors, spikes: Array, fields: Array) -> Array:
-        is_one_torus = len(factors.tori) == 1 and not factors.extras
-        if not is_one_torus or len(factors.shape) == 1 or not _covers(factors.tori[0].torus):
-            return super().add_covaried(factors, spikes, fields)
+    def add_covaried(self, components: Components, spikes: Array, fields: Array) -> Array:
+        is_one_torus = len(components.tori) == 1 and not components.extras
+        if not is_one_torus or len(components.shape) == 1 or not _covers(components.tori[0].torus):
+            return super().add_covaried(components, spikes, fields)
         fields = np.ascontiguousarray(fields)
-        smooth_noise = [smooth.adjoint(self.ops, spikes) for smooth in factors.smooths]
-        product, addends = self._smooth_parts(factors, smooth_noise)
+        smooth_noise = [smooth.adjoint(self.ops, spikes) for smooth in components.smooths]
+        product, addends = self._smooth_parts(components, smooth_noise)
         for addend in addends:
             fields += addend
         spikes, output = np.ascontiguousarray(spikes), output_to(fields, True, product=product)
@@ -107,7 +109,7 @@ class TunedBackend(PlainBackend):
         def inputs(which: range, first: int, stop: int) -> np.ndarray:
             return spikes[which.start : which.stop, first:stop]
 
-        passes.convolve(factors.tori[0], inputs, spikes.shape[1:], len(spikes), output, self.ops.workers)
+        passes.convolve(components.tori[0], inputs, spikes.shape[1:], len(spikes), output, self.ops.workers)
         return fields
 
     def lattice_normals(self, lines: Lines, dtype: Precision) -> Array:
@@ -145,13 +147,15 @@ class TunedBackend(PlainBackend):
         )
         return out
 
-    def _smooth_parts(self, factors: Factors, noises: list[Array]) -> tuple[LastProduct | None, list[Array]]:
+    def _smooth_parts(
+        self, components: Components, noises: list[Array]
+    ) -> tuple[LastProduct | None, list[Array]]:
         """One that the kernels can finish as they write, and the others on the grid."""
         product, others = None, []
-        for smooth, xi in zip(factors.smooths, noises):
-            if product is None and can_interpolate(smooth, factors.shape):
+        for smooth, xi in zip(components.smooths, noises):
+            if product is None and can_interpolate(smooth, components.shape):
                 product = smooth.all_but_last_product(
-                    self.ops, smooth.at_nodes(self.ops, xi), axis=len(factors.shape) - 2
+                    self.ops, smooth.at_nodes(self.ops, xi), axis=len(components.shape) - 2
                 )
             else:
                 others.append(smooth.apply(self.ops, xi))
@@ -163,10 +167,10 @@ def _covers(torus: Shape) -> bool:
     return lines.covers(torus[0]) if len(torus) == 1 else passes.covers(torus)
 
 
-def _with_first_blocks(factors: Factors) -> Iterator[tuple[Torus, int]]:
+def _with_first_blocks(components: Components) -> Iterator[tuple[Torus, int]]:
     """Each torus, and where in the stream its noise starts."""
-    first_block = factors.offset // 2
-    for torus in factors.tori:
+    first_block = components.offset // 2
+    for torus in components.tori:
         yield torus, first_block
         first_block += torus.noise_size // 2
 

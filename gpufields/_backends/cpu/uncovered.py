@@ -4,8 +4,8 @@ import numpy as np
 import scipy.fft
 
 from ..._arrays import cut
-from ..._components.torus import Torus, half
 from ..._noise.stream import Stream
+from ..._operators.torus import Torus, half
 from . import fft, noise
 
 

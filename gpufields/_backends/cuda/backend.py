@@ -11,12 +11,12 @@ import cupy
 
 from ..._arguments import checks
 from ..._arrays import Array, Precision, itemsize, total
-from ..._components.axes import Panels
-from ..._components.factors import Factors
 from ..._errors import BackendUnavailableError
 from ..._machine.memory import format_bytes
 from ..._noise.lattice import Lines
 from ..._noise.stream import Source, Stream
+from ..._operators.axes import Panels
+from ..._operators.components import Components
 from ..base import Backend, DeviceInfo, FieldMap
 from . import install, kernels, levels, textbook, transforms
 from .launch import MOST_FIELDS
@@ -81,54 +81,58 @@ class CudaBackend(Backend):
     def lattice_normals(self, lines: Lines, dtype: Precision) -> Array:
         return kernels.lines(lines, dtype)
 
-    def synthesise(self, factors: Factors, source: Source, out: Array) -> Array:
-        if not (isinstance(source, Stream) and _has_fused_path(factors)):
-            return super().synthesise(factors, source, out)
+    def synthesise(self, components: Components, source: Source, out: Array) -> Array:
+        if not (isinstance(source, Stream) and _has_fused_path(components)):
+            return super().synthesise(components, source, out)
         if out is None:
-            out = self.ops.empty((source.count, *factors.shape), factors.dtype)
-        for _ in self.stages(factors, source, out):
+            out = self.ops.empty((source.count, *components.shape), components.dtype)
+        for _ in self.stages(components, source, out):
             pass
         return out
 
-    def stages(self, factors: Factors, stream: Stream, out: Array) -> Iterator[str]:
-        ops, dtype, on_torus = self.ops, factors.dtype, None
-        offsets = itertools.accumulate((s.noise_size for s in factors.smooths), initial=factors.smooth_offset)
+    def stages(self, components: Components, stream: Stream, out: Array) -> Iterator[str]:
+        ops, dtype, on_torus = self.ops, components.dtype, None
+        offsets = itertools.accumulate(
+            (s.noise_size for s in components.smooths), initial=components.smooth_offset
+        )
         at_nodes = [
             levels.drawn_at_nodes(ops, s, stream, offset, dtype)
-            for s, offset in zip(factors.smooths, offsets)
+            for s, offset in zip(components.smooths, offsets)
         ]
-        interpolation, others = self._smooth_parts(factors, at_nodes)
-        others += factors.torus_fields(ops, stream, skip=1) + self.extra_fields(factors, stream)
+        interpolation, others = self._smooth_parts(components, at_nodes)
+        others += components.torus_fields(ops, stream, skip=1) + self.extra_fields(components, stream)
         yield "coarse levels"
-        for torus in factors.tori[:1]:
-            spectra = kernels.spectrum(torus, stream, factors.offset, dtype)
+        for torus in components.tori[:1]:
+            spectra = kernels.spectrum(torus, stream, components.offset, dtype)
             yield "noise"
             on_torus = ops.transforms.irfftn(spectra, torus.torus)
             del spectra
             yield "cuFFT"
-        kernels.finish(factors, on_torus, total(others) if others else None, interpolation, out)
+        kernels.finish(components, on_torus, total(others) if others else None, interpolation, out)
         yield "crop and sum"
 
-    def add_covaried(self, factors: Factors, spikes: Array, fields: Array) -> Array:
-        if len(factors.tori) > 1 or factors.extras or not _has_fused_path(factors):
-            return super().add_covaried(factors, spikes, fields)
+    def add_covaried(self, components: Components, spikes: Array, fields: Array) -> Array:
+        if len(components.tori) > 1 or components.extras or not _has_fused_path(components):
+            return super().add_covaried(components, spikes, fields)
         ops, on_torus, fields = self.ops, None, cupy.ascontiguousarray(fields)
-        at_nodes = [levels.at_nodes(ops, smooth, smooth.adjoint(ops, spikes)) for smooth in factors.smooths]
-        interpolation, others = self._smooth_parts(factors, at_nodes)
-        for torus in factors.tori:
+        at_nodes = [
+            levels.at_nodes(ops, smooth, smooth.adjoint(ops, spikes)) for smooth in components.smooths
+        ]
+        interpolation, others = self._smooth_parts(components, at_nodes)
+        for torus in components.tori:
             spectra = ops.transforms.rfftn(kernels.padded(spikes, torus.torus))
             kernels.filter_spectra(spectra, torus)
             on_torus = ops.transforms.irfftn(spectra, torus.torus)
-        plain_sum = replace(factors, anchored=False, mean=None)
+        plain_sum = replace(components, anchored=False, mean=None)
         kernels.finish(plain_sum, on_torus, total([fields, *others]), interpolation, out=fields)
         return fields
 
     def _smooth_parts(
-        self, factors: Factors, at_nodes: list[Array]
+        self, components: Components, at_nodes: list[Array]
     ) -> tuple[kernels.Interpolation | None, list[Array]]:
         """One that the last kernel can finish, and the others on the grid."""
         interpolation, others = None, []
-        for smooth, values in zip(factors.smooths, at_nodes):
+        for smooth, values in zip(components.smooths, at_nodes):
             panels, *later = smooth.maps
             if (
                 interpolation is None
@@ -142,14 +146,14 @@ class CudaBackend(Backend):
                 others.append(smooth.on_grid(self.ops, values))
         return interpolation, others
 
-    def work_bytes(self, factors: Factors, source: Source) -> int:
-        if not (isinstance(source, Stream) and _has_fused_path(factors)):
-            return super().work_bytes(factors, source)
+    def work_bytes(self, components: Components, source: Source) -> int:
+        if not (isinstance(source, Stream) and _has_fused_path(components)):
+            return super().work_bytes(components, source)
         # The multiples count the arrays of each size that are alive at once.
-        first = sum(torus.noise_size for torus in factors.tori[:1])
-        values = (2 + _WORK_AREA) * first + 7 * (factors.torus_noise_size - first)
-        values += 3 * factors.smooth_noise_size + 2 * len(factors.smooths) * factors.points
-        return (values + factors.extra_work_values) * itemsize(factors.dtype)
+        first = sum(torus.noise_size for torus in components.tori[:1])
+        values = (2 + _WORK_AREA) * first + 7 * (components.torus_noise_size - first)
+        values += 3 * components.smooth_noise_size + 2 * len(components.smooths) * components.points
+        return (values + components.extra_work_values) * itemsize(components.dtype)
 
     def most_fields(self, field_map: FieldMap) -> int:
         within_cufft = transforms.MOST_ELEMENTS // max(field_map.noise_size, math.prod(field_map.shape), 1)
@@ -167,7 +171,9 @@ class CudaBackend(Backend):
         )
 
 
-def _has_fused_path(factors: Factors) -> bool:
+def _has_fused_path(components: Components) -> bool:
     if cupy.cuda.runtime.is_hip:  # CuPy refuses hipFFT's real inverse over several axes
         return False
-    return len(factors.shape) <= _MOST_CUFFT_AXES and not any(1 in torus.torus for torus in factors.tori[:1])
+    return len(components.shape) <= _MOST_CUFFT_AXES and not any(
+        1 in torus.torus for torus in components.tori[:1]
+    )

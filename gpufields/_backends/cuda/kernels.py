@@ -7,11 +7,11 @@ import cupy
 import numpy as np
 
 from ..._arrays import Array, Precision, Shape
-from ..._components.factors import Factors
-from ..._components.smooth import LastProduct
-from ..._components.torus import Torus, half
 from ..._noise.lattice import Lines
 from ..._noise.stream import Stream, blocks_for
+from ..._operators.components import Components
+from ..._operators.smooth import LastProduct
+from ..._operators.torus import Torus, half
 from .launch import MOST_FIELDS, TILE, launch, three_sides
 
 u32, u64 = np.uint32, np.uint64
@@ -92,10 +92,10 @@ class Interpolation(NamedTuple):
 
 
 def finish(
-    factors: Factors, on_torus: Array, others: Array, smooth: Interpolation | None, out: Array
+    components: Components, on_torus: Array, others: Array, smooth: Interpolation | None, out: Array
 ) -> None:
     """`out` becomes the sum of the cropped torus, `others`, `smooth` and the mean. Any may be `None`."""
-    n0, n1, n2 = _as_three_axes(factors.shape)
+    n0, n1, n2 = _as_three_axes(components.shape)
     if smooth is None:
         panels, width, order = 1, n0, 0
         interpolation = [_NULL] * 3
@@ -103,19 +103,19 @@ def finish(
         (width, order), panels = smooth.product.weights.shape, smooth.product.nodes.shape[1]
         nodes = _with_unit_stride(smooth.product.nodes.reshape(-1, n1 * n2))
         interpolation = [nodes, u64(nodes.strides[0] // nodes.itemsize), smooth.weights]
-    real = np.dtype(factors.dtype).type
-    has_trend = isinstance(factors.mean, cupy.ndarray)
-    mean = [factors.mean, real(0)] if has_trend else [_NULL, real(factors.mean or 0)]
+    real = np.dtype(components.dtype).type
+    has_trend = isinstance(components.mean, cupy.ndarray)
+    mean = [components.mean, real(0)] if has_trend else [_NULL, real(components.mean or 0)]
 
     arguments = [
         out,
-        *map(u32, (factors.points, n0, n1, n2)),
+        *map(u32, (components.points, n0, n1, n2)),
         *_with_strides(on_torus, n2),
         *_with_strides(others, n2),
     ]
-    arguments += [*interpolation, u32(panels), u32(width), u32(order), *mean, u32(factors.anchored)]
+    arguments += [*interpolation, u32(panels), u32(width), u32(order), *mean, u32(components.anchored)]
     tiles = panels * math.ceil(width / TILE)
-    launch("finish", factors.dtype, len(out), tiles * n1 * n2, arguments)
+    launch("finish", components.dtype, len(out), tiles * n1 * n2, arguments)
 
 
 def _as_three_axes(shape: Shape) -> Shape:

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._arrays import Array, Precision, to_numpy
-from ..._components.axes import Panels, apply_maps
-from ..._components.smooth import Dense, Smooth, Waves, share_out
 from ..._noise.stream import Stream
+from ..._operators.axes import Panels, apply_maps
+from ..._operators.smooth import Dense, Smooth, Waves, share_out
 from . import cublas, kernels
 from .ops import CudaOps
 

@@ -13,9 +13,9 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from ..._arguments import checks
 from ..._arrays import Array, Precision, Shape, is_traced, itemsize, tree
-from ..._components.factors import Factors
 from ..._errors import BackendUnavailableError
 from ..._noise.stream import Given, Source, Stream
+from ..._operators.components import Components
 from ..base import Backend, DeviceInfo, FieldMap
 from ..chunks import Demand, balanced
 from . import programs
@@ -57,10 +57,10 @@ class JaxBackend(Backend):
     def devices(self) -> list[DeviceInfo]:
         return [DeviceInfo(device, f"{device.device_kind} {device.id}") for device in jax.local_devices()]
 
-    def work_bytes(self, factors: Factors, source: Source) -> int:
+    def work_bytes(self, components: Components, source: Source) -> int:
         # XLA fuses most of the reference path's temporaries away.
-        values = 3 * factors.noise_size + 2 * factors.points + factors.extra_work_values // 2
-        return values * itemsize(factors.dtype)
+        values = 3 * components.noise_size + 2 * components.points + components.extra_work_values // 2
+        return values * itemsize(components.dtype)
 
     def chunk(self, field_map: FieldMap, demand: Demand) -> int:
         if demand.work * demand.count > min(self.unchecked_bytes, demand.max_memory or math.inf):

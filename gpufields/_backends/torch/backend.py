@@ -7,9 +7,9 @@ import torch
 
 from ..._arrays import Array, Precision, is_abstract, is_traced
 from ..._arrays.tree import arrays
-from ..._components.factors import Factors
 from ..._errors import BackendUnavailableError
 from ..._noise.stream import Given, Source, Stream
+from ..._operators.components import Components
 from ..base import Backend, DeviceInfo, FieldMap
 from .kernels import Kernels, kernels_for
 from .ops import TorchOps
@@ -90,18 +90,20 @@ class TorchBackend(Backend):
         with self.kernels.scope(), self.ops.eager():
             return self.kernels.tensor(self.kernels.backend.normals(source, offset, size, dtype))
 
-    def synthesise(self, factors: Factors, source: Source, out: Array) -> Array:
-        if kernels := self._kernels_for(factors, source):
+    def synthesise(self, components: Components, source: Source, out: Array) -> Array:
+        if kernels := self._kernels_for(components, source):
             with kernels.scope(), self.ops.eager():
-                return kernels.tensor(kernels.backend.synthesise(kernels.views(factors), source, None))
+                return kernels.tensor(kernels.backend.synthesise(kernels.views(components), source, None))
         if self.kernels and isinstance(source, Stream):
-            source = Given(self.normals(source, 0, factors.offset + factors.noise_size, factors.dtype))
-        return super().synthesise(factors, source, out)
+            source = Given(
+                self.normals(source, 0, components.offset + components.noise_size, components.dtype)
+            )
+        return super().synthesise(components, source, out)
 
-    def work_bytes(self, factors: Factors, source: Source) -> int:
-        if kernels := self._kernels_for(factors, source):
-            return kernels.backend.work_bytes(factors, source)
-        return super().work_bytes(factors, source)
+    def work_bytes(self, components: Components, source: Source) -> int:
+        if kernels := self._kernels_for(components, source):
+            return kernels.backend.work_bytes(components, source)
+        return super().work_bytes(components, source)
 
     def _kernels_for(self, tree: Any, source: Source) -> Kernels | None:
         """The kernels take a seed's noise, and know nothing of gradients."""

@@ -3,11 +3,11 @@
 import numpy as np
 
 from ..._arrays.host import HOST
-from ..._components.factors import Factors
-from ..._components.smooth import Dense, Smooth
 from ..._embedding.matrices import anchored, square_root
 from ..._embedding.options import ROUND_OFF
 from ..._embedding.plan import Rejected
+from ..._operators.components import Components
+from ..._operators.smooth import Dense, Smooth
 from ..joint import AtLatticePoints
 from ..sites import is_grid_point
 from .request import Built, Request
@@ -39,8 +39,8 @@ def build(request: Request) -> Built:
     error = gain * float(abs(root @ root - matrix).max()) + ROUND_OFF * request.scale
     if error > request.budget:
         raise Rejected(f"its matrix there is not positive semidefinite, by {error / request.scale:.2g}")
-    factors = Factors((points,), smooths=(Smooth((Dense(root, (None,), (points,)),), (None,)),))
-    joint = AtLatticePoints(factors, (range(grid.size),), index)
+    components = Components((points,), smooths=(Smooth((Dense(root, (None,), (points,)),), (None,)),))
+    joint = AtLatticePoints(components, (range(grid.size),), index)
     return Built(
         joint, error, "cholesky", None, (f"a dense factor of the grid and the data: {points} points",)
     )

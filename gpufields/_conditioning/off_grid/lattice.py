@@ -9,8 +9,6 @@ import numpy as np
 from ..._arguments.types import Method
 from ..._arrays import Shape
 from ..._arrays.host import HOST
-from ..._components.factors import Factors
-from ..._components.torus import Torus, multiplicity
 from ..._embedding import sizes
 from ..._embedding.options import ROUND_OFF, Options
 from ..._embedding.plan import Plan, Rejected
@@ -22,6 +20,8 @@ from ..._machine import threads
 from ..._machine.progress import shown
 from ..._models.hole import HoleProfile
 from ..._models.terms import Terms
+from ..._operators.components import Components
+from ..._operators.torus import Torus, multiplicity
 from ..._planner.search import make_plan
 from ..joint import Interpolated
 from ..kernel import Kernel
@@ -141,7 +141,7 @@ class _Lattice:
             try:
                 if (
                     widening > 1
-                    or not plan.factors.tori
+                    or not plan.components.tori
                     or (natural < needed * np.not_equal(self.shape, 1)).any()
                 ):
                     padding = widening * np.maximum(natural, needed)
@@ -185,12 +185,12 @@ class _Lattice:
 
     def _patched(self, plan: Plan, spill: np.ndarray, threshold: float) -> Built:
         request, tiles, torus = self.request, self.tiles, plan.report.torus
-        if not (torus and plan.factors.tori):
+        if not (torus and plan.components.tori):
             raise Rejected("the lattice's plan has no torus")
         request.problem.reserve(
             HOST, _TORUS_ARRAYS * 8 * math.prod(torus), f"the inverse of a torus of shape {torus}"
         )
-        dual, precision = _dual(plan.factors.tori[0], least_eigenvalue=self.threshold / 4)
+        dual, precision = _dual(plan.components.tori[0], least_eigenvalue=self.threshold / 4)
         errors = Errors.on(request.kernel, tiles, spill.tolist(), torus if request.kernel.is_opaque else None)
         local = LocalTorus.find(errors, precision.reshape(torus), self.threshold)
         del precision
@@ -257,7 +257,7 @@ class _Lattice:
         layout, weights = self._stencils()
         window, grid_index = self._grid_within()
         joint = Interpolated(
-            factors=plan.factors,
+            components=plan.components,
             window=window,
             grid_index=grid_index,
             stencils=layout.patches(weights, self.origin, self.shape),
@@ -272,7 +272,7 @@ class _Lattice:
         return Built(joint, error, plan.report.method, plan.report.torus, details)
 
 
-def _dual(torus: Torus, least_eigenvalue: float) -> tuple[Factors, np.ndarray]:
+def _dual(torus: Torus, least_eigenvalue: float) -> tuple[Components, np.ndarray]:
     """The torus's field times the inverse of its covariance, and all eigenvalues of that inverse.
 
     Frequencies with less power are left out: the errors have no more there than twice that power.
@@ -280,5 +280,5 @@ def _dual(torus: Torus, least_eigenvalue: float) -> tuple[Factors, np.ndarray]:
     shape: Shape = torus.torus
     eigenvalues = torus.amplitude**2 * (multiplicity(HOST, shape[-1], "float64") * math.prod(shape))
     inverse = np.divide(1, eigenvalues, out=np.zeros_like(eigenvalues), where=eigenvalues > least_eigenvalue)
-    dual = Factors(shape, (Torus(torus.amplitude * inverse, shape, shape, torus.folded),))
+    dual = Components(shape, (Torus(torus.amplitude * inverse, shape, shape, torus.folded),))
     return dual, Spectrum(HOST, inverse, shape, torus.folded).full()

@@ -14,7 +14,7 @@ from typing import Self
 import numpy as np
 
 from ..._arrays import Shape
-from ..._components.axes import Panels
+from ..._operators.axes import Panels
 from ..patches import Patches
 
 #: Cells a side: enough that the samples of a well share boxes, and few beside a stencil's width.

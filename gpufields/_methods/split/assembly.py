@@ -7,8 +7,6 @@ from functools import partial
 
 import numpy as np
 
-from ..._components.factors import Factors
-from ..._components.smooth import Dense, Smooth
 from ..._embedding import costs
 from ..._embedding.circulant import embed
 from ..._embedding.compact import Compact, periodic_sum
@@ -19,6 +17,8 @@ from ..._embedding.problem import Problem, Search
 from ..._embedding.report import Report
 from ..._errors import EmbeddingError
 from ..._models.terms import Term, Terms
+from ..._operators.components import Components
+from ..._operators.smooth import Dense, Smooth
 from . import band_limited, levels, roles
 from .band_limited import Hole
 from .bands import Ladder
@@ -91,15 +91,17 @@ def _build(problem: Problem, terms: Roles, design: Design, holes: list[Hole], se
     error += sum(each.error for each in built)
     smooths = tuple(each.part for each in built)
     details = describe(smooths, has_fine=bool(fine_parts))
-    others = Factors(problem.shape)
+    others = Components(problem.shape)
     if terms.others:
         plan = plan_others(problem, terms.others, search)
-        others = plan.factors
+        others = plan.components
         error += plan.report.covariance_error
         details.append(f"other terms: {plan.report.method}, torus {plan.report.torus}")
     fine = _embed_fine(problem, fine_parts, design, problem.gain * float(error))
-    factors = fine.factors + Factors(problem.shape, smooths=smooths, anchored=not problem.stationary) + others
-    return Plan(factors, replace(fine.report, stationary=problem.stationary, details=tuple(details)))
+    components = (
+        fine.components + Components(problem.shape, smooths=smooths, anchored=not problem.stationary) + others
+    )
+    return Plan(components, replace(fine.report, stationary=problem.stationary, details=tuple(details)))
 
 
 def fine_levels(ladders: list[Ladder], gaps: list[float]) -> tuple[list[Compact], float]:
@@ -125,7 +127,7 @@ def _embed_fine(problem: Problem, parts: list[Compact], design: Design, error: f
         return embed(problem, row, design.torus, "split", error=error, scale=problem.scale, gain=problem.gain)
     error = problem.within_tol(error, problem.scale)
     report = Report(method="split", covariance_error=error, torus=problem.expanded(design.torus))
-    return Plan(Factors(problem.shape), report)
+    return Plan(Components(problem.shape), report)
 
 
 def plan_others(problem: Problem, terms: list[Term], search: Search) -> Plan:

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays.host import HOST
-from ..._components.smooth import Smooth
 from ..._embedding.nodes import Nodes, lebesgue
 from ..._embedding.plan import Rejected
 from ..._embedding.problem import Problem
 from ..._models.terms import RadialTerm
+from ..._operators.smooth import Smooth
 from .levels import Built, amplification, dense_level, wave_error
 
 #: The factorisation takes seconds at this size.

@@ -9,8 +9,6 @@ import numpy as np
 
 from ..._arrays import Array, mesh, namespace
 from ..._arrays.host import HOST
-from ..._components.axes import AxisMap, Hartley, Panels
-from ..._components.smooth import Dense, Smooth, Waves
 from ..._embedding.compact import Compact, periodic_sum
 from ..._embedding.ellipsoids import shortest_squared
 from ..._embedding.matrices import anchored, pairwise, square_root
@@ -19,6 +17,8 @@ from ..._embedding.problem import Problem
 from ..._embedding.spectrum import spectrum
 from ..._models.table import LogTable
 from ..._models.terms import squared_distance
+from ..._operators.axes import AxisMap, Hartley, Panels
+from ..._operators.smooth import Dense, Smooth, Waves
 from .bands import Band, Lattice, Top, top_frequency
 from .groups import Group
 from .scales import FAINT, ORDERS, Scales

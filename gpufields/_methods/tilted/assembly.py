@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from ..._components.extra import Extra
-from ..._components.factors import Factors
 from ..._embedding import costs
 from ..._embedding.plan import Candidate, Plan, Rejected
 from ..._embedding.problem import Problem, Search
 from ..._embedding.report import Report
+from ..._operators.components import Components
+from ..._operators.extra import Extra
 from ..split import levels, roles
 from ..split.assembly import allowed_error, describe, ever_tighter, fine_levels, plan_others
 from ..split.roles import Roles
@@ -70,16 +70,16 @@ def _build(problem: Problem, terms: Roles, design: Design, rules: list[holes.Rul
         details += [_describe(problem, sheared) for sheared in coarse.bands]
         tops += [levels.smooth(problem, scales, group) for group in coarse.groups]
     error += sum(each.error for each in (*extras, *tops))
-    factors = Factors(
+    components = Components(
         problem.shape,
         smooths=tuple(top.part for top in tops),
         extras=tuple(extra.part for extra in extras),
         anchored=not problem.stationary,
     )
-    details += describe(factors.smooths, has_fine=bool(fine_parts))
+    details += describe(components.smooths, has_fine=bool(fine_parts))
     if terms.others:
         others = plan_others(problem, terms.others, search)
-        factors += others.factors
+        components += others.components
         error += others.report.covariance_error
         details.append(f"other terms: {others.report.method}, torus {others.report.torus}")
 
@@ -88,9 +88,9 @@ def _build(problem: Problem, terms: Roles, design: Design, rules: list[holes.Rul
         plan = fine.embed(problem, fine_parts, design.torus, error)
     else:
         bound, torus = problem.within_tol(error, problem.scale), problem.expanded(design.torus)
-        plan = Plan(Factors(problem.shape), Report(method="tilted", covariance_error=bound, torus=torus))
+        plan = Plan(Components(problem.shape), Report(method="tilted", covariance_error=bound, torus=torus))
     report = replace(plan.report, stationary=problem.stationary, details=(*plan.report.details, *details))
-    return Plan(plan.factors + factors, report)
+    return Plan(plan.components + components, report)
 
 
 def _describe(problem: Problem, sheared: bands.ShearedBand) -> str:

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Shape, along
-from ..._components.axes import Panels
-from ..._components.sheared import ShearedWaves, Shift
 from ..._embedding import costs
 from ..._embedding.ellipsoids import ROUND_OFF, Clearance
 from ..._embedding.problem import Problem
+from ..._operators.axes import Panels
+from ..._operators.sheared import ShearedWaves, Shift
 from ..split import levels
 from ..split.bands import Band, Ladder, Lattice, top_at
 from ..split.groups import Group, cheapest_groups

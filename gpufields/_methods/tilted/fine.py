@@ -8,9 +8,6 @@ import scipy.fft
 
 from ..._arrays import Shape, itemsize
 from ..._arrays.host import HOST
-from ..._components.factors import Factors
-from ..._components.layers import Layers
-from ..._components.torus import half, multiplicity
 from ..._embedding.circulant import check_torus, clipped
 from ..._embedding.compact import Compact
 from ..._embedding.plan import Plan, Rejected
@@ -18,6 +15,9 @@ from ..._embedding.problem import Problem
 from ..._embedding.report import Report
 from ..._embedding.spectrum import Spectrum
 from ..._machine import threads
+from ..._operators.components import Components
+from ..._operators.layers import Layers
+from ..._operators.torus import half, multiplicity
 from .design import layered_axis
 
 #: Float64 arrays of the torus's size that are alive at once.
@@ -118,7 +118,7 @@ def _in_layers(problem: Problem, parts: list[Compact], torus: Shape, across: int
     factor = _factors(spectra.reshape(-1, count), divisors.ravel(), problem.dtype)
     details = (f"fine level: {count} layers across axis {problem.axes[across]}, with dense factors",)
     report = Report(method="tilted", torus=problem.expanded(torus), covariance_error=bound, details=details)
-    return Plan(Factors(problem.shape, extras=(Layers(factor, across, within, shape),)), report)
+    return Plan(Components(problem.shape, extras=(Layers(factor, across, within, shape),)), report)
 
 
 def _factors(columns: np.ndarray, divisors: np.ndarray, dtype: str) -> np.ndarray:

@@ -11,11 +11,11 @@ import numpy as np
 from scipy.special import jv, roots_legendre, spherical_jn
 
 from ..._arrays.host import HOST
-from ..._components.rays import Rays
 from ..._embedding import costs
 from ..._embedding.plan import Rejected
 from ..._embedding.problem import Problem
 from ..._models.terms import RadialTerm
+from ..._operators.rays import Rays
 from ..split.levels import Built
 
 #: Waves times grid points, and waves times points along the axes: a field then takes several seconds.

@@ -12,9 +12,9 @@ from gpufields._backends.cpu import columns, fft, lines, passes, rows
 from gpufields._backends.cpu.matmul import matmul
 from gpufields._backends.cpu.output import output_to
 from gpufields._backends.cpu.tuned import TunedBackend
-from gpufields._components.factors import Factors
-from gpufields._components.torus import Torus, half
 from gpufields._noise.stream import Stream
+from gpufields._operators.components import Components
+from gpufields._operators.torus import Torus, half
 
 #: Every short length; then each radix alone and mixed, on both sides of the first cache, up to the longest.
 LENGTHS = [n for n in range(1, 260) if fft.covers(n)] + [343, 625, 729, 2048, 2250, 4500, 5040, 3**9, 2**16]
@@ -82,10 +82,10 @@ def test_draws_and_convolutions_of_every_kind_of_size(torus, is_covered, real):
     orthant = [m // 2 + 1 for m in torus]
     amplitudes = [abs(normal(sides, real)) for sides in (orthant, (3, *half(torus)))]
     tori = Torus(amplitudes[0], torus, shape, folded=True), Torus(amplitudes[1], torus, shape, folded=False)
-    both = Factors(shape, tori, dtype=real, mean=2.0)
+    both = Components(shape, tori, dtype=real, mean=2.0)
     assert_round_off(backend.synthesise(both, stream, None), both.reference(HOST, stream))
 
-    first, spikes = Factors(shape, tori[:1], dtype=real), normal((3, *shape), real)
+    first, spikes = Components(shape, tori[:1], dtype=real), normal((3, *shape), real)
     assert_round_off(backend.add_covaried(first, spikes, spikes.copy()), spikes + first.covary(HOST, spikes))
 
 

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from oracles import TILTED, assert_close, factors_of, sampler_for
+from oracles import TILTED, assert_close, components_of, sampler_for
 
 import gpufields as gf
 from gpufields._arrays.host import HOST
@@ -61,8 +61,8 @@ def test_the_fused_kernels_match_numpy(model, shape, options):
 def test_the_fused_convolution_matches_numpy(cupy, model, shape, options):
     ours, theirs = (gf.Sampler(model, gf.Grid(shape), backend=name, **options) for name in ("cupy", "numpy"))
     spikes, fields = np.random.default_rng(0).standard_normal((2, 2, *shape)) / np.prod(shape)
-    result = ours._resources.backend.add_covaried(factors_of(ours), *map(cupy.asarray, (spikes, fields)))
-    assert_close(result, fields + factors_of(theirs).covary(HOST, spikes), 1e-13)
+    result = ours._resources.backend.add_covaried(components_of(ours), *map(cupy.asarray, (spikes, fields)))
+    assert_close(result, fields + components_of(theirs).covary(HOST, spikes), 1e-13)
 
 
 @pytest.mark.parametrize("dtype", "fd")

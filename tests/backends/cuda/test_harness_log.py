@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 from hostcupy import State, state
-from oracles import METHODS, ROOT, assert_close, factors_of, run_python, sampler_for
+from oracles import METHODS, ROOT, assert_close, components_of, run_python, sampler_for
 
 import gpufields as gf
 from gpufields._cli import main
@@ -76,7 +76,7 @@ LEVELS = gf.Exponential(length=250), gf.Grid((1024, 1024))
 def test_a_split_takes_a_launch_for_each_level_and_seven_more(cupy):
     sampler = gf.Sampler(*LEVELS, backend="cupy", dtype="float32")
     sampler.sample(0)
-    assert len(events(lambda: sampler.sample(1))) == len(factors_of(sampler).smooths[0].levels) + 7
+    assert len(events(lambda: sampler.sample(1))) == len(components_of(sampler).smooths[0].levels) + 7
 
 
 @pytest.mark.slow

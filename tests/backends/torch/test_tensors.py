@@ -157,7 +157,7 @@ def test_the_cache_pickles_and_seeds(empty_cache):
     twin = pickle.loads(pickle.dumps(sampler))
     assert (
         gf.cache_info().hits == 1
-        and field_map_of(twin).factors.smooths is field_map_of(sampler).factors.smooths
+        and field_map_of(twin).components.smooths is field_map_of(sampler).components.smooths
     )
     first, again = (sampler.sample(torch.Generator().manual_seed(1)) for _ in range(2))
     assert_close(first, again, 0)

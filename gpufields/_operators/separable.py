@@ -8,8 +8,8 @@ from .._arrays import Array, Precision, Shape, permuted, unpermuted
 from .._arrays.ops import ArrayOps
 from .._arrays.tree import static
 from .._noise.stream import Given
+from .components import Components
 from .extra import Extra
-from .factors import Factors
 
 #: Arrays of the noise's size that a factor's reference path holds at once.
 _COPIES = 7
@@ -18,7 +18,7 @@ _COPIES = 7
 class Separable(Extra):
     """The Kronecker product of its factors' maps. The noise has an axis for each."""
 
-    factors: tuple[Factors, ...]
+    factors: tuple[Components, ...]
     #: The grid's axes: those of each factor in turn, and then the constant ones.
     order: Shape = static()
     #: The grid's, in that order. The first `varying` axes have a factor.
@@ -36,13 +36,13 @@ class Separable(Extra):
         return math.ceil((_COPIES + max(extras)) * math.prod(sizes))
 
     def apply(self, ops: ArrayOps, xi: Array, dtype: Precision) -> Array:
-        def draw(factor: Factors, rows: Array) -> Array:
+        def draw(factor: Components, rows: Array) -> Array:
             return replace(factor, dtype=dtype).reference(ops, Given(rows))
 
         return self._by_each(ops, draw, xi, [each.noise_size for each in self.factors])
 
     def covary(self, ops: ArrayOps, x: Array, dtype: Precision) -> Array:
-        def covary(factor: Factors, rows: Array) -> Array:
+        def covary(factor: Components, rows: Array) -> Array:
             return replace(factor, dtype=dtype).covary(ops, ops.xp.reshape(rows, (-1, *factor.shape)))
 
         constant = math.prod(self.shape[self.varying :])
@@ -50,7 +50,7 @@ class Separable(Extra):
         return self._by_each(ops, covary, sums, [each.points for each in self.factors])
 
     def _by_each(
-        self, ops: ArrayOps, function: Callable[[Factors, Array], Array], x: Array, inputs: list[int]
+        self, ops: ArrayOps, function: Callable[[Components, Array], Array], x: Array, inputs: list[int]
     ) -> Array:
         """The last factor first. Each then moves its axes to the front, which restores their order."""
         xp, count = ops.xp, x.shape[0]

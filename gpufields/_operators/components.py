@@ -16,7 +16,7 @@ from .smooth import Smooth, share_out
 from .torus import Torus
 
 
-class Factors(Node):
+class Components(Node):
     """The components of a plan. The noise vector feeds the tori, then the smooth parts, then the extras."""
 
     shape: Shape = static()
@@ -31,7 +31,7 @@ class Factors(Node):
     #: Where their normals start among a field's, if other variables' come first. It is even.
     offset: int = static(default=0)
 
-    def __add__(self, other: "Factors") -> "Factors":
+    def __add__(self, other: "Components") -> "Components":
         """The sum of two independent fields without a mean."""
         return replace(
             self,
