@@ -27,7 +27,7 @@ def _shim():
     return native.build(text, state.optimisation, "-x", "c++-header", suffix=".h.gch").removesuffix(".gch")
 
 
-def _compile(source, options=(), **_):
+def _compile(source, options=(), *_, **__):
     import cupy
 
     host = re.sub(r'#include [<"]cupy/(complex|carray|atomics|math_constants)\.\w+[>"]', "", source)
