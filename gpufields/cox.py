@@ -15,7 +15,7 @@ import numpy as np
 
 from ._arguments import checks
 from ._arguments.types import ArrayLike, Integer, Real, Seed
-from ._arrays import Array, as_real_array, clip, is_traced, library, namespace, to_numpy
+from ._arrays import Array, Precision, as_real_array, clip, is_traced, library, namespace, to_numpy
 from ._arrays.labelled import pointwise, relabelled, unlabelled
 from ._arrays.ops import ArrayOps
 from ._backends import operand_for, owner_of
@@ -247,16 +247,16 @@ def _counts(intensity: Array, grid: Grid, seed: Any, window: Any, start: Any) ->
             )
         if not fields:
             return xp.zeros_like(mean, dtype=xp.int32)
-        z = backend.normals(_own_stream(ops, seed, start, fields), 0, grid.size, dtype)
+        z = backend.normals(_own_stream(ops, seed, start, fields, dtype), grid.size)
         events = _poisson_quantile(ops, xp.where(is_valid, mean, 0.0), xp.reshape(z, mean.shape))
         return xp.astype(xp.where(is_valid, events, -1.0), xp.int32)
 
 
-def _own_stream(ops: ArrayOps, seed: Any, start: Any, count: int) -> Stream:
+def _own_stream(ops: ArrayOps, seed: Any, start: Any, count: int, dtype: Precision) -> Stream:
     """The stream whose seed is the key of the last field of `seed`, which no one draws."""
     key, last = key_of(ops, seed), np.full(1, 2**32 - 1, np.uint32)
     last_fields_key = namespace(key).concat(threefry(key[:1], key[1:], last, last))
-    return open_stream(ops, last_fields_key, start, count)
+    return open_stream(ops, last_fields_key, start, count, dtype)
 
 
 def _poisson_quantile(ops: ArrayOps, mean: Array, z: Array) -> Array:

@@ -17,7 +17,7 @@ from ._arguments import checks
 from ._arguments.types import ArrayLike, BackendLike, Device, Seed
 from ._arrays import Array, Shape
 from ._arrays.host import HOST
-from ._backends.maps import Unconditional
+from ._backends.maps import FieldMap
 from ._embedding.options import Options
 from ._embedding.spectrum import LagFunction, Spectrum, spectrum
 from ._geometry.grid import Grid
@@ -266,9 +266,9 @@ def g05zsf(
     ops.transforms.check_size(torus)
     amplitudes = amplitude(HOST, rho * roots[:, : torus[1] // 2 + 1] ** 2, torus)
     with ops.scope():
-        component = Torus(ops.asarray(amplitudes, dtype), torus, shape, folded=False)
-        field_map = Unconditional(Components(shape, (component,), dtype=dtype))
-        fields = resolved.draw(field_map, open_stream(ops, seed, 0, s), max_memory=None)
+        component = Torus(shape, ops.asarray(amplitudes, dtype), torus, folded=False)
+        field_map = FieldMap(dtype, Components(shape, (component,)))
+        fields = resolved.draw(field_map, open_stream(ops, seed, 0, s, dtype), max_memory=None)
         return ops.xp.reshape(ops.xp.permute_dims(fields, (2, 1, 0)), (-1, s))
 
 

@@ -12,9 +12,12 @@ import pytest
 
 import gpufields as gf
 from gpufields._arrays.host import HOST
+from gpufields._operators.components import unanchored
+from gpufields._operators.operator import Steps
 from gpufields._samplers.base import field_map_of
 
 ROOT = Path(__file__).parent.parent
+REFERENCE = Steps(HOST)
 needs_posix = pytest.mark.skipif(
     os.name != "posix", reason="needs fork, signals, a terminal or resource limits"
 )
@@ -39,8 +42,13 @@ def implied(sampler):
     return mean, covariance
 
 
-def components_of(sampler):
-    return field_map_of(sampler).components
+def operator_of(sampler):
+    return field_map_of(sampler).operator
+
+
+def members_of(sampler, kind):
+    """The components of its plan that are of that class."""
+    return [member for member in unanchored(operator_of(sampler))[0].members if isinstance(member, kind)]
 
 
 def variogram_of(covariance):
@@ -67,8 +75,8 @@ def assert_covariance(sampler, expected, slack=0.0):
 
 
 def assert_covary_matches(sampler):
-    components, covariance = components_of(sampler), implied(sampler)[1]
-    product = components.covary(HOST, np.eye(components.points).reshape(-1, *components.shape))
+    operator, covariance = operator_of(sampler), implied(sampler)[1]
+    product = operator.covary(REFERENCE, np.eye(operator.points).reshape(-1, *operator.shape))
     assert_close(product.reshape(covariance.shape), covariance, 1e-13 * covariance.max())
 
 

@@ -99,7 +99,7 @@ def main() -> int:
     for name, other in others.items():
         count(f"gpufields, {name}", functools.partial(other.sample, 0, 2))
     del others, other
-    order = field_map_of(sampler).components.smooths[0].maps[0].matrix.shape[1]
+    order = field_map_of(sampler).operator.members[1].maps[0].matrix.shape[1]
     targets = [
         Target("Bytes moved, over the textbook's", ours.megabytes / theirs.megabytes, "≤", 1 / 3),
         Target("Launches for a pair", ours.launches, "≤", 12),

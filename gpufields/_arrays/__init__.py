@@ -29,6 +29,7 @@ from .libraries import (
     library,
     like,
     namespace,
+    precision_of,
     to_numpy,
 )
 
@@ -55,6 +56,7 @@ __all__ = [
     "pad",
     "permuted",
     "polynomial",
+    "precision_of",
     "safe_power",
     "to_numpy",
     "total",

@@ -76,6 +76,10 @@ def namespace(x: Array) -> Namespace:
     return x.__array_namespace__() if hasattr(x, "__array_namespace__") else compat.array_namespace(x)
 
 
+def precision_of(x: Array) -> Precision:
+    return "float32" if x.dtype == namespace(x).float32 else "float64"
+
+
 def as_real_array(x: Any, name: str) -> Array:
     """`x` as a floating array of its own library, or of NumPy if it has none."""
     if isinstance(x, np.generic) or not _is_array(x):

@@ -4,13 +4,15 @@ import dataclasses
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, ClassVar, Self, TypeVar, cast, dataclass_transform
+from typing import Any, ClassVar, Self, TypeAlias, TypeVar, cast, dataclass_transform
 
 from .libraries import Array
 
 Tree = TypeVar("Tree")
-#: Each is an array, a node, a tuple of those, or `None`; and each part of the structure is hashable.
-Children = Structure = tuple[Any, ...]
+#: Each is an array, a node, a tuple of those, or `None`.
+Children: TypeAlias = tuple[Any, ...]
+#: Each part is hashable.
+Structure: TypeAlias = tuple[Any, ...]
 #: Every subclass of `PyTree`, for JAX to register.
 PYTREE_TYPES: list[type["PyTree"]] = []
 
@@ -39,7 +41,9 @@ def trainable(*, default: object = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"role": "trainable"})
 
 
-@dataclass_transform(eq_default=False, frozen_default=True, field_specifiers=(static, trainable))
+@dataclass_transform(
+    eq_default=False, frozen_default=True, field_specifiers=(static, trainable, dataclasses.field)
+)
 class Node(PyTree):
     """Each subclass is a frozen dataclass, whose fields are its children unless they are `static`."""
 

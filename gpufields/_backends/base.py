@@ -1,55 +1,46 @@
 """Drawing on any array-API namespace: the reference path, in chunks. Tuned back ends are subclasses."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
-from .._arrays import Array, Precision, Shape, itemsize
+from .._arrays import Array, Precision, Shape
 from .._arrays.ops import ArrayOps
-from .._arrays.tree import Node
+from .._arrays.tree import Node, static
 from .._machine.memory import UNCHECKED_BYTES
 from .._noise.lattice import Lines
 from .._noise.stream import Source, Stream, check_noise_size
 from .._operators.components import Components
+from .._operators.operator import NOISE_COPIES, Operator, Steps
 from .._operators.smooth import Smooth
 from .._operators.torus import Torus
 from .chunks import MOST_FIELDS, Demand, balanced
 
-#: Arrays of the size of the noise, and of a field, that the reference path holds at once.
-_NOISE_COPIES, _FIELD_COPIES = 7, 3
 
+class Drawable(Node):
+    """What a back end's loop draws: a `FieldMap`, or a tile of an unbounded field."""
 
-class FieldMap(Node):
-    """An affine map from noise to fields, built on a back end's steps: what a sampler draws."""
-
-    @property
-    def shape(self) -> Shape:
-        raise NotImplementedError
+    dtype: Precision = static()
 
     @property
-    def variables(self) -> Shape:
-        """What `shape` starts with if there are several variables."""
-        return ()
+    @abstractmethod
+    def shape(self) -> Shape: ...
 
     @property
-    def dtype(self) -> Precision:
-        raise NotImplementedError
+    @abstractmethod
+    def noise_size(self) -> int: ...
 
-    @property
-    def noise_size(self) -> int:
-        raise NotImplementedError
-
+    @abstractmethod
     def work_bytes(self, backend: "Backend", source: Source) -> int:
         """The temporary memory that one field needs."""
-        raise NotImplementedError
 
-    def apply(self, backend: "Backend", source: Source, out: Array = None) -> Array:
-        """A batch of fields. A tuned kernel writes them into `out`, if given, and returns it."""
-        raise NotImplementedError
+    @abstractmethod
+    def draw(self, backend: "Backend", source: Source, out: Array | None = None) -> Array:
+        """A batch of fields. They are written into `out`, if that is given and the library can."""
 
-    def part(self, ops: ArrayOps, skip: Any, count: int) -> Self:
-        """The map for `count` fields after the first `skip`. Most maps are the same for all fields."""
+    def part(self, ops: ArrayOps, skip: int | Array, count: int) -> Self:
+        """For `count` fields after the first `skip`, where fields have parameters of their own."""
         return self
 
 
@@ -59,7 +50,7 @@ class DeviceInfo(NamedTuple):
     description: str
 
 
-class Backend:
+class Backend(Steps):
     """The steps of a draw on one device, and the loop over chunks of fields."""
 
     #: Temporaries beyond which a larger chunk of fields is no faster.
@@ -69,10 +60,7 @@ class Backend:
     #: Whether all chunks of a call have one size, at the price of drawing a few fields twice.
     equal_chunks: ClassVar[bool] = False
     #: The peak memory of making noise, as a multiple of the noise.
-    noise_copies: ClassVar[int] = _NOISE_COPIES
-
-    def __init__(self, ops: ArrayOps) -> None:
-        self.ops = ops
+    noise_copies: ClassVar[int] = NOISE_COPIES
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Backend) and self.ops.identity == other.ops.identity
@@ -88,7 +76,7 @@ class Backend:
         """Every device of this library."""
         return [DeviceInfo(None, str(self.ops.device))]
 
-    def stages(self, components: Components, stream: Stream, out: Array) -> Iterator[str]:
+    def stages(self, operator: Operator, stream: Stream, out: Array) -> Iterator[str]:
         """Queue a draw into `out`, and name each stage once queued. Empty unless they can be timed apart."""
         return iter(())
 
@@ -99,23 +87,7 @@ class Backend:
     def check_complete(self) -> None:
         """Raise `BackendUnavailableError` unless every method would work. `"auto"` passes over those."""
 
-    # The steps that a tuned back end replaces
-
-    def normals(self, source: Source, offset: int, size: int, dtype: Precision) -> Array:
-        """The source's normals from `offset` on, with shape `(count, size)`."""
-        return source.normals(self.ops, offset, size, dtype)
-
-    def synthesise(self, components: Components, source: Source, out: Array) -> Array:
-        """The fields of `Components.reference`; in `out`, if that is given and it suits the kernel."""
-        return components.reference(self.ops, source)
-
-    def work_bytes(self, components: Components, source: Source) -> int:
-        """The temporary memory that `synthesise` needs for one field."""
-        return reference_work_bytes(components)
-
-    def add_covaried(self, components: Components, spikes: Array, fields: Array) -> Array:
-        """`fields` plus the covariance matrix times `spikes`, which are mostly 0; in place, if possible."""
-        return self.ops.add(fields, components.covary(self.ops, spikes), out=fields)
+    # The steps of an unbounded field, which a back end may tune too
 
     def lattice_normals(self, lines: Lines, dtype: Precision) -> Array:
         return lines.normals(self.ops, dtype)
@@ -133,81 +105,76 @@ class Backend:
         ops, noise = self.ops, self.lattice_normals(lines, dtype)
         noise = ops.xp.reshape(ops.columns(noise, is_odd, torus.torus[-1]), (1, *torus.torus))
         rest = ops.zeros((1, *torus.shape), dtype) if coarse is None else coarse[0].on_grid(ops, coarse[1])
-        return self.add_covaried(Components(torus.shape, (torus,), dtype=dtype), noise, rest)
-
-    def smooth_noise(self, components: Components, source: Source) -> list[Array]:
-        """The noise of each smooth part, for a tuned `synthesise`."""
-        if not components.smooths:
-            return []
-        xi = self.normals(source, components.smooth_offset, components.smooth_noise_size, components.dtype)
-        return components.smooth_shares(xi)
-
-    def extra_fields(self, components: Components, source: Source) -> list[Array]:
-        """For a tuned `synthesise`."""
-        return components.extra_fields(self.ops, partial(self.normals, source)) if components.extras else []
+        return self.covary(Components(torus.shape, (torus,)), noise, onto=rest)
 
     # The loop
 
     def demand(
-        self, field_map: FieldMap, source: Source, max_memory: int | None, has_result: bool = False
+        self, drawable: Drawable, source: Source, max_memory: int | None, has_result: bool = False
     ) -> Demand:
-        work = field_map.work_bytes(self, source)
-        return Demand(source.count, math.prod(field_map.shape), field_map.dtype, work, max_memory, has_result)
+        work = drawable.work_bytes(self, source)
+        return Demand(source.count, math.prod(drawable.shape), drawable.dtype, work, max_memory, has_result)
 
-    def check(self, field_map: FieldMap, demand: Demand) -> None:
+    def check(self, drawable: Drawable, demand: Demand) -> None:
         """Raise unless the draw fits the memory and the indices."""
         demand.check(self.ops.memory)
         self.ops.check_points(demand.points)
-        check_noise_size(field_map.noise_size)
+        check_noise_size(drawable.noise_size)
 
-    def most_fields(self, field_map: FieldMap) -> int:
+    def check_one_field(self, drawable: Drawable, max_memory: int | None) -> int:
+        """Raise unless a seed's field can be drawn, and else return the bytes of its work space."""
+        demand = self.demand(drawable, Stream.of(0, 1, drawable.dtype), max_memory)
+        self.check(drawable, demand)
+        return demand.work
+
+    def most_fields(self, drawable: Drawable) -> int:
         """How many the kernels take at once, whatever the memory."""
         return MOST_FIELDS
 
-    def chunk(self, field_map: FieldMap, demand: Demand) -> int:
+    def chunk(self, drawable: Drawable, demand: Demand) -> int:
         """How many fields to draw at once. Raises if not even one would fit."""
-        self.check(field_map, demand)
+        self.check(drawable, demand)
         if demand.count == 1:
             return 1
-        chunk = min(demand.fields_within(self.chunk_bytes), self.most_fields(field_map))
+        chunk = min(demand.fields_within(self.chunk_bytes), self.most_fields(drawable))
         if chunk > 1 and chunk * demand.work > self.unchecked_bytes:
             spare = self.ops.memory.free_bytes() - demand.result
             chunk = min(chunk, demand.fields_within(spare / 2))  # half is left for others
         return chunk
 
-    def draw(self, field_map: FieldMap, source: Source, max_memory: int | None, out: Array = None) -> Array:
-        """All the fields of `source`, with shape `(count, *field_map.shape)`; in `out`, if that is given."""
-        demand = self.demand(field_map, source, max_memory, has_result=out is not None)
-        return self.draw_in_chunks(field_map, source, self.chunk(field_map, demand), out)
+    def draw(self, drawable: Drawable, source: Source, max_memory: int | None, out: Array = None) -> Array:
+        """All the fields of `source`, with shape `(count, *drawable.shape)`; in `out`, if that is given."""
+        demand = self.demand(drawable, source, max_memory, has_result=out is not None)
+        return self.draw_in_chunks(drawable, source, self.chunk(drawable, demand), out)
 
-    def draw_in_chunks(self, field_map: FieldMap, source: Source, chunk: int, out: Array) -> Array:
+    def draw_in_chunks(self, drawable: Drawable, source: Source, chunk: int, out: Array) -> Array:
         count = source.count
         if out is None:
             if count <= chunk:
-                return field_map.apply(self, source)
-            out = self.ops.empty((count, *field_map.shape), field_map.dtype)
+                return drawable.draw(self, source)
+            out = self.ops.empty((count, *drawable.shape), drawable.dtype)
         chunk = balanced(count, chunk)
         for first in range(0, count, chunk):
             stop = min(first + chunk, count)
             start = stop - chunk if self.equal_chunks else first
             view = out[start:stop, ...]
             size = stop - start
-            fields = field_map.part(self.ops, start, size).apply(self, source.part(start, size), view)
+            fields = drawable.part(self.ops, start, size).draw(self, source.part(start, size), view)
             if fields is not view:
                 out[start:stop, ...] = fields
             del fields  # before the next chunk is made
         return out
 
-    def noise(self, stream: Stream, size: int, dtype: Precision) -> Array:
+    def noise(self, stream: Stream, size: int) -> Array:
         """The whole noise of each field."""
-        return self.normals(stream, 0, size, dtype)
+        return self.normals(stream, size)
 
     def shards(self, sharding: Any) -> int:
         """Into how many parts `sharding` cuts a batch."""
         raise self._cannot_shard()
 
     def draw_sharded(
-        self, field_map: FieldMap, stream: Stream, max_memory: int | None, sharding: Any
+        self, drawable: Drawable, stream: Stream, max_memory: int | None, sharding: Any
     ) -> Array:
         raise self._cannot_shard()
 
@@ -223,12 +190,3 @@ class Backend:
 
     def _cannot_shard(self) -> ValueError:
         return ValueError(f"sharding needs backend='jax', not {self.ops.name!r}")
-
-
-def reference_work_bytes(components: Components) -> int:
-    values = (
-        _NOISE_COPIES * components.noise_size
-        + _FIELD_COPIES * components.points
-        + components.extra_work_values
-    )
-    return values * itemsize(components.dtype)

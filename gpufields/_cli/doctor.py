@@ -20,6 +20,7 @@ from .._models.base import Model
 from .._models.matern import Matern
 from .._models.powered import Exponential
 from .._noise.stream import Stream
+from .._operators.operator import Steps
 from .._samplers.base import field_map_of
 from .._samplers.sampler import Sampler
 from .._version import __version__
@@ -89,8 +90,8 @@ def _examine(name: str, size: int) -> bool:
 def _check(case: _Case, **where: Any) -> bool:
     """Against plain NumPy in float64, which shares no kernel with any tuned path."""
     label, model, grid, options = case
-    components = field_map_of(Sampler(model, grid, **options)).components
-    expected = components.reference(HOST, Stream.of(_SEED, _COUNT))
+    operator = field_map_of(Sampler(model, grid, **options)).operator
+    expected = operator.apply(Steps(HOST), Stream.of(_SEED, _COUNT, "float64"))
     try:
         fields = to_numpy(Sampler(model, grid, **options, **where).sample(_SEED, _COUNT))
     except Exception as failure:
@@ -127,11 +128,11 @@ def _best(backend: Backend, draw: Callable[[], Array]) -> float:
 
 def _stage_times(backend: Backend, sampler: Sampler) -> dict[str, float]:
     """Milliseconds a field. The device is waited for after each stage, so their sum exceeds a whole draw."""
-    components, best = field_map_of(sampler).components, dict[str, float]()
-    out = backend.ops.empty((_TIMED_FIELDS, *components.shape), components.dtype)
+    operator, best = field_map_of(sampler).operator, dict[str, float]()
+    out = backend.ops.empty((_TIMED_FIELDS, *operator.shape), "float32")
     for _ in range(_TIMED_DRAWS):
         start = time.perf_counter()
-        for stage in backend.stages(components, Stream.of(0, _TIMED_FIELDS), out):
+        for stage in backend.stages(operator, Stream.of(0, _TIMED_FIELDS, "float32"), out):
             backend.ops.wait(out)
             best[stage] = min(best.get(stage, math.inf), 1e3 * (time.perf_counter() - start) / _TIMED_FIELDS)
             start = time.perf_counter()

@@ -12,13 +12,13 @@ from .._backends.base import Backend
 from .._embedding.lattices import Placement
 from .._embedding.problem import Problem
 from .._embedding.report import Report
-from .._noise.stream import Stream
-from .._operators.components import Components
+from .._operators.components import unanchored
+from .._operators.operator import Operator
 from . import off_grid
 from .drift import Basis
 from .joint import AtLatticePoints, Joint
 from .kernel import Kernel
-from .kriged import Drift, Kriged, Observed
+from .kriged import Conditioned, Drift, Kriged, Observed
 from .kriging import MATRICES, System
 from .mean import MeanReader
 from .off_grid.request import Request
@@ -52,12 +52,13 @@ class Design:
     """The solved kriging system of a layout, and its field map on the device."""
 
     def __init__(
-        self, problem: Problem, components: Components, report: Report, layout: Layout, progress: bool
+        self, problem: Problem, prior: Operator, report: Report, layout: Layout, progress: bool
     ) -> None:
         self.problem, self.layout = problem, layout
+        prior, starts_at_mean = unanchored(prior)
         #: A fractional field that starts at its mean is a field with a free level, and one more datum.
-        self.is_anchored = components.anchored and not layout.unknown_mean
-        has_constant = layout.unknown_mean or components.anchored
+        self.is_anchored = starts_at_mean and not layout.unknown_mean
+        has_constant = layout.unknown_mean or starts_at_mean
         sites = self._sites()
         problem.reserve(HOST, MATRICES * 8 * len(sites) ** 2, f"conditioning on {len(sites)} data")
         basis = Basis.at(sites.drift, has_constant)
@@ -67,30 +68,28 @@ class Design:
         request = Request(
             problem, kernel, sites.cells, self.scale, progress, Placement.whole(problem.grid.shape)
         )
-        joint, self.report = self._joint(components, report, request)
+        joint, self.report = self._joint(prior, report, request)
         # The variogram keeps more digits at a long range.
         kernel = replace(kernel, from_variogram=has_constant)
         self.system = System.solve(kernel, sites, basis, self.scale, self.report.covariance_error)
         #: With values and a mean of 0.
-        self.kriged = self._kriged(joint)
+        self.blank = self._conditioned(joint)
 
-    def field_map(self, backend: Backend, mean: Array, values: Array) -> Kriged:
+    def field_map(self, backend: Backend, mean: float | Array, values: Array) -> Conditioned:
         """For the prior's mean and those values.
 
         Traced ones cannot be tried, so the mean stands in for them.
         """
         ops, dtype = backend.ops, self.problem.dtype
-        backend.check(
-            self.kriged, backend.demand(self.kriged, Stream.of(0, count=1), self.problem.max_memory)
-        )
+        backend.check_one_field(self.blank, self.problem.max_memory)
         if is_traced(values):
             with ops.eager():
-                passes = self._refined(backend, self.kriged, np.zeros(1)).passes
-            return with_values(replace(self.kriged, mean=mean, passes=passes), ops.asarray(values, dtype))
+                tried = refined(self.blank, self.system, backend, np.zeros(1), self.scale)
+            return replace(tried, mean=mean).with_values(ops.asarray(values, dtype))
         with ops.eager():
             self._check_anchor(mean, values)
-            kriged = with_values(replace(self.kriged, mean=mean), ops.asarray(values, dtype))
-            return self._refined(backend, kriged, values) if len(values) else kriged
+            field_map = replace(self.blank, mean=mean).with_values(ops.asarray(values, dtype))
+            return refined(field_map, self.system, backend, values, self.scale) if len(values) else field_map
 
     def variance(self, progress: bool) -> np.ndarray:
         grid = self.problem.grid
@@ -104,18 +103,17 @@ class Design:
             rows = [np.concatenate([x, np.zeros((1, *x.shape[1:]))]) for x in rows]
         return merge_rows(*rows)
 
-    def _joint(self, components: Components, report: Report, request: Request) -> tuple[Joint, Report]:
+    def _joint(self, prior: Operator, report: Report, request: Request) -> tuple[Joint, Report]:
         """The prior's own plan serves data at grid points, so that they keep its fields."""
         grid = self.problem.grid
         if is_grid_point(grid, request.cells).all():
             index = np.ravel_multi_index(tuple(request.cells.astype(int).T), grid.shape)
-            window = tuple(map(range, components.shape))
             return AtLatticePoints(
-                replace(components, mean=None), window, self._on_device(index, grid.size)
+                prior, tuple(map(range, prior.shape)), self._on_device(index, grid.size)
             ), report
         built = off_grid.build(request)
-        largest_index = 2 * np.prod(built.torus or built.joint.components.shape, dtype=float)
-        joint = self._on_device(built.joint, int(largest_index)).in_precision(self.problem.dtype)
+        largest_index = 2 * np.prod(built.torus or built.joint.operator.shape, dtype=float)
+        joint = self._on_device(built.joint, int(largest_index))
         return joint, Report(
             method=built.method,
             stationary=self.problem.stationary,
@@ -127,7 +125,7 @@ class Design:
             dtype=report.dtype,
         )
 
-    def _kriged(self, joint: Joint) -> Kriged:
+    def _conditioned(self, joint: Joint) -> Conditioned:
         system, sites, rows = self.system, self.system.sites, len(self.layout.cells)
         is_measured = np.ones(len(sites))
         is_measured[sites.site_of_row[rows:]] = 0
@@ -142,8 +140,10 @@ class Design:
                 system.base, system.level, system.basis(sites.drift).T, on_grid, system.basis.has_constant
             )
         errors = np.sqrt(sites.error_variance) if sites.error_variance.any() else None
-        parts = self._on_device((observed, errors, system.whiten, drift), self.problem.grid.size)
-        return Kriged(joint, 0.0, *parts)
+        parts = observed, errors, system.whiten, drift
+        observed, errors, whiten, drift = self._on_device(parts, self.problem.grid.size)
+        kriged = Kriged(tuple(map(len, joint.window)), joint, errors, whiten, drift)
+        return Conditioned(self.problem.dtype, kriged, observed=observed)
 
     def _on_device(self, tree: Tree, index_limit: int) -> Tree:
         ops, dtype = self.problem.ops, self.problem.dtype
@@ -152,9 +152,6 @@ class Design:
             return ops.indices(x, index_limit) if x.dtype.kind == "i" else ops.asarray(x, dtype)
 
         return ops.memory.recovering(lambda: map_arrays(moved, tree))
-
-    def _refined(self, backend: Backend, kriged: Kriged, values: np.ndarray) -> Kriged:
-        return refined(kriged, self.system, backend, values, self.scale)
 
     def _check_anchor(self, mean: Array, values: np.ndarray) -> None:
         """Also that repeated exact values agree."""
@@ -172,10 +169,6 @@ class Design:
                 )
             values = np.append(np.where(at_anchor, level, values), level)
         sites.merged(values)
-
-
-def with_values(kriged: Kriged, values: Array) -> Kriged:
-    return replace(kriged, observed=replace(kriged.observed, values=values, traced=is_traced(values)))
 
 
 def _largest_variogram(kernel: Kernel, problem: Problem, sites: Sites) -> float:

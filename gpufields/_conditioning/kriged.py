@@ -1,12 +1,17 @@
 """A draw of the joint law, plus its kriged misfit at the sites."""
 
-import math
+from dataclasses import field, replace
+from typing import Self
 
-from .._arrays import Array, Precision, Shape, itemsize
+import numpy as np
+
+from .._arrays import Array, Precision, Shape, is_traced, itemsize, precision_of, total
 from .._arrays.ops import ArrayOps
 from .._arrays.tree import Node, static, trainable
-from .._backends.base import Backend, FieldMap
+from .._backends.base import Backend
+from .._backends.maps import FieldMap
 from .._noise.stream import Source
+from .._operators.operator import Operator, Steps
 from .joint import Draw, Joint
 from .mean import MeanReader
 
@@ -19,12 +24,16 @@ class Drift(Node):
     level: Array
     #: With shape `(functions, sites)`; and `(functions, points)`, which leaves out a constant or is `None`.
     at_sites: Array
-    on_grid: Array
+    on_grid: Array | None
     has_constant: bool = static()
 
     def fit(self, ops: ArrayOps, misfit: Array) -> Array:
         """The coefficients, for a misfit that is all drift."""
         return ops.matmul(ops.xp.take(misfit, self.base, axis=1), self.level)
+
+    def fit_adjoint(self, ops: ArrayOps, coefficients: Array) -> Array:
+        zeros = ops.zeros((coefficients.shape[0], self.at_sites.shape[1]), precision_of(coefficients))
+        return ops.add_at(zeros, self.base, ops.matmul(coefficients, self.level.T))
 
     def fields(self, ops: ArrayOps, coefficients: Array, shape: Shape) -> Array:
         """What those coefficients add to each field. It broadcasts to `(count, *shape)`."""
@@ -34,6 +43,12 @@ class Drift(Node):
             return constant
         varying = ops.matmul(coefficients[:, int(self.has_constant) :], self.on_grid)
         return xp.reshape(varying, (-1, *shape)) + constant
+
+    def fields_adjoint(self, ops: ArrayOps, x: Array) -> Array:
+        flat = ops.xp.reshape(x, (x.shape[0], -1))
+        constant = [ops.xp.sum(flat, axis=1, keepdims=True)] if self.has_constant else []
+        varying = [] if self.on_grid is None else [ops.matmul(flat, self.on_grid.T)]
+        return ops.xp.concat(constant + varying, axis=1)
 
 
 class Observed(Node):
@@ -60,75 +75,119 @@ class Observed(Node):
         return (merged - self.mean_at_sites.read(ops, mean)) * self.is_measured
 
 
-class Kriged(FieldMap):
-    """The joint sums the weighted covariances, so no data-by-grid matrix is formed.
+class Kriged(Operator):
+    """The fields given data that are all 0. No data-by-grid matrix is formed: the joint sums covariances.
 
     The noise is the joint's, followed by one normal a site if there is measurement error.
     """
 
     joint: Joint
-    #: The prior's: a scalar, or an array of `shape`.
-    mean: Array = trainable()
-    observed: Observed
-    #: Standard deviations of the measurement errors, or `None`.
-    errors: Array
+    #: Standard deviations of the measurement errors.
+    errors: Array | None
     #: As in `System`.
     whiten: Array
     drift: Drift | None
     #: Each pass after the first removes the round-off of the one before.
     passes: int = static(default=1)
-    #: Whether to leave the noise out, which gives the conditional mean.
-    is_mean: bool = static(default=False)
-
-    @property
-    def shape(self) -> Shape:
-        return tuple(map(len, self.joint.window))
-
-    @property
-    def dtype(self) -> Precision:
-        return self.joint.components.dtype
 
     @property
     def noise_size(self) -> int:
-        return int(self.joint.noise_size + (0 if self.errors is None else self.errors.shape[0]))
+        return self.joint.noise_size + (0 if self.errors is None else self.errors.shape[0])
 
-    def work_bytes(self, backend: Backend, source: Source) -> int:
+    def work_bytes(self, steps: Steps, source: Source) -> int:
         drift_fields = 0 if self.drift is None or self.drift.on_grid is None else 2
-        return self.joint.work_bytes(backend, source) + drift_fields * math.prod(self.shape) * itemsize(
-            self.dtype
-        )
+        return self.joint.work_bytes(steps, source) + drift_fields * self.points * itemsize(source.dtype)
 
-    def apply(self, backend: Backend, source: Source, out: Array = None) -> Array:
-        fields, _ = self.with_misfit(backend, source, out)
+    def apply(self, steps: Steps, source: Source) -> Array:
+        fields, _ = self.fitted(steps, *self.unconditional(steps, source, 0.0))
         return fields
 
-    def with_misfit(self, backend: Backend, source: Source, out: Array = None) -> tuple[Array, Array]:
-        """The fields, and what round-off leaves of their misfit at the sites."""
-        ops, joint = backend.ops, self.joint
-        draw, target = self._unconditional(backend, source)
-        misfit, coefficients = target - joint.at_sites(ops, draw), 0.0
+    def unconditional(self, steps: Steps, source: Source, data: Array | float) -> tuple[Draw, Array | float]:
+        """A draw of the joint, and the values that it should have had at the sites."""
+        if self.errors is not None:
+            data = data - self.errors * steps.normals(
+                source.after(self.joint.noise_size), self.errors.shape[0]
+            )
+        return self.joint.draw(steps, source), data
+
+    def fitted(
+        self,
+        steps: Steps,
+        draw: Draw,
+        target: Array | float,
+        mean: Array | float = 0.0,
+        out: Array | None = None,
+    ) -> tuple[Array, Array]:
+        """The draw, moved to its target, plus the mean; and the misfit that round-off leaves at the sites."""
+        ops, joint = steps.ops, self.joint
+        misfit, coefficients = target - joint.at_sites(ops, draw), []
         for _ in range(self.passes):
             if self.whiten.shape[1]:
-                weights = ops.matmul(ops.matmul(misfit, self.whiten), self.whiten.T)
-                draw = joint.plus_covariances(backend, draw, weights)
+                weights = self._solved(ops, misfit)
+                draw = joint.plus_covariances(steps, draw, weights)
                 if self.errors is not None:
                     target = target - self.errors**2 * weights
                 misfit = target - joint.at_sites(ops, draw)
             if self.drift is not None:
-                step = self.drift.fit(ops, misfit)
-                explained = ops.matmul(step, self.drift.at_sites)
-                coefficients, target, misfit = coefficients + step, target - explained, misfit - explained
-        mean = ops.xp.reshape(self.mean, self.shape) if getattr(self.mean, "ndim", 0) else self.mean
+                coefficients.append(self.drift.fit(ops, misfit))
+                explained = ops.matmul(coefficients[-1], self.drift.at_sites)
+                target, misfit = target - explained, misfit - explained
         if self.drift is not None:
-            mean = mean + self.drift.fields(ops, coefficients, self.shape)
+            mean = mean + self.drift.fields(ops, total(coefficients), self.shape)
         return ops.add(joint.on_grid(ops, draw), mean, out), misfit
 
-    def _unconditional(self, backend: Backend, source: Source) -> tuple[Draw, Array]:
-        """A draw of the joint, and the values that it should have had at the sites."""
-        target = self.observed.misfit(backend.ops, self.mean, self.dtype)
-        if self.is_mean:
-            return self.joint.zero(backend.ops, source.count), target
-        if self.errors is not None:
-            xi = backend.normals(source, self.joint.noise_size, self.errors.shape[0], self.dtype)
-            target = target - self.errors * xi
-        return self.joint.draw(backend, source), target
+    def adjoint(self, steps: Steps, x: Array) -> Array:
+        """The steps of `fitted`, transposed and in reverse.
+
+        They find the kriging weights on the sites of the sum of `x` times the field. What is left is the
+        adjoint of that sum's kriging error.
+        """
+        ops, joint = steps.ops, self.joint
+        on_lattice = joint.on_grid_adjoint(ops, x)
+        weights = ops.zeros((x.shape[0], self.whiten.shape[0]), precision_of(x))
+
+        def kriging_error() -> Draw:
+            predictor = joint.at_sites_adjoint(ops, -weights)
+            return Draw(on_lattice + predictor.fields, predictor.unseen)
+
+        for _ in range(self.passes):
+            if self.drift is not None:
+                bias = self.drift.fields_adjoint(ops, x) - ops.matmul(weights, self.drift.at_sites.T)
+                weights = weights + self.drift.fit_adjoint(ops, bias)
+            if self.whiten.shape[1]:
+                with_sites = joint.covariances_adjoint(steps, kriging_error())
+                if self.errors is not None:
+                    with_sites = with_sites - self.errors**2 * weights
+                weights = weights + self._solved(ops, with_sites)
+        noise = joint.draw_adjoint(steps, kriging_error())
+        return noise if self.errors is None else ops.xp.concat([noise, -self.errors * weights], axis=1)
+
+    def _solved(self, ops: ArrayOps, misfit: Array) -> Array:
+        return ops.matmul(ops.matmul(misfit, self.whiten), self.whiten.T)
+
+
+class Conditioned(FieldMap):
+    """Its `mean` is the prior's. The data's misfit is kriged along with each draw's, which saves a solve."""
+
+    operator: Kriged
+    observed: Observed = field(kw_only=True)
+    #: Whether to leave the noise out, which gives the conditional mean.
+    is_noiseless: bool = static(default=False)
+
+    def draw(self, backend: Backend, source: Source, out: Array | None = None) -> Array:
+        fields, _ = self.with_misfit(backend, source, out)
+        return fields
+
+    def with_misfit(self, backend: Backend, source: Source, out: Array | None = None) -> tuple[Array, Array]:
+        """As `Kriged.fitted`."""
+        ops, kriged = backend.ops, self.operator
+        target: Array | float = self.observed.misfit(ops, self.mean, self.dtype)
+        if self.is_noiseless:
+            draw = Draw(kriged.joint.zeros(ops, source.count, self.dtype))
+        else:
+            draw, target = kriged.unconditional(backend, source, target)
+        mean = ops.xp.reshape(self.mean, self.shape) if np.ndim(self.mean) else self.mean
+        return kriged.fitted(backend, draw, target, mean, out)
+
+    def with_values(self, values: Array) -> Self:
+        return replace(self, observed=replace(self.observed, values=values, traced=is_traced(values)))

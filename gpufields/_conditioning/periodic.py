@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._arrays.host import HOST
-from .._backends.maps import Unconditional
 from .._embedding.options import Options
 from .._embedding.problem import Problem
 from .._geometry.grid import Grid
 from .._models.base import Sum, checked_model
 from .._models.terms import Lags, Term, Terms
+from .._operators.operator import Steps
 from .._planner.laws import law_of
 
 #: In cells: a lag this near a whole number is one.
@@ -52,10 +52,9 @@ def tabulated(problem: Problem) -> Terms:
     on_host = replace(problem, grid=wide, options=Options(tol=problem.options.tol), ops=HOST, dtype="float64")
     model = Sum(terms=tuple(checked_model(term.model) for term in problem.terms))
     law, _ = law_of(on_host, model)
-    assert isinstance(law, Unconditional)
     centre = np.subtract(wide.shape, grid.shape)
     spike = np.zeros(wide.shape)
     spike[tuple(centre)] = 1
-    row = law.components.covary(HOST, spike.reshape(1, *on_host.shape)).reshape(wide.shape)
+    row = law.operator.covary(Steps(HOST), spike.reshape(1, *on_host.shape)).reshape(wide.shape)
     table = np.roll(row, -centre, axis=tuple(range(grid.ndim)))
     return Terms((Tabulated(model, problem.on_grid, grid, table),))

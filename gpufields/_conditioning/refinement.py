@@ -8,7 +8,7 @@ import numpy as np
 from .._arrays import Array
 from .._backends.base import Backend
 from .._noise.stream import Stream
-from .kriged import Kriged
+from .kriged import Conditioned
 from .kriging import System
 
 #: The misfit at the data, in standard deviations, that ends the passes and that is still accepted.
@@ -19,30 +19,34 @@ _ELSEWHERE = 10
 _MOST_PASSES = 5
 
 
-def refined(kriged: Kriged, system: System, backend: Backend, values: np.ndarray, scale: float) -> Kriged:
+def refined(
+    conditioned: Conditioned, system: System, backend: Backend, values: np.ndarray, scale: float
+) -> Conditioned:
     """The map with the fewest passes at which a trial field honours the data. `scale` is the variance."""
-    xp, dtype = backend.ops.xp, kriged.dtype
+    xp, dtype, kriged = backend.ops.xp, conditioned.dtype, conditioned.operator
     unit = math.sqrt(scale) + np.ptp(values)
     rounding = 8 * np.finfo(dtype).eps * abs(values).max()
-    attempt, state = backend.ops.compiled(_trial), Stream.of(0, count=1).state
+    attempt, state = backend.ops.compiled(_trial), Stream.of(0, 1, dtype).state
 
     def largest(x: Array) -> float:
         size = float(xp.max(xp.abs(x)))
         return math.inf if math.isnan(size) else size
 
     for passes in range(1, _MOST_PASSES + 1):
-        kriged = replace(kriged, passes=passes)
-        field, misfit = attempt(backend, kriged, state)
+        conditioned = replace(conditioned, operator=replace(kriged, passes=passes))
+        field, misfit = attempt(backend, conditioned, state)
         error = largest(misfit)
         if error <= unit * _WANTED[dtype] + rounding:
             break
     if passes > 1:
         # Passes leave the round-off that the data do not see; a twin that rounds differently shows it.
-        twin = replace(kriged, whiten=kriged.whiten * (1 + 1e-6), passes=passes + 1)
+        twin = replace(
+            conditioned, operator=replace(kriged, whiten=kriged.whiten * (1 + 1e-6), passes=passes + 1)
+        )
         twins_field, _ = attempt(backend, twin, state)
         error = max(error, largest(field - twins_field) / _ELSEWHERE)
     if error <= unit * _ACCEPTED[dtype] + rounding:
-        return kriged
+        return conditioned
     site, variance = system.tightest
     raise ValueError(
         f"the kriging system is too nearly singular for {dtype}: round-off reaches {error:.1e}, "
@@ -52,5 +56,5 @@ def refined(kriged: Kriged, system: System, backend: Backend, values: np.ndarray
     )
 
 
-def _trial(backend: Backend, kriged: Kriged, state: Array) -> tuple[Array, Array]:
-    return kriged.with_misfit(backend, Stream(state, 1))
+def _trial(backend: Backend, conditioned: Conditioned, state: Array) -> tuple[Array, Array]:
+    return conditioned.with_misfit(backend, Stream(state, 1, conditioned.dtype))

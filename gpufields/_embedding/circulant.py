@@ -89,4 +89,4 @@ def component(problem: Problem, layout: Spectrum, eigenvalues: Array) -> Torus:
     slabs = (eigenvalues[first : min(first + step, rows), ...] for first in range(0, rows, step))
     amplitudes = [amplitude(set_up, slab, layout.torus, problem.dtype) for slab in slabs]
     whole = amplitudes[0] if len(amplitudes) == 1 else xp.concat(amplitudes)
-    return Torus(problem.ops.asarray(whole, problem.dtype), layout.torus, problem.shape, layout.folded)
+    return Torus(problem.shape, problem.ops.asarray(whole, problem.dtype), layout.torus, layout.folded)

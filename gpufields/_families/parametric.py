@@ -4,17 +4,17 @@ import math
 from dataclasses import replace
 from typing import Any, Self
 
-from .._arrays import Array, Precision, Shape, along, itemsize, safe_power, total
+from .._arrays import Array, Precision, Shape, along, itemsize, precision_of, safe_power, total
 from .._arrays.ops import ArrayOps
 from .._arrays.tree import static, trainable
-from .._backends.base import Backend, FieldMap
 from .._embedding.spectrum import set_up_bytes
 from .._geometry.grid import Grid
 from .._models.compact import CompactProfile
 from .._noise.stream import Source
-from .._operators.components import Components
+from .._operators.components import Components, anchored_if
+from .._operators.operator import Operator, Steps
 from .._operators.smooth import Smooth
-from .._operators.torus import half, multiplicity
+from .._operators.torus import Torus, half, multiplicity
 from .design import TermPlan
 from .terms import Tables, Term, needs_transform, unfolded_band, unfolded_torus
 
@@ -30,9 +30,11 @@ def working_dtype(ops: ArrayOps, dtype: Precision) -> Precision:
     return dtype if ops.traces else ops.widest_dtype()
 
 
-class Parametric(FieldMap):
-    #: It has every component, with placeholders for the amplitudes: a torus, a band and a plane, if needed.
-    template: Components
+class Parametric(Operator):
+    #: Each is `None` unless some model needs it. Their amplitudes are placeholders.
+    torus: Torus | None
+    band: Smooth | None
+    planes: Smooth | None
     #: With shape `(fields, terms, numbers)`; one row serves all fields. A row of NaN gives a field of NaN.
     rows: Array = trainable()
     #: Of the band's quadrature, from frequency 0 up. Empty without a band.
@@ -47,24 +49,17 @@ class Parametric(FieldMap):
     most_gaussians: int = static()
 
     @property
-    def shape(self) -> Shape:
-        return self.template.shape
-
-    @property
-    def dtype(self) -> Precision:
-        return self.template.dtype
-
-    @property
     def noise_size(self) -> int:
-        return self.template.noise_size
+        return self._joined(self.torus, self.band, self.planes).noise_size
 
     def part(self, ops: ArrayOps, skip: Any, count: int) -> Self:
         return self if self.rows.shape[0] == 1 else replace(self, rows=ops.rows(self.rows, skip, count))
 
-    def work_bytes(self, backend: Backend, source: Source) -> int:
+    def work_bytes(self, steps: Steps, source: Source) -> int:
         even, transforms = self._is_even, 0
         levels = [[x.shape[0] * (1 if even else 2) for x in self.weights]]
-        for torus in (component.torus for component in self.template.tori):
+        if self.torus:
+            torus = self.torus.torus
             levels.append([m // 2 + 1 for m in torus] if even else list(half(torus)))
             if any(needs_transform(plan, torus) for plan in self.terms):
                 transforms = set_up_bytes(torus, even)
@@ -73,14 +68,20 @@ class Parametric(FieldMap):
             values += self.most_gaussians * math.prod(sides[:-1])
             if not transforms and any(plan.mixture and not tables for plan, tables in zip(self.terms, held)):
                 values += _TABLE_COPIES * self.most_gaussians * sum(sides)
-        amplitudes = values * itemsize(working_dtype(backend.ops, self.dtype)) + transforms
-        return backend.work_bytes(self.template, source) + amplitudes
+        amplitudes = values * itemsize(working_dtype(steps.ops, source.dtype)) + transforms
+        return steps.work_bytes(self._joined(self.torus, self.band, self.planes), source) + amplitudes
 
-    def apply(self, backend: Backend, source: Source, out: Array = None) -> Array:
-        return backend.synthesise(self.components(backend.ops), source, out)
+    def apply(self, steps: Steps, source: Source) -> Array:
+        return steps.apply(self.evaluated(steps.ops, source.dtype), source)
 
-    def components(self, ops: ArrayOps) -> Components:
-        xp, template, dtype = ops.xp, self.template, self.dtype
+    def adjoint(self, steps: Steps, x: Array) -> Array:
+        return self.evaluated(steps.ops, precision_of(x)).adjoint(steps, x)
+
+    def covary(self, steps: Steps, x: Array) -> Array:
+        return steps.covary(self.evaluated(steps.ops, precision_of(x)), x)
+
+    def evaluated(self, ops: ArrayOps, dtype: Precision) -> Operator:
+        xp = ops.xp
         # Powers are relative to each field's total weight, so that any units fit float32.
         variance = xp.sum(self.rows[:, :, 0], axis=1)
         divisor = xp.where(variance > 0, variance, 1.0)[:, None, None]
@@ -95,32 +96,33 @@ class Parametric(FieldMap):
         def finished(x: Array) -> Array:
             return ops.contiguous(x[0, ...] if x.shape[0] == 1 else x, dtype)
 
-        tori, smooths = list(template.tori), list(template.smooths)
-        if tori:
-            torus = tori[0].torus
-            on_torus = amplitude(
-                self._torus_power(ops, terms, torus), multiplicity(ops, torus[-1], dtype) ** -0.5
-            )
-            tori[0] = replace(tori[0], amplitude=finished(on_torus))
-        if self.frequencies:
+        torus, band, planes = self.torus, self.band, self.planes
+        if torus:
+            power = self._torus_power(ops, terms, torus.torus, working_dtype(ops, dtype))
+            on_torus = amplitude(power, multiplicity(ops, torus.torus[-1], dtype) ** -0.5)
+            torus = replace(torus, amplitude=finished(on_torus))
+        if band:
             on_band = amplitude(self._band_power(terms))
-            smooths[0] = with_level(
-                smooths[0], amplitude=finished(unfolded_band(on_band) if self._is_even else on_band)
-            )
-        if template.anchored:
-            planes = [term.plane_factor() for term in terms if term.parts.plane is not None]
-            factor = ops.contiguous(xp.concat(planes, axis=1), dtype) * deviation[:, None, None]
-            smooths[-1] = with_level(smooths[-1], factor=finished(factor))
-        return replace(template, tori=tuple(tori), smooths=tuple(smooths))
+            band = with_level(band, amplitude=finished(unfolded_band(on_band) if self._is_even else on_band))
+        if planes:
+            each = [term.plane_factor() for term in terms if term.parts.plane is not None]
+            factor = ops.contiguous(xp.concat(each, axis=1), dtype) * deviation[:, None, None]
+            planes = with_level(planes, factor=finished(factor))
+        return self._joined(torus, band, planes)
+
+    def _joined(self, torus: Torus | None, band: Smooth | None, planes: Smooth | None) -> Operator:
+        """Only a fractional term has a plane."""
+        members = tuple(member for member in (torus, band, planes) if member)
+        return anchored_if(planes is not None, Components(self.shape, members))
 
     @property
     def _is_even(self) -> bool:
         """Whether one orthant holds each level's power."""
         return all(plan.envelope.is_aligned for plan in self.terms)
 
-    def _torus_power(self, ops: ArrayOps, terms: list[Term], torus: Shape) -> Array:
+    def _torus_power(self, ops: ArrayOps, terms: list[Term], torus: Shape, dtype: Precision) -> Array:
         """The eigenvalues over their number."""
-        dtype, shares = working_dtype(ops, self.dtype), []
+        shares = []
         for term, tables in zip(terms, self.torus_tables):
             envelope, narrow = term.plan.envelope, term.parts.narrow
             if narrow is None and not isinstance(envelope.kind, CompactProfile):

@@ -1,4 +1,4 @@
-"""From a surveyed function to the field map that serves all its models, with a bound on the error."""
+"""From a surveyed function to the operator that serves all its models, with a bound on the error."""
 
 import math
 from dataclasses import replace
@@ -17,7 +17,6 @@ from .._errors import EmbeddingError
 from .._geometry.grid import Grid
 from .._methods.intrinsic import plane
 from .._operators.axes import Panels
-from .._operators.components import Components
 from .._operators.smooth import Smooth, Waves
 from .._operators.torus import Torus
 from .design import QUADRATURE_SHARES, Budget, Design, budget_for, cheapest
@@ -43,7 +42,7 @@ class _Band(NamedTuple):
 def plan_family(
     survey: Survey, grid: Grid, tol: float, ops: ArrayOps, dtype: Precision
 ) -> tuple[Parametric, Report]:
-    """The map is on the device. Its `rows` are those of one trial."""
+    """The operator is on the device. Its `rows` are those of one trial."""
     envelopes = list(survey.envelopes)
     even = all(envelope.is_aligned for envelope in envelopes)
     try:
@@ -56,9 +55,12 @@ def plan_family(
             f"no exact plan was found for this family: {reason}. Raise tol={tol:g}"
         ) from None
 
-    on_host = _field_map(survey, grid, design, band, even, dtype)
+    on_host = _operator(survey, grid, design, band, even)
+    torus, smooth, planes = map_arrays(
+        lambda x: ops.asarray(x, dtype), (on_host.torus, on_host.band, on_host.planes)
+    )
     on_device = map_arrays(lambda x: ops.asarray(x, working_dtype(ops, dtype)), on_host)
-    on_device = replace(on_device, template=map_arrays(lambda x: ops.asarray(x, dtype), on_host.template))
+    on_device = replace(on_device, torus=torus, band=smooth, planes=planes)
     relative_error = budget.gain * (budget.before_band + (band.error if band else 0.0)) + ROUND_OFF
     details = [f"relative error <= {relative_error:.2g}, for every model within the bounds"]
     if band:
@@ -67,7 +69,7 @@ def plan_family(
         )
     return on_device, Report(
         method="mixture",
-        stationary=not on_host.template.anchored,
+        stationary=on_host.planes is None,
         torus=design.torus,
         covariance_error=relative_error * _largest_scale(survey, grid),
         details=tuple(details),
@@ -101,7 +103,13 @@ def _band(needs: tuple[Need, ...], budget: Budget, even: bool) -> _Band:
         to_grid.append(nodes.to_grid())
         error += rule.error + node_error
     placeholder = np.zeros([axis.inputs for axis in waves])
-    return _Band(Smooth((Waves(placeholder, tuple(waves), even),), tuple(to_grid)), rules, error)
+    return _Band(
+        Smooth(
+            tuple(need.points for need in needs), (Waves(placeholder, tuple(waves), even),), tuple(to_grid)
+        ),
+        rules,
+        error,
+    )
 
 
 def _planes(shape: Shape, count: int) -> Smooth:
@@ -111,14 +119,9 @@ def _planes(shape: Shape, count: int) -> Smooth:
     return with_level(one, factor=placeholder)
 
 
-def _field_map(
-    survey: Survey, grid: Grid, design: Design, band: _Band | None, even: bool, dtype: Precision
-) -> Parametric:
+def _operator(survey: Survey, grid: Grid, design: Design, band: _Band | None, even: bool) -> Parametric:
     torus, rows = design.torus, survey.rows[:1]
-    tori = (Torus(None, torus, grid.shape, folded=even),) if torus else ()
-    smooths = [band.smooth] if band else []
-    if planes := sum(envelope.kind == "fractional" for envelope in survey.envelopes):
-        smooths.append(_planes(grid.shape, planes))
+    fractional_terms = sum(envelope.kind == "fractional" for envelope in survey.envelopes)
     frequencies = tuple(rule.frequencies for rule in band.rules) if band else ()
     weights = tuple(rule.weights for rule in band.rules) if band else ()
 
@@ -131,7 +134,10 @@ def _field_map(
         band_tables.append(term.band_tables(frequencies, weights) if _stay_put(term, term.parts.wide) else ())
     levels = [level for term in terms for level in (term.parts.narrow, term.parts.wide) if level]
     return Parametric(
-        template=Components(grid.shape, tori, tuple(smooths), anchored=bool(planes), dtype=dtype),
+        shape=grid.shape,
+        torus=Torus(grid.shape, np.empty(0), torus, folded=even) if torus else None,
+        band=band.smooth if band else None,
+        planes=_planes(grid.shape, fractional_terms) if fractional_terms else None,
         rows=rows,
         frequencies=frequencies,
         weights=weights,

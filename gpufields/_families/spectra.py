@@ -1,14 +1,11 @@
 """Families of `Spectral` models: the user's function gives each field's amplitudes, so nothing is planned."""
 
 import math
-from dataclasses import replace
-from typing import Any, Self
 
 import numpy as np
 
 from .._arrays import Array, Precision, is_abstract, is_traced, itemsize, like, total
 from .._arrays.ops import ArrayOps
-from .._backends.maps import Unconditional
 from .._embedding.options import ROUND_OFF
 from .._embedding.power import Power, power_of
 from .._embedding.report import Report
@@ -22,37 +19,29 @@ from .._operators.torus import Torus, half
 from .function import BoundedFunction
 
 
-class FromSpectra(Unconditional):
-    """One torus, which may have amplitudes for each field."""
+def spectra_at(
+    ops: ArrayOps, function: BoundedFunction, grid: Grid, points: Array, dtype: Precision
+) -> Components:
+    """For points with shape `(fields, parameters)`. A traced one out of bounds gives a field of NaN."""
+    if is_traced(points):
+        low, high = like(np.transpose(function.bounds), points)
 
-    def part(self, ops: ArrayOps, skip: Any, count: int) -> Self:
-        (torus,) = self.components.tori
-        return self.with_amplitudes(ops.rows(torus.amplitude, skip, count)) if torus.is_per_field else self
+        def of_one_field(point: Array) -> Array:
+            is_within = ops.xp.all((point >= low) & (point <= high))
+            values = ops.asarray(amplitude(_power(ops, function.model(list(point)), grid)), dtype)
+            return values * ops.xp.where(is_within, 1.0, math.nan) if is_abstract(point) else values
 
-    def with_amplitudes(self, amplitudes: Array) -> Self:
-        tori = (replace(self.components.tori[0], amplitude=amplitudes),)
-        return replace(self, components=replace(self.components, tori=tori))
+        amplitudes = ops.vmap(of_one_field, points)
+    else:
+        size = len(points) * math.prod(half(grid.shape)) * itemsize(dtype)
+        ops.memory.require(size, f"the spectra of {len(points)} fields", "draw fewer at a time")
+        each = [amplitude(_power(ops, function.model(point), grid)) for point in points.tolist()]
+        amplitudes = ops.xp.stack(each) if is_traced(each[0]) else np.array(each, dtype)
+    return _on_torus(grid, ops.asarray(amplitudes if len(points) > 1 else amplitudes[0, ...], dtype))
 
-    def at(self, ops: ArrayOps, function: BoundedFunction, grid: Grid, points: Array) -> Self:
-        """For points with shape `(fields, parameters)`. A traced one out of bounds gives a field of NaN."""
-        if is_traced(points):
-            low, high = like(np.transpose(function.bounds), points)
 
-            def of_one_field(point: Array) -> Array:
-                is_within = ops.xp.all((point >= low) & (point <= high))
-                values = amplitude(_power(ops, function.model(list(point)), grid))
-                values = ops.asarray(values, self.dtype)
-                return values * ops.xp.where(is_within, 1.0, math.nan) if is_abstract(point) else values
-
-            amplitudes = ops.vmap(of_one_field, points)
-        else:
-            size = len(points) * self.noise_size // 2 * itemsize(self.dtype)
-            ops.memory.require(size, f"the spectra of {len(points)} fields", "draw fewer at a time")
-            each = [amplitude(_power(ops, function.model(point), grid)) for point in points.tolist()]
-            amplitudes = ops.xp.stack(each) if is_traced(each[0]) else np.array(each, self.dtype)
-        return self.with_amplitudes(
-            ops.asarray(amplitudes if len(points) > 1 else amplitudes[0, ...], self.dtype)
-        )
+def _on_torus(grid: Grid, amplitudes: Array) -> Components:
+    return Components(grid.shape, (Torus(grid.shape, amplitudes, grid.shape, folded=False, traced=True),))
 
 
 def is_spectral(function: BoundedFunction) -> bool:
@@ -67,7 +56,7 @@ def is_spectral(function: BoundedFunction) -> bool:
 
 def plan_spectra(
     function: BoundedFunction, grid: Grid, ops: ArrayOps, dtype: Precision
-) -> tuple[FromSpectra, Report]:
+) -> tuple[Components, Report]:
     """The function is tried at both ends of the box and in its middle, so that most mistakes show at once."""
     low, high = np.transpose(function.bounds)
     powers = (_power(ops, function.model(point.tolist()), grid) for point in (low, (low + high) / 2, high))
@@ -76,17 +65,17 @@ def plan_spectra(
         for power in powers
     )
     ops.transforms.check_size(grid.shape)
-    torus = Torus(ops.zeros(half(grid.shape), dtype), grid.shape, grid.shape, folded=False, traced=True)
+    placeholder = _on_torus(grid, ops.zeros(half(grid.shape), dtype))
     report = Report(
         method="standard",
         torus=grid.shape,
         covariance_error=2 * ROUND_OFF * largest,
         points=grid.size,
-        memory=torus.noise_size // 2 * itemsize(dtype),
+        memory=placeholder.noise_size // 2 * itemsize(dtype),
         backend=ops.name,
         dtype=dtype,
     )
-    return FromSpectra(Components(grid.shape, (torus,), dtype=dtype)), report
+    return placeholder, report
 
 
 def _power(ops: ArrayOps, model: Model, grid: Grid) -> Power:

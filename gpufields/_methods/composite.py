@@ -16,6 +16,8 @@ from .._geometry.grid import Grid
 from .._models.terms import Terms, separated
 from .._operators.components import Components
 from .._operators.separable import Separable
+from .._operators.smooth import Smooth
+from .._operators.torus import Torus
 
 #: An independent part of the field: the terms of each of its factors, by the axes that they vary along.
 Piece = dict[tuple[int, ...], Terms]
@@ -34,7 +36,7 @@ def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
     if problem.options.method == "intrinsic" and problem.stationary:
         raise Rejected("does not take stationary zonal terms or products")
     pieces = _pieces(problem)
-    components, error, details = Components(problem.shape, anchored=not problem.stationary), 0.0, []
+    components, error, details = Components(problem.shape), 0.0, []
     for piece in pieces:
         problems = [
             _of_factor(problem, axes, terms, len(pieces) * len(piece)) for axes, terms in piece.items()
@@ -57,9 +59,8 @@ def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
         covariance_error=problem.within_tol(error, problem.scale),
         details=tuple(details),
     )
-    cost = costs.torus((components.noise_size,)) + costs.UNFUSED * costs.torus(
-        (sum(extra.noise_size for extra in components.extras),)
-    )
+    unfused = sum(each.noise_size for each in components.members if not isinstance(each, Torus | Smooth))
+    cost = costs.torus((components.noise_size,)) + costs.UNFUSED * costs.torus((unfused,))
     yield Candidate(cost, "its parts", lambda: Plan(components, report))
 
 
@@ -123,11 +124,8 @@ def _joined(problem: Problem, groups: list[tuple[int, ...]], plans: list[Plan]) 
         return plans[0].components
     varying = [problem.axes.index(k) for axes in groups for k in axes]
     order = (*varying, *(k for k in range(len(problem.axes)) if k not in varying))
-    shape = tuple(problem.shape[k] for k in order)
-    return Components(
-        problem.shape,
-        extras=(Separable(tuple(plan.components for plan in plans), order, shape, len(varying)),),
-    )
+    factors = tuple(plan.components for plan in plans)
+    return Components(problem.shape, (Separable(problem.shape, factors, order, len(varying)),))
 
 
 def _error(problem: Problem, problems: list[Problem], plans: list[Plan]) -> float:

@@ -57,5 +57,5 @@ def _build(problem: Problem, points: int) -> Plan:
         negative_sum_squares=float(negative @ negative),
     )
     identity = (None,) * len(axes)
-    smooth = Smooth((Dense(root, identity, problem.shape),), identity)
-    return Plan(Components(problem.shape, smooths=(smooth,), anchored=not problem.stationary), report)
+    smooth = Smooth(problem.shape, (Dense(root, identity, problem.shape),), identity)
+    return Plan(Components(problem.shape, (smooth,)), report)

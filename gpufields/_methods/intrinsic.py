@@ -23,6 +23,7 @@ from .._embedding.plan import Candidate, Plan, Rejected
 from .._embedding.problem import Problem
 from .._embedding.truncation import Truncation, truncate_long_terms
 from .._operators.axes import Panels
+from .._operators.components import Components
 from .._operators.smooth import Dense, Smooth
 
 #: Close together where Stein's Table 1 has its values. Gneiting et al. found no use for more than 2.
@@ -89,7 +90,7 @@ def _build(problem: Problem, short: list[Compact], long: list[Truncation], torus
     row = periodic_sum(short + [sigma(phi, r) for phi in long])
     plan = embed(problem, row, torus, "intrinsic", error=0.0, scale=problem.largest_variogram, gain=2)
     return Plan(
-        replace(plan.components, smooths=(plane(problem.shape, slopes),), anchored=not problem.stationary),
+        plan.components + Components(problem.shape, (plane(problem.shape, slopes),)),
         replace(plan.report, stationary=False, radius=r, details=(f"r = {r:.4g}",)),
     )
 
@@ -103,4 +104,4 @@ def plane(shape: Shape, slopes: np.ndarray) -> Smooth:
     ramps = [axis.positions / axis.size for axis in nodes]
     from_corners = tuple(Panels.single(np.stack([1 - x, x], axis=1)) for x in ramps)
     level = Dense(root @ corners, from_corners, (2,) * len(shape))
-    return Smooth((level,), tuple(axis.to_grid() for axis in nodes))
+    return Smooth(shape, (level,), tuple(axis.to_grid() for axis in nodes))

@@ -67,4 +67,4 @@ def _summed(problem: Problem, increments: Spectrum) -> Plan:
         details=("direct embedding of the increments",),
         **negatives._asdict(),
     )
-    return Plan(Components((n,), (periodic,), (slope,), anchored=True), report)
+    return Plan(Components((n,), (periodic, slope)), report)

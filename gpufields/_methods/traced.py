@@ -69,8 +69,8 @@ def traced_plan(problem: Problem, model: Model) -> Plan:
         negative_sum=traced.negative_sum,
         memory=math.prod(traced.amplitudes.shape) * itemsize(problem.dtype),
     )
-    component = Torus(traced.amplitudes, torus, problem.shape, folded=even, traced=True)
-    return Plan(Components(problem.shape, (component,), dtype=problem.dtype), report)
+    component = Torus(problem.shape, traced.amplitudes, torus, folded=even, traced=True)
+    return Plan(Components(problem.shape, (component,)), report)
 
 
 def _embed(problem: Problem, model: Model, torus: Shape, even: bool, parameters: Sequence[Array]) -> _Traced:

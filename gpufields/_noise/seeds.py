@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from .._arguments import checks
-from .._arrays import Array, is_traced, library, namespace, to_numpy
+from .._arrays import Array, Precision, is_traced, library, namespace, to_numpy
 from .._arrays.libraries import jax_key_words
 from .._arrays.ops import ArrayOps
 from .stream import Stream, words
 from .threefry import threefry
 
 
-def open_stream(ops: ArrayOps, seed: Any, start: Any, count: int) -> Stream:
+def open_stream(ops: ArrayOps, seed: Any, start: Any, count: int, dtype: Precision) -> Stream:
     """The noise of fields `start .. start + count - 1` of a seed, from the user's arguments."""
     if type(seed) is type(start) is int and 0 <= seed < 2**64 and 0 <= start < 2**64 - count:
-        return Stream.of(seed, count, start)  # the usual case, and a small draw would notice the rest
+        return Stream.of(seed, count, dtype, start)  # the usual case, and a small draw would notice the rest
     if not is_traced(start) and checks.integer(start, "start") + count > 2**64:
         raise ValueError("start + count must be at most 2**64")
     parts = [key_of(ops, seed), _integer_words(start, "start")]
@@ -25,7 +25,7 @@ def open_stream(ops: ArrayOps, seed: Any, start: Any, count: int) -> Stream:
     if traced and not ops.traces:
         raise TypeError(f"the {ops.name} back end cannot take a traced seed or start: use backend='jax'")
     xp = namespace(traced[0]) if traced else np
-    return Stream(xp.concat(parts), count)
+    return Stream(xp.concat(parts), count, dtype)
 
 
 def key_of(ops: ArrayOps, seed: Any) -> Array:

@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
-from .._arrays import Array, Precision, Shape, namespace
+from .._arrays import Array, Precision, Shape, namespace, precision_of
 from .._arrays.ops import ArrayOps
 from .._errors import SizeLimitError
 from .threefry import box_muller, is_signed, threefry
@@ -40,30 +40,40 @@ class Stream:
     #: uint32: the seed's two words, then those of the first field's index. On the host unless traced.
     state: Array
     count: int
+    dtype: Precision
+    #: How many of each field's normals are skipped, because earlier operators take them.
+    offset: int = 0
 
     @classmethod
-    def of(cls, seed: int, count: int, start: int = 0) -> Self:
+    def of(cls, seed: int, count: int, dtype: Precision, start: int = 0) -> Self:
         """Fields of a plain seed."""
-        return cls(np.array(divmod(seed, 2**32) + divmod(start, 2**32), np.uint32), count)
+        return cls(np.array(divmod(seed, 2**32) + divmod(start, 2**32), np.uint32), count, dtype)
 
-    def part(self, skip: Any, count: int) -> Self:
+    def part(self, skip: int | Array, count: int) -> Self:
         """`count` fields after the first `skip`, which may be traced."""
         xp = namespace(self.state)
         index = advanced(self.state[2:], xp.asarray(skip, dtype=xp.uint32))
-        return type(self)(xp.concat([self.state[:2], *index]), count)
+        return type(self)(xp.concat([self.state[:2], *index]), count, self.dtype, self.offset)
 
-    def pairs(self, ops: ArrayOps, offset: int, shape: Shape, dtype: Precision) -> tuple[Array, Array]:
-        """The even and the odd normals from an even `offset` on, each with shape `(count, *shape)`."""
-        xp, state = ops.xp, ops.asarray(self.state)
+    def after(self, normals: int) -> Self:
+        """The rest of each field's noise."""
+        return type(self)(self.state, self.count, self.dtype, self.offset + normals)
+
+    def pairs(self, ops: ArrayOps, shape: Shape) -> tuple[Array, Array]:
+        """The first and the second normal of each block, with shape `(count, *shape)`.
+
+        They start with the block that holds the first normal.
+        """
+        xp, state, first = ops.xp, ops.asarray(self.state), self.offset // 2
         keys = threefry(state[:1], state[1:2], *advanced(state[2:], ops.arange(0, self.count, "uint32")))
         k0, k1 = (xp.reshape(k, (self.count, *[1] * len(shape))) for k in keys)
-        blocks = ops.arange(offset // 2, offset // 2 + math.prod(shape), "uint32")
-        return box_muller(*threefry(k0, k1, xp.zeros_like(k0), xp.reshape(blocks, shape)), dtype)
+        blocks = ops.arange(first, first + math.prod(shape), "uint32")
+        return box_muller(*threefry(k0, k1, xp.zeros_like(k0), xp.reshape(blocks, shape)), self.dtype)
 
-    def normals(self, ops: ArrayOps, offset: int, size: int, dtype: Precision) -> Array:
-        """The normals from `offset` on, with shape `(count, size)`."""
-        blocks, wanted = blocks_for(offset, size)
-        return ops.interleave(*self.pairs(ops, 2 * blocks.start, (len(blocks),), dtype))[:, wanted]
+    def normals(self, ops: ArrayOps, size: int) -> Array:
+        """The first normals, with shape `(count, size)`."""
+        blocks, wanted = blocks_for(self.offset, size)
+        return ops.interleave(*self.pairs(ops, (len(blocks),)))[:, wanted]
 
 
 def advanced(number: Array, steps: Array) -> tuple[Array, Array]:
@@ -84,15 +94,22 @@ class Given:
     def count(self) -> int:
         return int(self.xi.shape[0])
 
+    @property
+    def dtype(self) -> Precision:
+        return precision_of(self.xi)
+
     def part(self, skip: int, count: int) -> Self:
         return type(self)(self.xi[skip : skip + count, :])
 
-    def pairs(self, ops: ArrayOps, offset: int, shape: Shape, dtype: Precision) -> tuple[Array, Array]:
-        both = ops.xp.reshape(self.normals(ops, offset, 2 * math.prod(shape), dtype), (self.count, *shape, 2))
+    def after(self, normals: int) -> Self:
+        return type(self)(self.xi[:, normals:]) if normals else self
+
+    def pairs(self, ops: ArrayOps, shape: Shape) -> tuple[Array, Array]:
+        both = ops.xp.reshape(self.normals(ops, 2 * math.prod(shape)), (self.count, *shape, 2))
         return both[..., 0], both[..., 1]
 
-    def normals(self, ops: ArrayOps, offset: int, size: int, dtype: Precision) -> Array:
-        return self.xi[:, offset : offset + size]
+    def normals(self, ops: ArrayOps, size: int) -> Array:
+        return self.xi[:, :size]
 
 
 Source = Stream | Given

@@ -1,1 +1,1 @@
-"""What a plan is made of: linear maps from noise to a field, written once on the array API."""
+"""Linear maps from noise to fields, written once on the array API. `operator.py` has their interface."""

@@ -1,122 +1,96 @@
-"""A whole field: the sum of independent components, plus the mean."""
+"""The sum of independent fields, and a field less its first value."""
 
 import functools
-import itertools
-import math
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Self
 
-from .._arrays import Array, Precision, Shape, total
+from .._arrays import Array, itemsize, precision_of, total
 from .._arrays.ops import ArrayOps
-from .._arrays.tree import Node, static, trainable
 from .._noise.stream import Source
-from .extra import Extra
-from .smooth import Smooth, share_out
-from .torus import Torus
+from .operator import Operator, Steps
 
 
-class Components(Node):
-    """The components of a plan. The noise vector feeds the tori, then the smooth parts, then the extras."""
+class Components(Operator):
+    """The sum of its members' fields. Each takes the next run of the noise."""
 
-    shape: Shape = static()
-    tori: tuple[Torus, ...] = ()
-    smooths: tuple[Smooth, ...] = ()
-    #: Whether to subtract the value at the first grid point.
-    anchored: bool = static(default=False)
-    dtype: Precision = static(default="float64")
-    #: `None`, a scalar, or an array of `shape`.
-    mean: Any = trainable(default=None)
-    extras: tuple[Extra, ...] = ()
-    #: Where their normals start among a field's, if other variables' come first. It is even.
-    offset: int = static(default=0)
+    members: tuple[Operator, ...] = ()
 
-    def __add__(self, other: "Components") -> "Components":
-        """The sum of two independent fields without a mean."""
-        return replace(
-            self,
-            tori=self.tori + other.tori,
-            smooths=self.smooths + other.smooths,
-            extras=self.extras + other.extras,
-            anchored=self.anchored or other.anchored,
-        )
-
-    @property
-    def traced(self) -> bool:
-        return any(torus.traced for torus in self.tori)
-
-    @property
-    def points(self) -> int:
-        return math.prod(self.shape)
-
-    @property
-    def torus_noise_size(self) -> int:
-        return sum(torus.noise_size for torus in self.tori)
-
-    @functools.cached_property
-    def smooth_noise_size(self) -> int:
-        return sum(smooth.noise_size for smooth in self.smooths)
+    def __add__(self, other: Self) -> Self:
+        members = sorted(self.members + other.members, key=lambda member: member.rank)
+        return replace(self, members=tuple(members))
 
     @functools.cached_property
     def noise_size(self) -> int:
-        return self.torus_noise_size + self.smooth_noise_size + sum(x.noise_size for x in self.extras)
+        return sum(member.noise_size for member in self.members)
 
-    @property
-    def smooth_offset(self) -> int:
-        return self.offset + self.torus_noise_size
+    def with_sources(self, source: Source) -> Iterator[tuple[Operator, Source]]:
+        for member in self.members:
+            yield member, source
+            source = source.after(member.noise_size)
 
-    @property
-    def extra_work_values(self) -> int:
-        """For one field: the extras' sum, and the noise and temporaries of the largest."""
-        return max((2 * self.points + x.noise_size + x.work_values for x in self.extras), default=0)
+    def apply(self, steps: Steps, source: Source) -> Array:
+        if not self.members:
+            return steps.ops.zeros((source.count, *self.shape), source.dtype)
+        return total(member.apply(steps, own) for member, own in self.with_sources(source))
 
-    def reference(self, ops: ArrayOps, source: Source) -> Array:
-        """A batch of fields, by the path that every back end can run and that tuned kernels must match."""
-        parts = self.torus_fields(ops, source) + self.smooth_fields(ops, source)
-        parts += self.extra_fields(ops, functools.partial(source.normals, ops))
-        return self.finish(ops, self._sum(ops, parts, source.count))
-
-    def torus_fields(self, ops: ArrayOps, source: Source, skip: int = 0) -> list[Array]:
-        """The fields of each torus after the first `skip`."""
-        fields, offset = [], self.offset + sum(torus.noise_size for torus in self.tori[:skip])
-        for torus in self.tori[skip:]:
-            fields.append(torus.apply(ops, source, offset, self.dtype))
-            offset += torus.noise_size
-        return fields
-
-    def smooth_fields(self, ops: ArrayOps, source: Source) -> list[Array]:
-        if not self.smooths:
-            return []
-        xi = source.normals(ops, self.smooth_offset, self.smooth_noise_size, self.dtype)
-        return [smooth.apply(ops, share) for smooth, share in zip(self.smooths, self.smooth_shares(xi))]
-
-    def extra_fields(self, ops: ArrayOps, normals: Callable[[int, int, Precision], Array]) -> list[Array]:
-        """The sum of the extras, if there are any. `normals` takes an offset, a size and a dtype."""
-        sizes = [extra.noise_size for extra in self.extras]
-        offsets = itertools.accumulate(sizes, initial=self.smooth_offset + self.smooth_noise_size)
-        fields = (
-            extra.apply(ops, normals(offset, size, self.dtype), self.dtype)
-            for extra, offset, size in zip(self.extras, offsets, sizes)
+    def adjoint(self, steps: Steps, x: Array) -> Array:
+        shares = [member.adjoint(steps, x) for member in self.members]
+        return (
+            steps.ops.xp.concat(shares, axis=1)
+            if shares
+            else steps.ops.zeros((x.shape[0], 0), precision_of(x))
         )
-        return [total(fields)] if self.extras else []
 
-    def smooth_shares(self, xi: Array) -> list[Array]:
-        """The noise of each smooth part, from the noise of them all."""
-        return list(share_out(xi, (smooth.noise_size for smooth in self.smooths)))
+    def covary(self, steps: Steps, x: Array) -> Array:
+        if not self.members:
+            return steps.ops.xp.zeros_like(x)
+        return total(member.covary(steps, x) for member in self.members)
 
-    def finish(self, ops: ArrayOps, fields: Array) -> Array:
-        """Anchor the components' sum, and add the mean."""
-        if self.anchored:
-            fields = ops.anchor(fields)
-        # Adding also copies the crop, which as a view would keep the whole torus alive.
-        return fields + (0.0 if self.mean is None else self.mean)
+    def work_bytes(self, steps: Steps, source: Source) -> int:
+        """The sum so far and the next, beside the largest member's own."""
+        largest = max((member.work_bytes(steps, source) for member in self.members), default=0)
+        return largest + 2 * self.points * itemsize(source.dtype)
 
-    def covary(self, ops: ArrayOps, x: Array) -> Array:
-        """The covariance matrix of the components' sum, times a batch of fields."""
-        parts = [torus.covary(ops, x, self.dtype) for torus in self.tori]
-        parts += [extra.covary(ops, x, self.dtype) for extra in self.extras]
-        parts += [smooth.apply(ops, smooth.adjoint(ops, x)) for smooth in self.smooths]
-        return self._sum(ops, parts, x.shape[0])
+    def part(self, ops: ArrayOps, skip: int | Array, count: int) -> Self:
+        members = tuple(member.part(ops, skip, count) for member in self.members)
+        return self if members == self.members else replace(self, members=members)
 
-    def _sum(self, ops: ArrayOps, parts: list[Array], count: int) -> Array:
-        return total(parts) if parts else ops.zeros((count, *self.shape), self.dtype)
+
+class Anchored(Operator):
+    """Each field less its value at the first grid point, as a fractional Brownian field is."""
+
+    operator: Operator
+
+    @property
+    def noise_size(self) -> int:
+        return self.operator.noise_size
+
+    def apply(self, steps: Steps, source: Source) -> Array:
+        return steps.ops.anchor(steps.apply(self.operator, source))
+
+    def adjoint(self, steps: Steps, x: Array) -> Array:
+        return self.operator.adjoint(steps, balanced(steps.ops, x))
+
+    def covary(self, steps: Steps, x: Array) -> Array:
+        return steps.ops.anchor(steps.covary(self.operator, balanced(steps.ops, x)))
+
+    def work_bytes(self, steps: Steps, source: Source) -> int:
+        return steps.work_bytes(self.operator, source) + self.points * itemsize(source.dtype)
+
+
+def anchored_if(is_anchored: bool, operator: Operator) -> Operator:
+    return Anchored(operator.shape, operator) if is_anchored else operator
+
+
+def unanchored(operator: Operator) -> tuple[Operator, bool]:
+    """The reverse of `anchored_if`."""
+    return (operator.operator, True) if isinstance(operator, Anchored) else (operator, False)
+
+
+def balanced(ops: ArrayOps, x: Array) -> Array:
+    """The transpose of anchoring: each field's first value becomes minus the sum of the others."""
+    others = ops.xp.reshape(x, (x.shape[0], -1))[:, 1:]
+    return ops.xp.reshape(
+        ops.xp.concat([-ops.xp.sum(others, axis=1, keepdims=True), others], axis=1), x.shape
+    )

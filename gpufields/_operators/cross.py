@@ -2,19 +2,22 @@
 
 import math
 
-from .._arrays import Array, Precision, Shape, total
-from .._arrays.ops import ArrayOps
-from .._arrays.tree import Node, static, trainable
-from .torus import half, to_grid
+from .._arrays import Array, total
+from .._arrays.tree import static, trainable
+from .._noise.stream import Source
+from .operator import Operator, Steps
+from .torus import as_noise, from_grid, half, to_grid
 
 
-class CrossSpectrum(Node):
-    """As a `Torus` for each variable, whose amplitudes are matrices. The noise is that of each in turn."""
+class CrossSpectrum(Operator):
+    """As a `Torus` for each variable, whose amplitudes are matrices.
+
+    Its shape starts with the variables. The noise is that of each torus in turn.
+    """
 
     #: With shape `(noises, variables, *half spectrum)`. The second is `None` for real matrices.
     real: Array = trainable()
-    imag: Array = trainable()
-    shape: Shape = static()
+    imag: Array | None = trainable()
     #: Whether the amplitudes were computed from traced values.
     traced: bool = static(default=False)
 
@@ -26,10 +29,9 @@ class CrossSpectrum(Node):
     def noise_size(self) -> int:
         return 2 * math.prod(self.real.shape[1:])
 
-    def apply(self, ops: ArrayOps, xi: Array, dtype: Precision) -> Array:
-        """Fields with shape `(count, variables, *shape)`."""
-        xp, variables = ops.xp, self.real.shape[0]
-        pairs = xp.reshape(xi, (-1, variables, 1, *half(self.shape), 2))
+    def apply(self, steps: Steps, source: Source) -> Array:
+        ops, xp, variables, torus = steps.ops, steps.ops.xp, self.shape[0], self.shape[1:]
+        pairs = xp.reshape(steps.normals(source, self.noise_size), (-1, variables, 1, *half(torus), 2))
 
         def mixed(matrices: Array, part: int) -> Array:
             return total(matrices[j, ...] * pairs[:, j, ..., part] for j in range(variables))
@@ -37,5 +39,13 @@ class CrossSpectrum(Node):
         real, imag = mixed(self.real, 0), mixed(self.real, 1)
         if self.imag is not None:
             real, imag = real - mixed(self.imag, 1), imag + mixed(self.imag, 0)
-        z = xp.reshape(ops.complex(real, imag), (-1, *half(self.shape)))
-        return xp.reshape(to_grid(ops, z, self.shape, self.shape, dtype), (-1, variables, *self.shape))
+        z = xp.reshape(ops.complex(real, imag), (-1, *half(torus)))
+        return xp.reshape(to_grid(ops, z, torus, torus), (-1, *self.shape))
+
+    def adjoint(self, steps: Steps, x: Array) -> Array:
+        ops, xp, variables, torus = steps.ops, steps.ops.xp, self.shape[0], self.shape[1:]
+        z = xp.reshape(from_grid(ops, xp.reshape(x, (-1, *torus)), torus), (-1, 1, variables, *half(torus)))
+        conjugates = self.real if self.imag is None else ops.complex(self.real, -self.imag)
+        return as_noise(
+            ops, total(conjugates[:, i, ...] * z[:, :, i, ...] for i in range(variables)), x.shape[0]
+        )

@@ -3,16 +3,17 @@
 import math
 from collections.abc import Iterator
 
-from .._arrays import Array, Precision, Shape, permuted, total, unpermuted
+from .._arrays import Array, Shape, itemsize, permuted, total, unpermuted
 from .._arrays.ops import ArrayOps
 from .._arrays.tree import static
-from .extra import Extra
+from .._noise.stream import Source
+from .operator import Operator, Steps
 
 #: Values that a run of waves has on one cross-section of the grid.
 _RUN_VALUES = 2**23
 
 
-class Rays(Extra):
+class Rays(Operator):
     """`sum(amplitude(w) (xi(w) cos(w . x) + eta(w) sin(w . x)))`.
 
     The waves are formed on a cross-section of the grid; one matrix product carries them along its first axis.
@@ -27,13 +28,14 @@ class Rays(Extra):
     def noise_size(self) -> int:
         return 2 * int(self.cos[0].shape[0])
 
-    @property
-    def work_values(self) -> int:
+    def work_bytes(self, steps: Steps, source: Source) -> int:
+        """Ten arrays of a run's waves on a cross-section, and three fields."""
         longest_run = next(self._runs()).stop
-        return 10 * longest_run * self._section + 3 * math.prod(self._shape)
+        return (self.noise_size + 10 * longest_run * self._section + 3 * self.points) * itemsize(source.dtype)
 
-    def apply(self, ops: ArrayOps, xi: Array, dtype: Precision) -> Array:
-        xp, pairs = ops.xp, ops.xp.reshape(xi, (xi.shape[0], -1, 2))
+    def apply(self, steps: Steps, source: Source) -> Array:
+        ops, xp = steps.ops, steps.ops.xp
+        pairs = xp.reshape(steps.normals(source, self.noise_size), (source.count, -1, 2))
 
         def of_run(run: slice) -> Array:
             cos, sin = self._on_section(ops, run)
@@ -41,11 +43,11 @@ class Rays(Extra):
             along = xp.concat([self.cos[0][run, :], self.sin[0][run, :]])
             return ops.matmul(along.T, xp.concat([a * cos + b * sin, b * cos - a * sin], axis=1))
 
-        return unpermuted(xp.reshape(total(map(of_run, self._runs())), (-1, *self._shape)), self.order)
+        return unpermuted(xp.reshape(total(map(of_run, self._runs())), (-1, *self._sides)), self.order)
 
-    def adjoint(self, ops: ArrayOps, x: Array) -> Array:
-        xp = ops.xp
-        sections = xp.reshape(permuted(x, self.order), (x.shape[0], self._shape[0], self._section))
+    def adjoint(self, steps: Steps, x: Array) -> Array:
+        ops, xp = steps.ops, steps.ops.xp
+        sections = xp.reshape(permuted(x, self.order), (x.shape[0], self._sides[0], self._section))
 
         def of_run(run: slice) -> Array:
             cos, sin = self._on_section(ops, run)
@@ -55,12 +57,13 @@ class Rays(Extra):
         return xp.reshape(xp.concat([of_run(run) for run in self._runs()], axis=1), (x.shape[0], -1))
 
     @property
-    def _shape(self) -> Shape:
+    def _sides(self) -> Shape:
+        """The grid's shape, in `order`."""
         return tuple(table.shape[1] for table in self.cos)
 
     @property
     def _section(self) -> int:
-        return math.prod(self._shape[1:])
+        return math.prod(self._sides[1:])
 
     def _runs(self) -> Iterator[slice]:
         waves, step = self.noise_size // 2, max(1, _RUN_VALUES // self._section)

@@ -2,60 +2,70 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
-from .._arrays import Array, Precision, Shape, permuted, unpermuted
+from .._arrays import Array, Shape, permuted, unpermuted
 from .._arrays.ops import ArrayOps
 from .._arrays.tree import static
-from .._noise.stream import Given
-from .components import Components
-from .extra import Extra
-
-#: Arrays of the noise's size that a factor's reference path holds at once.
-_COPIES = 7
+from .._noise.stream import Given, Source
+from .operator import Operator, Steps
 
 
-class Separable(Extra):
-    """The Kronecker product of its factors' maps. The noise has an axis for each."""
+class Separable(Operator):
+    """The Kronecker product of its factors. The noise has an axis for each.
 
-    factors: tuple[Components, ...]
+    A factor is applied to far more rows than a tuned kernel takes fields, so it runs by the reference steps.
+    """
+
+    factors: tuple[Operator, ...]
     #: The grid's axes: those of each factor in turn, and then the constant ones.
     order: Shape = static()
-    #: The grid's, in that order. The first `varying` axes have a factor.
-    shape: Shape = static()
+    #: How many of them have a factor.
     varying: int = static()
 
     @property
     def noise_size(self) -> int:
-        return math.prod(each.noise_size for each in self.factors)
+        return math.prod(factor.noise_size for factor in self.factors)
 
-    @property
-    def work_values(self) -> int:
-        sizes = [max(each.noise_size, each.points) for each in self.factors]
-        extras = (each.extra_work_values / size for each, size in zip(self.factors, sizes))
-        return math.ceil((_COPIES + max(extras)) * math.prod(sizes))
+    def apply(self, steps: Steps, source: Source) -> Array:
+        def apply(factor: Operator, x: Array) -> Array:
+            return factor.apply(Steps(steps.ops), Given(steps.ops.xp.reshape(x, (-1, factor.noise_size))))
 
-    def apply(self, ops: ArrayOps, xi: Array, dtype: Precision) -> Array:
-        def draw(factor: Components, rows: Array) -> Array:
-            return replace(factor, dtype=dtype).reference(ops, Given(rows))
+        return self._spread(
+            steps.ops, self._by_each(steps.ops, apply, steps.normals(source, self.noise_size))
+        )
 
-        return self._by_each(ops, draw, xi, [each.noise_size for each in self.factors])
+    def adjoint(self, steps: Steps, x: Array) -> Array:
+        def adjoint(factor: Operator, x: Array) -> Array:
+            return factor.adjoint(Steps(steps.ops), steps.ops.xp.reshape(x, (-1, *factor.shape)))
 
-    def covary(self, ops: ArrayOps, x: Array, dtype: Precision) -> Array:
-        def covary(factor: Components, rows: Array) -> Array:
-            return replace(factor, dtype=dtype).covary(ops, ops.xp.reshape(rows, (-1, *factor.shape)))
+        return self._by_each(steps.ops, adjoint, self._summed(steps.ops, x))
 
-        constant = math.prod(self.shape[self.varying :])
-        sums = ops.xp.sum(ops.xp.reshape(permuted(x, self.order), (x.shape[0], -1, constant)), axis=2)
-        return self._by_each(ops, covary, sums, [each.points for each in self.factors])
+    def covary(self, steps: Steps, x: Array) -> Array:
+        def covary(factor: Operator, x: Array) -> Array:
+            return factor.covary(Steps(steps.ops), steps.ops.xp.reshape(x, (-1, *factor.shape)))
 
-    def _by_each(
-        self, ops: ArrayOps, function: Callable[[Components, Array], Array], x: Array, inputs: list[int]
-    ) -> Array:
-        """The last factor first. Each then moves its axes to the front, which restores their order."""
+        return self._spread(steps.ops, self._by_each(steps.ops, covary, self._summed(steps.ops, x)))
+
+    def work_bytes(self, steps: Steps, source: Source) -> int:
+        sizes = [max(factor.noise_size, factor.points, 1) for factor in self.factors]
+        a_row = [factor.work_bytes(Steps(steps.ops), source) for factor in self.factors]
+        return max(work * math.prod(sizes) // size for work, size in zip(a_row, sizes))
+
+    def _by_each(self, ops: ArrayOps, function: Callable[[Operator, Array], Array], x: Array) -> Array:
+        """The last factor first. Each then moves its axis to the front, which restores their order."""
         xp, count = ops.xp, x.shape[0]
-        for factor, size in zip(reversed(self.factors), reversed(inputs)):
-            values = function(factor, xp.reshape(x, (-1, size)))
-            x = xp.matrix_transpose(xp.reshape(values, (count, -1, factor.points)))
-        x = xp.reshape(x, (count, *self.shape[: self.varying], *[1] * (len(self.shape) - self.varying)))
-        return unpermuted(xp.broadcast_to(x, (count, *self.shape)), self.order)
+        for factor in reversed(self.factors):
+            rows = function(factor, x)
+            x = xp.matrix_transpose(xp.reshape(rows, (count, -1, math.prod(rows.shape[1:]))))
+        return xp.reshape(x, (count, -1))
+
+    def _spread(self, ops: ArrayOps, x: Array) -> Array:
+        """From flat values on the varying axes to the whole grid."""
+        sides = [self.shape[axis] for axis in self.order]
+        x = ops.xp.reshape(x, (-1, *sides[: self.varying], *[1] * (len(sides) - self.varying)))
+        return unpermuted(ops.xp.broadcast_to(x, (x.shape[0], *sides)), self.order)
+
+    def _summed(self, ops: ArrayOps, x: Array) -> Array:
+        """The transpose of `_spread`."""
+        constant = math.prod(self.shape[axis] for axis in self.order[self.varying :])
+        return ops.xp.sum(ops.xp.reshape(permuted(x, self.order), (x.shape[0], -1, constant)), axis=2)

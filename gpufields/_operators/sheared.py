@@ -2,11 +2,12 @@
 
 import math
 
-from .._arrays import Array, Precision, Shape, permuted, unpermuted
+from .._arrays import Array, Shape, itemsize, permuted, unpermuted
 from .._arrays.ops import ArrayOps
 from .._arrays.tree import Node, static
+from .._noise.stream import Source
 from .axes import Panels
-from .extra import Extra
+from .operator import Operator, Steps
 
 
 class Shift(Node):
@@ -27,7 +28,7 @@ class Shift(Node):
         return c * self.cos + ops.xp.flip(c, axis=self.axis) * self.sin
 
 
-class ShearedWaves(Extra):
+class ShearedWaves(Operator):
     """`sum(amplitude(w) xi(w) cas(w[0] y[0]) cas(w[1] y[1]) ...)`, where `y[i]` is `x[i]` plus multiples of
     the later coordinates.
 
@@ -44,21 +45,23 @@ class ShearedWaves(Extra):
     def noise_size(self) -> int:
         return math.prod(self.amplitude.shape)
 
-    @property
-    def work_values(self) -> int:
+    def work_bytes(self, steps: Steps, source: Source) -> int:
+        """A shift holds five arrays of its size at once."""
         inputs, outputs = [m.inputs for m in self.maps], [m.size for m in self.maps]
-        return 5 * max(math.prod(inputs[:k] + outputs[k:]) for k in range(len(self.maps) + 1))
+        largest = max(math.prod(inputs[:k] + outputs[k:]) for k in range(len(self.maps) + 1))
+        return (self.noise_size + 5 * largest) * itemsize(source.dtype)
 
-    def apply(self, ops: ArrayOps, xi: Array, dtype: Precision) -> Array:
-        c = ops.xp.reshape(xi, (xi.shape[0], *self.amplitude.shape)) * self.amplitude
+    def apply(self, steps: Steps, source: Source) -> Array:
+        ops, xi = steps.ops, steps.normals(source, self.noise_size)
+        c = ops.xp.reshape(xi, (source.count, *self.amplitude.shape)) * self.amplitude
         for axis in reversed(range(len(self.order))):
             c = self.maps[axis].apply(ops, c, axis + 1)
             for shift in self.shifts[axis]:
                 c = shift.apply(ops, c)
         return unpermuted(c, self.order)
 
-    def adjoint(self, ops: ArrayOps, x: Array) -> Array:
-        c = permuted(x, self.order)
+    def adjoint(self, steps: Steps, x: Array) -> Array:
+        ops, c = steps.ops, permuted(x, self.order)
         for axis in range(len(self.order)):
             for shift in self.shifts[axis]:
                 c = shift.adjoint(ops, c)

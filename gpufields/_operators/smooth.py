@@ -1,5 +1,6 @@
 """Fields of low rank, which reach the grid through one small matrix an axis."""
 
+import functools
 import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -7,7 +8,9 @@ from typing import NamedTuple
 from .._arrays import Array, Shape, total
 from .._arrays.ops import ArrayOps
 from .._arrays.tree import Node, static
+from .._noise.stream import Source
 from .axes import Maps, Panels, adjoint_maps, apply_maps
+from .operator import Operator, Steps
 
 
 class Waves(Node):
@@ -71,8 +74,10 @@ class Dense(Node):
         return ops.xp.reshape(values, (xi.shape[0], *self.shape))
 
     def adjoint(self, ops: ArrayOps, x: Array) -> Array:
-        values = adjoint_maps(ops, self.maps, x)
-        return ops.matmul(ops.xp.reshape(values, (x.shape[0], math.prod(self.shape))), self.factor.T)
+        xp, count = ops.xp, x.shape[0]
+        rows = (count, -1) if self.factor.ndim == 2 else (count, 1, -1)
+        values = xp.reshape(adjoint_maps(ops, self.maps, x), rows)
+        return xp.reshape(ops.matmul(values, xp.matrix_transpose(self.factor)), (count, self.noise_size))
 
 
 class LastProduct(NamedTuple):
@@ -84,18 +89,24 @@ class LastProduct(NamedTuple):
     nodes: Array
 
 
-class Smooth(Node):
+class Smooth(Operator):
     """Independent levels, summed at shared nodes; `maps` interpolate from the nodes to the grid."""
 
     levels: tuple[Waves | Dense, ...]
     maps: Maps
 
-    @property
+    rank = 1
+
+    @functools.cached_property
     def noise_size(self) -> int:
         return sum(level.noise_size for level in self.levels)
 
-    def apply(self, ops: ArrayOps, xi: Array) -> Array:
-        return self.on_grid(ops, self.at_nodes(ops, xi))
+    def apply(self, steps: Steps, source: Source) -> Array:
+        return self.on_grid(steps.ops, self.at_nodes(steps.ops, steps.normals(source, self.noise_size)))
+
+    def adjoint(self, steps: Steps, x: Array) -> Array:
+        nodes = adjoint_maps(steps.ops, self.maps, x)
+        return steps.ops.xp.concat([level.adjoint(steps.ops, nodes) for level in self.levels], axis=1)
 
     def at_nodes(self, ops: ArrayOps, xi: Array) -> Array:
         shares = share_out(xi, (level.noise_size for level in self.levels))
@@ -103,11 +114,6 @@ class Smooth(Node):
 
     def on_grid(self, ops: ArrayOps, at_nodes: Array) -> Array:
         return apply_maps(ops, self.maps, at_nodes)
-
-    def adjoint(self, ops: ArrayOps, x: Array) -> Array:
-        """From a batch of fields on the grid back to noise."""
-        nodes = adjoint_maps(ops, self.maps, x)
-        return ops.xp.concat([level.adjoint(ops, nodes) for level in self.levels], axis=1)
 
     def all_but_last_product(self, ops: ArrayOps, at_nodes: Array, axis: int) -> LastProduct:
         """`on_grid`, short of its largest step, along that axis of the grid, which must have `Panels`."""

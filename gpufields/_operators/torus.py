@@ -3,12 +3,14 @@
 import functools
 import math
 from dataclasses import replace
+from typing import Self
 
-from .._arrays import Array, Precision, Shape, cut, mirror
+from .._arrays import Array, Precision, Shape, cut, mirror, precision_of
 from .._arrays.host import HOST
 from .._arrays.ops import ArrayOps
-from .._arrays.tree import Node, static, trainable
+from .._arrays.tree import static, trainable
 from .._noise.stream import Source
+from .operator import Operator, Steps
 
 
 def half(torus: Shape) -> Shape:
@@ -29,7 +31,7 @@ def amplitude(ops: ArrayOps, eigenvalues: Array, torus: Shape, dtype: Precision 
     return ops.root_of_ratio(eigenvalues, ops.asarray(divisor), dtype)
 
 
-class Torus(Node):
+class Torus(Operator):
     """Amplitudes times one complex normal for each entry of the half spectrum, in C order.
 
     Only the Hermitian part of the zero and Nyquist planes reaches the field, which halves their power.
@@ -39,12 +41,12 @@ class Torus(Node):
     #: leading axis, with an entry for each field of a batch.
     amplitude: Array = trainable()
     torus: Shape = static()
-    #: Of the grid.
-    shape: Shape = static()
     #: Whether the spectrum is even in each frequency, so that one orthant of it is stored.
     folded: bool = static()
     #: Whether the amplitudes were computed from traced model parameters.
     traced: bool = static(default=False)
+
+    rank = 0
 
     @property
     def _is_trained(self) -> bool:
@@ -61,6 +63,9 @@ class Torus(Node):
     def of_field(self, index: int) -> "Torus":
         return replace(self, amplitude=self.amplitude[index, ...]) if self.is_per_field else self
 
+    def part(self, ops: ArrayOps, skip: int | Array, count: int) -> Self:
+        return replace(self, amplitude=ops.rows(self.amplitude, skip, count)) if self.is_per_field else self
+
     def unfolded(self) -> Array:
         """The amplitudes on the whole half spectrum."""
         amplitude = self.amplitude
@@ -69,20 +74,35 @@ class Torus(Node):
                 amplitude = mirror(amplitude, axis, size)
         return amplitude
 
-    def apply(self, ops: ArrayOps, source: Source, offset: int, dtype: Precision) -> Array:
-        """A batch of fields, from the source's normals from `offset` on."""
-        real, imag = source.pairs(ops, offset, half(self.torus), dtype)
+    def apply(self, steps: Steps, source: Source) -> Array:
+        real, imag = source.pairs(steps.ops, half(self.torus))
         amplitude = self.unfolded()
-        return to_grid(ops, ops.complex(real * amplitude, imag * amplitude), self.torus, self.shape, dtype)
+        return to_grid(
+            steps.ops, steps.ops.complex(real * amplitude, imag * amplitude), self.torus, self.shape
+        )
 
-    def covary(self, ops: ArrayOps, x: Array, dtype: Precision) -> Array:
-        """The component's covariance matrix times a batch of fields, which may fill the whole torus.
+    def adjoint(self, steps: Steps, x: Array) -> Array:
+        return as_noise(steps.ops, from_grid(steps.ops, x, self.torus) * self.unfolded(), x.shape[0])
+
+    def covary(self, steps: Steps, x: Array) -> Array:
+        """`x` may fill the whole torus.
 
         A negative amplitude stands for a negative eigenvalue, so that any symmetric filter is a `Torus`.
         """
-        amplitude = self.unfolded()
-        power = amplitude * ops.xp.abs(amplitude) * multiplicity(ops, self.torus[-1], dtype)
-        return to_grid(ops, to_spectra(ops, x, self.torus) * power, self.torus, self.shape, dtype)
+        ops, amplitude = steps.ops, self.unfolded()
+        power = amplitude * ops.xp.abs(amplitude) * multiplicity(ops, self.torus[-1], precision_of(x))
+        return to_grid(ops, to_spectra(ops, x, self.torus) * power, self.torus, self.shape)
+
+
+def as_noise(ops: ArrayOps, z: Array, count: int) -> Array:
+    """A row for each of `count` fields, with the real and the imaginary part of each entry in turn."""
+    rows = ops.xp.reshape(z, (count, -1))
+    return ops.interleave(ops.xp.real(rows), ops.xp.imag(rows))
+
+
+def from_grid(ops: ArrayOps, fields: Array, torus: Shape) -> Array:
+    """The transpose of `to_grid`, in which each entry of a half spectrum also stands for its twin."""
+    return to_spectra(ops, fields, torus) * multiplicity(ops, torus[-1], precision_of(fields))
 
 
 def to_spectra(ops: ArrayOps, fields: Array, torus: Shape) -> Array:
@@ -94,12 +114,12 @@ def to_spectra(ops: ArrayOps, fields: Array, torus: Shape) -> Array:
     return z
 
 
-def to_grid(ops: ArrayOps, z: Array, torus: Shape, shape: Shape, dtype: Precision) -> Array:
+def to_grid(ops: ArrayOps, z: Array, torus: Shape, shape: Shape) -> Array:
     """The way back. Each axis is cropped as soon as it is transformed, which spares the later ones work."""
     xp, last = ops.xp, len(torus)
     for axis in range(1, last):
         z = cut(ops.transforms.ifft(z, axis), axis, 0, shape[axis - 1])
     # cuFFT's real inverse is undefined unless the zero and Nyquist terms are exactly real.
-    has_twin = multiplicity(ops, torus[-1], dtype) - 1
-    z = ops.complex(xp.real(z), xp.imag(z) * has_twin)
+    real, imag = xp.real(z), xp.imag(z)
+    z = ops.complex(real, imag * (multiplicity(ops, torus[-1], precision_of(real)) - 1))
     return cut(ops.transforms.irfft(z, torus[-1], last), last, 0, shape[-1])

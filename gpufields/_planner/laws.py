@@ -1,14 +1,14 @@
 """From a model of any kind to its field map: the plans of its terms, spectra and structures, joined."""
 
 import functools
-import operator
 from collections.abc import Sequence
 from dataclasses import replace
+from operator import and_
 from typing import Any
 
 import numpy as np
 
-from .._backends.maps import Mixed, Unconditional
+from .._backends.maps import FieldMap
 from .._embedding.options import ROUND_OFF
 from .._embedding.plan import Plan
 from .._embedding.power import Power, power_of
@@ -20,10 +20,13 @@ from .._models.base import Model, traced_parameters
 from .._models.coregional import Structure
 from .._models.spectral import SpectralTerm
 from .._models.terms import Terms
+from .._operators.components import Components, anchored_if
+from .._operators.mixed import Mixed
+from .._operators.operator import Operator
 from .caching import cached_plan
 
 
-def law_of(problem: Problem, model: Model) -> tuple[Unconditional | Mixed, Report]:
+def law_of(problem: Problem, model: Model) -> tuple[FieldMap, Report]:
     """The map has no mean yet."""
     powers = _powers(problem)
     structures = [term for term in problem.terms if isinstance(term, Structure)]
@@ -37,8 +40,8 @@ def law_of(problem: Problem, model: Model) -> tuple[Unconditional | Mixed, Repor
         )
     if count := counts.pop():
         return _of_several(problem, count, structures, powers)
-    plan = _of_one(problem, model, powers)
-    return Unconditional(plan.components), plan.report
+    operator, report = _of_one(problem, model, powers)
+    return FieldMap(problem.dtype, operator), report
 
 
 def _powers(problem: Problem) -> list[Power]:
@@ -52,7 +55,13 @@ def _powers(problem: Problem) -> list[Power]:
     return powers
 
 
-def _of_one(problem: Problem, model: Model, powers: list[Power]) -> Plan:
+def _of_one(problem: Problem, model: Model, powers: list[Power]) -> tuple[Operator, Report]:
+    """A model without a variance gives fields that start at their mean."""
+    plan = _joined_plans(problem, model, powers)
+    return anchored_if(not problem.stationary, plan.components), plan.report
+
+
+def _joined_plans(problem: Problem, model: Model, powers: list[Power]) -> Plan:
     if traced_parameters(model):
         return traced_plan(problem, model)
     if not powers:
@@ -73,8 +82,9 @@ def _of_one(problem: Problem, model: Model, powers: list[Power]) -> Plan:
 
 def _of_several(
     problem: Problem, count: int, structures: list[Structure], powers: list[Power]
-) -> tuple[Mixed, Report]:
-    ops, plans, roots = problem.ops, [], []
+) -> tuple[FieldMap, Report]:
+    ops, shape, reports = problem.ops, (count, *problem.shape), []
+    members: list[Operator] = []
     for structure in structures:
         own = replace(problem, terms=structure.terms)
         own_powers = _powers(own)
@@ -82,21 +92,18 @@ def _of_several(
             raise ValueError(
                 "each model in a Coregional must be of one variable, but a Spectral one has several"
             )
-        plans.append(_of_one(own, structure.model, own_powers))
-        roots.append(structure.root)
-    spectra = [spectral.cross_plan(problem, power) for power in powers]
-    report = _report_of_several(
-        problem, count, structures, [plan.report for plan in plans] + [each for _, each in spectra]
-    )
-    used = [(plan.components, root) for plan, root in zip(plans, roots) if root.size]
-    with ops.eager():
-        on_device = tuple(ops.asarray(root, problem.dtype) for _, root in used)
+        operator, report = _of_one(own, structure.model, own_powers)
+        reports.append(report)
+        if structure.root.size:
+            with ops.eager():
+                members.append(Mixed(shape, operator, ops.asarray(structure.root, problem.dtype)))
+    for power in powers:
+        spectrum, report = spectral.cross_plan(problem, power)
+        members.append(spectrum)
+        reports.append(report)
     ops.settle()
-    components, components = (
-        tuple(components for components, _ in used),
-        tuple(component for component, _ in spectra),
-    )
-    return Mixed(components, on_device, components, (count, *problem.shape), problem.dtype), report
+    field_map = FieldMap(problem.dtype, Components(shape, tuple(members)), variables=(count,))
+    return field_map, _report_of_several(problem, count, structures, reports)
 
 
 def _report_of_several(
@@ -129,7 +136,7 @@ def _joint_report(problem: Problem, reports: Sequence[Report]) -> Report:
     method = methods.pop() if len(methods) == 1 else "composite" if asked == "auto" else asked
     return Report(
         method=method,
-        exact=functools.reduce(operator.and_, (each.exact for each in reports)),
+        exact=functools.reduce(and_, (each.exact for each in reports)),
         stationary=all(each.stationary for each in reports),
         torus=tori.pop() if len(tori) == 1 and method != "composite" else problem.options.torus,
         radius=radii.pop() if len(radii) == 1 else None,

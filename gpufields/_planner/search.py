@@ -39,7 +39,7 @@ def make_plan(problem: Problem) -> Plan:
     ops.settle()
     memory = sum(math.prod(x.shape) for x in arrays(components)) * itemsize(dtype)
     variance = problem.variance if plan.report.stationary else None
-    return Plan(replace(components, dtype=dtype), replace(plan.report, memory=memory, variance=variance))
+    return Plan(components, replace(plan.report, memory=memory, variance=variance))
 
 
 def search(problem: Problem) -> Plan:

@@ -13,15 +13,16 @@ from .._arguments import checks
 from .._arguments.types import ArrayLike
 from .._arrays import Array, is_abstract, is_traced, itemsize, to_numpy
 from .._arrays.tree import arrays
+from .._backends.maps import FieldMap
 from .._conditioning import sites
 from .._conditioning.design import Design, Layout
 from .._conditioning.drift import read_drift, read_drift_at_points
-from .._conditioning.kriged import Kriged
+from .._conditioning.kriged import Conditioned
 from .._conditioning.prediction import predict
 from .._embedding.problem import Problem
 from .._machine import threads
 from .._noise.stream import Stream
-from .._operators.components import Components
+from .._operators.components import Anchored
 from .base import BaseSampler, field_map_of, provenance
 from .drawing import Resources
 
@@ -38,18 +39,17 @@ class Prior:
     designs: list[Design]
 
     @property
-    def components(self) -> Components:
-        """Of the plan, with the mean."""
-        return field_map_of(self.sampler).components
+    def field_map(self) -> FieldMap:
+        return field_map_of(self.sampler)
 
     def design(self, layout: Layout, progress: bool) -> Design:
         ops = self.problem.ops
         for design in self.designs[:]:
-            if design.layout.equals(layout) and not ops.was_donated(design.kriged):
+            if design.layout.equals(layout) and not ops.was_donated(design.blank):
                 return design
         self.designs.clear()  # first, to make room
         with self.resources.setting_up():
-            design = Design(self.problem, self.components, self.sampler.report, layout, progress)
+            design = Design(self.problem, self.field_map.operator, self.sampler.report, layout, progress)
         self.designs[:] = [design]
         return design
 
@@ -88,15 +88,15 @@ def condition(
 
 
 def _checked_unknown_mean(prior: Prior, unknown_mean: Any) -> bool:
-    report, components = prior.sampler.report, prior.components
-    if any(map(is_traced, arrays(components))):
+    report, field_map = prior.sampler.report, prior.field_map
+    if any(map(is_traced, arrays(field_map))):
         raise TypeError(
             "conditioning needs concrete model parameters and mean: condition outside the transform, or "
             "detach() them"
         )
     if not report.exact:
         raise ValueError("conditioning needs an exact plan: use method='auto' rather than 'approximate'")
-    has_arbitrary_level = not (report.stationary or components.anchored)
+    has_arbitrary_level = not (report.stationary or isinstance(field_map.operator, Anchored))
     if unknown_mean is None:
         return has_arbitrary_level
     if not checks.flag(unknown_mean, "unknown_mean") and has_arbitrary_level:
@@ -123,7 +123,7 @@ class ConditionalSampler(BaseSampler):
     1.0 0.5
     """
 
-    _held_map: Kriged
+    _held_map: Conditioned
 
     def __init__(
         self, prior: Prior, design: Design, values: Array, snap_distance: float, progress: bool
@@ -131,7 +131,7 @@ class ConditionalSampler(BaseSampler):
         self._model, self._grid, self._resources = prior.sampler.model, prior.sampler.grid, prior.resources
         self._prior, self._design, self._values, self._progress = prior, design, values, progress
         with self._ops.scope(), threads.limited(self._resources.workers):
-            self._held_map = design.field_map(self._resources.backend, prior.components.mean, values)
+            self._held_map = design.field_map(self._resources.backend, prior.field_map.mean, values)
             self._ops.settle()
         self._report = replace(
             design.report,
@@ -139,7 +139,9 @@ class ConditionalSampler(BaseSampler):
             snap_distance=snap_distance,
             memory=sum(math.prod(np.shape(x)) for x in arrays(self._held_map))
             * itemsize(self._held_map.dtype),
-            work_memory=self._held_map.work_bytes(self._resources.backend, Stream.of(0, count=1)),
+            work_memory=self._held_map.work_bytes(
+                self._resources.backend, Stream.of(0, 1, self._held_map.dtype)
+            ),
         )
 
     @property
@@ -154,7 +156,10 @@ class ConditionalSampler(BaseSampler):
         First use costs about one draw.
         """
         return self._kept(
-            "_mean", lambda: self._draw(replace(self._map, is_mean=True), Stream.of(0, count=1), ())
+            "_mean",
+            lambda: self._draw(
+                replace(self._map, is_noiseless=True), Stream.of(0, 1, self._held_map.dtype), ()
+            ),
         )
 
     @property
@@ -245,13 +250,13 @@ class ConditionalSampler(BaseSampler):
         return kept[name]
 
     def _whole_design(self) -> Design:
-        if self._ops.was_donated(self._design.kriged):
+        if self._ops.was_donated(self._design.blank):
             self._design = self._prior.design(self._design.layout, self._progress)
         return self._design
 
-    def _remade_map(self) -> Kriged:
+    def _remade_map(self) -> Conditioned:
         return self._whole_design().field_map(
-            self._resources.backend, self._prior.components.mean, self._values
+            self._resources.backend, self._prior.field_map.mean, self._values
         )
 
     def _summary(self) -> str:

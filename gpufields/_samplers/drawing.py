@@ -17,7 +17,8 @@ from .._arguments.types import BACKENDS, ArrayLike, Integer, Seed
 from .._arrays import Array, Shape, as_real_array, is_traced, itemsize
 from .._arrays.ops import ArrayOps
 from .._arrays.tree import Children, PyTree, Structure
-from .._backends.base import Backend, FieldMap
+from .._backends.base import Backend
+from .._backends.maps import FieldMap
 from .._embedding.report import Report
 from .._errors import DonatedError
 from .._geometry.grid import Grid
@@ -69,7 +70,7 @@ class Drawer(PyTree):
     only the children and the structure, so that another model compiles nothing anew.
     """
 
-    _held_map: Any
+    _held_map: FieldMap
     _grid: Grid
     _resources: Resources
     _report: Report
@@ -131,7 +132,7 @@ class Drawer(PyTree):
         with ops.scope():
             ops.memory.require(backend.noise_copies * size, "this noise", "ask for a smaller count")
             if size:
-                xi = backend.noise(stream, self.noise_size, dtype)
+                xi = backend.noise(stream, self.noise_size)
             else:
                 xi = ops.empty((stream.count, self.noise_size), dtype)
             return xi[0, :] if count is None else xi
@@ -184,7 +185,13 @@ class Drawer(PyTree):
         self._ops.check_dtype(self._held_map.dtype)
         if not (self._is_original or self._ops.traces):
             raise TypeError("a sampler can pass through JAX transforms only with backend='jax'")
-        return open_stream(self._ops, seed, start, 1 if count is None else checks.integer(count, "count"))
+        return open_stream(
+            self._ops,
+            seed,
+            start,
+            1 if count is None else checks.integer(count, "count"),
+            self._held_map.dtype,
+        )
 
     def _checked_noise(self, xi: ArrayLike) -> Array:
         noise, ops = as_real_array(xi, "xi"), self._ops

@@ -13,15 +13,16 @@ from .._arguments import checks
 from .._arguments.types import ArrayLike, BackendLike, Device, DType, Integer, Seed, Sharding
 from .._arrays import Array, Precision, Shape, is_traced
 from .._arrays.tree import Children, Structure
+from .._backends.maps import FieldMap
 from .._embedding.options import checked_tol
 from .._embedding.report import Report
 from .._families.function import BoundedFunction
 from .._families.parametric import Parametric, working_dtype
 from .._families.planning import plan_family
-from .._families.spectra import FromSpectra, is_spectral, plan_spectra
+from .._families.spectra import is_spectral, plan_spectra, spectra_at
 from .._geometry.grid import Grid, checked_grid
 from .._models.base import Model
-from .._noise.stream import Stream
+from .._operators.operator import Operator
 from .drawing import Drawer, Resources, with_imported_backend
 
 
@@ -59,8 +60,6 @@ class Family(Drawer):
     ((3, 64, 48), True)
     """
 
-    _held_map: Parametric | FromSpectra
-
     def __init__(
         self,
         function: Callable[..., Model],
@@ -83,9 +82,8 @@ class Family(Drawer):
             self._ops.check_points(grid.size)
             self._survey = None if is_spectral(self._function) else self._function.survey()
             self._held_map, report = self._planned(precision)
-            one_field = resources.backend.demand(self._held_map, Stream.of(0, count=1), resources.max_memory)
-            resources.backend.check(self._held_map, one_field)
-        self._report = replace(report, work_memory=one_field.work)
+            work = resources.backend.check_one_field(self._held_map, resources.max_memory)
+        self._report = replace(report, work_memory=work)
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
@@ -169,7 +167,7 @@ class Family(Drawer):
             ) from None
         return self._draw(self._map_for(columns, leading), self._given(noise, leading), leading)
 
-    def _map_for(self, columns: list[Array], leading: Shape) -> Parametric | FromSpectra:
+    def _map_for(self, columns: list[Array], leading: Shape) -> FieldMap:
         """With a row for each field, or one for them all."""
         ops, field_map = self._ops, self._map
         if not math.prod(leading):
@@ -181,14 +179,17 @@ class Family(Drawer):
             columns = [ops.asarray(values, ops.widest_dtype()) for values in columns]
         points = _as_points(np if traced is None else ops.xp, columns, shape)
         with ops.scope():
-            if isinstance(field_map, FromSpectra):
-                return field_map.at(ops, self._function, self._grid, points)
-            envelopes = [term.envelope for term in field_map.terms]
+            if not isinstance(planned := field_map.operator, Parametric):
+                return replace(
+                    field_map, operator=spectra_at(ops, self._function, self._grid, points, field_map.dtype)
+                )
+            envelopes = [term.envelope for term in planned.terms]
             if traced is None:
                 rows = self._function.rows(points, envelopes)
             else:
                 rows = self._function.traced_rows(ops, points, envelopes)
-            return replace(field_map, rows=ops.asarray(rows, working_dtype(ops, field_map.dtype)))
+            rows = ops.asarray(rows, working_dtype(ops, field_map.dtype))
+            return replace(field_map, operator=replace(planned, rows=rows))
 
     def _flattened(self) -> tuple[Children, Structure]:
         children, structure = super()._flattened()
@@ -200,12 +201,15 @@ class Family(Drawer):
         family._function = structure[-1]  # noqa: SLF001
         return family
 
-    def _planned(self, dtype: Precision) -> tuple[Parametric | FromSpectra, Report]:
+    def _planned(self, dtype: Precision) -> tuple[FieldMap, Report]:
+        operator: Operator
         if self._survey is None:
-            return plan_spectra(self._function, self._grid, self._ops, dtype)
-        return plan_family(self._survey, self._grid, self._tol, self._ops, dtype)
+            operator, report = plan_spectra(self._function, self._grid, self._ops, dtype)
+        else:
+            operator, report = plan_family(self._survey, self._grid, self._tol, self._ops, dtype)
+        return FieldMap(dtype, operator), report
 
-    def _remade_map(self) -> Parametric | FromSpectra:
+    def _remade_map(self) -> FieldMap:
         return self._planned(self._held_map.dtype)[0]
 
     def __reduce__(self) -> tuple[Any, ...]:

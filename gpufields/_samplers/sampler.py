@@ -22,7 +22,8 @@ from .._arguments.types import (
     Sharding,
 )
 from .._arrays import Array, fingerprint, is_abstract, is_traced, itemsize, to_numpy
-from .._backends.maps import Mixed, Unconditional
+from .._arrays.tree import arrays
+from .._backends.maps import FieldMap
 from .._conditioning.design import Design
 from .._embedding.options import Options
 from .._embedding.problem import Problem
@@ -30,11 +31,10 @@ from .._errors import DonatedError
 from .._geometry.grid import Grid, checked_grid
 from .._machine import threads
 from .._models.base import ModelLike, checked_model, terms_of, variables_of
-from .._noise.stream import Stream
+from .._operators.cluster import Cluster
 from .._planner.laws import law_of
 from .base import BaseSampler
 from .conditional import ConditionalSampler, Prior, condition
-from .dependent import Windows
 from .drawing import Resources, with_imported_backend
 from .mean import checked_mean, fitted_mean
 
@@ -97,8 +97,6 @@ class Sampler(BaseSampler):
     ((3, 64, 48), True)
     """
 
-    _held_map: Unconditional | Mixed
-
     def __init__(
         self,
         model: ModelLike,
@@ -145,11 +143,11 @@ class Sampler(BaseSampler):
             self._constant_mean = mean if isinstance(mean, float) else None
             self._live_mean = mean if is_traced(mean) and not is_abstract(mean) else None
             law, report = law_of(problem, self._model)
+            self._is_traced = any(map(is_traced, arrays(law)))
             self._held_map = self._with_mean(law, fitted_mean(mean, problem, law.variables))
-            one_field = resources.backend.demand(self._held_map, Stream.of(0, count=1), resources.max_memory)
-            resources.backend.check(self._held_map, one_field)
+            work = resources.backend.check_one_field(self._held_map, resources.max_memory)
         self._report = replace(
-            report, points=grid.size, work_memory=one_field.work, backend=ops.name, dtype=problem.dtype
+            report, points=grid.size, work_memory=work, backend=ops.name, dtype=problem.dtype
         )
 
     def condition(
@@ -237,7 +235,7 @@ class Sampler(BaseSampler):
         (16, 16, 16)
         """
         self._require_one_variable("sample_dependent")
-        windows = Windows.of(self._map.components)
+        windows = replace(self._map, operator=Cluster.of(self._map.operator))
         stream = self._stream(seed, start, count)
         tori = () if count is None else (stream.count,)
         return self._draw(windows, stream, (*tori, windows.shape[0]))
@@ -252,12 +250,12 @@ class Sampler(BaseSampler):
         if self._held_map.variables:
             raise ValueError(f"{what} does not yet take several variables: make a sampler for a model of one")
 
-    def _with_mean(self, law: Unconditional | Mixed, mean: Any) -> Unconditional | Mixed:
-        return law.with_mean(mean if np.ndim(mean) else self._ops.scalar(mean, law.dtype))
+    def _with_mean(self, law: FieldMap, mean: Any) -> FieldMap:
+        return replace(law, mean=mean if np.ndim(mean) else self._ops.scalar(mean, law.dtype))
 
-    def _remade_map(self) -> Unconditional | Mixed:
+    def _remade_map(self) -> FieldMap:
         mean = self._held_map.mean if self._constant_mean is None else self._constant_mean
-        if self._held_map.traced or self._ops.was_donated(mean):
+        if self._is_traced or self._ops.was_donated(mean):
             raise DonatedError("it has no other copy of its mean or parameters")
         return self._with_mean(law_of(self._problem, self._model)[0], mean)
 

@@ -209,7 +209,9 @@ class Unbounded:
         backend = self._resources.backend
         ops, (first, sides) = backend.ops, self._checked_box(corner, shape)
         ops.check_dtype(self._dtype)
-        state = open_stream(ops, seed, index if is_traced(index) else _checked_index(index), 1).state
+        state = open_stream(
+            ops, seed, index if is_traced(index) else _checked_index(index), 1, self._dtype
+        ).state
         counts = (1,) * self.ndim if sharding is None else backend.blocks(sharding, sides)
         block = tuple(n // count for n, count in zip(sides, counts))
         with ops.scope():

@@ -1,4 +1,4 @@
-"""A box of the lattice as a field map. Where it lies is an input, so one program serves every place."""
+"""A box of the lattice, to be drawn at once. Where it lies is an input, so one program serves every place."""
 
 import math
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from .._arrays import Array, Precision, Shape, itemsize
 from .._arrays.host import HOST
 from .._arrays.ops import ArrayOps
 from .._arrays.tree import Node, static
-from .._backends.base import Backend, FieldMap
+from .._backends.base import Backend, Drawable
 from .._embedding import sizes
 from .._embedding.lattices import Placement
 from .._noise.lattice import first_words, lines_around
@@ -128,7 +128,7 @@ class Stage(Node):
                     maps[axis] = panels
                 else:
                     x = panels.apply(ops, x, axis + 1)
-        return Smooth((), tuple(maps)), x
+        return Smooth(self.shape, (), tuple(maps)), x
 
 
 def stage_of(box: Box, blur: Blur) -> Stage:
@@ -139,7 +139,7 @@ def stage_of(box: Box, blur: Blur) -> Stage:
     elif kernel:
         values = kernel.transform(box.torus).values
         values /= multiplicity(HOST, box.torus[-1], "float64") * math.prod(box.torus)
-        torus = Torus(np.copysign(np.sqrt(abs(values)), values), box.torus, box.shape, kernel.even)
+        torus = Torus(box.shape, np.copysign(np.sqrt(abs(values)), values), box.torus, kernel.even)
     blurs = tuple(
         _axis_blur(n, f, blur) if f > 1 else None for n, f in zip(box.shape, box.level.factors or ())
     )
@@ -158,13 +158,14 @@ def work_bytes(backend: Backend, pyramids: list[list[Box]], dtype: Precision) ->
     """Of the largest level: about two draws on its torus, and some arrays of its size."""
 
     def of_box(box: Box) -> int:
-        factors = Components(box.shape, (Torus(None, box.torus, box.shape, False),), dtype=dtype)
-        return 2 * backend.work_bytes(factors, Stream.of(0, 1)) + _COPIES * factors.points * itemsize(dtype)
+        filtering = Components(box.shape, (Torus(box.shape, np.empty(0), box.torus, folded=False),))
+        one_draw = backend.work_bytes(filtering, Stream.of(0, 1, dtype))
+        return 2 * one_draw + _COPIES * filtering.points * itemsize(dtype)
 
     return max((of_box(box) for boxes in pyramids for box in boxes), default=0)
 
 
-class Tile(FieldMap):
+class Tile(Drawable):
     """It gives one field, of the seed and index with which its source starts."""
 
     #: For each pyramid, from the finest level up.
@@ -174,16 +175,11 @@ class Tile(FieldMap):
     #: What `place` returns. It stays on the host unless it is traced.
     place: Array
     box: Shape = static()
-    precision: Precision = static()
     work: int = static()
 
     @property
     def shape(self) -> Shape:
         return self.box
-
-    @property
-    def dtype(self) -> Precision:
-        return self.precision
 
     @property
     def noise_size(self) -> int:
@@ -192,7 +188,7 @@ class Tile(FieldMap):
     def work_bytes(self, backend: Backend, source: Source) -> int:
         return self.work
 
-    def apply(self, backend: Backend, source: Source, out: Array = None) -> Array:
+    def draw(self, backend: Backend, source: Source, out: Array = None) -> Array:
         assert isinstance(source, Stream)
         if not self.stages:
             return backend.ops.zeros((1, *self.box), self.dtype)

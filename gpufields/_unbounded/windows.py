@@ -70,7 +70,7 @@ def tile_of(backend: Backend, design: Design, key: Hashable, shape: Shape, dtype
             on_device(each.flat_index(each.box)) if each.is_sheared else None for each in placements
         )
         ops.settle()
-        return Tile(stages, picks, None, shape, dtype, work)
+        return Tile(dtype, stages, picks, None, shape, work)
 
     return CACHE.get(
         Key((key, shape, dtype), ops.identity),
@@ -89,7 +89,7 @@ def places(design: Design, window: Window, corner: Shape) -> np.ndarray:
 
 def draw(backend: Backend, window: Window, places: Array, out: Array = None) -> Array:
     """The window whose tiles have those places."""
-    ops, stream, sides = backend.ops, Stream(window.state, 1), window.tile.shape
+    ops, stream, sides = backend.ops, Stream(window.state, 1, window.tile.dtype), window.tile.shape
 
     def tile(index: int, target: Array = None) -> Array:
         return backend.draw(replace(window.tile, place=places[index]), stream, None, target)[0, ...]

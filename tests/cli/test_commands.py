@@ -239,8 +239,8 @@ def test_doctor_checks_what_is_there_and_explains_what_is_not(capsys, monkeypatc
 @pytest.mark.slow
 def test_doctor_notices_a_wrong_backend(capsys, monkeypatch):
     tuned = type(gf._backends.resolve("numpy"))
-    original = tuned.synthesise
-    monkeypatch.setattr(tuned, "synthesise", lambda *a: 1.001 * original(*a))
+    original = tuned.apply
+    monkeypatch.setattr(tuned, "apply", lambda *a: 1.001 * original(*a))
     monkeypatch.setattr(gf._cli.doctor, "BACKENDS", ["numpy"])
     assert main(["doctor", "--size", "64"]) == 1 and "FAILED" in capsys.readouterr().out
 

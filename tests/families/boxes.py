@@ -8,6 +8,7 @@ import numpy as np
 from oracles import implied, variogram_of
 
 import gpufields as gf
+from gpufields._operators.operator import Steps
 
 LINE, PLANE, BOX = gf.Grid(50, 0.7), gf.Grid((9, 7), (1, 1.5)), gf.Grid((4, 3, 5), (1, 2, 0.8))
 MATERN = {"nu": (0.25, 5), "length": (0.3, 250)}
@@ -74,7 +75,7 @@ def covariance_columns(family, point, columns):
     spikes = np.zeros((len(columns), grid.size))
     spikes[range(len(columns)), columns] = 1
     field_map = family._map_for(family._function.columns(point), ())
-    covary = ops.compiled(lambda field_map, x: field_map.components(ops).covary(ops, x))
+    covary = ops.compiled(lambda field_map, x: field_map.operator.covary(Steps(ops), x))
     return gf.to_numpy(covary(field_map, ops.asarray(spikes.reshape(-1, *grid.shape)))).reshape(spikes.shape)
 
 

@@ -4,10 +4,9 @@ import pickle
 import mpmath as mp
 import numpy as np
 import pytest
-from oracles import assert_close, assert_covariance, components_of, implied, lags
+from oracles import REFERENCE, assert_close, assert_covariance, implied, lags, operator_of
 
 import gpufields as gf
-from gpufields._arrays.host import HOST
 
 TORUS, CYLINDER = gf.Grid((9, 8), (1, 0.5), periodic=True), gf.Grid((9, 8), periodic=(False, True))
 
@@ -87,7 +86,7 @@ def test_rows_of_a_large_grid(periodic):
     spike = np.zeros((1, *grid.shape))
     spike[0, 0, 0] = 1
     where = (slice(None, None, 50), slice(None, None, 51))
-    row = components_of(sampler).covary(HOST, spike)[0]
+    row = operator_of(sampler).covary(REFERENCE, spike)[0]
     assert_close(row[where], summed(model, grid, grid.points()[where], 15), sampler.report.covariance_error)
     assert_close(sampler.sample(0), sampler.from_noise(sampler.noise(0)), 1e-12)
     pinned = gf.Sampler(model, grid, method=sampler.report.method, torus=sampler.report.torus)

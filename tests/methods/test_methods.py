@@ -5,7 +5,15 @@ import re
 import numpy as np
 import pytest
 import scipy.stats
-from oracles import TILTED, assert_close, assert_exact, components_of, implied, lags, variogram_of
+from oracles import (
+    TILTED,
+    assert_close,
+    assert_exact,
+    implied,
+    lags,
+    operator_of,
+    variogram_of,
+)
 
 import gpufields as gf
 
@@ -212,11 +220,11 @@ def test_the_first_dependent_field_is_the_ordinary_one(backend):
 @pytest.mark.parametrize("method", ["standard", "intrinsic"])
 def test_dependent_fields_against_the_oracle(method):
     from gpufields._noise.stream import Given
-    from gpufields._samplers.dependent import Windows
+    from gpufields._operators.cluster import Cluster
 
     grid = gf.Grid((4, 3))
     sampler = gf.Sampler(gf.Exponential(length=3), grid, method=method, torus=15)
-    rows = Windows.of(components_of(sampler)).apply(
+    rows = Cluster.of(operator_of(sampler)).apply(
         gf._backends.resolve("numpy"), Given(np.eye(sampler.noise_size))
     )
     windows = rows.reshape(len(rows), -1, grid.size).transpose(1, 0, 2)

@@ -2,11 +2,20 @@ import dataclasses
 
 import numpy as np
 import pytest
-from oracles import assert_close, assert_covariance, assert_covary_matches, components_of, lags, variogram_of
+from oracles import (
+    REFERENCE,
+    assert_close,
+    assert_covariance,
+    assert_covary_matches,
+    lags,
+    members_of,
+    operator_of,
+    variogram_of,
+)
 
 import gpufields as gf
-from gpufields._arrays.host import HOST
 from gpufields._models.base import terms_of
+from gpufields._noise.stream import Given
 from gpufields._operators.sheared import ShearedWaves
 from gpufields._planner.search import _methods
 
@@ -50,15 +59,17 @@ def test_all_pairs_of_sheared_levels(name, backend):
     """The map's transpose gives its covariance, and one product shows that it is the transpose."""
     model, grid, torus = SHEARED[name]
     sampler = gf.Sampler(model, grid, method="tilted", torus=torus)
-    factors, rng = components_of(sampler), np.random.default_rng(0)
+    operator, rng = operator_of(sampler), np.random.default_rng(0)
     assert "sheared" in str(sampler.report)
-    for extra in (extra for extra in factors.extras if isinstance(extra, ShearedWaves)):
+    for extra in members_of(sampler, ShearedWaves):
         xi, x = rng.normal(size=(1, extra.noise_size)), rng.normal(size=(1, *grid.shape))
-        assert np.vdot(extra.apply(HOST, xi, "float64"), x) == pytest.approx(
-            np.vdot(xi, extra.adjoint(HOST, x))
+        assert np.vdot(extra.apply(REFERENCE, Given(xi)), x) == pytest.approx(
+            np.vdot(xi, extra.adjoint(REFERENCE, x))
         )
     if backend["backend"] == "numpy":
-        covariance = factors.covary(HOST, np.eye(grid.size).reshape(-1, *grid.shape)).reshape(grid.size, -1)
+        covariance = operator.covary(REFERENCE, np.eye(grid.size).reshape(-1, *grid.shape)).reshape(
+            grid.size, -1
+        )
         assert_close(
             variogram_of(covariance), model.variogram(lags(grid)), 2 * sampler.report.covariance_error
         )
@@ -95,7 +106,7 @@ def test_auto_takes_it_for_dipping_layers_and_it_can_be_pinned(model, grid):
     for corner in (0, 0, 0), (-1, 0, -1):
         spike = np.zeros(grid.shape)
         spike[corner[: grid.ndim]] = 1
-        row = components_of(sampler).covary(HOST, spike[None])[0]
+        row = operator_of(sampler).covary(REFERENCE, spike[None])[0]
         assert_close(row, model.covariance(points - points[corner[: grid.ndim]]), report.covariance_error)
     pinned = gf.Sampler(model, grid, method=report.method, torus=report.torus, dtype="float32")
     assert_close(pinned.sample(3), sampler.sample(3), 3e-5)

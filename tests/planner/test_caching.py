@@ -2,9 +2,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from oracles import assert_close, assert_exact, components_of
+from oracles import assert_close, assert_exact, members_of
 
 import gpufields as gf
+from gpufields._operators.torus import Torus
 
 pytestmark = pytest.mark.usefixtures("empty_cache")
 GRID = gf.Grid((12, 10))
@@ -18,7 +19,7 @@ def test_a_hit_shares_the_device_arrays(backend, monkeypatch):
     first = build(**backend)
     monkeypatch.setattr(gf._planner.caching, "make_plan", lambda _: pytest.fail("planned again"))
     second = build(np.float32(1), gf.Grid([12, 10]), mean=3, workers=1, **backend)
-    assert components_of(second).tori[0].amplitude is components_of(first).tori[0].amplitude
+    assert members_of(second, Torus)[0].amplitude is members_of(first, Torus)[0].amplitude
     assert gf.cache_info()[:3] == (1, 1, first.report.memory)
 
 

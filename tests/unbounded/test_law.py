@@ -39,7 +39,7 @@ def weights_of(world, corner, shape):
 
     def last_cell(noises):
         backend = Supplied(noises)
-        value = tile.apply(backend, Stream.of(0, 1)).ravel()[-1]
+        value = tile.draw(backend, Stream.of(0, 1, "float64")).ravel()[-1]
         probe.names = backend.names
         return value
 

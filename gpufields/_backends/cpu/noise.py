@@ -105,11 +105,11 @@ def _ones(dtype: np.dtype) -> np.ndarray:
     return np.ones((1, BLOCK), dtype)
 
 
-def normals(stream: Stream, blocks: range, dtype: Precision, workers: int) -> np.ndarray:
+def normals(stream: Stream, blocks: range, workers: int) -> np.ndarray:
     """Those blocks of each field's noise, with shape `(count, 2 * len(blocks))`."""
-    out = np.empty((stream.count, len(blocks)), complex_dtype(dtype))
+    out = np.empty((stream.count, len(blocks)), complex_dtype(stream.dtype))
     fill(out, None, stream, blocks.start, workers)
-    return out.view(dtype)
+    return out.view(stream.dtype)
 
 
 @Kernel

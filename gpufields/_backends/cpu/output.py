@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._arrays import Shape
 from ..._operators.axes import Panels
 from ..._operators.smooth import LastProduct, Smooth
 from .jit import Kernel
@@ -45,12 +44,12 @@ class Output(NamedTuple):
         row.store_before(end, column, total.get())
 
 
-def can_interpolate(smooth: Smooth, shape: Shape) -> bool:
+def can_interpolate(smooth: Smooth) -> bool:
     """Whether the kernels can do the product along the last axis but one."""
-    if len(shape) < 2 or not isinstance(panels := smooth.maps[-2], Panels):
+    if len(smooth.shape) < 2 or not isinstance(panels := smooth.maps[-2], Panels):
         return False
     width, order = panels.matrix.shape
-    return bool(min(width, shape[-2]) >= _LEAST_ROWS and order <= _MOST_NODES)
+    return bool(min(width, smooth.shape[-2]) >= _LEAST_ROWS and order <= _MOST_NODES)
 
 
 def output_to(

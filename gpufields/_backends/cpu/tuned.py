@@ -2,19 +2,19 @@
 
 import functools
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from ..._arrays import Array, Precision, Shape, itemsize
+from ..._arrays import Array, Precision, Shape, itemsize, precision_of
 from ..._arrays.host import Host
 from ..._noise.lattice import Lines
 from ..._noise.stream import Source, Stream, blocks_for
-from ..._operators.components import Components
+from ..._operators.operator import Operator
 from ..._operators.smooth import LastProduct, Smooth
 from ..._operators.torus import Torus
-from ..base import FieldMap
+from ..base import Drawable
+from ..fusion import Fusable, fusable
 from . import lines, noise, passes, uncovered
 from .backend import PlainBackend
 from .matmul import matmul
@@ -36,81 +36,89 @@ class TunedBackend(PlainBackend):
     def __init__(self, workers: int | None) -> None:
         super().__init__(TunedOps(workers))
 
-    def draw(self, field_map: FieldMap, source: Source, max_memory: int | None, out: Array = None) -> Array:
+    def draw(self, drawable: Drawable, source: Source, max_memory: int | None, out: Array = None) -> Array:
         is_one_small_field = (
-            source.count == 1 and max(field_map.noise_size, math.prod(field_map.shape)) <= BLOCK
+            source.count == 1 and max(drawable.noise_size, math.prod(drawable.shape)) <= BLOCK
         )
         if is_one_small_field and max_memory is None:  # there is nothing to check or to choose
-            return self.draw_in_chunks(field_map, source, 1, out)
-        return super().draw(field_map, source, max_memory, out)
+            return self.draw_in_chunks(drawable, source, 1, out)
+        return super().draw(drawable, source, max_memory, out)
 
-    def normals(self, source: Source, offset: int, size: int, dtype: Precision) -> Array:
+    def normals(self, source: Source, size: int) -> Array:
         if not isinstance(source, Stream):
-            return super().normals(source, offset, size, dtype)
-        blocks, wanted = blocks_for(offset, size)
-        return noise.normals(source, blocks, dtype, self.ops.workers)[:, wanted]
+            return super().normals(source, size)
+        blocks, wanted = blocks_for(source.offset, size)
+        return noise.normals(source, blocks, self.ops.workers)[:, wanted]
 
-    def synthesise(self, components: Components, source: Source, out: Array) -> Array:
-        if not isinstance(source, Stream):
-            return super().synthesise(components, source, out)
+    def apply(
+        self, operator: Operator, source: Source, mean: float | Array = 0.0, out: Array | None = None
+    ) -> Array:
+        if not (isinstance(source, Stream) and (plan := fusable(operator))):
+            return super().apply(operator, source, mean, out)
+        if not plan.anchored:
+            return self._fused(plan, source, mean, out)
+        out = self._fused(plan, source, 0.0, out)
+        out -= out[(slice(None), *[slice(0, 1)] * len(plan.shape))].copy()  # that value is known only now
+        out += mean
+        return out
+
+    def _fused(self, plan: Fusable, stream: Stream, mean: float | Array, out: Array | None) -> Array:
         # Finding out how many threads are allowed would be a tenth of a small draw.
-        workers = (
-            self.ops.workers if source.count * components.noise_size > BLOCK or not components.tori else 1
-        )
-        product, addends = self._smooth_parts(components, self.smooth_noise(components, source))
-        addends += self.extra_fields(components, source)
-        covered = []
-        for torus, first_block in _with_first_blocks(components):
+        is_small = plan.tori and stream.count * (plan.torus_noise_size + plan.smooth_noise_size) <= BLOCK
+        workers, shape = 1 if is_small else self.ops.workers, (stream.count, *plan.shape)
+        rest, smooth_noise = stream.after(plan.torus_noise_size), []
+        for smooth in plan.smooths:
+            smooth_noise.append(self.normals(rest, smooth.noise_size))
+            rest = rest.after(smooth.noise_size)
+        product, addends = self._smooth_parts(plan, smooth_noise)
+        if plan.others.members:
+            addends.append(plan.others.apply(self, rest))
+        covered, first_block = [], stream.offset // 2
+        for torus in plan.tori:
             if _covers(torus.torus):
                 covered.append((torus, first_block))
             else:
-                addends.append(uncovered.fields(torus, source, first_block, workers))
-        mean = 0.0 if components.anchored or components.mean is None else components.mean
+                addends.append(uncovered.fields(torus, stream, first_block, workers))
+            first_block += torus.noise_size // 2
         if isinstance(mean, np.ndarray):
-            addends, mean = [*addends, np.broadcast_to(mean, (source.count, *components.shape))], 0.0
-        out = _sum(addends, out, (source.count, *components.shape), components.dtype)
+            addends, mean = [*addends, np.broadcast_to(mean, shape)], 0.0
+        out = _sum(addends, out, shape, stream.dtype)
 
         # The first torus to be written brings the rest along.
         output = output_to(out, bool(addends), float(mean), product)
         if not covered:
             write_without_torus(output, workers)
         for index, (torus, first_block) in enumerate(covered):
-            draw = lines.draw if len(components.shape) == 1 else passes.draw
-            draw(torus, source, first_block, output_to(out, accumulates=True) if index else output, workers)
-        if components.anchored:  # the first value is known only now
-            out -= out[(slice(None), *[slice(0, 1)] * len(components.shape))].copy()
-            if components.mean is not None:
-                out += components.mean
+            draw = lines.draw if len(plan.shape) == 1 else passes.draw
+            draw(torus, stream, first_block, output_to(out, accumulates=True) if index else output, workers)
         return out
 
-    def work_bytes(self, components: Components, source: Source) -> int:
-        if not isinstance(source, Stream):
-            return super().work_bytes(components, source)
+    def work_bytes(self, operator: Operator, source: Source) -> int:
+        if not (isinstance(source, Stream) and (plan := fusable(operator))):
+            return super().work_bytes(operator, source)
         # The multiples count the arrays of each size that are alive at once.
-        values = 3 * components.smooth_noise_size + components.extra_work_values
-        values += sum(torus.noise_size * (1 if _covers(torus.torus) else 3) for torus in components.tori)
-        for smooth in components.smooths:
-            nodes = [n if m is None else m.inputs for n, m in zip(components.shape, smooth.maps)]
-            share = nodes[-2] / components.shape[-2] if can_interpolate(smooth, components.shape) else 1
-            values += 3 * math.prod(nodes) + math.ceil(2 * share * components.points)
-        return values * itemsize(components.dtype)
+        values = 3 * plan.smooth_noise_size
+        values += sum(torus.noise_size * (1 if _covers(torus.torus) else 3) for torus in plan.tori)
+        for smooth in plan.smooths:
+            nodes = [n if m is None else m.inputs for n, m in zip(plan.shape, smooth.maps)]
+            share = nodes[-2] / plan.shape[-2] if can_interpolate(smooth) else 1
+            values += 3 * math.prod(nodes) + math.ceil(2 * share * plan.points)
+        return values * itemsize(source.dtype) + plan.work_of_others(self, source)
 
-    def add_covaried(self, components: Components, spikes: Array, fields: Array) -> Array:
-        is_one_torus = len(components.tori) == 1 and not components.extras
-        if not is_one_torus or len(components.shape) == 1 or not _covers(components.tori[0].torus):
-            return super().add_covaried(components, spikes, fields)
-        fields = np.ascontiguousarray(fields)
-        smooth_noise = [smooth.adjoint(self.ops, spikes) for smooth in components.smooths]
-        product, addends = self._smooth_parts(components, smooth_noise)
-        for addend in addends:
-            fields += addend
-        spikes, output = np.ascontiguousarray(spikes), output_to(fields, True, product=product)
+    def covary(self, operator: Operator, x: Array, onto: Array | None = None) -> Array:
+        plan = fusable(operator)
+        if not (plan and plan.is_one_convolution and len(plan.shape) > 1 and _covers(plan.tori[0].torus)):
+            return super().covary(operator, x, onto)
+        product, addends = self._smooth_parts(plan, [smooth.adjoint(self, x) for smooth in plan.smooths])
+        addends = addends if onto is None else [onto, *addends]
+        x, out = np.ascontiguousarray(x), _sum(addends, None, (len(x), *plan.shape), precision_of(x))
 
         def inputs(which: range, first: int, stop: int) -> np.ndarray:
-            return spikes[which.start : which.stop, first:stop]
+            return x[which.start : which.stop, first:stop]
 
-        passes.convolve(components.tori[0], inputs, spikes.shape[1:], len(spikes), output, self.ops.workers)
-        return fields
+        output = output_to(out, bool(addends), product=product)
+        passes.convolve(plan.tori[0], inputs, x.shape[1:], len(x), output, self.ops.workers)
+        return out
 
     def lattice_normals(self, lines: Lines, dtype: Precision) -> Array:
         return noise.LatticeNoise(lines, dtype)(0, len(lines.keys[0]))
@@ -129,7 +137,7 @@ class TunedBackend(PlainBackend):
         if len(shape) == 1 or not _covers(sides):
             return super().filtered_noise(torus, lines, is_odd, coarse, dtype, out)
         product, addends = None, []
-        if coarse and can_interpolate(coarse[0], shape):
+        if coarse and can_interpolate(coarse[0]):
             product = coarse[0].all_but_last_product(self.ops, coarse[1], axis=len(shape) - 2)
         elif coarse:
             addends.append(coarse[0].on_grid(self.ops, coarse[1]))
@@ -147,32 +155,22 @@ class TunedBackend(PlainBackend):
         )
         return out
 
-    def _smooth_parts(
-        self, components: Components, noises: list[Array]
-    ) -> tuple[LastProduct | None, list[Array]]:
+    def _smooth_parts(self, plan: Fusable, noises: list[Array]) -> tuple[LastProduct | None, list[Array]]:
         """One that the kernels can finish as they write, and the others on the grid."""
         product, others = None, []
-        for smooth, xi in zip(components.smooths, noises):
-            if product is None and can_interpolate(smooth, components.shape):
+        for smooth, xi in zip(plan.smooths, noises):
+            if product is None and can_interpolate(smooth):
                 product = smooth.all_but_last_product(
-                    self.ops, smooth.at_nodes(self.ops, xi), axis=len(components.shape) - 2
+                    self.ops, smooth.at_nodes(self.ops, xi), axis=len(plan.shape) - 2
                 )
             else:
-                others.append(smooth.apply(self.ops, xi))
+                others.append(smooth.on_grid(self.ops, smooth.at_nodes(self.ops, xi)))
         return product, others
 
 
 @functools.lru_cache(maxsize=64)
 def _covers(torus: Shape) -> bool:
     return lines.covers(torus[0]) if len(torus) == 1 else passes.covers(torus)
-
-
-def _with_first_blocks(components: Components) -> Iterator[tuple[Torus, int]]:
-    """Each torus, and where in the stream its noise starts."""
-    first_block = components.offset // 2
-    for torus in components.tori:
-        yield torus, first_block
-        first_block += torus.noise_size // 2
 
 
 def _sum(addends: list[np.ndarray], out: np.ndarray | None, shape: Shape, dtype: Precision) -> np.ndarray:

@@ -1,10 +1,8 @@
 """Draws on CuPy: fused kernels around one cuFFT call."""
 
 import functools
-import itertools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import Any
 
 import cupy
@@ -17,7 +15,9 @@ from ..._noise.lattice import Lines
 from ..._noise.stream import Source, Stream
 from ..._operators.axes import Panels
 from ..._operators.components import Components
-from ..base import Backend, DeviceInfo, FieldMap
+from ..._operators.operator import NOISE_COPIES, Operator
+from ..base import Backend, DeviceInfo, Drawable
+from ..fusion import Fusable, fusable
 from . import install, kernels, levels, textbook, transforms
 from .launch import MOST_FIELDS
 from .ops import CudaOps
@@ -73,66 +73,74 @@ class CudaBackend(Backend):
                 "pass backend='cupy' to use it all the same"
             )
 
-    def normals(self, source: Source, offset: int, size: int, dtype: Precision) -> Array:
-        if not isinstance(source, Stream):
-            return super().normals(source, offset, size, dtype)
-        return kernels.normals(source, offset, size, dtype)
+    def normals(self, source: Source, size: int) -> Array:
+        return kernels.normals(source, size) if isinstance(source, Stream) else super().normals(source, size)
 
     def lattice_normals(self, lines: Lines, dtype: Precision) -> Array:
         return kernels.lines(lines, dtype)
 
-    def synthesise(self, components: Components, source: Source, out: Array) -> Array:
-        if not (isinstance(source, Stream) and _has_fused_path(components)):
-            return super().synthesise(components, source, out)
+    def apply(
+        self, operator: Operator, source: Source, mean: float | Array = 0.0, out: Array | None = None
+    ) -> Array:
+        if not (isinstance(source, Stream) and (plan := _fusable_here(operator))):
+            return super().apply(operator, source, mean, out)
         if out is None:
-            out = self.ops.empty((source.count, *components.shape), components.dtype)
-        for _ in self.stages(components, source, out):
+            out = self.ops.empty((source.count, *plan.shape), source.dtype)
+        for _ in self._stages(plan, source, mean, out):
             pass
         return out
 
-    def stages(self, components: Components, stream: Stream, out: Array) -> Iterator[str]:
-        ops, dtype, on_torus = self.ops, components.dtype, None
-        offsets = itertools.accumulate(
-            (s.noise_size for s in components.smooths), initial=components.smooth_offset
-        )
-        at_nodes = [
-            levels.drawn_at_nodes(ops, s, stream, offset, dtype)
-            for s, offset in zip(components.smooths, offsets)
-        ]
-        interpolation, others = self._smooth_parts(components, at_nodes)
-        others += components.torus_fields(ops, stream, skip=1) + self.extra_fields(components, stream)
+    def stages(self, operator: Operator, stream: Stream, out: Array) -> Iterator[str]:
+        plan = _fusable_here(operator)
+        return self._stages(plan, stream, 0.0, out) if plan else iter(())
+
+    def _stages(self, plan: Fusable, stream: Stream, mean: float | Array, out: Array) -> Iterator[str]:
+        ops, on_torus, at_nodes, rest = self.ops, None, [], stream.after(plan.torus_noise_size)
+        for smooth in plan.smooths:
+            at_nodes.append(levels.drawn_at_nodes(ops, smooth, rest))
+            rest = rest.after(smooth.noise_size)
+        interpolation, others = self._smooth_parts(plan, at_nodes)
+        if later_tori := tuple(plan.tori[1:]):
+            others.append(
+                Components(plan.shape, later_tori).apply(self, stream.after(plan.tori[0].noise_size))
+            )
+        if plan.others.members:
+            others.append(plan.others.apply(self, rest))
         yield "coarse levels"
-        for torus in components.tori[:1]:
-            spectra = kernels.spectrum(torus, stream, components.offset, dtype)
+        for torus in plan.tori[:1]:
+            spectra = kernels.spectrum(torus, stream)
             yield "noise"
             on_torus = ops.transforms.irfftn(spectra, torus.torus)
             del spectra
             yield "cuFFT"
-        kernels.finish(components, on_torus, total(others) if others else None, interpolation, out)
+        kernels.finish(on_torus, total(others) if others else None, interpolation, out, mean, plan.anchored)
         yield "crop and sum"
 
-    def add_covaried(self, components: Components, spikes: Array, fields: Array) -> Array:
-        if len(components.tori) > 1 or components.extras or not _has_fused_path(components):
-            return super().add_covaried(components, spikes, fields)
-        ops, on_torus, fields = self.ops, None, cupy.ascontiguousarray(fields)
-        at_nodes = [
-            levels.at_nodes(ops, smooth, smooth.adjoint(ops, spikes)) for smooth in components.smooths
-        ]
-        interpolation, others = self._smooth_parts(components, at_nodes)
-        for torus in components.tori:
-            spectra = ops.transforms.rfftn(kernels.padded(spikes, torus.torus))
+    def covary(self, operator: Operator, x: Array, onto: Array | None = None) -> Array:
+        plan = _fusable_here(operator)
+        if not plan or plan.anchored or plan.others.members or (plan.tori and not plan.is_one_convolution):
+            return super().covary(operator, x, onto)
+        ops, on_torus = self.ops, None
+        at_nodes = [levels.at_nodes(ops, smooth, smooth.adjoint(self, x)) for smooth in plan.smooths]
+        interpolation, others = self._smooth_parts(plan, at_nodes)
+        for torus in plan.tori:
+            spectra = ops.transforms.rfftn(kernels.padded(x, torus.torus))
             kernels.filter_spectra(spectra, torus)
             on_torus = ops.transforms.irfftn(spectra, torus.torus)
-        plain_sum = replace(components, anchored=False, mean=None)
-        kernels.finish(plain_sum, on_torus, total([fields, *others]), interpolation, out=fields)
-        return fields
+        if onto is None:
+            out = cupy.empty((len(x), *plan.shape), x.dtype)
+        else:
+            out = cupy.ascontiguousarray(onto)
+            others.insert(0, out)
+        kernels.finish(on_torus, total(others) if others else None, interpolation, out)
+        return out
 
     def _smooth_parts(
-        self, components: Components, at_nodes: list[Array]
+        self, plan: Fusable, at_nodes: list[Array]
     ) -> tuple[kernels.Interpolation | None, list[Array]]:
         """One that the last kernel can finish, and the others on the grid."""
         interpolation, others = None, []
-        for smooth, values in zip(components.smooths, at_nodes):
+        for smooth, values in zip(plan.smooths, at_nodes):
             panels, *later = smooth.maps
             if (
                 interpolation is None
@@ -146,34 +154,34 @@ class CudaBackend(Backend):
                 others.append(smooth.on_grid(self.ops, values))
         return interpolation, others
 
-    def work_bytes(self, components: Components, source: Source) -> int:
-        if not (isinstance(source, Stream) and _has_fused_path(components)):
-            return super().work_bytes(components, source)
+    def work_bytes(self, operator: Operator, source: Source) -> int:
+        if not (isinstance(source, Stream) and (plan := _fusable_here(operator))):
+            return super().work_bytes(operator, source)
         # The multiples count the arrays of each size that are alive at once.
-        first = sum(torus.noise_size for torus in components.tori[:1])
-        values = (2 + _WORK_AREA) * first + 7 * (components.torus_noise_size - first)
-        values += 3 * components.smooth_noise_size + 2 * len(components.smooths) * components.points
-        return (values + components.extra_work_values) * itemsize(components.dtype)
+        first = sum(torus.noise_size for torus in plan.tori[:1])
+        values = (2 + _WORK_AREA) * first + NOISE_COPIES * (plan.torus_noise_size - first)
+        values += 3 * plan.smooth_noise_size + 2 * len(plan.smooths) * plan.points
+        return values * itemsize(source.dtype) + plan.work_of_others(self, source)
 
-    def most_fields(self, field_map: FieldMap) -> int:
-        within_cufft = transforms.MOST_ELEMENTS // max(field_map.noise_size, math.prod(field_map.shape), 1)
+    def most_fields(self, drawable: Drawable) -> int:
+        within_cufft = transforms.MOST_ELEMENTS // max(drawable.noise_size, math.prod(drawable.shape), 1)
         return max(1, min(within_cufft, MOST_FIELDS))
 
-    def draw(self, field_map: FieldMap, source: Source, max_memory: int | None, out: Array = None) -> Array:
+    def draw(self, drawable: Drawable, source: Source, max_memory: int | None, out: Array = None) -> Array:
         """If memory runs out all the same, halve the chunk: that changes nothing but the speed."""
-        demand = self.demand(field_map, source, max_memory, has_result=out is not None)
-        chunk = self.chunk(field_map, demand)
+        demand = self.demand(drawable, source, max_memory, has_result=out is not None)
+        chunk = self.chunk(drawable, demand)
         sizes = [max(1, chunk >> halvings) for halvings in range(chunk.bit_length() + 1)]
         return self.ops.memory.first_that_fits(
-            (functools.partial(self.draw_in_chunks, field_map, source, size, out) for size in sizes),
+            (functools.partial(self.draw_in_chunks, drawable, source, size, out) for size in sizes),
             f"this needs {format_bytes(demand.least)} ({demand.least} bytes)",
             demand.remedy,
         )
 
 
-def _has_fused_path(components: Components) -> bool:
-    if cupy.cuda.runtime.is_hip:  # CuPy refuses hipFFT's real inverse over several axes
-        return False
-    return len(components.shape) <= _MOST_CUFFT_AXES and not any(
-        1 in torus.torus for torus in components.tori[:1]
-    )
+def _fusable_here(operator: Operator) -> Fusable | None:
+    plan = fusable(operator)
+    if not plan or cupy.cuda.runtime.is_hip:  # CuPy refuses hipFFT's real inverse over several axes
+        return None
+    suits_cufft = len(plan.shape) <= _MOST_CUFFT_AXES and not any(1 in torus.torus for torus in plan.tori[:1])
+    return plan if suits_cufft else None

@@ -9,7 +9,6 @@ import numpy as np
 from ..._arrays import Array, Precision, Shape
 from ..._noise.lattice import Lines
 from ..._noise.stream import Stream, blocks_for
-from ..._operators.components import Components
 from ..._operators.smooth import LastProduct
 from ..._operators.torus import Torus, half
 from .launch import MOST_FIELDS, TILE, launch, three_sides
@@ -25,9 +24,9 @@ def _seed_and_start(stream: Stream) -> tuple[np.uint64, np.uint64]:
     return u64(seed_high << 32 | seed_low), u64(start_high << 32 | start_low)
 
 
-def normals(stream: Stream, offset: int, size: int, dtype: Precision, scale: Array = None) -> Array:
-    """The normals from `offset` on, with shape `(count, size)`; times a vector `scale`, if that is given."""
-    blocks, wanted = blocks_for(offset, size)
+def normals(stream: Stream, size: int, scale: Array | None = None) -> Array:
+    """The first normals, with shape `(count, size)`; times a vector `scale`, if that is given."""
+    dtype, (blocks, wanted) = stream.dtype, blocks_for(stream.offset, size)
     out = cupy.empty((stream.count, 2 * len(blocks)), dtype)
     scaling = [_NULL if scale is None else scale, u32(wanted.start), u64(size)]
     for field in range(0, stream.count, MOST_FIELDS):
@@ -45,12 +44,12 @@ def lines(noise: Lines, dtype: Precision) -> Array:
     return out
 
 
-def spectrum(torus: Torus, stream: Stream, offset: int, dtype: Precision) -> Array:
-    """The noise from `offset` on times the amplitudes, as half spectra that are Hermitian to the bit."""
-    out = cupy.empty((stream.count, *half(torus.torus)), np.result_type(dtype, 1j))
+def spectrum(torus: Torus, stream: Stream) -> Array:
+    """The noise times the amplitudes, as half spectra that are Hermitian to the bit."""
+    out = cupy.empty((stream.count, *half(torus.torus)), np.result_type(stream.dtype, 1j))
     stride = u64(math.prod(torus.amplitude.shape[1:]) if torus.is_per_field else 0)
-    arguments = [out, *_amplitudes(torus), stride, *_seed_and_start(stream), u32(offset // 2)]
-    launch("spectrum", dtype, stream.count, torus.noise_size / 2 / _ENTRIES, arguments)
+    arguments = [out, *_amplitudes(torus), stride, *_seed_and_start(stream), u32(stream.offset // 2)]
+    launch("spectrum", stream.dtype, stream.count, torus.noise_size / 2 / _ENTRIES, arguments)
     return out
 
 
@@ -92,10 +91,15 @@ class Interpolation(NamedTuple):
 
 
 def finish(
-    components: Components, on_torus: Array, others: Array, smooth: Interpolation | None, out: Array
+    on_torus: Array | None,
+    others: Array | None,
+    smooth: Interpolation | None,
+    out: Array,
+    mean: float | Array = 0.0,
+    anchored: bool = False,
 ) -> None:
-    """`out` becomes the sum of the cropped torus, `others`, `smooth` and the mean. Any may be `None`."""
-    n0, n1, n2 = _as_three_axes(components.shape)
+    """`out` becomes the sum of the cropped torus, `others` and `smooth`; perhaps anchored; plus the mean."""
+    n0, n1, n2 = _as_three_axes(out.shape[1:])
     if smooth is None:
         panels, width, order = 1, n0, 0
         interpolation = [_NULL] * 3
@@ -103,19 +107,18 @@ def finish(
         (width, order), panels = smooth.product.weights.shape, smooth.product.nodes.shape[1]
         nodes = _with_unit_stride(smooth.product.nodes.reshape(-1, n1 * n2))
         interpolation = [nodes, u64(nodes.strides[0] // nodes.itemsize), smooth.weights]
-    real = np.dtype(components.dtype).type
-    has_trend = isinstance(components.mean, cupy.ndarray)
-    mean = [components.mean, real(0)] if has_trend else [_NULL, real(components.mean or 0)]
+    real = out.dtype.type
+    trend_and_constant = [mean, real(0)] if isinstance(mean, cupy.ndarray) else [_NULL, real(mean)]
 
     arguments = [
         out,
-        *map(u32, (components.points, n0, n1, n2)),
+        *map(u32, (math.prod(out.shape[1:]), n0, n1, n2)),
         *_with_strides(on_torus, n2),
         *_with_strides(others, n2),
     ]
-    arguments += [*interpolation, u32(panels), u32(width), u32(order), *mean, u32(components.anchored)]
+    arguments += [*interpolation, u32(panels), u32(width), u32(order), *trend_and_constant, u32(anchored)]
     tiles = panels * math.ceil(width / TILE)
-    launch("finish", components.dtype, len(out), tiles * n1 * n2, arguments)
+    launch("finish", out.dtype.name, len(out), tiles * n1 * n2, arguments)
 
 
 def _as_three_axes(shape: Shape) -> Shape:

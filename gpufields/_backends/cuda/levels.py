@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._arrays import Array, Precision, to_numpy
+from ..._arrays import Array, to_numpy
 from ..._noise.stream import Stream
 from ..._operators.axes import Panels, apply_maps
 from ..._operators.smooth import Dense, Smooth, Waves, share_out
@@ -29,11 +29,11 @@ class _Merged(NamedTuple):
     matrix: Array
 
 
-def drawn_at_nodes(ops: CudaOps, smooth: Smooth, stream: Stream, offset: int, dtype: Precision) -> Array:
-    """`smooth.at_nodes` of the stream's normals from `offset` on."""
+def drawn_at_nodes(ops: CudaOps, smooth: Smooth, stream: Stream) -> Array:
+    """`smooth.at_nodes` of the stream's first normals."""
     if not _can_merge(smooth):
-        return smooth.at_nodes(ops, kernels.normals(stream, offset, smooth.noise_size, dtype))
-    scaled = kernels.normals(stream, offset, smooth.noise_size, dtype, _merged(ops, smooth).scale)
+        return smooth.at_nodes(ops, kernels.normals(stream, smooth.noise_size))
+    scaled = kernels.normals(stream, smooth.noise_size, _merged(ops, smooth).scale)
     return _from_scaled_noise(ops, smooth, scaled)
 
 

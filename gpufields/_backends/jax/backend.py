@@ -12,12 +12,13 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from ..._arguments import checks
-from ..._arrays import Array, Precision, Shape, is_traced, itemsize, tree
+from ..._arrays import Array, Shape, is_traced, itemsize, tree
 from ..._errors import BackendUnavailableError
 from ..._noise.stream import Given, Source, Stream
-from ..._operators.components import Components
-from ..base import Backend, DeviceInfo, FieldMap
+from ..._operators.operator import Operator
+from ..base import Backend, DeviceInfo, Drawable
 from ..chunks import Demand, balanced
+from ..fusion import fusable
 from . import programs
 from .ops import JaxOps
 
@@ -57,27 +58,29 @@ class JaxBackend(Backend):
     def devices(self) -> list[DeviceInfo]:
         return [DeviceInfo(device, f"{device.device_kind} {device.id}") for device in jax.local_devices()]
 
-    def work_bytes(self, components: Components, source: Source) -> int:
+    def work_bytes(self, operator: Operator, source: Source) -> int:
+        if not (plan := fusable(operator)):
+            return super().work_bytes(operator, source)
         # XLA fuses most of the reference path's temporaries away.
-        values = 3 * components.noise_size + 2 * components.points + components.extra_work_values // 2
-        return values * itemsize(components.dtype)
+        values = 3 * operator.noise_size + 2 * operator.points
+        return values * itemsize(source.dtype) + plan.work_of_others(self, source) // 2
 
-    def chunk(self, field_map: FieldMap, demand: Demand) -> int:
+    def chunk(self, drawable: Drawable, demand: Demand) -> int:
         if demand.work * demand.count > min(self.unchecked_bytes, demand.max_memory or math.inf):
             # Within a program, XLA may never form the whole result.
-            self.check(field_map, replace(demand, count=1) if self.ops.is_compiling() else demand)
+            self.check(drawable, replace(demand, count=1) if self.ops.is_compiling() else demand)
         # Free memory must not pick the chunk: each new size would compile a new program.
         budget = _ACCELERATOR_CHUNK_BYTES if self.ops.is_accelerator else _CPU_CHUNK_BYTES
         return balanced(demand.count, demand.fields_within(budget))
 
-    def draw(self, field_map: FieldMap, source: Source, max_memory: int | None, out: Array = None) -> Array:
-        chunk = self.chunk(field_map, self.demand(field_map, source, max_memory))
+    def draw(self, drawable: Drawable, source: Source, max_memory: int | None, out: Array = None) -> Array:
+        chunk = self.chunk(drawable, self.demand(drawable, source, max_memory))
         if isinstance(source, Given):
-            return programs.from_noise(self, field_map, source.xi, chunk)
-        return programs.draw(self, field_map, self.ops.asarray(source.state), source.count, chunk)
+            return programs.from_noise(self, drawable, source.xi, chunk)
+        return programs.draw(self, drawable, self.ops.asarray(source.state), source.count, chunk)
 
-    def noise(self, stream: Stream, size: int, dtype: Precision) -> Array:
-        return programs.noise(self, self.ops.asarray(stream.state), stream.count, size, dtype)
+    def noise(self, stream: Stream, size: int) -> Array:
+        return programs.noise(self, self.ops.asarray(stream.state), stream.count, size, stream.dtype)
 
     def shards(self, sharding: Any) -> int:
         if not isinstance(sharding, NamedSharding):
@@ -89,18 +92,18 @@ class JaxBackend(Backend):
         return math.prod(sharding.mesh.shape[name] for name in programs.mesh_axes(sharding, 0))
 
     def draw_sharded(
-        self, field_map: FieldMap, stream: Stream, max_memory: int | None, sharding: Any
+        self, drawable: Drawable, stream: Stream, max_memory: int | None, sharding: Any
     ) -> Array:
         shards = self.shards(sharding)
         each, rest = divmod(stream.count, shards)
         if rest:
             raise ValueError(f"count={stream.count} must be a multiple of the {shards} shards of sharding")
-        chunk = self.chunk(field_map, self.demand(field_map, replace(stream, count=each), max_memory))
+        chunk = self.chunk(drawable, self.demand(drawable, replace(stream, count=each), max_memory))
         state = stream.state
         if not self.ops.is_compiling():
-            state, field_map = _replicate(state, sharding.mesh), _replica(field_map, sharding.mesh)
+            state, drawable = _replicate(state, sharding.mesh), _replica(drawable, sharding.mesh)
         anywhere = JaxBackend(JaxOps(None))
-        return programs.draw_sharded(anywhere, field_map, state, each, chunk, sharding)
+        return programs.draw_sharded(anywhere, drawable, state, each, chunk, sharding)
 
     def blocks(self, sharding: Any, shape: Shape) -> Shape:
         if not isinstance(sharding, NamedSharding):
@@ -125,12 +128,12 @@ class JaxBackend(Backend):
         return programs.draw_blocks(JaxBackend(JaxOps(None)), draw, shared, own, sharding)
 
 
-def _replica(field_map: FieldMap, mesh: Any) -> FieldMap:
-    if any(map(is_traced, tree.arrays(field_map))):
-        return field_map
-    copies = _REPLICAS.setdefault(field_map, {})
+def _replica(drawable: Drawable, mesh: Any) -> Drawable:
+    if any(map(is_traced, tree.arrays(drawable))):
+        return drawable
+    copies = _REPLICAS.setdefault(drawable, {})
     if mesh not in copies:
-        copies[mesh] = tree.map_arrays(lambda x: _replicate(x, mesh), field_map)
+        copies[mesh] = tree.map_arrays(lambda x: _replicate(x, mesh), drawable)
     return copies[mesh]
 
 

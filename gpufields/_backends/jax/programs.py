@@ -12,25 +12,25 @@ from jax.sharding import NamedSharding, PartitionSpec
 from ..._arrays import Array, Precision
 from ..._arrays.tree import map_fixed
 from ..._noise.stream import Given, Stream
-from ..base import Backend, FieldMap
+from ..base import Backend, Drawable
 
 
 @functools.partial(jax.jit, static_argnames=("backend", "count", "chunk"))
-def draw(backend: Backend, field_map: FieldMap, state: Array, count: int, chunk: int) -> Array:
-    field_map, stream = _untrainable(field_map), Stream(state, count)
+def draw(backend: Backend, drawable: Drawable, state: Array, count: int, chunk: int) -> Array:
+    drawable, stream = _untrainable(drawable), Stream(state, count, drawable.dtype)
 
     def part(first: Array) -> Array:
-        return field_map.part(backend.ops, first, chunk).apply(backend, stream.part(first, chunk))
+        return drawable.part(backend.ops, first, chunk).draw(backend, stream.part(first, chunk))
 
     return _looped(part, count, chunk)
 
 
 @functools.partial(jax.jit, static_argnames=("backend", "chunk"))
-def from_noise(backend: Backend, field_map: FieldMap, xi: Array, chunk: int) -> Array:
-    field_map = _untrainable(field_map)
+def from_noise(backend: Backend, drawable: Drawable, xi: Array, chunk: int) -> Array:
+    drawable = _untrainable(drawable)
 
     def part(first: Array) -> Array:
-        return field_map.part(backend.ops, first, chunk).apply(
+        return drawable.part(backend.ops, first, chunk).draw(
             backend, Given(backend.ops.rows(xi, first, chunk))
         )
 
@@ -39,23 +39,23 @@ def from_noise(backend: Backend, field_map: FieldMap, xi: Array, chunk: int) -> 
 
 @functools.partial(jax.jit, static_argnames=("backend", "count", "size", "dtype"))
 def noise(backend: Backend, state: Array, count: int, size: int, dtype: Precision) -> Array:
-    return backend.normals(Stream(state, count), 0, size, dtype)
+    return backend.normals(Stream(state, count, dtype), size)
 
 
 @functools.partial(jax.jit, static_argnames=("backend", "each", "chunk", "sharding"))
 def draw_sharded(
-    backend: Backend, field_map: FieldMap, state: Array, each: int, chunk: int, sharding: NamedSharding
+    backend: Backend, drawable: Drawable, state: Array, each: int, chunk: int, sharding: NamedSharding
 ) -> Array:
     """Each device draws its own run of the stream. Plain `jit` would all-gather around the FFT."""
     axes = mesh_axes(sharding, 0)
 
-    def local(field_map: FieldMap, state: Array) -> Array:
+    def local(drawable: Drawable, state: Array) -> Array:
         first = jax.lax.axis_index(axes) * each if axes else 0
-        own = Stream(state, each).part(first, each)
-        return draw(backend, field_map.part(backend.ops, first, each), own.state, each, chunk)
+        own = Stream(state, each, drawable.dtype).part(first, each)
+        return draw(backend, drawable.part(backend.ops, first, each), own.state, each, chunk)
 
     whole, split = PartitionSpec(), PartitionSpec(axes or None)
-    return jax.shard_map(local, mesh=sharding.mesh, in_specs=whole, out_specs=split)(field_map, state)
+    return jax.shard_map(local, mesh=sharding.mesh, in_specs=whole, out_specs=split)(drawable, state)
 
 
 @functools.partial(jax.jit, static_argnames=("backend", "draw", "sharding"))
@@ -87,9 +87,9 @@ def mesh_axes(sharding: NamedSharding, axis: int) -> tuple[str, ...]:
     return (names,) if isinstance(names, str) else tuple(names)
 
 
-def _untrainable(field_map: FieldMap) -> FieldMap:
+def _untrainable(drawable: Drawable) -> Drawable:
     """An optimiser that is handed a sampler must not change its covariance."""
-    return map_fixed(jax.lax.stop_gradient, field_map)
+    return map_fixed(jax.lax.stop_gradient, drawable)
 
 
 def _looped(part: Callable[[Any], Array], count: int, chunk: int) -> Array:

@@ -5,12 +5,12 @@ from typing import Any
 
 import torch
 
-from ..._arrays import Array, Precision, is_abstract, is_traced
+from ..._arrays import Array, is_abstract, is_traced
 from ..._arrays.tree import arrays
 from ..._errors import BackendUnavailableError
 from ..._noise.stream import Given, Source, Stream
-from ..._operators.components import Components
-from ..base import Backend, DeviceInfo, FieldMap
+from ..._operators.operator import Operator
+from ..base import Backend, DeviceInfo, Drawable
 from .kernels import Kernels, kernels_for
 from .ops import TorchOps
 
@@ -64,46 +64,47 @@ class TorchBackend(Backend):
 
         return [DeviceInfo(name, describe(name)) for name in names]
 
-    def most_fields(self, field_map: FieldMap) -> int:
-        return self.kernels.backend.most_fields(field_map) if self.kernels else super().most_fields(field_map)
+    def most_fields(self, drawable: Drawable) -> int:
+        return self.kernels.backend.most_fields(drawable) if self.kernels else super().most_fields(drawable)
 
-    def draw(self, field_map: FieldMap, source: Source, max_memory: int | None, out: Array = None) -> Array:
-        kernels = self._kernels_for(field_map, source)
+    def draw(self, drawable: Drawable, source: Source, max_memory: int | None, out: Array = None) -> Array:
+        kernels = self._kernels_for(drawable, source)
         if kernels is None:
-            draw = functools.partial(super().draw, field_map, source, max_memory, out)
+            draw = functools.partial(super().draw, drawable, source, max_memory, out)
             return self.ops.memory.recovering(draw)
         if out is None and self.ops.is_accelerator:
-            self.check(field_map, self.demand(field_map, source, max_memory))
-            out = self.ops.empty((source.count, *field_map.shape), field_map.dtype)
+            self.check(drawable, self.demand(drawable, source, max_memory))
+            out = self.ops.empty((source.count, *drawable.shape), drawable.dtype)
         with kernels.scope(), self.ops.eager():
             fields = kernels.backend.draw(
-                kernels.views(field_map), source, max_memory, None if out is None else kernels.view(out)
+                kernels.views(drawable), source, max_memory, None if out is None else kernels.view(out)
             )
         if out is None:
             return kernels.tensor(fields)
         torch.autograd.graph.increment_version(out)  # so that a backward pass notices the overwriting
         return out
 
-    def normals(self, source: Source, offset: int, size: int, dtype: Precision) -> Array:
+    def normals(self, source: Source, size: int) -> Array:
         if not (self.kernels and isinstance(source, Stream)):
-            return super().normals(source, offset, size, dtype)
+            return super().normals(source, size)
         with self.kernels.scope(), self.ops.eager():
-            return self.kernels.tensor(self.kernels.backend.normals(source, offset, size, dtype))
+            return self.kernels.tensor(self.kernels.backend.normals(source, size))
 
-    def synthesise(self, components: Components, source: Source, out: Array) -> Array:
-        if kernels := self._kernels_for(components, source):
+    def apply(
+        self, operator: Operator, source: Source, mean: float | Array = 0.0, out: Array | None = None
+    ) -> Array:
+        if kernels := self._kernels_for(operator, source):
             with kernels.scope(), self.ops.eager():
-                return kernels.tensor(kernels.backend.synthesise(kernels.views(components), source, None))
+                fields = kernels.tensor(kernels.backend.apply(kernels.views(operator), source))
+            return fields + mean if isinstance(mean, torch.Tensor) or mean else fields
         if self.kernels and isinstance(source, Stream):
-            source = Given(
-                self.normals(source, 0, components.offset + components.noise_size, components.dtype)
-            )
-        return super().synthesise(components, source, out)
+            source = Given(self.normals(source, operator.noise_size))
+        return super().apply(operator, source, mean, out)
 
-    def work_bytes(self, components: Components, source: Source) -> int:
-        if kernels := self._kernels_for(components, source):
-            return kernels.backend.work_bytes(components, source)
-        return super().work_bytes(components, source)
+    def work_bytes(self, operator: Operator, source: Source) -> int:
+        if kernels := self._kernels_for(operator, source):
+            return kernels.backend.work_bytes(operator, source)
+        return super().work_bytes(operator, source)
 
     def _kernels_for(self, tree: Any, source: Source) -> Kernels | None:
         """The kernels take a seed's noise, and know nothing of gradients."""

@@ -39,8 +39,8 @@ def build(request: Request) -> Built:
     error = gain * float(abs(root @ root - matrix).max()) + ROUND_OFF * request.scale
     if error > request.budget:
         raise Rejected(f"its matrix there is not positive semidefinite, by {error / request.scale:.2g}")
-    components = Components((points,), smooths=(Smooth((Dense(root, (None,), (points,)),), (None,)),))
-    joint = AtLatticePoints(components, (range(grid.size),), index)
+    factor = Smooth((points,), (Dense(root, (None,), (points,)),), (None,))
+    joint = AtLatticePoints(Components((points,), (factor,)), (range(grid.size),), index)
     return Built(
         joint, error, "cholesky", None, (f"a dense factor of the grid and the data: {points} points",)
     )

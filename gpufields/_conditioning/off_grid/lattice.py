@@ -141,7 +141,7 @@ class _Lattice:
             try:
                 if (
                     widening > 1
-                    or not plan.components.tori
+                    or not _fine_torus(plan)
                     or (natural < needed * np.not_equal(self.shape, 1)).any()
                 ):
                     padding = widening * np.maximum(natural, needed)
@@ -185,12 +185,12 @@ class _Lattice:
 
     def _patched(self, plan: Plan, spill: np.ndarray, threshold: float) -> Built:
         request, tiles, torus = self.request, self.tiles, plan.report.torus
-        if not (torus and plan.components.tori):
+        if not (torus and (fine := _fine_torus(plan))):
             raise Rejected("the lattice's plan has no torus")
         request.problem.reserve(
             HOST, _TORUS_ARRAYS * 8 * math.prod(torus), f"the inverse of a torus of shape {torus}"
         )
-        dual, precision = _dual(plan.components.tori[0], least_eigenvalue=self.threshold / 4)
+        dual, precision = _dual(fine, least_eigenvalue=self.threshold / 4)
         errors = Errors.on(request.kernel, tiles, spill.tolist(), torus if request.kernel.is_opaque else None)
         local = LocalTorus.find(errors, precision.reshape(torus), self.threshold)
         del precision
@@ -257,7 +257,7 @@ class _Lattice:
         layout, weights = self._stencils()
         window, grid_index = self._grid_within()
         joint = Interpolated(
-            components=plan.components,
+            operator=plan.components,
             window=window,
             grid_index=grid_index,
             stencils=layout.patches(weights, self.origin, self.shape),
@@ -272,6 +272,10 @@ class _Lattice:
         return Built(joint, error, plan.report.method, plan.report.torus, details)
 
 
+def _fine_torus(plan: Plan) -> Torus | None:
+    return next((member for member in plan.components.members if isinstance(member, Torus)), None)
+
+
 def _dual(torus: Torus, least_eigenvalue: float) -> tuple[Components, np.ndarray]:
     """The torus's field times the inverse of its covariance, and all eigenvalues of that inverse.
 
@@ -280,5 +284,5 @@ def _dual(torus: Torus, least_eigenvalue: float) -> tuple[Components, np.ndarray
     shape: Shape = torus.torus
     eigenvalues = torus.amplitude**2 * (multiplicity(HOST, shape[-1], "float64") * math.prod(shape))
     inverse = np.divide(1, eigenvalues, out=np.zeros_like(eigenvalues), where=eigenvalues > least_eigenvalue)
-    dual = Components(shape, (Torus(torus.amplitude * inverse, shape, shape, torus.folded),))
+    dual = Components(shape, (Torus(shape, torus.amplitude * inverse, shape, torus.folded),))
     return dual, Spectrum(HOST, inverse, shape, torus.folded).full()

@@ -98,9 +98,7 @@ def _build(problem: Problem, terms: Roles, design: Design, holes: list[Hole], se
         error += plan.report.covariance_error
         details.append(f"other terms: {plan.report.method}, torus {plan.report.torus}")
     fine = _embed_fine(problem, fine_parts, design, problem.gain * float(error))
-    components = (
-        fine.components + Components(problem.shape, smooths=smooths, anchored=not problem.stationary) + others
-    )
+    components = fine.components + Components(problem.shape, smooths) + others
     return Plan(components, replace(fine.report, stationary=problem.stationary, details=tuple(details)))
 
 

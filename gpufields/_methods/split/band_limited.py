@@ -58,7 +58,7 @@ def build(problem: Problem, hole: Hole) -> Built[Smooth]:
     )
     frequencies = _top_frequencies(problem, term)
     remainder = sum(float(wave_error(w, axis)) for w, axis in zip(frequencies, nodes) if axis.order)
-    smooth = Smooth((level,), tuple(axis.to_grid() for axis in nodes))
+    smooth = Smooth(problem.shape, (level,), tuple(axis.to_grid() for axis in nodes))
     return Built(smooth, error + term.weight * amplification(nodes) * remainder)
 
 

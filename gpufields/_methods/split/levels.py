@@ -53,7 +53,7 @@ def smooth(problem: Problem, scales: Scales, group: Group) -> Built[Smooth]:
     if group.top:
         built.append(_top(scales, group.top, group.nodes))
     levels, errors = zip(*built)
-    return Built(Smooth(levels, tuple(axis.to_grid() for axis in group.nodes)), sum(errors))
+    return Built(Smooth(problem.shape, levels, tuple(axis.to_grid() for axis in group.nodes)), sum(errors))
 
 
 def _between(scales: Scales, low: float, high: float) -> Covariance:

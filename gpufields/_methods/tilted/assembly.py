@@ -11,7 +11,7 @@ from ..._embedding.plan import Candidate, Plan, Rejected
 from ..._embedding.problem import Problem, Search
 from ..._embedding.report import Report
 from ..._operators.components import Components
-from ..._operators.extra import Extra
+from ..._operators.operator import Operator
 from ..split import levels, roles
 from ..split.assembly import allowed_error, describe, ever_tighter, fine_levels, plan_others
 from ..split.roles import Roles
@@ -62,21 +62,17 @@ def _candidate(problem: Problem, terms: Roles, sources: int, search: Search) -> 
 def _build(problem: Problem, terms: Roles, design: Design, rules: list[holes.Rule], search: Search) -> Plan:
     fine_parts, error = fine_levels(design.ladders, design.gaps)
     fine_parts = [part for part in terms.compact if part.profile(np.zeros(1)).item()] + fine_parts
-    extras: list[levels.Built[Extra]] = [holes.build(problem, rule) for rule in rules]
+    waves: list[levels.Built[Operator]] = [holes.build(problem, rule) for rule in rules]
     details, tops = [f"hole effect: {rule.waves} plane waves" for rule in rules], []
     for coarse in design.coarse:
         scales = coarse.rest.scales
-        extras += [bands.build(problem, scales, sheared) for sheared in coarse.bands]
+        waves += [bands.build(problem, scales, sheared) for sheared in coarse.bands]
         details += [_describe(problem, sheared) for sheared in coarse.bands]
         tops += [levels.smooth(problem, scales, group) for group in coarse.groups]
-    error += sum(each.error for each in (*extras, *tops))
-    components = Components(
-        problem.shape,
-        smooths=tuple(top.part for top in tops),
-        extras=tuple(extra.part for extra in extras),
-        anchored=not problem.stationary,
-    )
-    details += describe(components.smooths, has_fine=bool(fine_parts))
+    error += sum(each.error for each in (*waves, *tops))
+    smooths = tuple(top.part for top in tops)
+    components = Components(problem.shape, (*smooths, *(each.part for each in waves)))
+    details += describe(smooths, has_fine=bool(fine_parts))
     if terms.others:
         others = plan_others(problem, terms.others, search)
         components += others.components

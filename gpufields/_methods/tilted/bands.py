@@ -146,5 +146,7 @@ def build(problem: Problem, scales: Scales, sheared: ShearedBand) -> levels.Buil
         return Shift(np.cos(phase), np.sin(phase), moved + 1)
 
     shifts = tuple(tuple(shift(moved, axis) for moved in frame.moved_by(axis)) for axis in range(ndim))
-    waves = ShearedWaves(np.sqrt(power, out=power), tuple(map(to_points, range(ndim))), shifts, frame.order)
+    waves = ShearedWaves(
+        problem.shape, np.sqrt(power, out=power), tuple(map(to_points, range(ndim))), shifts, frame.order
+    )
     return levels.Built(waves, error)

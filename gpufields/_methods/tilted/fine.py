@@ -96,7 +96,7 @@ def _lags_within(part: Compact, order: Shape, most: float) -> Iterator[tuple[lis
 
 def _in_layers(problem: Problem, parts: list[Compact], torus: Shape, across: int, error: float) -> Plan:
     count, ops = torus[across], problem.ops
-    within, shape = (tuple(np.delete(sides, across).tolist()) for sides in (torus, problem.shape))
+    within = tuple(np.delete(torus, across).tolist())
     ops.transforms.check_size(within)
     size = math.prod(half(within)) * count**2 * itemsize(problem.dtype)
     for device in (HOST, ops):  # the factor is no work space, so `max_memory` does not bound it
@@ -118,7 +118,7 @@ def _in_layers(problem: Problem, parts: list[Compact], torus: Shape, across: int
     factor = _factors(spectra.reshape(-1, count), divisors.ravel(), problem.dtype)
     details = (f"fine level: {count} layers across axis {problem.axes[across]}, with dense factors",)
     report = Report(method="tilted", torus=problem.expanded(torus), covariance_error=bound, details=details)
-    return Plan(Components(problem.shape, extras=(Layers(factor, across, within, shape),)), report)
+    return Plan(Components(problem.shape, (Layers(problem.shape, factor, across, within),)), report)
 
 
 def _factors(columns: np.ndarray, divisors: np.ndarray, dtype: str) -> np.ndarray:

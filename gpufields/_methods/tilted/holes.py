@@ -94,4 +94,4 @@ def build(problem: Problem, rule: Rule) -> Built[Rays]:
     phases = [np.outer(frequencies[:, axis], np.arange(shape[axis])) for axis in order]
     cos, sin = ((amplitudes * wave(phases[0]), *map(wave, phases[1:])) for wave in (np.cos, np.sin))
     round_off = 4 * np.finfo(float).eps * sum(abs(phase).max() for phase in phases)
-    return Built(Rays(cos, sin, order), rule.error + rule.weight * round_off)
+    return Built(Rays(problem.shape, cos, sin, order), rule.error + rule.weight * round_off)

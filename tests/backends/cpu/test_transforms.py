@@ -5,9 +5,8 @@ import platform
 import numpy as np
 import pytest
 import scipy.fft
-from oracles import ROOT, assert_close, run_python
+from oracles import REFERENCE, ROOT, assert_close, run_python
 
-from gpufields._arrays.host import HOST
 from gpufields._backends.cpu import columns, fft, lines, passes, rows
 from gpufields._backends.cpu.matmul import matmul
 from gpufields._backends.cpu.output import output_to
@@ -77,16 +76,16 @@ def test_draws_and_convolutions_of_every_kind_of_size(torus, is_covered, real):
     backend, shape, stream = (
         TunedBackend(workers=2),
         tuple(m - m // 3 for m in torus),
-        Stream.of(5, 3, 2**32 - 1),
+        Stream.of(5, 3, real, 2**32 - 1),
     )
     orthant = [m // 2 + 1 for m in torus]
     amplitudes = [abs(normal(sides, real)) for sides in (orthant, (3, *half(torus)))]
-    tori = Torus(amplitudes[0], torus, shape, folded=True), Torus(amplitudes[1], torus, shape, folded=False)
-    both = Components(shape, tori, dtype=real, mean=2.0)
-    assert_round_off(backend.synthesise(both, stream, None), both.reference(HOST, stream))
+    tori = Torus(shape, amplitudes[0], torus, folded=True), Torus(shape, amplitudes[1], torus, folded=False)
+    both = Components(shape, tori)
+    assert_round_off(backend.apply(both, stream, 2.0), REFERENCE.apply(both, stream, 2.0))
 
-    first, spikes = Components(shape, tori[:1], dtype=real), normal((3, *shape), real)
-    assert_round_off(backend.add_covaried(first, spikes, spikes.copy()), spikes + first.covary(HOST, spikes))
+    first, spikes = Components(shape, tori[:1]), normal((3, *shape), real)
+    assert_round_off(backend.covary(first, spikes, spikes.copy()), spikes + first.covary(REFERENCE, spikes))
 
 
 @BOTH

@@ -1,9 +1,8 @@
 import numpy as np
 import pytest
-from oracles import ROOT, TILTED, assert_close, components_of, run_python, sampler_for
+from oracles import REFERENCE, ROOT, TILTED, assert_close, operator_of, run_python, sampler_for
 
 import gpufields as gf
-from gpufields._arrays.host import HOST
 from gpufields._backends.cpu.jit import Kernel
 from gpufields._noise.stream import Stream
 
@@ -31,7 +30,7 @@ from gpufields._noise.stream import Stream
 def test_the_tuned_kernel_matches_the_array_api_path(model, shape, options, dtype):
     trend = np.linspace(0, 1, shape[-1])
     sampler = gf.Sampler(model, gf.Grid(shape), dtype=dtype, mean=trend, workers=3, **options)
-    plain = components_of(sampler).reference(HOST, Stream.of(4, 3).part(1, 2))
+    plain = REFERENCE.apply(operator_of(sampler), Stream.of(4, 3, dtype).part(1, 2), trend.astype(dtype))
     assert_close(sampler.sample(4, 2, start=1), plain, 100 * np.finfo(dtype).eps)
 
 

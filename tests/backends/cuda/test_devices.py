@@ -6,10 +6,9 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from oracles import TILTED, assert_close, components_of, sampler_for
+from oracles import REFERENCE, TILTED, assert_close, operator_of, sampler_for
 
 import gpufields as gf
-from gpufields._arrays.host import HOST
 from gpufields._cli import main
 
 pytestmark = pytest.mark.cupy
@@ -61,8 +60,8 @@ def test_the_fused_kernels_match_numpy(model, shape, options):
 def test_the_fused_convolution_matches_numpy(cupy, model, shape, options):
     ours, theirs = (gf.Sampler(model, gf.Grid(shape), backend=name, **options) for name in ("cupy", "numpy"))
     spikes, fields = np.random.default_rng(0).standard_normal((2, 2, *shape)) / np.prod(shape)
-    result = ours._resources.backend.add_covaried(components_of(ours), *map(cupy.asarray, (spikes, fields)))
-    assert_close(result, fields + components_of(theirs).covary(HOST, spikes), 1e-13)
+    result = ours._resources.backend.covary(operator_of(ours), *map(cupy.asarray, (spikes, fields)))
+    assert_close(result, fields + operator_of(theirs).covary(REFERENCE, spikes), 1e-13)
 
 
 @pytest.mark.parametrize("dtype", "fd")

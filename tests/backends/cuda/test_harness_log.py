@@ -7,10 +7,11 @@ import sys
 import numpy as np
 import pytest
 from hostcupy import State, state
-from oracles import METHODS, ROOT, assert_close, components_of, run_python, sampler_for
+from oracles import METHODS, ROOT, assert_close, members_of, run_python, sampler_for
 
 import gpufields as gf
 from gpufields._cli import main
+from gpufields._operators.smooth import Smooth
 
 pytestmark = [pytest.mark.harness, pytest.mark.usefixtures("empty_cache")]
 MODEL, GRID = gf.Exponential(length=3), gf.Grid((40, 30))
@@ -76,7 +77,7 @@ LEVELS = gf.Exponential(length=250), gf.Grid((1024, 1024))
 def test_a_split_takes_a_launch_for_each_level_and_seven_more(cupy):
     sampler = gf.Sampler(*LEVELS, backend="cupy", dtype="float32")
     sampler.sample(0)
-    assert len(events(lambda: sampler.sample(1))) == len(components_of(sampler).smooths[0].levels) + 7
+    assert len(events(lambda: sampler.sample(1))) == len(members_of(sampler, Smooth)[0].levels) + 7
 
 
 @pytest.mark.slow

@@ -155,10 +155,7 @@ def test_out_is_written_in_place_and_autograd_notices():
 def test_the_cache_pickles_and_seeds(empty_cache):
     sampler = gf.Sampler(MODEL, GRID, backend=torch, device=torch.device("cpu"), dtype=torch.double)
     twin = pickle.loads(pickle.dumps(sampler))
-    assert (
-        gf.cache_info().hits == 1
-        and field_map_of(twin).components.smooths is field_map_of(sampler).components.smooths
-    )
+    assert gf.cache_info().hits == 1 and field_map_of(twin).operator is field_map_of(sampler).operator
     first, again = (sampler.sample(torch.Generator().manual_seed(1)) for _ in range(2))
     assert_close(first, again, 0)
     assert_close(twin.sample(torch.tensor(7), start=torch.tensor(2)), sampler.sample(7, 3)[2], 0)

@@ -1,0 +1,74 @@
+"""Several dependent fields from one torus: the cluster samples of Gneiting et al. (2006, section 2.2)."""
+
+import math
+from dataclasses import replace
+from typing import Self
+
+from .._arrays import Array, Shape
+from .._arrays.tree import static
+from .._noise.stream import Source
+from .components import Components, balanced, unanchored
+from .operator import Operator, Steps
+from .torus import Torus
+
+
+class Cluster(Operator):
+    """The disjoint windows of a plan's first torus, each with the same other components added.
+
+    Its shape starts with the windows.
+    """
+
+    #: Cropped to as many grids as fit side by side.
+    wide: Components
+    others: Components
+    anchored: bool = static()
+
+    @classmethod
+    def of(cls, plan: Operator) -> Self:
+        plan, anchored = unanchored(plan)
+        first, *others = (plan.members if isinstance(plan, Components) else ()) or (None,)
+        if not isinstance(first, Torus):
+            raise ValueError("this plan has no torus to cut fields from: use method='standard' or 'cutoff'")
+        covered = tuple(m - m % n for m, n in zip(first.torus, plan.shape))
+        shape = (math.prod(covered) // plan.points, *plan.shape)
+        wide = Components(covered, (replace(first, shape=covered),))
+        return cls(shape, wide, Components(plan.shape, tuple(each for each in others if each)), anchored)
+
+    @property
+    def noise_size(self) -> int:
+        return self.wide.noise_size + self.others.noise_size
+
+    def apply(self, steps: Steps, source: Source) -> Array:
+        xp, wide = steps.ops.xp, steps.apply(self.wide, source)
+        windows = xp.permute_dims(xp.reshape(wide, (-1, *self._split)), self._windows_first)
+        windows = xp.reshape(windows, (-1, *self.shape))
+        if self.others.members:
+            windows = windows + steps.apply(self.others, source.after(self.wide.noise_size))[:, None, ...]
+        if self.anchored:
+            windows = xp.reshape(
+                steps.ops.anchor(xp.reshape(windows, (-1, *self.others.shape))), windows.shape
+            )
+        return windows
+
+    def adjoint(self, steps: Steps, x: Array) -> Array:
+        xp, order = steps.ops.xp, self._windows_first
+        if self.anchored:
+            x = xp.reshape(balanced(steps.ops, xp.reshape(x, (-1, *self.others.shape))), x.shape)
+        windows = xp.reshape(x, (-1, *(self._split[axis - 1] for axis in order[1:])))
+        wide = xp.permute_dims(windows, tuple(map(order.index, range(len(order)))))
+        shares = self.wide.adjoint(steps, xp.reshape(wide, (-1, *self.wide.shape)))
+        return xp.concat([shares, self.others.adjoint(steps, xp.sum(x, axis=1))], axis=1)
+
+    def work_bytes(self, steps: Steps, source: Source) -> int:
+        return self.wide.work_bytes(steps, source) + self.others.work_bytes(steps, source)
+
+    @property
+    def _split(self) -> Shape:
+        """The wide shape with each axis as two: which window, and where in it."""
+        return tuple(side for m, n in zip(self.wide.shape, self.others.shape) for side in (m // n, n))
+
+    @property
+    def _windows_first(self) -> Shape:
+        """The order of a batch's split axes in which those that count windows come first."""
+        axes = len(self._split)
+        return (0, *range(1, axes, 2), *range(2, axes + 1, 2))

@@ -1,0 +1,132 @@
+"""The interface of every linear map from noise to fields. Axis 0 of every array counts fields."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from dataclasses import replace
+from typing import ClassVar, Self
+
+from .._arrays import Array, Precision, Shape, itemsize
+from .._arrays.ops import ArrayOps
+from .._arrays.tree import Node, static
+from .._noise.stream import Given, Source
+
+#: Arrays of the noise's size that are alive at once while array operations make it and transform it.
+NOISE_COPIES = 7
+
+
+class Operator(Node):
+    """A matrix `A`, from `noise_size` standard normals to one field of `shape`."""
+
+    shape: Shape = static()
+
+    #: In a sum, those of lower rank take their noise first. Frozen: fields depend on that order.
+    rank: ClassVar[int] = 2
+
+    @property
+    @abstractmethod
+    def noise_size(self) -> int: ...
+
+    @property
+    def points(self) -> int:
+        return math.prod(self.shape)
+
+    @abstractmethod
+    def apply(self, steps: Steps, source: Source) -> Array:
+        """`A xi` for each field's noise, with shape `(count, *shape)`. It may be a view."""
+
+    @abstractmethod
+    def adjoint(self, steps: Steps, x: Array) -> Array:
+        """`Aᵀ x` for a batch of fields, with shape `(count, noise_size)`."""
+
+    def covary(self, steps: Steps, x: Array) -> Array:
+        """`A Aᵀ x`: the covariance matrix times a batch of fields."""
+        return self.apply(steps, Given(self.adjoint(steps, x)))
+
+    def work_bytes(self, steps: Steps, source: Source) -> int:
+        """The temporary memory that `apply` needs for one field."""
+        return (NOISE_COPIES * self.noise_size + self.points) * itemsize(source.dtype)
+
+    # For operators that differ from field to field
+
+    def part(self, ops: ArrayOps, skip: int | Array, count: int) -> Self:
+        """The operator for `count` fields after the first `skip`."""
+        return self
+
+    def evaluated(self, ops: ArrayOps, dtype: Precision) -> Operator:
+        """The same operator, with any amplitudes that it makes on demand."""
+        return self
+
+
+class Steps:
+    """How operators run on a device. This is the reference path, whose steps a back end may tune.
+
+    An operator that is made of others runs them through these, so that they get the tuned steps.
+    """
+
+    def __init__(self, ops: ArrayOps) -> None:
+        self.ops = ops
+
+    def normals(self, source: Source, size: int) -> Array:
+        """The first normals of each field, with shape `(count, size)`."""
+        return source.normals(self.ops, size)
+
+    def apply(
+        self, operator: Operator, source: Source, mean: float | Array = 0.0, out: Array | None = None
+    ) -> Array:
+        """`mean + A xi` in an array of its own; which is `out`, if that is given and can be written to."""
+        return self.ops.add(operator.apply(self, source), mean, out)
+
+    def covary(self, operator: Operator, x: Array, onto: Array | None = None) -> Array:
+        """`A Aᵀ x`, plus `onto`. That is overwritten if the library can."""
+        product = operator.covary(self, x)
+        return product if onto is None else self.ops.add(onto, product, out=onto)
+
+    def work_bytes(self, operator: Operator, source: Source) -> int:
+        return operator.work_bytes(self, source)
+
+
+def _as_fields(steps: Steps, operator: Operator, source: Source) -> Array:
+    """The source's values, as fields of the operator's shape."""
+    return steps.ops.xp.reshape(steps.normals(source, operator.points), (source.count, *operator.shape))
+
+
+class Transposed(Operator):
+    """`Aᵀ`, which takes flat fields as its noise. So it is run in chunks, and compiled, as a draw is."""
+
+    operator: Operator
+
+    @classmethod
+    def of(cls, operator: Operator) -> Self:
+        return cls((operator.noise_size,), operator)
+
+    @property
+    def noise_size(self) -> int:
+        return self.operator.points
+
+    def apply(self, steps: Steps, source: Source) -> Array:
+        return self.operator.adjoint(steps, _as_fields(steps, self.operator, source))
+
+    def adjoint(self, steps: Steps, x: Array) -> Array:
+        return steps.ops.xp.reshape(steps.apply(self.operator, Given(x)), (x.shape[0], self.noise_size))
+
+    def work_bytes(self, steps: Steps, source: Source) -> int:
+        return steps.work_bytes(self.operator, source) + self.points * itemsize(source.dtype)
+
+    def part(self, ops: ArrayOps, skip: int | Array, count: int) -> Self:
+        return replace(self, operator=self.operator.part(ops, skip, count))
+
+
+class Covariance(Transposed):
+    """`A Aᵀ`, likewise."""
+
+    @classmethod
+    def of(cls, operator: Operator) -> Self:
+        return cls(operator.shape, operator)
+
+    def apply(self, steps: Steps, source: Source) -> Array:
+        return steps.covary(self.operator, _as_fields(steps, self.operator, source))
+
+    def adjoint(self, steps: Steps, x: Array) -> Array:
+        return steps.ops.xp.reshape(steps.covary(self.operator, x), (x.shape[0], self.noise_size))
