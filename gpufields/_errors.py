@@ -32,6 +32,10 @@ class BackendUnavailableError(ImportError):
     """
 
 
+class LackingError(TypeError, AttributeError):
+    """One kind of sampler lacks what another has. The message has the remedy, and `hasattr` still works."""
+
+
 class DonatedError(ValueError):
     """A sampler's arrays were donated to a JAX function, and cannot be made again."""
 

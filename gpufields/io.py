@@ -12,18 +12,20 @@ from typing import Any
 import numpy as np
 
 from ._arguments import checks
-from ._arguments.types import ArrayLike, Seed
+from ._arguments.types import ArrayLike, IntegerPerAxis, Seed
 from ._arrays import Array, library
 from ._arrays.labelled import decoded
-from ._geometry.grid import Grid, checked_grid
+from ._geometry.grid import Grid
 from ._input import table
 from ._input.rasters import frame_of
 from ._output import files
 from ._output.crs import checked_crs, crs_of_source
 from ._output.destination import Destination
 from ._output.from_array import content_of, portable, without_labels
-from ._output.xarray import attributes_of, to_xarray
-from ._samplers.base import BaseSampler
+from ._output.xarray import attributes_of, grid_for, to_xarray
+from ._samplers.drawing import Drawer
+from ._samplers.placed import Placed, variables_in
+from ._samplers.unbounded import Unbounded
 
 __all__ = ["grid_of", "onto", "read_table", "write"]
 
@@ -149,7 +151,7 @@ def onto(fields: ArrayLike, source: Any, dims: Sequence[str] | None = None) -> A
 def write(
     path: _Path,
     fields: ArrayLike,
-    grid: Grid | BaseSampler | None = None,
+    grid: Grid | Drawer | Unbounded | None = None,
     *,
     crs: Any = None,
     like: Any = None,
@@ -158,6 +160,7 @@ def write(
     overwrite: bool = False,
     dims: Sequence[str] | None = None,
     keep_names: bool = False,
+    corner: IntegerPerAxis | None = None,
 ) -> None:
     """Write fields to a file. If that fails, a file that was there is left as it was.
 
@@ -167,7 +170,7 @@ def write(
         It ends in `.tif`, `.vti`, `.nc`, `.zarr`, `.npy` or `.png`.
     fields : array or xarray.DataArray
         One field, or a batch. A Dask array is written in pieces. A labelled array brings its own grid.
-    grid : Grid or Sampler, optional
+    grid : Grid, or a sampler of any kind, optional
         A sampler's model and plan are recorded too.
     crs : optional
         The coordinate reference system, such as `"EPSG:28992"`. It needs the `[gis]` extra.
@@ -184,6 +187,8 @@ def write(
         Those of `like`, or else of labelled fields, as for `grid_of`.
     keep_names : bool
         In NetCDF and Zarr, give the dimensions those names rather than `x`, `y` and `z`.
+    corner : optional
+        As for `to_xarray`, if `grid` is an `Unbounded`.
 
     Examples
     --------
@@ -196,8 +201,8 @@ def write(
     ['zinc.tif']
     """
     destination = Destination.checked(path, checks.flag(overwrite, "overwrite"), "path")
-    sampler = grid if isinstance(grid, BaseSampler) else None
-    attributes, variables = attributes_of(sampler, seed), sampler.variables if sampler else ()
+    sampler = grid if isinstance(grid, Placed) else None
+    attributes, variables = attributes_of(sampler, seed), variables_in(sampler) if sampler else ()
     frames = [] if like is None else [frame_of(like, dims, "like")]
     data: Any = fields
     batch = None
@@ -211,9 +216,7 @@ def write(
         raise TypeError("dims and keep_names apply to like, or to a labelled array: give one")
     if checks.is_sequence(name):
         name, variables = None, checks.names(name, "name")
-    grids = [frame.grid for frame in frames] + (
-        [] if grid is None else [sampler.grid if sampler else checked_grid(grid)]
-    )
+    grids = [frame.grid for frame in frames] + ([] if grid is None else [grid_for(data, grid, corner)])
     _check_same(grids)
     if not crs:
         crs = next((crs_of_source(frame.crs, "the source") for frame in frames if frame.crs), None)

@@ -14,7 +14,7 @@ import gpufields as gf
 from gpufields._arrays.host import HOST
 from gpufields._operators.components import unanchored
 from gpufields._operators.operator import Steps
-from gpufields._samplers.base import field_map_of
+from gpufields._samplers.drawing import field_map_of
 
 ROOT = Path(__file__).parent.parent
 REFERENCE = Steps(HOST)

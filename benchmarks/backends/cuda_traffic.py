@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 import gpufields as gf
-from gpufields._samplers.base import field_map_of
+from gpufields._samplers.drawing import field_map_of
 from tests import hostcupy
 
 from ..cases import CASES, Case

@@ -21,7 +21,7 @@ from .._models.matern import Matern
 from .._models.powered import Exponential
 from .._noise.stream import Stream
 from .._operators.operator import Steps
-from .._samplers.base import field_map_of
+from .._samplers.drawing import field_map_of
 from .._samplers.sampler import Sampler
 from .._version import __version__
 

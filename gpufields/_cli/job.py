@@ -17,8 +17,10 @@ from .._input.rasters import Frame, frame_of
 from .._output.content import Content, Index, layer_names
 from .._output.crs import checked_crs, crs_of_source
 from .._output.xarray import attributes_of, to_xarray
-from .._samplers.base import BaseSampler, default_batch_size
+from .._samplers.base import BaseSampler
 from .._samplers.conditional import ConditionalSampler
+from .._samplers.drawing import default_batch_size
+from .._samplers.placed import variables_in
 from .._samplers.sampler import Sampler
 from .._samplers.unbounded import Unbounded
 from .arguments import MODEL_FLAGS, SAMPLER_FLAGS, given, single
@@ -26,7 +28,7 @@ from .data import Data, note
 from .models import model_of
 
 #: The flags of `Sampler` that `Unbounded` has too.
-_OF_UNBOUNDED = ("backend", "device", "dtype", "tol", "max_memory", "workers")
+_OF_UNBOUNDED = ("backend", "device", "dtype", "mean", "tol", "max_memory", "workers")
 
 
 class Job:
@@ -53,8 +55,7 @@ class Job:
     @functools.cached_property
     def drawer(self) -> BaseSampler | Unbounded:
         if self._args.unbounded:
-            options = {name: value for name, value in self._options.items() if name != "mean"}
-            return Unbounded(self.model, self.grid.spacing, **options)
+            return Unbounded(self.model, self.grid.spacing, **self._options)
         return self.data.condition(Sampler(self.model, self.grid, **self._options))
 
     def outline(self, count: int | None) -> Content:
@@ -100,7 +101,6 @@ class Job:
             single(self._args.corner or [0]), "--corner", world.ndim, lambda cells, _: int(cells)
         )
         origin = np.add(self.grid.origin, world.grid(corner, self.grid.shape).origin)
-        mean = checks.real(self._options.get("mean", 0.0), "--mean")
 
         def read(index: Index) -> np.ndarray:
             which, *box = index if count is not None else (slice(0, 1), *index)
@@ -114,12 +114,10 @@ class Job:
                     for k in range(which.start, which.stop)
                 ]
             )
-            return self.data.back((values[0] if count is None else values) + mean)
+            return self.data.back(values[0] if count is None else values)
 
         grid = Grid(self.grid.shape, self.grid.spacing, origin)
-        return self._content(
-            read, "field", grid, seed, count, start, corner=" ".join(map(str, corner)), mean=mean
-        )
+        return self._content(read, "field", grid, seed, count, start, corner=" ".join(map(str, corner)))
 
     def _content(
         self,
@@ -132,7 +130,7 @@ class Job:
         **more: Any,
     ) -> Content:
         drawer = self.drawer
-        variables = drawer.variables if isinstance(drawer, BaseSampler) else ()
+        variables = variables_in(drawer)
         more |= self.data.attributes
 
         def label(values: np.ndarray) -> Any:
@@ -176,7 +174,7 @@ class Job:
             note(f"{', '.join(self._frame.dims)} become {', '.join(ours)}: --keep-names keeps the names")
 
     def _check_unbounded(self) -> None:
-        refused = [name for name in self._options if name not in (*_OF_UNBOUNDED, "mean")]
+        refused = [name for name in self._options if name not in _OF_UNBOUNDED]
         refused += [name for name in ("data", "periodic") if getattr(self._args, name) is not None]
         if refused:
             raise ValueError(f"--{refused[0].replace('_', '-')} does not apply to --unbounded: leave one out")

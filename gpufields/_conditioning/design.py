@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._arguments import checks
 from .._arrays import Array, fingerprint, is_traced, mesh
 from .._arrays.host import HOST
 from .._arrays.tree import Tree, map_arrays
@@ -12,10 +13,11 @@ from .._backends.base import Backend
 from .._embedding.lattices import Placement
 from .._embedding.problem import Problem
 from .._embedding.report import Report
+from .._geometry.grid import Grid
 from .._operators.components import unanchored
 from .._operators.operator import Operator
 from . import off_grid
-from .drift import Basis
+from .drift import Basis, read_drift, read_drift_at_points
 from .joint import AtLatticePoints, Joint
 from .kernel import Kernel
 from .kriged import Conditioned, Drift, Kriged, Observed
@@ -43,6 +45,43 @@ class Layout:
         return all(
             np.array_equal(mine, theirs) for mine, theirs in zip(vars(self).values(), vars(other).values())
         )
+
+    def extended(
+        self, grid: Grid, cells: np.ndarray, errors: np.ndarray, drift: object, unknown_mean: object
+    ) -> Self:
+        """With more rows. The last two are the user's arguments for them."""
+        is_unknown = self.unknown_mean if unknown_mean is None else checks.flag(unknown_mean, "unknown_mean")
+        if self.unknown_mean and not is_unknown:
+            raise ValueError("the mean is unknown already: leave unknown_mean unset")
+        if (
+            isinstance(drift, tuple)
+            and len(drift) == 2
+            and np.ndim(drift[0]) >= grid.ndim
+            and self.drift.size
+        ):
+            on_grid, drift = read_drift(drift, grid, len(cells))
+            if not np.array_equal(on_grid, self.drift_on_grid):
+                raise ValueError(
+                    "drift must have the same functions as before: give them at the new points alone"
+                )
+        return replace(
+            self,
+            cells=np.concatenate([self.cells, cells]),
+            error_variance=np.concatenate([self.error_variance, errors]),
+            drift=np.concatenate([self.drift, self.drift_at(drift, len(cells))]),
+            unknown_mean=is_unknown,
+        )
+
+    def drift_at(self, drift: object, rows: int) -> np.ndarray:
+        """The user's argument for the same functions at further points."""
+        columns = self.drift.shape[1]
+        if (drift is None) != (columns == 0):
+            raise ValueError(
+                f"drift must be given at these points too, with shape ({rows}, {columns})"
+                if columns
+                else "drift applies only to a sampler that was conditioned with one: leave it unset"
+            )
+        return read_drift_at_points(np.zeros((rows, 0)) if drift is None else drift, rows, columns)
 
     def digest(self, values: Array) -> str:
         return fingerprint(self.cells, self.error_variance, self.drift, self.drift_on_grid, values)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import library
+from .._arrays import Array, library
 from .._arrays.labelled import decoded
 from .grid import Grid, axis_names
 
@@ -67,6 +67,21 @@ def aligned(
     if library(x) != "xarray":
         return x
     return _orientation(x, grid, name, dims, anywhere).to_grid(decoded(x))
+
+
+def plain_fields(x: Any, grid: Grid, variables: Sequence[Hashable] | None, name: str) -> Array:
+    """The values of an xarray as a sampler lays them out: any other axes, the variables, and the grid."""
+    if "variable" not in x.dims:
+        return aligned(x, grid, name).compute().data
+    if variables and "variable" in x.coords:
+        given, wanted = list(map(str, x["variable"].values)), list(map(str, variables))
+        if sorted(given) != sorted(wanted):
+            raise ValueError(f"{name} has the variables {given}, but the model has {wanted}: rename them")
+        x = x.isel(variable=list(map(given.index, wanted)))
+    if x.ndim == 1:
+        return np.reshape(x.values, (-1, *[1] * grid.ndim))
+    x = aligned(x.transpose("variable", ...), grid, name)
+    return x.transpose(..., "variable", *x.dims[-grid.ndim :]).compute().data
 
 
 def laid_out_as(result: Any, original: Any, grid: Grid) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import checks
-from .._arguments.types import ArrayLike, Seed
+from .._arguments.types import ArrayLike, IntegerPerAxis, Seed
 from .._arrays import Array, library, to_numpy
 from .._arrays.host import HOST
 from .._arrays.labelled import unlabelled
@@ -17,16 +17,17 @@ from .._geometry.labels import aligned
 from .._machine.extras import optional
 from .._models.base import Model, Variables, variables_of
 from .._noise.seeds import key_of
-from .._samplers.base import BaseSampler, provenance
-from .._samplers.unbounded import Unbounded, provenance_of
+from .._samplers.drawing import Drawer
+from .._samplers.placed import Placed, Provenance, provenance, variables_in
+from .._samplers.unbounded import Unbounded
 from .._version import __version__
 
 
 def to_xarray(
     fields: ArrayLike,
-    grid: Grid | BaseSampler,
+    grid: Grid | Drawer | Unbounded,
     *,
-    sampler: BaseSampler | Unbounded | None = None,
+    sampler: Drawer | Unbounded | None = None,
     model: Model | None = None,
     method: str | None = None,
     seed: Seed = None,
@@ -34,6 +35,7 @@ def to_xarray(
     name: str = "field",
     dims: Sequence[str] | None = None,
     variables: Sequence[str] | None = None,
+    corner: IntegerPerAxis | None = None,
 ) -> Array:
     """Label fields with their coordinates and origin, ready for NetCDF or Zarr. It needs the `[io]` extra.
 
@@ -41,9 +43,9 @@ def to_xarray(
     ----------
     fields : array
         Of shape `(..., *grid.shape)`. A Dask array stays lazy; any other is copied to the host.
-    grid : Grid or Sampler
+    grid : Grid, or a sampler of any kind
         The fields' grid, or the sampler that drew them.
-    sampler : Sampler, ConditionalSampler or Unbounded, optional
+    sampler : Sampler, ConditionalSampler, Family or Unbounded, optional
         Given a sampler, here or as `grid`, the attributes record its model, plan, mean and conditioning.
         Of an array mean and of data they hold only a digest.
     model, method, seed : optional
@@ -57,6 +59,8 @@ def to_xarray(
     variables : sequence of str, optional
         Names along the axis before the grid's, which becomes the dimension `variable`; by default, those of
         the sampler or the model.
+    corner : int or sequence of int, optional
+        If `grid` is an `Unbounded`, the corner that the window was drawn at; by default 0.
 
     Returns
     -------
@@ -71,9 +75,8 @@ def to_xarray(
     (('sample', 'x', 'y'), 'Exponential(length=5.0)')
     """
     xarray = optional("xarray", "io")
-    if isinstance(grid, BaseSampler):
-        sampler, grid = grid, grid.grid
-    dims = axis_names(checked_grid(grid).ndim) if dims is None else list(dims)
+    sampler, grid = grid if isinstance(grid, Placed) else sampler, grid_for(fields, grid, corner)
+    dims = axis_names(grid.ndim) if dims is None else list(dims)
     if len(dims) != grid.ndim:
         raise ValueError(f"dims must name the grid's {grid.ndim} axes, got {dims}")
     fields = unlabelled(aligned(fields, grid, "fields", dims))
@@ -100,24 +103,30 @@ def to_xarray(
     return xarray.DataArray(data, coords, batch_dims + dims, name, attributes)
 
 
-def _variables(given: Any, sampler: BaseSampler | Unbounded | None, model: Any) -> Variables:
+def grid_for(fields: ArrayLike, where: object, corner: IntegerPerAxis | None) -> Grid:
+    """From the argument `grid`, which may be a sampler of any kind."""
+    if isinstance(where, Unbounded):
+        return where.grid(0 if corner is None else corner, np.shape(fields)[-where.ndim :])
+    if corner is not None:
+        raise TypeError("corner applies only if grid is an Unbounded: leave it unset")
+    return where.grid if isinstance(where, Drawer) else checked_grid(where)
+
+
+def _variables(given: object, sampler: Placed | None, model: object) -> Variables:
     if given is not None:
         return checks.names(given, "variables")
-    if isinstance(sampler, BaseSampler):
-        return sampler.variables
+    if isinstance(sampler, Drawer):
+        return variables_in(sampler)
     return variables_of(model) or () if isinstance(model, Model) else ()
 
 
-def attributes_of(sampler: Any, seed: Seed) -> dict[str, Any]:
-    attributes: dict[str, Any] = {"source": f"gpufields {__version__}"}
-    if isinstance(sampler, Unbounded):
-        attributes |= provenance_of(sampler)
-    elif sampler is not None:
-        if not isinstance(sampler, BaseSampler):
-            raise TypeError(
-                f"sampler must be a Sampler, ConditionalSampler or Unbounded, got {type(sampler).__name__}"
-            )
+def attributes_of(sampler: object, seed: Seed) -> Provenance:
+    attributes: Provenance = {"source": f"gpufields {__version__}"}
+    if isinstance(sampler, Placed):
         attributes |= provenance(sampler)
+    elif sampler is not None:
+        kinds = "Sampler, ConditionalSampler, Family or Unbounded"
+        raise TypeError(f"sampler must be a {kinds}, got {type(sampler).__name__}")
     if isinstance(seed, np.random.Generator):
         raise TypeError("seed cannot be a Generator here, since it has moved on: draw with an integer seed")
     if seed is not None:

@@ -2,24 +2,20 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
-from typing import Any
 
 from .._arguments import checks
 from .._arguments.types import ArrayLike, Integer, Seed, Sharding
 from .._arrays import Array, to_numpy
 from .._models.base import Model, Variables, variables_of
 from .._noise.seeds import key_of
+from .._operators.operator import Covariance, Transposed
 from .dask import lazy_fields
 from .drawing import Drawer
 
-#: A default batch: large enough that the cost of a call vanishes, and small beside any machine's memory.
-_BATCH_BYTES = 2**27
-
 
 class BaseSampler(Drawer):
-    """Draws from one law. A subclass also sets `_model`, and defines `_provenance`."""
+    """Draws from one law. A subclass also sets `_model`."""
 
     _model: Model
 
@@ -41,7 +37,7 @@ class BaseSampler(Drawer):
         *,
         start: Integer = 0,
         sharding: Sharding | None = None,
-        out: Array = None,
+        out: Array | None = None,
     ) -> Array:
         """Draw one field, or fields `start .. start + count - 1` of the seed's stream.
 
@@ -78,10 +74,18 @@ class BaseSampler(Drawer):
         if sharding is None and count is not None:
             sharding = self._resources.sharding
         stream = self._stream(seed, start, count)
-        return self._draw(self._map, stream, () if count is None else (stream.count,), sharding, out)
+        return self._draw(
+            self._map, stream, self.shape if count is None else (stream.count, *self.shape), sharding, out
+        )
 
     def batches(
-        self, seed: Seed, count: int, batch_size: int | None = None, *, start: int = 0, out: Array = None
+        self,
+        seed: Seed,
+        count: int,
+        batch_size: int | None = None,
+        *,
+        start: int = 0,
+        out: Array | None = None,
     ) -> Iterator[Array]:
         """Yield the fields of `sample(seed, count, start=start)` in batches, so that memory stays bounded.
 
@@ -106,23 +110,11 @@ class BaseSampler(Drawer):
         >>> [len(batch) for batch in sampler.batches(seed=0, count=10, batch_size=4)]
         [4, 4, 2]
         """
-        count, start = checks.integer(count, "count"), checks.integer(start, "start")
-        if batch_size is None and getattr(out, "shape", None):
-            batch_size = max(1, out.shape[0])
-        size, shards = self._batch_size(batch_size), self._shards()
-        if out is not None:
-            self._ops.check_out(out, (size, *self.shape), self._held_map.dtype)
-        if count % shards or size % shards:
-            raise ValueError(f"count and batch_size must be multiples of the {shards} shards of sharding")
-        key = key_of(self._ops, seed)
 
-        def batch(first: int) -> Array:
-            fields = min(size, count - first)
-            return self.sample(
-                key, fields, start=start + first, out=None if out is None else out[:fields, ...]
-            )
+        def draw(key: Seed, run: slice, first: int, out: Array | None) -> Array:
+            return self.sample(key, run.stop - run.start, start=first, out=out)
 
-        return (batch(first) for first in range(0, count, size))
+        return self._batches(seed, count, batch_size, start, out, draw)
 
     def from_noise(self, xi: ArrayLike) -> Array:
         """Turn noise into fields. The map is affine, and in JAX and PyTorch it is differentiable.
@@ -147,7 +139,55 @@ class BaseSampler(Drawer):
         """
         noise = self._checked_noise(xi)
         leading = tuple(noise.shape[:-1])
-        return self._draw(self._map, self._given(noise, leading), leading)
+        return self._draw(self._map, self._given(noise, leading), (*leading, *self.shape))
+
+    def adjoint(self, x: ArrayLike) -> Array:
+        """The transpose of the map from noise: `Aᵀ x`, where a field is `mean + A @ noise`.
+
+        It is the gradient, in the noise, of the sum of `x` times the field.
+
+        Parameters
+        ----------
+        x : array of shape `(..., *shape)`
+            It is cast to the sampler's dtype.
+
+        Returns
+        -------
+        array
+            With shape `(..., noise_size)`.
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> sampler = gf.Sampler(gf.Exponential(length=5), gf.Grid((30, 20)))
+        >>> xi, x = sampler.noise(seed=0), sampler.sample(seed=1)
+        >>> bool(abs((sampler.from_noise(xi) * x).sum() - xi @ sampler.adjoint(x)) < 1e-9)
+        True
+        """
+        rows = self._checked_fields(x)
+        return self._product(Transposed, self._map, rows, tuple(rows.shape[:-1]))
+
+    def covary(self, x: ArrayLike) -> Array:
+        """The covariance matrix of the fields, times `x`. That matrix is `A Aᵀ`, and is never formed.
+
+        Parameters
+        ----------
+        x : array of shape `(..., *shape)`
+            It is cast to the sampler's dtype.
+
+        Returns
+        -------
+        array
+            With the shape of `x`.
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> gf.Sampler(gf.Spherical(length=2), gf.Grid(4)).covary([0, 1, 0, 0]).round(4)[:3]
+        array([0.3125, 1.    , 0.3125])
+        """
+        rows = self._checked_fields(x)
+        return self._product(Covariance, self._map, rows, tuple(rows.shape[:-1]))
 
     def to_dask(self, seed: Seed, count: int, batch_size: int | None = None) -> Array:
         """The fields of `sample(seed, count)`, to be drawn when and where they are needed.
@@ -172,35 +212,7 @@ class BaseSampler(Drawer):
         ((4, 4, 2), (30,), (20,))
         """
         count, key = checks.integer(count, "count"), to_numpy(key_of(self._ops, seed))
-        return lazy_fields(self, key, count, self._batch_size(batch_size))
+        return lazy_fields(self, key, count, self._batch_size(batch_size), {})
 
-    def _provenance(self) -> dict[str, Any]:
-        raise NotImplementedError
-
-    def _shards(self) -> int:
-        sharding = self._resources.sharding
-        return 1 if sharding is None else self._resources.backend.shards(sharding)
-
-    def _batch_size(self, batch_size: int | None) -> int:
-        if batch_size is not None:
-            return checks.size(batch_size, "batch_size")
-        budget = min(_BATCH_BYTES, self._resources.max_memory or _BATCH_BYTES)
-        fields = budget // (math.prod(self.shape) * self.dtype.itemsize)
-        return self._shards() * max(1, fields // self._shards())
-
-
-# What the rest of the package may ask of a sampler, beyond its public members
-
-
-def provenance(sampler: BaseSampler) -> dict[str, Any]:
-    """What decides the fields beside the grid and the seed, as attributes that any format can hold."""
-    return sampler._provenance()
-
-
-def default_batch_size(sampler: BaseSampler) -> int:
-    return sampler._batch_size(None)
-
-
-def field_map_of(sampler: BaseSampler) -> Any:
-    """The sampler's `FieldMap`, on its device."""
-    return sampler._map
+    def _variables(self) -> Variables:
+        return self.variables

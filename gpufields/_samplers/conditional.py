@@ -2,29 +2,30 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 
 from .._arguments import checks
-from .._arguments.types import ArrayLike
+from .._arguments.types import ArrayLike, BackendLike, Device, DType
 from .._arrays import Array, is_abstract, is_traced, itemsize, to_numpy
 from .._arrays.tree import arrays
 from .._backends.maps import FieldMap
 from .._conditioning import sites
 from .._conditioning.design import Design, Layout
-from .._conditioning.drift import read_drift, read_drift_at_points
 from .._conditioning.kriged import Conditioned
 from .._conditioning.prediction import predict
 from .._embedding.problem import Problem
 from .._machine import threads
 from .._noise.stream import Stream
 from .._operators.components import Anchored
-from .base import BaseSampler, field_map_of, provenance
-from .drawing import Resources
+from .base import BaseSampler
+from .drawing import field_map_of
+from .placed import Arguments, Provenance, Resources, provenance
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,33 +62,38 @@ class Prediction(NamedTuple):
     variance: Array
 
 
-def condition(
-    prior: Prior,
-    points: Any,
-    values: Any,
-    *,
-    error_variance: Any,
-    snap: Any,
-    unknown_mean: Any,
-    drift: Any,
-    progress: Any,
+class Data(NamedTuple):
+    """The user's rows, checked."""
+
+    cells: np.ndarray
+    values: Array
+    errors: np.ndarray
+    snap_distance: float
+
+    @classmethod
+    def read(cls, prior: Prior, points: object, values: object, error_variance: object, snap: object) -> Self:
+        grid = prior.sampler.grid
+        cells, moved = sites.read_points(grid, points), 0.0
+        checked, errors = (
+            _checked_values(prior, values, len(cells)),
+            sites.read_errors(error_variance, len(cells)),
+        )
+        if checks.flag(snap, "snap"):
+            cells, moved = sites.snapped(grid, cells)
+        return cls(cells, checked, errors, moved)
+
+
+def conditioned(
+    prior: Prior, layout: Layout, values: Array, moved: float, progress: object
 ) -> ConditionalSampler:
-    """`Sampler.condition`, from the user's arguments."""
-    grid, progress = prior.sampler.grid, checks.flag(progress, "progress")
-    unknown_mean = _checked_unknown_mean(prior, unknown_mean)
-    cells, moved = sites.read_points(grid, points), 0.0
-    values = _checked_values(prior, values, len(cells))
-    errors = sites.read_errors(error_variance, len(cells))
-    if checks.flag(snap, "snap"):
-        cells, moved = sites.snapped(grid, cells)
-    drift_on_grid, drift_at_points = read_drift(drift, grid, len(cells))
-    layout = Layout(cells, errors, drift_at_points, drift_on_grid, unknown_mean)
+    shows_progress = checks.flag(progress, "progress")
     if not is_abstract(values):  # before any costly work
-        sites.merge_rows(cells, errors, drift_at_points).merged(to_numpy(values))
-    return ConditionalSampler(prior, prior.design(layout, progress), values, moved, progress)
+        sites.merge_rows(layout.cells, layout.error_variance, layout.drift).merged(to_numpy(values))
+    return ConditionalSampler(prior, prior.design(layout, shows_progress), values, moved, shows_progress)
 
 
-def _checked_unknown_mean(prior: Prior, unknown_mean: Any) -> bool:
+def checked_unknown_mean(prior: Prior, unknown_mean: object) -> bool:
+    """Also that the prior can be conditioned at all."""
     report, field_map = prior.sampler.report, prior.field_map
     if any(map(is_traced, arrays(field_map))):
         raise TypeError(
@@ -104,8 +110,8 @@ def _checked_unknown_mean(prior: Prior, unknown_mean: Any) -> bool:
     return bool(unknown_mean)
 
 
-def _checked_values(prior: Prior, values: Any, rows: int) -> Array:
-    values = sites.read_values(values, rows)
+def _checked_values(prior: Prior, given: object, rows: int) -> Array:
+    values = sites.read_values(given, rows)
     if is_traced(values):
         prior.problem.ops.require_tracing("values", values)
     return values
@@ -124,6 +130,10 @@ class ConditionalSampler(BaseSampler):
     """
 
     _held_map: Conditioned
+    _remedies: ClassVar[dict[str, str]] = {
+        "sample_dependent": "only a plain Sampler's torus holds several fields; use sample(seed, count)",
+        "window": "slice its fields",
+    }
 
     def __init__(
         self, prior: Prior, design: Design, values: Array, snap_distance: float, progress: bool
@@ -155,12 +165,12 @@ class ConditionalSampler(BaseSampler):
 
         First use costs about one draw.
         """
-        return self._kept(
-            "_mean",
-            lambda: self._draw(
-                replace(self._map, is_noiseless=True), Stream.of(0, 1, self._held_map.dtype), ()
-            ),
-        )
+
+        def compute() -> Array:
+            noiseless = replace(cast(Conditioned, self._map), is_noiseless=True)
+            return self._draw(noiseless, Stream.of(0, 1, noiseless.dtype), self.shape)
+
+        return self._kept("mean", compute)
 
     @property
     def variance(self) -> Array:
@@ -169,7 +179,7 @@ class ConditionalSampler(BaseSampler):
         It is computed on first use.
         """
         self._require_original()
-        return self._kept("_variance", lambda: self._on_device(self._design.variance(self._progress)))
+        return self._kept("variance", lambda: self._on_device(self._design.variance(self._progress)))
 
     def predict(self, points: ArrayLike, *, drift: ArrayLike | None = None) -> Prediction:
         """The conditional mean and variance at any points: the kriging prediction and its variance.
@@ -196,18 +206,9 @@ class ConditionalSampler(BaseSampler):
         """
         self._require_original()
         cells = sites.read_points(self._grid, points)
-        columns = self._design.layout.drift.shape[1]
-        if (drift is None) != (columns == 0):
-            raise ValueError(
-                f"drift must be given at these points too, with shape ({len(cells)}, {columns})"
-                if columns
-                else "drift applies only to a sampler that was conditioned with one: leave it unset"
-            )
-        drift = read_drift_at_points(
-            np.zeros((len(cells), 0)) if drift is None else drift, len(cells), columns
-        )
+        at_points = self._design.layout.drift_at(drift, len(cells))
         with self._ops.scope(), threads.limited(self._resources.workers):
-            results = predict(self._design, self._map.mean, self._values, cells, drift, self._progress)
+            results = predict(self._design, self._map.mean, self._values, cells, at_points, self._progress)
             return Prediction(*map(self._on_device, results))
 
     def with_values(self, values: ArrayLike) -> ConditionalSampler:
@@ -235,11 +236,69 @@ class ConditionalSampler(BaseSampler):
             self._prior, self._whole_design(), values, self.snap_distance, self._progress
         )
 
+    def condition(
+        self,
+        points: ArrayLike,
+        values: ArrayLike,
+        *,
+        error_variance: ArrayLike = 0.0,
+        snap: bool = False,
+        unknown_mean: bool | None = None,
+        drift: ArrayLike | tuple[ArrayLike, ArrayLike] | None = None,
+        progress: bool = False,
+    ) -> ConditionalSampler:
+        """The sampler given these data as well. Errors count its rows from the first of the earlier data.
+
+        Parameters
+        ----------
+        points, values, error_variance, snap, progress
+            As for `Sampler.condition`, for the new data.
+        unknown_mean : bool, optional
+            By default, as it was.
+        drift : (k, p) array, optional
+            The same functions at the new points, if there is a drift; or the pair, as before.
+
+        Returns
+        -------
+        ConditionalSampler
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> first = gf.Sampler(gf.Exponential(length=5), gf.Grid(30)).condition([3], [1.0])
+        >>> first.condition([20], [-2.0]).mean[[3, 20]].round(6)
+        array([ 1., -2.])
+        """
+        self._require_original()
+        given = Data.read(self._prior, points, values, error_variance, snap)
+        layout = self._design.layout.extended(self._grid, given.cells, given.errors, drift, unknown_mean)
+        both = self._values, given.values
+        if any(map(is_traced, both)):
+            joined = self._ops.xp.concat([self._ops.asarray(x, self._ops.widest_dtype()) for x in both])
+        else:
+            joined = np.concatenate(both)
+        return conditioned(
+            self._prior, layout, joined, max(self.snap_distance, given.snap_distance), progress
+        )
+
+    def to(
+        self, backend: BackendLike | None = None, device: Device | None = None, dtype: DType | None = None
+    ) -> Self:
+        points, values, keywords = self._data()
+        prior = self._prior.sampler.to(backend, device, dtype)
+        return cast(Self, _restore(prior, points, values, keywords, self.snap_distance))
+
+    to.__doc__ = BaseSampler.to.__doc__
+
     def _on_device(self, x: Array) -> Array:
         return self._ops.asarray(x, self._held_map.dtype)
 
+    @functools.cached_property
+    def _maps(self) -> dict[str, Array]:
+        return {}
+
     def _kept(self, name: str, compute: Callable[[], Array]) -> Array:
-        kept = vars(self)
+        kept = self._maps
         if name in kept and not self._ops.was_donated(kept[name]):
             return kept[name]
         if any(map(is_traced, arrays(self._held_map))):  # a tracer must not outlive its transform
@@ -254,7 +313,10 @@ class ConditionalSampler(BaseSampler):
             self._design = self._prior.design(self._design.layout, self._progress)
         return self._design
 
-    def _remade_map(self) -> Conditioned:
+    def _remade_map(self) -> FieldMap:
+        return self._planned_again()  # the prior has the mean
+
+    def _planned_again(self) -> FieldMap:
         return self._whole_design().field_map(
             self._resources.backend, self._prior.field_map.mean, self._values
         )
@@ -266,7 +328,7 @@ class ConditionalSampler(BaseSampler):
         drift = f", {layout.drift.shape[1]} drift function(s)" if layout.drift.size else ""
         return f"on {len(layout.cells)} points, {errors} measurement error, {mean} mean{drift}"
 
-    def _provenance(self) -> dict[str, Any]:
+    def _provenance(self) -> Provenance:
         self._require_original()
         digest = self._design.layout.digest(self._values)
         return provenance(self._prior.sampler) | {
@@ -275,23 +337,29 @@ class ConditionalSampler(BaseSampler):
             "snap_distance": self.snap_distance,
         }
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def _data(self) -> tuple[np.ndarray, Array, Arguments]:
+        """The points, the values and the keywords that condition the prior to this."""
         self._require_original()
         layout, grid = self._design.layout, self._grid
-        arguments: dict[str, Any] = {
-            "error_variance": layout.error_variance,
-            "unknown_mean": layout.unknown_mean,
-        }
+        keywords: Arguments = {"error_variance": layout.error_variance, "unknown_mean": layout.unknown_mean}
         if layout.drift.shape[1]:
-            arguments["drift"] = layout.drift_on_grid.reshape(*grid.shape, -1), layout.drift
-        points = grid.origin + layout.cells * grid.spacing
-        return _restore, (self._prior.sampler, points, self._values, arguments, self.snap_distance)
+            keywords["drift"] = layout.drift_on_grid.reshape(*grid.shape, -1), layout.drift
+        return grid.origin + layout.cells * grid.spacing, self._values, keywords
+
+    def __reduce__(self) -> tuple[object, ...]:
+        points, values, keywords = self._data()
+        return _restore, (self._prior.sampler, points, values, keywords, self.snap_distance)
+
+    def __repr__(self) -> str:
+        if self._report is None:
+            return f"ConditionalSampler(..., {self._grid})"
+        return f"ConditionalSampler({self._prior.sampler}, conditioned {self._summary()})"
 
 
 def _restore(
-    prior: Any, points: Any, values: Any, arguments: dict[str, Any], moved: float
+    prior: Any, points: np.ndarray, values: Array, keywords: Arguments, moved: float
 ) -> ConditionalSampler:
     """Stored pickles name this function."""
-    sampler = prior.condition(points, values, **arguments)
-    vars(sampler).update(_report=replace(sampler.report, snap_distance=moved))
+    sampler = prior.condition(points, values, **keywords)
+    sampler._report = replace(sampler.report, snap_distance=moved)
     return sampler

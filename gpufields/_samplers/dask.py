@@ -3,39 +3,38 @@
 import itertools
 import uuid
 from collections.abc import Callable
-from typing import Any, Protocol, Self
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
-from .._arrays import Array, Shape, to_numpy
+from .._arrays import Shape, to_numpy
 from .._machine.extras import optional
+from .drawing import Drawer
+
+_Parameters = dict[str, np.ndarray]
 
 
-class _Sampler(Protocol):
-    @property
-    def shape(self) -> Shape: ...
-    @property
-    def dtype(self) -> np.dtype: ...
-    def sample(self, seed: Any, count: int, *, start: int) -> Array: ...
-
-
-def lazy_fields(sampler: _Sampler, key: np.ndarray, count: int, batch_size: int) -> Any:
+def lazy_fields(drawer: Drawer, key: np.ndarray, count: int, batch_size: int, parameters: _Parameters) -> Any:
+    """Each of a family's `parameters` is a number, or has an entry for each field."""
     if not count:
-        return optional("dask.array", "dask").empty((0, *sampler.shape), dtype=sampler.dtype)
-    shape = (count, *sampler.shape)
-    return _lazy(
-        sampler, shape, (batch_size, *sampler.shape), lambda start, sides: (_draw, key, sides[0], start[0])
-    )
+        return optional("dask.array", "dask").empty((0, *drawer.shape), dtype=drawer.dtype)
+
+    def task(start: Shape, sides: Shape) -> tuple[object, ...]:
+        own = {name: x[start[0] : start[0] + sides[0]] if x.ndim else x for name, x in parameters.items()}
+        return partial(_draw, parameters=own), key, sides[0], start[0]
+
+    return _lazy(drawer, (count, *drawer.shape), (batch_size, *drawer.shape), task)
 
 
 def lazy_window(world: Any, key: np.ndarray, index: int, corner: Shape, shape: Shape, chunks: Any) -> Any:
-    def task(start: Shape, sides: Shape) -> tuple[Any, ...]:
+    def task(start: Shape, sides: Shape) -> tuple[object, ...]:
         return _draw_window, key, index, np.add(corner, start), np.array(sides)
 
     return _lazy(world, shape, chunks, task)
 
 
-def _lazy(drawer: Any, shape: Shape, chunks: Any, task: Callable[[Shape, Shape], tuple[Any, ...]]) -> Any:
+def _lazy(drawer: Any, shape: Shape, chunks: Any, task: Callable[[Shape, Shape], tuple[object, ...]]) -> Any:
     """`task` gives a function and its arguments after the drawer's holder, for a chunk's start and shape."""
     dask_array, name = optional("dask.array", "dask"), f"gpufields-{uuid.uuid4().hex}"
     chunks = dask_array.core.normalize_chunks(chunks, shape, dtype=drawer.dtype)
@@ -50,8 +49,8 @@ def _lazy(drawer: Any, shape: Shape, chunks: Any, task: Callable[[Shape, Shape],
     return dask_array.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), drawer.dtype))
 
 
-def _draw(holder: "_Holder", key: np.ndarray, count: int, start: int) -> np.ndarray:
-    return to_numpy(holder.sampler.sample(key, count, start=start))
+def _draw(holder: "_Holder", key: np.ndarray, count: int, start: int, parameters: _Parameters) -> np.ndarray:
+    return to_numpy(holder.sampler.sample(key, count, start=start, **parameters))
 
 
 def _draw_window(

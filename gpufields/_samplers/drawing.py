@@ -3,77 +3,46 @@
 from __future__ import annotations
 
 import contextlib
-import importlib
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import Any, Self
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
-from .. import _backends
 from .._arguments import checks
-from .._arguments.types import BACKENDS, ArrayLike, Integer, Seed
-from .._arrays import Array, Shape, as_real_array, is_traced, itemsize
-from .._arrays.ops import ArrayOps
-from .._arrays.tree import Children, PyTree, Structure
-from .._backends.base import Backend
+from .._arguments.types import ArrayLike, Integer, Seed, Sharding
+from .._arrays import Array, Shape, as_real_array, is_traced, itemsize, library
+from .._arrays.tree import Children, Structure, arrays
 from .._backends.maps import FieldMap
 from .._embedding.report import Report
 from .._errors import DonatedError
 from .._geometry.grid import Grid
-from .._machine import threads
-from .._noise.seeds import open_stream
-from .._noise.stream import Given, Stream
+from .._geometry.labels import plain_fields
+from .._noise.seeds import key_of, open_stream
+from .._noise.stream import Given, Source, Stream
+from .._operators.operator import Transposed
+from .mean import Mean
+from .placed import Arguments, Placed
+
+#: A default batch: large enough that the cost of a call vanishes, and small beside any machine's memory.
+_BATCH_BYTES = 2**27
 
 
-@dataclass(frozen=True)
-class Resources:
-    """Where a sampler works, and within what limits. None of it changes the fields."""
-
-    backend: Backend
-    max_memory: int | None
-    sharding: Any
-    #: JAX compares resources to decide whether to compile again, and threads are no reason to.
-    workers: int | None = field(compare=False)
-
-    @classmethod
-    def checked(cls, backend: Any, device: Any, max_memory: Any, workers: Any, sharding: Any) -> Self:
-        if workers is not None:
-            workers = checks.size(workers, "workers")
-        if max_memory is not None:
-            max_memory = checks.byte_count(max_memory, "max_memory", at_least=1)
-        resolved = _backends.resolve(backend, device, workers)
-        if sharding is not None:
-            resolved.shards(sharding)  # raises for one that it cannot use
-        return cls(resolved, max_memory, sharding, workers)
-
-    @contextlib.contextmanager
-    def setting_up(self) -> Iterator[None]:
-        """On the device, with bounded threads, and at once even under `jit`."""
-        ops = self.backend.ops
-        with ops.scope(), ops.eager(), threads.limited(self.workers):
-            yield
-
-
-def with_imported_backend(arguments: dict[str, Any]) -> dict[str, Any]:
-    """A pickle holds an array-API namespace by its name."""
-    if arguments["backend"] in BACKENDS:
-        return arguments
-    return arguments | {"backend": importlib.import_module(arguments["backend"])}
-
-
-class Drawer(PyTree):
+class Drawer(Placed):
     """A JAX pytree whose leaves are its field map's arrays.
 
-    A subclass sets the attributes below, and defines `_remade_map`. A copy that a JAX transform rebuilds has
-    only the children and the structure, so that another model compiles nothing anew.
+    A copy that a JAX transform rebuilds has only the field map, the grid and the resources, so that another
+    model compiles nothing anew. Such a copy has no report, which is how it knows.
     """
 
     _held_map: FieldMap
     _grid: Grid
-    _resources: Resources
-    _report: Report
+    _report: Report | None = None
+    _mean = Mean(None)
+    #: Whether the operator was made of traced values, and so cannot be made again.
+    _is_traced = False
 
     @property
     def grid(self) -> Grid:
@@ -88,13 +57,7 @@ class Drawer(PyTree):
     @property
     def report(self) -> Report:
         """The method, torus, error bound and memory of the plan."""
-        self._require_original()
-        return self._report
-
-    @property
-    def backend(self) -> str:
-        """The name of the back end in use."""
-        return self._ops.name
+        return self._require_original()
 
     @property
     def dtype(self) -> np.dtype:
@@ -105,6 +68,14 @@ class Drawer(PyTree):
     def noise_size(self) -> int:
         """How many independent standard normals lie behind one field."""
         return int(self._held_map.noise_size)
+
+    @property
+    def mean(self) -> Array:
+        """The mean of the fields, with their shape."""
+        ops = self._ops
+        with ops.scope():
+            field_map = self._map
+            return ops.xp.reshape(ops.zeros(field_map.shape, field_map.dtype) + field_map.mean, self.shape)
 
     def noise(self, seed: Seed, count: int | None = None, *, start: Integer = 0) -> Array:
         """The standard normals behind `sample` with the same arguments.
@@ -137,38 +108,55 @@ class Drawer(PyTree):
                 xi = ops.empty((stream.count, self.noise_size), dtype)
             return xi[0, :] if count is None else xi
 
-    # For subclasses to define
+    @abstractmethod
+    def _planned_again(self) -> FieldMap:
+        """The field map without the user's mean, after its arrays were donated."""
+
+    # The field map
+
+    def _hold(self, field_map: FieldMap, mean: Mean, report: Report) -> None:
+        """The last step of set-up."""
+        resources = self._resources
+        self._is_traced = any(map(is_traced, arrays(field_map)))
+        self._held_map, self._mean = mean.put_in(field_map, self._grid, self._ops), mean.kept()
+        work = resources.backend.check_one_field(self._held_map, resources.max_memory)
+        self._report = replace(
+            report, points=self._grid.size, work_memory=work, backend=self.backend, dtype=field_map.dtype
+        )
+
+    @property
+    def _map(self) -> FieldMap:
+        """Samplers share plans, so a donation to JAX deletes those of others too. They are made again."""
+        if self._ops.was_donated(self._held_map):
+            if self._report is None:
+                raise DonatedError("a JAX transform rebuilt it without its model")
+            with self._resources.setting_up():
+                self._held_map = self._remade_map()
+        if self._mean.is_live:
+            return self._mean.put_in(self._held_map, self._grid, self._ops)
+        return self._held_map
 
     def _remade_map(self) -> FieldMap:
-        """The field map again, after its arrays were donated."""
-        raise NotImplementedError
+        if self._is_traced or (self._mean.given is None and self._ops.was_donated(self._held_map.mean)):
+            raise DonatedError("it has no other copy of its mean or parameters")
+        if self._mean.given is None:
+            return replace(self._planned_again(), mean=self._held_map.mean)
+        return self._mean.put_in(self._planned_again(), self._grid, self._ops)
 
-    # For subclasses to use
-
-    @property
-    def _ops(self) -> ArrayOps:
-        return self._resources.backend.ops
-
-    @property
-    def _is_original(self) -> bool:
-        return "_report" in vars(self)
-
-    def _require_original(self) -> None:
-        if not self._is_original:
+    def _require_original(self) -> Report:
+        if self._report is None:
             raise ValueError(
                 "this sampler was rebuilt by a JAX transform, which keeps only what draws need: "
                 "use the original sampler for its report, model, conditioning, pickling and Dask"
             )
+        return self._report
 
-    @property
-    def _map(self) -> Any:
-        """Samplers share factors, so a donation to JAX deletes those of others too. They are made again."""
-        if self._ops.was_donated(self._held_map):
-            if not self._is_original:
-                raise DonatedError("a JAX transform rebuilt it without its model")
-            with self._resources.setting_up():
-                self._held_map = self._remade_map()
-        return self._held_map
+    def _arguments(self) -> Arguments:
+        self._require_original()
+        return {
+            "grid": self._grid,
+            "mean": self._mean.as_argument(self._map, self._grid),
+        } | super()._arguments()
 
     def _flattened(self) -> tuple[Children, Structure]:
         with contextlib.suppress(DonatedError):  # a deleted tree still has a structure
@@ -181,53 +169,69 @@ class Drawer(PyTree):
         (drawer._held_map,), (drawer._grid, drawer._resources) = children, structure
         return drawer
 
+    # From arguments to sources
+
     def _stream(self, seed: Seed, start: Integer, count: int | None) -> Stream:
-        self._ops.check_dtype(self._held_map.dtype)
-        if not (self._is_original or self._ops.traces):
+        dtype = self._held_map.dtype
+        self._ops.check_dtype(dtype)
+        if self._report is None and not self._ops.traces:
             raise TypeError("a sampler can pass through JAX transforms only with backend='jax'")
         return open_stream(
-            self._ops,
-            seed,
-            start,
-            1 if count is None else checks.integer(count, "count"),
-            self._held_map.dtype,
+            self._ops, seed, start, 1 if count is None else checks.integer(count, "count"), dtype
         )
 
     def _checked_noise(self, xi: ArrayLike) -> Array:
-        noise, ops = as_real_array(xi, "xi"), self._ops
+        """With shape `(..., noise_size)`."""
+        noise = self._checked_input(xi, "xi", "the noise xi")
         if noise.shape[-1:] != (self.noise_size,):
             raise ValueError(
                 f"xi must have shape (..., noise_size={self.noise_size}), got {tuple(noise.shape)}"
             )
-        if is_traced(noise):
-            ops.require_tracing("the noise xi", noise)
-        ops.check_dtype(self._held_map.dtype)
         return noise
 
-    def _given(self, noise: Array, leading: Shape) -> Given:
-        """The noise on the device, with a row for each of `leading` fields."""
-        ops, size = self._ops, self.noise_size
+    def _checked_fields(self, x: ArrayLike) -> Array:
+        """With each field flat, so with shape `(..., points)`."""
+        if library(x) == "xarray":
+            x = plain_fields(x, self._grid, self._variables(), "x")
+        fields, axes = self._checked_input(x, "x", "x"), len(self.shape)
+        if tuple(fields.shape[-axes:]) != self.shape:
+            raise ValueError(f"x must end in the shape of a field, {self.shape}; got {tuple(fields.shape)}")
+        with self._ops.scope():
+            fields = self._ops.asarray(fields, self._held_map.dtype)
+            return self._ops.xp.reshape(fields, (*fields.shape[:-axes], math.prod(self.shape)))
+
+    def _checked_input(self, value: object, name: str, description: str) -> Array:
+        array = as_real_array(value, name)
+        if is_traced(array):
+            self._ops.require_tracing(description, array)
+        self._ops.check_dtype(self._held_map.dtype)
+        return array
+
+    def _given(self, rows: Array, leading: Shape) -> Given:
+        """On the device, with a row for each of `leading` fields."""
+        ops, size = self._ops, rows.shape[-1]
         with ops.scope():
-            noise = ops.asarray(noise, self._held_map.dtype)
-            if noise.shape[:-1] != leading:
-                noise = ops.xp.broadcast_to(noise, (*leading, size))
-            return Given(ops.xp.reshape(noise, (math.prod(leading), size)))
+            rows = ops.asarray(rows, self._held_map.dtype)
+            if rows.shape[:-1] != leading:
+                rows = ops.xp.broadcast_to(rows, (*leading, size))
+            return Given(ops.xp.reshape(rows, (math.prod(leading), size)))
+
+    # From sources to results
 
     def _draw(
         self,
         field_map: FieldMap,
-        source: Stream | Given,
-        leading: Shape,
-        sharding: Any = None,
-        out: Array = None,
+        source: Source,
+        shape: Shape,
+        sharding: Sharding | None = None,
+        out: Array | None = None,
     ) -> Array:
-        """The source's fields, with shape `(*leading, *self.shape)`."""
+        """The source's fields, with that shape in all."""
         backend, max_memory, ops = self._resources.backend, self._resources.max_memory, self._ops
-        shape = (*leading, *self.shape)
         with ops.scope():
             if out is not None:
                 ops.check_out(out, shape, field_map.dtype)
-            if not source.count:
+            if not math.prod(shape):
                 return ops.empty(shape, field_map.dtype) if out is None else out
             if sharding is not None and isinstance(source, Stream):
                 fields = backend.draw_sharded(field_map, source, max_memory, sharding)
@@ -239,3 +243,59 @@ class Drawer(PyTree):
             else:
                 fields = backend.draw(field_map, source, max_memory)
             return fields if fields.shape == shape else ops.xp.reshape(fields, shape)
+
+    def _product(self, kind: type[Transposed], field_map: FieldMap, rows: Array, leading: Shape) -> Array:
+        """The operator's transpose, or its covariance matrix, times flat fields."""
+        product = FieldMap(field_map.dtype, kind.of(field_map.operator))
+        shape = product.shape if kind is Transposed else self.shape
+        return self._draw(product, self._given(rows, leading), (*leading, *shape))
+
+    def _batches(
+        self,
+        seed: Seed,
+        count: int,
+        batch_size: int | None,
+        start: int,
+        out: Array | None,
+        draw: Callable[[Seed, slice, int, Array | None], Array],
+    ) -> Iterator[Array]:
+        """`draw` takes a key, a run of the `count` fields, the index of its first field, and `out`."""
+        count, start = checks.integer(count, "count"), checks.integer(start, "start")
+        if batch_size is None and out is not None and getattr(out, "shape", None):
+            batch_size = max(1, out.shape[0])
+        size, shards = self._batch_size(batch_size), self._shards()
+        if out is not None:
+            self._ops.check_out(out, (size, *self.shape), self._held_map.dtype)
+        if count % shards or size % shards:
+            raise ValueError(f"count and batch_size must be multiples of the {shards} shards of sharding")
+        key = key_of(self._ops, seed)
+
+        def batch(first: int) -> Array:
+            stop = min(first + size, count)
+            return draw(
+                key, slice(first, stop), start + first, None if out is None else out[: stop - first, ...]
+            )
+
+        return (batch(first) for first in range(0, count, size))
+
+    def _shards(self) -> int:
+        sharding = self._resources.sharding
+        return 1 if sharding is None else self._resources.backend.shards(sharding)
+
+    def _batch_size(self, batch_size: int | None) -> int:
+        if batch_size is not None:
+            return checks.size(batch_size, "batch_size")
+        budget = min(_BATCH_BYTES, self._resources.max_memory or _BATCH_BYTES)
+        fields = budget // (math.prod(self.shape) * self.dtype.itemsize)
+        return self._shards() * max(1, fields // self._shards())
+
+
+# What the rest of the package may ask, beyond the public members
+
+
+def default_batch_size(drawer: Drawer) -> int:
+    return drawer._batch_size(None)
+
+
+def field_map_of(drawer: Drawer) -> FieldMap:
+    return drawer._map

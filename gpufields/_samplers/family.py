@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import ClassVar, Self
 
 import numpy as np
 
 from .._arguments import checks
 from .._arguments.types import ArrayLike, BackendLike, Device, DType, Integer, Seed, Sharding
-from .._arrays import Array, Precision, Shape, is_traced
+from .._arrays import Array, Namespace, Precision, Shape, is_traced, to_numpy
 from .._arrays.tree import Children, Structure
 from .._backends.maps import FieldMap
 from .._embedding.options import checked_tol
@@ -22,8 +22,12 @@ from .._families.planning import plan_family
 from .._families.spectra import is_spectral, plan_spectra, spectra_at
 from .._geometry.grid import Grid, checked_grid
 from .._models.base import Model
-from .._operators.operator import Operator
-from .drawing import Drawer, Resources, with_imported_backend
+from .._noise.seeds import key_of
+from .._operators.operator import Covariance, Operator, Transposed
+from .dask import lazy_fields
+from .drawing import Drawer
+from .mean import Mean, picklable
+from .placed import Arguments, Provenance, Resources, with_imported_backend
 
 
 class Family(Drawer):
@@ -42,7 +46,7 @@ class Family(Drawer):
         Where to draw.
     bounds : mapping
         From each keyword to its `(low, high)`, both included.
-    backend, device, dtype, tol, max_memory, workers
+    backend, device, dtype, mean, tol, max_memory, workers
         As for `Sampler`.
 
     Raises
@@ -60,6 +64,13 @@ class Family(Drawer):
     ((3, 64, 48), True)
     """
 
+    _remedies: ClassVar[dict[str, str]] = {
+        "condition predict with_values variance sample_dependent model variables": (
+            "each field has a model of its own; make a Sampler of the one that you want"
+        ),
+        "window": "slice its fields, or make a gf.Unbounded of one model",
+    }
+
     def __init__(
         self,
         function: Callable[..., Model],
@@ -69,6 +80,7 @@ class Family(Drawer):
         backend: BackendLike = "numpy",
         device: Device | None = None,
         dtype: DType | None = None,
+        mean: ArrayLike = 0.0,
         tol: float = 1e-10,
         max_memory: float | str | None = None,
         workers: int | None = None,
@@ -80,10 +92,11 @@ class Family(Drawer):
         precision = checks.precision(dtype, self._ops)
         with resources.setting_up():
             self._ops.check_points(grid.size)
+            checked_mean = Mean.checked(mean, grid, (), self._ops, precision)
             self._survey = None if is_spectral(self._function) else self._function.survey()
-            self._held_map, report = self._planned(precision)
-            work = resources.backend.check_one_field(self._held_map, resources.max_memory)
-        self._report = replace(report, work_memory=work)
+            field_map, report = self._planned(precision)
+        with self._ops.scope():  # the mean may be traced
+            self._hold(field_map, checked_mean, report)
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
@@ -97,7 +110,7 @@ class Family(Drawer):
         *,
         start: Integer = 0,
         sharding: Sharding | None = None,
-        out: Array = None,
+        out: Array | None = None,
         **parameters: ArrayLike,
     ) -> Array:
         """Draw one field, or fields `start .. start + count - 1` of the seed's stream.
@@ -123,20 +136,80 @@ class Family(Drawer):
         >>> bool(abs(fields[1] - family.sample(seed=0, start=1, length=30.0)).max() < 1e-12)
         True
         """
-        columns = self._function.columns(parameters)
-        counts = () if count is None else (checks.integer(count, "count"),)
-        for name, values in zip(self._function.names, columns):
-            if values.ndim > 1 or (values.ndim and counts and values.shape != counts):
-                expected = counts or "(count,)"
-                raise ValueError(f"{name} must be a number or have shape {expected}, got {values.shape}")
-            counts = counts or values.shape
+        columns, counts = self._for_a_batch(parameters, count)
         if sharding is not None and not counts:
             raise ValueError("sharding spreads a batch over devices: give count as well")
         stream = self._stream(seed, start, math.prod(counts))
-        return self._draw(self._map_for(columns, counts), stream, counts, sharding, out)
+        return self._draw(self._map_for(columns, counts), stream, (*counts, *self.shape), sharding, out)
+
+    def batches(
+        self,
+        seed: Seed,
+        count: int | None = None,
+        batch_size: int | None = None,
+        *,
+        start: int = 0,
+        out: Array | None = None,
+        **parameters: ArrayLike,
+    ) -> Iterator[Array]:
+        """Yield the fields of `sample` in batches, so that memory stays bounded.
+
+        Parameters
+        ----------
+        seed, count, batch_size, start, out
+            As for `Sampler.batches`. Arrays of parameters imply `count`.
+        **parameters
+            Each a number, or an array with an entry for each of all the fields.
+
+        Returns
+        -------
+        iterator of arrays
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> family = gf.Family(gf.Exponential, gf.Grid((30, 20)), {"length": (1, 50)})
+        >>> [len(batch) for batch in family.batches(seed=0, batch_size=2, length=[2.0, 5.0, 30.0])]
+        [2, 1]
+        """
+        named, count = self._for_many_batches(parameters, count)
+
+        def draw(key: Seed, run: slice, first: int, out: Array | None) -> Array:
+            own = {name: values[run] if values.ndim else values for name, values in named.items()}
+            return self.sample(key, run.stop - run.start, start=first, sharding=None, out=out, **own)
+
+        return self._batches(seed, count, batch_size, start, out, draw)
+
+    def to_dask(
+        self, seed: Seed, count: int | None = None, batch_size: int | None = None, **parameters: ArrayLike
+    ) -> Array:
+        """The fields of `sample`, to be drawn when and where they are needed.
+
+        Parameters
+        ----------
+        seed, count, batch_size, **parameters
+            As for `batches`.
+
+        Returns
+        -------
+        dask.array.Array
+            As for `Sampler.to_dask`.
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> family = gf.Family(gf.Exponential, gf.Grid((30, 20)), {"length": (1, 50)})
+        >>> family.to_dask(seed=0, batch_size=2, length=[2.0, 5.0, 30.0]).chunks
+        ((2, 1), (30,), (20,))
+        """
+        named, count = self._for_many_batches(parameters, count)
+        on_host = {name: checks.host_array(values, name) for name, values in named.items()}
+        return lazy_fields(
+            self, to_numpy(key_of(self._ops, seed)), count, self._batch_size(batch_size), on_host
+        )
 
     def from_noise(self, xi: ArrayLike, **parameters: ArrayLike) -> Array:
-        """Turn noise into fields. The map is linear in the noise; JAX and PyTorch differentiate it all.
+        """Turn noise into fields. The map is affine in the noise; JAX and PyTorch differentiate it all.
 
         Parameters
         ----------
@@ -157,15 +230,91 @@ class Family(Drawer):
         >>> family.from_noise(family.noise(seed=0), length=[2.0, 10.0, 50.0]).shape
         (3, 30, 20)
         """
-        noise, columns = self._checked_noise(xi), self._function.columns(parameters)
-        shapes = {"xi": tuple(noise.shape[:-1])} | {n: x.shape for n, x in zip(self._function.names, columns)}
+        noise = self._checked_noise(xi)
+        field_map, leading = self._broadcast(parameters, "xi", noise)
+        return self._draw(field_map, self._given(noise, leading), (*leading, *self.shape))
+
+    def adjoint(self, x: ArrayLike, /, **parameters: ArrayLike) -> Array:
+        """As `Sampler.adjoint`: the transpose of the map from noise, times `x`.
+
+        Parameters
+        ----------
+        x : array of shape `(..., *grid.shape)`
+        **parameters
+            Numbers, or arrays that broadcast against the leading axes of `x`.
+
+        Returns
+        -------
+        array
+            With shape `(..., noise_size)`.
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> family = gf.Family(gf.Exponential, gf.Grid(4), {"variance": (1, 9)})
+        >>> (family.adjoint([0, 1, 0, 0], variance=[2.0, 5.0]) ** 2).sum(axis=1).round(6)
+        array([2., 5.])
+        """
+        rows = self._checked_fields(x)
+        field_map, leading = self._broadcast(parameters, "x", rows)
+        return self._product(Transposed, field_map, rows, leading)
+
+    def covary(self, x: ArrayLike, /, **parameters: ArrayLike) -> Array:
+        """As `Sampler.covary`: the covariance matrix of the parameters' model, times `x`.
+
+        Parameters
+        ----------
+        x, **parameters
+            As for `adjoint`.
+
+        Returns
+        -------
+        array
+            With shape `(..., *grid.shape)`.
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> gf.Family(gf.Spherical, gf.Grid(3), {"length": (1, 9)}).covary([0, 1, 0], length=2).round(4)
+        array([0.3125, 1.    , 0.3125])
+        """
+        rows = self._checked_fields(x)
+        field_map, leading = self._broadcast(parameters, "x", rows)
+        return self._product(Covariance, field_map, rows, leading)
+
+    def _for_a_batch(self, parameters: Mapping[str, object], count: int | None) -> tuple[list[Array], Shape]:
+        """The checked parameters, and the leading shape of their fields: `()` or `(count,)`."""
+        columns = self._function.columns(parameters)
+        counts: Shape = () if count is None else (checks.integer(count, "count"),)
+        for name, values in zip(self._function.names, columns):
+            if values.ndim > 1 or (values.ndim and counts and values.shape != counts):
+                expected = counts or "(count,)"
+                raise ValueError(f"{name} must be a number or have shape {expected}, got {values.shape}")
+            counts = counts or tuple(values.shape)
+        return columns, counts
+
+    def _for_many_batches(
+        self, parameters: Mapping[str, object], count: int | None
+    ) -> tuple[dict[str, Array], int]:
+        if "batch_size" in self._function.names:
+            raise ValueError("a parameter called batch_size cannot be told from the argument: rename it")
+        columns, counts = self._for_a_batch(parameters, count)
+        if not counts:
+            raise TypeError("count is needed unless some parameter is an array with an entry for each field")
+        return dict(zip(self._function.names, columns)), counts[0]
+
+    def _broadcast(self, parameters: Mapping[str, object], name: str, rows: Array) -> tuple[FieldMap, Shape]:
+        """The map for parameters that go with those rows, and the leading shape that they have together."""
+        columns = self._function.columns(parameters)
+        shapes = [tuple(rows.shape[:-1]), *(tuple(values.shape) for values in columns)]
         try:
-            leading = np.broadcast_shapes(*shapes.values())
+            leading = np.broadcast_shapes(*shapes)
         except ValueError:
+            found = dict(zip((name, *self._function.names), shapes))
             raise ValueError(
-                f"the parameters must broadcast against the leading axes of xi; got {shapes}"
+                f"the parameters must broadcast against the leading axes of {name}; got {found}"
             ) from None
-        return self._draw(self._map_for(columns, leading), self._given(noise, leading), leading)
+        return self._map_for(columns, leading), leading
 
     def _map_for(self, columns: list[Array], leading: Shape) -> FieldMap:
         """With a row for each field, or one for them all."""
@@ -198,7 +347,7 @@ class Family(Drawer):
     @classmethod
     def _unflattened(cls, structure: Structure, children: Children) -> Self:
         family = super()._unflattened(structure[:-1], children)
-        family._function = structure[-1]  # noqa: SLF001
+        family._function = structure[-1]
         return family
 
     def _planned(self, dtype: Precision) -> tuple[FieldMap, Report]:
@@ -209,34 +358,50 @@ class Family(Drawer):
             operator, report = plan_family(self._survey, self._grid, self._tol, self._ops, dtype)
         return FieldMap(dtype, operator), report
 
-    def _remade_map(self) -> FieldMap:
+    def _planned_again(self) -> FieldMap:
         return self._planned(self._held_map.dtype)[0]
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        self._require_original()
-        arguments = {
-            "function": self._function.function,
-            "grid": self._grid,
-            "bounds": self.bounds,
-            "dtype": self.dtype.name,
+    def _provenance(self) -> Provenance:
+        report = self.report
+        attributes = {
+            "model": f"a family of {self._name}",
+            "parameter_bounds": repr(self.bounds),
+            "method": report.method,
+            "exact": int(report.exact),
+            "stationary": int(report.stationary),
+            "covariance_error": float(report.covariance_error),
             "tol": self._tol,
-            "max_memory": self._resources.max_memory,
-            "workers": self._resources.workers,
+            "mean": self._mean.described(self._map),
         }
-        return _restore, (arguments | self._resources.backend.arguments(),)
+        return attributes | (
+            {"periodic": list(map(int, self._grid.periodic))} if any(self._grid.periodic) else {}
+        )
+
+    def _arguments(self) -> Arguments:
+        return super()._arguments() | {
+            "function": self._function.function,
+            "bounds": self.bounds,
+            "tol": self._tol,
+        }
+
+    def __reduce__(self) -> tuple[object, ...]:
+        arguments = self._arguments()
+        return _restore, (arguments | {"mean": picklable(arguments["mean"])},)
+
+    @property
+    def _name(self) -> str:
+        return str(getattr(self._function.function, "__name__", self._function.function))
 
     def __repr__(self) -> str:
-        function = self._function.function
-        name = getattr(function, "__name__", function)
         where = f"backend={self.backend!r}, dtype={self.dtype.name!r}"
-        return f"Family({name}, {self._grid}, {self.bounds}, {where})"
+        return f"Family({self._name}, {self._grid}, {self.bounds}, {where})"
 
 
-def _as_points(xp: Any, columns: list[Array], shape: Shape) -> Array:
+def _as_points(xp: Namespace, columns: list[Array], shape: Shape) -> Array:
     """With shape `(fields, parameters)`."""
     return xp.stack([xp.broadcast_to(values, shape).reshape(-1) for values in columns], axis=1)
 
 
-def _restore(arguments: dict[str, Any]) -> Family:
+def _restore(arguments: Arguments) -> Family:
     """Stored pickles name this function."""
     return Family(**with_imported_backend(arguments))

@@ -1,79 +1,104 @@
 """The `mean` argument."""
 
 import math
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from .._arguments import checks
 from .._arrays import (
     Array,
-    Shape,
+    Precision,
     along,
     as_real_array,
     device_scope,
+    fingerprint,
     is_abstract,
     is_traced,
     library,
     namespace,
+    to_numpy,
 )
-from .._embedding.problem import Problem
+from .._arrays.ops import ArrayOps
+from .._backends.maps import FieldMap
 from .._geometry.grid import Grid
-from .._geometry.labels import aligned
+from .._geometry.labels import plain_fields
 from .._models.base import Variables
 
 
-def checked_mean(mean: Any, problem: Problem, variables: Variables | None) -> float | Array:
-    """A plain number, or an array of any shape."""
-    if library(mean) == "xarray":
-        mean = _without_labels(mean, problem.grid, variables)
-    values = as_real_array(mean, "mean")
-    if is_traced(values):
-        problem.ops.require_tracing("the mean", values)
-    if not is_abstract(values):
-        _check_values(problem.ops.detached(values) if is_traced(values) else values, problem)
-    return values if values.shape or is_traced(values) else float(values)
+@dataclass(frozen=True, eq=False)
+class Mean:
+    """The user's mean, checked."""
+
+    #: A plain number, or an array of any shape. It is `None` once a field map holds the only copy.
+    given: float | Array | None
+
+    @classmethod
+    def checked(
+        cls, mean: object, grid: Grid, variables: Variables | None, ops: ArrayOps, dtype: Precision
+    ) -> Self:
+        if library(mean) == "xarray":
+            mean = plain_fields(mean, grid, variables, "mean")
+            mean = mean.reshape(mean.shape[mean.shape[: -grid.ndim].count(1) :])  # as a raster's one band
+        values = as_real_array(mean, "mean")
+        if is_traced(values):
+            ops.require_tracing("the mean", values)
+        if not is_abstract(values):
+            _check_values(ops.detached(values) if is_traced(values) else values, ops, dtype)
+        return cls(values if values.shape or is_traced(values) else float(values))
+
+    @property
+    def is_live(self) -> bool:
+        """Whether it is a tensor that an optimiser may update in place, and so is read for each draw."""
+        return is_traced(self.given) and not is_abstract(self.given)
+
+    def kept(self) -> Self:
+        """What a sampler holds on to. Later changes to the caller's array must not reach it."""
+        return self if self.is_live or isinstance(self.given, float) else replace(self, given=None)
+
+    def put_in(self, field_map: FieldMap, grid: Grid, ops: ArrayOps) -> FieldMap:
+        assert self.given is not None
+        dtype, variables = field_map.dtype, field_map.variables
+        if not np.ndim(self.given):
+            number = ops.asarray(self.given, dtype) if is_traced(self.given) else self.given
+            return replace(field_map, mean=ops.scalar(number, dtype))
+        values, shape = ops.asarray(self.given, dtype), (*variables, *grid.shape)
+        if tuple(values.shape) == variables:
+            if variables == shape[-1:] != (1,):
+                raise ValueError(
+                    f"a mean of shape {variables} could be for the variables or for the grid's last axis: "
+                    f"give it all {len(shape)} axes, with size 1 where it is constant"
+                )
+            values = along(values, 0, len(shape))
+        checks.broadcasts(values.shape, shape, "mean")
+        trend = ops.xp.reshape(values + ops.zeros(shape, dtype), field_map.shape)  # a copy, at full size
+        ops.settle()
+        return replace(field_map, mean=trend)
+
+    def as_argument(self, field_map: FieldMap, grid: Grid) -> float | Array:
+        if self.given is not None:
+            return self.given
+        held = field_map.mean
+        return namespace(held).reshape(held, (*field_map.variables, *grid.shape)) if np.ndim(held) else held
+
+    def described(self, field_map: FieldMap) -> float | str:
+        if isinstance(self.given, float):
+            return self.given
+        return f"an array, not recorded here ({fingerprint(field_map.mean)})"
 
 
-def fitted_mean(mean: float | Array, problem: Problem, variables: Shape) -> float | Array:
-    """A number as it is; or the sampler's own copy of a trend, in the problem's shape."""
-    if not np.ndim(mean):
-        return problem.ops.asarray(mean, problem.dtype) if is_traced(mean) else mean
-    ops, shape = problem.ops, (*variables, *problem.grid.shape)
-    values = ops.asarray(mean, problem.dtype)
-    if tuple(values.shape) == variables:
-        if variables == shape[-1:] != (1,):
-            raise ValueError(
-                f"a mean of shape {variables} could be for the variables or for the grid's last axis: "
-                f"give it all {len(shape)} axes, with size 1 where it is constant"
-            )
-        values = along(values, 0, len(shape))
-    checks.broadcasts(values.shape, shape, "mean")
-    # The sum is a full-size copy, so later changes to the caller's array do not reach the sampler.
-    trend = ops.xp.reshape(values + ops.zeros(shape, problem.dtype), (*variables, *problem.shape))
-    ops.settle()
-    return trend
+def picklable(mean: float | Array) -> float | Array:
+    """A PyTorch parameter stays itself, so that a module's copy follows its own copy of the parameter."""
+    is_parameter = is_traced(mean) and getattr(mean, "is_leaf", False)
+    return mean if is_parameter or isinstance(mean, float) else to_numpy(mean)
 
 
-def _without_labels(mean: Any, grid: Grid, variables: Variables | None) -> Array:
-    if "variable" in mean.coords and "variable" in mean.dims and variables:
-        given, wanted = list(map(str, mean["variable"].values)), list(map(str, variables))
-        if sorted(given) != sorted(wanted):
-            raise ValueError(f"mean has the variables {given}, but the model has {wanted}: rename them")
-        mean = mean.isel(variable=list(map(given.index, wanted)))
-    if tuple(mean.dims) == ("variable",):
-        return np.reshape(mean.values, (-1, *[1] * grid.ndim))
-    if not mean.dims:
-        return mean.values
-    mean = aligned(mean, grid, "mean")
-    return mean.squeeze([dim for dim in mean.dims[: -grid.ndim] if mean.sizes[dim] == 1]).compute().data
-
-
-def _check_values(values: Array, problem: Problem) -> None:
+def _check_values(values: Array, ops: ArrayOps, dtype: Precision) -> None:
     if np.ma.is_masked(values) or not math.prod(values.shape):
         raise ValueError("mean must have a value at every grid point")
     xp = namespace(values)
-    with problem.ops.eager(), device_scope(values):
+    with ops.eager(), device_scope(values):
         largest = float(xp.max(xp.abs(values)))
-    if not largest <= float(np.finfo(problem.dtype).max):
-        raise ValueError(f"mean must be finite in {problem.dtype}, but it reaches {largest}")
+    if not largest <= float(np.finfo(dtype).max):
+        raise ValueError(f"mean must be finite in {dtype}, but it reaches {largest}")

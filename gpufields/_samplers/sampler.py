@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import Any, TypedDict, Unpack
-
-import numpy as np
+from dataclasses import asdict, replace
+from typing import ClassVar, TypedDict, Unpack
 
 from .._arguments import checks
 from .._arguments.types import (
@@ -21,22 +19,21 @@ from .._arguments.types import (
     Seed,
     Sharding,
 )
-from .._arrays import Array, fingerprint, is_abstract, is_traced, itemsize, to_numpy
-from .._arrays.tree import arrays
+from .._arrays import Array, itemsize
 from .._backends.maps import FieldMap
-from .._conditioning.design import Design
+from .._conditioning.design import Design, Layout
+from .._conditioning.drift import read_drift
 from .._embedding.options import Options
 from .._embedding.problem import Problem
-from .._errors import DonatedError
 from .._geometry.grid import Grid, checked_grid
 from .._machine import threads
 from .._models.base import ModelLike, checked_model, terms_of, variables_of
 from .._operators.cluster import Cluster
 from .._planner.laws import law_of
 from .base import BaseSampler
-from .conditional import ConditionalSampler, Prior, condition
-from .drawing import Resources, with_imported_backend
-from .mean import checked_mean, fitted_mean
+from .conditional import ConditionalSampler, Data, Prior, checked_unknown_mean, conditioned
+from .mean import Mean, picklable
+from .placed import Arguments, Provenance, Resources, with_imported_backend
 
 
 class Sampler(BaseSampler):
@@ -97,6 +94,12 @@ class Sampler(BaseSampler):
     ((3, 64, 48), True)
     """
 
+    _remedies: ClassVar[dict[str, str]] = {
+        "variance": "the same at every point, it is report.variance; condition() gives a map of it",
+        "predict with_values snap_distance": "condition it on data first",
+        "window": "slice its fields, or make a gf.Unbounded of the model",
+    }
+
     def __init__(
         self,
         model: ModelLike,
@@ -139,16 +142,9 @@ class Sampler(BaseSampler):
         with ops.scope(), threads.limited(resources.workers):
             problem.reserve(ops, grid.size * itemsize(problem.dtype), f"a field of shape {grid.shape}")
             ops.check_points(grid.size)
-            mean = checked_mean(mean, problem, variables_of(self._model))
-            self._constant_mean = mean if isinstance(mean, float) else None
-            self._live_mean = mean if is_traced(mean) and not is_abstract(mean) else None
-            law, report = law_of(problem, self._model)
-            self._is_traced = any(map(is_traced, arrays(law)))
-            self._held_map = self._with_mean(law, fitted_mean(mean, problem, law.variables))
-            work = resources.backend.check_one_field(self._held_map, resources.max_memory)
-        self._report = replace(
-            report, points=grid.size, work_memory=work, backend=ops.name, dtype=problem.dtype
-        )
+            checked_mean = Mean.checked(mean, grid, variables_of(self._model), ops, problem.dtype)
+            field_map, report = law_of(problem, self._model)
+            self._hold(field_map, checked_mean, report)
 
     def condition(
         self,
@@ -200,16 +196,11 @@ class Sampler(BaseSampler):
         self._require_original()
         self._require_one_variable("condition")
         prior = Prior(self, self._problem, self._resources, self._designs)
-        return condition(
-            prior,
-            points,
-            values,
-            error_variance=error_variance,
-            snap=snap,
-            unknown_mean=unknown_mean,
-            drift=drift,
-            progress=progress,
-        )
+        is_unknown = checked_unknown_mean(prior, unknown_mean)
+        data = Data.read(prior, points, values, error_variance, snap)
+        drift_on_grid, drift_at_points = read_drift(drift, self._grid, len(data.cells))
+        layout = Layout(data.cells, data.errors, drift_at_points, drift_on_grid, is_unknown)
+        return conditioned(prior, layout, data.values, data.snap_distance, progress)
 
     def sample_dependent(self, seed: Seed = None, count: int | None = None, *, start: Integer = 0) -> Array:
         """Draw all the fields that fit side by side on one torus, for the price of one.
@@ -235,31 +226,21 @@ class Sampler(BaseSampler):
         (16, 16, 16)
         """
         self._require_one_variable("sample_dependent")
-        windows = replace(self._map, operator=Cluster.of(self._map.operator))
-        stream = self._stream(seed, start, count)
+        field_map = self._map
+        cluster, stream = Cluster.of(field_map.operator), self._stream(seed, start, count)
         tori = () if count is None else (stream.count,)
-        return self._draw(windows, stream, (*tori, windows.shape[0]))
-
-    @property
-    def _map(self) -> Any:
-        """A mean that an optimiser updates in place is read anew for each draw."""
-        law, mean = super()._map, vars(self).get("_live_mean")
-        return law if mean is None else self._with_mean(law, fitted_mean(mean, self._problem, law.variables))
+        return self._draw(
+            replace(field_map, operator=cluster), stream, (*tori, cluster.shape[0], *self.shape)
+        )
 
     def _require_one_variable(self, what: str) -> None:
         if self._held_map.variables:
             raise ValueError(f"{what} does not yet take several variables: make a sampler for a model of one")
 
-    def _with_mean(self, law: FieldMap, mean: Any) -> FieldMap:
-        return replace(law, mean=mean if np.ndim(mean) else self._ops.scalar(mean, law.dtype))
+    def _planned_again(self) -> FieldMap:
+        return law_of(self._problem, self._model)[0]
 
-    def _remade_map(self) -> FieldMap:
-        mean = self._held_map.mean if self._constant_mean is None else self._constant_mean
-        if self._is_traced or self._ops.was_donated(mean):
-            raise DonatedError("it has no other copy of its mean or parameters")
-        return self._with_mean(law_of(self._problem, self._model)[0], mean)
-
-    def _provenance(self) -> dict[str, Any]:
+    def _provenance(self) -> Provenance:
         report, options = self.report, self._problem.options
         attributes = {
             "model": repr(self.model),
@@ -272,35 +253,24 @@ class Sampler(BaseSampler):
             "radius": report.radius,
             "padding": "zeros" if options.padding == "zeros" else None,
             "rescale": (options.rescale or "variance") if report.method == "approximate" else None,
-            "mean": self._constant_mean,
+            "mean": self._mean.described(self._map),
             "periodic": list(map(int, self._grid.periodic)) if any(self._grid.periodic) else None,
         }
-        if self._constant_mean is None:
-            attributes["mean"] = f"an array, not recorded here ({fingerprint(self._map.mean)})"
         return {name: value for name, value in attributes.items() if value is not None}
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        # The arguments are small and outlast any change of the factors' layout. The cache makes it one build.
-        mean: Any = to_numpy(self._map.mean)
-        mean = np.reshape(mean, self.shape if mean.ndim else ())
-        if getattr(vars(self).get("_live_mean"), "is_leaf", False):
-            mean = self._live_mean  # itself, so that a module's copy follows its own copy of the parameter
-        arguments = {
-            "model": self.model,
-            "grid": self._grid,
-            "dtype": self.dtype.name,
-            "mean": mean,
-            "max_memory": self._resources.max_memory,
-            "workers": self._resources.workers,
-        }
-        return _restore, (arguments | vars(self._problem.options) | self._resources.backend.arguments(),)
+    def _arguments(self) -> Arguments:
+        return {"model": self.model} | asdict(self._problem.options) | super()._arguments()
+
+    def __reduce__(self) -> tuple[object, ...]:
+        arguments = self._arguments()
+        return _restore, (arguments | {"mean": picklable(arguments["mean"])},)
 
     def __repr__(self) -> str:
-        model = self._model if self._is_original else "..."
+        model = "..." if self._report is None else self._model
         return f"Sampler({model}, {self._grid}, backend={self.backend!r}, dtype={self.dtype.name!r})"
 
 
-def _restore(arguments: dict[str, Any]) -> Sampler:
+def _restore(arguments: Arguments) -> Sampler:
     """Stored pickles name this function."""
     return Sampler(**with_imported_backend(arguments))
 

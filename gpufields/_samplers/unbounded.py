@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from .._arguments.types import (
 )
 from .._arrays import Array, Shape, is_traced, itemsize, to_numpy
 from .._arrays.host import HOST
+from .._arrays.tree import Children, Structure
 from .._embedding.options import checked_tol
 from .._embedding.report import Report
 from .._geometry.grid import Grid
@@ -32,12 +33,13 @@ from .._unbounded import windows
 from .._unbounded.pyramids import EXTENT, Design, check_model, design
 from .._unbounded.tiles import boxes_of, work_bytes
 from .dask import lazy_window
-from .drawing import Resources, with_imported_backend
+from .mean import Mean
+from .placed import Arguments, Placed, Provenance, Resources, with_imported_backend
 
 _MOST_AXES = 3
 
 
-class Unbounded:
+class Unbounded(Placed):
     """A stationary field on the whole lattice. A seed and an index name one; `window` draws any part of it.
 
     Windows agree to round-off wherever they overlap, whatever their shapes, order, back end or machine.
@@ -51,6 +53,8 @@ class Unbounded:
         One for each of 1 to 3 axes. Cell `i` lies at `i * spacing`.
     backend, device, dtype, tol, workers
         As for `Sampler`.
+    mean : float
+        Added to every cell.
     max_memory : int or str, optional
         Bytes of work space beside the result. A larger window is made in tiles.
 
@@ -71,6 +75,13 @@ class Unbounded:
     True
     """
 
+    _remedies: ClassVar[dict[str, str]] = {
+        "sample batches sample_dependent": "draw with window(seed, corner, shape, index), or to_dask",
+        "noise noise_size from_noise adjoint covary shape variables condition predict with_values variance": (
+            "it is infinite; make a Sampler of its model on grid(corner, shape), which has the same law"
+        ),
+    }
+
     def __init__(
         self,
         model: ModelLike,
@@ -79,6 +90,7 @@ class Unbounded:
         backend: BackendLike = "numpy",
         device: Device | None = None,
         dtype: DType | None = None,
+        mean: float = 0.0,
         tol: float = 1e-10,
         max_memory: float | str | None = None,
         workers: int | None = None,
@@ -90,7 +102,11 @@ class Unbounded:
         )
         resources = self._resources = Resources.checked(backend, device, max_memory, workers, None)
         self._dtype = checks.precision(dtype, resources.backend.ops)
-        check_model(self._model, Grid([2] * self.ndim, self._spacing), self._dtype)
+        if checks.is_sequence(mean):
+            raise TypeError("mean must be one number here: add a trend to each window, at its grid's points")
+        self._mean, any_grid = checks.real(mean, "mean"), Grid([2] * self.ndim, self._spacing)
+        Mean.checked(self._mean, any_grid, (), self._ops, self._dtype)
+        check_model(self._model, any_grid, self._dtype)
         self._key = "unbounded", self._model, self._spacing, self._tol
         with resources.setting_up():
             self._design: Design = CACHE.get(
@@ -122,9 +138,9 @@ class Unbounded:
         return len(self._spacing)
 
     @property
-    def backend(self) -> str:
-        """The name of the back end in use."""
-        return self._resources.backend.ops.name
+    def mean(self) -> float:
+        """The mean of every cell."""
+        return self._mean
 
     @property
     def dtype(self) -> np.dtype:
@@ -175,7 +191,7 @@ class Unbounded:
         index: Integer = 0,
         sharding: Sharding | None = None,
         *,
-        out: Array = None,
+        out: Array | None = None,
     ) -> Array:
         """Draw a box of one field.
 
@@ -226,10 +242,13 @@ class Unbounded:
             corners = itertools.product(*(range(c, c + n, side) for c, n, side in zip(first, sides, block)))
             places = np.array([windows.places(self._design, window, each) for each in corners])
             if sharding is None:
-                return windows.draw(backend, window, places[0], out)
-            return backend.draw_blocks(
-                windows.draw, window, places.reshape(*counts, *places.shape[1:]), sharding
-            )
+                field = windows.draw(backend, window, places[0], out)
+            else:
+                places = places.reshape(*counts, *places.shape[1:])
+                field = backend.draw_blocks(windows.draw, window, places, sharding)
+            if self._mean:
+                field += self._mean
+            return field
 
     def to_dask(
         self,
@@ -282,31 +301,37 @@ class Unbounded:
         resources = self._resources
         return windows.tile_shape(resources.backend, self._design, shape, self._dtype, resources.max_memory)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        arguments = {
-            "model": self._model,
-            "spacing": self._spacing,
-            "dtype": self._dtype,
+    def _provenance(self) -> Provenance:
+        report = self.report
+        return {
+            "model": repr(self._model),
+            "method": report.method,
+            "exact": 1,
+            "stationary": 1,
+            "covariance_error": report.covariance_error,
             "tol": self._tol,
-            "max_memory": self._resources.max_memory,
-            "workers": self._resources.workers,
+            "spacing": list(self._spacing),
+            "mean": self._mean,
         }
-        return _restore, (arguments | self._resources.backend.arguments(),)
+
+    def _arguments(self) -> Arguments:
+        own = {"model": self._model, "spacing": self._spacing, "mean": self._mean, "tol": self._tol}
+        return own | super()._arguments()
+
+    def _flattened(self) -> tuple[Children, Structure]:
+        """To JAX it is a constant, since its arrays depend on the shape of each window."""
+        return (), (self,)
+
+    @classmethod
+    def _unflattened(cls, structure: Structure, children: Children) -> Self:
+        return structure[0]
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _restore, (self._arguments(),)
 
     def __repr__(self) -> str:
         where = f"backend={self.backend!r}, dtype={self._dtype!r}"
         return f"Unbounded({self._model}, spacing={self._spacing}, {where})"
-
-
-def provenance_of(world: Unbounded) -> dict[str, Any]:
-    """As `base.provenance`."""
-    report = world.report
-    attributes = {"model": repr(world.model), "method": report.method, "exact": 1, "stationary": 1}
-    return attributes | {
-        "covariance_error": report.covariance_error,
-        "tol": world.tol,
-        "spacing": list(world.spacing),
-    }
 
 
 def _checked_spacing(spacing: Any) -> tuple[float, ...]:
@@ -327,6 +352,6 @@ def _checked_index(index: Any) -> int:
     return number
 
 
-def _restore(arguments: dict[str, Any]) -> Unbounded:
+def _restore(arguments: Arguments) -> Unbounded:
     """Stored pickles name this function."""
     return Unbounded(**with_imported_backend(arguments))

@@ -33,7 +33,7 @@ def sample(flags):
 @pytest.mark.parametrize("suffix", ["npy", "nc", "zarr"])
 @pytest.mark.parametrize("count", [None, 0, 5])
 def test_formats(suffix, count, monkeypatch):
-    monkeypatch.setattr(gf._samplers.base, "_BATCH_BYTES", 2 * 8 * GRID.size)
+    monkeypatch.setattr(gf._samplers.drawing, "_BATCH_BYTES", 2 * 8 * GRID.size)
     for seed in 0, 1:  # the second replaces the first
         assert sample(f"{BASE} --seed {seed} -o z.{suffix}" + f" --count {count}" * (count is not None)) == 0
     assert os.listdir() == [f"z.{suffix}"]
@@ -164,7 +164,7 @@ def test_data_that_arrive_during_a_run_are_kept(monkeypatch):
 
 
 def test_zarr_chunks_that_span_batches(monkeypatch):
-    monkeypatch.setattr(gf._samplers.base, "_BATCH_BYTES", 7 * 8 * GRID.size)
+    monkeypatch.setattr(gf._samplers.drawing, "_BATCH_BYTES", 7 * 8 * GRID.size)
     monkeypatch.setattr(gf._output.stores, "_LEAST_CHUNK", 3 * GRID.size)
     assert sample(f"{BASE} --seed 0 --count 20 -o z.zarr") == 0
     assert_close(zarr.open_array("z.zarr/field")[:], gf.sample(MODEL, GRID, 0, 20), 0)

@@ -9,7 +9,7 @@ from oracles import METHODS, assert_close, run_python, sampler_for
 import gpufields as gf
 from gpufields._backends.torch import backend as adapter
 from gpufields._backends.torch import ops
-from gpufields._samplers.base import field_map_of
+from gpufields._samplers.drawing import field_map_of
 
 pytestmark = pytest.mark.torch
 GRID, MODEL = gf.Grid((40, 36)), gf.Matern(nu=1.5, length=30)
