@@ -67,6 +67,7 @@ def replace(module, name, function):
     capsule = module.__pyx_capi__[name]
     result, parameters = re.fullmatch(r"(.*?) ?\((.*)\)", api.PyCapsule_GetName(capsule).decode()).groups()
     parameters = re.sub(r"(, )?int __pyx_skip_dispatch.*|^void$", "", parameters)
+    result = "PyObject *" if result.startswith("struct __pyx_obj") else result
     callback = C.PYFUNCTYPE(_TYPES[result], *[_TYPES[p] for p in parameters.split(", ") if p])(function)
     api.PyCapsule_SetPointer(capsule, C.cast(_immortal(callback), C.c_void_p))
     setattr(module, name, function)

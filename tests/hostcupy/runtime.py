@@ -2,7 +2,6 @@
 
 import ctypes as C
 import itertools
-import types
 
 from .native import replace
 from .state import state
@@ -77,7 +76,8 @@ def install(devices):
         functions |= dict.fromkeys(names.split(), function)
     for name, function in functions.items():
         replace(runtime, name, function)
-    runtime.pointerGetAttributes = lambda address: types.SimpleNamespace(type=memory_type(address))
+    attributes_of = runtime.PointerAttributes
+    replace(runtime, "pointerGetAttributes", lambda at: attributes_of(gpu.device, at, 0, memory_type(at)))
     if hasattr(runtime, "pointerGetMemoryType"):  # CuPy 14.2 uses it, but 14.0 lacks it, and so we must not
         replace(runtime, "pointerGetMemoryType", memory_type)
         del runtime.pointerGetMemoryType
