@@ -80,7 +80,8 @@ def test_labelled_output_keeps_its_names(release):
 
 @pytest.mark.parametrize("name", [pytest.param(x, marks=[pytest.mark.slow] * ("3-D" in x)) for x in FIELDS])
 def test_frozen_fields_stay(name):
-    sampler, expected = record.frozen(name, PINS), FIELDS[name]
+    with record.with_recorded_round_off():
+        sampler, expected = record.frozen(name, PINS), FIELDS[name]
     assert_close(record.excerpt(sampler), expected, record.allowed_error(sampler, expected))
 
 

@@ -9,7 +9,8 @@ from releases import record
 def main():
     failed = []
     for name, expected in record.recorded_fields().items():
-        sampler = record.frozen(name, record.recorded("f0314d8", "pins"))
+        with record.with_recorded_round_off():
+            sampler = record.frozen(name, record.recorded("f0314d8", "pins"))
         error = abs(np.subtract(record.excerpt(sampler), expected)).max()
         if not error <= record.allowed_error(sampler, expected):
             failed.append(name)

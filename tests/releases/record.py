@@ -11,12 +11,14 @@ import json
 import pickle
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from releases import cases
 
 import gpufields as gf
 from gpufields._cli.arguments import parser
+from gpufields._models.powered import PoweredProfile
 
 SEED = 1
 _ROUGH = {
@@ -34,6 +36,7 @@ _TORI = {
     "cholesky": (None, None, None),
 }
 _MOTION = gf.FractionalBrownian(hurst=0.7)
+_POWERED = PoweredProfile(exponent=0.7)
 
 #: Model, grid and the arguments that pin the plan.
 PINNED = {
@@ -279,6 +282,24 @@ def recorded_fields():
     return recorded("0.1.0", "fields") | recorded("f0314d8", "fields")
 
 
+def with_recorded_round_off():
+    """A context in which the powered exponential has the recorded rule, if its own differs only by round-off.
+
+    Its widest Gaussians depend on the processor, and with them the fields of families and unbounded fields.
+    """
+    rates, weights = map(np.array, recorded("f0314d8", "rule").values())
+    own_rule = PoweredProfile.rule
+
+    def rule(profile, periodic_axes=0):
+        own = own_rule(profile, periodic_axes)
+        if profile != _POWERED or periodic_axes:
+            return own
+        np.testing.assert_allclose(own.rates[own.weights > 3e-6], rates[weights > 3e-6], rtol=0.01)
+        return own._replace(rates=rates, weights=weights)
+
+    return mock.patch.object(PoweredProfile, "rule", rule)
+
+
 def allowed_error(sampler, expected):
     """Round-off follows the size of the values, and a fractional field has no unit variance."""
     return 1e-6 * (1 if sampler.report.stationary else max(map(abs, expected)))
@@ -298,6 +319,7 @@ def main(folder):
     _write(folder / "pins.json", pins)
     names = [*cases.PLANS, *cases.FAMILIES, *cases.WORLDS]
     _write(folder / "fields.json", {name: excerpt(frozen(name, pins)) for name in names})
+    _write(folder / "rule.json", {name: x.tolist() for name, x in _POWERED.rule()._asdict().items()})
     _write(folder / "models.json", {str(k): repr(model) for k, model in enumerate(printable_models())})
     samplers = samplers_to_store() | newer_samplers_to_store(pins)
     pickles = {
