@@ -15,6 +15,7 @@ from gpufields._operators.operator import Covariance, Operator, Transposed
 
 GRID, RING = gf.Grid((7, 6)), gf.Grid((6, 5), periodic=True)
 ON, OFF, VALUES = np.array([(1, 2), (5, 3), (6, 0)]), np.array([(1.5, 2.2), (5, 3), (-2.3, 7)]), [1, -1, 2]
+WELLS = np.random.default_rng(0).uniform(0, 35, (150, 2))
 MOTION, INF = gf.FractionalBrownian(hurst=0.6), np.inf
 
 
@@ -23,7 +24,10 @@ def plain(model, grid, **options):
 
 
 def posterior(model, grid, points, **options):
-    return lambda **where: (gf.Sampler(model, grid, **where).condition(points, VALUES, **options), {})
+    return lambda **where: (
+        gf.Sampler(model, grid, **where).condition(points, np.resize(VALUES, len(points)), **options),
+        {},
+    )
 
 
 def family(function, grid, **parameters):
@@ -61,7 +65,7 @@ PLANS = {name: plain(model, grid, **options) for name, (model, grid, options) in
     "given data, with patches": posterior(
         gf.Exponential(length=5), gf.Grid((40, 36)), OFF, unknown_mean=True
     ),
-    "given data, in thin layers": posterior(gf.Exponential(length=(90, 1)), gf.Grid((40, 36)), OFF + 0.3),
+    "given data, in thin layers": posterior(gf.Exponential(length=(60, 2)), gf.Grid((40, 36)), WELLS),
     "given data, in dipping layers": posterior(
         gf.Exponential(length=(60, 2), angle=0.5), gf.Grid((40, 36)), OFF
     ),
