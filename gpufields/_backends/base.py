@@ -9,7 +9,7 @@ from .._arrays import Array, Precision, Shape
 from .._arrays.ops import ArrayOps
 from .._arrays.tree import Node, static
 from .._machine.memory import UNCHECKED_BYTES
-from .._noise.lattice import Lines
+from .._noise.lattice import NoiseLines
 from .._noise.stream import Source, Stream, check_noise_size
 from .._operators.components import Components
 from .._operators.operator import NOISE_COPIES, Operator, Steps
@@ -89,13 +89,13 @@ class Backend(Steps):
 
     # The steps of an unbounded field, which a back end may tune too
 
-    def lattice_normals(self, lines: Lines, dtype: Precision) -> Array:
+    def lattice_normals(self, lines: NoiseLines, dtype: Precision) -> Array:
         return lines.normals(self.ops, dtype)
 
     def filtered_noise(
         self,
         torus: Torus,
-        lines: Lines,
+        lines: NoiseLines,
         is_odd: Any,
         coarse: tuple[Smooth, Array] | None,
         dtype: Precision,

@@ -23,7 +23,7 @@ def note(text: str) -> None:
     print(f"gpufields: {text}", file=sys.stderr)
 
 
-class Data:
+class TableData:
     """The table of the flags, if any, and the transform."""
 
     def __init__(self, args: Namespace, grid: Grid) -> None:

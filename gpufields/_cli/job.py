@@ -13,7 +13,7 @@ from .._arguments import checks
 from .._arrays import to_numpy
 from .._geometry.grid import Grid, axis_names
 from .._geometry.labels import Axis
-from .._input.rasters import Frame, frame_of
+from .._input.rasters import Georeference, frame_of
 from .._output.content import Content, Index, layer_names
 from .._output.crs import checked_crs, crs_of_source
 from .._output.xarray import attributes_of, to_xarray
@@ -24,7 +24,7 @@ from .._samplers.placed import variables_in
 from .._samplers.sampler import Sampler
 from .._samplers.unbounded import Unbounded
 from .arguments import MODEL_FLAGS, SAMPLER_FLAGS, given, single
-from .data import Data, note
+from .data import TableData, note
 from .models import model_of
 
 #: The flags of `Sampler` that `Unbounded` has too.
@@ -50,7 +50,7 @@ class Job:
             self._check_unbounded()
         elif args.corner:
             raise ValueError("--corner needs --unbounded; a grid's first point is --origin")
-        self.data = Data(args, self.grid)
+        self.data = TableData(args, self.grid)
 
     @functools.cached_property
     def drawer(self) -> BaseSampler | Unbounded:
@@ -180,7 +180,7 @@ class Job:
             raise ValueError(f"--{refused[0].replace('_', '-')} does not apply to --unbounded: leave one out")
 
 
-def _frame(args: Namespace) -> Frame | None:
+def _frame(args: Namespace) -> Georeference | None:
     if args.like is None:
         if args.dims or args.keep_names:
             raise ValueError(f"{'--dims' if args.dims else '--keep-names'} needs --like")
@@ -190,7 +190,7 @@ def _frame(args: Namespace) -> Frame | None:
     return frame_of(args.like, args.dims, "--like")
 
 
-def _grid(args: Namespace, frame: Frame | None) -> Grid:
+def _grid(args: Namespace, frame: Georeference | None) -> Grid:
     grid = frame.grid if frame else Grid(args.shape, single(args.spacing), single(args.origin))
     if args.periodic is None:
         return grid

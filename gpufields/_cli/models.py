@@ -46,7 +46,7 @@ def model_of(args: Namespace, parameters: dict[str, Any], ndim: int) -> Model:
             f"--{min(parameters)} does not apply to a model that is written out: put it in --model"
         )
     else:
-        model = _Reader(rotation).model(args.model)
+        model = _ModelReader(rotation).model(args.model)
     return model if args.nugget is None else model + Nugget(variance=args.nugget)
 
 
@@ -81,7 +81,7 @@ def _named(args: Namespace, parameters: dict[str, Any], rotation: np.ndarray | N
     return model
 
 
-class _Reader:
+class _ModelReader:
     """It knows numbers, lists, the models, `orientation`, `+` and `*`."""
 
     def __init__(self, rotation: np.ndarray | None) -> None:

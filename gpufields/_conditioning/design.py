@@ -19,7 +19,7 @@ from .._operators.operator import Operator
 from . import off_grid
 from .drift import Basis, read_drift, read_drift_at_points
 from .joint import AtLatticePoints, Joint
-from .kernel import Kernel
+from .kernel import KrigingCovariance
 from .kriged import Conditioned, Drift, Kriged, Observed
 from .kriging import MATRICES, System
 from .mean import MeanReader
@@ -31,7 +31,7 @@ from .variance import variance_map
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class DataLayout:
     """Where the data are and how they were measured, a row for each of the user's."""
 
     cells: np.ndarray
@@ -87,11 +87,11 @@ class Layout:
         return fingerprint(self.cells, self.error_variance, self.drift, self.drift_on_grid, values)
 
 
-class Design:
+class Solution:
     """The solved kriging system of a layout, and its field map on the device."""
 
     def __init__(
-        self, problem: Problem, prior: Operator, report: Report, layout: Layout, progress: bool
+        self, problem: Problem, prior: Operator, report: Report, layout: DataLayout, progress: bool
     ) -> None:
         self.problem, self.layout = problem, layout
         prior, starts_at_mean = unanchored(prior)
@@ -102,7 +102,7 @@ class Design:
         problem.reserve(HOST, MATRICES * 8 * len(sites) ** 2, f"conditioning on {len(sites)} data")
         basis = Basis.at(sites.drift, has_constant)
         terms = tabulated(problem) if any(problem.periodic) else problem.terms
-        kernel = Kernel(terms, problem.grid.spacing, from_variogram=not problem.stationary)
+        kernel = KrigingCovariance(terms, problem.grid.spacing, from_variogram=not problem.stationary)
         self.scale = kernel.at_zero if problem.stationary else _largest_variogram(kernel, problem, sites)
         request = Request(
             problem, kernel, sites.cells, self.scale, progress, Placement.whole(problem.grid.shape)
@@ -210,7 +210,7 @@ class Design:
         sites.merged(values)
 
 
-def _largest_variogram(kernel: Kernel, problem: Problem, sites: Sites) -> float:
+def _largest_variogram(kernel: KrigingCovariance, problem: Problem, sites: Sites) -> float:
     """Over the box that holds the grid and the sites."""
     corners = np.vstack([sites.cells, np.zeros(problem.grid.ndim), np.subtract(problem.grid.shape, 1)])
     return float(-kernel(mesh([np.array([-side, side]) for side in np.ptp(corners, axis=0)])).min())

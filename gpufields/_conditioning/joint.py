@@ -113,7 +113,7 @@ class Interpolated(Joint):
     #: Entry `(j, i)` is the covariance of site `j` with the error at site `i`.
     with_errors: Array | None
     #: The operator's shape, with the axes of one point put back.
-    lattice: Shape = static()
+    lattice_shape: Shape = static()
 
     @property
     def noise_size(self) -> int:
@@ -158,16 +158,16 @@ class Interpolated(Joint):
         return ops.add_at(self.zeros(ops, x.shape[0], precision_of(x)), self.grid_index, _flat(ops, x))
 
     def at_sites(self, ops: ArrayOps, draw: Draw) -> Array:
-        return self.stencils.read(ops, draw.fields, self.lattice) + draw.unseen
+        return self.stencils.read(ops, draw.fields, self.lattice_shape) + draw.unseen
 
     def at_sites_adjoint(self, ops: ArrayOps, amounts: Array) -> Draw:
         zeros = self.zeros(ops, amounts.shape[0], precision_of(amounts))
-        return Draw(self.stencils.spread(ops, amounts, zeros, self.lattice), amounts)
+        return Draw(self.stencils.spread(ops, amounts, zeros, self.lattice_shape), amounts)
 
     def plus_covariances(self, steps: Steps, draw: Draw, weights: Array) -> Draw:
         fields, unseen = super().plus_covariances(steps, draw, weights)
         if self.errors is not None:
-            fields = self.errors.spread(steps.ops, weights, fields, self.lattice)
+            fields = self.errors.spread(steps.ops, weights, fields, self.lattice_shape)
         if self.with_errors is not None:
             unseen = unseen + steps.ops.matmul(weights, self.with_errors)
         return Draw(fields, unseen)
@@ -176,7 +176,7 @@ class Interpolated(Joint):
         weights = super().covariances_adjoint(steps, draw)
         assert not isinstance(draw.unseen, float)
         if self.errors is not None:
-            weights = weights + self.errors.read(steps.ops, draw.fields, self.lattice)
+            weights = weights + self.errors.read(steps.ops, draw.fields, self.lattice_shape)
         if self.with_errors is not None:
             weights = weights + steps.ops.matmul(draw.unseen, self.with_errors.T)
         return weights

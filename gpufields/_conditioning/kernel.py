@@ -13,7 +13,7 @@ from .._models.terms import Lags, RadialTerm, Terms
 
 
 @dataclass(frozen=True, eq=False)
-class Kernel:
+class KrigingCovariance:
     """The covariance; or minus the variogram, which serves wherever weights sum to 0."""
 
     terms: Terms

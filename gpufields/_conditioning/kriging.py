@@ -9,7 +9,7 @@ import scipy.linalg
 from scipy.linalg import lapack
 
 from .drift import Basis
-from .kernel import Kernel, slabs
+from .kernel import KrigingCovariance, slabs
 from .sites import Sites
 
 #: Float64 matrices of sites by sites that are alive at once, here or while the joint is built.
@@ -33,7 +33,7 @@ class System:
     the misfit is drift, whose coefficients are `rest @ level`. Only the `base` sites have a row of `level`.
     """
 
-    kernel: Kernel
+    kernel: KrigingCovariance
     sites: Sites
     basis: Basis
     whiten: np.ndarray
@@ -44,7 +44,9 @@ class System:
     tightest: Tightest
 
     @classmethod
-    def solve(cls, kernel: Kernel, sites: Sites, basis: Basis, scale: float, plan_error: float) -> Self:
+    def solve(
+        cls, kernel: KrigingCovariance, sites: Sites, basis: Basis, scale: float, plan_error: float
+    ) -> Self:
         count, functions = len(sites), basis(sites.drift)
         base = _base_sites(functions, sites.error_variance / (scale or 1))
         others = np.delete(np.arange(count), base)

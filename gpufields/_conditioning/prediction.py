@@ -5,7 +5,7 @@ import numpy as np
 from .._arrays import Array, is_traced, to_numpy
 from .._arrays.host import HOST
 from .._machine.progress import shown
-from .design import Design
+from .design import Solution
 from .kernel import slabs
 from .mean import MeanReader
 
@@ -14,7 +14,7 @@ _SLAB = 2**21
 
 
 def predict(
-    design: Design, mean: Array, values: Array, cells: np.ndarray, drift: np.ndarray, progress: bool
+    design: Solution, mean: Array, values: Array, cells: np.ndarray, drift: np.ndarray, progress: bool
 ) -> tuple[Array, np.ndarray]:
     """In float64 on the host; but the mean for traced `values` is computed on their device."""
     system, sites, shape = design.system, design.system.sites, design.problem.grid.shape

@@ -18,7 +18,7 @@ from .._arrays import Shape, mesh
 from .._embedding.nodes import Nodes, to_coefficients
 from .._machine.progress import shown
 from .._models.terms import RadialTerm
-from .kernel import Kernel, slabs
+from .kernel import KrigingCovariance, slabs
 from .kriging import System
 from .tensors import along_each_axis
 
@@ -33,7 +33,7 @@ _SLAB = 2**19
 
 
 @dataclass(frozen=True)
-class _Box:
+class _GridPart:
     """Grid points from `start` up to `stop`. A short axis has its own points as nodes."""
 
     start: Shape
@@ -74,7 +74,7 @@ class _Box:
 class _Explained:
     """On a box, `|matrix @ (covariances with the near sites, drift functions) + offset|² + rest`."""
 
-    box: _Box
+    box: _GridPart
     near: np.ndarray
     matrix: np.ndarray
     #: At the box's nodes, after an axis for the rows of `matrix`; or `None` while no site is far.
@@ -84,7 +84,7 @@ class _Explained:
 
 def variance_map(system: System, shape: Shape, drift: np.ndarray, scale: float, progress: bool) -> np.ndarray:
     """`drift` is the user's, with shape `(points, p)`. `scale` is the prior's variance."""
-    whole = _Box((0,) * len(shape), shape)
+    whole = _GridPart((0,) * len(shape), shape)
     matrix = np.hstack([system.whiten.T, -system.whiten.T @ system.with_level])
     no_rest = np.zeros([1, *map(len, whole.nodes)])
     parts = _leaves(system, _Explained(whole, np.arange(len(system.sites)), matrix, None, no_rest), scale)
@@ -117,7 +117,7 @@ def _leaves(system: System, part: _Explained, scale: float) -> Iterator[_Explain
         yield from _leaves(system, _restricted(system, part, box, scale), scale)
 
 
-def _halving_pays(kernel: Kernel, part: _Explained) -> bool:
+def _halving_pays(kernel: KrigingCovariance, part: _Explained) -> bool:
     """A guess that halving leaves half the sites near, at the price of two products at each half's nodes."""
     if kernel.is_opaque or not kernel.radial_terms or max(part.box.shape) <= _ORDER:
         return False
@@ -126,7 +126,7 @@ def _halving_pays(kernel: Kernel, part: _Explained) -> bool:
     return math.prod(part.box.shape) * a_point / 2 > nodes * a_point / 2 + _HALVING
 
 
-def _restricted(system: System, part: _Explained, box: _Box, scale: float) -> _Explained:
+def _restricted(system: System, part: _Explained, box: _GridPart, scale: float) -> _Explained:
     """The same function on a smaller box, with fewer near sites."""
     to_nodes = part.box.interpolation(box.nodes)
     rest = along_each_axis(to_nodes, part.rest)
@@ -147,7 +147,9 @@ def _restricted(system: System, part: _Explained, box: _Box, scale: float) -> _E
     return _Explained(box, np.delete(part.near, far), matrix, rows.reshape(len(rows), *rest.shape[1:]), rest)
 
 
-def _far_sites(kernel: Kernel, box: _Box, cells: np.ndarray, scale: float) -> tuple[np.ndarray, np.ndarray]:
+def _far_sites(
+    kernel: KrigingCovariance, box: _GridPart, cells: np.ndarray, scale: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Which sites have a covariance that is a polynomial on the box, and its values at the nodes."""
     is_outside = ((cells < np.subtract(box.start, 1)) | (cells > box.stop)).any(axis=1)  # of a nugget's reach
     is_smooth = [_is_smooth(kernel, term, box, cells, scale) for term in kernel.radial_terms]
@@ -164,7 +166,9 @@ def _far_sites(kernel: Kernel, box: _Box, cells: np.ndarray, scale: float) -> tu
     return candidates[has_converged], values[has_converged]
 
 
-def _is_smooth(kernel: Kernel, term: RadialTerm, box: _Box, cells: np.ndarray, scale: float) -> np.ndarray:
+def _is_smooth(
+    kernel: KrigingCovariance, term: RadialTerm, box: _GridPart, cells: np.ndarray, scale: float
+) -> np.ndarray:
     """Whether the box is clear of the term's cusp at each site, and of the kink at the end of its support."""
     matrix = kernel.matrix(term)
     half_widths = (np.array(box.shape) - 1) / 2
@@ -187,7 +191,7 @@ def _is_smooth(kernel: Kernel, term: RadialTerm, box: _Box, cells: np.ndarray, s
     return is_clear | (term.weight * term.profile.envelope(nearest**2) <= _VANISHED * scale)
 
 
-def _covariances(kernel: Kernel, cells: np.ndarray, axes: list[np.ndarray]) -> np.ndarray:
+def _covariances(kernel: KrigingCovariance, cells: np.ndarray, axes: list[np.ndarray]) -> np.ndarray:
     """Of each site with a tensor grid."""
     values = np.empty((len(cells), *map(len, axes)))
     for sites in slabs(len(cells), math.prod(values.shape[1:])):
@@ -214,7 +218,7 @@ def _finish(system: System, part: _Explained, drift: np.ndarray, out: np.ndarray
         yield points
 
 
-def _blocks(box: _Box, most_points: int) -> Iterator[_Box]:
+def _blocks(box: _GridPart, most_points: int) -> Iterator[_GridPart]:
     """The box in parts of at most so many points."""
     sides: list[int] = []
     room = most_points
@@ -222,4 +226,6 @@ def _blocks(box: _Box, most_points: int) -> Iterator[_Box]:
         sides.insert(0, min(n, max(room, 1)))
         room //= n
     for start in itertools.product(*map(range, box.start, box.stop, sides)):
-        yield _Box(start, tuple(min(low + side, stop) for low, side, stop in zip(start, sides, box.stop)))
+        yield _GridPart(
+            start, tuple(min(low + side, stop) for low, side, stop in zip(start, sides, box.stop))
+        )

@@ -193,12 +193,12 @@ def _of_mixture(term: RadialTerm, periods: np.ndarray, support: np.ndarray) -> W
     spans = extents(matrix)
     if np.isinf(spans[periods > 0]).any():
         raise _no_sum(term)
-    cell = Cell(matrix, periods)
-    cut = _EWALD_CUT * cell.diameter**2
+    periodicity = Periodicity(matrix, periods)
+    cut = _EWALD_CUT * periodicity.diameter**2
     reach = math.sqrt(_EWALD_END * cut) * spans
     if (support <= reach).all():
         return Wrapped(term.model, term, periods, term.covariance, support, support)
-    low_pass, summed = cell.low_pass(term, cut)
+    low_pass, summed = periodicity.low_pass(term, cut)
 
     def narrow(u: Array) -> Array:
         return term.weight * (profile.correlation(u) - low_pass(u))
@@ -208,12 +208,12 @@ def _of_mixture(term: RadialTerm, periods: np.ndarray, support: np.ndarray) -> W
         return where_applied(u < _EWALD_END * cut, narrow, u)
 
     def far(lags: Lags) -> Array:
-        return term.weight * summed(squared_distance(cell.across.tolist(), lags))
+        return term.weight * summed(squared_distance(periodicity.across.tolist(), lags))
 
     return Wrapped(term.model, term, periods, near, reach, support, far)
 
 
-class Cell:
+class Periodicity:
     """The periods of a grid, in one term's scaled coordinates."""
 
     def __init__(self, matrix: np.ndarray, periods: Sequence[float] | np.ndarray) -> None:

@@ -14,7 +14,7 @@ from .._arrays.ops import ArrayOps
 from .._models.terms import Lags
 from .._operators.torus import half, multiplicity
 
-#: The sublattices of `least_clipping` have up to 2 to this power points, and take about a millisecond.
+#: The coarser tori of `least_clipping` have up to 2 to this power points, and take about a millisecond.
 _SUBLATTICE_BITS = 15
 #: More periodic images than this are evaluated in batches.
 _FEW_IMAGES = 125
@@ -152,7 +152,7 @@ def sum_of_images(function: Callable[[Lags], Array], lags: Lags, offsets: list[l
     return total(map(of_batch, range(0, images, at_once)))
 
 
-class _Axis(NamedTuple):
+class _TorusAxis(NamedTuple):
     #: Those within the support, in FFT order.
     lags: Array
     #: The index of the largest.
@@ -167,27 +167,27 @@ def _extent(row: LagFunction, size: int, step: float, support: float) -> tuple[i
     return top, 0 if row.even else min((size - 1) // 2, top)
 
 
-def _axis(ops: ArrayOps, row: LagFunction, size: int, step: float, support: float) -> _Axis:
+def _axis(ops: ArrayOps, row: LagFunction, size: int, step: float, support: float) -> _TorusAxis:
     top, bottom = _extent(row, size, step, support)
     lags = step * ops.xp.concat([ops.arange(0, top + 1, "float64"), ops.arange(-bottom, 0, "float64")])
     if not row.periodic:
-        return _Axis(lags, top, [0.0])
+        return _TorusAxis(lags, top, [0.0])
     left, right = int((support / step + top) / size), int((support / step + bottom) / size)
-    return _Axis(lags, top, [k * size * step for k in range(-left, right + 1)])
+    return _TorusAxis(lags, top, [k * size * step for k in range(-left, right + 1)])
 
 
 def least_clipping(row: LagFunction, torus: Shape) -> float:
     """A cheap lower bound on the variance that clipping negative eigenvalues would add.
 
-    A sublattice's eigenvalues are averages of the torus's, so its negative mass is no larger.
+    A coarser torus's eigenvalues are averages of the torus's, so its negative mass is no larger.
     """
 
     def divisor(size: int, most: int) -> int:
         return next(k for k in range(min(size, most), 0, -1) if size % k == 0)
 
-    def clipped(lattice: Shape) -> float:
-        steps = [m / k for m, k in zip(torus, lattice)]
-        return float(spectrum(HOST, row, lattice, steps).negative_sum()) / math.prod(lattice)
+    def clipped(samples: Shape) -> float:
+        steps = [m / k for m, k in zip(torus, samples)]
+        return float(spectrum(HOST, row, samples, steps).negative_sum()) / math.prod(samples)
 
     ndim = len(torus)
     lines = {

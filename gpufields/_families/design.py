@@ -18,7 +18,7 @@ from .._models.compact import CompactProfile
 from .._models.powered import GAUSSIAN, PoweredProfile
 from .envelope import Envelope
 from .frequencies import Need
-from .mixtures import FractionalLadder, MaternLadder, Mixture, Moving
+from .mixtures import FractionalLadder, GaussianSum, MaternLadder, Moving
 
 #: `tol` is cut into so many shares. A term's mixture takes up to `_MIXTURE_SHARES`, and the torus's images
 #: and the white noise one each. Then each axis has `QUADRATURE_SHARES` for its frequencies and one for its
@@ -33,11 +33,11 @@ _CHECKS = 24
 class TermPlan(NamedTuple):
     envelope: Envelope
     #: `None` for a nugget or a compactly supported term.
-    mixture: Mixture | None
+    mixture: GaussianSum | None
 
 
 @dataclass(frozen=True)
-class Design:
+class FamilyDesign:
     terms: tuple[TermPlan, ...]
     #: `None` for a level that nothing needs.
     torus: Shape | None
@@ -94,7 +94,7 @@ def budget_for(envelopes: list[Envelope], grid: Grid, tol: float) -> Budget:
     return Budget(tol / gain / _SHARES, gain, grid.ndim)
 
 
-def cheapest(envelopes: list[Envelope], grid: Grid, budget: Budget) -> Design:
+def cheapest(envelopes: list[Envelope], grid: Grid, budget: Budget) -> FamilyDesign:
     """A wider padding takes wider Gaussians, and so leaves the band fewer frequencies."""
     if any(grid.periodic):
         return _on_periodic_grid(envelopes, grid, budget)
@@ -105,12 +105,12 @@ def cheapest(envelopes: list[Envelope], grid: Grid, budget: Budget) -> Design:
     ]
     proportions = [each / each.max() for each, maker in zip(extents, makers) if maker]
 
-    def design(padding: float) -> Design:
+    def design(padding: float) -> FamilyDesign:
         torus = padded_torus(grid.shape, supports + [padding * each for each in proportions])
         cuts = [float((gaps(torus, grid.shape) / each).min()) / budget.reach for each in extents]
         terms = tuple(TermPlan(e, maker and maker(cut)) for e, maker, cut in zip(envelopes, makers, cuts))
         needs_torus = any(term.mixture is None or term.mixture.needs_torus for term in terms)
-        return Design(terms, torus if needs_torus else None, _needs(terms, grid, budget))
+        return FamilyDesign(terms, torus if needs_torus else None, _needs(terms, grid, budget))
 
     padding, best = 2.0, design(2.0)
     while best.needs and math.prod(n + padding * min(map(min, proportions)) for n in grid.shape) < best.cost:
@@ -119,7 +119,7 @@ def cheapest(envelopes: list[Envelope], grid: Grid, budget: Budget) -> Design:
     return best
 
 
-def _on_periodic_grid(envelopes: list[Envelope], grid: Grid, budget: Budget) -> Design:
+def _on_periodic_grid(envelopes: list[Envelope], grid: Grid, budget: Budget) -> FamilyDesign:
     """The grid is its own torus, whose images are the model's. So it takes Gaussians of every width."""
     if not all(grid.periodic):
         raise ValueError(
@@ -128,7 +128,7 @@ def _on_periodic_grid(envelopes: list[Envelope], grid: Grid, budget: Budget) -> 
     terms = []
     for envelope in envelopes:
         kind, white = envelope.kind, 1 / (budget.reach * envelope.extents(grid.spacing).max())
-        mixture: Mixture | None = None
+        mixture: GaussianSum | None = None
         if kind == "matern":
             mixture = MaternLadder.of(envelope, None, white, budget.share, periodic_axes=grid.ndim)
         elif kind == GAUSSIAN:
@@ -139,7 +139,7 @@ def _on_periodic_grid(envelopes: list[Envelope], grid: Grid, budget: Budget) -> 
                 "supported models: give any other by its spectrum, with gf.Spectral"
             )
         terms.append(TermPlan(envelope, mixture))
-    return Design(tuple(terms), grid.shape, None)
+    return FamilyDesign(tuple(terms), grid.shape, None)
 
 
 def _needs(terms: tuple[TermPlan, ...], grid: Grid, budget: Budget) -> tuple[Need, ...] | None:
@@ -169,7 +169,7 @@ def _diameter(envelope: Envelope, grid: Grid) -> float:
     return float(np.linalg.norm(sides) if envelope.is_aligned else sides.sum())
 
 
-def mixture_maker(envelope: Envelope, grid: Grid, budget: Budget) -> Callable[[float], Mixture] | None:
+def mixture_maker(envelope: Envelope, grid: Grid, budget: Budget) -> Callable[[float], GaussianSum] | None:
     """The term's mixture, as a function of the cut."""
     white = 1 / (budget.reach * envelope.extents(grid.spacing).max())
     diameter, kind = _diameter(envelope, grid), envelope.kind

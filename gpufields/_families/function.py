@@ -20,7 +20,7 @@ from .numbers import Kind, Numbers, read
 _RESERVED = ("self", "seed", "count", "start", "sharding", "out", "xi")
 
 
-class Survey(NamedTuple):
+class Trials(NamedTuple):
     """What trying the function showed."""
 
     envelopes: tuple[Envelope, ...]
@@ -53,7 +53,7 @@ class BoundedFunction:
         _check_signature(function, list(bounds))
         return cls(function, tuple(bounds), tuple(_checked_pair(*item) for item in bounds.items()), ndim)
 
-    def survey(self) -> Survey:
+    def survey(self) -> Trials:
         first, rows = None, []
         with jax_in_float64():
             for point in dict.fromkeys(tuple(x.tolist()) for x in trials(np.array(self.bounds))):
@@ -67,7 +67,7 @@ class BoundedFunction:
                 rows.append(row)
         table = np.array(rows, float)
         numbers = (Numbers.of(table[:, k], self.ndim) for k in range(table.shape[1]))
-        return Survey(tuple(map(Envelope.around, first or (), numbers)), table)
+        return Trials(tuple(map(Envelope.around, first or (), numbers)), table)
 
     def columns(self, parameters: Mapping[str, Any]) -> list[Array]:
         """The parameters in order. Unless traced they are on the host, and unless abstract, checked."""

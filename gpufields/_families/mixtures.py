@@ -38,7 +38,7 @@ class Parts(NamedTuple):
     plane: Array = None
 
 
-class Mixture:
+class GaussianSum:
     """It is hashable, and holds no array: JAX takes it as a constant."""
 
     cut: float
@@ -62,7 +62,7 @@ class Mixture:
 
 
 @dataclass(frozen=True)
-class Ladder(Mixture):
+class Ladder(GaussianSum):
     """The trapezoid rule in the logarithm of the width. Its widths stay put, so none ever changes level.
 
     Rung `j` has width `cut * exp(j * step)`. Those up to `white` are white noise, and those from 1 on are
@@ -201,7 +201,7 @@ class FractionalLadder(Ladder):
 
 
 @dataclass(frozen=True)
-class Moving(Mixture):
+class Moving(GaussianSum):
     """Fixed weights, on widths that are multiples of the length. Near the cut they change level smoothly."""
 
     multiples: tuple[float, ...]

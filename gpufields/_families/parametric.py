@@ -16,7 +16,7 @@ from .._operators.operator import Operator, Steps
 from .._operators.smooth import Smooth
 from .._operators.torus import Torus, half, multiplicity
 from .design import TermPlan
-from .terms import Tables, Term, needs_transform, unfolded_band, unfolded_torus
+from .terms import FamilyTerm, Tables, needs_transform, unfolded_band, unfolded_torus
 
 #: Added to each power, relative to the variance, so that its square root has two finite derivatives. Even on
 #: 1e9 frequencies the sum is far below the round-off of a draw.
@@ -86,7 +86,7 @@ class Parametric(Operator):
         variance = xp.sum(self.rows[:, :, 0], axis=1)
         divisor = xp.where(variance > 0, variance, 1.0)[:, None, None]
         rows = xp.concat([self.rows[:, :, :1] / divisor, self.rows[:, :, 1:]], axis=2)
-        terms = [Term.of(ops, self.grid, plan, rows[:, k, :]) for k, plan in enumerate(self.terms)]
+        terms = [FamilyTerm.of(ops, self.grid, plan, rows[:, k, :]) for k, plan in enumerate(self.terms)]
         deviation = ops.contiguous(safe_power(variance, 0.5), dtype)
 
         def amplitude(power: Array, scale: Array = 1.0) -> Array:
@@ -120,7 +120,7 @@ class Parametric(Operator):
         """Whether one orthant holds each level's power."""
         return all(plan.envelope.is_aligned for plan in self.terms)
 
-    def _torus_power(self, ops: ArrayOps, terms: list[Term], torus: Shape, dtype: Precision) -> Array:
+    def _torus_power(self, ops: ArrayOps, terms: list[FamilyTerm], torus: Shape, dtype: Precision) -> Array:
         """The eigenvalues over their number."""
         shares = []
         for term, tables in zip(terms, self.torus_tables):
@@ -138,7 +138,7 @@ class Parametric(Operator):
         sides = [m // 2 + 1 for m in torus] if self._is_even else half(torus)
         return ops.xp.broadcast_to(total([white, *shares]), (white.shape[0], *sides))
 
-    def _band_power(self, terms: list[Term]) -> Array:
+    def _band_power(self, terms: list[FamilyTerm]) -> Array:
         shares, quadrature = [], (self.frequencies, self.weights)
         for term, tables in zip(terms, self.band_tables):
             if term.parts.wide is None:

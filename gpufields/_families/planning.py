@@ -19,13 +19,13 @@ from .._methods.intrinsic import plane
 from .._operators.axes import Panels
 from .._operators.smooth import Smooth, Waves
 from .._operators.torus import Torus
-from .design import QUADRATURE_SHARES, Budget, Design, budget_for, cheapest
+from .design import QUADRATURE_SHARES, Budget, FamilyDesign, budget_for, cheapest
 from .frequencies import Need, Quadrature, cheapest_nodes, quadrature
-from .function import Survey
+from .function import Trials
 from .mixtures import Gaussians
 from .numbers import Numbers
 from .parametric import Parametric, with_level, working_dtype
-from .terms import Tables, Term, needs_transform
+from .terms import FamilyTerm, Tables, needs_transform
 
 #: The error bounds are for small errors, so a looser `tol` gets the plan of this one.
 _LOOSEST_TOL = 1e-3
@@ -33,14 +33,14 @@ _LOOSEST_TOL = 1e-3
 _LONGEST_INTEGRAL = 3
 
 
-class _Band(NamedTuple):
+class _BandLevel(NamedTuple):
     smooth: Smooth
     rules: list[Quadrature]
     error: float
 
 
 def plan_family(
-    survey: Survey, grid: Grid, tol: float, ops: ArrayOps, dtype: Precision
+    survey: Trials, grid: Grid, tol: float, ops: ArrayOps, dtype: Precision
 ) -> tuple[Parametric, Report]:
     """The operator is on the device. Its `rows` are those of one trial."""
     envelopes = list(survey.envelopes)
@@ -80,7 +80,7 @@ def plan_family(
     )
 
 
-def _check_fits(design: Design, ops: ArrayOps, dtype: Precision) -> None:
+def _check_fits(design: FamilyDesign, ops: ArrayOps, dtype: Precision) -> None:
     points = math.prod(design.torus or ()) + math.prod(design.frequencies)
     ops.memory.require(points * itemsize(dtype), "this family", "narrow its bounds, or use a smaller grid")
     if torus := design.torus:
@@ -92,7 +92,7 @@ def _check_fits(design: Design, ops: ArrayOps, dtype: Precision) -> None:
             )
 
 
-def _band(needs: tuple[Need, ...], budget: Budget, even: bool) -> _Band:
+def _band(needs: tuple[Need, ...], budget: Budget, even: bool) -> _BandLevel:
     rules, waves, to_grid, error = [], [], [], 0.0
     for need in needs:
         rule = quadrature(need, QUADRATURE_SHARES * budget.share)
@@ -103,7 +103,7 @@ def _band(needs: tuple[Need, ...], budget: Budget, even: bool) -> _Band:
         to_grid.append(nodes.to_grid())
         error += rule.error + node_error
     placeholder = np.zeros([axis.inputs for axis in waves])
-    return _Band(
+    return _BandLevel(
         Smooth(
             tuple(need.points for need in needs), (Waves(placeholder, tuple(waves), even),), tuple(to_grid)
         ),
@@ -119,13 +119,15 @@ def _planes(shape: Shape, count: int) -> Smooth:
     return with_level(one, factor=placeholder)
 
 
-def _operator(survey: Survey, grid: Grid, design: Design, band: _Band | None, even: bool) -> Parametric:
+def _operator(
+    survey: Trials, grid: Grid, design: FamilyDesign, band: _BandLevel | None, even: bool
+) -> Parametric:
     torus, rows = design.torus, survey.rows[:1]
     fractional_terms = sum(envelope.kind == "fractional" for envelope in survey.envelopes)
     frequencies = tuple(rule.frequencies for rule in band.rules) if band else ()
     weights = tuple(rule.weights for rule in band.rules) if band else ()
 
-    terms = [Term.of(HOST, grid, plan, rows[:, k]) for k, plan in enumerate(design.terms)]
+    terms = [FamilyTerm.of(HOST, grid, plan, rows[:, k]) for k, plan in enumerate(design.terms)]
     torus_tables: list[Tables] = []
     band_tables: list[Tables] = []
     for term in terms:
@@ -149,13 +151,13 @@ def _operator(survey: Survey, grid: Grid, design: Design, band: _Band | None, ev
     )
 
 
-def _stay_put(term: Term, gaussians: Gaussians | None) -> bool:
+def _stay_put(term: FamilyTerm, gaussians: Gaussians | None) -> bool:
     """Whether they have the same tables for all models."""
     envelope = term.plan.envelope
     return bool(gaussians and gaussians.widths.ndim == 1 and envelope.is_aligned and envelope.fixed_ratios)
 
 
-def _largest_scale(survey: Survey, grid: Grid) -> float:
+def _largest_scale(survey: Trials, grid: Grid) -> float:
     """Among the trials, the largest variance plus fractional variogram across the grid."""
     diagonals = (2 * np.indices((2,) * grid.ndim).reshape(grid.ndim, -1) - 1).T * np.subtract(grid.shape, 1)
     scales = np.zeros((len(survey.rows), 1))

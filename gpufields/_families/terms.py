@@ -38,7 +38,7 @@ def needs_transform(plan: TermPlan, torus: Shape) -> bool:
 
 
 @dataclass(frozen=True)
-class Term:
+class FamilyTerm:
     ops: ArrayOps
     grid: Grid
     plan: TermPlan
@@ -86,7 +86,7 @@ class Term:
         ops, xp = self.ops, self.ops.xp
 
         def from_scalars(scalars: list[Array]) -> Array:
-            term = Term.of(ops, self.grid, self.plan, xp.stack(scalars)[None, :])
+            term = FamilyTerm.of(ops, self.grid, self.plan, xp.stack(scalars)[None, :])
             shares = [spectrum(ops, row, torus).values / math.prod(torus) for row in term.near_covariances()]
             power = total(shares + term.unaliased_power(torus))
             # The covariance is positive definite on the whole lattice, so only round-off is negative.

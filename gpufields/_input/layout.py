@@ -1,4 +1,4 @@
-"""Where a table's header and rows are, and what separates its cells."""
+"""Where a table's header and rows are, and what separates its entries."""
 
 import csv
 import difflib
@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from .numbers import is_number
-from .text import Lines
+from .text import TextLines
 
 #: In the order that they are tried. The last stands for any run of blanks.
 _SEPARATORS = ("\t", ";", ",", "|", " ")
@@ -15,16 +15,16 @@ _SEPARATORS = ("\t", ";", ",", "|", " ")
 _MOST_TITLE_LINES, _LONGEST_LINE = 200, 2**17
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     separator: str
     #: The index of the first line with data.
     first: int
-    #: How many cells a row has, and which of them were asked for.
+    #: How many entries a row has, and which of them were asked for.
     width: int
     chosen: list[int]
 
 
-def find_layout(text: Lines, columns: Sequence[str]) -> Layout:
+def find_layout(text: TextLines, columns: Sequence[str]) -> TableLayout:
     if (sizes := text.sizes).max() > _LONGEST_LINE:
         raise ValueError(f"line {sizes.argmax() + 1} is too long for a row of a table: save it as CSV")
     names = _gslib_names(text)
@@ -34,38 +34,38 @@ def find_layout(text: Lines, columns: Sequence[str]) -> Layout:
         chosen = _chosen(names, columns) or _chosen(first_words, columns) or _by_number(columns, len(names))
         if chosen is None:
             raise _no_such_columns(columns, names)
-        return _with_separator_of_rows(lines, Layout(" ", 2 + len(names), len(names), chosen))
+        return _with_separator_of_rows(lines, TableLayout(" ", 2 + len(names), len(names), chosen))
     rows = [
-        (k, each, cells_of(line, each))
+        (k, each, entries_of(line, each))
         for k, line in enumerate(lines[:_MOST_TITLE_LINES])
         for each in _SEPARATORS
     ]
     if all(name.isdecimal() for name in columns):
         return _without_names(rows, columns)
     headers = [
-        _with_separator_of_rows(lines, Layout(each, k + 1, len(cells), chosen))
-        for k, each, cells in rows
-        if (chosen := _chosen(cells, columns))
+        _with_separator_of_rows(lines, TableLayout(each, k + 1, len(entries), chosen))
+        for k, each, entries in rows
+        if (chosen := _chosen(entries, columns))
     ]
     if not headers:
         raise _no_such_columns(columns, _likeliest_header(rows, columns))
     # A title may mention the columns too, so the header is the first such line with numbers below it.
     header = next((each for each in headers if _has_numbers_below(lines, each)), headers[0])
-    for k, separator, cells in rows:
-        if k < header.first and separator == header.separator and _is_data(cells, header, all):
+    for k, separator, entries in rows:
+        if k < header.first and separator == header.separator and _is_data(entries, header, all):
             raise ValueError(f"line {k + 1} holds data above the header: move it, or delete it")
     return header
 
 
-def _with_separator_of_rows(lines: list[str], header: Layout) -> Layout:
+def _with_separator_of_rows(lines: list[str], header: TableLayout) -> TableLayout:
     """A header may have another separator than the rows, as GSLIB's and that of `numpy.savetxt` do."""
     below = [line for line in lines[header.first : header.first + _MOST_TITLE_LINES] if line.strip()]
     below = [line for line in below if not line.lstrip().startswith("#")]
 
     def fits(separator: str) -> bool:
-        rows = [cells_of(line, separator) for line in below]
-        has_numbers = any(len(cells) == header.width and _is_data(cells, header, all) for cells in rows)
-        return has_numbers and all(len(cells) <= header.width for cells in rows)
+        rows = [entries_of(line, separator) for line in below]
+        has_numbers = any(len(entries) == header.width and _is_data(entries, header, all) for entries in rows)
+        return has_numbers and all(len(entries) <= header.width for entries in rows)
 
     has_own = any(header.separator in line for line in below) and header.separator != " "
     if has_own or fits(header.separator):
@@ -73,22 +73,22 @@ def _with_separator_of_rows(lines: list[str], header: Layout) -> Layout:
     return header._replace(separator=next(filter(fits, _SEPARATORS), header.separator))
 
 
-def cells_of(line: str, separator: str) -> list[str]:
+def entries_of(line: str, separator: str) -> list[str]:
     """Without those that are empty at its end."""
     line = blanks_as_spaces(line) if separator == " " else line
-    cells = [
-        cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    entries = [
+        entry.strip() for entry in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
     ]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells[1:] if cells[:1] == ["#"] and separator == " " else cells
+    while entries and not entries[-1]:
+        entries.pop()
+    return entries[1:] if entries[:1] == ["#"] and separator == " " else entries
 
 
 def blanks_as_spaces(line: str) -> str:
     return line.replace("\t", " ").strip()
 
 
-def _gslib_names(lines: Lines) -> list[str]:
+def _gslib_names(lines: TextLines) -> list[str]:
     """After a title come their count, perhaps with a grid's sizes, and then a name on each line."""
     words = lines[1].split() if len(lines) > 2 else []
     if not (words and words[0].isdecimal()) or is_number((lines[2].split() or ["0"])[0]):
@@ -124,23 +124,23 @@ def _by_number(columns: Sequence[str], width: int) -> list[int] | None:
     return [int(name) - 1 for name in columns] if are_numbers else None
 
 
-def _without_names(rows: list[tuple[int, str, list[str]]], columns: Sequence[str]) -> Layout:
+def _without_names(rows: list[tuple[int, str, list[str]]], columns: Sequence[str]) -> TableLayout:
     """The data start at the first line with a number in any of those columns."""
-    for k, separator, cells in rows:
-        if chosen := _by_number(columns, len(cells)):
-            layout = Layout(separator, k, len(cells), chosen)
-            if _is_data(cells, layout, any):
+    for k, separator, entries in rows:
+        if chosen := _by_number(columns, len(entries)):
+            layout = TableLayout(separator, k, len(entries), chosen)
+            if _is_data(entries, layout, any):
                 return layout
     raise ValueError(f"no line has numbers in columns {', '.join(columns)}, which count from 1")
 
 
-def _is_data(cells: list[str], layout: Layout, quantifier: Callable[[Iterable[bool]], bool]) -> bool:
-    return len(cells) > max(layout.chosen) and quantifier(is_number(cells[k]) for k in layout.chosen)
+def _is_data(entries: list[str], layout: TableLayout, quantifier: Callable[[Iterable[bool]], bool]) -> bool:
+    return len(entries) > max(layout.chosen) and quantifier(is_number(entries[k]) for k in layout.chosen)
 
 
-def _has_numbers_below(lines: list[str], header: Layout) -> bool:
+def _has_numbers_below(lines: list[str], header: TableLayout) -> bool:
     below = (
-        cells_of(line, header.separator) for line in lines[header.first : header.first + _MOST_TITLE_LINES]
+        entries_of(line, header.separator) for line in lines[header.first : header.first + _MOST_TITLE_LINES]
     )
     return _is_data(next(filter(None, below), []), header, any)
 
@@ -148,10 +148,10 @@ def _has_numbers_below(lines: list[str], header: Layout) -> bool:
 def _likeliest_header(rows: list[tuple[int, str, list[str]]], columns: Sequence[str]) -> list[str]:
     wanted = set(map(_folded, columns))
 
-    def score(cells: list[str]) -> tuple[int, int]:
-        return len(wanted & set(map(_folded, cells))), sum(not is_number(cell) for cell in cells)
+    def score(entries: list[str]) -> tuple[int, int]:
+        return len(wanted & set(map(_folded, entries))), sum(not is_number(entry) for entry in entries)
 
-    return max((cells for _, _, cells in rows), key=score, default=[])
+    return max((entries for _, _, entries in rows), key=score, default=[])
 
 
 def _no_such_columns(columns: Sequence[str], names: list[str]) -> ValueError:

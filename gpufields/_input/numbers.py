@@ -1,4 +1,4 @@
-"""From cells to numbers. A file has one decimal mark, and where it could be either, nothing is guessed."""
+"""From entries to numbers. A file has one decimal mark, and where it could be either, nothing is guessed."""
 
 import math
 import re
@@ -25,7 +25,7 @@ _WORDS_FOR_MISSING = {
 _SPACES = " '\u00a0\u2009\u202f\u2019"
 
 
-class Cell(NamedTuple):
+class Entry(NamedTuple):
     text: str
     #: Counted from 1.
     line: int
@@ -66,45 +66,45 @@ def is_plain(text: str, mark: str) -> bool:
     return bool(_PLAIN[mark].fullmatch(text))
 
 
-def value_of(cell: Cell, mark: str) -> float:
+def value_of(entry: Entry, mark: str) -> float:
     """NaN if it is missing."""
-    value = math.nan if cell.is_missing else number(cell.text, mark)
+    value = math.nan if entry.is_missing else number(entry.text, mark)
     if value is None:
-        raise _not_a_number(cell, mark)
+        raise _not_a_number(entry, mark)
     return value
 
 
-def decimal_mark(cells: Sequence[Cell], separator: str, given: str | None) -> str:
-    """Unless it is given, the cells and the file's separator decide it. Raises unless all are numbers."""
-    present = [cell for cell in cells if not cell.is_missing]
-    readings = {mark: [number(cell.text, mark) for cell in present] for mark in given or _PATTERNS}
-    for cell, *alternatives in zip(present, *readings.values()):
+def decimal_mark(entries: Sequence[Entry], separator: str, given: str | None) -> str:
+    """Unless it is given, the entries and the file's separator decide it. Raises unless all are numbers."""
+    present = [entry for entry in entries if not entry.is_missing]
+    readings = {mark: [number(entry.text, mark) for entry in present] for mark in given or _PATTERNS}
+    for entry, *alternatives in zip(present, *readings.values()):
         if all(value is None for value in alternatives):
-            raise _not_a_number(cell, given)
+            raise _not_a_number(entry, given)
     return given or _mark(present, readings, separator)
 
 
-def _not_a_number(cell: Cell, mark: str | None) -> ValueError:
-    if cell.text[0] in "<>\u2264\u2265":
+def _not_a_number(entry: Entry, mark: str | None) -> ValueError:
+    if entry.text[0] in "<>\u2264\u2265":
         return ValueError(
-            f"{cell}, a limit rather than a value: put a number in its place, or delete the row"
+            f"{entry}, a limit rather than a value: put a number in its place, or delete the row"
         )
     marked = f" with the decimal mark {mark!r}" if mark else ""
-    return ValueError(f"{cell}, which is not a number{marked}: correct it, or delete the row")
+    return ValueError(f"{entry}, which is not a number{marked}: correct it, or delete the row")
 
 
-def _mark(cells: list[Cell], readings: dict[str, list[float | None]], separator: str) -> str:
-    # For each mark, the first cell that rules it out.
-    against = {mark: cells[values.index(None)] for mark, values in readings.items() if None in values}
+def _mark(entries: list[Entry], readings: dict[str, list[float | None]], separator: str) -> str:
+    # For each mark, the first entry that rules it out.
+    against = {mark: entries[values.index(None)] for mark, values in readings.items() if None in values}
     if len(against) == 2:
         raise ValueError(f"{against['.']}, but on {against[',']}: use one decimal mark throughout")
-    either = [cell for cell, a, b in zip(cells, *readings.values()) if None not in (a, b) and a != b]
+    either = [entry for entry, a, b in zip(entries, *readings.values()) if None not in (a, b) and a != b]
     mark = "," if "." in against or (not against and separator == ";") else "."
-    # Such a cell has one mark before three digits, as in 1.234. That is thousands only if others show so.
+    # Such an entry has one mark before three digits, as in 1.234. That is thousands only if others show so.
     other = "." if mark == "," else ","
-    doubtful = [cell for cell in either if other in cell.text]
+    doubtful = [entry for entry in either if other in entry.text]
     has_groups = any(
-        other in cell.text and (mark in cell.text or cell.text.count(other) > 1) for cell in cells
+        other in entry.text and (mark in entry.text or entry.text.count(other) > 1) for entry in entries
     )
     if doubtful and not has_groups:
         raise ValueError(

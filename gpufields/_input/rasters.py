@@ -13,11 +13,11 @@ from .._geometry.grid import Grid
 from .._geometry.labels import Axis, named_dims
 from .._machine.extras import optional
 
-#: In cells: how far from regular the coordinates may be, beside their own round-off.
+#: In entries: how far from regular the coordinates may be, beside their own round-off.
 _REGULAR = 1e-3
 
 
-class Frame(NamedTuple):
+class Georeference(NamedTuple):
     grid: Grid
     #: In any form that pyproj reads; or the attributes of a CF grid mapping; or `None`.
     crs: Any
@@ -42,7 +42,7 @@ class Frame(NamedTuple):
         return {dim: slice(None, None, -1) for dim, x in zip(self.dims, self.coordinates) if x[-1] < x[0]}
 
 
-def frame_of(source: Any, dims: Sequence[str] | None, name: str) -> Frame:
+def frame_of(source: Any, dims: Sequence[str] | None, name: str) -> Georeference:
     """`name` is the argument's."""
     if library(source) == "xarray":
         return _of_labelled(source, dims, name)
@@ -65,7 +65,7 @@ def frame_of(source: Any, dims: Sequence[str] | None, name: str) -> Frame:
             return _of_raster(raster, name)
 
 
-def _of_raster(raster: Any, name: str) -> Frame:
+def _of_raster(raster: Any, name: str) -> Georeference:
     dx, skew_x, left, skew_y, dy, top = raster.transform[:6]
     if skew_x or skew_y:
         raise ValueError(f"{name} is a rotated raster: warp it to north up first")
@@ -73,12 +73,12 @@ def _of_raster(raster: Any, name: str) -> Frame:
         raise ValueError(f"{name} is not georeferenced: give the grid by its shape, spacing and origin")
     x, y = left + dx * (np.arange(raster.width) + 0.5), top + dy * (np.arange(raster.height) + 0.5)
     grid = Grid((raster.width, raster.height), (abs(dx), abs(dy)), (x.min(), y.min()))
-    return Frame(
+    return Georeference(
         grid, raster.crs.to_wkt() if raster.crs else None, ["x", "y"], [x, y], ["y", "x"], {"x": x, "y": y}
     )
 
 
-def _of_labelled(source: Any, dims: Sequence[str] | None, name: str) -> Frame:
+def _of_labelled(source: Any, dims: Sequence[str] | None, name: str) -> Georeference:
     dims = _spatial_dims(source, name) if dims is None else list(dims)
     if not dims or len(set(dims)) < len(dims):
         raise ValueError(f"dims must name each of the grid's axes once, x first; got {dims}")
@@ -99,7 +99,7 @@ def _of_labelled(source: Any, dims: Sequence[str] | None, name: str) -> Frame:
     if key := _grid_mapping(source, array):
         labels[key], about = source[key].variable.compute(), source[key].attrs
         crs = about.get("crs_wkt") or about.get("spatial_ref") or dict(about)
-    return Frame(grid, crs, dims, coordinates, [dim for dim in array.dims if dim in dims], labels)
+    return Georeference(grid, crs, dims, coordinates, [dim for dim in array.dims if dim in dims], labels)
 
 
 def _grid_mapping(source: Any, array: Any) -> str | None:

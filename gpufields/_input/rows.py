@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._machine.extras import optional
-from .layout import Layout, blanks_as_spaces
-from .numbers import Cell, decimal_mark, is_plain, value_of
-from .text import Lines
+from .layout import TableLayout, blanks_as_spaces
+from .numbers import Entry, decimal_mark, is_plain, value_of
+from .text import TextLines
 
 #: Marks for thousands come every three digits, so all longer runs of digits are alike.
 _LONG_RUN = 4
@@ -28,11 +28,11 @@ class Row(NamedTuple):
     #: The index of its first line, among the file's.
     start: int
     #: Those that were asked for.
-    cells: list[Cell]
+    entries: list[Entry]
 
 
 class Reader:
-    def __init__(self, lines: Lines, layout: Layout, names: Sequence[str]) -> None:
+    def __init__(self, lines: TextLines, layout: TableLayout, names: Sequence[str]) -> None:
         self._lines, self._layout, self._names = lines, layout, names
 
     def numbers(self, mark: str | None) -> tuple[np.ndarray, np.ndarray]:
@@ -40,10 +40,10 @@ class Reader:
         first, separator = self._layout.first, self._layout.separator
         indices, leaders = np.arange(first, len(self._lines)), _first_of_each_pattern(self._lines, first)
         distinct = indices[leaders == indices].tolist()
-        # Once a cell may span lines, no line can be judged by itself.
+        # Once an entry may span lines, no line can be judged by itself.
         by_pattern = not any(_leaves_a_quote_open(self._text(index), separator) for index in distinct)
         rows = list(self.rows(distinct if by_pattern else indices.tolist()))
-        mark = decimal_mark([cell for row in rows for cell in row.cells], separator, mark)
+        mark = decimal_mark([entry for row in rows for entry in row.entries], separator, mark)
         if not by_pattern:
             return np.array([row.start for row in rows], int), self._values(rows, mark)
 
@@ -71,38 +71,42 @@ class Reader:
                 raw = next(reader)
             except csv.Error:
                 raise ValueError(f"line {index + 1} has a stray quote: close it, or delete it") from None
-            cells = [cell.strip() for cell in raw]
-            is_comment = any(cells) and cells[0].startswith("#") and (cells[0] == "#" or not any(cells[1:]))
-            if any(cells) and not is_comment:
+            entries = [entry.strip() for entry in raw]
+            is_comment = (
+                any(entries) and entries[0].startswith("#") and (entries[0] == "#" or not any(entries[1:]))
+            )
+            if any(entries) and not is_comment:
                 self._check_width(raw, index + 1)
                 yield Row(
-                    index, [Cell(cells[k], index + 1, name) for k, name in zip(layout.chosen, self._names)]
+                    index, [Entry(entries[k], index + 1, name) for k, name in zip(layout.chosen, self._names)]
                 )
 
     def _text(self, index: int) -> str:
         line = self._lines[index]
         return blanks_as_spaces(line) if self._layout.separator == " " else line
 
-    def _check_width(self, cells: list[str], line: int) -> None:
+    def _check_width(self, entries: list[str], line: int) -> None:
         separator, width = self._layout.separator, self._layout.width
-        if any("\n" in cell and cell.count(separator) >= width - 1 for cell in cells):
+        if any("\n" in entry and entry.count(separator) >= width - 1 for entry in entries):
             raise ValueError(
                 f"line {line} opens a quotation that runs over other rows: close it, or delete the quote"
             )
-        if len(cells) < width or any(cell.strip() for cell in cells[width:]):
-            may_be_decimal = separator == "," and len(cells) > width
+        if len(entries) < width or any(entry.strip() for entry in entries[width:]):
+            may_be_decimal = separator == "," and len(entries) > width
             hint = "; decimal commas need semicolons between the cells" if may_be_decimal else ""
             raise ValueError(
-                f"line {line} has {len(cells)} cells where others have {width}: correct it{hint}"
+                f"line {line} has {len(entries)} cells where others have {width}: correct it{hint}"
             )
 
     def _plain_columns(self, row: Row, mark: str) -> tuple[int, ...]:
         """Those with a value; but none unless pandas would read the line as we do."""
         line = self._lines[row.start]
         has_odd_blanks = any(character.isspace() for character in set(line) - {" ", "\t"})
-        present = [k for k, cell in enumerate(row.cells) if not cell.is_missing]
+        present = [k for k, entry in enumerate(row.entries) if not entry.is_missing]
         is_clear = not has_odd_blanks and "\x00" not in line
-        return tuple(present) if is_clear and all(is_plain(row.cells[k].text, mark) for k in present) else ()
+        return (
+            tuple(present) if is_clear and all(is_plain(row.entries[k].text, mark) for k in present) else ()
+        )
 
     def _converted(self, indices: np.ndarray, columns: tuple[int, ...], mark: str) -> np.ndarray:
         """The values on lines with those plain columns."""
@@ -129,11 +133,11 @@ class Reader:
 
     def _values(self, rows: list[Row], mark: str) -> np.ndarray:
         return np.reshape(
-            [value_of(cell, mark) for row in rows for cell in row.cells], (-1, len(self._names))
+            [value_of(entry, mark) for row in rows for entry in row.entries], (-1, len(self._names))
         )
 
 
-def _first_of_each_pattern(lines: Lines, first: int) -> np.ndarray:
+def _first_of_each_pattern(lines: TextLines, first: int) -> np.ndarray:
     """For each line from `first` on, the index of the first that differs from it only in its digits."""
     firsts: dict[bytes, int] = {}
     leaders = np.empty(len(lines), int)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from . import codes, workbook
-from .layout import Layout, find_layout
+from .layout import TableLayout, find_layout
 from .rows import Reader
-from .text import Lines, lines_of, read_bytes
+from .text import TextLines, lines_of, read_bytes
 
 
 class Table(NamedTuple):
@@ -54,7 +54,7 @@ def read_table(
     return Table(np.ascontiguousarray(values), numbers[is_kept], [f"{path}: {remark}" for remark in remarks])
 
 
-def _layout(lines: Lines, columns: Sequence[str]) -> Layout:
+def _layout(lines: TextLines, columns: Sequence[str]) -> TableLayout:
     try:
         layout = find_layout(lines, columns)
     except ValueError:
@@ -79,12 +79,12 @@ def _are_missing(values: np.ndarray, missing: Sequence[float], coordinates: int)
 
 def _missing_value(reader: Reader, indices: np.ndarray, is_missing: np.ndarray, lines: int) -> ValueError:
     row, column = np.unravel_index(is_missing.argmax(), is_missing.shape)
-    cell = next(reader.rows(range(indices[row], lines))).cells[column]
+    entry = next(reader.rows(range(indices[row], lines))).entries[column]
     others = is_missing.any(axis=1).sum() - 1
     more = f", as on {others} more line(s)" if others else ""
-    code = "" if cell.is_missing else " If it is a measurement, change its last digit."
+    code = "" if entry.is_missing else " If it is a measurement, change its last digit."
     return ValueError(
-        f"{cell}, which marks a missing value{more}: fill it in, or leave such rows out with "
+        f"{entry}, which marks a missing value{more}: fill it in, or leave such rows out with "
         f"--drop-missing or drop_missing=True.{code}"
     )
 

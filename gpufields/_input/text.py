@@ -23,7 +23,7 @@ _NOT_TEXT = {
 }
 
 
-class Lines:
+class TextLines:
     """The lines of a text. They stay in one piece, since a million strings would take long to make."""
 
     def __init__(self, utf8: bytes) -> None:
@@ -67,7 +67,7 @@ def read_bytes(path: Path) -> bytes:
     return data
 
 
-def lines_of(data: bytes, encoding: str | None) -> Lines:
+def lines_of(data: bytes, encoding: str | None) -> TextLines:
     for start, kind in _NOT_TEXT.items():
         if data.startswith(start):
             raise ValueError(f"it is {kind}: save the table as CSV or .xlsx")
@@ -76,7 +76,7 @@ def lines_of(data: bytes, encoding: str | None) -> Lines:
     data = data.rstrip(b"\x00\x1a")  # DOS marked a file's end
     if b"\r" in data:
         data = re.sub(b"\r+\n", b"\n", data) if b"\r\r" in data else data.replace(b"\r\n", b"\n")
-    return Lines(data.replace(b"\r", b"\n"))
+    return TextLines(data.replace(b"\r", b"\n"))
 
 
 def _as_utf8(data: bytes, encoding: str | None) -> bytes:

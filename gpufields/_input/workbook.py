@@ -1,4 +1,4 @@
-"""An Excel workbook, as the lines of a table with tabs between its cells. A line is a row of the sheet."""
+"""An Excel workbook, as the lines of a table with tabs between its entries. A line is a row of the sheet."""
 
 import contextlib
 import io
@@ -9,7 +9,7 @@ from typing import Any
 
 from .._machine.extras import optional
 from .layout import find_layout
-from .text import MOST_BYTES, Lines
+from .text import MOST_BYTES, TextLines
 
 #: A sheet's XML is about this many times as long as its text.
 _MARKUP = 8
@@ -21,10 +21,10 @@ def is_workbook(data: bytes) -> bool:
     return False
 
 
-def lines_of(data: bytes, columns: Sequence[str], mark: str) -> Lines:
+def lines_of(data: bytes, columns: Sequence[str], mark: str) -> TextLines:
     """Of the one sheet that has those columns. Numbers are written with that decimal mark."""
     sheets = {
-        name: Lines(text.encode(errors="replace"))
+        name: TextLines(text.encode(errors="replace"))
         for name, text in _sheets(data, mark).items()
         if text.strip()
     }
@@ -38,7 +38,7 @@ def lines_of(data: bytes, columns: Sequence[str], mark: str) -> Lines:
             f"the sheets {', '.join(map(repr, suitable))} all have those columns: save the one that you want "
             "by itself"
         )
-    return sheets[suitable[0]] if suitable else next(iter(sheets.values()), Lines(b""))
+    return sheets[suitable[0]] if suitable else next(iter(sheets.values()), TextLines(b""))
 
 
 def _sheets(data: bytes, mark: str) -> dict[str, str]:

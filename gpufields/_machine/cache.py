@@ -19,14 +19,14 @@ class Key(NamedTuple):
     device: Hashable
 
 
-class _Entry(NamedTuple):
+class _Cached(NamedTuple):
     value: Any
     bytes: int
 
 
 class Cache:
     def __init__(self) -> None:
-        self.entries: OrderedDict[Key, _Entry] = OrderedDict()
+        self.entries: OrderedDict[Key, _Cached] = OrderedDict()
         self.hits = self.misses = self.bytes = 0
         self.limit = _DEFAULT_LIMIT
         #: What else to free when the user clears the cache.
@@ -48,7 +48,7 @@ class Cache:
                 if entry := self._look_up(key, is_spoilt):
                     return entry.value
                 value = build()
-                self._store(key, _Entry(value, size(value)))
+                self._store(key, _Cached(value, size(value)))
                 return value
             finally:
                 with self.lock:
@@ -65,7 +65,7 @@ class Cache:
             while self.entries and (self.bytes > limit or not limit or len(self.entries) > _MOST_ENTRIES):
                 self._remove(next(iter(self.entries)))
 
-    def _look_up(self, key: Key, is_spoilt: Callable[[Any], bool]) -> _Entry | None:
+    def _look_up(self, key: Key, is_spoilt: Callable[[Any], bool]) -> _Cached | None:
         with self.lock:
             if key in self.entries and is_spoilt(self.entries[key].value):
                 self._remove(key)
@@ -76,7 +76,7 @@ class Cache:
             self.entries.move_to_end(key)
             return self.entries[key]
 
-    def _store(self, key: Key, entry: _Entry) -> None:
+    def _store(self, key: Key, entry: _Cached) -> None:
         with self.lock:
             if entry.bytes <= self.limit and key not in self.entries:
                 self.entries[key] = entry

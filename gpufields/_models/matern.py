@@ -71,7 +71,7 @@ class MaternProfile(Mixture):
         rule = self._band_rule(_beyond_window(cuts[0]))
         return np.diff(gammainc(ORDER, np.outer(cuts, rule.rates)), axis=0) @ np.exp(rule.log_weights)
 
-    def _band_rule(self, fastest: float) -> _Rule:
+    def _band_rule(self, fastest: float) -> _BesselRule:
         # The integrand is about 1 / sqrt(nu + ORDER) wide; this step gives round-off for every `nu`.
         step = 0.6 / math.sqrt(self.nu + ORDER + 25)
         return _rule(self.nu, step, fastest, _BAND_DEPTH)
@@ -116,7 +116,7 @@ def _beyond_window(cut: float) -> float:
     return 4 * ORDER / cut
 
 
-class _Rule(NamedTuple):
+class _BesselRule(NamedTuple):
     """ψ(u) as a weighted sum of exp(-rate u)."""
 
     rates: np.ndarray
@@ -125,7 +125,7 @@ class _Rule(NamedTuple):
     rest: float
 
 
-def _rule(nu: float, step: float, fastest: float, depth: float) -> _Rule:
+def _rule(nu: float, step: float, fastest: float, depth: float) -> _BesselRule:
     """The trapezoid rule, for rates up to `fastest` and weights down to exp(-depth)."""
     width = math.sqrt(2 * depth / nu)
     right = min(width, math.log(2 + 2 * depth / nu))
@@ -138,7 +138,7 @@ def _rule(nu: float, step: float, fastest: float, depth: float) -> _Rule:
     log_weights = nu * np.where(abs(x) < 0.1, series, x - np.expm1(x))
     rest = math.exp(log_weights[0]) / math.expm1(nu * step) if left > negligible_from else 0.0
     total = np.exp(log_weights).sum() + rest
-    return _Rule(np.exp(-x) / 2, log_weights - math.log(total), rest / total)
+    return _BesselRule(np.exp(-x) / 2, log_weights - math.log(total), rest / total)
 
 
 def _table_step(sharpness: float) -> float:

@@ -15,7 +15,7 @@ from .stream import advanced, words
 from .threefry import box_muller, threefry
 
 
-class Lines(NamedTuple):
+class NoiseLines(NamedTuple):
     """Runs of the lattice along its last axis. The words are on the host unless traced."""
 
     #: The two words of each line's key, and of each block along the lines.
@@ -34,7 +34,7 @@ def first_words(corner: Shape, halo: Shape) -> np.ndarray:
     return np.array([words(x % 2**64) for x in (*first[:-1], first[-1] // 2)])
 
 
-def lines_around(state: Array, label: tuple[int, int], first: Array, torus: Shape, halo: Shape) -> Lines:
+def lines_around(state: Array, label: tuple[int, int], first: Array, torus: Shape, halo: Shape) -> NoiseLines:
     """The noise of a box and its halo, wrapped around a torus so that the box starts at index 0.
 
     `state` is a stream's. The lines have one more block than the torus needs: where the box's last coordinate
@@ -51,4 +51,4 @@ def lines_around(state: Array, label: tuple[int, int], first: Array, torus: Shap
     for axis, (side, cells) in enumerate(zip(torus[:-1], halo)):
         high, low = threefry(keys[0][:, None], keys[1][:, None], *counted(axis, side, side, cells))
         keys = xp.reshape(high, (-1,)), xp.reshape(low, (-1,))
-    return Lines(keys, counted(-1, torus[-1] // 2 + 1, torus[-1] // 2, halo[-1] // 2))
+    return NoiseLines(keys, counted(-1, torus[-1] // 2 + 1, torus[-1] // 2, halo[-1] // 2))

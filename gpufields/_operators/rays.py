@@ -1,4 +1,4 @@
-"""Plane waves whose frequencies form no lattice."""
+"""Plane waves whose frequencies are not equally spaced."""
 
 import math
 from collections.abc import Iterator

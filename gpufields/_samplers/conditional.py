@@ -16,7 +16,7 @@ from .._arrays import Array, is_abstract, is_traced, itemsize, to_numpy
 from .._arrays.tree import arrays
 from .._backends.maps import FieldMap
 from .._conditioning import sites
-from .._conditioning.design import Design, Layout
+from .._conditioning.design import DataLayout, Solution
 from .._conditioning.kriged import Conditioned
 from .._conditioning.prediction import predict
 from .._embedding.problem import Problem
@@ -37,20 +37,20 @@ class Prior:
     problem: Problem
     resources: Resources
     #: The sampler's own list, which holds its latest design: new values at the same points reuse that.
-    designs: list[Design]
+    designs: list[Solution]
 
     @property
     def field_map(self) -> FieldMap:
         return field_map_of(self.sampler)
 
-    def design(self, layout: Layout, progress: bool) -> Design:
+    def design(self, layout: DataLayout, progress: bool) -> Solution:
         ops = self.problem.ops
         for design in self.designs[:]:
             if design.layout.equals(layout) and not ops.was_donated(design.blank):
                 return design
         self.designs.clear()  # first, to make room
         with self.resources.setting_up():
-            design = Design(self.problem, self.field_map.operator, self.sampler.report, layout, progress)
+            design = Solution(self.problem, self.field_map.operator, self.sampler.report, layout, progress)
         self.designs[:] = [design]
         return design
 
@@ -62,7 +62,7 @@ class Prediction(NamedTuple):
     variance: Array
 
 
-class Data(NamedTuple):
+class Observations(NamedTuple):
     """The user's rows, checked."""
 
     cells: np.ndarray
@@ -84,7 +84,7 @@ class Data(NamedTuple):
 
 
 def conditioned(
-    prior: Prior, layout: Layout, values: Array, moved: float, progress: object
+    prior: Prior, layout: DataLayout, values: Array, moved: float, progress: object
 ) -> ConditionalSampler:
     shows_progress = checks.flag(progress, "progress")
     if not is_abstract(values):  # before any costly work
@@ -136,7 +136,7 @@ class ConditionalSampler(BaseSampler):
     }
 
     def __init__(
-        self, prior: Prior, design: Design, values: Array, snap_distance: float, progress: bool
+        self, prior: Prior, design: Solution, values: Array, snap_distance: float, progress: bool
     ) -> None:
         self._model, self._grid, self._resources = prior.sampler.model, prior.sampler.grid, prior.resources
         self._prior, self._design, self._values, self._progress = prior, design, values, progress
@@ -270,7 +270,7 @@ class ConditionalSampler(BaseSampler):
         array([ 1., -2.])
         """
         self._require_original()
-        given = Data.read(self._prior, points, values, error_variance, snap)
+        given = Observations.read(self._prior, points, values, error_variance, snap)
         layout = self._design.layout.extended(self._grid, given.cells, given.errors, drift, unknown_mean)
         both = self._values, given.values
         if any(map(is_traced, both)):
@@ -308,7 +308,7 @@ class ConditionalSampler(BaseSampler):
             self._ops.settle()
         return kept[name]
 
-    def _whole_design(self) -> Design:
+    def _whole_design(self) -> Solution:
         if self._ops.was_donated(self._design.blank):
             self._design = self._prior.design(self._design.layout, self._progress)
         return self._design

@@ -21,7 +21,7 @@ from .._arguments.types import (
 )
 from .._arrays import Array, itemsize
 from .._backends.maps import FieldMap
-from .._conditioning.design import Design, Layout
+from .._conditioning.design import DataLayout, Solution
 from .._conditioning.drift import read_drift
 from .._embedding.options import Options
 from .._embedding.problem import Problem
@@ -31,7 +31,7 @@ from .._models.base import ModelLike, checked_model, terms_of, variables_of
 from .._operators.cluster import Cluster
 from .._planner.laws import law_of
 from .base import BaseSampler
-from .conditional import ConditionalSampler, Data, Prior, checked_unknown_mean, conditioned
+from .conditional import ConditionalSampler, Observations, Prior, checked_unknown_mean, conditioned
 from .mean import Mean, picklable
 from .placed import Arguments, Provenance, Resources, with_imported_backend
 
@@ -138,7 +138,7 @@ class Sampler(BaseSampler):
         ops = resources.backend.ops
         problem = Problem(terms, grid, options, ops, checks.precision(dtype, ops), resources.max_memory)
         self._problem = problem
-        self._designs: list[Design] = []
+        self._designs: list[Solution] = []
         with ops.scope(), threads.limited(resources.workers):
             problem.reserve(ops, grid.size * itemsize(problem.dtype), f"a field of shape {grid.shape}")
             ops.check_points(grid.size)
@@ -197,9 +197,9 @@ class Sampler(BaseSampler):
         self._require_one_variable("condition")
         prior = Prior(self, self._problem, self._resources, self._designs)
         is_unknown = checked_unknown_mean(prior, unknown_mean)
-        data = Data.read(prior, points, values, error_variance, snap)
+        data = Observations.read(prior, points, values, error_variance, snap)
         drift_on_grid, drift_at_points = read_drift(drift, self._grid, len(data.cells))
-        layout = Layout(data.cells, data.errors, drift_at_points, drift_on_grid, is_unknown)
+        layout = DataLayout(data.cells, data.errors, drift_at_points, drift_on_grid, is_unknown)
         return conditioned(prior, layout, data.values, data.snap_distance, progress)
 
     def sample_dependent(self, seed: Seed = None, count: int | None = None, *, start: Integer = 0) -> Array:

@@ -30,7 +30,7 @@ from .._machine.cache import CACHE, Key
 from .._models.base import Model, ModelLike, checked_model
 from .._noise.seeds import key_of, open_stream
 from .._unbounded import windows
-from .._unbounded.pyramids import EXTENT, Design, check_model, design
+from .._unbounded.pyramids import EXTENT, UnboundedPlan, check_model, design
 from .._unbounded.tiles import boxes_of, work_bytes
 from .dask import lazy_window
 from .mean import Mean
@@ -109,7 +109,7 @@ class Unbounded(Placed):
         check_model(self._model, any_grid, self._dtype)
         self._key = "unbounded", self._model, self._spacing, self._tol
         with resources.setting_up():
-            self._design: Design = CACHE.get(
+            self._design: UnboundedPlan = CACHE.get(
                 Key(self._key, HOST.identity),
                 build=partial(design, self._model, self._spacing, self._tol),
                 size=lambda found: found.bytes,

@@ -24,7 +24,7 @@ from .._models.terms import Lags, RadialTerm, squared_distance
 #: Of `tol`: one share of a mixture's error, of which it has six.
 _MIXTURE_SHARE = 1 / 20
 #: By the number of axes: how much coarser a lattice may be, and the side of the tile that is costed.
-_FACTORS, _TYPICAL_SIDE = {1: (16,), 2: (1, 2, 4, 8), 3: (1, 2, 4)}, {1: 2**16, 2: 1024, 3: 256}
+_COARSENINGS, _TYPICAL_SIDE = {1: (16,), 2: (1, 2, 4, 8), 3: (1, 2, 4)}, {1: 2**16, 2: 1024, 3: 256}
 #: In standard deviations: about the halo of a kernel, and where a Gaussian is far below round-off.
 HALO, SUPPORT = 7, 9
 #: In cells: the least width that a halo is laid out for.
@@ -67,7 +67,7 @@ class Blur:
 
 
 @dataclass(frozen=True)
-class Gaussians:
+class LevelGaussians:
     """On one level's lattice, Gaussian `j` has the covariance matrix `squares[j] * shape - blurred`."""
 
     squares: np.ndarray
@@ -100,23 +100,23 @@ class Gaussians:
             np.sqrt(self.matrices.diagonal(axis1=1, axis2=2).max(axis=0, initial=0)), _LEAST_WIDTH
         )
 
-    def can_pass(self, factors: Shape, blur: Blur) -> np.ndarray:
-        needed = self.blurred + np.diag(blur.least_variance * _squares(factors))
+    def can_pass(self, coarsening: Shape, blur: Blur) -> np.ndarray:
+        needed = self.blurred + np.diag(blur.least_variance * _squares(coarsening))
         whiten = np.linalg.inv(np.linalg.cholesky(self.shape))
         return self.squares >= np.linalg.eigvalsh(whiten @ needed @ whiten.T)[-1]
 
-    def coarsened(self, factors: Shape, blur: Blur) -> Self:
-        scale = np.outer(factors, factors)
-        blurred = self.blurred + np.diag(blur.variance * _squares(factors))
+    def coarsened(self, coarsening: Shape, blur: Blur) -> Self:
+        scale = np.outer(coarsening, coarsening)
+        blurred = self.blurred + np.diag(blur.variance * _squares(coarsening))
         return replace(self, shape=self.shape / scale, blurred=blurred / scale)
 
 
-def _squares(factors: Shape) -> np.ndarray:
+def _squares(coarsening: Shape) -> np.ndarray:
     """An axis that is no coarser needs no blur."""
-    return np.array([f * f if f > 1 else 0 for f in factors])
+    return np.array([f * f if f > 1 else 0 for f in coarsening])
 
 
-def ladder(problem: Problem, term: RadialTerm) -> tuple[Gaussians, float, float]:
+def ladder(problem: Problem, term: RadialTerm) -> tuple[LevelGaussians, float, float]:
     """A family's ladder, for one model and every lag of the lattice; its white noise; and its error."""
     grid = problem.grid
     (kind,), rows = read(checked_model(term.model), grid.ndim)
@@ -130,26 +130,28 @@ def ladder(problem: Problem, term: RadialTerm) -> tuple[Gaussians, float, float]
     widths, weights = (np.ravel(x) for x in narrow) if narrow else (np.zeros(0), np.zeros(0))
     inverse = np.linalg.inv(problem.matrix(term))
     shape, is_used = inverse @ inverse.T, weights > 0
-    gaussians = Gaussians((widths / length) ** 2, shape, 0 * shape, term.weight * weights).where(is_used)
+    gaussians = LevelGaussians((widths / length) ** 2, shape, 0 * shape, term.weight * weights).where(is_used)
     return gaussians, term.weight * float(np.sum(white)), 6 * budget.share * term.weight
 
 
-def cheapest_factors(gaussians: Gaussians, blur: Blur) -> Shape | None:
+def cheapest_coarsening(gaussians: LevelGaussians, blur: Blur) -> Shape | None:
     """By the points that a typical tile takes on this level and, if they were alike, on all the coarser."""
     ndim = len(gaussians.shape)
 
-    def cost(factors: Shape | None) -> float:
-        passing = gaussians.can_pass(factors, blur) if factors else np.zeros(len(gaussians), bool)
-        if factors and not passing.any():
+    def cost(coarsening: Shape | None) -> float:
+        passing = gaussians.can_pass(coarsening, blur) if coarsening else np.zeros(len(gaussians), bool)
+        if coarsening and not passing.any():
             return math.inf
         points = np.prod(1 + 2 * HALO * gaussians.where(~passing).widths / _TYPICAL_SIDE[ndim])
-        return round(float(points / (1 - 1 / math.prod(factors)) if factors else points), 9)
+        return round(float(points / (1 - 1 / math.prod(coarsening)) if coarsening else points), 9)
 
-    options = (factors for factors in itertools.product(_FACTORS[ndim], repeat=ndim) if max(factors) > 1)
+    options = (
+        coarsening for coarsening in itertools.product(_COARSENINGS[ndim], repeat=ndim) if max(coarsening) > 1
+    )
     return min([None, *options], key=cost)
 
 
-def on_cheapest_lattice(gaussians: Gaussians, root: np.ndarray) -> tuple[Gaussians, np.ndarray]:
+def on_cheapest_lattice(gaussians: LevelGaussians, root: np.ndarray) -> tuple[LevelGaussians, np.ndarray]:
     """A turned term's Gaussians, whose shape is `root @ root.T`, and the `steps` of the lattice for them.
 
     A level keeps all that is too thin for the blur, however long that is along the axes. A shear brings the
@@ -179,7 +181,7 @@ def _thickness(roots: np.ndarray) -> np.ndarray:
     return np.maximum(np.linalg.svdvals(scaled)[..., -1], ROUND_OFF)
 
 
-def eigenvalues_of(gaussians: Gaussians, white: float, even: bool, torus: Shape) -> Spectrum:
+def eigenvalues_of(gaussians: LevelGaussians, white: float, even: bool, torus: Shape) -> Spectrum:
     roots = np.linalg.inv(np.linalg.cholesky(2 * gaussians.matrices))
     reaches = [math.sqrt(SUPPORT**2 / 2) * extents(root) for root in roots]
 

@@ -32,13 +32,13 @@ from .gaussians import (
     HALO,
     SUPPORT,
     Blur,
-    Gaussians,
-    cheapest_factors,
+    LevelGaussians,
+    cheapest_coarsening,
     eigenvalues_of,
     ladder,
     on_cheapest_lattice,
 )
-from .roots import Kernel, Target, check_halo, shortest_root
+from .roots import ConvolutionKernel, Target, check_halo, shortest_root
 
 #: How far from the origin a window's corner may be, in cells, and how long its sides.
 EXTENT = 2**40
@@ -50,9 +50,9 @@ _OWN_ACCURACY = 1e-6
 
 @dataclass(frozen=True)
 class Level:
-    kernel: Kernel | None
+    kernel: ConvolutionKernel | None
     #: How much coarser the next level's lattice is along each axis; `None` for the last.
-    factors: Shape | None
+    coarsening: Shape | None
 
 
 class Pyramid(NamedTuple):
@@ -65,12 +65,12 @@ class Pyramid(NamedTuple):
 class _Share(NamedTuple):
     """A level without its kernel."""
 
-    gaussians: Gaussians
-    factors: Shape | None
+    gaussians: LevelGaussians
+    coarsening: Shape | None
 
 
 @dataclass(frozen=True)
-class Design:
+class UnboundedPlan:
     #: One for each source of noise.
     pyramids: tuple[Pyramid, ...]
     blur: Blur
@@ -92,7 +92,7 @@ class Design:
             yield f"{len(levels)} level(s), with halos of up to {widest} cells{lattice}"
 
 
-def design(model: Model, spacing: tuple[float, ...], tol: float) -> Design:
+def design(model: Model, spacing: tuple[float, ...], tol: float) -> UnboundedPlan:
     """For a model that has passed `check_model`."""
     terms = terms_of(model, len(spacing))
     problem = Problem(terms, Grid([3 * EXTENT] * len(spacing), spacing), Options(tol=tol), HOST)
@@ -115,13 +115,13 @@ def design(model: Model, spacing: tuple[float, ...], tol: float) -> Design:
             f"{term.model} has no unbounded plan: {reason}. {_remedy(term)}; or use a Sampler"
         ) from None
     if white:
-        kernel = Kernel(np.full([1] * len(spacing), white**0.5), (0,) * len(spacing), True)
+        kernel = ConvolutionKernel(np.full([1] * len(spacing), white**0.5), (0,) * len(spacing), True)
         pyramids.append(_of_kernel(kernel))
     if error > tol * problem.variance:
         raise EmbeddingError(
             f"an unbounded plan reaches only {error / problem.variance:.3g}: raise tol above that"
         )
-    return Design(tuple(pyramids), blur, problem.variance, error)
+    return UnboundedPlan(tuple(pyramids), blur, problem.variance, error)
 
 
 def check_model(model: Model, grid: Grid, dtype: Precision) -> None:
@@ -150,7 +150,7 @@ def _remedy(term: RadialTerm) -> str:
     return "Raise tol" if term.even else "Lower the ratio of its lengths, or turn the lattice to its axes"
 
 
-def _of_kernel(kernel: Kernel) -> Pyramid:
+def _of_kernel(kernel: ConvolutionKernel) -> Pyramid:
     return Pyramid((Level(kernel, None),), np.eye(len(kernel.halo), dtype=int))
 
 
@@ -177,19 +177,19 @@ def _of_mixture(problem: Problem, term: RadialTerm, blur: Blur) -> tuple[Pyramid
     return Pyramid(levels, steps), error + blur_error + kernel_error
 
 
-def _shares(rest: Gaussians, blur: Blur) -> tuple[list[_Share], float]:
+def _shares(rest: LevelGaussians, blur: Blur) -> tuple[list[_Share], float]:
     """Those of each level, and the blurs' error."""
     shares: list[_Share] = []
     error = 0.0
     while not shares or len(rest):
-        factors = cheapest_factors(rest, blur)
-        passing = rest.can_pass(factors, blur) if factors else np.zeros(len(rest), bool)
-        shares.append(_Share(rest.where(~passing), factors))
+        coarsening = cheapest_coarsening(rest, blur)
+        passing = rest.can_pass(coarsening, blur) if coarsening else np.zeros(len(rest), bool)
+        shares.append(_Share(rest.where(~passing), coarsening))
         check_halo(np.ceil(HALO * shares[-1].gaussians.widths))
         rest = rest.where(passing)
-        if factors:
-            rest = rest.coarsened(factors, blur)
-            error += sum(f > 1 for f in factors) * blur.error(rest.weights.sum(), rest.heights.sum())
+        if coarsening:
+            rest = rest.coarsened(coarsening, blur)
+            error += sum(f > 1 for f in coarsening) * blur.error(rest.weights.sum(), rest.heights.sum())
     return shares, float(error)
 
 
@@ -198,7 +198,7 @@ def _levels(
 ) -> tuple[tuple[Level, ...], float]:
     """With their kernels' error. The finest takes the white noise."""
     levels, error, budget = [], 0.0, _KERNELS_SHARE * problem.options.tol * term.weight / len(shares)
-    for own, factors in shares:
+    for own, coarsening in shares:
         kernel, variance = None, own.heights.sum() + white
         if variance:
             eigenvalues = partial(eigenvalues_of, own, white, term.even)
@@ -206,6 +206,6 @@ def _levels(
             target = Target(eigenvalues, own.widths, SUPPORT * own.widths, blurs)
             kernel = shortest_root(target, allowed=min(budget, _OWN_ACCURACY * variance))
             error += kernel.error
-        levels.append(Level(kernel, factors))
+        levels.append(Level(kernel, coarsening))
         white = 0.0
     return tuple(levels), error

@@ -29,7 +29,7 @@ _FADES = (0, 1 / 24)
 
 
 @dataclass(frozen=True, eq=False)
-class Kernel:
+class ConvolutionKernel:
     #: At the lags from `-halo` to `halo`; or from 0, if it is even in each coordinate.
     values: np.ndarray
     halo: Shape
@@ -82,7 +82,7 @@ class Target:
         return float(exact.sum(misfit)) / math.prod(exact.torus)
 
 
-def shortest_root(target: Target, allowed: float) -> Kernel:
+def shortest_root(target: Target, allowed: float) -> ConvolutionKernel:
     """The convolution square root, cut off as soon as its error is `allowed`."""
     ndim = len(target.widths)
     halo, fades = np.transpose([_shortest_along(target, axis, allowed / ndim) for axis in range(ndim)])
@@ -94,7 +94,7 @@ def shortest_root(target: Target, allowed: float) -> Kernel:
             values = _to_lags(exact, values, axis)
         lags = [np.arange(0 if exact.folded else -h, h + 1) for h in halo.astype(int)]
         values = math.prod(map(_window, mesh(lags), halo, fades), start=values[np.ix_(*lags)])
-        kernel = Kernel(values, tuple(halo.astype(int).tolist()), exact.folded)
+        kernel = ConvolutionKernel(values, tuple(halo.astype(int).tolist()), exact.folded)
         error = target.error(exact, kernel.transform(exact.torus).values)
         if error <= allowed:
             return replace(kernel, error=error)

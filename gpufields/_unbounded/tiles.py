@@ -19,7 +19,7 @@ from .._operators.components import Components
 from .._operators.smooth import Smooth
 from .._operators.torus import Torus, multiplicity
 from .gaussians import Blur
-from .pyramids import Design, Level
+from .pyramids import Level, UnboundedPlan
 
 #: Points of a panel of the blur, and the least side of a torus, from which all fast sizes are even.
 _PANEL, _LEAST_SIDE = 64, 16
@@ -38,7 +38,7 @@ class Box(NamedTuple):
     torus: Shape
 
 
-def boxes_of(design: Design, shape: Shape) -> list[list[Box]]:
+def boxes_of(design: UnboundedPlan, shape: Shape) -> list[list[Box]]:
     """For each pyramid, from the finest level up."""
     pyramids = []
     for source, (levels, steps) in enumerate(design.pyramids, 1):
@@ -50,30 +50,32 @@ def boxes_of(design: Design, shape: Shape) -> list[list[Box]]:
             if not any(halo):
                 torus = [*own[:-1], own[-1] + 2 - own[-1] % 2]
             boxes.append(Box(level, (source, number), own, tuple(halo), tuple(torus)))
-            own = tuple(_inputs(n, f, design.blur) for n, f in zip(own, level.factors or ()))
+            own = tuple(_inputs(n, f, design.blur) for n, f in zip(own, level.coarsening or ()))
         pyramids.append(boxes)
     return pyramids
 
 
-def _panel(n: int, factor: int) -> int:
-    return factor * math.ceil(min(n, _PANEL) / factor)
+def _panel(n: int, ratio: int) -> int:
+    return ratio * math.ceil(min(n, _PANEL) / ratio)
 
 
-def _inputs(n: int, factor: int, blur: Blur) -> int:
+def _inputs(n: int, ratio: int, blur: Blur) -> int:
     """The coarse points that the blur reads for so many fine ones, in whole panels."""
-    width = _panel(n, factor)
-    return n if factor == 1 else math.ceil(n / width) * width // factor + 2 * blur.reach + 1
+    width = _panel(n, ratio)
+    return n if ratio == 1 else math.ceil(n / width) * width // ratio + 2 * blur.reach + 1
 
 
-def place(design: Design, pyramids: list[list[Box]], corner: Shape, shape: Shape) -> np.ndarray:
+def place(design: UnboundedPlan, pyramids: list[list[Box]], corner: Shape, shape: Shape) -> np.ndarray:
     """With shape `(levels, axes, 4)`: the two `first_words`, and the corner's parity and phase."""
     rows = []
     for boxes, (_, steps) in zip(pyramids, design.pyramids):
         own = tuple((steps @ corner - Placement(shape, steps).first).tolist())
         for box in boxes:
-            factors = box.level.factors or (1,) * len(own)
-            rows.append(np.column_stack([first_words(own, box.halo), np.mod(own, 2), np.mod(own, factors)]))
-            own = tuple(c if f == 1 else c // f - design.blur.reach for c, f in zip(own, factors))
+            coarsening = box.level.coarsening or (1,) * len(own)
+            rows.append(
+                np.column_stack([first_words(own, box.halo), np.mod(own, 2), np.mod(own, coarsening)])
+            )
+            own = tuple(c if f == 1 else c // f - design.blur.reach for c, f in zip(own, coarsening))
     return np.array(rows, np.uint32).reshape(-1, len(corner), 4)
 
 
@@ -141,16 +143,16 @@ def stage_of(box: Box, blur: Blur) -> Stage:
         values /= multiplicity(HOST, box.torus[-1], "float64") * math.prod(box.torus)
         torus = Torus(box.shape, np.copysign(np.sqrt(abs(values)), values), box.torus, kernel.even)
     blurs = tuple(
-        _axis_blur(n, f, blur) if f > 1 else None for n, f in zip(box.shape, box.level.factors or ())
+        _axis_blur(n, f, blur) if f > 1 else None for n, f in zip(box.shape, box.level.coarsening or ())
     )
     return Stage(torus, deviation, blurs, box.label, box.shape, box.halo, box.torus)
 
 
-def _axis_blur(n: int, factor: int, blur: Blur) -> AxisBlur:
-    width = _panel(n, factor)
-    inputs = np.arange(width // factor + 2 * blur.reach + 1)
-    weights = blur.weights(np.arange(width + factor)[:, None] / factor - (inputs - blur.reach))
-    index = np.add.outer(np.arange(math.ceil(n / width)) * (width // factor), inputs)
+def _axis_blur(n: int, ratio: int, blur: Blur) -> AxisBlur:
+    width = _panel(n, ratio)
+    inputs = np.arange(width // ratio + 2 * blur.reach + 1)
+    weights = blur.weights(np.arange(width + ratio)[:, None] / ratio - (inputs - blur.reach))
+    index = np.add.outer(np.arange(math.ceil(n / width)) * (width // ratio), inputs)
     return AxisBlur(weights, index.ravel(), width, n)
 
 

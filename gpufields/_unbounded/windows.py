@@ -14,7 +14,7 @@ from .._backends.base import Backend
 from .._embedding.lattices import Placement
 from .._machine.cache import CACHE, Key
 from .._noise.stream import Stream
-from .pyramids import Design
+from .pyramids import UnboundedPlan
 from .tiles import Tile, boxes_of, place, stage_of, work_bytes
 
 #: Points of a tile, beyond which a larger one is no faster; and the side below which none is cut.
@@ -35,7 +35,7 @@ class Window(Node):
 
 
 def tile_shape(
-    backend: Backend, design: Design, shape: Shape, dtype: Precision, max_memory: int | None
+    backend: Backend, design: UnboundedPlan, shape: Shape, dtype: Precision, max_memory: int | None
 ) -> Shape:
     """Its longest side is halved until it fits."""
     counts = [1] * len(shape)
@@ -51,7 +51,7 @@ def tile_shape(
         counts[sides.index(max(sides))] *= 2
 
 
-def tile_of(backend: Backend, design: Design, key: Hashable, shape: Shape, dtype: Precision) -> Tile:
+def tile_of(backend: Backend, design: UnboundedPlan, key: Hashable, shape: Shape, dtype: Precision) -> Tile:
     """On the device, through the cache. `key` stands for the design."""
     ops = backend.ops
 
@@ -80,7 +80,7 @@ def tile_of(backend: Backend, design: Design, key: Hashable, shape: Shape, dtype
     )
 
 
-def places(design: Design, window: Window, corner: Shape) -> np.ndarray:
+def places(design: UnboundedPlan, window: Window, corner: Shape) -> np.ndarray:
     """That of each tile, in C order."""
     pyramids = boxes_of(design, window.tile.shape)
     corners = (tuple(c + s for c, s in zip(corner, starts)) for starts in itertools.product(*window.starts))

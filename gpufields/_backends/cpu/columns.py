@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._arrays import Shape
 from ..._operators.torus import Torus, half
-from .fft import Complex, Lines, Schedule
+from .fft import Complex, Schedule, VectorLines
 from .jit import Kernel
 from .noise import BLOCKS_AT_ONCE, field_keys, scaled_normals
 from .pointers import Pointer, end_streaming
@@ -108,7 +108,7 @@ def of_noise(
     streams: Value,
 ) -> None:
     """Columns `first .. stop` of `matrix` get the first rows of the transform of noise times amplitudes."""
-    lines = Lines(work)
+    lines = VectorLines(work)
     for column in loop(first, stop, lines.lanes):
         block = _Block(amplitudes, first_field, column, stop)
         _fill_with_noise(lines, plan.length, block, field_keys(state, block.fields), first_block)
@@ -117,7 +117,7 @@ def of_noise(
 
 
 def _fill_with_noise(
-    lines: Lines, length: Value, block: _Block, keys: tuple[Value, Value], first_block: Value
+    lines: VectorLines, length: Value, block: _Block, keys: tuple[Value, Value], first_block: Value
 ) -> None:
     """A few rows of the block at a time. A lone column, which sizes `2^k` leave, has a row in each lane."""
     count, width = BLOCKS_AT_ONCE // lines.lanes, block.width.convert("trunc", WORD)
@@ -171,7 +171,7 @@ def of_line_noise(
     streams: Value,
 ) -> None:
     """As `of_noise`, then twiddled, for a line's whole spectrum laid out in rows of that `width`."""
-    lines, lanes, count = Lines(work), work.lanes, BLOCKS_AT_ONCE // work.lanes
+    lines, lanes, count = VectorLines(work), work.lanes, BLOCKS_AT_ONCE // work.lanes
     period, keys = (plan.length * width).convert("trunc", WORD), field_keys(state, field)
     sources = Pointer.on_stack(INDEX, BLOCKS_AT_ONCE)
 
@@ -207,7 +207,7 @@ def of_line_noise(
 @Kernel
 def transform(out: Pointer, source: Pointer, work: Pointer, plan: Schedule) -> None:
     """Along axis 2 of four. The source is padded with zeros, and the result is cropped."""
-    lines, width = Lines(work), source.shape[3]
+    lines, width = VectorLines(work), source.shape[3]
     for i in loop(0, source.shape[0]):
         for j in loop(0, source.shape[1]):
             for column in loop(0, width, lines.lanes):
@@ -227,7 +227,7 @@ def covary(
     stop: Value,
 ) -> None:
     """In place: transform those columns, multiply their conjugates by the power, and transform again."""
-    lines, products = Lines(work), Lines(other_work)
+    lines, products = VectorLines(work), VectorLines(other_work)
     for column in loop(first, stop, lines.lanes):
         block = _Block(amplitudes, first.like(0), column, stop)
         _load(lines, matrix, column, stop, plan.length)
@@ -239,7 +239,7 @@ def covary(
         _store(matrix, products, column, stop, plan.places)
 
 
-def _set_entries(lines: Lines, first: Value, z: Complex) -> None:
+def _set_entries(lines: VectorLines, first: Value, z: Complex) -> None:
     """From vectors that hold several entries."""
     count = z.real.lanes // lines.lanes
     for i, parts in enumerate(zip(z.real.split(count), z.imag.split(count))):
@@ -255,14 +255,14 @@ def _rows(matrix: Pointer, column: Value) -> Iterator[tuple[Value, Pointer]]:
         yield row, start
 
 
-def _load(lines: Lines, matrix: Pointer, column: Value, width: Value, length: Value) -> None:
+def _load(lines: VectorLines, matrix: Pointer, column: Value, width: Value, length: Value) -> None:
     for row, start in _rows(matrix, column):
         pairs = (start.vector_before(2 * width, 2 * column + at) for at in (0, lines.lanes))
         lines[row] = Complex.from_pairs(*pairs)
     lines.clear(matrix.shape[0], length)
 
 
-def _store(matrix: Pointer, lines: Lines, column: Value, width: Value, places: Pointer) -> None:
+def _store(matrix: Pointer, lines: VectorLines, column: Value, width: Value, places: Pointer) -> None:
     for row, start in _rows(matrix, column):
         for at, vector in zip((0, lines.lanes), lines[places[row]].pairs()):
             start.store_before(2 * width, 2 * column + at, vector)

@@ -93,7 +93,7 @@ def lanes(dtype: np.dtype) -> int:
 
 
 def work_space(length: int, dtype: np.dtype) -> np.ndarray:
-    """The memory of `Lines`."""
+    """The memory of `VectorLines`."""
     return np.empty((length + _SPARE_ENTRIES) * lanes(dtype), dtype)
 
 
@@ -142,7 +142,7 @@ class Complex:
         return Complex(-self.imag, self.real)
 
 
-class Lines:
+class VectorLines:
     """Entry `k` of all the lines is a vector of real parts, followed by one of imaginary parts."""
 
     def __init__(self, work: Pointer) -> None:

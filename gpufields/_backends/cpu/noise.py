@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from ..._arrays import Precision
-from ..._noise.lattice import Lines
+from ..._noise.lattice import NoiseLines
 from ..._noise.stream import Stream
 from ..._noise.threefry import threefry, turn_series
 from .fft import Complex, complex_dtype
@@ -130,7 +130,7 @@ def _fill_lines(out: Pointer, keys: Pointer, blocks: Pointer) -> None:
 class LatticeNoise:
     """As `Lines.normals`, for any of the lines."""
 
-    def __init__(self, lines: Lines, dtype: Precision) -> None:
+    def __init__(self, lines: NoiseLines, dtype: Precision) -> None:
         self._keys, self._size, self._dtype = np.stack(lines.keys, axis=1), len(lines.blocks[0]), dtype
         self._blocks = np.zeros((2, self._size + BLOCKS_AT_ONCE), np.uint32)
         self._blocks[:, : self._size] = lines.blocks

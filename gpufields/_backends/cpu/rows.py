@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import fft
-from .fft import Complex, Lines
+from .fft import Complex, VectorLines
 from .jit import Kernel
 from .output import Output, RowWriter
 from .pointers import Pointer
@@ -51,7 +51,7 @@ def schedule(size: int, dtype: np.dtype) -> RealSchedule:
 @Kernel
 def to_fields(spectra: Pointer, work: Pointer, plan: RealSchedule, output: Output, first_row: Value) -> None:
     """Invert the half spectra along the last of three axes, and write them as rows from `first_row` on."""
-    lines, lanes = Lines(work), work.lanes
+    lines, lanes = VectorLines(work), work.lanes
     for first, count, starts in _groups(spectra):
         _invert(lines, spectra, starts, plan)
         writer = RowWriter(output, first_row + first, count)
@@ -64,7 +64,7 @@ def to_line(
     spectra: Pointer, work: Pointer, plan: RealSchedule, output: Output, first_row: Value, rows: Value
 ) -> None:
     """As `to_fields`, for a long line: value `j` of row `i` is the line's value `j * rows + i`."""
-    lines, line, size = Lines(work), output.fields, output.fields.shape[1]
+    lines, line, size = VectorLines(work), output.fields, output.fields.shape[1]
     for first, count, starts in _groups(spectra):
         _invert(lines, spectra, starts, plan)
         for j in loop(0, (size + rows - 1) // rows):
@@ -79,7 +79,7 @@ def to_spectra(
     spectra: Pointer, values: Pointer, work: Pointer, other_work: Pointer, plan: RealSchedule
 ) -> None:
     """The transform of real rows that are padded with zeros, times the multiplicity of each frequency."""
-    lines, result, lanes = Lines(work), Lines(other_work), work.lanes
+    lines, result, lanes = VectorLines(work), VectorLines(other_work), work.lanes
     length, size, width = plan.complex.length, values.shape[2], 2 * spectra.shape[2]
     is_odd = plan.size.equals(length)
     spread = where(is_odd, length.like(2), 1)  # an odd length has real parts alone
@@ -127,7 +127,7 @@ def _read_tiles(array: Pointer, starts: Pointer, size: Value, store: Callable[[V
             store(column + j, vector)
 
 
-def _invert(lines: Lines, spectra: Pointer, starts: Pointer, plan: RealSchedule) -> None:
+def _invert(lines: VectorLines, spectra: Pointer, starts: Pointer, plan: RealSchedule) -> None:
     """The imaginary parts of the zero and Nyquist terms are ignored."""
     length, last, zeros = plan.complex.length, spectra.shape[2] - 1, spectra.zeros()
     _read_tiles(spectra, starts, 2 * spectra.shape[2], lines.set_vector)
@@ -144,7 +144,7 @@ def _invert(lines: Lines, spectra: Pointer, starts: Pointer, plan: RealSchedule)
     lines.transform(plan.complex)
 
 
-def _separate(result: Lines, lines: Lines, plan: RealSchedule) -> None:
+def _separate(result: VectorLines, lines: VectorLines, plan: RealSchedule) -> None:
     """From the transform of `x[2 j] + i x[2 j + 1]` to that of `x`, times the multiplicities."""
     length, places = plan.complex.length, plan.complex.places
     for k in loop(0, length // 2 + 1):

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._arrays import Array, Precision, Shape, itemsize, precision_of
 from ..._arrays.host import Host
-from ..._noise.lattice import Lines
+from ..._noise.lattice import NoiseLines
 from ..._noise.stream import Source, Stream, blocks_for
 from ..._operators.operator import Operator
 from ..._operators.smooth import LastProduct, Smooth
@@ -120,13 +120,13 @@ class TunedBackend(PlainBackend):
         passes.convolve(plan.tori[0], inputs, x.shape[1:], len(x), output, self.ops.workers)
         return out
 
-    def lattice_normals(self, lines: Lines, dtype: Precision) -> Array:
+    def lattice_normals(self, lines: NoiseLines, dtype: Precision) -> Array:
         return noise.LatticeNoise(lines, dtype)(0, len(lines.keys[0]))
 
     def filtered_noise(
         self,
         torus: Torus,
-        lines: Lines,
+        lines: NoiseLines,
         is_odd: Any,
         coarse: tuple[Smooth, Array] | None,
         dtype: Precision,

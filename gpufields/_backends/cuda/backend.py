@@ -11,7 +11,7 @@ from ..._arguments import checks
 from ..._arrays import Array, Precision, itemsize, total
 from ..._errors import BackendUnavailableError
 from ..._machine.memory import format_bytes
-from ..._noise.lattice import Lines
+from ..._noise.lattice import NoiseLines
 from ..._noise.stream import Source, Stream
 from ..._operators.axes import Panels
 from ..._operators.components import Components
@@ -76,7 +76,7 @@ class CudaBackend(Backend):
     def normals(self, source: Source, size: int) -> Array:
         return kernels.normals(source, size) if isinstance(source, Stream) else super().normals(source, size)
 
-    def lattice_normals(self, lines: Lines, dtype: Precision) -> Array:
+    def lattice_normals(self, lines: NoiseLines, dtype: Precision) -> Array:
         return kernels.lines(lines, dtype)
 
     def apply(

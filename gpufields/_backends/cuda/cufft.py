@@ -33,7 +33,7 @@ _KINDS = {
 _ALLOC_FAILED, _INTERNAL_ERROR = 2, 5
 
 
-class _Plan:
+class _FftPlan:
     def __init__(self, x: Array, sizes: Shape, kind: str) -> None:
         if len(sizes) == 1:
             self._plan = cufft.Plan1d(sizes[0], _KINDS[kind], x.size // x.shape[-1])
@@ -68,7 +68,7 @@ class _Plan:
 class _Plans(threading.local):
     def __init__(self) -> None:
         #: For each device, with the least recently used first.
-        self.by_device: dict[int, OrderedDict[Any, _Plan]] = {}
+        self.by_device: dict[int, OrderedDict[Any, _FftPlan]] = {}
 
 
 _PLANS = _Plans()
@@ -104,13 +104,13 @@ def execute(x: Array, out: Array, sizes: Shape, inverse: bool) -> None:
     kind = x.dtype.char + out.dtype.char
     plans, key = _PLANS.by_device.setdefault(x.device.id, OrderedDict()), (x.shape, sizes, kind)
     if key not in plans:
-        plans[key] = _Plan(x, sizes, kind)
+        plans[key] = _FftPlan(x, sizes, kind)
         _trim(plans, _KEPT_SHARE * x.device.mem_info[1])
     plans.move_to_end(key)
     plans[key].execute(x, out, inverse)
 
 
-def _trim(plans: OrderedDict[Any, _Plan], limit: float) -> None:
+def _trim(plans: OrderedDict[Any, _FftPlan], limit: float) -> None:
     while len(plans) > _LEAST_KEPT and (
         len(plans) > _MOST_KEPT or sum(p.bytes for p in plans.values()) > limit
     ):

@@ -7,7 +7,7 @@ import cupy
 import numpy as np
 
 from ..._arrays import Array, Precision, Shape
-from ..._noise.lattice import Lines
+from ..._noise.lattice import NoiseLines
 from ..._noise.stream import Stream, blocks_for
 from ..._operators.smooth import LastProduct
 from ..._operators.torus import Torus, half
@@ -36,7 +36,7 @@ def normals(stream: Stream, size: int, scale: Array | None = None) -> Array:
     return out[:, wanted]
 
 
-def lines(noise: Lines, dtype: Precision) -> Array:
+def lines(noise: NoiseLines, dtype: Precision) -> Array:
     """As `Lines.normals`."""
     keys, blocks = (cupy.asarray(np.stack(pair)) for pair in noise)
     out = cupy.empty((keys.shape[1], 2 * blocks.shape[1]), dtype)

@@ -29,7 +29,7 @@ class _AcceleratorMemory(Memory):
         return float(stats.get("bytes_limit", math.inf) - stats.get("bytes_in_use", 0))
 
 
-class _AcceleratorTransforms(Transforms):
+class _XlaTransforms(Transforms):
     def check_size(self, torus: Shape) -> None:
         # Beyond this, XLA on a GPU has returned transforms that it had not normalised.
         if math.prod(torus) >= 2**31:
@@ -50,7 +50,7 @@ class JaxOps(ArrayOps):
         self.home = device or _default_device()
         self.is_accelerator = self.home.platform != "cpu"
         if self.is_accelerator:
-            self.memory, self.transforms = _AcceleratorMemory(self.home), _AcceleratorTransforms(jnp)
+            self.memory, self.transforms = _AcceleratorMemory(self.home), _XlaTransforms(jnp)
 
     @property
     def identity(self) -> Hashable:

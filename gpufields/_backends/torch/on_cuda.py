@@ -14,7 +14,7 @@ from .kernels import Kernels
 from .ops import TensorMemory, TorchOps
 
 
-class _Stream:
+class _ForeignStream:
     """PyTorch's current stream, in the CUDA stream protocol."""
 
     def __init__(self, index: int) -> None:
@@ -24,7 +24,7 @@ class _Stream:
         return 0, self._stream.cuda_stream
 
 
-class _Memory(CudaMemory):
+class _SharedMemory(CudaMemory):
     """CuPy allocates through PyTorch here, so that is who holds the idle memory, and the cached plans."""
 
     def __init__(self, device: Any, index: int) -> None:
@@ -43,7 +43,7 @@ class CudaKernels(Kernels):
     def __init__(self, device: Any, index: int) -> None:
         super().__init__(open_backend(index))
         self.device, self.index = device, index
-        self.backend.ops.memory = _Memory(device, index)
+        self.backend.ops.memory = _SharedMemory(device, index)
         with self.backend.ops.scope():
             self.backend.check_complete()
 
@@ -52,7 +52,7 @@ class CudaKernels(Kernels):
         # With a pool of its own, CuPy would keep from PyTorch what a draw has freed.
         with (
             self.backend.ops.scope(),
-            cupy.cuda.Stream.from_external(_Stream(self.index)),
+            cupy.cuda.Stream.from_external(_ForeignStream(self.index)),
             cupy.cuda.using_allocator(self._allocate),
         ):
             yield

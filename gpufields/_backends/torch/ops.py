@@ -41,7 +41,7 @@ class TensorMemory(Memory):
         return attempt()
 
 
-class _AcceleratorTransforms(Transforms):
+class _TensorTransforms(Transforms):
     def check_size(self, torus: Shape) -> None:
         if math.prod(torus) >= 2**31:
             raise SizeLimitError(
@@ -69,7 +69,7 @@ class TorchOps(ArrayOps):
         super().__init__("torch", array_api_compat.torch, device)
         self.is_accelerator = device.type != "cpu"
         if self.is_accelerator:
-            self.transforms = _AcceleratorTransforms(self.xp)
+            self.transforms = _TensorTransforms(self.xp)
         if device.type == "cuda":
             self.memory = TensorMemory(device)
 

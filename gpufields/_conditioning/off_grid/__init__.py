@@ -10,13 +10,13 @@ from ..._embedding.plan import Rejected
 from ..._errors import EmbeddingError
 from . import dense, lattice
 from .refining import refined
-from .request import Built, Request
+from .request import BuiltJoint, Request
 
 #: Up to so many points a dense factor is the cheaper way, and up to the second it is the last resort.
 _FEW_POINTS, _MOST_DENSE_POINTS = 1200, 10_000
 
 
-def build(request: Request) -> Built:
+def build(request: Request) -> BuiltJoint:
     points = dense.count_points(request)
     try:
         if any(request.problem.grid.periodic):

@@ -10,7 +10,7 @@ from ..._operators.components import Components
 from ..._operators.smooth import Dense, Smooth
 from ..joint import AtLatticePoints
 from ..sites import is_grid_point
-from .request import Built, Request
+from .request import BuiltJoint, Request
 
 #: Float64 matrices alive at once, LAPACK's work space included.
 _MATRICES = 6
@@ -21,7 +21,7 @@ def count_points(request: Request) -> int:
     return grid.size + int((~is_grid_point(grid, request.cells)).sum())
 
 
-def build(request: Request) -> Built:
+def build(request: Request) -> BuiltJoint:
     """The "lattice" is a line: the grid's points in order, then the other sites."""
     problem, grid, points = request.problem, request.problem.grid, count_points(request)
     problem.reserve(HOST, _MATRICES * 8 * points**2, f"a dense factor of {points} points")
@@ -41,6 +41,6 @@ def build(request: Request) -> Built:
         raise Rejected(f"its matrix there is not positive semidefinite, by {error / request.scale:.2g}")
     factor = Smooth((points,), (Dense(root, (None,), (points,)),), (None,))
     joint = AtLatticePoints(Components((points,), (factor,)), (range(grid.size),), index)
-    return Built(
+    return BuiltJoint(
         joint, error, "cholesky", None, (f"a dense factor of the grid and the data: {points} points",)
     )

@@ -20,7 +20,7 @@ import scipy.ndimage
 from ..._arrays import Shape, mesh
 from ..._embedding.ellipsoids import extents
 from ..._embedding.plan import Rejected
-from ..kernel import Kernel
+from ..kernel import KrigingCovariance
 from ..tensors import along_each_axis
 from .tiles import Tiles
 
@@ -38,7 +38,7 @@ _MARGIN = 4
 class Errors:
     """`e` on a `box` around a tile. It is evaluated on a skeleton of lags, and interpolated from them."""
 
-    kernel: Kernel
+    kernel: KrigingCovariance
     tiles: Tiles
     box: Sequence[range]
     #: For each axis, the lags of the skeleton and the matrix from them to the box; `None` for all its lags.
@@ -50,7 +50,9 @@ class Errors:
     stored: np.ndarray | None = None
 
     @classmethod
-    def on(cls, kernel: Kernel, tiles: Tiles, spill: Sequence[int], torus: Shape | None = None) -> Self:
+    def on(
+        cls, kernel: KrigingCovariance, tiles: Tiles, spill: Sequence[int], torus: Shape | None = None
+    ) -> Self:
         """Uncompressed, `spill` cells beyond the hull; given a torus, on no more than all of it."""
         box, periods = [], []
         for axis, (side, cells) in enumerate(zip(tiles.hull, spill)):
@@ -149,27 +151,31 @@ def probes(tiles: Tiles, count: int) -> np.ndarray:
     return np.where(np.array(tiles.orders) > 1, spread, np.floor(spread))
 
 
-def is_negligible(kernel: Kernel, tiles: Tiles, threshold: float) -> bool:
+def is_negligible(kernel: KrigingCovariance, tiles: Tiles, threshold: float) -> bool:
     """Whether the stencils alone are exact near their sites, where their errors are largest."""
     near = Errors.on(kernel, tiles, [0] * len(tiles.sides))
     return bool(abs(near.cores(probes(tiles, FEW_PROBES))).max() <= threshold)
 
 
-def support_reach(kernel: Kernel) -> np.ndarray:
+def support_reach(kernel: KrigingCovariance) -> np.ndarray:
     """The cells along each axis within which all compact terms end."""
     compact = [term for term in kernel.radial_terms if term.profile.support < math.inf]
     reaches = [term.profile.support * extents(kernel.matrix(term)) for term in compact]
     return np.max([np.zeros(len(kernel.spacing)), *reaches], axis=0)
 
 
-def find_spill(kernel: Kernel, tiles: Tiles, lattice: Shape, threshold: float) -> np.ndarray | None:
+def find_spill(
+    kernel: KrigingCovariance, tiles: Tiles, lattice_shape: Shape, threshold: float
+) -> np.ndarray | None:
     """How many cells beyond the hull `e` exceeds the threshold along each axis; `None` if it does nowhere.
 
     The box grows until its rim is clear. It starts beyond every kink within the lattice; an opaque kernel may
     have those anywhere, and its box need never outgrow the lattice.
     """
     is_active = tiles.is_active
-    beyond_kinks = lattice if kernel.is_opaque else np.minimum(np.ceil(support_reach(kernel)), lattice)
+    beyond_kinks = (
+        lattice_shape if kernel.is_opaque else np.minimum(np.ceil(support_reach(kernel)), lattice_shape)
+    )
     searched = is_active * (np.array(beyond_kinks, int) + (0 if kernel.is_opaque else _FIRST_SPILL))
     while True:
         errors = Errors.on(kernel, tiles, searched.tolist())
@@ -193,7 +199,9 @@ def _check_box(points: float) -> None:
         )
 
 
-def _least_reach(kernel: Kernel, tiles: Tiles, searched: np.ndarray, threshold: float) -> np.ndarray:
+def _least_reach(
+    kernel: KrigingCovariance, tiles: Tiles, searched: np.ndarray, threshold: float
+) -> np.ndarray:
     """How far the search would have to go on, from a few points that would make its box too large.
 
     They are the tips of each term's ellipsoid: at a kink that the search has met, or else just outside the

@@ -24,9 +24,9 @@ from ..._operators.components import Components
 from ..._operators.torus import Torus, multiplicity
 from ..._planner.search import make_plan
 from ..joint import Interpolated
-from ..kernel import Kernel
+from ..kernel import KrigingCovariance
 from .errors import Errors, compressed, find_spill, is_negligible, support_reach
-from .request import Built, Request
+from .request import BuiltJoint, Request
 from .residual import LocalTorus, Pairs, Residual, residual_root, workers_for
 from .tiles import PatchLayout, Tiles
 
@@ -43,7 +43,7 @@ _ATTEMPTS = ((1, 1), (2, 30), (4, 300))
 _TORUS_ARRAYS = 6
 
 
-def build(request: Request) -> Built:
+def build(request: Request) -> BuiltJoint:
     is_remote = _is_remote(request)
     # A remote site stands in as the grid's first point, with a stencil of zeros.
     cells = np.where(is_remote[:, None], 0.0, request.cells)
@@ -64,7 +64,7 @@ def build(request: Request) -> Built:
     raise Rejected("its waves are too short for the grid's spacing")
 
 
-def _is_compact(kernel: Kernel) -> bool:
+def _is_compact(kernel: KrigingCovariance) -> bool:
     return not kernel.is_opaque and all(term.profile.support < math.inf for term in kernel.radial_terms)
 
 
@@ -110,7 +110,7 @@ class _Lattice:
         holes = tuple(term for term in kernel.radial_terms if isinstance(term.profile, HoleProfile))
         return not holes or is_negligible(replace(kernel, terms=Terms(holes)), self.tiles, self.threshold / 4)
 
-    def without_patches(self) -> Built:
+    def without_patches(self) -> BuiltJoint:
         if not is_negligible(self.request.kernel, self.tiles, self.threshold) or self._spill() is not None:
             raise Rejected("the stencils alone are not exact")
         zeros = np.zeros((len(self.is_remote),) * 2) if self.is_remote.any() else None
@@ -130,7 +130,7 @@ class _Lattice:
         # Linear interpolation errs all over the support, which fills about half of its box.
         return float(np.prod((2 * support_reach(self.request.kernel) + 2)[self.tiles.is_active])) * 0.6
 
-    def with_patches(self) -> Built:
+    def with_patches(self) -> BuiltJoint:
         self._spill()  # first, because it refuses sooner
         plan = self._plan_with_torus()
         natural = np.subtract(plan.report.torus or self.shape, self.shape)
@@ -183,7 +183,7 @@ class _Lattice:
             return self._plan("tilted", torus)
         return self._plan("standard" if self.request.kernel.is_opaque else "auto", torus)
 
-    def _patched(self, plan: Plan, spill: np.ndarray, threshold: float) -> Built:
+    def _patched(self, plan: Plan, spill: np.ndarray, threshold: float) -> BuiltJoint:
         request, tiles, torus = self.request, self.tiles, plan.report.torus
         if not (torus and (fine := _fine_torus(plan))):
             raise Rejected("the lattice's plan has no torus")
@@ -242,7 +242,7 @@ class _Lattice:
         window = [range(-first, n - first, step) for first, n, step in sides]
         return tuple(side for side, n in zip(window, self.shape) if n > 1), None
 
-    def _built(self, plan: Plan, pairs: Pairs | None, is_random: np.ndarray) -> Built:
+    def _built(self, plan: Plan, pairs: Pairs | None, is_random: np.ndarray) -> BuiltJoint:
         """The joint, without patches. `is_random` marks the sites that have a residual."""
         request, root, shift = self.request, None, 0.0
         if pairs is not None:
@@ -265,11 +265,11 @@ class _Lattice:
             dual=None,
             residual_root=root,
             with_errors=None if pairs is None else pairs.with_errors,
-            lattice=self.shape,
+            lattice_shape=self.shape,
         )
         lattice, stencil = (" x ".join(map(str, shape)) for shape in (self.shape, self.tiles.orders))
         details = (*plan.report.details, f"a lattice of {lattice} points, and stencils of {stencil}")
-        return Built(joint, error, plan.report.method, plan.report.torus, details)
+        return BuiltJoint(joint, error, plan.report.method, plan.report.torus, details)
 
 
 def _fine_torus(plan: Plan) -> Torus | None:

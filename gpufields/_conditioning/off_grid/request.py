@@ -9,7 +9,7 @@ from ..._arrays import Shape
 from ..._embedding.lattices import Placement
 from ..._embedding.problem import Problem
 from ..joint import Joint
-from ..kernel import Kernel
+from ..kernel import KrigingCovariance
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +17,7 @@ class Request:
     #: The prior's, but on the lattice where that is refined.
     problem: Problem
     #: The covariance; minus the variogram only if the model has none.
-    kernel: Kernel
+    kernel: KrigingCovariance
     #: Of the sites.
     cells: np.ndarray
     #: What `tol` is relative to.
@@ -32,7 +32,7 @@ class Request:
         return self.problem.options.tol * self.scale
 
 
-class Built(NamedTuple):
+class BuiltJoint(NamedTuple):
     #: In float64, on the host.
     joint: Joint
     #: A bound on the error of its covariances.

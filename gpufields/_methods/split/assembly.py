@@ -21,8 +21,8 @@ from ..._operators.components import Components
 from ..._operators.smooth import Dense, Smooth
 from . import band_limited, levels, roles
 from .band_limited import Hole
-from .bands import Ladder
-from .design import Design, cheapest
+from .bands import CoarseLevels
+from .design import SplitDesign, cheapest
 from .roles import Roles
 from .scales import Scales
 
@@ -81,7 +81,7 @@ def _candidate(problem: Problem, terms: Roles, sources: int, search: Search) -> 
     )
 
 
-def _build(problem: Problem, terms: Roles, design: Design, holes: list[Hole], search: Search) -> Plan:
+def _build(problem: Problem, terms: Roles, design: SplitDesign, holes: list[Hole], search: Search) -> Plan:
     gaps = [ladder.scales.gap(design.torus) for ladder in design.ladders]
     fine_parts, error = fine_levels(design.ladders, gaps)
     fine_parts = terms.compact + fine_parts
@@ -102,7 +102,7 @@ def _build(problem: Problem, terms: Roles, design: Design, holes: list[Hole], se
     return Plan(components, replace(fine.report, stationary=problem.stationary, details=tuple(details)))
 
 
-def fine_levels(ladders: list[Ladder], gaps: list[float]) -> tuple[list[Compact], float]:
+def fine_levels(ladders: list[CoarseLevels], gaps: list[float]) -> tuple[list[Compact], float]:
     """Each mixture's fine level, with their error and that of the levels that are dropped."""
     parts, error = [], 0.0
     for ladder, gap in zip(ladders, gaps):
@@ -118,7 +118,7 @@ def fine_levels(ladders: list[Ladder], gaps: list[float]) -> tuple[list[Compact]
     return parts, error
 
 
-def _embed_fine(problem: Problem, parts: list[Compact], design: Design, error: float) -> Plan:
+def _embed_fine(problem: Problem, parts: list[Compact], design: SplitDesign, error: float) -> Plan:
     """The plan of the fine torus alone, whose report holds the whole error."""
     if parts:
         row = periodic_sum(parts)

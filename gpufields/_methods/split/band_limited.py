@@ -11,7 +11,7 @@ from ..._embedding.plan import Rejected
 from ..._embedding.problem import Problem
 from ..._models.terms import RadialTerm
 from ..._operators.smooth import Smooth
-from .levels import Built, amplification, dense_level, wave_error
+from .levels import BuiltLevel, amplification, dense_level, wave_error
 
 #: The factorisation takes seconds at this size.
 _MOST_NODES = 4096
@@ -46,7 +46,7 @@ def design(problem: Problem, term: RadialTerm, allowed: float) -> Hole:
     return hole
 
 
-def build(problem: Problem, hole: Hole) -> Built[Smooth]:
+def build(problem: Problem, hole: Hole) -> BuiltLevel[Smooth]:
     term, nodes = hole
     problem.reserve(HOST, _MATRICES * 8 * hole.points**2, f"a dense factor of {term.model}")
     level, error = dense_level(
@@ -59,7 +59,7 @@ def build(problem: Problem, hole: Hole) -> Built[Smooth]:
     frequencies = _top_frequencies(problem, term)
     remainder = sum(float(wave_error(w, axis)) for w, axis in zip(frequencies, nodes) if axis.order)
     smooth = Smooth(problem.shape, (level,), tuple(axis.to_grid() for axis in nodes))
-    return Built(smooth, error + term.weight * amplification(nodes) * remainder)
+    return BuiltLevel(smooth, error + term.weight * amplification(nodes) * remainder)
 
 
 def _top_frequencies(problem: Problem, term: RadialTerm) -> np.ndarray:

@@ -1,11 +1,11 @@
-"""Choosing the coarse levels of one term: their cuts and lattices. Only sizes are computed here."""
+"""Choosing the coarse levels of one term: their cuts and series. Only sizes are computed here."""
 
 import bisect
 import math
 from dataclasses import dataclass
 
 from ..._embedding import sizes
-from ..._embedding.images import Cell
+from ..._embedding.images import Periodicity
 from .scales import ORDERS, Scales
 
 #: The most nodes of a top level, on an axis and in all: its factorisation then takes milliseconds.
@@ -21,7 +21,7 @@ _TOP_STEP = 4
 
 
 @dataclass(frozen=True)
-class Lattice:
+class BandAxis:
     """One axis of a band: `points` samples of a `period` in cells, so frequencies up to `points // 2`."""
 
     period: float
@@ -44,7 +44,7 @@ class Band:
 
     low: int
     high: int
-    axes: tuple[Lattice, ...]
+    axes: tuple[BandAxis, ...]
 
     @property
     def frequencies(self) -> int:
@@ -61,7 +61,7 @@ class Top:
 
 
 @dataclass(frozen=True)
-class Ladder:
+class CoarseLevels:
     """The levels of one term above its fine level."""
 
     scales: Scales
@@ -72,23 +72,23 @@ class Ladder:
     top: Top | None
 
 
-def ladder(scales: Scales, start: int, stride: int) -> Ladder | None:
+def ladder(scales: Scales, start: int, stride: int) -> CoarseLevels | None:
     """Bands of `stride` cuts each, until the rest is negligible or smooth enough for a top level."""
     bands: list[Band] = []
     cut = start
     while not (scales.ends_without_top and cut >= scales.last):
         if top := top_at(scales, cut):
-            return Ladder(scales, start, cut, tuple(bands), top)
+            return CoarseLevels(scales, start, cut, tuple(bands), top)
         if cut >= scales.last:
             return None
         high = min(cut + stride, scales.last)
         high = next(
             (early for early in range(cut + _TOP_STEP, high, _TOP_STEP) if top_at(scales, early)), high
         )
-        axes = (_lattice(scales, cut, high, axis) for axis in range(len(scales.shape)))
+        axes = (_series(scales, cut, high, axis) for axis in range(len(scales.shape)))
         bands.append(Band(cut, high, tuple(axes)))
         cut = high
-    return Ladder(scales, start, cut, tuple(bands), None)
+    return CoarseLevels(scales, start, cut, tuple(bands), None)
 
 
 def fewest_nodes(scales: Scales, cut: int, axis: int, width: float) -> float:
@@ -97,7 +97,7 @@ def fewest_nodes(scales: Scales, cut: int, axis: int, width: float) -> float:
     return int(ORDERS[index]) if index < len(ORDERS) else math.inf
 
 
-def _lattice(scales: Scales, low: int, high: int, axis: int) -> Lattice:
+def _series(scales: Scales, low: int, high: int, axis: int) -> BandAxis:
     n = scales.shape[axis]
     wraps = scales.periodic[axis]
     period = n if wraps else n - 1 + max(scales.reaches[high] * scales.extents[axis], 1.0)
@@ -107,18 +107,18 @@ def _lattice(scales: Scales, low: int, high: int, axis: int) -> Lattice:
         period = sizes.at_least(period)
     points = 2 * math.ceil(cycles_a_cell * period) + 1
     if points >= period:
-        return Lattice(math.ceil(period), math.ceil(period), by_fft)
-    return Lattice(float(period), points, by_fft)
+        return BandAxis(math.ceil(period), math.ceil(period), by_fft)
+    return BandAxis(float(period), points, by_fft)
 
 
-def top_frequency(cell: Cell) -> float:
+def top_frequency(periodicity: Periodicity) -> float:
     """The highest scaled frequency that a top level may have: a little below that of any periodic wave."""
-    return 0.9 * 2 * math.pi / cell.diameter
+    return 0.9 * 2 * math.pi / periodicity.diameter
 
 
 def top_at(scales: Scales, cut: int) -> Top | None:
     """All that is coarser than the cut, if few enough nodes carry it."""
-    if scales.cell and scales.bandwidths[cut] > top_frequency(scales.cell):
+    if scales.periodicity and scales.bandwidths[cut] > top_frequency(scales.periodicity):
         return None
     # A quick test first, since finding the orders is slow: a node carries at most 4 radians.
     for n, slope, wraps in zip(scales.shape, scales.slopes, scales.periodic):

@@ -10,7 +10,7 @@ from ..._embedding import costs
 from ..._embedding.compact import Compact, holds, padded_torus, torus_for
 from ..._embedding.plan import Rejected
 from ..._embedding.problem import Problem
-from .bands import Ladder, ladder
+from .bands import CoarseLevels, ladder
 from .groups import Group, cheapest_groups
 from .scales import FIRST, OCTAVE, Scales
 
@@ -23,10 +23,10 @@ _PERIODIC_SHARE, _PERIODIC_CELLS = 1 / 4, 32
 
 
 @dataclass(frozen=True)
-class Design:
+class SplitDesign:
     torus: Shape
     #: For each mixture, its levels above the fine one, and their groups.
-    ladders: list[Ladder]
+    ladders: list[CoarseLevels]
     groups: list[list[Group]]
     cost: float
 
@@ -40,9 +40,9 @@ class _Sketch(NamedTuple):
     cuts: tuple[int, ...]
 
 
-def cheapest(problem: Problem, mixtures: list[Scales], compact: list[Compact]) -> Design:
+def cheapest(problem: Problem, mixtures: list[Scales], compact: list[Compact]) -> SplitDesign:
     sketches = [_sketch(torus, mixtures, compact) for torus in _tori(problem, mixtures, compact)]
-    best: Design | None = None
+    best: SplitDesign | None = None
     seen_cuts = set()
     for sketch in sorted(sketches):
         if (best and sketch.cost >= best.cost) or sketch.cuts in seen_cuts:
@@ -79,7 +79,7 @@ def _sketch(torus: Shape, mixtures: list[Scales], compact: list[Compact]) -> _Sk
 
 def fine_cut(scales: Scales, gap: float) -> int:
     """The highest cut whose fine level fits a scaled gap, or needs no torus."""
-    if scales.cell:
+    if scales.periodicity:
         cells = np.maximum(_PERIODIC_SHARE * np.array(scales.shape), _PERIODIC_CELLS)
         gap = min(gap, (cells / scales.extents)[scales.periodic].min())
     fitting = int(np.searchsorted(scales.reaches, gap, "right")) - 1
@@ -87,8 +87,8 @@ def fine_cut(scales: Scales, gap: float) -> int:
 
 
 def _better(
-    problem: Problem, mixtures: list[Scales], sketch: _Sketch, stride: int, best: Design | None
-) -> Design | None:
+    problem: Problem, mixtures: list[Scales], sketch: _Sketch, stride: int, best: SplitDesign | None
+) -> SplitDesign | None:
     """The sketch completed with bands of that stride, if that is possible and cheaper than `best`."""
     ladders = [found for scales, cut in zip(mixtures, sketch.cuts) if (found := ladder(scales, cut, stride))]
     frequencies = [band.frequencies for found in ladders for band in found.bands]
@@ -100,4 +100,4 @@ def _better(
         return None
     groups = [cheapest_groups(found) for found in ladders]
     cost = sketch.cost + sum(group.cost for of_one_term in groups for group in of_one_term)
-    return Design(sketch.torus, ladders, groups, cost) if not best or cost < best.cost else None
+    return SplitDesign(sketch.torus, ladders, groups, cost) if not best or cost < best.cost else None

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ..._embedding import costs
 from ..._embedding.nodes import Nodes
-from .bands import LEAST_PANEL, Band, Ladder, Top, fewest_nodes
+from .bands import LEAST_PANEL, Band, CoarseLevels, Top, fewest_nodes
 from .scales import ORDERS, Scales
 
 #: The widest panels with at most so many nodes are costed, for each of these.
@@ -28,7 +28,7 @@ class Group:
     cost: float
 
 
-def cheapest_groups(ladder: Ladder) -> list[Group]:
+def cheapest_groups(ladder: CoarseLevels) -> list[Group]:
     """Bands that need the FFT on the same axes go together; the rest form one group or two."""
     scales = ladder.scales
     runs = [tuple(run) for _, run in itertools.groupby(ladder.bands, _fft_axes)]
@@ -102,12 +102,12 @@ def _cost(bands: tuple[Band, ...], top: Top | None, nodes: tuple[Nodes, ...]) ->
 
 def _band_cost(band: Band, nodes: tuple[Nodes, ...]) -> float:
     steps, sines = [], 0
-    for lattice, axis in zip(band.axes, nodes):
-        if lattice.by_fft:
-            steps.append(_Step(lattice.frequencies, axis.count, costs.FFT_POINT * lattice.period / axis.size))
+    for series, axis in zip(band.axes, nodes):
+        if series.by_fft:
+            steps.append(_Step(series.frequencies, axis.count, costs.FFT_POINT * series.period / axis.size))
         else:
-            steps.append(_matrix_step(lattice.frequencies, axis.count))
-            sines += lattice.frequencies * axis.count
+            steps.append(_matrix_step(series.frequencies, axis.count))
+            sines += series.frequencies * axis.count
     return costs.band(band.frequencies) + _steps_cost(steps) + sines * (costs.PASS + costs.SINE_SET_UP)
 
 

@@ -19,7 +19,7 @@ from ..._models.table import LogTable
 from ..._models.terms import squared_distance
 from ..._operators.axes import AxisMap, Hartley, Panels
 from ..._operators.smooth import Dense, Smooth, Waves
-from .bands import Band, Lattice, Top, top_frequency
+from .bands import Band, BandAxis, Top, top_frequency
 from .groups import Group
 from .scales import FAINT, ORDERS, Scales
 
@@ -35,25 +35,29 @@ _TABLE_PAYS = 4000
 _BYTES_A_FREQUENCY = 64
 
 
-class Built(NamedTuple, Generic[T]):
+class BuiltLevel(NamedTuple, Generic[T]):
     part: T
     #: A bound on the error of its covariance.
     error: float
 
 
-def fine(scales: Scales, cut: int, gap: float) -> Built[Compact]:
+def fine(scales: Scales, cut: int, gap: float) -> BuiltLevel[Compact]:
     """ψ - L_a. It is followed down to its own round-off: a cruder end would roughen a smooth field."""
     level = min(FAINT * scales.allowed, _OWN_ROUND_OFF * scales.finer[cut]) or scales.allowed
     compact, error = _truncated(scales, scales.matrix, 0, cut, level, steps=[1.0] * len(scales.shape))
-    return Built(compact, error + scales.weight * scales.wrap_error(cut, gap))
+    return BuiltLevel(compact, error + scales.weight * scales.wrap_error(cut, gap))
 
 
-def smooth(problem: Problem, scales: Scales, group: Group) -> Built[Smooth]:
-    built: list[Built[Waves | Dense]] = [_band(problem, scales, band, group.nodes) for band in group.bands]
+def smooth(problem: Problem, scales: Scales, group: Group) -> BuiltLevel[Smooth]:
+    built: list[BuiltLevel[Waves | Dense]] = [
+        _band(problem, scales, band, group.nodes) for band in group.bands
+    ]
     if group.top:
         built.append(_top(scales, group.top, group.nodes))
     levels, errors = zip(*built)
-    return Built(Smooth(problem.shape, levels, tuple(axis.to_grid() for axis in group.nodes)), sum(errors))
+    return BuiltLevel(
+        Smooth(problem.shape, levels, tuple(axis.to_grid() for axis in group.nodes)), sum(errors)
+    )
 
 
 def _between(scales: Scales, low: float, high: float) -> Covariance:
@@ -71,15 +75,15 @@ def _tabulated(covariance: Covariance, least: float, most: float) -> Callable[[A
 
 def _truncated(
     scales: Scales, matrix: np.ndarray, low: float, cut: int, level: float, steps: Sequence[float]
-) -> Built[Compact]:
-    """What lies between `a = low` and a cut, until it falls to `level`, for a lattice of those steps."""
+) -> BuiltLevel[Compact]:
+    """What lies between `a = low` and a cut, until it falls to `level`, at samples that many cells apart."""
     radius = scales.support(cut, level)
     profile = _tabulated(_between(scales, low, scales.cuts[cut]), shortest_squared(matrix * steps), radius**2)
-    return Built(Compact(matrix, radius, profile), scales.weight * scales.wrap_error(cut, radius))
+    return BuiltLevel(Compact(matrix, radius, profile), scales.weight * scales.wrap_error(cut, radius))
 
 
 class Series(NamedTuple):
-    """A band as a Fourier series, whose power is its spectrum on its lattice."""
+    """A band as a Fourier series, whose power is the spectrum of its samples."""
 
     power: np.ndarray
     #: In radians a cell, along each axis.
@@ -89,48 +93,48 @@ class Series(NamedTuple):
 
 def series(
     problem: Problem, scales: Scales, band: Band, matrix: np.ndarray, gap: float, spans: Sequence[float]
-) -> Built[Series]:
+) -> BuiltLevel[Series]:
     """In the coordinates that `matrix` scales, for lags up to `spans`, whose images are `gap` away."""
     what = f"a coarse level of {band.frequencies} frequencies"
     problem.reserve(HOST, _BYTES_A_FREQUENCY * band.frequencies, what)
-    lattice = tuple(axis.points for axis in band.axes)
+    samples = tuple(axis.points for axis in band.axes)
     steps = [axis.period / axis.points for axis in band.axes]
     compact, error = _truncated(
         scales, matrix, scales.cuts[band.low], band.high, FAINT * scales.allowed, steps
     )
-    eigenvalues = spectrum(HOST, periodic_sum([compact]), lattice, steps)
-    error += float(eigenvalues.negative_sum()) / math.prod(lattice)
+    eigenvalues = spectrum(HOST, periodic_sum([compact]), samples, steps)
+    error += float(eigenvalues.negative_sum()) / math.prod(samples)
 
-    cycles = [np.arange(-(points // 2), points // 2 + 1) for points in lattice]
+    cycles = [np.arange(-(points // 2), points // 2 + 1) for points in samples]
     if eigenvalues.folded:
         power = np.maximum(eigenvalues.values, 0)[np.ix_(*map(abs, cycles))]
     else:
         power = np.maximum(eigenvalues.full(), 0)[np.ix_(*cycles)]
-    power /= math.prod(lattice)
-    for axis, points in enumerate(lattice):
+    power /= math.prod(samples)
+    for axis, points in enumerate(samples):
         if points % 2 == 0:
             np.moveaxis(power, axis, 0)[[0, -1]] /= 2  # the Nyquist term appears twice
     frequencies = [2 * np.pi * k / axis.period for k, axis in zip(cycles, band.axes)]
     built = Series(power, frequencies, compact.even)
 
     error += scales.weight * _series_error(scales, band, frequencies, np.linalg.norm(matrix, axis=0), gap)
-    if scales.cell:  # the formula has no images
-        return Built(built, error)
-    return Built(built, max(error, _measured_error(scales, band, built, matrix, spans)))
+    if scales.periodicity:  # the formula has no images
+        return BuiltLevel(built, error)
+    return BuiltLevel(built, max(error, _measured_error(scales, band, built, matrix, spans)))
 
 
-def _band(problem: Problem, scales: Scales, band: Band, nodes: tuple[Nodes, ...]) -> Built[Waves]:
+def _band(problem: Problem, scales: Scales, band: Band, nodes: tuple[Nodes, ...]) -> BuiltLevel[Waves]:
     gap = scales.gap([axis.period for axis in band.axes])
     spans = np.subtract(scales.shape, 1).tolist()
     (power, frequencies, even), error = series(problem, scales, band, scales.matrix, gap, spans)
     error += _interpolation_error(power, frequencies, nodes)
     maps = tuple(map(_series_at_nodes, band.axes, frequencies, nodes))
-    return Built(Waves(np.sqrt(power), maps, even), error)
+    return BuiltLevel(Waves(np.sqrt(power), maps, even), error)
 
 
-def _series_at_nodes(lattice: Lattice, frequencies: np.ndarray, nodes: Nodes) -> AxisMap:
-    if lattice.by_fft:
-        return Hartley(lattice.points // 2, int(lattice.period), nodes.size)
+def _series_at_nodes(series: BandAxis, frequencies: np.ndarray, nodes: Nodes) -> AxisMap:
+    if series.by_fft:
+        return Hartley(series.points // 2, int(series.period), nodes.size)
     phase = np.outer(nodes.positions, frequencies)
     return Panels.single(np.cos(phase) + np.sin(phase))
 
@@ -138,13 +142,13 @@ def _series_at_nodes(lattice: Lattice, frequencies: np.ndarray, nodes: Nodes) ->
 def _series_error(
     scales: Scales, band: Band, frequencies: list[np.ndarray], slopes: np.ndarray, gap: float
 ) -> float:
-    """From the band's periodic images, and from the frequencies that its lattice lacks."""
-    beyond_lattice = sum(
+    """From the band's periodic images, and from the frequencies that its series lacks."""
+    beyond_series = sum(
         scales.spectral_error(band.low, band.high, gap, w[-1] / slope)
         for axis, w, slope in zip(band.axes, frequencies, slopes)
         if not axis.on_grid and axis.points > 1
     )
-    return scales.wrap_error(band.high, gap) + beyond_lattice
+    return scales.wrap_error(band.high, gap) + beyond_series
 
 
 def _measured_error(
@@ -185,7 +189,7 @@ def _interpolation_error(power: np.ndarray, frequencies: list[np.ndarray], nodes
     return amplification(nodes) * error
 
 
-def _top(scales: Scales, top: Top, nodes: tuple[Nodes, ...]) -> Built[Dense]:
+def _top(scales: Scales, top: Top, nodes: tuple[Nodes, ...]) -> BuiltLevel[Dense]:
     own = [Nodes(axis.span, 1, order) for axis, order in zip(nodes, top.orders)]
     log_moments = dict(zip(ORDERS, scales.log_moments(top.cut)))
     remainder = sum(
@@ -195,12 +199,14 @@ def _top(scales: Scales, top: Top, nodes: tuple[Nodes, ...]) -> Built[Dense]:
     )
     covariance: Covariance = partial(_on_many, _between(scales, scales.cuts[top.cut], math.inf))
     matrix = scales.matrix
-    if cell := scales.cell:
-        _, summed = cell.low_pass(scales.term, scales.cuts[top.cut])
-        covariance, matrix = lambda u: scales.weight * summed(u), cell.across
-        remainder += cell.ndim * scales.spectral_error(top.cut, -1, math.inf, top_frequency(cell))
+    if periodicity := scales.periodicity:
+        _, summed = periodicity.low_pass(scales.term, scales.cuts[top.cut])
+        covariance, matrix = lambda u: scales.weight * summed(u), periodicity.across
+        remainder += periodicity.ndim * scales.spectral_error(
+            top.cut, -1, math.inf, top_frequency(periodicity)
+        )
     level, error = dense_level(covariance, matrix, own, nodes, scales.profile.stationary)
-    return Built(level, error + scales.weight * amplification(own) * remainder)
+    return BuiltLevel(level, error + scales.weight * amplification(own) * remainder)
 
 
 def _on_many(covariance: Covariance, u: np.ndarray) -> np.ndarray:
@@ -213,7 +219,7 @@ def _on_many(covariance: Covariance, u: np.ndarray) -> np.ndarray:
 
 def dense_level(
     covariance: Covariance, matrix: np.ndarray, own: Sequence[Nodes], nodes: Sequence[Nodes], stationary: bool
-) -> Built[Dense]:
+) -> BuiltLevel[Dense]:
     """A dense factor on `own` nodes, interpolated to `nodes`, with the error of the factorisation."""
     axes = [axis.positions for axis in own]
     at_nodes = pairwise(lambda cells: covariance(squared_distance(matrix.tolist(), cells)), axes)
@@ -224,4 +230,4 @@ def dense_level(
     # Each axis's interpolation weights have a sum of squares below 2.
     error = float(residual * 2 ** sum(axis.order > 0 for axis in own))
     maps = tuple(Panels.single(a.weights(b.positions)) if a.order else None for a, b in zip(own, nodes))
-    return Built(Dense(root, maps, tuple(map(len, axes))), error)
+    return BuiltLevel(Dense(root, maps, tuple(map(len, axes))), error)

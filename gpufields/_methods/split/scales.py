@@ -15,7 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import erfc, gammainc, gammaincc, gammaln
 
 from ..._embedding.ellipsoids import extents, shortest_squared
-from ..._embedding.images import Cell
+from ..._embedding.images import Periodicity
 from ..._embedding.nodes import lebesgue
 from ..._embedding.problem import Problem
 from ..._models.mixture import ORDER, Mixture
@@ -27,8 +27,8 @@ OCTAVE = 8
 FIRST = 3 * OCTAVE
 #: The numbers of Chebyshev nodes that a panel may have.
 ORDERS = np.arange(4, 65)
-#: Cuts in a cell of μ's histogram. The window of a band that wide exceeds `_LEAST_WINDOW` on its own rates.
-_CELL, _LEAST_WINDOW = 4, 0.48
+#: Cuts in a bin of μ's histogram. The window of a band that wide exceeds `_LEAST_WINDOW` on its own rates.
+_BIN, _LEAST_WINDOW = 4, 0.48
 #: The ladder starts at a 16th of a cell, and ends at 10,000 grid diagonals. Both are squared, like `u`.
 _START, _END = 1 / 16**2, 1e8
 #: Cuts at the end that are never made, so that the histogram reaches beyond every level.
@@ -52,7 +52,9 @@ class Scales:
         #: Scaled distance per cell along each axis.
         self.slopes = np.linalg.norm(self.matrix, axis=0)
         self.term, self.periodic = term, np.array(problem.periodic)
-        self.cell = Cell(self.matrix, self.periodic * self.shape) if self.periodic.any() else None
+        self.periodicity = (
+            Periodicity(self.matrix, self.periodic * self.shape) if self.periodic.any() else None
+        )
         self._lay_out_cuts(problem.diameter(term))
         self._measure_variances()
         self._find_useful_cuts()
@@ -62,7 +64,7 @@ class Scales:
     def _lay_out_cuts(self, diameter: float) -> None:
         start = _START * shortest_squared(self.matrix)
         end = _END * max(diameter, self.slopes.max()) ** 2
-        count = _CELL * math.ceil(math.log2(end / start) * OCTAVE / _CELL) + 1
+        count = _BIN * math.ceil(math.log2(end / start) * OCTAVE / _BIN) + 1
         self.cuts = start * 2 ** (np.arange(count) / OCTAVE)
         #: The rate at which each cut's window steps.
         self.rates = ORDER / self.cuts
@@ -76,7 +78,7 @@ class Scales:
         masses = profile.masses(self.cuts)  # their round-off cancels in sums
         before_first = abs(profile.band(zero, 0, self.cuts[0]).item())
         after_last = abs(profile.band(zero, self.cuts[-1], math.inf).item()) if profile.stationary else 0.0
-        if self.cell:  # a Gaussian's variance grows with its periodic images
+        if self.periodicity:  # a Gaussian's variance grows with its periodic images
             periods = (self.shape / self.extents)[self.periodic]
             gains = (1 + np.sqrt(np.pi / self.rates)[:, None] / periods).prod(axis=1)
             masses, before_first = masses * gains[1:], before_first * gains[0]
@@ -84,11 +86,11 @@ class Scales:
         #: The variance of the fine level, and of the top level, at each cut.
         self.finer = abs(before_first + np.concatenate([[0], masses.cumsum()]))
         self.coarser = abs(after_last + np.concatenate([masses[::-1].cumsum()[::-1], [0]]))
-        in_cells = abs(masses.reshape(-1, _CELL).sum(axis=1))
-        histogram = np.concatenate([[before_first], in_cells, [after_last]]) / _LEAST_WINDOW
+        in_bins = abs(masses.reshape(-1, _BIN).sum(axis=1))
+        histogram = np.concatenate([[before_first], in_bins, [after_last]]) / _LEAST_WINDOW
         cut = np.arange(len(self.cuts))
-        #: A bound on μ around each rate: the larger of the cells on its two sides.
-        self.weights = np.maximum(histogram[(cut + _CELL - 1) // _CELL], histogram[cut // _CELL + 1])
+        #: A bound on μ around each rate: the larger of the bins on its two sides.
+        self.weights = np.maximum(histogram[(cut + _BIN - 1) // _BIN], histogram[cut // _BIN + 1])
 
     def _find_useful_cuts(self) -> None:
         negligible_tops = np.flatnonzero((self.coarser <= self.allowed) & self.profile.stationary)

@@ -17,7 +17,7 @@ from ..split.assembly import allowed_error, describe, ever_tighter, fine_levels,
 from ..split.roles import Roles
 from ..split.scales import Scales
 from . import bands, fine, holes
-from .design import HEAVY, Design, Designer
+from .design import HEAVY, Designer, TiltedDesign
 
 #: Only a clear gain should displace another method's plan, and the fields that people know from it. So its
 #: costs count this many times, plus so many nanoseconds.
@@ -59,10 +59,12 @@ def _candidate(problem: Problem, terms: Roles, sources: int, search: Search) -> 
     return Candidate(_priority(problem, cost), problem.label(design.torus), build)
 
 
-def _build(problem: Problem, terms: Roles, design: Design, rules: list[holes.Rule], search: Search) -> Plan:
+def _build(
+    problem: Problem, terms: Roles, design: TiltedDesign, rules: list[holes.SphereRule], search: Search
+) -> Plan:
     fine_parts, error = fine_levels(design.ladders, design.gaps)
     fine_parts = [part for part in terms.compact if part.profile(np.zeros(1)).item()] + fine_parts
-    waves: list[levels.Built[Operator]] = [holes.build(problem, rule) for rule in rules]
+    waves: list[levels.BuiltLevel[Operator]] = [holes.build(problem, rule) for rule in rules]
     details, tops = [f"hole effect: {rule.waves} plane waves" for rule in rules], []
     for coarse in design.coarse:
         scales = coarse.rest.scales

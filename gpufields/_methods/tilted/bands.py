@@ -15,7 +15,7 @@ from ..._embedding.problem import Problem
 from ..._operators.axes import Panels
 from ..._operators.sheared import ShearedWaves, Shift
 from ..split import levels
-from ..split.bands import Band, Ladder, Lattice, top_at
+from ..split.bands import Band, BandAxis, CoarseLevels, top_at
 from ..split.groups import Group, cheapest_groups
 from ..split.scales import OCTAVE, Scales
 
@@ -28,7 +28,7 @@ _SHIFT_PASSES = 6
 _CONSTANT_PERIOD = 8.0
 
 
-class Frame:
+class ShearedFrame:
     """The coordinates `y = shear @ x[order]`, in which the scaled distance is `|slopes * y|`."""
 
     def __init__(self, matrix: np.ndarray, shape: Shape, order: Shape) -> None:
@@ -46,14 +46,14 @@ class Frame:
         """The earlier coordinates that depend on that one."""
         return np.flatnonzero(self.shear[:axis, axis]).tolist()
 
-    def lattice(self, axis: int, bandwidth: float, reach: float) -> Lattice:
+    def series(self, axis: int, bandwidth: float, reach: float) -> BandAxis:
         if not self.slopes[axis]:
-            return Lattice(_CONSTANT_PERIOD * max(reach, 1), 1, by_fft=False)
+            return BandAxis(_CONSTANT_PERIOD * max(reach, 1), 1, by_fft=False)
         period = self.shape[axis] - 1 + max(self.clearances[axis].cells(reach), 1.0)
         points = 2 * math.ceil(bandwidth * self.slopes[axis] * period / (2 * math.pi)) + 1
         if points >= period and not self.shear[axis, axis + 1 :].any():  # whole cells, so aliases coincide
-            return Lattice(math.ceil(period), math.ceil(period), by_fft=False)
-        return Lattice(period + (points == period) / 2, points, by_fft=False)
+            return BandAxis(math.ceil(period), math.ceil(period), by_fft=False)
+        return BandAxis(period + (points == period) / 2, points, by_fft=False)
 
 
 def clearances(matrix: np.ndarray, shape: Shape, order: Shape) -> list[Clearance]:
@@ -62,7 +62,7 @@ def clearances(matrix: np.ndarray, shape: Shape, order: Shape) -> list[Clearance
 
 
 class ShearedBand(NamedTuple):
-    frame: Frame
+    frame: ShearedFrame
     band: Band
     cost: float
 
@@ -73,7 +73,7 @@ class Coarse:
 
     bands: tuple[ShearedBand, ...]
     #: With no bands of its own: it says where those end, and has the top level, if any.
-    rest: Ladder
+    rest: CoarseLevels
     groups: list[Group]
     cost: float
 
@@ -84,7 +84,7 @@ class Ladders:
     def __init__(self, scales: Scales) -> None:
         self.scales = scales
         orders = itertools.permutations(range(len(scales.shape)))
-        self.frames = [Frame(scales.matrix, scales.shape, order) for order in orders]
+        self.frames = [ShearedFrame(scales.matrix, scales.shape, order) for order in orders]
         self.above = functools.cache(self._above)
 
     def _above(self, cut: int) -> Coarse | None:
@@ -92,7 +92,7 @@ class Ladders:
         is_negligible = scales.ends_without_top and cut >= scales.last
         top = None if is_negligible else top_at(scales, cut)
         if is_negligible or top:
-            rest = Ladder(scales, cut, cut, (), top)
+            rest = CoarseLevels(scales, cut, cut, (), top)
             groups = cheapest_groups(rest)
             return Coarse((), rest, groups, sum(group.cost for group in groups))
         options = []
@@ -107,14 +107,14 @@ class Ladders:
     def _band(self, low: int, high: int) -> ShearedBand:
         bandwidth, reach = float(self.scales.bandwidths[low]), float(self.scales.reaches[high])
 
-        def in_frame(frame: Frame) -> ShearedBand:
-            band = Band(low, high, tuple(frame.lattice(k, bandwidth, reach) for k in range(len(frame.order))))
+        def in_frame(frame: ShearedFrame) -> ShearedBand:
+            band = Band(low, high, tuple(frame.series(k, bandwidth, reach) for k in range(len(frame.order))))
             return ShearedBand(frame, band, _cost(frame, band))
 
         return min((in_frame(frame) for frame in self.frames if frame.is_valid), key=lambda each: each.cost)
 
 
-def _cost(frame: Frame, band: Band) -> float:
+def _cost(frame: ShearedFrame, band: Band) -> float:
     size, cost = float(band.frequencies), costs.band(band.frequencies)
     for axis in reversed(range(len(frame.order))):
         frequencies, points, moved = band.axes[axis].frequencies, frame.shape[axis], frame.moved_by(axis)
@@ -125,7 +125,7 @@ def _cost(frame: Frame, band: Band) -> float:
     return costs.UNFUSED * (cost + 2 * size * costs.PASS)
 
 
-def build(problem: Problem, scales: Scales, sheared: ShearedBand) -> levels.Built[ShearedWaves]:
+def build(problem: Problem, scales: Scales, sheared: ShearedBand) -> levels.BuiltLevel[ShearedWaves]:
     frame, band, _ = sheared
     ndim, reach = len(frame.order), float(scales.reaches[band.high])
     slopes = np.where(frame.slopes, frame.slopes, 1.0)
@@ -149,4 +149,4 @@ def build(problem: Problem, scales: Scales, sheared: ShearedBand) -> levels.Buil
     waves = ShearedWaves(
         problem.shape, np.sqrt(power, out=power), tuple(map(to_points, range(ndim))), shifts, frame.order
     )
-    return levels.Built(waves, error)
+    return levels.BuiltLevel(waves, error)

@@ -15,7 +15,7 @@ from ..._embedding import costs, sizes
 from ..._embedding.compact import Compact, gaps
 from ..._embedding.plan import Rejected
 from ..._embedding.problem import Problem
-from ..split.bands import Ladder
+from ..split.bands import CoarseLevels
 from ..split.design import fine_cut
 from ..split.scales import FIRST, Scales
 from .bands import CUT_STEP, Coarse, Ladders, clearances
@@ -31,11 +31,11 @@ _MOST_FREQUENCIES = 2
 
 
 @dataclass(frozen=True)
-class Design:
+class TiltedDesign:
     torus: Shape
     #: For each mixture: its fine level's scaled distance to its images, and what lies above that level.
     gaps: list[float]
-    ladders: list[Ladder]
+    ladders: list[CoarseLevels]
     coarse: list[Coarse]
     cost: float
     #: The lowest is chosen.
@@ -78,7 +78,7 @@ class Designer:
         self.mixtures = [(Ladders(scales), _Padding(scales.matrix, self.shape)) for scales in mixtures]
         self.compact = [(part.radius, _Padding(part.matrix, self.shape)) for part in compact]
 
-    def cheapest(self) -> Design:
+    def cheapest(self) -> TiltedDesign:
         pinned, best = self.problem.pinned, None
         for torus in [pinned] if pinned else filter(self._is_allowed, dict.fromkeys(self._tori())):
             design = self._on(torus)
@@ -108,7 +108,7 @@ class Designer:
         fits = across is None or math.prod(torus) * torus[across] // 2 <= MOST_ENTRIES
         return fits and self.problem.allows(torus)
 
-    def _on(self, torus: Shape) -> Design | None:
+    def _on(self, torus: Shape) -> TiltedDesign | None:
         if any(padding.gap(torus) < radius * (1 - 1e-12) for radius, padding in self.compact):
             return None
         scaled_gaps, ladders, coarse, has_fine = [], [], [], bool(self.compact)
@@ -126,7 +126,9 @@ class Designer:
             return None
         cost = sum(each.cost for each in coarse) + (self._fine_cost(torus) if has_fine else 0)
         normals = (frequencies + has_fine * math.prod(torus)) / math.prod(self.shape)
-        return Design(torus, scaled_gaps, ladders, coarse, cost, rank=cost * max(1, normals / HEAVY) ** 2)
+        return TiltedDesign(
+            torus, scaled_gaps, ladders, coarse, cost, rank=cost * max(1, normals / HEAVY) ** 2
+        )
 
     def _fine_cost(self, torus: Shape) -> float:
         across = layered_axis(torus, self.shape)

@@ -16,7 +16,7 @@ from ..._embedding.plan import Rejected
 from ..._embedding.problem import Problem
 from ..._models.terms import RadialTerm
 from ..._operators.rays import Rays
-from ..split.levels import Built
+from ..split.levels import BuiltLevel
 
 #: Waves times grid points, and waves times points along the axes: a field then takes several seconds.
 _MOST_PRODUCTS, _MOST_SINES = 2e11, 1e8
@@ -26,7 +26,7 @@ _PASSES = 16
 _ORDERS = np.arange(200)
 
 
-class Rule(NamedTuple):
+class SphereRule(NamedTuple):
     #: From a lag in cells to scaled coordinates, of which the first is polar.
     matrix: np.ndarray
     weight: float
@@ -51,7 +51,7 @@ class Rule(NamedTuple):
         return costs.UNFUSED * self.waves * (a_wave + 2 * sum(shape) * costs.SINE_SET_UP)
 
 
-def design(problem: Problem, term: RadialTerm, allowed: float) -> Rule:
+def design(problem: Problem, term: RadialTerm, allowed: float) -> SphereRule:
     matrix, shape = problem.matrix(term), problem.shape
     matrix = np.linalg.svd(matrix * shape, full_matrices=False)[0].T[:3] @ matrix
     matrix *= np.where(matrix[:, :1] < 0, -1, 1)  # whichever signs LAPACK chose
@@ -64,7 +64,9 @@ def design(problem: Problem, term: RadialTerm, allowed: float) -> Rule:
     # Gauss's rule misses the spherical harmonics from twice its order on; the other, those of its own order.
     degree, polar = _first_order(length, lambda n: 2 * (2 * n + 1) * spherical_jn(n, length), each)
     longitudes, around = _first_order(width, lambda n: 2 * jv(n, width), each)
-    rule = Rule(matrix, term.weight, 2 * math.ceil(degree / 4), longitudes, term.weight * (polar + around))
+    rule = SphereRule(
+        matrix, term.weight, 2 * math.ceil(degree / 4), longitudes, term.weight * (polar + around)
+    )
     if rule.waves * math.prod(shape) > _MOST_PRODUCTS or rule.waves * sum(shape) > _MOST_SINES:
         raise too_many
     return rule
@@ -80,7 +82,7 @@ def _first_order(
     return order, tail
 
 
-def build(problem: Problem, rule: Rule) -> Built[Rays]:
+def build(problem: Problem, rule: SphereRule) -> BuiltLevel[Rays]:
     shape = problem.shape
     problem.reserve(HOST, 3 * 8 * rule.waves * sum(shape), f"{rule.waves} plane waves")
     heights, weights = (x[rule.latitudes // 2 :, None] for x in roots_legendre(rule.latitudes))
@@ -94,4 +96,4 @@ def build(problem: Problem, rule: Rule) -> Built[Rays]:
     phases = [np.outer(frequencies[:, axis], np.arange(shape[axis])) for axis in order]
     cos, sin = ((amplitudes * wave(phases[0]), *map(wave, phases[1:])) for wave in (np.cos, np.sin))
     round_off = 4 * np.finfo(float).eps * sum(abs(phase).max() for phase in phases)
-    return Built(Rays(problem.shape, cos, sin, order), rule.error + rule.weight * round_off)
+    return BuiltLevel(Rays(problem.shape, cos, sin, order), rule.error + rule.weight * round_off)
