@@ -1,33 +1,24 @@
 """Choosing the torus and the band that hold every model of a family."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gamma
 
 from .._arrays import Shape
 from .._embedding import costs
 from .._embedding.compact import gaps, padded_torus
-from .._embedding.plan import Rejected
+from .._gaussians.budget import Budget, mixture_maker
+from .._gaussians.envelope import Envelope
+from .._gaussians.sums import GaussianSum, MaternLadder, Moving
 from .._geometry.grid import Grid
-from .._models.cauchy import CauchyProfile
 from .._models.compact import CompactProfile
-from .._models.powered import GAUSSIAN, PoweredProfile
-from .envelope import Envelope
+from .._models.powered import GAUSSIAN
 from .frequencies import Need
-from .mixtures import FractionalLadder, GaussianSum, MaternLadder, Moving
 
-#: `tol` is cut into so many shares. A term's mixture takes up to `_MIXTURE_SHARES`, and the torus's images
-#: and the white noise one each. Then each axis has `QUADRATURE_SHARES` for its frequencies and one for its
-#: nodes.
-_SHARES, _MIXTURE_SHARES, QUADRATURE_SHARES = 20, 5, 3
 #: Paddings are tried from 2 cells up, each this many times the last.
 _PADDING_GROWTH = 1.15
-#: A mixture is checked at so many distances an e-fold.
-_CHECKS = 24
 
 
 class TermPlan(NamedTuple):
@@ -60,38 +51,6 @@ class FamilyDesign:
                 cost += size * outputs * costs.MULTIPLY_ADD
                 size *= outputs / count
         return cost
-
-
-class Budget(NamedTuple):
-    """Errors are relative to the sum of a term's weights."""
-
-    share: float
-    #: What turns such an error into one relative to the variance, or to the largest variogram.
-    gain: float
-    ndim: int
-
-    @property
-    def reach(self) -> float:
-        """The standard deviations at which a Gaussian and its periodic images have fallen to one share."""
-        return math.sqrt(2 * math.log(3**self.ndim / self.share))
-
-    @property
-    def before_band(self) -> float:
-        return (_MIXTURE_SHARES + 2) * self.share
-
-
-def budget_for(envelopes: list[Envelope], grid: Grid, tol: float) -> Budget:
-    gain = 1.0
-    for envelope in envelopes:
-        if envelope.kind == "fractional":
-            # A variogram errs twice, and the weights sum to more than it ever reaches: up to 4 z^-H / Γ(1 -
-            # H).
-            hurst = np.linspace(*envelope.smoothness, 50)
-            least_diameter = max(np.max(np.subtract(grid.shape, 1) / envelope.extents(grid.spacing)), 1e-300)
-            spread = max(_diameter(envelope, grid) / least_diameter, 1) if grid.size > 1 else 1
-            z = FractionalLadder.largest_exponent(tol / 1e4) / spread**2
-            gain = max(gain, 2.0, float((2 * 4 * z**-hurst / gamma(1 - hurst)).max()))
-    return Budget(tol / gain / _SHARES, gain, grid.ndim)
 
 
 def cheapest(envelopes: list[Envelope], grid: Grid, budget: Budget) -> FamilyDesign:
@@ -161,52 +120,3 @@ def _skew(envelope: Envelope, products: np.ndarray) -> float:
     ratios = envelope.ratios
     ratio = max(a.high / b.low for i, a in enumerate(ratios) for j, b in enumerate(ratios) if i != j)
     return min(abs(ratio - 1 / ratio) / 2, math.sqrt(max(products.max() ** 2 - 1, 0)))
-
-
-def _diameter(envelope: Envelope, grid: Grid) -> float:
-    """At least the largest scaled distance between two grid points."""
-    sides = np.maximum(np.subtract(grid.shape, 1), 1) * envelope.slopes(grid.spacing)
-    return float(np.linalg.norm(sides) if envelope.is_aligned else sides.sum())
-
-
-def mixture_maker(envelope: Envelope, grid: Grid, budget: Budget) -> Callable[[float], GaussianSum] | None:
-    """The term's mixture, as a function of the cut."""
-    white = 1 / (budget.reach * envelope.extents(grid.spacing).max())
-    diameter, kind = _diameter(envelope, grid), envelope.kind
-    if kind == "matern":
-        return lambda cut: MaternLadder.of(envelope, cut, white, budget.share)
-    if kind == "fractional":
-        return lambda cut: FractionalLadder.of(diameter, cut, white, budget.share)
-    if isinstance(kind, PoweredProfile | CauchyProfile):
-        multiples, weights, white_share = _trimmed(kind, envelope, diameter, white, budget)
-        return lambda cut: Moving(multiples, weights, white_share, cut, envelope.length)
-    return None
-
-
-def _trimmed(
-    profile: PoweredProfile | CauchyProfile, envelope: Envelope, diameter: float, white: float, budget: Budget
-) -> tuple[tuple[float, ...], tuple[float, ...], float]:
-    """The widths over the length and their weights, without those that the grid cannot tell apart."""
-    if (rule := profile.rule()) is None:
-        raise Rejected("its alpha is too near 0 or 2, or its beta too near 0")
-    rates, weights = rule
-    longest, shortest = (
-        (diameter / envelope.length.low) ** 2,
-        (white * budget.reach / envelope.length.high) ** 2,
-    )
-    # The slowest rates join the last that matters: on the grid they are all nearly constant, or weigh
-    # nothing.
-    before = weights.cumsum() - weights
-    first = int(np.flatnonzero(before * np.minimum(rates * longest, 1) <= budget.share)[-1])
-    rates, weights = rates[first:], np.concatenate([[before[first] + weights[first]], weights[first + 1 :]])
-    is_white = 2 * rates * (white / envelope.length.high) ** 2 >= 1
-    white_share = float(weights[is_white].sum())
-    rates, weights = rates[~is_white], weights[~is_white]
-
-    u = np.geomspace(shortest, longest, 2 + int(_CHECKS * abs(math.log(longest / shortest))))
-    misfit = np.append(
-        np.exp(-np.outer(u, rates)) @ weights - profile.correlation(u), weights.sum() + white_share - 1
-    )
-    if abs(misfit).max() > (_MIXTURE_SHARES - 1) * budget.share:
-        raise Rejected(f"its Gaussians reach only {abs(misfit).max():.1g}")
-    return tuple(((2 * rates) ** -0.5).tolist()), tuple(weights.tolist()), white_share

@@ -12,9 +12,9 @@ from .._arguments import checks
 from .._arrays import Array, as_real_array, is_abstract, is_traced, like, to_numpy
 from .._arrays.libraries import jax_in_float64, with_tensors_if_needed
 from .._arrays.ops import ArrayOps
+from .._gaussians.envelope import Envelope, trials
+from .._gaussians.numbers import Kind, Numbers, read
 from .._models.base import Model
-from .envelope import Envelope, trials
-from .numbers import Kind, Numbers, read
 
 #: The other arguments of the methods that take parameters.
 _RESERVED = ("self", "seed", "count", "start", "sharding", "out", "xi")

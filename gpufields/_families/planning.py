@@ -14,16 +14,17 @@ from .._embedding.options import ROUND_OFF
 from .._embedding.plan import Rejected
 from .._embedding.report import Report
 from .._errors import EmbeddingError
+from .._gaussians.budget import QUADRATURE_SHARES, Budget, budget_for
+from .._gaussians.numbers import Numbers
+from .._gaussians.sums import Gaussians
 from .._geometry.grid import Grid
 from .._methods.intrinsic import plane
 from .._operators.axes import Panels
 from .._operators.smooth import Smooth, Waves
 from .._operators.torus import Torus
-from .design import QUADRATURE_SHARES, Budget, FamilyDesign, budget_for, cheapest
+from .design import FamilyDesign, cheapest
 from .frequencies import Need, Quadrature, cheapest_nodes, quadrature
 from .function import Trials
-from .mixtures import Gaussians
-from .numbers import Numbers
 from .parametric import Parametric, with_level, working_dtype
 from .terms import FamilyTerm, Tables, needs_transform
 

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 from .._arrays import Array, along, clip, cut, mesh, namespace, total
 from .._arrays.ops import ArrayOps
+from .._gaussians.sums import Gaussians
 from .._models.terms import Lags
-from .mixtures import Gaussians
 
 #: Below this width in cells, a sampled Gaussian has `_LAGS` lags that count; above, `_ALIASES` on each side.
 _NARROW, _LAGS, _ALIASES = 0.6, 5, 2

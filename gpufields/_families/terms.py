@@ -12,13 +12,13 @@ import numpy as np
 from .._arrays import Array, Precision, Shape, along, like, mirror, safe_power, total
 from .._arrays.ops import ArrayOps
 from .._embedding.spectrum import LagFunction, spectrum
+from .._gaussians.numbers import Numbers
+from .._gaussians.sums import Gaussians, Ladder, Parts
 from .._geometry.grid import Grid
 from .._models.compact import CompactProfile
 from .._models.terms import Lags
 from . import powers
 from .design import TermPlan
-from .mixtures import Gaussians, Ladder, Parts
-from .numbers import Numbers
 
 #: One for each axis.
 Tables = tuple[Array, ...]

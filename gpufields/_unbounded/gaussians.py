@@ -15,9 +15,9 @@ from .._embedding.options import ROUND_OFF
 from .._embedding.plan import Rejected
 from .._embedding.problem import Problem
 from .._embedding.spectrum import LagFunction, Spectrum, spectrum
-from .._families.design import Budget, mixture_maker
-from .._families.envelope import Envelope
-from .._families.numbers import Numbers, read
+from .._gaussians.budget import Budget, mixture_maker
+from .._gaussians.envelope import Envelope
+from .._gaussians.numbers import Numbers, read
 from .._models.base import checked_model
 from .._models.terms import Lags, RadialTerm, squared_distance
 
