@@ -9,8 +9,7 @@ from scipy.special import gamma
 
 from .._embedding.plan import Rejected
 from .._geometry.grid import Grid
-from .._models.cauchy import CauchyProfile
-from .._models.powered import PoweredProfile
+from .._models.mixture import Mixture
 from .envelope import Envelope
 from .sums import FractionalLadder, GaussianSum, MaternLadder, Moving
 
@@ -68,18 +67,18 @@ def mixture_maker(envelope: Envelope, grid: Grid, budget: Budget) -> Callable[[f
         return lambda cut: MaternLadder.of(envelope, cut, white, budget.share)
     if kind == "fractional":
         return lambda cut: FractionalLadder.of(diameter, cut, white, budget.share)
-    if isinstance(kind, PoweredProfile | CauchyProfile):
+    if isinstance(kind, Mixture):
         multiples, weights, white_share = _trimmed(kind, envelope, diameter, white, budget)
         return lambda cut: Moving(multiples, weights, white_share, cut, envelope.length)
     return None
 
 
 def _trimmed(
-    profile: PoweredProfile | CauchyProfile, envelope: Envelope, diameter: float, white: float, budget: Budget
+    profile: Mixture, envelope: Envelope, diameter: float, white: float, budget: Budget
 ) -> tuple[tuple[float, ...], tuple[float, ...], float]:
     """The widths over the length and their weights, without those that the grid cannot tell apart."""
     if (rule := profile.rule()) is None:
-        raise Rejected("its alpha is too near 0 or 2, or its beta too near 0")
+        raise Rejected("no short sum of Gaussians is known for it, as for alpha near 0 or 2, or beta near 0")
     rates, weights = rule
     longest, shortest = (
         (diameter / envelope.length.low) ** 2,

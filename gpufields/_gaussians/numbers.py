@@ -7,11 +7,11 @@ import numpy as np
 
 from .._arrays import Array, namespace
 from .._models.base import Model, terms_of
-from .._models.cauchy import CauchyProfile
 from .._models.compact import CompactProfile
 from .._models.coregional import Structure
 from .._models.fractional import PowerProfile
 from .._models.matern import MaternProfile
+from .._models.mixture import Mixture
 from .._models.nugget import NuggetTerm
 from .._models.powered import PoweredProfile
 from .._models.terms import Profile, RadialTerm, Term
@@ -46,7 +46,7 @@ def _read_term(term: Term, ndim: int) -> tuple[Kind, list[Any]]:
         kind, smoothness = "fractional", profile.hurst
     elif profile == _EXPONENTIAL:
         kind, smoothness = "matern", 0.5
-    elif isinstance(profile, PoweredProfile | CauchyProfile | CompactProfile):
+    elif isinstance(profile, Mixture | CompactProfile):
         kind, smoothness = profile, 1.0
     else:
         raise ValueError(

@@ -5,6 +5,7 @@ What is too narrow to reach the next grid point is white noise.
 """
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -38,27 +39,27 @@ class Parts(NamedTuple):
     plane: Array = None
 
 
-class GaussianSum:
+class GaussianSum(ABC):
     """It is hashable, and holds no array: JAX takes it as a constant."""
 
     cut: float
 
     @property
+    @abstractmethod
     def wide_widths(self) -> Range | None:
-        """What the band must hold."""
-        raise NotImplementedError
+        """The widths that the band must hold."""
 
     @property
+    @abstractmethod
     def narrow_limits(self) -> np.ndarray:
         """The largest width that each narrow Gaussian can have."""
-        raise NotImplementedError
 
     @property
     def needs_torus(self) -> bool:
         return True
 
-    def parts(self, ops: ArrayOps, numbers: Numbers) -> Parts:
-        raise NotImplementedError
+    @abstractmethod
+    def parts(self, ops: ArrayOps, numbers: Numbers) -> Parts: ...
 
 
 @dataclass(frozen=True)

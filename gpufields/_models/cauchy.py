@@ -8,14 +8,14 @@ import numpy as np
 
 from .._arguments import checks
 from .._arrays import Array, namespace, safe_power
-from .mixture import ORDER, Mixture, Rule, power_series
+from .mixture import ORDER, Rule, TaylorMixture, power_series
 from .powered import checked_alpha
 from .radial import Stationary
 from .stable import stable_rule
 
 
 @dataclass(frozen=True)
-class CauchyProfile(Mixture):
+class CauchyProfile(TaylorMixture):
     alpha: float
     beta: float
 

@@ -37,6 +37,9 @@ class PowerProfile(Mixture):
     def correlation(self, u: Array) -> Array:
         return -self.variogram(u)
 
+    def log_correlation(self, u: Array) -> Array:
+        raise TypeError("a fractional field has a variogram, but no correlation")
+
     def band(self, u: np.ndarray, low: float, high: float) -> np.ndarray:
         if high == math.inf:  # up to that constant
             return self.correlation(u) + self._highpass(np.zeros(1), low) - self._highpass(u, low)

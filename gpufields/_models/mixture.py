@@ -4,7 +4,9 @@ The low-pass at a *cut* `a` is L_a(u) = ∫ exp(-s u) Q(m, s a) dμ(s), where Q 
 incomplete gamma function. It keeps the rates `s` below about `m / a`. docs/split.md derives it.
 """
 
+import itertools
 import math
+from abc import abstractmethod
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -38,13 +40,17 @@ class Rule(NamedTuple):
 
 
 class Mixture(Profile):
-    """A subclass gives `log_correlation`; and either `taylor`, or `band` and `masses` from μ itself."""
+    """With `log_correlation` and `rule`, a subclass has the split, families and unbounded fields.
+
+    The split needs the low-passes of μ, which by default are sums over the rule. A subclass that knows them
+    in closed form overrides `band` and `masses`, or derives from `TaylorMixture`.
+    """
 
     #: Below this, `masses` may be round-off: they are differences of numbers up to 1.
     least_mass: ClassVar[float] = 4e-15
 
-    def log_correlation(self, u: Array) -> Array:
-        raise NotImplementedError
+    @abstractmethod
+    def log_correlation(self, u: Array) -> Array: ...
 
     def correlation(self, u: Array) -> Array:
         return namespace(u).exp(self.log_correlation(u))
@@ -60,17 +66,34 @@ class Mixture(Profile):
         """
         return None
 
-    def taylor(self, b: np.ndarray) -> np.ndarray:
-        """Row `k` is (-b)^k ψ⁽ᵏ⁾(b) / k!, the coefficient of x^k in ψ(b (1 - x))."""
-        raise NotImplementedError
-
     def band(self, u: np.ndarray, low: float, high: float) -> np.ndarray:
         """L_low(u) - L_high(u) for a vector `u`, where L_0 is ψ and L_inf is 0."""
+        rates, weights = self._known_rule()
+        return np.exp(-np.outer(u, rates)) @ (weights * window(rates, low, high))
+
+    def masses(self, cuts: np.ndarray) -> np.ndarray:
+        """The variance of each band between rising cuts."""
+        rates, weights = self._known_rule()
+        return np.array([weights @ window(rates, low, high) for low, high in itertools.pairwise(cuts)])
+
+    def _known_rule(self) -> Rule:
+        rule = self.rule()
+        assert rule, "a mixture gives its rule, or its own bands"
+        return rule
+
+
+class TaylorMixture(Mixture):
+    """The low-pass is a Taylor polynomial of ψ, so it needs no quadrature."""
+
+    @abstractmethod
+    def taylor(self, b: np.ndarray) -> np.ndarray:
+        """Row `k` is (-b)^k ψ⁽ᵏ⁾(b) / k!, the coefficient of x^k in ψ(b (1 - x))."""
+
+    def band(self, u: np.ndarray, low: float, high: float) -> np.ndarray:
         upper = self._lowpass(u, low) if low else self.correlation(u)
         return upper - self._lowpass(u, high) if high < math.inf else upper
 
     def masses(self, cuts: np.ndarray) -> np.ndarray:
-        """The variance of each band between rising cuts."""
         return -np.diff(self._lowpass(np.zeros_like(cuts), cuts))
 
     def _lowpass(self, u: np.ndarray, a: float | np.ndarray) -> np.ndarray:

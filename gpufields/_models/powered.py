@@ -8,13 +8,13 @@ import numpy as np
 
 from .._arguments import checks
 from .._arrays import Array, safe_power
-from .mixture import ORDER, Mixture, Rule, power_series, window
+from .mixture import ORDER, Rule, TaylorMixture, power_series, window
 from .radial import Stationary
 from .stable import stable_rule
 
 
 @dataclass(frozen=True)
-class PoweredProfile(Mixture):
+class PoweredProfile(TaylorMixture):
     """exp(-u^exponent)."""
 
     exponent: float

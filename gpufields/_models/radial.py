@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -21,7 +22,7 @@ _ROUNDED_ZERO = 4e-16
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Radial(Model):
+class Radial(Model, ABC):
     """The geometry of a radial model. A subclass gives its `_profile` and `_weight`."""
 
     length: RealPerAxis = 1.0
@@ -37,11 +38,11 @@ class Radial(Model):
         if isinstance(self.length, tuple):
             self._check_ndim(len(self.length))
 
-    def _profile(self) -> Profile:
-        raise NotImplementedError
+    @abstractmethod
+    def _profile(self) -> Profile: ...
 
-    def _weight(self) -> Any:
-        raise NotImplementedError
+    @abstractmethod
+    def _weight(self) -> Any: ...
 
     def _term(self, ndim: int) -> RadialTerm:
         lengths = self.length if isinstance(self.length, tuple) else (self.length,) * ndim

@@ -6,6 +6,7 @@ arithmetic. Parameters that JAX is tracing stay traced in them.
 
 import itertools
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -17,7 +18,7 @@ Lags = Sequence[Array]
 
 
 @dataclass(frozen=True, eq=False)
-class Term:
+class Term(ABC):
     """One independent part of a field, in a given number of dimensions."""
 
     #: The model that it came from. It prints for the user, and equal ones have equal terms.
@@ -41,24 +42,24 @@ class Term:
     def varies_along(self, axis: int) -> bool:
         return True
 
-    def covariance(self, lags: Lags) -> Array:
-        raise NotImplementedError
+    @abstractmethod
+    def covariance(self, lags: Lags) -> Array: ...
 
     def variogram(self, lags: Lags) -> Array:
         zero = [0 * lag[(slice(0, 1),) * lag.ndim] for lag in lags]
         return self.covariance(zero) - self.covariance(lags)
 
 
-class Profile:
+class Profile(ABC):
     """A correlation as a function ψ of `u = r²`, the squared scaled distance."""
 
     #: The scaled distance from which the correlation is exactly 0.
     support: ClassVar[float] = math.inf
     stationary: ClassVar[bool] = True
 
+    @abstractmethod
     def correlation(self, u: Array) -> Array:
         """ψ(u), on any array library."""
-        raise NotImplementedError
 
     def variogram(self, u: Array) -> Array:
         """ψ(0) - ψ(u), to full relative accuracy where a subclass can give it."""
