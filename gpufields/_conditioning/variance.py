@@ -15,12 +15,13 @@ from typing import Self
 import numpy as np
 
 from .._arrays import Shape, mesh
+from .._arrays.host import HOST
 from .._embedding.nodes import Nodes, to_coefficients
 from .._machine.progress import shown
 from .._models.terms import RadialTerm
+from .._operators.axes import along_each_axis
 from .kernel import KrigingCovariance, slabs
 from .kriging import System
-from .tensors import along_each_axis
 
 #: A site may be far from so many of a box's half-widths on. So many nodes an axis then reach round-off.
 _SEPARATION, _ORDER = 1.5, 22
@@ -129,8 +130,8 @@ def _halving_pays(kernel: KrigingCovariance, part: _Explained) -> bool:
 def _restricted(system: System, part: _Explained, box: _GridPart, scale: float) -> _Explained:
     """The same function on a smaller box, with fewer near sites."""
     to_nodes = part.box.interpolation(box.nodes)
-    rest = along_each_axis(to_nodes, part.rest)
-    offset = None if part.offset is None else along_each_axis(to_nodes, part.offset)
+    rest = along_each_axis(HOST, to_nodes, part.rest)
+    offset = None if part.offset is None else along_each_axis(HOST, to_nodes, part.offset)
     far, covariances = _far_sites(system.kernel, box, system.sites.cells[part.near], scale)
     if not len(far):
         return _Explained(box, part.near, part.matrix, offset, rest)
@@ -160,7 +161,7 @@ def _far_sites(
     for k, axis in enumerate(box.axes):
         if axis.order:
             tail = along_each_axis(
-                [last_coefficients if j == k else None for j in range(len(box.shape))], values
+                HOST, [last_coefficients if j == k else None for j in range(len(box.shape))], values
             )
             has_converged &= abs(tail).max(axis=tuple(range(1, tail.ndim))) <= _CONVERGED * scale
     return candidates[has_converged], values[has_converged]
@@ -211,8 +212,8 @@ def _finish(system: System, part: _Explained, drift: np.ndarray, out: np.ndarray
         near = _covariances(kernel, cells[part.near], axes).reshape(-1, points)
         rows = part.matrix @ (np.vstack([near, functions.T]) if functions.size else near)
         if part.offset is not None:
-            rows += along_each_axis(to_points, part.offset).reshape(rows.shape)
-        explained = np.einsum("ij,ij->j", rows, rows) + along_each_axis(to_points, part.rest).ravel()
+            rows += along_each_axis(HOST, to_points, part.offset).reshape(rows.shape)
+        explained = np.einsum("ij,ij->j", rows, rows) + along_each_axis(HOST, to_points, part.rest).ravel()
         with_base = _covariances(kernel, cells[system.base], axes).reshape(-1, points)
         out[where] = (system.variance_given_base(with_base.T, functions) - explained).reshape(block.shape)
         yield points

@@ -58,3 +58,11 @@ def to_coefficients(order: int) -> np.ndarray:
 def lebesgue(order: int | np.ndarray) -> np.ndarray:
     """A bound on how much interpolation at Chebyshev nodes magnifies an error."""
     return 1 + 2 / np.pi * np.log(np.maximum(order, 1))
+
+
+def magnification(order: int | np.ndarray, ndim: int) -> np.ndarray:
+    """A bound on how much the error of interpolating along one axis grows in a covariance.
+
+    A pair of points is interpolated along `2 * ndim` coordinates, and each of the others magnifies it.
+    """
+    return lebesgue(order) ** (2 * ndim - 1)

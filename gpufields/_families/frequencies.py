@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._embedding.nodes import Nodes, lebesgue
+from .._embedding.nodes import Nodes, magnification
 from .._embedding.plan import Rejected
 from .._methods.split.levels import wave_error
 
@@ -121,9 +121,8 @@ def cheapest_nodes(need: Need, rule: Quadrature, ndim: int, allowed: float) -> t
     )
 
     def error(nodes: Nodes) -> float:
-        # It counts for both points of a pair, magnified by every other map. The narrowest Gaussian is the
-        # worst.
-        return float(2 * lebesgue(_MOST_ORDER) ** (2 * ndim - 1) * power @ wave_error(frequencies, nodes))
+        # It counts for both points of a pair. The narrowest Gaussian is the worst.
+        return float(2 * magnification(_MOST_ORDER, ndim) * power @ wave_error(frequencies, nodes))
 
     def cost(nodes: Nodes) -> float:
         return float(

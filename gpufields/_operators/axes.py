@@ -1,6 +1,7 @@
 """Linear maps along one axis, and their tensor products. Axis 0 of every array counts fields."""
 
 import math
+from collections.abc import Sequence
 from typing import Self
 
 from .._arrays import Array, along, cut, pad
@@ -24,24 +25,24 @@ class Panels(Node):
         return int(self.count * self.matrix.shape[1])
 
     def apply(self, ops: ArrayOps, x: Array, axis: int) -> Array:
-        return cut(_by_runs(ops, self.matrix, x, axis), axis, 0, self.size)
+        return cut(along_axis(ops, self.matrix, x, axis), axis, 0, self.size)
 
     def adjoint(self, ops: ArrayOps, x: Array, axis: int) -> Array:
         rest = self.size % self.matrix.shape[0]
         parts = (
-            [_by_runs(ops, self.matrix.T, cut(x, axis, 0, self.size - rest), axis)]
+            [along_axis(ops, self.matrix.T, cut(x, axis, 0, self.size - rest), axis)]
             if rest < self.size
             else []
         )
         if rest:  # a short last panel has a product of its own, since padding it would copy all of `x`
             parts.append(
-                _by_runs(ops, self.matrix[:rest, :].T, cut(x, axis, self.size - rest, self.size), axis)
+                along_axis(ops, self.matrix[:rest, :].T, cut(x, axis, self.size - rest, self.size), axis)
             )
         return pad(parts[0] if len(parts) == 1 else ops.xp.concat(parts, axis=axis), axis, self.inputs)
 
 
-def _by_runs(ops: ArrayOps, matrix: Array, x: Array, axis: int) -> Array:
-    """The matrix times each run of the axis that is as long as its rows."""
+def along_axis(ops: ArrayOps, matrix: Array, x: Array, axis: int) -> Array:
+    """The matrix times the axis; or times each run of it, if it is several times as long as a row."""
     xp, (rows, columns) = ops.xp, matrix.shape
     runs = x.shape[axis] // columns
     before, after = math.prod(x.shape[:axis]) * runs, math.prod(x.shape[axis + 1 :])
@@ -106,3 +107,8 @@ def adjoint_maps(ops: ArrayOps, maps: Maps, x: Array) -> Array:
     for axis, axis_map in reversed(_in_order(maps)):
         x = axis_map.adjoint(ops, x, axis)
     return x
+
+
+def along_each_axis(ops: ArrayOps, matrices: Sequence[Array | None], x: Array) -> Array:
+    """One matrix for each axis after the first, or `None` to leave it."""
+    return apply_maps(ops, tuple(None if matrix is None else Panels.single(matrix) for matrix in matrices), x)

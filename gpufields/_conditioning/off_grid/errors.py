@@ -18,10 +18,11 @@ import scipy.linalg
 import scipy.ndimage
 
 from ..._arrays import Shape, mesh
+from ..._arrays.host import HOST
 from ..._embedding.ellipsoids import extents
 from ..._embedding.plan import Rejected
+from ..._operators.axes import along_each_axis
 from ..kernel import KrigingCovariance
-from ..tensors import along_each_axis
 from .tiles import Tiles
 
 #: Cells beyond the hull in the first box that is searched, and the most points in any.
@@ -95,7 +96,7 @@ class Errors:
         if self.stored is not None:
             cores, given = np.zeros((len(cores), math.prod(self.core_shape))), cores
             cores[:, self.stored] = given
-        return along_each_axis(self.interpolation, cores.reshape(len(cores), *self.core_shape))
+        return along_each_axis(HOST, self.interpolation, cores.reshape(len(cores), *self.core_shape))
 
     def picked(self, on_skeleton: np.ndarray) -> np.ndarray:
         """From a batch of values on the skeleton to rows of the stored ones."""

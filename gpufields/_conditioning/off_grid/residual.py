@@ -20,11 +20,12 @@ import scipy.fft
 from scipy.linalg import lapack
 
 from ..._arrays import Shape, cut, mesh, pad
+from ..._arrays.host import HOST
 from ..._embedding.plan import Rejected
 from ..._machine import threads
 from ..._machine.progress import shown
+from ..._operators.axes import along_axis
 from ..kernel import slabs
-from ..tensors import along_axis
 from .errors import FEW_PROBES, Errors, probes
 
 #: Values that a thread transforms at once, and that all threads hold together.
@@ -202,7 +203,7 @@ class Residual:
                 on_box = cut(duals, axis + 1, first, first + side)
             else:
                 on_box = duals.take((first + np.arange(side)) % size, axis=axis + 1)
-            reduced = on_box if matrix is None else along_axis(matrix.T, on_box, axis + 1)
+            reduced = on_box if matrix is None else along_axis(HOST, matrix.T, on_box, axis + 1)
             yield from self._on_skeletons(reduced, shifts, others[along == shift], axis + 1)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays.host import HOST
-from ..._embedding.nodes import Nodes, lebesgue
+from ..._embedding.nodes import Nodes, magnification
 from ..._embedding.plan import Rejected
 from ..._embedding.problem import Problem
 from ..._models.terms import RadialTerm
@@ -36,7 +36,7 @@ def design(problem: Problem, term: RadialTerm, allowed: float) -> Hole:
     def fewest(n: int, frequency: np.ndarray) -> Nodes:
         for order in range(2, min(n, _MOST_NODES + 1)):
             nodes = Nodes(n, 1, order)
-            if wave_error(frequency, nodes) * lebesgue(order) ** (2 * ndim - 1) <= each:
+            if wave_error(frequency, nodes) * magnification(order, ndim) <= each:
                 return nodes
         return Nodes(n)
 

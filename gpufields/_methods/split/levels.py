@@ -12,7 +12,7 @@ from ..._arrays.host import HOST
 from ..._embedding.compact import Compact, periodic_sum
 from ..._embedding.ellipsoids import shortest_squared
 from ..._embedding.matrices import anchored, pairwise, square_root
-from ..._embedding.nodes import Nodes, lebesgue
+from ..._embedding.nodes import Nodes, lebesgue, magnification
 from ..._embedding.problem import Problem
 from ..._embedding.spectrum import spectrum
 from ..._models.table import LogTable
@@ -169,7 +169,7 @@ def _measured_error(
 def amplification(nodes: Sequence[Nodes]) -> float:
     """One axis's interpolation error counts for both points of a pair, magnified by every other map."""
     orders = [axis.order for axis in nodes if axis.order]
-    return float(2 * lebesgue(max(orders)) ** (2 * len(orders) - 1)) if orders else 0.0
+    return float(2 * magnification(max(orders), len(orders))) if orders else 0.0
 
 
 def wave_error(frequency: np.ndarray, axis: Nodes) -> np.ndarray:

@@ -16,7 +16,7 @@ from scipy.special import erfc, gammainc, gammaincc, gammaln
 
 from ..._embedding.ellipsoids import extents, shortest_squared
 from ..._embedding.images import Periodicity
-from ..._embedding.nodes import lebesgue
+from ..._embedding.nodes import magnification
 from ..._embedding.problem import Problem
 from ..._models.mixture import ORDER, Mixture
 from ..._models.terms import RadialTerm
@@ -158,7 +158,7 @@ class Scales:
     def _widest_panels(self, cut: int) -> list[float]:
         """The largest scaled half-width that each of `ORDERS` serves."""
         ndim = len(self.shape)
-        level = self.allowed / (2 * ndim * lebesgue(ORDERS) ** (2 * ndim - 1))
+        level = self.allowed / (2 * ndim * magnification(ORDERS, ndim))
         log_widths = (np.log(level) - self.log_moments(cut)) / ORDERS
         widths = np.exp(np.minimum(log_widths, 600))  # short of overflow
         return list(np.maximum.accumulate(widths).tolist())
