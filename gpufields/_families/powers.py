@@ -32,10 +32,7 @@ def with_negatives(x: Array, axis: int, sign: int = 1) -> Array:
 
 
 def torus_table(ops: ArrayOps, widths: Array, size: int) -> Array:
-    """Each Gaussian's share of power at frequencies `0 ..
-
-    Size // 2`, with shape `(..., frequencies, widths)`.
-    """
+    """Each Gaussian's share of power on the half spectrum, with shape `(..., frequencies, widths)`."""
     xp = ops.xp
     frequencies = 2 * math.pi / size * xp.astype(ops.arange(0, size // 2 + 1, "int32"), widths.dtype)[:, None]
     widths = widths[..., None, :]

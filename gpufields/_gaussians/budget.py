@@ -13,11 +13,13 @@ from .._models.mixture import Mixture
 from .envelope import Envelope
 from .sums import FractionalLadder, GaussianSum, MaternLadder, Moving
 
-#: `tol` is cut into so many shares. A term's mixture takes up to `_MIXTURE_SHARES`, and the torus's images
-#: and the white noise one each. Then each axis has `QUADRATURE_SHARES` for its frequencies and one for its
-#: nodes.
+#: `tol` is cut into this many shares. A term's sum takes up to `_MIXTURE_SHARES`, and the torus's images and
+#: the white noise one each. Then each axis has `QUADRATURE_SHARES` for its frequencies and one for its nodes.
 _SHARES, _MIXTURE_SHARES, QUADRATURE_SHARES = 20, 5, 3
-#: A mixture is checked at so many distances an e-fold.
+#: A fractional term's gain depends on the share, which in turn depends on the gain. To break that circle, the
+#: gain is computed for a share of `tol` over this.
+_TYPICAL_SHARES = 1e4
+#: A sum is checked at this many distances in each e-fold.
 _CHECKS = 24
 
 
@@ -40,17 +42,24 @@ class Budget(NamedTuple):
 
 
 def budget_for(envelopes: list[Envelope], grid: Grid, tol: float) -> Budget:
-    gain = 1.0
-    for envelope in envelopes:
-        if envelope.kind == "fractional":
-            # A variogram errs twice, and the weights sum to more than it ever reaches: up to 4 z^-H / Γ(1 -
-            # H).
-            hurst = np.linspace(*envelope.smoothness, 50)
-            least_diameter = max(np.max(np.subtract(grid.shape, 1) / envelope.extents(grid.spacing)), 1e-300)
-            spread = max(_diameter(envelope, grid) / least_diameter, 1) if grid.size > 1 else 1
-            z = FractionalLadder.largest_exponent(tol / 1e4) / spread**2
-            gain = max(gain, 2.0, float((2 * 4 * z**-hurst / gamma(1 - hurst)).max()))
+    fractional = [envelope for envelope in envelopes if envelope.kind == "fractional"]
+    gain = max((_fractional_gain(envelope, grid, tol) for envelope in fractional), default=1.0)
     return Budget(tol / gain / _SHARES, gain, grid.ndim)
+
+
+def _fractional_gain(envelope: Envelope, grid: Grid, tol: float) -> float:
+    """The variogram `r^(2 H)` has the weight `s^-H / Γ(1 - H)` at rates above `s`.
+
+    The last rung has `s r² = z` at the grid's diameter, so the rungs weigh `z^-H / Γ(1 - H)` times the
+    largest variogram. A factor of 4 allows for the Gaussians beyond that rung, and one of 2 for the two
+    covariances of which a variogram is the difference.
+    """
+    hurst = np.linspace(*envelope.smoothness, 50)
+    least_diameter = max(np.max(np.subtract(grid.shape, 1) / envelope.extents(grid.spacing)), 1e-300)
+    # The ladder is laid out for the largest diameter, and the error is relative to the least.
+    spread = max(_diameter(envelope, grid) / least_diameter, 1) if grid.size > 1 else 1
+    z = FractionalLadder.largest_exponent(tol / _TYPICAL_SHARES) / spread**2
+    return max(2.0, float((2 * 4 * z**-hurst / gamma(1 - hurst)).max()))
 
 
 def _diameter(envelope: Envelope, grid: Grid) -> float:

@@ -19,10 +19,7 @@ _SAME = {8: 1e-12, 4: 1e-5}
 
 
 def trials(bounds: np.ndarray) -> Iterator[np.ndarray]:
-    """Points of the box with those `(low, high)` rows.
-
-    Its corners, lines through it, and some in no pattern.
-    """
+    """Points of the box with those `(low, high)` rows: its corners, lines through it, and scattered ones."""
     low, high = bounds.T
     count = len(bounds)
     if count <= _MOST_CORNER_PARAMETERS:

@@ -40,7 +40,7 @@ class Parts(NamedTuple):
 
 
 class GaussianSum(ABC):
-    """It is hashable, and holds no array: JAX takes it as a constant."""
+    """One term's Gaussians. It is hashable and holds no array, so that JAX takes it as a constant."""
 
     cut: float
 
@@ -165,9 +165,9 @@ class FractionalLadder(Ladder):
 
     @staticmethod
     def largest_exponent(error: float) -> float:
-        """Of the last rung's Gaussian on the grid, `z`.
+        """The largest exponent `z` that the last rung's Gaussian may reach on the grid.
 
-        The series' rest is below `z^5 / 10^4` of the variogram.
+        The series' terms beyond the fifth are then below `z^5 / 10^4` of the variogram.
         """
         return float((1e4 * error) ** (1 / 5))
 
@@ -182,23 +182,36 @@ class FractionalLadder(Ladder):
         white, narrow, wide, _ = self._shared_out(weights, weights[:, :1] / xp.expm1(log_ratio * hurst))
         assert wide is not None
 
-        # Rung `last + j` has `x = exp(-j log_ratio)` times the last one's rate. These are the sums of x^(p -
-        # H).
-        m1, m2, m3, m4, m5 = (1 / xp.expm1(log_ratio * (p - hurst)) for p in range(1, 6))
-        node_sum = (m2 * m5 - m3 * m4) / (m2 * m4 - m3 * m3)
-        node_product = (m3 * m5 - m4 * m4) / (m2 * m4 - m3 * m3)
-        apart = xp.sqrt(node_sum**2 - 4 * node_product)
-        low, high = (node_sum - apart) / 2, (node_sum + apart) / 2
-        x = xp.concat([low, high], axis=1)
-        shares = xp.concat([m2 * high - m3, m3 - m2 * low], axis=1) / apart / x**2
+        rates, shares, slope = _beyond_the_last_rung(hurst, log_ratio)
         last_width, last_weight = self.cut * math.exp(self.last * self.step), weights[:, -1:]
-        plane = last_weight / (2 * last_width**2) * (m1 - xp.sum(shares * x, axis=1, keepdims=True))
+        plane = last_weight / (2 * last_width**2) * slope
         widths = xp.concat(
-            [xp.broadcast_to(wide.widths, wide.weights.shape), last_width / xp.sqrt(x)], axis=1
+            [xp.broadcast_to(wide.widths, wide.weights.shape), last_width / xp.sqrt(rates)], axis=1
         )
         return Parts(
             white, narrow, Gaussians(widths, xp.concat([wide.weights, last_weight * shares], axis=1)), plane
         )
+
+
+def _beyond_the_last_rung(hurst: Array, log_ratio: float) -> tuple[Array, Array, Array]:
+    """The rates and weights of two Gaussians, and the slope of a plane, all relative to the last rung.
+
+    Rung `last + j` has the rate `x = exp(-j log_ratio)` and the weight `x^-H`. The variogram of all of them
+    is the sum over `j` of `x^-H (1 - exp(-x u))`. Its term in `u^p` has the moment `m_p`, the sum of
+    `x^(p - H)`, which is a geometric series.
+    """
+    xp = namespace(hurst)
+    m1, m2, m3, m4, m5 = (1 / xp.expm1(log_ratio * (p - hurst)) for p in range(1, 6))
+    # Gauss's rule with two nodes matches m2 to m5. The nodes are the roots of x² - node_sum x + node_product,
+    # which is orthogonal to 1 and x: m_(p + 2) - node_sum m_(p + 1) + node_product m_p is 0 for p = 2 and 3.
+    node_sum = (m2 * m5 - m3 * m4) / (m2 * m4 - m3 * m3)
+    node_product = (m3 * m5 - m4 * m4) / (m2 * m4 - m3 * m3)
+    apart = xp.sqrt(node_sum**2 - 4 * node_product)
+    low, high = (node_sum - apart) / 2, (node_sum + apart) / 2
+    rates = xp.concat([low, high], axis=1)
+    # The sums of `weights * rates^p` are m2 and m3 for p = 2 and 3. The plane adds what they lack of m1.
+    weights = xp.concat([m2 * high - m3, m3 - m2 * low], axis=1) / apart / rates**2
+    return rates, weights, m1 - xp.sum(weights * rates, axis=1, keepdims=True)
 
 
 @dataclass(frozen=True)

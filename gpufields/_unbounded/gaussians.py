@@ -21,8 +21,8 @@ from .._gaussians.numbers import Numbers, read
 from .._models.base import checked_model
 from .._models.terms import Lags, RadialTerm, squared_distance
 
-#: Of `tol`: one share of a mixture's error, of which it has six.
-_MIXTURE_SHARE = 1 / 20
+#: A term's sum of Gaussians errs by at most `_SUM_SHARES` shares, each of which is this much of `tol`.
+_SHARE, _SUM_SHARES = 1 / 20, 6
 #: By the number of axes: how much coarser a lattice may be, and the side of the tile that is costed.
 _COARSENINGS, _TYPICAL_SIDE = {1: (16,), 2: (1, 2, 4, 8), 3: (1, 2, 4)}, {1: 2**16, 2: 1024, 3: 256}
 #: In standard deviations: about the halo of a kernel, and where a Gaussian is far below round-off.
@@ -37,19 +37,24 @@ _MOST_BOX_FACTOR, _LEAST_THICKNESS = 100, 1e-2
 
 @dataclass(frozen=True)
 class Blur:
-    """A Gaussian, in cells of the coarser lattice, that hides that lattice. Its transform's aliases are
-    `exp(-depth)`."""
+    """A Gaussian that interpolates a coarser lattice, and hides it. Distances are in that lattice's cells.
+
+    Its weights are `exp(-d² / v)`, with the transform `exp(-v w² / 4)`. A Gaussian of variance `1.5 v` or
+    more leaves at least `v / 2` to the coarser level. The largest alias in its covariance is then `exp(-v (2
+    w² + (w - 2 pi)²) / 4)`, which peaks at `w = 2 pi / 3` with `exp(-2 pi² v / 3)`. That exponent is the
+    `depth`. Another ratio than 1.5 would trade a longer blur against longer kernels.
+    """
 
     depth: float
 
     @property
     def variance(self) -> float:
-        """What it takes from a covariance's variance along the axis; its weights have half of that."""
+        """`v`, which is what it takes from the variance of a covariance along the axis."""
         return 3 * self.depth / (2 * math.pi**2)
 
     @property
     def least_variance(self) -> float:
-        """Of the Gaussians that may pass through it."""
+        """The variance of the narrowest Gaussian that may pass through it."""
         return 1.5 * self.variance
 
     @property
@@ -61,7 +66,11 @@ class Blur:
         return np.where(abs(distances) <= self.reach, values, 0.0)
 
     def error(self, variance: float, coarse_variance: float) -> float:
-        """For one axis: from six aliases, and from the weights beyond its reach at both points of a pair."""
+        """The error along one axis, from its aliases and from the weights beyond its reach.
+
+        Six aliases reach `exp(-depth)`, and a seventh stands for all the others. Each of the two tails is
+        within 1.5 times its first weight, and both points of a pair lose them.
+        """
         beyond = 3 * math.exp(-(self.reach**2) / self.variance) / math.sqrt(math.pi * self.variance)
         return 7 * math.exp(-self.depth) * variance + 2 * beyond * coarse_variance
 
@@ -95,7 +104,7 @@ class LevelGaussians:
 
     @property
     def widths(self) -> np.ndarray:
-        """Of the widest, along each axis."""
+        """The standard deviation of the widest, along each axis."""
         return np.maximum(
             np.sqrt(self.matrices.diagonal(axis1=1, axis2=2).max(axis=0, initial=0)), _LEAST_WIDTH
         )
@@ -117,21 +126,22 @@ def _squares(coarsening: Shape) -> np.ndarray:
 
 
 def ladder(problem: Problem, term: RadialTerm) -> tuple[LevelGaussians, float, float]:
-    """A family's ladder, for one model and every lag of the lattice; its white noise; and its error."""
+    """The term's Gaussians, accurate at every lag of the lattice; its white noise; and their error."""
     grid = problem.grid
     (kind,), rows = read(checked_model(term.model), grid.ndim)
     numbers = Numbers.of(np.array(rows, float), grid.ndim)
-    budget = Budget(_MIXTURE_SHARE * min(problem.options.tol, 1e-3), gain=1.0, ndim=grid.ndim)
+    budget = Budget(_SHARE * min(problem.options.tol, 1e-3), gain=1.0, ndim=grid.ndim)
     maker = mixture_maker(Envelope.around(kind, numbers), grid, budget)
     assert maker
     length = float(numbers.length.item())
-    white, narrow, wide, _ = maker(1e12 * length * max(1.0, problem.diameter(term))).parts(HOST, numbers)
+    beyond_all = 1e12 * length * max(1.0, problem.diameter(term))  # with this cut, no Gaussian is wide
+    white, narrow, wide, _ = maker(beyond_all).parts(HOST, numbers)
     assert wide is None
     widths, weights = (np.ravel(x) for x in narrow) if narrow else (np.zeros(0), np.zeros(0))
     inverse = np.linalg.inv(problem.matrix(term))
     shape, is_used = inverse @ inverse.T, weights > 0
     gaussians = LevelGaussians((widths / length) ** 2, shape, 0 * shape, term.weight * weights).where(is_used)
-    return gaussians, term.weight * float(np.sum(white)), 6 * budget.share * term.weight
+    return gaussians, term.weight * float(np.sum(white)), _SUM_SHARES * budget.share * term.weight
 
 
 def cheapest_coarsening(gaussians: LevelGaussians, blur: Blur) -> Shape | None:
@@ -176,7 +186,7 @@ def on_cheapest_lattice(gaussians: LevelGaussians, root: np.ndarray) -> tuple[Le
 
 
 def _thickness(roots: np.ndarray) -> np.ndarray:
-    """Of an ellipsoid, once each axis is scaled to its extent. It is 1 for one that lies along the axes."""
+    """An ellipsoid's least semi-axis, once each coordinate is scaled to its extent. It is 1 if aligned."""
     scaled = roots / np.linalg.norm(roots, axis=-1, keepdims=True)
     return np.maximum(np.linalg.svdvals(scaled)[..., -1], ROUND_OFF)
 

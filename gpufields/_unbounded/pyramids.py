@@ -42,7 +42,9 @@ from .roots import ConvolutionKernel, Target, check_halo, shortest_root
 
 #: How far from the origin a window's corner may be, in cells, and how long its sides.
 EXTENT = 2**40
-#: Of `tol`: what a term's kernels have together.
+#: With this, the seven aliases of a blur are `tol / 258`, so that all axes of all levels fit within `tol`.
+_DEPTH_BEYOND_TOL = 7.5
+#: A term's kernels together have this share of `tol`.
 _KERNELS_SHARE = 1 / 3
 #: A faint level keeps this relative accuracy, since it may be all the texture that a smooth field has.
 _OWN_ACCURACY = 1e-6
@@ -96,7 +98,7 @@ def design(model: Model, spacing: tuple[float, ...], tol: float) -> UnboundedPla
     """For a model that has passed `check_model`."""
     terms = terms_of(model, len(spacing))
     problem = Problem(terms, Grid([3 * EXTENT] * len(spacing), spacing), Options(tol=tol), HOST)
-    blur, pyramids, error = Blur(depth=7.5 - math.log(tol)), [], ROUND_OFF * problem.variance
+    blur, pyramids, error = Blur(depth=_DEPTH_BEYOND_TOL - math.log(tol)), [], ROUND_OFF * problem.variance
     white = sum(term.variance for term in terms if isinstance(term, NuggetTerm))
     radial = [term for term in terms if isinstance(term, RadialTerm) and term.weight]
     try:

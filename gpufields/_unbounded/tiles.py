@@ -1,7 +1,7 @@
 """A box of the lattice, to be drawn at once. Where it lies is an input, so one program serves every place."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -60,13 +60,28 @@ def _panel(n: int, ratio: int) -> int:
 
 
 def _inputs(n: int, ratio: int, blur: Blur) -> int:
-    """The coarse points that the blur reads for so many fine ones, in whole panels."""
+    """The coarse points that the blur reads for `n` fine ones, in whole panels."""
     width = _panel(n, ratio)
     return n if ratio == 1 else math.ceil(n / width) * width // ratio + 2 * blur.reach + 1
 
 
+class Corner(NamedTuple):
+    """Where one level of a tile starts, with a row for each axis."""
+
+    #: Its two `first_words`.
+    words: Array
+    #: Whether its coordinate is odd, so that it starts at the second normal of a pair.
+    is_odd: Array
+    #: How many points it lies beyond the last point of the coarser lattice.
+    phase: Array
+
+    @classmethod
+    def unpacked(cls, rows: Array) -> Self:
+        return cls(rows[:, :2], rows[:, 2], rows[:, 3])
+
+
 def place(design: UnboundedPlan, pyramids: list[list[Box]], corner: Shape, shape: Shape) -> np.ndarray:
-    """With shape `(levels, axes, 4)`: the two `first_words`, and the corner's parity and phase."""
+    """The `Corner` of each level, packed in one array so that a compiled program has one input for them."""
     rows = []
     for boxes, (_, steps) in zip(pyramids, design.pyramids):
         own = tuple((steps @ corner - Placement(shape, steps).first).tolist())
@@ -107,25 +122,31 @@ class Stage(Node):
     torus: Shape = static()
 
     def apply(
-        self, backend: Backend, state: Array, place: Array, coarser: Array, dtype: Precision, out: Array
+        self,
+        backend: Backend,
+        state: Array,
+        corner: Corner,
+        coarser: Array | None,
+        dtype: Precision,
+        out: Array | None,
     ) -> Array:
-        ops, is_odd = backend.ops, place[-1, 2]
-        coarse = None if coarser is None else self._blurring(ops, place, coarser)
+        ops, is_odd = backend.ops, corner.is_odd[-1]
+        coarse = None if coarser is None else self._blurring(ops, corner, coarser)
         if coarse and not self.filter:
             return coarse[0].on_grid(ops, coarse[1])
-        lines = lines_around(state, self.label, place[:, :2], self.torus, self.halo)
+        lines = lines_around(state, self.label, corner.words, self.torus, self.halo)
         if self.filter:
             return backend.filtered_noise(self.filter, lines, is_odd, coarse, dtype, out)
         noise = ops.columns(backend.lattice_normals(lines, dtype), is_odd, self.shape[-1])
         return self.deviation * ops.xp.reshape(noise, (1, *self.shape))
 
-    def _blurring(self, ops: ArrayOps, place: Array, x: Array) -> tuple[Smooth, Array]:
+    def _blurring(self, ops: ArrayOps, corner: Corner, x: Array) -> tuple[Smooth, Array]:
         """The blur, done along all axes but the one that a kernel can do as it writes."""
         maps: list[Panels | None] = [None] * len(self.shape)
         left = max(len(self.shape) - 2, 0)
         for axis in sorted(range(len(self.shape)), key=lambda axis: (axis == left, -axis)):
             if blur := self.blurs[axis]:
-                x, panels = ops.xp.take(x, blur.index, axis=axis + 1), blur.panels(ops, place[axis, 3])
+                x, panels = ops.xp.take(x, blur.index, axis=axis + 1), blur.panels(ops, corner.phase[axis])
                 if axis == left:
                     maps[axis] = panels
                 else:
@@ -157,7 +178,7 @@ def _axis_blur(n: int, ratio: int, blur: Blur) -> AxisBlur:
 
 
 def work_bytes(backend: Backend, pyramids: list[list[Box]], dtype: Precision) -> int:
-    """Of the largest level: about two draws on its torus, and some arrays of its size."""
+    """The memory of the largest level: about two draws on its torus, and some arrays of its size."""
 
     def of_box(box: Box) -> int:
         filtering = Components(box.shape, (Torus(box.shape, np.empty(0), box.torus, folded=False),))
@@ -199,9 +220,8 @@ class Tile(Drawable):
             own = None
             for number in reversed(range(len(stages))):
                 target = out if number == 0 and fields is None and picks is None else None
-                own = stages[number].apply(
-                    backend, source.state, self.place[first + number], own, self.dtype, target
-                )
+                corner = Corner.unpacked(self.place[first + number])
+                own = stages[number].apply(backend, source.state, corner, own, self.dtype, target)
             if picks is not None:
                 own = xp.reshape(xp.take(xp.reshape(own, (1, -1)), picks, axis=1), (1, *self.box))
             fields = own if fields is None else backend.ops.add(fields, own, out=fields)

@@ -27,13 +27,20 @@ OCTAVE = 8
 FIRST = 3 * OCTAVE
 #: The numbers of Chebyshev nodes that a panel may have.
 ORDERS = np.arange(4, 65)
-#: Cuts in a bin of μ's histogram. The window of a band that wide exceeds `_LEAST_WINDOW` on its own rates.
-_BIN, _LEAST_WINDOW = 4, 0.48
+#: The cuts in one bin of μ's histogram.
+_BIN = 4
+#: A bin's band takes at least this share of each rate within the bin, so its variance over this bounds μ
+#: there. The share is least at the bin's fast edge, where it is Q(64, 64) - Q(64, 64 √2) = 0.482.
+_LEAST_WINDOW = 0.48
+#: Reaches are laid out as if this many rates on each axis erred fully, which is four octaves of cuts; and as
+#: if each had this many periodic images an axis. They are estimates: a design's bound is summed in full
+#: afterwards.
+_RATES_THAT_COUNT, _IMAGES_AN_AXIS = 32, 1.5
 #: The ladder starts at a 16th of a cell, and ends at 10,000 grid diagonals. Both are squared, like `u`.
 _START, _END = 1 / 16**2, 1e8
 #: Cuts at the end that are never made, so that the histogram reaches beyond every level.
 _MARGIN = 6 * OCTAVE
-#: In a tail that can be summed, periodic images gain at most so many times more beyond the ladder's end.
+#: In a tail that can be summed, periodic images gain at most this many times more beyond the ladder's end.
 _BEYOND_THE_END = 100
 #: What is negligible beside a variance that matters for the field's texture.
 FAINT = 1e-4
@@ -107,9 +114,8 @@ class Scales:
         self.last_without_fine = min(int(droppable[-1]), self.last) if len(droppable) else -1
 
     def _find_reaches_and_bandwidths(self) -> None:
-        # A bound sums some 32 rates on each axis, each with about 1.5 periodic images an axis.
         ndim = len(self.shape)
-        share = self.allowed / (32 * ndim * 1.5**ndim)
+        share = self.allowed / (_RATES_THAT_COUNT * ndim * _IMAGES_AN_AXIS**ndim)
         # However small a level is, it must die out on its own scale, or it would be evaluated far and wide.
         tails = np.clip(FAINT * self.finer, min(self.profile.least_mass / 2, share), share)[:, None]
         squared_reaches = (self._decay_needed(self.high_pass, tails) / self.rates).max(axis=1)

@@ -19,10 +19,11 @@ from ..split.scales import Scales
 from . import bands, fine, holes
 from .design import HEAVY, Designer, TiltedDesign
 
-#: Only a clear gain should displace another method's plan, and the fields that people know from it. So its
-#: costs count this many times, plus so many nanoseconds.
-_HANDICAP, _HEAD_START = 2.0, 2e7
-#: But a heavy plan is slow to set up, which the other methods' costs miss. Against one, they count this.
+#: Only a clear gain should displace another method's plan, and the fields that people know from it. So that
+#: plan must cost this many times ours, and this many nanoseconds more.
+_CLEAR_RATIO, _CLEAR_DIFFERENCE = 2.0, 2e7
+#: A plan of `HEAVY` tori is slow to set up, which its cost misses. It gives way once it costs this share of
+#: ours.
 _AGAINST_HEAVY = 1 / 3
 #: Every order of the axes is tried.
 _MOST_AXES = 4
@@ -40,8 +41,11 @@ def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
 
 
 def _priority(problem: Problem, cost: float) -> float:
-    heavy = max(HEAVY * costs.torus(problem.shape), _HEAD_START / 2)
-    return min(_HEAD_START + _HANDICAP * cost, max(heavy, _AGAINST_HEAVY * cost))
+    """The search tries this method before any other whose cost is above this."""
+    clearly_dearer = _CLEAR_DIFFERENCE + _CLEAR_RATIO * cost
+    heavy = max(HEAVY * costs.torus(problem.shape), _CLEAR_DIFFERENCE / 2)
+    too_heavy = max(heavy, _AGAINST_HEAVY * cost)
+    return min(clearly_dearer, too_heavy)
 
 
 def _candidate(problem: Problem, terms: Roles, sources: int, search: Search) -> Candidate:

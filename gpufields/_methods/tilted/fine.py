@@ -28,6 +28,8 @@ _WHITE_SHARE, _MOST_WHITE = 1 / 10, 1e-11
 #: Lags that are evaluated at once, and entries that are factorised at once.
 _LAGS, _ENTRIES = 2**16, 2**18
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
+#: Some lags, as an array for each coordinate, and their `u`.
+_LagBatch = tuple[list[np.ndarray], np.ndarray]
 
 
 def embed(problem: Problem, parts: list[Compact], torus: Shape, error: float) -> Plan:
@@ -66,32 +68,34 @@ def _half_row(parts: list[Compact], torus: Shape, across: int | None) -> np.ndar
     return row.reshape(torus)
 
 
-def _lags_within(part: Compact, order: Shape, most: float) -> Iterator[tuple[list[np.ndarray], np.ndarray]]:
-    """Batches of the lags in its support, and their `u`. The last coordinate is from 0 to `most`."""
-    triangle = np.linalg.qr(part.matrix[:, order]).R
-    limit = part.radius**2
+def _lags_within(part: Compact, order: Shape, most: float) -> Iterator[_LagBatch]:
+    """The lags in its support, whose last coordinate is from 0 to `most`.
 
-    def extended(lags: list[np.ndarray], u: np.ndarray) -> Iterator[tuple[list[np.ndarray], np.ndarray]]:
-        """From the later coordinates, with their part of `u`, to all of them."""
-        axis = len(order) - len(lags) - 1
-        if axis < 0:
-            yield lags, u
-            return
-        slope, offset = triangle[axis, axis], triangle[axis, axis + 1 :] @ np.array(lags)
-        centre, room = -offset / slope, np.sqrt(np.maximum(limit - u, 0)) / abs(slope)
+    This is Fincke and Pohst's enumeration. With a triangular matrix, `u` is a sum of squares in which the
+    one for each axis has only that coordinate and the later ones. So once those are chosen, what is left of
+    the squared radius confines it to an interval.
+    """
+    triangle = np.linalg.qr(part.matrix[:, order]).R
+    slope = abs(triangle[-1, -1])
+    last = np.arange(math.floor(min(most, part.radius / slope if slope else math.inf)) + 1)
+    batches: Iterator[_LagBatch] = iter([([last], (slope * last) ** 2)])
+    for axis in reversed(range(len(order) - 1)):
+        batches = _with_one_more_axis(batches, triangle[axis, axis:], part.radius)
+    return batches
+
+
+def _with_one_more_axis(batches: Iterator[_LagBatch], row: np.ndarray, radius: float) -> Iterator[_LagBatch]:
+    """Put before each lag all the coordinates that keep it within the radius. `u` gains `(row @ lag)²`."""
+    for lags, u in batches:
+        slope, offset = row[0], row[1:] @ np.array(lags)
+        centre, room = -offset / slope, np.sqrt(np.maximum(radius**2 - u, 0)) / abs(slope)
         first = np.ceil(centre - room).astype(int)
         counts = np.floor(centre + room).astype(int) - first + 1
-        for runs in np.split(np.arange(len(u)), np.flatnonzero(np.diff(counts.cumsum() // _LAGS)) + 1):
-            each = counts[runs]
-            owner = np.repeat(runs, each)
-            lag = np.arange(len(owner)) + np.repeat(first[runs] - each.cumsum() + each, each)
-            yield from extended(
-                [lag, *(x[owner] for x in lags)], u[owner] + (slope * lag + offset[owner]) ** 2
-            )
-
-    slope = abs(triangle[-1, -1])
-    outer = np.arange(math.floor(min(most, part.radius / slope if slope else math.inf)) + 1)
-    return extended([outer], (slope * outer) ** 2)
+        for chosen in np.split(np.arange(len(u)), np.flatnonzero(np.diff(counts.cumsum() // _LAGS)) + 1):
+            parents = np.repeat(chosen, counts[chosen])
+            starts = counts[chosen].cumsum() - counts[chosen]
+            new = np.arange(len(parents)) + np.repeat(first[chosen] - starts, counts[chosen])
+            yield [new, *(x[parents] for x in lags)], u[parents] + (slope * new + offset[parents]) ** 2
 
 
 def _in_layers(problem: Problem, parts: list[Compact], torus: Shape, across: int, error: float) -> Plan:
