@@ -278,7 +278,7 @@ def _require(holds: bool, ifail: int, message: str) -> None:
 
 
 def _integer(value: Any, name: str) -> int:
-    """Of any sign: NAG has its own errors for the range."""
+    """An integer of any sign, since NAG has its own errors for the range."""
     return checks.integer(value, name, at_least=-(2**63))
 
 

@@ -133,7 +133,7 @@ def stein_estimates(fields: ArrayLike, grid: Grid) -> PowerLaw:
 
 
 def _with_nan_for_missing(fields: Any, grid: Grid) -> Array:
-    """In the grid's layout. Lags are in cells, so it does not matter where labelled fields lie."""
+    """The fields in the grid's layout. Lags are in cells, so labelled fields may lie anywhere."""
     fields = aligned(fields, checked_grid(grid), "fields", anywhere=True)
     values = as_real_array(unlabelled(fields), "fields")
     return values.filled(math.nan) if np.ma.isMaskedArray(values) else values

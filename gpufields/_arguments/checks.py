@@ -66,7 +66,7 @@ def size(value: Any, name: str) -> int:
 
 
 def byte_count(value: Any, name: str, *, at_least: int) -> int:
-    """From a number, or from text. As in GNU's tools, 2G and 2GiB count in 1024s, and 2GB in 1000s."""
+    """Read a number, or a text. As in GNU's tools, 2G and 2GiB count in 1024s, and 2GB in 1000s."""
     if isinstance(value, str):
         match = re.fullmatch(
             r"([\d_]*\.?\d+\.?(?:e[+-]?\d+)?) *(?:([kmgt])(i?b|i)?|b)?", value.strip().lower()

@@ -25,7 +25,7 @@ class Boxes(NamedTuple):
     torus: Shape
 
     def read(self, ops: ArrayOps, fields: Array) -> Array:
-        """From shape `(count, points)` to `(count * boxes, *box_shape)`."""
+        """Copy the boxes, from shape `(count, points)` to `(count * boxes, *box_shape)`."""
         xp, count = ops.xp, fields.shape[0]
         if self._by_slices:
             values = np.zeros((count, len(self.corners), *self.box_shape), fields.dtype)

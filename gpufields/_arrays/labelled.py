@@ -13,7 +13,7 @@ _CODES, _PACKING = ("_FillValue", "missing_value", "nodata"), ("scale_factor", "
 
 
 def decoded(labelled: Any) -> Any:
-    """With NaN for the codes that its attributes name, and unpacked: as xarray opens a file by default."""
+    """Unpack it, and put NaN for the codes that its attributes name, as xarray does on opening a file."""
     attributes, values = labelled.attrs, labelled
     codes = [code for key in _CODES for code in np.ravel(attributes.get(key, []))]
     if codes := [code for code in codes if isinstance(code, np.number) and not np.isnan(code)]:

@@ -72,7 +72,7 @@ def _sample(args: Namespace) -> int:
 
 
 def _destinations(args: Namespace) -> dict[str, Destination]:
-    """By the name of their array."""
+    """The files to write, by the name of their array."""
     paths = {
         "field": ("--output", args.output),
         "mean": ("--mean-map", args.mean_map),

@@ -73,7 +73,7 @@ class TableData:
         return _exp(fields) if self._args.log else fields
 
     def moments(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of what `back` gives, from those of the Gaussian field."""
+        """The mean and variance of what `back` gives, from those of the Gaussian field."""
         if self._scores:
             return self._scores.moments(mean, variance)
         if self._args.log:
@@ -132,7 +132,7 @@ def _read(args: Namespace, grid: Grid) -> Table | None:
 
 
 def _reworded(message: str, table: Table) -> str:
-    """With lines of the file for rows of the array, and flags for keywords."""
+    """The message with lines of the file for rows of the array, and flags for keywords."""
 
     def lines(match: re.Match[str]) -> str:
         rows = [int(row) for row in match[2].split(", ") if int(row) < len(table.lines)]

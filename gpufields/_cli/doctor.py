@@ -148,7 +148,7 @@ def _textbook_time(backend: Backend, size: int, length: float) -> float | str:
 
 
 def _print_table(sampler: Sampler, times: dict[str, float], textbook: float | str) -> None:
-    """In Markdown, to paste into a report."""
+    """Print the times in Markdown, to paste into a report."""
     plan = f"{sampler.report.method}, torus {' x '.join(map(str, sampler.report.torus or ()))}"
     print(f"\n| {plan}, in pairs | ms a field |\n|---|--:|")
     for name, milliseconds in times.items():

@@ -168,7 +168,7 @@ class Job:
         return [axis._replace(coordinates=x) for axis, x in zip(axes, grid.axes)]
 
     def remark_on_names(self) -> None:
-        """For output in NetCDF or Zarr."""
+        """Say how the dimensions of NetCDF or Zarr output are named, where that may surprise."""
         ours = axis_names(self.grid.ndim)
         if self._frame and self._frame.dims != ours and not self._args.keep_names:
             note(f"{', '.join(self._frame.dims)} become {', '.join(ours)}: --keep-names keeps the names")

@@ -56,7 +56,7 @@ def _on_length(model: Model, grid: Grid, points: np.ndarray) -> Iterator[str]:
 
 
 def _on_spread(model: Model, points: np.ndarray, values: np.ndarray, error_variance: float) -> Iterator[str]:
-    """Over pairs of rows in no pattern, which serves for a model without a variance too."""
+    """Compare data and model over scattered pairs of rows, which needs no variance."""
     if len(values) < 2:
         return
     order = np.random.default_rng(0).permutation(len(values))

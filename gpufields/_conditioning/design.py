@@ -49,7 +49,7 @@ class DataLayout:
     def extended(
         self, grid: Grid, cells: np.ndarray, errors: np.ndarray, drift: object, unknown_mean: object
     ) -> Self:
-        """With more rows. The last two are the user's arguments for them."""
+        """This layout with more rows. The last two are the user's arguments for them."""
         is_unknown = self.unknown_mean if unknown_mean is None else checks.flag(unknown_mean, "unknown_mean")
         if self.unknown_mean and not is_unknown:
             raise ValueError("the mean is unknown already: leave unknown_mean unset")
@@ -115,7 +115,7 @@ class Solution:
         self.blank = self._conditioned(joint)
 
     def field_map(self, backend: Backend, mean: float | Array, values: Array) -> Conditioned:
-        """For the prior's mean and those values.
+        """The posterior's field map, for the prior's mean and those values.
 
         Traced ones cannot be tried, so the mean stands in for them.
         """
@@ -193,7 +193,7 @@ class Solution:
         return ops.memory.recovering(lambda: map_arrays(moved, tree))
 
     def _check_anchor(self, mean: Array, values: np.ndarray) -> None:
-        """Also that repeated exact values agree."""
+        """Check the value at the anchor, and that repeated exact values agree."""
         sites = self.system.sites
         if self.is_anchored:
             ops = self.problem.ops
@@ -211,6 +211,6 @@ class Solution:
 
 
 def _largest_variogram(kernel: KrigingCovariance, problem: Problem, sites: Sites) -> float:
-    """Over the box that holds the grid and the sites."""
+    """The largest variogram over the box that holds the grid and the sites."""
     corners = np.vstack([sites.cells, np.zeros(problem.grid.ndim), np.subtract(problem.grid.shape, 1)])
     return float(-kernel(mesh([np.array([-side, side]) for side in np.ptp(corners, axis=0)])).min())

@@ -34,7 +34,7 @@ def read_drift(drift: Any, grid: Grid, rows: int) -> tuple[np.ndarray, np.ndarra
 
 
 def _in_grid_order(on_grid: Any, grid: Grid) -> Any:
-    """Of an xarray, the dimension that counts the functions goes last, wherever it was."""
+    """In an xarray, the dimension that counts the functions goes last, wherever it was."""
     if library(on_grid) != "xarray":
         return on_grid
     has_functions = len(on_grid.dims) > grid.ndim
@@ -69,7 +69,7 @@ class Basis:
 
     @classmethod
     def at(cls, drift: np.ndarray, has_constant: bool) -> Self:
-        """For the user's drift at the sites. Raises if they cannot determine its coefficients."""
+        """The basis for the user's drift at the sites. Raises if they cannot determine its coefficients."""
         sites, columns = drift.shape
         if sites < columns + has_constant:
             unknown = (

@@ -72,6 +72,6 @@ class KrigingCovariance:
 
 
 def slabs(rows: int, row_size: int, values: int = HOST.slab) -> Iterator[slice]:
-    """Runs of rows with about so many values each."""
+    """Runs of rows with about `values` values each."""
     step = max(1, values // max(row_size, 1))
     return (slice(first, min(first + step, rows)) for first in range(0, rows, step))

@@ -69,7 +69,7 @@ class Observed(Node):
         return self.traced
 
     def misfit(self, ops: ArrayOps, mean: Array, dtype: Precision) -> Array:
-        """With shape `(1, sites)`."""
+        """The data less the prior's mean, with shape `(1, sites)`."""
         merged = ops.zeros((1, self.is_measured.shape[0]), dtype)
         merged = ops.add_at(merged, self.site_of_row, ops.xp.reshape(self.values * self.share, (1, -1)))
         return (merged - self.mean_at_sites.read(ops, mean)) * self.is_measured

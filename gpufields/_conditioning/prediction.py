@@ -16,7 +16,7 @@ _SLAB = 2**21
 def predict(
     design: Solution, mean: Array, values: Array, cells: np.ndarray, drift: np.ndarray, progress: bool
 ) -> tuple[Array, np.ndarray]:
-    """In float64 on the host; but the mean for traced `values` is computed on their device."""
+    """Krige in float64 on the host. Only the mean for traced `values` is computed on their device."""
     system, sites, shape = design.system, design.system.sites, design.problem.grid.shape
     rows, mean = len(design.layout.cells), to_numpy(mean).astype(float)
     # The prediction is `offset + weights @ values`. A site that only anchors the field has no misfit.

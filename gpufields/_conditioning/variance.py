@@ -23,11 +23,12 @@ from .._operators.axes import along_each_axis
 from .kernel import KrigingCovariance, slabs
 from .kriging import System
 
-#: A site may be far from so many of a box's half-widths on. So many nodes an axis then reach round-off.
+#: A site may count as far beyond `_SEPARATION` half-widths of a box. `_ORDER` nodes an axis then reach
+#: round-off.
 _SEPARATION, _ORDER = 1.5, 22
 #: Relative to the variance: a covariance that has vanished, and the last coefficients of a far site's.
 _VANISHED, _CONVERGED = 1e-18, 2e-14
-#: Evaluating a covariance takes as long as so many multiply-adds; halving a box at all, as the second.
+#: These are the costs, in multiply-adds, of evaluating a covariance and of halving a box at all.
 _EVALUATION, _HALVING = 200, 1e7
 #: Values of the covariances that are evaluated at once.
 _SLAB = 2**19
@@ -193,7 +194,7 @@ def _is_smooth(
 
 
 def _covariances(kernel: KrigingCovariance, cells: np.ndarray, axes: list[np.ndarray]) -> np.ndarray:
-    """Of each site with a tensor grid."""
+    """The covariance of each site with a tensor grid."""
     values = np.empty((len(cells), *map(len, axes)))
     for sites in slabs(len(cells), math.prod(values.shape[1:])):
         places = cells[sites].T.reshape(len(axes), -1, *[1] * len(axes))
@@ -220,7 +221,7 @@ def _finish(system: System, part: _Explained, drift: np.ndarray, out: np.ndarray
 
 
 def _blocks(box: _GridPart, most_points: int) -> Iterator[_GridPart]:
-    """The box in parts of at most so many points."""
+    """The box in parts of at most `most_points` points."""
     sides: list[int] = []
     room = most_points
     for n in reversed(box.shape):

@@ -13,7 +13,7 @@ FFT_POINT = 4.0
 MULTIPLY_ADD = 0.04
 #: Reading or writing one value of a large array.
 PASS = 0.5
-#: A step takes so many times longer in plain array operations than in a kernel.
+#: A step takes this many times longer in plain array operations than in a kernel.
 UNFUSED = 2.5
 #: Set-up is spread over this many fields.
 FIELDS = 100
@@ -37,7 +37,7 @@ def torus(shape: Shape) -> float:
 
 
 def images(evaluations: float) -> float:
-    """Of summing a covariance over its periodic images."""
+    """The cost of summing a covariance over its periodic images."""
     return evaluations * _TORUS_POINT_SET_UP / FIELDS
 
 
@@ -47,12 +47,12 @@ def dense(points: int) -> float:
 
 
 def layers(points: int, count: int) -> float:
-    """Of so many points in so many layers, with a dense factor across those."""
+    """The cost of `points` in `count` layers, with a dense factor across those."""
     entries = count / 2
     return UNFUSED * points * (NORMAL + 3 * FFT_POINT + entries * (PASS + _LAYER_ENTRY_SET_UP / FIELDS))
 
 
 def band(frequencies: int) -> float:
-    """Of the noise and amplitudes of a coarse level, without its maps to the grid."""
+    """The cost of the noise and amplitudes of a coarse level, without its maps to the grid."""
     set_up = _BAND_SET_UP + _FREQUENCY_SET_UP * frequencies
     return frequencies * (NORMAL + 2 * PASS) + set_up / FIELDS

@@ -28,7 +28,7 @@ _VANISHED = 1e-18
 #: Scaled distances for integrals over the periodic axes, by the trapezoid rule in their logarithm.
 _STEP = 0.1
 _DISTANCES = np.exp(np.arange(-1600, 1700) * _STEP)
-#: At a cut of so many squared periods, the low-pass is constant to round-off. The rest ends at so many cuts.
+#: At `_EWALD_CUT` squared periods the low-pass is constant to round-off. The rest ends at `_EWALD_END` cuts.
 _EWALD_CUT, _EWALD_END = 284, 0.75
 #: Evaluations of a covariance that take about a minute.
 MOST_EVALUATIONS = 2e9
@@ -70,7 +70,7 @@ class Wrapped(Term):
 
     @property
     def _counts(self) -> np.ndarray:
-        """Of the images on each side."""
+        """The number of images on each side."""
         return np.floor([reach / p + 0.5 if p else 0 for reach, p in zip(self.reach, self.periods)])
 
     def covariance(self, lags: Lags) -> Array:
@@ -157,7 +157,7 @@ def _no_sum(term: Term) -> ValueError:
 
 
 def _support(term: Term, periods: np.ndarray) -> np.ndarray:
-    """Along each axis, in coordinates."""
+    """How far the term reaches along each axis, in the grid's units."""
     if isinstance(term, NuggetTerm):
         return np.zeros(len(periods))
     if isinstance(term, ProductTerm):

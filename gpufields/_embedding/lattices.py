@@ -12,7 +12,7 @@ import numpy as np
 
 from .._arrays import Shape, mesh
 
-#: The search keeps so many lattices, and gives up after so many rounds without a gain of 1%. These shape
+#: The search keeps `_BEAM` lattices, and gives up after `_PATIENCE` rounds without a gain of 1%. These shape
 #: the fields of `Unbounded`, and so never change.
 _BEAM, _PATIENCE, _GAIN = 16, 3, 0.99
 
@@ -40,7 +40,7 @@ class Placement(NamedTuple):
         return tuple((abs(self.steps) @ np.subtract(self.shape, 1) + 1).tolist())
 
     def flat_index(self, box: Shape, origin: Shape | int = 0) -> np.ndarray:
-        """Of the grid's points in C order, within its own box or a larger one that starts at `origin`."""
+        """The index of each grid point, in its own box or in a larger one that starts at `origin`."""
         strides = np.array([math.prod(box[axis + 1 :]) for axis in range(len(box))])
         along_axes = [stride * np.arange(n) for stride, n in zip(strides @ self.steps, self.shape)]
         return (strides @ (self.first - origin) + sum(mesh(along_axes))).ravel()
@@ -52,7 +52,7 @@ def box_factor(steps: np.ndarray) -> np.ndarray:
 
 
 def shears(ndim: int, axes: Iterable[int]) -> list[np.ndarray]:
-    """By one cell, along and across each pair of those axes."""
+    """The shears by one cell, along and across each pair of those axes."""
     unit, pairs = np.eye(ndim, dtype=int), itertools.permutations(axes, 2)
     return [unit + sign * np.outer(unit[row], unit[column]) for row, column in pairs for sign in (1, -1)]
 

@@ -21,8 +21,8 @@ from .survey import Survey
 
 #: Lengths in cells stay within this factor of 1, so that their fourth powers are finite.
 _LENGTH_RANGE = 1e50
-#: A search stops at a torus of so many times the doubled grid, but not above the cap; it may always reach
-#: the floor, and a few times the doubled grid. The cap takes seconds and under a gigabyte to set up.
+#: A search stops at a torus of `_SEARCH_FACTOR` times the doubled grid, but not above the cap; it may always
+#: reach the floor, and a few times the doubled grid. The cap takes seconds and under a gigabyte to set up.
 _SEARCH_FACTOR, _SEARCH_CAP, _SEARCH_FLOOR, _LEAST_SEARCH_FACTOR = 4096, 9216**2, 2**22, 4
 
 
@@ -67,7 +67,7 @@ class Problem:
         return self.options.torus and self.squeezed(self.options.torus)
 
     def squeezed(self, shape: Shape) -> Shape:
-        """From all of the grid's axes to those that take part."""
+        """Keep only the sides of the axes that take part."""
         return tuple(shape[k] for k in self.axes)
 
     def expanded(self, torus: Shape) -> Shape:
@@ -76,7 +76,7 @@ class Problem:
         return tuple(sides.get(k, 1) for k in range(self.grid.ndim))
 
     def unpadded(self, torus: Shape) -> Shape:
-        """With the grid's own sides on its periodic axes."""
+        """The torus with the grid's own sides on its periodic axes."""
         return tuple(n if wraps else m for m, n, wraps in zip(torus, self.shape, self.periodic))
 
     def label(self, torus: Shape) -> str:
@@ -192,7 +192,7 @@ class Problem:
         return math.prod(torus) <= self.most_points
 
     def reserve(self, ops: ArrayOps, needed: int, what: str) -> None:
-        """Raise `MemoryError` unless so many bytes are within `max_memory`, and free on that device."""
+        """Raise `MemoryError` unless the `needed` bytes are within `max_memory`, and free on that device."""
         if self.max_memory is not None and needed > self.max_memory:
             raise MemoryError(f"{what} needs {needed} bytes: raise max_memory={self.max_memory}")
         ops.memory.require(needed, what, "use a smaller grid or torus")

@@ -65,7 +65,7 @@ class Truncation:
 
 
 def truncate_long_terms(problem: Problem, within: float) -> tuple[list[Compact], list[Truncation]]:
-    """The terms that vanish `within` so many grid diagonals, as they are; and the others, truncated."""
+    """The terms that vanish `within` that many grid diagonals, as they are; and the others, truncated."""
     short, long = [], []
     for term in problem.terms:
         if compact := as_compact(problem, term, within):

@@ -41,7 +41,7 @@ class FamilyDesign:
 
     @property
     def cost(self) -> float:
-        """In the units of `costs.py`."""
+        """The cost of a field, in the units of `costs.py`."""
         cost = math.prod(self.torus) * (costs.NORMAL + costs.FFT_POINT) if self.torus else 0.0
         if self.needs:
             size = float(math.prod(self.frequencies))

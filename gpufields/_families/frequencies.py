@@ -20,7 +20,8 @@ from .._methods.split.levels import wave_error
 _FIRST_STEP, _SHRINK, _MOST_TRIES = 0.2, 0.93, 16
 #: The core, in reciprocals of the widest width.
 _CORE = 2.0
-#: The error is measured at so many widths an e-fold, centres and lags. Between them it may be this much more.
+#: The error is measured at these numbers of widths an e-fold, of centres and of lags. Between them it may be
+#: `_BETWEEN` times as large.
 _WIDTHS, _CENTRES, _LAGS, _BETWEEN = 12, 14, 5, 3
 #: The narrowest panel of nodes, and the most nodes of one that the tuned kernels take.
 _LEAST_PANEL, _MOST_ORDER = 32, 32
@@ -54,7 +55,7 @@ class Need:
         return _FIRST_STEP / math.hypot(1, self.skew)
 
     def count(self, step: float) -> int:
-        """Of the frequencies above 0."""
+        """The number of frequencies above 0."""
         return math.ceil(self.position(self.reach / self.narrowest, step))
 
 

@@ -80,7 +80,7 @@ class BoundedFunction:
         return with_tensors_if_needed(self.function, "cpu", **dict(zip(self.names, point)))
 
     def rows(self, points: np.ndarray, envelopes: Sequence[Envelope]) -> np.ndarray:
-        """For points with shape `(fields, parameters)`. Raises for a model that was not planned for."""
+        """The numbers of each row of `points`. Raises for a model that was not planned for."""
         planned, rows = tuple(envelope.kind for envelope in envelopes), []
         with jax_in_float64():
             for point in points.tolist():

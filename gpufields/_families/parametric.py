@@ -26,7 +26,7 @@ _POWER_COPIES, _TABLE_COPIES = 4, 6
 
 
 def working_dtype(ops: ArrayOps, dtype: Precision) -> Precision:
-    """Of the powers. In float32 the small ones are denormal, which is slow unless a compiler flushes them."""
+    """The dtype of the powers. Small ones are denormal in float32, so slow unless a compiler flushes them."""
     return dtype if ops.traces else ops.widest_dtype()
 
 
@@ -37,7 +37,7 @@ class Parametric(Operator):
     planes: Smooth | None
     #: With shape `(fields, terms, numbers)`; one row serves all fields. A row of NaN gives a field of NaN.
     rows: Array = trainable()
-    #: Of the band's quadrature, from frequency 0 up. Empty without a band.
+    #: The band's quadrature, from frequency 0 up. It is empty if there is no band.
     frequencies: Tables
     weights: Tables
     #: For each term; empty unless they are the same for all models.

@@ -114,7 +114,7 @@ def _band(needs: tuple[Need, ...], budget: Budget, even: bool) -> _BandLevel:
 
 
 def _planes(shape: Shape, count: int) -> Smooth:
-    """The sum of so many random planes, with a placeholder for their factor."""
+    """The sum of `count` random planes, with a placeholder for their factor."""
     one = plane(shape, np.eye(len(shape)))
     placeholder = np.zeros((count * len(shape), 2 ** len(shape)))
     return with_level(one, factor=placeholder)

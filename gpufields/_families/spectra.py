@@ -22,7 +22,7 @@ from .function import BoundedFunction
 def spectra_at(
     ops: ArrayOps, function: BoundedFunction, grid: Grid, points: Array, dtype: Precision
 ) -> Components:
-    """For points with shape `(fields, parameters)`. A traced one out of bounds gives a field of NaN."""
+    """The operator for each row of `points`. A traced one out of bounds gives a field of NaN."""
     if is_traced(points):
         low, high = like(np.transpose(function.bounds), points)
 

@@ -24,7 +24,7 @@ from .design import TermPlan
 Tables = tuple[Array, ...]
 #: At this many standard deviations, a Gaussian is far below the round-off of a transform.
 _SUPPORT = 9.5
-#: A Gaussian so many times narrower than the widest on the torus is summed apart from it.
+#: A Gaussian this many times narrower than the widest on the torus is summed apart from it.
 _SLIM = 4
 #: A term that needs larger tables than this takes a transform instead.
 _MOST_TABLE_ROWS = 2**14
@@ -69,11 +69,11 @@ class FamilyTerm:
         return tuple(map(powers.band_table, self._in_cells(self.parts.wide), frequencies, weights))
 
     def separable_power(self, gaussians: Gaussians, tables: Tables) -> Array:
-        """On one orthant."""
+        """The power of Gaussians along the grid's axes, on one orthant."""
         return powers.separable_sum(self.ops, self.numbers.weight * gaussians.weights, tables)
 
     def rotated_band_power(self, frequencies: Tables, weights: Tables) -> Array:
-        """On frequencies of both signs."""
+        """The band's power for turned Gaussians, on frequencies of both signs."""
         assert self.parts.wide
         return self._rotated_power(
             self.parts.wide,
@@ -98,7 +98,7 @@ class FamilyTerm:
         return ops.vmap(of_one_field, self.rows)
 
     def plane_factor(self) -> Array:
-        """From one normal an axis to the random plane's values at the corners of the grid's box."""
+        """The matrix from one normal an axis to the random plane's values at the grid's corners."""
         xp, ndim = self.ops.xp, self.grid.ndim
         corners = np.array(list(itertools.product(*((0.0, n) for n in self.grid.shape)))).T
         matrix = xp.stack(
@@ -172,14 +172,14 @@ class FamilyTerm:
 
 
 def unfolded_torus(power: Array, torus: Shape) -> Array:
-    """From one orthant to the half spectrum."""
+    """Mirror one orthant onto the half spectrum."""
     for axis, size in enumerate(torus[:-1], 1):
         power = mirror(power, axis, size)
     return power
 
 
 def unfolded_band(power: Array) -> Array:
-    """From one orthant to frequencies of both signs."""
+    """Mirror one orthant onto frequencies of both signs."""
     for axis in range(1, power.ndim):
         power = powers.with_negatives(power, axis)
     return power

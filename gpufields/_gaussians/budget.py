@@ -63,7 +63,7 @@ def _fractional_gain(envelope: Envelope, grid: Grid, tol: float) -> float:
 
 
 def _diameter(envelope: Envelope, grid: Grid) -> float:
-    """At least the largest scaled distance between two grid points."""
+    """An upper bound on the largest scaled distance between two grid points."""
     sides = np.maximum(np.subtract(grid.shape, 1), 1) * envelope.slopes(grid.spacing)
     return float(np.linalg.norm(sides) if envelope.is_aligned else sides.sum())
 

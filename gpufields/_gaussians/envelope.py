@@ -10,7 +10,8 @@ import numpy as np
 from .._arrays import Array, clip, like, namespace
 from .numbers import Kind, Numbers
 
-#: Trials along each parameter, and all over the box; corners are tried for up to so many parameters.
+#: The numbers of trials along each parameter and all over the box, and the most parameters for which all
+#: corners are tried.
 _ALONG_EACH, _ALL_OVER, _MOST_CORNER_PARAMETERS = 17, 200, 10
 #: A function may peak between trials, so each range is widened by this factor.
 _MARGIN = 1.02
@@ -79,7 +80,7 @@ class Envelope:
         )
 
     def holds(self, numbers: Numbers) -> Array:
-        """For each field."""
+        """Whether each field's numbers are within the bounds."""
         xp = namespace(numbers.weight)
         weight = numbers.weight
         checks = [
@@ -105,11 +106,11 @@ class Envelope:
         )
 
     def extents(self, spacing: tuple[float, ...]) -> np.ndarray:
-        """At most how many cells a scaled distance of 1 spans along each axis."""
+        """The most cells that a scaled distance of 1 spans along each axis."""
         return self._longest([ratio.high for ratio in self.ratios]) / spacing
 
     def slopes(self, spacing: tuple[float, ...]) -> np.ndarray:
-        """At most what scaled distance a cell spans along each axis."""
+        """The largest scaled distance that a cell spans along each axis."""
         return self._longest([1 / ratio.low for ratio in self.ratios]) * spacing
 
     def _longest(self, along_principal_axes: list[float]) -> np.ndarray:

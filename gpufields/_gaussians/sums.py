@@ -255,5 +255,5 @@ class Moving(GaussianSum):
 
 
 def _smooth_step(t: Array) -> Array:
-    """From 0 to 1, with three derivatives that vanish at both ends."""
+    """It rises from 0 to 1, with three derivatives that vanish at both ends."""
     return t**4 * (35 + t * (-84 + t * (70 - 20 * t)))

@@ -50,7 +50,7 @@ class Orientation(NamedTuple):
     flips: dict[Hashable, slice]
 
     def to_grid(self, labelled: Any) -> Any:
-        """In the grid's layout, with size 1 along the axes that it lacks."""
+        """The array in the grid's layout, with size 1 along the axes that it lacks."""
         names = [f"axis {k}" if dim is None else dim for k, dim in enumerate(self.dims)]
         lacking = [name for name in names if name not in labelled.dims]
         return labelled.isel(self.flips).expand_dims(lacking).transpose(..., *names)
@@ -114,7 +114,7 @@ def aligned_with(x: Any, fields: Any, name: str) -> Any:
 def _orientation(
     x: Any, grid: Grid | None, name: str, dims: Sequence[Hashable] | None, anywhere: bool
 ) -> Orientation:
-    """By the names if the coordinates bear them out; else by position; else by the coordinates alone."""
+    """Go by the names if the coordinates bear them out; else by position; else by the coordinates."""
     if not hasattr(x, "dtype"):
         raise TypeError(f"{name} must be one array: take a variable of the Dataset, as in dataset['name']")
     named = _by_names(x, grid, dims)

@@ -11,7 +11,8 @@ from .text import TextLines
 
 #: In the order that they are tried. The last stands for any run of blanks.
 _SEPARATORS = ("\t", ";", ",", "|", " ")
-#: The header is looked for in so many lines, and no line of a table is longer than the second.
+#: The header is looked for in the first `_MOST_TITLE_LINES` lines, and no line is longer than
+#: `_LONGEST_LINE`.
 _MOST_TITLE_LINES, _LONGEST_LINE = 200, 2**17
 
 
@@ -74,7 +75,7 @@ def _with_separator_of_rows(lines: list[str], header: TableLayout) -> TableLayou
 
 
 def entries_of(line: str, separator: str) -> list[str]:
-    """Without those that are empty at its end."""
+    """The line's entries, without those that are empty at its end."""
     line = blanks_as_spaces(line) if separator == " " else line
     entries = [
         entry.strip() for entry in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])

@@ -30,7 +30,7 @@ class Georeference(NamedTuple):
 
     @property
     def axes(self) -> list[Axis]:
-        """As the source labels them, but rising."""
+        """The axes as the source labels them, but rising."""
         return [
             Axis(dim, np.sort(x), dict(getattr(self.labels[dim], "attrs", {})))
             for dim, x in zip(self.dims, self.coordinates)

@@ -151,7 +151,7 @@ def _first_of_each_pattern(lines: TextLines, first: int) -> np.ndarray:
 
 
 def _patterns(lines: bytes) -> list[bytes]:
-    """With 9 for each digit, and long runs of them cut short."""
+    """Each line with 9 for each digit, and long runs of them cut short."""
     padded = np.frombuffer(b"\n" * _LONG_RUN + lines, np.uint8)
     digits = padded - np.uint8(ord("0")) < 10
     text, is_digit = padded[_LONG_RUN:], digits[_LONG_RUN:]

@@ -42,7 +42,7 @@ class TextLines:
 
     @property
     def sizes(self) -> np.ndarray:
-        """In bytes, each with its end."""
+        """The bytes of each line, its end included."""
         return np.diff(self._starts)
 
     def joined(self, indices: np.ndarray) -> bytes:

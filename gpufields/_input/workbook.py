@@ -22,7 +22,7 @@ def is_workbook(data: bytes) -> bool:
 
 
 def lines_of(data: bytes, columns: Sequence[str], mark: str) -> TextLines:
-    """Of the one sheet that has those columns. Numbers are written with that decimal mark."""
+    """The lines of the one sheet that has those columns. Numbers are written with that decimal mark."""
     sheets = {
         name: TextLines(text.encode(errors="replace"))
         for name, text in _sheets(data, mark).items()

@@ -78,7 +78,7 @@ def _pieces(problem: Problem) -> list[Piece]:
 
 
 def _of_factor(problem: Problem, axes: tuple[int, ...], terms: Terms, shares: int) -> Problem:
-    """On the grid with one point along all other axes."""
+    """One factor's problem, on the grid with one point along all other axes."""
     grid, options = problem.grid, problem.options
 
     def cut_down(shape: tuple[int, ...]) -> tuple[int, ...]:

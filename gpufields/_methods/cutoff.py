@@ -16,7 +16,7 @@ from .._embedding.plan import Candidate, Plan, Rejected
 from .._embedding.problem import Problem
 from .._embedding.truncation import Truncation, truncate_long_terms
 
-#: A term that ends within so many grid diagonals is kept as it is: a tail would hardly be shorter.
+#: A term that ends within this many grid diagonals is kept as it is: a tail would hardly be shorter.
 _SHORT_ENOUGH = 1.5
 
 

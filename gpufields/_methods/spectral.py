@@ -22,13 +22,13 @@ _ZERO, _NEGATIVE = 16, -1e4
 
 
 def amplitude(power: Power) -> Array:
-    """Of a `Torus`. It is NaN where the power is."""
+    """The amplitude of a `Torus`. It is NaN where the power is."""
     twins = like(multiplicity(HOST, power.grid.shape[-1], "float64"), power.values)
     return safe_power(power.values / twins, 0.5)
 
 
 def plan(problem: Problem, power: Power) -> Plan:
-    """For one variable."""
+    """The plan for the spectrum of one variable."""
     ops, shape, is_live = problem.ops, problem.shape, is_traced(power.values)
     ops.transforms.check_size(shape)
     amplitudes = _on_device(ops, amplitude(power), problem.dtype)
@@ -40,7 +40,7 @@ def plan(problem: Problem, power: Power) -> Plan:
 
 
 def cross_plan(problem: Problem, power: Power) -> tuple[CrossSpectrum, Report]:
-    """For several variables."""
+    """The operator for the cross-spectrum of several variables, and its report."""
     ops, xp, ndim = problem.ops, namespace(power.values), problem.grid.ndim
     ops.transforms.check_size(problem.shape)
     # The root is taken in units of each variable's deviation, so that a small one keeps its digits.
@@ -79,7 +79,7 @@ def _root(ops: ArrayOps, matrices: Array) -> tuple[Array, Array]:
 
 
 def _differentiable_root(matrices: Array, roots: Array) -> Array:
-    """Of matrices that are diagonal, with the squares of `roots`, but whose derivatives are not.
+    """The roots of matrices that are diagonal, with the squares of `roots`, but whose derivatives are not.
 
     Eigenvectors have no derivative where eigenvalues coincide, but the root has. Each Newton step changes no
     value, and adds one order of derivative.
@@ -98,7 +98,7 @@ def _differentiable_root(matrices: Array, roots: Array) -> Array:
 
 
 def _product(a: Array, b: Array) -> Array:
-    """Of stacks of tiny matrices. On a device, `matmul` could round to TF32."""
+    """The product of stacks of tiny matrices. On a device, `matmul` could round to TF32."""
     return (
         a @ b if isinstance(a, np.ndarray) else namespace(a).sum(a[..., None] * b[..., None, :, :], axis=-2)
     )

@@ -17,7 +17,7 @@ from .mixture import ORDER, Mixture, power_series
 from .radial import Radial
 from .terms import Lags, Term
 
-#: From this lag on, so many terms of a binomial series in 1 / h² reach round-off: 4^-28 is 1e-17.
+#: From `_FAR_LAG` on, `_FAR_TERMS` terms of a binomial series in 1 / h² reach round-off: 4^-28 is 1e-17.
 _FAR_LAG, _FAR_TERMS = 4.0, 14
 
 
@@ -102,7 +102,7 @@ class FractionalBrownian(Radial):
 
 @dataclass(frozen=True, eq=False)
 class IncrementTerm(Term):
-    """Of fractional Gaussian noise."""
+    """The term of fractional Gaussian noise."""
 
     hurst: float
     variance: Any

@@ -64,7 +64,7 @@ class Radial(Model, ABC):
             raise ValueError(f"rotation must be {ndim} x {ndim}, to match length, the grid and the lags")
 
     def _principal_axes(self) -> Any:
-        """As the columns of a matrix, or `None` for the grid's own."""
+        """The principal axes as the columns of a matrix, or `None` for the grid's own."""
         if not self._has_angle:
             return self.rotation
         xp: Any = namespace(self.angle) if is_traced(self.angle) else math

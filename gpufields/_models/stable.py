@@ -29,7 +29,7 @@ _PANEL, _PANEL_ORDER = 1.5, 12
 
 @functools.lru_cache(maxsize=16)
 def stable_rule(a: float, b: float | None, periodic_axes: int) -> Rule | None:
-    """For `exp(-u^a)`, or given `b`, for `(1 + u^a)^-b`. It is `None` if it would take too many rates."""
+    """The rule of `exp(-u^a)`, or given `b`, of `(1 + u^a)^-b`; or `None` if it takes too many rates."""
     plain = _density(a, b, tilt=0)
     tilted = _density(a, b, tilt=periodic_axes / 2) if periodic_axes else plain
     if plain is None or tilted is None:

@@ -23,13 +23,13 @@ class NoiseLines(NamedTuple):
     blocks: tuple[Array, Array]
 
     def normals(self, ops: ArrayOps, dtype: Precision) -> Array:
-        """With shape `(lines, 2 * blocks)`."""
+        """The normals, with shape `(lines, 2 * blocks)`."""
         keys, blocks = ([ops.asarray(x) for x in pair] for pair in self)
         return ops.interleave(*box_muller(*threefry(*(x[:, None] for x in keys), *blocks), dtype))
 
 
 def first_words(corner: Shape, halo: Shape) -> np.ndarray:
-    """For `lines_around`. The last axis of `halo` must be even."""
+    """The counters from which `lines_around` starts. The last axis of `halo` must be even."""
     first = [c - h for c, h in zip(corner, halo)]
     return np.array([words(x % 2**64) for x in (*first[:-1], first[-1] // 2)])
 

@@ -60,7 +60,7 @@ class Separable(Operator):
         return xp.reshape(x, (count, -1))
 
     def _spread(self, ops: ArrayOps, x: Array) -> Array:
-        """From flat values on the varying axes to the whole grid."""
+        """Broadcast flat values on the varying axes to the whole grid."""
         sides = [self.shape[axis] for axis in self.order]
         x = ops.xp.reshape(x, (-1, *sides[: self.varying], *[1] * (len(sides) - self.varying)))
         return unpermuted(ops.xp.broadcast_to(x, (x.shape[0], *sides)), self.order)

@@ -16,7 +16,7 @@ class Shift(Node):
     `cas(w x + phase) = cas(w x) cos(phase) + cas(-w x) sin(phase)`, so each pair of coefficients turns.
     """
 
-    #: Of the phases. They broadcast against a batch, along `axis` and the later one.
+    #: The cosines and sines of the phases. They broadcast against a batch, along `axis` and the later one.
     cos: Array
     sin: Array
     axis: int = static()

@@ -43,7 +43,7 @@ class Waves(Node):
         return ops.xp.reshape(c, (x.shape[0], self.noise_size))
 
     def _separate(self, ops: ArrayOps, c: Array) -> Array:
-        """From coefficients of `cas(w . x)` to those of one cas an axis. The map is its own adjoint."""
+        """Turn coefficients of `cas(w . x)` into those of one cas an axis. The map is its own adjoint."""
         if self.even:
             return c
         for axis in range(2, c.ndim):

@@ -26,7 +26,7 @@ def multiplicity(ops: ArrayOps, size: int, dtype: Precision) -> Array:
 
 
 def amplitude(ops: ArrayOps, eigenvalues: Array, torus: Shape, dtype: Precision = "float64") -> Array:
-    """From eigenvalues on the half spectrum. Negative ones count as 0: the caller accounts for them."""
+    """The amplitudes on the half spectrum. Negative eigenvalues count as 0: the caller accounts for them."""
     divisor = multiplicity(HOST, torus[-1], "float64") * float(math.prod(torus))
     return ops.root_of_ratio(eigenvalues, ops.asarray(divisor), dtype)
 

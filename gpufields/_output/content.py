@@ -53,7 +53,7 @@ class Content:
         return self.label(np.broadcast_to(np.zeros((), self.dtype), self.shape))
 
     def pieces(self, chunks: Shape) -> Iterator[tuple[Index, np.ndarray]]:
-        """In C order. Each is made of whole chunks."""
+        """The pieces in C order. Each is made of whole chunks."""
         sides = list(chunks if self.batch is None else self.shape)
         if self.has_count and self.batch is not None:
             sides[0] = chunks[0] * max(1, self.batch // chunks[0])
@@ -76,7 +76,7 @@ class Content:
         return self.pieces(tuple(reversed(sides)) if self.batch is None else (1,) * len(sides))
 
     def x_last(self, north_up: bool) -> Self:
-        """With the grid's axes in reverse order; and with y falling, for `north_up`."""
+        """The same content with the grid's axes in reverse order; and with y falling, for `north_up`."""
         first, ndim = len(self.leading), len(self.shape)
         order = (*range(first), *reversed(range(first, ndim)))
         y = first + 1 if north_up and self.grid.ndim > 1 else None

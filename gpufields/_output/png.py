@@ -10,7 +10,7 @@ from .content import Content
 _MOST_FIELDS, _MOST_PIXELS = 64, 2**28
 #: In pixels: between fields; the size of a line's plot; and the side that a small picture is enlarged to.
 _GAP, _LINE_SIZE, _LEAST_SIDE = 4, (900, 300), 512
-#: Up to so many planes stand in one row.
+#: Up to this many planes stand in one row.
 _MOST_IN_A_ROW = 3
 #: Indices into the palette, which is a ramp and then white.
 _INK, _FRAME, _WHITE = 40, 190, 255
@@ -59,7 +59,7 @@ def write(path: Path, content: Content) -> tuple[float, float]:
 
 
 def _middle_planes(content: Content) -> np.ndarray:
-    """Of each field, its first two axes through the middle of the others."""
+    """Each field's plane along its first two axes, through the middle of the others."""
     shape = content.grid.shape
     first = len(content.leading) + len(shape[:2])
     middle = tuple(slice(n // 2, n // 2 + 1) for n in shape[2:])

@@ -11,12 +11,12 @@ from .._machine.signals import postponed
 from .content import PIECE, Content
 from .crs import GRID_MAPPING, with_conventions
 
-#: Small fields share a chunk of so many values.
+#: Small fields share a chunk of this many values.
 _LEAST_CHUNK = 2**20
 
 
 def _laid_out(content: Content) -> tuple[Content, Any, Shape]:
-    """As it is stored; its template; and its chunks. GDAL takes the last two axes for y and x."""
+    """The content as stored, its template and its chunks. GDAL takes the last two axes for y and x."""
     ndim = content.grid.ndim
     dims = list(content.template().dims[-ndim:])
     content = content.x_last(north_up=True) if content.is_map else content

@@ -15,7 +15,7 @@ from .._models.terms import RadialTerm
 
 
 class Attempt(NamedTuple):
-    #: Of the candidate, or "" if the method had none to offer.
+    #: The candidate's label, or "" if the method had none to offer.
     label: str
     reason: Rejected
 
@@ -24,7 +24,7 @@ class Attempt(NamedTuple):
 Attempts = dict[str, list[Attempt]]
 #: A larger error should be called approximate, not tolerated.
 _LARGEST_TOL = 1e-3
-#: A length of so many times the grid's longest side is likely to stand for an infinite one.
+#: A length of this many times the grid's longest side is likely to stand for an infinite one.
 _ZONAL_LENGTH = 100
 
 

@@ -28,7 +28,7 @@ def check_magnitude(problem: Problem) -> None:
 
 
 def check_positive_definite(problem: Problem) -> None:
-    """Of a model with a `Custom` term; the built-in ones are valid."""
+    """Check a model with a `Custom` term. The built-in ones are valid."""
     if problem.surveys and problem.stationary and problem.options.method != "approximate":
         error = _least_error(problem)
         if error > max(problem.options.tol, _ROUND_OFF) * problem.variance:

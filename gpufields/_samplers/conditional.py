@@ -93,7 +93,7 @@ def conditioned(
 
 
 def checked_unknown_mean(prior: Prior, unknown_mean: object) -> bool:
-    """Also that the prior can be conditioned at all."""
+    """Check the flag, and that the prior can be conditioned at all."""
     report, field_map = prior.sampler.report, prior.field_map
     if any(map(is_traced, arrays(field_map))):
         raise TypeError(

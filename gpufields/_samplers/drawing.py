@@ -181,7 +181,7 @@ class Drawer(Placed):
         )
 
     def _checked_noise(self, xi: ArrayLike) -> Array:
-        """With shape `(..., noise_size)`."""
+        """The user's noise, with shape `(..., noise_size)`."""
         noise = self._checked_input(xi, "xi", "the noise xi")
         if noise.shape[-1:] != (self.noise_size,):
             raise ValueError(
@@ -190,7 +190,7 @@ class Drawer(Placed):
         return noise
 
     def _checked_fields(self, x: ArrayLike) -> Array:
-        """With each field flat, so with shape `(..., points)`."""
+        """The user's fields, each made flat, so with shape `(..., points)`."""
         if library(x) == "xarray":
             x = plain_fields(x, self._grid, self._variables(), "x")
         fields, axes = self._checked_input(x, "x", "x"), len(self.shape)
@@ -208,7 +208,7 @@ class Drawer(Placed):
         return array
 
     def _given(self, rows: Array, leading: Shape) -> Given:
-        """On the device, with a row for each of `leading` fields."""
+        """The source on the device, with a row for each of `leading` fields."""
         ops, size = self._ops, rows.shape[-1]
         with ops.scope():
             rows = ops.asarray(rows, self._held_map.dtype)

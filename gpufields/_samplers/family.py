@@ -317,7 +317,7 @@ class Family(Drawer):
         return self._map_for(columns, leading), leading
 
     def _map_for(self, columns: list[Array], leading: Shape) -> FieldMap:
-        """With a row for each field, or one for them all."""
+        """The field map with a row of parameters for each field, or one for them all."""
         ops, field_map = self._ops, self._map
         if not math.prod(leading):
             return field_map
@@ -398,7 +398,7 @@ class Family(Drawer):
 
 
 def _as_points(xp: Namespace, columns: list[Array], shape: Shape) -> Array:
-    """With shape `(fields, parameters)`."""
+    """The columns side by side, with shape `(fields, parameters)`."""
     return xp.stack([xp.broadcast_to(values, shape).reshape(-1) for values in columns], axis=1)
 
 

@@ -52,7 +52,7 @@ class Resources:
 
     @contextlib.contextmanager
     def setting_up(self) -> Iterator[None]:
-        """On the device, with bounded threads, and at once even under `jit`."""
+        """Work on the device, with bounded threads, and at once even under `jit`."""
         ops = self.backend.ops
         with ops.scope(), ops.eager(), threads.limited(self.workers):
             yield

@@ -95,7 +95,7 @@ class UnboundedPlan:
 
 
 def design(model: Model, spacing: tuple[float, ...], tol: float) -> UnboundedPlan:
-    """For a model that has passed `check_model`."""
+    """The plan of a model that has passed `check_model`."""
     terms = terms_of(model, len(spacing))
     problem = Problem(terms, Grid([3 * EXTENT] * len(spacing), spacing), Options(tol=tol), HOST)
     blur, pyramids, error = Blur(depth=_DEPTH_BEYOND_TOL - math.log(tol)), [], ROUND_OFF * problem.variance
@@ -127,7 +127,7 @@ def design(model: Model, spacing: tuple[float, ...], tol: float) -> UnboundedPla
 
 
 def check_model(model: Model, grid: Grid, dtype: Precision) -> None:
-    """On any grid with the lattice's spacing."""
+    """Raise unless the model can be drawn. Any grid will do that has the lattice's spacing."""
     if traced_parameters(model):
         raise TypeError("Unbounded cannot take traced parameters or gradients: give the model plain numbers")
     terms = terms_of(model, grid.ndim)
@@ -198,7 +198,7 @@ def _shares(rest: LevelGaussians, blur: Blur) -> tuple[list[_Share], float]:
 def _levels(
     problem: Problem, term: RadialTerm, shares: list[_Share], white: float, blur: Blur
 ) -> tuple[tuple[Level, ...], float]:
-    """With their kernels' error. The finest takes the white noise."""
+    """The levels, and their kernels' error. The finest takes the white noise."""
     levels, error, budget = [], 0.0, _KERNELS_SHARE * problem.options.tol * term.weight / len(shares)
     for own, coarsening in shares:
         kernel, variance = None, own.heights.sum() + white

@@ -18,7 +18,7 @@ from .._models.terms import Lags
 
 #: The points of a halo's box, by the number of axes.
 _MOST_POINTS = {1: 2**21 + 1, 2: 2049**2, 3: 201**3}
-#: Along each axis, halos are first tried up to so many of the covariance's widths, or so many cells.
+#: Along each axis, halos are first tried up to `_FIRST_WIDTHS` of the covariance's widths, or `_FIRST_CELLS`.
 _FIRST_WIDTHS, _FIRST_CELLS = 10, 64
 #: Each halo that is tried is about this many times the last.
 _GROWTH = 1.06
@@ -135,7 +135,7 @@ def _first_within(allowed: float, halos: list[int], error: Callable[[int], float
 
 
 def _errors_along(target: Target, axis: int, exact: Spectrum) -> Callable[..., float]:
-    """As a function of the halo and the fade."""
+    """The error along the axis, as a function of the halo and the fade."""
     size, is_half = exact.torus[axis], axis == len(exact.torus) - 1
     roots = np.sqrt(np.maximum(exact.values, 0))
     if is_half and not exact.folded:  # this axis needs all its frequencies

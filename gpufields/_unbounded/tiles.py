@@ -39,7 +39,7 @@ class Box(NamedTuple):
 
 
 def boxes_of(design: UnboundedPlan, shape: Shape) -> list[list[Box]]:
-    """For each pyramid, from the finest level up."""
+    """The boxes of each pyramid, from the finest level up."""
     pyramids = []
     for source, (levels, steps) in enumerate(design.pyramids, 1):
         boxes, own = [], Placement(shape, steps).box
@@ -87,15 +87,14 @@ def place(design: UnboundedPlan, pyramids: list[list[Box]], corner: Shape, shape
         own = tuple((steps @ corner - Placement(shape, steps).first).tolist())
         for box in boxes:
             coarsening = box.level.coarsening or (1,) * len(own)
-            rows.append(
-                np.column_stack([first_words(own, box.halo), np.mod(own, 2), np.mod(own, coarsening)])
-            )
+            corner_of_level = Corner(first_words(own, box.halo), np.mod(own, 2), np.mod(own, coarsening))
+            rows.append(np.column_stack(corner_of_level))
             own = tuple(c if f == 1 else c // f - design.blur.reach for c, f in zip(own, coarsening))
     return np.array(rows, np.uint32).reshape(-1, len(corner), 4)
 
 
 class AxisBlur(Node):
-    """From a coarse axis to a fine one, as panels whose inputs overlap."""
+    """The blur from a coarse axis to a fine one, as panels whose inputs overlap."""
 
     #: From a panel's inputs to its points, and to as many more as the phase can skip.
     weights: Array
@@ -155,7 +154,7 @@ class Stage(Node):
 
 
 def stage_of(box: Box, blur: Blur) -> Stage:
-    """In float64, on the host."""
+    """The stage, in float64, on the host."""
     kernel, torus, deviation = box.level.kernel, None, 0.0
     if kernel and not any(box.halo):
         deviation = float(kernel.values.item())

@@ -30,7 +30,7 @@ class Window(Node):
 
     @property
     def starts(self) -> list[range]:
-        """Of the tiles, along each axis."""
+        """Where the tiles start, along each axis."""
         return [range(0, n, side) for n, side in zip(self.shape, self.tile.shape)]
 
 
@@ -52,7 +52,7 @@ def tile_shape(
 
 
 def tile_of(backend: Backend, design: UnboundedPlan, key: Hashable, shape: Shape, dtype: Precision) -> Tile:
-    """On the device, through the cache. `key` stands for the design."""
+    """The tile on the device, through the cache. `key` stands for the design."""
     ops = backend.ops
 
     def on_device(x: np.ndarray) -> Array:

@@ -70,7 +70,7 @@ class _Block:
         self._ends = self._sources[0], self._sources[self._lanes - 1]
 
     def amplitudes(self, row: Value, count: int) -> Value:
-        """Of `count` rows from that one on, in one vector."""
+        """The amplitudes of `count` rows from that one on, in one vector."""
         stored, starts = self._amplitudes.stored, self._amplitudes.rows
         rows = [stored + starts[row + i] for i in range(count)]
         for i in range(count):
@@ -85,7 +85,7 @@ class _Block:
         return result.get()
 
     def amplitudes_down(self, row: Value, count: Value) -> Value:
-        """Of the first column, in `count` rows from that one on. Further lanes hold zeros."""
+        """The amplitudes of the first column, in `count` rows from that one on. Further lanes hold zeros."""
         stored = self._amplitudes.stored
         column = Pointer.on_stack(stored.element, BLOCKS_AT_ONCE)
         column[0] = joined([stored.zeros()] * (BLOCKS_AT_ONCE // self._lanes))
@@ -206,7 +206,7 @@ def of_line_noise(
 
 @Kernel
 def transform(out: Pointer, source: Pointer, work: Pointer, plan: Schedule) -> None:
-    """Along axis 2 of four. The source is padded with zeros, and the result is cropped."""
+    """Transform along axis 2 of four. The source is padded with zeros, and the result is cropped."""
     lines, width = VectorLines(work), source.shape[3]
     for i in loop(0, source.shape[0]):
         for j in loop(0, source.shape[1]):
@@ -240,7 +240,7 @@ def covary(
 
 
 def _set_entries(lines: VectorLines, first: Value, z: Complex) -> None:
-    """From vectors that hold several entries."""
+    """Set the entries from vectors that hold several entries."""
     count = z.real.lanes // lines.lanes
     for i, parts in enumerate(zip(z.real.split(count), z.imag.split(count))):
         lines[first + i] = Complex(*parts)

@@ -56,7 +56,7 @@ class Schedule(NamedTuple):
 
 @functools.lru_cache(maxsize=64)
 def schedule(length: int, dtype: np.dtype) -> Schedule:
-    """For complex numbers of that dtype."""
+    """The tables of a transform of complex numbers of that dtype."""
     radices = _factors(length)
     spans = [math.prod(radices[stage + 1 :]) for stage in range(len(radices))]
     tables = [
@@ -112,7 +112,7 @@ class Complex:
 
     @classmethod
     def from_pairs(cls, low: Value, high: Value) -> Complex:
-        """From two vectors as a NumPy array holds them."""
+        """Split two vectors as a NumPy array holds them."""
         return cls(*(low.shuffle(high, range(part, 2 * low.lanes, 2)) for part in (0, 1)))
 
     def pairs(self) -> list[Value]:

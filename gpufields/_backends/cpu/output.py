@@ -37,7 +37,7 @@ class Output(NamedTuple):
     panels: Any
 
     def store(self, row: Pointer, end: Value, column: Value, vector: Value) -> None:
-        """Within a kernel."""
+        """Emit the code that writes one vector of a row."""
         total = Variable(vector + self.mean.convert("fptrunc", row.element))
         with when(self.accumulates.differs(0)):
             total.set(total.get() + row.vector_before(end, column))

@@ -17,7 +17,7 @@ from . import columns, fft, matrix, rows
 from .output import Output
 from .tasks import in_groups, in_runs
 
-#: Fills the matrix of some fields, on so many threads.
+#: It takes the matrix to fill, the fields and the number of threads.
 FirstPass = Callable[[np.ndarray, range, int], None]
 #: The values of some fields, from one index of their axis 0 up to another. Their last axis is contiguous.
 Inputs = Callable[[range, int, int], np.ndarray]

@@ -145,7 +145,7 @@ def _invert(lines: VectorLines, spectra: Pointer, starts: Pointer, plan: RealSch
 
 
 def _separate(result: VectorLines, lines: VectorLines, plan: RealSchedule) -> None:
-    """From the transform of `x[2 j] + i x[2 j + 1]` to that of `x`, times the multiplicities."""
+    """Turn the transform of `x[2 j] + i x[2 j + 1]` into that of `x`, times the multiplicities."""
     length, places = plan.complex.length, plan.complex.places
     for k in loop(0, length // 2 + 1):
         mirror = where(k > 0, length - k, 0)

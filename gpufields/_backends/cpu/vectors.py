@@ -119,7 +119,7 @@ class Value:
         return llvm_call(f"fmuladd.{llvm_suffix(operands[0].type)}", operands[0].type, *operands)
 
     def polynomial(self, coefficients: Sequence[float]) -> Value:
-        """With the constant term first."""
+        """Evaluate a polynomial, given with the constant term first."""
         highest, *rest = reversed(coefficients)
         return functools.reduce(lambda total, c: total.times_plus(self, c), rest, self.like(highest))
 
@@ -143,7 +143,7 @@ def joined(parts: Sequence[Value]) -> Value:
 
 
 def transposed(rows: Sequence[Value]) -> list[Value]:
-    """Of a square tile. Each round exchanges one bit of the row's number with that bit of the lane's."""
+    """Transpose a square tile. Each round swaps one bit of the row's number with that bit of the lane's."""
     tile, size = list(rows), len(rows)
     for bit in (1 << power for power in range(size.bit_length() - 1)):
         low = [(lane ^ bit) + size if lane & bit else lane for lane in range(size)]

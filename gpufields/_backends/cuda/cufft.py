@@ -16,7 +16,7 @@ from cupy.cuda import cufft
 from ..._arrays import Array, Shape
 from ..._machine.cache import CACHE
 
-#: Of a device's memory, for the work areas that one thread keeps.
+#: The work areas that one thread keeps may take this share of a device's memory.
 _KEPT_SHARE = 1 / 8
 #: A conditional draw takes turns between two plans, whatever their size. Even small ones cost the driver.
 _LEAST_KEPT, _MOST_KEPT = 2, 64

@@ -73,6 +73,6 @@ def check_cublas(device: int) -> None:
 
 
 def versions() -> str:
-    """For a report of a fault or of a timing."""
+    """The libraries' versions, for a report of a fault or of a timing."""
     driver, runtime = cupy.cuda.runtime.driverGetVersion(), cupy.cuda.runtime.runtimeGetVersion()
     return f"driver {driver}, runtime {runtime}, cuFFT {cufft().cufft.getVersion()}"

@@ -54,7 +54,7 @@ def spectrum(torus: Torus, stream: Stream) -> Array:
 
 
 def padded(fields: Array, torus: Shape) -> Array:
-    """In the corner of a torus of zeros."""
+    """The fields in the corner of a torus of zeros."""
     out = cupy.empty((len(fields), *torus), fields.dtype)
     arguments = [out, *three_sides(torus), cupy.ascontiguousarray(fields), *three_sides(fields.shape[1:])]
     launch("pad", fields.dtype.name, len(out), math.prod(torus), arguments)

@@ -38,7 +38,7 @@ def _kernel(name: str, dtype: Precision) -> Any:
 
 
 def three_sides(shape: Shape) -> list[np.uint32]:
-    """As arguments, with sides of 1 before the first."""
+    """The shape as a kernel's arguments, with sides of 1 before the first."""
     return [np.uint32(side) for side in (1,) * (3 - len(shape)) + shape]
 
 

@@ -19,7 +19,7 @@ _OUT_OF_MEMORY = ("ALLOC_FAILED", "MemoryAllocation", "out of memory")
 
 
 class CudaMemory(Memory):
-    """Of the current device, whose index and cache identity are given."""
+    """The memory of the current device, whose index and cache identity are given."""
 
     def __init__(self, index: int, identity: Hashable) -> None:
         self.index, self.identity = index, identity

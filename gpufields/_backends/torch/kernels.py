@@ -17,7 +17,7 @@ _VIEWS: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
 
 class Kernels:
-    """On the CPU. A subclass serves another device."""
+    """The tuned kernels for tensors on the CPU. A subclass serves another device."""
 
     def __init__(self, backend: Backend) -> None:
         self.backend = backend

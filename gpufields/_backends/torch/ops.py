@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 
 class TensorMemory(Memory):
-    """Of a CUDA device, under PyTorch's allocator."""
+    """The memory of a CUDA device, under PyTorch's allocator."""
 
     def __init__(self, device: Any) -> None:
         self.device = device

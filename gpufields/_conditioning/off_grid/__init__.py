@@ -12,7 +12,7 @@ from . import dense, lattice
 from .refining import refined
 from .request import BuiltJoint, Request
 
-#: Up to so many points a dense factor is the cheaper way, and up to the second it is the last resort.
+#: A dense factor is the cheaper way up to the first number of points, and the last resort up to the second.
 _FEW_POINTS, _MOST_DENSE_POINTS = 1200, 10_000
 
 

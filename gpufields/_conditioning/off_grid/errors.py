@@ -92,14 +92,14 @@ class Errors:
         return cores
 
     def expanded(self, cores: np.ndarray) -> np.ndarray:
-        """From the stored values to the whole box."""
+        """Interpolate the stored values to the whole box."""
         if self.stored is not None:
             cores, given = np.zeros((len(cores), math.prod(self.core_shape))), cores
             cores[:, self.stored] = given
         return along_each_axis(HOST, self.interpolation, cores.reshape(len(cores), *self.core_shape))
 
     def picked(self, on_skeleton: np.ndarray) -> np.ndarray:
-        """From a batch of values on the skeleton to rows of the stored ones."""
+        """Pick rows of stored values from a batch of values on the skeleton."""
         rows = on_skeleton.reshape(len(on_skeleton), -1)
         return rows if self.stored is None else rows.take(self.stored, axis=1)
 

@@ -161,7 +161,7 @@ class _Lattice:
         return self._spills[depth]
 
     def _plan(self, method: Method = "auto", torus: Shape | None = None, one_torus: bool = False) -> Plan:
-        """In float64 on the host. Stencils magnify its error at both sites of a pair."""
+        """The lattice's plan, in float64 on the host. Stencils magnify its error at both sites of a pair."""
         request = self.request
         grid = Grid(self.shape, request.problem.grid.spacing)
         problem = Problem(request.problem.terms, grid, Options(), HOST, max_memory=request.problem.max_memory)

@@ -20,14 +20,14 @@ from .request import Request
 #: About how many of the longest cells a patch spans, and how many of its points cost as much as one of the
 #: lattice.
 _PATCH_CELLS, _LATTICE_POINT_COST = 32, 100
-#: Finding the patches' reach and compression costs about as much as so many sites.
+#: Finding the patches' reach and compression costs about as much as this many sites.
 _TRIAL_SITES = 40
 #: A sheared lattice is taken only at this share of an upright one's cost.
 _WORTH_SHEARING = 1 / 2
 
 
 def refined(request: Request) -> Request:
-    """On a lattice for which the patches save more than its size costs."""
+    """The request on a lattice for which the patches save more than its size costs."""
     kernel = request.kernel
     if kernel.is_opaque or support_reach(kernel).any():
         return request  # kinks would only fill more points
@@ -47,7 +47,7 @@ def _is_fractional(request: Request) -> np.ndarray:
 
 
 def _costs(request: Request, stack: np.ndarray, sites: int) -> np.ndarray:
-    """Of each lattice's `steps`, in points of a patch."""
+    """The cost of each lattice's `steps`, in points of a patch."""
     is_interpolated = abs(stack) @ _is_fractional(request) > 0
     spans = np.ones(stack.shape[:2])
     for matrix in map(request.kernel.matrix, request.kernel.radial_terms):
@@ -79,7 +79,7 @@ def _sheared(request: Request) -> np.ndarray:
 
 
 def _on_lattice(request: Request, steps: np.ndarray) -> Request:
-    """On the box of lattice points that holds the grid."""
+    """The request on the box of lattice points that holds the grid."""
     grid, terms = request.problem.grid, request.problem.terms
     placement = lattices.Placement(grid.shape, steps)
     lattice = Grid(placement.box, grid.spacing / abs(steps).max(axis=1))

@@ -18,7 +18,7 @@ class Request:
     problem: Problem
     #: The covariance; minus the variogram only if the model has none.
     kernel: KrigingCovariance
-    #: Of the sites.
+    #: Where the sites are, in cells.
     cells: np.ndarray
     #: What `tol` is relative to.
     scale: float

@@ -75,7 +75,7 @@ def _divisor(size: int, at_least: float) -> int:
 
 
 def _transform(boxes: np.ndarray, torus: Shape) -> np.ndarray:
-    """Of boxes that are wrapped around the torus."""
+    """The Fourier transforms of boxes that are wrapped around the torus."""
     for axis, size in enumerate(torus, 1):
         if (turns := math.ceil(boxes.shape[axis] / size)) > 1:
             whole_turns = pad(boxes, axis, turns * size)
@@ -208,7 +208,7 @@ class Residual:
 
 
 def workers_for(errors: Errors, values: int) -> int:
-    """Threads for tasks that each hold a box and so many values.
+    """The number of threads for tasks that each hold a box and `values` more values.
 
     A user's function may not be safe on them.
     """

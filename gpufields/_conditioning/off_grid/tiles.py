@@ -21,7 +21,7 @@ from ..patches import Patches
 _TILE = 4
 #: A longer tile makes every box larger, so it must leave at most this share of the tiles.
 _FEWER_TILES = 0.7
-#: Gathering a point of a box costs about as much as so many stored weights.
+#: Gathering a point of a box costs about as much as this many stored weights.
 _BOX_COST = 4
 _MOST_MEMBERS = 64
 #: Values in a run of groups, for one field: they stay in a processor's last cache, and fill a GPU.
@@ -30,7 +30,7 @@ _RUN_VALUES = 2**22
 
 @dataclass(frozen=True, eq=False)
 class Tiles:
-    #: Of the sites, from the grid's first point.
+    #: Where the sites are, in cells from the grid's first point.
     cells: np.ndarray
     #: The points of a stencil along each axis: even, or 1 where all sites are at whole cells.
     orders: Shape
@@ -64,7 +64,7 @@ class Tiles:
 
     @cached_property
     def positions(self) -> np.ndarray:
-        """Of each site within its tile."""
+        """The position of each site within its tile."""
         return self.cells - self.starts[self._grouping[1]]
 
     @property
@@ -169,7 +169,7 @@ class PatchLayout:
         return [weights[places] for places in self._places_of_tile]
 
     def patches(self, weights: np.ndarray, origin: Shape, torus: Shape) -> Patches:
-        """On a torus whose first point is `origin` cells from the grid's."""
+        """The weights as patches, on a torus whose first point is `origin` cells from the grid's."""
         sites = np.concatenate(self._members)
         places = np.empty_like(sites)
         places[sites] = np.concatenate([np.arange(run.start, run.stop) for run in self._places_of_tile])

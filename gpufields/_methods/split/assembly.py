@@ -26,7 +26,7 @@ from .design import SplitDesign, cheapest
 from .roles import Roles
 from .scales import Scales
 
-#: `tol` is shared among so many sources of error a term: about as many as a design has, and then, if it
+#: `tol` is shared among this many sources of error a term: about as many as a design has, and then, if it
 #: misses all the same, 10 and 100 times more.
 _ERROR_SOURCES = (24, 240, 2400)
 #: The part of `tol` for the terms that get a plan of their own.
@@ -59,13 +59,13 @@ def ever_tighter(problem: Problem, candidate: Callable[[float, int], Candidate])
 
 
 def allowed_error(problem: Problem, terms: Roles, sources: int) -> float:
-    """For each of so many sources of error a term."""
+    """The error that each source may contribute, if a term has that many `sources`."""
     budget = problem.options.tol * problem.scale / problem.gain
     return budget / (sources * max(1, len(terms.mixtures + terms.holes)))
 
 
 def _candidate(problem: Problem, terms: Roles, sources: int, search: Search) -> Candidate:
-    """The cheapest design that shares `tol` among so many sources of error a term."""
+    """The cheapest design that shares `tol` among that many `sources` of error in each term."""
     if not (terms.mixtures or terms.holes or terms.compact):
         raise Rejected("the model's support exceeds max_torus")
     if any(np.isinf(extents(problem.matrix(term))).any() for term in terms.mixtures):

@@ -63,5 +63,5 @@ def build(problem: Problem, hole: Hole) -> BuiltLevel[Smooth]:
 
 
 def _top_frequencies(problem: Problem, term: RadialTerm) -> np.ndarray:
-    """In radians a cell, along each axis."""
+    """The highest frequency in radians a cell, along each axis."""
     return np.linalg.norm(problem.matrix(term), axis=0)

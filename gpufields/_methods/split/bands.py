@@ -16,7 +16,7 @@ LEAST_PANEL = 32
 _LONGEST_MATRIX = 700
 #: ...unless its period is this many times the axis.
 _LONGEST_FFT_PERIOD = 8
-#: Within a band, an earlier start of the top level is tried every so many cuts.
+#: Within a band, an earlier start of the top level is tried at intervals of this many cuts.
 _TOP_STEP = 4
 
 

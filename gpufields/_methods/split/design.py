@@ -16,9 +16,10 @@ from .scales import FIRST, OCTAVE, Scales
 
 #: Cuts a band: from one level to the next the reach grows 2, 2.8, 4.8 or 8 times.
 _STRIDES = (2 * OCTAVE, 3 * OCTAVE, 9 * OCTAVE // 2, 6 * OCTAVE)
-#: Paddings are tried from one cell up, each this many times the last, to so many times the longest axis.
+#: Paddings are tried from one cell up, each `_PADDING_GROWTH` times the last, to `_MOST_PADDING` times the
+#: longest axis.
 _PADDING_GROWTH, _MOST_PADDING = 1.3, 8
-#: Along a periodic axis, a fine level reaches this share of the period, or so many cells.
+#: Along a periodic axis, a fine level reaches this share of the period, or else this many cells.
 _PERIODIC_SHARE, _PERIODIC_CELLS = 1 / 4, 32
 
 
@@ -36,7 +37,7 @@ class _Sketch(NamedTuple):
 
     cost: float
     torus: Shape
-    #: Of each mixture's fine level.
+    #: The cut that ends each mixture's fine level.
     cuts: tuple[int, ...]
 
 

@@ -10,11 +10,11 @@ from ..._embedding.nodes import Nodes
 from .bands import LEAST_PANEL, Band, CoarseLevels, Top, fewest_nodes
 from .scales import ORDERS, Scales
 
-#: The widest panels with at most so many nodes are costed, for each of these.
+#: For each of these limits on their nodes, the widest panels are costed.
 _ORDER_CAPS = (8, 13, 20, 32, 64)
 #: A panel's matrix must stay in cache, and its nodes be no more than this share of its points.
 _MOST_PANEL_ENTRIES, _MOST_NODES_A_POINT = 2**18, 0.8
-#: Up to so many of the finest bands are tried in a group of their own.
+#: Up to this many of the finest bands are tried in a group of their own.
 _MOST_BANDS_APART = 2
 
 

@@ -142,7 +142,7 @@ def _series_at_nodes(series: BandAxis, frequencies: np.ndarray, nodes: Nodes) ->
 def _series_error(
     scales: Scales, band: Band, frequencies: list[np.ndarray], slopes: np.ndarray, gap: float
 ) -> float:
-    """From the band's periodic images, and from the frequencies that its series lacks."""
+    """The error from the band's periodic images, and from the frequencies that its series lacks."""
     beyond_series = sum(
         scales.spectral_error(band.low, band.high, gap, w[-1] / slope)
         for axis, w, slope in zip(band.axes, frequencies, slopes)
@@ -212,7 +212,7 @@ def _top(scales: Scales, top: Top, nodes: tuple[Nodes, ...]) -> BuiltLevel[Dense
 def _on_many(covariance: Covariance, u: np.ndarray) -> np.ndarray:
     if u.size <= _TABLE_PAYS:
         return covariance(u.ravel()).reshape(u.shape)
-    # Nodes are symmetric, so many lags are equal but for round-off: those count as 0.
+    # Since nodes are symmetric, many lags are equal but for round-off: those count as 0.
     least = max(u[u > 0].min(initial=1.0), 1e-20 * u.max())
     return _tabulated(covariance, least, u.max())(u)
 

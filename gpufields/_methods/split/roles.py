@@ -15,7 +15,7 @@ from ..._embedding.truncation import Truncation
 from ..._models.hole import HoleProfile
 from ..._models.mixture import Mixture
 from ..._models.powered import GAUSSIAN
-from ..._models.terms import Profile, RadialTerm, Term
+from ..._models.terms import RadialTerm, Term
 from .. import intrinsic
 
 #: In grid diagonals: the range of the intrinsic embedding's radii.
@@ -69,7 +69,7 @@ def assign(problem: Problem, radius: float, any_support: bool = False) -> Roles:
     return roles
 
 
-def _has_profile(term: Term, *kinds: type[Profile]) -> TypeGuard[RadialTerm]:
+def _has_profile(term: Term, *kinds: type) -> TypeGuard[RadialTerm]:
     return isinstance(term, RadialTerm) and isinstance(term.profile, kinds)
 
 

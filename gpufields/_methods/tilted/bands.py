@@ -19,12 +19,13 @@ from ..split.bands import Band, BandAxis, CoarseLevels, top_at
 from ..split.groups import Group, cheapest_groups
 from ..split.scales import OCTAVE, Scales
 
-#: Bands start and end at multiples of so many cuts, and span these many: 1.4 to 8 times in reach.
+#: Bands start and end at multiples of this many cuts. Their spans are 1.4 to 8 times in reach.
 CUT_STEP = OCTAVE // 2
 _STRIDES = (OCTAVE, 2 * OCTAVE, 3 * OCTAVE, 4 * OCTAVE, 6 * OCTAVE)
 #: The passes over an array that a shift takes.
 _SHIFT_PASSES = 6
-#: Along a coordinate without variation, any period will do that keeps the images apart: so many reaches.
+#: Along a coordinate without variation, any period will do that keeps the images apart. It is this many
+#: reaches.
 _CONSTANT_PERIOD = 8.0
 
 
@@ -57,7 +58,7 @@ class ShearedFrame:
 
 
 def clearances(matrix: np.ndarray, shape: Shape, order: Shape) -> list[Clearance]:
-    """For each axis in `order`. An image that is displaced along a later axis is cleared by that axis."""
+    """The clearance of each axis in `order`. A later axis clears the images that are displaced along it."""
     return [Clearance(matrix, shape, axis, held=order[i + 1 :]) for i, axis in enumerate(order)]
 
 

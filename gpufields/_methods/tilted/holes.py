@@ -22,7 +22,7 @@ from ..split.levels import BuiltLevel
 _MOST_PRODUCTS, _MOST_SINES = 2e11, 1e8
 #: Passes over the waves on a cross-section.
 _PASSES = 16
-#: Beyond their turning point, Bessel functions of so many orders hold all that matters of their sum.
+#: Beyond their turning point, Bessel functions of these orders hold all that matters of their sum.
 _ORDERS = np.arange(200)
 
 
@@ -30,7 +30,7 @@ class SphereRule(NamedTuple):
     #: From a lag in cells to scaled coordinates, of which the first is polar.
     matrix: np.ndarray
     weight: float
-    #: Of the rule on the whole sphere; both are even.
+    #: The rule has these numbers of nodes on the whole sphere. Both are even.
     latitudes: int
     longitudes: int
     error: float
