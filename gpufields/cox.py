@@ -15,7 +15,17 @@ import numpy as np
 
 from ._arguments import checks
 from ._arguments.types import ArrayLike, Integer, Real, Seed
-from ._arrays import Array, Precision, as_real_array, clip, is_traced, library, namespace, to_numpy
+from ._arrays import (
+    Array,
+    LibraryArray,
+    Precision,
+    as_real_array,
+    clip,
+    is_traced,
+    library,
+    namespace,
+    to_numpy,
+)
 from ._arrays.labelled import pointwise, relabelled, unlabelled
 from ._arrays.ops import ArrayOps
 from ._backends import operand_for, owner_of
@@ -67,7 +77,7 @@ def mask(grid: Grid, window: _Window) -> np.ndarray:
     return polygons.raster(_rings(grid, window), *grid.axes)
 
 
-def masked(fields: ArrayLike, grid: Grid, window: _Window, fill: float = math.nan) -> Array:
+def masked(fields: ArrayLike, grid: Grid, window: _Window, fill: float = math.nan) -> LibraryArray:
     """The fields, with another value outside a window.
 
     Parameters
@@ -93,13 +103,13 @@ def masked(fields: ArrayLike, grid: Grid, window: _Window, fill: float = math.na
     on_grid = aligned(fields, checked_grid(grid), "fields")
     batch_shape(as_real_array(unlabelled(on_grid), "fields"), grid)
 
-    def transform(z: Array, inside: np.ndarray) -> Array:
+    def transform(z: Array, inside: np.ndarray) -> LibraryArray:
         return namespace(z).where(owner_of(z).ops.asarray(inside), z, float(fill))
 
     return laid_out_as(pointwise("masked", transform, on_grid, mask(grid, window)), fields, grid)
 
 
-def intensity(fields: ArrayLike, rate: ArrayLike, variance: Real) -> Array:
+def intensity(fields: ArrayLike, rate: ArrayLike, variance: Real) -> LibraryArray:
     """The log-Gaussian intensity `rate * exp(fields - variance / 2)`, whose mean is `rate`.
 
     Parameters
@@ -126,7 +136,7 @@ def intensity(fields: ArrayLike, rate: ArrayLike, variance: Real) -> Array:
     rates = as_real_array(unlabelled(aligned_with(rate, fields, "rate")), "rate")
     checks.broadcasts(rates.shape, as_real_array(unlabelled(fields), "fields").shape, "rate")
 
-    def transform(z: Array, rates: Array) -> Array:
+    def transform(z: Array, rates: Array) -> LibraryArray:
         xp, rates = namespace(z), operand_for(z, rates, "rate")
         is_negative = xp.any(rates < 0)
         if not is_traced(is_negative) and is_negative:
@@ -138,7 +148,7 @@ def intensity(fields: ArrayLike, rate: ArrayLike, variance: Real) -> Array:
 
 def counts(
     intensity: ArrayLike, grid: Grid, seed: Seed = None, *, window: _Window | None = None, start: Integer = 0
-) -> Array:
+) -> LibraryArray:
     """Poisson counts of events in each cell.
 
     Parameters
@@ -173,7 +183,7 @@ def counts(
 
 def points(
     intensity: ArrayLike, grid: Grid, seed: Seed = None, *, window: _Window | None = None, start: int = 0
-) -> Array:
+) -> LibraryArray:
     """The events of `counts`, each placed uniformly in its cell, and wrapped into a periodic box.
 
     Parameters

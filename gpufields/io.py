@@ -13,7 +13,7 @@ import numpy as np
 
 from ._arguments import checks
 from ._arguments.types import ArrayLike, IntegerPerAxis, Seed
-from ._arrays import Array, library
+from ._arrays import LibraryArray, library
 from ._arrays.labelled import decoded
 from ._geometry.grid import Grid
 from ._input import table
@@ -119,7 +119,7 @@ def grid_of(source: Any, dims: Sequence[str] | None = None) -> Grid:
     return frame_of(source, dims, "source").grid
 
 
-def onto(fields: ArrayLike, source: Any, dims: Sequence[str] | None = None) -> Array:
+def onto(fields: ArrayLike, source: Any, dims: Sequence[str] | None = None) -> LibraryArray:
     """Fields on `grid_of(source)`, with the source's own coordinates, directions and order of axes.
 
     Parameters

@@ -15,7 +15,7 @@ import numpy as np
 from . import _backends
 from ._arguments import checks
 from ._arguments.types import ArrayLike, BackendLike, Device, Seed
-from ._arrays import Array, Shape
+from ._arrays import LibraryArray, Shape
 from ._arrays.host import HOST
 from ._backends.maps import FieldMap
 from ._embedding.options import Options
@@ -170,7 +170,7 @@ def g05zqf(
     grid = Grid.over([(xmin, xmax), (ymin, ymax)], shape, centres=True)
     workspace = () if iuser is None and ruser is None else (iuser, ruser)
 
-    def covariance(cells: Lags) -> Array:
+    def covariance(cells: Lags) -> LibraryArray:
         xs, ys = ((lags * h).ravel().tolist() for lags, h in zip(cells, grid.spacing))
         values = np.array([[float(cov2(x, y, *workspace)) for y in ys] for x in xs])
         if not np.isfinite(values).all():
@@ -222,7 +222,7 @@ def g05zsf(
     *,
     backend: BackendLike = "numpy",
     device: Device | None = None,
-) -> Array:
+) -> LibraryArray:
     """Draw fields from the outputs of `g05zqf`.
 
     Parameters

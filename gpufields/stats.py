@@ -13,7 +13,7 @@ import numpy as np
 
 from ._arguments import checks
 from ._arguments.types import ArrayLike
-from ._arrays import Array, as_real_array, device_scope, is_traced, library, namespace
+from ._arrays import Array, LibraryArray, as_real_array, device_scope, is_traced, library, namespace
 from ._arrays.labelled import pointwise, unlabelled
 from ._backends import operand_for
 from ._geometry.grid import Grid, batch_shape, checked_grid
@@ -25,7 +25,7 @@ __all__ = ["PowerLaw", "covariance", "stein_estimates", "variogram"]
 _RUN = 2**12
 
 
-def variogram(fields: ArrayLike, grid: Grid, lags: ArrayLike) -> Array:
+def variogram(fields: ArrayLike, grid: Grid, lags: ArrayLike) -> LibraryArray:
     """Half the mean squared difference over all pairs of points at each lag.
 
     Parameters
@@ -50,7 +50,7 @@ def variogram(fields: ArrayLike, grid: Grid, lags: ArrayLike) -> Array:
     return _pair_means(_with_nan_for_missing(fields, grid), grid, lags, lambda a, b: (a - b) ** 2 / 2)
 
 
-def covariance(fields: ArrayLike, grid: Grid, lags: ArrayLike, mean: ArrayLike = 0.0) -> Array:
+def covariance(fields: ArrayLike, grid: Grid, lags: ArrayLike, mean: ArrayLike = 0.0) -> LibraryArray:
     """The mean product over all pairs of points at each lag, about a known mean.
 
     This is unbiased. Subtracting each field's own average instead would bias it down, by much when the
@@ -155,12 +155,12 @@ def _pair_means(fields: Array, grid: Grid, lags: Any, function: Callable[[Array,
     batch_shape(fields, grid)
     xp, cells = namespace(fields), _checked_lags(lags, grid)
 
-    def ends(x: Array, lag: np.ndarray) -> tuple[Array, Array]:
+    def ends(x: Array, lag: np.ndarray) -> tuple[LibraryArray, LibraryArray]:
         far = (slice(max(k, 0), n + min(k, 0)) for k, n in zip(lag.tolist(), grid.shape))
         near = (slice(max(-k, 0), n + min(-k, 0)) for k, n in zip(lag.tolist(), grid.shape))
         return x[(..., *far)], x[(..., *near)]
 
-    def mean_of_present(present: Array, filled: Array, lag: np.ndarray) -> Array:
+    def mean_of_present(present: Array, filled: Array, lag: np.ndarray) -> LibraryArray:
         both = xp.logical_and(*ends(present, lag))
         values = xp.where(both, function(*ends(filled, lag)), 0.0)
         share = _grid_mean(xp.astype(both, fields.dtype), grid)
@@ -177,7 +177,7 @@ def _pair_means(fields: Array, grid: Grid, lags: Any, function: Callable[[Array,
         return xp.stack(means, axis=-1) if cells.ndim == 2 else means[0]
 
 
-def _grid_mean(x: Array, grid: Grid) -> Array:
+def _grid_mean(x: LibraryArray, grid: Grid) -> LibraryArray:
     """Over the last axes, which are the grid's."""
     if library(x) != "cupy":
         return namespace(x).mean(x, axis=tuple(range(-grid.ndim, 0)))

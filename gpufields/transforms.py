@@ -16,7 +16,7 @@ import numpy as np
 
 from ._arguments import checks
 from ._arguments.types import ArrayLike
-from ._arrays import Array, clip, is_abstract, is_traced, like, namespace, to_numpy
+from ._arrays import Array, LibraryArray, clip, is_abstract, is_traced, like, namespace, to_numpy
 from ._arrays.labelled import pointwise
 from ._backends import owner_of
 from ._conditioning.scores import NormalScores, normal_scores
@@ -58,7 +58,7 @@ def lognormal_parameters(mean: float, std: float) -> tuple[float, float]:
     return math.log(mean) - variance / 2, variance
 
 
-def lognormal(fields: ArrayLike, mean: float, std: float) -> Array:
+def lognormal(fields: ArrayLike, mean: float, std: float) -> LibraryArray:
     """Lognormal fields, such as permeabilities.
 
     Parameters
@@ -81,13 +81,15 @@ def lognormal(fields: ArrayLike, mean: float, std: float) -> Array:
     """
     log_mean, log_variance = lognormal_parameters(mean, std)
 
-    def transform(z: Array) -> Array:
+    def transform(z: Array) -> LibraryArray:
         return namespace(z).exp(log_mean + math.sqrt(log_variance) * z)
 
     return pointwise(f"lognormal(mean={mean}, std={std})", transform, fields)
 
 
-def marginal(fields: ArrayLike, quantile: _Quantile | _Distribution, upper: _Quantile | None = None) -> Array:
+def marginal(
+    fields: ArrayLike, quantile: _Quantile | _Distribution, upper: _Quantile | None = None
+) -> LibraryArray:
     """Fields with any marginal distribution: `quantile(Φ(fields))`.
 
     Parameters
@@ -119,7 +121,7 @@ def marginal(fields: ArrayLike, quantile: _Quantile | _Distribution, upper: _Qua
     if not (is_scipy or callable(quantile)):
         raise TypeError(f"quantile must be a function or a scipy.stats distribution, got {quantile!r}")
 
-    def transform(z: Array) -> Array:
+    def transform(z: Array) -> LibraryArray:
         if not is_scipy:
             return namespace(z).astype(_through_normal(z, quantile, upper), z.dtype)
         if is_traced(z):
@@ -141,7 +143,7 @@ def _through_normal(fields: Array, quantile: Any, upper: _Quantile | None) -> Ar
     return xp.where(z > 0, upper(p), quantile(p)) if upper else ops.asarray(quantile(p))
 
 
-def facies(fields: ArrayLike, proportions: ArrayLike) -> Array:
+def facies(fields: ArrayLike, proportions: ArrayLike) -> LibraryArray:
     """Labels `0, 1, ...` from low values to high, as for rock types.
 
     Parameters
@@ -169,7 +171,7 @@ def facies(fields: ArrayLike, proportions: ArrayLike) -> Array:
         )
     thresholds = [_normal_quantile(p) for p in shares.cumsum()[:-1] / shares.sum()]
 
-    def transform(z: Array) -> Array:
+    def transform(z: Array) -> LibraryArray:
         xp = namespace(z)
         if not is_abstract(z) and xp.any(xp.isnan(z)):
             raise ValueError("fields holds NaN, which has no label: apply a window after taking facies")

@@ -7,6 +7,8 @@ from typing import Any, Literal, Protocol, TypeAlias, get_args
 import numpy as np
 import numpy.typing as npt
 
+from .._arrays.protocol import AnyArray
+
 Method: TypeAlias = Literal[
     "auto", "standard", "cutoff", "intrinsic", "split", "tilted", "composite", "cholesky", "approximate"
 ]
@@ -18,19 +20,6 @@ METHODS: tuple[Method, ...] = get_args(Method)
 PADDINGS: tuple[Padding, ...] = get_args(Padding)
 RESCALINGS: tuple[Rescaling, ...] = get_args(Rescaling)
 BACKENDS: tuple[BackendName, ...] = get_args(BackendName)
-
-
-class AnyArray(Protocol):
-    """An array of any library, on any device, traced or not."""
-
-    @property
-    def shape(self) -> Any: ...
-    def __add__(self, other: Any, /) -> Any: ...
-    def __sub__(self, other: Any, /) -> Any: ...
-    def __mul__(self, other: Any, /) -> Any: ...
-    def __rmul__(self, other: Any, /) -> Any: ...
-    def __truediv__(self, other: Any, /) -> Any: ...
-    def __pow__(self, other: Any, /) -> Any: ...
 
 
 class Sharding(Protocol):

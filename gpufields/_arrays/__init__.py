@@ -16,10 +16,6 @@ from .functions import (
     where_applied,
 )
 from .libraries import (
-    Array,
-    Namespace,
-    Precision,
-    Shape,
     as_real_array,
     device_scope,
     fingerprint,
@@ -32,9 +28,13 @@ from .libraries import (
     precision_of,
     to_numpy,
 )
+from .protocol import Array, LibraryArray, LibraryDevice, LibraryDType, Namespace, Precision, Shape
 
 __all__ = [
     "Array",
+    "LibraryArray",
+    "LibraryDType",
+    "LibraryDevice",
     "Namespace",
     "Precision",
     "Shape",

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .libraries import Array, Shape
 from .ops import ArrayOps
+from .protocol import LibraryArray, Shape
 
 #: From this many points on, NumPy copies a box faster by slices than by an index.
 _SLICED_POINTS = 2000
@@ -19,12 +19,12 @@ _SLICED_POINTS = 2000
 
 class Boxes(NamedTuple):
     #: With shape `(boxes, ndim)`: the first point of each.
-    corners: Array
+    corners: LibraryArray
     box_shape: Shape
     field_shape: Shape
     torus: Shape
 
-    def read(self, ops: ArrayOps, fields: Array) -> Array:
+    def read(self, ops: ArrayOps, fields: LibraryArray) -> LibraryArray:
         """Copy the boxes, from shape `(count, points)` to `(count * boxes, *box_shape)`."""
         xp, count = ops.xp, fields.shape[0]
         if self._by_slices:
@@ -38,7 +38,7 @@ class Boxes(NamedTuple):
             values = values if is_covered is None else xp.where(is_covered, values, 0.0)
         return xp.reshape(values, (-1, *self.box_shape))
 
-    def add(self, ops: ArrayOps, fields: Array, values: Array) -> Array:
+    def add(self, ops: ArrayOps, fields: LibraryArray, values: LibraryArray) -> LibraryArray:
         """The transpose of `read`, added to contiguous `fields`; in place, if the library can."""
         xp, count = ops.xp, fields.shape[0]
         if self._by_slices:

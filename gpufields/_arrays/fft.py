@@ -1,7 +1,7 @@
 """Fourier transforms along one axis. None is normalised."""
 
 from .functions import mirror, pad
-from .libraries import Array, Namespace, Shape
+from .protocol import Array, LibraryArray, Namespace, Shape
 
 
 class Transforms:
@@ -13,19 +13,19 @@ class Transforms:
     def check_size(self, torus: Shape) -> None:
         """Raise `SizeLimitError` if the library cannot transform that shape."""
 
-    def fft(self, x: Array, size: int, axis: int) -> Array:
+    def fft(self, x: Array, size: int, axis: int) -> LibraryArray:
         return self.xp.fft.fft(x, n=size, axis=axis)
 
-    def ifft(self, x: Array, axis: int) -> Array:
+    def ifft(self, x: Array, axis: int) -> LibraryArray:
         return self.xp.fft.ifft(x, axis=axis, norm="forward")
 
-    def rfft(self, x: Array, size: int, axis: int) -> Array:
+    def rfft(self, x: Array, size: int, axis: int) -> LibraryArray:
         return self.xp.fft.rfft(x, n=size, axis=axis)
 
-    def irfft(self, x: Array, size: int, axis: int) -> Array:
+    def irfft(self, x: Array, size: int, axis: int) -> LibraryArray:
         return self.xp.fft.irfft(x, n=size, axis=axis, norm="forward")
 
-    def cosine(self, x: Array, size: int, axis: int) -> Array:
+    def cosine(self, x: Array, size: int, axis: int) -> LibraryArray:
         """Terms `0 .. size // 2` of the DFT of the even sequence of that period that starts with `x`."""
         even = mirror(pad(x, axis, size // 2 + 1), axis, size)
         return self.xp.real(self.rfft(even, size, axis))

@@ -4,39 +4,40 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from .libraries import Array, device_of, library, namespace
+from .libraries import device_of, library, namespace
+from .protocol import Array, LibraryArray
 
 
-def cut(x: Array, axis: int, start: int | None, stop: int | None) -> Array:
+def cut(x: Array, axis: int, start: int | None, stop: int | None) -> LibraryArray:
     """`x[start:stop]` along a non-negative `axis`."""
     return x[(*[slice(None)] * axis, slice(start, stop), ...)]
 
 
-def middle_plane(field: Array) -> Array:
+def middle_plane(field: Array) -> LibraryArray:
     """The first two axes, cut through the middle of the others."""
     return field[(..., *(n // 2 for n in field.shape[2:]))]
 
 
-def along(x: Array, axis: int, ndim: int) -> Array:
+def along(x: Array, axis: int, ndim: int) -> LibraryArray:
     """A vector, shaped to broadcast along one of `ndim` axes."""
     return namespace(x).reshape(x, tuple(-1 if k == axis else 1 for k in range(ndim)))
 
 
-def mesh(vectors: Sequence[Array]) -> list[Array]:
+def mesh(vectors: Sequence[Array]) -> list[LibraryArray]:
     """Vector `k` along axis `k`, so that together they broadcast to a tensor grid."""
     return [along(v, k, len(vectors)) for k, v in enumerate(vectors)]
 
 
-def permuted(fields: Array, order: Sequence[int]) -> Array:
+def permuted(fields: Array, order: Sequence[int]) -> LibraryArray:
     """A batch of fields, with each field's axes in that order."""
     return namespace(fields).permute_dims(fields, (0, *(axis + 1 for axis in order)))
 
 
-def unpermuted(fields: Array, order: Sequence[int]) -> Array:
+def unpermuted(fields: Array, order: Sequence[int]) -> LibraryArray:
     return permuted(fields, np.argsort(order).tolist())
 
 
-def mirror(x: Array, axis: int, size: int) -> Array:
+def mirror(x: Array, axis: int, size: int) -> LibraryArray:
     """Extend entries `0 .. size // 2` along `axis` to the even sequence of period `size`."""
     if size <= 2:
         return x
@@ -45,7 +46,7 @@ def mirror(x: Array, axis: int, size: int) -> Array:
     return xp.concat([x, xp.flip(repeated, axis=axis)], axis=axis)
 
 
-def pad(x: Array, axis: int, size: int, at: int | None = None) -> Array:
+def pad(x: Array, axis: int, size: int, at: int | None = None) -> LibraryArray:
     """Lengthen `axis` to `size` with zeros, put before index `at` or else at the end."""
     if x.shape[axis] == size:
         return x
@@ -56,21 +57,21 @@ def pad(x: Array, axis: int, size: int, at: int | None = None) -> Array:
     return xp.concat(parts, axis=axis)
 
 
-def total(parts: Iterable[Array]) -> Array:
+def total(parts: Iterable[Array]) -> LibraryArray:
     """The sum of one or more arrays. The built-in `sum` would spend a pass on adding 0."""
     rest = iter(parts)
     return sum(rest, start=next(rest))
 
 
-def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+def polynomial(coefficients: Sequence[float], x: Array) -> LibraryArray:
     """Horner's rule, with the constant term first."""
-    value: Array = coefficients[-1]
+    value: LibraryArray = coefficients[-1]
     for coefficient in reversed(coefficients[:-1]):
         value = value * x + coefficient
     return value
 
 
-def clip(x: Array, low: float | None, high: float | None) -> Array:
+def clip(x: LibraryArray, low: float | None, high: float | None) -> LibraryArray:
     """As the standard's `clip`, whose CuPy wrapper goes through boolean masks and waits for the device."""
     if library(x) == "torch":  # its `maximum` takes no numbers
         return x.clamp(low, high)
@@ -79,7 +80,9 @@ def clip(x: Array, low: float | None, high: float | None) -> Array:
     return x if high is None else xp.minimum(x, high)
 
 
-def where_applied(condition: Array, function: Callable[[Array], Array], x: Array) -> Array:
+def where_applied(
+    condition: LibraryArray, function: Callable[[LibraryArray], LibraryArray], x: LibraryArray
+) -> LibraryArray:
     """`function(x)` where the condition holds, else 0. NumPy skips the rest; a device would stall."""
     if not isinstance(x, np.ndarray):
         return namespace(x).where(condition, function(x), 0.0)
@@ -88,7 +91,7 @@ def where_applied(condition: Array, function: Callable[[Array], Array], x: Array
     return values
 
 
-def safe_power(x: Array, exponent: float) -> Array:
+def safe_power(x: LibraryArray, exponent: float) -> LibraryArray:
     """`max(x, 0) ** exponent`, with a finite gradient at 0."""
     xp = namespace(x)
     if xp is np:

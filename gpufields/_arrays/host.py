@@ -10,8 +10,9 @@ import scipy.fft  # numpy.fft would run unscaled float32 transforms in float64
 from .._machine import threads
 from .fft import Transforms
 from .functions import pad
-from .libraries import Array, Precision, to_numpy
+from .libraries import to_numpy
 from .ops import ArrayOps
+from .protocol import LibraryArray, Precision
 
 #: On fewer values, starting threads takes longer than the transform.
 _THREADED_SIZE = 2**15
@@ -22,22 +23,22 @@ class _ScipyTransforms(Transforms):
         super().__init__(np)
         self.workers = workers
 
-    def _workers_for(self, x: Array) -> int:
+    def _workers_for(self, x: LibraryArray) -> int:
         return (self.workers or threads.allowed()) if x.size > _THREADED_SIZE else 1
 
-    def fft(self, x: Array, size: int, axis: int) -> Array:
+    def fft(self, x: LibraryArray, size: int, axis: int) -> LibraryArray:
         return scipy.fft.fft(x, size, axis, workers=self._workers_for(x))
 
-    def ifft(self, x: Array, axis: int) -> Array:
+    def ifft(self, x: LibraryArray, axis: int) -> LibraryArray:
         return scipy.fft.ifft(x, axis=axis, norm="forward", workers=self._workers_for(x))
 
-    def rfft(self, x: Array, size: int, axis: int) -> Array:
+    def rfft(self, x: LibraryArray, size: int, axis: int) -> LibraryArray:
         return scipy.fft.rfft(x, size, axis, workers=self._workers_for(x))
 
-    def irfft(self, x: Array, size: int, axis: int) -> Array:
+    def irfft(self, x: LibraryArray, size: int, axis: int) -> LibraryArray:
         return scipy.fft.irfft(x, size, axis, norm="forward", workers=self._workers_for(x))
 
-    def cosine(self, x: Array, size: int, axis: int) -> Array:
+    def cosine(self, x: LibraryArray, size: int, axis: int) -> LibraryArray:
         if size % 2:
             return super().cosine(x, size, axis)
         return scipy.fft.dct(pad(x, axis, size // 2 + 1), type=1, axis=axis, workers=self._workers_for(x))
@@ -60,7 +61,7 @@ class Host(ArrayOps):
     def holds(self, x: Any) -> bool:
         return type(x) in (np.ndarray, np.memmap)  # other subclasses have masks or units to keep in step
 
-    def is_one_writeable_block(self, x: Array) -> bool:
+    def is_one_writeable_block(self, x: LibraryArray) -> bool:
         return bool(x.flags.carray)
 
     def default_dtype(self) -> Precision:
@@ -69,22 +70,22 @@ class Host(ArrayOps):
     def widest_dtype(self) -> Precision:
         return "float64"
 
-    def asarray(self, x: Any, dtype: str | None = None) -> Array:
+    def asarray(self, x: Any, dtype: str | None = None) -> LibraryArray:
         return np.asarray(to_numpy(x), dtype, order="C")
 
-    def add(self, a: Array, b: Array, out: Array) -> Array:
+    def add(self, a: LibraryArray, b: LibraryArray, out: LibraryArray) -> LibraryArray:
         return np.add(a, b, out=out)
 
-    def add_at(self, rows: Array, index: Array, values: Array) -> Array:
+    def add_at(self, rows: LibraryArray, index: LibraryArray, values: LibraryArray) -> LibraryArray:
         for row, added in zip(rows, values):  # NumPy is fast only in one dimension
             np.add.at(row, index, added)
         return rows
 
-    def matmul(self, a: Array, b: Array) -> Array:
+    def matmul(self, a: LibraryArray, b: LibraryArray) -> LibraryArray:
         with threads.limited(self._workers):
             return a @ b
 
-    def complex(self, real: Array, imag: Array) -> Array:
+    def complex(self, real: LibraryArray, imag: LibraryArray) -> LibraryArray:
         z = np.empty(real.shape, np.result_type(real, 1j))
         z.real, z.imag = real, imag
         return z

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._machine.extras import optional
-from .libraries import Array, as_real_array, device_scope, is_traced, library, to_numpy
+from .libraries import as_real_array, device_scope, is_traced, library, to_numpy
+from .protocol import Array
 
 #: The attributes that name a code for "no value", and those of packed values.
 _CODES, _PACKING = ("_FillValue", "missing_value", "nodata"), ("scale_factor", "add_offset")

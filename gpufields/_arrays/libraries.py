@@ -8,17 +8,12 @@ import hashlib
 import importlib
 import sys
 from collections.abc import Callable, Iterator
-from typing import Any, Literal, TypeAlias
+from typing import Any
 
 import array_api_compat as compat
 import numpy as np
 
-#: An array of the back end. Which library that is, is known only at run time.
-Array: TypeAlias = Any
-#: A module that follows the array API standard; called `xp`, by convention.
-Namespace: TypeAlias = Any
-Shape: TypeAlias = tuple[int, ...]
-Precision: TypeAlias = Literal["float32", "float64"]
+from .protocol import Array, LibraryArray, Namespace, Precision
 
 
 @functools.cache
@@ -68,7 +63,7 @@ def _is_array(x: object) -> bool:
     return hasattr(x, "__array_namespace__") or is_traced(x) or library(x) in ("cupy", "torch", "dask")
 
 
-def namespace(x: Array) -> Namespace:
+def namespace(x: object) -> Namespace:
     if isinstance(x, np.ndarray | np.generic | float | int):
         return np
     if library(x) in ("cupy", "torch"):  # these need a wrapper to conform to the standard
@@ -80,7 +75,7 @@ def precision_of(x: Array) -> Precision:
     return "float32" if x.dtype == namespace(x).float32 else "float64"
 
 
-def as_real_array(x: Any, name: str) -> Array:
+def as_real_array(x: Any, name: str) -> LibraryArray:
     """`x` as a floating array of its own library, or of NumPy if it has none."""
     if isinstance(x, np.generic) or not _is_array(x):
         try:
@@ -102,14 +97,14 @@ def device_scope(x: Array) -> contextlib.AbstractContextManager[Any]:
     return x.device if library(x) == "cupy" else contextlib.nullcontext()
 
 
-def device_of(x: Array) -> Any:
+def device_of(x: LibraryArray) -> Any:
     """What to pass as `device`. Naming one would tie down a JAX array that is free to join any mesh."""
     if library(x) == "jax" and (is_traced(x) or not x.committed or len(x.devices()) > 1):
         return None
     return getattr(x, "device", None)
 
 
-def like(values: object, x: Array) -> Array:
+def like(values: object, x: Array) -> LibraryArray:
     """Host `values` with the library, dtype and device of `x`."""
     if library(x) == "torch":  # which would share the memory of a read-only array, with a warning
         values = np.array(values)
@@ -136,7 +131,7 @@ def to_numpy(x: object) -> np.ndarray:
     >>> type(gf.to_numpy(field))
     <class 'numpy.ndarray'>
     """
-    array: Array = x
+    array: LibraryArray = x
     if library(array) == "cupy":
         return np.asarray(array.get())
     if library(array) == "torch":
@@ -151,7 +146,7 @@ def to_numpy(x: object) -> np.ndarray:
         return np.from_dlpack(xp.asarray(array, device=default_device))
 
 
-def fingerprint(*arrays: Array) -> str:
+def fingerprint(*arrays: Array | float) -> str:
     """A short digest, by which to tell arrays apart where they cannot be stored."""
     digest = hashlib.sha256()
     for x in arrays:
@@ -192,7 +187,7 @@ def jax_in_float64() -> Iterator[None]:
         yield
 
 
-def jax_key_words(key: Array) -> Array:
+def jax_key_words(key: Array) -> LibraryArray:
     """The integers within a typed JAX key, or a legacy key itself; on the host, unless it is traced."""
     jax = sys.modules["jax"]
     is_typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)

@@ -10,16 +10,8 @@ import scipy.special
 from .._machine.memory import HOST_MEMORY, Memory
 from .fft import Transforms
 from .functions import along, clip, safe_power
-from .libraries import (
-    Array,
-    Namespace,
-    Precision,
-    Shape,
-    jax_in_float64,
-    library,
-    to_numpy,
-    with_tensors_if_needed,
-)
+from .libraries import jax_in_float64, library, to_numpy, with_tensors_if_needed
+from .protocol import Array, LibraryArray, Namespace, Precision, Shape
 from .tree import map_arrays
 
 
@@ -103,7 +95,7 @@ class ArrayOps:
 
     # Libraries that compile or differentiate
 
-    def require_tracing(self, what: str, traced: Array) -> None:
+    def require_tracing(self, what: str, traced: object) -> None:
         """Raise unless this back end can carry the traced array, which is `what`, into its results."""
         if self.follows(traced):
             return
@@ -114,10 +106,10 @@ class ArrayOps:
             )
         raise TypeError(f"{what} is traced, which the {self.name} back end cannot follow: use backend='jax'")
 
-    def follows(self, traced: Array) -> bool:
+    def follows(self, traced: object) -> bool:
         return self.traces and library(traced) == "jax"
 
-    def detached(self, x: Array) -> Array:
+    def detached(self, x: Array) -> LibraryArray:
         """`x` as a constant, through which no gradient passes."""
         return x
 
@@ -145,23 +137,23 @@ class ArrayOps:
         result = function([xp.astype(x, xp.float64) for x in scalars])
         return map_arrays(lambda x: xp.astype(x, self.dtype(dtype)), result)
 
-    def map(self, function: Callable[..., Array], *stacks: Array) -> Array:
+    def map(self, function: Callable[..., Array], *stacks: Array) -> LibraryArray:
         """`function` of the stacks' first entries, then of their second, and so on; stacked in turn."""
         return self.xp.stack([function(*(x[i, ...] for x in stacks)) for i in range(stacks[0].shape[0])])
 
-    def vmap(self, function: Callable[[Array], Array], stack: Array) -> Array:
+    def vmap(self, function: Callable[[Array], Array], stack: Array) -> LibraryArray:
         """As `map`, but all at once if the library can."""
         return self.map(function, stack)
 
-    def rows(self, x: Array, first: Any, count: int) -> Array:
+    def rows(self, x: Array, first: Any, count: int) -> LibraryArray:
         """`x[first : first + count]`, where `first` may be traced."""
         return x[int(first) : int(first) + count, ...]
 
-    def columns(self, x: Array, first: Any, count: int) -> Array:
+    def columns(self, x: Array, first: Any, count: int) -> LibraryArray:
         """As `rows`, for the columns of a matrix."""
         return x[:, int(first) : int(first) + count]
 
-    def fold(self, function: Callable[..., Array], total: Array, *stacks: Array) -> Array:
+    def fold(self, function: Callable[..., Array], total: Array, *stacks: Array) -> LibraryArray:
         """As `map`, for a `function` that also takes the `total` so far, and returns the next."""
         for i in range(stacks[0].shape[0]):
             total = function(total, *(x[i, ...] for x in stacks))
@@ -173,14 +165,14 @@ class ArrayOps:
 
     # Creation
 
-    def indices(self, values: np.ndarray, limit: int) -> Array:
+    def indices(self, values: np.ndarray, limit: int) -> LibraryArray:
         """Integers that stay below `limit`, also when added to, in the narrowest type that `take` accepts."""
         return self.asarray(values, "int32" if limit < 2**31 else "int64")
 
     def dtype(self, name: str) -> Any:
         return getattr(self.xp, name)
 
-    def asarray(self, x: Any, dtype: str | None = None) -> Array:
+    def asarray(self, x: Any, dtype: str | None = None) -> LibraryArray:
         """`x` on this device, from any library or device."""
         if not isinstance(x, float | np.ndarray) and getattr(x, "device", None) != self.device:
             x = to_numpy(x)
@@ -188,7 +180,7 @@ class ArrayOps:
             x = np.asarray(x, dtype, order="C")
         return self.xp.asarray(x, dtype=dtype and self.dtype(dtype), device=self.device)
 
-    def contiguous(self, x: Array, dtype: Precision) -> Array:
+    def contiguous(self, x: Array, dtype: Precision) -> LibraryArray:
         """An array of this library in that dtype, and in C order for the kernels."""
         return self.xp.reshape(
             self.xp.reshape(self.xp.astype(x, self.dtype(dtype), copy=False), (-1,)), x.shape
@@ -198,31 +190,33 @@ class ArrayOps:
         """A number in the form that draws can use without a transfer."""
         return value
 
-    def arange(self, start: int, stop: int, dtype: str) -> Array:
+    def arange(self, start: int, stop: int, dtype: str) -> LibraryArray:
         return self.xp.arange(start, stop, dtype=self.dtype(dtype), device=self.device)
 
-    def zeros(self, shape: Shape, dtype: str) -> Array:
+    def zeros(self, shape: Shape, dtype: str) -> LibraryArray:
         return self.xp.zeros(shape, dtype=self.dtype(dtype), device=self.device)
 
-    def empty(self, shape: Shape, dtype: str) -> Array:
+    def empty(self, shape: Shape, dtype: str) -> LibraryArray:
         return self.xp.empty(shape, dtype=self.dtype(dtype), device=self.device)
 
     # Arithmetic
 
-    def add(self, a: Array, b: Array, out: Array) -> Array:
+    def add(self, a: Array, b: Array | float, out: Array | None) -> LibraryArray:
         """`a + b`, in `out` if that is given and the library can write into it. `out` may be `a`."""
         return a + b
 
-    def add_at(self, rows: Array, index: Array, values: Array) -> Array:
+    def add_at(self, rows: Array, index: Array, values: Array) -> LibraryArray:
         """`rows` with column `j` of `values` added to column `index[j]`; in place, if the library can."""
         result = to_numpy(rows).copy()  # the array API has no such operation
         np.add.at(result.T, to_numpy(index), to_numpy(values).T)
         return self.asarray(result)
 
-    def box_index(self, corners: Array, box: Shape, shape: Shape, torus: Shape) -> tuple[Array, Array]:
+    def box_index(
+        self, corners: Array, box: Shape, shape: Shape, torus: Shape
+    ) -> tuple[LibraryArray, LibraryArray]:
         """Where each point of `Boxes` is in a flat field, and whether that covers it; `None` if always."""
         xp, ndim = self.xp, len(torus)
-        index: Array = 0
+        index: LibraryArray = 0
         is_covered = None
         for axis, (side, n, period) in enumerate(zip(box, shape, torus)):
             steps = xp.astype(self.arange(0, side, "int32"), corners.dtype)
@@ -235,30 +229,30 @@ class ArrayOps:
             is_covered = xp.reshape(xp.broadcast_to(is_covered, index.shape), (-1,))
         return xp.reshape(index, (-1,)), is_covered
 
-    def root_of_ratio(self, x: Array, divisor: Array, dtype: Precision) -> Array:
+    def root_of_ratio(self, x: Array, divisor: Array, dtype: Precision) -> LibraryArray:
         """`sqrt(max(x, 0) / divisor)` of float64 arrays, in that dtype."""
         return self.xp.astype(safe_power(x / divisor, 0.5), self.dtype(dtype), copy=False)
 
-    def negative_moment(self, x: Array, weights: Array, power: int) -> Array:
+    def negative_moment(self, x: Array, weights: Array, power: int) -> LibraryArray:
         """Along the last axis, the weighted sum of `|x|` to the power 0, 1 or 2, where `x` is negative."""
         return self.xp.sum(self.xp.where(x < 0, weights * self.xp.abs(x) ** power, 0.0), axis=-1)
 
-    def matmul(self, a: Array, b: Array) -> Array:
+    def matmul(self, a: Array, b: Array) -> LibraryArray:
         """A matrix times a matrix or a stack, or a stack times a stack, in their dtype's full precision."""
         return a @ b
 
-    def complex(self, real: Array, imag: Array) -> Array:
+    def complex(self, real: Array, imag: Array) -> LibraryArray:
         return real + 1j * imag
 
-    def interleave(self, even: Array, odd: Array) -> Array:
+    def interleave(self, even: Array, odd: Array) -> LibraryArray:
         """The columns of two matrices in turn."""
         return self.xp.reshape(self.xp.stack([even, odd], axis=-1), (even.shape[0], 2 * even.shape[1]))
 
-    def anchor(self, fields: Array) -> Array:
+    def anchor(self, fields: Array) -> LibraryArray:
         """Each of a batch of fields, less its first value."""
         return fields - fields[(slice(None), *[slice(0, 1)] * (fields.ndim - 1))]
 
-    def special(self, name: str, *arrays: Array) -> Array:
+    def special(self, name: str, *arrays: Array) -> LibraryArray:
         """A function of `scipy.special`; the array API has none."""
         values = getattr(scipy.special, name)(*map(to_numpy, arrays))
         return self.asarray(np.asarray(values))

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, ClassVar, Self, TypeAlias, TypeVar, cast, dataclass_transform
 
-from .libraries import Array
+from .protocol import Array
 
 Tree = TypeVar("Tree")
 #: Each is an array, a node, a tuple of those, or `None`.

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arguments import checks
 from .._arguments.types import BACKENDS
-from .._arrays import Array, Namespace, as_real_array, is_traced, library, namespace
+from .._arrays import Array, LibraryArray, Namespace, as_real_array, is_traced, library, namespace
 from .._arrays.host import HOST
 from .._arrays.ops import ArrayOps
 from .._errors import BackendUnavailableError
@@ -85,7 +85,7 @@ def _open_namespace(xp: Namespace, device: Any) -> Backend:
     return Backend(ops)
 
 
-def owner_of(x: Array) -> Backend:
+def owner_of(x: LibraryArray) -> Backend:
     """A back end on the device that holds `x`. For NumPy it is the plain one, which needs no compiler."""
     if library(x) == "jax":
         return resolve("jax")  # JAX itself keeps a computation with its inputs

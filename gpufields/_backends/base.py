@@ -5,7 +5,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple, Self
 
-from .._arrays import Array, Precision, Shape
+from .._arrays import Array, LibraryArray, Precision, Shape
 from .._arrays.ops import ArrayOps
 from .._arrays.tree import Node, static
 from .._machine.memory import UNCHECKED_BYTES
@@ -99,7 +99,7 @@ class Backend(Steps):
         is_odd: Any,
         coarse: tuple[Smooth, Array] | None,
         dtype: Precision,
-        out: Array,
+        out: Array | None,
     ) -> Array:
         """One field: the torus as a filter of `lines_around`, plus a smooth part from its nodes."""
         ops, noise = self.ops, self.lattice_normals(lines, dtype)
@@ -142,12 +142,14 @@ class Backend(Steps):
             chunk = min(chunk, demand.fields_within(spare / 2))  # half is left for others
         return chunk
 
-    def draw(self, drawable: Drawable, source: Source, max_memory: int | None, out: Array = None) -> Array:
+    def draw(
+        self, drawable: Drawable, source: Source, max_memory: int | None, out: Array | None = None
+    ) -> Array:
         """All the fields of `source`, with shape `(count, *drawable.shape)`; in `out`, if that is given."""
         demand = self.demand(drawable, source, max_memory, has_result=out is not None)
         return self.draw_in_chunks(drawable, source, self.chunk(drawable, demand), out)
 
-    def draw_in_chunks(self, drawable: Drawable, source: Source, chunk: int, out: Array) -> Array:
+    def draw_in_chunks(self, drawable: Drawable, source: Source, chunk: int, out: LibraryArray) -> Array:
         count = source.count
         if out is None:
             if count <= chunk:

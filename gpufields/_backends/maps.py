@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Self
 
-from .._arrays import Array, Shape
+from .._arrays import Array, LibraryArray, Shape
 from .._arrays.ops import ArrayOps
 from .._arrays.tree import static, trainable
 from .._noise.stream import Source
@@ -16,7 +16,7 @@ class FieldMap(Drawable):
 
     operator: Operator
     #: A scalar, or an array that broadcasts to the operator's shape.
-    mean: float | Array = trainable(default=0.0)
+    mean: LibraryArray = trainable(default=0.0)
     #: What a field's shape starts with if there are several variables.
     variables: Shape = static(default=())
 

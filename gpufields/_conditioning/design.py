@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._arguments import checks
-from .._arrays import Array, fingerprint, is_traced, mesh
+from .._arrays import Array, LibraryArray, fingerprint, is_traced, mesh
 from .._arrays.host import HOST
 from .._arrays.tree import Tree, map_arrays
 from .._backends.base import Backend
@@ -114,7 +114,7 @@ class Solution:
         #: With values and a mean of 0.
         self.blank = self._conditioned(joint)
 
-    def field_map(self, backend: Backend, mean: float | Array, values: Array) -> Conditioned:
+    def field_map(self, backend: Backend, mean: float | LibraryArray, values: LibraryArray) -> Conditioned:
         """The posterior's field map, for the prior's mean and those values.
 
         Traced ones cannot be tried, so the mean stands in for them.
@@ -192,7 +192,7 @@ class Solution:
 
         return ops.memory.recovering(lambda: map_arrays(moved, tree))
 
-    def _check_anchor(self, mean: Array, values: np.ndarray) -> None:
+    def _check_anchor(self, mean: LibraryArray, values: np.ndarray) -> None:
         """Check the value at the anchor, and that repeated exact values agree."""
         sites = self.system.sites
         if self.is_anchored:

@@ -35,7 +35,7 @@ class Drift(Node):
         zeros = ops.zeros((coefficients.shape[0], self.at_sites.shape[1]), precision_of(coefficients))
         return ops.add_at(zeros, self.base, ops.matmul(coefficients, self.level.T))
 
-    def fields(self, ops: ArrayOps, coefficients: Array, shape: Shape) -> Array:
+    def fields(self, ops: ArrayOps, coefficients: Array, shape: Shape) -> Array | float:
         """What those coefficients add to each field. It broadcasts to `(count, *shape)`."""
         xp = ops.xp
         constant = xp.reshape(coefficients[:, 0], (-1, *[1] * len(shape))) if self.has_constant else 0.0

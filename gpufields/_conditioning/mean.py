@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from .._arrays import Array, Shape
+from .._arrays import Array, LibraryArray, Shape
 from .._arrays.ops import ArrayOps
 from .._arrays.tree import Node
 
@@ -27,7 +27,7 @@ class MeanReader(Node):
             weights.append(np.where(corner, inside - low, 1 - (inside - low)).prod(axis=1))
         return cls(np.array(index), np.array(weights))
 
-    def read(self, ops: ArrayOps, mean: Array) -> Array:
+    def read(self, ops: ArrayOps, mean: LibraryArray) -> Array:
         if not np.ndim(mean):
             return mean
         xp = ops.xp

@@ -20,8 +20,8 @@ class Patches(Node):
     maps: Maps
     #: Where in the flat core each coefficient goes; and for each of its entries, the coefficient, or one past
     #: the last for 0. Both are `None` if the coefficients fill it.
-    stored: Array
-    unstored: Array
+    stored: Array | None
+    unstored: Array | None
     #: The site in each place, with shape `(runs, groups, members)`; and each site's flat place.
     sites: Array
     places: Array

@@ -55,6 +55,6 @@ def tabulated(problem: Problem) -> Terms:
     centre = np.subtract(wide.shape, grid.shape)
     spike = np.zeros(wide.shape)
     spike[tuple(centre)] = 1
-    row = law.operator.covary(Steps(HOST), spike.reshape(1, *on_host.shape)).reshape(wide.shape)
+    row = to_numpy(law.operator.covary(Steps(HOST), spike.reshape(1, *on_host.shape))).reshape(wide.shape)
     table = np.roll(row, -centre, axis=tuple(range(grid.ndim)))
     return Terms((Tabulated(model, problem.on_grid, grid, table),))

@@ -9,7 +9,7 @@ from scipy.special import ndtr, ndtri
 
 from .._arguments import checks
 from .._arguments.types import ArrayLike
-from .._arrays import Array, clip, library, like, namespace
+from .._arrays import Array, LibraryArray, clip, library, like, namespace
 from .._arrays.labelled import pointwise
 from .._backends import owner_of
 from .._geometry.labels import aligned_with
@@ -34,13 +34,13 @@ class NormalScores:
     array([ 0.967, -0.967,  0.   ])
     """
 
-    scores: Array
+    scores: LibraryArray
     tails: tuple[float, float]
     #: The knots of `inverse`: rising scores, and their values.
     _knots: np.ndarray = field(repr=False)
     _values: np.ndarray = field(repr=False)
 
-    def inverse(self, fields: ArrayLike) -> Array:
+    def inverse(self, fields: ArrayLike) -> LibraryArray:
         """Fields in the data's units, with the data's distribution.
 
         Each score gives its datum back. Between them the values are interpolated linearly. Beyond the last

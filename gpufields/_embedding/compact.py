@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array, Shape, total, where_applied
+from .._arrays import Array, LibraryArray, Shape, total, where_applied
 from .._models.nugget import NuggetTerm
 from .._models.terms import Lags, RadialTerm, Term, squared_distance
 from . import sizes
@@ -30,7 +30,7 @@ class Compact:
 
     matrix: np.ndarray
     radius: float
-    profile: Callable[[Array], Array]
+    profile: Callable[[Array], LibraryArray]
 
     @property
     def reach(self) -> np.ndarray:
@@ -41,7 +41,7 @@ class Compact:
     def even(self) -> bool:
         return bool((np.count_nonzero(self.matrix, axis=1) <= 1).all())
 
-    def __call__(self, cells: Lags) -> Array:
+    def __call__(self, cells: Lags) -> LibraryArray:
         u = squared_distance(self.matrix.tolist(), cells)
         return where_applied(u < float(self.radius) ** 2, self.profile, u)
 

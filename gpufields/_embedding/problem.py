@@ -8,7 +8,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from .._arrays import Array, Precision, Shape, mesh
+from .._arrays import LibraryArray, Precision, Shape, mesh
 from .._arrays.ops import ArrayOps
 from .._geometry.grid import Grid
 from .._models.terms import Lags, ProductTerm, RadialTerm, Term, Terms
@@ -104,13 +104,13 @@ class Problem:
         given = dict(zip(self.axes, cells))
         return [given[k] * h if k in given else 0 * cells[0] for k, h in enumerate(self.grid.spacing)]
 
-    def covariance(self, cells: Lags) -> Array:
+    def covariance(self, cells: Lags) -> LibraryArray:
         return self.on_grid.covariance(self.coordinates(cells))
 
-    def variogram(self, cells: Lags) -> Array:
+    def variogram(self, cells: Lags) -> LibraryArray:
         return self.on_grid.variogram(self.coordinates(cells))
 
-    def term_covariance(self, term: Term, cells: Lags) -> Array:
+    def term_covariance(self, term: Term, cells: Lags) -> LibraryArray:
         return term.covariance(self.coordinates(cells))
 
     def matrix(self, term: RadialTerm) -> np.ndarray:

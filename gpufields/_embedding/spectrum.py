@@ -8,7 +8,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, Shape, along, clip, cut, like, mesh, mirror, namespace, pad, to_numpy, total
+from .._arrays import (
+    Array,
+    LibraryArray,
+    Shape,
+    along,
+    clip,
+    cut,
+    like,
+    mesh,
+    mirror,
+    namespace,
+    pad,
+    to_numpy,
+    total,
+)
 from .._arrays.host import HOST
 from .._arrays.ops import ArrayOps
 from .._models.terms import Lags
@@ -46,7 +60,7 @@ class Negatives(NamedTuple):
 class Spectrum:
     ops: ArrayOps
     #: Laid out like `Torus.amplitude`.
-    values: Array
+    values: LibraryArray
     torus: Shape
     folded: bool
 
@@ -77,7 +91,7 @@ class Spectrum:
         by_line = to_numpy(self.ops.negative_moment(self.values, weights, power))
         return float(replace(self, ops=HOST).sum(by_line))
 
-    def full(self) -> Array:
+    def full(self) -> LibraryArray:
         """All eigenvalues, with the shape of the torus."""
         xp, x, last = self.ops.xp, self.values, len(self.torus) - 1
         if self.folded:

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from .._arrays import Array, clip, namespace
+from .._arrays import Array, LibraryArray, clip, namespace
 from .._models.terms import RadialTerm, Term
 from .compact import Compact, as_compact
 from .plan import Rejected
@@ -49,7 +49,7 @@ class Truncation:
     def covariance(self, t_squared: Array) -> Array:
         return self.term.weight * self.term.profile.correlation(t_squared * self.diameter**2)
 
-    def variogram(self, t_squared: Array) -> Array:
+    def variogram(self, t_squared: Array) -> LibraryArray:
         return self.term.weight * self.term.profile.variogram(t_squared * self.diameter**2)
 
     def continued(

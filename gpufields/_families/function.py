@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .._arguments import checks
-from .._arrays import Array, as_real_array, is_abstract, is_traced, like, to_numpy
+from .._arrays import Array, LibraryArray, as_real_array, is_abstract, is_traced, like, to_numpy
 from .._arrays.libraries import jax_in_float64, with_tensors_if_needed
 from .._arrays.ops import ArrayOps
 from .._gaussians.envelope import Envelope, trials
@@ -98,11 +98,11 @@ class BoundedFunction:
             )
         return table
 
-    def traced_rows(self, ops: ArrayOps, points: Array, envelopes: Sequence[Envelope]) -> Array:
+    def traced_rows(self, ops: ArrayOps, points: Array, envelopes: Sequence[Envelope]) -> LibraryArray:
         """As `rows`, but NaN for a point out of bounds or a model that was not planned for."""
         xp, planned = ops.xp, tuple(envelope.kind for envelope in envelopes)
 
-        def of_one_field(point: Array) -> Array:
+        def of_one_field(point: LibraryArray) -> LibraryArray:
             kinds, row = self._read(list(point))
             self._require_kinds(kinds, planned, ["(traced)"] * len(self.names))
             numbers = [x if is_traced(x) else like(x, points) for of_term in row for x in of_term]
@@ -119,8 +119,8 @@ class BoundedFunction:
     def _read(self, point: Sequence[Any]) -> tuple[tuple[Kind, ...], list[list[Any]]]:
         return read(self.model(point), self.ndim)
 
-    def _are_held(self, table: Array, envelopes: Sequence[Envelope]) -> Array:
-        held = True
+    def _are_held(self, table: Array, envelopes: Sequence[Envelope]) -> LibraryArray:
+        held: LibraryArray = True
         for k, envelope in enumerate(envelopes):
             held &= envelope.holds(Numbers.of(table[:, k], self.ndim))
         return held

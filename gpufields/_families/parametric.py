@@ -89,7 +89,7 @@ class Parametric(Operator):
         terms = [FamilyTerm.of(ops, self.grid, plan, rows[:, k, :]) for k, plan in enumerate(self.terms)]
         deviation = ops.contiguous(safe_power(variance, 0.5), dtype)
 
-        def amplitude(power: Array, scale: Array = 1.0) -> Array:
+        def amplitude(power: Array, scale: Array | float = 1.0) -> Array:
             root = xp.sqrt(ops.contiguous(power, dtype) + _FLOOR[dtype])
             return root * (along(deviation, 0, root.ndim) * scale)
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._arrays import Array, Precision, is_abstract, is_traced, itemsize, like, total
+from .._arrays import Array, LibraryArray, Precision, is_abstract, is_traced, itemsize, like, total
 from .._arrays.ops import ArrayOps
 from .._embedding.options import ROUND_OFF
 from .._embedding.power import Power, power_of
@@ -20,13 +20,13 @@ from .function import BoundedFunction
 
 
 def spectra_at(
-    ops: ArrayOps, function: BoundedFunction, grid: Grid, points: Array, dtype: Precision
+    ops: ArrayOps, function: BoundedFunction, grid: Grid, points: LibraryArray, dtype: Precision
 ) -> Components:
     """The operator for each row of `points`. A traced one out of bounds gives a field of NaN."""
     if is_traced(points):
         low, high = like(np.transpose(function.bounds), points)
 
-        def of_one_field(point: Array) -> Array:
+        def of_one_field(point: LibraryArray) -> LibraryArray:
             is_within = ops.xp.all((point >= low) & (point <= high))
             values = ops.asarray(amplitude(_power(ops, function.model(list(point)), grid)), dtype)
             return values * ops.xp.where(is_within, 1.0, math.nan) if is_abstract(point) else values

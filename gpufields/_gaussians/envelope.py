@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._arrays import Array, clip, like, namespace
+from .._arrays import Array, LibraryArray, clip, like, namespace
 from .numbers import Kind, Numbers
 
 #: The numbers of trials along each parameter and all over the box, and the most parameters for which all
@@ -43,7 +43,7 @@ class Range(NamedTuple):
     def around(cls, values: np.ndarray) -> Self:
         return cls(float(values.min()) / _MARGIN, float(values.max()) * _MARGIN)
 
-    def holds(self, values: Array) -> Array:
+    def holds(self, values: Array) -> LibraryArray:
         return (values >= self.low) & (values <= self.high)
 
 
@@ -79,7 +79,7 @@ class Envelope:
             if_fixed(numbers.axes),
         )
 
-    def holds(self, numbers: Numbers) -> Array:
+    def holds(self, numbers: Numbers) -> LibraryArray:
         """Whether each field's numbers are within the bounds."""
         xp = namespace(numbers.weight)
         weight = numbers.weight
@@ -120,6 +120,6 @@ class Envelope:
         return np.linalg.norm(np.reshape(self.fixed_axes, (ndim, ndim)) * along_principal_axes, axis=1)
 
 
-def _are_same(values: Array, planned: Array) -> Array:
+def _are_same(values: Array, planned: Array) -> LibraryArray:
     xp = namespace(values)
     return xp.abs(values - planned) <= _SAME[values.dtype.itemsize] * clip(xp.abs(planned), 1.0, None)

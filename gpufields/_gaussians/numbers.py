@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._arrays import Array, namespace
+from .._arrays import Array, LibraryArray, namespace
 from .._models.base import Model, terms_of
 from .._models.compact import CompactProfile
 from .._models.coregional import Structure
@@ -68,13 +68,13 @@ class Numbers(NamedTuple):
 
     #: With shape `(fields, 1)`: the variance or scale; `nu` or the Hurst exponent; the lengths' geometric
     #: mean.
-    weight: Array
-    smoothness: Array
-    length: Array
+    weight: LibraryArray
+    smoothness: LibraryArray
+    length: LibraryArray
     #: With shape `(fields, d)`: each principal length over `length`.
-    ratios: Array
+    ratios: LibraryArray
     #: With shape `(fields, d, d)`: the principal axes as columns.
-    axes: Array
+    axes: LibraryArray
 
     @classmethod
     def of(cls, rows: Array, ndim: int) -> Self:

@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.special import gammainccinv
 
-from .._arrays import Array, clip, like, namespace
+from .._arrays import Array, LibraryArray, clip, like, namespace
 from .._arrays.ops import ArrayOps
 from .envelope import Envelope, Range
 from .numbers import Numbers
@@ -25,18 +25,18 @@ _UNDERFLOW = 800
 
 class Gaussians(NamedTuple):
     #: With shape `(count,)` if they are the same for all models, or else `(fields, count)`.
-    widths: Array
+    widths: LibraryArray
     #: With shape `(fields, count)`, for a term of weight 1.
-    weights: Array
+    weights: LibraryArray
 
 
 class Parts(NamedTuple):
     #: With shape `(fields, 1)`, or a number.
-    white: Array
+    white: LibraryArray
     narrow: Gaussians | None
     wide: Gaussians | None
     #: The variogram of a random plane, over the squared scaled distance; `None` for a stationary term.
-    plane: Array = None
+    plane: Array | None = None
 
 
 class GaussianSum(ABC):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, library
+from .._arrays import LibraryArray, library
 from .._arrays.labelled import decoded
 from .grid import Grid, axis_names
 
@@ -69,7 +69,7 @@ def aligned(
     return _orientation(x, grid, name, dims, anywhere).to_grid(decoded(x))
 
 
-def plain_fields(x: Any, grid: Grid, variables: Sequence[Hashable] | None, name: str) -> Array:
+def plain_fields(x: Any, grid: Grid, variables: Sequence[Hashable] | None, name: str) -> LibraryArray:
     """The values of an xarray as a sampler lays them out: any other axes, the variables, and the grid."""
     if "variable" not in x.dims:
         return aligned(x, grid, name).compute().data

@@ -113,7 +113,7 @@ def _on_device(ops: ArrayOps, x: Array, dtype: Precision) -> Array:
     return x
 
 
-def _report(problem: Problem, power: Power, relative_error: Array = 0.0) -> Report:
+def _report(problem: Problem, power: Power, relative_error: Array | float = 0.0) -> Report:
     xp, variances = namespace(power.values), power.variances
     relative_error = relative_error + 2 * ROUND_OFF
     error, exact = (

@@ -96,7 +96,7 @@ def _embed(problem: Problem, model: Model, torus: Shape, even: bool, parameters:
     )
 
 
-def _wrap_error(ops: ArrayOps, row: LagFunction, shape: Shape, torus: Shape) -> Array:
+def _wrap_error(ops: ArrayOps, row: LagFunction, shape: Shape, torus: Shape) -> Array | float:
     """The largest difference between the covariance at a lag of the grid and at its place on the torus."""
     if all(m >= minimal_size(n, row.even) for m, n in zip(torus, shape)):
         return 0.0

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._arguments import checks
 from .._arguments.types import ArrayLike, Real
-from .._arrays import Array, as_real_array, device_scope, is_traced, namespace
+from .._arrays import Array, LibraryArray, as_real_array, device_scope, is_traced, namespace
 from .terms import Lags, ProductTerm, Term, Terms
 
 #: The names of several variables, which are their numbers unless the user chose others.
@@ -42,7 +42,7 @@ class Model:
     _why_no_factor: ClassVar[str] = ""
     __array_ufunc__ = None  # so that NumPy scalars defer to __rmul__
 
-    def covariance(self, h: ArrayLike) -> Array:
+    def covariance(self, h: ArrayLike) -> LibraryArray:
         """The covariance at lags `h`.
 
         Parameters
@@ -63,7 +63,7 @@ class Model:
         """
         return self._evaluate(h, _stationary_covariance)
 
-    def variogram(self, h: ArrayLike) -> Array:
+    def variogram(self, h: ArrayLike) -> LibraryArray:
         """The semivariogram at lags `h`: half the variance of the field's differences.
 
         Parameters
@@ -269,7 +269,7 @@ def traceable_parameters(model: Model) -> list[tuple[str, Any]]:
     return found
 
 
-def traced_parameters(model: Model) -> list[Array]:
+def traced_parameters(model: Model) -> list[LibraryArray]:
     return [value for _, value in traceable_parameters(model) if is_traced(value)]
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from .._arrays import Array, clip, namespace
+from .._arrays import Array, LibraryArray, clip, namespace
 from .radial import Stationary
 from .terms import Profile
 
@@ -12,12 +12,12 @@ from .terms import Profile
 class HoleProfile(Profile):
     """It has no frequency above 1."""
 
-    def correlation(self, u: Array) -> Array:
+    def correlation(self, u: Array) -> LibraryArray:
         xp = namespace(u)
         r = xp.sqrt(xp.where(u == 0, 1.0, u))
         return xp.where(u == 0, 1.0, xp.sin(r) / r)
 
-    def envelope(self, u: Array) -> Array:
+    def envelope(self, u: Array) -> LibraryArray:
         return clip(u, 1.0, None) ** -0.5
 
 

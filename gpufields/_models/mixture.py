@@ -12,7 +12,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from scipy.special import gammainc, gammaincc
 
-from .._arrays import Array, namespace
+from .._arrays import Array, LibraryArray, namespace
 from .terms import Profile
 
 #: `m` of the low-pass window Q(m, s a). The larger it is, the sharper the cut. Frozen, for pinned plans.
@@ -50,12 +50,12 @@ class Mixture(Profile):
     least_mass: ClassVar[float] = 4e-15
 
     @abstractmethod
-    def log_correlation(self, u: Array) -> Array: ...
+    def log_correlation(self, u: Array) -> LibraryArray: ...
 
-    def correlation(self, u: Array) -> Array:
+    def correlation(self, u: Array) -> LibraryArray:
         return namespace(u).exp(self.log_correlation(u))
 
-    def variogram(self, u: Array) -> Array:
+    def variogram(self, u: Array) -> LibraryArray:
         return -namespace(u).expm1(self.log_correlation(u))
 
     def rule(self, periodic_axes: int = 0) -> Rule | None:

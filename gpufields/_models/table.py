@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from .._arrays import Array, clip, like, namespace
+from .._arrays import Array, LibraryArray, clip, like, namespace
 
 # Mixtures of Gaussians are analytic for |Im log u| < pi/2, so these pieces converge to round-off.
 _WIDTH = 0.25
@@ -36,7 +36,7 @@ class LogTable:
         self.powers = np.ascontiguousarray(coefficients.T)
         self.powers[0] += middle
 
-    def __call__(self, u: Array) -> Array:
+    def __call__(self, u: Array) -> LibraryArray:
         xp = namespace(u)
         flat = xp.reshape(u, (-1,))
         t = xp.log(clip(flat, self.low, self.high)) / _WIDTH

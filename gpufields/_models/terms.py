@@ -11,10 +11,10 @@ from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from .._arrays import Array, is_traced, total
+from .._arrays import Array, LibraryArray, is_traced, total
 
 #: One array of coordinates an axis. They broadcast against each other.
-Lags = Sequence[Array]
+Lags = Sequence[LibraryArray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +43,9 @@ class Term(ABC):
         return True
 
     @abstractmethod
-    def covariance(self, lags: Lags) -> Array: ...
+    def covariance(self, lags: Lags) -> LibraryArray: ...
 
-    def variogram(self, lags: Lags) -> Array:
+    def variogram(self, lags: Lags) -> LibraryArray:
         zero = [0 * lag[(slice(0, 1),) * lag.ndim] for lag in lags]
         return self.covariance(zero) - self.covariance(lags)
 
@@ -58,14 +58,14 @@ class Profile(ABC):
     stationary: ClassVar[bool] = True
 
     @abstractmethod
-    def correlation(self, u: Array) -> Array:
+    def correlation(self, u: Array) -> LibraryArray:
         """ψ(u), on any array library."""
 
-    def variogram(self, u: Array) -> Array:
+    def variogram(self, u: Array) -> LibraryArray:
         """ψ(0) - ψ(u), to full relative accuracy where a subclass can give it."""
         return 1 - self.correlation(u)
 
-    def envelope(self, u: Array) -> Array:
+    def envelope(self, u: Array) -> LibraryArray:
         """A bound on the size of ψ from `u` on."""
         return self.correlation(u)
 
@@ -99,10 +99,10 @@ class RadialTerm(Term):
     def varies_along(self, axis: int) -> bool:
         return any(_may_be_nonzero(row[axis]) for row in self.matrix)
 
-    def covariance(self, lags: Lags) -> Array:
+    def covariance(self, lags: Lags) -> LibraryArray:
         return self.weight * self.profile.correlation(squared_distance(self.matrix, lags))
 
-    def variogram(self, lags: Lags) -> Array:
+    def variogram(self, lags: Lags) -> LibraryArray:
         return self.weight * self.profile.variogram(squared_distance(self.matrix, lags))
 
 
@@ -123,7 +123,7 @@ class ProductTerm(Term):
     def varies_along(self, axis: int) -> bool:
         return any(member.varies_along(axis) for member in self.members)
 
-    def covariance(self, lags: Lags) -> Array:
+    def covariance(self, lags: Lags) -> LibraryArray:
         first, *others = (member.covariance(lags) for member in self.members)
         return math.prod(others, start=first)
 
@@ -165,14 +165,14 @@ class Terms:
     def even(self) -> bool:
         return all(term.even for term in self)
 
-    def covariance(self, lags: Lags) -> Array:
+    def covariance(self, lags: Lags) -> LibraryArray:
         return total(term.covariance(lags) for term in self)
 
-    def variogram(self, lags: Lags) -> Array:
+    def variogram(self, lags: Lags) -> LibraryArray:
         return total(term.variogram(lags) for term in self)
 
 
-def squared_distance(matrix: Sequence[Sequence[Any]], lags: Lags) -> Array:
+def squared_distance(matrix: Sequence[Sequence[Any]], lags: Lags) -> LibraryArray:
     """`|matrix @ lag|²`. Zero entries are skipped, so a diagonal matrix costs one full-size pass."""
     rows = ([entry * lag for entry, lag in zip(row, lags) if _may_be_nonzero(entry)] for row in matrix)
     # A lag that the distance ignores still shapes the result.

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, Precision, Shape, namespace
+from .._arrays import Array, LibraryArray, Precision, Shape, namespace
 from .._arrays.ops import ArrayOps
 from .stream import advanced, words
 from .threefry import box_muller, threefry
@@ -19,8 +19,8 @@ class NoiseLines(NamedTuple):
     """Runs of the lattice along its last axis. The words are on the host unless traced."""
 
     #: The two words of each line's key, and of each block along the lines.
-    keys: tuple[Array, Array]
-    blocks: tuple[Array, Array]
+    keys: tuple[LibraryArray, LibraryArray]
+    blocks: tuple[LibraryArray, LibraryArray]
 
     def normals(self, ops: ArrayOps, dtype: Precision) -> Array:
         """The normals, with shape `(lines, 2 * blocks)`."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import checks
-from .._arrays import Array, Precision, is_traced, library, namespace, to_numpy
+from .._arrays import Array, LibraryArray, Precision, is_traced, library, namespace, to_numpy
 from .._arrays.libraries import jax_key_words
 from .._arrays.ops import ArrayOps
 from .stream import Stream, words
@@ -28,7 +28,7 @@ def open_stream(ops: ArrayOps, seed: Any, start: Any, count: int, dtype: Precisi
     return Stream(xp.concat(parts), count, dtype)
 
 
-def key_of(ops: ArrayOps, seed: Any) -> Array:
+def key_of(ops: ArrayOps, seed: Any) -> LibraryArray:
     """The two words of a seed. A `Generator` advances, and `None` gives fresh entropy."""
     if seed is None or isinstance(seed, np.random.Generator):
         if ops.is_compiling():

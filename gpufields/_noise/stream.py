@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from .._arrays import Array, Precision, Shape, namespace, precision_of
+from .._arrays import Array, LibraryArray, Precision, Shape, namespace, precision_of
 from .._arrays.ops import ArrayOps
 from .._errors import SizeLimitError
 from .threefry import box_muller, is_signed, threefry
@@ -38,7 +38,7 @@ class Stream:
     """The noise of `count` consecutive fields of a seed."""
 
     #: uint32: the seed's two words, then those of the first field's index. On the host unless traced.
-    state: Array
+    state: LibraryArray
     count: int
     dtype: Precision
     #: How many of each field's normals are skipped, because earlier operators take them.

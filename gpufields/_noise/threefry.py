@@ -10,7 +10,7 @@ Words are uint32. PyTorch has no arithmetic on those, so there they are int32 wi
 import math
 from typing import Any
 
-from .._arrays import Array, Precision, library, namespace, polynomial
+from .._arrays import LibraryArray, Precision, library, namespace, polynomial
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 _PARITY = 0x1BD11BDA
@@ -19,7 +19,9 @@ _QUARTER_TURN, _EIGHTH_TURN = 2**30, 2**29
 _SERIES_LIMIT = 2.0**-8
 
 
-def threefry(k0: Array, k1: Array, x0: Array, x1: Array) -> tuple[Array, Array]:
+def threefry(
+    k0: LibraryArray, k1: LibraryArray, x0: LibraryArray, x1: LibraryArray
+) -> tuple[LibraryArray, LibraryArray]:
     """Salmon et al.'s (2011) block cipher, on arrays of words that broadcast."""
     keys = k0, k1, k0 ^ k1 ^ _PARITY
     x0, x1 = x0 + k0, x1 + k1
@@ -32,16 +34,16 @@ def threefry(k0: Array, k1: Array, x0: Array, x1: Array) -> tuple[Array, Array]:
     return x0, x1
 
 
-def is_signed(words: Array) -> bool:
+def is_signed(words: LibraryArray) -> bool:
     return library(words) == "torch"
 
 
-def _top_bits(words: Array, count: int) -> Array:
+def _top_bits(words: LibraryArray, count: int) -> LibraryArray:
     shifted = words >> (32 - count)
     return shifted & (2**count - 1) if is_signed(words) else shifted
 
 
-def _as_real(words: Array, real: Any) -> Array:
+def _as_real(words: LibraryArray, real: Any) -> LibraryArray:
     xp = namespace(words)
     return xp.astype(xp.astype(words, xp.int64) & (2**32 - 1) if is_signed(words) else words, real)
 
@@ -54,7 +56,7 @@ def turn_series(dtype: Precision) -> tuple[list[float], list[float]]:
     return cos, sin
 
 
-def box_muller(x0: Array, x1: Array, dtype: Precision) -> tuple[Array, Array]:
+def box_muller(x0: LibraryArray, x1: LibraryArray, dtype: Precision) -> tuple[LibraryArray, LibraryArray]:
     """Two standard normals from two uniform words."""
     xp = namespace(x0)
     real = getattr(xp, dtype)

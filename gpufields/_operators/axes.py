@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Self
 
-from .._arrays import Array, along, cut, pad
+from .._arrays import Array, LibraryArray, along, cut, pad
 from .._arrays.ops import ArrayOps
 from .._arrays.tree import Node, static
 
@@ -41,7 +41,7 @@ class Panels(Node):
         return pad(parts[0] if len(parts) == 1 else ops.xp.concat(parts, axis=axis), axis, self.inputs)
 
 
-def along_axis(ops: ArrayOps, matrix: Array, x: Array, axis: int) -> Array:
+def along_axis(ops: ArrayOps, matrix: Array, x: Array, axis: int) -> LibraryArray:
     """The matrix times the axis; or times each run of it, if it is several times as long as a row."""
     xp, (rows, columns) = ops.xp, matrix.shape
     runs = x.shape[axis] // columns
@@ -97,7 +97,7 @@ def _in_order(maps: Maps) -> list[tuple[int, AxisMap]]:
     return sorted(present, key=lambda pair: priority(*pair))
 
 
-def apply_maps(ops: ArrayOps, maps: Maps, x: Array) -> Array:
+def apply_maps(ops: ArrayOps, maps: Maps, x: Array) -> LibraryArray:
     for axis, axis_map in _in_order(maps):
         x = axis_map.apply(ops, x, axis)
     return x
@@ -109,6 +109,6 @@ def adjoint_maps(ops: ArrayOps, maps: Maps, x: Array) -> Array:
     return x
 
 
-def along_each_axis(ops: ArrayOps, matrices: Sequence[Array | None], x: Array) -> Array:
+def along_each_axis(ops: ArrayOps, matrices: Sequence[Array | None], x: Array) -> LibraryArray:
     """One matrix for each axis after the first, or `None` to leave it."""
     return apply_maps(ops, tuple(None if matrix is None else Panels.single(matrix) for matrix in matrices), x)

@@ -5,7 +5,7 @@ import math
 from dataclasses import replace
 from typing import Self
 
-from .._arrays import Array, Precision, Shape, cut, mirror, precision_of
+from .._arrays import Array, LibraryArray, Precision, Shape, cut, mirror, precision_of
 from .._arrays.host import HOST
 from .._arrays.ops import ArrayOps
 from .._arrays.tree import static, trainable
@@ -18,7 +18,7 @@ def half(torus: Shape) -> Shape:
     return (*torus[:-1], torus[-1] // 2 + 1)
 
 
-def multiplicity(ops: ArrayOps, size: int, dtype: Precision) -> Array:
+def multiplicity(ops: ArrayOps, size: int, dtype: Precision) -> LibraryArray:
     """How many frequencies each of `0 .. size // 2` stands for: 1 at zero and at Nyquist, else 2."""
     k = ops.arange(0, size // 2 + 1, "int32")
     has_twin = (k > 0) & (k < (size + 1) // 2)

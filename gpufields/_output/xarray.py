@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arguments import checks
 from .._arguments.types import ArrayLike, IntegerPerAxis, Seed
-from .._arrays import Array, library, to_numpy
+from .._arrays import LibraryArray, library, to_numpy
 from .._arrays.host import HOST
 from .._arrays.labelled import unlabelled
 from .._geometry.grid import Grid, axis_names, batch_shape, checked_grid
@@ -36,7 +36,7 @@ def to_xarray(
     dims: Sequence[str] | None = None,
     variables: Sequence[str] | None = None,
     corner: IntegerPerAxis | None = None,
-) -> Array:
+) -> LibraryArray:
     """Label fields with their coordinates and origin, ready for NetCDF or Zarr. It needs the `[io]` extra.
 
     Parameters

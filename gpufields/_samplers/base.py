@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from .._arguments import checks
 from .._arguments.types import ArrayLike, Integer, Seed, Sharding
-from .._arrays import Array, to_numpy
+from .._arrays import Array, LibraryArray, to_numpy
 from .._models.base import Model, Variables, variables_of
 from .._noise.seeds import key_of
 from .._operators.operator import Covariance, Transposed
@@ -38,7 +38,7 @@ class BaseSampler(Drawer):
         start: Integer = 0,
         sharding: Sharding | None = None,
         out: Array | None = None,
-    ) -> Array:
+    ) -> LibraryArray:
         """Draw one field, or fields `start .. start + count - 1` of the seed's stream.
 
         Parameters
@@ -86,7 +86,7 @@ class BaseSampler(Drawer):
         *,
         start: int = 0,
         out: Array | None = None,
-    ) -> Iterator[Array]:
+    ) -> Iterator[LibraryArray]:
         """Yield the fields of `sample(seed, count, start=start)` in batches, so that memory stays bounded.
 
         Parameters
@@ -111,12 +111,12 @@ class BaseSampler(Drawer):
         [4, 4, 2]
         """
 
-        def draw(key: Seed, run: slice, first: int, out: Array | None) -> Array:
+        def draw(key: Seed, run: slice, first: int, out: Array | None) -> LibraryArray:
             return self.sample(key, run.stop - run.start, start=first, out=out)
 
         return self._batches(seed, count, batch_size, start, out, draw)
 
-    def from_noise(self, xi: ArrayLike) -> Array:
+    def from_noise(self, xi: ArrayLike) -> LibraryArray:
         """Turn noise into fields. The map is affine, and in JAX and PyTorch it is differentiable.
 
         Parameters
@@ -141,7 +141,7 @@ class BaseSampler(Drawer):
         leading = tuple(noise.shape[:-1])
         return self._draw(self._map, self._given(noise, leading), (*leading, *self.shape))
 
-    def adjoint(self, x: ArrayLike) -> Array:
+    def adjoint(self, x: ArrayLike) -> LibraryArray:
         """The transpose of the map from noise: `Aᵀ x`, where a field is `mean + A @ noise`.
 
         It is the gradient, in the noise, of the sum of `x` times the field.
@@ -167,7 +167,7 @@ class BaseSampler(Drawer):
         rows = self._checked_fields(x)
         return self._product(Transposed, self._map, rows, tuple(rows.shape[:-1]))
 
-    def covary(self, x: ArrayLike) -> Array:
+    def covary(self, x: ArrayLike) -> LibraryArray:
         """The covariance matrix of the fields, times `x`. That matrix is `A Aᵀ`, and is never formed.
 
         Parameters
@@ -189,7 +189,7 @@ class BaseSampler(Drawer):
         rows = self._checked_fields(x)
         return self._product(Covariance, self._map, rows, tuple(rows.shape[:-1]))
 
-    def to_dask(self, seed: Seed, count: int, batch_size: int | None = None) -> Array:
+    def to_dask(self, seed: Seed, count: int, batch_size: int | None = None) -> LibraryArray:
         """The fields of `sample(seed, count)`, to be drawn when and where they are needed.
 
         Parameters

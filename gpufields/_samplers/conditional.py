@@ -12,7 +12,7 @@ import numpy as np
 
 from .._arguments import checks
 from .._arguments.types import ArrayLike, BackendLike, Device, DType
-from .._arrays import Array, is_abstract, is_traced, itemsize, to_numpy
+from .._arrays import Array, LibraryArray, is_abstract, is_traced, itemsize, to_numpy
 from .._arrays.tree import arrays
 from .._backends.maps import FieldMap
 from .._conditioning import sites
@@ -160,20 +160,20 @@ class ConditionalSampler(BaseSampler):
         return self.report.snap_distance
 
     @property
-    def mean(self) -> Array:
+    def mean(self) -> LibraryArray:
         """The conditional mean on the grid, which is the kriging prediction.
 
         First use costs about one draw.
         """
 
-        def compute() -> Array:
+        def compute() -> LibraryArray:
             noiseless = replace(cast(Conditioned, self._map), is_noiseless=True)
             return self._draw(noiseless, Stream.of(0, 1, noiseless.dtype), self.shape)
 
         return self._kept("mean", compute)
 
     @property
-    def variance(self) -> Array:
+    def variance(self) -> LibraryArray:
         """The conditional variance on the grid, which is the kriging variance.
 
         It is computed on first use.
@@ -276,7 +276,7 @@ class ConditionalSampler(BaseSampler):
         if any(map(is_traced, both)):
             joined = self._ops.xp.concat([self._ops.asarray(x, self._ops.widest_dtype()) for x in both])
         else:
-            joined = np.concatenate(both)
+            joined = np.concatenate([to_numpy(x) for x in both])
         return conditioned(
             self._prior, layout, joined, max(self.snap_distance, given.snap_distance), progress
         )

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._arguments import checks
 from .._arguments.types import ArrayLike, Integer, Seed, Sharding
-from .._arrays import Array, Shape, as_real_array, is_traced, itemsize, library
+from .._arrays import Array, LibraryArray, Shape, as_real_array, is_traced, itemsize, library
 from .._arrays.tree import Children, Structure, arrays
 from .._backends.maps import FieldMap
 from .._embedding.report import Report
@@ -70,14 +70,14 @@ class Drawer(Placed):
         return int(self._held_map.noise_size)
 
     @property
-    def mean(self) -> Array:
+    def mean(self) -> LibraryArray:
         """The mean of the fields, with their shape."""
         ops = self._ops
         with ops.scope():
             field_map = self._map
             return ops.xp.reshape(ops.zeros(field_map.shape, field_map.dtype) + field_map.mean, self.shape)
 
-    def noise(self, seed: Seed, count: int | None = None, *, start: Integer = 0) -> Array:
+    def noise(self, seed: Seed, count: int | None = None, *, start: Integer = 0) -> LibraryArray:
         """The standard normals behind `sample` with the same arguments.
 
         Parameters
@@ -270,7 +270,7 @@ class Drawer(Placed):
             raise ValueError(f"count and batch_size must be multiples of the {shards} shards of sharding")
         key = key_of(self._ops, seed)
 
-        def batch(first: int) -> Array:
+        def batch(first: int) -> LibraryArray:
             stop = min(first + size, count)
             return draw(
                 key, slice(first, stop), start + first, None if out is None else out[: stop - first, ...]

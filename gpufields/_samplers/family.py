@@ -11,7 +11,7 @@ import numpy as np
 
 from .._arguments import checks
 from .._arguments.types import ArrayLike, BackendLike, Device, DType, Integer, Seed, Sharding
-from .._arrays import Array, Namespace, Precision, Shape, is_traced, to_numpy
+from .._arrays import Array, LibraryArray, Namespace, Precision, Shape, is_traced, to_numpy
 from .._arrays.tree import Children, Structure
 from .._backends.maps import FieldMap
 from .._embedding.options import checked_tol
@@ -112,7 +112,7 @@ class Family(Drawer):
         sharding: Sharding | None = None,
         out: Array | None = None,
         **parameters: ArrayLike,
-    ) -> Array:
+    ) -> LibraryArray:
         """Draw one field, or fields `start .. start + count - 1` of the seed's stream.
 
         Parameters
@@ -151,7 +151,7 @@ class Family(Drawer):
         start: int = 0,
         out: Array | None = None,
         **parameters: ArrayLike,
-    ) -> Iterator[Array]:
+    ) -> Iterator[LibraryArray]:
         """Yield the fields of `sample` in batches, so that memory stays bounded.
 
         Parameters
@@ -174,7 +174,7 @@ class Family(Drawer):
         """
         named, count = self._for_many_batches(parameters, count)
 
-        def draw(key: Seed, run: slice, first: int, out: Array | None) -> Array:
+        def draw(key: Seed, run: slice, first: int, out: Array | None) -> LibraryArray:
             own = {name: values[run] if values.ndim else values for name, values in named.items()}
             return self.sample(key, run.stop - run.start, start=first, sharding=None, out=out, **own)
 
@@ -182,7 +182,7 @@ class Family(Drawer):
 
     def to_dask(
         self, seed: Seed, count: int | None = None, batch_size: int | None = None, **parameters: ArrayLike
-    ) -> Array:
+    ) -> LibraryArray:
         """The fields of `sample`, to be drawn when and where they are needed.
 
         Parameters
@@ -208,7 +208,7 @@ class Family(Drawer):
             self, to_numpy(key_of(self._ops, seed)), count, self._batch_size(batch_size), on_host
         )
 
-    def from_noise(self, xi: ArrayLike, **parameters: ArrayLike) -> Array:
+    def from_noise(self, xi: ArrayLike, **parameters: ArrayLike) -> LibraryArray:
         """Turn noise into fields. The map is affine in the noise; JAX and PyTorch differentiate it all.
 
         Parameters
@@ -234,7 +234,7 @@ class Family(Drawer):
         field_map, leading = self._broadcast(parameters, "xi", noise)
         return self._draw(field_map, self._given(noise, leading), (*leading, *self.shape))
 
-    def adjoint(self, x: ArrayLike, /, **parameters: ArrayLike) -> Array:
+    def adjoint(self, x: ArrayLike, /, **parameters: ArrayLike) -> LibraryArray:
         """As `Sampler.adjoint`: the transpose of the map from noise, times `x`.
 
         Parameters
@@ -259,7 +259,7 @@ class Family(Drawer):
         field_map, leading = self._broadcast(parameters, "x", rows)
         return self._product(Transposed, field_map, rows, leading)
 
-    def covary(self, x: ArrayLike, /, **parameters: ArrayLike) -> Array:
+    def covary(self, x: ArrayLike, /, **parameters: ArrayLike) -> LibraryArray:
         """As `Sampler.covary`: the covariance matrix of the parameters' model, times `x`.
 
         Parameters
@@ -397,7 +397,7 @@ class Family(Drawer):
         return f"Family({self._name}, {self._grid}, {self.bounds}, {where})"
 
 
-def _as_points(xp: Namespace, columns: list[Array], shape: Shape) -> Array:
+def _as_points(xp: Namespace, columns: list[Array], shape: Shape) -> LibraryArray:
     """The columns side by side, with shape `(fields, parameters)`."""
     return xp.stack([xp.broadcast_to(values, shape).reshape(-1) for values in columns], axis=1)
 

@@ -9,6 +9,7 @@ import numpy as np
 from .._arguments import checks
 from .._arrays import (
     Array,
+    LibraryArray,
     Precision,
     along,
     as_real_array,
@@ -32,7 +33,7 @@ class Mean:
     """The user's mean, checked."""
 
     #: A plain number, or an array of any shape. It is `None` once a field map holds the only copy.
-    given: float | Array | None
+    given: LibraryArray | None
 
     @classmethod
     def checked(
@@ -76,7 +77,7 @@ class Mean:
         ops.settle()
         return replace(field_map, mean=trend)
 
-    def as_argument(self, field_map: FieldMap, grid: Grid) -> float | Array:
+    def as_argument(self, field_map: FieldMap, grid: Grid) -> float | LibraryArray:
         if self.given is not None:
             return self.given
         held = field_map.mean
@@ -88,7 +89,7 @@ class Mean:
         return f"an array, not recorded here ({fingerprint(field_map.mean)})"
 
 
-def picklable(mean: float | Array) -> float | Array:
+def picklable(mean: float | Array) -> float | LibraryArray:
     """A PyTorch parameter stays itself, so that a module's copy follows its own copy of the parameter."""
     is_parameter = is_traced(mean) and getattr(mean, "is_leaf", False)
     return mean if is_parameter or isinstance(mean, float) else to_numpy(mean)

@@ -19,7 +19,7 @@ from .._arguments.types import (
     Seed,
     Sharding,
 )
-from .._arrays import Array, itemsize
+from .._arrays import LibraryArray, itemsize
 from .._backends.maps import FieldMap
 from .._conditioning.design import DataLayout, Solution
 from .._conditioning.drift import read_drift
@@ -202,7 +202,9 @@ class Sampler(BaseSampler):
         layout = DataLayout(data.cells, data.errors, drift_at_points, drift_on_grid, is_unknown)
         return conditioned(prior, layout, data.values, data.snap_distance, progress)
 
-    def sample_dependent(self, seed: Seed = None, count: int | None = None, *, start: Integer = 0) -> Array:
+    def sample_dependent(
+        self, seed: Seed = None, count: int | None = None, *, start: Integer = 0
+    ) -> LibraryArray:
         """Draw all the fields that fit side by side on one torus, for the price of one.
 
         Each has the sampler's law, but they are **not independent** of each other: these are the cluster
@@ -303,7 +305,7 @@ def sample(
     *,
     start: Integer = 0,
     **options: Unpack[SamplerOptions],
-) -> Array:
+) -> LibraryArray:
     """Draw fields in one call. Plans are cached, so a repeated call is cheap.
 
     Parameters

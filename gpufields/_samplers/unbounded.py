@@ -20,7 +20,7 @@ from .._arguments.types import (
     Seed,
     Sharding,
 )
-from .._arrays import Array, Shape, is_traced, itemsize, to_numpy
+from .._arrays import Array, LibraryArray, Shape, is_traced, itemsize, to_numpy
 from .._arrays.host import HOST
 from .._arrays.tree import Children, Structure
 from .._embedding.options import checked_tol
@@ -192,7 +192,7 @@ class Unbounded(Placed):
         sharding: Sharding | None = None,
         *,
         out: Array | None = None,
-    ) -> Array:
+    ) -> LibraryArray:
         """Draw a box of one field.
 
         Parameters
@@ -258,7 +258,7 @@ class Unbounded(Placed):
         *,
         corner: IntegerPerAxis = 0,
         index: int = 0,
-    ) -> Array:
+    ) -> LibraryArray:
         """A window whose chunks are drawn when and where they are needed, and need nothing from each other.
 
         Parameters

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._arrays import Array, Precision, Shape, itemsize
+from .._arrays import Array, LibraryArray, Precision, Shape, itemsize
 from .._arrays.host import HOST
 from .._arrays.ops import ArrayOps
 from .._arrays.tree import Node, static
@@ -69,11 +69,11 @@ class Corner(NamedTuple):
     """Where one level of a tile starts, with a row for each axis."""
 
     #: Its two `first_words`.
-    words: Array
+    words: LibraryArray
     #: Whether its coordinate is odd, so that it starts at the second normal of a pair.
-    is_odd: Array
+    is_odd: LibraryArray
     #: How many points it lies beyond the last point of the coarser lattice.
-    phase: Array
+    phase: LibraryArray
 
     @classmethod
     def unpacked(cls, rows: Array) -> Self:
@@ -82,7 +82,7 @@ class Corner(NamedTuple):
 
 def place(design: UnboundedPlan, pyramids: list[list[Box]], corner: Shape, shape: Shape) -> np.ndarray:
     """The `Corner` of each level, packed in one array so that a compiled program has one input for them."""
-    rows = []
+    rows: list[np.ndarray] = []
     for boxes, (_, steps) in zip(pyramids, design.pyramids):
         own = tuple((steps @ corner - Placement(shape, steps).first).tolist())
         for box in boxes:
@@ -193,9 +193,9 @@ class Tile(Drawable):
     #: For each pyramid, from the finest level up.
     stages: tuple[tuple[Stage, ...], ...]
     #: For each pyramid on a sheared lattice, the tile's points in its finest level; or `None`.
-    picks: tuple[Array, ...]
+    picks: tuple[Array | None, ...]
     #: What `place` returns. It stays on the host unless it is traced.
-    place: Array
+    place: LibraryArray
     box: Shape = static()
     work: int = static()
 
@@ -210,13 +210,14 @@ class Tile(Drawable):
     def work_bytes(self, backend: Backend, source: Source) -> int:
         return self.work
 
-    def draw(self, backend: Backend, source: Source, out: Array = None) -> Array:
+    def draw(self, backend: Backend, source: Source, out: Array | None = None) -> Array:
         assert isinstance(source, Stream)
         if not self.stages:
             return backend.ops.zeros((1, *self.box), self.dtype)
-        xp, first, fields = backend.ops.xp, 0, None
+        xp, first = backend.ops.xp, 0
+        fields: LibraryArray = None
         for stages, picks in zip(self.stages, self.picks):
-            own = None
+            own: LibraryArray = None
             for number in reversed(range(len(stages))):
                 target = out if number == 0 and fields is None and picks is None else None
                 corner = Corner.unpacked(self.place[first + number])

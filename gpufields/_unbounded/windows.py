@@ -55,7 +55,7 @@ def tile_of(backend: Backend, design: UnboundedPlan, key: Hashable, shape: Shape
     """The tile on the device, through the cache. `key` stands for the design."""
     ops = backend.ops
 
-    def on_device(x: np.ndarray) -> Array:
+    def on_device(x: Array) -> Array:
         return ops.asarray(x, "int32" if x.dtype.kind == "i" else dtype)
 
     def build() -> Tile:
@@ -87,11 +87,13 @@ def places(design: UnboundedPlan, window: Window, corner: Shape) -> np.ndarray:
     return np.array([place(design, pyramids, each, window.tile.shape) for each in corners])
 
 
-def draw(backend: Backend, window: Window, places: Array, out: Array = None) -> Array:
+def draw(
+    backend: Backend, window: Window, places: LibraryArray, out: LibraryArray | None = None
+) -> LibraryArray:
     """The window whose tiles have those places."""
     ops, stream, sides = backend.ops, Stream(window.state, 1, window.tile.dtype), window.tile.shape
 
-    def tile(index: int, target: Array = None) -> Array:
+    def tile(index: int, target: Array | None = None) -> Array:
         return backend.draw(replace(window.tile, place=places[index]), stream, None, target)[0, ...]
 
     if ops.traces:  # its arrays cannot be written to

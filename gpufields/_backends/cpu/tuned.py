@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import Array, Precision, Shape, itemsize, precision_of
+from ..._arrays import LibraryArray, Precision, Shape, itemsize, precision_of
 from ..._arrays.host import Host
 from ..._noise.lattice import NoiseLines
 from ..._noise.stream import Source, Stream, blocks_for
@@ -26,7 +26,7 @@ class TunedOps(Host):
     def sets_up(self) -> bool:
         return False  # set-up is left to plain NumPy, so that it compiles nothing
 
-    def matmul(self, a: Array, b: Array) -> Array:
+    def matmul(self, a: LibraryArray, b: LibraryArray) -> LibraryArray:
         return matmul(a, b, self.workers)
 
 
@@ -36,7 +36,9 @@ class TunedBackend(PlainBackend):
     def __init__(self, workers: int | None) -> None:
         super().__init__(TunedOps(workers))
 
-    def draw(self, drawable: Drawable, source: Source, max_memory: int | None, out: Array = None) -> Array:
+    def draw(
+        self, drawable: Drawable, source: Source, max_memory: int | None, out: LibraryArray | None = None
+    ) -> LibraryArray:
         is_one_small_field = (
             source.count == 1 and max(drawable.noise_size, math.prod(drawable.shape)) <= BLOCK
         )
@@ -44,15 +46,19 @@ class TunedBackend(PlainBackend):
             return self.draw_in_chunks(drawable, source, 1, out)
         return super().draw(drawable, source, max_memory, out)
 
-    def normals(self, source: Source, size: int) -> Array:
+    def normals(self, source: Source, size: int) -> LibraryArray:
         if not isinstance(source, Stream):
             return super().normals(source, size)
         blocks, wanted = blocks_for(source.offset, size)
         return noise.normals(source, blocks, self.ops.workers)[:, wanted]
 
     def apply(
-        self, operator: Operator, source: Source, mean: float | Array = 0.0, out: Array | None = None
-    ) -> Array:
+        self,
+        operator: Operator,
+        source: Source,
+        mean: float | LibraryArray = 0.0,
+        out: LibraryArray | None = None,
+    ) -> LibraryArray:
         if not (isinstance(source, Stream) and (plan := fusable(operator))):
             return super().apply(operator, source, mean, out)
         if not plan.anchored:
@@ -62,7 +68,9 @@ class TunedBackend(PlainBackend):
         out += mean
         return out
 
-    def _fused(self, plan: Fusable, stream: Stream, mean: float | Array, out: Array | None) -> Array:
+    def _fused(
+        self, plan: Fusable, stream: Stream, mean: float | LibraryArray, out: LibraryArray | None
+    ) -> LibraryArray:
         # Finding out how many threads are allowed would be a tenth of a small draw.
         is_small = plan.tori and stream.count * (plan.torus_noise_size + plan.smooth_noise_size) <= BLOCK
         workers, shape = 1 if is_small else self.ops.workers, (stream.count, *plan.shape)
@@ -105,7 +113,7 @@ class TunedBackend(PlainBackend):
             values += 3 * math.prod(nodes) + math.ceil(2 * share * plan.points)
         return values * itemsize(source.dtype) + plan.work_of_others(self, source)
 
-    def covary(self, operator: Operator, x: Array, onto: Array | None = None) -> Array:
+    def covary(self, operator: Operator, x: LibraryArray, onto: LibraryArray | None = None) -> LibraryArray:
         plan = fusable(operator)
         if not (plan and plan.is_one_convolution and len(plan.shape) > 1 and _covers(plan.tori[0].torus)):
             return super().covary(operator, x, onto)
@@ -120,7 +128,7 @@ class TunedBackend(PlainBackend):
         passes.convolve(plan.tori[0], inputs, x.shape[1:], len(x), output, self.ops.workers)
         return out
 
-    def lattice_normals(self, lines: NoiseLines, dtype: Precision) -> Array:
+    def lattice_normals(self, lines: NoiseLines, dtype: Precision) -> LibraryArray:
         return noise.LatticeNoise(lines, dtype)(0, len(lines.keys[0]))
 
     def filtered_noise(
@@ -128,10 +136,10 @@ class TunedBackend(PlainBackend):
         torus: Torus,
         lines: NoiseLines,
         is_odd: Any,
-        coarse: tuple[Smooth, Array] | None,
+        coarse: tuple[Smooth, LibraryArray] | None,
         dtype: Precision,
-        out: Array,
-    ) -> Array:
+        out: LibraryArray,
+    ) -> LibraryArray:
         """The noise is made a few lines at a time, as the first pass needs them."""
         sides, shape = torus.torus, torus.shape
         if len(shape) == 1 or not _covers(sides):
@@ -155,7 +163,9 @@ class TunedBackend(PlainBackend):
         )
         return out
 
-    def _smooth_parts(self, plan: Fusable, noises: list[Array]) -> tuple[LastProduct | None, list[Array]]:
+    def _smooth_parts(
+        self, plan: Fusable, noises: list[LibraryArray]
+    ) -> tuple[LastProduct | None, list[LibraryArray]]:
         """One that the kernels can finish as they write, and the others on the grid."""
         product, others = None, []
         for smooth, xi in zip(plan.smooths, noises):
@@ -173,7 +183,7 @@ def _covers(torus: Shape) -> bool:
     return lines.covers(torus[0]) if len(torus) == 1 else passes.covers(torus)
 
 
-def _sum(addends: list[np.ndarray], out: np.ndarray | None, shape: Shape, dtype: Precision) -> np.ndarray:
+def _sum(addends: list[LibraryArray], out: np.ndarray | None, shape: Shape, dtype: Precision) -> np.ndarray:
     """In `out`, or else in the first if that is a whole array of its own. With none, it is left unwritten."""
     if out is None:
         is_spare = bool(addends) and addends[0].flags.carray

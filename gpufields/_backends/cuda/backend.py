@@ -8,7 +8,7 @@ from typing import Any
 import cupy
 
 from ..._arguments import checks
-from ..._arrays import Array, Precision, itemsize, total
+from ..._arrays import LibraryArray, Precision, itemsize, total
 from ..._errors import BackendUnavailableError
 from ..._machine.memory import format_bytes
 from ..._noise.lattice import NoiseLines
@@ -62,7 +62,7 @@ class CudaBackend(Backend):
             DeviceInfo(index, describe(cupy.cuda.Device(index))) for index in range(install.device_count())
         ]
 
-    def textbook(self, side: int, length: float) -> Callable[[], Array]:
+    def textbook(self, side: int, length: float) -> Callable[[], LibraryArray]:
         return textbook.pairs(side, length)
 
     def check_complete(self) -> None:
@@ -73,15 +73,19 @@ class CudaBackend(Backend):
                 "pass backend='cupy' to use it all the same"
             )
 
-    def normals(self, source: Source, size: int) -> Array:
+    def normals(self, source: Source, size: int) -> LibraryArray:
         return kernels.normals(source, size) if isinstance(source, Stream) else super().normals(source, size)
 
-    def lattice_normals(self, lines: NoiseLines, dtype: Precision) -> Array:
+    def lattice_normals(self, lines: NoiseLines, dtype: Precision) -> LibraryArray:
         return kernels.lines(lines, dtype)
 
     def apply(
-        self, operator: Operator, source: Source, mean: float | Array = 0.0, out: Array | None = None
-    ) -> Array:
+        self,
+        operator: Operator,
+        source: Source,
+        mean: float | LibraryArray = 0.0,
+        out: LibraryArray | None = None,
+    ) -> LibraryArray:
         if not (isinstance(source, Stream) and (plan := _fusable_here(operator))):
             return super().apply(operator, source, mean, out)
         if out is None:
@@ -90,11 +94,13 @@ class CudaBackend(Backend):
             pass
         return out
 
-    def stages(self, operator: Operator, stream: Stream, out: Array) -> Iterator[str]:
+    def stages(self, operator: Operator, stream: Stream, out: LibraryArray) -> Iterator[str]:
         plan = _fusable_here(operator)
         return self._stages(plan, stream, 0.0, out) if plan else iter(())
 
-    def _stages(self, plan: Fusable, stream: Stream, mean: float | Array, out: Array) -> Iterator[str]:
+    def _stages(
+        self, plan: Fusable, stream: Stream, mean: float | LibraryArray, out: LibraryArray
+    ) -> Iterator[str]:
         ops, on_torus, at_nodes, rest = self.ops, None, [], stream.after(plan.torus_noise_size)
         for smooth in plan.smooths:
             at_nodes.append(levels.drawn_at_nodes(ops, smooth, rest))
@@ -116,7 +122,7 @@ class CudaBackend(Backend):
         kernels.finish(on_torus, total(others) if others else None, interpolation, out, mean, plan.anchored)
         yield "crop and sum"
 
-    def covary(self, operator: Operator, x: Array, onto: Array | None = None) -> Array:
+    def covary(self, operator: Operator, x: LibraryArray, onto: LibraryArray | None = None) -> LibraryArray:
         plan = _fusable_here(operator)
         if not plan or plan.anchored or plan.others.members or (plan.tori and not plan.is_one_convolution):
             return super().covary(operator, x, onto)
@@ -136,8 +142,8 @@ class CudaBackend(Backend):
         return out
 
     def _smooth_parts(
-        self, plan: Fusable, at_nodes: list[Array]
-    ) -> tuple[kernels.Interpolation | None, list[Array]]:
+        self, plan: Fusable, at_nodes: list[LibraryArray]
+    ) -> tuple[kernels.Interpolation | None, list[LibraryArray]]:
         """One that the last kernel can finish, and the others on the grid."""
         interpolation, others = None, []
         for smooth, values in zip(plan.smooths, at_nodes):
@@ -167,7 +173,9 @@ class CudaBackend(Backend):
         within_cufft = transforms.MOST_ELEMENTS // max(drawable.noise_size, math.prod(drawable.shape), 1)
         return max(1, min(within_cufft, MOST_FIELDS))
 
-    def draw(self, drawable: Drawable, source: Source, max_memory: int | None, out: Array = None) -> Array:
+    def draw(
+        self, drawable: Drawable, source: Source, max_memory: int | None, out: LibraryArray | None = None
+    ) -> LibraryArray:
         """If memory runs out all the same, halve the chunk: that changes nothing but the speed."""
         demand = self.demand(drawable, source, max_memory, has_result=out is not None)
         chunk = self.chunk(drawable, demand)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import cupy
 import numpy as np
 
-from ..._arrays import Array
+from ..._arrays import LibraryArray
 from ..._errors import SizeLimitError
 from . import install
 
@@ -21,7 +21,7 @@ _ONE_AND_ZERO = {np.dtype(name): np.array([1, 0], name) for name in ("float32", 
 class _Stack(NamedTuple):
     """Matrices in cuBLAS's terms. It is column-major, so it sees each one transposed."""
 
-    array: Array
+    array: LibraryArray
     is_transposed: bool
     leading: int
     stride: int
@@ -31,7 +31,7 @@ class _Stack(NamedTuple):
         return self.array.data.ptr, self.leading, self.stride
 
 
-def matmul(a: Array, b: Array, out: Array = None) -> Array:
+def matmul(a: LibraryArray, b: LibraryArray, out: LibraryArray | None = None) -> LibraryArray:
     """As `ArrayOps.matmul`. `out` must be a stack whose rows are contiguous."""
     install.check_cublas(cupy.cuda.runtime.getDevice())
     if (longest := max(a.shape + b.shape)) > _LONGEST_SIDE:
@@ -51,7 +51,7 @@ def matmul(a: Array, b: Array, out: Array = None) -> Array:
     return out
 
 
-def _as_stack(x: Array) -> _Stack:
+def _as_stack(x: LibraryArray) -> _Stack:
     (rows, columns), (*by_matrix, by_row, by_column) = x.shape[-2:], (s // x.itemsize for s in x.strides)
     stride = by_matrix[0] if by_matrix and len(x) > 1 else 0
     if rows == 1:

@@ -13,7 +13,7 @@ from typing import Any
 import cupy
 from cupy.cuda import cufft
 
-from ..._arrays import Array, Shape
+from ..._arrays import LibraryArray, Shape
 from ..._machine.cache import CACHE
 
 #: The work areas that one thread keeps may take this share of a device's memory.
@@ -34,7 +34,7 @@ _ALLOC_FAILED, _INTERNAL_ERROR = 2, 5
 
 
 class _FftPlan:
-    def __init__(self, x: Array, sizes: Shape, kind: str) -> None:
+    def __init__(self, x: LibraryArray, sizes: Shape, kind: str) -> None:
         if len(sizes) == 1:
             self._plan = cufft.Plan1d(sizes[0], _KINDS[kind], x.size // x.shape[-1])
         else:
@@ -49,7 +49,7 @@ class _FftPlan:
         self._last_use = cupy.cuda.Event(disable_timing=True)
         self._is_shared = False
 
-    def execute(self, x: Array, out: Array, inverse: bool) -> None:
+    def execute(self, x: LibraryArray, out: LibraryArray, inverse: bool) -> None:
         stream = cupy.cuda.get_current_stream()
         is_queued = not stream.is_capturing()  # a graph can neither wait for events outside it, nor set them
         if is_queued:
@@ -99,7 +99,7 @@ def is_out_of_memory(error: Exception) -> bool:
     return isinstance(error, cufft.CuFFTError) and error.result in (_ALLOC_FAILED, _INTERNAL_ERROR)
 
 
-def execute(x: Array, out: Array, sizes: Shape, inverse: bool) -> None:
+def execute(x: LibraryArray, out: LibraryArray, sizes: Shape, inverse: bool) -> None:
     """Transform the last axes of contiguous `x`, which cuFFT may destroy. Over several, one side is real."""
     kind = x.dtype.char + out.dtype.char
     plans, key = _PLANS.by_device.setdefault(x.device.id, OrderedDict()), (x.shape, sizes, kind)

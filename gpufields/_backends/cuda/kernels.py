@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import cupy
 import numpy as np
 
-from ..._arrays import Array, Precision, Shape
+from ..._arrays import LibraryArray, Precision, Shape
 from ..._noise.lattice import NoiseLines
 from ..._noise.stream import Stream, blocks_for
 from ..._operators.smooth import LastProduct
@@ -24,7 +24,7 @@ def _seed_and_start(stream: Stream) -> tuple[np.uint64, np.uint64]:
     return u64(seed_high << 32 | seed_low), u64(start_high << 32 | start_low)
 
 
-def normals(stream: Stream, size: int, scale: Array | None = None) -> Array:
+def normals(stream: Stream, size: int, scale: LibraryArray | None = None) -> LibraryArray:
     """The first normals, with shape `(count, size)`; times a vector `scale`, if that is given."""
     dtype, (blocks, wanted) = stream.dtype, blocks_for(stream.offset, size)
     out = cupy.empty((stream.count, 2 * len(blocks)), dtype)
@@ -36,7 +36,7 @@ def normals(stream: Stream, size: int, scale: Array | None = None) -> Array:
     return out[:, wanted]
 
 
-def lines(noise: NoiseLines, dtype: Precision) -> Array:
+def lines(noise: NoiseLines, dtype: Precision) -> LibraryArray:
     """As `Lines.normals`."""
     keys, blocks = (cupy.asarray(np.stack(pair)) for pair in noise)
     out = cupy.empty((keys.shape[1], 2 * blocks.shape[1]), dtype)
@@ -44,7 +44,7 @@ def lines(noise: NoiseLines, dtype: Precision) -> Array:
     return out
 
 
-def spectrum(torus: Torus, stream: Stream) -> Array:
+def spectrum(torus: Torus, stream: Stream) -> LibraryArray:
     """The noise times the amplitudes, as half spectra that are Hermitian to the bit."""
     out = cupy.empty((stream.count, *half(torus.torus)), np.result_type(stream.dtype, 1j))
     stride = u64(math.prod(torus.amplitude.shape[1:]) if torus.is_per_field else 0)
@@ -53,7 +53,7 @@ def spectrum(torus: Torus, stream: Stream) -> Array:
     return out
 
 
-def padded(fields: Array, torus: Shape) -> Array:
+def padded(fields: LibraryArray, torus: Shape) -> LibraryArray:
     """The fields in the corner of a torus of zeros."""
     out = cupy.empty((len(fields), *torus), fields.dtype)
     arguments = [out, *three_sides(torus), cupy.ascontiguousarray(fields), *three_sides(fields.shape[1:])]
@@ -61,7 +61,7 @@ def padded(fields: Array, torus: Shape) -> Array:
     return out
 
 
-def filter_spectra(spectra: Array, torus: Torus) -> None:
+def filter_spectra(spectra: LibraryArray, torus: Torus) -> None:
     """Multiply half spectra by the eigenvalues in place, and leave them Hermitian to the bit."""
     launch(
         "filter",
@@ -87,15 +87,15 @@ class Interpolation(NamedTuple):
 
     product: LastProduct
     #: Its `weights_by_tile`, on the device.
-    weights: Array
+    weights: LibraryArray
 
 
 def finish(
-    on_torus: Array | None,
-    others: Array | None,
+    on_torus: LibraryArray | None,
+    others: LibraryArray | None,
     smooth: Interpolation | None,
-    out: Array,
-    mean: float | Array = 0.0,
+    out: LibraryArray,
+    mean: float | LibraryArray = 0.0,
     anchored: bool = False,
 ) -> None:
     """`out` becomes the sum of the cropped torus, `others` and `smooth`; perhaps anchored; plus the mean."""
@@ -105,7 +105,7 @@ def finish(
         interpolation = [_NULL] * 3
     else:
         (width, order), panels = smooth.product.weights.shape, smooth.product.nodes.shape[1]
-        nodes = _with_unit_stride(smooth.product.nodes.reshape(-1, n1 * n2))
+        nodes = _with_unit_stride(cupy.reshape(smooth.product.nodes, (-1, n1 * n2)))
         interpolation = [nodes, u64(nodes.strides[0] // nodes.itemsize), smooth.weights]
     real = out.dtype.type
     trend_and_constant = [mean, real(0)] if isinstance(mean, cupy.ndarray) else [_NULL, real(mean)]
@@ -129,7 +129,7 @@ def _as_three_axes(shape: Shape) -> Shape:
     return (shape[0], 1, shape[1]) if len(shape) == 2 else shape
 
 
-def _with_strides(fields: Array, last_side: int) -> list[Any]:
+def _with_strides(fields: LibraryArray, last_side: int) -> list[Any]:
     """The pointer, and the values from one field, one index of axis 0 and one of axis 1 to the next."""
     if fields is None:
         return [_NULL] * 4
@@ -139,5 +139,5 @@ def _with_strides(fields: Array, last_side: int) -> list[Any]:
     return [fields, u64(by_field), u64(by_axis_0), u64(by_axis_1)]
 
 
-def _with_unit_stride(x: Array) -> Array:
+def _with_unit_stride(x: LibraryArray) -> LibraryArray:
     return x if x.strides[-1] == x.itemsize else cupy.ascontiguousarray(x)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._arrays import Array, to_numpy
+from ..._arrays import LibraryArray, to_numpy
 from ..._noise.stream import Stream
 from ..._operators.axes import Panels, apply_maps
 from ..._operators.smooth import Dense, Smooth, Waves, share_out
@@ -19,17 +19,17 @@ from . import cublas, kernels
 from .ops import CudaOps
 
 #: What has been derived from a component, for as long as that lives.
-_DERIVED: weakref.WeakKeyDictionary[Any, list[Array]] = weakref.WeakKeyDictionary()
+_DERIVED: weakref.WeakKeyDictionary[Any, list[LibraryArray]] = weakref.WeakKeyDictionary()
 
 
 class _Merged(NamedTuple):
     #: For each normal: its amplitude, or 1 in a dense level.
-    scale: Array
+    scale: LibraryArray
     #: The levels' matrices along axis 0.
-    matrix: Array
+    matrix: LibraryArray
 
 
-def drawn_at_nodes(ops: CudaOps, smooth: Smooth, stream: Stream) -> Array:
+def drawn_at_nodes(ops: CudaOps, smooth: Smooth, stream: Stream) -> LibraryArray:
     """`smooth.at_nodes` of the stream's first normals."""
     if not _can_merge(smooth):
         return smooth.at_nodes(ops, kernels.normals(stream, smooth.noise_size))
@@ -37,14 +37,14 @@ def drawn_at_nodes(ops: CudaOps, smooth: Smooth, stream: Stream) -> Array:
     return _from_scaled_noise(ops, smooth, scaled)
 
 
-def at_nodes(ops: CudaOps, smooth: Smooth, xi: Array) -> Array:
+def at_nodes(ops: CudaOps, smooth: Smooth, xi: LibraryArray) -> LibraryArray:
     """As `smooth.at_nodes`."""
     if not _can_merge(smooth):
         return smooth.at_nodes(ops, xi)
     return _from_scaled_noise(ops, smooth, xi * _merged(ops, smooth).scale)
 
 
-def weights_by_tile(ops: CudaOps, panels: Panels) -> Array:
+def weights_by_tile(ops: CudaOps, panels: Panels) -> LibraryArray:
     return _derived(ops, panels, lambda: [kernels.weights_by_tile(to_numpy(panels.matrix))])[0]
 
 
@@ -54,7 +54,7 @@ def _can_merge(smooth: Smooth) -> bool:
     return len(smooth.levels) > 1 and len(smooth.maps) > 1 and are_matrices
 
 
-def _matrix(level: Waves | Dense, axis: int) -> Array:
+def _matrix(level: Waves | Dense, axis: int) -> LibraryArray:
     panels = level.maps[axis]
     assert isinstance(panels, Panels)
     return panels.matrix
@@ -72,7 +72,7 @@ def _merged(ops: CudaOps, smooth: Smooth) -> _Merged:
     return _Merged(*_derived(ops, smooth, on_host))
 
 
-def _derived(ops: CudaOps, component: Any, on_host: Callable[[], list[np.ndarray]]) -> list[Array]:
+def _derived(ops: CudaOps, component: Any, on_host: Callable[[], list[np.ndarray]]) -> list[LibraryArray]:
     """The host makes them at the first draw, which compiles nothing."""
     if component not in _DERIVED:
         arrays = [ops.asarray(x) for x in on_host()]
@@ -81,7 +81,7 @@ def _derived(ops: CudaOps, component: Any, on_host: Callable[[], list[np.ndarray
     return _DERIVED[component]
 
 
-def _from_scaled_noise(ops: CudaOps, smooth: Smooth, scaled: Array) -> Array:
+def _from_scaled_noise(ops: CudaOps, smooth: Smooth, scaled: LibraryArray) -> LibraryArray:
     matrix, count = _merged(ops, smooth).matrix, len(scaled)
     nodes = [m.size if m else side for m, side in zip(smooth.levels[0].maps, smooth.levels[0].shape)]
     stacked = ops.empty((count, matrix.shape[1] * math.prod(nodes[1:-1]), nodes[-1]), scaled.dtype.name)

@@ -9,7 +9,7 @@ import array_api_compat.cupy
 import cupy
 import numpy as np
 
-from ..._arrays import Array, Precision, Shape, to_numpy
+from ..._arrays import LibraryArray, Precision, Shape, to_numpy
 from ..._arrays.ops import ArrayOps
 from ..._errors import SizeLimitError
 from . import cublas, install
@@ -54,7 +54,7 @@ class CudaOps(ArrayOps):
     def scope(self) -> contextlib.AbstractContextManager[Any]:
         return cupy.cuda.Device(self.device)
 
-    def wait(self, x: Array) -> None:
+    def wait(self, x: LibraryArray) -> None:
         x.device.synchronize()
 
     def settle(self) -> None:
@@ -69,7 +69,7 @@ class CudaOps(ArrayOps):
     def holds(self, x: Any) -> bool:
         return isinstance(x, cupy.ndarray) and x.device.id == self.device
 
-    def is_one_writeable_block(self, x: Array) -> bool:
+    def is_one_writeable_block(self, x: LibraryArray) -> bool:
         return bool(x.flags.c_contiguous) and x.data.ptr % x.itemsize == 0
 
     def default_dtype(self) -> Precision:
@@ -86,7 +86,7 @@ class CudaOps(ArrayOps):
         ):  # their float64 work areas are of no use to draws
             yield
 
-    def asarray(self, x: Any, dtype: str | None = None) -> Array:
+    def asarray(self, x: Any, dtype: str | None = None) -> LibraryArray:
         with self.scope():
             if not isinstance(x, cupy.ndarray):
                 x = np.asarray(to_numpy(x), dtype, order="C")
@@ -94,19 +94,19 @@ class CudaOps(ArrayOps):
                 x = x.copy()  # unlike a kernel, this needs no peer access
             return cupy.asarray(x, dtype, order="C")
 
-    def arange(self, start: int, stop: int, dtype: str) -> Array:
+    def arange(self, start: int, stop: int, dtype: str) -> LibraryArray:
         return cupy.arange(start, stop, dtype=dtype)
 
-    def zeros(self, shape: Shape, dtype: str) -> Array:
+    def zeros(self, shape: Shape, dtype: str) -> LibraryArray:
         return cupy.zeros(shape, dtype)
 
-    def empty(self, shape: Shape, dtype: str) -> Array:
+    def empty(self, shape: Shape, dtype: str) -> LibraryArray:
         return cupy.empty(shape, dtype)
 
-    def add(self, a: Array, b: Array, out: Array) -> Array:
+    def add(self, a: LibraryArray, b: LibraryArray, out: LibraryArray) -> LibraryArray:
         return cupy.add(a, b, out=out)
 
-    def add_at(self, rows: Array, index: Array, values: Array) -> Array:
+    def add_at(self, rows: LibraryArray, index: LibraryArray, values: LibraryArray) -> LibraryArray:
         rows, index, values = map(cupy.ascontiguousarray, (rows, index, values))
         if index.size:
             row_size, count = np.uint64(rows.shape[1]), np.uint32(index.size)
@@ -120,7 +120,9 @@ class CudaOps(ArrayOps):
             )
         return rows
 
-    def box_index(self, corners: Array, box: Shape, shape: Shape, torus: Shape) -> tuple[Array, Array]:
+    def box_index(
+        self, corners: LibraryArray, box: Shape, shape: Shape, torus: Shape
+    ) -> tuple[LibraryArray, LibraryArray]:
         count = len(corners) * math.prod(box)
         if len(box) > 3 or corners.dtype != np.int32 or not 0 < count <= _MOST_POINTS:
             return super().box_index(corners, box, shape, torus)
@@ -141,16 +143,16 @@ class CudaOps(ArrayOps):
         )
         return index, None if shape == torus else is_covered
 
-    def matmul(self, a: Array, b: Array) -> Array:
+    def matmul(self, a: LibraryArray, b: LibraryArray) -> LibraryArray:
         return cublas.matmul(a, b)
 
-    def root_of_ratio(self, x: Array, divisor: Array, dtype: Precision) -> Array:
+    def root_of_ratio(self, x: LibraryArray, divisor: LibraryArray, dtype: Precision) -> LibraryArray:
         return _ROOT_OF_RATIO(x, divisor, cupy.empty(x.shape, dtype))
 
-    def negative_moment(self, x: Array, weights: Array, power: int) -> Array:
+    def negative_moment(self, x: LibraryArray, weights: LibraryArray, power: int) -> LibraryArray:
         return _NEGATIVE_MOMENT(x, weights, np.int32(power), axis=-1)
 
-    def special(self, name: str, *arrays: Array) -> Array:
+    def special(self, name: str, *arrays: LibraryArray) -> LibraryArray:
         import cupyx.scipy.special
 
         return getattr(cupyx.scipy.special, name)(*arrays)

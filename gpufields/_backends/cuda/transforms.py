@@ -5,7 +5,7 @@ import math
 import cupy
 import numpy as np
 
-from ..._arrays import Array, Shape, pad
+from ..._arrays import LibraryArray, Shape, pad
 from ..._arrays.fft import Transforms
 from ..._errors import SizeLimitError
 from . import install
@@ -22,33 +22,33 @@ class CudaTransforms(Transforms):
                 "use a smaller grid or torus, or backend='numpy'"
             )
 
-    def fft(self, x: Array, size: int, axis: int) -> Array:
+    def fft(self, x: LibraryArray, size: int, axis: int) -> LibraryArray:
         return self._along(axis, pad(x, axis, size), size, np.result_type(x.dtype, 1j), inverse=False)
 
-    def ifft(self, x: Array, axis: int) -> Array:
+    def ifft(self, x: LibraryArray, axis: int) -> LibraryArray:
         return self._along(axis, x, x.shape[axis], x.dtype, inverse=True)
 
-    def rfft(self, x: Array, size: int, axis: int) -> Array:
+    def rfft(self, x: LibraryArray, size: int, axis: int) -> LibraryArray:
         return self._along(axis, pad(x, axis, size), size, np.result_type(x.dtype, 1j), inverse=False)
 
-    def irfft(self, x: Array, size: int, axis: int) -> Array:
+    def irfft(self, x: LibraryArray, size: int, axis: int) -> LibraryArray:
         return self._along(axis, pad(x, axis, size // 2 + 1), size, x.real.dtype, inverse=True)
 
-    def irfftn(self, z: Array, torus: Shape) -> Array:
+    def irfftn(self, z: LibraryArray, torus: Shape) -> LibraryArray:
         """The inverse of a batch of Hermitian half spectra, with no copy. It destroys `z`."""
         self.check_size((len(z), *torus))
         out = cupy.empty((len(z), *torus), z.dtype.char.lower())
         install.cufft().execute(z, out, torus, inverse=True)
         return out
 
-    def rfftn(self, x: Array) -> Array:
+    def rfftn(self, x: LibraryArray) -> LibraryArray:
         """The half spectra of a contiguous batch, with no copy. It may destroy `x`."""
         self.check_size(x.shape)
         out = cupy.empty((*x.shape[:-1], x.shape[-1] // 2 + 1), np.result_type(x.dtype, 1j))
         install.cufft().execute(x, out, x.shape[1:], inverse=False)
         return out
 
-    def _along(self, axis: int, x: Array, size: int, result: np.dtype, inverse: bool) -> Array:
+    def _along(self, axis: int, x: LibraryArray, size: int, result: np.dtype, inverse: bool) -> LibraryArray:
         """A transform of `size` points, whose kind follows from the dtypes. `x` is left intact."""
         from_real, to_real = x.dtype.kind == "f", result.kind == "f"
         x = cupy.moveaxis(x, axis, -1)

@@ -73,7 +73,9 @@ class JaxBackend(Backend):
         budget = _ACCELERATOR_CHUNK_BYTES if self.ops.is_accelerator else _CPU_CHUNK_BYTES
         return balanced(demand.count, demand.fields_within(budget))
 
-    def draw(self, drawable: Drawable, source: Source, max_memory: int | None, out: Array = None) -> Array:
+    def draw(
+        self, drawable: Drawable, source: Source, max_memory: int | None, out: Array | None = None
+    ) -> Array:
         chunk = self.chunk(drawable, self.demand(drawable, source, max_memory))
         if isinstance(source, Given):
             return programs.from_noise(self, drawable, source.xi, chunk)

@@ -13,7 +13,7 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-from ..._arrays import Array
+from ..._arrays import LibraryArray
 
 #: The number 0, which cannot be lowered for a TPU.
 _ZERO_OFF_TPU = Primitive("gpufields_zero_off_tpu")
@@ -35,7 +35,7 @@ def _lower_zero(context: Any) -> Any:
 mlir.register_lowering(_ZERO_OFF_TPU, _lower_zero)
 
 
-def in_float64(function: Callable[[list[Array]], Any], scalars: list[Array], dtype: str) -> Any:
+def in_float64(function: Callable[[list[LibraryArray]], Any], scalars: list[LibraryArray], dtype: str) -> Any:
     """`function` of traced scalars, with every array of its result cast to `dtype`."""
     scalars = [scalars[0] + _ZERO_OFF_TPU.bind(), *scalars[1:]]
     if jax.config.jax_enable_x64:
@@ -48,11 +48,11 @@ def _cast(tree: Any, dtype: str) -> Any:
     return jax.tree.map(lambda x: x.astype(dtype), tree)
 
 
-def _differentiable(function: Callable[[Array], Any], dtype: str) -> Any:
+def _differentiable(function: Callable[[LibraryArray], Any], dtype: str) -> Any:
     wrapped = jax.custom_jvp(_batchable(function, dtype))
 
     @wrapped.defjvp
-    def derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    def derivative(primals: tuple[LibraryArray], tangents: tuple[LibraryArray]) -> tuple[Any, Any]:
         (vector,), (direction,) = primals, tangents
         # There are few parameters, so the whole Jacobian is cheap, and what remains is linear in float32.
         jacobian = _differentiable(jax.jacfwd(function), dtype)(vector)
@@ -61,14 +61,14 @@ def _differentiable(function: Callable[[Array], Any], dtype: str) -> Any:
     return wrapped
 
 
-def _batchable(function: Callable[[Array], Any], dtype: str) -> Any:
+def _batchable(function: Callable[[LibraryArray], Any], dtype: str) -> Any:
     @jax.custom_batching.custom_vmap
-    def wrapped(vector: Array) -> Any:
+    def wrapped(vector: LibraryArray) -> Any:
         with jax.enable_x64(True):
             return _cast(function(vector.astype(jnp.float64)), dtype)
 
     @wrapped.def_vmap
-    def over_batch(size: int, batched: Any, vectors: Array) -> tuple[Any, Any]:
+    def over_batch(size: int, batched: Any, vectors: LibraryArray) -> tuple[Any, Any]:
         result = _batchable(jax.vmap(function), dtype)(vectors)
         return result, jax.tree.map(lambda _: True, result)
 

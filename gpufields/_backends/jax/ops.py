@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
 
-from ..._arrays import Array, Precision, Shape, is_traced, to_numpy
+from ..._arrays import LibraryArray, Precision, Shape, is_traced, to_numpy
 from ..._arrays.fft import Transforms
 from ..._arrays.libraries import with_tensors_if_needed
 from ..._arrays.ops import ArrayOps
@@ -56,7 +56,7 @@ class JaxOps(ArrayOps):
     def identity(self) -> Hashable:
         return "jax", self.home, self.device is not None
 
-    def wait(self, x: Array) -> None:
+    def wait(self, x: LibraryArray) -> None:
         x.block_until_ready()
 
     def check_out(self, out: Any, shape: Shape, dtype: Precision) -> None:
@@ -79,7 +79,7 @@ class JaxOps(ArrayOps):
     def sets_up(self) -> bool:
         return False  # each step would be compiled anew for each size, which takes longer than the host does
 
-    def detached(self, x: Array) -> Array:
+    def detached(self, x: LibraryArray) -> LibraryArray:
         return jax.lax.stop_gradient(x)
 
     def call_on_host(self, function: Callable[[Any], Any], x: np.ndarray) -> Any:
@@ -103,29 +103,31 @@ class JaxOps(ArrayOps):
         return jax.jit(function, static_argnums=0)
 
     def in_float64(
-        self, function: Callable[[list[Array]], Any], scalars: list[Array], dtype: Precision
+        self, function: Callable[[list[LibraryArray]], Any], scalars: list[LibraryArray], dtype: Precision
     ) -> Any:
         return in_float64(function, scalars, dtype)
 
-    def map(self, function: Callable[..., Array], *stacks: Array) -> Array:
+    def map(self, function: Callable[..., LibraryArray], *stacks: LibraryArray) -> LibraryArray:
         return jax.lax.map(lambda entries: function(*entries), stacks)
 
-    def vmap(self, function: Callable[[Array], Array], stack: Array) -> Array:
+    def vmap(self, function: Callable[[LibraryArray], LibraryArray], stack: LibraryArray) -> LibraryArray:
         return jax.vmap(function)(stack)
 
-    def rows(self, x: Array, first: Any, count: int) -> Array:
+    def rows(self, x: LibraryArray, first: Any, count: int) -> LibraryArray:
         return jax.lax.dynamic_slice_in_dim(x, first, count)
 
-    def columns(self, x: Array, first: Any, count: int) -> Array:
+    def columns(self, x: LibraryArray, first: Any, count: int) -> LibraryArray:
         return jax.lax.dynamic_slice_in_dim(x, first, count, axis=1)
 
-    def fold(self, function: Callable[..., Array], total: Array, *stacks: Array) -> Array:
+    def fold(
+        self, function: Callable[..., LibraryArray], total: LibraryArray, *stacks: LibraryArray
+    ) -> LibraryArray:
         # The first step stays outside the loop: unlike fresh zeros, its result varies over a mesh.
         total = function(total, *(x[0] for x in stacks))
         if len(stacks[0]) == 1:
             return total
 
-        def step(i: Array, total: Array) -> Array:
+        def step(i: LibraryArray, total: LibraryArray) -> LibraryArray:
             return function(total, *(x[i] for x in stacks))
 
         return jax.lax.fori_loop(1, len(stacks[0]), step, total)
@@ -133,7 +135,7 @@ class JaxOps(ArrayOps):
     def was_donated(self, tree: Any) -> bool:
         return any(isinstance(x, jax.Array) and not is_traced(x) and x.is_deleted() for x in arrays(tree))
 
-    def asarray(self, x: Any, dtype: str | None = None) -> Array:
+    def asarray(self, x: Any, dtype: str | None = None) -> LibraryArray:
         if dtype == "int64" and not jax.config.jax_enable_x64:  # JAX would wrap them to 32 bits
             raise SizeLimitError(
                 "indices into 2**31 points or more need JAX's x64 mode: set JAX_ENABLE_X64=1"
@@ -143,28 +145,28 @@ class JaxOps(ArrayOps):
         x = jnp.asarray(x, dtype)
         return x if self.device is None or is_traced(x) else jax.device_put(x, self.device)
 
-    def scalar(self, value: Any, dtype: Precision) -> Array:
+    def scalar(self, value: Any, dtype: Precision) -> LibraryArray:
         with contextlib.nullcontext() if is_traced(value) else self.eager():
             return self.asarray(value, dtype)
 
-    def add_at(self, rows: Array, index: Array, values: Array) -> Array:
+    def add_at(self, rows: LibraryArray, index: LibraryArray, values: LibraryArray) -> LibraryArray:
         return rows.at[:, index].add(values)
 
-    def matmul(self, a: Array, b: Array) -> Array:
+    def matmul(self, a: LibraryArray, b: LibraryArray) -> LibraryArray:
         return jnp.matmul(a, b, precision="highest")  # a GPU would otherwise round to TF32
 
-    def complex(self, real: Array, imag: Array) -> Array:
+    def complex(self, real: LibraryArray, imag: LibraryArray) -> LibraryArray:
         return jax.lax.complex(real, imag)
 
-    def interleave(self, even: Array, odd: Array) -> Array:
+    def interleave(self, even: LibraryArray, odd: LibraryArray) -> LibraryArray:
         # XLA would fuse what makes them into a `stack`, unvectorised and 15 times slower on a CPU.
         return jax.lax.complex(even, odd).view(even.dtype)
 
-    def anchor(self, fields: Array) -> Array:
+    def anchor(self, fields: LibraryArray) -> LibraryArray:
         # XLA may compute the first value twice, in different ways; it must come out as exactly 0.
         return super().anchor(fields).at[(slice(None), *[0] * (fields.ndim - 1))].set(0)
 
-    def special(self, name: str, *arrays: Array) -> Array:
+    def special(self, name: str, *arrays: LibraryArray) -> LibraryArray:
         return getattr(jax.scipy.special, name)(*arrays)
 
 

@@ -34,7 +34,7 @@ def from_noise(backend: Backend, drawable: Drawable, xi: Array, chunk: int) -> A
             backend, Given(backend.ops.rows(xi, first, chunk))
         )
 
-    return _looped(part, len(xi), chunk)
+    return _looped(part, xi.shape[0], chunk)
 
 
 @functools.partial(jax.jit, static_argnames=("backend", "count", "size", "dtype"))

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from ..._arrays import Array, is_abstract, is_traced
+from ..._arrays import LibraryArray, is_abstract, is_traced
 from ..._arrays.tree import arrays
 from ..._errors import BackendUnavailableError
 from ..._noise.stream import Given, Source, Stream
@@ -67,7 +67,9 @@ class TorchBackend(Backend):
     def most_fields(self, drawable: Drawable) -> int:
         return self.kernels.backend.most_fields(drawable) if self.kernels else super().most_fields(drawable)
 
-    def draw(self, drawable: Drawable, source: Source, max_memory: int | None, out: Array = None) -> Array:
+    def draw(
+        self, drawable: Drawable, source: Source, max_memory: int | None, out: LibraryArray | None = None
+    ) -> LibraryArray:
         kernels = self._kernels_for(drawable, source)
         if kernels is None:
             draw = functools.partial(super().draw, drawable, source, max_memory, out)
@@ -84,15 +86,19 @@ class TorchBackend(Backend):
         torch.autograd.graph.increment_version(out)  # so that a backward pass notices the overwriting
         return out
 
-    def normals(self, source: Source, size: int) -> Array:
+    def normals(self, source: Source, size: int) -> LibraryArray:
         if not (self.kernels and isinstance(source, Stream)):
             return super().normals(source, size)
         with self.kernels.scope(), self.ops.eager():
             return self.kernels.tensor(self.kernels.backend.normals(source, size))
 
     def apply(
-        self, operator: Operator, source: Source, mean: float | Array = 0.0, out: Array | None = None
-    ) -> Array:
+        self,
+        operator: Operator,
+        source: Source,
+        mean: float | LibraryArray = 0.0,
+        out: LibraryArray | None = None,
+    ) -> LibraryArray:
         if kernels := self._kernels_for(operator, source):
             with kernels.scope(), self.ops.eager():
                 fields = kernels.tensor(kernels.backend.apply(kernels.views(operator), source))

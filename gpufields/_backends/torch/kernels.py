@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from ..._arrays import Array, tree
+from ..._arrays import LibraryArray, tree
 from ..._errors import BackendUnavailableError
 from ..base import Backend
 from ..cpu.backend import open_backend as open_cpu
@@ -26,11 +26,11 @@ class Kernels:
         """All work with `backend` belongs within it."""
         return contextlib.nullcontext()
 
-    def view(self, tensor: Array) -> Array:
+    def view(self, tensor: LibraryArray) -> LibraryArray:
         """The tensor's own memory, as an array of `backend`."""
         return tensor.detach().numpy()
 
-    def tensor(self, array: Array) -> Array:
+    def tensor(self, array: LibraryArray) -> LibraryArray:
         return torch.from_numpy(array)
 
     def views(self, x: Any) -> Any:

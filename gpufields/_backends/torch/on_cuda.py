@@ -7,7 +7,7 @@ from typing import Any
 import cupy
 import torch
 
-from ..._arrays import Array
+from ..._arrays import LibraryArray
 from ..cuda.backend import open_backend
 from ..cuda.memory import CudaMemory
 from .kernels import Kernels
@@ -57,12 +57,12 @@ class CudaKernels(Kernels):
         ):
             yield
 
-    def view(self, tensor: Array) -> Array:
+    def view(self, tensor: LibraryArray) -> LibraryArray:
         strides = tuple(stride * tensor.itemsize for stride in tensor.stride())
         dtype = str(tensor.dtype).removeprefix("torch.")
         return cupy.ndarray(tuple(tensor.shape), dtype, self._pointer(tensor.detach()), strides)
 
-    def tensor(self, array: Array) -> Array:
+    def tensor(self, array: LibraryArray) -> LibraryArray:
         copy = torch.empty(array.shape, dtype=getattr(torch, array.dtype.name), device=self.device)
         self.view(copy)[...] = array
         return copy
@@ -70,7 +70,7 @@ class CudaKernels(Kernels):
     def _allocate(self, size: int) -> Any:
         return self._pointer(torch.empty(size, dtype=torch.uint8, device=self.device))
 
-    def _pointer(self, tensor: Array) -> Any:
+    def _pointer(self, tensor: LibraryArray) -> Any:
         storage = tensor.untyped_storage()
         memory = cupy.cuda.UnownedMemory(storage.data_ptr(), storage.nbytes(), tensor, self.index)
         return cupy.cuda.MemoryPointer(memory, tensor.storage_offset() * tensor.itemsize)

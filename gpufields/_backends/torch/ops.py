@@ -10,7 +10,7 @@ import array_api_compat.torch
 import numpy as np
 import torch
 
-from ..._arrays import Array, Precision, Shape, library, to_numpy
+from ..._arrays import LibraryArray, Precision, Shape, library, to_numpy
 from ..._arrays.fft import Transforms
 from ..._arrays.libraries import with_tensors_if_needed
 from ..._arrays.ops import ArrayOps
@@ -49,7 +49,7 @@ class _TensorTransforms(Transforms):
                 "torus, or device='cpu'"
             )
 
-    def irfft(self, x: Array, size: int, axis: int) -> Array:
+    def irfft(self, x: LibraryArray, size: int, axis: int) -> LibraryArray:
         return super().irfft(x.contiguous(), size, axis)
 
 
@@ -73,7 +73,7 @@ class TorchOps(ArrayOps):
         if device.type == "cuda":
             self.memory = TensorMemory(device)
 
-    def wait(self, x: Array) -> None:
+    def wait(self, x: LibraryArray) -> None:
         if self.is_accelerator:
             torch.accelerator.synchronize(self.device)
 
@@ -84,7 +84,7 @@ class TorchOps(ArrayOps):
     def holds(self, x: Any) -> bool:
         return isinstance(x, torch.Tensor) and x.device == self.device and x.layout == torch.strided
 
-    def is_one_writeable_block(self, x: Array) -> bool:
+    def is_one_writeable_block(self, x: LibraryArray) -> bool:
         return bool(x.is_contiguous()) and not x.requires_grad
 
     def default_dtype(self) -> Precision:
@@ -99,10 +99,10 @@ class TorchOps(ArrayOps):
     def sets_up(self) -> bool:
         return False  # so that every device has NumPy's plan, whether it has float64 or not
 
-    def follows(self, traced: Array) -> bool:
+    def follows(self, traced: LibraryArray) -> bool:
         return library(traced) == "torch"
 
-    def detached(self, x: Array) -> Array:
+    def detached(self, x: LibraryArray) -> LibraryArray:
         return x.detach()
 
     def call_on_host(self, function: Callable[[Any], Any], x: np.ndarray) -> Any:
@@ -120,7 +120,7 @@ class TorchOps(ArrayOps):
     def dtype(self, name: str) -> Any:
         return torch.int32 if name == "uint32" else getattr(torch, name)
 
-    def asarray(self, x: Any, dtype: str | None = None) -> Array:
+    def asarray(self, x: Any, dtype: str | None = None) -> LibraryArray:
         if not isinstance(x, torch.Tensor):
             x = np.require(np.asarray(to_numpy(x), dtype, order="C"), requirements="W")
             x = torch.from_numpy(x.view(np.int32) if x.dtype == np.uint32 else x)
@@ -128,16 +128,16 @@ class TorchOps(ArrayOps):
             dtype = self.widest_dtype()
         return x.to(dtype=dtype and self.dtype(dtype)).to(self.device).contiguous()
 
-    def contiguous(self, x: Array, dtype: Precision) -> Array:
+    def contiguous(self, x: LibraryArray, dtype: Precision) -> LibraryArray:
         return x.to(self.dtype(dtype)).contiguous()
 
-    def arange(self, start: int, stop: int, dtype: str) -> Array:
+    def arange(self, start: int, stop: int, dtype: str) -> LibraryArray:
         return torch.arange(start, stop, device=self.device).to(self.dtype(dtype))
 
-    def add_at(self, rows: Array, index: Array, values: Array) -> Array:
+    def add_at(self, rows: LibraryArray, index: LibraryArray, values: LibraryArray) -> LibraryArray:
         return rows.index_add(1, index, values)
 
-    def matmul(self, a: Array, b: Array) -> Array:
+    def matmul(self, a: LibraryArray, b: LibraryArray) -> LibraryArray:
         if a.dtype == torch.float64 or not self._would_round():
             return a @ b
         if _has_float64(self.device):  # no setting touches those, in the backward pass either
@@ -153,10 +153,10 @@ class TorchOps(ArrayOps):
             "ieee",
         )
 
-    def complex(self, real: Array, imag: Array) -> Array:
+    def complex(self, real: LibraryArray, imag: LibraryArray) -> LibraryArray:
         return torch.complex(real, imag)
 
-    def special(self, name: str, *arrays: Array) -> Array:
+    def special(self, name: str, *arrays: LibraryArray) -> LibraryArray:
         if name == "ndtr":  # PyTorch's own has no digits in the lower tail
             return torch.erfc(-math.sqrt(0.5) * arrays[0]) / 2
         if name == "gammaincc" and self.device.type not in ("cpu", "cuda"):

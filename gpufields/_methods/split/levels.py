@@ -7,7 +7,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..._arrays import Array, mesh, namespace
+from ..._arrays import mesh, namespace
 from ..._arrays.host import HOST
 from ..._embedding.compact import Compact, periodic_sum
 from ..._embedding.ellipsoids import shortest_squared
@@ -65,7 +65,7 @@ def _between(scales: Scales, low: float, high: float) -> Covariance:
     return lambda u: scales.weight * scales.profile.band(u, low, high)
 
 
-def _tabulated(covariance: Covariance, least: float, most: float) -> Callable[[Array], Array]:
+def _tabulated(covariance: Covariance, least: float, most: float) -> Covariance:
     """`covariance` at 0 and on `[least, most]`, fast and on any device."""
     least = float(least)
     table = LogTable(covariance, least, max(least, most))
