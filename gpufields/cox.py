@@ -224,20 +224,20 @@ def points(
     return patterns if events.ndim > grid.ndim else patterns[0]
 
 
-def _is_mask(window: Any) -> bool:
+def _is_mask(window: object) -> bool:
     try:
         return bool(to_numpy(window).dtype == bool)
     except ValueError:  # rings of different lengths
         return False
 
 
-def _rings(grid: Grid, window: Any) -> list[np.ndarray]:
+def _rings(grid: Grid, window: object) -> list[np.ndarray]:
     if grid.ndim != 2:
         raise ValueError(f"window can be a polygon in 2 dimensions, not {grid.ndim}: give a boolean mask")
     return polygons.rings_of(window)
 
 
-def _in_memory(intensity: Any) -> Array:
+def _in_memory(intensity: object) -> Array:
     values = unlabelled(intensity)
     return as_real_array(values.compute() if library(values) == "dask" else values, "intensity")
 
@@ -262,7 +262,7 @@ def _counts(intensity: Array, grid: Grid, seed: Any, window: Any, start: Any) ->
         return xp.astype(xp.where(is_valid, events, -1.0), xp.int32)
 
 
-def _own_stream(ops: ArrayOps, seed: Any, start: Any, count: int, dtype: Precision) -> Stream:
+def _own_stream(ops: ArrayOps, seed: object, start: object, count: int, dtype: Precision) -> Stream:
     """The stream whose seed is the key of the last field of `seed`, which no one draws."""
     key, last = key_of(ops, seed), np.full(1, 2**32 - 1, np.uint32)
     last_fields_key = namespace(key).concat(threefry(key[:1], key[1:], last, last))

@@ -95,7 +95,7 @@ def read_table(
     return found.values
 
 
-def grid_of(source: Any, dims: Sequence[str] | None = None) -> Grid:
+def grid_of(source: object, dims: Sequence[str] | None = None) -> Grid:
     """The grid of an existing raster or labelled array. Its axes are x, y and z, and all rise.
 
     Parameters
@@ -119,7 +119,7 @@ def grid_of(source: Any, dims: Sequence[str] | None = None) -> Grid:
     return frame_of(source, dims, "source").grid
 
 
-def onto(fields: ArrayLike, source: Any, dims: Sequence[str] | None = None) -> LibraryArray:
+def onto(fields: ArrayLike, source: object, dims: Sequence[str] | None = None) -> LibraryArray:
     """Fields on `grid_of(source)`, with the source's own coordinates, directions and order of axes.
 
     Parameters
@@ -153,8 +153,8 @@ def write(
     fields: ArrayLike,
     grid: Grid | Drawer | Unbounded | None = None,
     *,
-    crs: Any = None,
-    like: Any = None,
+    crs: object = None,
+    like: object = None,
     seed: Seed = None,
     name: str | Sequence[str] | None = None,
     overwrite: bool = False,

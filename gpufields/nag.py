@@ -277,7 +277,7 @@ def _require(holds: bool, ifail: int, message: str) -> None:
         raise NagError(ifail, message)
 
 
-def _integer(value: Any, name: str) -> int:
+def _integer(value: object, name: str) -> int:
     """An integer of any sign, since NAG has its own errors for the range."""
     return checks.integer(value, name, at_least=-(2**63))
 
@@ -288,7 +288,7 @@ def _pair(value: Any, name: str, ifail: int) -> Shape:
     return tuple(_integer(n, name) for n in value)
 
 
-def _checked_ns(ns: Any) -> Shape:
+def _checked_ns(ns: object) -> Shape:
     shape = _pair(ns, "ns", 1)
     _require(min(shape) >= 1, 1, f"ns must be at least 1 on both axes, got {shape}")
     return shape

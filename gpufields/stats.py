@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -132,14 +132,14 @@ def stein_estimates(fields: ArrayLike, grid: Grid) -> PowerLaw:
         return PowerLaw(alpha, near / grid.spacing[0] ** alpha)
 
 
-def _with_nan_for_missing(fields: Any, grid: Grid) -> Array:
+def _with_nan_for_missing(fields: object, grid: Grid) -> Array:
     """The fields in the grid's layout. Lags are in cells, so labelled fields may lie anywhere."""
     fields = aligned(fields, checked_grid(grid), "fields", anywhere=True)
     values = as_real_array(unlabelled(fields), "fields")
     return values.filled(math.nan) if np.ma.isMaskedArray(values) else values
 
 
-def _checked_lags(lags: Any, grid: Grid) -> np.ndarray:
+def _checked_lags(lags: object, grid: Grid) -> np.ndarray:
     cells = checks.host_array(lags, "lags")
     if grid.ndim == 1 and cells.shape[-1:] != (1,):
         cells = cells[..., None]
@@ -150,7 +150,7 @@ def _checked_lags(lags: Any, grid: Grid) -> np.ndarray:
     return cells.astype(int)
 
 
-def _pair_means(fields: Array, grid: Grid, lags: Any, function: Callable[[Array, Array], Array]) -> Array:
+def _pair_means(fields: Array, grid: Grid, lags: object, function: Callable[[Array, Array], Array]) -> Array:
     """The mean of `function` of the two ends of every pair of points, at each lag."""
     batch_shape(fields, grid)
     xp, cells = namespace(fields), _checked_lags(lags, grid)

@@ -15,7 +15,7 @@ T = TypeVar("T")
 Name = TypeVar("Name", bound=str)
 
 
-def real(value: Any, name: str, *, above: float | None = None, at_least: float | None = None) -> float:
+def real(value: object, name: str, *, above: float | None = None, at_least: float | None = None) -> float:
     """A finite, plain number."""
     number = float(value) if isinstance(value, float | int) else _from_array(value, name)
     if not math.isfinite(number):
@@ -27,7 +27,7 @@ def real(value: Any, name: str, *, above: float | None = None, at_least: float |
     return number
 
 
-def _from_array(value: Any, name: str) -> float:
+def _from_array(value: object, name: str) -> float:
     if is_traced(value):
         raise TypeError(f"{name} cannot be traced or have a gradient: give a plain number")
     try:
@@ -61,11 +61,11 @@ def integer(value: Any, name: str, *, at_least: float = 0) -> int:
     return number
 
 
-def size(value: Any, name: str) -> int:
+def size(value: object, name: str) -> int:
     return integer(value, name, at_least=1)
 
 
-def byte_count(value: Any, name: str, *, at_least: int) -> int:
+def byte_count(value: object, name: str, *, at_least: int) -> int:
     """Read a number, or a text. As in GNU's tools, 2G and 2GiB count in 1024s, and 2GB in 1000s."""
     if isinstance(value, str):
         match = re.fullmatch(
@@ -78,13 +78,13 @@ def byte_count(value: Any, name: str, *, at_least: int) -> int:
     return int(real(value, name, at_least=at_least))
 
 
-def flag(value: Any, name: str) -> bool:
+def flag(value: object, name: str) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, got {_brief(value)}")
     return bool(value)
 
 
-def is_sequence(value: Any) -> bool:
+def is_sequence(value: object) -> bool:
     """A list, tuple or range, or an array with axes."""
     is_array = hasattr(value, "dtype") and getattr(value, "ndim", 0) > 0
     return is_array or isinstance(value, list | tuple | range)
@@ -105,7 +105,7 @@ def broadcasts(shape: tuple[int, ...], target: tuple[int, ...], name: str) -> No
         raise ValueError(f"{name} must be a scalar or broadcast to shape {tuple(target)}, got {tuple(shape)}")
 
 
-def choice(value: Any, name: str, options: Collection[Name]) -> Name:
+def choice(value: object, name: str, options: Collection[Name]) -> Name:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {_brief(value)}")
     return cast(Name, value)
@@ -119,13 +119,13 @@ def names(value: Any, name: str) -> tuple[str, ...]:
     return tuple(map(str, value))
 
 
-def instance(value: Any, name: str, kind: type[T], example: str) -> T:
+def instance(value: object, name: str, kind: type[T], example: str) -> T:
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be a {kind.__name__}, such as {example}; got {_brief(value)}")
     return value
 
 
-def host_array(value: Any, name: str) -> np.ndarray:
+def host_array(value: object, name: str) -> np.ndarray:
     """A float64 NumPy copy of `value`, in which masked entries are NaN."""
     if is_traced(value):
         raise TypeError(f"{name} cannot be traced or have a gradient: give a concrete array")
@@ -139,7 +139,7 @@ def host_array(value: Any, name: str) -> np.ndarray:
     return np.where(np.ma.getmaskarray(value), np.nan, array) if np.ma.isMaskedArray(value) else array
 
 
-def _brief(value: Any) -> str:
+def _brief(value: object) -> str:
     text = repr(value)
     return text if len(text) <= 60 else text[:57] + "..."
 

@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import scipy.fft  # numpy.fft would run unscaled float32 transforms in float64
@@ -58,7 +57,7 @@ class Host(ArrayOps):
     def workers(self) -> int:
         return self._workers or threads.allowed()
 
-    def holds(self, x: Any) -> bool:
+    def holds(self, x: LibraryArray) -> bool:
         return type(x) in (np.ndarray, np.memmap)  # other subclasses have masks or units to keep in step
 
     def is_one_writeable_block(self, x: LibraryArray) -> bool:
@@ -70,7 +69,7 @@ class Host(ArrayOps):
     def widest_dtype(self) -> Precision:
         return "float64"
 
-    def asarray(self, x: Any, dtype: str | None = None) -> LibraryArray:
+    def asarray(self, x: LibraryArray, dtype: str | None = None) -> LibraryArray:
         return np.asarray(to_numpy(x), dtype, order="C")
 
     def add(self, a: LibraryArray, b: LibraryArray, out: LibraryArray) -> LibraryArray:

@@ -1,7 +1,7 @@
 """Work point by point on xarray and Dask arrays, keeping their labels and their laziness."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -13,7 +13,11 @@ from .protocol import Array
 _CODES, _PACKING = ("_FillValue", "missing_value", "nodata"), ("scale_factor", "add_offset")
 
 
-def decoded(labelled: Any) -> Any:
+#: An `xarray.DataArray`, or where the function says so, any array. xarray is imported only if it is used.
+Labelled: TypeAlias = Any
+
+
+def decoded(labelled: Labelled) -> Labelled:
     """Unpack it, and put NaN for the codes that its attributes name, as xarray does on opening a file."""
     attributes, values = labelled.attrs, labelled
     codes = [code for key in _CODES for code in np.ravel(attributes.get(key, []))]
@@ -27,12 +31,12 @@ def decoded(labelled: Any) -> Any:
     return values
 
 
-def unlabelled(x: Any) -> Any:
+def unlabelled(x: Labelled) -> Any:
     """The array inside an `xarray.DataArray`, which may be lazy or on a device."""
     return decoded(x).data if library(x) == "xarray" and hasattr(x, "data") else x
 
 
-def relabelled(result: Array, fields: Any, step: str) -> Any:
+def relabelled(result: Array, fields: Labelled, step: str) -> Labelled:
     """`result` with the labels of `fields`, if any. The attribute `transforms` lists each step taken."""
     if library(fields) != "xarray":
         return result
@@ -44,7 +48,7 @@ def relabelled(result: Array, fields: Any, step: str) -> Any:
     return labelled
 
 
-def pointwise(step: str, function: Callable[..., Array], fields: Any, *others: Array) -> Any:
+def pointwise(step: str, function: Callable[..., Array], fields: Labelled, *others: Array) -> Labelled:
     """`function` of real fields, and of `others` that broadcast to them, on the fields' device."""
     values = as_real_array(unlabelled(fields), "fields")
     if library(values) == "dask":
@@ -53,7 +57,7 @@ def pointwise(step: str, function: Callable[..., Array], fields: Any, *others: A
         return relabelled(function(values, *others), fields, step)
 
 
-def _lazily(function: Callable[..., Array], fields: Any, others: tuple[Array, ...]) -> Any:
+def _lazily(function: Callable[..., Array], fields: Labelled, others: tuple[Array, ...]) -> Labelled:
     dask_array = optional("dask.array", "dask")
     blocks = [fields]
     for other in others:

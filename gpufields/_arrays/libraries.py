@@ -13,7 +13,7 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from .protocol import Array, LibraryArray, Namespace, Precision
+from .protocol import Array, LibraryArray, LibraryDevice, Namespace, Precision
 
 
 @functools.cache
@@ -23,39 +23,39 @@ def itemsize(dtype: str) -> int:
 
 def is_traced(x: object) -> bool:
     """Whether JAX or PyTorch follows what becomes of `x`, so that it must stay with its library."""
-    kind: Any = type(x)
+    kind: type = type(x)
     return _is_tracer(kind) or (_is_tensor(kind) and _is_followed(x))
 
 
 def is_abstract(x: object) -> bool:
     """Whether `x` only stands for a value, which cannot be inspected: in a JAX transform, or `torch.func`."""
-    kind: Any = type(x)
+    kind: type = type(x)
     return _is_tracer(kind) or (_is_tensor(kind) and _is_wrapped(x))
 
 
 @functools.cache
-def _is_tensor(kind: Any) -> bool:
+def _is_tensor(kind: type) -> bool:
     return any(c.__name__ == "Tensor" and c.__module__ == "torch" for c in kind.__mro__)
 
 
-def _is_wrapped(tensor: Any) -> bool:
+def _is_wrapped(tensor: LibraryArray) -> bool:
     return sys.modules["torch"].func.debug_unwrap(tensor, recurse=False) is not tensor
 
 
-def _is_followed(tensor: Any) -> bool:
+def _is_followed(tensor: LibraryArray) -> bool:
     if tensor.requires_grad or _is_wrapped(tensor):
         return True
     return sys.modules["torch"].autograd.forward_ad.unpack_dual(tensor).tangent is not None
 
 
 @functools.cache
-def _is_tracer(kind: Any) -> bool:
+def _is_tracer(kind: type) -> bool:
     return any(c.__name__ == "Tracer" and c.__module__.startswith("jax") for c in kind.__mro__)
 
 
 def library(x: object) -> str:
     """The package that the type of `x` comes from, such as "cupy" or "jax" (also for jaxlib)."""
-    kind: Any = type(x)
+    kind: type = type(x)
     return "torch" if _is_tensor(kind) else kind.__module__.partition(".")[0].removesuffix("lib")
 
 
@@ -92,12 +92,12 @@ def as_real_array(x: Any, name: str) -> LibraryArray:
         return xp.astype(x, default_float)
 
 
-def device_scope(x: Array) -> contextlib.AbstractContextManager[Any]:
+def device_scope(x: Array) -> contextlib.AbstractContextManager[object]:
     """Make the device of `x` current, for libraries that have a current device."""
     return x.device if library(x) == "cupy" else contextlib.nullcontext()
 
 
-def device_of(x: LibraryArray) -> Any:
+def device_of(x: LibraryArray) -> LibraryDevice:
     """What to pass as `device`. Naming one would tie down a JAX array that is free to join any mesh."""
     if library(x) == "jax" and (is_traced(x) or not x.committed or len(x.devices()) > 1):
         return None
@@ -158,7 +158,7 @@ def fingerprint(*arrays: Array | float) -> str:
 
 
 def with_tensors_if_needed(
-    function: Callable[..., Any], device: Any = "cpu", /, *args: Any, **keywords: Any
+    function: Callable[..., Any], device: LibraryDevice = "cpu", /, *args: Any, **keywords: Any
 ) -> Any:
     """A user's function of numbers or NumPy arrays. One that is written for PyTorch gets float64 tensors."""
     try:

@@ -11,8 +11,8 @@ from .._machine.memory import HOST_MEMORY, Memory
 from .fft import Transforms
 from .functions import along, clip, safe_power
 from .libraries import jax_in_float64, library, to_numpy, with_tensors_if_needed
-from .protocol import Array, LibraryArray, Namespace, Precision, Shape
-from .tree import map_arrays
+from .protocol import Array, LibraryArray, LibraryDevice, LibraryDType, Namespace, Precision, Shape
+from .tree import Tree, map_arrays
 
 
 class ArrayOps:
@@ -29,7 +29,7 @@ class ArrayOps:
     left_to_host: ClassVar[int] = 0
     is_accelerator = False
 
-    def __init__(self, name: str, xp: Namespace, device: Any) -> None:
+    def __init__(self, name: str, xp: Namespace, device: LibraryDevice) -> None:
         self.name, self.xp, self.device = name, xp, device
         self.transforms = Transforms(xp)
         self.memory: Memory = HOST_MEMORY
@@ -41,7 +41,7 @@ class ArrayOps:
         """Equal for those that can share arrays."""
         return self.name, str(self.device)
 
-    def scope(self) -> contextlib.AbstractContextManager[Any]:
+    def scope(self) -> contextlib.AbstractContextManager[object]:
         """Make this the current device."""
         return contextlib.nullcontext()
 
@@ -54,7 +54,7 @@ class ArrayOps:
     def check_points(self, points: int) -> None:
         """Raise `SizeLimitError` if the library's indices cannot count that many points of a field."""
 
-    def check_out(self, out: Any, shape: Shape, dtype: Precision) -> None:
+    def check_out(self, out: LibraryArray, shape: Shape, dtype: Precision) -> None:
         """Raise unless the kernels can write fields of that shape and dtype straight into `out`."""
         if not self.holds(out):
             found = f"{library(out)}.{type(out).__name__} on device {getattr(out, 'device', 'cpu')}"
@@ -66,7 +66,7 @@ class ArrayOps:
         if not self.is_one_writeable_block(out):
             raise ValueError("out must be writeable, aligned and contiguous in C order: make it with empty()")
 
-    def holds(self, x: Any) -> bool:
+    def holds(self, x: LibraryArray) -> bool:
         """Whether `x` is an array of this library, on this device."""
         return type(x) is type(self.empty((0,), "float32")) and x.device == self.device
 
@@ -90,7 +90,7 @@ class ArrayOps:
         """Whether float64 set-up is done here, within `set_up_scope`, or on the host."""
         return self.widest_dtype() == "float64"
 
-    def set_up_scope(self) -> contextlib.AbstractContextManager[Any]:
+    def set_up_scope(self) -> contextlib.AbstractContextManager[object]:
         return self.scope()
 
     # Libraries that compile or differentiate
@@ -113,7 +113,7 @@ class ArrayOps:
         """`x` as a constant, through which no gradient passes."""
         return x
 
-    def call_on_host(self, function: Callable[[Any], Any], x: np.ndarray) -> Any:
+    def call_on_host(self, function: Callable[[LibraryArray], object], x: np.ndarray) -> LibraryArray:
         """A user's function, in float64. The result is traced only if the function holds traced values."""
         with jax_in_float64():  # it may be written with jax.numpy
             return with_tensors_if_needed(function, "cpu", x)
@@ -121,7 +121,7 @@ class ArrayOps:
     def is_compiling(self) -> bool:
         return False
 
-    def eager(self) -> contextlib.AbstractContextManager[Any]:
+    def eager(self) -> contextlib.AbstractContextManager[object]:
         """Compute on concrete values now, even inside a function that is being compiled."""
         return contextlib.nullcontext()
 
@@ -130,8 +130,8 @@ class ArrayOps:
         return function
 
     def in_float64(
-        self, function: Callable[[list[Array]], Any], scalars: list[Array], dtype: Precision
-    ) -> Any:
+        self, function: Callable[[list[Array]], Tree], scalars: list[Array], dtype: Precision
+    ) -> Tree:
         """`function` of scalars, which may be traced, computed in float64 and cast to `dtype`."""
         xp = self.xp
         result = function([xp.astype(x, xp.float64) for x in scalars])
@@ -145,11 +145,11 @@ class ArrayOps:
         """As `map`, but all at once if the library can."""
         return self.map(function, stack)
 
-    def rows(self, x: Array, first: Any, count: int) -> LibraryArray:
+    def rows(self, x: Array, first: int | Array, count: int) -> LibraryArray:
         """`x[first : first + count]`, where `first` may be traced."""
         return x[int(first) : int(first) + count, ...]
 
-    def columns(self, x: Array, first: Any, count: int) -> LibraryArray:
+    def columns(self, x: Array, first: int | Array, count: int) -> LibraryArray:
         """As `rows`, for the columns of a matrix."""
         return x[:, int(first) : int(first) + count]
 
@@ -159,7 +159,7 @@ class ArrayOps:
             total = function(total, *(x[i, ...] for x in stacks))
         return total
 
-    def was_donated(self, tree: Any) -> bool:
+    def was_donated(self, tree: object) -> bool:
         """Whether a compiled function has taken over, and so deleted, any array in the tree."""
         return False
 
@@ -169,10 +169,10 @@ class ArrayOps:
         """Integers that stay below `limit`, also when added to, in the narrowest type that `take` accepts."""
         return self.asarray(values, "int32" if limit < 2**31 else "int64")
 
-    def dtype(self, name: str) -> Any:
+    def dtype(self, name: str) -> LibraryDType:
         return getattr(self.xp, name)
 
-    def asarray(self, x: Any, dtype: str | None = None) -> LibraryArray:
+    def asarray(self, x: LibraryArray, dtype: str | None = None) -> LibraryArray:
         """`x` on this device, from any library or device."""
         if not isinstance(x, float | np.ndarray) and getattr(x, "device", None) != self.device:
             x = to_numpy(x)
@@ -186,7 +186,7 @@ class ArrayOps:
             self.xp.reshape(self.xp.astype(x, self.dtype(dtype), copy=False), (-1,)), x.shape
         )
 
-    def scalar(self, value: Any, dtype: Precision) -> Any:
+    def scalar(self, value: float | Array, dtype: Precision) -> LibraryArray:
         """A number in the form that draws can use without a transfer."""
         return value
 

@@ -2,13 +2,22 @@
 
 import contextlib
 import importlib
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._arguments import checks
 from .._arguments.types import BACKENDS
-from .._arrays import Array, LibraryArray, Namespace, as_real_array, is_traced, library, namespace
+from .._arrays import (
+    Array,
+    LibraryArray,
+    LibraryDevice,
+    Namespace,
+    as_real_array,
+    is_traced,
+    library,
+    namespace,
+)
 from .._arrays.host import HOST
 from .._arrays.ops import ArrayOps
 from .._errors import BackendUnavailableError
@@ -33,7 +42,7 @@ _OPTIONAL = {
 _AUTOMATIC = ("cupy", "jax")
 
 
-def resolve(backend: Any, device: Any = None, workers: int | None = None) -> Backend:
+def resolve(backend: object, device: LibraryDevice = None, workers: int | None = None) -> Backend:
     """The back end that a name or an array-API namespace stands for."""
     if isinstance(backend, str):
         name: str = checks.choice(backend, "backend", BACKENDS)
@@ -48,7 +57,7 @@ def resolve(backend: Any, device: Any = None, workers: int | None = None) -> Bac
     return _open_namespace(backend, device)
 
 
-def _fastest(device: Any, workers: int | None) -> Backend:
+def _fastest(device: LibraryDevice, workers: int | None) -> Backend:
     if not (isinstance(device, str) and device == "cpu"):
         for name in _AUTOMATIC:
             with contextlib.suppress(BackendUnavailableError):
@@ -59,7 +68,7 @@ def _fastest(device: Any, workers: int | None) -> Backend:
     return open_cpu(device, workers)
 
 
-def _open_optional(name: str, device: Any, workers: int | None) -> Backend:
+def _open_optional(name: str, device: LibraryDevice, workers: int | None) -> Backend:
     try:
         module = importlib.import_module(f".{_OPTIONAL[name].folder}.backend", __name__)
     except (ImportError, OSError, RuntimeError) as error:  # JAX raises the last for a mismatched jaxlib
@@ -69,7 +78,7 @@ def _open_optional(name: str, device: Any, workers: int | None) -> Backend:
     return module.open_backend(device, workers)
 
 
-def _open_namespace(xp: Namespace, device: Any) -> Backend:
+def _open_namespace(xp: Namespace, device: LibraryDevice) -> Backend:
     if not all(hasattr(xp, name) for name in ("asarray", "fft", "__array_namespace_info__")):
         raise TypeError(f"backend must be a name or an array-API namespace with fft, got {xp!r}")
     if device is None:
@@ -92,7 +101,7 @@ def owner_of(x: LibraryArray) -> Backend:
     return Backend(HOST) if namespace(x) is np else resolve(namespace(x), x.device)
 
 
-def operand_for(fields: Array, value: Any, name: str) -> Array:
+def operand_for(fields: Array, value: object, name: str) -> Array:
     """A finite number or array that broadcasts to `fields`, with their device and dtype."""
     xp, ops, value = namespace(fields), owner_of(fields).ops, as_real_array(value, name)
     if is_traced(value):

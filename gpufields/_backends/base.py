@@ -5,9 +5,10 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple, Self
 
-from .._arrays import Array, LibraryArray, Precision, Shape
+from .._arguments.types import Sharding
+from .._arrays import Array, LibraryArray, LibraryDevice, Precision, Shape
 from .._arrays.ops import ArrayOps
-from .._arrays.tree import Node, static
+from .._arrays.tree import Node, Tree, static
 from .._machine.memory import UNCHECKED_BYTES
 from .._noise.lattice import NoiseLines
 from .._noise.stream import Source, Stream, check_noise_size
@@ -46,7 +47,7 @@ class Drawable(Node):
 
 class DeviceInfo(NamedTuple):
     #: What to pass as `device`.
-    device: Any
+    device: LibraryDevice
     description: str
 
 
@@ -96,7 +97,7 @@ class Backend(Steps):
         self,
         torus: Torus,
         lines: NoiseLines,
-        is_odd: Any,
+        is_odd: int | Array,
         coarse: tuple[Smooth, Array] | None,
         dtype: Precision,
         out: Array | None,
@@ -171,21 +172,21 @@ class Backend(Steps):
         """The whole noise of each field."""
         return self.normals(stream, size)
 
-    def shards(self, sharding: Any) -> int:
+    def shards(self, sharding: Sharding) -> int:
         """Into how many parts `sharding` cuts a batch."""
         raise self._cannot_shard()
 
     def draw_sharded(
-        self, drawable: Drawable, stream: Stream, max_memory: int | None, sharding: Any
+        self, drawable: Drawable, stream: Stream, max_memory: int | None, sharding: Sharding
     ) -> Array:
         raise self._cannot_shard()
 
-    def blocks(self, sharding: Any, shape: Shape) -> Shape:
+    def blocks(self, sharding: Sharding, shape: Shape) -> Shape:
         """Into how many equal parts `sharding` cuts each axis of one field."""
         raise self._cannot_shard()
 
     def draw_blocks(
-        self, draw: Callable[[Self, Any, Array], Array], shared: Any, own: Array, sharding: Any
+        self, draw: Callable[[Self, Tree, Array], Array], shared: Tree, own: Array, sharding: Sharding
     ) -> Array:
         """`draw(backend, shared, own[block])` on the device of each block, as one field."""
         raise self._cannot_shard()

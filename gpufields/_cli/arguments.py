@@ -165,6 +165,6 @@ def given(args: argparse.Namespace, flags: _Flags) -> dict[str, Any]:
     return {name: single(value) for name in flags if (value := getattr(args, name)) is not None}
 
 
-def single(value: Any) -> Any:
+def single(value: object) -> Any:
     """One value for a flag that may take one an axis stands for all axes."""
     return value[0] if isinstance(value, list) and len(value) == 1 else value

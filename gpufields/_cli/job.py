@@ -11,6 +11,7 @@ import numpy as np
 
 from .._arguments import checks
 from .._arrays import to_numpy
+from .._arrays.labelled import Labelled
 from .._geometry.grid import Grid, axis_names
 from .._geometry.labels import Axis
 from .._input.rasters import Georeference, frame_of
@@ -133,7 +134,7 @@ class Job:
         variables = variables_in(drawer)
         more |= self.data.attributes
 
-        def label(values: np.ndarray) -> Any:
+        def label(values: np.ndarray) -> Labelled:
             return to_xarray(values, grid, sampler=drawer, seed=seed, start=start, name=name).assign_attrs(
                 more
             )

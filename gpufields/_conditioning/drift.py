@@ -15,7 +15,7 @@ from .sites import refuse
 _DEPENDENT = 1e-12
 
 
-def read_drift(drift: Any, grid: Grid, rows: int) -> tuple[np.ndarray, np.ndarray]:
+def read_drift(drift: object, grid: Grid, rows: int) -> tuple[np.ndarray, np.ndarray]:
     """Its values with shapes `(grid.size, p)` and `(rows, p)`; `p` is 0 without a drift."""
     if drift is None:
         return np.zeros((grid.size, 0)), np.zeros((rows, 0))
@@ -45,7 +45,7 @@ def _in_grid_order(on_grid: Any, grid: Grid) -> Any:
     return np.moveaxis(values, 0, -1) if has_functions else values
 
 
-def read_drift_at_points(drift: Any, rows: int, columns: int) -> np.ndarray:
+def read_drift_at_points(drift: object, rows: int, columns: int) -> np.ndarray:
     values = checks.host_array(drift, "drift")
     if values.shape != (rows, columns) and not (
         values.ndim < 2 and values.size == rows * columns and 1 in (rows, columns)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._arrays import to_numpy
 from .._arrays.host import HOST
 from .._embedding.options import Options
 from .._embedding.problem import Problem

@@ -75,7 +75,7 @@ def merge_rows(cells: np.ndarray, errors: np.ndarray, drift: np.ndarray) -> Site
     )
 
 
-def read_points(grid: Grid, points: Any) -> np.ndarray:
+def read_points(grid: Grid, points: object) -> np.ndarray:
     """The points in cells. A coordinate that is a grid point's but for round-off becomes exactly that."""
     precision = np.finfo(np.float32 if getattr(points, "dtype", None) == np.float32 else np.float64)
     points = checks.host_array(points, "points")
@@ -117,7 +117,7 @@ def is_grid_point(grid: Grid, cells: np.ndarray) -> np.ndarray:
     return is_inside(grid, cells) & (cells == np.rint(cells)).all(axis=1)
 
 
-def read_errors(error_variance: Any, rows: int) -> np.ndarray:
+def read_errors(error_variance: object, rows: int) -> np.ndarray:
     errors = checks.host_array(error_variance, "error_variance")
     if errors.shape not in ((), (rows,)):
         raise ValueError(f"error_variance must be a scalar or have shape ({rows},), got {errors.shape}")
@@ -128,7 +128,7 @@ def read_errors(error_variance: Any, rows: int) -> np.ndarray:
     return errors
 
 
-def read_values(values: Any, rows: int) -> Array:
+def read_values(values: object, rows: int) -> Array:
     """A vector: in float64 on the host, unless it is traced."""
     if isinstance(values, list | tuple) and (traced := next(filter(is_traced, values), None)) is not None:
         values = namespace(traced).stack([x if is_traced(x) else like(x, traced) for x in values])

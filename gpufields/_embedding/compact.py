@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array, LibraryArray, Shape, total, where_applied
+from .._arrays import LibraryArray, Shape, total, where_applied
 from .._models.nugget import NuggetTerm
 from .._models.terms import Lags, RadialTerm, Term, squared_distance
 from . import sizes
@@ -30,7 +30,7 @@ class Compact:
 
     matrix: np.ndarray
     radius: float
-    profile: Callable[[Array], LibraryArray]
+    profile: Callable[[LibraryArray], LibraryArray]
 
     @property
     def reach(self) -> np.ndarray:

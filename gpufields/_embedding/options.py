@@ -59,14 +59,14 @@ class Options:
             )
 
 
-def _checked_pin(value: Any, grid: Grid) -> Shape | None:
+def _checked_pin(value: object, grid: Grid) -> Shape | None:
     torus = _checked_torus(value, "torus", grid)
     if any(wraps and m != n for m, n, wraps in zip(torus or (), grid.shape, grid.periodic)):
         raise ValueError(f"torus {torus} must equal the grid's shape {grid.shape} on its periodic axes")
     return torus
 
 
-def _checked_torus(value: Any, name: str, grid: Grid) -> Shape | None:
+def _checked_torus(value: object, name: str, grid: Grid) -> Shape | None:
     if value is None:
         return None
     torus = checks.per_axis(value, name, grid.ndim, checks.size)
@@ -75,7 +75,7 @@ def _checked_torus(value: Any, name: str, grid: Grid) -> Shape | None:
     return torus
 
 
-def checked_tol(tol: Any) -> float:
+def checked_tol(tol: object) -> float:
     value = checks.real(tol, "tol", at_least=2 * ROUND_OFF)
     if value >= 1:
         raise ValueError(f"tol must be below 1, got {value:g}; or use a Sampler with method='approximate'")

@@ -15,6 +15,7 @@ from .._arrays.ops import ArrayOps
 from .._gaussians.envelope import Envelope, trials
 from .._gaussians.numbers import Kind, Numbers, read
 from .._models.base import Model
+from .._models.terms import Scalar
 
 #: The other arguments of the methods that take parameters.
 _RESERVED = ("self", "seed", "count", "start", "sharding", "out", "xi")
@@ -39,7 +40,7 @@ class BoundedFunction:
         return hash((self.names, self.bounds))  # a callable need not be hashable
 
     @classmethod
-    def checked(cls, function: Any, bounds: Any, ndim: int) -> Self:
+    def checked(cls, function: object, bounds: object, ndim: int) -> Self:
         if isinstance(function, Model) or not callable(function):
             raise TypeError(
                 "function must take the parameters as keywords and return a model, as gf.Matern does; "
@@ -76,7 +77,7 @@ class BoundedFunction:
             raise TypeError(f"this family takes the keywords {', '.join(self.names)}; got {given}")
         return [_checked_values(parameters[name], name, pair) for name, pair in zip(self.names, self.bounds)]
 
-    def model(self, point: Sequence[Any]) -> Model:
+    def model(self, point: Sequence[Scalar]) -> Model:
         return with_tensors_if_needed(self.function, "cpu", **dict(zip(self.names, point)))
 
     def rows(self, points: np.ndarray, envelopes: Sequence[Envelope]) -> np.ndarray:
@@ -116,7 +117,7 @@ class BoundedFunction:
         is_valid = xp.all((points >= low) & (points <= high), axis=1) & self._are_held(table, envelopes)
         return table * xp.where(is_valid, 1.0, math.nan)[:, None, None]
 
-    def _read(self, point: Sequence[Any]) -> tuple[tuple[Kind, ...], list[list[Any]]]:
+    def _read(self, point: Sequence[Scalar]) -> tuple[tuple[Kind, ...], list[list[Scalar]]]:
         return read(self.model(point), self.ndim)
 
     def _are_held(self, table: Array, envelopes: Sequence[Envelope]) -> LibraryArray:
@@ -126,7 +127,7 @@ class BoundedFunction:
         return held
 
     def _require_kinds(
-        self, kinds: tuple[Kind, ...], planned: tuple[Kind, ...], point: Sequence[Any]
+        self, kinds: tuple[Kind, ...], planned: tuple[Kind, ...], point: Sequence[Scalar]
     ) -> None:
         if kinds != planned:
             raise ValueError(
@@ -135,7 +136,7 @@ class BoundedFunction:
                 "make a Family for each kind"
             )
 
-    def _label(self, point: Sequence[Any]) -> str:
+    def _label(self, point: Sequence[Scalar]) -> str:
         return ", ".join(f"{name}={value}" for name, value in zip(self.names, point))
 
 
@@ -162,7 +163,7 @@ def _checked_pair(name: str, pair: Any) -> tuple[float, float]:
     return low, high
 
 
-def _checked_values(values: Any, name: str, bounds: tuple[float, float]) -> Array:
+def _checked_values(values: object, name: str, bounds: tuple[float, float]) -> Array:
     if isinstance(values, list | tuple) and any(map(is_traced, values)):
         raise TypeError(f"{name} must be one array, not a list of traced numbers: stack them")
     given = as_real_array(values, name)

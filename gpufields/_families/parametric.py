@@ -52,7 +52,7 @@ class Parametric(Operator):
     def noise_size(self) -> int:
         return self._joined(self.torus, self.band, self.planes).noise_size
 
-    def part(self, ops: ArrayOps, skip: Any, count: int) -> Self:
+    def part(self, ops: ArrayOps, skip: int | Array, count: int) -> Self:
         return self if self.rows.shape[0] == 1 else replace(self, rows=ops.rows(self.rows, skip, count))
 
     def work_bytes(self, steps: Steps, source: Source) -> int:

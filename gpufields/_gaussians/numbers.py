@@ -1,7 +1,7 @@
 """A model as its kinds of term, which a family fixes, and a table of numbers, which may vary."""
 
 import functools
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -14,14 +14,14 @@ from .._models.matern import MaternProfile
 from .._models.mixture import Mixture
 from .._models.nugget import NuggetTerm
 from .._models.powered import PoweredProfile
-from .._models.terms import Profile, RadialTerm, Term
+from .._models.terms import Profile, RadialTerm, Scalar, Term
 
 #: "nugget", "matern" or "fractional"; or else the profile itself, all of which is fixed.
 Kind = str | Profile
 _EXPONENTIAL = PoweredProfile(exponent=0.5)
 
 
-def read(model: Any, ndim: int) -> tuple[tuple[Kind, ...], list[list[Any]]]:
+def read(model: object, ndim: int) -> tuple[tuple[Kind, ...], list[list[Scalar]]]:
     """The kind of each term, and a row of its numbers as `Numbers` reads them. They may be traced."""
     if not isinstance(model, Model):
         raise TypeError(f"function must return a model, such as gf.Matern(...); got {type(model).__name__}")
@@ -29,7 +29,7 @@ def read(model: Any, ndim: int) -> tuple[tuple[Kind, ...], list[list[Any]]]:
     return kinds, list(rows)
 
 
-def _read_term(term: Term, ndim: int) -> tuple[Kind, list[Any]]:
+def _read_term(term: Term, ndim: int) -> tuple[Kind, list[Scalar]]:
     if isinstance(term, NuggetTerm):
         return "nugget", [term.variance, 1.0, *[1.0] * ndim, *_identity(ndim)]
     if isinstance(term, Structure):

@@ -145,7 +145,7 @@ def _checked_shape(shape: Any) -> Shape:
     return tuple(checks.size(n, "shape") for n in sizes)
 
 
-def checked_grid(grid: Any) -> Grid:
+def checked_grid(grid: object) -> Grid:
     return checks.instance(grid, "grid", Grid, "gf.Grid((256, 256))")
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import LibraryArray, library
-from .._arrays.labelled import decoded
+from .._arrays.labelled import Labelled, decoded
 from .grid import Grid, axis_names
 
 #: For each axis, what its dimension is usually called.
@@ -32,7 +32,7 @@ class Axis(NamedTuple):
     attributes: dict[str, Any]
 
 
-def named_dims(labelled: Any) -> list[list[Hashable]]:
+def named_dims(labelled: Labelled) -> list[list[Hashable]]:
     """For each of x, y and z, the dimensions whose names or `axis` attributes say that they run along it."""
 
     def is_along(dim: Hashable, axis: str) -> bool:
@@ -49,7 +49,7 @@ class Orientation(NamedTuple):
     #: Those whose coordinates fall.
     flips: dict[Hashable, slice]
 
-    def to_grid(self, labelled: Any) -> Any:
+    def to_grid(self, labelled: Labelled) -> Labelled:
         """The array in the grid's layout, with size 1 along the axes that it lacks."""
         names = [f"axis {k}" if dim is None else dim for k, dim in enumerate(self.dims)]
         lacking = [name for name in names if name not in labelled.dims]
@@ -57,7 +57,12 @@ class Orientation(NamedTuple):
 
 
 def aligned(
-    x: Any, grid: Grid | None, name: str, dims: Sequence[Hashable] | None = None, *, anywhere: bool = False
+    x: Labelled,
+    grid: Grid | None,
+    name: str,
+    dims: Sequence[Hashable] | None = None,
+    *,
+    anywhere: bool = False,
 ) -> Any:
     """An xarray in the grid's layout; anything else as it is.
 
@@ -69,7 +74,7 @@ def aligned(
     return _orientation(x, grid, name, dims, anywhere).to_grid(decoded(x))
 
 
-def plain_fields(x: Any, grid: Grid, variables: Sequence[Hashable] | None, name: str) -> LibraryArray:
+def plain_fields(x: Labelled, grid: Grid, variables: Sequence[Hashable] | None, name: str) -> LibraryArray:
     """The values of an xarray as a sampler lays them out: any other axes, the variables, and the grid."""
     if "variable" not in x.dims:
         return aligned(x, grid, name).compute().data
@@ -84,7 +89,7 @@ def plain_fields(x: Any, grid: Grid, variables: Sequence[Hashable] | None, name:
     return x.transpose(..., "variable", *x.dims[-grid.ndim :]).compute().data
 
 
-def laid_out_as(result: Any, original: Any, grid: Grid) -> Any:
+def laid_out_as(result: Labelled, original: Labelled, grid: Grid) -> Labelled:
     """The way back from `aligned`, for a result with its labels."""
     if library(original) != "xarray":
         return result
@@ -92,7 +97,7 @@ def laid_out_as(result: Any, original: Any, grid: Grid) -> Any:
     return result.isel(flips).transpose(*original.dims)
 
 
-def aligned_with(x: Any, fields: Any, name: str) -> Any:
+def aligned_with(x: Labelled, fields: Labelled, name: str) -> Labelled:
     """An xarray in the layout of `fields`, to which it must broadcast; anything else as it is."""
     if library(x) != "xarray":
         return x
@@ -112,7 +117,7 @@ def aligned_with(x: Any, fields: Any, name: str) -> Any:
 
 
 def _orientation(
-    x: Any, grid: Grid | None, name: str, dims: Sequence[Hashable] | None, anywhere: bool
+    x: Labelled, grid: Grid | None, name: str, dims: Sequence[Hashable] | None, anywhere: bool
 ) -> Orientation:
     """Go by the names if the coordinates bear them out; else by position; else by the coordinates."""
     if not hasattr(x, "dtype"):
@@ -139,7 +144,7 @@ def _orientation(
     )
 
 
-def _by_names(x: Any, grid: Grid | None, dims: Sequence[Hashable] | None) -> tuple[Hashable | None, ...]:
+def _by_names(x: Labelled, grid: Grid | None, dims: Sequence[Hashable] | None) -> tuple[Hashable | None, ...]:
     """Empty unless the names tell all."""
     if dims is None and grid is not None and grid.ndim > len(_NAMES):
         dims = axis_names(grid.ndim)
@@ -163,7 +168,7 @@ def _by_names(x: Any, grid: Grid | None, dims: Sequence[Hashable] | None) -> tup
     return tuple(named[: grid.ndim])
 
 
-def _fits(x: Any, dims: Sequence[Hashable | None], grid: Grid) -> bool:
+def _fits(x: Labelled, dims: Sequence[Hashable | None], grid: Grid) -> bool:
     def fits(dim: Hashable, axis: np.ndarray) -> bool:
         if x.sizes[dim] == 1:  # it broadcasts
             return True
@@ -174,12 +179,12 @@ def _fits(x: Any, dims: Sequence[Hashable | None], grid: Grid) -> bool:
     return all(fits(dim, axis) for dim, axis in zip(dims, grid.axes) if dim is not None)
 
 
-def _oriented(x: Any, dims: Sequence[Hashable | None]) -> Orientation:
+def _oriented(x: Labelled, dims: Sequence[Hashable | None]) -> Orientation:
     falling = [dim for dim in dims if _has_places(x, dim) and x[dim].values[-1] < x[dim].values[0]]
     return Orientation(tuple(dims), dict.fromkeys(falling, _REVERSED))
 
 
-def _has_places(x: Any, dim: Hashable) -> bool:
+def _has_places(x: Labelled, dim: Hashable) -> bool:
     return dim in x.coords and x[dim].dtype.kind in "iuf" and x.sizes[dim] > 0
 
 
@@ -191,6 +196,6 @@ def _agree(given: np.ndarray, wanted: np.ndarray) -> bool:
     return bool(abs(given.astype(float) - wanted).max() <= _SAME_PLACE * cell + round_off)
 
 
-def _described(x: Any, dim: Hashable) -> str:
+def _described(x: Labelled, dim: Hashable) -> str:
     span = f" from {x[dim].values[0]:g} to {x[dim].values[-1]:g}" if _has_places(x, dim) else ""
     return f"{x.sizes[dim]} of {dim!r}{span}"

@@ -42,7 +42,7 @@ class Georeference(NamedTuple):
         return {dim: slice(None, None, -1) for dim, x in zip(self.dims, self.coordinates) if x[-1] < x[0]}
 
 
-def frame_of(source: Any, dims: Sequence[str] | None, name: str) -> Georeference:
+def frame_of(source: object, dims: Sequence[str] | None, name: str) -> Georeference:
     """`name` is the argument's."""
     if library(source) == "xarray":
         return _of_labelled(source, dims, name)

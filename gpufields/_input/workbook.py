@@ -62,7 +62,7 @@ def _with_tabs(sheet: Any, mark: str) -> str:
     return "\n".join("\t".join(row + [""] * (width - len(row))) for row in rows)
 
 
-def _text(value: Any, mark: str) -> str:
+def _text(value: object, mark: str) -> str:
     if isinstance(value, float):
         return repr(value).replace(".", mark)
     return "" if value is None else " ".join(str(value).replace('"', "'").split())

@@ -9,7 +9,7 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from .._arrays import Array, Shape, is_abstract, itemsize, mesh
+from .._arrays import Array, LibraryArray, Shape, is_abstract, itemsize, mesh
 from .._arrays.ops import ArrayOps
 from .._embedding.options import ROUND_OFF
 from .._embedding.plan import Plan
@@ -24,13 +24,13 @@ from .standard import minimal_size
 
 
 class _Traced(NamedTuple):
-    amplitudes: Array
+    amplitudes: LibraryArray
     #: 1 or 0. It and the rest are the report's.
-    exact: Array
-    covariance_error: Array
-    min_eigenvalue: Array
-    negative_count: Array
-    negative_sum: Array
+    exact: LibraryArray
+    covariance_error: LibraryArray
+    min_eigenvalue: LibraryArray
+    negative_count: LibraryArray
+    negative_sum: LibraryArray
 
 
 def traced_plan(problem: Problem, model: Model) -> Plan:

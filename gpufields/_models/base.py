@@ -14,7 +14,7 @@ import numpy as np
 from .._arguments import checks
 from .._arguments.types import ArrayLike, Real
 from .._arrays import Array, LibraryArray, as_real_array, device_scope, is_traced, namespace
-from .terms import Lags, ProductTerm, Term, Terms
+from .terms import Lags, ProductTerm, Scalar, Term, Terms
 
 #: The names of several variables, which are their numbers unless the user chose others.
 Variables: TypeAlias = tuple[str | int, ...]
@@ -134,7 +134,7 @@ class Model:
                 f"not {ndim}: choose another model, such as Matern"
             )
 
-    def _scaled(self: Any, factor: Any) -> Model:
+    def _scaled(self: Any, factor: Scalar) -> Model:
         return dataclasses.replace(self, variance=factor * self.variance)
 
     # What a subclass uses
@@ -143,7 +143,7 @@ class Model:
         """Store checked parameters in a frozen instance."""
         vars(self).update(values)
 
-    def _evaluate(self, h: Any, function: Callable[[Terms, Lags], Array]) -> Array:
+    def _evaluate(self, h: object, function: Callable[[Terms, Lags], Array]) -> Array:
         h = as_real_array(h, "h")
         if h.ndim == 0 or h.shape[-1] == 0:
             raise ValueError(f"h must have shape (..., d), got {h.shape}; for distances use r[..., None]")
@@ -173,7 +173,7 @@ class Sum(Model):
         self._variables()
 
     @property
-    def variance(self) -> Any:
+    def variance(self) -> Scalar:
         """The sill of a stationary sum."""
         return sum(term.variance for term in self.terms)  # type: ignore[attr-defined]
 
@@ -189,7 +189,7 @@ class Sum(Model):
     def _with_parts(self, parts: list[Model]) -> Model:
         return Sum(terms=tuple(parts))
 
-    def _scaled(self, factor: Any) -> Model:
+    def _scaled(self, factor: Scalar) -> Model:
         return self._with_parts([summand._scaled(factor) for summand in self.terms])
 
     def _variables(self) -> Variables | None:
@@ -219,7 +219,7 @@ class Product(Model):
                 )
 
     @property
-    def variance(self) -> Any:
+    def variance(self) -> Scalar:
         return math.prod(factor.variance for factor in self.factors)  # type: ignore[attr-defined]
 
     def __repr__(self) -> str:
@@ -241,11 +241,11 @@ class Product(Model):
     def _with_parts(self, parts: list[Model]) -> Model:
         return Product(factors=tuple(parts))
 
-    def _scaled(self, factor: Any) -> Model:
+    def _scaled(self, factor: Scalar) -> Model:
         return self._with_parts([self.factors[0]._scaled(factor), *self.factors[1:]])
 
 
-def checked_model(model: Any) -> Model:
+def checked_model(model: object) -> Model:
     return checks.instance(model, "model", Model, "gf.Matern(nu=1.5, length=10)")
 
 
@@ -259,7 +259,7 @@ def variables_of(model: Model) -> Variables | None:
     return model._variables()
 
 
-def traceable_parameters(model: Model) -> list[tuple[str, Any]]:
+def traceable_parameters(model: Model) -> list[tuple[str, Scalar]]:
     """The name and value of each number that may be traced; one length an axis counts as several."""
     found = []
     for part in _all_parts(model):
@@ -277,7 +277,7 @@ def with_traced_parameters(model: Model, values: Iterable[Array]) -> Model:
     """The model with `values` in the places of `traced_parameters(model)`."""
     remaining = iter(values)
 
-    def replaced(value: Any) -> Any:
+    def replaced(value: object) -> Any:
         if isinstance(value, tuple):
             return tuple(map(replaced, value))
         return next(remaining) if is_traced(value) else value
@@ -306,5 +306,5 @@ def _stationary_covariance(terms: Terms, lags: Lags) -> Array:
     return terms.covariance(lags)
 
 
-def _is_default(value: Any, default: Any) -> bool:
+def _is_default(value: object, default: object) -> bool:
     return type(value) is type(default) and value == default

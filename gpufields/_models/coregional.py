@@ -12,7 +12,7 @@ from .._arguments import checks
 from .._arguments.types import ArrayLike
 from .._arrays import Array, like
 from .base import Model, Variables, terms_of, variables_of
-from .terms import Lags, Term, Terms
+from .terms import Lags, Scalar, Term, Terms
 
 #: What a matrix of correlations may be off by, in its symmetry or its eigenvalues, from round-off.
 _ROUND_OFF = 1e-13
@@ -103,7 +103,7 @@ class Coregional(Model):
             self, structures=[(matrix, model) for (matrix, _), model in zip(self.structures, parts)]
         )
 
-    def _scaled(self, factor: Any) -> Model:
+    def _scaled(self, factor: Scalar) -> Model:
         return self._with_parts([factor * model for model in self._parts()])
 
     def _variables(self) -> Variables:
@@ -129,7 +129,7 @@ def _checked_structures(structures: Any) -> tuple[tuple[Any, Model], ...]:
     )
 
 
-def _checked_matrix(value: Any, name: str) -> tuple[tuple[float, ...], ...]:
+def _checked_matrix(value: object, name: str) -> tuple[tuple[float, ...], ...]:
     matrix = checks.host_array(value, name)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise ValueError(f"{name} must be square, with a row for each variable; got shape {matrix.shape}")

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from .._arguments import checks
 from .._arguments.types import ArrayLike
-from .._arrays import Array, is_traced, like, namespace, to_numpy
+from .._arrays import Array, LibraryArray, is_traced, like, namespace, to_numpy
 from .._arrays.libraries import jax_in_float64
 from .base import Model
 from .terms import Lags, Term
@@ -18,7 +17,7 @@ from .terms import Lags, Term
 
 @dataclass(frozen=True, eq=False)
 class CustomTerm(Term):
-    function: Callable[[Any], Any]
+    function: Callable[[LibraryArray], LibraryArray]
     variance: float
     ndim: int
 
@@ -40,7 +39,7 @@ class CustomTerm(Term):
         return like(self.variance * _checked_values(values, h), lags[0])
 
 
-def _checked_values(values: Any, h: np.ndarray) -> np.ndarray:
+def _checked_values(values: object, h: np.ndarray) -> np.ndarray:
     if is_traced(values):
         raise TypeError(
             "a Custom function cannot depend on traced values: use a built-in model for gradients"

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.special import beta, betaincc
@@ -15,7 +14,7 @@ from .._arrays import Array, clip, is_traced, namespace, polynomial, safe_power
 from .base import Model
 from .mixture import ORDER, Mixture, power_series
 from .radial import Radial
-from .terms import Lags, Term
+from .terms import Lags, Scalar, Term
 
 #: From `_FAR_LAG` on, `_FAR_TERMS` terms of a binomial series in 1 / h² reach round-off: 4^-28 is 1e-17.
 _FAR_LAG, _FAR_TERMS = 4.0, 14
@@ -25,7 +24,7 @@ _FAR_LAG, _FAR_TERMS = 4.0, 14
 class PowerProfile(Mixture):
     """ψ(u) = -u^hurst, a generalised covariance: it is a mixture up to an infinite constant."""
 
-    hurst: Any
+    hurst: Scalar
 
     stationary = False
 
@@ -93,10 +92,10 @@ class FractionalBrownian(Radial):
     def _profile(self) -> PowerProfile:
         return PowerProfile(self.hurst)
 
-    def _weight(self) -> Any:
+    def _weight(self) -> Scalar:
         return self.scale
 
-    def _scaled(self, factor: Any) -> Model:
+    def _scaled(self, factor: Scalar) -> Model:
         return replace(self, scale=factor * self.scale)
 
 
@@ -105,7 +104,7 @@ class IncrementTerm(Term):
     """The term of fractional Gaussian noise."""
 
     hurst: float
-    variance: Any
+    variance: Scalar
 
     def covariance(self, lags: Lags) -> Array:
         xp, alpha = namespace(lags[0]), 2 * self.hurst

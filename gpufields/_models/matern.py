@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammainc
@@ -20,6 +20,7 @@ from .._arrays import Array, clip, is_traced, namespace, polynomial, safe_power
 from .mixture import ORDER, Mixture, Rule, window
 from .radial import Stationary
 from .table import LogTable
+from .terms import Scalar
 
 #: Polynomials in z = sqrt(2 nu u), constant term first, that multiply exp(-z).
 _CLOSED_FORMS = {0.5: (1.0,), 1.5: (1.0, 1.0), 2.5: (1.0, 1.0, 1 / 3)}
@@ -33,7 +34,7 @@ _BAND_DEPTH, _TABLE_DEPTH = 80, 130
 
 @dataclass(frozen=True)
 class MaternProfile(Mixture):
-    nu: Any
+    nu: Scalar
 
     least_mass = 1e-22  # no band is found by subtraction
 

@@ -4,18 +4,17 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass
-from typing import Any
 
 from .._arguments import checks
 from .._arguments.types import Real
 from .._arrays import Array, namespace
 from .base import Model
-from .terms import Lags, Term
+from .terms import Lags, Scalar, Term
 
 
 @dataclass(frozen=True, eq=False)
 class NuggetTerm(Term):
-    variance: Any
+    variance: Scalar
 
     def covariance(self, lags: Lags) -> Array:
         xp = namespace(lags[0])

@@ -11,9 +11,9 @@ import numpy as np
 
 from .._arguments import checks
 from .._arguments.types import ArrayLike, Real, RealPerAxis, Rotation
-from .._arrays import is_traced, namespace
+from .._arrays import Namespace, is_traced, namespace
 from .base import Model
-from .terms import Profile, RadialTerm
+from .terms import Profile, RadialTerm, Scalar
 
 #: How far from orthogonal a rotation is used as it is, and how far rounding to three digits can take it.
 _ORTHOGONAL, _ROUNDED = 1e-6, 2e-3
@@ -42,7 +42,7 @@ class Radial(Model, ABC):
     def _profile(self) -> Profile: ...
 
     @abstractmethod
-    def _weight(self) -> Any: ...
+    def _weight(self) -> Scalar: ...
 
     def _term(self, ndim: int) -> RadialTerm:
         lengths = self.length if isinstance(self.length, tuple) else (self.length,) * ndim
@@ -67,7 +67,7 @@ class Radial(Model, ABC):
         """The principal axes as the columns of a matrix, or `None` for the grid's own."""
         if not self._has_angle:
             return self.rotation
-        xp: Any = namespace(self.angle) if is_traced(self.angle) else math
+        xp: Namespace = namespace(self.angle) if is_traced(self.angle) else math
         cos, sin = xp.cos(self.angle), xp.sin(self.angle)
         return [[cos, -sin], [sin, cos]]
 
@@ -84,11 +84,11 @@ class Stationary(Radial):
         super().__post_init__()
         self._set(variance=checks.real_or_traced(self.variance, "variance", at_least=0))
 
-    def _weight(self) -> Any:
+    def _weight(self) -> Scalar:
         return self.variance
 
 
-def _matrix(lengths: tuple[Any, ...], axes: Any) -> list[list[Any]]:
+def _matrix(lengths: tuple[Scalar, ...], axes: Any) -> list[list[Scalar]]:
     """The map from a lag to scaled principal coordinates. An infinite length gives a row of zeros."""
     ndim = len(lengths)
     if axes is None or (not any(map(is_traced, lengths)) and len(set(lengths)) == 1):
@@ -111,11 +111,11 @@ def _checked_length(length: Any) -> Any:
     )
 
 
-def _is_infinite(value: Any) -> bool:
+def _is_infinite(value: object) -> bool:
     return not (is_traced(value) or checks.is_sequence(value)) and bool(value == math.inf)
 
 
-def _checked_rotation(rotation: Any) -> tuple[tuple[float, ...], ...]:
+def _checked_rotation(rotation: object) -> tuple[tuple[float, ...], ...]:
     matrix = checks.host_array(
         rotation.as_matrix() if hasattr(rotation, "as_matrix") else rotation, "rotation"
     )
@@ -132,5 +132,5 @@ def _checked_rotation(rotation: Any) -> tuple[tuple[float, ...], ...]:
     return tuple(map(tuple, matrix.tolist()))
 
 
-def _zero_if_rounded(entry: Any) -> Any:
+def _zero_if_rounded(entry: Scalar) -> Scalar:
     return entry if is_traced(entry) or abs(entry) > _ROUNDED_ZERO else 0.0

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 from .._arguments import checks
 from .._arguments.types import ArrayLike, Real
-from .._arrays import Array
+from .._arrays import Array, LibraryArray
 from .base import Model, Variables
 from .terms import Lags, Term
 
@@ -51,7 +50,7 @@ class Spectral(Model):
     1.3523
     """
 
-    function: Callable[[Any], ArrayLike]
+    function: Callable[[LibraryArray], ArrayLike]
     zero_mode: bool = True
     variance: Real = field(default=1.0, kw_only=True)
     names: Sequence[str] | None = field(default=None, kw_only=True)

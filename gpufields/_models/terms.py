@@ -9,11 +9,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar, TypeAlias
 
 from .._arrays import Array, LibraryArray, is_traced, total
 
 #: One array of coordinates an axis. They broadcast against each other.
+#: A number in a model: a float, or a scalar that JAX or autograd traces.
+Scalar: TypeAlias = LibraryArray
 Lags = Sequence[LibraryArray]
 
 
@@ -76,12 +78,12 @@ class RadialTerm(Term):
 
     profile: Profile
     #: The variance, or the scale of a variogram that has no sill.
-    weight: Any
+    weight: Scalar
     #: Rows of the map from a lag to scaled principal coordinates.
-    matrix: Sequence[Sequence[Any]]
+    matrix: Sequence[Sequence[Scalar]]
     #: What it is made of: a length for each principal axis, and those axes as columns; `None` for the grid's.
-    lengths: Sequence[Any]
-    axes: Sequence[Sequence[Any]] | None
+    lengths: Sequence[Scalar]
+    axes: Sequence[Sequence[Scalar]] | None
 
     @property
     def stationary(self) -> bool:
@@ -172,7 +174,7 @@ class Terms:
         return total(term.variogram(lags) for term in self)
 
 
-def squared_distance(matrix: Sequence[Sequence[Any]], lags: Lags) -> LibraryArray:
+def squared_distance(matrix: Sequence[Sequence[Scalar]], lags: Lags) -> LibraryArray:
     """`|matrix @ lag|²`. Zero entries are skipped, so a diagonal matrix costs one full-size pass."""
     rows = ([entry * lag for entry, lag in zip(row, lags) if _may_be_nonzero(entry)] for row in matrix)
     # A lag that the distance ignores still shapes the result.
@@ -180,5 +182,5 @@ def squared_distance(matrix: Sequence[Sequence[Any]], lags: Lags) -> LibraryArra
     return total(itertools.chain((total(products) ** 2 for products in rows if products), ignored))
 
 
-def _may_be_nonzero(entry: Any) -> bool:
+def _may_be_nonzero(entry: Scalar) -> bool:
     return is_traced(entry) or bool(entry != 0)

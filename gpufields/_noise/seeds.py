@@ -14,7 +14,7 @@ from .stream import Stream, words
 from .threefry import threefry
 
 
-def open_stream(ops: ArrayOps, seed: Any, start: Any, count: int, dtype: Precision) -> Stream:
+def open_stream(ops: ArrayOps, seed: object, start: object, count: int, dtype: Precision) -> Stream:
     """The noise of fields `start .. start + count - 1` of a seed, from the user's arguments."""
     if type(seed) is type(start) is int and 0 <= seed < 2**64 and 0 <= start < 2**64 - count:
         return Stream.of(seed, count, dtype, start)  # the usual case, and a small draw would notice the rest

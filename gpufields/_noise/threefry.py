@@ -8,7 +8,6 @@ Words are uint32. PyTorch has no arithmetic on those, so there they are int32 wi
 """
 
 import math
-from typing import Any
 
 from .._arrays import LibraryArray, Precision, library, namespace, polynomial
 
@@ -43,7 +42,7 @@ def _top_bits(words: LibraryArray, count: int) -> LibraryArray:
     return shifted & (2**count - 1) if is_signed(words) else shifted
 
 
-def _as_real(words: LibraryArray, real: Any) -> LibraryArray:
+def _as_real(words: LibraryArray, real: object) -> LibraryArray:
     xp = namespace(words)
     return xp.astype(xp.astype(words, xp.int64) & (2**32 - 1) if is_signed(words) else words, real)
 

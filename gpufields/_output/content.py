@@ -2,13 +2,14 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
 from .._arrays import Shape
+from .._arrays.labelled import Labelled
 from .._geometry.grid import Grid
 from .._geometry.labels import Axis
 from .._machine.progress import counted
@@ -28,7 +29,7 @@ class Content:
     grid: Grid
     read: Callable[[Index], np.ndarray]
     #: Labels values of that shape, as `to_xarray` does. Only formats that need xarray call it.
-    label: Callable[[np.ndarray], Any]
+    label: Callable[[np.ndarray], Labelled]
     attributes: dict[str, Any]
     #: One for each field and variable, in C order.
     layers: Callable[[], list[str]]
@@ -48,7 +49,7 @@ class Content:
     def leading(self) -> Shape:
         return self.shape[: -self.grid.ndim]
 
-    def template(self) -> Any:
+    def template(self) -> Labelled:
         """The labelled array, with no memory behind its values."""
         return self.label(np.broadcast_to(np.zeros((), self.dtype), self.shape))
 
@@ -88,14 +89,14 @@ class Content:
                 own[y] = slice(self.shape[y] - own[y].stop, self.shape[y] - own[y].start)
             return self.read(tuple(own))[flip].transpose(order)
 
-        def label(values: np.ndarray) -> Any:
+        def label(values: np.ndarray) -> Labelled:
             labelled = self.label(values.transpose(order)[flip])[flip]
             return labelled.transpose(*(labelled.dims[axis] for axis in order))
 
         return replace(self, shape=tuple(self.shape[axis] for axis in order), read=read, label=label)
 
 
-def layer_names(name: str, fields: Iterable[Any] | None, variables: tuple[Any, ...]) -> list[str]:
+def layer_names(name: str, fields: Iterable[Hashable] | None, variables: tuple[Hashable, ...]) -> list[str]:
     """`fields` has a label for each field of a batch."""
     names = [each if isinstance(each, str) else f"{name}{each}" for each in variables] or [name]
     return names if fields is None else [f"{each}_{field}" for field in fields for each in names]

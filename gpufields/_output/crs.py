@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays.labelled import Labelled
 from .._geometry.labels import Axis
 from .._machine.extras import optional
 
@@ -16,7 +17,7 @@ _OF_THE_FILE = ("bounds", "_FillValue", "missing_value", "scale_factor", "add_of
 _METRES = dict.fromkeys(["m", "metre", "meter"], 1.0) | dict.fromkeys(["km", "kilometre", "kilometer"], 1e3)
 
 
-def checked_crs(crs: Any, name: str) -> Any:
+def checked_crs(crs: object, name: str) -> Any:
     """A `pyproj.CRS`, from whatever that takes; or `None`."""
     if crs is None:
         return None
@@ -29,7 +30,7 @@ def checked_crs(crs: Any, name: str) -> Any:
         ) from None
 
 
-def crs_of_source(crs: Any, name: str) -> Any:
+def crs_of_source(crs: object, name: str) -> Any:
     """As `checked_crs`, but a CF grid mapping that cannot be read is left out, with a warning."""
     if not isinstance(crs, dict):
         return checked_crs(crs, name)
@@ -48,7 +49,7 @@ def units_of_crs(axis: Axis, crs: Any) -> float:
     return metres / crs.axis_info[0].unit_conversion_factor if metres and crs and crs.is_projected else 1.0
 
 
-def with_conventions(labelled: Any, dims: list[str], crs: Any, sources: Sequence[Axis]) -> Any:
+def with_conventions(labelled: Labelled, dims: list[str], crs: Any, sources: Sequence[Axis]) -> Labelled:
     """`dims` are the grid's, x first. `sources` are the axes that the grid was taken from, if any."""
     attributes: dict[str, dict[str, Any]] = {axis: {"axis": axis} for axis in "XYZ"}
     for axis in "XY":

@@ -1,12 +1,13 @@
 """The content of a file, from an array of the user's."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, Shape, library, to_numpy
+from .._arrays import LibraryArray, Shape, library, to_numpy
+from .._arrays.labelled import Labelled
 from .._geometry.grid import Grid, batch_shape
 from .._geometry.labels import Axis
 from .content import Content, layer_names
@@ -18,7 +19,7 @@ def content_of(
     grid: Grid,
     name: str,
     attributes: dict[str, Any],
-    variables: tuple[Any, ...],
+    variables: tuple[Hashable, ...],
     batch: Axis | None,
 ) -> Content:
     if library(data) != "dask":
@@ -38,7 +39,7 @@ def content_of(
 
     batch = batch if counts else None  # a list of names has taken that axis
 
-    def label(values: np.ndarray) -> Any:
+    def label(values: np.ndarray) -> Labelled:
         names = [str(each) for each in variables] or None
         labelled = to_xarray(values, grid, name=name, variables=names).assign_attrs(attributes)
         return (
@@ -59,7 +60,7 @@ def content_of(
     )
 
 
-def without_labels(fields: Any, ndim: int) -> tuple[Array, Axis | None, tuple[Any, ...]]:
+def without_labels(fields: Any, ndim: int) -> tuple[LibraryArray, Axis | None, tuple[str | int, ...]]:
     """The values, the labels that count the fields, and the variables. The grid's axes must be last."""
     variables = tuple(fields["variable"].values.tolist()) if "variable" in fields.dims else ()
     others = [dim for dim in fields.dims[:-ndim] if dim != "variable"]
@@ -83,7 +84,7 @@ def portable(attributes: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _field_labels(batch: Axis | None, counts: Shape) -> Sequence[Any] | None:
+def _field_labels(batch: Axis | None, counts: Shape) -> Sequence[Hashable] | None:
     """A number by itself would be taken for the index of a sample, so it follows its dimension's name."""
     if batch is None:
         return range(counts[0]) if counts else None

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from .._arrays import Shape
+from .._arrays.labelled import Labelled
 from .._machine.extras import optional
 from .._machine.signals import postponed
 from .content import PIECE, Content
@@ -34,7 +35,7 @@ def _laid_out(content: Content) -> tuple[Content, Any, Shape]:
     return content, template, tuple(chunks)
 
 
-def _check_name(template: Any) -> None:
+def _check_name(template: Labelled) -> None:
     """A slash would make a group, and Zarr makes a folder of the name."""
     name = template.name
     if name in (*template.coords, *template.dims):
@@ -46,7 +47,7 @@ def _check_name(template: Any) -> None:
         )
 
 
-def _coordinates(template: Any) -> Any:
+def _coordinates(template: Labelled) -> Labelled:
     """A dataset of them alone. CF allows them no missing values."""
     dataset = template.coords.to_dataset().reset_coords()
     for variable in dataset.variables.values():

@@ -27,7 +27,9 @@ def lazy_fields(drawer: Drawer, key: np.ndarray, count: int, batch_size: int, pa
     return _lazy(drawer, (count, *drawer.shape), (batch_size, *drawer.shape), task)
 
 
-def lazy_window(world: Any, key: np.ndarray, index: int, corner: Shape, shape: Shape, chunks: Any) -> Any:
+def lazy_window(
+    world: object, key: np.ndarray, index: int, corner: Shape, shape: Shape, chunks: object
+) -> Any:
     def task(start: Shape, sides: Shape) -> tuple[object, ...]:
         return _draw_window, key, index, np.add(corner, start), np.array(sides)
 
@@ -62,7 +64,7 @@ def _draw_window(
 class _Holder:
     """Carries a sampler as bytes until a task needs it: the scheduler may have no GPU, and needs no plan."""
 
-    def __init__(self, sampler: Any) -> None:
+    def __init__(self, sampler: object) -> None:
         self._sampler = sampler
         self._pickled = b""
 

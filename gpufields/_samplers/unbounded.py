@@ -254,7 +254,7 @@ class Unbounded(Placed):
         self,
         seed: Seed,
         shape: IntegerPerAxis,
-        chunks: Any = "auto",
+        chunks: object = "auto",
         *,
         corner: IntegerPerAxis = 0,
         index: int = 0,
@@ -345,7 +345,7 @@ def _checked_spacing(spacing: Any) -> tuple[float, ...]:
     return checks.per_axis(spacing, "spacing", ndim, partial(checks.real, above=0))
 
 
-def _checked_index(index: Any) -> int:
+def _checked_index(index: object) -> int:
     number = checks.integer(index, "index")
     if number >= 2**64:
         raise ValueError("index must be below 2**64")

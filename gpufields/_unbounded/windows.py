@@ -4,11 +4,10 @@ import itertools
 import math
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, Precision, Shape, cut, itemsize
+from .._arrays import Array, LibraryArray, Namespace, Precision, Shape, cut, itemsize
 from .._arrays.tree import Node, arrays, map_arrays, static
 from .._backends.base import Backend
 from .._embedding.lattices import Placement
@@ -110,7 +109,7 @@ def draw(
     return out
 
 
-def _joined(xp: Any, tiles: list[Array], window: Window) -> Array:
+def _joined(xp: Namespace, tiles: list[Array], window: Window) -> Array:
     for axis, starts in reversed(list(enumerate(window.starts))):
         runs = (tiles[first : first + len(starts)] for first in range(0, len(tiles), len(starts)))
         tiles = [cut(xp.concat(run, axis=axis), axis, 0, starts.stop) for run in runs]

@@ -3,14 +3,14 @@
 import functools
 import importlib
 import warnings
-from typing import Any
 
 from ..._arguments import checks
+from ..._arrays import LibraryDevice
 from ..._arrays.host import Host
 from ..base import Backend, DeviceInfo
 
 
-def open_backend(device: Any, workers: int | None) -> Backend:
+def open_backend(device: LibraryDevice, workers: int | None) -> Backend:
     if device is not None:
         checks.choice(device, "device, for the numpy back end,", ["cpu"])
     if _obstacle():

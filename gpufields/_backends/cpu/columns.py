@@ -11,7 +11,7 @@ from ..._operators.torus import Torus, half
 from .fft import Complex, Schedule, VectorLines
 from .jit import Kernel
 from .noise import BLOCKS_AT_ONCE, field_keys, scaled_normals
-from .pointers import Pointer, end_streaming
+from .pointers import Argument, Pointer, end_streaming
 from .vectors import INDEX, WORD, Value, Variable, counting, either, joined, least, loop, where
 
 #: Rows to prefetch ahead, about a memory access's worth: the hardware does not prefetch across pages.
@@ -24,10 +24,10 @@ class Amplitudes(NamedTuple):
     """A torus's amplitudes as a matrix, axis 0 by all the other axes, read from where they are stored."""
 
     #: A row for each field, or one for them all.
-    stored: Any
+    stored: Argument
     #: Within that, where each row of the matrix starts, and where in the row each column is.
-    rows: Any
-    columns: Any
+    rows: Argument
+    columns: Argument
 
 
 def amplitudes_of(torus: Torus) -> Amplitudes:
@@ -149,10 +149,10 @@ class LineTwiddles(NamedTuple):
     """Powers of a long line's root of unity."""
 
     #: Row times lane.
-    within_block: Any
+    within_block: Argument
     #: Multiples of `2^FINE_BITS`, and what lies between.
-    coarse: Any
-    fine: Any
+    coarse: Argument
+    fine: Argument
 
 
 @Kernel

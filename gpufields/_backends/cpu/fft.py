@@ -11,11 +11,11 @@ import cmath
 import functools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .pointers import Pointer
+from .pointers import Argument, Pointer
 from .vectors import VECTOR_BYTES, Value, either, loop, when
 
 #: Large ones first, to save passes over lines that exceed the first cache.
@@ -45,13 +45,13 @@ def _factors(length: int) -> list[int]:
 class Schedule(NamedTuple):
     """The tables for one length. Like all named tuples here, it holds pointers and values within a kernel."""
 
-    length: Any
+    length: Argument
     #: A row for each step: its radix, the distance between a butterfly's entries, the first entry and the one
     #: past the last, and the first of its twiddles.
-    steps: Any
-    twiddles: Any
+    steps: Argument
+    twiddles: Argument
     #: Where each entry of the result lies.
-    places: Any
+    places: Argument
 
 
 @functools.lru_cache(maxsize=64)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.compiler_lock import global_compiler_lock
@@ -37,8 +38,13 @@ class Kernel:
                     self._entries[dtype] = self._compile(_numba_type(arguments))
         self._entries[dtype](arguments)
 
-    def _compile(self, argument_types: Any) -> Callable[..., None]:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    def _compile(self, argument_types: types.Type) -> Callable[..., None]:
+        def generate(
+            context: numba.core.base.BaseContext,
+            builder: ir.IRBuilder,
+            signature: numba.core.typing.Signature,
+            arguments: Any,
+        ) -> None:
             token = BUILDER.set(builder)
             try:
                 self.function(*_wrapped(context, argument_types, arguments[0]))
@@ -46,7 +52,7 @@ class Kernel:
                 BUILDER.reset(token)
 
         @intrinsic
-        def body(typing: Any, arguments: Any) -> Any:
+        def body(typing: object, arguments: object) -> Any:
             return types.void(arguments), generate
 
         def entry(arguments: Any) -> None:
@@ -63,7 +69,7 @@ class Kernel:
         return dispatcher.compile((argument_types,))
 
 
-def _numba_type(argument: Any) -> Any:
+def _numba_type(argument: object) -> types.Type:
     """The same for all arrays of a dtype and dimension, whatever their strides."""
     if isinstance(argument, np.ndarray):
         return types.Array(numba.from_dtype(argument.dtype), argument.ndim, "A", readonly=True)
@@ -77,7 +83,7 @@ def _numba_type(argument: Any) -> Any:
     return types.float64 if isinstance(argument, float) else types.int64
 
 
-def _wrapped(context: Any, kind: Any, emitted: Any) -> Any:
+def _wrapped(context: numba.core.base.BaseContext, kind: types.Type, emitted: ir.Value) -> Any:
     """An argument as the kernel sees it."""
     builder = BUILDER.get()
     if isinstance(kind, types.BaseTuple):

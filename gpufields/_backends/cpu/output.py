@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._operators.axes import Panels
 from ..._operators.smooth import LastProduct, Smooth
 from .jit import Kernel
-from .pointers import Pointer
+from .pointers import Argument, Pointer
 from .tasks import in_runs
 from .vectors import Value, Variable, least, loop, when
 
@@ -24,17 +24,17 @@ class Output(NamedTuple):
     """Where fields go, and what is added on the way."""
 
     #: A row for each line along the last axis, field after field.
-    fields: Any
+    fields: Argument
     #: Whether to add to what is there.
-    accumulates: Any
+    accumulates: Argument
     #: A float.
-    mean: Any
+    mean: Argument
     #: A `LastProduct` along the last axis but one, with its nodes as a matrix; or two empty matrices.
-    weights: Any
-    nodes: Any
+    weights: Argument
+    nodes: Argument
     #: The size of that axis, and its panels.
-    height: Any
-    panels: Any
+    height: Argument
+    panels: Argument
 
     def store(self, row: Pointer, end: Value, column: Value, vector: Value) -> None:
         """Emit the code that writes one vector of a row."""

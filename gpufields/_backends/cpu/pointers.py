@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba.core import cgutils
@@ -29,6 +29,10 @@ from .vectors import (
 
 CACHE_LINE = 64
 
+#: What a kernel is given, in a named tuple. It is a NumPy array or number outside the kernel, and a `Pointer`
+#: or a `Value` within it.
+Argument: TypeAlias = Any
+
 
 class Pointer:
     """An address, from which offsets count in elements. Nothing checks bounds.
@@ -36,7 +40,7 @@ class Pointer:
     For an array it has the `shape` and `strides` too. A complex number is two real elements.
     """
 
-    def __init__(self, address: Any, shape: Sequence[Value] = (), strides: Sequence[Value] = ()) -> None:
+    def __init__(self, address: ir.Value, shape: Sequence[Value] = (), strides: Sequence[Value] = ()) -> None:
         self._address, self.shape, self.strides = address, shape, strides
         self.element = address.type.pointee
         self._bytes = 4 if self.element in (WORD, SINGLE) else 8
@@ -44,7 +48,7 @@ class Pointer:
         self.lanes = VECTOR_BYTES // self._bytes
 
     @classmethod
-    def on_stack(cls, element: Any, size: int) -> Pointer:
+    def on_stack(cls, element: ir.Type, size: int) -> Pointer:
         address = cgutils.alloca_once(BUILDER.get(), element, size)
         address.align = VECTOR_BYTES
         return cls(address)
@@ -117,14 +121,14 @@ class Pointer:
         address = Value(builder.ptrtoint(self._address, INDEX))
         return self + ((address.like(0) - address) % CACHE_LINE) // self._bytes
 
-    def _at(self, offset: Value | int, kind: Any = None) -> Any:
+    def _at(self, offset: Value | int, kind: ir.Type | None = None) -> ir.Value:
         address = BUILDER.get().gep(self._address, [as_index(offset).emitted])
         return address if kind is None else BUILDER.get().bitcast(address, kind.as_pointer())
 
-    def _masks(self, count: Value) -> Iterator[Any]:
+    def _masks(self, count: Value) -> Iterator[ir.Value]:
         """A mask of the first `count` lanes. Where masks are slow, `None` first, in a branch for them all."""
 
-        def mask() -> Any:
+        def mask() -> ir.Value:
             clipped = least(where(count > 0, count, 0), self.lanes).convert("trunc", WORD)
             return (counting(self.lanes) < clipped).emitted
 

@@ -6,7 +6,7 @@ keeps to its own lane, so its round-off does not depend on its neighbours.
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from . import fft
 from .fft import Complex, VectorLines
 from .jit import Kernel
 from .output import Output, RowWriter
-from .pointers import Pointer
+from .pointers import Argument, Pointer
 from .vectors import INDEX, Value, either, least, loop, transposed, where
 
 #: Vectors to prefetch ahead along each row: more rows are read at once than the hardware follows.
@@ -32,12 +32,12 @@ def _complex_length(size: int) -> int:
 class RealSchedule(NamedTuple):
     """The tables for one length of real lines."""
 
-    size: Any
-    complex: Any
+    size: Argument
+    complex: Argument
     #: `exp(2 pi i k / size)`, for the first quarter of a turn.
-    roots: Any
+    roots: Argument
     #: Which vector of the transformed lines holds each real value, with padding to whole tiles.
-    places: Any
+    places: Argument
 
 
 @functools.lru_cache(maxsize=64)

@@ -6,6 +6,7 @@ import hashlib
 import os
 import pickle
 import uuid
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any
 
@@ -20,22 +21,22 @@ from ..._noise import threefry
 class KernelCache(FunctionCache):
     """Numba's cache, in Numba's directories, with files of our own."""
 
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: Callable[..., None]) -> None:
         super().__init__(function)
         self._cache_file = _CheckedFiles(Path(self._cache_path), self._impl.filename_base)
 
-    def _index_key(self, signature: Any, codegen: Any) -> Any:
+    def _index_key(self, signature: object, codegen: Any) -> Any:
         """Numba's own would pickle the function's closure, which differs from run to run."""
         return signature, codegen.magic_tuple()
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
+    def load_overload(self, signature: object, context: object) -> Any:
         with contextlib.suppress(Exception):
             # Unlike Numba's own method, this does not import all that a compilation needs, which takes 0.4 s.
             rtsys.initialize(context)
             return self._load_overload(signature, context)
         return None
 
-    def save_overload(self, signature: Any, kernel: Any) -> None:
+    def save_overload(self, signature: object, kernel: object) -> None:
         with contextlib.suppress(Exception):
             self._save_overload(signature, kernel)
 
@@ -49,12 +50,12 @@ class _CheckedFiles:
     def __init__(self, folder: Path, function_name: str) -> None:
         self.folder, self.function_name = folder, function_name
 
-    def load(self, key: Any) -> Any:
+    def load(self, key: Hashable) -> Any:
         stored, size = self._path(key).read_bytes(), hashlib.sha256().digest_size
         checksum, contents = stored[:size], stored[size:]
         return pickle.loads(contents) if checksum == _checksum(key, contents) else None
 
-    def save(self, key: Any, kernel: Any) -> None:
+    def save(self, key: Hashable, kernel: object) -> None:
         contents, draft = dumps(kernel), self.folder / f"{uuid.uuid4().hex}.tmp"
         try:
             draft.write_bytes(_checksum(key, contents) + contents)
@@ -62,12 +63,12 @@ class _CheckedFiles:
         finally:
             draft.unlink(missing_ok=True)
 
-    def _path(self, key: Any) -> Path:
+    def _path(self, key: Hashable) -> Path:
         signature_and_processor = hashlib.sha256(repr(key).encode()).hexdigest()
         return self.folder / f"{self.function_name}.{signature_and_processor[:16]}.nbc"
 
 
-def _checksum(key: Any, contents: bytes) -> bytes:
+def _checksum(key: Hashable, contents: bytes) -> bytes:
     return hashlib.sha256(_sources() + repr(key).encode() + contents).digest()
 
 

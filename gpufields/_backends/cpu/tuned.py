@@ -2,11 +2,10 @@
 
 import functools
 import math
-from typing import Any
 
 import numpy as np
 
-from ..._arrays import LibraryArray, Precision, Shape, itemsize, precision_of
+from ..._arrays import Array, LibraryArray, Precision, Shape, itemsize, precision_of
 from ..._arrays.host import Host
 from ..._noise.lattice import NoiseLines
 from ..._noise.stream import Source, Stream, blocks_for
@@ -135,7 +134,7 @@ class TunedBackend(PlainBackend):
         self,
         torus: Torus,
         lines: NoiseLines,
-        is_odd: Any,
+        is_odd: int | Array,
         coarse: tuple[Smooth, LibraryArray] | None,
         dtype: Precision,
         out: LibraryArray,

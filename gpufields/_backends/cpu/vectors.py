@@ -10,8 +10,8 @@ from __future__ import annotations
 import contextlib
 import contextvars
 import functools
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeAlias
 
 import numba
 from llvmlite import ir
@@ -28,19 +28,25 @@ HAS_AVX512 = "+avx512f" in _FEATURES.split(",")
 VECTOR_BYTES = 64 if HAS_AVX512 else 32
 
 #: Where instructions go, while a kernel is being compiled.
-BUILDER: contextvars.ContextVar[Any] = contextvars.ContextVar("builder")
+BUILDER: contextvars.ContextVar[ir.IRBuilder] = contextvars.ContextVar("builder")
 
 
-def _operator(on_integers: str, on_reals: str = "") -> Any:
-    def apply(self: Value, other: Any) -> Value:
+#: What arithmetic takes beside a `Value`: another, or a Python number.
+Operand: TypeAlias = "Value | float"
+_Branch: TypeAlias = contextlib.AbstractContextManager[None]
+_Binary: TypeAlias = Callable[["Value", Operand], "Value"]
+
+
+def _operator(on_integers: str, on_reals: str = "") -> _Binary:
+    def apply(self: Value, other: Operand) -> Value:
         name = on_integers if self.is_integer else on_reals
         return Value(getattr(BUILDER.get(), name)(*_operands(self, other)))
 
     return apply
 
 
-def _comparison(symbol: str) -> Any:
-    def apply(self: Value, other: Any) -> Value:
+def _comparison(symbol: str) -> _Binary:
+    def apply(self: Value, other: Operand) -> Value:
         builder = BUILDER.get()
         compare = {WORD: builder.icmp_unsigned, INDEX: builder.icmp_signed}
         return Value(compare.get(self.element, builder.fcmp_unordered)(symbol, *_operands(self, other)))
@@ -51,7 +57,7 @@ def _comparison(symbol: str) -> Any:
 class Value:
     """A scalar or a vector. A `WORD` is unsigned and wraps; an `INDEX` is signed."""
 
-    def __init__(self, emitted: Any) -> None:
+    def __init__(self, emitted: ir.Value) -> None:
         self.emitted = emitted
         is_vector = isinstance(emitted.type, ir.VectorType)
         self.element = emitted.type.element if is_vector else emitted.type
@@ -73,7 +79,7 @@ class Value:
     def __bool__(self) -> bool:
         raise TypeError("this is known only when the kernel runs: use `when` or `where`")
 
-    def like(self, other: Any) -> Value:
+    def like(self, other: Operand) -> Value:
         """A number or a scalar, in each lane of a value of this type; a vector as it is."""
         if not isinstance(other, Value):
             return constant(self.element, [other] * self.lanes if self.lanes else other)
@@ -84,7 +90,7 @@ class Value:
         one = Value(BUILDER.get().insert_element(empty, self.emitted, WORD(0)))
         return one.shuffle(one, [0] * lanes)
 
-    def convert(self, instruction: str, element: Any) -> Value:
+    def convert(self, instruction: str, element: ir.Type) -> Value:
         kind = ir.VectorType(element, self.lanes) if self.lanes else element
         return Value(
             getattr(BUILDER.get(), instruction)(self.emitted, kind)
@@ -113,7 +119,7 @@ class Value:
     def absolute(self) -> Value:
         return llvm_call(f"fabs.{llvm_suffix(self.emitted.type)}", self.emitted.type, self.emitted)
 
-    def times_plus(self, factor: Any, addend: Any) -> Value:
+    def times_plus(self, factor: Operand, addend: Operand) -> Value:
         """`self * factor + addend`, in one instruction where the processor has it."""
         operands = _operands(self, factor, addend)
         return llvm_call(f"fmuladd.{llvm_suffix(operands[0].type)}", operands[0].type, *operands)
@@ -124,7 +130,7 @@ class Value:
         return functools.reduce(lambda total, c: total.times_plus(self, c), rest, self.like(highest))
 
 
-def constant(element: Any, numbers: Any) -> Value:
+def constant(element: ir.Type, numbers: object) -> Value:
     """A scalar; or from a list, a vector."""
     return Value((ir.VectorType(element, len(numbers)) if isinstance(numbers, list) else element)(numbers))
 
@@ -154,15 +160,15 @@ def transposed(rows: Sequence[Value]) -> list[Value]:
     return tile
 
 
-def where(condition: Value, chosen: Any, otherwise: Any) -> Value:
+def where(condition: Value, chosen: Operand, otherwise: Operand) -> Value:
     return Value(BUILDER.get().select(condition.emitted, *_operands(chosen, otherwise)))
 
 
-def least(a: Value, b: Any) -> Value:
+def least(a: Value, b: Operand) -> Value:
     return where(a < b, a, b)
 
 
-def _operands(*operands: Any) -> list[Any]:
+def _operands(*operands: Operand) -> list[ir.Value]:
     """Numbers and scalars, made to match the vectors among them."""
     widest = max((x for x in operands if isinstance(x, Value)), key=lambda x: x.lanes)
     return [widest.like(x).emitted for x in operands]
@@ -172,13 +178,13 @@ def as_index(number: Value | int) -> Value:
     return number if isinstance(number, Value) else constant(INDEX, number)
 
 
-def llvm_suffix(kind: Any) -> str:
+def llvm_suffix(kind: ir.Type) -> str:
     """How the name of an LLVM intrinsic spells that type."""
     is_vector = isinstance(kind, ir.VectorType)
     return f"v{kind.count}{kind.element.intrinsic_name}" if is_vector else str(kind.intrinsic_name)
 
 
-def llvm_call(name: str, result: Any, *operands: Any) -> Value:
+def llvm_call(name: str, result: ir.Type, *operands: Any) -> Value:
     builder, kind = BUILDER.get(), ir.FunctionType(result, [x.type for x in operands])
     return Value(builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}"), operands))
 
@@ -195,7 +201,7 @@ def loop(start: Value | int, stop: Value | int, step: Value | int = 1) -> Iterat
     end_of_body.terminator.set_metadata("llvm.loop", _leave_as_written(builder.module))
 
 
-def _leave_as_written(module: Any) -> Any:
+def _leave_as_written(module: ir.Module) -> ir.Function:
     """A loop's hints. Our vectors are explicit, so LLVM's own unrolling would only slow the compilation."""
     names = "llvm.loop.unroll.disable", "llvm.loop.disable_nonforced"
     hints = [module.add_metadata([name]) for name in names]
@@ -204,11 +210,11 @@ def _leave_as_written(module: Any) -> Any:
     return node
 
 
-def when(condition: Value) -> contextlib.AbstractContextManager[Any]:
+def when(condition: Value) -> _Branch:
     return BUILDER.get().if_then(condition.emitted)
 
 
-def either(condition: Value) -> contextlib.AbstractContextManager[Any]:
+def either(condition: Value) -> contextlib.AbstractContextManager[tuple[_Branch, _Branch]]:
     """Gives two context managers: for where the condition holds, and for where it does not."""
     return BUILDER.get().if_else(condition.emitted)
 

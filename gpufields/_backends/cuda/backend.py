@@ -3,12 +3,11 @@
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import cupy
 
 from ..._arguments import checks
-from ..._arrays import LibraryArray, Precision, itemsize, total
+from ..._arrays import LibraryArray, LibraryDevice, Precision, itemsize, total
 from ..._errors import BackendUnavailableError
 from ..._machine.memory import format_bytes
 from ..._noise.lattice import NoiseLines
@@ -30,7 +29,7 @@ _MOST_FUSED_NODES = 32
 _MOST_CUFFT_AXES = 3
 
 
-def open_backend(device: Any, workers: int | None = None) -> "CudaBackend":
+def open_backend(device: LibraryDevice, workers: int | None = None) -> "CudaBackend":
     install.check_version()
     count = install.device_count()
     if device is None:
@@ -52,7 +51,7 @@ class CudaBackend(Backend):
     ops: CudaOps
 
     def devices(self) -> list[DeviceInfo]:
-        def describe(device: Any) -> str:
+        def describe(device: LibraryDevice) -> str:
             free, capacity = map(format_bytes, device.mem_info)
             name = cupy.cuda.runtime.getDeviceProperties(device.id)["name"].decode()
             gpu = f"GPU {device.id}, sm_{device.compute_capability}, {name}"

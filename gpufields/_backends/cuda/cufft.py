@@ -7,8 +7,7 @@ streams use one work area at once. Here their bytes are bounded, and a plan's us
 import contextlib
 import threading
 from collections import OrderedDict
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Hashable, Iterator
 
 import cupy
 from cupy.cuda import cufft
@@ -68,7 +67,7 @@ class _FftPlan:
 class _Plans(threading.local):
     def __init__(self) -> None:
         #: For each device, with the least recently used first.
-        self.by_device: dict[int, OrderedDict[Any, _FftPlan]] = {}
+        self.by_device: dict[int, OrderedDict[Hashable, _FftPlan]] = {}
 
 
 _PLANS = _Plans()
@@ -110,7 +109,7 @@ def execute(x: LibraryArray, out: LibraryArray, sizes: Shape, inverse: bool) -> 
     plans[key].execute(x, out, inverse)
 
 
-def _trim(plans: OrderedDict[Any, _FftPlan], limit: float) -> None:
+def _trim(plans: OrderedDict[Hashable, _FftPlan], limit: float) -> None:
     while len(plans) > _LEAST_KEPT and (
         len(plans) > _MOST_KEPT or sum(p.bytes for p in plans.values()) > limit
     ):

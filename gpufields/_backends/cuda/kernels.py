@@ -1,7 +1,7 @@
 """The fused steps of a draw, as calls of the kernels."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import cupy
 import numpy as np
@@ -72,7 +72,7 @@ def filter_spectra(spectra: LibraryArray, torus: Torus) -> None:
     )
 
 
-def _amplitudes(torus: Torus) -> list[Any]:
+def _amplitudes(torus: Torus) -> list[object]:
     return [torus.amplitude, *three_sides(torus.torus), u32(torus.folded)]
 
 
@@ -129,7 +129,7 @@ def _as_three_axes(shape: Shape) -> Shape:
     return (shape[0], 1, shape[1]) if len(shape) == 2 else shape
 
 
-def _with_strides(fields: LibraryArray, last_side: int) -> list[Any]:
+def _with_strides(fields: LibraryArray, last_side: int) -> list[object]:
     """The pointer, and the values from one field, one index of axis 0 and one of axis 1 to the next."""
     if fields is None:
         return [_NULL] * 4

@@ -6,7 +6,6 @@ Arguments are NumPy scalars: a Python number has no C type.
 import functools
 import math
 from importlib import resources
-from typing import Any
 
 import cupy
 import numpy as np
@@ -28,12 +27,12 @@ def source(dtype: Precision) -> str:
 
 
 @functools.cache
-def _module(dtype: Precision) -> Any:
+def _module(dtype: Precision) -> cupy.RawModule:
     return cupy.RawModule(code=source(dtype), options=("--std=c++17",))
 
 
 @functools.cache
-def _kernel(name: str, dtype: Precision) -> Any:
+def _kernel(name: str, dtype: Precision) -> cupy.RawKernel:
     return _module(dtype).get_function(f"gpufields_{name}")
 
 
@@ -42,6 +41,6 @@ def three_sides(shape: Shape) -> list[np.uint32]:
     return [np.uint32(side) for side in (1,) * (3 - len(shape)) + shape]
 
 
-def launch(name: str, dtype: Precision, fields: int, threads_a_field: float, arguments: list[Any]) -> None:
+def launch(name: str, dtype: Precision, fields: int, threads_a_field: float, arguments: list[object]) -> None:
     grid = math.ceil(threads_a_field / _THREADS), fields
     _kernel(name, dtype)(grid, (_THREADS,), tuple(arguments))

@@ -7,11 +7,12 @@ side by side with their coefficients stacked.
 import math
 import weakref
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._arrays import LibraryArray, to_numpy
+from ..._arrays.tree import Node
 from ..._noise.stream import Stream
 from ..._operators.axes import Panels, apply_maps
 from ..._operators.smooth import Dense, Smooth, Waves, share_out
@@ -19,7 +20,7 @@ from . import cublas, kernels
 from .ops import CudaOps
 
 #: What has been derived from a component, for as long as that lives.
-_DERIVED: weakref.WeakKeyDictionary[Any, list[LibraryArray]] = weakref.WeakKeyDictionary()
+_DERIVED: weakref.WeakKeyDictionary[object, list[LibraryArray]] = weakref.WeakKeyDictionary()
 
 
 class _Merged(NamedTuple):
@@ -72,7 +73,7 @@ def _merged(ops: CudaOps, smooth: Smooth) -> _Merged:
     return _Merged(*_derived(ops, smooth, on_host))
 
 
-def _derived(ops: CudaOps, component: Any, on_host: Callable[[], list[np.ndarray]]) -> list[LibraryArray]:
+def _derived(ops: CudaOps, component: Node, on_host: Callable[[], list[np.ndarray]]) -> list[LibraryArray]:
     """The host makes them at the first draw, which compiles nothing."""
     if component not in _DERIVED:
         arrays = [ops.asarray(x) for x in on_host()]

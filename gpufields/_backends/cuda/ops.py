@@ -3,7 +3,6 @@
 import contextlib
 import math
 from collections.abc import Hashable, Iterator
-from typing import Any
 
 import array_api_compat.cupy
 import cupy
@@ -51,7 +50,7 @@ class CudaOps(ArrayOps):
     def identity(self) -> Hashable:
         return "cupy", self.device
 
-    def scope(self) -> contextlib.AbstractContextManager[Any]:
+    def scope(self) -> contextlib.AbstractContextManager[object]:
         return cupy.cuda.Device(self.device)
 
     def wait(self, x: LibraryArray) -> None:
@@ -66,7 +65,7 @@ class CudaOps(ArrayOps):
                 f"a field on CUDA must have fewer than 2**32 points, not {points}: use a smaller grid"
             )
 
-    def holds(self, x: Any) -> bool:
+    def holds(self, x: LibraryArray) -> bool:
         return isinstance(x, cupy.ndarray) and x.device.id == self.device
 
     def is_one_writeable_block(self, x: LibraryArray) -> bool:
@@ -86,7 +85,7 @@ class CudaOps(ArrayOps):
         ):  # their float64 work areas are of no use to draws
             yield
 
-    def asarray(self, x: Any, dtype: str | None = None) -> LibraryArray:
+    def asarray(self, x: LibraryArray, dtype: str | None = None) -> LibraryArray:
         with self.scope():
             if not isinstance(x, cupy.ndarray):
                 x = np.asarray(to_numpy(x), dtype, order="C")

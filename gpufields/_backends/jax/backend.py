@@ -5,14 +5,16 @@ import math
 import weakref
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from ..._arguments import checks
-from ..._arrays import Array, Shape, is_traced, itemsize, tree
+from ..._arguments.types import Sharding
+from ..._arrays import Array, LibraryDevice, Shape, is_traced, itemsize, tree
+from ..._arrays.tree import Tree
 from ..._errors import BackendUnavailableError
 from ..._noise.stream import Given, Source, Stream
 from ..._operators.operator import Operator
@@ -28,10 +30,10 @@ for _kind in tree.PYTREE_TYPES:
 #: Temporaries of a chunk: enough to fill an accelerator, and few enough for a processor's cache.
 _ACCELERATOR_CHUNK_BYTES, _CPU_CHUNK_BYTES = 2**29, 2**24
 #: Each field map's copies on all the devices of a mesh, for as long as it lives.
-_REPLICAS: weakref.WeakKeyDictionary[Any, dict[Any, Any]] = weakref.WeakKeyDictionary()
+_REPLICAS: weakref.WeakKeyDictionary[object, dict[Any, Any]] = weakref.WeakKeyDictionary()
 
 
-def open_backend(device: Any, workers: int | None = None) -> "JaxBackend":
+def open_backend(device: LibraryDevice, workers: int | None = None) -> "JaxBackend":
     try:
         devices = jax.local_devices()
         if isinstance(device, str):
@@ -84,7 +86,7 @@ class JaxBackend(Backend):
     def noise(self, stream: Stream, size: int) -> Array:
         return programs.noise(self, self.ops.asarray(stream.state), stream.count, size, stream.dtype)
 
-    def shards(self, sharding: Any) -> int:
+    def shards(self, sharding: Sharding) -> int:
         if not isinstance(sharding, NamedSharding):
             raise TypeError(f"sharding must be a jax.sharding.NamedSharding, got {type(sharding).__name__}")
         if any(sharding.spec[1:]):
@@ -94,7 +96,7 @@ class JaxBackend(Backend):
         return math.prod(sharding.mesh.shape[name] for name in programs.mesh_axes(sharding, 0))
 
     def draw_sharded(
-        self, drawable: Drawable, stream: Stream, max_memory: int | None, sharding: Any
+        self, drawable: Drawable, stream: Stream, max_memory: int | None, sharding: Sharding
     ) -> Array:
         shards = self.shards(sharding)
         each, rest = divmod(stream.count, shards)
@@ -107,7 +109,7 @@ class JaxBackend(Backend):
         anywhere = JaxBackend(JaxOps(None))
         return programs.draw_sharded(anywhere, drawable, state, each, chunk, sharding)
 
-    def blocks(self, sharding: Any, shape: Shape) -> Shape:
+    def blocks(self, sharding: Sharding, shape: Shape) -> Shape:
         if not isinstance(sharding, NamedSharding):
             raise TypeError(f"sharding must be a jax.sharding.NamedSharding, got {type(sharding).__name__}")
         if len(sharding.spec) > len(shape):
@@ -123,14 +125,14 @@ class JaxBackend(Backend):
         return counts
 
     def draw_blocks(
-        self, draw: Callable[[Any, Any, Array], Array], shared: Any, own: Array, sharding: Any
+        self, draw: Callable[[Self, Tree, Array], Array], shared: Tree, own: Array, sharding: Sharding
     ) -> Array:
         if not self.ops.is_compiling():
             shared, own = tree.map_arrays(lambda x: _replicate(x, sharding.mesh), (shared, own))
         return programs.draw_blocks(JaxBackend(JaxOps(None)), draw, shared, own, sharding)
 
 
-def _replica(drawable: Drawable, mesh: Any) -> Drawable:
+def _replica(drawable: Drawable, mesh: jax.sharding.Mesh) -> Drawable:
     if any(map(is_traced, tree.arrays(drawable))):
         return drawable
     copies = _REPLICAS.setdefault(drawable, {})
@@ -139,7 +141,7 @@ def _replica(drawable: Drawable, mesh: Any) -> Drawable:
     return copies[mesh]
 
 
-def _replicate(x: Array, mesh: Any) -> Array:
+def _replicate(x: Array, mesh: jax.sharding.Mesh) -> Array:
     if is_traced(x):
         return x
     # Every process has built the same plan, so none needs to send anything.

@@ -14,6 +14,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
 from ..._arrays import LibraryArray
+from ..._arrays.tree import Tree
 
 #: The number 0, which cannot be lowered for a TPU.
 _ZERO_OFF_TPU = Primitive("gpufields_zero_off_tpu")
@@ -35,7 +36,9 @@ def _lower_zero(context: Any) -> Any:
 mlir.register_lowering(_ZERO_OFF_TPU, _lower_zero)
 
 
-def in_float64(function: Callable[[list[LibraryArray]], Any], scalars: list[LibraryArray], dtype: str) -> Any:
+def in_float64(
+    function: Callable[[list[LibraryArray]], Tree], scalars: list[LibraryArray], dtype: str
+) -> Tree:
     """`function` of traced scalars, with every array of its result cast to `dtype`."""
     scalars = [scalars[0] + _ZERO_OFF_TPU.bind(), *scalars[1:]]
     if jax.config.jax_enable_x64:
@@ -44,15 +47,15 @@ def in_float64(function: Callable[[list[LibraryArray]], Any], scalars: list[Libr
     return of_vector(jnp.stack(scalars).astype(dtype))
 
 
-def _cast(tree: Any, dtype: str) -> Any:
+def _cast(tree: Tree, dtype: str) -> Tree:
     return jax.tree.map(lambda x: x.astype(dtype), tree)
 
 
-def _differentiable(function: Callable[[LibraryArray], Any], dtype: str) -> Any:
+def _differentiable(function: Callable[[LibraryArray], Tree], dtype: str) -> Callable[[LibraryArray], Tree]:
     wrapped = jax.custom_jvp(_batchable(function, dtype))
 
     @wrapped.defjvp
-    def derivative(primals: tuple[LibraryArray], tangents: tuple[LibraryArray]) -> tuple[Any, Any]:
+    def derivative(primals: tuple[LibraryArray], tangents: tuple[LibraryArray]) -> tuple[Tree, object]:
         (vector,), (direction,) = primals, tangents
         # There are few parameters, so the whole Jacobian is cheap, and what remains is linear in float32.
         jacobian = _differentiable(jax.jacfwd(function), dtype)(vector)
@@ -61,14 +64,14 @@ def _differentiable(function: Callable[[LibraryArray], Any], dtype: str) -> Any:
     return wrapped
 
 
-def _batchable(function: Callable[[LibraryArray], Any], dtype: str) -> Any:
+def _batchable(function: Callable[[LibraryArray], Tree], dtype: str) -> Callable[[LibraryArray], Tree]:
     @jax.custom_batching.custom_vmap
-    def wrapped(vector: LibraryArray) -> Any:
+    def wrapped(vector: LibraryArray) -> Tree:
         with jax.enable_x64(True):
             return _cast(function(vector.astype(jnp.float64)), dtype)
 
     @wrapped.def_vmap
-    def over_batch(size: int, batched: Any, vectors: LibraryArray) -> tuple[Any, Any]:
+    def over_batch(size: int, batched: object, vectors: LibraryArray) -> tuple[Tree, object]:
         result = _batchable(jax.vmap(function), dtype)(vectors)
         return result, jax.tree.map(lambda _: True, result)
 

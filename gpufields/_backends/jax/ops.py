@@ -10,18 +10,18 @@ import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
 
-from ..._arrays import LibraryArray, Precision, Shape, is_traced, to_numpy
+from ..._arrays import Array, LibraryArray, LibraryDevice, Precision, Shape, is_traced, to_numpy
 from ..._arrays.fft import Transforms
 from ..._arrays.libraries import with_tensors_if_needed
 from ..._arrays.ops import ArrayOps
-from ..._arrays.tree import arrays
+from ..._arrays.tree import Tree, arrays
 from ..._errors import SizeLimitError
 from ..._machine.memory import Memory
 from .float64 import in_float64
 
 
 class _AcceleratorMemory(Memory):
-    def __init__(self, device: Any) -> None:
+    def __init__(self, device: LibraryDevice) -> None:
         self.device = device
 
     def free_bytes(self) -> float:
@@ -44,7 +44,7 @@ class JaxOps(ArrayOps):
 
     traces = True
 
-    def __init__(self, device: Any) -> None:
+    def __init__(self, device: LibraryDevice) -> None:
         super().__init__("jax", jnp, device)
         #: Where the arrays are, committed or not.
         self.home = device or _default_device()
@@ -59,7 +59,7 @@ class JaxOps(ArrayOps):
     def wait(self, x: LibraryArray) -> None:
         x.block_until_ready()
 
-    def check_out(self, out: Any, shape: Shape, dtype: Precision) -> None:
+    def check_out(self, out: LibraryArray, shape: Shape, dtype: Precision) -> None:
         raise TypeError(
             "out cannot be used with JAX, whose arrays never change: under jit, donate a buffer instead"
         )
@@ -82,7 +82,7 @@ class JaxOps(ArrayOps):
     def detached(self, x: LibraryArray) -> LibraryArray:
         return jax.lax.stop_gradient(x)
 
-    def call_on_host(self, function: Callable[[Any], Any], x: np.ndarray) -> Any:
+    def call_on_host(self, function: Callable[[LibraryArray], object], x: np.ndarray) -> LibraryArray:
         if (
             not jax.config.jax_enable_x64
         ):  # a transform would revisit float64 operations outside their context
@@ -96,15 +96,15 @@ class JaxOps(ArrayOps):
     def is_compiling(self) -> bool:
         return is_traced(jnp.negative(0.0))  # under `jit`, even an operation on constants is traced
 
-    def eager(self) -> contextlib.AbstractContextManager[Any]:
+    def eager(self) -> contextlib.AbstractContextManager[object]:
         return jax.ensure_compile_time_eval() if self.is_compiling() else contextlib.nullcontext()
 
     def compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
         return jax.jit(function, static_argnums=0)
 
     def in_float64(
-        self, function: Callable[[list[LibraryArray]], Any], scalars: list[LibraryArray], dtype: Precision
-    ) -> Any:
+        self, function: Callable[[list[LibraryArray]], Tree], scalars: list[LibraryArray], dtype: Precision
+    ) -> Tree:
         return in_float64(function, scalars, dtype)
 
     def map(self, function: Callable[..., LibraryArray], *stacks: LibraryArray) -> LibraryArray:
@@ -113,10 +113,10 @@ class JaxOps(ArrayOps):
     def vmap(self, function: Callable[[LibraryArray], LibraryArray], stack: LibraryArray) -> LibraryArray:
         return jax.vmap(function)(stack)
 
-    def rows(self, x: LibraryArray, first: Any, count: int) -> LibraryArray:
+    def rows(self, x: LibraryArray, first: int | Array, count: int) -> LibraryArray:
         return jax.lax.dynamic_slice_in_dim(x, first, count)
 
-    def columns(self, x: LibraryArray, first: Any, count: int) -> LibraryArray:
+    def columns(self, x: LibraryArray, first: int | Array, count: int) -> LibraryArray:
         return jax.lax.dynamic_slice_in_dim(x, first, count, axis=1)
 
     def fold(
@@ -132,10 +132,10 @@ class JaxOps(ArrayOps):
 
         return jax.lax.fori_loop(1, len(stacks[0]), step, total)
 
-    def was_donated(self, tree: Any) -> bool:
+    def was_donated(self, tree: object) -> bool:
         return any(isinstance(x, jax.Array) and not is_traced(x) and x.is_deleted() for x in arrays(tree))
 
-    def asarray(self, x: Any, dtype: str | None = None) -> LibraryArray:
+    def asarray(self, x: LibraryArray, dtype: str | None = None) -> LibraryArray:
         if dtype == "int64" and not jax.config.jax_enable_x64:  # JAX would wrap them to 32 bits
             raise SizeLimitError(
                 "indices into 2**31 points or more need JAX's x64 mode: set JAX_ENABLE_X64=1"
@@ -145,7 +145,7 @@ class JaxOps(ArrayOps):
         x = jnp.asarray(x, dtype)
         return x if self.device is None or is_traced(x) else jax.device_put(x, self.device)
 
-    def scalar(self, value: Any, dtype: Precision) -> LibraryArray:
+    def scalar(self, value: float | Array, dtype: Precision) -> LibraryArray:
         with contextlib.nullcontext() if is_traced(value) else self.eager():
             return self.asarray(value, dtype)
 
@@ -170,6 +170,6 @@ class JaxOps(ArrayOps):
         return getattr(jax.scipy.special, name)(*arrays)
 
 
-def _default_device() -> Any:
+def _default_device() -> LibraryDevice:
     default = jax.config.jax_default_device  # a device, a platform's name or None
     return default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0]

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from ..._arrays import LibraryArray, is_abstract, is_traced
+from ..._arrays import LibraryArray, LibraryDevice, is_abstract, is_traced
 from ..._arrays.tree import arrays
 from ..._errors import BackendUnavailableError
 from ..._noise.stream import Given, Source, Stream
@@ -15,7 +15,7 @@ from .kernels import Kernels, kernels_for
 from .ops import TorchOps
 
 
-def open_backend(device: Any, workers: int | None = None) -> "TorchBackend":
+def open_backend(device: LibraryDevice, workers: int | None = None) -> "TorchBackend":
     try:
         named = torch.get_default_device() if device is None else torch.device(device)
     except (TypeError, RuntimeError) as error:
@@ -112,12 +112,12 @@ class TorchBackend(Backend):
             return kernels.backend.work_bytes(operator, source)
         return super().work_bytes(operator, source)
 
-    def _kernels_for(self, tree: Any, source: Source) -> Kernels | None:
+    def _kernels_for(self, tree: object, source: Source) -> Kernels | None:
         """The kernels take a seed's noise, and know nothing of gradients."""
         if not isinstance(source, Stream) or any(map(_needs_tensor_operations, arrays(tree))):
             return None
         return self.kernels
 
 
-def _needs_tensor_operations(x: Any) -> bool:
+def _needs_tensor_operations(x: LibraryArray) -> bool:
     return is_traced(x) and (torch.is_grad_enabled() or is_abstract(x) or not x.requires_grad)

@@ -7,13 +7,13 @@ from typing import Any
 
 import torch
 
-from ..._arrays import LibraryArray, tree
+from ..._arrays import LibraryArray, LibraryDevice, tree
 from ..._errors import BackendUnavailableError
 from ..base import Backend
 from ..cpu.backend import open_backend as open_cpu
 
 #: Each node with views in the places of its tensors, for as long as it lives.
-_VIEWS: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+_VIEWS: weakref.WeakKeyDictionary[object, Any] = weakref.WeakKeyDictionary()
 
 
 class Kernels:
@@ -22,7 +22,7 @@ class Kernels:
     def __init__(self, backend: Backend) -> None:
         self.backend = backend
 
-    def scope(self) -> contextlib.AbstractContextManager[Any]:
+    def scope(self) -> contextlib.AbstractContextManager[object]:
         """All work with `backend` belongs within it."""
         return contextlib.nullcontext()
 
@@ -33,7 +33,7 @@ class Kernels:
     def tensor(self, array: LibraryArray) -> LibraryArray:
         return torch.from_numpy(array)
 
-    def views(self, x: Any) -> Any:
+    def views(self, x: LibraryArray) -> Any:
         """A tree with a view of each tensor. A node keeps its views, since the kernels cache by those."""
         if isinstance(x, tuple):
             return tuple(map(self.views, x))
@@ -47,7 +47,7 @@ class Kernels:
         return _VIEWS[x]
 
 
-def kernels_for(device: Any, workers: int | None) -> Kernels:
+def kernels_for(device: LibraryDevice, workers: int | None) -> Kernels:
     """Raises `BackendUnavailableError` with the reason if the device has none."""
     if device.type == "cpu":
         return Kernels(open_cpu(None, workers))

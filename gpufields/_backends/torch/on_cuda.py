@@ -2,12 +2,11 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any
 
 import cupy
 import torch
 
-from ..._arrays import LibraryArray
+from ..._arrays import LibraryArray, LibraryDevice
 from ..cuda.backend import open_backend
 from ..cuda.memory import CudaMemory
 from .kernels import Kernels
@@ -27,7 +26,7 @@ class _ForeignStream:
 class _SharedMemory(CudaMemory):
     """CuPy allocates through PyTorch here, so that is who holds the idle memory, and the cached plans."""
 
-    def __init__(self, device: Any, index: int) -> None:
+    def __init__(self, device: LibraryDevice, index: int) -> None:
         super().__init__(index, TorchOps(device).identity)
         self._of_tensors = TensorMemory(index)
 
@@ -40,7 +39,7 @@ class _SharedMemory(CudaMemory):
 
 
 class CudaKernels(Kernels):
-    def __init__(self, device: Any, index: int) -> None:
+    def __init__(self, device: LibraryDevice, index: int) -> None:
         super().__init__(open_backend(index))
         self.device, self.index = device, index
         self.backend.ops.memory = _SharedMemory(device, index)
@@ -67,10 +66,10 @@ class CudaKernels(Kernels):
         self.view(copy)[...] = array
         return copy
 
-    def _allocate(self, size: int) -> Any:
+    def _allocate(self, size: int) -> cupy.cuda.MemoryPointer:
         return self._pointer(torch.empty(size, dtype=torch.uint8, device=self.device))
 
-    def _pointer(self, tensor: LibraryArray) -> Any:
+    def _pointer(self, tensor: LibraryArray) -> cupy.cuda.MemoryPointer:
         storage = tensor.untyped_storage()
         memory = cupy.cuda.UnownedMemory(storage.data_ptr(), storage.nbytes(), tensor, self.index)
         return cupy.cuda.MemoryPointer(memory, tensor.storage_offset() * tensor.itemsize)

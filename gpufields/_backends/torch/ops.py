@@ -4,13 +4,13 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import array_api_compat.torch
 import numpy as np
 import torch
 
-from ..._arrays import LibraryArray, Precision, Shape, library, to_numpy
+from ..._arrays import LibraryArray, LibraryDevice, LibraryDType, Precision, Shape, library, to_numpy
 from ..._arrays.fft import Transforms
 from ..._arrays.libraries import with_tensors_if_needed
 from ..._arrays.ops import ArrayOps
@@ -23,7 +23,7 @@ T = TypeVar("T")
 class TensorMemory(Memory):
     """The memory of a CUDA device, under PyTorch's allocator."""
 
-    def __init__(self, device: Any) -> None:
+    def __init__(self, device: LibraryDevice) -> None:
         self.device = device
 
     def free_bytes(self) -> float:
@@ -54,7 +54,7 @@ class _TensorTransforms(Transforms):
 
 
 @functools.cache
-def _has_float64(device: Any) -> bool:
+def _has_float64(device: LibraryDevice) -> bool:
     try:
         torch.empty(0, dtype=torch.float64, device=device)
     except (TypeError, RuntimeError):
@@ -65,7 +65,7 @@ def _has_float64(device: Any) -> bool:
 class TorchOps(ArrayOps):
     """Words of the noise stream are held as int32, whatever they are asked for as."""
 
-    def __init__(self, device: Any) -> None:
+    def __init__(self, device: LibraryDevice) -> None:
         super().__init__("torch", array_api_compat.torch, device)
         self.is_accelerator = device.type != "cpu"
         if self.is_accelerator:
@@ -81,7 +81,7 @@ class TorchOps(ArrayOps):
         if self.device.type == "cuda":
             torch.cuda.current_stream(self.device).synchronize()
 
-    def holds(self, x: Any) -> bool:
+    def holds(self, x: LibraryArray) -> bool:
         return isinstance(x, torch.Tensor) and x.device == self.device and x.layout == torch.strided
 
     def is_one_writeable_block(self, x: LibraryArray) -> bool:
@@ -105,7 +105,7 @@ class TorchOps(ArrayOps):
     def detached(self, x: LibraryArray) -> LibraryArray:
         return x.detach()
 
-    def call_on_host(self, function: Callable[[Any], Any], x: np.ndarray) -> Any:
+    def call_on_host(self, function: Callable[[LibraryArray], object], x: np.ndarray) -> LibraryArray:
         return with_tensors_if_needed(function, self.device, x)
 
     @contextlib.contextmanager
@@ -117,10 +117,10 @@ class TorchOps(ArrayOps):
         with outside_transforms(), torch.inference_mode(False), torch.set_grad_enabled(has_gradients):
             yield
 
-    def dtype(self, name: str) -> Any:
+    def dtype(self, name: str) -> LibraryDType:
         return torch.int32 if name == "uint32" else getattr(torch, name)
 
-    def asarray(self, x: Any, dtype: str | None = None) -> LibraryArray:
+    def asarray(self, x: LibraryArray, dtype: str | None = None) -> LibraryArray:
         if not isinstance(x, torch.Tensor):
             x = np.require(np.asarray(to_numpy(x), dtype, order="C"), requirements="W")
             x = torch.from_numpy(x.view(np.int32) if x.dtype == np.uint32 else x)
