@@ -19,6 +19,12 @@ class FieldMap(Drawable):
     mean: LibraryArray = trainable(default=0.0)
     #: What a field's shape starts with if there are several variables.
     variables: Shape = static(default=())
+    #: Whether no gradient reaches the mean when the map is an argument of a JAX transform.
+    is_mean_fixed: bool = static(default=False)
+
+    @property
+    def _is_trained(self) -> bool:
+        return not self.is_mean_fixed
 
     @property
     def shape(self) -> Shape:

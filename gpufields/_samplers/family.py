@@ -95,6 +95,9 @@ class Family(Drawer):
             checked_mean = Mean.checked(mean, grid, (), self._ops, precision)
             self._survey = None if is_spectral(self._function) else self._function.survey()
             field_map, report = self._planned(precision)
+        # A family without a mean has nothing for an optimiser to change.
+        has_no_mean = isinstance(checked_mean.given, float) and checked_mean.given == 0
+        field_map = replace(field_map, is_mean_fixed=has_no_mean)
         with self._ops.scope():  # the mean may be traced
             self._hold(field_map, checked_mean, report)
 
@@ -359,7 +362,7 @@ class Family(Drawer):
         return FieldMap(dtype, operator), report
 
     def _planned_again(self) -> FieldMap:
-        return self._planned(self._held_map.dtype)[0]
+        return replace(self._held_map, operator=self._planned(self._held_map.dtype)[0].operator)
 
     def _provenance(self) -> Provenance:
         report = self.report

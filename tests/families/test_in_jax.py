@@ -117,6 +117,12 @@ def test_an_optimiser_cannot_change_the_plan(family):
     assert not any(leaf.any() for leaf in jax.tree.leaves(gradient))
 
 
+def test_an_optimiser_can_change_a_mean_that_was_given():
+    family = gf.Family(gf.Exponential, gf.Grid(5), {"length": (1, 4)}, mean=np.zeros(5), backend="jax")
+    gradient = jax.grad(lambda family: family.sample(0, length=2.0).sum())(family)
+    assert [leaf.tolist() for leaf in jax.tree.leaves(gradient) if leaf.any()] == [[1] * 5]
+
+
 def test_a_donated_family_is_made_again():
     family = gf.Family(gf.Matern, PLANE, MATERN, backend="jax")
     before = family.sample(0, nu=1, length=9)
