@@ -71,11 +71,11 @@ def runs_here(item):
 
 
 def mark_later_cases(items):
-    """All but the first case of a sweep are slow. Every test is a sweep on JAX and CuPy, which compile."""
+    """All but the first case of a sweep are slow. On all back ends but NumPy, every test is a sweep."""
     seen = set()
     for item in items:
         backend = item.callspec.params.get("backend") if hasattr(item, "callspec") else None
-        if item.get_closest_marker("sweep") or backend in ("jax", "cupy"):
+        if item.get_closest_marker("sweep") or backend not in (None, "numpy"):
             if (test := (item.function, backend)) in seen:
                 item.add_marker("slow")
             seen.add(test)

@@ -131,6 +131,7 @@ def test_bad_input_is_named(line):
         eval(expression, NAMES)
 
 
+@pytest.mark.slow
 @needs_linux
 def test_impossible_requests_fail_before_allocating():
     code = """

@@ -170,6 +170,7 @@ def test_zarr_chunks_that_span_batches(monkeypatch):
     assert_close(zarr.open_array("z.zarr/field")[:], gf.sample(MODEL, GRID, 0, 20), 0)
 
 
+@pytest.mark.slow
 @pytest.mark.sweep
 @pytest.mark.parametrize(
     ("suffix", "limit"), [("nc", 100), ("zarr", 100), *((x, 200_000) for x in ("npy", "nc", "zarr", "tif"))]
@@ -226,6 +227,7 @@ def test_doctor_covers_pytorch(capsys, monkeypatch):
     assert main(["doctor", "--size", "64"]) == 0 and "cpu, our kernels" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_doctor_checks_what_is_there_and_explains_what_is_not(capsys, monkeypatch):
     adapter = gf._backends.resolve("jax")
     last = adapter.devices()[-1:]
@@ -245,6 +247,7 @@ def test_doctor_notices_a_wrong_backend(capsys, monkeypatch):
     assert main(["doctor", "--size", "64"]) == 1 and "FAILED" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_without_the_compiler_and_with_a_narrow_code_page():
     environment = os.environ | {"NUMBA_DISABLE_JIT": "1", "PYTHONIOENCODING": "cp1252"}
     command = [sys.executable, "-m", "gpufields", "sample", *BASE.split(), "--seed", "1", "-o", "Łódź.png"]

@@ -78,6 +78,7 @@ def test_every_model(model, grid, errors, route):
     check(model, grid, *awkward_data(grid), errors)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "model", [gf.Exponential(length=3) + NUGGET, gf.Gaussian(length=40)], ids=["rough", "smooth"]
 )

@@ -21,6 +21,7 @@ from oracles import assert_close
 import gpufields as gf
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", BOXES)
 def test_law_at_corners_and_inner_points(name, backend):
     function, grid, bounds = BOXES[name]
@@ -66,6 +67,7 @@ def test_tol(tol):
         assert_exact_at(family, gf.Matern, point, tol)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("name", "shape"),
     [

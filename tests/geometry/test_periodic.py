@@ -45,6 +45,7 @@ CASES = {
 }
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", CASES)
 def test_all_pairs(name, backend):
     model, grid, method, images = CASES[name]
@@ -66,6 +67,7 @@ def test_a_slow_tail_that_has_a_sum(method):
     )
 
 
+@pytest.mark.slow
 def test_a_slow_tail_on_a_cylinder():
     grid = gf.Grid((12, 6), periodic=(False, True))
     sampler = gf.Sampler(gf.Cauchy(alpha=2, beta=1.5, length=4), grid, method="split")
@@ -78,6 +80,7 @@ def test_a_slow_tail_on_a_cylinder():
         assert abs(implied(sampler)[1][0, 6 * x] - expected) <= sampler.report.covariance_error
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("periodic", [True, (True, False), (False, True)], ids=str)
 def test_rows_of_a_large_grid(periodic):
     model, grid = gf.Matern(nu=1.5, length=(150, 90), angle=0.3), gf.Grid((301, 256), periodic=periodic)
@@ -120,6 +123,7 @@ def test_what_does_not_apply_says_so():
         gf.Grid(4, periodic=1)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("grid", [TORUS, CYLINDER], ids=["torus", "cylinder"])
 @pytest.mark.parametrize("points", [[(2, 1), (7, 3)], [(2.3, 1.2), (8.6, 3.9)]], ids=["on", "off"])
 def test_conditioning_sees_across_the_seam(grid, points):
@@ -173,6 +177,7 @@ def test_millions_of_images_are_not_summed_one_by_one(shape, length, monkeypatch
     assert gf.eigenvalues(model, grid, shape).flat[0] == pytest.approx(expected, rel=1e-13)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "model",
     [

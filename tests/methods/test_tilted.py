@@ -54,6 +54,7 @@ def test_the_covariance_product_that_conditioning_uses(name):
     assert_covary_matches(gf.Sampler(model, grid, method="tilted", torus=torus))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", SHEARED)
 def test_all_pairs_of_sheared_levels(name, backend):
     """The map's transpose gives its covariance, and one product shows that it is the transpose."""

@@ -40,6 +40,7 @@ def test_formulas(model, expected, put):
 
 
 @pytest.mark.sweep
+@pytest.mark.sweep
 @pytest.mark.parametrize("nu", [0.01, 0.25, 0.5, 1, 2.5, 3.7, 10, 350])
 def test_matern_against_mpmath(nu, put):
     r = np.array([1e-25, 1e-9, 1e-3, 0.1, 0.5, 1, 2.3, 8, 25])

@@ -35,6 +35,7 @@ CASES = {
 }
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", CASES)
 def test_all_pairs(name, backend):
     sampler = gf.Sampler(*CASES[name], method="composite", **backend)

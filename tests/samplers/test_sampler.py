@@ -86,6 +86,7 @@ def test_backends_by_namespace_and_dtypes_by_object():
     assert sampler_for("standard", backend=jnp, dtype=jnp.float32).backend == "jax"
 
 
+@pytest.mark.slow
 def test_auto_falls_back_but_a_named_backend_does_not():
     code = """
         import sys

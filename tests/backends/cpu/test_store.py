@@ -52,6 +52,7 @@ def test_the_readmes_first_command_from_an_empty_and_a_damaged_cache(run, tmp_pa
     assert run(code) == (4, 0) and (tmp_path / "field.png").read_bytes() == picture
 
 
+@pytest.mark.slow
 @needs_posix
 def test_a_full_disk(run, tmp_path):
     assert run("import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (99, 99))\n" + draw()) == (0, 1)

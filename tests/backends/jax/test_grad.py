@@ -49,6 +49,7 @@ def test_parameters_against_finite_differences(family):
     assert_close(jax.jit(jax.grad(loss), static_argnums=1)(AT, family), expected, 1e-4 * abs(expected).max())
 
 
+@pytest.mark.slow
 @pytest.mark.sweep
 @pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.parametrize(
@@ -110,6 +111,7 @@ def test_the_mean_needs_no_pin():
     ) == pytest.approx(1, 1e-4)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("family", [*FAMILIES, "hole"])
 def test_covariances_have_finite_gradients_at_lag_zero(family):
     make, h = FAMILIES.get(family, gf.HoleEffect), np.array([[0.0, 0.0], [0.3, 0.4], [1e4, 0]])

@@ -9,6 +9,7 @@ import gpufields as gf
 KEY = jax.random.key(7)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", METHODS)
 def test_a_sampler_is_an_argument(name):
     draw = jax.jit(lambda sampler, key, start: sampler.sample(key, 2, start=start))

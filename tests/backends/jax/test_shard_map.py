@@ -29,6 +29,7 @@ def test_the_program_has_no_collectives(name):
     assert_close(program(sampler, jax.random.key(1)), sampler_for(name).sample(1, 8), 2e-5)
 
 
+@pytest.mark.slow
 def test_other_meshes_and_batches():
     sampler, expected = sampler_for("standard", backend="jax"), sampler_for("standard").sample(0, 12)
     square, explicit = (
