@@ -32,20 +32,37 @@ JOBS = {
     "one 128² field a call, float32": "draw((128, 128), None, dtype='float32')",
     "1024² in JAX": "draw((1024, 1024), 8, backend='jax')",
     "one 128² field a call in JAX": "draw((128, 128), None, backend='jax')",
+    "a posterior on 1024²": "calls(posterior(1024, 200, between=False).sample, 0, 4)",
+    "a posterior on 512², off the grid": "calls(posterior(512, 100, between=True).sample, 0, 4)",
+    "a posterior on 512² in JAX": "calls(posterior(512, 100, between=False, backend='jax').sample, 0, 4)",
+    "set-up off the grid, 256²": "lambda: gf.cache_clear() or posterior(256, 50, between=True)",
+    "a family of 256²": "calls(family(256).sample, 0, length=numpy.linspace(3, 90, 32))",
+    "one 64² field of a family a call": "calls(family(64).sample, 0, length=9.0)",
+    "an unbounded 1024² window": "calls(gf.Unbounded(gf.Exponential(length=99), (1, 1)).window, 0, 0, 1024)",
     "set-up of 4096²": "lambda: gf.cache_clear() or sampler((4096, 4096), dtype='float32')",
     "a cached sampler of 128²": "lambda: sampler((128, 128))",
 }
 FIRST_RUN = "a first 4096² field, with its kernels to compile"
-#: Reads a job a line, and answers with its best time. It uses only what every release has.
+#: Reads a job a line, and answers with its best time. A job uses only what releases have.
 WORKER = """
 import functools, sys, time, numpy, gpufields as gf
 
 def sampler(shape, **options):
     return gf.Sampler(gf.Exponential(length=0.05), gf.Grid(shape, 1 / shape[0]), **options)
 
+def calls(function, *arguments, **keywords):
+    return lambda: numpy.asarray(function(*arguments, **keywords))
+
 def draw(shape, count, **options):
-    made = sampler(shape, **options)
-    return lambda: numpy.asarray(made.sample(0, count))
+    return calls(sampler(shape, **options).sample, 0, count)
+
+def posterior(side, count, between, **options):
+    cells = numpy.random.default_rng(0).uniform(0, side - 1, (count, 2))
+    points = (cells if between else cells.round()) / side
+    return sampler((side, side), **options).condition(points, numpy.sin(9 * points[:, 0]))
+
+def family(side):
+    return gf.Family(gf.Exponential, gf.Grid((side, side)), {"length": (2, 100)})
 
 prepared = functools.lru_cache(1)(lambda job: eval(job))
 for job in sys.stdin:
