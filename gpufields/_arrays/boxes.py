@@ -18,7 +18,7 @@ _SLICED_POINTS = 2000
 
 
 class Boxes(NamedTuple):
-    #: With shape `(boxes, ndim)`: the first point of each.
+    #: Its shape is `(boxes, ndim)`: the first point of each.
     corners: LibraryArray
     box_shape: Shape
     field_shape: Shape

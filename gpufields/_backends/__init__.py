@@ -38,7 +38,7 @@ _OPTIONAL = {
     "jax": _Optional("jax", "install gpufields' [jax] extra"),
     "torch": _Optional("torch", "install gpufields' [torch] extra"),
 }
-#: In the order that `"auto"` tries them.
+#: `"auto"` tries these in turn.
 _AUTOMATIC = ("cupy", "jax")
 
 

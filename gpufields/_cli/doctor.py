@@ -29,7 +29,7 @@ from .._version import __version__
 _SEED, _COUNT = 2**63 + 12345, 3
 #: Well above round-off, which for a smooth model is the square root of the precision's.
 _LIMITS = {"float32": 1e-4, "float64": 1e-6}
-#: In pairs, since the textbook method gets two fields from a transform.
+#: Fields are timed in pairs, since the textbook method gets two fields from a transform.
 _TIMED_DRAWS, _TIMED_FIELDS = 4, 2
 
 

@@ -16,7 +16,7 @@ from .._models.coregional import Coregional
 from .._models.nugget import Nugget
 from .._models.orientation import orientation
 
-#: By their names in lower case with hyphens, such as "powered-exponential".
+#: The models, by their names in lower case with hyphens, such as "powered-exponential".
 MODELS: dict[str, Any] = {re.sub("(?<=.)(?=[A-Z])", "-", kind.__name__).lower(): kind for kind in BUILT_IN}
 _CALLS: dict[str, Any] = MODELS | {"coregional": Coregional, "orientation": orientation}
 _LONGEST_TEXT = 10_000
@@ -85,7 +85,7 @@ class _ModelReader:
     """It knows numbers, lists, the models, `orientation`, `+` and `*`."""
 
     def __init__(self, rotation: np.ndarray | None) -> None:
-        #: For each term that has several lengths and no turn of its own.
+        #: The rotation is for each term that has several lengths and no turn of its own.
         self._rotation, self._has_turned = rotation, False
 
     def model(self, text: str) -> Model:

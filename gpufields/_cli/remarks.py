@@ -11,7 +11,7 @@ from .._models.base import Model, terms_of
 from .._models.terms import RadialTerm
 from .._samplers.sampler import Sampler
 
-#: In the model's standard deviations: the data's average is unlikely to be this far from the mean.
+#: The data's average is unlikely to be this many of the model's standard deviations from the mean.
 _FAR_FROM_MEAN = 3
 #: Normal scores have variance 1, so a model for them should be within this of it.
 _FAR_FROM_ONE = 0.2

@@ -36,7 +36,7 @@ class DataLayout:
 
     cells: np.ndarray
     error_variance: np.ndarray
-    #: With shapes `(rows, p)` and `(grid.size, p)`.
+    #: The drift at the rows and on the grid, with shapes `(rows, p)` and `(grid.size, p)`.
     drift: np.ndarray
     drift_on_grid: np.ndarray
     unknown_mean: bool
@@ -111,7 +111,7 @@ class Solution:
         # The variogram keeps more digits at a long range.
         kernel = replace(kernel, from_variogram=has_constant)
         self.system = System.solve(kernel, sites, basis, self.scale, self.report.covariance_error)
-        #: With values and a mean of 0.
+        #: The posterior for values and a mean of 0.
         self.blank = self._conditioned(joint)
 
     def field_map(self, backend: Backend, mean: float | LibraryArray, values: LibraryArray) -> Conditioned:

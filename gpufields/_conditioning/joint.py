@@ -18,7 +18,7 @@ from .patches import Patches
 class Draw(NamedTuple):
     """A batch of draws of a joint law."""
 
-    #: With shape `(count, points)`, on the joint's lattice.
+    #: Its shape is `(count, points)`, on the joint's lattice.
     fields: Array
     #: What the values at the sites have beyond what the lattice shows.
     unseen: Array | float = 0.0
@@ -106,9 +106,9 @@ class Interpolated(Joint):
     stencils: Patches
     #: The covariance of each site's error with the lattice.
     errors: Patches | None
-    #: From the noise of the operator's torus, on all of that: its field times the inverse of its covariance.
+    #: It turns the noise of the operator's torus into that torus's field times its inverse covariance.
     dual: Operator | None
-    #: With shape `(normals, sites)`.
+    #: Its shape is `(normals, sites)`.
     residual_root: Array | None
     #: Entry `(j, i)` is the covariance of site `j` with the error at site `i`.
     with_errors: Array | None

@@ -19,10 +19,10 @@ from .mean import MeanReader
 class Drift(Node):
     """The functions of a `Basis`, on the device."""
 
-    #: As in `System`.
+    #: These mean what they do in `System`.
     base: Array
     level: Array
-    #: With shape `(functions, sites)`; and `(functions, points)`, which leaves out a constant or is `None`.
+    #: Its shape is `(functions, sites)`; and `(functions, points)`, which leaves out a constant or is `None`.
     at_sites: Array
     on_grid: Array | None
     has_constant: bool = static()
@@ -55,7 +55,7 @@ class Observed(Node):
     """The user's values, and how they become the misfit of a field that is 0."""
 
     values: Array = trainable()
-    #: As in `Sites`.
+    #: These mean what they do in `Sites`.
     site_of_row: Array
     share: Array
     mean_at_sites: MeanReader
@@ -84,7 +84,7 @@ class Kriged(Operator):
     joint: Joint
     #: Standard deviations of the measurement errors.
     errors: Array | None
-    #: As in `System`.
+    #: These mean what they do in `System`.
     whiten: Array
     drift: Drift | None
     #: Each pass after the first removes the round-off of the one before.

@@ -12,11 +12,11 @@ from .._operators.axes import Maps, adjoint_maps, apply_maps
 class Patches(Node):
     """Sites that are close share a box, in *groups* of one size. Groups are worked on a *run* at a time."""
 
-    #: With shape `(runs, groups, ndim)`: the first point of each box.
+    #: Its shape is `(runs, groups, ndim)`: the first point of each box.
     corners: Array
-    #: With shape `(runs, groups, members, coefficients)`; 0 for a place that no site fills.
+    #: Its shape is `(runs, groups, members, coefficients)`; 0 for a place that no site fills.
     weights: Array
-    #: From a core of `core_shape` to the box.
+    #: The maps from a core of `core_shape` to the box.
     maps: Maps
     #: Where in the flat core each coefficient goes; and for each of its entries, the coefficient, or one past
     #: the last for 0. Both are `None` if the coefficients fill it.

@@ -14,7 +14,7 @@ from .._models.terms import Lags, Term, Terms
 from .._operators.operator import Steps
 from .._planner.laws import law_of
 
-#: In cells: a lag this near a whole number is one.
+#: A lag within this many cells of a whole number counts as whole.
 _WHOLE = 1e-9
 
 
@@ -24,7 +24,7 @@ class Tabulated(Term):
 
     terms: Terms
     grid: Grid
-    #: In FFT order, with a period that holds every lag of the grid.
+    #: The covariance in FFT order, with a period that holds every lag of the grid.
     table: np.ndarray
 
     @property

@@ -11,7 +11,8 @@ from .._geometry.grid import Grid
 
 #: LAPACK indexes a matrix's entries in 32 bits.
 MOST_SITES = 46_000
-#: In cells: a point this near a grid point is on it. Round-off of large coordinates may add up to the second.
+#: A point within this many cells of a grid point is on it. Round-off of large coordinates may add up to the
+#: second.
 _ON_GRID, _MOST_ROUND_OFF = 1e-6, 0.01
 #: Repeated exact values may differ by this much, relatively.
 _SAME_VALUE = 1e-12
@@ -21,10 +22,10 @@ _SAME_VALUE = 1e-12
 class Sites:
     """All that conditioning needs of the data but their values. Rows that repeat a site are merged."""
 
-    #: With shape `(sites, ndim)`, in cells from the first grid point, and in rising order.
+    #: Its shape is `(sites, ndim)`, in cells from the first grid point, and in rising order.
     cells: np.ndarray
     error_variance: np.ndarray
-    #: With shape `(sites, p)`.
+    #: Its shape is `(sites, p)`.
     drift: np.ndarray
     #: For each of the user's rows: its site, its weight in the site's value, and whether it has no error.
     site_of_row: np.ndarray

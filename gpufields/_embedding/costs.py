@@ -25,7 +25,7 @@ _DENSE_SET_UP, _DENSE_ENTRY_SET_UP = 1e6, 100.0
 _EIGEN_SET_UP = 0.2
 _BAND_SET_UP, _FREQUENCY_SET_UP = 5e6, 100.0
 _LAYER_ENTRY_SET_UP = 20.0
-#: For a field's share of setting up one entry of a matrix of sines, and of the split's own search.
+#: These are a field's share of setting up one entry of a matrix of sines, and of the split's own search.
 SINE_SET_UP = 40 / FIELDS
 SPLIT_SEARCH = 3e7 / FIELDS
 

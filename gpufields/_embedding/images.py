@@ -47,10 +47,10 @@ class Wrapped(Term):
     """`near` summed over its images, plus `far`."""
 
     term: Term
-    #: In coordinates; 0 for an axis that does not wrap.
+    #: They are in the grid's units, and 0 for an axis that does not wrap.
     periods: np.ndarray
     near: Callable[[Lags], Array]
-    #: In coordinates: where `near` has vanished along each axis, and where the whole term has.
+    #: Where `near` has vanished along each axis, and where the whole term has.
     reach: np.ndarray
     support: np.ndarray
     far: Callable[[Lags], Array] | None = None
@@ -222,7 +222,7 @@ class Periodicity:
         self.ndim, self.volume = len(sides), float(sides.prod())
         #: No wave with these periods is longer.
         self.diameter = float(sides[0])
-        #: From a lag to its scaled part at right angles to the periodic axes.
+        #: The map from a lag to its scaled part at right angles to the periodic axes.
         self.across = (matrix - basis @ (basis.T @ matrix)) * ~wraps
 
     def low_pass(

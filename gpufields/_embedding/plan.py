@@ -19,7 +19,7 @@ class Plan:
 class Candidate:
     """A plan that is costed but not yet computed. Without `build`, a floor under the method's costs."""
 
-    #: In the units of `costs.py`.
+    #: It is in the units of `costs.py`.
     cost: float
     label: str = ""
     #: Raises `Rejected` if the plan turns out not to be exact.

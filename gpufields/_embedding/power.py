@@ -14,7 +14,7 @@ from .._geometry.grid import Grid
 from .._models.spectral import Spectral
 from .._operators.torus import multiplicity
 
-#: In units of the values' round-off: what opposite frequencies, or a matrix and its adjoint, may differ by.
+#: Opposite frequencies, or a matrix and its adjoint, may differ by this many times the values' round-off.
 _SLACK = 1e4
 
 

@@ -21,7 +21,7 @@ class Truncation:
     """A radial term as the papers' φ(t), with `t` in grid diagonals, and how it ends at t = 1."""
 
     term: RadialTerm
-    #: From a lag in cells to `t`.
+    #: The map from a lag in cells to `t`.
     matrix: np.ndarray
     #: The term's scaled distance at t = 1.
     diameter: float

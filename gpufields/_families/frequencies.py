@@ -60,7 +60,7 @@ class Need:
 
 
 class Quadrature(NamedTuple):
-    #: From 0 up, in radians a cell. Their negatives have the same weights.
+    #: They run from 0 up, in radians a cell. Their negatives have the same weights.
     frequencies: np.ndarray
     weights: np.ndarray
     #: A bound on the error of any Gaussian's covariance.

@@ -25,7 +25,7 @@ class Trials(NamedTuple):
     """What trying the function showed."""
 
     envelopes: tuple[Envelope, ...]
-    #: With shape `(trials, terms, numbers)`.
+    #: Its shape is `(trials, terms, numbers)`.
     rows: np.ndarray
 
 

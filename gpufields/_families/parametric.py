@@ -35,12 +35,12 @@ class Parametric(Operator):
     torus: Torus | None
     band: Smooth | None
     planes: Smooth | None
-    #: With shape `(fields, terms, numbers)`; one row serves all fields. A row of NaN gives a field of NaN.
+    #: Its shape is `(fields, terms, numbers)`; one row serves all fields. A row of NaN gives a field of NaN.
     rows: Array = trainable()
     #: The band's quadrature, from frequency 0 up. It is empty if there is no band.
     frequencies: Tables
     weights: Tables
-    #: For each term; empty unless they are the same for all models.
+    #: Each term's tables. They are empty unless they are the same for all models.
     torus_tables: tuple[Tables, ...]
     band_tables: tuple[Tables, ...]
     grid: Grid = static()

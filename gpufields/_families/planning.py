@@ -30,7 +30,7 @@ from .terms import FamilyTerm, Tables, needs_transform
 
 #: The error bounds are for small errors, so a looser `tol` gets the plan of this one.
 _LOOSEST_TOL = 1e-3
-#: In lengths, for each axis: a bound on the integral of a correlation that a periodic family can hold.
+#: Along one axis, no correlation that a periodic family can hold integrates to more than this many lengths.
 _LONGEST_INTEGRAL = 3
 
 

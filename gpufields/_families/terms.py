@@ -42,7 +42,7 @@ class FamilyTerm:
     ops: ArrayOps
     grid: Grid
     plan: TermPlan
-    #: With shape `(fields, numbers)`.
+    #: Its shape is `(fields, numbers)`.
     rows: Array
     numbers: Numbers
     parts: Parts

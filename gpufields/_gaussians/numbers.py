@@ -66,14 +66,14 @@ def _identity(ndim: int) -> list[float]:
 class Numbers(NamedTuple):
     """One term's parameters. The first axis of each counts fields."""
 
-    #: With shape `(fields, 1)`: the variance or scale; `nu` or the Hurst exponent; the lengths' geometric
+    #: Its shape is `(fields, 1)`: the variance or scale; `nu` or the Hurst exponent; the lengths' geometric
     #: mean.
     weight: LibraryArray
     smoothness: LibraryArray
     length: LibraryArray
-    #: With shape `(fields, d)`: each principal length over `length`.
+    #: Its shape is `(fields, d)`: each principal length over `length`.
     ratios: LibraryArray
-    #: With shape `(fields, d, d)`: the principal axes as columns.
+    #: Its shape is `(fields, d, d)`: the principal axes as columns.
     axes: LibraryArray
 
     @classmethod

@@ -24,14 +24,14 @@ _UNDERFLOW = 800
 
 
 class Gaussians(NamedTuple):
-    #: With shape `(count,)` if they are the same for all models, or else `(fields, count)`.
+    #: Its shape is `(count,)` if they are the same for all models, or else `(fields, count)`.
     widths: LibraryArray
-    #: With shape `(fields, count)`, for a term of weight 1.
+    #: Its shape is `(fields, count)`, for a term of weight 1.
     weights: LibraryArray
 
 
 class Parts(NamedTuple):
-    #: With shape `(fields, 1)`, or a number.
+    #: Its shape is `(fields, 1)`, or a number.
     white: LibraryArray
     narrow: Gaussians | None
     wide: Gaussians | None

@@ -19,7 +19,7 @@ _NAMES = {
     "Y": ("y", "lat", "latitude", "northing", "rlat"),
     "Z": ("z", "depth", "height", "elevation", "altitude", "level", "lev"),
 }
-#: In cells: how far a coordinate may be from its grid point, beside its own round-off.
+#: A coordinate may be this many cells from its grid point, beside its own round-off.
 _SAME_PLACE = 0.01
 _REVERSED = slice(None, None, -1)
 

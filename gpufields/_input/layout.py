@@ -9,7 +9,7 @@ from typing import NamedTuple
 from .numbers import is_number
 from .text import TextLines
 
-#: In the order that they are tried. The last stands for any run of blanks.
+#: They are tried in this order. The last stands for any run of blanks.
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 #: The header is looked for in the first `_MOST_TITLE_LINES` lines, and no line is longer than
 #: `_LONGEST_LINE`.

@@ -13,13 +13,13 @@ from .._geometry.grid import Grid
 from .._geometry.labels import Axis, named_dims
 from .._machine.extras import optional
 
-#: In entries: how far from regular the coordinates may be, beside their own round-off.
+#: The coordinates may be this many cells from regular, beside their own round-off.
 _REGULAR = 1e-3
 
 
 class Georeference(NamedTuple):
     grid: Grid
-    #: In any form that pyproj reads; or the attributes of a CF grid mapping; or `None`.
+    #: It is in any form that pyproj reads; or the attributes of a CF grid mapping; or `None`.
     crs: Any
     #: For each of the grid's axes, the source's name for it and its coordinates along it, which may fall.
     dims: list[str]

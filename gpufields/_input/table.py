@@ -13,11 +13,11 @@ from .text import TextLines, lines_of, read_bytes
 
 
 class Table(NamedTuple):
-    #: With a row for each datum.
+    #: It has a row for each datum.
     values: np.ndarray
     #: Counted from 1: the line of each row.
     lines: np.ndarray
-    #: For the user: the rows that were left out, and values that may be codes.
+    #: They tell the user of the rows that were left out, and values that may be codes.
     remarks: list[str]
 
 

@@ -25,7 +25,7 @@ class CompactProfile(Profile):
         return (1 - r) ** self.power * polynomial(self.coefficients, r)
 
 
-#: By smoothness.
+#: There is one for each smoothness.
 _WENDLAND = (
     CompactProfile(2, (1.0,)),
     CompactProfile(4, (1.0, 4.0)),

@@ -15,7 +15,7 @@ class CrossSpectrum(Operator):
     Its shape starts with the variables. The noise is that of each torus in turn.
     """
 
-    #: With shape `(noises, variables, *half spectrum)`. The second is `None` for real matrices.
+    #: Its shape is `(noises, variables, *half spectrum)`. The second is `None` for real matrices.
     real: Array = trainable()
     imag: Array | None = trainable()
     #: Whether the amplitudes were computed from traced values.

@@ -16,7 +16,8 @@ class Layers(Operator):
     factor serves, in half the memory.
     """
 
-    #: With shape `(frequencies, layers, layers)`. Noise times it, and then times `1 + i J`, is the spectrum.
+    #: Its shape is `(frequencies, layers, layers)`. Noise times it, and then times `1 + i J`, is the
+    #: spectrum.
     factor: Array
     #: The grid's axis across the layers, and the periods of the others.
     axis: int = static()

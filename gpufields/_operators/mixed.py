@@ -9,7 +9,7 @@ class Mixed(Operator):
     """Its shape starts with the variables. The noise is that of each independent field in turn."""
 
     operator: Operator
-    #: With a row for each variable, and a column for each independent field.
+    #: It has a row for each variable, and a column for each independent field.
     root: Array
 
     @property

@@ -83,9 +83,9 @@ class Dense(Node):
 class LastProduct(NamedTuple):
     """A smooth field that still wants interpolating along one axis. A kernel does that as it writes."""
 
-    #: From a panel's nodes to its points.
+    #: The matrix from a panel's nodes to its points.
     weights: Array
-    #: With shape `(fields times the earlier axes, panels, nodes of a panel, points of the later axes)`.
+    #: Its shape is `(fields times the earlier axes, panels, nodes of a panel, points of the later axes)`.
     nodes: Array
 
 

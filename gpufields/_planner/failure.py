@@ -20,7 +20,7 @@ class Attempt(NamedTuple):
     reason: Rejected
 
 
-#: By method, in order.
+#: Each method's attempts, in order.
 Attempts = dict[str, list[Attempt]]
 #: A larger error should be called approximate, not tolerated.
 _LARGEST_TOL = 1e-3

@@ -32,7 +32,7 @@ from .placed import Arguments, Provenance, Resources, provenance
 class Prior:
     """What conditioning needs from a sampler."""
 
-    #: For its public members, and to be pickled.
+    #: The sampler itself, for its public members and to be pickled.
     sampler: BaseSampler
     problem: Problem
     resources: Resources

@@ -25,9 +25,9 @@ from .._models.terms import Lags, RadialTerm, squared_distance
 _SHARE, _SUM_SHARES = 1 / 20, 6
 #: By the number of axes: how much coarser a lattice may be, and the side of the tile that is costed.
 _COARSENINGS, _TYPICAL_SIDE = {1: (16,), 2: (1, 2, 4, 8), 3: (1, 2, 4)}, {1: 2**16, 2: 1024, 3: 256}
-#: In standard deviations: about the halo of a kernel, and where a Gaussian is far below round-off.
+#: A kernel's halo is about `HALO` standard deviations, and at `SUPPORT` a Gaussian is far below round-off.
 HALO, SUPPORT = 7, 9
-#: In cells: the least width that a halo is laid out for.
+#: A halo is laid out for a width of at least this many cells.
 _LEAST_WIDTH = 0.5
 #: By the number of axes: the usual halo of a term that lies along them, and one that is quick to set up.
 _ALIGNED_HALO, _EASY_HALO = {2: 90, 3: 50}, {2: 400, 3: 70}

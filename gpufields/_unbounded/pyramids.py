@@ -58,7 +58,7 @@ class Level:
 
 
 class Pyramid(NamedTuple):
-    #: From the finest up.
+    #: They run from the finest up.
     levels: tuple[Level, ...]
     #: The finest one's lattice, as in `lattices`: the identity, or a shear.
     steps: np.ndarray

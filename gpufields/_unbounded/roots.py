@@ -30,7 +30,7 @@ _FADES = (0, 1 / 24)
 
 @dataclass(frozen=True, eq=False)
 class ConvolutionKernel:
-    #: At the lags from `-halo` to `halo`; or from 0, if it is even in each coordinate.
+    #: Its values at the lags from `-halo` to `halo`; or from 0, if it is even in each coordinate.
     values: np.ndarray
     halo: Shape
     even: bool
@@ -59,7 +59,7 @@ class Target:
     """The covariance of a level."""
 
     eigenvalues: Callable[[Shape], Spectrum]
-    #: In cells along each axis: its scale, and where it has become 0.
+    #: Its scale, and where it has become 0, in cells along each axis.
     widths: np.ndarray
     support: np.ndarray
     #: For each axis: the variance of the Gaussian blur through which the field sees it, or 0.

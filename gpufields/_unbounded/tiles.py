@@ -96,7 +96,7 @@ def place(design: UnboundedPlan, pyramids: list[list[Box]], corner: Shape, shape
 class AxisBlur(Node):
     """The blur from a coarse axis to a fine one, as panels whose inputs overlap."""
 
-    #: From a panel's inputs to its points, and to as many more as the phase can skip.
+    #: The matrix from a panel's inputs to its points, and to as many more as the phase can skip.
     weights: Array
     #: The inputs of each panel in turn.
     index: Array
@@ -113,7 +113,7 @@ class Stage(Node):
     #: The kernel as a filter; or the deviation of white noise; or neither.
     filter: Torus | None
     deviation: float = static()
-    #: From the next level; `None` for an axis that is no coarser there.
+    #: The blurs from the next level; `None` for an axis that is no coarser there.
     blurs: tuple[AxisBlur | None, ...]
     label: tuple[int, int] = static()
     shape: Shape = static()
@@ -190,7 +190,7 @@ def work_bytes(backend: Backend, pyramids: list[list[Box]], dtype: Precision) ->
 class Tile(Drawable):
     """It gives one field, of the seed and index with which its source starts."""
 
-    #: For each pyramid, from the finest level up.
+    #: The stages of each pyramid, from the finest level up.
     stages: tuple[tuple[Stage, ...], ...]
     #: For each pyramid on a sheared lattice, the tile's points in its finest level; or `None`.
     picks: tuple[Array | None, ...]

@@ -21,7 +21,7 @@ _MOST_POINTS, _LEAST_SIDE = 2**24, 16
 
 
 class Window(Node):
-    #: Without a place.
+    #: The tile, which has no place yet.
     tile: Tile
     #: A stream's.
     state: Array

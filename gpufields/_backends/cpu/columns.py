@@ -63,7 +63,7 @@ class _Block:
             field.set(where(following < width, field.get(), field.get() + 1))
             column.set(where(following < width, following, 0))
         self.width, self.is_lone = width, (first + 1).equals(stop)
-        #: For each lane.
+        #: Each lane has its own field and column.
         self.fields, self.columns = fields.vector(0, self._lanes), columns.vector(0, self._lanes)
         side_by_side = counting(self._lanes).convert("zext", INDEX) + self._sources[0]
         self._is_scattered = self._sources.vector(0, self._lanes).differs(side_by_side).any()

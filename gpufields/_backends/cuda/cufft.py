@@ -19,7 +19,7 @@ from ..._machine.cache import CACHE
 _KEPT_SHARE = 1 / 8
 #: A conditional draw takes turns between two plans, whatever their size. Even small ones cost the driver.
 _LEAST_KEPT, _MOST_KEPT = 2, 64
-#: By the NumPy type characters of the input and the output.
+#: cuFFT's kinds of transform, by the NumPy type characters of the input and the output.
 _KINDS = {
     "FF": cufft.CUFFT_C2C,
     "fF": cufft.CUFFT_R2C,
@@ -66,7 +66,7 @@ class _FftPlan:
 
 class _Plans(threading.local):
     def __init__(self) -> None:
-        #: For each device, with the least recently used first.
+        #: Each device's plans, with the least recently used first.
         self.by_device: dict[int, OrderedDict[Hashable, _FftPlan]] = {}
 
 

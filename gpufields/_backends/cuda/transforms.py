@@ -10,7 +10,7 @@ from ..._arrays.fft import Transforms
 from ..._errors import SizeLimitError
 from . import install
 
-#: In one call, batch included: CuPy's plans count in 32 bits.
+#: One call takes at most this many points, its batch included: CuPy's plans count in 32 bits.
 MOST_ELEMENTS = 2**31 - 1
 
 

@@ -23,7 +23,7 @@ class Request:
     #: What `tol` is relative to.
     scale: float
     progress: bool
-    #: Within the problem's grid.
+    #: Where the user's grid lies within the problem's.
     placement: Placement
 
     @property
@@ -33,11 +33,11 @@ class Request:
 
 
 class BuiltJoint(NamedTuple):
-    #: In float64, on the host.
+    #: Its arrays are float64, on the host.
     joint: Joint
     #: A bound on the error of its covariances.
     error: float
-    #: For the report.
+    #: These go into the report.
     method: str
     torus: Shape | None
     details: tuple[str, ...]

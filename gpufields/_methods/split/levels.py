@@ -86,7 +86,7 @@ class Series(NamedTuple):
     """A band as a Fourier series, whose power is the spectrum of its samples."""
 
     power: np.ndarray
-    #: In radians a cell, along each axis.
+    #: They are in radians a cell, along each axis.
     frequencies: list[np.ndarray]
     even: bool
 

@@ -18,7 +18,7 @@ from ..._models.powered import GAUSSIAN
 from ..._models.terms import RadialTerm, Term
 from .. import intrinsic
 
-#: In grid diagonals: the range of the intrinsic embedding's radii.
+#: These radii, in grid diagonals, span those of the intrinsic embedding.
 _SHORTENED_RADII = (1.0, 1.4, 2.0)
 #: A Gaussian that falls by more than exp(-this) over the grid would be too large for the remainder to cancel.
 _STEEPEST_GAUSSIAN = 30

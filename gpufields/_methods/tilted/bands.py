@@ -73,7 +73,7 @@ class Coarse:
     """The levels of one term above its fine level."""
 
     bands: tuple[ShearedBand, ...]
-    #: With no bands of its own: it says where those end, and has the top level, if any.
+    #: It has no bands of its own. It says where those end, and has the top level, if any.
     rest: CoarseLevels
     groups: list[Group]
     cost: float

@@ -27,7 +27,7 @@ _ORDERS = np.arange(200)
 
 
 class SphereRule(NamedTuple):
-    #: From a lag in cells to scaled coordinates, of which the first is polar.
+    #: The map from a lag in cells to scaled coordinates, of which the first is polar.
     matrix: np.ndarray
     weight: float
     #: The rule has these numbers of nodes on the whole sphere. Both are even.
