@@ -57,6 +57,7 @@ def pytest_collection_modifyitems(items):
     """The markers are added before `-m` reads them, and the harness's shards are cut from what it leaves."""
     items[:] = filter(runs_here, items)
     mark_later_cases(items)
+    mark_jax_cases(items)
     yield
     shard, shards = map(int, os.environ.get("GPUFIELDS_SHARD", "0/1").split("/"))
     items[:] = items[shard::shards]
@@ -74,11 +75,22 @@ def mark_later_cases(items):
     """All but the first case of a sweep are slow. On all back ends but NumPy, every test is a sweep."""
     seen = set()
     for item in items:
-        backend = item.callspec.params.get("backend") if hasattr(item, "callspec") else None
+        backend = backend_of(item)
         if item.get_closest_marker("sweep") or backend not in (None, "numpy"):
             if (test := (item.function, backend)) in seen:
                 item.add_marker("slow")
             seen.add(test)
+
+
+def mark_jax_cases(items):
+    """JAX compiles for each case. Beside its own tests, it is quick only in those of draws and operators."""
+    for item in items:
+        if backend_of(item) == "jax" and item.path.name not in ("test_sampler.py", "test_adjoint.py"):
+            item.add_marker("slow")
+
+
+def backend_of(item):
+    return item.callspec.params.get("backend") if hasattr(item, "callspec") else None
 
 
 OPTIONAL = [pytest.param(name, marks=getattr(pytest.mark, name)) for name in ("torch", "cupy")]

@@ -4,8 +4,6 @@ import doctest
 import inspect
 import re
 
-import nbclient
-import nbformat
 import pytest
 from oracles import ROOT, run_python
 
@@ -91,6 +89,9 @@ def test_each_flag_has_help():
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 @pytest.mark.filterwarnings("ignore")  # Jupyter's own deprecations
 def test_notebook(path, monkeypatch, tmp_path):
+    import nbclient
+    import nbformat
+
     monkeypatch.setenv("GPUFIELDS_SMALL", "1")
     monkeypatch.delenv("MPLBACKEND")
     monkeypatch.delenv("XLA_FLAGS", raising=False)  # as users run it

@@ -204,6 +204,7 @@ def test_one_sampler_in_many_threads():
         )
 
 
+@pytest.mark.slow
 @needs_posix
 def test_use_after_fork():
     code = """
@@ -225,6 +226,7 @@ def test_use_after_fork():
     run_python(code, timeout=100)
 
 
+@pytest.mark.slow
 @needs_posix
 def test_ctrl_c_stops_a_long_draw_and_leaves_the_sampler_whole():
     code = """

@@ -4,7 +4,6 @@ import inspect
 import re
 import typing
 
-import mypy.api
 import pytest
 from oracles import ROOT
 
@@ -44,6 +43,8 @@ sampler.sample(seed=0.5)  # not an integer
 
 @pytest.mark.slow
 def test_valid_code_passes_and_mistakes_are_flagged(tmp_path, monkeypatch):
+    import mypy.api
+
     (tmp_path / "program.py").write_text(PROGRAM)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MYPYPATH", str(ROOT))

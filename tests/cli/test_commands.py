@@ -189,6 +189,7 @@ def test_a_failed_write_gives_its_cause_and_leaves_nothing(suffix, limit):
     assert contents() == before
 
 
+@pytest.mark.slow
 @pytest.mark.sweep
 @pytest.mark.parametrize(
     ("stop", "suffix"), [("SIGINT", "npy"), ("SIGTERM", "zarr"), ("SIGINT", "zarr"), ("SIGHUP", "nc")]

@@ -84,6 +84,7 @@ def test_a_model_as_it_prints(model):
     assert_close(np.load("z.npy"), gf.sample(model, gf.Grid((9, 8)), 1), 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["exponential --length 9 4 2", '"exponential(length=[9, 4, 2])"'])
 def test_azimuth_dip_and_periodic_axes(model):
     assert (

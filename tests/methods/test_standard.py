@@ -87,6 +87,7 @@ def test_any_problem_is_exact(problem, method):
     assert_exact(gf.Sampler(*problem, method=method))
 
 
+@pytest.mark.slow
 def test_any_problem_is_exact_on_any_backend(backend):
     @given(problems())
     @settings(max_examples=8)
