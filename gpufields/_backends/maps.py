@@ -1,9 +1,11 @@
-"""A finite field: a mean, plus an operator times noise."""
+"""A finite field, which is a mean plus an operator times noise; and the operator's other two products."""
+
+from __future__ import annotations
 
 from dataclasses import replace
 from typing import Self
 
-from .._arrays import Array, LibraryArray, Shape
+from .._arrays import Array, LibraryArray, Shape, itemsize
 from .._arrays.ops import ArrayOps
 from .._arrays.tree import static, trainable
 from .._noise.stream import Source
@@ -43,3 +45,48 @@ class FieldMap(Drawable):
     def part(self, ops: ArrayOps, skip: int | Array, count: int) -> Self:
         operator = self.operator.part(ops, skip, count)
         return self if operator is self.operator else replace(self, operator=operator)
+
+    def transposed(self) -> FieldMap:
+        """The transpose of its linear part, which takes its results as flat noise."""
+        return Adjoint(self.dtype, self.operator)
+
+
+class Adjoint(FieldMap):
+    """`Aᵀ x`, with flat fields as its noise and no mean. So it is run in chunks, and compiled, as a draw is."""
+
+    @property
+    def shape(self) -> Shape:
+        return (self.operator.noise_size,)
+
+    @property
+    def noise_size(self) -> int:
+        return self.operator.points
+
+    def work_bytes(self, backend: Backend, source: Source) -> int:
+        return super().work_bytes(backend, source) + self.operator.points * itemsize(source.dtype)
+
+    def draw(self, backend: Backend, source: Source, out: Array | None = None) -> Array:
+        return backend.adjoint(*self._operands(backend, source), out)
+
+    def transposed(self) -> FieldMap:
+        return FieldMap(self.dtype, self.operator)
+
+    def _operands(self, backend: Backend, source: Source) -> tuple[Operator, Array]:
+        fields = backend.ops.xp.reshape(
+            backend.normals(source, self.noise_size), (source.count, *self.operator.shape)
+        )
+        return self.operator.evaluated(backend.ops, self.dtype), fields
+
+
+class Covariance(Adjoint):
+    """`A Aᵀ x`, likewise."""
+
+    @property
+    def shape(self) -> Shape:
+        return self.operator.shape
+
+    def draw(self, backend: Backend, source: Source, out: Array | None = None) -> Array:
+        return backend.covary(*self._operands(backend, source), out=out)
+
+    def transposed(self) -> FieldMap:
+        return self

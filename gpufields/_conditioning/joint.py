@@ -42,7 +42,7 @@ class Joint(Node):
         return Draw(_flat(steps.ops, steps.apply(self.operator, source)))
 
     def draw_adjoint(self, steps: Steps, draw: Draw) -> Array:
-        return self.operator.adjoint(steps, self._shaped(steps.ops, draw.fields))
+        return steps.adjoint(self.operator, self._shaped(steps.ops, draw.fields))
 
     def zeros(self, ops: ArrayOps, count: int, dtype: Precision) -> Array:
         return ops.zeros((count, self.operator.points), dtype)
@@ -141,7 +141,7 @@ class Interpolated(Joint):
         if self.errors is not None and self.dual is not None:
             zeros = ops.zeros((noise.shape[0], self.dual.points), precision_of(noise))
             on_torus = self.errors.spread(ops, draw.unseen, zeros, self.errors.torus)
-            shared = self.dual.adjoint(steps, xp.reshape(on_torus, (-1, *self.dual.shape)))
+            shared = steps.adjoint(self.dual, xp.reshape(on_torus, (-1, *self.dual.shape)))
             noise = noise + pad(shared, 1, self.operator.noise_size)
         if self.residual_root is None:
             return noise

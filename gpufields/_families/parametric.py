@@ -75,7 +75,7 @@ class Parametric(Operator):
         return steps.apply(self.evaluated(steps.ops, source.dtype), source)
 
     def adjoint(self, steps: Steps, x: Array) -> Array:
-        return self.evaluated(steps.ops, precision_of(x)).adjoint(steps, x)
+        return steps.adjoint(self.evaluated(steps.ops, precision_of(x)), x)
 
     def covary(self, steps: Steps, x: Array) -> Array:
         return steps.covary(self.evaluated(steps.ops, precision_of(x)), x)

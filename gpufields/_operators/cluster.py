@@ -56,8 +56,8 @@ class Cluster(Operator):
             x = xp.reshape(balanced(steps.ops, xp.reshape(x, (-1, *self.others.shape))), x.shape)
         windows = xp.reshape(x, (-1, *(self._split[axis - 1] for axis in order[1:])))
         wide = xp.permute_dims(windows, tuple(map(order.index, range(len(order)))))
-        shares = self.wide.adjoint(steps, xp.reshape(wide, (-1, *self.wide.shape)))
-        return xp.concat([shares, self.others.adjoint(steps, xp.sum(x, axis=1))], axis=1)
+        shares = steps.adjoint(self.wide, xp.reshape(wide, (-1, *self.wide.shape)))
+        return xp.concat([shares, steps.adjoint(self.others, xp.sum(x, axis=1))], axis=1)
 
     def work_bytes(self, steps: Steps, source: Source) -> int:
         return self.wide.work_bytes(steps, source) + self.others.work_bytes(steps, source)

@@ -70,7 +70,7 @@ class Anchored(Operator):
         return steps.ops.anchor(steps.apply(self.operator, source))
 
     def adjoint(self, steps: Steps, x: Array) -> Array:
-        return self.operator.adjoint(steps, balanced(steps.ops, x))
+        return steps.adjoint(self.operator, balanced(steps.ops, x))
 
     def covary(self, steps: Steps, x: Array) -> Array:
         return steps.ops.anchor(steps.covary(self.operator, balanced(steps.ops, x)))

@@ -22,11 +22,11 @@ class Mixed(Operator):
         return self._mixed(steps, xp.stack(fields, axis=1))
 
     def adjoint(self, steps: Steps, x: Array) -> Array:
-        noise = pad(self.operator.adjoint(steps, self._unmixed(steps, x)), 1, self._stride)
+        noise = pad(steps.adjoint(self.operator, self._unmixed(steps, x)), 1, self._stride)
         return steps.ops.xp.reshape(noise, (x.shape[0], self.noise_size))
 
     def covary(self, steps: Steps, x: Array) -> Array:
-        return self._mixed(steps, self.operator.covary(steps, self._unmixed(steps, x)))
+        return self._mixed(steps, steps.covary(self.operator, self._unmixed(steps, x)))
 
     def work_bytes(self, steps: Steps, source: Source) -> int:
         return steps.work_bytes(self.operator, source) + 2 * self.points * itemsize(source.dtype)

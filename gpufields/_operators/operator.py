@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from dataclasses import replace
 from typing import ClassVar, Self
 
 from .._arrays import Array, Precision, Shape, itemsize
@@ -78,55 +77,16 @@ class Steps:
         """`mean + A xi` in an array of its own; which is `out`, if that is given and can be written to."""
         return self.ops.add(operator.apply(self, source), mean, out)
 
-    def covary(self, operator: Operator, x: Array, onto: Array | None = None) -> Array:
-        """`A Aᵀ x`, plus `onto`. That is overwritten if the library can."""
+    def adjoint(self, operator: Operator, x: Array, out: Array | None = None) -> Array:
+        """`Aᵀ x`. A tuned step may write it into `out`."""
+        return operator.adjoint(self, x)
+
+    def covary(
+        self, operator: Operator, x: Array, onto: Array | None = None, out: Array | None = None
+    ) -> Array:
+        """`A Aᵀ x`, plus `onto`. A tuned step may write it into `out`, or else over `onto`."""
         product = operator.covary(self, x)
         return product if onto is None else self.ops.add(onto, product, out=onto)
 
     def work_bytes(self, operator: Operator, source: Source) -> int:
         return operator.work_bytes(self, source)
-
-
-def _as_fields(steps: Steps, operator: Operator, source: Source) -> Array:
-    """The source's values, as fields of the operator's shape."""
-    return steps.ops.xp.reshape(steps.normals(source, operator.points), (source.count, *operator.shape))
-
-
-class Transposed(Operator):
-    """`Aᵀ`, which takes flat fields as its noise. So it is run in chunks, and compiled, as a draw is."""
-
-    operator: Operator
-
-    @classmethod
-    def of(cls, operator: Operator) -> Self:
-        return cls((operator.noise_size,), operator)
-
-    @property
-    def noise_size(self) -> int:
-        return self.operator.points
-
-    def apply(self, steps: Steps, source: Source) -> Array:
-        return self.operator.adjoint(steps, _as_fields(steps, self.operator, source))
-
-    def adjoint(self, steps: Steps, x: Array) -> Array:
-        return steps.ops.xp.reshape(steps.apply(self.operator, Given(x)), (x.shape[0], self.noise_size))
-
-    def work_bytes(self, steps: Steps, source: Source) -> int:
-        return steps.work_bytes(self.operator, source) + self.points * itemsize(source.dtype)
-
-    def part(self, ops: ArrayOps, skip: int | Array, count: int) -> Self:
-        return replace(self, operator=self.operator.part(ops, skip, count))
-
-
-class Covariance(Transposed):
-    """`A Aᵀ`, likewise."""
-
-    @classmethod
-    def of(cls, operator: Operator) -> Self:
-        return cls(operator.shape, operator)
-
-    def apply(self, steps: Steps, source: Source) -> Array:
-        return steps.covary(self.operator, _as_fields(steps, self.operator, source))
-
-    def adjoint(self, steps: Steps, x: Array) -> Array:
-        return steps.ops.xp.reshape(steps.covary(self.operator, x), (x.shape[0], self.noise_size))

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from .._arguments import checks
 from .._arguments.types import ArrayLike, Integer, Seed, Sharding
 from .._arrays import Array, LibraryArray, to_numpy
+from .._backends.maps import Adjoint, Covariance
 from .._models.base import Model, Variables, variables_of
 from .._noise.seeds import key_of
-from .._operators.operator import Covariance, Transposed
 from .dask import lazy_fields
 from .drawing import Drawer
 
@@ -165,7 +165,7 @@ class BaseSampler(Drawer):
         True
         """
         rows = self._checked_fields(x)
-        return self._product(Transposed, self._map, rows, tuple(rows.shape[:-1]))
+        return self._product(Adjoint, self._map, rows, tuple(rows.shape[:-1]))
 
     def covary(self, x: ArrayLike) -> LibraryArray:
         """The covariance matrix of the fields, times `x`. That matrix is `A Aᵀ`, and is never formed.

@@ -15,14 +15,13 @@ from .._arguments import checks
 from .._arguments.types import ArrayLike, Integer, Seed, Sharding
 from .._arrays import Array, LibraryArray, Shape, as_real_array, is_traced, itemsize, library
 from .._arrays.tree import Children, Structure, arrays
-from .._backends.maps import FieldMap
+from .._backends.maps import Adjoint, FieldMap
 from .._embedding.report import Report
 from .._errors import DonatedError
 from .._geometry.grid import Grid
 from .._geometry.labels import plain_fields
 from .._noise.seeds import key_of, open_stream
 from .._noise.stream import Given, Source, Stream
-from .._operators.operator import Transposed
 from .mean import Mean
 from .placed import Arguments, Placed
 
@@ -244,10 +243,10 @@ class Drawer(Placed):
                 fields = backend.draw(field_map, source, max_memory)
             return fields if fields.shape == shape else ops.xp.reshape(fields, shape)
 
-    def _product(self, kind: type[Transposed], field_map: FieldMap, rows: Array, leading: Shape) -> Array:
+    def _product(self, kind: type[Adjoint], field_map: FieldMap, rows: Array, leading: Shape) -> Array:
         """The operator's transpose, or its covariance matrix, times flat fields."""
-        product = FieldMap(field_map.dtype, kind.of(field_map.operator))
-        shape = product.shape if kind is Transposed else self.shape
+        product = kind(field_map.dtype, field_map.operator)
+        shape = product.shape if kind is Adjoint else self.shape
         return self._draw(product, self._given(rows, leading), (*leading, *shape))
 
     def _batches(

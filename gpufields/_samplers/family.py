@@ -13,7 +13,7 @@ from .._arguments import checks
 from .._arguments.types import ArrayLike, BackendLike, Device, DType, Integer, Seed, Sharding
 from .._arrays import Array, LibraryArray, Namespace, Precision, Shape, is_traced, to_numpy
 from .._arrays.tree import Children, Structure
-from .._backends.maps import FieldMap
+from .._backends.maps import Adjoint, Covariance, FieldMap
 from .._embedding.options import checked_tol
 from .._embedding.report import Report
 from .._families.function import BoundedFunction
@@ -23,7 +23,7 @@ from .._families.spectra import is_spectral, plan_spectra, spectra_at
 from .._geometry.grid import Grid, checked_grid
 from .._models.base import Model
 from .._noise.seeds import key_of
-from .._operators.operator import Covariance, Operator, Transposed
+from .._operators.operator import Operator
 from .dask import lazy_fields
 from .drawing import Drawer
 from .mean import Mean, picklable
@@ -260,7 +260,7 @@ class Family(Drawer):
         """
         rows = self._checked_fields(x)
         field_map, leading = self._broadcast(parameters, "x", rows)
-        return self._product(Transposed, field_map, rows, leading)
+        return self._product(Adjoint, field_map, rows, leading)
 
     def covary(self, x: ArrayLike, /, **parameters: ArrayLike) -> LibraryArray:
         """As `Sampler.covary`: the covariance matrix of the parameters' model, times `x`.

@@ -11,7 +11,7 @@ import gpufields as gf
 from gpufields._conditioning import off_grid
 from gpufields._noise.stream import Given
 from gpufields._operators.cluster import Cluster
-from gpufields._operators.operator import Covariance, Operator, Transposed
+from gpufields._operators.operator import Operator
 
 GRID, RING = gf.Grid((7, 6)), gf.Grid((6, 5), periodic=True)
 ON, OFF, VALUES = np.array([(1, 2), (5, 3), (6, 0)]), np.array([(1.5, 2.2), (5, 3), (-2.3, 7)]), [1, -1, 2]
@@ -103,11 +103,7 @@ def test_those_plans_have_every_kind_of_operator():
         return set(kind.__subclasses__()).union(*map(subclasses, kind.__subclasses__()))
 
     samplers = {name: make()[0] for name, make in PLANS.items()}
-    assert subclasses(Operator) - kinds(tuple(map(operator_of, samplers.values()))) == {
-        Cluster,
-        Covariance,
-        Transposed,
-    }
+    assert subclasses(Operator) - kinds(tuple(map(operator_of, samplers.values()))) == {Cluster}
     stencils, patches, thin, dipping = (
         operator_of(s).joint
         for name, s in samplers.items()
@@ -117,10 +113,9 @@ def test_those_plans_have_every_kind_of_operator():
     assert thin.window[1].step > 1 and dipping.grid_index is not None
 
 
-@pytest.mark.parametrize("kind", [Cluster, Transposed, Covariance])
 @pytest.mark.parametrize("model", [TILTED, MOTION], ids=["stationary", "anchored"])
-def test_the_operators_that_wrap_a_plan(kind, model):
-    operator = kind.of(operator_of(gf.Sampler(model, gf.Grid((4, 3)), method="intrinsic", torus=15)))
+def test_a_cluster_is_an_operator(model):
+    operator = Cluster.of(operator_of(gf.Sampler(model, gf.Grid((4, 3)), method="intrinsic", torus=15)))
     matrix = operator.apply(REFERENCE, Given(np.eye(operator.noise_size))).reshape(operator.noise_size, -1).T
     spikes = np.eye(operator.points).reshape(-1, *operator.shape)
     assert_close(operator.adjoint(REFERENCE, spikes), matrix, 1e-13)

@@ -112,7 +112,13 @@ class TunedBackend(PlainBackend):
             values += 3 * math.prod(nodes) + math.ceil(2 * share * plan.points)
         return values * itemsize(source.dtype) + plan.work_of_others(self, source)
 
-    def covary(self, operator: Operator, x: LibraryArray, onto: LibraryArray | None = None) -> LibraryArray:
+    def covary(
+        self,
+        operator: Operator,
+        x: LibraryArray,
+        onto: LibraryArray | None = None,
+        out: LibraryArray | None = None,
+    ) -> LibraryArray:
         plan = fusable(operator)
         if not (plan and plan.is_one_convolution and len(plan.shape) > 1 and _covers(plan.tori[0].torus)):
             return super().covary(operator, x, onto)

@@ -121,7 +121,13 @@ class CudaBackend(Backend):
         kernels.finish(on_torus, total(others) if others else None, interpolation, out, mean, plan.anchored)
         yield "crop and sum"
 
-    def covary(self, operator: Operator, x: LibraryArray, onto: LibraryArray | None = None) -> LibraryArray:
+    def covary(
+        self,
+        operator: Operator,
+        x: LibraryArray,
+        onto: LibraryArray | None = None,
+        out: LibraryArray | None = None,
+    ) -> LibraryArray:
         plan = _fusable_here(operator)
         if not plan or plan.anchored or plan.others.members or (plan.tori and not plan.is_one_convolution):
             return super().covary(operator, x, onto)
