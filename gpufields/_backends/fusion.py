@@ -1,13 +1,14 @@
 """A plan as the tuned kernels see it. They fuse its tori, its smooth components, the anchor and the mean."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
-from .._arrays import Shape
+from .._arrays import Array, LibraryArray, Shape
 from .._noise.stream import Source
 from .._operators.components import Components, unanchored
 from .._operators.operator import Operator, Steps
-from .._operators.smooth import Smooth
+from .._operators.smooth import Smooth, share_out
 from .._operators.torus import Torus
 
 
@@ -32,10 +33,23 @@ class Fusable(NamedTuple):
     def smooth_noise_size(self) -> int:
         return sum(smooth.noise_size for smooth in self.smooths)
 
-    @property
-    def is_one_convolution(self) -> bool:
-        """Whether its covariance is that of one torus, the same for all fields, and of smooth components."""
-        return len(self.tori) == 1 and not (self.tori[0].is_per_field or self.others.members or self.anchored)
+    def with_sources(
+        self, source: Source
+    ) -> tuple[list[tuple[Torus, Source]], list[tuple[Smooth, Source]], Source]:
+        """Each torus and each smooth component with its run of the noise; and what is left for the others."""
+        tori, smooths = [], []
+        for torus in self.tori:
+            tori.append((torus, source))
+            source = source.after(torus.noise_size)
+        for smooth in self.smooths:
+            smooths.append((smooth, source))
+            source = source.after(smooth.noise_size)
+        return tori, smooths, source
+
+    def with_shares(self, xi: Array) -> Iterator[tuple[Operator, LibraryArray]]:
+        """Each member, with its columns of the noise."""
+        members = [*self.tori, *self.smooths, *self.others.members]
+        return zip(members, share_out(xi, (member.noise_size for member in members)))
 
     def work_of_others(self, steps: Steps, source: Source) -> int:
         return self.others.work_bytes(steps, source) if self.others.members else 0

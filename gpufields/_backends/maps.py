@@ -52,7 +52,7 @@ class FieldMap(Drawable):
 
 
 class Adjoint(FieldMap):
-    """`Aᵀ x`, with flat fields as its noise and no mean. So it is run in chunks, and compiled, as a draw is."""
+    """`Aᵀ x`, whose noise is flat fields. So it is run in chunks, and compiled, as a draw is."""
 
     @property
     def shape(self) -> Shape:

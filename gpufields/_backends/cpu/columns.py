@@ -1,8 +1,7 @@
 """Kernels that transform down the columns of complex matrices, a block of neighbouring columns at a time."""
 
 import functools
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,14 +9,10 @@ from ..._arrays import Shape
 from ..._operators.torus import Torus, half
 from .fft import Complex, Schedule, VectorLines
 from .jit import Kernel
+from .matrix import AHEAD, load_block, prefetch_block, store_block, store_whole_block
 from .noise import BLOCKS_AT_ONCE, field_keys, scaled_normals
-from .pointers import Argument, Pointer, end_streaming
+from .pointers import Argument, Pointer
 from .vectors import INDEX, WORD, Value, Variable, counting, either, joined, least, loop, where
-
-#: Rows to prefetch ahead, about a memory access's worth: the hardware does not prefetch across pages.
-_AHEAD = 16
-#: A long line's twiddles are products of a coarse and a fine root, and the fine table has 2^this entries.
-FINE_BITS = 12
 
 
 class Amplitudes(NamedTuple):
@@ -43,7 +38,7 @@ def _offsets(torus: Shape, folded: bool) -> tuple[np.ndarray, np.ndarray]:
         index = [np.minimum(k, size - k) for k, size in zip(index, torus)]
     sides = [int(k.max()) + 1 for k in index[1:]]
     columns = np.ravel_multi_index(np.ix_(*index[1:]), sides).ravel()
-    rows = np.pad(index[0], (0, 2 * _AHEAD), mode="edge") * np.prod(sides)
+    rows = np.pad(index[0], (0, 2 * AHEAD), mode="edge") * np.prod(sides)
     return rows.astype(np.int64), columns.astype(np.int64)
 
 
@@ -75,7 +70,7 @@ class _Block:
         rows = [stored + starts[row + i] for i in range(count)]
         for i in range(count):
             for end in self._ends:
-                stored.prefetch(starts[row + (i + _AHEAD)] + end)
+                stored.prefetch(starts[row + (i + AHEAD)] + end)
         result = Variable(joined([stored.zeros()] * count))
         with either(self._is_scattered) as (scattered, side_by_side):
             with scattered:
@@ -100,7 +95,7 @@ def of_noise(
     work: Pointer,
     plan: Schedule,
     amplitudes: Amplitudes,
-    state: Pointer,
+    states: Pointer,
     first_field: Value,
     first_block: Value,
     first: Value,
@@ -111,9 +106,9 @@ def of_noise(
     lines = VectorLines(work)
     for column in loop(first, stop, lines.lanes):
         block = _Block(amplitudes, first_field, column, stop)
-        _fill_with_noise(lines, plan.length, block, field_keys(state, block.fields), first_block)
+        _fill_with_noise(lines, plan.length, block, field_keys(states, block.fields), first_block)
         lines.transform(plan)
-        _store_padded(matrix, column, streams, lambda row: lines[plan.places[row]])
+        store_whole_block(matrix, column, streams, lambda row: lines[plan.places[row]])
 
 
 def _fill_with_noise(
@@ -142,66 +137,90 @@ def _fill_with_noise(
                 for i in loop(0, rest):
                     lines[row + i] = Complex(*(part[i].spread(lines.lanes) for part in parts))
             with several:
-                _set_entries(lines, row, z)
+                lines.set_several(row, z)
 
 
-class LineTwiddles(NamedTuple):
-    """Powers of a long line's root of unity."""
+class _BlockOfNoise:
+    """A block's entries in an array with a row of normals for each field, two for each entry."""
 
-    #: Row times lane.
-    within_block: Argument
-    #: Multiples of `2^FINE_BITS`, and what lies between.
-    coarse: Argument
-    fine: Argument
+    def __init__(self, noise: Pointer, block: _Block) -> None:
+        self._noise, self._lanes, self._row_size = noise, noise.lanes, 2 * block.width
+        offsets = block.fields * noise.strides[0] + 2 * block.columns
+        self._offsets = Pointer.on_stack(INDEX, self._lanes)
+        self._offsets[0] = offsets
+        side_by_side = 2 * counting(self._lanes).convert("zext", INDEX) + offsets.lane(0)
+        self._is_scattered, self._first = offsets.differs(side_by_side).any(), offsets.lane(0)
+
+    def __getitem__(self, row: Value) -> Complex:
+        start, parts = self._start(row), [Variable(self._noise.zeros()) for _ in range(2)]
+        with either(self._is_scattered) as (scattered, side_by_side):
+            with scattered:
+                for k, part in enumerate(parts):
+                    part.set((start + k).gather(self._offsets, self._lanes))
+            with side_by_side:
+                z = Complex.from_pairs(start.vector(self._first), start.vector(self._first + self._lanes))
+                parts[0].set(z.real)
+                parts[1].set(z.imag)
+        return Complex(*(part.get() for part in parts))
+
+    def __setitem__(self, row: Value, z: Complex) -> None:
+        start = self._start(row)
+        with either(self._is_scattered) as (scattered, side_by_side):
+            with scattered:
+                for k, part in enumerate((z.real, z.imag)):
+                    (start + k).scatter(self._offsets, part)
+            with side_by_side:
+                start[self._first], start[self._first + self._lanes] = z.pairs()
+
+    def _start(self, row: Value) -> Pointer:
+        start = self._noise + row * self._row_size
+        prefetch_block(start + self._first + AHEAD * self._row_size)
+        return start
 
 
 @Kernel
-def of_line_noise(
+def of_given(
     matrix: Pointer,
     work: Pointer,
     plan: Schedule,
-    twiddles: LineTwiddles,
-    amplitude: Pointer,
-    state: Pointer,
-    field: Value,
-    first_block: Value,
-    width: Value,
+    amplitudes: Amplitudes,
+    xi: Pointer,
+    first_field: Value,
     first: Value,
     stop: Value,
     streams: Value,
 ) -> None:
-    """As `of_noise`, then twiddled, for a line's whole spectrum laid out in rows of that `width`."""
-    lines, lanes, count = VectorLines(work), work.lanes, BLOCKS_AT_ONCE // work.lanes
-    period, keys = (plan.length * width).convert("trunc", WORD), field_keys(state, field)
-    sources = Pointer.on_stack(INDEX, BLOCKS_AT_ONCE)
-
-    def stored(k: Value) -> Value:
-        """A frequency past half the period is the conjugate of one before. Padding stays within bounds."""
-        return least(least(k, k.like(period) - k), period >> 1)
-
-    for column in loop(first, stop, lanes):
-        for row in loop(0, plan.length, count):
-            starts = [((row + i) * width + column).convert("trunc", WORD) for i in range(count)]
-            k = joined([counting(lanes) + start for start in starts])
-            for start in starts:
-                for end in (0, lanes - 1):
-                    ahead = start + (_AHEAD * width + end).convert("trunc", WORD)
-                    amplitude.prefetch(stored(ahead).convert("zext", INDEX))
-            sources[0] = stored(k).convert("zext", INDEX)
-            blocks = stored(k) + first_block.convert("trunc", WORD)
-            z = scaled_normals(keys, blocks, amplitude.gather(sources, BLOCKS_AT_ONCE))
-            _set_entries(lines, row, Complex(z.real, where(k > period >> 1, -z.imag, z.imag)))
+    """As `of_noise`, for normals that are given."""
+    lines = VectorLines(work)
+    for column in loop(first, stop, lines.lanes):
+        block = _Block(amplitudes, first_field, column, stop)
+        noise = _BlockOfNoise(xi, block)
+        for row in loop(0, plan.length):
+            lines[row] = noise[row].scaled(block.amplitudes(row, 1))
         lines.transform(plan)
+        store_whole_block(matrix, column, streams, lambda row: lines[plan.places[row]])
 
-        def twiddled(row: Value, column: Value = column) -> Complex:
-            power = row * column
-            root = Complex.at(twiddles.coarse, power >> FINE_BITS) * Complex.at(
-                twiddles.fine, power & 2**FINE_BITS - 1
-            )
-            within = twiddles.within_block + row * (2 * lanes)
-            return lines[plan.places[row]] * Complex.from_pairs(within.vector(0), within.vector(lanes)) * root
 
-        _store_padded(matrix, column, streams, twiddled)
+@Kernel
+def to_noise(
+    matrix: Pointer,
+    work: Pointer,
+    plan: Schedule,
+    amplitudes: Amplitudes,
+    xi: Pointer,
+    first_field: Value,
+    first: Value,
+    stop: Value,
+) -> None:
+    """The transpose of `of_given`."""
+    lines = VectorLines(work)
+    for column in loop(first, stop, lines.lanes):
+        block = _Block(amplitudes, first_field, column, stop)
+        noise = _BlockOfNoise(xi, block)
+        load_block(lines, matrix, column, stop, plan.length)
+        lines.transform(plan)
+        for row in loop(0, plan.length):
+            noise[row] = lines[plan.places[row]].conjugate().scaled(block.amplitudes(row, 1))
 
 
 @Kernel
@@ -211,9 +230,9 @@ def transform(out: Pointer, source: Pointer, work: Pointer, plan: Schedule) -> N
     for i in loop(0, source.shape[0]):
         for j in loop(0, source.shape[1]):
             for column in loop(0, width, lines.lanes):
-                _load(lines, source.part(i, j), column, width, plan.length)
+                load_block(lines, source.part(i, j), column, width, plan.length)
                 lines.transform(plan)
-                _store(out.part(i, j), lines, column, width, plan.places)
+                store_block(out.part(i, j), lines, column, width, plan.places)
 
 
 @Kernel
@@ -223,59 +242,18 @@ def covary(
     other_work: Pointer,
     plan: Schedule,
     amplitudes: Amplitudes,
+    first_field: Value,
     first: Value,
     stop: Value,
 ) -> None:
     """In place: transform those columns, multiply their conjugates by the power, and transform again."""
     lines, products = VectorLines(work), VectorLines(other_work)
     for column in loop(first, stop, lines.lanes):
-        block = _Block(amplitudes, first.like(0), column, stop)
-        _load(lines, matrix, column, stop, plan.length)
+        block = _Block(amplitudes, first_field, column, stop)
+        load_block(lines, matrix, column, stop, plan.length)
         lines.transform(plan)
         for row in loop(0, plan.length):
             amplitude = block.amplitudes(row, 1)
             products[row] = lines[plan.places[row]].conjugate().scaled(amplitude * amplitude.absolute())
         products.transform(plan)
-        _store(matrix, products, column, stop, plan.places)
-
-
-def _set_entries(lines: VectorLines, first: Value, z: Complex) -> None:
-    """Set the entries from vectors that hold several entries."""
-    count = z.real.lanes // lines.lanes
-    for i, parts in enumerate(zip(z.real.split(count), z.imag.split(count))):
-        lines[first + i] = Complex(*parts)
-
-
-def _rows(matrix: Pointer, column: Value) -> Iterator[tuple[Value, Pointer]]:
-    """Each row's number and start, while a block of a later row is fetched."""
-    for row in loop(0, matrix.shape[0]):
-        start = matrix + row * matrix.strides[0]
-        for part in range(3):  # unless it is aligned, a block ends in a third cache line
-            start.prefetch(_AHEAD * matrix.strides[0] + 2 * column + max(0, part * matrix.lanes - 1))
-        yield row, start
-
-
-def _load(lines: VectorLines, matrix: Pointer, column: Value, width: Value, length: Value) -> None:
-    for row, start in _rows(matrix, column):
-        pairs = (start.vector_before(2 * width, 2 * column + at) for at in (0, lines.lanes))
-        lines[row] = Complex.from_pairs(*pairs)
-    lines.clear(matrix.shape[0], length)
-
-
-def _store(matrix: Pointer, lines: VectorLines, column: Value, width: Value, places: Pointer) -> None:
-    for row, start in _rows(matrix, column):
-        for at, vector in zip((0, lines.lanes), lines[places[row]].pairs()):
-            start.store_before(2 * width, 2 * column + at, vector)
-
-
-def _store_padded(matrix: Pointer, column: Value, streams: Value, entry: Any) -> None:
-    """Store `entry(row)` in each row, which is aligned and has room for a whole block."""
-    for row in loop(0, matrix.shape[0]):
-        start, (low, high) = matrix + (row * matrix.strides[0] + 2 * column), entry(row).pairs()
-        with either(streams.differs(0)) as (past_the_caches, into_the_cache):
-            with past_the_caches:
-                start.stream(0, low)
-                start.stream(matrix.lanes, high)
-            with into_the_cache:
-                start[0], start[matrix.lanes] = low, high
-    end_streaming()
+        store_block(matrix, products, column, stop, plan.places)

@@ -156,6 +156,12 @@ class VectorLines:
         at = self.vectors + entry * (2 * self.lanes)
         at[0], at[self.lanes] = value.real, value.imag
 
+    def set_several(self, first: Value, z: Complex) -> None:
+        """Set the entries from that one on, from vectors that hold several."""
+        count = z.real.lanes // self.lanes
+        for i, parts in enumerate(zip(z.real.split(count), z.imag.split(count))):
+            self[first + i] = Complex(*parts)
+
     def vector(self, index: Value) -> Value:
         """Real and imaginary parts count alike."""
         return self.vectors.vector(index * self.lanes)

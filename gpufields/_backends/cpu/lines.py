@@ -1,87 +1,65 @@
-"""Draws in one dimension. Short fields take a vector lane each; a long one is folded into a matrix."""
+"""A torus in one dimension. Short fields take a vector lane each; `long_lines` has the others."""
 
-import functools
-import math
+from dataclasses import replace
 
 import numpy as np
 
-from ..._noise.stream import Stream
+from ..._arrays import Shape
+from ..._noise.stream import Given, Source
 from ..._operators.torus import Torus
-from . import columns, fft, matrix, noise, rows
+from . import fft, long_lines, noise, rows
 from .output import Output
-from .tasks import in_groups, in_runs
+from .tasks import in_runs
 
 #: Up to here a draw of one field, which leaves the other lanes idle, still takes little longer than its call.
 _LONGEST_WHOLE = 2**14
 
 
-def covers(period: int) -> bool:
-    if period <= _LONGEST_WHOLE:
-        return rows.covers(period)
-    height, width = _folded(period)
-    return fft.covers(height) and rows.covers(width)
+def covers(torus: Shape) -> bool:
+    return (rows if torus[0] <= _LONGEST_WHOLE else long_lines).covers(torus[0])
 
 
-def draw(torus: Torus, stream: Stream, first_block: int, output: Output, workers: int) -> None:
-    """Write the torus's fields, from the stream's blocks from that one on."""
-    (_whole if torus.torus[0] <= _LONGEST_WHOLE else _in_four_steps)(
-        torus, stream, first_block, output, workers
-    )
-
-
-def _whole(torus: Torus, stream: Stream, first_block: int, output: Output, workers: int) -> None:
-    dtype, entries = fft.complex_dtype(output.fields.dtype), torus.noise_size // 2
-    amplitude = np.ascontiguousarray(torus.amplitude).reshape(-1, entries)
+def draw(torus: Torus, source: Source, output: Output, workers: int) -> None:
+    """As `passes.draw`."""
+    if torus.torus[0] > _LONGEST_WHOLE:
+        long_lines.draw(torus, source, output, workers)
+        return
+    dtype = fft.complex_dtype(output.fields.dtype)
     plan = rows.schedule(torus.torus[0], dtype)
 
     def task(first: int, stop: int) -> None:
-        spectra = np.empty((stop - first, entries), dtype)
-        scale = amplitude[first:stop] if torus.is_per_field else amplitude
-        noise.fill(spectra, scale, stream.part(first, stop - first), first_block, workers=1)
+        spectra = noise.scaled(source.part(first, stop - first), _amplitudes(torus, first, stop), workers=1)
         rows.to_fields(spectra[None], fft.work_space(plan.complex.length, dtype), plan, output, first)
 
-    in_runs(task, stream.count, entries, fft.lanes(dtype), workers)
+    in_runs(task, source.count, torus.noise_size // 2, fft.lanes(dtype), workers)
 
 
-def _in_four_steps(torus: Torus, stream: Stream, first_block: int, output: Output, workers: int) -> None:
-    """Bailey's FFT: frequency `k0 * width + k1` and position `j1 * height + j0`."""
-    dtype, (height, width) = fft.complex_dtype(output.fields.dtype), _folded(torus.torus[0])
-    down, along = fft.schedule(height, dtype), rows.schedule(width, dtype)
-    twiddles, lanes, entries = _twiddles(height, width, dtype), fft.lanes(dtype), width // 2 + 1
+def adjoint(torus: Torus, x: np.ndarray, xi: np.ndarray, workers: int) -> None:
+    """As `passes.adjoint`."""
+    if torus.torus[0] > _LONGEST_WHOLE:
+        long_lines.adjoint(torus, x, xi, workers)
+        return
+    dtype = fft.complex_dtype(x.dtype)
+    plan = rows.schedule(torus.torus[0], dtype)
 
-    def of_field(field: int, spectrum: np.ndarray, workers: int) -> None:
-        source = np.ascontiguousarray(torus.of_field(field).amplitude), stream.state, field, first_block
-        line = output._replace(fields=output.fields[field : field + 1])
+    def task(first: int, stop: int) -> None:
+        spectra = xi[first:stop].view(dtype)
+        work = [fft.work_space(plan.complex.length, dtype) for _ in range(2)]
+        rows.to_spectra(spectra[None], x[None, first:stop], *work, plan)
+        np.conjugate(spectra, out=spectra)
+        spectra *= _amplitudes(torus, first, stop)
 
-        def first_pass(first: int, stop: int) -> None:
-            work, streams = fft.work_space(height, dtype), matrix.is_streamed(spectrum)
-            columns.of_line_noise(spectrum, work, down, twiddles, *source, width, first, stop, streams)
-
-        def second_pass(first: int, stop: int) -> None:
-            work = fft.work_space(along.complex.length, dtype)
-            rows.to_line(spectrum[None, first:stop], work, along, line, first, height)
-
-        in_runs(first_pass, entries, height, lanes, workers)
-        in_runs(second_pass, height, entries, lanes, workers)
-
-    def of_group(fields: range, workers: int) -> None:
-        spectrum = matrix.acquire(height, entries, dtype)
-        for field in fields:
-            of_field(field, spectrum, workers)
-        matrix.release(spectrum)
-
-    in_groups(of_group, stream.count, height * entries * dtype.itemsize, workers)
+    in_runs(task, len(x), torus.noise_size // 2, fft.lanes(dtype), workers)
 
 
-@functools.lru_cache(maxsize=16)
-def _folded(size: int) -> tuple[int, int]:
-    """The most nearly square matrix with `size` entries."""
-    height = next(k for k in range(math.isqrt(size), 0, -1) if size % k == 0)
-    return height, size // height
+def covary(torus: Torus, x: np.ndarray, output: Output, workers: int) -> None:
+    """As `passes.covary`."""
+    xi = np.empty((len(x), torus.noise_size), x.dtype)
+    adjoint(torus, x, xi, workers)
+    draw(replace(torus, amplitude=abs(torus.amplitude)), Given(xi), output, workers)
 
 
-@functools.lru_cache(maxsize=4)
-def _twiddles(height: int, width: int, dtype: np.dtype) -> columns.LineTwiddles:
-    period, fine = height * width, 2**columns.FINE_BITS
-    powers = np.outer(range(height), range(fft.lanes(dtype))), np.arange(0, period, fine), np.arange(fine)
-    return columns.LineTwiddles(*(fft.roots(steps % period, period, dtype) for steps in powers))
+def _amplitudes(torus: Torus, first: int, stop: int) -> np.ndarray:
+    """A row for each of those fields, or one for them all."""
+    amplitude = np.asarray(torus.amplitude)
+    return np.ascontiguousarray(amplitude[first:stop] if torus.is_per_field else amplitude[None])

@@ -1,15 +1,20 @@
-"""The memory of the spectra between the two passes."""
+"""The spectra between the two passes: their memory, and how a kernel moves a block of their columns."""
 
 import collections
 import contextlib
 import math
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from ..._machine.cache import CACHE
 from . import fft
-from .pointers import CACHE_LINE
+from .fft import Complex, VectorLines
+from .pointers import CACHE_LINE, Pointer, end_streaming
+from .vectors import Value, either, loop
 
+#: Rows to prefetch ahead, about a memory access's worth: the hardware does not prefetch across pages.
+AHEAD = 16
 #: A larger matrix would leave the caches before the second pass, and so is written past them.
 _STREAMED_BYTES = 2**22
 #: The last such matrix's memory is kept, if it is not huge: faulting in fresh pages costs a tenth of a draw.
@@ -43,3 +48,49 @@ def _memory(size: int) -> np.ndarray:
             if (spare := _SPARE.pop()).size == size:  # one step, so two threads cannot both take it
                 return spare
     return np.empty(size, np.uint8)
+
+
+# Within a kernel
+
+
+def prefetch_block(start: Pointer) -> None:
+    """One row of a block. Unless that is aligned, it ends in one more cache line."""
+    for at in (0, start.lanes - 1, 2 * start.lanes - 1):
+        start.prefetch(at)
+
+
+def load_block(lines: VectorLines, matrix: Pointer, column: Value, width: Value, length: Value) -> None:
+    """The columns from that one on and before `width`, padded with zeros to that length."""
+    for row, start in _rows(matrix, column):
+        pairs = (start.vector_before(2 * width, 2 * column + at) for at in (0, lines.lanes))
+        lines[row] = Complex.from_pairs(*pairs)
+    lines.clear(matrix.shape[0], length)
+
+
+def store_block(matrix: Pointer, lines: VectorLines, column: Value, width: Value, places: Pointer) -> None:
+    for row, start in _rows(matrix, column):
+        for at, vector in zip((0, lines.lanes), lines[places[row]].pairs()):
+            start.store_before(2 * width, 2 * column + at, vector)
+
+
+def store_whole_block(
+    matrix: Pointer, column: Value, streams: Value, entry: Callable[[Value], Complex]
+) -> None:
+    """Store `entry(row)` in each row of a matrix from `acquire`."""
+    for row in loop(0, matrix.shape[0]):
+        start, (low, high) = matrix + (row * matrix.strides[0] + 2 * column), entry(row).pairs()
+        with either(streams.differs(0)) as (past_the_caches, into_the_cache):
+            with past_the_caches:
+                start.stream(0, low)
+                start.stream(matrix.lanes, high)
+            with into_the_cache:
+                start[0], start[matrix.lanes] = low, high
+    end_streaming()
+
+
+def _rows(matrix: Pointer, column: Value) -> Iterator[tuple[Value, Pointer]]:
+    """Each row's number and start, while a block of a later row is fetched."""
+    for row in loop(0, matrix.shape[0]):
+        start = matrix + row * matrix.strides[0]
+        prefetch_block(start + (AHEAD * matrix.strides[0] + 2 * column))
+        yield row, start

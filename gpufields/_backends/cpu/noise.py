@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._arrays import Precision
 from ..._noise.lattice import NoiseLines
-from ..._noise.stream import Stream
+from ..._noise.stream import Source, Stream, blocks_for
 from ..._noise.threefry import threefry, turn_series
 from .fft import Complex, complex_dtype
 from .jit import Kernel
@@ -19,12 +19,23 @@ from .vectors import HAS_AVX512, INDEX, SINGLE, WORD, Value, counting, joined, l
 BLOCKS_AT_ONCE = 64 if HAS_AVX512 else 16
 
 
-def field_keys(state: Pointer, fields: Value) -> tuple[Value, Value]:
+def states_of(stream: Stream) -> np.ndarray:
+    """The stream's state as the kernels take it: a row for each field, or one for them all."""
+    return np.ascontiguousarray(stream.state).reshape(-1, 4)
+
+
+def field_keys(states: Pointer, fields: Value) -> tuple[Value, Value]:
     """The keys of those fields of a stream, counted from its first."""
-    steps = fields.convert("trunc", WORD)
+    has_own = states.shape[0] > 1
+    rows, steps = where(has_own, 4 * fields, 0), where(has_own, 0, fields).convert("trunc", WORD)
+    if fields.lanes:
+        table = Pointer.on_stack(INDEX, fields.lanes)
+        table[0] = rows
+        state = [(states + word).gather(table, fields.lanes) for word in range(4)]
+    else:
+        state = [states[rows + word] for word in range(4)]
     low = steps + state[3]
-    high = where(low < steps, low.like(1), 0) + state[2]
-    return threefry(low.like(state[0]), low.like(state[1]), high, low)
+    return threefry(state[0], state[1], where(low < steps, low.like(1), 0) + state[2], low)
 
 
 def scaled_normals(keys: tuple[Value, Value], blocks: Value, scale: Value) -> Complex:
@@ -65,11 +76,11 @@ def _box_muller(x0: Value, x1: Value, scale: Value) -> Complex:
 
 
 @Kernel
-def _fill(out: Pointer, scale: Pointer, state: Pointer, first_field: Value, first_block: Value) -> None:
+def _fill(out: Pointer, scale: Pointer, states: Pointer, first_field: Value, first_block: Value) -> None:
     (rows, size), lanes = out.shape, out.lanes
     parts = BLOCKS_AT_ONCE // lanes
     for row in loop(0, rows):
-        keys = field_keys(state, first_field + row)
+        keys = field_keys(states, first_field + row)
         target, factors = out + row * out.strides[0], scale + row % scale.shape[0] * scale.strides[0]
         for at in loop(0, size, BLOCKS_AT_ONCE):
             blocks = counting(BLOCKS_AT_ONCE) + (first_block + at).convert("trunc", WORD)
@@ -80,11 +91,20 @@ def _fill(out: Pointer, scale: Pointer, state: Pointer, first_field: Value, firs
                 target.store_before(2 * size, 2 * at + part * lanes, vector)
 
 
-def fill(out: np.ndarray, scale: np.ndarray | None, stream: Stream, first_block: int, workers: int) -> None:
-    """Row `i` of complex `out` gets `scale` times the blocks of field `i`, from that one on.
+def scaled(source: Source, scale: np.ndarray, workers: int) -> np.ndarray:
+    """The first pairs of each field's normals, as complex numbers, times a row of `scale`.
 
-    `scale` has a row for each field, or one for them all.
+    That has a row for each field, or one for them all.
     """
+    dtype, size = complex_dtype(source.dtype), scale.shape[1]
+    if not isinstance(source, Stream):
+        return np.asarray(source.xi)[:, : 2 * size].view(dtype) * scale
+    out = np.empty((source.count, size), dtype)
+    _fill_in_threads(out, scale, source, workers)
+    return out
+
+
+def _fill_in_threads(out: np.ndarray, scale: np.ndarray | None, stream: Stream, workers: int) -> None:
     count, size = out.shape
     rows_a_task, tasks_a_row = max(1, BLOCK // max(size, 1)), math.ceil(size / BLOCK)
 
@@ -95,7 +115,7 @@ def fill(out: np.ndarray, scale: np.ndarray | None, stream: Stream, first_block:
             factors = _ones(out.real.dtype)
         else:
             factors = scale[rows if len(scale) > 1 else slice(None), columns]
-        _fill(out[rows, columns], factors, stream.state, row, first_block + at)
+        _fill(out[rows, columns], factors, states_of(stream), row, stream.offset // 2 + at)
 
     in_threads(task, math.ceil(count / rows_a_task) * tasks_a_row, workers)
 
@@ -105,11 +125,13 @@ def _ones(dtype: np.dtype) -> np.ndarray:
     return np.ones((1, BLOCK), dtype)
 
 
-def normals(stream: Stream, blocks: range, workers: int) -> np.ndarray:
-    """Those blocks of each field's noise, with shape `(count, 2 * len(blocks))`."""
-    out = np.empty((stream.count, len(blocks)), complex_dtype(stream.dtype))
-    fill(out, None, stream, blocks.start, workers)
-    return out.view(stream.dtype)
+def normals(stream: Stream, size: int, workers: int, out: np.ndarray | None = None) -> np.ndarray:
+    """The first normals of each field; in `out`, if that is given and they are whole blocks."""
+    blocks, wanted = blocks_for(stream.offset, size)
+    if out is None or 2 * len(blocks) != size:
+        out = np.empty((stream.count, 2 * len(blocks)), stream.dtype)
+    _fill_in_threads(out.view(complex_dtype(stream.dtype)), None, stream, workers)
+    return out if out.shape[1] == size else out[:, wanted]
 
 
 @Kernel

@@ -1,4 +1,4 @@
-"""Draws that never form the torus: down axis 0 a block of columns at a time, then along the other axes.
+"""Products that never form the torus: down axis 0 a block of columns at a time, then along the other axes.
 
 Between the two passes the spectra are one complex matrix, with a row for each grid point of axis 0. Small
 fields lie side by side in it, so that they fill the vector lanes together and never leave the cache.
@@ -11,14 +11,15 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._arrays import Shape
-from ..._noise.stream import Stream
+from ..._noise.stream import Source, Stream
 from ..._operators.torus import Torus, half
 from . import columns, fft, matrix, rows
+from .noise import states_of
 from .output import Output
 from .tasks import in_groups, in_runs
 
-#: It takes the matrix to fill, the fields and the number of threads.
-FirstPass = Callable[[np.ndarray, range, int], None]
+#: It takes the matrix to work in, the fields and the number of threads.
+OfGroup = Callable[[np.ndarray, range, int], None]
 #: The values of some fields, from one index of their axis 0 up to another. Their last axis is contiguous.
 Inputs = Callable[[range, int, int], np.ndarray]
 
@@ -28,42 +29,66 @@ def covers(torus: Shape) -> bool:
     return all(map(fft.covers, torus[:-1])) and rows.covers(torus[-1])
 
 
-def draw(torus: Torus, stream: Stream, first_block: int, output: Output, workers: int) -> None:
-    """Write the torus's fields, from the stream's blocks from that one on."""
+def draw(torus: Torus, source: Source, output: Output, workers: int) -> None:
+    """Write the torus's fields. Normals that are given must be contiguous within each field."""
     passes, amplitudes = _passes(torus.torus, torus.shape, output.fields.dtype), columns.amplitudes_of(torus)
     plan = passes.plans[0]
 
-    def first_pass(spectra: np.ndarray, fields: range, workers: int) -> None:
-        source = amplitudes, stream.state, fields.start, first_block
+    def of_group(spectra: np.ndarray, fields: range, workers: int) -> None:
+        def down(first: int, stop: int) -> None:
+            common = spectra, fft.work_space(plan.length, passes.dtype), plan, amplitudes
+            run = first, stop, matrix.is_streamed(spectra)
+            if isinstance(source, Stream):
+                columns.of_noise(*common, states_of(source), fields.start, source.offset // 2, *run)
+            else:
+                columns.of_given(*common, source.xi, fields.start, *run)
 
-        def task(first: int, stop: int) -> None:
+        passes.down(down, spectra, workers)
+        passes.to_output(spectra, fields, output, workers)
+
+    passes.in_groups(of_group, source.count, torus.shape[0], workers)
+
+
+def adjoint(torus: Torus, x: np.ndarray, xi: np.ndarray, workers: int) -> None:
+    """The transpose of `draw`, from contiguous fields `x` into the first columns of `xi`."""
+    passes, amplitudes = _passes(torus.torus, torus.shape, x.dtype), columns.amplitudes_of(torus)
+    plan = passes.plans[0]
+
+    def of_group(spectra: np.ndarray, fields: range, workers: int) -> None:
+        def down(first: int, stop: int) -> None:
             work = fft.work_space(plan.length, passes.dtype)
-            columns.of_noise(spectra, work, plan, *source, first, stop, matrix.is_streamed(spectra))
+            columns.to_noise(spectra, work, plan, amplitudes, xi, fields.start, first, stop)
 
-        in_runs(task, spectra.shape[1], plan.length, passes.lanes, workers)
+        passes.from_inputs(spectra, fields, _inputs_from(x), workers)
+        passes.down(down, spectra, workers)
 
-    passes.run(first_pass, stream.count, output, workers)
+    passes.in_groups(of_group, len(x), torus.shape[0], workers)
+
+
+def covary(torus: Torus, x: np.ndarray, output: Output, workers: int) -> None:
+    """As `draw`, for the covariance matrix times contiguous fields, which may fill the whole torus."""
+    convolve(torus, _inputs_from(x), x.shape[1:], len(x), output, workers)
 
 
 def convolve(torus: Torus, inputs: Inputs, shape: Shape, count: int, output: Output, workers: int) -> None:
-    """As `draw`, for the covariance matrix times `count` fields of that shape."""
+    """As `covary`, for `count` fields of that shape that are made as they are needed."""
     passes, amplitudes = _passes(torus.torus, torus.shape, output.fields.dtype), columns.amplitudes_of(torus)
     plan = passes.plans[0]
 
-    def first_pass(spectra: np.ndarray, fields: range, workers: int) -> None:
-        def forward(first: int, stop: int) -> None:
-            passes.transform_other_axes(
-                _by_field(spectra[first:stop], len(fields)), inputs(fields, first, stop)
-            )
-
-        def covary(first: int, stop: int) -> None:
+    def of_group(spectra: np.ndarray, fields: range, workers: int) -> None:
+        def down(first: int, stop: int) -> None:
             work = [fft.work_space(plan.length, passes.dtype) for _ in range(2)]
-            columns.covary(spectra, *work, plan, amplitudes, first, stop)
+            columns.covary(spectra, *work, plan, amplitudes, fields.start, first, stop)
 
-        in_runs(forward, len(spectra), spectra.shape[1], passes.row_unit, workers)
-        in_runs(covary, spectra.shape[1], plan.length, passes.lanes, workers)
+        passes.from_inputs(spectra, fields, inputs, workers)
+        passes.down(down, spectra, workers)
+        passes.to_output(spectra, fields, output, workers)
 
-    passes.run(first_pass, count, output, workers, matrix_rows=shape[0])
+    passes.in_groups(of_group, count, max(shape[0], torus.shape[0]), workers)
+
+
+def _inputs_from(x: np.ndarray) -> Inputs:
+    return lambda fields, first, stop: x[fields.start : fields.stop, first:stop]
 
 
 class _Passes:
@@ -79,27 +104,39 @@ class _Passes:
         #: Rows of the matrix that fill the lanes of the last transform.
         self.row_unit = math.ceil(self.lanes / self.lines)
 
-    def run(
-        self, first_pass: FirstPass, count: int, output: Output, workers: int, matrix_rows: int = 0
-    ) -> None:
-        """The matrix has `matrix_rows` if the first pass needs more than the grid has."""
-        height = self.shape[0]
-        matrix_rows = max(matrix_rows, height)
+    def in_groups(self, task: OfGroup, count: int, height: int, workers: int) -> None:
+        """Run the task on each group of fields, with a matrix of that height."""
 
         def of_group(fields: range, workers: int) -> None:
-            def second_pass(first: int, stop: int) -> None:
-                first_row = (fields.start * height + first) * self.lines
-                self._invert_other_axes(_by_field(spectra[first:stop], len(fields)), output, first_row)
-
-            spectra = matrix.acquire(matrix_rows, len(fields) * self.width, self.dtype)
-            first_pass(spectra, fields, workers)
-            if len(fields) > 1:  # the output's rows follow each other only if each field is whole
-                second_pass(0, height)
-            else:
-                in_runs(second_pass, height, self.width, self.row_unit, workers)
+            spectra = matrix.acquire(height, len(fields) * self.width, self.dtype)
+            task(spectra, fields, workers)
             matrix.release(spectra)
 
-        in_groups(of_group, count, matrix_rows * self.width * self.dtype.itemsize, workers)
+        in_groups(of_group, count, height * self.width * self.dtype.itemsize, workers)
+
+    def from_inputs(self, spectra: np.ndarray, fields: range, inputs: Inputs, workers: int) -> None:
+        def task(first: int, stop: int) -> None:
+            self._transform_other_axes(
+                _by_field(spectra[first:stop], len(fields)), inputs(fields, first, stop)
+            )
+
+        in_runs(task, len(spectra), spectra.shape[1], self.row_unit, workers)
+
+    def down(self, task: Callable[[int, int], None], spectra: np.ndarray, workers: int) -> None:
+        """Run the task on each run of columns."""
+        in_runs(task, spectra.shape[1], self.plans[0].length, self.lanes, workers)
+
+    def to_output(self, spectra: np.ndarray, fields: range, output: Output, workers: int) -> None:
+        height = self.shape[0]
+
+        def task(first: int, stop: int) -> None:
+            first_row = (fields.start * height + first) * self.lines
+            self._invert_other_axes(_by_field(spectra[first:stop], len(fields)), output, first_row)
+
+        if len(fields) > 1:  # the output's rows follow each other only if each field is whole
+            task(0, height)
+        else:
+            in_runs(task, height, self.width, self.row_unit, workers)
 
     def _invert_other_axes(self, spectra: np.ndarray, output: Output, first_row: int) -> None:
         """`spectra` has an axis for the fields, one for axis 0, and one for all the others."""
@@ -111,7 +148,7 @@ class _Passes:
         work = fft.work_space(self.last_plan.complex.length, self.dtype)
         rows.to_fields(spectra, work, self.last_plan, output, first_row)
 
-    def transform_other_axes(self, spectra: np.ndarray, values: np.ndarray, axis: int = 1) -> None:
+    def _transform_other_axes(self, spectra: np.ndarray, values: np.ndarray, axis: int = 1) -> None:
         """The way back, along the axes from that one on: from `values` on the grid to `spectra` as above."""
         if axis == len(self.plans):
             work = [fft.work_space(self.last_plan.complex.length, self.dtype) for _ in range(2)]
@@ -121,7 +158,7 @@ class _Passes:
         out = spectra.reshape(*spectra.shape[:2], plan.length, -1)
         source = np.empty((*values.shape[:3], out.shape[3]), self.dtype)
         source_rows, value_rows = (x.reshape(-1, *x.shape[2:]) for x in (source, values))
-        self.transform_other_axes(source_rows, value_rows, axis + 1)
+        self._transform_other_axes(source_rows, value_rows, axis + 1)
         columns.transform(out, source, fft.work_space(plan.length, self.dtype), plan)
 
 

@@ -103,6 +103,11 @@ class Pointer:
             vector = builder.insert_element(vector, self[offsets[lane]].emitted, WORD(lane))
         return Value(vector)
 
+    def scatter(self, offsets: Pointer, vector: Value) -> None:
+        """The reverse of `gather`. Of lanes with one offset, the first is kept."""
+        for lane in reversed(range(vector.lanes)):
+            self[offsets[lane]] = vector.lane(lane)
+
     def stream(self, offset: Value | int, vector: Value) -> None:
         """Store an aligned vector past the caches, which spares reading what it replaces."""
         builder = BUILDER.get()

@@ -79,26 +79,64 @@ def to_spectra(
     spectra: Pointer, values: Pointer, work: Pointer, other_work: Pointer, plan: RealSchedule
 ) -> None:
     """The transform of real rows that are padded with zeros, times the multiplicity of each frequency."""
-    lines, result, lanes = VectorLines(work), VectorLines(other_work), work.lanes
-    length, size, width = plan.complex.length, values.shape[2], 2 * spectra.shape[2]
+    for first, count, starts in _groups(values):
+        read = functools.partial(_read_tiles, values, starts, values.shape[2])
+        _transform(spectra, first, count, read, (work, other_work), plan)
+
+
+@Kernel
+def from_line(
+    spectra: Pointer,
+    line: Pointer,
+    work: Pointer,
+    other_work: Pointer,
+    plan: RealSchedule,
+    first_row: Value,
+    rows: Value,
+) -> None:
+    """As `to_spectra`, for a long line that is laid out as in `to_line`."""
+    size = line.shape[0]
+
+    def read(first: Value, store: Callable[[Value, Value], None]) -> None:
+        for j in loop(0, (size + rows - 1) // rows):
+            at = j * rows + first_row + first
+            for end in (0, line.lanes - 1):
+                line.prefetch(at + end + 2 * _AHEAD * rows)
+            store(j, line.vector_before(size, at))
+
+    for first, count, _ in _groups(spectra):
+        _transform(spectra, first, count, functools.partial(read, first), (work, other_work), plan)
+
+
+def _transform(
+    spectra: Pointer,
+    first: Value,
+    count: Value,
+    read: Callable[[Callable[[Value, Value], None]], None],
+    work: tuple[Pointer, Pointer],
+    plan: RealSchedule,
+) -> None:
+    """Write `count` rows of `spectra` from that one on. `read` gives their values, as `_read_tiles` does."""
+    (lines, result), lanes = map(VectorLines, work), spectra.lanes
+    length, width = plan.complex.length, 2 * spectra.shape[2]
     is_odd = plan.size.equals(length)
     spread = where(is_odd, length.like(2), 1)  # an odd length has real parts alone
+    lines.clear(length.like(0), length)
+    read(lambda j, vector: lines.set_vector(j * spread, vector))
+    lines.transform(plan.complex)
+    with either(is_odd) as (odd, even):
+        with odd:
+            for k in loop(1, spectra.shape[2]):
+                result[k] = lines[plan.complex.places[k]].scaled(2.0)
+            result[length.like(0)] = lines[length.like(0)]
+        with even:
+            _separate(result, lines, plan)
     targets = Pointer.on_stack(INDEX, lanes)
-    for first, count, starts in _groups(values):
-        lines.clear(length.like(0), length)
-        _read_tiles(values, starts, size, lambda j, vector: lines.set_vector(j * spread, vector))
-        lines.transform(plan.complex)
-        with either(is_odd) as (odd, even):
-            with odd:
-                for k in loop(1, spectra.shape[2]):
-                    result[k] = lines[plan.complex.places[k]].scaled(2.0)
-                result[length.like(0)] = lines[length.like(0)]
-            with even:
-                _separate(result, lines, plan)
-        _find_rows(targets, spectra, first, count)
-        for column in loop(0, width, lanes):
-            for i, vector in enumerate(transposed([result.vector(column + j) for j in range(lanes)])):
-                (spectra + targets[i]).store_before(width, column, vector)
+    _find_rows(targets, spectra, first, count)
+    for column in loop(0, width, lanes):
+        tile = transposed([result.vector(column + j) for j in range(lanes)])
+        for i in reversed(range(lanes)):  # so the last row replaces the lanes that are left over
+            (spectra + targets[i]).store_before(width, column, tile[i])
 
 
 def _groups(array: Pointer) -> Iterator[tuple[Value, Value, Pointer]]:

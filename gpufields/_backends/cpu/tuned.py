@@ -2,13 +2,15 @@
 
 import functools
 import math
+from collections.abc import Callable, Sequence
+from types import ModuleType
 
 import numpy as np
 
 from ..._arrays import Array, LibraryArray, Precision, Shape, itemsize, precision_of
 from ..._arrays.host import Host
 from ..._noise.lattice import NoiseLines
-from ..._noise.stream import Source, Stream, blocks_for
+from ..._noise.stream import Given, Source, Stream
 from ..._operators.operator import Operator
 from ..._operators.smooth import LastProduct, Smooth
 from ..._operators.torus import Torus
@@ -17,7 +19,7 @@ from ..fusion import Fusable, fusable
 from . import lines, noise, passes, uncovered
 from .backend import PlainBackend
 from .matmul import matmul
-from .output import can_interpolate, output_to, write_without_torus
+from .output import Output, can_interpolate, output_to, write_without_torus
 from .tasks import BLOCK
 
 
@@ -48,8 +50,7 @@ class TunedBackend(PlainBackend):
     def normals(self, source: Source, size: int) -> LibraryArray:
         if not isinstance(source, Stream):
             return super().normals(source, size)
-        blocks, wanted = blocks_for(source.offset, size)
-        return noise.normals(source, blocks, self.ops.workers)[:, wanted]
+        return noise.normals(source, size, self.ops.workers)
 
     def apply(
         self,
@@ -58,8 +59,10 @@ class TunedBackend(PlainBackend):
         mean: float | LibraryArray = 0.0,
         out: LibraryArray | None = None,
     ) -> LibraryArray:
-        if not (isinstance(source, Stream) and (plan := fusable(operator))):
+        if not (plan := fusable(operator)):
             return super().apply(operator, source, mean, out)
+        if isinstance(source, Given):
+            source = Given(_with_contiguous_rows(source.xi))
         if not plan.anchored:
             return self._fused(plan, source, mean, out)
         out = self._fused(plan, source, 0.0, out)
@@ -68,40 +71,65 @@ class TunedBackend(PlainBackend):
         return out
 
     def _fused(
-        self, plan: Fusable, stream: Stream, mean: float | LibraryArray, out: LibraryArray | None
+        self, plan: Fusable, source: Source, mean: float | LibraryArray, out: LibraryArray | None
     ) -> LibraryArray:
-        # Finding out how many threads are allowed would be a tenth of a small draw.
-        is_small = plan.tori and stream.count * (plan.torus_noise_size + plan.smooth_noise_size) <= BLOCK
-        workers, shape = 1 if is_small else self.ops.workers, (stream.count, *plan.shape)
-        rest, smooth_noise = stream.after(plan.torus_noise_size), []
-        for smooth in plan.smooths:
-            smooth_noise.append(self.normals(rest, smooth.noise_size))
-            rest = rest.after(smooth.noise_size)
-        product, addends = self._smooth_parts(plan, smooth_noise)
+        workers, shape = self._workers_for(plan, source.count), (source.count, *plan.shape)
+        tori, smooths, rest = plan.with_sources(source)
+        product, addends = self._smooth_parts(plan, [self.normals(own, s.noise_size) for s, own in smooths])
         if plan.others.members:
             addends.append(plan.others.apply(self, rest))
-        covered, first_block = [], stream.offset // 2
-        for torus in plan.tori:
-            if _covers(torus.torus):
-                covered.append((torus, first_block))
-            else:
-                addends.append(uncovered.fields(torus, stream, first_block, workers))
-            first_block += torus.noise_size // 2
+        addends += [uncovered.fields(torus, own, workers) for torus, own in tori if not _covers(torus.torus)]
         if isinstance(mean, np.ndarray):
             addends, mean = [*addends, np.broadcast_to(mean, shape)], 0.0
-        out = _sum(addends, out, shape, stream.dtype)
+        writers = [
+            functools.partial(_kernels(torus.torus).draw, torus, own)
+            for torus, own in tori
+            if _covers(torus.torus)
+        ]
+        out = _sum(addends, out, shape, source.dtype)
+        _write(writers, output_to(out, bool(addends), float(mean), product), workers)
+        return out
 
-        # The first torus to be written brings the rest along.
-        output = output_to(out, bool(addends), float(mean), product)
-        if not covered:
-            write_without_torus(output, workers)
-        for index, (torus, first_block) in enumerate(covered):
-            draw = lines.draw if len(plan.shape) == 1 else passes.draw
-            draw(torus, stream, first_block, output_to(out, accumulates=True) if index else output, workers)
+    def adjoint(self, operator: Operator, x: LibraryArray, out: LibraryArray | None = None) -> LibraryArray:
+        plan = fusable(operator)
+        if not plan or plan.anchored:
+            return super().adjoint(operator, x, out)
+        x, workers = np.ascontiguousarray(x), self._workers_for(plan, len(x))
+        out = np.empty((len(x), operator.noise_size), x.dtype) if out is None else out
+        for member, xi in plan.with_shares(out):
+            if isinstance(member, Torus) and _covers(member.torus):
+                _kernels(member.torus).adjoint(member, x, xi, workers)
+            else:
+                xi[...] = member.adjoint(self, x)
+        return out
+
+    def covary(
+        self,
+        operator: Operator,
+        x: LibraryArray,
+        onto: LibraryArray | None = None,
+        out: LibraryArray | None = None,
+    ) -> LibraryArray:
+        plan = fusable(operator)
+        if not plan or plan.anchored:
+            return super().covary(operator, x, onto, out)
+        x, workers = np.ascontiguousarray(x), self._workers_for(plan, len(x))
+        product, addends = self._smooth_parts(plan, [smooth.adjoint(self, x) for smooth in plan.smooths])
+        addends = addends if onto is None else [onto, *addends]
+        if plan.others.members:
+            addends.append(plan.others.covary(self, x))
+        addends += [torus.covary(self, x) for torus in plan.tori if not _covers(torus.torus)]
+        writers = [
+            functools.partial(_kernels(torus.torus).covary, torus, x)
+            for torus in plan.tori
+            if _covers(torus.torus)
+        ]
+        out = _sum(addends, out, (len(x), *plan.shape), precision_of(x))
+        _write(writers, output_to(out, bool(addends), product=product), workers)
         return out
 
     def work_bytes(self, operator: Operator, source: Source) -> int:
-        if not (isinstance(source, Stream) and (plan := fusable(operator))):
+        if not (plan := fusable(operator)):
             return super().work_bytes(operator, source)
         # The multiples count the arrays of each size that are alive at once.
         values = 3 * plan.smooth_noise_size
@@ -112,26 +140,10 @@ class TunedBackend(PlainBackend):
             values += 3 * math.prod(nodes) + math.ceil(2 * share * plan.points)
         return values * itemsize(source.dtype) + plan.work_of_others(self, source)
 
-    def covary(
-        self,
-        operator: Operator,
-        x: LibraryArray,
-        onto: LibraryArray | None = None,
-        out: LibraryArray | None = None,
-    ) -> LibraryArray:
-        plan = fusable(operator)
-        if not (plan and plan.is_one_convolution and len(plan.shape) > 1 and _covers(plan.tori[0].torus)):
-            return super().covary(operator, x, onto)
-        product, addends = self._smooth_parts(plan, [smooth.adjoint(self, x) for smooth in plan.smooths])
-        addends = addends if onto is None else [onto, *addends]
-        x, out = np.ascontiguousarray(x), _sum(addends, None, (len(x), *plan.shape), precision_of(x))
-
-        def inputs(which: range, first: int, stop: int) -> np.ndarray:
-            return x[which.start : which.stop, first:stop]
-
-        output = output_to(out, bool(addends), product=product)
-        passes.convolve(plan.tori[0], inputs, x.shape[1:], len(x), output, self.ops.workers)
-        return out
+    def _workers_for(self, plan: Fusable, count: int) -> int:
+        """Finding out how many threads are allowed would be a tenth of a small draw."""
+        is_small = plan.tori and count * (plan.torus_noise_size + plan.smooth_noise_size) <= BLOCK
+        return 1 if is_small else self.ops.workers
 
     def lattice_normals(self, lines: NoiseLines, dtype: Precision) -> LibraryArray:
         return noise.LatticeNoise(lines, dtype)(0, len(lines.keys[0]))
@@ -183,9 +195,25 @@ class TunedBackend(PlainBackend):
         return product, others
 
 
+def _kernels(torus: Shape) -> ModuleType:
+    """Both modules have `covers`, `draw`, `adjoint` and `covary`."""
+    return lines if len(torus) == 1 else passes
+
+
 @functools.lru_cache(maxsize=64)
 def _covers(torus: Shape) -> bool:
-    return lines.covers(torus[0]) if len(torus) == 1 else passes.covers(torus)
+    return bool(_kernels(torus).covers(torus))
+
+
+def _with_contiguous_rows(xi: LibraryArray) -> np.ndarray:
+    return xi if xi.strides[1] == xi.itemsize and xi.flags.aligned else np.array(xi, order="C")
+
+
+def _write(writers: Sequence[Callable[[Output, int], None]], output: Output, workers: int) -> None:
+    """There is a writer for each torus. The first brings the rest of the output along."""
+    for write in writers or [write_without_torus]:
+        write(output, workers)
+        output = output_to(output.fields, accumulates=True)
 
 
 def _sum(addends: list[LibraryArray], out: np.ndarray | None, shape: Shape, dtype: Precision) -> np.ndarray:

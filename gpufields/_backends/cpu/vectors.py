@@ -76,6 +76,9 @@ class Value:
     def __neg__(self) -> Value:
         return Value(BUILDER.get().fneg(self.emitted))
 
+    def __invert__(self) -> Value:
+        return Value(BUILDER.get().not_(self.emitted))
+
     def __bool__(self) -> bool:
         raise TypeError("this is known only when the kernel runs: use `when` or `where`")
 

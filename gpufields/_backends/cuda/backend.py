@@ -11,10 +11,10 @@ from ..._arrays import LibraryArray, LibraryDevice, Precision, itemsize, total
 from ..._errors import BackendUnavailableError
 from ..._machine.memory import format_bytes
 from ..._noise.lattice import NoiseLines
-from ..._noise.stream import Source, Stream
+from ..._noise.stream import Given, Source, Stream
 from ..._operators.axes import Panels
-from ..._operators.components import Components
-from ..._operators.operator import NOISE_COPIES, Operator
+from ..._operators.operator import Operator
+from ..._operators.torus import Torus
 from ..base import Backend, DeviceInfo, Drawable
 from ..fusion import Fusable, fusable
 from . import install, kernels, levels, textbook, transforms
@@ -85,7 +85,7 @@ class CudaBackend(Backend):
         mean: float | LibraryArray = 0.0,
         out: LibraryArray | None = None,
     ) -> LibraryArray:
-        if not (isinstance(source, Stream) and (plan := _fusable_here(operator))):
+        if not (plan := _fusable_here(operator, source.count)):
             return super().apply(operator, source, mean, out)
         if out is None:
             out = self.ops.empty((source.count, *plan.shape), source.dtype)
@@ -94,32 +94,39 @@ class CudaBackend(Backend):
         return out
 
     def stages(self, operator: Operator, stream: Stream, out: LibraryArray) -> Iterator[str]:
-        plan = _fusable_here(operator)
+        plan = _fusable_here(operator, stream.count)
         return self._stages(plan, stream, 0.0, out) if plan else iter(())
 
     def _stages(
-        self, plan: Fusable, stream: Stream, mean: float | LibraryArray, out: LibraryArray
+        self, plan: Fusable, source: Source, mean: float | LibraryArray, out: LibraryArray
     ) -> Iterator[str]:
-        ops, on_torus, at_nodes, rest = self.ops, None, [], stream.after(plan.torus_noise_size)
-        for smooth in plan.smooths:
-            at_nodes.append(levels.drawn_at_nodes(ops, smooth, rest))
-            rest = rest.after(smooth.noise_size)
-        interpolation, others = self._smooth_parts(plan, at_nodes)
-        if later_tori := tuple(plan.tori[1:]):
-            others.append(
-                Components(plan.shape, later_tori).apply(self, stream.after(plan.tori[0].noise_size))
-            )
+        ops, on_torus = self.ops, None
+        tori, smooths, rest = plan.with_sources(source)
+        interpolation, others = self._smooth_parts(plan, [levels.at_nodes(ops, *pair) for pair in smooths])
         if plan.others.members:
             others.append(plan.others.apply(self, rest))
         yield "coarse levels"
-        for torus in plan.tori[:1]:
-            spectra = kernels.spectrum(torus, stream)
+        for torus, own in tori:
+            others, on_torus = _with_cropped(on_torus, others, out), None
+            spectra = kernels.spectrum(torus, own)
             yield "noise"
             on_torus = ops.transforms.irfftn(spectra, torus.torus)
             del spectra
             yield "cuFFT"
         kernels.finish(on_torus, total(others) if others else None, interpolation, out, mean, plan.anchored)
         yield "crop and sum"
+
+    def adjoint(self, operator: Operator, x: LibraryArray, out: LibraryArray | None = None) -> LibraryArray:
+        plan = _fusable_here(operator, len(x))
+        if not plan or plan.anchored:
+            return super().adjoint(operator, x, out)
+        out = cupy.empty((len(x), operator.noise_size), x.dtype) if out is None else out
+        for member, xi in plan.with_shares(out):
+            if isinstance(member, Torus):
+                kernels.to_noise(self._spectra(member, x), member, xi)
+            else:
+                xi[...] = member.adjoint(self, x)
+        return out
 
     def covary(
         self,
@@ -128,23 +135,28 @@ class CudaBackend(Backend):
         onto: LibraryArray | None = None,
         out: LibraryArray | None = None,
     ) -> LibraryArray:
-        plan = _fusable_here(operator)
-        if not plan or plan.anchored or plan.others.members or (plan.tori and not plan.is_one_convolution):
-            return super().covary(operator, x, onto)
+        plan = _fusable_here(operator, len(x))
+        if not plan or plan.anchored:
+            return super().covary(operator, x, onto, out)
         ops, on_torus = self.ops, None
-        at_nodes = [levels.at_nodes(ops, smooth, smooth.adjoint(self, x)) for smooth in plan.smooths]
+        at_nodes = [levels.at_nodes(ops, smooth, Given(smooth.adjoint(self, x))) for smooth in plan.smooths]
         interpolation, others = self._smooth_parts(plan, at_nodes)
+        if plan.others.members:
+            others.append(plan.others.covary(self, x))
+        if onto is not None:
+            others.insert(0, cupy.ascontiguousarray(onto))
+        if out is None:
+            out = cupy.empty((len(x), *plan.shape), x.dtype) if onto is None else others[0]
         for torus in plan.tori:
-            spectra = ops.transforms.rfftn(kernels.padded(x, torus.torus))
+            others, on_torus = _with_cropped(on_torus, others, out), None
+            spectra = self._spectra(torus, x)
             kernels.filter_spectra(spectra, torus)
             on_torus = ops.transforms.irfftn(spectra, torus.torus)
-        if onto is None:
-            out = cupy.empty((len(x), *plan.shape), x.dtype)
-        else:
-            out = cupy.ascontiguousarray(onto)
-            others.insert(0, out)
         kernels.finish(on_torus, total(others) if others else None, interpolation, out)
         return out
+
+    def _spectra(self, torus: Torus, x: LibraryArray) -> LibraryArray:
+        return self.ops.transforms.rfftn(kernels.padded(x, torus.torus))
 
     def _smooth_parts(
         self, plan: Fusable, at_nodes: list[LibraryArray]
@@ -166,11 +178,10 @@ class CudaBackend(Backend):
         return interpolation, others
 
     def work_bytes(self, operator: Operator, source: Source) -> int:
-        if not (isinstance(source, Stream) and (plan := _fusable_here(operator))):
+        if not (plan := _fusable_here(operator, 1)):
             return super().work_bytes(operator, source)
         # The multiples count the arrays of each size that are alive at once.
-        first = sum(torus.noise_size for torus in plan.tori[:1])
-        values = (2 + _WORK_AREA) * first + NOISE_COPIES * (plan.torus_noise_size - first)
+        values = (2 + _WORK_AREA) * plan.torus_noise_size + 2 * len(plan.tori[1:]) * plan.points
         values += 3 * plan.smooth_noise_size + 2 * len(plan.smooths) * plan.points
         return values * itemsize(source.dtype) + plan.work_of_others(self, source)
 
@@ -192,9 +203,20 @@ class CudaBackend(Backend):
         )
 
 
-def _fusable_here(operator: Operator) -> Fusable | None:
+def _fusable_here(operator: Operator, count: int) -> Fusable | None:
     plan = fusable(operator)
     if not plan or cupy.cuda.runtime.is_hip:  # CuPy refuses hipFFT's real inverse over several axes
         return None
-    suits_cufft = len(plan.shape) <= _MOST_CUFFT_AXES and not any(1 in torus.torus for torus in plan.tori[:1])
-    return plan if suits_cufft else None
+    suits_cufft = len(plan.shape) <= _MOST_CUFFT_AXES and not any(1 in torus.torus for torus in plan.tori)
+    return plan if suits_cufft and count <= MOST_FIELDS else None
+
+
+def _with_cropped(
+    on_torus: LibraryArray | None, others: list[LibraryArray], like: LibraryArray
+) -> list[LibraryArray]:
+    """`others`, with the fields on an earlier torus added, so that its memory is free for the next."""
+    if on_torus is None:
+        return others
+    so_far = cupy.empty_like(like)
+    kernels.finish(on_torus, total(others) if others else None, None, so_far)
+    return [so_far]

@@ -1,32 +1,5 @@
 // The passes that conditioning adds.
 
-// Fields of n0 x n1 x n2 points, in the corner of a torus of zeros.
-extern "C" __global__ void gpufields_pad(Real* __restrict__ out, u32 m0, u32 m1, u32 m2,
-                                         const Real* __restrict__ fields, u32 n0, u32 n1, u32 n2) {
-  out += u64(blockIdx.y) * m0 * m1 * m2;
-  fields += u64(blockIdx.y) * n0 * n1 * n2;
-  EACH(i, m0 * m1 * m2) {
-    const u32 row = i / m2, i2 = i - row * m2, i0 = row / m1, i1 = row - i0 * m1;
-    out[i] = i0 < n0 && i1 < n1 && i2 < n2 ? fields[(i0 * n1 + i1) * n2 + i2] : Real(0);
-  }
-}
-
-// Half spectra times the eigenvalues, in place. One thread writes both of a conjugate pair, alike to the bit.
-extern "C" __global__ void gpufields_filter(Pair* spectra, const Real* __restrict__ amplitude, u32 m0, u32 m1,
-                                            u32 m2, u32 folded) {
-  const u32 size = m0 * m1 * (m2 / 2 + 1);
-  spectra += u64(blockIdx.y) * size;
-  EACH(i, size) {
-    const Frequency k(i, m0, m1, m2, folded);
-    if (i != k.low) continue;
-    const Real power = amplitude[k.stored] * (amplitude[k.stored] < 0 ? -amplitude[k.stored] : amplitude[k.stored]) *
-                       (k.on_plane ? 1 : 2);
-    const Pair z = {power * spectra[i].x, k.on_plane && k.low == k.high ? Real(0) : power * spectra[i].y};
-    spectra[i] = z;
-    if (k.high != i) spectra[k.high] = {z.x, -z.y};
-  }
-}
-
 // The flat position of each point of boxes of b0 x b1 x b2 on the torus, and whether fields of n0 x n1 x n2
 // cover it. A box has `ndim` coordinates, for the last axes. Positions stay within the fields.
 extern "C" __global__ void gpufields_box_index(u32* __restrict__ index, bool* __restrict__ is_covered,

@@ -25,25 +25,41 @@ extern "C" __global__ void gpufields_lines(Pair* __restrict__ out, const u32* __
   }
 }
 
-// Noise times amplitude on the half spectrum. `stride` is 0 if all fields share the amplitudes.
-extern "C" __global__ void gpufields_spectrum(Pair* __restrict__ out, const Real* __restrict__ amplitude, u32 m0,
-                                              u32 m1, u32 m2, u32 folded, u64 stride, u64 seed, u64 start, u32 first) {
-  const Words key = field_key(seed, start + blockIdx.y);
+// Noise times amplitude on one field's half spectrum. `noise(i)` gives the two normals of an entry.
+template <class Noise>
+__device__ __forceinline__ void fill_spectrum(Pair* __restrict__ out, const Real* __restrict__ amplitude, u32 m0,
+                                              u32 m1, u32 m2, u32 folded, Noise noise) {
   const u32 size = m0 * m1 * (m2 / 2 + 1);
   out += u64(blockIdx.y) * size;
-  amplitude += blockIdx.y * stride;
   EACH(i, size) {
     const Frequency k(i, m0, m1, m2, folded);
-    Pair z = normal_pair(key, first + k.low);
+    Pair z = noise(k.low);
     // Both of a conjugate pair go through the same arithmetic on the same operands: they agree to the bit.
     if (k.on_plane) {
-      const Pair other = normal_pair(key, first + k.high);
+      const Pair other = noise(k.high);
       z.x = Real(0.5) * (z.x + other.x);
       z.y = Real(0.5) * (z.y - other.y) * (k.low == k.high ? 0 : i == k.low ? 1 : -1);
     }
     const Real scale = amplitude[k.stored];
     out[i] = {scale * z.x, scale * z.y};
   }
+}
+
+// From a seed's blocks `first ..`. `stride` is 0 if all fields share the amplitudes.
+extern "C" __global__ void gpufields_spectrum(Pair* __restrict__ out, const Real* __restrict__ amplitude, u32 m0,
+                                              u32 m1, u32 m2, u32 folded, u64 stride, u64 seed, u64 start, u32 first) {
+  const Words key = field_key(seed, start + blockIdx.y);
+  fill_spectrum(out, amplitude + blockIdx.y * stride, m0, m1, m2, folded,
+                [=](u32 i) { return normal_pair(key, first + i); });
+}
+
+// From rows of normals that are given. Those are aligned for one value, not for a pair.
+extern "C" __global__ void gpufields_spectrum_of(Pair* __restrict__ out, const Real* __restrict__ amplitude, u32 m0,
+                                                 u32 m1, u32 m2, u32 folded, u64 stride,
+                                                 const Real* __restrict__ xi, u64 row_size) {
+  const Real* row = xi + blockIdx.y * row_size;
+  fill_spectrum(out, amplitude + blockIdx.y * stride, m0, m1, m2, folded,
+                [=](u32 i) { return Pair{row[2 * u64(i)], row[2 * u64(i) + 1]}; });
 }
 
 // One node's weight in each row of a tile, aligned so that a load takes 16 bytes.

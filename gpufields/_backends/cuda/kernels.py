@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._arrays import LibraryArray, Precision, Shape
 from ..._noise.lattice import NoiseLines
-from ..._noise.stream import Stream, blocks_for
+from ..._noise.stream import Source, Stream, blocks_for
 from ..._operators.smooth import LastProduct
 from ..._operators.torus import Torus, half
 from .launch import MOST_FIELDS, TILE, launch, three_sides
@@ -44,13 +44,23 @@ def lines(noise: NoiseLines, dtype: Precision) -> LibraryArray:
     return out
 
 
-def spectrum(torus: Torus, stream: Stream) -> LibraryArray:
+def spectrum(torus: Torus, source: Source) -> LibraryArray:
     """The noise times the amplitudes, as half spectra that are Hermitian to the bit."""
-    out = cupy.empty((stream.count, *half(torus.torus)), np.result_type(stream.dtype, 1j))
-    stride = u64(math.prod(torus.amplitude.shape[1:]) if torus.is_per_field else 0)
-    arguments = [out, *_amplitudes(torus), stride, *_seed_and_start(stream), u32(stream.offset // 2)]
-    launch("spectrum", stream.dtype, stream.count, torus.noise_size / 2 / _ENTRIES, arguments)
+    out = cupy.empty((source.count, *half(torus.torus)), np.result_type(source.dtype, 1j))
+    if isinstance(source, Stream):
+        arguments = [out, *_amplitudes(torus), *_seed_and_start(source), u32(source.offset // 2)]
+        launch("spectrum", source.dtype, source.count, torus.noise_size / 2 / _ENTRIES, arguments)
+    else:
+        arguments = [out, *_amplitudes(torus), *_rows(_with_unit_stride(source.xi))]
+        launch("spectrum_of", source.dtype, source.count, torus.noise_size / 2, arguments)
     return out
+
+
+def to_noise(spectra: LibraryArray, torus: Torus, xi: LibraryArray) -> None:
+    """The transpose of `spectrum`, into the first columns of `xi`."""
+    launch(
+        "to_noise", xi.dtype.name, len(xi), torus.noise_size / 2, [spectra, *_amplitudes(torus), *_rows(xi)]
+    )
 
 
 def padded(fields: LibraryArray, torus: Shape) -> LibraryArray:
@@ -73,7 +83,14 @@ def filter_spectra(spectra: LibraryArray, torus: Torus) -> None:
 
 
 def _amplitudes(torus: Torus) -> list[object]:
-    return [torus.amplitude, *three_sides(torus.torus), u32(torus.folded)]
+    amplitude = cupy.ascontiguousarray(torus.amplitude)
+    by_field = math.prod(amplitude.shape[1:]) if torus.is_per_field else 0
+    return [amplitude, *three_sides(torus.torus), u32(torus.folded), u64(by_field)]
+
+
+def _rows(matrix: LibraryArray) -> list[object]:
+    """The pointer, and the values from one row to the next. A step back wraps, as the kernel's sum does."""
+    return [matrix, u64(matrix.strides[0] // matrix.itemsize % 2**64)]
 
 
 def weights_by_tile(matrix: np.ndarray) -> np.ndarray:

@@ -17,11 +17,12 @@ MOST_FIELDS = 65535
 #: A thread of the last kernel makes several rows, to share out the loads of the nodes.
 TILE = 16
 _THREADS = 256
+_FILES = "common", "draw", "products", "conditioning"
 
 
 def source(dtype: Precision) -> str:
     files = resources.files(__package__)
-    text = "\n".join(files.joinpath(f"{name}.cu").read_text() for name in ("common", "draw", "conditioning"))
+    text = "\n".join(files.joinpath(f"{name}.cu").read_text() for name in _FILES)
     real = "float" if dtype == "float32" else "double"
     return f"typedef {real} Real;\n#define TILE {TILE}\n{text}"
 

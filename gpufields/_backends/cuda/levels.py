@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._arrays import LibraryArray, to_numpy
 from ..._arrays.tree import Node
-from ..._noise.stream import Stream
+from ..._noise.stream import Source, Stream
 from ..._operators.axes import Panels, apply_maps
 from ..._operators.smooth import Dense, Smooth, Waves, share_out
 from . import cublas, kernels
@@ -30,19 +30,15 @@ class _Merged(NamedTuple):
     matrix: LibraryArray
 
 
-def drawn_at_nodes(ops: CudaOps, smooth: Smooth, stream: Stream) -> LibraryArray:
-    """`smooth.at_nodes` of the stream's first normals."""
-    if not _can_merge(smooth):
-        return smooth.at_nodes(ops, kernels.normals(stream, smooth.noise_size))
-    scaled = kernels.normals(stream, smooth.noise_size, _merged(ops, smooth).scale)
-    return _from_scaled_noise(ops, smooth, scaled)
-
-
-def at_nodes(ops: CudaOps, smooth: Smooth, xi: LibraryArray) -> LibraryArray:
-    """As `smooth.at_nodes`."""
-    if not _can_merge(smooth):
-        return smooth.at_nodes(ops, xi)
-    return _from_scaled_noise(ops, smooth, xi * _merged(ops, smooth).scale)
+def at_nodes(ops: CudaOps, smooth: Smooth, source: Source) -> LibraryArray:
+    """`smooth.at_nodes` of the source's first normals."""
+    scale = _merged(ops, smooth).scale if _can_merge(smooth) else None
+    if isinstance(source, Stream):
+        xi = kernels.normals(source, smooth.noise_size, scale)
+    else:
+        xi = source.normals(ops, smooth.noise_size)
+        xi = xi if scale is None else xi * scale
+    return smooth.at_nodes(ops, xi) if scale is None else _from_scaled_noise(ops, smooth, xi)
 
 
 def weights_by_tile(ops: CudaOps, panels: Panels) -> LibraryArray:

@@ -11,7 +11,7 @@ from gpufields._backends.cpu import columns, fft, lines, passes, rows
 from gpufields._backends.cpu.matmul import matmul
 from gpufields._backends.cpu.output import output_to
 from gpufields._backends.cpu.tuned import TunedBackend
-from gpufields._noise.stream import Stream
+from gpufields._noise.stream import Given, Stream
 from gpufields._operators.components import Components
 from gpufields._operators.torus import Torus, half
 
@@ -71,8 +71,8 @@ def test_real_transforms(real):
     + [(torus, True) for torus in [(5, 1, 3), (20, 18, 35), (90, 96, 100), (4, 6, 5, 8), (3, 2, 4, 2, 6)]]
     + [(torus, False) for torus in [(11,), (2 * 10_007,), (22, 16), (16, 26), (8, 13, 8), (2**17, 2)]],
 )
-def test_draws_and_convolutions_of_every_kind_of_size(torus, is_covered, real):
-    assert (passes.covers(torus) if len(torus) > 1 else lines.covers(*torus)) == is_covered
+def test_products_of_every_kind_of_size(torus, is_covered, real):
+    assert (passes if len(torus) > 1 else lines).covers(torus) == is_covered
     backend, shape, stream = (
         TunedBackend(workers=2),
         tuple(m - m // 3 for m in torus),
@@ -84,8 +84,16 @@ def test_draws_and_convolutions_of_every_kind_of_size(torus, is_covered, real):
     both = Components(shape, tori)
     assert_round_off(backend.apply(both, stream, 2.0), REFERENCE.apply(both, stream, 2.0))
 
-    first, spikes = Components(shape, tori[:1]), normal((3, *shape), real)
-    assert_round_off(backend.covary(first, spikes, spikes.copy()), spikes + first.covary(REFERENCE, spikes))
+    xi, x = normal((3, both.noise_size + 1), real)[:, 1:], normal((3, *shape), real)
+    assert_round_off(backend.apply(both, Given(xi)), REFERENCE.apply(both, Given(xi)))
+    guarded = np.full((5, both.noise_size), 7, real)
+    assert_round_off(backend.adjoint(both, x, guarded[1:-1]), both.adjoint(REFERENCE, x))
+    assert (guarded[[0, -1]] == 7).all()
+    assert_round_off(backend.covary(both, x, x.copy()), x + both.covary(REFERENCE, x))
+
+    any_filter = Components(shape, (Torus(shape, normal(orthant, real), torus, folded=True),))
+    whole = normal((3, *torus), real)
+    assert_round_off(backend.covary(any_filter, whole), any_filter.covary(REFERENCE, whole))
 
 
 @BOTH
@@ -107,7 +115,7 @@ def test_narrow_vectors_without_masks_or_fused_multiply_adds(tmp_path):
         from backends.cpu import test_transforms as tests
         assert tests.fft.VECTOR_BYTES == 32
         for torus in (15,), (3**9,), (20, 18, 35):
-            tests.test_draws_and_convolutions_of_every_kind_of_size(torus, True, "float32")
+            tests.test_products_of_every_kind_of_size(torus, True, "float32")
         tests.test_matrix_products((131, 300, 17), "float64")
     """
     paths = {"PYTHONPATH": str(ROOT / "tests"), "NUMBA_CACHE_DIR": str(tmp_path)}

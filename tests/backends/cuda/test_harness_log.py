@@ -3,15 +3,18 @@
 import gc
 import re
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
 from hostcupy import State, state
+from operators.test_adjoint import PLANS
 from oracles import METHODS, ROOT, assert_close, members_of, run_python, sampler_for
 
 import gpufields as gf
 from gpufields._cli import main
 from gpufields._operators.smooth import Smooth
+from gpufields._operators.torus import Torus
 
 pytestmark = [pytest.mark.harness, pytest.mark.usefixtures("empty_cache")]
 MODEL, GRID = gf.Exponential(length=3), gf.Grid((40, 30))
@@ -55,6 +58,27 @@ def test_a_warm_draw_is_three_launches(cupy):
     sampler.sample(0, 5)
     log = events(lambda: sampler.sample(1, 5))
     assert [event.name for event in log] == ["gpufields_spectrum", "Ff [80, 60] x 5", "gpufields_finish"]
+
+
+@pytest.mark.parametrize("name", ["standard", "a line", "two tori"])
+def test_each_product_has_a_kernel_on_either_side_of_cufft(cupy, name):
+    if name == "two tori":
+        sampler = PLANS[name](backend="cupy")[0]
+    else:
+        sampler = gf.Sampler(
+            MODEL, gf.Grid(50) if name == "a line" else GRID, method="standard", backend="cupy"
+        )
+    xi, x = sampler.noise(0, 2), sampler.sample(0, 2)
+    for product, given, kernels in (
+        (sampler.from_noise, xi, ["spectrum_of", "finish"]),
+        (sampler.adjoint, x, ["pad", "to_noise"]),
+        (sampler.covary, x, ["pad", "filter", "finish"]),
+    ):
+        product(given)
+        names = [event.name for event in events(partial(product, given)) if event.kind != "cufft"]
+        ours = [each.removeprefix("gpufields_") for each in names if each.startswith("gpufields_")]
+        assert ours == kernels * len(members_of(sampler, Torus))
+        assert name == "two tori" or len(names) == len(ours)
 
 
 @pytest.mark.sweep

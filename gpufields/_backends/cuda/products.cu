@@ -1,0 +1,46 @@
+// The passes of the adjoint and of the covariance product, before and after cuFFT.
+
+// Fields of n0 x n1 x n2 points, in the corner of a torus of zeros.
+extern "C" __global__ void gpufields_pad(Real* __restrict__ out, u32 m0, u32 m1, u32 m2,
+                                         const Real* __restrict__ fields, u32 n0, u32 n1, u32 n2) {
+  out += u64(blockIdx.y) * m0 * m1 * m2;
+  fields += u64(blockIdx.y) * n0 * n1 * n2;
+  EACH(i, m0 * m1 * m2) {
+    const u32 row = i / m2, i2 = i - row * m2, i0 = row / m1, i1 = row - i0 * m1;
+    out[i] = i0 < n0 && i1 < n1 && i2 < n2 ? fields[(i0 * n1 + i1) * n2 + i2] : Real(0);
+  }
+}
+
+// Half spectra times the eigenvalues, in place. One thread writes both of a conjugate pair, alike to the bit.
+extern "C" __global__ void gpufields_filter(Pair* spectra, const Real* __restrict__ amplitude, u32 m0, u32 m1,
+                                            u32 m2, u32 folded, u64 stride) {
+  const u32 size = m0 * m1 * (m2 / 2 + 1);
+  spectra += u64(blockIdx.y) * size;
+  amplitude += blockIdx.y * stride;
+  EACH(i, size) {
+    const Frequency k(i, m0, m1, m2, folded);
+    if (i != k.low) continue;
+    const Real power = amplitude[k.stored] * (amplitude[k.stored] < 0 ? -amplitude[k.stored] : amplitude[k.stored]) *
+                       (k.on_plane ? 1 : 2);
+    const Pair z = {power * spectra[i].x, k.on_plane && k.low == k.high ? Real(0) : power * spectra[i].y};
+    spectra[i] = z;
+    if (k.high != i) spectra[k.high] = {z.x, -z.y};
+  }
+}
+
+// Half spectra times the amplitudes, into rows of noise. Off the planes, an entry also stands for its conjugate.
+extern "C" __global__ void gpufields_to_noise(const Pair* __restrict__ spectra, const Real* __restrict__ amplitude,
+                                              u32 m0, u32 m1, u32 m2, u32 folded, u64 stride, Real* __restrict__ xi,
+                                              u64 row_size) {
+  const u32 size = m0 * m1 * (m2 / 2 + 1);
+  spectra += u64(blockIdx.y) * size;
+  amplitude += blockIdx.y * stride;
+  xi += blockIdx.y * row_size;
+  EACH(i, size) {
+    const Frequency k(i, m0, m1, m2, folded);
+    const Real scale = amplitude[k.stored] * (k.on_plane ? 1 : 2);
+    const Pair z = spectra[i];
+    xi[2 * u64(i)] = scale * z.x;
+    xi[2 * u64(i) + 1] = scale * z.y;
+  }
+}
