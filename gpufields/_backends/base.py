@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, ClassVar, NamedTuple, Self
 
 from .._arguments.types import Sharding
@@ -24,6 +24,9 @@ class Drawable(Node):
 
     dtype: Precision = static()
 
+    #: How many fields `draw` takes at once.
+    most_fields: ClassVar[int] = MOST_FIELDS
+
     @property
     @abstractmethod
     def shape(self) -> Shape: ...
@@ -42,6 +45,10 @@ class Drawable(Node):
 
     def part(self, ops: ArrayOps, skip: int | Array, count: int) -> Self:
         """For `count` fields after the first `skip`, where fields have parameters of their own."""
+        return self
+
+    def for_all_chunks(self, ops: ArrayOps) -> Self:
+        """The same, with the work done that its fields share."""
         return self
 
 
@@ -63,11 +70,16 @@ class Backend(Steps):
     #: The peak memory of making noise, as a multiple of the noise.
     noise_copies: ClassVar[int] = NOISE_COPIES
 
+    @property
+    def identity(self) -> Hashable:
+        """Equal for those that JAX compiles the same programs for."""
+        return self.ops.identity
+
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Backend) and self.ops.identity == other.ops.identity
+        return isinstance(other, Backend) and self.identity == other.identity
 
     def __hash__(self) -> int:
-        return hash(self.ops.identity)
+        return hash(self.identity)
 
     def arguments(self) -> dict[str, Any]:
         """Picklable sampler arguments that select this back end."""
@@ -130,7 +142,7 @@ class Backend(Steps):
 
     def most_fields(self, drawable: Drawable) -> int:
         """How many the kernels take at once, whatever the memory."""
-        return MOST_FIELDS
+        return drawable.most_fields
 
     def chunk(self, drawable: Drawable, demand: Demand) -> int:
         """How many fields to draw at once. Raises if not even one would fit."""
@@ -150,19 +162,24 @@ class Backend(Steps):
         demand = self.demand(drawable, source, max_memory, has_result=out is not None)
         return self.draw_in_chunks(drawable, source, self.chunk(drawable, demand), out)
 
+    def draw_shaped(self, drawable: Drawable, source: Source, max_memory: int | None, shape: Shape) -> Array:
+        """As `draw`, with that shape in all."""
+        fields = self.draw(drawable, source, max_memory)
+        return fields if fields.shape == shape else self.ops.xp.reshape(fields, shape)
+
     def draw_in_chunks(self, drawable: Drawable, source: Source, chunk: int, out: LibraryArray) -> Array:
         count = source.count
         if out is None:
             if count <= chunk:
                 return drawable.draw(self, source)
             out = self.ops.empty((count, *drawable.shape), drawable.dtype)
-        chunk = balanced(count, chunk)
+        drawable, chunk = drawable.for_all_chunks(self.ops), balanced(count, chunk)
         for first in range(0, count, chunk):
             stop = min(first + chunk, count)
             start = stop - chunk if self.equal_chunks else first
             view = out[start:stop, ...]
             size = stop - start
-            fields = drawable.part(self.ops, start, size).draw(self, source.part(start, size), view)
+            fields = drawable.part(self.ops, start, size).draw(self, source.part(self.ops, start, size), view)
             if fields is not view:
                 out[start:stop, ...] = fields
             del fields  # before the next chunk is made

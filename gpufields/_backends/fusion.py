@@ -7,7 +7,7 @@ from typing import NamedTuple
 from .._arrays import Array, LibraryArray, Shape
 from .._noise.stream import Source
 from .._operators.components import Components, unanchored
-from .._operators.operator import Operator, Steps
+from .._operators.operator import Operator, Scale, Steps
 from .._operators.smooth import Smooth, share_out
 from .._operators.torus import Torus
 
@@ -32,6 +32,12 @@ class Fusable(NamedTuple):
     @property
     def smooth_noise_size(self) -> int:
         return sum(smooth.noise_size for smooth in self.smooths)
+
+    @property
+    def scales(self) -> list[Scale]:
+        """The arrays that may differ from field to field."""
+        levels = [level for smooth in self.smooths for level in smooth.levels]
+        return [torus.scale for torus in self.tori] + [level.scale for level in levels]
 
     def with_sources(
         self, source: Source

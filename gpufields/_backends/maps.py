@@ -46,6 +46,12 @@ class FieldMap(Drawable):
         operator = self.operator.part(ops, skip, count)
         return self if operator is self.operator else replace(self, operator=operator)
 
+    def for_all_chunks(self, ops: ArrayOps) -> Self:
+        if self.operator.is_per_field:
+            return self
+        operator = self.operator.evaluated(ops, self.dtype)
+        return self if operator is self.operator else replace(self, operator=operator)
+
     def transposed(self) -> FieldMap:
         """The transpose of its linear part, which takes its results as flat noise."""
         return Adjoint(self.dtype, self.operator)
@@ -90,3 +96,23 @@ class Covariance(Adjoint):
 
     def transposed(self) -> FieldMap:
         return self
+
+
+class Normals(Drawable):
+    """The first normals of each field."""
+
+    size: int = static()
+
+    @property
+    def shape(self) -> Shape:
+        return (self.size,)
+
+    @property
+    def noise_size(self) -> int:
+        return self.size
+
+    def work_bytes(self, backend: Backend, source: Source) -> int:
+        return (backend.noise_copies - 1) * self.size * itemsize(self.dtype)
+
+    def draw(self, backend: Backend, source: Source, out: Array | None = None) -> Array:
+        return backend.normals(source, self.size, out)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 from .._arrays import Array, Precision, Shape, along, itemsize, precision_of, safe_power, total
 from .._arrays.ops import ArrayOps
@@ -52,8 +52,12 @@ class Parametric(Operator):
     def noise_size(self) -> int:
         return self._joined(self.torus, self.band, self.planes).noise_size
 
+    @property
+    def is_per_field(self) -> bool:
+        return bool(self.rows.shape[0] > 1)
+
     def part(self, ops: ArrayOps, skip: int | Array, count: int) -> Self:
-        return self if self.rows.shape[0] == 1 else replace(self, rows=ops.rows(self.rows, skip, count))
+        return replace(self, rows=ops.rows(self.rows, skip, count)) if self.is_per_field else self
 
     def work_bytes(self, steps: Steps, source: Source) -> int:
         even, transforms = self._is_even, 0
@@ -103,11 +107,11 @@ class Parametric(Operator):
             torus = replace(torus, amplitude=finished(on_torus))
         if band:
             on_band = amplitude(self._band_power(terms))
-            band = with_level(band, amplitude=finished(unfolded_band(on_band) if self._is_even else on_band))
+            band = with_scale(band, finished(unfolded_band(on_band) if self._is_even else on_band))
         if planes:
             each = [term.plane_factor() for term in terms if term.parts.plane is not None]
             factor = ops.contiguous(xp.concat(each, axis=1), dtype) * deviation[:, None, None]
-            planes = with_level(planes, factor=finished(factor))
+            planes = with_scale(planes, finished(factor))
         return self._joined(torus, band, planes)
 
     def _joined(self, torus: Torus | None, band: Smooth | None, planes: Smooth | None) -> Operator:
@@ -151,5 +155,6 @@ class Parametric(Operator):
         return total(shares)
 
 
-def with_level(smooth: Smooth, **arrays: Any) -> Smooth:
-    return replace(smooth, levels=(replace(smooth.levels[0], **arrays),))
+def with_scale(smooth: Smooth, scale: Array) -> Smooth:
+    """For a smooth component of one level."""
+    return replace(smooth, levels=(smooth.levels[0].with_scale(scale),))

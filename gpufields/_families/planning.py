@@ -25,7 +25,7 @@ from .._operators.torus import Torus
 from .design import FamilyDesign, cheapest
 from .frequencies import Need, Quadrature, cheapest_nodes, quadrature
 from .function import Trials
-from .parametric import Parametric, with_level, working_dtype
+from .parametric import Parametric, with_scale, working_dtype
 from .terms import FamilyTerm, Tables, needs_transform
 
 #: The error bounds are for small errors, so a looser `tol` gets the plan of this one.
@@ -117,7 +117,7 @@ def _planes(shape: Shape, count: int) -> Smooth:
     """The sum of `count` random planes, with a placeholder for their factor."""
     one = plane(shape, np.eye(len(shape)))
     placeholder = np.zeros((count * len(shape), 2 ** len(shape)))
-    return with_level(one, factor=placeholder)
+    return with_scale(one, placeholder)
 
 
 def _operator(

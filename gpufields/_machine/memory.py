@@ -1,7 +1,10 @@
 """How much memory is free, and refusing what cannot fit."""
 
 import contextlib
+import ctypes
 import math
+import mmap
+import os
 import sys
 from collections.abc import Callable
 from typing import TypeVar
@@ -11,6 +14,8 @@ from . import cgroups
 T = TypeVar("T")
 #: Smaller needs are taken on trust: asking the system takes longer than a small draw.
 UNCHECKED_BYTES = 2**24
+#: From this size on, NumPy asks for huge pages.
+_HUGE_BYTES = 2**22
 
 
 class Memory:
@@ -33,6 +38,15 @@ class Memory:
 
 
 HOST_MEMORY = Memory()
+
+
+def advise_huge_pages(address: int, size: int) -> None:
+    """Treat another library's memory as NumPy treats its own. Small pages can cost half a draw."""
+    if size >= _HUGE_BYTES and sys.platform == "linux" and os.environ.get("NUMPY_MADVISE_HUGEPAGE") != "0":
+        skip = -address % mmap.PAGESIZE
+        ctypes.CDLL(None).madvise(
+            ctypes.c_void_p(address + skip), ctypes.c_size_t(size - skip), mmap.MADV_HUGEPAGE
+        )
 
 
 def host_free_bytes() -> float:

@@ -1,13 +1,14 @@
 """Where the normals behind a batch of fields come from: a seed's stream, or the caller."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
 from .._arrays import Array, LibraryArray, Precision, Shape, namespace, precision_of
 from .._arrays.ops import ArrayOps
+from .._arrays.tree import Node, static
 from .._errors import SizeLimitError
 from .threefry import box_muller, is_signed, threefry
 
@@ -33,24 +34,27 @@ def blocks_for(offset: int, size: int) -> tuple[range, slice]:
     return blocks, slice(offset % 2, offset % 2 + size)
 
 
-@dataclass(frozen=True)
-class Stream:
+class Stream(Node):
     """The noise of `count` consecutive fields of a seed."""
 
     #: uint32: the seed's two words, then those of the first field's index. On the host unless traced.
+    #: Under JAX's `vmap`, where fields have seeds of their own, there is such a row for each.
     state: LibraryArray
-    count: int
-    dtype: Precision
+    count: int = static()
+    dtype: Precision = static()
     #: How many of each field's normals are skipped, because earlier operators take them.
-    offset: int = 0
+    offset: int = static(default=0)
 
     @classmethod
     def of(cls, seed: int, count: int, dtype: Precision, start: int = 0) -> Self:
         """Fields of a plain seed."""
         return cls(np.array(divmod(seed, 2**32) + divmod(start, 2**32), np.uint32), count, dtype)
 
-    def part(self, skip: int | Array, count: int) -> Self:
+    def part(self, ops: ArrayOps, skip: int | Array, count: int) -> Self:
         """`count` fields after the first `skip`, which may be traced."""
+        if self.state.ndim == 2:
+            rows = ops.rows(self.state, skip, count)
+            return replace(self, state=rows[0, :] if count == 1 else rows, count=count)
         xp = namespace(self.state)
         index = advanced(self.state[2:], xp.asarray(skip, dtype=xp.uint32))
         return type(self)(xp.concat([self.state[:2], *index]), count, self.dtype, self.offset)
@@ -65,7 +69,10 @@ class Stream:
         They start with the block that holds the first normal.
         """
         xp, state, first = ops.xp, ops.asarray(self.state), self.offset // 2
-        keys = threefry(state[:1], state[1:2], *advanced(state[2:], ops.arange(0, self.count, "uint32")))
+        if state.ndim == 2:
+            keys = threefry(state[:, 0], state[:, 1], state[:, 2], state[:, 3])
+        else:
+            keys = threefry(state[:1], state[1:2], *advanced(state[2:], ops.arange(0, self.count, "uint32")))
         k0, k1 = (xp.reshape(k, (self.count, *[1] * len(shape))) for k in keys)
         blocks = ops.arange(first, first + math.prod(shape), "uint32")
         return box_muller(*threefry(k0, k1, xp.zeros_like(k0), xp.reshape(blocks, shape)), self.dtype)
@@ -84,11 +91,10 @@ def advanced(number: Array, steps: Array) -> tuple[Array, Array]:
     return high + namespace(number).astype(has_wrapped, low.dtype), low
 
 
-@dataclass(frozen=True)
-class Given:
+class Given(Node):
     """Noise that the caller supplies, with the interface of a `Stream`."""
 
-    xi: Array
+    xi: LibraryArray
 
     @property
     def count(self) -> int:
@@ -98,8 +104,8 @@ class Given:
     def dtype(self) -> Precision:
         return precision_of(self.xi)
 
-    def part(self, skip: int, count: int) -> Self:
-        return type(self)(self.xi[skip : skip + count, :])
+    def part(self, ops: ArrayOps, skip: int | Array, count: int) -> Self:
+        return type(self)(ops.rows(self.xi, skip, count))
 
     def after(self, normals: int) -> Self:
         return type(self)(self.xi[:, normals:]) if normals else self

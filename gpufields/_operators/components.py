@@ -52,6 +52,10 @@ class Components(Operator):
         largest = max((member.work_bytes(steps, source) for member in self.members), default=0)
         return largest + 2 * self.points * itemsize(source.dtype)
 
+    @property
+    def is_per_field(self) -> bool:
+        return any(member.is_per_field for member in self.members)
+
     def part(self, ops: ArrayOps, skip: int | Array, count: int) -> Self:
         members = tuple(member.part(ops, skip, count) for member in self.members)
         return self if members == self.members else replace(self, members=members)
@@ -77,6 +81,13 @@ class Anchored(Operator):
 
     def work_bytes(self, steps: Steps, source: Source) -> int:
         return steps.work_bytes(self.operator, source) + self.points * itemsize(source.dtype)
+
+    @property
+    def is_per_field(self) -> bool:
+        return self.operator.is_per_field
+
+    def part(self, ops: ArrayOps, skip: int | Array, count: int) -> Self:
+        return replace(self, operator=self.operator.part(ops, skip, count)) if self.is_per_field else self
 
 
 def anchored_if(is_anchored: bool, operator: Operator) -> Operator:

@@ -4,15 +4,30 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
-from .._arrays import Array, Precision, Shape, itemsize
+from .._arrays import Array, LibraryArray, Precision, Shape, itemsize
 from .._arrays.ops import ArrayOps
 from .._arrays.tree import Node, static
 from .._noise.stream import Given, Source
 
 #: Arrays of the noise's size that are alive at once while array operations make it and transform it.
 NOISE_COPIES = 7
+
+
+class Scale(NamedTuple):
+    """The array by which a component multiplies its noise. A leading axis gives each field its own."""
+
+    values: LibraryArray
+    #: How many axes it has for one field.
+    ndim: int
+
+    @property
+    def is_per_field(self) -> bool:
+        return bool(self.values.ndim > self.ndim)
+
+    def part(self, ops: ArrayOps, skip: int | Array, count: int) -> Array:
+        return ops.rows(self.values, skip, count) if self.is_per_field else self.values
 
 
 class Operator(Node):
@@ -49,6 +64,10 @@ class Operator(Node):
 
     # For operators that differ from field to field
 
+    @property
+    def is_per_field(self) -> bool:
+        return False
+
     def part(self, ops: ArrayOps, skip: int | Array, count: int) -> Self:
         """The operator for `count` fields after the first `skip`."""
         return self
@@ -67,8 +86,8 @@ class Steps:
     def __init__(self, ops: ArrayOps) -> None:
         self.ops = ops
 
-    def normals(self, source: Source, size: int) -> Array:
-        """The first normals of each field, with shape `(count, size)`."""
+    def normals(self, source: Source, size: int, out: Array | None = None) -> Array:
+        """The first normals of each field, with shape `(count, size)`. A tuned step may write into `out`."""
         return source.normals(self.ops, size)
 
     def apply(

@@ -3,14 +3,15 @@
 import functools
 import math
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, Self
 
 from .._arrays import Array, Shape, total
 from .._arrays.ops import ArrayOps
 from .._arrays.tree import Node, static
 from .._noise.stream import Source
 from .axes import Maps, Panels, adjoint_maps, apply_maps
-from .operator import Operator, Steps
+from .operator import Operator, Scale, Steps
 
 
 class Waves(Node):
@@ -29,6 +30,13 @@ class Waves(Node):
     @property
     def noise_size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def scale(self) -> Scale:
+        return Scale(self.amplitude, len(self.maps))
+
+    def with_scale(self, amplitude: Array) -> Self:
+        return replace(self, amplitude=amplitude)
 
     def apply(self, ops: ArrayOps, xi: Array) -> Array:
         scaled = ops.xp.reshape(xi, (xi.shape[0], *self.shape)) * self.amplitude
@@ -64,6 +72,13 @@ class Dense(Node):
     @property
     def noise_size(self) -> int:
         return int(self.factor.shape[-2])
+
+    @property
+    def scale(self) -> Scale:
+        return Scale(self.factor, 2)
+
+    def with_scale(self, factor: Array) -> Self:
+        return replace(self, factor=factor)
 
     def apply(self, ops: ArrayOps, xi: Array) -> Array:
         return apply_maps(ops, self.maps, self.coefficients(ops, xi))
@@ -107,6 +122,17 @@ class Smooth(Operator):
     def adjoint(self, steps: Steps, x: Array) -> Array:
         nodes = adjoint_maps(steps.ops, self.maps, x)
         return steps.ops.xp.concat([level.adjoint(steps.ops, nodes) for level in self.levels], axis=1)
+
+    @property
+    def is_per_field(self) -> bool:
+        return any(level.scale.is_per_field for level in self.levels)
+
+    def part(self, ops: ArrayOps, skip: int | Array, count: int) -> Self:
+        if not self.is_per_field:
+            return self
+        return replace(
+            self, levels=tuple(level.with_scale(level.scale.part(ops, skip, count)) for level in self.levels)
+        )
 
     def at_nodes(self, ops: ArrayOps, xi: Array) -> Array:
         shares = share_out(xi, (level.noise_size for level in self.levels))

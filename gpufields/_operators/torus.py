@@ -10,7 +10,7 @@ from .._arrays.host import HOST
 from .._arrays.ops import ArrayOps
 from .._arrays.tree import static, trainable
 from .._noise.stream import Source
-from .operator import Operator, Steps
+from .operator import Operator, Scale, Steps
 
 
 def half(torus: Shape) -> Shape:
@@ -57,8 +57,12 @@ class Torus(Operator):
         return 2 * math.prod(half(self.torus))
 
     @property
+    def scale(self) -> Scale:
+        return Scale(self.amplitude, len(self.torus))
+
+    @property
     def is_per_field(self) -> bool:
-        return bool(self.amplitude.ndim > len(self.torus))
+        return self.scale.is_per_field
 
     def of_field(self, index: int) -> "Torus":
         return replace(self, amplitude=self.amplitude[index, ...]) if self.is_per_field else self

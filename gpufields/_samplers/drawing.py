@@ -233,15 +233,11 @@ class Drawer(Placed):
             if not math.prod(shape):
                 return ops.empty(shape, field_map.dtype) if out is None else out
             if sharding is not None and isinstance(source, Stream):
-                fields = backend.draw_sharded(field_map, source, max_memory, sharding)
-            elif out is not None:
-                backend.draw(
-                    field_map, source, max_memory, ops.xp.reshape(out, (source.count, *field_map.shape))
-                )
-                return out
-            else:
-                fields = backend.draw(field_map, source, max_memory)
-            return fields if fields.shape == shape else ops.xp.reshape(fields, shape)
+                return ops.xp.reshape(backend.draw_sharded(field_map, source, max_memory, sharding), shape)
+            if out is None:
+                return backend.draw_shaped(field_map, source, max_memory, shape)
+            backend.draw(field_map, source, max_memory, ops.xp.reshape(out, (source.count, *field_map.shape)))
+            return out
 
     def _product(self, kind: type[Adjoint], field_map: FieldMap, rows: Array, leading: Shape) -> Array:
         """The operator's transpose, or its covariance matrix, times flat fields."""

@@ -36,7 +36,7 @@ class Resources:
     backend: Backend
     max_memory: int | None
     sharding: Sharding | None
-    #: JAX compares resources to decide whether to compile again, and threads are no reason to.
+    #: JAX compares resources to decide whether to compile again. Where threads matter, the back end has them.
     workers: int | None = field(compare=False)
 
     @classmethod

@@ -199,6 +199,8 @@ class Tile(Drawable):
     box: Shape = static()
     work: int = static()
 
+    most_fields = 1
+
     @property
     def shape(self) -> Shape:
         return self.box

@@ -92,25 +92,25 @@ def draw(
     """The window whose tiles have those places."""
     ops, stream, sides = backend.ops, Stream(window.state, 1, window.tile.dtype), window.tile.shape
 
-    def tile(index: int, target: Array | None = None) -> Array:
-        return backend.draw(replace(window.tile, place=places[index]), stream, None, target)[0, ...]
-
+    tiles = [replace(window.tile, place=own) for own in places]
     if ops.traces:  # its arrays cannot be written to
-        return _joined(ops.xp, [tile(index) for index in range(len(places))], window)
+        return _joined(ops.xp, [backend.draw_shaped(tile, stream, None, sides) for tile in tiles], window)
     out = ops.empty(window.shape, window.tile.dtype) if out is None else out
     if sides == window.shape:
-        tile(0, ops.xp.reshape(out, (1, *sides)))
+        backend.draw(tiles[0], stream, None, ops.xp.reshape(out, (1, *sides)))
         return out
     buffer = ops.empty((1, *sides), window.tile.dtype)
-    for index, starts in enumerate(itertools.product(*window.starts)):
+    for tile, starts in zip(tiles, itertools.product(*window.starts)):
         kept = [min(side, n - start) for side, n, start in zip(sides, window.shape, starts)]
         where = tuple(slice(start, start + n) for start, n in zip(starts, kept))
-        out[where] = tile(index, buffer)[tuple(slice(0, n) for n in kept)]
+        out[where] = backend.draw(tile, stream, None, buffer)[(0, *(slice(0, n) for n in kept))]
     return out
 
 
 def _joined(xp: Namespace, tiles: list[Array], window: Window) -> Array:
     for axis, starts in reversed(list(enumerate(window.starts))):
         runs = (tiles[first : first + len(starts)] for first in range(0, len(tiles), len(starts)))
-        tiles = [cut(xp.concat(run, axis=axis), axis, 0, starts.stop) for run in runs]
+        tiles = [
+            run[0] if len(run) == 1 else cut(xp.concat(run, axis=axis), axis, 0, starts.stop) for run in runs
+        ]
     return tiles[0]

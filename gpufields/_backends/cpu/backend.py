@@ -18,6 +18,10 @@ def open_backend(device: LibraryDevice, workers: int | None) -> Backend:
     return importlib.import_module(".tuned", __package__).TunedBackend(workers)
 
 
+def has_kernels() -> bool:
+    return not _obstacle()
+
+
 @functools.cache
 def _obstacle() -> str:
     """Why there is no tuned kernel, if so."""

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._arrays import Shape
+from ..._arrays.host import HOST
 from ..._noise.stream import Given, Source
 from ..._operators.torus import Torus
 from . import fft, long_lines, noise, rows
@@ -28,7 +29,9 @@ def draw(torus: Torus, source: Source, output: Output, workers: int) -> None:
     plan = rows.schedule(torus.torus[0], dtype)
 
     def task(first: int, stop: int) -> None:
-        spectra = noise.scaled(source.part(first, stop - first), _amplitudes(torus, first, stop), workers=1)
+        spectra = noise.scaled(
+            source.part(HOST, first, stop - first), _amplitudes(torus, first, stop), workers=1
+        )
         rows.to_fields(spectra[None], fft.work_space(plan.complex.length, dtype), plan, output, first)
 
     in_runs(task, source.count, torus.noise_size // 2, fft.lanes(dtype), workers)

@@ -98,7 +98,7 @@ def scaled(source: Source, scale: np.ndarray, workers: int) -> np.ndarray:
     """
     dtype, size = complex_dtype(source.dtype), scale.shape[1]
     if not isinstance(source, Stream):
-        return np.asarray(source.xi)[:, : 2 * size].view(dtype) * scale
+        return source.xi[:, : 2 * size].view(dtype) * scale
     out = np.empty((source.count, size), dtype)
     _fill_in_threads(out, scale, source, workers)
     return out

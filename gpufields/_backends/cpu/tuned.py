@@ -47,10 +47,10 @@ class TunedBackend(PlainBackend):
             return self.draw_in_chunks(drawable, source, 1, out)
         return super().draw(drawable, source, max_memory, out)
 
-    def normals(self, source: Source, size: int) -> LibraryArray:
+    def normals(self, source: Source, size: int, out: LibraryArray | None = None) -> LibraryArray:
         if not isinstance(source, Stream):
             return super().normals(source, size)
-        return noise.normals(source, size, self.ops.workers)
+        return noise.normals(source, size, self.ops.workers, out)
 
     def apply(
         self,
@@ -79,7 +79,7 @@ class TunedBackend(PlainBackend):
         if plan.others.members:
             addends.append(plan.others.apply(self, rest))
         addends += [uncovered.fields(torus, own, workers) for torus, own in tori if not _covers(torus.torus)]
-        if isinstance(mean, np.ndarray):
+        if isinstance(mean, np.ndarray) and mean.ndim:
             addends, mean = [*addends, np.broadcast_to(mean, shape)], 0.0
         writers = [
             functools.partial(_kernels(torus.torus).draw, torus, own)

@@ -72,7 +72,7 @@ class CudaBackend(Backend):
                 "pass backend='cupy' to use it all the same"
             )
 
-    def normals(self, source: Source, size: int) -> LibraryArray:
+    def normals(self, source: Source, size: int, out: LibraryArray | None = None) -> LibraryArray:
         return kernels.normals(source, size) if isinstance(source, Stream) else super().normals(source, size)
 
     def lattice_normals(self, lines: NoiseLines, dtype: Precision) -> LibraryArray:

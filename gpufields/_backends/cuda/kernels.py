@@ -7,6 +7,7 @@ import cupy
 import numpy as np
 
 from ..._arrays import LibraryArray, Precision, Shape
+from ..._arrays.host import HOST
 from ..._noise.lattice import NoiseLines
 from ..._noise.stream import Source, Stream, blocks_for
 from ..._operators.smooth import LastProduct
@@ -30,7 +31,7 @@ def normals(stream: Stream, size: int, scale: LibraryArray | None = None) -> Lib
     out = cupy.empty((stream.count, 2 * len(blocks)), dtype)
     scaling = [_NULL if scale is None else scale, u32(wanted.start), u64(size)]
     for field in range(0, stream.count, MOST_FIELDS):
-        part = stream.part(field, min(MOST_FIELDS, stream.count - field))
+        part = stream.part(HOST, field, min(MOST_FIELDS, stream.count - field))
         arguments = [out[field:], *_seed_and_start(part), u32(blocks.start), u32(len(blocks)), *scaling]
         launch("normals", dtype, part.count, len(blocks) / _ENTRIES, arguments)
     return out[:, wanted]

@@ -1,34 +1,42 @@
 """Draws on JAX: the reference path, compiled, with samplers as pytrees."""
 
+import copy
 import functools
 import math
+import os
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from ..._arguments import checks
 from ..._arguments.types import Sharding
-from ..._arrays import Array, LibraryDevice, Shape, is_traced, itemsize, tree
+from ..._arrays import Array, LibraryDevice, Shape, is_traced, itemsize, precision_of, tree
 from ..._arrays.tree import Tree
 from ..._errors import BackendUnavailableError
 from ..._noise.stream import Given, Source, Stream
 from ..._operators.operator import Operator
 from ..base import Backend, DeviceInfo, Drawable
-from ..chunks import Demand, balanced
 from ..fusion import fusable
-from . import programs
+from ..maps import Adjoint, Covariance, FieldMap, Normals
+from . import on_cpu, primitive, programs
 from .ops import JaxOps
+from .primitive import Settings
 
 for _kind in tree.PYTREE_TYPES:
     jax.tree_util.register_pytree_node(_kind, tree.flatten, functools.partial(tree.unflatten, _kind))
 
-#: Temporaries of a chunk: enough to fill an accelerator, and few enough for a processor's cache.
-_ACCELERATOR_CHUNK_BYTES, _CPU_CHUNK_BYTES = 2**29, 2**24
+#: For each value of the environment's switch, the fewest normals in a call that the kernels take. On fewer,
+#: XLA is done before Python has unpacked the call.
+_LEAST_NORMALS = {"auto": 2**17, "always": 0, "never": None}
+_SWITCH = "GPUFIELDS_JAX_KERNELS"
+#: A tile takes a call of the kernels for each of its levels, so it must be this many times as large.
+_TILE_OVERHEAD = 4
 #: Each field map's copies on all the devices of a mesh, for as long as it lives.
 _REPLICAS: weakref.WeakKeyDictionary[object, dict[Any, Any]] = weakref.WeakKeyDictionary()
 
@@ -44,10 +52,20 @@ def open_backend(device: LibraryDevice, workers: int | None = None) -> "JaxBacke
         if checks.integer(device, "device") >= len(devices):
             raise ValueError(f"device must be below {len(devices)}, the number of JAX devices; got {device}")
         device = devices[device]
-    return JaxBackend(JaxOps(device))
+    ops, switch = (
+        JaxOps(device),
+        checks.choice(os.environ.get(_SWITCH) or "auto", _SWITCH, list(_LEAST_NORMALS)),
+    )
+    least_normals = _LEAST_NORMALS[switch]
+    if ops.is_accelerator or least_normals is None or not on_cpu.is_ready():
+        return JaxBackend(ops)
+    return JaxWithKernels(ops, workers, least_normals)
 
 
 class JaxBackend(Backend):
+    """XLA compiles the reference path."""
+
+    chunk_bytes = 2**24  # this much stays in a processor's cache
     noise_copies = 2
     ops: JaxOps
 
@@ -67,24 +85,45 @@ class JaxBackend(Backend):
         values = 3 * operator.noise_size + 2 * operator.points
         return values * itemsize(source.dtype) + plan.work_of_others(self, source) // 2
 
-    def chunk(self, drawable: Drawable, demand: Demand) -> int:
-        if demand.work * demand.count > min(self.unchecked_bytes, demand.max_memory or math.inf):
-            # Within a program, XLA may never form the whole result.
-            self.check(drawable, replace(demand, count=1) if self.ops.is_compiling() else demand)
-        # Free memory must not pick the chunk: each new size would compile a new program.
-        budget = _ACCELERATOR_CHUNK_BYTES if self.ops.is_accelerator else _CPU_CHUNK_BYTES
-        return balanced(demand.count, demand.fields_within(budget))
+    def apply(
+        self, operator: Operator, source: Source, mean: float | Array = 0.0, out: Array | None = None
+    ) -> Array:
+        if not (isinstance(source, Stream) and fusable(operator)):
+            return super().apply(operator, source, mean)
+        # A gradient in the amplitudes makes the seed's noise again, rather than keep it.
+        return jax.checkpoint(super().apply)(operator, source, mean)
 
     def draw(
         self, drawable: Drawable, source: Source, max_memory: int | None, out: Array | None = None
     ) -> Array:
-        chunk = self.chunk(drawable, self.demand(drawable, source, max_memory))
-        if isinstance(source, Given):
-            return programs.from_noise(self, drawable, source.xi, chunk)
-        return programs.draw(self, drawable, self.ops.asarray(source.state), source.count, chunk)
+        return self.draw_shaped(drawable, source, max_memory, (source.count, *drawable.shape))
+
+    def draw_shaped(self, drawable: Drawable, source: Source, max_memory: int | None, shape: Shape) -> Array:
+        self._check_if_large(drawable, source, max_memory)
+        return programs.draw(self, drawable, self._on_device(source), max_memory, shape)
+
+    def traced_draw(self, drawable: Drawable, source: Source, max_memory: int | None) -> Array:
+        """The draw within a program."""
+        return programs.in_chunks(self, drawable, source, max_memory)
 
     def noise(self, stream: Stream, size: int) -> Array:
-        return programs.noise(self, self.ops.asarray(stream.state), stream.count, size, stream.dtype)
+        return programs.draw(
+            self, Normals(stream.dtype, size), self._on_device(stream), None, (stream.count, size)
+        )
+
+    def _on_device(self, source: Source) -> Source:
+        return source if self.ops.device is None else tree.map_arrays(self.ops.asarray, source)
+
+    def _check_if_large(self, drawable: Drawable, source: Source, max_memory: int | None) -> None:
+        demand = self.demand(drawable, source, max_memory)
+        if demand.work * demand.count > min(self.unchecked_bytes, max_memory or math.inf):
+            # Within a program, XLA may never form the whole result.
+            self.check(drawable, replace(demand, count=1) if self.ops.is_compiling() else demand)
+
+    def _on_any_device(self) -> Self:
+        anywhere = copy.copy(self)
+        anywhere.ops = JaxOps(None)
+        return anywhere
 
     def shards(self, sharding: Sharding) -> int:
         if not isinstance(sharding, NamedSharding):
@@ -102,12 +141,11 @@ class JaxBackend(Backend):
         each, rest = divmod(stream.count, shards)
         if rest:
             raise ValueError(f"count={stream.count} must be a multiple of the {shards} shards of sharding")
-        chunk = self.chunk(drawable, self.demand(drawable, replace(stream, count=each), max_memory))
-        state = stream.state
+        self._check_if_large(drawable, replace(stream, count=each), max_memory)
         if not self.ops.is_compiling():
-            state, drawable = _replicate(state, sharding.mesh), _replica(drawable, sharding.mesh)
-        anywhere = JaxBackend(JaxOps(None))
-        return programs.draw_sharded(anywhere, drawable, state, each, chunk, sharding)
+            stream = replace(stream, state=_replicate(stream.state, sharding.mesh))
+            drawable = _replica(drawable, sharding.mesh)
+        return programs.draw_sharded(self._on_any_device(), drawable, stream, each, max_memory, sharding)
 
     def blocks(self, sharding: Sharding, shape: Shape) -> Shape:
         if not isinstance(sharding, NamedSharding):
@@ -129,7 +167,63 @@ class JaxBackend(Backend):
     ) -> Array:
         if not self.ops.is_compiling():
             shared, own = tree.map_arrays(lambda x: _replicate(x, sharding.mesh), (shared, own))
-        return programs.draw_blocks(JaxBackend(JaxOps(None)), draw, shared, own, sharding)
+        return programs.draw_blocks(self._on_any_device(), draw, shared, own, sharding)
+
+
+class JaxWithKernels(JaxBackend):
+    """On a CPU, each step that the kernels can take is a primitive that calls them."""
+
+    chunk_bytes = 2**26  # enough for the kernels' threads
+
+    def __init__(self, ops: JaxOps, workers: int | None, least_normals: int) -> None:
+        super().__init__(ops)
+        self.workers, self.least_normals = workers, least_normals
+
+    @property
+    def identity(self) -> Hashable:
+        return self.ops.identity, self.workers, self.least_normals
+
+    def traced_draw(self, drawable: Drawable, source: Source, max_memory: int | None) -> Array:
+        if isinstance(drawable, FieldMap):
+            is_one_call = fusable(drawable.operator) is not None
+        elif drawable.most_fields == 1 and drawable.noise_size < _TILE_OVERHEAD * self.least_normals:
+            return JaxBackend(self.ops).traced_draw(drawable, source, max_memory)
+        else:
+            is_one_call = True
+        if is_one_call:
+            return self._call(drawable, source, max_memory)
+        return super().traced_draw(drawable, source, max_memory)
+
+    def normals(self, source: Source, size: int, out: Array | None = None) -> Array:
+        if not (isinstance(source, Stream) and size):
+            return super().normals(source, size)
+        return self._call(Normals(source.dtype, size), source)
+
+    def apply(
+        self, operator: Operator, source: Source, mean: float | Array = 0.0, out: Array | None = None
+    ) -> Array:
+        if not fusable(operator):
+            return super().apply(operator, source, mean)
+        if isinstance(source, Given):
+            source = Given(source.normals(self.ops, operator.noise_size))
+        return self._call(FieldMap(source.dtype, operator, mean), source)
+
+    def adjoint(self, operator: Operator, x: Array, out: Array | None = None) -> Array:
+        if not fusable(operator):
+            return super().adjoint(operator, x)
+        return self._call(Adjoint(precision_of(x), operator), Given(jnp.reshape(x, (x.shape[0], -1))))
+
+    def covary(
+        self, operator: Operator, x: Array, onto: Array | None = None, out: Array | None = None
+    ) -> Array:
+        if not fusable(operator) or x.shape[1:] != operator.shape:
+            return super().covary(operator, x, onto)
+        product = self._call(Covariance(precision_of(x), operator), Given(jnp.reshape(x, (x.shape[0], -1))))
+        return product if onto is None else onto + product
+
+    def _call(self, drawable: Drawable, source: Source, max_memory: int | None = None) -> Array:
+        settings = Settings(self, JaxBackend(self.ops), max_memory, self.workers, self.least_normals)
+        return primitive.draw(drawable, source, settings)
 
 
 def _replica(drawable: Drawable, mesh: jax.sharding.Mesh) -> Drawable:

@@ -9,53 +9,41 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import NamedSharding, PartitionSpec
 
-from ..._arrays import Array, Precision
+from ..._arrays import Array, Shape
 from ..._arrays.tree import map_fixed
-from ..._noise.stream import Given, Stream
+from ..._noise.stream import Source, Stream
 from ..base import Backend, Drawable
+from ..chunks import balanced
+
+#: Temporaries of a chunk on an accelerator: enough to fill it.
+_ACCELERATOR_CHUNK_BYTES = 2**29
 
 
-@functools.partial(jax.jit, static_argnames=("backend", "count", "chunk"))
-def draw(backend: Backend, drawable: Drawable, state: Array, count: int, chunk: int) -> Array:
-    drawable, stream = _untrainable(drawable), Stream(state, count, drawable.dtype)
-
-    def part(first: Array) -> Array:
-        return drawable.part(backend.ops, first, chunk).draw(backend, stream.part(first, chunk))
-
-    return _looped(part, count, chunk)
+@functools.partial(jax.jit, static_argnames=("backend", "max_memory", "shape"))
+def draw(backend: Any, drawable: Drawable, source: Source, max_memory: int | None, shape: Shape) -> Array:
+    # An optimiser that is handed a sampler must not change its covariance.
+    drawable = map_fixed(jax.lax.stop_gradient, drawable)
+    return backend.traced_draw(drawable.for_all_chunks(backend.ops), source, max_memory).reshape(shape)
 
 
-@functools.partial(jax.jit, static_argnames=("backend", "chunk"))
-def from_noise(backend: Backend, drawable: Drawable, xi: Array, chunk: int) -> Array:
-    drawable = _untrainable(drawable)
-
-    def part(first: Array) -> Array:
-        return drawable.part(backend.ops, first, chunk).draw(
-            backend, Given(backend.ops.rows(xi, first, chunk))
-        )
-
-    return _looped(part, xi.shape[0], chunk)
-
-
-@functools.partial(jax.jit, static_argnames=("backend", "count", "size", "dtype"))
-def noise(backend: Backend, state: Array, count: int, size: int, dtype: Precision) -> Array:
-    return backend.normals(Stream(state, count, dtype), size)
-
-
-@functools.partial(jax.jit, static_argnames=("backend", "each", "chunk", "sharding"))
+@functools.partial(jax.jit, static_argnames=("backend", "each", "max_memory", "sharding"))
 def draw_sharded(
-    backend: Backend, drawable: Drawable, state: Array, each: int, chunk: int, sharding: NamedSharding
+    backend: Backend,
+    drawable: Drawable,
+    stream: Stream,
+    each: int,
+    max_memory: int | None,
+    sharding: NamedSharding,
 ) -> Array:
     """Each device draws its own run of the stream. Plain `jit` would all-gather around the FFT."""
-    axes = mesh_axes(sharding, 0)
+    ops, axes = backend.ops, mesh_axes(sharding, 0)
 
-    def local(drawable: Drawable, state: Array) -> Array:
+    def local(drawable: Drawable, stream: Stream) -> Array:
         first = jax.lax.axis_index(axes) * each if axes else 0
-        own = Stream(state, each, drawable.dtype).part(first, each)
-        return draw(backend, drawable.part(backend.ops, first, each), own.state, each, chunk)
+        return backend.draw(drawable.part(ops, first, each), stream.part(ops, first, each), max_memory)
 
     whole, split = PartitionSpec(), PartitionSpec(axes or None)
-    return jax.shard_map(local, mesh=sharding.mesh, in_specs=whole, out_specs=split)(drawable, state)
+    return jax.shard_map(local, mesh=sharding.mesh, in_specs=whole, out_specs=split)(drawable, stream)
 
 
 @functools.partial(jax.jit, static_argnames=("backend", "draw", "sharding"))
@@ -87,9 +75,16 @@ def mesh_axes(sharding: NamedSharding, axis: int) -> tuple[str, ...]:
     return (names,) if isinstance(names, str) else tuple(names)
 
 
-def _untrainable(drawable: Drawable) -> Drawable:
-    """An optimiser that is handed a sampler must not change its covariance."""
-    return map_fixed(jax.lax.stop_gradient, drawable)
+def in_chunks(backend: Backend, drawable: Drawable, source: Source, max_memory: int | None) -> Array:
+    """The loop within a program. Free memory must not pick the chunk: each new size would compile anew."""
+    ops, demand = backend.ops, backend.demand(drawable, source, max_memory)
+    budget = _ACCELERATOR_CHUNK_BYTES if ops.is_accelerator else backend.chunk_bytes
+    chunk = balanced(source.count, min(demand.fields_within(budget), drawable.most_fields))
+
+    def part(first: Array) -> Array:
+        return drawable.part(ops, first, chunk).draw(backend, source.part(ops, first, chunk))
+
+    return _looped(part, source.count, chunk)
 
 
 def _looped(part: Callable[[Any], Array], count: int, chunk: int) -> Array:

@@ -30,7 +30,7 @@ from gpufields._noise.stream import Stream
 def test_the_tuned_kernel_matches_the_array_api_path(model, shape, options, dtype):
     trend = np.linspace(0, 1, shape[-1])
     sampler = gf.Sampler(model, gf.Grid(shape), dtype=dtype, mean=trend, workers=3, **options)
-    plain = REFERENCE.apply(operator_of(sampler), Stream.of(4, 3, dtype).part(1, 2), trend.astype(dtype))
+    plain = REFERENCE.apply(operator_of(sampler), Stream.of(4, 2, dtype, start=1), trend.astype(dtype))
     assert_close(sampler.sample(4, 2, start=1), plain, 100 * np.finfo(dtype).eps)
 
 

@@ -36,6 +36,7 @@ def test_real_inverse_transforms_get_exactly_hermitian_input(model, shape, optio
         jax.debug.callback(lambda z: seen.append(np.take(z, real_terms, axis)), x)
         return original(x, n=n, axis=axis, norm=norm)
 
+    monkeypatch.setenv("GPUFIELDS_JAX_KERNELS", "never")
     monkeypatch.setattr(jax.numpy.fft, "irfft", spy)
     gf.sample(model, gf.Grid(shape), 0, 7, backend="jax", **options).block_until_ready()
     jax.effects_barrier()

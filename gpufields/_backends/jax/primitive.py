@@ -1,0 +1,241 @@
+"""A draw as one JAX primitive. On a CPU it becomes a call of the kernels, and otherwise the reference path.
+
+Its operands are the leaves of a drawable and a source. Its derivatives, its transpose and its batches are
+draws again, so transforms compose to any depth.
+"""
+
+import contextlib
+import functools
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jax.sharding import PartitionSpec
+
+from ..._arrays import LibraryArray, total
+from ..._arrays.tree import arrays
+from ..._noise.stream import Given, Source, Stream
+from ..._operators.factored import factored
+from ..base import Backend, Drawable
+from ..fusion import fusable
+from ..maps import FieldMap
+from . import programs
+from .on_cpu import Job, Operand
+
+_DRAW = Primitive("gpufields_draw")
+
+
+class Settings(NamedTuple):
+    #: The back end whose steps are this primitive, and one that has only XLA's operations.
+    backend: Backend
+    reference: Backend
+    max_memory: int | None
+    workers: int | None
+    #: A call with fewer normals than this is left to XLA.
+    least_normals: int
+
+
+def draw(drawable: Drawable, source: Source, settings: Settings) -> LibraryArray:
+    """As `Backend.draw`. A field map's operator must be `fusable`."""
+    leaves, tree = jax.tree.flatten((drawable, source))
+    if any(map(_is_split, leaves)):  # only XLA can partition it
+        return programs.in_chunks(settings.reference, drawable, source, settings.max_memory)
+    return _DRAW.bind(*_varying_alike(leaves), tree=tree, settings=settings)
+
+
+def _is_split(x: LibraryArray) -> bool:
+    """Whether its type spreads it over a mesh."""
+    return any(jax.typeof(x).sharding.spec)
+
+
+def _varying_alike(leaves: list[LibraryArray]) -> list[LibraryArray]:
+    """Within `shard_map`, a primitive's operands must all vary over the same axes of the mesh."""
+    own = [jax.typeof(x).manual_axis_type.varying for x in leaves]
+    missing = [tuple(sorted(frozenset().union(*own) - axes)) for axes in own]
+    return [jax.lax.pcast(x, axes, to="varying") if axes else x for x, axes in zip(leaves, missing)]
+
+
+def _result(*operands: Any, tree: Any, settings: Settings) -> Any:
+    drawable, source = tree.unflatten(operands)
+    last, shape = operands[-1], (source.count, *drawable.shape)
+    return last.update(shape, drawable.dtype, False, sharding=last.sharding.update(spec=PartitionSpec()))
+
+
+# Lowering
+
+
+def _reference(*operands: LibraryArray, tree: Any, settings: Settings) -> LibraryArray:
+    drawable, source = tree.unflatten(operands)
+    # The caller's own x64 context may have ended by now.
+    with jax.enable_x64(True) if drawable.dtype == "float64" else contextlib.nullcontext():
+        return programs.in_chunks(settings.reference, drawable, source, settings.max_memory)
+
+
+_lower_anywhere = mlir.lower_fun(_reference, multiple_results=False)
+
+
+def _lower_on_cpu(context: Any, *operands: Any, tree: Any, settings: Settings) -> Any:
+    drawable, source = tree.unflatten(context.avals_in)
+    is_small = source.count * drawable.noise_size < settings.least_normals
+    if is_small or context.module_context.lowering_parameters.for_export:
+        return _lower_anywhere(context, *operands, tree=tree, settings=settings)
+    buffers = (Operand(index, x.shape, x.dtype.name) for index, x in enumerate(context.avals_in))
+    drawable, source = tree.unflatten(buffers)
+    job = Job(drawable, source, context.avals_out[0].shape, settings.max_memory, settings.workers)
+    return job.lowered(context, *operands)
+
+
+# Derivatives. A field map is linear in its noise, in its mean and in each amplitude.
+
+
+def _jvp(primals: list[Any], tangents: list[Any], *, tree: Any, settings: Settings) -> tuple[Any, Any]:
+    fields = _DRAW.bind(*primals, tree=tree, settings=settings)
+    field_map, source = tree.unflatten(primals)
+    by_map, by_source = tree.unflatten(tangents)
+    if not isinstance(field_map, FieldMap):
+        return fields, ad.Zero(jax.typeof(fields).to_tangent_aval())
+    linear, parts = replace(field_map, mean=0.0), []
+    if isinstance(by_source, Given) and _moves(by_source.xi):
+        parts.append(draw(linear, by_source, settings))
+    if _moves(by_map.mean):
+        parts.append(jnp.broadcast_to(by_map.mean.astype(fields.dtype), fields.shape))
+    if any(map(_moves, directions := list(arrays(by_map.operator)))):
+        parts.append(_along_amplitudes(linear, source, directions, settings.backend))
+    return fields, total(parts)
+
+
+def _moves(tangent: object) -> bool:
+    return not isinstance(tangent, ad.Zero)
+
+
+def _along_amplitudes(
+    linear: FieldMap, source: Source, directions: list[Any], backend: Backend
+) -> LibraryArray:
+    """The derivative for a direction of each of the operator's leaves."""
+    leaves, tree = jax.tree.flatten(linear.operator)
+    moving = [index for index, direction in enumerate(directions) if _moves(direction)]
+
+    @jax.checkpoint  # the backward pass makes a seed's noise again
+    def fields(*moved: LibraryArray) -> LibraryArray:
+        replaced = dict(zip(moving, moved))
+        operator = tree.unflatten([replaced.get(index, x) for index, x in enumerate(leaves)])
+        return replace(linear, operator=factored(operator)).draw(backend, source)
+
+    return jax.jvp(fields, [leaves[index] for index in moving], [directions[index] for index in moving])[1]
+
+
+def _transpose(cotangent: Any, *operands: Any, tree: Any, settings: Settings) -> list[Any]:
+    field_map, source = tree.unflatten(operands)
+    if any(map(ad.is_undefined_primal, arrays(field_map.operator))):
+        raise TypeError("a field is not linear in its model's parameters: use jax.vjp, not linear_transpose")
+    cotangent, by_mean, by_source = ad.instantiate_zeros(cotangent), None, None
+    if ad.is_undefined_primal(field_map.mean):
+        mean = field_map.mean.aval
+        spread = jax.linear_transpose(
+            lambda x: jnp.broadcast_to(x.astype(cotangent.dtype), cotangent.shape), mean
+        )
+        (by_mean,) = spread(cotangent)
+    if ad.is_undefined_primal(operands[-1]):
+        rows = Given(cotangent.reshape(len(cotangent), -1))
+        by_source = draw(replace(field_map, mean=0.0).transposed(), rows, settings).reshape(
+            source.xi.aval.shape
+        )
+    return [*[None] * (len(operands) - 2), by_mean, by_source]
+
+
+# Batches
+
+
+def _batched(
+    operands: list[Any], axes: list[int | None], *, tree: Any, settings: Settings
+) -> tuple[Any, int]:
+    """The fields of all entries of a batch are one draw, in which each has its own seed and amplitudes."""
+    size = next(x.shape[axis] for x, axis in zip(operands, axes) if axis is not None)
+    entries = [_Entries(x, axis, size) for x, axis in zip(operands, axes)]
+    drawable, source = tree.unflatten(entries)
+    if isinstance(drawable, FieldMap) and drawable.mean.is_batched:
+        return _with_means(operands, axes, tree, settings), 0
+    plan = fusable(drawable.operator) if isinstance(drawable, FieldMap) else None
+    scales = {scale.values: scale for scale in (plan.scales if plan else ())}
+    is_mixed = any(each.is_batched and each not in scales for each in entries[:-1])
+    if is_mixed or any(map(_is_split, operands)):
+        return _by_xla(entries, tree, settings), 0
+
+    def merged(each: _Entries) -> LibraryArray:
+        if each in scales and (each.is_batched or scales[each].is_per_field):
+            return each.by_field(source.count, scales[each].ndim)
+        return each.values
+
+    whole = jax.tree.map(merged, drawable)
+    fields = draw(whole, _merged_source(source, size, settings.backend), settings)
+    return fields.reshape(size, source.count, *fields.shape[1:]), 0
+
+
+class _Entries:
+    """An operand of a batch. It has the shape of one entry, so a node that holds it knows its sizes."""
+
+    def __init__(self, x: LibraryArray, axis: int | None, size: int) -> None:
+        self.is_batched, self._size = axis is not None, size
+        self.values = x if axis is None else jnp.moveaxis(x, axis, 0)
+        self.shape = jnp.shape(self.values)[self.is_batched :]
+        self.ndim = len(self.shape)
+
+    def by_field(self, count: int, ndim: int) -> LibraryArray:
+        """With a leading axis for all the batch's fields, given `count` an entry and `ndim` axes a field."""
+        of_one = self.shape[self.ndim - ndim :]
+        values = self.values.reshape(self._size if self.is_batched else 1, -1, *of_one)
+        return jnp.broadcast_to(values, (self._size, count, *of_one)).reshape(self._size * count, *of_one)
+
+
+def _merged_source(source: Source, size: int, backend: Backend) -> Source:
+    if isinstance(source, Given):
+        return Given(source.xi.by_field(source.count, 1))
+
+    def of_field(state: LibraryArray, index: LibraryArray) -> LibraryArray:
+        return replace(source, state=state).part(backend.ops, index, 1).state
+
+    of_batch = jax.vmap(
+        jax.vmap(of_field, (None, 0)), (0 if source.state.is_batched else None, None), axis_size=size
+    )
+    states = of_batch(source.state.values, jnp.arange(source.count))
+    count = size * source.count
+    return Stream(
+        states.reshape(4) if count == 1 else states.reshape(count, 4), count, source.dtype, source.offset
+    )
+
+
+def _with_means(operands: list[Any], axes: list[int | None], tree: Any, settings: Settings) -> LibraryArray:
+    def of_entry(*leaves: LibraryArray) -> LibraryArray:
+        field_map, source = tree.unflatten(leaves)
+        return draw(replace(field_map, mean=0.0), source, settings) + field_map.mean
+
+    return jax.vmap(of_entry, tuple(axes))(*operands)
+
+
+def _by_xla(entries: list[_Entries], tree: Any, settings: Settings) -> LibraryArray:
+    """For a batch of whole samplers, or one that is spread over a mesh: XLA's own operations."""
+    in_axes = tuple(0 if each.is_batched else None for each in entries)
+    of_entry = functools.partial(_reference, tree=tree, settings=settings)
+    return jax.vmap(of_entry, in_axes)(*(each.values for each in entries))
+
+
+@functools.partial(jax.jit, static_argnames=("tree", "settings"))
+def _run(*operands: LibraryArray, tree: Any, settings: Settings) -> LibraryArray:
+    return _DRAW.bind(*operands, tree=tree, settings=settings)
+
+
+def _eagerly(*operands: LibraryArray, tree: Any, settings: Settings) -> LibraryArray:
+    with jax.disable_jit(False):
+        return _run(*operands, tree=tree, settings=settings)
+
+
+_DRAW.def_impl(_eagerly)
+_DRAW.def_abstract_eval(_result)
+mlir.register_lowering(_DRAW, _lower_anywhere)
+mlir.register_lowering(_DRAW, _lower_on_cpu, platform="cpu")
+ad.primitive_jvps[_DRAW] = _jvp
+ad.primitive_transposes[_DRAW] = _transpose
+batching.primitive_batchers[_DRAW] = _batched
