@@ -1,16 +1,19 @@
-"""Draws on PyTorch: by the tuned kernels where there are any, and by tensor operations for gradients."""
+"""Draws on PyTorch: by the tuned kernels where there are any, and else by tensor operations."""
 
 import functools
 from typing import Any
 
 import torch
 
-from ..._arrays import LibraryArray, LibraryDevice, is_abstract, is_traced
+from ..._arrays import LibraryArray, LibraryDevice, is_abstract, is_traced, precision_of
 from ..._arrays.tree import arrays
 from ..._errors import BackendUnavailableError
 from ..._noise.stream import Given, Source, Stream
 from ..._operators.operator import Operator
 from ..base import Backend, DeviceInfo, Drawable
+from ..fusion import fusable
+from ..maps import Adjoint, Covariance, FieldMap
+from . import autograd
 from .kernels import Kernels, kernels_for
 from .ops import TorchOps
 
@@ -70,23 +73,35 @@ class TorchBackend(Backend):
     def draw(
         self, drawable: Drawable, source: Source, max_memory: int | None, out: LibraryArray | None = None
     ) -> LibraryArray:
-        kernels = self._kernels_for(drawable, source)
-        if kernels is None:
-            draw = functools.partial(super().draw, drawable, source, max_memory, out)
-            return self.ops.memory.recovering(draw)
+        if kernels := self._kernels_for(drawable, source):
+            return self._by_kernels(kernels, drawable, source, max_memory, out)
+        drawable = drawable.for_all_chunks(self.ops)
+        if out is None and isinstance(drawable, FieldMap) and self._is_one_node(drawable, source):
+            return autograd.draw(self, drawable, source, max_memory)
+        return self.ops.memory.recovering(functools.partial(super().draw, drawable, source, max_memory, out))
+
+    def _by_kernels(
+        self,
+        kernels: Kernels,
+        drawable: Drawable,
+        source: Source,
+        max_memory: int | None,
+        out: LibraryArray | None,
+    ) -> LibraryArray:
         if out is None and self.ops.is_accelerator:
             self.check(drawable, self.demand(drawable, source, max_memory))
             out = self.ops.empty((source.count, *drawable.shape), drawable.dtype)
         with kernels.scope(), self.ops.eager():
-            fields = kernels.backend.draw(
-                kernels.views(drawable), source, max_memory, None if out is None else kernels.view(out)
-            )
+            target = None if out is None else kernels.view(out)
+            fields = kernels.backend.draw(kernels.views(drawable), kernels.views(source), max_memory, target)
         if out is None:
             return kernels.tensor(fields)
         torch.autograd.graph.increment_version(out)  # so that a backward pass notices the overwriting
         return out
 
-    def normals(self, source: Source, size: int) -> LibraryArray:
+    # The steps of a draw that has gradients
+
+    def normals(self, source: Source, size: int, out: LibraryArray | None = None) -> LibraryArray:
         if not (self.kernels and isinstance(source, Stream)):
             return super().normals(source, size)
         with self.kernels.scope(), self.ops.eager():
@@ -101,23 +116,60 @@ class TorchBackend(Backend):
     ) -> LibraryArray:
         if kernels := self._kernels_for(operator, source):
             with kernels.scope(), self.ops.eager():
-                fields = kernels.tensor(kernels.backend.apply(kernels.views(operator), source))
+                fields = kernels.tensor(kernels.backend.apply(*kernels.views((operator, source))))
             return fields + mean if isinstance(mean, torch.Tensor) or mean else fields
+        if isinstance(source, Given):
+            source = Given(source.normals(self.ops, operator.noise_size))
+        if self._is_one_node(field_map := FieldMap(source.dtype, operator, mean), source):
+            return autograd.draw(self, field_map, source, None)
         if self.kernels and isinstance(source, Stream):
             source = Given(self.normals(source, operator.noise_size))
         return super().apply(operator, source, mean, out)
+
+    def adjoint(self, operator: Operator, x: LibraryArray, out: LibraryArray | None = None) -> LibraryArray:
+        field_map, rows = Adjoint(precision_of(x), operator), Given(x.reshape(len(x), -1))
+        return (
+            self.draw(field_map, rows, None)
+            if self._is_one_node(field_map, rows)
+            else super().adjoint(operator, x)
+        )
+
+    def covary(
+        self,
+        operator: Operator,
+        x: LibraryArray,
+        onto: LibraryArray | None = None,
+        out: LibraryArray | None = None,
+    ) -> LibraryArray:
+        field_map, rows = Covariance(precision_of(x), operator), Given(x.reshape(len(x), -1))
+        if x.shape[1:] != operator.shape or not self._is_one_node(field_map, rows):
+            return super().covary(operator, x, onto)
+        product = self.draw(field_map, rows, None)
+        return product if onto is None else onto + product
 
     def work_bytes(self, operator: Operator, source: Source) -> int:
         if kernels := self._kernels_for(operator, source):
             return kernels.backend.work_bytes(operator, source)
         return super().work_bytes(operator, source)
 
-    def _kernels_for(self, tree: object, source: Source) -> Kernels | None:
-        """The kernels take a seed's noise, and know nothing of gradients."""
-        if not isinstance(source, Stream) or any(map(_needs_tensor_operations, arrays(tree))):
-            return None
-        return self.kernels
+    def _kernels_for(self, *trees: object) -> Kernels | None:
+        """By themselves, they know nothing of gradients."""
+        has_gradient = torch.is_grad_enabled() and any(map(is_traced, arrays(trees)))
+        return None if has_gradient or _is_wrapped(trees) else self.kernels
+
+    def _is_one_node(self, field_map: FieldMap, source: Source) -> bool:
+        """Whether `autograd.draw` takes it."""
+        return bool(self.kernels and fusable(field_map.operator)) and not _is_wrapped((field_map, source))
 
 
-def _needs_tensor_operations(x: LibraryArray) -> bool:
-    return is_traced(x) and (torch.is_grad_enabled() or is_abstract(x) or not x.requires_grad)
+def _is_wrapped(tree: object) -> bool:
+    """Whether it has more to a tensor than memory and a gradient, as in `torch.func` or forward mode."""
+    return not all(_is_plain(x) for x in arrays(tree) if isinstance(x, torch.Tensor))
+
+
+def _is_plain(x: LibraryArray) -> bool:
+    try:
+        x.untyped_storage()
+    except RuntimeError:
+        return False
+    return not is_abstract(x) and torch.autograd.forward_ad.unpack_dual(x).tangent is None

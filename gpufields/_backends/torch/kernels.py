@@ -28,7 +28,7 @@ class Kernels:
 
     def view(self, tensor: LibraryArray) -> LibraryArray:
         """The tensor's own memory, as an array of `backend`."""
-        return tensor.detach().numpy()
+        return tensor.numpy(force=True)
 
     def tensor(self, array: LibraryArray) -> LibraryArray:
         return torch.from_numpy(array)

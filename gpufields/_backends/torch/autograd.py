@@ -1,0 +1,93 @@
+"""A field map's draw as one node of autograd's graph, whose forward and backward passes are the kernels'."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+
+from ..._arrays import LibraryArray
+from ..._arrays.tree import Tree, arrays, map_arrays
+from ..._noise.stream import Given, Source
+from ..._operators.factored import factored
+from ..._operators.operator import Operator
+from ..base import Backend
+from ..maps import Adjoint, Covariance, FieldMap
+
+
+def draw(backend: Backend, field_map: FieldMap, source: Source, max_memory: int | None) -> LibraryArray:
+    """As `Backend.draw`, for a `fusable` operator."""
+    xi = source.xi if isinstance(source, Given) else None
+    amplitudes = [x for x in arrays(field_map.operator) if _has_gradient(x)]
+    return _Draw.apply(_Call(backend, field_map, source, max_memory), xi, field_map.mean, *amplitudes)
+
+
+@dataclass(frozen=True)
+class _Call:
+    backend: Backend
+    field_map: FieldMap
+    source: Source
+    max_memory: int | None
+
+
+class _Draw(torch.autograd.Function):
+    """It keeps the amplitudes that have gradients and, only for their sake, noise that was given."""
+
+    @staticmethod
+    def forward(
+        context: Any, call: _Call, xi: LibraryArray, mean: LibraryArray, *amplitudes: LibraryArray
+    ) -> LibraryArray:
+        operator = call.field_map.operator
+        if amplitudes:
+            operator = map_arrays(lambda x: _SAVED if _has_gradient(x) else x, operator)
+        linear = replace(call.field_map, operator=operator, mean=0.0)
+        context.call = replace(call, field_map=linear, source=call.source if xi is None else Given(_SAVED))
+        context.shapes = [getattr(x, "shape", None) for x in (xi, mean)]
+        context.save_for_backward(xi if amplitudes else None, *amplitudes)
+        return call.backend.draw(call.field_map, call.source, call.max_memory)
+
+    @staticmethod
+    def backward(context: Any, cotangent: LibraryArray) -> tuple[LibraryArray | None, ...]:
+        call, (xi, *amplitudes) = context.call, context.saved_tensors
+        _, needs_xi, needs_mean, *_ = context.needs_input_grad
+        rows = Given(cotangent.reshape(len(cotangent), -1))
+        by_xi = by_mean = None
+        if needs_xi:
+            transposed = _restored(call.field_map, amplitudes).transposed()
+            by_xi = call.backend.draw(transposed, rows, call.max_memory).reshape(context.shapes[0])
+        if needs_mean:
+            by_mean = cotangent.sum_to_size(context.shapes[1])
+        source = call.source if xi is None else Given(xi)
+        return None, by_xi, by_mean, *(_by_amplitudes(call, amplitudes, source, rows) if amplitudes else ())
+
+
+def _by_amplitudes(
+    call: _Call, amplitudes: list[LibraryArray], source: Source, cotangent: Given
+) -> tuple[LibraryArray, ...]:
+    """The gradient of the cotangent times the result. It is formed in the space of noise."""
+    backend, is_differentiated = call.backend, torch.is_grad_enabled()
+    with torch.enable_grad():
+        # The derivatives are partial, so they stop at views, on which neither noise nor cotangent depends.
+        amplitudes = [x.view_as(x) for x in amplitudes]
+        operator: Operator = factored(_restored(call.field_map.operator, amplitudes))
+        adjoint = Adjoint(call.field_map.dtype, operator)
+        if isinstance(call.field_map, Covariance):
+            left, right = adjoint.draw(backend, source), adjoint.draw(backend, cotangent)
+            result, weights = (left * right).sum(), None
+        elif isinstance(call.field_map, Adjoint):
+            result, weights = adjoint.draw(backend, source), cotangent.xi
+        else:
+            result, weights = adjoint.draw(backend, cotangent), backend.normals(source, operator.noise_size)
+        return torch.autograd.grad(result, amplitudes, weights, create_graph=is_differentiated)
+
+
+#: It stands for a tensor that autograd holds.
+_SAVED: Any = object()
+
+
+def _restored(tree: Tree, tensors: list[LibraryArray]) -> Tree:
+    remaining = iter(tensors)
+    return map_arrays(lambda x: next(remaining) if x is _SAVED else x, tree) if tensors else tree
+
+
+def _has_gradient(x: object) -> bool:
+    return isinstance(x, torch.Tensor) and x.requires_grad
