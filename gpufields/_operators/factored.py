@@ -1,59 +1,119 @@
-"""A sum whose amplitudes are out in the open, for derivatives in them."""
+"""Operators whose amplitudes are out in the open, for derivatives in them.
 
+A tuned step knows derivatives only in its noise. A field is bilinear, so the amplitudes can take that role.
+"""
+
+import math
 from dataclasses import replace
+from typing import Self
 
-from .._arrays import Array, Precision, Shape, precision_of, total
+from .._arrays import Array, Precision, Shape, cut, itemsize, pad, precision_of, total
 from .._arrays.ops import ArrayOps
+from .._arrays.tree import static
 from .._noise.stream import Given, Source
 from .components import Components, anchored_if, unanchored
 from .operator import Operator, Steps
 from .torus import Torus, half
 
 
-class Factored(Operator):
-    """Each torus is a product with its amplitudes, and then a torus whose amplitudes are all 1.
+class ByAmplitudes(Operator):
+    """A torus's fields for fixed noise. What it takes as its own noise is each field's amplitudes."""
 
-    A library differentiates that product by itself, while the transform stays a tuned step, and is constant.
-    """
+    source: Source
+    #: These mean what they do in `Torus`.
+    torus: Shape = static()
+    folded: bool = static()
 
-    components: Components
+    @classmethod
+    def of(cls, ops: ArrayOps, torus: Torus, source: Source) -> Self:
+        own = Given(source.normals(ops, torus.noise_size)) if isinstance(source, Given) else source
+        return cls(torus.shape, own, torus.torus, torus.folded)
 
     @property
     def noise_size(self) -> int:
-        return self.components.noise_size
+        return math.prod(self._stored)
+
+    @property
+    def is_per_field(self) -> bool:
+        return True
+
+    def part(self, ops: ArrayOps, skip: int | Array, count: int) -> Self:
+        return replace(self, source=self.source.part(ops, skip, count))
 
     def apply(self, steps: Steps, source: Source) -> Array:
+        amplitude = steps.ops.xp.reshape(steps.normals(source, self.noise_size), (-1, *self._stored))
+        return steps.apply(
+            Components(self.shape, (Torus(self.shape, amplitude, self.torus, self.folded),)), self.source
+        )
+
+    def adjoint(self, steps: Steps, x: Array) -> Array:
+        """The noise times the spectrum of `x`. A seed's noise is made again."""
+        xp, transform = steps.ops.xp, _transform(steps.ops, self.shape, self.torus, precision_of(x))
+        products = steps.adjoint(transform, x) * steps.normals(self.source, transform.noise_size)
+        gradient = xp.reshape(products[:, ::2] + products[:, 1::2], (-1, *half(self.torus)))
+        for axis, size in enumerate(self.torus[:-1] if self.folded else (), 1):
+            twins = xp.flip(cut(gradient, axis, size // 2 + 1, size), axis=axis)
+            twins = pad(pad(twins, axis, (size + 1) // 2, at=0), axis, size // 2 + 1)
+            gradient = cut(gradient, axis, 0, size // 2 + 1) + twins
+        return xp.reshape(gradient, (x.shape[0], self.noise_size))
+
+    def work_bytes(self, steps: Steps, source: Source) -> int:
+        """The spectrum, the noise, their product, and as much again for its sums."""
+        return 4 * 2 * math.prod(half(self.torus)) * itemsize(source.dtype)
+
+    @property
+    def _stored(self) -> Shape:
+        return _orthant(self.torus) if self.folded else half(self.torus)
+
+
+class Factored(Operator):
+    """The same matrix, in which no tuned step holds an array that may have a derivative."""
+
+    operator: Components | ByAmplitudes
+
+    @property
+    def noise_size(self) -> int:
+        return self.operator.noise_size
+
+    def apply(self, steps: Steps, source: Source) -> Array:
+        if isinstance(self.operator, ByAmplitudes):
+            return self.operator.apply(steps, source)
+        xp = steps.ops.xp
+
         def of_member(member: Operator, own: Source) -> Array:
             if not isinstance(member, Torus):
                 return member.apply(steps, own)
-            xi = _scaled(steps.ops, member, steps.normals(own, member.noise_size))
-            return steps.apply(_transform(steps.ops, member, own.dtype), Given(xi))
+            linear = ByAmplitudes.of(steps.ops, member, own)
+            rows = xp.reshape(member.amplitude, (-1, linear.noise_size))
+            return steps.apply(linear, Given(xp.broadcast_to(rows, (own.count, linear.noise_size))))
 
-        return total(of_member(*pair) for pair in self.components.with_sources(source))
+        return total(of_member(*pair) for pair in self.operator.with_sources(source))
 
     def adjoint(self, steps: Steps, x: Array) -> Array:
+        if isinstance(self.operator, ByAmplitudes):
+            return self.operator.adjoint(steps, x)
+        xp = steps.ops.xp
+
         def of_member(member: Operator) -> Array:
             if not isinstance(member, Torus):
                 return member.adjoint(steps, x)
-            return _scaled(
-                steps.ops, member, steps.adjoint(_transform(steps.ops, member, precision_of(x)), x)
-            )
+            spectra = steps.adjoint(_transform(steps.ops, self.shape, member.torus, precision_of(x)), x)
+            pairs = xp.reshape(spectra, (-1, *half(member.torus), 2)) * member.unfolded()[..., None]
+            return xp.reshape(pairs, spectra.shape)
 
-        return steps.ops.xp.concat([of_member(member) for member in self.components.members], axis=1)
+        return xp.concat([of_member(member) for member in self.operator.members], axis=1)
 
 
 def factored(operator: Operator) -> Operator:
-    """The same matrix as a sum of components, which may be anchored."""
-    components, is_anchored = unanchored(operator)
-    assert isinstance(components, Components)
-    return anchored_if(is_anchored, Factored(operator.shape, components))
+    inner, is_anchored = unanchored(operator)
+    assert isinstance(inner, Components | ByAmplitudes)
+    return anchored_if(is_anchored, Factored(operator.shape, inner))
 
 
-def _scaled(ops: ArrayOps, torus: Torus, xi: Array) -> Array:
-    pairs = ops.xp.reshape(xi, (xi.shape[0], *half(torus.torus), 2))
-    return ops.xp.reshape(pairs * torus.unfolded()[..., None], xi.shape)
+def _transform(ops: ArrayOps, shape: Shape, torus: Shape, dtype: Precision) -> Components:
+    """A torus whose amplitudes are all 1."""
+    return Components(shape, (Torus(shape, ops.zeros(_orthant(torus), dtype) + 1, torus, folded=True),))
 
 
-def _transform(ops: ArrayOps, torus: Torus, dtype: Precision) -> Components:
-    orthant: Shape = tuple(size // 2 + 1 for size in torus.torus)
-    return Components(torus.shape, (replace(torus, amplitude=ops.zeros(orthant, dtype) + 1, folded=True),))
+def _orthant(torus: Shape) -> Shape:
+    return tuple(size // 2 + 1 for size in torus)

@@ -9,9 +9,12 @@ from releases import cases
 
 import gpufields as gf
 from gpufields._conditioning import off_grid
-from gpufields._noise.stream import Given
+from gpufields._noise.stream import Given, Stream
 from gpufields._operators.cluster import Cluster
+from gpufields._operators.components import Components
+from gpufields._operators.factored import ByAmplitudes, Factored, factored
 from gpufields._operators.operator import Operator
+from gpufields._operators.torus import Torus, half
 
 GRID, RING = gf.Grid((7, 6)), gf.Grid((6, 5), periodic=True)
 ON, OFF, VALUES = np.array([(1, 2), (5, 3), (6, 0)]), np.array([(1.5, 2.2), (5, 3), (-2.3, 7)]), [1, -1, 2]
@@ -103,7 +106,11 @@ def test_those_plans_have_every_kind_of_operator():
         return set(kind.__subclasses__()).union(*map(subclasses, kind.__subclasses__()))
 
     samplers = {name: make()[0] for name, make in PLANS.items()}
-    assert subclasses(Operator) - kinds(tuple(map(operator_of, samplers.values()))) == {Cluster}
+    assert subclasses(Operator) - kinds(tuple(map(operator_of, samplers.values()))) == {
+        ByAmplitudes,
+        Cluster,
+        Factored,
+    }
     stencils, patches, thin, dipping = (
         operator_of(s).joint
         for name, s in samplers.items()
@@ -120,6 +127,19 @@ def test_a_cluster_is_an_operator(model):
     spikes = np.eye(operator.points).reshape(-1, *operator.shape)
     assert_close(operator.adjoint(REFERENCE, spikes), matrix, 1e-13)
     assert_close(operator.covary(REFERENCE, spikes).reshape(len(matrix), -1), matrix @ matrix.T, 1e-11)
+
+
+@pytest.mark.parametrize("torus", [(9,), (8, 9), (9, 8, 2), (2, 1, 8)])
+@pytest.mark.parametrize("folded", [False, True])
+def test_a_torus_is_linear_in_its_amplitudes_too(torus, folded):
+    rng, shape, stream = np.random.default_rng(0), tuple(min(m, 4) for m in torus), Stream.of(0, 2, "float64")
+    amplitude = rng.uniform(size=[m // 2 + 1 for m in torus] if folded else half(torus))
+    plan = Components(shape, (Torus(shape, amplitude, torus, folded),))
+    fields, x = plan.apply(REFERENCE, stream), rng.normal(size=(2, *shape))
+    assert_close(factored(plan).apply(REFERENCE, stream), fields, 1e-13)
+    assert_close(factored(plan).covary(REFERENCE, x), plan.covary(REFERENCE, x), 1e-11)
+    gradient = ByAmplitudes.of(REFERENCE.ops, plan.members[0], stream).adjoint(REFERENCE, x)
+    assert_close(gradient @ amplitude.ravel(), (fields * x).reshape(2, -1).sum(axis=1), 1e-11)
 
 
 @pytest.mark.parametrize("passes", [1, 3])

@@ -9,13 +9,16 @@ from ..._arrays import LibraryDevice
 from ..._arrays.host import Host
 from ..base import Backend, DeviceInfo
 
+_DISABLED = "NUMBA_DISABLE_JIT is set"
+
 
 def open_backend(device: LibraryDevice, workers: int | None) -> Backend:
     if device is not None:
         checks.choice(device, "device, for the numpy back end,", ["cpu"])
-    if _obstacle():
-        return PlainBackend(Host(workers))
-    return importlib.import_module(".tuned", __package__).TunedBackend(workers)
+    if has_kernels():
+        return importlib.import_module(".tuned", __package__).TunedBackend(workers)
+    _warn_once()
+    return PlainBackend(Host(workers))
 
 
 def has_kernels() -> bool:
@@ -28,10 +31,16 @@ def _obstacle() -> str:
     try:
         import numba
     except ImportError as error:
-        message = f"Numba does not import ({error}): gpufields draws the same fields, but more slowly"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
-        return "Numba does not import"
-    return "NUMBA_DISABLE_JIT is set" if numba.config.DISABLE_JIT else ""
+        return f"Numba does not import ({error})"
+    return _DISABLED if numba.config.DISABLE_JIT else ""
+
+
+@functools.cache
+def _warn_once() -> None:
+    if _obstacle() != _DISABLED:  # which was asked for
+        warnings.warn(
+            f"{_obstacle()}: gpufields draws the same fields, but more slowly", RuntimeWarning, stacklevel=2
+        )
 
 
 class PlainBackend(Backend):

@@ -185,7 +185,7 @@ class JaxWithKernels(JaxBackend):
 
     def traced_draw(self, drawable: Drawable, source: Source, max_memory: int | None) -> Array:
         if isinstance(drawable, FieldMap):
-            is_one_call = fusable(drawable.operator) is not None
+            is_one_call = primitive.takes(drawable.operator)
         elif drawable.most_fields == 1 and drawable.noise_size < _TILE_OVERHEAD * self.least_normals:
             return JaxBackend(self.ops).traced_draw(drawable, source, max_memory)
         else:
@@ -202,21 +202,21 @@ class JaxWithKernels(JaxBackend):
     def apply(
         self, operator: Operator, source: Source, mean: float | Array = 0.0, out: Array | None = None
     ) -> Array:
-        if not fusable(operator):
+        if not primitive.takes(operator):
             return super().apply(operator, source, mean)
         if isinstance(source, Given):
             source = Given(source.normals(self.ops, operator.noise_size))
         return self._call(FieldMap(source.dtype, operator, mean), source)
 
     def adjoint(self, operator: Operator, x: Array, out: Array | None = None) -> Array:
-        if not fusable(operator):
+        if not primitive.takes(operator):
             return super().adjoint(operator, x)
         return self._call(Adjoint(precision_of(x), operator), Given(jnp.reshape(x, (x.shape[0], -1))))
 
     def covary(
         self, operator: Operator, x: Array, onto: Array | None = None, out: Array | None = None
     ) -> Array:
-        if not fusable(operator) or x.shape[1:] != operator.shape:
+        if not primitive.takes(operator) or x.shape[1:] != operator.shape:
             return super().covary(operator, x, onto)
         product = self._call(Covariance(precision_of(x), operator), Given(jnp.reshape(x, (x.shape[0], -1))))
         return product if onto is None else onto + product

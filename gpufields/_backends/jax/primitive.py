@@ -6,6 +6,7 @@ draws again, so transforms compose to any depth.
 
 import contextlib
 import functools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -18,7 +19,8 @@ from jax.sharding import PartitionSpec
 from ..._arrays import LibraryArray, total
 from ..._arrays.tree import arrays
 from ..._noise.stream import Given, Source, Stream
-from ..._operators.factored import factored
+from ..._operators.factored import ByAmplitudes, factored
+from ..._operators.operator import Operator
 from ..base import Backend, Drawable
 from ..fusion import fusable
 from ..maps import FieldMap
@@ -38,8 +40,13 @@ class Settings(NamedTuple):
     least_normals: int
 
 
+def takes(operator: Operator) -> bool:
+    """Whether `draw` takes a field map with that operator."""
+    return isinstance(operator, ByAmplitudes) or fusable(operator) is not None
+
+
 def draw(drawable: Drawable, source: Source, settings: Settings) -> LibraryArray:
-    """As `Backend.draw`. A field map's operator must be `fusable`."""
+    """As `Backend.draw`."""
     leaves, tree = jax.tree.flatten((drawable, source))
     if any(map(_is_split, leaves)):  # only XLA can partition it
         return programs.in_chunks(settings.reference, drawable, source, settings.max_memory)
@@ -156,13 +163,20 @@ def _batched(
     size = next(x.shape[axis] for x, axis in zip(operands, axes) if axis is not None)
     entries = [_Entries(x, axis, size) for x, axis in zip(operands, axes)]
     drawable, source = tree.unflatten(entries)
+    if any(map(_is_split, operands)):
+        return _mapped(functools.partial(_reference, tree=tree, settings=settings), entries), 0
     if isinstance(drawable, FieldMap) and drawable.mean.is_batched:
-        return _with_means(operands, axes, tree, settings), 0
-    plan = fusable(drawable.operator) if isinstance(drawable, FieldMap) else None
+        return _mapped(functools.partial(_then_the_mean, tree=tree, settings=settings), entries), 0
+    operator = drawable.operator if isinstance(drawable, FieldMap) else None
+    plan = operator and fusable(operator)
     scales = {scale.values: scale for scale in (plan.scales if plan else ())}
-    is_mixed = any(each.is_batched and each not in scales for each in entries[:-1])
-    if is_mixed or any(map(_is_split, operands)):
-        return _by_xla(entries, tree, settings), 0
+    if isinstance(operator, ByAmplitudes):  # its noise goes with its fields
+        drawable = replace(
+            drawable, operator=replace(operator, source=jax.tree.map(lambda _: None, operator.source))
+        )
+    if any(each.is_batched and each not in scales for each in jax.tree.leaves(drawable)):
+        # As for a batch of samplers.
+        return _mapped(functools.partial(_reference, tree=tree, settings=settings), entries), 0
 
     def merged(each: _Entries) -> LibraryArray:
         if each in scales and (each.is_batched or scales[each].is_per_field):
@@ -170,6 +184,9 @@ def _batched(
         return each.values
 
     whole = jax.tree.map(merged, drawable)
+    if isinstance(operator, ByAmplitudes):
+        noise = _merged_source(operator.source, size, settings.backend)
+        whole = replace(whole, operator=replace(operator, source=noise))
     fields = draw(whole, _merged_source(source, size, settings.backend), settings)
     return fields.reshape(size, source.count, *fields.shape[1:]), 0
 
@@ -207,18 +224,13 @@ def _merged_source(source: Source, size: int, backend: Backend) -> Source:
     )
 
 
-def _with_means(operands: list[Any], axes: list[int | None], tree: Any, settings: Settings) -> LibraryArray:
-    def of_entry(*leaves: LibraryArray) -> LibraryArray:
-        field_map, source = tree.unflatten(leaves)
-        return draw(replace(field_map, mean=0.0), source, settings) + field_map.mean
-
-    return jax.vmap(of_entry, tuple(axes))(*operands)
+def _then_the_mean(*operands: LibraryArray, tree: Any, settings: Settings) -> LibraryArray:
+    field_map, source = tree.unflatten(operands)
+    return draw(replace(field_map, mean=0.0), source, settings) + field_map.mean
 
 
-def _by_xla(entries: list[_Entries], tree: Any, settings: Settings) -> LibraryArray:
-    """For a batch of whole samplers, or one that is spread over a mesh: XLA's own operations."""
+def _mapped(of_entry: Callable[..., LibraryArray], entries: list[_Entries]) -> LibraryArray:
     in_axes = tuple(0 if each.is_batched else None for each in entries)
-    of_entry = functools.partial(_reference, tree=tree, settings=settings)
     return jax.vmap(of_entry, in_axes)(*(each.values for each in entries))
 
 

@@ -1,5 +1,6 @@
 """A field map's draw as one node of autograd's graph, whose forward and backward passes are the kernels'."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,8 +9,9 @@ import torch
 from ..._arrays import LibraryArray
 from ..._arrays.tree import Tree, arrays, map_arrays
 from ..._noise.stream import Given, Source
-from ..._operators.factored import factored
-from ..._operators.operator import Operator
+from ..._operators.components import Components, balanced, unanchored
+from ..._operators.factored import ByAmplitudes, factored
+from ..._operators.torus import Torus
 from ..base import Backend
 from ..maps import Adjoint, Covariance, FieldMap
 
@@ -63,21 +65,44 @@ class _Draw(torch.autograd.Function):
 def _by_amplitudes(
     call: _Call, amplitudes: list[LibraryArray], source: Source, cotangent: Given
 ) -> tuple[LibraryArray, ...]:
-    """The gradient of the cotangent times the result. It is formed in the space of noise."""
-    backend, is_differentiated = call.backend, torch.is_grad_enabled()
+    """The gradient of the cotangent times the result, by autograd on products that equal that."""
+    is_differentiated = torch.is_grad_enabled()
     with torch.enable_grad():
         # The derivatives are partial, so they stop at views, on which neither noise nor cotangent depends.
         amplitudes = [x.view_as(x) for x in amplitudes]
-        operator: Operator = factored(_restored(call.field_map.operator, amplitudes))
-        adjoint = Adjoint(call.field_map.dtype, operator)
+        products = _products(
+            replace(call, field_map=_restored(call.field_map, amplitudes)), source, cotangent
+        )
+        factors, weights = zip(*products)
+        return torch.autograd.grad(factors, amplitudes, weights, create_graph=is_differentiated)
+
+
+def _products(call: _Call, source: Source, cotangent: Given) -> Iterator[tuple[LibraryArray, LibraryArray]]:
+    """Pairs of a function of the amplitudes and its weights. None takes a transform for its value alone."""
+    backend, dtype, operator = call.backend, call.field_map.dtype, call.field_map.operator
+    if isinstance(call.field_map, Adjoint):
+        adjoint = Adjoint(dtype, factored(operator))
+        of_source = adjoint.draw(backend, source)
         if isinstance(call.field_map, Covariance):
-            left, right = adjoint.draw(backend, source), adjoint.draw(backend, cotangent)
-            result, weights = (left * right).sum(), None
-        elif isinstance(call.field_map, Adjoint):
-            result, weights = adjoint.draw(backend, source), cotangent.xi
+            of_cotangent = adjoint.draw(backend, cotangent)
+            yield from ((of_source, of_cotangent), (of_cotangent, of_source))
         else:
-            result, weights = adjoint.draw(backend, cotangent), backend.normals(source, operator.noise_size)
-        return torch.autograd.grad(result, amplitudes, weights, create_graph=is_differentiated)
+            yield of_source, cotangent.xi
+        return
+    components, is_anchored = unanchored(operator)
+    assert isinstance(components, Components)
+    x: LibraryArray = cotangent.xi.reshape(-1, *operator.shape)
+    x = balanced(backend.ops, x) if is_anchored else x
+    for member, own in components.with_sources(source):
+        if not any(map(_has_gradient, arrays(member))):
+            continue
+        if isinstance(member, Torus):
+            by_field = Adjoint(dtype, ByAmplitudes.of(backend.ops, member, own))
+            rows: LibraryArray = backend.draw(by_field, Given(x.reshape(len(x), -1)), call.max_memory)
+            is_shared = len(rows) > 1 and not member.is_per_field
+            yield member.amplitude, (rows.sum(0) if is_shared else rows).reshape(member.amplitude.shape)
+        else:
+            yield member.adjoint(backend, x), backend.normals(own, member.noise_size)
 
 
 #: It stands for a tensor that autograd holds.
