@@ -90,8 +90,7 @@ class JaxBackend(Backend):
     ) -> Array:
         if not (isinstance(source, Stream) and fusable(operator)):
             return super().apply(operator, source, mean)
-        # A gradient in the amplitudes makes the seed's noise again, rather than keep it.
-        return jax.checkpoint(super().apply)(operator, source, mean)
+        return programs.without_kept_noise(super().apply, source, operator.noise_size)(operator, source, mean)
 
     def draw(
         self, drawable: Drawable, source: Source, max_memory: int | None, out: Array | None = None

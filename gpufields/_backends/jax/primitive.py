@@ -39,6 +39,9 @@ class Settings(NamedTuple):
     #: A call with fewer normals than this is left to XLA.
     least_normals: int
 
+    def is_small(self, drawable: Drawable, source: Source) -> bool:
+        return source.count * drawable.noise_size < self.least_normals
+
 
 def takes(operator: Operator) -> bool:
     """Whether `draw` takes a field map with that operator."""
@@ -86,8 +89,7 @@ _lower_anywhere = mlir.lower_fun(_reference, multiple_results=False)
 
 def _lower_on_cpu(context: Any, *operands: Any, tree: Any, settings: Settings) -> Any:
     drawable, source = tree.unflatten(context.avals_in)
-    is_small = source.count * drawable.noise_size < settings.least_normals
-    if is_small or context.module_context.lowering_parameters.for_export:
+    if settings.is_small(drawable, source) or context.module_context.lowering_parameters.for_export:
         return _lower_anywhere(context, *operands, tree=tree, settings=settings)
     buffers = (Operand(index, x.shape, x.dtype.name) for index, x in enumerate(context.avals_in))
     drawable, source = tree.unflatten(buffers)
@@ -99,9 +101,14 @@ def _lower_on_cpu(context: Any, *operands: Any, tree: Any, settings: Settings) -
 
 
 def _jvp(primals: list[Any], tangents: list[Any], *, tree: Any, settings: Settings) -> tuple[Any, Any]:
-    fields = _DRAW.bind(*primals, tree=tree, settings=settings)
     field_map, source = tree.unflatten(primals)
     by_map, by_source = tree.unflatten(tangents)
+    moves_amplitudes = isinstance(field_map, FieldMap) and any(map(_moves, arrays(by_map.operator)))
+    if moves_amplitudes and settings.is_small(field_map, source):
+        # XLA's own derivative shares a transform between the noise and the amplitudes.
+        reference = functools.partial(_reference, tree=tree, settings=settings)
+        return _partial_jvp(reference, primals, tangents)
+    fields = _DRAW.bind(*primals, tree=tree, settings=settings)
     if not isinstance(field_map, FieldMap):
         return fields, ad.Zero(jax.typeof(fields).to_tangent_aval())
     linear, parts = replace(field_map, mean=0.0), []
@@ -109,8 +116,8 @@ def _jvp(primals: list[Any], tangents: list[Any], *, tree: Any, settings: Settin
         parts.append(draw(linear, by_source, settings))
     if _moves(by_map.mean):
         parts.append(jnp.broadcast_to(by_map.mean.astype(fields.dtype), fields.shape))
-    if any(map(_moves, directions := list(arrays(by_map.operator)))):
-        parts.append(_along_amplitudes(linear, source, directions, settings.backend))
+    if moves_amplitudes:
+        parts.append(_along_amplitudes(linear, source, list(arrays(by_map.operator)), settings.backend))
     return fields, total(parts)
 
 
@@ -123,15 +130,22 @@ def _along_amplitudes(
 ) -> LibraryArray:
     """The derivative for a direction of each of the operator's leaves."""
     leaves, tree = jax.tree.flatten(linear.operator)
-    moving = [index for index, direction in enumerate(directions) if _moves(direction)]
 
-    @jax.checkpoint  # the backward pass makes a seed's noise again
     def fields(*moved: LibraryArray) -> LibraryArray:
-        replaced = dict(zip(moving, moved))
-        operator = tree.unflatten([replaced.get(index, x) for index, x in enumerate(leaves)])
-        return replace(linear, operator=factored(operator)).draw(backend, source)
+        return replace(linear, operator=factored(tree.unflatten(moved))).draw(backend, source)
 
-    return jax.jvp(fields, [leaves[index] for index in moving], [directions[index] for index in moving])[1]
+    return _partial_jvp(programs.without_kept_noise(fields, source, linear.noise_size), leaves, directions)[1]
+
+
+def _partial_jvp(function: Callable[..., Any], primals: list[Any], tangents: list[Any]) -> tuple[Any, Any]:
+    """As `jax.jvp`, in the arguments that move."""
+    moving = [index for index, tangent in enumerate(tangents) if _moves(tangent)]
+
+    def of_moving(*moved: LibraryArray) -> LibraryArray:
+        replaced = dict(zip(moving, moved))
+        return function(*(replaced.get(index, x) for index, x in enumerate(primals)))
+
+    return jax.jvp(of_moving, [primals[index] for index in moving], [tangents[index] for index in moving])
 
 
 def _transpose(cotangent: Any, *operands: Any, tree: Any, settings: Settings) -> list[Any]:

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,10 @@ from ..chunks import balanced
 
 #: Temporaries of a chunk on an accelerator: enough to fill it.
 _ACCELERATOR_CHUNK_BYTES = 2**29
+
+Function = TypeVar("Function", bound=Callable[..., object])
+#: Fewer take under a megabyte, and the barrier that stops XLA reusing them would triple a gradient's time.
+_SPARED_NORMALS = 2**17
 
 
 @functools.partial(jax.jit, static_argnames=("backend", "max_memory", "shape"))
@@ -102,3 +106,9 @@ def _looped(part: Callable[[Any], Array], count: int, chunk: int) -> Array:
     head = part(0)  # unlike fresh zeros, this varies over a mesh as the later chunks do
     out = jnp.pad(head, [(0, count - chunk)] + [(0, 0)] * (head.ndim - 1))
     return jax.lax.fori_loop(1, math.ceil(count / chunk), step, out)
+
+
+def without_kept_noise(function: Function, source: Source, noise_size: int) -> Function:
+    """The same, whose backward pass makes a seed's noise again. XLA may still reuse a little that it has."""
+    is_large = isinstance(source, Stream) and source.count * noise_size >= _SPARED_NORMALS
+    return cast(Function, jax.checkpoint(function, prevent_cse=is_large))
