@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from ..._arrays import LibraryArray
+from ..._arrays import LibraryArray, is_abstract
 from ..._arrays.tree import Tree, arrays, map_arrays
 from ..._noise.stream import Given, Source
 from ..._operators.components import Components, balanced, unanchored
@@ -51,15 +51,35 @@ class _Draw(torch.autograd.Function):
     def backward(context: Any, cotangent: LibraryArray) -> tuple[LibraryArray | None, ...]:
         call, (xi, *amplitudes) = context.call, context.saved_tensors
         _, needs_xi, needs_mean, *_ = context.needs_input_grad
+        by_xi, by_mean = None, cotangent.sum_to_size(context.shapes[1]) if needs_mean else None
+        if not is_plain(cotangent):
+            if xi is None and needs_xi:  # any noise has the same gradient
+                xi = call.backend.ops.zeros(context.shapes[0], call.field_map.dtype)
+            by_xi, *by_amplitudes = _by_tensor_operations(call, xi, amplitudes, cotangent)
+            return None, by_xi if needs_xi else None, by_mean, *by_amplitudes
         rows = Given(cotangent.reshape(len(cotangent), -1))
-        by_xi = by_mean = None
         if needs_xi:
             transposed = _restored(call.field_map, amplitudes).transposed()
             by_xi = call.backend.draw(transposed, rows, call.max_memory).reshape(context.shapes[0])
-        if needs_mean:
-            by_mean = cotangent.sum_to_size(context.shapes[1])
         source = call.source if xi is None else Given(xi)
         return None, by_xi, by_mean, *(_by_amplitudes(call, amplitudes, source, rows) if amplitudes else ())
+
+
+def _by_tensor_operations(
+    call: _Call, xi: LibraryArray | None, amplitudes: list[LibraryArray], cotangent: LibraryArray
+) -> tuple[LibraryArray | None, ...]:
+    """The gradients in the noise and each amplitude, for batched cotangents, which only autograd reads."""
+    if xi is None and not amplitudes:
+        return (None,)
+    is_differentiated = torch.is_grad_enabled()
+    with torch.enable_grad():
+        noise = [] if xi is None else [xi.view_as(xi).requires_grad_()]
+        amplitudes = [x.view_as(x) for x in amplitudes]
+        field_map = _restored(call.field_map, amplitudes)
+        source = Given(noise[0] if noise else call.backend.normals(call.source, field_map.noise_size))
+        fields = field_map.draw(Backend(call.backend.ops), source)
+        found = torch.autograd.grad(fields, [*noise, *amplitudes], cotangent, create_graph=is_differentiated)
+    return found if noise else (None, *found)
 
 
 def _by_amplitudes(
@@ -116,3 +136,12 @@ def _restored(tree: Tree, tensors: list[LibraryArray]) -> Tree:
 
 def _has_gradient(x: object) -> bool:
     return isinstance(x, torch.Tensor) and x.requires_grad
+
+
+def is_plain(x: LibraryArray) -> bool:
+    """Whether a tensor is only memory and a gradient, unlike those of `torch.func` or forward mode."""
+    try:
+        x.untyped_storage()
+    except RuntimeError:
+        return False
+    return not is_abstract(x) and torch.autograd.forward_ad.unpack_dual(x).tangent is None

@@ -23,6 +23,10 @@ def check(function, *inputs):
     assert torch.autograd.gradcheck(function, inputs, eps=1e-4, fast_mode=True)
 
 
+def matern_family(**options):
+    return gf.Family(gf.Matern, GRID, {"nu": (0.5, 2), "length": (1, 30)}, **TORCH | options)
+
+
 @pytest.mark.parametrize("name", METHODS)
 def test_through_from_noise(name):
     sampler = sampler_for(name, **TORCH)
@@ -70,6 +74,46 @@ def test_through_a_familys_parameters(function):
     check(lambda a, b: family.sample(0, a=a, b=b), a, b)
     with pytest.raises(ValueError, match="outside its bounds"):
         family.sample(0, a=leaf(3.0), b=b)
+
+
+@pytest.mark.parametrize("product", ["from_noise", "adjoint", "covary"])
+def test_first_and_second_derivatives_of_each_product(product):
+    family = matern_family()
+    given = family.noise(1, 2) if product == "from_noise" else family.sample(1, 2, nu=1, length=3)
+    inputs = given.requires_grad_(), leaf(1.2), leaf([3.0, 11.0])
+
+    def result(given, nu, length):
+        return getattr(family, product)(given, nu=nu, length=length)
+
+    check(result, *inputs)
+    assert torch.autograd.gradgradcheck(result, inputs, eps=1e-4, fast_mode=True)
+
+
+def test_a_gradient_in_parameters_keeps_no_noise():
+    family = matern_family()
+
+    def kept(count):
+        sizes = []
+        with torch.autograd.graph.saved_tensors_hooks(lambda x: sizes.append(x.numel()) or x, lambda x: x):
+            family.sample(0, count, nu=1, length=leaf(5.0))
+        return sum(sizes)
+
+    assert 0 < kept(2000) < kept(1000) + 1000 * family.noise_size / 20
+
+
+def test_a_batch_of_cotangents():
+    sampler = gf.Sampler(MODEL, GRID, **TORCH)
+    jacobian = torch.autograd.functional.jacobian(sampler.from_noise, sampler.noise(0), vectorize=True)
+    assert_close(jacobian, sampler.adjoint(torch.eye(42).reshape(7, 6, 7, 6)), 1e-12)
+    family, one = matern_family(), torch.ones(GRID.shape)
+    for function in (
+        lambda x: family.sample(0, nu=1, length=x),
+        lambda x: family.covary(x * one, nu=1, length=x),
+    ):
+        together, in_turn = (
+            torch.autograd.functional.jacobian(function, leaf(4.0), vectorize=v) for v in (1, 0)
+        )
+        assert_close(together, in_turn, 1e-9)
 
 
 def test_through_spectra_and_pinned_models():

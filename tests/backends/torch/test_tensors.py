@@ -107,6 +107,20 @@ def test_more_fields_with_gradients_than_one_launch_takes(cuda):
 
 
 @pytest.mark.harness
+def test_gradients_take_the_cuda_kernels(cuda):
+    plain = gf.Family(gf.Exponential, GRID, {"length": (1, 90)})
+    family, x = plain.to("torch"), plain.sample(1, length=3)
+    xi, length = family.noise(0).requires_grad_(), torch.tensor(20.0, dtype=torch.float64, requires_grad=True)
+    fields = family.from_noise(xi, length=length)
+    cuda.log.clear()
+    by_xi, by_length = torch.autograd.grad(fields, (xi, length), torch.from_numpy(x))
+    assert any("to_noise" in str(event) for event in cuda.log)
+    assert_close(by_xi, plain.adjoint(x, length=20), 1e-9)
+    ends = [(plain.sample(0, length=20 + step) * x).sum() for step in (-1e-3, 1e-3)]
+    assert by_length == pytest.approx((ends[1] - ends[0]) / 2e-3, rel=1e-4)
+
+
+@pytest.mark.harness
 def test_cupys_kernels_run_on_the_current_stream(cuda):
     log = cuda.log
     for ours, numpys in zip(draws(backend="torch", dtype="float64"), draws()):
