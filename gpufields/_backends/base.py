@@ -89,6 +89,10 @@ class Backend(Steps):
         """Every device of this library."""
         return [DeviceInfo(None, str(self.ops.device))]
 
+    def handle_for(self, sampler: object, dtype: Precision, trained: tuple[Array, ...]) -> Any:
+        """What stands for a sampler in a graph of `torch.compile`, if this back end can be in one."""
+        return None
+
     def stages(self, operator: Operator, stream: Stream, out: Array) -> Iterator[str]:
         """Queue a draw into `out`, and name each stage once queued. Empty unless they can be timed apart."""
         return iter(())

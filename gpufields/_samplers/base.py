@@ -10,6 +10,7 @@ from .._arrays import Array, LibraryArray, to_numpy
 from .._backends.maps import Adjoint, Covariance
 from .._models.base import Model, Variables, variables_of
 from .._noise.seeds import key_of
+from . import compiling
 from .dask import lazy_fields
 from .drawing import Drawer
 
@@ -30,6 +31,7 @@ class BaseSampler(Drawer):
         """The names of several variables, or else their numbers. It is empty for a model of one."""
         return variables_of(self.model) or tuple(range(sum(self._held_map.variables)))
 
+    @compiling.one_operation(compiling.fields_of_seed)
     def sample(
         self,
         seed: Seed = None,
@@ -116,6 +118,7 @@ class BaseSampler(Drawer):
 
         return self._batches(seed, count, batch_size, start, out, draw)
 
+    @compiling.one_operation(compiling.fields_of_noise)
     def from_noise(self, xi: ArrayLike) -> LibraryArray:
         """Turn noise into fields. The map is affine, and in JAX and PyTorch it is differentiable.
 
@@ -141,6 +144,7 @@ class BaseSampler(Drawer):
         leading = tuple(noise.shape[:-1])
         return self._draw(self._map, self._given(noise, leading), (*leading, *self.shape))
 
+    @compiling.one_operation(compiling.noise_of_fields)
     def adjoint(self, x: ArrayLike) -> LibraryArray:
         """The transpose of the map from noise: `Aᵀ x`, where a field is `mean + A @ noise`.
 
@@ -167,6 +171,7 @@ class BaseSampler(Drawer):
         rows = self._checked_fields(x)
         return self._product(Adjoint, self._map, rows, tuple(rows.shape[:-1]))
 
+    @compiling.one_operation(compiling.fields_of_fields)
     def covary(self, x: ArrayLike) -> LibraryArray:
         """The covariance matrix of the fields, times `x`. That matrix is `A Aᵀ`, and is never formed.
 

@@ -23,6 +23,7 @@ from .._embedding.problem import Problem
 from .._machine import threads
 from .._noise.stream import Stream
 from .._operators.components import Anchored
+from . import compiling
 from .base import BaseSampler
 from .drawing import field_map_of
 from .placed import Arguments, Provenance, Resources, provenance
@@ -143,6 +144,7 @@ class ConditionalSampler(BaseSampler):
         with self._ops.scope(), threads.limited(self._resources.workers):
             self._held_map = design.field_map(self._resources.backend, prior.field_map.mean, values)
             self._ops.settle()
+        self._make_handle()
         self._report = replace(
             design.report,
             details=(*design.report.details, f"conditioned {self._summary()}"),
@@ -211,6 +213,7 @@ class ConditionalSampler(BaseSampler):
             results = predict(self._design, self._map.mean, self._values, cells, at_points, self._progress)
             return Prediction(*map(self._on_device, results))
 
+    @compiling.not_compiled
     def with_values(self, values: ArrayLike) -> ConditionalSampler:
         """The sampler for other values at the same points. Nothing is factorised again.
 
@@ -236,6 +239,7 @@ class ConditionalSampler(BaseSampler):
             self._prior, self._whole_design(), values, self.snap_distance, self._progress
         )
 
+    @compiling.not_compiled
     def condition(
         self,
         points: ArrayLike,

@@ -22,6 +22,7 @@ from .._geometry.grid import Grid
 from .._geometry.labels import plain_fields
 from .._noise.seeds import key_of, open_stream
 from .._noise.stream import Given, Source, Stream
+from . import compiling
 from .mean import Mean
 from .placed import Arguments, Placed
 
@@ -76,6 +77,7 @@ class Drawer(Placed):
             field_map = self._map
             return ops.xp.reshape(ops.zeros(field_map.shape, field_map.dtype) + field_map.mean, self.shape)
 
+    @compiling.one_operation(compiling.noise_of_seed)
     def noise(self, seed: Seed, count: int | None = None, *, start: Integer = 0) -> LibraryArray:
         """The standard normals behind `sample` with the same arguments.
 
@@ -118,10 +120,16 @@ class Drawer(Placed):
         resources = self._resources
         self._is_traced = any(map(is_traced, arrays(field_map)))
         self._held_map, self._mean = mean.put_in(field_map, self._grid, self._ops), mean.kept()
+        self._make_handle()
         work = resources.backend.check_one_field(self._held_map, resources.max_memory)
         self._report = replace(
             report, points=self._grid.size, work_memory=work, backend=self.backend, dtype=field_map.dtype
         )
+
+    def _make_handle(self) -> None:
+        held = replace(self._held_map, mean=self._mean.given) if self._mean.is_live else self._held_map
+        trained = tuple(filter(is_traced, arrays(held)))
+        self._handle = self._resources.backend.handle_for(self, held.dtype, trained)
 
     @property
     def _map(self) -> FieldMap:

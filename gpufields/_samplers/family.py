@@ -24,6 +24,7 @@ from .._geometry.grid import Grid, checked_grid
 from .._models.base import Model
 from .._noise.seeds import key_of
 from .._operators.operator import Operator
+from . import compiling
 from .dask import lazy_fields
 from .drawing import Drawer
 from .mean import Mean, picklable
@@ -71,6 +72,7 @@ class Family(Drawer):
         "window": "slice its fields, or make a gf.Unbounded of one model",
     }
 
+    @compiling.not_compiled
     def __init__(
         self,
         function: Callable[..., Model],
@@ -106,6 +108,7 @@ class Family(Drawer):
         """The `(low, high)` of each parameter."""
         return dict(zip(self._function.names, self._function.bounds))
 
+    @compiling.one_operation(compiling.fields_of_seed)
     def sample(
         self,
         seed: Seed = None,
@@ -211,6 +214,7 @@ class Family(Drawer):
             self, to_numpy(key_of(self._ops, seed)), count, self._batch_size(batch_size), on_host
         )
 
+    @compiling.one_operation(compiling.fields_of_noise)
     def from_noise(self, xi: ArrayLike, **parameters: ArrayLike) -> LibraryArray:
         """Turn noise into fields. The map is affine in the noise; JAX and PyTorch differentiate it all.
 
@@ -237,6 +241,7 @@ class Family(Drawer):
         field_map, leading = self._broadcast(parameters, "xi", noise)
         return self._draw(field_map, self._given(noise, leading), (*leading, *self.shape))
 
+    @compiling.one_operation(compiling.noise_of_fields)
     def adjoint(self, x: ArrayLike, /, **parameters: ArrayLike) -> LibraryArray:
         """As `Sampler.adjoint`: the transpose of the map from noise, times `x`.
 
@@ -262,6 +267,7 @@ class Family(Drawer):
         field_map, leading = self._broadcast(parameters, "x", rows)
         return self._product(Adjoint, field_map, rows, leading)
 
+    @compiling.one_operation(compiling.fields_of_fields)
     def covary(self, x: ArrayLike, /, **parameters: ArrayLike) -> LibraryArray:
         """As `Sampler.covary`: the covariance matrix of the parameters' model, times `x`.
 

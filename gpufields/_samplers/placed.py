@@ -62,6 +62,8 @@ class Placed(PyTree):
     """A source of fields on one device."""
 
     _resources: Resources
+    #: From `Backend.handle_for`.
+    _handle: Any = None
     #: For names that other kinds of sampler have, separated by blanks: what to do here instead.
     _remedies: ClassVar[dict[str, str]] = {}
 

@@ -30,6 +30,7 @@ from .._machine import threads
 from .._models.base import ModelLike, checked_model, terms_of, variables_of
 from .._operators.cluster import Cluster
 from .._planner.laws import law_of
+from . import compiling
 from .base import BaseSampler
 from .conditional import ConditionalSampler, Observations, Prior, checked_unknown_mean, conditioned
 from .mean import Mean, picklable
@@ -100,6 +101,7 @@ class Sampler(BaseSampler):
         "window": "slice its fields, or make a gf.Unbounded of the model",
     }
 
+    @compiling.not_compiled
     def __init__(
         self,
         model: ModelLike,
@@ -146,6 +148,7 @@ class Sampler(BaseSampler):
             field_map, report = law_of(problem, self._model)
             self._hold(field_map, checked_mean, report)
 
+    @compiling.not_compiled
     def condition(
         self,
         points: ArrayLike,

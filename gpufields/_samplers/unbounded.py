@@ -32,6 +32,7 @@ from .._noise.seeds import key_of, open_stream
 from .._unbounded import windows
 from .._unbounded.pyramids import EXTENT, UnboundedPlan, check_model, design
 from .._unbounded.tiles import boxes_of, work_bytes
+from . import compiling
 from .dask import lazy_window
 from .mean import Mean
 from .placed import Arguments, Placed, Provenance, Resources, with_imported_backend
@@ -82,6 +83,7 @@ class Unbounded(Placed):
         ),
     }
 
+    @compiling.not_compiled
     def __init__(
         self,
         model: ModelLike,
@@ -116,6 +118,7 @@ class Unbounded(Placed):
                 is_spoilt=lambda _: False,
             )
         self._tile_shape((1,) * self.ndim)  # raises if max_memory cannot hold a halo
+        self._handle = resources.backend.handle_for(self, self._dtype, ())
 
     @property
     def model(self) -> Model:
@@ -183,6 +186,7 @@ class Unbounded(Placed):
         first, sides = self._checked_box(corner, shape)
         return Grid(sides, self._spacing, np.multiply(first, self._spacing))
 
+    @compiling.one_operation(compiling.window)
     def window(
         self,
         seed: Seed,

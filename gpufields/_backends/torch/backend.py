@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from ..._arrays import LibraryArray, LibraryDevice, is_abstract, is_traced, precision_of
+from ..._arrays import LibraryArray, LibraryDevice, Precision, is_traced, precision_of
 from ..._arrays.tree import arrays
 from ..._errors import BackendUnavailableError
 from ..._noise.stream import Given, Source, Stream
@@ -14,6 +14,7 @@ from ..base import Backend, DeviceInfo, Drawable
 from ..fusion import fusable
 from ..maps import Adjoint, Covariance, FieldMap
 from . import autograd
+from .compiled import Handle
 from .kernels import Kernels, kernels_for
 from .ops import TorchOps
 
@@ -66,6 +67,9 @@ class TorchBackend(Backend):
             return f"{name}{model}, our kernels"
 
         return [DeviceInfo(name, describe(name)) for name in names]
+
+    def handle_for(self, sampler: object, dtype: Precision, trained: tuple[LibraryArray, ...]) -> Handle:
+        return Handle.of(sampler, self.ops.dtype(dtype), self.ops.device, trained)
 
     def most_fields(self, drawable: Drawable) -> int:
         return self.kernels.backend.most_fields(drawable) if self.kernels else super().most_fields(drawable)
@@ -163,13 +167,4 @@ class TorchBackend(Backend):
 
 
 def _is_wrapped(tree: object) -> bool:
-    """Whether it has more to a tensor than memory and a gradient, as in `torch.func` or forward mode."""
-    return not all(_is_plain(x) for x in arrays(tree) if isinstance(x, torch.Tensor))
-
-
-def _is_plain(x: LibraryArray) -> bool:
-    try:
-        x.untyped_storage()
-    except RuntimeError:
-        return False
-    return not is_abstract(x) and torch.autograd.forward_ad.unpack_dual(x).tangent is None
+    return not all(autograd.is_plain(x) for x in arrays(tree) if isinstance(x, torch.Tensor))
