@@ -15,8 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .jit import Routine
 from .pointers import Argument, Pointer
-from .vectors import VECTOR_BYTES, Value, either, loop, when
+from .vectors import VECTOR_BYTES, Value, loop
 
 #: Large ones first, to save passes over lines that exceed the first cache.
 _RADICES = (7, 5, 4, 3, 2)
@@ -46,8 +47,8 @@ class Schedule(NamedTuple):
     """The tables for one length. Like all named tuples here, it holds pointers and values within a kernel."""
 
     length: Argument
-    #: A row for each step: its radix, the distance between a butterfly's entries, the first entry and the one
-    #: past the last, and the first of its twiddles.
+    #: A row for each step: its routine's address, the first of its twiddles, the distance between a
+    #: butterfly's entries, and the first entry and the one past the last.
     steps: Argument
     twiddles: Argument
     #: Where each entry of the result lies.
@@ -68,7 +69,8 @@ def schedule(length: int, dtype: np.dtype) -> Schedule:
         """Depth first, so that each part is finished while it is in cache."""
         if stage == len(radices):
             return
-        yield radices[stage], spans[stage], first, stop, table_starts[stage]
+        routine = _STEP.address(np.finfo(dtype).dtype, radices[stage], spans[stage] > 1)
+        yield routine, table_starts[stage], spans[stage], first, stop
         parts = spans[stage] * max(1, _CACHED_ENTRIES // spans[stage])
         for start in range(first, stop, parts):
             yield from steps(stage + 1, start, min(start + parts, stop))
@@ -176,25 +178,28 @@ class VectorLines:
     def transform(self, plan: Schedule) -> None:
         """Afterwards, entry `j` of the result is at `plan.places[j]`."""
         for step in loop(0, plan.steps.shape[0]):
-            radix, span, first, stop, table = (plan.steps[5 * step + column] for column in range(5))
-            for candidate in _RADICES:
-                with when(radix.equals(candidate)):
-                    self._step(candidate, span, first, stop, plan.twiddles + 2 * table)
+            routine, table, *run = (plan.steps[5 * step + column] for column in range(5))
+            _STEP.call(routine, self.vectors, plan.twiddles + 2 * table, *run)
 
-    def _step(self, radix: int, span: Value, first: Value, stop: Value, twiddles: Pointer) -> None:
-        with either(span.equals(1)) as (last_stage, other_stage):
-            with last_stage:
-                for start in loop(first, stop, radix):
-                    for p, value in enumerate(_butterfly([self[start + q] for q in range(radix)])):
-                        self[start + p] = value
-            with other_stage:
-                for start in loop(first, stop, radix * span):
-                    for j in loop(0, span):
-                        entries = [start + j + q * span for q in range(radix)]
-                        for p, value in enumerate(_butterfly([self[entry] for entry in entries])):
-                            self[entries[p]] = (
-                                value * Complex.at(twiddles, j * (radix - 1) + (p - 1)) if p else value
-                            )
+
+def _step(
+    radix: int, is_twiddled: bool, work: Pointer, twiddles: Pointer, span: Value, first: Value, stop: Value
+) -> None:
+    """The butterflies of one stage, within those entries. The last stage has a span of 1, and no twiddles."""
+    lines = VectorLines(work)
+    if not is_twiddled:
+        for start in loop(first, stop, radix):
+            for p, value in enumerate(_butterfly([lines[start + q] for q in range(radix)])):
+                lines[start + p] = value
+        return
+    for start in loop(first, stop, radix * span):
+        for j in loop(0, span):
+            entries = [start + j + q * span for q in range(radix)]
+            for p, value in enumerate(_butterfly([lines[entry] for entry in entries])):
+                lines[entries[p]] = value * Complex.at(twiddles, j * (radix - 1) + (p - 1)) if p else value
+
+
+_STEP = Routine(_step, pointers=2, indices=3)
 
 
 def _butterfly(x: Sequence[Complex]) -> list[Complex]:

@@ -1,20 +1,23 @@
 """How the CPU kernels are compiled and called."""
 
-import contextlib
-from collections.abc import Callable
+import ctypes
+from collections.abc import Callable, Hashable
 from typing import Any
 
-import numba
 import numpy as np
 from llvmlite import ir
-from numba import types
 from numba.core import cgutils
 from numba.core.compiler_lock import global_compiler_lock
-from numba.extending import intrinsic
 
 from ..._machine.signals import postponed
+from . import machine, store
 from .pointers import Pointer
-from .vectors import BUILDER, Value
+from .vectors import BUILDER, DOUBLE, INDEX, SINGLE, WORD, Value
+
+_OBJECT = ir.IntType(8).as_pointer()
+#: The start of NumPy's `PyArrayObject`, after Python's own header: data, dimensions, shape and strides.
+_ARRAY = ir.LiteralStructType([_OBJECT, WORD, INDEX.as_pointer(), INDEX.as_pointer()])
+_ELEMENTS = {"float32": SINGLE, "float64": DOUBLE, "uint32": WORD, "int32": WORD, "int64": INDEX}
 
 
 class Kernel:
@@ -27,74 +30,116 @@ class Kernel:
     def __init__(self, function: Callable[..., None]) -> None:
         self.function = function
         self._entries: dict[np.dtype, Callable[..., None]] = {}
-        #: Numba's objects, which own the machine code.
-        self.dispatchers: list[Any] = []
 
     def __call__(self, *arguments: Any) -> None:
         dtype = arguments[0].dtype
         if dtype not in self._entries:
-            with postponed(), global_compiler_lock:  # LLVM's callbacks would swallow an interruption
-                if dtype not in self._entries:  # another thread may have been first
-                    self._entries[dtype] = self._compile(_numba_type(arguments))
+
+            def emit(given: ir.Value) -> None:
+                unpacked = _unpacked(given, arguments)
+                state = _python("PyEval_SaveThread", _OBJECT)
+                self.function(*unpacked)
+                _python("PyEval_RestoreThread", ir.VoidType(), state)
+
+            address = _compiled(_name(self.function, dtype), _kinds(arguments), [_OBJECT], emit)
+            self._entries[dtype] = ctypes.PYFUNCTYPE(None, ctypes.py_object)(address)
         self._entries[dtype](arguments)
 
-    def _compile(self, argument_types: types.Type) -> Callable[..., None]:
-        def generate(
-            context: numba.core.base.BaseContext,
-            builder: ir.IRBuilder,
-            signature: numba.core.typing.Signature,
-            arguments: Any,
-        ) -> None:
-            token = BUILDER.set(builder)
-            try:
-                self.function(*_wrapped(context, argument_types, arguments[0]))
-            finally:
-                BUILDER.reset(token)
 
-        @intrinsic
-        def body(typing: object, arguments: object) -> Any:
-            return types.void(arguments), generate
+class Routine:
+    """A function that kernels call by its address, so that they share one compilation of it.
 
-        def entry(arguments: Any) -> None:
-            body(arguments)
+    It takes the constants that it is compiled for; then `pointers` pointers to reals, and `indices` indices.
+    """
 
-        # Numba names machine code after this, and kernels from different runs meet in one process.
-        entry.__qualname__ = f"{self.function.__module__.rpartition('.')[2]}.{self.function.__name__}"
-        dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, _nrt=False)(entry)
-        with contextlib.suppress(Exception):  # no writable directory, or a Numba with other internals
-            from .store import KernelCache
+    def __init__(self, function: Callable[..., None], pointers: int, indices: int) -> None:
+        self.function, self._pointers, self._indices = function, pointers, indices
 
-            dispatcher._cache = KernelCache(entry)  # noqa: SLF001
-        self.dispatchers.append(dispatcher)
-        return dispatcher.compile((argument_types,))
+    def address(self, real: np.dtype, *constants: int) -> int:
+        def emit(*given: ir.Value) -> None:
+            pointers, indices = given[: self._pointers], given[self._pointers :]
+            self.function(*constants, *map(Pointer, pointers), *map(Value, indices))
+
+        name = _name(self.function, real, *constants)
+        return _compiled(name, (), self._parameters(_ELEMENTS[real.name]), emit)
+
+    def call(self, address: Value, *arguments: Any) -> None:
+        """Within a kernel."""
+        builder = BUILDER.get()
+        kind = ir.FunctionType(ir.VoidType(), self._parameters(arguments[0].element))
+        builder.call(builder.inttoptr(address.emitted, kind.as_pointer()), [x.emitted for x in arguments])
+
+    def _parameters(self, real: ir.Type) -> list[ir.Type]:
+        return [real.as_pointer()] * self._pointers + [INDEX] * self._indices
 
 
-def _numba_type(argument: object) -> types.Type:
-    """The same for all arrays of a dtype and dimension, whatever their strides."""
+_ADDRESSES: dict[str, int] = {}
+
+
+def _compiled(name: str, kinds: Hashable, parameters: list[ir.Type], emit: Callable[..., None]) -> int:
+    """The address of a function, from this process, from the disk or from the compiler."""
+    with postponed(), global_compiler_lock:  # an interruption would leave LLVM half way
+        if name not in _ADDRESSES:
+            code = store.load(name, kinds)
+            if code is None:
+                code = machine.object_code(_module(name, parameters, emit))
+                store.save(name, kinds, code)
+            _ADDRESSES[name] = machine.load(code, name)
+        return _ADDRESSES[name]
+
+
+def _module(name: str, parameters: list[ir.Type], emit: Callable[..., None]) -> ir.Module:
+    module = ir.Module(name)
+    function = ir.Function(module, ir.FunctionType(ir.VoidType(), parameters), name)
+    function.attributes.add("nounwind")
+    builder = ir.IRBuilder(function.append_basic_block("entry"))
+    token = BUILDER.set(builder)
+    try:
+        emit(*function.args)
+    finally:
+        BUILDER.reset(token)
+    builder.ret_void()
+    return module
+
+
+def _name(function: Callable[..., None], *variant: object) -> str:
+    return ".".join([function.__module__.rpartition(".")[2], function.__name__, *map(str, variant)])
+
+
+def _kinds(argument: object) -> Hashable:
+    """All that the machine code takes for granted about an argument."""
     if isinstance(argument, np.ndarray):
-        return types.Array(numba.from_dtype(argument.dtype), argument.ndim, "A", readonly=True)
-    if isinstance(argument, tuple):
-        members = [_numba_type(member) for member in argument]
-        return (
-            types.NamedTuple(members, type(argument))
-            if hasattr(argument, "_fields")
-            else types.Tuple(members)
-        )
-    return types.float64 if isinstance(argument, float) else types.int64
+        return argument.dtype.name, argument.ndim
+    return tuple(map(_kinds, argument)) if isinstance(argument, tuple) else isinstance(argument, float)
 
 
-def _wrapped(context: numba.core.base.BaseContext, kind: types.Type, emitted: ir.Value) -> Any:
-    """An argument as the kernel sees it."""
-    builder = BUILDER.get()
-    if isinstance(kind, types.BaseTuple):
-        members = [
-            _wrapped(context, *pair) for pair in zip(kind, cgutils.unpack_tuple(builder, emitted, len(kind)))
-        ]
-        return kind.instance_class(*members) if isinstance(kind, types.BaseNamedTuple) else members
-    if not isinstance(kind, types.Array):
-        return Value(emitted)
-    array = context.make_array(kind)(context, builder, emitted)
-    element = getattr(kind.dtype, "underlying_float", kind.dtype)
-    shape, strides = (map(Value, cgutils.unpack_tuple(builder, x)) for x in (array.shape, array.strides))
-    address = builder.bitcast(array.data, context.get_value_type(element).as_pointer())
-    return Pointer(address, list(shape), [stride // (element.bitwidth // 8) for stride in strides])
+def _unpacked(given: ir.Value, example: object) -> Any:
+    """Emit the code that reads a Python object like that one. It returns what the kernel sees."""
+    if isinstance(example, np.ndarray):
+        return _pointer_into(given, example)
+    if isinstance(example, float):
+        return Value(_python("PyFloat_AsDouble", DOUBLE, given))
+    if not isinstance(example, tuple):
+        return Value(_python("PyLong_AsLongLong", INDEX, given))
+    members = [
+        _unpacked(_python("PyTuple_GetItem", _OBJECT, given, INDEX(index)), member)
+        for index, member in enumerate(example)
+    ]
+    return type(example)(*members) if hasattr(example, "_fields") else members
+
+
+def _pointer_into(array: ir.Value, example: np.ndarray) -> Pointer:
+    builder, real = BUILDER.get(), example.real.dtype
+    body = builder.bitcast(builder.gep(array, [INDEX(object.__basicsize__)]), _ARRAY.as_pointer())
+    data, _, shape, strides = (builder.load(builder.gep(body, [WORD(0), WORD(k)])) for k in range(4))
+    axes = range(example.ndim)
+    return Pointer(
+        builder.bitcast(data, _ELEMENTS[real.name].as_pointer()),
+        [Pointer(shape)[axis] for axis in axes],
+        [Pointer(strides)[axis] // real.itemsize for axis in axes],
+    )
+
+
+def _python(name: str, result: ir.Type, *operands: ir.Value) -> ir.Value:
+    builder, kind = BUILDER.get(), ir.FunctionType(result, [x.type for x in operands])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), operands)

@@ -41,7 +41,7 @@ class Pointer:
     """
 
     def __init__(self, address: ir.Value, shape: Sequence[Value] = (), strides: Sequence[Value] = ()) -> None:
-        self._address, self.shape, self.strides = address, shape, strides
+        self.emitted, self.shape, self.strides = address, shape, strides
         self.element = address.type.pointee
         self._bytes = 4 if self.element in (WORD, SINGLE) else 8
         #: Elements in a register.
@@ -54,7 +54,7 @@ class Pointer:
         return cls(address)
 
     def __add__(self, offset: Value | int) -> Pointer:
-        return Pointer(BUILDER.get().gep(self._address, [as_index(offset).emitted]))
+        return Pointer(BUILDER.get().gep(self.emitted, [as_index(offset).emitted]))
 
     def __getitem__(self, offset: Value | int) -> Value:
         return Value(BUILDER.get().load(self._at(offset)))
@@ -123,11 +123,11 @@ class Pointer:
     def aligned(self) -> Pointer:
         """The first address from here on at which a cache line starts."""
         builder = BUILDER.get()
-        address = Value(builder.ptrtoint(self._address, INDEX))
+        address = Value(builder.ptrtoint(self.emitted, INDEX))
         return self + ((address.like(0) - address) % CACHE_LINE) // self._bytes
 
     def _at(self, offset: Value | int, kind: ir.Type | None = None) -> ir.Value:
-        address = BUILDER.get().gep(self._address, [as_index(offset).emitted])
+        address = BUILDER.get().gep(self.emitted, [as_index(offset).emitted])
         return address if kind is None else BUILDER.get().bitcast(address, kind.as_pointer())
 
     def _masks(self, count: Value) -> Iterator[ir.Value]:

@@ -13,18 +13,16 @@ import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
-import numba
 from llvmlite import ir
-from numba.core import cgutils, codegen
+from numba.core import cgutils
+
+from .machine import FEATURES
 
 WORD, INDEX, SINGLE, DOUBLE = ir.IntType(32), ir.IntType(64), ir.FloatType(), ir.DoubleType()
 
-_FEATURES = (
-    codegen.get_host_cpu_features() if numba.config.CPU_FEATURES is None else numba.config.CPU_FEATURES
-)
 #: AVX-512 has 32 registers of 64 bytes, and masks that cost nothing. AVX2 has 16 of 32 bytes, and so in
 #: effect has NEON, which takes its registers two at a time.
-HAS_AVX512 = "+avx512f" in _FEATURES.split(",")
+HAS_AVX512 = "+avx512f" in FEATURES.split(",")
 VECTOR_BYTES = 64 if HAS_AVX512 else 32
 
 #: Where instructions go, while a kernel is being compiled.

@@ -1,5 +1,6 @@
 """Whatever state the compiled kernels' files are in, the tuned path draws."""
 
+import itertools
 import re
 import shlex
 import shutil
@@ -10,19 +11,21 @@ from oracles import ROOT, needs_posix, run_python
 
 import gpufields as gf
 
-#: Prints how many kernels were loaded, and how many were compiled.
-COUNTS = """
-from gpufields._backends.cpu import columns, matmul, noise, rows
-used = noise._fill, matmul._multiply, columns.of_noise, rows.to_fields
-kernels = [dispatcher for kernel in used for dispatcher in kernel.dispatchers]
-print(*(sum(sum(getattr(k.stats, n).values()) for k in kernels) for n in ("cache_hits", "cache_misses")))
+#: Runs some code, and prints how many kernels were loaded, and how many were compiled.
+COUNTED = """
+from unittest import mock
+from gpufields._backends.cpu import machine
+with mock.patch.object(machine, "load", wraps=machine.load) as load:
+    with mock.patch.object(machine, "object_code", wraps=machine.object_code) as compiler:
+        exec({!r})
+print(load.call_count - compiler.call_count, compiler.call_count)
 """
 
 
 @pytest.fixture
 def run(tmp_path):
     def run(code):
-        printed = run_python(code + COUNTS, cwd=tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "cache"))
+        printed = run_python(COUNTED.format(code), cwd=tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "cache"))
         return tuple(map(int, printed.split()[-2:]))
 
     return run
@@ -38,18 +41,19 @@ def draw(dtype="float64"):
 def test_the_readmes_first_command_from_an_empty_and_a_damaged_cache(run, tmp_path):
     flags = shlex.split(re.search(r"bin/gpufields (sample .*)", (ROOT / "README.md").read_text("utf-8"))[1])
     code = f"from gpufields._cli import main\nassert main({[*flags, '--seed', '0']}) == 0"
-    assert run(code) == (0, 4)
+    loaded, kernels = run(code)
+    assert loaded == 0 and kernels >= 4
     picture = (tmp_path / "field.png").read_bytes()
     damages = (
         lambda data: b"",
         lambda data: data[: len(data) // 2],
-        lambda data: data[:5000] + bytes(2000) + data[7000:],  # still a valid pickle
+        lambda data: data[:300] + bytes(200) + data[500:],
         lambda data: data[:9],
     )
-    for path, damage in zip((tmp_path / "cache").rglob("*.nbc"), damages, strict=True):
+    for path, damage in zip((tmp_path / "cache").rglob("*.nbc"), itertools.cycle(damages)):
         path.write_bytes(damage(path.read_bytes()))
-    assert run(code) == (0, 4) and (tmp_path / "field.png").read_bytes() == picture
-    assert run(code) == (4, 0) and (tmp_path / "field.png").read_bytes() == picture
+    assert run(code) == (0, kernels) and (tmp_path / "field.png").read_bytes() == picture
+    assert run(code) == (kernels, 0) and (tmp_path / "field.png").read_bytes() == picture
 
 
 @pytest.mark.slow
