@@ -17,10 +17,11 @@ import numpy as np
 
 from .jit import Routine
 from .pointers import Argument, Pointer
-from .vectors import VECTOR_BYTES, Value, loop
+from .vectors import HAS_AVX512, VECTOR_BYTES, Value, loop
 
-#: Large ones first, to save passes over lines that exceed the first cache.
-_RADICES = (7, 5, 4, 3, 2)
+_PRIMES = (2, 3, 5, 7)
+#: A butterfly takes two registers for each entry, and more for its twiddles. The last stage has no twiddles.
+_RADICES, _LAST_RADICES = range(2, 9 if HAS_AVX512 else 8), (2, 3, 4, 5, 6, 7, 8, 9, 10, 12)
 #: Lines of this length take 8 MiB a thread.
 _LONGEST = 2**16
 #: Entries that stay in a first cache of 32 KiB, beside their twiddles.
@@ -31,16 +32,14 @@ _SPARE_ENTRIES = 20
 
 def covers(length: int) -> bool:
     """Whether the kernels transform lines of that length. SciPy does the rest."""
-    return length <= _LONGEST and math.prod(_factors(length)) == length
+    return length <= _LONGEST and math.prod(_PRIMES) ** length.bit_length() % length == 0
 
 
-def _factors(length: int) -> list[int]:
-    factors = []
-    for radix in _RADICES:
-        while length % radix == 0:
-            factors.append(radix)
-            length //= radix
-    return factors
+@functools.cache
+def _radices(length: int, choices: Sequence[int] = _LAST_RADICES) -> tuple[int, ...]:
+    """The fewest stages, and of those the most even."""
+    options = [(*_radices(length // last, _RADICES), last) for last in choices if length % last == 0]
+    return min(options, key=lambda radices: (len(radices), sum(radices)), default=())
 
 
 class Schedule(NamedTuple):
@@ -58,7 +57,7 @@ class Schedule(NamedTuple):
 @functools.lru_cache(maxsize=64)
 def schedule(length: int, dtype: np.dtype) -> Schedule:
     """The tables of a transform of complex numbers of that dtype."""
-    radices = _factors(length)
+    radices = _radices(length)
     spans = [math.prod(radices[stage + 1 :]) for stage in range(len(radices))]
     tables = [
         roots(np.outer(range(span), range(1, r)).ravel(), r * span, dtype) for r, span in zip(radices, spans)
@@ -143,6 +142,13 @@ class Complex:
     def times_i(self) -> Complex:
         return Complex(-self.imag, self.real)
 
+    def turned(self, steps: int, period: int) -> Complex:
+        """Times `exp(2 pi i steps / period)`, for less than half a turn."""
+        if 4 * steps in (0, period):
+            return self.times_i() if steps else self
+        root = cmath.exp(2j * math.pi * steps / period)
+        return self.scaled(root.real, plus=self.times_i().scaled(root.imag))
+
 
 class VectorLines:
     """Entry `k` of all the lines is a vector of real parts, followed by one of imaginary parts."""
@@ -203,13 +209,25 @@ _STEP = Routine(_step, pointers=2, indices=3)
 
 
 def _butterfly(x: Sequence[Complex]) -> list[Complex]:
-    """The transform of 2 entries, of 4, or of an odd number."""
+    """The transform of a few entries."""
     radix = len(x)
     if radix == 2:
         return [x[0] + x[1], x[0] - x[1]]
-    if radix == 4:
-        (a, b), (c, d) = _butterfly(x[::2]), _butterfly(x[1::2])
-        return [a + c, b + d.times_i(), a - c, b - d.times_i()]
+    if radix in _PRIMES:
+        return _of_an_odd_prime(x)
+    inner = 4 if radix % 4 == 0 and radix > 4 else next(p for p in _PRIMES if radix % p == 0)
+    outer = radix // inner
+    if math.gcd(inner, outer) == 1:  # Good's (1958) order needs no twiddles
+        parts = [_butterfly([x[(q * outer + j * inner) % radix] for q in range(inner)]) for j in range(outer)]
+        sums = [_butterfly([part[p] for part in parts]) for p in range(inner)]
+        return [sums[k % inner][k % outer] for k in range(radix)]
+    parts = [_butterfly(x[j::outer]) for j in range(outer)]
+    sums = [_butterfly([part[p].turned(j * p, radix) for j, part in enumerate(parts)]) for p in range(inner)]
+    return [sums[k % inner][k // inner] for k in range(radix)]
+
+
+def _of_an_odd_prime(x: Sequence[Complex]) -> list[Complex]:
+    radix = len(x)
     # Entries q and radix - q meet conjugate roots: cosines act on their sum, and sines on their difference.
     pairs = range(1, radix // 2 + 1)
     sums, differences = (
