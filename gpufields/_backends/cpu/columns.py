@@ -10,9 +10,12 @@ from ..._operators.torus import Torus, half
 from .fft import Complex, Schedule, VectorLines
 from .jit import Kernel
 from .matrix import AHEAD, load_block, prefetch_block, store_block, store_whole_block
-from .noise import BLOCKS_AT_ONCE, field_keys, scaled_normals
+from .noise import BLOCKS_AT_ONCE, field_keys, scaled_normals, words_of
 from .pointers import Argument, Pointer
 from .vectors import INDEX, WORD, Value, Variable, counting, either, joined, least, loop, where
+
+#: Rows whose noise is made together.
+_RUN = 16
 
 
 class Amplitudes(NamedTuple):
@@ -57,36 +60,26 @@ class _Block:
             following = where(first + lane + 1 < stop, column.get() + 1, column.get())  # or the last again
             field.set(where(following < width, field.get(), field.get() + 1))
             column.set(where(following < width, following, 0))
-        self.width, self.is_lone = width, (first + 1).equals(stop)
+        self.width = width
         #: Each lane has its own field and column.
         self.fields, self.columns = fields.vector(0, self._lanes), columns.vector(0, self._lanes)
         side_by_side = counting(self._lanes).convert("zext", INDEX) + self._sources[0]
         self._is_scattered = self._sources.vector(0, self._lanes).differs(side_by_side).any()
         self._ends = self._sources[0], self._sources[self._lanes - 1]
 
-    def amplitudes(self, row: Value, count: int) -> Value:
-        """The amplitudes of `count` rows from that one on, in one vector."""
-        stored, starts = self._amplitudes.stored, self._amplitudes.rows
-        rows = [stored + starts[row + i] for i in range(count)]
-        for i in range(count):
-            for end in self._ends:
-                stored.prefetch(starts[row + (i + AHEAD)] + end)
-        result = Variable(joined([stored.zeros()] * count))
+    def prefetch(self, row: Value) -> None:
+        for end in self._ends:
+            self._amplitudes.stored.prefetch(self._amplitudes.rows[row] + end)
+
+    def amplitudes(self, row: Value) -> Value:
+        source = self._amplitudes.stored + self._amplitudes.rows[row]
+        result = Variable(source.zeros())
         with either(self._is_scattered) as (scattered, side_by_side):
             with scattered:
-                result.set(joined([source.gather(self._sources, self._lanes) for source in rows]))
+                result.set(source.gather(self._sources, self._lanes))
             with side_by_side:
-                result.set(joined([source.vector(self._ends[0]) for source in rows]))
+                result.set(source.vector(self._ends[0]))
         return result.get()
-
-    def amplitudes_down(self, row: Value, count: Value) -> Value:
-        """The amplitudes of the first column, in `count` rows from that one on. Further lanes hold zeros."""
-        stored = self._amplitudes.stored
-        column = Pointer.on_stack(stored.element, BLOCKS_AT_ONCE)
-        column[0] = joined([stored.zeros()] * (BLOCKS_AT_ONCE // self._lanes))
-        for i in loop(0, count):
-            column[i] = stored[self._amplitudes.rows[row + i] + self._ends[0]]
-        return column.vector(0, BLOCKS_AT_ONCE)
 
 
 @Kernel
@@ -114,30 +107,26 @@ def of_noise(
 def _fill_with_noise(
     lines: VectorLines, length: Value, block: _Block, keys: tuple[Value, Value], first_block: Value
 ) -> None:
-    """A few rows of the block at a time. A lone column, which sizes `2^k` leave, has a row in each lane."""
-    count, width = BLOCKS_AT_ONCE // lines.lanes, block.width.convert("trunc", WORD)
+    """Each stage has a loop of its own: a processor could not overlap the turns of one long one."""
+    lanes, count, real = lines.lanes, BLOCKS_AT_ONCE // lines.lanes, lines.vectors.element
+    width = block.width.convert("trunc", WORD)
     key_0, key_1, columns = (
         joined([x] * count) for x in (*keys, (block.columns + first_block).convert("trunc", WORD))
     )
-    rows = where(block.is_lone, counting(BLOCKS_AT_ONCE), counting(BLOCKS_AT_ONCE) // lines.lanes)
-    parts = [Pointer.on_stack(lines.vectors.element, BLOCKS_AT_ONCE) for _ in range(2)]
-    for row in loop(0, length, where(block.is_lone, length.like(BLOCKS_AT_ONCE), count)):
-        scale, rest = Variable(joined([lines.vectors.zeros()] * count)), least(length - row, BLOCKS_AT_ONCE)
-        with either(block.is_lone) as (lone, several):
-            with lone:
-                scale.set(block.amplitudes_down(row, rest))
-            with several:
-                scale.set(block.amplitudes(row, count))
-        z = scaled_normals(
-            (key_0, key_1), rows * width + columns + row.convert("trunc", WORD) * width, scale.get()
-        )
-        with either(block.is_lone) as (lone, several):
-            with lone:
-                parts[0][0], parts[1][0] = z.real, z.imag
-                for i in loop(0, rest):
-                    lines[row + i] = Complex(*(part[i].spread(lines.lanes) for part in parts))
-            with several:
-                lines.set_several(row, z)
+    first_blocks = counting(BLOCKS_AT_ONCE) // lanes * width + columns
+    x0, x1, scale = (Pointer.on_stack(kind, _RUN * lanes) for kind in (WORD, WORD, real))
+    for top in loop(0, length, _RUN):
+        rows = least(length - top, _RUN)
+        for i in loop(0, rows, count):
+            for k in range(count):
+                block.prefetch(top + i + (k + AHEAD))
+            blocks = first_blocks + (top + i).convert("trunc", WORD) * width
+            x0[i * lanes], x1[i * lanes] = words_of((key_0, key_1), blocks)
+        for i in loop(0, rows):
+            scale[i * lanes] = block.amplitudes(top + i)
+        for i in loop(0, rows, count):
+            low, high, factor = (x.vector(i * lanes, BLOCKS_AT_ONCE) for x in (x0, x1, scale))
+            lines.set_several(top + i, scaled_normals((low, high), factor))
 
 
 class _BlockOfNoise:
@@ -196,7 +185,8 @@ def of_given(
         block = _Block(amplitudes, first_field, column, stop)
         noise = _BlockOfNoise(xi, block)
         for row in loop(0, plan.length):
-            lines[row] = noise[row].scaled(block.amplitudes(row, 1))
+            block.prefetch(row + AHEAD)
+            lines[row] = noise[row].scaled(block.amplitudes(row))
         lines.transform(plan)
         store_whole_block(matrix, column, streams, lambda row: lines[plan.places[row]])
 
@@ -220,7 +210,8 @@ def to_noise(
         load_block(lines, matrix, column, stop, plan.length)
         lines.transform(plan)
         for row in loop(0, plan.length):
-            noise[row] = lines[plan.places[row]].conjugate().scaled(block.amplitudes(row, 1))
+            block.prefetch(row + AHEAD)
+            noise[row] = lines[plan.places[row]].conjugate().scaled(block.amplitudes(row))
 
 
 @Kernel
@@ -253,7 +244,8 @@ def covary(
         load_block(lines, matrix, column, stop, plan.length)
         lines.transform(plan)
         for row in loop(0, plan.length):
-            amplitude = block.amplitudes(row, 1)
+            block.prefetch(row + AHEAD)
+            amplitude = block.amplitudes(row)
             products[row] = lines[plan.places[row]].conjugate().scaled(amplitude * amplitude.absolute())
         products.transform(plan)
         store_block(matrix, products, column, stop, plan.places)

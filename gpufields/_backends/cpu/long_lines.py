@@ -17,7 +17,7 @@ from . import fft, matrix, rows
 from .fft import Complex, Schedule, VectorLines
 from .jit import Kernel
 from .matrix import AHEAD, load_block, store_whole_block
-from .noise import BLOCKS_AT_ONCE, field_keys, scaled_normals, states_of
+from .noise import BLOCKS_AT_ONCE, field_keys, scaled_normals, states_of, words_of
 from .output import Output
 from .pointers import Argument, Pointer
 from .tasks import in_groups, in_runs
@@ -193,7 +193,8 @@ def _of_noise(
         for row in loop(0, fold.down.length, count):
             entries = _Entries(fold, row, count, column, lines.lanes)
             blocks = entries.stored + first_block.convert("trunc", WORD)
-            lines.set_several(row, entries.oriented(scaled_normals(keys, blocks, *entries.gather(amplitude))))
+            z = scaled_normals(words_of(keys, blocks), *entries.gather(amplitude))
+            lines.set_several(row, entries.oriented(z))
         _finish_block(spectrum, lines, fold, column, streams)
 
 

@@ -4,6 +4,7 @@ import functools
 import math
 
 import numpy as np
+from llvmlite import ir
 
 from ..._arrays import Precision
 from ..._noise.lattice import NoiseLines
@@ -13,10 +14,10 @@ from .fft import Complex, complex_dtype
 from .jit import Kernel
 from .pointers import Pointer
 from .tasks import BLOCK, in_threads
-from .vectors import HAS_AVX512, INDEX, SINGLE, WORD, Value, counting, joined, loop, where
+from .vectors import INDEX, SINGLE, VECTOR_BYTES, WORD, Value, counting, joined, loop, where
 
-#: Blocks that are made together. Threefry is one long chain, so a single register would wait on itself.
-BLOCKS_AT_ONCE = 64 if HAS_AVX512 else 16
+#: Blocks that are made together, in four registers. Threefry is one long chain, so one would wait on itself.
+BLOCKS_AT_ONCE = VECTOR_BYTES
 
 
 def states_of(stream: Stream) -> np.ndarray:
@@ -38,14 +39,17 @@ def field_keys(states: Pointer, fields: Value) -> tuple[Value, Value]:
     return threefry(state[0], state[1], where(low < steps, low.like(1), 0) + state[2], low)
 
 
-def scaled_normals(keys: tuple[Value, Value], blocks: Value, scale: Value) -> Complex:
-    """`scale` times the two normals of each of those blocks."""
-    return _box_muller(*threefry(*keys, blocks.like(0), blocks), scale)
+def scaled_normals(words: tuple[Value, Value], scale: Value) -> Complex:
+    """`threefry.box_muller` times `scale`."""
+    return _turned(scale * _radius(words[0], scale.element), words[1])
 
 
-def _box_muller(x0: Value, x1: Value, scale: Value) -> Complex:
-    """`threefry.box_muller` times `scale`, with a logarithm that is made of vector instructions."""
-    real = scale.element
+def words_of(keys: tuple[Value, Value], blocks: Value) -> tuple[Value, Value]:
+    return threefry(*keys, blocks.like(0), blocks)
+
+
+def _radius(x0: Value, real: ir.Type) -> Value:
+    """`sqrt(-2 log u)`, with a logarithm that is made of vector instructions."""
     single = real == SINGLE
     whole = WORD if single else INDEX
     mantissa = 23 if single else 52
@@ -63,16 +67,19 @@ def _box_muller(x0: Value, x1: Value, scale: Value) -> Complex:
     s = f / (f + 2.0)
     series = (s * s).polynomial([-4 / (2 * k + 1) for k in range(log_terms)])
     energy = s.times_plus(series, e.convert("sitofp", real) * (2 * math.log(2)))  # -2 log u
-    radius = scale * energy.sqrt()
+    return energy.sqrt()
 
-    # Reduce the angle to within an eighth of a turn, exactly, in integers.
-    quarter = (x1 + 2**29) >> 30
-    angle = (x1 - (quarter << 30)).convert("sitofp", real) * (2 * math.pi / 2**32)
-    cos, sin = map((angle * angle).polynomial, turn_series("float32" if single else "float64"))
+
+def _turned(radius: Value, x1: Value) -> Complex:
+    """The point at that distance from 0, and at `x1 / 2^32` of a turn."""
+    real = radius.element
+    # Reduce the angle to within an eighth of a turn, exactly, in integers. The top bits count quarters.
+    quarters = x1 + 2**29
+    angle = (x1 - (quarters & 3 << 30)).convert("sitofp", real) * (2 * math.pi / 2**32)
+    cos, sin = map((angle * angle).polynomial, turn_series("float32" if real == SINGLE else "float64"))
     sin *= angle
-    radius = where((quarter & 2).equals(0), radius, -radius)
-    is_even = (quarter & 1).equals(0)
-    return Complex(where(is_even, cos, -sin), where(is_even, sin, cos)).scaled(radius)
+    is_odd = quarters << 1 >= 2**31
+    return Complex(where(is_odd, -sin, cos), where(is_odd, cos, sin)).scaled(radius.negated_by(quarters))
 
 
 @Kernel
@@ -86,7 +93,7 @@ def _fill(out: Pointer, scale: Pointer, states: Pointer, first_field: Value, fir
             blocks = counting(BLOCKS_AT_ONCE) + (first_block + at).convert("trunc", WORD)
             factor = joined([factors.vector_before(size, at + part * lanes) for part in range(parts)])
             for part, vector in enumerate(
-                joined(scaled_normals(keys, blocks, factor).pairs()).split(2 * parts)
+                joined(scaled_normals(words_of(keys, blocks), factor).pairs()).split(2 * parts)
             ):
                 target.store_before(2 * size, 2 * at + part * lanes, vector)
 
@@ -144,7 +151,7 @@ def _fill_lines(out: Pointer, keys: Pointer, blocks: Pointer) -> None:
         key, target = keys.part(row), out.part(row)
         for at in loop(0, size, BLOCKS_AT_ONCE):
             high, low = ((blocks + blocks.strides[0] * k).vector(at, BLOCKS_AT_ONCE) for k in range(2))
-            z = _box_muller(*threefry(key[0], key[1], high, low), ones)
+            z = scaled_normals(threefry(key[0], key[1], high, low), ones)
             for part, vector in enumerate(joined(z.pairs()).split(2 * parts)):
                 target.store_before(2 * size, 2 * at + part * lanes, vector)
 

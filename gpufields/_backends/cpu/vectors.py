@@ -120,6 +120,13 @@ class Value:
     def absolute(self) -> Value:
         return llvm_call(f"fabs.{llvm_suffix(self.emitted.type)}", self.emitted.type, self.emitted)
 
+    def negated_by(self, words: Value) -> Value:
+        """With its sign turned where the words' top bit is set."""
+        signs = words & 2**31
+        if self.element == DOUBLE:
+            signs = signs.convert("zext", INDEX) << 32
+        return (self.convert("bitcast", signs.element) ^ signs).convert("bitcast", self.element)
+
     def times_plus(self, factor: Operand, addend: Operand) -> Value:
         """`self * factor + addend`, in one instruction where the processor has it."""
         operands = _operands(self, factor, addend)
