@@ -140,13 +140,12 @@ class Stage(Node):
         return self.deviation * ops.xp.reshape(noise, (1, *self.shape))
 
     def _blurring(self, ops: ArrayOps, corner: Corner, x: Array) -> tuple[Smooth, Array]:
-        """The blur, done along all axes but the one that a kernel can do as it writes."""
+        """The blur, done along all axes but the last, which a kernel can do as it writes."""
         maps: list[Panels | None] = [None] * len(self.shape)
-        left = max(len(self.shape) - 2, 0)
-        for axis in sorted(range(len(self.shape)), key=lambda axis: (axis == left, -axis)):
+        for axis in reversed(range(len(self.shape))):
             if blur := self.blurs[axis]:
                 x, panels = ops.xp.take(x, blur.index, axis=axis + 1), blur.panels(ops, corner.phase[axis])
-                if axis == left:
+                if axis == len(self.shape) - 1:
                     maps[axis] = panels
                 else:
                     x = panels.apply(ops, x, axis + 1)

@@ -14,7 +14,7 @@ from .tasks import in_threads
 from .vectors import HAS_AVX512, VECTOR_BYTES, Value, Variable, least, loop, when
 
 #: A tile of the result fills the registers, but for a row of `b` and an entry of `a`.
-_ROWS, _VECTORS = 8 if HAS_AVX512 else 4, 3
+TILE_ROWS, _VECTORS = 8 if HAS_AVX512 else 4, 3
 #: Rows of a strip of `b` that are packed at a time: 24 KiB, which stays in the first cache.
 _DEPTH = 24 * 2**10 // (_VECTORS * VECTOR_BYTES)
 #: Rows of `a` that meet each strip in turn, and stay in the second cache.
@@ -36,7 +36,7 @@ def _multiply(c: Pointer, a: Pointer, b: Pointer) -> None:
                 depth = least(inner - k, _DEPTH)
                 for column in loop(0, columns, width):
                     _pack(strip, right, k, depth, column)
-                    for row in loop(top, bottom, _ROWS):
+                    for row in loop(top, bottom, TILE_ROWS):
                         _tile(result, left, strip, row, column, k, depth)
 
 
@@ -52,7 +52,7 @@ def _tile(
     c: Pointer, a: Pointer, strip: Pointer, row: Value, column: Value, first: Value, depth: Value
 ) -> None:
     """Add the terms from `first` on to a tile. Rows past the last repeat it."""
-    rows, end = [least(row + i, c.shape[0] - 1) for i in range(_ROWS)], c.shape[1]
+    rows, end = [least(row + i, c.shape[0] - 1) for i in range(TILE_ROWS)], c.shape[1]
     columns = [column + j * c.lanes for j in range(_VECTORS)]
     sums = [[Variable(c.zeros()) for _ in columns] for _ in rows]
     entries = [(c.part(i), j, total) for i, of_row in zip(rows, sums) for j, total in zip(columns, of_row)]
@@ -62,12 +62,17 @@ def _tile(
     sources = [a.part(i) for i in rows]
     for k in loop(0, depth):
         vectors = [strip.vector((k * _VECTORS + j) * c.lanes) for j in range(_VECTORS)]
-        for source, of_row in zip(sources, sums):
-            weight = source[(first + k) * a.strides[1]]
-            for vector, total in zip(vectors, of_row):
-                total.set(vector.times_plus(weight, total.get()))
+        add_products(sums, [source + (first + k) * a.strides[1] for source in sources], vectors)
     for target, j, total in entries:
         target.store_before(end, j, total.get())
+
+
+def add_products(sums: list[list[Variable]], weights: list[Pointer], vectors: list[Value]) -> None:
+    """Each row of a tile gains its weight times the vectors."""
+    for of_row, source in zip(sums, weights):
+        weight = source[0]
+        for total, vector in zip(of_row, vectors):
+            total.set(vector.times_plus(weight, total.get()))
 
 
 def matmul(a: np.ndarray, b: np.ndarray, workers: int) -> np.ndarray:
@@ -89,7 +94,7 @@ def matmul(a: np.ndarray, b: np.ndarray, workers: int) -> np.ndarray:
             part = share(count, 1)
             _multiply(out[part], left[part] if len(left) > 1 else left, right[part])
         elif rows > columns:
-            part = share(rows, _ROWS)
+            part = share(rows, TILE_ROWS)
             _multiply(out[:, part], left[:, part], right)
         else:
             part = share(columns, _VECTORS * VECTOR_BYTES // a.itemsize)

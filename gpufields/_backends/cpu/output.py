@@ -1,7 +1,8 @@
 """The last step of a draw: rows gain the coarse levels and the mean while they are in registers."""
 
 import functools
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +10,13 @@ import numpy as np
 from ..._operators.axes import Panels
 from ..._operators.smooth import LastProduct, Smooth
 from .jit import Kernel
+from .matmul import TILE_ROWS, add_products
 from .pointers import Argument, Pointer
 from .tasks import in_runs
-from .vectors import Value, Variable, least, loop, when
+from .vectors import VECTOR_BYTES, Value, Variable, least, loop, when
 
-#: With at least this many rows in a panel and on its axis, a tile meets at most three panels.
-_LEAST_ROWS, _MOST_PANELS = 16, 3
-_MOST_NODES = 256
+#: A strip of this many vectors is written at a time. In narrower panels, most of it would be wasted.
+_VECTORS, _LEAST_WIDTH = 2, 16
 #: Vectors to prefetch ahead along each row.
 _AHEAD = 4
 
@@ -29,12 +30,11 @@ class Output(NamedTuple):
     accumulates: Argument
     #: A float.
     mean: Argument
-    #: A `LastProduct` along the last axis but one, with its nodes as a matrix; or two empty matrices.
+    #: The interpolation along the rows: a panel's transposed matrix, padded to whole strips; each row's
+    #: nodes, panel after panel; and a panel's points. Without one, a row is one panel that has no nodes.
     weights: Argument
     nodes: Argument
-    #: The size of that axis, and its panels.
-    height: Argument
-    panels: Argument
+    width: Argument
 
     def store(self, row: Pointer, end: Value, column: Value, vector: Value) -> None:
         """Emit the code that writes one vector of a row."""
@@ -45,11 +45,9 @@ class Output(NamedTuple):
 
 
 def can_interpolate(smooth: Smooth) -> bool:
-    """Whether the kernels can do the product along the last axis but one."""
-    if len(smooth.shape) < 2 or not isinstance(panels := smooth.maps[-2], Panels):
-        return False
-    width, order = panels.matrix.shape
-    return bool(min(width, smooth.shape[-2]) >= _LEAST_ROWS and order <= _MOST_NODES)
+    """Whether the kernels can do the product along the last axis."""
+    panels = smooth.maps[-1]
+    return len(smooth.shape) > 1 and isinstance(panels, Panels) and panels.matrix.shape[0] >= _LEAST_WIDTH
 
 
 def output_to(
@@ -58,63 +56,85 @@ def output_to(
     """`fields` must be contiguous."""
     rows = fields.reshape(-1, fields.shape[-1])
     if product is None:
-        nothing = rows[:0, :0]
-        return Output(rows, accumulates, mean, nothing, nothing, 1, 1)
-    nodes = np.ascontiguousarray(product.nodes).reshape(-1, fields.shape[-1])
-    return Output(rows, accumulates, mean, product.weights, nodes, fields.shape[-2], product.nodes.shape[1])
+        return Output(rows, accumulates, mean, rows[:0, :0], rows[:, :0], rows.shape[1])
+    (width, order), strip = product.weights.shape, _VECTORS * VECTOR_BYTES // rows.itemsize
+    weights = np.zeros((order, math.ceil(width / strip) * strip), rows.dtype)
+    weights[:, :width] = product.weights.T
+    nodes = np.ascontiguousarray(product.nodes).reshape(len(rows), -1)
+    return Output(rows, accumulates, mean, weights, nodes, width)
 
 
-class RowWriter:
-    """Within a kernel, writes `count` rows from `first` on, a square tile at a time."""
+def write_rows(
+    output: Output, first: Value, count: Value, tile_at: Callable[[Value], Sequence[Value]]
+) -> None:
+    """Within a kernel, write `count` rows from `first` on. `tile_at(column)` has a vector for each."""
+    lanes, size = output.fields.lanes, output.fields.shape[1]
+    pitch = _VECTORS * lanes
+    strip = Pointer.on_stack(output.fields.element, lanes * pitch)
+    for start in loop(0, size, output.width):
+        panel, end = start // output.width, least(start + output.width, size)
+        for column in loop(start, end, pitch):
+            for at in loop(0, least(end - column, pitch), lanes):
+                for i, vector in enumerate(tile_at(column + at)):
+                    strip[i * pitch + at] = vector
+            for top in loop(0, count, TILE_ROWS):
+                own = [least(top + i, count - 1) for i in range(TILE_ROWS)]
+                sums = [
+                    [Variable(strip.vector(i * pitch + at)) for at in range(0, pitch, lanes)] for i in own
+                ]
+                rows = [first + i for i in own]
+                _interpolate(output, rows, panel, column - start, sums)
+                _store_tile(output, rows, column, end, sums)
 
-    def __init__(self, output: Output, first: Value, count: Value) -> None:
-        self._output, self._first, self._count = output, first, count
-        lanes, (width, order) = output.fields.lanes, output.weights.shape
-        self._tile = Pointer.on_stack(output.fields.element, lanes * lanes)
-        #: For each node that any of the rows needs, its weight in each row.
-        self._weights = Pointer.on_stack(output.fields.element, _MOST_PANELS * _MOST_NODES * lanes)
-        self._first_node, self._nodes = Variable(first.like(0)), Variable(first.like(0))
 
-        def first_node(row: Value) -> Value:
-            return (row // output.height * output.panels + row % output.height // width) * order
+def _interpolate(
+    output: Output, rows: list[Value], panel: Value, within: Value, sums: list[list[Variable]]
+) -> None:
+    """Add the panel's nodes to a tile that starts at its column `within`."""
+    order, lanes = output.weights.shape[0], output.weights.lanes
+    nodes = [output.nodes.part(row) + panel * order for row in rows]
+    for of_row in nodes:
+        of_row.prefetch(order + within)  # the next panel's
+    for k in loop(0, order):
+        weights = [output.weights.part(k).vector(within + j * lanes) for j in range(_VECTORS)]
+        add_products(sums, [of_row + k for of_row in nodes], weights)
 
-        with when(order > 0):
-            self._first_node.set(first_node(first))
-            self._nodes.set(first_node(first + count - 1) + order - self._first_node.get())
-            for node in loop(0, self._nodes.get()):
-                self._weights[node * lanes] = output.fields.zeros()
-            for i in loop(0, count):
-                source = output.weights.part((first + i) % output.height % width)
-                target = self._weights + ((first_node(first + i) - self._first_node.get()) * lanes + i)
-                for k in loop(0, order):
-                    target[k * lanes] = source[k * source.strides[0]]
 
-    def write(self, column: Value, tile: Sequence[Value]) -> None:
-        output, lanes, size = self._output, len(tile), self._output.fields.shape[1]
-        sums = [Variable(row) for row in tile]
-        for k in loop(0, self._nodes.get()):
-            source = output.nodes.part(self._first_node.get() + k)
-            source.prefetch(column + _AHEAD * lanes)
-            nodes = source.vector_before(size, column)
-            for i, total in enumerate(sums):
-                total.set(nodes.times_plus(self._weights[k * lanes + i], total.get()))
-        for row, total in enumerate(sums):
-            self._tile[row * lanes] = total.get()
-        for at in loop(0, self._count):
-            target = output.fields.part(self._first + at)
-            target.prefetch(column + _AHEAD * lanes)
-            output.store(target, size, column, self._tile.vector(at * lanes))
+def _store_tile(
+    output: Output, rows: list[Value], column: Value, end: Value, sums: list[list[Variable]]
+) -> None:
+    """Rows past the last repeat it, so all are read before any is written."""
+    lanes, mean = output.fields.lanes, output.mean.convert("fptrunc", output.fields.element)
+    targets = [output.fields.part(row) for row in rows]
+    entries = [
+        (target, column + j * lanes, total)
+        for target, of_row in zip(targets, sums)
+        for j, total in enumerate(of_row)
+    ]
+    for target in targets:
+        target.prefetch(column + _AHEAD * lanes)
+    for _, _, total in entries:
+        total.set(total.get() + mean)
+    with when(output.accumulates.differs(0)):
+        for target, at, total in entries:
+            total.set(total.get() + target.vector_before(end, at))
+    for target, at, total in entries:
+        target.store_before(end, at, total.get())
 
 
 def write_without_torus(output: Output, workers: int) -> None:
     count, size = output.fields.shape
-    in_runs(functools.partial(_write_rows, output.fields, output), count, size, _LEAST_ROWS, workers)
+    in_runs(
+        functools.partial(_write_alone, output.fields, output),
+        count,
+        size,
+        VECTOR_BYTES // output.fields.itemsize,
+        workers,
+    )
 
 
 @Kernel
-def _write_rows(fields: Pointer, output: Output, first: Value, stop: Value) -> None:
+def _write_alone(fields: Pointer, output: Output, first: Value, stop: Value) -> None:
     """Those rows of `fields`, which are the output's."""
     for row in loop(first, stop, fields.lanes):
-        writer = RowWriter(output, row, least(stop - row, fields.lanes))
-        for column in loop(0, fields.shape[1], fields.lanes):
-            writer.write(column, [fields.zeros()] * fields.lanes)
+        write_rows(output, row, least(stop - row, fields.lanes), lambda _: [fields.zeros()] * fields.lanes)

@@ -13,7 +13,7 @@ import numpy as np
 from . import fft
 from .fft import Complex, VectorLines
 from .jit import Kernel
-from .output import Output, RowWriter
+from .output import Output, write_rows
 from .pointers import Argument, Pointer
 from .vectors import INDEX, Value, either, least, loop, transposed, where
 
@@ -54,9 +54,12 @@ def to_fields(spectra: Pointer, work: Pointer, plan: RealSchedule, output: Outpu
     lines, lanes = VectorLines(work), work.lanes
     for first, count, starts in _groups(spectra):
         _invert(lines, spectra, starts, plan)
-        writer = RowWriter(output, first_row + first, count)
-        for column in loop(0, output.fields.shape[1], lanes):
-            writer.write(column, transposed([lines.vector(plan.places[column + j]) for j in range(lanes)]))
+        write_rows(
+            output,
+            first_row + first,
+            count,
+            lambda column: transposed([lines.vector(plan.places[column + j]) for j in range(lanes)]),
+        )
 
 
 @Kernel

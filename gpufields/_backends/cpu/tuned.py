@@ -136,7 +136,7 @@ class TunedBackend(PlainBackend):
         values += sum(torus.noise_size * (1 if _covers(torus.torus) else 3) for torus in plan.tori)
         for smooth in plan.smooths:
             nodes = [n if m is None else m.inputs for n, m in zip(plan.shape, smooth.maps)]
-            share = nodes[-2] / plan.shape[-2] if can_interpolate(smooth) else 1
+            share = nodes[-1] / plan.shape[-1] if can_interpolate(smooth) else 1
             values += 3 * math.prod(nodes) + math.ceil(2 * share * plan.points)
         return values * itemsize(source.dtype) + plan.work_of_others(self, source)
 
@@ -163,7 +163,7 @@ class TunedBackend(PlainBackend):
             return super().filtered_noise(torus, lines, is_odd, coarse, dtype, out)
         product, addends = None, []
         if coarse and can_interpolate(coarse[0]):
-            product = coarse[0].all_but_last_product(self.ops, coarse[1], axis=len(shape) - 2)
+            product = coarse[0].all_but_last_product(self.ops, coarse[1], axis=len(shape) - 1)
         elif coarse:
             addends.append(coarse[0].on_grid(self.ops, coarse[1]))
         out = _sum(addends, out, (1, *shape), dtype)
@@ -188,7 +188,7 @@ class TunedBackend(PlainBackend):
         for smooth, xi in zip(plan.smooths, noises):
             if product is None and can_interpolate(smooth):
                 product = smooth.all_but_last_product(
-                    self.ops, smooth.at_nodes(self.ops, xi), axis=len(plan.shape) - 2
+                    self.ops, smooth.at_nodes(self.ops, xi), axis=len(plan.shape) - 1
                 )
             else:
                 others.append(smooth.on_grid(self.ops, smooth.at_nodes(self.ops, xi)))
