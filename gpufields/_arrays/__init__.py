@@ -15,6 +15,7 @@ from .functions import (
     unpermuted,
     where_applied,
 )
+from .fusing import elementwise
 from .libraries import (
     as_real_array,
     device_scope,
@@ -43,6 +44,7 @@ __all__ = [
     "clip",
     "cut",
     "device_scope",
+    "elementwise",
     "fingerprint",
     "is_abstract",
     "is_traced",

@@ -33,6 +33,7 @@ class ArrayOps:
         self.name, self.xp, self.device = name, xp, device
         self.transforms = Transforms(xp)
         self.memory: Memory = HOST_MEMORY
+        self._constants: dict[Hashable, LibraryArray] = {}
 
     # The device
 
@@ -179,6 +180,19 @@ class ArrayOps:
         if isinstance(x, np.ndarray):
             x = np.asarray(x, dtype, order="C")
         return self.xp.asarray(x, dtype=dtype and self.dtype(dtype), device=self.device)
+
+    def constant(self, values: object, dtype: str) -> LibraryArray:
+        """A few numbers from the host that every draw needs. An accelerator keeps them."""
+        on_host = np.asarray(values, dtype)
+        if not self.is_accelerator:
+            return self.asarray(on_host, dtype)
+        key = dtype, on_host.shape, on_host.tobytes()
+        if key not in self._constants:
+            with self.eager():
+                on_device = self.asarray(on_host, dtype)
+            self.settle()
+            self._constants[key] = on_device
+        return self._constants[key]
 
     def contiguous(self, x: Array, dtype: Precision) -> LibraryArray:
         """An array of this library in that dtype, and in C order for the kernels."""

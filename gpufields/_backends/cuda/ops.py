@@ -9,12 +9,15 @@ import cupy
 import numpy as np
 
 from ..._arrays import LibraryArray, Precision, Shape, to_numpy
+from ..._arrays.fusing import FUSERS
 from ..._arrays.ops import ArrayOps
 from ..._errors import SizeLimitError
-from . import cublas, install
+from . import cublas, fused, install
 from .launch import launch, three_sides
 from .memory import CudaMemory
 from .transforms import CudaTransforms
+
+FUSERS[cupy.ndarray] = fused.run
 
 #: Our kernels index within one field in 32 bits.
 _MOST_POINTS = 2**32 - 1

@@ -107,6 +107,9 @@ class JaxOps(ArrayOps):
     ) -> Tree:
         return in_float64(function, scalars, dtype)
 
+    def constant(self, values: object, dtype: str) -> LibraryArray:
+        return jnp.asarray(np.asarray(values), dtype)  # on no device of its own, so free to join any mesh
+
     def map(self, function: Callable[..., LibraryArray], *stacks: LibraryArray) -> LibraryArray:
         return jax.lax.map(lambda entries: function(*entries), stacks)
 
