@@ -45,6 +45,8 @@ class LagFunction:
     support: Sequence[float]
     #: Whether the row sums all periodic images, rather than taking the nearest.
     periodic: bool = False
+    #: If not 0, the values of so many covariances lie along a first axis, as do their eigenvalues.
+    batch: int = 0
 
 
 class Negatives(NamedTuple):
@@ -117,7 +119,7 @@ def spectrum(
 
     A row with at most `left_to_host` values is evaluated in NumPy, and only transformed on the device.
     """
-    xp, ndim = ops.xp, len(torus)
+    xp, ndim, first = ops.xp, len(torus), int(row.batch > 0)
     sides = list(zip(torus, steps or [1.0] * ndim, row.support))
     is_few = math.prod(sum(_extent(row, *side)) + 1 for side in sides) <= left_to_host
     axes = [_axis(HOST if is_few else ops, row, *side) for side in sides]
@@ -125,9 +127,9 @@ def spectrum(
 
     def transform(x: Array, k: int) -> Array:
         if row.even:
-            return ops.transforms.cosine(x, torus[k], k)
-        x = pad(x, k, torus[k], at=axes[k].top + 1)
-        return (ops.transforms.rfft if k == ndim - 1 else ops.transforms.fft)(x, torus[k], k)
+            return ops.transforms.cosine(x, torus[k], first + k)
+        x = pad(x, first + k, torus[k], at=axes[k].top + 1)
+        return (ops.transforms.rfft if k == ndim - 1 else ops.transforms.fft)(x, torus[k], first + k)
 
     def slab(first_lags: Array) -> Array:
         """Some of the row, transformed along all axes but the first."""
@@ -138,9 +140,9 @@ def spectrum(
         return x
 
     length = axes[0].lags.shape[0]
-    step = max(1, ops.slab // math.prod(lags.shape[0] for lags in other_lags))
+    step = max(1, ops.slab // math.prod((lags.shape[0] for lags in other_lags), start=row.batch or 1))
     slabs = [slab(axes[0].lags[i : min(i + step, length)]) for i in range(0, length, step)]
-    x = slabs[0] if len(slabs) == 1 else xp.concat(slabs)
+    x = slabs[0] if len(slabs) == 1 else xp.concat(slabs, axis=first)
     del slabs
     x = transform(x, 0)
     # The real part is the spectrum of the symmetrised row, which settles the two values at lag ±m/2.
@@ -161,7 +163,7 @@ def sum_of_images(function: Callable[[Lags], Array], lags: Lags, offsets: list[l
             lag[None, ...] + along(like(np.take(of_axis, index), lag), 0, lag.ndim + 1)
             for lag, of_axis, index in zip(lags, offsets, chosen)
         ]
-        return namespace(lags[0]).sum(function(moved), axis=0)
+        return namespace(lags[0]).sum(function(moved), axis=-1 - lags[0].ndim)
 
     return total(map(of_batch, range(0, images, at_once)))
 

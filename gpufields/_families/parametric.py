@@ -4,7 +4,19 @@ import math
 from dataclasses import replace
 from typing import Self
 
-from .._arrays import Array, Precision, Shape, along, itemsize, precision_of, safe_power, total
+from .._arrays import (
+    Array,
+    Precision,
+    Shape,
+    along,
+    elementwise,
+    itemsize,
+    namespace,
+    precision_of,
+    safe_power,
+    total,
+)
+from .._arrays.host import HOST
 from .._arrays.ops import ArrayOps
 from .._arrays.tree import static, trainable
 from .._embedding.spectrum import set_up_bytes
@@ -87,15 +99,14 @@ class Parametric(Operator):
     def evaluated(self, ops: ArrayOps, dtype: Precision) -> Operator:
         xp = ops.xp
         # Powers are relative to each field's total weight, so that any units fit float32.
-        variance = xp.sum(self.rows[:, :, 0], axis=1)
-        divisor = xp.where(variance > 0, variance, 1.0)[:, None, None]
-        rows = xp.concat([self.rows[:, :, :1] / divisor, self.rows[:, :, 1:]], axis=2)
-        terms = [FamilyTerm.of(ops, self.grid, plan, rows[:, k, :]) for k, plan in enumerate(self.terms)]
-        deviation = ops.contiguous(safe_power(variance, 0.5), dtype)
+        deviation, *weights = _deviation_and_shares(*(self.rows[:, k, :1] for k in range(len(self.terms))))
+        terms = [
+            FamilyTerm.of(ops, self.grid, plan, self.rows[:, k, :], weight)
+            for k, (plan, weight) in enumerate(zip(self.terms, weights))
+        ]
 
-        def amplitude(power: Array, scale: Array | float = 1.0) -> Array:
-            root = xp.sqrt(ops.contiguous(power, dtype) + _FLOOR[dtype])
-            return root * (along(deviation, 0, root.ndim) * scale)
+        def amplitude(power: Array, white: Array | float = 0.0, scale: Array | float = 1.0) -> Array:
+            return _amplitude(power, white, along(deviation, 0, power.ndim), scale, dtype)
 
         def finished(x: Array) -> Array:
             return ops.contiguous(x[0, ...] if x.shape[0] == 1 else x, dtype)
@@ -103,14 +114,15 @@ class Parametric(Operator):
         torus, band, planes = self.torus, self.band, self.planes
         if torus:
             power = self._torus_power(ops, terms, torus.torus, working_dtype(ops, dtype))
-            on_torus = amplitude(power, multiplicity(ops, torus.torus[-1], dtype) ** -0.5)
-            torus = replace(torus, amplitude=finished(on_torus))
+            white = total(term.white_power(torus.torus) for term in terms)
+            scale = ops.constant(multiplicity(HOST, torus.torus[-1], dtype) ** -0.5, dtype)
+            torus = replace(torus, amplitude=finished(amplitude(power, white, scale)))
         if band:
             on_band = amplitude(self._band_power(terms))
             band = with_scale(band, finished(unfolded_band(on_band) if self._is_even else on_band))
         if planes:
             each = [term.plane_factor() for term in terms if term.parts.plane is not None]
-            factor = ops.contiguous(xp.concat(each, axis=1), dtype) * deviation[:, None, None]
+            factor = xp.concat(each, axis=1) * deviation[:, :, None]
             planes = with_scale(planes, finished(factor))
         return self._joined(torus, band, planes)
 
@@ -125,7 +137,7 @@ class Parametric(Operator):
         return all(plan.envelope.is_aligned for plan in self.terms)
 
     def _torus_power(self, ops: ArrayOps, terms: list[FamilyTerm], torus: Shape, dtype: Precision) -> Array:
-        """The eigenvalues over their number."""
+        """The eigenvalues over their number, without the white noise."""
         shares = []
         for term, tables in zip(terms, self.torus_tables):
             envelope, narrow = term.plan.envelope, term.parts.narrow
@@ -138,9 +150,8 @@ class Parametric(Operator):
             shares.append(
                 unfolded_torus(power, torus) if envelope.is_aligned and not self._is_even else power
             )
-        white = total(term.white_power(torus) for term in terms)
         sides = [m // 2 + 1 for m in torus] if self._is_even else half(torus)
-        return ops.xp.broadcast_to(total([white, *shares]), (white.shape[0], *sides))
+        return total(shares) if shares else ops.zeros((self.rows.shape[0], *sides), dtype)
 
     def _band_power(self, terms: list[FamilyTerm]) -> Array:
         shares, quadrature = [], (self.frequencies, self.weights)
@@ -153,6 +164,22 @@ class Parametric(Operator):
             else:
                 shares.append(term.rotated_band_power(*quadrature))
         return total(shares)
+
+
+@elementwise
+def _deviation_and_shares(*weights: Array) -> tuple[Array, ...]:
+    variance = total(weights)
+    divisor = namespace(variance).where(variance > 0, variance, 1.0)
+    return safe_power(variance, 0.5), *(weight / divisor for weight in weights)
+
+
+@elementwise
+def _amplitude(
+    power: Array, white: Array | float, deviation: Array, scale: Array | float, dtype: Precision
+) -> Array:
+    xp = namespace(power)
+    power, deviation = (xp.astype(x, getattr(xp, dtype), copy=False) for x in (power + white, deviation))
+    return xp.astype(xp.sqrt(power + _FLOOR[dtype]) * (deviation * scale), getattr(xp, dtype), copy=False)
 
 
 def with_scale(smooth: Smooth, scale: Array) -> Smooth:

@@ -7,7 +7,9 @@ product of positive numbers, with no transform and no subtraction: it is accurat
 import math
 from collections.abc import Sequence
 
-from .._arrays import Array, along, clip, cut, mesh, namespace, total
+import numpy as np
+
+from .._arrays import Array, along, clip, cut, elementwise, mesh, namespace, precision_of, total
 from .._arrays.ops import ArrayOps
 from .._gaussians.sums import Gaussians
 from .._models.terms import Lags
@@ -28,14 +30,19 @@ def _gaussian(x: Array) -> Array:
 def with_negatives(x: Array, axis: int, sign: int = 1) -> Array:
     """Extend an even or odd function of the frequencies from 0 up to those of both signs, in order."""
     xp = namespace(x)
-    return xp.concat([sign * xp.flip(cut(x, axis, 1, x.shape[axis]), axis=axis), x], axis=axis)
+    negatives = xp.flip(cut(x, axis, 1, x.shape[axis]), axis=axis)
+    return xp.concat([negatives if sign > 0 else -negatives, x], axis=axis)
 
 
 def torus_table(ops: ArrayOps, widths: Array, size: int) -> Array:
     """Each Gaussian's share of power on the half spectrum, with shape `(..., frequencies, widths)`."""
-    xp = ops.xp
-    frequencies = 2 * math.pi / size * xp.astype(ops.arange(0, size // 2 + 1, "int32"), widths.dtype)[:, None]
-    widths = widths[..., None, :]
+    frequencies = ops.constant(2 * math.pi / size * np.arange(size // 2 + 1)[:, None], precision_of(widths))
+    return _sampled_spectrum(widths[..., None, :], frequencies, float(size))
+
+
+@elementwise
+def _sampled_spectrum(widths: Array, frequencies: Array, size: float) -> Array:
+    xp = namespace(widths)
     narrow, wide = clip(widths, _WHITE, None), clip(widths, _NARROW / 2, None)
     by_lags = 1 + 2 * total(
         _gaussian(lag / narrow) * xp.cos(lag * frequencies) for lag in range(1, _LAGS + 1)
@@ -46,8 +53,12 @@ def torus_table(ops: ArrayOps, widths: Array, size: int) -> Array:
 
 def band_table(widths: Array, frequencies: Array, weights: Array) -> Array:
     """As `torus_table`, for the nodes and weights of a quadrature."""
-    widths = widths[..., None, :]
-    return weights[:, None] * widths / math.sqrt(2 * math.pi) * _gaussian(widths * frequencies[:, None])
+    return _weighted_spectrum(widths[..., None, :], frequencies[:, None], weights[:, None])
+
+
+@elementwise
+def _weighted_spectrum(widths: Array, frequencies: Array, weights: Array) -> Array:
+    return weights * widths / math.sqrt(2 * math.pi) * _gaussian(widths * frequencies)
 
 
 def separable_sum(ops: ArrayOps, weights: Array, tables: Sequence[Array]) -> Array:
@@ -75,9 +86,14 @@ def gaussian_sum(ops: ArrayOps, weights: Array, rates: Array, u: Array) -> Array
     xp = ops.xp
 
     def add(so_far: Array, weight: Array, rate: Array) -> Array:
-        return so_far + along(weight, 0, u.ndim) * xp.exp(clip(along(-rate, 0, u.ndim) * u, -_FLUSHED, None))
+        return _plus_gaussian(so_far, along(weight, 0, u.ndim), along(rate, 0, u.ndim), u)
 
     return ops.fold(add, xp.zeros_like(u), weights.T, xp.broadcast_to(rates, weights.shape).T)
+
+
+@elementwise
+def _plus_gaussian(so_far: Array, weight: Array, rate: Array, u: Array) -> Array:
+    return so_far + weight * namespace(u).exp(clip(-rate * u, -_FLUSHED, None))
 
 
 def rotated_sum(

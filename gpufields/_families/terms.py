@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from .._arrays import Array, Precision, Shape, along, like, mirror, safe_power, total
+from .._arrays import Array, Precision, Shape, along, elementwise, mirror, precision_of, safe_power, total
 from .._arrays.ops import ArrayOps
 from .._embedding.spectrum import LagFunction, spectrum
 from .._gaussians.numbers import Numbers
@@ -37,6 +37,11 @@ def needs_transform(plan: TermPlan, torus: Shape) -> bool:
     return not plan.envelope.is_aligned or max(torus) // 2 > _MOST_TABLE_ROWS
 
 
+@elementwise
+def _white_power(weight: Array, share: Array | float, frequencies: float) -> Array:
+    return weight * share / frequencies
+
+
 @dataclass(frozen=True)
 class FamilyTerm:
     ops: ArrayOps
@@ -48,8 +53,10 @@ class FamilyTerm:
     parts: Parts
 
     @classmethod
-    def of(cls, ops: ArrayOps, grid: Grid, plan: TermPlan, rows: Array) -> Self:
+    def of(cls, ops: ArrayOps, grid: Grid, plan: TermPlan, rows: Array, weight: Array | None = None) -> Self:
+        """A `weight` takes the place of that in the rows."""
         numbers = Numbers.of(rows, grid.ndim)
+        numbers = numbers if weight is None else numbers._replace(weight=weight)
         if plan.mixture is None:
             parts = Parts(float(plan.envelope.kind == "nugget"), None, None)
         else:
@@ -57,7 +64,9 @@ class FamilyTerm:
         return cls(ops, grid, plan, rows, numbers, parts)
 
     def white_power(self, torus: Shape) -> Array:
-        return along((self.numbers.weight * self.parts.white)[:, 0] / math.prod(torus), 0, len(torus) + 1)
+        return along(
+            _white_power(self.numbers.weight, self.parts.white, float(math.prod(torus))), 0, len(torus) + 1
+        )
 
     def torus_tables(self, torus: Shape) -> Tables:
         assert self.parts.narrow
@@ -84,18 +93,25 @@ class FamilyTerm:
     def transformed_power(self, torus: Shape, dtype: Precision) -> Array:
         """On the half spectrum; on one orthant of it, if the term is aligned."""
         ops, xp = self.ops, self.ops.xp
+        if not ops.traces:  # so the numbers are float64 already
+            return self._transformed_power(torus)
 
         def from_scalars(scalars: list[Array]) -> Array:
-            term = FamilyTerm.of(ops, self.grid, self.plan, xp.stack(scalars)[None, :])
-            shares = [spectrum(ops, row, torus).values / math.prod(torus) for row in term.near_covariances()]
-            power = total(shares + term.unaliased_power(torus))
-            # The covariance is positive definite on the whole lattice, so only round-off is negative.
-            return xp.where(power < 0, 0.0, power)
+            term = self.of(ops, self.grid, self.plan, xp.stack(scalars)[None, :])
+            return FamilyTerm._transformed_power(term, torus)[0, ...]
 
         def of_one_field(row: Array) -> Array:
             return ops.in_float64(from_scalars, [row[k] for k in range(row.shape[0])], dtype)
 
-        return ops.vmap(of_one_field, self.rows)
+        return ops.vmap(of_one_field, xp.concat([self.numbers.weight, self.rows[:, 1:]], axis=1))
+
+    def _transformed_power(self, torus: Shape) -> Array:
+        shares = [
+            spectrum(self.ops, row, torus).values / math.prod(torus) for row in self._near_covariances()
+        ]
+        power = total(shares + self._unaliased_power(torus))
+        # The covariance is positive definite on the whole lattice, so only round-off is negative.
+        return self.ops.xp.where(power < 0, 0.0, power)
 
     def plane_factor(self) -> Array:
         """The matrix from one normal an axis to the random plane's values at the grid's corners."""
@@ -104,9 +120,12 @@ class FamilyTerm:
         matrix = xp.stack(
             [xp.stack(row, axis=1) for row in self.numbers.to_scaled(self.grid.spacing)], axis=1
         )
-        at_corners = xp.sum(matrix[:, :, :, None] * like(corners, matrix), axis=2)
+        at_corners = xp.sum(matrix[:, :, :, None] * self._constant(corners), axis=2)
         slope = safe_power(2 * self.numbers.weight * self.parts.plane, 0.5)
         return xp.reshape(slope[:, :, None] * at_corners, (-1, ndim, 2**ndim))
+
+    def _constant(self, values: object) -> Array:
+        return self.ops.constant(values, precision_of(self.rows))
 
     def _in_cells(self, gaussians: Gaussians) -> list[Array]:
         """An aligned term's widths along each axis of the grid."""
@@ -115,23 +134,24 @@ class FamilyTerm:
         ratios = envelope.fixed_ratios or [self.numbers.ratios[:, i : i + 1] for i in range(ndim)]
         return [gaussians.widths * (ratios[i] / h) for i, h in zip(principal, self.grid.spacing)]
 
-    def near_covariances(self) -> list[LagFunction]:
-        """For one field, the parts that the torus holds beside the white noise."""
+    def _near_covariances(self) -> list[LagFunction]:
+        """The parts that the torus holds beside the white noise."""
         (envelope, mixture), numbers, spacing = self.plan, self.numbers, self.grid.spacing
+        to_scaled = numbers.to_scaled(spacing)
 
         def within(distance: float, of_u: Callable[[Array], Array]) -> LagFunction:
             def covariance(lags: Lags) -> Array:
-                return (
-                    numbers.weight[0, 0] * of_u(powers.squared_norm(numbers.to_scaled(spacing), lags))[0, ...]
-                )
+                u = powers.squared_norm(to_scaled, lags)
+                return along(numbers.weight, 0, u.ndim) * of_u(u)
 
             support = (distance * envelope.extents(spacing)).tolist()
-            return LagFunction(covariance, envelope.is_aligned, support, periodic=True)
+            return LagFunction(
+                covariance, envelope.is_aligned, support, periodic=True, batch=self.rows.shape[0]
+            )
 
         if isinstance(profile := envelope.kind, CompactProfile):
-            return [
-                within(envelope.length.high, lambda u: profile.correlation(u / numbers.length[0, 0] ** 2))
-            ]
+            square = numbers.length**2
+            return [within(envelope.length.high, lambda u: profile.correlation(u / along(square, 0, u.ndim)))]
         assert mixture and self.parts.narrow
         (widths, weights), limits = self.parts.narrow, mixture.narrow_limits[: self._first_unaliased]
         # Most of the Gaussians are far narrower than the widest, and need far fewer lags.
@@ -142,16 +162,16 @@ class FamilyTerm:
             parts.append(within(_SUPPORT * limits[run].max(), of_u))
         return parts
 
-    def unaliased_power(self, torus: Shape) -> list[Array]:
-        """For one field, the rest of the torus's power, if any: the spectrum of such Gaussians is known."""
+    def _unaliased_power(self, torus: Shape) -> list[Array]:
+        """The rest of the torus's power, if any: the spectrum of such Gaussians is known."""
         first, narrow = self._first_unaliased, self.parts.narrow
         if first is None or narrow is None:
             return []
         per_axis = [*map(np.fft.fftfreq, torus[:-1]), np.fft.rfftfreq(torus[-1])]
-        frequencies = [like(2 * np.pi * x, self.rows) for x in per_axis]
-        weights = [like([2 * np.pi / m], self.rows) for m in torus]
+        frequencies = [self._constant(2 * np.pi * x) for x in per_axis]
+        weights = [self._constant([2 * np.pi / m]) for m in torus]
         gaussians = Gaussians(narrow.widths[first:], narrow.weights[:, first:])
-        return [self._rotated_power(gaussians, frequencies, weights)[0, ...]]
+        return [self._rotated_power(gaussians, frequencies, weights)]
 
     @property
     def _first_unaliased(self) -> int | None:

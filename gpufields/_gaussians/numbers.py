@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._arrays import Array, LibraryArray, namespace
+from .._arrays import Array, LibraryArray, elementwise, namespace, total
 from .._models.base import Model, terms_of
 from .._models.compact import CompactProfile
 from .._models.coregional import Structure
@@ -78,13 +78,10 @@ class Numbers(NamedTuple):
 
     @classmethod
     def of(cls, rows: Array, ndim: int) -> Self:
-        xp = namespace(rows)
         lengths = rows[:, 2 : 2 + ndim]
-        # Through the first length, so that equal ones have ratios of exactly 1.
-        relative = lengths / lengths[:, :1]
-        mean = xp.exp(xp.mean(xp.log(relative), axis=1, keepdims=True))
-        axes = xp.reshape(rows[:, 2 + ndim :], (-1, ndim, ndim))
-        return cls(rows[:, :1], rows[:, 1:2], lengths[:, :1] * mean, relative / mean, axes)
+        length, ratios = _mean_and_ratios(lengths, *(lengths[:, k : k + 1] for k in range(ndim)))
+        axes = namespace(rows).reshape(rows[:, 2 + ndim :], (-1, ndim, ndim))
+        return cls(rows[:, :1], rows[:, 1:2], length[:, :1], ratios, axes)
 
     def to_scaled(self, spacing: tuple[float, ...]) -> list[list[Array]]:
         """The map from a lag in cells to coordinates in which the term is isotropic, with `length`."""
@@ -99,3 +96,11 @@ class Numbers(NamedTuple):
             [self.axes[:, a, i] / h * self.ratios[:, i] for a, h in enumerate(spacing)]
             for i in range(len(spacing))
         ]
+
+
+@elementwise
+def _mean_and_ratios(lengths: Array, *columns: Array) -> tuple[Array, Array]:
+    """Through the first length, so that equal ones have ratios of exactly 1."""
+    xp, first = namespace(lengths), columns[0]
+    mean = xp.exp(total(xp.log(column / first) for column in columns) / len(columns))
+    return first * mean, lengths / first / mean

@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.special import gammainccinv
 
-from .._arrays import Array, LibraryArray, clip, like, namespace
+from .._arrays import Array, LibraryArray, clip, elementwise, namespace, precision_of
 from .._arrays.ops import ArrayOps
 from .envelope import Envelope, Range
 from .numbers import Numbers
@@ -90,22 +90,37 @@ class Ladder(GaussianSum):
     def narrow_limits(self) -> np.ndarray:
         return self.cut * np.exp(self.step * np.arange(self.white + 1, min(self.last, 0) + 1))
 
-    def _logs(self, ops: ArrayOps, numbers: Numbers) -> Array:
-        """log(width² / length²) of each rung."""
-        rungs = like(np.arange(self.first, self.last + 1.0), numbers.length)
-        return 2 * (self.step * rungs + ops.xp.log(self.cut / numbers.length))
+    def _rungs(self, ops: ArrayOps, numbers: Numbers) -> Array:
+        """Their numbers, after one that stands for all the rungs below the first."""
+        return ops.constant(np.arange(self.first - 1.0, self.last + 1), precision_of(numbers.length))
 
-    def _shared_out(self, weights: Array, below_first: Array) -> Parts:
+    def _shared_out(self, ops: ArrayOps, weights: Array) -> Parts:
+        """There is a column of weights for each of `_rungs`."""
+
+        def column(rung: int) -> int:
+            return rung - self.first + 1
+
         def rungs(start: int, stop: int) -> Gaussians | None:
             if start >= stop:
                 return None
-            widths = like(self.cut * np.exp(self.step * np.arange(start, stop)), weights)
-            return Gaussians(widths, weights[:, start - self.first : stop - self.first])
+            widths = ops.constant(
+                self.cut * np.exp(self.step * np.arange(start, stop)), precision_of(weights)
+            )
+            return Gaussians(widths, weights[:, column(start) : column(stop)])
 
-        white = namespace(weights).sum(weights[:, : self.white + 1 - self.first], axis=1, keepdims=True)
-        return Parts(
-            white + below_first, rungs(self.white + 1, min(self.last, 0) + 1), rungs(1, self.last + 1)
-        )
+        white = ops.xp.sum(weights[:, : column(self.white + 1)], axis=1, keepdims=True)
+        return Parts(white, rungs(self.white + 1, min(self.last, 0) + 1), rungs(1, self.last + 1))
+
+
+def _logs(rungs: Array, length: Array, first: float, step: float, cut: float) -> Array:
+    """log(width² / length²) of each rung; of the first, for those below it."""
+    return 2 * (step * clip(rungs, first, None) + namespace(length).log(cut / length))
+
+
+def _with_tail(weights: Array, rungs: Array, first: float, log_ratio: Array) -> Array:
+    """The rungs below the first have the sum of a geometric series."""
+    xp = namespace(weights)
+    return xp.where(rungs < first, weights * xp.exp(-log_ratio) / -xp.expm1(-log_ratio), weights)
 
 
 def ladder_step(nu: float, error: float) -> float:
@@ -137,14 +152,16 @@ class MaternLadder(Ladder):
         )
 
     def parts(self, ops: ArrayOps, numbers: Numbers) -> Parts:
-        xp, nu = ops.xp, numbers.smoothness
-        logs = self._logs(ops, numbers)
-        logs = xp.minimum(logs, xp.log1p(_UNDERFLOW / nu) + 1)  # which keeps gradients finite
-        weights = xp.exp(nu * (logs - xp.expm1(logs)))
-        ratio = xp.exp(-2 * self.step * nu)
-        below_first = weights[:, :1] * ratio / -xp.expm1(-2 * self.step * nu)
-        total = xp.sum(weights, axis=1, keepdims=True) + below_first
-        return self._shared_out(weights / total, below_first / total)
+        ladder = float(self.first), self.step, self.cut
+        weights = _gamma_weights(self._rungs(ops, numbers), numbers.length, numbers.smoothness, *ladder)
+        return self._shared_out(ops, weights / ops.xp.sum(weights, axis=1, keepdims=True))
+
+
+@elementwise
+def _gamma_weights(rungs: Array, length: Array, nu: Array, first: float, step: float, cut: float) -> Array:
+    xp, logs = namespace(nu), _logs(rungs, length, first, step, cut)
+    logs = xp.minimum(logs, xp.log1p(_UNDERFLOW / nu) + 1)  # which keeps gradients finite
+    return _with_tail(xp.exp(nu * (logs - xp.expm1(logs))), rungs, first, 2 * step * nu)
 
 
 @dataclass(frozen=True)
@@ -177,9 +194,9 @@ class FractionalLadder(Ladder):
 
     def parts(self, ops: ArrayOps, numbers: Numbers) -> Parts:
         xp, hurst, log_ratio = ops.xp, numbers.smoothness, 2 * self.step
-        logs = hurst * (self._logs(ops, numbers) + math.log(2)) - ops.special("gammaln", 1 - hurst)
-        weights = log_ratio * hurst * xp.exp(logs)
-        white, narrow, wide, _ = self._shared_out(weights, weights[:, :1] / xp.expm1(log_ratio * hurst))
+        ladder, log_gamma = (float(self.first), self.step, self.cut), ops.special("gammaln", 1 - hurst)
+        weights = _power_weights(self._rungs(ops, numbers), numbers.length, hurst, log_gamma, *ladder)
+        white, narrow, wide, _ = self._shared_out(ops, weights)
         assert wide is not None
 
         rates, shares, slope = _beyond_the_last_rung(hurst, log_ratio)
@@ -191,6 +208,14 @@ class FractionalLadder(Ladder):
         return Parts(
             white, narrow, Gaussians(widths, xp.concat([wide.weights, last_weight * shares], axis=1)), plane
         )
+
+
+@elementwise
+def _power_weights(
+    rungs: Array, length: Array, hurst: Array, log_gamma: Array, first: float, step: float, cut: float
+) -> Array:
+    logs = hurst * (_logs(rungs, length, first, step, cut) + math.log(2)) - log_gamma
+    return _with_tail(2 * step * hurst * namespace(logs).exp(logs), rungs, first, 2 * step * hurst)
 
 
 def _beyond_the_last_rung(hurst: Array, log_ratio: float) -> tuple[Array, Array, Array]:
@@ -242,16 +267,22 @@ class Moving(GaussianSum):
     def parts(self, ops: ArrayOps, numbers: Numbers) -> Parts:
         if not self.multiples:
             return Parts(self.white, None, None)
-        xp, wide = ops.xp, self.wide_widths
-        widths = numbers.length * like(self.multiples, numbers.length)
-        weights = xp.broadcast_to(like(self.weights, widths), widths.shape)
+        dtype, wide = precision_of(numbers.length), self.wide_widths
+        widths = numbers.length * ops.constant(self.multiples, dtype)
+        weights = ops.xp.broadcast_to(ops.constant(self.weights, dtype), widths.shape)
         if wide is None:
             return Parts(self.white, Gaussians(widths, weights), None)
-        # Each level's share is the square of a smooth function, since its square root is an amplitude.
-        t = clip(xp.log(self.cut / widths) / math.log(_HANDOVER), 0.0, 1.0)
-        narrow_share, wide_share = (xp.sin(math.pi / 2 * _smooth_step(x)) ** 2 for x in (t, 1 - t))
-        narrow = Gaussians(clip(widths, None, self.cut), weights * narrow_share) if self.needs_torus else None
-        return Parts(self.white, narrow, Gaussians(clip(widths, wide.low, None), weights * wide_share))
+        on_torus, on_band = _handed_over(widths, weights, self.cut)
+        narrow = Gaussians(clip(widths, None, self.cut), on_torus) if self.needs_torus else None
+        return Parts(self.white, narrow, Gaussians(clip(widths, wide.low, None), on_band))
+
+
+@elementwise
+def _handed_over(widths: Array, weights: Array, cut: float) -> tuple[Array, ...]:
+    """Each level's share is the square of a smooth function, since its square root is an amplitude."""
+    xp = namespace(widths)
+    t = clip(xp.log(cut / widths) / math.log(_HANDOVER), 0.0, 1.0)
+    return tuple(weights * xp.sin(math.pi / 2 * _smooth_step(x)) ** 2 for x in (t, 1 - t))
 
 
 def _smooth_step(t: Array) -> Array:
