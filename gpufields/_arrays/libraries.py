@@ -13,6 +13,7 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
+from .batched import Batched
 from .protocol import Array, LibraryArray, LibraryDevice, Namespace, Precision
 
 
@@ -28,7 +29,7 @@ def is_traced(x: object) -> bool:
 
 
 def is_abstract(x: object) -> bool:
-    """Whether `x` only stands for a value, which cannot be inspected: in a JAX transform, or `torch.func`."""
+    """Whether `x` only stands for a value, which cannot be inspected: in a transform, or as `Batched`."""
     kind: type = type(x)
     return _is_tracer(kind) or (_is_tensor(kind) and _is_wrapped(x))
 
@@ -50,7 +51,9 @@ def _is_followed(tensor: LibraryArray) -> bool:
 
 @functools.cache
 def _is_tracer(kind: type) -> bool:
-    return any(c.__name__ == "Tracer" and c.__module__.startswith("jax") for c in kind.__mro__)
+    return kind is Batched or any(
+        c.__name__ == "Tracer" and c.__module__.startswith("jax") for c in kind.__mro__
+    )
 
 
 def library(x: object) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.special
 
 from .._machine.memory import HOST_MEMORY, Memory
+from . import batched
 from .fft import Transforms
 from .functions import along, clip, safe_power
 from .libraries import jax_in_float64, library, to_numpy, with_tensors_if_needed
@@ -143,8 +144,8 @@ class ArrayOps:
         return self.xp.stack([function(*(x[i, ...] for x in stacks)) for i in range(stacks[0].shape[0])])
 
     def vmap(self, function: Callable[[Array], Array], stack: Array) -> LibraryArray:
-        """As `map`, but all at once if the library can."""
-        return self.map(function, stack)
+        """As `map`, but all at once. It raises if the function does what cannot be done for all at once."""
+        return batched.vmap(function, stack)
 
     def rows(self, x: Array, first: int | Array, count: int) -> LibraryArray:
         """`x[first : first + count]`, where `first` may be traced."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, Shape, cut, is_abstract, is_traced, like, namespace, to_numpy
+from .._arrays import Array, LibraryArray, Shape, cut, is_abstract, is_traced, like, mesh, namespace, to_numpy
 from .._arrays.host import HOST
 from .._arrays.ops import ArrayOps
 from .._geometry.grid import Grid
@@ -15,7 +15,7 @@ from .._models.spectral import Spectral
 from .._operators.torus import multiplicity
 
 #: Opposite frequencies, or a matrix and its adjoint, may differ by this many times the values' round-off.
-_SLACK = 1e4
+SLACK = 1e4
 
 
 @dataclass(frozen=True)
@@ -48,26 +48,38 @@ def power_of(model: Spectral, grid: Grid, ops: ArrayOps) -> Power:
         )
     HOST.memory.require(8 * (grid.ndim + 4) * grid.size, "this spectrum", "use a smaller grid")
     values = _evaluated(model, grid, ops)
-    xp, ndim = namespace(values), grid.ndim
-    # An index stands for a frequency and its aliases, so at Nyquist a real field can only have this mean.
-    opposite = xp.roll(xp.flip(values, axis=tuple(range(ndim))), (1,) * ndim, axis=tuple(range(ndim)))
-    values, opposite = (cut(x, ndim - 1, 0, grid.shape[-1] // 2 + 1) for x in (values, xp.conj(opposite)))
+    xp = namespace(values)
+    values, opposite = with_opposite(values, grid.shape)
     is_valid = _is_valid(values, opposite, grid)
     volume = grid.size * math.prod(grid.spacing)
     power = (values + opposite) * (model.variance / (2 * volume))
     return Power(power * xp.where(is_valid, 1.0, math.nan) if is_abstract(values) else power, grid)
 
 
-def _wave_vectors(grid: Grid, zero_mode: bool) -> np.ndarray:
+def with_opposite(values: Array, shape: Shape, first_axis: int = 0) -> tuple[Array, Array]:
+    """On the half spectrum: the values, and the conjugates of those at the opposite frequencies.
+
+    An index stands for a frequency and its aliases, so at Nyquist a real field can only have their mean.
+    """
+    xp, axes = namespace(values), tuple(range(first_axis, first_axis + len(shape)))
+    opposite = xp.roll(xp.flip(values, axis=axes), (1,) * len(axes), axis=axes)
+    return cut(values, axes[-1], 0, shape[-1] // 2 + 1), xp.conj(
+        cut(opposite, axes[-1], 0, shape[-1] // 2 + 1)
+    )
+
+
+def wave_vectors(ops: ArrayOps, grid: Grid, zero_mode: bool) -> LibraryArray:
     along_axes = [2 * np.pi * np.fft.fftfreq(n, h) for n, h in zip(grid.shape, grid.spacing)]
-    k = np.stack(np.meshgrid(*along_axes, indexing="ij", copy=False), axis=-1)
+    k = ops.xp.stack(
+        ops.xp.broadcast_arrays(*mesh([ops.constant(x, "float64") for x in along_axes])), axis=-1
+    )
     if not zero_mode:  # a stand-in, which keeps the function and its gradient finite
-        k[(0,) * grid.ndim] = 2 * np.pi / np.multiply(grid.shape, grid.spacing)
+        k[(0,) * grid.ndim] = ops.constant(2 * np.pi / np.multiply(grid.shape, grid.spacing), "float64")
     return k
 
 
 def _evaluated(model: Spectral, grid: Grid, ops: ArrayOps) -> Array:
-    k = _wave_vectors(grid, model.zero_mode)
+    k = wave_vectors(HOST, grid, model.zero_mode)
     with np.errstate(all="ignore"):
         values = ops.call_on_host(model.function, k)
     if traced := [x for x in (values, model.variance) if is_traced(x)]:
@@ -103,7 +115,7 @@ def _evaluated(model: Spectral, grid: Grid, ops: ArrayOps) -> Array:
 def _check_signs(values: np.ndarray, k: np.ndarray) -> None:
     own = values if values.ndim < k.ndim else np.linalg.diagonal(values).real.min(axis=-1)
     size = abs(values).reshape(*own.shape, -1).max(axis=-1)
-    is_bad = ~np.isfinite(size) | (own < -_SLACK * np.finfo(values.dtype).eps * size)
+    is_bad = ~np.isfinite(size) | (own < -SLACK * np.finfo(values.dtype).eps * size)
     if is_bad.any():
         index = np.unravel_index(is_bad.argmax(), is_bad.shape)
         remedy = "correct the function" if k[index].any() else "pass zero_mode=False to leave k = 0 out"
@@ -118,11 +130,10 @@ def _is_valid(values: Array, opposite: Array, grid: Grid) -> Any:
     size, adjoint = xp.abs(values) + xp.abs(opposite), values
     if values.ndim > ndim:
         size, adjoint = xp.max(size, axis=(-2, -1), keepdims=True), xp.conj(xp.matrix_transpose(values))
-    slack = _SLACK * xp.finfo(values.dtype).eps * (size + xp.finfo(values.dtype).eps * xp.max(size))
-    is_paired = like(_is_paired(grid.shape).reshape(*values.shape[:ndim], *[1] * (values.ndim - ndim)), size)
+    slack = SLACK * xp.finfo(values.dtype).eps * (size + xp.finfo(values.dtype).eps * xp.max(size))
+    paired = like(is_paired(grid.shape).reshape(*values.shape[:ndim], *[1] * (values.ndim - ndim)), size)
     demands = {
-        "S(-k) = conj(S(k)), as a real field needs: is an abs() missing?": xp.abs(values - opposite)
-        * is_paired,
+        "S(-k) = conj(S(k)), as a real field needs: is an abs() missing?": xp.abs(values - opposite) * paired,
         "Hermitian matrices": xp.abs(values - adjoint),
     }
     is_valid = values.ndim > ndim or xp.all(values >= 0)
@@ -134,7 +145,7 @@ def _is_valid(values: Array, opposite: Array, grid: Grid) -> Any:
     return is_valid
 
 
-def _is_paired(shape: Shape) -> np.ndarray:
+def is_paired(shape: Shape) -> np.ndarray:
     """On the half spectrum: whether the grid also has the opposite frequency, which at Nyquist it lacks."""
     counts = (*shape[:-1], shape[-1] // 2 + 1)
     return functools.reduce(

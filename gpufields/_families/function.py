@@ -1,5 +1,6 @@
 """The user's function and its bounds: from parameters to the rows of numbers that a draw takes."""
 
+import contextlib
 import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -10,6 +11,7 @@ import numpy as np
 
 from .._arguments import checks
 from .._arrays import Array, LibraryArray, as_real_array, is_abstract, is_traced, like, to_numpy
+from .._arrays.batched import Batched
 from .._arrays.libraries import jax_in_float64, with_tensors_if_needed
 from .._arrays.ops import ArrayOps
 from .._gaussians.envelope import Envelope, trials
@@ -83,6 +85,9 @@ class BoundedFunction:
     def rows(self, points: np.ndarray, envelopes: Sequence[Envelope]) -> np.ndarray:
         """The numbers of each row of `points`. Raises for a model that was not planned for."""
         planned, rows = tuple(envelope.kind for envelope in envelopes), []
+        table = self._rows_at_once(points, planned)
+        if table is not None and np.isfinite(table).all() and self._are_held(table, envelopes).all():
+            return table
         with jax_in_float64():
             for point in points.tolist():
                 kinds, row = self._read(point)
@@ -99,6 +104,20 @@ class BoundedFunction:
             )
         return table
 
+    def _rows_at_once(self, points: np.ndarray, planned: tuple[Kind, ...]) -> np.ndarray | None:
+        """From one call. If that needs plain numbers or goes wrong, a call for each field tells how."""
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):
+            kinds, row = self._read([Batched(column) for column in np.array(points.T, order="C")])
+            table = np.empty((len(points), len(row), len(row[0])))
+            for k, of_term in enumerate(row):
+                for j, number in enumerate(of_term):
+                    table[:, k, j] = (
+                        number.values if isinstance(number, Batched) else checks.real(number, "it")
+                    )
+            if kinds == planned:
+                return table
+        return None
+
     def traced_rows(self, ops: ArrayOps, points: Array, envelopes: Sequence[Envelope]) -> LibraryArray:
         """As `rows`, but NaN for a point out of bounds or a model that was not planned for."""
         xp, planned = ops.xp, tuple(envelope.kind for envelope in envelopes)
@@ -106,12 +125,15 @@ class BoundedFunction:
         def of_one_field(point: LibraryArray) -> LibraryArray:
             kinds, row = self._read(list(point))
             self._require_kinds(kinds, planned, ["(traced)"] * len(self.names))
-            numbers = [x if is_traced(x) else like(x, points) for of_term in row for x in of_term]
+            zero = xp.zeros_like(point[0])
+            numbers = [x if is_traced(x) else zero + x for of_term in row for x in of_term]
             return xp.reshape(xp.stack([xp.astype(x, points.dtype) for x in numbers]), (len(row), -1))
 
         if not is_abstract(points):  # then it can raise
             self.rows(np.clip(to_numpy(points), *np.transpose(self.bounds)), envelopes)
-            return ops.vmap(of_one_field, points)
+            with contextlib.suppress(RuntimeError):  # the function may branch on its parameters
+                return ops.vmap(of_one_field, points)
+            return ops.map(of_one_field, points)
         table = ops.vmap(of_one_field, points)
         low, high = like(np.transpose(self.bounds), points)
         is_valid = xp.all((points >= low) & (points <= high), axis=1) & self._are_held(table, envelopes)

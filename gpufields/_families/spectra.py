@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from .._arrays import Array, LibraryArray, Precision, is_abstract, is_traced, itemsize, like, total
+from .._arrays import Array, LibraryArray, Precision, along, is_abstract, is_traced, itemsize, like, total
+from .._arrays.host import HOST
 from .._arrays.ops import ArrayOps
 from .._embedding.options import ROUND_OFF
 from .._embedding.power import Power, power_of
@@ -16,6 +17,7 @@ from .._models.nugget import NuggetTerm
 from .._models.spectral import SpectralTerm
 from .._operators.components import Components
 from .._operators.torus import Torus, half
+from .batched_spectra import amplitudes_at_once
 from .function import BoundedFunction
 
 
@@ -23,21 +25,42 @@ def spectra_at(
     ops: ArrayOps, function: BoundedFunction, grid: Grid, points: LibraryArray, dtype: Precision
 ) -> Components:
     """The operator for each row of `points`. A traced one out of bounds gives a field of NaN."""
-    if is_traced(points):
-        low, high = like(np.transpose(function.bounds), points)
-
-        def of_one_field(point: LibraryArray) -> LibraryArray:
-            is_within = ops.xp.all((point >= low) & (point <= high))
-            values = ops.asarray(amplitude(_power(ops, function.model(list(point)), grid)), dtype)
-            return values * ops.xp.where(is_within, 1.0, math.nan) if is_abstract(point) else values
-
-        amplitudes = ops.vmap(of_one_field, points)
-    else:
+    amplitudes: LibraryArray = None
+    if not is_abstract(points):
         size = len(points) * math.prod(half(grid.shape)) * itemsize(dtype)
         ops.memory.require(size, f"the spectra of {len(points)} fields", "draw fewer at a time")
-        each = [amplitude(_power(ops, function.model(point), grid)) for point in points.tolist()]
-        amplitudes = ops.xp.stack(each) if is_traced(each[0]) else np.array(each, dtype)
+        attempts = (amplitudes_at_once(each, function, grid, points, dtype) for each in _to_try(ops, points))
+        amplitudes = next((found for found in attempts if found is not None), None)
+    if amplitudes is None:
+        amplitudes = _field_by_field(ops, function, grid, points, dtype)
     return _on_torus(grid, ops.asarray(amplitudes if len(points) > 1 else amplitudes[0, ...], dtype))
+
+
+def _to_try(ops: ArrayOps, points: LibraryArray) -> list[ArrayOps]:
+    """Where to evaluate the function, best first. It may be written for NumPy alone, or for PyTorch."""
+    if is_traced(points):
+        return [ops]
+    if ops.name not in ("cupy", "torch"):
+        return [HOST]
+    return [ops, HOST] if ops.is_accelerator else [HOST, ops]
+
+
+def _field_by_field(
+    ops: ArrayOps, function: BoundedFunction, grid: Grid, points: LibraryArray, dtype: Precision
+) -> LibraryArray:
+    """Each model is checked, unless it is abstract."""
+
+    def of_one_field(point: LibraryArray) -> LibraryArray:
+        return amplitude(_power(ops, function.model(list(point)), grid))
+
+    if not is_traced(points):
+        each = [of_one_field(point) for point in points.tolist()]
+        return ops.xp.stack(each) if is_traced(each[0]) else np.array(each, dtype)
+    over_fields = ops.vmap if is_abstract(points) else ops.map
+    amplitudes = over_fields(lambda point: ops.asarray(of_one_field(point), dtype), points)
+    low, high = like(np.transpose(function.bounds), points)
+    is_within = along(ops.xp.all((points >= low) & (points <= high), axis=1), 0, amplitudes.ndim)
+    return amplitudes * ops.xp.where(is_within, 1.0, math.nan) if is_abstract(points) else amplitudes
 
 
 def _on_torus(grid: Grid, amplitudes: Array) -> Components:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -50,10 +51,14 @@ def _operation(template: str, is_test: bool = False) -> Callable[..., _Term]:
     def apply(*operands: _Term | float) -> _Term:
         terms = [x for x in operands if isinstance(x, _Term)]
         dtype = np.result_type(*(x.dtype for x in terms))
-        texts = (f"{_C_TYPES[dtype.name]}({x.name if isinstance(x, _Term) else float(x)})" for x in operands)
+        texts = (f"{_C_TYPES[dtype.name]}({_text(x)})" for x in operands)
         return terms[0].program.assign(template.format(*texts), np.dtype(bool) if is_test else dtype)
 
     return apply
+
+
+def _text(x: _Term | float) -> str:
+    return x.name if isinstance(x, _Term) else 'nan("")' if math.isnan(x) else repr(float(x))
 
 
 def _operators(symbol: str) -> tuple[Callable[..., _Term], Callable[..., _Term]]:

@@ -134,6 +134,9 @@ class TorchOps(ArrayOps):
     def arange(self, start: int, stop: int, dtype: str) -> LibraryArray:
         return torch.arange(start, stop, device=self.device).to(self.dtype(dtype))
 
+    def vmap(self, function: Callable[[LibraryArray], LibraryArray], stack: LibraryArray) -> LibraryArray:
+        return torch.vmap(function)(stack)
+
     def add_at(self, rows: LibraryArray, index: LibraryArray, values: LibraryArray) -> LibraryArray:
         return rows.index_add(1, index, values)
 
