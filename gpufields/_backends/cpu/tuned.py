@@ -20,7 +20,10 @@ from . import lines, noise, passes, uncovered
 from .backend import PlainBackend
 from .matmul import matmul
 from .output import Output, can_interpolate, output_to, write_without_torus
-from .tasks import BLOCK
+from .tasks import BLOCK, in_threads
+
+#: The fewest fields of a thread's own chunk. With fewer, they are large enough to share out each one's steps.
+_LEAST_CHUNK = 2
 
 
 class TunedOps(Host):
@@ -46,6 +49,24 @@ class TunedBackend(PlainBackend):
         if is_one_small_field and max_memory is None:  # there is nothing to check or to choose
             return self.draw_in_chunks(drawable, source, 1, out)
         return super().draw(drawable, source, max_memory, out)
+
+    def draw_in_chunks(self, drawable: Drawable, source: Source, chunk: int, out: LibraryArray) -> Array:
+        """Threads take whole chunks of small fields. So they share NumPy's steps too, and never wait."""
+        count, workers = source.count, self.ops.workers if source.count > chunk else 1
+        if workers == 1 or chunk < _LEAST_CHUNK * workers:
+            return super().draw_in_chunks(drawable, source, chunk, out)
+        out = self.ops.empty((count, *drawable.shape), drawable.dtype) if out is None else out
+        drawable, alone = drawable.for_all_chunks(self.ops), TunedBackend(1)
+        tasks = workers * math.ceil(count / chunk)
+
+        def task(index: int) -> None:
+            first, stop = index * count // tasks, (index + 1) * count // tasks
+            size = stop - first
+            own = drawable.part(self.ops, first, size), source.part(self.ops, first, size)
+            alone.draw_in_chunks(*own, size, out[first:stop])
+
+        in_threads(task, tasks, workers)
+        return out
 
     def normals(self, source: Source, size: int, out: LibraryArray | None = None) -> LibraryArray:
         if not isinstance(source, Stream):
