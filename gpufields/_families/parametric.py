@@ -27,6 +27,7 @@ from .._operators.components import Components, anchored_if
 from .._operators.operator import Operator, Steps
 from .._operators.smooth import Smooth
 from .._operators.torus import Torus, half, multiplicity
+from . import long_lines
 from .design import TermPlan
 from .terms import FamilyTerm, Tables, needs_transform, unfolded_band, unfolded_torus
 
@@ -80,7 +81,10 @@ class Parametric(Operator):
             if any(needs_transform(plan, torus) for plan in self.terms):
                 transforms = set_up_bytes(torus, even)
         values = _POWER_COPIES * sum(map(math.prod, levels))
-        for sides, held in zip(levels, (self.band_tables, self.torus_tables)):
+        tables = [self.band_tables]
+        if self.torus and not long_lines.takes(steps.ops, self.torus.torus):
+            tables.append(self.torus_tables)
+        for sides, held in zip(levels, tables):
             values += self.most_gaussians * math.prod(sides[:-1])
             if not transforms and any(plan.mixture and not tables for plan, tables in zip(self.terms, held)):
                 values += _TABLE_COPIES * self.most_gaussians * sum(sides)
@@ -146,7 +150,7 @@ class Parametric(Operator):
             if narrow is None or needs_transform(term.plan, torus):
                 power = term.transformed_power(torus, dtype)
             else:
-                power = term.separable_power(narrow, tables or term.torus_tables(torus))
+                power = term.narrow_power(torus, tables)
             shares.append(
                 unfolded_torus(power, torus) if envelope.is_aligned and not self._is_even else power
             )

@@ -14,17 +14,17 @@ from .._arrays.ops import ArrayOps
 from .._gaussians.sums import Gaussians
 from .._models.terms import Lags
 
-#: Below this width in cells, a sampled Gaussian has `_LAGS` lags that count; above, `_ALIASES` on each side.
-_NARROW, _LAGS, _ALIASES = 0.6, 5, 2
+#: Below this width in cells, a sampled Gaussian has `LAGS` lags that count; above, `ALIASES` on each side.
+NARROW, LAGS, ALIASES = 0.6, 5, 2
 #: A Gaussian this narrow is white noise in any precision.
-_WHITE = 0.05
+WHITE = 0.05
 #: exp(-this) is as good as 0: smaller numbers would make denormal products, which are slow.
-_FLUSHED = 150
+FLUSHED = 150
 
 
 def _gaussian(x: Array) -> Array:
     xp, exponent = namespace(x), x * x / 2
-    return xp.where(exponent < _FLUSHED, xp.exp(-clip(exponent, None, _FLUSHED)), 0.0)
+    return xp.where(exponent < FLUSHED, xp.exp(-clip(exponent, None, FLUSHED)), 0.0)
 
 
 def with_negatives(x: Array, axis: int, sign: int = 1) -> Array:
@@ -43,12 +43,10 @@ def torus_table(ops: ArrayOps, widths: Array, size: int) -> Array:
 @elementwise
 def _sampled_spectrum(widths: Array, frequencies: Array, size: float) -> Array:
     xp = namespace(widths)
-    narrow, wide = clip(widths, _WHITE, None), clip(widths, _NARROW / 2, None)
-    by_lags = 1 + 2 * total(
-        _gaussian(lag / narrow) * xp.cos(lag * frequencies) for lag in range(1, _LAGS + 1)
-    )
-    aliases = (_gaussian(wide * (frequencies + 2 * math.pi * k)) for k in range(-_ALIASES, _ALIASES + 1))
-    return xp.where(widths < _NARROW, by_lags, math.sqrt(2 * math.pi) * wide * total(aliases)) / size
+    narrow, wide = clip(widths, WHITE, None), clip(widths, NARROW / 2, None)
+    by_lags = 1 + 2 * total(_gaussian(lag / narrow) * xp.cos(lag * frequencies) for lag in range(1, LAGS + 1))
+    aliases = (_gaussian(wide * (frequencies + 2 * math.pi * k)) for k in range(-ALIASES, ALIASES + 1))
+    return xp.where(widths < NARROW, by_lags, math.sqrt(2 * math.pi) * wide * total(aliases)) / size
 
 
 def band_table(widths: Array, frequencies: Array, weights: Array) -> Array:
@@ -93,7 +91,7 @@ def gaussian_sum(ops: ArrayOps, weights: Array, rates: Array, u: Array) -> Array
 
 @elementwise
 def _plus_gaussian(so_far: Array, weight: Array, rate: Array, u: Array) -> Array:
-    return so_far + weight * namespace(u).exp(clip(-rate * u, -_FLUSHED, None))
+    return so_far + weight * namespace(u).exp(clip(-rate * u, -FLUSHED, None))
 
 
 def rotated_sum(

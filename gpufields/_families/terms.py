@@ -17,7 +17,7 @@ from .._gaussians.sums import Gaussians, Ladder, Parts
 from .._geometry.grid import Grid
 from .._models.compact import CompactProfile
 from .._models.terms import Lags
-from . import powers
+from . import long_lines, powers
 from .design import TermPlan
 
 #: One for each axis.
@@ -80,6 +80,15 @@ class FamilyTerm:
     def separable_power(self, gaussians: Gaussians, tables: Tables) -> Array:
         """The power of Gaussians along the grid's axes, on one orthant."""
         return powers.separable_sum(self.ops, self.numbers.weight * gaussians.weights, tables)
+
+    def narrow_power(self, torus: Shape, held: Tables) -> Array:
+        """`separable_power` on the torus. `held` has the tables, if they are the same for all models."""
+        narrow = self.parts.narrow
+        assert narrow
+        if held or not long_lines.takes(self.ops, torus):
+            return self.separable_power(narrow, held or self.torus_tables(torus))
+        (widths,) = self._in_cells(narrow)
+        return long_lines.line_power(self.ops, widths, self.numbers.weight * narrow.weights, torus[0])
 
     def rotated_band_power(self, frequencies: Tables, weights: Tables) -> Array:
         """The band's power for turned Gaussians, on frequencies of both signs."""

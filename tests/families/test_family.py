@@ -2,6 +2,7 @@
 
 import pickle
 
+import array_api_strict
 import numpy as np
 import pytest
 from families.boxes import (
@@ -15,6 +16,7 @@ from families.boxes import (
     inner_points,
     layered,
     tilted,
+    with_length,
 )
 from oracles import assert_close
 
@@ -140,6 +142,64 @@ def test_any_units_fit_float32(unit):
     field = family(unit).sample(0, length=30 * unit, variance=unit**2)
     assert_close(field / unit, family(1.0).sample(0, length=30, variance=1), atol=1e-5)
     assert not family(unit).sample(0, length=30 * unit, variance=0).any()
+
+
+@pytest.mark.parametrize("name", ["powered", "gaussian"])
+def test_a_long_line_whose_widths_move(name):
+    function = {"powered": with_length(gf.PoweredExponential, alpha=1.6), "gaussian": gf.Gaussian}[name]
+    family = gf.Family(function, gf.Grid(2500), {"length": (0.5, 300)})
+    for length in 0.5, 3.3, 40.0, 300.0:
+        assert_exact_at(family, function, {"length": length}, columns=[0, 1234])
+    lengths = [0.7, 9.0, 55.0]
+    by_tables = family.to(array_api_strict).sample(0, length=lengths)
+    assert_close(family.sample(0, length=lengths), by_tables, 1e-12)
+
+
+def counted(function):
+    def wrapper(**parameters):
+        wrapper.calls += 1
+        return function(**parameters)
+
+    wrapper.calls = 0
+    return wrapper
+
+
+def plainly(function):
+    """The same function, which can take only one field's numbers."""
+    return lambda **parameters: function(**{name: float(x) for name, x in parameters.items()})
+
+
+def turned(a, b):
+    a *= 2
+    return b * gf.Exponential(length=(np.exp(a), np.where(b > 1, b, 1.0)), angle=a**b) + gf.Nugget(
+        variance=0.1
+    )
+
+
+def two_spectra(a, b):
+    power_law = gf.Spectral(lambda k: np.linalg.norm(k, axis=-1) ** -a, zero_mode=False, variance=b)
+    return power_law + gf.Spectral(lambda k: np.exp(-((b * k) ** 2).sum(-1) - (a * k[..., 0]) ** 2))
+
+
+@pytest.mark.parametrize("function", [turned, two_spectra])
+def test_one_call_of_the_function_serves_a_batch(function, backend):
+    grid = gf.Grid((6, 5), periodic=function is two_spectra)
+    bounds, at = (
+        {"a": (0.1, 0.5), "b": (0.5, 2)},
+        {"a": np.linspace(0.1, 0.5, 7), "b": np.linspace(2, 0.5, 7)},
+    )
+    watched = counted(function)
+    family = gf.Family(watched, grid, bounds, **backend)
+    watched.calls = 0
+    fields = family.sample(0, **at)
+    assert watched.calls <= 2  # a spectrum is tried on the device, and then on the host
+    assert_close(fields, gf.Family(plainly(function), grid, bounds).sample(0, **at), 1e-6)
+
+
+def test_many_small_fields_do_not_depend_on_the_threads():
+    at = {"nu": np.linspace(0.25, 5, 90), "length": np.linspace(250, 1, 90)}
+    one, three = (gf.Family(gf.Matern, PLANE, MATERN, workers=n, max_memory="9M") for n in (1, 3))
+    np.testing.assert_array_equal(one.sample(0, **at), three.sample(0, **at))
 
 
 def test_pickling():
