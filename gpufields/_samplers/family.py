@@ -365,6 +365,7 @@ class Family(Drawer):
             operator, report = plan_spectra(self._function, self._grid, self._ops, dtype)
         else:
             operator, report = plan_family(self._survey, self._grid, self._tol, self._ops, dtype)
+        self._ops.settle()
         return FieldMap(dtype, operator), report
 
     def _planned_again(self) -> FieldMap:
