@@ -86,6 +86,8 @@ class CudaBackend(Backend):
         out: LibraryArray | None = None,
     ) -> LibraryArray:
         if not (plan := _fusable_here(operator, source.count)):
+            if fusable(operator):  # the noise kernel takes any shape
+                source = Given(self.normals(source, operator.noise_size))
             return super().apply(operator, source, mean, out)
         if out is None:
             out = self.ops.empty((source.count, *plan.shape), source.dtype)
