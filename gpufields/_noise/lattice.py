@@ -15,16 +15,39 @@ from .stream import advanced, words
 from .threefry import box_muller, threefry
 
 
+class Run(NamedTuple):
+    """Step `i` along an axis has the counter `first + (i + shift) % period`."""
+
+    #: Its two words.
+    first: LibraryArray
+    steps: int
+    period: int
+    shift: int
+
+    def counters(self) -> tuple[Array, Array]:
+        offsets = ((np.arange(self.steps) + self.shift) % self.period).astype(np.uint32)
+        return advanced(self.first, namespace(self.first).asarray(offsets))
+
+
 class NoiseLines(NamedTuple):
     """Runs of the lattice along its last axis. The words are on the host unless traced."""
 
-    #: The two words of each line's key, and of each block along the lines.
-    keys: tuple[LibraryArray, LibraryArray]
-    blocks: tuple[LibraryArray, LibraryArray]
+    #: The two words of the level's key.
+    root: tuple[LibraryArray, LibraryArray]
+    #: The coordinates that choose a line, and the blocks along each line.
+    across: tuple[Run, ...]
+    along: Run
+
+    def keys(self) -> tuple[LibraryArray, LibraryArray]:
+        """The two words of each line's key."""
+        xp, (high, low) = namespace(self.along.first), self.root
+        for run in self.across:
+            high, low = (xp.reshape(x, (-1,)) for x in threefry(high[:, None], low[:, None], *run.counters()))
+        return high, low
 
     def normals(self, ops: ArrayOps, dtype: Precision) -> Array:
         """The normals, with shape `(lines, 2 * blocks)`."""
-        keys, blocks = ([ops.asarray(x) for x in pair] for pair in self)
+        keys, blocks = ([ops.asarray(x) for x in pair] for pair in (self.keys(), self.along.counters()))
         return ops.interleave(*box_muller(*threefry(*(x[:, None] for x in keys), *blocks), dtype))
 
 
@@ -40,15 +63,7 @@ def lines_around(state: Array, label: tuple[int, int], first: Array, torus: Shap
     `state` is a stream's. The lines have one more block than the torus needs: where the box's last coordinate
     is odd, it starts at their second normal.
     """
-    xp = namespace(first)
-
-    def counted(axis: int, count: int, period: int, shift: int) -> tuple[Array, Array]:
-        steps = ((np.arange(count) + shift) % period).astype(np.uint32)
-        return advanced(first[axis], xp.asarray(steps))
-
-    keys = threefry(state[:1], state[1:2], state[2:3], state[3:])
-    keys = threefry(*keys, *np.array(label, np.uint32)[:, None])
-    for axis, (side, cells) in enumerate(zip(torus[:-1], halo)):
-        high, low = threefry(keys[0][:, None], keys[1][:, None], *counted(axis, side, side, cells))
-        keys = xp.reshape(high, (-1,)), xp.reshape(low, (-1,))
-    return NoiseLines(keys, counted(-1, torus[-1] // 2 + 1, torus[-1] // 2, halo[-1] // 2))
+    key = threefry(state[:1], state[1:2], state[2:3], state[3:])
+    root = threefry(*key, *np.array(label, np.uint32)[:, None])
+    across = tuple(Run(first[axis], side, side, halo[axis]) for axis, side in enumerate(torus[:-1]))
+    return NoiseLines(root, across, Run(first[-1], torus[-1] // 2 + 1, torus[-1] // 2, halo[-1] // 2))

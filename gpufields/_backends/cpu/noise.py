@@ -160,11 +160,11 @@ class LatticeNoise:
     """As `Lines.normals`, for any of the lines."""
 
     def __init__(self, lines: NoiseLines, dtype: Precision) -> None:
-        self._keys, self._size, self._dtype = np.stack(lines.keys, axis=1), len(lines.blocks[0]), dtype
+        self._keys, self._size, self._dtype = np.stack(lines.keys(), axis=1), lines.along.steps, dtype
         self._blocks = np.zeros((2, self._size + BLOCKS_AT_ONCE), np.uint32)
-        self._blocks[:, : self._size] = lines.blocks
+        self._blocks[:, : self._size] = lines.along.counters()
 
-    def __call__(self, first: int, stop: int) -> np.ndarray:
+    def __call__(self, first: int = 0, stop: int | None = None) -> np.ndarray:
         keys = self._keys[first:stop]
         out = np.empty((len(keys), self._size), complex_dtype(self._dtype))
         _fill_lines(out, keys, self._blocks)

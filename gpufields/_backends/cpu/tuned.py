@@ -167,7 +167,7 @@ class TunedBackend(PlainBackend):
         return 1 if is_small else self.ops.workers
 
     def lattice_normals(self, lines: NoiseLines, dtype: Precision) -> LibraryArray:
-        return noise.LatticeNoise(lines, dtype)(0, len(lines.keys[0]))
+        return noise.LatticeNoise(lines, dtype)()
 
     def filtered_noise(
         self,

@@ -14,15 +14,34 @@ extern "C" __global__ void gpufields_normals(Pair* __restrict__ out, u64 seed, u
   }
 }
 
-// The same blocks of many lines, each with its own key. `keys` and `blocks` have all high words, then all low.
-extern "C" __global__ void gpufields_lines(Pair* __restrict__ out, const u32* __restrict__ keys, u32 lines,
-                                           const u32* __restrict__ blocks, u32 count) {
-  EACH(i, lines * count) {
-    const u32 line = i / count, j = i - line * count;
+// Step `i` of a `Run` of _noise/lattice.py, under one of the keys so far; before the first axis, under the root.
+__device__ __forceinline__ Words lattice_step(u32 i, const Words* keys, u64 root, u64 first, u32 steps, u32 period,
+                                              u32 shift) {
+  const u32 line = i / steps;
+  const u64 counter = first + (i - line * steps + shift) % period;
+  return threefry(keys ? keys[line] : Words{u32(root >> 32), u32(root)}, u32(counter >> 32), u32(counter));
+}
+
+// The keys of lines of the lattice, after one more of their coordinates.
+extern "C" __global__ void gpufields_line_keys(Words* __restrict__ out, u32 size, const Words* __restrict__ keys,
+                                               u64 root, u64 first, u32 steps, u32 period, u32 shift) {
+  EACH(i, size) out[i] = lattice_step(i, keys, root, first, steps, period, shift);
+}
+
+// The same blocks of each of those lines.
+extern "C" __global__ void gpufields_lines(Pair* __restrict__ out, u32 size, const Words* __restrict__ keys, u64 root,
+                                           u64 first, u32 steps, u32 period, u32 shift) {
+  EACH(i, size) {
     Real radius, s, c;
-    box_muller(threefry({keys[line], keys[lines + line]}, blocks[j], blocks[count + j]), radius, s, c);
+    box_muller(lattice_step(i, keys, root, first, steps, period, shift), radius, s, c);
     out[i] = {radius * c, radius * s};
   }
+}
+
+// Words that come as arguments, since a graph cannot hold a copy from the host's pageable memory.
+struct Parcel { u32 words[PARCEL]; };
+extern "C" __global__ void gpufields_unpack(u32* __restrict__ out, u32 size, Parcel parcel) {
+  EACH(i, size) out[i] = parcel.words[i];
 }
 
 // Noise times amplitude on one field's half spectrum. `noise(i)` gives the two normals of an entry.

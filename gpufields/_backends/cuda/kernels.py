@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._arrays import LibraryArray, Precision, Shape
 from ..._arrays.host import HOST
-from ..._noise.lattice import NoiseLines
+from ..._noise.lattice import NoiseLines, Run
 from ..._noise.stream import Source, Stream, blocks_for
 from ..._operators.smooth import LastProduct
 from ..._operators.torus import Torus, half
@@ -20,9 +20,13 @@ _NULL = u64(0)
 _ENTRIES = 8
 
 
+def _joined(words: np.ndarray) -> np.uint64:
+    high, low = words.tolist()
+    return u64(high << 32 | low)
+
+
 def _seed_and_start(stream: Stream) -> tuple[np.uint64, np.uint64]:
-    seed_high, seed_low, start_high, start_low = stream.state.tolist()
-    return u64(seed_high << 32 | seed_low), u64(start_high << 32 | start_low)
+    return _joined(stream.state[:2]), _joined(stream.state[2:])
 
 
 def normals(stream: Stream, size: int, scale: LibraryArray | None = None) -> LibraryArray:
@@ -38,11 +42,21 @@ def normals(stream: Stream, size: int, scale: LibraryArray | None = None) -> Lib
 
 
 def lines(noise: NoiseLines, dtype: Precision) -> LibraryArray:
-    """As `Lines.normals`."""
-    keys, blocks = (cupy.asarray(np.stack(pair)) for pair in noise)
-    out = cupy.empty((keys.shape[1], 2 * blocks.shape[1]), dtype)
-    launch("lines", dtype, 1, out.size / 2, [out, keys, u32(keys.shape[1]), blocks, u32(blocks.shape[1])])
-    return out
+    """As `NoiseLines.normals`."""
+    keys, count = _NULL, 1
+
+    def step(kernel: str, out: LibraryArray, run: Run) -> LibraryArray:
+        size, counter = (
+            count * run.steps,
+            [_joined(run.first), u32(run.steps), u32(run.period), u32(run.shift)],
+        )
+        launch(kernel, dtype, 1, size, [out, u32(size), keys, _joined(np.ravel(noise.root)), *counter])
+        return out
+
+    for run in noise.across:
+        keys = step("line_keys", cupy.empty((count * run.steps, 2), "uint32"), run)
+        count *= run.steps
+    return step("lines", cupy.empty((count, 2 * noise.along.steps), dtype), noise.along)
 
 
 def spectrum(torus: Torus, source: Source) -> LibraryArray:

@@ -16,6 +16,8 @@ from ..._arrays import Precision, Shape
 MOST_FIELDS = 65535
 #: A thread of the last kernel makes several rows, to share out the loads of the nodes.
 TILE = 16
+#: Words that fit among a kernel's arguments, which may take 4 KiB.
+PARCEL = 1000
 _THREADS = 256
 _FILES = "common", "draw", "products", "conditioning"
 
@@ -24,7 +26,7 @@ def source(dtype: Precision) -> str:
     files = resources.files(__package__)
     text = "\n".join(files.joinpath(f"{name}.cu").read_text() for name in _FILES)
     real = "float" if dtype == "float32" else "double"
-    return f"typedef {real} Real;\n#define TILE {TILE}\n{text}"
+    return f"typedef {real} Real;\n#define TILE {TILE}\n#define PARCEL {PARCEL}\n{text}"
 
 
 @functools.cache
