@@ -51,6 +51,7 @@ def install(devices):
         "getDeviceCount": lambda: devices,
         "deviceGetAttribute": lambda attribute, device: attributes.get(attribute, 0),
         "streamSynchronize": lambda stream: gpu.synchronise(stream),
+        "streamIsCapturing": lambda stream: stream in gpu.capturing,
         "mallocManaged": malloc_managed,
         "driverGetVersion": lambda: 13000,
         "runtimeGetVersion": lambda: 13000,
@@ -70,7 +71,7 @@ def install(devices):
             lambda *_: next(streams),
         ),
         ("deviceSynchronize eventSynchronize", lambda *_: gpu.synchronise()),
-        ("deviceCanAccessPeer streamIsCapturing eventQuery", lambda *_: 0),
+        ("deviceCanAccessPeer eventQuery", lambda *_: 0),
         ("_ensure_context eventDestroy streamDestroy", lambda *_: None),
     ):
         functions |= dict.fromkeys(names.split(), function)

@@ -41,6 +41,8 @@ class State:
     #: The stream of each event; and for each wait between streams, the one that waits and the one awaited.
     recorded_on: dict = field(default_factory=dict)
     waits: list = field(default_factory=list)
+    #: The streams that a graph is capturing. Their work runs at once all the same.
+    capturing: set = field(default_factory=set)
     #: The first kernel of each module that was compiled.
     modules: list = field(default_factory=list)
     #: Addresses of the driver's blocks of managed memory.

@@ -4,6 +4,9 @@ CuPy's own `matmul` copies operands that are not contiguous, spends three launch
 broadcasts, and may round to TF32.
 """
 
+import ctypes
+import sys
+from ctypes import c_int, c_longlong, c_void_p
 from typing import NamedTuple
 
 import cupy
@@ -16,6 +19,9 @@ from . import install
 _LONGEST_SIDE = 2**31 - 1
 #: cuBLAS reads the factors of `1 * a @ b + 0 * out` from the host's memory.
 _ONE_AND_ZERO = {np.dtype(name): np.array([1, 0], name) for name in ("float32", "float64")}
+
+_STACK = c_void_p, c_int, c_longlong
+_GEMM_PARAMETERS = c_void_p, *[c_int] * 5, c_void_p, *_STACK, *_STACK, c_void_p, *_STACK, c_int
 
 
 class _Stack(NamedTuple):
@@ -43,12 +49,25 @@ def matmul(a: LibraryArray, b: LibraryArray, out: LibraryArray | None = None) ->
     if not (inner and out.size):
         return out
     left, right, result = (_as_stack(x.astype(dtype, copy=False)) for x in (a, b, out))
-    library, one = cupy.cuda.cublas, _ONE_AND_ZERO[dtype].ctypes.data
-    gemm = library.sgemmStridedBatched if dtype == np.float32 else library.dgemmStridedBatched
+    one, stream = _ONE_AND_ZERO[dtype].ctypes.data, cupy.cuda.get_current_stream()
     handle, sides = cupy.cuda.device.get_cublas_handle(), (columns, rows, inner)
     operands = (one, *right.arguments, *left.arguments, one + dtype.itemsize, *result.arguments)
-    gemm(handle, right.is_transposed, left.is_transposed, *sides, *operands, batch[0] if batch else 1)
+    arguments = (handle, right.is_transposed, left.is_transposed, *sides, *operands, batch[0] if batch else 1)
+    letter = "s" if dtype == np.float32 else "d"
+    if stream.is_capturing():
+        _call("cublasSetStream_v2", (c_void_p, c_void_p), handle, stream.ptr)
+        _call(f"cublas{letter.upper()}gemmStridedBatched", _GEMM_PARAMETERS, *arguments)
+    else:
+        getattr(cupy.cuda.cublas, f"{letter}gemmStridedBatched")(*arguments)
     return out
+
+
+def _call(name: str, parameters: tuple[type, ...], *arguments: int) -> None:
+    """cuBLAS lets a graph capture its calls, but CuPy's wrapper refuses. This bypasses it."""
+    major = cupy.cuda.runtime.runtimeGetVersion() // 1000
+    library = ctypes.CDLL(f"cublas64_{major}.dll" if sys.platform == "win32" else f"libcublas.so.{major}")
+    if status := ctypes.CFUNCTYPE(c_int, *parameters)((name, library))(*arguments):
+        raise cupy.cuda.cublas.CUBLASError(status)
 
 
 def _as_stack(x: LibraryArray) -> _Stack:

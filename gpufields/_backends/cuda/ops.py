@@ -13,7 +13,7 @@ from ..._arrays.fusing import FUSERS
 from ..._arrays.ops import ArrayOps
 from ..._errors import SizeLimitError
 from . import cublas, fused, install
-from .launch import launch, three_sides
+from .launch import PARCEL, launch, three_sides
 from .memory import CudaMemory
 from .transforms import CudaTransforms
 
@@ -92,6 +92,8 @@ class CudaOps(ArrayOps):
         with self.scope():
             if not isinstance(x, cupy.ndarray):
                 x = np.asarray(to_numpy(x), dtype, order="C")
+                if x.itemsize % 4 == 0 and cupy.cuda.get_current_stream().is_capturing():
+                    return _as_arguments(x)
             elif x.device.id != self.device:
                 x = x.copy()  # unlike a kernel, this needs no peer access
             return cupy.asarray(x, dtype, order="C")
@@ -158,3 +160,14 @@ class CudaOps(ArrayOps):
         import cupyx.scipy.special
 
         return getattr(cupyx.scipy.special, name)(*arrays)
+
+
+def _as_arguments(x: np.ndarray) -> LibraryArray:
+    """An upload that a graph can hold."""
+    out, words = cupy.empty(x.shape, x.dtype), x.reshape(-1).view(np.uint32)
+    for first in range(0, len(words), PARCEL):
+        some, parcel = words[first : first + PARCEL], np.zeros(1, [("words", np.uint32, PARCEL)])
+        parcel["words"][0, : len(some)] = some
+        address = np.uint64(out.data.ptr + first * words.itemsize)
+        launch("unpack", "float32", 1, len(some), [address, np.uint32(len(some)), parcel])
+    return out

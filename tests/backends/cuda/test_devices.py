@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from backends.cuda.test_lean import of_a_family
 from oracles import REFERENCE, TILTED, assert_close, operator_of, sampler_for
 
 import gpufields as gf
@@ -150,8 +151,25 @@ def test_the_kernels_compile_with_nvrtc(cupy, architecture, dtype):
     binary = cupy.cuda.compiler.compile_using_nvrtc(
         source(dtype), ("--std=c++17", "-ftz=true"), architecture
     )[0]
-    names = b"normals spectrum finish pad filter box_index add_at".split()
+    names = b"normals line_keys lines unpack spectrum finish pad filter box_index add_at".split()
     assert all(b"gpufields_" + name in binary for name in names)
+
+
+@pytest.mark.slow
+def test_fused_functions_compile_with_nvrtc(monkeypatch):
+    from gpufields._backends.cuda import fused
+
+    made, kernel_of = set(), fused._kernel
+    monkeypatch.setattr(fused, "_kernel", lambda *key: made.add(kernel_of(*key)) or kernel_of(*key))
+    for name in "powered", "tilted motion", "layered", "spectrum":
+        of_a_family(name, 2)()
+    types = {"float32": "float", "float64": "double"}
+    source = ""
+    for k, kernel in enumerate(made):
+        parameters = ", ".join(f"{types[x.dtype.name]}& {x.name}" for x in kernel.params[:-1])
+        source += f'extern "C" __global__ void fused_{k}({parameters}) {{ {kernel.operation} }}\n'
+    binary = cupy.cuda.compiler.compile_using_nvrtc(source, ("--std=c++17",), "80")[0]
+    assert len(made) > 10 and f"fused_{len(made) - 1}".encode() in binary
 
 
 def test_doctor(cupy, capsys, monkeypatch):
