@@ -120,3 +120,23 @@ def test_narrow_vectors_without_masks_or_fused_multiply_adds(tmp_path):
     """
     paths = {"PYTHONPATH": str(ROOT / "tests"), "NUMBA_CACHE_DIR": str(tmp_path)}
     run_python(code, NUMBA_CPU_NAME="generic", **paths)
+
+
+@pytest.mark.slow
+def test_the_programs_for_wide_vectors_on_any_processor(tmp_path):
+    """LLVM takes them in parts where it has no AVX-512."""
+    code = """
+        from gpufields._backends.cpu import machine
+        machine._machine()
+        machine.FEATURES += ",+avx512f"
+        import array_api_strict, gpufields as gf
+        from backends.cpu import test_transforms as tests
+        from oracles import assert_close
+        assert tests.fft.VECTOR_BYTES == 64
+        for real in "float32", "float64":
+            for torus in (512,), (3**9,), (20, 18, 35):
+                tests.test_products_of_every_kind_of_size(torus, True, real)
+        sampler = gf.Sampler(gf.Matern(nu=1, length=90), gf.Grid((70, 300)), method="split")
+        assert_close(sampler.sample(0, 3), sampler.to(array_api_strict).sample(0, 3), 1e-11)
+    """
+    run_python(code, PYTHONPATH=str(ROOT / "tests"), NUMBA_CACHE_DIR=str(tmp_path))
