@@ -5,7 +5,6 @@ python -m benchmarks.backends.against COMMIT [--only 4096²]
 
 import argparse
 import contextlib
-import functools
 import io
 import os
 import subprocess
@@ -13,7 +12,7 @@ import sys
 import tarfile
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
@@ -43,6 +42,11 @@ JOBS = {
     "a cached sampler of 128²": "lambda: sampler((128, 128))",
 }
 FIRST_RUN = "a first 4096² field, with its kernels to compile"
+README_RUN = "the README's first command, with its kernels to compile"
+COMMANDS = {
+    FIRST_RUN: ("--model exponential --length 205", "field.npy"),
+    README_RUN: ("--model matern --nu 1.5 --length 400", "field.png"),
+}
 #: Reads a job a line, and answers with its best time. A job uses only what releases have.
 WORKER = """
 import functools, sys, time, numpy, gpufields as gf
@@ -97,11 +101,11 @@ def checked_out(commit: str) -> Iterator[Path]:
         yield Path(folder)
 
 
-def first_run(tree: Path) -> float:
+def first_run(tree: Path, model: str, file: str) -> float:
     """Seconds for a new process to draw a field, with no compiled kernels on disk."""
-    flags = "sample --model exponential --length 205 --shape 4096 4096 --dtype float32 --seed 0 -o"
+    flags = f"sample {model} --shape 4096 4096 --dtype float32 --seed 0 -o"
     with tempfile.TemporaryDirectory() as empty:
-        command = [sys.executable, "-m", "gpufields", *flags.split(), str(Path(empty, "field.npy"))]
+        command = [sys.executable, "-m", "gpufields", *flags.split(), str(Path(empty, file))]
         start = time.perf_counter()
         subprocess.run(
             command, cwd=tree, env=os.environ | {"NUMBA_CACHE_DIR": empty}, capture_output=True, check=True
@@ -109,18 +113,19 @@ def first_run(tree: Path) -> float:
         return time.perf_counter() - start
 
 
-def speed_ups(commit: str, only: str = "") -> dict[str, float]:
+def speed_ups(commit: str, names: Iterable[str]) -> dict[str, float]:
     """Print a table, and return each job's speed over that of the commit."""
     print("| Job | Then, ms | Now, ms | Speed-up |\n|---|--:|--:|--:|")
     found = {}
     with checked_out(commit) as folder, worker(folder) as old, worker(ROOT) as new:
-        pairs = {
-            name: functools.partial(lambda job: (ask(old, job), ask(new, job)), job)
-            for name, job in JOBS.items()
-        }
-        pairs[FIRST_RUN] = lambda: (first_run(folder), first_run(ROOT))
-        for name in (name for name in pairs if only in name):
-            then, now = map(min, zip(*(pairs[name]() for _ in range(ROUNDS))))
+
+        def both(name: str) -> tuple[float, float]:
+            if name in JOBS:
+                return ask(old, JOBS[name]), ask(new, JOBS[name])
+            return first_run(folder, *COMMANDS[name]), first_run(ROOT, *COMMANDS[name])
+
+        for name in names:
+            then, now = map(min, zip(*(both(name) for _ in range(ROUNDS))))
             found[name] = then / now
             print(f"| {name} | {1e3 * then:.4g} | {1e3 * now:.4g} | {found[name]:.2f} |", flush=True)
     return found
@@ -131,7 +136,7 @@ def main() -> None:
     parser.add_argument("commit")
     parser.add_argument("--only", default="", help="run the jobs whose name has this in it")
     arguments = parser.parse_args()
-    speed_ups(arguments.commit, arguments.only)
+    speed_ups(arguments.commit, [name for name in JOBS | COMMANDS if arguments.only in name])
 
 
 if __name__ == "__main__":

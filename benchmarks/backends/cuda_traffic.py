@@ -1,10 +1,14 @@
 """Launches, bytes moved and memory of the CUDA path, counted on the host harness. Nothing is timed.
 
-python -m benchmarks.backends.cuda_traffic
+python -m benchmarks.backends.cuda_traffic [sampler | others | jax]
+
+Each part has a process of its own, so that it counts all the modules that its first draw needs.
 """
 
+import argparse
 import functools
 import importlib.metadata
+import math
 import re
 import subprocess
 import sys
@@ -12,6 +16,7 @@ import tempfile
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 import gpufields as gf
@@ -21,6 +26,8 @@ from tests import hostcupy
 from ..cases import CASES, Case
 from ..timing import Target, judge
 from .contenders import textbook_array
+
+LAUNCHES = "kernel", "cufft", "cublas", "D2D"
 
 
 class StandInGenerator:
@@ -39,12 +46,16 @@ class Traffic(NamedTuple):
     in_cufft: float
 
 
-def count(name: str, draw: Callable[[], object]) -> Traffic:
-    """Of a warm pair of fields."""
+def warm_log(draw: Callable[[], object]) -> list:
     draw()
     hostcupy.state.log.clear()
     draw()
-    log = [event for event in hostcupy.state.log if event.kind in ("kernel", "cufft", "cublas", "D2D")]
+    return list(hostcupy.state.log)
+
+
+def count(name: str, draw: Callable[[], object]) -> Traffic:
+    """Of a warm pair of fields."""
+    log = [event for event in warm_log(draw) if event.kind in LAUNCHES]
     moved, in_cufft = (sum(e.bytes for e in log if kind in e.kind) / 2e6 for kind in ("", "cufft"))
     print(f"| {name} | {len(log)} | {moved:.0f} | {in_cufft:.0f} |", flush=True)
     return Traffic(len(log), moved, in_cufft)
@@ -75,9 +86,81 @@ def instructions_an_output(order: int) -> float:
     return (sum(map(len, blocks)) - others - trend + (order - 1) * loop) / TILE
 
 
-def main() -> int:
-    hostcupy.state.optimisation = "-O2"
-    hostcupy.install()
+def other_samplers() -> list[Target]:
+    """Warm draws of families, windows and four axes."""
+    options, plane = {"backend": "cupy", "dtype": "float32"}, gf.Grid((48, 40))
+
+    def family(function: Callable, grid: gf.Grid = plane, **bounds: tuple[float, float]) -> Callable:
+        drawer = gf.Family(function, grid, bounds, **options)
+        return lambda count: drawer.sample(0, **{k: np.linspace(*pair, count) for k, pair in bounds.items()})
+
+    def window(*shape: int) -> Callable:
+        world = gf.Unbounded(gf.Exponential(length=20), (1,) * len(shape), **options)
+        return lambda _: world.window(0, 0, shape)
+
+    def power_law(slope: float) -> gf.Spectral:
+        return gf.Spectral(lambda k: np.linalg.norm(k, axis=-1) ** -slope, zero_mode=False)
+
+    draws = {
+        "Matérn family": lambda: family(gf.Matern, nu=(0.5, 3), length=(2, 60)),
+        "Spherical family": lambda: family(gf.Spherical, length=(2, 30)),
+        "Family with a free angle": lambda: family(
+            lambda length, angle: gf.Exponential(length=(length, length / 2), angle=angle),
+            length=(2, 30),
+            angle=(0, 3),
+        ),
+        "Spectral family on 256²": lambda: family(
+            power_law, gf.Grid((256, 256), periodic=True), slope=(1, 3)
+        ),
+        "Window of 256³": lambda: window(256, 256, 256),
+        "Window of 2^24": lambda: window(2**24),
+        "Sampler on 7⁴": lambda: functools.partial(
+            gf.Sampler(gf.Exponential(), gf.Grid((7,) * 4), **options).sample, 0
+        ),
+    }
+    print("| Warm draw | Launches, 4 fields | 32 fields | Bytes uploaded for 32 |\n|---|--:|--:|--:|")
+    targets = []
+    for name, prepare in draws.items():
+        draw = prepare()
+        few, many = (warm_log(functools.partial(draw, count)) for count in (4, 32))
+        launches = [sum(event.kind in LAUNCHES for event in log) for log in (few, many)]
+        uploaded = sum(event.bytes for event in many if event.kind == "H2D")
+        print(f"| {name} | {launches[0]} | {launches[1]} | {uploaded} |", flush=True)
+        targets.append(Target(f"{name}: launches for 32 over those for 4", launches[1] / launches[0], "≤", 1))
+        targets.append(Target(f"{name}: bytes uploaded a field", uploaded / 32, "≤", 64 * ("amily" in name)))
+        if name == "Matérn family":
+            targets.append(Target(f"{name}: launches", launches[1], "≤", 30))
+            targets.append(Target(f"{name}: modules compiled", len(hostcupy.state.modules), "≤", 20))
+    return targets
+
+
+def transforms_in_jax() -> list[Target]:
+    """From programs exported for CUDA: a pass for each axis, and a transposed copy between transforms."""
+
+    def megabytes(function: Callable, *arguments: object) -> float:
+        text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+        moved = 0
+        for index, (axes, shape) in enumerate(
+            re.findall(r"fft .*length = \[(.*?)\] : \(tensor<([\dx]+)x", text)
+        ):
+            size = 8 * math.prod(map(int, shape.split("x")))
+            moved += 2 * size * (len(axes.split(",")) + (index > 0))
+        return moved / 1e6
+
+    print("| JAX's transforms, float32 | Torus | Ours, MB | One over all axes |\n|---|---|--:|--:|")
+    targets = []
+    for name in "4096²", "256³":
+        sampler = gf.Sampler(CASES[name].model, CASES[name].grid, backend="jax")
+        torus = sampler.report.torus
+        spectrum = jax.ShapeDtypeStruct((*torus[:-1], torus[-1] // 2 + 1), "complex64")
+        ours = megabytes(sampler.sample, jax.random.key(0))
+        at_once = megabytes(functools.partial(jax.numpy.fft.irfftn, s=torus), spectrum)
+        print(f"| {name} | {torus[0]}^{len(torus)} | {ours:.0f} | {at_once:.0f} |", flush=True)
+        targets.append(Target(f"JAX, {name}: bytes over one transform's", ours / at_once, "≤", 1))
+    return targets
+
+
+def one_sampler() -> list[Target]:
     import cupy
 
     cupy.random.default_rng = lambda seed: StandInGenerator()
@@ -119,7 +202,18 @@ def main() -> int:
         sizes = [report.memory, report.work_memory, 4 * case.grid.size]
         cells = " | ".join(f"{size / 2**20:.0f}" for size in (hostcupy.state.peak - base, *sizes, sum(sizes)))
         print(f"| {shape[0]}^{len(shape)} | {report.torus[0]}^{len(shape)} | {cells} |", flush=True)
-    return judge(targets)
+    return targets
+
+
+def main() -> int:
+    parts = {"sampler": one_sampler, "others": other_samplers, "jax": transforms_in_jax}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("part", nargs="?", choices=parts)
+    if not (part := parser.parse_args().part):
+        return max(subprocess.run([sys.executable, "-m", __spec__.name, part]).returncode for part in parts)
+    hostcupy.state.optimisation = "-O2"
+    hostcupy.install()
+    return judge(parts[part]())
 
 
 if __name__ == "__main__":

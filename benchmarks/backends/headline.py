@@ -1,4 +1,4 @@
-"""The main speed targets: beside the first release, the exact peers and the inexact shortcut, in turns.
+"""The main speed targets: beside earlier releases, the exact peers and the inexact shortcut, in turns.
 
 python -m benchmarks.backends.headline
 """
@@ -6,18 +6,21 @@ python -m benchmarks.backends.headline
 import functools
 import sys
 
+from gpufields._backends.cpu.vectors import HAS_AVX512
+
 from ..cases import CASES
 from ..timing import Target, in_turns, judge
-from .against import FIRST_RUN, speed_ups
+from .against import FIRST_RUN, README_RUN, speed_ups
 from .contenders import CONTENDERS, shortcut
 
-FIRST_RELEASE = "f6c7ff1"
-#: The least speed over the first release, by the job's name in `against.py`.
+CASE_NAMES = "4096²", "256³", "4,000 of 64²"
+#: For each release: the least speed over it, by the job's name in `against.py`.
 SPEED_UPS = {
-    f"{name}, {dtype}": least
-    for dtype, least in (("float32", 2), ("float64", 1.5))
-    for name in ("4096²", "256³", "4,000 of 64²")
-} | {"one 128² field a call, float32": 2.5, FIRST_RUN: 1}
+    "f6c7ff1": {f"{name}, float32": 2 for name in CASE_NAMES}
+    | {f"{name}, float64": 1.5 for name in CASE_NAMES}
+    | {"one 128² field a call, float32": 2.5, FIRST_RUN: 1},
+    "f0314d8": {f"{name}, float32": 1.15 if HAS_AVX512 else 1.3 for name in CASE_NAMES} | {README_RUN: 1.5},
+}
 OURS = "gpufields NumPy"
 #: The other exact peers are slower still: see `compare.py`.
 EXACT = "textbook NumPy", "textbook JAX", "textbook PyTorch"
@@ -34,18 +37,18 @@ def beside_peers() -> list[Target]:
     print("\n| 4096², float32 | Field, ms | In our fields |\n|---|--:|--:|")
     for name, seconds in times.items():
         print(f"| {name} | {1e3 * seconds / case.count:.4g} | {seconds / times[OURS]:.3g} |")
-    fastest = [(min(peers, key=times.get), least) for peers, least in ((EXACT, 15), (SHORTCUTS, 5))]
+    wanted = (EXACT, 20 if HAS_AVX512 else 14), (SHORTCUTS, 5)
+    fastest = [(min(peers, key=times.get), least) for peers, least in wanted]
     return [
         Target(f"4096²: speed over {name}", times[name] / times[OURS], "≥", least) for name, least in fastest
     ]
 
 
 def main() -> int:
-    found = speed_ups(FIRST_RELEASE)
-    targets = [
-        Target(f"{name}: speed over {FIRST_RELEASE}", found[name], "≥", least)
-        for name, least in SPEED_UPS.items()
-    ]
+    targets = []
+    for commit, least in SPEED_UPS.items():
+        found = speed_ups(commit, least)
+        targets += [Target(f"{name}: speed over {commit}", found[name], "≥", least[name]) for name in least]
     return judge(targets + beside_peers())
 
 

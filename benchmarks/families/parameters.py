@@ -4,6 +4,7 @@ python -m benchmarks.families.parameters [--cases 128²]
 """
 
 import argparse
+import functools
 import sys
 import time
 from typing import NamedTuple
@@ -67,6 +68,18 @@ def targets(backend: str, result: Result) -> list[Target]:
     ]
 
 
+def long_line() -> Target:
+    """The widths of this model's Gaussians move with its length, so its power has no fixed table."""
+    function, grid = functools.partial(gf.PoweredExponential, alpha=1.6), gf.Grid(30_000)
+    family = gf.Family(function, grid, {"length": (400, 30_000)})
+    fixed, lengths = gf.Sampler(function(length=3500), grid), np.geomspace(400, 30_000, 32)
+    seconds = in_turns(
+        {"own": lambda: family.sample(0, length=lengths), "fixed": lambda: fixed.sample(0, 32)}
+    )
+    print(f"\nA line of 30,000: {1e3 * seconds['own'] / 32:.2g} ms a field")
+    return Target("The line: a field, in fields of a fixed model", seconds["own"] / seconds["fixed"], "≤", 3)
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
@@ -79,7 +92,7 @@ def main() -> int:
             figures = (*result[:3], result.field_ms / result.fixed_ms)
             print(f"| {name} | {backend} | {' | '.join(f'{x:.3g}' for x in figures)} |", flush=True)
             found += targets(backend, result) if name == "128²" else []
-    return judge(found)
+    return judge([*found, long_line()])
 
 
 if __name__ == "__main__":
