@@ -12,6 +12,7 @@ _MOST_FIELDS, _MOST_PIXELS = 64, 2**28
 _GAP, _LINE_SIZE, _LEAST_SIDE = 4, (900, 300), 512
 #: Up to this many planes stand in one row.
 _MOST_IN_A_ROW = 3
+_ROWS_AT_ONCE = 16
 #: Indices into the palette, which is a ramp and then white.
 _INK, _FRAME, _WHITE = 40, 190, 255
 # From navy through teal to pale yellow; lightness rises throughout, so it also reads in grey.
@@ -31,9 +32,10 @@ def write(path: Path, content: Content) -> tuple[float, float]:
     from PIL import Image, ImageDraw
 
     fields = _middle_planes(content)
-    finite = fields[np.isfinite(fields)]
+    is_finite = np.isfinite(fields)
+    finite = fields if is_finite.all() else fields[is_finite]
     low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
-    scaled, are_planes = (fields - low) / (high - low or 1), fields.ndim == 3
+    span, are_planes = high - low or 1, fields.ndim == 3
     columns = (
         len(fields) if are_planes and len(fields) <= _MOST_IN_A_ROW else math.ceil(math.sqrt(len(fields)))
     )
@@ -42,20 +44,31 @@ def write(path: Path, content: Content) -> tuple[float, float]:
     zoom = math.ceil(_LEAST_SIDE / max(columns * width, rows * height))
     width, height = zoom * width, zoom * height
     sheet = Image.new("L", (columns * (width + _GAP) - _GAP, rows * (height + _GAP) - _GAP), _WHITE)
-    for k, values in enumerate(scaled):
+    for k, values in enumerate(fields):
         left, top = k % columns * (width + _GAP), k // columns * (height + _GAP)
         if are_planes:
-            pixels = np.where(np.isfinite(values), (values * (_WHITE - 1)).round(), _WHITE).astype(np.uint8)
-            sheet.paste(
-                Image.fromarray(pixels.T[::-1]).resize((width, height), Image.Resampling.NEAREST), (left, top)
-            )
+            picture = Image.fromarray(_shades(values, low, span)).transpose(Image.Transpose.ROTATE_90)
+            sheet.paste(picture.resize((width, height), Image.Resampling.NEAREST), (left, top))
         else:
             pen = ImageDraw.Draw(sheet)
             pen.rectangle((left, top, left + width - 1, top + height - 1), outline=_FRAME)
-            pen.line((_outline(values) * (width - 1, height - 1) + (left, top)).ravel().tolist(), _INK)
+            pen.line(
+                (_outline((values - low) / span) * (width - 1, height - 1) + (left, top)).ravel().tolist(),
+                _INK,
+            )
     sheet.putpalette(_palette())
     sheet.save(path, "PNG", compress_level=3)  # higher levels gain little on a random field
     return low, high
+
+
+def _shades(plane: np.ndarray, low: float, span: float) -> np.ndarray:
+    """Indices into the palette. A few rows at a time stay in the cache."""
+    shades = np.empty(plane.shape, np.uint8)
+    for first in range(0, len(plane), _ROWS_AT_ONCE):
+        scaled = (plane[first : first + _ROWS_AT_ONCE] - low) / span
+        ramp = (scaled * (_WHITE - 1)).round()
+        shades[first : first + _ROWS_AT_ONCE] = np.where(np.isfinite(scaled), ramp, _WHITE)
+    return shades
 
 
 def _middle_planes(content: Content) -> np.ndarray:
@@ -67,7 +80,8 @@ def _middle_planes(content: Content) -> np.ndarray:
         planes = [content.read((*(slice(0, n) for n in content.shape[:first]), *middle))]
     else:
         planes = [values[(slice(None),) * first + middle].copy() for _, values in content.slabs()]
-    return np.concatenate([each.reshape(-1, *shape[:2]) for each in planes])
+    planes = [each.reshape(-1, *shape[:2]) for each in planes]
+    return planes[0] if len(planes) == 1 else np.concatenate(planes)
 
 
 def _outline(values: np.ndarray) -> np.ndarray:
