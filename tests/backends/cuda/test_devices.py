@@ -156,7 +156,7 @@ def test_the_kernels_compile_with_nvrtc(cupy, architecture, dtype):
 
 
 @pytest.mark.slow
-def test_fused_functions_compile_with_nvrtc(monkeypatch):
+def test_fused_functions_compile_with_nvrtc(cupy, monkeypatch):
     from gpufields._backends.cuda import fused
 
     made, kernel_of = set(), fused._kernel
