@@ -20,10 +20,12 @@ from . import lines, noise, passes, uncovered
 from .backend import PlainBackend
 from .matmul import matmul
 from .output import Output, can_interpolate, output_to, write_without_torus
-from .tasks import BLOCK, in_threads
+from .tasks import BLOCK, in_runs, in_threads
 
 #: The fewest fields of a thread's own chunk. With fewer, they are large enough to share out each one's steps.
 _LEAST_CHUNK = 2
+#: A smaller sum is done before a thread has started.
+_THREADED_SUM = 2**20
 
 
 class TunedOps(Host):
@@ -32,6 +34,19 @@ class TunedOps(Host):
 
     def matmul(self, a: LibraryArray, b: LibraryArray) -> LibraryArray:
         return matmul(a, b, self.workers)
+
+    def add(self, a: LibraryArray, b: LibraryArray, out: LibraryArray) -> LibraryArray:
+        """Threads share the rows of large fields."""
+        if a.size < _THREADED_SUM or a.ndim < 3 or np.shape(b) not in ((), a.shape):
+            return super().add(a, b, out)
+        out = np.empty(a.shape, a.dtype) if out is None else out
+
+        def add_rows(first: int, stop: int) -> None:
+            rows = np.s_[:, first:stop]
+            np.add(a[rows], b[rows] if np.ndim(b) else b, out=out[rows])
+
+        in_runs(add_rows, a.shape[1], a.size // a.shape[1], 1, self.workers)
+        return out
 
 
 class TunedBackend(PlainBackend):
