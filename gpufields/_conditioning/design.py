@@ -18,11 +18,12 @@ from .._operators.components import unanchored
 from .._operators.operator import Operator
 from . import off_grid
 from .drift import Basis, read_drift, read_drift_at_points
-from .joint import AtLatticePoints, Joint
+from .joint import Joint, OnGrid
 from .kernel import KrigingCovariance
 from .kriged import Conditioned, Drift, Kriged, Observed
 from .kriging import MATRICES, System
 from .mean import MeanReader
+from .measured import Measured, Picked, Readers
 from .off_grid.request import Request
 from .periodic import tabulated
 from .refinement import refined
@@ -146,10 +147,7 @@ class Solution:
         """The prior's own plan serves data at grid points, so that they keep its fields."""
         grid = self.problem.grid
         if is_grid_point(grid, request.cells).all():
-            index = np.ravel_multi_index(tuple(request.cells.astype(int).T), grid.shape)
-            return AtLatticePoints(
-                prior, tuple(map(range, prior.shape)), self._on_device(index, grid.size)
-            ), report
+            return OnGrid(prior.shape, prior), report
         built = off_grid.build(request)
         largest_index = 2 * np.prod(built.torus or built.joint.operator.shape, dtype=float)
         joint = self._on_device(built.joint, int(largest_index))
@@ -179,9 +177,15 @@ class Solution:
                 system.base, system.level, system.basis(sites.drift).T, on_grid, system.basis.has_constant
             )
         errors = np.sqrt(sites.error_variance) if sites.error_variance.any() else None
-        parts = observed, errors, system.whiten, drift
-        observed, errors, whiten, drift = self._on_device(parts, self.problem.grid.size)
-        kriged = Kriged(tuple(map(len, joint.window)), joint, errors, whiten, drift)
+        grid = self.problem.grid
+        if isinstance(joint, OnGrid):
+            index = np.ravel_multi_index(tuple(sites.cells.astype(int).T), grid.shape)
+            readers = Readers((Picked(index, grid.shape, ()),), None, None, None)
+        else:
+            readers = Readers((), Picked(np.arange(len(sites)), (len(sites),), ()), None, None)
+        parts = observed, readers, errors, system.whiten, drift
+        observed, readers, errors, whiten, drift = self._on_device(parts, max(grid.size, len(sites)))
+        kriged = Kriged(joint.shape, Measured(joint, readers, errors), whiten, drift)
         return Conditioned(self.problem.dtype, kriged, observed=observed)
 
     def _on_device(self, tree: Tree, index_limit: int) -> Tree:

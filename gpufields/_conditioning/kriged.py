@@ -12,8 +12,9 @@ from .._backends.base import Backend
 from .._backends.maps import FieldMap
 from .._noise.stream import Source
 from .._operators.operator import Operator, Steps
-from .joint import Draw, Joint
+from .joint import Values, plus
 from .mean import MeanReader
+from .measured import Measured
 
 
 class Drift(Node):
@@ -76,14 +77,9 @@ class Observed(Node):
 
 
 class Kriged(Operator):
-    """The fields given data that are all 0. No data-by-grid matrix is formed: the joint sums covariances.
+    """The fields given data that are all 0. No data-by-grid matrix is formed: the joint sums covariances."""
 
-    The noise is the joint's, followed by one normal a site if there is measurement error.
-    """
-
-    joint: Joint
-    #: Standard deviations of the measurement errors.
-    errors: Array | None
+    measured: Measured
     #: These mean what they do in `System`.
     whiten: Array
     drift: Drift | None
@@ -92,49 +88,49 @@ class Kriged(Operator):
 
     @property
     def noise_size(self) -> int:
-        return self.joint.noise_size + (0 if self.errors is None else self.errors.shape[0])
+        return self.measured.noise_size
 
     def work_bytes(self, steps: Steps, source: Source) -> int:
         drift_fields = 0 if self.drift is None or self.drift.on_grid is None else 2
-        return self.joint.work_bytes(steps, source) + drift_fields * self.points * itemsize(source.dtype)
+        of_joint = self.measured.joint.work_bytes(steps, source)
+        return of_joint + drift_fields * self.points * itemsize(source.dtype)
 
     def apply(self, steps: Steps, source: Source) -> Array:
         fields, _ = self.fitted(steps, *self.unconditional(steps, source, 0.0))
         return fields
 
-    def unconditional(self, steps: Steps, source: Source, data: Array | float) -> tuple[Draw, Array | float]:
+    def unconditional(
+        self, steps: Steps, source: Source, data: Array | float
+    ) -> tuple[Values, Array | float]:
         """A draw of the joint, and the values that it should have had at the sites."""
-        if self.errors is not None:
-            data = data - self.errors * steps.normals(
-                source.after(self.joint.noise_size), self.errors.shape[0]
-            )
-        return self.joint.draw(steps, source), data
+        if self.measured.errors is not None:
+            data = data - self.measured.draw_errors(steps, source)
+        return self.measured.joint.draw(steps, source), data
 
     def fitted(
         self,
         steps: Steps,
-        draw: Draw,
+        draw: Values,
         target: Array | float,
         mean: Array | float = 0.0,
         out: Array | None = None,
     ) -> tuple[Array, Array]:
         """The draw, moved to its target, plus the mean; and the misfit that round-off leaves at the sites."""
-        ops, joint = steps.ops, self.joint
-        misfit, coefficients = target - joint.at_sites(ops, draw), []
+        ops, measured = steps.ops, self.measured
+        misfit, coefficients = target - measured.readers.read(ops, draw), []
         for _ in range(self.passes):
             if self.whiten.shape[1]:
                 weights = self._solved(ops, misfit)
-                draw = joint.plus_covariances(steps, draw, weights)
-                if self.errors is not None:
-                    target = target - self.errors**2 * weights
-                misfit = target - joint.at_sites(ops, draw)
+                draw = measured.joint.covary(steps, measured.spread(ops, weights), onto=draw)
+                target = measured.plus_errors(target, -weights)
+                misfit = target - measured.readers.read(ops, draw)
             if self.drift is not None:
                 coefficients.append(self.drift.fit(ops, misfit))
                 explained = ops.matmul(coefficients[-1], self.drift.at_sites)
                 target, misfit = target - explained, misfit - explained
         if self.drift is not None:
             mean = mean + self.drift.fields(ops, total(coefficients), self.shape)
-        return ops.add(joint.on_grid(ops, draw), mean, out), misfit
+        return ops.add(draw.either, mean, out), misfit
 
     def adjoint(self, steps: Steps, x: Array) -> Array:
         """The steps of `fitted`, transposed and in reverse.
@@ -142,25 +138,26 @@ class Kriged(Operator):
         They find the kriging weights on the sites of the sum of `x` times the field. What is left is the
         adjoint of that sum's kriging error.
         """
-        ops, joint = steps.ops, self.joint
-        on_lattice = joint.on_grid_adjoint(ops, x)
+        ops, measured = steps.ops, self.measured
         weights = ops.zeros((x.shape[0], self.whiten.shape[0]), precision_of(x))
 
-        def kriging_error() -> Draw:
-            predictor = joint.at_sites_adjoint(ops, -weights)
-            return Draw(on_lattice + predictor.fields, predictor.unseen)
+        def kriging_error() -> Values:
+            predictor = measured.spread(ops, -weights)
+            return Values(plus(x, predictor.on_grid), predictor.at_points)
 
         for _ in range(self.passes):
             if self.drift is not None:
                 bias = self.drift.fields_adjoint(ops, x) - ops.matmul(weights, self.drift.at_sites.T)
                 weights = weights + self.drift.fit_adjoint(ops, bias)
             if self.whiten.shape[1]:
-                with_sites = joint.covariances_adjoint(steps, kriging_error())
-                if self.errors is not None:
-                    with_sites = with_sites - self.errors**2 * weights
-                weights = weights + self._solved(ops, with_sites)
-        noise = joint.draw_adjoint(steps, kriging_error())
-        return noise if self.errors is None else ops.xp.concat([noise, -self.errors * weights], axis=1)
+                with_sites = measured.readers.read(
+                    ops, measured.joint.covary(steps, kriging_error(), Values())
+                )
+                weights = weights + self._solved(ops, measured.plus_errors(with_sites, -weights))
+        noise = measured.joint.adjoint(steps, kriging_error())
+        if measured.errors is None:
+            return noise
+        return ops.xp.concat([noise, -measured.errors * weights], axis=1)
 
     def _solved(self, ops: ArrayOps, misfit: Array) -> Array:
         return ops.matmul(ops.matmul(misfit, self.whiten), self.whiten.T)
@@ -183,7 +180,7 @@ class Conditioned(FieldMap):
         ops, kriged = backend.ops, self.operator
         target: Array | float = self.observed.misfit(ops, self.mean, self.dtype)
         if self.is_noiseless:
-            draw = Draw(kriged.joint.zeros(ops, source.count, self.dtype))
+            draw = kriged.measured.zeros(ops, source.count, self.dtype)
         else:
             draw, target = kriged.unconditional(backend, source, target)
         mean = ops.xp.reshape(self.mean, self.shape) if np.ndim(self.mean) else self.mean

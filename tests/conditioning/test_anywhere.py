@@ -104,7 +104,7 @@ def test_compressed_patches_in_several_runs(model, backend, on_a_lattice, monkey
     monkeypatch.setattr(off_grid.lattice, "_UNCOMPRESSED_VALUES", 0)
     monkeypatch.setattr(off_grid.tiles, "_RUN_VALUES", 2**14)
     posterior = gf.Sampler(model, grid, **backend).condition(points, values)
-    patches = posterior._held_map.operator.joint.errors
+    patches = posterior._held_map.operator.measured.joint.errors
     assert patches.weights.shape[0] > 1 and patches.weights.shape[-1] < 0.8 * np.prod(patches.box_shape)
     assert_close(posterior.sample(0, 2), expected, 1e-8)
 
@@ -114,7 +114,7 @@ def test_a_sheared_lattice_on_every_back_end(backend, on_a_lattice):
     model, grid = gf.Exponential(length=(400, 2), angle=0.1), gf.Grid((12, 8), (25, 1))
     points, values = awkward_data(grid)
     posterior = gf.Sampler(model, grid, **backend).condition(points, values)
-    assert posterior._held_map.operator.joint.grid_index is not None
+    assert posterior._held_map.operator.measured.joint.grid_index is not None
     assert_close(posterior.mean, krige(model, flat_points(grid), points, values)[0].reshape(12, 8), 1e-9)
     assert_close(posterior.sample(0, 2), gf.Sampler(model, grid).condition(points, values).sample(0, 2), 1e-8)
 

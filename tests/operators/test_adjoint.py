@@ -112,7 +112,7 @@ def test_those_plans_have_every_kind_of_operator():
         Factored,
     }
     stencils, patches, thin, dipping = (
-        operator_of(s).joint
+        operator_of(s).measured.joint
         for name, s in samplers.items()
         if name.endswith(("stencils", "patches", "layers"))
     )

@@ -8,7 +8,7 @@ from ..._embedding.options import ROUND_OFF
 from ..._embedding.plan import Rejected
 from ..._operators.components import Components
 from ..._operators.smooth import Dense, Smooth
-from ..joint import AtLatticePoints
+from ..joint import Listed
 from ..sites import is_grid_point
 from .request import BuiltJoint, Request
 
@@ -40,7 +40,7 @@ def build(request: Request) -> BuiltJoint:
     if error > request.budget:
         raise Rejected(f"its matrix there is not positive semidefinite, by {error / request.scale:.2g}")
     factor = Smooth((points,), (Dense(root, (None,), (points,)),), (None,))
-    joint = AtLatticePoints(Components((points,), (factor,)), (range(grid.size),), index)
+    joint = Listed((grid.size,), Components((points,), (factor,)), index)
     return BuiltJoint(
         joint, error, "cholesky", None, (f"a dense factor of the grid and the data: {points} points",)
     )

@@ -23,9 +23,9 @@ from ..._models.terms import Terms
 from ..._operators.components import Components
 from ..._operators.torus import Torus, multiplicity
 from ..._planner.search import make_plan
-from ..joint import Interpolated
 from ..kernel import KrigingCovariance
 from .errors import Errors, compressed, find_spill, is_negligible, support_reach
+from .interpolated import Interpolated
 from .request import BuiltJoint, Request
 from .residual import LocalTorus, Pairs, Residual, residual_root, workers_for
 from .tiles import PatchLayout, Tiles
@@ -257,6 +257,7 @@ class _Lattice:
         layout, weights = self._stencils()
         window, grid_index = self._grid_within()
         joint = Interpolated(
+            shape=tuple(map(len, window)),
             operator=plan.components,
             window=window,
             grid_index=grid_index,

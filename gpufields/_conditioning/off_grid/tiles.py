@@ -15,7 +15,7 @@ import numpy as np
 
 from ..._arrays import Shape
 from ..._operators.axes import Panels
-from ..patches import Patches
+from .patches import Patches
 
 #: Cells a side: enough that the samples of a well share boxes, and few beside a stencil's width.
 _TILE = 4

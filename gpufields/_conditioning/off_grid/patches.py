@@ -2,11 +2,11 @@
 
 import math
 
-from .._arrays import Array, Shape, pad
-from .._arrays.boxes import Boxes
-from .._arrays.ops import ArrayOps
-from .._arrays.tree import Node, static
-from .._operators.axes import Maps, adjoint_maps, apply_maps
+from ..._arrays import Array, Shape, pad
+from ..._arrays.boxes import Boxes
+from ..._arrays.ops import ArrayOps
+from ..._arrays.tree import Node, static
+from ..._operators.axes import Maps, adjoint_maps, apply_maps
 
 
 class Patches(Node):
