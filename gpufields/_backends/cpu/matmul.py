@@ -77,7 +77,7 @@ def add_products(sums: list[list[Variable]], weights: list[Pointer], vectors: li
 
 def matmul(a: np.ndarray, b: np.ndarray, workers: int) -> np.ndarray:
     """A matrix times a matrix or a stack, or a stack times a stack."""
-    if b.ndim == 2 and len(a) <= TILE_ROWS < b.shape[1] and b.strides[1] != b.itemsize:
+    if b.ndim == 2 and len(a) <= max(TILE_ROWS, b.shape[1] // 4) < b.shape[1] and b.strides[1] != b.itemsize:
         return np.ascontiguousarray(matmul(b.T, a.T, workers).T)  # the same sums, without a copy of `b`
     left, right = a if a.ndim == 3 else a[None], b if b.ndim == 3 else b[None]
     if right.strides[2] != right.itemsize:
