@@ -39,6 +39,10 @@ class Drawable(Node):
     def work_bytes(self, backend: "Backend", source: Source) -> int:
         """The temporary memory that one field needs."""
 
+    def chunk_bytes(self, usual: int) -> int:
+        """The temporaries beyond which a larger chunk is no faster, given the back end's usual figure."""
+        return usual
+
     @abstractmethod
     def draw(self, backend: "Backend", source: Source, out: Array | None = None) -> Array:
         """A batch of fields. They are written into `out`, if that is given and the library can."""
@@ -153,7 +157,7 @@ class Backend(Steps):
         self.check(drawable, demand)
         if demand.count == 1:
             return 1
-        chunk = min(demand.fields_within(self.chunk_bytes), self.most_fields(drawable))
+        chunk = min(demand.fields_within(drawable.chunk_bytes(self.chunk_bytes)), self.most_fields(drawable))
         if chunk > 1 and chunk * demand.work > self.unchecked_bytes:
             spare = self.ops.memory.free_bytes() - demand.result
             chunk = min(chunk, demand.fields_within(spare / 2))  # half is left for others

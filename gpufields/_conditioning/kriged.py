@@ -1,5 +1,6 @@
 """A draw of the joint law, plus its kriged misfit at the sites."""
 
+import math
 from dataclasses import field, replace
 from typing import Self
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from .._arrays import Array, Precision, Shape, is_traced, itemsize, precision_of, total
 from .._arrays.ops import ArrayOps
-from .._arrays.tree import Node, static, trainable
+from .._arrays.tree import Node, arrays, static, trainable
 from .._backends.base import Backend
 from .._backends.maps import FieldMap
 from .._noise.stream import Source
@@ -94,6 +95,10 @@ class Kriged(Operator):
         drift_fields = 0 if self.drift is None or self.drift.on_grid is None else 2
         of_joint = self.measured.joint.work_bytes(steps, source)
         return of_joint + drift_fields * self.points * itemsize(source.dtype)
+
+    @property
+    def shared_bytes(self) -> int:
+        return 8 * sum(math.prod(x.shape) for x in arrays(self))
 
     def apply(self, steps: Steps, source: Source) -> Array:
         fields, _ = self.fitted(steps, *self.unconditional(steps, source, 0.0))

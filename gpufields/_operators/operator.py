@@ -62,6 +62,11 @@ class Operator(Node):
         """The temporary memory that `apply` needs for one field."""
         return (NOISE_COPIES * self.noise_size + self.points) * itemsize(source.dtype)
 
+    @property
+    def shared_bytes(self) -> int:
+        """The size of large matrices that a batch reads once, however few fields it has."""
+        return 0
+
     # For operators that differ from field to field
 
     @property

@@ -83,7 +83,9 @@ def in_chunks(backend: Backend, drawable: Drawable, source: Source, max_memory: 
     """The loop within a program. Free memory must not pick the chunk: each new size would compile anew."""
     ops, demand = backend.ops, backend.demand(drawable, source, max_memory)
     budget = _ACCELERATOR_CHUNK_BYTES if ops.is_accelerator else backend.chunk_bytes
-    chunk = balanced(source.count, min(demand.fields_within(budget), drawable.most_fields))
+    chunk = balanced(
+        source.count, min(demand.fields_within(drawable.chunk_bytes(budget)), drawable.most_fields)
+    )
 
     def part(first: Array) -> Array:
         return drawable.part(ops, first, chunk).draw(backend, source.part(ops, first, chunk))
