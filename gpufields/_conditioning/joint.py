@@ -17,9 +17,9 @@ from .._operators.operator import Operator, Steps
 class Values(NamedTuple):
     """A batch, on the grid and at the points. `None` stands for zeros, or for no points."""
 
-    on_grid: LibraryArray | None = None
+    on_grid: LibraryArray = None
     #: Its shape is `(count, points)`. With several variables, it has all the points for each in turn.
-    at_points: LibraryArray | None = None
+    at_points: LibraryArray = None
 
     @property
     def either(self) -> LibraryArray:

@@ -19,9 +19,8 @@ NUGGET = gf.Nugget(variance=0.1)
 
 @pytest.fixture
 def on_a_lattice(monkeypatch):
-    """Small problems take the route of large ones, with no dense factor to fall back on."""
-    monkeypatch.setattr(off_grid, "_FEW_POINTS", 0)
-    monkeypatch.setattr(off_grid, "_MOST_DENSE_POINTS", 0)
+    """Small problems take stencils and patches, with nothing to fall back on."""
+    monkeypatch.setattr(off_grid, "_ways", lambda _: [off_grid.lattice.build])
 
 
 @pytest.fixture(params=["dense", "lattice"])
@@ -42,7 +41,7 @@ def awkward_data(grid, seed=0):
 
 def check(model, grid, points, values, errors=0.0, **sampler):
     posterior = gf.Sampler(model, grid, **sampler).condition(points, values, error_variance=errors)
-    anchor = flat_points(grid)[0] if isinstance(model, gf.FractionalBrownian) else None
+    anchor = flat_points(grid)[0] if "Brownian" in repr(model) else None
     assert_law(posterior, *krige(model, flat_points(grid), points, values, errors, anchor=anchor))
     assert posterior.report.exact
     return posterior

@@ -72,6 +72,10 @@ PLANS = {name: plain(model, grid, **options) for name, (model, grid, options) in
     "given data, in dipping layers": posterior(
         gf.Exponential(length=(60, 2), angle=0.5), gf.Grid((40, 36)), OFF
     ),
+    "given data, whitened": posterior(gf.Spherical(length=9) + gf.Nugget(), gf.Grid((80, 60)), OFF),
+    "given data, by parts": posterior(
+        gf.Spherical(length=40) + gf.Gaussian(length=12), gf.Grid((110, 100)), OFF
+    ),
     "family": family(gf.Matern, GRID, nu=[0.5, 2], length=[20, 1]),
     "turned family": family(partial(cases.turned, "spherical"), GRID, length=[2, 5], angle=[0, 1]),
     "fractional family": family(gf.FractionalBrownian, GRID, hurst=[0.3, 0.8]),

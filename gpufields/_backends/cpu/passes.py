@@ -66,7 +66,10 @@ def adjoint(torus: Torus, x: np.ndarray, xi: np.ndarray, workers: int) -> None:
 
 
 def covary(torus: Torus, x: np.ndarray, output: Output, workers: int) -> None:
-    """As `draw`, for the covariance matrix times contiguous fields, which may fill the whole torus."""
+    """As `draw`, for the covariance matrix times contiguous fields.
+
+    They cover at least the grid along the first axis, and any part of the torus along the others.
+    """
     convolve(torus, _inputs_from(x), x.shape[1:], len(x), output, workers)
 
 

@@ -1,7 +1,14 @@
-"""One dense factor for the grid and the sites together."""
+"""One dense factor for the grid and the points together."""
+
+import contextlib
+import math
+from functools import partial
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.linalg import solve_triangular
 
+from ..._arrays import mesh
 from ..._arrays.host import HOST
 from ..._embedding.matrices import anchored, square_root
 from ..._embedding.options import ROUND_OFF
@@ -11,9 +18,12 @@ from ..._operators.smooth import Dense, Smooth
 from ..joint import Listed
 from ..sites import is_grid_point
 from .request import BuiltJoint, Request
+from .roots import shifted_root
 
-#: Float64 matrices alive at once, LAPACK's work space included.
-_MATRICES = 6
+#: Float64 matrices alive at once for the symmetric root, LAPACK's work space included; and for Cholesky's.
+_SYMMETRIC_MATRICES, _CHOLESKY_MATRICES = 6, 3
+#: Beyond so many points Cholesky's factor is tried first. It is about a hundred times as quick.
+_MOST_SYMMETRIC_POINTS = 1200
 
 
 def count_points(request: Request) -> int:
@@ -21,26 +31,80 @@ def count_points(request: Request) -> int:
     return grid.size + int((~is_grid_point(grid, request.cells)).sum())
 
 
+def seconds(request: Request) -> float:
+    """For the factorisation, and then the matrix itself and a hundred fields."""
+    points = count_points(request)
+    return (1.5e-12 if _takes_cholesky(request) else 2e-10) * points**3 + 2e-8 * points**2
+
+
 def build(request: Request) -> BuiltJoint:
-    """The "lattice" is a line: the grid's points in order, then the other sites."""
-    problem, grid, points = request.problem, request.problem.grid, count_points(request)
-    problem.reserve(HOST, _MATRICES * 8 * points**2, f"a dense factor of {points} points")
+    """The operator lists the grid's points in order, and then the others."""
+    grid, points = request.problem.grid, count_points(request)
     on_grid = is_grid_point(grid, request.cells)
     index = np.empty(len(on_grid), int)
     index[on_grid] = np.ravel_multi_index(tuple(request.cells[on_grid].astype(int).T), grid.shape)
     index[~on_grid] = range(grid.size, points)
-    cells = np.vstack([np.indices(grid.shape).reshape(grid.ndim, -1).T, request.cells[~on_grid]])
+    root, error = _root(request, request.cells[~on_grid])
+    factor = Smooth((points,), (Dense(root, (None,), (points,)),), (None,))
+    joint = Listed((grid.size,), Components((points,), (factor,)), index)
+    return BuiltJoint(
+        joint, error, "cholesky", None, (f"a dense factor of the grid and the data: {points} points",)
+    )
 
-    matrix = request.kernel.between(cells, cells)
-    gain = 1
+
+def _root(request: Request, others: np.ndarray) -> tuple[np.ndarray, float]:
+    """A factor with a row for each normal, and the error of its covariances."""
+    problem, grid, points = request.problem, request.problem.grid, count_points(request)
+    cells = np.vstack([np.indices(grid.shape).reshape(grid.ndim, -1).T, others])
+    what = f"a dense factor of {points} points"
+    if _takes_cholesky(request):
+        problem.reserve(HOST, _CHOLESKY_MATRICES * 8 * points**2, what)
+        with contextlib.suppress(Rejected):
+            root, shift = _cholesky_by_halves(request, cells)
+            return root, shift + _round_off(request)
+    problem.reserve(HOST, _SYMMETRIC_MATRICES * 8 * points**2, what)
+    matrix, gain = request.kernel.between(cells, cells), 1
     if not problem.stationary:  # a variogram is off by up to twice what the covariances are
         matrix, gain = anchored(matrix), 2
     root, _ = square_root(matrix)
     error = gain * float(abs(root @ root - matrix).max()) + ROUND_OFF * request.scale
     if error > request.budget:
         raise Rejected(f"its matrix there is not positive semidefinite, by {error / request.scale:.2g}")
-    factor = Smooth((points,), (Dense(root, (None,), (points,)),), (None,))
-    joint = Listed((grid.size,), Components((points,), (factor,)), index)
-    return BuiltJoint(
-        joint, error, "cholesky", None, (f"a dense factor of the grid and the data: {points} points",)
-    )
+    return root, error
+
+
+def _takes_cholesky(request: Request) -> bool:
+    is_large = count_points(request) > _MOST_SYMMETRIC_POINTS and request.problem.grid.size > 1
+    return is_large and request.problem.stationary and 2 * _round_off(request) < request.budget
+
+
+def _round_off(request: Request) -> float:
+    """The bound on the backward error of a Cholesky factor, which is half a unit for each row."""
+    return float(count_points(request) * np.finfo(float).eps / 2 + ROUND_OFF) * request.scale
+
+
+def _cholesky_by_halves(request: Request, cells: np.ndarray) -> tuple[np.ndarray, float]:
+    """The sums and the differences of opposite grid points are independent, which saves three quarters.
+
+    It also returns the largest variance that had to be added.
+    """
+    grid, kernel, most_shift = request.problem.grid, request.kernel, request.budget / 2
+    half = grid.size // 2
+    near, opposite = np.s_[:half], np.s_[grid.size - 1 : grid.size - half - 1 : -1]
+    rest = np.r_[half : grid.size - half, grid.size : len(cells)]  # any centre, and the points off the grid
+    # A grid point's covariances are a window on the table of all lags.
+    table = kernel(mesh([np.arange(1.0 - n, n) for n in grid.shape]))
+    windows = np.flip(sliding_window_view(table, grid.shape), tuple(range(grid.ndim)))
+    of_near = windows[tuple(cells[near].astype(int).T)].reshape(half, -1)
+    of_rest = kernel.between(cells[rest], cells)
+    root, residual, shifts = np.zeros((len(cells),) * 2), of_rest[:, rest], []
+    for rows, combine in (root[:half], np.add), (root[half : 2 * half], np.subtract):
+        factor, shift = shifted_root(partial(combine, of_near[:, near], of_near[:, opposite]), most_shift)
+        with_rest = combine(of_rest[:, near], of_rest[:, opposite]).T / math.sqrt(2)
+        rows[:, rest] = whitened = solve_triangular(factor, with_rest, trans="T", check_finite=False)
+        np.divide(factor, math.sqrt(2), out=rows[:, near])
+        combine(0, rows[:, near], out=rows[:, opposite])
+        residual -= whitened.T @ whitened
+        shifts.append(shift)
+    root[2 * half :, rest], shift = shifted_root(residual.copy, most_shift)
+    return root, max(*shifts, shift)

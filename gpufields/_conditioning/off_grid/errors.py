@@ -26,7 +26,9 @@ from ..kernel import KrigingCovariance
 from .tiles import Tiles
 
 #: Cells beyond the hull in the first box that is searched, and the most points in any.
-_FIRST_SPILL, _MOST_BOX_POINTS = 12, 2**27
+FIRST_SPILL, _MOST_BOX_POINTS = 12, 2**27
+#: Kinks that trials found harmless are still searched in full, up to so many points.
+_MOST_SEARCHED_IN_VAIN = 2**24
 #: Trial positions, for the reach and for the compression. More are needed only for the second.
 FEW_PROBES, _MANY_PROBES = 3, 12
 #: An axis is compressed if that leaves at most this share of it.
@@ -166,7 +168,7 @@ def support_reach(kernel: KrigingCovariance) -> np.ndarray:
 
 
 def find_spill(
-    kernel: KrigingCovariance, tiles: Tiles, lattice_shape: Shape, threshold: float
+    kernel: KrigingCovariance, tiles: Tiles, lattice_shape: Shape, threshold: float, ignores_kinks: bool
 ) -> np.ndarray | None:
     """How many cells beyond the hull `e` exceeds the threshold along each axis; `None` if it does nowhere.
 
@@ -177,7 +179,9 @@ def find_spill(
     beyond_kinks = (
         lattice_shape if kernel.is_opaque else np.minimum(np.ceil(support_reach(kernel)), lattice_shape)
     )
-    searched = is_active * (np.array(beyond_kinks, int) + (0 if kernel.is_opaque else _FIRST_SPILL))
+    searched = is_active * (np.array(beyond_kinks, int) + (0 if kernel.is_opaque else FIRST_SPILL))
+    if ignores_kinks and not kernel.is_opaque and np.prod(2.0 * searched + 1) > _MOST_SEARCHED_IN_VAIN:
+        searched = is_active * FIRST_SPILL
     while True:
         errors = Errors.on(kernel, tiles, searched.tolist())
         _check_box(errors.points)
@@ -185,7 +189,7 @@ def find_spill(
         if not matters.any():
             return None
         spill = np.array([_spill_along(matters, axis, cells) for axis, cells in enumerate(searched)])
-        is_clear = ~is_active | (spill + np.minimum(searched // 4, _FIRST_SPILL // 2) <= searched)
+        is_clear = ~is_active | (spill + np.minimum(searched // 4, FIRST_SPILL // 2) <= searched)
         if kernel.is_opaque or is_clear.all():
             return spill + is_active
         _check_box(np.prod(2 * _least_reach(kernel, tiles, searched, threshold) + 1.0))

@@ -21,7 +21,8 @@ class Interpolated(Joint):
     #: The grid within the lattice: a range on each axis. If the lattice is sheared, the grid's flat index.
     window: tuple[range, ...] = static()
     grid_index: Array | None
-    stencils: Patches
+    #: Without them, a point's error is its whole value.
+    stencils: Patches | None
     #: The covariance of each point's error with the lattice.
     errors: Patches | None
     #: It turns the noise of the operator's torus into that torus's field times its inverse covariance.
@@ -54,7 +55,6 @@ class Interpolated(Joint):
 
     def adjoint(self, steps: Steps, x: Values) -> Array:
         ops, xp, amounts = steps.ops, steps.ops.xp, x.at_points
-        assert amounts is not None
         noise = steps.adjoint(self.operator, self._with_stencils(ops, self._on_lattice(ops, x), amounts))
         if self.errors is not None and self.dual is not None:
             zeros = ops.zeros((noise.shape[0], self.dual.points), precision_of(noise))
@@ -67,12 +67,13 @@ class Interpolated(Joint):
 
     def covary(self, steps: Steps, x: Values, onto: Values) -> Values:
         ops, amounts, spikes, parts = steps.ops, x.at_points, self._on_lattice(steps.ops, x), []
-        assert amounts is not None
         if self.errors is not None and x.on_grid is not None:
             parts.append(self.errors.read(ops, spikes, self.lattice_shape))
         if self.with_errors is not None:
             parts.append(ops.matmul(amounts, self.with_errors))
-        fields = flat(ops, steps.covary(self.operator, self._with_stencils(ops, spikes, amounts)))
+        fields = spikes
+        if self.stencils is not None or x.on_grid is not None:
+            fields = flat(ops, steps.covary(self.operator, self._with_stencils(ops, spikes, amounts)))
         if self.errors is not None:
             fields = self.errors.spread(ops, amounts, fields, self.lattice_shape)
         on_grid, at_points = self._read(ops, fields, parts)
@@ -82,7 +83,8 @@ class Interpolated(Joint):
 
     def _read(self, ops: ArrayOps, fields: Array, errors: list[Array]) -> Values:
         """From flat fields on the lattice, and the parts of the points' errors."""
-        at_points = total([self.stencils.read(ops, fields, self.lattice_shape), *errors])
+        interpolants = [self.stencils.read(ops, fields, self.lattice_shape)] if self.stencils else []
+        at_points = total(interpolants + errors)
         if self.grid_index is not None:
             on_grid = ops.xp.reshape(ops.xp.take(fields, self.grid_index, axis=1), (-1, *self.shape))
             return Values(on_grid, at_points)
@@ -92,9 +94,11 @@ class Interpolated(Joint):
     def _on_lattice(self, ops: ArrayOps, x: Values) -> LibraryArray:
         """Flat fields of their own, which are `x` on the grid and 0 elsewhere."""
         xp, fields = ops.xp, x.on_grid
-        if fields is None or self.grid_index is not None:
-            zeros = ops.zeros((x.either.shape[0], self.operator.points), precision_of(x.either))
-            return zeros if fields is None else ops.add_at(zeros, self.grid_index, flat(ops, fields))
+        shape, dtype = (x.either.shape[0], self.operator.points), precision_of(x.either)
+        if fields is None:
+            return ops.zeros(shape, dtype)
+        if self.grid_index is not None:
+            return ops.add_at(ops.zeros(shape, dtype), self.grid_index, flat(ops, fields))
         for axis, (side, size) in enumerate(zip(self.window, self.operator.shape), 1):
             with_gaps = pad(xp.expand_dims(fields, axis=axis + 1), axis + 1, side.step)
             fields = xp.reshape(with_gaps, (*fields.shape[:axis], -1, *fields.shape[axis + 1 :]))
@@ -103,5 +107,6 @@ class Interpolated(Joint):
         return flat(ops, fields + 0 if self.shape == self.operator.shape else fields)
 
     def _with_stencils(self, ops: ArrayOps, fields: Array, amounts: Array) -> Array:
-        fields = self.stencils.spread(ops, amounts, fields, self.lattice_shape)
+        if self.stencils is not None:
+            fields = self.stencils.spread(ops, amounts, fields, self.lattice_shape)
         return ops.xp.reshape(fields, (-1, *self.operator.shape))

@@ -1,12 +1,15 @@
-"""A sparse matrix from a field to the sites, whose rows are weights on a box around each site."""
+"""A sparse matrix from a field to the sites, whose rows are weights on boxes near each site."""
 
 import math
 
-from ..._arrays import Array, Shape, pad
+from ..._arrays import Array, Shape, pad, precision_of
 from ..._arrays.boxes import Boxes
 from ..._arrays.ops import ArrayOps
 from ..._arrays.tree import Node, static
 from ..._operators.axes import Maps, adjoint_maps, apply_maps
+
+#: From this many members of a group on, a matrix product is the quicker way.
+_MATRIX_MEMBERS = 3
 
 
 class Patches(Node):
@@ -22,9 +25,9 @@ class Patches(Node):
     #: the last for 0. Both are `None` if the coefficients fill it.
     stored: Array | None
     unstored: Array | None
-    #: The site in each place, with shape `(runs, groups, members)`; and each site's flat place.
+    #: The site in each place, with shape `(runs, groups, members)`. A site may have several places.
     sites: Array
-    places: Array
+    site_count: int = static()
     core_shape: Shape = static()
     box_shape: Shape = static()
     torus: Shape = static()
@@ -33,7 +36,12 @@ class Patches(Node):
     def work_values(self) -> int:
         """Temporaries for one field."""
         _, groups, members, coefficients = self.weights.shape
-        return int(groups * (6 * math.prod(self.box_shape) + members * coefficients))
+        products = 0 if self._is_dense else members * coefficients
+        return int(groups * (6 * math.prod(self.box_shape) + products))
+
+    @property
+    def _is_dense(self) -> bool:
+        return bool(self.weights.shape[2] >= _MATRIX_MEMBERS)
 
     def read(self, ops: ArrayOps, fields: Array, shape: Shape) -> Array:
         """The matrix times fields with shape `(count, points)`, which cover `shape`."""
@@ -44,20 +52,29 @@ class Patches(Node):
             cores = xp.reshape(adjoint_maps(ops, self.maps, boxes), (boxes.shape[0], -1))
             if self.stored is not None:
                 cores = xp.take(cores, self.stored, axis=1)
-            return xp.sum(xp.reshape(cores, (count, corners.shape[0], 1, -1)) * weights, axis=-1)
+            cores = xp.reshape(cores, (count, corners.shape[0], -1))
+            if self._is_dense:
+                return xp.permute_dims(ops.matmul(weights, xp.permute_dims(cores, (1, 2, 0))), (2, 0, 1))
+            return xp.sum(cores[:, :, None, :] * weights, axis=-1)
 
         by_run = ops.map(of_run, self.corners, self.weights)
-        return xp.take(xp.reshape(xp.moveaxis(by_run, 1, 0), (count, -1)), self.places, axis=1)
+        zeros = ops.zeros((count, self.site_count), precision_of(fields))
+        return ops.add_at(
+            zeros, xp.reshape(self.sites, (-1,)), xp.reshape(xp.moveaxis(by_run, 1, 0), (count, -1))
+        )
 
     def spread(self, ops: ArrayOps, amounts: Array, fields: Array, shape: Shape) -> Array:
         """`fields` plus the transposed matrix times `amounts`; in place, if the library can."""
         xp, count = ops.xp, fields.shape[0]
 
         def add_run(fields: Array, corners: Array, weights: Array, sites: Array) -> Array:
-            of_members = xp.reshape(
-                xp.take(amounts, xp.reshape(sites, (-1,)), axis=1), (count, *sites.shape, 1)
-            )
-            cores = xp.sum(of_members * weights, axis=2)
+            of_members = xp.reshape(xp.take(amounts, xp.reshape(sites, (-1,)), axis=1), (count, *sites.shape))
+            if self._is_dense:
+                cores = xp.permute_dims(
+                    ops.matmul(xp.permute_dims(of_members, (1, 0, 2)), weights), (1, 0, 2)
+                )
+            else:
+                cores = xp.sum(of_members[..., None] * weights, axis=2)
             if self.unstored is not None:
                 cores = xp.take(pad(cores, 2, cores.shape[2] + 1), self.unstored, axis=2)
             cores = xp.reshape(cores, (-1, *self.core_shape))

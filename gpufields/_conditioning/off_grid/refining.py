@@ -41,6 +41,12 @@ def refined(request: Request) -> Request:
     return _on_lattice(request, steps)
 
 
+def cost(request: Request) -> float:
+    """The cost of the request's own lattice, in points of a patch."""
+    steps = np.eye(request.problem.grid.ndim, dtype=int)
+    return float(_costs(request, steps[None], len(request.cells) + _TRIAL_SITES)[0])
+
+
 def _is_fractional(request: Request) -> np.ndarray:
     """The grid's axes along which some site lies between its points."""
     return (request.cells != np.rint(request.cells)).any(axis=0)

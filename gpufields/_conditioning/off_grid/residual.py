@@ -17,7 +17,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.fft
-from scipy.linalg import lapack
 
 from ..._arrays import Shape, cut, mesh, pad
 from ..._arrays.host import HOST
@@ -25,13 +24,13 @@ from ..._embedding.plan import Rejected
 from ..._machine import threads
 from ..._machine.progress import shown
 from ..._operators.axes import along_axis
+from ..._operators.torus import to_spectra
 from ..kernel import slabs
 from .errors import FEW_PROBES, Errors, probes
+from .inverse import Precision
 
-#: Values that a thread transforms at once, and that all threads hold together.
-_BATCH_VALUES, _ALL_THREADS_VALUES = 2**21, 2**26
-#: The shifts of the diagonal that are tried, as shares of the largest allowed.
-_SHIFTS = (1e-4, 1e-2, 1e-1, 1.0)
+#: Values that all threads hold together.
+_ALL_THREADS_VALUES = 2**28
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +40,7 @@ class LocalTorus:
     Its eigenvalues are a sample of the plan's, so on it that product is exact but for its far images.
     """
 
-    shape: Shape
-    #: The eigenvalues of `P`, on the half spectrum.
-    precision: np.ndarray
+    precision: Precision
     #: The cells between two tiles, along each axis, beyond which their products are negligible.
     reach: np.ndarray
 
@@ -54,39 +51,37 @@ class LocalTorus:
         on_half = precision[..., : torus[-1] // 2 + 1]
         matters = np.zeros(torus, bool)
         for position in probes(errors.tiles, FEW_PROBES):
-            spectrum = _transform(errors.expanded(errors.cores(position[None])), torus)
+            spectrum = to_spectra(HOST, _wrapped(errors.expanded(errors.cores(position[None])), torus), torus)
             if not on_half.all() and abs(_invert(spectrum * (on_half == 0), torus)).max() > threshold:
                 raise Rejected("the torus lacks power at frequencies that the stencils miss")
             matters |= abs(_invert(abs(spectrum) ** 2 * on_half, torus)[0]) > threshold / 2
         reach = _reach(matters) + errors.tiles.sides
         shape = tuple(map(_divisor, torus, 2 * reach + 1))
         sample = precision[tuple(slice(None, None, m // n) for m, n in zip(torus, shape))]
-        return cls(shape, np.ascontiguousarray(sample[..., : shape[-1] // 2 + 1]), reach)
+        return cls(Precision.of(sample), reach)
+
+    @property
+    def shape(self) -> Shape:
+        return self.precision.shape
 
     def duals(self, boxes: np.ndarray) -> np.ndarray:
         """`P e` for each of `boxes`, with the boxes' first point at index 0."""
-        spectra = _transform(boxes, self.shape)
-        spectra *= self.precision
-        return _invert(spectra, self.shape)
+        return self.precision.times(_wrapped(boxes, self.shape))
 
 
 def _divisor(size: int, at_least: float) -> int:
     return next(k for k in range(min(math.ceil(at_least), size), size + 1) if size % k == 0)
 
 
-def _transform(boxes: np.ndarray, torus: Shape) -> np.ndarray:
-    """The Fourier transforms of boxes that are wrapped around the torus."""
+def _wrapped(boxes: np.ndarray, torus: Shape) -> np.ndarray:
+    """The boxes, wrapped around the torus along the axes on which they are longer."""
     for axis, size in enumerate(torus, 1):
         if (turns := math.ceil(boxes.shape[axis] / size)) > 1:
             whole_turns = pad(boxes, axis, turns * size)
             boxes = whole_turns.reshape(*boxes.shape[:axis], turns, size, *boxes.shape[axis + 1 :]).sum(
                 axis=axis
             )
-    # Axis by axis, so that the zeros of the later ones are not transformed.
-    spectra = scipy.fft.rfft(boxes, torus[-1], workers=threads.allowed())
-    for axis in range(len(torus) - 1, 0, -1):
-        spectra = scipy.fft.fft(spectra, torus[axis - 1], axis, overwrite_x=True, workers=threads.allowed())
-    return spectra
+    return boxes
 
 
 def _invert(spectra: np.ndarray, torus: Shape) -> np.ndarray:
@@ -122,42 +117,45 @@ class Residual:
         tiles = self.errors.tiles
         count = len(tiles.cells)
         with_errors, matrix = np.zeros((count, count)), np.zeros((count, count))
-        workers = workers_for(self.errors, math.prod(self.local.shape))
+        values = max(math.prod(self.local.shape), self.errors.points)
+        batches = tiles.batches(values)
+        sites_of = [tiles.members[tile][part] for tile, part in batches]
         tasks = threads.mapped(
-            lambda tile: self._fill(tile, with_errors, matrix), range(len(tiles.starts)), workers
+            lambda batch: self._fill(*batch, with_errors, matrix),
+            batches,
+            workers_for(self.errors, values * max(map(len, sites_of))),
         )
-        for _ in shown(tasks, len(tiles.starts), "pairs of data", progress):
+        for _ in shown(tasks, len(batches), "pairs of data", progress):
             pass
-        later = np.concatenate(tiles.members)
-        for sites in tiles.members:
+        later = np.concatenate(sites_of)
+        for sites in sites_of:
             rows, columns = np.ix_(sites, later), np.ix_(later, sites)
             block = with_errors[columns].T - matrix[rows]
             matrix[rows], matrix[columns] = block, block.T
             later = later[len(sites) :]
         return Pairs(with_errors, matrix)
 
-    def _fill(self, tile: int, with_errors: np.ndarray, explained: np.ndarray) -> None:
-        """The rows of one tile's sites `j`. `explained` gets `s_i · e_j + e_i · P e_j`, from this tile on."""
+    def _fill(self, tile: int, part: slice, with_errors: np.ndarray, explained: np.ndarray) -> None:
+        """A batch's rows `j`. `explained` gets `s_i · e_j + e_i · P e_j`, for this batch and later ones."""
         errors, tiles = self.errors, self.errors.tiles
-        shifts = tiles.starts - tiles.starts[tile]
+        shifts, sites = tiles.starts - tiles.starts[tile], tiles.members[tile][part]
+        boxes = errors.expanded(self.cores[tile][part])
         overlap = [max(box[-1] - hull[0], hull[-1] - box[0]) for box, hull in zip(errors.box, tiles.hull)]
         touching = np.flatnonzero((abs(shifts) <= overlap).all(axis=1))
+        others = np.concatenate([tiles.members[other] for other in touching])
+        exact = errors.kernel.between(tiles.cells[sites], tiles.cells[others])
+        with_errors[np.ix_(sites, others)] = exact - np.hstack(list(self._interpolated(sites, touching)))
+        for other in touching[touching >= tile]:
+            explained[sites[:, None], tiles.members[other]] = (
+                self._on_hull(boxes, shifts[other]) @ self.stencils[other].T
+            )
         around_torus = np.minimum(abs(shifts), self.torus - abs(shifts))
         coupled = np.flatnonzero((around_torus <= self.local.reach).all(axis=1))
-        batch = max(math.prod(self.local.shape), errors.points)
-        for part in slabs(len(tiles.members[tile]), batch, _BATCH_VALUES):
-            sites = tiles.members[tile][part]
-            others = np.concatenate([tiles.members[other] for other in touching])
-            exact = errors.kernel.between(tiles.cells[sites], tiles.cells[others])
-            with_errors[np.ix_(sites, others)] = exact - np.hstack(list(self._interpolated(sites, touching)))
-
-            boxes = errors.expanded(self.cores[tile][part])
-            for other in touching[touching >= tile]:
-                explained[sites[:, None], tiles.members[other]] = (
-                    self._on_hull(boxes, shifts[other]) @ self.stencils[other].T
-                )
-            for other, cores in self._on_skeletons(self.local.duals(boxes), shifts, coupled[coupled >= tile]):
-                explained[sites[:, None], tiles.members[other]] += errors.picked(cores) @ self.cores[other].T
+        for other, cores in self._on_skeletons(self.local.duals(boxes), shifts, coupled[coupled >= tile]):
+            rest = slice(part.start if other == tile else 0, None)
+            explained[sites[:, None], tiles.members[other][rest]] += (
+                errors.picked(cores) @ self.cores[other][rest].T
+            )
 
     def _interpolated(self, sites: np.ndarray, others: np.ndarray) -> Iterator[np.ndarray]:
         """`s_i · c_j` for the sites `j`, and the sites `i` of each of the other tiles."""
@@ -207,6 +205,11 @@ class Residual:
             yield from self._on_skeletons(reduced, shifts, others[along == shift], axis + 1)
 
 
+def pair_seconds(sites: int, patch: float, local: float, torus: float) -> float:
+    """About how long patches and `Residual.pairs` take, from the points of each of those three."""
+    return sites * (1e-7 * patch + 5e-9 * local + 2e-10 * sites * patch * local / torus)
+
+
 def workers_for(errors: Errors, values: int) -> int:
     """The number of threads for tasks that each hold a box and `values` more values.
 
@@ -217,25 +220,3 @@ def workers_for(errors: Errors, values: int) -> int:
         if errors.kernel.is_opaque
         else min(threads.allowed(), _ALL_THREADS_VALUES // max(values, errors.points))
     )
-
-
-def residual_root(
-    residual: np.ndarray, is_random: np.ndarray, largest_shift: float
-) -> tuple[np.ndarray, float]:
-    """A factor with a row for each random site, and the variance that had to be added for it to exist.
-
-    An unpivoted Cholesky factor, unlike a pivoted one, is the same with every LAPACK.
-    """
-    random = np.flatnonzero(is_random)
-    for share in _SHIFTS:
-        matrix = residual[np.ix_(random, random)]
-        matrix[np.diag_indices(len(random))] += share * largest_shift
-        factor, failed_at = lapack.dpotrf(matrix.T, lower=True, clean=True, overwrite_a=True)
-        if not failed_at:
-            if is_random.all():
-                return factor.T, share * largest_shift
-            root = np.zeros((len(random), len(residual)))
-            root[:, random] = factor.T
-            return root, share * largest_shift
-        del matrix, factor  # before the next copy is made
-    raise Rejected("no torus that was tried embeds the grid and the data together")

@@ -17,6 +17,8 @@ from ..._arrays import Shape
 from ..._operators.axes import Panels
 from .patches import Patches
 
+#: Points of a stencil an axis. The first gives the smallest patches; the others may need none.
+ORDERS = (12, 24, 40)
 #: Cells a side: enough that the samples of a well share boxes, and few beside a stencil's width.
 _TILE = 4
 #: A longer tile makes every box larger, so it must leave at most this share of the tiles.
@@ -26,6 +28,8 @@ _BOX_COST = 4
 _MOST_MEMBERS = 64
 #: Values in a run of groups, for one field: they stay in a processor's last cache, and fill a GPU.
 _RUN_VALUES = 2**22
+#: The most values that a batch of sites holds at once during set-up.
+_BATCH_VALUES = 2**27
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +74,14 @@ class Tiles:
     @property
     def hull(self) -> list[range]:
         return [range(-((order - 1) // 2), side + order // 2) for order, side in zip(self.orders, self.sides)]
+
+    def batches(self, values: int) -> list[tuple[int, slice]]:
+        """A tile and a run of its members, for tasks that hold so many values for each site."""
+        most, batches = min(max(_BATCH_VALUES // values, 1), _MOST_MEMBERS), []
+        for tile, sites in enumerate(self.members):
+            size = math.ceil(len(sites) / math.ceil(len(sites) / most))
+            batches += [(tile, slice(first, first + size)) for first in range(0, len(sites), size)]
+        return batches
 
     def stencils(self, positions: np.ndarray) -> list[np.ndarray]:
         """For each axis, the weights of each position on the hull's points."""
@@ -170,11 +182,9 @@ class PatchLayout:
 
     def patches(self, weights: np.ndarray, origin: Shape, torus: Shape) -> Patches:
         """The weights as patches, on a torus whose first point is `origin` cells from the grid's."""
-        sites = np.concatenate(self._members)
-        places = np.empty_like(sites)
-        places[sites] = np.concatenate([np.arange(run.start, run.stop) for run in self._places_of_tile])
         in_place = np.zeros(len(weights), int)
-        in_place[places] = np.arange(len(places))
+        for places, sites in zip(self._places_of_tile, self._members):
+            in_place[places] = sites
         corners = (self.starts + [side.start for side in self.box] - origin) % torus
         return Patches(
             corners=corners.reshape(*self.shape[:2], -1),
@@ -183,7 +193,7 @@ class PatchLayout:
             stored=self.stored,
             unstored=self._unstored(),
             sites=in_place.reshape(self.shape),
-            places=places,
+            site_count=sum(map(len, self._members)),
             core_shape=self.core_shape,
             box_shape=tuple(map(len, self.box)),
             torus=torus,

@@ -1,0 +1,138 @@
+"""The ways to draw points off the grid: each is exact, the cheapest is taken, and a long one says so."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from conditioning.kriging import flat_points, krige
+from conditioning.test_anywhere import LINE, NUGGET, PLANE, awkward_data, check
+from oracles import assert_close
+
+import gpufields as gf
+from gpufields._conditioning import off_grid
+from gpufields._conditioning.kernel import KrigingCovariance
+from gpufields._conditioning.off_grid.request import Request
+from gpufields._embedding.plan import Rejected
+
+
+def take(way, monkeypatch):
+    monkeypatch.setattr(off_grid, "_ways", lambda _: [way])
+
+
+def scattered(grid, count):
+    return np.random.default_rng(0).uniform(0, np.subtract(grid.shape, 1), (count, grid.ndim)) * grid.spacing
+
+
+def assert_rows(posterior, points, values, atol=1e-9):
+    """The mean everywhere, and the covariances with grid points beside some data."""
+    grid, targets = posterior.grid, flat_points(posterior.grid)
+    index = [np.linalg.norm(targets - point, axis=1).argmin() for point in points[:3]]
+    spikes = np.zeros((3, grid.size))
+    spikes[range(3), index] = 1
+    some = np.r_[index, np.random.default_rng(0).choice(grid.size, 200)]
+    mean, covariance = krige(posterior.model, targets[some], points, values)
+    assert_close(posterior.mean.ravel()[some], mean, 100 * atol)
+    assert_close(
+        posterior.covary(spikes.reshape(3, *grid.shape)).reshape(3, -1)[:, some], covariance[:3], atol
+    )
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize(
+    ("model", "grid"),
+    [
+        (gf.Spherical(length=(7.3, 4), angle=1) + NUGGET, PLANE),
+        (gf.Spherical(length=3), LINE),
+        (gf.Spherical(length=30), PLANE),
+        (gf.Spherical(length=0.4) + gf.Cubic(length=5), PLANE),
+        (gf.Nugget(), PLANE),
+        (gf.Spherical(length=3), gf.Grid((14, 1))),
+        (gf.Spherical(length=(3, 2, 2), rotation=gf.orientation(20, 30)) + NUGGET, gf.Grid((4, 3, 3))),
+    ],
+    ids=lambda x: repr(x).split("(")[0],
+)
+def test_whitened_rows(model, grid, backend, monkeypatch):
+    take(off_grid.whitened.build, monkeypatch)
+    check(model, grid, *awkward_data(grid), **backend)
+
+
+def test_whitened_rows_in_many_blocks_batches_and_runs(monkeypatch):
+    take(off_grid.whitened.build, monkeypatch)
+    monkeypatch.setattr(off_grid.blocks, "_RUN_VALUES", 2**14)
+    monkeypatch.setattr(off_grid.blocks, "_MOST_MEMBERS", 5)
+    grid, model = gf.Grid((60, 1, 50)), gf.Spherical(length=(14, 9, 9)) + NUGGET
+    points = np.vstack([scattered(grid, 150), [(1e6, 0, 3.5), (1e6 + 2, 0, 4), (7, 0, 7)]])
+    values = np.sin(np.arange(153))
+    posterior = gf.Sampler(model, grid).condition(points, values, unknown_mean=False)
+    assert posterior.report.torus[1] == 1 and posterior.noise_size < 10_000
+    assert_rows(posterior, points, values)
+
+
+@pytest.mark.parametrize("other", [gf.Gaussian(length=9), gf.FractionalBrownian(hurst=0.4)], ids=type)
+def test_a_sum_by_parts(other, monkeypatch):
+    take(off_grid._by_parts, monkeypatch)
+    check(gf.Spherical(length=3) + other + NUGGET, LINE, *awkward_data(LINE))
+
+
+@pytest.mark.parametrize("shape", [(9, 7), (8, 5), (2, 1)])
+@pytest.mark.parametrize("model", [gf.Exponential(length=(5, 2), angle=1), gf.Gaussian(length=9)], ids=type)
+def test_choleskys_factor_by_halves(model, shape, monkeypatch):
+    monkeypatch.setattr(off_grid.dense, "_MOST_SYMMETRIC_POINTS", 0)
+    monkeypatch.setattr(off_grid.dense, "square_root", lambda _: pytest.fail("took the symmetric root"))
+    points = np.array([(0.5, 0.2), (3.3, -1), (1, 0), (7.5, 4.5)])
+    check(model, gf.Grid(shape), points, np.arange(4.0), 0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "grid", "count", "way"),
+    [
+        (gf.Spherical(length=(70, 55), angle=0.6) + NUGGET, gf.Grid((100, 90)), 300, "whitened rows"),
+        (
+            gf.Exponential(length=(12, 8, 4), rotation=gf.orientation(60, 6)),
+            gf.Grid((16, 14, 12)),
+            99,
+            "dense",
+        ),
+        (gf.Exponential(length=30), gf.Grid((100, 90)), 300, "patches"),
+        (gf.Spherical(length=4000), gf.Grid((120, 90)), 50, "patches"),
+        (gf.Spherical(length=60) + gf.Exponential(length=90), gf.Grid((120, 90)), 200, "patches.*whitened"),
+    ],
+    ids=lambda x: x if isinstance(x, str) else "",
+)
+def test_the_way_that_is_taken(model, grid, count, way):
+    points, values = scattered(grid, count), np.sin(np.arange(count))
+    posterior = gf.Sampler(model, grid).condition(points, values)
+    assert re.search(way, " ".join(posterior.report.details))
+    assert posterior.report.covariance_error <= 1e-10 * model.covariance(np.zeros(grid.ndim))
+    assert_rows(posterior, points, values, atol=1e-8 if way == "patches" else 1e-9)
+
+
+def test_a_long_set_up_names_a_tol_that_works():
+    model, grid = gf.Spherical(length=300) + NUGGET, gf.Grid((400, 400))
+    points, values = scattered(grid, 20), np.sin(np.arange(20))
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(RuntimeWarning, match="minutes") as warning:
+        patch.setattr(off_grid.warning, "_LONG", 0)
+        patch.setattr(off_grid.blocks.Blocks, "rows", lambda *_: pytest.fail("began the work"))
+        gf.Sampler(model, grid).condition(points, values)
+    tol = float(re.search(r"tol=([\d.e-]+),", str(warning.value))[1])
+    posterior = gf.Sampler(model, grid, tol=tol).condition(points, values)
+    assert max(posterior._held_map.operator.measured.joint.errors.box_shape) < 40
+    assert_rows(posterior, points, values, atol=tol)
+
+
+@pytest.mark.slow
+def test_a_refusal_names_a_tol_that_works():
+    model, grid = gf.Spherical(length=(400, 400, 300)) + NUGGET, gf.Grid((280, 280, 270))
+    prior, point = gf.Sampler(gf.Nugget(), grid)._problem, np.array([(100.5, 90.2, 7.7)])
+    terms = gf._models.base.terms_of(model, 3)
+
+    def request(tol):
+        problem = replace(prior, terms=terms, options=replace(prior.options, tol=tol))
+        return Request(problem, KrigingCovariance(terms, grid.spacing, False), point, 1.1, False, None)
+
+    with pytest.raises(Rejected, match="patch of over"):
+        off_grid.lattice._Lattice(request(1e-10), 12)._spill()
+    tol = float(re.search(r"tol=([\d.e-]+),", off_grid.kinks.remedy(request(1e-10)))[1])
+    assert np.max(off_grid.lattice._Lattice(request(tol), 12)._spill()) < 12
