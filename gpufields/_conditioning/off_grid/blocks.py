@@ -148,7 +148,7 @@ class Rows:
         layout, chosen = self.layout, np.flatnonzero(np.isin(self.points, points))
         fields = np.zeros((len(points), *layout.torus))
         where = np.searchsorted(points, self.points[chosen]), *layout.position(self.blocks[chosen]).T
-        layout.view(fields)[where] = self._weights[self.places[chosen]].reshape(-1, *layout.sides)
+        layout.view(fields)[where] = self.weights[self.places[chosen]].reshape(-1, *layout.sides)
         return fields
 
     def times(self, fields: np.ndarray, first: int) -> np.ndarray:
@@ -157,11 +157,11 @@ class Rows:
         blocks, starts, counts = np.unique(self.blocks[later], return_index=True, return_counts=True)
         products = np.zeros((self.patches.site_count, len(fields)))
         for position, row, count in zip(self.layout.position(blocks).tolist(), later[starts], counts):
-            weights = self._weights[self.places[row] : self.places[row] + count]
+            weights = self.weights[self.places[row] : self.places[row] + count]
             values = by_block[(slice(None), *position)].reshape(len(fields), -1)
             products[self.points[row : row + count]] += weights @ values.T
         return products
 
     @property
-    def _weights(self) -> np.ndarray:
+    def weights(self) -> np.ndarray:
         return to_numpy(self.patches.weights).reshape(-1, math.prod(self.layout.sides))

@@ -28,8 +28,8 @@ from .inverse import Precision, dual_and_precision, torus_of
 from .request import PLAN_SHARE, SHIFT_SHARE, BuiltJoint, Request
 from .roots import residual_root
 
-#: Points whose rows are whitened at once: enough for a quick matrix product, within so many values. All
-#: threads together hold at most the third number of values.
+#: Points whose rows are whitened at once: enough for a quick matrix product, within so many values and
+#: about half as many as the rows have. All threads together hold at most the third number.
 _BATCH, _BATCH_VALUES, _ALL_THREADS_VALUES = 64, 2**26, 2**27
 #: Beyond these 8 GiB only patches may fit, which hold a shell around the kink and not the whole support.
 _MOST_VALUES = 2**30
@@ -108,8 +108,11 @@ def _subtract_explained(residual: np.ndarray, rows: Rows, precision: Precision, 
         duals = precision.times(rows.on_torus(points[part]))
         residual[points[part]] -= rows.times(duals, first=points[part][0]).T
 
-    batch = min(_BATCH * size, max(_BATCH_VALUES, size))
-    parts = list(slabs(len(points), size, batch))
-    tasks = threads.mapped(subtract, parts, min(threads.allowed(), _ALL_THREADS_VALUES // batch))
+    batch = max(min(_BATCH * size, _BATCH_VALUES, max(rows.weights.size // 2, _BATCH_VALUES // 8)), size)
+    parts, workers = (
+        list(slabs(len(points), size, batch)),
+        min(threads.allowed(), _ALL_THREADS_VALUES // batch),
+    )
+    tasks = threads.mapped(subtract, parts, workers)
     for _ in shown(tasks, len(parts), "pairs of data", progress):
         pass
