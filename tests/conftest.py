@@ -147,3 +147,9 @@ def _no_races_or_invalid_launches():
     hostcupy.state.refused.clear()
     yield
     assert hostcupy.state.races == hostcupy.state.refused == []
+
+
+@pytest.fixture(params=["dense"])
+def solver(request):
+    """How the kriging equations are solved, whatever their size."""
+    return request.param

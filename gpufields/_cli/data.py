@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._conditioning import sites
+from .._conditioning.points import read_points
 from .._conditioning.scores import normal_scores
 from .._geometry.grid import Grid
 from .._input.table import Table, read_table
@@ -122,7 +122,7 @@ def _read(args: Namespace, grid: Grid) -> Table | None:
     print(f"data: {len(table.values)} rows", flush=True)
     for remark in table.remarks:
         note(remark)
-    cells = sites.read_points(grid, table.values[:, : grid.ndim])
+    cells = read_points(grid, table.values[:, : grid.ndim])
     outside = ((cells < -0.5) | (cells > np.subtract(grid.shape, 0.5))).any(axis=1)
     if outside.any():
         box = ", ".join(f"{x[0]:.9g} to {x[-1]:.9g}" for x in grid.axes)

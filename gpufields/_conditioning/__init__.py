@@ -1,6 +1,7 @@
 """Conditioning: an unconditional draw, plus its kriged misfit at the data. docs/conditioning.md derives it.
 
-`sites` and `drift` read the arguments. `kriging` solves the system on the host, and `variance` makes its map.
-A `Joint` draws the grid and the sites together, and `Kriged` is the operator that conditions that draw.
-`off_grid/` builds the joint for sites between grid points, and `design` puts it all together.
+`data` reads the arguments into a `DataLayout`, whose repeats `sites` merges. A `Joint` draws the grid and any
+points off it, which `off_grid/` builds, and `Measured` reads the sites from that. `Kriged` is the operator
+that conditions the draw, with the dense factor of `kriging` or with `iterative/`. `design` puts it all
+together, and `prediction`, `variance` and `estimate` give the variances.
 """

@@ -1,194 +1,92 @@
 """All of conditioning that does not depend on the values: the costly part, which new values reuse."""
 
-from dataclasses import dataclass, replace
-from typing import Any, Self
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from .._arguments import checks
-from .._arrays import Array, LibraryArray, fingerprint, is_traced, mesh
+from .._arrays import Array, LibraryArray, is_traced, to_numpy
 from .._arrays.host import HOST
 from .._arrays.tree import Tree, map_arrays
 from .._backends.base import Backend
-from .._embedding.lattices import Placement
+from .._backends.maps import FieldMap
 from .._embedding.problem import Problem
 from .._embedding.report import Report
-from .._geometry.grid import Grid
 from .._operators.components import unanchored
-from .._operators.operator import Operator
-from . import off_grid
-from .drift import Basis, read_drift, read_drift_at_points
+from . import kriging
+from .covariance import DataCovariance
+from .drift import Basis
+from .equations import Equations
 from .joint import Joint, OnGrid
-from .kernel import KrigingCovariance
 from .kriged import Conditioned, Drift, Kriged, Observed
-from .kriging import MATRICES, System
+from .kriging import System, Whitening
+from .layout import DataLayout
 from .mean import MeanReader
-from .measured import Measured, Picked, Readers
-from .off_grid.request import Request
-from .periodic import tabulated
+from .measured import Measured
+from .places import Places
+from .prior import Split, joint_with_points, report_of, scales_of
 from .refinement import refined
-from .sites import Sites, is_grid_point, merge_rows, name_rows
-from .variance import variance_map
-
-
-@dataclass(frozen=True, eq=False)
-class DataLayout:
-    """Where the data are and how they were measured, a row for each of the user's."""
-
-    cells: np.ndarray
-    error_variance: np.ndarray
-    #: The drift at the rows and on the grid, with shapes `(rows, p)` and `(grid.size, p)`.
-    drift: np.ndarray
-    drift_on_grid: np.ndarray
-    unknown_mean: bool
-
-    def equals(self, other: Self) -> bool:
-        return all(
-            np.array_equal(mine, theirs) for mine, theirs in zip(vars(self).values(), vars(other).values())
-        )
-
-    def extended(
-        self, grid: Grid, cells: np.ndarray, errors: np.ndarray, drift: object, unknown_mean: object
-    ) -> Self:
-        """This layout with more rows. The last two are the user's arguments for them."""
-        is_unknown = self.unknown_mean if unknown_mean is None else checks.flag(unknown_mean, "unknown_mean")
-        if self.unknown_mean and not is_unknown:
-            raise ValueError("the mean is unknown already: leave unknown_mean unset")
-        if (
-            isinstance(drift, tuple)
-            and len(drift) == 2
-            and np.ndim(drift[0]) >= grid.ndim
-            and self.drift.size
-        ):
-            on_grid, drift = read_drift(drift, grid, len(cells))
-            if not np.array_equal(on_grid, self.drift_on_grid):
-                raise ValueError(
-                    "drift must have the same functions as before: give them at the new points alone"
-                )
-        return replace(
-            self,
-            cells=np.concatenate([self.cells, cells]),
-            error_variance=np.concatenate([self.error_variance, errors]),
-            drift=np.concatenate([self.drift, self.drift_at(drift, len(cells))]),
-            unknown_mean=is_unknown,
-        )
-
-    def drift_at(self, drift: object, rows: int) -> np.ndarray:
-        """The user's argument for the same functions at further points."""
-        columns = self.drift.shape[1]
-        if (drift is None) != (columns == 0):
-            raise ValueError(
-                f"drift must be given at these points too, with shape ({rows}, {columns})"
-                if columns
-                else "drift applies only to a sampler that was conditioned with one: leave it unset"
-            )
-        return read_drift_at_points(np.zeros((rows, 0)) if drift is None else drift, rows, columns)
-
-    def digest(self, values: Array) -> str:
-        return fingerprint(self.cells, self.error_variance, self.drift, self.drift_on_grid, values)
+from .sites import Sites, merged
 
 
 class Solution:
-    """The solved kriging system of a layout, and its field map on the device."""
+    """The kriging equations of a layout, and its field map on the device."""
 
     def __init__(
-        self, problem: Problem, prior: Operator, report: Report, layout: DataLayout, progress: bool
+        self, problem: Problem, prior: FieldMap, report: Report, layout: DataLayout, progress: bool
     ) -> None:
-        self.problem, self.layout = problem, layout
-        prior, starts_at_mean = unanchored(prior)
+        self.problem, self.layout, self.report, self.progress = problem, layout, report, progress
+        grid, variables = problem.grid, math.prod(prior.variables)
+        operator, starts_at_mean = unanchored(prior.operator)
         #: A fractional field that starts at its mean is a field with a free level, and one more datum.
         self.is_anchored = starts_at_mean and not layout.unknown_mean
         has_constant = layout.unknown_mean or starts_at_mean
         sites = self._sites()
-        problem.reserve(HOST, MATRICES * 8 * len(sites) ** 2, f"conditioning on {len(sites)} data")
-        basis = Basis.at(sites.drift, has_constant)
-        terms = tabulated(problem) if any(problem.periodic) else problem.terms
-        kernel = KrigingCovariance(terms, problem.grid.spacing, from_variogram=not problem.stationary)
-        self.scale = kernel.at_zero if problem.stationary else _largest_variogram(kernel, problem, sites)
-        request = Request(
-            problem, kernel, sites.cells, self.scale, progress, Placement.whole(problem.grid.shape)
-        )
-        joint, self.report = self._joint(prior, report, request)
-        # The variogram keeps more digits at a long range.
-        kernel = replace(kernel, from_variogram=has_constant)
-        self.system = System.solve(kernel, sites, basis, self.scale, self.report.covariance_error)
+        split = Split.of(grid, sites.places)
+        self._reserve_dense(len(sites))
+        basis = Basis.at(sites.drift, sites.places.variable, variables, has_constant)
+        covariance = DataCovariance.of(problem, prior.variables)
+        scales = scales_of(covariance, sites.places.cells)
+        joint: Joint = OnGrid(operator.shape, operator)  # so data on the grid keep the prior's fields
+        if len(split.cells):
+            built = joint_with_points(problem, covariance, split.cells, progress)
+            lattice = max(math.prod(built.torus or ()), built.joint.operator.points)
+            joint, self.report = self.on_device(built.joint, 2 * lattice), report_of(built, problem, report)
+            del built
+        plan_error = self.report.covariance_error / (scales.max() or 1)
+        covariance = covariance.from_variogram() if has_constant else covariance
+        self.equations = Equations(covariance, sites, basis, scales, plan_error)
+        #: These two are on the host.
+        self.readers = split.readers(sites.places, variables, grid.shape)
+        self.observed = self._observed(split, variables)
         #: The posterior for values and a mean of 0.
-        self.blank = self._conditioned(joint)
+        self.blank = self._conditioned(joint, prior)
 
-    def field_map(self, backend: Backend, mean: float | LibraryArray, values: LibraryArray) -> Conditioned:
+    @functools.cached_property
+    def system(self) -> System:
+        return System.solve(self.equations)
+
+    def field_map(self, backend: Backend, mean: float | LibraryArray, values: Sequence[Array]) -> Conditioned:
         """The posterior's field map, for the prior's mean and those values.
 
         Traced ones cannot be tried, so the mean stands in for them.
         """
         ops, dtype = backend.ops, self.problem.dtype
         backend.check_one_field(self.blank, self.problem.max_memory)
-        if is_traced(values):
+        if any(map(is_traced, values)):
             with ops.eager():
-                tried = refined(self.blank, self.system, backend, np.zeros(1), self.scale)
-            return replace(tried, mean=mean).with_values(ops.asarray(values, dtype))
+                tried = self._refined(self.blank, backend, np.zeros(len(self.layout.entries)))
+            return replace(tried, mean=mean).with_values([ops.asarray(x, dtype) for x in values])
         with ops.eager():
-            self._check_anchor(mean, values)
-            field_map = replace(self.blank, mean=mean).with_values(ops.asarray(values, dtype))
-            return refined(field_map, self.system, backend, values, self.scale) if len(values) else field_map
+            data = self.layout.picked(values)
+            self._check_anchor(mean, data)
+            field_map = replace(self.blank, mean=mean).with_values([ops.asarray(x, dtype) for x in values])
+            return self._refined(field_map, backend, data) if len(data) else field_map
 
-    def variance(self, progress: bool) -> np.ndarray:
-        grid = self.problem.grid
-        self.problem.ops.memory.require(8 * grid.size, "the variance map", "use predict on fewer points")
-        return variance_map(self.system, grid.shape, self.layout.drift_on_grid, self.scale, progress)
-
-    def _sites(self) -> Sites:
-        layout = self.layout
-        rows = [layout.cells, layout.error_variance, layout.drift]
-        if self.is_anchored:  # the last row: no error and no drift, at the first grid point
-            rows = [np.concatenate([x, np.zeros((1, *x.shape[1:]))]) for x in rows]
-        return merge_rows(*rows)
-
-    def _joint(self, prior: Operator, report: Report, request: Request) -> tuple[Joint, Report]:
-        """The prior's own plan serves data at grid points, so that they keep its fields."""
-        grid = self.problem.grid
-        if is_grid_point(grid, request.cells).all():
-            return OnGrid(prior.shape, prior), report
-        built = off_grid.build(request)
-        largest_index = 2 * np.prod(built.torus or built.joint.operator.shape, dtype=float)
-        joint = self._on_device(built.joint, int(largest_index))
-        return joint, Report(
-            method=built.method,
-            stationary=self.problem.stationary,
-            torus=built.torus,
-            covariance_error=built.error,
-            details=built.details,
-            points=grid.size,
-            backend=report.backend,
-            dtype=report.dtype,
-        )
-
-    def _conditioned(self, joint: Joint) -> Conditioned:
-        system, sites, rows = self.system, self.system.sites, len(self.layout.cells)
-        is_measured = np.ones(len(sites))
-        is_measured[sites.site_of_row[rows:]] = 0
-        mean_reader = MeanReader.at(sites.cells, self.problem.grid.shape)
-        observed = Observed(
-            np.zeros(rows), sites.site_of_row[:rows], sites.share[:rows], mean_reader, is_measured
-        )
-        drift = None
-        if len(system.base):
-            on_grid = system.basis.varying(self.layout.drift_on_grid).T if sites.drift.size else None
-            drift = Drift(
-                system.base, system.level, system.basis(sites.drift).T, on_grid, system.basis.has_constant
-            )
-        errors = np.sqrt(sites.error_variance) if sites.error_variance.any() else None
-        grid = self.problem.grid
-        if isinstance(joint, OnGrid):
-            index = np.ravel_multi_index(tuple(sites.cells.astype(int).T), grid.shape)
-            readers = Readers((Picked(index, grid.shape, ()),), None, None, None)
-        else:
-            readers = Readers((), Picked(np.arange(len(sites)), (len(sites),), ()), None, None)
-        parts = observed, readers, errors, system.whiten, drift
-        observed, readers, errors, whiten, drift = self._on_device(parts, max(grid.size, len(sites)))
-        kriged = Kriged(joint.shape, Measured(joint, readers, errors), whiten, drift)
-        return Conditioned(self.problem.dtype, kriged, observed=observed)
-
-    def _on_device(self, tree: Tree, index_limit: int) -> Tree:
+    def on_device(self, tree: Tree, index_limit: int) -> Tree:
         ops, dtype = self.problem.ops, self.problem.dtype
 
         def moved(x: Any) -> Array:
@@ -196,25 +94,72 @@ class Solution:
 
         return ops.memory.recovering(lambda: map_arrays(moved, tree))
 
+    def _refined(self, field_map: Conditioned, backend: Backend, data: np.ndarray) -> Conditioned:
+        return refined(field_map, self.equations, self.system.tightest, backend, data)
+
+    def _reserve_dense(self, sites: int) -> None:
+        if sites > kriging.MOST_SITES:
+            raise ValueError(
+                f"points has {sites} distinct data off the grid, but the limit is {kriging.MOST_SITES}: thin "
+                "or average them"
+            )
+        self.problem.reserve(HOST, kriging.bytes_for(sites), f"conditioning on {sites} data")
+
+    def _sites(self) -> Sites:
+        if not self.is_anchored:
+            return self.layout.sites
+        # The last datum has no error and no drift, and is at the first grid point.
+        places, *others = self.layout.by_datum()
+        errors, drift = (np.concatenate([x, np.zeros((1, *x.shape[1:]))]) for x in others)
+        places = Places.joined([places, Places.of(np.zeros((1, self.problem.grid.ndim)))])
+        return merged(places, errors, drift, self.layout.name)
+
+    def _observed(self, split: Split, variables: int) -> Observed:
+        sites, layout, count = self.equations.sites, self.layout, len(self.layout.entries)
+        is_measured = np.ones(len(sites))
+        is_measured[sites.site_of_datum[count:]] = 0
+        has_gaps = not all(batch.is_measured.all() for batch in layout.batches)
+        return Observed(
+            values=tuple(np.zeros(batch.is_measured.shape) for batch in layout.batches),
+            entries=layout.entries if has_gaps else None,
+            site_of_datum=sites.site_of_datum[:count],
+            share=sites.share[:count],
+            mean_at_points=MeanReader.at(split.cells, variables, self.problem.grid.shape),
+            is_measured=is_measured,
+        )
+
+    def _conditioned(self, joint: Joint, prior: FieldMap) -> Conditioned:
+        equations, sites, basis = self.equations, self.equations.sites, self.equations.basis
+        drift = None
+        if len(equations.base):
+            on_grid = basis.varying(self.layout.drift_on_grid).T if sites.drift.size else None
+            at_sites = equations.functions.T
+            drift = Drift(
+                equations.base, equations.level, at_sites, on_grid, basis.has_constant, prior.variables
+            )
+        errors = np.sqrt(sites.error_variance) if sites.error_variance.any() else None
+        solver = Whitening(self.system.whiten) if len(sites) > len(equations.base) else None
+        largest_index = max(
+            math.prod(prior.shape), sum(batch.is_measured.size for batch in self.layout.batches) + 1
+        )
+        parts = self.observed, self.readers, errors, solver, drift
+        observed, readers, errors, solver, drift = self.on_device(parts, largest_index)
+        kriged = Kriged(joint.shape, Measured(joint, readers, errors, len(sites)), solver, drift)
+        return Conditioned(self.problem.dtype, kriged, variables=prior.variables, observed=observed)
+
     def _check_anchor(self, mean: LibraryArray, values: np.ndarray) -> None:
         """Check the value at the anchor, and that repeated exact values agree."""
-        sites = self.system.sites
+        sites = self.equations.sites
         if self.is_anchored:
             ops = self.problem.ops
-            level = float(ops.xp.reshape(ops.asarray(mean), (-1,))[0])
-            at_anchor = (sites.site_of_row[:-1] == sites.site_of_row[-1]) & sites.is_exact[:-1]
+            level = float(to_numpy(ops.xp.reshape(ops.asarray(mean), (-1,))[0]))
+            at_anchor = (sites.site_of_datum[:-1] == sites.site_of_datum[-1]) & sites.is_exact[:-1]
             differs = at_anchor & (abs(values - level) > 4 * np.finfo(self.problem.dtype).eps * abs(level))
             if differs.any():
                 raise ValueError(
-                    f"{name_rows(np.flatnonzero(differs))} gives {values[differs][0]:g} at the first grid "
-                    f"point, where a fractional Brownian field is {level:g}: pass unknown_mean=True to "
+                    f"{self.layout.name(np.flatnonzero(differs))} gives {values[differs][0]:g} at the first "
+                    f"grid point, where a fractional Brownian field is {level:g}: pass unknown_mean=True to "
                     "free its level"
                 )
             values = np.append(np.where(at_anchor, level, values), level)
-        sites.merged(values)
-
-
-def _largest_variogram(kernel: KrigingCovariance, problem: Problem, sites: Sites) -> float:
-    """The largest variogram over the box that holds the grid and the sites."""
-    corners = np.vstack([sites.cells, np.zeros(problem.grid.ndim), np.subtract(problem.grid.shape, 1)])
-    return float(-kernel(mesh([np.array([-side, side]) for side in np.ptp(corners, axis=0)])).min())
+        sites.check_repeats(values)

@@ -9,10 +9,11 @@ from .._arguments import checks
 from .._arrays import library
 from .._geometry.grid import Grid
 from .._geometry.labels import aligned, named_dims
-from .sites import refuse
+from .values import refuse
 
 #: Columns of unit size that are closer than this to being dependent are so but for round-off.
 _DEPENDENT = 1e-12
+_HAD_NONE = "drift applies only to a sampler that was conditioned with one: leave it unset"
 
 
 def read_drift(drift: object, grid: Grid, rows: int) -> tuple[np.ndarray, np.ndarray]:
@@ -21,7 +22,15 @@ def read_drift(drift: object, grid: Grid, rows: int) -> tuple[np.ndarray, np.nda
         return np.zeros((grid.size, 0)), np.zeros((rows, 0))
     if not isinstance(drift, tuple | list) or len(drift) != 2:
         raise TypeError("drift must be a pair: its values on the grid, and those at the points")
-    on_grid = checks.host_array(_in_grid_order(drift[0], grid), "drift")
+    on_grid = read_drift_on_grid(drift[0], grid)
+    return on_grid, read_drift_at_points(drift[1], rows, on_grid.shape[1])
+
+
+def read_drift_on_grid(drift: object, grid: Grid) -> np.ndarray:
+    """Its values with shape `(grid.size, p)`."""
+    if drift is None:
+        return np.zeros((grid.size, 0))
+    on_grid = checks.host_array(_in_grid_order(drift, grid), "drift")
     if on_grid.shape == grid.shape:
         on_grid = on_grid[..., None]
     if on_grid.shape[:-1] != grid.shape:
@@ -29,8 +38,30 @@ def read_drift(drift: object, grid: Grid, rows: int) -> tuple[np.ndarray, np.nda
         raise ValueError(f"drift on the grid must have shape ({shape}, p), got {on_grid.shape}")
     if not np.isfinite(on_grid).all():
         raise ValueError("drift on the grid has NaN or infinite values: fill them, and mask the fields after")
-    columns = on_grid.shape[-1]
-    return on_grid.reshape(grid.size, columns), read_drift_at_points(drift[1], rows, columns)
+    return on_grid.reshape(grid.size, on_grid.shape[-1])
+
+
+def check_same_drift(given: np.ndarray, earlier: np.ndarray) -> None:
+    """For further data. Both are on the grid."""
+    if not earlier.shape[1]:
+        raise ValueError(_HAD_NONE)
+    if not np.array_equal(given, earlier):
+        raise ValueError("drift must have the same functions as before: give them only at new points")
+
+
+def read_further_drift(drift: Any, grid: Grid, earlier: np.ndarray, rows: int) -> np.ndarray:
+    """The functions that are `earlier` on the grid, at further points. They may come as a pair again."""
+    columns = earlier.shape[1]
+    if (drift is None) != (columns == 0):
+        raise ValueError(
+            f"drift must be given at these points too, with shape ({rows}, {columns})"
+            if columns
+            else _HAD_NONE
+        )
+    if isinstance(drift, tuple) and len(drift) == 2 and np.size(drift[0]) == earlier.size:
+        check_same_drift(read_drift_on_grid(drift[0], grid), earlier)
+        drift = drift[1]
+    return read_drift_at_points(np.zeros((rows, 0)) if drift is None else drift, rows, columns)
 
 
 def _in_grid_order(on_grid: Any, grid: Grid) -> Any:
@@ -60,43 +91,49 @@ def read_drift_at_points(drift: object, rows: int, columns: int) -> np.ndarray:
 class Basis:
     """The same span, orthogonal and of unit size at the sites.
 
-    Map coordinates would drown float32 otherwise.
+    Map coordinates would drown float32 otherwise. Each variable has its own coefficients.
     """
 
     has_constant: bool
+    variables: int
     centre: np.ndarray
     mixing: np.ndarray
 
     @classmethod
-    def at(cls, drift: np.ndarray, has_constant: bool) -> Self:
+    def at(cls, drift: np.ndarray, variable: np.ndarray, variables: int, has_constant: bool) -> Self:
         """The basis for the user's drift at the sites. Raises if they cannot determine its coefficients."""
-        sites, columns = drift.shape
-        if sites < columns + has_constant:
-            unknown = (
-                f"a drift with {columns + has_constant} unknown coefficients"
-                if columns
-                else "an unknown mean"
-            )
-            raise ValueError(f"{unknown} needs at least {columns + has_constant} distinct data in points")
-        if not columns:
-            return cls(has_constant, np.zeros(0), np.zeros((0, 0)))
-        centre = drift.mean(axis=0) if has_constant else np.zeros(columns)
-        sizes = np.maximum(abs(drift).max(axis=0), np.finfo(float).tiny)
-        _, singular_values, directions = np.linalg.svd(
-            (drift - centre) / sizes / sites**0.5, full_matrices=False
-        )
-        if singular_values[-1] < _DEPENDENT:
-            hint = ", or one is constant as the unknown mean is" if has_constant else ""
-            raise ValueError(
-                f"drift's columns are linearly dependent at the points{hint}: drop a column, or add data "
-                "elsewhere"
-            )
-        return cls(has_constant, centre, directions.T / singular_values / sizes[:, None])
+        for each in range(variables if variables > 1 else 0):
+            _orthogonalised(drift[variable == each], has_constant, f" of variable {each}")
+        return cls(has_constant, variables, *_orthogonalised(drift, has_constant))
 
     def varying(self, drift: np.ndarray) -> np.ndarray:
         """The functions other than the constant, from the user's drift at the same places."""
         return (drift - self.centre) @ self.mixing
 
-    def __call__(self, drift: np.ndarray) -> np.ndarray:
-        """All the functions, with the constant first."""
-        return np.hstack([np.ones((len(drift), int(self.has_constant))), self.varying(drift)])
+    def __call__(self, drift: np.ndarray, variable: np.ndarray | int) -> np.ndarray:
+        """All the functions of each variable in turn, with the constant first."""
+        own = np.hstack([np.ones((len(drift), int(self.has_constant))), self.varying(drift)])
+        functions = np.zeros((len(drift), self.variables, own.shape[1]))
+        functions[np.arange(len(drift)), variable] = own
+        return functions.reshape(len(drift), self.variables * own.shape[1])
+
+
+def _orthogonalised(drift: np.ndarray, has_constant: bool, whose: str = "") -> tuple[np.ndarray, np.ndarray]:
+    """`Basis.centre` and `.mixing`."""
+    sites, columns = drift.shape
+    if sites < (unknowns := columns + has_constant):
+        unknown = f"a drift with {unknowns} unknown coefficients" if columns else "an unknown mean"
+        later = ". If they come in a later call, give unknown_mean there" if whose and not columns else ""
+        raise ValueError(f"{unknown} needs at least {unknowns} distinct data{whose}{later}")
+    if not columns:
+        return np.zeros(0), np.zeros((0, 0))
+    centre = drift.mean(axis=0) if has_constant else np.zeros(columns)
+    sizes = np.maximum(abs(drift).max(axis=0), np.finfo(float).tiny)
+    _, singular_values, directions = np.linalg.svd((drift - centre) / sizes / sites**0.5, full_matrices=False)
+    if singular_values[-1] < _DEPENDENT:
+        hint = ", or one is constant as the unknown mean is" if has_constant else ""
+        raise ValueError(
+            f"drift's columns are linearly dependent at the data{whose}{hint}: drop a column, or add "
+            "data elsewhere"
+        )
+    return centre, directions.T / singular_values / sizes[:, None]

@@ -1,12 +1,14 @@
 """A draw of the joint law, plus its kriged misfit at the sites."""
 
 import math
+from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import field, replace
 from typing import Self
 
 import numpy as np
 
-from .._arrays import Array, Precision, Shape, is_traced, itemsize, precision_of, total
+from .._arrays import Array, LibraryArray, Precision, Shape, is_traced, itemsize, precision_of, total
 from .._arrays.ops import ArrayOps
 from .._arrays.tree import Node, arrays, static, trainable
 from .._backends.base import Backend
@@ -15,19 +17,21 @@ from .._noise.stream import Source
 from .._operators.operator import Operator, Steps
 from .joint import Values, plus
 from .mean import MeanReader
-from .measured import Measured
+from .measured import Measured, Readers
 
 
 class Drift(Node):
     """The functions of a `Basis`, on the device."""
 
-    #: These mean what they do in `System`.
+    #: These mean what they do in `Equations`.
     base: Array
     level: Array
-    #: Its shape is `(functions, sites)`; and `(functions, points)`, which leaves out a constant or is `None`.
+    #: Its shape is `(functions, sites)`.
     at_sites: Array
+    #: The functions of one variable but the constant, with shape `(functions, points)`; `None` for none.
     on_grid: Array | None
     has_constant: bool = static()
+    variables: Shape = static()
 
     def fit(self, ops: ArrayOps, misfit: Array) -> Array:
         """The coefficients, for a misfit that is all drift."""
@@ -39,28 +43,43 @@ class Drift(Node):
 
     def fields(self, ops: ArrayOps, coefficients: Array, shape: Shape) -> Array | float:
         """What those coefficients add to each field. It broadcasts to `(count, *shape)`."""
-        xp = ops.xp
-        constant = xp.reshape(coefficients[:, 0], (-1, *[1] * len(shape))) if self.has_constant else 0.0
+        xp, singletons = ops.xp, [1] * (len(shape) - len(self.variables))
+        own = xp.reshape(coefficients, (coefficients.shape[0] * math.prod(self.variables), -1))
+        constant = xp.reshape(own[:, 0], (-1, *self.variables, *singletons)) if self.has_constant else 0.0
         if self.on_grid is None:
             return constant
-        varying = ops.matmul(coefficients[:, int(self.has_constant) :], self.on_grid)
-        return xp.reshape(varying, (-1, *shape)) + constant
+        return xp.reshape(ops.matmul(own[:, int(self.has_constant) :], self.on_grid), (-1, *shape)) + constant
 
     def fields_adjoint(self, ops: ArrayOps, x: Array) -> Array:
-        flat = ops.xp.reshape(x, (x.shape[0], -1))
-        constant = [ops.xp.sum(flat, axis=1, keepdims=True)] if self.has_constant else []
-        varying = [] if self.on_grid is None else [ops.matmul(flat, self.on_grid.T)]
-        return ops.xp.concat(constant + varying, axis=1)
+        xp, by_variable = ops.xp, ops.xp.reshape(x, (x.shape[0] * math.prod(self.variables), -1))
+        constant = [xp.sum(by_variable, axis=1, keepdims=True)] if self.has_constant else []
+        varying = [] if self.on_grid is None else [ops.matmul(by_variable, self.on_grid.T)]
+        return xp.reshape(xp.concat(constant + varying, axis=1), (x.shape[0], -1))
+
+
+class Solver(Node):
+    """From a batch of misfits at the sites to the weights of the covariances that explain them."""
+
+    @abstractmethod
+    def solve(self, steps: Steps, measured: Measured, misfit: Array, is_refinement: bool) -> Array:
+        """A symmetric map. A refinement's misfit is only round-off, and needs few digits."""
+
+    @abstractmethod
+    def perturbed(self) -> Self:
+        """One that rounds differently."""
 
 
 class Observed(Node):
     """The user's values, and how they become the misfit of a field that is 0."""
 
-    values: Array = trainable()
+    #: There is an array for each batch of the layout.
+    values: tuple[Array, ...] = trainable()
+    #: It means what it does in `DataLayout`, or is `None` if there are no gaps.
+    entries: Array | None
     #: These mean what they do in `Sites`.
-    site_of_row: Array
+    site_of_datum: Array
     share: Array
-    mean_at_sites: MeanReader
+    mean_at_points: MeanReader
     #: 1 for each site; but 0 for one that only anchors a fractional field, and so has no value.
     is_measured: Array
     #: Whether the values were traced.
@@ -70,19 +89,27 @@ class Observed(Node):
     def _is_trained(self) -> bool:
         return self.traced
 
-    def misfit(self, ops: ArrayOps, mean: Array, dtype: Precision) -> Array:
+    def misfit(self, ops: ArrayOps, readers: Readers, mean: LibraryArray, dtype: Precision) -> LibraryArray:
         """The data less the prior's mean, with shape `(1, sites)`."""
-        merged = ops.zeros((1, self.is_measured.shape[0]), dtype)
-        merged = ops.add_at(merged, self.site_of_row, ops.xp.reshape(self.values * self.share, (1, -1)))
-        return (merged - self.mean_at_sites.read(ops, mean)) * self.is_measured
+        xp = ops.xp
+        rows = [xp.reshape(values, (1, math.prod(values.shape))) for values in self.values]
+        data = xp.concat(rows, axis=1) if len(rows) > 1 else rows[0]
+        data = data if self.entries is None else xp.take(data, self.entries, axis=1)
+        merged = ops.add_at(
+            ops.zeros((1, self.is_measured.shape[0]), dtype), self.site_of_datum, data * self.share
+        )
+        if np.ndim(mean):
+            at_points = self.mean_at_points.read(ops, mean)[None, :] if readers.at_points else None
+            mean = readers.read(ops, Values(mean[None, ...], at_points))
+        return (merged - mean) * self.is_measured
 
 
 class Kriged(Operator):
     """The fields given data that are all 0. No data-by-grid matrix is formed: the joint sums covariances."""
 
     measured: Measured
-    #: These mean what they do in `System`.
-    whiten: Array
+    #: It is `None` if the drift takes all the data.
+    solver: Solver | None
     drift: Drift | None
     #: Each pass after the first removes the round-off of the one before.
     passes: int = static(default=1)
@@ -123,9 +150,9 @@ class Kriged(Operator):
         """The draw, moved to its target, plus the mean; and the misfit that round-off leaves at the sites."""
         ops, measured = steps.ops, self.measured
         misfit, coefficients = target - measured.readers.read(ops, draw), []
-        for _ in range(self.passes):
-            if self.whiten.shape[1]:
-                weights = self._solved(ops, misfit)
+        for number in range(self.passes):
+            if self.solver is not None:
+                weights = self.solver.solve(steps, measured, misfit, is_refinement=number > 0)
                 draw = measured.joint.covary(steps, measured.spread(ops, weights), onto=draw)
                 target = measured.plus_errors(target, -weights)
                 misfit = target - measured.readers.read(ops, draw)
@@ -144,28 +171,26 @@ class Kriged(Operator):
         adjoint of that sum's kriging error.
         """
         ops, measured = steps.ops, self.measured
-        weights = ops.zeros((x.shape[0], self.whiten.shape[0]), precision_of(x))
+        weights = ops.zeros((x.shape[0], measured.site_count), precision_of(x))
 
         def kriging_error() -> Values:
             predictor = measured.spread(ops, -weights)
             return Values(plus(x, predictor.on_grid), predictor.at_points)
 
-        for _ in range(self.passes):
+        for number in range(self.passes):
             if self.drift is not None:
                 bias = self.drift.fields_adjoint(ops, x) - ops.matmul(weights, self.drift.at_sites.T)
                 weights = weights + self.drift.fit_adjoint(ops, bias)
-            if self.whiten.shape[1]:
+            if self.solver is not None:
                 with_sites = measured.readers.read(
                     ops, measured.joint.covary(steps, kriging_error(), Values())
                 )
-                weights = weights + self._solved(ops, measured.plus_errors(with_sites, -weights))
+                with_sites = measured.plus_errors(with_sites, -weights)
+                weights = weights + self.solver.solve(steps, measured, with_sites, is_refinement=number > 0)
         noise = measured.joint.adjoint(steps, kriging_error())
         if measured.errors is None:
             return noise
         return ops.xp.concat([noise, -measured.errors * weights], axis=1)
-
-    def _solved(self, ops: ArrayOps, misfit: Array) -> Array:
-        return ops.matmul(ops.matmul(misfit, self.whiten), self.whiten.T)
 
 
 class Conditioned(FieldMap):
@@ -183,7 +208,7 @@ class Conditioned(FieldMap):
     def with_misfit(self, backend: Backend, source: Source, out: Array | None = None) -> tuple[Array, Array]:
         """As `Kriged.fitted`."""
         ops, kriged = backend.ops, self.operator
-        target: Array | float = self.observed.misfit(ops, self.mean, self.dtype)
+        target: Array | float = self.misfit(ops)
         if self.is_noiseless:
             draw = kriged.measured.zeros(ops, source.count, self.dtype)
         else:
@@ -191,5 +216,9 @@ class Conditioned(FieldMap):
         mean = ops.xp.reshape(self.mean, self.shape) if np.ndim(self.mean) else self.mean
         return kriged.fitted(backend, draw, target, mean, out)
 
-    def with_values(self, values: Array) -> Self:
-        return replace(self, observed=replace(self.observed, values=values, traced=is_traced(values)))
+    def misfit(self, ops: ArrayOps) -> LibraryArray:
+        return self.observed.misfit(ops, self.operator.measured.readers, self.mean, self.dtype)
+
+    def with_values(self, values: Sequence[Array]) -> Self:
+        observed = replace(self.observed, values=tuple(values), traced=any(map(is_traced, values)))
+        return replace(self, observed=observed)

@@ -1,122 +1,118 @@
-"""The kriging system, solved once in float64 on the host."""
+"""The kriging equations, solved by a dense factor in float64 on the host."""
 
-import math
-from dataclasses import dataclass
-from typing import NamedTuple, Self
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
-import scipy.linalg
 from scipy.linalg import lapack
 
-from .drift import Basis
-from .kernel import KrigingCovariance, slabs
-from .sites import Sites
+from .._arrays import Array
+from .._operators.operator import Steps
+from .equations import Equations, Tightest
+from .kernel import slabs
+from .kriged import Solver
+from .measured import Measured
+from .places import Places
 
+#: LAPACK indexes a matrix's entries in 32 bits.
+MOST_SITES = 46_000
 #: Float64 matrices of sites by sites that are alive at once, here or while the joint is built.
-MATRICES = 5
-#: The round-off of a Cholesky pivot, for each site and relative to the variance.
-_PIVOT_ROUND_OFF = 1e-15
+_MATRICES = 5
 
 
-class Tightest(NamedTuple):
-    """The site that the others come closest to determining, and its variance given them."""
+def bytes_for(sites: int) -> int:
+    return _MATRICES * 8 * sites**2
 
-    site: int
-    variance: float
+
+def seconds_for(sites: int) -> float:
+    """On two cores."""
+    return 2e-11 * sites**3 + 5e-8 * sites**2
+
+
+class Whitening(Solver):
+    #: It means what it does in `System`.
+    whiten: Array
+
+    def solve(self, steps: Steps, measured: Measured, misfit: Array, is_refinement: bool) -> Array:
+        return steps.ops.matmul(steps.ops.matmul(misfit, self.whiten), self.whiten.T)
+
+    def perturbed(self) -> Self:
+        return replace(self, whiten=self.whiten * (1 + 1e-6))
 
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """A misfit `r` at the sites is explained by the sites' covariances, with weights `whiten @ whiten.T @ r`.
+    """The weights for a misfit `r` are `whiten @ whiten.T @ r`."""
 
-    The columns of `whiten` are contrasts: they give 0 for each drift function. What the covariances leave of
-    the misfit is drift, whose coefficients are `rest @ level`. Only the `base` sites have a row of `level`.
-    """
-
-    kernel: KrigingCovariance
-    sites: Sites
-    basis: Basis
+    equations: Equations
+    #: Its columns are contrasts: they give 0 for each drift function.
     whiten: np.ndarray
-    base: np.ndarray
-    level: np.ndarray
     #: The covariance of each site with the combinations in `level`, measurement errors included.
     with_level: np.ndarray
     tightest: Tightest
 
     @classmethod
-    def solve(
-        cls, kernel: KrigingCovariance, sites: Sites, basis: Basis, scale: float, plan_error: float
-    ) -> Self:
-        count, functions = len(sites), basis(sites.drift)
-        base = _base_sites(functions, sites.error_variance / (scale or 1))
-        others = np.delete(np.arange(count), base)
-        level = np.linalg.inv(functions[base]).T
-        with_level = kernel.between(sites.cells, sites.cells[base])
+    def solve(cls, equations: Equations) -> Self:
+        sites, functions, base, level = equations.sites, equations.functions, equations.base, equations.level
+        between, others = equations.covariance.between, np.delete(np.arange(len(sites)), base)
+        with_level = between(sites.places, sites.places[base])
         with_level[base, np.arange(len(base))] += sites.error_variance[base]
         with_level = with_level @ level
 
         # Contrast j is site j, less the drift that the base sites give it.
-        matrix = kernel.between(sites.cells[others], sites.cells[others])
+        matrix = between(sites.places[others], sites.places[others])
         matrix[np.diag_indices(len(others))] += sites.error_variance[others]
         half = with_level[others] - functions[others] @ (level.T @ with_level[base]) / 2
         for rows in slabs(len(others), len(others)):
             matrix[rows] -= functions[others[rows]] @ half.T + half[rows] @ functions[others].T
 
-        # Below the plan's own error, the plan and the model would disagree on what the data imply.
-        floor = max(plan_error, _PIVOT_ROUND_OFF * count * scale)
-        inverse_root, order = _inverse_root(matrix, floor, others, sites)
-        whiten = np.zeros((count, len(others)))
+        inverse_root, order = _inverse_root(equations, matrix, others)
+        whiten = np.zeros((len(sites), len(others)))
         whiten[order] = inverse_root
         whiten[base] = -level @ (functions[order].T @ inverse_root)
-        tightest = (
-            Tightest(int(order[-1]), inverse_root[-1, -1] ** -2) if len(order) else Tightest(0, math.inf)
-        )
-        return cls(kernel, sites, basis, whiten, base, level, with_level, tightest)
+        tightest = Tightest(int(order[-1]), inverse_root[-1, -1] ** -2) if len(order) else Tightest()
+        return cls(equations, whiten, with_level, tightest)
 
-    def weights(self, cells: np.ndarray, drift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def weights(self, places: Places, drift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each of those places, its kriging weights on the sites and its kriging variance."""
-        covariances, functions = self.kernel.between(cells, self.sites.cells), self.basis(drift)
+        equations = self.equations
+        covariances = equations.covariance.between(places, equations.sites.places)
+        functions, own = equations.basis(drift, places.variable), equations.covariance(places, places)
         explained = (covariances - functions @ self.with_level.T) @ self.whiten
         weights = explained @ self.whiten.T
-        weights[:, self.base] += functions @ self.level.T
-        variance = self.variance_given_base(covariances[:, self.base], functions) - (explained**2).sum(axis=1)
-        return weights, np.maximum(variance, 0)
+        weights[:, equations.base] += functions @ equations.level.T
+        variance = own + self.added_by_base(covariances[:, equations.base], functions)
+        return weights, np.maximum(variance - (explained**2).sum(axis=1), 0)
 
-    def variance_given_base(self, with_base: np.ndarray, functions: np.ndarray) -> np.ndarray:
-        """The variance of the field less the drift that the base sites give it.
+    def added_by_base(self, with_base: np.ndarray, functions: np.ndarray) -> np.ndarray:
+        """What the field's variance gains if the drift that the base sites give it is taken away.
 
-        The contrasts explain some.
+        The contrasts then explain some of the whole.
         """
-        of_level = self.level.T @ self.with_level[self.base]
-        return self.kernel.at_zero + ((functions @ of_level - 2 * with_base @ self.level) * functions).sum(
-            axis=1
-        )
-
-
-def _base_sites(functions: np.ndarray, relative_errors: np.ndarray) -> np.ndarray:
-    """As many sites as there are functions: precise ones that determine the coefficients well."""
-    if not functions.shape[1]:
-        return np.zeros(0, int)
-    _, order = scipy.linalg.qr(functions.T / np.sqrt(1 + relative_errors), mode="r", pivoting=True)
-    return order[: functions.shape[1]]
+        level = self.equations.level
+        of_level = level.T @ self.with_level[self.equations.base]
+        return ((functions @ of_level - 2 * with_base @ level) * functions).sum(axis=1)
 
 
 def _inverse_root(
-    matrix: np.ndarray, floor: float, labels: np.ndarray, sites: Sites
+    equations: Equations, matrix: np.ndarray, sites: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The inverse of the pivoted Cholesky factor, in the matrix's own memory, and the site of each row."""
     if not len(matrix):
-        return matrix, labels
-    has_pivot = matrix.diagonal().max() > floor  # LAPACK takes the first one unseen
-    factor, pivots, rank, _ = lapack.dpstrf(matrix.T, tol=floor, lower=True, overwrite_a=True)
-    order = labels[pivots - 1]
+        return matrix, sites
+    # Variables take the largest one's units, so that one floor serves them all.
+    largest, scales = equations.scales.max(), equations.site_scales[sites]
+    units = np.sqrt(np.divide(largest, scales, out=np.ones(len(sites)), where=scales > 0))
+    matrix *= units
+    matrix *= units[:, None]
+    floor = equations.floor(len(equations.sites))
+    has_pivot = matrix.diagonal().max() > floor * largest  # LAPACK takes the first one unseen
+    factor, pivots, rank, _ = lapack.dpstrf(matrix.T, tol=floor * largest, lower=True, overwrite_a=True)
+    order = sites[pivots - 1]
     if not has_pivot or rank < len(matrix):
-        raise ValueError(
-            f"the kriging system is singular: the model and the other data fix "
-            f"{sites.name(order[rank if has_pivot else 0 :])} to a variance below {floor:.1e}. "
-            f"Thin the data, add a Nugget, or give an error_variance of {100 * floor:.0e} or more"
-        )
+        raise equations.singular(order[rank if has_pivot else 0 :], floor)
     inverse, _ = lapack.dtrtri(factor, lower=True, overwrite_c=True)
     for column in range(1, len(inverse)):  # LAPACK leaves the other triangle as it was
         inverse[:column, column] = 0
+    inverse *= units[pivots - 1]
     return inverse.T, order

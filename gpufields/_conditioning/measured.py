@@ -74,6 +74,7 @@ class Measured(Node):
     readers: Readers
     #: Standard deviations of the measurement errors.
     errors: Array | None
+    site_count: int = static()
 
     @property
     def noise_size(self) -> int:

@@ -1,5 +1,6 @@
 """The model on a periodic grid, whose images would take too long to sum for every pair of places."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -41,8 +42,11 @@ class Tabulated(Term):
         return self.table[tuple(index)]
 
 
-def tabulated(problem: Problem) -> Terms:
-    """One row of the covariance matrix of a float64 plan, on a grid that holds lags of both signs."""
+def tabulated(problem: Problem) -> list[list[Terms]]:
+    """For each pair of variables, a row of the covariance matrix of a float64 plan.
+
+    Its grid holds lags of both signs.
+    """
     grid = problem.grid
     wide = Grid(
         [n if wraps else 2 * n - 1 for n, wraps in zip(grid.shape, grid.periodic)],
@@ -54,8 +58,9 @@ def tabulated(problem: Problem) -> Terms:
     model = Sum(terms=tuple(checked_model(term.model) for term in problem.terms))
     law, _ = law_of(on_host, model)
     centre = np.subtract(wide.shape, grid.shape)
-    spike = np.zeros(wide.shape)
-    spike[tuple(centre)] = 1
-    row = to_numpy(law.operator.covary(Steps(HOST), spike.reshape(1, *on_host.shape))).reshape(wide.shape)
-    table = np.roll(row, -centre, axis=tuple(range(grid.ndim)))
-    return Terms((Tabulated(model, problem.on_grid, grid, table),))
+    count = math.prod(law.variables)
+    spikes = np.zeros((count, count, *wide.shape))
+    spikes[(range(count), range(count), *centre)] = 1
+    rows = to_numpy(law.operator.covary(Steps(HOST), spikes.reshape(count, *law.shape))).reshape(spikes.shape)
+    tables = np.roll(rows, -centre, axis=tuple(range(2, rows.ndim))).swapaxes(0, 1)
+    return [[Terms((Tabulated(model, problem.on_grid, grid, table),)) for table in row] for row in tables]

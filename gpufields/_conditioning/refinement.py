@@ -1,15 +1,14 @@
 """How many passes of iterative refinement a kriging system needs, in the precision of the draws."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, to_numpy
 from .._backends.base import Backend
 from .._noise.stream import Stream
+from .equations import Equations, Tightest
 from .kriged import Conditioned
-from .kriging import System
 
 #: The misfit at the data, in standard deviations, that ends the passes and that is still accepted.
 _WANTED = {"float32": 3e-5, "float64": 1e-11}
@@ -20,37 +19,34 @@ _MOST_PASSES = 5
 
 
 def refined(
-    conditioned: Conditioned, system: System, backend: Backend, values: np.ndarray, scale: float
+    conditioned: Conditioned, equations: Equations, tightest: Tightest, backend: Backend, data: np.ndarray
 ) -> Conditioned:
-    """The map with the fewest passes at which a trial field honours the data. `scale` is the variance."""
-    xp, dtype, kriged = backend.ops.xp, conditioned.dtype, conditioned.operator
-    unit = math.sqrt(scale) + np.ptp(values)
-    rounding = 8 * np.finfo(dtype).eps * abs(values).max()
+    """The map with the fewest passes at which a trial field honours the data."""
+    dtype, kriged, variable = conditioned.dtype, conditioned.operator, equations.sites.places.variable
+    of_data = variable[equations.sites.site_of_datum[: len(data)]]
+    by_variable = [data[of_data == each] for each in range(len(equations.scales))]
+    units = np.sqrt(equations.scales) + [np.ptp(x) if len(x) else 0 for x in by_variable]
+    rounding = 8 * np.finfo(dtype).eps * np.array([abs(x).max(initial=0) for x in by_variable])
     attempt, state = backend.ops.compiled(_trial), Stream.of(0, 1, dtype).state
-
-    def largest(x: Array) -> float:
-        size = float(xp.max(xp.abs(x)))
-        return math.inf if math.isnan(size) else size
 
     for passes in range(1, _MOST_PASSES + 1):
         conditioned = replace(conditioned, operator=replace(kriged, passes=passes))
         field, misfit = attempt(backend, conditioned, state)
-        error = largest(misfit)
-        if error <= unit * _WANTED[dtype] + rounding:
+        sizes = abs(to_numpy(misfit)[0])
+        errors = np.array([sizes[variable == each].max(initial=0) for each in range(len(units))], float)
+        if (errors <= units * _WANTED[dtype] + rounding).all():
             break
     if passes > 1:
         # Passes leave the round-off that the data do not see; a twin that rounds differently shows it.
-        twin = replace(
-            conditioned, operator=replace(kriged, whiten=kriged.whiten * (1 + 1e-6), passes=passes + 1)
-        )
-        twins_field, _ = attempt(backend, twin, state)
-        error = max(error, largest(field - twins_field) / _ELSEWHERE)
-    if error <= unit * _ACCEPTED[dtype] + rounding:
+        twin = replace(kriged, solver=kriged.solver and kriged.solver.perturbed(), passes=passes + 1)
+        twins_field, _ = attempt(backend, replace(conditioned, operator=twin), state)
+        differences = abs(to_numpy(field) - to_numpy(twins_field)).reshape(len(units), -1)
+        errors = np.maximum(errors, differences.max(axis=1) / _ELSEWHERE)
+    if (errors <= units * _ACCEPTED[dtype] + rounding).all():
         return conditioned
-    site, variance = system.tightest
     raise ValueError(
-        f"the kriging system is too nearly singular for {dtype}: round-off reaches {error:.1e}, "
-        f"as the other data fix {system.sites.name(site)} to a variance of {variance:.1e}. "
+        f"the kriging system is too nearly singular for {dtype}: round-off reaches {errors.max():.1e}, as "
+        f"the other data fix {equations.sites.name(tightest.site)} to a variance of {tightest.variance:.1e}. "
         + ("Use dtype='float64', thin" if dtype == "float32" else "Thin")
         + " the data, add a Nugget, or give a larger error_variance"
     )

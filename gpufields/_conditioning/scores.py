@@ -13,7 +13,7 @@ from .._arrays import Array, LibraryArray, clip, library, like, namespace
 from .._arrays.labelled import pointwise
 from .._backends import owner_of
 from .._geometry.labels import aligned_with
-from .sites import refuse
+from .values import refuse
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,6 +22,7 @@ from .._models.terms import RadialTerm
 from .._operators.axes import along_each_axis
 from .kernel import KrigingCovariance, slabs
 from .kriging import System
+from .places import Channel, Places
 
 #: A site may count as far beyond `_SEPARATION` half-widths of a box. `_ORDER` nodes an axis then reach
 #: round-off.
@@ -84,39 +85,67 @@ class _Explained:
     rest: np.ndarray
 
 
-def variance_map(system: System, shape: Shape, drift: np.ndarray, scale: float, progress: bool) -> np.ndarray:
-    """`drift` is the user's, with shape `(points, p)`. `scale` is the prior's variance."""
-    whole = _GridPart((0,) * len(shape), shape)
+@dataclass(frozen=True)
+class _Target:
+    """One variable on the grid, and the solved system."""
+
+    system: System
+    channel: Channel
+
+    @property
+    def places(self) -> Places:
+        return self.system.equations.sites.places
+
+    @property
+    def outline(self) -> KrigingCovariance:
+        return self.system.equations.covariance.outline
+
+    def covariances(self, sites: np.ndarray, axes: list[np.ndarray]) -> np.ndarray:
+        """The covariance of each of those sites with a tensor grid."""
+        values, of_pair = np.empty((len(sites), *map(len, axes))), self.system.equations.covariance.of_pair
+        for channel, is_chosen in self.places[sites].by_channel():
+            chosen = np.flatnonzero(is_chosen)
+            for part in slabs(len(chosen), math.prod(values.shape[1:])):
+                cells = self.places.cells[sites[chosen[part]]].T.reshape(len(axes), -1, *[1] * len(axes))
+                lags = [x[None] - cell for x, cell in zip(mesh(axes), cells)]
+                values[chosen[part]] = of_pair(self.channel, channel, lags)
+        return values
+
+
+def variance_map(system: System, variable: int, drift: np.ndarray, progress: bool) -> np.ndarray:
+    """`drift` is the user's, with shape `(points, p)`."""
+    shape = system.equations.covariance.shape
+    target, whole = _Target(system, Channel((1,) * len(shape), variable)), _GridPart((0,) * len(shape), shape)
     matrix = np.hstack([system.whiten.T, -system.whiten.T @ system.with_level])
     no_rest = np.zeros([1, *map(len, whole.nodes)])
-    parts = _leaves(system, _Explained(whole, np.arange(len(system.sites)), matrix, None, no_rest), scale)
+    parts = _leaves(target, _Explained(whole, np.arange(len(target.places)), matrix, None, no_rest))
     variance, drift = np.empty(shape), drift.reshape(*shape, drift.shape[1])
-    for _ in shown(_percentages(system, parts, drift, variance), 100, "variance", progress):
+    for _ in shown(_percentages(target, parts, drift, variance), 100, "variance", progress):
         pass
     return np.maximum(variance, 0, out=variance)
 
 
 def _percentages(
-    system: System, parts: Iterator[_Explained], drift: np.ndarray, out: np.ndarray
+    target: _Target, parts: Iterator[_Explained], drift: np.ndarray, out: np.ndarray
 ) -> Iterator[int]:
     """Fill `out`, and yield whenever another hundredth of it is done."""
     done = 0
     for part in parts:
-        for filled in _finish(system, part, drift, out):
+        for filled in _finish(target, part, drift, out):
             yield from range(100 * done // out.size, 100 * (done + filled) // out.size)
             done += filled
 
 
-def _leaves(system: System, part: _Explained, scale: float) -> Iterator[_Explained]:
+def _leaves(target: _Target, part: _Explained) -> Iterator[_Explained]:
     """The boxes to finish point by point."""
-    if not _halving_pays(system.kernel, part):
+    if not (target.places.is_point.all() and _halving_pays(target.outline, part)):
         yield part
         return
     cell_sizes = np.max(
-        [np.linalg.norm(system.kernel.matrix(t), axis=0) for t in system.kernel.radial_terms], axis=0
+        [np.linalg.norm(target.outline.matrix(t), axis=0) for t in target.outline.radial_terms], axis=0
     )
     for box in part.box.halves(cell_sizes):
-        yield from _leaves(system, _restricted(system, part, box, scale), scale)
+        yield from _leaves(target, _restricted(target, part, box))
 
 
 def _halving_pays(kernel: KrigingCovariance, part: _Explained) -> bool:
@@ -128,12 +157,12 @@ def _halving_pays(kernel: KrigingCovariance, part: _Explained) -> bool:
     return math.prod(part.box.shape) * a_point / 2 > nodes * a_point / 2 + _HALVING
 
 
-def _restricted(system: System, part: _Explained, box: _GridPart, scale: float) -> _Explained:
+def _restricted(target: _Target, part: _Explained, box: _GridPart) -> _Explained:
     """The same function on a smaller box, with fewer near sites."""
     to_nodes = part.box.interpolation(box.nodes)
     rest = along_each_axis(HOST, to_nodes, part.rest)
     offset = None if part.offset is None else along_each_axis(HOST, to_nodes, part.offset)
-    far, covariances = _far_sites(system.kernel, box, system.sites.cells[part.near], scale)
+    far, covariances = _far_sites(target, box, part.near)
     if not len(far):
         return _Explained(box, part.near, part.matrix, offset, rest)
     rows = part.matrix[:, far] @ covariances.reshape(len(far), -1)
@@ -149,14 +178,14 @@ def _restricted(system: System, part: _Explained, box: _GridPart, scale: float) 
     return _Explained(box, np.delete(part.near, far), matrix, rows.reshape(len(rows), *rest.shape[1:]), rest)
 
 
-def _far_sites(
-    kernel: KrigingCovariance, box: _GridPart, cells: np.ndarray, scale: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Which sites have a covariance that is a polynomial on the box, and its values at the nodes."""
+def _far_sites(target: _Target, box: _GridPart, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which of the sites have a covariance that is a polynomial on the box, and its values at the nodes."""
+    equations, kernel, cells = target.system.equations, target.outline, target.places.cells[sites]
     is_outside = ((cells < np.subtract(box.start, 1)) | (cells > box.stop)).any(axis=1)  # of a nugget's reach
-    is_smooth = [_is_smooth(kernel, term, box, cells, scale) for term in kernel.radial_terms]
+    is_smooth = [_is_smooth(kernel, term, box, cells) for term in kernel.radial_terms]
     candidates = np.flatnonzero(np.all([is_outside, *is_smooth], axis=0))
-    values = _covariances(kernel, cells[candidates], box.nodes)
+    values = target.covariances(sites[candidates], box.nodes)
+    scale = np.sqrt(equations.site_scales[sites[candidates]] * equations.scales[target.channel.variable])
     last_coefficients = to_coefficients(_ORDER)[-2:]
     has_converged = np.ones(len(candidates), bool)
     for k, axis in enumerate(box.axes):
@@ -168,9 +197,7 @@ def _far_sites(
     return candidates[has_converged], values[has_converged]
 
 
-def _is_smooth(
-    kernel: KrigingCovariance, term: RadialTerm, box: _GridPart, cells: np.ndarray, scale: float
-) -> np.ndarray:
+def _is_smooth(kernel: KrigingCovariance, term: RadialTerm, box: _GridPart, cells: np.ndarray) -> np.ndarray:
     """Whether the box is clear of the term's cusp at each site, and of the kink at the end of its support."""
     matrix = kernel.matrix(term)
     half_widths = (np.array(box.shape) - 1) / 2
@@ -190,33 +217,27 @@ def _is_smooth(
     is_clear = (nearest >= _SEPARATION * widest) & (farthest < term.profile.support)
     if not term.stationary:
         return is_clear
-    return is_clear | (term.weight * term.profile.envelope(nearest**2) <= _VANISHED * scale)
+    return is_clear | (term.profile.envelope(nearest**2) <= _VANISHED)
 
 
-def _covariances(kernel: KrigingCovariance, cells: np.ndarray, axes: list[np.ndarray]) -> np.ndarray:
-    """The covariance of each site with a tensor grid."""
-    values = np.empty((len(cells), *map(len, axes)))
-    for sites in slabs(len(cells), math.prod(values.shape[1:])):
-        places = cells[sites].T.reshape(len(axes), -1, *[1] * len(axes))
-        values[sites] = kernel([x[None] - place for x, place in zip(mesh(axes), places)])
-    return values
-
-
-def _finish(system: System, part: _Explained, drift: np.ndarray, out: np.ndarray) -> Iterator[int]:
+def _finish(target: _Target, part: _Explained, drift: np.ndarray, out: np.ndarray) -> Iterator[int]:
     """Fill the part's box, a block at a time, and yield the points in each."""
-    kernel, cells = system.kernel, system.sites.cells
+    equations, variable = target.system.equations, target.channel.variable
+    own = equations.covariance.of_pair(target.channel, target.channel, [np.zeros(1)] * out.ndim)
     for block in _blocks(part.box, max(_SLAB // max(len(part.matrix), len(part.near), 1), 256)):
         where = tuple(map(slice, block.start, block.stop))
         axes = [np.arange(low, high, dtype=float) for low, high in zip(block.start, block.stop)]
         points, to_points = math.prod(block.shape), part.box.interpolation(axes)
-        functions = system.basis(drift[where].reshape(points, drift.shape[-1]))
-        near = _covariances(kernel, cells[part.near], axes).reshape(-1, points)
+        functions = equations.basis(drift[where].reshape(points, drift.shape[-1]), variable)
+        near = target.covariances(part.near, axes).reshape(-1, points)
         rows = part.matrix @ (np.vstack([near, functions.T]) if functions.size else near)
         if part.offset is not None:
             rows += along_each_axis(HOST, to_points, part.offset).reshape(rows.shape)
         explained = np.einsum("ij,ij->j", rows, rows) + along_each_axis(HOST, to_points, part.rest).ravel()
-        with_base = _covariances(kernel, cells[system.base], axes).reshape(-1, points)
-        out[where] = (system.variance_given_base(with_base.T, functions) - explained).reshape(block.shape)
+        with_base = target.covariances(equations.base, axes).reshape(-1, points)
+        out[where] = (own + target.system.added_by_base(with_base.T, functions) - explained).reshape(
+            block.shape
+        )
         yield points
 
 

@@ -11,14 +11,17 @@ from typing import Any, ClassVar, NamedTuple, Self, cast
 import numpy as np
 
 from .._arguments import checks
-from .._arguments.types import ArrayLike, BackendLike, Device, DType
-from .._arrays import Array, LibraryArray, is_abstract, is_traced, itemsize, to_numpy
+from .._arguments.types import ArrayLike, BackendLike, Device, DType, IntegerPerAxis
+from .._arrays import Array, LibraryArray, is_traced, itemsize
 from .._arrays.tree import arrays
 from .._backends.maps import FieldMap
-from .._conditioning import sites
-from .._conditioning.design import DataLayout, Solution
+from .._conditioning.data import Data
+from .._conditioning.design import Solution
+from .._conditioning.drift import read_further_drift
 from .._conditioning.kriged import Conditioned
-from .._conditioning.prediction import predict
+from .._conditioning.layout import DataLayout
+from .._conditioning.points import read_points
+from .._conditioning.prediction import predict, variance_on_grid
 from .._embedding.problem import Problem
 from .._machine import threads
 from .._noise.stream import Stream
@@ -51,9 +54,36 @@ class Prior:
                 return design
         self.designs.clear()  # first, to make room
         with self.resources.setting_up():
-            design = Solution(self.problem, self.field_map.operator, self.sampler.report, layout, progress)
+            design = Solution(self.problem, self.field_map, self.sampler.report, layout, progress)
         self.designs[:] = [design]
         return design
+
+    def no_data(self, unknown_mean: object) -> Data:
+        """Check the flag, and that the prior can be conditioned at all."""
+        sampler, field_map = self.sampler, self.field_map
+        if any(map(is_traced, arrays(field_map))):
+            raise TypeError(
+                "conditioning needs concrete model parameters and mean: condition outside the transform, or "
+                "detach() them"
+            )
+        if not sampler.report.exact:
+            raise ValueError("conditioning needs an exact plan: use method='auto' rather than 'approximate'")
+        has_arbitrary_level = not (sampler.report.stationary or isinstance(field_map.operator, Anchored))
+        is_unknown = (
+            has_arbitrary_level if unknown_mean is None else checks.flag(unknown_mean, "unknown_mean")
+        )
+        if field_map.variables and not self.problem.stationary and not unknown_mean:
+            raise ValueError("several variables with a fractional Brownian part need unknown_mean=True")
+        if has_arbitrary_level and not is_unknown:
+            raise ValueError(
+                "an intrinsic embedding has no known mean: use unknown_mean=True, or another method"
+            )
+        return Data.none(self.problem.ops, sampler.grid, sampler.variables, is_unknown)
+
+    def given(self, data: Data, progress: object) -> ConditionalSampler:
+        shows_progress = checks.flag(progress, "progress")
+        data.check_repeats()  # before any costly work
+        return ConditionalSampler(self, self.design(data.layout, shows_progress), data, shows_progress)
 
 
 class Prediction(NamedTuple):
@@ -63,63 +93,8 @@ class Prediction(NamedTuple):
     variance: Array
 
 
-class Observations(NamedTuple):
-    """The user's rows, checked."""
-
-    cells: np.ndarray
-    values: Array
-    errors: np.ndarray
-    snap_distance: float
-
-    @classmethod
-    def read(cls, prior: Prior, points: object, values: object, error_variance: object, snap: object) -> Self:
-        grid = prior.sampler.grid
-        cells, moved = sites.read_points(grid, points), 0.0
-        checked, errors = (
-            _checked_values(prior, values, len(cells)),
-            sites.read_errors(error_variance, len(cells)),
-        )
-        if checks.flag(snap, "snap"):
-            cells, moved = sites.snapped(grid, cells)
-        return cls(cells, checked, errors, moved)
-
-
-def conditioned(
-    prior: Prior, layout: DataLayout, values: Array, moved: float, progress: object
-) -> ConditionalSampler:
-    shows_progress = checks.flag(progress, "progress")
-    if not is_abstract(values):  # before any costly work
-        sites.merge_rows(layout.cells, layout.error_variance, layout.drift).merged(to_numpy(values))
-    return ConditionalSampler(prior, prior.design(layout, shows_progress), values, moved, shows_progress)
-
-
-def checked_unknown_mean(prior: Prior, unknown_mean: object) -> bool:
-    """Check the flag, and that the prior can be conditioned at all."""
-    report, field_map = prior.sampler.report, prior.field_map
-    if any(map(is_traced, arrays(field_map))):
-        raise TypeError(
-            "conditioning needs concrete model parameters and mean: condition outside the transform, or "
-            "detach() them"
-        )
-    if not report.exact:
-        raise ValueError("conditioning needs an exact plan: use method='auto' rather than 'approximate'")
-    has_arbitrary_level = not (report.stationary or isinstance(field_map.operator, Anchored))
-    if unknown_mean is None:
-        return has_arbitrary_level
-    if not checks.flag(unknown_mean, "unknown_mean") and has_arbitrary_level:
-        raise ValueError("an intrinsic embedding has no known mean: use unknown_mean=True, or another method")
-    return bool(unknown_mean)
-
-
-def _checked_values(prior: Prior, given: object, rows: int) -> Array:
-    values = sites.read_values(given, rows)
-    if is_traced(values):
-        prior.problem.ops.require_tracing("values", values)
-    return values
-
-
 class ConditionalSampler(BaseSampler):
-    """Draws fields that honour data. It is made by `Sampler.condition`, and draws like a `Sampler`.
+    """Draws fields that honour data, as a `Sampler` draws. `condition` and `condition_on_raster` make it.
 
     Examples
     --------
@@ -136,19 +111,17 @@ class ConditionalSampler(BaseSampler):
         "window": "slice its fields",
     }
 
-    def __init__(
-        self, prior: Prior, design: Solution, values: Array, snap_distance: float, progress: bool
-    ) -> None:
+    def __init__(self, prior: Prior, design: Solution, data: Data, progress: bool) -> None:
         self._model, self._grid, self._resources = prior.sampler.model, prior.sampler.grid, prior.resources
-        self._prior, self._design, self._values, self._progress = prior, design, values, progress
+        self._prior, self._design, self._data, self._progress = prior, design, data, progress
         with self._ops.scope(), threads.limited(self._resources.workers):
-            self._held_map = design.field_map(self._resources.backend, prior.field_map.mean, values)
+            self._held_map = design.field_map(self._resources.backend, prior.field_map.mean, data.values)
             self._ops.settle()
         self._make_handle()
         self._report = replace(
             design.report,
-            details=(*design.report.details, f"conditioned {self._summary()}"),
-            snap_distance=snap_distance,
+            details=(*design.report.details, f"conditioned on {data.layout}"),
+            snap_distance=data.snap_distance,
             memory=sum(math.prod(np.shape(x)) for x in arrays(self._held_map))
             * itemsize(self._held_map.dtype),
             work_memory=self._held_map.work_bytes(
@@ -181,7 +154,7 @@ class ConditionalSampler(BaseSampler):
         It is computed on first use.
         """
         self._require_original()
-        return self._kept("variance", lambda: self._on_device(self._design.variance(self._progress)))
+        return self._kept("variance", lambda: self._on_device(variance_on_grid(self._design, self._progress)))
 
     def predict(self, points: ArrayLike, *, drift: ArrayLike | None = None) -> Prediction:
         """The conditional mean and variance at any points: the kriging prediction and its variance.
@@ -190,12 +163,12 @@ class ConditionalSampler(BaseSampler):
         ----------
         points : (n, d) array
             In the grid's coordinates, on the grid or off it.
-        drift : (n, p) array, optional
+        drift : (n, q) array, optional
             The drift at those points. It is needed if the sampler was conditioned with one.
 
         Returns
         -------
-        mean, variance : arrays of shape (n,)
+        mean, variance : arrays of shape (n,), or (n, p) for `p` variables
             On the sampler's device. They are the field's, with its nugget and without measurement error.
 
         Examples
@@ -207,20 +180,22 @@ class ConditionalSampler(BaseSampler):
         (array([2.   , 0.625, 0.   ]), array([0.    , 0.9023, 1.    ]))
         """
         self._require_original()
-        cells = sites.read_points(self._grid, points)
-        at_points = self._design.layout.drift_at(drift, len(cells))
+        cells, field_map = read_points(self._grid, points), cast(Conditioned, self._map)
+        at_points = read_further_drift(drift, self._grid, self._data.layout.drift_on_grid, len(cells))
         with self._ops.scope(), threads.limited(self._resources.workers):
-            results = predict(self._design, self._map.mean, self._values, cells, at_points, self._progress)
+            results = predict(self._design, field_map, self._data.values, cells, at_points, self._progress)
             return Prediction(*map(self._on_device, results))
 
     @compiling.not_compiled
     def with_values(self, values: ArrayLike) -> ConditionalSampler:
-        """The sampler for other values at the same points. Nothing is factorised again.
+        """The sampler for other values at the same places. Nothing is factorised again.
 
         Parameters
         ----------
-        values : (k,) array
-            One for each of the points that were given to `Sampler.condition`. In JAX they may be traced.
+        values : array, or list of arrays
+            In the shape in which they were given, for points or a raster. Entries that were NaN are ignored.
+            After a raster and other data, a list with an array for each call, in which consecutive calls of
+            `condition` count as one. In JAX and PyTorch they may be traced.
 
         Returns
         -------
@@ -234,9 +209,8 @@ class ConditionalSampler(BaseSampler):
         -4.0
         """
         self._require_original()
-        values = _checked_values(self._prior, values, len(self._design.layout.cells))
         return ConditionalSampler(
-            self._prior, self._whole_design(), values, self.snap_distance, self._progress
+            self._prior, self._whole_design(), self._data.with_values(values), self._progress
         )
 
     @compiling.not_compiled
@@ -259,7 +233,7 @@ class ConditionalSampler(BaseSampler):
             As for `Sampler.condition`, for the new data.
         unknown_mean : bool, optional
             By default, as it was.
-        drift : (k, p) array, optional
+        drift : (k, q) array, optional
             The same functions at the new points, if there is a drift; or the pair, as before.
 
         Returns
@@ -274,23 +248,49 @@ class ConditionalSampler(BaseSampler):
         array([ 1., -2.])
         """
         self._require_original()
-        given = Observations.read(self._prior, points, values, error_variance, snap)
-        layout = self._design.layout.extended(self._grid, given.cells, given.errors, drift, unknown_mean)
-        both = self._values, given.values
-        if any(map(is_traced, both)):
-            joined = self._ops.xp.concat([self._ops.asarray(x, self._ops.widest_dtype()) for x in both])
-        else:
-            joined = np.concatenate([to_numpy(x) for x in both])
-        return conditioned(
-            self._prior, layout, joined, max(self.snap_distance, given.snap_distance), progress
-        )
+        data = self._data.with_unknown_mean(unknown_mean)
+        return self._prior.given(data.with_points(points, values, error_variance, snap, drift), progress)
+
+    @compiling.not_compiled
+    def condition_on_raster(
+        self,
+        raster: ArrayLike,
+        *,
+        block: IntegerPerAxis | None = None,
+        error_variance: ArrayLike = 0.0,
+        unknown_mean: bool | None = None,
+        drift: ArrayLike | None = None,
+        progress: bool = False,
+    ) -> ConditionalSampler:
+        """The sampler given this raster as well.
+
+        Parameters
+        ----------
+        raster, block, error_variance, progress
+            As for `Sampler.condition_on_raster`, for the new data.
+        unknown_mean, drift : optional
+            By default, as they were.
+
+        Returns
+        -------
+        ConditionalSampler
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> first = gf.Sampler(gf.Exponential(length=5), gf.Grid(4)).condition([0], [1.0])
+        >>> first.condition_on_raster([3.0, 0.0], block=2).mean[:2].round(6)
+        array([1., 5.])
+        """
+        self._require_original()
+        data = self._data.with_unknown_mean(unknown_mean)
+        return self._prior.given(data.with_raster(raster, block, error_variance, drift), progress)
 
     def to(
         self, backend: BackendLike | None = None, device: Device | None = None, dtype: DType | None = None
     ) -> Self:
-        points, values, keywords = self._data()
-        prior = self._prior.sampler.to(backend, device, dtype)
-        return cast(Self, _restore(prior, points, values, keywords, self.snap_distance))
+        _, (prior, *data) = self.__reduce__()
+        return cast(Self, _restore_data(prior.to(backend, device, dtype), *data))
 
     to.__doc__ = BaseSampler.to.__doc__
 
@@ -322,48 +322,51 @@ class ConditionalSampler(BaseSampler):
 
     def _planned_again(self) -> FieldMap:
         return self._whole_design().field_map(
-            self._resources.backend, self._prior.field_map.mean, self._values
+            self._resources.backend, self._prior.field_map.mean, self._data.values
         )
-
-    def _summary(self) -> str:
-        layout = self._design.layout
-        errors = "with" if layout.error_variance.any() else "without"
-        mean = "unknown" if layout.unknown_mean else "known"
-        drift = f", {layout.drift.shape[1]} drift function(s)" if layout.drift.size else ""
-        return f"on {len(layout.cells)} points, {errors} measurement error, {mean} mean{drift}"
 
     def _provenance(self) -> Provenance:
         self._require_original()
-        digest = self._design.layout.digest(self._values)
+        digest = self._data.layout.digest(self._data.values)
         return provenance(self._prior.sampler) | {
             "covariance_error": float(self.report.covariance_error),
-            "conditioning": f"{self._summary()}; the data are not recorded here ({digest})",
+            "conditioning": f"on {self._data.layout}; the data are not recorded here ({digest})",
             "snap_distance": self.snap_distance,
         }
 
-    def _data(self) -> tuple[np.ndarray, Array, Arguments]:
-        """The points, the values and the keywords that condition the prior to this."""
+    def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:
         self._require_original()
-        layout, grid = self._design.layout, self._grid
-        keywords: Arguments = {"error_variance": layout.error_variance, "unknown_mean": layout.unknown_mean}
-        if layout.drift.shape[1]:
-            keywords["drift"] = layout.drift_on_grid.reshape(*grid.shape, -1), layout.drift
-        return grid.origin + layout.cells * grid.spacing, self._values, keywords
-
-    def __reduce__(self) -> tuple[object, ...]:
-        points, values, keywords = self._data()
-        return _restore, (self._prior.sampler, points, values, keywords, self.snap_distance)
+        data = self._data
+        return _restore_data, (self._prior.sampler, data.layout.stored(), data.values, data.snap_distance)
 
     def __repr__(self) -> str:
         if self._report is None:
             return f"ConditionalSampler(..., {self._grid})"
-        return f"ConditionalSampler({self._prior.sampler}, conditioned {self._summary()})"
+        return f"ConditionalSampler({self._prior.sampler}, conditioned on {self._data.layout})"
+
+
+def _restore_data(
+    sampler: Any, layout: Arguments, values: tuple[Array, ...], moved: float
+) -> ConditionalSampler:
+    """Stored pickles name this function."""
+    prior = prior_of(sampler)
+    data = replace(
+        prior.no_data(layout["unknown_mean"]), layout=DataLayout.restored(layout), snap_distance=moved
+    )
+    return prior.given(data.with_values(values if len(values) > 1 else values[0]), progress=False)
 
 
 def _restore(
-    prior: Any, points: np.ndarray, values: Array, keywords: Arguments, moved: float
+    sampler: Any, points: np.ndarray, values: Array, keywords: Arguments, moved: float
 ) -> ConditionalSampler:
-    """Stored pickles name this function."""
-    sampler = prior.condition(points, values, **keywords)
-    sampler._report = replace(sampler.report, snap_distance=moved)
-    return sampler
+    """Pickles of format versions 1 and 2 name this function."""
+    prior = prior_of(sampler)
+    data = prior.no_data(keywords["unknown_mean"])
+    data = data.with_points(points, values, keywords["error_variance"], False, keywords.get("drift"))
+    return prior.given(replace(data, snap_distance=moved), progress=False)
+
+
+def prior_of(sampler: Any) -> Prior:
+    """For a `Sampler`."""
+    sampler._require_original()
+    return Prior(sampler, sampler._problem, sampler._resources, sampler._designs)

@@ -66,9 +66,8 @@ class Family(Drawer):
     """
 
     _remedies: ClassVar[dict[str, str]] = {
-        "condition predict with_values variance sample_dependent model variables": (
-            "each field has a model of its own; make a Sampler of the one that you want"
-        ),
+        "condition condition_on_raster predict with_values variance estimate_variance sample_dependent "
+        "model variables": ("each field has a model of its own; make a Sampler of the one that you want"),
         "window": "slice its fields, or make a gf.Unbounded of one model",
     }
 

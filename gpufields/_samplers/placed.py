@@ -26,7 +26,17 @@ Arguments: TypeAlias = dict[str, Any]
 #: What decides fields beside the grid and the seed, as values that any file format can hold.
 Provenance: TypeAlias = dict[str, object]
 #: Methods of a plain sampler. Where one is lacking, it is the call that is refused.
-_METHODS = ("sample", "batches", "noise", "from_noise", "adjoint", "covary", "condition", "sample_dependent")
+_METHODS = (
+    "sample",
+    "batches",
+    "noise",
+    "from_noise",
+    "adjoint",
+    "covary",
+    "condition",
+    "condition_on_raster",
+    "sample_dependent",
+)
 
 
 @dataclass(frozen=True)

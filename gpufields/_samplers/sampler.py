@@ -21,8 +21,7 @@ from .._arguments.types import (
 )
 from .._arrays import LibraryArray, itemsize
 from .._backends.maps import FieldMap
-from .._conditioning.design import DataLayout, Solution
-from .._conditioning.drift import read_drift
+from .._conditioning.design import Solution
 from .._embedding.options import Options
 from .._embedding.problem import Problem
 from .._geometry.grid import Grid, checked_grid
@@ -32,7 +31,7 @@ from .._operators.cluster import Cluster
 from .._planner.laws import law_of
 from . import compiling
 from .base import BaseSampler
-from .conditional import ConditionalSampler, Observations, Prior, checked_unknown_mean, conditioned
+from .conditional import ConditionalSampler, prior_of
 from .mean import Mean, picklable
 from .placed import Arguments, Provenance, Resources, with_imported_backend
 
@@ -97,7 +96,7 @@ class Sampler(BaseSampler):
 
     _remedies: ClassVar[dict[str, str]] = {
         "variance": "the same at every point, it is report.variance; condition() gives a map of it",
-        "predict with_values snap_distance": "condition it on data first",
+        "predict with_values snap_distance estimate_variance": "condition it on data first",
         "window": "slice its fields, or make a gf.Unbounded of the model",
     }
 
@@ -166,22 +165,24 @@ class Sampler(BaseSampler):
         ----------
         points : (k, d) array
             Where the data are, in the grid's coordinates: on grid points, between them, or outside the grid.
-        values : (k,) array
-            What was observed there. In JAX they may be traced. Other values at the same points, in the next
-            call, need no new factorisation.
-        error_variance : float or (k,) array
-            The variance of each datum's measurement error. Unlike a `Nugget`, it is no part of the field.
+        values : (k,) array, or (k, p) for `p` variables
+            What was observed there; NaN where one of several variables was not. In JAX and PyTorch they may
+            be traced. Other values at the same points, in the next call, need no new factorisation.
+        error_variance : float or array
+            The variance of each datum's measurement error, which broadcasts to `values`. Unlike a `Nugget`,
+            it is no part of the field.
         snap : bool
             Move each point to the nearest grid point, whose nugget it then shares. That conditions on other
             data than yours; `snap_distance` gives the largest move.
         unknown_mean : bool, optional
-            Add an unknown constant to the mean (ordinary kriging). By default, only where the plan leaves
-            the field's level arbitrary: an intrinsic embedding of a stationary model.
+            Add an unknown constant to the mean of each variable (ordinary kriging). By default, only where
+            the plan leaves the field's level arbitrary: an intrinsic embedding of a stationary model.
         drift : pair of arrays, optional
             Functions that are added to the mean with unknown coefficients (universal kriging): their values
-            on the grid and at the points, with shapes `(*grid.shape, p)` and `(k, p)`.
+            on the grid and at the points, with shapes `(*grid.shape, q)` and `(k, q)`. Each variable has
+            its own coefficients.
         progress : bool
-            Show progress bars during set-up, and for `variance` and `predict`.
+            Show progress bars during set-up, for `variance` and `predict`, and for iterative solves.
 
         Returns
         -------
@@ -196,14 +197,56 @@ class Sampler(BaseSampler):
         >>> print(posterior.sample(seed=0)[10, 4].round(6))
         1.5
         """
-        self._require_original()
-        self._require_one_variable("condition")
-        prior = Prior(self, self._problem, self._resources, self._designs)
-        is_unknown = checked_unknown_mean(prior, unknown_mean)
-        data = Observations.read(prior, points, values, error_variance, snap)
-        drift_on_grid, drift_at_points = read_drift(drift, self._grid, len(data.cells))
-        layout = DataLayout(data.cells, data.errors, drift_at_points, drift_on_grid, is_unknown)
-        return conditioned(prior, layout, data.values, data.snap_distance, progress)
+        prior = prior_of(self)
+        data = prior.no_data(unknown_mean).with_points(points, values, error_variance, snap, drift)
+        return prior.given(data, progress)
+
+    @compiling.not_compiled
+    def condition_on_raster(
+        self,
+        raster: ArrayLike,
+        *,
+        block: IntegerPerAxis | None = None,
+        error_variance: ArrayLike = 0.0,
+        unknown_mean: bool | None = None,
+        drift: ArrayLike | None = None,
+        progress: bool = False,
+    ) -> ConditionalSampler:
+        """A sampler of the exact law of the field given an image with gaps, or given means over blocks.
+
+        Parameters
+        ----------
+        raster : array
+            With the shape of a field, and NaN or a mask where nothing is known. An xarray goes by its
+            labels. In JAX and PyTorch it may be traced; under `jit` its gaps cannot be seen, so condition
+            outside and call `with_values` there.
+        block : int or sequence of int, optional
+            Each value is the mean of a block of so many grid points an axis. The raster's shape is then the
+            grid's over the block's.
+        error_variance : float or array
+            The variance of each value's measurement error. It broadcasts to the raster.
+        unknown_mean, progress
+            As for `condition`.
+        drift : array of shape `(*grid.shape, q)`, optional
+            Functions that are added to the mean with unknown coefficients.
+
+        Returns
+        -------
+        ConditionalSampler
+            On the same back end.
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> prior = gf.Sampler(gf.Exponential(length=5), gf.Grid((16, 8)))
+        >>> field = prior.condition_on_raster([[1.0], [-2.0]], block=8).sample(seed=0)
+        >>> print(field[:8].mean().round(6), field[8:].mean().round(6))
+        1.0 -2.0
+        """
+        prior = prior_of(self)
+        return prior.given(
+            prior.no_data(unknown_mean).with_raster(raster, block, error_variance, drift), progress
+        )
 
     def sample_dependent(
         self, seed: Seed = None, count: int | None = None, *, start: Integer = 0
@@ -230,17 +273,16 @@ class Sampler(BaseSampler):
         >>> sampler.sample_dependent(seed=0).shape
         (16, 16, 16)
         """
-        self._require_one_variable("sample_dependent")
+        if self._held_map.variables:
+            raise ValueError(
+                "sample_dependent does not take several variables: make a sampler for a model of one"
+            )
         field_map = self._map
         cluster, stream = Cluster.of(field_map.operator), self._stream(seed, start, count)
         tori = () if count is None else (stream.count,)
         return self._draw(
             replace(field_map, operator=cluster), stream, (*tori, cluster.shape[0], *self.shape)
         )
-
-    def _require_one_variable(self, what: str) -> None:
-        if self._held_map.variables:
-            raise ValueError(f"{what} does not yet take several variables: make a sampler for a model of one")
 
     def _planned_again(self) -> FieldMap:
         return law_of(self._problem, self._model)[0]

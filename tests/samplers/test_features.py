@@ -89,7 +89,11 @@ def check_jit(s):
 
 
 def check_condition(s):
-    assert s.condition([(4, 3)], [7.0]).sample(0)[4, 3] == pytest.approx(7)
+    several = np.shape(field(s))[:-2]
+    assert s.condition([(4, 3)], [np.full(several, 7.0)]).sample(0)[..., 4, 3] == pytest.approx(7)
+    assert s.condition_on_raster(np.ones((*several, 1, 1)), block=GRID.shape).sample(
+        0
+    ).mean() == pytest.approx(1)
 
 
 def check_kriging(s):
@@ -114,7 +118,7 @@ FEATURES = {
     "`noise`, `from_noise`": check_noise,
     "`adjoint`, `covary`": check_products,
     "`mean`": check_mean,
-    "`condition`": check_condition,
+    "`condition`, `condition_on_raster`": check_condition,
     "`variance`, `predict`, `with_values`": check_kriging,
     "`sample_dependent`": check_dependent,
     "`to`, pickles": check_moving,

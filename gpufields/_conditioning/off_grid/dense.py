@@ -16,7 +16,7 @@ from ..._embedding.plan import Rejected
 from ..._operators.components import Components
 from ..._operators.smooth import Dense, Smooth
 from ..joint import Listed
-from ..sites import is_grid_point
+from ..points import is_grid_point
 from .request import BuiltJoint, Request
 from .roots import shifted_root
 

@@ -1,0 +1,132 @@
+"""The covariance between places of any channels: any variables, at points or over blocks."""
+
+import functools
+import itertools
+import math
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from .._arrays import Shape, along, total
+from .._embedding.problem import Problem
+from .._models.coregional import Structure
+from .._models.nugget import NuggetTerm
+from .._models.terms import Lags, Terms
+from .kernel import KrigingCovariance, slabs
+from .periodic import tabulated
+from .places import Channel, Places
+
+
+class Part(NamedTuple):
+    """A matrix over the variables, times a model of one."""
+
+    matrix: np.ndarray
+    kernel: KrigingCovariance
+
+
+@dataclass(frozen=True, eq=False)
+class DataCovariance:
+    parts: tuple[Part, ...]
+    #: The grid's.
+    shape: Shape
+    #: For each variable, the variance of the nuggets.
+    nuggets: np.ndarray
+    #: For each pair of channels with a block: the covariances at whole lags, and which are known so far.
+    _tables: dict[tuple[Channel, Channel], tuple[np.ndarray, np.ndarray]] = field(
+        default_factory=dict, init=False
+    )
+
+    @classmethod
+    def of(cls, problem: Problem, variables: Shape) -> Self:
+        """Where the model has no covariance, it is minus the variogram."""
+        structures = [(term.matrix, term.terms) for term in problem.terms if isinstance(term, Structure)]
+        others = Terms(tuple(term for term in problem.terms if not isinstance(term, Structure)))
+        if not variables:
+            structures = [(np.ones((1, 1)), others)]
+        nuggets = np.zeros(math.prod(variables))
+        for matrix, terms in structures:
+            nuggets += matrix.diagonal() * sum(
+                term.variance for term in terms if isinstance(term, NuggetTerm)
+            )
+        if any(problem.periodic):
+            structures = [(matrix, tabulated(replace(problem, terms=x))[0][0]) for matrix, x in structures]
+        if variables and others.members:  # a spectrum of matrices has a table for each entry
+            units, tables = np.eye(len(nuggets)), tabulated(replace(problem, terms=others))
+            pairs = itertools.product(range(len(units)), repeat=2)
+            structures += [(np.outer(units[i], units[j]), tables[i][j]) for i, j in pairs]
+        spacing = problem.grid.spacing
+        parts = (Part(matrix, KrigingCovariance(x, spacing, not x.stationary)) for matrix, x in structures)
+        return cls(tuple(parts), problem.grid.shape, nuggets)
+
+    def from_variogram(self) -> Self:
+        """Minus the variogram, which serves where weights sum to 0, and keeps more digits at a long range."""
+        parts = (Part(matrix, replace(kernel, from_variogram=True)) for matrix, kernel in self.parts)
+        return replace(self, parts=tuple(parts))
+
+    @functools.cached_property
+    def outline(self) -> KrigingCovariance:
+        """All the terms without their matrices, which tells where the covariance is smooth."""
+        members = (term for _, kernel in self.parts for term in kernel.terms)
+        return replace(self.parts[0].kernel, terms=Terms(tuple(members)))
+
+    def __call__(self, a: Places, b: Places) -> np.ndarray:
+        """Entry by entry, for arrays of places that broadcast."""
+        lags = [a.cells[..., axis] - b.cells[..., axis] for axis in range(len(self.shape))]
+        if len(a.channels) == len(b.channels) == 1:
+            return self.of_pair(a.channels[0], b.channels[0], lags)
+        values = np.empty(lags[0].shape)
+        for (first, is_first), (second, is_second) in itertools.product(a.by_channel(), b.by_channel()):
+            chosen = is_first & is_second
+            values[chosen] = self.of_pair(first, second, [lag[chosen] for lag in lags])
+        return values
+
+    def between(self, rows: Places, columns: Places) -> np.ndarray:
+        """The matrix for two lists of places."""
+        matrix = np.empty((len(rows), len(columns)))
+        for part in slabs(len(rows), len(columns)):
+            matrix[part] = self(rows[part, None], columns[None])
+        return matrix
+
+    def of_pair(self, a: Channel, b: Channel, lags: Lags) -> np.ndarray:
+        """The covariance of `a`, that far from `b`, with `b`."""
+        if a.is_point and b.is_point:
+            return self._of_points(a.variable, b.variable, lags)
+        stacked = np.stack(np.broadcast_arrays(*lags), axis=-1)
+        return self._of_blocks(a, b, stacked.reshape(-1, len(lags))).reshape(stacked.shape[:-1])
+
+    def _of_points(self, i: int, j: int, lags: Lags) -> np.ndarray:
+        used = [(matrix[i, j], kernel) for matrix, kernel in self.parts if matrix[i, j]]
+        if not used:
+            return np.zeros(np.broadcast_shapes(*(lag.shape for lag in lags)))
+        return total(kernel(lags) if weight == 1 else weight * kernel(lags) for weight, kernel in used)
+
+    def _of_blocks(self, a: Channel, b: Channel, lags: np.ndarray) -> np.ndarray:
+        """Each takes many evaluations, so those at the grid's own lags are remembered."""
+        stride = np.gcd(a.block, b.block)
+        reach = np.array(self.shape) // stride - 1
+        if (a, b) not in self._tables:
+            size = int(np.prod(2 * reach + 1))
+            self._tables[a, b] = np.zeros(size), np.zeros(size, bool)
+        (table, is_known), sides = self._tables[a, b], tuple(2 * reach + 1)
+        steps = lags / stride
+        is_listed = ((steps == np.rint(steps)) & (abs(steps) <= reach)).all(axis=1)
+        keys = np.ravel_multi_index(tuple((steps[is_listed] + reach).astype(int).T), sides)
+        new = np.unique(keys[~is_known[keys]])
+        table[new] = self._averaged(a, b, (np.stack(np.unravel_index(new, sides), axis=1) - reach) * stride)
+        is_known[new] = True
+        values = np.empty(len(lags))
+        values[is_listed], values[~is_listed] = table[keys], self._averaged(a, b, lags[~is_listed])
+        return values
+
+    def _averaged(self, a: Channel, b: Channel, lags: np.ndarray) -> np.ndarray:
+        """The mean over all pairs of the blocks' points, in which each lag between them has a weight."""
+        sides, values = list(zip(a.block, b.block)), np.empty(len(lags))
+        offsets = [along(np.arange(1.0 - n, m), k + 1, len(sides) + 1) for k, (m, n) in enumerate(sides)]
+        shares = (np.convolve(np.ones(m) / m, np.ones(n) / n) for m, n in sides)
+        weights = functools.reduce(np.multiply.outer, shares).ravel()
+        for part in slabs(len(lags), len(weights)):
+            moved = [along(lag, 0, len(sides) + 1) + x for lag, x in zip(lags[part].T, offsets)]
+            of_points = self._of_points(a.variable, b.variable, moved)
+            values[part] = np.einsum("ij,j->i", of_points.reshape(-1, len(weights)), weights)
+        return values

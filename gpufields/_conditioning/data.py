@@ -1,0 +1,97 @@
+"""The data of a posterior, as the user's calls add to them."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from .._arguments import checks
+from .._arrays import Array, is_traced, to_numpy
+from .._arrays.ops import ArrayOps
+from .._geometry.grid import Grid
+from .._models.base import Variables
+from .drift import check_same_drift, read_drift, read_drift_on_grid, read_further_drift
+from .layout import DataLayout
+from .points import PointData, read_points, snapped
+from .rasters import RasterData
+from .values import visible
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """Its methods take the user's arguments, and check them."""
+
+    #: These are the prior's.
+    ops: ArrayOps
+    grid: Grid
+    variables: Variables
+    layout: DataLayout
+    #: There is an array for each batch of the layout: in float64 on the host, unless it is traced.
+    values: tuple[Array, ...] = ()
+    #: The farthest that a point was moved, in coordinates.
+    snap_distance: float = 0.0
+
+    @classmethod
+    def none(cls, ops: ArrayOps, grid: Grid, variables: Variables, unknown_mean: bool) -> Self:
+        return cls(ops, grid, variables, DataLayout((), np.zeros((grid.size, 0)), unknown_mean))
+
+    def with_unknown_mean(self, unknown_mean: object) -> Self:
+        if unknown_mean is None:
+            return self
+        if not checks.flag(unknown_mean, "unknown_mean") and self.layout.unknown_mean:
+            raise ValueError("the mean is unknown already: leave unknown_mean unset")
+        return replace(self, layout=replace(self.layout, unknown_mean=bool(unknown_mean)))
+
+    def with_points(
+        self, points: object, values: object, errors: object, snap: object, drift: object
+    ) -> Self:
+        cells, moved, layout = read_points(self.grid, points), 0.0, self.layout
+        if checks.flag(snap, "snap"):
+            cells, moved = snapped(self.grid, cells)
+        if layout.batches:
+            at_points = read_further_drift(drift, self.grid, layout.drift_on_grid, len(cells))
+        else:
+            on_grid, at_points = read_drift(drift, self.grid, len(cells))
+            layout = replace(layout, drift_on_grid=on_grid)
+        columns = (len(self.variables),) if self.variables else ()
+        batch, checked = PointData.read(self.ops, columns, cells, values, errors, at_points)
+        layout, arrays = layout.with_batch(batch), (*self.values, checked)
+        if len(layout.batches) < len(arrays):
+            arrays = (*arrays[:-2], self._joined(*arrays[-2:]))
+        return replace(self, layout=layout, values=arrays, snap_distance=max(self.snap_distance, moved))
+
+    def with_raster(self, raster: object, block: object, errors: object, drift: object) -> Self:
+        batch, checked = RasterData.read(self.ops, self.grid, self.variables, raster, errors, block)
+        layout, on_grid = self.layout, read_drift_on_grid(drift, self.grid)
+        if not layout.batches:
+            layout = replace(layout, drift_on_grid=on_grid)
+        elif drift is not None:
+            check_same_drift(on_grid, layout.drift_on_grid)
+        return replace(self, layout=layout.with_batch(batch), values=(*self.values, checked))
+
+    def with_values(self, values: Any) -> Self:
+        batches = self.layout.batches
+        if len(batches) == 1:
+            values = [values]
+        elif not isinstance(values, list | tuple) or len(values) != len(batches):
+            shapes = ", ".join(str(batch.is_measured.shape) for batch in batches)
+            raise ValueError(f"values must be a list of {len(batches)} arrays, with shapes {shapes}")
+        checked = (
+            batch.read_values(self.ops, own)
+            if isinstance(batch, PointData)
+            else batch.read_values(self.ops, self.grid, self.variables, own)
+            for batch, own in zip(batches, values)
+        )
+        return replace(self, values=tuple(checked))
+
+    def check_repeats(self) -> None:
+        """Raise if exact data disagree, as far as their values can be seen."""
+        seen = [values for x in self.values if (values := visible(self.ops, x)) is not None]
+        if len(seen) == len(self.values):
+            self.layout.sites.check_repeats(self.layout.picked(seen))
+
+    def _joined(self, *both: Array) -> Array:
+        if any(map(is_traced, both)):
+            joined: Array = self.ops.xp.concat([self.ops.asarray(x, self.ops.widest_dtype()) for x in both])
+            return joined
+        return np.concatenate([to_numpy(x) for x in both])

@@ -1,0 +1,76 @@
+"""The kriging equations, before they are solved in any way."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from .covariance import DataCovariance
+from .drift import Basis
+from .sites import Sites
+
+#: The round-off of a Cholesky pivot, for each site in the factor and relative to the variance.
+_PIVOT_ROUND_OFF = 1e-15
+
+
+class Tightest(NamedTuple):
+    """The site that the others come closest to determining, and its variance given them."""
+
+    site: int = 0
+    variance: float = math.inf
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """A misfit at the sites is explained by their covariances, with weights that give 0 for each function.
+
+    What those leave of the misfit is drift, whose coefficients are `rest[base] @ level`.
+    """
+
+    covariance: DataCovariance
+    sites: Sites
+    basis: Basis
+    #: For each variable, its variance; or its largest variogram, if it has none.
+    scales: np.ndarray
+    #: The error of the plan's covariances, relative to those.
+    plan_error: float
+
+    @functools.cached_property
+    def functions(self) -> np.ndarray:
+        """The drift's, with a row for each site."""
+        return self.basis(self.sites.drift, self.sites.places.variable)
+
+    @functools.cached_property
+    def site_scales(self) -> np.ndarray:
+        return self.scales[self.sites.places.variable]
+
+    @functools.cached_property
+    def base(self) -> np.ndarray:
+        """As many sites as there are functions: precise ones that determine the coefficients well."""
+        if not self.functions.shape[1]:
+            return np.zeros(0, int)
+        relative_errors = self.sites.error_variance / np.where(self.site_scales, self.site_scales, 1)
+        _, order = scipy.linalg.qr(self.functions.T / np.sqrt(1 + relative_errors), mode="r", pivoting=True)
+        return order[: self.functions.shape[1]]
+
+    @functools.cached_property
+    def level(self) -> np.ndarray:
+        return np.linalg.inv(self.functions[self.base]).T
+
+    def floor(self, size: int) -> float:
+        """The least relative variance of a site given the others, in a factor of that size.
+
+        Below the plan's own error, the plan and the model would disagree on what the data imply.
+        """
+        return max(self.plan_error, _PIVOT_ROUND_OFF * size)
+
+    def singular(self, sites: np.ndarray, floor: float) -> ValueError:
+        variance = floor * self.site_scales[sites].max()
+        return ValueError(
+            f"the kriging system is singular: the model and the other data fix {self.sites.name(sites)} to a "
+            f"variance below {variance:.1e}. Thin the data, add a Nugget, or give an error_variance of "
+            f"{100 * variance:.0e} or more"
+        )

@@ -1,0 +1,95 @@
+"""All the data of a posterior but their values: where they are, and how they were measured."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from .._arrays import Array, fingerprint, to_numpy
+from .places import Places
+from .points import PointData
+from .rasters import RasterData
+from .sites import Sites, merged
+
+Batch = PointData | RasterData
+
+
+@dataclass(frozen=True, eq=False)
+class DataLayout:
+    """Its data are the measured entries of each batch in turn. Values come as an array for each batch."""
+
+    #: Consecutive points are one batch.
+    batches: tuple[Batch, ...]
+    #: Its shape is `(grid.size, p)`.
+    drift_on_grid: np.ndarray
+    unknown_mean: bool
+
+    def equals(self, other: Self) -> bool:
+        mine, theirs = (
+            [x for batch in each.batches for x in vars(batch).values()]
+            + [each.drift_on_grid, each.unknown_mean]
+            for each in (self, other)
+        )
+        return len(mine) == len(theirs) and all(map(np.array_equal, mine, theirs))
+
+    def with_batch(self, batch: Batch) -> Self:
+        *earlier, last = self.batches or [None]
+        if isinstance(last, PointData) and isinstance(batch, PointData):
+            return replace(self, batches=(*earlier, last.followed_by(batch)))
+        return replace(self, batches=(*self.batches, batch))
+
+    @functools.cached_property
+    def entries(self) -> np.ndarray:
+        """Where each datum is among all the values, made flat."""
+        return np.flatnonzero(np.concatenate([batch.is_measured.ravel() for batch in self.batches]))
+
+    @functools.cached_property
+    def sites(self) -> Sites:
+        return merged(*self.by_datum(), self.name)
+
+    def by_datum(self) -> tuple[Places, np.ndarray, np.ndarray]:
+        """The places, the error variances and the drift."""
+        places = Places.joined([batch.places() for batch in self.batches])
+        drift = np.concatenate([batch.drift_at_places(self.drift_on_grid) for batch in self.batches])
+        return places, self.picked([batch.error_variance for batch in self.batches]), drift
+
+    def picked(self, values: Sequence[Array | np.ndarray]) -> np.ndarray:
+        """The value of each datum."""
+        return np.concatenate([to_numpy(x).ravel() for x in values])[self.entries]
+
+    def name(self, data: np.ndarray) -> str:
+        entries, names = self.entries[data[data < len(self.entries)]], []
+        for batch in self.batches:
+            if len(own := entries[(entries >= 0) & (entries < batch.is_measured.size)]):
+                names.append(batch.name(own))
+            entries = entries - batch.is_measured.size
+        return " and ".join(names) or "the first grid point"
+
+    def digest(self, values: Sequence[Array]) -> str:
+        places, errors, drift = self.by_datum()
+        kinds = (
+            [] if places.channels == Places.of(places.cells).channels else [places.variable, places.centres]
+        )
+        return fingerprint(places.cells, errors, drift, self.drift_on_grid, self.picked(values), *kinds)
+
+    def stored(self) -> dict[str, Any]:
+        """Plain arrays for a pickle. Released pickles have these names."""
+        return {name: getattr(self, name) for name in ("drift_on_grid", "unknown_mean")} | {
+            "batches": [dict(vars(batch)) for batch in self.batches]
+        }
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any]) -> Self:
+        batches = (RasterData(**each) if "block" in each else PointData(**each) for each in stored["batches"])
+        return cls(tuple(batches), stored["drift_on_grid"], stored["unknown_mean"])
+
+    def __str__(self) -> str:
+        errors = "with" if any(batch.error_variance.any() for batch in self.batches) else "without"
+        functions = self.drift_on_grid.shape[1]
+        return (
+            f"{' and '.join(map(str, self.batches))}, {errors} measurement error, "
+            f"{'unknown' if self.unknown_mean else 'known'} mean"
+            + (f", {functions} drift function(s)" if functions else "")
+        )
