@@ -44,3 +44,7 @@ class DonatedError(ValueError):
             "this sampler's arrays were deleted when it, or one that shares them, was donated to a JAX "
             f"function, and {self.args[0]}: make a new sampler, or leave samplers out of donate_argnums"
         )
+
+
+class ConvergenceError(ValueError):
+    """An iterative solve did not reach its tolerance."""

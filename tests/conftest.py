@@ -149,7 +149,15 @@ def _no_races_or_invalid_launches():
     assert hostcupy.state.races == hostcupy.state.refused == []
 
 
-@pytest.fixture(params=["dense"])
-def solver(request):
-    """How the kriging equations are solved, whatever their size."""
+@pytest.fixture(params=["dense", "iterative"])
+def solver(request, monkeypatch):
+    """How the kriging equations are solved, whatever their size. Nothing falls back to the other way."""
+    if request.param == "iterative":
+        design = gf._conditioning.design
+
+        def choose(self, sites, *_):
+            self.is_iterative = sites > 0
+
+        monkeypatch.setattr(design.Solution, "_choose_solver", choose)
+        monkeypatch.setattr(design.Solution, "can_be_dense", lambda _: False)
     return request.param

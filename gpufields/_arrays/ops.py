@@ -28,6 +28,8 @@ class ArrayOps:
     slab: ClassVar[int] = 2**24
     #: Values of a covariance, up to which set-up has the host evaluate them and brings them here.
     left_to_host: ClassVar[int] = 0
+    #: Temporaries of `sparse_gram`, for each entry of the matrix and each row of the batch.
+    sparse_copies: ClassVar[int] = 2
     is_accelerator = False
 
     def __init__(self, name: str, xp: Namespace, device: LibraryDevice) -> None:
@@ -161,6 +163,22 @@ class ArrayOps:
             total = function(total, *(x[i, ...] for x in stacks))
         return total
 
+    def repeat(
+        self, step: Callable[[Tree], Tree], state: Tree, goes_on: Callable[[Tree], Array], most: int
+    ) -> Tree:
+        """The state after as many steps as `goes_on` allows, and at most `most`."""
+        for _ in range(most):
+            if not goes_on(state):
+                break
+            state = step(state)
+        return state
+
+    def symmetric_map(
+        self, function: Callable[[Tree, Array], Array], constants: Tree, rows: Array
+    ) -> LibraryArray:
+        """`function(constants, rows)`, which is a symmetric matrix times each, and so its own derivative."""
+        return function(constants, rows)
+
     def was_donated(self, tree: object) -> bool:
         """Whether a compiled function has taken over, and so deleted, any array in the tree."""
         return False
@@ -225,6 +243,13 @@ class ArrayOps:
         result = to_numpy(rows).copy()  # the array API has no such operation
         np.add.at(result.T, to_numpy(index), to_numpy(values).T)
         return self.asarray(result)
+
+    def sparse_gram(self, index: Array, weights: Array, x: Array) -> tuple[LibraryArray, LibraryArray]:
+        """`U x` and `Uᵀ U x` for each row of `x`. Row `i` of the square U has `weights[i]` at `index[i]`."""
+        xp, count, columns = self.xp, x.shape[0], self.xp.reshape(index, (-1,))
+        product = xp.sum(xp.reshape(xp.take(x, columns, axis=1), (count, *index.shape)) * weights, axis=2)
+        shares = xp.reshape(product[:, :, None] * weights, (count, -1))
+        return product, self.add_at(xp.zeros_like(x), columns, shares)
 
     def box_index(
         self, corners: Array, box: Shape, shape: Shape, torus: Shape

@@ -10,12 +10,17 @@ import numpy as np
 
 from .._arrays import Shape, along, total
 from .._embedding.problem import Problem
+from .._geometry.grid import Grid
+from .._machine import threads
 from .._models.coregional import Structure
 from .._models.nugget import NuggetTerm
-from .._models.terms import Lags, Terms
+from .._models.terms import Lags, RadialTerm, Term, Terms
 from .kernel import KrigingCovariance, slabs
 from .periodic import tabulated
 from .places import Channel, Places
+
+#: In the metric no step is shorter than this share of the longest, even along an infinite length.
+_LEAST_STEP = 1e-3
 
 
 class Part(NamedTuple):
@@ -28,8 +33,11 @@ class Part(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class DataCovariance:
     parts: tuple[Part, ...]
-    #: The grid's.
+    #: These two are the grid's.
     shape: Shape
+    periodic: tuple[bool, ...]
+    #: It maps cells to coordinates in which the model is about isotropic, and is diagonal if an axis wraps.
+    metric: np.ndarray
     #: For each variable, the variance of the nuggets.
     nuggets: np.ndarray
     #: For each pair of channels with a block: the covariances at whole lags, and which are known so far.
@@ -49,6 +57,7 @@ class DataCovariance:
             nuggets += matrix.diagonal() * sum(
                 term.variance for term in terms if isinstance(term, NuggetTerm)
             )
+        metric = _metric(problem.grid, [term for _, terms in structures for term in terms])
         if any(problem.periodic):
             structures = [(matrix, tabulated(replace(problem, terms=x))[0][0]) for matrix, x in structures]
         if variables and others.members:  # a spectrum of matrices has a table for each entry
@@ -57,7 +66,7 @@ class DataCovariance:
             structures += [(np.outer(units[i], units[j]), tables[i][j]) for i, j in pairs]
         spacing = problem.grid.spacing
         parts = (Part(matrix, KrigingCovariance(x, spacing, not x.stationary)) for matrix, x in structures)
-        return cls(tuple(parts), problem.grid.shape, nuggets)
+        return cls(tuple(parts), problem.grid.shape, problem.grid.periodic, metric, nuggets)
 
     def from_variogram(self) -> Self:
         """Minus the variogram, which serves where weights sum to 0, and keeps more digits at a long range."""
@@ -69,6 +78,11 @@ class DataCovariance:
         """All the terms without their matrices, which tells where the covariance is smooth."""
         members = (term for _, kernel in self.parts for term in kernel.terms)
         return replace(self.parts[0].kernel, terms=Terms(tuple(members)))
+
+    @property
+    def workers(self) -> int:
+        """The threads that may evaluate it at once. A user's function may not be safe on several."""
+        return 1 if any(term.is_custom for term in self.outline.terms) else threads.allowed()
 
     def __call__(self, a: Places, b: Places) -> np.ndarray:
         """Entry by entry, for arrays of places that broadcast."""
@@ -130,3 +144,14 @@ class DataCovariance:
             of_points = self._of_points(a.variable, b.variable, moved)
             values[part] = np.einsum("ij,j->i", of_points.reshape(-1, len(weights)), weights)
         return values
+
+
+def _metric(grid: Grid, terms: list[Term]) -> np.ndarray:
+    """That of the term which varies most from cell to cell."""
+    steps = list(np.diag(grid.spacing))
+    radial = [term for term in terms if isinstance(term, RadialTerm)]
+    roughest = max(radial, key=lambda term: term.variogram(steps).sum(), default=None)
+    matrix = np.array(roughest.matrix if roughest else np.eye(grid.ndim), float) * grid.spacing
+    squares = matrix.T @ matrix
+    squares += np.eye(grid.ndim) * (_LEAST_STEP**2 * squares.max() or 1)
+    return np.diag(np.sqrt(squares.diagonal())) if any(grid.periodic) else np.linalg.cholesky(squares).T

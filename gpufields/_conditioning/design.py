@@ -15,25 +15,35 @@ from .._backends.base import Backend
 from .._backends.maps import FieldMap
 from .._embedding.problem import Problem
 from .._embedding.report import Report
+from .._errors import ConvergenceError
 from .._operators.components import unanchored
-from . import kriging
+from . import iterative, kriging
 from .covariance import DataCovariance
 from .drift import Basis
-from .equations import Equations
+from .equations import Equations, Tightest
+from .iterative.gradients import TOLERANCE
 from .joint import Joint, OnGrid
-from .kriged import Conditioned, Drift, Kriged, Observed
+from .kriged import Conditioned, Drift, Kriged, Observed, Solver
 from .kriging import System, Whitening
 from .layout import DataLayout
 from .mean import MeanReader
 from .measured import Measured
 from .places import Places
 from .prior import Split, joint_with_points, report_of, scales_of
+from .rasters import RasterData
 from .refinement import refined
 from .sites import Sites, merged
+
+#: A dense factor is taken up to the first number of sites. Beyond the second, which needs 4 GB, it is not.
+_FEW_SITES, _MOST_DENSE_SITES = 3000, 10_000
+#: The host's memory for the preconditioner of conjugate gradients, while it is built.
+_BYTES_A_SITE = 700
 
 
 class Solution:
     """The kriging equations of a layout, and its field map on the device."""
+
+    _tightest: Tightest
 
     def __init__(
         self, problem: Problem, prior: FieldMap, report: Report, layout: DataLayout, progress: bool
@@ -46,7 +56,7 @@ class Solution:
         has_constant = layout.unknown_mean or starts_at_mean
         sites = self._sites()
         split = Split.of(grid, sites.places)
-        self._reserve_dense(len(sites))
+        self._choose_solver(len(sites), int(split.is_point.sum()), variables * grid.size)
         basis = Basis.at(sites.drift, sites.places.variable, variables, has_constant)
         covariance = DataCovariance.of(problem, prior.variables)
         scales = scales_of(covariance, sites.places.cells)
@@ -57,7 +67,6 @@ class Solution:
             joint, self.report = self.on_device(built.joint, 2 * lattice), report_of(built, problem, report)
             del built
         plan_error = self.report.covariance_error / (scales.max() or 1)
-        covariance = covariance.from_variogram() if has_constant else covariance
         self.equations = Equations(covariance, sites, basis, scales, plan_error)
         #: These two are on the host.
         self.readers = split.readers(sites.places, variables, grid.shape)
@@ -68,6 +77,23 @@ class Solution:
     @functools.cached_property
     def system(self) -> System:
         return System.solve(self.equations)
+
+    def can_be_dense(self) -> bool:
+        """Whether `system` is within reach."""
+        sites = len(self.equations.sites)
+        if "system" not in vars(self):
+            try:
+                self.problem.reserve(HOST, kriging.bytes_for(sites), "a dense factor")
+            except MemoryError:
+                return False
+        return sites <= kriging.MOST_SITES
+
+    @property
+    def details(self) -> tuple[str, ...]:
+        """For the report."""
+        tolerance = TOLERANCE[self.problem.dtype]
+        solved = (f"solved by conjugate gradients, to {tolerance:g}",) if self.is_iterative else ()
+        return (*self.report.details, *solved, f"conditioned on {self.layout}")
 
     def field_map(self, backend: Backend, mean: float | LibraryArray, values: Sequence[Array]) -> Conditioned:
         """The posterior's field map, for the prior's mean and those values.
@@ -95,15 +121,39 @@ class Solution:
         return ops.memory.recovering(lambda: map_arrays(moved, tree))
 
     def _refined(self, field_map: Conditioned, backend: Backend, data: np.ndarray) -> Conditioned:
-        return refined(field_map, self.equations, self.system.tightest, backend, data)
+        try:
+            return refined(field_map, self.equations, self._tightest, backend, data)
+        except ConvergenceError:
+            sites = len(self.equations.sites)
+            has_rasters = any(isinstance(batch, RasterData) for batch in self.layout.batches)
+            if (has_rasters and sites > _MOST_DENSE_SITES) or not self.can_be_dense():
+                raise
+        self.is_iterative = False
+        solver = self.on_device(self._solver(), sites)
+        self.blank = replace(self.blank, operator=replace(self.blank.operator, solver=solver))
+        return self._refined(replace(field_map, operator=self.blank.operator), backend, data)
 
-    def _reserve_dense(self, sites: int) -> None:
-        if sites > kriging.MOST_SITES:
+    def _choose_solver(self, sites: int, off_grid: int, points: int) -> None:
+        """Conjugate gradients must halve the time for set-up and a hundred fields, as each is slower."""
+        is_slow = kriging.seconds_for(sites) > 200 * iterative.solve_seconds(points, sites)
+        is_large = sites > _MOST_DENSE_SITES or (sites > _FEW_SITES and is_slow)
+        self.is_iterative = is_large and (2 * off_grid < sites or sites > kriging.MOST_SITES)
+        if off_grid > kriging.MOST_SITES:
             raise ValueError(
-                f"points has {sites} distinct data off the grid, but the limit is {kriging.MOST_SITES}: thin "
-                "or average them"
+                f"points has {off_grid} distinct data off the grid, but the limit is {kriging.MOST_SITES}: "
+                "thin or average them"
             )
-        self.problem.reserve(HOST, kriging.bytes_for(sites), f"conditioning on {sites} data")
+        dense = off_grid if self.is_iterative else sites
+        needed = kriging.bytes_for(dense) + _BYTES_A_SITE * sites * self.is_iterative
+        self.problem.reserve(HOST, needed, f"conditioning on {sites} data")
+
+    def _solver(self) -> Solver | None:
+        """On the host."""
+        if self.is_iterative:
+            solver, self._tightest = iterative.solver_for(self.equations, self.progress)
+            return solver
+        self._tightest = self.system.tightest
+        return Whitening(self.system.whiten) if self.system.whiten.shape[1] else None
 
     def _sites(self) -> Sites:
         if not self.is_anchored:
@@ -138,11 +188,10 @@ class Solution:
                 equations.base, equations.level, at_sites, on_grid, basis.has_constant, prior.variables
             )
         errors = np.sqrt(sites.error_variance) if sites.error_variance.any() else None
-        solver = Whitening(self.system.whiten) if len(sites) > len(equations.base) else None
         largest_index = max(
             math.prod(prior.shape), sum(batch.is_measured.size for batch in self.layout.batches) + 1
         )
-        parts = self.observed, self.readers, errors, solver, drift
+        parts = self.observed, self.readers, errors, self._solver(), drift
         observed, readers, errors, solver, drift = self.on_device(parts, largest_index)
         kriged = Kriged(joint.shape, Measured(joint, readers, errors, len(sites)), solver, drift)
         return Conditioned(self.problem.dtype, kriged, variables=prior.variables, observed=observed)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,10 +11,13 @@ import scipy.linalg
 
 from .covariance import DataCovariance
 from .drift import Basis
+from .places import Places
 from .sites import Sites
 
 #: The round-off of a Cholesky pivot, for each site in the factor and relative to the variance.
 _PIVOT_ROUND_OFF = 1e-15
+#: From rows of covariances with the sites, to the contrasts that krige them and the variances explained.
+Explain = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class Tightest(NamedTuple):
@@ -30,13 +34,18 @@ class Equations:
     What those leave of the misfit is drift, whose coefficients are `rest[base] @ level`.
     """
 
-    covariance: DataCovariance
+    model: DataCovariance
     sites: Sites
     basis: Basis
     #: For each variable, its variance; or its largest variogram, if it has none.
     scales: np.ndarray
     #: The error of the plan's covariances, relative to those.
     plan_error: float
+
+    @functools.cached_property
+    def covariance(self) -> DataCovariance:
+        """The model in the form that keeps most digits."""
+        return self.model.from_variogram() if self.basis.has_constant else self.model
 
     @functools.cached_property
     def functions(self) -> np.ndarray:
@@ -59,6 +68,30 @@ class Equations:
     @functools.cached_property
     def level(self) -> np.ndarray:
         return np.linalg.inv(self.functions[self.base]).T
+
+    @functools.cached_property
+    def with_level(self) -> np.ndarray:
+        """The covariance of each site with the combinations in `level`, measurement errors included."""
+        with_base = self.covariance.between(self.sites.places, self.sites.places[self.base])
+        with_base[self.base, np.arange(len(self.base))] += self.sites.error_variance[self.base]
+        return with_base @ self.level
+
+    def weights(self, places: Places, drift: np.ndarray, explain: Explain) -> tuple[np.ndarray, np.ndarray]:
+        """For each of those places, its kriging weights on the sites and its kriging variance."""
+        covariances = self.covariance.between(places, self.sites.places)
+        functions = self.basis(drift, places.variable)
+        weights, explained = explain(covariances - functions @ self.with_level.T)
+        weights[:, self.base] += functions @ self.level.T
+        variance = self.covariance(places, places) + self.added_by_base(covariances[:, self.base], functions)
+        return weights, np.maximum(variance - explained, 0)
+
+    def added_by_base(self, with_base: np.ndarray, functions: np.ndarray) -> np.ndarray:
+        """What the field's variance gains if the drift that the base sites give it is taken away.
+
+        The contrasts then explain some of the whole.
+        """
+        of_level = self.level.T @ self.with_level[self.base]
+        return ((functions @ of_level - 2 * with_base @ self.level) * functions).sum(axis=1)
 
     def floor(self, size: int) -> float:
         """The least relative variance of a site given the others, in a factor of that size.

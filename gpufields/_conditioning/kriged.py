@@ -68,6 +68,16 @@ class Solver(Node):
     def perturbed(self) -> Self:
         """One that rounds differently."""
 
+    def work_bytes(self, steps: Steps, source: Source) -> int:
+        return 0
+
+    def usual_misfit(self, dtype: Precision) -> float:
+        """What a solve leaves at the worst site by design, in standard deviations."""
+        return 0.0
+
+    def check(self, ops: ArrayOps, result: Array) -> None:
+        """Raise if a compiled program, which could not, has marked its result as failed."""
+
 
 class Observed(Node):
     """The user's values, and how they become the misfit of a field that is 0."""
@@ -121,7 +131,8 @@ class Kriged(Operator):
     def work_bytes(self, steps: Steps, source: Source) -> int:
         drift_fields = 0 if self.drift is None or self.drift.on_grid is None else 2
         of_joint = self.measured.joint.work_bytes(steps, source)
-        return of_joint + drift_fields * self.points * itemsize(source.dtype)
+        of_solver = self.solver.work_bytes(steps, source) if self.solver else 0
+        return of_joint + of_solver + drift_fields * self.points * itemsize(source.dtype)
 
     @property
     def shared_bytes(self) -> int:

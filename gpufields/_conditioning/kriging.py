@@ -12,7 +12,6 @@ from .equations import Equations, Tightest
 from .kernel import slabs
 from .kriged import Solver
 from .measured import Measured
-from .places import Places
 
 #: LAPACK indexes a matrix's entries in 32 bits.
 MOST_SITES = 46_000
@@ -47,17 +46,13 @@ class System:
     equations: Equations
     #: Its columns are contrasts: they give 0 for each drift function.
     whiten: np.ndarray
-    #: The covariance of each site with the combinations in `level`, measurement errors included.
-    with_level: np.ndarray
     tightest: Tightest
 
     @classmethod
     def solve(cls, equations: Equations) -> Self:
         sites, functions, base, level = equations.sites, equations.functions, equations.base, equations.level
         between, others = equations.covariance.between, np.delete(np.arange(len(sites)), base)
-        with_level = between(sites.places, sites.places[base])
-        with_level[base, np.arange(len(base))] += sites.error_variance[base]
-        with_level = with_level @ level
+        with_level = equations.with_level
 
         # Contrast j is site j, less the drift that the base sites give it.
         matrix = between(sites.places[others], sites.places[others])
@@ -71,27 +66,12 @@ class System:
         whiten[order] = inverse_root
         whiten[base] = -level @ (functions[order].T @ inverse_root)
         tightest = Tightest(int(order[-1]), inverse_root[-1, -1] ** -2) if len(order) else Tightest()
-        return cls(equations, whiten, with_level, tightest)
+        return cls(equations, whiten, tightest)
 
-    def weights(self, places: Places, drift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each of those places, its kriging weights on the sites and its kriging variance."""
-        equations = self.equations
-        covariances = equations.covariance.between(places, equations.sites.places)
-        functions, own = equations.basis(drift, places.variable), equations.covariance(places, places)
-        explained = (covariances - functions @ self.with_level.T) @ self.whiten
-        weights = explained @ self.whiten.T
-        weights[:, equations.base] += functions @ equations.level.T
-        variance = own + self.added_by_base(covariances[:, equations.base], functions)
-        return weights, np.maximum(variance - (explained**2).sum(axis=1), 0)
-
-    def added_by_base(self, with_base: np.ndarray, functions: np.ndarray) -> np.ndarray:
-        """What the field's variance gains if the drift that the base sites give it is taken away.
-
-        The contrasts then explain some of the whole.
-        """
-        level = self.equations.level
-        of_level = level.T @ self.with_level[self.equations.base]
-        return ((functions @ of_level - 2 * with_base @ level) * functions).sum(axis=1)
+    def explain(self, covariances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """An `Explain`."""
+        whitened = covariances @ self.whiten
+        return whitened @ self.whiten.T, (whitened**2).sum(axis=1)
 
 
 def _inverse_root(

@@ -1,26 +1,35 @@
 """The conditional mean and variance at any points, and the map of the variance."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from .._arrays import Array, is_traced, to_numpy
 from .._arrays.host import HOST
+from .._backends.base import Backend
 from .._machine.progress import shown
+from . import iterative, kriging
 from .design import Solution
+from .equations import Explain
 from .kernel import slabs
-from .kriged import Conditioned
+from .kriged import Conditioned, Kriged
 from .mean import MeanReader
 from .places import Places
+from .points import is_grid_point
 from .variance import variance_map
 
 #: Values of the weights that are held at once: enough rows for BLAS to run at full speed.
 _SLAB = 2**21
+#: Exact variances by a solve each are refused beyond this many seconds.
+_MOST_SECONDS = 120
 
 
 def predict(
     design: Solution,
+    backend: Backend,
     field_map: Conditioned,
     values: tuple[Array, ...],
     cells: np.ndarray,
@@ -41,9 +50,8 @@ def predict(
     places = Places.of(cells.repeat(variables, axis=0), np.tile(np.arange(variables), len(cells)))
     drift = drift.repeat(variables, axis=0)
     kriged, variance = [ops.zeros((0,), dtype)], np.empty(len(places))
-    parts = list(slabs(len(places), len(design.equations.sites), _SLAB))
-    for part in shown(parts, len(parts), "points", progress):
-        weights, variance[part] = design.system.weights(places[part], drift[part])
+    for part, weights, variances in _by_slabs(design, backend, places, drift, progress):
+        variance[part] = variances
         kriged.append(ops.matmul(ops.asarray(weights, dtype), misfit.T)[:, 0])
     if mean.ndim:
         mean = MeanReader.at(cells, variables, design.problem.grid.shape).read(HOST, mean)
@@ -52,12 +60,76 @@ def predict(
     return ops.xp.reshape(ops.xp.concat(kriged) + ops.asarray(mean, dtype), shape), variance.reshape(shape)
 
 
-def variance_on_grid(design: Solution, progress: bool) -> np.ndarray:
-    grid, variables = design.problem.grid, design.blank.variables
-    size = math.prod(variables) * grid.size
-    design.problem.ops.memory.require(8 * size, "the variance map", "use predict on fewer points")
-    drift = design.layout.drift_on_grid
-    maps = [
-        variance_map(design.system, variable, drift, progress) for variable in range(math.prod(variables))
-    ]
+def variance_on_grid(design: Solution, backend: Backend, progress: bool) -> np.ndarray:
+    grid, variables, drift = design.problem.grid, design.blank.variables, design.layout.drift_on_grid
+    count = math.prod(variables)
+    design.problem.ops.memory.require(
+        8 * count * grid.size, "the variance map", "use predict on fewer points"
+    )
+    if design.is_iterative:
+        index, places = uncertain(design)
+        if _takes_solves(design, len(places)):
+            variance = np.zeros(count * grid.size)
+            for part, _, variances in _by_slabs(design, backend, places, drift[index % grid.size], progress):
+                variance[index[part]] = variances
+            return variance.reshape(*variables, *grid.shape)
+    maps = [variance_map(design.system, variable, drift, progress) for variable in range(count)]
     return np.stack(maps) if variables else maps[0]
+
+
+def uncertain(design: Solution) -> tuple[np.ndarray, Places]:
+    """The entries of a field that no exact datum fixes: their flat positions, and their places."""
+    grid, sites = design.problem.grid, design.equations.sites
+    is_uncertain = np.ones((math.prod(design.blank.variables), *grid.shape), bool)
+    places = sites.places
+    fixed = places[places.is_point & is_grid_point(grid, places.cells) & (sites.error_variance == 0)]
+    is_uncertain[(fixed.variable, *fixed.cells.astype(int).T)] = False
+    variable, *cells = np.nonzero(is_uncertain)
+    return np.flatnonzero(is_uncertain), Places.of(np.stack(cells, axis=1).astype(float), variable)
+
+
+def _by_slabs(
+    design: Solution, backend: Backend, places: Places, drift: np.ndarray, progress: bool
+) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+    """Runs of the places, with their kriging weights and variances."""
+    equations, row_size = design.equations, len(design.equations.sites)
+    if _takes_solves(design, len(places)):
+        explain: Explain = partial(_explained_by_solves, backend, design.blank)
+        row_size = max(row_size, design.blank.operator.points)
+    else:
+        explain = design.system.explain
+    parts = list(slabs(len(places), row_size, _SLAB))
+    for part in shown(parts, len(parts), "points", progress):
+        yield part, *equations.weights(places[part], drift[part], explain)
+
+
+def _takes_solves(design: Solution, count: int) -> bool:
+    """Whether a solve for each of so many places beats a dense factor. Raises if neither would do."""
+    if not design.is_iterative or "system" in vars(design):
+        return False
+    sites = len(design.equations.sites)
+    seconds = count * iterative.solve_seconds(design.blank.operator.points, sites)
+    if design.can_be_dense():
+        return seconds < kriging.seconds_for(sites)
+    if seconds > _MOST_SECONDS:
+        raise ValueError(
+            f"the exact variance at {count} points, given {sites} data, would take about {seconds / 60:.0f} "
+            "minutes: use estimate_variance, which gives its standard error too, or predict at fewer points"
+        )
+    return True
+
+
+def _explained_by_solves(
+    backend: Backend, blank: Conditioned, covariances: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    ops, kriged = backend.ops, blank.operator
+    assert kriged.solver
+    weights = ops.compiled(_solved)(backend, kriged, ops.asarray(covariances, blank.dtype))
+    kriged.solver.check(ops, weights)
+    weights = to_numpy(weights).astype(float)
+    return weights, (weights * covariances).sum(axis=1)
+
+
+def _solved(backend: Backend, kriged: Kriged, misfit: Array) -> Array:
+    assert kriged.solver
+    return kriged.solver.solve(backend, kriged.measured, misfit, is_refinement=False)

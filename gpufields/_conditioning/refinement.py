@@ -27,14 +27,17 @@ def refined(
     by_variable = [data[of_data == each] for each in range(len(equations.scales))]
     units = np.sqrt(equations.scales) + [np.ptp(x) if len(x) else 0 for x in by_variable]
     rounding = 8 * np.finfo(dtype).eps * np.array([abs(x).max(initial=0) for x in by_variable])
+    wanted = max(_WANTED[dtype], kriged.solver.usual_misfit(dtype) if kriged.solver else 0)
     attempt, state = backend.ops.compiled(_trial), Stream.of(0, 1, dtype).state
 
     for passes in range(1, _MOST_PASSES + 1):
         conditioned = replace(conditioned, operator=replace(kriged, passes=passes))
         field, misfit = attempt(backend, conditioned, state)
+        if kriged.solver:
+            kriged.solver.check(backend.ops, misfit)
         sizes = abs(to_numpy(misfit)[0])
         errors = np.array([sizes[variable == each].max(initial=0) for each in range(len(units))], float)
-        if (errors <= units * _WANTED[dtype] + rounding).all():
+        if (errors <= units * wanted + rounding).all():
             break
     if passes > 1:
         # Passes leave the round-off that the data do not see; a twin that rounds differently shows it.

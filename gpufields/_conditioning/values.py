@@ -15,7 +15,9 @@ _MOST_NAMED = 10
 def as_values(ops: ArrayOps, given: object, name: str) -> LibraryArray:
     """In float64 on the host, unless they are traced."""
     if not is_traced(given):
-        return checks.host_array(given, name)
+        with np.errstate(invalid="ignore"):  # files hold signalling NaNs, at which each cast would warn
+            values = checks.host_array(given, name)
+            return np.where(np.isnan(values), np.nan, values)
     ops.require_tracing(name, given)
     return as_real_array(given, name)
 

@@ -116,7 +116,7 @@ def variance_map(system: System, variable: int, drift: np.ndarray, progress: boo
     """`drift` is the user's, with shape `(points, p)`."""
     shape = system.equations.covariance.shape
     target, whole = _Target(system, Channel((1,) * len(shape), variable)), _GridPart((0,) * len(shape), shape)
-    matrix = np.hstack([system.whiten.T, -system.whiten.T @ system.with_level])
+    matrix = np.hstack([system.whiten.T, -system.whiten.T @ system.equations.with_level])
     no_rest = np.zeros([1, *map(len, whole.nodes)])
     parts = _leaves(target, _Explained(whole, np.arange(len(target.places)), matrix, None, no_rest))
     variance, drift = np.empty(shape), drift.reshape(*shape, drift.shape[1])
@@ -235,9 +235,7 @@ def _finish(target: _Target, part: _Explained, drift: np.ndarray, out: np.ndarra
             rows += along_each_axis(HOST, to_points, part.offset).reshape(rows.shape)
         explained = np.einsum("ij,ij->j", rows, rows) + along_each_axis(HOST, to_points, part.rest).ravel()
         with_base = target.covariances(equations.base, axes).reshape(-1, points)
-        out[where] = (own + target.system.added_by_base(with_base.T, functions) - explained).reshape(
-            block.shape
-        )
+        out[where] = (own + equations.added_by_base(with_base.T, functions) - explained).reshape(block.shape)
         yield points
 
 

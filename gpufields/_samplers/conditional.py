@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -11,20 +12,22 @@ from typing import Any, ClassVar, NamedTuple, Self, cast
 import numpy as np
 
 from .._arguments import checks
-from .._arguments.types import ArrayLike, BackendLike, Device, DType, IntegerPerAxis
-from .._arrays import Array, LibraryArray, is_traced, itemsize
+from .._arguments.types import ArrayLike, BackendLike, Device, DType, IntegerPerAxis, Sharding
+from .._arrays import Array, LibraryArray, Shape, is_abstract, is_traced, itemsize
 from .._arrays.tree import arrays
 from .._backends.maps import FieldMap
 from .._conditioning.data import Data
 from .._conditioning.design import Solution
 from .._conditioning.drift import read_further_drift
+from .._conditioning.iterative.gradients import ConjugateGradients
 from .._conditioning.kriged import Conditioned
 from .._conditioning.layout import DataLayout
 from .._conditioning.points import read_points
 from .._conditioning.prediction import predict, variance_on_grid
 from .._embedding.problem import Problem
 from .._machine import threads
-from .._noise.stream import Stream
+from .._machine.progress import ticking
+from .._noise.stream import Source, Stream
 from .._operators.components import Anchored
 from . import compiling
 from .base import BaseSampler
@@ -106,6 +109,7 @@ class ConditionalSampler(BaseSampler):
     """
 
     _held_map: Conditioned
+    _progress = False
     _remedies: ClassVar[dict[str, str]] = {
         "sample_dependent": "only a plain Sampler's torus holds several fields; use sample(seed, count)",
         "window": "slice its fields",
@@ -114,13 +118,13 @@ class ConditionalSampler(BaseSampler):
     def __init__(self, prior: Prior, design: Solution, data: Data, progress: bool) -> None:
         self._model, self._grid, self._resources = prior.sampler.model, prior.sampler.grid, prior.resources
         self._prior, self._design, self._data, self._progress = prior, design, data, progress
-        with self._ops.scope(), threads.limited(self._resources.workers):
+        with self._ops.scope(), threads.limited(self._resources.workers), self._ticking():
             self._held_map = design.field_map(self._resources.backend, prior.field_map.mean, data.values)
             self._ops.settle()
         self._make_handle()
         self._report = replace(
             design.report,
-            details=(*design.report.details, f"conditioned on {data.layout}"),
+            details=design.details,
             snap_distance=data.snap_distance,
             memory=sum(math.prod(np.shape(x)) for x in arrays(self._held_map))
             * itemsize(self._held_map.dtype),
@@ -151,10 +155,14 @@ class ConditionalSampler(BaseSampler):
     def variance(self) -> LibraryArray:
         """The conditional variance on the grid, which is the kriging variance.
 
-        It is computed on first use.
+        It is computed on first use, and is exact. Where there are too many data for that, it raises
+        `ValueError`: use `estimate_variance`.
         """
         self._require_original()
-        return self._kept("variance", lambda: self._on_device(variance_on_grid(self._design, self._progress)))
+        return self._kept(
+            "variance",
+            lambda: self._on_device(variance_on_grid(self._design, self._resources.backend, self._progress)),
+        )
 
     def predict(self, points: ArrayLike, *, drift: ArrayLike | None = None) -> Prediction:
         """The conditional mean and variance at any points: the kriging prediction and its variance.
@@ -183,7 +191,15 @@ class ConditionalSampler(BaseSampler):
         cells, field_map = read_points(self._grid, points), cast(Conditioned, self._map)
         at_points = read_further_drift(drift, self._grid, self._data.layout.drift_on_grid, len(cells))
         with self._ops.scope(), threads.limited(self._resources.workers):
-            results = predict(self._design, field_map, self._data.values, cells, at_points, self._progress)
+            results = predict(
+                self._design,
+                self._resources.backend,
+                field_map,
+                self._data.values,
+                cells,
+                at_points,
+                self._progress,
+            )
             return Prediction(*map(self._on_device, results))
 
     @compiling.not_compiled
@@ -293,6 +309,25 @@ class ConditionalSampler(BaseSampler):
         return cast(Self, _restore_data(prior.to(backend, device, dtype), *data))
 
     to.__doc__ = BaseSampler.to.__doc__
+
+    def _draw(
+        self,
+        field_map: FieldMap,
+        source: Source,
+        shape: Shape,
+        sharding: Sharding | None = None,
+        out: Array | None = None,
+    ) -> Array:
+        with self._ticking():
+            result = super()._draw(field_map, source, shape, sharding, out)
+        solver, ops = self._held_map.operator.solver, self._ops
+        is_checked = ops.traces and isinstance(solver, ConjugateGradients) and not is_abstract(result)
+        if solver and is_checked and (isinstance(source, Stream) or ops.xp.all(ops.xp.isfinite(source.xi))):
+            solver.check(ops, result)
+        return result
+
+    def _ticking(self) -> contextlib.AbstractContextManager[object]:
+        return ticking("solver", self._progress and not self._ops.traces)
 
     def _on_device(self, x: Array) -> Array:
         return self._ops.asarray(x, self._held_map.dtype)

@@ -76,6 +76,12 @@ PLANS = {name: plain(model, grid, **options) for name, (model, grid, options) in
     "given data, by parts": posterior(
         gf.Spherical(length=40) + gf.Gaussian(length=12), gf.Grid((110, 100)), OFF
     ),
+    "given blocks of several variables": lambda **where: (
+        gf.Sampler(gf.Coregional([(cases.PAIR, TILTED)]), gf.Grid((6, 4)), **where)
+        .condition_on_raster(np.ones((2, 3, 2)), block=2, unknown_mean=True)
+        .condition(OFF, [(1, np.nan), (2, 3), (np.nan, 0)]),
+        {},
+    ),
     "family": family(gf.Matern, GRID, nu=[0.5, 2], length=[20, 1]),
     "turned family": family(partial(cases.turned, "spherical"), GRID, length=[2, 5], angle=[0, 1]),
     "fractional family": family(gf.FractionalBrownian, GRID, hurst=[0.3, 0.8]),
@@ -151,6 +157,7 @@ def test_a_posteriors_covariance_is_that_of_dense_kriging(passes, monkeypatch):
     monkeypatch.setattr(off_grid, "_FEW_POINTS", 0)
     monkeypatch.setattr(gf._conditioning.refinement, "_MOST_PASSES", passes)
     monkeypatch.setitem(gf._conditioning.refinement._WANTED, "float64", -1)
+    monkeypatch.setattr(gf._conditioning.kriged.Solver, "usual_misfit", lambda *_: -1)
     sampler = gf.Sampler(TILTED, GRID).condition(OFF, VALUES, error_variance=0.1)
     points = GRID.points().reshape(-1, 2)
     of_grid, between, of_data = (

@@ -7,6 +7,7 @@ import warnings
 from ..._arguments import checks
 from ..._arrays import LibraryDevice
 from ..._arrays.host import Host
+from ..._machine import threads
 from ..base import Backend, DeviceInfo
 
 _DISABLED = "NUMBA_DISABLE_JIT is set"
@@ -19,6 +20,11 @@ def open_backend(device: LibraryDevice, workers: int | None) -> Backend:
         return importlib.import_module(".tuned", __package__).TunedBackend(workers)
     _warn_once()
     return PlainBackend(Host(workers))
+
+
+def steps_for_set_up() -> Backend:
+    """For the few parts of any back end's set-up that take long enough to repay the kernels."""
+    return open_backend(None, threads.allowed()) if has_kernels() else PlainBackend(Host())
 
 
 def has_kernels() -> bool:

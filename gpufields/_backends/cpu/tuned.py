@@ -20,6 +20,7 @@ from . import lines, noise, passes, uncovered
 from .backend import PlainBackend
 from .matmul import matmul
 from .output import Output, can_interpolate, output_to, write_without_torus
+from .sparse import sparse_gram
 from .tasks import BLOCK, in_runs, in_threads
 
 #: The fewest fields of a thread's own chunk. With fewer, they are large enough to share out each one's steps.
@@ -29,11 +30,18 @@ _THREADED_SUM = 2**20
 
 
 class TunedOps(Host):
+    sparse_copies = 0
+
     def sets_up(self) -> bool:
         return False  # set-up is left to plain NumPy, so that it compiles nothing
 
     def matmul(self, a: LibraryArray, b: LibraryArray) -> LibraryArray:
         return matmul(a, b, self.workers)
+
+    def sparse_gram(
+        self, index: LibraryArray, weights: LibraryArray, x: LibraryArray
+    ) -> tuple[LibraryArray, LibraryArray]:
+        return sparse_gram(index, weights, x, self.workers)
 
     def add(self, a: LibraryArray, b: LibraryArray, out: LibraryArray) -> LibraryArray:
         """Threads share the rows of large fields."""

@@ -24,17 +24,37 @@ extern "C" __global__ void gpufields_box_index(u32* __restrict__ index, bool* __
   }
 }
 
-// rows[:, index[j]] += values[:, j], where an index may repeat. `wide` says whether indices have 64 bits.
+// `wide` says whether indices have 64 bits.
+__device__ inline u64 index_at(const void* __restrict__ index, u32 wide, u64 j) {
+  return wide ? ((const u64*)index)[j] : ((const u32*)index)[j];
+}
+
+__device__ inline void add_to(Real* target, Real value) {
+#ifdef __CUDA_ARCH__
+  atomicAdd(target, value);
+#else  // built for a CPU, where threads take turns
+  *target += value;
+#endif
+}
+
+// rows[:, index[j]] += values[:, j], where an index may repeat.
 extern "C" __global__ void gpufields_add_at(Real* rows, u64 row_size, const void* __restrict__ index, u32 wide,
                                             const Real* __restrict__ values, u32 count) {
   rows += blockIdx.y * row_size;
   values += u64(blockIdx.y) * count;
-  EACH(j, count) {
-    Real* target = rows + (wide ? ((const u64*)index)[j] : ((const u32*)index)[j]);
-#ifdef __CUDA_ARCH__
-    atomicAdd(target, values[j]);
-#else  // built for a CPU, where threads take turns
-    *target += values[j];
-#endif
+  EACH(j, count) add_to(rows + index_at(index, wide, j), values[j]);
+}
+
+// product = U x and back += U' product, for a square U with so many entries a row. A thread takes a row.
+extern "C" __global__ void gpufields_sparse_gram(Real* __restrict__ product, Real* back, const Real* __restrict__ x,
+                                                 const void* __restrict__ index, u32 wide,
+                                                 const Real* __restrict__ weights, u32 size, u32 entries) {
+  const u64 field = u64(blockIdx.y) * size;
+  EACH(row, size) {
+    const u64 first = u64(row) * entries;
+    Real sum = 0;
+    for (u64 j = first; j < first + entries; ++j) sum += weights[j] * x[field + index_at(index, wide, j)];
+    for (u64 j = first; j < first + entries; ++j) add_to(back + field + index_at(index, wide, j), weights[j] * sum);
+    product[field + row] = sum;
   }
 }

@@ -41,6 +41,7 @@ class CudaOps(ArrayOps):
 
     is_accelerator = True
     left_to_host = 2**21  # under a tenth of a second there, against 30 modules to compile here
+    sparse_copies = 0
     memory: CudaMemory
     transforms: CudaTransforms
 
@@ -123,6 +124,20 @@ class CudaOps(ArrayOps):
                 [rows, row_size, index, is_wide, values, count],
             )
         return rows
+
+    def sparse_gram(
+        self, index: LibraryArray, weights: LibraryArray, x: LibraryArray
+    ) -> tuple[LibraryArray, LibraryArray]:
+        product, back = cupy.empty(x.shape, x.dtype), cupy.zeros(x.shape, x.dtype)
+        matrix = [index, np.uint32(index.itemsize == 8), weights, *map(np.uint32, index.shape)]
+        launch(
+            "sparse_gram",
+            x.dtype.name,
+            len(x),
+            len(index),
+            [product, back, cupy.ascontiguousarray(x), *matrix],
+        )
+        return product, back
 
     def box_index(
         self, corners: LibraryArray, box: Shape, shape: Shape, torus: Shape

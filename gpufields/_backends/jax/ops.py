@@ -135,6 +135,26 @@ class JaxOps(ArrayOps):
 
         return jax.lax.fori_loop(1, len(stacks[0]), step, total)
 
+    def repeat(
+        self, step: Callable[[Tree], Tree], state: Tree, goes_on: Callable[[Tree], Array], most: int
+    ) -> Tree:
+        _, last = jax.lax.while_loop(
+            lambda both: (both[0] < most) & goes_on(both[1]),
+            lambda both: (both[0] + 1, step(both[1])),
+            (0, state),
+        )
+        return last
+
+    def symmetric_map(
+        self, function: Callable[[Tree, Array], Array], constants: Tree, rows: Array
+    ) -> LibraryArray:
+        leaves, tree = jax.tree.flatten((constants, rows))
+        constants, rows = tree.unflatten(varying_alike(leaves))
+        # JAX needs the matrix that is solved for only to differentiate by its entries, which are constant.
+        return jax.lax.custom_linear_solve(
+            lambda x: x, rows, lambda _, x: function(constants, x), symmetric=True
+        )
+
     def was_donated(self, tree: object) -> bool:
         return any(isinstance(x, jax.Array) and not is_traced(x) and x.is_deleted() for x in arrays(tree))
 
@@ -171,6 +191,13 @@ class JaxOps(ArrayOps):
 
     def special(self, name: str, *arrays: LibraryArray) -> LibraryArray:
         return getattr(jax.scipy.special, name)(*arrays)
+
+
+def varying_alike(leaves: list[LibraryArray]) -> list[LibraryArray]:
+    """Within `shard_map`, a primitive's operands must all vary over the same axes of the mesh."""
+    own = [jax.typeof(x).manual_axis_type.varying for x in leaves]
+    missing = [tuple(sorted(frozenset().union(*own) - axes)) for axes in own]
+    return [jax.lax.pcast(x, axes, to="varying") if axes else x for x, axes in zip(leaves, missing)]
 
 
 def _default_device() -> LibraryDevice:

@@ -26,6 +26,7 @@ from ..fusion import fusable
 from ..maps import FieldMap
 from . import programs
 from .on_cpu import Job, Operand
+from .ops import varying_alike
 
 _DRAW = Primitive("gpufields_draw")
 
@@ -53,19 +54,12 @@ def draw(drawable: Drawable, source: Source, settings: Settings) -> LibraryArray
     leaves, tree = jax.tree.flatten((drawable, source))
     if any(map(_is_split, leaves)):  # only XLA can partition it
         return programs.in_chunks(settings.reference, drawable, source, settings.max_memory)
-    return _DRAW.bind(*_varying_alike(leaves), tree=tree, settings=settings)
+    return _DRAW.bind(*varying_alike(leaves), tree=tree, settings=settings)
 
 
 def _is_split(x: LibraryArray) -> bool:
     """Whether its type spreads it over a mesh."""
     return any(jax.typeof(x).sharding.spec)
-
-
-def _varying_alike(leaves: list[LibraryArray]) -> list[LibraryArray]:
-    """Within `shard_map`, a primitive's operands must all vary over the same axes of the mesh."""
-    own = [jax.typeof(x).manual_axis_type.varying for x in leaves]
-    missing = [tuple(sorted(frozenset().union(*own) - axes)) for axes in own]
-    return [jax.lax.pcast(x, axes, to="varying") if axes else x for x, axes in zip(leaves, missing)]
 
 
 def _result(*operands: Any, tree: Any, settings: Settings) -> Any:

@@ -4,13 +4,23 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import array_api_compat.torch
 import numpy as np
 import torch
 
-from ..._arrays import LibraryArray, LibraryDevice, LibraryDType, Precision, Shape, library, to_numpy
+from ..._arrays import (
+    Array,
+    LibraryArray,
+    LibraryDevice,
+    LibraryDType,
+    Precision,
+    Shape,
+    is_traced,
+    library,
+    to_numpy,
+)
 from ..._arrays.fft import Transforms
 from ..._arrays.libraries import with_tensors_if_needed
 from ..._arrays.ops import ArrayOps
@@ -60,6 +70,31 @@ def _has_float64(device: LibraryDevice) -> bool:
     except (TypeError, RuntimeError):
         return False
     return True
+
+
+class _SymmetricMap(torch.autograd.Function):
+    """Autograd sees none of the function's steps."""
+
+    @staticmethod
+    def forward(function: Callable[[Array], Array], rows: Array) -> LibraryArray:
+        return function(rows)
+
+    @staticmethod
+    def setup_context(context: Any, inputs: tuple[Any, ...], output: object) -> None:
+        context.function = inputs[0]
+
+    @staticmethod
+    def backward(context: Any, cotangent: LibraryArray) -> tuple[None, LibraryArray]:
+        return None, _SymmetricMap.apply(context.function, cotangent)
+
+    @staticmethod
+    def jvp(context: Any, _: None, tangent: LibraryArray) -> LibraryArray:
+        return _SymmetricMap.apply(context.function, tangent)
+
+    @staticmethod
+    def vmap(info: object, axes: tuple[None, int], function: Any, rows: LibraryArray) -> tuple[Any, int]:
+        rows = rows.movedim(axes[1], 0)
+        return _SymmetricMap.apply(function, rows.flatten(0, 1)).reshape(rows.shape), 0
 
 
 class TorchOps(ArrayOps):
@@ -136,6 +171,11 @@ class TorchOps(ArrayOps):
 
     def vmap(self, function: Callable[[LibraryArray], LibraryArray], stack: LibraryArray) -> LibraryArray:
         return torch.vmap(function)(stack)
+
+    def symmetric_map(self, function: Callable[[T, Array], Array], constants: T, rows: Array) -> LibraryArray:
+        if not is_traced(rows):
+            return function(constants, rows)
+        return _SymmetricMap.apply(functools.partial(function, constants), rows)
 
     def add_at(self, rows: LibraryArray, index: LibraryArray, values: LibraryArray) -> LibraryArray:
         return rows.index_add(1, index, values)

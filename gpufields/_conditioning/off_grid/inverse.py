@@ -8,12 +8,10 @@ import numpy as np
 
 from ..._arrays import Shape, pad, to_numpy
 from ..._arrays.host import HOST
-from ..._backends.cpu.backend import has_kernels, open_backend
+from ..._backends.cpu.backend import steps_for_set_up
 from ..._embedding.plan import Plan, Rejected
 from ..._embedding.spectrum import Spectrum
-from ..._machine import threads
 from ..._operators.components import Components
-from ..._operators.operator import Steps
 from ..._operators.torus import Torus, amplitude, multiplicity
 from .request import Request
 
@@ -65,5 +63,4 @@ class Precision:
         """Each box starts at the torus's first point, and is no larger than that."""
         sides = [side for side, n in zip(boxes.shape[1:], self.shape) if n > 1] or [1]
         boxes = pad(boxes.reshape(len(boxes), *sides), 1, self.operator.shape[0])
-        steps = open_backend(None, threads.allowed()) if has_kernels() else Steps(HOST)
-        return to_numpy(steps.covary(self.operator, boxes)).reshape(-1, *self.shape)
+        return to_numpy(steps_for_set_up().covary(self.operator, boxes)).reshape(-1, *self.shape)

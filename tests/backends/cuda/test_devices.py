@@ -151,7 +151,7 @@ def test_the_kernels_compile_with_nvrtc(cupy, architecture, dtype):
     binary = cupy.cuda.compiler.compile_using_nvrtc(
         source(dtype), ("--std=c++17", "-ftz=true"), architecture
     )[0]
-    names = b"normals line_keys lines unpack spectrum finish pad filter box_index add_at".split()
+    names = b"normals line_keys lines unpack spectrum finish pad filter box_index add_at sparse_gram".split()
     assert all(b"gpufields_" + name in binary for name in names)
 
 
