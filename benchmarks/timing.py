@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 def seconds(function: Callable[[], object], budget: float = 3.0) -> float:
@@ -15,6 +15,12 @@ def seconds(function: Callable[[], object], budget: float = 3.0) -> float:
         function()
         times.append(time.perf_counter() - start)
     return min(times)
+
+
+def timed(function: Callable[[], object]) -> tuple[Any, float]:
+    """The result, and the seconds that it took."""
+    start = time.perf_counter()
+    return function(), time.perf_counter() - start
 
 
 def in_turns(functions: dict[str, Callable[[], object]], rounds: int = 6) -> dict[str, float]:

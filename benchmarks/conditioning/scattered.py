@@ -6,7 +6,6 @@ python -m benchmarks.conditioning.scattered [--cases wells]
 import argparse
 import multiprocessing
 import sys
-import time
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,7 +13,7 @@ import numpy as np
 
 import gpufields as gf
 
-from ..timing import Target, in_turns, judge, peak_bytes
+from ..timing import Target, in_turns, judge, peak_bytes, timed
 
 
 def scattered(grid: gf.Grid, count: int) -> np.ndarray:
@@ -84,11 +83,6 @@ class Result(NamedTuple):
     peak_bytes: int
 
 
-def timed(function: Callable[[], object]) -> tuple[object, float]:
-    start = time.perf_counter()
-    return function(), time.perf_counter() - start
-
-
 def measure(name: str) -> Result:
     case = CASES[name]
     prior, points = gf.Sampler(case.model, case.grid, dtype=case.dtype), case.places(case.grid, case.count)
@@ -130,6 +124,10 @@ def targets(name: str, result: Result) -> list[Target]:
                 "≥",
                 10,
             )
+        ],
+        "wells spherical": [
+            Target("Spherical wells: minutes of set-up", result.set_up / 60, "≤", 10),
+            Target("Spherical wells: peak GB", result.peak_bytes / 1e9, "≤", 8),
         ],
     }.get(name, [Target(f"{name}: peak GB", result.peak_bytes / 1e9, "≤", 4)])
 
