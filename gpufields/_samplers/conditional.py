@@ -5,20 +5,21 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 
 from .._arguments import checks
-from .._arguments.types import ArrayLike, BackendLike, Device, DType, IntegerPerAxis, Sharding
+from .._arguments.types import ArrayLike, BackendLike, Device, DType, IntegerPerAxis, Seed, Sharding
 from .._arrays import Array, LibraryArray, Shape, is_abstract, is_traced, itemsize
 from .._arrays.tree import arrays
 from .._backends.maps import FieldMap
 from .._conditioning.data import Data
 from .._conditioning.design import Solution
 from .._conditioning.drift import read_further_drift
+from .._conditioning.estimate import estimate
 from .._conditioning.iterative.gradients import ConjugateGradients
 from .._conditioning.kriged import Conditioned
 from .._conditioning.layout import DataLayout
@@ -27,6 +28,7 @@ from .._conditioning.prediction import predict, variance_on_grid
 from .._embedding.problem import Problem
 from .._machine import threads
 from .._machine.progress import ticking
+from .._noise.seeds import key_of
 from .._noise.stream import Source, Stream
 from .._operators.components import Anchored
 from . import compiling
@@ -96,6 +98,13 @@ class Prediction(NamedTuple):
     variance: Array
 
 
+class Estimate(NamedTuple):
+    """What `ConditionalSampler.estimate_variance` returns."""
+
+    variance: Array
+    standard_error: Array
+
+
 class ConditionalSampler(BaseSampler):
     """Draws fields that honour data, as a `Sampler` draws. `condition` and `condition_on_raster` make it.
 
@@ -163,6 +172,51 @@ class ConditionalSampler(BaseSampler):
             "variance",
             lambda: self._on_device(variance_on_grid(self._design, self._resources.backend, self._progress)),
         )
+
+    @compiling.not_compiled
+    def estimate_variance(self, seed: Seed = None, count: int = 32) -> Estimate:
+        """The conditional variance on the grid, estimated from draws. It serves any number of data.
+
+        Parameters
+        ----------
+        seed
+            As for `sample`.
+        count : int
+            How many fields to draw, at least 2. The standard error is at most `sqrt(2 / count)` of the
+            variance, and with many data far less.
+
+        Returns
+        -------
+        variance, standard_error : arrays with the shape of a field
+            On the sampler's device. Both are 0 where an exact datum lies.
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> posterior = gf.Sampler(gf.Exponential(length=5), gf.Grid(30)).condition([10], [2.0])
+        >>> variance, standard_error = posterior.estimate_variance(seed=0, count=200)
+        >>> bool((abs(variance - posterior.variance) <= 4 * standard_error + 1e-12).all())
+        True
+        """
+        self._require_original()
+        if (count := checks.integer(count, "count")) < 2:
+            raise ValueError(f"count must be at least 2, got {count}")
+        if is_abstract(seed):
+            raise TypeError("seed cannot be traced here: estimate the variance outside the transform")
+        with self._resources.setting_up():
+            design, key, size = self._whole_design(), key_of(self._ops, seed), self._batch_size(None)
+        linear = FieldMap(
+            design.blank.dtype, replace(design.blank.operator, passes=self._held_map.operator.passes)
+        )
+
+        def draws() -> Iterator[tuple[Stream, Array]]:
+            for start in range(0, count, size):
+                stream = self._stream(key, start, min(size, count - start))
+                yield stream, self._draw(linear, stream, (stream.count, *self.shape))
+
+        with self._resources.setting_up():
+            maps = estimate(design, self._resources.backend, draws(), count, self._progress)
+            return Estimate(*(self._on_device(x.reshape(self.shape)) for x in maps))
 
     def predict(self, points: ArrayLike, *, drift: ArrayLike | None = None) -> Prediction:
         """The conditional mean and variance at any points: the kriging prediction and its variance.

@@ -98,6 +98,7 @@ def check_condition(s):
 
 def check_kriging(s):
     assert s.predict([(4, 3)]).variance == pytest.approx(s.variance[4, 3])
+    assert s.estimate_variance(0, 400).variance[4, 3] == pytest.approx(s.variance[4, 3], rel=0.3)
     assert s.with_values([5.0]).mean[1, 1] == pytest.approx(5)
 
 
@@ -119,7 +120,7 @@ FEATURES = {
     "`adjoint`, `covary`": check_products,
     "`mean`": check_mean,
     "`condition`, `condition_on_raster`": check_condition,
-    "`variance`, `predict`, `with_values`": check_kriging,
+    "`variance`, `estimate_variance`, `predict`, `with_values`": check_kriging,
     "`sample_dependent`": check_dependent,
     "`to`, pickles": check_moving,
     "`to_xarray`, `io.write`": check_files,
