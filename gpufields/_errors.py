@@ -48,3 +48,7 @@ class DonatedError(ValueError):
 
 class ConvergenceError(ValueError):
     """An iterative solve did not reach its tolerance."""
+
+
+class OutOfReachError(ValueError):
+    """An exact result would take too long. The message names an estimate."""

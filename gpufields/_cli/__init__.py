@@ -3,6 +3,7 @@
 import io
 import secrets
 import sys
+import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,8 +13,9 @@ from .._machine import signals
 from .._output import files
 from .._output.destination import Destination, overlap
 from . import arguments, doctor
-from .data import note
 from .job import Job
+from .remarks import note
+from .sources import is_raster
 
 _FAILED, _INTERRUPTED = 1, 130  # a shell reports 130 for Ctrl-C
 
@@ -26,9 +28,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = parser.parse_args(argv)
     if args.command == "sample" and not (args.output or args.mean_map or args.variance_map):
         parser.error("sample needs -o/--output, --mean-map or --variance-map")
+    if args.command != "doctor" and not (args.shape or args.like or is_raster(args)):
+        parser.error("one of the arguments --shape --like is required, unless --data is a raster")
     command = {"sample": _sample, "plan": _plan, "doctor": doctor.run}[args.command]
     try:
-        with signals.interruptible():
+        with signals.interruptible(), warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: note(str(message))
             return command(args)
     except KeyboardInterrupt:
         print("gpufields: interrupted; no file was changed", file=sys.stderr)

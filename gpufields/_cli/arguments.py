@@ -54,7 +54,10 @@ SAMPLER_FLAGS: _Flags = {
 
 
 DATA_FLAGS: _Flags = {
-    "data": {"metavar": "FILE", "help": "condition on a CSV, TSV, GSLIB or .xlsx file of up to 32 MiB"},
+    "data": {
+        "metavar": "FILE",
+        "help": "condition on a raster, or with --columns on a CSV, TSV, GSLIB or .xlsx file of up to 32 MiB",
+    },
     "columns": {
         "nargs": "+",
         "metavar": "NAME",
@@ -133,13 +136,13 @@ def _add_sampler_flags(command: argparse.ArgumentParser) -> None:
     group.add_argument("--log", action="store_true", help="model the natural logarithm, and transform back")
 
     group = command.add_argument_group("grid")
-    source = group.add_mutually_exclusive_group(required=True)
+    source = group.add_mutually_exclusive_group()
     source.add_argument("--shape", type=int, nargs="+", help="points along each axis")
     source.add_argument(
         "--like", metavar="FILE", help="take the grid and the CRS of a raster, NetCDF or Zarr"
     )
     group.add_argument(
-        "--dims", nargs="+", metavar="NAME", help="the dimensions of --like that are the grid's, x first"
+        "--dims", nargs="+", metavar="NAME", help="the dimensions of a file that are the grid's, x first"
     )
     group.add_argument(
         "--keep-names", action="store_true", help="name the output's dimensions as in --like, not x, y and z"
@@ -154,15 +157,23 @@ def _add_sampler_flags(command: argparse.ArgumentParser) -> None:
 
     group = command.add_argument_group("data")
     for name, options in DATA_FLAGS.items():
-        group.add_argument(f"--{name.replace('_', '-')}", **options)
+        group.add_argument(flag_of(name), **options)
 
     group = command.add_argument_group("sampler", "as the arguments of gpufields.Sampler")
     for name, options in SAMPLER_FLAGS.items():
-        group.add_argument(f"--{name.replace('_', '-')}", **options)
+        group.add_argument(flag_of(name), **options)
 
 
 def given(args: argparse.Namespace, flags: _Flags) -> dict[str, Any]:
     return {name: single(value) for name in flags if (value := getattr(args, name)) is not None}
+
+
+def is_given(args: argparse.Namespace, name: str) -> bool:
+    return (value := getattr(args, name)) is not None and value is not False
+
+
+def flag_of(name: str) -> str:
+    return "--" + name.replace("_", "-")
 
 
 def single(value: object) -> Any:

@@ -1,46 +1,42 @@
-"""The steps around conditioning: a table is read, its values are transformed, and fields are turned back."""
+"""The steps around conditioning: the data's values are transformed, and fields are turned back."""
 
 import contextlib
 import re
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
-from .._conditioning.points import read_points
 from .._conditioning.scores import normal_scores
 from .._geometry.grid import Grid
-from .._input.table import Table, read_table
+from .._input.images import Image
 from .._samplers.conditional import ConditionalSampler
 from .._samplers.sampler import Sampler
-from .arguments import DATA_FLAGS
-from .remarks import on_model
+from .arguments import DATA_FLAGS, flag_of, is_given
+from .remarks import note, on_model
+from .sources import RasterSource, TableSource
 
 
-def note(text: str) -> None:
-    print(f"gpufields: {text}", file=sys.stderr)
+class GivenData:
+    """The data of the flags, if any, and the transform."""
 
-
-class TableData:
-    """The table of the flags, if any, and the transform."""
-
-    def __init__(self, args: Namespace, grid: Grid) -> None:
-        self._args, self._grid, self.table = args, grid, _read(args, grid)
+    def __init__(self, args: Namespace, grid: Grid, image: Image | None) -> None:
+        self._args, self._source, self._scores = args, _source(args, grid, image), None
         if args.log and args.normal_scores:
             raise ValueError("give --log or --normal-scores, not both: ranks do not change under a logarithm")
-        self._scores = None
-        if self.table is None:
+        if self._source is None:
             return
-        values = self.table.values[:, grid.ndim]
+        values = self._source.values
         if args.normal_scores:
+            if image and len(image.values) > 1:
+                raise ValueError("--normal-scores takes a raster of one band")
             with self._in_the_commands_words():
-                self._scores = normal_scores(values, self.table.values[:, -1] if args.weights else None)
+                self._scores = normal_scores(values, self._source.weights)
         if args.log and (bad := values <= 0).any():
             raise ValueError(
-                f"{args.data}: line {self.table.lines[bad][0]}: {args.columns[-1]} is {values[bad][0]:g}, "
-                "which has no logarithm: correct it, or use --normal-scores"
+                f"{args.data}: {self._source.name(int(bad.argmax()))} is {values[bad][0]:g}, which has no "
+                "logarithm: correct it, or use --normal-scores"
             )
 
     @property
@@ -50,19 +46,18 @@ class TableData:
         return {"transforms": "exp"} if self._args.log else {}
 
     def condition(self, sampler: Sampler) -> Sampler | ConditionalSampler:
-        args, table = self._args, self.table
-        if table is None:
+        args, source = self._args, self._source
+        if source is None:
             return sampler
-        points, values = table.values[:, : self._grid.ndim], table.values[:, self._grid.ndim]
+        points, values = source.points, source.values
         values = self._scores.scores if self._scores else np.log(values) if args.log else values
         for remark in on_model(args, sampler, points, values):
             note(remark)
         with self._in_the_commands_words():
-            return sampler.condition(
-                points,
+            return source.condition(
+                sampler,
                 values,
                 error_variance=args.error_variance or 0.0,
-                snap=args.snap,
                 unknown_mean=args.unknown_mean or None,
                 progress=sys.stderr.isatty(),
             )
@@ -85,8 +80,13 @@ class TableData:
         try:
             yield
         except ValueError as error:
-            assert self.table
-            raise ValueError(f"{self._args.data}: {_reworded(str(error), self.table)}") from None
+            assert self._source
+            message = re.sub(
+                r"\b(error_variance|unknown_mean|snap)\b(=True)?",
+                lambda match: flag_of(match[1]),
+                self._source.reworded(str(error)),
+            )
+            raise ValueError(f"{self._args.data}: {message}") from None
 
 
 def _exp(x: np.ndarray) -> np.ndarray:
@@ -97,48 +97,9 @@ def _exp(x: np.ndarray) -> np.ndarray:
     return values
 
 
-def _read(args: Namespace, grid: Grid) -> Table | None:
-    if args.data is None:
-        if flags := [
-            name for name in DATA_FLAGS if (x := getattr(args, name)) is not None and x is not False
-        ]:
-            raise ValueError(f"--{flags[0].replace('_', '-')} needs --data")
-        return None
-    if len(args.columns or ()) != grid.ndim + 1:
-        raise ValueError(
-            f"--columns must name {grid.ndim} coordinate(s), as the grid has, and then the value"
-        )
-    if args.weights and not args.normal_scores:
-        raise ValueError("--weights needs --normal-scores: kriging itself allows for clustered data")
-    table = read_table(
-        Path(args.data).expanduser(),
-        args.columns + [args.weights] * bool(args.weights),
-        decimal=args.decimal,
-        encoding=args.encoding,
-        drop_missing=args.drop_missing,
-        missing=args.missing or (),
-        coordinates=grid.ndim,
-    )
-    print(f"data: {len(table.values)} rows", flush=True)
-    for remark in table.remarks:
-        note(remark)
-    cells = read_points(grid, table.values[:, : grid.ndim])
-    outside = ((cells < -0.5) | (cells > np.subtract(grid.shape, 0.5))).any(axis=1)
-    if outside.any():
-        box = ", ".join(f"{x[0]:.9g} to {x[-1]:.9g}" for x in grid.axes)
-        hint = "; check the order of --columns, and --origin" if outside.all() else ""
-        note(f"{outside.sum()} of {len(cells)} data lie outside the grid, which spans {box}{hint}")
-    return table
-
-
-def _reworded(message: str, table: Table) -> str:
-    """The message with lines of the file for rows of the array, and flags for keywords."""
-
-    def lines(match: re.Match[str]) -> str:
-        rows = [int(row) for row in match[2].split(", ") if int(row) < len(table.lines)]
-        return f"line{match[1]} {', '.join(map(str, table.lines[rows]))}"
-
-    message = re.sub(r"\brow(s?) (\d+(?:, \d+)*)", lines, message)
-    return re.sub(
-        r"\b(error_variance|unknown_mean|snap)\b(=True)?", lambda m: "--" + m[1].replace("_", "-"), message
-    )
+def _source(args: Namespace, grid: Grid, image: Image | None) -> TableSource | RasterSource | None:
+    if args.data is not None:
+        return RasterSource(image, grid) if image else TableSource(args, grid)
+    if flags := [name for name in DATA_FLAGS if is_given(args, name)]:
+        raise ValueError(f"{flag_of(flags[0])} needs --data")
+    return None

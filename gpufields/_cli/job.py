@@ -1,5 +1,6 @@
 """From the flags to a sampler, and to the contents of the files."""
 
+import contextlib
 import functools
 import sys
 from argparse import Namespace
@@ -12,8 +13,10 @@ import numpy as np
 from .._arguments import checks
 from .._arrays import to_numpy
 from .._arrays.labelled import Labelled
+from .._errors import OutOfReachError
 from .._geometry.grid import Grid, axis_names
 from .._geometry.labels import Axis
+from .._input.images import Image
 from .._input.rasters import Georeference, frame_of
 from .._output.content import Content, Index, layer_names
 from .._output.crs import checked_crs, crs_of_source
@@ -25,11 +28,15 @@ from .._samplers.placed import variables_in
 from .._samplers.sampler import Sampler
 from .._samplers.unbounded import Unbounded
 from .arguments import MODEL_FLAGS, SAMPLER_FLAGS, given, single
-from .data import TableData, note
+from .data import GivenData
 from .models import model_of
+from .remarks import note
+from .sources import image_of
 
 #: The flags of `Sampler` that `Unbounded` has too.
 _OF_UNBOUNDED = ("backend", "device", "dtype", "mean", "tol", "max_memory", "workers")
+#: Draws for a variance that cannot be had exactly.
+_ESTIMATE_DRAWS = 32
 
 
 class Job:
@@ -37,12 +44,10 @@ class Job:
 
     def __init__(self, args: Namespace) -> None:
         self._args = args
-        self._frame = _frame(args)
-        self.grid = _grid(args, self._frame)
-        own_crs = crs_of_source(self._frame.crs, "--like") if self._frame else None
-        self.crs = checked_crs(getattr(args, "crs", None), "--crs") or own_crs
-        if own_crs and self.crs != own_crs:
-            note(f"--crs replaces the system of {args.like}; the coordinates are not projected")
+        image = image_of(args)
+        self._frame = _frame(args, image)
+        self.grid = _grid(args, self._frame, image)
+        self.crs = _crs(args, self._frame, image)
         if self.crs and self.crs.is_geographic:
             note("the coordinates are degrees, which are taken as plane: lengths are in degrees too")
         self.model = model_of(args, given(args, MODEL_FLAGS), self.grid.ndim)
@@ -51,7 +56,7 @@ class Job:
             self._check_unbounded()
         elif args.corner:
             raise ValueError("--corner needs --unbounded; a grid's first point is --origin")
-        self.data = TableData(args, self.grid)
+        self.data = GivenData(args, self.grid, image)
 
     @functools.cached_property
     def drawer(self) -> BaseSampler | Unbounded:
@@ -85,7 +90,8 @@ class Job:
             if name == "variance" or self.data.attributes
             else to_numpy(self._posterior.mean)
         )
-        return self._content(lambda index: values[index].astype(self.drawer.dtype), name, self.grid)
+        more = self._variance[1] if name == "variance" or self.data.attributes else {}
+        return self._content(lambda index: values[index].astype(self.drawer.dtype), name, self.grid, **more)
 
     @property
     def _posterior(self) -> ConditionalSampler:
@@ -94,8 +100,22 @@ class Job:
 
     @functools.cached_property
     def _moments(self) -> dict[str, np.ndarray]:
-        gaussian = (to_numpy(x).astype(float) for x in (self._posterior.mean, self._posterior.variance))
+        gaussian = (to_numpy(x).astype(float) for x in (self._posterior.mean, self._variance[0]))
         return dict(zip(("mean", "variance"), self.data.moments(*gaussian)))
+
+    @functools.cached_property
+    def _variance(self) -> tuple[np.ndarray, dict[str, Any]]:
+        """The Gaussian field's, and attributes that say so if it is only an estimate."""
+        with contextlib.suppress(OutOfReachError):
+            return to_numpy(self._posterior.variance), {}
+        variance, errors = map(to_numpy, self._posterior.estimate_variance(seed=0, count=_ESTIMATE_DRAWS))
+        shares = errors[variance > 0] / variance[variance > 0]
+        text = (
+            f"estimated from {_ESTIMATE_DRAWS} draws, with a standard error of {np.median(shares):.1%} in "
+            f"the median cell and below {np.quantile(shares, 0.99):.1%} in 99 of 100"
+        )
+        note(f"with so many data the variance is {text}")
+        return variance, {"conditional_variance": text}
 
     def _windows(self, world: Unbounded, seed: int, count: int | None, start: int) -> Content:
         corner = checks.per_axis(
@@ -155,7 +175,7 @@ class Job:
             ),
             has_count=count is not None,
             crs=self.crs,
-            is_map=self.crs is not None or self._args.like is not None,
+            is_map=self.crs is not None or self._frame is not None,
             sources=self._sources(grid),
             keeps_names=self._args.keep_names,
             progress=sys.stderr.isatty(),
@@ -181,18 +201,35 @@ class Job:
             raise ValueError(f"--{refused[0].replace('_', '-')} does not apply to --unbounded: leave one out")
 
 
-def _frame(args: Namespace) -> Georeference | None:
-    if args.like is None:
-        if args.dims or args.keep_names:
-            raise ValueError(f"{'--dims' if args.dims else '--keep-names'} needs --like")
+def _frame(args: Namespace, image: Image | None) -> Georeference | None:
+    """That of --like; or else that of a raster of data, unless --shape is given."""
+    of_image = image.frame if image and args.shape is None else None
+    if args.like is None and of_image is None:
+        if args.keep_names or (args.dims and not image):
+            raise ValueError(f"{'--keep-names' if args.keep_names else '--dims'} needs --like")
         return None
     if args.spacing != [1.0] or args.origin != [0.0]:
-        raise ValueError("--like gives the spacing and the origin: leave those flags out")
-    return frame_of(args.like, args.dims, "--like")
+        source = "--like" if args.like else "--data"
+        raise ValueError(f"{source} gives the spacing and the origin: leave those flags out, or give --shape")
+    return frame_of(args.like, args.dims, "--like") if args.like else of_image
 
 
-def _grid(args: Namespace, frame: Georeference | None) -> Grid:
-    grid = frame.grid if frame else Grid(args.shape, single(args.spacing), single(args.origin))
+def _crs(args: Namespace, frame: Georeference | None, image: Image | None) -> Any:
+    of_like = crs_of_source(frame.crs, "--like") if frame and args.like else None
+    of_data = crs_of_source(image.frame.crs, "--data") if image and image.frame else None
+    if of_like and of_data and of_like != of_data:
+        raise ValueError("--like and --data have different coordinate systems: reproject one of them")
+    own = of_like or of_data
+    crs = checked_crs(getattr(args, "crs", None), "--crs") or own
+    if own and crs != own:
+        source = args.like if of_like else args.data
+        note(f"--crs replaces the system of {source}; the coordinates are not projected")
+    return crs
+
+
+def _grid(args: Namespace, frame: Georeference | None, image: Image | None) -> Grid:
+    shape = image.values.shape[1:] if image and args.shape is None else args.shape
+    grid = frame.grid if frame else Grid(shape, single(args.spacing), single(args.origin))
     if args.periodic is None:
         return grid
     names = list(zip(axis_names(grid.ndim), map(str, range(grid.ndim))))

@@ -1,6 +1,7 @@
 """Signs that the model is not that of the data. Each would give a map, but a useless one."""
 
 import math
+import sys
 from argparse import Namespace
 from collections.abc import Iterator
 
@@ -21,6 +22,12 @@ _LEAST_SPREAD, _MOST_SPREAD, _FEWEST_FOR_LEAST = 1e-2, 10, 5
 _UNCORRELATED = 0.05
 #: The default length of 1 is taken for an oversight if the data span this many.
 _MANY_LENGTHS = 50
+#: So many pairs of data tell their spread well enough.
+_MOST_PAIRS = 10**5
+
+
+def note(text: str) -> None:
+    print(f"gpufields: {text}", file=sys.stderr)
 
 
 def on_model(args: Namespace, sampler: Sampler, points: np.ndarray, values: np.ndarray) -> Iterator[str]:
@@ -59,7 +66,7 @@ def _on_spread(model: Model, points: np.ndarray, values: np.ndarray, error_varia
     """Compare data and model over scattered pairs of rows, which needs no variance."""
     if len(values) < 2:
         return
-    order = np.random.default_rng(0).permutation(len(values))
+    order = np.random.default_rng(0).permutation(len(values))[:_MOST_PAIRS]
     found = np.mean(np.diff(values[order]) ** 2) / 2
     expected = model.variogram(np.diff(points[order], axis=0)).mean() + error_variance
     is_low = len(values) >= _FEWEST_FOR_LEAST and found < _LEAST_SPREAD * expected

@@ -10,6 +10,7 @@ import numpy as np
 from .._arrays import Array, is_traced, to_numpy
 from .._arrays.host import HOST
 from .._backends.base import Backend
+from .._errors import OutOfReachError
 from .._machine.progress import shown
 from . import iterative, kriging
 from .design import Solution
@@ -112,7 +113,7 @@ def _takes_solves(design: Solution, count: int) -> bool:
     if design.can_be_dense():
         return seconds < kriging.seconds_for(sites)
     if seconds > _MOST_SECONDS:
-        raise ValueError(
+        raise OutOfReachError(
             f"the exact variance at {count} points, given {sites} data, would take about {seconds / 60:.0f} "
             "minutes: use estimate_variance, which gives its standard error too, or predict at fewer points"
         )

@@ -15,6 +15,7 @@ from .._machine.extras import optional
 
 #: The coordinates may be this many cells from regular, beside their own round-off.
 _REGULAR = 1e-3
+LABELLED_SUFFIXES = (".nc", ".nc4", ".zarr")
 
 
 class Georeference(NamedTuple):
@@ -57,12 +58,16 @@ def frame_of(source: object, dims: Sequence[str] | None, name: str) -> Georefere
         raise FileNotFoundError(f"{name} {path} does not exist")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # on missing places or metadata, which are checked below
-        if path.suffix.lower() in (".nc", ".nc4", ".zarr"):
-            engine = "zarr" if path.is_dir() else None
-            with optional("xarray", "io").open_dataset(path, engine=engine, decode_times=False) as dataset:
-                return _of_labelled(dataset, dims, name)
-        with optional("rasterio", "gis").open(path) as raster:
-            return _of_raster(raster, name)
+        with opened(path) as file:
+            return frame_of(file, dims, name)
+
+
+def opened(path: Path) -> Any:
+    """An xarray dataset or a rasterio one, which must be closed."""
+    if path.suffix.lower() in LABELLED_SUFFIXES:
+        engine = "zarr" if path.is_dir() else None
+        return optional("xarray", "io").open_dataset(path, engine=engine, decode_times=False)
+    return optional("rasterio", "gis").open(path)
 
 
 def _of_raster(raster: Any, name: str) -> Georeference:
@@ -70,7 +75,8 @@ def _of_raster(raster: Any, name: str) -> Georeference:
     if skew_x or skew_y:
         raise ValueError(f"{name} is a rotated raster: warp it to north up first")
     if (dx, left, dy, top) == (1, 0, 1, 0):
-        raise ValueError(f"{name} is not georeferenced: give the grid by its shape, spacing and origin")
+        remedy = "give the grid by its shape, spacing and origin"
+        raise ValueError(f"{name} is not georeferenced: {'save it as .npy' if name == '--data' else remedy}")
     x, y = left + dx * (np.arange(raster.width) + 0.5), top + dy * (np.arange(raster.height) + 0.5)
     grid = Grid((raster.width, raster.height), (abs(dx), abs(dy)), (x.min(), y.min()))
     return Georeference(

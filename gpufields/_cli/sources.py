@@ -1,0 +1,157 @@
+"""The file of --data on the job's grid: a table of points, or a raster."""
+
+import re
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._conditioning.points import read_points
+from .._conditioning.rasters import coarsened
+from .._geometry.grid import Grid
+from .._input.images import Image, read_image
+from .._input.table import read_table
+from .._samplers.conditional import ConditionalSampler
+from .._samplers.sampler import Sampler
+from .arguments import flag_of, is_given
+from .remarks import note
+
+#: Files with these suffixes are never tried as rasters.
+_TABLES = ("", ".csv", ".tsv", ".txt", ".dat", ".out", ".gslib", ".xlsx", ".xls")
+_ONLY_FOR_TABLES = ("decimal", "encoding", "snap", "weights")
+#: A raster's cells may be this many of the grid's from whole blocks, over its whole length.
+_ALIGNED = 0.01
+
+
+class TableSource:
+    def __init__(self, args: Namespace, grid: Grid) -> None:
+        if len(args.columns or ()) != grid.ndim + 1:
+            raise ValueError(
+                f"--columns must name {grid.ndim} coordinate(s), as the grid has, and then the value. The "
+                "command takes several variables only as the bands of a raster"
+            )
+        if args.weights and not args.normal_scores:
+            raise ValueError("--weights needs --normal-scores: kriging itself allows for clustered data")
+        table = read_table(
+            Path(args.data).expanduser(),
+            args.columns + [args.weights] * bool(args.weights),
+            decimal=args.decimal,
+            encoding=args.encoding,
+            drop_missing=args.drop_missing,
+            missing=args.missing or (),
+            coordinates=grid.ndim,
+        )
+        self._args, self._lines = args, table.lines
+        self.points, self.values = table.values[:, : grid.ndim], table.values[:, grid.ndim]
+        self.weights = table.values[:, -1] if args.weights else None
+        print(f"data: {len(table.values)} rows", flush=True)
+        for remark in table.remarks:
+            note(remark)
+        cells = read_points(grid, self.points)
+        outside = ((cells < -0.5) | (cells > np.subtract(grid.shape, 0.5))).any(axis=1)
+        if outside.any():
+            hint = "; check the order of --columns, and --origin" if outside.all() else ""
+            note(
+                f"{outside.sum()} of {len(cells)} data lie outside the grid, which spans {_span(grid)}{hint}"
+            )
+
+    def name(self, datum: int) -> str:
+        return f"line {self._lines[datum]}: {self._args.columns[-1]}"
+
+    def condition(self, sampler: Sampler, values: np.ndarray, **options: Any) -> ConditionalSampler:
+        if sampler.variables:
+            raise ValueError("the command takes several variables only as the bands of a raster: use Python")
+        return sampler.condition(self.points, values, snap=self._args.snap, **options)
+
+    def reworded(self, message: str) -> str:
+        """With lines of the file for rows of the array."""
+
+        def lines(match: re.Match[str]) -> str:
+            rows = [int(row) for row in match[2].split(", ") if int(row) < len(self._lines)]
+            return f"line{match[1]} {', '.join(map(str, self._lines[rows]))}"
+
+        return re.sub(r"\brow(s?) (\d+(?:, \d+)*)", lines, message)
+
+
+class RasterSource:
+    """Each of its cells is one of the grid's, or the mean of a block of them."""
+
+    weights = None
+
+    def __init__(self, image: Image, grid: Grid) -> None:
+        self._block, raster = _on_blocks(image, grid)
+        self._is_measured = ~np.isnan(raster)
+        self.values = raster[self._is_measured]
+        coarse, (_, *index) = coarsened(grid, self._block), np.nonzero(self._is_measured)
+        self.points = np.stack([axis[each] for axis, each in zip(coarse.axes, index)], axis=1)
+        each = f", each the mean of {' x '.join(map(str, self._block))}" if max(self._block) > 1 else ""
+        print(f"data: {len(self.values)} cells{each}", flush=True)
+        for remark in image.remarks:
+            note(remark)
+        if outside := np.count_nonzero(~np.isnan(image.values)) - len(self.values):
+            note(
+                f"{outside} cells of --data lie outside the grid, which spans {_span(grid)}, and are left out"
+            )
+
+    def name(self, datum: int) -> str:
+        return f"the cell at ({', '.join(f'{x:.9g}' for x in self.points[datum])})"
+
+    def condition(self, sampler: Sampler, values: np.ndarray, **options: Any) -> ConditionalSampler:
+        raster, variables = np.full(self._is_measured.shape, np.nan), len(sampler.variables) or 1
+        if len(raster) != variables:
+            raise ValueError(f"it has {len(raster)} band(s), but the model has {variables} variable(s)")
+        raster[self._is_measured] = values
+        return sampler.condition_on_raster(
+            raster if sampler.variables else raster[0], block=self._block, **options
+        )
+
+    def reworded(self, message: str) -> str:
+        return message
+
+
+def is_raster(args: Namespace) -> bool:
+    """Whether --data is one."""
+    return bool(args.data) and not args.columns and Path(args.data).suffix.lower() not in _TABLES
+
+
+def image_of(args: Namespace) -> Image | None:
+    if not is_raster(args):
+        return None
+    if flags := [name for name in _ONLY_FOR_TABLES if is_given(args, name)]:
+        raise ValueError(f"{flag_of(flags[0])} applies to a table, not to a raster: leave it out")
+    return read_image(Path(args.data).expanduser(), args.dims, args.missing or (), args.drop_missing)
+
+
+def _span(grid: Grid) -> str:
+    return ", ".join(f"{x[0]:.9g} to {x[-1]:.9g}" for x in grid.axes)
+
+
+def _on_blocks(image: Image, grid: Grid) -> tuple[tuple[int, ...], np.ndarray]:
+    """The block, and the bands on the whole grid of blocks."""
+    shape = image.values.shape[1:]
+    if len(shape) != grid.ndim:
+        raise ValueError(f"--data has {len(shape)} axes, but the grid has {grid.ndim}")
+    # Where the raster's edges lie, in the grid's cells from its own edge. Without places, it covers the grid.
+    low, high = np.zeros(grid.ndim), np.array(grid.shape, float)
+    if image.frame:
+        own = image.frame.grid
+        sizes = np.divide(own.spacing, grid.spacing)
+        low = np.subtract(own.origin, grid.origin) / grid.spacing + (1 - sizes) / 2
+        high = low + sizes * shape
+    block = np.maximum(np.rint((high - low) / shape), 1).astype(int)
+    first = np.rint(low / block).astype(int)
+    misses = np.maximum(abs(first * block - low), abs((first + shape) * block - high))
+    if (misses > _ALIGNED).any() or (grid.shape % block).any():
+        raise ValueError(
+            "each cell of --data must be one cell of the grid or a block of them, and whole blocks must fill "
+            "the grid: leave the grid out to take the raster's own, or resample the raster"
+        )
+    raster = np.full((len(image.values), *grid.shape // block), np.nan)
+    start, stop = np.maximum(first, 0), np.minimum(first + shape, raster.shape[1:])
+    if (start < stop).all():
+        source = np.s_[:], *map(slice, start - first, stop - first)
+        raster[np.s_[:], *map(slice, start, stop)] = image.values[source]
+    if np.isnan(raster).all():
+        raise ValueError(f"--data has no data within the grid, which spans {_span(grid)}")
+    return tuple(block.tolist()), raster
