@@ -12,9 +12,6 @@ from .._noise.stream import Source
 from .._operators.operator import Operator
 from .base import Backend, Drawable
 
-#: Sharing large matrices among more fields is not worth more work space than this.
-_MOST_CHUNK_BYTES = 2**29
-
 
 class FieldMap(Drawable):
     """`mean + A xi`. No operator has a mean of its own."""
@@ -43,7 +40,7 @@ class FieldMap(Drawable):
         return backend.work_bytes(self.operator, source)
 
     def chunk_bytes(self, usual: int) -> int:
-        return max(usual, min(self.operator.shared_bytes, _MOST_CHUNK_BYTES))
+        return self.operator.chunk_bytes(usual)
 
     def draw(self, backend: Backend, source: Source, out: Array | None = None) -> Array:
         return backend.apply(self.operator.evaluated(backend.ops, self.dtype), source, self.mean, out)

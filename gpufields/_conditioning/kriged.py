@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import field, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from .._operators.operator import Operator, Steps
 from .joint import Values, plus
 from .mean import MeanReader
 from .measured import Measured, Readers
+
+#: Sharing large matrices among more fields is not worth more work space than this.
+_MOST_CHUNK_BYTES = 2**29
 
 
 class Drift(Node):
@@ -59,6 +62,8 @@ class Drift(Node):
 
 class Solver(Node):
     """From a batch of misfits at the sites to the weights of the covariances that explain them."""
+
+    least_chunk_bytes: ClassVar[int] = 0
 
     @abstractmethod
     def solve(self, steps: Steps, measured: Measured, misfit: Array, is_refinement: bool) -> Array:
@@ -134,9 +139,10 @@ class Kriged(Operator):
         of_solver = self.solver.work_bytes(steps, source) if self.solver else 0
         return of_joint + of_solver + drift_fields * self.points * itemsize(source.dtype)
 
-    @property
-    def shared_bytes(self) -> int:
-        return 8 * sum(math.prod(x.shape) for x in arrays(self))
+    def chunk_bytes(self, usual: int) -> int:
+        """Its arrays are read once a chunk, however few fields that has."""
+        held = 8 * sum(math.prod(x.shape) for x in arrays(self))
+        return max(usual, min(held, _MOST_CHUNK_BYTES), self.solver.least_chunk_bytes if self.solver else 0)
 
     def apply(self, steps: Steps, source: Source) -> Array:
         fields, _ = self.fitted(steps, *self.unconditional(steps, source, 0.0))

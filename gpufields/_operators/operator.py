@@ -62,10 +62,9 @@ class Operator(Node):
         """The temporary memory that `apply` needs for one field."""
         return (NOISE_COPIES * self.noise_size + self.points) * itemsize(source.dtype)
 
-    @property
-    def shared_bytes(self) -> int:
-        """The size of large matrices that a batch reads once, however few fields it has."""
-        return 0
+    def chunk_bytes(self, usual: int) -> int:
+        """The temporaries beyond which a larger batch is no faster, given the back end's usual figure."""
+        return usual
 
     # For operators that differ from field to field
 

@@ -50,6 +50,8 @@ class ConjugateGradients(Solver):
     shortcut: tuple[Joint, Readers] | None
     strictness: float = static(default=1.0)
 
+    least_chunk_bytes = 2**27  # so that threads can take whole fields, whose steps are too short to share
+
     def solve(self, steps: Steps, measured: Measured, misfit: Array, is_refinement: bool) -> Array:
         if self.shortcut is not None:
             measured = replace(measured, joint=self.shortcut[0], readers=self.shortcut[1])
