@@ -106,8 +106,7 @@ class DataCovariance:
         """The covariance of `a`, that far from `b`, with `b`."""
         if a.is_point and b.is_point:
             return self._of_points(a.variable, b.variable, lags)
-        stacked = np.stack(np.broadcast_arrays(*lags), axis=-1)
-        return self._of_blocks(a, b, stacked.reshape(-1, len(lags))).reshape(stacked.shape[:-1])
+        return self._of_blocks(a, b, lags)
 
     def _of_points(self, i: int, j: int, lags: Lags) -> np.ndarray:
         used = [(matrix[i, j], kernel) for matrix, kernel in self.parts if matrix[i, j]]
@@ -115,22 +114,30 @@ class DataCovariance:
             return np.zeros(np.broadcast_shapes(*(lag.shape for lag in lags)))
         return total(kernel(lags) if weight == 1 else weight * kernel(lags) for weight, kernel in used)
 
-    def _of_blocks(self, a: Channel, b: Channel, lags: np.ndarray) -> np.ndarray:
+    def _of_blocks(self, a: Channel, b: Channel, lags: Lags) -> np.ndarray:
         """Each takes many evaluations, so those at the grid's own lags are remembered."""
         stride = np.gcd(a.block, b.block)
         reach = np.array(self.shape) // stride - 1
+        sides = tuple((2 * reach + 1).tolist())
         if (a, b) not in self._tables:
-            size = int(np.prod(2 * reach + 1))
-            self._tables[a, b] = np.zeros(size), np.zeros(size, bool)
-        (table, is_known), sides = self._tables[a, b], tuple(2 * reach + 1)
-        steps = lags / stride
-        is_listed = ((steps == np.rint(steps)) & (abs(steps) <= reach)).all(axis=1)
-        keys = np.ravel_multi_index(tuple((steps[is_listed] + reach).astype(int).T), sides)
-        new = np.unique(keys[~is_known[keys]])
-        table[new] = self._averaged(a, b, (np.stack(np.unravel_index(new, sides), axis=1) - reach) * stride)
-        is_known[new] = True
-        values = np.empty(len(lags))
-        values[is_listed], values[~is_listed] = table[keys], self._averaged(a, b, lags[~is_listed])
+            self._tables[a, b] = np.zeros(math.prod(sides)), np.zeros(math.prod(sides), bool)
+        table, is_known = self._tables[a, b]
+        keys, is_listed = np.zeros((), int), np.ones((), bool)
+        for lag, step, most in zip(lags, stride, reach):
+            steps = np.clip(np.rint(lag / step), -most, most)
+            keys, is_listed = (
+                keys * (2 * most + 1) + (steps + most).astype(int),
+                is_listed & (steps * step == lag),
+            )
+        if len(new := np.unique(keys[is_listed & ~is_known[keys]])):
+            table[new] = self._averaged(
+                a, b, (np.stack(np.unravel_index(new, sides), axis=1) - reach) * stride
+            )
+            is_known[new] = True
+        values: np.ndarray = table[keys]
+        if not is_listed.all():
+            others = [lag[~is_listed] for lag in np.broadcast_arrays(*lags)]
+            values[~is_listed] = self._averaged(a, b, np.stack(others, axis=1))
         return values
 
     def _averaged(self, a: Channel, b: Channel, lags: np.ndarray) -> np.ndarray:

@@ -134,8 +134,8 @@ class Solution:
         return self._refined(replace(field_map, operator=self.blank.operator), backend, data)
 
     def _choose_solver(self, sites: int, off_grid: int, points: int) -> None:
-        """Conjugate gradients must halve the time for set-up and a hundred fields, as each is slower."""
-        is_slow = kriging.seconds_for(sites) > 200 * iterative.solve_seconds(points, sites)
+        """By the time for set-up and a hundred fields."""
+        is_slow = kriging.seconds_for(sites) > 100 * iterative.solve_seconds(points, sites)
         is_large = sites > _MOST_DENSE_SITES or (sites > _FEW_SITES and is_slow)
         self.is_iterative = is_large and (2 * off_grid < sites or sites > kriging.MOST_SITES)
         if off_grid > kriging.MOST_SITES:

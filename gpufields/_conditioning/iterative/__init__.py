@@ -21,7 +21,7 @@ from .gradients import ConjugateGradients
 from .preconditioner import preconditioner_for
 
 #: A solve takes about so many steps, unless the model is smooth and the data are noisy.
-_USUAL_STEPS = 40
+_USUAL_STEPS = 30
 
 
 def solve_seconds(points: int, sites: int) -> float:

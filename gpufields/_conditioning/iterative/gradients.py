@@ -24,7 +24,7 @@ TOLERANCE = {"float32": 3e-6, "float64": 1e-11}
 _WORST_SITE = 30
 #: The tolerance for a refinement, whose misfit is round-off.
 _REFINEMENT_TOLERANCE = 1e-3
-MOST_STEPS = 1000
+MOST_STEPS = 2000
 #: Arrays with a value for each site that are alive at once.
 _VECTORS = 12
 
