@@ -96,6 +96,7 @@ def test_choleskys_factor_by_halves(model, shape, monkeypatch):
             "dense",
         ),
         (gf.Exponential(length=30), gf.Grid((100, 90)), 300, "patches"),
+        (gf.Spherical(length=5), gf.Grid((600, 500)), 400, "stencils of 2 x 2"),
         (gf.Spherical(length=4000), gf.Grid((120, 90)), 50, "patches"),
         (gf.Spherical(length=60) + gf.Exponential(length=90), gf.Grid((120, 90)), 200, "patches.*whitened"),
     ],

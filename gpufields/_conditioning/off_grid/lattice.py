@@ -36,9 +36,10 @@ _MOST_STENCIL_VALUES, _UNCOMPRESSED_VALUES = 2**25, 2**24
 #: Each attempt's padding as a multiple of the first, and how much deeper it follows the errors. A smooth
 #: model's small eigenvalues magnify the rim of a patch.
 _ATTEMPTS = ((1, 1), (2, 30), (4, 300))
-#: The seconds for a point of a patch, in `refining.cost`. Half the true figure, so that only a clear gain
-#: moves a problem to another way.
-_POINT_SECONDS = 1e-7
+#: The seconds for a point of a patch, in `refining.cost`.
+_POINT_SECONDS = 2e-7
+#: Estimates are scaled by this, so that only a clear gain takes another way, which has other fields.
+_ADVANTAGE = 1 / 2
 #: The residuals of a compact model are correlated within a box of about this many ranges.
 _COUPLED_RANGES = 40
 
@@ -50,20 +51,16 @@ def seconds(request: Request) -> float:
     request = refined(request)
     if any(is_negligible(request.kernel, each.tiles, each.threshold) for each in _lattices(request)):
         return 0.0
-    return _POINT_SECONDS * cost(request)
+    return _ADVANTAGE * _POINT_SECONDS * cost(request)
 
 
 def seconds_across_kinks(request: Request) -> float:
     """Each patch covers the support, and a draw gathers it twice."""
     reach, points = support_reach(request.kernel), len(request.cells)
-    torus = np.add(request.problem.grid.shape, reach + ORDERS[0])
-    patch, local = (
-        np.prod(2 * reach + ORDERS[0]),
-        np.minimum(torus, _COUPLED_RANGES * reach + ORDERS[0]).prod(),
-    )
-    return float(
-        pair_seconds(points, patch, local, torus.prod()) + 5e-7 * points * patch + 2e-6 * torus.prod()
-    )
+    torus = np.add(request.problem.grid.shape, reach)
+    patch, local = np.prod(2 * reach + 2), np.minimum(torus, _COUPLED_RANGES * reach + 1).prod()
+    draws = 5e-7 * points * patch + 2e-6 * torus.prod()
+    return _ADVANTAGE * float(pair_seconds(points, patch, local, torus.prod()) + draws)
 
 
 def build(request: Request) -> BuiltJoint:
@@ -71,6 +68,10 @@ def build(request: Request) -> BuiltJoint:
     for lattice in lattices:
         with contextlib.suppress(Rejected):
             return lattice.without_patches()
+    narrow, kernel = lattices[0], request.kernel
+    if not kernel.is_opaque and all(map(kinks.is_compact, kernel.radial_terms)):
+        # Where kinks fill a patch, a wide stencil only makes it wider.
+        return min(_Lattice(narrow.request, order=2), narrow, key=_Lattice.patch_values).with_patches()
     for lattice in lattices:
         if lattice.resolves_waves():
             return lattice.with_patches()
@@ -123,6 +124,15 @@ class _Lattice:
         is_remote = self.request.is_remote
         pairs = Pairs(*np.zeros((2, len(is_remote), len(is_remote)))) if is_remote.any() else None
         return self._built(self._plan(), pairs, is_remote)
+
+    def patch_values(self) -> float:
+        """About how many values a site's patch would store, for a compactly supported model."""
+        kernel, tiles = self.request.kernel, self.tiles
+        if max(tiles.orders) <= 2:  # it errs all over the support, which fills about half of its box
+            return float(np.prod((2 * support_reach(kernel) + 2)[tiles.is_active])) * 0.6
+        if (spill := self._spill()) is None:
+            return 0
+        return float(Errors.on(kernel, tiles, spill.tolist()).matters(self.threshold).sum())
 
     def with_patches(self) -> BuiltJoint:
         self._spill()  # first, because it refuses sooner
