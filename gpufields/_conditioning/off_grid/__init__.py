@@ -51,16 +51,17 @@ def _ways(request: Request) -> list[_Way]:
     if points <= _FEW_POINTS:
         return [dense.build]
     has_kinks = kinks.tol_to_ignore(request) > request.problem.options.tol
-    seconds: dict[_Way, float] = {
-        lattice.build: lattice.seconds_across_kinks(request) if has_kinks else lattice.seconds(request)
-    }
     compact, others = _parted(request)
+    seconds: dict[_Way, float] = {}
     if compact and (has_kinks or not (others or request.kernel.radial_terms)):
         of_others = lattice.seconds(others) if others else 0
         if whitened.is_within_reach(compact):
             seconds[_by_parts if others else whitened.build] = whitened.seconds(compact) + of_others
     if is_small:
         seconds[dense.build] = dense.seconds(request) + _WORTH_SAVING
+    if not seconds:
+        return [lattice.build]
+    seconds[lattice.build] = lattice.seconds_across_kinks(request) if has_kinks else lattice.seconds(request)
     return sorted(seconds, key=seconds.__getitem__)
 
 

@@ -23,7 +23,7 @@ def is_compact(term: Term) -> bool:
 
 def tol_to_ignore(request: Request) -> float:
     """The least `tol` at which patches would leave the kinks out; 0 if there are none within reach."""
-    if request.kernel.is_opaque:
+    if request.kernel.is_opaque or not any(map(is_compact, request.kernel.terms)):
         return 0.0
     shape = request.problem.grid.shape
     tiles = Tiles.of(np.clip(request.cells, -FIRST_SPILL, np.add(shape, FIRST_SPILL)), shape, ORDERS[0])
