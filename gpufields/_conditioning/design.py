@@ -168,13 +168,14 @@ class Solution:
         sites, layout, count = self.equations.sites, self.layout, len(self.layout.entries)
         is_measured = np.ones(len(sites))
         is_measured[sites.site_of_datum[count:]] = 0
+        shape = self.problem.grid.shape
         has_gaps = not all(batch.is_measured.all() for batch in layout.batches)
         return Observed(
             values=tuple(np.zeros(batch.is_measured.shape) for batch in layout.batches),
             entries=layout.entries if has_gaps else None,
             site_of_datum=sites.site_of_datum[:count],
             share=sites.share[:count],
-            mean_at_points=MeanReader.at(split.cells, variables, self.problem.grid.shape),
+            mean_at_points=MeanReader.at(split.cells, variables, shape) if len(split.cells) else None,
             is_measured=is_measured,
         )
 

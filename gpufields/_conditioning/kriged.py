@@ -94,7 +94,8 @@ class Observed(Node):
     #: These mean what they do in `Sites`.
     site_of_datum: Array
     share: Array
-    mean_at_points: MeanReader
+    #: It reads the mean at the joint's points, if there are any.
+    mean_at_points: MeanReader | None
     #: 1 for each site; but 0 for one that only anchors a fractional field, and so has no value.
     is_measured: Array
     #: Whether the values were traced.
@@ -114,7 +115,7 @@ class Observed(Node):
             ops.zeros((1, self.is_measured.shape[0]), dtype), self.site_of_datum, data * self.share
         )
         if np.ndim(mean):
-            at_points = self.mean_at_points.read(ops, mean)[None, :] if readers.at_points else None
+            at_points = self.mean_at_points.read(ops, mean)[None, :] if self.mean_at_points else None
             mean = readers.read(ops, Values(mean[None, ...], at_points))
         return (merged - mean) * self.is_measured
 

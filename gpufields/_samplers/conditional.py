@@ -88,7 +88,8 @@ class Prior:
     def given(self, data: Data, progress: object) -> ConditionalSampler:
         shows_progress = checks.flag(progress, "progress")
         data.check_repeats()  # before any costly work
-        return ConditionalSampler(self, self.design(data.layout, shows_progress), data, shows_progress)
+        design = self.design(data.layout, shows_progress)
+        return ConditionalSampler(self, design, data.values, data.snap_distance, shows_progress)
 
 
 class Prediction(NamedTuple):
@@ -124,17 +125,22 @@ class ConditionalSampler(BaseSampler):
         "window": "slice its fields",
     }
 
-    def __init__(self, prior: Prior, design: Solution, data: Data, progress: bool) -> None:
+    def __init__(
+        self, prior: Prior, design: Solution, values: tuple[Array, ...], snap_distance: float, progress: bool
+    ) -> None:
         self._model, self._grid, self._resources = prior.sampler.model, prior.sampler.grid, prior.resources
-        self._prior, self._design, self._data, self._progress = prior, design, data, progress
+        self._prior, self._design, self._progress = prior, design, progress
+        self._data = Data(
+            self._ops, self._grid, prior.sampler.variables, design.layout, values, snap_distance
+        )
         with self._ops.scope(), threads.limited(self._resources.workers), self._ticking():
-            self._held_map = design.field_map(self._resources.backend, prior.field_map.mean, data.values)
+            self._held_map = design.field_map(self._resources.backend, prior.field_map.mean, values)
             self._ops.settle()
         self._make_handle()
         self._report = replace(
             design.report,
             details=design.details,
-            snap_distance=data.snap_distance,
+            snap_distance=snap_distance,
             memory=sum(math.prod(np.shape(x)) for x in arrays(self._held_map))
             * itemsize(self._held_map.dtype),
             work_memory=self._held_map.work_bytes(
@@ -279,8 +285,9 @@ class ConditionalSampler(BaseSampler):
         -4.0
         """
         self._require_original()
+        checked = self._data.with_values(values).values
         return ConditionalSampler(
-            self._prior, self._whole_design(), self._data.with_values(values), self._progress
+            self._prior, self._whole_design(), checked, self.snap_distance, self._progress
         )
 
     @compiling.not_compiled
