@@ -1,19 +1,27 @@
-"""A quick look at a field. It needs the `[plot]` extra."""
+"""A quick look at a field or a variogram. It needs the `[plot]` extra."""
 
 from __future__ import annotations
 
+import contextlib
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from ._arguments import checks
 from ._arguments.types import ArrayLike
 from ._arrays import middle_plane, to_numpy
 from ._geometry.grid import Grid, axis_names, batch_shape, checked_grid
 from ._geometry.labels import aligned
 from ._machine.extras import optional
+from ._models.base import Model, ModelLike, checked_model, terms_of, variables_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["show"]
+__all__ = ["show", "variogram"]
+
+#: The distances at which a model is drawn, and the directions that are tried for its band.
+_DISTANCES, _DIRECTIONS = 300, 500
 
 
 def show(
@@ -71,3 +79,86 @@ def show(
     if colorbar:
         ax.figure.colorbar(image, ax=ax)
     return ax
+
+
+def variogram(
+    empirical: tuple[ArrayLike, ArrayLike, ArrayLike],
+    model: ModelLike | None = None,
+    *,
+    direction: ArrayLike | None = None,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Draw an empirical variogram, whose dots have areas by their pairs, and a model's curve.
+
+    Parameters
+    ----------
+    empirical : lags, semivariances and pairs
+        As `stats.empirical_variogram` returns them.
+    model : Model, optional
+        Of one variable.
+    direction : (d,) array, optional
+        Along which to draw the model. Without it, an anisotropic model is a band over all directions.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, in a new figure.
+    **style
+        For Matplotlib's `scatter`. The model takes the dots' colour.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import gpufields as gf
+    >>> model, grid = gf.Spherical(length=8), gf.Grid((60, 50))
+    >>> empirical = gf.stats.empirical_variogram(grid, gf.sample(model, grid, seed=0))
+    >>> gf.plot.variogram(empirical, model).get_ylabel()
+    'semivariance'
+    """
+    columns = checks.host_array(empirical, "empirical")
+    if columns.ndim != 2 or len(columns) != 3 or not (columns[2] > 0).any():
+        raise ValueError("empirical must be the lags, semivariances and pairs of a variogram that has pairs")
+    lags, semivariances, pairs = columns[:, columns[2] > 0]
+    # The curve starts just after 0, so that it shows a nugget.
+    distances = np.linspace(1e-6, 1.05, _DISTANCES) * lags.max()
+    curves = None if model is None else _curves(checked_model(model), distances, direction)
+    if ax is None:
+        _, ax = optional("matplotlib.pyplot", "plot").subplots()
+    dots = ax.scatter(lags, semivariances, **{"s": 8 + 60 * pairs / pairs.max(), "zorder": 3} | style)
+    if curves is not None:
+        colour = tuple(np.ravel(dots.get_edgecolor())[:3])
+        ax.plot(distances, curves.mean(axis=1), color=colour or None)
+        if not np.allclose(curves, curves[:, :1], rtol=1e-9, atol=0):
+            ax.fill_between(
+                distances,
+                curves.min(axis=1),
+                curves.max(axis=1),
+                color=colour or None,
+                alpha=0.15,
+                linewidth=0,
+            )
+    ax.update_datalim([(0, 0)])
+    ax.autoscale()
+    ax.set(xlabel="distance", ylabel="semivariance", xlim=(0, None), ylim=(0, None))
+    return ax
+
+
+def _curves(model: Model, distances: np.ndarray, direction: object) -> np.ndarray:
+    """The model's variogram, with a column for each direction."""
+    if variables_of(model):
+        raise ValueError("model must be of one variable")
+    if direction is not None:
+        vectors = checks.unit_vector(direction, "direction")[None]
+    else:
+        vectors = np.random.default_rng(0).normal(size=(_DIRECTIONS, _least_dimensions(model)))
+        vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
+    return to_numpy(model.variogram(distances[:, None, None] * vectors))
+
+
+def _least_dimensions(model: Model) -> int:
+    for ndim in 1, 2, 3:
+        with contextlib.suppress(ValueError):
+            if not any(term.is_custom for term in terms_of(model, ndim)):
+                return ndim
+    raise ValueError("the model does not tell its number of dimensions: give direction")

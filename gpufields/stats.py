@@ -1,4 +1,4 @@
-"""Empirical statistics of fields on a grid: one value for each field of a batch, on the fields' device.
+"""Empirical statistics. Those of `fields` give one result for each field of a batch, on the fields' device.
 
 Pairs with a missing value (NaN, or masked) are left out. A lag with no pair left gives NaN.
 """
@@ -13,13 +13,25 @@ import numpy as np
 
 from ._arguments import checks
 from ._arguments.types import ArrayLike
-from ._arrays import Array, LibraryArray, as_real_array, device_scope, is_traced, library, namespace
+from ._arrays import (
+    Array,
+    LibraryArray,
+    as_real_array,
+    device_scope,
+    is_abstract,
+    is_traced,
+    library,
+    namespace,
+)
 from ._arrays.labelled import pointwise, unlabelled
-from ._backends import operand_for
+from ._backends import operand_for, owner_of
 from ._geometry.grid import Grid, batch_shape, checked_grid
 from ._geometry.labels import aligned, aligned_with
+from ._inference.observations import Gridded, observations
+from ._inference.spectra import Shells
+from ._inference.variograms import Bins, sums_of_gridded, sums_of_scattered
 
-__all__ = ["PowerLaw", "covariance", "stein_estimates", "variogram"]
+__all__ = ["PowerLaw", "covariance", "empirical_variogram", "power_spectrum", "stein_estimates", "variogram"]
 
 #: Values that one block of GPU threads sums.
 _RUN = 2**12
@@ -79,6 +91,119 @@ def covariance(fields: ArrayLike, grid: Grid, lags: ArrayLike, mean: ArrayLike =
     checks.broadcasts(np.shape(mean), values.shape, "mean")
     centred = pointwise("centred", lambda z, mean: z - operand_for(z, mean, "mean"), values, mean)
     return _pair_means(centred, grid, lags, lambda a, b: a * b)
+
+
+class EmpiricalVariogram(NamedTuple):
+    """What `empirical_variogram` returns."""
+
+    lags: np.ndarray
+    semivariances: np.ndarray
+    pairs: np.ndarray
+
+
+def empirical_variogram(
+    where: ArrayLike | Grid,
+    values: ArrayLike,
+    bins: int = 15,
+    max_lag: float | None = None,
+    direction: ArrayLike | None = None,
+    tolerance: float = 22.5,
+) -> EmpiricalVariogram:
+    """Half the mean squared difference over all pairs of data, by their distance.
+
+    Parameters
+    ----------
+    where : (k, d) array, or Grid
+        Where the data are. Along a grid's periodic axes, distances are to the nearest image.
+    values : array
+        One for each point; or with the grid's shape, and NaN for gaps.
+    bins : int
+        How many equally wide bins there are. Each includes its upper edge.
+    max_lag : float, optional
+        Where the last bin ends. By default, at a third of the diagonal of the box around the data.
+    direction : (d,) array, optional
+        Count only the pairs that lie along this vector, either way.
+    tolerance : float
+        The largest angle from `direction`, in degrees.
+
+    Returns
+    -------
+    lags, semivariances, pairs : NumPy arrays of shape (bins,)
+        Each bin's mean distance, its semivariance and its number of pairs. An empty one has NaN, NaN and 0.
+
+    Examples
+    --------
+    >>> import gpufields as gf
+    >>> gf.stats.empirical_variogram([0, 1, 2.5], [0.0, 1.0, 3.0], bins=2, max_lag=3)
+    EmpiricalVariogram(lags=array([1.25, 2.5 ]), semivariances=array([1.25, 4.5 ]), pairs=array([2, 1]))
+    """
+    data = observations(where, values)
+    extent = data.extent
+    if max_lag is None and not extent.any():
+        raise ValueError("where has only one distinct point, so there are no distances")
+    if not 0 <= (angle := checks.real(tolerance, "tolerance")) <= 90:
+        raise ValueError(f"tolerance must be from 0 to 90 degrees, got {angle}")
+    layout = Bins(
+        checks.size(bins, "bins"),
+        math.hypot(*extent) / 3 if max_lag is None else checks.real(max_lag, "max_lag", above=0),
+        None if direction is None else checks.unit_vector(direction, "direction", len(extent)),
+        math.cos(math.radians(angle)),
+    )
+    *sums, pairs = (
+        sums_of_gridded(data, layout) if isinstance(data, Gridded) else sums_of_scattered(data, layout)
+    )
+    lags, semivariances = np.divide(sums, np.where(pairs > 0, pairs, np.nan))
+    return EmpiricalVariogram(lags, semivariances, np.rint(pairs).astype(np.int64))
+
+
+class PowerSpectrum(NamedTuple):
+    """What `power_spectrum` returns."""
+
+    k: np.ndarray
+    power: LibraryArray
+    modes: np.ndarray
+
+
+def power_spectrum(fields: ArrayLike, grid: Grid, bins: int | ArrayLike | None = None) -> PowerSpectrum:
+    """The periodogram, averaged over shells of wave vectors, in the convention of `Spectral`.
+
+    It is unbiased on a periodic grid. On any other, the jump at the edges leaks power to short waves.
+
+    Parameters
+    ----------
+    fields : array of shape `(..., *grid.shape)`
+        One field, or a batch, with no missing values.
+    grid : Grid
+        The fields' grid.
+    bins : int or array, optional
+        How many equally wide shells there are, up to the largest wave number; or their edges, of which each
+        includes the upper. By default, one around each multiple of the least wave number, unless it is empty.
+
+    Returns
+    -------
+    k : NumPy array of shape (shells,)
+        Each shell's mean angular wave number. The fields' average, at `k = 0`, is in none.
+    power : array of shape (..., shells)
+        NaN for an empty shell.
+    modes : NumPy array of shape (shells,)
+        How many wave vectors each has. A Gaussian field's power varies by about `sqrt(2 / modes)` of itself.
+
+    Examples
+    --------
+    >>> import gpufields as gf
+    >>> k, power, modes = gf.stats.power_spectrum([1.0, 0.0, -1.0, 0.0], gf.Grid(4, periodic=True))
+    >>> k.round(2), power, modes
+    (array([1.57, 3.14]), array([1., 0.]), array([2, 1]))
+    """
+    values = _with_nan_for_missing(fields, grid)
+    values = np.asarray(values) if library(values) == "dask" else values
+    leading, shells, ops = batch_shape(values, grid), Shells.of(grid, bins), owner_of(values).ops
+    with ops.scope():
+        is_finite = ops.xp.all(ops.xp.isfinite(values))
+        if not (is_abstract(is_finite) or is_finite):
+            raise ValueError("fields have missing or infinite values: fill them, or use empirical_variogram")
+        power = shells.power(ops, ops.xp.reshape(values, (math.prod(leading), *grid.shape)))
+        return PowerSpectrum(shells.k, ops.xp.reshape(power, (*leading, len(shells.k))), shells.modes)
 
 
 class PowerLaw(NamedTuple):

@@ -139,6 +139,15 @@ def host_array(value: object, name: str) -> np.ndarray:
     return np.where(np.ma.getmaskarray(value), np.nan, array) if np.ma.isMaskedArray(value) else array
 
 
+def unit_vector(value: object, name: str, ndim: int | None = None) -> np.ndarray:
+    """The direction of a vector."""
+    vector = np.atleast_1d(host_array(value, name))
+    if vector.shape != (ndim or len(vector),) or not (np.isfinite(vector).all() and vector.any()):
+        size = f" with {ndim} component(s)" if ndim else ""
+        raise ValueError(f"{name} must be a vector{size} that is finite and not 0, got {_brief(value)}")
+    return vector / math.hypot(*vector)
+
+
 def _brief(value: object) -> str:
     text = repr(value)
     return text if len(text) <= 60 else text[:57] + "..."

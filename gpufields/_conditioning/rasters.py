@@ -86,7 +86,7 @@ def _name_cells(entries: np.ndarray, shape: Shape) -> str:
     )
 
 
-def _unlabelled(x: Any, grid: Grid, variables: Variables, name: str) -> Any:
+def in_grid_layout(x: Any, grid: Grid, variables: Variables, name: str) -> Any:
     """An xarray in the grid's own layout, without a raster's one band; anything else as it is."""
     if library(x) != "xarray":
         return x
@@ -95,7 +95,7 @@ def _unlabelled(x: Any, grid: Grid, variables: Variables, name: str) -> Any:
 
 
 def _shaped(ops: ArrayOps, raster: object, grid: Grid, variables: Variables) -> Array:
-    values = as_values(ops, _unlabelled(raster, grid, variables, "raster"), "raster")
+    values = as_values(ops, in_grid_layout(raster, grid, variables, "raster"), "raster")
     shape = (len(variables), *grid.shape) if variables else grid.shape
     if tuple(values.shape) != shape:
         hint = "; a variable that it lacks is all NaN" if variables else "; give block= for a coarser one"
@@ -106,7 +106,7 @@ def _shaped(ops: ArrayOps, raster: object, grid: Grid, variables: Variables) -> 
 
 
 def _read_errors(given: object, is_measured: np.ndarray, grid: Grid, variables: Variables) -> np.ndarray:
-    errors = checks.host_array(_unlabelled(given, grid, variables, "error_variance"), "error_variance")
+    errors = checks.host_array(in_grid_layout(given, grid, variables, "error_variance"), "error_variance")
     if variables and errors.shape == (len(variables),):
         errors = along(errors, 0, is_measured.ndim)
     checks.broadcasts(errors.shape, is_measured.shape, "error_variance")

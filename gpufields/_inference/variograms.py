@@ -1,0 +1,91 @@
+"""Empirical variograms: sums over all pairs of data, by their distance."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+
+from .._arrays import mesh, total
+from .._arrays.host import HOST
+from .._conditioning.kernel import slabs
+from .._machine import threads
+from .._models.terms import Lags
+from .observations import Gridded, Scattered
+
+#: A lag this close to the edge of a bin or of the cone, relatively, lies on it. On a grid many do.
+_ON_EDGE = 1e-9
+#: Float64 arrays of the torus's size that are alive at once.
+_TORUS_ARRAYS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Bins:
+    """Each holds the distances above its lower edge and up to its upper one. The first holds 0 too."""
+
+    count: int
+    max_lag: float
+    #: A unit vector, or `None` for all directions; and the cosine of the widest angle from it.
+    direction: np.ndarray | None
+    cosine: float
+
+    def sums(self, lags: Lags, pairs: np.ndarray, halved_squares: np.ndarray) -> np.ndarray:
+        """For each bin: the sums of the distances, of the halved squares, and of the pairs at those lags."""
+        distance = np.sqrt(total(lag**2 for lag in lags))
+        is_counted = (distance <= self.max_lag * (1 + _ON_EDGE)) & (pairs > 0)
+        if self.direction is not None:
+            along = abs(total(lag * share for lag, share in zip(lags, self.direction)))
+            is_counted &= along >= (self.cosine - _ON_EDGE) * distance
+        distance, pairs = distance[is_counted], pairs[is_counted]
+        index = np.ceil(distance * (self.count / self.max_lag * (1 - _ON_EDGE))).astype(int) - 1
+        index = np.clip(index, 0, self.count - 1)
+        terms = distance * pairs, halved_squares[is_counted], pairs
+        return np.array([np.bincount(index, term, self.count) for term in terms])
+
+
+def sums_of_scattered(data: Scattered, bins: Bins) -> np.ndarray:
+    """A few rows of pairs at a time. Sorted along the longest side, each row ends at `max_lag`."""
+    axis = data.extent.argmax()
+    order = np.argsort(data.points[:, axis], kind="stable")
+    points, values = np.ascontiguousarray(data.points[order].T), data.values[order]
+    ends = np.searchsorted(points[axis], points[axis] + bins.max_lag * (1 + 2 * _ON_EDGE), side="right")
+
+    def of_rows(rows: slice) -> np.ndarray:
+        sums, first = np.zeros((3, bins.count)), rows.start
+        for part in slabs(ends[rows.stop - 1] - first, rows.stop - first):
+            columns = np.s_[first + part.start : first + part.stop]
+            is_later = np.arange(columns.start, columns.stop) > np.arange(first, rows.stop)[:, None]
+            lags = [x[columns] - x[rows, None] for x in points]
+            sums += bins.sums(lags, is_later, (values[columns] - values[rows, None]) ** 2 / 2)
+        return sums
+
+    runs = list(slabs(len(values), math.isqrt(HOST.slab)))
+    return total(threads.mapped(of_rows, runs, min(threads.allowed(), len(runs))))
+
+
+def sums_of_gridded(data: Gridded, bins: Bins) -> np.ndarray:
+    """The sums at every lag are correlations, which a few FFTs give (Marcotte 1996)."""
+    grid, is_known = data.grid, ~np.isnan(data.values)
+    reach = [int(min(n - 1, bins.max_lag / h * (1 + _ON_EDGE))) for n, h in zip(grid.shape, grid.spacing)]
+    torus = [
+        n if wraps else scipy.fft.next_fast_len(n + cells, real=True)
+        for n, cells, wraps in zip(grid.shape, reach, grid.periodic)
+    ]
+    HOST.memory.require(_TORUS_ARRAYS * 8 * math.prod(torus), "this variogram", "give a smaller max_lag")
+    steps = [np.rint(np.fft.fftfreq(m) * m) for m in torus]
+    kept = [np.flatnonzero(abs(along) <= cells) for along, cells in zip(steps, reach)]
+
+    def spectrum(x: np.ndarray) -> np.ndarray:
+        return scipy.fft.rfftn(x, torus, workers=threads.allowed())
+
+    def at_lags(cross_spectrum: np.ndarray) -> np.ndarray:
+        return scipy.fft.irfftn(cross_spectrum, torus, workers=threads.allowed())[np.ix_(*kept)]
+
+    centred, of_mask = np.nan_to_num(data.values - np.nanmean(data.values)), spectrum(is_known.astype(float))
+    pairs = np.rint(at_lags(abs(of_mask) ** 2))
+    pairs[(0,) * grid.ndim] = 0  # a datum with itself
+    halved_squares = at_lags((spectrum(centred**2) * of_mask.conj()).real - abs(spectrum(centred)) ** 2)
+    first, *others = mesh([along[index] * h for along, index, h in zip(steps, kept, grid.spacing)])
+    parts = slabs(len(pairs), pairs[0].size)
+    sums = total(bins.sums([first[part], *others], pairs[part], halved_squares[part]) for part in parts)
+    return np.maximum(sums, 0) / 2  # each pair came from both of its ends
