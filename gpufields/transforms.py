@@ -20,8 +20,19 @@ from ._arrays import Array, LibraryArray, clip, is_abstract, is_traced, like, na
 from ._arrays.labelled import pointwise
 from ._backends import owner_of
 from ._conditioning.scores import NormalScores, normal_scores
+from ._geometry.grid import Grid, checked_grid
+from ._inference.lognormal import gaussian_model
+from ._models.base import Model, ModelLike, checked_model, traced_parameters
 
-__all__ = ["NormalScores", "facies", "lognormal", "lognormal_parameters", "marginal", "normal_scores"]
+__all__ = [
+    "NormalScores",
+    "facies",
+    "lognormal",
+    "lognormal_model",
+    "lognormal_parameters",
+    "marginal",
+    "normal_scores",
+]
 
 _Quantile = Callable[[Array], Array]
 #: Proportions may miss a sum of 1 by what rounding them to six digits gives.
@@ -85,6 +96,42 @@ def lognormal(fields: ArrayLike, mean: float, std: float) -> LibraryArray:
         return namespace(z).exp(log_mean + math.sqrt(log_variance) * z)
 
     return pointwise(f"lognormal(mean={mean}, std={std})", transform, fields)
+
+
+def lognormal_model(target: ModelLike, grid: Grid, mean: float = 1.0) -> Model:
+    """The Gaussian model under a lognormal field that has the target's covariance or spectrum.
+
+    For its fields `z`, with variance `v`, the lognormal field is `mean * exp(z - v / 2)`.
+
+    Parameters
+    ----------
+    target : Model
+        Stationary, and of one variable. A `Spectral` one with `zero_mode=False` is met at all other `k`.
+    grid : Grid
+        Periodic on every axis, or on none.
+    mean : float
+        Of the lognormal field.
+
+    Returns
+    -------
+    Model
+        On a periodic grid a `Spectral` one, which holds there alone; and otherwise a `Custom` one.
+
+    Raises
+    ------
+    ValueError
+        If no lognormal field has that covariance, or none can be drawn exactly on the grid.
+
+    Examples
+    --------
+    >>> import gpufields as gf
+    >>> model = gf.transforms.lognormal_model(gf.Exponential(length=2, variance=4), gf.Grid(20), mean=2)
+    >>> model.covariance([[0], [2]]).round(4)
+    array([0.6931, 0.3133])
+    """
+    if traced_parameters(model := checked_model(target)):
+        raise TypeError("target cannot have traced parameters: make the model outside the transform")
+    return gaussian_model(model, checked_grid(grid), checks.real(mean, "mean", above=0))
 
 
 def marginal(
