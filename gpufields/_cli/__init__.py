@@ -1,6 +1,7 @@
 """The `gpufields` command."""
 
 import io
+import math
 import secrets
 import sys
 import warnings
@@ -18,6 +19,14 @@ from .remarks import note
 from .sources import is_raster
 
 _FAILED, _INTERRUPTED = 1, 130  # a shell reports 130 for Ctrl-C
+#: For the name of each array that can be written, that of its flag.
+_OUTPUTS = {
+    "field": "output",
+    "mean": "mean_map",
+    "variance": "variance_map",
+    "quantile": "quantile_map",
+    "probability": "probability_map",
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -26,10 +35,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     parser = arguments.parser()
     args = parser.parse_args(argv)
-    if args.command == "sample" and not (args.output or args.mean_map or args.variance_map):
-        parser.error("sample needs -o/--output, --mean-map or --variance-map")
-    if args.command != "doctor" and not (args.shape or args.like or is_raster(args)):
-        parser.error("one of the arguments --shape --like is required, unless --data is a raster")
+    if args.command == "sample" and not any(getattr(args, name) for name in _OUTPUTS.values()):
+        parser.error(
+            "sample needs -o/--output, --mean-map, --variance-map, --quantile-map or --probability-map"
+        )
+    if args.command != "doctor" and not (args.shape or args.like or args.cell or is_raster(args)):
+        parser.error("one of the arguments --shape --like --cell is required, unless --data is a raster")
     command = {"sample": _sample, "plan": _plan, "doctor": doctor.run}[args.command]
     try:
         with signals.interruptible(), warnings.catch_warnings():
@@ -52,9 +63,10 @@ def _sample(args: Namespace) -> int:
     count = None if args.count is None else checks.integer(args.count, "--count")
     start = checks.integer(args.start, "--start")
     seed = secrets.randbits(63) if args.seed is None else checks.integer(args.seed, "--seed")
+    levels = {name: _levels(args, flag) for name, flag in _OUTPUTS.items()}
     destinations, job = _destinations(args), Job(args)
     for name, destination in destinations.items():
-        files.check(destination, job.outline(count if name == "field" else None))
+        files.check(destination, job.outline(count if name == "field" else len(levels[name]) or None))
     if any(each.format in (".nc", ".zarr") for each in destinations.values()):
         job.remark_on_names()
     report = job.drawer.report
@@ -65,7 +77,8 @@ def _sample(args: Namespace) -> int:
     if report.snap_distance:
         note(f"--snap moved a datum by up to {report.snap_distance:.4g}")
     contents = [
-        job.fields(seed, count, start) if name == "field" else job.map_of(name) for name in destinations
+        job.fields(seed, count, start) if name == "field" else job.map_of(name, levels[name])
+        for name in destinations
     ]
     for destination, ends in zip(
         destinations.values(), files.write(list(zip(destinations.values(), contents)))
@@ -76,22 +89,34 @@ def _sample(args: Namespace) -> int:
     return 0
 
 
+def _levels(args: Namespace, name: str) -> list[float]:
+    """The numbers before the path of that flag, if it takes any."""
+    words, flag = getattr(args, name), arguments.flag_of(name)
+    if not isinstance(words, list):
+        return []
+    try:
+        levels = [float(word) for word in words[:-1]]
+    except ValueError:
+        levels = []
+    if not (levels and all(map(math.isfinite, levels))):
+        raise ValueError(f"{flag} takes one or more numbers and then a path, as in {flag} 0.1 0.9 map.tif")
+    if name == "quantile_map" and not all(0 < level < 1 for level in levels):
+        raise ValueError(f"{flag} takes probabilities between 0 and 1, such as 0.9 for the 90th percentile")
+    return levels
+
+
 def _destinations(args: Namespace) -> dict[str, Destination]:
     """The files to write, by the name of their array."""
-    paths = {
-        "field": ("--output", args.output),
-        "mean": ("--mean-map", args.mean_map),
-        "variance": ("--variance-map", args.variance_map),
-    }
     taken = {
         Path(text).expanduser().resolve(): flag
         for flag, text in (("--data", args.data), ("--like", args.like))
         if text
     }
     destinations = {}
-    for name, (flag, text) in paths.items():
-        if not text:
+    for name, key in _OUTPUTS.items():
+        if not (given := getattr(args, key)):
             continue
+        flag, text = arguments.flag_of(key), given[-1] if isinstance(given, list) else given
         if name != "field" and not args.data:
             raise ValueError(f"{flag} needs --data")
         path = Path(text).expanduser().resolve()

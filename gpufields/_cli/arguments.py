@@ -103,6 +103,11 @@ def parser() -> argparse.ArgumentParser:
     sample.add_argument("-o", "--output", help="a .tif, .vti, .nc, .zarr, .npy or .png path for the fields")
     sample.add_argument("--mean-map", metavar="PATH", help="write the conditional mean there")
     sample.add_argument("--variance-map", metavar="PATH", help="write the conditional variance there")
+    for flag, level, what in (
+        ("--quantile-map", "P", "the conditional quantiles of these probabilities"),
+        ("--probability-map", "VALUE", "the probability of exceeding each value"),
+    ):
+        sample.add_argument(flag, nargs="+", metavar=level, help=f"write {what} to a path that follows")
     sample.add_argument("--crs", help="the coordinate reference system, such as EPSG:28992")
     sample.add_argument(
         "--overwrite",
@@ -141,6 +146,7 @@ def _add_sampler_flags(command: argparse.ArgumentParser) -> None:
     source.add_argument(
         "--like", metavar="FILE", help="take the grid and the CRS of a raster, NetCDF or Zarr"
     )
+    source.add_argument("--cell", type=float, nargs="+", help="the spacing of a grid that covers --data")
     group.add_argument(
         "--dims", nargs="+", metavar="NAME", help="the dimensions of a file that are the grid's, x first"
     )

@@ -8,28 +8,29 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._conditioning.scores import normal_scores
+from .._conditioning.scores import normal_scores, scores_at
 from .._geometry.grid import Grid
 from .._input.images import Image
+from .._input.table import Table
 from .._samplers.conditional import ConditionalSampler
 from .._samplers.sampler import Sampler
 from .arguments import DATA_FLAGS, flag_of, is_given
 from .remarks import note, on_model
-from .sources import RasterSource, TableSource
+from .sources import RasterSource, TableSource, table_of
 
 
 class GivenData:
     """The data of the flags, if any, and the transform."""
 
-    def __init__(self, args: Namespace, grid: Grid, image: Image | None) -> None:
-        self._args, self._source, self._scores = args, _source(args, grid, image), None
+    def __init__(self, args: Namespace, grid: Grid, file: Table | Image | None) -> None:
+        self._args, self._source, self._scores = args, _source(args, grid, file), None
         if args.log and args.normal_scores:
             raise ValueError("give --log or --normal-scores, not both: ranks do not change under a logarithm")
         if self._source is None:
             return
         values = self._source.values
         if args.normal_scores:
-            if image and len(image.values) > 1:
+            if isinstance(file, Image) and len(file.values) > 1:
                 raise ValueError("--normal-scores takes a raster of one band")
             with self._in_the_commands_words():
                 self._scores = normal_scores(values, self._source.weights)
@@ -67,6 +68,14 @@ class GivenData:
             return np.asarray(self._scores.inverse(fields))
         return _exp(fields) if self._args.log else fields
 
+    def forward(self, thresholds: np.ndarray) -> np.ndarray:
+        """The Gaussian values beyond which `back` exceeds those."""
+        if self._scores:
+            return scores_at(self._scores, thresholds)
+        if self._args.log:
+            return np.log(thresholds, out=np.full(len(thresholds), -np.inf), where=thresholds > 0)
+        return thresholds
+
     def moments(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance of what `back` gives, from those of the Gaussian field."""
         if self._scores:
@@ -97,9 +106,11 @@ def _exp(x: np.ndarray) -> np.ndarray:
     return values
 
 
-def _source(args: Namespace, grid: Grid, image: Image | None) -> TableSource | RasterSource | None:
+def _source(args: Namespace, grid: Grid, file: Table | Image | None) -> TableSource | RasterSource | None:
+    if isinstance(file, Image):
+        return RasterSource(file, grid)
     if args.data is not None:
-        return RasterSource(image, grid) if image else TableSource(args, grid)
+        return TableSource(args, file or table_of(args, grid.ndim), grid)
     if flags := [name for name in DATA_FLAGS if is_given(args, name)]:
         raise ValueError(f"{flag_of(flags[0])} needs --data")
     return None

@@ -1,10 +1,9 @@
 """From the flags to a sampler, and to the contents of the files."""
 
-import contextlib
 import functools
 import sys
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,11 +12,11 @@ import numpy as np
 from .._arguments import checks
 from .._arrays import to_numpy
 from .._arrays.labelled import Labelled
-from .._errors import OutOfReachError
 from .._geometry.grid import Grid, axis_names
 from .._geometry.labels import Axis
 from .._input.images import Image
 from .._input.rasters import Georeference, frame_of
+from .._input.table import Table
 from .._output.content import Content, Index, layer_names
 from .._output.crs import checked_crs, crs_of_source
 from .._output.xarray import attributes_of, to_xarray
@@ -29,14 +28,15 @@ from .._samplers.sampler import Sampler
 from .._samplers.unbounded import Unbounded
 from .arguments import MODEL_FLAGS, SAMPLER_FLAGS, given, single
 from .data import GivenData
+from .maps import Maps
 from .models import model_of
 from .remarks import note
-from .sources import image_of
+from .sources import covering, image_of, table_of
 
 #: The flags of `Sampler` that `Unbounded` has too.
 _OF_UNBOUNDED = ("backend", "device", "dtype", "mean", "tol", "max_memory", "workers")
-#: Draws for a variance that cannot be had exactly.
-_ESTIMATE_DRAWS = 32
+#: The name of the leading dimension of each map that has one.
+_LEVELS = {"quantile": "level", "probability": "threshold"}
 
 
 class Job:
@@ -45,8 +45,11 @@ class Job:
     def __init__(self, args: Namespace) -> None:
         self._args = args
         image = image_of(args)
+        file = image or (
+            table_of(args, max(len(args.columns or ()) - 1, 1)) if args.cell and args.data else None
+        )
         self._frame = _frame(args, image)
-        self.grid = _grid(args, self._frame, image)
+        self.grid = _grid(args, self._frame, file)
         self.crs = _crs(args, self._frame, image)
         if self.crs and self.crs.is_geographic:
             note("the coordinates are degrees, which are taken as plane: lengths are in degrees too")
@@ -56,7 +59,7 @@ class Job:
             self._check_unbounded()
         elif args.corner:
             raise ValueError("--corner needs --unbounded; a grid's first point is --origin")
-        self.data = GivenData(args, self.grid, image)
+        self.data = GivenData(args, self.grid, file)
 
     @functools.cached_property
     def drawer(self) -> BaseSampler | Unbounded:
@@ -83,39 +86,31 @@ class Job:
             self._content(read, "field", self.grid, seed, count, start), batch=default_batch_size(drawer)
         )
 
-    def map_of(self, name: str) -> Content:
-        """The conditional "mean" or "variance"."""
-        values = (
-            self._moments[name]
-            if name == "variance" or self.data.attributes
-            else to_numpy(self._posterior.mean)
+    def map_of(self, name: str, levels: Sequence[float]) -> Content:
+        """The conditional "mean" or "variance"; or for each level, a "quantile" or a "probability"."""
+        maps, dtype = self._maps, self.drawer.dtype
+        if levels:
+            values = maps.quantiles(levels) if name == "quantile" else maps.exceedances(levels)
+        else:
+            values = maps.mean() if name == "mean" else maps.variance()
+        is_exact = name == "mean" and not self.data.attributes
+        more: dict[str, Any] = {} if is_exact else maps.attributes
+        content = self._content(
+            lambda index: values[index].astype(dtype), name, self.grid, None, len(levels) or None, **more
         )
-        more = self._variance[1] if name == "variance" or self.data.attributes else {}
-        return self._content(lambda index: values[index].astype(self.drawer.dtype), name, self.grid, **more)
+        if not levels:
+            return content
+        dim, labels = _LEVELS[name], [f"{level:.9g}" for level in levels]
+        return replace(
+            content,
+            label=lambda x: content.label(x).rename(sample=dim).assign_coords({dim: list(levels)}),
+            layers=functools.partial(layer_names, name, labels, variables_in(self.drawer)),
+        )
 
-    @property
-    def _posterior(self) -> ConditionalSampler:
+    @functools.cached_property
+    def _maps(self) -> Maps:
         assert isinstance(self.drawer, ConditionalSampler)
-        return self.drawer
-
-    @functools.cached_property
-    def _moments(self) -> dict[str, np.ndarray]:
-        gaussian = (to_numpy(x).astype(float) for x in (self._posterior.mean, self._variance[0]))
-        return dict(zip(("mean", "variance"), self.data.moments(*gaussian)))
-
-    @functools.cached_property
-    def _variance(self) -> tuple[np.ndarray, dict[str, Any]]:
-        """The Gaussian field's, and attributes that say so if it is only an estimate."""
-        with contextlib.suppress(OutOfReachError):
-            return to_numpy(self._posterior.variance), {}
-        variance, errors = map(to_numpy, self._posterior.estimate_variance(seed=0, count=_ESTIMATE_DRAWS))
-        shares = errors[variance > 0] / variance[variance > 0]
-        text = (
-            f"estimated from {_ESTIMATE_DRAWS} draws, with a standard error of {np.median(shares):.1%} in "
-            f"the median cell and below {np.quantile(shares, 0.99):.1%} in 99 of 100"
-        )
-        note(f"with so many data the variance is {text}")
-        return variance, {"conditional_variance": text}
+        return Maps(self.drawer, self.data)
 
     def _windows(self, world: Unbounded, seed: int, count: int | None, start: int) -> Content:
         corner = checks.per_axis(
@@ -202,8 +197,8 @@ class Job:
 
 
 def _frame(args: Namespace, image: Image | None) -> Georeference | None:
-    """That of --like; or else that of a raster of data, unless --shape is given."""
-    of_image = image.frame if image and args.shape is None else None
+    """That of --like; or else that of a raster of data, unless --shape or --cell is given."""
+    of_image = image.frame if image and not (args.shape or args.cell) else None
     if args.like is None and of_image is None:
         if args.keep_names or (args.dims and not image):
             raise ValueError(f"{'--keep-names' if args.keep_names else '--dims'} needs --like")
@@ -227,9 +222,19 @@ def _crs(args: Namespace, frame: Georeference | None, image: Image | None) -> An
     return crs
 
 
-def _grid(args: Namespace, frame: Georeference | None, image: Image | None) -> Grid:
-    shape = image.values.shape[1:] if image and args.shape is None else args.shape
-    grid = frame.grid if frame else Grid(shape, single(args.spacing), single(args.origin))
+def _grid(args: Namespace, frame: Georeference | None, file: Table | Image | None) -> Grid:
+    if args.cell:
+        if file is None:
+            raise ValueError("--cell needs --data")
+        if args.spacing != [1.0] or args.origin != [0.0]:
+            raise ValueError("--cell gives the spacing and the origin: leave those flags out")
+        grid = covering(file, args)
+        print(f"grid: {grid}", flush=True)
+    elif frame:
+        grid = frame.grid
+    else:
+        shape = file.values.shape[1:] if file and args.shape is None else args.shape
+        grid = Grid(shape, single(args.spacing), single(args.origin))
     if args.periodic is None:
         return grid
     names = list(zip(axis_names(grid.ndim), map(str, range(grid.ndim))))

@@ -2,19 +2,21 @@
 
 import re
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .._arguments import checks
 from .._conditioning.points import read_points
 from .._conditioning.rasters import coarsened
 from .._geometry.grid import Grid
 from .._input.images import Image, read_image
-from .._input.table import read_table
+from .._input.table import Table, read_table
 from .._samplers.conditional import ConditionalSampler
 from .._samplers.sampler import Sampler
-from .arguments import flag_of, is_given
+from .arguments import flag_of, is_given, single
 from .remarks import note
 
 #: Files with these suffixes are never tried as rasters.
@@ -25,23 +27,7 @@ _ALIGNED = 0.01
 
 
 class TableSource:
-    def __init__(self, args: Namespace, grid: Grid) -> None:
-        if len(args.columns or ()) != grid.ndim + 1:
-            raise ValueError(
-                f"--columns must name {grid.ndim} coordinate(s), as the grid has, and then the value. The "
-                "command takes several variables only as the bands of a raster"
-            )
-        if args.weights and not args.normal_scores:
-            raise ValueError("--weights needs --normal-scores: kriging itself allows for clustered data")
-        table = read_table(
-            Path(args.data).expanduser(),
-            args.columns + [args.weights] * bool(args.weights),
-            decimal=args.decimal,
-            encoding=args.encoding,
-            drop_missing=args.drop_missing,
-            missing=args.missing or (),
-            coordinates=grid.ndim,
-        )
+    def __init__(self, args: Namespace, table: Table, grid: Grid) -> None:
         self._args, self._lines = args, table.lines
         self.points, self.values = table.values[:, : grid.ndim], table.values[:, grid.ndim]
         self.weights = table.values[:, -1] if args.weights else None
@@ -110,6 +96,25 @@ class RasterSource:
         return message
 
 
+def table_of(args: Namespace, ndim: int) -> Table:
+    if len(args.columns or ()) != ndim + 1:
+        raise ValueError(
+            f"--columns must name {ndim} coordinate(s), as the grid has, and then the value. The "
+            "command takes several variables only as the bands of a raster"
+        )
+    if args.weights and not args.normal_scores:
+        raise ValueError("--weights needs --normal-scores: kriging itself allows for clustered data")
+    return read_table(
+        Path(args.data).expanduser(),
+        args.columns + [args.weights] * bool(args.weights),
+        decimal=args.decimal,
+        encoding=args.encoding,
+        drop_missing=args.drop_missing,
+        missing=args.missing or (),
+        coordinates=ndim,
+    )
+
+
 def is_raster(args: Namespace) -> bool:
     """Whether --data is one."""
     return bool(args.data) and not args.columns and Path(args.data).suffix.lower() not in _TABLES
@@ -121,6 +126,20 @@ def image_of(args: Namespace) -> Image | None:
     if flags := [name for name in _ONLY_FOR_TABLES if is_given(args, name)]:
         raise ValueError(f"{flag_of(flags[0])} applies to a table, not to a raster: leave it out")
     return read_image(Path(args.data).expanduser(), args.dims, args.missing or (), args.drop_missing)
+
+
+def covering(file: Table | Image, args: Namespace) -> Grid:
+    """The grid of --cell. Its edges are at multiples of that for a table, or else at a raster's own."""
+    ndim = len(args.columns) - 1 if isinstance(file, Table) else file.values.ndim - 1
+    cell = np.array(checks.per_axis(single(args.cell), "--cell", ndim, partial(checks.real, above=0)))
+    if isinstance(file, Table):
+        first, last = (np.floor(end(file.values[:, :ndim], axis=0) / cell) for end in (np.min, np.max))
+        return Grid([int(n) for n in last - first + 1], cell, (first + 0.5) * cell)
+    if file.frame is None:
+        raise ValueError("--cell needs data with coordinates: give --shape")
+    own = file.frame.grid
+    shape = np.maximum(np.rint(np.multiply(own.shape, own.spacing) / cell), 1)
+    return Grid([int(n) for n in shape], cell, own.origin + (cell - own.spacing) / 2)
 
 
 def _span(grid: Grid) -> str:

@@ -89,9 +89,14 @@ class NormalScores:
         centre, spread = np.broadcast_arrays(
             checks.host_array(mean, "mean"), checks.host_array(variance, "variance")
         )
-        deviation = np.maximum(np.sqrt(spread), 1e-100)
+        means, variances = np.array(np.interp(centre, self._knots, self._values)), np.zeros(centre.shape)
+        is_open = spread != 0  # most cells of a raster are known, and each knot takes a pass over the others
+        means[is_open], variances[is_open] = self._moments(centre[is_open], np.sqrt(spread[is_open]))
+        return means[()], variances[()]
+
+    def _moments(self, centre: np.ndarray, deviation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         # Between two knots the map is `a + b t`, in a standard normal `t`, about its value at the mean.
-        level = np.interp(centre, self._knots, self._values)
+        level, deviation = np.interp(centre, self._knots, self._values), np.maximum(deviation, 1e-100)
         slopes = np.concatenate([[0], np.diff(self._values) / np.diff(self._knots), [0]])
         starts, values = (np.concatenate([x[:1], x]) for x in (self._knots, self._values))
         first, second, before = np.zeros(centre.shape), np.zeros(centre.shape), (0.0, 0.0, 0.0)
@@ -199,3 +204,15 @@ def _checked_tails(tails: object, distinct: np.ndarray) -> tuple[float, float]:
             f"tails must be finite (low, high) around the data, {least:g} to {greatest:g}; got {tails}"
         )
     return float(bounds[0]), float(bounds[1])
+
+
+def scores_at(transform: NormalScores, thresholds: np.ndarray) -> np.ndarray:
+    """The scores beyond which `inverse` exceeds those values. `tails` must have been left unset."""
+    knots, values = transform._knots, transform._values
+    after = np.searchsorted(values, thresholds, side="right")
+    scores = np.where(after == 0, -np.inf, np.inf)
+    is_inside = (after > 0) & (after < len(values))
+    high, low = after[is_inside], after[is_inside] - 1
+    share = (thresholds[is_inside] - values[low]) / (values[high] - values[low])
+    scores[is_inside] = knots[low] + share * (knots[high] - knots[low])
+    return scores

@@ -87,6 +87,14 @@ def test_a_finer_grid_downscales_and_another_extent_is_told(capsys):
     assert f"{np.isfinite(IMAGE[:2]).sum()} cells of --data lie outside" in printed.err
 
 
+def test_a_cell_size_downscales_onto_the_rasters_extent():
+    assert sample(f"{BASE} --data image.tif --cell 20 10 -o z.tif") == 0
+    with rasterio.open("z.tif") as raster, rasterio.open("image.tif") as source:
+        assert (raster.bounds, raster.crs) == (source.bounds, source.crs)
+        means = raster.read(1)[::-1].T.reshape(12, 2, 9, 4).mean(axis=(1, 3))
+    assert_close(means[~np.isnan(IMAGE)], IMAGE[~np.isnan(IMAGE)], 1e-10)
+
+
 def test_bands_are_variables_and_a_logarithm_is_turned_back():
     model, bands = gf.Coregional([([[1, 0.5], [0.5, 1]], MODEL)]), np.stack([IMAGE, IMAGE[::-1]])
     write("two.tif", bands)

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import rasterio
+import scipy.stats
 import xarray as xr
 from oracles import assert_close
 
@@ -232,3 +233,54 @@ def test_an_input_under_another_name_is_not_overwritten(capsys):
     Path("soil.csv").rename("z.zarr/soil.csv")
     assert sample(f"{BASE.replace('soil', 'z.zarr/soil')} --overwrite -o z.zarr") == 1
     assert capsys.readouterr().err.count("is the same file as") == 2
+
+
+@pytest.mark.parametrize("transform", ["--unknown-mean", "--log --mean 3", "--normal-scores"])
+def test_quantiles_and_probabilities_are_those_of_the_fields(transform):
+    thresholds = np.array([-1, 5.5, 29.7, 30, 100, 120])
+    maps = f"--quantile-map 0.1 0.5 0.9 q.npy --probability-map {' '.join(map(str, thresholds))} p.npy"
+    assert sample(f"{BASE} {transform} --count 6000 -o z.npy {maps}") == 0
+    fields, quantiles = np.load("z.npy"), np.load("q.npy")[:, None]
+    exceeding = (fields > thresholds[:, None, None, None] + 1e-9).mean(axis=1)
+    assert_close(np.load("p.npy"), exceeding, 0.03)
+    levels = np.array([0.1, 0.5, 0.9])[:, None, None]
+    assert ((fields < quantiles - 1e-9).mean(axis=1) < levels + 0.03).all()
+    assert ((fields <= quantiles + 1e-9).mean(axis=1) > levels - 0.03).all()
+
+
+@pytest.mark.parametrize("path", ["q.nc", "q.zarr"])
+def test_the_maps_are_exact_and_labelled(path):
+    assert sample(f"{BASE} --log --mean 3 --quantile-map 0.2 0.975 {path} --probability-map 50 p.tif") == 0
+    posterior = gf.Sampler(MODEL, GRID, mean=3).condition(POINTS, np.log(VALUES))
+    law = scipy.stats.lognorm(np.sqrt(posterior.variance) + 1e-300, scale=np.exp(posterior.mean))
+    with xr.open_dataset(path) as stored, rasterio.open("p.tif") as raster:
+        assert_close(
+            stored["quantile"].sel(level=0.975).sortby("y").transpose("x", "y"), law.ppf(0.975), 1e-4
+        )
+        assert raster.descriptions == ("probability_50",)
+        with np.errstate(over="ignore"):
+            assert_close(raster.read(1)[::-1].T, law.sf(50), 1e-12)
+
+
+def test_a_cell_size_gives_a_grid_that_covers_the_data():
+    assert sample(f'--model "{MODEL}" --seed 1 --data soil.csv --columns x y zinc --cell 50 -o z.tif') == 0
+    with rasterio.open("z.tif") as raster:
+        assert tuple(raster.bounds) == (1050, 5000, 1450, 5300)
+        expected = gf.Sampler(MODEL, gf.Grid((8, 6), 50, (1075, 5025))).condition(POINTS, VALUES).sample(1)
+        assert_close(raster.read(1)[::-1].T, expected, 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (f"{BASE} --quantile-map q.tif", "one or more numbers and then a path"),
+        (f"{BASE} --probability-map p.tif 500", "one or more numbers and then a path"),
+        (f"{BASE} --quantile-map 90 q.tif", "between 0 and 1"),
+        (f"{PLAIN} --probability-map 1 p.tif", "--probability-map needs --data"),
+        ("--model nugget --cell 5 -o z.npy", "--cell needs --data"),
+        ("--model nugget --cell 0 --data soil.csv --columns x y zinc -o z.npy", "--cell must be"),
+        ("--model nugget --cell 5 --origin 1 --data soil.csv --columns x y zinc -o z.npy", "--cell gives"),
+    ],
+)
+def test_bad_levels_and_cells(flags, message, capsys):
+    assert sample(flags) == 1 and message in capsys.readouterr().err
