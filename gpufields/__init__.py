@@ -5,6 +5,7 @@ from ._arrays import to_numpy
 from ._embedding.report import Report
 from ._errors import BackendUnavailableError, EmbeddingError
 from ._geometry.grid import Grid
+from ._inference.likelihood import log_likelihood
 from ._models.base import Model
 from ._models.cauchy import Cauchy
 from ._models.compact import Cubic, Spherical, Wendland
@@ -59,6 +60,7 @@ __all__ = [
     "eigenvalues",
     "from_gstools",
     "io",
+    "log_likelihood",
     "nag",
     "orientation",
     "plot",

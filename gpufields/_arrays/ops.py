@@ -141,6 +141,12 @@ class ArrayOps:
         result = function([xp.astype(x, xp.float64) for x in scalars])
         return map_arrays(lambda x: xp.astype(x, self.dtype(dtype)), result)
 
+    def number_in_float64(
+        self, function: Callable[[list[Array]], Array], inputs: list[Array]
+    ) -> LibraryArray:
+        """A scalar `function` of traced arrays, computed in float64 and cast to the widest dtype at hand."""
+        return function([self.xp.astype(self.asarray(x), self.xp.float64) for x in inputs])
+
     def map(self, function: Callable[..., Array], *stacks: Array) -> LibraryArray:
         """`function` of the stacks' first entries, then of their second, and so on; stacked in turn."""
         return self.xp.stack([function(*(x[i, ...] for x in stacks)) for i in range(stacks[0].shape[0])])

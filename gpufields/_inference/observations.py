@@ -16,6 +16,10 @@ class Scattered(NamedTuple):
     values: np.ndarray
 
     @property
+    def is_known(self) -> np.ndarray:
+        return np.ones(len(self.values), bool)
+
+    @property
     def extent(self) -> np.ndarray:
         """The sides of the box around the data."""
         return np.ptp(self.points, axis=0)
@@ -27,17 +31,21 @@ class Gridded(NamedTuple):
     values: np.ndarray
 
     @property
+    def is_known(self) -> np.ndarray:
+        return ~np.isnan(self.values)
+
+    @property
     def extent(self) -> np.ndarray:
-        is_known, axes = ~np.isnan(self.values), range(self.grid.ndim)
+        is_known, axes = self.is_known, range(self.grid.ndim)
         used = (np.flatnonzero(is_known.any(axis=tuple(j for j in axes if j != k))) for k in axes)
         return np.multiply([np.ptp(cells) for cells in used], self.grid.spacing)
 
 
-def observations(where: Any, values: object) -> Scattered | Gridded:
-    """On the host, in float64. There are at least two data."""
+def observations(where: Any, values: object, least: int = 2) -> Scattered | Gridded:
+    """On the host, in float64. There are at least so many data."""
     found = _gridded(where, values) if isinstance(where, Grid) else _scattered(where, values)
-    if (count := np.count_nonzero(~np.isnan(found.values))) < 2:
-        raise ValueError(f"values must hold at least 2 data, got {count}")
+    if (count := found.is_known.sum()) < least:
+        raise ValueError(f"values must hold at least {least} data, got {count}")
     return found
 
 

@@ -65,7 +65,7 @@ def sums_of_scattered(data: Scattered, bins: Bins) -> np.ndarray:
 
 def sums_of_gridded(data: Gridded, bins: Bins) -> np.ndarray:
     """The sums at every lag are correlations, which a few FFTs give (Marcotte 1996)."""
-    grid, is_known = data.grid, ~np.isnan(data.values)
+    grid, is_known = data.grid, data.is_known
     reach = [int(min(n - 1, bins.max_lag / h * (1 + _ON_EDGE))) for n, h in zip(grid.shape, grid.spacing)]
     torus = [
         n if wraps else scipy.fft.next_fast_len(n + cells, real=True)

@@ -47,18 +47,31 @@ def in_float64(
     return of_vector(jnp.stack(scalars).astype(dtype))
 
 
+def number_in_float64(function: Callable[[list[Any]], LibraryArray], inputs: list[Any]) -> LibraryArray:
+    """A scalar `function` of traced arrays of any size, in float32."""
+    shapes, ends = [x.shape for x in inputs], np.cumsum([x.size for x in inputs])[:-1]
+
+    def of_vector(vector: LibraryArray) -> LibraryArray:
+        return function([x.reshape(shape) for x, shape in zip(jnp.split(vector, ends), shapes)])
+
+    vector = jnp.concatenate([jnp.ravel(x) for x in inputs]).astype("float32")
+    return _differentiable(of_vector, "float32", jax.jacrev)(vector)
+
+
 def _cast(tree: Tree, dtype: str) -> Tree:
     return jax.tree.map(lambda x: x.astype(dtype), tree)
 
 
-def _differentiable(function: Callable[[LibraryArray], Tree], dtype: str) -> Callable[[LibraryArray], Tree]:
+def _differentiable(
+    function: Callable[[LibraryArray], Tree], dtype: str, jacobian_of: Callable[..., Any] = jax.jacfwd
+) -> Callable[[LibraryArray], Tree]:
     wrapped = jax.custom_jvp(_batchable(function, dtype))
 
     @wrapped.defjvp
     def derivative(primals: tuple[LibraryArray], tangents: tuple[LibraryArray]) -> tuple[Tree, object]:
         (vector,), (direction,) = primals, tangents
-        # There are few parameters, so the whole Jacobian is cheap, and what remains is linear in float32.
-        jacobian = _differentiable(jax.jacfwd(function), dtype)(vector)
+        # Parameters or results are few, so the Jacobian is cheap, and what remains is linear in float32.
+        jacobian = _differentiable(jacobian_of(function), dtype)(vector)
         return wrapped(vector), jax.tree.map(lambda j: (j * direction).sum(axis=-1), jacobian)
 
     return wrapped

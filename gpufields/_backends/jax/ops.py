@@ -17,7 +17,7 @@ from ..._arrays.ops import ArrayOps
 from ..._arrays.tree import Tree, arrays
 from ..._errors import SizeLimitError
 from ..._machine.memory import Memory
-from .float64 import in_float64
+from .float64 import in_float64, number_in_float64
 
 
 class _AcceleratorMemory(Memory):
@@ -106,6 +106,15 @@ class JaxOps(ArrayOps):
         self, function: Callable[[list[LibraryArray]], Tree], scalars: list[LibraryArray], dtype: Precision
     ) -> Tree:
         return in_float64(function, scalars, dtype)
+
+    def number_in_float64(
+        self, function: Callable[[list[Array]], Array], inputs: list[Array]
+    ) -> LibraryArray:
+        return (
+            super().number_in_float64(function, inputs)
+            if jax.config.jax_enable_x64
+            else number_in_float64(function, inputs)
+        )
 
     def constant(self, values: object, dtype: str) -> LibraryArray:
         return jnp.asarray(np.asarray(values), dtype)  # on no device of its own, so free to join any mesh

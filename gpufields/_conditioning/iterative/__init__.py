@@ -36,16 +36,20 @@ def solver_for(equations: Equations, progress: bool) -> tuple[ConjugateGradients
     if len(functions):
         _, weighted = preconditioner.times(steps_for_set_up().ops, np.ascontiguousarray(functions))
         fit = np.linalg.solve(weighted @ functions.T, weighted).T
-    shortcut = _on_coarse_grid(equations)
+    # The grid of blocks is worth its padding if they are large.
+    channel, *others = equations.sites.places.channels
+    is_coarse = not others and math.prod(channel.block) > 2 ** (len(channel.block) + 1)
+    shortcut = by_table_of_lags(equations) if is_coarse else None
     return ConjugateGradients(preconditioner, functions if len(functions) else None, fit, shortcut), tightest
 
 
-def _on_coarse_grid(equations: Equations) -> tuple[OnGrid, Readers] | None:
-    """Means over one kind of block are stationary on the grid of blocks, where a product costs less."""
+def by_table_of_lags(equations: Equations) -> tuple[OnGrid, Readers]:
+    """The covariance product among sites of one channel, which are stationary on the grid of its blocks.
+
+    It needs no plan, as its eigenvalues may be negative.
+    """
     places, covariance = equations.sites.places, equations.covariance
-    channel = places.channels[0]
-    if len(places.channels) > 1 or math.prod(channel.block) <= 2 ** (len(channel.block) + 1):
-        return None
+    (channel,) = places.channels
     counts = [n // side for n, side in zip(covariance.shape, channel.block)]
     sides = [n if wraps else sizes.at_least(2 * n - 1) for n, wraps in zip(counts, covariance.periodic)]
     steps = [np.clip(np.rint(np.fft.fftfreq(m) * m), 1 - n, n - 1) for m, n in zip(sides, counts)]

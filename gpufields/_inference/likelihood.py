@@ -1,0 +1,149 @@
+"""The log-likelihood of data under a model: its arguments, and the choice of a route."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arguments import checks
+from .._arguments.types import ArrayLike
+from .._arrays import Array, LibraryArray, is_abstract, is_traced, to_numpy
+from .._arrays.host import HOST
+from .._arrays.ops import ArrayOps
+from .._backends import owner_of
+from .._conditioning import kriging
+from .._conditioning.rasters import in_grid_layout
+from .._conditioning.values import as_values, visible
+from .._geometry.grid import Grid
+from .._machine import threads
+from .._models.base import (
+    ModelLike,
+    checked_model,
+    terms_of,
+    traced_parameters,
+    variables_of,
+    with_traced_parameters,
+)
+from . import circulant, exact, stochastic
+from .circulant import Spectra
+from .observations import Gridded, Scattered, observations
+
+#: Data on a grid take a dense factor up to this number, which takes a second or two.
+_MOST_DENSE = 5000
+
+
+class LogLikelihood(NamedTuple):
+    """What `log_likelihood` returns."""
+
+    value: LibraryArray
+    standard_error: float
+
+
+def log_likelihood(
+    model: ModelLike,
+    where: ArrayLike | Grid,
+    values: ArrayLike,
+    mean: ArrayLike = 0.0,
+    error_variance: ArrayLike = 0.0,
+) -> LogLikelihood:
+    """The logarithm of the data's Gaussian density. It is computed in float64.
+
+    Parameters
+    ----------
+    model : Model
+        Stationary, and of one variable. In JAX and PyTorch, its numbers and the last three arguments may be
+        traced.
+    where : (k, d) array, or Grid
+        Where the data are.
+    values : array
+        One for each point; or with the grid's shape, and NaN for gaps.
+    mean, error_variance : float or array
+        The field's mean and the variance of measurement error. They broadcast to `values`.
+
+    Returns
+    -------
+    value : float
+        Or a scalar of JAX or PyTorch, if anything is traced.
+    standard_error : float
+        0 where the value is exact: for scattered data, on a complete periodic grid, and for up to 5,000 data
+        on any other. Beyond that a small part of the value is estimated, and nothing may be traced.
+
+    Examples
+    --------
+    >>> import gpufields as gf
+    >>> value, standard_error = gf.log_likelihood(gf.Exponential(length=2), [0.0, 1.0], [0.5, -0.5])
+    >>> round(value, 4), standard_error
+    (-2.2439, 0.0)
+    """
+    model = checked_model(model)
+    if variables_of(model):
+        raise ValueError("log_likelihood takes a model of one variable")
+    grid = where if isinstance(where, Grid) else None
+    given = {"values": values, "mean": mean, "error_variance": error_variance}
+    given = {name: in_grid_layout(x, grid, (), name) if grid else x for name, x in given.items()}
+    parameters, spectra = traced_parameters(model), Spectra.of(model, grid)
+    traced = [x for x in (*given.values(), *parameters, *spectra.traced) if is_traced(x)]
+    ops = owner_of(traced[0]).ops if traced else HOST
+    data, arrays = _checked(ops, where, given)
+    if not terms_of(model, len(data.extent)).stationary:
+        raise ValueError("a FractionalBrownian model has no variance, and so no likelihood for a known mean")
+
+    count = int(data.is_known.sum())
+    is_circulant = circulant.serves(data, arrays[2])
+    if isinstance(data, Gridded) and count > _MOST_DENSE and not is_circulant:
+        if traced:
+            raise ValueError(
+                f"the likelihood of over {_MOST_DENSE} data on a grid has no derivative, unless the grid is "
+                "periodic and complete: take fewer data, or give them as points for a dense factor"
+            )
+        return LogLikelihood(*stochastic.log_likelihood(model, data, *arrays[1:]))
+    if not is_circulant:
+        _reserve_dense(ops, count)
+
+    powers = spectra.powers(ops)
+    inputs = [*arrays, *powers, *parameters]
+
+    def value(moving: Sequence[Array]) -> Array:
+        remaining = iter(moving)
+        z, centre, errors, *rest = (
+            next(remaining) if is_traced(x) else ops.asarray(x, "float64") for x in inputs
+        )
+        own = with_traced_parameters(model, rest[len(powers) :]) if parameters else model
+        route = circulant.log_likelihood if is_circulant else exact.log_likelihood
+        return route(ops, own, data, rest[: len(powers)], z - centre, errors)
+
+    with ops.scope(), threads.limited(None):
+        result = ops.number_in_float64(value, [x for x in inputs if is_traced(x)]) if traced else value([])
+    if not is_abstract(result) and not math.isfinite(to_numpy(result)):
+        raise ValueError(exact.SINGULAR)
+    return LogLikelihood(result if traced else float(to_numpy(result)), 0.0)
+
+
+def _checked(
+    ops: ArrayOps, where: Any, given: dict[str, Any]
+) -> tuple[Scattered | Gridded, list[LibraryArray]]:
+    """The data as far as they can be seen; and the values, the mean and the errors."""
+    arrays = {name: as_values(ops, x, name) for name, x in given.items()}
+    seen = {name: visible(ops, x) for name, x in arrays.items()}
+    data = observations(
+        where, np.zeros(arrays["values"].shape) if seen["values"] is None else seen["values"], 1
+    )
+    if (shape := data.values.shape) != arrays["values"].shape:
+        arrays["values"] = arrays["values"].reshape(shape)
+    for name in "mean", "error_variance":
+        checks.broadcasts(tuple(arrays[name].shape), shape, name)
+        at_data = np.broadcast_to(0.0 if (x := seen[name]) is None else x, shape)[data.is_known]
+        if not np.isfinite(at_data).all() or (name == "error_variance" and (at_data < 0).any()):
+            raise ValueError(f"{name} must be finite{' and not negative' * (name != 'mean')} at all the data")
+    return data, list(arrays.values())
+
+
+def _reserve_dense(ops: ArrayOps, count: int) -> None:
+    if count > kriging.MOST_SITES:
+        raise ValueError(
+            f"where has {count} points, but the limit is {kriging.MOST_SITES}: put them on a grid"
+        )
+    ops.memory.require(
+        3 * 8 * count**2, f"the likelihood of {count} data", "thin them, or put them on a grid"
+    )

@@ -1,0 +1,186 @@
+"""Each route of the likelihood against SciPy's multivariate normal, and its gradients against differences."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from conditioning.observing import with_gaps
+from oracles import TILTED, assert_close, implied, lags
+from scipy.stats import multivariate_normal
+
+import gpufields as gf
+from gpufields._inference import likelihood
+
+GRID, RING = gf.Grid((7, 6), (1, 1.5)), gf.Grid((8, 5), periodic=True)
+POINTS = np.random.default_rng(0).uniform(0, 9, (30, 2))
+FULL, GAPS = with_gaps(RING.shape, share=0), with_gaps(RING.shape)
+
+
+def falling(k, slope=1.5):
+    return 3 / (1 + (k**2).sum(axis=-1)) ** slope
+
+
+def density(covariance, values, mean=0.0, errors=0.0):
+    known = ~np.isnan(values).ravel()
+    matrix = covariance + np.diag(np.broadcast_to(errors, values.shape).ravel())
+    return multivariate_normal(cov=matrix[known][:, known]).logpdf((values - mean).ravel()[known])
+
+
+def test_scattered_data():
+    points, values, errors = 6e6 + POINTS, with_gaps(30, share=0), np.linspace(0, 0.3, 30)
+    points[7] = points[0]
+    model = TILTED + gf.Nugget(variance=0.1)
+    expected = density(model.covariance(points[:, None] - points), values, POINTS[:, 0], errors)
+    assert gf.log_likelihood(model, points, values, POINTS[:, 0], errors) == pytest.approx(
+        (expected, 0), rel=1e-12
+    )
+    assert gf.log_likelihood(gf.Nugget(variance=4), [3], [2]).value == pytest.approx(
+        -0.5 - np.log(8 * np.pi) / 2
+    )
+
+
+@pytest.mark.parametrize("values", [FULL, GAPS], ids=["complete", "gaps"])
+@pytest.mark.parametrize("errors", [0.1, np.linspace(0, 1, 5)], ids=["one error", "several"])
+@pytest.mark.parametrize(
+    ("model", "periodic"),
+    [
+        (TILTED, False),
+        (TILTED, (True, False)),
+        (TILTED, True),
+        (gf.Spectral(falling) + gf.Exponential(), True),
+    ],
+)
+def test_gridded_data(model, periodic, errors, values):
+    grid = gf.Grid((8, 5), (1, 0.7), periodic=periodic)
+    expected = density(implied(gf.Sampler(model, grid))[1], values, 2, errors)
+    assert gf.log_likelihood(model, grid, values, 2, errors) == pytest.approx((expected, 0), rel=1e-8)
+
+
+def test_a_zero_mode_that_is_left_out_is_no_datum():
+    model = gf.Spectral(falling, zero_mode=False)
+    law = multivariate_normal(cov=implied(gf.Sampler(model, RING))[1], allow_singular=True)
+    assert gf.log_likelihood(model, RING, FULL).value == pytest.approx(
+        law.logpdf((FULL - FULL.mean()).ravel())
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "errors", "most_error"),
+    [
+        (gf.Exponential(length=(20, 9), angle=1), 0, 0.1),
+        (gf.Spherical(length=12) + gf.Nugget(variance=0.2), 0.1, 0.5),
+        (gf.Gaussian(length=6), 0.01, 2),
+        (gf.Nugget(), 0.5, 1e-9),
+    ],
+    ids=["exponential", "spherical", "smooth and noisy", "white"],
+)
+def test_many_data_are_within_their_standard_error(model, errors, most_error, monkeypatch):
+    grid = gf.Grid((45, 36))
+    values = gf.sample(model + gf.Nugget(variance=errors), grid, 0) + 0 * with_gaps(grid.shape)
+    expected = density(model.covariance(lags(grid)), values, 0.1, errors)
+    monkeypatch.setattr(likelihood, "_MOST_DENSE", 0)
+    value, standard_error = gf.log_likelihood(model, grid, values, 0.1, errors)
+    assert abs(value - expected) <= 4 * standard_error + 1e-8 and standard_error < most_error
+
+
+def of_numbers(name, xp):
+    """Its five numbers: two of the model's, the mean, the error variance and a factor on the values."""
+    where, values = {"points": (POINTS, FULL.ravel()[:30]), "grid": (GRID, with_gaps(GRID.shape))}.get(
+        name, (RING, GAPS if "gaps" in name else FULL)
+    )
+
+    def value(x):
+        model = gf.Exponential(length=(x[0], 1.5), angle=0.3) + gf.Nugget(variance=x[1])
+        if "spectrum" in name:
+            model = gf.Spectral(lambda k: falling(xp.asarray(k), x[0]), variance=x[1])
+        scaled = values if np.isnan(values).any() else xp.asarray(values) * x[4]
+        return gf.log_likelihood(model, where, scaled, x[2], x[3]).value
+
+    return value
+
+
+ROUTES = ["points", "grid", "periodic", "periodic, gaps", "spectrum", "spectrum, gaps"]
+AT = np.array([1.7, 0.3, 0.5, 0.1, 1.2])
+
+
+def differences(name):
+    value = of_numbers(name, np)
+    return value(AT), [(value(AT + step) - value(AT - step)) / 2e-6 for step in 1e-6 * np.eye(5)]
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("name", ROUTES)
+def test_jax_differentiates_the_exact_routes(name, x64):
+    expected = differences(name)
+    with jax.enable_x64(x64):
+        found = jax.jit(jax.value_and_grad(of_numbers(name, jnp)))(jnp.asarray(AT))
+    for actual, wanted in zip(found, expected):
+        assert_close(actual, wanted, 1e-6 if x64 else 2e-4)
+
+
+@pytest.mark.torch
+@pytest.mark.parametrize("name", ROUTES)
+def test_pytorch_differentiates_the_exact_routes(name):
+    torch = pytest.importorskip("torch")
+    x = torch.tensor(AT, requires_grad=True)
+    value = of_numbers(name, torch)(x)
+    for actual, wanted in zip((value, *torch.autograd.grad(value, x)), differences(name)):
+        assert_close(actual, wanted, 1e-6)
+
+
+def test_a_gradient_in_values_with_gaps():
+    values = with_gaps(GRID.shape)
+    known, expected = ~np.isnan(values), np.zeros(GRID.shape)
+    expected[known] = -np.linalg.solve(
+        TILTED.covariance(lags(GRID))[known.ravel()][:, known.ravel()], values[known]
+    )
+    assert_close(
+        jax.grad(lambda z: gf.log_likelihood(TILTED, GRID, z).value)(jnp.asarray(values)), expected, 1e-4
+    )
+
+
+@pytest.mark.parametrize(
+    "model_of",
+    [lambda x: x * gf.Exponential(length=30), lambda x: gf.Exponential(length=(np.inf, x)) + gf.Nugget()],
+    ids=["variance at a long range", "beside an infinite length"],
+)
+def test_gradients_with_endless_periodic_images(model_of):
+    def value(x):
+        return gf.log_likelihood(model_of(x), RING, FULL).value
+
+    assert jax.grad(value)(1.3) == pytest.approx((value(1.3001) - value(1.2999)) / 2e-4, rel=1e-4)
+
+
+def test_what_cannot_be_traced_says_so():
+    def value(length, grid):
+        return gf.log_likelihood(gf.Exponential(length=length), grid, np.zeros(grid.shape)).value
+
+    assert jnp.isnan(jax.jit(value, static_argnums=1)(99.0, RING))
+    for grid, message in (
+        (gf.Grid(6000), "no derivative"),
+        (gf.Grid((4, 4), periodic=(True, False)), "or on none"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            jax.grad(value)(2.0, grid)
+
+
+@pytest.mark.parametrize(
+    ("model", "where", "values", "options", "message"),
+    [
+        (gf.Nugget(), [1, 1], [0, 0], {}, "singular.*error_variance"),
+        (gf.Gaussian(length=9), np.arange(30), np.zeros(30), {}, "singular"),
+        (gf.Gaussian(length=9), gf.Grid(99, periodic=True), np.zeros(99), {}, "singular"),
+        (gf.Gaussian(length=9), gf.Grid(9999), np.zeros(9999), {}, "singular"),
+        (gf.FractionalBrownian(hurst=0.5), [1, 2], [0, 1], {}, "no variance"),
+        (gf.Coregional([(np.eye(2), gf.Nugget())]), [1, 2], [0, 1], {}, "one variable"),
+        (gf.Spectral(falling), [1, 2], [0, 1], {}, "periodic grid"),
+        (gf.Nugget(), [1, 2], [0, 1], {"mean": [1, 2, 3]}, "mean must be a scalar or broadcast"),
+        (gf.Nugget(), [1, 2], [0, 1], {"mean": np.nan}, "mean must be finite"),
+        (gf.Nugget(), [1, 2], [0, 1], {"error_variance": -1}, "not negative"),
+        (gf.Nugget(), np.arange(50_000), np.zeros(50_000), {}, "limit is 46000"),
+    ],
+)
+def test_bad_arguments(model, where, values, options, message):
+    with pytest.raises(ValueError, match=message):
+        gf.log_likelihood(model, where, values, **options)
