@@ -1,5 +1,7 @@
 """The log-likelihood of data under a model: its arguments, and the choice of a route."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
