@@ -24,7 +24,8 @@ class Supplied(Backend):
         self.noises, self.names = noises, []
 
     def lattice_normals(self, lines, dtype):
-        keys, blocks = ((high.astype(np.uint64) << 32) + low for high, low in lines)
+        words = lines.keys(), lines.along.counters()
+        keys, blocks = ((high.astype(np.uint64) << 32) + low for high, low in words)
         self.names.append((keys, (2 * blocks[:, None] + np.arange(2, dtype=np.uint64)).ravel()))
         shape = tuple(map(len, self.names[-1]))
         return np.zeros(shape) if self.noises is None else self.noises[len(self.names) - 1]
