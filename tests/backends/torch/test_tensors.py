@@ -107,6 +107,20 @@ def test_more_fields_with_gradients_than_one_launch_takes(cuda):
 
 
 @pytest.mark.harness
+@pytest.mark.parametrize("name", ["matern plane", "tilted", "spectrum", "window"])
+def test_a_warm_draw_takes_at_most_one_launch_more_than_cupys(name, cuda):
+    from backends.cuda.test_lean import of_a_family, of_a_window, warm
+
+    def draw(count, backend):
+        return of_a_window((9, count), backend) if name == "window" else of_a_family(name, count, backend)
+
+    (few, _), (many, moved) = (warm(draw(count, "torch")) for count in (2, 7))
+    of_cupy, moved_by_cupy = warm(draw(7, "cupy"))
+    assert 0 < few == many <= of_cupy + 1
+    assert all(size <= moved_by_cupy.get(kind, 0) for kind, size in moved.items())
+
+
+@pytest.mark.harness
 def test_gradients_take_the_cuda_kernels(cuda):
     plain = gf.Family(gf.Exponential, GRID, {"length": (1, 90)})
     family, x = plain.to("torch"), plain.sample(1, length=3)
