@@ -6,7 +6,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import numpy as np
@@ -25,71 +25,21 @@ from .._conditioning.kriged import Conditioned
 from .._conditioning.layout import DataLayout
 from .._conditioning.points import read_points
 from .._conditioning.prediction import predict, variance_on_grid
-from .._embedding.problem import Problem
 from .._machine import threads
 from .._machine.progress import ticking
 from .._noise.seeds import key_of
 from .._noise.stream import Source, Stream
-from .._operators.components import Anchored
 from . import compiling
 from .base import BaseSampler
-from .drawing import field_map_of
-from .placed import Arguments, Provenance, Resources, provenance
+from .placed import Arguments, Provenance, provenance
+from .prior import Prior, prior_of
 
 
-@dataclass(frozen=True, eq=False)
-class Prior:
-    """What conditioning needs from a sampler."""
-
-    #: The sampler itself, for its public members and to be pickled.
-    sampler: BaseSampler
-    problem: Problem
-    resources: Resources
-    #: The sampler's own list, which holds its latest design: new values at the same points reuse that.
-    designs: list[Solution]
-
-    @property
-    def field_map(self) -> FieldMap:
-        return field_map_of(self.sampler)
-
-    def design(self, layout: DataLayout, progress: bool) -> Solution:
-        ops = self.problem.ops
-        for design in self.designs[:]:
-            if design.layout.equals(layout) and not ops.was_donated(design.blank):
-                return design
-        self.designs.clear()  # first, to make room
-        with self.resources.setting_up():
-            design = Solution(self.problem, self.field_map, self.sampler.report, layout, progress)
-        self.designs[:] = [design]
-        return design
-
-    def no_data(self, unknown_mean: object) -> Data:
-        """Check the flag, and that the prior can be conditioned at all."""
-        sampler, field_map = self.sampler, self.field_map
-        if any(map(is_traced, arrays(field_map))):
-            raise TypeError(
-                "conditioning needs concrete model parameters and mean: condition outside the transform, or "
-                "detach() them"
-            )
-        if not sampler.report.exact:
-            raise ValueError("conditioning needs an exact plan: use method='auto' rather than 'approximate'")
-        has_arbitrary_level = not (sampler.report.stationary or isinstance(field_map.operator, Anchored))
-        is_unknown = (
-            has_arbitrary_level if unknown_mean is None else checks.flag(unknown_mean, "unknown_mean")
-        )
-        if field_map.variables and not self.problem.stationary and not unknown_mean:
-            raise ValueError("several variables with a fractional Brownian part need unknown_mean=True")
-        if has_arbitrary_level and not is_unknown:
-            raise ValueError(
-                "an intrinsic embedding has no known mean: use unknown_mean=True, or another method"
-            )
-        return Data.none(self.problem.ops, sampler.grid, sampler.variables, is_unknown)
-
-    def given(self, data: Data, progress: object) -> ConditionalSampler:
-        shows_progress = checks.flag(progress, "progress")
-        data.check_repeats()  # before any costly work
-        design = self.design(data.layout, shows_progress)
-        return ConditionalSampler(self, design, data.values, data.snap_distance, shows_progress)
+def conditioned(prior: Prior, data: Data, progress: object) -> ConditionalSampler:
+    shows_progress = checks.flag(progress, "progress")
+    data.check_repeats()  # before any costly work
+    design = prior.design(data.layout, shows_progress)
+    return ConditionalSampler(prior, design, data.values, data.snap_distance, shows_progress)
 
 
 class Prediction(NamedTuple):
@@ -326,7 +276,9 @@ class ConditionalSampler(BaseSampler):
         """
         self._require_original()
         data = self._data.with_unknown_mean(unknown_mean)
-        return self._prior.given(data.with_points(points, values, error_variance, snap, drift), progress)
+        return conditioned(
+            self._prior, data.with_points(points, values, error_variance, snap, drift), progress
+        )
 
     @compiling.not_compiled
     def condition_on_raster(
@@ -361,7 +313,7 @@ class ConditionalSampler(BaseSampler):
         """
         self._require_original()
         data = self._data.with_unknown_mean(unknown_mean)
-        return self._prior.given(data.with_raster(raster, block, error_variance, drift), progress)
+        return conditioned(self._prior, data.with_raster(raster, block, error_variance, drift), progress)
 
     def to(
         self, backend: BackendLike | None = None, device: Device | None = None, dtype: DType | None = None
@@ -449,7 +401,7 @@ def _restore_data(
     data = replace(
         prior.no_data(layout["unknown_mean"]), layout=DataLayout.restored(layout), snap_distance=moved
     )
-    return prior.given(data.with_values(values if len(values) > 1 else values[0]), progress=False)
+    return conditioned(prior, data.with_values(values if len(values) > 1 else values[0]), progress=False)
 
 
 def _restore(
@@ -459,10 +411,4 @@ def _restore(
     prior = prior_of(sampler)
     data = prior.no_data(keywords["unknown_mean"])
     data = data.with_points(points, values, keywords["error_variance"], False, keywords.get("drift"))
-    return prior.given(replace(data, snap_distance=moved), progress=False)
-
-
-def prior_of(sampler: Any) -> Prior:
-    """For a `Sampler`."""
-    sampler._require_original()
-    return Prior(sampler, sampler._problem, sampler._resources, sampler._designs)
+    return conditioned(prior, replace(data, snap_distance=moved), progress=False)

@@ -31,9 +31,10 @@ from .._operators.cluster import Cluster
 from .._planner.laws import law_of
 from . import compiling
 from .base import BaseSampler
-from .conditional import ConditionalSampler, prior_of
+from .conditional import ConditionalSampler, conditioned
 from .mean import Mean, picklable
 from .placed import Arguments, Provenance, Resources, with_imported_backend
+from .prior import prior_of
 
 
 class Sampler(BaseSampler):
@@ -199,7 +200,7 @@ class Sampler(BaseSampler):
         """
         prior = prior_of(self)
         data = prior.no_data(unknown_mean).with_points(points, values, error_variance, snap, drift)
-        return prior.given(data, progress)
+        return conditioned(prior, data, progress)
 
     @compiling.not_compiled
     def condition_on_raster(
@@ -244,8 +245,8 @@ class Sampler(BaseSampler):
         1.0 -2.0
         """
         prior = prior_of(self)
-        return prior.given(
-            prior.no_data(unknown_mean).with_raster(raster, block, error_variance, drift), progress
+        return conditioned(
+            prior, prior.no_data(unknown_mean).with_raster(raster, block, error_variance, drift), progress
         )
 
     def sample_dependent(
