@@ -27,9 +27,9 @@ from ._arrays.labelled import pointwise, unlabelled
 from ._backends import operand_for, owner_of
 from ._geometry.grid import Grid, batch_shape, checked_grid
 from ._geometry.labels import aligned, aligned_with
-from ._inference.observations import Gridded, observations
+from ._inference.observations import observations
 from ._inference.spectra import Shells
-from ._inference.variograms import Bins, sums_of_gridded, sums_of_scattered
+from ._inference.variograms import USUAL_REACH, Bins, binned
 
 __all__ = ["PowerLaw", "covariance", "empirical_variogram", "power_spectrum", "stein_estimates", "variogram"]
 
@@ -145,15 +145,11 @@ def empirical_variogram(
         raise ValueError(f"tolerance must be from 0 to 90 degrees, got {angle}")
     layout = Bins(
         checks.size(bins, "bins"),
-        math.hypot(*extent) / 3 if max_lag is None else checks.real(max_lag, "max_lag", above=0),
+        USUAL_REACH * math.hypot(*extent) if max_lag is None else checks.real(max_lag, "max_lag", above=0),
         None if direction is None else checks.unit_vector(direction, "direction", len(extent)),
         math.cos(math.radians(angle)),
     )
-    *sums, pairs = (
-        sums_of_gridded(data, layout) if isinstance(data, Gridded) else sums_of_scattered(data, layout)
-    )
-    lags, semivariances = np.divide(sums, np.where(pairs > 0, pairs, np.nan))
-    return EmpiricalVariogram(lags, semivariances, np.rint(pairs).astype(np.int64))
+    return EmpiricalVariogram(*binned(data, layout))
 
 
 class PowerSpectrum(NamedTuple):

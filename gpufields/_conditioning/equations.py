@@ -15,7 +15,7 @@ from .places import Places
 from .sites import Sites
 
 #: The round-off of a Cholesky pivot, for each site in the factor and relative to the variance.
-_PIVOT_ROUND_OFF = 1e-15
+PIVOT_ROUND_OFF = 1e-15
 #: From rows of covariances with the sites, to the contrasts that krige them and the variances explained.
 Explain = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
@@ -98,7 +98,7 @@ class Equations:
 
         Below the plan's own error, the plan and the model would disagree on what the data imply.
         """
-        return max(self.plan_error, _PIVOT_ROUND_OFF * size)
+        return max(self.plan_error, PIVOT_ROUND_OFF * size)
 
     def singular(self, sites: np.ndarray, floor: float) -> ValueError:
         variance = floor * self.site_scales[sites].max()

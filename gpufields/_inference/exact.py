@@ -9,6 +9,7 @@ from .._arrays import Array, LibraryArray, is_traced
 from .._arrays.host import HOST
 from .._arrays.ops import ArrayOps
 from .._conditioning.covariance import DataCovariance
+from .._conditioning.equations import PIVOT_ROUND_OFF
 from .._conditioning.places import Places
 from .._embedding.options import Options
 from .._embedding.problem import Problem
@@ -21,8 +22,6 @@ SINGULAR = (
     "the data's covariance matrix is singular under this model, as it is for repeated points, or for close "
     "ones and a smooth model: give an error_variance, or average the repeats and add a Nugget"
 )
-#: The round-off of a Cholesky pivot, for each datum and relative to the variance.
-_PIVOT_ROUND_OFF = 1e-15
 #: It exceeds any sum of squared standardised residuals.
 _HUGE = 1e300
 
@@ -54,7 +53,7 @@ def log_likelihood(
             raise
         raise ValueError(SINGULAR) from None
     pivots = xp.linalg.diagonal(factor)[:-1] ** 2
-    is_regular = xp.all(pivots > _PIVOT_ROUND_OFF * count * xp.linalg.diagonal(matrix))
+    is_regular = xp.all(pivots > PIVOT_ROUND_OFF * count * xp.linalg.diagonal(matrix))
     value = -(xp.sum(factor[-1, :-1] ** 2) + xp.sum(xp.log(pivots)) + count * math.log(2 * math.pi)) / 2
     return value * xp.where(is_regular, 1.0, math.nan)
 

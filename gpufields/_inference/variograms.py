@@ -13,6 +13,8 @@ from .._machine import threads
 from .._models.terms import Lags
 from .observations import Gridded, Scattered
 
+#: As in gstat, there are so many bins by default, up to this share of the data's diagonal.
+USUAL_BINS, USUAL_REACH = 15, 1 / 3
 #: A lag this close to the edge of a bin or of the cone, relatively, lies on it. On a grid many do.
 _ON_EDGE = 1e-9
 #: Float64 arrays of the torus's size that are alive at once.
@@ -29,21 +31,35 @@ class Bins:
     direction: np.ndarray | None
     cosine: float
 
-    def sums(self, lags: Lags, pairs: np.ndarray, halved_squares: np.ndarray) -> np.ndarray:
-        """For each bin: the sums of the distances, of the halved squares, and of the pairs at those lags."""
+    def assign(self, lags: Lags, has_pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Which lags are counted; and for each of those, its bin and its distance."""
         distance = np.sqrt(total(lag**2 for lag in lags))
-        is_counted = (distance <= self.max_lag * (1 + _ON_EDGE)) & (pairs > 0)
+        is_counted = (distance <= self.max_lag * (1 + _ON_EDGE)) & has_pairs
         if self.direction is not None:
             along = abs(total(lag * share for lag, share in zip(lags, self.direction)))
             is_counted &= along >= (self.cosine - _ON_EDGE) * distance
-        distance, pairs = distance[is_counted], pairs[is_counted]
+        distance = distance[is_counted]
         index = np.ceil(distance * (self.count / self.max_lag * (1 - _ON_EDGE))).astype(int) - 1
-        index = np.clip(index, 0, self.count - 1)
+        return is_counted, np.clip(index, 0, self.count - 1), distance
+
+    def sums(self, lags: Lags, pairs: np.ndarray, halved_squares: np.ndarray) -> np.ndarray:
+        """For each bin: the sums of the distances, of the halved squares, and of the pairs at those lags."""
+        is_counted, index, distance = self.assign(lags, pairs > 0)
+        pairs = pairs[is_counted]
         terms = distance * pairs, halved_squares[is_counted], pairs
         return np.array([np.bincount(index, term, self.count) for term in terms])
 
 
-def sums_of_scattered(data: Scattered, bins: Bins) -> np.ndarray:
+def binned(data: Scattered | Gridded, bins: Bins) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each bin's mean distance, semivariance and number of pairs."""
+    *sums, pairs = (
+        _sums_of_gridded(data, bins) if isinstance(data, Gridded) else _sums_of_scattered(data, bins)
+    )
+    lags, semivariances = np.divide(sums, np.where(pairs > 0, pairs, np.nan))
+    return lags, semivariances, np.rint(pairs).astype(np.int64)
+
+
+def _sums_of_scattered(data: Scattered, bins: Bins) -> np.ndarray:
     """A few rows of pairs at a time. Sorted along the longest side, each row ends at `max_lag`."""
     axis = data.extent.argmax()
     order = np.argsort(data.points[:, axis], kind="stable")
@@ -63,7 +79,7 @@ def sums_of_scattered(data: Scattered, bins: Bins) -> np.ndarray:
     return total(threads.mapped(of_rows, runs, min(threads.allowed(), len(runs))))
 
 
-def sums_of_gridded(data: Gridded, bins: Bins) -> np.ndarray:
+def _sums_of_gridded(data: Gridded, bins: Bins) -> np.ndarray:
     """The sums at every lag are correlations, which a few FFTs give (Marcotte 1996)."""
     grid, is_known = data.grid, data.is_known
     reach = [int(min(n - 1, bins.max_lag / h * (1 + _ON_EDGE))) for n, h in zip(grid.shape, grid.spacing)]

@@ -169,7 +169,7 @@ class Sum(Model):
     terms: tuple[Model, ...]
 
     def __post_init__(self) -> None:
-        self._set(terms=tuple(summand for model in self.terms for summand in _summands(model)))
+        self._set(terms=tuple(summand for model in self.terms for summand in summands(model)))
         self._variables()
 
     @property
@@ -296,7 +296,7 @@ def _all_parts(model: Model) -> Iterator[Model]:
         yield from _all_parts(part)
 
 
-def _summands(model: Model) -> tuple[Model, ...]:
+def summands(model: Model) -> tuple[Model, ...]:
     return model.terms if isinstance(model, Sum) else (model,)
 
 

@@ -32,16 +32,18 @@ class Space:
 
     covariance: DataCovariance
 
-    def earlier_neighbours(self, places: Places, count: int) -> Iterator[list[Lookup]]:
-        """The lookups of each phase in turn."""
+    def earlier_neighbours(
+        self, places: Places, count: int, most: int | None = None
+    ) -> Iterator[tuple[int, list[Lookup]]]:
+        """The size of each phase in turn, and the lookups of its places; or of `most`, evenly chosen."""
         positions, so_far = self._positions(places), np.zeros(0, int)
         cell_sizes = np.linalg.norm(self.covariance.metric, axis=0)
         for phase in _phases(places.centres, places.channel, cell_sizes):
-            start, so_far = len(so_far), np.concatenate([so_far, phase])
+            chosen = min(len(phase), most or len(phase))
+            ranks = len(so_far) + np.arange(chosen) * len(phase) // chosen
+            so_far = np.concatenate([so_far, phase])
             lookup = partial(_earlier, self._tree(positions[so_far]), so_far, count)
-            yield [
-                partial(lookup, np.arange(run.start, run.stop) + start) for run in slabs(len(phase), 1, _RUN)
-            ]
+            yield len(phase), [partial(lookup, ranks[run]) for run in slabs(chosen, 1, _RUN)]
 
     def nearest(self, sites: Places, targets: Places, count: int) -> list[Lookup]:
         """The lookups of the targets among all sites."""

@@ -14,6 +14,12 @@ VAGUE = 1e4
 _JITTER = 1e-15
 
 
+def neighbourhoods(targets: np.ndarray, neighbours: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each target's neighbours and itself, and which are used. An unused -1 becomes the target."""
+    is_used = np.c_[neighbours >= 0, np.ones(len(targets), bool)]
+    return np.where(is_used, np.c_[neighbours, targets], targets[:, None]), is_used
+
+
 @dataclass(frozen=True, eq=False)
 class Regressions:
     covariance: DataCovariance
@@ -23,21 +29,17 @@ class Regressions:
     functions: np.ndarray
 
     def solve(self, targets: np.ndarray, neighbours: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each target: the neighbours and itself, their weights in its error, and that error's variance.
-
-        A neighbour of -1 is none. It becomes the target, with the weight 0.
-        """
-        is_used = np.c_[neighbours >= 0, np.ones(len(targets), bool)]
-        index = np.where(is_used, np.c_[neighbours, targets], targets[:, None])
+        """For each target: its neighbourhood, their weights in its error, and that error's variance."""
+        index, is_used = neighbourhoods(targets, neighbours)
         # On a grid most neighbourhoods repeat, and are solved once.
-        _, firsts, pattern = np.unique(self._digests(index), return_index=True, return_inverse=True)
+        _, firsts, pattern = np.unique(self.digests(index), return_index=True, return_inverse=True)
         columns = np.empty((len(firsts), index.shape[1]))
         for part in slabs(len(firsts), index.shape[1] ** 2):
             columns[part] = self._last_columns(index[firsts[part]], is_used[firsts[part]])
         variance = 1 / columns[:, -1]
         return index, (columns * variance[:, None])[pattern], variance[pattern]
 
-    def _digests(self, index: np.ndarray) -> np.ndarray:
+    def digests(self, index: np.ndarray) -> np.ndarray:
         """Equal for neighbourhoods that are alike but for a shift."""
         cells = self.places.cells[index]
         lags = np.moveaxis(cells - cells[:, -1:], -1, 0)
