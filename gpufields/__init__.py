@@ -5,6 +5,7 @@ from ._arrays import to_numpy
 from ._embedding.report import Report
 from ._errors import BackendUnavailableError, EmbeddingError
 from ._geometry.grid import Grid
+from ._inference.fitting import fit
 from ._inference.likelihood import log_likelihood
 from ._models.base import Model
 from ._models.cauchy import Cauchy
@@ -58,6 +59,7 @@ __all__ = [
     "cache_info",
     "cox",
     "eigenvalues",
+    "fit",
     "from_gstools",
     "io",
     "log_likelihood",

@@ -1,0 +1,93 @@
+"""Fitting a model to data.
+
+A `survey` holds the data, and `numbers` what is free in the `terms`. An `objective` is a likelihood
+(`gaussian`, by a `dense` or a `sparse` factor) or `least_squares`. The `search` lowers it from many `starts`,
+in `stages` from cheap to dear. The `summary` of the optimum, with its `verdict`, is the `result`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Literal
+
+from ..._arguments import checks
+from ..._arguments.types import ArrayLike
+from ..._geometry.grid import Grid
+from ..._machine import threads
+from ..._models.base import ModelLike, checked_model, terms_of
+from ..observations import observations
+from . import stages
+from .numbers import Numbers
+from .result import Fit
+from .summary import summary
+from .survey import Survey
+from .terms import checked_free, checked_summands, in_usual_form
+
+__all__ = ["METHODS", "Fit", "fit"]
+
+METHODS = ("reml", "ml", "variogram")
+
+
+def fit(
+    model: ModelLike,
+    where: ArrayLike | Grid,
+    values: ArrayLike,
+    free: Sequence[str] | None = None,
+    method: Literal["reml", "ml", "variogram"] = "reml",
+    drift: ArrayLike | None = None,
+    error_variance: ArrayLike = 0.0,
+) -> Fit:
+    """Find the numbers of a model, and the mean, that suit the data best. It needs no starting values.
+
+    Parameters
+    ----------
+    model : Model
+        A sum of built-in models, whose kinds are kept. Its free numbers are only hints. For anisotropy,
+        give a term a length for each axis.
+    where : (k, d) array, or Grid
+        Where the data are.
+    values : array
+        One for each point; or with the grid's shape, and NaN for gaps.
+    free : sequence of str, optional
+        The keywords to fit, in every term that has them, such as `("length", "variance", "nu")`. By default
+        these are the lengths, the variances, and the turn of each term that has several lengths.
+    method : {"reml", "ml", "variogram"}
+        The restricted likelihood, which allows for the estimated mean; the likelihood; or least squares on
+        the default `stats.empirical_variogram`, with the weights `pairs / lags**2`.
+    drift : array, optional
+        Functions that add to the constant mean with unknown coefficients: the shape of `values`, and a last
+        axis to count them.
+    error_variance : float or array
+        The known variance of each measurement's error.
+
+    Returns
+    -------
+    Fit
+        It has `model`, `mean`, `coefficients`, `log_likelihood`, `standard_errors` and `cross_validate()`.
+        Over 2,500 data take Vecchia's likelihood. Its `remarks` say so, and name doubtful numbers.
+
+    Examples
+    --------
+    >>> import gpufields as gf
+    >>> grid = gf.Grid((20, 20), spacing=50)
+    >>> values = gf.sample(gf.Exponential(length=100, variance=4), grid, seed=0, mean=7)
+    >>> fit = gf.fit(gf.Exponential(), grid, values)
+    >>> abs(fit.model.length - 100) < 2 * fit.standard_errors["length"]
+    True
+    """
+    checks.choice(method, "method", METHODS)
+    model, data = checked_model(model), observations(where, values, least=3)
+    given = checked_summands(model, len(data.extent))
+    names = checked_free(free, given)
+    if method == "ml" and not terms_of(model, len(data.extent)).stationary:
+        raise ValueError("FractionalBrownian has no variance, and so no likelihood: use method 'reml'")
+    survey = Survey.of(data, drift, error_variance)
+    count, coefficients = len(Numbers.of(given, names, survey)), survey.columns.shape[1] - 1
+    if len(survey) <= count + coefficients:
+        raise ValueError(
+            f"values has too few data: {len(survey)} cannot determine {count + coefficients} numbers, with "
+            "those of the mean. Give more, or name fewer in free"
+        )
+    with threads.limited(1 if len(survey) <= stages.MOST_DENSE_THROUGHOUT else None):
+        objective, terms = stages.optimum(survey, method, given, names)
+        return summary(objective, in_usual_form(terms, given, names), names, method)

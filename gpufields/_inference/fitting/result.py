@@ -1,0 +1,92 @@
+"""What `fit` returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._geometry.grid import Grid
+from ..._machine import threads
+from ..._models.base import Model, summands
+from ..observations import observations
+from . import sparse
+from .dense import DenseLikelihood
+from .numbers import Numbers
+from .objective import Slopes
+from .survey import Survey
+
+
+class CrossValidation(NamedTuple):
+    """What `Fit.cross_validate` returns."""
+
+    errors: np.ndarray
+    variances: np.ndarray
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A fitted model. Print it for a summary.
+
+    Attributes
+    ----------
+    model : Model
+    mean : float
+        The field's mean is this plus `drift @ coefficients`.
+    coefficients : (p,) array
+    log_likelihood : float
+        That of the data with this model and mean, whatever the method. It is NaN for `FractionalBrownian`.
+    standard_errors : dict
+        By name. One is NaN for a number on a bound, and infinite if the data say nothing of it.
+    exact : bool
+        False if there are so many data that the likelihood is Vecchia's approximation.
+    remarks : tuple of str
+        They tell of that approximation, and of numbers that ran to a bound or are not determined.
+    """
+
+    model: Model
+    mean: float
+    coefficients: np.ndarray
+    log_likelihood: float
+    standard_errors: dict[str, float]
+    exact: bool
+    remarks: tuple[str, ...]
+    _method: str
+    #: The estimates, by the names of their standard errors.
+    _estimates: dict[str, float]
+    #: Plain copies of the arguments `where`, `values`, `drift` and `error_variance`.
+    _data: tuple[Grid | np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
+    def cross_validate(self) -> CrossValidation:
+        """Predict each datum from the others, with the fitted model and a mean that is estimated anew.
+
+        If the fit is not `exact`, each is predicted from its 30 nearest others and the fitted mean.
+
+        Returns
+        -------
+        errors, variances : arrays with the shape of the values
+            Each datum less its prediction; and the kriging variance of that, with the datum's own
+            `error_variance`. If the model is right, `errors**2 / variances` averages 1.
+        """
+        where, values, drift, error_variance = self._data
+        survey = Survey.of(observations(where, values), drift, error_variance)
+        with threads.limited(None):
+            if self.exact:
+                slopes = Slopes(survey, Numbers(summands(self.model), ()), np.zeros(0), wanted=False)
+                both = DenseLikelihood(survey, is_restricted=True).left_out(slopes)
+            else:
+                residuals = values - self.mean - drift @ self.coefficients
+                both = sparse.left_out(survey, self.model, residuals[survey.data.is_known])
+        return CrossValidation(*map(survey.like_values, both))
+
+    def __repr__(self) -> str:
+        count, width = np.isfinite(self._data[1]).sum(), max(map(len, self._estimates))
+        lines = [f"Fit by {self._method!r} to {count} data: {self.model}"]
+        for name, estimate in self._estimates.items():
+            error = self.standard_errors[name]
+            lines.append(
+                f"  {name:{width}}  {estimate:.6g}" + ("" if np.isnan(error) else f" +- {error:.3g}")
+            )
+        lines.append(f"  log-likelihood {self.log_likelihood:.4f}")
+        return "\n".join([*lines, *(f"  {remark}" for remark in self.remarks)])

@@ -1,0 +1,135 @@
+"""Vecchia's likelihood, in which each datum depends only on its nearest earlier neighbours.
+
+Those are the rows of conditioning's sparse factor. One pass gives the gradient and the information too
+(Guinness 2021).
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._arrays import total
+from ..._conditioning.iterative.neighbours import Lookup, Space
+from ..._conditioning.iterative.regressions import VAGUE, Regressions, neighbourhoods
+from ..._conditioning.kernel import slabs
+from ..._machine import threads
+from ..._models.base import Model
+from ..exact import covariance_on
+from .gaussian import Likelihood, Sums
+from .objective import Slopes, Triangle
+from .survey import Survey
+
+NEIGHBOURS = 30
+#: If neighbours leave less than this share of a datum's variance, round-off decides the likelihood.
+_LEAST_SHARE = 1e-11
+#: A run of rows ends at so many rows, or at so many distinct neighbourhoods.
+_MOST_ROWS, _MOST_PATTERNS = 4096, 128
+
+
+class _Run(NamedTuple):
+    #: For each row: its neighbours and then itself, its weight, and which of the patterns it has.
+    neighbourhood: np.ndarray
+    weight: np.ndarray
+    pattern: np.ndarray
+    #: A row of each pattern.
+    firsts: np.ndarray
+
+
+class SparseLikelihood(Likelihood):
+    """Neighbours are nearest as `model` sees it. So many weighted `rows` may stand for each phase."""
+
+    def __init__(
+        self, survey: Survey, is_restricted: bool, model: Model, neighbours: int, rows: int | None = None
+    ) -> None:
+        super().__init__(survey, is_restricted)
+        self._triangle = Triangle(neighbours + 1)
+        regressions = _regressions(survey, model)
+
+        def looked_up(lookup: Lookup) -> tuple[np.ndarray, np.ndarray]:
+            index, _ = neighbourhoods(*lookup())
+            return index.astype(np.int32), regressions.digests(index)
+
+        found: list[tuple[np.ndarray, np.ndarray]] = []
+        weights = []
+        for size, lookups in Space(regressions.covariance).earlier_neighbours(
+            survey.places, neighbours, rows
+        ):
+            found += threads.mapped(looked_up, lookups, threads.allowed())
+            kept = min(size, rows or size)
+            weights.append(np.full(kept, size / kept))
+        index, digests = map(np.concatenate, zip(*found))
+        self._runs = list(_runs(index, np.concatenate(weights), digests))
+
+    def sums(self, slopes: Slopes, is_final: bool = False) -> Sums | None:
+        try:
+            parts = list(threads.mapped(lambda run: self._of_run(slopes, run), self._runs, threads.allowed()))
+        except np.linalg.LinAlgError:
+            return None
+        return Sums(*map(total, zip(*parts)))
+
+    def _of_run(self, slopes: Slopes, run: _Run) -> Sums:
+        survey, index = self.survey, run.neighbourhood[run.firsts]
+        size = index.shape[1]
+        matrices, *derivatives = map(
+            self._triangle.filled, slopes(self._triangle.lags(survey.places.cells[index]))
+        )
+        diagonal = np.s_[:, range(size), range(size)]
+        variances = matrices[diagonal] + survey.error_variance[index]
+        is_used = (index != index[:, -1:]) | (np.arange(size) == size - 1)
+        if not is_used.all():
+            matrices *= is_used[:, :, None] & is_used[:, None]
+        matrices[diagonal] = variances
+
+        last = np.linalg.solve(matrices, np.eye(size)[:, -1:])
+        precision = last[:, -1, 0]
+        if not ((precision > 0) & (precision * matrices[:, -1, -1] < 1 / _LEAST_SHARE)).all():
+            raise np.linalg.LinAlgError
+        # The row of the sparse factor, and then its derivatives.
+        rows = last / np.sqrt(precision)[:, None, None]
+        logs, information = -np.log(precision)[:, None], np.zeros((0, 0))
+        shares = np.bincount(run.pattern, run.weight)
+        if derivatives:
+            pulls = np.concatenate([each @ rows for each in derivatives], axis=2) * is_used[..., None]
+            solved, growth = np.linalg.solve(matrices, pulls), (rows * pulls).sum(axis=1)
+            moves = rows * growth[:, None] / 2 - solved
+            information = -np.einsum("p,pij->ij", shares, pulls.mT @ moves)
+            rows, logs = np.concatenate([rows, moves], axis=2), np.c_[logs, growth]
+
+        whitened = rows[run.pattern].mT @ survey.columns[run.neighbourhood]
+        gram = np.einsum("rki,rj->kij", whitened, whitened[:, 0] * run.weight[:, None])
+        gram[1:] += gram[1:].mT.copy()
+        return Sums(shares @ logs, gram, information)
+
+
+def left_out(survey: Survey, model: Model, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each residual's error when its nearest others predict it, and that error's variance."""
+    regressions = _regressions(survey, model)
+    errors, variances = np.empty((2, len(survey)))
+
+    def fill(lookup: Lookup) -> None:
+        rows, near = lookup()
+        index, weights, variances[rows] = regressions.solve(rows, np.where(near == rows[:, None], -1, near))
+        errors[rows] = np.einsum("ij,ij->i", weights, residuals[index])
+
+    lookups = Space(regressions.covariance).nearest(survey.places, survey.places, NEIGHBOURS + 1)
+    list(threads.mapped(fill, lookups, threads.allowed()))
+    return errors, variances
+
+
+def _regressions(survey: Survey, model: Model) -> Regressions:
+    covariance = covariance_on(model, survey.grid)
+    levels = np.zeros((len(survey), 0))
+    if not covariance.outline.terms.stationary:
+        levels = np.full((len(survey), 1), np.sqrt(VAGUE * model.variogram(np.diag(survey.extent)).sum()))
+    return Regressions(covariance, survey.places, survey.error_variance, levels)
+
+
+def _runs(index: np.ndarray, weights: np.ndarray, digests: np.ndarray) -> Iterator[_Run]:
+    """On a grid most neighbourhoods repeat. Those that are alike go together, and are solved once."""
+    order = np.argsort(digests, kind="stable")
+    patterns = np.r_[0, np.cumsum(np.diff(digests[order]) != 0)]
+    for group in np.split(np.arange(len(order)), np.flatnonzero(np.diff(patterns // _MOST_PATTERNS)) + 1):
+        for rows in (group[part] for part in slabs(len(group), 1, _MOST_ROWS)):
+            _, firsts, pattern = np.unique(patterns[rows], return_index=True, return_inverse=True)
+            yield _Run(index[order[rows]], weights[order[rows]], pattern, firsts)

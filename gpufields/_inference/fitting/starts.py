@@ -1,0 +1,76 @@
+"""Models from which a search may start: the user's hints, and others that span what the data could show."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from .survey import Survey
+from .terms import (
+    SHAPES,
+    BuiltIn,
+    Summands,
+    axes_of,
+    has_several_lengths,
+    lengths_of,
+    weight_keyword,
+    with_axes,
+    with_lengths,
+    with_weight,
+)
+
+_TRIES_A_LENGTH = 12
+#: The closed forms of the Matérn model need no table.
+_USUAL_SHAPES = {"nu": (0.5, 1.5, 2.5), "alpha": (1.0, 1.6), "beta": (0.5, 2.0), "hurst": (0.3, 0.7)}
+#: A term's share of the variance is at least this, before the shares are made to sum to 1.
+_LEAST_SHARE, _LEAST_NUGGET = 0.2, 0.003
+#: Each of several lengths is stretched or shrunk by up to this factor.
+_STRETCH = 3
+
+
+def starts(given: Summands, free: frozenset[str], survey: Survey) -> Iterator[Summands]:
+    yield given
+    generator = np.random.default_rng(0)
+    count = _TRIES_A_LENGTH * max(sum(len(lengths_of(term)) for term in given), 1)
+    # A Latin hypercube: each term's size runs through the whole range.
+    ranks = np.array([generator.permutation(count) for _ in given]).T
+    for sizes in survey.spacing * (survey.diameter / survey.spacing) ** ((ranks + 0.5) / count):
+        terms = [_varied(term, free, survey, size, generator) for term, size in zip(given, sizes)]
+        if "variance" in free:
+            least = [_LEAST_SHARE if len(lengths_of(term)) else _LEAST_NUGGET for term in terms]
+            shares = np.power(least, generator.random(len(terms)))
+            weights = survey.variance * shares / shares.sum()
+            terms = [_with_variance(term, weight, survey) for term, weight in zip(terms, weights)]
+        yield tuple(terms)
+
+
+def _varied(
+    term: BuiltIn, free: frozenset[str], survey: Survey, size: float, generator: np.random.Generator
+) -> BuiltIn:
+    for keyword in sorted(free & SHAPES.keys()):
+        if hasattr(term, keyword):
+            term = dataclasses.replace(term, **{keyword: generator.choice(_USUAL_SHAPES[keyword])})
+    lengths = lengths_of(term)
+    proportions = np.ones(len(lengths))
+    if has_several_lengths(term):
+        # The data's box may tell the units of the axes, or that the field is layered.
+        follows_box = generator.random() < 0.4
+        if "angle" in free:
+            turned, _ = np.linalg.qr(generator.normal(size=(len(lengths),) * 2))
+            term = with_axes(term, np.eye(len(lengths)) if follows_box else turned)
+        proportions = _STRETCH ** generator.uniform(-1, 1, len(lengths))
+        if follows_box and (sides := abs(survey.extent @ axes_of(term))).all():
+            proportions *= sides / sides.max()
+    if "length" not in free or not len(lengths):
+        return term
+    if weight_keyword(term) == "scale":  # its first length stays
+        first = np.isfinite(lengths).argmax()
+        size = lengths[first] / proportions[first]
+    return with_lengths(term, np.where(np.isinf(lengths), math.inf, size * proportions))
+
+
+def _with_variance(term: BuiltIn, variance: float, survey: Survey) -> BuiltIn:
+    if weight_keyword(term) == "scale":
+        variance /= float(with_weight(term, 1).variogram(survey.extent / 2))
+    return with_weight(term, variance)

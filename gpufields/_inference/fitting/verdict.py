@@ -1,0 +1,79 @@
+"""What the data say of the numbers at an optimum: their standard errors, and which not to trust."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .numbers import Number, Numbers
+from .objective import Score
+
+#: A number whose step to a bound is shorter than this may lie on it.
+_NEAR_BOUND = 0.02
+#: An eigenvalue of the scaled curvature below this is round-off, and so is a curvature below the second.
+_DEPENDENT, _FLAT = 1e-9, 1e-14
+#: With a larger standard error than this a turn, in radians, is hardly known. So is any other number's size.
+_LOOSE_TURN, _LOOSE = 0.5, 1.0
+#: The search fell short if one more step promises to lower the loss by this much.
+_UNSETTLED = 0.5
+
+
+class Verdict(NamedTuple):
+    standard_errors: dict[str, float]
+    remarks: list[str]
+
+
+def steps_to_bounds(numbers: Numbers, score: Score) -> np.ndarray:
+    """For a number that the loss presses against a bound, the step to it. For the others, NaN."""
+    steps = np.where(score.gradient > 0, *numbers.bounds)
+    is_pressed = abs(score.gradient) >= abs(np.clip(steps, -1, 1)) * score.curvature.diagonal()
+    return np.where((abs(steps) < _NEAR_BOUND) & is_pressed, steps, np.nan)
+
+
+def verdict(numbers: Numbers, score: Score, of_gradient: np.ndarray) -> Verdict:
+    """`of_gradient` is the gradient's covariance matrix. For a likelihood that is the curvature again."""
+    is_inside = np.isnan(steps_to_bounds(numbers, score))
+    inside = np.ix_(is_inside, is_inside)
+    inverse, is_lost = _inverse(score.curvature[inside])
+    errors = np.full(len(numbers), np.nan)
+    errors[is_inside] = np.where(
+        is_lost, math.inf, np.sqrt(abs((inverse @ of_gradient[inside] @ inverse).diagonal()))
+    )
+    errors *= [number.slope(0) for number in numbers]
+
+    remarks, loose = [], []
+    for number, error, inside_bounds in zip(numbers, errors, is_inside):
+        if not inside_bounds:
+            remarks.append(f"{numbers.name(number)} ran to {_bound(number)}")
+        elif error > (_LOOSE_TURN if number.kind == "angle" else _LOOSE * number.value):
+            loose.append(numbers.name(number))
+    if loose:
+        remarks.append(f"the data cannot determine {', '.join(loose)}: other values fit about as well")
+    gradient = score.gradient[is_inside]
+    if np.sum(gradient**2 / np.maximum(score.curvature.diagonal()[is_inside], 1)) / 2 > _UNSETTLED:
+        remarks.append(
+            "the search did not converge, as happens where a smooth model makes the data's covariance matrix "
+            "singular: add a Nugget, give an error_variance, or take a rougher model"
+        )
+    return Verdict({numbers.name(number): float(error) for number, error in zip(numbers, errors)}, remarks)
+
+
+def _inverse(curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A pseudo-inverse, and which numbers have a part in what it leaves out."""
+    sizes = np.sqrt(np.where(curvature.diagonal() > _FLAT, curvature.diagonal(), math.inf))
+    values, vectors = np.linalg.eigh(curvature / np.outer(sizes, sizes))
+    is_known = values > _DEPENDENT
+    kept = vectors[:, is_known] / sizes[:, None]
+    return kept / values[is_known] @ kept.T, (vectors[:, ~is_known] ** 2).sum(axis=1) > 1e-4
+
+
+def _bound(number: Number) -> str:
+    is_low = -number.step_to(number.low) < number.step_to(number.high)
+    text = f"its lower bound, {number.low:.3g}" if is_low else f"its upper bound, {number.high:.3g}"
+    if number.kind == "variance" and not number.value:
+        return f"{text}: the data have no need of that term"
+    if number.kind == "length" and is_low:
+        return f"{text}: the data are too far apart to show it"
+    if number.kind == "length":
+        return f"{text}: the data show no sill, and may have a trend that a drift would take"
+    return text

@@ -1,0 +1,310 @@
+import dataclasses
+import pickle
+
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.stats
+from oracles import assert_close
+
+import gpufields as gf
+from gpufields._inference.fitting import stages
+
+TRUTH = gf.Exponential(length=12, variance=3) + gf.Nugget(variance=0.4)
+KINDS = gf.Exponential() + gf.Nugget()
+
+
+def matrix(model, points):
+    return model.covariance(points[:, None] - points)
+
+
+def survey(model=TRUTH, count=120, seed=0, sides=(100, 100)):
+    generator = np.random.default_rng(seed)
+    points = generator.uniform(0, sides, (count, len(sides)))
+    return points, 5 + np.linalg.cholesky(matrix(model, points)) @ generator.normal(size=count)
+
+
+def generalised(covariances, functions, values):
+    weighted = np.linalg.solve(covariances, functions)
+    of_coefficients = np.linalg.inv(functions.T @ weighted)
+    return of_coefficients @ weighted.T @ values, of_coefficients
+
+
+def oracle(covariances, functions, values, method):
+    """The restricted likelihood is that of the contrasts."""
+    if method == "reml":
+        contrasts = scipy.linalg.null_space(functions.T)
+        law = scipy.stats.multivariate_normal(cov=contrasts.T @ covariances @ contrasts)
+        return law.logpdf(values @ contrasts)
+    mean = functions @ generalised(covariances, functions, values)[0]
+    return scipy.stats.multivariate_normal(mean, covariances).logpdf(values)
+
+
+def nested(length, variance, nugget, kind=gf.Exponential):
+    return kind(length=length, variance=variance) + gf.Nugget(variance=nugget)
+
+
+def numbers(model):
+    structure, nugget = model.terms
+    return np.r_[structure.length, structure.variance, nugget.variance]
+
+
+@pytest.mark.parametrize("method", ["ml", "reml"])
+def test_the_optimum_and_its_errors_with_a_drift_and_measurement_errors(method):
+    points, values = survey(nested(15, 3, 1.5))
+    drift, errors = points + 1e5, np.linspace(0, 0.2, len(points))
+    values, functions = values + 0.05 * points[:, 0], np.c_[np.ones(len(points)), points]
+    fit = gf.fit(KINDS, points, values, method=method, drift=drift, error_variance=errors)
+
+    def covariances(x):
+        return matrix(nested(*x), points) + np.diag(errors)
+
+    best = scipy.optimize.minimize(
+        lambda logs: -oracle(covariances(np.exp(logs)), functions, values, method),
+        np.log(numbers(TRUTH)),
+        method="Nelder-Mead",
+        options={"xatol": 1e-6, "fatol": 1e-10},
+    )
+    found = numbers(fit.model)
+    np.testing.assert_allclose(found, np.exp(best.x), rtol=1e-3)
+    coefficients, of_coefficients = generalised(covariances(found), functions, values)
+    np.testing.assert_allclose(fit.mean + drift @ fit.coefficients, functions @ coefficients, rtol=1e-8)
+    assert fit.log_likelihood == pytest.approx(oracle(covariances(found), functions, values, "ml"), abs=1e-8)
+    assert fit.exact and fit.standard_errors["coefficients[1]"] == pytest.approx(of_coefficients[2, 2] ** 0.5)
+
+    basis = scipy.linalg.null_space(functions.T) if method == "reml" else np.eye(len(points))
+    slopes = [(covariances(found + step) - covariances(found - step)) / 2e-5 for step in 1e-5 * np.eye(3)]
+    turned = [np.linalg.solve(basis.T @ covariances(found) @ basis, basis.T @ x @ basis) for x in slopes]
+    information = np.einsum("aij,bji->ab", turned, turned) / 2
+    names = "Exponential.length", "Exponential.variance", "Nugget.variance"
+    expected = np.linalg.inv(information).diagonal() ** 0.5
+    np.testing.assert_allclose([fit.standard_errors[name] for name in names], expected, rtol=1e-5)
+
+
+def test_least_squares_with_gstats_weights():
+    points, values = survey(count=250)
+    lags, semivariances, pairs = gf.stats.empirical_variogram(points, values)
+    expected, _ = scipy.optimize.curve_fit(
+        lambda h, length, variance, nugget: nugget - variance * np.expm1(-h / length),
+        *(lags, semivariances, numbers(TRUTH)),
+        sigma=lags / pairs**0.5,
+        ftol=1e-14,
+    )
+    fit = gf.fit(KINDS, points, values, method="variogram")
+    np.testing.assert_allclose(numbers(fit.model), expected, rtol=1e-4)
+    assert fit.log_likelihood == pytest.approx(gf.log_likelihood(fit.model, points, values, fit.mean).value)
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("seed", range(6))
+def test_the_best_of_a_spherical_likelihoods_many_optima(seed):
+    points, values = survey(nested(45, 3, 0.1, gf.Spherical), 100, seed)
+    fit = gf.fit(gf.Spherical() + gf.Nugget(), points, values, method="ml")
+    profile = []
+    for length in np.geomspace(10, 400, 150):
+        eigenvalues, vectors = np.linalg.eigh(matrix(gf.Spherical(length=length), points))
+        variances = eigenvalues + np.r_[0, np.geomspace(1e-3, 1, 60)][:, None]
+        ones, turned = vectors.sum(axis=0), values @ vectors
+        means = (ones * turned / variances).sum(axis=1) / (ones**2 / variances).sum(axis=1)
+        scales = ((turned - means[:, None] * ones) ** 2 / variances).mean(axis=1)
+        profile.append((-(np.log(2 * np.pi * scales[:, None] * variances) + 1).sum(axis=1) / 2).max())
+    assert (np.diff(np.sign(np.diff(profile))) < 0).sum() > 1
+    assert max(profile) - 1e-6 < fit.log_likelihood < max(profile) + 0.05
+
+
+@pytest.mark.parametrize("method", ["reml", "variogram"])
+def test_neither_units_nor_hints_matter(method):
+    points, values = survey()
+    plain = gf.fit(KINDS, points, values, method=method)
+    other = gf.fit(nested(1e30, 0, 1e20), 3e4 * points + 5e8, 1e-9 * values + 1e-3, method=method)
+    np.testing.assert_allclose(numbers(other.model), numbers(plain.model) * [3e4, 1e-18, 1e-18], rtol=2e-3)
+
+
+def is_near(fit, name, estimate, truth):
+    return abs(estimate - truth) < 3.5 * fit.standard_errors[name] < 1.5 * abs(truth)
+
+
+@pytest.mark.parametrize("method", ["reml", "variogram"])
+def test_anisotropy_comes_back_with_its_longest_axis_first(method):
+    points, values = survey(gf.Exponential(length=(3, 12), angle=0.4), 400 if method == "reml" else 1500)
+    fit = gf.fit(gf.Exponential(length=(1, 1)), points, values, method=method)
+    assert is_near(fit, "angle", fit.model.angle, 0.4 - np.pi / 2)
+    assert is_near(fit, "length[0]", fit.model.length[0], 12) and is_near(
+        fit, "length[1]", fit.model.length[1], 3
+    )
+
+
+@pytest.mark.slow
+def test_thin_dipping_layers():
+    axes = gf.orientation(30, 2, 0)
+    points, values = survey(gf.Exponential(length=(300, 100, 4), rotation=axes), 600, sides=(800, 800, 30))
+    fit = gf.fit(gf.Exponential(length=(1, 1, 1)), points, values)
+    assert all(is_near(fit, f"length[{k}]", fit.model.length[k], x) for k, x in enumerate((300, 100, 4)))
+    assert_close(abs(axes.T @ fit.model.rotation), np.eye(3), 0.15)
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize(
+    "truth, keyword, sides",
+    [
+        (gf.PoweredExponential(alpha=1.5, length=8), "alpha", (100, 100)),
+        (gf.Matern(nu=1.2, length=8), "nu", (100, 100)),
+        (gf.Cauchy(alpha=1.2, beta=2, length=8), "alpha", (400,)),
+    ],
+)
+def test_smoothness(truth, keyword, sides):
+    points, values = survey(truth, 300, sides=sides)
+    hint = dataclasses.replace(truth, length=1, **{keyword: 0.3})
+    fit = gf.fit(hint, points, values, free=("length", "variance", keyword))
+    assert is_near(fit, keyword, getattr(fit.model, keyword), getattr(truth, keyword))
+
+
+def test_a_power_law_has_a_restricted_likelihood_alone():
+    grid, truth = gf.Grid(200, 0.1), gf.FractionalBrownian(hurst=0.7, scale=2)
+    values = gf.sample(truth, grid, seed=0)
+    fit = gf.fit(gf.FractionalBrownian(hurst=0.2), grid, values, free=("scale", "hurst"))
+    lags = grid.points()[:, None] - grid.points()
+
+    def restricted(scale, hurst):
+        return oracle(
+            -gf.FractionalBrownian(hurst=hurst, scale=scale).variogram(lags),
+            np.ones((200, 1)),
+            values,
+            "reml",
+        )
+
+    best = np.array([fit.model.scale, fit.model.hurst])
+    assert all(restricted(*best) > restricted(*best + step) for step in 2e-3 * np.r_[np.eye(2), -np.eye(2)])
+    assert np.isnan(fit.log_likelihood) and fit.standard_errors["mean"] == np.inf
+    with pytest.raises(ValueError, match="use method 'reml'"):
+        gf.fit(truth, grid, values, method="ml")
+
+
+def test_what_is_not_free_stays():
+    points, values = survey()
+    hint = gf.Matern(nu=0.8, length=(7, np.inf), angle=0.2) + gf.Nugget()
+    structure = gf.fit(hint, points, values, free="variance").model.terms[0]
+    assert dataclasses.replace(structure, variance=1) == hint.terms[0]
+    assert gf.fit(hint, points, values, free=["length"]).model.terms[0].length[1] == np.inf
+    assert gf.fit(hint, points, values, free=()).model == hint
+
+
+def test_leaving_one_out():
+    points, values = survey(count=40)
+    errors, functions = np.linspace(0, 0.3, 40), np.c_[np.ones(40), points[:, 0]]
+    fit = gf.fit(KINDS, points, values, drift=points[:, 0], error_variance=errors)
+    covariances = matrix(fit.model, points) + np.diag(errors)
+    system = np.block([[covariances, functions], [functions.T, np.zeros((2, 2))]])
+    for i, found in enumerate(zip(*fit.cross_validate())):
+        others = np.arange(42) != i
+        weights = np.linalg.solve(system[others][:, others], system[others, i])
+        expected = values[i] - weights[:-2] @ np.delete(values, i), system[i, i] - weights @ system[others, i]
+        assert found == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_a_grid_with_gaps(periodic):
+    grid = gf.Grid((12, 10), (3, 4), periodic=periodic)
+    values = gf.sample(nested(5, 2, 0.2), grid, seed=3)
+    values[2:5, 3:6] = np.nan
+    fit = gf.fit(KINDS, grid, values, method="ml")
+    assert fit.log_likelihood == pytest.approx(gf.log_likelihood(fit.model, grid, values, fit.mean).value)
+    for step in 0.01 * np.eye(3):
+        assert (
+            gf.log_likelihood(nested(*numbers(fit.model) + step), grid, values, fit.mean)[0]
+            < fit.log_likelihood
+        )
+    assert (np.isnan(fit.cross_validate().errors) == np.isnan(values)).all()
+
+
+@pytest.mark.parametrize("on_grid", [True, False])
+def test_the_sparse_likelihood_is_near_the_exact_one_and_says_so(on_grid, monkeypatch):
+    where, values = survey(count=600)
+    drift = where[:, 0]
+    if on_grid:
+        where = gf.Grid((28, 24), 3)
+        values, drift = gf.sample(TRUTH, where, seed=0), where.points()[..., 0]
+        values[5:12, 8:15] = np.nan
+    exact = gf.fit(KINDS, where, values, drift=drift, error_variance=0.1)
+    monkeypatch.setattr(stages, "MOST_DENSE", 500)
+    sparse = gf.fit(KINDS, where, values, drift=drift, error_variance=0.1)
+    assert exact.exact and not sparse.exact and "Vecchia" in str(sparse) and "Vecchia" not in str(exact)
+    errors = np.array(list(exact.standard_errors.values()))
+    moves = np.r_[numbers(sparse.model) - numbers(exact.model), sparse.mean - exact.mean]
+    assert (abs(moves) < 0.25 * errors[:4]).all() and abs(sparse.log_likelihood - exact.log_likelihood) < 1
+    assert list(sparse.standard_errors.values()) == pytest.approx(errors, rel=0.35)
+    (local, of_local), (full, of_full) = sparse.cross_validate(), exact.cross_validate()
+    assert np.nanmax(abs(local - full)) < 0.25 and np.nanmax(abs(of_local / of_full - 1)) < 0.06
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method, side", [("reml", 18), ("variogram", 24), ("ml", 60)])
+def test_estimates_are_centred_and_their_errors_honest(method, side):
+    """The variance of 60 standard normals is between 0.55 and 1.6 in 99 of 100 tries."""
+    truth, grid = nested(2, 3, 0.6), gf.Grid((side, side))
+    scores = []
+    for field in gf.sample(truth, grid, seed=1, count=60, mean=5):
+        fit = gf.fit(gf.Exponential(), grid, field, method=method, error_variance=0.6)
+        # A positive number's estimate is skewed, so its interval is taken for the logarithm.
+        length, variance = fit.model.length, fit.model.variance
+        misses = np.array([length * np.log(length / 2), variance * np.log(variance / 3), fit.mean - 5])
+        scores.append(misses / list(fit.standard_errors.values()))
+    assert (abs(np.median(scores, axis=0)) < 0.5).all()
+    assert (np.var(scores, axis=0) > 0.55).all() and (np.var(scores, axis=0) < 1.6).all()
+
+
+def test_it_names_numbers_on_a_bound_or_undetermined():
+    points, values = survey(gf.Matern(nu=1.5, length=20))
+    fit = gf.fit(KINDS, points, values)
+    assert fit.model.terms[1].variance == 0 and np.isnan(fit.standard_errors["Nugget.variance"])
+    assert "Nugget.variance ran to its lower bound" in str(fit)
+    assert "length ran to its upper bound" in str(gf.fit(gf.Exponential(), points, values + points[:, 0]))
+    twice = gf.fit(gf.Exponential() + gf.Nugget() + gf.Nugget(), *survey(nested(30, 3, 2)))
+    assert twice.standard_errors["Nugget[1].variance"] == np.inf and "cannot determine" in twice.remarks[0]
+    assert "did not converge" in str(gf.fit(gf.Gaussian(), points, np.sin(points[:, 0] / 50)))
+
+
+def test_it_pickles_and_takes_any_back_ends_arrays(backend):
+    grid = gf.Grid((10, 8), 4)
+    values = gf.sample(TRUTH, grid, seed=0, dtype="float32", **backend)
+    fit = gf.fit(KINDS, grid, values)
+    again = pickle.loads(pickle.dumps(fit))
+    assert again.model == gf.fit(KINDS, grid, gf.to_numpy(values)).model and str(again) == str(fit)
+    assert np.array_equal(again.cross_validate(), fit.cross_validate())
+
+
+def test_repeats_need_an_error_variance():
+    points, values = survey(count=30)
+    points[7] = points[3]
+    with pytest.raises(ValueError, match="duplicates: rows 3, 7 .*error_variance"):
+        gf.fit(KINDS, points, values)
+    fit = gf.fit(KINDS, points, values, error_variance=0.5)
+    assert fit.log_likelihood == pytest.approx(gf.log_likelihood(fit.model, points, values, fit.mean, 0.5)[0])
+
+
+POINTS, VALUES = survey(count=12)
+
+
+@pytest.mark.parametrize(
+    "changes, message",
+    [
+        ({"values": np.full(12, 0.1)}, "values are constant"),
+        ({"values": POINTS[:, 0], "drift": POINTS}, "explained wholly by drift"),
+        ({"where": POINTS[:4], "values": VALUES[:4]}, "too few data"),
+        ({"where": POINTS[:5], "values": VALUES[:5], "method": "variogram"}, "too few data"),
+        ({"where": 0 * POINTS, "error_variance": 1}, "only one distinct point"),
+        ({"method": "mle"}, "method must be one of"),
+        ({"free": ["nu"]}, "free must be one of"),
+        ({"free": ["angle"]}, "several lengths"),
+        ({"free": 3}, "free must be a sequence"),
+        ({"drift": POINTS.T}, r"drift must have shape \(12, p\)"),
+        ({"drift": np.ones(12)}, "linearly dependent"),
+        ({"error_variance": -1}, "error_variance must be"),
+        ({"model": gf.Gaussian() * gf.Spherical()}, "sum of built-in models.* Product"),
+        ({"model": gf.Gaussian(length=(1, 2, 3))}, "length has 3 values"),
+        ({"model": gf.Gaussian(length=1e9), "free": "variance"}, "singular.*add a Nugget"),
+    ],
+)
+def test_bad_input(changes, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        gf.fit(**{"model": KINDS, "where": POINTS, "values": VALUES} | changes)
