@@ -13,7 +13,7 @@ from .._arguments import checks
 from .._machine import signals
 from .._output import files
 from .._output.destination import Destination, overlap
-from . import arguments, doctor
+from . import arguments, doctor, fitting
 from .job import Job
 from .remarks import note
 from .sources import is_raster
@@ -39,9 +39,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error(
             "sample needs -o/--output, --mean-map, --variance-map, --quantile-map or --probability-map"
         )
-    if args.command != "doctor" and not (args.shape or args.like or args.cell or is_raster(args)):
+    if args.command in ("sample", "plan") and not (args.shape or args.like or args.cell or is_raster(args)):
         parser.error("one of the arguments --shape --like --cell is required, unless --data is a raster")
-    command = {"sample": _sample, "plan": _plan, "doctor": doctor.run}[args.command]
+    command = {"sample": _sample, "plan": _plan, "fit": fitting.run, "doctor": doctor.run}[args.command]
     try:
         with signals.interruptible(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: note(str(message))

@@ -5,6 +5,7 @@ import re
 from typing import Any, NoReturn
 
 from .._arguments.types import BACKENDS, METHODS, PADDINGS, RESCALINGS
+from .._inference.fitting import METHODS as FIT_METHODS
 from .._version import __version__
 from .models import MODELS, name_or_text
 
@@ -56,7 +57,7 @@ SAMPLER_FLAGS: _Flags = {
 DATA_FLAGS: _Flags = {
     "data": {
         "metavar": "FILE",
-        "help": "condition on a raster, or with --columns on a CSV, TSV, GSLIB or .xlsx file of up to 32 MiB",
+        "help": "a raster, or with --columns a CSV, TSV, GSLIB or .xlsx file of up to 32 MiB",
     },
     "columns": {
         "nargs": "+",
@@ -82,6 +83,8 @@ DATA_FLAGS: _Flags = {
     "normal_scores": {"action": "store_true", "help": "model the data's normal scores, and transform back"},
     "weights": {"metavar": "NAME", "help": "a column of declustering weights, for --normal-scores"},
 }
+#: Those of `DATA_FLAGS` that are about conditioning, which `fit` does not do.
+_OF_CONDITIONING = ("unknown_mean", "snap")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -119,12 +122,38 @@ def parser() -> argparse.ArgumentParser:
     sample.add_argument("--start", type=int, default=0, help="the index of the first field")
     _add_sampler_flags(sample)
     _add_sampler_flags(commands.add_parser("plan", help="print the plan without drawing"))
+    _add_fit_command(commands.add_parser("fit", help="fit a model to data, and print it"))
     doctor = commands.add_parser("doctor", help="list the back ends, check each against NumPy, and time it")
     doctor.add_argument("--size", type=int, default=2048, help="the side of the timed field (default: 2048)")
     return main
 
 
-def _add_sampler_flags(command: argparse.ArgumentParser) -> None:
+def _add_fit_command(command: argparse.ArgumentParser) -> None:
+    command.add_argument("-o", "--output", help="a .png path for the variogram of the data and the model")
+    _add_model_flags(command)
+    group = command.add_argument_group("data")
+    for name, options in DATA_FLAGS.items():
+        if name not in _OF_CONDITIONING:
+            group.add_argument(flag_of(name), required=name == "data", **options)
+    group.add_argument("--dims", nargs="+", metavar="NAME", help="the dimensions of a raster, x first")
+    group.add_argument(
+        "--spacing", type=float, nargs="+", help="of a raster without coordinates (default: 1)"
+    )
+    _add_fit_flags(command.add_argument_group("fit"), "--method", "--fit-method")
+    command.set_defaults(fit=True, **dict.fromkeys(_OF_CONDITIONING, False))
+
+
+def _add_fit_flags(group: Any, *method_flags: str) -> None:
+    group.add_argument(*method_flags, dest="fit_method", choices=FIT_METHODS, help="default: reml")
+    group.add_argument(
+        "--free",
+        nargs="+",
+        metavar="KEYWORD",
+        help="the numbers to fit (default: length, variance and angle)",
+    )
+
+
+def _add_model_flags(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("model")
     group.add_argument(
         "--model",
@@ -140,6 +169,9 @@ def _add_sampler_flags(command: argparse.ArgumentParser) -> None:
     group.add_argument("--rake", type=float, help="about the first length in 3-D, in degrees")
     group.add_argument("--log", action="store_true", help="model the natural logarithm, and transform back")
 
+
+def _add_sampler_flags(command: argparse.ArgumentParser) -> None:
+    _add_model_flags(command)
     group = command.add_argument_group("grid")
     source = group.add_mutually_exclusive_group()
     source.add_argument("--shape", type=int, nargs="+", help="points along each axis")
@@ -164,6 +196,10 @@ def _add_sampler_flags(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("data")
     for name, options in DATA_FLAGS.items():
         group.add_argument(flag_of(name), **options)
+
+    group = command.add_argument_group("fit")
+    group.add_argument("--fit", action="store_true", help="first fit the numbers of --model to --data")
+    _add_fit_flags(group, "--fit-method")
 
     group = command.add_argument_group("sampler", "as the arguments of gpufields.Sampler")
     for name, options in SAMPLER_FLAGS.items():

@@ -10,8 +10,10 @@ import numpy as np
 
 from .._conditioning.scores import normal_scores, scores_at
 from .._geometry.grid import Grid
+from .._inference.fitting import Fit, fit
 from .._input.images import Image
 from .._input.table import Table
+from .._models.base import Model
 from .._samplers.conditional import ConditionalSampler
 from .._samplers.sampler import Sampler
 from .arguments import DATA_FLAGS, flag_of, is_given
@@ -22,7 +24,7 @@ from .sources import RasterSource, TableSource, table_of
 class GivenData:
     """The data of the flags, if any, and the transform."""
 
-    def __init__(self, args: Namespace, grid: Grid, file: Table | Image | None) -> None:
+    def __init__(self, args: Namespace, grid: Grid | None, file: Table | Image | None) -> None:
         self._args, self._source, self._scores = args, _source(args, grid, file), None
         if args.log and args.normal_scores:
             raise ValueError("give --log or --normal-scores, not both: ranks do not change under a logarithm")
@@ -46,20 +48,44 @@ class GivenData:
             return {"transforms": "inverse of normal scores"}
         return {"transforms": "exp"} if self._args.log else {}
 
+    @property
+    def _gaussian(self) -> np.ndarray:
+        """The values that the model describes."""
+        assert self._source
+        values = self._source.values
+        return self._scores.scores if self._scores else np.log(values) if self._args.log else values
+
+    def observations(self) -> tuple[np.ndarray | Grid, np.ndarray]:
+        assert self._source
+        return self._source.observations(self._gaussian)
+
+    def fitted(self, model: Model) -> Fit:
+        """Its summary goes to standard error."""
+        args = self._args
+        with self._in_the_commands_words():
+            found = fit(
+                model,
+                *self.observations(),
+                free=args.free,
+                method=args.fit_method or "reml",
+                error_variance=args.error_variance or 0.0,
+            )
+        print(found, file=sys.stderr)
+        return found
+
     def condition(self, sampler: Sampler) -> Sampler | ConditionalSampler:
         args, source = self._args, self._source
         if source is None:
             return sampler
-        points, values = source.points, source.values
-        values = self._scores.scores if self._scores else np.log(values) if args.log else values
-        for remark in on_model(args, sampler, points, values):
+        values = self._gaussian
+        for remark in () if args.fit else on_model(args, sampler, source.points, values):
             note(remark)
         with self._in_the_commands_words():
             return source.condition(
                 sampler,
                 values,
                 error_variance=args.error_variance or 0.0,
-                unknown_mean=args.unknown_mean or None,
+                unknown_mean=args.unknown_mean or (args.fit and args.mean is None) or None,
                 progress=sys.stderr.isatty(),
             )
 
@@ -91,7 +117,7 @@ class GivenData:
         except ValueError as error:
             assert self._source
             message = re.sub(
-                r"\b(error_variance|unknown_mean|snap)\b(=True)?",
+                r"\b(error_variance|unknown_mean|snap|(?<=in )free|^free)\b(=True)?",
                 lambda match: flag_of(match[1]),
                 self._source.reworded(str(error)),
             )
@@ -106,11 +132,14 @@ def _exp(x: np.ndarray) -> np.ndarray:
     return values
 
 
-def _source(args: Namespace, grid: Grid, file: Table | Image | None) -> TableSource | RasterSource | None:
+def _source(
+    args: Namespace, grid: Grid | None, file: Table | Image | None
+) -> TableSource | RasterSource | None:
     if isinstance(file, Image):
+        assert grid is not None
         return RasterSource(file, grid)
     if args.data is not None:
-        return TableSource(args, file or table_of(args, grid.ndim), grid)
-    if flags := [name for name in DATA_FLAGS if is_given(args, name)]:
+        return TableSource(args, file or table_of(args, grid.ndim if grid else None), grid)
+    if flags := [name for name in (*DATA_FLAGS, "fit") if is_given(args, name)]:
         raise ValueError(f"{flag_of(flags[0])} needs --data")
     return None

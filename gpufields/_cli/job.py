@@ -17,6 +17,7 @@ from .._geometry.labels import Axis
 from .._input.images import Image
 from .._input.rasters import Georeference, frame_of
 from .._input.table import Table
+from .._models.base import Model
 from .._output.content import Content, Index, layer_names
 from .._output.crs import checked_crs, crs_of_source
 from .._output.xarray import attributes_of, to_xarray
@@ -40,26 +41,34 @@ _LEVELS = {"quantile": "level", "probability": "threshold"}
 
 
 class Job:
-    """All that the flags say but the plan, which may take long and is made on first use."""
+    """All that the flags say but the fit and the plan, which may take long and are made on first use."""
 
     def __init__(self, args: Namespace) -> None:
         self._args = args
         image = image_of(args)
-        file = image or (
-            table_of(args, max(len(args.columns or ()) - 1, 1)) if args.cell and args.data else None
-        )
+        file = image or (table_of(args) if args.cell and args.data else None)
         self._frame = _frame(args, image)
         self.grid = _grid(args, self._frame, file)
         self.crs = _crs(args, self._frame, image)
         if self.crs and self.crs.is_geographic:
             note("the coordinates are degrees, which are taken as plane: lengths are in degrees too")
-        self.model = model_of(args, given(args, MODEL_FLAGS), self.grid.ndim)
+        self._given_model = model_of(args, given(args, MODEL_FLAGS), self.grid.ndim)
         self._options = given(args, SAMPLER_FLAGS)
         if args.unbounded:
             self._check_unbounded()
         elif args.corner:
             raise ValueError("--corner needs --unbounded; a grid's first point is --origin")
+        if not args.fit and (args.free or args.fit_method):
+            raise ValueError(f"{'--free' if args.free else '--fit-method'} needs --fit")
         self.data = GivenData(args, self.grid, file)
+
+    @functools.cached_property
+    def model(self) -> Model:
+        if not self._args.fit:
+            return self._given_model
+        model = self.data.fitted(self._given_model).model
+        print(f"model: {model}", flush=True)
+        return model
 
     @functools.cached_property
     def drawer(self) -> BaseSampler | Unbounded:

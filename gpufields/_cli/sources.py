@@ -27,13 +27,17 @@ _ALIGNED = 0.01
 
 
 class TableSource:
-    def __init__(self, args: Namespace, table: Table, grid: Grid) -> None:
-        self._args, self._lines = args, table.lines
-        self.points, self.values = table.values[:, : grid.ndim], table.values[:, grid.ndim]
+    def __init__(self, args: Namespace, table: Table, grid: Grid | None) -> None:
+        self._args, self._lines, ndim = args, table.lines, len(args.columns) - 1
+        self.points, self.values = table.values[:, :ndim], table.values[:, ndim]
         self.weights = table.values[:, -1] if args.weights else None
         print(f"data: {len(table.values)} rows", flush=True)
         for remark in table.remarks:
             note(remark)
+        if grid is not None:
+            self._remark_on(grid)
+
+    def _remark_on(self, grid: Grid) -> None:
         cells = read_points(grid, self.points)
         outside = ((cells < -0.5) | (cells > np.subtract(grid.shape, 0.5))).any(axis=1)
         if outside.any():
@@ -44,6 +48,12 @@ class TableSource:
 
     def name(self, datum: int) -> str:
         return f"line {self._lines[datum]}: {self._args.columns[-1]}"
+
+    def observations(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The `where` and `values` of a fit."""
+        if getattr(self._args, "periodic", None) is not None:
+            raise ValueError("--fit takes a table's points as they are, not wrapped: leave --periodic out")
+        return self.points, values
 
     def condition(self, sampler: Sampler, values: np.ndarray, **options: Any) -> ConditionalSampler:
         if sampler.variables:
@@ -66,7 +76,7 @@ class RasterSource:
     weights = None
 
     def __init__(self, image: Image, grid: Grid) -> None:
-        self._block, raster = _on_blocks(image, grid)
+        self._grid, (self._block, raster) = grid, _on_blocks(image, grid)
         self._is_measured = ~np.isnan(raster)
         self.values = raster[self._is_measured]
         coarse, (_, *index) = coarsened(grid, self._block), np.nonzero(self._is_measured)
@@ -83,11 +93,25 @@ class RasterSource:
     def name(self, datum: int) -> str:
         return f"the cell at ({', '.join(f'{x:.9g}' for x in self.points[datum])})"
 
+    def observations(self, values: np.ndarray) -> tuple[Grid, np.ndarray]:
+        """The `where` and `values` of a fit."""
+        if len(self._is_measured) > 1:
+            raise ValueError(f"it has {len(self._is_measured)} bands, but a fit takes one variable")
+        if max(self._block) > 1:
+            raise ValueError(
+                "a fit takes values at points, not means of blocks: to downscale, give the model"
+            )
+        return self._grid, self._raster(values)[0]
+
+    def _raster(self, values: np.ndarray) -> np.ndarray:
+        raster = np.full(self._is_measured.shape, np.nan)
+        raster[self._is_measured] = values
+        return raster
+
     def condition(self, sampler: Sampler, values: np.ndarray, **options: Any) -> ConditionalSampler:
-        raster, variables = np.full(self._is_measured.shape, np.nan), len(sampler.variables) or 1
+        raster, variables = self._raster(values), len(sampler.variables) or 1
         if len(raster) != variables:
             raise ValueError(f"it has {len(raster)} band(s), but the model has {variables} variable(s)")
-        raster[self._is_measured] = values
         return sampler.condition_on_raster(
             raster if sampler.variables else raster[0], block=self._block, **options
         )
@@ -96,7 +120,9 @@ class RasterSource:
         return message
 
 
-def table_of(args: Namespace, ndim: int) -> Table:
+def table_of(args: Namespace, ndim: int | None = None) -> Table:
+    """By default it has as many coordinates as --columns tells."""
+    ndim = ndim or max(len(args.columns or ()) - 1, 1)
     if len(args.columns or ()) != ndim + 1:
         raise ValueError(
             f"--columns must name {ndim} coordinate(s), as the grid has, and then the value. The "

@@ -1,0 +1,91 @@
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from oracles import assert_close
+from PIL import Image
+
+import gpufields as gf
+from gpufields._cli import main
+
+KINDS, GRID = gf.Exponential() + gf.Nugget(), gf.Grid((12, 9), 10, 5)
+FIELD = gf.sample(gf.Exponential(length=25) + gf.Nugget(variance=0.2), GRID, seed=2, mean=3)
+POINTS, LOGS = GRID.points().reshape(-1, 2), FIELD.ravel()
+MODEL = '--model "Exponential() + Nugget()"'
+TABLE = f"{MODEL} --data soil.csv --columns x y zinc --log"
+
+
+@pytest.fixture(autouse=True)
+def _in_scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.savetxt("soil.csv", np.c_[POINTS, np.exp(LOGS)], delimiter=",", header="x,y,zinc", comments="")
+    np.save("image.npy", np.where(FIELD > 4, np.nan, FIELD))
+
+
+def run(words):
+    return main(shlex.split(words))
+
+
+def same(text, model):
+    found = eval(text, vars(gf))
+    lags = np.array([[0, 0], [3, 1], [20, -40]])
+    return np.allclose(found.covariance(lags), model.covariance(lags), rtol=1e-3)
+
+
+@pytest.mark.parametrize("flags, method", [("", "reml"), ("--method variogram", "variogram")])
+def test_standard_output_has_the_model_alone_and_sample_takes_it(flags, method, capsys):
+    assert run(f"fit {TABLE} {flags} -o fit.png") == 0
+    out, err = capsys.readouterr()
+    assert same(out, gf.fit(KINDS, POINTS, LOGS, method=method).model)
+    assert "data: 108 rows" in err and "log-likelihood" in err
+    with Image.open("fit.png") as picture:
+        assert picture.convert("L").getextrema() == (0, 255)
+    assert main(["plan", "--model", out, "--shape", "9", "9"]) == 0
+
+
+def test_a_raster_with_anisotropy_and_measurement_error(capsys):
+    flags = "--model exponential --length 1 1 --spacing 10 --error-variance 0.2 --free length variance"
+    assert run(f"fit --data image.npy {flags} -o fit.png") == 0
+    expected = gf.fit(
+        gf.Exponential(length=(1, 1)), GRID, np.load("image.npy"), ("length", "variance"), error_variance=0.2
+    )
+    assert same(capsys.readouterr().out, expected.model)
+
+
+def test_sample_fits_first_and_records_the_model(capsys):
+    assert run(f"sample {TABLE} --fit --fit-method ml --cell 15 --quantile-map 0.5 median.nc") == 0
+    model = gf.fit(KINDS, POINTS, LOGS, method="ml").model
+    with xr.open_dataarray("median.nc") as median:
+        assert same(median.model, model) and f"model: {median.model}\n" in capsys.readouterr().out
+        posterior = gf.Sampler(model, gf.Grid((8, 6), 15, 7.5)).condition(POINTS, LOGS, unknown_mean=True)
+        assert_close(np.log(median.values[0]), posterior.mean, 1e-3)
+
+
+def test_an_image_is_filled_in_one_command():
+    assert run(f"sample {MODEL} --data image.npy --fit --mean-map filled.npy") == 0
+    image, grid = np.load("image.npy"), gf.Grid(GRID.shape)
+    sampler = gf.Sampler(gf.fit(KINDS, grid, image).model, grid)
+    assert_close(np.load("filled.npy"), sampler.condition_on_raster(image, unknown_mean=True).mean, 1e-9)
+
+
+@pytest.mark.parametrize(
+    "words, message",
+    [
+        (f"fit {TABLE} -o model.txt", "must end in .png"),
+        (f"fit {TABLE} --free nu", "each name in --free"),
+        (f"fit {TABLE} --spacing 2", "leave --spacing out"),
+        (f"fit {MODEL} --data soil.csv", "--columns must name"),
+        (f"fit {MODEL} --data twice.csv --columns x z", "lines 2, 4 repeat a point.* --error-variance"),
+        (f"plan {MODEL} --shape 5 --fit", "--fit needs --data"),
+        (f"plan {TABLE} --cell 10 --free length", "--free needs --fit"),
+        (f"plan {TABLE} --cell 10 --fit --periodic", "leave --periodic out"),
+        (f"plan {MODEL} --data image.npy --shape 24 18 --fit", "not means of blocks"),
+    ],
+)
+def test_refusals(words, message, capsys):
+    Path("twice.csv").write_text("x,z\n1,2\n2,5\n1,3\n4,1\n7,0\n8,1\n")
+    assert run(words) == 1
+    assert re.search(message, capsys.readouterr().err)
