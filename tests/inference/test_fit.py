@@ -51,7 +51,7 @@ def numbers(model):
 
 @pytest.mark.parametrize("method", ["ml", "reml"])
 def test_the_optimum_and_its_errors_with_a_drift_and_measurement_errors(method):
-    points, values = survey(nested(15, 3, 1.5))
+    points, values = survey(nested(15, 3, 1.5), sides=(50, 50))
     drift, errors = points + 1e5, np.linspace(0, 0.2, len(points))
     values, functions = values + 0.05 * points[:, 0], np.c_[np.ones(len(points)), points]
     fit = gf.fit(KINDS, points, values, method=method, drift=drift, error_variance=errors)
