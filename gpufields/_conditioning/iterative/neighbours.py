@@ -34,8 +34,8 @@ class Space:
 
     def earlier_neighbours(
         self, places: Places, count: int, most: int | None = None
-    ) -> Iterator[tuple[int, list[Lookup]]]:
-        """The size of each phase in turn, and the lookups of its places; or of `most`, evenly chosen."""
+    ) -> Iterator[list[Lookup]]:
+        """The lookups of each phase in turn: of all its places, or of the `most`, evenly chosen."""
         positions, so_far = self._positions(places), np.zeros(0, int)
         cell_sizes = np.linalg.norm(self.covariance.metric, axis=0)
         for phase in _phases(places.centres, places.channel, cell_sizes):
@@ -43,7 +43,7 @@ class Space:
             ranks = len(so_far) + np.arange(chosen) * len(phase) // chosen
             so_far = np.concatenate([so_far, phase])
             lookup = partial(_earlier, self._tree(positions[so_far]), so_far, count)
-            yield len(phase), [partial(lookup, ranks[run]) for run in slabs(chosen, 1, _RUN)]
+            yield [partial(lookup, ranks[run]) for run in slabs(chosen, 1, _RUN)]
 
     def nearest(self, sites: Places, targets: Places, count: int) -> list[Lookup]:
         """The lookups of the targets among all sites."""

@@ -83,7 +83,7 @@ def _factor(
         weights[sites] = rows / np.sqrt(abs(variance[sites, None]))
         return len(sites)
 
-    for _, lookups in Space(covariance).earlier_neighbours(places, neighbours):
+    for lookups in Space(covariance).earlier_neighbours(places, neighbours):
         for done in threads.mapped(fill, lookups, covariance.workers):
             count(done)
     return index, weights, variance

@@ -1,8 +1,8 @@
 """Fitting a model to data.
 
 A `survey` holds the data, and `numbers` what is free in the `terms`. An `objective` is a likelihood
-(`gaussian`, by a `dense` or a `sparse` factor) or `least_squares`. The `search` lowers it from many `starts`,
-in `stages` from cheap to dear. The `summary` of the optimum, with its `verdict`, is the `result`.
+(`gaussian`, by a `dense` or a `sparse` factor) or `least_squares`. The `search` lowers it by `scoring` from
+many `starts`, in `stages` from cheap to dear. The `result` is a `summary` of the optimum, with a `verdict`.
 """
 
 from __future__ import annotations

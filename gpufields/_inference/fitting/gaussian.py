@@ -46,6 +46,8 @@ class Likelihood(Objective):
     def __init__(self, survey: Survey, is_restricted: bool) -> None:
         super().__init__(survey)
         self.is_restricted = is_restricted
+        #: How many data have a term in it.
+        self.rows = len(survey)
 
     @abstractmethod
     def sums(self, slopes: Slopes, is_final: bool = False) -> Sums | None:
@@ -61,4 +63,4 @@ class Likelihood(Objective):
         if self.is_restricted:
             twice[0] += np.linalg.slogdet(sums.gram[0, :-1, :-1])[1]
             twice[1:] += np.einsum("kij,ij->k", sums.gram[1:, :-1, :-1], sums.of_coefficients)
-        return Score(twice[0] / 2, twice[1:] / 2, sums.information, sums.squares[0] / len(self.survey))
+        return Score(twice[0] / 2, twice[1:] / 2, sums.information, sums.squares[0] / self.rows)

@@ -51,7 +51,7 @@ class Number(NamedTuple):
     def moved(self, step: float) -> float:
         if self.kind == "angle":
             return step
-        if step <= self.step_to(self.low):
+        if step <= self.step_to(self.low) + 1e-12:
             return self.low
         return min(self.value + (self.value + self.floor) * math.expm1(step), self.high)
 

@@ -1,22 +1,22 @@
 """The search for the least loss: descents from the best starts, and scans for the optima that those miss."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
 
 from ..._models.base import terms_of
 from ..._models.mixture import Mixture
 from ..._models.terms import RadialTerm
+from . import scoring
 from .numbers import Numbers
-from .objective import Objective, Score
+from .objective import Objective
 from .starts import starts
 from .terms import Summands, lengths_of, weight_of, with_weight
 
 #: The gain in the loss at which a descent ends, while it only has to find the right valley.
 ROUGH = 1e-2
-_MOST_STEPS = 100
 #: So many of the best starts are followed, and one more for each length.
 _DESCENTS = 2
 #: A scan has so many points, within so many standard errors and within that factor.
@@ -46,23 +46,9 @@ class Search(NamedTuple):
         return least([self.descend(start.terms, ROUGH) for start in tried[:count]])
 
     def descend(self, terms: Summands, tolerance: float) -> Optimum:
-        """Fisher's scoring within a trust region and the bounds."""
         numbers = self._numbers(terms)
-        problem, steps = _AsSquares(self.objective, numbers), np.zeros(len(numbers))
-        if len(numbers) and math.isfinite(problem.score(steps).loss):
-            # SciPy would move a start that lies on a bound, and take that tiny move for its first radius.
-            bounds = numbers.bounds + np.array([[-1e-9], [1e-9]])
-            steps = scipy.optimize.least_squares(
-                problem.residuals,
-                steps,
-                problem.jacobian,
-                bounds,
-                ftol=max(tolerance / problem.first_cost, 1e-15),
-                xtol=1e-7,
-                gtol=None,
-                max_nfev=_MOST_STEPS,
-            ).x
-        return Optimum(problem.score(steps).loss, numbers.terms_at(steps))
+        steps, score = scoring.descend(partial(self.objective.score, numbers), numbers.bounds, tolerance)
+        return Optimum(score.loss, numbers.terms_at(steps))
 
     def past_local_optima(self, best: Optimum, tolerance: float) -> Optimum:
         """A kink or a wave in a term gives the loss many dips along its length."""
@@ -106,41 +92,3 @@ class Search(NamedTuple):
 
     def _numbers(self, terms: Summands) -> Numbers:
         return Numbers.of(terms, self.free, self.objective.survey)
-
-
-class _AsSquares:
-    """A sum of squares with the loss's value, gradient and curvature.
-
-    Only `least_squares` among SciPy's trust regions takes both a curvature and bounds, and keeps to them.
-    """
-
-    def __init__(self, objective: Objective, numbers: Numbers) -> None:
-        self._objective, self._numbers = objective, numbers
-        self._scores: dict[bytes, Score] = {}
-        self._before: tuple[np.ndarray, np.ndarray] | None = None
-        first = self.score(np.zeros(len(numbers)))
-        # No descent gains this much, so the cost stays positive.
-        self.first_cost = 100 * len(objective.survey) + 2 * abs(first.loss)
-        self._offset = self.first_cost - first.loss
-
-    def score(self, steps: np.ndarray) -> Score:
-        if (key := steps.tobytes()) not in self._scores:
-            self._scores[key] = self._objective.score(self._numbers, steps)
-        return self._scores[key]
-
-    def residuals(self, steps: np.ndarray) -> np.ndarray:
-        return np.r_[math.sqrt(2 * max(self.score(steps).loss + self._offset, 1)), np.zeros(len(steps))]
-
-    def jacobian(self, steps: np.ndarray) -> np.ndarray:
-        score = self.score(steps)
-        curvature = score.curvature
-        if self._before:
-            # Where the model is wrong the information is not the curvature, so one BFGS update corrects it.
-            move, change = steps - self._before[0], score.gradient - self._before[1]
-            expected = curvature @ move
-            if min(move @ change, move @ expected) > 0 and move @ expected < 1:
-                curvature = curvature + np.outer(change, change) / (move @ change)
-                curvature = curvature - np.outer(expected, expected) / (move @ expected)
-        self._before = steps.copy(), score.gradient
-        values, vectors = np.linalg.eigh(curvature)
-        return np.vstack([score.gradient / self.residuals(steps)[0], (vectors * np.sqrt(abs(values))).T])

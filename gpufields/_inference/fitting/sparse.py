@@ -28,16 +28,15 @@ _MOST_ROWS, _MOST_PATTERNS = 4096, 128
 
 
 class _Run(NamedTuple):
-    #: For each row: its neighbours and then itself, its weight, and which of the patterns it has.
+    #: For each row: its neighbours and then itself, and which of the patterns it has.
     neighbourhood: np.ndarray
-    weight: np.ndarray
     pattern: np.ndarray
     #: A row of each pattern.
     firsts: np.ndarray
 
 
 class SparseLikelihood(Likelihood):
-    """Neighbours are nearest as `model` sees it. So many weighted `rows` may stand for each phase."""
+    """Neighbours are nearest as `model` sees it. With `rows`, it has only so many from each phase."""
 
     def __init__(
         self, survey: Survey, is_restricted: bool, model: Model, neighbours: int, rows: int | None = None
@@ -50,16 +49,10 @@ class SparseLikelihood(Likelihood):
             index, _ = neighbourhoods(*lookup())
             return index.astype(np.int32), regressions.digests(index)
 
-        found: list[tuple[np.ndarray, np.ndarray]] = []
-        weights = []
-        for size, lookups in Space(regressions.covariance).earlier_neighbours(
-            survey.places, neighbours, rows
-        ):
-            found += threads.mapped(looked_up, lookups, threads.allowed())
-            kept = min(size, rows or size)
-            weights.append(np.full(kept, size / kept))
+        phases = Space(regressions.covariance).earlier_neighbours(survey.places, neighbours, rows)
+        found = [each for lookups in phases for each in threads.mapped(looked_up, lookups, threads.allowed())]
         index, digests = map(np.concatenate, zip(*found))
-        self._runs = list(_runs(index, np.concatenate(weights), digests))
+        self.rows, self._runs = len(index), list(_runs(index, digests))
 
     def sums(self, slopes: Slopes, is_final: bool = False) -> Sums | None:
         try:
@@ -88,7 +81,7 @@ class SparseLikelihood(Likelihood):
         # The row of the sparse factor, and then its derivatives.
         rows = last / np.sqrt(precision)[:, None, None]
         logs, information = -np.log(precision)[:, None], np.zeros((0, 0))
-        shares = np.bincount(run.pattern, run.weight)
+        shares = np.bincount(run.pattern)
         if derivatives:
             pulls = np.concatenate([each @ rows for each in derivatives], axis=2) * is_used[..., None]
             solved, growth = np.linalg.solve(matrices, pulls), (rows * pulls).sum(axis=1)
@@ -97,7 +90,7 @@ class SparseLikelihood(Likelihood):
             rows, logs = np.concatenate([rows, moves], axis=2), np.c_[logs, growth]
 
         whitened = rows[run.pattern].mT @ survey.columns[run.neighbourhood]
-        gram = np.einsum("rki,rj->kij", whitened, whitened[:, 0] * run.weight[:, None])
+        gram = np.einsum("rki,rj->kij", whitened, whitened[:, 0])
         gram[1:] += gram[1:].mT.copy()
         return Sums(shares @ logs, gram, information)
 
@@ -125,11 +118,11 @@ def _regressions(survey: Survey, model: Model) -> Regressions:
     return Regressions(covariance, survey.places, survey.error_variance, levels)
 
 
-def _runs(index: np.ndarray, weights: np.ndarray, digests: np.ndarray) -> Iterator[_Run]:
+def _runs(index: np.ndarray, digests: np.ndarray) -> Iterator[_Run]:
     """On a grid most neighbourhoods repeat. Those that are alike go together, and are solved once."""
     order = np.argsort(digests, kind="stable")
     patterns = np.r_[0, np.cumsum(np.diff(digests[order]) != 0)]
     for group in np.split(np.arange(len(order)), np.flatnonzero(np.diff(patterns // _MOST_PATTERNS)) + 1):
         for rows in (group[part] for part in slabs(len(group), 1, _MOST_ROWS)):
             _, firsts, pattern = np.unique(patterns[rows], return_index=True, return_inverse=True)
-            yield _Run(index[order[rows]], weights[order[rows]], pattern, firsts)
+            yield _Run(index[order[rows]], pattern, firsts)

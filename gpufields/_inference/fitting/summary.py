@@ -15,7 +15,7 @@ from .sparse import NEIGHBOURS
 from .stages import MOST_DENSE, likelihood
 from .survey import Survey
 from .terms import Summands, as_model
-from .verdict import steps_to_bounds, verdict
+from .verdict import verdict
 
 _SINGULAR = (
     "the data's covariance matrix is singular under {}, as it is for close points and a smooth model: "
@@ -28,11 +28,6 @@ def summary(objective: Objective, terms: Summands, free: frozenset[str], method:
     of_data = objective if isinstance(objective, Likelihood) else likelihood(survey, False, terms)
     numbers = Numbers.of(terms, free, survey)
     sums, score = _evaluated(objective, of_data, numbers)
-    # A descent only approaches a bound.
-    if (steps := np.nan_to_num(steps_to_bounds(numbers, score))).any():
-        on_bounds = Numbers.of(numbers.terms_at(steps), free, survey)
-        if objective.score(on_bounds, slopes=False).loss <= score.loss + 1e-6:
-            numbers, (sums, score) = on_bounds, _evaluated(objective, of_data, on_bounds)
 
     model, is_exact = as_model(numbers.terms), isinstance(of_data, DenseLikelihood)
     errors, remarks = verdict(numbers, score, _of_gradient(objective, of_data, numbers, score))

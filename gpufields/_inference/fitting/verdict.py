@@ -8,8 +8,8 @@ import numpy as np
 from .numbers import Number, Numbers
 from .objective import Score
 
-#: A number whose step to a bound is shorter than this may lie on it.
-_NEAR_BOUND = 0.02
+#: A number whose step to a bound is shorter than this lies on it.
+_ON_BOUND = 1e-9
 #: An eigenvalue of the scaled curvature below this is round-off, and so is a curvature below the second.
 _DEPENDENT, _FLAT = 1e-9, 1e-14
 #: With a larger standard error than this a turn, in radians, is hardly known. So is any other number's size.
@@ -23,16 +23,9 @@ class Verdict(NamedTuple):
     remarks: list[str]
 
 
-def steps_to_bounds(numbers: Numbers, score: Score) -> np.ndarray:
-    """For a number that the loss presses against a bound, the step to it. For the others, NaN."""
-    steps = np.where(score.gradient > 0, *numbers.bounds)
-    is_pressed = abs(score.gradient) >= abs(np.clip(steps, -1, 1)) * score.curvature.diagonal()
-    return np.where((abs(steps) < _NEAR_BOUND) & is_pressed, steps, np.nan)
-
-
 def verdict(numbers: Numbers, score: Score, of_gradient: np.ndarray) -> Verdict:
     """`of_gradient` is the gradient's covariance matrix. For a likelihood that is the curvature again."""
-    is_inside = np.isnan(steps_to_bounds(numbers, score))
+    is_inside = (abs(numbers.bounds) > _ON_BOUND).all(axis=0)
     inside = np.ix_(is_inside, is_inside)
     inverse, is_lost = _inverse(score.curvature[inside])
     errors = np.full(len(numbers), np.nan)
@@ -70,7 +63,7 @@ def _inverse(curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _bound(number: Number) -> str:
     is_low = -number.step_to(number.low) < number.step_to(number.high)
     text = f"its lower bound, {number.low:.3g}" if is_low else f"its upper bound, {number.high:.3g}"
-    if number.kind == "variance" and not number.value:
+    if number.kind == "variance":
         return f"{text}: the data have no need of that term"
     if number.kind == "length" and is_low:
         return f"{text}: the data are too far apart to show it"
