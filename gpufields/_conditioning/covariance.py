@@ -9,13 +9,14 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from .._arrays import Shape, along, total
+from .._arrays.rows import slabs
 from .._embedding.problem import Problem
 from .._geometry.grid import Grid
 from .._machine import threads
 from .._models.coregional import Structure
 from .._models.nugget import NuggetTerm
 from .._models.terms import Lags, RadialTerm, Term, Terms
-from .kernel import KrigingCovariance, slabs
+from .kernel import KrigingCovariance
 from .periodic import tabulated
 from .places import Channel, Places
 

@@ -1,12 +1,11 @@
 """The model between any two places, which are given in cells from the grid's first point."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays.host import HOST
+from .._arrays.rows import slabs
 from .._embedding.ellipsoids import extents
 from .._models.nugget import NuggetTerm
 from .._models.terms import Lags, RadialTerm, Terms
@@ -69,9 +68,3 @@ class KrigingCovariance:
             distance = (gaps / extents(self.matrix(term))).max(axis=1)
             bound += term.weight * term.profile.envelope(distance**2)
         return bound
-
-
-def slabs(rows: int, row_size: int, values: int = HOST.slab) -> Iterator[slice]:
-    """Runs of rows with about `values` values each."""
-    step = max(1, values // max(row_size, 1))
-    return (slice(first, min(first + step, rows)) for first in range(0, rows, step))

@@ -14,13 +14,10 @@ from .._arrays.tree import Node, arrays, static, trainable
 from .._backends.base import Backend
 from .._backends.maps import FieldMap
 from .._noise.stream import Source
-from .._operators.operator import Operator, Steps
+from .._operators.operator import MOST_CHUNK_BYTES, Operator, Steps
 from .joint import Values, plus
 from .mean import MeanReader
 from .measured import Measured, Readers
-
-#: Sharing large matrices among more fields is not worth more work space than this.
-_MOST_CHUNK_BYTES = 2**29
 
 
 class Drift(Node):
@@ -143,7 +140,7 @@ class Kriged(Operator):
     def chunk_bytes(self, usual: int) -> int:
         """Its arrays are read once a chunk, however few fields that has."""
         held = 8 * sum(math.prod(x.shape) for x in arrays(self))
-        return max(usual, min(held, _MOST_CHUNK_BYTES), self.solver.least_chunk_bytes if self.solver else 0)
+        return max(usual, min(held, MOST_CHUNK_BYTES), self.solver.least_chunk_bytes if self.solver else 0)
 
     def apply(self, steps: Steps, source: Source) -> Array:
         fields, _ = self.fitted(steps, *self.unconditional(steps, source, 0.0))

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._arrays import Array
+from .._arrays.rows import slabs
 from .._operators.operator import Steps
 from .equations import Equations, Tightest
-from .kernel import slabs
 from .kriged import Solver
 from .measured import Measured
 

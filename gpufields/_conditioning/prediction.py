@@ -9,13 +9,13 @@ import numpy as np
 
 from .._arrays import Array, is_traced, to_numpy
 from .._arrays.host import HOST
+from .._arrays.rows import slabs
 from .._backends.base import Backend
 from .._errors import OutOfReachError
 from .._machine.progress import shown
 from . import iterative, kriging
 from .design import Solution
 from .equations import Explain
-from .kernel import slabs
 from .kriged import Conditioned, Kriged
 from .mean import MeanReader
 from .places import Places

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Shape, mesh
+from .._arrays.rows import distinct_rows
 from .._embedding.lattices import Placement
 from .._embedding.problem import Problem
 from .._embedding.report import Report
@@ -19,7 +20,6 @@ from .off_grid.request import BuiltJoint, Request
 from .off_grid.sums import summed
 from .places import Places
 from .points import is_grid_point
-from .sites import distinct_rows
 
 #: So many grid points, or as many as there are others, cost little as points of the joint. They then share
 #: its readers, which spares each draw a copy of the field.

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays.rows import distinct_rows
 from .places import Places
 
 #: Repeated exact values may differ by this much, relatively.
@@ -64,14 +65,3 @@ def merged(places: Places, errors: np.ndarray, drift: np.ndarray, name: Callable
         is_exact=errors == 0,
         name_data=name,
     )
-
-
-def distinct_rows(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """The index and the inverse of `np.unique(axis=0)`, which would take ten times as long."""
-    order = np.lexsort(columns[::-1])
-    is_new = np.arange(len(order)) == 0
-    for column in columns:
-        is_new[1:] |= np.diff(column[order]) != 0
-    inverse = np.empty_like(order)
-    inverse[order] = is_new.cumsum() - 1
-    return order[is_new], inverse

@@ -16,11 +16,12 @@ import numpy as np
 
 from .._arrays import Shape, mesh
 from .._arrays.host import HOST
+from .._arrays.rows import slabs
 from .._embedding.nodes import Nodes, to_coefficients
 from .._machine.progress import shown
 from .._models.terms import RadialTerm
 from .._operators.axes import along_each_axis
-from .kernel import KrigingCovariance, slabs
+from .kernel import KrigingCovariance
 from .kriging import System
 from .places import Channel, Places
 

@@ -8,7 +8,7 @@ import scipy.fft
 
 from .._arrays import mesh, total
 from .._arrays.host import HOST
-from .._conditioning.kernel import slabs
+from .._arrays.rows import slabs
 from .._machine import threads
 from .._models.terms import Lags
 from .observations import Gridded, Scattered

@@ -13,6 +13,8 @@ from .._noise.stream import Given, Source
 
 #: Arrays of the noise's size that are alive at once while array operations make it and transform it.
 NOISE_COPIES = 7
+#: Sharing large matrices among more fields is not worth more work space than this.
+MOST_CHUNK_BYTES = 2**29
 
 
 class Scale(NamedTuple):
@@ -37,6 +39,8 @@ class Operator(Node):
 
     #: In a sum, those of lower rank take their noise first. Frozen: fields depend on that order.
     rank: ClassVar[int] = 2
+    #: Whether its array operations are tuned kernels on NumPy and CuPy, so that JAX and PyTorch borrow those.
+    has_kernels: ClassVar[bool] = False
 
     @property
     @abstractmethod

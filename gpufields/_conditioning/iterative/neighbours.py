@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 from scipy.spatial import cKDTree
 
+from ..._arrays.rows import slabs
 from ..covariance import DataCovariance
-from ..kernel import slabs
 from ..places import Places
 
 #: About three in four of the nearest sites are earlier, so this many times as many are looked up.

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._arrays.rows import slabs
 from ..covariance import DataCovariance
-from ..kernel import slabs
 from ..places import Places
 
 #: An unknown coefficient is taken as random, with this many times the field's variance.

@@ -10,9 +10,10 @@ from typing import Self
 import numpy as np
 
 from ..._arrays import Shape, mesh, to_numpy
+from ..._arrays.rows import slabs
 from ..._machine import threads
 from ..._machine.progress import shown
-from ..kernel import KrigingCovariance, slabs
+from ..kernel import KrigingCovariance
 from .errors import support_reach
 from .patches import Patches
 

@@ -10,7 +10,7 @@ from scipy.linalg import solve_triangular
 
 from ..._arrays import mesh
 from ..._arrays.host import HOST
-from ..._embedding.matrices import anchored, square_root
+from ..._embedding.matrices import anchored, shifted_root, square_root
 from ..._embedding.options import ROUND_OFF
 from ..._embedding.plan import Rejected
 from ..._operators.components import Components
@@ -18,7 +18,6 @@ from ..._operators.smooth import Dense, Smooth
 from ..joint import Listed
 from ..points import is_grid_point
 from .request import BuiltJoint, Request
-from .roots import shifted_root
 
 #: Float64 matrices alive at once for the symmetric root, LAPACK's work space included; and for Cholesky's.
 _SYMMETRIC_MATRICES, _CHOLESKY_MATRICES = 6, 3

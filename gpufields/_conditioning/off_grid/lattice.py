@@ -11,6 +11,7 @@ from ..._arguments.types import Method
 from ..._arrays import Shape
 from ..._arrays.host import HOST
 from ..._embedding import sizes
+from ..._embedding.matrices import residual_root
 from ..._embedding.options import ROUND_OFF, Options
 from ..._embedding.plan import Plan, Rejected
 from ..._embedding.problem import Problem
@@ -28,7 +29,6 @@ from .inverse import dual_and_precision, has_torus, torus_of
 from .refining import cost, refined
 from .request import PATCH_SHARE, PLAN_SHARE, SHIFT_SHARE, BuiltJoint, Request
 from .residual import LocalTorus, Pairs, Residual, pair_seconds, workers_for
-from .roots import residual_root
 from .tiles import ORDERS, PatchLayout, Tiles
 
 #: Values of all stencils that justify a wider one, and of all patches that justify compressing them.

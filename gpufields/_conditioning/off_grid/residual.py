@@ -20,12 +20,12 @@ import scipy.fft
 
 from ..._arrays import Shape, cut, mesh, pad
 from ..._arrays.host import HOST
+from ..._arrays.rows import slabs
 from ..._embedding.plan import Rejected
 from ..._machine import threads
 from ..._machine.progress import shown
 from ..._operators.axes import along_axis
 from ..._operators.torus import to_spectra
-from ..kernel import slabs
 from .errors import FEW_PROBES, Errors, probes
 from .inverse import Precision
 

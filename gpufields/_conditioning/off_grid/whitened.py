@@ -11,7 +11,9 @@ import numpy as np
 
 from ..._arrays import Shape
 from ..._arrays.host import HOST
+from ..._arrays.rows import slabs
 from ..._embedding import sizes
+from ..._embedding.matrices import residual_root
 from ..._embedding.options import ROUND_OFF, Options
 from ..._embedding.plan import Rejected
 from ..._embedding.problem import Problem
@@ -19,14 +21,12 @@ from ..._errors import EmbeddingError
 from ..._machine import threads
 from ..._machine.progress import shown
 from ..._planner.search import make_plan
-from ..kernel import slabs
 from . import warning
 from .blocks import Blocks, Rows
 from .errors import support_reach
 from .interpolated import Interpolated
 from .inverse import Precision, dual_and_precision, torus_of
 from .request import PLAN_SHARE, SHIFT_SHARE, BuiltJoint, Request
-from .roots import residual_root
 
 #: Points whose rows are whitened at once: enough for a quick matrix product, within so many values and
 #: about half as many as the rows have. All threads together hold at most the third number.

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.linalg
 
+from ..._arrays.rows import slabs
 from ..._conditioning.equations import PIVOT_ROUND_OFF
-from ..._conditioning.kernel import slabs
 from ..._machine import threads
 from .gaussian import Likelihood, Sums
 from .objective import Slopes, Triangle

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import total
+from ..._arrays.rows import slabs
 from ..._conditioning.iterative.neighbours import Lookup, Space
 from ..._conditioning.iterative.regressions import VAGUE, Regressions, neighbourhoods
-from ..._conditioning.kernel import slabs
 from ..._machine import threads
 from ..._models.base import Model
 from ..exact import covariance_on

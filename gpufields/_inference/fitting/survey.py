@@ -9,10 +9,10 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ..._arguments import checks
+from ..._arrays.rows import distinct_rows
 from ..._conditioning.drift import Basis, read_drift_at_points, read_drift_on_grid
 from ..._conditioning.places import Places
 from ..._conditioning.rasters import in_grid_layout
-from ..._conditioning.sites import distinct_rows
 from ..._conditioning.values import refuse
 from ..._geometry.grid import Grid
 from ..observations import Gridded, Scattered
