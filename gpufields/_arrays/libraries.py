@@ -149,6 +149,11 @@ def to_numpy(x: object) -> np.ndarray:
         return np.from_dlpack(xp.asarray(array, device=default_device))
 
 
+def is_index(x: object) -> bool:
+    """Whether it is an array of integers on the host."""
+    return isinstance(x, np.ndarray) and x.dtype.kind == "i"
+
+
 def fingerprint(*arrays: Array | float) -> str:
     """A short digest, by which to tell arrays apart where they cannot be stored."""
     digest = hashlib.sha256()

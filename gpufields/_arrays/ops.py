@@ -1,6 +1,7 @@
 """Arrays on one device of one library."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any, ClassVar
 
@@ -11,8 +12,9 @@ from .._machine.memory import HOST_MEMORY, Memory
 from . import batched
 from .fft import Transforms
 from .functions import along, clip, safe_power
-from .libraries import jax_in_float64, library, to_numpy, with_tensors_if_needed
+from .libraries import is_index, jax_in_float64, library, precision_of, to_numpy, with_tensors_if_needed
 from .protocol import Array, LibraryArray, LibraryDevice, LibraryDType, Namespace, Precision, Shape
+from .stencils import TAPS, Stencils
 from .tree import Tree, map_arrays
 
 
@@ -28,7 +30,7 @@ class ArrayOps:
     slab: ClassVar[int] = 2**24
     #: Values of a covariance, up to which set-up has the host evaluate them and brings them here.
     left_to_host: ClassVar[int] = 0
-    #: Temporaries of `sparse_gram`, for each entry of the matrix and each row of the batch.
+    #: Temporaries of a sparse product, for each entry of the matrix and each row of the batch.
     sparse_copies: ClassVar[int] = 2
     is_accelerator = False
 
@@ -195,6 +197,14 @@ class ArrayOps:
         """Integers that stay below `limit`, also when added to, in the narrowest type that `take` accepts."""
         return self.asarray(values, "int32" if limit < 2**31 else "int64")
 
+    def placed(self, tree: Tree, dtype: Precision, index_limit: int) -> Tree:
+        """A copy on this device: of its reals in that dtype, and of its integers as `indices`."""
+
+        def moved(x: LibraryArray) -> Array:
+            return self.indices(x, index_limit) if is_index(x) else self.asarray(x, dtype)
+
+        return self.memory.recovering(lambda: map_arrays(moved, tree))
+
     def dtype(self, name: str) -> LibraryDType:
         return getattr(self.xp, name)
 
@@ -250,12 +260,49 @@ class ArrayOps:
         np.add.at(result.T, to_numpy(index), to_numpy(values).T)
         return self.asarray(result)
 
+    def sparse_times(self, index: Array, weights: Array, x: Array) -> LibraryArray:
+        """`U x` for each row of `x`. Row `i` of the matrix `U` has `weights[i]` at `index[i]`."""
+        xp = self.xp
+        entries = xp.take(x, xp.reshape(index, (-1,)), axis=1)
+        return xp.sum(xp.reshape(entries, (x.shape[0], *index.shape)) * weights, axis=2)
+
+    def sparse_add(self, rows: Array, index: Array, weights: Array, y: Array) -> LibraryArray:
+        """Contiguous `rows` plus `Uᵀ y`; in place, if the library can."""
+        shares = self.xp.reshape(y[:, :, None] * weights, (y.shape[0], -1))
+        return self.add_at(rows, self.xp.reshape(index, (-1,)), shares)
+
     def sparse_gram(self, index: Array, weights: Array, x: Array) -> tuple[LibraryArray, LibraryArray]:
-        """`U x` and `Uᵀ U x` for each row of `x`. Row `i` of the square U has `weights[i]` at `index[i]`."""
-        xp, count, columns = self.xp, x.shape[0], self.xp.reshape(index, (-1,))
-        product = xp.sum(xp.reshape(xp.take(x, columns, axis=1), (count, *index.shape)) * weights, axis=2)
-        shares = xp.reshape(product[:, :, None] * weights, (count, -1))
-        return product, self.add_at(xp.zeros_like(x), columns, shares)
+        """`U x` and `Uᵀ U x`, for a square `U`."""
+        product = self.sparse_times(index, weights, x)
+        return product, self.sparse_add(self.xp.zeros_like(x), index, weights, product)
+
+    def read_stencils(self, stencils: Stencils, lattices: Array) -> LibraryArray:
+        """Each box's weighted sum, in each of a batch of flat lattices."""
+
+        def step(sums: Array, index: Array, weights: Array) -> Array:
+            return sums + self.sparse_times(index, weights, lattices)
+
+        shape = lattices.shape[0], stencils.first.shape[0]
+        return self._over_lines(stencils, step, self.zeros(shape, precision_of(lattices)))
+
+    def add_stencils(self, lattices: Array, stencils: Stencils, values: Array) -> LibraryArray:
+        """Contiguous `lattices` plus the transpose of `read_stencils`; in place, if the library can."""
+        return self._over_lines(stencils, functools.partial(self.sparse_add, y=values), lattices)
+
+    def _over_lines(self, stencils: Stencils, step: Callable[..., Array], sums: Array) -> LibraryArray:
+        """`step` takes the sums so far, and the sparse matrix of one line of each box."""
+        xp, weights = self.xp, stencils.weights
+        index = stencils.first[:, None] + xp.astype(self.arange(0, TAPS, "int32"), stencils.first.dtype)
+
+        def of_line(sums: Array, taps: Array) -> Array:
+            own_index, own_weights = index, weights[-1, ...]
+            for axis, stride in enumerate(stencils.strides):
+                own_index = own_index + taps[axis] * stride
+                own_weights = own_weights * xp.take(weights[axis, ...], taps[axis : axis + 1], axis=1)
+            return step(sums, own_index, own_weights)
+
+        lines = np.array(list(np.ndindex((TAPS,) * len(stencils.strides))), int)
+        return self.fold(of_line, sums, self.constant(lines, "int32"))
 
     def box_index(
         self, corners: Array, box: Shape, shape: Shape, torus: Shape

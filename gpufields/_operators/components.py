@@ -52,6 +52,9 @@ class Components(Operator):
         largest = max((member.work_bytes(steps, source) for member in self.members), default=0)
         return largest + 2 * self.points * itemsize(source.dtype)
 
+    def chunk_bytes(self, usual: int) -> int:
+        return max((member.chunk_bytes(usual) for member in self.members), default=usual)
+
     @property
     def is_per_field(self) -> bool:
         return any(member.is_per_field for member in self.members)

@@ -1,4 +1,4 @@
-"""A sparse matrix and then its transpose, in one pass over its entries."""
+"""Sparse matrices with equally many entries in each row."""
 
 import math
 
@@ -13,20 +13,69 @@ from .vectors import Value, Variable, constant, loop
 _RUN_ENTRIES, _MOST_RUNS = 2**19, 4
 
 
+def _row_times(x: Pointer, index: Pointer, weights: Pointer, row: Value) -> Value:
+    columns, values, total = index.part(row), weights.part(row), Variable(constant(x.element, 0))
+    for j in loop(0, weights.shape[1]):
+        total.set(values[j] * x[columns[j * index.strides[1]]] + total.get())
+    return total.get()
+
+
+def _add_row(back: Pointer, index: Pointer, weights: Pointer, row: Value, amount: Value) -> None:
+    columns, values = index.part(row), weights.part(row)
+    for j in loop(0, weights.shape[1]):
+        entry = back + columns[j * index.strides[1]]
+        entry[0] = values[j].times_plus(amount, entry[0])
+
+
+@Kernel
+def _times(x: Pointer, product: Pointer, index: Pointer, weights: Pointer, first: Value, stop: Value) -> None:
+    """For a batch of vectors, and those rows of the matrix. A row stays in the cache for all of them."""
+    for row in loop(first, stop):
+        for field in loop(0, x.shape[0]):
+            product.part(field)[row] = _row_times(x.part(field), index, weights, row)
+
+
+@Kernel
+def _add(back: Pointer, y: Pointer, index: Pointer, weights: Pointer) -> None:
+    for row in loop(0, y.shape[0]):
+        _add_row(back, index, weights, row, y[row])
+
+
 @Kernel
 def _gram(
     x: Pointer, product: Pointer, back: Pointer, index: Pointer, weights: Pointer, first: Value, stop: Value
 ) -> None:
-    """For one vector, and those rows of the matrix."""
-    entries, step = weights.shape[1], index.strides[1]
+    """For one vector, and those rows of the matrix: both products in one pass over the entries."""
     for row in loop(first, stop):
-        columns, values, total = index.part(row), weights.part(row), Variable(constant(x.element, 0))
-        for j in loop(0, entries):
-            total.set(values[j] * x[columns[j * step]] + total.get())
-        product[row] = total.get()
-        for j in loop(0, entries):
-            entry = back + columns[j * step]
-            entry[0] = values[j].times_plus(total.get(), entry[0])
+        product[row] = total = _row_times(x, index, weights, row)
+        _add_row(back, index, weights, row, total)
+
+
+def as_words(index: np.ndarray) -> np.ndarray:
+    """The low words of indices, which may have 64 bits in PyTorch."""
+    return index.view(np.int32)[..., :: index.itemsize // 4]
+
+
+def sparse_times(index: np.ndarray, weights: np.ndarray, x: np.ndarray, workers: int) -> np.ndarray:
+    """As `ArrayOps.sparse_times`."""
+    x, size, words = np.ascontiguousarray(x), len(index), as_words(index)
+    product, runs = np.empty((len(x), size), x.dtype), math.ceil(len(x) * index.size / _RUN_ENTRIES)
+    in_threads(
+        lambda run: _times(x, product, words, weights, run * size // runs, (run + 1) * size // runs),
+        runs,
+        workers,
+    )
+    return product
+
+
+def sparse_add(
+    rows: np.ndarray, index: np.ndarray, weights: np.ndarray, y: np.ndarray, workers: int
+) -> np.ndarray:
+    """As `ArrayOps.sparse_add`. Threads take whole fields."""
+    y, words = np.ascontiguousarray(y), as_words(index)
+    workers = workers if len(y) * index.size > _RUN_ENTRIES else 1
+    in_threads(lambda field: _add(rows[field], y[field], words, weights), len(y), workers)
+    return rows
 
 
 def sparse_gram(
@@ -36,12 +85,12 @@ def sparse_gram(
     x, size = np.ascontiguousarray(x), len(index)
     runs = min(math.ceil(index.size / _RUN_ENTRIES), _MOST_RUNS)
     product, backs = np.empty_like(x), np.zeros((runs, *x.shape), x.dtype)
-    low_words = index.view(np.int32)[:, :: index.itemsize // 4]  # PyTorch's indices have 64 bits
+    words = as_words(index)
 
     def task(number: int) -> None:
         field, run = divmod(number, runs)
         rows = run * size // runs, (run + 1) * size // runs
-        _gram(x[field], product[field], backs[run, field], low_words, weights, *rows)
+        _gram(x[field], product[field], backs[run, field], words, weights, *rows)
 
     in_threads(task, len(x) * runs, workers if len(x) * index.size > _RUN_ENTRIES else 1)
     for back in backs[1:]:

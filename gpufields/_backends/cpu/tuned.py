@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._arrays import Array, LibraryArray, Precision, Shape, itemsize, precision_of
 from ..._arrays.host import Host
+from ..._arrays.stencils import Stencils
 from ..._noise.lattice import NoiseLines
 from ..._noise.stream import Given, Source, Stream
 from ..._operators.operator import Operator
@@ -16,11 +17,10 @@ from ..._operators.smooth import LastProduct, Smooth
 from ..._operators.torus import Torus
 from ..base import Drawable
 from ..fusion import Fusable, fusable
-from . import lines, noise, passes, uncovered
+from . import interpolation, lines, noise, passes, sparse, uncovered
 from .backend import PlainBackend
 from .matmul import matmul
 from .output import Output, can_interpolate, output_to, write_without_torus
-from .sparse import sparse_gram
 from .tasks import BLOCK, in_runs, in_threads
 
 #: The fewest fields of a thread's own chunk. With fewer, they are large enough to share out each one's steps.
@@ -41,7 +41,21 @@ class TunedOps(Host):
     def sparse_gram(
         self, index: LibraryArray, weights: LibraryArray, x: LibraryArray
     ) -> tuple[LibraryArray, LibraryArray]:
-        return sparse_gram(index, weights, x, self.workers)
+        return sparse.sparse_gram(index, weights, x, self.workers)
+
+    def sparse_times(self, index: LibraryArray, weights: LibraryArray, x: LibraryArray) -> LibraryArray:
+        return sparse.sparse_times(index, weights, x, self.workers)
+
+    def sparse_add(
+        self, rows: LibraryArray, index: LibraryArray, weights: LibraryArray, y: LibraryArray
+    ) -> LibraryArray:
+        return sparse.sparse_add(rows, index, weights, y, self.workers)
+
+    def read_stencils(self, stencils: Stencils, lattices: LibraryArray) -> LibraryArray:
+        return interpolation.read(stencils, lattices, self.workers)
+
+    def add_stencils(self, lattices: LibraryArray, stencils: Stencils, values: LibraryArray) -> LibraryArray:
+        return interpolation.add(lattices, stencils, values, self.workers)
 
     def add(self, a: LibraryArray, b: LibraryArray, out: LibraryArray) -> LibraryArray:
         """Threads share the rows of large fields."""

@@ -1,4 +1,4 @@
-// What the kernels share, such as the noise stream of _noise/threefry.py. The loader defines `Real`, TILE and PARCEL.
+// What the kernels share, such as the noise stream of _noise/threefry.py. The loader defines `Real` and three sizes.
 
 typedef unsigned int u32;
 typedef unsigned long long u64;

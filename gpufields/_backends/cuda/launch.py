@@ -11,6 +11,7 @@ import cupy
 import numpy as np
 
 from ..._arrays import Precision, Shape
+from ..._arrays.stencils import TAPS
 
 #: CUDA's limit on the second dimension of a launch, which counts fields.
 MOST_FIELDS = 65535
@@ -19,14 +20,14 @@ TILE = 16
 #: Words that fit among a kernel's arguments, which may take 4 KiB.
 PARCEL = 1000
 _THREADS = 256
-_FILES = "common", "draw", "products", "conditioning"
+_FILES = "common", "draw", "products", "conditioning", "points"
 
 
 def source(dtype: Precision) -> str:
     files = resources.files(__package__)
     text = "\n".join(files.joinpath(f"{name}.cu").read_text() for name in _FILES)
     real = "float" if dtype == "float32" else "double"
-    return f"typedef {real} Real;\n#define TILE {TILE}\n#define PARCEL {PARCEL}\n{text}"
+    return f"typedef {real} Real;\n#define TILE {TILE}\n#define PARCEL {PARCEL}\n#define TAPS {TAPS}\n{text}"
 
 
 @functools.cache

@@ -11,6 +11,7 @@ import numpy as np
 from ..._arrays import LibraryArray, Precision, Shape, to_numpy
 from ..._arrays.fusing import FUSERS
 from ..._arrays.ops import ArrayOps
+from ..._arrays.stencils import Stencils
 from ..._errors import SizeLimitError
 from . import cublas, fused, install
 from .launch import PARCEL, launch, three_sides
@@ -125,19 +126,36 @@ class CudaOps(ArrayOps):
             )
         return rows
 
+    def sparse_times(self, index: LibraryArray, weights: LibraryArray, x: LibraryArray) -> LibraryArray:
+        product = cupy.empty((len(x), len(index)), x.dtype)
+        _launch_by_row(
+            "sparse_times", product, [cupy.ascontiguousarray(x), np.uint64(x.shape[1])], index, weights
+        )
+        return product
+
+    def sparse_add(
+        self, rows: LibraryArray, index: LibraryArray, weights: LibraryArray, y: LibraryArray
+    ) -> LibraryArray:
+        _launch_by_row(
+            "sparse_add", cupy.ascontiguousarray(y), [rows, np.uint64(rows.shape[1])], index, weights
+        )
+        return rows
+
     def sparse_gram(
         self, index: LibraryArray, weights: LibraryArray, x: LibraryArray
     ) -> tuple[LibraryArray, LibraryArray]:
         product, back = cupy.empty(x.shape, x.dtype), cupy.zeros(x.shape, x.dtype)
-        matrix = [index, np.uint32(index.itemsize == 8), weights, *map(np.uint32, index.shape)]
-        launch(
-            "sparse_gram",
-            x.dtype.name,
-            len(x),
-            len(index),
-            [product, back, cupy.ascontiguousarray(x), *matrix],
-        )
+        _launch_by_row("sparse_gram", product, [back, cupy.ascontiguousarray(x)], index, weights)
         return product, back
+
+    def read_stencils(self, stencils: Stencils, lattices: LibraryArray) -> LibraryArray:
+        values = cupy.empty((len(lattices), len(stencils.first)), lattices.dtype)
+        _launch_by_box("read_stencils", values, cupy.ascontiguousarray(lattices), stencils)
+        return values
+
+    def add_stencils(self, lattices: LibraryArray, stencils: Stencils, values: LibraryArray) -> LibraryArray:
+        _launch_by_box("add_stencils", cupy.ascontiguousarray(values), lattices, stencils)
+        return lattices
 
     def box_index(
         self, corners: LibraryArray, box: Shape, shape: Shape, torus: Shape
@@ -175,6 +193,19 @@ class CudaOps(ArrayOps):
         import cupyx.scipy.special
 
         return getattr(cupyx.scipy.special, name)(*arrays)
+
+
+def _launch_by_row(
+    name: str, by_row: LibraryArray, others: list[object], index: LibraryArray, weights: LibraryArray
+) -> None:
+    matrix = [index, np.uint32(index.itemsize == 8), weights, *map(np.uint32, index.shape)]
+    launch(name, by_row.dtype.name, len(by_row), len(index), [by_row, *others, *matrix])
+
+
+def _launch_by_box(name: str, values: LibraryArray, lattices: LibraryArray, stencils: Stencils) -> None:
+    first, weights, shape = stencils
+    boxes = [first, np.uint32(first.itemsize == 8), weights, np.uint32(len(first)), np.uint32(len(shape))]
+    launch(name, values.dtype.name, len(values), len(first), [values, lattices, *boxes, *three_sides(shape)])
 
 
 def _as_arguments(x: np.ndarray) -> LibraryArray:

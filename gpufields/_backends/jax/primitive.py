@@ -46,7 +46,7 @@ class Settings(NamedTuple):
 
 def takes(operator: Operator) -> bool:
     """Whether `draw` takes a field map with that operator."""
-    return isinstance(operator, ByAmplitudes) or fusable(operator) is not None
+    return operator.has_kernels or isinstance(operator, ByAmplitudes) or fusable(operator) is not None
 
 
 def draw(drawable: Drawable, source: Source, settings: Settings) -> LibraryArray:

@@ -163,7 +163,8 @@ class TorchBackend(Backend):
 
     def _is_one_node(self, field_map: FieldMap, source: Source) -> bool:
         """Whether `autograd.draw` takes it."""
-        return bool(self.kernels and fusable(field_map.operator)) and not _is_wrapped((field_map, source))
+        is_tuned = field_map.operator.has_kernels or fusable(field_map.operator)
+        return bool(self.kernels and is_tuned) and not _is_wrapped((field_map, source))
 
 
 def _is_wrapped(tree: object) -> bool:

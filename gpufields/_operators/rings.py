@@ -1,0 +1,88 @@
+"""A field on rings of latitude: each wavenumber along them has a triangular factor across them."""
+
+import math
+
+from .._arrays import Array, itemsize, pad, total
+from .._arrays.tree import Node, static
+from .._noise.stream import Source
+from .operator import MOST_CHUNK_BYTES, Operator, Steps
+from .torus import from_grid, to_grid
+
+
+class Strip(Node):
+    """For some wavenumbers, the part of their factors that reaches a run of rings."""
+
+    #: Its shape is `(wavenumbers, normals, rings)`.
+    factor: Array
+    #: The first of those normals.
+    first: int = static()
+
+    @property
+    def normals(self) -> slice:
+        return slice(self.first, self.first + self.factor.shape[1])
+
+
+class Rings(Operator):
+    """Its shape is `(meridians, rings)`. Its noise has two parts, each by wavenumber and ring."""
+
+    #: The strips of each run of wavenumbers in turn. Those after the last run have no power.
+    strips: tuple[tuple[Strip, ...], ...]
+    #: The period, in meridians.
+    torus: int = static()
+
+    @property
+    def wavenumbers(self) -> int:
+        return sum(run[0].factor.shape[0] for run in self.strips)
+
+    @property
+    def noise_size(self) -> int:
+        return 2 * self.wavenumbers * self.shape[1]
+
+    def apply(self, steps: Steps, source: Source) -> Array:
+        ops, xp, (meridians, rings) = steps.ops, steps.ops.xp, self.shape
+        xi = xp.reshape(steps.normals(source, self.noise_size), (-1, self.wavenumbers, rings))
+        runs = [
+            xp.concat([ops.matmul(own[..., strip.normals], strip.factor) for strip in run], axis=2)
+            for run, own in self._by_run(xp.permute_dims(xi, (1, 0, 2)))
+        ]
+        parts = xp.reshape(
+            xp.permute_dims(xp.concat(runs, axis=0), (1, 2, 0)), (-1, 2, rings, self.wavenumbers)
+        )
+        z = xp.reshape(ops.complex(parts[:, 0, ...], parts[:, 1, ...]), (-1, self.wavenumbers))
+        fields = to_grid(ops, pad(z, 1, self.torus // 2 + 1), (self.torus,), (meridians,))
+        return xp.permute_dims(xp.reshape(fields, (-1, rings, meridians)), (0, 2, 1))
+
+    def adjoint(self, steps: Steps, x: Array) -> Array:
+        ops, xp, (meridians, rings) = steps.ops, steps.ops.xp, self.shape
+        z = from_grid(ops, xp.reshape(xp.permute_dims(x, (0, 2, 1)), (-1, meridians)), (self.torus,))
+        z = xp.reshape(z[:, : self.wavenumbers], (-1, rings, self.wavenumbers))
+        parts = xp.reshape(xp.stack([xp.real(z), xp.imag(z)], axis=1), (-1, rings, self.wavenumbers))
+
+        def of_run(run: tuple[Strip, ...], own: Array) -> Array:
+            shares, first = [], 0
+            for strip in run:
+                stop = first + strip.factor.shape[2]
+                share = ops.matmul(strip.factor, own[:, first:stop, :])
+                shares.append(pad(pad(share, 1, strip.normals.stop, at=0), 1, rings))
+                first = stop
+            return total(shares)
+
+        xi = xp.concat([of_run(*pair) for pair in self._by_run(xp.permute_dims(parts, (2, 1, 0)))], axis=0)
+        return xp.reshape(xp.permute_dims(xi, (2, 0, 1)), (x.shape[0], self.noise_size))
+
+    def work_bytes(self, steps: Steps, source: Source) -> int:
+        """The whole torus is transformed, however few wavenumbers and meridians there are."""
+        return super().work_bytes(steps, source) + 4 * self.torus * self.shape[1] * itemsize(source.dtype)
+
+    def chunk_bytes(self, usual: int) -> int:
+        """The factors are read once a chunk, however few fields that has."""
+        held = 8 * sum(math.prod(strip.factor.shape) for run in self.strips for strip in run)
+        return max(usual, min(held, MOST_CHUNK_BYTES))
+
+    def _by_run(self, by_wavenumber: Array) -> list[tuple[tuple[Strip, ...], Array]]:
+        pairs, first = [], 0
+        for run in self.strips:
+            stop = first + run[0].factor.shape[0]
+            pairs.append((run, by_wavenumber[first:stop, ...]))
+            first = stop
+        return pairs
