@@ -4,7 +4,9 @@ from . import _moved, cox, io, nag, plot, stats, transforms
 from ._arrays import to_numpy
 from ._embedding.report import Report
 from ._errors import BackendUnavailableError, EmbeddingError
+from ._geometry.globe import Globe
 from ._geometry.grid import Grid
+from ._geometry.points import Points
 from ._inference.fitting import fit
 from ._inference.likelihood import log_likelihood
 from ._models.base import Model
@@ -42,11 +44,13 @@ __all__ = [
     "FractionalBrownian",
     "FractionalGaussianNoise",
     "Gaussian",
+    "Globe",
     "Grid",
     "HoleEffect",
     "Matern",
     "Model",
     "Nugget",
+    "Points",
     "PoweredExponential",
     "Report",
     "Sampler",

@@ -161,9 +161,9 @@ def into_box(grid: Grid, points: np.ndarray) -> np.ndarray:
     return points - np.multiply(grid.periodic, period) * np.floor((points - low) / period)
 
 
-def batch_shape(fields: Any, grid: Grid) -> Shape:
-    """The leading axes of an array of fields on `grid`."""
-    shape, ndim = tuple(fields.shape), checked_grid(grid).ndim
+def batch_shape(fields: Any, grid: Any) -> Shape:
+    """The leading axes of an array of fields on a grid, or on anything else with a `shape`."""
+    shape, ndim = tuple(fields.shape), len(grid.shape)
     if shape[-ndim:] != grid.shape:
         raise ValueError(f"fields must end in the grid's shape {grid.shape}, got shape {shape}")
     return shape[:-ndim]

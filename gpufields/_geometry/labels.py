@@ -1,6 +1,7 @@
 """An xarray that stands for values on a grid: its labels, not its layout, say where each value lies.
 
-The grid's own layout has its axes last and in order, all rising. Plain arrays are taken to have it.
+The grid's own layout has its axes last and in order, all rising; a globe's run as they were given.
+Plain arrays are taken to have it.
 """
 
 import itertools
@@ -11,7 +12,9 @@ import numpy as np
 
 from .._arrays import LibraryArray, library
 from .._arrays.labelled import Labelled, decoded
-from .grid import Grid, axis_names
+from .grid import axis_names
+from .irregular import Domain
+from .points import Points
 
 #: For each axis, what its dimension is usually called.
 _NAMES = {
@@ -22,6 +25,13 @@ _NAMES = {
 #: A coordinate may be this many cells from its grid point, beside its own round-off.
 _SAME_PLACE = 0.01
 _REVERSED = slice(None, None, -1)
+#: The dimension of a field at `Points`.
+POINT = "point"
+#: The attributes of the coordinates on a sphere.
+DEGREES = {
+    "longitude": {"standard_name": "longitude", "units": "degrees_east"},
+    "latitude": {"standard_name": "latitude", "units": "degrees_north"},
+}
 
 
 class Axis(NamedTuple):
@@ -46,7 +56,7 @@ class Orientation(NamedTuple):
 
     #: For each of the grid's axes, the dimension along it; `None` if the array does not vary along it.
     dims: tuple[Hashable | None, ...]
-    #: Those whose coordinates fall.
+    #: Those whose coordinates run against the grid's.
     flips: dict[Hashable, slice]
 
     def to_grid(self, labelled: Labelled) -> Labelled:
@@ -58,7 +68,7 @@ class Orientation(NamedTuple):
 
 def aligned(
     x: Labelled,
-    grid: Grid | None,
+    grid: Domain | None,
     name: str,
     dims: Sequence[Hashable] | None = None,
     *,
@@ -74,7 +84,7 @@ def aligned(
     return _orientation(x, grid, name, dims, anywhere).to_grid(decoded(x))
 
 
-def plain_fields(x: Labelled, grid: Grid, variables: Sequence[Hashable] | None, name: str) -> LibraryArray:
+def plain_fields(x: Labelled, grid: Domain, variables: Sequence[Hashable] | None, name: str) -> LibraryArray:
     """The values of an xarray as a sampler lays them out: any other axes, the variables, and the grid."""
     if "variable" not in x.dims:
         return aligned(x, grid, name).compute().data
@@ -89,7 +99,7 @@ def plain_fields(x: Labelled, grid: Grid, variables: Sequence[Hashable] | None, 
     return x.transpose(..., "variable", *x.dims[-grid.ndim :]).compute().data
 
 
-def laid_out_as(result: Labelled, original: Labelled, grid: Grid) -> Labelled:
+def laid_out_as(result: Labelled, original: Labelled, grid: Domain) -> Labelled:
     """The way back from `aligned`, for a result with its labels."""
     if library(original) != "xarray":
         return result
@@ -117,26 +127,26 @@ def aligned_with(x: Labelled, fields: Labelled, name: str) -> Labelled:
 
 
 def _orientation(
-    x: Labelled, grid: Grid | None, name: str, dims: Sequence[Hashable] | None, anywhere: bool
+    x: Labelled, grid: Domain | None, name: str, dims: Sequence[Hashable] | None, anywhere: bool
 ) -> Orientation:
     """Go by the names if the coordinates bear them out; else by position; else by the coordinates."""
     if not hasattr(x, "dtype"):
         raise TypeError(f"{name} must be one array: take a variable of the Dataset, as in dataset['name']")
     named = _by_names(x, grid, dims)
     if grid is None:
-        return _oriented(x, named or x.dims)
+        return _oriented(x, named or x.dims, grid)
     by_position = (*[None] * grid.ndim, *x.dims)[-grid.ndim :]
     placed = [dim for dim in x.dims if _has_places(x, dim)]
     if named and _fits(x, named, grid):
-        return _oriented(x, named)
+        return _oriented(x, named, grid)
     # Only coordinates can overrule names, as those of to_xarray(dims=["y", "x"]) do.
     if (not named or set(by_position) <= set(placed)) and _fits(x, by_position, grid):
-        return _oriented(x, by_position)
+        return _oriented(x, by_position, grid)
     others = [each for each in itertools.permutations(placed, grid.ndim) if _fits(x, each, grid)]
     if len(others) == 1 and not named:
-        return _oriented(x, others[0])
+        return _oriented(x, others[0], grid)
     if anywhere:
-        return _oriented(x, named or by_position)
+        return _oriented(x, named or by_position, grid)
     found = ", ".join(_described(x, dim) for dim in x.dims)
     raise ValueError(
         f"the labels of {name} must agree with {grid}, but it has {found}: take the grid from "
@@ -144,8 +154,12 @@ def _orientation(
     )
 
 
-def _by_names(x: Labelled, grid: Grid | None, dims: Sequence[Hashable] | None) -> tuple[Hashable | None, ...]:
+def _by_names(
+    x: Labelled, grid: Domain | None, dims: Sequence[Hashable] | None
+) -> tuple[Hashable | None, ...]:
     """Empty unless the names tell all."""
+    if dims is None and isinstance(grid, Points):
+        dims = [POINT]
     if dims is None and grid is not None and grid.ndim > len(_NAMES):
         dims = axis_names(grid.ndim)
     if dims is not None and set(dims) <= set(x.dims):
@@ -168,7 +182,7 @@ def _by_names(x: Labelled, grid: Grid | None, dims: Sequence[Hashable] | None) -
     return tuple(named[: grid.ndim])
 
 
-def _fits(x: Labelled, dims: Sequence[Hashable | None], grid: Grid) -> bool:
+def _fits(x: Labelled, dims: Sequence[Hashable | None], grid: Domain) -> bool:
     def fits(dim: Hashable, axis: np.ndarray) -> bool:
         if x.sizes[dim] == 1:  # it broadcasts
             return True
@@ -179,9 +193,11 @@ def _fits(x: Labelled, dims: Sequence[Hashable | None], grid: Grid) -> bool:
     return all(fits(dim, axis) for dim, axis in zip(dims, grid.axes) if dim is not None)
 
 
-def _oriented(x: Labelled, dims: Sequence[Hashable | None]) -> Orientation:
-    falling = [dim for dim in dims if _has_places(x, dim) and x[dim].values[-1] < x[dim].values[0]]
-    return Orientation(tuple(dims), dict.fromkeys(falling, _REVERSED))
+def _oriented(x: Labelled, dims: Sequence[Hashable | None], grid: Domain | None) -> Orientation:
+    falls = [axis[-1] < axis[0] for axis in grid.axes] if grid else [False] * len(dims)
+    placed = [(dim, own) for dim, own in zip(dims, falls) if _has_places(x, dim)]
+    flipped = [dim for dim, own in placed if (x[dim].values[-1] < x[dim].values[0]) != own]
+    return Orientation(tuple(dims), dict.fromkeys(flipped, _REVERSED))
 
 
 def _has_places(x: Labelled, dim: Hashable) -> bool:

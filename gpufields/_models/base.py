@@ -212,7 +212,7 @@ class Product(Model):
     def __post_init__(self) -> None:
         flat = (model.factors if isinstance(model, Product) else (model,) for model in self.factors)
         self._set(factors=tuple(itertools.chain(*flat)))
-        for model in _all_parts(self):
+        for model in all_parts(self):
             if model._why_no_factor:
                 raise ValueError(
                     f"{type(model).__name__} cannot be part of a product: it {model._why_no_factor}"
@@ -262,7 +262,7 @@ def variables_of(model: Model) -> Variables | None:
 def traceable_parameters(model: Model) -> list[tuple[str, Scalar]]:
     """The name and value of each number that may be traced; one length an axis counts as several."""
     found = []
-    for part in _all_parts(model):
+    for part in all_parts(model):
         for name in part._traceable:
             value = getattr(part, name)
             found += [(name, number) for number in (value if isinstance(value, tuple) else (value,))]
@@ -290,10 +290,10 @@ def with_traced_parameters(model: Model, values: Iterable[Array]) -> Model:
     return rebuilt(model)
 
 
-def _all_parts(model: Model) -> Iterator[Model]:
+def all_parts(model: Model) -> Iterator[Model]:
     yield model
     for part in model._parts():
-        yield from _all_parts(part)
+        yield from all_parts(part)
 
 
 def summands(model: Model) -> tuple[Model, ...]:

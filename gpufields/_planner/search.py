@@ -10,11 +10,25 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arguments.types import Method
-from .._arrays import itemsize
-from .._arrays.tree import arrays, map_arrays
+from .._arrays import Array, Precision, is_index, itemsize
+from .._arrays.tree import arrays
+from .._embedding.irregular import IrregularProblem
 from .._embedding.plan import Candidate, Plan, Rejected
 from .._embedding.problem import Problem
-from .._methods import approximate, composite, cutoff, dense, intrinsic, motion, split, standard, tilted
+from .._geometry.globe import Globe
+from .._methods import (
+    approximate,
+    composite,
+    cutoff,
+    dense,
+    globe,
+    intrinsic,
+    motion,
+    points,
+    split,
+    standard,
+    tilted,
+)
 from . import failure, validity
 
 #: A method yields its candidates in order of cost, and raises `Rejected` when it has no more.
@@ -33,17 +47,22 @@ def make_plan(problem: Problem) -> Plan:
     validity.check_magnitude(problem)
     with np.errstate(under="ignore"):
         plan = search(problem)
-        components = ops.memory.recovering(
-            lambda: map_arrays(lambda x: ops.asarray(x, dtype), plan.components)
-        )
+        components = ops.placed(plan.components, dtype, index_limit=2**30)
     ops.settle()
-    memory = sum(math.prod(x.shape) for x in arrays(components)) * itemsize(dtype)
+    memory = sum(math.prod(x.shape) * _itemsize(x, dtype) for x in arrays(plan.components))
     variance = problem.variance if plan.report.stationary else None
     return Plan(components, replace(plan.report, memory=memory, variance=variance))
 
 
+def _itemsize(x: Array, dtype: Precision) -> int:
+    """On the device."""
+    return 4 if is_index(x) else itemsize(dtype)
+
+
 def search(problem: Problem) -> Plan:
     """Compute the candidates of all methods in order of cost, until one is exact."""
+    if isinstance(problem, IrregularProblem):
+        return (globe if isinstance(problem.domain, Globe) else points).plan(problem, search)
     validity.check_positive_definite(problem)
     methods = _methods(problem)
     # Rejections are kept without their tracebacks, which would keep the candidates' arrays alive.

@@ -7,7 +7,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from .._arrays.tree import Children, Structure, arrays
 from .._backends.maps import Adjoint, FieldMap
 from .._embedding.report import Report
 from .._errors import DonatedError
-from .._geometry.grid import Grid
+from .._geometry.irregular import Domain
 from .._geometry.labels import plain_fields
 from .._noise.seeds import key_of, open_stream
 from .._noise.stream import Given, Source, Stream
@@ -38,15 +38,15 @@ class Drawer(Placed):
     """
 
     _held_map: FieldMap
-    _grid: Grid
+    _grid: Domain
     _report: Report | None = None
     _mean = Mean(None)
     #: Whether the operator was made of traced values, and so cannot be made again.
     _is_traced = False
 
     @property
-    def grid(self) -> Grid:
-        """The grid on which fields are drawn."""
+    def grid(self) -> Any:
+        """The `Grid`, `Points` or `Globe` on which fields are drawn."""
         return self._grid
 
     @property

@@ -65,6 +65,7 @@ class Family(Drawer):
     ((3, 64, 48), True)
     """
 
+    _grid: Grid
     _remedies: ClassVar[dict[str, str]] = {
         "condition condition_on_raster predict with_values variance estimate_variance sample_dependent "
         "model variables": ("each field has a model of its own; make a Sampler of the one that you want"),

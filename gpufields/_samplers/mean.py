@@ -23,7 +23,7 @@ from .._arrays import (
 )
 from .._arrays.ops import ArrayOps
 from .._backends.maps import FieldMap
-from .._geometry.grid import Grid
+from .._geometry.irregular import Domain
 from .._geometry.labels import plain_fields
 from .._models.base import Variables
 
@@ -37,7 +37,7 @@ class Mean:
 
     @classmethod
     def checked(
-        cls, mean: object, grid: Grid, variables: Variables | None, ops: ArrayOps, dtype: Precision
+        cls, mean: object, grid: Domain, variables: Variables | None, ops: ArrayOps, dtype: Precision
     ) -> Self:
         if library(mean) == "xarray":
             mean = plain_fields(mean, grid, variables, "mean")
@@ -58,7 +58,7 @@ class Mean:
         """What a sampler holds on to. Later changes to the caller's array must not reach it."""
         return self if self.is_live or isinstance(self.given, float) else replace(self, given=None)
 
-    def put_in(self, field_map: FieldMap, grid: Grid, ops: ArrayOps) -> FieldMap:
+    def put_in(self, field_map: FieldMap, grid: Domain, ops: ArrayOps) -> FieldMap:
         assert self.given is not None
         dtype, variables = field_map.dtype, field_map.variables
         if not np.ndim(self.given):
@@ -77,7 +77,7 @@ class Mean:
         ops.settle()
         return replace(field_map, mean=trend)
 
-    def as_argument(self, field_map: FieldMap, grid: Grid) -> float | LibraryArray:
+    def as_argument(self, field_map: FieldMap, grid: Domain) -> float | LibraryArray:
         if self.given is not None:
             return self.given
         held = field_map.mean

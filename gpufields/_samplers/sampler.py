@@ -22,11 +22,12 @@ from .._arguments.types import (
 from .._arrays import LibraryArray, itemsize
 from .._backends.maps import FieldMap
 from .._conditioning.design import Solution
+from .._embedding.irregular import problem_for
 from .._embedding.options import Options
-from .._embedding.problem import Problem
-from .._geometry.grid import Grid, checked_grid
+from .._geometry.grid import Grid
+from .._geometry.irregular import Domain, checked_domain, numbered
 from .._machine import threads
-from .._models.base import ModelLike, checked_model, terms_of, variables_of
+from .._models.base import ModelLike, checked_model, variables_of
 from .._operators.cluster import Cluster
 from .._planner.laws import law_of
 from . import compiling
@@ -44,8 +45,8 @@ class Sampler(BaseSampler):
     ----------
     model : Model
         The covariance of the fields.
-    grid : Grid
-        Where to draw them.
+    grid : Grid, Points or Globe
+        Where to draw them. The last two take no `torus`, and only some methods.
     method : str
         `"auto"` takes the cheapest exact one of `"standard"`, `"cutoff"`, `"intrinsic"`, `"split"`,
         `"tilted"`, `"composite"` and `"cholesky"`. There is also `"approximate"`.
@@ -105,7 +106,7 @@ class Sampler(BaseSampler):
     def __init__(
         self,
         model: ModelLike,
-        grid: Grid,
+        grid: Domain,
         *,
         method: Method = "auto",
         backend: BackendLike = "numpy",
@@ -123,10 +124,9 @@ class Sampler(BaseSampler):
         workers: int | None = None,
         sharding: Sharding | None = None,
     ) -> None:
-        self._model, self._grid = checked_model(model), checked_grid(grid)
-        terms = terms_of(self._model, grid.ndim)
+        self._model, self._grid = checked_model(model), checked_domain(grid)
         options = Options.checked(
-            grid,
+            numbered(grid),
             method=method,
             tol=tol,
             torus=torus,
@@ -138,7 +138,9 @@ class Sampler(BaseSampler):
         )
         resources = self._resources = Resources.checked(backend, device, max_memory, workers, sharding)
         ops = resources.backend.ops
-        problem = Problem(terms, grid, options, ops, checks.precision(dtype, ops), resources.max_memory)
+        problem = problem_for(
+            self._model, grid, options, ops, checks.precision(dtype, ops), resources.max_memory
+        )
         self._problem = problem
         self._designs: list[Solution] = []
         with ops.scope(), threads.limited(resources.workers):
@@ -166,6 +168,7 @@ class Sampler(BaseSampler):
         ----------
         points : (k, d) array
             Where the data are, in the grid's coordinates: on grid points, between them, or outside the grid.
+            On a sphere they are longitudes and latitudes.
         values : (k,) array, or (k, p) for `p` variables
             What was observed there; NaN where one of several variables was not. In JAX and PyTorch they may
             be traced. Other values at the same points, in the next call, need no new factorisation.
@@ -274,6 +277,8 @@ class Sampler(BaseSampler):
         >>> sampler.sample_dependent(seed=0).shape
         (16, 16, 16)
         """
+        if not isinstance(self._grid, Grid):
+            raise ValueError("sample_dependent needs the torus of a Grid: use sample(seed, count)")
         if self._held_map.variables:
             raise ValueError(
                 "sample_dependent does not take several variables: make a sampler for a model of one"
@@ -289,7 +294,7 @@ class Sampler(BaseSampler):
         return law_of(self._problem, self._model)[0]
 
     def _provenance(self) -> Provenance:
-        report, options = self.report, self._problem.options
+        report, options, periodic = self.report, self._problem.options, self._problem.grid.periodic
         attributes = {
             "model": repr(self.model),
             "method": report.method,
@@ -302,7 +307,8 @@ class Sampler(BaseSampler):
             "padding": "zeros" if options.padding == "zeros" else None,
             "rescale": (options.rescale or "variance") if report.method == "approximate" else None,
             "mean": self._mean.described(self._map),
-            "periodic": list(map(int, self._grid.periodic)) if any(self._grid.periodic) else None,
+            "periodic": list(map(int, periodic)) if any(periodic) else None,
+            "sphere_radius": getattr(self._grid, "radius", None),
         }
         return {name: value for name, value in attributes.items() if value is not None}
 
@@ -345,7 +351,7 @@ class SamplerOptions(TypedDict, total=False):
 
 def sample(
     model: ModelLike,
-    grid: Grid,
+    grid: Domain,
     seed: Seed = None,
     count: int | None = None,
     *,

@@ -1,0 +1,82 @@
+"""Fields at scattered points. docs/meshes.md has the method.
+
+Few take a `dense` factor. For many, the model's `parts` are `mixtures` of `gaussians`, or else taken `whole`.
+Either goes on a `lattice`, which a `stencil` interpolates, or into a sparse factor of what is `near` in the
+`cloud`. The widest Gaussians have a `low_rank`. Each builds `pieces`.
+"""
+
+import bisect
+from collections.abc import Callable
+
+from ..._arrays.rows import distinct_rows
+from ..._embedding.irregular import IrregularProblem
+from ..._embedding.options import ROUND_OFF
+from ..._embedding.plan import Plan, Rejected
+from ..._embedding.problem import Search
+from ..._embedding.report import Report
+from ..._errors import EmbeddingError
+from ..._operators.components import Components
+from ..dense import MOST_POINTS
+from . import dense
+from .parts import Parts
+from .pieces import Design, Piece
+
+#: Up to so many distinct points, a dense factor is taken unseen.
+FEW_POINTS = 2000
+#: A refusal names the least of these that would work.
+_TOLS = [float(f"{digit}e{power}") for power in range(-13, 0) for digit in (1, 3)]
+
+
+def plan(problem: IrregularProblem, search: Search, earlier: str = "") -> Plan:
+    """`earlier` says why another way has failed, if one has."""
+    firsts, index = distinct_rows(list(problem.positions.T))
+    positions, method = problem.positions[firsts], problem.options.method
+    ways: dict[str, Callable[[float], Design]] = {}
+    if method != "split":
+        ways["cholesky"] = lambda budget: dense.design(problem, positions, budget)
+    if method == "split" or (method == "auto" and len(positions) > FEW_POINTS):
+        ways["split"] = Parts(problem, search, positions).design
+
+    designs, reasons = {}, [earlier] * bool(earlier)
+    for name, way in ways.items():
+        try:
+            designs[name] = way(budget_of(problem, problem.options.tol))
+        except Rejected as reason:
+            reasons.append(str(reason))
+    for name, design in sorted(designs.items(), key=lambda pair: pair[1].cost):
+        try:
+            return as_plan(problem, name, design.build().at(index.reshape(problem.shape)))
+        except Rejected as reason:
+            reasons.append(str(reason))
+    tol = _least_tol(problem, ways["split"]) if "split" in ways.keys() - designs.keys() else None
+    remedies = [f"tol={tol:g}"] if tol else ["a larger tol"] * bool(designs)
+    remedies += ["method='auto'"] * (method != "auto")
+    remedies += [f"at most {MOST_POINTS} distinct points"] * (len(positions) > MOST_POINTS)
+    raise EmbeddingError(
+        f"no exact plan (tol={problem.options.tol:g}) for {problem.terms} on {problem.domain}: "
+        f"{'; '.join(reasons)}. You could use {', '.join(remedies)}, or another model such as Matern"
+    )
+
+
+def budget_of(problem: IrregularProblem, tol: float) -> float:
+    return (tol - ROUND_OFF) * problem.scale
+
+
+def as_plan(problem: IrregularProblem, method: str, piece: Piece) -> Plan:
+    error = problem.within_tol(piece.error, problem.scale)
+    report = Report(
+        method=method, stationary=problem.stationary, covariance_error=error, details=piece.details
+    )
+    return Plan(Components(problem.shape, (piece.operator,)), report)
+
+
+def _least_tol(problem: IrregularProblem, way: Callable[[float], Design]) -> float | None:
+    def works(tol: float) -> bool:
+        try:
+            way(budget_of(problem, tol))
+        except Rejected:
+            return False
+        return True
+
+    looser = [tol for tol in _TOLS if tol > problem.options.tol]
+    return next(iter(looser[bisect.bisect_left(looser, True, key=works) :]), None)

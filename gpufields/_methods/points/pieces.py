@@ -1,0 +1,78 @@
+"""What the parts of a plan at points are built as, and how they are joined."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._operators.arranged import Concatenated, Gathered
+from ..._operators.components import Components
+from ..._operators.operator import Operator
+from ..._operators.smooth import Dense, Smooth
+
+
+class Piece(NamedTuple):
+    """An independent part of the field, with a value for each point."""
+
+    operator: Operator
+    #: A bound on the error of its covariances.
+    error: float
+    details: tuple[str, ...] = ()
+
+    def at(self, index: np.ndarray) -> "Piece":
+        """With those of its values."""
+        return self._replace(operator=_gathered(self.operator, index))
+
+    def from_order(self, order: np.ndarray) -> "Piece":
+        """For a piece that lists the points in that order."""
+        ranks = np.empty_like(order)
+        ranks[order] = np.arange(len(order))
+        return self.at(ranks)
+
+
+class Design(NamedTuple):
+    """A piece that is costed but not yet computed."""
+
+    #: Seconds on two cores, for set-up and a hundred fields.
+    cost: float
+    build: Callable[[], Piece]
+
+
+def of_factor(factor: np.ndarray, error: float, detail: str) -> Piece:
+    """It has a row for each normal, and a column for each point."""
+    shape = factor.shape[1:]
+    return Piece(
+        Components(shape, (Smooth(shape, (Dense(factor, (None,), shape),), (None,)),)), error, (detail,)
+    )
+
+
+def summed(pieces: Sequence[Piece]) -> Piece:
+    if len(pieces) == 1:
+        return pieces[0]
+    operators, errors, details = zip(*pieces)
+    members = tuple(sorted(sum(map(_members, operators), ()), key=lambda member: member.rank))
+    return Piece(Components(operators[0].shape, members), sum(errors), sum(details, ()))
+
+
+def together(designs: Sequence[Design]) -> Design:
+    return Design(sum(each.cost for each in designs), lambda: summed([each.build() for each in designs]))
+
+
+def side_by_side(pieces: Sequence[Piece], points: Sequence[np.ndarray]) -> Piece:
+    """Each piece has those of the points."""
+    operators, errors, details = zip(*pieces)
+    order = np.concatenate(points)
+    return Piece(Concatenated(order.shape, operators), max(errors), sum(details, ())).from_order(order)
+
+
+def _members(operator: Operator) -> tuple[Operator, ...]:
+    return operator.members if isinstance(operator, Components) else (operator,)
+
+
+def _gathered(operator: Operator, index: np.ndarray) -> Operator:
+    """Indices are composed here, so that a draw moves each part's values only once."""
+    if isinstance(operator, Gathered):
+        return Gathered(index.shape, operator.operator, np.asarray(operator.index)[index.ravel()])
+    if isinstance(operator, Components) and all(isinstance(each, Gathered) for each in operator.members):
+        return Components(index.shape, tuple(_gathered(each, index) for each in operator.members))
+    return Gathered(index.shape, operator, index.ravel())
