@@ -27,6 +27,7 @@ from ._arrays.labelled import pointwise, unlabelled
 from ._backends import operand_for, owner_of
 from ._geometry.grid import Grid, batch_shape, checked_grid
 from ._geometry.labels import aligned, aligned_with
+from ._geometry.points import Points
 from ._inference.observations import observations
 from ._inference.spectra import Shells
 from ._inference.variograms import USUAL_REACH, Bins, binned
@@ -102,7 +103,7 @@ class EmpiricalVariogram(NamedTuple):
 
 
 def empirical_variogram(
-    where: ArrayLike | Grid,
+    where: ArrayLike | Grid | Points,
     values: ArrayLike,
     bins: int = 15,
     max_lag: float | None = None,
@@ -113,7 +114,7 @@ def empirical_variogram(
 
     Parameters
     ----------
-    where : (k, d) array, or Grid
+    where : (k, d) array, Points or Grid
         Where the data are. Along a grid's periodic axes, distances are to the nearest image.
     values : array
         One for each point; or with the grid's shape, and NaN for gaps.

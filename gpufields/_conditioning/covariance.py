@@ -41,6 +41,8 @@ class DataCovariance:
     metric: np.ndarray
     #: For each variable, the variance of the nuggets.
     nuggets: np.ndarray
+    #: It means what it does in `Locator`.
+    resolution: float = 1.0
     #: For each pair of channels with a block: the covariances at whole lags, and which are known so far.
     _tables: dict[tuple[Channel, Channel], tuple[np.ndarray, np.ndarray]] = field(
         default_factory=dict, init=False

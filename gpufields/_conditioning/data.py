@@ -8,11 +8,12 @@ import numpy as np
 from .._arguments import checks
 from .._arrays import Array, is_traced, to_numpy
 from .._arrays.ops import ArrayOps
-from .._geometry.grid import Grid
+from .._geometry.irregular import Domain
 from .._models.base import Variables
 from .drift import check_same_drift, read_drift, read_drift_on_grid, read_further_drift
 from .layout import DataLayout
-from .points import PointData, read_points, snapped
+from .locators import locator_for
+from .points import PointData
 from .rasters import RasterData
 from .values import visible
 
@@ -23,7 +24,7 @@ class Data:
 
     #: These are the prior's.
     ops: ArrayOps
-    grid: Grid
+    grid: Domain
     variables: Variables
     layout: DataLayout
     #: There is an array for each batch of the layout: in float64 on the host, unless it is traced.
@@ -32,8 +33,10 @@ class Data:
     snap_distance: float = 0.0
 
     @classmethod
-    def none(cls, ops: ArrayOps, grid: Grid, variables: Variables, unknown_mean: bool) -> Self:
-        return cls(ops, grid, variables, DataLayout((), np.zeros((grid.size, 0)), unknown_mean))
+    def none(cls, ops: ArrayOps, grid: Domain, variables: Variables, unknown_mean: bool) -> Self:
+        return cls(
+            ops, grid, variables, DataLayout((), np.zeros((grid.size, 0)), unknown_mean, locator_for(grid))
+        )
 
     def with_unknown_mean(self, unknown_mean: object) -> Self:
         if unknown_mean is None:
@@ -45,9 +48,9 @@ class Data:
     def with_points(
         self, points: object, values: object, errors: object, snap: object, drift: object
     ) -> Self:
-        cells, moved, layout = read_points(self.grid, points), 0.0, self.layout
+        cells, moved, layout = self.layout.locator.read(points), 0.0, self.layout
         if checks.flag(snap, "snap"):
-            cells, moved = snapped(self.grid, cells)
+            cells, moved = layout.locator.snapped(cells)
         if layout.batches:
             at_points = read_further_drift(drift, self.grid, layout.drift_on_grid, len(cells))
         else:

@@ -4,15 +4,15 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from .._arrays import Array, LibraryArray, is_traced, to_numpy
 from .._arrays.host import HOST
-from .._arrays.tree import Tree, map_arrays
+from .._arrays.tree import Tree
 from .._backends.base import Backend
 from .._backends.maps import FieldMap
+from .._embedding.irregular import IrregularProblem
 from .._embedding.problem import Problem
 from .._embedding.report import Report
 from .._errors import ConvergenceError
@@ -26,7 +26,6 @@ from .joint import Joint, OnGrid
 from .kriged import Conditioned, Drift, Kriged, Observed, Solver
 from .kriging import System, Whitening
 from .layout import DataLayout
-from .mean import MeanReader
 from .measured import Measured
 from .places import Places
 from .prior import Split, joint_with_points, report_of, scales_of
@@ -49,17 +48,23 @@ class Solution:
         self, problem: Problem, prior: FieldMap, report: Report, layout: DataLayout, progress: bool
     ) -> None:
         self.problem, self.layout, self.report, self.progress = problem, layout, report, progress
-        grid, variables = problem.grid, math.prod(prior.variables)
+        locator, variables = layout.locator, math.prod(prior.variables)
         operator, starts_at_mean = unanchored(prior.operator)
         #: A fractional field that starts at its mean is a field with a free level, and one more datum.
         self.is_anchored = starts_at_mean and not layout.unknown_mean
         has_constant = layout.unknown_mean or starts_at_mean
         sites = self._sites()
-        split = Split.of(grid, sites.places)
-        self._choose_solver(len(sites), int(split.is_point.sum()), variables * grid.size)
+        split = Split.of(locator, sites.places)
+        if isinstance(problem, IrregularProblem):  # whose joints need no dense factor
+            self._choose_solver(len(sites), 0, prior.noise_size)
+        else:
+            self._choose_solver(len(sites), int(split.is_point.sum()), variables * problem.grid.size)
         basis = Basis.at(sites.drift, sites.places.variable, variables, has_constant)
-        covariance = DataCovariance.of(problem, prior.variables)
-        scales = scales_of(covariance, sites.places.cells)
+        in_units = Problem(
+            problem.terms, locator.units, problem.options, problem.ops, max_memory=problem.max_memory
+        )
+        covariance = replace(DataCovariance.of(in_units, prior.variables), resolution=locator.resolution)
+        scales = scales_of(covariance, np.vstack([sites.places.cells, locator.corners]))
         joint: Joint = OnGrid(operator.shape, operator)  # so data on the grid keep the prior's fields
         if len(split.cells):
             built = joint_with_points(problem, covariance, split.cells, progress)
@@ -69,7 +74,7 @@ class Solution:
         plan_error = self.report.covariance_error / (scales.max() or 1)
         self.equations = Equations(covariance, sites, basis, scales, plan_error)
         #: These two are on the host.
-        self.readers = split.readers(sites.places, variables, grid.shape)
+        self.readers = split.readers(sites.places, variables, locator)
         self.observed = self._observed(split, variables)
         #: The posterior for values and a mean of 0.
         self.blank = self._conditioned(joint, prior)
@@ -113,12 +118,7 @@ class Solution:
             return self._refined(field_map, backend, data) if len(data) else field_map
 
     def on_device(self, tree: Tree, index_limit: int) -> Tree:
-        ops, dtype = self.problem.ops, self.problem.dtype
-
-        def moved(x: Any) -> Array:
-            return ops.indices(x, index_limit) if x.dtype.kind == "i" else ops.asarray(x, dtype)
-
-        return ops.memory.recovering(lambda: map_arrays(moved, tree))
+        return self.problem.ops.placed(tree, self.problem.dtype, index_limit)
 
     def _refined(self, field_map: Conditioned, backend: Backend, data: np.ndarray) -> Conditioned:
         try:
@@ -161,21 +161,20 @@ class Solution:
         # The last datum has no error and no drift, and is at the first grid point.
         places, *others = self.layout.by_datum()
         errors, drift = (np.concatenate([x, np.zeros((1, *x.shape[1:]))]) for x in others)
-        places = Places.joined([places, Places.of(np.zeros((1, self.problem.grid.ndim)))])
+        places = Places.joined([places, Places.of(self.layout.locator.cells_of(np.zeros(1, int)))])
         return merged(places, errors, drift, self.layout.name)
 
     def _observed(self, split: Split, variables: int) -> Observed:
         sites, layout, count = self.equations.sites, self.layout, len(self.layout.entries)
         is_measured = np.ones(len(sites))
         is_measured[sites.site_of_datum[count:]] = 0
-        shape = self.problem.grid.shape
         has_gaps = not all(batch.is_measured.all() for batch in layout.batches)
         return Observed(
             values=tuple(np.zeros(batch.is_measured.shape) for batch in layout.batches),
             entries=layout.entries if has_gaps else None,
             site_of_datum=sites.site_of_datum[:count],
             share=sites.share[:count],
-            mean_at_points=MeanReader.at(split.cells, variables, shape) if len(split.cells) else None,
+            mean_at_points=layout.locator.mean_reader(split.cells, variables) if len(split.cells) else None,
             is_measured=is_measured,
         )
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._arguments import checks
 from .._arrays import library
-from .._geometry.grid import Grid
+from .._geometry.irregular import Domain
 from .._geometry.labels import aligned, named_dims
 from .values import refuse
 
@@ -16,7 +16,7 @@ _DEPENDENT = 1e-12
 _HAD_NONE = "drift applies only to a sampler that was conditioned with one: leave it unset"
 
 
-def read_drift(drift: object, grid: Grid, rows: int) -> tuple[np.ndarray, np.ndarray]:
+def read_drift(drift: object, grid: Domain, rows: int) -> tuple[np.ndarray, np.ndarray]:
     """Its values with shapes `(grid.size, p)` and `(rows, p)`; `p` is 0 without a drift."""
     if drift is None:
         return np.zeros((grid.size, 0)), np.zeros((rows, 0))
@@ -26,7 +26,7 @@ def read_drift(drift: object, grid: Grid, rows: int) -> tuple[np.ndarray, np.nda
     return on_grid, read_drift_at_points(drift[1], rows, on_grid.shape[1])
 
 
-def read_drift_on_grid(drift: object, grid: Grid) -> np.ndarray:
+def read_drift_on_grid(drift: object, grid: Domain) -> np.ndarray:
     """Its values with shape `(grid.size, p)`."""
     if drift is None:
         return np.zeros((grid.size, 0))
@@ -49,7 +49,7 @@ def check_same_drift(given: np.ndarray, earlier: np.ndarray) -> None:
         raise ValueError("drift must have the same functions as before: give them only at new points")
 
 
-def read_further_drift(drift: Any, grid: Grid, earlier: np.ndarray, rows: int) -> np.ndarray:
+def read_further_drift(drift: Any, grid: Domain, earlier: np.ndarray, rows: int) -> np.ndarray:
     """The functions that are `earlier` on the grid, at further points. They may come as a pair again."""
     columns = earlier.shape[1]
     if (drift is None) != (columns == 0):
@@ -64,7 +64,7 @@ def read_further_drift(drift: Any, grid: Grid, earlier: np.ndarray, rows: int) -
     return read_drift_at_points(np.zeros((rows, 0)) if drift is None else drift, rows, columns)
 
 
-def _in_grid_order(on_grid: Any, grid: Grid) -> Any:
+def _in_grid_order(on_grid: Any, grid: Domain) -> Any:
     """In an xarray, the dimension that counts the functions goes last, wherever it was."""
     if library(on_grid) != "xarray":
         return on_grid

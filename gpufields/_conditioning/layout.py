@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._arrays import Array, fingerprint, to_numpy
+from .locators import Locator
 from .places import Places
 from .points import PointData
 from .rasters import RasterData
@@ -25,6 +26,7 @@ class DataLayout:
     #: Its shape is `(grid.size, p)`.
     drift_on_grid: np.ndarray
     unknown_mean: bool
+    locator: Locator
 
     def equals(self, other: Self) -> bool:
         mine, theirs = (
@@ -51,7 +53,9 @@ class DataLayout:
 
     def by_datum(self) -> tuple[Places, np.ndarray, np.ndarray]:
         """The places, the error variances and the drift."""
-        places = Places.joined([batch.places() for batch in self.batches])
+        places = Places.joined(
+            [x.places() if isinstance(x, PointData) else x.places(self.locator) for x in self.batches]
+        )
         drift = np.concatenate([batch.drift_at_places(self.drift_on_grid) for batch in self.batches])
         return places, self.picked([batch.error_variance for batch in self.batches]), drift
 
@@ -81,9 +85,9 @@ class DataLayout:
         }
 
     @classmethod
-    def restored(cls, stored: dict[str, Any]) -> Self:
+    def restored(cls, stored: dict[str, Any], locator: Locator) -> Self:
         batches = (RasterData(**each) if "block" in each else PointData(**each) for each in stored["batches"])
-        return cls(tuple(batches), stored["drift_on_grid"], stored["unknown_mean"])
+        return cls(tuple(batches), stored["drift_on_grid"], stored["unknown_mean"], locator)
 
     def __str__(self) -> str:
         errors = "with" if any(batch.error_variance.any() for batch in self.batches) else "without"

@@ -108,15 +108,20 @@ def _read_errors(error_variance: object, is_measured: np.ndarray) -> np.ndarray:
     return errors
 
 
+def checked_points(given: object, ndim: int) -> np.ndarray:
+    points = checks.host_array(given, "points")
+    if points.ndim < 2 and (ndim == 1 or points.size in (0, ndim)):
+        points = points.reshape(-1, ndim)
+    if points.ndim != 2 or points.shape[1] != ndim:
+        raise ValueError(f"points must have shape (k, {ndim}), one row a datum; got {points.shape}")
+    refuse(~np.isfinite(points).all(axis=1), "points are NaN or infinite in {}: drop or correct them")
+    return points
+
+
 def read_points(grid: Grid, points: object) -> np.ndarray:
     """The points in cells. A coordinate that is a grid point's but for round-off becomes exactly that."""
     precision = np.finfo(np.float32 if getattr(points, "dtype", None) == np.float32 else np.float64)
-    points = checks.host_array(points, "points")
-    if points.ndim < 2 and (grid.ndim == 1 or points.size in (0, grid.ndim)):
-        points = points.reshape(-1, grid.ndim)
-    if points.ndim != 2 or points.shape[1] != grid.ndim:
-        raise ValueError(f"points must have shape (k, {grid.ndim}), one row a datum; got {points.shape}")
-    refuse(~np.isfinite(points).all(axis=1), "points are NaN or infinite in {}: drop or correct them")
+    points = checked_points(points, grid.ndim)
     cells = (points - grid.origin) / grid.spacing
     if any(grid.periodic):
         cells -= np.multiply(grid.periodic, grid.shape) * np.floor((cells + 0.5) / grid.shape)

@@ -12,20 +12,20 @@ from .._arrays.host import HOST
 from .._arrays.rows import slabs
 from .._backends.base import Backend
 from .._errors import OutOfReachError
+from .._geometry.grid import Grid
 from .._machine.progress import shown
 from . import iterative, kriging
 from .design import Solution
 from .equations import Explain
 from .kriged import Conditioned, Kriged
-from .mean import MeanReader
 from .places import Places
-from .points import is_grid_point
 from .variance import variance_map
 
 #: Values of the weights that are held at once: enough rows for BLAS to run at full speed.
 _SLAB = 2**21
-#: Exact variances by a solve each are refused beyond this many seconds.
-_MOST_SECONDS = 120
+#: Exact variances point by point are refused beyond this many seconds. A dense one takes the second number
+#: for each pair of sites.
+_MOST_SECONDS, _A_PRODUCT = 120, 6e-11
 
 
 def predict(
@@ -55,7 +55,7 @@ def predict(
         variance[part] = variances
         kriged.append(ops.matmul(ops.asarray(weights, dtype), misfit.T)[:, 0])
     if mean.ndim:
-        mean = MeanReader.at(cells, variables, design.problem.grid.shape).read(HOST, mean)
+        mean = design.layout.locator.mean_reader(cells, variables).read(HOST, mean)
         mean = mean.reshape(variables, -1).T.ravel()
     shape = len(cells), *field_map.variables
     return ops.xp.reshape(ops.xp.concat(kriged) + ops.asarray(mean, dtype), shape), variance.reshape(shape)
@@ -67,9 +67,15 @@ def variance_on_grid(design: Solution, backend: Backend, progress: bool) -> np.n
     design.problem.ops.memory.require(
         8 * count * grid.size, "the variance map", "use predict on fewer points"
     )
-    if design.is_iterative:
+    is_regular = isinstance(design.layout.locator.domain, Grid)
+    if design.is_iterative or not is_regular:
         index, places = uncertain(design)
-        if _takes_solves(design, len(places)):
+        by_solves = _takes_solves(design, len(places))
+        if not (by_solves or is_regular):
+            _check_in_reach(
+                len(places), len(design.equations.sites), _A_PRODUCT * len(design.equations.sites) ** 2
+            )
+        if by_solves or not is_regular:
             variance = np.zeros(count * grid.size)
             for part, _, variances in _by_slabs(design, backend, places, drift[index % grid.size], progress):
                 variance[index[part]] = variances
@@ -80,13 +86,15 @@ def variance_on_grid(design: Solution, backend: Backend, progress: bool) -> np.n
 
 def uncertain(design: Solution) -> tuple[np.ndarray, Places]:
     """The entries of a field that no exact datum fixes: their flat positions, and their places."""
-    grid, sites = design.problem.grid, design.equations.sites
-    is_uncertain = np.ones((math.prod(design.blank.variables), *grid.shape), bool)
-    places = sites.places
-    fixed = places[places.is_point & is_grid_point(grid, places.cells) & (sites.error_variance == 0)]
-    is_uncertain[(fixed.variable, *fixed.cells.astype(int).T)] = False
-    variable, *cells = np.nonzero(is_uncertain)
-    return np.flatnonzero(is_uncertain), Places.of(np.stack(cells, axis=1).astype(float), variable)
+    locator, sites, size = design.layout.locator, design.equations.sites, design.problem.grid.size
+    is_uncertain, places = np.ones((math.prod(design.blank.variables), size), bool), sites.places
+    fixed = places[places.is_point & locator.holds(places.cells) & (sites.error_variance == 0)]
+    point = (1,) * places.cells.shape[1]
+    is_uncertain[fixed.variable, locator.index_of(fixed.cells, point)] = False
+    if not isinstance(locator.domain, Grid):  # a place may be several points
+        is_uncertain = is_uncertain[:, locator.index_of(locator.cells_of(np.arange(size)), point)]
+    variable, index = np.nonzero(is_uncertain)
+    return np.flatnonzero(is_uncertain), Places.of(locator.cells_of(index), variable)
 
 
 def _by_slabs(
@@ -109,15 +117,19 @@ def _takes_solves(design: Solution, count: int) -> bool:
     if not design.is_iterative or "system" in vars(design):
         return False
     sites = len(design.equations.sites)
-    seconds = count * iterative.solve_seconds(design.blank.operator.points, sites)
+    seconds = iterative.solve_seconds(design.blank.operator.points, sites)
     if design.can_be_dense():
-        return seconds < kriging.seconds_for(sites)
-    if seconds > _MOST_SECONDS:
+        return count * seconds < kriging.seconds_for(sites)
+    _check_in_reach(count, sites, seconds)
+    return True
+
+
+def _check_in_reach(count: int, sites: int, seconds_each: float) -> None:
+    if (seconds := count * seconds_each) > _MOST_SECONDS:
         raise OutOfReachError(
             f"the exact variance at {count} points, given {sites} data, would take about {seconds / 60:.0f} "
             "minutes: use estimate_variance, which gives its standard error too, or predict at fewer points"
         )
-    return True
 
 
 def _explained_by_solves(

@@ -1,25 +1,27 @@
 """The joint law of the grid and the sites, and how each site reads it."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Shape, mesh
+from .._arrays import mesh
 from .._arrays.rows import distinct_rows
+from .._embedding.irregular import IrregularProblem
 from .._embedding.lattices import Placement
 from .._embedding.problem import Problem
 from .._embedding.report import Report
 from .._geometry.grid import Grid
 from .._models.coregional import Structure
-from . import off_grid
+from . import further_points, off_grid
 from .covariance import DataCovariance
 from .kernel import KrigingCovariance
+from .locators import Locator, locator_for
 from .measured import Picked, Readers
 from .off_grid.request import BuiltJoint, Request
 from .off_grid.sums import summed
 from .places import Places
-from .points import is_grid_point
 
 #: So many grid points, or as many as there are others, cost little as points of the joint. They then share
 #: its readers, which spares each draw a copy of the field.
@@ -35,24 +37,24 @@ class Split(NamedTuple):
     point_of_site: np.ndarray
 
     @classmethod
-    def of(cls, grid: Grid, places: Places) -> "Split":
-        is_point = ~is_grid_point(grid, places.cells)
-        is_plain = places.channels == Places.of(places.cells).channels
+    def of(cls, locator: Locator, places: Places) -> "Split":
+        is_point = ~locator.holds(places.cells)
+        is_plain = isinstance(locator.domain, Grid) and places.channels == Places.of(places.cells).channels
         if is_plain and is_point.any() and (~is_point).sum() <= max(is_point.sum(), _FEW_ON_GRID):
             is_point[:] = True
         cells = places.cells[is_point]
         firsts, point_of_site = distinct_rows(list(cells.T))
         return cls(is_point, cells[firsts], point_of_site)
 
-    def readers(self, places: Places, variables: int, shape: Shape) -> Readers:
-        on_grid, order = [], []
+    def readers(self, places: Places, variables: int, locator: Locator) -> Readers:
+        on_grid, order, shape = [], [], locator.domain.shape
         for block in sorted({channel.block for channel in places.channels}) or [(1,) * len(shape)]:
             has_block = np.array([each.block == block for each in places.channels], bool)[places.channel]
             sites = np.flatnonzero(has_block & ~self.is_point)
             if len(sites) or not len(places):
-                position = places[sites].variable, *(places.cells[sites] // block).astype(int).T
-                index = np.ravel_multi_index(position, (variables, *np.floor_divide(shape, block)))
-                on_grid.append(Picked(index, (variables, *shape), (1, *block)))
+                blocks = math.prod(shape) // math.prod(block)
+                index = places[sites].variable * blocks + locator.index_of(places.cells[sites], block)
+                on_grid.append(Picked(index, (variables, *shape), (1, *block) if max(block) > 1 else ()))
                 order.append(sites)
         at_points = None
         if len(self.cells):
@@ -65,18 +67,14 @@ class Split(NamedTuple):
 
 def scales_of(covariance: DataCovariance, cells: np.ndarray) -> np.ndarray:
     """Each variable's variance, to which errors are relative."""
-    shares = [
-        matrix.diagonal() * _scale(kernel, covariance.shape, cells) for matrix, kernel in covariance.parts
-    ]
-    return np.sum(shares, axis=0)
+    return np.sum([matrix.diagonal() * _scale(kernel, cells) for matrix, kernel in covariance.parts], axis=0)
 
 
-def _scale(kernel: KrigingCovariance, shape: Shape, cells: np.ndarray) -> float:
-    """The variance; or else the largest variogram over the box that holds the grid and those points."""
+def _scale(kernel: KrigingCovariance, cells: np.ndarray) -> float:
+    """The variance; or else the largest variogram over the box that holds those points."""
     if kernel.terms.stationary:
         return kernel.at_zero
-    corners = np.vstack([cells, np.zeros(len(shape)), np.subtract(shape, 1)])
-    return float(-kernel(mesh([np.array([-side, side]) for side in np.ptp(corners, axis=0)])).min())
+    return float(-kernel(mesh([np.array([-side, side]) for side in np.ptp(cells, axis=0)])).min())
 
 
 def joint_with_points(
@@ -88,7 +86,9 @@ def joint_with_points(
     covariance.outline(list(cells.T))
 
     def built(own: Problem, kernel: KrigingCovariance) -> BuiltJoint:
-        scale = _scale(kernel, grid.shape, cells)
+        if isinstance(own, IrregularProblem):
+            return further_points.build(own, cells)
+        scale = _scale(kernel, np.vstack([cells, locator_for(grid).corners]))
         return off_grid.build(Request(own, kernel, cells, scale, progress, Placement.whole(grid.shape)))
 
     structures = [term for term in problem.terms if isinstance(term, Structure)]

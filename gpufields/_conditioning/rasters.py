@@ -9,8 +9,10 @@ from .._arguments import checks
 from .._arrays import Array, Shape, along, library
 from .._arrays.ops import ArrayOps
 from .._geometry.grid import Grid
+from .._geometry.irregular import Domain
 from .._geometry.labels import plain_fields
 from .._models.base import Variables
+from .locators import Locator
 from .places import Places
 from .values import as_values, listed, visible
 
@@ -26,10 +28,12 @@ class RasterData:
 
     @classmethod
     def read(
-        cls, ops: ArrayOps, grid: Grid, variables: Variables, raster: object, errors: object, block: object
+        cls, ops: ArrayOps, grid: Domain, variables: Variables, raster: object, errors: object, block: object
     ) -> tuple[Self, Array]:
         """The data, and their values."""
         sides = checks.per_axis(1 if block is None else block, "block", grid.ndim, checks.size)
+        if max(sides) > 1 and not isinstance(grid, Grid):
+            raise ValueError(f"block applies to a Grid, not to {type(grid).__name__}: leave it unset")
         if any(n % side for n, side in zip(grid.shape, sides)):
             raise ValueError(
                 f"block must divide the grid's shape {grid.shape}, got {sides}: enlarge the grid, and fill "
@@ -42,7 +46,7 @@ class RasterData:
         data = cls(is_measured, _read_errors(errors, is_measured, coarse, variables), sides)
         return data, data.read_values(ops, grid, variables, values)
 
-    def read_values(self, ops: ArrayOps, grid: Grid, variables: Variables, raster: object) -> Array:
+    def read_values(self, ops: ArrayOps, grid: Domain, variables: Variables, raster: object) -> Array:
         values = _shaped(ops, raster, coarsened(grid, self.block), variables)
         seen = visible(ops, values)
         if seen is not None and (is_bad := self.is_measured & ~np.isfinite(seen)).any():
@@ -52,11 +56,14 @@ class RasterData:
             )
         return values
 
-    def places(self) -> Places:
+    def places(self, locator: Locator) -> Places:
         """Of the measured entries, in order."""
-        index = np.nonzero(self.is_measured)
-        cells = np.stack(index[-len(self.block) :], axis=1) * np.array(self.block, float)
-        return Places.of(cells, index[0] if len(index) > len(self.block) else 0, self.block)
+        index, axes = np.nonzero(self.is_measured), len(self.block)
+        firsts = tuple(x * side for x, side in zip(index[-axes:], self.block))
+        cells = locator.cells_of(np.asarray(np.ravel_multi_index(firsts, locator.domain.shape)))
+        return Places.of(
+            cells, index[0] if len(index) > axes else 0, self.block if max(self.block) > 1 else None
+        )
 
     def drift_at_places(self, on_grid: np.ndarray) -> np.ndarray:
         """The mean of each function over each block."""
@@ -73,8 +80,10 @@ class RasterData:
         return f"{self.is_measured.sum()} {kind}"
 
 
-def coarsened(grid: Grid, block: Shape) -> Grid:
+def coarsened(grid: Domain, block: Shape) -> Domain:
     """The grid of the blocks' centres."""
+    if not isinstance(grid, Grid):
+        return grid
     origin = np.add(grid.origin, np.subtract(block, 1) / 2 * grid.spacing)
     shape = [n // side for n, side in zip(grid.shape, block)]
     return Grid(shape, np.multiply(grid.spacing, block), origin, grid.periodic)
@@ -86,7 +95,7 @@ def _name_cells(entries: np.ndarray, shape: Shape) -> str:
     )
 
 
-def in_grid_layout(x: Any, grid: Grid, variables: Variables, name: str) -> Any:
+def in_grid_layout(x: Any, grid: Domain, variables: Variables, name: str) -> Any:
     """An xarray in the grid's own layout, without a raster's one band; anything else as it is."""
     if library(x) != "xarray":
         return x
@@ -94,7 +103,7 @@ def in_grid_layout(x: Any, grid: Grid, variables: Variables, name: str) -> Any:
     return x[0] if not variables and x.shape[: -grid.ndim] == (1,) else x
 
 
-def _shaped(ops: ArrayOps, raster: object, grid: Grid, variables: Variables) -> Array:
+def _shaped(ops: ArrayOps, raster: object, grid: Domain, variables: Variables) -> Array:
     values = as_values(ops, in_grid_layout(raster, grid, variables, "raster"), "raster")
     shape = (len(variables), *grid.shape) if variables else grid.shape
     if tuple(values.shape) != shape:
@@ -105,7 +114,7 @@ def _shaped(ops: ArrayOps, raster: object, grid: Grid, variables: Variables) -> 
     return values
 
 
-def _read_errors(given: object, is_measured: np.ndarray, grid: Grid, variables: Variables) -> np.ndarray:
+def _read_errors(given: object, is_measured: np.ndarray, grid: Domain, variables: Variables) -> np.ndarray:
     errors = checks.host_array(in_grid_layout(given, grid, variables, "error_variance"), "error_variance")
     if variables and errors.shape == (len(variables),):
         errors = along(errors, 0, is_measured.ndim)

@@ -18,6 +18,7 @@ from .._conditioning import kriging
 from .._conditioning.rasters import in_grid_layout
 from .._conditioning.values import as_values, visible
 from .._geometry.grid import Grid
+from .._geometry.points import Points
 from .._machine import threads
 from .._models.base import (
     ModelLike,
@@ -44,7 +45,7 @@ class LogLikelihood(NamedTuple):
 
 def log_likelihood(
     model: ModelLike,
-    where: ArrayLike | Grid,
+    where: ArrayLike | Grid | Points,
     values: ArrayLike,
     mean: ArrayLike = 0.0,
     error_variance: ArrayLike = 0.0,
@@ -56,7 +57,7 @@ def log_likelihood(
     model : Model
         Stationary, and of one variable. In JAX and PyTorch, its numbers and the last three arguments may be
         traced.
-    where : (k, d) array, or Grid
+    where : (k, d) array, Points or Grid
         Where the data are.
     values : array
         One for each point; or with the grid's shape, and NaN for gaps.

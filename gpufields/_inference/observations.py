@@ -7,7 +7,10 @@ import numpy as np
 from .._arguments import checks
 from .._conditioning.rasters import in_grid_layout
 from .._conditioning.values import refuse
+from .._geometry.globe import Globe
 from .._geometry.grid import Grid
+from .._geometry.irregular import positions_of
+from .._geometry.points import Points
 
 
 class Scattered(NamedTuple):
@@ -43,6 +46,9 @@ class Gridded(NamedTuple):
 
 def observations(where: Any, values: object, least: int = 2) -> Scattered | Gridded:
     """On the host, in float64. There are at least so many data."""
+    if isinstance(where, Globe):
+        raise TypeError("where cannot be a Globe: give the places that have data as gf.Points.on_sphere")
+    where = positions_of(where) if isinstance(where, Points) else where
     found = _gridded(where, values) if isinstance(where, Grid) else _scattered(where, values)
     if (count := found.is_known.sum()) < least:
         raise ValueError(f"values must hold at least {least} data, got {count}")
@@ -63,7 +69,9 @@ def _scattered(where: object, given: object) -> Scattered:
     points, values = checks.host_array(where, "where"), checks.host_array(given, "values")
     points = points[:, None] if points.ndim == 1 else points
     if points.ndim != 2 or not points.shape[1]:
-        raise ValueError(f"where must be a Grid, or points with shape (k, d); got shape {points.shape}")
+        raise ValueError(
+            f"where must be a Grid, Points, or an array with shape (k, d); got shape {points.shape}"
+        )
     if values.shape not in ((len(points),), (len(points), 1)):
         raise ValueError(f"values must have shape ({len(points)},), one for each point; got {values.shape}")
     refuse(~np.isfinite(points).all(axis=1), "where is NaN or infinite in {}: drop or correct them")

@@ -23,7 +23,6 @@ from .._conditioning.estimate import estimate
 from .._conditioning.iterative.gradients import ConjugateGradients
 from .._conditioning.kriged import Conditioned
 from .._conditioning.layout import DataLayout
-from .._conditioning.points import read_points
 from .._conditioning.prediction import predict, variance_on_grid
 from .._machine import threads
 from .._machine.progress import ticking
@@ -198,7 +197,7 @@ class ConditionalSampler(BaseSampler):
         (array([2.   , 0.625, 0.   ]), array([0.    , 0.9023, 1.    ]))
         """
         self._require_original()
-        cells, field_map = read_points(self._grid, points), cast(Conditioned, self._map)
+        cells, field_map = self._data.layout.locator.read(points), cast(Conditioned, self._map)
         at_points = read_further_drift(drift, self._grid, self._data.layout.drift_on_grid, len(cells))
         with self._ops.scope(), threads.limited(self._resources.workers):
             results = predict(
@@ -398,9 +397,8 @@ def _restore_data(
 ) -> ConditionalSampler:
     """Stored pickles name this function."""
     prior = prior_of(sampler)
-    data = replace(
-        prior.no_data(layout["unknown_mean"]), layout=DataLayout.restored(layout), snap_distance=moved
-    )
+    none = prior.no_data(layout["unknown_mean"])
+    data = replace(none, layout=DataLayout.restored(layout, none.layout.locator), snap_distance=moved)
     return conditioned(prior, data.with_values(values if len(values) > 1 else values[0]), progress=False)
 
 

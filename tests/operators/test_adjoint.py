@@ -82,6 +82,12 @@ PLANS = {name: plain(model, grid, **options) for name, (model, grid, options) in
         .condition(OFF, [(1, np.nan), (2, 3), (np.nan, 0)]),
         {},
     ),
+    "clusters of points": plain(
+        gf.Exponential(length=30), gf.Points(np.r_[np.linspace(0, 1, 4000), 1e7]), method="split"
+    ),
+    "a globe, given stations": posterior(
+        gf.Exponential(length=9000), gf.Globe(range(0, 360, 40), [90, 3, -50]), OFF
+    ),
     "family": family(gf.Matern, GRID, nu=[0.5, 2], length=[20, 1]),
     "turned family": family(partial(cases.turned, "spherical"), GRID, length=[2, 5], angle=[0, 1]),
     "fractional family": family(gf.FractionalBrownian, GRID, hurst=[0.3, 0.8]),

@@ -38,7 +38,7 @@ class Space:
         """The lookups of each phase in turn: of all its places, or of the `most`, evenly chosen."""
         positions, so_far = self._positions(places), np.zeros(0, int)
         cell_sizes = np.linalg.norm(self.covariance.metric, axis=0)
-        for phase in _phases(places.centres, places.channel, cell_sizes):
+        for phase in _phases(places.centres / self.covariance.resolution, places.channel, cell_sizes):
             chosen = min(len(phase), most or len(phase))
             ranks = len(so_far) + np.arange(chosen) * len(phase) // chosen
             so_far = np.concatenate([so_far, phase])

@@ -98,23 +98,26 @@ def _coarser_levels(equations: Equations, finest: Regressions) -> Iterator[Level
     nugget, variogram = covariance.nuggets[channel.variable], covariance.from_variogram()
     noise = finest.error_variance + nugget + equations.floor(1) * equations.site_scales
 
-    def smooth_variogram(lags: np.ndarray) -> np.ndarray:
-        return np.maximum(-variogram.of_pair(channel, channel, list(lags.T)) - nugget, 0)
+    unit = covariance.resolution
+    cells = places.cells / unit
 
-    extent, sides = np.ptp(places.cells, axis=0), np.ones(places.cells.shape[1])
+    def smooth_variogram(lags: np.ndarray) -> np.ndarray:
+        return np.maximum(-variogram.of_pair(channel, channel, list(unit * lags.T)) - nugget, 0)
+
+    extent, sides = np.ptp(cells, axis=0), np.ones(cells.shape[1])
     for side in (_WIDER**power for power in itertools.count(1)):
         is_hidden = smooth_variogram(np.diag(np.minimum(side, extent))) < _HIDDEN * np.median(noise)
         if not (grows := is_hidden & (side < extent)).any():
             return
         sides[grows] *= _WIDER
-        _, firsts, box = np.unique(boxes_of(places.cells, places.channel, sides), True, True)
+        _, firsts, box = np.unique(boxes_of(cells, places.channel, sides), True, True)
         precision = np.bincount(box, 1 / noise)
         share = 1 / noise / precision[box]
-        centres = np.stack([np.bincount(box, share * x) for x in places.cells.T], axis=1)
+        centres = np.stack([np.bincount(box, share * x) for x in cells.T], axis=1)
         # The variogram is about quadratic, so a whole step scaled down gives the error of rounding.
         rounding = 2 * (centres - np.rint(centres)) ** 2 @ smooth_variogram(np.diag(np.minimum(1, extent)))
         errors = 1 / precision - nugget + rounding
-        coarse = Places.of(np.rint(centres) + 0.0, channel.variable)
+        coarse = Places.of(unit * np.rint(centres) + 0.0, channel.variable)
         index, weights, variance = _factor(Regressions(covariance, coarse, errors, finest.functions[firsts]))
         if not (variance > 0).all():
             return

@@ -13,6 +13,7 @@ from typing import Literal
 from ..._arguments import checks
 from ..._arguments.types import ArrayLike
 from ..._geometry.grid import Grid
+from ..._geometry.points import Points
 from ..._machine import threads
 from ..._models.base import ModelLike, checked_model, terms_of
 from ..observations import observations
@@ -30,7 +31,7 @@ METHODS = ("reml", "ml", "variogram")
 
 def fit(
     model: ModelLike,
-    where: ArrayLike | Grid,
+    where: ArrayLike | Grid | Points,
     values: ArrayLike,
     free: Sequence[str] | None = None,
     method: Literal["reml", "ml", "variogram"] = "reml",
@@ -44,7 +45,7 @@ def fit(
     model : Model
         A sum of built-in models, whose kinds are kept. Its free numbers are only hints. For anisotropy,
         give a term a length for each axis.
-    where : (k, d) array, or Grid
+    where : (k, d) array, Points or Grid
         Where the data are.
     values : array
         One for each point; or with the grid's shape, and NaN for gaps.

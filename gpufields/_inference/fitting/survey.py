@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from ..._arguments import checks
 from ..._arrays.rows import distinct_rows
@@ -15,14 +14,13 @@ from ..._conditioning.places import Places
 from ..._conditioning.rasters import in_grid_layout
 from ..._conditioning.values import refuse
 from ..._geometry.grid import Grid
+from ..._geometry.irregular import nearest_lags
 from ..observations import Gridded, Scattered
 
 #: Residuals this small beside the values are round-off.
 _CONSTANT = 1e-13
 #: Scattered data are placed in cells, about this many to a side of their box.
 _CELLS = 2**16
-#: So many data tell the usual distance to the nearest other.
-_PROBES = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,11 +82,7 @@ class Survey:
     @functools.cached_property
     def nearest_lags(self) -> np.ndarray:
         """A row for each of some data: the lag to the nearest other place."""
-        cells = self.places.cells
-        points = cells[distinct_rows(list(cells.T))[0]] * self.grid.spacing
-        probes = points[:: math.ceil(len(points) / _PROBES)]
-        _, nearest = cKDTree(points, balanced_tree=False).query(probes, [2])
-        return points[nearest[:, 0]] - probes
+        return nearest_lags(self.places.cells * self.grid.spacing)
 
     @functools.cached_property
     def spacing(self) -> float:

@@ -25,7 +25,7 @@ class Verdict(NamedTuple):
 
 def verdict(numbers: Numbers, score: Score, of_gradient: np.ndarray) -> Verdict:
     """`of_gradient` is the gradient's covariance matrix. For a likelihood that is the curvature again."""
-    is_inside = (abs(numbers.bounds) > _ON_BOUND).all(axis=0)
+    is_inside = abs(numbers.bounds).min(axis=0) > _ON_BOUND
     inside = np.ix_(is_inside, is_inside)
     inverse, is_lost = _inverse(score.curvature[inside])
     errors = np.full(len(numbers), np.nan)
