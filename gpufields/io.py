@@ -16,6 +16,8 @@ from ._arguments.types import ArrayLike, IntegerPerAxis, Seed
 from ._arrays import LibraryArray, library
 from ._arrays.labelled import decoded
 from ._geometry.grid import Grid
+from ._geometry.irregular import Domain, Irregular
+from ._geometry.labels import POINT, aligned
 from ._input import table
 from ._input.rasters import frame_of
 from ._output import files
@@ -151,7 +153,7 @@ def onto(fields: ArrayLike, source: object, dims: Sequence[str] | None = None) -
 def write(
     path: _Path,
     fields: ArrayLike,
-    grid: Grid | Drawer | Unbounded | None = None,
+    grid: Domain | Drawer | Unbounded | None = None,
     *,
     crs: object = None,
     like: object = None,
@@ -167,10 +169,10 @@ def write(
     Parameters
     ----------
     path : path
-        It ends in `.tif`, `.vti`, `.nc`, `.zarr`, `.npy` or `.png`.
+        It ends in `.tif`, `.vti`, `.nc`, `.zarr`, `.csv`, `.npy` or `.png`.
     fields : array or xarray.DataArray
         One field, or a batch. A Dask array is written in pieces. A labelled array brings its own grid.
-    grid : Grid, or a sampler of any kind, optional
+    grid : Grid, Points, Globe, or a sampler of any kind, optional
         A sampler's model and plan are recorded too.
     crs : optional
         The coordinate reference system, such as `"EPSG:28992"`. It needs the `[gis]` extra.
@@ -206,7 +208,15 @@ def write(
     frames = [] if like is None else [frame_of(like, dims, "like")]
     data: Any = fields
     batch = None
-    if library(data) == "xarray":
+    domain = grid.grid if isinstance(grid, Drawer) else grid
+    if isinstance(domain, Irregular) and (frames or dims is not None):
+        raise TypeError(f"like and dims apply to a Grid, not to {type(domain).__name__}: leave them unset")
+    if library(data) == "xarray" and isinstance(domain, Irregular):
+        name, attributes = name or data.name, portable(data.attrs) | attributes
+        data, batch, variables = without_labels(aligned(data, domain, "fields"), domain.ndim)
+    elif library(data) == "xarray":
+        if POINT in data.dims and dims is None:
+            raise TypeError("fields at scattered points need their Points or their sampler: give grid")
         has_dims = dims is not None and (like is None or set(dims) <= set(data.dims))
         frames.append(frame_of(data, dims if has_dims else None, "fields"))
         data = decoded(data).isel(frames[-1].flips).transpose(..., *frames[-1].dims)
@@ -216,7 +226,9 @@ def write(
         raise TypeError("dims and keep_names apply to like, or to a labelled array: give one")
     if checks.is_sequence(name):
         name, variables = None, checks.names(name, "name")
-    grids = [frame.grid for frame in frames] + ([] if grid is None else [grid_for(data, grid, corner)])
+    grids: list[Any] = [frame.grid for frame in frames] + (
+        [] if grid is None else [grid_for(data, grid, corner)]
+    )
     _check_same(grids)
     if not crs:
         crs = next((crs_of_source(frame.crs, "the source") for frame in frames if frame.crs), None)

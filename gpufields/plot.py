@@ -10,7 +10,9 @@ import numpy as np
 from ._arguments import checks
 from ._arguments.types import ArrayLike
 from ._arrays import middle_plane, to_numpy
-from ._geometry.grid import Grid, axis_names, batch_shape, checked_grid
+from ._geometry.globe import Globe
+from ._geometry.grid import Grid, batch_shape
+from ._geometry.irregular import Domain, checked_domain, coordinate_names
 from ._geometry.labels import aligned
 from ._machine.extras import optional
 from ._models.base import Model, ModelLike, checked_model, terms_of, variables_of
@@ -22,11 +24,13 @@ __all__ = ["show", "variogram"]
 
 #: The distances at which a model is drawn, and the directions that are tried for its band.
 _DISTANCES, _DIRECTIONS = 300, 500
+#: The dots of scattered points have about this area in all, in square points.
+_INK = 1.5e5
 
 
 def show(
     field: ArrayLike,
-    grid: Grid | None = None,
+    grid: Domain | None = None,
     *,
     ax: Axes | None = None,
     colorbar: bool = True,
@@ -34,20 +38,21 @@ def show(
 ) -> Axes:
     """Draw one field, with axis 0 across and axis 1 up.
 
-    A one-dimensional field is a line. Axes beyond the second are cut through their middle.
+    A one-dimensional field is a line. Axes beyond the second are cut through their middle. Points are dots,
+    seen from above.
 
     Parameters
     ----------
     field : array
         Of any back end.
-    grid : Grid, optional
+    grid : Grid, Points or Globe, optional
         It gives the coordinates. By default they count cells.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default, in a new figure.
     colorbar : bool
         Whether to add one.
     **style
-        For Matplotlib's `imshow` or `plot`.
+        For Matplotlib's `imshow`, `plot`, `scatter` or, on a globe, `pcolormesh`.
 
     Returns
     -------
@@ -61,24 +66,38 @@ def show(
     >>> ax.get_xlabel()
     'x'
     """
-    values = to_numpy(aligned(field, None if grid is None else checked_grid(grid), "field"))
+    values = to_numpy(aligned(field, None if grid is None else checked_domain(grid), "field"))
     grid = Grid(values.shape) if grid is None else grid
     if batch_shape(values, grid):
         raise ValueError(f"field must be one field of shape {grid.shape}, got {values.shape}: pass fields[0]")
     if ax is None:
         _, ax = optional("matplotlib.pyplot", "plot").subplots()
-    names = axis_names(grid.ndim)
+    names = coordinate_names(grid)
     ax.set_xlabel(names[0])
-    if grid.ndim == 1:
-        ax.plot(grid.axes[0], values, **style)
+    if len(names) == 1:
+        order = np.argsort(x := grid.points()[:, 0])
+        ax.plot(x[order], values[order], **style)
         return ax
-    (x, y, *_), (dx, dy, *_) = grid.axes, grid.spacing
-    extent = x[0] - dx / 2, x[-1] + dx / 2, y[0] - dy / 2, y[-1] + dy / 2
-    image = ax.imshow(middle_plane(values).T, origin="lower", extent=extent, **style)
+    image = _draw_plane(ax, values, grid, style)
     ax.set_ylabel(names[1])
     if colorbar:
         ax.figure.colorbar(image, ax=ax)
     return ax
+
+
+def _draw_plane(ax: Axes, values: np.ndarray, grid: Domain, style: dict[str, Any]) -> Any:
+    if isinstance(grid, Grid):
+        (x, y, *_), (dx, dy, *_) = grid.axes, grid.spacing
+        extent = x[0] - dx / 2, x[-1] + dx / 2, y[0] - dy / 2, y[-1] + dy / 2
+        return ax.imshow(middle_plane(values).T, origin="lower", extent=extent, **style)
+    ax.set_aspect("equal")
+    if isinstance(grid, Globe):
+        latitudes, rows = np.unique(grid.latitudes, return_index=True)
+        return ax.pcolormesh(grid.longitudes, latitudes, values[:, rows].T, **style)
+    order = np.argsort(grid.points()[:, -1], kind="stable")  # the highest are drawn last
+    dots = {"s": np.clip(_INK / grid.size, 0.3, 40), "linewidths": 0}
+    x, y = grid.points()[order, :2].T
+    return ax.scatter(x, y, c=values[order], **dots | style)
 
 
 def variogram(

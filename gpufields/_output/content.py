@@ -11,6 +11,7 @@ import numpy as np
 from .._arrays import Shape
 from .._arrays.labelled import Labelled
 from .._geometry.grid import Grid
+from .._geometry.irregular import Domain
 from .._geometry.labels import Axis
 from .._machine.progress import counted
 
@@ -26,7 +27,7 @@ class Content:
 
     shape: Shape
     dtype: np.dtype
-    grid: Grid
+    grid: Domain
     read: Callable[[Index], np.ndarray]
     #: Labels values of that shape, as `to_xarray` does. Only formats that need xarray call it.
     label: Callable[[np.ndarray], Labelled]
@@ -43,11 +44,19 @@ class Content:
     #: The grid's axes as they are labelled where it was taken from, and whether their names are kept too.
     sources: Sequence[Axis] = ()
     keeps_names: bool = False
+    #: The names of the coordinates in a table, if not the usual ones.
+    columns: Sequence[str] = ()
     progress: bool = False
 
     @property
     def leading(self) -> Shape:
         return self.shape[: -self.grid.ndim]
+
+    @property
+    def regular(self) -> Grid:
+        """For the formats that hold nothing else."""
+        assert isinstance(self.grid, Grid)
+        return self.grid
 
     def template(self) -> Labelled:
         """The labelled array, with no memory behind its values."""

@@ -49,6 +49,13 @@ def units_of_crs(axis: Axis, crs: Any) -> float:
     return metres / crs.axis_info[0].unit_conversion_factor if metres and crs and crs.is_projected else 1.0
 
 
+def with_system(labelled: Labelled, crs: Any) -> Labelled:
+    if crs is None:
+        return labelled
+    mapping = (), np.int32(0), crs.to_cf() | {"spatial_ref": crs.to_wkt()}
+    return labelled.assign_coords({GRID_MAPPING: mapping}).assign_attrs(grid_mapping=GRID_MAPPING)
+
+
 def with_conventions(labelled: Labelled, dims: list[str], crs: Any, sources: Sequence[Axis]) -> Labelled:
     """`dims` are the grid's, x first. `sources` are the axes that the grid was taken from, if any."""
     attributes: dict[str, dict[str, Any]] = {axis: {"axis": axis} for axis in "XYZ"}
@@ -60,11 +67,7 @@ def with_conventions(labelled: Labelled, dims: list[str], crs: Any, sources: Seq
             attributes[axis] = {"axis": axis}
     if crs is not None:
         attributes |= {each["axis"]: each for each in crs.cs_to_cf() if "axis" in each}
-        wkt = crs.to_wkt()
-        labelled = labelled.assign_coords(
-            {GRID_MAPPING: ((), np.int32(0), crs.to_cf() | {"spatial_ref": wkt})}
-        )
-        labelled = labelled.assign_attrs(grid_mapping=GRID_MAPPING)
+    labelled = with_system(labelled, crs)
     about = [attributes[axis] for axis in "XYZ"] if len(dims) <= 3 else [{}] * len(dims)
     coordinates = {dim: (dim, labelled[dim].values, own) for dim, own in zip(dims, about)}
     for dim, own, source in zip(dims, about, sources):

@@ -7,12 +7,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from .._geometry.labels import DEGREES, POINT
 from .._machine.extras import optional
 from .crs import GRID_MAPPING
 
 #: The optional packages that each format needs, and the extra that brings them.
 _NEEDS = {
     ".npy": ((), ""),
+    ".csv": ((), ""),
     ".png": ((), ""),
     ".vti": ((), ""),
     ".nc": (("xarray", "h5netcdf", "h5py"), "io"),
@@ -113,7 +115,10 @@ def _own_names(arrays: dict[str, tuple[Any, Any]]) -> set[str]:
     if not ours:
         return set()
     attributes, dimensions = arrays[ours[0]]
-    return {*ours, *dimensions, *[GRID_MAPPING] * ("grid_mapping" in attributes)}
+    of_points = (
+        set(str(attributes.get("coordinates")).split()) & {*"xyz", *DEGREES} if POINT in dimensions else ()
+    )
+    return {*ours, *dimensions, *of_points, *[GRID_MAPPING] * ("grid_mapping" in attributes)}
 
 
 def _foreign_in_netcdf(path: Path) -> list[str]:

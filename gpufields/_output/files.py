@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from .._machine.memory import format_bytes
-from . import geotiff, png, stores, vtk
+from . import csv, geotiff, png, stores, vtk
 from .content import Content
 from .destination import Destination
 from .drafts import drafts_of
+from .irregular import on_a_grid
 
 
 def _write_npy(path: Path, content: Content) -> None:
@@ -25,6 +26,7 @@ def _write_npy(path: Path, content: Content) -> None:
 
 _WRITERS: dict[str, Callable[[Path, Content], Any]] = {
     ".npy": _write_npy,
+    ".csv": csv.write,
     ".png": png.write,
     ".nc": stores.write_netcdf,
     ".zarr": stores.write_zarr,
@@ -32,14 +34,28 @@ _WRITERS: dict[str, Callable[[Path, Content], Any]] = {
     ".tiff": geotiff.write,
     ".vti": vtk.write,
 }
-_CHECKS = {".png": png.check, ".tif": geotiff.check, ".tiff": geotiff.check, ".vti": vtk.check}
+_CHECKS = {
+    ".csv": csv.check,
+    ".png": png.check,
+    ".tif": geotiff.check,
+    ".tiff": geotiff.check,
+    ".vti": vtk.check,
+}
+#: The formats that hold only regular grids.
+_OF_GRIDS = (".png", ".tif", ".tiff", ".vti")
+
+
+def _suited(destination: Destination, content: Content) -> Content:
+    return on_a_grid(content, destination.format) if destination.format in _OF_GRIDS else content
 
 
 def check(destination: Destination, content: Content) -> None:
     """Raise unless the format and the disk can hold it. Nothing is read."""
     if destination.format in _CHECKS:
-        _CHECKS[destination.format](content)
-    needed = math.prod(content.shape) * content.dtype.itemsize
+        _CHECKS[destination.format](_suited(destination, content))
+    needed = math.prod(content.shape) * (
+        csv.BYTES_A_NUMBER if destination.format == ".csv" else content.dtype.itemsize
+    )
     free = shutil.disk_usage(destination.path.parent).free
     if destination.format != ".png" and needed > free:
         remedy = "lower --count" if content.has_count else "write it elsewhere"
@@ -53,7 +69,10 @@ def write(files: Sequence[tuple[Destination, Content]]) -> list[Any]:
     for destination, content in files:
         check(destination, content)
     with drafts_of([destination for destination, _ in files]) as drafts:
-        results = [_WRITERS[each.format](draft, content) for (each, content), draft in zip(files, drafts)]
+        results = [
+            _WRITERS[each.format](draft, _suited(each, content))
+            for (each, content), draft in zip(files, drafts)
+        ]
         for destination, _ in files:
             destination.check_replaceable()  # again, since a run can be long
     return results

@@ -8,7 +8,8 @@ import numpy as np
 
 from .._arrays import LibraryArray, Shape, library, to_numpy
 from .._arrays.labelled import Labelled
-from .._geometry.grid import Grid, batch_shape
+from .._geometry.grid import batch_shape
+from .._geometry.irregular import Domain
 from .._geometry.labels import Axis
 from .content import Content, layer_names
 from .xarray import to_xarray
@@ -16,7 +17,7 @@ from .xarray import to_xarray
 
 def content_of(
     data: Any,
-    grid: Grid,
+    grid: Domain,
     name: str,
     attributes: dict[str, Any],
     variables: tuple[Hashable, ...],

@@ -30,7 +30,7 @@ def write(path: Path, content: Content) -> None:
 
 
 def _write(path: Path, content: Content) -> None:
-    rasterio, grid, content = optional("rasterio", "gis"), content.grid, content.x_last(north_up=True)
+    rasterio, grid, content = optional("rasterio", "gis"), content.regular, content.x_last(north_up=True)
     units = [units_of_crs(axis, content.crs) for axis in content.sources] or 1.0
     (width, height), (dx, dy), (x, y) = (
         grid.shape,

@@ -7,10 +7,11 @@ from typing import Any
 
 from .._arrays import Shape
 from .._arrays.labelled import Labelled
+from .._geometry.grid import Grid
 from .._machine.extras import optional
 from .._machine.signals import postponed
 from .content import PIECE, Content
-from .crs import GRID_MAPPING, with_conventions
+from .crs import with_conventions, with_system
 
 #: Small fields share a chunk of this many values.
 _LEAST_CHUNK = 2**20
@@ -20,13 +21,17 @@ def _laid_out(content: Content) -> tuple[Content, Any, Shape]:
     """The content as stored, its template and its chunks. GDAL takes the last two axes for y and x."""
     ndim = content.grid.ndim
     dims = list(content.template().dims[-ndim:])
-    content = content.x_last(north_up=True) if content.is_map else content
-    template = with_conventions(content.template(), dims, content.crs, content.sources)
+    if isinstance(content.grid, Grid):
+        content = content.x_last(north_up=True) if content.is_map else content
+        template = with_conventions(content.template(), dims, content.crs, content.sources)
+    else:  # a globe's latitudes stay in their order
+        content = content.x_last(north_up=False)
+        template = with_system(content.template(), content.crs)
     if content.keeps_names:
         template = template.rename({dim: axis.name for dim, axis in zip(dims, content.sources)})
     _check_name(template)
-    if content.crs is not None:
-        template.attrs["coordinates"] = GRID_MAPPING
+    if others := [name for name in template.coords if name not in template.dims]:
+        template.attrs["coordinates"] = " ".join(others)
     chunks = [max(n, 1) for n in content.leading] + [
         min(n, round(PIECE ** (1 / ndim))) for n in content.shape[-ndim:]
     ]

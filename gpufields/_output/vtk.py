@@ -34,7 +34,7 @@ def write(path: Path, content: Content) -> None:
 
 
 def _header(content: Content, size: int) -> bytes:
-    grid, names = content.grid, content.layers()
+    grid, names = content.regular, content.layers()
 
     def three(values: tuple[object, ...], filler: object) -> str:
         return " ".join(map(str, (*values, filler, filler)[:3]))

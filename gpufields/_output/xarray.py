@@ -12,8 +12,10 @@ from .._arguments.types import ArrayLike, IntegerPerAxis, Seed
 from .._arrays import LibraryArray, library, to_numpy
 from .._arrays.host import HOST
 from .._arrays.labelled import unlabelled
-from .._geometry.grid import Grid, axis_names, batch_shape, checked_grid
-from .._geometry.labels import aligned
+from .._geometry.grid import batch_shape
+from .._geometry.irregular import Domain, checked_domain, coordinate_names
+from .._geometry.labels import DEGREES, POINT, aligned
+from .._geometry.points import Points
 from .._machine.extras import optional
 from .._models.base import Model, Variables, variables_of
 from .._noise.seeds import key_of
@@ -25,7 +27,7 @@ from .._version import __version__
 
 def to_xarray(
     fields: ArrayLike,
-    grid: Grid | Drawer | Unbounded,
+    grid: Domain | Drawer | Unbounded,
     *,
     sampler: Drawer | Unbounded | None = None,
     model: Model | None = None,
@@ -43,7 +45,7 @@ def to_xarray(
     ----------
     fields : array
         Of shape `(..., *grid.shape)`. A Dask array stays lazy; any other is copied to the host.
-    grid : Grid, or a sampler of any kind
+    grid : Grid, Points, Globe, or a sampler of any kind
         The fields' grid, or the sampler that drew them.
     sampler : Sampler, ConditionalSampler, Family or Unbounded, optional
         Given a sampler, here or as `grid`, the attributes record its model, plan, mean and conditioning.
@@ -55,7 +57,8 @@ def to_xarray(
     name : str
         Of the array.
     dims : sequence of str, optional
-        Names of the grid's axes; by default `x`, `y`, `z`.
+        Names of the grid's axes; by default `x`, `y`, `z`. A globe has `longitude` and `latitude`. Points
+        have `point`, along which their coordinates lie.
     variables : sequence of str, optional
         Names along the axis before the grid's, which becomes the dimension `variable`; by default, those of
         the sampler or the model.
@@ -76,13 +79,13 @@ def to_xarray(
     """
     xarray = optional("xarray", "io")
     sampler, grid = grid if isinstance(grid, Placed) else sampler, grid_for(fields, grid, corner)
-    dims = axis_names(grid.ndim) if dims is None else list(dims)
+    dims = list(dims) if dims is not None else [POINT] if isinstance(grid, Points) else coordinate_names(grid)
     if len(dims) != grid.ndim:
         raise ValueError(f"dims must name the grid's {grid.ndim} axes, got {dims}")
     fields = unlabelled(aligned(fields, grid, "fields", dims))
     data = fields if library(fields) == "dask" else to_numpy(fields)
     leading = batch_shape(data, grid)
-    coords: dict[str, Any] = dict(zip(dims, grid.axes))
+    coords = _coordinates(grid, dims)
     attributes = attributes_of(sampler, seed)
     if names := _variables(variables, sampler, model):
         if leading[-1:] != (len(names),):
@@ -103,13 +106,23 @@ def to_xarray(
     return xarray.DataArray(data, coords, batch_dims + dims, name, attributes)
 
 
-def grid_for(fields: ArrayLike, where: object, corner: IntegerPerAxis | None) -> Grid:
+def _coordinates(grid: Domain, dims: list[str]) -> dict[str, Any]:
+    names = coordinate_names(grid)
+    if isinstance(grid, Points):
+        return {
+            name: (dims[0], x.copy(), dict(DEGREES.get(name, {})))
+            for name, x in zip(names, grid.coordinates.T)
+        }
+    return {dim: (dim, x, dict(DEGREES.get(name, {}))) for dim, name, x in zip(dims, names, grid.axes)}
+
+
+def grid_for(fields: ArrayLike, where: object, corner: IntegerPerAxis | None) -> Domain:
     """From the argument `grid`, which may be a sampler of any kind."""
     if isinstance(where, Unbounded):
         return where.grid(0 if corner is None else corner, np.shape(fields)[-where.ndim :])
     if corner is not None:
         raise TypeError("corner applies only if grid is an Unbounded: leave it unset")
-    return where.grid if isinstance(where, Drawer) else checked_grid(where)
+    return where.grid if isinstance(where, Drawer) else checked_domain(where)
 
 
 def _variables(given: object, sampler: Placed | None, model: object) -> Variables:
