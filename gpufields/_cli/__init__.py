@@ -39,8 +39,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error(
             "sample needs -o/--output, --mean-map, --variance-map, --quantile-map or --probability-map"
         )
-    if args.command in ("sample", "plan") and not (args.shape or args.like or args.cell or is_raster(args)):
-        parser.error("one of the arguments --shape --like --cell is required, unless --data is a raster")
+    if args.command in ("sample", "plan") and not (
+        args.shape or args.like or args.cell or args.points or is_raster(args)
+    ):
+        parser.error(
+            "one of the arguments --shape --like --cell --points is required, unless --data is a raster"
+        )
     command = {"sample": _sample, "plan": _plan, "fit": fitting.run, "doctor": doctor.run}[args.command]
     try:
         with signals.interruptible(), warnings.catch_warnings():
@@ -109,7 +113,7 @@ def _destinations(args: Namespace) -> dict[str, Destination]:
     """The files to write, by the name of their array."""
     taken = {
         Path(text).expanduser().resolve(): flag
-        for flag, text in (("--data", args.data), ("--like", args.like))
+        for flag, text in (("--data", args.data), ("--like", args.like), ("--points", args.points))
         if text
     }
     destinations = {}

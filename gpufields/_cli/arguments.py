@@ -4,7 +4,9 @@ import argparse
 import re
 from typing import Any, NoReturn
 
+from .._arguments import checks
 from .._arguments.types import BACKENDS, METHODS, PADDINGS, RESCALINGS
+from .._geometry.irregular import EARTH_RADIUS
 from .._inference.fitting import METHODS as FIT_METHODS
 from .._version import __version__
 from .models import MODELS, name_or_text
@@ -97,13 +99,24 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
 
 
+def _radius(text: str) -> float:
+    try:
+        return checks.real(float(text), "the radius", above=0)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
 def parser() -> argparse.ArgumentParser:
-    main = _Parser(prog="gpufields", description="Exact Gaussian random fields on regular grids.")
+    main = _Parser(
+        prog="gpufields", description="Exact Gaussian random fields on grids, on meshes and on the globe."
+    )
     main.add_argument("--version", action="version", version=f"gpufields {__version__}")
     commands = main.add_subparsers(dest="command", required=True)
 
     sample = commands.add_parser("sample", help="draw fields into a file")
-    sample.add_argument("-o", "--output", help="a .tif, .vti, .nc, .zarr, .npy or .png path for the fields")
+    sample.add_argument(
+        "-o", "--output", help="a .tif, .vti, .nc, .zarr, .csv, .npy or .png path for the fields"
+    )
     sample.add_argument("--mean-map", metavar="PATH", help="write the conditional mean there")
     sample.add_argument("--variance-map", metavar="PATH", help="write the conditional variance there")
     for flag, level, what in (
@@ -140,7 +153,7 @@ def _add_fit_command(command: argparse.ArgumentParser) -> None:
         "--spacing", type=float, nargs="+", help="of a raster without coordinates (default: 1)"
     )
     _add_fit_flags(command.add_argument_group("fit"), "--method", "--fit-method")
-    command.set_defaults(fit=True, **dict.fromkeys(_OF_CONDITIONING, False))
+    command.set_defaults(fit=True, points=None, **dict.fromkeys(_OF_CONDITIONING, False))
 
 
 def _add_fit_flags(group: Any, *method_flags: str) -> None:
@@ -167,6 +180,14 @@ def _add_model_flags(command: argparse.ArgumentParser) -> None:
     group.add_argument("--azimuth", type=float, help="of the first length, in degrees clockwise from north")
     group.add_argument("--dip", type=float, help="of the first length in 3-D, in degrees upward")
     group.add_argument("--rake", type=float, help="about the first length in 3-D, in degrees")
+    group.add_argument(
+        "--sphere",
+        type=_radius,
+        nargs="?",
+        const=EARTH_RADIUS,
+        metavar="RADIUS",
+        help="take x and y as longitude and latitude; lengths are in the radius's units (default: 6371 km)",
+    )
     group.add_argument("--log", action="store_true", help="model the natural logarithm, and transform back")
 
 
@@ -179,6 +200,9 @@ def _add_sampler_flags(command: argparse.ArgumentParser) -> None:
         "--like", metavar="FILE", help="take the grid and the CRS of a raster, NetCDF or Zarr"
     )
     source.add_argument("--cell", type=float, nargs="+", help="the spacing of a grid that covers --data")
+    source.add_argument(
+        "--points", metavar="FILE", help="draw at the places in a table, instead of on a grid"
+    )
     group.add_argument(
         "--dims", nargs="+", metavar="NAME", help="the dimensions of a file that are the grid's, x first"
     )

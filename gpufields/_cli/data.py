@@ -10,13 +10,17 @@ import numpy as np
 
 from .._conditioning.scores import normal_scores, scores_at
 from .._geometry.grid import Grid
+from .._geometry.irregular import Domain, coordinate_names
+from .._geometry.points import Points
 from .._inference.fitting import Fit, fit
+from .._inference.fitting.terms import has_several_lengths
 from .._input.images import Image
 from .._input.table import Table
-from .._models.base import Model
+from .._models.base import Model, summands
 from .._samplers.conditional import ConditionalSampler
 from .._samplers.sampler import Sampler
 from .arguments import DATA_FLAGS, flag_of, is_given
+from .domains import at_points
 from .remarks import note, on_model
 from .sources import RasterSource, TableSource, table_of
 
@@ -24,7 +28,7 @@ from .sources import RasterSource, TableSource, table_of
 class GivenData:
     """The data of the flags, if any, and the transform."""
 
-    def __init__(self, args: Namespace, grid: Grid | None, file: Table | Image | None) -> None:
+    def __init__(self, args: Namespace, grid: Domain | None, file: Table | Image | None) -> None:
         self._args, self._source, self._scores = args, _source(args, grid, file), None
         if args.log and args.normal_scores:
             raise ValueError("give --log or --normal-scores, not both: ranks do not change under a logarithm")
@@ -55,13 +59,19 @@ class GivenData:
         values = self._source.values
         return self._scores.scores if self._scores else np.log(values) if self._args.log else values
 
-    def observations(self) -> tuple[np.ndarray | Grid, np.ndarray]:
+    def observations(self) -> tuple[np.ndarray | Grid | Points, np.ndarray]:
+        """The `where` and `values` of a fit."""
         assert self._source
-        return self._source.observations(self._gaussian)
+        where, values = self._source.observations(self._gaussian)
+        if self._args.sphere:
+            return at_points(self._args, self._source.points), self._gaussian
+        return where, values
 
     def fitted(self, model: Model) -> Fit:
         """Its summary goes to standard error."""
         args = self._args
+        if args.sphere and any(map(has_several_lengths, summands(model))):
+            raise ValueError("with --sphere the model must be isotropic: give each term one length")
         with self._in_the_commands_words():
             found = fit(
                 model,
@@ -133,13 +143,15 @@ def _exp(x: np.ndarray) -> np.ndarray:
 
 
 def _source(
-    args: Namespace, grid: Grid | None, file: Table | Image | None
+    args: Namespace, grid: Domain | None, file: Table | Image | None
 ) -> TableSource | RasterSource | None:
     if isinstance(file, Image):
-        assert grid is not None
+        assert isinstance(grid, Grid)
         return RasterSource(file, grid)
     if args.data is not None:
-        return TableSource(args, file or table_of(args, grid.ndim if grid else None), grid)
-    if flags := [name for name in (*DATA_FLAGS, "fit") if is_given(args, name)]:
+        table = file or table_of(args, len(coordinate_names(grid)) if grid else None)
+        return TableSource(args, table, grid if isinstance(grid, Grid) else None)
+    of_points = ("columns", "decimal", "encoding") if args.points else ()
+    if flags := [name for name in (*DATA_FLAGS, "fit") if is_given(args, name) and name not in of_points]:
         raise ValueError(f"{flag_of(flags[0])} needs --data")
     return None

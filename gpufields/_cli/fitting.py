@@ -12,11 +12,13 @@ from .._inference.fitting.terms import axes_of, has_several_lengths
 from .._input.images import Image
 from .._machine.extras import optional
 from .._models.base import Model, summands
+from .._output.crs import crs_of_source
 from .._output.destination import Destination, overlap
 from .._output.drafts import drafts_of
 from .arguments import MODEL_FLAGS, given, single
 from .data import GivenData
 from .models import model_of
+from .remarks import remark_on_degrees
 from .sources import image_of
 
 
@@ -25,6 +27,8 @@ def run(args: Namespace) -> int:
     with contextlib.redirect_stdout(sys.stderr):
         image = image_of(args)
         grid = _grid(args, image)
+        if image and image.frame:
+            remark_on_degrees(args, crs_of_source(image.frame.crs, "--data"))
         data = GivenData(args, grid, image)
         ndim = grid.ndim if grid else len(args.columns) - 1
         model = data.fitted(model_of(args, given(args, MODEL_FLAGS), ndim)).model

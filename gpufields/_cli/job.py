@@ -13,10 +13,10 @@ from .._arguments import checks
 from .._arrays import to_numpy
 from .._arrays.labelled import Labelled
 from .._geometry.grid import Grid, axis_names
-from .._geometry.labels import Axis
+from .._geometry.irregular import Domain, dimensions_of
+from .._geometry.labels import DEGREES, Axis
 from .._input.images import Image
-from .._input.rasters import Georeference, frame_of
-from .._input.table import Table
+from .._input.rasters import Georeference
 from .._models.base import Model
 from .._output.content import Content, Index, layer_names
 from .._output.crs import checked_crs, crs_of_source
@@ -29,10 +29,11 @@ from .._samplers.sampler import Sampler
 from .._samplers.unbounded import Unbounded
 from .arguments import MODEL_FLAGS, SAMPLER_FLAGS, given, single
 from .data import GivenData
+from .domains import frame_for, grid_of, on_sphere_if_asked, points_of
 from .maps import Maps
 from .models import model_of
-from .remarks import note
-from .sources import covering, image_of, table_of
+from .remarks import note, remark_on_degrees
+from .sources import image_of, table_of
 
 #: The flags of `Sampler` that `Unbounded` has too.
 _OF_UNBOUNDED = ("backend", "device", "dtype", "mean", "tol", "max_memory", "workers")
@@ -47,12 +48,22 @@ class Job:
         self._args = args
         image = image_of(args)
         file = image or (table_of(args) if args.cell and args.data else None)
-        self._frame = _frame(args, image)
-        self.grid = _grid(args, self._frame, file)
+        self._frame: Georeference | None = None
+        self._columns: list[str] = []
+        if args.points:
+            if image:
+                raise ValueError("--points takes a table of --data with --columns, not a raster")
+            #: The fields are drawn on the domain. In files, a globe is its grid of degrees.
+            self.domain: Domain
+            self.domain, self._columns = points_of(args)
+            self.grid: Domain = self.domain
+        else:
+            self._frame = frame_for(args, image)
+            self.grid = grid_of(args, self._frame, file)
+            self.domain = on_sphere_if_asked(args, self.grid)
         self.crs = _crs(args, self._frame, image)
-        if self.crs and self.crs.is_geographic:
-            note("the coordinates are degrees, which are taken as plane: lengths are in degrees too")
-        self._given_model = model_of(args, given(args, MODEL_FLAGS), self.grid.ndim)
+        remark_on_degrees(args, self.crs)
+        self._given_model = model_of(args, given(args, MODEL_FLAGS), dimensions_of(self.domain))
         self._options = given(args, SAMPLER_FLAGS)
         if args.unbounded:
             self._check_unbounded()
@@ -73,8 +84,9 @@ class Job:
     @functools.cached_property
     def drawer(self) -> BaseSampler | Unbounded:
         if self._args.unbounded:
+            assert isinstance(self.grid, Grid)
             return Unbounded(self.model, self.grid.spacing, **self._options)
-        return self.data.condition(Sampler(self.model, self.grid, **self._options))
+        return self.data.condition(Sampler(self.model, self.domain, **self._options))
 
     def outline(self, count: int | None) -> Content:
         """Enough of a content for a format to refuse it before any work."""
@@ -122,6 +134,7 @@ class Job:
         return Maps(self.drawer, self.data)
 
     def _windows(self, world: Unbounded, seed: int, count: int | None, start: int) -> Content:
+        assert isinstance(self.grid, Grid)
         corner = checks.per_axis(
             single(self._args.corner or [0]), "--corner", world.ndim, lambda cells, _: int(cells)
         )
@@ -148,7 +161,7 @@ class Job:
         self,
         read: Callable[[Index], np.ndarray],
         name: str,
-        grid: Grid,
+        grid: Domain,
         seed: int | None = None,
         count: int | None = None,
         start: int = 0,
@@ -181,14 +194,17 @@ class Job:
             crs=self.crs,
             is_map=self.crs is not None or self._frame is not None,
             sources=self._sources(grid),
+            columns=self._columns or (["longitude", "latitude"] if self._args.sphere else []),
             keeps_names=self._args.keep_names,
             progress=sys.stderr.isatty(),
         )
 
-    def _sources(self, grid: Grid) -> list[Axis]:
+    def _sources(self, grid: Domain) -> list[Axis]:
         """The axes of --like, which --corner may have moved."""
         axes = self._frame.axes if self._frame else []
-        if grid.origin == self.grid.origin:
+        if self._args.sphere and not (axes or self._args.points):
+            axes = [Axis(name, x, attributes) for (name, attributes), x in zip(DEGREES.items(), grid.axes)]
+        if not isinstance(grid, Grid) or grid == self.grid:
             return axes
         return [axis._replace(coordinates=x) for axis, x in zip(axes, grid.axes)]
 
@@ -205,19 +221,6 @@ class Job:
             raise ValueError(f"--{refused[0].replace('_', '-')} does not apply to --unbounded: leave one out")
 
 
-def _frame(args: Namespace, image: Image | None) -> Georeference | None:
-    """That of --like; or else that of a raster of data, unless --shape or --cell is given."""
-    of_image = image.frame if image and not (args.shape or args.cell) else None
-    if args.like is None and of_image is None:
-        if args.keep_names or (args.dims and not image):
-            raise ValueError(f"{'--keep-names' if args.keep_names else '--dims'} needs --like")
-        return None
-    if args.spacing != [1.0] or args.origin != [0.0]:
-        source = "--like" if args.like else "--data"
-        raise ValueError(f"{source} gives the spacing and the origin: leave those flags out, or give --shape")
-    return frame_of(args.like, args.dims, "--like") if args.like else of_image
-
-
 def _crs(args: Namespace, frame: Georeference | None, image: Image | None) -> Any:
     of_like = crs_of_source(frame.crs, "--like") if frame and args.like else None
     of_data = crs_of_source(image.frame.crs, "--data") if image and image.frame else None
@@ -229,29 +232,3 @@ def _crs(args: Namespace, frame: Georeference | None, image: Image | None) -> An
         source = args.like if of_like else args.data
         note(f"--crs replaces the system of {source}; the coordinates are not projected")
     return crs
-
-
-def _grid(args: Namespace, frame: Georeference | None, file: Table | Image | None) -> Grid:
-    if args.cell:
-        if file is None:
-            raise ValueError("--cell needs --data")
-        if args.spacing != [1.0] or args.origin != [0.0]:
-            raise ValueError("--cell gives the spacing and the origin: leave those flags out")
-        grid = covering(file, args)
-        print(f"grid: {grid}", flush=True)
-    elif frame:
-        grid = frame.grid
-    else:
-        shape = file.values.shape[1:] if file and args.shape is None else args.shape
-        grid = Grid(shape, single(args.spacing), single(args.origin))
-    if args.periodic is None:
-        return grid
-    names = list(zip(axis_names(grid.ndim), map(str, range(grid.ndim))))
-    chosen = {name.lower() for name in args.periodic}
-    if unknown := chosen.difference(*names):
-        raise ValueError(
-            f"--periodic takes {', '.join(axis_names(grid.ndim))}, or numbers from 0; got {min(unknown)!r}"
-        )
-    return Grid(
-        grid.shape, grid.spacing, grid.origin, [bool(not chosen or chosen & set(each)) for each in names]
-    )

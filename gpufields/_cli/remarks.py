@@ -3,11 +3,13 @@
 import math
 import sys
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from .._geometry.grid import Grid
+from .._geometry.irregular import in_space, positions_of, usual_spacing
 from .._models.base import Model, terms_of
 from .._models.terms import RadialTerm
 from .._samplers.sampler import Sampler
@@ -30,12 +32,30 @@ def note(text: str) -> None:
     print(f"gpufields: {text}", file=sys.stderr)
 
 
+def remark_on_degrees(args: Namespace, crs: Any) -> None:
+    if crs and args.sphere and not crs.is_geographic:
+        raise ValueError(
+            f"--sphere needs longitudes and latitudes, but {crs.name} is projected: leave it out"
+        )
+    if crs and crs.is_geographic and not args.sphere:
+        note(
+            "the coordinates are degrees, which are taken as plane: lengths are in degrees too. For true "
+            "distances, and lengths in km, give --sphere"
+        )
+
+
 def on_model(args: Namespace, sampler: Sampler, points: np.ndarray, values: np.ndarray) -> Iterator[str]:
     """`values` are those that the sampler is conditioned on."""
     if sampler.variables:
         return
     variance, mean = sampler.report.variance, args.mean or 0.0
-    yield from _on_length(sampler.model, sampler.grid, points)
+    domain, points = sampler.grid, in_space(points, args.sphere)
+    spacing = (
+        domain.spacing
+        if isinstance(domain, Grid)
+        else [usual_spacing(positions_of(domain))] * points.shape[1]
+    )
+    yield from _on_length(sampler.model, spacing, points)
     if not args.normal_scores:
         yield from _on_spread(sampler.model, points, values, args.error_variance or 0.0)
     if not isinstance(variance, float):
@@ -46,18 +66,18 @@ def on_model(args: Namespace, sampler: Sampler, points: np.ndarray, values: np.n
         yield f"the data average {values.mean():g}, but the mean is {mean:g}: give --unknown-mean or --mean"
 
 
-def _on_length(model: Model, grid: Grid, points: np.ndarray) -> Iterator[str]:
-    terms = [term for term in terms_of(model, grid.ndim) if isinstance(term, RadialTerm)]
+def _on_length(model: Model, spacing: Sequence[float], points: np.ndarray) -> Iterator[str]:
+    terms = [term for term in terms_of(model, len(spacing)) if isinstance(term, RadialTerm)]
     if not terms or not all(term.stationary for term in terms):
         return
-    steps = list(np.diag(grid.spacing))
+    steps = list(np.diag(spacing))
     dies_within_a_cell = all(
         abs(term.covariance(steps)).max() <= _UNCORRELATED * term.weight for term in terms
     )
     lengths, span = [length for term in terms for length in term.lengths], np.ptp(points, axis=0).max()
     if dies_within_a_cell or (set(lengths) == {1} and span > _MANY_LENGTHS):
         yield (
-            f"the model's length is {max(lengths):g}, but cells are {min(grid.spacing):g} wide and the data "
+            f"the model's length is {max(lengths):g}, but cells are {min(spacing):g} wide and the data "
             f"span {span:g}, so the map is flat between them: give --length, in the units of the coordinates"
         )
 

@@ -16,6 +16,10 @@ _SEPARATORS = ("\t", ";", ",", "|", " ")
 _MOST_TITLE_LINES, _LONGEST_LINE = 200, 2**17
 
 
+class NoSuchColumns(ValueError):
+    """No header has the columns that were asked for."""
+
+
 class TableLayout(NamedTuple):
     separator: str
     #: The index of the first line with data.
@@ -164,7 +168,7 @@ def _no_such_columns(columns: Sequence[str], names: list[str]) -> ValueError:
     hint = f" (is it {known[close[0]]!r}?)" if close else ""
     listed = ", ".join(name[:30] for name in names[:20]) + ", ..." * (len(names) > 20)
     encoding = "" if absent.isascii() else ", or name the file's encoding"
-    return ValueError(
+    return NoSuchColumns(
         f"no header has the column {absent!r}{hint}. It seems to have: {listed}. Correct the name, or give "
         f"the columns by number from 1{encoding}"
     )

@@ -1,5 +1,6 @@
 """Columns of numbers from a CSV, TSV, GSLIB or Excel file. Nothing is dropped or misread in silence."""
 
+import contextlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -7,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import codes, workbook
-from .layout import TableLayout, find_layout
+from .layout import NoSuchColumns, TableLayout, find_layout
 from .rows import Reader
 from .text import TextLines, lines_of, read_bytes
 
@@ -34,10 +35,7 @@ def read_table(
     """The first columns may be known as `coordinates`. There, one of `missing` may well be a place."""
     data = read_bytes(path)
     try:
-        if workbook.is_workbook(data):
-            lines = workbook.lines_of(data, columns, decimal or ".")
-        else:
-            lines = lines_of(data, encoding)
+        lines = _lines(data, columns, decimal, encoding)
         names = [f"column {name}" if name.isdecimal() else name for name in columns]
         reader = Reader(lines, _layout(lines, columns), names)
         indices, values = reader.numbers(decimal)
@@ -48,10 +46,29 @@ def read_table(
         if not is_kept.any():
             raise ValueError("it has no row with a value in each of those columns")
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+        raise (NoSuchColumns if isinstance(error, NoSuchColumns) else ValueError)(
+            f"{path}: {error}"
+        ) from None
     values, numbers = values if is_kept.all() else values[is_kept], indices + 1
     remarks = _dropped(numbers[~is_kept]) + _suspected(values[:, coordinates:], names[coordinates:])
     return Table(np.ascontiguousarray(values), numbers[is_kept], [f"{path}: {remark}" for remark in remarks])
+
+
+def count_columns(path: Path, encoding: str | None) -> int:
+    """Of a table of numbers."""
+    data = read_bytes(path)
+    try:
+        with contextlib.suppress(ValueError):
+            return _layout(_lines(data, ["1", "2"], None, encoding), ["1", "2"]).width
+        return _layout(_lines(data, ["1"], None, encoding), ["1"]).width
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _lines(data: bytes, columns: Sequence[str], decimal: str | None, encoding: str | None) -> TextLines:
+    if workbook.is_workbook(data):
+        return workbook.lines_of(data, columns, decimal or ".")
+    return lines_of(data, encoding)
 
 
 def _layout(lines: TextLines, columns: Sequence[str]) -> TableLayout:
