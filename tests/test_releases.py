@@ -67,7 +67,9 @@ def test_every_flag_still_holds(release):
         new = now[flag]
         assert (new["nargs"], new["default"]) == (old["nargs"], old["default"]), flag
         assert not new["choices"] or set(new["choices"]) >= set(old["choices"]), flag
-    assert [flag for flag in now if now[flag]["required"] and not then.get(flag, {}).get("required")] == []
+    old_commands = {flag.split()[0] for flag in then}
+    required = [flag for flag in now if now[flag]["required"] and flag.split()[0] in old_commands]
+    assert [flag for flag in required if not then.get(flag, {}).get("required")] == []
 
 
 @each_release
