@@ -1,0 +1,36 @@
+"""Every benchmark of docs/performance.md in turn, in about an hour. It exits with 1 if a target is missed.
+
+python -m benchmarks
+"""
+
+import subprocess
+import sys
+
+COMMANDS = [
+    "backends.headline",
+    "backends.products",
+    "backends.torch_cpu",
+    "backends.compare --dtypes float32 --libraries-on 4096² --chart docs/images/speed.png",
+    "points.meshes",
+    "inference.fits",
+    "families.parameters",
+    "unbounded.windows",
+    "input.tables",
+    "conditioning.ways",
+    "conditioning.rasters",
+    "conditioning.scattered",
+]
+
+
+def main() -> int:
+    failed = []
+    for command in COMMANDS:
+        print(f"\n## {command}\n", flush=True)
+        if subprocess.run([sys.executable, "-m", *f"benchmarks.{command}".split()]).returncode:
+            failed.append(command)
+    print(f"\nMissed a target, or failed: {', '.join(failed) or 'none'}")
+    return int(bool(failed))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
