@@ -8,10 +8,11 @@ import numpy as np
 from .._geometry.globe import Globe
 from .._geometry.grid import Grid, axis_names
 from .._geometry.irregular import Domain
+from .._geometry.labels import axis_named
 from .._geometry.points import Points
 from .._input.images import Image
 from .._input.rasters import Georeference, frame_of
-from .._input.table import NoSuchColumns, Table, count_columns, read_table
+from .._input.table import NoSuchColumns, Table, column_names, read_table
 from .arguments import flag_of, is_given, single
 from .remarks import note
 from .sources import covering
@@ -79,16 +80,28 @@ def points_of(args: Namespace) -> tuple[Points, list[str]]:
     try:
         coordinates = read(names) if names else None
     except NoSuchColumns:
-        if not args.data or count_columns(path, args.encoding) != len(names):
+        if not args.data or len(column_names(path, args.encoding)) != len(names):
             raise
-        note(f"{path} has no columns {', '.join(names)}, so its own are taken for them, in their order")
         coordinates = None
     if coordinates is None:
-        if (count := count_columns(path, args.encoding)) > 3:
-            raise ValueError(f"{path} has {count} columns: name its coordinates with --columns")
-        coordinates = read([str(k + 1) for k in range(count)])
+        own = column_names(path, args.encoding)
+        order = _order_of_axes(own, path)
+        coordinates, taken = read([str(k + 1) for k in order]), [own[k] for k in order]
+        if names:
+            note(f"{path} has no columns {', '.join(names)}: its columns {', '.join(taken)} stand for them")
+        names = names or taken
     print(f"points: {len(coordinates)} rows", flush=True)
     return at_points(args, coordinates), [] if any(map(str.isdecimal, names)) else names
+
+
+def _order_of_axes(names: list[str], path: Path) -> list[int]:
+    """A table that has only coordinates has them in order, unless all its names tell their axes."""
+    axes = [axis_named(name) for name in names]
+    if len(names) > 3 or (any(axes) and (not all(axes) or len(set(axes)) < len(axes))):
+        raise ValueError(
+            f"{path} has the columns {', '.join(names[:20])}: name its coordinates with --columns"
+        )
+    return sorted(range(len(names)), key=axes.__getitem__)
 
 
 def at_points(args: Namespace, coordinates: np.ndarray) -> Points:

@@ -42,11 +42,16 @@ class Axis(NamedTuple):
     attributes: dict[str, Any]
 
 
+def axis_named(name: str) -> str:
+    """It is "X", "Y" or "Z", if it is a usual name for that axis; or else ""."""
+    return next((axis for axis, names in _NAMES.items() if name.lower() in names), "")
+
+
 def named_dims(labelled: Labelled) -> list[list[Hashable]]:
     """For each of x, y and z, the dimensions whose names or `axis` attributes say that they run along it."""
 
     def is_along(dim: Hashable, axis: str) -> bool:
-        return str(dim).lower() in _NAMES[axis] or labelled[dim].attrs.get("axis") == axis
+        return axis_named(str(dim)) == axis or labelled[dim].attrs.get("axis") == axis
 
     return [[dim for dim in labelled.dims if is_along(dim, axis)] for axis in _NAMES]
 

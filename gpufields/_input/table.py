@@ -1,6 +1,6 @@
 """Columns of numbers from a CSV, TSV, GSLIB or Excel file. Nothing is dropped or misread in silence."""
 
-import contextlib
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import codes, workbook
-from .layout import NoSuchColumns, TableLayout, find_layout
+from .layout import NoSuchColumns, TableLayout, entries_of, find_layout
 from .rows import Reader
 from .text import TextLines, lines_of, read_bytes
 
@@ -45,6 +45,7 @@ def read_table(
             raise _missing_value(reader, indices, is_missing, len(lines))
         if not is_kept.any():
             raise ValueError("it has no row with a value in each of those columns")
+        _check_no_totals(lines, indices[-1], values)
     except ValueError as error:
         raise (NoSuchColumns if isinstance(error, NoSuchColumns) else ValueError)(
             f"{path}: {error}"
@@ -54,15 +55,27 @@ def read_table(
     return Table(np.ascontiguousarray(values), numbers[is_kept], [f"{path}: {remark}" for remark in remarks])
 
 
-def count_columns(path: Path, encoding: str | None) -> int:
-    """Of a table of numbers."""
+def column_names(path: Path, encoding: str | None) -> list[str]:
+    """All those of a table of numbers; or their numbers, if it has no header."""
     data = read_bytes(path)
     try:
-        with contextlib.suppress(ValueError):
-            return _layout(_lines(data, ["1", "2"], None, encoding), ["1", "2"]).width
-        return _layout(_lines(data, ["1"], None, encoding), ["1"]).width
+        try:
+            layout = _layout(lines := _lines(data, ["1", "2"], None, encoding), ["1", "2"])
+        except ValueError:
+            layout = _layout(lines := _lines(data, ["1"], None, encoding), ["1"])
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+    above = (entries_of(line, layout.separator) for line in reversed(lines.head(layout.first)))
+    header = [name.lstrip("# ") for name in next(filter(None, above), [])]
+    if len(header) == layout.width and all(header):
+        return header
+    return [str(k + 1) for k in range(layout.width)]
+
+
+def _check_no_totals(lines: TextLines, last: int, values: np.ndarray) -> None:
+    is_labelled = re.search(r"\b(tota+l|sum|somme|suma|gesamt)", lines[last], re.IGNORECASE)
+    if is_labelled and len(values) > 2 and np.allclose(values[-1], np.nansum(values[:-1], axis=0), 1e-3, 0):
+        raise ValueError(f"line {last + 1} holds the totals of the rows above it: delete it")
 
 
 def _lines(data: bytes, columns: Sequence[str], decimal: str | None, encoding: str | None) -> TextLines:

@@ -121,6 +121,12 @@ def test_the_command_conditions_at_points(points, sphere):
         assert variance.dims == ("point",) and np.flatnonzero(variance < 1e-12).tolist() == [2]
 
 
+def test_a_header_orders_the_coordinates():
+    Path("places.csv").write_text("Lat;Lon\n50,5;4\n-10;100,25\n")
+    assert sample("--points places.csv --sphere -o f.csv") == 0
+    assert table("f.csv").iloc[:, :2].to_dict("list") == {"Lon": [4, 100.25], "Lat": [50.5, -10]}
+
+
 def test_a_geographic_raster_is_plane_unless_the_sphere_is_asked_for(capsys):
     model, globe = gf.Exponential(length=5000), gf.Globe(GLOBE.longitudes, GLOBE.latitudes[::-1])
     image = gf.sample(model, globe, 0)
@@ -159,6 +165,8 @@ def test_a_globe_from_the_flags_has_degrees_in_its_file():
         ("--points cells.csv --columns east north -o cells.csv", "same file as --points"),
         ("--points bare.txt --periodic -o f.csv", "--periodic applies to a grid"),
         ("--points gap.csv -o f.csv", "line 3"),
+        ("--points named.csv -o f.csv", "id, x, y: name its coordinates with --columns"),
+        ("--points named.csv --columns x y -o f.csv", "line 4 holds the totals"),
         ("--shape 5 --sphere -o f.npy", "a longitude and a latitude"),
         ("--shape 5 500 --sphere -o f.npy", "from -90 to 90"),
         ("--shape 5 5 --sphere --crs EPSG:28992 -o f.npy", "is projected"),
@@ -167,4 +175,5 @@ def test_a_globe_from_the_flags_has_degrees_in_its_file():
 )
 def test_the_command_refuses(flags, message, capsys):
     Path("gap.csv").write_text("x,y\n1,2\n3,\n5,6\n")
+    Path("named.csv").write_text("id,x,y\n1,1,2\n2,3,5\nTotal,4,7\n")
     assert sample(flags) == 1 and message in capsys.readouterr().err
