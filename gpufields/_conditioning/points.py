@@ -10,6 +10,7 @@ from .._arguments import checks
 from .._arrays import Array, Shape, is_traced, like, namespace
 from .._arrays.ops import ArrayOps
 from .._geometry.grid import Grid
+from .._geometry.points import Points
 from .places import Places
 from .values import as_values, name_rows, refuse, visible
 
@@ -109,7 +110,7 @@ def _read_errors(error_variance: object, is_measured: np.ndarray) -> np.ndarray:
 
 
 def checked_points(given: object, ndim: int) -> np.ndarray:
-    points = checks.host_array(given, "points")
+    points = checks.host_array(given.coordinates if isinstance(given, Points) else given, "points")
     if points.ndim < 2 and (ndim == 1 or points.size in (0, ndim)):
         points = points.reshape(-1, ndim)
     if points.ndim != 2 or points.shape[1] != ndim:

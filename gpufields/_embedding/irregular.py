@@ -75,7 +75,7 @@ def problem_for(
         raise TypeError(f"model parameters can be traced on a Grid, but not on {kind}: give plain numbers")
     if any(isinstance(part, Spectral) for part in all_parts(model)):
         raise ValueError(f"a Spectral model needs a periodic Grid, not {kind}: give a covariance model")
-    if domain.radius and any(len(set(np.ravel(getattr(part, "length", 1)))) > 1 for part in all_parts(model)):
+    if domain.radius and any(np.size(getattr(part, "length", 1)) > 1 for part in all_parts(model)):
         raise _anisotropic()
     terms = terms_of(model, dimensions_of(domain))
     problem = IrregularProblem(terms, Grid(domain.shape), options, ops, dtype, max_memory, domain=domain)

@@ -24,6 +24,7 @@ from .._conditioning.iterative.gradients import ConjugateGradients
 from .._conditioning.kriged import Conditioned
 from .._conditioning.layout import DataLayout
 from .._conditioning.prediction import predict, variance_on_grid
+from .._geometry.points import Points
 from .._machine import threads
 from .._machine.progress import ticking
 from .._noise.seeds import key_of
@@ -173,12 +174,12 @@ class ConditionalSampler(BaseSampler):
             maps = estimate(design, self._resources.backend, draws(), count, self._progress)
             return Estimate(*(self._on_device(x.reshape(self.shape)) for x in maps))
 
-    def predict(self, points: ArrayLike, *, drift: ArrayLike | None = None) -> Prediction:
+    def predict(self, points: ArrayLike | Points, *, drift: ArrayLike | None = None) -> Prediction:
         """The conditional mean and variance at any points: the kriging prediction and its variance.
 
         Parameters
         ----------
-        points : (n, d) array
+        points : (n, d) array, or Points
             In the grid's coordinates, on the grid or off it.
         drift : (n, q) array, optional
             The drift at those points. It is needed if the sampler was conditioned with one.
@@ -242,7 +243,7 @@ class ConditionalSampler(BaseSampler):
     @compiling.not_compiled
     def condition(
         self,
-        points: ArrayLike,
+        points: ArrayLike | Points,
         values: ArrayLike,
         *,
         error_variance: ArrayLike = 0.0,

@@ -26,6 +26,7 @@ from .._embedding.irregular import problem_for
 from .._embedding.options import Options
 from .._geometry.grid import Grid
 from .._geometry.irregular import Domain, checked_domain, numbered
+from .._geometry.points import Points
 from .._machine import threads
 from .._models.base import ModelLike, checked_model, variables_of
 from .._operators.cluster import Cluster
@@ -153,7 +154,7 @@ class Sampler(BaseSampler):
     @compiling.not_compiled
     def condition(
         self,
-        points: ArrayLike,
+        points: ArrayLike | Points,
         values: ArrayLike,
         *,
         error_variance: ArrayLike = 0.0,
@@ -166,7 +167,7 @@ class Sampler(BaseSampler):
 
         Parameters
         ----------
-        points : (k, d) array
+        points : (k, d) array, or Points
             Where the data are, in the grid's coordinates: on grid points, between them, or outside the grid.
             On a sphere they are longitudes and latitudes.
         values : (k,) array, or (k, p) for `p` variables

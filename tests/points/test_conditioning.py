@@ -153,7 +153,7 @@ def test_snapping_and_a_trend_take_the_nearest_point():
     prior = gf.Sampler(gf.Nugget(), where, mean=[10, 20, 30])
     snapped = prior.condition([2.2], [5.0], snap=True)
     assert snapped.snap_distance == pytest.approx(0.8) and snapped.mean == pytest.approx([10, 20, 5])
-    assert prior.condition([2.2], [5.0]).predict([0.9]).mean == pytest.approx([20])
+    assert prior.condition([2.2], [5.0]).predict(gf.Points([0.9])).mean == pytest.approx([20])
 
 
 def test_refusals():
