@@ -16,6 +16,7 @@ COMMANDS = [
     "families.parameters",
     "unbounded.windows",
     "input.tables",
+    "methods.practice --jobs 2",
     "conditioning.ways",
     "conditioning.rasters",
     "conditioning.scattered",

@@ -1,4 +1,4 @@
-"""Exact, fast Gaussian random fields on regular grids, on NumPy, CuPy, JAX and PyTorch."""
+"""Exact, fast Gaussian random fields on grids, meshes and the globe, in NumPy, CuPy, JAX and PyTorch."""
 
 from . import _moved, cox, io, nag, plot, stats, transforms
 from ._arrays import to_numpy
