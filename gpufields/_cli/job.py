@@ -44,6 +44,10 @@ _LEVELS = {"quantile": "level", "probability": "threshold"}
 class Job:
     """All that the flags say but the fit and the plan, which may take long and are made on first use."""
 
+    #: Where the fields are drawn, and where the files put them. There, a globe is a grid of degrees.
+    domain: Domain
+    grid: Domain
+
     def __init__(self, args: Namespace) -> None:
         self._args = args
         image = image_of(args)
@@ -53,10 +57,8 @@ class Job:
         if args.points:
             if image:
                 raise ValueError("--points takes a table of --data with --columns, not a raster")
-            #: The fields are drawn on the domain. In files, a globe is its grid of degrees.
-            self.domain: Domain
             self.domain, self._columns = points_of(args)
-            self.grid: Domain = self.domain
+            self.grid = self.domain
         else:
             self._frame = frame_for(args, image)
             self.grid = grid_of(args, self._frame, file)

@@ -21,7 +21,7 @@ from .._geometry.grid import Grid
 from .._geometry.irregular import in_space
 from .._geometry.points import Points
 from .._methods import globe
-from .._methods.globe.factors import Layout, covariances, level_of
+from .._methods.globe.factors import RingLayout, covariances, level_of
 from .._methods.points import as_plan, budget_of
 from .._methods.points.pieces import Piece
 from .._noise.stream import Given, Source
@@ -119,7 +119,7 @@ def _on_rings(problem: IrregularProblem, domain: Globe, stations: np.ndarray) ->
 
 
 def _fill_with_spectra(
-    out: np.ndarray, problem: IrregularProblem, domain: Globe, layout: Layout, stations: np.ndarray
+    out: np.ndarray, problem: IrregularProblem, domain: Globe, layout: RingLayout, stations: np.ndarray
 ) -> float:
     """Of each station's covariances along each ring. It returns the size of what `out` leaves out."""
     longitudes = domain.longitudes[0] + np.sign(step_of(domain)) * layout.step * np.arange(layout.torus)

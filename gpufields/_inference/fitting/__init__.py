@@ -1,6 +1,6 @@
 """Fitting a model to data.
 
-A `survey` holds the data, and `numbers` what is free in the `terms`. An `objective` is a likelihood
+`measurements` holds the data, and `unknowns` what is free in the `terms`. An `objective` is a likelihood
 (`gaussian`, by a `dense` or a `sparse` factor) or `least_squares`. The `search` lowers it by `scoring` from
 many `starts`, in `stages` from cheap to dear. The `result` is a `summary` of the optimum, with a `verdict`.
 """
@@ -18,11 +18,11 @@ from ..._machine import threads
 from ..._models.base import ModelLike, checked_model, terms_of
 from ..observations import observations
 from . import stages
-from .numbers import Numbers
+from .measurements import Measurements
 from .result import Fit
 from .summary import summary
-from .survey import Survey
 from .terms import checked_free, checked_summands, in_usual_form
+from .unknowns import Unknowns
 
 __all__ = ["METHODS", "Fit", "fit"]
 
@@ -82,13 +82,13 @@ def fit(
     names = checked_free(free, given)
     if method == "ml" and not terms_of(model, len(data.extent)).stationary:
         raise ValueError("FractionalBrownian has no variance, and so no likelihood: use method 'reml'")
-    survey = Survey.of(data, drift, error_variance)
-    count, coefficients = len(Numbers.of(given, names, survey)), survey.columns.shape[1] - 1
-    if len(survey) <= count + coefficients:
+    measurements = Measurements.of(data, drift, error_variance)
+    count, coefficients = len(Unknowns.of(given, names, measurements)), measurements.columns.shape[1] - 1
+    if len(measurements) <= count + coefficients:
         raise ValueError(
-            f"values has too few data: {len(survey)} cannot determine {count + coefficients} numbers, with "
-            "those of the mean. Give more, or name fewer in free"
+            f"values has too few data: {len(measurements)} cannot determine {count + coefficients} numbers, "
+            "with those of the mean. Give more, or name fewer in free"
         )
-    with threads.limited(1 if len(survey) <= stages.MOST_DENSE_THROUGHOUT else None):
-        objective, terms = stages.optimum(survey, method, given, names)
+    with threads.limited(1 if len(measurements) <= stages.MOST_DENSE_THROUGHOUT else None):
+        objective, terms = stages.optimum(measurements, method, given, names)
         return summary(objective, in_usual_form(terms, given, names), names, method)

@@ -7,21 +7,21 @@ from ..._arrays.rows import slabs
 from ..._conditioning.equations import PIVOT_ROUND_OFF
 from ..._machine import threads
 from .gaussian import Likelihood, Sums
+from .measurements import Measurements
 from .objective import Slopes, Triangle
-from .survey import Survey
 
 
 class DenseLikelihood(Likelihood):
-    def __init__(self, survey: Survey, is_restricted: bool) -> None:
-        super().__init__(survey, is_restricted)
-        self._triangle = Triangle(len(survey))
-        self._lags = self._triangle.lags(survey.places.cells)
+    def __init__(self, measurements: Measurements, is_restricted: bool) -> None:
+        super().__init__(measurements, is_restricted)
+        self._triangle = Triangle(len(measurements))
+        self._lags = self._triangle.lags(measurements.places.cells)
 
     def sums(self, slopes: Slopes, is_final: bool = False) -> Sums | None:
         covariances, *derivatives = self._halves(slopes)
         if (factor := self._factor(covariances)) is None:
             return None
-        columns = self.survey.columns
+        columns = self.measurements.columns
         weighted = scipy.linalg.cho_solve((factor, False), columns, check_finite=False)
         log_determinant, gram = [2 * np.log(factor.diagonal()).sum()], [_product(columns.T, weighted)]
         if not derivatives:
@@ -52,7 +52,7 @@ class DenseLikelihood(Likelihood):
         factor = self._factor(self._halves(slopes)[0])
         assert factor is not None
         precision = self._of_contrasts(_inverse(factor))
-        return precision @ self.survey.columns[:, -1] / precision.diagonal(), 1 / precision.diagonal()
+        return precision @ self.measurements.columns[:, -1] / precision.diagonal(), 1 / precision.diagonal()
 
     def _halves(self, slopes: Slopes) -> np.ndarray:
         halves = np.empty((1 + slopes.count, len(self._lags[0])))
@@ -67,7 +67,7 @@ class DenseLikelihood(Likelihood):
 
     def _with_errors(self, half: np.ndarray) -> np.ndarray:
         matrix = self._triangle.filled(half)
-        matrix[np.diag_indices(len(matrix))] += self.survey.error_variance
+        matrix[np.diag_indices(len(matrix))] += self.measurements.error_variance
         return matrix
 
     def _factor(self, half: np.ndarray) -> np.ndarray | None:
@@ -77,7 +77,7 @@ class DenseLikelihood(Likelihood):
 
     def _of_contrasts(self, inverse: np.ndarray) -> np.ndarray:
         """The precision that is left when the mean's coefficients are unknown."""
-        functions = self.survey.columns[:, :-1]
+        functions = self.measurements.columns[:, :-1]
         weighted = _product(inverse, functions)
         return inverse - _product(weighted, np.linalg.solve(functions.T @ weighted, weighted.T))
 

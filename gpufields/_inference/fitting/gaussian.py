@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .measurements import Measurements
 from .objective import SINGULAR, Objective, Score, Slopes
-from .survey import Survey
 
 
 class Sums(NamedTuple):
-    """With `C` the data's covariance matrix, and `Y` the survey's columns. Derivatives follow each value."""
+    """With `C` the data's covariance matrix, and `Y` their `columns`. Derivatives follow each value."""
 
     #: `log det C`
     log_determinant: np.ndarray
@@ -43,11 +43,11 @@ class Sums(NamedTuple):
 class Likelihood(Objective):
     """The loss is minus its logarithm, but for a constant."""
 
-    def __init__(self, survey: Survey, is_restricted: bool) -> None:
-        super().__init__(survey)
+    def __init__(self, measurements: Measurements, is_restricted: bool) -> None:
+        super().__init__(measurements)
         self.is_restricted = is_restricted
         #: How many data have a term in it.
-        self.rows = len(survey)
+        self.rows = len(measurements)
 
     @abstractmethod
     def sums(self, slopes: Slopes, is_final: bool = False) -> Sums | None:

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from ..variograms import USUAL_BINS, USUAL_REACH, Bins, binned
+from .measurements import Measurements
 from .objective import Objective, Score, Slopes
-from .survey import Survey
 
 #: For anisotropy the plane has so many sectors. They are narrow, so that the model on each axis suits them.
 _SECTORS = 12
@@ -15,9 +15,9 @@ _FULL_LOSS = 1e4
 
 
 class VariogramSquares(Objective):
-    def __init__(self, survey: Survey, by_direction: bool) -> None:
-        super().__init__(survey)
-        ndim, reach = survey.grid.ndim, USUAL_REACH * survey.diameter
+    def __init__(self, measurements: Measurements, by_direction: bool) -> None:
+        super().__init__(measurements)
+        ndim, reach = measurements.grid.ndim, USUAL_REACH * measurements.diameter
         if by_direction and ndim > 2:
             raise ValueError("method 'variogram' fits several lengths only in two dimensions: use 'reml'")
         self._sectors = [Bins(USUAL_BINS, reach, None, 0.0)]
@@ -26,19 +26,19 @@ class VariogramSquares(Objective):
             self._sectors = [
                 Bins(USUAL_BINS, reach, np.array([math.cos(a), math.sin(a)]), cosine) for a in angles
             ]
-        residuals = survey.data._replace(values=survey.like_values(survey.columns[:, -1]))
+        residuals = measurements.data._replace(values=measurements.like_values(measurements.columns[:, -1]))
         distances, semivariances, pairs = np.concatenate(
             [binned(residuals, x) for x in self._sectors], axis=1
         )
         self._is_used = distances > 0
         self.bins = int(self._is_used.sum())
         self._pairs, distances = pairs[self._is_used], distances[self._is_used]
-        self._semivariances = semivariances[self._is_used] - survey.error_variance.mean()
+        self._semivariances = semivariances[self._is_used] - measurements.error_variance.mean()
         weights = self._pairs / distances**2
-        self._weights = _FULL_LOSS * weights / (weights.sum() * survey.variance**2)
+        self._weights = _FULL_LOSS * weights / (weights.sum() * measurements.variance**2)
         axes = [np.eye(ndim)[0] if each.direction is None else each.direction for each in self._sectors]
         lags = np.repeat(axes, USUAL_BINS, axis=0)[self._is_used] * distances[:, None]
-        self._lags = list(np.r_[np.zeros((1, ndim)), lags / survey.grid.spacing].T)
+        self._lags = list(np.r_[np.zeros((1, ndim)), lags / measurements.grid.spacing].T)
 
     def _score(self, slopes: Slopes) -> Score:
         fitted, derivatives = self._variograms(slopes)
@@ -50,10 +50,10 @@ class VariogramSquares(Objective):
 
     def of_gradient(self, slopes: Slopes, covariances: np.ndarray) -> np.ndarray:
         """The gradient's covariance matrix, from the data's. The gradient is quadratic in the data."""
-        grid, (_, derivatives) = self.survey.grid, self._variograms(slopes)
+        grid, (_, derivatives) = self.measurements.grid, self._variograms(slopes)
         of_pair = np.zeros((slopes.count, len(self._is_used)))
         of_pair[:, self._is_used] = derivatives * self._weights / (2 * self._pairs)
-        lags = [x[:, None] - x for x in self.survey.places.cells.T]
+        lags = [x[:, None] - x for x in self.measurements.places.cells.T]
         lags = [
             (lag - wraps * n * np.rint(lag / n)) * h
             for lag, wraps, n, h in zip(lags, grid.periodic, grid.shape, grid.spacing)

@@ -10,9 +10,9 @@ import numpy as np
 from ..._arrays import total
 from ..._models.terms import Lags
 from ..exact import covariance_on
-from .numbers import Numbers
-from .survey import Survey
+from .measurements import Measurements
 from .terms import BuiltIn, weight_of, with_weight
+from .unknowns import Unknowns
 
 #: The step of central differences. Their error is smooth, unlike round-off, so it may be the larger one.
 _STEP = 1e-4
@@ -36,57 +36,59 @@ SINGULAR = Score(math.inf, np.zeros(0), np.zeros((0, 0)), 1.0)
 class Slopes:
     """The model's covariance at some steps, and its derivative by each if they are wanted."""
 
-    def __init__(self, survey: Survey, numbers: Numbers, steps: np.ndarray, wanted: bool) -> None:
-        self.count = len(numbers) * wanted
-        self._numbers, self._steps, self._survey = numbers, steps, survey
-        terms = numbers.terms_at(steps)
+    def __init__(
+        self, measurements: Measurements, unknowns: Unknowns, steps: np.ndarray, wanted: bool
+    ) -> None:
+        self.count = len(unknowns) * wanted
+        self._unknowns, self._steps, self._measurements = unknowns, steps, measurements
+        terms = unknowns.terms_at(steps)
         self._weights = [weight_of(term) for term in terms]
         self._of_terms = [self._of_unit_weight(term) for term in terms]
         self._nudged = {
-            j: self._either_side(j) for j in range(self.count) if numbers.members[j].kind != "variance"
+            j: self._either_side(j) for j in range(self.count) if unknowns.members[j].kind != "variance"
         }
 
     def __call__(self, lags: Lags) -> list[np.ndarray]:
         """At lags in cells: the covariance, and then the derivatives."""
         of_terms = [function(lags) for function in self._of_terms]
         results = [total(weight * x for weight, x in zip(self._weights, of_terms))]
-        for j, number in enumerate(self._numbers.members[: self.count]):
+        for j, unknown in enumerate(self._unknowns.members[: self.count]):
             if j in self._nudged:
                 below, above, width = self._nudged[j]
-                results.append((above(lags) - below(lags)) * (self._weights[number.term] / width))
+                results.append((above(lags) - below(lags)) * (self._weights[unknown.term] / width))
             else:
-                results.append(of_terms[number.term] * number.slope(self._steps[j]))
+                results.append(of_terms[unknown.term] * unknown.slope(self._steps[j]))
         return results
 
     def _either_side(
         self, j: int
     ) -> tuple[Callable[[Lags], np.ndarray], Callable[[Lags], np.ndarray], float]:
         nudge = _STEP * np.eye(self.count)[j]
-        sides = np.clip([self._steps - nudge, self._steps + nudge], *self._numbers.bounds)
-        below, above = (self._numbers.term_at(self._numbers.members[j].term, steps) for steps in sides)
+        sides = np.clip([self._steps - nudge, self._steps + nudge], *self._unknowns.bounds)
+        below, above = (self._unknowns.term_at(self._unknowns.members[j].term, steps) for steps in sides)
         return self._of_unit_weight(below), self._of_unit_weight(above), sides[1, j] - sides[0, j]
 
     def _of_unit_weight(self, term: BuiltIn) -> Callable[[Lags], np.ndarray]:
         unit = with_weight(term, 1)
-        kernel = covariance_on(unit, self._survey.grid).parts[0].kernel
+        kernel = covariance_on(unit, self._measurements.grid).parts[0].kernel
         if not kernel.from_variogram:
             return kernel
-        level = vague_level(unit, self._survey)
+        level = vague_level(unit, self._measurements)
         return lambda lags: kernel(lags) + level
 
 
-def vague_level(term: BuiltIn, survey: Survey) -> float:
-    return _VAGUE_LEVEL * float(term.variogram(np.diag(survey.extent)).sum())
+def vague_level(term: BuiltIn, measurements: Measurements) -> float:
+    return _VAGUE_LEVEL * float(term.variogram(np.diag(measurements.extent)).sum())
 
 
 class Objective(ABC):
-    def __init__(self, survey: Survey) -> None:
-        self.survey = survey
+    def __init__(self, measurements: Measurements) -> None:
+        self.measurements = measurements
 
-    def score(self, numbers: Numbers, steps: np.ndarray | None = None, slopes: bool = True) -> Score:
+    def score(self, unknowns: Unknowns, steps: np.ndarray | None = None, slopes: bool = True) -> Score:
         """Without slopes it is quicker, and the gradient is empty."""
-        steps = np.zeros(len(numbers)) if steps is None else steps
-        return self._score(Slopes(self.survey, numbers, steps, slopes))
+        steps = np.zeros(len(unknowns)) if steps is None else steps
+        return self._score(Slopes(self.measurements, unknowns, steps, slopes))
 
     @abstractmethod
     def _score(self, slopes: Slopes) -> Score: ...

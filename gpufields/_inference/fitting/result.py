@@ -13,9 +13,9 @@ from ..._models.base import Model, summands
 from ..observations import observations
 from . import sparse
 from .dense import DenseLikelihood
-from .numbers import Numbers
+from .measurements import Measurements
 from .objective import Slopes
-from .survey import Survey
+from .unknowns import Unknowns
 
 
 class CrossValidation(NamedTuple):
@@ -70,15 +70,15 @@ class Fit:
             `error_variance`. If the model is right, `errors**2 / variances` averages 1.
         """
         where, values, drift, error_variance = self._data
-        survey = Survey.of(observations(where, values), drift, error_variance)
+        measurements = Measurements.of(observations(where, values), drift, error_variance)
         with threads.limited(None):
             if self.exact:
-                slopes = Slopes(survey, Numbers(summands(self.model), ()), np.zeros(0), wanted=False)
-                both = DenseLikelihood(survey, is_restricted=True).left_out(slopes)
+                slopes = Slopes(measurements, Unknowns(summands(self.model), ()), np.zeros(0), wanted=False)
+                both = DenseLikelihood(measurements, is_restricted=True).left_out(slopes)
             else:
                 residuals = values - self.mean - drift @ self.coefficients
-                both = sparse.left_out(survey, self.model, residuals[survey.data.is_known])
-        return CrossValidation(*map(survey.like_values, both))
+                both = sparse.left_out(measurements, self.model, residuals[measurements.data.is_known])
+        return CrossValidation(*map(measurements.like_values, both))
 
     def __repr__(self) -> str:
         count, width = np.isfinite(self._data[1]).sum(), max(map(len, self._estimates))

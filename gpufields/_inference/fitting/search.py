@@ -10,10 +10,10 @@ from ..._models.base import terms_of
 from ..._models.mixture import Mixture
 from ..._models.terms import RadialTerm
 from . import scoring
-from .numbers import Numbers
 from .objective import Objective
 from .starts import starts
 from .terms import Summands, lengths_of, weight_of, with_weight
+from .unknowns import Unknowns
 
 #: The gain in the loss at which a descent ends, while it only has to find the right valley.
 ROUGH = 1e-2
@@ -40,20 +40,20 @@ class Search(NamedTuple):
     free: frozenset[str]
 
     def from_anywhere(self, given: Summands) -> Optimum:
-        tried = [self._rescaled(terms) for terms in starts(given, self.free, self.objective.survey)]
+        tried = [self._rescaled(terms) for terms in starts(given, self.free, self.objective.measurements)]
         tried.sort(key=lambda start: start.loss)
         count = _DESCENTS + sum(len(lengths_of(term)) for term in given)
         return least([self.descend(start.terms, ROUGH) for start in tried[:count]])
 
     def descend(self, terms: Summands, tolerance: float) -> Optimum:
-        numbers = self._numbers(terms)
-        steps, score = scoring.descend(partial(self.objective.score, numbers), numbers.bounds, tolerance)
-        return Optimum(score.loss, numbers.terms_at(steps))
+        unknowns = self._unknowns(terms)
+        steps, score = scoring.descend(partial(self.objective.score, unknowns), unknowns.bounds, tolerance)
+        return Optimum(score.loss, unknowns.terms_at(steps))
 
     def past_local_optima(self, best: Optimum, tolerance: float) -> Optimum:
         """A kink or a wave in a term gives the loss many dips along its length."""
         for index, term in enumerate(best.terms):
-            (own,) = terms_of(term, self.objective.survey.grid.ndim)
+            (own,) = terms_of(term, self.objective.measurements.grid.ndim)
             if not isinstance(own, RadialTerm) or isinstance(own.profile, Mixture):
                 continue
             for _ in range(_MOST_SCANS):
@@ -65,30 +65,33 @@ class Search(NamedTuple):
 
     def _dips(self, best: Optimum, index: int) -> list[Summands]:
         """Along the valley in which the other numbers follow that term's lengths."""
-        numbers = self._numbers(best.terms)
-        is_led = np.array([each.term == index and each.kind == "length" for each in numbers], bool)
+        unknowns = self._unknowns(best.terms)
+        is_led = np.array([each.term == index and each.kind == "length" for each in unknowns], bool)
         if not is_led.any() or not math.isfinite(best.loss):
             return []
-        curvature, direction = self.objective.score(numbers).curvature, is_led.astype(float)
+        curvature, direction = self.objective.score(unknowns).curvature, is_led.astype(float)
         # The damping keeps a number that the data hardly tell from following wildly.
         damped = curvature[~is_led][:, ~is_led] + 0.1 * np.eye((~is_led).sum())
         direction[~is_led] = -np.linalg.solve(damped, curvature[~is_led] @ direction)
         error = max(direction @ curvature @ direction, 1e-12) ** -0.5
         moves = np.linspace(-1, 1, _SCAN_POINTS + 1) * min(_SCAN_ERRORS * error, math.log(_SCAN_FACTOR))
-        line = np.clip(moves[:, None] * direction, *numbers.bounds)
-        losses = np.array([self.objective.score(numbers, steps, slopes=False).loss for steps in line])
+        line = np.clip(moves[:, None] * direction, *unknowns.bounds)
+        losses = np.array([self.objective.score(unknowns, steps, slopes=False).loss for steps in line])
         padded = np.r_[math.inf, losses, math.inf]
         is_dip = (losses < padded[:-2]) & (losses < padded[2:]) & (losses < best.loss + _PROMISING)
         dips = sorted(np.flatnonzero(is_dip & (moves != 0)), key=losses.__getitem__)
-        return [numbers.terms_at(line[dip]) for dip in dips[:_DIPS]]
+        return [unknowns.terms_at(line[dip]) for dip in dips[:_DIPS]]
 
     def _rescaled(self, terms: Summands) -> Optimum:
-        numbers = self._numbers(terms)
-        score, terms = self.objective.score(numbers, slopes=False), numbers.terms_at(np.zeros(len(numbers)))
+        unknowns = self._unknowns(terms)
+        score, terms = (
+            self.objective.score(unknowns, slopes=False),
+            unknowns.terms_at(np.zeros(len(unknowns))),
+        )
         if "variance" in self.free and math.isfinite(score.loss):
             terms = tuple(with_weight(term, score.factor * weight_of(term)) for term in terms)
-            score = self.objective.score(Numbers(terms, ()))
+            score = self.objective.score(Unknowns(terms, ()))
         return Optimum(score.loss, terms)
 
-    def _numbers(self, terms: Summands) -> Numbers:
-        return Numbers.of(terms, self.free, self.objective.survey)
+    def _unknowns(self, terms: Summands) -> Unknowns:
+        return Unknowns.of(terms, self.free, self.objective.measurements)

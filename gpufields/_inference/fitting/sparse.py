@@ -17,8 +17,8 @@ from ..._machine import threads
 from ..._models.base import Model
 from ..exact import covariance_on
 from .gaussian import Likelihood, Sums
+from .measurements import Measurements
 from .objective import Slopes, Triangle
-from .survey import Survey
 
 NEIGHBOURS = 30
 #: If neighbours leave less than this share of a datum's variance, round-off decides the likelihood.
@@ -39,17 +39,22 @@ class SparseLikelihood(Likelihood):
     """Neighbours are nearest as `model` sees it. With `rows`, it has only so many from each phase."""
 
     def __init__(
-        self, survey: Survey, is_restricted: bool, model: Model, neighbours: int, rows: int | None = None
+        self,
+        measurements: Measurements,
+        is_restricted: bool,
+        model: Model,
+        neighbours: int,
+        rows: int | None = None,
     ) -> None:
-        super().__init__(survey, is_restricted)
+        super().__init__(measurements, is_restricted)
         self._triangle = Triangle(neighbours + 1)
-        regressions = _regressions(survey, model)
+        regressions = _regressions(measurements, model)
 
         def looked_up(lookup: Lookup) -> tuple[np.ndarray, np.ndarray]:
             index, _ = neighbourhoods(*lookup())
             return index.astype(np.int32), regressions.digests(index)
 
-        phases = Space(regressions.covariance).earlier_neighbours(survey.places, neighbours, rows)
+        phases = Space(regressions.covariance).earlier_neighbours(measurements.places, neighbours, rows)
         found = [each for lookups in phases for each in threads.mapped(looked_up, lookups, threads.allowed())]
         index, digests = map(np.concatenate, zip(*found))
         self.rows, self._runs = len(index), list(_runs(index, digests))
@@ -62,13 +67,13 @@ class SparseLikelihood(Likelihood):
         return Sums(*map(total, zip(*parts)))
 
     def _of_run(self, slopes: Slopes, run: _Run) -> Sums:
-        survey, index = self.survey, run.neighbourhood[run.firsts]
+        measurements, index = self.measurements, run.neighbourhood[run.firsts]
         size = index.shape[1]
         matrices, *derivatives = map(
-            self._triangle.filled, slopes(self._triangle.lags(survey.places.cells[index]))
+            self._triangle.filled, slopes(self._triangle.lags(measurements.places.cells[index]))
         )
         diagonal = np.s_[:, range(size), range(size)]
-        variances = matrices[diagonal] + survey.error_variance[index]
+        variances = matrices[diagonal] + measurements.error_variance[index]
         is_used = (index != index[:, -1:]) | (np.arange(size) == size - 1)
         if not is_used.all():
             matrices *= is_used[:, :, None] & is_used[:, None]
@@ -89,33 +94,37 @@ class SparseLikelihood(Likelihood):
             information = -np.einsum("p,pij->ij", shares, pulls.mT @ moves)
             rows, logs = np.concatenate([rows, moves], axis=2), np.c_[logs, growth]
 
-        whitened = rows[run.pattern].mT @ survey.columns[run.neighbourhood]
+        whitened = rows[run.pattern].mT @ measurements.columns[run.neighbourhood]
         gram = np.einsum("rki,rj->kij", whitened, whitened[:, 0])
         gram[1:] += gram[1:].mT.copy()
         return Sums(shares @ logs, gram, information)
 
 
-def left_out(survey: Survey, model: Model, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def left_out(
+    measurements: Measurements, model: Model, residuals: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Each residual's error when its nearest others predict it, and that error's variance."""
-    regressions = _regressions(survey, model)
-    errors, variances = np.empty((2, len(survey)))
+    regressions = _regressions(measurements, model)
+    errors, variances = np.empty((2, len(measurements)))
 
     def fill(lookup: Lookup) -> None:
         rows, near = lookup()
         index, weights, variances[rows] = regressions.solve(rows, np.where(near == rows[:, None], -1, near))
         errors[rows] = np.einsum("ij,ij->i", weights, residuals[index])
 
-    lookups = Space(regressions.covariance).nearest(survey.places, survey.places, NEIGHBOURS + 1)
+    lookups = Space(regressions.covariance).nearest(measurements.places, measurements.places, NEIGHBOURS + 1)
     list(threads.mapped(fill, lookups, threads.allowed()))
     return errors, variances
 
 
-def _regressions(survey: Survey, model: Model) -> Regressions:
-    covariance = covariance_on(model, survey.grid)
-    levels = np.zeros((len(survey), 0))
+def _regressions(measurements: Measurements, model: Model) -> Regressions:
+    covariance = covariance_on(model, measurements.grid)
+    levels = np.zeros((len(measurements), 0))
     if not covariance.outline.terms.stationary:
-        levels = np.full((len(survey), 1), np.sqrt(VAGUE * model.variogram(np.diag(survey.extent)).sum()))
-    return Regressions(covariance, survey.places, survey.error_variance, levels)
+        levels = np.full(
+            (len(measurements), 1), np.sqrt(VAGUE * model.variogram(np.diag(measurements.extent)).sum())
+        )
+    return Regressions(covariance, measurements.places, measurements.error_variance, levels)
 
 
 def _runs(index: np.ndarray, digests: np.ndarray) -> Iterator[_Run]:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .survey import Survey
+from .measurements import Measurements
 from .terms import (
     SHAPES,
     BuiltIn,
@@ -29,24 +29,30 @@ _LEAST_SHARE, _LEAST_NUGGET = 0.2, 0.003
 _STRETCH = 3
 
 
-def starts(given: Summands, free: frozenset[str], survey: Survey) -> Iterator[Summands]:
+def starts(given: Summands, free: frozenset[str], measurements: Measurements) -> Iterator[Summands]:
     yield given
     generator = np.random.default_rng(0)
     count = _TRIES_A_LENGTH * max(sum(len(lengths_of(term)) for term in given), 1)
     # A Latin hypercube: each term's size runs through the whole range.
     ranks = np.array([generator.permutation(count) for _ in given]).T
-    for sizes in survey.spacing * (survey.diameter / survey.spacing) ** ((ranks + 0.5) / count):
-        terms = [_varied(term, free, survey, size, generator) for term, size in zip(given, sizes)]
+    for sizes in measurements.spacing * (measurements.diameter / measurements.spacing) ** (
+        (ranks + 0.5) / count
+    ):
+        terms = [_varied(term, free, measurements, size, generator) for term, size in zip(given, sizes)]
         if "variance" in free:
             least = [_LEAST_SHARE if len(lengths_of(term)) else _LEAST_NUGGET for term in terms]
             shares = np.power(least, generator.random(len(terms)))
-            weights = survey.variance * shares / shares.sum()
-            terms = [_with_variance(term, weight, survey) for term, weight in zip(terms, weights)]
+            weights = measurements.variance * shares / shares.sum()
+            terms = [_with_variance(term, weight, measurements) for term, weight in zip(terms, weights)]
         yield tuple(terms)
 
 
 def _varied(
-    term: BuiltIn, free: frozenset[str], survey: Survey, size: float, generator: np.random.Generator
+    term: BuiltIn,
+    free: frozenset[str],
+    measurements: Measurements,
+    size: float,
+    generator: np.random.Generator,
 ) -> BuiltIn:
     for keyword in sorted(free & SHAPES.keys()):
         if hasattr(term, keyword):
@@ -60,7 +66,7 @@ def _varied(
             turned, _ = np.linalg.qr(generator.normal(size=(len(lengths),) * 2))
             term = with_axes(term, np.eye(len(lengths)) if follows_box else turned)
         proportions = _STRETCH ** generator.uniform(-1, 1, len(lengths))
-        if follows_box and (sides := abs(survey.extent @ axes_of(term))).all():
+        if follows_box and (sides := abs(measurements.extent @ axes_of(term))).all():
             proportions *= sides / sides.max()
     if "length" not in free or not len(lengths):
         return term
@@ -70,7 +76,7 @@ def _varied(
     return with_lengths(term, np.where(np.isinf(lengths), math.inf, size * proportions))
 
 
-def _with_variance(term: BuiltIn, variance: float, survey: Survey) -> BuiltIn:
+def _with_variance(term: BuiltIn, variance: float, measurements: Measurements) -> BuiltIn:
     if weight_keyword(term) == "scale":
-        variance /= float(with_weight(term, 1).variogram(survey.extent / 2))
+        variance /= float(with_weight(term, 1).variogram(measurements.extent / 2))
     return with_weight(term, variance)

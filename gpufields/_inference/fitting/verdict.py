@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .numbers import Number, Numbers
 from .objective import Score
+from .unknowns import Unknown, Unknowns
 
 #: A number whose step to a bound is shorter than this lies on it.
 _ON_BOUND = 1e-9
@@ -23,23 +23,23 @@ class Verdict(NamedTuple):
     remarks: list[str]
 
 
-def verdict(numbers: Numbers, score: Score, of_gradient: np.ndarray) -> Verdict:
+def verdict(unknowns: Unknowns, score: Score, of_gradient: np.ndarray) -> Verdict:
     """`of_gradient` is the gradient's covariance matrix. For a likelihood that is the curvature again."""
-    is_inside = abs(numbers.bounds).min(axis=0) > _ON_BOUND
+    is_inside = abs(unknowns.bounds).min(axis=0) > _ON_BOUND
     inside = np.ix_(is_inside, is_inside)
     inverse, is_lost = _inverse(score.curvature[inside])
-    errors = np.full(len(numbers), np.nan)
+    errors = np.full(len(unknowns), np.nan)
     errors[is_inside] = np.where(
         is_lost, math.inf, np.sqrt(abs((inverse @ of_gradient[inside] @ inverse).diagonal()))
     )
-    errors *= [number.slope(0) for number in numbers]
+    errors *= [unknown.slope(0) for unknown in unknowns]
 
     remarks, loose = [], []
-    for number, error, inside_bounds in zip(numbers, errors, is_inside):
+    for unknown, error, inside_bounds in zip(unknowns, errors, is_inside):
         if not inside_bounds:
-            remarks.append(f"{numbers.name(number)} ran to {_bound(number)}")
-        elif error > (_LOOSE_TURN if number.kind == "angle" else _LOOSE * number.value):
-            loose.append(numbers.name(number))
+            remarks.append(f"{unknowns.name(unknown)} ran to {_bound(unknown)}")
+        elif error > (_LOOSE_TURN if unknown.kind == "angle" else _LOOSE * unknown.value):
+            loose.append(unknowns.name(unknown))
     if loose:
         remarks.append(f"the data cannot determine {', '.join(loose)}: other values fit about as well")
     gradient = score.gradient[is_inside]
@@ -48,7 +48,9 @@ def verdict(numbers: Numbers, score: Score, of_gradient: np.ndarray) -> Verdict:
             "the search did not converge, as happens where a smooth model makes the data's covariance matrix "
             "singular: add a Nugget, give an error_variance, or take a rougher model"
         )
-    return Verdict({numbers.name(number): float(error) for number, error in zip(numbers, errors)}, remarks)
+    return Verdict(
+        {unknowns.name(unknown): float(error) for unknown, error in zip(unknowns, errors)}, remarks
+    )
 
 
 def _inverse(curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -60,13 +62,13 @@ def _inverse(curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return kept / values[is_known] @ kept.T, (vectors[:, ~is_known] ** 2).sum(axis=1) > 1e-4
 
 
-def _bound(number: Number) -> str:
-    is_low = -number.step_to(number.low) < number.step_to(number.high)
-    text = f"its lower bound, {number.low:.3g}" if is_low else f"its upper bound, {number.high:.3g}"
-    if number.kind == "variance":
+def _bound(unknown: Unknown) -> str:
+    is_low = -unknown.step_to(unknown.low) < unknown.step_to(unknown.high)
+    text = f"its lower bound, {unknown.low:.3g}" if is_low else f"its upper bound, {unknown.high:.3g}"
+    if unknown.kind == "variance":
         return f"{text}: the data have no need of that term"
-    if number.kind == "length" and is_low:
+    if unknown.kind == "length" and is_low:
         return f"{text}: the data are too far apart to show it"
-    if number.kind == "length":
+    if unknown.kind == "length":
         return f"{text}: the data show no sill, and may have a trend that a drift would take"
     return text

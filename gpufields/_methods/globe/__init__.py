@@ -15,7 +15,7 @@ from ..._errors import EmbeddingError
 from ..._geometry.globe import Globe, circle_of, step_of
 from .. import points
 from ..points.pieces import Piece
-from .factors import Layout, covariances, rings_of
+from .factors import RingLayout, covariances, rings_of
 
 #: The factors of a region may have so many entries, or else one for each of its points and latitudes.
 _MOST_ENTRIES = 2.5e8
@@ -39,13 +39,13 @@ def plan(problem: IrregularProblem, search: Search) -> Plan:
     return points.plan(problem, search, earlier=reason)
 
 
-def layouts(problem: IrregularProblem, globe: Globe) -> Iterator[tuple[Layout, np.ndarray]]:
+def layouts(problem: IrregularProblem, globe: Globe) -> Iterator[tuple[RingLayout, np.ndarray]]:
     """Each with the meridian of each longitude. In a region, a shorter period than the circle may do."""
     columns, circle = np.arange(len(globe.longitudes)), whole_circle(globe)
-    short = Layout(np.unique(globe.latitudes), globe.radius or 1, abs(step_of(globe)), 0)
+    short = RingLayout(np.unique(globe.latitudes), globe.radius or 1, abs(step_of(globe)), 0)
     half, poleward = len(columns), abs(globe.latitudes[abs(globe.latitudes) < 90]).max(initial=0)
     while problem.stationary and half * short.step < 90:
-        layout = Layout(short.latitudes, short.radius, short.step, sizes.at_least(2 * half))
+        layout = RingLayout(short.latitudes, short.radius, short.step, sizes.at_least(2 * half))
         if not has_room(globe, layout) or (circle and layout.torus >= circle[0].torus):
             break
         chord = layout.chords(np.array([half * short.step]), poleward, poleward)
@@ -57,20 +57,20 @@ def layouts(problem: IrregularProblem, globe: Globe) -> Iterator[tuple[Layout, n
         yield circle
 
 
-def has_room(globe: Globe, layout: Layout) -> bool:
+def has_room(globe: Globe, layout: RingLayout) -> bool:
     return layout.entries <= max(_MOST_ENTRIES, globe.size * len(globe.latitudes))
 
 
-def whole_circle(globe: Globe) -> tuple[Layout, np.ndarray] | None:
+def whole_circle(globe: Globe) -> tuple[RingLayout, np.ndarray] | None:
     """As an entry of `layouts`. Its meridians run the way that the longitudes do."""
     count, stride = circle_of(globe)
     if not count:
         return None
-    layout = Layout(np.unique(globe.latitudes), globe.radius or 1, 360 / count, count)
+    layout = RingLayout(np.unique(globe.latitudes), globe.radius or 1, 360 / count, count)
     return layout, np.arange(len(globe.longitudes)) * abs(stride) % count
 
 
-def on_rings(problem: IrregularProblem, globe: Globe, layout: Layout, meridians: np.ndarray) -> Piece:
+def on_rings(problem: IrregularProblem, globe: Globe, layout: RingLayout, meridians: np.ndarray) -> Piece:
     """Its operator gathers the globe's points from `Rings`."""
     budget = points.budget_of(problem, problem.options.tol) / problem.gain
     rings, error = rings_of(problem, layout, int(meridians.max()) + 1, budget)

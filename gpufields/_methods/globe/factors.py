@@ -32,7 +32,7 @@ _RUN_RATIO, _FIRST_RUN = 2, 16
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class RingLayout:
     """Rings that are sampled at even longitudes, and continued to a period."""
 
     #: They rise.
@@ -65,12 +65,12 @@ def covariances(problem: Problem, chords: np.ndarray) -> np.ndarray:
     return np.asarray(problem.terms.covariance([chords, zero, zero]))
 
 
-def level_of(problem: Problem, layout: Layout) -> float:
+def level_of(problem: Problem, layout: RingLayout) -> float:
     """The variance of a random level that makes a covariance of minus a power law: its largest value."""
     return 0.0 if problem.stationary else -covariances(problem, np.array([2 * layout.radius])).item()
 
 
-def rings_of(problem: Problem, layout: Layout, meridians: int, budget: float) -> tuple[Rings, float]:
+def rings_of(problem: Problem, layout: RingLayout, meridians: int, budget: float) -> tuple[Rings, float]:
     """The operator for the first meridians, and the error of its covariances."""
     problem.reserve(HOST, int(1.2 * 8 * layout.entries), f"the factors of {len(layout.latitudes)} latitudes")
     spectra = [_spectra(problem, layout, rings) for rings in layout.strips]
@@ -92,7 +92,7 @@ def rings_of(problem: Problem, layout: Layout, meridians: int, budget: float) ->
     return operator, (1 + _CROPPED) * float(counts[:kept] @ shifts) + tails[kept] + round_off
 
 
-def _spectra(problem: Problem, layout: Layout, rings: slice) -> np.ndarray:
+def _spectra(problem: Problem, layout: RingLayout, rings: slice) -> np.ndarray:
     """Its shape is `(wavenumbers, rings up to the strip's last, the strip's rings)`."""
     latitudes, longitudes = layout.latitudes, layout.step * np.arange(layout.wavenumbers)
     spectra = np.empty((layout.wavenumbers, rings.stop, rings.stop - rings.start))
@@ -111,7 +111,7 @@ def _spectra(problem: Problem, layout: Layout, rings: slice) -> np.ndarray:
 class _Factoriser:
     """It replaces a wavenumber's matrix with its amplitudes, and gives each strip's first normal."""
 
-    def __init__(self, layout: Layout, spectra: list[np.ndarray]) -> None:
+    def __init__(self, layout: RingLayout, spectra: list[np.ndarray]) -> None:
         self._strips, self._spectra = layout.strips, spectra
         self._is_pole = abs(layout.latitudes) == 90
 

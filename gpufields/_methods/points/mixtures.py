@@ -38,7 +38,7 @@ _NO_WAY = Design(math.inf, lambda: summed([]))
 
 
 @dataclass(frozen=True)
-class Split:
+class Ewald:
     problem: Problem
     search: Search
     cloud: Cloud
@@ -87,7 +87,7 @@ class Split:
     def _lattice_size(self, cut: int) -> float:
         return lattice.size(self.cloud.extent, self.gaussians.widths[cut - 1] / _USUAL_CELLS)
 
-    def _narrow(self, cut: int) -> "Split":
+    def _narrow(self, cut: int) -> "Ewald":
         return replace(self, gaussians=self.gaussians[cut:], budget=self.budget * (_OF_NARROW if cut else 1))
 
     def _joined(self, cut: int, of_narrow: Design) -> Design:

@@ -15,7 +15,7 @@ from ..._operators.sparse import Rows, Sparse
 from . import whole
 from .cloud import Cloud
 from .gaussians import Gaussians
-from .mixtures import Split
+from .mixtures import Ewald
 from .pieces import Design, Piece, together
 
 #: Terms share a lattice if their ellipsoids have one shape to within this.
@@ -69,7 +69,7 @@ class Parts:
                 raise Rejected(
                     f"{terms[0].model} is a sum of Gaussians only to {error / gaussians.variance:.1g}"
                 )
-            cost, build = Split(self._problem, self._search, cloud, gaussians, budget - error).design()
+            cost, build = Ewald(self._problem, self._search, cloud, gaussians, budget - error).design()
             return Design(cost, lambda: (piece := build())._replace(error=piece.error + error).at(index))
 
         return design

@@ -14,7 +14,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy.linalg
 
-from .survey import Survey
+from .measurements import Measurements
 from .terms import (
     SHAPES,
     BuiltIn,
@@ -37,7 +37,7 @@ _LONGEST_IF_PERIODIC = 1
 _FLOOR = 1e-3
 
 
-class Number(NamedTuple):
+class Unknown(NamedTuple):
     term: int
     #: It is "variance", "length", "angle" or one of `SHAPES`.
     kind: str
@@ -63,29 +63,29 @@ class Number(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Numbers:
+class Unknowns:
     terms: Summands
-    members: tuple[Number, ...]
+    members: tuple[Unknown, ...]
 
     @classmethod
-    def of(cls, terms: Summands, free: frozenset[str], survey: Survey) -> Self:
+    def of(cls, terms: Summands, free: frozenset[str], measurements: Measurements) -> Self:
         """A free number that is out of its range counts as the nearer end."""
-        lags = survey.nearest_lags[:50]
+        lags = measurements.nearest_lags[:50]
         of_unit = np.array([with_weight(term, 1).variogram(lags).mean() for term in terms])
-        whole = of_unit @ [weight_of(term) for term in terms] + survey.error_variance.mean()
-        floors = _FLOOR * (whole or survey.variance) / np.maximum(of_unit, 1e-12)
+        whole = of_unit @ [weight_of(term) for term in terms] + measurements.error_variance.mean()
+        floors = _FLOOR * (whole or measurements.variance) / np.maximum(of_unit, 1e-12)
         members = (
-            number._replace(value=min(max(number.value, number.low), number.high))
+            unknown._replace(value=min(max(unknown.value, unknown.low), unknown.high))
             for i, term in enumerate(terms)
-            for number in _numbers_of(i, term, floors[i], survey)
-            if number.kind in free
+            for unknown in _unknowns_of(i, term, floors[i], measurements)
+            if unknown.kind in free
         )
         return cls(terms, tuple(members))
 
     def __len__(self) -> int:
         return len(self.members)
 
-    def __iter__(self) -> Iterator[Number]:
+    def __iter__(self) -> Iterator[Unknown]:
         return iter(self.members)
 
     @property
@@ -98,57 +98,60 @@ class Numbers:
 
     def term_at(self, index: int, steps: np.ndarray) -> BuiltIn:
         term, lengths, turns = self.terms[index], lengths_of(self.terms[index]), []
-        for number, step in zip(self, steps):
-            if number.term != index:
+        for unknown, step in zip(self, steps):
+            if unknown.term != index:
                 continue
-            if number.kind == "variance":
-                term = with_weight(term, number.moved(step))
-            elif number.kind == "length":
-                lengths[number.position] = number.moved(step)
+            if unknown.kind == "variance":
+                term = with_weight(term, unknown.moved(step))
+            elif unknown.kind == "length":
+                lengths[unknown.position] = unknown.moved(step)
                 term = with_lengths(term, lengths)
-            elif number.kind == "angle":
+            elif unknown.kind == "angle":
                 turns.append(step)
             else:
-                term = dataclasses.replace(term, **{number.kind: number.moved(step)})
+                term = dataclasses.replace(term, **{unknown.kind: unknown.moved(step)})
         if not turns:
             return term
         skew = np.zeros((len(lengths),) * 2)
         skew[np.triu_indices(len(lengths), 1)] = turns
         return with_axes(term, axes_of(term) @ scipy.linalg.expm(skew.T - skew))
 
-    def estimate(self, number: Number) -> float:
+    def estimate(self, unknown: Unknown) -> float:
         """Its value in the model. A rotation has three or more numbers, which count from the model's own."""
-        return float(self.terms[number.term].angle) if number.kind == "angle" else number.value
+        return float(self.terms[unknown.term].angle) if unknown.kind == "angle" else unknown.value
 
-    def name(self, number: Number) -> str:
+    def name(self, unknown: Unknown) -> str:
         """Such as "length", "Nugget.variance" or "Exponential[1].length[0]"."""
-        term, keyword = self.terms[number.term], number.kind
+        term, keyword = self.terms[unknown.term], unknown.kind
         if keyword == "variance":
             keyword = weight_keyword(term)
         elif keyword == "length" and has_several_lengths(term):
-            keyword = f"length[{number.position}]"
+            keyword = f"length[{unknown.position}]"
         elif keyword == "angle" and len(term.length) > 2:
-            keyword = f"rotation{list(_planes(term)[number.position])}"
+            keyword = f"rotation{list(_planes(term)[unknown.position])}"
         if len(self.terms) == 1:
             return keyword
         alike = [i for i, other in enumerate(self.terms) if type(other) is type(term)]
-        return f"{type(term).__name__}{[alike.index(number.term)] if len(alike) > 1 else ''}.{keyword}"
+        return f"{type(term).__name__}{[alike.index(unknown.term)] if len(alike) > 1 else ''}.{keyword}"
 
 
-def _numbers_of(index: int, term: BuiltIn, floor: float, survey: Survey) -> Iterator[Number]:
+def _unknowns_of(index: int, term: BuiltIn, floor: float, measurements: Measurements) -> Iterator[Unknown]:
     lengths = lengths_of(term)
     # Along an axis in other units, the data may be much closer than their distances tell.
-    closest = min(survey.spacing, survey.extent[survey.extent > 0].min() / math.sqrt(len(survey)))
-    longest = survey.diameter * (_LONGEST_IF_PERIODIC if any(survey.grid.periodic) else _LONGEST)
+    closest = min(
+        measurements.spacing,
+        measurements.extent[measurements.extent > 0].min() / math.sqrt(len(measurements)),
+    )
+    longest = measurements.diameter * (_LONGEST_IF_PERIODIC if any(measurements.grid.periodic) else _LONGEST)
     # A power law's scale does the work of one of its lengths.
     for axis in np.flatnonzero(np.isfinite(lengths))[weight_keyword(term) == "scale" :]:
-        yield Number(index, "length", int(axis), lengths[axis], _SHORTEST * closest, longest)
-    yield Number(index, "variance", 0, weight_of(term), 0.0, math.inf, floor)
+        yield Unknown(index, "length", int(axis), lengths[axis], _SHORTEST * closest, longest)
+    yield Unknown(index, "variance", 0, weight_of(term), 0.0, math.inf, floor)
     for plane in range(len(_planes(term))):
-        yield Number(index, "angle", plane, 0.0, -math.inf, math.inf)
+        yield Unknown(index, "angle", plane, 0.0, -math.inf, math.inf)
     for keyword, (low, high) in SHAPES.items():
         if hasattr(term, keyword):
-            yield Number(index, keyword, 0, getattr(term, keyword), low, high)
+            yield Unknown(index, keyword, 0, getattr(term, keyword), low, high)
 
 
 def _planes(term: BuiltIn) -> list[tuple[int, int]]:

@@ -24,7 +24,7 @@ _CELLS = 2**16
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class Measurements:
     data: Scattered | Gridded
     #: For scattered data it has one point, and only gives the cells a size.
     grid: Grid
@@ -89,7 +89,7 @@ class Survey:
         return float(np.median(np.linalg.norm(self.nearest_lags, axis=1)))
 
     def arguments(self) -> tuple[Grid | np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Plain `where`, `values`, `drift` and `error_variance`, which give this survey again."""
+        """Plain `where`, `values`, `drift` and `error_variance`, which give these again."""
         drift = np.zeros((*self.data.values.shape, self.drift.shape[1]))
         drift[self.data.is_known] = self.drift
         where = self.data.grid if isinstance(self.data, Gridded) else self.data.points
