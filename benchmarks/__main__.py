@@ -16,10 +16,10 @@ COMMANDS = [
     "families.parameters",
     "unbounded.windows",
     "input.tables",
-    "methods.practice --jobs 2",
     "conditioning.ways",
     "conditioning.rasters",
     "conditioning.scattered",
+    "methods.practice --jobs 2",
 ]
 
 
