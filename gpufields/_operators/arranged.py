@@ -1,6 +1,6 @@
 """Operators that are made of others: their values picked, listed in turn, or fed to another."""
 
-from .._arrays import Array, itemsize, precision_of
+from .._arrays import Array, itemsize, pad, precision_of
 from .._noise.stream import Given, Source
 from .components import Components
 from .operator import Operator, Steps
@@ -16,13 +16,14 @@ class Gathered(Operator):
 
     @property
     def noise_size(self) -> int:
-        return self.operator.noise_size
+        """It is even, since a torus that comes later in a sum must start on a whole block of two normals."""
+        return self.operator.noise_size + self.operator.noise_size % 2
 
     def apply(self, steps: Steps, source: Source) -> Array:
         return self._gathered(steps, steps.apply(self.operator, source))
 
     def adjoint(self, steps: Steps, x: Array) -> Array:
-        return steps.adjoint(self.operator, self._scattered(steps, x))
+        return pad(steps.adjoint(self.operator, self._scattered(steps, x)), 1, self.noise_size)
 
     def covary(self, steps: Steps, x: Array) -> Array:
         return self._gathered(steps, steps.covary(self.operator, self._scattered(steps, x)))

@@ -112,11 +112,21 @@ def test_many_points(name):
     assert_close(sampler.sample(1, 2), sampler.from_noise(sampler.noise(1, 2)), 1e-11)
 
 
+@pytest.mark.parametrize("count", [2501, 2502])
+def test_no_two_parts_share_a_normal(count):
+    """A lattice takes its normals in pairs, and here follows parts of odd sizes."""
+    model = gf.Exponential(length=3) + gf.Matern(nu=1.5, length=(0.2, 0.1)) + gf.Gaussian(length=(0.1, 0.3))
+    sampler = gf.Sampler(model, gf.Points(scatter(count)), method="split")
+    assert details(sampler).count("lattice") == 3 and "rank" in details(sampler)
+    assert_close(sampler.sample(1, 2), sampler.from_noise(sampler.noise(1, 2)), 1e-11)
+
+
 @pytest.mark.slow
 def test_far_clusters_have_lattices_of_their_own():
     points = np.vstack([scatter(12_000), scatter(9000, seed=1) + 300, [(-1e4, 3)]])
     sampler = gf.Sampler(ROUGH, gf.Points(points))
     assert details(sampler).count("lattice") >= 2
+    assert_close(sampler.sample(1), sampler.from_noise(sampler.noise(1)), 1e-11)
     assert_rows_exact(sampler)
 
 

@@ -12,7 +12,7 @@ from ..._operators.smooth import Dense, Smooth
 
 
 class Piece(NamedTuple):
-    """An independent part of the field, with a value for each point."""
+    """An independent part of the field, with a value for each point. It is `Gathered`, or a sum of such."""
 
     operator: Operator
     #: A bound on the error of its covariances.
@@ -41,16 +41,15 @@ class Design(NamedTuple):
 def of_factor(factor: np.ndarray, error: float, detail: str) -> Piece:
     """It has a row for each normal, and a column for each point."""
     shape = factor.shape[1:]
-    return Piece(
-        Components(shape, (Smooth(shape, (Dense(factor, (None,), shape),), (None,)),)), error, (detail,)
-    )
+    smooth = Smooth(shape, (Dense(factor, (None,), shape),), (None,))
+    return Piece(Components(shape, (smooth,)), error, (detail,)).at(np.arange(shape[0]))
 
 
 def summed(pieces: Sequence[Piece]) -> Piece:
     if len(pieces) == 1:
         return pieces[0]
     operators, errors, details = zip(*pieces)
-    members = tuple(sorted(sum(map(_members, operators), ()), key=lambda member: member.rank))
+    members = sum(map(_members, operators), ())
     return Piece(Components(operators[0].shape, members), sum(errors), sum(details, ()))
 
 
