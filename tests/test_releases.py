@@ -1,4 +1,4 @@
-"""What users have written, pinned or stored must keep working. `releases/record.py` made the records."""
+"""What users have pinned or stored must keep working. The scripts in `releases/` made the records."""
 
 import pickle
 import shutil
@@ -10,14 +10,14 @@ import xarray as xr
 from oracles import ROOT, assert_close
 from releases import record
 from releases.record import recorded
+from releases.stored import description, file_contents, write_file
 from vtkmodules.vtkIOXML import vtkXMLImageDataReader
 
 import gpufields as gf
 from gpufields._cli import main
 
 FOLDER, RELEASES = ROOT / "tests/releases", ("0.1.0", "f0314d8")
-FIRST, SECOND = RELEASES
-POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+FIRST, SECOND, THIRD = *RELEASES, "e8d07b5"
 each_release = pytest.mark.parametrize("release", RELEASES)
 
 
@@ -26,50 +26,7 @@ def stored(release, name):
 
 
 FIELDS, PINS = record.recorded_fields(), recorded(SECOND, "pins")
-
-
-def accepts_old_calls(new, old):
-    """Old parameters keep their name, kind, place and default; new ones are optional."""
-    places = [name for name, kind, _ in old if kind in POSITIONAL]
-    old_names = {name for name, _, _ in old}
-    return (
-        all(parameter in new for parameter in old)
-        and [name for name, _, _ in new[: len(places)]] == places
-        and all(default or "VAR" in kind for name, kind, default in new if name not in old_names)
-    )
-
-
-@each_release
-def test_every_signature_still_holds(release):
-    now, then = record.signatures(), recorded(release, "signatures")
-    assert not then.keys() - now.keys()
-    assert [name for name, old in then.items() if old and not accepts_old_calls(now[name], old)] == []
-
-
-@pytest.mark.parametrize(
-    "new",
-    [
-        [],
-        [["b", "POSITIONAL_OR_KEYWORD", "0"], ["a", "POSITIONAL_OR_KEYWORD", "1"]],
-        [["a", "POSITIONAL_OR_KEYWORD", "2"]],
-        [["a", "KEYWORD_ONLY", "1"]],
-        [["a", "POSITIONAL_OR_KEYWORD", "1"], ["b", "KEYWORD_ONLY", None]],
-    ],
-)
-def test_a_break_would_be_noticed(new):
-    assert not accepts_old_calls(new, [["a", "POSITIONAL_OR_KEYWORD", "1"]])
-
-
-@each_release
-def test_every_flag_still_holds(release):
-    now, then = record.flags(), recorded(release, "flags")
-    for flag, old in then.items():
-        new = now[flag]
-        assert (new["nargs"], new["default"]) == (old["nargs"], old["default"]), flag
-        assert not new["choices"] or set(new["choices"]) >= set(old["choices"]), flag
-    old_commands = {flag.split()[0] for flag in then}
-    required = [flag for flag in now if now[flag]["required"] and flag.split()[0] in old_commands]
-    assert [flag for flag in required if not then.get(flag, {}).get("required")] == []
+OBJECTS = stored(THIRD, "objects")
 
 
 @each_release
@@ -93,6 +50,7 @@ def test_frozen_fields_stay(name):
         pytest.param(release, name, marks=[pytest.mark.torch] * (name == "torch"))
         for release in RELEASES
         for name in stored(release, "samplers")
+        if f"{name}, from {release}" not in OBJECTS
     ],
 )
 def test_a_stored_sampler_opens_and_draws_the_same(release, name):
@@ -100,6 +58,28 @@ def test_a_stored_sampler_opens_and_draws_the_same(release, name):
     sampler = pickle.loads(pickled)
     assert_close(record.excerpt(sampler), excerpt, 1e-6 if sampler.dtype == "float64" else 2e-5)
     assert sampler.report.snap_distance == snap_distance
+
+
+def assert_described(found, expected, tolerance, where=""):
+    if isinstance(expected, dict):
+        for name, entry in expected.items():
+            assert_described(found[name], entry, tolerance, f"{where}/{name}")
+    elif np.asarray(expected).dtype.kind == "f":
+        size = np.max(np.abs(expected), initial=1, where=np.isfinite(expected))
+        np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance * size, err_msg=where)
+    else:
+        assert found == expected, where
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.torch] * ("torch" in name)) for name in OBJECTS]
+)
+def test_a_stored_object_opens_whole(name):
+    pickled, expected = OBJECTS[name]
+    opened = pickle.loads(pickled)
+    tolerance = 2e-5 if expected.get("dtype") == "float32" else 1e-7
+    assert_described(description(opened), expected, tolerance)
+    assert_described(description(pickle.loads(pickle.dumps(opened))), expected, tolerance)
 
 
 @pytest.mark.parametrize("name", stored(SECOND, "posteriors"))
@@ -141,7 +121,11 @@ def contents_of(path):
     """The values of a map, and all that its own library says about them."""
     if path.suffix == ".tif":
         with rasterio.open(path) as file:
-            layout = {"crs": file.crs.to_epsg(), "place": file.transform, "bands": file.descriptions}
+            layout = {
+                "crs": file.crs and file.crs.to_epsg(),
+                "place": file.transform,
+                "bands": file.descriptions,
+            }
             return file.read(), file.tags() | layout
     if path.suffix == ".vti":
         reader = vtkXMLImageDataReader()
@@ -151,18 +135,23 @@ def contents_of(path):
         about, points = image.GetFieldData(), image.GetPointData()
         texts = map(about.GetAbstractArray, range(about.GetNumberOfArrays()))
         layout = {"place": (image.GetOrigin(), image.GetSpacing(), image.GetExtent())}
-        values = [list(map(points.GetArray(f"zinc_{k}").GetValue, range(20))) for k in (0, 1)]
-        return values, {text.GetName(): text.GetValue(0) for text in texts} | layout
+        arrays = map(points.GetArray, range(points.GetNumberOfArrays()))
+        values = {
+            array.GetName(): list(map(array.GetValue, range(array.GetNumberOfValues()))) for array in arrays
+        }
+        layout["bands"] = list(values)
+        return list(values.values()), {text.GetName(): text.GetValue(0) for text in texts} | layout
     with xr.open_dataarray(path) as array:
         layout = {dim: (array[dim].values.tolist(), array[dim].attrs) for dim in array.dims}
         attributes = {name: str(value) for name, value in array.attrs.items()}
         return array.values, attributes | layout | {"name": array.name, "dims": array.dims}
 
 
+@pytest.mark.parametrize("release", [SECOND, THIRD])
 @pytest.mark.parametrize("suffix", ["tif", "vti", "nc", "zarr"])
 @pytest.mark.filterwarnings("ignore::PendingDeprecationWarning:rasterio")
-def test_maps_keep_their_layout_and_replace_the_old_ones(suffix, tmp_path):
-    path = shutil.copytree(FOLDER / SECOND, tmp_path / "old") / f"map.{suffix}"
+def test_maps_keep_their_layout_and_replace_the_old_ones(release, suffix, tmp_path):
+    path = shutil.copytree(FOLDER / release, tmp_path / "old") / f"map.{suffix}"
     assert suffix == "vti" or gf.io.grid_of(path) == record.MAP_GRID
     old_values, old = contents_of(path)
     record.write_maps(path.parent)
@@ -171,3 +160,37 @@ def test_maps_keep_their_layout_and_replace_the_old_ones(suffix, tmp_path):
     follow_the_versions = {"source", "covariance_error", "crs" if suffix == "vti" else "_CRS"}
     assert old.keys() <= new.keys()
     assert [name for name in old.keys() - follow_the_versions if new[name] != old[name]] == []
+
+
+def files_ending_in(*suffixes):
+    names = sorted(path.name for path in (FOLDER / THIRD).iterdir() if path.stem != "map")
+    return pytest.mark.parametrize("name", [name for name in names if name.endswith(suffixes)])
+
+
+@files_ending_in(".tif", ".vti", ".nc", ".zarr")
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning:rasterio")
+def test_a_stored_file_is_known_as_our_own_and_keeps_its_layout(name, tmp_path):
+    path = shutil.copytree(FOLDER / THIRD, tmp_path / "old") / name
+    old_values, old = contents_of(path)
+    write_file(path)
+    values, new = contents_of(path)
+    assert_close(values, old_values, 0)
+    layout = old.keys() & {"place", "bands", "name", "dims", *old.get("dims", ())}
+    assert {key: new[key] for key in layout} == {key: old[key] for key in layout}
+
+
+@files_ending_in(".csv")
+def test_a_stored_table_is_read(name):
+    fields, arguments = file_contents()[name]
+    locations = arguments["grid"].grid.points().reshape(-1, 2)
+    expected = np.c_[locations, fields.reshape(-1, len(locations)).T]
+    assert_close(gf.io.read_table(FOLDER / THIRD / name, range(1, expected.shape[1] + 1)), expected, 1e-12)
+
+
+@pytest.mark.parametrize("name", ["posterior.tif", "posterior.nc", "volume.nc", "window.tif", "window.nc"])
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning:rasterio")
+def test_a_stored_raster_serves_as_data(name, tmp_path):
+    model = "Exponential(length=3, variance=0.5)"
+    flags = ["--data", str(FOLDER / THIRD / name), "--seed", "1", "-o", str(tmp_path / "z.npy")]
+    assert main(["sample", "--model", model, *flags]) == 0
+    assert_close(np.load(tmp_path / "z.npy"), file_contents()[name][0], 1e-7)

@@ -1,4 +1,4 @@
-"""Each kind of model under each kind of plan whose fields may never change.
+"""Each kind of model under each kind of plan. The fields of `PLANS` and `WORLDS` may never change.
 
 Stored pickles name this module's functions, and the records name its cases: add to it, and change nothing.
 """

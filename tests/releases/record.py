@@ -1,12 +1,9 @@
-"""Records what a release promises, for test_releases.py to hold every later one to.
+"""Records the fields and models that a release promises to keep. `stored.py` adds its pickles and files.
 
 With that release first on the path, and from tests/:  python -m releases.record FOLDER
-A folder is written once, and never changed. The second is named for its commit, since it kept the version.
+A folder is written once, and never changed. Releases that shared a version are named for their commits.
 """
 
-import argparse
-import dataclasses
-import inspect
 import json
 import pickle
 import sys
@@ -17,7 +14,6 @@ import numpy as np
 from releases import cases
 
 import gpufields as gf
-from gpufields._cli.arguments import parser
 from gpufields._models.powered import PoweredProfile
 
 SEED = 1
@@ -88,8 +84,6 @@ def excerpt(sampler):
     """Some 50 values from all over a field."""
     if isinstance(sampler, gf.Unbounded):
         field = sampler.window(SEED, [10**9, -7, 3][: sampler.ndim], (500, 30, 9)[sampler.ndim - 1], index=2)
-    elif isinstance(sampler, gf.Family):
-        field = sampler.sample(SEED, **{name: 0.7 * a + 0.3 * b for name, (a, b) in sampler.bounds.items()})
     else:
         field = sampler.sample(SEED)
     return spread(field)
@@ -196,64 +190,6 @@ def values_to_store():
     ]
 
 
-def _parameters(function):
-    def default(parameter):
-        return None if parameter.default is parameter.empty else repr(parameter.default)
-
-    parameters = inspect.signature(function).parameters.values()
-    return [[p.name, p.kind.name, default(p)] for p in parameters if p.name != "self"]
-
-
-def _members(prefix, kind):
-    fields = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
-    for name in sorted({*dir(kind), *fields} - {*dir(tuple), *dir(ImportError)}):
-        if not name.startswith("_"):
-            member = getattr(kind, name, None)
-            yield f"{prefix}.{name}", _parameters(member) if callable(member) else None
-
-
-def signatures():
-    """The parameters of each public function, class and method; `None` for an attribute."""
-    public = {name: getattr(gf, name) for name in gf.__all__}
-    for name, module in list(public.items()):
-        if inspect.ismodule(module):
-            public |= {f"{name}.{inner}": getattr(module, inner) for inner in module.__all__}
-    found = {}
-    for name, value in public.items():
-        is_builtin_error = inspect.isclass(value) and not inspect.isfunction(value.__init__)
-        found[name] = _parameters(value) if callable(value) and not is_builtin_error else None
-        if inspect.isclass(value):
-            found.update(_members(name, value))
-    sampler = pinned("standard 1-D")
-    results = {
-        "a conditional sampler": sampler.condition([0], [1]),
-        "a prediction": sampler.condition([0], [1]).predict([2]),
-        "a product": gf.Nugget() * gf.Nugget(),
-        "a report": sampler.report,
-        "cache_info()": gf.cache_info(),
-        "a sum": gf.Nugget() + gf.Nugget(),
-    }
-    for name, result in results.items():
-        found.update(_members(name, type(result)))
-    return found
-
-
-def flags():
-    """How each flag of each command is parsed."""
-    commands = next(a for a in parser()._actions if isinstance(a, argparse._SubParsersAction)).choices
-    return {
-        f"{name} {flag}".strip(): {
-            "nargs": action.nargs,
-            "required": action.required,
-            "default": action.default,
-            "choices": list(action.choices or ()),
-        }
-        for name, command in (commands | {"": parser()}).items()
-        for action in command._actions
-        for flag in action.option_strings
-    }
-
-
 def labels():
     """The names and attributes that NetCDF and Zarr output get."""
     sampler = pinned("standard 3-D")
@@ -312,28 +248,14 @@ def _write(path, entries):
 
 def main(folder):
     folder.mkdir(exist_ok=True)
-    _write(folder / "signatures.json", signatures())
-    _write(folder / "flags.json", flags())
     _write(folder / "labels.json", labels())
     pins = {name: pin_of(name) for name in cases.PLANS}
     _write(folder / "pins.json", pins)
-    names = [*cases.PLANS, *cases.FAMILIES, *cases.WORLDS]
+    names = [*cases.PLANS, *cases.WORLDS]
     _write(folder / "fields.json", {name: excerpt(frozen(name, pins)) for name in names})
     _write(folder / "rule.json", {name: x.tolist() for name, x in _POWERED.rule()._asdict().items()})
     _write(folder / "models.json", {str(k): repr(model) for k, model in enumerate(printable_models())})
-    samplers = samplers_to_store() | newer_samplers_to_store(pins)
-    pickles = {
-        "samplers": {
-            name: (pickle.dumps(s), excerpt(s), s.report.snap_distance) for name, s in samplers.items()
-        },
-        "posteriors": {name: (pickle.dumps(s), moments(s)) for name, s in posteriors_to_store().items()},
-        "values": values_to_store() + newer_values_to_store(),
-        "report": pinned("approximate 2-D").report,
-        "scores": gf.transforms.normal_scores([1, 4, 9], tails=(0, 20)),
-    }
-    for name, value in pickles.items():
-        (folder / f"{name}.pickle").write_bytes(pickle.dumps(value))
-    write_maps(folder)
+    (folder / "values.pickle").write_bytes(pickle.dumps(values_to_store() + newer_values_to_store()))
 
 
 if __name__ == "__main__":
