@@ -57,6 +57,9 @@ class CudaKernels(Kernels):
             yield
 
     def view(self, tensor: LibraryArray) -> LibraryArray:
+        # The memory of a lazy negation, or of autograd's unallocated zeros, does not hold the values.
+        if tensor.is_neg() or not tensor.data_ptr():
+            tensor = tensor.detach().clone()
         strides = tuple(stride * tensor.itemsize for stride in tensor.stride())
         dtype = str(tensor.dtype).removeprefix("torch.")
         return cupy.ndarray(tuple(tensor.shape), dtype, self._pointer(tensor.detach()), strides)

@@ -120,7 +120,7 @@ class TorchOps(ArrayOps):
         return isinstance(x, torch.Tensor) and x.device == self.device and x.layout == torch.strided
 
     def is_one_writeable_block(self, x: LibraryArray) -> bool:
-        return bool(x.is_contiguous()) and not x.requires_grad
+        return bool(x.is_contiguous()) and not (x.requires_grad or x.is_neg())
 
     def default_dtype(self) -> Precision:
         dtype = torch.get_default_dtype()

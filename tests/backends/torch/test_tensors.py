@@ -135,6 +135,21 @@ def test_gradients_take_the_cuda_kernels(cuda):
 
 
 @pytest.mark.harness
+def test_cotangents_whose_memory_does_not_hold_their_values(cuda):
+    sampler, plain = sampler_for("standard", backend="torch"), sampler_for("standard")
+    xi, weights = sampler.noise(0).requires_grad_(), sampler.sample(1)
+    fields = sampler.from_noise(xi)
+    loss = (torch.complex(weights, fields).conj() * 1j * weights).real.sum()  # the sum of weights * fields
+    assert_close(torch.autograd.grad(loss, xi, retain_graph=True)[0], plain.adjoint(weights.numpy()), 1e-4)
+    assert_close(torch.autograd.grad(fields.sgn().sum(), xi)[0], 0, 0)
+
+
+def test_out_cannot_be_a_lazy_negation():
+    with pytest.raises(ValueError, match="out"):
+        gf.Sampler(gf.Nugget(), gf.Grid(1), backend="torch").sample(0, out=torch.tensor([1j]).conj().imag)
+
+
+@pytest.mark.harness
 def test_cupys_kernels_run_on_the_current_stream(cuda):
     log = cuda.log
     for ours, numpys in zip(draws(backend="torch", dtype="float64"), draws()):
