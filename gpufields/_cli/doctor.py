@@ -1,6 +1,7 @@
 """`gpufields doctor`: which back ends run here, whether they are right, and how fast."""
 
 import math
+import os
 import sys
 import time
 import timeit
@@ -58,6 +59,8 @@ _CASES = (
 
 def run(args: Namespace) -> int:
     size = checks.size(args.size, "--size")
+    # By default JAX takes 75% of a GPU's memory on first use, which would starve the other back ends.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     print(f"gpufields {__version__}, Python {sys.version.split()[0]}")
     results = [_examine(name, size) for name in BACKENDS if name != "auto"]
     print(f"\nbackend='auto' picks {_backends.resolve('auto').ops.name}.")

@@ -239,6 +239,13 @@ def test_doctor_checks_what_is_there_and_explains_what_is_not(capsys, monkeypatc
     assert "GPU 0" in text or "cupy: unavailable" in text
 
 
+def test_doctor_keeps_jax_from_taking_most_of_a_gpu(monkeypatch):
+    settings, name = [], "XLA_PYTHON_CLIENT_PREALLOCATE"
+    monkeypatch.delenv(name)
+    monkeypatch.setattr(gf._cli.doctor, "_examine", lambda *_: settings.append(os.environ.get(name)) or True)
+    assert main(["doctor"]) == 0 and set(settings) == {"false"}
+
+
 @pytest.mark.slow
 def test_doctor_notices_a_wrong_backend(capsys, monkeypatch):
     tuned = type(gf._backends.resolve("numpy"))
