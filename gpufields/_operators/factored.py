@@ -13,7 +13,7 @@ from .._arrays.tree import static
 from .._noise.stream import Given, Source
 from .components import Components, anchored_if, unanchored
 from .operator import Operator, Steps
-from .torus import Torus, half
+from .torus import Torus, half, stored_shape
 
 
 class ByAmplitudes(Operator):
@@ -63,7 +63,7 @@ class ByAmplitudes(Operator):
 
     @property
     def _stored(self) -> Shape:
-        return _orthant(self.torus) if self.folded else half(self.torus)
+        return stored_shape(self.torus, self.folded)
 
 
 class Factored(Operator):
@@ -112,8 +112,5 @@ def factored(operator: Operator) -> Operator:
 
 def _transform(ops: ArrayOps, shape: Shape, torus: Shape, dtype: Precision) -> Components:
     """A torus whose amplitudes are all 1."""
-    return Components(shape, (Torus(shape, ops.zeros(_orthant(torus), dtype) + 1, torus, folded=True),))
-
-
-def _orthant(torus: Shape) -> Shape:
-    return tuple(size // 2 + 1 for size in torus)
+    ones = ops.zeros(stored_shape(torus, folded=True), dtype) + 1
+    return Components(shape, (Torus(shape, ones, torus, folded=True),))

@@ -18,6 +18,11 @@ def half(torus: Shape) -> Shape:
     return (*torus[:-1], torus[-1] // 2 + 1)
 
 
+def stored_shape(torus: Shape, folded: bool) -> Shape:
+    """The shape of one field's amplitudes: the half spectrum, or one orthant of it if they are `folded`."""
+    return tuple(size // 2 + 1 for size in torus) if folded else half(torus)
+
+
 def multiplicity(ops: ArrayOps, size: int, dtype: Precision) -> LibraryArray:
     """How many frequencies each of `0 .. size // 2` stands for: 1 at zero and at Nyquist, else 2."""
     k = ops.arange(0, size // 2 + 1, "int32")

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays.stencils import TAPS, Stencils
-from .jit import Kernel
+from .jit import Kernel, check_shape
 from .pointers import Argument, Pointer
 from .sparse import as_words
 from .tasks import BLOCK, in_threads
@@ -25,6 +25,7 @@ class _Boxes(NamedTuple):
     @classmethod
     def of(cls, stencils: Stencils) -> "_Boxes":
         lacking, weights = 3 - len(stencils.lattice), stencils.weights
+        check_shape("the weights of an interpolation", weights, (3 - lacking, len(stencils.first), TAPS))
         ones = np.broadcast_to(np.ones(1, weights.dtype), (weights.shape[1], 1))
         outer, middle, inner = [ones] * lacking + list(weights)
         return cls(as_words(stencils.first), outer, middle, inner, *[0] * lacking, *stencils.strides)
@@ -79,5 +80,6 @@ def read(stencils: Stencils, lattices: np.ndarray, workers: int) -> np.ndarray:
 def add(lattices: np.ndarray, stencils: Stencils, values: np.ndarray, workers: int) -> np.ndarray:
     """As `ArrayOps.add_stencils`. Boxes overlap, so threads take whole fields."""
     values, boxes = np.ascontiguousarray(values), _Boxes.of(stencils)
+    check_shape("the interpolated values", values, (len(lattices), len(stencils.first)))
     in_threads(lambda field: _add(lattices[field], values[field], boxes), len(values), workers)
     return lattices

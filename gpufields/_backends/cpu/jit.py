@@ -1,7 +1,11 @@
 """How the CPU kernels are compiled and called."""
 
+import contextlib
 import ctypes
-from collections.abc import Callable, Hashable
+import functools
+import operator
+import uuid
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,41 +13,68 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.core.compiler_lock import global_compiler_lock
 
+from ..._arrays import Shape
+from ..._arrays.tree import arrays
 from ..._machine.signals import postponed
 from . import machine, store
 from .pointers import Pointer
-from .vectors import BUILDER, DOUBLE, INDEX, SINGLE, WORD, Value
+from .vectors import BUILDER, DOUBLE, INDEX, SINGLE, WORD, Value, when
 
-_OBJECT = ir.IntType(8).as_pointer()
-#: The start of NumPy's `PyArrayObject`, after Python's own header: data, dimensions, shape and strides.
-_ARRAY = ir.LiteralStructType([_OBJECT, WORD, INDEX.as_pointer(), INDEX.as_pointer()])
+_BYTE = ir.IntType(8)
+_OBJECT = _BYTE.as_pointer()
+#: The start of NumPy's `PyArrayObject`, after Python's header: data, ndim, shape, strides, base and dtype.
+_ARRAY = ir.LiteralStructType([_OBJECT, WORD, INDEX.as_pointer(), INDEX.as_pointer(), _OBJECT, _OBJECT])
+#: The start of NumPy's `PyArray_Descr`, after Python's header: type, kind, char and byteorder.
+_DTYPE = ir.LiteralStructType([_OBJECT, _BYTE, _BYTE, _BYTE])
 _ELEMENTS = {"float32": SINGLE, "float64": DOUBLE, "uint32": WORD, "int32": WORD, "int64": INDEX}
+#: What a kernel returns: whether it accepted its arguments.
+_ACCEPTED, _REFUSED = WORD(1), WORD(0)
+_REMEDY = "do not cast or reshape a sampler's arrays; for another precision, use sampler.to(dtype=...)"
 
 
 class Kernel:
     """A function in the language of `vectors`, compiled on first use to run without the GIL.
 
     It is called with arrays, integers, floats and named tuples of those, and sees pointers and values. The
-    first argument's dtype chooses the compiled form, so the other types and dimensions must follow from it.
+    first argument's dtype chooses the compiled form, which refuses arrays of other types or dimensions than
+    it was compiled for. Their lengths are the caller's to check, with `check_shape`.
     """
 
     def __init__(self, function: Callable[..., None]) -> None:
         self.function = function
-        self._entries: dict[np.dtype, Callable[..., None]] = {}
+        self._entries: dict[np.dtype, Callable[..., int]] = {}
 
     def __call__(self, *arguments: Any) -> None:
         dtype = arguments[0].dtype
         if dtype not in self._entries:
+            self._entries[dtype] = self._entry(arguments)
+        if not self._entries[dtype](arguments):
+            raise self._refusal(arguments)
 
-            def emit(given: ir.Value) -> None:
-                unpacked = _unpacked(given, arguments)
-                state = _python("PyEval_SaveThread", _OBJECT)
+    def _entry(self, arguments: tuple[Any, ...]) -> Callable[..., int]:
+        reals = {x.real.dtype for x in arrays(arguments) if isinstance(x, np.ndarray)}
+        if not all(real.name in _ELEMENTS for real in reals) or sum(real.kind == "f" for real in reals) > 1:
+            raise self._refusal(arguments)
+
+        def emit(given: ir.Value) -> ir.Value:
+            unpacked = _unpacked(given, arguments)
+            with gil_released():
                 self.function(*unpacked)
-                _python("PyEval_RestoreThread", ir.VoidType(), state)
+            return _ACCEPTED
 
-            address = _compiled(_name(self.function, dtype), _kinds(arguments), [_OBJECT], emit)
-            self._entries[dtype] = ctypes.PYFUNCTYPE(None, ctypes.py_object)(address)
-        self._entries[dtype](arguments)
+        name, signature = _name(self.function, arguments[0].dtype), ir.FunctionType(WORD, [_OBJECT])
+        address = _compiled(name, _kinds(arguments), signature, emit)
+        return ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.py_object)(address)
+
+    def _refusal(self, arguments: tuple[Any, ...]) -> TypeError:
+        found = ", ".join(f"{x.dtype}{list(x.shape)}" for x in arrays(arguments) if isinstance(x, np.ndarray))
+        return TypeError(f"the kernel {_name(self.function)} cannot take the arrays {found}: {_REMEDY}")
+
+
+def check_shape(name: str, array: np.ndarray, *shapes: Shape) -> None:
+    """Raise unless the array has one of those shapes. A kernel would read beyond its end."""
+    if array.shape not in shapes:
+        raise ValueError(f"{name} must have shape {shapes[0]}, got {array.shape}: {_REMEDY}")
 
 
 class Routine:
@@ -61,44 +92,56 @@ class Routine:
             self.function(*constants, *map(Pointer, pointers), *map(Value, indices))
 
         name = _name(self.function, real, *constants)
-        return _compiled(name, (), self._parameters(_ELEMENTS[real.name]), emit)
+        return _compiled(name, (), self._signature(_ELEMENTS[real.name]), emit)
 
     def call(self, address: Value, *arguments: Any) -> None:
         """Within a kernel."""
-        builder = BUILDER.get()
-        kind = ir.FunctionType(ir.VoidType(), self._parameters(arguments[0].element))
-        builder.call(builder.inttoptr(address.emitted, kind.as_pointer()), [x.emitted for x in arguments])
+        builder, signature = BUILDER.get(), self._signature(arguments[0].element)
+        function = builder.inttoptr(address.emitted, signature.as_pointer())
+        builder.call(function, [x.emitted for x in arguments])
 
-    def _parameters(self, real: ir.Type) -> list[ir.Type]:
-        return [real.as_pointer()] * self._pointers + [INDEX] * self._indices
+    def _signature(self, real: ir.Type) -> ir.FunctionType:
+        return ir.FunctionType(ir.VoidType(), [real.as_pointer()] * self._pointers + [INDEX] * self._indices)
 
 
+#: Emits a function's body from its parameters, and returns its result, if it has one.
+Emit = Callable[..., ir.Value | None]
 _ADDRESSES: dict[str, int] = {}
 
 
-def _compiled(name: str, kinds: Hashable, parameters: list[ir.Type], emit: Callable[..., None]) -> int:
+def _compiled(name: str, kinds: Hashable, signature: ir.FunctionType, emit: Emit) -> int:
     """The address of a function, from this process, from the disk or from the compiler."""
     with postponed(), global_compiler_lock:  # an interruption would leave LLVM half way
         if name not in _ADDRESSES:
             code = store.load(name, kinds)
             if code is None:
-                code = machine.object_code(_module(name, parameters, emit))
+                code = machine.object_code(_module(name, signature, emit))
                 store.save(name, kinds, code)
             _ADDRESSES[name] = machine.load(code, name)
         return _ADDRESSES[name]
 
 
-def _module(name: str, parameters: list[ir.Type], emit: Callable[..., None]) -> ir.Module:
+def compiled_for_this_process(signature: ir.FunctionType, emit: Emit) -> int:
+    """The address of a function whose code holds addresses of this process, and so is never stored."""
+    name = f"function.{uuid.uuid4().hex}"
+    with postponed(), global_compiler_lock:
+        return machine.load(machine.object_code(_module(name, signature, emit)), name)
+
+
+def _module(name: str, signature: ir.FunctionType, emit: Emit) -> ir.Module:
     module = ir.Module(name)
-    function = ir.Function(module, ir.FunctionType(ir.VoidType(), parameters), name)
+    function = ir.Function(module, signature, name)
     function.attributes.add("nounwind")
     builder = ir.IRBuilder(function.append_basic_block("entry"))
     token = BUILDER.set(builder)
     try:
-        emit(*function.args)
+        result = emit(*function.args)
     finally:
         BUILDER.reset(token)
-    builder.ret_void()
+    if result is None:
+        builder.ret_void()
+    else:
+        builder.ret(result)
     return module
 
 
@@ -118,20 +161,27 @@ def _unpacked(given: ir.Value, example: object) -> Any:
     if isinstance(example, np.ndarray):
         return _pointer_into(given, example)
     if isinstance(example, float):
-        return Value(_python("PyFloat_AsDouble", DOUBLE, given))
+        return Value(call_python("PyFloat_AsDouble", DOUBLE, given))
     if not isinstance(example, tuple):
-        return Value(_python("PyLong_AsLongLong", INDEX, given))
+        return Value(call_python("PyLong_AsLongLong", INDEX, given))
     members = [
-        _unpacked(_python("PyTuple_GetItem", _OBJECT, given, INDEX(index)), member)
+        _unpacked(call_python("PyTuple_GetItem", _OBJECT, given, INDEX(index)), member)
         for index, member in enumerate(example)
     ]
     return type(example)(*members) if hasattr(example, "_fields") else members
 
 
 def _pointer_into(array: ir.Value, example: np.ndarray) -> Pointer:
+    """Emit the code that reads an array, and refuses it unless it has the example's type and dimensions."""
     builder, real = BUILDER.get(), example.real.dtype
-    body = builder.bitcast(builder.gep(array, [INDEX(object.__basicsize__)]), _ARRAY.as_pointer())
-    data, _, shape, strides = (builder.load(builder.gep(body, [WORD(0), WORD(k)])) for k in range(4))
+    data, ndim, shape, strides, _, dtype = _members(array, _ARRAY)
+    char, byteorder = (Value(x).convert("zext", WORD) for x in _members(dtype, _DTYPE)[2:])
+    # C's integer types overlap, so one dtype can have several characters.
+    chars = [each for each in np.typecodes["All"] if np.dtype(each) == example.dtype]
+    has_other_type = functools.reduce(operator.and_, (char.differs(ord(each)) for each in chars))
+    is_swapped = byteorder.equals(ord(real.newbyteorder().byteorder))
+    with when(has_other_type | is_swapped | Value(ndim).differs(example.ndim)):
+        builder.ret(_REFUSED)
     axes = range(example.ndim)
     return Pointer(
         builder.bitcast(data, _ELEMENTS[real.name].as_pointer()),
@@ -140,6 +190,22 @@ def _pointer_into(array: ir.Value, example: np.ndarray) -> Pointer:
     )
 
 
-def _python(name: str, result: ir.Type, *operands: ir.Value) -> ir.Value:
-    builder, kind = BUILDER.get(), ir.FunctionType(result, [x.type for x in operands])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), operands)
+def _members(python_object: ir.Value, layout: ir.LiteralStructType) -> list[ir.Value]:
+    """Emit the loads of the C members that follow an object's header."""
+    builder = BUILDER.get()
+    body = builder.bitcast(builder.gep(python_object, [INDEX(object.__basicsize__)]), layout.as_pointer())
+    return [builder.load(builder.gep(body, [WORD(0), WORD(k)])) for k in range(len(layout))]
+
+
+@contextlib.contextmanager
+def gil_released() -> Iterator[None]:
+    """The code that is emitted within the block runs without the GIL."""
+    thread_state = call_python("PyEval_SaveThread", _OBJECT)
+    yield
+    call_python("PyEval_RestoreThread", ir.VoidType(), thread_state)
+
+
+def call_python(name: str, result: ir.Type, *operands: ir.Value) -> ir.Value:
+    """Emit a call of Python's C interface. `machine` lists the functions that are available."""
+    builder, signature = BUILDER.get(), ir.FunctionType(result, [x.type for x in operands])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), operands)

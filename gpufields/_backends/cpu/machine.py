@@ -22,6 +22,10 @@ _FROM_PYTHON = (
     "PyFloat_AsDouble",
     "PyEval_SaveThread",
     "PyEval_RestoreThread",
+    "PyGILState_Ensure",
+    "PyGILState_Release",
+    "PyThread_acquire_lock",
+    "PyThread_release_lock",
 )
 
 

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from .jit import Kernel
+from .jit import Kernel, check_shape
 from .pointers import Pointer
 from .tasks import in_threads
 from .vectors import HAS_AVX512, VECTOR_BYTES, Value, Variable, least, loop, when
@@ -83,6 +83,7 @@ def matmul(a: np.ndarray, b: np.ndarray, workers: int) -> np.ndarray:
     if right.strides[2] != right.itemsize:
         right = np.ascontiguousarray(right)
     (count, inner, columns), rows = right.shape, left.shape[1]
+    check_shape("a factor of a matrix product", left, (count, rows, inner), (1, rows, inner))
     out = (np.empty if inner else np.zeros)((count, rows, columns), a.dtype)
     tasks = min(_TASKS_A_THREAD * workers, out.size * inner // _TASK_WORK)
 

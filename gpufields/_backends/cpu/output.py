@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._operators.axes import Panels
 from ..._operators.smooth import LastProduct, Smooth
-from .jit import Kernel
+from .jit import Kernel, check_shape
 from .matmul import TILE_ROWS, add_products
 from .pointers import Argument, Pointer
 from .tasks import in_runs
@@ -61,6 +61,8 @@ def output_to(
     weights = np.zeros((order, math.ceil(width / strip) * strip), rows.dtype)
     weights[:, :width] = product.weights.T
     nodes = np.ascontiguousarray(product.nodes).reshape(len(rows), -1)
+    needed = math.ceil(rows.shape[1] / width) * order
+    check_shape("the nodes of an interpolation", nodes[:, :needed], (len(rows), needed))
     return Output(rows, accumulates, mean, weights, nodes, width)
 
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .jit import Kernel
+from .jit import Kernel, check_shape
 from .pointers import Pointer
 from .tasks import in_threads
 from .vectors import Value, Variable, constant, loop
@@ -53,12 +53,20 @@ def _gram(
 
 def as_words(index: np.ndarray) -> np.ndarray:
     """The low words of indices, which may have 64 bits in PyTorch."""
+    if index.dtype not in (np.int32, np.int64):
+        raise TypeError(f"a sampler's indices must be int32 or int64, got {index.dtype}: do not cast them")
     return index.view(np.int32)[..., :: index.itemsize // 4]
+
+
+def _columns(index: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The column of each entry of the matrix, as the kernels take it."""
+    check_shape("the entries of a sparse matrix", weights, index.shape)
+    return as_words(index)
 
 
 def sparse_times(index: np.ndarray, weights: np.ndarray, x: np.ndarray, workers: int) -> np.ndarray:
     """As `ArrayOps.sparse_times`."""
-    x, size, words = np.ascontiguousarray(x), len(index), as_words(index)
+    x, size, words = np.ascontiguousarray(x), len(index), _columns(index, weights)
     product, runs = np.empty((len(x), size), x.dtype), math.ceil(len(x) * index.size / _RUN_ENTRIES)
     in_threads(
         lambda run: _times(x, product, words, weights, run * size // runs, (run + 1) * size // runs),
@@ -72,7 +80,8 @@ def sparse_add(
     rows: np.ndarray, index: np.ndarray, weights: np.ndarray, y: np.ndarray, workers: int
 ) -> np.ndarray:
     """As `ArrayOps.sparse_add`. Threads take whole fields."""
-    y, words = np.ascontiguousarray(y), as_words(index)
+    y, words = np.ascontiguousarray(y), _columns(index, weights)
+    check_shape("the vectors for a sparse matrix", y, (len(rows), len(index)))
     workers = workers if len(y) * index.size > _RUN_ENTRIES else 1
     in_threads(lambda field: _add(rows[field], y[field], words, weights), len(y), workers)
     return rows
@@ -85,7 +94,7 @@ def sparse_gram(
     x, size = np.ascontiguousarray(x), len(index)
     runs = min(math.ceil(index.size / _RUN_ENTRIES), _MOST_RUNS)
     product, backs = np.empty_like(x), np.zeros((runs, *x.shape), x.dtype)
-    words = as_words(index)
+    words = _columns(index, weights)
 
     def task(number: int) -> None:
         field, run = divmod(number, runs)

@@ -5,14 +5,25 @@ cache. The structures are the first members of those in XLA's `c_api.h`, whose m
 """
 
 import ctypes
+import functools
 from collections.abc import Callable
 from ctypes import CFUNCTYPE, POINTER, Structure, c_char_p, c_int, c_int64, c_size_t, c_uint32, c_void_p
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
-#: It takes the call's one attribute, which is a string, and the addresses of its operands and of its result.
-Function = Callable[[bytes, tuple[int, ...], int], None]
+
+class Call(NamedTuple):
+    """One execution of a custom call."""
+
+    #: The call's only attribute.
+    job: bytes
+    #: The addresses of XLA's buffers.
+    operands: tuple[int, ...]
+    results: tuple[int, ...]
+
+
+Function = Callable[[Call], None]
 
 _MAJOR_VERSION, _METADATA_EXTENSION, _INTERNAL_ERROR = 0, 1, 13
 
@@ -44,37 +55,37 @@ _Frame = _structure(
     results=_Buffers,
     attributes=_Attributes,
 )
-#: XLA holds only the addresses of these.
-_HANDLERS: list[object] = []
 
 
-def register(name: str, function: Function) -> None:
-    """Make it the CPU's target of that name. XLA raises if its interface has another major version."""
+def register(name: str, function: Function, platform: str) -> None:
+    """Make `function` the target of that name. XLA raises if its interface has another major version."""
+    jax.ffi.register_ffi_target(name, _handler(function), platform=platform)
 
-    @CFUNCTYPE(c_void_p, POINTER(_Frame))
-    def handler(pointer: Any) -> int | None:
-        frame = pointer.contents
-        if frame.extension and frame.extension.contents.kind == _METADATA_EXTENSION:
-            metadata, minor = frame.extension.contents.metadata.contents, frame.api.contents.version.minor
-            metadata.version, metadata.traits = (
-                _Version(ctypes.sizeof(_Version), None, _MAJOR_VERSION, minor),
-                0,
-            )
-            return None
-        try:
-            string = frame.attributes.strings[0]
-            function(
-                ctypes.string_at(string[0], string[1]), _addresses(frame.operands), *_addresses(frame.results)
-            )
-        except BaseException as error:  # nothing may unwind through XLA
-            message = f"{name}: {type(error).__name__}: {error}".encode()
-            return frame.api.contents.create_error(
-                _Error(ctypes.sizeof(_Error), None, message, _INTERNAL_ERROR)
-            )
-        return None
 
-    _HANDLERS.append(handler)
-    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
+@functools.cache
+def _handler(function: Function) -> object:
+    """What XLA calls. `function` runs on a thread of its own, one call at a time, out of Ctrl-C's reach."""
+    from ..cpu.relay import entry_point  # needs Numba, which JAX's back end can do without
+
+    return jax.ffi.pycapsule(entry_point(lambda frame: _answer(function, _Frame.from_address(frame))))
+
+
+def _answer(function: Function, frame: Any) -> int:
+    """Serve one of XLA's requests. The result is 0, or the address of an error."""
+    if frame.extension and frame.extension.contents.kind == _METADATA_EXTENSION:
+        metadata, minor = frame.extension.contents.metadata.contents, frame.api.contents.version.minor
+        metadata.version = _Version(ctypes.sizeof(_Version), None, _MAJOR_VERSION, minor)
+        metadata.traits = 0
+        return 0
+    try:
+        string = frame.attributes.strings[0]
+        job = ctypes.string_at(string[0], string[1])
+        function(Call(job, _addresses(frame.operands), _addresses(frame.results)))
+    except BaseException as error:  # XLA must get an answer, whatever happens
+        message = f"gpufields: {type(error).__name__}: {error}".encode(errors="replace")
+        details = _Error(ctypes.sizeof(_Error), None, message, _INTERNAL_ERROR)
+        return int(frame.api.contents.create_error(details))
+    return 0
 
 
 def _addresses(buffers: Any) -> tuple[int, ...]:

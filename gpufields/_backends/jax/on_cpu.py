@@ -6,7 +6,6 @@ import ctypes
 import functools
 import math
 import pickle
-import threading
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,13 +23,11 @@ from ..cpu.backend import has_kernels, open_backend
 from . import ffi
 
 _TARGET = "gpufields_draw"
-#: A draw starts threads for all cores, so those of several devices take turns. None waits for XLA meanwhile.
-_TURN = threading.Lock()
 
 
 @dataclass(frozen=True)
 class Operand:
-    """It stands for one of the call's buffers."""
+    """A placeholder for one of the call's buffers."""
 
     index: int
     shape: Shape
@@ -57,33 +54,33 @@ def is_ready() -> bool:
     if not has_kernels():
         return False
     try:
-        ffi.register(_TARGET, _run)
+        ffi.register(_TARGET, _run, "cpu")
     except RuntimeError as error:
         message = f"this JAX cannot call gpufields' kernels ({error}): XLA draws the same fields, more slowly"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
         return False
-    _backend(None)  # XLA's threads should not be the ones to import
+    _backend(None)  # import now: a program that waits for a draw may itself be within an import
     atexit.register(_wait_for_programs)
     return True
 
 
-def _run(pickled: bytes, operands: tuple[int, ...], result: int) -> None:
-    draw, size = _prepared(pickled, operands, result)
-    advise_huge_pages(result, size)
-    with _TURN:
-        draw()
+def _run(call: ffi.Call) -> None:
+    """Draws run one at a time, and each uses all cores. None may wait for XLA, which could deadlock."""
+    draw, size = _prepared(call)
+    advise_huge_pages(call.results[0], size)
+    draw()
 
 
 @functools.lru_cache(maxsize=64)
-def _prepared(pickled: bytes, operands: tuple[int, ...], result: int) -> tuple[Callable[[], object], int]:
+def _prepared(call: ffi.Call) -> tuple[Callable[[], object], int]:
     """The draw, and the bytes of its result. A loop within a program comes back with the same addresses."""
 
     def filled(operand: Any) -> LibraryArray:
-        return _array_at(operands[operand.index], operand.shape, operand.dtype)
+        return _array_at(call.operands[operand.index], operand.shape, operand.dtype)
 
-    job: Job = _unpickled(pickled)
+    job: Job = _unpickled(call.job)
     drawable, source = map_arrays(filled, (job.drawable, job.source))
-    out, backend = _array_at(result, job.result, drawable.dtype), _backend(job.workers)
+    out, backend = _array_at(call.results[0], job.result, drawable.dtype), _backend(job.workers)
     return functools.partial(backend.draw, drawable, source, job.max_memory, out), out.nbytes
 
 

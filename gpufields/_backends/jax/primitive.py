@@ -21,6 +21,7 @@ from ..._arrays.tree import arrays
 from ..._noise.stream import Given, Source, Stream
 from ..._operators.factored import ByAmplitudes, factored
 from ..._operators.operator import Operator
+from ..._operators.torus import stored_shape
 from ..base import Backend, Drawable
 from ..fusion import fusable
 from ..maps import FieldMap
@@ -29,6 +30,8 @@ from .on_cpu import Job, Operand
 from .ops import varying_alike
 
 _DRAW = Primitive("gpufields_draw")
+#: The types of a plan's indices, and of a stream's state.
+_INDEX_TYPES = ("int32", "int64", "uint32")
 
 
 class Settings(NamedTuple):
@@ -64,8 +67,28 @@ def _is_split(x: LibraryArray) -> bool:
 
 def _result(*operands: Any, tree: Any, settings: Settings) -> Any:
     drawable, source = tree.unflatten(operands)
+    _check_buffers(drawable, source)
     last, shape = operands[-1], (source.count, *drawable.shape)
     return last.update(shape, drawable.dtype, False, sharding=last.sharding.update(spec=PartitionSpec()))
+
+
+def _check_buffers(drawable: Drawable, source: Source) -> None:
+    """Kernels read raw memory, and a user may have mapped any function over a sampler's leaves."""
+    operator = drawable.operator if isinstance(drawable, FieldMap) else None
+    for factor in arrays(operator):
+        if factor.dtype.name not in (drawable.dtype, *_INDEX_TYPES):
+            raise TypeError(
+                f"a {drawable.dtype} sampler holds an array of {factor.dtype}: do not cast its leaves; "
+                "for another precision, use sampler.to(dtype=...)"
+            )
+    plan = operator and fusable(operator)
+    for torus in plan.tori if plan else ():
+        stored = stored_shape(torus.torus, torus.folded)
+        if torus.amplitude.shape not in (stored, (source.count, *stored)):
+            raise ValueError(
+                f"the sampler's amplitudes must have shape {stored}, got {torus.amplitude.shape}: "
+                "do not reshape its leaves; draw from stacked samplers with jax.vmap"
+            )
 
 
 # Lowering

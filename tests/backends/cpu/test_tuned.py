@@ -4,6 +4,8 @@ from oracles import REFERENCE, ROOT, TILTED, assert_close, operator_of, run_pyth
 
 import gpufields as gf
 from gpufields._backends.cpu.jit import Kernel
+from gpufields._backends.cpu.matmul import matmul
+from gpufields._backends.cpu.sparse import sparse_times
 from gpufields._noise.stream import Stream
 
 
@@ -44,6 +46,22 @@ def test_without_numba_the_fields_are_the_same(tmp_path, empty_cache):
     """
     run_python(code, cwd=tmp_path, PYTHONPATH=str(ROOT / "tests"))
     assert_close(np.load(tmp_path / "z.npy"), sampler_for("split", workers=1).sample(1, 2), 1e-13)
+
+
+@pytest.mark.parametrize("dtype", ["float16", "float32", "int64", ">f8"])
+def test_a_kernel_refuses_an_array_of_another_type(dtype):
+    a = np.arange(9.0).reshape(3, 3)
+    assert (matmul(a, a, 1) == a @ a).all()
+    with pytest.raises(TypeError, match="cannot take the arrays"):
+        matmul(a, a.astype(dtype), 1)
+
+
+def test_a_kernel_refuses_an_array_that_it_would_read_beyond():
+    a = np.ones((3, 3))
+    with pytest.raises(ValueError, match=r"must have shape \(1, 3, 2\)"):
+        matmul(a, a[:2], 1)
+    with pytest.raises(ValueError, match=r"must have shape \(3, 3\), got \(2, 3\)"):
+        sparse_times(np.zeros((3, 3), np.int32), a[:2], a, 1)
 
 
 def test_many_small_fields_take_few_calls(monkeypatch):

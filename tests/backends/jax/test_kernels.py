@@ -1,6 +1,7 @@
 """The tuned kernels within JAX's programs, against NumPy's fields and XLA's own derivatives."""
 
 import re
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +10,12 @@ import pytest
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 from operators.test_adjoint import PLANS
-from oracles import TILTED, assert_close, run_python, sampler_for
+from oracles import TILTED, assert_close, needs_posix, run_python, sampler_for
 
 import gpufields as gf
 from gpufields._backends.jax import on_cpu
+from gpufields._noise.stream import Stream
+from gpufields._samplers.drawing import field_map_of
 
 SWITCH, KEY, GRID = "GPUFIELDS_JAX_KERNELS", jax.random.key(7), gf.Grid((12, 10))
 MESH = Mesh(jax.devices("cpu")[:4], "batch")
@@ -24,9 +27,9 @@ def calls(monkeypatch):
     counts, original = [], on_cpu._prepared
     monkeypatch.setenv(SWITCH, "always")
 
-    def spy(job, *addresses):
-        counts.append(on_cpu._unpickled(job).source.count)
-        return original(job, *addresses)
+    def spy(call):
+        counts.append(on_cpu._unpickled(call.job).source.count)
+        return original(call)
 
     monkeypatch.setattr(on_cpu, "_prepared", spy)
     return counts
@@ -218,11 +221,51 @@ def test_the_switch(switch, count, is_taken, monkeypatch):
 def test_mistakes_are_named(monkeypatch):
     sampler = sampler_for("standard", backend="jax")
     monkeypatch.setattr(on_cpu, "_prepared", lambda *_: 1 / 0)
-    with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="gpufields_draw: ZeroDivisionError"):
+    with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="gpufields: ZeroDivisionError"):
         sampler.sample(0).block_until_ready()
     monkeypatch.setenv(SWITCH, "off")
     with pytest.raises(ValueError, match=f"{SWITCH}.*never"):
         gf.Sampler(TILTED, GRID, backend="jax")
+
+
+CHANGES = {
+    "bfloat16": lambda x: x.astype(jnp.bfloat16),
+    "integers": lambda x: x.astype(jnp.int32),
+    "one row less": lambda x: x[:-1],
+    "stacked": lambda x: jnp.stack([x, x]),
+}
+
+
+@pytest.mark.parametrize("name", ["standard", "split"])
+@pytest.mark.parametrize("change", CHANGES)
+def test_factors_of_another_type_or_shape_are_refused(change, name):
+    sampler = sampler_for(name, backend="jax")
+    field_map, stream = field_map_of(sampler), Stream.of(0, 5, "float32")
+    changed = replace(field_map, operator=jax.tree.map(CHANGES[change], field_map.operator))
+    with pytest.raises((TypeError, ValueError, jax.errors.JaxRuntimeError), match="do not (cast|reshape)"):
+        gf._backends.resolve("jax", None).draw(changed, stream, None).block_until_ready()
+
+
+@pytest.mark.slow
+@needs_posix
+def test_ctrl_c_is_never_lost_and_never_spoils_a_field():
+    code = """
+        import gc, signal, jax, numpy as np, gpufields as gf
+        sampler = gf.Sampler(gf.Exponential(length=9), gf.Grid((256, 256)), backend="jax")
+        draw, key = jax.jit(lambda sampler, key: sampler.sample(key, 2)), jax.random.key(0)
+        expected = np.array(draw(sampler, key))
+        gc.disable()  # Python drops any exception from JAX's callback for the garbage collector
+        signal.signal(signal.SIGALRM, signal.default_int_handler)
+        for delay in np.random.default_rng(0).uniform(1e-4, 4e-3, 400):
+            try:
+                signal.setitimer(signal.ITIMER_REAL, delay)
+                for _ in range(500):
+                    assert np.array_equal(draw(sampler, key), expected)
+                raise AssertionError("the interrupt was lost")
+            except KeyboardInterrupt:
+                pass
+    """
+    run_python(code, timeout=100)
 
 
 def test_devices_take_turns_on_the_threads_that_were_allowed(monkeypatch):

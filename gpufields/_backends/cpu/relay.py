@@ -1,0 +1,85 @@
+"""A Python function that native code can call, and that no signal can interrupt.
+
+Python runs signal handlers on the main thread, before any instruction of any function. In a ctypes callback
+there, Ctrl-C can therefore raise before the first `try`: the exception is lost, and the native caller gets
+an arbitrary result. So the entry point is machine code, which hands each call to a thread of our own and
+waits. The signal is handled once the native caller has returned to Python.
+"""
+
+import _thread
+import ctypes
+import os
+from collections.abc import Callable
+from ctypes import CFUNCTYPE, c_int, c_void_p
+
+from llvmlite import ir
+
+from . import jit
+from .pointers import Pointer
+from .vectors import INDEX, WORD, Value
+
+# Python's C locks need no GIL, ignore signals, and may be released by any thread.
+_new_lock = CFUNCTYPE(c_void_p)(("PyThread_allocate_lock", ctypes.pythonapi))
+_acquire = CFUNCTYPE(c_int, c_void_p, c_int)(("PyThread_acquire_lock", ctypes.pythonapi))
+_release = CFUNCTYPE(None, c_void_p)(("PyThread_release_lock", ctypes.pythonapi))
+#: The flag that makes `_acquire` block.
+_WAIT = 1
+
+# The words of a mailbox
+#: The lock that a caller holds throughout, so that callers take turns.
+_TURN = 0
+#: The lock that a caller releases once the argument is in place.
+_REQUEST = 1
+#: The lock that the serving thread releases once the result is in place.
+_REPLY = 2
+#: The argument, and then the result.
+_VALUE = 3
+
+
+def entry_point(function: Callable[[int], int]) -> int:
+    """The address of a C function `void *f(void *)` that runs `function`, which must not raise.
+
+    All calls run one at a time on the same thread, which lasts as long as the process.
+    """
+    mailbox = (ctypes.c_uint64 * 4)()
+
+    def serve() -> None:
+        while _acquire(mailbox[_REQUEST], _WAIT):
+            mailbox[_VALUE] = function(mailbox[_VALUE])
+            _release(mailbox[_REPLY])
+
+    def start() -> None:
+        mailbox[:_VALUE] = [_new_lock(), _new_lock(), _new_lock()]
+        _acquire(mailbox[_REQUEST], _WAIT)
+        _acquire(mailbox[_REPLY], _WAIT)
+        _thread.start_new_thread(serve, ())  # unlike `Thread.start`, this does not wait for the new thread
+
+    start()
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=start)
+    return jit.compiled_for_this_process(
+        ir.FunctionType(INDEX, [INDEX]), lambda argument: _emit_call(ctypes.addressof(mailbox), argument)
+    )
+
+
+def _emit_call(mailbox_address: int, argument: ir.Value) -> ir.Value:
+    """Emit the caller's side: post the argument, wait, and return the result."""
+    mailbox = Pointer(INDEX(mailbox_address).inttoptr(INDEX.as_pointer()))
+
+    def acquire(lock: int) -> None:
+        jit.call_python("PyThread_acquire_lock", WORD, mailbox[lock].emitted, WORD(_WAIT))
+
+    def release(lock: int) -> None:
+        jit.call_python("PyThread_release_lock", ir.VoidType(), mailbox[lock].emitted)
+
+    # A caller may or may not hold the GIL, which the serving thread needs. Taking it first serves both.
+    gil_state = jit.call_python("PyGILState_Ensure", WORD)
+    with jit.gil_released():
+        acquire(_TURN)
+        mailbox[_VALUE] = Value(argument)
+        release(_REQUEST)
+        acquire(_REPLY)
+        result = mailbox[_VALUE]
+        release(_TURN)
+    jit.call_python("PyGILState_Release", ir.VoidType(), gil_state)
+    return result.emitted
