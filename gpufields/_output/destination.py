@@ -1,15 +1,11 @@
 """Where output goes: what may be replaced, and how, so that no run loses what was there."""
 
-import json
 import os
-import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-from .._geometry.labels import DEGREES, POINT
 from .._machine.extras import optional
-from .crs import GRID_MAPPING
+from .ownership import foreign_contents, is_zarr_store
 
 #: The optional packages that each format needs, and the extra that brings them.
 _NEEDS = {
@@ -22,9 +18,6 @@ _NEEDS = {
     ".tif": (("rasterio",), "gis"),
     ".tiff": (("rasterio",), "gis"),
 }
-_ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
-_ZARR_METADATA = {*_ZARR_MARKERS, ".zattrs", ".zmetadata"}
-_ZARR_CHUNK = re.compile(r"c|(c/)?\d+([./]\d+)*")
 
 
 @dataclass(frozen=True)
@@ -75,18 +68,14 @@ class Destination:
             return
         if self.format == ".zarr" and path.is_dir() and not any(path.iterdir()):
             return
-        is_store = self.format == ".zarr" and any((path / name).exists() for name in _ZARR_MARKERS)
+        is_store = self.format == ".zarr" and is_zarr_store(path)
         if not (path.is_file() or is_store):
             raise ValueError(
                 f"{self.name} {path} exists, and is neither a file nor a Zarr store: choose another name"
             )
         if self.overwrite or self.format not in (".nc", ".zarr"):  # the others hold one array by design
             return
-        try:
-            foreign = _foreign_in_zarr(path) if is_store else _foreign_in_netcdf(path)
-        except (OSError, ValueError, KeyError, TypeError):
-            foreign = ["contents that it cannot read"]
-        if foreign:
+        if foreign := foreign_contents(path):
             permission = "--overwrite" if self.name.startswith("-") else "overwrite=True"
             raise ValueError(
                 f"{self.name} {path} holds what gpufields did not write ({', '.join(sorted(foreign)[:5])}): "
@@ -103,48 +92,3 @@ def overlap(first: Path, second: Path) -> bool:
         )
 
     return is_within(first, second) or is_within(second, first)
-
-
-def _own_names(arrays: dict[str, tuple[Any, Any]]) -> set[str]:
-    """From each array's attributes and dimensions: ours and its coordinates, if there is just one."""
-    ours = [
-        name for name, (about, _) in arrays.items() if str(about.get("source", "")).startswith("gpufields ")
-    ]
-    if len(ours) > 1:  # xarray copies the attributes to what is derived from a field
-        ours = [name for name in ours if name == "field"]
-    if not ours:
-        return set()
-    attributes, dimensions = arrays[ours[0]]
-    of_points = (
-        set(str(attributes.get("coordinates")).split()) & {*"xyz", *DEGREES} if POINT in dimensions else ()
-    )
-    return {*ours, *dimensions, *of_points, *[GRID_MAPPING] * ("grid_mapping" in attributes)}
-
-
-def _foreign_in_netcdf(path: Path) -> list[str]:
-    """The variables, groups and global attributes beside one array of ours and its coordinates."""
-    with optional("h5netcdf", "io").File(path, "r", phony_dims="sort") as file:
-        ours = _own_names({name: (array.attrs, array.dimensions) for name, array in file.variables.items()})
-        return [name for name in file.variables if name not in ours] + [*file.groups, *file.attrs]
-
-
-def _foreign_in_zarr(path: Path) -> list[str]:
-    """As `_foreign_in_netcdf`. The files are read, since consolidated metadata may leave arrays out."""
-    ours = _own_names({entry.name: _zarr_labels(entry) for entry in path.iterdir()})
-    foreign = [entry.name for entry in path.iterdir() if entry.name not in ours | _ZARR_METADATA]
-    if not ours:
-        return foreign or ["an array or group of its own"]
-    for array in ours:
-        names = (f.relative_to(path / array).as_posix() for f in (path / array).rglob("*") if f.is_file())
-        strays = (name for name in names if name not in _ZARR_METADATA and not _ZARR_CHUNK.fullmatch(name))
-        foreign += [f"{array}/{name}" for name in strays]
-    return foreign + list(_zarr_labels(path)[0])
-
-
-def _zarr_labels(node: Path) -> tuple[dict[str, Any], list[str]]:
-    """The attributes and dimension names of an array or group, in Zarr format 2 or 3."""
-    if (node / "zarr.json").is_file():
-        metadata = json.loads((node / "zarr.json").read_bytes())
-        return metadata.get("attributes", {}), metadata.get("dimension_names") or []
-    attributes = json.loads((node / ".zattrs").read_bytes()) if (node / ".zattrs").is_file() else {}
-    return attributes, attributes.get("_ARRAY_DIMENSIONS", [])
