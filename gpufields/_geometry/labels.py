@@ -5,6 +5,7 @@ Plain arrays are taken to have it.
 """
 
 import itertools
+import re
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -18,10 +19,12 @@ from .points import Points
 
 #: For each axis, what its dimension is usually called.
 _NAMES = {
-    "X": ("x", "lon", "long", "longitude", "easting", "rlon"),
-    "Y": ("y", "lat", "latitude", "northing", "rlat"),
+    "X": ("x", "lon", "long", "longitude", "lng", "east", "easting", "rlon"),
+    "Y": ("y", "lat", "latitude", "north", "northing", "rlat"),
     "Z": ("z", "depth", "height", "elevation", "altitude", "level", "lev"),
 }
+#: Words that accompany the name of an axis in a header: units, and the prefixes and suffixes of GIS programs.
+_QUALIFIERS = {"point", "coord", "utm", "wgs", "decimal", "dd", "deg", "degrees", "m", "km", "ft"}
 #: A coordinate may be this many cells from its grid point, beside its own round-off.
 _SAME_PLACE = 0.01
 _REVERSED = slice(None, None, -1)
@@ -42,9 +45,15 @@ class Axis(NamedTuple):
     attributes: dict[str, Any]
 
 
+def bare_name(name: str) -> str:
+    """A name in lower case, less units and qualifiers: "lat" for "Lat (deg)", and "x" for "POINT_X"."""
+    words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", re.sub(r"[(\[].*", "", name))
+    return "".join(word for word in map(str.lower, words) if word not in _QUALIFIERS)
+
+
 def axis_named(name: str) -> str:
-    """It is "X", "Y" or "Z", if it is a usual name for that axis; or else ""."""
-    return next((axis for axis, names in _NAMES.items() if name.lower() in names), "")
+    """The axis, "X", "Y" or "Z", that a column or dimension of this name usually holds; or else ""."""
+    return next((axis for axis, names in _NAMES.items() if bare_name(name) in names), "")
 
 
 def named_dims(labelled: Labelled) -> list[list[Hashable]]:
