@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import os
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -19,10 +18,10 @@ from ._geometry.grid import Grid
 from ._geometry.irregular import Domain, Irregular
 from ._geometry.labels import POINT, aligned
 from ._input import table
-from ._input.rasters import frame_of
+from ._input.rasters import frame_of, path_of
 from ._output import files
 from ._output.crs import checked_crs, crs_of_source
-from ._output.destination import Destination
+from ._output.destination import Destination, PathLike
 from ._output.from_array import content_of, portable, without_labels
 from ._output.xarray import attributes_of, grid_for, to_xarray
 from ._samplers.drawing import Drawer
@@ -31,11 +30,9 @@ from ._samplers.unbounded import Unbounded
 
 __all__ = ["grid_of", "onto", "read_table", "write"]
 
-_Path = str | os.PathLike[str]
-
 
 def read_table(
-    path: _Path,
+    path: PathLike,
     columns: Sequence[str | int],
     *,
     decimal: str | None = None,
@@ -151,7 +148,7 @@ def onto(fields: ArrayLike, source: object, dims: Sequence[str] | None = None) -
 
 
 def write(
-    path: _Path,
+    path: PathLike,
     fields: ArrayLike,
     grid: Domain | Drawer | Unbounded | None = None,
     *,
@@ -184,7 +181,8 @@ def write(
         Of the array; by default its own, or `"field"`. A list names each band along the axis before the
         grid's.
     overwrite : bool
-        Replace a NetCDF file or Zarr store even if it holds other data.
+        Replace a file even if it does not record that gpufields wrote it, as `.npy` and `.csv` cannot.
+        The file of `like` is never replaced.
     dims : sequence of str, optional
         Those of `like`, or else of labelled fields, as for `grid_of`.
     keep_names : bool
@@ -202,7 +200,9 @@ def write(
     ...     os.listdir(folder)
     ['zinc.tif']
     """
-    destination = Destination.checked(path, checks.flag(overwrite, "overwrite"), "path")
+    destination = Destination.checked(
+        path, checks.flag(overwrite, "overwrite"), "path", {"like": path_of(like)}
+    )
     sampler = grid if isinstance(grid, Placed) else None
     attributes, variables = attributes_of(sampler, seed), variables_in(sampler) if sampler else ()
     frames = [] if like is None else [frame_of(like, dims, "like")]

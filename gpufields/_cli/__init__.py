@@ -7,12 +7,11 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
-from pathlib import Path
 
 from .._arguments import checks
 from .._machine import signals
 from .._output import files
-from .._output.destination import Destination, overlap
+from .._output.destination import Destination
 from . import arguments, doctor, fitting
 from .job import Job
 from .remarks import note
@@ -111,11 +110,7 @@ def _levels(args: Namespace, name: str) -> list[float]:
 
 def _destinations(args: Namespace) -> dict[str, Destination]:
     """The files to write, by the name of their array."""
-    taken = {
-        Path(text).expanduser().resolve(): flag
-        for flag, text in (("--data", args.data), ("--like", args.like), ("--points", args.points))
-        if text
-    }
+    in_use = {"--data": args.data, "--like": args.like, "--points": args.points}
     destinations = {}
     for name, key in _OUTPUTS.items():
         if not (given := getattr(args, key)):
@@ -123,9 +118,6 @@ def _destinations(args: Namespace) -> dict[str, Destination]:
         flag, text = arguments.flag_of(key), given[-1] if isinstance(given, list) else given
         if name != "field" and not args.data:
             raise ValueError(f"{flag} needs --data")
-        path = Path(text).expanduser().resolve()
-        for other, other_flag in taken.items():
-            if overlap(path, other):
-                raise ValueError(f"{flag} is the same file as {other_flag}: choose another name")
-        destinations[name], taken[path] = Destination.checked(text, args.overwrite, flag), flag
+        destinations[name] = Destination.checked(text, args.overwrite, flag, in_use)
+        in_use[flag] = text
     return destinations

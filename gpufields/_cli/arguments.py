@@ -37,7 +37,10 @@ SAMPLER_FLAGS: _Flags = {
         "help": "an index, or a name such as cpu",
     },
     "dtype": {"choices": ("float32", "float64"), "help": "default: the back end's own"},
-    "mean": {"type": float, "help": "added to every field, before any transform back (default: 0)"},
+    "mean": {
+        "type": float,
+        "help": "added to every field, before any transform back (default: estimated from --data, or 0)",
+    },
     "tol": {"type": float, "help": "the relative covariance error that counts as exact (default: 1e-10)"},
     "torus": {"type": int, "nargs": "+", "help": "pin the embedding's shape"},
     "max_torus": {"type": int, "nargs": "+", "help": "bound the search for the embedding's shape"},
@@ -79,7 +82,7 @@ DATA_FLAGS: _Flags = {
         "help": "further codes for a value that was not measured, such as -1",
     },
     "drop_missing": {"action": "store_true", "help": "leave out rows with a missing value, and list them"},
-    "unknown_mean": {"action": "store_true", "help": "estimate the mean from the data: ordinary kriging"},
+    "unknown_mean": {"action": "store_true", "help": "estimate the mean even with --normal-scores"},
     "error_variance": {"type": float, "help": "of each measurement, after any transform (default: 0)"},
     "snap": {"action": "store_true", "help": "move each datum to the nearest grid point"},
     "normal_scores": {"action": "store_true", "help": "model the data's normal scores, and transform back"},
@@ -87,6 +90,7 @@ DATA_FLAGS: _Flags = {
 }
 #: Those of `DATA_FLAGS` that are about conditioning, which `fit` does not do.
 _OF_CONDITIONING = ("unknown_mean", "snap")
+_OVERWRITE_HELP = "replace a file even if it does not record that gpufields wrote it, as .npy and .csv cannot"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -125,11 +129,7 @@ def parser() -> argparse.ArgumentParser:
     ):
         sample.add_argument(flag, nargs="+", metavar=level, help=f"write {what} to a path that follows")
     sample.add_argument("--crs", help="the coordinate reference system, such as EPSG:28992")
-    sample.add_argument(
-        "--overwrite",
-        action="store_true",
-        help="replace a NetCDF file or Zarr store even if it holds other data",
-    )
+    sample.add_argument("--overwrite", action="store_true", help=_OVERWRITE_HELP)
     sample.add_argument("--seed", type=int, help="default: a fresh one, which is printed")
     sample.add_argument("--count", type=int, help="how many fields; adds a leading axis")
     sample.add_argument("--start", type=int, default=0, help="the index of the first field")
@@ -143,6 +143,7 @@ def parser() -> argparse.ArgumentParser:
 
 def _add_fit_command(command: argparse.ArgumentParser) -> None:
     command.add_argument("-o", "--output", help="a .png path for the variogram of the data and the model")
+    command.add_argument("--overwrite", action="store_true", help=_OVERWRITE_HELP)
     _add_model_flags(command)
     group = command.add_argument_group("data")
     for name, options in DATA_FLAGS.items():

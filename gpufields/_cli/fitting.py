@@ -13,8 +13,9 @@ from .._input.images import Image
 from .._machine.extras import optional
 from .._models.base import Model, summands
 from .._output.crs import crs_of_source
-from .._output.destination import Destination, overlap
+from .._output.destination import Destination
 from .._output.drafts import drafts_of
+from .._output.xarray import SOURCE
 from .arguments import MODEL_FLAGS, given, single
 from .data import GivenData
 from .models import model_of
@@ -43,10 +44,7 @@ def _picture(args: Namespace) -> Destination:
     if Path(args.output).suffix.lower() != ".png":
         raise ValueError("--output is a picture, and must end in .png. To keep the model, add > model.txt")
     optional("matplotlib", "plot")
-    destination = Destination.checked(args.output, False, "--output")
-    if overlap(destination.path, Path(args.data).expanduser().resolve()):
-        raise ValueError("--output is the same file as --data: choose another name")
-    return destination
+    return Destination.checked(args.output, args.overwrite, "--output", {"--data": args.data})
 
 
 def _grid(args: Namespace, image: Image | None) -> Grid | None:
@@ -78,7 +76,7 @@ def _draw(args: Namespace, data: GivenData, model: Model, path: Path) -> None:
     name = f"log {name}" if args.log else f"normal scores of {name}" if args.normal_scores else name
     kinds = " + ".join(type(term).__name__ for term in summands(model))
     ax.set_title(f"{name}: {kinds}" + (", less measurement error" if errors else ""), parse_math=False)
-    figure.savefig(path, dpi=120)
+    figure.savefig(path, dpi=120, metadata={"Source": SOURCE})
 
 
 def _principal_axes(model: Model) -> list[Any]:

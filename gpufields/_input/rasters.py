@@ -62,6 +62,13 @@ def frame_of(source: object, dims: Sequence[str] | None, name: str) -> Georefere
             return frame_of(file, dims, name)
 
 
+def path_of(source: Any) -> str | os.PathLike[str] | None:
+    """The file that a source for `frame_of` was opened from, if that is known."""
+    if isinstance(source, str | os.PathLike):
+        return source
+    return source.encoding.get("source") if library(source) == "xarray" else getattr(source, "name", None)
+
+
 def opened(path: Path) -> Any:
     """An xarray dataset or a rasterio one, which must be closed."""
     if path.suffix.lower() in LABELLED_SUFFIXES:

@@ -1,12 +1,14 @@
 """Where output goes: what may be replaced, and how, so that no run loses what was there."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 from .._machine.extras import optional
 from .ownership import foreign_contents, is_zarr_store
 
+PathLike = str | os.PathLike[str]
 #: The optional packages that each format needs, and the extra that brings them.
 _NEEDS = {
     ".npy": ((), ""),
@@ -25,14 +27,19 @@ class Destination:
     """An output path that has been checked."""
 
     path: Path
-    #: Whether a NetCDF file or Zarr store may be replaced whatever it holds.
+    #: Whether an existing file may be replaced even if gpufields did not write it.
     overwrite: bool
     #: What the user calls it: a flag, or an argument.
     name: str
 
     @classmethod
-    def checked(cls, text: str | os.PathLike[str], overwrite: bool, name: str) -> "Destination":
-        """Fail before any work if the output cannot be written."""
+    def checked(
+        cls, text: PathLike, overwrite: bool, name: str, in_use: Mapping[str, PathLike | None]
+    ) -> "Destination":
+        """Fail before any work if the output cannot be written.
+
+        `in_use` has the job's inputs and other outputs, by flag or argument. None of them is ever replaced.
+        """
         suffix, path = Path(text).suffix.lower(), Path(text).expanduser().resolve()
         if suffix not in _NEEDS:
             raise ValueError(f"{name} must end in {', '.join(_NEEDS)}; got {str(text)!r}")
@@ -40,6 +47,9 @@ class Destination:
             raise ValueError(f"{name} is in {path.parent}, which is not a directory: create it first")
         if path.suffix.lower() != suffix:
             raise ValueError(f"{name} {text} is a link to {path}, which is of another format")
+        for other_name, other in in_use.items():
+            if other and _overlap(path, Path(other).expanduser().resolve()):
+                raise ValueError(f"{name} is the same file as {other_name}: choose another name")
         modules, extra = _NEEDS[suffix]
         for module in modules:
             optional(module, extra)
@@ -73,17 +83,15 @@ class Destination:
             raise ValueError(
                 f"{self.name} {path} exists, and is neither a file nor a Zarr store: choose another name"
             )
-        if self.overwrite or self.format not in (".nc", ".zarr"):  # the others hold one array by design
-            return
-        if foreign := foreign_contents(path):
+        if not self.overwrite and (foreign := foreign_contents(path)):
             permission = "--overwrite" if self.name.startswith("-") else "overwrite=True"
             raise ValueError(
-                f"{self.name} {path} holds what gpufields did not write ({', '.join(sorted(foreign)[:5])}): "
-                f"choose another name, or pass {permission} to delete it all"
+                f"{self.name} {path} may hold what gpufields did not write "
+                f"({', '.join(sorted(foreign)[:5])}): choose another name, or pass {permission} to replace it all"
             )
 
 
-def overlap(first: Path, second: Path) -> bool:
+def _overlap(first: Path, second: Path) -> bool:
     """Whether they are one file, or one lies in the other, also by a link or in another letter case."""
 
     def is_within(inner: Path, outer: Path) -> bool:

@@ -2,11 +2,14 @@
 
 import json
 import re
+import warnings
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 from .._geometry.labels import DEGREES, POINT
 from .._machine.extras import optional
+from .._machine.signals import postponed
 from .crs import GRID_MAPPING
 
 _ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
@@ -19,18 +22,52 @@ def is_zarr_store(path: Path) -> bool:
 
 
 def foreign_contents(path: Path) -> list[str]:
-    """The names of whatever gpufields did not write into a NetCDF file or Zarr store."""
+    """A description of each thing in the file or Zarr store that gpufields is not known to have written."""
+    suffix = path.suffix.lower()
+    if suffix in (".npy", ".csv"):
+        return [f"a {suffix} file cannot record what wrote it"]
     try:
-        return _foreign_in_zarr(path) if path.is_dir() else _foreign_in_netcdf(path)
-    except (OSError, ValueError, KeyError, TypeError):
+        if suffix in (".nc", ".zarr"):
+            return _foreign_in_zarr(path) if path.is_dir() else _foreign_in_netcdf(path)
+        source = {".png": _source_of_png, ".vti": _source_of_vtk}.get(suffix, _source_of_geotiff)(path)
+    except (OSError, ValueError, KeyError, TypeError, SyntaxError):  # Pillow and ElementTree raise the last
         return ["contents that it cannot read"]
+    return [] if _is_ours(source) else ["its metadata do not name gpufields as its source"]
+
+
+def _is_ours(source: object) -> bool:
+    """Whether this value of the attribute `source` names gpufields."""
+    return str(source).startswith("gpufields ")
+
+
+def _source_of_geotiff(path: Path) -> object:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about a missing georeference
+        with optional("rasterio", "gis").open(path) as file:
+            return file.tags().get("source")
+
+
+def _source_of_png(path: Path) -> object:
+    from PIL.PngImagePlugin import PngImageFile
+
+    with PngImageFile(path) as picture:
+        return picture.info.get("Source")
+
+
+def _source_of_vtk(path: Path) -> object:
+    """Read only as far as the field data, where a string is stored as the decimal values of its bytes."""
+    with path.open("rb") as file:
+        for _, element in ElementTree.iterparse(file):
+            if element.tag != "Array":
+                break
+            if element.get("Name") == "source":
+                return bytes(map(int, str(element.text).split())).decode()
+    return None
 
 
 def _own_names(arrays: dict[str, tuple[Any, Any]]) -> set[str]:
     """From each array's attributes and dimensions: ours and its coordinates, if there is just one."""
-    ours = [
-        name for name, (about, _) in arrays.items() if str(about.get("source", "")).startswith("gpufields ")
-    ]
+    ours = [name for name, (about, _) in arrays.items() if _is_ours(about.get("source"))]
     if len(ours) > 1:  # xarray copies the attributes to what is derived from a field
         ours = [name for name in ours if name == "field"]
     if not ours:
@@ -44,7 +81,7 @@ def _own_names(arrays: dict[str, tuple[Any, Any]]) -> set[str]:
 
 def _foreign_in_netcdf(path: Path) -> list[str]:
     """The variables, groups and global attributes beside one array of ours and its coordinates."""
-    with optional("h5netcdf", "io").File(path, "r", phony_dims="sort") as file:
+    with postponed(), optional("h5netcdf", "io").File(path, "r", phony_dims="sort") as file:
         ours = _own_names({name: (array.attrs, array.dimensions) for name, array in file.variables.items()})
         return [name for name in file.variables if name not in ours] + [*file.groups, *file.attrs]
 

@@ -29,7 +29,7 @@ def check(content: Content) -> None:
 
 def write(path: Path, content: Content) -> tuple[float, float]:
     """Lines or planes side by side, with axis 0 across and axis 1 up. It returns the ends of their scale."""
-    from PIL import Image, ImageDraw
+    from PIL import Image, ImageDraw, PngImagePlugin
 
     fields = _middle_planes(content)
     is_finite = np.isfinite(fields)
@@ -57,7 +57,9 @@ def write(path: Path, content: Content) -> tuple[float, float]:
                 _INK,
             )
     sheet.putpalette(_palette())
-    sheet.save(path, "PNG", compress_level=3)  # higher levels gain little on a random field
+    metadata = PngImagePlugin.PngInfo()
+    metadata.add_text("Source", content.attributes["source"])
+    sheet.save(path, "PNG", compress_level=3, pnginfo=metadata)  # higher levels gain little on a random field
     return low, high
 
 

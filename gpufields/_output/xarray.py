@@ -24,6 +24,9 @@ from .._samplers.placed import Placed, Provenance, provenance, variables_in
 from .._samplers.unbounded import Unbounded
 from .._version import __version__
 
+#: The attribute `source`, by which gpufields recognises its own files.
+SOURCE = f"gpufields {__version__}"
+
 
 def to_xarray(
     fields: ArrayLike,
@@ -134,7 +137,7 @@ def _variables(given: object, sampler: Placed | None, model: object) -> Variable
 
 
 def attributes_of(sampler: object, seed: Seed) -> Provenance:
-    attributes: Provenance = {"source": f"gpufields {__version__}"}
+    attributes: Provenance = {"source": SOURCE}
     if isinstance(sampler, Placed):
         attributes |= provenance(sampler)
     elif sampler is not None:

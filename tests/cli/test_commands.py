@@ -35,7 +35,8 @@ def sample(flags):
 def test_formats(suffix, count, monkeypatch):
     monkeypatch.setattr(gf._samplers.drawing, "_BATCH_BYTES", 2 * 8 * GRID.size)
     for seed in 0, 1:  # the second replaces the first
-        assert sample(f"{BASE} --seed {seed} -o z.{suffix}" + f" --count {count}" * (count is not None)) == 0
+        flags = f" --count {count}" * (count is not None) + " --overwrite" * (suffix == "npy")
+        assert sample(f"{BASE} --seed {seed} -o z.{suffix}{flags}") == 0
     assert os.listdir() == [f"z.{suffix}"]
     if suffix == "npy":
         values = np.load("z.npy")
@@ -111,7 +112,7 @@ def test_plan_draws_nothing(capsys):
 def test_errors_are_one_message_and_lose_nothing(flags, message, capsys, tmp_path):
     (tmp_path / "z.npy").write_text("precious")
     (tmp_path / "mine.zarr/notes").mkdir(parents=True)
-    assert sample(flags) == 1
+    assert sample(f"{flags} --overwrite") == 1
     error = capsys.readouterr().err
     assert error.startswith("gpufields: error:") and message in error and "Traceback" not in error
     assert (tmp_path / "z.npy").read_text() == "precious" and sorted(os.listdir()) == ["mine.zarr", "z.npy"]
@@ -180,7 +181,7 @@ def test_a_failed_write_gives_its_cause_and_leaves_nothing(suffix, limit):
     assert sample(f"{BASE} --seed 0 -o z.{suffix}") == 0
     before = contents()
     code = f"import resource as r; r.setrlimit(r.RLIMIT_FSIZE, [{limit}] * 2); import gpufields.__main__"
-    flags = f"sample --model exponential --shape 256 256 --count 300 --seed 0 -o z.{suffix}"
+    flags = f"sample --model exponential --shape 256 256 --count 300 --seed 0 --overwrite -o z.{suffix}"
     done = subprocess.run([sys.executable, "-Bc", code, *flags.split()], capture_output=True, text=True)
     if suffix == "tif":  # libtiff prints its own lines first
         assert done.returncode == 1 and "is the disk full?" in done.stderr.splitlines()[-1]
@@ -199,7 +200,9 @@ def test_an_interrupted_run_on_a_terminal(stop, suffix):
     assert sample(f"{BASE} --seed 0 -o z.{suffix}") == 0
     before = contents()
     terminal, theirs = os.openpty()
-    flags = f"sample --model exponential --shape 256 256 --count 3000 --max-memory 30M --seed 0 -o z.{suffix}"
+    flags = (
+        f"sample --model exponential --shape 256 256 --count 3000 --max-memory 30M --overwrite -o z.{suffix}"
+    )
     # A job in the background inherits an ignored SIGINT.
     code = f"import runpy, signal as s; s.signal(s.{stop}, s.SIG_DFL); runpy.run_module('gpufields')"
     with subprocess.Popen([sys.executable, "-c", code, *flags.split()], stderr=theirs) as process:

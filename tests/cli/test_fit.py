@@ -46,6 +46,12 @@ def test_standard_output_has_the_model_alone_and_sample_takes_it(flags, method, 
     assert main(["plan", "--model", out, "--shape", "9", "9"]) == 0
 
 
+def test_only_a_picture_of_our_own_is_replaced_unasked():
+    Image.new("L", (2, 2)).save("fit.png")
+    words = f"fit {TABLE} --method variogram -o fit.png"
+    assert [run(words), run(f"{words} --overwrite"), run(words)] == [1, 0, 0]
+
+
 def test_a_raster_with_anisotropy_and_measurement_error(capsys):
     flags = "--model exponential --length 1 1 --spacing 10 --error-variance 0.2 --free length variance"
     assert run(f"fit --data image.npy {flags} -o fit.png") == 0

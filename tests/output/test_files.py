@@ -1,6 +1,7 @@
 """Each format is read back by its own library. Every value tells its place, so flips and shifts show."""
 
 import os
+from contextlib import nullcontext
 
 import dask.array
 import numpy as np
@@ -8,7 +9,9 @@ import pytest
 import rasterio
 import xarray as xr
 from oracles import assert_close
-from vtkmodules.vtkIOXML import vtkXMLImageDataReader
+from PIL import Image
+from vtkmodules.vtkCommonDataModel import vtkImageData
+from vtkmodules.vtkIOXML import vtkXMLImageDataReader, vtkXMLImageDataWriter
 
 import gpufields as gf
 
@@ -128,8 +131,47 @@ def test_a_failure_leaves_the_old_file(suffix, tmp_path):
     before = contents()
     failing = dask.array.from_array(places(GRID), 1).map_blocks(lambda x: 1 // 0, meta=places(GRID))
     with pytest.raises(ZeroDivisionError):
-        gf.io.write(f"z.{suffix}", failing, GRID)
+        gf.io.write(f"z.{suffix}", failing, GRID, overwrite=True)
     assert contents() == before
+
+
+def save_with_its_own_library(path):
+    if path.suffix == ".tif":
+        rasterio.open(path, "w", "GTiff", 7, 5, 1, 28992, rasterio.Affine.scale(40, -25), "uint8").close()
+    elif path.suffix == ".vti":
+        image, writer = vtkImageData(), vtkXMLImageDataWriter()
+        image.SetDimensions(2, 2, 1)
+        writer.SetInputData(image)
+        writer.SetFileName(str(path))
+        writer.Write()
+    elif path.suffix == ".png":
+        Image.new("L", (2, 2)).save(path)
+    else:
+        (np.save if path.suffix == ".npy" else np.savetxt)(path, [1.0])
+
+
+@pytest.mark.parametrize("suffix", ["tif", "vti", "png", "npy", "csv"])
+@pytest.mark.parametrize("save", [save_with_its_own_library, lambda path: path.write_text("notes")])
+def test_a_file_is_replaced_unasked_only_if_it_records_that_we_wrote_it(suffix, save, tmp_path):
+    save(path := tmp_path / f"mine.{suffix}")
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match="overwrite=True"):
+        gf.io.write(path, places(GRID), GRID)
+    assert path.read_bytes() == before
+    gf.io.write(path, places(GRID), GRID, overwrite=True)
+    second = path.read_bytes()
+    with pytest.raises(ValueError, match="cannot record") if suffix in ("npy", "csv") else nullcontext():
+        gf.io.write(path, -places(GRID), GRID)
+    assert second != before and (path.read_bytes() == second) == (suffix in ("npy", "csv"))
+
+
+@pytest.mark.parametrize(
+    ("path", "opened"), [("dem.tif", nullcontext), ("dem.tif", rasterio.open), ("dem.nc", xr.open_dataarray)]
+)
+def test_the_file_of_like_is_never_replaced(path, opened):
+    gf.io.write(path, places(GRID), GRID)
+    with opened(path) as source, pytest.raises(ValueError, match="same file as like"):
+        gf.io.write(path, places(GRID), like=source, overwrite=True)
 
 
 @pytest.mark.parametrize(
