@@ -35,6 +35,12 @@ class GivenData:
         if self._source is None:
             return
         values = self._source.values
+        if (args.log or args.normal_scores) and self._source.has_blocks:
+            raise ValueError(
+                f"{'--log' if args.log else '--normal-scores'} cannot downscale: the fields would not keep "
+                "the arithmetic means of the blocks. Leave it out, or keep the raster's own grid. To match "
+                "means of transformed values, such as geometric means, transform the raster yourself"
+            )
         if args.normal_scores:
             if isinstance(file, Image) and len(file.values) > 1:
                 raise ValueError("--normal-scores takes a raster of one band")
@@ -88,6 +94,8 @@ class GivenData:
         if source is None:
             return sampler
         values = self._gaussian
+        # Normal scores have mean 0 by construction, unless a fit has allowed for another.
+        estimates_mean = args.unknown_mean or (args.mean is None and (args.fit or not args.normal_scores))
         for remark in () if args.fit else on_model(args, sampler, source.points, values):
             note(remark)
         with self._in_the_commands_words():
@@ -95,7 +103,7 @@ class GivenData:
                 sampler,
                 values,
                 error_variance=args.error_variance or 0.0,
-                unknown_mean=args.unknown_mean or (args.fit and args.mean is None) or None,
+                unknown_mean=estimates_mean or None,
                 progress=sys.stderr.isatty(),
             )
 

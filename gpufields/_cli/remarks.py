@@ -48,7 +48,7 @@ def on_model(args: Namespace, sampler: Sampler, points: np.ndarray, values: np.n
     """`values` are those that the sampler is conditioned on."""
     if sampler.variables:
         return
-    variance, mean = sampler.report.variance, args.mean or 0.0
+    variance = sampler.report.variance
     domain, points = sampler.grid, in_space(points, args.sphere)
     spacing = (
         domain.spacing
@@ -62,8 +62,9 @@ def on_model(args: Namespace, sampler: Sampler, points: np.ndarray, values: np.n
         return
     if args.normal_scores and abs(variance - 1) > _FAR_FROM_ONE:
         yield f"normal scores have variance 1, but the model has {variance:g}"
-    if not args.unknown_mean and abs(values.mean() - mean) > _FAR_FROM_MEAN * math.sqrt(variance):
-        yield f"the data average {values.mean():g}, but the mean is {mean:g}: give --unknown-mean or --mean"
+    is_mean_used = args.mean is not None and not args.unknown_mean
+    if is_mean_used and abs(values.mean() - args.mean) > _FAR_FROM_MEAN * math.sqrt(variance):
+        yield f"the data average {values.mean():g}, but --mean is {args.mean:g}: leave it out to estimate it"
 
 
 def _on_length(model: Model, spacing: Sequence[float], points: np.ndarray) -> Iterator[str]:

@@ -27,6 +27,8 @@ _ALIGNED = 0.01
 
 
 class TableSource:
+    has_blocks = False
+
     def __init__(self, args: Namespace, table: Table, grid: Grid | None) -> None:
         self._args, self._lines, ndim = args, table.lines, len(args.columns) - 1
         self.points, self.values = table.values[:, :ndim], table.values[:, ndim]
@@ -77,11 +79,12 @@ class RasterSource:
 
     def __init__(self, image: Image, grid: Grid) -> None:
         self._grid, (self._block, raster) = grid, _on_blocks(image, grid)
+        self.has_blocks = max(self._block) > 1
         self._is_measured = ~np.isnan(raster)
         self.values = raster[self._is_measured]
         coarse, (_, *index) = coarsened(grid, self._block), np.nonzero(self._is_measured)
         self.points = np.stack([axis[each] for axis, each in zip(coarse.axes, index)], axis=1)
-        each = f", each the mean of {' x '.join(map(str, self._block))}" if max(self._block) > 1 else ""
+        each = f", each the mean of {' x '.join(map(str, self._block))}" if self.has_blocks else ""
         print(f"data: {len(self.values)} cells{each}", flush=True)
         for remark in image.remarks:
             note(remark)
@@ -97,7 +100,7 @@ class RasterSource:
         """The `where` and `values` of a fit."""
         if len(self._is_measured) > 1:
             raise ValueError(f"it has {len(self._is_measured)} bands, but a fit takes one variable")
-        if max(self._block) > 1:
+        if self.has_blocks:
             raise ValueError(
                 "a fit takes values at points, not means of blocks: to downscale, give the model"
             )

@@ -69,7 +69,7 @@ def test_every_way_to_mark_a_gap():
         *("nan.tif", "packed.tif", "coded.tif --drop-missing", "own.tif --missing 77.7", "text.asc"),
         *("south_up.tif", "image.nc", "image.npy --spacing 40"),
     ):
-        assert sample(f"{BASE} --data {data} -o z.npy") == 0
+        assert sample(f"{BASE} --data {data} --overwrite -o z.npy") == 0
         assert_close(np.load("z.npy"), expected().sample(1), 1e-11)
 
 
@@ -133,6 +133,8 @@ def test_a_variance_that_is_out_of_reach_is_estimated_and_says_so(solver, monkey
         ("--data image.tif --shape 16 12 --spacing 30 --origin 995 4995", "a block of them"),
         ("--data image.tif --shape 12 9 --spacing 40 --origin 0 0", "no data within the grid"),
         ("--data image.tif --like other.tif", "different coordinate systems"),
+        ("--data image.tif --cell 20 --log", "--log cannot downscale"),
+        ("--data image.tif --cell 20 --normal-scores", "--normal-scores cannot downscale"),
         ("--data negative.tif --log", "the cell at (1000, 5000) is -2, which has no logarithm"),
     ],
 )

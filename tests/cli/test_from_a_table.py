@@ -37,7 +37,7 @@ def sample(flags):
 
 
 def test_from_a_table_to_maps_and_back_onto_them():
-    flags = "--unknown-mean --error-variance 0.2 --count 3"
+    flags = "--error-variance 0.2 --count 3"
     assert sample(f"{BASE} {flags} --crs EPSG:28992 -o z.tif --mean-map m.tif --variance-map v.nc") == 0
     posterior = gf.Sampler(MODEL, GRID).condition(POINTS, VALUES, unknown_mean=True, error_variance=0.2)
     for path, expected in (
@@ -52,6 +52,15 @@ def test_from_a_table_to_maps_and_back_onto_them():
     with xr.open_dataarray("z.zarr") as stored:
         assert_close(stored.sortby("y").transpose("x", "y").values, gf.sample(MODEL, GRID, 1), 0)
         assert "Amersfoort" in stored.crs.crs_wkt
+
+
+@pytest.mark.parametrize("mean", [None, 40])
+def test_the_mean_is_estimated_unless_it_is_given(mean):
+    assert sample(f"{BASE} --mean-map m.npy" + f" --mean {mean}" * bool(mean)) == 0
+    inverse = np.linalg.inv(MODEL.covariance(POINTS[:, None] - POINTS))
+    mean = mean or (inverse @ VALUES).sum() / inverse.sum()  # generalised least squares
+    expected = mean + MODEL.covariance(GRID.points()[..., None, :] - POINTS) @ inverse @ (VALUES - mean)
+    assert_close(np.load("m.npy"), expected, 1e-8)
 
 
 @pytest.mark.parametrize("flag", ["--normal-scores", "--log --mean 3"])
@@ -116,9 +125,9 @@ def test_an_unbounded_field_is_streamed_in_blocks(flags, monkeypatch):
 
 
 def test_likely_mistakes_are_remarked_on(capsys):
-    assert sample(f"{PLAIN} --data soil.csv --columns y x zinc -o z.npy") == 0
+    assert sample(f"{PLAIN} --data soil.csv --columns y x zinc --mean 0 -o z.npy") == 0
     remarks = capsys.readouterr().err
-    assert "4 of 4 data lie outside" in remarks and "give --unknown-mean" in remarks
+    assert "4 of 4 data lie outside" in remarks and "but --mean is 0" in remarks
 
 
 @pytest.mark.parametrize(
@@ -151,7 +160,7 @@ def test_likely_mistakes_are_remarked_on(capsys):
 def test_errors_are_one_message_and_lose_nothing(flags, message, capsys):
     Path("z.tif").write_text("precious")
     Path("twice.csv").write_text("x,y,v\n1010,5010,1\n1100,5010,0\n1010,5010,2\n")
-    assert sample(f"{flags} -o z.tif") == 1
+    assert sample(f"{flags} --overwrite -o z.tif") == 1
     assert message in capsys.readouterr().err.partition("gpufields: error:")[2]
     assert Path("z.tif").read_text() == "precious" and sorted(os.listdir()) == [
         "soil.csv",
@@ -163,7 +172,7 @@ def test_errors_are_one_message_and_lose_nothing(flags, message, capsys):
 def test_no_file_is_replaced_unless_all_are(monkeypatch):
     Path("z.tif").write_text("precious")
     monkeypatch.setitem(gf._output.files._WRITERS, ".vti", lambda *_: 1 / 0)
-    assert sample(f"{BASE} -o z.tif --mean-map m.vti") == 1
+    assert sample(f"{BASE} --overwrite -o z.tif --mean-map m.vti") == 1
     assert Path("z.tif").read_text() == "precious" and sorted(os.listdir()) == ["soil.csv", "z.tif"]
 
 
@@ -186,7 +195,8 @@ def test_a_model_in_other_units_than_the_data_is_remarked_on(model, remarked, ca
 
 def test_a_code_is_remarked_on_and_can_be_named(capsys):
     Path("coded.csv").write_text("x,v\n-1,2.5\n0,-1\n1,-1\n2,3.5\n")
-    flags = "--model exponential --shape 4 --origin -1 --data coded.csv --columns x v --mean-map m.npy"
+    flags = "--model exponential --shape 4 --origin -1 --data coded.csv --columns x v"
+    flags += " --mean 0 --overwrite --mean-map m.npy"
     assert sample(flags) == 0 and "--missing -1" in capsys.readouterr().err
     assert sample(f"{flags} --missing -1") == 1 and "line 3" in capsys.readouterr().err
     assert sample(f"{flags} --missing -1 --drop-missing") == 0
@@ -266,7 +276,8 @@ def test_a_cell_size_gives_a_grid_that_covers_the_data():
     assert sample(f'--model "{MODEL}" --seed 1 --data soil.csv --columns x y zinc --cell 50 -o z.tif') == 0
     with rasterio.open("z.tif") as raster:
         assert tuple(raster.bounds) == (1050, 5000, 1450, 5300)
-        expected = gf.Sampler(MODEL, gf.Grid((8, 6), 50, (1075, 5025))).condition(POINTS, VALUES).sample(1)
+        prior = gf.Sampler(MODEL, gf.Grid((8, 6), 50, (1075, 5025)))
+        expected = prior.condition(POINTS, VALUES, unknown_mean=True).sample(1)
         assert_close(raster.read(1)[::-1].T, expected, 1e-12)
 
 

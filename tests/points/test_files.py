@@ -114,7 +114,7 @@ def test_the_command_conditions_at_points(points, sphere):
     )
     assert sample(f"{flags} -o f.csv --quantile-map 0.5 q.csv --variance-map v.nc") == 0
     where = gf.Points.on_sphere(*MESH.coordinates.T, sphere) if sphere else MESH
-    posterior = gf.Sampler(MODEL, where).condition(WELLS, np.log(HEADS))
+    posterior = gf.Sampler(MODEL, where).condition(WELLS, np.log(HEADS), unknown_mean=True)
     assert_close(table("f.csv").field, np.exp(posterior.sample(1)), 1e-12)
     assert_close(table("q.csv").values[:, 2], np.exp(posterior.mean), 1e-12)
     with xr.open_dataarray("v.nc") as variance:
@@ -139,7 +139,9 @@ def test_a_geographic_raster_is_plane_unless_the_sphere_is_asked_for(capsys):
     with xr.open_dataset("m.nc") as stored:
         assert stored.x.units == "degrees_east"
         assert_close(
-            stored["mean"].values[::-1].T, gf.Sampler(model, globe).condition_on_raster(image).mean, 1e-12
+            stored["mean"].values[::-1].T,
+            gf.Sampler(model, globe).condition_on_raster(image, unknown_mean=True).mean,
+            1e-12,
         )
     assert main(shlex.split("fit --model exponential --data cloudy.tif --sphere")) == 0
     known = ~np.isnan(image)
