@@ -87,11 +87,10 @@ class Data:
         )
         return replace(self, values=tuple(checked))
 
-    def check_repeats(self) -> None:
-        """Raise if exact data disagree, as far as their values can be seen."""
+    def visible_values(self) -> np.ndarray | None:
+        """The value of each datum; or `None` within a transform that hides the values."""
         seen = [values for x in self.values if (values := visible(self.ops, x)) is not None]
-        if len(seen) == len(self.values):
-            self.layout.sites.check_repeats(self.layout.picked(seen))
+        return self.layout.picked(seen) if len(seen) == len(self.values) else None
 
     def _joined(self, *both: Array) -> Array:
         if any(map(is_traced, both)):

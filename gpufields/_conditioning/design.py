@@ -113,7 +113,8 @@ class Solution:
             return replace(tried, mean=mean).with_values([ops.asarray(x, dtype) for x in values])
         with ops.eager():
             data = self.layout.picked(values)
-            self._check_anchor(mean, data)
+            if self.is_anchored:
+                self._check_anchor(mean, data)
             field_map = replace(self.blank, mean=mean).with_values([ops.asarray(x, dtype) for x in values])
             return self._refined(field_map, backend, data) if len(data) else field_map
 
@@ -197,18 +198,14 @@ class Solution:
         return Conditioned(self.problem.dtype, kriged, variables=prior.variables, observed=observed)
 
     def _check_anchor(self, mean: LibraryArray, values: np.ndarray) -> None:
-        """Check the value at the anchor, and that repeated exact values agree."""
-        sites = self.equations.sites
-        if self.is_anchored:
-            ops = self.problem.ops
-            level = float(to_numpy(ops.xp.reshape(ops.asarray(mean), (-1,))[0]))
-            at_anchor = (sites.site_of_datum[:-1] == sites.site_of_datum[-1]) & sites.is_exact[:-1]
-            differs = at_anchor & (abs(values - level) > 4 * np.finfo(self.problem.dtype).eps * abs(level))
-            if differs.any():
-                raise ValueError(
-                    f"{self.layout.name(np.flatnonzero(differs))} gives {values[differs][0]:g} at the first "
-                    f"grid point, where a fractional Brownian field is {level:g}: pass unknown_mean=True to "
-                    "free its level"
-                )
-            values = np.append(np.where(at_anchor, level, values), level)
-        sites.check_repeats(values)
+        """Raise if an exact datum at the first grid point differs from an anchored field's value there."""
+        sites, ops = self.equations.sites, self.problem.ops
+        level = float(to_numpy(ops.xp.reshape(ops.asarray(mean), (-1,))[0]))
+        at_anchor = (sites.site_of_datum[:-1] == sites.site_of_datum[-1]) & sites.is_exact[:-1]
+        differs = at_anchor & (abs(values - level) > 4 * np.finfo(self.problem.dtype).eps * abs(level))
+        if differs.any():
+            raise ValueError(
+                f"{self.layout.name(np.flatnonzero(differs))} gives {values[differs][0]:g} at the first "
+                f"grid point, where a fractional Brownian field is {level:g}: pass unknown_mean=True to "
+                "free its level"
+            )

@@ -1,4 +1,4 @@
-"""A known mean at any places: interpolated linearly between grid points, and held constant beyond them."""
+"""The prior's mean at the data: how it is interpolated to them, and whether they contradict a default of 0."""
 
 import itertools
 import math
@@ -9,6 +9,21 @@ import numpy as np
 from .._arrays import Array, LibraryArray, Shape
 from .._arrays.ops import ArrayOps
 from .._arrays.tree import Node
+
+#: An unstated mean of 0 is refused if the data's average is over this many standard deviations from it.
+_MAX_DEVIATIONS = 4
+
+
+def check_zero_mean(values: np.ndarray, variances: np.ndarray, subject: str, remedy: str) -> None:
+    """Raise if values with those variances are implausible under a mean of 0, however they correlate."""
+    if not len(values):
+        return
+    average, deviation = values.mean(), math.sqrt(np.mean(variances))
+    if abs(average) > _MAX_DEVIATIONS * deviation:
+        raise ValueError(
+            f"no mean was given, so it would be 0, but {subject} average {average:.4g} and the model's "
+            f"standard deviation is {deviation:.3g}: {remedy} (mean=0 if it really is 0)"
+        )
 
 
 class MeanReader(Node):

@@ -36,10 +36,13 @@ class Sites:
         """The user's rows or cells at those sites."""
         return self.name_data(np.flatnonzero(np.isin(self.site_of_datum, sites)))
 
+    def merged(self, values: np.ndarray) -> np.ndarray:
+        """The value at each site, from that of each datum."""
+        return np.bincount(self.site_of_datum, self.share * values, len(self))
+
     def check_repeats(self, values: np.ndarray) -> None:
         """Raise unless the exact data at each site agree."""
-        merged = np.bincount(self.site_of_datum, self.share * values, len(self))
-        agrees = np.isclose(values, merged[self.site_of_datum], rtol=_SAME_VALUE, atol=0)
+        agrees = np.isclose(values, self.merged(values)[self.site_of_datum], rtol=_SAME_VALUE, atol=0)
         if len(clashing := self.site_of_datum[self.is_exact & ~agrees]):
             data = np.flatnonzero(self.is_exact & np.isin(self.site_of_datum, clashing))
             raise ValueError(

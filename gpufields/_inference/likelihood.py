@@ -15,6 +15,8 @@ from .._arrays.host import HOST
 from .._arrays.ops import ArrayOps
 from .._backends import owner_of
 from .._conditioning import kriging
+from .._conditioning.mean import check_zero_mean
+from .._conditioning.places import Places
 from .._conditioning.rasters import in_grid_layout
 from .._conditioning.values import as_values, visible
 from .._geometry.grid import Grid
@@ -22,7 +24,7 @@ from .._geometry.points import Points
 from .._machine import threads
 from .._models.base import (
     ModelLike,
-    checked_model,
+    Model,
     terms_of,
     traced_parameters,
     variables_of,
@@ -30,6 +32,7 @@ from .._models.base import (
 )
 from . import circulant, exact, stochastic
 from .circulant import Spectra
+from .fitting.result import Fit, model_and_mean
 from .observations import Gridded, Scattered, observations
 
 #: Data on a grid take a dense factor up to this number, which takes a second or two.
@@ -44,25 +47,28 @@ class LogLikelihood(NamedTuple):
 
 
 def log_likelihood(
-    model: ModelLike,
+    model: ModelLike | Fit,
     where: ArrayLike | Grid | Points,
     values: ArrayLike,
-    mean: ArrayLike = 0.0,
+    mean: ArrayLike | None = None,
     error_variance: ArrayLike = 0.0,
 ) -> LogLikelihood:
     """The logarithm of the data's Gaussian density. It is computed in float64.
 
     Parameters
     ----------
-    model : Model
+    model : Model or Fit
         Stationary, and of one variable. In JAX and PyTorch, its numbers and the last three arguments may be
         traced.
     where : (k, d) array, Points or Grid
         Where the data are.
     values : array
         One for each point; or with the grid's shape, and NaN for gaps.
-    mean, error_variance : float or array
-        The field's mean and the variance of measurement error. They broadcast to `values`.
+    mean : float or array, optional
+        The field's mean, which broadcasts to `values`. By default it is that of a `Fit`, or else 0; values
+        whose average is over 4 standard deviations from that 0 are refused.
+    error_variance : float or array
+        The variance of measurement error, which broadcasts to `values`.
 
     Returns
     -------
@@ -79,11 +85,11 @@ def log_likelihood(
     >>> round(value, 4), standard_error
     (-2.2439, 0.0)
     """
-    model = checked_model(model)
+    model, mean = model_and_mean(model, mean)
     if variables_of(model):
         raise ValueError("log_likelihood takes a model of one variable")
     grid = where if isinstance(where, Grid) else None
-    given = {"values": values, "mean": mean, "error_variance": error_variance}
+    given = {"values": values, "mean": 0.0 if mean is None else mean, "error_variance": error_variance}
     given = {name: in_grid_layout(x, grid, (), name) if grid else x for name, x in given.items()}
     parameters, spectra = traced_parameters(model), Spectra.of(model, grid)
     traced = [x for x in (*given.values(), *parameters, *spectra.traced) if is_traced(x)]
@@ -92,6 +98,8 @@ def log_likelihood(
     if not terms_of(model, len(data.extent)).stationary:
         raise ValueError("a FractionalBrownian model has no variance, and so no likelihood for a known mean")
 
+    if mean is None and not (parameters or spectra.traced or is_traced(arrays[2])):
+        _check_zero_mean(model, data, arrays[2])
     count = int(data.is_known.sum())
     is_circulant = circulant.serves(data, arrays[2])
     if isinstance(data, Gridded) and count > _MOST_DENSE and not is_circulant:
@@ -140,6 +148,18 @@ def _checked(
         if not np.isfinite(at_data).all() or (name == "error_variance" and (at_data < 0).any()):
             raise ValueError(f"{name} must be finite{' and not negative' * (name != 'mean')} at all the data")
     return data, list(arrays.values())
+
+
+def _check_zero_mean(model: Model, data: Scattered | Gridded, errors: np.ndarray) -> None:
+    grid = data.grid if isinstance(data, Gridded) else Grid((1,) * len(data.extent))
+    if all(grid.periodic):
+        variance = circulant.covariances(HOST, model, grid, Spectra.of(model, grid).powers(HOST)).flat[0]
+    else:
+        origin = Places.of(np.zeros((1, grid.ndim)))
+        variance = exact.covariance_on(model, grid)(origin, origin)
+    variances = variance + np.broadcast_to(errors, data.values.shape)[data.is_known]
+    remedy = "give mean, or pass a Fit in place of its model"
+    check_zero_mean(data.values[data.is_known], variances, "the values", remedy)
 
 
 def _reserve_dense(ops: ArrayOps, count: int) -> None:

@@ -37,7 +37,7 @@ from .prior import Prior, prior_of
 
 def conditioned(prior: Prior, data: Data, progress: object) -> ConditionalSampler:
     shows_progress = checks.flag(progress, "progress")
-    data.check_repeats()  # before any costly work
+    prior.check(data)  # before any costly work
     design = prior.design(data.layout, shows_progress)
     return ConditionalSampler(prior, design, data.values, data.snap_distance, shows_progress)
 
@@ -235,9 +235,10 @@ class ConditionalSampler(BaseSampler):
         -4.0
         """
         self._require_original()
-        checked = self._data.with_values(values).values
+        data = self._data.with_values(values)
+        self._prior.check(data)
         return ConditionalSampler(
-            self._prior, self._whole_design(), checked, self.snap_distance, self._progress
+            self._prior, self._whole_design(), data.values, self.snap_distance, self._progress
         )
 
     @compiling.not_compiled

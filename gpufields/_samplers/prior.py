@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from .._arguments import checks
 from .._arrays import is_traced
 from .._arrays.tree import arrays
@@ -10,6 +12,7 @@ from .._backends.maps import FieldMap
 from .._conditioning.data import Data
 from .._conditioning.design import Solution
 from .._conditioning.layout import DataLayout
+from .._conditioning.mean import check_zero_mean
 from .._embedding.problem import Problem
 from .._operators.components import Anchored
 from .base import BaseSampler
@@ -25,6 +28,8 @@ class Prior:
     sampler: BaseSampler
     problem: Problem
     resources: Resources
+    #: Whether the user stated the mean. Otherwise it is 0 by default, and is checked against the data.
+    has_mean: bool
     #: The sampler's own list, which holds its latest design: new values at the same points reuse that.
     designs: list[Solution]
 
@@ -53,20 +58,37 @@ class Prior:
             )
         if not sampler.report.exact:
             raise ValueError("conditioning needs an exact plan: use method='auto' rather than 'approximate'")
-        has_arbitrary_level = not (sampler.report.stationary or isinstance(field_map.operator, Anchored))
-        is_unknown = (
-            has_arbitrary_level if unknown_mean is None else checks.flag(unknown_mean, "unknown_mean")
-        )
-        if field_map.variables and not self.problem.stationary and not unknown_mean:
-            raise ValueError("several variables with a fractional Brownian part need unknown_mean=True")
-        if has_arbitrary_level and not is_unknown:
+        is_stationary = sampler.report.stationary
+        is_unknown = not is_stationary if unknown_mean is None else checks.flag(unknown_mean, "unknown_mean")
+        if not (is_unknown or is_stationary or isinstance(field_map.operator, Anchored)):
             raise ValueError(
-                "an intrinsic embedding has no known mean: use unknown_mean=True, or another method"
+                "unknown_mean is False, but neither an intrinsic embedding nor several variables with a "
+                "fractional Brownian part have a known mean: leave it unset"
             )
         return Data.none(self.problem.ops, sampler.grid, sampler.variables, is_unknown)
+
+    def check(self, data: Data) -> None:
+        """Raise if the values, as far as they can be seen, contradict each other or an unstated mean."""
+        layout, variance = data.layout, self.sampler.report.variance
+        if (values := data.visible_values()) is None:
+            return
+        layout.sites.check_repeats(values)
+        if self.has_mean or layout.unknown_mean or variance is None:
+            return
+        sites = layout.sites
+        merged = sites.merged(values)
+        for variable, own_variance in enumerate(np.atleast_1d(variance)):
+            is_own = sites.places.variable == variable
+            drift, own = sites.drift[is_own], merged[is_own]
+            check_zero_mean(
+                own - drift @ np.linalg.lstsq(drift, own)[0],
+                own_variance + sites.error_variance[is_own],
+                f"the values of variable {data.variables[variable]!r}" if data.variables else "the values",
+                "pass unknown_mean=True to estimate it, or give the Sampler a mean",
+            )
 
 
 def prior_of(sampler: Any) -> Prior:
     """For a `Sampler`."""
     sampler._require_original()
-    return Prior(sampler, sampler._problem, sampler._resources, sampler._designs)
+    return Prior(sampler, sampler._problem, sampler._resources, sampler._has_mean, sampler._designs)

@@ -27,8 +27,9 @@ from .._embedding.options import Options
 from .._geometry.grid import Grid
 from .._geometry.irregular import Domain, checked_domain, numbered
 from .._geometry.points import Points
+from .._inference.fitting.result import Fit, model_and_mean
 from .._machine import threads
-from .._models.base import ModelLike, checked_model, variables_of
+from .._models.base import ModelLike, variables_of
 from .._operators.cluster import Cluster
 from .._planner.laws import law_of
 from . import compiling
@@ -44,8 +45,8 @@ class Sampler(BaseSampler):
 
     Parameters
     ----------
-    model : Model
-        The covariance of the fields.
+    model : Model or Fit
+        The covariance of the fields. A `Fit` also gives the default for `mean`.
     grid : Grid, Points or Globe
         Where to draw them. The last two take no `torus`, and only some methods.
     method : str
@@ -57,8 +58,9 @@ class Sampler(BaseSampler):
         A device of the back end, or its index. By default, the current one.
     dtype : {"float32", "float64"}, optional
         By default, the back end's own default float. Set-up is float64 either way.
-    mean : float or array
+    mean : float or array, optional
         A constant, or a trend that broadcasts to a field's shape. `p` variables also take a constant each.
+        By default it is 0, and conditioning refuses data that contradict that.
     tol : float
         The largest covariance error that counts as exact, relative to the variance.
     torus, max_torus : int or sequence of int, optional
@@ -106,14 +108,14 @@ class Sampler(BaseSampler):
     @compiling.not_compiled
     def __init__(
         self,
-        model: ModelLike,
+        model: ModelLike | Fit,
         grid: Domain,
         *,
         method: Method = "auto",
         backend: BackendLike = "numpy",
         device: Device | None = None,
         dtype: DType | None = None,
-        mean: ArrayLike = 0.0,
+        mean: ArrayLike | None = None,
         tol: float = 1e-10,
         torus: IntegerPerAxis | None = None,
         max_torus: IntegerPerAxis | None = None,
@@ -125,7 +127,9 @@ class Sampler(BaseSampler):
         workers: int | None = None,
         sharding: Sharding | None = None,
     ) -> None:
-        self._model, self._grid = checked_model(model), checked_domain(grid)
+        self._model, mean = model_and_mean(model, mean)
+        self._grid, self._has_mean = checked_domain(grid), mean is not None
+        mean = 0.0 if mean is None else mean
         options = Options.checked(
             numbered(grid),
             method=method,
@@ -180,8 +184,8 @@ class Sampler(BaseSampler):
             Move each point to the nearest grid point, whose nugget it then shares. That conditions on other
             data than yours; `snap_distance` gives the largest move.
         unknown_mean : bool, optional
-            Add an unknown constant to the mean of each variable (ordinary kriging). By default, only where
-            the plan leaves the field's level arbitrary: an intrinsic embedding of a stationary model.
+            Add an unknown constant to the mean of each variable (ordinary kriging). That is the default for
+            `FractionalBrownian` and for an intrinsic embedding, which have no mean of their own.
         drift : pair of arrays, optional
             Functions that are added to the mean with unknown coefficients (universal kriging): their values
             on the grid and at the points, with shapes `(*grid.shape, q)` and `(k, q)`. Each variable has
@@ -314,11 +318,12 @@ class Sampler(BaseSampler):
         return {name: value for name, value in attributes.items() if value is not None}
 
     def _arguments(self) -> Arguments:
-        return {"model": self.model} | asdict(self._problem.options) | super()._arguments()
+        arguments = {"model": self.model} | asdict(self._problem.options) | super()._arguments()
+        return arguments if self._has_mean else arguments | {"mean": None}
 
     def __reduce__(self) -> tuple[object, ...]:
         arguments = self._arguments()
-        return _restore, (arguments | {"mean": picklable(arguments["mean"])},)
+        return _restore, (arguments | {"mean": picklable(arguments["mean"]) if self._has_mean else None},)
 
     def __repr__(self) -> str:
         model = "..." if self._report is None else self._model
@@ -337,7 +342,7 @@ class SamplerOptions(TypedDict, total=False):
     backend: BackendLike
     device: Device | None
     dtype: DType | None
-    mean: ArrayLike
+    mean: ArrayLike | None
     tol: float
     torus: IntegerPerAxis | None
     max_torus: IntegerPerAxis | None
@@ -351,7 +356,7 @@ class SamplerOptions(TypedDict, total=False):
 
 
 def sample(
-    model: ModelLike,
+    model: ModelLike | Fit,
     grid: Domain,
     seed: Seed = None,
     count: int | None = None,

@@ -47,9 +47,9 @@ def test_intrinsic_models(errors, backend):
     gamma = motion.variogram(lags(GRID))
     prior = gf.Sampler(motion, GRID, method="intrinsic", mean=2, **backend)
     anchored = dense(gamma[0] + gamma[:, :1] - gamma, np.full(48, 2.0), errors)
-    assert_law(prior.condition(POINTS, VALUES, error_variance=errors), *anchored)
+    assert_law(prior.condition(POINTS, VALUES, error_variance=errors, unknown_mean=False), *anchored)
     free = dense(-gamma, np.zeros(48), errors, True)
-    assert_law(prior.condition(POINTS, VALUES, error_variance=errors, unknown_mean=True), *free)
+    assert_law(prior.condition(POINTS, VALUES, error_variance=errors), *free)
 
 
 def test_an_intrinsic_embedding_gets_ordinary_kriging():
@@ -138,7 +138,7 @@ def test_bad_data(points, values, options, message):
 
 def test_what_cannot_be_conditioned_says_why():
     with pytest.raises(ValueError, match="row 0.*unknown_mean=True"):
-        gf.Sampler(gf.FractionalBrownian(hurst=0.5), gf.Grid(9)).condition([0], [1])
+        gf.Sampler(gf.FractionalBrownian(hurst=0.5), gf.Grid(9)).condition([0], [1], unknown_mean=False)
     with pytest.raises(ValueError, match="exact plan"):
         gf.Sampler(gf.Gaussian(length=9), gf.Grid(9), method="approximate").condition([0], [1])
     with pytest.raises(ValueError, match="float32.*row.*float64"):

@@ -308,3 +308,17 @@ POINTS, VALUES = survey(count=12)
 def test_bad_input(changes, message):
     with pytest.raises((ValueError, TypeError), match=message):
         gf.fit(**{"model": KINDS, "where": POINTS, "values": VALUES} | changes)
+
+
+def test_the_fitted_mean_reaches_samplers_and_likelihoods():
+    points, values = survey(count=40)
+    fit = gf.fit(KINDS, points, values + 100)
+    assert gf.log_likelihood(fit, points, values + 100).value == pytest.approx(fit.log_likelihood)
+    assert_close(gf.sample(fit, gf.Grid(9), 0), gf.sample(fit.model, gf.Grid(9), 0) + fit.mean, 1e-12)
+    assert_close(gf.Sampler(fit, gf.Grid(9), mean=0).mean, np.zeros(9), 0)
+    with pytest.raises(ValueError, match="no mean was given.*average 10.*Fit"):
+        gf.log_likelihood(fit.model, points, values + 100)
+    with pytest.raises(ValueError, match="no mean was given.*average 100"):
+        gf.log_likelihood(TRUTH, gf.Grid(8, spacing=20, periodic=True), np.full(8, 100))
+    with pytest.raises(ValueError, match="drift.*give mean="):
+        gf.Sampler(gf.fit(KINDS, points, values, drift=points), gf.Grid(9))

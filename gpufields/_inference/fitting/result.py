@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._arguments.types import ArrayLike
 from ..._geometry.grid import Grid
 from ..._machine import threads
-from ..._models.base import Model, summands
+from ..._models.base import Model, checked_model, summands
 from ..observations import observations
 from . import sparse
 from .dense import DenseLikelihood
@@ -27,7 +28,9 @@ class CrossValidation(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """A fitted model. Print it for a summary.
+    """A fitted model and mean. Print it for a summary.
+
+    `Sampler`, `sample` and `log_likelihood` take it in place of a model, and then use its mean too.
 
     Attributes
     ----------
@@ -90,3 +93,15 @@ class Fit:
             )
         lines.append(f"  log-likelihood {self.log_likelihood:.4f}")
         return "\n".join([*lines, *(f"  {remark}" for remark in self.remarks)])
+
+
+def model_and_mean(model: object, mean: ArrayLike | None) -> tuple[Model, ArrayLike | None]:
+    """Check the argument `model`. If it is a `Fit`, the fitted mean replaces a `mean` of `None`."""
+    if not isinstance(model, Fit):
+        return checked_model(model), mean
+    if mean is None and len(model.coefficients):
+        raise ValueError(
+            "model is a Fit with a drift, so its mean varies: give mean=fit.mean + drift @ fit.coefficients, "
+            "or pass fit.model and condition it with the drift"
+        )
+    return model.model, model.mean if mean is None else mean

@@ -1,0 +1,48 @@
+"""Calls with default arguments give the right posterior, or are refused."""
+
+import pickle
+
+import numpy as np
+import pytest
+from conditioning.kriging import flat_points, krige
+from oracles import assert_close
+
+import gpufields as gf
+
+GRID = gf.Grid((12, 10))
+MODEL = gf.Exponential(length=3)
+POINTS, KELVIN = np.array([(1, 2), (6.5, 7), (10, 3)]), np.array([288.0, 290, 289])
+PAIR = gf.Coregional([([[1, 0.5], [0.5, 100]], MODEL)], names=["a", "b"])
+
+
+def test_an_unstated_mean_that_the_data_contradict_is_refused():
+    prior = gf.Sampler(MODEL, GRID)
+    for call in (
+        lambda: prior.condition(POINTS, KELVIN),
+        lambda: prior.condition_on_raster(np.full((6, 5), 289), block=2),
+        lambda: prior.condition(POINTS, KELVIN - 289).with_values(KELVIN),
+        lambda: pickle.loads(pickle.dumps(prior)).to(dtype="float32").condition(POINTS, KELVIN),
+    ):
+        with pytest.raises(ValueError, match="no mean was given.*average 289.*unknown_mean=True"):
+            call()
+    stated = gf.Sampler(MODEL, GRID, mean=0).condition(POINTS, KELVIN)
+    assert_close(stated.mean.ravel(), krige(MODEL, flat_points(GRID), POINTS, KELVIN)[0], 1e-8)
+    assert abs(prior.condition(POINTS, KELVIN, unknown_mean=True).mean - 289).max() <= 1 + 1e-9
+
+
+def test_the_test_of_the_mean_allows_for_errors_drifts_and_each_variable():
+    prior = gf.Sampler(MODEL, GRID)
+    assert prior.condition([(1, 2)], [3.9]).mean[1, 2] == pytest.approx(3.9)
+    assert prior.condition([(1, 2)], [20], error_variance=99).mean[1, 2] == pytest.approx(0.2)
+    constant = np.ones(GRID.shape), np.ones(3)
+    assert abs(prior.condition(POINTS, KELVIN, drift=constant).mean - 289).max() <= 1 + 1e-9
+    assert gf.Sampler(PAIR, GRID).condition([(1, 2)], [(1, 30)]).mean[1, 1, 2] == pytest.approx(30)
+    with pytest.raises(ValueError, match="variable 'a' average 30"):
+        gf.Sampler(PAIR, GRID).condition([(1, 2)], [(30, 1)])
+
+
+def test_a_fractional_surface_takes_its_level_from_the_data():
+    prior = gf.Sampler(gf.FractionalBrownian(hurst=0.6), GRID)
+    high, low = prior.condition(POINTS, KELVIN), prior.condition(POINTS, KELVIN - 289)
+    assert_close(high.mean, low.mean + 289, 1e-9)
+    assert high.variance[0, 0] > 1
