@@ -50,7 +50,7 @@ def test_frozen_fields_stay(name):
         pytest.param(release, name, marks=[pytest.mark.torch] * (name == "torch"))
         for release in RELEASES
         for name in stored(release, "samplers")
-        if f"{name}, from {release}" not in OBJECTS
+        if "conditional" in name or f"{name}, from {release}" not in OBJECTS
     ],
 )
 def test_a_stored_sampler_opens_and_draws_the_same(release, name):

@@ -195,7 +195,13 @@ class Solution:
         parts = self.observed, self.readers, errors, self._solver(), drift
         observed, readers, errors, solver, drift = self.on_device(parts, largest_index)
         kriged = Kriged(joint.shape, Measured(joint, readers, errors, len(sites)), solver, drift)
-        return Conditioned(self.problem.dtype, kriged, variables=prior.variables, observed=observed)
+        return Conditioned(
+            self.problem.dtype,
+            kriged,
+            variables=prior.variables,
+            observed=observed,
+            noise_stream=self.layout.noise_stream,
+        )
 
     def _check_anchor(self, mean: LibraryArray, values: np.ndarray) -> None:
         """Raise if an exact datum at the first grid point differs from an anchored field's value there."""

@@ -215,6 +215,8 @@ class Conditioned(FieldMap):
     observed: Observed = field(kw_only=True)
     #: Whether to leave the noise out, which gives the conditional mean.
     is_noiseless: bool = static(default=False)
+    #: See `DataLayout.noise_stream`.
+    noise_stream: int = static(default=0)
 
     def draw(self, backend: Backend, source: Source, out: Array | None = None) -> Array:
         fields, _ = self.with_misfit(backend, source, out)

@@ -27,11 +27,13 @@ class DataLayout:
     drift_on_grid: np.ndarray
     unknown_mean: bool
     locator: Locator
+    #: False for a posterior that version 0.1.0 stored, which goes on drawing the same fields.
+    has_own_noise: bool = True
 
     def equals(self, other: Self) -> bool:
         mine, theirs = (
             [x for batch in each.batches for x in vars(batch).values()]
-            + [each.drift_on_grid, each.unknown_mean]
+            + [each.drift_on_grid, each.unknown_mean, each.has_own_noise]
             for each in (self, other)
         )
         return len(mine) == len(theirs) and all(map(np.array_equal, mine, theirs))
@@ -39,8 +41,8 @@ class DataLayout:
     def with_batch(self, batch: Batch) -> Self:
         *earlier, last = self.batches or [None]
         if isinstance(last, PointData) and isinstance(batch, PointData):
-            return replace(self, batches=(*earlier, last.followed_by(batch)))
-        return replace(self, batches=(*self.batches, batch))
+            return replace(self, batches=(*earlier, last.followed_by(batch)), has_own_noise=True)
+        return replace(self, batches=(*self.batches, batch), has_own_noise=True)
 
     @functools.cached_property
     def entries(self) -> np.ndarray:
@@ -50,6 +52,15 @@ class DataLayout:
     @functools.cached_property
     def sites(self) -> Sites:
         return merged(*self.by_datum(), self.name)
+
+    @property
+    def noise_stream(self) -> int:
+        """Which of a seed's streams the posterior draws from. Stream 0 is that of priors.
+
+        It counts the exact sites and the noisy data, so every datum that adds information changes it.
+        """
+        count = (self.sites.error_variance == 0).sum() + (~self.sites.is_exact).sum()
+        return int(count) if self.has_own_noise else 0
 
     def by_datum(self) -> tuple[Places, np.ndarray, np.ndarray]:
         """The places, the error variances and the drift."""
@@ -80,14 +91,20 @@ class DataLayout:
 
     def stored(self) -> dict[str, Any]:
         """Plain arrays for a pickle. Released pickles have these names."""
-        return {name: getattr(self, name) for name in ("drift_on_grid", "unknown_mean")} | {
+        return {name: getattr(self, name) for name in ("drift_on_grid", "unknown_mean", "has_own_noise")} | {
             "batches": [dict(vars(batch)) for batch in self.batches]
         }
 
     @classmethod
     def restored(cls, stored: dict[str, Any], locator: Locator) -> Self:
         batches = (RasterData(**each) if "block" in each else PointData(**each) for each in stored["batches"])
-        return cls(tuple(batches), stored["drift_on_grid"], stored["unknown_mean"], locator)
+        return cls(
+            tuple(batches),
+            stored["drift_on_grid"],
+            stored["unknown_mean"],
+            locator,
+            stored.get("has_own_noise", False),
+        )
 
     def __str__(self) -> str:
         errors = "with" if any(batch.error_variance.any() for batch in self.batches) else "without"

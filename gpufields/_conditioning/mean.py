@@ -1,4 +1,4 @@
-"""The prior's mean at the data: how it is interpolated to them, and whether they contradict a default of 0."""
+"""The prior's mean at the data: its interpolation, and whether they contradict a default of 0."""
 
 import itertools
 import math

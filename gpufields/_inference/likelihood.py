@@ -23,8 +23,8 @@ from .._geometry.grid import Grid
 from .._geometry.points import Points
 from .._machine import threads
 from .._models.base import (
-    ModelLike,
     Model,
+    ModelLike,
     terms_of,
     traced_parameters,
     variables_of,

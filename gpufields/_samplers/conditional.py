@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple, Self, cast
 import numpy as np
 
 from .._arguments import checks
-from .._arguments.types import ArrayLike, BackendLike, Device, DType, IntegerPerAxis, Seed, Sharding
+from .._arguments.types import ArrayLike, BackendLike, Device, DType, Integer, IntegerPerAxis, Seed, Sharding
 from .._arrays import Array, LibraryArray, Shape, is_abstract, is_traced, itemsize
 from .._arrays.tree import arrays
 from .._backends.maps import FieldMap
@@ -33,6 +33,9 @@ from . import compiling
 from .base import BaseSampler
 from .placed import Arguments, Provenance, provenance
 from .prior import Prior, prior_of
+
+#: Stream `n` of a seed is the seed XOR `n` times this, which is 2**64 over the golden ratio.
+_STREAM_STRIDE = 0x9E3779B97F4A7C15
 
 
 def conditioned(prior: Prior, data: Data, progress: object) -> ConditionalSampler:
@@ -324,6 +327,12 @@ class ConditionalSampler(BaseSampler):
 
     to.__doc__ = BaseSampler.to.__doc__
 
+    def _stream(self, seed: Seed, start: Integer, count: int | None) -> Stream:
+        """With the prior's noise, a posterior given part of the prior's field would return all of it."""
+        stream = super()._stream(seed, start, count)
+        mask = Stream.of(self._held_map.noise_stream * _STREAM_STRIDE % 2**64, 1, stream.dtype).state
+        return replace(stream, state=stream.state ^ mask)
+
     def _draw(
         self,
         field_map: FieldMap,
@@ -411,4 +420,5 @@ def _restore(
     prior = prior_of(sampler)
     data = prior.no_data(keywords["unknown_mean"])
     data = data.with_points(points, values, keywords["error_variance"], False, keywords.get("drift"))
-    return conditioned(prior, replace(data, snap_distance=moved), progress=False)
+    layout = replace(data.layout, has_own_noise=False)
+    return conditioned(prior, replace(data, layout=layout, snap_distance=moved), progress=False)

@@ -40,7 +40,8 @@ def awkward_data(grid, seed=0):
 
 
 def check(model, grid, points, values, errors=0.0, **sampler):
-    posterior = gf.Sampler(model, grid, **sampler).condition(points, values, error_variance=errors)
+    prior = gf.Sampler(model, grid, **sampler)
+    posterior = prior.condition(points, values, error_variance=errors, unknown_mean=False)
     anchor = flat_points(grid)[0] if "Brownian" in repr(model) else None
     assert_law(posterior, *krige(model, flat_points(grid), points, values, errors, anchor=anchor))
     assert posterior.report.exact

@@ -46,3 +46,21 @@ def test_a_fractional_surface_takes_its_level_from_the_data():
     high, low = prior.condition(POINTS, KELVIN), prior.condition(POINTS, KELVIN - 289)
     assert_close(high.mean, low.mean + 289, 1e-9)
     assert high.variance[0, 0] > 1
+
+
+@pytest.mark.parametrize("error_variance", [0, 0.1])
+def test_a_posterior_does_not_return_the_truth_that_its_seed_drew(error_variance, backend):
+    sampler, is_known = gf.Sampler(gf.Nugget(), gf.Grid(2000), **backend), np.zeros(2000, bool)
+    for step in 0, 1 - bool(error_variance):  # noisy data at the same cells count as further data
+        truth, is_known[step::50] = gf.to_numpy(sampler.sample(0)), True
+        data = np.where(np.arange(2000) % 50 == step, truth, np.nan)
+        sampler = sampler.condition_on_raster(data, error_variance=error_variance)
+        field = gf.to_numpy(sampler.sample(0))
+        assert abs(np.corrcoef(field[~is_known], truth[~is_known])[0, 1]) < 4 / 2000**0.5
+    assert_close(pickle.loads(pickle.dumps(sampler)).sample(0), field, 1e-12)
+
+
+def test_a_posteriors_noise_is_as_the_manual_defines_it():
+    prior = gf.Sampler(MODEL, GRID)
+    posterior = prior.condition([(1, 2), (3, 4), (1, 2)], [0.5, 1, 0.5])
+    assert_close(posterior.noise(7, 2), prior.noise(7 ^ (2 * 0x9E3779B97F4A7C15 % 2**64), 2), 0)

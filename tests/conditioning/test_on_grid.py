@@ -81,10 +81,12 @@ def test_large_grids_against_direct_kriging(model, shape, count, dtype, atol):
     prior = gf.Sampler(model, grid, dtype=dtype)
     index = generator.choice(grid.size, count + 500, replace=False)
     points = grid.points().reshape(-1, grid.ndim)[index]
-    truth, field = (gf.sample(model, grid, seed).ravel()[index] for seed in (1, 2))
+    truth = gf.sample(model, grid, 1).ravel()[index]
+    posterior = prior.condition(points[:count], truth[:count])
+    field = gf.Sampler(model, grid).from_noise(posterior.noise(2)).ravel()[index]
     covariance = model.covariance(points[:, None] - points[:count])
     expected = field + covariance @ np.linalg.solve(covariance[:count], (truth - field)[:count])
-    assert_close(prior.condition(points[:count], truth[:count]).sample(2).ravel()[index], expected, atol)
+    assert_close(posterior.sample(2).ravel()[index], expected, atol)
 
 
 def test_inputs_of_all_kinds():

@@ -71,12 +71,12 @@ def test_an_unknown_mean_and_a_drift(model, block, solver):
     experiment.check(np.hstack([ONES[:48], drift]), atol=1e-8)
 
 
-def test_a_fractional_field_stays_anchored(solver):
+def test_a_fractional_field_can_stay_anchored(solver):
     prior, raster = gf.Sampler(gf.FractionalBrownian(hurst=0.4), PLANE, mean=2), with_gaps((8, 6))
     raster[0, 0] = np.nan
-    Experiment(prior, covariance=implied(prior)[1]).raster(raster).check()
+    Experiment(prior, covariance=implied(prior)[1]).raster(raster, unknown_mean=False).check()
     with pytest.raises(ValueError, match=r"cell \(0, 0\) gives 1 at the first"):
-        prior.condition_on_raster(np.ones((8, 6)))
+        prior.condition_on_raster(np.ones((8, 6)), unknown_mean=False)
 
 
 def test_rasters_and_points_in_any_order(solver, backend):

@@ -83,12 +83,12 @@ def test_a_spectrum_takes_no_data_off_the_grid():
         prior.condition([(0.5, 1)], [np.ones(prior.shape[0])])
 
 
-def test_a_fractional_structure_needs_an_unknown_mean(solver):
+def test_a_fractional_structure_has_an_unknown_mean(solver):
     prior = gf.Sampler(METALS + gf.Coregional([([[1, 1], [1, 2]], gf.FractionalBrownian(hurst=0.4))]), GRID)
-    Experiment(prior).raster(with_gaps((2, 6, 4)), unknown_mean=True).check(np.ones((24, 1)))
-    Experiment(prior, OFF).points(POINTS, VALUES, unknown_mean=True).check(np.ones((27, 1)))
-    with pytest.raises(ValueError, match="need unknown_mean=True"):
-        prior.condition(POINTS, VALUES)
+    Experiment(prior).raster(with_gaps((2, 6, 4))).check(np.ones((24, 1)))
+    Experiment(prior, OFF).points(POINTS, VALUES).check(np.ones((27, 1)))
+    with pytest.raises(ValueError, match="unknown_mean is False.*several variables"):
+        prior.condition(POINTS, VALUES, unknown_mean=False)
 
 
 @pytest.mark.slow

@@ -93,7 +93,7 @@ def test_a_power_law(where, data):
     assert_law(
         posterior, *kriging(generalised, targets, cartesian(data, where.radius), VALUES, 0, ones), atol=1e-8
     )
-    anchored = gf.Sampler(model, where, mean=4).condition(data[2:], VALUES[2:])
+    anchored = gf.Sampler(model, where, mean=4).condition(data[2:], VALUES[2:], unknown_mean=False)
     assert anchored.sample(0).flat[0] == pytest.approx(4)
 
 
