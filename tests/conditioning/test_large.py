@@ -73,7 +73,7 @@ def test_rows_of_the_covariance(model, grid, data, monkeypatch):
     index = np.ravel_multi_index(tuple(beside_data.astype(int).T), grid.shape)
     index = np.concatenate([index, index[:2] ^ 1, [0]])
     with jax.enable_x64(True):
-        posterior = gf.Sampler(model, grid, backend="jax").condition(points, values)
+        posterior = gf.Sampler(model, grid, backend="jax").condition(points, values, unknown_mean=False)
         mean, transpose = jax.vjp(
             lambda xi: posterior.from_noise(xi).ravel()[index], jnp.zeros(posterior.noise_size)
         )

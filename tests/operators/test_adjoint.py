@@ -62,7 +62,7 @@ PLANS = {name: plain(model, grid, **options) for name, (model, grid, options) in
         unknown_mean=True,
         drift=(GRID.points()[..., 0], ON[:, 0]),
     ),
-    "given data, anchored": posterior(MOTION, GRID, ON),
+    "given data, anchored": posterior(MOTION, GRID, ON, unknown_mean=False),
     "given data, dense": posterior(TILTED, GRID, OFF, error_variance=0.1),
     "given data, with stencils": posterior(gf.Gaussian(length=12), gf.Grid((40, 36)), OFF),
     "given data, with patches": posterior(
