@@ -56,6 +56,15 @@ def power_of(model: Spectral, grid: Grid, ops: ArrayOps) -> Power:
     return Power(power * xp.where(is_valid, 1.0, math.nan) if is_abstract(values) else power, grid)
 
 
+def without_negligible(power: Array) -> Array:
+    """The power, with 0 where its square root is below the round-off of the largest amplitude.
+
+    The second derivative of that root would overflow in a spectrum's far tail.
+    """
+    xp = namespace(power)
+    return xp.where(xp.abs(power) < xp.finfo(power.dtype).eps ** 2 * xp.max(power), 0.0, power)
+
+
 def with_opposite(values: Array, shape: Shape, first_axis: int = 0) -> tuple[Array, Array]:
     """On the half spectrum: the values, and the conjugates of those at the opposite frequencies.
 

@@ -15,6 +15,7 @@ from .._arrays import (
     along,
     clip,
     cut,
+    is_traced,
     like,
     mesh,
     mirror,
@@ -105,6 +106,19 @@ class Spectrum:
         for axis in range(last):
             opposite = xp.roll(opposite, 1, axis=axis)
         return xp.concat([x, opposite], axis=last)
+
+
+def without_round_off_gradient(ops: ArrayOps, eigenvalues: Array, ndim: int) -> Array:
+    """The same float64 values, of which those below the round-off of their transform are constants.
+
+    A square root would magnify the derivative of that round-off without bound. The true derivative of such
+    an amplitude is negligible. The last `ndim` axes are the frequencies.
+    """
+    if not is_traced(eigenvalues):
+        return eigenvalues
+    constants = ops.detached(eigenvalues)
+    largest = ops.xp.max(constants, axis=tuple(range(-ndim, 0)), keepdims=True)
+    return ops.xp.where(constants <= math.ulp(1.0) * largest, constants, eigenvalues)
 
 
 def set_up_bytes(torus: Shape, even: bool) -> int:

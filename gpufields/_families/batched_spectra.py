@@ -22,7 +22,7 @@ from .._arrays import (
 )
 from .._arrays.host import HOST
 from .._arrays.ops import ArrayOps
-from .._embedding.power import SLACK, is_paired, wave_vectors, with_opposite
+from .._embedding.power import SLACK, is_paired, wave_vectors, with_opposite, without_negligible
 from .._geometry.grid import Grid
 from .._models.base import terms_of
 from .._models.nugget import NuggetTerm
@@ -69,7 +69,8 @@ def _power(ops: ArrayOps, function: BoundedFunction, grid: Grid, point: LibraryA
             is_zero = mesh([ops.constant(np.arange(n) == 0, "float64") for n in grid.shape])
             values = values * (1 - math.prod(is_zero))
         shares.append(values * (term.model.variance / volume))
-    return total(shares)
+    power = total(shares)
+    return without_negligible(power) if ops.follows(power) else power
 
 
 def _amplitudes(ops: ArrayOps, power: Array, shape: Shape, dtype: Precision) -> Array:

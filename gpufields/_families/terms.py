@@ -11,7 +11,7 @@ import numpy as np
 
 from .._arrays import Array, Precision, Shape, along, elementwise, mirror, precision_of, safe_power, total
 from .._arrays.ops import ArrayOps
-from .._embedding.spectrum import LagFunction, spectrum
+from .._embedding.spectrum import LagFunction, spectrum, without_round_off_gradient
 from .._gaussians.numbers import Numbers
 from .._gaussians.sums import Gaussians, Ladder, Parts
 from .._geometry.grid import Grid
@@ -118,7 +118,7 @@ class FamilyTerm:
         shares = [
             spectrum(self.ops, row, torus).values / math.prod(torus) for row in self._near_covariances()
         ]
-        power = total(shares + self._unaliased_power(torus))
+        power = without_round_off_gradient(self.ops, total(shares + self._unaliased_power(torus)), len(torus))
         # The covariance is positive definite on the whole lattice, so only round-off is negative.
         return self.ops.xp.where(power < 0, 0.0, power)
 

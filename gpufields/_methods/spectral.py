@@ -10,7 +10,7 @@ from .._arrays.host import HOST
 from .._arrays.ops import ArrayOps
 from .._embedding.options import ROUND_OFF
 from .._embedding.plan import Plan
-from .._embedding.power import Power
+from .._embedding.power import Power, without_negligible
 from .._embedding.problem import Problem
 from .._embedding.report import Report
 from .._operators.components import Components
@@ -24,7 +24,8 @@ _ZERO, _NEGATIVE = 16, -1e4
 def amplitude(power: Power) -> Array:
     """The amplitude of a `Torus`. It is NaN where the power is."""
     twins = like(multiplicity(HOST, power.grid.shape[-1], "float64"), power.values)
-    return safe_power(power.values / twins, 0.5)
+    values = without_negligible(power.values) if is_traced(power.values) else power.values
+    return safe_power(values / twins, 0.5)
 
 
 def plan(problem: Problem, power: Power) -> Plan:

@@ -15,7 +15,7 @@ from .._embedding.options import ROUND_OFF
 from .._embedding.plan import Plan
 from .._embedding.problem import Problem
 from .._embedding.report import Report
-from .._embedding.spectrum import LagFunction, set_up_bytes, spectrum
+from .._embedding.spectrum import LagFunction, set_up_bytes, spectrum, without_round_off_gradient
 from .._errors import EmbeddingError
 from .._models.base import Model, terms_of, traceable_parameters, traced_parameters, with_traced_parameters
 from .._operators.components import Components
@@ -86,8 +86,9 @@ def _embed(problem: Problem, model: Model, torus: Shape, even: bool, parameters:
         negative_sum / math.prod(torus) + _wrap_error(ops, row, problem.shape, torus) + ROUND_OFF * variance
     )
     exact = (error <= problem.options.tol * variance) & _in_range(ops, model)
+    resolved = without_round_off_gradient(ops, eigenvalues.values, len(torus))
     return _Traced(
-        amplitudes=amplitude(ops, eigenvalues.values, torus) * xp.where(exact, 1.0, math.nan),
+        amplitudes=amplitude(ops, resolved, torus) * xp.where(exact, 1.0, math.nan),
         exact=xp.astype(exact, xp.float64),
         covariance_error=error,
         min_eigenvalue=xp.min(eigenvalues.values),
