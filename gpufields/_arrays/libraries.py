@@ -138,7 +138,8 @@ def to_numpy(x: object) -> np.ndarray:
     if library(array) == "cupy":
         return np.asarray(array.get())
     if library(array) == "torch":
-        return array.numpy(force=True)
+        is_foreign = array.dtype == sys.modules["torch"].bfloat16  # NumPy has no such type
+        return (array.float() if is_foreign else array).numpy(force=True)
     try:
         return np.asarray(array)
     except (RuntimeError, TypeError):

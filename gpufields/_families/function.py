@@ -10,11 +10,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .._arguments import checks
-from .._arrays import Array, LibraryArray, as_real_array, is_abstract, is_traced, like, to_numpy
+from .._arrays import Array, LibraryArray, as_real_array, clip, is_abstract, is_traced, namespace, to_numpy
 from .._arrays.batched import Batched
 from .._arrays.libraries import jax_in_float64, with_tensors_if_needed
 from .._arrays.ops import ArrayOps
-from .._gaussians.envelope import Envelope, trials
+from .._gaussians.envelope import ROUND_OFF_BY_ITEMSIZE, Envelope, Range, trials
 from .._gaussians.numbers import Kind, Numbers, read
 from .._models.base import Model
 from .._models.terms import Scalar
@@ -72,12 +72,14 @@ class BoundedFunction:
         numbers = (Numbers.of(table[:, k], self.ndim) for k in range(table.shape[1]))
         return Trials(tuple(map(Envelope.around, first or (), numbers)), table)
 
-    def columns(self, parameters: Mapping[str, Any]) -> list[Array]:
-        """The parameters in order. Unless traced they are on the host, and unless abstract, checked."""
+    def columns(self, ops: ArrayOps, parameters: Mapping[str, Any]) -> list[Array]:
+        """The parameters in order. Untraced ones are on the host; abstract ones are NaN out of bounds."""
         if set(parameters) != set(self.names):
             given = ", ".join(parameters) or "none"
             raise TypeError(f"this family takes the keywords {', '.join(self.names)}; got {given}")
-        return [_checked_values(parameters[name], name, pair) for name, pair in zip(self.names, self.bounds)]
+        return [
+            _checked_values(ops, parameters[name], name, pair) for name, pair in zip(self.names, self.bounds)
+        ]
 
     def model(self, point: Sequence[Scalar]) -> Model:
         return with_tensors_if_needed(self.function, "cpu", **dict(zip(self.names, point)))
@@ -119,7 +121,7 @@ class BoundedFunction:
         return None
 
     def traced_rows(self, ops: ArrayOps, points: Array, envelopes: Sequence[Envelope]) -> LibraryArray:
-        """As `rows`, but NaN for a point out of bounds or a model that was not planned for."""
+        """As `rows`, but NaN for a point with a NaN or a model that was not planned for."""
         xp, planned = ops.xp, tuple(envelope.kind for envelope in envelopes)
 
         def of_one_field(point: LibraryArray) -> LibraryArray:
@@ -135,8 +137,7 @@ class BoundedFunction:
                 return ops.vmap(of_one_field, points)
             return ops.map(of_one_field, points)
         table = ops.vmap(of_one_field, points)
-        low, high = like(np.transpose(self.bounds), points)
-        is_valid = xp.all((points >= low) & (points <= high), axis=1) & self._are_held(table, envelopes)
+        is_valid = xp.all(xp.isfinite(points), axis=1) & self._are_held(table, envelopes)
         return table * xp.where(is_valid, 1.0, math.nan)[:, None, None]
 
     def _read(self, point: Sequence[Scalar]) -> tuple[tuple[Kind, ...], list[list[Scalar]]]:
@@ -185,18 +186,27 @@ def _checked_pair(name: str, pair: Any) -> tuple[float, float]:
     return low, high
 
 
-def _checked_values(values: object, name: str, bounds: tuple[float, float]) -> Array:
+def _checked_values(ops: ArrayOps, values: object, name: str, bounds: tuple[float, float]) -> Array:
+    """A value that misses a bound by round-off becomes that bound, and keeps its gradient."""
     if isinstance(values, list | tuple) and any(map(is_traced, values)):
         raise TypeError(f"{name} must be one array, not a list of traced numbers: stack them")
     given = as_real_array(values, name)
-    if is_abstract(given):
-        return given
-    values = to_numpy(given)
-    # A bound that was rounded to the values' precision still counts as that bound.
-    low, high = np.array(bounds).astype(values.dtype)
-    outside = values[~((values >= low) & (values <= high))]
-    if outside.size:
-        raise ValueError(
-            f"{name}={outside[0]} is outside its bounds {bounds}: make a Family with wider bounds"
-        )
-    return given if is_traced(given) else values.astype(float).clip(*bounds)
+    low, high = bounds
+    slack = max(
+        ROUND_OFF_BY_ITEMSIZE.get(given.dtype.itemsize, 0), float(namespace(given).finfo(given.dtype).eps)
+    )
+    accepted = Range(low - slack * (abs(low) or high), high + slack * (abs(high) or -low))
+    if not is_abstract(given):
+        on_host = to_numpy(given).astype(float)
+        if (outside := on_host[~accepted.holds(on_host)]).size:
+            raise ValueError(
+                f"{name}={outside[0]} is outside its bounds {bounds}: make a Family with wider bounds"
+            )
+        if not is_traced(given):
+            return on_host.clip(low, high)
+    ops.require_tracing("a parameter", given)
+    given = ops.asarray(given, ops.widest_dtype())
+    constant = ops.detached(given)
+    return (clip(constant, low, high) + (given - constant)) * ops.xp.where(
+        accepted.holds(constant), 1.0, math.nan
+    )

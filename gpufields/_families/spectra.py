@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._arrays import Array, LibraryArray, Precision, along, is_abstract, is_traced, itemsize, like, total
+from .._arrays import Array, LibraryArray, Precision, along, is_abstract, is_traced, itemsize, total
 from .._arrays.host import HOST
 from .._arrays.ops import ArrayOps
 from .._embedding.options import ROUND_OFF
@@ -24,7 +24,7 @@ from .function import BoundedFunction
 def spectra_at(
     ops: ArrayOps, function: BoundedFunction, grid: Grid, points: LibraryArray, dtype: Precision
 ) -> Components:
-    """The operator for each row of `points`. A traced one out of bounds gives a field of NaN."""
+    """The operator for each row of `points`. A row with a NaN gives a field of NaN."""
     amplitudes: LibraryArray = None
     if not is_abstract(points):
         size = len(points) * math.prod(half(grid.shape)) * itemsize(dtype)
@@ -58,8 +58,7 @@ def _field_by_field(
         return ops.xp.stack(each) if is_traced(each[0]) else np.array(each, dtype)
     over_fields = ops.vmap if is_abstract(points) else ops.map
     amplitudes = over_fields(lambda point: ops.asarray(of_one_field(point), dtype), points)
-    low, high = like(np.transpose(function.bounds), points)
-    is_within = along(ops.xp.all((points >= low) & (points <= high), axis=1), 0, amplitudes.ndim)
+    is_within = along(ops.xp.all(ops.xp.isfinite(points), axis=1), 0, amplitudes.ndim)
     return amplitudes * ops.xp.where(is_within, 1.0, math.nan) if is_abstract(points) else amplitudes
 
 

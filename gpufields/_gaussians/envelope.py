@@ -15,8 +15,8 @@ from .numbers import Kind, Numbers
 _ALONG_EACH, _ALL_OVER, _MOST_CORNER_PARAMETERS = 17, 200, 10
 #: A function may peak between trials, so each range is widened by this factor.
 _MARGIN = 1.02
-#: What differs by less than this, in the precision that it was computed in, is the same.
-_SAME = {8: 1e-12, 4: 1e-5}
+#: Numbers with a smaller relative difference count as equal: in float64, and in float32.
+ROUND_OFF_BY_ITEMSIZE = {8: 1e-12, 4: 1e-5}
 
 
 def trials(bounds: np.ndarray) -> Iterator[np.ndarray]:
@@ -102,7 +102,7 @@ class Envelope:
     def is_aligned(self) -> bool:
         """Whether the principal axes are always the grid's, in any order."""
         return self.fixed_axes is not None and bool(
-            (np.abs(self.fixed_axes) > _SAME[8]).sum() == len(self.ratios)
+            (np.abs(self.fixed_axes) > ROUND_OFF_BY_ITEMSIZE[8]).sum() == len(self.ratios)
         )
 
     def extents(self, spacing: tuple[float, ...]) -> np.ndarray:
@@ -122,4 +122,6 @@ class Envelope:
 
 def _are_same(values: Array, planned: Array) -> LibraryArray:
     xp = namespace(values)
-    return xp.abs(values - planned) <= _SAME[values.dtype.itemsize] * clip(xp.abs(planned), 1.0, None)
+    return xp.abs(values - planned) <= ROUND_OFF_BY_ITEMSIZE[values.dtype.itemsize] * clip(
+        xp.abs(planned), 1.0, None
+    )

@@ -293,7 +293,7 @@ class Family(Drawer):
 
     def _for_a_batch(self, parameters: Mapping[str, object], count: int | None) -> tuple[list[Array], Shape]:
         """The checked parameters, and the leading shape of their fields: `()` or `(count,)`."""
-        columns = self._function.columns(parameters)
+        columns = self._function.columns(self._ops, parameters)
         counts: Shape = () if count is None else (checks.integer(count, "count"),)
         for name, values in zip(self._function.names, columns):
             if values.ndim > 1 or (values.ndim and counts and values.shape != counts):
@@ -314,7 +314,7 @@ class Family(Drawer):
 
     def _broadcast(self, parameters: Mapping[str, object], name: str, rows: Array) -> tuple[FieldMap, Shape]:
         """The map for parameters that go with those rows, and the leading shape that they have together."""
-        columns = self._function.columns(parameters)
+        columns = self._function.columns(self._ops, parameters)
         shapes = [tuple(rows.shape[:-1]), *(tuple(values.shape) for values in columns)]
         try:
             leading = np.broadcast_shapes(*shapes)
@@ -331,21 +331,19 @@ class Family(Drawer):
         if not math.prod(leading):
             return field_map
         shape = leading if any(values.ndim for values in columns) else ()
-        traced = next(filter(is_traced, columns), None)
-        if traced is not None:
-            ops.require_tracing("a parameter", traced)
+        if has_traced := any(map(is_traced, columns)):
             columns = [ops.asarray(values, ops.widest_dtype()) for values in columns]
-        points = _as_points(np if traced is None else ops.xp, columns, shape)
+        points = _as_points(ops.xp if has_traced else np, columns, shape)
         with ops.scope():
             if not isinstance(planned := field_map.operator, Parametric):
                 return replace(
                     field_map, operator=spectra_at(ops, self._function, self._grid, points, field_map.dtype)
                 )
             envelopes = [term.envelope for term in planned.terms]
-            if traced is None:
-                rows = self._function.rows(points, envelopes)
-            else:
+            if has_traced:
                 rows = self._function.traced_rows(ops, points, envelopes)
+            else:
+                rows = self._function.rows(points, envelopes)
             rows = ops.asarray(rows, working_dtype(ops, field_map.dtype))
             return replace(field_map, operator=replace(planned, rows=rows))
 

@@ -74,7 +74,7 @@ def covariance_columns(family, point, columns):
     ops, grid = family._ops, family.grid
     spikes = np.zeros((len(columns), grid.size))
     spikes[range(len(columns)), columns] = 1
-    field_map = family._map_for(family._function.columns(point), ())
+    field_map = family._map_for(family._function.columns(ops, point), ())
     covary = ops.compiled(lambda field_map, x: field_map.operator.covary(Steps(ops), x))
     return gf.to_numpy(covary(field_map, ops.asarray(spikes.reshape(-1, *grid.shape)))).reshape(spikes.shape)
 

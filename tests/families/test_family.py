@@ -225,9 +225,23 @@ def test_a_function_that_leaves_the_plan_is_caught():
 
 
 @pytest.mark.parametrize(
+    ("bounds", "value", "bound"),
+    [
+        ((0.05, 0.5), np.nextafter(0.05, 0), 0.05),
+        ((0.05, 0.1), np.float32(0.1000001), 0.1),
+        ((0, 2), -1e-16, 0),
+    ],
+)
+def test_round_off_at_a_bound_is_that_bound(bounds, value, bound):
+    family = gf.Family(gf.Nugget, LINE, {"variance": bounds})
+    assert_close(family.sample(0, variance=value), family.sample(0, variance=bound), 0)
+
+
+@pytest.mark.parametrize(
     ("arguments", "error", "message"),
     [
         ({"nu": 1, "length": 251}, ValueError, "length=251.0 is outside its bounds"),
+        ({"nu": 1, "length": 250.000001}, ValueError, "length=250.000001 is outside its bounds"),
         ({"nu": [1, np.nan], "length": 3}, ValueError, "nu=nan is outside"),
         ({"nu": 1}, TypeError, "takes the keywords nu, length"),
         ({"nu": 1, "length": 3, "angle": 0}, TypeError, "takes the keywords"),

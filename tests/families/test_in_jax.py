@@ -134,3 +134,12 @@ def test_traced_parameters_need_the_jax_back_end():
     family = gf.Family(gf.Matern, PLANE, MATERN)
     with pytest.raises(TypeError, match="use backend='jax'"):
         jax.jit(lambda nu: family.sample(0, nu=nu, length=3))(1.0)
+
+
+def test_round_off_at_a_bound_is_accepted_with_its_gradient():
+    family = gf.Family(gf.Nugget, PLANE, {"variance": (0.05, 0.5)}, backend="jax")
+    beyond = np.float32([0.05 * (1 - 1e-6), 0.5 * (1 + 1e-6)])
+    first = jax.jit(jax.vmap(jax.value_and_grad(lambda x: family.sample(0, variance=x)[0, 0])))
+    (values, slopes), bounds = first(beyond), np.array([0.05, 0.5])
+    assert_close(values, [family.sample(0, variance=x)[0, 0] for x in bounds], 1e-6)
+    assert_close(slopes, values / (2 * bounds), 1e-5)
