@@ -7,19 +7,18 @@ fills whole cache lines, and is read from where it lies.
 
 from __future__ import annotations
 
-import cmath
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from ..butterflies import SymbolicComplex, butterfly, fewest_radices, has_only_small_primes, roots
 from .jit import Routine
 from .pointers import Argument, Pointer
 from .vectors import HAS_AVX512, VECTOR_BYTES, Value, loop
 
-_PRIMES = (2, 3, 5, 7)
 #: A butterfly takes two registers for each entry, and more for its twiddles. The last stage has no twiddles.
 _RADICES, _LAST_RADICES = range(2, 9 if HAS_AVX512 else 8), (2, 3, 4, 5, 6, 7, 8, 9, 10, 12)
 #: Lines of this length take 8 MiB a thread.
@@ -32,14 +31,7 @@ _SPARE_ENTRIES = 20
 
 def covers(length: int) -> bool:
     """Whether the kernels transform lines of that length. SciPy does the rest."""
-    return length <= _LONGEST and math.prod(_PRIMES) ** length.bit_length() % length == 0
-
-
-@functools.cache
-def _radices(length: int, choices: Sequence[int] = _LAST_RADICES) -> tuple[int, ...]:
-    """The fewest stages, and of those the most even."""
-    options = [(*_radices(length // last, _RADICES), last) for last in choices if length % last == 0]
-    return min(options, key=lambda radices: (len(radices), sum(radices)), default=())
+    return length <= _LONGEST and has_only_small_primes(length)
 
 
 class Schedule(NamedTuple):
@@ -57,7 +49,7 @@ class Schedule(NamedTuple):
 @functools.lru_cache(maxsize=64)
 def schedule(length: int, dtype: np.dtype) -> Schedule:
     """The tables of a transform of complex numbers of that dtype."""
-    radices = _radices(length)
+    radices = fewest_radices(length, _RADICES, _LAST_RADICES)
     spans = [math.prod(radices[stage + 1 :]) for stage in range(len(radices))]
     tables = [
         roots(np.outer(range(span), range(1, r)).ravel(), r * span, dtype) for r, span in zip(radices, spans)
@@ -79,11 +71,6 @@ def schedule(length: int, dtype: np.dtype) -> Schedule:
     return Schedule(length, table, np.concatenate([*tables, np.zeros(0, dtype)]), places)
 
 
-def roots(steps: np.ndarray, period: int, dtype: np.dtype) -> np.ndarray:
-    """`exp(2 pi i steps / period)`, for steps within a period."""
-    return np.exp(2j * np.pi / period * np.where(2 * steps > period, steps - period, steps)).astype(dtype)
-
-
 def complex_dtype(real: np.dtype | str) -> np.dtype:
     return np.promote_types(real, np.complex64)
 
@@ -101,11 +88,8 @@ def work_space(length: int, dtype: np.dtype) -> np.ndarray:
 # Within a kernel
 
 
-class Complex:
+class Complex(SymbolicComplex[Value]):
     """A complex number in each lane, or one for all lanes."""
-
-    def __init__(self, real: Value, imag: Value) -> None:
-        self.real, self.imag = real, imag
 
     @classmethod
     def at(cls, table: Pointer, index: Value) -> Complex:
@@ -120,34 +104,6 @@ class Complex:
         """Two vectors as a NumPy array holds them."""
         count = self.real.lanes
         return self.real.shuffle(self.imag, [i // 2 + i % 2 * count for i in range(2 * count)]).split(2)
-
-    def __add__(self, other: Complex) -> Complex:
-        return Complex(self.real + other.real, self.imag + other.imag)
-
-    def __sub__(self, other: Complex) -> Complex:
-        return Complex(self.real - other.real, self.imag - other.imag)
-
-    def __mul__(self, other: Complex) -> Complex:
-        real = self.real.times_plus(other.real, -(self.imag * other.imag))
-        return Complex(real, self.real.times_plus(other.imag, self.imag * other.real))
-
-    def scaled(self, factor: Value | float, plus: Complex | None = None) -> Complex:
-        if plus is None:
-            return Complex(self.real * factor, self.imag * factor)
-        return Complex(self.real.times_plus(factor, plus.real), self.imag.times_plus(factor, plus.imag))
-
-    def conjugate(self) -> Complex:
-        return Complex(self.real, -self.imag)
-
-    def times_i(self) -> Complex:
-        return Complex(-self.imag, self.real)
-
-    def turned(self, steps: int, period: int) -> Complex:
-        """Times `exp(2 pi i steps / period)`, for less than half a turn."""
-        if 4 * steps in (0, period):
-            return self.times_i() if steps else self
-        root = cmath.exp(2j * math.pi * steps / period)
-        return self.scaled(root.real, plus=self.times_i().scaled(root.imag))
 
 
 class VectorLines:
@@ -195,50 +151,14 @@ def _step(
     lines = VectorLines(work)
     if not is_twiddled:
         for start in loop(first, stop, radix):
-            for p, value in enumerate(_butterfly([lines[start + q] for q in range(radix)])):
+            for p, value in enumerate(butterfly([lines[start + q] for q in range(radix)])):
                 lines[start + p] = value
         return
     for start in loop(first, stop, radix * span):
         for j in loop(0, span):
             entries = [start + j + q * span for q in range(radix)]
-            for p, value in enumerate(_butterfly([lines[entry] for entry in entries])):
+            for p, value in enumerate(butterfly([lines[entry] for entry in entries])):
                 lines[entries[p]] = value * Complex.at(twiddles, j * (radix - 1) + (p - 1)) if p else value
 
 
 _STEP = Routine(_step, pointers=2, indices=3)
-
-
-def _butterfly(x: Sequence[Complex]) -> list[Complex]:
-    """The transform of a few entries."""
-    radix = len(x)
-    if radix == 2:
-        return [x[0] + x[1], x[0] - x[1]]
-    if radix in _PRIMES:
-        return _of_an_odd_prime(x)
-    inner = 4 if radix % 4 == 0 and radix > 4 else next(p for p in _PRIMES if radix % p == 0)
-    outer = radix // inner
-    if math.gcd(inner, outer) == 1:  # Good's (1958) order needs no twiddles
-        parts = [_butterfly([x[(q * outer + j * inner) % radix] for q in range(inner)]) for j in range(outer)]
-        sums = [_butterfly([part[p] for part in parts]) for p in range(inner)]
-        return [sums[k % inner][k % outer] for k in range(radix)]
-    parts = [_butterfly(x[j::outer]) for j in range(outer)]
-    sums = [_butterfly([part[p].turned(j * p, radix) for j, part in enumerate(parts)]) for p in range(inner)]
-    return [sums[k % inner][k // inner] for k in range(radix)]
-
-
-def _of_an_odd_prime(x: Sequence[Complex]) -> list[Complex]:
-    radix = len(x)
-    # Entries q and radix - q meet conjugate roots: cosines act on their sum, and sines on their difference.
-    pairs = range(1, radix // 2 + 1)
-    sums, differences = (
-        [combine(x[q], x[-q]) for q in pairs] for combine in (Complex.__add__, Complex.__sub__)
-    )
-    result = [sum(sums, x[0])] * radix
-    for p in pairs:
-        even, odd = x[0], None
-        for q, total, difference in zip(pairs, sums, differences):
-            root = cmath.exp(2j * math.pi * (p * q % radix) / radix)
-            even, odd = total.scaled(root.real, plus=even), difference.scaled(root.imag, plus=odd)
-        assert odd is not None
-        result[p], result[-p] = even + odd.times_i(), even - odd.times_i()
-    return result

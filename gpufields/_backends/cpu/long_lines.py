@@ -13,6 +13,7 @@ import numpy as np
 
 from ..._noise.stream import Source, Stream
 from ..._operators.torus import Torus
+from .. import butterflies
 from . import fft, matrix, rows
 from .fft import Complex, Schedule, VectorLines
 from .jit import Kernel
@@ -105,7 +106,7 @@ def _folded(period: int) -> tuple[int, int]:
 def _fold(period: int, real: np.dtype) -> _Fold:
     dtype, (height, width), fine = fft.complex_dtype(real), _folded(period), 2**_FINE_BITS
     powers = np.outer(range(height), range(fft.lanes(dtype))), np.arange(0, period, fine), np.arange(fine)
-    roots = (fft.roots(steps % period, period, dtype) for steps in powers)
+    roots = (butterflies.roots(steps % period, period, dtype) for steps in powers)
     return _Fold(fft.schedule(height, dtype), rows.schedule(width, dtype), *roots)
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import butterflies
 from . import fft
 from .fft import Complex, VectorLines
 from .jit import Kernel
@@ -44,7 +45,7 @@ class RealSchedule(NamedTuple):
 def schedule(size: int, dtype: np.dtype) -> RealSchedule:
     plan = fft.schedule(_complex_length(size), dtype)
     places = 2 * plan.places if size % 2 else np.add.outer(2 * plan.places, [0, 1]).ravel()
-    roots = fft.roots(np.arange(size // 4 + 1), size, dtype)
+    roots = butterflies.roots(np.arange(size // 4 + 1), size, dtype)
     return RealSchedule(size, plan, roots, np.pad(places, (0, fft.lanes(dtype))))
 
 

@@ -17,6 +17,7 @@ import llvmlite
 from numba.core.caching import FunctionCache
 
 from ..._noise import threefry
+from .. import butterflies
 from . import machine
 
 _TARGET = repr((machine.TRIPLE, machine.PROCESSOR, machine.FEATURES, sys.implementation.cache_tag))
@@ -63,5 +64,5 @@ def _checksum(name: str, kinds: Hashable, code: bytes) -> bytes:
 @functools.cache
 def _sources() -> bytes:
     """A digest of all the code that shapes the machine code."""
-    paths = [*sorted(Path(__file__).parent.glob("*.py")), Path(threefry.__file__)]
+    paths = [*sorted(Path(__file__).parent.glob("*.py")), Path(threefry.__file__), Path(butterflies.__file__)]
     return hashlib.sha256(b"".join(map(Path.read_bytes, paths))).digest()

@@ -17,7 +17,7 @@ from ..._operators.operator import Operator
 from ..._operators.torus import Torus
 from ..base import Backend, DeviceInfo, Drawable
 from ..fusion import Fusable, fusable
-from . import install, kernels, levels, textbook, transforms
+from . import around_cufft, install, levels, noise, textbook, transforms
 from .launch import MOST_FIELDS
 from .ops import CudaOps
 
@@ -73,10 +73,10 @@ class CudaBackend(Backend):
             )
 
     def normals(self, source: Source, size: int, out: LibraryArray | None = None) -> LibraryArray:
-        return kernels.normals(source, size) if isinstance(source, Stream) else super().normals(source, size)
+        return noise.normals(source, size) if isinstance(source, Stream) else super().normals(source, size)
 
     def lattice_normals(self, lines: NoiseLines, dtype: Precision) -> LibraryArray:
-        return kernels.lines(lines, dtype)
+        return noise.lines(lines, dtype)
 
     def apply(
         self,
@@ -110,12 +110,14 @@ class CudaBackend(Backend):
         yield "coarse levels"
         for torus, own in tori:
             others, on_torus = _with_cropped(on_torus, others, out), None
-            spectra = kernels.spectrum(torus, own)
+            spectra = around_cufft.spectrum(torus, own)
             yield "noise"
             on_torus = ops.transforms.irfftn(spectra, torus.torus)
             del spectra
             yield "cuFFT"
-        kernels.finish(on_torus, total(others) if others else None, interpolation, out, mean, plan.anchored)
+        around_cufft.finish(
+            on_torus, total(others) if others else None, interpolation, out, mean, plan.anchored
+        )
         yield "crop and sum"
 
     def adjoint(self, operator: Operator, x: LibraryArray, out: LibraryArray | None = None) -> LibraryArray:
@@ -125,7 +127,7 @@ class CudaBackend(Backend):
         out = cupy.empty((len(x), operator.noise_size), x.dtype) if out is None else out
         for member, xi in plan.with_shares(out):
             if isinstance(member, Torus):
-                kernels.to_noise(self._spectra(member, x), member, xi)
+                around_cufft.to_noise(self._spectra(member, x), member, xi)
             else:
                 xi[...] = member.adjoint(self, x)
         return out
@@ -152,17 +154,17 @@ class CudaBackend(Backend):
         for torus in plan.tori:
             others, on_torus = _with_cropped(on_torus, others, out), None
             spectra = self._spectra(torus, x)
-            kernels.filter_spectra(spectra, torus)
+            around_cufft.filter_spectra(spectra, torus)
             on_torus = ops.transforms.irfftn(spectra, torus.torus)
-        kernels.finish(on_torus, total(others) if others else None, interpolation, out)
+        around_cufft.finish(on_torus, total(others) if others else None, interpolation, out)
         return out
 
     def _spectra(self, torus: Torus, x: LibraryArray) -> LibraryArray:
-        return self.ops.transforms.rfftn(kernels.padded(x, torus.torus))
+        return self.ops.transforms.rfftn(around_cufft.padded(x, torus.torus))
 
     def _smooth_parts(
         self, plan: Fusable, at_nodes: list[LibraryArray]
-    ) -> tuple[kernels.Interpolation | None, list[LibraryArray]]:
+    ) -> tuple[around_cufft.Interpolation | None, list[LibraryArray]]:
         """One that the last kernel can finish, and the others on the grid."""
         interpolation, others = None, []
         for smooth, values in zip(plan.smooths, at_nodes):
@@ -174,7 +176,7 @@ class CudaBackend(Backend):
                 and panels.matrix.shape[1] <= _MOST_FUSED_NODES
             ):
                 product = smooth.all_but_last_product(self.ops, values, axis=0)
-                interpolation = kernels.Interpolation(product, levels.weights_by_tile(self.ops, panels))
+                interpolation = around_cufft.Interpolation(product, levels.weights_by_tile(self.ops, panels))
             else:
                 others.append(smooth.on_grid(self.ops, values))
         return interpolation, others
@@ -220,5 +222,5 @@ def _with_cropped(
     if on_torus is None:
         return others
     so_far = cupy.empty_like(like)
-    kernels.finish(on_torus, total(others) if others else None, None, so_far)
+    around_cufft.finish(on_torus, total(others) if others else None, None, so_far)
     return [so_far]

@@ -13,6 +13,9 @@ import numpy as np
 from ..._arrays import Precision, Shape
 from ..._arrays.stencils import TAPS
 
+u32, u64 = np.uint32, np.uint64
+#: A null pointer, as a kernel's argument.
+NULL = u64(0)
 #: CUDA's limit on the second dimension of a launch, which counts fields.
 MOST_FIELDS = 65535
 #: A thread of the last kernel makes several rows, to share out the loads of the nodes.

@@ -16,7 +16,7 @@ from ..._arrays.tree import Node
 from ..._noise.stream import Source, Stream
 from ..._operators.axes import Panels, apply_maps
 from ..._operators.smooth import Dense, Smooth, Waves, share_out
-from . import cublas, kernels
+from . import around_cufft, cublas, noise
 from .ops import CudaOps
 
 #: What has been derived from a component, for as long as that lives.
@@ -34,7 +34,7 @@ def at_nodes(ops: CudaOps, smooth: Smooth, source: Source) -> LibraryArray:
     """`smooth.at_nodes` of the source's first normals."""
     scale = _merged(ops, smooth).scale if _can_merge(smooth) else None
     if isinstance(source, Stream):
-        xi = kernels.normals(source, smooth.noise_size, scale)
+        xi = noise.normals(source, smooth.noise_size, scale)
     else:
         xi = source.normals(ops, smooth.noise_size)
         xi = xi if scale is None else xi * scale
@@ -42,7 +42,7 @@ def at_nodes(ops: CudaOps, smooth: Smooth, source: Source) -> LibraryArray:
 
 
 def weights_by_tile(ops: CudaOps, panels: Panels) -> LibraryArray:
-    return _derived(ops, panels, lambda: [kernels.weights_by_tile(to_numpy(panels.matrix))])[0]
+    return _derived(ops, panels, lambda: [around_cufft.weights_by_tile(to_numpy(panels.matrix))])[0]
 
 
 def _can_merge(smooth: Smooth) -> bool:

@@ -13,12 +13,12 @@ from ..._arrays.fusing import FUSERS
 from ..._arrays.ops import ArrayOps
 from ..._arrays.stencils import Stencils
 from ..._errors import SizeLimitError
-from . import cublas, fused, install
+from . import cublas, elementwise, install
 from .launch import PARCEL, launch, three_sides
 from .memory import CudaMemory
 from .transforms import CudaTransforms
 
-FUSERS[cupy.ndarray] = fused.run
+FUSERS[cupy.ndarray] = elementwise.run
 
 #: Our kernels index within one field in 32 bits.
 _MOST_POINTS = 2**32 - 1

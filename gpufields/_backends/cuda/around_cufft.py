@@ -1,4 +1,4 @@
-"""The fused steps of a draw, as calls of the kernels."""
+"""The kernels that run before and after a cuFFT call."""
 
 import math
 from typing import NamedTuple
@@ -6,65 +6,20 @@ from typing import NamedTuple
 import cupy
 import numpy as np
 
-from ..._arrays import LibraryArray, Precision, Shape
-from ..._arrays.host import HOST
-from ..._noise.lattice import NoiseLines, Run
-from ..._noise.stream import Source, Stream, blocks_for
+from ..._arrays import LibraryArray, Shape
+from ..._noise.stream import Source, Stream
 from ..._operators.smooth import LastProduct
 from ..._operators.torus import Torus, half
-from .launch import MOST_FIELDS, TILE, launch, three_sides
-
-u32, u64 = np.uint32, np.uint64
-_NULL = u64(0)
-#: A thread makes several entries of noise, to share out the cost of the field's key.
-_ENTRIES = 8
-
-
-def _joined(words: np.ndarray) -> np.uint64:
-    high, low = words.tolist()
-    return u64(high << 32 | low)
-
-
-def _seed_and_start(stream: Stream) -> tuple[np.uint64, np.uint64]:
-    return _joined(stream.state[:2]), _joined(stream.state[2:])
-
-
-def normals(stream: Stream, size: int, scale: LibraryArray | None = None) -> LibraryArray:
-    """The first normals, with shape `(count, size)`; times a vector `scale`, if that is given."""
-    dtype, (blocks, wanted) = stream.dtype, blocks_for(stream.offset, size)
-    out = cupy.empty((stream.count, 2 * len(blocks)), dtype)
-    scaling = [_NULL if scale is None else scale, u32(wanted.start), u64(size)]
-    for field in range(0, stream.count, MOST_FIELDS):
-        part = stream.part(HOST, field, min(MOST_FIELDS, stream.count - field))
-        arguments = [out[field:], *_seed_and_start(part), u32(blocks.start), u32(len(blocks)), *scaling]
-        launch("normals", dtype, part.count, len(blocks) / _ENTRIES, arguments)
-    return out[:, wanted]
-
-
-def lines(noise: NoiseLines, dtype: Precision) -> LibraryArray:
-    """As `NoiseLines.normals`."""
-    keys, count = _NULL, 1
-
-    def step(kernel: str, out: LibraryArray, run: Run) -> LibraryArray:
-        size, counter = (
-            count * run.steps,
-            [_joined(run.first), u32(run.steps), u32(run.period), u32(run.shift)],
-        )
-        launch(kernel, dtype, 1, size, [out, u32(size), keys, _joined(np.ravel(noise.root)), *counter])
-        return out
-
-    for run in noise.across:
-        keys = step("line_keys", cupy.empty((count * run.steps, 2), "uint32"), run)
-        count *= run.steps
-    return step("lines", cupy.empty((count, 2 * noise.along.steps), dtype), noise.along)
+from .launch import NULL, TILE, launch, three_sides, u32, u64
+from .noise import BLOCKS_PER_THREAD, seed_arguments
 
 
 def spectrum(torus: Torus, source: Source) -> LibraryArray:
     """The noise times the amplitudes, as half spectra that are Hermitian to the bit."""
     out = cupy.empty((source.count, *half(torus.torus)), np.result_type(source.dtype, 1j))
     if isinstance(source, Stream):
-        arguments = [out, *_amplitudes(torus), *_seed_and_start(source), u32(source.offset // 2)]
-        launch("spectrum", source.dtype, source.count, torus.noise_size / 2 / _ENTRIES, arguments)
+        arguments = [out, *_amplitudes(torus), *seed_arguments(source), u32(source.offset // 2)]
+        launch("spectrum", source.dtype, source.count, torus.noise_size / 2 / BLOCKS_PER_THREAD, arguments)
     else:
         arguments = [out, *_amplitudes(torus), *_rows(_with_unit_stride(source.xi))]
         launch("spectrum_of", source.dtype, source.count, torus.noise_size / 2, arguments)
@@ -134,13 +89,13 @@ def finish(
     n0, n1, n2 = _as_three_axes(out.shape[1:])
     if smooth is None:
         panels, width, order = 1, n0, 0
-        interpolation = [_NULL] * 3
+        interpolation = [NULL] * 3
     else:
         (width, order), panels = smooth.product.weights.shape, smooth.product.nodes.shape[1]
         nodes = _with_unit_stride(cupy.reshape(smooth.product.nodes, (-1, n1 * n2)))
         interpolation = [nodes, u64(nodes.strides[0] // nodes.itemsize), smooth.weights]
     real = out.dtype.type
-    trend_and_constant = [mean, real(0)] if isinstance(mean, cupy.ndarray) else [_NULL, real(mean)]
+    trend_and_constant = [mean, real(0)] if isinstance(mean, cupy.ndarray) else [NULL, real(mean)]
 
     arguments = [
         out,
@@ -164,7 +119,7 @@ def _as_three_axes(shape: Shape) -> Shape:
 def _with_strides(fields: LibraryArray, last_side: int) -> list[object]:
     """The pointer, and the values from one field, one index of axis 0 and one of axis 1 to the next."""
     if fields is None:
-        return [_NULL] * 4
+        return [NULL] * 4
     fields = _with_unit_stride(fields)
     by_field, *within = (stride // fields.itemsize for stride in fields.strides[:-1])
     by_axis_0, by_axis_1 = [*within, 0][:2] if within else (last_side, 0)
