@@ -130,13 +130,21 @@ def host_array(value: object, name: str) -> np.ndarray:
     if is_traced(value):
         raise TypeError(f"{name} cannot be traced or have a gradient: give a concrete array")
     try:
-        array = to_numpy(value)
+        array = to_numpy(_unmasked(value))
         if array.dtype.kind not in "biufO":
             raise TypeError
-        array = array.astype(np.float64)
+        return array.astype(np.float64)
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be a rectangular array of real numbers, got {_brief(value)}") from None
-    return np.where(np.ma.getmaskarray(value), np.nan, array) if np.ma.isMaskedArray(value) else array
+
+
+def _unmasked(value: Any) -> Any:
+    """NaN in place of masked entries, also within nested lists, whose masks NumPy would drop."""
+    if isinstance(value, list | tuple):
+        return [x if type(x) is float else _unmasked(x) for x in value]
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(value), np.nan, value.data)
+    return value
 
 
 def unit_vector(value: object, name: str, ndim: int | None = None) -> np.ndarray:

@@ -8,10 +8,10 @@ from typing import Any
 
 from .. import plot, stats
 from .._geometry.grid import Grid
-from .._inference.fitting.terms import axes_of, has_several_lengths
+from .._inference.fitting.terms import axes_of
 from .._input.images import Image
 from .._machine.extras import optional
-from .._models.base import Model, summands
+from .._models.base import Model, has_several_lengths, summands
 from .._output.crs import crs_of_source
 from .._output.destination import Destination
 from .._output.drafts import drafts_of

@@ -6,13 +6,13 @@ from typing import Any, Self
 import numpy as np
 
 from .._arguments import checks
-from .._arrays import Array, is_traced, to_numpy
+from .._arrays import Array, LibraryArray, is_traced, to_numpy
 from .._arrays.ops import ArrayOps
 from .._geometry.irregular import Domain
-from .._models.base import Variables
+from .._models.base import Model, Variables
+from .coverage import check_within_range, mean_offsets
 from .drift import check_same_drift, read_drift, read_drift_on_grid, read_further_drift
 from .layout import DataLayout
-from .locators import locator_for
 from .points import PointData
 from .rasters import RasterData
 from .values import visible
@@ -25,18 +25,13 @@ class Data:
     #: These are the prior's.
     ops: ArrayOps
     grid: Domain
+    model: Model
     variables: Variables
     layout: DataLayout
     #: There is an array for each batch of the layout: in float64 on the host, unless it is traced.
     values: tuple[Array, ...] = ()
     #: The farthest that a point was moved, in coordinates.
     snap_distance: float = 0.0
-
-    @classmethod
-    def none(cls, ops: ArrayOps, grid: Domain, variables: Variables, unknown_mean: bool) -> Self:
-        return cls(
-            ops, grid, variables, DataLayout((), np.zeros((grid.size, 0)), unknown_mean, locator_for(grid))
-        )
 
     def with_unknown_mean(self, unknown_mean: object) -> Self:
         if unknown_mean is None:
@@ -46,18 +41,29 @@ class Data:
         return replace(self, layout=replace(self.layout, unknown_mean=bool(unknown_mean)))
 
     def with_points(
-        self, points: object, values: object, errors: object, snap: object, drift: object
+        self,
+        points: object,
+        values: object,
+        errors: object,
+        snap: object,
+        drift: object,
+        prior_mean: LibraryArray,
+        mean: object,
+        extrapolate: object,
     ) -> Self:
         cells, moved, layout = self.layout.locator.read(points), 0.0, self.layout
+        unsnapped = cells
         if checks.flag(snap, "snap"):
             cells, moved = layout.locator.snapped(cells)
+        if not checks.flag(extrapolate, "extrapolate"):
+            check_within_range(layout.locator, self.model, unsnapped)
         if layout.batches:
             at_points = read_further_drift(drift, self.grid, layout.drift_on_grid, len(cells))
         else:
             on_grid, at_points = read_drift(drift, self.grid, len(cells))
             layout = replace(layout, drift_on_grid=on_grid)
-        columns = (len(self.variables),) if self.variables else ()
-        batch, checked = PointData.read(self.ops, columns, cells, values, errors, at_points)
+        offsets = mean_offsets(layout.locator, self.variables, prior_mean, cells, mean)
+        batch, checked = PointData.read(self.ops, self.variables, cells, values, errors, offsets, at_points)
         layout, arrays = layout.with_batch(batch), (*self.values, checked)
         if len(layout.batches) < len(arrays):
             arrays = (*arrays[:-2], self._joined(*arrays[-2:]))
@@ -80,7 +86,7 @@ class Data:
             shapes = ", ".join(str(batch.is_measured.shape) for batch in batches)
             raise ValueError(f"values must be a list of {len(batches)} arrays, with shapes {shapes}")
         checked = (
-            batch.read_values(self.ops, own)
+            batch.read_values(self.ops, self.variables, own)
             if isinstance(batch, PointData)
             else batch.read_values(self.ops, self.grid, self.variables, own)
             for batch, own in zip(batches, values)

@@ -176,6 +176,7 @@ class Solution:
             site_of_datum=sites.site_of_datum[:count],
             share=sites.share[:count],
             mean_at_points=layout.locator.mean_reader(split.cells, variables) if len(split.cells) else None,
+            mean_offsets=offsets if (offsets := layout.mean_offsets).any() else None,
             is_measured=is_measured,
         )
 

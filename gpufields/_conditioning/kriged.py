@@ -93,6 +93,8 @@ class Observed(Node):
     share: Array
     #: It reads the mean at the joint's points, if there are any.
     mean_at_points: MeanReader | None
+    #: For each datum, what to add to the mean that is read there; or `None` for zeros.
+    mean_offsets: Array | None
     #: 1 for each site; but 0 for one that only anchors a fractional field, and so has no value.
     is_measured: Array
     #: Whether the values were traced.
@@ -108,6 +110,7 @@ class Observed(Node):
         rows = [xp.reshape(values, (1, math.prod(values.shape))) for values in self.values]
         data = xp.concat(rows, axis=1) if len(rows) > 1 else rows[0]
         data = data if self.entries is None else xp.take(data, self.entries, axis=1)
+        data = data if self.mean_offsets is None else data - self.mean_offsets
         merged = ops.add_at(
             ops.zeros((1, self.is_measured.shape[0]), dtype), self.site_of_datum, data * self.share
         )

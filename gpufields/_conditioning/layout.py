@@ -54,6 +54,11 @@ class DataLayout:
         return merged(*self.by_datum(), self.name)
 
     @property
+    def mean_offsets(self) -> np.ndarray:
+        """For each datum, its `PointData.mean_offset`."""
+        return self.picked([batch.mean_offset for batch in self.batches])
+
+    @property
     def noise_stream(self) -> int:
         """Which of a seed's streams the posterior draws from. Stream 0 is that of priors.
 
@@ -87,7 +92,8 @@ class DataLayout:
         kinds = (
             [] if places.channels == Places.of(places.cells).channels else [places.variable, places.centres]
         )
-        return fingerprint(places.cells, errors, drift, self.drift_on_grid, self.picked(values), *kinds)
+        data = self.picked(values) - self.mean_offsets
+        return fingerprint(places.cells, errors, drift, self.drift_on_grid, data, *kinds)
 
     def stored(self) -> dict[str, Any]:
         """Plain arrays for a pickle. Released pickles have these names."""
@@ -97,7 +103,12 @@ class DataLayout:
 
     @classmethod
     def restored(cls, stored: dict[str, Any], locator: Locator) -> Self:
-        batches = (RasterData(**each) if "block" in each else PointData(**each) for each in stored["batches"])
+        batches = (
+            RasterData(**each)
+            if "block" in each
+            else PointData(**{"mean_offset": np.zeros(each["is_measured"].shape)} | each)
+            for each in stored["batches"]
+        )
         return cls(
             tuple(batches),
             stored["drift_on_grid"],

@@ -16,7 +16,6 @@ from .._geometry.irregular import (
     Domain,
     Irregular,
     check_latitudes,
-    coordinate_names,
     dimensions_of,
     in_space,
     nearest_in,
@@ -60,6 +59,10 @@ class Locator(ABC):
     @abstractmethod
     def mean_reader(self, cells: np.ndarray, variables: int) -> MeanReader: ...
 
+    @abstractmethod
+    def lacks_mean(self, cells: np.ndarray, means: np.ndarray) -> np.ndarray:
+        """Which points off the field get only a guess from `mean_reader`, given a mean for each variable."""
+
     @property
     @abstractmethod
     def corners(self) -> np.ndarray:
@@ -94,6 +97,11 @@ class _OnGrid(Locator):
     def mean_reader(self, cells: np.ndarray, variables: int) -> MeanReader:
         return MeanReader.at(cells, variables, self.domain.shape)
 
+    def lacks_mean(self, cells: np.ndarray, means: np.ndarray) -> np.ndarray:
+        """Those beyond the outermost cells, along an axis on which the mean varies."""
+        varies = [np.ptp(means, axis=axis).any() for axis in range(1, means.ndim)]
+        return np.asarray(((abs(cells - np.clip(cells, *self.corners)) > 0.5) & varies).any(axis=1))
+
     @property
     def corners(self) -> np.ndarray:
         return self.cells_of(np.array([0, self.domain.size - 1]))
@@ -112,7 +120,7 @@ class _AtPlaces(Locator):
         return usual_spacing(positions_of(self.domain))
 
     def read(self, points: object) -> np.ndarray:
-        radius, given = self.domain.radius, checked_points(points, len(coordinate_names(self.domain)))
+        radius, given = self.domain.radius, checked_points(points, self.domain)
         if radius:
             check_latitudes(given[:, 1], "the second column of points")
         cells = in_space(given, radius)
@@ -138,6 +146,9 @@ class _AtPlaces(Locator):
         """The mean is that of the nearest point."""
         index = np.arange(variables)[:, None] * self.domain.size + nearest_in(self.domain, cells)[1]
         return MeanReader(index.reshape(1, -1), np.ones((1, index.size)))
+
+    def lacks_mean(self, cells: np.ndarray, means: np.ndarray) -> np.ndarray:
+        return np.full(len(cells), np.ptp(means.reshape(len(means), -1), axis=1).any())
 
     @property
     def corners(self) -> np.ndarray:

@@ -9,8 +9,11 @@ import numpy as np
 from .._arguments import checks
 from .._arrays import Array, Shape, is_traced, like, namespace
 from .._arrays.ops import ArrayOps
+from .._geometry.columns import in_axis_order, in_variable_order
 from .._geometry.grid import Grid
+from .._geometry.irregular import Domain, coordinate_names
 from .._geometry.points import Points
+from .._models.base import Variables
 from .places import Places
 from .values import as_values, name_rows, refuse, visible
 
@@ -26,6 +29,8 @@ class PointData:
     #: These have the values' shape.
     is_measured: np.ndarray
     error_variance: np.ndarray
+    #: The mean that the user gave at each entry, less what is read there from the prior's.
+    mean_offset: np.ndarray
     #: These have a row for each point: where it is in cells, and the drift's functions.
     cells: np.ndarray
     drift: np.ndarray
@@ -34,25 +39,29 @@ class PointData:
     def read(
         cls,
         ops: ArrayOps,
-        variables: Shape,
+        variables: Variables,
         cells: np.ndarray,
         values: object,
         errors: object,
+        mean_offset: np.ndarray,
         drift: np.ndarray,
     ) -> tuple[Self, Array]:
         """The data, and their values."""
-        shape = (len(cells), *variables)
-        checked = _shaped(ops, values, shape)
+        shape = mean_offset.shape
+        checked = _shaped(ops, in_variable_order(values, variables, "values"), shape)
         seen = visible(ops, checked) if variables else None
         is_measured = np.ones(shape, bool) if seen is None else ~np.isnan(seen)
-        data = cls(is_measured, _read_errors(errors, is_measured), cells, drift)
-        return data, data.read_values(ops, checked)
+        errors = _read_errors(in_variable_order(errors, variables, "error_variance"), is_measured)
+        data = cls(is_measured, errors, mean_offset, cells, drift)
+        return data, data.read_values(ops, variables, checked)
 
-    def read_values(self, ops: ArrayOps, values: object) -> Array:
-        checked = _shaped(ops, values, self.is_measured.shape)
+    def read_values(self, ops: ArrayOps, variables: Variables, values: object) -> Array:
+        checked = _shaped(ops, in_variable_order(values, variables, "values"), self.is_measured.shape)
         if (seen := visible(ops, checked)) is not None:
             is_bad = _in_any_column(self.is_measured & ~np.isfinite(seen))
             refuse(is_bad, "values are NaN or infinite in {}: drop or correct them")
+            is_new = _in_any_column(~self.is_measured & ~np.isnan(seen))
+            refuse(is_new, "values has numbers in {}, which had gaps: condition anew, or put NaN there")
         return checked
 
     def followed_by(self, other: Self) -> Self:
@@ -109,8 +118,16 @@ def _read_errors(error_variance: object, is_measured: np.ndarray) -> np.ndarray:
     return errors
 
 
-def checked_points(given: object, ndim: int) -> np.ndarray:
-    points = checks.host_array(given.coordinates if isinstance(given, Points) else given, "points")
+def checked_points(given: object, domain: Domain) -> np.ndarray:
+    ndim, on_sphere = len(coordinate_names(domain)), bool(getattr(domain, "radius", None))
+    if isinstance(given, Points):
+        if given.radius and not on_sphere:
+            raise ValueError(
+                f"points are on a sphere, but the fields are on {domain}: draw on a Globe, or project the "
+                "points. To take their degrees as plane coordinates, pass points.coordinates"
+            )
+        given = given.coordinates
+    points = checks.host_array(in_axis_order(given, "points", on_sphere), "points")
     if points.ndim < 2 and (ndim == 1 or points.size in (0, ndim)):
         points = points.reshape(-1, ndim)
     if points.ndim != 2 or points.shape[1] != ndim:
@@ -122,7 +139,7 @@ def checked_points(given: object, ndim: int) -> np.ndarray:
 def read_points(grid: Grid, points: object) -> np.ndarray:
     """The points in cells. A coordinate that is a grid point's but for round-off becomes exactly that."""
     precision = np.finfo(np.float32 if getattr(points, "dtype", None) == np.float32 else np.float64)
-    points = checked_points(points, grid.ndim)
+    points = checked_points(points, grid)
     cells = (points - grid.origin) / grid.spacing
     if any(grid.periodic):
         cells -= np.multiply(grid.periodic, grid.shape) * np.floor((cells + 0.5) / grid.shape)

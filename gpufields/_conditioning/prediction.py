@@ -35,6 +35,7 @@ def predict(
     values: tuple[Array, ...],
     cells: np.ndarray,
     drift: np.ndarray,
+    mean_offsets: np.ndarray,
     progress: bool,
 ) -> tuple[Array, np.ndarray]:
     """Krige in float64 on the host. Only the mean for traced `values` is computed on their device.
@@ -57,6 +58,7 @@ def predict(
     if mean.ndim:
         mean = design.layout.locator.mean_reader(cells, variables).read(HOST, mean)
         mean = mean.reshape(variables, -1).T.ravel()
+    mean = mean + mean_offsets.ravel()
     shape = len(cells), *field_map.variables
     return ops.xp.reshape(ops.xp.concat(kriged) + ops.asarray(mean, dtype), shape), variance.reshape(shape)
 

@@ -8,6 +8,7 @@ import numpy as np
 from .._arguments import checks
 from .._arrays import Array, Shape, along, library
 from .._arrays.ops import ArrayOps
+from .._geometry.columns import in_variable_order
 from .._geometry.grid import Grid
 from .._geometry.irregular import Domain
 from .._geometry.labels import plain_fields
@@ -49,12 +50,22 @@ class RasterData:
     def read_values(self, ops: ArrayOps, grid: Domain, variables: Variables, raster: object) -> Array:
         values = _shaped(ops, raster, coarsened(grid, self.block), variables)
         seen = visible(ops, values)
+        if seen is not None and (is_new := ~self.is_measured & ~np.isnan(seen)).any():
+            raise ValueError(
+                f"raster has numbers in {self.name(np.flatnonzero(is_new))}, which had gaps: condition anew, "
+                "or put NaN there"
+            )
         if seen is not None and (is_bad := self.is_measured & ~np.isfinite(seen)).any():
             raise ValueError(
                 f"raster is NaN or infinite in {self.name(np.flatnonzero(is_bad))}, where there are data: "
                 "correct them, or condition anew with NaN there"
             )
         return values
+
+    @property
+    def mean_offset(self) -> np.ndarray:
+        """As for points; but the prior's mean covers every cell."""
+        return np.zeros(self.is_measured.shape)
 
     def places(self, locator: Locator) -> Places:
         """Of the measured entries, in order."""
@@ -115,6 +126,8 @@ def _shaped(ops: ArrayOps, raster: object, grid: Domain, variables: Variables) -
 
 
 def _read_errors(given: object, is_measured: np.ndarray, grid: Domain, variables: Variables) -> np.ndarray:
+    if np.ndim(given) == 1:
+        given = in_variable_order(given, variables, "error_variance")
     errors = checks.host_array(in_grid_layout(given, grid, variables, "error_variance"), "error_variance")
     if variables and errors.shape == (len(variables),):
         errors = along(errors, 0, is_measured.ndim)

@@ -12,7 +12,7 @@ from .._arrays.ops import ArrayOps
 from .._geometry.globe import Globe
 from .._geometry.grid import Grid
 from .._geometry.irregular import Domain, Irregular, dimensions_of, positions_of
-from .._models.base import Model, all_parts, terms_of, traced_parameters
+from .._models.base import Model, all_parts, has_several_lengths, terms_of, traced_parameters
 from .._models.spectral import Spectral
 from .._models.terms import Terms
 from .options import Options
@@ -75,12 +75,12 @@ def problem_for(
         raise TypeError(f"model parameters can be traced on a Grid, but not on {kind}: give plain numbers")
     if any(isinstance(part, Spectral) for part in all_parts(model)):
         raise ValueError(f"a Spectral model needs a periodic Grid, not {kind}: give a covariance model")
-    if domain.radius and any(np.size(getattr(part, "length", 1)) > 1 for part in all_parts(model)):
-        raise _anisotropic()
+    if domain.radius and has_several_lengths(model):
+        raise anisotropic_on_sphere()
     terms = terms_of(model, dimensions_of(domain))
     problem = IrregularProblem(terms, Grid(domain.shape), options, ops, dtype, max_memory, domain=domain)
     if domain.radius and not _is_isotropic(terms, problem.probes):
-        raise _anisotropic()
+        raise anisotropic_on_sphere()
     return problem
 
 
@@ -117,5 +117,5 @@ def _size(terms: Terms) -> float:
     return float(abs(terms.covariance([np.zeros(1)] * 3)).max())
 
 
-def _anisotropic() -> ValueError:
+def anisotropic_on_sphere() -> ValueError:
     return ValueError("on a sphere the model must be isotropic: give each term one length")

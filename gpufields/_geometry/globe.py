@@ -8,6 +8,7 @@ import numpy as np
 
 from .._arguments import checks
 from .._arguments.types import ArrayLike
+from .columns import check_axis_order
 from .irregular import EARTH_RADIUS, Irregular, check_latitudes, checked_vector, read_only
 
 #: Longitudes may be so many degrees from even ones, which allows for float32; but only this share of a step.
@@ -43,6 +44,7 @@ class Globe(Irregular):
     """
 
     def __init__(self, longitudes: ArrayLike, latitudes: ArrayLike, radius: float = EARTH_RADIUS) -> None:
+        check_axis_order([getattr(x, "name", "") for x in (longitudes, latitudes)], "Globe")
         given = checked_vector(longitudes, "longitudes")
         self._latitudes = read_only(checked_vector(latitudes, "latitudes"))
         check_latitudes(self._latitudes, "latitudes")

@@ -6,7 +6,7 @@ Plain arrays are taken to have it.
 
 import itertools
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +14,7 @@ import numpy as np
 from .._arrays import LibraryArray, library
 from .._arrays.labelled import Labelled, decoded
 from .grid import axis_names
-from .irregular import Domain
-from .points import Points
+from .irregular import Domain, Irregular
 
 #: For each axis, what its dimension is usually called.
 _NAMES = {
@@ -98,15 +97,23 @@ def aligned(
     return _orientation(x, grid, name, dims, anywhere).to_grid(decoded(x))
 
 
+def variable_order(labels: Iterable[Hashable], variables: Sequence[Hashable], name: str) -> list[int]:
+    """The position of each of the model's variables among the labels of the argument `name`."""
+    given, wanted = list(map(str, labels)), list(map(str, variables))
+    if sorted(given) != sorted(wanted):
+        raise ValueError(
+            f"{name} has the variables {given}, but the model has {wanted}: rename them, or pass .to_numpy() "
+            "in the model's order"
+        )
+    return list(map(given.index, wanted))
+
+
 def plain_fields(x: Labelled, grid: Domain, variables: Sequence[Hashable] | None, name: str) -> LibraryArray:
     """The values of an xarray as a sampler lays them out: any other axes, the variables, and the grid."""
     if "variable" not in x.dims:
         return aligned(x, grid, name).compute().data
     if variables and "variable" in x.coords:
-        given, wanted = list(map(str, x["variable"].values)), list(map(str, variables))
-        if sorted(given) != sorted(wanted):
-            raise ValueError(f"{name} has the variables {given}, but the model has {wanted}: rename them")
-        x = x.isel(variable=list(map(given.index, wanted)))
+        x = x.isel(variable=variable_order(x["variable"].values, variables, name))
     if x.ndim == 1:
         return np.reshape(x.values, (-1, *[1] * grid.ndim))
     x = aligned(x.transpose("variable", ...), grid, name)
@@ -172,7 +179,7 @@ def _by_names(
     x: Labelled, grid: Domain | None, dims: Sequence[Hashable] | None
 ) -> tuple[Hashable | None, ...]:
     """Empty unless the names tell all."""
-    if dims is None and isinstance(grid, Points):
+    if dims is None and isinstance(grid, Irregular) and grid.ndim == 1:
         dims = [POINT]
     if dims is None and grid is not None and grid.ndim > len(_NAMES):
         dims = axis_names(grid.ndim)

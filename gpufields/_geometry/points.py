@@ -8,6 +8,7 @@ import numpy as np
 
 from .._arguments import checks
 from .._arguments.types import ArrayLike
+from .columns import check_axis_order, in_axis_order
 from .irregular import EARTH_RADIUS, Irregular, check_latitudes, checked_vector, read_only
 
 
@@ -31,7 +32,7 @@ class Points(Irregular):
     """
 
     def __init__(self, coordinates: ArrayLike) -> None:
-        rows = checks.host_array(coordinates, "coordinates")
+        rows = checks.host_array(in_axis_order(coordinates, "coordinates"), "coordinates")
         rows = rows[:, None] if rows.ndim == 1 else rows
         if rows.ndim != 2 or not len(rows) or not 1 <= rows.shape[1] <= 3:
             raise ValueError(
@@ -66,6 +67,7 @@ class Points(Irregular):
         >>> gf.Sampler(gf.Spherical(length=4), poles).covary([1, 0]).round(4)
         array([1.    , 0.3125])
         """
+        check_axis_order([getattr(x, "name", "") for x in (longitude, latitude)], "Points.on_sphere")
         east, north = checked_vector(longitude, "longitude"), checked_vector(latitude, "latitude")
         if len(east) != len(north):
             raise ValueError(

@@ -19,6 +19,7 @@ from .._conditioning.mean import check_zero_mean
 from .._conditioning.places import Places
 from .._conditioning.rasters import in_grid_layout
 from .._conditioning.values import as_values, visible
+from .._geometry.globe import Globe
 from .._geometry.grid import Grid
 from .._geometry.points import Points
 from .._machine import threads
@@ -48,7 +49,7 @@ class LogLikelihood(NamedTuple):
 
 def log_likelihood(
     model: ModelLike | Fit,
-    where: ArrayLike | Grid | Points,
+    where: ArrayLike | Grid | Points | Globe,
     values: ArrayLike,
     mean: ArrayLike | None = None,
     error_variance: ArrayLike = 0.0,
@@ -60,7 +61,7 @@ def log_likelihood(
     model : Model or Fit
         Stationary, and of one variable. In JAX and PyTorch, its numbers and the last three arguments may be
         traced.
-    where : (k, d) array, Points or Grid
+    where : (k, d) array, Points, Grid or Globe
         Where the data are.
     values : array
         One for each point; or with the grid's shape, and NaN for gaps.
@@ -90,11 +91,12 @@ def log_likelihood(
         raise ValueError("log_likelihood takes a model of one variable")
     grid = where if isinstance(where, Grid) else None
     given = {"values": values, "mean": 0.0 if mean is None else mean, "error_variance": error_variance}
-    given = {name: in_grid_layout(x, grid, (), name) if grid else x for name, x in given.items()}
+    if isinstance(where, Grid | Globe):
+        given = {name: in_grid_layout(x, where, (), name) for name, x in given.items()}
     parameters, spectra = traced_parameters(model), Spectra.of(model, grid)
     traced = [x for x in (*given.values(), *parameters, *spectra.traced) if is_traced(x)]
     ops = owner_of(traced[0]).ops if traced else HOST
-    data, arrays = _checked(ops, where, given)
+    data, arrays = _checked(ops, model, where, given)
     if not terms_of(model, len(data.extent)).stationary:
         raise ValueError("a FractionalBrownian model has no variance, and so no likelihood for a known mean")
 
@@ -132,13 +134,13 @@ def log_likelihood(
 
 
 def _checked(
-    ops: ArrayOps, where: Any, given: dict[str, Any]
+    ops: ArrayOps, model: Model, where: Any, given: dict[str, Any]
 ) -> tuple[Scattered | Gridded, list[LibraryArray]]:
     """The data as far as they can be seen; and the values, the mean and the errors."""
     arrays = {name: as_values(ops, x, name) for name, x in given.items()}
     seen = {name: visible(ops, x) for name, x in arrays.items()}
     data = observations(
-        where, np.zeros(arrays["values"].shape) if seen["values"] is None else seen["values"], 1
+        where, np.zeros(arrays["values"].shape) if seen["values"] is None else seen["values"], 1, model
     )
     if (shape := data.values.shape) != arrays["values"].shape:
         arrays["values"] = arrays["values"].reshape(shape)
@@ -147,6 +149,8 @@ def _checked(
         at_data = np.broadcast_to(0.0 if (x := seen[name]) is None else x, shape)[data.is_known]
         if not np.isfinite(at_data).all() or (name == "error_variance" and (at_data < 0).any()):
             raise ValueError(f"{name} must be finite{' and not negative' * (name != 'mean')} at all the data")
+    if isinstance(data, Scattered) and seen["values"] is not None and seen["error_variance"] is not None:
+        data = data.without_repeats(seen["error_variance"])
     return data, list(arrays.values())
 
 

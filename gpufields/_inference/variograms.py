@@ -63,7 +63,7 @@ def _sums_of_scattered(data: Scattered, bins: Bins) -> np.ndarray:
     """A few rows of pairs at a time. Sorted along the longest side, each row ends at `max_lag`."""
     axis = data.extent.argmax()
     order = np.argsort(data.points[:, axis], kind="stable")
-    points, values = np.ascontiguousarray(data.points[order].T), data.values[order]
+    points, values = np.ascontiguousarray(data.points[order].T), data.values[data.is_known][order]
     ends = np.searchsorted(points[axis], points[axis] + bins.max_lag * (1 + 2 * _ON_EDGE), side="right")
 
     def of_rows(rows: slice) -> np.ndarray:

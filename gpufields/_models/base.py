@@ -296,6 +296,11 @@ def all_parts(model: Model) -> Iterator[Model]:
         yield from all_parts(part)
 
 
+def has_several_lengths(model: Model) -> bool:
+    """Whether any of its terms has a length per axis."""
+    return any(isinstance(x := getattr(part, "length", 1), tuple) and len(x) > 1 for part in all_parts(model))
+
+
 def summands(model: Model) -> tuple[Model, ...]:
     return model.terms if isinstance(model, Sum) else (model,)
 

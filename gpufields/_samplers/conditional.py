@@ -16,13 +16,15 @@ from .._arguments.types import ArrayLike, BackendLike, Device, DType, Integer, I
 from .._arrays import Array, LibraryArray, Shape, is_abstract, is_traced, itemsize
 from .._arrays.tree import arrays
 from .._backends.maps import FieldMap
+from .._conditioning.coverage import mean_offsets
 from .._conditioning.data import Data
 from .._conditioning.design import Solution
-from .._conditioning.drift import read_further_drift
+from .._conditioning.drift import read_drift, read_further_drift
 from .._conditioning.estimate import estimate
 from .._conditioning.iterative.gradients import ConjugateGradients
 from .._conditioning.kriged import Conditioned
 from .._conditioning.layout import DataLayout
+from .._conditioning.points import read_points
 from .._conditioning.prediction import predict, variance_on_grid
 from .._geometry.points import Points
 from .._machine import threads
@@ -42,7 +44,7 @@ def conditioned(prior: Prior, data: Data, progress: object) -> ConditionalSample
     shows_progress = checks.flag(progress, "progress")
     prior.check(data)  # before any costly work
     design = prior.design(data.layout, shows_progress)
-    return ConditionalSampler(prior, design, data.values, data.snap_distance, shows_progress)
+    return ConditionalSampler(prior, design, data, shows_progress)
 
 
 class Prediction(NamedTuple):
@@ -78,22 +80,18 @@ class ConditionalSampler(BaseSampler):
         "window": "slice its fields",
     }
 
-    def __init__(
-        self, prior: Prior, design: Solution, values: tuple[Array, ...], snap_distance: float, progress: bool
-    ) -> None:
+    def __init__(self, prior: Prior, design: Solution, data: Data, progress: bool) -> None:
         self._model, self._grid, self._resources = prior.sampler.model, prior.sampler.grid, prior.resources
         self._prior, self._design, self._progress = prior, design, progress
-        self._data = Data(
-            self._ops, self._grid, prior.sampler.variables, design.layout, values, snap_distance
-        )
+        self._data = replace(data, layout=design.layout)
         with self._ops.scope(), threads.limited(self._resources.workers), self._ticking():
-            self._held_map = design.field_map(self._resources.backend, prior.field_map.mean, values)
+            self._held_map = design.field_map(self._resources.backend, prior.field_map.mean, data.values)
             self._ops.settle()
         self._make_handle()
         self._report = replace(
             design.report,
             details=design.details,
-            snap_distance=snap_distance,
+            snap_distance=data.snap_distance,
             memory=sum(math.prod(np.shape(x)) for x in arrays(self._held_map))
             * itemsize(self._held_map.dtype),
             work_memory=self._held_map.work_bytes(
@@ -110,7 +108,7 @@ class ConditionalSampler(BaseSampler):
     def mean(self) -> LibraryArray:
         """The conditional mean on the grid, which is the kriging prediction.
 
-        First use costs about one draw.
+        First use costs about one draw. Each use gives a new copy.
         """
 
         def compute() -> LibraryArray:
@@ -123,8 +121,8 @@ class ConditionalSampler(BaseSampler):
     def variance(self) -> LibraryArray:
         """The conditional variance on the grid, which is the kriging variance.
 
-        It is computed on first use, and is exact. Where there are too many data for that, it raises
-        `ValueError`: use `estimate_variance`.
+        It is exact, and is computed on first use. Each use gives a new copy. Where there are too many data
+        for that, it raises `ValueError`: use `estimate_variance`.
         """
         self._require_original()
         return self._kept(
@@ -177,7 +175,9 @@ class ConditionalSampler(BaseSampler):
             maps = estimate(design, self._resources.backend, draws(), count, self._progress)
             return Estimate(*(self._on_device(x.reshape(self.shape)) for x in maps))
 
-    def predict(self, points: ArrayLike | Points, *, drift: ArrayLike | None = None) -> Prediction:
+    def predict(
+        self, points: ArrayLike | Points, *, drift: ArrayLike | None = None, mean: ArrayLike | None = None
+    ) -> Prediction:
         """The conditional mean and variance at any points: the kriging prediction and its variance.
 
         Parameters
@@ -186,6 +186,8 @@ class ConditionalSampler(BaseSampler):
             In the grid's coordinates, on the grid or off it.
         drift : (n, q) array, optional
             The drift at those points. It is needed if the sampler was conditioned with one.
+        mean : float or array, optional
+            The prior's mean at those points. It is needed where its array does not cover them.
 
         Returns
         -------
@@ -203,6 +205,7 @@ class ConditionalSampler(BaseSampler):
         self._require_original()
         cells, field_map = self._data.layout.locator.read(points), cast(Conditioned, self._map)
         at_points = read_further_drift(drift, self._grid, self._data.layout.drift_on_grid, len(cells))
+        offsets = mean_offsets(self._data.layout.locator, self.variables, field_map.mean, cells, mean)
         with self._ops.scope(), threads.limited(self._resources.workers):
             results = predict(
                 self._design,
@@ -211,6 +214,7 @@ class ConditionalSampler(BaseSampler):
                 self._data.values,
                 cells,
                 at_points,
+                offsets,
                 self._progress,
             )
             return Prediction(*map(self._on_device, results))
@@ -222,7 +226,7 @@ class ConditionalSampler(BaseSampler):
         Parameters
         ----------
         values : array, or list of arrays
-            In the shape in which they were given, for points or a raster. Entries that were NaN are ignored.
+            In the shape in which they were given, for points or a raster. NaN must be where it was.
             After a raster and other data, a list with an array for each call, in which consecutive calls of
             `condition` count as one. In JAX and PyTorch they may be traced.
 
@@ -240,9 +244,7 @@ class ConditionalSampler(BaseSampler):
         self._require_original()
         data = self._data.with_values(values)
         self._prior.check(data)
-        return ConditionalSampler(
-            self._prior, self._whole_design(), data.values, self.snap_distance, self._progress
-        )
+        return ConditionalSampler(self._prior, self._whole_design(), data, self._progress)
 
     @compiling.not_compiled
     def condition(
@@ -254,13 +256,15 @@ class ConditionalSampler(BaseSampler):
         snap: bool = False,
         unknown_mean: bool | None = None,
         drift: ArrayLike | tuple[ArrayLike, ArrayLike] | None = None,
+        mean: ArrayLike | None = None,
+        extrapolate: bool = False,
         progress: bool = False,
     ) -> ConditionalSampler:
         """The sampler given these data as well. Errors count its rows from the first of the earlier data.
 
         Parameters
         ----------
-        points, values, error_variance, snap, progress
+        points, values, error_variance, snap, mean, extrapolate, progress
             As for `Sampler.condition`, for the new data.
         unknown_mean : bool, optional
             By default, as it was.
@@ -279,10 +283,10 @@ class ConditionalSampler(BaseSampler):
         array([ 1., -2.])
         """
         self._require_original()
-        data = self._data.with_unknown_mean(unknown_mean)
-        return conditioned(
-            self._prior, data.with_points(points, values, error_variance, snap, drift), progress
+        data = self._data.with_unknown_mean(unknown_mean).with_points(
+            points, values, error_variance, snap, drift, self._prior.field_map.mean, mean, extrapolate
         )
+        return conditioned(self._prior, data, progress)
 
     @compiling.not_compiled
     def condition_on_raster(
@@ -316,8 +320,8 @@ class ConditionalSampler(BaseSampler):
         array([1., 5.])
         """
         self._require_original()
-        data = self._data.with_unknown_mean(unknown_mean)
-        return conditioned(self._prior, data.with_raster(raster, block, error_variance, drift), progress)
+        data = self._data.with_unknown_mean(unknown_mean).with_raster(raster, block, error_variance, drift)
+        return conditioned(self._prior, data, progress)
 
     def to(
         self, backend: BackendLike | None = None, device: Device | None = None, dtype: DType | None = None
@@ -360,15 +364,15 @@ class ConditionalSampler(BaseSampler):
         return {}
 
     def _kept(self, name: str, compute: Callable[[], Array]) -> Array:
-        kept = self._maps
-        if name in kept and not self._ops.was_donated(kept[name]):
-            return kept[name]
+        """A copy of the map, which is computed once. The caller may then change or donate it."""
         if any(map(is_traced, arrays(self._held_map))):  # a tracer must not outlive its transform
             return compute()
         with self._resources.setting_up():
-            kept[name] = compute()
-            self._ops.settle()
-        return kept[name]
+            if name not in self._maps:
+                self._maps[name] = compute()
+                self._ops.settle()
+            copy: Array = self._ops.xp.asarray(self._maps[name], copy=True)
+        return copy
 
     def _whole_design(self) -> Solution:
         if self._ops.was_donated(self._design.blank):
@@ -410,6 +414,11 @@ def _restore_data(
     prior = prior_of(sampler)
     none = prior.no_data(layout["unknown_mean"])
     data = replace(none, layout=DataLayout.restored(layout, none.layout.locator), snap_distance=moved)
+    # Version 0.1.0 stored the numbers that `with_values` had been given in gaps, and ignored them.
+    values = tuple(
+        x if is_traced(x) else np.where(batch.is_measured, x, np.nan)
+        for batch, x in zip(data.layout.batches, values)
+    )
     return conditioned(prior, data.with_values(values if len(values) > 1 else values[0]), progress=False)
 
 
@@ -417,8 +426,12 @@ def _restore(
     sampler: Any, points: np.ndarray, values: Array, keywords: Arguments, moved: float
 ) -> ConditionalSampler:
     """Pickles of format versions 1 and 2 name this function."""
-    prior = prior_of(sampler)
-    data = prior.no_data(keywords["unknown_mean"])
-    data = data.with_points(points, values, keywords["error_variance"], False, keywords.get("drift"))
-    layout = replace(data.layout, has_own_noise=False)
-    return conditioned(prior, replace(data, layout=layout, snap_distance=moved), progress=False)
+    on_grid, at_points = read_drift(keywords.get("drift"), sampler.grid, len(points))
+    batch = {
+        "is_measured": np.ones(len(points), bool),
+        "error_variance": np.zeros(len(points)) + keywords["error_variance"],
+        "cells": read_points(sampler.grid, points),
+        "drift": at_points,
+    }
+    layout = {"batches": [batch], "drift_on_grid": on_grid, "unknown_mean": keywords["unknown_mean"]}
+    return _restore_data(sampler, layout, (values,), moved)

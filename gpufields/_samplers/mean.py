@@ -23,6 +23,7 @@ from .._arrays import (
 )
 from .._arrays.ops import ArrayOps
 from .._backends.maps import FieldMap
+from .._geometry.columns import in_variable_order
 from .._geometry.irregular import Domain
 from .._geometry.labels import plain_fields
 from .._models.base import Variables
@@ -42,7 +43,7 @@ class Mean:
         if library(mean) == "xarray":
             mean = plain_fields(mean, grid, variables, "mean")
             mean = mean.reshape(mean.shape[mean.shape[: -grid.ndim].count(1) :])  # as a raster's one band
-        values = as_real_array(mean, "mean")
+        values = as_real_array(in_variable_order(mean, variables, "mean"), "mean")
         if is_traced(values):
             ops.require_tracing("the mean", values)
         if not is_abstract(values):

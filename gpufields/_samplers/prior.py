@@ -12,6 +12,7 @@ from .._backends.maps import FieldMap
 from .._conditioning.data import Data
 from .._conditioning.design import Solution
 from .._conditioning.layout import DataLayout
+from .._conditioning.locators import locator_for
 from .._conditioning.mean import check_zero_mean
 from .._embedding.problem import Problem
 from .._operators.components import Anchored
@@ -65,7 +66,8 @@ class Prior:
                 "unknown_mean is False, but neither an intrinsic embedding nor several variables with a "
                 "fractional Brownian part have a known mean: leave it unset"
             )
-        return Data.none(self.problem.ops, sampler.grid, sampler.variables, is_unknown)
+        layout = DataLayout((), np.zeros((sampler.grid.size, 0)), is_unknown, locator_for(sampler.grid))
+        return Data(self.problem.ops, sampler.grid, sampler.model, sampler.variables, layout)
 
     def check(self, data: Data) -> None:
         """Raise if the values, as far as they can be seen, contradict each other or an unstated mean."""

@@ -165,6 +165,8 @@ class Sampler(BaseSampler):
         snap: bool = False,
         unknown_mean: bool | None = None,
         drift: tuple[ArrayLike, ArrayLike] | None = None,
+        mean: ArrayLike | None = None,
+        extrapolate: bool = False,
         progress: bool = False,
     ) -> ConditionalSampler:
         """A sampler of the exact law of the field given data.
@@ -190,6 +192,11 @@ class Sampler(BaseSampler):
             Functions that are added to the mean with unknown coefficients (universal kriging): their values
             on the grid and at the points, with shapes `(*grid.shape, q)` and `(k, q)`. Each variable has
             its own coefficients.
+        mean : float or array, optional
+            The prior's mean at the points, which broadcasts to `values`. It is needed where the sampler's
+            mean is an array that does not cover them: beyond a `Grid`, or between `Points` or on a `Globe`.
+        extrapolate : bool
+            Accept points that all lie outside the grid and beyond the model's range from it.
         progress : bool
             Show progress bars during set-up, for `variance` and `predict`, and for iterative solves.
 
@@ -207,7 +214,9 @@ class Sampler(BaseSampler):
         1.5
         """
         prior = prior_of(self)
-        data = prior.no_data(unknown_mean).with_points(points, values, error_variance, snap, drift)
+        data = prior.no_data(unknown_mean).with_points(
+            points, values, error_variance, snap, drift, prior.field_map.mean, mean, extrapolate
+        )
         return conditioned(prior, data, progress)
 
     @compiling.not_compiled

@@ -125,7 +125,7 @@ def test_an_unbounded_field_is_streamed_in_blocks(flags, monkeypatch):
 
 
 def test_likely_mistakes_are_remarked_on(capsys):
-    assert sample(f"{PLAIN} --data soil.csv --columns y x zinc --mean 0 -o z.npy") == 0
+    assert sample(f"{PLAIN} --data soil.csv --columns y x zinc --mean 0 -o z.npy") == 1
     remarks = capsys.readouterr().err
     assert "4 of 4 data lie outside" in remarks and "but --mean is 0" in remarks
 

@@ -188,12 +188,12 @@ def test_far_data_do_not_stretch_the_lattice(on_a_lattice):
         assert posterior.noise_size < 1000
 
 
-def test_an_array_mean_is_interpolated_and_then_held(route, backend):
+def test_an_array_mean_is_interpolated_within_the_grid(route, backend):
     points, values = awkward_data(PLANE)
     trend = np.sin(flat_points(PLANE)).sum(1)
     interpolator = RegularGridInterpolator(PLANE.axes, trend.reshape(9, 7))
-    at_points = interpolator(np.clip(points, flat_points(PLANE)[0], flat_points(PLANE)[-1]))
-    model = gf.Spherical(length=4)
+    points = np.clip(points, flat_points(PLANE)[0], flat_points(PLANE)[-1])
+    model, at_points = gf.Spherical(length=4), interpolator(points)
     posterior = gf.Sampler(model, PLANE, mean=trend.reshape(9, 7), **backend).condition(points, values)
     mean, covariance = krige(model, flat_points(PLANE), points, values - at_points)
     assert_law(posterior, mean + trend, covariance)
@@ -274,5 +274,5 @@ def test_what_is_beyond_the_limits_is_refused_with_a_true_remedy(monkeypatch):
         (gf.Sampler(only_at_whole_lags, gf.Grid(9)), [0.5], gf.EmbeddingError, "not positive semidefinite"),
     ):
         with pytest.raises(error, match=message) as failure:
-            sampler.condition(points, np.ones(len(points)))
+            sampler.condition(points, np.ones(len(points)), extrapolate=True)
         assert "snap" not in str(failure.value)

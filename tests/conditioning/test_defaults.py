@@ -64,3 +64,62 @@ def test_a_posteriors_noise_is_as_the_manual_defines_it():
     prior = gf.Sampler(MODEL, GRID)
     posterior = prior.condition([(1, 2), (3, 4), (1, 2)], [0.5, 1, 0.5])
     assert_close(posterior.noise(7, 2), prior.noise(7 ^ (2 * 0x9E3779B97F4A7C15 % 2**64), 2), 0)
+
+
+def test_changing_a_map_leaves_the_posterior_as_it_was(backend):
+    posterior = gf.Sampler(MODEL, GRID, **backend).condition(POINTS, KELVIN - 289)
+    for name in "mean", "variance":
+        taken = getattr(posterior, name)
+        before = gf.to_numpy(taken).copy()
+        taken *= 2
+        assert_close(getattr(posterior, name), before, 0)
+
+
+def test_new_values_in_former_gaps_are_refused():
+    image = np.where(np.eye(12, 10), np.nan, 0.5)
+    with pytest.raises(ValueError, match=r"numbers in cells \(0, 0\), \(1, 1\).*condition anew"):
+        gf.Sampler(MODEL, GRID).condition_on_raster(image).with_values(np.ones((12, 10)))
+    with pytest.raises(ValueError, match="numbers in row 1, which had gaps"):
+        gf.Sampler(PAIR, GRID).condition(POINTS[:2], [(1, 2), (np.nan, 2)]).with_values(np.ones((2, 2)))
+
+
+@pytest.mark.parametrize("model", [MODEL, PAIR, gf.FractionalBrownian(hurst=0.5)], ids=type)
+@pytest.mark.parametrize("scattered", [False, True])
+def test_data_that_all_miss_the_domain_are_refused(model, scattered):
+    grid = gf.Grid((12, 10), origin=(100, 300))
+    prior = gf.Sampler(model, gf.Points(flat_points(grid)) if scattered else grid)
+    points, values = POINTS + grid.origin, np.ones((3, 2) if prior.variables else 3)
+    for sampler in prior, prior.condition(points, values):
+        with pytest.raises(ValueError, match="points all lie outside.*extrapolate=True"):
+            sampler.condition(points[:, ::-1], values)
+    far = pickle.loads(pickle.dumps(prior.condition(points[:, ::-1], values, extrapolate=True)))
+    assert_close(far.predict(points[:, ::-1]).mean, values, 1e-9)
+    assert prior.condition(points + (12, 0), values).mean.max() > 0.3  # all outside, but near
+
+
+@pytest.mark.parametrize("scattered", [False, True])
+def test_an_array_mean_is_not_guessed_where_it_has_no_value(scattered, backend):
+    def trend(x):
+        return 10 * x[..., 0]
+
+    domain = gf.Points(flat_points(GRID)) if scattered else GRID
+    prior = gf.Sampler(MODEL, domain, mean=trend(domain.points()), **backend)
+    points, targets = np.array([(3, 4), (13.5, 2.5), (5.5, 11)]), np.array([(-2.5, 3), (4, 4)])
+    residuals = np.array([0.5, -1, 0.3])
+    with pytest.raises(
+        ValueError, match=f"no value at the points in {'rows 1, 2' if scattered else 'row 1'}:"
+    ):
+        prior.condition(points, trend(points) + residuals)
+    posterior = prior.condition(points, trend(points) + residuals, mean=trend(points))
+    expected = trend(flat_points(GRID)) + krige(MODEL, flat_points(GRID), points, residuals)[0]
+    for each in posterior, pickle.loads(pickle.dumps(posterior)):
+        assert_close(each.mean, expected.reshape(domain.shape), 1e-8)
+    with pytest.raises(ValueError, match="row 0: give mean="):
+        posterior.predict(targets)
+    expected = trend(targets) + krige(MODEL, targets, points, residuals)[0]
+    assert_close(posterior.predict(targets, mean=trend(targets)).mean, expected, 1e-8)
+
+
+def test_a_mean_for_each_variable_holds_everywhere():
+    posterior = gf.Sampler(PAIR, gf.Points(POINTS), mean=[5, 50]).condition([(2, 2)], [(5, 50)])
+    assert_close(posterior.predict([(70, 0)]).mean, [(5, 50)], 1e-9)

@@ -322,3 +322,22 @@ def test_the_fitted_mean_reaches_samplers_and_likelihoods():
         gf.log_likelihood(TRUTH, gf.Grid(8, spacing=20, periodic=True), np.full(8, 100))
     with pytest.raises(ValueError, match="drift.*give mean="):
         gf.Sampler(gf.fit(KINDS, points, values, drift=points), gf.Grid(9))
+
+
+def test_a_globe_counts_each_pole_once():
+    globe = gf.Globe(np.arange(0, 361, 40), np.linspace(-90, 90, 7))
+    image = gf.sample(gf.Exponential(length=4000), globe, 0, mean=5)
+    image[3, 2] = np.nan
+    is_distinct = ~np.isnan(image)
+    is_distinct[1:, [0, -1]] = is_distinct[-1] = False
+    distinct = gf.Points.on_sphere(*globe.points()[is_distinct].T), image[is_distinct]
+    listed = gf.Points.on_sphere(*globe.points()[~np.isnan(image)].T), image[~np.isnan(image)]
+    expected = gf.fit(gf.Exponential(), *distinct)
+    for data in listed, (globe, image):
+        fit = gf.fit(gf.Exponential(), *data)
+        assert (fit.model.length, fit.mean) == pytest.approx((expected.model.length, expected.mean))
+        assert gf.log_likelihood(fit, *data).value == pytest.approx(expected.log_likelihood)
+    assert_close(fit.cross_validate().errors[is_distinct], expected.cross_validate().errors, 1e-6)
+    for function in gf.fit, gf.log_likelihood:
+        with pytest.raises(ValueError, match="on a sphere the model must be isotropic"):
+            function(gf.Exponential(length=(1, 1, 1)), *distinct)

@@ -148,12 +148,12 @@ def test_rows_of_a_large_posterior(where, scale, model):
     assert_close(posterior.mean.ravel()[chosen], mean, 1e-7)
 
 
-def test_snapping_and_a_trend_take_the_nearest_point():
+def test_snapping_takes_the_nearest_point():
     where = gf.Points([0.0, 1.0, 3.0])
     prior = gf.Sampler(gf.Nugget(), where, mean=[10, 20, 30])
     snapped = prior.condition([2.2], [5.0], snap=True)
     assert snapped.snap_distance == pytest.approx(0.8) and snapped.mean == pytest.approx([10, 20, 5])
-    assert prior.condition([2.2], [5.0]).predict(gf.Points([0.9])).mean == pytest.approx([20])
+    assert snapped.predict(gf.Points([0.9]), mean=19).mean == pytest.approx([19])
 
 
 def test_refusals():

@@ -12,6 +12,9 @@ from typing import Literal
 
 from ..._arguments import checks
 from ..._arguments.types import ArrayLike
+from ..._conditioning.drift import read_drift_on_grid
+from ..._conditioning.rasters import in_grid_layout
+from ..._geometry.globe import Globe
 from ..._geometry.grid import Grid
 from ..._geometry.points import Points
 from ..._machine import threads
@@ -31,7 +34,7 @@ METHODS = ("reml", "ml", "variogram")
 
 def fit(
     model: ModelLike,
-    where: ArrayLike | Grid | Points,
+    where: ArrayLike | Grid | Points | Globe,
     values: ArrayLike,
     free: Sequence[str] | None = None,
     method: Literal["reml", "ml", "variogram"] = "reml",
@@ -45,7 +48,7 @@ def fit(
     model : Model
         A sum of built-in models, whose kinds are kept. Its free numbers are only hints. For anisotropy,
         give a term a length for each axis.
-    where : (k, d) array, Points or Grid
+    where : (k, d) array, Points, Grid or Globe
         Where the data are.
     values : array
         One for each point; or with the grid's shape, and NaN for gaps.
@@ -77,7 +80,11 @@ def fit(
     True
     """
     checks.choice(method, "method", METHODS)
-    model, data = checked_model(model), observations(where, values, least=3)
+    model = checked_model(model)
+    data = observations(where, values, 3, model)
+    if isinstance(where, Grid | Globe):
+        error_variance = in_grid_layout(error_variance, where, (), "error_variance")
+        drift = read_drift_on_grid(drift, where).reshape(*where.shape, -1)
     given = checked_summands(model, len(data.extent))
     names = checked_free(free, given)
     if method == "ml" and not terms_of(model, len(data.extent)).stationary:

@@ -9,9 +9,8 @@ import numpy as np
 
 from ..._arguments import checks
 from ..._arrays.rows import distinct_rows
-from ..._conditioning.drift import Basis, read_drift_at_points, read_drift_on_grid
+from ..._conditioning.drift import Basis, read_drift_at_points
 from ..._conditioning.places import Places
-from ..._conditioning.rasters import in_grid_layout
 from ..._conditioning.values import refuse
 from ..._geometry.grid import Grid
 from ..._geometry.irregular import nearest_lags
@@ -40,19 +39,16 @@ class Measurements:
 
     @classmethod
     def of(cls, data: Scattered | Gridded, drift: object, error_variance: object) -> Self:
-        values = data.values[data.is_known]
+        errors = _checked_errors(error_variance, data)
         if isinstance(data, Gridded):
             grid, cells = data.grid, np.argwhere(data.is_known).astype(float)
-            drift = read_drift_on_grid(drift, grid)[data.is_known.ravel()]
-            error_variance = in_grid_layout(error_variance, grid, (), "error_variance")
         else:
+            data = data.without_repeats(errors)
             # Powers of two leave every distance as it was.
             spacing = 2.0 ** np.frexp(np.where(data.extent > 0, data.extent, data.extent.max()))[1] / _CELLS
             grid, cells = Grid((1,) * len(spacing), spacing), data.points / spacing
-            drift = _drift_at_points(drift, len(values))
-        errors = _checked_errors(error_variance, data)
-        if isinstance(data, Scattered):
-            _refuse_duplicates(cells, errors)
+            _refuse_duplicates(data, errors)
+        values, errors, drift = data.values[data.is_known], errors[data.is_known], _checked_drift(drift, data)
 
         places = Places.of(cells)
         basis = Basis.at(drift, places.variable, 1, has_constant=True)
@@ -102,31 +98,33 @@ class Measurements:
         return filled
 
 
-def _drift_at_points(drift: object, count: int) -> np.ndarray:
-    if drift is None:
-        return np.zeros((count, 0))
-    given = checks.host_array(drift, "drift")
-    if not given.ndim or len(given) != count:
+def _checked_drift(drift: object, data: Scattered | Gridded) -> np.ndarray:
+    """A row for each datum, from an array that starts with the shape of the values."""
+    shape, count = data.values.shape, data.values.size
+    given = np.zeros((*shape, 0)) if drift is None else checks.host_array(drift, "drift")
+    if given.shape[: len(shape)] != shape or given.ndim > len(shape) + 1:
         raise ValueError(f"drift must have shape ({count}, p), a row for each point; got {given.shape}")
-    return read_drift_at_points(given, count, given.size // count)
+    columns = given.size // count
+    return read_drift_at_points(given.reshape(count, columns), count, columns)[data.is_known.ravel()]
 
 
 def _checked_errors(error_variance: object, data: Scattered | Gridded) -> np.ndarray:
     given = checks.host_array(error_variance, "error_variance")
     checks.broadcasts(given.shape, data.values.shape, "error_variance")
-    errors = np.broadcast_to(given, data.values.shape)[data.is_known]
-    if not (np.isfinite(errors) & (errors >= 0)).all():
+    errors = np.broadcast_to(given, data.values.shape)
+    if not (np.isfinite(errors) & (errors >= 0))[data.is_known].all():
         raise ValueError("error_variance must be finite and not negative at all the data")
     return errors
 
 
-def _refuse_duplicates(cells: np.ndarray, errors: np.ndarray) -> None:
-    firsts, place = distinct_rows(list(cells.T))
+def _refuse_duplicates(data: Scattered, errors: np.ndarray) -> None:
+    firsts, place = distinct_rows(list(data.points.T))
     if len(firsts) == 1:
         raise ValueError("where has only one distinct point, so there are no distances")
-    is_exact = errors == 0
+    is_exact, is_repeat = errors[data.is_known] == 0, np.zeros(data.values.shape, bool)
+    is_repeat[data.is_known] = is_exact & (np.bincount(place, is_exact)[place] > 1)
     refuse(
-        is_exact & (np.bincount(place, is_exact)[place] > 1),
-        "duplicates: {} repeat a point, where any model has one value, even with a Nugget. Keep one, "
-        "average them, or give an error_variance",
+        is_repeat,
+        "duplicates: {} repeat a point with different values, where any model has one, even with a Nugget. "
+        "Keep one, average them, or give an error_variance",
     )

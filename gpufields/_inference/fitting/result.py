@@ -11,7 +11,7 @@ from ..._arguments.types import ArrayLike
 from ..._geometry.grid import Grid
 from ..._machine import threads
 from ..._models.base import Model, checked_model, summands
-from ..observations import observations
+from ..observations import Gridded, Scattered
 from . import sparse
 from .dense import DenseLikelihood
 from .measurements import Measurements
@@ -73,7 +73,8 @@ class Fit:
             `error_variance`. If the model is right, `errors**2 / variances` averages 1.
         """
         where, values, drift, error_variance = self._data
-        measurements = Measurements.of(observations(where, values), drift, error_variance)
+        data = Gridded(where, values) if isinstance(where, Grid) else Scattered(where, values)
+        measurements = Measurements.of(data, drift, error_variance)
         with threads.limited(None):
             if self.exact:
                 slopes = Slopes(measurements, Unknowns(summands(self.model), ()), np.zeros(0), wanted=False)

@@ -1,5 +1,6 @@
 """Which objectives a fit goes through. A cheap one finds the valley, so that a dear one takes few steps."""
 
+from ..._models.base import has_several_lengths
 from .dense import DenseLikelihood
 from .gaussian import Likelihood
 from .least_squares import VariogramSquares
@@ -7,7 +8,7 @@ from .measurements import Measurements
 from .objective import Objective
 from .search import ROUGH, Search
 from .sparse import NEIGHBOURS, SparseLikelihood
-from .terms import Summands, as_model, has_several_lengths
+from .terms import Summands, as_model
 from .unknowns import Unknowns
 
 #: The likelihood is exact up to the first number of data. Up to the second, so is the search among starts.

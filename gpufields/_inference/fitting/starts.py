@@ -6,13 +6,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..._models.base import has_several_lengths
 from .measurements import Measurements
 from .terms import (
     SHAPES,
     BuiltIn,
     Summands,
     axes_of,
-    has_several_lengths,
     lengths_of,
     weight_keyword,
     with_axes,

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..._arguments import checks
-from ..._models.base import Model, Sum, summands, terms_of, traced_parameters
+from ..._models.base import Model, Sum, has_several_lengths, summands, terms_of, traced_parameters
 from ..._models.catalogue import BUILT_IN
 
 #: One of `BUILT_IN`, whose fields are its keywords.
@@ -62,10 +62,6 @@ def weight_of(term: BuiltIn) -> float:
 
 def with_weight(term: BuiltIn, weight: float) -> BuiltIn:
     return dataclasses.replace(term, **{weight_keyword(term): weight})
-
-
-def has_several_lengths(term: BuiltIn) -> bool:
-    return np.size(getattr(term, "length", 0)) > 1
 
 
 def lengths_of(term: BuiltIn) -> np.ndarray:

@@ -14,13 +14,13 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy.linalg
 
+from ..._models.base import has_several_lengths
 from .measurements import Measurements
 from .terms import (
     SHAPES,
     BuiltIn,
     Summands,
     axes_of,
-    has_several_lengths,
     lengths_of,
     weight_keyword,
     weight_of,
