@@ -1,6 +1,8 @@
 """What users have pinned or stored must keep working. The scripts in `releases/` made the records."""
 
+import contextlib
 import pickle
+import platform
 import shutil
 
 import numpy as np
@@ -39,7 +41,7 @@ def test_labelled_output_keeps_its_names(release):
 
 @pytest.mark.parametrize("name", [pytest.param(x, marks=[pytest.mark.slow] * ("3-D" in x)) for x in FIELDS])
 def test_frozen_fields_stay(name):
-    with record.with_recorded_round_off():
+    with contextlib.nullcontext() if platform.machine() == "x86_64" else record.with_recorded_round_off():
         sampler, expected = record.frozen(name, PINS), FIELDS[name]
     assert_close(record.excerpt(sampler), expected, record.allowed_error(sampler, expected))
 

@@ -3,6 +3,4 @@
 `function` tries the user's models, and `_gaussians` writes each term as a sum of Gaussians. `design` lays out
 a torus for the narrow ones and `frequencies` for the wide ones. On the device, `powers` sums their spectra,
 and `parametric` is the operator with those.
-
-Frozen: every number that chooses a width, a frequency, a node or a size. A family's fields depend on them.
 """

@@ -14,6 +14,7 @@ from scipy.special import gammainccinv
 
 from .._arrays import Array, LibraryArray, clip, elementwise, namespace, precision_of
 from .._arrays.ops import ArrayOps
+from .._models.stable import PANEL_WIDTH
 from .envelope import Envelope, Range
 from .numbers import Numbers
 
@@ -254,7 +255,7 @@ class Moving(GaussianSum):
         if not self.multiples or max(self.multiples) * self.length.high <= self.cut:
             return None
         narrowest = max(self.cut / _HANDOVER, min(self.multiples) * self.length.low)
-        return Range(narrowest, max(self.multiples) * self.length.high)
+        return Range(narrowest, _edge_of_panel(max(self.multiples)) * self.length.high)
 
     @property
     def narrow_limits(self) -> np.ndarray:
@@ -275,6 +276,15 @@ class Moving(GaussianSum):
         on_torus, on_band = _handed_over(widths, weights, self.cut)
         narrow = Gaussians(clip(widths, None, self.cut), on_torus) if self.needs_torus else None
         return Parts(self.white, narrow, Gaussians(clip(widths, wide.low, None), on_band))
+
+
+def _edge_of_panel(multiple: float) -> float:
+    """The widest multiple of the length in the same panel of a stable law's quadrature rule.
+
+    The rule's outermost nodes move with the processor's round-off, but each stays within its panel.
+    """
+    panel = math.floor(round(-math.log(2 * multiple**2) / PANEL_WIDTH, 9))
+    return math.sqrt(math.exp(-panel * PANEL_WIDTH) / 2)
 
 
 @elementwise

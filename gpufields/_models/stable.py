@@ -4,7 +4,7 @@
 z)`. `(1 + u^a)^-b` has `S` times `G^(1 / a)`, for a gamma variable `G` of shape `b`. So the density of the
 logarithm of the rate is the inverse Fourier transform of a ratio of gamma functions.
 
-Frozen: the fields of families and of unbounded fields depend on every number here.
+Frozen: the fields of `Unbounded` depend on every number here.
 """
 
 import functools
@@ -24,7 +24,7 @@ _MOST_NODES = 2**22
 #: Rates stay within exp(±this), which is short of overflow. Those beyond it act as 0 and infinity.
 _LARGEST_LOG = 600
 #: Gauss's rule of this order, on panels this wide in the logarithm of the rate, errs by about 1e-15.
-_PANEL, _PANEL_ORDER = 1.5, 12
+PANEL_WIDTH, _PANEL_ORDER = 1.5, 12
 
 
 @functools.lru_cache(maxsize=16)
@@ -44,7 +44,7 @@ def stable_rule(a: float, b: float | None, periodic_axes: int) -> Rule | None:
         x, weights = np.concatenate([x, slow_x]), np.concatenate([weights, slow_weights]) * shares
         order = np.argsort(x)
         x, weights = x[order][weights[order] > 0], weights[order][weights[order] > 0]
-    panels = np.split(np.arange(len(x)), np.flatnonzero(np.diff(np.floor(x / _PANEL))) + 1)
+    panels = np.split(np.arange(len(x)), np.flatnonzero(np.diff(np.floor(x / PANEL_WIDTH))) + 1)
     nodes, shares = map(np.concatenate, zip(*(_gauss(x[panel], weights[panel]) for panel in panels)))
     return Rule(np.exp(np.clip(nodes, -_LARGEST_LOG, _LARGEST_LOG)), shares)
 

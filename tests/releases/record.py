@@ -221,7 +221,7 @@ def recorded_fields():
 def with_recorded_round_off():
     """A context in which the powered exponential has the recorded rule, if its own differs only by round-off.
 
-    Its widest Gaussians depend on the processor, and with them the fields of families and unbounded fields.
+    Its widest Gaussians depend on the processor, and with them its unbounded fields.
     """
     rates, weights = map(np.array, recorded("f0314d8", "rule").values())
     own_rule = PoweredProfile.rule
