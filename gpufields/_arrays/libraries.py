@@ -196,6 +196,16 @@ def jax_in_float64() -> Iterator[None]:
         yield
 
 
+def is_replayed() -> bool:
+    """Whether this one call stands for many: within a JAX transform other than a derivative."""
+    if "jax" not in sys.modules:
+        return False
+    trace = importlib.import_module("jax.extend.core").find_top_trace(())
+    while type(trace).__name__ in ("JVPTrace", "LinearizeTrace"):
+        trace = trace.parent_trace
+    return type(trace).__name__ != "EvalTrace"
+
+
 def jax_key_words(key: Array) -> LibraryArray:
     """The integers within a typed JAX key, or a legacy key itself; on the host, unless it is traced."""
     jax = sys.modules["jax"]

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arguments import checks
 from .._arrays import Array, LibraryArray, Precision, is_traced, library, namespace, to_numpy
-from .._arrays.libraries import jax_key_words
+from .._arrays.libraries import is_replayed, jax_key_words
 from .._arrays.ops import ArrayOps
 from .stream import Stream, words
 from .threefry import threefry
@@ -29,16 +29,20 @@ def open_stream(ops: ArrayOps, seed: object, start: object, count: int, dtype: P
 
 
 def key_of(ops: ArrayOps, seed: Any) -> LibraryArray:
-    """The two words of a seed. A `Generator` advances, and `None` gives fresh entropy."""
+    """The two words of a seed. A `Generator` advances. `None` is PyTorch's generator, or fresh entropy."""
+    if seed is None and ops.name == "torch":
+        seed = sys.modules["torch"].default_generator  # which checkpointing restores for its second pass
+    is_from_torch = library(seed) == "torch" and hasattr(seed, "initial_seed")
+    if (seed is None or is_from_torch or isinstance(seed, np.random.Generator)) and is_replayed():
+        raise ValueError(
+            "under jit, vmap or another tracer, seed=None or a Generator would be drawn once and then "
+            "repeated: pass a JAX key with backend='jax', or an integer for a field that stays the same"
+        )
     if seed is None or isinstance(seed, np.random.Generator):
-        if ops.is_compiling():
-            raise ValueError(
-                "under jit, seed=None or a Generator would be drawn once and then frozen: pass a JAX key"
-            )
         return words(secrets.randbits(64) if seed is None else int(seed.integers(2**64, dtype=np.uint64)))
     if isinstance(seed, np.random.SeedSequence):
         return seed.generate_state(2, np.uint32)
-    if library(seed) == "torch" and hasattr(seed, "initial_seed"):
+    if is_from_torch:
         torch = sys.modules["torch"]
         return to_numpy(torch.randint(2**32, (2,), generator=seed, device=seed.device)).astype(np.uint32)
     if library(seed) == "jax":

@@ -46,7 +46,8 @@ class BaseSampler(Drawer):
         Parameters
         ----------
         seed : int, JAX key, a Generator of NumPy or PyTorch, numpy.random.SeedSequence or None
-            An int must be below 2**64. A `Generator` advances. `None` takes fresh entropy.
+            An int must be below 2**64. A `Generator` advances. `None` takes fresh entropy, or with
+            PyTorch its default generator.
         count : int, optional
             If given, the result has a leading axis of that length.
         start : int

@@ -79,3 +79,19 @@ def test_adam_leaves_the_covariance_alone():
         module, state = step(module, state)
     assert module.gain > 2
     assert np.ptp(module.sampler.sample(0) - sampler.sample(0)) < 1e-5
+
+
+@pytest.mark.parametrize("backend_name", ["jax", "numpy"])
+@pytest.mark.parametrize("seed", [None, np.random.default_rng(0)])
+def test_a_fresh_seed_is_refused_where_it_would_repeat(backend_name, seed):
+    sampler = sampler_for("standard", backend=backend_name)
+
+    def loss(x):
+        return x * sampler.sample(seed).sum()
+
+    for repeated in jax.jit(jax.vmap(loss)), jax.vmap(loss), jax.vmap(jax.grad(loss)):
+        with pytest.raises(ValueError, match="drawn once and then repeated"):
+            repeated(jnp.ones(2))
+    with pytest.raises(ValueError, match="drawn once and then repeated"):
+        jax.jit(loss)(1.0)
+    assert jax.grad(loss)(1.0) != jax.grad(loss)(1.0)

@@ -203,7 +203,7 @@ class Noisy(torch.nn.Module):
         self.posterior = gf.Sampler(MODEL, GRID, **TORCH).condition([(1, 1)], self.values)
 
     def forward(self, x):
-        return x * self.sampler.sample(torch.default_generator) + self.posterior.sample(0)[1, 1]
+        return x * self.sampler.sample() + self.posterior.sample(0)[1, 1]
 
 
 def saved_and_loaded(module):
@@ -224,7 +224,7 @@ def test_a_modules_copy_trains_its_own_parameters(copied):
     assert_close(twin.sampler.sample(0), original.sampler.sample(0) + 3, 1e-14)
 
 
-def test_the_default_generator_repeats_a_draw_under_checkpointing():
+def test_the_default_seed_repeats_a_draw_under_checkpointing():
     from torch.utils.checkpoint import checkpoint
 
     module, gradients = Noisy(), []
