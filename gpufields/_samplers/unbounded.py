@@ -294,7 +294,8 @@ class Unbounded(Placed):
     def _checked_box(self, corner: Any, shape: Any) -> tuple[Shape, Shape]:
         if any(map(is_traced, corner if checks.is_sequence(corner) else [corner])):
             raise TypeError(
-                "corner cannot be traced: give plain integers, for which nothing is compiled anew"
+                "corner cannot be traced: draw the window outside jit, where a new corner compiles nothing, "
+                "and pass it in"
             )
         first = checks.per_axis(corner, "corner", self.ndim, partial(checks.integer, at_least=-math.inf))
         sides = checks.per_axis(shape, "shape", self.ndim, checks.size)
