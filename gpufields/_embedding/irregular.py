@@ -31,7 +31,7 @@ class IrregularProblem(Problem):
     def key(self) -> Hashable:
         # A user's function may change while it stays the same object.
         digests = (fingerprint(term.covariance(self.probes)) for term in self.terms if term.is_custom)
-        return tuple(term.model for term in self.terms), tuple(digests), self.domain, self.options, self.dtype
+        return tuple(term.key for term in self.terms), tuple(digests), self.domain, self.options, self.dtype
 
     @property
     def positions(self) -> np.ndarray:

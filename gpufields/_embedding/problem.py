@@ -41,7 +41,7 @@ class Problem:
     @property
     def key(self) -> Hashable:
         """Equal for problems with the same factors."""
-        models = tuple(term.model for term in self.terms)
+        models = tuple(term.key for term in self.terms)
         digests = tuple(survey.digest for survey in self.surveys.values())
         return models, digests, self.grid, self.options, self.dtype
 

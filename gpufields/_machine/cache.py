@@ -2,6 +2,8 @@
 
 import os
 import threading
+import types
+import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeVar
@@ -10,6 +12,8 @@ T = TypeVar("T")
 _DEFAULT_LIMIT = 2**31
 # Even the smallest plan costs some host memory, so the number of entries is bounded too.
 _MOST_ENTRIES = 4096
+#: The result of `token_for`, by the id of each living function.
+_TOKENS: dict[int, object] = {}
 
 
 class Key(NamedTuple):
@@ -17,6 +21,18 @@ class Key(NamedTuple):
     recipe: Hashable
     #: Where the value lives: an `ArrayOps.identity`.
     device: Hashable
+
+
+def token_for(function: object) -> Hashable:
+    """A stand-in for a function in a key. The function may hold large tables, which no limit would count."""
+    if isinstance(function, types.MethodType):  # each look-up makes a new one
+        return token_for(function.__self__), function.__func__
+    if id(function) not in _TOKENS:
+        try:
+            weakref.finalize(function, _TOKENS.pop, id(function), None)
+        except TypeError:  # without weak references its end goes unnoticed, so it matches no other key
+            return object()
+    return _TOKENS.setdefault(id(function), object())
 
 
 class _Cached(NamedTuple):

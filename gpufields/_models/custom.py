@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,6 +11,7 @@ from .._arguments import checks
 from .._arguments.types import ArrayLike
 from .._arrays import Array, LibraryArray, is_traced, like, namespace, to_numpy
 from .._arrays.libraries import jax_in_float64
+from .._machine.cache import token_for
 from .base import Model
 from .terms import Lags, Term
 
@@ -24,6 +25,10 @@ class CustomTerm(Term):
     @property
     def even(self) -> bool:
         return self.ndim == 1
+
+    @property
+    def key(self) -> Hashable:
+        return token_for(self.function), self.variance
 
     @property
     def is_custom(self) -> bool:

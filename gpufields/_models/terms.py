@@ -37,6 +37,11 @@ class Term(ABC):
         return True
 
     @property
+    def key(self) -> Hashable:
+        """What stands for the model in a cache. It keeps no function of the user's alive."""
+        return self.model
+
+    @property
     def is_custom(self) -> bool:
         """Whether nothing is known of it but its values."""
         return False
@@ -117,6 +122,10 @@ class ProductTerm(Term):
     @property
     def even(self) -> bool:
         return all(member.even for member in self.members)
+
+    @property
+    def key(self) -> Hashable:
+        return tuple(member.key for member in self.members)
 
     @property
     def is_custom(self) -> bool:

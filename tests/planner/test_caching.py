@@ -1,3 +1,5 @@
+import gc
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -50,6 +52,33 @@ def test_a_custom_function_is_never_stale():
     for length[0] in 1.0, 2.0, 1.0:
         assert_exact(gf.Sampler(model, GRID))
     assert gf.cache_info()[:2] == (1, 2)
+
+
+class Table:
+    def __call__(self, h):
+        return np.exp(-np.sqrt((h**2).sum(-1)))
+
+    lookup = __call__
+
+
+@pytest.mark.parametrize("domain", [GRID, gf.Points(GRID.points()[0])], ids=["grid", "points"])
+@pytest.mark.parametrize(
+    "model_of",
+    [
+        gf.Custom,
+        lambda table: gf.Custom(table.lookup) * gf.Gaussian(),
+        lambda table: gf.Coregional([(np.eye(2), gf.Custom(table))]),
+    ],
+)
+def test_the_cache_keeps_no_function_alive(model_of, domain):
+    table = Table()
+    for _ in range(2):
+        gf.Sampler(model_of(table), domain)
+    assert gf.cache_info().hits == gf.cache_info().misses > 0
+    reference = weakref.ref(table)
+    del table
+    gc.collect()
+    assert reference() is None
 
 
 def test_threads_build_once():
