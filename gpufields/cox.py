@@ -24,6 +24,7 @@ from ._arrays import (
     is_traced,
     library,
     namespace,
+    precision_of,
     to_numpy,
 )
 from ._arrays.labelled import pointwise, relabelled, unlabelled
@@ -40,8 +41,10 @@ from ._noise.threefry import threefry
 __all__ = ["counts", "intensity", "mask", "masked", "points"]
 
 _Window = ArrayLike | Sequence[ArrayLike]
-#: The largest mean count of a cell for which the precision resolves single events.
-_MOST_EVENTS = {"float32": 1e4, "float64": 1e9}
+#: The largest mean count of a cell. Its events then fit an int32.
+_MAX_EVENTS = 1e9
+#: From this mean count on, an asymptotic series gives the quantile better than the incomplete gamma function.
+_MIN_MEAN_OF_SERIES = {"float32": 100.0, "float64": 1e6}
 #: Five arrays of 8 bytes are alive while events are placed.
 _BYTES_A_COORDINATE = 40
 
@@ -249,17 +252,17 @@ def _counts(intensity: Array, grid: Grid, seed: Any, window: Any, start: Any) ->
         if window is not None:
             intensity = masked(intensity, grid, window, 0.0)
         mean = xp.astype(intensity, ops.dtype(dtype)) * math.prod(grid.spacing)
-        is_valid = (mean >= 0) & (mean <= _MOST_EVENTS[dtype])
+        is_valid = (mean >= 0) & (mean <= _MAX_EVENTS)
         if not is_traced(is_valid) and not xp.all(is_valid):
             raise ValueError(
-                f"intensity must be finite and not negative, with at most {_MOST_EVENTS[dtype]:g} events "
-                f"expected in a cell (in {dtype}): check its units, or refine the grid"
+                f"intensity must be finite and not negative, with at most {_MAX_EVENTS:g} events "
+                "expected in a cell: check its units, or refine the grid"
             )
         if not fields:
             return xp.zeros_like(mean, dtype=xp.int32)
         z = backend.normals(_own_stream(ops, seed, start, fields, dtype), grid.size)
         events = _poisson_quantile(ops, xp.where(is_valid, mean, 0.0), xp.reshape(z, mean.shape))
-        return xp.astype(xp.where(is_valid, events, -1.0), xp.int32)
+        return xp.where(is_valid, events, -1)
 
 
 def _own_stream(ops: ArrayOps, seed: object, start: object, count: int, dtype: Precision) -> Stream:
@@ -270,14 +273,19 @@ def _own_stream(ops: ArrayOps, seed: object, start: object, count: int, dtype: P
 
 
 def _poisson_quantile(ops: ArrayOps, mean: Array, z: Array) -> Array:
-    """The least `k` with P(N <= k) >= Φ(z), by bisection about the Cornish–Fisher estimate.
+    """The least `k` with P(N <= k) >= Φ(z), as int32.
 
-    The stream's normals stay within ±6.8, where that estimate is within 8 of the answer.
+    For a large mean that is the floor of a Cornish–Fisher series. For a small one it is found by
+    bisection: the stream's normals stay within ±6.8, where the series' first terms are within 8 of it.
     """
-    xp, p = ops.xp, ops.special("ndtr", z)
-    estimate = xp.floor(mean + xp.sqrt(mean) * z + (z * z - 1) / 6)
-    below = clip(estimate - 9, -1.0, None)
+    xp, p, whole = ops.xp, ops.special("ndtr", z), ops.xp.floor(mean)
+    root, square, switch = xp.sqrt(mean), z * z, _MIN_MEAN_OF_SERIES[precision_of(mean)]
+    excess = (mean - whole) + root * z + (square + 2) / 6  # over `whole`, so that float32 resolves one event
+    small, large = clip(mean, None, switch), clip(mean, switch, None)
+    below = clip(xp.floor(clip(whole + excess, None, 2 * switch) - 9.5), -1.0, None)
     for step in (8, 4, 2, 1):
-        at_most = ops.special("gammaincc", below + (step + 1), mean)  # P(N <= below + step)
+        at_most = ops.special("gammaincc", below + (step + 1), small)  # P(N <= below + step)
         below = xp.where(at_most < p, below + step, below)
-    return below + 1
+    excess += (square * (3 * square + 7) - 16) / (810 * large) - z * (square + 2) / (72 * xp.sqrt(large))
+    by_series = xp.astype(whole, xp.int32) + xp.astype(xp.floor(excess), xp.int32)
+    return xp.where(mean > switch, by_series, xp.astype(below + 1, xp.int32))

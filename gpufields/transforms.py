@@ -16,7 +16,7 @@ import numpy as np
 
 from ._arguments import checks
 from ._arguments.types import ArrayLike
-from ._arrays import Array, LibraryArray, clip, is_abstract, is_traced, like, namespace, to_numpy
+from ._arrays import Array, LibraryArray, clip, is_abstract, is_traced, library, like, namespace, to_numpy
 from ._arrays.labelled import pointwise
 from ._backends import owner_of
 from ._conditioning.scores import NormalScores, normal_scores
@@ -145,7 +145,8 @@ def marginal(
         Standard normal.
     quantile : callable or scipy.stats distribution
         A callable gets probabilities strictly between 0 and 1, as an array on the fields' device and in
-        its widest float. A SciPy distribution, or its `ppf`, is evaluated on the host.
+        its widest float; or as a NumPy array, if it cannot take that. A SciPy distribution, or its `ppf`, is
+        evaluated on the host.
     upper : callable, optional
         `upper(p)` is `quantile(1 - p)`. Without it, a callable cannot tell apart values above 8.2 (5.3 in
         JAX without x64), whose probabilities all round to the last float below 1.
@@ -168,14 +169,20 @@ def marginal(
     if not (is_scipy or callable(quantile)):
         raise TypeError(f"quantile must be a function or a scipy.stats distribution, got {quantile!r}")
 
+    functions = (distribution.ppf, distribution.isf) if is_scipy else (quantile, upper)
+
     def transform(z: Array) -> LibraryArray:
-        if not is_scipy:
-            return namespace(z).astype(_through_normal(z, quantile, upper), z.dtype)
-        if is_traced(z):
+        if is_scipy and is_traced(z):
             raise TypeError(
                 "a SciPy distribution cannot be traced or give gradients: write quantile in their library"
             )
-        return like(_through_normal(to_numpy(z), distribution.ppf, distribution.isf), z)
+        if not is_scipy:
+            try:
+                return namespace(z).astype(_through_normal(z, *functions), z.dtype)
+            except (TypeError, RuntimeError):  # as NumPy's functions raise for a tensor on a GPU
+                if is_traced(z) or library(z) == "numpy":
+                    raise
+        return like(_through_normal(to_numpy(z), *functions), z)
 
     return pointwise("marginal", transform, fields)
 
@@ -187,7 +194,8 @@ def _through_normal(fields: Array, quantile: Any, upper: _Quantile | None) -> Ar
     # Given `upper`, each value goes through the probability of its own tail, which keeps its digits.
     p = ops.special("ndtr", -xp.abs(z) if upper else z)
     p = clip(p, float(limits.tiny), float(1 - limits.epsneg))
-    return xp.where(z > 0, upper(p), quantile(p)) if upper else ops.asarray(quantile(p))
+    lower = ops.asarray(quantile(p))
+    return xp.where(z > 0, ops.asarray(upper(p)), lower) if upper else lower
 
 
 def facies(fields: ArrayLike, proportions: ArrayLike) -> LibraryArray:
@@ -203,7 +211,7 @@ def facies(fields: ArrayLike, proportions: ArrayLike) -> LibraryArray:
     Returns
     -------
     array of int32
-        With the shape of `fields`.
+        With the shape of `fields`. Under `jit`, where nothing can be raised, a NaN gives -1.
 
     Examples
     --------
@@ -225,7 +233,7 @@ def facies(fields: ArrayLike, proportions: ArrayLike) -> LibraryArray:
         labels = xp.zeros_like(z, dtype=xp.int32)
         for threshold in thresholds:
             labels = labels + xp.astype(z > threshold, xp.int32)
-        return labels
+        return xp.where(xp.isnan(z), -1, labels) if is_abstract(z) else labels
 
     return pointwise(f"facies(proportions={shares.tolist()})", transform, fields)
 

@@ -7,6 +7,7 @@ from oracles import assert_close
 
 import gpufields as gf
 from gpufields._arrays.host import HOST
+from gpufields._backends import resolve
 
 GRID = gf.Grid.over([(0, 4), (0, 3)], (20, 12), centres=True)
 POLYGON = [(0.13, 0.21), (3.7, 0.52), (1.9, 1.33), (3.1, 2.8), (0.4, 2.2)]
@@ -35,6 +36,13 @@ def test_the_poisson_quantile_against_scipy():
     assert (events == scipy.stats.poisson.ppf(scipy.stats.norm.cdf(z), mean)).mean() > 0.9999
 
 
+def test_the_poisson_quantile_in_float32():
+    mean, z = np.meshgrid(np.geomspace(1, 1e9, 150, dtype="f"), np.linspace(-4, 4, 140, dtype="f"))
+    events = np.asarray(jax.jit(gf.cox._poisson_quantile, static_argnums=0)(resolve("jax").ops, mean, z))
+    exact = scipy.stats.poisson.ppf(scipy.stats.norm.cdf(z.astype(float)), mean.astype(float))
+    assert abs(events - exact).max() <= 1 and (events == exact).mean() > 0.999
+
+
 def test_counts_agree_on_every_backend_and_in_batches(put):
     intensity = np.random.default_rng(0).lognormal(3, 2, (3, 20, 12))
     counts = gf.cox.counts(intensity, GRID, 5, window=POLYGON)
@@ -51,11 +59,12 @@ def test_counts_have_the_moments_of_a_cox_process():
     assert counts.var() == pytest.approx(2 + 4 * np.expm1(variance), rel=0.02)
 
 
-def test_counts_under_jit():
+@pytest.mark.parametrize("mean", [3, 1e5])
+def test_counts_under_jit(mean):
     counts = jax.jit(lambda x, key: gf.cox.counts(x, GRID, key))(
-        np.full((50, 20, 12), 60, "f"), jax.random.key(1)
+        np.full((50, 20, 12), 20 * mean, "f"), jax.random.key(1)
     )
-    assert (counts.mean(), counts.var()) == pytest.approx((3, 3), rel=0.05)
+    assert (counts.mean(), counts.var()) == pytest.approx((mean, mean), rel=0.05)
 
 
 def test_points_fill_the_polygon_at_the_right_rate():

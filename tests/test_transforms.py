@@ -1,6 +1,7 @@
 import pickle
 
 import dask.array
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -26,6 +27,7 @@ def test_any_marginal(put):
         (gamma, gamma.ppf(p)),
         (gamma.ppf, gamma.ppf(p)),
         (lambda p: 3 * p**2, 3 * p**2),
+        (lambda p: -np.log1p(-np.asarray(p)), -np.log1p(-p)),  # which "strict" refuses, as a GPU would
     ):
         result = gf.transforms.marginal(put(Z), quantile)
         assert type(result) is type(put(Z))
@@ -47,6 +49,11 @@ def test_facies_have_their_proportions(put):
     z = scipy.stats.norm.ppf((np.arange(1000) + 0.5) / 1000)
     labels = gf.to_numpy(gf.transforms.facies(put(z), [0, 0.2, 0.5, 0, 0.3, 0]))
     assert np.bincount(labels).tolist() == [0, 200, 500, 0, 300] and (np.diff(labels) >= 0).all()
+
+
+def test_a_nan_gets_no_label_under_jit():
+    labels = jax.jit(lambda z: gf.transforms.facies(z, [0.5, 0.5]))(jnp.array([-1, jnp.nan, 1]))
+    assert labels.tolist() == [0, -1, 1]
 
 
 GRID = gf.Grid((3, 4), 2, 100)
