@@ -33,8 +33,14 @@ def in_turns(functions: dict[str, Callable[[], object]], rounds: int = 6) -> dic
 
 
 def wait(fields: object) -> object:
+    """Return an array of any library once its device has computed it."""
     if hasattr(fields, "block_until_ready"):
         fields.block_until_ready()
+    elif hasattr(fields, "is_cuda"):
+        import torch
+
+        if fields.is_cuda:
+            torch.cuda.synchronize(fields.device)
     elif hasattr(fields, "__cuda_array_interface__"):
         fields.device.synchronize()
     return fields

@@ -7,6 +7,7 @@ import argparse
 import contextlib
 import io
 import os
+import shutil
 import subprocess
 import sys
 import tarfile
@@ -90,8 +91,15 @@ def ask(process: subprocess.Popen, job: str) -> float:
     return float(process.stdout.readline())
 
 
+def has_commit(commit: str) -> bool:
+    command = ["git", "cat-file", "-e", commit]
+    return bool(shutil.which("git")) and not subprocess.run(command, cwd=ROOT, capture_output=True).returncode
+
+
 @contextlib.contextmanager
 def checked_out(commit: str) -> Iterator[Path]:
+    if not has_commit(commit):
+        sys.exit(f"This benchmark compares with commit {commit}: run it in a git clone that has that commit.")
     archive = subprocess.run(
         ["git", "archive", commit, "gpufields"], cwd=ROOT, capture_output=True, check=True
     )

@@ -1,4 +1,4 @@
-"""gpufields beside its peers, each in its own process, and the speed and memory targets.
+"""gpufields beside its peers on the CPU, each in its own process, and the speed and memory targets.
 
 python -m benchmarks.backends.compare [--cases 1024²] [--chart docs/images/speed.png]
 """
@@ -6,6 +6,7 @@ python -m benchmarks.backends.compare [--cases 1024²] [--chart docs/images/spee
 import argparse
 import itertools
 import math
+import os
 import sys
 from collections.abc import Iterator
 
@@ -21,23 +22,14 @@ LIBRARIES = "gaussianfft", "parafields", "geone", "GSTools"
 Results = dict[tuple[str, str, str], dict]
 
 
-def has_gpu() -> bool:
-    try:
-        gf.Sampler(gf.Nugget(), gf.Grid(2), backend="cupy")
-    except gf.BackendUnavailableError:
-        return False
-    return True
-
-
 def measure(cases: list[str], dtypes: list[str], with_libraries: list[str]) -> Results:
-    names = [name for name in CONTENDERS if "CuPy" not in name or has_gpu()]
     for dtype, shape in itertools.product(("float32", "float64"), ((1024, 1024), (2**20,))):
         gf.sample(gf.Exponential(length=50), gf.Grid(shape), dtype=dtype)  # stores the compiled kernels
     results = {}
     print("| Case | Library | dtype | Set-up, s | With first field, s | Field, ms | Peak, MB | Exact |")
     print("|---|---|---|--:|--:|--:|--:|---|")
     for case in cases:
-        for name in (name for name in names if case in with_libraries or name not in LIBRARIES):
+        for name in (name for name in CONTENDERS if case in with_libraries or name not in LIBRARIES):
             own = CONTENDERS[name][1]
             for dtype in [dtype for dtype in own if dtype in dtypes] or own:
                 result = results[case, name, dtype] = in_own_process("contender", name, case, dtype)
@@ -55,11 +47,11 @@ def cells(result: dict) -> str:
 
 
 def fastest_peer(results: Results, case: str, dtype: str) -> tuple[str, float]:
-    """Among CPU peers in that precision, or in their only one; exact or not."""
+    """Among the peers in that precision, or in their only one; exact or not."""
     times = {
         name if precision == dtype else f"{name}, float64 only": result["field"]
         for (this, name, precision), result in results.items()
-        if this == case and "field" in result and "gpufields" not in name and "CuPy" not in name
+        if this == case and "field" in result and "gpufields" not in name
         if precision == dtype or dtype not in CONTENDERS[name][1]
     }
     return min(times.items(), key=lambda item: item[1], default=("none ran", math.nan))
@@ -137,6 +129,7 @@ def main() -> int:
     )
     parser.add_argument("--chart", help="write a bar chart to this file")
     arguments = parser.parse_args()
+    os.environ["JAX_PLATFORMS"] = "cpu"
     results = measure(arguments.cases, arguments.dtypes, arguments.libraries_on)
     if arguments.chart:
         chart(results, arguments.cases, arguments.chart)

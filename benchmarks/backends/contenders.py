@@ -2,11 +2,13 @@
 
 import contextlib
 import functools
+import importlib
 import io
 import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -54,138 +56,143 @@ def _first_row(case: Case, torus: tuple[int, ...], xp: object) -> object:
     return xp.exp(-z) * (1 if case.nu == 0.5 else 1 + z + z**2 / 3)
 
 
-def _textbook(case: Case, dtype: str, xp: object, fftn: Callable) -> tuple[object, tuple, tuple[slice, ...]]:
-    """Amplitudes on the doubled torus with negative eigenvalues clipped, that torus, and the crop."""
-    torus = tuple(2 * n for n in case.shape)
-    amplitude = xp.sqrt(xp.maximum(fftn(_first_row(case, torus, xp)).real, 0) / math.prod(torus)).astype(
-        dtype
+def _amplitude(case: Case, torus: tuple[int, ...], dtype: str, on_gpu: bool) -> np.ndarray:
+    """The root of the spectrum on that torus, with negative eigenvalues clipped. A GPU does this set-up."""
+    if on_gpu:
+        import cupy as xp
+
+        fftn = xp.fft.fftn
+    else:
+        xp, fftn = np, functools.partial(scipy.fft.fftn, workers=-1)
+    power = gf.to_numpy(fftn(_first_row(case, torus, xp)).real.astype(dtype))
+    if on_gpu:  # the contender may be another library, which needs this memory
+        xp.fft.config.get_plan_cache().clear()
+        xp.get_default_memory_pool().free_all_blocks()
+    return np.sqrt(np.maximum(power, 0) / math.prod(torus))
+
+
+class _Library(NamedTuple):
+    """What the textbook code and the shortcut need of NumPy, CuPy or PyTorch."""
+
+    put: Callable[[np.ndarray], Any]
+    #: An uninitialised array of a shape, and complex normals of a shape.
+    empty: Callable[[tuple[int, ...]], Any]
+    normals: Callable[[tuple[int, ...]], Any]
+    #: Over the given axes, with no normalisation. Both may overwrite their input.
+    fftn: Callable[[Any, tuple[int, ...]], Any]
+    irfftn: Callable[[Any, tuple[int, ...]], Any]
+
+
+def _library(name: str, dtype: str, device: str) -> _Library:
+    if name == "torch":
+        import torch
+
+        options = {"dtype": getattr(torch, dtype), "device": device}
+        return _Library(
+            functools.partial(torch.tensor, **options),
+            functools.partial(torch.empty, **options),
+            lambda shape: torch.view_as_complex(torch.randn((*shape, 2), **options)),
+            lambda z, axes: torch.fft.fftn(z, dim=axes),
+            lambda z, axes: torch.fft.irfftn(z, dim=axes, norm="forward"),
+        )
+    xp, fft = map(importlib.import_module, (name, "scipy.fft" if name == "numpy" else "cupyx.scipy.fft"))
+    generator, options = xp.random.default_rng(0), {"workers": -1} if name == "numpy" else {}
+
+    def normals(shape: tuple[int, ...]) -> Any:
+        pairs = generator.standard_normal((*shape, 2), dtype=np.dtype(dtype))
+        return pairs.view(np.result_type(dtype, 1j))[..., 0]
+
+    return _Library(
+        xp.asarray,
+        functools.partial(xp.empty, dtype=dtype),
+        normals,
+        lambda z, axes: fft.fftn(z, axes=axes, overwrite_x=True, **options),
+        lambda z, axes: fft.irfftn(z, axes=axes, norm="forward", overwrite_x=True, **options),
     )
-    return amplitude, torus, (slice(None), *map(slice, case.shape))
 
 
-def _pairs_at_once(torus: tuple[int, ...], points: int) -> int:
+def _transforms_at_once(library: str, torus: tuple[int, ...], device: str) -> int:
+    """Enough to fill a GPU, or few enough to stay in a processor's cache."""
+    points = 2**26 if device == "cuda" else 2**21 if library == "jax" else 2**19
     return max(1, points // math.prod(torus))
 
 
-def textbook_array(name: str) -> Callable[[Case, str], Contender]:
+def _in_jax(one: Callable, amplitude: np.ndarray, step: int) -> Callable[[int], object]:
+    """A function that applies `one` to so many arrays of complex noise times the amplitude, under `jit`."""
+    import jax
+
+    @functools.partial(jax.jit, static_argnums=2)
+    def fields(key: jax.Array, scale: jax.Array, count: int) -> jax.Array:
+        def of_key(key: jax.Array) -> jax.Array:
+            return one(scale * jax.lax.complex(*jax.random.normal(key, (2, *scale.shape), scale.dtype)))
+
+        return jax.lax.map(of_key, jax.random.split(key, count), batch_size=min(count, step))
+
+    return functools.partial(fields, jax.random.key(0), jax.numpy.asarray(amplitude))
+
+
+def textbook(library: str, device: str = "cpu", padding: int = 2) -> Callable[[Case, str], Contender]:
+    """Two fields from each complex FFT of the doubled torus. With `padding=1` they are periodic."""
+
     def set_up(case: Case, dtype: str) -> Contender:
-        if name == "cupy":
-            import cupy as xp
+        torus, crop = tuple(padding * n for n in case.shape), (..., *map(slice, case.shape))
+        amplitude = _amplitude(case, torus, dtype, device == "cuda")
+        step, error = _transforms_at_once(library, torus, device), functools.partial(torus_error, case, torus)
+        if library == "jax":
+            import jax.numpy as jnp
 
-            fftn, batch_points = xp.fft.fftn, 2**25
-        else:
-            xp, batch_points = np, 2**19
+            def pair(z: Any) -> Any:
+                z = jnp.fft.fftn(z)[crop]
+                return jnp.stack([z.real, z.imag])
 
-            def fftn(x: np.ndarray, axes: object = None) -> np.ndarray:
-                return scipy.fft.fftn(x, axes=axes, workers=-1, overwrite_x=True)
-
-        amplitude, torus, crop = _textbook(case, dtype, xp, fftn)
-        generator = xp.random.default_rng(0)
+            pairs = _in_jax(pair, amplitude, step)
+            return Contender(lambda count: wait(pairs((count + 1) // 2)), error)
+        xp = _library(library, dtype, device)
+        scale = xp.put(amplitude)
 
         def draw(count: int) -> object:
-            out, step = (
-                xp.empty((count + count % 2, *case.shape), dtype),
-                2 * _pairs_at_once(torus, batch_points),
-            )
-            for first in range(0, len(out), step):
-                part = out[first : first + step]
-                noise = generator.standard_normal((len(part) // 2, *torus, 2), dtype=np.dtype(dtype))
-                z = noise.view(np.result_type(dtype, 1j))[..., 0]
-                z *= amplitude
-                z = fftn(z, axes=tuple(range(1, z.ndim)))[crop]
+            out = xp.empty((count + count % 2, *case.shape))
+            for first in range(0, len(out), 2 * step):
+                part = out[first : first + 2 * step]
+                z = xp.normals((len(part) // 2, *torus))
+                z *= scale
+                z = xp.fftn(z, tuple(range(1, z.ndim)))[crop]
                 part[::2], part[1::2] = z.real, z.imag
             return wait(out)
 
-        return Contender(draw, lambda: torus_error(case, torus))
+        return Contender(draw, error)
 
     return set_up
 
 
-def textbook_jax(case: Case, dtype: str) -> Contender:
-    import jax
-    import jax.numpy as jnp
-
-    amplitude, torus, crop = _textbook(case, dtype, np, lambda x: scipy.fft.fftn(x, workers=-1))
-    amplitude = jnp.asarray(amplitude)
-
-    @jax.jit
-    def fields(keys: jax.Array, amplitude: jax.Array) -> jax.Array:
-        def pair(key: jax.Array) -> jax.Array:
-            z = jnp.fft.fftn(amplitude * jax.lax.complex(*jax.random.normal(key, (2, *torus), dtype)))[
-                crop[1:]
-            ]
-            return jnp.stack([z.real, z.imag])
-
-        return jax.lax.map(pair, keys, batch_size=min(len(keys), _pairs_at_once(torus, 2**21)))
-
-    def draw(count: int) -> object:
-        return wait(fields(jax.random.split(jax.random.key(0), (count + 1) // 2), amplitude))
-
-    return Contender(draw, lambda: torus_error(case, torus))
-
-
-def textbook_torch(case: Case, dtype: str) -> Contender:
-    import torch
-
-    amplitude, torus, crop = _textbook(case, dtype, np, lambda x: scipy.fft.fftn(x, workers=-1))
-    amplitude, step = torch.from_numpy(amplitude), 2 * _pairs_at_once(torus, 2**19)
-
-    def draw(count: int) -> object:
-        out = torch.empty((count + count % 2, *case.shape), dtype=amplitude.dtype)
-        for part in out.split(step):
-            z = torch.view_as_complex(torch.randn((len(part) // 2, *torus, 2), dtype=out.dtype))
-            z = torch.fft.fftn(z.mul_(amplitude), dim=tuple(range(1, z.ndim)))[crop]
-            part[::2], part[1::2] = z.real, z.imag
-        return out
-
-    return Contender(draw, lambda: torus_error(case, torus))
-
-
-def shortcut(library: str) -> Callable[[Case, str], Contender]:
+def shortcut(library: str, device: str = "cpu") -> Callable[[Case, str], Contender]:
     """Noise times a spectrum, and one real inverse transform with no padding. The field is periodic."""
 
     def set_up(case: Case, dtype: str) -> Contender:
-        power = scipy.fft.rfftn(_first_row(case, case.shape, np), workers=-1).real
-        amplitude = np.sqrt(np.maximum(power, 0) / 2 / case.grid.size).astype(dtype)
-        one_field = {"numpy": _numpy_shortcut, "jax": _jax_shortcut, "torch": _torch_shortcut}[library](
-            amplitude
-        )
-        return Contender(lambda count: [wait(one_field(seed)) for seed in range(count)], lambda: math.inf)
+        whole = _amplitude(case, case.shape, dtype, device == "cuda")
+        amplitude = whole[..., : case.shape[-1] // 2 + 1] * 0.5**0.5
+        step = _transforms_at_once(library, case.shape, device)
+        if library == "jax":
+            import jax.numpy as jnp
+
+            fields = _in_jax(functools.partial(jnp.fft.irfftn, norm="forward"), amplitude, step)
+            return Contender(lambda count: wait(fields(count)), lambda: math.inf)
+        xp = _library(library, dtype, device)
+        scale = xp.put(amplitude)
+
+        def batch(count: int) -> object:
+            z = xp.normals((count, *amplitude.shape))
+            z *= scale
+            return xp.irfftn(z, tuple(range(1, z.ndim)))
+
+        def draw(count: int) -> object:
+            batches = [batch(min(step, count - first)) for first in range(0, count, step)]
+            wait(batches[-1])
+            return batches
+
+        return Contender(draw, lambda: math.inf)
 
     return set_up
-
-
-def _numpy_shortcut(amplitude: np.ndarray) -> Callable[[int], object]:
-    def one_field(seed: int) -> object:
-        noise = np.random.default_rng(seed).standard_normal((*amplitude.shape, 2), dtype=amplitude.dtype)
-        z = noise.view(np.result_type(amplitude, 1j))[..., 0]
-        z *= amplitude
-        return scipy.fft.irfftn(z, norm="forward", overwrite_x=True, workers=-1)
-
-    return one_field
-
-
-def _jax_shortcut(amplitude: np.ndarray) -> Callable[[int], object]:
-    import jax
-
-    @jax.jit
-    def one_field(amplitude: jax.Array, seed: int) -> jax.Array:
-        noise = jax.random.normal(jax.random.key(seed), (2, *amplitude.shape), amplitude.dtype)
-        return jax.numpy.fft.irfftn(amplitude * jax.lax.complex(*noise), norm="forward")
-
-    return functools.partial(one_field, jax.numpy.asarray(amplitude))
-
-
-def _torch_shortcut(amplitude: np.ndarray) -> Callable[[int], object]:
-    import torch
-
-    scale = torch.from_numpy(amplitude)
-
-    def one_field(seed: int) -> object:
-        z = torch.view_as_complex(torch.randn((*scale.shape, 2), dtype=scale.dtype))
-        return torch.fft.irfftn(z.mul_(scale), norm="forward")
-
-    return one_field
 
 
 def gaussianfft(case: Case, dtype: str) -> Contender:
@@ -271,15 +278,13 @@ def bare_irfft2(case: Case, dtype: str) -> Contender:
 
 
 BOTH = ("float32", "float64")
-#: Each contender's set-up, the precisions it has, and the module that is imported before timing starts.
+#: Each CPU contender's set-up, its precisions, and the module that is imported before timing starts.
 CONTENDERS = {
     "gpufields NumPy": (ours("numpy"), BOTH, "gpufields"),
     "gpufields JAX": (ours("jax"), BOTH, "jax"),
-    "gpufields CuPy": (ours("cupy"), BOTH, "cupy"),
-    "textbook NumPy": (textbook_array("numpy"), BOTH, "numpy"),
-    "textbook JAX": (textbook_jax, BOTH, "jax"),
-    "textbook PyTorch": (textbook_torch, BOTH, "torch"),
-    "textbook CuPy": (textbook_array("cupy"), BOTH, "cupy"),
+    "textbook NumPy": (textbook("numpy"), BOTH, "numpy"),
+    "textbook JAX": (textbook("jax"), BOTH, "jax"),
+    "textbook PyTorch": (textbook("torch"), BOTH, "torch"),
     "gaussianfft": (gaussianfft, ("float64",), "gaussianfft"),
     "parafields": (parafields, BOTH, "parafields"),
     "geone": (geone, ("float64",), "geone"),

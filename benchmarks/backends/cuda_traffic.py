@@ -25,7 +25,7 @@ from tests import hostcupy
 
 from ..cases import CASES, Case
 from ..timing import Target, judge
-from .contenders import textbook_array
+from .contenders import textbook
 
 LAUNCHES = "kernel", "cufft", "cublas", "D2D"
 
@@ -169,7 +169,7 @@ def one_sampler() -> list[Target]:
     sampler = gf.Sampler(case.model, case.grid, backend="cupy", dtype="float32")
     ours, modules = count("gpufields, auto", lambda: sampler.sample(0, 2)), len(hostcupy.state.modules)
     theirs = count(
-        "textbook CuPy, 8192² torus", functools.partial(textbook_array("cupy")(case, "float32").draw, 2)
+        "textbook CuPy, 8192² torus", functools.partial(textbook("cupy", "cuda")(case, "float32").draw, 2)
     )
     points = np.random.default_rng(0).uniform(0, 0.99, (100, 2))
     others = {

@@ -4,13 +4,14 @@ python -m benchmarks.backends.headline
 """
 
 import functools
+import os
 import sys
 
 from gpufields._backends.cpu.vectors import HAS_AVX512
 
 from ..cases import CASES
 from ..timing import Target, in_turns, judge
-from .against import FIRST_RUN, README_RUN, speed_ups
+from .against import FIRST_RUN, README_RUN, has_commit, speed_ups
 from .contenders import CONTENDERS, shortcut
 
 CASE_NAMES = "4096²", "256³", "4,000 of 64²"
@@ -45,8 +46,12 @@ def beside_peers() -> list[Target]:
 
 
 def main() -> int:
+    os.environ["JAX_PLATFORMS"] = "cpu"
     targets = []
     for commit, least in SPEED_UPS.items():
+        if not has_commit(commit):
+            print(f"Not compared with {commit}: this copy has no git history.")
+            continue
         found = speed_ups(commit, least)
         targets += [Target(f"{name}: speed over {commit}", found[name], "≥", least[name]) for name in least]
     return judge(targets + beside_peers())

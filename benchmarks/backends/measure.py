@@ -1,4 +1,4 @@
-"""One measurement, in a process of its own. `compare.py` starts these, and reads the last line."""
+"""Measurements in processes of their own, and those that `compare.py` starts."""
 
 import functools
 import importlib
@@ -7,6 +7,8 @@ import os
 import subprocess
 import sys
 import time
+from collections.abc import Callable, Iterator
+from subprocess import PIPE
 
 import gpufields as gf
 
@@ -14,17 +16,34 @@ from ..cases import CASES, Case
 from ..timing import in_turns, peak_bytes, seconds
 from .contenders import CONTENDERS, Contender, bare_irfft2, ours
 
+#: Starts each line of results, since libraries print too.
+_RESULT = "result: "
 
-def in_own_process(job: str, *arguments: object, timeout: float = 120) -> dict:
+
+def in_own_process(job: str, *arguments: object, timeout: float = 120, module: str = __spec__.name) -> dict:
+    """Run a job of a module that calls `serve`. If it fails or hangs, keep what it found, and add why."""
     environment = os.environ | {"JAX_ENABLE_X64": str(int("float64" in arguments))}
-    command = [sys.executable, "-m", __spec__.name, job, json.dumps(arguments)]
-    try:
-        done = subprocess.run(command, capture_output=True, text=True, env=environment, timeout=timeout)
-    except subprocess.TimeoutExpired:
-        return {"failure": f"over {timeout:g} s"}
-    if done.returncode:
-        return {"failure": (done.stderr.strip().splitlines() or [f"exit {done.returncode}"])[-1][:100]}
-    return json.loads(done.stdout.splitlines()[-1])
+    command = [sys.executable, "-m", module, job, json.dumps(arguments)]
+    with subprocess.Popen(command, stdout=PIPE, stderr=PIPE, text=True, env=environment) as process:
+        try:
+            output, errors = process.communicate(timeout=timeout)
+            failure = process.returncode and (errors.strip() or f"exit {process.returncode}").splitlines()[-1]
+        except subprocess.TimeoutExpired:
+            process.kill()
+            (output, errors), failure = process.communicate(), f"over {timeout:.0f} s"
+    print(errors, end="", file=sys.stderr, flush=True)
+    found = {}
+    for line in output.splitlines():
+        if line.startswith(_RESULT):
+            found |= json.loads(line.removeprefix(_RESULT))
+    return found | ({"failure": failure[:100]} if failure else {})
+
+
+def serve(*jobs: Callable[..., dict | Iterator[dict]]) -> None:
+    """Run the job that the command line names. It returns its results, or yields them as it finds them."""
+    results = {job.__name__: job for job in jobs}[sys.argv[1]](*json.loads(sys.argv[2]))
+    for result in [results] if isinstance(results, dict) else results:
+        print(f"\n{_RESULT}{json.dumps(result)}", flush=True)
 
 
 def _started(name: str, case_name: str, dtype: str) -> tuple[Contender, float, float]:
@@ -77,5 +96,4 @@ def streaming(side: int, count: int) -> dict:
 
 
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (contender, first_field, against_transform, streaming)}
-    print("\n" + json.dumps(jobs[sys.argv[1]](*json.loads(sys.argv[2]))))
+    serve(contender, first_field, against_transform, streaming)

@@ -88,6 +88,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--only", default="", help="run the cases whose name has this in it")
     parser.add_argument("--job", default="", help="and of those, the jobs whose name has this")
+    jax.config.update("jax_platforms", "cpu")
     arguments, targets = parser.parse_args(), []
     for name, case in CASES.items():
         for prepare in (of_a_sampler, of_a_family) if arguments.only in name else ():
