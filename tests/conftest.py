@@ -1,7 +1,8 @@
 """The `backend` fixture runs a test on every back end.
 
 With GPUFIELDS_HOST_CUPY=1, CuPy runs on the host harness and only its tests are kept; test_on_host.py
-starts such a run. With a real GPU, CuPy is one more back end of the ordinary run.
+starts such a run. With a real GPU, CuPy is one more back end of the ordinary run, and the tests marked `gpu`
+are added. JAX stays on four CPU devices unless JAX_PLATFORMS is set, as `.ci/gpu` does.
 """
 
 import contextlib
@@ -10,14 +11,17 @@ import gc
 import importlib.metadata
 import importlib.util
 import os
+import re
 
 import pytest
 from hypothesis import settings
 
 ON_HARNESS = os.environ.get("GPUFIELDS_HOST_CUPY") == "1"
+IS_REHEARSAL = os.environ.get("GPUFIELDS_REHEARSAL") == "1"
 os.environ.setdefault("MPLBACKEND", "agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the tests themselves run in parallel
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # CuPy may need the GPU too
+os.environ.setdefault("JAX_PLATFORMS", "cpu")
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "4")
 if importlib.metadata.version("jax").startswith("0.10."):  # XLA aborts at a flag that it does not know
     # Hundreds of programs each run once on small arrays: unoptimised, they take a third of the time.
@@ -50,6 +54,20 @@ def has_cupy():
 
 HAS_TORCH = bool(importlib.util.find_spec("torch"))
 collect_ignore = [] if HAS_TORCH else ["backends/torch"]
+#: Packages that only some test files import, and that a machine with a GPU often lacks.
+DISPENSABLE = (
+    "array_api_strict dask distributed equinox gstools openpyxl optax pyproj rasterio vtkmodules zarr"
+)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    """Outside CI, skip a file that imports a missing package: one import error would stop the whole run."""
+    report = yield
+    missing = report.failed and re.search(r"No module named '(\w+)'", report.longreprtext)
+    if missing and missing[1] in DISPENSABLE.split() and not os.environ.get("CI"):
+        report.outcome, report.longrepr = "skipped", (str(collector.path), 1, f"needs {missing[1]}")
+    return report
 
 
 @pytest.hookimpl(wrapper=True)
@@ -65,6 +83,8 @@ def pytest_collection_modifyitems(items):
 
 def runs_here(item):
     if item.get_closest_marker("torch") and not HAS_TORCH:
+        return False
+    if item.get_closest_marker("gpu") and not IS_REHEARSAL and (ON_HARNESS or not has_cupy()):
         return False
     if item.get_closest_marker("harness"):
         return ON_HARNESS
