@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, to_numpy
+from .._arrays import Array, LibraryArray, to_numpy
+from .._arrays.rows import slabs
 from .._backends.base import Backend
 from .._machine import threads
 from .._machine.progress import counted
@@ -24,6 +25,9 @@ from .kriged import Kriged
 from .places import Places
 from .prediction import uncertain
 
+#: A sparse product takes as many fields at once as keep its temporaries within this many values.
+_MAX_TEMPORARY_VALUES = 2**26
+
 
 class _Local(NamedTuple):
     """Kriging from neighbours, with a row for each place."""
@@ -35,9 +39,6 @@ class _Local(NamedTuple):
     variance: np.ndarray
     of_drift: np.ndarray
 
-    def errors(self, at_places: np.ndarray, at_sites: np.ndarray) -> np.ndarray:
-        return at_places + np.einsum("ij,ij->i", self.weights, at_sites[self.sites])
-
 
 def estimate(
     design: Solution, backend: Backend, draws: Iterable[tuple[Stream, Array]], count: int, progress: bool
@@ -46,16 +47,14 @@ def estimate(
     index, places = uncertain(design)
     # With few data a draw costs far less than the local variances would.
     local = _local(design, index, places, progress) if design.is_iterative and len(index) else None
-    full, excess = np.zeros((2, len(index)))
+    ops, kriged = backend.ops, design.blank.operator
+    on_device = design.on_device((index, local and local[:2]), max(kriged.points, kriged.measured.site_count))
+    sums = ops.zeros((2, len(index)), ops.widest_dtype())
     with counted(count, "fields", progress) as done:
-        for stream, fields in draws:
-            errors = to_numpy(fields).reshape(stream.count, -1)[:, index].astype(float)
-            full += (errors**2).sum(axis=0) / count
-            if local:
-                of_prior = backend.ops.compiled(_unconditional)(backend, design.blank.operator, stream)
-                for error, field, at_sites in zip(errors, *map(to_numpy, of_prior)):
-                    excess += (local.errors(field[index], at_sites) - error) ** 2 / count
+        for stream, fields in draws if len(index) else ():
+            sums = sums + ops.compiled(_sums_of_squares)(backend, kriged, stream, fields, *on_device)
             done(stream.count)
+    full, excess = to_numpy(sums).astype(float) / count
     variance, spread = (
         (full, full) if local is None else _combined(full, excess + local.of_drift, local.variance)
     )
@@ -71,10 +70,33 @@ def _combined(full: np.ndarray, excess: np.ndarray, local: np.ndarray) -> tuple[
     return np.maximum(variance, 0), full * excess / both
 
 
-def _unconditional(backend: Backend, kriged: Kriged, stream: Stream) -> tuple[Array, Array]:
-    """The prior's fields, flat, and their measurements."""
-    draw, target = kriged.unconditional(backend, stream, 0.0)
-    return flat(backend.ops, draw.on_grid), kriged.measured.readers.read(backend.ops, draw) - target
+def _sums_of_squares(
+    backend: Backend,
+    kriged: Kriged,
+    stream: Stream,
+    fields: Array,
+    index: Array,
+    local: tuple[Array, Array] | None,
+) -> LibraryArray:
+    """Over a batch, at the places in `index`: a row for the full errors, and a row for the excess.
+
+    `local` holds the `sites` and `weights` of a `_Local`. Without them the excess is 0.
+    """
+    ops, xp = backend.ops, backend.ops.xp
+
+    def summed(x: Array) -> LibraryArray:
+        return xp.sum(xp.astype(x, ops.dtype(ops.widest_dtype())) ** 2, axis=0)
+
+    errors = xp.take(flat(ops, fields), index, axis=1)
+    full = summed(errors)
+    excess = xp.zeros_like(full)
+    if local:
+        draw, target = kriged.unconditional(backend, stream, 0.0)
+        at_sites = kriged.measured.readers.read(ops, draw) - target
+        kriged_away = xp.take(flat(ops, draw.on_grid), index, axis=1) - errors
+        for rows in slabs(stream.count, ops.sparse_copies * math.prod(local[0].shape), _MAX_TEMPORARY_VALUES):
+            excess = excess + summed(kriged_away[rows, :] + ops.sparse_times(*local, at_sites[rows, :]))
+    return xp.stack([full, excess])
 
 
 def _local(design: Solution, index: np.ndarray, places: Places, progress: bool) -> _Local:

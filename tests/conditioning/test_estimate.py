@@ -65,3 +65,14 @@ def test_every_back_end_gives_the_same(solver, backend):
 def test_the_count_is_checked():
     with pytest.raises(ValueError, match="count must be at least 2"):
         gf.Sampler(TILTED, GRID).condition([(1, 1)], [1]).estimate_variance(0, 1)
+
+
+@pytest.mark.harness
+def test_no_field_is_copied_to_the_host(solver):
+    from hostcupy import state
+
+    posterior = gf.Sampler(TILTED, GRID, backend="cupy").condition_on_raster(cloudy(GRID.shape))
+    state.log.clear()
+    posterior.estimate_variance(0, 12)
+    copied = sum(event.bytes for event in state.log if event.kind == "D2H")
+    assert 0 < copied < 2 * 8 * GRID.size
