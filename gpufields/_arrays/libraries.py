@@ -169,7 +169,10 @@ def fingerprint(*arrays: Array | float) -> str:
 def with_tensors_if_needed(
     function: Callable[..., Any], device: LibraryDevice = "cpu", /, *args: Any, **keywords: Any
 ) -> Any:
-    """A user's function of numbers or NumPy arrays. One that is written for PyTorch gets float64 tensors."""
+    """A user's function of numbers or NumPy arrays. One that is written for PyTorch gets float64 tensors.
+
+    They are on `device`; or if the function fails there, on the accelerator that holds its parameters.
+    """
     try:
         return function(*args, **keywords)
     except (TypeError, AttributeError, RuntimeError) as error:
@@ -177,12 +180,14 @@ def with_tensors_if_needed(
         if torch is None or any(map(is_traced, (*args, *keywords.values()))):
             raise
         failure = error
-    dtype = torch.float32 if str(device).startswith("mps") else torch.float64
-    tensor = functools.partial(torch.tensor, dtype=dtype, device=device)
-    try:
-        return function(*map(tensor, args), **{name: tensor(value) for name, value in keywords.items()})
-    except (TypeError, AttributeError, RuntimeError):
-        raise failure from None
+    kind = torch.accelerator.current_accelerator()
+    accelerators = [torch.device(kind.type, index) for index in range(torch.accelerator.device_count())]
+    for each in device, *accelerators:
+        dtype = torch.float32 if str(each).startswith("mps") else torch.float64
+        tensor = functools.partial(torch.tensor, dtype=dtype, device=each)
+        with contextlib.suppress(TypeError, AttributeError, RuntimeError):
+            return function(*map(tensor, args), **{name: tensor(value) for name, value in keywords.items()})
+    raise failure
 
 
 @contextlib.contextmanager

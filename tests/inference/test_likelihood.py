@@ -184,3 +184,20 @@ def test_what_cannot_be_traced_says_so():
 def test_bad_arguments(model, where, values, options, message):
     with pytest.raises(ValueError, match=message):
         gf.log_likelihood(model, where, values, **options)
+
+
+@pytest.mark.torch
+def test_a_spectrum_gets_wave_vectors_on_the_accelerator_of_its_parameter(monkeypatch):
+    """PyTorch's meta device stands in for a GPU. It holds no values, so the function supplies them."""
+    torch = pytest.importorskip("torch")
+    monkeypatch.setattr(torch.accelerator, "current_accelerator", lambda: torch.device("meta"))
+    monkeypatch.setattr(torch.accelerator, "device_count", lambda: 1)
+    level = torch.tensor(2.0, dtype=torch.float64, requires_grad=True)
+
+    def white(k):
+        torch.ones(2, device="meta") * k  # raises unless k is on that device
+        return level.expand(RING.shape)
+
+    value = gf.log_likelihood(gf.Spectral(white), RING, FULL).value
+    assert value.item() == pytest.approx(multivariate_normal(cov=2 * np.eye(RING.size)).logpdf(FULL.ravel()))
+    assert torch.autograd.grad(value, level)[0].item() == pytest.approx((FULL**2 / 8 - 1 / 4).sum())
