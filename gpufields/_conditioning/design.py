@@ -16,8 +16,10 @@ from .._embedding.irregular import IrregularProblem
 from .._embedding.problem import Problem
 from .._embedding.report import Report
 from .._errors import ConvergenceError
+from .._noise.stream import Stream
 from .._operators.components import unanchored
 from . import iterative, kriging
+from .correction import mean_correction
 from .covariance import DataCovariance
 from .drift import Basis
 from .equations import Equations, Tightest
@@ -30,7 +32,7 @@ from .measured import Measured
 from .places import Places
 from .prior import Split, joint_with_points, report_of, scales_of
 from .rasters import RasterData
-from .refinement import refined
+from .refinement import accepted_errors, refined
 from .sites import Sites, merged
 
 #: A dense factor is taken up to the first number of sites. Beyond the second, which needs 4 GB, it is not.
@@ -116,7 +118,10 @@ class Solution:
             if self.is_anchored:
                 self._check_anchor(mean, data)
             field_map = replace(self.blank, mean=mean).with_values([ops.asarray(x, dtype) for x in values])
-            return self._refined(field_map, backend, data) if len(data) else field_map
+            if not len(data):
+                return field_map
+            field_map = self._refined(field_map, backend, data)
+            return field_map if self.is_iterative else self._corrected(field_map, backend, data)
 
     def on_device(self, tree: Tree, index_limit: int) -> Tree:
         return self.problem.ops.placed(tree, self.problem.dtype, index_limit)
@@ -133,6 +138,19 @@ class Solution:
         solver = self.on_device(self._solver(), sites)
         self.blank = replace(self.blank, operator=replace(self.blank.operator, solver=solver))
         return self._refined(replace(field_map, operator=self.blank.operator), backend, data)
+
+    def _corrected(self, field_map: Conditioned, backend: Backend, data: np.ndarray) -> Conditioned:
+        ops, dtype, noiseless = backend.ops, field_map.dtype, replace(field_map, is_noiseless=True)
+
+        def drawn() -> np.ndarray:
+            field = backend.draw(noiseless, Stream.of(0, 1, dtype), self.problem.max_memory)
+            return np.asarray(to_numpy(field).astype(float).ravel() - to_numpy(field_map.mean).ravel())
+
+        misfit = to_numpy(field_map.misfit(ops))[0].astype(float)
+        tolerances = accepted_errors(self.equations, data, dtype, self.problem.options.tol)
+        if (correction := mean_correction(self.system, self.layout, misfit, tolerances, drawn)) is None:
+            return field_map
+        return replace(field_map, correction=ops.asarray(correction.reshape(field_map.shape), dtype))
 
     def _choose_solver(self, sites: int, off_grid: int, points: int) -> None:
         """By the time for set-up and a hundred fields."""

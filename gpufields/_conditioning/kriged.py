@@ -218,6 +218,8 @@ class Conditioned(FieldMap):
     observed: Observed = field(kw_only=True)
     #: Whether to leave the noise out, which gives the conditional mean.
     is_noiseless: bool = static(default=False)
+    #: The result of `mean_correction`, with the shape of a field.
+    correction: Array | None = None
     #: See `DataLayout.noise_stream`.
     noise_stream: int = static(default=0)
 
@@ -234,6 +236,7 @@ class Conditioned(FieldMap):
         else:
             draw, target = kriged.unconditional(backend, source, target)
         mean = ops.xp.reshape(self.mean, self.shape) if np.ndim(self.mean) else self.mean
+        mean = mean if self.correction is None else mean + self.correction
         return kriged.fitted(backend, draw, target, mean, out)
 
     def misfit(self, ops: ArrayOps) -> LibraryArray:

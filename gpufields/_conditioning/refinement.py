@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._arrays import Array, to_numpy
+from .._arrays import Array, Precision, to_numpy
 from .._backends.base import Backend
 from .._noise.stream import Stream
 from .equations import Equations, Tightest
@@ -13,6 +13,8 @@ from .kriged import Conditioned
 #: The misfit at the data, in standard deviations, that ends the passes and that is still accepted.
 _WANTED = {"float32": 3e-5, "float64": 1e-11}
 _ACCEPTED = {"float32": 3e-4, "float64": 1e-7}
+#: A user who loosens `tol` accepts this many times `tol`, if that is more.
+_ACCEPTED_PER_TOL = 1e3
 #: Away from the data, this many times the misfit is accepted.
 _ELSEWHERE = 10
 _MOST_PASSES = 5
@@ -23,10 +25,7 @@ def refined(
 ) -> Conditioned:
     """The map with the fewest passes at which a trial field honours the data."""
     dtype, kriged, variable = conditioned.dtype, conditioned.operator, equations.sites.places.variable
-    of_data = variable[equations.sites.site_of_datum[: len(data)]]
-    by_variable = [data[of_data == each] for each in range(len(equations.scales))]
-    units = np.sqrt(equations.scales) + [np.ptp(x) if len(x) else 0 for x in by_variable]
-    rounding = 8 * np.finfo(dtype).eps * np.array([abs(x).max(initial=0) for x in by_variable])
+    units, rounding = _error_scales(equations, data, dtype)
     wanted = max(_WANTED[dtype], kriged.solver.usual_misfit(dtype) if kriged.solver else 0)
     attempt, state = backend.ops.compiled(_trial), Stream.of(0, 1, dtype).state
 
@@ -53,6 +52,20 @@ def refined(
         + ("Use dtype='float64', thin" if dtype == "float32" else "Thin")
         + " the data, add a Nugget, or give a larger error_variance"
     )
+
+
+def accepted_errors(equations: Equations, data: np.ndarray, dtype: Precision, tol: float) -> np.ndarray:
+    """Per variable, the error that is accepted in a field away from the data."""
+    units, rounding = _error_scales(equations, data, dtype)
+    return _ELSEWHERE * (units * max(_ACCEPTED[dtype], _ACCEPTED_PER_TOL * tol) + rounding)
+
+
+def _error_scales(equations: Equations, data: np.ndarray, dtype: Precision) -> tuple[np.ndarray, np.ndarray]:
+    """Per variable: the standard deviation plus the range of the data, and the round-off of the data."""
+    of_data = equations.sites.places.variable[equations.sites.site_of_datum[: len(data)]]
+    by_variable = [data[of_data == each] for each in range(len(equations.scales))]
+    units = np.sqrt(equations.scales) + [np.ptp(x) if len(x) else 0 for x in by_variable]
+    return units, 8 * np.finfo(dtype).eps * np.array([abs(x).max(initial=0) for x in by_variable])
 
 
 def _trial(backend: Backend, conditioned: Conditioned, state: Array) -> tuple[Array, Array]:

@@ -123,3 +123,19 @@ def test_an_array_mean_is_not_guessed_where_it_has_no_value(scattered, backend):
 def test_a_mean_for_each_variable_holds_everywhere():
     posterior = gf.Sampler(PAIR, gf.Points(POINTS), mean=[5, 50]).condition([(2, 2)], [(5, 50)])
     assert_close(posterior.predict([(70, 0)]).mean, [(5, 50)], 1e-9)
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("unknown_mean", [False, True])
+def test_the_mean_is_exact_for_rounded_data_under_a_smooth_model(unknown_mean, monkeypatch):
+    generator = np.random.default_rng(0)
+    targets, points = generator.random((5000, 2)), generator.random((300, 2))
+    values = (np.sin(6 * points[:, 0]) * np.cos(4 * points[:, 1])).round(2)
+    prior = gf.Sampler(gf.Matern(nu=2.5, length=1), gf.Points(targets), mean=0.5)
+    posterior = prior.condition(points, values, unknown_mean=unknown_mean)
+    mean, variance = posterior.predict(targets)
+    assert_close(posterior.mean, mean, 2e-6)
+    assert abs((posterior.sample(0) - mean) / np.sqrt(variance + 1e-10)).max() < 5
+    monkeypatch.setattr(gf._conditioning.correction, "_MAX_EVALUATIONS", 10**6)
+    with pytest.raises(ValueError, match="off by .*e-03.*rougher than the model near row.*error_variance"):
+        posterior.with_values(values)
