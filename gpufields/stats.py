@@ -164,7 +164,9 @@ class PowerSpectrum(NamedTuple):
 def power_spectrum(fields: ArrayLike, grid: Grid, bins: int | ArrayLike | None = None) -> PowerSpectrum:
     """The periodogram, averaged over shells of wave vectors, in the convention of `Spectral`.
 
-    It is unbiased on a periodic grid. On any other, the jump at the edges leaks power to short waves.
+    Along each axis that is not periodic, the fields are tapered with a Hann window, so that their edges leak
+    no power to short waves. That blends each wave number with its two neighbours. On a periodic grid there
+    is no taper, and the estimate is unbiased.
 
     Parameters
     ----------
@@ -183,7 +185,8 @@ def power_spectrum(fields: ArrayLike, grid: Grid, bins: int | ArrayLike | None =
     power : array of shape (..., shells)
         NaN for an empty shell.
     modes : NumPy array of shape (shells,)
-        How many wave vectors each has. A Gaussian field's power varies by about `sqrt(2 / modes)` of itself.
+        How many wave vectors each has. A Gaussian field's power varies by about `sqrt(2 / modes)` of itself,
+        and by up to 1.4 times more for each tapered axis.
 
     Examples
     --------

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from .._arguments import checks
-from .._arrays import Array, LibraryArray, mesh, precision_of, total
+from .._arrays import Array, LibraryArray, along, mesh, precision_of, total
 from .._arrays.host import HOST
 from .._arrays.ops import ArrayOps
 from .._geometry.grid import Grid
@@ -51,6 +51,7 @@ class Shells:
     def power(self, ops: ArrayOps, fields: Array) -> LibraryArray:
         """For each of a batch, in the convention of `Spectral`: the volume times the squared coefficients."""
         xp, grid, wide = ops.xp, self.grid, ops.widest_dtype()
+        fields = _tapered(ops, fields, grid)
         spectra = xp.reshape(to_spectra(ops, fields, grid.shape), (fields.shape[0], len(self.index)))
         squares = total(xp.astype(part(spectra), ops.dtype(wide)) ** 2 for part in (xp.real, xp.imag))
         weights = ops.asarray(self.share * (math.prod(grid.spacing) / grid.size), wide)
@@ -58,6 +59,23 @@ class Shells:
         sums = ops.add_at(zeros, ops.indices(self.index, len(self.k) + 1), squares * weights)[:, :-1]
         power = sums * ops.asarray(np.where(self.modes > 0, 1.0, np.nan), wide)
         return xp.astype(power, ops.dtype(precision_of(fields)))
+
+
+def _tapered(ops: ArrayOps, fields: Array, grid: Grid) -> Array:
+    """The fields times a Hann window of mean square 1, along each axis that is not periodic.
+
+    The FFT would see a jump between opposite edges, whose power hides that of a smooth field's short waves.
+    """
+    if all(grid.periodic):
+        return fields
+    # The window would spread a field's average into the first shell.
+    fields = fields - ops.xp.mean(fields, axis=tuple(range(1, fields.ndim)), keepdims=True)
+    for axis, (n, is_periodic) in enumerate(zip(grid.shape, grid.periodic), start=1):
+        if not is_periodic:
+            window = np.sin(np.pi * (np.arange(n) + 0.5) / n) ** 2
+            window /= np.sqrt(np.mean(window**2))
+            fields = fields * ops.asarray(along(window, axis, fields.ndim), precision_of(fields))
+    return fields
 
 
 def _edges(bins: object, least: float, largest: float) -> np.ndarray:

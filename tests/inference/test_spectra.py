@@ -25,7 +25,7 @@ def falling(k):
 
 @pytest.mark.parametrize("shape", [(16,), (12, 9), (5, 1, 6)])
 def test_shells_against_the_full_transform(shape, put):
-    grid, edges = gf.Grid(shape, np.arange(len(shape)) + 0.5), [0, 0.01, 1, 2.5, np.inf]
+    grid, edges = gf.Grid(shape, np.arange(len(shape)) + 0.5, periodic=True), [0, 0.01, 1, 2.5, np.inf]
     fields, sizes = np.random.default_rng(0).normal(3, 1, (2, 3, *shape)), wave_numbers(grid)
     volume = grid.size * np.prod(grid.spacing)
     periodogram = volume * abs(np.fft.fftn(fields, axes=range(2, fields.ndim)) / grid.size) ** 2
@@ -46,6 +46,22 @@ def test_its_expectation_is_the_models_spectrum():
     k, power, modes = power_spectrum(sampler.from_noise(np.eye(sampler.noise_size)), ring)
     assert modes.tolist() == [2] * 7 + [1]
     assert_close(power.sum(axis=0), falling(k[:, None]), 1e-13)
+
+
+@pytest.mark.parametrize("periodic", [False, (True, False)])
+def test_edges_do_not_flatten_a_steep_spectrum(periodic, put):
+    nu, length, grid = 2.5, 10, gf.Grid((96, 80), periodic=periodic)
+    fields = gf.sample(gf.Matern(nu=nu, length=length), grid, 0, 40, mean=500)
+    k, power, _ = power_spectrum(put(fields), grid, np.linspace(0.6, 2, 15))
+    rate = 2 * nu / length**2
+    matern = 4 * np.pi * nu * rate**nu / (rate + k**2) ** (nu + 1)
+    assert_close(gf.to_numpy(power).mean(axis=0) / matern, 1.05, 0.15)  # the power falls 2,000-fold
+
+
+def test_the_taper_keeps_the_level_of_white_noise():
+    grid = gf.Grid((12, 1, 9), 0.5)
+    _, power, _ = power_spectrum(np.eye(grid.size).reshape(-1, *grid.shape) + 500, grid, [2, 4, 6, 9])
+    assert_close(power.sum(axis=0), 0.5**3, 1e-10)
 
 
 def test_jax_compiles_and_differentiates_it():
