@@ -122,7 +122,7 @@ def intensity(fields: ArrayLike, rate: ArrayLike, variance: Real) -> LibraryArra
     rate : float or array
         Events per unit volume. It broadcasts to `fields`.
     variance : float
-        That of the fields' model.
+        That of the fields: `sampler.report.variance`.
 
     Returns
     -------

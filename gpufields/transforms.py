@@ -1,8 +1,9 @@
 """From standard normal fields to other marginals, on the fields' device.
 
-Each takes fields of mean 0 and variance 1; `normal_scores` gives such values for data. The transforms act
-point by point, so they change the correlation too: the model describes the Gaussian field underneath. An
-xarray keeps its labels, and a Dask array stays lazy.
+Each takes fields of mean 0 and variance 1: divide others by the root of `sampler.report.variance`.
+`normal_scores` gives such values for data. The transforms act point by point, so they change the correlation
+too: the model describes the Gaussian field underneath. An xarray keeps its labels, and a Dask array stays
+lazy.
 """
 
 from __future__ import annotations

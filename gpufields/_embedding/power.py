@@ -52,7 +52,15 @@ def power_of(model: Spectral, grid: Grid, ops: ArrayOps) -> Power:
     values, opposite = with_opposite(values, grid.shape)
     is_valid = _is_valid(values, opposite, grid)
     volume = grid.size * math.prod(grid.spacing)
-    power = (values + opposite) * (model.variance / (2 * volume))
+    power = (values + opposite) * (model.scale / (2 * volume))
+    if model.variance is not None:
+        own = xp.mean(Power(power, grid).variances)
+        if not (is_abstract(own) or own > 0):
+            raise ValueError(
+                f"the Spectral function gives no power on {grid}, so it cannot be scaled to "
+                f"variance={model.variance}: check its units, since k is in radians per unit length"
+            )
+        power = power * (model.variance / own)
     return Power(power * xp.where(is_valid, 1.0, math.nan) if is_abstract(values) else power, grid)
 
 
@@ -91,7 +99,7 @@ def _evaluated(model: Spectral, grid: Grid, ops: ArrayOps) -> Array:
     k = wave_vectors(HOST, grid, model.zero_mode)
     with np.errstate(all="ignore"):
         values = ops.call_on_host(model.function, k)
-    if traced := [x for x in (values, model.variance) if is_traced(x)]:
+    if traced := [x for x in (values, model.variance, model.scale) if is_traced(x)]:
         ops.require_tracing("a Spectral model", traced[0])
         values = ops.asarray(values)
     else:

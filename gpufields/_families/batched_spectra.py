@@ -4,6 +4,7 @@ This only ever succeeds or gives up. What went wrong is then told by the host, w
 """
 
 import contextlib
+import functools
 import math
 
 import numpy as np
@@ -68,7 +69,11 @@ def _power(ops: ArrayOps, function: BoundedFunction, grid: Grid, point: LibraryA
         if not term.model.zero_mode:
             is_zero = mesh([ops.constant(np.arange(n) == 0, "float64") for n in grid.shape])
             values = values * (1 - math.prod(is_zero))
-        shares.append(values * (term.model.variance / volume))
+        if term.model.variance is None:
+            shares.append(values * (term.model.scale / volume))
+        else:  # a `Batched` array sums along one axis at a time
+            own = functools.reduce(lambda x, _: x.sum(axis=0), grid.shape, values)
+            shares.append(values * (term.model.variance / own))
     power = total(shares)
     return without_negligible(power) if ops.follows(power) else power
 

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from .._arguments import checks
 from .._arguments.types import ArrayLike, Real
-from .._arrays import Array, LibraryArray
+from .._arrays import Array, LibraryArray, is_traced
 from .base import Model, Variables
-from .terms import Lags, Term
+from .terms import Lags, Scalar, Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +38,11 @@ class Spectral(Model):
         It may depend on traced values, or on tensors that require gradients.
     zero_mode : bool
         If False, `k = 0` is left out, so that each field sums to 0. The function need not be finite there.
-    variance : float
-        A factor on the function's values.
+    variance : float, optional
+        The fields' variance, to which the spectrum is then scaled on each grid. For several variables it is
+        their average variance. By default the spectrum is used as it is.
+    scale : float
+        A factor on the function's values, if no `variance` is given.
     names : sequence of str, optional
         Of the `p` variables, for labelled output.
 
@@ -48,11 +52,15 @@ class Spectral(Model):
     >>> model = gf.Spectral(lambda k: 625 / ((k**2).sum(axis=-1) + 25) ** 2)
     >>> round(gf.Sampler(model, gf.Grid.over([(0, 1)], 1024, periodic=True)).report.variance, 4)
     1.3523
+    >>> unit = gf.Spectral(model.function, variance=1)
+    >>> round(gf.Sampler(unit, gf.Grid(50, periodic=True)).report.variance, 4)
+    1.0
     """
 
     function: Callable[[LibraryArray], ArrayLike]
     zero_mode: bool = True
-    variance: Real = field(default=1.0, kw_only=True)
+    variance: Real | None = field(default=None, kw_only=True)
+    scale: Real = field(default=1.0, kw_only=True)
     names: Sequence[str] | None = field(default=None, kw_only=True)
 
     _why_no_factor = "is no function of the lag"
@@ -62,9 +70,18 @@ class Spectral(Model):
             raise TypeError(f"function must be callable, such as lambda k: ...; got {self.function!r}")
         self._set(
             zero_mode=checks.flag(self.zero_mode, "zero_mode"),
-            variance=checks.real_or_traced(self.variance, "variance", at_least=0),
+            scale=checks.real_or_traced(self.scale, "scale", at_least=0),
             names=None if self.names is None else checks.names(self.names, "names"),
         )
+        if self.variance is not None:
+            if is_traced(self.scale) or self.scale != 1:
+                raise ValueError(f"give variance or scale, not both; got {self.variance} and {self.scale}")
+            self._set(variance=checks.real_or_traced(self.variance, "variance", at_least=0))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "scale" not in state:  # older pickles call the factor "variance"
+            state = state | {"variance": None, "scale": state["variance"]}
+        self._set(**state)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Spectral) and vars(self) == vars(other)
@@ -74,6 +91,9 @@ class Spectral(Model):
 
     def _term(self, ndim: int) -> SpectralTerm:
         return SpectralTerm(self)
+
+    def _scaled(self, factor: Scalar) -> Model:
+        return replace(self, scale=factor * self.scale) if self.variance is None else super()._scaled(factor)
 
     def _variables(self) -> Variables | None:
         return None if self.names is None else tuple(self.names)

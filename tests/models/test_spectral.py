@@ -61,6 +61,35 @@ def test_without_the_zero_mode_and_in_sums():
     assert_covariance(gf.Sampler(model, grid), 2 * expected + by_definition(tilted, grid) + 0.1 * np.eye(30))
 
 
+@pytest.mark.parametrize("function", [tilted, delayed])
+def test_a_stated_variance_is_the_fields(function, backend):
+    grid, model = grid_of((6, 4)), 1.5 * gf.Spectral(function, zero_mode=False, variance=2)
+    unscaled = by_definition(function, grid, zero_mode=False)
+    assert_covariance(gf.Sampler(model, grid, **backend), 3 * unscaled / unscaled.diagonal().mean())
+    assert pickle.loads(pickle.dumps(model)) == model
+
+
+def test_a_family_keeps_the_stated_variance(backend):
+    def of_slope(slope, variance):
+        return gf.Spectral(lambda k: (1 + (k**2).sum(axis=-1)) ** -slope, variance=variance)
+
+    family = gf.Family(of_slope, grid_of((6, 5)), {"slope": (1, 3), "variance": (1, 5)}, **backend)
+    spike = np.eye(30)[0].reshape(6, 5)
+    covariances = gf.to_numpy(family.covary(spike, slope=[1.0, 2.5], variance=[4.0, 2.0]))
+    assert_close(covariances[:, 0, 0], [4, 2], 1e-13)
+
+
+def test_a_variance_is_traced_and_excludes_a_scale():
+    def variance(x):
+        return gf.Sampler(gf.Spectral(tilted, variance=x**2), grid_of((8,)), backend="jax").covary(
+            np.eye(8)[0]
+        )[0]
+
+    assert_close(jax.value_and_grad(variance)(3.0), [9, 6], 1e-5)
+    with pytest.raises(ValueError, match="variance or scale"):
+        gf.Spectral(tilted, variance=1, scale=2)
+
+
 @pytest.mark.parametrize("shape", [(7, 5), (5, 3, 3)], ids=str)
 def test_a_velocity_is_free_of_divergence(shape, backend):
     grid = grid_of(shape)
@@ -77,6 +106,7 @@ def test_a_velocity_is_free_of_divergence(shape, backend):
         (gf.Spectral(lambda k: 1 - (k**2).sum(-1)), "not negative: correct"),
         (gf.Spectral(lambda k: 1 / (k**2).sum(-1)), "pass zero_mode=False"),
         (gf.Spectral(lambda k: np.sqrt(k[..., 0])), "returned nan"),
+        (gf.Spectral(lambda k: 0 * tilted(k), variance=1), "no power"),
         (gf.Spectral(lambda k: k**2), "reduce over the last axis"),
         (gf.Spectral(lambda k: np.exp(k[..., 0])), "abs"),
         (gf.Spectral(lambda k: tilted(k)[..., None, None] * np.array([[1, 2], [2, 1]])), "semidefinite"),

@@ -162,7 +162,7 @@ def newer_values_to_store():
         gf.Gaussian(length=(3, 2, 1), rotation=gf.orientation(30, 10, 5)),
         (gf.Gaussian(length=(np.inf, 3)) + gf.Nugget()) * gf.Wendland(smoothness=2, length=(4, np.inf)),
         gf.Coregional([(cases.PAIR, gf.Cubic(length=4)), (np.eye(2), gf.Nugget())], names=["u", "v"]),
-        gf.Spectral(cases.cross_power, zero_mode=False, variance=2, names=["u", "v"]),
+        gf.Spectral(cases.cross_power, zero_mode=False, scale=2, names=["u", "v"]),
     ]
 
 

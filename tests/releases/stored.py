@@ -53,7 +53,7 @@ def _priors():
         "points on a sphere": gf.Sampler(_ON_EARTH, ON_SPHERE),
         "globe": gf.Sampler(_ON_EARTH, GLOBE, mean=288),
         "globe, regional": gf.Sampler(_ON_EARTH + gf.Nugget(variance=0.2), _REGION, **options),
-        "spectrum with a variance": gf.Sampler(gf.Spectral(cases.power, variance=3), cases.periodic(1)),
+        "spectrum with a variance": gf.Sampler(3 * gf.Spectral(cases.power), cases.periodic(1)),
         "family with a mean": gf.Family(
             functools.partial(cases.turned, "matern"), _GRID, {"length": (2, 12), "angle": (0, 2)}, mean=4
         ),
