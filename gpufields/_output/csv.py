@@ -2,6 +2,7 @@
 
 import csv
 import math
+import re
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,8 @@ from .content import Content
 
 #: The most that a number takes in the file.
 BYTES_A_NUMBER = 25
+#: Where a spreadsheet would see a formula start, with any separator. An apostrophe there keeps it text.
+_FORMULA_START = re.compile(r"(?:^|(?<=[;\t\r\n]))(?=[\s\"]*[-=+@])")
 
 
 def check(content: Content) -> None:
@@ -31,8 +34,10 @@ def write(path: Path, content: Content) -> None:
         fields[index] = values
     columns = fields.reshape(len(layers), content.grid.size)
     points = content.grid.points().reshape(content.grid.size, -1)
-    with path.open("w", encoding="utf-8", newline="") as file:
-        csv.writer(file, lineterminator="\n").writerow([*names, *layers])
+    header = [_FORMULA_START.sub("'", name) for name in (*names, *layers)]
+    # Without a byte-order mark, Excel reads a file in the local code page.
+    with path.open("w", encoding="utf-8" if "".join(header).isascii() else "utf-8-sig", newline="") as file:
+        csv.writer(file, lineterminator="\n").writerow(header)
         for rows in slabs(len(points), len(names) + len(layers)):
             texts = np.hstack([points[rows].astype(str), columns[:, rows].T.astype(str)])
             file.writelines(",".join(row) + "\n" for row in np.where(texts == "nan", "", texts).tolist())

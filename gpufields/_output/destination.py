@@ -87,7 +87,7 @@ class Destination:
             permission = "--overwrite" if self.name.startswith("-") else "overwrite=True"
             raise ValueError(
                 f"{self.name} {path} may hold what gpufields did not write "
-                f"({', '.join(sorted(foreign)[:5])}): choose another name, or pass {permission} to replace it all"
+                f"({', '.join(sorted(foreign)[:5])}): choose another name, or pass {permission}"
             )
 
 

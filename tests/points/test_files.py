@@ -75,6 +75,13 @@ def test_a_table_gives_every_number_back(where, dtype):
     assert np.array_equal(written.values[:, 2:].T.astype(dtype), fields.reshape(2, -1), equal_nan=True)
 
 
+def test_names_in_a_table_stay_text():
+    names = ["=1+1", "-a", "b;@c", "Zn µg/l"]
+    gf.io.write("f.csv", np.ones((4, 14)), MESH, name=names)
+    assert Path("f.csv").read_bytes().startswith("x,y,'=1+1,'-a,b;'@c,Zn µg/l\n".encode("utf-8-sig"))
+    assert gf.io.read_table("f.csv", ["x", "=1+1", "Zn µg/l"]).shape == (14, 3)
+
+
 def test_formats_that_cannot_hold_them_say_so():
     with pytest.raises(ValueError, match="not scattered points: write .csv"):
         gf.io.write("f.tif", np.zeros(14), MESH)
