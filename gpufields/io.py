@@ -18,6 +18,7 @@ from ._geometry.grid import Grid
 from ._geometry.irregular import Domain, Irregular
 from ._geometry.labels import POINT, aligned
 from ._input import table
+from ._input.images import read_image
 from ._input.rasters import frame_of, path_of
 from ._output import files
 from ._output.crs import checked_crs, crs_of_source
@@ -28,7 +29,7 @@ from ._samplers.drawing import Drawer
 from ._samplers.placed import Placed, variables_in
 from ._samplers.unbounded import Unbounded
 
-__all__ = ["grid_of", "onto", "read_table", "write"]
+__all__ = ["grid_of", "onto", "read_raster", "read_table", "write"]
 
 
 def read_table(
@@ -39,6 +40,7 @@ def read_table(
     encoding: str | None = None,
     drop_missing: bool = False,
     missing: float | Sequence[float] = (),
+    not_missing: float | Sequence[float] = (),
 ) -> np.ndarray:
     """Columns of numbers from a CSV, TSV, GSLIB or `.xlsx` file of up to 32 MiB. It needs the `[io]` extra.
 
@@ -56,6 +58,8 @@ def read_table(
         Leave out the rows with a missing value, with a warning that names their lines.
     missing : float or sequence of float
         Codes for "not measured" beside the usual ones, such as -1. They count in each of the columns.
+    not_missing : float or sequence of float
+        Values that look like such codes, but are measurements.
 
     Returns
     -------
@@ -80,18 +84,78 @@ def read_table(
     if isinstance(columns, str) or not len(columns):
         raise TypeError(f"columns must be a list, such as ['x', 'y', 'value']; got {columns!r}")
     mark = None if decimal is None else checks.choice(decimal, "decimal", (".", ","))
-    codes = [checks.real(code, "missing") for code in np.ravel(np.array(missing, object))]
     found = table.read_table(
         Path(path).expanduser(),
         list(map(str, columns)),
         decimal=mark,
         encoding=encoding,
         drop_missing=drop_missing,
-        missing=codes,
+        missing=_numbers(missing, "missing"),
+        not_missing=_numbers(not_missing, "not_missing"),
     )
     for remark in found.remarks:
         warnings.warn(remark, stacklevel=2)
     return found.values
+
+
+def read_raster(
+    path: PathLike,
+    *,
+    dims: Sequence[str] | None = None,
+    variable: str | None = None,
+    drop_missing: bool = False,
+    missing: float | Sequence[float] = (),
+    not_missing: float | Sequence[float] = (),
+) -> np.ndarray:
+    """A raster, NetCDF file or Zarr store as a field on `grid_of(path)`: x first, and y rising.
+
+    Scales and offsets are applied, and gaps are NaN.
+
+    Parameters
+    ----------
+    path : path
+        The file.
+    dims : sequence of str, optional
+        The dimensions of a NetCDF file or Zarr store that are the grid's, x first.
+    variable : str, optional
+        Which variable to read, if there are several.
+    drop_missing : bool
+        Take a usual code such as -9999 for a gap, with a warning, although the file does not declare it.
+    missing, not_missing : float or sequence of float
+        Further codes for a gap; and values that look like codes, but are measurements. Give them as they are
+        stored, before any scale and offset.
+
+    Returns
+    -------
+    numpy.ndarray
+        With shape `grid.shape`, or `(bands, *grid.shape)` if there are several bands.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import gpufields as gf
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     gf.io.write(f"{folder}/dem.tif", [[1.0, 2.0], [3.0, 4.0]], gf.Grid((2, 2), 30))
+    ...     gf.io.read_raster(f"{folder}/dem.tif")
+    array([[1., 2.],
+           [3., 4.]])
+    """
+    image = read_image(
+        Path(path).expanduser(),
+        "path",
+        dims=dims,
+        variable=variable,
+        drop_missing=drop_missing,
+        missing=_numbers(missing, "missing"),
+        not_missing=_numbers(not_missing, "not_missing"),
+    )
+    for remark in image.remarks:
+        warnings.warn(remark, stacklevel=2)
+    return image.values[0] if len(image.values) == 1 else image.values
+
+
+def _numbers(given: float | Sequence[float], name: str) -> list[float]:
+    return [checks.real(number, name) for number in np.ravel(np.array(given, object))]
 
 
 def grid_of(source: object, dims: Sequence[str] | None = None) -> Grid:
@@ -168,7 +232,8 @@ def write(
     path : path
         It ends in `.tif`, `.vti`, `.nc`, `.zarr`, `.csv`, `.npy` or `.png`.
     fields : array or xarray.DataArray
-        One field, or a batch. A Dask array is written in pieces. A labelled array brings its own grid.
+        One field, or a batch. A plain array has x first and y rising, as `read_raster` gives it. A labelled
+        array brings its own grid. A Dask array is written in pieces.
     grid : Grid, Points, Globe, or a sampler of any kind, optional
         A sampler's model and plan are recorded too.
     crs : optional

@@ -69,6 +69,7 @@ DATA_FLAGS: _Flags = {
         "metavar": "NAME",
         "help": "the coordinates and then the value; or numbers from 1",
     },
+    "variable": {"metavar": "NAME", "help": "which variable of a NetCDF file or Zarr store to take"},
     "decimal": {
         "choices": (".", ","),
         "metavar": "MARK",
@@ -80,6 +81,12 @@ DATA_FLAGS: _Flags = {
         "nargs": "+",
         "metavar": "CODE",
         "help": "further codes for a value that was not measured, such as -1",
+    },
+    "not_missing": {
+        "type": float,
+        "nargs": "+",
+        "metavar": "VALUE",
+        "help": "values that look like such codes, but are measurements",
     },
     "drop_missing": {"action": "store_true", "help": "leave out rows with a missing value, and list them"},
     "unknown_mean": {"action": "store_true", "help": "estimate the mean even with --normal-scores"},

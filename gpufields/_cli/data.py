@@ -159,7 +159,7 @@ def _source(
     if args.data is not None:
         table = file or table_of(args, len(coordinate_names(grid)) if grid else None)
         return TableSource(args, table, grid if isinstance(grid, Grid) else None)
-    of_points = ("columns", "decimal", "encoding") if args.points else ()
+    of_points = ("columns", "decimal", "encoding", "not_missing") if args.points else ()
     if flags := [name for name in (*DATA_FLAGS, "fit") if is_given(args, name) and name not in of_points]:
         raise ValueError(f"{flag_of(flags[0])} needs --data")
     return None

@@ -1,5 +1,6 @@
 """Where the fields lie: a grid from the flags or a file, or the places of --points; plane or on a sphere."""
 
+import re
 from argparse import Namespace
 from pathlib import Path
 
@@ -69,13 +70,11 @@ def points_of(args: Namespace) -> tuple[Points, list[str]]:
 
     def read(columns: list[str]) -> np.ndarray:
         # A row that was left out would shift all later values against the user's own list.
-        options = {"decimal": args.decimal, "encoding": args.encoding}
+        options = {"decimal": args.decimal, "encoding": args.encoding, "not_missing": args.not_missing or ()}
         try:
-            return read_table(
-                path, columns, drop_missing=False, missing=(), coordinates=len(columns), **options
-            ).values
+            return read_table(path, columns, coordinates=len(columns), **options).values
         except ValueError as error:
-            raise type(error)(str(error).partition(", or leave such rows out")[0]) from None
+            raise type(error)(re.sub(", or leave such rows out.*?=True", "", str(error))) from None
 
     try:
         coordinates = read(names) if names else None

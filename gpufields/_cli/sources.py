@@ -19,7 +19,7 @@ from .._samplers.sampler import Sampler
 from .arguments import flag_of, is_given, single
 from .remarks import note
 
-#: Files with these suffixes are never tried as rasters.
+#: Files with these suffixes are tables, unless an ENVI header lies beside them.
 _TABLES = ("", ".csv", ".tsv", ".txt", ".dat", ".out", ".gslib", ".xlsx", ".xls")
 _ONLY_FOR_TABLES = ("decimal", "encoding", "snap", "weights")
 #: A raster's cells may be this many of the grid's from whole blocks, over its whole length.
@@ -131,6 +131,8 @@ def table_of(args: Namespace, ndim: int | None = None) -> Table:
             f"--columns must name {ndim} coordinate(s), as the grid has, and then the value. The "
             "command takes several variables only as the bands of a raster"
         )
+    if args.variable:
+        raise ValueError("--variable applies to NetCDF and Zarr: a table's value is the last of --columns")
     if args.weights and not args.normal_scores:
         raise ValueError("--weights needs --normal-scores: kriging itself allows for clustered data")
     return read_table(
@@ -138,15 +140,18 @@ def table_of(args: Namespace, ndim: int | None = None) -> Table:
         args.columns + [args.weights] * bool(args.weights),
         decimal=args.decimal,
         encoding=args.encoding,
-        drop_missing=args.drop_missing,
-        missing=args.missing or (),
         coordinates=ndim,
+        **_about_codes(args),
     )
 
 
 def is_raster(args: Namespace) -> bool:
     """Whether --data is one."""
-    return bool(args.data) and not args.columns and Path(args.data).suffix.lower() not in _TABLES
+    if not args.data or args.columns:
+        return False
+    path = Path(args.data).expanduser()
+    headers = f"{path}.hdr", f"{path.parent / path.stem}.hdr"
+    return path.suffix.lower() not in _TABLES or any(Path(header).exists() for header in headers)
 
 
 def image_of(args: Namespace) -> Image | None:
@@ -154,7 +159,16 @@ def image_of(args: Namespace) -> Image | None:
         return None
     if flags := [name for name in _ONLY_FOR_TABLES if is_given(args, name)]:
         raise ValueError(f"{flag_of(flags[0])} applies to a table, not to a raster: leave it out")
-    return read_image(Path(args.data).expanduser(), args.dims, args.missing or (), args.drop_missing)
+    path = Path(args.data).expanduser()
+    return read_image(path, "--data", dims=args.dims, variable=args.variable, **_about_codes(args))
+
+
+def _about_codes(args: Namespace) -> dict[str, Any]:
+    return {
+        "drop_missing": args.drop_missing,
+        "missing": args.missing or (),
+        "not_missing": args.not_missing or (),
+    }
 
 
 def covering(file: Table | Image, args: Namespace) -> Grid:

@@ -16,9 +16,10 @@ from .._arrays.labelled import Labelled, decoded
 from .grid import axis_names
 from .irregular import Domain, Irregular
 
+_LONGITUDES = ("lon", "long", "longitude", "lng")
 #: For each axis, what its dimension is usually called.
 _NAMES = {
-    "X": ("x", "lon", "long", "longitude", "lng", "east", "easting", "rlon"),
+    "X": ("x", *_LONGITUDES, "east", "easting", "rlon"),
     "Y": ("y", "lat", "latitude", "north", "northing", "rlat"),
     "Z": ("z", "depth", "height", "elevation", "altitude", "level", "lev"),
 }
@@ -53,6 +54,10 @@ def bare_name(name: str) -> str:
 def axis_named(name: str) -> str:
     """The axis, "X", "Y" or "Z", that a column or dimension of this name usually holds; or else ""."""
     return next((axis for axis, names in _NAMES.items() if bare_name(name) in names), "")
+
+
+def is_longitude(name: str) -> bool:
+    return bare_name(name) in _LONGITUDES
 
 
 def named_dims(labelled: Labelled) -> list[list[Hashable]]:

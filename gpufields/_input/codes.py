@@ -1,47 +1,63 @@
 """Numbers that stand for "not measured"."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-#: What geostatistical programs, loggers and rasters write: a run of nines, a well log's -999.25, or the least
-#: 16-bit integers.
-_NINES = [-float(f"{'9' * whole}.{'9' * fraction}") for whole in range(2, 10) for fraction in range(5)]
-_USUAL = (*_NINES, -999.25, -32767, -32768)
-#: Anything of this size is a code too.
-_HUGE = 1e20
-#: A value is suspected once it fills this share of a column, and is this many times as common as any other.
-_SUSPICIOUS_SHARE, _SUSPICIOUS_RATIO = 0.1, 2
+_NINES = [float(f"{'9' * whole}.{'9' * fraction}") for whole in range(2, 10) for fraction in range(5)]
+_INTEGER_LIMITS = [-(2**31), 1 - 2**31, -32768, -32767, 32767, 65535, 2**31 - 1, 2**32 - 1]
+#: What geostatistical programs, loggers, well logs and rasters write.
+_USUAL_CODES = [*(-x for x in _NINES), *(x for x in _NINES if x >= 999), -999.25, *_INTEGER_LIMITS]
+#: Any number of this magnitude or more is a code too.
+_MIN_HUGE_CODE = 1e20
+#: A code may have been rounded to float32, or when it was printed. This is the relative error allowed for.
+_CODE_RTOL = 1e-6
+#: A value is a spike if it is at least this many times as frequent as any other.
+_SPIKE_RATIO = 2
+#: The range of fewer distinct values than this says little about where another may lie.
+_MIN_DISTINCT_VALUES = 10
+
+
+def are_among(values: np.ndarray, codes: Sequence[float]) -> np.ndarray:
+    """Whether each value of a raster is one of the codes, up to rounding."""
+    return np.isclose(values[..., None], codes, rtol=_CODE_RTOL, atol=0).any(axis=-1)
 
 
 def are_usual_codes(column: np.ndarray, is_missing: np.ndarray) -> np.ndarray:
-    """A usual code is taken for one unless the column's other values are negative and come near it."""
-    is_huge = abs(column) >= _HUGE
-    is_code = column <= max(_USUAL)
-    is_code[is_code] = np.isin(column[is_code], _USUAL)
+    """Whether each value is a usual code, and either far from the other values or the only negative one."""
+    is_huge = abs(column) >= _MIN_HUGE_CODE
+    is_code = abs(column) >= min(_NINES)
+    is_code[is_code] = np.isin(column[is_code], [*_USUAL_CODES, *np.float32(_USUAL_CODES)])
     if not is_code.any():
         return is_huge
     others = column[~(is_code | is_huge | is_missing)]
-    if not others.size:
-        return is_code | is_huge
-    return is_huge | (is_code & (lie_apart(column, others) | (others.min() >= 0)))
+    return is_huge | (is_code & (lie_apart(column, others) | ((column < 0) & (others >= 0).all())))
 
 
 def lie_apart(values: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """Whether they are farther from the others than those are from each other."""
+    """Whether the values are farther from the others than those are from each other."""
     if not others.size:
         return np.ones(values.shape, bool)
     return (values < others.min() - np.ptp(others)) | (values > others.max() + np.ptp(others))
 
 
-def suspect(column: np.ndarray) -> tuple[float, int] | None:
-    """A value that could be a code and fills much of the column, with its count."""
-    for value in column.min(), column.max():
+def refuse_possible_codes(column: np.ndarray, name: str, not_missing: Sequence[float]) -> None:
+    """Raise if the least or the greatest value repeats, and could be either a code or a measurement."""
+    for value in (column.min(), column.max()) if column.size else ():
         count = np.count_nonzero(column == value)
-        if count < max(2, _SUSPICIOUS_SHARE * len(column)):
+        if count < 2 or are_among(value, not_missing):
             continue
-        others = column[column != value]
-        is_lone_negative = value < 0 and ((others >= 0).all() or lie_apart(value, others))
-        if not (is_lone_negative or -value in _NINES):
-            continue
-        if count >= _SUSPICIOUS_RATIO * np.unique(others, return_counts=True)[1].max(initial=0):
-            return float(value), int(count)
-    return None
+        others, counts = np.unique(column[column != value], return_counts=True)
+        is_spike = others.size and count >= _SPIKE_RATIO * counts.max()
+        is_apart = len(others) >= _MIN_DISTINCT_VALUES and lie_apart(value, others)
+        is_code_like = are_among(value, [*_NINES, 255]) or (value < 0 and (others >= 0).all())
+        if (is_code_like and is_spike) or (is_apart and (is_code_like or value <= 0)):
+            raise ValueError(
+                f"{name} is {value:.10g} in {count} of {len(column)} places, which may mean 'not measured'. "
+                f"If so, give {option('missing', value)}; if not, give {option('not_missing', value)}"
+            )
+
+
+def option(name: str, value: float) -> str:
+    """An option with a value, as the command and as Python spell it."""
+    return f"--{name.replace('_', '-')} {value:.10g} or {name}=[{value:.10g}]"

@@ -37,9 +37,8 @@ def find_layout(text: TextLines, columns: Sequence[str]) -> TableLayout:
     if names:
         first_words = [name.split()[0] for name in names]  # units or remarks may follow a name
         chosen = _chosen(names, columns) or _chosen(first_words, columns) or _by_number(columns, len(names))
-        if chosen is None:
-            raise _no_such_columns(columns, names)
-        return _with_separator_of_rows(lines, TableLayout(" ", 2 + len(names), len(names), chosen))
+        if chosen:
+            return _with_separator_of_rows(lines, TableLayout(" ", 2 + len(names), len(names), chosen))
     rows = [
         (k, each, entries_of(line, each))
         for k, line in enumerate(lines[:_MOST_TITLE_LINES])
@@ -53,7 +52,7 @@ def find_layout(text: TextLines, columns: Sequence[str]) -> TableLayout:
         if (chosen := _chosen(entries, columns))
     ]
     if not headers:
-        raise _no_such_columns(columns, _likeliest_header(rows, columns))
+        raise _no_such_columns(columns, names or _likeliest_header(rows, columns))
     # A title may mention the columns too, so the header is the first such line with numbers below it.
     header = next((each for each in headers if _has_numbers_below(lines, each)), headers[0])
     for k, separator, entries in rows:

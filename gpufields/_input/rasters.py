@@ -83,7 +83,9 @@ def _of_raster(raster: Any, name: str) -> Georeference:
         raise ValueError(f"{name} is a rotated raster: warp it to north up first")
     if (dx, left, dy, top) == (1, 0, 1, 0):
         remedy = "give the grid by its shape, spacing and origin"
-        raise ValueError(f"{name} is not georeferenced: {'save it as .npy' if name == '--data' else remedy}")
+        raise ValueError(
+            f"{name} is not georeferenced: {'save it as .npy' if name in ('--data', 'path') else remedy}"
+        )
     x, y = left + dx * (np.arange(raster.width) + 0.5), top + dy * (np.arange(raster.height) + 0.5)
     grid = Grid((raster.width, raster.height), (abs(dx), abs(dy)), (x.min(), y.min()))
     return Georeference(
@@ -138,7 +140,9 @@ def _spatial_dims(source: Any, name: str) -> list[Any]:
             f"which of the dimensions {tuple(source.dims)} of {name} are the grid's? Give "
             f"{'--dims' if name.startswith('-') else 'dims'}, x first"
         )
-    return [dim for each in found for dim in each]
+    # The command drops a single level, as in a map of the sea surface. Python keeps the array's shape.
+    levels = [dim for dim in found[2] if source.sizes[dim] > 1 or not name.startswith("-")]
+    return found[0] + found[1] + levels
 
 
 def _spacing(coordinates: np.ndarray, label: str, remedy: str) -> float:

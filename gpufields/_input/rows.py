@@ -6,6 +6,7 @@ of each pattern is checked for all of them. Where its numbers are plainly writte
 
 import csv
 import io
+import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -22,6 +23,8 @@ _LONG_RUN = 4
 _BLOCK = 2**12
 #: UTF-8 has no such byte.
 _DROPPED = b"\xff"
+#: A comment starts with #. So do a spreadsheet's errors, such as #N/A, #REF! and #DIV/0!, which are data.
+_COMMENT = re.compile(r"#(?!N/A$|[A-Z/\d]+[!?]$)")
 
 
 class Row(NamedTuple):
@@ -73,7 +76,7 @@ class Reader:
                 raise ValueError(f"line {index + 1} has a stray quote: close it, or delete it") from None
             entries = [entry.strip() for entry in raw]
             is_comment = (
-                any(entries) and entries[0].startswith("#") and (entries[0] == "#" or not any(entries[1:]))
+                any(entries) and _COMMENT.match(entries[0]) and (entries[0] == "#" or not any(entries[1:]))
             )
             if any(entries) and not is_comment:
                 self._check_width(raw, index + 1)

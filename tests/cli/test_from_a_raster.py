@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import rasterio
+import rasterio.shutil
 import xarray as xr
 from conditioning.observing import with_gaps
 from oracles import assert_close
@@ -29,7 +30,8 @@ def write(path, bands, left=980, top=5340, cell=40, scales=None, **profile):
     profile = {"crs": "EPSG:28992", "transform": rasterio.Affine(cell, 0, left, 0, -cell, top)} | profile
     with rasterio.open(path, "w", None, *bands.shape[::-1], dtype=bands.dtype, **profile) as file:
         file.write(bands)
-        file.scales = scales or file.scales
+        if scales:
+            file.scales = scales
 
 
 def sample(flags):
@@ -65,12 +67,42 @@ def test_every_way_to_mark_a_gap():
     labelled = xr.DataArray(IMAGE.T[None, ::-1], {"time": [0], "y": GRID.axes[1][::-1], "x": GRID.axes[0]})
     labelled.to_netcdf("image.nc", encoding={"__xarray_dataarray_variable__": {"_FillValue": -5.0}})
     np.save("image.npy", IMAGE)
+    write("alpha.tif", np.stack([np.nan_to_num(IMAGE, nan=5), 255.0 * ~gaps]), alpha="YES")
+    rasterio.shutil.copy("nan.tif", "envi.dat", driver="ENVI")
+    write("largest.tif", np.where(gaps, 65535, np.rint(100 * IMAGE)).astype("uint16"), scales=[0.01])
+    ranged = labelled.fillna(20).assign_attrs(valid_range=[0.0, 10.0]).expand_dims(depth=[0.0])
+    packed = (100 * (labelled - 1)).round().fillna(-7).astype("int16")
+    packed.attrs = {"scale_factor": 0.01, "add_offset": 1.0}
+    variables = {"ranged": ranged, "packed": packed, "limited": packed.assign_attrs(valid_min=np.int16(0))}
+    xr.Dataset(variables | {"unpacked": packed.assign_attrs(valid_range=[1.0, 10.0])}).to_netcdf("four.nc")
     for data in (
         *("nan.tif", "packed.tif", "coded.tif --drop-missing", "own.tif --missing 77.7", "text.asc"),
         *("south_up.tif", "image.nc", "image.npy --spacing 40"),
+        *("alpha.tif", "envi.dat", "largest.tif --drop-missing"),
+        *(f"four.nc --variable {name}" for name in ("ranged", "limited", "unpacked", "packed --missing -7")),
     ):
         assert sample(f"{BASE} --data {data} --overwrite -o z.npy") == 0
         assert_close(np.load("z.npy"), expected().sample(1), 1e-11)
+
+
+def test_a_valid_range_holds_only_for_the_values_in_the_file():
+    labelled = xr.DataArray(
+        np.nan_to_num(IMAGE, nan=20), list(zip("xy", GRID.axes)), attrs={"valid_max": 10.0}
+    )
+    labelled.to_netcdf("image.nc")
+    with xr.open_dataarray("image.nc") as opened:
+        assert_close(expected(opened).mean, expected().mean, 1e-12)
+        gf.io.write("shifted.npy", (opened + 10).assign_attrs(opened.attrs))
+    assert np.array_equal(np.load("shifted.npy"), labelled + 10)
+
+
+def test_a_square_raster_that_is_read_and_written_stays_in_place():
+    write("square.tif", IMAGE[:9])
+    values = gf.io.read_raster("square.tif")
+    gf.io.write("z.tif", values, like="square.tif")
+    with rasterio.open("z.tif") as written, rasterio.open("square.tif") as source:
+        assert np.array_equal(written.read(), source.read(), equal_nan=True)
+    assert np.array_equal(values, IMAGE[:9], equal_nan=True)
 
 
 def test_a_finer_grid_downscales_and_another_extent_is_told(capsys):
@@ -126,6 +158,11 @@ def test_a_variance_that_is_out_of_reach_is_estimated_and_says_so(solver, monkey
             "--data coded.tif",
             "such as -9999, which is not its nodata value: make them gaps with --drop-missing",
         ),
+        ("--data largest.tif", "such as 65535"),
+        ("--data zeros.tif", "is 0 in 12 of 108 places"),
+        ("--data cut.tif", "truncated"),
+        ("--data two.nc", "['a', 'b'] on its grid: choose one with --variable"),
+        ("--data two.nc --variable c", "has no variable 'c'"),
         ("--data empty.tif", "all of its cells are gaps"),
         ("--data two.tif", "2 band(s), but the model has 1"),
         ("--data image.tif --snap", "--snap applies to a table"),
@@ -141,6 +178,12 @@ def test_a_variance_that_is_out_of_reach_is_estimated_and_says_so(solver, monkey
 def test_bad_rasters(flags, message, capsys):
     Path("notes.tif").write_text("no image")
     write("coded.tif", np.nan_to_num(IMAGE, nan=-9999))
+    heights = np.arange(500, 608, dtype="uint16").reshape(GRID.shape)
+    write("largest.tif", np.where(heights % 9, heights, 65535))
+    write("zeros.tif", np.where(heights % 9, heights, 0))
+    write("cut.tif", np.ones((100, 100)))
+    Path("cut.tif").write_bytes(Path("cut.tif").read_bytes()[:9000])
+    xr.Dataset(dict.fromkeys("ab", gf.to_xarray(IMAGE, GRID))).to_netcdf("two.nc")
     write("empty.tif", np.full((3, 2), np.nan))
     write("two.tif", np.stack([IMAGE] * 2))
     write("other.tif", IMAGE, crs="EPSG:32631")

@@ -193,11 +193,12 @@ def test_a_model_in_other_units_than_the_data_is_remarked_on(model, remarked, ca
     assert [flag for flag in ("--length", "--variance") if flag in remarks] == remarked
 
 
-def test_a_code_is_remarked_on_and_can_be_named(capsys):
+def test_a_possible_code_is_refused_and_can_be_named(capsys):
     Path("coded.csv").write_text("x,v\n-1,2.5\n0,-1\n1,-1\n2,3.5\n")
     flags = "--model exponential --shape 4 --origin -1 --data coded.csv --columns x v"
     flags += " --mean 0 --overwrite --mean-map m.npy"
-    assert sample(flags) == 0 and "--missing -1" in capsys.readouterr().err
+    assert sample(flags) == 1 and "--missing -1" in capsys.readouterr().err
+    assert sample(f"{flags} --not-missing -1") == 0
     assert sample(f"{flags} --missing -1") == 1 and "line 3" in capsys.readouterr().err
     assert sample(f"{flags} --missing -1 --drop-missing") == 0
     posterior = gf.Sampler(gf.Exponential(), gf.Grid(4, origin=-1)).condition([-1, 2], [2.5, 3.5])

@@ -1,3 +1,6 @@
+import re
+import zipfile
+
 import numpy as np
 import openpyxl
 import pytest
@@ -80,6 +83,12 @@ def test_columns_by_number(content, read):
         (bytes(range(256)), "not text"),
         (CLEAN.replace("0.125", "0.1\x0025"), "line 3.*not a number"),
         *((f"x,y,zinc\n1,2,3\n1,2,{code}\n", "line 3.*missing") for code in (-999.9, -9999.99, -32768)),
+        *(
+            (f"x,y,zinc\n1,2,3\n1,2,{code}\n", f"line 3.*not_missing=.{code}")
+            for code in (9999, 999.9, 65535)
+        ),
+        (CLEAN + "#REF!,,,\n", "line 5: x is '#REF!'"),
+        ("x\ty\tzinc\n1\t2\t3\n#N/A\t2\t3\n", "line 3: x is '#N/A'"),
         (b"PK\x03\x04...", "save the table as CSV"),
     ],
 )
@@ -100,6 +109,21 @@ def test_a_depth_that_happens_to_be_a_code_is_kept(read):
     assert_close(read("z\n-990\n-999\n-1008\n", ["z"]), [[-990], [-999], [-1008]], 0)
 
 
+def test_a_longitude_or_a_large_value_that_happens_to_be_a_code_is_kept(read):
+    assert_close(read("Lon (deg)\n5\n-99\n10\n", ["lon (deg)"]), [[5], [-99], [10]], 0)
+    assert_close(read("z\n120\n999\n800\n", ["z"]), [[120], [999], [800]], 0)
+    assert_close(read("z\n1\n9999\n-99\n", ["z"], not_missing=[9999, -99]), [[1], [9999], [-99]], 0)
+
+
+@pytest.mark.parametrize("code", [0, -1, -7.5, 99, 255])
+def test_a_repeated_value_far_from_the_others_must_be_explained(code, read):
+    values = [*range(30, 45)] * 3
+    content = "\n".join(map(str, ["z", *values, code, code]))
+    with pytest.raises(ValueError, match=f"z is {code} in 2 of 47"):
+        read(content, ["z"], drop_missing=True)
+    assert read(content, ["z"], not_missing=code).ravel().tolist() == [*values, code, code]
+
+
 def test_the_size_limit(read):
     with pytest.raises(ValueError, match="limit of 32 MiB"):
         read(b"0" * (2**25 + 1))
@@ -107,8 +131,8 @@ def test_the_size_limit(read):
 
 def test_a_code_of_the_users_own(read):
     content = "x,y,zinc\n1,2,2.5\n2,2,-1\n3,2,-1\n4,2,3.5\n"
-    with pytest.warns(UserWarning, match="zinc is -1 in 2 of 4 rows.*missing=.-1."):
-        assert len(read(content)) == 4
+    with pytest.raises(ValueError, match="zinc is -1 in 2 of 4 places.*missing=.-1."):
+        read(content)
     with pytest.raises(ValueError, match="line 3: zinc is '-1', which marks a missing value, as on 1 more"):
         read(content, missing=-1)
     with pytest.warns(UserWarning, match="left out 3 row"):
@@ -159,3 +183,53 @@ def test_a_workbook(tmp_path):
     book.copy_worksheet(sheet).title = "1994"
     with pytest.raises(ValueError, match="'1993', '1994' all have those columns"):
         read()
+
+
+def save_workbook(path, rows, replacements=()):
+    """The replacements change its XML into what openpyxl cannot write."""
+    book = openpyxl.Workbook()
+    for row in ["x", 0.5], *rows:
+        book.active.append(row)
+    book.save(path)
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name).decode() for name in archive.namelist()}
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, text in members.items():
+            for pattern, new in replacements:
+                text = re.sub(pattern, new, text)
+            archive.writestr(name, text)
+    return path
+
+
+def test_a_numeric_cell_keeps_its_value_whatever_the_text_cells_hold(tmp_path):
+    numbers = [1.234, -0.5, 1e-7, 2.5e15, 123456.789]
+    path = save_workbook(tmp_path / "a.xlsx", [*enumerate(numbers), [9, "1.234,5"]])
+    assert gf.io.read_table(path, ["x", "0.5"])[:, 1].tolist() == [*numbers, 1234.5]
+
+
+def test_formulas_give_their_saved_results(tmp_path):
+    results = [("<f>2</f><v ?/?>(</v>)?", "<f>2</f><v>2</v>"), ('><f>""</f>', ' t="str"><f>""</f>')]
+    path = save_workbook(tmp_path / "a.xlsx", [[1, "=2"], ['=""', '=""']], results)
+    assert gf.io.read_table(path, ["x", "0.5"]).tolist() == [[1, 2]]
+
+
+STRICT = [
+    ("schemas.openxmlformats.org/spreadsheetml/2006/main", "purl.oclc.org/ooxml/spreadsheetml/main"),
+    ("schemas.openxmlformats.org/officeDocument/2006/rel", "purl.oclc.org/ooxml/officeDocument/rel"),
+]
+
+
+@pytest.mark.parametrize(
+    ("row", "replacements", "message"),
+    [
+        (["#REF!"], [], "line 3: x is '#REF!'"),
+        (["#N/A", 2], [], "line 3: x is '#N/A'"),
+        (["=A2", "=B2"], [], "line 3: x is 'a formula with no saved result'"),
+        ([3, -999.25], [], "line 3: .* is '-999.25'"),
+        ([3, 4], STRICT, "Strict Open XML"),
+    ],
+)
+def test_what_a_workbook_cannot_give_is_an_error(row, replacements, message, tmp_path):
+    path = save_workbook(tmp_path / "a.xlsx", [[1, 2], row, [5, 6]], replacements)
+    with pytest.raises(ValueError, match=message):
+        gf.io.read_table(path, ["x", "0.5"])
