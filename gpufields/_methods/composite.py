@@ -13,7 +13,7 @@ from .._embedding.problem import Problem, Search
 from .._embedding.report import Report
 from .._errors import EmbeddingError
 from .._geometry.grid import Grid
-from .._models.terms import Terms, separated
+from .._models.terms import RadialTerm, Terms, separated
 from .._operators.components import Components
 from .._operators.separable import Separable
 from .._operators.smooth import Smooth
@@ -85,9 +85,10 @@ def _of_factor(problem: Problem, axes: tuple[int, ...], terms: Terms, shares: in
         return tuple(n if k in axes else 1 for k, n in enumerate(shape))
 
     periodic = [wraps and k in axes for k, wraps in enumerate(grid.periodic)]
+    is_constant = all(isinstance(term, RadialTerm) and term.is_constant for term in terms)
     options = replace(
         options,
-        method="auto" if options.method == "composite" else options.method,
+        method="auto" if options.method == "composite" or is_constant else options.method,
         torus=options.torus and cut_down(options.torus),
         max_torus=options.max_torus and cut_down(options.max_torus),
         stationary=True,

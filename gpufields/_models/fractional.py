@@ -85,6 +85,10 @@ class FractionalBrownian(Radial):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self._is_constant:
+            raise ValueError(
+                "length must be finite on some axis, or FractionalBrownian would be 0 everywhere"
+            )
         hurst = checks.real_or_traced(self.hurst, "hurst")
         scale = checks.real_or_traced(self.scale, "scale", at_least=0)
         self._set(hurst=hurst if is_traced(hurst) else _checked_hurst(hurst), scale=scale)

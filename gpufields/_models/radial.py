@@ -50,6 +50,10 @@ class Radial(Model, ABC):
         return RadialTerm(self, self._profile(), self._weight(), _matrix(lengths, axes), lengths, axes)
 
     @property
+    def _is_constant(self) -> bool:
+        return all(map(_is_infinite, self.length if isinstance(self.length, tuple) else [self.length]))
+
+    @property
     def _has_angle(self) -> bool:
         return is_traced(self.angle) or self.angle != 0
 
@@ -97,18 +101,14 @@ def _matrix(lengths: tuple[Scalar, ...], axes: Any) -> list[list[Scalar]]:
 
 
 def _checked_length(length: Any) -> Any:
+    def checked(value: Any) -> Scalar:
+        return math.inf if _is_infinite(value) else checks.real_or_traced(value, "length", above=0)
+
     if not checks.is_sequence(length):
-        if _is_infinite(length):
-            raise ValueError("length must be finite on some axis: give one for each, as in length=(10, inf)")
-        return checks.real_or_traced(length, "length", above=0)
+        return checked(length)
     if not len(length):
-        raise ValueError("length must be a number, or one number an axis; got an empty sequence")
-    if all(map(_is_infinite, length)):
-        raise ValueError("length must be finite on some axis, or the field would not vary at all")
-    return tuple(
-        math.inf if _is_infinite(value) else checks.real_or_traced(value, "length", above=0)
-        for value in length
-    )
+        raise ValueError("length must be a number, or one number per axis; got an empty sequence")
+    return tuple(map(checked, length))
 
 
 def _is_infinite(value: object) -> bool:

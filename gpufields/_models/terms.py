@@ -103,6 +103,11 @@ class RadialTerm(Term):
         """Whether some length is infinite."""
         return not all(any(map(_may_be_nonzero, row)) for row in self.matrix)
 
+    @property
+    def is_constant(self) -> bool:
+        """Whether every length is infinite, so that a field has one value everywhere."""
+        return not any(map(self.varies_along, range(len(self.matrix))))
+
     def varies_along(self, axis: int) -> bool:
         return any(_may_be_nonzero(row[axis]) for row in self.matrix)
 

@@ -9,6 +9,7 @@ import gpufields as gf
 
 INF = np.inf
 SPACE, TIME = gf.Matern(nu=2.5, length=(30, 20, INF)), gf.Gaussian(length=(INF, INF, 9), variance=2)
+COMMON = gf.Exponential(length=INF, variance=2)
 BOX = gf.Grid((5, 4, 6))
 CASES = {
     "separable": (SPACE * TIME, BOX),
@@ -99,12 +100,38 @@ def test_a_factor_may_be_traced():
     assert jax.grad(variance)(3.0) == pytest.approx(1, rel=1e-5)
 
 
+@pytest.mark.parametrize("constant", [COMMON, gf.Spherical(length=(INF, INF), angle=0.3, variance=2)])
+@pytest.mark.parametrize(
+    ("domain", "method"),
+    [
+        (gf.Grid((7, 6)), "auto"),
+        (gf.Grid((7, 6)), "split"),
+        (gf.Grid((7, 6), periodic=(True, False)), "auto"),
+        (gf.Points(np.random.default_rng(0).uniform(0, 9, (30, 2))), "auto"),
+        (gf.Points(np.random.default_rng(0).uniform(0, 9, (30, 2))), "split"),
+    ],
+    ids=str,
+)
+def test_a_constant_term_adds_its_variance_to_every_covariance(constant, domain, method):
+    local = gf.Exponential(length=2)
+    without = implied(gf.Sampler(local, domain))[1]
+    assert_close(implied(gf.Sampler(constant + local, domain, method=method))[1], without + 2, 4e-10)
+    assert_close(implied(gf.Sampler(constant, domain, method=method))[1], 2, 2e-10)
+
+
+def test_a_datum_informs_the_constant_term_at_any_distance():
+    prior = gf.Sampler(COMMON + gf.Spherical(length=3), gf.Grid((60, 50)), mean=0)
+    posterior = prior.condition([(2.5, 3.1)], [1.5])
+    assert_close([posterior.mean[-1, -1], posterior.variance[-1, -1]], [1, 3 - 4 / 3], 1e-9)
+
+
 def test_what_does_not_apply_says_so():
     with pytest.raises(ValueError, match="FractionalBrownian cannot be part of a product"):
         TIME * (SPACE + gf.FractionalBrownian(hurst=0.5))
-    for length in INF, (INF, INF):
-        with pytest.raises(ValueError, match="length must be finite on some axis"):
-            gf.Exponential(length=length)
+    with pytest.raises(ValueError, match="length must be finite on some axis"):
+        gf.FractionalBrownian(hurst=0.5, length=INF)
+    with pytest.raises(ValueError, match="cannot tell the constant term"):
+        gf.fit(COMMON + gf.Exponential(), np.arange(9.0), np.sin(np.arange(9.0)))
     with pytest.raises(ValueError, match="Family cannot hold length=inf"):
         gf.Family(lambda a: gf.Exponential(length=(a, INF)), gf.Grid((4, 4)), {"a": (1, 2)})
     with pytest.raises(ValueError, match="Family cannot hold Product"):

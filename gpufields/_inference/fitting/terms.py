@@ -10,6 +10,7 @@ import numpy as np
 from ..._arguments import checks
 from ..._models.base import Model, Sum, has_several_lengths, summands, terms_of, traced_parameters
 from ..._models.catalogue import BUILT_IN
+from ..._models.terms import RadialTerm
 
 #: One of `BUILT_IN`, whose fields are its keywords.
 BuiltIn: TypeAlias = Any
@@ -30,7 +31,12 @@ def checked_summands(model: Model, ndim: int) -> Summands:
             )
     if traced_parameters(model):
         raise TypeError("fit takes a model of plain numbers: for gradients, use gf.log_likelihood")
-    terms_of(model, ndim)
+    for own in terms_of(model, ndim):
+        if isinstance(own, RadialTerm) and own.is_constant:
+            raise ValueError(
+                f"one data set cannot tell the constant term {own.model} from the mean: fit the model "
+                "without it, and add it afterwards"
+            )
     return summands(model)
 
 

@@ -16,7 +16,7 @@ from . import whole
 from .cloud import Cloud
 from .gaussians import Gaussians
 from .mixtures import Ewald
-from .pieces import Design, Piece, together
+from .pieces import Design, Piece, of_factor, together
 
 #: Terms share a lattice if their ellipsoids have one shape to within this.
 _SAME_SHAPE = 1e-14
@@ -33,11 +33,14 @@ class Parts:
         self._problem, self._search, self._positions = problem, search, positions
         terms = [term for term in problem.terms if not term.stationary or term.covariance(self._zero).item()]
         self._nugget = sum(term.variance for term in terms if isinstance(term, NuggetTerm))
+        constants = [term for term in terms if isinstance(term, RadialTerm) and term.is_constant]
+        terms = [term for term in terms if term not in constants and not isinstance(term, NuggetTerm)]
         mixtures = [term for term in terms if isinstance(term, RadialTerm) and _rule_of(term)]
-        others = [term for term in terms if term not in mixtures and not isinstance(term, NuggetTerm)]
-        self._parts = [self._of_mixtures(each) for each in _by_shape(mixtures)] + list(
-            map(self._of_whole, others)
-        )
+        self._parts = [
+            *map(self._of_mixtures, _by_shape(mixtures)),
+            *(self._of_whole(term) for term in terms if term not in mixtures),
+            *map(self._of_constant, constants),
+        ]
 
     def design(self, budget: float) -> Design:
         if not self._problem.stationary:
@@ -55,6 +58,10 @@ class Parts:
         index = np.arange(len(self._positions))
         diagonal = Rows(index[:, None], np.full((len(index), 1), math.sqrt(self._nugget)))
         return Piece(Sparse(index.shape, (diagonal,)), 0.0).at(index)
+
+    def _of_constant(self, term: RadialTerm) -> _Part:
+        piece = of_factor(np.full((1, 1), math.sqrt(term.weight)), 0.0, "a constant")
+        return lambda _: Design(0.0, lambda: piece.at(np.zeros(len(self._positions), int)))
 
     def _of_mixtures(self, terms: list[RadialTerm]) -> _Part:
         matrix = np.array(terms[0].matrix, float)
