@@ -21,7 +21,7 @@ from ._input import table
 from ._input.images import read_image
 from ._input.rasters import frame_of, path_of
 from ._output import files
-from ._output.crs import checked_crs, crs_of_source
+from ._output.crs import agreed_crs, checked_crs, crs_of_source
 from ._output.destination import Destination, PathLike
 from ._output.from_array import content_of, portable, without_labels
 from ._output.xarray import attributes_of, grid_for, to_xarray
@@ -295,14 +295,16 @@ def write(
         [] if grid is None else [grid_for(data, grid, corner)]
     )
     _check_same(grids)
-    if not crs:
-        crs = next((crs_of_source(frame.crs, "the source") for frame in frames if frame.crs), None)
+    systems = {"crs": checked_crs(crs or None, "crs")}
+    for source, frame in zip(["fields"] if like is None else ["like", "fields"], frames):
+        systems[source] = crs_of_source(frame.crs, source)
+    crs = agreed_crs(systems, grids[-1])
     content = dataclasses.replace(
         content_of(data, grids[-1], str(name or "field"), attributes, variables, batch),
-        crs=checked_crs(crs, "crs"),
+        crs=crs,
         is_map=crs is not None or like is not None,
         sources=frames[0].axes if frames else (),
-        keeps_names=keep_names,
+        dim_names=frames[0].dims if keep_names else (),
     )
     files.write([(destination, content)])
 

@@ -8,6 +8,8 @@ import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 
+import numpy as np
+
 from .._arguments import checks
 from .._machine import signals
 from .._output import files
@@ -70,6 +72,7 @@ def _sample(args: Namespace) -> int:
     destinations, job = _destinations(args), Job(args)
     for name, destination in destinations.items():
         files.check(destination, job.outline(count if name == "field" else len(levels[name]) or None))
+    job.data.forward(np.array(levels["probability"]))  # refuses a threshold before any long work
     if any(each.format in (".nc", ".zarr") for each in destinations.values()):
         job.remark_on_names()
     report = job.drawer.report

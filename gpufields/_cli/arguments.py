@@ -14,8 +14,8 @@ from .models import MODELS, name_or_text
 #: The options of `add_argument`, by keyword of the model or of `Sampler`.
 _Flags = dict[str, dict[str, Any]]
 MODEL_FLAGS: _Flags = {
-    "length": {"type": float, "nargs": "+", "help": "one value, or one an axis (default: 1)"},
-    "variance": {"type": float, "help": "the covariance at lag 0 (default: 1)"},
+    "length": {"type": float, "nargs": "+", "help": "one value, or one per axis (default without --data: 1)"},
+    "variance": {"type": float, "help": "the covariance at lag 0 (default without --data: 1)"},
     "angle": {"type": float, "help": "radians, from axis 0 toward axis 1"},
     "rotation": {
         "type": float,
@@ -92,11 +92,12 @@ DATA_FLAGS: _Flags = {
     "unknown_mean": {"action": "store_true", "help": "estimate the mean even with --normal-scores"},
     "error_variance": {"type": float, "help": "of each measurement, after any transform (default: 0)"},
     "snap": {"action": "store_true", "help": "move each datum to the nearest grid point"},
+    "extrapolate": {"action": "store_true", "help": "accept data that all lie far outside the grid"},
     "normal_scores": {"action": "store_true", "help": "model the data's normal scores, and transform back"},
     "weights": {"metavar": "NAME", "help": "a column of declustering weights, for --normal-scores"},
 }
 #: Those of `DATA_FLAGS` that are about conditioning, which `fit` does not do.
-_OF_CONDITIONING = ("unknown_mean", "snap")
+_OF_CONDITIONING = ("unknown_mean", "snap", "extrapolate")
 _OVERWRITE_HELP = "replace a file even if it does not record that gpufields wrote it, as .npy and .csv cannot"
 
 
@@ -161,7 +162,7 @@ def _add_fit_command(command: argparse.ArgumentParser) -> None:
         "--spacing", type=float, nargs="+", help="of a raster without coordinates (default: 1)"
     )
     _add_fit_flags(command.add_argument_group("fit"), "--method", "--fit-method")
-    command.set_defaults(fit=True, points=None, **dict.fromkeys(_OF_CONDITIONING, False))
+    command.set_defaults(fit=True, points=None, unbounded=False, **dict.fromkeys(_OF_CONDITIONING, False))
 
 
 def _add_fit_flags(group: Any, *method_flags: str) -> None:
@@ -188,7 +189,11 @@ def _add_model_flags(command: argparse.ArgumentParser) -> None:
     group.add_argument("--azimuth", type=float, help="of the first length, in degrees clockwise from north")
     group.add_argument("--dip", type=float, help="of the first length in 3-D, in degrees upward")
     group.add_argument("--rake", type=float, help="about the first length in 3-D, in degrees")
-    group.add_argument(
+    surface = group.add_mutually_exclusive_group()
+    surface.add_argument(
+        "--plane", action="store_true", help="take longitude and latitude as plane coordinates"
+    )
+    surface.add_argument(
         "--sphere",
         type=_radius,
         nargs="?",

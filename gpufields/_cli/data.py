@@ -11,16 +11,15 @@ import numpy as np
 from .._conditioning.scores import normal_scores, scores_at
 from .._geometry.grid import Grid
 from .._geometry.irregular import Domain, coordinate_names
-from .._geometry.points import Points
+from .._geometry.labels import Axis
 from .._inference.fitting import Fit, fit
-from .._inference.fitting.terms import has_several_lengths
 from .._input.images import Image
 from .._input.table import Table
-from .._models.base import Model, summands
+from .._models.base import Model
 from .._samplers.conditional import ConditionalSampler
 from .._samplers.sampler import Sampler
 from .arguments import DATA_FLAGS, flag_of, is_given
-from .domains import at_points
+from .domains import at_points, on_sphere_if_asked
 from .remarks import note, on_model
 from .sources import RasterSource, TableSource, table_of
 
@@ -59,25 +58,28 @@ class GivenData:
         return {"transforms": "exp"} if self._args.log else {}
 
     @property
+    def axes(self) -> list[Axis]:
+        """The coordinates as the file labels them."""
+        return self._source.axes if self._source else []
+
+    @property
     def _gaussian(self) -> np.ndarray:
         """The values that the model describes."""
         assert self._source
         values = self._source.values
         return self._scores.scores if self._scores else np.log(values) if self._args.log else values
 
-    def observations(self) -> tuple[np.ndarray | Grid | Points, np.ndarray]:
+    def observations(self) -> tuple[np.ndarray | Domain, np.ndarray]:
         """The `where` and `values` of a fit."""
         assert self._source
         where, values = self._source.observations(self._gaussian)
-        if self._args.sphere:
-            return at_points(self._args, self._source.points), self._gaussian
-        return where, values
+        if isinstance(where, Grid):
+            return on_sphere_if_asked(self._args, where), values
+        return at_points(self._args, where) if self._args.sphere else where, values
 
     def fitted(self, model: Model) -> Fit:
         """Its summary goes to standard error."""
         args = self._args
-        if args.sphere and any(map(has_several_lengths, summands(model))):
-            raise ValueError("with --sphere the model must be isotropic: give each term one length")
         with self._in_the_commands_words():
             found = fit(
                 model,
@@ -115,7 +117,14 @@ class GivenData:
     def forward(self, thresholds: np.ndarray) -> np.ndarray:
         """The Gaussian values beyond which `back` exceeds those."""
         if self._scores:
-            return scores_at(self._scores, thresholds)
+            scores, (low, high) = scores_at(self._scores, thresholds), self._scores.tails
+            if np.isinf(scores).any():
+                raise ValueError(
+                    f"--probability-map {thresholds[np.isinf(scores)][0]:g} is not within the data's range, "
+                    f"{low:g} to {high:g}, beyond which --normal-scores has no distribution: use --log, or "
+                    "give tails to gpufields.transforms.normal_scores in Python"
+                )
+            return scores
         if self._args.log:
             return np.log(thresholds, out=np.full(len(thresholds), -np.inf), where=thresholds > 0)
         return thresholds
@@ -135,7 +144,7 @@ class GivenData:
         except ValueError as error:
             assert self._source
             message = re.sub(
-                r"\b(error_variance|unknown_mean|snap|(?<=in )free|^free)\b(=True)?",
+                r"\b(error_variance|unknown_mean|snap|extrapolate|(?<=in )free|^free)\b(=True)?",
                 lambda match: flag_of(match[1]),
                 self._source.reworded(str(error)),
             )
@@ -155,7 +164,7 @@ def _source(
 ) -> TableSource | RasterSource | None:
     if isinstance(file, Image):
         assert isinstance(grid, Grid)
-        return RasterSource(file, grid)
+        return RasterSource(file, grid, bool(args.sphere))
     if args.data is not None:
         table = file or table_of(args, len(coordinate_names(grid)) if grid else None)
         return TableSource(args, table, grid if isinstance(grid, Grid) else None)

@@ -15,7 +15,7 @@ from .._input.images import Image
 from .._input.rasters import Georeference, frame_of
 from .._input.table import NoSuchColumns, Table, column_names, read_table
 from .arguments import flag_of, is_given, single
-from .remarks import note
+from .coordinates import data_columns, x_first
 from .sources import covering
 
 #: The flags that only a grid has.
@@ -66,7 +66,7 @@ def points_of(args: Namespace) -> tuple[Points, list[str]]:
     flags = [flag_of(name) for name in _OF_GRIDS if is_given(args, name)]
     if flags or args.spacing != [1.0] or args.origin != [0.0]:
         raise ValueError(f"{(flags or ['--spacing or --origin'])[0]} applies to a grid, not to --points")
-    path, names = Path(args.points).expanduser(), (args.columns or [])[: -1 if args.data else None]
+    path, names = Path(args.points).expanduser(), data_columns(args)
 
     def read(columns: list[str]) -> np.ndarray:
         # A row that was left out would shift all later values against the user's own list.
@@ -76,31 +76,34 @@ def points_of(args: Namespace) -> tuple[Points, list[str]]:
         except ValueError as error:
             raise type(error)(re.sub(", or leave such rows out.*?=True", "", str(error))) from None
 
-    try:
-        coordinates = read(names) if names else None
-    except NoSuchColumns:
-        if not args.data or len(column_names(path, args.encoding)) != len(names):
-            raise
-        coordinates = None
-    if coordinates is None:
-        own = column_names(path, args.encoding)
-        order = _order_of_axes(own, path)
-        coordinates, taken = read([str(k + 1) for k in order]), [own[k] for k in order]
-        if names:
-            note(f"{path} has no columns {', '.join(names)}: its columns {', '.join(taken)} stand for them")
-        names = names or taken
-    print(f"points: {len(coordinates)} rows", flush=True)
+    header = column_names(path, args.encoding) if args.data or not names else []
+    of_axes = x_first(list(filter(axis_named, header)))
+    is_numbered = any(map(str.isdecimal, names))
+    # The numbers of the data's columns yield to a header that names the axes.
+    if names and not (is_numbered and len(of_axes) == len(names)):
+        try:
+            return _announced(args, read(names), names, names)
+        except NoSuchColumns:
+            if not args.data:
+                raise
+    taken = of_axes or header
+    count = len(names) or len(list(filter(None, header)))  # pandas and R leave their index unnamed
+    are_distinct = len(set(map(axis_named, of_axes))) == len(of_axes)
+    if len(taken) == count <= 3 and are_distinct and all(taken):
+        coordinates = read([str(header.index(name) + 1) for name in taken])
+        first = coordinates[:, 0]
+        may_number_rows = count > 1 and (first % 1 == 0).all() and len(np.unique(first)) == len(first)
+        if of_axes or not may_number_rows:
+            return _announced(args, coordinates, taken, names or taken)
+    remedy = "name them as in --data, or x, y and z" if args.data else "name its coordinates with --columns"
+    raise ValueError(f"{path} has the columns {', '.join(header[:20])}: {remedy}")
+
+
+def _announced(
+    args: Namespace, coordinates: np.ndarray, taken: list[str], names: list[str]
+) -> tuple[Points, list[str]]:
+    print(f"points: {len(coordinates)} rows of the columns {', '.join(taken)}", flush=True)
     return at_points(args, coordinates), [] if any(map(str.isdecimal, names)) else names
-
-
-def _order_of_axes(names: list[str], path: Path) -> list[int]:
-    """A table that has only coordinates has them in order, unless all its names tell their axes."""
-    axes = [axis_named(name) for name in names]
-    if len(names) > 3 or (any(axes) and (not all(axes) or len(set(axes)) < len(axes))):
-        raise ValueError(
-            f"{path} has the columns {', '.join(names[:20])}: name its coordinates with --columns"
-        )
-    return sorted(range(len(names)), key=axes.__getitem__)
 
 
 def at_points(args: Namespace, coordinates: np.ndarray) -> Points:

@@ -12,14 +12,13 @@ from .._inference.fitting.terms import axes_of
 from .._input.images import Image
 from .._machine.extras import optional
 from .._models.base import Model, has_several_lengths, summands
-from .._output.crs import crs_of_source
 from .._output.destination import Destination
 from .._output.drafts import drafts_of
 from .._output.xarray import SOURCE
 from .arguments import MODEL_FLAGS, given, single
+from .coordinates import check_sphere_or_plane, crs_of, z_points_down
 from .data import GivenData
-from .models import model_of
-from .remarks import remark_on_degrees
+from .models import model_of, text_of
 from .sources import image_of
 
 
@@ -28,15 +27,15 @@ def run(args: Namespace) -> int:
     with contextlib.redirect_stdout(sys.stderr):
         image = image_of(args)
         grid = _grid(args, image)
-        if image and image.frame:
-            remark_on_degrees(args, crs_of_source(image.frame.crs, "--data"))
         data = GivenData(args, grid, image)
+        check_sphere_or_plane(args, crs_of(args, None, image, grid) if grid else None, [data.axes])
         ndim = grid.ndim if grid else len(args.columns) - 1
-        model = data.fitted(model_of(args, given(args, MODEL_FLAGS), ndim)).model
-    print(model, flush=True)
+        model = model_of(args, given(args, MODEL_FLAGS), ndim, z_points_down([data.axes]))
+        fit = data.fitted(model)
+    print(text_of(fit), flush=True)
     if destination:
         with drafts_of([destination]) as (draft,):
-            _draw(args, data, model, draft)
+            _draw(args, data, fit.model, draft)
     return 0
 
 

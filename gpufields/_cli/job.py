@@ -12,14 +12,12 @@ import numpy as np
 from .._arguments import checks
 from .._arrays import to_numpy
 from .._arrays.labelled import Labelled
-from .._geometry.grid import Grid, axis_names
-from .._geometry.irregular import Domain, dimensions_of
+from .._geometry.grid import Grid
+from .._geometry.irregular import Domain, coordinate_names, dimensions_of
 from .._geometry.labels import DEGREES, Axis
-from .._input.images import Image
 from .._input.rasters import Georeference
 from .._models.base import Model
 from .._output.content import Content, Index, layer_names
-from .._output.crs import checked_crs, crs_of_source
 from .._output.xarray import attributes_of, to_xarray
 from .._samplers.base import BaseSampler
 from .._samplers.conditional import ConditionalSampler
@@ -28,11 +26,12 @@ from .._samplers.placed import variables_in
 from .._samplers.sampler import Sampler
 from .._samplers.unbounded import Unbounded
 from .arguments import MODEL_FLAGS, SAMPLER_FLAGS, given, single
+from .coordinates import axes_of_table, check_sphere_or_plane, crs_of, z_points_down
 from .data import GivenData
 from .domains import frame_for, grid_of, on_sphere_if_asked, points_of
 from .maps import Maps
-from .models import model_of
-from .remarks import note, remark_on_degrees
+from .models import fitted_mean, model_of, text_of
+from .remarks import note
 from .sources import image_of, table_of
 
 #: The flags of `Sampler` that `Unbounded` has too.
@@ -63,10 +62,10 @@ class Job:
             self._frame = frame_for(args, image)
             self.grid = grid_of(args, self._frame, file)
             self.domain = on_sphere_if_asked(args, self.grid)
-        self.crs = _crs(args, self._frame, image)
-        remark_on_degrees(args, self.crs)
-        self._given_model = model_of(args, given(args, MODEL_FLAGS), dimensions_of(self.domain))
+        self.crs = crs_of(args, self._frame if args.like else None, image, self.grid)
         self._options = given(args, SAMPLER_FLAGS)
+        if not args.data and (mean := fitted_mean(args.model)) is not None:  # data give a mean of their own
+            self._options.setdefault("mean", mean)
         if args.unbounded:
             self._check_unbounded()
         elif args.corner:
@@ -74,14 +73,19 @@ class Job:
         if not args.fit and (args.free or args.fit_method):
             raise ValueError(f"{'--free' if args.free else '--fit-method'} needs --fit")
         self.data = GivenData(args, self.grid, file)
+        sources = [self._frame.axes if self._frame else [], self.data.axes]
+        sources += [axes_of_table(self._columns, self.grid.points())] if args.points else []
+        check_sphere_or_plane(args, self.crs, sources)
+        parameters = given(args, MODEL_FLAGS)
+        self._given_model = model_of(args, parameters, dimensions_of(self.domain), z_points_down(sources))
 
     @functools.cached_property
     def model(self) -> Model:
         if not self._args.fit:
             return self._given_model
-        model = self.data.fitted(self._given_model).model
-        print(f"model: {model}", flush=True)
-        return model
+        fit = self.data.fitted(self._given_model)
+        print(f"model: {text_of(fit)}", flush=True)
+        return fit.model
 
     @functools.cached_property
     def drawer(self) -> BaseSampler | Unbounded:
@@ -194,26 +198,35 @@ class Job:
             ),
             has_count=count is not None,
             crs=self.crs,
-            is_map=self.crs is not None or self._frame is not None,
+            is_map=self.crs is not None or self._frame is not None or bool(self._args.sphere),
             sources=self._sources(grid),
             columns=self._columns or (["longitude", "latitude"] if self._args.sphere else []),
-            keeps_names=self._args.keep_names,
+            dim_names=self._dim_names,
             progress=sys.stderr.isatty(),
         )
 
     def _sources(self, grid: Domain) -> list[Axis]:
         """The axes of --like, which --corner may have moved."""
         axes = self._frame.axes if self._frame else []
-        if self._args.sphere and not (axes or self._args.points):
-            axes = [Axis(name, x, attributes) for (name, attributes), x in zip(DEGREES.items(), grid.axes)]
+        if self._args.sphere and not self._args.points:
+            axes = axes or [Axis(name, x, {}) for name, x in zip(DEGREES, grid.axes)]
+            axes = [
+                x._replace(attributes=degrees | x.attributes) for x, degrees in zip(axes, DEGREES.values())
+            ]
         if not isinstance(grid, Grid) or grid == self.grid:
             return axes
         return [axis._replace(coordinates=x) for axis, x in zip(axes, grid.axes)]
 
+    @property
+    def _dim_names(self) -> list[str]:
+        """The names of a grid's dimensions in NetCDF and Zarr."""
+        if self._frame and self._args.keep_names:
+            return self._frame.dims
+        return [] if self._args.points else coordinate_names(self.domain)
+
     def remark_on_names(self) -> None:
         """Say how the dimensions of NetCDF or Zarr output are named, where that may surprise."""
-        ours = axis_names(self.grid.ndim)
-        if self._frame and self._frame.dims != ours and not self._args.keep_names:
+        if self._frame and self._frame.dims != (ours := self._dim_names):
             note(f"{', '.join(self._frame.dims)} become {', '.join(ours)}: --keep-names keeps the names")
 
     def _check_unbounded(self) -> None:
@@ -221,16 +234,3 @@ class Job:
         refused += [name for name in ("data", "periodic") if getattr(self._args, name) is not None]
         if refused:
             raise ValueError(f"--{refused[0].replace('_', '-')} does not apply to --unbounded: leave one out")
-
-
-def _crs(args: Namespace, frame: Georeference | None, image: Image | None) -> Any:
-    of_like = crs_of_source(frame.crs, "--like") if frame and args.like else None
-    of_data = crs_of_source(image.frame.crs, "--data") if image and image.frame else None
-    if of_like and of_data and of_like != of_data:
-        raise ValueError("--like and --data have different coordinate systems: reproject one of them")
-    own = of_like or of_data
-    crs = checked_crs(getattr(args, "crs", None), "--crs") or own
-    if own and crs != own:
-        source = args.like if of_like else args.data
-        note(f"--crs replaces the system of {source}; the coordinates are not projected")
-    return crs

@@ -17,11 +17,12 @@ from .._input.table import Table, read_table
 from .._samplers.conditional import ConditionalSampler
 from .._samplers.sampler import Sampler
 from .arguments import flag_of, is_given, single
+from .coordinates import axes_of_table, data_columns
 from .remarks import note
 
 #: Files with these suffixes are tables, unless an ENVI header lies beside them.
 _TABLES = ("", ".csv", ".tsv", ".txt", ".dat", ".out", ".gslib", ".xlsx", ".xls")
-_ONLY_FOR_TABLES = ("decimal", "encoding", "snap", "weights")
+_ONLY_FOR_TABLES = ("decimal", "encoding", "snap", "extrapolate", "weights")
 #: A raster's cells may be this many of the grid's from whole blocks, over its whole length.
 _ALIGNED = 0.01
 
@@ -32,8 +33,10 @@ class TableSource:
     def __init__(self, args: Namespace, table: Table, grid: Grid | None) -> None:
         self._args, self._lines, ndim = args, table.lines, len(args.columns) - 1
         self.points, self.values = table.values[:, :ndim], table.values[:, ndim]
+        self.axes = axes_of_table(data_columns(args), self.points)
         self.weights = table.values[:, -1] if args.weights else None
-        print(f"data: {len(table.values)} rows", flush=True)
+        columns = ", ".join([*data_columns(args), args.columns[-1]])
+        print(f"data: {len(table.values)} rows of the columns {columns}", flush=True)
         for remark in table.remarks:
             note(remark)
         if grid is not None:
@@ -43,10 +46,7 @@ class TableSource:
         cells = read_points(grid, self.points)
         outside = ((cells < -0.5) | (cells > np.subtract(grid.shape, 0.5))).any(axis=1)
         if outside.any():
-            hint = "; check the order of --columns, and --origin" if outside.all() else ""
-            note(
-                f"{outside.sum()} of {len(cells)} data lie outside the grid, which spans {_span(grid)}{hint}"
-            )
+            note(f"{outside.sum()} of {len(cells)} data lie outside the grid, which spans {_span(grid)}")
 
     def name(self, datum: int) -> str:
         return f"line {self._lines[datum]}: {self._args.columns[-1]}"
@@ -60,7 +60,8 @@ class TableSource:
     def condition(self, sampler: Sampler, values: np.ndarray, **options: Any) -> ConditionalSampler:
         if sampler.variables:
             raise ValueError("the command takes several variables only as the bands of a raster: use Python")
-        return sampler.condition(self.points, values, snap=self._args.snap, **options)
+        args = self._args
+        return sampler.condition(self.points, values, snap=args.snap, extrapolate=args.extrapolate, **options)
 
     def reworded(self, message: str) -> str:
         """With lines of the file for rows of the array."""
@@ -77,8 +78,9 @@ class RasterSource:
 
     weights = None
 
-    def __init__(self, image: Image, grid: Grid) -> None:
-        self._grid, (self._block, raster) = grid, _on_blocks(image, grid)
+    def __init__(self, image: Image, grid: Grid, on_sphere: bool) -> None:
+        self._grid, (self._block, raster) = grid, _on_blocks(image, grid, on_sphere)
+        self.axes = image.frame.axes if image.frame else []
         self.has_blocks = max(self._block) > 1
         self._is_measured = ~np.isnan(raster)
         self.values = raster[self._is_measured]
@@ -88,7 +90,7 @@ class RasterSource:
         print(f"data: {len(self.values)} cells{each}", flush=True)
         for remark in image.remarks:
             note(remark)
-        if outside := np.count_nonzero(~np.isnan(image.values)) - len(self.values):
+        if (outside := np.count_nonzero(~np.isnan(image.values)) - len(self.values)) > 0:
             note(
                 f"{outside} cells of --data lie outside the grid, which spans {_span(grid)}, and are left out"
             )
@@ -137,7 +139,7 @@ def table_of(args: Namespace, ndim: int | None = None) -> Table:
         raise ValueError("--weights needs --normal-scores: kriging itself allows for clustered data")
     return read_table(
         Path(args.data).expanduser(),
-        args.columns + [args.weights] * bool(args.weights),
+        [*data_columns(args), args.columns[-1], *[args.weights] * bool(args.weights)],
         decimal=args.decimal,
         encoding=args.encoding,
         coordinates=ndim,
@@ -177,6 +179,9 @@ def covering(file: Table | Image, args: Namespace) -> Grid:
     cell = np.array(checks.per_axis(single(args.cell), "--cell", ndim, partial(checks.real, above=0)))
     if isinstance(file, Table):
         first, last = (np.floor(end(file.values[:, :ndim], axis=0) / cell) for end in (np.min, np.max))
+        if args.sphere and ndim == 2 and abs(file.values[:, 1]).max() <= 90:
+            top = np.floor(90 / cell[1] - 0.5)  # the last row whose centre is not beyond the pole
+            first[1], last[1] = np.clip([first[1], last[1]], -top - 1, top)
         return Grid([int(n) for n in last - first + 1], cell, (first + 0.5) * cell)
     if file.frame is None:
         raise ValueError("--cell needs data with coordinates: give --shape")
@@ -189,31 +194,34 @@ def _span(grid: Grid) -> str:
     return ", ".join(f"{x[0]:.9g} to {x[-1]:.9g}" for x in grid.axes)
 
 
-def _on_blocks(image: Image, grid: Grid) -> tuple[tuple[int, ...], np.ndarray]:
+def _on_blocks(image: Image, grid: Grid, on_sphere: bool) -> tuple[tuple[int, ...], np.ndarray]:
     """The block, and the bands on the whole grid of blocks."""
     shape = image.values.shape[1:]
     if len(shape) != grid.ndim:
         raise ValueError(f"--data has {len(shape)} axes, but the grid has {grid.ndim}")
-    # Where the raster's edges lie, in the grid's cells from its own edge. Without places, it covers the grid.
-    low, high = np.zeros(grid.ndim), np.array(grid.shape, float)
+    # The raster's first edge and its cells' sizes, in the grid's cells. Without a frame, it covers the grid.
+    edge, sizes = np.zeros(grid.ndim), np.divide(grid.shape, shape)
     if image.frame:
-        own = image.frame.grid
-        sizes = np.divide(own.spacing, grid.spacing)
-        low = np.subtract(own.origin, grid.origin) / grid.spacing + (1 - sizes) / 2
-        high = low + sizes * shape
-    block = np.maximum(np.rint((high - low) / shape), 1).astype(int)
-    first = np.rint(low / block).astype(int)
-    misses = np.maximum(abs(first * block - low), abs((first + shape) * block - high))
-    if (misses > _ALIGNED).any() or (grid.shape % block).any():
-        raise ValueError(
-            "each cell of --data must be one cell of the grid or a block of them, and whole blocks must fill "
-            "the grid: leave the grid out to take the raster's own, or resample the raster"
-        )
+        sizes = np.divide(image.frame.grid.spacing, grid.spacing)
+        edge = np.subtract(image.frame.grid.origin, grid.origin) / grid.spacing + (1 - sizes) / 2
+    block = np.maximum(np.rint(sizes), 1).astype(int)
     raster = np.full((len(image.values), *grid.shape // block), np.nan)
-    start, stop = np.maximum(first, 0), np.minimum(first + shape, raster.shape[1:])
-    if (start < stop).all():
-        source = np.s_[:], *map(slice, start - first, stop - first)
-        raster[np.s_[:], *map(slice, start, stop)] = image.values[source]
+    for degrees in (0, -360, 360) if on_sphere and image.frame else (0,):
+        low = edge + np.eye(grid.ndim)[0] * degrees / grid.spacing[0]
+        first = np.rint(low / block).astype(int)
+        start, stop = np.maximum(first, 0), np.minimum(first + shape, raster.shape[1:])
+        if (start >= stop).any():
+            continue
+        misses = np.maximum(abs(first * block - low), abs((first + shape) * block - low - sizes * shape))
+        if (misses > _ALIGNED).any() or (grid.shape % block).any():
+            raise ValueError(
+                "each cell of --data must be one cell of the grid or a block of them, and whole blocks must "
+                "fill the grid: leave the grid out to take the raster's own, or resample the raster"
+            )
+        target = raster[np.s_[:], *map(slice, start, stop)]
+        np.copyto(
+            target, image.values[np.s_[:], *map(slice, start - first, stop - first)], where=np.isnan(target)
+        )
     if np.isnan(raster).all():
         raise ValueError(f"--data has no data within the grid, which spans {_span(grid)}")
     return tuple(block.tolist()), raster

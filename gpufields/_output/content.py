@@ -41,9 +41,10 @@ class Content:
     crs: Any = None
     #: Whether the formats that have the choice lay it out as maps are.
     is_map: bool = False
-    #: The grid's axes as they are labelled where it was taken from, and whether their names are kept too.
+    #: The grid's axes as they are labelled where it was taken from.
     sources: Sequence[Axis] = ()
-    keeps_names: bool = False
+    #: The names of the grid's dimensions in NetCDF and Zarr, if not x, y and z.
+    dim_names: Sequence[str] = ()
     #: The names of the coordinates in a table, if not the usual ones.
     columns: Sequence[str] = ()
     progress: bool = False

@@ -1,12 +1,14 @@
 """Coordinate reference systems, and the CF conventions that tell other programs where a grid lies."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._arrays.labelled import Labelled
+from .._geometry.grid import Grid
+from .._geometry.irregular import Domain
 from .._geometry.labels import Axis
 from .._machine.extras import optional
 
@@ -14,6 +16,8 @@ from .._machine.extras import optional
 GRID_MAPPING = "crs"
 #: Attributes of a coordinate that describe its own file, or name other variables there.
 _OF_THE_FILE = ("bounds", "_FillValue", "missing_value", "scale_factor", "add_offset", "coordinates")
+#: Two systems count as the same if they place a grid within this many cells of each other.
+_MAX_SHIFT_IN_CELLS = 0.01
 _METRES = dict.fromkeys(["m", "metre", "meter"], 1.0) | dict.fromkeys(["km", "kilometre", "kilometer"], 1e3)
 
 
@@ -41,6 +45,44 @@ def crs_of_source(crs: object, name: str) -> Any:
             f"the grid mapping of {name} is left out ({error}): give the CRS yourself", stacklevel=3
         )
         return None
+
+
+def agreed_crs(systems: Mapping[str, Any], domain: Domain) -> Any:
+    """The first system that is not `None`. Raises unless the others and the coordinates agree with it.
+
+    The keys name the flags or arguments that the systems came from.
+    """
+    given = [(name, crs) for name, crs in systems.items() if crs is not None]
+    if not given:
+        return None
+    (name, crs), *others = given
+    if isinstance(domain, Grid):
+        points, cell = np.array([x[[0, -1]] for x in domain.axes]), max(domain.spacing[:2])
+    else:
+        points, cell = domain.points().reshape(domain.size, -1).T, 0
+    for other_name, other in others:
+        if other != crs and _shift(other, crs, points) > _MAX_SHIFT_IN_CELLS * cell:
+            raise ValueError(
+                f"{name} and {other_name} have different coordinate systems, {crs.name} and {other.name}, "
+                "and nothing is projected: reproject the file, or correct its system with gdal_edit -a_srs"
+            )
+    if crs.is_geographic and (y := abs(points[1:2]).max(initial=0)) > 90 + cell:
+        raise ValueError(
+            f"{name} is {crs.name}, in degrees, but y reaches {y:.9g}: give the coordinates' own system"
+        )
+    return crs
+
+
+def _shift(source: Any, target: Any, points: np.ndarray) -> float:
+    """How far points, with a row per axis, move between two systems. A local system has no place to leave."""
+    pyproj = optional("pyproj", "gis")
+    if source.is_engineering:
+        return 0.0
+    try:
+        moved = pyproj.Transformer.from_crs(source, target, always_xy=True).transform(points[0], points[1])
+    except (pyproj.exceptions.ProjError, IndexError):
+        return np.inf
+    return float(abs(moved - points[:2]).max())
 
 
 def units_of_crs(axis: Axis, crs: Any) -> float:

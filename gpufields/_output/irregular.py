@@ -17,6 +17,9 @@ _EVEN = 0.001
 def on_a_grid(content: Content, format: str) -> Content:
     """A globe with even latitudes is a grid of degrees. On the Earth's radius, they are taken for WGS 84."""
     globe = content.grid
+    radius = getattr(globe, "radius", content.attributes.get("sphere_radius"))
+    if content.crs is None and format in (".tif", ".tiff") and radius == EARTH_RADIUS:
+        content = replace(content, crs=checked_crs("EPSG:4326", "crs"))
     if isinstance(globe, Grid):
         return content
     if not isinstance(globe, Globe):
@@ -33,8 +36,5 @@ def on_a_grid(content: Content, format: str) -> Content:
         )
         return np.flip(content.read(tuple(own)), tuple(np.flatnonzero(falls)))
 
-    crs = content.crs
-    if crs is None and format in (".tif", ".tiff") and globe.radius == EARTH_RADIUS:
-        crs = checked_crs("EPSG:4326", "crs")
     grid = Grid(globe.shape, np.abs(steps), [x.min() for x in globe.axes])
-    return replace(content, grid=grid, read=read, crs=crs)
+    return replace(content, grid=grid, read=read)

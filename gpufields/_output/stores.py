@@ -27,8 +27,7 @@ def _laid_out(content: Content) -> tuple[Content, Any, Shape]:
     else:  # a globe's latitudes stay in their order
         content = content.x_last(north_up=False)
         template = with_system(content.template(), content.crs)
-    if content.keeps_names:
-        template = template.rename({dim: axis.name for dim, axis in zip(dims, content.sources)})
+    template = template.rename({old: new for old, new in zip(dims, content.dim_names) if old != new})
     _check_name(template)
     if others := [name for name in template.coords if name not in template.dims]:
         template.attrs["coordinates"] = " ".join(others)

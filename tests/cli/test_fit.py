@@ -46,6 +46,18 @@ def test_standard_output_has_the_model_alone_and_sample_takes_it(flags, method, 
     assert main(["plan", "--model", out, "--shape", "9", "9"]) == 0
 
 
+def test_the_fitted_mean_reaches_the_next_command(capsys):
+    assert run(f"fit {TABLE}") == 0
+    fit, words = gf.fit(KINDS, POINTS, LOGS), f"sample --model '{capsys.readouterr().out}' --log --seed 1"
+    words += " --shape 12 9 --spacing 10 --origin 5"
+    for flags, mean in ("", fit.mean), ("--mean 0", 0):
+        assert run(f"{words} {flags} --overwrite -o z.npy") == 0
+        assert_close(np.log(np.load("z.npy")), gf.sample(fit.model, GRID, 1, mean=mean), 1e-3)
+    assert run(f"{words} --data soil.csv --columns x y zinc -o z.nc") == 0
+    with xr.open_dataarray("z.nc") as stored:
+        assert "unknown mean" in stored.conditioning
+
+
 def test_only_a_picture_of_our_own_is_replaced_unasked():
     Image.new("L", (2, 2)).save("fit.png")
     words = f"fit {TABLE} --method variogram -o fit.png"
@@ -65,7 +77,9 @@ def test_sample_fits_first_and_records_the_model(capsys):
     assert run(f"sample {TABLE} --fit --fit-method ml --cell 15 --quantile-map 0.5 median.nc") == 0
     model = gf.fit(KINDS, POINTS, LOGS, method="ml").model
     with xr.open_dataarray("median.nc") as median:
-        assert same(median.model, model) and f"model: {median.model}\n" in capsys.readouterr().out
+        assert (
+            same(median.model, model) and f"model: {median.model}  # fitted mean" in capsys.readouterr().out
+        )
         posterior = gf.Sampler(model, gf.Grid((8, 6), 15, 7.5)).condition(POINTS, LOGS, unknown_mean=True)
         assert_close(np.log(median.values[0]), posterior.mean, 1e-3)
 

@@ -15,7 +15,7 @@ from gpufields._cli import main
 pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning:rasterio")
 MODEL, GRID = gf.Exponential(length=(300, 100), angle=0.5), gf.Grid((12, 9), 40, (1000, 5000))
 IMAGE = np.round(5 + with_gaps(GRID.shape), 2)
-BASE = f'--model "{MODEL}" --seed 1 --mean 5'
+BASE = f'--model "1 * {MODEL}" --seed 1 --mean 5'
 
 
 @pytest.fixture(autouse=True)
@@ -172,6 +172,7 @@ def test_a_variance_that_is_out_of_reach_is_estimated_and_says_so(solver, monkey
         ("--data image.tif --like other.tif", "different coordinate systems"),
         ("--data image.tif --cell 20 --log", "--log cannot downscale"),
         ("--data image.tif --cell 20 --normal-scores", "--normal-scores cannot downscale"),
+        ("--data image.tif --crs EPSG:4326", "--crs and --data have different coordinate systems"),
         ("--data negative.tif --log", "the cell at (1000, 5000) is -2, which has no logarithm"),
     ],
 )

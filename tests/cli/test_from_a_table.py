@@ -124,10 +124,31 @@ def test_an_unbounded_field_is_streamed_in_blocks(flags, monkeypatch):
     assert_close(values, 1 + world.window(1, (10**9, -5), (70, 50), 3), 1e-13)
 
 
-def test_likely_mistakes_are_remarked_on(capsys):
-    assert sample(f"{PLAIN} --data soil.csv --columns y x zinc --mean 0 -o z.npy") == 1
-    remarks = capsys.readouterr().err
-    assert "4 of 4 data lie outside" in remarks and "but --mean is 0" in remarks
+def test_data_far_from_the_grid_are_refused_unless_that_is_meant(capsys):
+    flags = f"{PLAIN} --data soil.csv --columns 2 1 3 --mean 0 -o z.npy"
+    assert sample(flags) == 1 and "pass --extrapolate" in capsys.readouterr().err
+    assert sample(f"{flags} --extrapolate") == 0 and "but --mean is 0" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        ("spherical --variance 3000", "give --length"),
+        ("spherical --length 300 --nugget 9", "give --variance"),
+        ("spherical --length 300 --nugget 0.1 --normal-scores", "give --variance"),
+        ("fractional-brownian --hurst 0.5", "give --scale"),
+        ("'Spherical(length=300, variance=3000) + Nugget()'", "give Nugget(variance=...)"),
+        ("'Spherical(length=300) * gf.Gaussian(length=900)'", "give Spherical(variance=...)"),
+        ("'3000 * Spherical()'", "give Spherical(length=...)"),
+        ("'3000 * (Spherical(length=300) + Nugget())'", None),
+        ("'Spherical(length=300) * Gaussian(length=900, variance=3000)'", None),
+        ("spherical --length 300 --normal-scores", None),
+        ("spherical --length 1 --variance 1", None),
+    ],
+)
+def test_data_need_a_stated_length_and_variance(model, message, capsys):
+    assert sample(f"--model {model} --cell 80 --data soil.csv --columns x y zinc -o z.npy") == bool(message)
+    assert (message or "") in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
@@ -144,6 +165,7 @@ def test_likely_mistakes_are_remarked_on(capsys):
         (f"{BASE} --unknown-mean --variance-map v.png --count 70000", "1 to 65535"),
         (f"{BASE} --unbounded", "--data does not apply"),
         (f"{PLAIN} --crs EPSG:99999999", "--crs"),
+        (f"{PLAIN} --crs EPSG:4326", "in degrees, but y reaches 5320"),
         (f"{PLAIN} --length 3", "put it in --model"),
         (f"{PLAIN} --azimuth 3", "several lengths"),
         (f"{PLAIN} --periodic z", "--periodic takes"),
@@ -179,8 +201,7 @@ def test_no_file_is_replaced_unless_all_are(monkeypatch):
 @pytest.mark.parametrize(
     ("model", "remarked"),
     [
-        ("spherical --variance 3000", ["--length"]),
-        ("spherical --length 300", ["--variance"]),
+        ("spherical --length 300 --variance 1", ["--variance"]),
         ("exponential --length 0.3 --variance 3000", ["--length"]),
         ("fractional-brownian --hurst 0.5 --scale 1e-3", ["--variance"]),
         ("spherical --length 300 --variance 3000", []),
@@ -195,7 +216,7 @@ def test_a_model_in_other_units_than_the_data_is_remarked_on(model, remarked, ca
 
 def test_a_possible_code_is_refused_and_can_be_named(capsys):
     Path("coded.csv").write_text("x,v\n-1,2.5\n0,-1\n1,-1\n2,3.5\n")
-    flags = "--model exponential --shape 4 --origin -1 --data coded.csv --columns x v"
+    flags = "--model 1*Exponential(length=1) --shape 4 --origin -1 --data coded.csv --columns x v"
     flags += " --mean 0 --overwrite --mean-map m.npy"
     assert sample(flags) == 1 and "--missing -1" in capsys.readouterr().err
     assert sample(f"{flags} --not-missing -1") == 0
@@ -248,7 +269,7 @@ def test_an_input_under_another_name_is_not_overwritten(capsys):
 
 @pytest.mark.parametrize("transform", ["--unknown-mean", "--log --mean 3", "--normal-scores"])
 def test_quantiles_and_probabilities_are_those_of_the_fields(transform):
-    thresholds = np.array([-1, 5.5, 29.7, 30, 100, 120])
+    thresholds = np.array([5.5, 29.7, 30, 100] + [-1, 120] * (transform != "--normal-scores"))
     maps = f"--quantile-map 0.1 0.5 0.9 q.npy --probability-map {' '.join(map(str, thresholds))} p.npy"
     assert sample(f"{BASE} {transform} --count 6000 -o z.npy {maps}") == 0
     fields, quantiles = np.load("z.npy"), np.load("q.npy")[:, None]
@@ -288,6 +309,8 @@ def test_a_cell_size_gives_a_grid_that_covers_the_data():
         (f"{BASE} --quantile-map q.tif", "one or more numbers and then a path"),
         (f"{BASE} --probability-map p.tif 500", "one or more numbers and then a path"),
         (f"{BASE} --quantile-map 90 q.tif", "between 0 and 1"),
+        (f"{BASE} --normal-scores --probability-map 120 p.tif", "120 is not within the data's range"),
+        (f"{BASE} --normal-scores --probability-map 30 5 p.tif", "5 is not within the data's range"),
         (f"{PLAIN} --probability-map 1 p.tif", "--probability-map needs --data"),
         ("--model nugget --cell 5 -o z.npy", "--cell needs --data"),
         ("--model nugget --cell 0 --data soil.csv --columns x y zinc -o z.npy", "--cell must be"),

@@ -197,10 +197,19 @@ def test_bad_input(call, message):
 )
 def test_a_system_that_geotiff_has_no_keys_for(crs):
     for each in "EPSG:28992", crs, "EPSG:28992":
-        gf.io.write("z.tif", places(GRID), GRID, crs=each)
+        gf.io.write("z.tif", places(GRID), gf.Grid(GRID.shape, 2), crs=each)
         with rasterio.open("z.tif") as raster:
             assert raster.crs == rasterio.CRS.from_user_input(each)
     assert os.listdir() == ["z.tif"]
+
+
+def test_a_system_may_rename_that_of_the_source_but_not_move_it():
+    gf.io.write("dem.tif", places(GRID), GRID, crs="EPSG:32631")
+    gf.io.write("z.tif", places(GRID), like="dem.tif", crs="EPSG:25831")
+    with pytest.raises(ValueError, match="crs and like have different coordinate systems"):
+        gf.io.write("z.tif", places(GRID), like="dem.tif", crs="EPSG:32632")
+    with pytest.raises(ValueError, match="in degrees, but y reaches 329720"):
+        gf.io.write("z.tif", places(GRID), GRID, crs="EPSG:4326")
 
 
 def test_an_old_mask_does_not_hide_new_data():

@@ -77,7 +77,7 @@ def test_a_fill_value_is_not_written_as_data():
 
 def test_the_command_takes_some_axes_of_a_source_and_can_keep_their_names(capsys):
     WEATHER.to_netcdf("weather.nc")
-    flags = "sample --model nugget --like weather.nc -o z.nc"
+    flags = "sample --model nugget --like weather.nc --plane -o z.nc"
     assert main(flags.split()) == 1 and "--dims longitude latitude" in capsys.readouterr().err
     flags += " --dims longitude latitude"
     assert main(flags.split()) == 0 and "--keep-names" in capsys.readouterr().err

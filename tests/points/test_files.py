@@ -28,7 +28,7 @@ def _in_scratch(tmp_path, monkeypatch):
 
 
 def sample(flags):
-    return main(["sample", "--model", str(MODEL), "--seed", "1", *shlex.split(flags)])
+    return main(["sample", "--model", f"1 * {MODEL}", "--seed", "1", *shlex.split(flags)])
 
 
 def table(path):
@@ -134,17 +134,18 @@ def test_a_header_orders_the_coordinates():
     assert table("f.csv").iloc[:, :2].to_dict("list") == {"Lon": [4, 100.25], "Lat": [50.5, -10]}
 
 
-def test_a_geographic_raster_is_plane_unless_the_sphere_is_asked_for(capsys):
+def test_a_geographic_raster_is_plane_or_on_the_sphere_as_asked(capsys):
     model, globe = gf.Exponential(length=5000), gf.Globe(GLOBE.longitudes, GLOBE.latitudes[::-1])
     image = gf.sample(model, globe, 0)
     image[2:4, 1:3] = np.nan
     gf.io.write("cloudy.tif", image, globe)
-    assert sample("--like cloudy.tif -o plane.npy") == 0
-    assert "give --sphere" in capsys.readouterr().err
+    assert sample("--like cloudy.tif -o plane.npy") == 1
+    assert "Give --sphere" in capsys.readouterr().err
+    assert sample("--like cloudy.tif --plane -o plane.npy") == 0
     assert np.array_equal(np.load("plane.npy"), gf.sample(MODEL, gf.io.grid_of("cloudy.tif"), 1))
-    assert sample(f"--model '{model}' --data cloudy.tif --sphere --mean-map m.nc") == 0
+    assert sample(f"--model '1 * {model}' --data cloudy.tif --sphere --mean-map m.nc") == 0
     with xr.open_dataset("m.nc") as stored:
-        assert stored.x.units == "degrees_east"
+        assert stored.longitude.units == "degrees_east"
         assert_close(
             stored["mean"].values[::-1].T,
             gf.Sampler(model, globe).condition_on_raster(image, unknown_mean=True).mean,
@@ -161,8 +162,10 @@ def test_a_geographic_raster_is_plane_unless_the_sphere_is_asked_for(capsys):
 def test_a_globe_from_the_flags_has_degrees_in_its_file():
     assert sample("--shape 4 7 --spacing 90 30 --origin 0 -90 --sphere -o f.nc") == 0
     with xr.open_dataarray("f.nc") as stored:
-        assert stored.y.standard_name == "latitude"
-        assert np.array_equal(stored, gf.sample(MODEL, gf.Globe(range(0, 360, 90), range(-90, 91, 30)), 1))
+        assert stored.latitude.standard_name == "latitude"
+        assert np.array_equal(
+            stored[::-1].T, gf.sample(MODEL, gf.Globe(range(0, 360, 90), range(-90, 91, 30)), 1)
+        )
 
 
 @pytest.mark.parametrize(
@@ -175,6 +178,7 @@ def test_a_globe_from_the_flags_has_degrees_in_its_file():
         ("--points bare.txt --periodic -o f.csv", "--periodic applies to a grid"),
         ("--points gap.csv -o f.csv", "line 3"),
         ("--points named.csv -o f.csv", "id, x, y: name its coordinates with --columns"),
+        ("--points numbered.txt -o f.csv", "1, 2, 3: name its coordinates with --columns"),
         ("--points named.csv --columns x y -o f.csv", "line 4 holds the totals"),
         ("--shape 5 --sphere -o f.npy", "a longitude and a latitude"),
         ("--shape 5 500 --sphere -o f.npy", "from -90 to 90"),
@@ -184,5 +188,6 @@ def test_a_globe_from_the_flags_has_degrees_in_its_file():
 )
 def test_the_command_refuses(flags, message, capsys):
     Path("gap.csv").write_text("x,y\n1,2\n3,\n5,6\n")
+    Path("numbered.txt").write_text("7 0.5 2\n3 1.5 2\n")
     Path("named.csv").write_text("id,x,y\n1,1,2\n2,3,5\nTotal,4,7\n")
     assert sample(flags) == 1 and message in capsys.readouterr().err
