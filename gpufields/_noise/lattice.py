@@ -12,7 +12,7 @@ import numpy as np
 from .._arrays import Array, LibraryArray, Precision, Shape, namespace
 from .._arrays.ops import ArrayOps
 from .stream import advanced, words
-from .threefry import box_muller, threefry
+from .threefry import block_normals, threefry
 
 
 class Run(NamedTuple):
@@ -47,8 +47,9 @@ class NoiseLines(NamedTuple):
 
     def normals(self, ops: ArrayOps, dtype: Precision) -> Array:
         """The normals, with shape `(lines, 2 * blocks)`."""
-        keys, blocks = ([ops.asarray(x) for x in pair] for pair in (self.keys(), self.along.counters()))
-        return ops.interleave(*box_muller(*threefry(*(x[:, None] for x in keys), *blocks), dtype))
+        k0, k1 = (ops.asarray(word)[:, None] for word in self.keys())
+        x0, x1 = map(ops.asarray, self.along.counters())
+        return ops.interleave(*block_normals(k0, k1, x0, x1, dtype))
 
 
 def first_words(corner: Shape, halo: Shape) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from .._arrays import Array, LibraryArray, Precision, Shape, namespace, precisio
 from .._arrays.ops import ArrayOps
 from .._arrays.tree import Node, static
 from .._errors import SizeLimitError
-from .threefry import box_muller, is_signed, threefry
+from .threefry import block_normals, is_signed, threefry
 
 #: The kernels count blocks of two normals in one word, and need a little room at its end.
 MAX_NOISE_SIZE = 2**33 - 2**16
@@ -74,8 +74,10 @@ class Stream(Node):
         else:
             keys = threefry(state[:1], state[1:2], *advanced(state[2:], ops.arange(0, self.count, "uint32")))
         k0, k1 = (xp.reshape(k, (self.count, *[1] * len(shape))) for k in keys)
-        blocks = ops.arange(first, first + math.prod(shape), "uint32")
-        return box_muller(*threefry(k0, k1, xp.zeros_like(k0), xp.reshape(blocks, shape)), self.dtype)
+        # A block's number is a sum of two short vectors, which XLA can make within its loop over blocks.
+        line_starts = xp.reshape(ops.arange(0, math.prod(shape[:-1]), "uint32") * shape[-1], (*shape[:-1], 1))
+        blocks = line_starts + ops.arange(first, first + shape[-1], "uint32")
+        return block_normals(k0, k1, xp.zeros_like(k0), blocks, self.dtype)
 
     def normals(self, ops: ArrayOps, size: int) -> Array:
         """The first normals, with shape `(count, size)`."""
@@ -98,7 +100,7 @@ class Given(Node):
 
     @property
     def count(self) -> int:
-        return int(self.xi.shape[0])
+        return cast(int, self.xi.shape[0])  # symbolic in an exported JAX program
 
     @property
     def dtype(self) -> Precision:

@@ -7,6 +7,7 @@ and sine of `2 pi x1 / 2^32`, with `u = (x0 + 1/2) / 2^32`.
 Words are uint32. PyTorch has no arithmetic on those, so there they are int32 with the same bits.
 """
 
+import importlib
 import math
 
 from .._arrays import LibraryArray, Precision, library, namespace, polynomial
@@ -21,7 +22,29 @@ _SERIES_LIMIT = 2.0**-8
 def threefry(
     k0: LibraryArray, k1: LibraryArray, x0: LibraryArray, x1: LibraryArray
 ) -> tuple[LibraryArray, LibraryArray]:
-    """Salmon et al.'s (2011) block cipher, on arrays of words that broadcast."""
+    """Salmon et al.'s (2011) block cipher, on arrays of words that broadcast.
+
+    JAX's own operation, which gives the same words, keeps XLA from fusing a key's derivation into the loop
+    over that key's blocks. LLVM's vectoriser can take exponential time over such loop-invariant rounds.
+    """
+    words = k0, k1, x0, x1
+    if jax_words := [x for x in words if library(x) == "jax"]:
+        cipher = importlib.import_module("jax.extend.random").threefry2x32_p
+        x0, x1 = cipher.bind(*namespace(jax_words[0]).broadcast_arrays(*words))
+        return x0, x1
+    return _rounds(*words)
+
+
+def block_normals(
+    k0: LibraryArray, k1: LibraryArray, x0: LibraryArray, x1: LibraryArray, dtype: Precision
+) -> tuple[LibraryArray, LibraryArray]:
+    """The two normals of each block `x` of the key `k`. XLA makes one loop of the rounds and Box–Muller."""
+    return box_muller(*_rounds(k0, k1, x0, x1), dtype)
+
+
+def _rounds(
+    k0: LibraryArray, k1: LibraryArray, x0: LibraryArray, x1: LibraryArray
+) -> tuple[LibraryArray, LibraryArray]:
     keys = k0, k1, k0 ^ k1 ^ _PARITY
     x0, x1 = x0 + k0, x1 + k1
     for group in range(1, 6):
