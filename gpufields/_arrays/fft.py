@@ -1,4 +1,4 @@
-"""Fourier transforms along one axis. None is normalised."""
+"""Fourier transforms, mostly along one axis. None is normalised."""
 
 from .functions import mirror, pad
 from .protocol import Array, LibraryArray, Namespace, Shape
@@ -24,6 +24,10 @@ class Transforms:
 
     def irfft(self, x: Array, size: int, axis: int) -> LibraryArray:
         return self.xp.fft.irfft(x, n=size, axis=axis, norm="forward")
+
+    def cropped_irfftn(self, z: Array, torus: Shape, shape: Shape) -> LibraryArray | None:
+        """Fields of `shape` from a batch of half spectra; `None` if one axis at a time is the best way."""
+        return None
 
     def cosine(self, x: Array, size: int, axis: int) -> LibraryArray:
         """Terms `0 .. size // 2` of the DFT of the even sequence of that period that starts with `x`."""

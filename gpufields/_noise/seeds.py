@@ -20,12 +20,15 @@ def open_stream(ops: ArrayOps, seed: object, start: object, count: int, dtype: P
         return Stream.of(seed, count, dtype, start)  # the usual case, and a small draw would notice the rest
     if not is_traced(start) and checks.integer(start, "start") + count > 2**64:
         raise ValueError("start + count must be at most 2**64")
-    parts = [key_of(ops, seed), _integer_words(start, "start")]
+    parts: list[LibraryArray] = [key_of(ops, seed), _integer_words(start, "start")]
     traced = [part for part in parts if is_traced(part)]
     if traced and not ops.traces:
         raise TypeError(f"the {ops.name} back end cannot take a traced seed or start: use backend='jax'")
-    xp = namespace(traced[0]) if traced else np
-    return Stream(xp.concat(parts), count, dtype)
+    if not traced:
+        return Stream(np.concatenate(parts), count, dtype)
+    # Under `vmap` over an explicit mesh, JAX cannot concatenate a batch with a constant, but it can add them.
+    zeros = 0 * traced[0]
+    return Stream(namespace(zeros).concat([zeros + part for part in parts]), count, dtype)
 
 
 def key_of(ops: ArrayOps, seed: Any) -> LibraryArray:
@@ -68,5 +71,5 @@ def _integer_words(value: Any, name: str) -> Array:
     xp = namespace(value)
     if value.ndim or not xp.isdtype(value.dtype, "integral"):
         raise TypeError(f"{name} must be one integer, got {value.dtype} of shape {value.shape}")
-    high = value >> 32 if value.dtype.itemsize == 8 else xp.zeros_like(value)
+    high = value >> 32 if value.dtype.itemsize == 8 else 0 * value
     return xp.astype(xp.stack([high, value]), xp.uint32)

@@ -124,10 +124,9 @@ def to_spectra(ops: ArrayOps, fields: Array, torus: Shape) -> Array:
 
 
 def to_grid(ops: ArrayOps, z: Array, torus: Shape, shape: Shape) -> Array:
-    """The way back. Each axis is cropped as soon as it is transformed, which spares the later ones work.
-
-    That holds for JAX on CUDA too, which would split one transform over all axes into two, without the crop.
-    """
+    """Fields from their half spectra. Each axis is cropped before the next one is transformed."""
+    if (fields := ops.transforms.cropped_irfftn(z, torus, shape)) is not None:
+        return fields
     xp, last = ops.xp, len(torus)
     for axis in range(1, last):
         z = cut(ops.transforms.ifft(z, axis), axis, 0, shape[axis - 1])

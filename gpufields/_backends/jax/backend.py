@@ -1,6 +1,5 @@
 """Draws on JAX: the reference path, compiled, with samplers as pytrees."""
 
-import copy
 import functools
 import math
 import os
@@ -26,14 +25,14 @@ from ..fusion import fusable
 from ..maps import Adjoint, Covariance, FieldMap, Normals
 from . import on_cpu, primitive, programs
 from .ops import JaxOps
-from .primitive import Settings
+from .settings import Settings, takes, with_ops
 
 for _kind in tree.PYTREE_TYPES:
     jax.tree_util.register_pytree_node(_kind, tree.flatten, functools.partial(tree.unflatten, _kind))
 
 #: For each value of the environment's switch, the fewest normals in a call that the kernels take. On fewer,
 #: XLA is done before Python has unpacked the call.
-_LEAST_NORMALS = {"auto": 2**17, "always": 0, "never": None}
+_LEAST_NORMALS = {"auto": 2**17, "always": 0, "never": math.inf}
 _SWITCH = "GPUFIELDS_JAX_KERNELS"
 #: A tile takes a call of the kernels for each of its levels, so it must be this many times as large.
 _TILE_OVERHEAD = 4
@@ -57,15 +56,14 @@ def open_backend(device: LibraryDevice, workers: int | None = None) -> "JaxBacke
         checks.choice(os.environ.get(_SWITCH) or "auto", _SWITCH, list(_LEAST_NORMALS)),
     )
     least_normals = _LEAST_NORMALS[switch]
-    if ops.is_accelerator or least_normals is None or not on_cpu.is_ready():
-        return JaxBackend(ops)
-    return JaxWithKernels(ops, workers, least_normals)
+    if ops.is_accelerator or least_normals == math.inf or not on_cpu.is_ready():
+        least_normals = math.inf
+    return JaxWithPrimitive(ops, workers, least_normals)
 
 
 class JaxBackend(Backend):
     """XLA compiles the reference path."""
 
-    chunk_bytes = 2**24  # this much stays in a processor's cache
     noise_copies = 2
     ops: JaxOps
 
@@ -101,10 +99,6 @@ class JaxBackend(Backend):
         self._check_if_large(drawable, source, max_memory)
         return programs.draw(self, drawable, self._on_device(source), max_memory, shape)
 
-    def traced_draw(self, drawable: Drawable, source: Source, max_memory: int | None) -> Array:
-        """The draw within a program."""
-        return programs.in_chunks(self, drawable, source, max_memory)
-
     def noise(self, stream: Stream, size: int) -> Array:
         return programs.draw(
             self, Normals(stream.dtype, size), self._on_device(stream), None, (stream.count, size)
@@ -115,14 +109,14 @@ class JaxBackend(Backend):
 
     def _check_if_large(self, drawable: Drawable, source: Source, max_memory: int | None) -> None:
         demand = self.demand(drawable, source, max_memory)
+        if jax.export.is_symbolic_dim(demand.count):
+            demand = replace(demand, count=1)
         if demand.work * demand.count > min(self.unchecked_bytes, max_memory or math.inf):
             # Within a program, XLA may never form the whole result.
             self.check(drawable, replace(demand, count=1) if self.ops.is_compiling() else demand)
 
     def _on_any_device(self) -> Self:
-        anywhere = copy.copy(self)
-        anywhere.ops = JaxOps(None)
-        return anywhere
+        return with_ops(self, JaxOps(None))
 
     def shards(self, sharding: Sharding) -> int:
         if not isinstance(sharding, NamedSharding):
@@ -169,60 +163,57 @@ class JaxBackend(Backend):
         return programs.draw_blocks(self._on_any_device(), draw, shared, own, sharding)
 
 
-class JaxWithKernels(JaxBackend):
-    """On a CPU, each step that the kernels can take is a primitive that calls them."""
+class JaxWithPrimitive(JaxBackend):
+    """A draw is a primitive, and so is each step within it that the kernels can take."""
 
-    chunk_bytes = 2**26  # enough for the kernels' threads
-
-    def __init__(self, ops: JaxOps, workers: int | None, least_normals: int) -> None:
+    def __init__(self, ops: JaxOps, workers: int | None, least_normals: float) -> None:
         super().__init__(ops)
+        #: The kernels take calls of at least `least_normals`, which is infinite where there are none.
         self.workers, self.least_normals = workers, least_normals
 
     @property
     def identity(self) -> Hashable:
         return self.ops.identity, self.workers, self.least_normals
 
-    def traced_draw(self, drawable: Drawable, source: Source, max_memory: int | None) -> Array:
+    def traced_draw(self, drawable: Drawable, source: Source, max_memory: int | None = None) -> Array:
+        """The draw within a program."""
+        settings = Settings(self, JaxBackend(self.ops), max_memory, self.workers, self.least_normals)
         if isinstance(drawable, FieldMap):
-            is_one_call = primitive.takes(drawable.operator)
+            if drawable.operator.is_per_field and not takes(drawable.operator):
+                # A family makes each chunk's amplitudes with the user's function, so that is traced now.
+                return settings.in_chunks(drawable, source)
         elif drawable.most_fields == 1 and drawable.noise_size < _TILE_OVERHEAD * self.least_normals:
-            return JaxBackend(self.ops).traced_draw(drawable, source, max_memory)
-        else:
-            is_one_call = True
-        if is_one_call:
-            return self._call(drawable, source, max_memory)
-        return super().traced_draw(drawable, source, max_memory)
+            settings = settings._replace(least_normals=math.inf)
+        return primitive.draw(drawable, source, settings)
 
     def normals(self, source: Source, size: int, out: Array | None = None) -> Array:
         if not (isinstance(source, Stream) and size):
             return super().normals(source, size)
-        return self._call(Normals(source.dtype, size), source)
+        return self.traced_draw(Normals(source.dtype, size), source)
 
     def apply(
         self, operator: Operator, source: Source, mean: float | Array = 0.0, out: Array | None = None
     ) -> Array:
-        if not primitive.takes(operator):
+        if not takes(operator):
             return super().apply(operator, source, mean)
         if isinstance(source, Given):
             source = Given(source.normals(self.ops, operator.noise_size))
-        return self._call(FieldMap(source.dtype, operator, mean), source)
+        return self.traced_draw(FieldMap(source.dtype, operator, mean), source)
 
     def adjoint(self, operator: Operator, x: Array, out: Array | None = None) -> Array:
-        if not primitive.takes(operator):
+        if not takes(operator):
             return super().adjoint(operator, x)
-        return self._call(Adjoint(precision_of(x), operator), Given(jnp.reshape(x, (x.shape[0], -1))))
+        return self.traced_draw(Adjoint(precision_of(x), operator), Given(jnp.reshape(x, (x.shape[0], -1))))
 
     def covary(
         self, operator: Operator, x: Array, onto: Array | None = None, out: Array | None = None
     ) -> Array:
-        if not primitive.takes(operator) or x.shape[1:] != operator.shape:
+        if not takes(operator) or x.shape[1:] != operator.shape:
             return super().covary(operator, x, onto)
-        product = self._call(Covariance(precision_of(x), operator), Given(jnp.reshape(x, (x.shape[0], -1))))
+        product = self.traced_draw(
+            Covariance(precision_of(x), operator), Given(jnp.reshape(x, (x.shape[0], -1)))
+        )
         return product if onto is None else onto + product
-
-    def _call(self, drawable: Drawable, source: Source, max_memory: int | None = None) -> Array:
-        settings = Settings(self, JaxBackend(self.ops), max_memory, self.workers, self.least_normals)
-        return primitive.draw(drawable, source, settings)
 
 
 def _replica(drawable: Drawable, mesh: jax.sharding.Mesh) -> Drawable:

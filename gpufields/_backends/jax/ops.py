@@ -1,9 +1,11 @@
 """JAX's arrays."""
 
 import contextlib
+import copy
+import functools
 import math
-from collections.abc import Callable, Hashable
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +13,13 @@ import jax.scipy.special
 import numpy as np
 
 from ..._arrays import Array, LibraryArray, LibraryDevice, Precision, Shape, is_traced, to_numpy
-from ..._arrays.fft import Transforms
 from ..._arrays.libraries import with_tensors_if_needed
 from ..._arrays.ops import ArrayOps
 from ..._arrays.tree import Tree, arrays
 from ..._errors import SizeLimitError
 from ..._machine.memory import Memory
 from .float64 import in_float64, number_in_float64
+from .transforms import AcceleratorTransforms
 
 
 class _AcceleratorMemory(Memory):
@@ -27,16 +29,6 @@ class _AcceleratorMemory(Memory):
     def free_bytes(self) -> float:
         stats = self.device.memory_stats() or {}
         return float(stats.get("bytes_limit", math.inf) - stats.get("bytes_in_use", 0))
-
-
-class _XlaTransforms(Transforms):
-    def check_size(self, torus: Shape) -> None:
-        # Beyond this, XLA on a GPU has returned transforms that it had not normalised.
-        if math.prod(torus) >= 2**31:
-            raise SizeLimitError(
-                f"JAX's FFT (cuFFT on a GPU) takes fewer than 2**31 elements, not {math.prod(torus)}: "
-                "use a smaller grid or torus, or backend='numpy'"
-            )
 
 
 class JaxOps(ArrayOps):
@@ -50,11 +42,25 @@ class JaxOps(ArrayOps):
         self.home = device or _default_device()
         self.is_accelerator = self.home.platform != "cpu"
         if self.is_accelerator:
-            self.memory, self.transforms = _AcceleratorMemory(self.home), _XlaTransforms(jnp)
+            self.memory, self.transforms = _AcceleratorMemory(self.home), AcceleratorTransforms(jnp)
 
     @property
     def identity(self) -> Hashable:
-        return "jax", self.home, self.device is not None
+        return "jax", self.home, self.device is not None, self.is_accelerator
+
+    @property
+    def device_bytes(self) -> float:
+        """All the memory that JAX may use on the device; infinite if it does not say."""
+        return float((self.home.memory_stats() or {}).get("bytes_limit", math.inf))
+
+    def for_accelerator(self) -> Self:
+        """The operations of a program that is exported for an accelerator, wherever its arrays are now."""
+        ops = copy.copy(self)
+        ops.is_accelerator, ops.transforms = True, AcceleratorTransforms(jnp)
+        return ops
+
+    def scope(self) -> contextlib.AbstractContextManager[object]:
+        return default_promotion()
 
     def wait(self, x: LibraryArray) -> None:
         x.block_until_ready()
@@ -185,12 +191,19 @@ class JaxOps(ArrayOps):
         return rows.at[:, index].add(values)
 
     def matmul(self, a: LibraryArray, b: LibraryArray) -> LibraryArray:
-        return jnp.matmul(a, b, precision="highest")  # a GPU would otherwise round to TF32
+        matmul = functools.partial(jnp.matmul, precision="highest")  # a GPU would otherwise round to TF32
+        if not (self.is_accelerator and a.ndim < b.ndim):
+            return matmul(a, b)
+        # Without the broadcast, XLA transposes the stack to make one product of it. Without the barrier, it
+        # moves a later sum into the product, which costs that sum's other terms a pass of their own.
+        return jax.lax.optimization_barrier(matmul(jnp.broadcast_to(a, (b.shape[0], *a.shape)), b))
 
     def complex(self, real: LibraryArray, imag: LibraryArray) -> LibraryArray:
         return jax.lax.complex(real, imag)
 
     def interleave(self, even: LibraryArray, odd: LibraryArray) -> LibraryArray:
+        if self.is_accelerator:
+            return super().interleave(even, odd)
         # XLA would fuse what makes them into a `stack`, unvectorised and 15 times slower on a CPU.
         return jax.lax.complex(even, odd).view(even.dtype)
 
@@ -202,11 +215,23 @@ class JaxOps(ArrayOps):
         return getattr(jax.scipy.special, name)(*arrays)
 
 
+@contextlib.contextmanager
+def default_promotion() -> Iterator[None]:
+    """NumPy's broadcasting and JAX's usual casts, which the user may have turned off for their own code."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
 def varying_alike(leaves: list[LibraryArray]) -> list[LibraryArray]:
     """Within `shard_map`, a primitive's operands must all vary over the same axes of the mesh."""
-    own = [jax.typeof(x).manual_axis_type.varying for x in leaves]
-    missing = [tuple(sorted(frozenset().union(*own) - axes)) for axes in own]
-    return [jax.lax.pcast(x, axes, to="varying") if axes else x for x, axes in zip(leaves, missing)]
+    axes = frozenset().union(*(jax.typeof(x).manual_axis_type.varying for x in leaves))
+    return [varying_over(x, axes) for x in leaves]
+
+
+def varying_over(x: LibraryArray, axes: frozenset[str]) -> LibraryArray:
+    """`x`, typed as varying over those axes of the enclosing `shard_map`."""
+    missing = tuple(sorted(axes - jax.typeof(x).manual_axis_type.varying))
+    return jax.lax.pcast(x, missing, to="varying") if missing else x
 
 
 def _default_device() -> LibraryDevice:

@@ -6,9 +6,10 @@ draws again, so transforms compose to any depth.
 
 import contextlib
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,44 +21,30 @@ from ..._arrays import LibraryArray, total
 from ..._arrays.tree import arrays
 from ..._noise.stream import Given, Source, Stream
 from ..._operators.factored import ByAmplitudes, factored
-from ..._operators.operator import Operator
 from ..._operators.torus import stored_shape
 from ..base import Backend, Drawable
 from ..fusion import fusable
-from ..maps import FieldMap
+from ..maps import Adjoint, Covariance, FieldMap
 from . import programs
 from .on_cpu import Job, Operand
-from .ops import varying_alike
+from .ops import default_promotion, varying_alike
+from .settings import Settings, is_composite
 
 _DRAW = Primitive("gpufields_draw")
 #: The types of a plan's indices, and of a stream's state.
 _INDEX_TYPES = ("int32", "int64", "uint32")
 
 
-class Settings(NamedTuple):
-    #: The back end whose steps are this primitive, and one that has only XLA's operations.
-    backend: Backend
-    reference: Backend
-    max_memory: int | None
-    workers: int | None
-    #: A call with fewer normals than this is left to XLA.
-    least_normals: int
-
-    def is_small(self, drawable: Drawable, source: Source) -> bool:
-        return source.count * drawable.noise_size < self.least_normals
-
-
-def takes(operator: Operator) -> bool:
-    """Whether `draw` takes a field map with that operator."""
-    return operator.has_kernels or isinstance(operator, ByAmplitudes) or fusable(operator) is not None
-
-
 def draw(drawable: Drawable, source: Source, settings: Settings) -> LibraryArray:
     """As `Backend.draw`."""
     leaves, tree = jax.tree.flatten((drawable, source))
-    if any(map(_is_split, leaves)):  # only XLA can partition it
-        return programs.in_chunks(settings.reference, drawable, source, settings.max_memory)
-    return _DRAW.bind(*varying_alike(leaves), tree=tree, settings=settings)
+    if not any(map(_is_split, leaves)):
+        return _DRAW.bind(*varying_alike(leaves), tree=tree, settings=settings)
+    is_per_field = isinstance(drawable, FieldMap) and drawable.operator.is_per_field
+    if isinstance(source, Given) and jax.typeof(source.xi).sharding.spec[0] and not is_per_field:
+        # As a batch of single fields, the rows of the noise stay on their devices.
+        return jax.vmap(lambda xi: draw(drawable, Given(xi[None]), settings)[0])(source.xi)
+    return drawable.draw(settings.reference, source)  # only XLA can partition it
 
 
 def _is_split(x: LibraryArray) -> bool:
@@ -67,7 +54,8 @@ def _is_split(x: LibraryArray) -> bool:
 
 def _result(*operands: Any, tree: Any, settings: Settings) -> Any:
     drawable, source = tree.unflatten(operands)
-    _check_buffers(drawable, source)
+    if not is_composite(drawable):
+        _check_buffers(drawable, source)
     last, shape = operands[-1], (source.count, *drawable.shape)
     return last.update(shape, drawable.dtype, False, sharding=last.sharding.update(spec=PartitionSpec()))
 
@@ -94,20 +82,26 @@ def _check_buffers(drawable: Drawable, source: Source) -> None:
 # Lowering
 
 
+@default_promotion()
 def _reference(*operands: LibraryArray, tree: Any, settings: Settings) -> LibraryArray:
     drawable, source = tree.unflatten(operands)
     # The caller's own x64 context may have ended by now.
     with jax.enable_x64(True) if drawable.dtype == "float64" else contextlib.nullcontext():
-        return programs.in_chunks(settings.reference, drawable, source, settings.max_memory)
+        return settings.in_chunks(drawable, source)
 
 
-_lower_anywhere = mlir.lower_fun(_reference, multiple_results=False)
+_lower_reference = mlir.lower_fun(_reference, multiple_results=False)
+
+
+def _lower_on_accelerator(context: Any, *operands: Any, tree: Any, settings: Settings) -> Any:
+    return _lower_reference(context, *operands, tree=tree, settings=settings.for_accelerator())
 
 
 def _lower_on_cpu(context: Any, *operands: Any, tree: Any, settings: Settings) -> Any:
     drawable, source = tree.unflatten(context.avals_in)
-    if settings.is_small(drawable, source) or context.module_context.lowering_parameters.for_export:
-        return _lower_anywhere(context, *operands, tree=tree, settings=settings)
+    is_exported = context.module_context.lowering_parameters.for_export
+    if is_exported or is_composite(drawable) or settings.is_small(drawable, source):
+        return _lower_reference(context, *operands, tree=tree, settings=settings)
     buffers = (Operand(index, x.shape, x.dtype.name) for index, x in enumerate(context.avals_in))
     drawable, source = tree.unflatten(buffers)
     job = Job(drawable, source, context.avals_out[0].shape, settings.max_memory, settings.workers)
@@ -117,12 +111,21 @@ def _lower_on_cpu(context: Any, *operands: Any, tree: Any, settings: Settings) -
 # Derivatives. A field map is linear in its noise, in its mean and in each amplitude.
 
 
+def _is_product(drawable: Drawable) -> bool:
+    """Whether a draw is only a mean plus a matrix times the noise. A posterior also depends on its data."""
+    return type(drawable) in (FieldMap, Adjoint, Covariance)
+
+
+@default_promotion()
 def _jvp(primals: list[Any], tangents: list[Any], *, tree: Any, settings: Settings) -> tuple[Any, Any]:
     field_map, source = tree.unflatten(primals)
     by_map, by_source = tree.unflatten(tangents)
     moves_amplitudes = isinstance(field_map, FieldMap) and any(map(_moves, arrays(by_map.operator)))
-    if moves_amplitudes and settings.is_small(field_map, source):
-        # XLA's own derivative shares a transform between the noise and the amplitudes.
+    if is_composite(field_map):
+        is_traced_through = moves_amplitudes or not _is_product(field_map)
+    else:  # XLA's own derivative shares a transform between the noise and the amplitudes
+        is_traced_through = moves_amplitudes and settings.is_small(field_map, source)
+    if is_traced_through:
         reference = functools.partial(_reference, tree=tree, settings=settings)
         return _partial_jvp(reference, primals, tangents)
     fields = _DRAW.bind(*primals, tree=tree, settings=settings)
@@ -157,19 +160,19 @@ def _along_amplitudes(
 def _partial_jvp(function: Callable[..., Any], primals: list[Any], tangents: list[Any]) -> tuple[Any, Any]:
     """As `jax.jvp`, in the arguments that move."""
     moving = [index for index, tangent in enumerate(tangents) if _moves(tangent)]
-
-    def of_moving(*moved: LibraryArray) -> LibraryArray:
-        replaced = dict(zip(moving, moved))
-        return function(*(replaced.get(index, x) for index, x in enumerate(primals)))
-
+    of_moving = _varying(function, primals, moving)
     return jax.jvp(of_moving, [primals[index] for index in moving], [tangents[index] for index in moving])
 
 
+@default_promotion()
 def _transpose(cotangent: Any, *operands: Any, tree: Any, settings: Settings) -> list[Any]:
     field_map, source = tree.unflatten(operands)
     if any(map(ad.is_undefined_primal, arrays(field_map.operator))):
         raise TypeError("a field is not linear in its model's parameters: use jax.vjp, not linear_transpose")
     cotangent, by_mean, by_source = ad.instantiate_zeros(cotangent), None, None
+    if not _is_product(field_map):
+        reference = functools.partial(_reference, tree=tree, settings=settings)
+        return _partial_transpose(reference, operands, cotangent)
     if ad.is_undefined_primal(field_map.mean):
         mean = field_map.mean.aval
         spread = jax.linear_transpose(
@@ -177,16 +180,39 @@ def _transpose(cotangent: Any, *operands: Any, tree: Any, settings: Settings) ->
         )
         (by_mean,) = spread(cotangent)
     if ad.is_undefined_primal(operands[-1]):
-        rows = Given(cotangent.reshape(len(cotangent), -1))
+        rows = Given(cotangent.reshape(cotangent.shape[0], -1))
         by_source = draw(replace(field_map, mean=0.0).transposed(), rows, settings).reshape(
             source.xi.aval.shape
         )
     return [*[None] * (len(operands) - 2), by_mean, by_source]
 
 
+def _partial_transpose(function: Callable[..., Any], operands: Sequence[Any], cotangent: Any) -> list[Any]:
+    """As `jax.linear_transpose`, in the operands that are undefined."""
+    linear = [index for index, x in enumerate(operands) if ad.is_undefined_primal(x)]
+    transpose = jax.linear_transpose(
+        _varying(function, operands, linear), *(operands[k].aval for k in linear)
+    )
+    cotangents = dict(zip(linear, transpose(cotangent)))
+    return [cotangents.get(index) for index in range(len(operands))]
+
+
+def _varying(
+    function: Callable[..., Any], arguments: Sequence[Any], indices: list[int]
+) -> Callable[..., Any]:
+    """The function of only the arguments at those indices. The others keep their values."""
+
+    def of_some(*values: LibraryArray) -> LibraryArray:
+        replaced = dict(zip(indices, values))
+        return function(*(replaced.get(index, x) for index, x in enumerate(arguments)))
+
+    return of_some
+
+
 # Batches
 
 
+@default_promotion()
 def _batched(
     operands: list[Any], axes: list[int | None], *, tree: Any, settings: Settings
 ) -> tuple[Any, int]:
@@ -194,9 +220,12 @@ def _batched(
     size = next(x.shape[axis] for x, axis in zip(operands, axes) if axis is not None)
     entries = [_Entries(x, axis, size) for x, axis in zip(operands, axes)]
     drawable, source = tree.unflatten(entries)
+    shape = (size, source.count, *drawable.shape)
+    if size == 0:
+        return jnp.zeros(shape, drawable.dtype), 0
     if any(map(_is_split, operands)):
-        return _mapped(functools.partial(_reference, tree=tree, settings=settings), entries), 0
-    if isinstance(drawable, FieldMap) and drawable.mean.is_batched:
+        return _on_each_device(functools.partial(_DRAW.bind, tree=tree, settings=settings), entries), 0
+    if _is_product(drawable) and drawable.mean.is_batched:
         return _mapped(functools.partial(_then_the_mean, tree=tree, settings=settings), entries), 0
     operator = drawable.operator if isinstance(drawable, FieldMap) else None
     plan = operator and fusable(operator)
@@ -205,9 +234,18 @@ def _batched(
         drawable = replace(
             drawable, operator=replace(operator, source=jax.tree.map(lambda _: None, operator.source))
         )
-    if any(each.is_batched and each not in scales for each in jax.tree.leaves(drawable)):
-        # As for a batch of samplers.
-        return _mapped(functools.partial(_reference, tree=tree, settings=settings), entries), 0
+    has_other_batches = any(each.is_batched and each not in scales for each in jax.tree.leaves(drawable))
+    if has_other_batches or (drawable.most_fields == 1 and settings.least_normals == math.inf):
+        # A batch of samplers, of data or of tiles, which no single draw can take.
+        reference = functools.partial(_reference, tree=tree, settings=settings)
+
+        def part(first: int | LibraryArray, count: int) -> LibraryArray:
+            return _mapped(reference, [each.part(first, count) for each in entries])
+
+        one_entry = tree.unflatten(each.values[0] if each.is_batched else each.values for each in entries)
+        fields_at_once = settings.fields_per_chunk(*one_entry)
+        most = 1 if jax.export.is_symbolic_dim(source.count) else max(1, fields_at_once // source.count)
+        return programs.looped(part, size, most), 0
 
     def merged(each: _Entries) -> LibraryArray:
         if each in scales and (each.is_batched or scales[each].is_per_field):
@@ -219,7 +257,7 @@ def _batched(
         noise = _merged_source(operator.source, size, settings.backend)
         whole = replace(whole, operator=replace(operator, source=noise))
     fields = draw(whole, _merged_source(source, size, settings.backend), settings)
-    return fields.reshape(size, source.count, *fields.shape[1:]), 0
+    return fields.reshape(shape), 0
 
 
 class _Entries:
@@ -230,6 +268,12 @@ class _Entries:
         self.values = x if axis is None else jnp.moveaxis(x, axis, 0)
         self.shape = jnp.shape(self.values)[self.is_batched :]
         self.ndim = len(self.shape)
+
+    def part(self, first: int | LibraryArray, count: int) -> "_Entries":
+        """`count` of the entries, from `first` on."""
+        if not self.is_batched:
+            return self
+        return _Entries(jax.lax.dynamic_slice_in_dim(self.values, first, count), 0, count)
 
     def by_field(self, count: int, ndim: int) -> LibraryArray:
         """With a leading axis for all the batch's fields, given `count` an entry and `ndim` axes a field."""
@@ -265,6 +309,20 @@ def _mapped(of_entry: Callable[..., LibraryArray], entries: list[_Entries]) -> L
     return jax.vmap(of_entry, in_axes)(*(each.values for each in entries))
 
 
+def _on_each_device(of_entry: Callable[..., LibraryArray], entries: list[_Entries]) -> LibraryArray:
+    """As `_mapped`, for a batch whose type spreads it over a mesh. No device needs another's entries."""
+    sharding = next(jax.typeof(each.values).sharding for each in entries if _is_split(each.values))
+    split = PartitionSpec(sharding.spec[0])
+    specs = tuple(split if each.is_batched else PartitionSpec() for each in entries)
+    in_axes = tuple(0 if each.is_batched else None for each in entries)
+
+    def local(*operands: LibraryArray) -> LibraryArray:
+        return jax.vmap(of_entry, in_axes)(*varying_alike(list(operands)))
+
+    operands = (jax.reshard(each.values, sharding.update(spec=spec)) for each, spec in zip(entries, specs))
+    return jax.shard_map(local, mesh=sharding.mesh, in_specs=specs, out_specs=split)(*operands)
+
+
 @functools.partial(jax.jit, static_argnames=("tree", "settings"))
 def _run(*operands: LibraryArray, tree: Any, settings: Settings) -> LibraryArray:
     return _DRAW.bind(*operands, tree=tree, settings=settings)
@@ -277,7 +335,7 @@ def _eagerly(*operands: LibraryArray, tree: Any, settings: Settings) -> LibraryA
 
 _DRAW.def_impl(_eagerly)
 _DRAW.def_abstract_eval(_result)
-mlir.register_lowering(_DRAW, _lower_anywhere)
+mlir.register_lowering(_DRAW, _lower_on_accelerator)
 mlir.register_lowering(_DRAW, _lower_on_cpu, platform="cpu")
 ad.primitive_jvps[_DRAW] = _jvp
 ad.primitive_transposes[_DRAW] = _transpose

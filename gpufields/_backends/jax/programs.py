@@ -1,7 +1,6 @@
 """The compiled programs. Their back end and sizes are static; the field map and the seed are arguments."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -14,9 +13,7 @@ from ..._arrays.tree import map_fixed
 from ..._noise.stream import Source, Stream
 from ..base import Backend, Drawable
 from ..chunks import balanced
-
-#: Temporaries of a chunk on an accelerator: enough to fill it.
-_ACCELERATOR_CHUNK_BYTES = 2**29
+from .ops import varying_over
 
 Function = TypeVar("Function", bound=Callable[..., object])
 #: Fewer take under a megabyte, and the barrier that stops XLA reusing them would triple a gradient's time.
@@ -27,7 +24,10 @@ _SPARED_NORMALS = 2**17
 def draw(backend: Any, drawable: Drawable, source: Source, max_memory: int | None, shape: Shape) -> Array:
     # An optimiser that is handed a sampler must not change its covariance.
     drawable = map_fixed(jax.lax.stop_gradient, drawable)
-    return backend.traced_draw(drawable.for_all_chunks(backend.ops), source, max_memory).reshape(shape)
+    fields = backend.traced_draw(drawable.for_all_chunks(backend.ops), source, max_memory)
+    # Under `vmap` over an explicit mesh, one reshape cannot both split an axis and drop or add one of size 1.
+    fields = fields[0] if source.count == 1 else fields
+    return fields.reshape([n for n in shape if n != 1]).reshape(shape)
 
 
 @functools.partial(jax.jit, static_argnames=("backend", "each", "max_memory", "sharding"))
@@ -79,38 +79,28 @@ def mesh_axes(sharding: NamedSharding, axis: int) -> tuple[str, ...]:
     return (names,) if isinstance(names, str) else tuple(names)
 
 
-def in_chunks(backend: Backend, drawable: Drawable, source: Source, max_memory: int | None) -> Array:
-    """The loop within a program. Free memory must not pick the chunk: each new size would compile anew."""
-    ops, demand = backend.ops, backend.demand(drawable, source, max_memory)
-    budget = _ACCELERATOR_CHUNK_BYTES if ops.is_accelerator else backend.chunk_bytes
-    chunk = balanced(
-        source.count, min(demand.fields_within(drawable.chunk_bytes(budget)), drawable.most_fields)
-    )
+def looped(part: Callable[[Any, int], Array], count: int, most: int) -> Array:
+    """`count` rows, from `part(first, size)` for chunks of one size, which is at most `most`.
 
-    def part(first: Array) -> Array:
-        return drawable.part(ops, first, chunk).draw(backend, source.part(ops, first, chunk))
+    The rows are written in place, so temporaries do not grow with `count`. The last chunk may overlap the
+    one before it. `count` may be symbolic.
+    """
+    size = jax.core.min_dim(count, most) if jax.export.is_symbolic_dim(count) else balanced(count, most)
+    if size == count:
+        return part(0, count)
+    chunk_at = jax.jit(lambda first: part(first, size))  # traced once, for its type and for the loop
+    firsts = jnp.minimum(jnp.arange((count - 1) // most + 1) * size, count - size)
+    chunk = chunk_at.trace(firsts[0]).jaxpr.out_avals[0]
 
-    return _looped(part, source.count, chunk)
+    def step(rows: Array, first: Array) -> tuple[Array, None]:
+        return jax.lax.dynamic_update_slice_in_dim(rows, chunk_at(first), first, 0), None
 
-
-def _looped(part: Callable[[Any], Array], count: int, chunk: int) -> Array:
-    """`part(first)` for each chunk, written in place, so that temporaries do not grow with `count`."""
-    if count == chunk:
-        return part(0)
-    if count % chunk == 0:
-        fields = jax.lax.map(part, jnp.arange(0, count, chunk))
-        return fields.reshape(count, *fields.shape[2:])
-
-    def step(index: Array, out: Array) -> Array:
-        first = jnp.minimum(index * chunk, count - chunk)
-        return jax.lax.dynamic_update_slice_in_dim(out, part(first), first, 0)
-
-    head = part(0)  # unlike fresh zeros, this varies over a mesh as the later chunks do
-    out = jnp.pad(head, [(0, count - chunk)] + [(0, 0)] * (head.ndim - 1))
-    return jax.lax.fori_loop(1, math.ceil(count / chunk), step, out)
+    unwritten = jax.lax.empty((count, *chunk.shape[1:]), chunk.dtype)
+    return jax.lax.scan(step, varying_over(unwritten, chunk.manual_axis_type.varying), firsts)[0]
 
 
 def without_kept_noise(function: Function, source: Source, noise_size: int) -> Function:
     """The same, whose backward pass makes a seed's noise again. XLA may still reuse a little that it has."""
-    is_large = isinstance(source, Stream) and source.count * noise_size >= _SPARED_NORMALS
+    normals = source.count * noise_size if isinstance(source, Stream) else 0
+    is_large = jax.export.is_symbolic_dim(normals) or normals >= _SPARED_NORMALS
     return cast(Function, jax.checkpoint(function, prevent_cse=is_large))

@@ -1,7 +1,8 @@
 import jax
 import numpy as np
 import pytest
-from oracles import METHODS, sampler_for
+from operators.test_adjoint import PLANS
+from oracles import METHODS, assert_close, sampler_for
 
 import gpufields as gf
 
@@ -14,7 +15,7 @@ def test_the_draw_lowers_for_cuda_at_full_precision(name):
     leaves, structure = jax.tree.flatten(sampler)
     flat = jax.jit(lambda leaves, key: draw(jax.tree.unflatten(structure, leaves), key))
     text = jax.export.export(flat, platforms=["cuda"])(leaves, jax.random.key(0)).mlir_module()
-    assert ("IRFFT" in text) == (name != "cholesky") and "xf64>" not in text
+    assert ("stablehlo.fft" in text) == (name != "cholesky") and "xf64>" not in text
     assert all("HIGHEST, HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
 
@@ -41,6 +42,26 @@ def test_real_inverse_transforms_get_exactly_hermitian_input(model, shape, optio
     gf.sample(model, gf.Grid(shape), 0, 7, backend="jax", **options).block_until_ready()
     jax.effects_barrier()
     assert seen and all(z.real.any() and not z.imag.any() for z in seen)
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("name", ["split", "given data, dense", "coregional"])
+def test_a_symbolic_batch_size(name):
+    sampler, plain = PLANS[name](backend="jax", max_memory="1M")[0], PLANS[name]()[0]
+    (batch,) = jax.export.symbolic_shape("batch")
+
+    def draws(keys, xi):
+        gradient = jax.grad(lambda xi: sampler.from_noise(xi).sum())(xi)
+        return jax.vmap(sampler.sample)(keys), sampler.from_noise(xi), gradient
+
+    types = jax.ShapeDtypeStruct((batch, 2), "uint32"), jax.ShapeDtypeStruct((batch, plain.noise_size), "f4")
+    exported = jax.export.export(jax.jit(draws))(*types)
+    for count in (1, 11):
+        keys, xi = jax.random.split(jax.random.PRNGKey(0), count), plain.noise(0, count)
+        expected = [plain.sample(key) for key in keys], plain.from_noise(xi)
+        gradient = plain.adjoint(np.ones((count, *plain.shape)))
+        for ours, theirs in zip(exported.call(keys, xi.astype("f4")), (*expected, gradient), strict=True):
+            assert_close(ours, theirs, 1e-4 * np.abs(theirs).max())
 
 
 @pytest.mark.parametrize("kind", [gf.Exponential, gf.Spherical])
