@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import functools
 import operator
+import os
 import uuid
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
@@ -107,6 +108,13 @@ class Routine:
 #: Emits a function's body from its parameters, and returns its result, if it has one.
 Emit = Callable[..., ir.Value | None]
 _ADDRESSES: dict[str, int] = {}
+if hasattr(os, "register_at_fork"):
+    # A fork waits for any compilation. Its child would otherwise inherit a held lock, and LLVM half way.
+    os.register_at_fork(
+        before=global_compiler_lock.acquire,
+        after_in_parent=global_compiler_lock.release,
+        after_in_child=global_compiler_lock.release,
+    )
 
 
 def _compiled(name: str, kinds: Hashable, signature: ir.FunctionType, emit: Emit) -> int:

@@ -64,6 +64,31 @@ def test_a_full_disk(run, tmp_path):
 
 
 @pytest.mark.slow
+@needs_posix
+def test_a_fork_while_another_thread_compiles(tmp_path):
+    code = f"""
+        import os, signal, threading, time
+        from gpufields._backends.cpu import machine
+        compiling, compile_now = threading.Event(), machine.object_code
+
+        def compile_slowly(module):
+            compiling.set()
+            time.sleep(0.5)
+            return compile_now(module)
+
+        machine.object_code = compile_slowly
+        threading.Thread(target=exec, args=({draw("float32")!r}, {{}})).start()
+        compiling.wait()
+        if not (child := os.fork()):
+            signal.alarm(30)
+            exec({draw("float64")!r})
+            os._exit(0)
+        assert os.waitpid(child, 0)[1] == 0
+    """
+    run_python(code, NUMBA_CACHE_DIR=str(tmp_path))
+
+
+@pytest.mark.slow
 def test_processes_that_save_at_once_keep_their_kernels_apart(run, tmp_path):
     with ThreadPoolExecutor() as pool:
         list(pool.map(run, [draw("float32"), draw("float64")]))
