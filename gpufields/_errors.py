@@ -36,16 +36,6 @@ class LackingError(TypeError, AttributeError):
     """One kind of sampler lacks what another has. The message has the remedy, and `hasattr` still works."""
 
 
-class DonatedError(ValueError):
-    """A sampler's arrays were donated to a JAX function, and cannot be made again."""
-
-    def __str__(self) -> str:
-        return (
-            "this sampler's arrays were deleted when it, or one that shares them, was donated to a JAX "
-            f"function, and {self.args[0]}: make a new sampler, or leave samplers out of donate_argnums"
-        )
-
-
 class ConvergenceError(ValueError):
     """An iterative solve did not reach its tolerance."""
 

@@ -16,6 +16,11 @@ import numpy as np
 from .batched import Batched
 from .protocol import Array, LibraryArray, LibraryDevice, Namespace, Precision
 
+TORCH_TRACER_MESSAGE = (
+    "torch.export, make_fx and torch.jit.trace cannot record this call, which runs outside PyTorch: make it "
+    "outside the traced module and pass its result in, or use torch.compile"
+)
+
 
 @functools.cache
 def itemsize(dtype: str) -> int:
@@ -138,6 +143,7 @@ def to_numpy(x: object) -> np.ndarray:
     if library(array) == "cupy":
         return np.asarray(array.get())
     if library(array) == "torch":
+        refuse_torch_tracers()
         is_foreign = array.dtype == sys.modules["torch"].bfloat16  # NumPy has no such type
         return (array.float() if is_foreign else array).numpy(force=True)
     try:
@@ -199,6 +205,13 @@ def jax_in_float64() -> Iterator[None]:
         return
     with jax.ensure_compile_time_eval(), jax.enable_x64(True):
         yield
+
+
+def refuse_torch_tracers() -> None:
+    """Raise within `torch.export`, `make_fx` or `torch.jit.trace`, which see only tensor operations."""
+    torch, fx = sys.modules.get("torch"), sys.modules.get("torch.fx.experimental.proxy_tensor")
+    if torch and (torch.jit.is_tracing() or (fx and fx.get_proxy_mode())):
+        raise TypeError(TORCH_TRACER_MESSAGE)
 
 
 def is_replayed() -> bool:

@@ -53,15 +53,13 @@ class Cache:
         self.lock = threading.RLock()
         self.building: dict[Key, threading.RLock] = {}
 
-    def get(
-        self, key: Key, build: Callable[[], T], size: Callable[[T], int], is_spoilt: Callable[[T], bool]
-    ) -> T:
+    def get(self, key: Key, build: Callable[[], T], size: Callable[[T], int]) -> T:
         """The stored value, or a new one. Threads that want the same key wait for one build; others go on."""
         with self.lock:
             turn = self.building.setdefault(key, threading.RLock())
         with turn:
             try:
-                if entry := self._look_up(key, is_spoilt):
+                if entry := self._look_up(key):
                     return entry.value
                 value = build()
                 self._store(key, _Cached(value, size(value)))
@@ -81,10 +79,8 @@ class Cache:
             while self.entries and (self.bytes > limit or not limit or len(self.entries) > _MOST_ENTRIES):
                 self._remove(next(iter(self.entries)))
 
-    def _look_up(self, key: Key, is_spoilt: Callable[[Any], bool]) -> _Cached | None:
+    def _look_up(self, key: Key) -> _Cached | None:
         with self.lock:
-            if key in self.entries and is_spoilt(self.entries[key].value):
-                self._remove(key)
             if key not in self.entries:
                 self.misses += 1
                 return None

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arguments import checks
 from .._arrays import Array, LibraryArray, Precision, is_traced, library, namespace, to_numpy
-from .._arrays.libraries import is_replayed, jax_key_words
+from .._arrays.libraries import is_replayed, jax_key_words, refuse_torch_tracers
 from .._arrays.ops import ArrayOps
 from .stream import Stream, words
 from .threefry import threefry
@@ -42,6 +42,7 @@ def key_of(ops: ArrayOps, seed: Any) -> LibraryArray:
             "repeated: pass a JAX key with backend='jax', or an integer for a field that stays the same"
         )
     if seed is None or isinstance(seed, np.random.Generator):
+        refuse_torch_tracers()
         return words(secrets.randbits(64) if seed is None else int(seed.integers(2**64, dtype=np.uint64)))
     if isinstance(seed, np.random.SeedSequence):
         return seed.generate_state(2, np.uint32)

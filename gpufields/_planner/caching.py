@@ -17,7 +17,6 @@ def cached_plan(problem: Problem) -> Plan:
             Key(problem.key, problem.ops.identity),
             build=lambda: make_plan(problem),
             size=lambda plan: plan.report.memory,
-            is_spoilt=lambda plan: problem.ops.was_donated(plan.components),
         )
 
 

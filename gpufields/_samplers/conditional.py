@@ -33,6 +33,7 @@ from .._noise.seeds import key_of
 from .._noise.stream import Source, Stream
 from . import compiling
 from .base import BaseSampler
+from .parameters import is_live
 from .placed import Arguments, Provenance, provenance
 from .prior import Prior, prior_of
 
@@ -85,9 +86,14 @@ class ConditionalSampler(BaseSampler):
         self._prior, self._design, self._progress = prior, design, progress
         self._data = replace(data, layout=design.layout)
         with self._ops.scope(), threads.limited(self._resources.workers), self._ticking():
-            self._held_map = design.field_map(self._resources.backend, prior.field_map.mean, data.values)
+            held = design.field_map(self._resources.backend, prior.field_map.mean, data.values)
             self._ops.settle()
-        self._make_handle()
+        if live := list(filter(is_live, data.values)):
+            held = held.with_values(
+                [x if is_live(x) else y for x, y in zip(data.values, held.observed.values)]
+            )
+        self._has_mean = prior.has_mean
+        self._hold_map(held, live, copied=[prior.given_mean])
         self._report = replace(
             design.report,
             details=design.details,
@@ -161,7 +167,7 @@ class ConditionalSampler(BaseSampler):
         if is_abstract(seed):
             raise TypeError("seed cannot be traced here: estimate the variance outside the transform")
         with self._resources.setting_up():
-            design, key, size = self._whole_design(), key_of(self._ops, seed), self._batch_size(None)
+            design, key, size = self._design, key_of(self._ops, seed), self._batch_size(None)
         linear = FieldMap(
             design.blank.dtype, replace(design.blank.operator, passes=self._held_map.operator.passes)
         )
@@ -244,7 +250,7 @@ class ConditionalSampler(BaseSampler):
         self._require_original()
         data = self._data.with_values(values)
         self._prior.check(data)
-        return ConditionalSampler(self._prior, self._whole_design(), data, self._progress)
+        return ConditionalSampler(self._prior, self._design, data, self._progress)
 
     @compiling.not_compiled
     def condition(
@@ -365,7 +371,7 @@ class ConditionalSampler(BaseSampler):
 
     def _kept(self, name: str, compute: Callable[[], Array]) -> Array:
         """A copy of the map, which is computed once. The caller may then change or donate it."""
-        if any(map(is_traced, arrays(self._held_map))):  # a tracer must not outlive its transform
+        if self._is_live or any(map(is_traced, arrays(self._map))):  # neither may be kept
             return compute()
         with self._resources.setting_up():
             if name not in self._maps:
@@ -374,18 +380,9 @@ class ConditionalSampler(BaseSampler):
             copy: Array = self._ops.xp.asarray(self._maps[name], copy=True)
         return copy
 
-    def _whole_design(self) -> Solution:
-        if self._ops.was_donated(self._design.blank):
-            self._design = self._prior.design(self._design.layout, self._progress)
-        return self._design
-
-    def _remade_map(self) -> FieldMap:
-        return self._planned_again()  # the prior has the mean
-
-    def _planned_again(self) -> FieldMap:
-        return self._whole_design().field_map(
-            self._resources.backend, self._prior.field_map.mean, self._data.values
-        )
+    def _with_live_values(self, field_map: FieldMap) -> FieldMap:
+        assert isinstance(field_map, Conditioned)
+        return field_map.with_values([self._on_device(x) for x in field_map.observed.values])
 
     def _provenance(self) -> Provenance:
         self._require_original()

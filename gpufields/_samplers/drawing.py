@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
-from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -17,32 +15,39 @@ from .._arrays import Array, LibraryArray, Shape, as_real_array, is_traced, item
 from .._arrays.tree import Children, Structure, arrays
 from .._backends.maps import Adjoint, FieldMap
 from .._embedding.report import Report
-from .._errors import DonatedError
 from .._geometry.irregular import Domain
 from .._geometry.labels import plain_fields
 from .._noise.seeds import key_of, open_stream
 from .._noise.stream import Given, Source, Stream
 from . import compiling
 from .mean import Mean
+from .parameters import Sources, is_live
 from .placed import Arguments, Placed
+from .sealed import opened, sealed, with_own_mean
 
 #: A default batch: large enough that the cost of a call vanishes, and small beside any machine's memory.
 _BATCH_BYTES = 2**27
 
 
 class Drawer(Placed):
-    """A JAX pytree whose leaves are its field map's arrays.
+    """A JAX pytree whose leaves are its field map's arrays, sealed unless they are to be trained.
 
     A copy that a JAX transform rebuilds has only the field map, the grid and the resources, so that another
     model compiles nothing anew. Such a copy has no report, which is how it knows.
     """
 
+    #: Draws use `_map`. This one has sealed arrays if it was rebuilt, and live parameters as they were given.
     _held_map: FieldMap
     _grid: Domain
+    #: Whether the user stated the mean. Only then may an optimiser change it.
+    _has_mean: bool
     _report: Report | None = None
     _mean = Mean(None)
-    #: Whether the operator was made of traced values, and so cannot be made again.
-    _is_traced = False
+    #: Whether the held map has PyTorch parameters, which are read at each draw.
+    _is_live = False
+    _sources = Sources(())
+    #: The map as JAX last took it.
+    _sealed_map: FieldMap | None = None
 
     @property
     def grid(self) -> Any:
@@ -109,71 +114,66 @@ class Drawer(Placed):
                 xi = ops.empty((stream.count, self.noise_size), dtype)
             return xi[0, :] if count is None else xi
 
-    @abstractmethod
-    def _planned_again(self) -> FieldMap:
-        """The field map without the user's mean, after its arrays were donated."""
-
     # The field map
 
     def _hold(self, field_map: FieldMap, mean: Mean, report: Report) -> None:
         """The last step of set-up."""
-        resources = self._resources
-        self._is_traced = any(map(is_traced, arrays(field_map)))
-        self._held_map, self._mean = mean.put_in(field_map, self._grid, self._ops), mean.kept()
-        self._make_handle()
-        work = resources.backend.check_one_field(self._held_map, resources.max_memory)
+        resources, whole = self._resources, mean.put_in(field_map, self._grid, self._ops)
+        self._mean, live = mean.kept(), [mean.given] if is_live(mean.given) else []
+        self._hold_map(replace(whole, mean=mean.given) if live else whole, live)
+        work = resources.backend.check_one_field(whole, resources.max_memory)
         self._report = replace(
             report, points=self._grid.size, work_memory=work, backend=self.backend, dtype=field_map.dtype
         )
 
-    def _make_handle(self) -> None:
-        held = replace(self._held_map, mean=self._mean.given) if self._mean.is_live else self._held_map
-        trained = tuple(filter(is_traced, arrays(held)))
-        self._handle = self._resources.backend.handle_for(self, held.dtype, trained)
+    def _hold_map(self, field_map: FieldMap, live: Sequence[Array], copied: Sequence[Array] = ()) -> None:
+        """`live` are the map's parameters that `_with_live_values` reads. It has a snapshot of `copied`."""
+        computed = [x for x in arrays(field_map) if is_traced(x) and all(x is not own for own in live)]
+        self._held_map, self._is_live = field_map, bool(live)
+        self._sources = Sources([*computed, *copied], live)
+        self._handle = self._resources.backend.handle_for(self, field_map.dtype, (*live, *computed))
+
+    def _with_live_values(self, field_map: FieldMap) -> FieldMap:
+        return Mean(field_map.mean).put_in(field_map, self._grid, self._ops)
 
     @property
     def _map(self) -> FieldMap:
-        """Samplers share plans, so a donation to JAX deletes those of others too. They are made again."""
-        if self._ops.was_donated(self._held_map):
-            if self._report is None:
-                raise DonatedError("a JAX transform rebuilt it without its model")
-            with self._resources.setting_up():
-                self._held_map = self._remade_map()
-        if self._mean.is_live:
-            return self._mean.put_in(self._held_map, self._grid, self._ops)
-        return self._held_map
-
-    def _remade_map(self) -> FieldMap:
-        if self._is_traced or (self._mean.given is None and self._ops.was_donated(self._held_map.mean)):
-            raise DonatedError("it has no other copy of its mean or parameters")
-        if self._mean.given is None:
-            return replace(self._planned_again(), mean=self._held_map.mean)
-        return self._mean.put_in(self._planned_again(), self._grid, self._ops)
+        if self._report is None and self.backend != "torch":
+            if not self._ops.traces:
+                raise TypeError("a sampler can pass through JAX transforms only with backend='jax'")
+            return opened(self._held_map)
+        if self._sources:
+            self._sources.check()
+        return self._with_live_values(self._held_map) if self._is_live else self._held_map
 
     def _require_original(self) -> Report:
         if self._report is None:
             raise ValueError(
-                "this sampler was rebuilt by a JAX transform, which keeps only what draws need: "
-                "use the original sampler for its report, model, conditioning, pickling and Dask"
+                "this sampler was rebuilt by a JAX transform, which keeps only what draws need: use the "
+                "original sampler for its report, model, conditioning and Dask. To save a module that holds "
+                "it, save its leaves, as eqx.tree_serialise_leaves does, and load them into a new module"
             )
         return self._report
 
     def _arguments(self) -> Arguments:
         self._require_original()
-        return {
-            "grid": self._grid,
-            "mean": self._mean.as_argument(self._map, self._grid),
-        } | super()._arguments()
+        mean = self._mean.as_argument(self._map, self._grid) if self._has_mean else None
+        return {"grid": self._grid, "mean": mean} | super()._arguments()
 
     def _flattened(self) -> tuple[Children, Structure]:
-        with contextlib.suppress(DonatedError):  # a deleted tree still has a structure
-            self._held_map = self._map
-        return (self._held_map,), (self._grid, self._resources)
+        held, is_original = self._held_map, self._report is not None
+        if self._ops.traces:
+            if self._sealed_map is None or (is_original and self._ops.was_donated(self._sealed_map)):
+                is_exposed = is_original and self._has_mean
+                self._sealed_map = sealed(with_own_mean(held) if is_exposed else held, self._has_mean)
+            held = self._sealed_map
+        return (held,), (self._grid, self._resources, self._has_mean, self._is_live)
 
     @classmethod
     def _unflattened(cls, structure: Structure, children: Children) -> Self:
         drawer = object.__new__(cls)
-        (drawer._held_map,), (drawer._grid, drawer._resources) = children, structure
+        (drawer._held_map,) = children
+        drawer._grid, drawer._resources, drawer._has_mean, drawer._is_live = structure
         return drawer
 
     # From arguments to sources
@@ -181,8 +181,6 @@ class Drawer(Placed):
     def _stream(self, seed: Seed, start: Integer, count: int | None) -> Stream:
         dtype = self._held_map.dtype
         self._ops.check_dtype(dtype)
-        if self._report is None and not self._ops.traces:
-            raise TypeError("a sampler can pass through JAX transforms only with backend='jax'")
         return open_stream(
             self._ops, seed, start, 1 if count is None else checks.integer(count, "count"), dtype
         )

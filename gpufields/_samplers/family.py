@@ -11,11 +11,10 @@ import numpy as np
 
 from .._arguments import checks
 from .._arguments.types import ArrayLike, BackendLike, Device, DType, Integer, Seed, Sharding
-from .._arrays import Array, LibraryArray, Namespace, Precision, Shape, is_traced, to_numpy
+from .._arrays import Array, LibraryArray, Namespace, Shape, is_traced, to_numpy
 from .._arrays.tree import Children, Structure
 from .._backends.maps import Adjoint, Covariance, FieldMap
 from .._embedding.options import checked_tol
-from .._embedding.report import Report
 from .._families.function import BoundedFunction
 from .._families.parametric import Parametric, working_dtype
 from .._families.planning import plan_family
@@ -82,26 +81,27 @@ class Family(Drawer):
         backend: BackendLike = "numpy",
         device: Device | None = None,
         dtype: DType | None = None,
-        mean: ArrayLike = 0.0,
+        mean: ArrayLike | None = None,
         tol: float = 1e-10,
         max_memory: float | str | None = None,
         workers: int | None = None,
     ) -> None:
-        self._grid = checked_grid(grid)
+        self._grid, self._has_mean = checked_grid(grid), mean is not None
         self._function = BoundedFunction.checked(function, bounds, grid.ndim)
         self._tol = checked_tol(tol)
         resources = self._resources = Resources.checked(backend, device, max_memory, workers, None)
         precision = checks.precision(dtype, self._ops)
         with resources.setting_up():
             self._ops.check_points(grid.size)
-            checked_mean = Mean.checked(mean, grid, (), self._ops, precision)
-            self._survey = None if is_spectral(self._function) else self._function.survey()
-            field_map, report = self._planned(precision)
-        # A family without a mean has nothing for an optimiser to change.
-        has_no_mean = isinstance(checked_mean.given, float) and checked_mean.given == 0
-        field_map = replace(field_map, is_mean_fixed=has_no_mean)
+            checked_mean = Mean.checked(0.0 if mean is None else mean, grid, (), self._ops, precision)
+            operator: Operator
+            if is_spectral(self._function):
+                operator, report = plan_spectra(self._function, grid, self._ops, precision)
+            else:
+                operator, report = plan_family(self._function.survey(), grid, self._tol, self._ops, precision)
+            self._ops.settle()
         with self._ops.scope():  # the mean may be traced
-            self._hold(field_map, checked_mean, report)
+            self._hold(FieldMap(precision, operator), checked_mean, report)
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
@@ -356,18 +356,6 @@ class Family(Drawer):
         family = super()._unflattened(structure[:-1], children)
         family._function = structure[-1]
         return family
-
-    def _planned(self, dtype: Precision) -> tuple[FieldMap, Report]:
-        operator: Operator
-        if self._survey is None:
-            operator, report = plan_spectra(self._function, self._grid, self._ops, dtype)
-        else:
-            operator, report = plan_family(self._survey, self._grid, self._tol, self._ops, dtype)
-        self._ops.settle()
-        return FieldMap(dtype, operator), report
-
-    def _planned_again(self) -> FieldMap:
-        return replace(self._held_map, operator=self._planned(self._held_map.dtype)[0].operator)
 
     def _provenance(self) -> Provenance:
         report = self.report

@@ -27,6 +27,7 @@ from .._geometry.columns import in_variable_order
 from .._geometry.irregular import Domain
 from .._geometry.labels import plain_fields
 from .._models.base import Variables
+from .parameters import is_live
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,24 +47,21 @@ class Mean:
         values = as_real_array(in_variable_order(mean, variables, "mean"), "mean")
         if is_traced(values):
             ops.require_tracing("the mean", values)
+        elif is_live(values) and not ops.follows(values):  # a frozen parameter
+            values = to_numpy(values)
         if not is_abstract(values):
             _check_values(ops.detached(values) if is_traced(values) else values, ops, dtype)
-        return cls(values if values.shape or is_traced(values) else float(values))
-
-    @property
-    def is_live(self) -> bool:
-        """Whether it is a tensor that an optimiser may update in place, and so is read for each draw."""
-        return is_traced(self.given) and not is_abstract(self.given)
+        return cls(values if values.shape or is_traced(values) or is_live(values) else float(values))
 
     def kept(self) -> Self:
         """What a sampler holds on to. Later changes to the caller's array must not reach it."""
-        return self if self.is_live or isinstance(self.given, float) else replace(self, given=None)
+        return self if is_live(self.given) or isinstance(self.given, float) else replace(self, given=None)
 
     def put_in(self, field_map: FieldMap, grid: Domain, ops: ArrayOps) -> FieldMap:
         assert self.given is not None
         dtype, variables = field_map.dtype, field_map.variables
         if not np.ndim(self.given):
-            number = ops.asarray(self.given, dtype) if is_traced(self.given) else self.given
+            number = self.given if isinstance(self.given, float) else ops.asarray(self.given, dtype)
             return replace(field_map, mean=ops.scalar(number, dtype))
         values, shape = ops.asarray(self.given, dtype), (*variables, *grid.shape)
         if tuple(values.shape) == variables:
@@ -90,10 +88,16 @@ class Mean:
         return f"an array, not recorded here ({fingerprint(field_map.mean)})"
 
 
-def picklable(mean: float | Array) -> float | LibraryArray:
+def picklable(mean: float | LibraryArray | None) -> float | LibraryArray | None:
     """A PyTorch parameter stays itself, so that a module's copy follows its own copy of the parameter."""
-    is_parameter = is_traced(mean) and getattr(mean, "is_leaf", False)
-    return mean if is_parameter or isinstance(mean, float) else to_numpy(mean)
+    if mean is None or isinstance(mean, float) or (is_live(mean) and mean.is_leaf):
+        return mean
+    if is_traced(mean):
+        raise TypeError(
+            "mean was computed from a parameter, which a copy of this sampler could not follow: pass the "
+            "parameter itself, or detach() it"
+        )
+    return to_numpy(mean)
 
 
 def _check_values(values: Array, ops: ArrayOps, dtype: Precision) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import checks
-from .._arrays import is_traced
+from .._arrays import LibraryArray, is_traced
 from .._arrays.tree import arrays
 from .._backends.maps import FieldMap
 from .._conditioning.data import Data
@@ -31,6 +31,8 @@ class Prior:
     resources: Resources
     #: Whether the user stated the mean. Otherwise it is 0 by default, and is checked against the data.
     has_mean: bool
+    #: The mean as the user gave it, if the sampler keeps that.
+    given_mean: LibraryArray | None
     #: The sampler's own list, which holds its latest design: new values at the same points reuse that.
     designs: list[Solution]
 
@@ -39,9 +41,8 @@ class Prior:
         return field_map_of(self.sampler)
 
     def design(self, layout: DataLayout, progress: bool) -> Solution:
-        ops = self.problem.ops
         for design in self.designs[:]:
-            if design.layout.equals(layout) and not ops.was_donated(design.blank):
+            if design.layout.equals(layout):
                 return design
         self.designs.clear()  # first, to make room
         with self.resources.setting_up():
@@ -93,4 +94,11 @@ class Prior:
 def prior_of(sampler: Any) -> Prior:
     """For a `Sampler`."""
     sampler._require_original()
-    return Prior(sampler, sampler._problem, sampler._resources, sampler._has_mean, sampler._designs)
+    return Prior(
+        sampler,
+        sampler._problem,
+        sampler._resources,
+        sampler._has_mean,
+        sampler._mean.given,
+        sampler._designs,
+    )

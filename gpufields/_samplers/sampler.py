@@ -20,7 +20,6 @@ from .._arguments.types import (
     Sharding,
 )
 from .._arrays import LibraryArray, itemsize
-from .._backends.maps import FieldMap
 from .._conditioning.design import Solution
 from .._embedding.irregular import problem_for
 from .._embedding.options import Options
@@ -304,9 +303,6 @@ class Sampler(BaseSampler):
             replace(field_map, operator=cluster), stream, (*tori, cluster.shape[0], *self.shape)
         )
 
-    def _planned_again(self) -> FieldMap:
-        return law_of(self._problem, self._model)[0]
-
     def _provenance(self) -> Provenance:
         report, options, periodic = self.report, self._problem.options, self._problem.grid.periodic
         attributes = {
@@ -327,12 +323,11 @@ class Sampler(BaseSampler):
         return {name: value for name, value in attributes.items() if value is not None}
 
     def _arguments(self) -> Arguments:
-        arguments = {"model": self.model} | asdict(self._problem.options) | super()._arguments()
-        return arguments if self._has_mean else arguments | {"mean": None}
+        return {"model": self.model} | asdict(self._problem.options) | super()._arguments()
 
     def __reduce__(self) -> tuple[object, ...]:
         arguments = self._arguments()
-        return _restore, (arguments | {"mean": picklable(arguments["mean"]) if self._has_mean else None},)
+        return _restore, (arguments | {"mean": picklable(arguments["mean"])},)
 
     def __repr__(self) -> str:
         model = "..." if self._report is None else self._model

@@ -116,7 +116,6 @@ class Unbounded(Placed):
                 Key(self._key, HOST.identity),
                 build=partial(design, self._model, self._spacing, self._tol),
                 size=lambda found: found.bytes,
-                is_spoilt=lambda _: False,
             )
         self._tile_shape((1,) * self.ndim)  # raises if max_memory cannot hold a halo
         self._handle = resources.backend.handle_for(self, self._dtype, ())

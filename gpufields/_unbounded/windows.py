@@ -75,7 +75,6 @@ def tile_of(backend: Backend, design: UnboundedPlan, key: Hashable, shape: Shape
         Key((key, shape, dtype), ops.identity),
         build=lambda: ops.memory.recovering(build),
         size=lambda tile: sum(math.prod(x.shape) for x in arrays(tile)) * itemsize(dtype),
-        is_spoilt=ops.was_donated,
     )
 
 

@@ -1,5 +1,6 @@
 """Families under JAX's transforms, with x64 off."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -113,17 +114,16 @@ def test_a_traced_function_that_leaves_the_plan_gives_nan():
 
 
 def test_an_optimiser_cannot_change_the_plan(family):
-    gradient = jax.grad(lambda family: family.sample(0, nu=1.0, length=9.0).sum())(family)
-    assert not any(leaf.any() for leaf in jax.tree.leaves(gradient))
+    assert {leaf.dtype.kind for leaf in jax.tree.leaves(family)} == {"i"}
 
 
 def test_an_optimiser_can_change_a_mean_that_was_given():
     family = gf.Family(gf.Exponential, gf.Grid(5), {"length": (1, 4)}, mean=np.zeros(5), backend="jax")
-    gradient = jax.grad(lambda family: family.sample(0, length=2.0).sum())(family)
-    assert [leaf.tolist() for leaf in jax.tree.leaves(gradient) if leaf.any()] == [[1] * 5]
+    gradient = eqx.filter_grad(lambda family: family.sample(0, length=2.0).sum())(family)
+    assert [leaf.tolist() for leaf in jax.tree.leaves(gradient)] == [[1] * 5]
 
 
-def test_a_donated_family_is_made_again():
+def test_a_donated_family_still_draws():
     family = gf.Family(gf.Matern, PLANE, MATERN, backend="jax")
     before = family.sample(0, nu=1, length=9)
     jax.jit(lambda family: family, donate_argnums=0)(family)

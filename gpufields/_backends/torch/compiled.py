@@ -15,6 +15,8 @@ import numpy as np
 import torch
 
 from ..._arrays import LibraryArray, LibraryDevice, LibraryDType, Shape
+from ..._arrays.libraries import TORCH_TRACER_MESSAGE
+from ..._arrays.tree import flatten, map_arrays, unflatten
 
 #: What the graphs refer to, for as long as something else does.
 _SAMPLERS: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
@@ -47,8 +49,11 @@ class Handle:
 
         A seed of `None`, a generator of one's own and `out` have effects that a graph would not know of.
         """
-        if not torch.compiler.is_dynamo_compiling() or torch.compiler.is_exporting():
+        if not torch.compiler.is_dynamo_compiling():
             return False
+        # Up to PyTorch 2.10, the compiler takes is_exporting() for True in every graph.
+        if torch.compiler._is_exporting_flag:  # noqa: SLF001
+            raise TypeError(TORCH_TRACER_MESSAGE)
         first = arguments[0] if arguments else keywords.get("seed", keywords.get("xi", keywords.get("x")))
         is_pure = first is not None and keywords.get("out") is None
         return is_pure and _can_travel((*arguments, *keywords.values()))
@@ -107,12 +112,12 @@ def _unpacked(part: object, tensors: Iterator[LibraryArray], integers: Iterator[
 
 
 def _result(
-    number: int, recipe: str, tensors: Sequence[LibraryArray], integers: Sequence[int]
+    sampler: object, recipe: str, tensors: Sequence[LibraryArray], integers: Sequence[int]
 ) -> LibraryArray:
     method, names, parts = ast.literal_eval(recipe)
     values: Any = _unpacked(parts, iter(tensors), iter(integers))
     unnamed = len(values) - len(names)
-    return getattr(_SAMPLERS[number], method)(*values[:unnamed], **dict(zip(names, values[unnamed:])))
+    return getattr(sampler, method)(*values[:unnamed], **dict(zip(names, values[unnamed:])))
 
 
 # Seeds and parameters are read on the host, which the replay of a CUDA graph would skip.
@@ -128,7 +133,7 @@ def _forward(
 ) -> tuple[torch.Tensor, torch.Tensor]:
     """The result, and a ticket: it holds the sampler's number, and keeps the sampler for a backward pass."""
     with torch.no_grad():
-        result = _result(number, recipe, [x.detach() for x in tensors], integers)
+        result = _result(_SAMPLERS[number], recipe, [x.detach() for x in tensors], integers)
     ticket = np.array([number])
     weakref.finalize(ticket, id, _SAMPLERS[number])
     return _laid_out(result), torch.from_numpy(ticket)
@@ -157,12 +162,10 @@ def _backward(
     cotangent: torch.Tensor,
 ) -> list[torch.Tensor]:
     """The gradients in the tensors whose indices are `wanted`."""
-    number = int(ticket)
-    trained = _HANDLES[number].trained
     with torch.inference_mode(False), torch.enable_grad():  # an operator runs with autograd shut off
-        given = tensors[: len(tensors) - len(trained)]
-        inputs = [*(x.detach().requires_grad_(i in wanted) for i, x in enumerate(given)), *trained]
-        result, by = _result(number, recipe, inputs, integers), [inputs[i] for i in wanted]
+        inputs = [x.detach().requires_grad_(i in wanted) for i, x in enumerate(tensors)]
+        sampler = _with_stand_ins(int(ticket), inputs)
+        result, by = _result(sampler, recipe, inputs, integers), [inputs[i] for i in wanted]
         if not result.requires_grad:
             return [x.new_zeros(x.shape) for x in by]
         gradients = torch.autograd.grad(result, by, cotangent.detach(), materialize_grads=True)
@@ -179,6 +182,15 @@ def _(
     cotangent: torch.Tensor,
 ) -> list[torch.Tensor]:
     return [tensors[i].new_empty(tensors[i].shape) for i in wanted]
+
+
+def _with_stand_ins(number: int, inputs: list[LibraryArray]) -> object:
+    """The sampler, with the last of `inputs` for its own tensors, whose hooks would otherwise run twice."""
+    sampler, stand_ins = _SAMPLERS[number], dict(zip(map(id, _HANDLES[number].trained[::-1]), inputs[::-1]))
+    if not stand_ins:
+        return sampler
+    children, structure = flatten(sampler)
+    return unflatten(type(sampler), structure, map_arrays(lambda x: stand_ins.get(id(x), x), children))
 
 
 def _laid_out(x: LibraryArray, is_copied: bool = False) -> LibraryArray:

@@ -22,7 +22,7 @@ from ..._arrays import (
     to_numpy,
 )
 from ..._arrays.fft import Transforms
-from ..._arrays.libraries import with_tensors_if_needed
+from ..._arrays.libraries import refuse_torch_tracers, with_tensors_if_needed
 from ..._arrays.ops import ArrayOps
 from ..._errors import SizeLimitError
 from ..._machine.memory import Memory
@@ -146,6 +146,7 @@ class TorchOps(ArrayOps):
     @contextlib.contextmanager
     def eager(self) -> Iterator[None]:
         """What is cached must outlive inference mode and the transforms of `torch.func`."""
+        refuse_torch_tracers()
         # PyTorch has no public way out of its transforms.
         outside_transforms = getattr(getattr(torch, "_C", None), "_DisableFuncTorch", contextlib.nullcontext)
         has_gradients = torch.is_grad_enabled()

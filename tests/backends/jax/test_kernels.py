@@ -151,9 +151,6 @@ def test_gradients_in_the_noise_and_the_sampler(name, calls, monkeypatch):
 
     ours, xlas = with_and_without(lambda: PLANS[name](backend="jax")[0], monkeypatch)
     found, expected = gradient(xlas.noise(1), ours), gradient(xlas.noise(1), xlas)
-    if name == "given data, with patches":  # its mean is unknown, so the gradient in the prior's is truly 0
-        (position,) = (k for k, x in enumerate(found) if not x.ndim)
-        assert_close([found.pop(position), expected.pop(position)], 0, 1e-4)
     assert_same(found, expected, 1e-3)
     assert calls
 

@@ -1,5 +1,7 @@
 """Samplers inside a training step: donated, and handed to an optimiser."""
 
+import pickle
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,6 +9,8 @@ import numpy as np
 import optax
 import pytest
 from oracles import METHODS, assert_close, sampler_for
+
+import gpufields as gf
 
 KEY = jax.random.key(7)
 DATA = [[1, 2], [5, 3]], [1.0, -1.0]
@@ -35,13 +39,12 @@ def test_donation_spoils_no_other_sampler(conditional, empty_cache):
     assert_close(trended.sample(0), before, 0)
 
 
-def test_what_cannot_be_made_again_says_why():
-    trended = sampler_for("standard", backend="jax", mean=np.ones(6))
-    returned, _ = donate(trended)
+def test_a_donated_mean_is_only_a_copy():
+    trended = sampler_for("standard", backend="jax", mean=np.arange(6))
+    returned, field = donate(trended)
     donate(returned)
-    for sampler, reason in ((trended, "its mean"), (returned, "without its model")):
-        with pytest.raises(ValueError, match=f"donated.*{reason}.*make a new sampler"):
-            sampler.sample(0)
+    assert_close(trended.sample(KEY), field, 1e-5)
+    assert_close(donate(trended)[1], field, 0)
 
 
 def test_a_donated_map_is_computed_again():
@@ -61,24 +64,66 @@ def test_only_the_mean_has_a_gradient(name):
     assert [leaf.shape for leaf in jax.tree.leaves(gradient) if leaf.any()] == [()]
 
 
-def test_adam_leaves_the_covariance_alone():
-    class Generator(eqx.Module):
-        sampler: object
-        gain: jax.Array
+class Generator(eqx.Module):
+    sampler: object
+    gain: jax.Array
 
+
+MAKERS = {
+    "prior": lambda: sampler_for("standard", backend="jax"),
+    "posterior": lambda: sampler_for("split", backend="jax").condition(*DATA),
+    "made under jit": lambda: jax.jit(pinned)(3.0),
+    "values given under jit": lambda: jax.jit(MAKERS["posterior"]().with_values)(jnp.ones(2)),
+}
+
+
+def pinned(length):
+    return gf.Sampler(gf.Exponential(length=length), gf.Grid(8), method="standard", torus=16, backend="jax")
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("name", MAKERS)
+def test_an_optimiser_changes_neither_the_covariance_nor_an_unstated_mean(name):
     @eqx.filter_jit
     def step(module, state):
-        gradient = eqx.filter_grad(lambda m: ((m.gain * m.sampler.sample(KEY, 8)).var() - 9) ** 2)(module)
-        updates, state = optimiser.update(gradient, state)
+        gradient = eqx.filter_grad(lambda m: ((m.gain * m.sampler.sample(KEY, 8) - 3) ** 2).mean())(module)
+        updates, state = optimiser.update(gradient, state, eqx.filter(module, eqx.is_inexact_array))
         return eqx.apply_updates(module, updates), state
 
-    sampler, optimiser = sampler_for("standard", backend="jax"), optax.adam(0.05)
+    sampler, optimiser = MAKERS[name](), optax.adamw(0.05, weight_decay=0.5)
     module = Generator(sampler, jnp.ones(()))
     state = optimiser.init(eqx.filter(module, eqx.is_inexact_array))
-    for _ in range(30):
+    for _ in range(10):
         module, state = step(module, state)
-    assert module.gain > 2
-    assert np.ptp(module.sampler.sample(0) - sampler.sample(0)) < 1e-5
+    assert abs(module.gain - 1) > 0.1
+    assert_close(module.sampler.sample(0), sampler.sample(0), 0)
+
+
+def test_gradients_pass_through_a_sampler_that_jit_returns():
+    through, direct = (jax.grad(lambda x, f=f: f(x).sample(0)[3])(3.0) for f in (jax.jit(pinned), pinned))
+    assert through == pytest.approx(direct) and direct != 0
+
+
+def test_casts_leave_the_fields_or_are_refused():
+    sampler = gf.Sampler(gf.Exponential(length=5), gf.Grid((64, 64)), mean=2.5, backend="jax")
+    fields = sampler.sample(KEY, 64)
+    mixed = jax.tree.map(lambda x: x.astype(jnp.bfloat16) if eqx.is_inexact_array(x) else x, sampler)
+    assert_close(mixed.sample(KEY, 64), fields, 0)
+    for change in (lambda x: x.astype(jnp.bfloat16)), (lambda x: 0.9 * x), (lambda x: x[None]):
+        with pytest.raises(TypeError, match="spoil its covariance"):
+            jax.tree.map(change, sampler).sample(KEY, 64)
+
+
+def test_a_module_from_jit_is_saved_by_its_leaves(tmp_path):
+    def make(mean):
+        return Generator(sampler_for("standard", backend="jax", mean=mean), jnp.ones(()))
+
+    trained = jax.jit(lambda module: module)(make(2.0))
+    with pytest.raises(ValueError, match="tree_serialise_leaves"):
+        pickle.dumps(trained)
+    eqx.tree_serialise_leaves(tmp_path / "module.eqx", trained)
+    loaded = eqx.tree_deserialise_leaves(tmp_path / "module.eqx", make(0.0))
+    assert_close(loaded.sampler.sample(0), make(2.0).sampler.sample(0), 0)
 
 
 @pytest.mark.parametrize("backend_name", ["jax", "numpy"])

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from oracles import assert_close, sampler_for
+from torch.fx.experimental.proxy_tensor import make_fx
 
 import gpufields as gf
 
@@ -114,3 +115,41 @@ def test_set_up_and_other_libraries_stay_outside_the_graph():
     value = torch.compile(loss, backend="aot_eager")(mean)
     gc.collect()  # the backward pass needs a sampler that the caller no longer has
     assert_close(torch.autograd.grad(value, mean)[0], plain.sample(1).sum(), 1e-9)
+
+
+def test_a_hook_on_a_parameter_runs_once():
+    mean, values = (torch.nn.Parameter(leaf(x)) for x in (np.ones(6), [1.0]))
+    sampler = gf.Sampler(MODEL, GRID, mean=mean, **TORCH)
+    posterior = gf.Sampler(MODEL, GRID, **TORCH).condition([(1, 1)], values)
+    for parameter in mean, values:
+        parameter.register_hook(lambda gradient: 2 * gradient)
+    whole(lambda: sampler.sample(0).sum() + posterior.sample(0)[1, 1])().backward()
+    assert_close(mean.grad, np.full(6, 14), 1e-12)
+    assert_close(values.grad, [2], 1e-9)
+
+
+class Calling(torch.nn.Module):
+    def __init__(self, function):
+        super().__init__()
+        self.function = function
+
+    def forward(self, x):
+        return self.function(x)
+
+
+TRACERS = {
+    "make_fx": lambda module, x: make_fx(module)(x),
+    "export": lambda module, x: torch.export.export(module, (x,)),
+    "jit": torch.jit.trace,
+}
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("tracer", TRACERS)
+def test_tracers_that_would_miss_the_kernels_are_refused(tracer, empty_cache):
+    sampler, plain = gf.Sampler(MODEL, GRID, **TORCH), gf.Sampler(MODEL, GRID)
+    world = gf.Unbounded(MODEL, (1, 1), **TORCH)
+    for call in sampler.from_noise, lambda x: x[0] * world.window(0, 0, 4), lambda x: x[0] * plain.sample():
+        with pytest.raises(TypeError, match="cannot record this call"):
+            TRACERS[tracer](Calling(call), sampler.noise(0))
+    assert_close(world.window(0, 0, 4), world.to("numpy").window(0, 0, 4), 1e-12)

@@ -233,3 +233,77 @@ def test_the_default_seed_repeats_a_draw_under_checkpointing():
         x = leaf(2.0)
         gradients += torch.autograd.grad((run(x) ** 2).sum(), x)
     assert_close(*gradients, 0)
+
+
+def move(parameter, **options):
+    """One step of Adam, which lowers each entry by 1."""
+    parameter.grad = torch.ones_like(parameter)
+    torch.optim.Adam([parameter], lr=1, eps=0, **options).step()
+
+
+@pytest.mark.parametrize("shape", [(), (6,)])
+@pytest.mark.parametrize("starts_frozen", [False, True])
+def test_a_mean_follows_its_parameter_when_frozen(shape, starts_frozen):
+    mean = torch.nn.Parameter(torch.zeros(shape), requires_grad=not starts_frozen)
+    sampler = gf.Sampler(MODEL, GRID, mean=mean, **TORCH)
+    start = sampler.sample(0).detach()
+    move(mean.requires_grad_())
+    mean.requires_grad_(False)
+    twin, twins_mean = copy.deepcopy((sampler, mean))
+    twins_mean -= 1
+    assert_close(sampler.sample(0), start - 1, 1e-6)
+    assert_close(twin.sample(0), start - 2, 1e-6)
+    posterior = sampler.condition([(1, 1)], [0.0])
+    assert_close(posterior.mean, gf.Sampler(MODEL, GRID, mean=-1).condition([(1, 1)], [0.0]).mean, 1e-6)
+    mean += 1
+    with pytest.raises(ValueError, match="parameter that has changed"):
+        posterior.sample(0)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_posterior_follows_its_values(dtype):
+    values = torch.nn.Parameter(torch.ones(1, dtype=dtype))
+    posterior = gf.Sampler(MODEL, GRID, **TORCH).condition([(1, 1)], values)
+    for expected in 0, -1:
+        move(values.requires_grad_())
+        for is_trained in True, False:
+            values.requires_grad_(is_trained)
+            assert_close(torch.stack([posterior.sample(0), posterior.mean])[:, 1, 1], [expected] * 2, 1e-6)
+
+
+def test_a_view_of_a_parameter_is_followed_until_its_memory_is_replaced():
+    mean = torch.nn.Parameter(torch.zeros(7))
+    sampler = gf.Sampler(MODEL, GRID, mean=mean[:, None], **TORCH)
+    move(mean)
+    assert_close(sampler.mean, -np.ones(GRID.shape), 1e-6)
+    with pytest.raises(TypeError, match="could not follow"):
+        copy.deepcopy(sampler)
+    mean.data = mean.data.double()
+    with pytest.raises(ValueError, match="parameter that has changed"):
+        sampler.sample(0)
+
+
+@pytest.mark.parametrize("fused", [False, True])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda a: gf.Sampler(MODEL, GRID, mean=a + torch.zeros(6), **TORCH),
+        lambda a: gf.Sampler(MODEL, GRID, mean=0, **TORCH).condition([(1, 1)], 2 * a[None]),
+        lambda a: gf.Sampler(gf.Exponential(length=a), GRID, method="standard", torus=16, **TORCH),
+    ],
+    ids=["mean", "values", "length"],
+)
+def test_what_was_computed_from_a_parameter_is_refused_once_that_moves(make, fused):
+    a = torch.nn.Parameter(torch.tensor(2.0))
+    sampler = make(a)
+    sampler.sample(0).sum().backward()
+    move(a, fused=fused)
+    with pytest.raises(ValueError, match="parameter that has changed"):
+        sampler.sample(0)
+    assert_close(make(a).sample(0), make(torch.tensor(1.0)).sample(0), 1e-6)
+
+
+def test_a_familys_parameters_may_come_from_autocast():
+    family, length = matern_family(), torch.tensor(4, dtype=torch.bfloat16, requires_grad=True)
+    for given in length, length.detach():
+        assert_close(family.sample(0, nu=1, length=given), family.sample(0, nu=1, length=4), 1e-12)
