@@ -34,6 +34,22 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # its code page may lack the letters of a file's name
         sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with signals.interruptible(), warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: note(str(message))
+            args = _parsed(argv)
+            return {"sample": _sample, "plan": _plan, "fit": fitting.run, "doctor": doctor.run}[args.command](
+                args
+            )
+    except KeyboardInterrupt:
+        print("gpufields: interrupted; no file was changed", file=sys.stderr)
+        return _INTERRUPTED
+    except Exception as error:
+        print(f"gpufields: error: {str(error) or type(error).__name__}", file=sys.stderr)
+        return _FAILED
+
+
+def _parsed(argv: Sequence[str] | None) -> Namespace:
     parser = arguments.parser()
     args = parser.parse_args(argv)
     if args.command == "sample" and not any(getattr(args, name) for name in _OUTPUTS.values()):
@@ -46,17 +62,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error(
             "one of the arguments --shape --like --cell --points is required, unless --data is a raster"
         )
-    command = {"sample": _sample, "plan": _plan, "fit": fitting.run, "doctor": doctor.run}[args.command]
-    try:
-        with signals.interruptible(), warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: note(str(message))
-            return command(args)
-    except KeyboardInterrupt:
-        print("gpufields: interrupted; no file was changed", file=sys.stderr)
-        return _INTERRUPTED
-    except Exception as error:
-        print(f"gpufields: error: {str(error) or type(error).__name__}", file=sys.stderr)
-        return _FAILED
+    return args
 
 
 def _plan(args: Namespace) -> int:

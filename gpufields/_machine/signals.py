@@ -4,6 +4,7 @@ import contextlib
 import signal
 import threading
 from collections.abc import Iterator
+from typing import Any
 
 _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
@@ -40,17 +41,47 @@ def _ignore(*_: object) -> None:
     """Unlike `SIG_IGN`, this also takes a signal that is already on its way."""
 
 
+class Postponement:
+    """A signal handler that records interruptions for later, except within `suspended`."""
+
+    def __init__(self) -> None:
+        self.arrived: list[int] = []
+        self._is_suspended = False
+
+    def __call__(self, number: int, frame: object) -> None:
+        self.arrived.append(number)
+        if self._is_suspended:
+            self._is_suspended = False
+            raise KeyboardInterrupt
+
+    @contextlib.contextmanager
+    def suspended(self) -> Iterator[None]:
+        """A block, or as a decorator a function, that can be interrupted at once."""
+        self._is_suspended = True
+        try:
+            if self.arrived:
+                raise KeyboardInterrupt
+            yield
+        finally:
+            self._is_suspended = False
+
+
 @contextlib.contextmanager
-def postponed() -> Iterator[None]:
+def postponed() -> Iterator[Postponement]:
     """Interrupt after the block rather than within it: for libraries with threads or C callbacks."""
-    arrived: list[int] = []
-    active = [number for number in _handled_here() if signal.getsignal(number) is _interrupt]
-    for number in active:
-        signal.signal(number, lambda received, _: arrived.append(received))
+    postponement = Postponement()
+    handlers: dict[int, Any] = {
+        number: handler
+        for number in _handled_here()
+        if (handler := signal.getsignal(number)) in (_interrupt, signal.default_int_handler)
+        or isinstance(handler, Postponement)
+    }
     try:
-        yield
+        for number in handlers:
+            signal.signal(number, postponement)
+        yield postponement
     finally:
-        for number in active:
-            signal.signal(number, _interrupt)
-    if arrived:
-        _interrupt()
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        for number in postponement.arrived:
+            handlers[number](number, None)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from .._machine.extras import optional
+from .._machine.signals import postponed
 from .ownership import foreign_contents, is_zarr_store
 
 PathLike = str | os.PathLike[str]
@@ -83,7 +84,9 @@ class Destination:
             raise ValueError(
                 f"{self.name} {path} exists, and is neither a file nor a Zarr store: choose another name"
             )
-        if not self.overwrite and (foreign := foreign_contents(path)):
+        with postponed():  # an interruption would leave HDF5 or GDAL in a broken state
+            foreign = [] if self.overwrite else foreign_contents(path)
+        if foreign:
             permission = "--overwrite" if self.name.startswith("-") else "overwrite=True"
             raise ValueError(
                 f"{self.name} {path} may hold what gpufields did not write "

@@ -3,12 +3,14 @@
 import math
 import shutil
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._machine.memory import format_bytes
+from .._machine.signals import postponed
 from . import csv, geotiff, png, stores, vtk
 from .content import Content
 from .destination import Destination
@@ -43,6 +45,8 @@ _CHECKS = {
 }
 #: The formats that hold only regular grids.
 _OF_GRIDS = (".png", ".tif", ".tiff", ".vti")
+#: The formats whose libraries an interruption would leave in a broken state.
+_UNINTERRUPTIBLE = (".nc", ".zarr", ".tif", ".tiff")
 
 
 def _suited(destination: Destination, content: Content) -> Content:
@@ -69,10 +73,15 @@ def write(files: Sequence[tuple[Destination, Content]]) -> list[Any]:
     for destination, content in files:
         check(destination, content)
     with drafts_of([destination for destination, _ in files]) as drafts:
-        results = [
-            _WRITERS[each.format](draft, _suited(each, content))
-            for (each, content), draft in zip(files, drafts)
-        ]
+        results = [_write_one(draft, _suited(each, content)) for (each, content), draft in zip(files, drafts)]
         for destination, _ in files:
             destination.check_replaceable()  # again, since a run can be long
     return results
+
+
+def _write_one(path: Path, content: Content) -> Any:
+    writer = _WRITERS[path.suffix]
+    if path.suffix not in _UNINTERRUPTIBLE:
+        return writer(path, content)
+    with postponed() as postponement:  # Ctrl-C takes effect while a piece is drawn, which is the slow part
+        return writer(path, replace(content, read=postponement.suspended()(content.read)))

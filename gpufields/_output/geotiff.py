@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from .._machine.extras import optional
-from .._machine.signals import postponed
 from .content import Content
 from .crs import units_of_crs
 
@@ -62,10 +61,7 @@ def _write(path: Path, content: Content) -> None:
             file.descriptions = content.layers()
             for index, values in content.pieces((*[1] * bands.ndim, _BLOCK, _BLOCK)):
                 window = rasterio.windows.Window.from_slices(*index[-2:])
-                with postponed():
-                    file.write(
-                        values.reshape(-1, *values.shape[-2:]), bands[index[:-2]].ravel().tolist(), window
-                    )
+                file.write(values.reshape(-1, *values.shape[-2:]), bands[index[:-2]].ravel().tolist(), window)
         _check_whole(path, content)
     except rasterio.errors.RasterioError as error:
         raise OSError(

@@ -9,7 +9,6 @@ from xml.etree import ElementTree
 
 from .._geometry.labels import DEGREES, POINT
 from .._machine.extras import optional
-from .._machine.signals import postponed
 from .crs import GRID_MAPPING
 
 _ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
@@ -81,7 +80,7 @@ def _own_names(arrays: dict[str, tuple[Any, Any]]) -> set[str]:
 
 def _foreign_in_netcdf(path: Path) -> list[str]:
     """The variables, groups and global attributes beside one array of ours and its coordinates."""
-    with postponed(), optional("h5netcdf", "io").File(path, "r", phony_dims="sort") as file:
+    with optional("h5netcdf", "io").File(path, "r", phony_dims="sort") as file:
         ours = _own_names({name: (array.attrs, array.dimensions) for name, array in file.variables.items()})
         return [name for name in file.variables if name not in ours] + [*file.groups, *file.attrs]
 

@@ -9,7 +9,6 @@ from .._arrays import Shape
 from .._arrays.labelled import Labelled
 from .._geometry.grid import Grid
 from .._machine.extras import optional
-from .._machine.signals import postponed
 from .content import PIECE, Content
 from .crs import with_conventions, with_system
 
@@ -62,21 +61,14 @@ def _coordinates(template: Labelled) -> Labelled:
 def write_netcdf(path: Path, content: Content) -> None:
     content, template, chunks = _laid_out(content)
     with _Recorder(path) as recorder:
-        with postponed():
-            recorder.write(_coordinates(template).to_netcdf(engine="h5netcdf"))
-            recorder.raise_failure()
-            file = optional("h5netcdf", "io").File(recorder, "r+")
-        try:
-            with postponed():
-                variable = file.create_variable(template.name, template.dims, template.dtype)
-                variable.attrs.update(template.attrs)
+        recorder.write(_coordinates(template).to_netcdf(engine="h5netcdf"))
+        recorder.raise_failure()
+        with optional("h5netcdf", "io").File(recorder, "r+") as file:
+            variable = file.create_variable(template.name, template.dims, template.dtype)
+            variable.attrs.update(template.attrs)
             for index, values in content.pieces(chunks):
-                with postponed():
-                    variable[index] = values
+                variable[index] = values
                 recorder.raise_failure()
-        finally:
-            with postponed():
-                file.close()
 
 
 class _Recorder(io.FileIO):
@@ -120,23 +112,21 @@ def write_zarr(path: Path, content: Content) -> None:
     attributes = template.attrs | {"_ARRAY_DIMENSIONS": list(template.dims)}
     if content.crs is not None:  # where GDAL looks
         attributes["_CRS"] = {"wkt": content.crs.to_wkt()}
-    with postponed():
-        # Format 2 has consolidated metadata in its specification, and every reader opens it.
-        _coordinates(template).to_zarr(store, zarr_format=2, consolidated=False)
-        array = zarr.open_group(store, mode="a").create_array(
-            template.name,
-            shape=content.shape,
-            chunks=chunks,
-            dtype=content.dtype,
-            fill_value=None,
-            attributes=attributes,
-            config={"write_empty_chunks": True},
-        )
-        zarr.consolidate_metadata(store)
+    # Format 2 has consolidated metadata in its specification, and every reader opens it.
+    _coordinates(template).to_zarr(store, zarr_format=2, consolidated=False)
+    array = zarr.open_group(store, mode="a").create_array(
+        template.name,
+        shape=content.shape,
+        chunks=chunks,
+        dtype=content.dtype,
+        fill_value=None,
+        attributes=attributes,
+        config={"write_empty_chunks": True},
+    )
+    zarr.consolidate_metadata(store)
     _move_to_disk(staged, path)
     for index, values in content.pieces(chunks):
-        with postponed():
-            array[index] = values
+        array[index] = values
         _move_to_disk(staged, path)
 
 

@@ -7,6 +7,7 @@ import sys
 import time
 from pathlib import Path
 
+import h5netcdf
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -214,6 +215,22 @@ def test_an_interrupted_run_on_a_terminal(stop, suffix):
     assert b"Traceback" not in os.read(terminal, 10_000)
     os.close(terminal)
     assert contents() == before
+
+
+@pytest.mark.parametrize("step", ["__init__", "create_variable", "close"])
+def test_ctrl_c_waits_until_hdf5_has_closed_its_file(step, monkeypatch, capsys):
+    files, original = [], getattr(h5netcdf.File, step)
+
+    def interrupted(file, *arguments, **keywords):
+        if not any(file is each for each in files):
+            files.append(file)
+            signal.raise_signal(signal.SIGINT)
+        return original(file, *arguments, **keywords)
+
+    monkeypatch.setattr(h5netcdf.File, step, interrupted)
+    assert sample(f"{BASE} --seed 0 -o z.nc") == 130 and not os.listdir()
+    assert capsys.readouterr().err == "gpufields: interrupted; no file was changed\n"
+    assert files and all("Closed" in repr(file) for file in files)
 
 
 def test_a_second_signal_does_not_stop_the_cleaning_up(monkeypatch):
