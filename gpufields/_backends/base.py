@@ -69,8 +69,6 @@ class Backend(Steps):
     chunk_bytes: ClassVar[int] = 2**28
     #: Temporaries that are assumed to fit, since asking for the free memory would take longer than the draw.
     unchecked_bytes: ClassVar[int] = UNCHECKED_BYTES
-    #: Whether all chunks of a call have one size, at the price of drawing a few fields twice.
-    equal_chunks: ClassVar[bool] = False
     #: The peak memory of making noise, as a multiple of the noise.
     noise_copies: ClassVar[int] = NOISE_COPIES
 
@@ -152,6 +150,10 @@ class Backend(Steps):
         """How many the kernels take at once, whatever the memory."""
         return drawable.most_fields
 
+    def needs_equal_chunks(self, drawable: Drawable) -> bool:
+        """Whether all chunks of a call must have one size, at the price of drawing a few fields twice."""
+        return False
+
     def chunk(self, drawable: Drawable, demand: Demand) -> int:
         """How many fields to draw at once. Raises if not even one would fit."""
         self.check(drawable, demand)
@@ -182,9 +184,10 @@ class Backend(Steps):
                 return drawable.draw(self, source)
             out = self.ops.empty((count, *drawable.shape), drawable.dtype)
         drawable, chunk = drawable.for_all_chunks(self.ops), balanced(count, chunk)
+        are_equal = self.needs_equal_chunks(drawable)
         for first in range(0, count, chunk):
             stop = min(first + chunk, count)
-            start = stop - chunk if self.equal_chunks else first
+            start = stop - chunk if are_equal else first
             view = out[start:stop, ...]
             size = stop - start
             fields = drawable.part(self.ops, start, size).draw(self, source.part(self.ops, start, size), view)

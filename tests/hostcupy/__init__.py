@@ -4,7 +4,8 @@ Real: arrays, type rules, generated kernels, the memory pool, plans, streams as 
 Replaced: the CUDA runtime (host memory), kernel launches (g++), cuFFT and cuBLAS (strict stand-ins).
 A kernel that reads an array from another stream, with no wait since it was made, is noted as a race. So is a
 launch beyond CUDA's limits.
-Not modelled: concurrency, speed, cuSOLVER and `cupy.random`.
+A block's threads take turns between barriers; `threads.py` runs the fused kernels on real threads instead.
+Not modelled: speed, cuSOLVER and `cupy.random`.
 """
 
 import importlib.metadata
@@ -12,10 +13,10 @@ import os
 import shutil
 import sys
 
-from . import cublas, cufft, kernels, runtime
+from . import cublas, cufft, graphs, kernels, runtime
 from .state import State, state
 
-__all__ = ["State", "install", "obstacle", "state"]
+__all__ = ["State", "graphs", "install", "obstacle", "state"]
 
 #: The one that the tests install, and the oldest that the extras allow.
 VERSIONS = "14.2.0", "14.0.0"
@@ -40,4 +41,5 @@ def install(devices=2):
     runtime.install(devices)  # first: compiled modules bind its functions as they load
     cufft.install()
     cublas.install()
+    graphs.install()
     kernels.install()

@@ -34,7 +34,7 @@ for _kind in ("R2C", "D2Z", "C2R", "Z2D"):
     _SOURCE += f"int cufftExec{_kind}(int p, void* i, void* o) {{ return on_exec(p, i, o, 0, stream); }}\n"
 
 _DTYPES = {0x29: "FF", 0x2A: "fF", 0x2C: "Ff", 0x69: "DD", 0x6A: "dD", 0x6C: "Dd"}
-_ALLOC_FAILED, _INVALID_SIZE = 2, 8
+_ALLOC_FAILED, _INVALID_VALUE, _INVALID_SIZE = 2, 4, 8
 _plans = {}
 
 
@@ -71,6 +71,9 @@ def is_hermitian(half, sizes):
 @C.CFUNCTYPE(C.c_int, C.c_int, C.c_void_p, C.c_void_p, C.c_int, C.c_void_p)
 def _on_exec(plan, source, target, direction, stream):
     sizes, stride, dtypes, batch = _plans[plan]
+    complex_bytes = np.dtype(dtypes[0].upper()).itemsize
+    if source % complex_bytes or target % complex_bytes:  # real data too must be aligned as complex data are
+        return _INVALID_VALUE
 
     def view(address, dtype):
         halved = dtype.isupper() and dtypes[0] != dtypes[1]

@@ -13,28 +13,43 @@ from .state import state
 
 #: The default linker takes as long as the compiler.
 _LINKER = ["-fuse-ld=gold"] if shutil.which("ld.gold") else []
+_MAX_DYNAMIC_SHARED_SIZE_BYTES = 8
 _handles = []
+#: The dynamic shared memory that each kernel has been allowed, where that is not the default.
+_shared_limits = {}
 #: The addresses that the running kernel was given.
 _operands = []
 #: A kernel's thread indices and arguments are global variables, so launches from two threads must queue.
 _queue = threading.Lock()
 
 
+def header(name):
+    return "".join(Path(__file__).with_name(each).read_text() for each in ("builtins.h", name))
+
+
+def for_host(source):
+    """CUDA source, less the syntax that no macro can turn into C++."""
+    source = re.sub(r'#include [<"]cupy/(complex|carray|atomics|math_constants)\.\w+[>"]', "", source)
+    source = re.sub(r"extern __shared__ (\w+) (\w+)\[\];", r"\1* \2 = (\1*)dynamic_shared;", source)
+    # As a macro, __noinline__ would break the standard library's headers.
+    return re.sub(r"__noinline__|__launch_bounds__\(.*?\)", "", source)
+
+
 @functools.cache
 def _shim():
     """The path that `-include` takes; g++ finds the precompiled header beside it."""
-    text = Path(__file__).with_name("shim.h").read_text()
+    text = "#undef _FORTIFY_SOURCE\n" + header("shim.h")  # fortified code may not jump between stacks
     return native.build(text, state.optimisation, "-x", "c++-header", suffix=".h.gch").removesuffix(".gch")
 
 
 def _compile(source, options=(), *_, **__):
     import cupy
 
-    host = re.sub(r'#include [<"]cupy/(complex|carray|atomics|math_constants)\.\w+[>"]', "", source)
-    host = host.replace("__noinline__", "")  # as a macro, it would break the standard library's headers
-    state.modules.append(re.findall(r"__global__\s+void\s+(\w+)", source)[0])
+    host = for_host(source)
+    names = re.findall(r"__global__\s+void\s+(\w+)", host)
+    state.modules.append(names[0])
     barriers = int("__syncthreads" in source)
-    for name in re.findall(r"__global__\s+void\s+(\w+)", source):
+    for name in names:
         host += f'\nextern "C" long host_{name}(const unsigned* d, void** p, long (*size)(const void*)) '
         host += f"{{ return launch({name}, d, p, {barriers}, size); }}"
     module = cupy.cuda.function.Module()
@@ -60,6 +75,11 @@ def _allocation_size(address):
     return state.arrays.get(address, 0)
 
 
+def _set_attribute(function, attribute, value):
+    if attribute == _MAX_DYNAMIC_SHARED_SIZE_BYTES and value <= state.shared_bytes:
+        _shared_limits[function] = value
+
+
 def _launch(function, *arguments):
     name, kernel = _handles[function - 1]
     stream = arguments[7]
@@ -67,10 +87,15 @@ def _launch(function, *arguments):
     if min(grid + block) < 1 or grid[0] >= 2**31 or max(grid[1:]) > 65535 or math.prod(block) > 1024:
         state.refused.append(f"{name} with grid {grid} and block {block}")
         return
+    if arguments[6] > _shared_limits.get(function, 48 * 1024):
+        state.refused.append(f"{name} with {arguments[6]} bytes of shared memory")
+        return
     with _queue:
-        moved = kernel((C.c_uint * 6)(*arguments[:6]), C.c_void_p(arguments[8]), _allocation_size)
+        moved = kernel((C.c_uint * 7)(*arguments[:7]), C.c_void_p(arguments[8]), _allocation_size)
         if any(state.unsettled.get(address, stream) != stream for address in _operands):
             state.races.append(name)
+        if stream in state.capturing:
+            state.captured.update(_operands)
         _operands.clear()
     state.record("kernel", name, moved, stream)
 
@@ -81,6 +106,8 @@ def install():
     native.replace(driver, "moduleLoad", lambda path: _handle(C.CDLL(path)))
     native.replace(driver, "moduleGetFunction", _get_function)
     native.replace(driver, "launchKernel", _launch)
+    native.replace(driver, "funcSetAttribute", _set_attribute)
+    native.replace(driver, "funcGetAttribute", lambda attribute, function: 0)
     native.replace(driver, "moduleUnload", lambda module: None)
     import cupy
 

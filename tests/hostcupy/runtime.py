@@ -14,7 +14,8 @@ def install(devices):
     libc, gpu, streams = C.CDLL(None), state, itertools.count(16, 16)
     libc.aligned_alloc.restype, libc.aligned_alloc.argtypes = C.c_void_p, [C.c_size_t] * 2
     libc.free.argtypes = [C.c_void_p]
-    attributes = {75: 8, 76: 0, 16: 108}  # compute capability 8.0, with 108 multiprocessors
+    # Compute capability 8.0, 108 multiprocessors, and the shared memory of a block.
+    attributes = {75: 8, 76: 0, 16: 108, 97: state.shared_bytes}
 
     def malloc(size, *_):
         address = libc.aligned_alloc(512, size + 512 - size % 512)

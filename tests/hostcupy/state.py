@@ -19,6 +19,8 @@ class State:
     device: int = 0
     #: What the driver reports as the size of a device.
     total: int = 16 << 30
+    #: The most shared memory that a block may ask for, as on an H100.
+    shared_bytes: int = 227 << 10
     #: Allocations beyond this many bytes in use fail, though the driver does not report it.
     hidden_limit: float = float("inf")
     #: cuFFT's work area as a multiple of its input, and the largest batch that it agrees to plan.
@@ -43,6 +45,8 @@ class State:
     waits: list = field(default_factory=list)
     #: The streams that a graph is capturing. Their work runs at once all the same.
     capturing: set = field(default_factory=set)
+    #: The addresses that captured kernels were given, which a replay would use.
+    captured: set = field(default_factory=set)
     #: The first kernel of each module that was compiled.
     modules: list = field(default_factory=list)
     #: Addresses of the driver's blocks of managed memory.

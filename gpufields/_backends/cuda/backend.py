@@ -1,32 +1,39 @@
-"""Draws on CuPy: fused kernels around one cuFFT call."""
+"""Draws on CuPy. Each torus is transformed by the fused kernels or by cuFFT."""
 
 import functools
 import math
+import os
 from collections.abc import Callable, Iterator
 
 import cupy
 
 from ..._arguments import checks
-from ..._arrays import LibraryArray, LibraryDevice, Precision, itemsize, total
+from ..._arrays import LibraryArray, LibraryDevice, Precision, itemsize
 from ..._errors import BackendUnavailableError
 from ..._machine.memory import format_bytes
 from ..._noise.lattice import NoiseLines
 from ..._noise.stream import Given, Source, Stream
 from ..._operators.axes import Panels
 from ..._operators.operator import Operator
+from ..._operators.smooth import Smooth
 from ..._operators.torus import Torus
 from ..base import Backend, DeviceInfo, Drawable
 from ..fusion import Fusable, fusable
-from . import around_cufft, install, levels, noise, textbook, transforms
-from .launch import MOST_FIELDS
+from ..maps import FieldMap
+from . import graphs, install, levels, noise, textbook, transforms
+from .addends import Addends
+from .around_cufft import AroundCufft, finish
+from .fused.checked import CheckedFused
+from .fused.products import MAX_ORDER, Fused, supports
 from .ops import CudaOps
 
-#: cuFFT's work area as a multiple of the data. Sizes with no prime factor above 7 need about 1; if a
-#: library takes more, the draw recovers with smaller chunks.
-_WORK_AREA = 1
-#: With more nodes a panel, cuBLAS repays an extra pass over the field.
-_MOST_FUSED_NODES = 32
-_MOST_CUFFT_AXES = 3
+_SWITCH = "GPUFIELDS_CUDA_FFT"
+#: For each value of the switch, the smallest torus that the fused kernels take. Below `auto`'s, a transform
+#: is too little work to repay compiling kernels for its size.
+_MIN_FUSED_POINTS = {"auto": 2**13, "fused": 0, "cufft": math.inf}
+_MAX_AXES = 3
+
+Engine = AroundCufft | Fused | CheckedFused
 
 
 def open_backend(device: LibraryDevice, workers: int | None = None) -> "CudaBackend":
@@ -40,15 +47,25 @@ def open_backend(device: LibraryDevice, workers: int | None = None) -> "CudaBack
         raise ValueError(f"device must be below {count}, the number of CUDA devices; got {index}")
     install.cufft()
     install.check_compiler(index)
-    return CudaBackend(CudaOps(index))
+    return CudaBackend(CudaOps(index), fft_switch())
+
+
+def fft_switch() -> str:
+    """The environment's choice between the fused kernels and cuFFT."""
+    return checks.choice(os.environ.get(_SWITCH) or "auto", _SWITCH, list(_MIN_FUSED_POINTS))
 
 
 class CudaBackend(Backend):
-    chunk_bytes = 2**30  # enough to fill any GPU
+    chunk_bytes = 2**31  # enough that Python queues a chunk far faster than a GPU draws it
     unchecked_bytes = 2**20  # other users of a GPU often leave very little
-    equal_chunks = True  # so that one cuFFT plan serves the whole call
     noise_copies = 1
     ops: CudaOps
+
+    def __init__(self, ops: CudaOps, fft: str) -> None:
+        super().__init__(ops)
+        self._min_fused_points = _MIN_FUSED_POINTS[fft]
+        self._cufft = AroundCufft(ops)
+        self._fused = CheckedFused(ops) if fft == "auto" else Fused(ops)
 
     def devices(self) -> list[DeviceInfo]:
         def describe(device: LibraryDevice) -> str:
@@ -85,49 +102,48 @@ class CudaBackend(Backend):
         mean: float | LibraryArray = 0.0,
         out: LibraryArray | None = None,
     ) -> LibraryArray:
-        if not (plan := _fusable_here(operator, source.count)):
+        if not (plan := _fusable_here(operator)):
             if fusable(operator):  # the noise kernel takes any shape
                 source = Given(self.normals(source, operator.noise_size))
             return super().apply(operator, source, mean, out)
         if out is None:
             out = self.ops.empty((source.count, *plan.shape), source.dtype)
+        if isinstance(mean, cupy.ndarray):
+            mean = cupy.asarray(cupy.broadcast_to(mean, plan.shape) if mean.ndim else mean, source.dtype, "C")
         for _ in self._stages(plan, source, mean, out):
             pass
         return out
 
     def stages(self, operator: Operator, stream: Stream, out: LibraryArray) -> Iterator[str]:
-        plan = _fusable_here(operator, stream.count)
+        plan = _fusable_here(operator)
         return self._stages(plan, stream, 0.0, out) if plan else iter(())
 
     def _stages(
         self, plan: Fusable, source: Source, mean: float | LibraryArray, out: LibraryArray
     ) -> Iterator[str]:
-        ops, on_torus = self.ops, None
         tori, smooths, rest = plan.with_sources(source)
-        interpolation, others = self._smooth_parts(plan, [levels.at_nodes(ops, *pair) for pair in smooths])
-        if plan.others.members:
-            others.append(plan.others.apply(self, rest))
+        at_nodes = tuple((smooth, levels.at_nodes(self.ops, smooth, own)) for smooth, own in smooths)
+        fields = (plan.others.apply(self, rest),) if plan.others.members else ()
         yield "coarse levels"
-        for torus, own in tori:
-            others, on_torus = _with_cropped(on_torus, others, out), None
-            spectra = around_cufft.spectrum(torus, own)
-            yield "noise"
-            on_torus = ops.transforms.irfftn(spectra, torus.torus)
-            del spectra
-            yield "cuFFT"
-        around_cufft.finish(
-            on_torus, total(others) if others else None, interpolation, out, mean, plan.anchored
-        )
-        yield "crop and sum"
+        if not tori:
+            finish(self.ops, None, Addends(at_nodes, fields, mean, plan.anchored), out)
+            yield "crop and sum"
+        for index, (torus, own) in enumerate(tori, 1):
+            if index == len(tori):
+                addends, result = Addends(at_nodes, fields, mean, plan.anchored), out
+            else:
+                addends, result = Addends((), fields), cupy.empty_like(out)
+            yield from self._engine(torus, source.dtype).draw(torus, own, addends, result)
+            fields = (result,)
 
     def adjoint(self, operator: Operator, x: LibraryArray, out: LibraryArray | None = None) -> LibraryArray:
-        plan = _fusable_here(operator, len(x))
+        plan = _fusable_here(operator)
         if not plan or plan.anchored:
             return super().adjoint(operator, x, out)
         out = cupy.empty((len(x), operator.noise_size), x.dtype) if out is None else out
         for member, xi in plan.with_shares(out):
             if isinstance(member, Torus):
-                around_cufft.to_noise(self._spectra(member, x), member, xi)
+                self._engine(member, x.dtype.name).adjoint(member, x, xi)
             else:
                 xi[...] = member.adjoint(self, x)
         return out
@@ -139,64 +155,62 @@ class CudaBackend(Backend):
         onto: LibraryArray | None = None,
         out: LibraryArray | None = None,
     ) -> LibraryArray:
-        plan = _fusable_here(operator, len(x))
+        plan = _fusable_here(operator)
         if not plan or plan.anchored:
             return super().covary(operator, x, onto, out)
-        ops, on_torus = self.ops, None
-        at_nodes = [levels.at_nodes(ops, smooth, Given(smooth.adjoint(self, x))) for smooth in plan.smooths]
-        interpolation, others = self._smooth_parts(plan, at_nodes)
-        if plan.others.members:
-            others.append(plan.others.covary(self, x))
-        if onto is not None:
-            others.insert(0, cupy.ascontiguousarray(onto))
+        at_nodes = tuple(
+            (smooth, levels.at_nodes(self.ops, smooth, Given(smooth.adjoint(self, x))))
+            for smooth in plan.smooths
+        )
+        fields = () if onto is None else (cupy.ascontiguousarray(onto),)
         if out is None:
-            out = cupy.empty((len(x), *plan.shape), x.dtype) if onto is None else others[0]
-        for torus in plan.tori:
-            others, on_torus = _with_cropped(on_torus, others, out), None
-            spectra = self._spectra(torus, x)
-            around_cufft.filter_spectra(spectra, torus)
-            on_torus = ops.transforms.irfftn(spectra, torus.torus)
-        around_cufft.finish(on_torus, total(others) if others else None, interpolation, out)
+            out = fields[0] if fields else cupy.empty((len(x), *plan.shape), x.dtype)
+        if plan.others.members:
+            fields += (plan.others.covary(self, x),)
+        if not plan.tori:
+            finish(self.ops, None, Addends(at_nodes, fields), out)
+        for torus in plan.tori:  # each adds its product to the sum so far
+            self._engine(torus, x.dtype.name).covary(torus, x, Addends(at_nodes, fields), out)
+            at_nodes, fields = (), (out,)
         return out
 
-    def _spectra(self, torus: Torus, x: LibraryArray) -> LibraryArray:
-        return self.ops.transforms.rfftn(around_cufft.padded(x, torus.torus))
-
-    def _smooth_parts(
-        self, plan: Fusable, at_nodes: list[LibraryArray]
-    ) -> tuple[around_cufft.Interpolation | None, list[LibraryArray]]:
-        """One that the last kernel can finish, and the others on the grid."""
-        interpolation, others = None, []
-        for smooth, values in zip(plan.smooths, at_nodes):
-            panels, *later = smooth.maps
-            if (
-                interpolation is None
-                and later
-                and isinstance(panels, Panels)
-                and panels.matrix.shape[1] <= _MOST_FUSED_NODES
-            ):
-                product = smooth.all_but_last_product(self.ops, values, axis=0)
-                interpolation = around_cufft.Interpolation(product, levels.weights_by_tile(self.ops, panels))
-            else:
-                others.append(smooth.on_grid(self.ops, values))
-        return interpolation, others
+    def _engine(self, torus: Torus, dtype: Precision) -> Engine:
+        is_large = math.prod(torus.torus) >= self._min_fused_points
+        return self._fused if is_large and supports(torus.torus, dtype, self.ops.device) else self._cufft
 
     def work_bytes(self, operator: Operator, source: Source) -> int:
-        if not (plan := _fusable_here(operator, 1)):
+        if not (plan := _fusable_here(operator)):
             return super().work_bytes(operator, source)
-        # The multiples count the arrays of each size that are alive at once.
-        values = (2 + _WORK_AREA) * plan.torus_noise_size + 2 * len(plan.tori[1:]) * plan.points
-        values += 3 * plan.smooth_noise_size + 2 * len(plan.smooths) * plan.points
+        values = sum(self._engine(torus, source.dtype).work_values(torus) for torus in plan.tori)
+        values += (2 * len(plan.tori[1:]) + plan.anchored) * plan.points + 3 * plan.smooth_noise_size
+        values += sum(self._smooth_values(plan, smooth, source.dtype) for smooth in plan.smooths)
         return values * itemsize(source.dtype) + plan.work_of_others(self, source)
 
+    def _smooth_values(self, plan: Fusable, smooth: Smooth, dtype: Precision) -> int:
+        """The temporary values of a smooth part's interpolation, per field."""
+        last, ends_fused = smooth.maps[-1], plan.tori and self._engine(plan.tori[-1], dtype) is self._fused
+        if (
+            ends_fused
+            and len(plan.smooths) == 1
+            and isinstance(last, Panels)
+            and last.matrix.shape[1] <= MAX_ORDER
+        ):
+            return 3 * plan.points // last.size * last.inputs  # the last pass reads the nodes themselves
+        return 2 * plan.points
+
     def most_fields(self, drawable: Drawable) -> int:
-        within_cufft = transforms.MOST_ELEMENTS // max(drawable.noise_size, math.prod(drawable.shape), 1)
-        return max(1, min(within_cufft, MOST_FIELDS))
+        return max(1, transforms.MAX_ELEMENTS // max(drawable.noise_size, math.prod(drawable.shape), 1))
+
+    def needs_equal_chunks(self, drawable: Drawable) -> bool:
+        """One cuFFT plan should serve the whole call. The fused kernels take any number of fields."""
+        plan = _fusable_here(drawable.operator) if isinstance(drawable, FieldMap) else None
+        return not plan or any(self._engine(torus, drawable.dtype) is self._cufft for torus in plan.tori)
 
     def draw(
         self, drawable: Drawable, source: Source, max_memory: int | None, out: LibraryArray | None = None
     ) -> LibraryArray:
         """If memory runs out all the same, halve the chunk: that changes nothing but the speed."""
+        graphs.keep(drawable)
         demand = self.demand(drawable, source, max_memory, has_result=out is not None)
         chunk = self.chunk(drawable, demand)
         sizes = [max(1, chunk >> halvings) for halvings in range(chunk.bit_length() + 1)]
@@ -207,20 +221,8 @@ class CudaBackend(Backend):
         )
 
 
-def _fusable_here(operator: Operator, count: int) -> Fusable | None:
+def _fusable_here(operator: Operator) -> Fusable | None:
     plan = fusable(operator)
     if not plan or cupy.cuda.runtime.is_hip:  # CuPy refuses hipFFT's real inverse over several axes
         return None
-    suits_cufft = len(plan.shape) <= _MOST_CUFFT_AXES and not any(1 in torus.torus for torus in plan.tori)
-    return plan if suits_cufft and count <= MOST_FIELDS else None
-
-
-def _with_cropped(
-    on_torus: LibraryArray | None, others: list[LibraryArray], like: LibraryArray
-) -> list[LibraryArray]:
-    """`others`, with the fields on an earlier torus added, so that its memory is free for the next."""
-    if on_torus is None:
-        return others
-    so_far = cupy.empty_like(like)
-    around_cufft.finish(on_torus, total(others) if others else None, None, so_far)
-    return [so_far]
+    return plan if len(plan.shape) <= _MAX_AXES and not any(1 in torus.torus for torus in plan.tori) else None

@@ -2,9 +2,9 @@
 
 // The flat position of each point of boxes of b0 x b1 x b2 on the torus, and whether fields of n0 x n1 x n2
 // cover it. A box has `ndim` coordinates, for the last axes. Positions stay within the fields.
-extern "C" __global__ void gpufields_box_index(u32* __restrict__ index, bool* __restrict__ is_covered,
-                                               const u32* __restrict__ corners, u32 ndim, u32 count, u32 b0, u32 b1,
-                                               u32 b2, u32 n0, u32 n1, u32 n2, u32 m0, u32 m1, u32 m2) {
+extern "C" __global__ void gpufields_box_index(
+    u32 first_field, u32* __restrict__ index, bool* __restrict__ is_covered, const u32* __restrict__ corners,
+    u32 ndim, u32 count, u32 b0, u32 b1, u32 b2, u32 n0, u32 n1, u32 n2, u32 m0, u32 m1, u32 m2) {
   const u32 sides[3] = {b0, b1, b2}, sizes[3] = {n0, n1, n2}, periods[3] = {m0, m1, m2};
   EACH(i, count) {
     const u32* corner = corners + u64(i / (b0 * b1 * b2)) * ndim;
@@ -38,18 +38,19 @@ __device__ inline void add_to(Real* target, Real value) {
 }
 
 // rows[:, index[j]] += values[:, j], where an index may repeat.
-extern "C" __global__ void gpufields_add_at(Real* rows, u64 row_size, const void* __restrict__ index, u32 wide,
-                                            const Real* __restrict__ values, u32 count) {
-  rows += blockIdx.y * row_size;
-  values += u64(blockIdx.y) * count;
+extern "C" __global__ void gpufields_add_at(
+    u32 first_field, Real* rows, u64 row_size, const void* __restrict__ index, u32 wide,
+    const Real* __restrict__ values, u32 count) {
+  rows += FIELD * row_size;
+  values += FIELD * count;
   EACH(j, count) add_to(rows + index_at(index, wide, j), values[j]);
 }
 
 // product = U x and back += U' product, for a square U with so many entries a row. A thread takes a row.
-extern "C" __global__ void gpufields_sparse_gram(Real* __restrict__ product, Real* back, const Real* __restrict__ x,
-                                                 const void* __restrict__ index, u32 wide,
-                                                 const Real* __restrict__ weights, u32 size, u32 entries) {
-  const u64 field = u64(blockIdx.y) * size;
+extern "C" __global__ void gpufields_sparse_gram(
+    u32 first_field, Real* __restrict__ product, Real* back, const Real* __restrict__ x,
+    const void* __restrict__ index, u32 wide, const Real* __restrict__ weights, u32 size, u32 entries) {
+  const u64 field = FIELD * size;
   EACH(row, size) {
     const u64 first = u64(row) * entries;
     Real sum = 0;

@@ -1,24 +1,30 @@
 """cuFFT through plans of our own.
 
-Each plan holds a work area of up to 8 times its data. CuPy's cache bounds only their number, and lets two
-streams use one work area at once. Here their bytes are bounded, and a plan's uses follow each other.
+Each plan holds a work area of up to 8 times its data. CuPy's cache bounds only the number of plans, keeps
+them per thread, and lets two streams use one work area at once. Here all threads share the plans, their bytes
+are bounded, and the uses of one plan follow each other.
 """
 
 import contextlib
 import threading
 from collections import OrderedDict
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
+from contextvars import ContextVar
+from typing import Any
 
 import cupy
 from cupy.cuda import cufft
 
 from ..._arrays import LibraryArray, Shape
 from ..._machine.cache import CACHE
+from . import graphs
 
-#: The work areas that one thread keeps may take this share of a device's memory.
+#: The share of a device's memory that the kept plans' work areas may take.
 _KEPT_SHARE = 1 / 8
-#: A conditional draw takes turns between two plans, whatever their size. Even small ones cost the driver.
-_LEAST_KEPT, _MOST_KEPT = 2, 64
+#: A conditional draw alternates between two plans, so that many are kept whatever their size.
+_MIN_PLANS = 2
+#: Even a small plan costs the driver some memory.
+_MAX_PLANS = 64
 #: cuFFT's kinds of transform, by the NumPy type characters of the input and the output.
 _KINDS = {
     "FF": cufft.CUFFT_C2C,
@@ -28,8 +34,8 @@ _KINDS = {
     "dD": cufft.CUFFT_D2Z,
     "Dd": cufft.CUFFT_Z2D,
 }
-#: Planning reports a failed allocation in either way.
-_ALLOC_FAILED, _INTERNAL_ERROR = 2, 5
+#: The statuses with which planning reports a failed allocation: CUFFT_ALLOC_FAILED and CUFFT_INTERNAL_ERROR.
+_OUT_OF_MEMORY = 2, 5
 
 
 class _FftPlan:
@@ -56,28 +62,59 @@ class _FftPlan:
         self._plan.fft(x, out, cufft.CUFFT_INVERSE if inverse else cufft.CUFFT_FORWARD)
         if is_queued:
             self._last_use.record(stream)
+        graphs.keep(self)
         self._is_shared |= stream.ptr != self._home
 
     def retire(self) -> None:
-        """The pool reuses the work area at once on its home stream, whatever other streams are doing."""
+        """Wait for the last use on another stream, since the pool reuses the work area on its own at once."""
         if self._is_shared:
             self._last_use.synchronize()
 
 
-class _Plans(threading.local):
+class _Plans:
+    """The plans of one device, with the least recently used first."""
+
     def __init__(self) -> None:
-        #: Each device's plans, with the least recently used first.
-        self.by_device: dict[int, OrderedDict[Hashable, _FftPlan]] = {}
+        self._plans: OrderedDict[Hashable, _FftPlan] = OrderedDict()
+        #: Held while a call is queued, since a plan remembers its stream.
+        self._lock = threading.RLock()
+
+    def execute(
+        self, x: LibraryArray, out: LibraryArray, sizes: Shape, inverse: bool, allocator: Any
+    ) -> None:
+        kind = x.dtype.char + out.dtype.char
+        key = x.shape, sizes, kind
+        with self._lock:
+            if key not in self._plans:
+                with cupy.cuda.using_allocator(allocator or cupy.cuda.get_allocator()):
+                    self._plans[key] = _FftPlan(x, sizes, kind)
+                self._trim(_KEPT_SHARE * x.device.mem_info[1])
+            self._plans.move_to_end(key)
+            self._plans[key].execute(x, out, inverse)
+
+    def drop(self) -> None:
+        with self._lock:
+            while self._plans:
+                self._plans.popitem()[1].retire()
+
+    def _trim(self, max_bytes: float) -> None:
+        plans = self._plans
+        while len(plans) > _MIN_PLANS and (
+            len(plans) > _MAX_PLANS or sum(plan.bytes for plan in plans.values()) > max_bytes
+        ):
+            plans.popitem(last=False)[1].retire()
 
 
-_PLANS = _Plans()
+#: The plans that all threads share, by device.
+_SHARED: dict[int, _Plans] = {}
+#: Where the running code keeps its plans: `_SHARED`, except within `temporary_plans`.
+_CURRENT = ContextVar("plans", default=_SHARED)
 
 
 def drop_plans() -> None:
-    """Free this thread's plans, and their work areas."""
-    for plans in _PLANS.by_device.values():
-        for key in list(plans):
-            plans.pop(key).retire()
+    """Free the plans and their work areas."""
+    for plans in [*_SHARED.values(), *_CURRENT.get().values()]:
+        plans.drop()
 
 
 CACHE.on_clear.append(drop_plans)
@@ -86,31 +123,27 @@ CACHE.on_clear.append(drop_plans)
 @contextlib.contextmanager
 def temporary_plans() -> Iterator[None]:
     """Plans that are made within the block are freed at its end, and displace no others."""
-    kept, _PLANS.by_device = _PLANS.by_device, {}
+    temporary: dict[int, _Plans] = {}
+    token = _CURRENT.set(temporary)
     try:
         yield
     finally:
-        drop_plans()
-        _PLANS.by_device = kept
+        _CURRENT.reset(token)
+        for plans in temporary.values():
+            plans.drop()
 
 
 def is_out_of_memory(error: Exception) -> bool:
-    return isinstance(error, cufft.CuFFTError) and error.result in (_ALLOC_FAILED, _INTERNAL_ERROR)
+    return isinstance(error, cufft.CuFFTError) and error.result in _OUT_OF_MEMORY
 
 
-def execute(x: LibraryArray, out: LibraryArray, sizes: Shape, inverse: bool) -> None:
-    """Transform the last axes of contiguous `x`, which cuFFT may destroy. Over several, one side is real."""
-    kind = x.dtype.char + out.dtype.char
-    plans, key = _PLANS.by_device.setdefault(x.device.id, OrderedDict()), (x.shape, sizes, kind)
-    if key not in plans:
-        plans[key] = _FftPlan(x, sizes, kind)
-        _trim(plans, _KEPT_SHARE * x.device.mem_info[1])
-    plans.move_to_end(key)
-    plans[key].execute(x, out, inverse)
+def execute(
+    x: LibraryArray, out: LibraryArray, sizes: Shape, inverse: bool, allocator: Callable[[int], Any] | None
+) -> None:
+    """Transform the last axes of contiguous `x`, which cuFFT may destroy. Over several, one side is real.
 
-
-def _trim(plans: OrderedDict[Hashable, _FftPlan], limit: float) -> None:
-    while len(plans) > _LEAST_KEPT and (
-        len(plans) > _MOST_KEPT or sum(p.bytes for p in plans.values()) > limit
-    ):
-        plans.popitem(last=False)[1].retire()
+    A new plan's work area comes from `allocator`, or from the current allocator if that is `None`.
+    """
+    if x.dtype.kind == "f" and x.data.ptr % (2 * x.itemsize):  # cuFFT reads real values in aligned pairs
+        x = x.copy()
+    _CURRENT.get().setdefault(x.device.id, _Plans()).execute(x, out, sizes, inverse, allocator)

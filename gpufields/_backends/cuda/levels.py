@@ -7,48 +7,70 @@ side by side with their coefficients stacked.
 import math
 import weakref
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
+import cupy
 
-from ..._arrays import LibraryArray, to_numpy
+from ..._arrays import LibraryArray
 from ..._arrays.tree import Node
 from ..._noise.stream import Source, Stream
 from ..._operators.axes import Panels, apply_maps
 from ..._operators.smooth import Dense, Smooth, Waves, share_out
-from . import around_cufft, cublas, noise
+from . import cublas, graphs, noise
+from .launch import TILE
 from .ops import CudaOps
 
-#: What has been derived from a component, for as long as that lives.
-_DERIVED: weakref.WeakKeyDictionary[object, list[LibraryArray]] = weakref.WeakKeyDictionary()
+T = TypeVar("T")
+#: What has been derived from a component's arrays, for as long as the component lives.
+_DERIVED: weakref.WeakKeyDictionary[Node, Any] = weakref.WeakKeyDictionary()
 
 
 class _Merged(NamedTuple):
     #: For each normal: its amplitude, or 1 in a dense level.
     scale: LibraryArray
-    #: The levels' matrices along axis 0.
+    #: The levels' matrices along axis 0, side by side.
     matrix: LibraryArray
+    #: The number of nodes along each axis.
+    nodes: tuple[int, ...]
 
 
 def at_nodes(ops: CudaOps, smooth: Smooth, source: Source) -> LibraryArray:
     """`smooth.at_nodes` of the source's first normals."""
-    scale = _merged(ops, smooth).scale if _can_merge(smooth) else None
+    merged = _derived(ops, smooth, _merged)
     if isinstance(source, Stream):
-        xi = noise.normals(source, smooth.noise_size, scale)
+        xi = noise.normals(source, smooth.noise_size, merged and merged.scale)
     else:
         xi = source.normals(ops, smooth.noise_size)
-        xi = xi if scale is None else xi * scale
-    return smooth.at_nodes(ops, xi) if scale is None else _from_scaled_noise(ops, smooth, xi)
+        xi = xi * merged.scale if merged else xi
+    return _from_scaled_noise(ops, smooth, merged, xi) if merged else smooth.at_nodes(ops, xi)
 
 
-def weights_by_tile(ops: CudaOps, panels: Panels) -> LibraryArray:
-    return _derived(ops, panels, lambda: [around_cufft.weights_by_tile(to_numpy(panels.matrix))])[0]
+def transposed_weights(ops: CudaOps, panels: Panels) -> LibraryArray:
+    """A panel's interpolation matrix with a row per node, padded with zeros to whole tiles of points."""
+    return _derived(ops, panels, _transposed)
 
 
-def _can_merge(smooth: Smooth) -> bool:
+def _transposed(ops: CudaOps, panels: Panels) -> LibraryArray:
+    width, order = panels.matrix.shape
+    weights = cupy.zeros((order, width + -width % TILE), panels.matrix.dtype)
+    weights[:, :width] = panels.matrix.T
+    return weights
+
+
+def _merged(ops: CudaOps, smooth: Smooth) -> _Merged | None:
+    """`None` unless there are several levels, each with plain matrices along its first and last axes."""
     ends = [level.maps[axis] for level in smooth.levels for axis in (0, -1)]
     are_matrices = all(isinstance(m, Panels) and m.size == m.matrix.shape[0] and m.count == 1 for m in ends)
-    return len(smooth.levels) > 1 and len(smooth.maps) > 1 and are_matrices
+    if len(smooth.levels) == 1 or len(smooth.maps) == 1 or smooth.is_per_field or not are_matrices:
+        return None
+    matrix = ops.xp.concat([_matrix(level, 0) for level in smooth.levels], axis=1)
+    scales = [
+        level.amplitude.ravel() if isinstance(level, Waves) else cupy.ones(level.noise_size, matrix.dtype)
+        for level in smooth.levels
+    ]
+    first = smooth.levels[0]
+    nodes = tuple(m.size if m else side for m, side in zip(first.maps, first.shape))
+    return _Merged(ops.xp.concat(scales), matrix, nodes)
 
 
 def _matrix(level: Waves | Dense, axis: int) -> LibraryArray:
@@ -57,31 +79,20 @@ def _matrix(level: Waves | Dense, axis: int) -> LibraryArray:
     return panels.matrix
 
 
-def _merged(ops: CudaOps, smooth: Smooth) -> _Merged:
-    def on_host() -> list[np.ndarray]:
-        matrix = np.hstack([to_numpy(_matrix(level, 0)) for level in smooth.levels])
-        scales = [
-            to_numpy(level.amplitude).ravel() if isinstance(level, Waves) else np.ones(level.noise_size)
-            for level in smooth.levels
-        ]
-        return [np.concatenate(scales).astype(matrix.dtype), matrix]
-
-    return _Merged(*_derived(ops, smooth, on_host))
-
-
-def _derived(ops: CudaOps, component: Node, on_host: Callable[[], list[np.ndarray]]) -> list[LibraryArray]:
-    """The host makes them at the first draw, which compiles nothing."""
-    if component not in _DERIVED:
-        arrays = [ops.asarray(x) for x in on_host()]
+def _derived(ops: CudaOps, component: Node, derive: Callable[[CudaOps, Any], T]) -> T:
+    """`derive(ops, component)`, computed on the device at the component's first draw."""
+    if component in _DERIVED:
+        return _DERIVED[component]
+    value = derive(ops, component)
+    if value is not None and not graphs.is_capturing():  # a capture only records the work
         ops.settle()
-        _DERIVED[component] = arrays
-    return _DERIVED[component]
+        _DERIVED[component] = value
+    return value
 
 
-def _from_scaled_noise(ops: CudaOps, smooth: Smooth, scaled: LibraryArray) -> LibraryArray:
-    matrix, count = _merged(ops, smooth).matrix, len(scaled)
-    nodes = [m.size if m else side for m, side in zip(smooth.levels[0].maps, smooth.levels[0].shape)]
-    stacked = ops.empty((count, matrix.shape[1] * math.prod(nodes[1:-1]), nodes[-1]), scaled.dtype.name)
+def _from_scaled_noise(ops: CudaOps, smooth: Smooth, merged: _Merged, scaled: LibraryArray) -> LibraryArray:
+    (_, matrix, nodes), count = merged, len(scaled)
+    stacked = cupy.empty((count, matrix.shape[1] * math.prod(nodes[1:-1]), nodes[-1]), scaled.dtype)
     first = 0
     for level, share in zip(smooth.levels, share_out(scaled, (level.noise_size for level in smooth.levels))):
         c = apply_maps(ops, (None, *level.maps[1:-1], None), level.coefficients(ops, share))

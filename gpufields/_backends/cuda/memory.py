@@ -11,7 +11,7 @@ from cupy.cuda import runtime
 from ..._errors import SizeLimitError
 from ..._machine.cache import CACHE
 from ..._machine.memory import UNCHECKED_BYTES, Memory, host_free_bytes
-from . import install
+from . import graphs, install
 
 T = TypeVar("T")
 #: How cuBLAS, the runtime and PyTorch's allocator word it.
@@ -46,11 +46,11 @@ class CudaMemory(Memory):
         return float(max(0, free))
 
     def require(self, needed: float, what: str, remedy: str) -> None:
-        if needed > UNCHECKED_BYTES:
+        if needed > UNCHECKED_BYTES and needed > self.free_bytes():
             _, total = runtime.memGetInfo()
-            if self.free_bytes() < needed <= total:
+            if needed <= total:
                 self.release()
-        super().require(needed, what, remedy)
+            super().require(needed, what, remedy)
 
     def recovering(self, attempt: Callable[[], T]) -> T:
         return self.first_that_fits([attempt, attempt], "set-up does not fit", "use a smaller grid or torus")
@@ -61,7 +61,7 @@ class CudaMemory(Memory):
             try:
                 return attempt()
             except (MemoryError, RuntimeError) as error:
-                if not _is_out_of_memory(error):
+                if not is_out_of_memory(error):
                     raise
                 reason = str(error)
             self.release()  # outside the handler, whose traceback keeps the attempt's arrays alive
@@ -74,6 +74,7 @@ class CudaMemory(Memory):
         """Give the driver back this device's cached plans, our work areas, and the pools' idle blocks."""
         CACHE.evict(self.identity)
         install.cufft().drop_plans()
+        graphs.free_destroyed()
         gc.collect()
         cupy.get_default_memory_pool().free_all_blocks()
         pool_in_use: Any = getattr(cupy.cuda.get_allocator(), "__self__", None)
@@ -81,7 +82,7 @@ class CudaMemory(Memory):
             pool_in_use.free_all_blocks()
 
 
-def _is_out_of_memory(error: Exception) -> bool:
+def is_out_of_memory(error: Exception) -> bool:
     if isinstance(error, MemoryError):
         return not isinstance(error, SizeLimitError)
     return install.cufft().is_out_of_memory(error) or any(words in str(error) for words in _OUT_OF_MEMORY)

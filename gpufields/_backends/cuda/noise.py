@@ -1,13 +1,12 @@
-"""The noise stream, as calls of the kernels in draw.cu."""
+"""Noise on the device: the kernels that make a seed's normals, and the arguments that pass noise on."""
 
 import cupy
 import numpy as np
 
 from ..._arrays import LibraryArray, Precision
-from ..._arrays.host import HOST
 from ..._noise.lattice import NoiseLines, Run
 from ..._noise.stream import Stream, blocks_for
-from .launch import MOST_FIELDS, NULL, launch, u32, u64
+from .launch import NULL, launch, u32, u64
 
 #: A thread makes several blocks of two normals, to share out the cost of the field's key.
 BLOCKS_PER_THREAD = 8
@@ -18,19 +17,31 @@ def _joined(words: np.ndarray) -> np.uint64:
     return u64(high << 32 | low)
 
 
-def seed_arguments(stream: Stream) -> tuple[np.uint64, np.uint64]:
-    return _joined(stream.state[:2]), _joined(stream.state[2:])
+def seed_arguments(stream: Stream) -> list[object]:
+    """The kernel parameters that common.cu calls `SEEDS`."""
+    state = stream.state
+    if isinstance(state, cupy.ndarray):  # a JAX program's seeds are known only on the device
+        return [cupy.ascontiguousarray(state), u32(state.shape[-1] * (state.ndim - 1)), NULL, NULL]
+    return [NULL, u32(0), _joined(state[:2]), _joined(state[2:])]
+
+
+def row_arguments(xi: LibraryArray) -> list[object]:
+    """Rows of noise, and the values from one row to the next. A step back wraps, as the kernel's sum does."""
+    return [xi, u64(xi.strides[0] // xi.itemsize % 2**64)]
+
+
+def with_unit_stride(x: LibraryArray) -> LibraryArray:
+    """`x`, copied only if the values along its last axis are not adjacent."""
+    return x if x.strides[-1] == x.itemsize else cupy.ascontiguousarray(x)
 
 
 def normals(stream: Stream, size: int, scale: LibraryArray | None = None) -> LibraryArray:
     """The first normals, with shape `(count, size)`; times a vector `scale`, if that is given."""
-    dtype, (blocks, wanted) = stream.dtype, blocks_for(stream.offset, size)
-    out = cupy.empty((stream.count, 2 * len(blocks)), dtype)
+    blocks, wanted = blocks_for(stream.offset, size)
+    out = cupy.empty((stream.count, 2 * len(blocks)), stream.dtype)
     scaling = [NULL if scale is None else scale, u32(wanted.start), u64(size)]
-    for field in range(0, stream.count, MOST_FIELDS):
-        part = stream.part(HOST, field, min(MOST_FIELDS, stream.count - field))
-        arguments = [out[field:], *seed_arguments(part), u32(blocks.start), u32(len(blocks)), *scaling]
-        launch("normals", dtype, part.count, len(blocks) / BLOCKS_PER_THREAD, arguments)
+    arguments = [out, *seed_arguments(stream), u32(blocks.start), u32(len(blocks)), *scaling]
+    launch("normals", stream.dtype, stream.count, len(blocks) / BLOCKS_PER_THREAD, arguments)
     return out[:, wanted]
 
 

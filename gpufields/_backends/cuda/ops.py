@@ -4,7 +4,6 @@ import contextlib
 import math
 from collections.abc import Hashable, Iterator
 
-import array_api_compat.cupy
 import cupy
 import numpy as np
 
@@ -13,7 +12,7 @@ from ..._arrays.fusing import FUSERS
 from ..._arrays.ops import ArrayOps
 from ..._arrays.stencils import Stencils
 from ..._errors import SizeLimitError
-from . import cublas, elementwise, install
+from . import cublas, elementwise, graphs, install, namespace
 from .launch import PARCEL, launch, three_sides
 from .memory import CudaMemory
 from .transforms import CudaTransforms
@@ -47,7 +46,7 @@ class CudaOps(ArrayOps):
     transforms: CudaTransforms
 
     def __init__(self, index: int) -> None:
-        super().__init__("cupy", array_api_compat.cupy, index)
+        super().__init__("cupy", namespace.XP, index)
         self.transforms = CudaTransforms(self.xp)
         self.memory = CudaMemory(index, self.identity)
 
@@ -56,7 +55,16 @@ class CudaOps(ArrayOps):
         return "cupy", self.device
 
     def scope(self) -> contextlib.AbstractContextManager[object]:
+        graphs.free_destroyed()
+        if cupy.cuda.get_current_stream(self.device).is_capturing():
+            return self._capturing_scope()
         return cupy.cuda.Device(self.device)
+
+    @contextlib.contextmanager
+    def _capturing_scope(self) -> Iterator[None]:
+        with cupy.cuda.Device(self.device), graphs.allocating_for_graph():
+            graphs.keep(self)  # for the arrays of `constant`
+            yield
 
     def wait(self, x: LibraryArray) -> None:
         x.device.synchronize()
@@ -94,7 +102,7 @@ class CudaOps(ArrayOps):
         with self.scope():
             if not isinstance(x, cupy.ndarray):
                 x = np.asarray(to_numpy(x), dtype, order="C")
-                if x.itemsize % 4 == 0 and cupy.cuda.get_current_stream().is_capturing():
+                if x.itemsize % 4 == 0 and graphs.is_capturing():
                     return _as_arguments(x)
             elif x.device.id != self.device:
                 x = x.copy()  # unlike a kernel, this needs no peer access

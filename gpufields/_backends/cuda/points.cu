@@ -1,25 +1,25 @@
 // Sparse matrices and interpolation, for fields at scattered points. A thread takes a row or a box.
 
-extern "C" __global__ void gpufields_sparse_times(Real* __restrict__ product, const Real* __restrict__ x, u64 x_size,
-                                                  const void* __restrict__ index, u32 wide,
-                                                  const Real* __restrict__ weights, u32 size, u32 entries) {
-  x += blockIdx.y * x_size;
+extern "C" __global__ void gpufields_sparse_times(
+    u32 first_field, Real* __restrict__ product, const Real* __restrict__ x, u64 x_size,
+    const void* __restrict__ index, u32 wide, const Real* __restrict__ weights, u32 size, u32 entries) {
+  x += FIELD * x_size;
   EACH(row, size) {
     const u64 first = u64(row) * entries;
     Real sum = 0;
     for (u64 j = first; j < first + entries; ++j) sum += weights[j] * x[index_at(index, wide, j)];
-    product[u64(blockIdx.y) * size + row] = sum;
+    product[FIELD * size + row] = sum;
   }
 }
 
 // The transpose, which is added to `back`.
-extern "C" __global__ void gpufields_sparse_add(const Real* __restrict__ y, Real* back, u64 back_size,
-                                                const void* __restrict__ index, u32 wide,
-                                                const Real* __restrict__ weights, u32 size, u32 entries) {
-  back += blockIdx.y * back_size;
+extern "C" __global__ void gpufields_sparse_add(
+    u32 first_field, const Real* __restrict__ y, Real* back, u64 back_size, const void* __restrict__ index,
+    u32 wide, const Real* __restrict__ weights, u32 size, u32 entries) {
+  back += FIELD * back_size;
   EACH(row, size) {
     const u64 first = u64(row) * entries;
-    const Real amount = y[u64(blockIdx.y) * size + row];
+    const Real amount = y[FIELD * size + row];
     for (u64 j = first; j < first + entries; ++j) add_to(back + index_at(index, wide, j), weights[j] * amount);
   }
 }
@@ -35,11 +35,10 @@ struct Box {
   }
 };
 
-extern "C" __global__ void gpufields_read_stencils(Real* __restrict__ values, const Real* __restrict__ lattice,
-                                                   const void* __restrict__ first, u32 wide,
-                                                   const Real* __restrict__ weights, u32 size, u32 ndim, u32 n0,
-                                                   u32 n1, u32 n2) {
-  lattice += u64(blockIdx.y) * n0 * n1 * n2;
+extern "C" __global__ void gpufields_read_stencils(
+    u32 first_field, Real* __restrict__ values, const Real* __restrict__ lattice, const void* __restrict__ first,
+    u32 wide, const Real* __restrict__ weights, u32 size, u32 ndim, u32 n0, u32 n1, u32 n2) {
+  lattice += FIELD * n0 * n1 * n2;
   EACH(point, size) {
     const Box box = {weights + u64(point) * TAPS, u64(size) * TAPS, ndim};
     Real sums[TAPS] = {}, sum = 0;
@@ -52,21 +51,20 @@ extern "C" __global__ void gpufields_read_stencils(Real* __restrict__ values, co
       }
 #pragma unroll
     for (int k = 0; k < TAPS; k++) sum += sums[k] * box.weight(2, k);
-    values[u64(blockIdx.y) * size + point] = sum;
+    values[FIELD * size + point] = sum;
   }
 }
 
-extern "C" __global__ void gpufields_add_stencils(const Real* __restrict__ values, Real* lattice,
-                                                  const void* __restrict__ first, u32 wide,
-                                                  const Real* __restrict__ weights, u32 size, u32 ndim, u32 n0,
-                                                  u32 n1, u32 n2) {
-  lattice += u64(blockIdx.y) * n0 * n1 * n2;
+extern "C" __global__ void gpufields_add_stencils(
+    u32 first_field, const Real* __restrict__ values, Real* lattice, const void* __restrict__ first, u32 wide,
+    const Real* __restrict__ weights, u32 size, u32 ndim, u32 n0, u32 n1, u32 n2) {
+  lattice += FIELD * n0 * n1 * n2;
   EACH(point, size) {
     const Box box = {weights + u64(point) * TAPS, u64(size) * TAPS, ndim};
     for (int i = 0; i < box.taps(0); i++)
       for (int j = 0; j < box.taps(1); j++) {
         Real* line = lattice + index_at(first, wide, point) + (u64(i) * n1 + j) * n2;
-        const Real amount = values[u64(blockIdx.y) * size + point] * box.weight(0, i) * box.weight(1, j);
+        const Real amount = values[FIELD * size + point] * box.weight(0, i) * box.weight(1, j);
         for (int k = 0; k < TAPS; k++) add_to(line + k, amount * box.weight(2, k));
       }
   }

@@ -1,10 +1,11 @@
 // The passes of the adjoint and of the covariance product, before and after cuFFT.
 
 // Fields of n0 x n1 x n2 points, in the corner of a torus of zeros.
-extern "C" __global__ void gpufields_pad(Real* __restrict__ out, u32 m0, u32 m1, u32 m2,
-                                         const Real* __restrict__ fields, u32 n0, u32 n1, u32 n2) {
-  out += u64(blockIdx.y) * m0 * m1 * m2;
-  fields += u64(blockIdx.y) * n0 * n1 * n2;
+extern "C" __global__ void gpufields_pad(
+    u32 first_field, Real* __restrict__ out, u32 m0, u32 m1, u32 m2, const Real* __restrict__ fields, u32 n0,
+    u32 n1, u32 n2) {
+  out += FIELD * m0 * m1 * m2;
+  fields += FIELD * n0 * n1 * n2;
   EACH(i, m0 * m1 * m2) {
     const u32 row = i / m2, i2 = i - row * m2, i0 = row / m1, i1 = row - i0 * m1;
     out[i] = i0 < n0 && i1 < n1 && i2 < n2 ? fields[(i0 * n1 + i1) * n2 + i2] : Real(0);
@@ -12,11 +13,12 @@ extern "C" __global__ void gpufields_pad(Real* __restrict__ out, u32 m0, u32 m1,
 }
 
 // Half spectra times the eigenvalues, in place. One thread writes both of a conjugate pair, alike to the bit.
-extern "C" __global__ void gpufields_filter(Pair* spectra, const Real* __restrict__ amplitude, u32 m0, u32 m1,
-                                            u32 m2, u32 folded, u64 stride) {
+extern "C" __global__ void gpufields_filter(
+    u32 first_field, Pair* spectra, const Real* __restrict__ amplitude, u32 m0, u32 m1, u32 m2, u32 folded,
+    u64 stride) {
   const u32 size = m0 * m1 * (m2 / 2 + 1);
-  spectra += u64(blockIdx.y) * size;
-  amplitude += blockIdx.y * stride;
+  spectra += FIELD * size;
+  amplitude += FIELD * stride;
   EACH(i, size) {
     const Frequency k(i, m0, m1, m2, folded);
     if (i != k.low) continue;
@@ -29,13 +31,13 @@ extern "C" __global__ void gpufields_filter(Pair* spectra, const Real* __restric
 }
 
 // Half spectra times the amplitudes, into rows of noise. Off the planes, an entry also stands for its conjugate.
-extern "C" __global__ void gpufields_to_noise(const Pair* __restrict__ spectra, const Real* __restrict__ amplitude,
-                                              u32 m0, u32 m1, u32 m2, u32 folded, u64 stride, Real* __restrict__ xi,
-                                              u64 row_size) {
+extern "C" __global__ void gpufields_to_noise(
+    u32 first_field, const Pair* __restrict__ spectra, const Real* __restrict__ amplitude, u32 m0, u32 m1, u32 m2,
+    u32 folded, u64 stride, Real* __restrict__ xi, u64 row_size) {
   const u32 size = m0 * m1 * (m2 / 2 + 1);
-  spectra += u64(blockIdx.y) * size;
-  amplitude += blockIdx.y * stride;
-  xi += blockIdx.y * row_size;
+  spectra += FIELD * size;
+  amplitude += FIELD * stride;
+  xi += FIELD * row_size;
   EACH(i, size) {
     const Frequency k(i, m0, m1, m2, folded);
     const Real scale = amplitude[k.stored] * (k.on_plane ? 1 : 2);

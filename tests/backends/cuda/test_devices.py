@@ -88,12 +88,25 @@ def test_statistics_of_fields_longer_than_a_run(cupy):
 
 
 @pytest.mark.slow
-def test_more_fields_than_one_launch_takes():
+def test_more_fields_than_one_launch_takes(cupy):
     sampler, reference = (
         gf.Sampler(gf.Nugget(), gf.Grid(2), method="standard", backend=b) for b in ("cupy", "numpy")
     )
     assert_close(sampler.sample(0, 70_001), reference.sample(0, 70_001), 1e-13)
     assert_close(sampler.noise(0, 70_001), reference.noise(0, 70_001), 1e-13)
+    grid, fields = gf.Grid(4, periodic=True), np.random.default_rng(0).normal(size=(70_000, 4))
+    assert_close(*(gf.stats.power_spectrum(x, grid)[1] for x in (cupy.asarray(fields), fields)), 1e-12)
+
+
+def test_views_that_start_between_two_complex_numbers(cupy):
+    rng, grid = np.random.default_rng(0), gf.Grid((5, 7), periodic=True)
+    z = rng.normal(size=(2, 5, 7))
+    assert_close(*(gf.stats.power_spectrum(x[1], grid)[1] for x in (cupy.asarray(z), z)), 1e-12)
+    sampler, x = (
+        gf.Sampler(gf.Exponential(), gf.Grid((3,) * 4, periodic=True)),
+        rng.normal(size=(2, 3, 3, 3, 3)),
+    )
+    assert_close(sampler.to("cupy").adjoint(cupy.asarray(x)[1]), sampler.adjoint(x[1]), 1e-12)
 
 
 def test_auto_takes_the_gpu(cupy):

@@ -3,6 +3,7 @@
 import gc
 import re
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -175,6 +176,20 @@ def test_streams_share_a_plan_and_take_turns(cupy):
     assert "sync" in {event.kind for event in events(gf.cache_clear)}  # before the work area is freed
 
 
+def test_threads_share_plans_and_any_thread_frees_them(cupy):
+    sampler, before = build(), state.live_plans
+    with ThreadPoolExecutor(1) as other:
+        other.submit(sampler.sample, 0).result()
+        assert plans_made(lambda: sampler.sample(0)) == 0 and state.live_plans == before + 1
+        gf.cache_clear()
+        assert state.live_plans == before
+
+
+def test_the_harness_refuses_a_misaligned_transform(cupy):
+    with pytest.raises(RuntimeError, match="INVALID_VALUE"):
+        cupy.cuda.cufft.Plan1d(4, cupy.cuda.cufft.CUFFT_D2Z, 1).fft(cupy.ones(5)[1:], cupy.empty(3, "D"), -1)
+
+
 def test_plans_are_bounded_in_bytes(cupy):
     sampler, pool = build(), cupy.get_default_memory_pool()
     gc.collect()
@@ -201,7 +216,7 @@ def test_the_chunk_follows_free_memory_and_the_estimate_covers_the_peak(cupy):
 
 def test_no_call_reaches_the_limit_of_cufft(cupy, monkeypatch):
     sampler = build()
-    monkeypatch.setattr(gf._backends.cuda.transforms, "MOST_ELEMENTS", 3 * sampler.noise_size)
+    monkeypatch.setattr(gf._backends.cuda.transforms, "MAX_ELEMENTS", 3 * sampler.noise_size)
     assert {event.name for event in events(lambda: sampler.sample(0, 9)) if event.kind == "cufft"} == {
         "Dd [80, 60] x 3"
     }
@@ -245,7 +260,7 @@ def test_sizes_beyond_32_bits_are_refused_before_any_work(cupy):
 
 def test_a_limit_met_during_a_draw_is_not_taken_for_lack_of_memory(cupy, monkeypatch):
     sampler = build()
-    monkeypatch.setattr(gf._backends.cuda.transforms, "MOST_ELEMENTS", 100)
+    monkeypatch.setattr(gf._backends.cuda.transforms, "MAX_ELEMENTS", 100)
     with pytest.raises(MemoryError, match="^cuFFT"):
         sampler.sample(0)
     assert gf.cache_info().entries == 1

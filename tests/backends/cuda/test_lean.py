@@ -1,14 +1,15 @@
 """What each kind of warm draw asks of the host, read from the harness."""
 
 import collections
+import gc
 from functools import partial
 
 import numpy as np
 import pytest
 from families.boxes import BOXES
-from hostcupy import state
+from hostcupy import graphs, state
 from operators.test_adjoint import PLANS
-from oracles import assert_close
+from oracles import assert_close, sampler_for
 
 import gpufields as gf
 
@@ -88,11 +89,47 @@ def test_a_graph_can_capture_a_warm_draw(name):
         expected = draw().get()
         state.log.clear()
         state.waits.clear()
-        state.capturing.add(stream.ptr)
-        try:
+        with graphs.capture(stream) as destroy:
             fields = draw()
-        finally:
-            state.capturing.clear()
         assert {(event.kind, event.stream) for event in state.log} <= {(x, stream.ptr) for x in LAUNCHES}
         assert state.waits == []
         assert_close(fields, expected, 1e-13)
+        destroy()
+
+
+@pytest.mark.parametrize("switch", ["cufft", "fused"])
+def test_a_graph_owns_its_memory_until_it_is_destroyed(switch, monkeypatch):
+    import cupy
+
+    def free_what_can_be():
+        gf.cache_clear()
+        gc.collect()
+        return pool.used_bytes()
+
+    monkeypatch.setenv("GPUFIELDS_CUDA_FFT", switch)
+    pool = cupy.get_default_memory_pool()
+    before = free_what_can_be()
+    with cupy.cuda.Stream() as stream:
+        sampler = sampler_for("split", backend="cupy", mean=np.ones(70))
+        sampler.sample(0, 2)
+        with graphs.capture(stream) as destroy:
+            sampler.sample(0, 2)
+        del sampler
+        assert free_what_can_be() > before
+        later = [cupy.empty(512, "u1") for _ in range(pool.free_bytes() // 512)]  # all that the pool has left
+        assert not {array.data.ptr for array in later} & state.captured
+    del later
+    destroy()
+    assert free_what_can_be() == before
+
+
+@pytest.mark.slow
+def test_joining_many_arrays_uploads_nothing():
+    points = gf.Points(np.random.default_rng(0).uniform(0, 1, (12_000, 2)))
+    sampler = gf.Sampler(gf.Exponential(length=0.1), points, backend="cupy")
+    assert warm(partial(sampler.sample, 0, 2))[1] == {}
+    xp, parts = gf._backends.resolve("cupy").ops.xp, np.arange(72.0).reshape(12, 2, 3)
+    on_device = list(xp.asarray(parts))
+    assert warm(partial(xp.stack, on_device, axis=-1))[1] == {}
+    assert_close(xp.stack(on_device, axis=-1), np.stack(parts, axis=-1), 0)
+    assert_close(xp.concat(on_device, axis=1), np.concatenate(parts, axis=1), 0)

@@ -1,0 +1,148 @@
+"""The fused kernels, each used only once it has agreed with cuFFT on the device in use.
+
+The kernels are generated for each size and compiled on the user's machine, so no test has seen most of them.
+"""
+
+import math
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import cupy
+
+from ...._arrays import LibraryArray, Precision, Shape
+from ...._noise.stream import Given, Source, Stream
+from ...._operators.torus import Torus
+from .. import graphs, install, noise
+from ..addends import Addends
+from ..around_cufft import AroundCufft
+from ..memory import is_out_of_memory
+from ..ops import CudaOps
+from .layout import Pass
+from .products import Fused
+
+#: The largest difference from cuFFT that passes, relative to the largest value.
+_TOLERANCE = {"float32": 2e-5, "float64": 1e-13}
+#: Whether the passes of a product agreed with cuFFT, by device and passes.
+_VERDICTS: dict[tuple[int, tuple[Pass, ...]], bool] = {}
+#: The devices on which a failure has been reported.
+_WARNED: set[int] = set()
+_LOCK = threading.RLock()
+_LARGEST_DIFFERENCE = cupy.ReductionKernel(
+    in_params="T a, T b, T share",
+    out_params="T largest",
+    map_expr="abs(a - share * b)",
+    reduce_expr="a > b || a != a ? a : b",  # keeps a NaN
+    post_map_expr="largest = a",
+    identity="0",
+    name="gpufields_largest_difference",
+)
+
+Engine = Fused | AroundCufft
+
+
+class CheckedFused:
+    """The interface of `AroundCufft`. A product that fails to compile or to agree is left to cuFFT."""
+
+    def __init__(self, ops: CudaOps) -> None:
+        self.ops, self._fused, self._cufft = ops, Fused(ops), AroundCufft(ops)
+
+    def work_values(self, torus: Torus) -> int:
+        return (self._cufft if self.ops.device in _WARNED else self._fused).work_values(torus)
+
+    def draw(self, torus: Torus, source: Source, addends: Addends, out: LibraryArray) -> Iterator[str]:
+        def trial(engine: Engine, data: _TrialData) -> LibraryArray:
+            is_seeded, field = isinstance(source, Stream), cupy.empty_like(out[:1])
+            own = Stream.of(0, 1, source.dtype) if is_seeded else Given(data.normals((1, torus.noise_size)))
+            for _ in engine.draw(data.torus(torus), own, data.addends(addends), field):
+                pass
+            return field
+
+        return self._engine(self._fused.draw_passes(torus, source, addends), trial).draw(
+            torus, source, addends, out
+        )
+
+    def adjoint(self, torus: Torus, x: LibraryArray, xi: LibraryArray) -> None:
+        def trial(engine: Engine, data: _TrialData) -> LibraryArray:
+            row = cupy.empty((1, torus.noise_size), xi.dtype)
+            engine.adjoint(data.torus(torus), data.one_like(x), row)
+            return row
+
+        self._engine(self._fused.adjoint_passes(torus, x), trial).adjoint(torus, x, xi)
+
+    def covary(self, torus: Torus, x: LibraryArray, addends: Addends, out: LibraryArray) -> None:
+        def trial(engine: Engine, data: _TrialData) -> LibraryArray:
+            field = cupy.empty_like(out[:1])
+            engine.covary(data.torus(torus), data.one_like(x), data.addends(addends), field)
+            return field
+
+        self._engine(self._fused.covary_passes(torus, x, addends), trial).covary(torus, x, addends, out)
+
+    def _engine(
+        self, passes: tuple[Pass, ...], trial: Callable[[Engine, "_TrialData"], LibraryArray]
+    ) -> Engine:
+        key = self.ops.device, passes
+        if key not in _VERDICTS and not graphs.is_capturing():  # a capture cannot wait for the comparison
+            with _LOCK:
+                if key not in _VERDICTS:
+                    failure = self._failure(passes[0].dtype, trial)
+                    _VERDICTS[key] = failure is None
+                    if failure:
+                        self._warn_once(passes[0].torus, failure)
+        return self._fused if _VERDICTS.get(key) else self._cufft
+
+    def _failure(self, dtype: Precision, trial: Callable[[Engine, "_TrialData"], LibraryArray]) -> str | None:
+        """Why the fused kernels must not be used, or `None`."""
+        with install.cufft().temporary_plans():
+            expected = trial(self._cufft, _TrialData(dtype))
+        try:
+            found = trial(self._fused, _TrialData(dtype))
+        except Exception as error:  # the compiler, the loader and the driver each have their own kinds
+            if is_out_of_memory(error):
+                raise
+            return f"could not run ({type(error).__name__}: {str(error).strip()[:200]})"
+        largest, difference = (float(_LARGEST_DIFFERENCE(expected, found, share)) for share in (0, 1))
+        is_close = difference <= _TOLERANCE[dtype] * largest
+        return None if is_close else f"differ from cuFFT by {difference:.1e} in values of up to {largest:.1e}"
+
+    def _warn_once(self, torus: Shape, failure: str) -> None:
+        if self.ops.device not in _WARNED:
+            _WARNED.add(self.ops.device)
+            warnings.warn(
+                f"on CUDA device {self.ops.device}, the fused kernels for a torus of {torus} {failure}. cuFFT "
+                "draws the same fields instead, more slowly. Please report this, with the output of "
+                "`gpufields doctor`; GPUFIELDS_CUDA_FFT=cufft skips the fused kernels.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+
+
+class _TrialData:
+    """Random stand-ins for one field's arrays, in the same sequence for each instance.
+
+    The caller's own arrays could hide a fault: they may be zero or NaN, and a real spectrum is tiny at most
+    frequencies.
+    """
+
+    def __init__(self, dtype: Precision) -> None:
+        self._dtype, self._seed = dtype, 0
+
+    def normals(self, shape: Shape) -> LibraryArray:
+        self._seed += 1
+        return noise.normals(Stream.of(self._seed, 1, self._dtype), math.prod(shape)).reshape(shape)
+
+    def one_like(self, batch: LibraryArray) -> LibraryArray:
+        return self.normals((1, *batch.shape[1:]))
+
+    def torus(self, torus: Torus) -> Torus:
+        """The torus with a flat spectrum of about unit variance."""
+        amplitude = self.normals(torus.amplitude.shape[-len(torus.torus) :])
+        amplitude[..., 0] = amplitude[..., -1] = 1  # the zero and Nyquist planes must be symmetric
+        amplitude *= math.prod(torus.torus) ** -0.5
+        return replace(torus, amplitude=amplitude)
+
+    def addends(self, addends: Addends) -> Addends:
+        smooths = tuple((smooth, self.one_like(values)) for smooth, values in addends.smooths)
+        mean = self.normals(addends.mean.shape) if isinstance(addends.mean, cupy.ndarray) else 1.0
+        return Addends(smooths, tuple(map(self.one_like, addends.fields)), mean, addends.anchored)

@@ -1,0 +1,129 @@
+"""The CUDA source of a pass: its sizes, butterflies and twiddle factors, around fft.cu and pass.cu."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ...butterflies import SymbolicComplex, butterfly, roots
+from ..launch import TILE, real_typedef, text_of
+from .layout import Block, PanelShape, Pass
+
+
+def source_of(step: Pass, block: Block, all_registers: bool = False) -> str:
+    """With `all_registers`, one block may fill a multiprocessor's registers."""
+    parts = [real_typedef(step.dtype), text_of("common.cu"), f"#define MIN_BLOCKS {int(all_registers)}"]
+    parts += [_constants(step, block), _slot_functions(block), _stages(block, np.result_type(step.dtype, 1j))]
+    parts += map(_butterfly_function, sorted(set(block.radices)))
+    return "\n".join(
+        [*parts, text_of("fused/fft.cu"), text_of("fused/pass.cu").replace("KERNEL_NAME", step.name)]
+    )
+
+
+def _constants(step: Pass, block: Block) -> str:
+    """The constants that the first lines of fft.cu and pass.cu explain."""
+    panels = step.panels or PanelShape(1, 1, 1)
+    sizes = {
+        "LENGTH": step.torus[step.axis],
+        "STAGES": len(block.radices),
+        "LINES": block.lines,
+        "THREADS_PER_LINE": block.threads_per_line,
+        "LINE_SLOTS": block.radices[0] * block.strides[0],
+        "NDIM": len(step.torus),
+        "AXIS": step.axis,
+        "POINTS": step.shape[step.axis],
+        "FILTER_INPUT": step.filter_input,
+        "POINTS_BEFORE": math.prod(step.shape[: step.axis]),
+        "MIDDLE_LENGTH": math.prod(step.torus[step.axis + 1 : -1]),
+        "LAST_LENGTH": step.torus[-1],
+        "PITCH": step.pitch,
+        "LINES_PER_FIELD": step.lines_per_field,
+        "PANELS": panels.number,
+        "PANEL_WIDTH": panels.width,
+        "PANEL_ORDER": panels.order,
+        "WEIGHT_PITCH": panels.width + -panels.width % TILE,
+    }
+    flags = {
+        "ALONG_ROWS": step.is_along_rows,
+        "IS_ANALYSIS": step.kind == "analysis",
+        "IS_FILTER": step.kind == "filter",
+        "FOLDED": step.folded,
+        "SEEDED": step.seeded,
+        "HAS_SMOOTH_PART": step.panels is not None,
+        "HAS_OTHERS": step.has_others,
+        "HAS_TREND": step.has_trend,
+    }
+    lines = [f"constexpr u32 {name} = {value};" for name, value in sizes.items()]
+    return "\n".join(lines + [f"constexpr bool {name} = {int(value)};" for name, value in flags.items()])
+
+
+def _slot_functions(block: Block) -> str:
+    """Where frequency `k` and position `i` lie in a line. Their mixed-radix digits run in opposite orders."""
+    radices, strides = block.radices, block.strides
+    by_frequency, by_position = ["k"], []
+    for stage, (radix, stride) in enumerate(zip(radices, strides)):
+        is_last = stage == len(radices) - 1
+        if not is_last and stride > radices[stage + 1] * strides[stage + 1]:  # one slot of padding
+            by_frequency.append(f"k / {math.prod(radices[stage + 1 :])}")
+        digit = f"i / {math.prod(radices[:stage])}" + ("" if is_last else f" % {radix}")
+        by_position.append(f"{digit} * {stride}")
+    return (
+        f"INLINE u32 frequency_slot(u32 k) {{ return {' + '.join(by_frequency)}; }}\n"
+        f"INLINE u32 position_slot(u32 i) {{ return {' + '.join(by_position)}; }}"
+    )
+
+
+def _stages(block: Block, dtype: np.dtype) -> str:
+    """Each stage's sizes, and the twiddle factors. Those are compiled in, so a draw uploads nothing."""
+    lines, tables = ["template <u32 STAGE> struct Stage;"], list[np.ndarray]()
+    for stage, (radix, stride) in enumerate(zip(block.radices, block.strides)):
+        span, first = math.prod(block.radices[stage + 1 :]), sum(map(len, tables))
+        sizes = f"RADIX = {radix}, SPAN = {span}, STRIDE = {stride}, FIRST_TWIDDLE = {first}"
+        lines.append(f"template <> struct Stage<{stage}> {{ static constexpr u32 {sizes}; }};")
+        tables.append(roots(np.outer(range(1, radix), range(span)).ravel(), radix * span, dtype))
+    digits = 9 if dtype == np.complex64 else 17
+    entries = ",\n".join(
+        f"{{{z.real:.{digits}g}, {z.imag:.{digits}g}}}" for z in np.concatenate(tables).tolist()
+    )
+    return "\n".join([*lines, f"__device__ const Pair TWIDDLES[] = {{\n{entries}}};"])
+
+
+class _Variable:
+    """A real variable of the generated code. Arithmetic on it appends a statement."""
+
+    def __init__(self, statements: list[str], name: str) -> None:
+        self._statements, self._name = statements, name
+
+    def __str__(self) -> str:
+        return self._name
+
+    def __add__(self, other: _Variable) -> _Variable:
+        return self._assigned(f"{self} + {other}")
+
+    def __sub__(self, other: _Variable) -> _Variable:
+        return self._assigned(f"{self} - {other}")
+
+    def __mul__(self, factor: float) -> _Variable:
+        return self._assigned(f"{self} * Real({factor})")
+
+    def __neg__(self) -> _Variable:
+        return self._assigned(f"-{self}")
+
+    def times_plus(self, factor: float, addend: _Variable) -> _Variable:
+        return self._assigned(f"{self} * Real({factor}) + {addend}")
+
+    def _assigned(self, expression: str) -> _Variable:
+        name = f"t{len(self._statements)}"
+        self._statements.append(f"const Real {name} = {expression};")
+        return _Variable(self._statements, name)
+
+
+def _butterfly_function(radix: int) -> str:
+    statements: list[str] = []
+    inputs = [
+        SymbolicComplex(*(_Variable(statements, f"v[{q}].{part}") for part in "xy")) for q in range(radix)
+    ]
+    outputs = butterfly(inputs)  # each is a new variable, so storing one changes no input of another
+    statements += [f"v[{p}] = {{{z.real}, {z.imag}}};" for p, z in enumerate(outputs)]
+    return "\n  ".join([f"INLINE void butterfly(Pair (&v)[{radix}]) {{", *statements]) + "\n}"
