@@ -19,6 +19,7 @@ from .._conditioning.mean import check_zero_mean
 from .._conditioning.places import Places
 from .._conditioning.rasters import in_grid_layout
 from .._conditioning.values import as_values, visible
+from .._errors import OutOfReachError
 from .._geometry.globe import Globe
 from .._geometry.grid import Grid
 from .._geometry.points import Points
@@ -33,7 +34,7 @@ from .._models.base import (
 )
 from . import circulant, exact, stochastic
 from .circulant import Spectra
-from .fitting.result import Fit, model_and_mean
+from .fitted import FittedModel, model_and_mean
 from .observations import Gridded, Scattered, observations
 
 #: Data on a grid take a dense factor up to this number, which takes a second or two.
@@ -48,7 +49,7 @@ class LogLikelihood(NamedTuple):
 
 
 def log_likelihood(
-    model: ModelLike | Fit,
+    model: ModelLike | FittedModel,
     where: ArrayLike | Grid | Points | Globe,
     values: ArrayLike,
     mean: ArrayLike | None = None,
@@ -168,7 +169,7 @@ def _check_zero_mean(model: Model, data: Scattered | Gridded, errors: np.ndarray
 
 def _reserve_dense(ops: ArrayOps, count: int) -> None:
     if count > kriging.MOST_SITES:
-        raise ValueError(
+        raise OutOfReachError(
             f"where has {count} points, but the limit is {kriging.MOST_SITES}: put them on a grid"
         )
     ops.memory.require(

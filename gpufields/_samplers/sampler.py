@@ -26,7 +26,7 @@ from .._embedding.options import Options
 from .._geometry.grid import Grid
 from .._geometry.irregular import Domain, checked_domain, numbered
 from .._geometry.points import Points
-from .._inference.fitting.result import Fit, model_and_mean
+from .._inference.fitted import FittedModel, model_and_mean
 from .._machine import threads
 from .._models.base import ModelLike, variables_of
 from .._operators.cluster import Cluster
@@ -107,7 +107,7 @@ class Sampler(BaseSampler):
     @compiling.not_compiled
     def __init__(
         self,
-        model: ModelLike | Fit,
+        model: ModelLike | FittedModel,
         grid: Domain,
         *,
         method: Method = "auto",
@@ -360,7 +360,7 @@ class SamplerOptions(TypedDict, total=False):
 
 
 def sample(
-    model: ModelLike | Fit,
+    model: ModelLike | FittedModel,
     grid: Domain,
     seed: Seed = None,
     count: int | None = None,

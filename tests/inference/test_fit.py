@@ -261,7 +261,64 @@ def test_it_names_numbers_on_a_bound_or_undetermined():
     assert "length ran to its upper bound" in str(gf.fit(gf.Exponential(), points, values + points[:, 0]))
     twice = gf.fit(gf.Exponential() + gf.Nugget() + gf.Nugget(), *survey(nested(30, 3, 2)))
     assert twice.standard_errors["Nugget[1].variance"] == np.inf and "cannot determine" in twice.remarks[0]
-    assert "did not converge" in str(gf.fit(gf.Gaussian(), points, np.sin(points[:, 0] / 50)))
+
+
+def test_a_fit_that_does_not_converge_raises_with_a_remedy_that_works():
+    points, _ = survey()
+    values = np.sin(points[:, 0] / 50)
+    with pytest.raises(ValueError, match="did not converge.*error_variance"):
+        gf.fit(gf.Gaussian(), points, values)
+    assert (
+        abs(gf.fit(gf.Gaussian(), points, values, error_variance=1e-6).cross_validate().errors).max() < 0.01
+    )
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize(
+    ("truth", "count", "seed"),
+    [
+        (nested(0.02, 1, 0.1, gf.HoleEffect), 300, 6),
+        (nested(0.02, 1, 0.1, gf.HoleEffect), 300, 22),
+        (gf.HoleEffect(length=(0.05, 0.025), angle=0.4) + gf.Nugget(variance=0.1), 150, 9),
+        (gf.HoleEffect(length=0.02) + gf.Exponential(length=0.3), 150, 18),
+    ],
+)
+def test_the_narrow_optimum_of_a_hole_effect_is_found(truth, count, seed):
+    points, values = survey(truth, count, seed, sides=(1, 1))
+    hints = gf.HoleEffect(length=np.ones_like(truth.terms[0].length)) + type(truth.terms[1])()
+    assert gf.fit(hints, points, values).log_likelihood > gf.log_likelihood(truth, points, values, 5).value
+
+
+def test_standard_errors_allow_for_a_length_on_its_bound():
+    points, values = survey(gf.Matern(nu=1.5, length=20))
+    fit = gf.fit(gf.Exponential(), points, values + points[:, 0], method="ml")
+    by_variance = np.eye(len(points)) / fit.model.variance
+    covariances, distances = matrix(fit.model, points), np.linalg.norm(points[:, None] - points, axis=-1)
+    by_length = np.linalg.solve(covariances, covariances * distances) / fit.model.length**2
+    information = [[np.trace(a @ b) / 2 for a in (by_variance, by_length)] for b in (by_variance, by_length)]
+    assert fit.standard_errors["variance"] == pytest.approx(np.linalg.inv(information)[0, 0] ** 0.5, rel=1e-3)
+    assert np.isnan(fit.standard_errors["length"]) and fit.standard_errors["mean"] == np.inf
+
+
+@pytest.mark.slow
+def test_a_spherical_ranges_error_allows_for_the_other_optima():
+    """By the curvature alone, these scores have a standard deviation of over 2."""
+    scores = []
+    for seed in range(60):
+        fit = gf.fit(gf.Spherical(), *survey(gf.Spherical(length=50), 150, seed), method="ml")
+        scores.append(fit.model.length * np.log(fit.model.length / 50) / fit.standard_errors["length"])
+    assert 0.7 < np.std(scores) < 1.4
+
+
+def test_an_approximate_fit_reports_the_exact_likelihood(monkeypatch):
+    monkeypatch.setattr(stages, "MOST_DENSE", 400)
+    points, values = survey(nested(20, 3, 0.01, gf.Gaussian), 450)
+    fit = gf.fit(gf.Gaussian() + gf.Nugget(), points, values, drift=points[:, 0])
+    law = scipy.stats.multivariate_normal(
+        fit.mean + points[:, :1] @ fit.coefficients, matrix(fit.model, points)
+    )
+    assert not fit.exact and f"  log-likelihood {law.logpdf(values):.4f}" in str(fit)
+    assert fit.log_likelihood == pytest.approx(law.logpdf(values), abs=1e-6)
 
 
 def test_it_pickles_and_takes_any_back_ends_arrays(backend):

@@ -2,21 +2,28 @@
 
 from __future__ import annotations
 
+import functools
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._arguments.types import ArrayLike
+from ..._errors import ConvergenceError, OutOfReachError
 from ..._geometry.grid import Grid
 from ..._machine import threads
-from ..._models.base import Model, checked_model, summands
+from ..._models.base import summands
+from ..fitted import FittedModel
+from ..likelihood import log_likelihood
 from ..observations import Gridded, Scattered
 from . import sparse
 from .dense import DenseLikelihood
 from .measurements import Measurements
 from .objective import Slopes
 from .unknowns import Unknowns
+
+#: Printing a fit computes its exact log-likelihood for up to this many data, which takes a second or two.
+_MAX_DATA_TO_PRINT_EXACTLY = 5000
 
 
 class CrossValidation(NamedTuple):
@@ -27,7 +34,7 @@ class CrossValidation(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(FittedModel):
     """A fitted model and mean. Print it for a summary.
 
     `Sampler`, `sample` and `log_likelihood` take it in place of a model, and then use its mean too.
@@ -38,28 +45,42 @@ class Fit:
     mean : float
         The field's mean is this plus `drift @ coefficients`.
     coefficients : (p,) array
-    log_likelihood : float
-        That of the data with this model and mean, whatever the method. It is NaN for `FractionalBrownian`.
     standard_errors : dict
         By name. One is NaN for a number on a bound, and infinite if the data say nothing of it.
     exact : bool
-        False if there are so many data that the likelihood is Vecchia's approximation.
+        False if there are so many data that the fit maximised Vecchia's approximate likelihood.
     remarks : tuple of str
         They tell of that approximation, and of numbers that ran to a bound or are not determined.
     """
 
-    model: Model
-    mean: float
-    coefficients: np.ndarray
-    log_likelihood: float
     standard_errors: dict[str, float]
     exact: bool
     remarks: tuple[str, ...]
     _method: str
+    #: The log-likelihood as the fit computed it, which is Vecchia's unless the fit is `exact`.
+    _own_log_likelihood: float
     #: The estimates, by the names of their standard errors.
     _estimates: dict[str, float]
     #: Plain copies of the arguments `where`, `values`, `drift` and `error_variance`.
     _data: tuple[Grid | np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
+    @functools.cached_property
+    def log_likelihood(self) -> float:
+        """The data's log-likelihood under this model and mean, whatever the method.
+
+        If the fit is not `exact`, first use calls `gf.log_likelihood`; for more data than that can take, it
+        is Vecchia's approximation. It is NaN for `FractionalBrownian`.
+        """
+        if self.exact or math.isnan(self._own_log_likelihood):
+            return self._own_log_likelihood
+        where, values, drift, error_variance = self._data
+        arrays = [values, self.mean + drift @ self.coefficients, error_variance]
+        if not isinstance(where, Grid):
+            arrays = [x[~np.isnan(values)] for x in arrays]
+        try:
+            return float(log_likelihood(self.model, where, *arrays).value)
+        except (OutOfReachError, MemoryError, ConvergenceError):
+            return self._own_log_likelihood
 
     def cross_validate(self) -> CrossValidation:
         """Predict each datum from the others, with the fitted model and a mean that is estimated anew.
@@ -92,17 +113,8 @@ class Fit:
             lines.append(
                 f"  {name:{width}}  {estimate:.6g}" + ("" if np.isnan(error) else f" +- {error:.3g}")
             )
-        lines.append(f"  log-likelihood {self.log_likelihood:.4f}")
+        if count <= _MAX_DATA_TO_PRINT_EXACTLY or "log_likelihood" in vars(self):
+            lines.append(f"  log-likelihood {self.log_likelihood:.4f}")
+        else:
+            lines.append(f"  approximate log-likelihood {self._own_log_likelihood:.4f}")
         return "\n".join([*lines, *(f"  {remark}" for remark in self.remarks)])
-
-
-def model_and_mean(model: object, mean: ArrayLike | None) -> tuple[Model, ArrayLike | None]:
-    """Check the argument `model`. If it is a `Fit`, the fitted mean replaces a `mean` of `None`."""
-    if not isinstance(model, Fit):
-        return checked_model(model), mean
-    if mean is None and len(model.coefficients):
-        raise ValueError(
-            "model is a Fit with a drift, so its mean varies: give mean=fit.mean + drift @ fit.coefficients, "
-            "or pass fit.model and condition it with the drift"
-        )
-    return model.model, model.mean if mean is None else mean

@@ -21,6 +21,7 @@ from .terms import (
 )
 
 _TRIES_A_LENGTH = 12
+_MAX_WAVENUMBERS = 400
 #: The closed forms of the Matérn model need no table.
 _USUAL_SHAPES = {"nu": (0.5, 1.5, 2.5), "alpha": (1.0, 1.6), "beta": (0.5, 2.0), "hurst": (0.3, 0.7)}
 #: A term's share of the variance is at least this, before the shares are made to sum to 1.
@@ -39,12 +40,40 @@ def starts(given: Summands, free: frozenset[str], measurements: Measurements) ->
         (ranks + 0.5) / count
     ):
         terms = [_varied(term, free, measurements, size, generator) for term, size in zip(given, sizes)]
-        if "variance" in free:
-            least = [_LEAST_SHARE if len(lengths_of(term)) else _LEAST_NUGGET for term in terms]
-            shares = np.power(least, generator.random(len(terms)))
-            weights = measurements.variance * shares / shares.sum()
-            terms = [_with_variance(term, weight, measurements) for term, weight in zip(terms, weights)]
-        yield tuple(terms)
+        least = [_LEAST_SHARE if len(lengths_of(term)) else _LEAST_NUGGET for term in terms]
+        yield _with_shares(terms, np.power(least, generator.random(len(terms))), free, measurements)
+
+
+def wave_starts(
+    best: Summands, index: int, free: frozenset[str], measurements: Measurements
+) -> Iterator[Summands]:
+    """Starts for the oscillating term `index`, at evenly spaced wavenumbers up to one wave per data spacing.
+
+    As in a periodogram, the likelihood has a peak about `2 pi / diameter` wide, which other starts miss.
+    """
+    count = min(math.ceil(2 * measurements.diameter / measurements.spacing), _MAX_WAVENUMBERS)
+    lengths, terms, generator = lengths_of(best[index]), list(best), np.random.default_rng(0)
+    for wavenumber in np.arange(1, count + 1) * (2 * math.pi / measurements.spacing / count):
+        terms[index] = with_lengths(best[index], np.where(np.isinf(lengths), math.inf, 1 / wavenumber))
+        yield _with_shares(terms, np.ones(len(terms)), free, measurements)
+        # Other lengths in `best` may have made up for a missing wave, so they are varied too.
+        for _ in range(3 * (sum(len(lengths_of(term)) for term in best) - 1)):
+            sizes = measurements.spacing * (measurements.diameter / measurements.spacing) ** generator.random(
+                len(best)
+            )
+            sizes[index] = 1 / wavenumber
+            varied = [_varied(term, free, measurements, size, generator) for term, size in zip(best, sizes)]
+            yield _with_shares(varied, np.ones(len(terms)), free, measurements)
+
+
+def _with_shares(
+    terms: list[BuiltIn], shares: np.ndarray, free: frozenset[str], measurements: Measurements
+) -> Summands:
+    """If the variances are free, they divide the data's in these proportions."""
+    if "variance" not in free:
+        return tuple(terms)
+    weights = measurements.variance * shares / shares.sum()
+    return tuple(_with_variance(term, weight, measurements) for term, weight in zip(terms, weights))
 
 
 def _varied(

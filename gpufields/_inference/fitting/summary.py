@@ -11,11 +11,12 @@ from .least_squares import VariogramSquares
 from .measurements import Measurements
 from .objective import Objective, Score, Slopes
 from .result import Fit
+from .search import Search
 from .sparse import NEIGHBOURS
 from .stages import MOST_DENSE, likelihood
 from .terms import Summands, as_model
 from .unknowns import Unknowns
-from .verdict import verdict
+from .verdict import shows_no_sill, verdict
 
 _SINGULAR = (
     "the data's covariance matrix is singular under {}, as it is for close points and a smooth model: "
@@ -30,23 +31,26 @@ def summary(objective: Objective, terms: Summands, free: frozenset[str], method:
     sums, score = _evaluated(objective, of_data, unknowns)
 
     model, is_exact = as_model(unknowns.terms), isinstance(of_data, DenseLikelihood)
-    errors, remarks = verdict(unknowns, score, _of_gradient(objective, of_data, unknowns, score))
+    added = np.zeros(score.curvature.shape)
+    if is_exact and objective is of_data:
+        added = Search(objective, free).ripple_covariance(unknowns, score)
+    errors, remarks = verdict(unknowns, score, _of_gradient(objective, of_data, unknowns, score), added)
     if not is_exact:
         remarks.insert(
             0,
-            f"with over {MOST_DENSE} data the likelihood is approximate (Vecchia, {NEIGHBOURS} neighbours)"
+            f"with over {MOST_DENSE} data the fit is approximate (Vecchia, {NEIGHBOURS} neighbours)"
             + ("; and the variogram gives no standard errors" if method == "variogram" else ""),
         )
     names = ["mean", *(f"coefficients[{i}]" for i in range(measurements.drift.shape[1]))]
     coefficients, of_coefficients = _in_users_terms(measurements, sums)
     has_variance = terms_of(model, measurements.grid.ndim).stationary
-    if not has_variance:
+    if not has_variance or any(map(shows_no_sill, unknowns)):
         of_coefficients[0] = math.inf
     return Fit(
         model=model,
         mean=float(coefficients[0]),
         coefficients=coefficients[1:],
-        log_likelihood=sums.log_likelihood(len(measurements)) if has_variance else math.nan,
+        _own_log_likelihood=sums.log_likelihood(len(measurements)) if has_variance else math.nan,
         standard_errors=errors | dict(zip(names, of_coefficients.tolist())),
         exact=is_exact,
         remarks=tuple(remarks),

@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._errors import ConvergenceError
 from .objective import Score
+from .terms import as_model
 from .unknowns import Unknown, Unknowns
 
 #: A number whose step to a bound is shorter than this lies on it.
@@ -23,16 +25,23 @@ class Verdict(NamedTuple):
     remarks: list[str]
 
 
-def verdict(unknowns: Unknowns, score: Score, of_gradient: np.ndarray) -> Verdict:
-    """`of_gradient` is the gradient's covariance matrix. For a likelihood that is the curvature again."""
+def verdict(unknowns: Unknowns, score: Score, of_gradient: np.ndarray, added: np.ndarray) -> Verdict:
+    """`of_gradient` is the gradient's covariance matrix. For a likelihood that is the curvature again.
+    `added` is any further covariance of the steps.
+
+    A parameter on a bound has no standard error. It is not known either, so those of the others allow for it.
+    """
     is_inside = abs(unknowns.bounds).min(axis=0) > _ON_BOUND
-    inside = np.ix_(is_inside, is_inside)
-    inverse, is_lost = _inverse(score.curvature[inside])
-    errors = np.full(len(unknowns), np.nan)
-    errors[is_inside] = np.where(
-        is_lost, math.inf, np.sqrt(abs((inverse @ of_gradient[inside] @ inverse).diagonal()))
-    )
-    errors *= [unknown.slope(0) for unknown in unknowns]
+    gradient = score.gradient[is_inside]
+    if np.sum(gradient**2 / np.maximum(score.curvature.diagonal()[is_inside], 1)) / 2 > _UNSETTLED:
+        raise ConvergenceError(
+            f"the fit did not converge, and stopped at {as_model(unknowns.terms)}. That happens where a "
+            "smooth model makes the data's covariance matrix singular: give an error_variance, or take a "
+            "rougher model"
+        )
+    inverse, is_lost = _inverse(score.curvature)
+    errors = np.where(is_lost, math.inf, np.sqrt(abs((inverse @ of_gradient @ inverse + added).diagonal())))
+    errors = np.where(is_inside, errors * [unknown.slope(0) for unknown in unknowns], np.nan)
 
     remarks, loose = [], []
     for unknown, error, inside_bounds in zip(unknowns, errors, is_inside):
@@ -42,15 +51,14 @@ def verdict(unknowns: Unknowns, score: Score, of_gradient: np.ndarray) -> Verdic
             loose.append(unknowns.name(unknown))
     if loose:
         remarks.append(f"the data cannot determine {', '.join(loose)}: other values fit about as well")
-    gradient = score.gradient[is_inside]
-    if np.sum(gradient**2 / np.maximum(score.curvature.diagonal()[is_inside], 1)) / 2 > _UNSETTLED:
-        remarks.append(
-            "the search did not converge, as happens where a smooth model makes the data's covariance matrix "
-            "singular: add a Nugget, give an error_variance, or take a rougher model"
-        )
     return Verdict(
         {unknowns.name(unknown): float(error) for unknown, error in zip(unknowns, errors)}, remarks
     )
+
+
+def shows_no_sill(unknown: Unknown) -> bool:
+    """Whether it is a length on its upper bound. The data then determine neither a variance nor a mean."""
+    return unknown.kind == "length" and unknown.step_to(unknown.high) <= _ON_BOUND
 
 
 def _inverse(curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
