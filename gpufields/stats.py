@@ -109,6 +109,8 @@ def empirical_variogram(
     max_lag: float | None = None,
     direction: ArrayLike | None = None,
     tolerance: float = 22.5,
+    *,
+    progress: bool | None = None,
 ) -> EmpiricalVariogram:
     """Half the mean squared difference over all pairs of data, by their distance.
 
@@ -126,6 +128,9 @@ def empirical_variogram(
         Count only the pairs that lie along this vector, either way.
     tolerance : float
         The largest angle from `direction`, in degrees.
+    progress : bool, optional
+        Whether to show a bar for scattered data. By default it appears if there are over 500 million pairs
+        near enough to visit. A smaller `max_lag` leaves fewer.
 
     Returns
     -------
@@ -150,7 +155,9 @@ def empirical_variogram(
         None if direction is None else checks.unit_vector(direction, "direction", len(extent)),
         math.cos(math.radians(angle)),
     )
-    return EmpiricalVariogram(*binned(data, layout))
+    return EmpiricalVariogram(
+        *binned(data, layout, None if progress is None else checks.flag(progress, "progress"))
+    )
 
 
 class PowerSpectrum(NamedTuple):

@@ -5,11 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.fft
+from scipy.spatial import cKDTree
 
 from .._arrays import mesh, total
 from .._arrays.host import HOST
 from .._arrays.rows import slabs
 from .._machine import threads
+from .._machine.progress import shown
+from .._methods.points.cloud import Cloud
 from .._models.terms import Lags
 from .observations import Gridded, Scattered
 
@@ -17,6 +20,10 @@ from .observations import Gridded, Scattered
 USUAL_BINS, USUAL_REACH = 15, 1 / 3
 #: A lag this close to the edge of a bin or of the cone, relatively, lies on it. On a grid many do.
 _ON_EDGE = 1e-9
+#: The most scattered data in one box.
+_BOX_POINTS = 128
+#: Visiting this many pairs takes several seconds.
+_LONG_PAIRS = 5e8
 #: Float64 arrays of the torus's size that are alive at once.
 _TORUS_ARRAYS = 6
 
@@ -50,33 +57,47 @@ class Bins:
         return np.array([np.bincount(index, term, self.count) for term in terms])
 
 
-def binned(data: Scattered | Gridded, bins: Bins) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each bin's mean distance, semivariance and number of pairs."""
+def binned(
+    data: Scattered | Gridded, bins: Bins, progress: bool | None = False
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each bin's mean distance, semivariance and number of pairs. `progress` is as in `stats`."""
     *sums, pairs = (
-        _sums_of_gridded(data, bins) if isinstance(data, Gridded) else _sums_of_scattered(data, bins)
+        _sums_of_gridded(data, bins)
+        if isinstance(data, Gridded)
+        else _sums_of_scattered(data, bins, progress)
     )
     lags, semivariances = np.divide(sums, np.where(pairs > 0, pairs, np.nan))
     return lags, semivariances, np.rint(pairs).astype(np.int64)
 
 
-def _sums_of_scattered(data: Scattered, bins: Bins) -> np.ndarray:
-    """A few rows of pairs at a time. Sorted along the longest side, each row ends at `max_lag`."""
-    axis = data.extent.argmax()
-    order = np.argsort(data.points[:, axis], kind="stable")
-    points, values = np.ascontiguousarray(data.points[order].T), data.values[data.is_known][order]
-    ends = np.searchsorted(points[axis], points[axis] + bins.max_lag * (1 + 2 * _ON_EDGE), side="right")
+def _sums_of_scattered(data: Scattered, bins: Bins, progress: bool | None) -> np.ndarray:
+    """The data are sorted into small boxes. Each box is paired with the later data within `max_lag` of it."""
+    order, starts = Cloud(data.points, np.eye(data.points.shape[1])).order(_BOX_POINTS)
+    points, values = data.points[order], data.values[order]
+    tree, coordinates = cKDTree(points, balanced_tree=False), np.ascontiguousarray(points.T)
+    low, high = (extreme.reduceat(points, starts[:-1]) for extreme in (np.minimum, np.maximum))
+    centres = (low + high) / 2
+    radii = (np.linalg.norm(np.maximum(high - centres, centres - low), axis=1) + bins.max_lag) * (
+        1 + 2 * _ON_EDGE
+    )
 
-    def of_rows(rows: slice) -> np.ndarray:
-        sums, first = np.zeros((3, bins.count)), rows.start
-        for part in slabs(ends[rows.stop - 1] - first, rows.stop - first):
-            columns = np.s_[first + part.start : first + part.stop]
-            is_later = np.arange(columns.start, columns.stop) > np.arange(first, rows.stop)[:, None]
-            lags = [x[columns] - x[rows, None] for x in points]
-            sums += bins.sums(lags, is_later, (values[columns] - values[rows, None]) ** 2 / 2)
+    def of_box(box: int) -> np.ndarray:
+        rows, sums = np.arange(starts[box], starts[box + 1])[:, None], np.zeros((3, bins.count))
+        near = np.array(tree.query_ball_point(centres[box], radii[box]))
+        near = near[near > starts[box]]
+        for part in slabs(len(near), len(rows)):
+            columns = near[part]
+            lags = [x[columns] - x[rows] for x in coordinates]
+            sums += bins.sums(lags, columns > rows, (values[columns] - values[rows]) ** 2 / 2)
         return sums
 
-    runs = list(slabs(len(values), math.isqrt(HOST.slab)))
-    return total(threads.mapped(of_rows, runs, min(threads.allowed(), len(runs))))
+    if progress is None:
+        progress = (
+            tree.query_ball_point(centres, radii, return_length=True) @ np.diff(starts) / 2 > _LONG_PAIRS
+        )
+    boxes = np.random.default_rng(0).permutation(len(centres))  # so that the work advances evenly
+    each = threads.mapped(of_box, boxes, min(threads.allowed(), len(boxes)))
+    return total(shown(each, len(boxes), "variogram", bool(progress)))
 
 
 def _sums_of_gridded(data: Gridded, bins: Bins) -> np.ndarray:

@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 from conditioning.observing import with_gaps
 from oracles import assert_close
+from scipy.spatial import cKDTree
 from scipy.spatial.distance import pdist
 
 import gpufields as gf
@@ -108,3 +109,24 @@ def test_the_plot_shows_the_bins_and_the_model():
     assert_close(np.unique(band[band[:, 0] == x[-1], 1]), 1.2 - np.exp(-x[-1] / np.array([4, 1])), 1e-3)
     with pytest.raises(ValueError, match="give direction"):
         gf.plot.variogram(empirical, gf.Custom(model.covariance), ax=along)
+
+
+def test_far_pairs_are_not_visited(monkeypatch):
+    visited, sums = [], gf._inference.variograms.Bins.sums
+    monkeypatch.setattr(
+        gf._inference.variograms.Bins, "sums", lambda *args: visited.append(args[-1].size) or sums(*args)
+    )
+    points = np.random.default_rng(0).random((40_000, 2))
+    found = empirical_variogram(points, points[:, 0], max_lag=0.004)
+    assert found.pairs.sum() == len(cKDTree(points).query_pairs(0.004))
+    assert sum(visited) < 200 * len(points)  # of 20,000 per point
+
+
+def test_long_work_shows_a_bar_unless_told_not_to(monkeypatch, capsys):
+    def has_bar(count, **options):
+        empirical_variogram(np.arange(count), np.sin(np.arange(count)), **options)
+        return "variogram" in capsys.readouterr().err
+
+    monkeypatch.setattr(gf._inference.variograms, "_LONG_PAIRS", 10_000)
+    assert has_bar(500) and has_bar(50, progress=True)
+    assert not has_bar(50) and not has_bar(500, progress=False)
