@@ -15,10 +15,13 @@ def slabs(rows: int, row_size: int, values: int = HOST.slab) -> Iterator[slice]:
 
 def distinct_rows(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """The index and the inverse of `np.unique(axis=0)`, which would take ten times as long."""
-    order = np.lexsort(columns[::-1])
-    is_new = np.arange(len(order)) == 0
-    for column in columns:
-        is_new[1:] |= np.diff(column[order]) != 0
+    if np.diff(np.sort(columns[0])).all():  # as for most scattered points; one key sorts far faster
+        order, is_new = np.argsort(columns[0]), np.ones(len(columns[0]), bool)
+    else:
+        order = np.lexsort(columns[::-1])
+        is_new = np.arange(len(order)) == 0
+        for column in columns:
+            is_new[1:] |= np.diff(column[order]) != 0
     inverse = np.empty_like(order)
     inverse[order] = is_new.cumsum() - 1
     return order[is_new], inverse

@@ -1,6 +1,5 @@
 """A request for a plan at `Points` or on a `Globe`. Its `grid` only numbers their points."""
 
-import math
 from collections.abc import Hashable
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -11,7 +10,7 @@ from .._arrays import Precision, fingerprint
 from .._arrays.ops import ArrayOps
 from .._geometry.globe import Globe
 from .._geometry.grid import Grid
-from .._geometry.irregular import Domain, Irregular, dimensions_of, positions_of
+from .._geometry.irregular import Domain, Irregular, dimensions_of, long_lags, positions_of
 from .._models.base import Model, all_parts, has_several_lengths, terms_of, traced_parameters
 from .._models.spectral import Spectral
 from .._models.terms import Terms
@@ -39,9 +38,9 @@ class IrregularProblem(Problem):
 
     @cached_property
     def probes(self) -> list[np.ndarray]:
-        """Lags in many directions, from the points' diameter down to far below any spacing."""
+        """Lags in many directions, from about the points' diameter down to far below any spacing."""
         directions = np.random.default_rng(0).normal(size=(dimensions_of(self.domain), _PROBES))
-        diameter = math.hypot(*np.ptp(self.positions, axis=0))
+        diameter = np.linalg.norm(long_lags(self.domain), axis=1).max()
         return list(
             directions / np.linalg.norm(directions, axis=0) * diameter * np.geomspace(1e-6, 1, _PROBES)
         )
@@ -56,11 +55,11 @@ class IrregularProblem(Problem):
 
     @cached_property
     def variance(self) -> float:
-        return float(self.terms.covariance([np.zeros(1)] * len(self.probes)).item())
+        return float(self.terms.covariance([np.zeros(1)] * dimensions_of(self.domain)).item())
 
     @cached_property
     def largest_variogram(self) -> float:
-        return float(self.terms.variogram(list((self.positions - self.positions[0]).T)).max())
+        return float(self.terms.variogram(list(long_lags(self.domain).T)).max())
 
 
 def problem_for(

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import functools
+import math
 from fractions import Fraction
 
 import numpy as np
 
 from .._arguments import checks
 from .._arguments.types import ArrayLike
+from .._arrays import fingerprint
 from .columns import check_axis_order
-from .irregular import EARTH_RADIUS, Irregular, check_latitudes, checked_vector, read_only
+from .irregular import EARTH_RADIUS, THINNED_POINTS, Irregular, check_latitudes, checked_vector, read_only
 
 #: Longitudes may be so many degrees from even ones, which allows for float32; but only this share of a step.
 _ROUNDING, _MOST_OF_A_STEP = 5e-5, 0.01
@@ -88,6 +91,14 @@ class Globe(Irregular):
         """A meridian that comes round again keeps its first number, to the bit."""
         columns, meridians = np.arange(len(self._longitudes)), circle_of(self)[0]
         return self.points()[columns % meridians if meridians else columns].reshape(-1, 2)
+
+    def _thinned(self) -> np.ndarray:
+        axes = (x[:: math.ceil(len(x) / math.isqrt(THINNED_POINTS))] for x in self.axes)
+        return np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
+
+    @functools.cached_property
+    def _identity(self) -> tuple[object, ...]:
+        return self.shape, self.radius, fingerprint(*self.axes)
 
     def __reduce__(self) -> tuple[object, ...]:
         return Globe, (self._longitudes, self._latitudes, self.radius)

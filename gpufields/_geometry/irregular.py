@@ -20,6 +20,10 @@ from .grid import Grid, axis_names
 EARTH_RADIUS = 6371.0
 #: So many places tell the usual distance to the nearest other.
 _PROBES = 1000
+#: The most points that stand for a domain where only its extent matters.
+THINNED_POINTS = 2**16
+#: Positions lie this far inside the sphere, relatively, so that no chord rounds to more than the diameter.
+_INSIDE = 1e-15
 
 
 class Irregular(ABC):
@@ -65,6 +69,10 @@ class Irregular(ABC):
         """The coordinates that decide the distances, with a row for each point."""
         return self.points().reshape(self.size, -1)
 
+    def _thinned(self) -> np.ndarray:
+        """Some rows of `_located`, from all over the domain. A subclass makes them without making all."""
+        return self._located()[:: math.ceil(self.size / THINNED_POINTS)]
+
     @functools.cached_property
     def _identity(self) -> tuple[object, ...]:
         return self.shape, self.radius, fingerprint(self.points())
@@ -100,6 +108,12 @@ def positions_of(domain: Irregular) -> np.ndarray:
     return domain._positions
 
 
+def long_lags(domain: Irregular) -> np.ndarray:
+    """Lags between its points, as rows: from one at its edge to others all over it."""
+    positions = in_space(domain._thinned(), domain.radius)
+    return positions - positions[np.linalg.norm(positions - positions[0], axis=1).argmax()]
+
+
 def nearest_in(domain: Irregular, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each position, the distance to the nearest point and that point's flat index."""
     distances, index = domain._tree.query(positions)
@@ -121,7 +135,9 @@ def usual_spacing(positions: np.ndarray) -> float:
 
 def dimensions_of(domain: Domain) -> int:
     """Of the space in which the model lives."""
-    return domain.ndim if isinstance(domain, Grid) else positions_of(domain).shape[1]
+    if isinstance(domain, Grid):
+        return domain.ndim
+    return 3 if domain.radius else positions_of(domain).shape[1]
 
 
 def coordinate_names(domain: Domain) -> list[str]:
@@ -135,10 +151,8 @@ def in_space(coordinates: np.ndarray, radius: float | None) -> np.ndarray:
         return coordinates + 0.0
     longitude, latitude = coordinates[:, 0] % 360, coordinates[:, 1]
     across = cosdg(latitude)  # exactly 0 at the poles
-    return (
-        radius * np.stack([across * cosdg(longitude), across * sindg(longitude), sindg(latitude)], axis=1)
-        + 0.0
-    )
+    directions = np.stack([across * cosdg(longitude), across * sindg(longitude), sindg(latitude)], axis=1)
+    return radius * (1 - _INSIDE) * directions + 0.0
 
 
 def checked_vector(value: object, name: str) -> np.ndarray:

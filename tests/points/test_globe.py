@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pytest
 from oracles import assert_close, assert_covariance
@@ -100,3 +102,39 @@ def test_every_back_end_has_the_same_three_products(backend, dtype):
 def test_refusals(arguments, message):
     with pytest.raises(ValueError, match=message):
         gf.Globe(*arguments)
+
+
+def along_great_circles(h):
+    """Beyond the diameter this warns, and is NaN."""
+    return np.exp(-2 * np.arcsin(np.linalg.norm(h, axis=-1) / (2 * 6371)))
+
+
+@pytest.mark.parametrize("as_points", [False, True])
+def test_a_custom_function_gets_no_distance_beyond_the_diameter(as_points, monkeypatch):
+    monkeypatch.setattr(gf._methods.points, "FEW_POINTS", 10)
+    globe = gf.Globe(range(7, 360, 20), [-90, -61, -33, 0, 33, 61])  # with many antipodes
+    longitude, latitude = np.radians(globe.points().reshape(-1, 2).T)
+    domain = gf.Points.on_sphere(*globe.points().reshape(-1, 2).T) if as_points else globe
+    cosines = np.outer(*[np.sin(latitude)] * 2) + np.outer(*[np.cos(latitude)] * 2) * np.cos(
+        longitude[:, None] - longitude
+    )
+    expected = np.exp(-np.arccos(cosines.clip(-1, 1)))
+    sampler = gf.Sampler(gf.Custom(along_great_circles), domain)
+    assert_covariance(
+        sampler, expected, slack=1e-7
+    )  # both inverse functions lose half their digits at the ends
+    assert_close(sampler.condition([(187, -33)], [1.0]).predict([(7, 33)]).mean, np.exp(-np.pi), 1e-7)
+
+
+@pytest.mark.parametrize("step", [0.01, 0.0123457])
+@pytest.mark.parametrize(
+    "model", [NESTED, gf.FractionalBrownian(hurst=0.4)], ids=["stationary", "fractional"]
+)
+def test_a_huge_globe_is_refused_before_anything_is_built(model, step):
+    tracemalloc.start()
+    try:
+        with pytest.raises(MemoryError, match="max_memory"):
+            gf.Sampler(model, gf.Globe(np.arange(9000) * step, np.linspace(-45, 45, 9001)), max_memory="1G")
+        assert tracemalloc.get_traced_memory()[1] < 5e7
+    finally:
+        tracemalloc.stop()

@@ -270,3 +270,10 @@ FEW, SPHERE = gf.Points(scatter(5)), gf.Points.on_sphere([0, 10], [0, 10])
 def test_refusals(call, message):
     with pytest.raises((ValueError, TypeError, MemoryError), match=message):
         call()
+
+
+def test_too_many_points_are_refused_before_any_part_is_built(monkeypatch):
+    monkeypatch.setattr(gf._methods.points.lattice, "build", None)
+    points = gf.Points(np.random.default_rng(0).random((300_000, 3)))
+    with pytest.raises(MemoryError, match="set-up on Points.*max_memory"):
+        gf.Sampler(gf.Exponential(length=0.2), points, max_memory="500M")

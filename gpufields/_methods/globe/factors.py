@@ -57,7 +57,7 @@ class RingLayout:
     def chords(self, longitudes: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Between two latitudes that are so far apart in longitude, by the haversine. All broadcast."""
         squares = sindg((first - second) / 2) ** 2 + cosdg(first) * cosdg(second) * sindg(longitudes / 2) ** 2
-        return np.asarray(2 * self.radius * np.sqrt(abs(squares)))
+        return np.asarray(2 * self.radius * np.sqrt(np.minimum(abs(squares), 1)))
 
 
 def covariances(problem: Problem, chords: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ Either goes on a `lattice`, which a `stencil` interpolates, or into a sparse fac
 import bisect
 from collections.abc import Callable
 
+from ..._arrays.host import HOST
 from ..._arrays.rows import distinct_rows
 from ..._embedding.irregular import IrregularProblem
 from ..._embedding.options import ROUND_OFF
@@ -23,18 +24,26 @@ from .pieces import Design, Piece
 
 #: Up to so many distinct points, a dense factor is taken unseen.
 FEW_POINTS = 2000
+#: The copies of the coordinates, and the indices, that every plan makes.
+_MIN_BYTES_PER_POINT = 64
 #: A refusal names the least of these that would work.
 _TOLS = [float(f"{digit}e{power}") for power in range(-13, 0) for digit in (1, 3)]
 
 
 def plan(problem: IrregularProblem, search: Search, earlier: str = "") -> Plan:
     """`earlier` says why another way has failed, if one has."""
+    what = f"set-up on {problem.domain}"
+    problem.reserve(HOST, _MIN_BYTES_PER_POINT * problem.grid.size, what)
     firsts, index = distinct_rows(list(problem.positions.T))
     positions, method = problem.positions[firsts], problem.options.method
     ways: dict[str, Callable[[float], Design]] = {}
     if method != "split":
         ways["cholesky"] = lambda budget: dense.design(problem, positions, budget)
-    if method == "split" or (method == "auto" and len(positions) > FEW_POINTS):
+    # A lattice has lags beyond a sphere's diameter, at which a user's function may not be defined.
+    prefers_dense = problem.domain.radius and any(term.is_custom for term in problem.terms)
+    if method == "split" or (
+        method == "auto" and len(positions) > (MOST_POINTS if prefers_dense else FEW_POINTS)
+    ):
         ways["split"] = Parts(problem, search, positions).design
 
     designs, reasons = {}, [earlier] * bool(earlier)
@@ -44,6 +53,7 @@ def plan(problem: IrregularProblem, search: Search, earlier: str = "") -> Plan:
         except Rejected as reason:
             reasons.append(str(reason))
     for name, design in sorted(designs.items(), key=lambda pair: pair[1].cost):
+        problem.reserve(HOST, int(design.min_bytes), what)
         try:
             return as_plan(problem, name, design.build().at(index.reshape(problem.shape)))
         except Rejected as reason:

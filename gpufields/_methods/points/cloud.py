@@ -15,6 +15,8 @@ from ..._arrays.rows import distinct_rows
 
 #: So many points tell how many neighbours all have.
 _PROBES = 1000
+#: Neighbours are counted among at most this many points, and scaled up.
+_MAX_COUNTED = 200_000
 #: The box is turned to the points' own axes if that saves this factor in volume.
 _WORTH_TURNING = 1.5
 
@@ -52,8 +54,11 @@ class Cloud:
     @functools.cached_property
     def scaled(self) -> np.ndarray:
         """Summed term by term, so that the order of the points does not depend on the machine's BLAS."""
-        centred = self.positions - self.positions[0]
-        return total(x[:, None] * column for x, column in zip(centred.T, self.matrix.T))
+        centred = [x - x[0] for x in self.positions.T]
+        # Each coordinate is contiguous, which makes its minimum and maximum ten times as quick.
+        return np.array(
+            [total(x * entry for x, entry in zip(centred, row) if entry) for row in self.matrix]
+        ).T
 
     @functools.cached_property
     def boxed(self) -> np.ndarray:
@@ -62,7 +67,7 @@ class Cloud:
         if scaled.shape[1] == 1:
             return scaled
         _, axes = np.linalg.eigh(np.cov(scaled.T))
-        turned = scaled @ (axes * np.sign(axes[abs(axes).argmax(axis=0), range(len(axes))]))
+        turned = ((axes * np.sign(axes[abs(axes).argmax(axis=0), range(len(axes))])).T @ scaled.T).T
         least = math.hypot(*np.ptp(scaled, axis=0)) / 1000
         volumes = [np.prod(np.ptp(x, axis=0) + least) for x in (scaled, turned)]
         return turned if volumes[0] > _WORTH_TURNING * volumes[1] else scaled
@@ -80,7 +85,8 @@ class Cloud:
         if reach >= self.diameter:
             return len(self)
         tree, probes = self._trees
-        return float(probes.count_neighbors(tree, reach) / probes.n)
+        others = probes.count_neighbors(tree, reach) / probes.n - 1
+        return float(1 + others * len(self) / tree.n)
 
     def clusters(self, gap: float) -> np.ndarray:
         """A label for each point. Those with different labels are farther apart than the gap."""
@@ -104,5 +110,9 @@ class Cloud:
 
     @functools.cached_property
     def _trees(self) -> tuple[cKDTree, cKDTree]:
-        chosen = np.random.default_rng(0).choice(len(self), min(len(self), _PROBES), replace=False)
-        return cKDTree(self.scaled, balanced_tree=False), cKDTree(self.scaled[chosen])
+        """Of a random sample of the points, and of the probes among those."""
+        generator, sample = np.random.default_rng(0), self.scaled
+        if len(sample) > _MAX_COUNTED:
+            sample = sample[generator.choice(len(sample), _MAX_COUNTED, replace=False)]
+        probes = sample[generator.choice(len(sample), min(len(sample), _PROBES), replace=False)]
+        return cKDTree(sample, balanced_tree=False), cKDTree(probes)

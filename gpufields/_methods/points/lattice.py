@@ -17,7 +17,7 @@ from ..._geometry.grid import Grid
 from ..._models.terms import Term, Terms
 from ..._operators.arranged import Composed
 from ..._operators.sparse import Interpolation
-from .pieces import Piece
+from .pieces import Design, Piece
 from .stencil import Stencil
 
 #: The shares of the budget for the interpolation, and for the lattice's own plan.
@@ -32,8 +32,11 @@ def size(extent: np.ndarray, spacing: float | np.ndarray) -> float:
     return float(np.prod(np.floor(extent / spacing) + TAPS))
 
 
-def cost(count: int, extent: np.ndarray, spacing: float) -> float:
-    return _A_LATTICE + _A_POINT * size(extent, spacing) + _A_TAP * count * TAPS ** len(extent)
+def design(count: int, extent: np.ndarray, spacing: float, build: Callable[[], Piece]) -> Design:
+    """It holds the weights of each point's stencil, and a draw holds a field on the lattice."""
+    points, ndim = size(extent, spacing), len(extent)
+    cost = _A_LATTICE + _A_POINT * points + _A_TAP * count * TAPS**ndim
+    return Design(cost, build, 8 * (count * ndim * TAPS + points))
 
 
 def coarsest(is_fine: Callable[[float], bool], fine: float, coarse: float) -> float:

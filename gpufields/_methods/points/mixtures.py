@@ -7,7 +7,6 @@ cluster is cut again, with a finer lattice of its own.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -94,8 +93,10 @@ class Ewald:
         if not cut or of_narrow is _NO_WAY:
             return of_narrow
         wide = replace(self, gaussians=self.gaussians[:cut], budget=_OF_WIDE * self.budget)
-        cost = lattice.cost(len(self.cloud), self.cloud.extent, wide.gaussians.widths[-1] / _USUAL_CELLS)
-        return together([Design(cost, wide.on_lattice), of_narrow])
+        spacing = wide.gaussians.widths[-1] / _USUAL_CELLS
+        return together(
+            [lattice.design(len(self.cloud), self.cloud.extent, spacing, wide.on_lattice), of_narrow]
+        )
 
     def on_lattice(self) -> Piece:
         widths, weights, ndim = self.gaussians.widths, self.gaussians.weights, len(self.cloud.extent)
@@ -119,13 +120,11 @@ class Ewald:
         if gaussians.variance <= self.budget / 10:
             return Design(0.0, lambda: Piece(Components((count,)), gaussians.variance)), 0.0
         entries = count * (1 + self.cloud.neighbours(_FILL * gaussians.reach(self.budget / 100))) / 2
-        if math.isinf(cost := near.cost(count, entries)):
+        if math.isinf(near.cost(count, entries)):
             return _NO_WAY, entries
         level = near.negligible(self.budget, entries / count)
         covariance = near.Near(gaussians.tabulated, gaussians.reach(level), level)
-        return Design(
-            cost, partial(near.build, self.problem, self.cloud, covariance, self.budget, entries)
-        ), entries
+        return near.design(self.problem, self.cloud, covariance, self.budget, entries), entries
 
     def by_clusters(self) -> Design:
         """The covariances between clusters are below the bound that each has for its own."""
@@ -149,4 +148,4 @@ class Ewald:
             piece = side_by_side([design.build() for design in designs], groups)
             return piece._replace(error=max(piece.error, self.budget / 100))
 
-        return Design(sum(design.cost for design in designs), build)
+        return together(designs)._replace(build=build)

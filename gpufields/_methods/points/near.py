@@ -4,6 +4,7 @@ It is made a box of points at a time, by dense algebra. Entries die out with dis
 negligible are dropped. A dropped entry of a Schur complement is an error of just that covariance.
 """
 
+import functools
 import math
 from collections import defaultdict
 from collections.abc import Callable
@@ -13,14 +14,13 @@ import numpy as np
 from scipy.linalg import blas, lapack
 from scipy.spatial import cKDTree
 
-from ..._arrays.host import HOST
 from ..._embedding.plan import Rejected
 from ..._embedding.problem import Problem
 from ..._machine import threads
 from ..._models.terms import squared_distance
 from ..._operators.sparse import Rows, Sparse
 from .cloud import Cloud
-from .pieces import Piece
+from .pieces import Design, Piece
 
 #: These are shares of the budget: for a variance that keeps pivots positive, and for entries of the factor
 #: that are left out. What is left is for the Schur complements.
@@ -59,9 +59,13 @@ def cost(count: int, entries: float) -> float:
     return _A_POINT * count + _AN_ENTRY * entries + _A_PRODUCT * entries**2 / count
 
 
-def build(problem: Problem, cloud: Cloud, near: Near, budget: float, entries: float) -> Piece:
+def design(problem: Problem, cloud: Cloud, near: Near, budget: float, entries: float) -> Design:
     """`entries` is an estimate."""
-    problem.reserve(HOST, int(_BYTES_AN_ENTRY * entries), f"a sparse factor of {len(cloud)} points")
+    build = functools.partial(_build, problem, cloud, near, budget, entries)
+    return Design(cost(len(cloud), entries), build, _BYTES_AN_ENTRY * entries)
+
+
+def _build(problem: Problem, cloud: Cloud, near: Near, budget: float, entries: float) -> Piece:
     order = cloud.order(most=int(np.clip(entries / len(cloud) / 2, 80, 256)))
     factor = _Factor(
         cloud[order.points], order.starts, near, budget, negligible(budget, entries / len(cloud))

@@ -76,8 +76,10 @@ class Parts:
                 raise Rejected(
                     f"{terms[0].model} is a sum of Gaussians only to {error / gaussians.variance:.1g}"
                 )
-            cost, build = Ewald(self._problem, self._search, cloud, gaussians, budget - error).design()
-            return Design(cost, lambda: (piece := build())._replace(error=piece.error + error).at(index))
+            found = Ewald(self._problem, self._search, cloud, gaussians, budget - error).design()
+            return found._replace(
+                build=lambda: (piece := found.build())._replace(error=piece.error + error).at(index)
+            )
 
         return design
 
@@ -98,8 +100,8 @@ class Parts:
                     reasons.append(str(reason))
             if not designs:
                 raise Rejected(", and ".join(reasons))
-            cost, build = min(designs, key=lambda each: each.cost)
-            return Design(cost, lambda: build().at(index))
+            best = min(designs, key=lambda each: each.cost)
+            return best._replace(build=lambda: best.build().at(index))
 
         return design
 

@@ -36,6 +36,8 @@ class Design(NamedTuple):
     #: Seconds on two cores, for set-up and a hundred fields.
     cost: float
     build: Callable[[], Piece]
+    #: A lower bound on the bytes that the piece will hold.
+    min_bytes: float = 0.0
 
 
 def of_factor(factor: np.ndarray, error: float, detail: str) -> Piece:
@@ -54,7 +56,11 @@ def summed(pieces: Sequence[Piece]) -> Piece:
 
 
 def together(designs: Sequence[Design]) -> Design:
-    return Design(sum(each.cost for each in designs), lambda: summed([each.build() for each in designs]))
+    return Design(
+        sum(each.cost for each in designs),
+        lambda: summed([each.build() for each in designs]),
+        sum(each.min_bytes for each in designs),
+    )
 
 
 def side_by_side(pieces: Sequence[Piece], points: Sequence[np.ndarray]) -> Piece:

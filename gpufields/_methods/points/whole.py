@@ -3,7 +3,6 @@
 import functools
 import math
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -29,12 +28,12 @@ def by_sparse_factor(problem: Problem, term: Term, cloud: Cloud, budget: float) 
     if not isinstance(term, RadialTerm) or math.isinf(support := term.profile.support):
         raise Rejected(f"{term.model} is neither a mixture of Gaussians nor compact")
     entries = len(cloud) * (1 + cloud.neighbours(_FILL * support)) / 2
-    if entries > _MOST_ENTRIES * len(cloud) or math.isinf(cost := near.cost(len(cloud), entries)):
+    if entries > _MOST_ENTRIES * len(cloud) or math.isinf(near.cost(len(cloud), entries)):
         raise Rejected(
             f"{term.model} reaches {cloud.neighbours(support):.0f} neighbours, too many for a sparse factor"
         )
     covariance = near.Near(lambda u: term.weight * term.profile.correlation(u), support, 0.0)
-    return Design(cost, partial(near.build, problem, cloud, covariance, budget, entries))
+    return near.design(problem, cloud, covariance, budget, entries)
 
 
 def by_lattice(problem: Problem, search: Search, term: Term, cloud: Cloud, budget: float) -> Design:
@@ -62,7 +61,7 @@ def by_lattice(problem: Problem, search: Search, term: Term, cloud: Cloud, budge
         piece = lattice.build(problem, search, unit, coordinates, spacing * scales, _stencil(), budget)
         return piece._replace(error=piece.error + error(spacing))
 
-    return Design(lattice.cost(len(cloud), extent, spacing), build)
+    return lattice.design(len(cloud), extent, spacing, build)
 
 
 def _scales(term: Term, extent: np.ndarray) -> np.ndarray:
