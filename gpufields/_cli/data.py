@@ -5,6 +5,7 @@ import re
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -69,7 +70,7 @@ class GivenData:
         values = self._source.values
         return self._scores.scores if self._scores else np.log(values) if self._args.log else values
 
-    def observations(self) -> tuple[np.ndarray | Domain, np.ndarray]:
+    def observations(self) -> tuple[Any, np.ndarray]:
         """The `where` and `values` of a fit."""
         assert self._source
         where, values = self._source.observations(self._gaussian)

@@ -8,6 +8,7 @@ _NINES = [float(f"{'9' * whole}.{'9' * fraction}") for whole in range(2, 10) for
 _INTEGER_LIMITS = [-(2**31), 1 - 2**31, -32768, -32767, 32767, 65535, 2**31 - 1, 2**32 - 1]
 #: What geostatistical programs, loggers, well logs and rasters write.
 _USUAL_CODES = [*(-x for x in _NINES), *(x for x in _NINES if x >= 999), -999.25, *_INTEGER_LIMITS]
+_USUAL_CODES += np.array(_USUAL_CODES, np.float32).tolist()  # as a float32 raster holds them
 #: Any number of this magnitude or more is a code too.
 _MIN_HUGE_CODE = 1e20
 #: A code may have been rounded to float32, or when it was printed. This is the relative error allowed for.
@@ -19,17 +20,17 @@ _MIN_DISTINCT_VALUES = 10
 
 
 def are_among(values: np.ndarray, codes: Sequence[float]) -> np.ndarray:
-    """Whether each value of a raster is one of the codes, up to rounding."""
-    return np.isclose(values[..., None], codes, rtol=_CODE_RTOL, atol=0).any(axis=-1)
+    """Whether each value is one of the codes, up to rounding."""
+    return np.asarray(np.isclose(values[..., None], codes, rtol=_CODE_RTOL, atol=0).any(axis=-1))
 
 
 def are_usual_codes(column: np.ndarray, is_missing: np.ndarray) -> np.ndarray:
     """Whether each value is a usual code, and either far from the other values or the only negative one."""
     is_huge = abs(column) >= _MIN_HUGE_CODE
-    is_code = abs(column) >= min(_NINES)
-    is_code[is_code] = np.isin(column[is_code], [*_USUAL_CODES, *np.float32(_USUAL_CODES)])
-    if not is_code.any():
+    present = column[~(is_huge | is_missing)]
+    if not (present.size and np.isin([present.min(), present.max()], _USUAL_CODES).any()):
         return is_huge
+    is_code = np.isin(column, _USUAL_CODES)
     others = column[~(is_code | is_huge | is_missing)]
     return is_huge | (is_code & (lie_apart(column, others) | ((column < 0) & (others >= 0).all())))
 

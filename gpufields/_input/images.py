@@ -76,7 +76,7 @@ def _stored(
         )
         flips = (frame.flips.get(dim, slice(None)) for dim in frame.dims)
         packing = np.compress(is_data, source.scales), np.compress(is_data, source.offsets)
-        return frame, stored[(is_data, *flips)], packing
+        return frame, stored[is_data][:, *flips], packing
 
 
 def _of_dataset(
