@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -224,6 +224,8 @@ def write(
     dims: Sequence[str] | None = None,
     keep_names: bool = False,
     corner: IntegerPerAxis | None = None,
+    start: int = 0,
+    parameters: Mapping[str, ArrayLike] | None = None,
 ) -> None:
     """Write fields to a file. If that fails, a file that was there is left as it was.
 
@@ -252,8 +254,12 @@ def write(
         Those of `like`, or else of labelled fields, as for `grid_of`.
     keep_names : bool
         In NetCDF and Zarr, give the dimensions those names rather than `x`, `y` and `z`.
-    corner : optional
-        As for `to_xarray`, if `grid` is an `Unbounded`.
+    corner : int or sequence of int, optional
+        The corner that the window was drawn at. It is required if `grid` is an `Unbounded`.
+    start : int
+        The index of the first field in its seed's stream, to be recorded.
+    parameters : mapping, optional
+        The parameters that a `Family` drew the fields with, by name. They are required to record its seed.
 
     Examples
     --------
@@ -269,7 +275,7 @@ def write(
         path, checks.flag(overwrite, "overwrite"), "path", {"like": path_of(like)}
     )
     sampler = grid if isinstance(grid, Placed) else None
-    attributes, variables = attributes_of(sampler, seed), variables_in(sampler) if sampler else ()
+    attributes, variables = attributes_of(sampler, seed, parameters), variables_in(sampler) if sampler else ()
     frames = [] if like is None else [frame_of(like, dims, "like")]
     data: Any = fields
     batch = None
@@ -300,7 +306,15 @@ def write(
         systems[source] = crs_of_source(frame.crs, source)
     crs = agreed_crs(systems, grids[-1])
     content = dataclasses.replace(
-        content_of(data, grids[-1], str(name or "field"), attributes, variables, batch),
+        content_of(
+            data,
+            grids[-1],
+            str(name or "field"),
+            attributes,
+            variables,
+            batch,
+            checks.integer(start, "start"),
+        ),
         crs=crs,
         is_map=crs is not None or like is not None,
         sources=frames[0].axes if frames else (),

@@ -22,6 +22,7 @@ def content_of(
     attributes: dict[str, Any],
     variables: tuple[Hashable, ...],
     batch: Axis | None,
+    start: int,
 ) -> Content:
     if library(data) != "dask":
         data = np.ma.filled(data.astype(float), np.nan) if np.ma.isMaskedArray(data) else to_numpy(data)
@@ -42,7 +43,7 @@ def content_of(
 
     def label(values: np.ndarray) -> Labelled:
         names = [str(each) for each in variables] or None
-        labelled = to_xarray(values, grid, name=name, variables=names).assign_attrs(attributes)
+        labelled = to_xarray(values, grid, name=name, variables=names, start=start).assign_attrs(attributes)
         return (
             labelled.rename(sample=batch.name).assign_coords({batch.name: tuple(batch)})
             if batch
@@ -55,8 +56,8 @@ def content_of(
         grid=grid,
         read=lambda index: np.asarray(data[index], stored),
         label=label,
-        attributes=attributes,
-        layers=partial(layer_names, name, _field_labels(batch, counts), variables),
+        attributes=attributes | ({"start": start} if start else {}),
+        layers=partial(layer_names, name, _field_labels(batch, counts, start), variables),
         has_count=bool(counts),
     )
 
@@ -85,10 +86,10 @@ def portable(attributes: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _field_labels(batch: Axis | None, counts: Shape) -> Sequence[Hashable] | None:
+def _field_labels(batch: Axis | None, counts: Shape, start: int) -> Sequence[Hashable] | None:
     """A number by itself would be taken for the index of a sample, so it follows its dimension's name."""
     if batch is None:
-        return range(counts[0]) if counts else None
+        return range(start, start + counts[0]) if counts else None
     if batch.coordinates.dtype.kind == "M":
         return list(np.datetime_as_string(batch.coordinates, "auto"))
     needs_name = batch.name not in ("sample", "band") and batch.coordinates.dtype.kind in "iuf"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from .._machine.extras import optional
 from .._models.base import Model, Variables, variables_of
 from .._noise.seeds import key_of
 from .._samplers.drawing import Drawer
+from .._samplers.family import Family
 from .._samplers.placed import Placed, Provenance, provenance, variables_in
 from .._samplers.unbounded import Unbounded
 from .._version import __version__
@@ -41,6 +42,7 @@ def to_xarray(
     dims: Sequence[str] | None = None,
     variables: Sequence[str] | None = None,
     corner: IntegerPerAxis | None = None,
+    parameters: Mapping[str, ArrayLike] | None = None,
 ) -> LibraryArray:
     """Label fields with their coordinates and origin, ready for NetCDF or Zarr. It needs the `[io]` extra.
 
@@ -53,8 +55,10 @@ def to_xarray(
     sampler : Sampler, ConditionalSampler, Family or Unbounded, optional
         Given a sampler, here or as `grid`, the attributes record its model, plan, mean and conditioning.
         Of an array mean and of data they hold only a digest.
-    model, method, seed : optional
-        Recorded as attributes. A seed of 2**31 or more is a decimal string, which every format can hold.
+    model, method : optional
+        Recorded as attributes. They may not contradict a sampler's.
+    seed : optional
+        Recorded too. A seed of 2**31 or more is a decimal string, which every format can hold.
     start : int
         The index of the first field, for the `sample` coordinate, or else the `start` attribute.
     name : str
@@ -66,7 +70,9 @@ def to_xarray(
         Names along the axis before the grid's, which becomes the dimension `variable`; by default, those of
         the sampler or the model.
     corner : int or sequence of int, optional
-        If `grid` is an `Unbounded`, the corner that the window was drawn at; by default 0.
+        The corner that the window was drawn at. It is required if `grid` is an `Unbounded`.
+    parameters : mapping, optional
+        The parameters that a `Family` drew the fields with, by name. They are required to record its seed.
 
     Returns
     -------
@@ -89,16 +95,16 @@ def to_xarray(
     data = fields if library(fields) == "dask" else to_numpy(fields)
     leading = batch_shape(data, grid)
     coords = _coordinates(grid, dims)
-    attributes = attributes_of(sampler, seed)
+    attributes = attributes_of(sampler, seed, parameters)
+    for key, value in ("model", model), ("method", method):
+        if value is not None and attributes.setdefault(key, str(value)) != str(value):
+            raise ValueError(f"{key} is {value}, but the sampler's is {attributes[key]}: leave it unset")
     if names := _variables(variables, sampler, model):
         if leading[-1:] != (len(names),):
             raise ValueError(
                 f"fields must have an axis of {len(names)} variables before the grid's, got {leading}"
             )
         leading, dims, coords["variable"] = leading[:-1], ["variable", *dims], list(names)
-    attributes |= {
-        key: str(value) for key, value in (("model", model), ("method", method)) if value is not None
-    }
     start = checks.integer(start, "start")
     if len(leading) == 1:
         batch_dims = ["sample"]
@@ -122,7 +128,9 @@ def _coordinates(grid: Domain, dims: list[str]) -> dict[str, Any]:
 def grid_for(fields: ArrayLike, where: object, corner: IntegerPerAxis | None) -> Domain:
     """From the argument `grid`, which may be a sampler of any kind."""
     if isinstance(where, Unbounded):
-        return where.grid(0 if corner is None else corner, np.shape(fields)[-where.ndim :])
+        if corner is None:
+            raise TypeError("a window of an Unbounded has no place without its corner: give corner")
+        return where.grid(corner, np.shape(fields)[-where.ndim :])
     if corner is not None:
         raise TypeError("corner applies only if grid is an Unbounded: leave it unset")
     return where.grid if isinstance(where, Drawer) else checked_domain(where)
@@ -136,19 +144,34 @@ def _variables(given: object, sampler: Placed | None, model: object) -> Variable
     return variables_of(model) or () if isinstance(model, Model) else ()
 
 
-def attributes_of(sampler: object, seed: Seed) -> Provenance:
+def attributes_of(
+    sampler: object, seed: Seed, parameters: Mapping[str, ArrayLike] | None = None
+) -> Provenance:
     attributes: Provenance = {"source": SOURCE}
     if isinstance(sampler, Placed):
         attributes |= provenance(sampler)
     elif sampler is not None:
         kinds = "Sampler, ConditionalSampler, Family or Unbounded"
         raise TypeError(f"sampler must be a {kinds}, got {type(sampler).__name__}")
+    if parameters is not None or (isinstance(sampler, Family) and seed is not None):
+        attributes["parameters"] = _described(parameters or {}, sampler)
     if isinstance(seed, np.random.Generator):
         raise TypeError("seed cannot be a Generator here, since it has moved on: draw with an integer seed")
     if seed is not None:
         high, low = to_numpy(key_of(HOST, seed)).tolist()
         attributes["seed"] = _portable(high << 32 | low)
     return attributes
+
+
+def _described(parameters: Mapping[str, ArrayLike], sampler: object) -> str:
+    if not isinstance(sampler, Family):
+        raise TypeError("parameters applies only if the sampler is a Family: leave it unset")
+    if set(parameters) != set(sampler.bounds):
+        raise TypeError(
+            f"a Family's fields depend on their parameters as well as the seed: give parameters, with "
+            f"the keys {list(sampler.bounds)}; got {list(parameters)}"
+        )
+    return repr({name: checks.host_array(parameters[name], name).tolist() for name in sampler.bounds})
 
 
 def _portable(number: int) -> int | str:

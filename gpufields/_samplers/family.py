@@ -362,6 +362,7 @@ class Family(Drawer):
         attributes = {
             "model": f"a family of {self._name}",
             "parameter_bounds": repr(self.bounds),
+            "models_at_bounds": repr([self._function.model(ends) for ends in zip(*self._function.bounds)]),
             "method": report.method,
             "exact": int(report.exact),
             "stationary": int(report.stationary),

@@ -82,9 +82,13 @@ class Mean:
         held = field_map.mean
         return namespace(held).reshape(held, (*field_map.variables, *grid.shape)) if np.ndim(held) else held
 
-    def described(self, field_map: FieldMap) -> float | str:
+    def described(self, field_map: FieldMap) -> float | list[float] | str:
         if isinstance(self.given, float):
             return self.given
+        if field_map.variables and np.ndim(field_map.mean):
+            rows = to_numpy(field_map.mean).reshape(*field_map.variables, -1)
+            if (rows == rows[:, :1]).all():  # a constant per variable
+                return list(map(float, rows[:, 0]))
         return f"an array, not recorded here ({fingerprint(field_map.mean)})"
 
 

@@ -313,7 +313,7 @@ class Sampler(BaseSampler):
             "covariance_error": float(report.covariance_error),
             "tol": options.tol,
             "torus": report.torus and list(report.torus),
-            "radius": report.radius,
+            "radius": report.radius if report.method == "intrinsic" else None,
             "padding": "zeros" if options.padding == "zeros" else None,
             "rescale": (options.rescale or "variance") if report.method == "approximate" else None,
             "mean": self._mean.described(self._map),

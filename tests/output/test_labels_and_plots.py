@@ -1,5 +1,6 @@
 import matplotlib.pyplot as plt
 import numpy as np
+import pytest
 import xarray as xr
 from oracles import TILTED, assert_close
 
@@ -44,6 +45,46 @@ def test_different_laws_are_labelled_differently(tmp_path):
     labelled[-2].to_netcdf(tmp_path / "z.nc")
     with xr.open_dataarray(tmp_path / "z.nc") as stored:
         assert stored.conditioning.startswith("on 2 points, without measurement error, known mean")
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (gf.Exponential(length=9), {"method": "cutoff"}),
+        (gf.Coregional([(np.eye(2), gf.Exponential(length=2))]), {"mean": [1, 2]}),
+    ],
+)
+def test_a_files_attributes_draw_its_fields_again(model, options, tmp_path):
+    sampler = gf.Sampler(model, GRID, **options)
+    gf.io.write(tmp_path / "z.nc", sampler.sample(7, start=3), sampler, seed=7, start=3)
+    with xr.open_dataarray(tmp_path / "z.nc") as stored:
+        options = {
+            key: stored.attrs[key] for key in stored.attrs.keys() & {"method", "torus", "radius", "mean"}
+        }
+        again = gf.Sampler(eval(stored.model, vars(gf)), gf.io.grid_of(stored), **options)
+        assert_close(again.sample(stored.seed, start=stored.start), stored.values, 0)
+
+
+def test_a_familys_attributes_draw_its_fields_again(tmp_path):
+    family, parameters = gf.Family(gf.Exponential, GRID, {"length": (1, 5)}), {"length": np.array([2, 4.5])}
+    fields = family.sample(7, **parameters)
+    with pytest.raises(TypeError, match="give parameters"):
+        gf.to_xarray(fields, family, seed=7)
+    gf.io.write(tmp_path / "z.nc", fields, family, seed=7, parameters=parameters)
+    with xr.open_dataarray(tmp_path / "z.nc") as stored:
+        kind = type(eval(stored.models_at_bounds, vars(gf))[0])
+        again = gf.Family(kind, GRID, eval(stored.parameter_bounds))
+        assert_close(again.sample(stored.seed, **eval(stored.parameters)), stored.values, 0)
+
+
+def test_labels_that_would_be_false_are_refused(tmp_path):
+    sampler, world = gf.Sampler(TILTED, GRID, method="standard"), gf.Unbounded(gf.Nugget(), (1, 1))
+    for false in {"model": gf.Gaussian()}, {"method": "cutoff"}:
+        with pytest.raises(ValueError, match="but the sampler's is"):
+            gf.to_xarray(np.zeros((5, 4)), sampler, **false)
+    assert gf.to_xarray(np.zeros((5, 4)), sampler, model=TILTED, method="standard").method == "standard"
+    with pytest.raises(TypeError, match="give corner"):
+        gf.io.write(tmp_path / "z.tif", np.zeros((5, 4)), world)
 
 
 def test_xarray_from_a_grid_alone():

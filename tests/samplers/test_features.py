@@ -69,11 +69,12 @@ def check_dask(s):
 
 
 def check_files(s):
-    gf.io.write("z.nc", field(s), s)
+    place = {"corner": 0} if isinstance(s, gf.Unbounded) else {}
+    gf.io.write("z.nc", field(s), s, **place)
     with xr.open_dataarray("z.nc") as stored:
         assert_close(stored.values, field(s), 0)
         assert (
-            stored.attrs["mean"] == gf.to_xarray(field(s), s).attrs["mean"] == MEAN
+            stored.attrs["mean"] == gf.to_xarray(field(s), s, **place).attrs["mean"] == MEAN
             and "Exponential" in stored.model
         )
 
