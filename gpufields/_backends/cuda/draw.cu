@@ -47,6 +47,14 @@ extern "C" __global__ void gpufields_unpack(u32 first_field, u32* __restrict__ o
   EACH(i, size) out[i] = parcel.words[i];
 }
 
+// A matrix of any strides, copied into rows of `width` values that are `out_stride` apart. Columns that the matrix
+// lacks get the value `fill`.
+extern "C" __global__ void gpufields_copy_matrix(
+    u32 first_field, Real* __restrict__ out, u64 out_stride, u32 width, const Real* __restrict__ matrix,
+    u64 row_stride, u64 column_stride, u32 columns, Real fill) {
+  EACH(i, width) out[FIELD * out_stride + i] = i < columns ? matrix[FIELD * row_stride + i * column_stride] : fill;
+}
+
 // Noise times amplitude on one field's half spectrum. `noise(i)` gives the two normals of an entry.
 template <class Noise>
 __device__ __forceinline__ void fill_spectrum(u64 field, Pair* __restrict__ out, const Real* __restrict__ amplitude,

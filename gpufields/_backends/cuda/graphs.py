@@ -1,10 +1,11 @@
 """Memory that belongs to a captured CUDA graph.
 
 A replay writes to the addresses that the capture saw. If a draw's temporaries went back to CuPy's pool, a
-replay would overwrite whichever arrays received those addresses next. So a captured call allocates from a
-private pool, which is kept, with everything else that the call reads, until CUDA destroys the graph.
+replay would overwrite whichever arrays received those addresses next. So a captured call allocates from an
+arena, which is kept, with everything else that the call reads, until CUDA destroys the graph.
 """
 
+import collections
 import contextlib
 import ctypes
 import functools
@@ -15,6 +16,7 @@ from ctypes import byref, c_int, c_int64, c_uint, c_uint64, c_void_p
 import cupy
 
 from ..._machine.cache import CACHE
+from .arena import Arena
 
 #: CU_USER_OBJECT_NO_DESTRUCTOR_SYNC, the only flag that a user object may have.
 _NO_DESTRUCTOR_SYNC = c_uint(1)
@@ -24,7 +26,8 @@ _MOVE_REFERENCE = c_uint(1)
 
 class _GraphMemory:
     def __init__(self, graph: c_void_p) -> None:
-        self.pool = cupy.cuda.MemoryPool(cupy.cuda.get_allocator())
+        #: An arena per stream, since the streams of one graph may run at the same time.
+        self.arenas = collections.defaultdict[int, Arena](functools.partial(Arena, cupy.cuda.get_allocator()))
         self.kept: list[object] = []
         #: Zero until the graph, its executables and their launches are all gone.
         self.destroyed_at = c_int64(0)
@@ -60,8 +63,8 @@ def keep(*objects: object) -> None:
 
 @contextlib.contextmanager
 def allocating_for_graph() -> Iterator[None]:
-    """Allocate from the private pool of the graph that the current stream is capturing."""
-    with cupy.cuda.using_allocator(_current().pool.malloc):
+    """Allocate from an arena of the graph that the current stream is capturing."""
+    with cupy.cuda.using_allocator(_current().arenas[cupy.cuda.get_current_stream().ptr].malloc):
         yield
 
 

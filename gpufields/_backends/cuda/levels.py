@@ -17,7 +17,7 @@ from ..._noise.stream import Source, Stream
 from ..._operators.axes import Panels, apply_maps
 from ..._operators.smooth import Dense, Smooth, Waves, share_out
 from . import cublas, graphs, noise
-from .launch import TILE
+from .launch import TILE, launch, u32, u64
 from .ops import CudaOps
 
 T = TypeVar("T")
@@ -50,27 +50,36 @@ def transposed_weights(ops: CudaOps, panels: Panels) -> LibraryArray:
     return _derived(ops, panels, _transposed)
 
 
-def _transposed(ops: CudaOps, panels: Panels) -> LibraryArray:
+def _transposed(panels: Panels) -> LibraryArray:
     width, order = panels.matrix.shape
-    weights = cupy.zeros((order, width + -width % TILE), panels.matrix.dtype)
-    weights[:, :width] = panels.matrix.T
+    weights = cupy.empty((order, width + -width % TILE), panels.matrix.dtype)
+    _copy(panels.matrix.T, weights)
     return weights
 
 
-def _merged(ops: CudaOps, smooth: Smooth) -> _Merged | None:
+def _merged(smooth: Smooth) -> _Merged | None:
     """`None` unless there are several levels, each with plain matrices along its first and last axes."""
     ends = [level.maps[axis] for level in smooth.levels for axis in (0, -1)]
     are_matrices = all(isinstance(m, Panels) and m.size == m.matrix.shape[0] and m.count == 1 for m in ends)
     if len(smooth.levels) == 1 or len(smooth.maps) == 1 or smooth.is_per_field or not are_matrices:
         return None
-    matrix = ops.xp.concat([_matrix(level, 0) for level in smooth.levels], axis=1)
-    scales = [
-        level.amplitude.ravel() if isinstance(level, Waves) else cupy.ones(level.noise_size, matrix.dtype)
-        for level in smooth.levels
-    ]
+    matrices = [_matrix(level, 0) for level in smooth.levels]
+    widths, sizes = [m.shape[1] for m in matrices], [level.noise_size for level in smooth.levels]
+    matrix = cupy.empty((len(matrices[0]), sum(widths)), matrices[0].dtype)
+    scale = cupy.empty((1, smooth.noise_size), matrix.dtype)
+    for level, columns, scales in zip(smooth.levels, share_out(matrix, widths), share_out(scale, sizes)):
+        _copy(_matrix(level, 0), columns)
+        _copy(level.amplitude.reshape(1, -1) if isinstance(level, Waves) else scales[:, :0], scales, fill=1)
     first = smooth.levels[0]
     nodes = tuple(m.size if m else side for m, side in zip(first.maps, first.shape))
-    return _Merged(ops.xp.concat(scales), matrix, nodes)
+    return _Merged(scale, matrix, nodes)
+
+
+def _copy(matrix: LibraryArray, out: LibraryArray, fill: float = 0) -> None:
+    """Copy into the first columns of `out`, and fill the rest. CuPy would compile a module per layout."""
+    strides = (u64(stride // matrix.itemsize) for stride in matrix.strides)
+    arguments = [*noise.row_arguments(out), u32(out.shape[1]), matrix, *strides, u32(matrix.shape[1])]
+    launch("copy_matrix", out.dtype.name, *out.shape, [*arguments, out.dtype.type(fill)])
 
 
 def _matrix(level: Waves | Dense, axis: int) -> LibraryArray:
@@ -79,11 +88,11 @@ def _matrix(level: Waves | Dense, axis: int) -> LibraryArray:
     return panels.matrix
 
 
-def _derived(ops: CudaOps, component: Node, derive: Callable[[CudaOps, Any], T]) -> T:
-    """`derive(ops, component)`, computed on the device at the component's first draw."""
+def _derived(ops: CudaOps, component: Node, derive: Callable[[Any], T]) -> T:
+    """`derive(component)`, computed on the device at the component's first draw."""
     if component in _DERIVED:
         return _DERIVED[component]
-    value = derive(ops, component)
+    value = derive(component)
     if value is not None and not graphs.is_capturing():  # a capture only records the work
         ops.settle()
         _DERIVED[component] = value

@@ -62,7 +62,8 @@ def test_a_warm_draw_is_three_launches(cupy):
 
 
 @pytest.mark.parametrize("name", ["standard", "a line", "two tori"])
-def test_each_product_has_a_kernel_on_either_side_of_cufft(cupy, name):
+def test_each_product_has_a_kernel_on_either_side_of_cufft(cupy, name, monkeypatch):
+    monkeypatch.setenv("GPUFIELDS_CUDA_FFT", "cufft")
     if name == "two tori":
         sampler = PLANS[name](backend="cupy")[0]
     else:
@@ -99,10 +100,10 @@ def test_a_warm_draw_stays_on_the_device_and_the_current_stream(cupy, name):
 LEVELS = gf.Exponential(length=250), gf.Grid((1024, 1024))
 
 
-def test_a_split_takes_a_launch_for_each_level_and_seven_more(cupy):
+def test_a_split_takes_a_launch_for_each_level_and_six_more(cupy):
     sampler = gf.Sampler(*LEVELS, backend="cupy", dtype="float32")
     sampler.sample(0)
-    assert len(events(lambda: sampler.sample(1))) == len(members_of(sampler, Smooth)[0].levels) + 7
+    assert len(events(lambda: sampler.sample(1))) == len(members_of(sampler, Smooth)[0].levels) + 6
 
 
 @pytest.mark.slow
@@ -116,7 +117,8 @@ def test_a_first_sampler_compiles_few_modules():
         print(*hostcupy.state.modules)
     """
     modules = run_python(code, PYTHONPATH=str(ROOT / "tests")).split()
-    assert len(modules) <= 12, modules
+    passes = [name for name in modules if "synthesis" in name]  # these are compiled for each torus
+    assert len(passes) == 4 and len(modules) - len(passes) <= 12, modules
 
 
 def test_a_conditional_draw_is_fused(cupy):

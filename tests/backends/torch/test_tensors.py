@@ -158,7 +158,7 @@ def test_cupys_kernels_run_on_the_current_stream(cuda):
     sampler.sample(0, 2, out=out)
     log.clear()
     assert_close(sampler.sample(1, 2, out=out), gf.sample(MODEL, GRID, 1, 2, method="split"), 1e-4)
-    assert "gpufields_finish" in {event.name for event in log} and {event.stream for event in log} == {4096}
+    assert "gpufields_synthesis_axis1" in {event.name for event in log} and {event.stream for event in log} == {4096}
     assert {event.kind for event in log} <= {"kernel", "cufft", "cublas"}
 
 

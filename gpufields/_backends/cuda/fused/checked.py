@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import cupy
+import numpy as np
 
 from ...._arrays import LibraryArray, Precision, Shape
 from ...._noise.stream import Given, Source, Stream
@@ -110,8 +111,8 @@ class CheckedFused:
         if self.ops.device not in _WARNED:
             _WARNED.add(self.ops.device)
             warnings.warn(
-                f"on CUDA device {self.ops.device}, the fused kernels for a torus of {torus} {failure}. cuFFT "
-                "draws the same fields instead, more slowly. Please report this, with the output of "
+                f"on CUDA device {self.ops.device}, the fused kernels for a torus of {torus} {failure}. "
+                "cuFFT draws the same fields instead, more slowly. Please report this, with the output of "
                 "`gpufields doctor`; GPUFIELDS_CUDA_FFT=cufft skips the fused kernels.",
                 RuntimeWarning,
                 stacklevel=2,
@@ -136,11 +137,11 @@ class _TrialData:
         return self.normals((1, *batch.shape[1:]))
 
     def torus(self, torus: Torus) -> Torus:
-        """The torus with a flat spectrum of about unit variance."""
-        amplitude = self.normals(torus.amplitude.shape[-len(torus.torus) :])
+        """The torus with a random spectrum that has about unit variance."""
+        amplitude = np.random.default_rng(0).random(torus.amplitude.shape[-len(torus.torus) :], self._dtype)
         amplitude[..., 0] = amplitude[..., -1] = 1  # the zero and Nyquist planes must be symmetric
         amplitude *= math.prod(torus.torus) ** -0.5
-        return replace(torus, amplitude=amplitude)
+        return replace(torus, amplitude=cupy.asarray(amplitude))
 
     def addends(self, addends: Addends) -> Addends:
         smooths = tuple((smooth, self.one_like(values)) for smooth, values in addends.smooths)
