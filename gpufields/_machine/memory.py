@@ -49,6 +49,12 @@ def advise_huge_pages(address: int, size: int) -> None:
         )
 
 
+def release_free_memory() -> None:
+    """Give the system the pages that glibc keeps after they were freed in small pieces."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(ctypes.c_size_t(0))
+
+
 def host_free_bytes() -> float:
     """The least of what the system, the control groups and the process's own limits allow."""
     limits = [cgroups.free_bytes()]

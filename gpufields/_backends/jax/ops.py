@@ -18,6 +18,7 @@ from ..._arrays.ops import ArrayOps
 from ..._arrays.tree import Tree, arrays
 from ..._errors import SizeLimitError
 from ..._machine.memory import Memory
+from .compiling import jit
 from .float64 import in_float64, number_in_float64
 from .transforms import AcceleratorTransforms
 
@@ -106,7 +107,7 @@ class JaxOps(ArrayOps):
         return jax.ensure_compile_time_eval() if self.is_compiling() else contextlib.nullcontext()
 
     def compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        return jax.jit(function, static_argnums=0)
+        return jit(function, static_argnums=0)
 
     def in_float64(
         self, function: Callable[[list[LibraryArray]], Tree], scalars: list[LibraryArray], dtype: Precision

@@ -26,6 +26,7 @@ from ..base import Backend, Drawable
 from ..fusion import fusable
 from ..maps import Adjoint, Covariance, FieldMap
 from . import programs
+from .compiling import jit
 from .on_cpu import Job, Operand
 from .ops import default_promotion, varying_alike
 from .settings import Settings, is_composite
@@ -323,7 +324,7 @@ def _on_each_device(of_entry: Callable[..., LibraryArray], entries: list[_Entrie
     return jax.shard_map(local, mesh=sharding.mesh, in_specs=specs, out_specs=split)(*operands)
 
 
-@functools.partial(jax.jit, static_argnames=("tree", "settings"))
+@functools.partial(jit, static_argnames=("tree", "settings"))
 def _run(*operands: LibraryArray, tree: Any, settings: Settings) -> LibraryArray:
     return _DRAW.bind(*operands, tree=tree, settings=settings)
 

@@ -13,6 +13,7 @@ from ..._arrays.tree import map_fixed
 from ..._noise.stream import Source, Stream
 from ..base import Backend, Drawable
 from ..chunks import balanced
+from .compiling import jit
 from .ops import varying_over
 
 Function = TypeVar("Function", bound=Callable[..., object])
@@ -20,7 +21,7 @@ Function = TypeVar("Function", bound=Callable[..., object])
 _SPARED_NORMALS = 2**17
 
 
-@functools.partial(jax.jit, static_argnames=("backend", "max_memory", "shape"))
+@functools.partial(jit, static_argnames=("backend", "max_memory", "shape"))
 def draw(backend: Any, drawable: Drawable, source: Source, max_memory: int | None, shape: Shape) -> Array:
     # An optimiser that is handed a sampler must not change its covariance.
     drawable = map_fixed(jax.lax.stop_gradient, drawable)
@@ -30,7 +31,7 @@ def draw(backend: Any, drawable: Drawable, source: Source, max_memory: int | Non
     return fields.reshape([n for n in shape if n != 1]).reshape(shape)
 
 
-@functools.partial(jax.jit, static_argnames=("backend", "each", "max_memory", "sharding"))
+@functools.partial(jit, static_argnames=("backend", "each", "max_memory", "sharding"))
 def draw_sharded(
     backend: Backend,
     drawable: Drawable,
@@ -50,7 +51,7 @@ def draw_sharded(
     return jax.shard_map(local, mesh=sharding.mesh, in_specs=whole, out_specs=split)(drawable, stream)
 
 
-@functools.partial(jax.jit, static_argnames=("backend", "draw", "sharding"))
+@functools.partial(jit, static_argnames=("backend", "draw", "sharding"))
 def draw_blocks(
     backend: Backend,
     draw: Callable[[Backend, Any, Array], Array],

@@ -11,6 +11,7 @@ from jax.interpreters import ad, batching, mlir
 from ..._arrays import LibraryArray, Shape, along, cut, pad
 from ..._arrays.fft import Transforms
 from ..._errors import SizeLimitError
+from .compiling import jit
 
 #: From this many elements on, batch included, XLA on a GPU has returned transforms with a wrong scale.
 _ELEMENT_LIMIT = 2**31
@@ -89,7 +90,7 @@ def _lower_size_check(context: Any, x: Any) -> list[Any]:
 #: a user's `vmap` can enlarge any other transform after it has been traced.
 _SIZE_CHECK = Primitive("gpufields_fft_size_check")
 _size_checked = _SIZE_CHECK.bind
-_SIZE_CHECK.def_impl(jax.jit(_size_checked))
+_SIZE_CHECK.def_impl(jit(_size_checked))
 _SIZE_CHECK.def_abstract_eval(lambda x: x)
 mlir.register_lowering(_SIZE_CHECK, _lower_size_check)
 ad.deflinear2(_SIZE_CHECK, lambda cotangent, _: [_size_checked(cotangent)])
