@@ -18,11 +18,12 @@ EXAMPLES = {
 }
 
 
+def marks_of(page):
+    return [pytest.mark.torch] * (page == "torch.md") + [pytest.mark.newest_jax] * ("jax" in EXAMPLES[page])
+
+
 @pytest.mark.sweep
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(x, marks=[pytest.mark.torch] * (x == "torch.md")) for x, code in EXAMPLES.items() if code],
-)
+@pytest.mark.parametrize("name", [pytest.param(x, marks=marks_of(x)) for x, code in EXAMPLES.items() if code])
 def test_page(name, tmp_path):
     (tmp_path / "page.py").write_text(
         EXAMPLES[name] + "\nprint('reached the end')", "utf-8"

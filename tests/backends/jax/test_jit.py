@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracles import METHODS, TILTED, assert_close, assert_exact, sampler_for
+from oracles import METHODS, TILTED, assert_close, assert_exact, run_python, sampler_for
 
 import gpufields as gf
 
@@ -97,3 +97,29 @@ def test_device_is_honoured():
     assert {
         d for x in (*jax.tree.leaves(sampler), sampler.sample(0), sampler.noise(0)) for d in x.devices()
     } == {device}
+
+
+def test_cache_clear_frees_the_programs_of_draws_but_not_the_users(empty_cache):
+    sampler, own = gf.Sampler(gf.Exponential(), gf.Grid((5, 13)), backend="jax"), jax.jit(lambda x: 2 * x)
+    client, field = jax.devices()[0].client, sampler.sample(0)
+    own(field)
+    before = len(client.live_executables())
+    gf.cache_clear()
+    assert len(client.live_executables()) == before - 1 and own._cache_size() == 1
+    assert (sampler.sample(0) == field).all()
+
+
+@pytest.mark.slow
+@pytest.mark.newest_jax
+def test_compilation_ends_with_many_threads():
+    """XLA splits loops among its threads, which changes what LLVM has to vectorise."""
+    code = """
+        import numpy as np, gpufields as gf
+        model, grid = gf.Matern(nu=1.5, length=60), gf.Grid((128, 128))
+        for draw in (
+            lambda backend: gf.Sampler(model, grid, backend=backend).sample(1, 2),
+            lambda backend: gf.Unbounded(model, (1, 1), backend=backend).window(1, (3, -5), grid.shape),
+        ):
+            np.testing.assert_allclose(draw("jax"), draw("numpy"), atol=1e-4)
+    """
+    run_python(code, timeout=60, PJRT_NPROC="16", XLA_FLAGS="")
