@@ -20,6 +20,7 @@ from .._arrays.host import HOST
 from .._arrays.ops import ArrayOps
 from .._arrays.tree import static, trainable
 from .._embedding.spectrum import set_up_bytes
+from .._gaussians.sums import FractionalLadder
 from .._geometry.grid import Grid
 from .._models.compact import CompactProfile
 from .._noise.stream import Source
@@ -102,8 +103,7 @@ class Parametric(Operator):
 
     def evaluated(self, ops: ArrayOps, dtype: Precision) -> Operator:
         xp = ops.xp
-        # Powers are relative to each field's total weight, so that any units fit float32.
-        deviation, *weights = _deviation_and_shares(*(self.rows[:, k, :1] for k in range(len(self.terms))))
+        deviation, weights = self._deviation_and_weights()
         terms = [
             FamilyTerm.of(ops, self.grid, plan, self.rows[:, k, :], weight)
             for k, (plan, weight) in enumerate(zip(self.terms, weights))
@@ -129,6 +129,20 @@ class Parametric(Operator):
             factor = xp.concat(each, axis=1) * deviation[:, :, None]
             planes = with_scale(planes, finished(factor))
         return self._joined(torus, band, planes)
+
+    def _deviation_and_weights(self) -> tuple[Array, list[Array]]:
+        """Each field's standard deviation, and the terms' weights relative to it: so any units fit float32.
+
+        A fractional term has no variance, and counts with its variogram at the cut.
+        """
+        weights, variograms = [self.rows[:, k, :1] for k in range(len(self.terms))], {}
+        for k, (_, mixture) in enumerate(self.terms):
+            if isinstance(mixture, FractionalLadder):
+                hurst, length = self.rows[:, k, 1:2], self.rows[:, k, 2:3]
+                variograms[k] = (mixture.cut / length) ** (2 * hurst)
+                weights[k] = weights[k] * variograms[k]
+        deviation, *shares = _deviation_and_shares(*weights)
+        return deviation, [x / variograms[k] if k in variograms else x for k, x in enumerate(shares)]
 
     def _joined(self, torus: Torus | None, band: Smooth | None, planes: Smooth | None) -> Operator:
         """Only a fractional term has a plane."""

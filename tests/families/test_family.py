@@ -299,3 +299,13 @@ def test_the_fields_do_not_depend_on_the_processors_round_off(alpha, monkeypatch
     monkeypatch.setattr(stable, "_log_moments", rounded_otherwise)
     monkeypatch.setattr(gf._models.powered, "stable_rule", stable.stable_rule.__wrapped__)
     assert 0 < abs(fields() - expected).max() < 1e-6
+
+
+@pytest.mark.parametrize("spacing", [1e-12, 1e9])
+def test_a_fractional_family_fits_float32_in_any_units(spacing):
+    family = gf.Family(
+        gf.FractionalBrownian, gf.Grid((32, 32), spacing), {"hurst": (0.2, 0.9)}, dtype="float32"
+    )
+    neighbour = np.eye(1024)[1].reshape(32, 32)  # of the first point, where the field is 0
+    variance = (family.adjoint(neighbour, hurst=0.9).astype(float) ** 2).sum()
+    assert variance / spacing**1.8 == pytest.approx(2, rel=1e-5)
