@@ -24,6 +24,8 @@ _HANDLES: weakref.WeakValueDictionary[int, "Handle"] = weakref.WeakValueDictiona
 _NUMBERS = itertools.count()
 #: Integers travel as two digits in this base, since a seed may not fit an int64.
 _WORD = 2**32
+#: The methods whose first argument is a seed. The graph itself must draw one that is `None`.
+_SEEDED = ("sample", "noise", "window")
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,20 +49,23 @@ class Handle:
     def takes(self, arguments: tuple[object, ...], keywords: dict[str, object]) -> bool:
         """Whether a graph is being traced, and can hold this call.
 
-        A seed of `None`, a generator of one's own and `out` have effects that a graph would not know of.
+        A generator of one's own and `out` have effects that a graph would not know of.
         """
         if not torch.compiler.is_dynamo_compiling():
             return False
         # Up to PyTorch 2.10, the compiler takes is_exporting() for True in every graph.
         if torch.compiler._is_exporting_flag:  # noqa: SLF001
             raise TypeError(TORCH_TRACER_MESSAGE)
-        first = arguments[0] if arguments else keywords.get("seed", keywords.get("xi", keywords.get("x")))
-        is_pure = first is not None and keywords.get("out") is None
-        return is_pure and _can_travel((*arguments, *keywords.values()))
+        return keywords.get("out") is None and _can_travel((*arguments, *keywords.values()))
 
     def call(
         self, method: str, arguments: tuple[object, ...], keywords: dict[str, object], shape: Shape
     ) -> LibraryArray:
+        if method in _SEEDED and (arguments[0] if arguments else keywords.get("seed")) is None:
+            if arguments:
+                arguments = (torch.default_generator, *arguments[1:])
+            else:
+                keywords = {**keywords, "seed": torch.default_generator}
         tensors: list[LibraryArray] = []
         integers: list[int] = []
         parts = _packed((*arguments, *keywords.values()), tensors, integers)

@@ -54,9 +54,10 @@ def test_kinds_of_seed(seed):
     assert torch.equal(whole(lambda: sampler.noise(seed=seed, count=2))(), sampler.noise(seed, 2))
 
 
-def test_the_default_generator_gives_new_fields_that_a_seed_repeats():
+@pytest.mark.parametrize("seed", [None, torch.default_generator])
+def test_the_default_generator_gives_new_fields_that_a_seed_repeats(seed):
     sampler = gf.Sampler(MODEL, GRID, **TORCH)
-    draw = whole(lambda: torch.stack([sampler.sample(torch.default_generator) for _ in range(2)]))
+    draw = whole(lambda: torch.stack([sampler.sample(seed), sampler.sample()]))
     torch.manual_seed(1)
     first, second = draw(), draw()
     torch.manual_seed(1)
@@ -81,6 +82,12 @@ def test_gradients_in_a_familys_parameters():
     family = gf.Family(gf.Matern, GRID, {"nu": (0.5, 2), "length": (1, 9)}, **TORCH)
     assert_same_gradients(lambda x: family.sample(0, nu=1.25, length=x).tanh().sum(), leaf([2.0, 7.0]))
     assert_same_gradients(lambda x: family.sample(0, nu=x, length=[2, 3.5]).tanh().sum(), leaf(1.5))
+
+
+def test_the_backward_pass_sees_the_same_field_without_a_seed():
+    family, x = gf.Family(lambda x: gf.Nugget(variance=x), GRID, {"x": (1, 9)}, **TORCH), leaf(4.0)
+    energy = whole(lambda x: family.sample(x=x).square().sum())(x)
+    assert_close(torch.autograd.grad(energy, x)[0], energy / x, 1e-9)
 
 
 def test_posteriors_windows_and_several_variables():
