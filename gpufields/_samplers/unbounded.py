@@ -234,6 +234,8 @@ class Unbounded(Placed):
         ).state
         counts = (1,) * self.ndim if sharding is None else backend.blocks(sharding, sides)
         block = tuple(n // count for n, count in zip(sides, counts))
+        if seed is None and sharding is not None and not sharding.is_fully_addressable:
+            raise ValueError("seed=None would give each host a part of another field: pass them all one seed")
         with ops.scope():
             if out is not None:
                 ops.check_out(out, sides, self._dtype)

@@ -70,7 +70,7 @@ def test_two_processes():
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     code = """
-        import functools, jax, jaxlib._jax as native
+        import functools, pytest, jax, jaxlib._jax as native
         # JAX has no option for the address of gloo, which would take the machine's public one.
         gloo = native.make_gloo_tcp_collectives
         native.make_gloo_tcp_collectives = functools.partial(gloo, hostname="127.0.0.1")
@@ -88,6 +88,8 @@ def test_two_processes():
         plain, world = (gf.Unbounded(gf.Exponential(length=3), 1, backend=name) for name in ("numpy", "jax"))
         for shard in world.window(9, -7, 40, sharding=sharding).addressable_shards:
             assert_close(shard.data, plain.window(9, -7, 40)[shard.index], 2e-5)
+        with pytest.raises(ValueError, match="each host a part of another field"):
+            world.window(None, -7, 40, sharding=sharding)
         jax.distributed.shutdown()
     """
     environment = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2", "PYTHONPATH": str(ROOT / "tests")}

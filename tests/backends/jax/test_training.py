@@ -114,6 +114,13 @@ def test_casts_leave_the_fields_or_are_refused():
             jax.tree.map(change, sampler).sample(KEY, 64)
 
 
+def test_leaves_that_were_saved_as_floats_load_as_bits(tmp_path):
+    saved, like = (pinned(length) for length in (3.0, 1.0))
+    eqx.tree_serialise_leaves(tmp_path / "old.eqx", saved._map)
+    loaded = eqx.tree_deserialise_leaves(tmp_path / "old.eqx", like, lambda f, x: jnp.load(f).view(x.dtype))
+    assert_close(loaded.sample(0), saved.sample(0), 0)
+
+
 def test_a_module_from_jit_is_saved_by_its_leaves(tmp_path):
     def make(mean):
         return Generator(sampler_for("standard", backend="jax", mean=mean), jnp.ones(()))
