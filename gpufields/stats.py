@@ -36,6 +36,8 @@ __all__ = ["PowerLaw", "covariance", "empirical_variogram", "power_spectrum", "s
 
 #: Values that one block of GPU threads sums.
 _RUN = 2**12
+#: An unstated mean of 0 is refused beyond this many standard deviations from the average.
+_MAX_DEVIATIONS = 4
 
 
 def variogram(fields: ArrayLike, grid: Grid, lags: ArrayLike) -> LibraryArray:
@@ -63,7 +65,7 @@ def variogram(fields: ArrayLike, grid: Grid, lags: ArrayLike) -> LibraryArray:
     return _pair_means(_with_nan_for_missing(fields, grid), grid, lags, lambda a, b: (a - b) ** 2 / 2)
 
 
-def covariance(fields: ArrayLike, grid: Grid, lags: ArrayLike, mean: ArrayLike = 0.0) -> LibraryArray:
+def covariance(fields: ArrayLike, grid: Grid, lags: ArrayLike, mean: ArrayLike | None = None) -> LibraryArray:
     """The mean product over all pairs of points at each lag, about a known mean.
 
     This is unbiased. Subtracting each field's own average instead would bias it down, by much when the
@@ -73,8 +75,9 @@ def covariance(fields: ArrayLike, grid: Grid, lags: ArrayLike, mean: ArrayLike =
     ----------
     fields, grid, lags
         As for `variogram`.
-    mean : float or array
-        The fields' true mean. It broadcasts to `fields`.
+    mean : float or array, optional
+        The fields' true mean. It broadcasts to `fields`. By default it is 0, and fields whose average is over
+        4 of their standard deviations from 0 are refused.
 
     Returns
     -------
@@ -87,11 +90,31 @@ def covariance(fields: ArrayLike, grid: Grid, lags: ArrayLike, mean: ArrayLike =
     array([2.5, 6. ])
     """
     fields = aligned(fields, checked_grid(grid), "fields", anywhere=True)
+    if mean is None:
+        mean = _default_mean(_with_nan_for_missing(fields, grid))
     mean = aligned_with(mean, fields, "mean") if library(fields) == "xarray" else aligned(mean, grid, "mean")
     values, mean = _with_nan_for_missing(fields, grid), as_real_array(unlabelled(mean), "mean")
     checks.broadcasts(np.shape(mean), values.shape, "mean")
     centred = pointwise("centred", lambda z, mean: z - operand_for(z, mean, "mean"), values, mean)
     return _pair_means(centred, grid, lags, lambda a, b: a * b)
+
+
+def _default_mean(fields: Array) -> float:
+    """0, unless the values contradict it. Traced and lazy ones cannot be looked at."""
+    if is_abstract(fields) or library(fields) == "dask":
+        return 0.0
+    ops = owner_of(fields).ops
+    with ops.scope():
+        values = ops.detached(fields) if is_traced(fields) else fields
+        values = values[~ops.xp.isnan(values)]
+        if values.shape[0] > 1 and abs(average := float(ops.xp.mean(values))) > _MAX_DEVIATIONS * float(
+            ops.xp.std(values)
+        ):
+            raise ValueError(
+                f"mean was not given, but the fields average {average:.4g}, far from the default of 0: pass "
+                "their true mean, or mean=0 if that is meant"
+            )
+    return 0.0
 
 
 class EmpiricalVariogram(NamedTuple):

@@ -73,3 +73,10 @@ def test_missing_values_in_masked_lazy_and_traced_arrays():
     assert_close(lazy.compute(), expected, 1e-15)
     gradient = jax.grad(lambda z: gf.stats.covariance(z, GRID, (1, 0)).sum())(holed)
     assert np.isfinite(gradient).all() and not gradient[FIELDS > 1].any()
+
+
+def test_an_unstated_mean_that_the_fields_contradict_is_refused(put):
+    shifted = put(np.where(FIELDS > 2, np.nan, FIELDS + 100))
+    with pytest.raises(ValueError, match="mean was not given, but the fields average"):
+        gf.stats.covariance(shifted, GRID, (1, 0))
+    assert_close(gf.stats.covariance(shifted, GRID, (1, 0), mean=0), 1e4, 200)
