@@ -49,7 +49,8 @@ class Spectra:
                 with_tensors_if_needed(each.function, "cpu", wave_vectors(HOST, self.grid, each.zero_mode))
                 for each in self.models
             ]
-        return list(filter(is_traced, results))
+        factors = [factor for each in self.models for factor in (each.variance, each.scale)]
+        return list(filter(is_traced, results + factors))
 
     def powers(self, ops: ArrayOps) -> list[Array]:
         """For each, the eigenvalues on the half spectrum."""

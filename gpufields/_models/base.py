@@ -174,8 +174,9 @@ class Sum(Model):
 
     @property
     def variance(self) -> Scalar:
-        """The sill of a stationary sum."""
-        return sum(term.variance for term in self.terms)  # type: ignore[attr-defined]
+        """The sill of a stationary sum; `None` if a `Spectral` term leaves it to the grid."""
+        variances = [term.variance for term in self.terms]  # type: ignore[attr-defined]
+        return None if any(variance is None for variance in variances) else sum(variances)
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.terms))

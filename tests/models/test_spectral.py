@@ -58,6 +58,7 @@ def test_without_the_zero_mode_and_in_sums():
     expected = by_definition(power, grid, zero_mode=False)
     assert_covariance(gf.Sampler(gf.Spectral(power, zero_mode=False), grid), expected)
     model = 2 * gf.Spectral(power, False) + gf.Spectral(tilted) + gf.Nugget(variance=0.1)
+    assert model.variance is None
     assert_covariance(gf.Sampler(model, grid), 2 * expected + by_definition(tilted, grid) + 0.1 * np.eye(30))
 
 
@@ -201,3 +202,12 @@ def test_a_table_may_hold_anything_at_the_zero_mode_that_is_left_out(entry, matr
     table[0, 0] = entry
     expected = np.kron(matrix, np.eye(30) - 1 / 30)
     assert_covariance(gf.Sampler(gf.Spectral(lambda k: table, zero_mode=False), grid), expected, 1e-15)
+
+
+@pytest.mark.parametrize("keyword", ["variance", "scale"])
+def test_the_likelihood_has_a_gradient_in_a_factor_alone(keyword):
+    def value(factor):
+        model = gf.Spectral(tilted, **{keyword: factor})
+        return gf.log_likelihood(model, grid_of((8,)), np.sin(np.arange(8.0)), mean=0.0).value
+
+    assert jax.grad(value)(2.0) == pytest.approx((value(2.001) - value(1.999)) / 0.002, rel=1e-4)
