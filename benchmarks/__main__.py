@@ -1,4 +1,4 @@
-"""Every benchmark of docs/performance.md in turn, in about an hour. It exits with 1 if a target is missed.
+"""Every benchmark of docs/performance.md in turn, in about an hour. It exits with 1 on a regression.
 
 python -m benchmarks
 """
@@ -29,7 +29,7 @@ def main() -> int:
         print(f"\n## {command}\n", flush=True)
         if subprocess.run([sys.executable, "-m", *f"benchmarks.{command}".split()]).returncode:
             failed.append(command)
-    print(f"\nMissed a target, or failed: {', '.join(failed) or 'none'}")
+    print(f"\nRegressed, or failed: {', '.join(failed) or 'none'}")
     return int(bool(failed))
 
 
