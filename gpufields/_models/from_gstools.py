@@ -52,7 +52,8 @@ def from_gstools(model: Any) -> Model:
         raise TypeError(f"model must be a GSTools model, such as gstools.Matern(dim=2); got {model!r}")
     if model.latlon:
         raise ValueError(
-            "model has latlon=True, which has no counterpart: project the coordinates onto a plane"
+            "model has latlon=True, but our models hold no sphere: convert the same model with dim=3 and "
+            f"latlon=False, and draw it on gf.Globe or gf.Points.on_sphere with radius={model.geo_scale:g}"
         )
     is_sum = library(model) == "gstools" and type(model).__name__ in ("SumModel", "Nugget")
     terms = [_converted(term) for term in (model.models if is_sum else [model])]
