@@ -119,6 +119,16 @@ class ArrayOps:
         """`x` as a constant, through which no gradient passes."""
         return x
 
+    def zero_if(self, condition: Array, message: str) -> LibraryArray:
+        """0, to add to a traced result. Computing it raises `ValueError` unless the condition holds."""
+        if not self.xp.all(condition):
+            raise ValueError(message)
+        return 0.0
+
+    def for_float64_transform(self, x: Array) -> LibraryArray:
+        """`x`, marked so that a program which uses it is refused for a device without float64 FFTs."""
+        return x
+
     def call_on_host(self, function: Callable[[LibraryArray], object], x: np.ndarray) -> LibraryArray:
         """A user's function, in float64. The result is traced only if the function holds traced values."""
         with jax_in_float64():  # it may be written with jax.numpy

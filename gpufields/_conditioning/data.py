@@ -15,7 +15,6 @@ from .drift import check_same_drift, read_drift, read_drift_on_grid, read_furthe
 from .layout import DataLayout
 from .points import PointData
 from .rasters import RasterData
-from .values import visible
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,11 +51,10 @@ class Data:
         extrapolate: object,
     ) -> Self:
         cells, moved, layout = self.layout.locator.read(points), 0.0, self.layout
-        unsnapped = cells
+        if not checks.flag(extrapolate, "extrapolate"):
+            check_within_range(layout.locator, self.model, cells)
         if checks.flag(snap, "snap"):
             cells, moved = layout.locator.snapped(cells)
-        if not checks.flag(extrapolate, "extrapolate"):
-            check_within_range(layout.locator, self.model, unsnapped)
         if layout.batches:
             at_points = read_further_drift(drift, self.grid, layout.drift_on_grid, len(cells))
         else:
@@ -92,11 +90,6 @@ class Data:
             for batch, own in zip(batches, values)
         )
         return replace(self, values=tuple(checked))
-
-    def visible_values(self) -> np.ndarray | None:
-        """The value of each datum; or `None` within a transform that hides the values."""
-        seen = [values for x in self.values if (values := visible(self.ops, x)) is not None]
-        return self.layout.picked(seen) if len(seen) == len(self.values) else None
 
     def _joined(self, *both: Array) -> Array:
         if any(map(is_traced, both)):

@@ -23,6 +23,7 @@ from .correction import mean_correction
 from .covariance import DataCovariance
 from .drift import Basis
 from .equations import Equations, Tightest
+from .guards import guarded
 from .iterative.gradients import TOLERANCE
 from .joint import Joint, OnGrid
 from .kriged import Conditioned, Drift, Kriged, Observed, Solver
@@ -105,18 +106,20 @@ class Solution:
     def field_map(self, backend: Backend, mean: float | LibraryArray, values: Sequence[Array]) -> Conditioned:
         """The posterior's field map, for the prior's mean and those values.
 
-        Traced ones cannot be tried, so the mean stands in for them.
+        Traced ones cannot be tried, so the mean stands in for them. Hidden ones are checked when they exist.
         """
         ops, dtype = backend.ops, self.problem.dtype
         backend.check_one_field(self.blank, self.problem.max_memory)
+        if self.is_anchored:
+            with ops.eager():
+                self._check_anchor(mean, self.layout.visible_values(ops, values))
         if any(map(is_traced, values)):
+            values = guarded(ops, self.layout, values)
             with ops.eager():
                 tried = self._refined(self.blank, backend, np.zeros(len(self.layout.entries)))
             return replace(tried, mean=mean).with_values([ops.asarray(x, dtype) for x in values])
         with ops.eager():
             data = self.layout.picked(values)
-            if self.is_anchored:
-                self._check_anchor(mean, data)
             field_map = replace(self.blank, mean=mean).with_values([ops.asarray(x, dtype) for x in values])
             if not len(data):
                 return field_map
@@ -222,15 +225,17 @@ class Solution:
             noise_stream=self.layout.noise_stream,
         )
 
-    def _check_anchor(self, mean: LibraryArray, values: np.ndarray) -> None:
+    def _check_anchor(self, mean: LibraryArray, values: np.ndarray | None) -> None:
         """Raise if an exact datum at the first grid point differs from an anchored field's value there."""
         sites, ops = self.equations.sites, self.problem.ops
         level = float(to_numpy(ops.xp.reshape(ops.asarray(mean), (-1,))[0]))
         at_anchor = (sites.site_of_datum[:-1] == sites.site_of_datum[-1]) & sites.is_exact[:-1]
-        differs = at_anchor & (abs(values - level) > 4 * np.finfo(self.problem.dtype).eps * abs(level))
+        slack = 4 * np.finfo(self.problem.dtype).eps * abs(level)
+        differs = at_anchor if values is None else at_anchor & (abs(values - level) > slack)
         if differs.any():
+            found = "a traced value" if values is None else f"{values[differs][0]:g}"
             raise ValueError(
-                f"{self.layout.name(np.flatnonzero(differs))} gives {values[differs][0]:g} at the first "
+                f"{self.layout.name(np.flatnonzero(differs))} gives {found} at the first "
                 f"grid point, where a fractional Brownian field is {level:g}: pass unknown_mean=True to "
                 "free its level"
             )

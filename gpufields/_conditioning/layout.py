@@ -8,11 +8,13 @@ from typing import Any, Self
 import numpy as np
 
 from .._arrays import Array, fingerprint, to_numpy
+from .._arrays.ops import ArrayOps
 from .locators import Locator
 from .places import Places
 from .points import PointData
 from .rasters import RasterData
 from .sites import Sites, merged
+from .values import visible
 
 Batch = PointData | RasterData
 
@@ -78,6 +80,11 @@ class DataLayout:
     def picked(self, values: Sequence[Array | np.ndarray]) -> np.ndarray:
         """The value of each datum."""
         return np.concatenate([to_numpy(x).ravel() for x in values])[self.entries]
+
+    def visible_values(self, ops: ArrayOps, values: Sequence[Array]) -> np.ndarray | None:
+        """The value of each datum; or `None` within a transform that hides the values."""
+        seen = [own for x in values if (own := visible(ops, x)) is not None]
+        return self.picked(seen) if len(seen) == len(values) else None
 
     def name(self, data: np.ndarray) -> str:
         entries, names = self.entries[data[data < len(self.entries)]], []

@@ -10,7 +10,7 @@ from .._arrays.rows import distinct_rows
 from .places import Places
 
 #: Repeated exact values may differ by this much, relatively.
-_SAME_VALUE = 1e-12
+SAME_VALUE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,7 @@ class Sites:
 
     def check_repeats(self, values: np.ndarray) -> None:
         """Raise unless the exact data at each site agree."""
-        agrees = np.isclose(values, self.merged(values)[self.site_of_datum], rtol=_SAME_VALUE, atol=0)
+        agrees = np.isclose(values, self.merged(values)[self.site_of_datum], rtol=SAME_VALUE, atol=0)
         if len(clashing := self.site_of_datum[self.is_exact & ~agrees]):
             data = np.flatnonzero(self.is_exact & np.isin(self.site_of_datum, clashing))
             raise ValueError(

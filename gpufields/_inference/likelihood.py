@@ -127,8 +127,11 @@ def log_likelihood(
         route = circulant.log_likelihood if is_circulant else exact.log_likelihood
         return route(ops, own, data, rest[: len(powers)], z - centre, errors)
 
+    moving = [x for x in inputs if is_traced(x)]
+    if is_circulant or (grid and all(grid.periodic) and (parameters or spectra.traced)):
+        moving[:1] = map(ops.for_float64_transform, moving[:1])
     with ops.scope(), threads.limited(None):
-        result = ops.number_in_float64(value, [x for x in inputs if is_traced(x)]) if traced else value([])
+        result = ops.number_in_float64(value, moving) if traced else value([])
     if not is_abstract(result) and not math.isfinite(to_numpy(result)):
         raise ValueError(exact.SINGULAR)
     return LogLikelihood(result if traced else float(to_numpy(result)), 0.0)

@@ -73,7 +73,7 @@ class Prior:
     def check(self, data: Data) -> None:
         """Raise if the values, as far as they can be seen, contradict each other or an unstated mean."""
         layout, variance = data.layout, self.sampler.report.variance
-        if (values := data.visible_values()) is None:
+        if (values := layout.visible_values(data.ops, data.values)) is None:
             return
         layout.sites.check_repeats(values)
         if self.has_mean or layout.unknown_mean or variance is None:

@@ -235,8 +235,8 @@ class Sampler(BaseSampler):
         ----------
         raster : array
             With the shape of a field, and NaN or a mask where nothing is known. An xarray goes by its
-            labels. In JAX and PyTorch it may be traced; under `jit` its gaps cannot be seen, so condition
-            outside and call `with_values` there.
+            labels. In JAX and PyTorch it may be traced; if it has gaps under `jit`, condition outside and
+            call `with_values` inside.
         block : int or sequence of int, optional
             Each value is the mean of a block of so many grid points an axis. The raster's shape is then the
             grid's over the block's.

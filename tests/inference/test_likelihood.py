@@ -201,3 +201,10 @@ def test_a_spectrum_gets_wave_vectors_on_the_accelerator_of_its_parameter(monkey
     value = gf.log_likelihood(gf.Spectral(white), RING, FULL).value
     assert value.item() == pytest.approx(multivariate_normal(cov=2 * np.eye(RING.size)).logpdf(FULL.ravel()))
     assert torch.autograd.grad(value, level)[0].item() == pytest.approx((FULL**2 / 8 - 1 / 4).sum())
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_a_periodic_likelihood_is_refused_for_a_tpu(x64):
+    gradient = jax.jit(jax.grad(lambda z: gf.log_likelihood(TILTED, RING, z).value))
+    with jax.enable_x64(x64), pytest.raises(ValueError, match="TPU has no float64.*log_likelihood"):
+        jax.export.export(gradient, platforms=["tpu"])(jnp.asarray(FULL))

@@ -26,9 +26,10 @@ def _lower_zero(context: Any) -> Any:
     # A program for several platforms still serves the others.
     if tuple(context.module_context.platforms) == ("tpu",):
         raise ValueError(
-            "a TPU has no float64 transforms, which the amplitudes of a traced model, or of a Family with a "
-            "turned or compactly supported term, need: use a Family of Matern, Exponential or Gaussian along "
-            "the axes, or a Sampler with plain parameters"
+            "a TPU has no float64 transforms, which a periodic log_likelihood needs, as do the amplitudes of "
+            "a traced model, or of a Family with a turned or compactly supported term: use a Family of "
+            "Matern, Exponential or Gaussian along the axes, or a Sampler with plain parameters; compute "
+            "such a likelihood on the CPU"
         )
     return [mlir.ir_constant(np.float32(0))]
 
@@ -36,11 +37,16 @@ def _lower_zero(context: Any) -> Any:
 mlir.register_lowering(_ZERO_OFF_TPU, _lower_zero)
 
 
+def off_tpu(x: LibraryArray) -> LibraryArray:
+    """`x`, in a form that cannot be lowered for a TPU."""
+    return x + _ZERO_OFF_TPU.bind()
+
+
 def in_float64(
     function: Callable[[list[LibraryArray]], Tree], scalars: list[LibraryArray], dtype: str
 ) -> Tree:
     """`function` of traced scalars, with every array of its result cast to `dtype`."""
-    scalars = [scalars[0] + _ZERO_OFF_TPU.bind(), *scalars[1:]]
+    scalars = [off_tpu(scalars[0]), *scalars[1:]]
     if jax.config.jax_enable_x64:
         return _cast(function([jnp.asarray(x, jnp.float64) for x in scalars]), dtype)
     of_vector = _differentiable(lambda vector: function(list(vector)), dtype)

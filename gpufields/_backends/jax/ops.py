@@ -18,8 +18,9 @@ from ..._arrays.ops import ArrayOps
 from ..._arrays.tree import Tree, arrays
 from ..._errors import SizeLimitError
 from ..._machine.memory import Memory
+from .assertion import zero_if
 from .compiling import jit
-from .float64 import in_float64, number_in_float64
+from .float64 import in_float64, number_in_float64, off_tpu
 from .transforms import AcceleratorTransforms
 
 
@@ -88,6 +89,12 @@ class JaxOps(ArrayOps):
 
     def detached(self, x: LibraryArray) -> LibraryArray:
         return jax.lax.stop_gradient(x)
+
+    def zero_if(self, condition: LibraryArray, message: str) -> LibraryArray:
+        return zero_if(condition, message)
+
+    def for_float64_transform(self, x: LibraryArray) -> LibraryArray:
+        return off_tpu(x)
 
     def call_on_host(self, function: Callable[[LibraryArray], object], x: np.ndarray) -> LibraryArray:
         if (

@@ -140,6 +140,11 @@ class TorchOps(ArrayOps):
     def detached(self, x: LibraryArray) -> LibraryArray:
         return x.detach()
 
+    def zero_if(self, condition: LibraryArray, message: str) -> LibraryArray:
+        """Within `torch.func` the wrapped tensor has the values of the whole batch."""
+        with self.eager():
+            return super().zero_if(torch.func.debug_unwrap(condition), message)
+
     def call_on_host(self, function: Callable[[LibraryArray], object], x: np.ndarray) -> LibraryArray:
         return with_tensors_if_needed(function, self.device, x)
 
