@@ -190,7 +190,8 @@ class Backend(Steps):
             start = stop - chunk if are_equal else first
             view = out[start:stop, ...]
             size = stop - start
-            fields = drawable.part(self.ops, start, size).draw(self, source.part(self.ops, start, size), view)
+            own = source if size == count else source.part(self.ops, start, size)
+            fields = drawable.part(self.ops, start, size).draw(self, own, view)
             if fields is not view:
                 out[start:stop, ...] = fields
             del fields  # before the next chunk is made

@@ -25,6 +25,7 @@ _FROM_PYTHON = (
     "PyGILState_Ensure",
     "PyGILState_Release",
     "PyThread_acquire_lock",
+    "PyThread_get_thread_ident",
     "PyThread_release_lock",
 )
 

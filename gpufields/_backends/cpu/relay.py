@@ -9,6 +9,7 @@ waits. The signal is handled once the native caller has returned to Python.
 import _thread
 import ctypes
 import os
+import threading
 from collections.abc import Callable
 from ctypes import CFUNCTYPE, c_int, c_void_p
 
@@ -16,7 +17,7 @@ from llvmlite import ir
 
 from . import jit
 from .pointers import Pointer
-from .vectors import INDEX, WORD, Value
+from .vectors import BUILDER, INDEX, WORD, Value
 
 # Python's C locks need no GIL, ignore signals, and may be released by any thread.
 _new_lock = CFUNCTYPE(c_void_p)(("PyThread_allocate_lock", ctypes.pythonapi))
@@ -24,6 +25,11 @@ _acquire = CFUNCTYPE(c_int, c_void_p, c_int)(("PyThread_acquire_lock", ctypes.py
 _release = CFUNCTYPE(None, c_void_p)(("PyThread_release_lock", ctypes.pythonapi))
 #: The flag that makes `_acquire` block.
 _WAIT = 1
+
+_SIGNATURE = ir.FunctionType(INDEX, [INDEX])
+_THREAD_ID = ir.IntType(8 * ctypes.sizeof(ctypes.c_ulong))
+#: Machine code holds only the addresses of these.
+_CALLBACKS: list[object] = []
 
 # The words of a mailbox
 #: The lock that a caller holds throughout, so that callers take turns.
@@ -36,10 +42,11 @@ _REPLY = 2
 _VALUE = 3
 
 
-def entry_point(function: Callable[[int], int]) -> int:
+def entry_point(function: Callable[[int], int], in_turns: bool = True) -> int:
     """The address of a C function `void *f(void *)` that runs `function`, which must not raise.
 
-    All calls run one at a time on the same thread, which lasts as long as the process.
+    All calls run one at a time on the same thread, which lasts as long as the process. Without `in_turns`,
+    only the main thread's calls do, and any other thread runs `function` itself.
     """
     mailbox = (ctypes.c_uint64 * 4)()
 
@@ -57,9 +64,21 @@ def entry_point(function: Callable[[int], int]) -> int:
     start()
     if hasattr(os, "register_at_fork"):
         os.register_at_fork(after_in_child=start)
-    return jit.compiled_for_this_process(
-        ir.FunctionType(INDEX, [INDEX]), lambda argument: _emit_call(ctypes.addressof(mailbox), argument)
-    )
+    _CALLBACKS.append(direct := CFUNCTYPE(c_void_p, c_void_p)(function))
+
+    def emit(argument: ir.Value) -> ir.Value:
+        if not in_turns:
+            _emit_direct_call(ctypes.cast(direct, c_void_p).value, argument)
+        return _emit_call(ctypes.addressof(mailbox), argument)
+
+    return jit.compiled_for_this_process(_SIGNATURE, emit)
+
+
+def _emit_direct_call(address: int | None, argument: ir.Value) -> None:
+    """Emit: on any thread but the main one, return the result of the C function at `address`."""
+    builder, thread = BUILDER.get(), jit.call_python("PyThread_get_thread_ident", _THREAD_ID)
+    with builder.if_then(builder.icmp_unsigned("!=", thread, _THREAD_ID(threading.main_thread().ident))):
+        builder.ret(builder.call(builder.inttoptr(INDEX(address), _SIGNATURE.as_pointer()), [argument]))
 
 
 def _emit_call(mailbox_address: int, argument: ir.Value) -> ir.Value:

@@ -56,7 +56,7 @@ class Addends(NamedTuple):
         for smooth, values in self.smooths:
             if interpolation is None and panels is not None and smooth.maps[axis] is panels:
                 nodes = smooth.all_but_last_product(ops, values, axis).nodes
-                interpolation = Interpolation(panels, levels.transposed_weights(ops, panels), nodes)
+                interpolation = Interpolation(panels, levels.transposed_weights(panels), nodes)
             else:
                 others.append(smooth.on_grid(ops, values))
         return interpolation, total(others) if others else None

@@ -82,7 +82,7 @@ class CudaBackend(Backend):
         return textbook.pairs(side, length)
 
     def check_complete(self) -> None:
-        install.check_cublas(self.ops.device)
+        install.cublas_handle(self.ops.device)
         if cupy.cuda.runtime.is_hip:
             raise BackendUnavailableError(
                 "this CuPy is built for ROCm, where gpufields is untested and cannot use its fused kernels: "

@@ -39,7 +39,7 @@ class _Stack(NamedTuple):
 
 def matmul(a: LibraryArray, b: LibraryArray, out: LibraryArray | None = None) -> LibraryArray:
     """As `ArrayOps.matmul`. `out` must be a stack whose rows are contiguous."""
-    install.check_cublas(cupy.cuda.runtime.getDevice())
+    handle, lock = install.cublas_handle(cupy.cuda.runtime.getDevice())
     if (longest := max(a.shape + b.shape)) > _LONGEST_SIDE:
         raise SizeLimitError(f"cuBLAS takes sides below 2**31, not {longest}: use a smaller grid")
     dtype, (rows, inner), columns = np.result_type(a.dtype, b.dtype), a.shape[-2:], b.shape[-1]
@@ -50,15 +50,16 @@ def matmul(a: LibraryArray, b: LibraryArray, out: LibraryArray | None = None) ->
         return out
     left, right, result = (_as_stack(x.astype(dtype, copy=False)) for x in (a, b, out))
     one, stream = _ONE_AND_ZERO[dtype].ctypes.data, cupy.cuda.get_current_stream()
-    handle, sides = cupy.cuda.device.get_cublas_handle(), (columns, rows, inner)
+    sides = columns, rows, inner
     operands = (one, *right.arguments, *left.arguments, one + dtype.itemsize, *result.arguments)
     arguments = (handle, right.is_transposed, left.is_transposed, *sides, *operands, batch[0] if batch else 1)
     letter = "s" if dtype == np.float32 else "d"
-    if stream.is_capturing():
-        _call("cublasSetStream_v2", (c_void_p, c_void_p), handle, stream.ptr)
-        _call(f"cublas{letter.upper()}gemmStridedBatched", _GEMM_PARAMETERS, *arguments)
-    else:
-        getattr(cupy.cuda.cublas, f"{letter}gemmStridedBatched")(*arguments)
+    with lock:
+        if stream.is_capturing():
+            _call("cublasSetStream_v2", (c_void_p, c_void_p), handle, stream.ptr)
+            _call(f"cublas{letter.upper()}gemmStridedBatched", _GEMM_PARAMETERS, *arguments)
+        else:
+            getattr(cupy.cuda.cublas, f"{letter}gemmStridedBatched")(*arguments)
     return out
 
 

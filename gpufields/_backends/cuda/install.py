@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import importlib
+import threading
 from collections.abc import Iterator
 from types import ModuleType
 
@@ -67,9 +68,13 @@ def check_compiler(device: int) -> None:
 
 
 @functools.cache
-def check_cublas(device: int) -> None:
+def cublas_handle(device: int) -> tuple[int, contextlib.AbstractContextManager[object]]:
+    """A handle for all threads, and the lock to hold while giving it a stream and a call.
+
+    CuPy keeps its own handles in thread-local storage, which XLA's threads lose after each call.
+    """
     with _trying("cuBLAS"), cupy.cuda.Device(device):
-        cupy.cuda.device.get_cublas_handle()
+        return cupy.cuda.cublas.create(), threading.Lock()
 
 
 def versions() -> str:

@@ -7,7 +7,7 @@ side by side with their coefficients stacked.
 import math
 import weakref
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import cupy
 
@@ -21,8 +21,8 @@ from .launch import TILE, launch, u32, u64
 from .ops import CudaOps
 
 T = TypeVar("T")
-#: What has been derived from a component's arrays, for as long as the component lives.
-_DERIVED: weakref.WeakKeyDictionary[Node, Any] = weakref.WeakKeyDictionary()
+#: For each living component: a stream, and the arrays that were derived from the component's on that stream.
+_DERIVED: weakref.WeakKeyDictionary[Node, tuple[int, Any]] = weakref.WeakKeyDictionary()
 
 
 class _Merged(NamedTuple):
@@ -36,7 +36,7 @@ class _Merged(NamedTuple):
 
 def at_nodes(ops: CudaOps, smooth: Smooth, source: Source) -> LibraryArray:
     """`smooth.at_nodes` of the source's first normals."""
-    merged = _derived(ops, smooth, _merged)
+    merged = _derived(smooth, _merged)
     if isinstance(source, Stream):
         xi = noise.normals(source, smooth.noise_size, merged and merged.scale)
     else:
@@ -45,9 +45,9 @@ def at_nodes(ops: CudaOps, smooth: Smooth, source: Source) -> LibraryArray:
     return _from_scaled_noise(ops, smooth, merged, xi) if merged else smooth.at_nodes(ops, xi)
 
 
-def transposed_weights(ops: CudaOps, panels: Panels) -> LibraryArray:
+def transposed_weights(panels: Panels) -> LibraryArray:
     """A panel's interpolation matrix with a row per node, padded with zeros to whole tiles of points."""
-    return _derived(ops, panels, _transposed)
+    return _derived(panels, _transposed)
 
 
 def _transposed(panels: Panels) -> LibraryArray:
@@ -88,15 +88,16 @@ def _matrix(level: Waves | Dense, axis: int) -> LibraryArray:
     return panels.matrix
 
 
-def _derived(ops: CudaOps, component: Node, derive: Callable[[Any], T]) -> T:
-    """`derive(component)`, computed on the device at the component's first draw."""
-    if component in _DERIVED:
-        return _DERIVED[component]
-    value = derive(component)
-    if value is not None and not graphs.is_capturing():  # a capture only records the work
-        ops.settle()
-        _DERIVED[component] = value
-    return value
+def _derived(component: Node, derive: Callable[[Any], T]) -> T:
+    """`derive(component)`, computed again whenever the stream changes, so that no stream has to wait."""
+    stream = cupy.cuda.get_current_stream().ptr
+    computed_on, value = _DERIVED.get(component, (None, None))
+    if computed_on != stream:
+        value = derive(component)
+        if not graphs.is_capturing():  # a capture only records the work
+            _DERIVED[component] = stream, value
+    graphs.keep(value)
+    return cast(T, value)
 
 
 def _from_scaled_noise(ops: CudaOps, smooth: Smooth, merged: _Merged, scaled: LibraryArray) -> LibraryArray:

@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Hashable, Iterator
+from types import SimpleNamespace
 
 import cupy
 import numpy as np
@@ -34,6 +35,11 @@ _NEGATIVE_MOMENT = cupy.ReductionKernel(
     identity="0",
     name="gpufields_negative_moment",
 )
+
+
+def foreign_stream(pointer: int) -> cupy.cuda.Stream:
+    """Another library's stream, on the current device."""
+    return cupy.cuda.Stream.from_external(SimpleNamespace(__cuda_stream__=lambda: (0, pointer)))
 
 
 class CudaOps(ArrayOps):

@@ -1,6 +1,8 @@
 """Draws on JAX: the reference path, compiled, with samplers as pytrees."""
 
+import contextlib
 import functools
+import importlib
 import math
 import os
 import weakref
@@ -24,15 +26,13 @@ from ..base import Backend, DeviceInfo, Drawable
 from ..fusion import fusable
 from ..maps import Adjoint, Covariance, FieldMap, Normals
 from . import on_cpu, primitive, programs
+from .jobs import Kernels
 from .ops import JaxOps
 from .settings import Settings, takes, with_ops
 
 for _kind in tree.PYTREE_TYPES:
     jax.tree_util.register_pytree_node(_kind, tree.flatten, functools.partial(tree.unflatten, _kind))
 
-#: For each value of the environment's switch, the fewest normals in a call that the kernels take. On fewer,
-#: XLA is done before Python has unpacked the call.
-_LEAST_NORMALS = {"auto": 2**17, "always": 0, "never": math.inf}
 _SWITCH = "GPUFIELDS_JAX_KERNELS"
 #: A tile takes a call of the kernels for each of its levels, so it must be this many times as large.
 _TILE_OVERHEAD = 4
@@ -51,14 +51,30 @@ def open_backend(device: LibraryDevice, workers: int | None = None) -> "JaxBacke
         if checks.integer(device, "device") >= len(devices):
             raise ValueError(f"device must be below {len(devices)}, the number of JAX devices; got {device}")
         device = devices[device]
-    ops, switch = (
-        JaxOps(device),
-        checks.choice(os.environ.get(_SWITCH) or "auto", _SWITCH, list(_LEAST_NORMALS)),
-    )
-    least_normals = _LEAST_NORMALS[switch]
-    if ops.is_accelerator or least_normals == math.inf or not on_cpu.is_ready():
-        least_normals = math.inf
-    return JaxWithPrimitive(ops, workers, least_normals)
+    ops = JaxOps(device)
+    switch = checks.choice(os.environ.get(_SWITCH) or "auto", _SWITCH, ["auto", "always", "never"])
+    with contextlib.suppress(BackendUnavailableError):
+        if switch != "never":
+            kernels = _open_kernels(ops, workers)
+            return JaxWithPrimitive(ops, kernels, kernels.min_normals if switch == "auto" else 0)
+    return JaxWithPrimitive(ops, None, math.inf)
+
+
+def _open_kernels(ops: JaxOps, workers: int | None) -> Kernels:
+    """Raises `BackendUnavailableError` with the reason if the device has none."""
+    if _is_cuda(ops.home):
+        try:
+            on_cuda = importlib.import_module(".on_cuda", __package__)
+        except (ImportError, OSError, RuntimeError) as error:
+            raise BackendUnavailableError(f"CuPy does not import ({error})") from error
+        return on_cuda.open_kernels(ops.home.local_hardware_id, ops.device_bytes)
+    if ops.is_accelerator:
+        raise BackendUnavailableError("gpufields has no kernels for this kind of device")
+    return on_cpu.open_kernels(workers)
+
+
+def _is_cuda(device: LibraryDevice) -> bool:
+    return bool(device.platform == "gpu" and "cuda" in device.client.platform_version.lower())
 
 
 class JaxBackend(Backend):
@@ -74,7 +90,14 @@ class JaxBackend(Backend):
         return {"backend": "jax", "device": devices.index(device) if device in devices else device.platform}
 
     def devices(self) -> list[DeviceInfo]:
-        return [DeviceInfo(device, f"{device.device_kind} {device.id}") for device in jax.local_devices()]
+        def describe(device: LibraryDevice) -> str:
+            try:
+                _open_kernels(JaxOps(device), None)
+            except BackendUnavailableError as reason:
+                return f"{device.device_kind} {device.id}, XLA's own operations: {reason}"
+            return f"{device.device_kind} {device.id}, our kernels"
+
+        return [DeviceInfo(device, describe(device)) for device in jax.local_devices()]
 
     def work_bytes(self, operator: Operator, source: Source) -> int:
         if not (plan := fusable(operator)):
@@ -166,18 +189,18 @@ class JaxBackend(Backend):
 class JaxWithPrimitive(JaxBackend):
     """A draw is a primitive, and so is each step within it that the kernels can take."""
 
-    def __init__(self, ops: JaxOps, workers: int | None, least_normals: float) -> None:
+    def __init__(self, ops: JaxOps, kernels: Kernels | None, least_normals: float) -> None:
         super().__init__(ops)
         #: The kernels take calls of at least `least_normals`, which is infinite where there are none.
-        self.workers, self.least_normals = workers, least_normals
+        self.kernels, self.least_normals = kernels, least_normals
 
     @property
     def identity(self) -> Hashable:
-        return self.ops.identity, self.workers, self.least_normals
+        return self.ops.identity, self.kernels, self.least_normals
 
     def traced_draw(self, drawable: Drawable, source: Source, max_memory: int | None = None) -> Array:
         """The draw within a program."""
-        settings = Settings(self, JaxBackend(self.ops), max_memory, self.workers, self.least_normals)
+        settings = Settings(self, JaxBackend(self.ops), max_memory, self.kernels, self.least_normals)
         if isinstance(drawable, FieldMap):
             if drawable.operator.is_per_field and not takes(drawable.operator):
                 # A family makes each chunk's amplitudes with the user's function, so that is traced now.

@@ -1,67 +1,34 @@
-"""A draw inside a compiled program, by the NumPy back end's kernels on XLA's own buffers."""
+"""A draw inside a compiled program on a CPU, by the NumPy back end's kernels."""
 
-import atexit
-import contextlib
 import ctypes
 import functools
 import math
-import pickle
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar
 
-import jax
 import numpy as np
 
-from ..._arrays import LibraryArray, Shape, itemsize
-from ..._arrays.tree import map_arrays
+from ..._arrays import Shape, itemsize
 from ..._machine.memory import advise_huge_pages
-from ..._noise.stream import Source
-from ..base import Drawable
-from ..cpu.backend import has_kernels, open_backend
-from . import ffi
-
-_TARGET = "gpufields_draw"
+from ..cpu.backend import open_backend
+from . import ffi, jobs
 
 
 @dataclass(frozen=True)
-class Operand:
-    """A placeholder for one of the call's buffers."""
-
-    index: int
-    shape: Shape
-    dtype: str
-
-
-class Job(NamedTuple):
-    """A call of `Backend.draw`, with an `Operand` in the place of each array."""
-
-    drawable: Drawable
-    source: Source
-    result: Shape
-    max_memory: int | None
+class CpuKernels:
     workers: int | None
+    platform: ClassVar[str] = "cpu"
+    min_normals: ClassVar[int] = 2**17
 
-    def lowered(self, context: Any, *operands: Any) -> Any:
-        """The program carries the whole job, so a process that loads it from a cache needs nothing else."""
-        return jax.ffi.ffi_lowering(_TARGET)(context, *operands, job=pickle.dumps(self))
+    def lowered(self, context: Any, operands: Any, tree: Any, max_memory: int | None) -> Any:
+        return jobs.lowered(context, operands, tree, (max_memory, self.workers))
 
 
-@functools.cache
-def is_ready() -> bool:
-    """Without Numba, XLA is the faster."""
-    if not has_kernels():
-        return False
-    try:
-        ffi.register(_TARGET, _run, "cpu")
-    except RuntimeError as error:
-        message = f"this JAX cannot call gpufields' kernels ({error}): XLA draws the same fields, more slowly"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
-        return False
+def open_kernels(workers: int | None) -> CpuKernels:
+    jobs.register(_run, "cpu")
     _backend(None)  # import now: a program that waits for a draw may itself be within an import
-    atexit.register(_wait_for_programs)
-    return True
+    return CpuKernels(workers)
 
 
 def _run(call: ffi.Call) -> None:
@@ -74,26 +41,16 @@ def _run(call: ffi.Call) -> None:
 @functools.lru_cache(maxsize=64)
 def _prepared(call: ffi.Call) -> tuple[Callable[[], object], int]:
     """The draw, and the bytes of its result. A loop within a program comes back with the same addresses."""
-
-    def filled(operand: Any) -> LibraryArray:
-        return _array_at(call.operands[operand.index], operand.shape, operand.dtype)
-
-    job: Job = _unpickled(call.job)
-    drawable, source = map_arrays(filled, (job.drawable, job.source))
-    out, backend = _array_at(call.results[0], job.result, drawable.dtype), _backend(job.workers)
-    return functools.partial(backend.draw, drawable, source, job.max_memory, out), out.nbytes
+    job = jobs.job_of(call.job)
+    max_memory, workers = job.options
+    drawable, source = job.filled(lambda x: _array_at(call.operands[x.index], x.shape, x.dtype))
+    out = _array_at(call.results[0], job.result, drawable.dtype)
+    return functools.partial(_backend(workers).draw, drawable, source, max_memory, out), out.nbytes
 
 
-_unpickled = functools.lru_cache(maxsize=256)(pickle.loads)
 _backend = functools.cache(functools.partial(open_backend, None))
 
 
 def _array_at(address: int, shape: Shape, dtype: str) -> np.ndarray:
     memory = (ctypes.c_char * (math.prod(shape) * itemsize(dtype))).from_address(address)
     return np.ndarray(shape, dtype, memoryview(memory))
-
-
-def _wait_for_programs() -> None:
-    """One that called Python during its shutdown would abort it. A device runs programs in order."""
-    with contextlib.suppress(Exception):
-        jax.block_until_ready([jax.device_put(0, device) + 1 for device in jax.local_devices(backend="cpu")])

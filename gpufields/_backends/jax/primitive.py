@@ -1,4 +1,4 @@
-"""A draw as one JAX primitive. On a CPU it becomes a call of the kernels, and otherwise the reference path.
+"""A draw as one JAX primitive. It becomes a call of the CPU's or CUDA's kernels, or else the reference path.
 
 Its operands are the leaves of a drawable and a source. Its derivatives, its transpose and its batches are
 draws again, so transforms compose to any depth.
@@ -27,7 +27,6 @@ from ..fusion import fusable
 from ..maps import Adjoint, Covariance, FieldMap
 from . import programs
 from .compiling import jit
-from .on_cpu import Job, Operand
 from .ops import default_promotion, varying_alike
 from .settings import Settings, is_composite
 
@@ -98,15 +97,15 @@ def _lower_on_accelerator(context: Any, *operands: Any, tree: Any, settings: Set
     return _lower_reference(context, *operands, tree=tree, settings=settings.for_accelerator())
 
 
-def _lower_on_cpu(context: Any, *operands: Any, tree: Any, settings: Settings) -> Any:
-    drawable, source = tree.unflatten(context.avals_in)
+def _lower_on(platform: str, context: Any, *operands: Any, tree: Any, settings: Settings) -> Any:
+    """A call of the platform's kernels where they take the draw, and otherwise XLA's own operations."""
+    (drawable, source), kernels = tree.unflatten(context.avals_in), settings.kernels
     is_exported = context.module_context.lowering_parameters.for_export
-    if is_exported or is_composite(drawable) or settings.is_small(drawable, source):
-        return _lower_reference(context, *operands, tree=tree, settings=settings)
-    buffers = (Operand(index, x.shape, x.dtype.name) for index, x in enumerate(context.avals_in))
-    drawable, source = tree.unflatten(buffers)
-    job = Job(drawable, source, context.avals_out[0].shape, settings.max_memory, settings.workers)
-    return job.lowered(context, *operands)
+    is_left_to_xla = is_exported or is_composite(drawable) or settings.is_small(drawable, source)
+    if kernels and kernels.platform == platform and not is_left_to_xla:
+        return kernels.lowered(context, operands, tree, settings.max_memory)
+    lower = _lower_reference if platform == "cpu" else _lower_on_accelerator
+    return lower(context, *operands, tree=tree, settings=settings)
 
 
 # Derivatives. A field map is linear in its noise, in its mean and in each amplitude.
@@ -337,7 +336,8 @@ def _eagerly(*operands: LibraryArray, tree: Any, settings: Settings) -> LibraryA
 _DRAW.def_impl(_eagerly)
 _DRAW.def_abstract_eval(_result)
 mlir.register_lowering(_DRAW, _lower_on_accelerator)
-mlir.register_lowering(_DRAW, _lower_on_cpu, platform="cpu")
+for _platform in "cpu", "cuda":
+    mlir.register_lowering(_DRAW, functools.partial(_lower_on, _platform), platform=_platform)
 ad.primitive_jvps[_DRAW] = _jvp
 ad.primitive_transposes[_DRAW] = _transpose
 batching.primitive_batchers[_DRAW] = _batched

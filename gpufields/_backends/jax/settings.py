@@ -16,6 +16,7 @@ from ..chunks import MOST_FIELDS
 from ..fusion import fusable
 from ..maps import FieldMap
 from . import programs
+from .jobs import Kernels
 from .ops import JaxOps
 
 AnyBackend = TypeVar("AnyBackend", bound=Backend)
@@ -36,7 +37,8 @@ class Settings(NamedTuple):
     backend: Backend
     reference: Backend
     max_memory: int | None
-    workers: int | None
+    #: The kernels of the device that the sampler was made for, if it has any.
+    kernels: Kernels | None
     #: A call with fewer normals than this is left to XLA.
     least_normals: float
 

@@ -9,18 +9,9 @@ import torch
 from ..._arrays import LibraryArray, LibraryDevice
 from ..cuda.backend import open_backend
 from ..cuda.memory import CudaMemory
+from ..cuda.ops import foreign_stream
 from .kernels import Kernels
 from .ops import TensorMemory, TorchOps
-
-
-class _ForeignStream:
-    """PyTorch's current stream, in the CUDA stream protocol."""
-
-    def __init__(self, index: int) -> None:
-        self._stream = torch.cuda.current_stream(index)
-
-    def __cuda_stream__(self) -> tuple[int, int]:
-        return 0, self._stream.cuda_stream
 
 
 class _SharedMemory(CudaMemory):
@@ -51,7 +42,7 @@ class CudaKernels(Kernels):
         # With a pool of its own, CuPy would keep from PyTorch what a draw has freed.
         with (
             self.backend.ops.scope(),
-            cupy.cuda.Stream.from_external(_ForeignStream(self.index)),
+            foreign_stream(torch.cuda.current_stream(self.index).cuda_stream),
             cupy.cuda.using_allocator(self._allocate),
         ):
             yield

@@ -340,7 +340,7 @@ def fail(error):
 @pytest.mark.parametrize("missing", ["driver", "cuFFT", "NVRTC", "cuBLAS", "too old"])
 def test_a_missing_piece_is_named_and_passed_over(cupy, missing, monkeypatch, capsys):
     install = gf._backends.cuda.install
-    for check in (install.cufft, install.check_compiler, install.check_cublas):
+    for check in (install.cufft, install.check_compiler, install.cublas_handle):
         check.cache_clear()
     if missing == "too old":
         monkeypatch.setattr(cupy, "__version__", "13.6.0")
@@ -350,7 +350,7 @@ def test_a_missing_piece_is_named_and_passed_over(cupy, missing, monkeypatch, ca
         owner, name, error = {
             "driver": (cupy.cuda.runtime, "getDeviceCount", cupy.cuda.runtime.CUDARuntimeError(35)),
             "NVRTC": (cupy.cuda.compiler, "_compile_module_with_cache", RuntimeError("libnvrtc.so.13")),
-            "cuBLAS": (cupy.cuda.device, "get_cublas_handle", ImportError("libcublas.so.13")),
+            "cuBLAS": (cupy.cuda.cublas, "create", ImportError("libcublas.so.13")),
         }[missing]
         monkeypatch.setattr(owner, name, lambda *_, **__: fail(error))
         cupy.clear_memo()

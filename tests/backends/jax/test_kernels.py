@@ -13,7 +13,7 @@ from operators.test_adjoint import PLANS
 from oracles import TILTED, assert_close, needs_posix, run_python, sampler_for
 
 import gpufields as gf
-from gpufields._backends.jax import on_cpu
+from gpufields._backends.jax import jobs, on_cpu
 from gpufields._noise.stream import Stream
 from gpufields._samplers.drawing import field_map_of
 
@@ -28,7 +28,7 @@ def calls(monkeypatch):
     monkeypatch.setenv(SWITCH, "always")
 
     def spy(call):
-        counts.append(on_cpu._unpickled(call.job).source.count)
+        counts.append(jobs.job_of(call.job).source.count)
         return original(call)
 
     monkeypatch.setattr(on_cpu, "_prepared", spy)

@@ -4,7 +4,6 @@ The kernels are generated for each size and compiled on the user's machine, so n
 """
 
 import math
-import threading
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -29,7 +28,6 @@ _TOLERANCE = {"float32": 2e-5, "float64": 1e-13}
 _VERDICTS: dict[tuple[int, tuple[Pass, ...]], bool] = {}
 #: The devices on which a failure has been reported.
 _WARNED: set[int] = set()
-_LOCK = threading.RLock()
 _LARGEST_DIFFERENCE = cupy.ReductionKernel(
     in_params="T a, T b, T share",
     out_params="T largest",
@@ -85,12 +83,10 @@ class CheckedFused:
     ) -> Engine:
         key = self.ops.device, passes
         if key not in _VERDICTS and not graphs.is_capturing():  # a capture cannot wait for the comparison
-            with _LOCK:
-                if key not in _VERDICTS:
-                    failure = self._failure(passes[0].dtype, trial)
-                    _VERDICTS[key] = failure is None
-                    if failure:
-                        self._warn_once(passes[0].torus, failure)
+            failure = self._failure(passes[0].dtype, trial)
+            _VERDICTS[key] = failure is None
+            if failure:
+                self._warn_once(passes[0].torus, failure)
         return self._fused if _VERDICTS.get(key) else self._cufft
 
     def _failure(self, dtype: Precision, trial: Callable[[Engine, "_TrialData"], LibraryArray]) -> str | None:

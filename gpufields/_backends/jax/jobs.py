@@ -1,0 +1,104 @@
+"""A draw as a custom call, which another back end's kernels carry out on XLA's own buffers."""
+
+import atexit
+import contextlib
+import functools
+import pickle
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+import jax
+
+from ..._arrays import LibraryArray, Shape
+from ..._arrays.tree import map_arrays
+from ..._errors import BackendUnavailableError
+from ..._noise.stream import Source
+from ..base import Drawable
+from ..cpu.backend import has_kernels
+from . import ffi
+
+#: The name of the custom call, on every platform.
+TARGET = "gpufields_draw"
+
+
+@dataclass(frozen=True)
+class Operand:
+    """A placeholder for one of the call's buffers."""
+
+    index: int
+    shape: Shape
+    dtype: str
+
+
+class Job(NamedTuple):
+    """A draw with an `Operand` in the place of each array.
+
+    The program carries the whole job, so a process that loads the program from a cache needs nothing else.
+    """
+
+    drawable: Drawable
+    source: Source
+    #: The shape of the result.
+    result: Shape
+    #: What the platform's handler needs besides.
+    options: tuple[Any, ...]
+
+    def filled(self, array_for: Callable[[Any], LibraryArray]) -> tuple[Drawable, Source]:
+        """The drawable and the source, with `array_for(operand)` in the place of each operand."""
+        return map_arrays(array_for, (self.drawable, self.source))
+
+
+class Kernels(Protocol):
+    """The kernels of one platform. They are hashable, and equal if they lower to the same programs."""
+
+    #: JAX's name for the platform.
+    platform: ClassVar[str]
+    #: The fewest normals in a call that the kernels take by default. XLA's own operations finish a smaller
+    #: draw while the handler is still in Python.
+    min_normals: ClassVar[int]
+
+    def lowered(self, context: Any, operands: Any, tree: Any, max_memory: int | None) -> Any:
+        """The custom call for the primitive's operands, which are the leaves of `tree`."""
+
+
+def lowered(context: Any, operands: Any, tree: Any, options: tuple[Any, ...]) -> Any:
+    """The custom call, with a result for each of `context.avals_out`. The fields are the first."""
+    buffers = (Operand(index, x.shape, x.dtype.name) for index, x in enumerate(context.avals_in))
+    drawable, source = tree.unflatten(buffers)
+    job = Job(drawable, source, context.avals_out[0].shape, options)
+    return jax.ffi.ffi_lowering(TARGET)(context, *operands, job=pickle.dumps(job))
+
+
+@functools.lru_cache(maxsize=256)
+def job_of(pickled: bytes) -> Job:
+    return pickle.loads(pickled)
+
+
+def register(function: ffi.Function, platform: str) -> None:
+    """Make `function` the platform's handler, or raise `BackendUnavailableError`."""
+    if obstacle := _try_to_register(function, platform):
+        raise BackendUnavailableError(obstacle)
+
+
+@functools.cache
+def _try_to_register(function: ffi.Function, platform: str) -> str | None:
+    if not has_kernels():
+        return "calling the kernels needs Numba"
+    try:
+        ffi.register(TARGET, function, platform)
+    except RuntimeError as error:
+        obstacle = f"this JAX cannot call gpufields' kernels ({error})"
+        warnings.warn(f"{obstacle}: XLA draws the same fields, more slowly", RuntimeWarning, stacklevel=2)
+        return obstacle
+    atexit.register(_wait_for_programs, platform.lower())
+    return None
+
+
+def _wait_for_programs(platform: str) -> None:
+    """A program that called Python during its shutdown would abort it. A device runs programs in order."""
+    with contextlib.suppress(Exception):
+        jax.block_until_ready(
+            [jax.device_put(0, device) + 1 for device in jax.local_devices(backend=platform)]
+        )

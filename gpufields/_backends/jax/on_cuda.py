@@ -1,0 +1,101 @@
+"""A draw inside a compiled program on a GPU, by the CUDA back end on XLA's stream.
+
+XLA reserves most of a GPU's memory for itself, so the draw's temporaries are a second result of the call.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import cupy
+import jax
+import numpy as np
+
+from ..._arrays import LibraryArray, Shape, itemsize
+from ..._noise.stream import Stream
+from ..chunks import balanced
+from ..cuda.arena import Arena
+from ..cuda.backend import CudaBackend, fft_switch, open_backend
+from ..cuda.ops import CudaOps, foreign_stream
+from . import ffi, jobs
+
+#: The largest share of XLA's memory that one chunk's temporaries may take.
+_MAX_SHARE = 1 / 8
+#: Scratch memory beyond the fields' own estimate, for alignment and for the arrays that all fields share.
+_SPARE_BYTES = 2**20
+
+
+@dataclass(frozen=True)
+class CudaKernels:
+    #: The value of GPUFIELDS_CUDA_FFT.
+    fft: str
+    #: The device for which temporaries are estimated. A sharded program also runs on others.
+    device: int
+    #: The temporaries of one chunk of fields.
+    chunk_bytes: int
+    platform: ClassVar[str] = "cuda"
+    min_normals: ClassVar[int] = 2**22
+
+    def lowered(self, context: Any, operands: Any, tree: Any, max_memory: int | None) -> Any:
+        backend, (fields,) = _backend(self.device, self.fft), context.avals_out
+        drawable, source = tree.unflatten(context.avals_in)
+        demand = backend.demand(drawable, Stream.of(0, source.count, drawable.dtype), max_memory)
+        most = min(
+            demand.fields_within(drawable.chunk_bytes(self.chunk_bytes)), backend.most_fields(drawable)
+        )
+        chunk = balanced(source.count, most)
+        scratch_bytes = chunk * demand.work + _SPARE_BYTES
+        scratch = jax.core.ShapedArray((math.ceil(scratch_bytes / 1024), 1024), np.uint8)
+        both = context.replace(avals_out=[fields, scratch])
+        return jobs.lowered(both, operands, tree, (self.fft, chunk, scratch_bytes))[:1]
+
+
+def open_kernels(device: int, device_bytes: float) -> CudaKernels:
+    """Raises `BackendUnavailableError` if CuPy does not work. XLA may use `device_bytes` in all."""
+    backend = open_backend(device)
+    with backend.ops.scope():
+        backend.check_complete()
+    jobs.register(run, "CUDA")
+    return CudaKernels(fft_switch(), device, int(min(backend.chunk_bytes, _MAX_SHARE * device_bytes)))
+
+
+class _OpsWithinCall(CudaOps):
+    """Operations whose allocator hands out XLA's scratch memory, which is gone after the call."""
+
+    def __init__(self, index: int) -> None:
+        super().__init__(index)
+        self.lasting_allocator = self.transforms.plan_allocator = cupy.get_default_memory_pool().malloc
+
+    def constant(self, values: object, dtype: str) -> LibraryArray:
+        with cupy.cuda.using_allocator(self.lasting_allocator):
+            return super().constant(values, dtype)
+
+
+@functools.cache
+def _backend(device: int, fft: str) -> CudaBackend:
+    return CudaBackend(_OpsWithinCall(device), fft)
+
+
+def run(call: ffi.Call) -> None:
+    """Queue the draw on XLA's stream. Each device's calls may come from a thread of their own."""
+    job, device = jobs.job_of(call.job), cupy.cuda.runtime.pointerGetAttributes(call.results[0]).device
+    fft, chunk, scratch_bytes = job.options
+
+    def array_at(address: int, shape: Shape, dtype: str) -> LibraryArray:
+        memory = cupy.cuda.UnownedMemory(address, math.prod(shape) * itemsize(dtype), None, device)
+        return cupy.ndarray(shape, dtype, cupy.cuda.MemoryPointer(memory, 0))
+
+    def array_for(operand: jobs.Operand) -> LibraryArray:
+        array = array_at(call.operands[operand.index], operand.shape, operand.dtype)
+        # The host derives the keys of an unbounded field's tile from its seed and corner, so it must wait.
+        return array.get() if operand.dtype == "uint32" and job.drawable.most_fields == 1 else array
+
+    # CuPy's own pool takes any excess, such as the first comparison of the fused kernels with cuFFT.
+    arena = Arena(
+        cupy.get_default_memory_pool().malloc, array_at(call.results[1], (scratch_bytes,), "uint8").data
+    )
+    with cupy.cuda.Device(device), foreign_stream(call.stream), cupy.cuda.using_allocator(arena.malloc):
+        drawable, source = job.filled(array_for)
+        out = array_at(call.results[0], job.result, drawable.dtype)
+        _backend(device, fft).draw_in_chunks(drawable, source, chunk, out)
