@@ -1,22 +1,24 @@
-"""Launches, bytes moved and memory of the CUDA path, counted on the host harness. Nothing is timed.
+"""Launches, bytes moved and memory of the CUDA path, counted on the host harness. No GPU time is measured.
 
-python -m benchmarks.backends.cuda_traffic [sampler | others | jax]
+python -m benchmarks.backends.cuda_traffic [batches | sampler | others]
 
-Each part has a process of its own, so that it counts all the modules that its first draw needs.
+Each part has a process of its own, so that it counts all the modules that its first draw needs. A launch is
+charged once for each of its operands, and a call of cuFFT or cuBLAS counts as one launch.
 """
 
 import argparse
+import contextlib
 import functools
 import importlib.metadata
-import math
+import os
 import re
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
+import timeit
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 import gpufields as gf
@@ -28,6 +30,8 @@ from ..timing import Target, judge
 from .contenders import textbook
 
 LAUNCHES = "kernel", "cufft", "cublas", "D2D"
+#: The targets for the fused kernels' bytes moved over the result's bytes, by count and shape.
+MAX_FUSED_TRAFFIC = {(16, (4096, 4096)): 5, (256, (128, 128)): 7, (2, (256, 256, 256)): 12}
 
 
 class StandInGenerator:
@@ -62,7 +66,7 @@ def count(name: str, draw: Callable[[], object]) -> Traffic:
 
 
 def instructions_an_output(order: int) -> float:
-    """In the last kernel for sm_80, with a torus and `order` nodes. A bound: the anchor's code counts too."""
+    """In the kernel after cuFFT, for sm_80, with `order` nodes. The anchor's code counts too."""
     import cupy
 
     from gpufields._backends.cuda.launch import TILE, source
@@ -134,30 +138,43 @@ def other_samplers() -> list[Target]:
     return targets
 
 
-def transforms_in_jax() -> list[Target]:
-    """From programs exported for CUDA: a pass for each axis, and a transposed copy between transforms."""
+@contextlib.contextmanager
+def counting_only() -> Iterator[None]:
+    """Within the block, the harness logs launches without running them."""
+    hostcupy.state.computes = False
+    try:
+        yield
+    finally:
+        hostcupy.state.computes = True
 
-    def megabytes(function: Callable, *arguments: object) -> float:
-        text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
-        moved = 0
-        for index, (axes, shape) in enumerate(
-            re.findall(r"fft .*length = \[(.*?)\] : \(tensor<([\dx]+)x", text)
-        ):
-            size = 8 * math.prod(map(int, shape.split("x")))
-            moved += 2 * size * (len(axes.split(",")) + (index > 0))
-        return moved / 1e6
 
-    print("| JAX's transforms, float32 | Torus | Ours, MB | One over all axes |\n|---|---|--:|--:|")
+def batches() -> list[Target]:
+    """The bytes that whole batches move, and the host's time for a large one."""
+    hostcupy.state.total = 80 * 10**9
+    print(
+        "| Float32 fields | GPUFIELDS_CUDA_FFT | Launches | Bytes moved, over the result's |\n|---|---|--:|--:|"
+    )
     targets = []
-    for name in "4096²", "256³":
-        sampler = gf.Sampler(CASES[name].model, CASES[name].grid, backend="jax")
-        torus = sampler.report.torus
-        spectrum = jax.ShapeDtypeStruct((*torus[:-1], torus[-1] // 2 + 1), "complex64")
-        ours = megabytes(sampler.sample, jax.random.key(0))
-        at_once = megabytes(functools.partial(jax.numpy.fft.irfftn, s=torus), spectrum)
-        print(f"| {name} | {torus[0]}^{len(torus)} | {ours:.0f} | {at_once:.0f} |", flush=True)
-        targets.append(Target(f"JAX, {name}: bytes over one transform's", ours / at_once, "≤", 1))
-    return targets
+    for switch in "cufft", "fused":
+        os.environ["GPUFIELDS_CUDA_FFT"] = switch
+        for (fields, shape), max_traffic in MAX_FUSED_TRAFFIC.items():
+            case, name = Case(shape), f"{fields} of {' × '.join(map(str, shape))}"
+            sampler = gf.Sampler(case.model, case.grid, backend="cupy", dtype="float32")
+            with counting_only():
+                log = warm_log(functools.partial(sampler.sample, 0, fields))
+            traffic = sum(event.bytes for event in log) / (4 * fields * case.grid.size)
+            print(f"| {name} | {switch} | {len(log)} | {traffic:.2f} |", flush=True)
+            if switch == "fused":
+                targets.append(Target(f"Bytes moved, {name}", traffic, "≤", max_traffic))
+
+    del os.environ["GPUFIELDS_CUDA_FFT"]
+    sampler = gf.Sampler(CASES["4096²"].model, CASES["4096²"].grid, backend="cupy", dtype="float32")
+    sampler.sample(0)
+    draw = functools.partial(sampler.sample, 0, 256)
+    with counting_only():
+        launches, seconds = len(warm_log(draw)), min(timeit.repeat(draw, number=1, repeat=50))
+    name = f"Milliseconds of Python for 256 of 4096² in {launches} launches, the harness's own included"
+    return [*targets, Target(name, 1e3 * seconds, "≤", 5)]
 
 
 def one_sampler() -> list[Target]:
@@ -187,7 +204,7 @@ def one_sampler() -> list[Target]:
         Target("Bytes moved, over the textbook's", ours.megabytes / theirs.megabytes, "≤", 1 / 3),
         Target("Launches for a pair", ours.launches, "≤", 12),
         Target("Modules compiled for a first sampler and its draw", modules, "≤", 12),
-        Target("Instructions an output in the last kernel", instructions_an_output(order), "≤", 70),
+        Target("Instructions per output in the kernel after cuFFT", instructions_an_output(order), "≤", 70),
     ]
     print()
 
@@ -206,7 +223,7 @@ def one_sampler() -> list[Target]:
 
 
 def main() -> int:
-    parts = {"sampler": one_sampler, "others": other_samplers, "jax": transforms_in_jax}
+    parts = {"batches": batches, "sampler": one_sampler, "others": other_samplers}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("part", nargs="?", choices=parts)
     if not (part := parser.parse_args().part):

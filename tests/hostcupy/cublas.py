@@ -51,7 +51,13 @@ def _on_gemm(x):
     batch, listed, stream = x[17:20]
     if kind not in (0, 1):
         return _NOT_SUPPORTED
-    dtype, touched = np.dtype("fd"[kind]), {}
+    dtype = np.dtype("fd"[kind])
+    # An operand with a stride of 0 is one matrix for the whole batch.
+    strides, sizes = (x[10], x[13], x[16]), (m * k, k * n, m * n)
+    values = sum(size * (batch if stride or listed else 1) for stride, size in zip(strides, sizes))
+    state.record("cublas", f"gemm {m} x {n} x {k} x {batch}", values * dtype.itemsize, stream)
+    if not state.computes:
+        return 0
     alpha, beta = (native.view(address, 1, dtype)[0] for address in (alpha, beta))
 
     def matrix(operand, index, rows, columns, turned):
@@ -64,14 +70,12 @@ def _on_gemm(x):
         rows, columns = (columns, rows) if turned else (rows, columns)
         flat = native.view(address, (columns - 1) * leading + rows, dtype)
         values = np.ndarray((rows, columns), dtype, flat, strides=(dtype.itemsize, leading * dtype.itemsize))
-        touched[address] = values.nbytes
         return values.T if turned else values
 
     for index in range(batch):
         c = matrix(x[14:17], index, m, n, False)
         product = alpha * (matrix(x[8:11], index, m, k, turn_a) @ matrix(x[11:14], index, k, n, turn_b))
         c[...] = product + beta * c if beta else product
-    state.record("cublas", f"gemm {m} x {n} x {k} x {batch}", sum(touched.values()), stream)
     return 0
 
 

@@ -83,6 +83,8 @@ def _on_exec(plan, source, target, direction, stream):
 
     x, y, axes = view(source, dtypes[0]), view(target, dtypes[1]), range(1, len(sizes) + 1)
     state.record("cufft", f"{dtypes} {list(sizes)} x {batch}", x.nbytes + y.nbytes, stream)
+    if not state.computes:
+        return 0
     if direction:
         y[...] = (
             scipy.fft.fftn(x, axes=axes) if direction < 0 else scipy.fft.ifftn(x, axes=axes, norm="forward")

@@ -91,7 +91,8 @@ def _launch(function, *arguments):
         state.refused.append(f"{name} with {arguments[6]} bytes of shared memory")
         return
     with _queue:
-        moved = kernel((C.c_uint * 7)(*arguments[:7]), C.c_void_p(arguments[8]), _allocation_size)
+        sizes = arguments[0] * state.computes, *arguments[1:7]
+        moved = kernel((C.c_uint * 7)(*sizes), C.c_void_p(arguments[8]), _allocation_size)
         if any(state.unsettled.get(address, stream) != stream for address in _operands):
             state.races.append(name)
         if stream in state.capturing:

@@ -19,7 +19,7 @@ def install(devices):
 
     def malloc(size, *_):
         address = libc.aligned_alloc(512, size + 512 - size % 512)
-        C.memset(address, 0xFF, size)  # NaN, so that a read of uninitialised memory shows
+        C.memset(address, 0xFF, size * gpu.computes)  # NaN, so that a read of uninitialised memory shows
         gpu.blocks[address] = size
         return address
 

@@ -28,6 +28,8 @@ class State:
     largest_batch: float = float("inf")
     #: Tests run many kernels on small arrays, so they build fast rather than run fast.
     optimisation: str = "-O0"
+    #: If false, kernels and library calls are logged but do nothing, so that large draws can be counted.
+    computes: bool = True
     live_plans: int = 0
     #: The most bytes in use at once.
     peak: int = 0

@@ -162,7 +162,7 @@ class CudaBackend(Backend):
             (smooth, levels.at_nodes(self.ops, smooth, Given(smooth.adjoint(self, x))))
             for smooth in plan.smooths
         )
-        fields = () if onto is None else (cupy.ascontiguousarray(onto),)
+        fields: tuple[LibraryArray, ...] = () if onto is None else (cupy.ascontiguousarray(onto),)
         if out is None:
             out = fields[0] if fields else cupy.empty((len(x), *plan.shape), x.dtype)
         if plan.others.members:

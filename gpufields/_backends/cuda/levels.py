@@ -69,7 +69,11 @@ def _merged(smooth: Smooth) -> _Merged | None:
     scale = cupy.empty((1, smooth.noise_size), matrix.dtype)
     for level, columns, scales in zip(smooth.levels, share_out(matrix, widths), share_out(scale, sizes)):
         _copy(_matrix(level, 0), columns)
-        _copy(level.amplitude.reshape(1, -1) if isinstance(level, Waves) else scales[:, :0], scales, fill=1)
+        _copy(
+            cupy.reshape(level.amplitude, (1, -1)) if isinstance(level, Waves) else scales[:, :0],
+            scales,
+            fill=1,
+        )
     first = smooth.levels[0]
     nodes = tuple(m.size if m else side for m, side in zip(first.maps, first.shape))
     return _Merged(scale, matrix, nodes)
@@ -79,7 +83,7 @@ def _copy(matrix: LibraryArray, out: LibraryArray, fill: float = 0) -> None:
     """Copy into the first columns of `out`, and fill the rest. CuPy would compile a module per layout."""
     strides = (u64(stride // matrix.itemsize) for stride in matrix.strides)
     arguments = [*noise.row_arguments(out), u32(out.shape[1]), matrix, *strides, u32(matrix.shape[1])]
-    launch("copy_matrix", out.dtype.name, *out.shape, [*arguments, out.dtype.type(fill)])
+    launch("copy_matrix", out.dtype.name, len(out), out.shape[1], [*arguments, out.dtype.type(fill)])
 
 
 def _matrix(level: Waves | Dense, axis: int) -> LibraryArray:

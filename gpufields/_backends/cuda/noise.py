@@ -25,7 +25,7 @@ def seed_arguments(stream: Stream) -> list[object]:
     return [NULL, u32(0), _joined(state[:2]), _joined(state[2:])]
 
 
-def row_arguments(xi: LibraryArray) -> list[object]:
+def row_arguments(xi: LibraryArray) -> list[LibraryArray]:
     """Rows of noise, and the values from one row to the next. A step back wraps, as the kernel's sum does."""
     return [xi, u64(xi.strides[0] // xi.itemsize % 2**64)]
 

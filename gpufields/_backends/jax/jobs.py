@@ -51,13 +51,15 @@ class Job(NamedTuple):
 
 
 class Kernels(Protocol):
-    """The kernels of one platform. They are hashable, and equal if they lower to the same programs."""
+    """The kernels of one platform. Equal ones lower to the same programs."""
 
     #: JAX's name for the platform.
     platform: ClassVar[str]
     #: The fewest normals in a call that the kernels take by default. XLA's own operations finish a smaller
     #: draw while the handler is still in Python.
     min_normals: ClassVar[int]
+
+    def __hash__(self) -> int: ...
 
     def lowered(self, context: Any, operands: Any, tree: Any, max_memory: int | None) -> Any:
         """The custom call for the primitive's operands, which are the leaves of `tree`."""
