@@ -134,9 +134,6 @@ class ArrayOps:
         with jax_in_float64():  # it may be written with jax.numpy
             return with_tensors_if_needed(function, "cpu", x)
 
-    def is_compiling(self) -> bool:
-        return False
-
     def eager(self) -> contextlib.AbstractContextManager[object]:
         """Compute on concrete values now, even inside a function that is being compiled."""
         return contextlib.nullcontext()

@@ -33,17 +33,10 @@ class PyTree(ABC):
 
 def static(*, default: Hashable = dataclasses.MISSING) -> Any:
     """A field of a `Node` that is hashable and holds no array. JAX compiles anew for each value of it."""
-    return dataclasses.field(default=default, metadata={"role": "static"})
+    return dataclasses.field(default=default, metadata={"is_static": True})
 
 
-def trainable(*, default: object = dataclasses.MISSING) -> Any:
-    """A field of a `Node` that a user may differentiate by. Other arrays are fixed: see `map_fixed`."""
-    return dataclasses.field(default=default, metadata={"role": "trainable"})
-
-
-@dataclass_transform(
-    eq_default=False, frozen_default=True, field_specifiers=(static, trainable, dataclasses.field)
-)
+@dataclass_transform(eq_default=False, frozen_default=True, field_specifiers=(static, dataclasses.field))
 class Node(PyTree):
     """Each subclass is a frozen dataclass, whose fields are its children unless they are `static`."""
 
@@ -52,11 +45,6 @@ class Node(PyTree):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         dataclasses.dataclass(frozen=True, eq=False)(cls)
-
-    @property
-    def _is_trained(self) -> bool:
-        """Whether gradients reach its `trainable` fields."""
-        return True
 
     def _flattened(self) -> tuple[Children, Structure]:
         values, (children, structure) = vars(self), _names(type(self))
@@ -73,13 +61,9 @@ class Node(PyTree):
 @functools.cache
 def _names(kind: type[Node]) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """Those of the children, and those of the structure."""
-    structure = _with_role(kind, "static")
-    return tuple(each.name for each in dataclasses.fields(kind) if each.name not in structure), structure
-
-
-@functools.cache
-def _with_role(kind: type[Node], role: str) -> tuple[str, ...]:
-    return tuple(each.name for each in dataclasses.fields(kind) if each.metadata.get("role") == role)
+    fields = dataclasses.fields(kind)
+    structure = tuple(each.name for each in fields if each.metadata.get("is_static"))
+    return tuple(each.name for each in fields if each.name not in structure), structure
 
 
 def flatten(tree: PyTree) -> tuple[Children, Structure]:
@@ -92,27 +76,16 @@ def unflatten(kind: type[PyTree], structure: Structure, children: Children) -> P
 
 def map_arrays(function: Callable[[Array], Array], tree: Tree) -> Tree:
     """A copy with `function` applied to every array."""
-    return _mapped(function, tree, skip_trained=False)
-
-
-def map_fixed(function: Callable[[Array], Array], tree: Tree) -> Tree:
-    """As `map_arrays`, but the arrays that are trained stay as they are."""
-    return _mapped(function, tree, skip_trained=True)
-
-
-def _mapped(function: Callable[[Array], Array], tree: Any, skip_trained: bool) -> Any:
+    mapped: Any
     if isinstance(tree, tuple):
         make = getattr(tree, "_make", tuple)  # a named tuple stays one
-        return make(_mapped(function, child, skip_trained) for child in tree)
-    if not isinstance(tree, Node):
-        return None if tree is None else function(tree)
-    kind, (children, structure) = type(tree), flatten(tree)
-    skipped = _with_role(kind, "trainable") if skip_trained and tree._is_trained else ()
-    children = tuple(
-        child if name in skipped else _mapped(function, child, skip_trained)
-        for name, child in zip(_names(kind)[0], children)
-    )
-    return unflatten(kind, structure, children)
+        mapped = make(map_arrays(function, child) for child in tree)
+    elif isinstance(tree, Node):
+        children, structure = flatten(tree)
+        mapped = unflatten(type(tree), structure, map_arrays(function, children))
+    else:
+        mapped = None if tree is None else function(cast(Array, tree))
+    return cast(Tree, mapped)
 
 
 def arrays(tree: object) -> Iterator[Array]:

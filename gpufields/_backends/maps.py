@@ -7,7 +7,7 @@ from typing import Self
 
 from .._arrays import Array, LibraryArray, Shape, itemsize
 from .._arrays.ops import ArrayOps
-from .._arrays.tree import static, trainable
+from .._arrays.tree import static
 from .._noise.stream import Source
 from .._operators.operator import Operator
 from .base import Backend, Drawable
@@ -18,15 +18,9 @@ class FieldMap(Drawable):
 
     operator: Operator
     #: A scalar, or an array that broadcasts to the operator's shape.
-    mean: LibraryArray = trainable(default=0.0)
+    mean: LibraryArray = 0.0
     #: What a field's shape starts with if there are several variables.
     variables: Shape = static(default=())
-    #: Whether no gradient reaches the mean when the map is an argument of a JAX transform.
-    is_mean_fixed: bool = static(default=False)
-
-    @property
-    def _is_trained(self) -> bool:
-        return not self.is_mean_fixed
 
     @property
     def shape(self) -> Shape:

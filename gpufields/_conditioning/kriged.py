@@ -8,9 +8,9 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from .._arrays import Array, LibraryArray, Precision, Shape, is_traced, itemsize, precision_of, total
+from .._arrays import Array, LibraryArray, Precision, Shape, itemsize, precision_of, total
 from .._arrays.ops import ArrayOps
-from .._arrays.tree import Node, arrays, static, trainable
+from .._arrays.tree import Node, arrays, static
 from .._backends.base import Backend
 from .._backends.maps import FieldMap
 from .._noise.stream import Source
@@ -85,7 +85,7 @@ class Observed(Node):
     """The user's values, and how they become the misfit of a field that is 0."""
 
     #: There is an array for each batch of the layout.
-    values: tuple[Array, ...] = trainable()
+    values: tuple[Array, ...]
     #: It means what it does in `DataLayout`, or is `None` if there are no gaps.
     entries: Array | None
     #: These mean what they do in `Sites`.
@@ -97,12 +97,6 @@ class Observed(Node):
     mean_offsets: Array | None
     #: 1 for each site; but 0 for one that only anchors a fractional field, and so has no value.
     is_measured: Array
-    #: Whether the values were traced.
-    traced: bool = static(default=False)
-
-    @property
-    def _is_trained(self) -> bool:
-        return self.traced
 
     def misfit(self, ops: ArrayOps, readers: Readers, mean: LibraryArray, dtype: Precision) -> LibraryArray:
         """The data less the prior's mean, with shape `(1, sites)`."""
@@ -243,5 +237,5 @@ class Conditioned(FieldMap):
         return self.observed.misfit(ops, self.operator.measured.readers, self.mean, self.dtype)
 
     def with_values(self, values: Sequence[Array]) -> Self:
-        observed = replace(self.observed, values=tuple(values), traced=any(map(is_traced, values)))
+        observed = replace(self.observed, values=tuple(values))
         return replace(self, observed=observed)

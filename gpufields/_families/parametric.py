@@ -18,7 +18,7 @@ from .._arrays import (
 )
 from .._arrays.host import HOST
 from .._arrays.ops import ArrayOps
-from .._arrays.tree import static, trainable
+from .._arrays.tree import static
 from .._embedding.spectrum import set_up_bytes
 from .._gaussians.sums import FractionalLadder
 from .._geometry.grid import Grid
@@ -50,7 +50,7 @@ class Parametric(Operator):
     band: Smooth | None
     planes: Smooth | None
     #: Its shape is `(fields, terms, numbers)`; one row serves all fields. A row of NaN gives a field of NaN.
-    rows: Array = trainable()
+    rows: Array
     #: The band's quadrature, from frequency 0 up. It is empty if there is no band.
     frequencies: Tables
     weights: Tables

@@ -63,7 +63,7 @@ def _field_by_field(
 
 
 def _on_torus(grid: Grid, amplitudes: Array) -> Components:
-    return Components(grid.shape, (Torus(grid.shape, amplitudes, grid.shape, folded=False, traced=True),))
+    return Components(grid.shape, (Torus(grid.shape, amplitudes, grid.shape, folded=False),))
 
 
 def is_spectral(function: BoundedFunction) -> bool:

@@ -33,7 +33,7 @@ def plan(problem: Problem, power: Power) -> Plan:
     ops, shape, is_live = problem.ops, problem.shape, is_traced(power.values)
     ops.transforms.check_size(shape)
     amplitudes = _on_device(ops, amplitude(power), problem.dtype)
-    components = Components(shape, (Torus(shape, amplitudes, shape, folded=False, traced=is_live),))
+    components = Components(shape, (Torus(shape, amplitudes, shape, folded=False),))
     least = namespace(power.values).min(power.values) * problem.grid.size
     return Plan(
         components, replace(_report(problem, power), min_eigenvalue=least if is_live else float(least))
@@ -54,7 +54,7 @@ def cross_plan(problem: Problem, power: Power) -> tuple[CrossSpectrum, Report]:
     real = _on_device(ops, xp.real(root), problem.dtype)
     imag = _on_device(ops, xp.imag(root), problem.dtype) if is_complex else None
     report = _report(problem, power, 2 * dropped)
-    component = CrossSpectrum((power.variables, *problem.shape), real, imag, traced=is_traced(root))
+    component = CrossSpectrum((power.variables, *problem.shape), real, imag)
     return component, replace(report, memory=report.memory * (1 + is_complex))
 
 

@@ -69,7 +69,7 @@ def traced_plan(problem: Problem, model: Model) -> Plan:
         negative_sum=traced.negative_sum,
         memory=math.prod(traced.amplitudes.shape) * itemsize(problem.dtype),
     )
-    component = Torus(problem.shape, traced.amplitudes, torus, folded=even, traced=True)
+    component = Torus(problem.shape, traced.amplitudes, torus, folded=even)
     return Plan(Components(problem.shape, (component,)), report)
 
 

@@ -3,7 +3,6 @@
 import math
 
 from .._arrays import Array, total
-from .._arrays.tree import static, trainable
 from .._noise.stream import Source
 from .operator import Operator, Steps
 from .torus import as_noise, from_grid, half, to_grid
@@ -16,14 +15,8 @@ class CrossSpectrum(Operator):
     """
 
     #: Its shape is `(noises, variables, *half spectrum)`. The second is `None` for real matrices.
-    real: Array = trainable()
-    imag: Array | None = trainable()
-    #: Whether the amplitudes were computed from traced values.
-    traced: bool = static(default=False)
-
-    @property
-    def _is_trained(self) -> bool:
-        return self.traced
+    real: Array
+    imag: Array | None
 
     @property
     def noise_size(self) -> int:

@@ -8,7 +8,7 @@ from typing import Self
 from .._arrays import Array, LibraryArray, Precision, Shape, cut, mirror, precision_of
 from .._arrays.host import HOST
 from .._arrays.ops import ArrayOps
-from .._arrays.tree import static, trainable
+from .._arrays.tree import static
 from .._noise.stream import Source
 from .operator import Operator, Scale, Steps
 
@@ -44,18 +44,12 @@ class Torus(Operator):
 
     #: On the half spectrum; if `folded`, on frequencies `0 .. m // 2` of every axis. It may have a
     #: leading axis, with an entry for each field of a batch.
-    amplitude: Array = trainable()
+    amplitude: Array
     torus: Shape = static()
     #: Whether the spectrum is even in each frequency, so that one orthant of it is stored.
     folded: bool = static()
-    #: Whether the amplitudes were computed from traced model parameters.
-    traced: bool = static(default=False)
 
     rank = 0
-
-    @property
-    def _is_trained(self) -> bool:
-        return self.traced
 
     @functools.cached_property
     def noise_size(self) -> int:

@@ -126,7 +126,9 @@ class Drawer(Placed):
             report, points=self._grid.size, work_memory=work, backend=self.backend, dtype=field_map.dtype
         )
 
-    def _hold_map(self, field_map: FieldMap, live: Sequence[Array], copied: Sequence[Array] = ()) -> None:
+    def _hold_map(
+        self, field_map: FieldMap, live: Sequence[LibraryArray], copied: Sequence[LibraryArray] = ()
+    ) -> None:
         """`live` are the map's parameters that `_with_live_values` reads. It has a snapshot of `copied`."""
         computed = [x for x in arrays(field_map) if is_traced(x) and all(x is not own for own in live)]
         self._held_map, self._is_live = field_map, bool(live)

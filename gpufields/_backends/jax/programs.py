@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax.sharding import NamedSharding, PartitionSpec
 
 from ..._arrays import Array, Shape
-from ..._arrays.tree import map_fixed
 from ..._noise.stream import Source, Stream
 from ..base import Backend, Drawable
 from ..chunks import balanced
@@ -23,8 +22,6 @@ _SPARED_NORMALS = 2**17
 
 @functools.partial(jit, static_argnames=("backend", "max_memory", "shape"))
 def draw(backend: Any, drawable: Drawable, source: Source, max_memory: int | None, shape: Shape) -> Array:
-    # An optimiser that is handed a sampler must not change its covariance.
-    drawable = map_fixed(jax.lax.stop_gradient, drawable)
     fields = backend.traced_draw(drawable.for_all_chunks(backend.ops), source, max_memory)
     # Under `vmap` over an explicit mesh, one reshape cannot both split an axis and drop or add one of size 1.
     fields = fields[0] if source.count == 1 else fields
