@@ -49,7 +49,8 @@ def refuse_possible_codes(column: np.ndarray, name: str, not_missing: Sequence[f
         if count < 2 or are_among(value, not_missing):
             continue
         others, counts = np.unique(column[column != value], return_counts=True)
-        is_spike = others.size and count >= _SPIKE_RATIO * counts.max()
+        rivals = counts[others != 0]  # true zeros are frequent in data such as rainfall
+        is_spike = rivals.size and count >= _SPIKE_RATIO * rivals.max()
         is_apart = len(others) >= _MIN_DISTINCT_VALUES and lie_apart(value, others)
         is_code_like = are_among(value, [*_NINES, 255]) or (value < 0 and (others >= 0).all())
         if (is_code_like and is_spike) or (is_apart and (is_code_like or value <= 0)):

@@ -124,6 +124,11 @@ def test_a_repeated_value_far_from_the_others_must_be_explained(code, read):
     assert read(content, ["z"], not_missing=code).ravel().tolist() == [*values, code, code]
 
 
+def test_a_code_is_noticed_among_many_zeros(read):
+    with pytest.raises(ValueError, match="rain is -1 in 2 of 9"):
+        read("\n".join(map(str, ["rain", *[0] * 5, 0.5, 12, -1, -1])), ["rain"])
+
+
 def test_the_size_limit(read):
     with pytest.raises(ValueError, match="limit of 32 MiB"):
         read(b"0" * (2**25 + 1))
