@@ -90,8 +90,7 @@ def read_table(
         decimal=mark,
         encoding=encoding,
         drop_missing=drop_missing,
-        missing=_numbers(missing, "missing"),
-        not_missing=_numbers(not_missing, "not_missing"),
+        **_checked_codes(missing=missing, not_missing=not_missing),
     )
     for remark in found.remarks:
         warnings.warn(remark, stacklevel=2)
@@ -146,16 +145,18 @@ def read_raster(
         dims=dims,
         variable=variable,
         drop_missing=drop_missing,
-        missing=_numbers(missing, "missing"),
-        not_missing=_numbers(not_missing, "not_missing"),
+        **_checked_codes(missing=missing, not_missing=not_missing),
     )
     for remark in image.remarks:
         warnings.warn(remark, stacklevel=2)
     return image.values[0] if len(image.values) == 1 else image.values
 
 
-def _numbers(given: float | Sequence[float], name: str) -> list[float]:
-    return [checks.real(number, name) for number in np.ravel(np.array(given, object))]
+def _checked_codes(**arguments: float | Sequence[float]) -> dict[str, Any]:
+    return {
+        name: [checks.real(x, name) for x in np.ravel(np.array(given, object))]
+        for name, given in arguments.items()
+    }
 
 
 def grid_of(source: object, dims: Sequence[str] | None = None) -> Grid:

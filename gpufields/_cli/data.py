@@ -70,6 +70,10 @@ class GivenData:
         values = self._source.values
         return self._scores.scores if self._scores else np.log(values) if self._args.log else values
 
+    def check_near(self, domain: Domain) -> None:
+        if isinstance(self._source, TableSource) and isinstance(domain, Grid):
+            self._source.check_near(domain)
+
     def observations(self) -> tuple[Any, np.ndarray]:
         """The `where` and `values` of a fit."""
         assert self._source
@@ -168,7 +172,7 @@ def _source(
         return RasterSource(file, grid, bool(args.sphere))
     if args.data is not None:
         table = file or table_of(args, len(coordinate_names(grid)) if grid else None)
-        return TableSource(args, table, grid if isinstance(grid, Grid) else None)
+        return TableSource(args, table)
     of_points = ("columns", "decimal", "encoding", "not_missing") if args.points else ()
     if flags := [name for name in (*DATA_FLAGS, "fit") if is_given(args, name) and name not in of_points]:
         raise ValueError(f"{flag_of(flags[0])} needs --data")

@@ -76,6 +76,7 @@ class Job:
         sources = [self._frame.axes if self._frame else [], self.data.axes]
         sources += [axes_of_table(self._columns, self.grid.points())] if args.points else []
         check_sphere_or_plane(args, self.crs, sources)
+        self.data.check_near(self.grid)
         parameters = given(args, MODEL_FLAGS)
         self._given_model = model_of(args, parameters, dimensions_of(self.domain), z_points_down(sources))
 

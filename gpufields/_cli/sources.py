@@ -30,7 +30,7 @@ _ALIGNED = 0.01
 class TableSource:
     has_blocks = False
 
-    def __init__(self, args: Namespace, table: Table, grid: Grid | None) -> None:
+    def __init__(self, args: Namespace, table: Table) -> None:
         self._args, self._lines, ndim = args, table.lines, len(args.columns) - 1
         self.points, self.values = table.values[:, :ndim], table.values[:, ndim]
         self.axes = axes_of_table(data_columns(args), self.points)
@@ -39,12 +39,21 @@ class TableSource:
         print(f"data: {len(table.values)} rows of the columns {columns}", flush=True)
         for remark in table.remarks:
             note(remark)
-        if grid is not None:
-            self._remark_on(grid)
 
-    def _remark_on(self, grid: Grid) -> None:
+    def check_near(self, grid: Grid) -> None:
+        """Refuse data far from the grid. Conditioning checks only the model's range, which may be huge."""
+        args = self._args
         cells = read_points(grid, self.points)
-        outside = ((cells < -0.5) | (cells > np.subtract(grid.shape, 0.5))).any(axis=1)
+        if args.sphere:
+            cells[:, 0] = (cells[:, 0] + 0.5) % (360 / grid.spacing[0]) - 0.5
+        gaps = (cells - np.clip(cells, -0.5, np.subtract(grid.shape, 0.5))) * grid.spacing
+        diameter = np.linalg.norm(np.multiply(grid.shape, grid.spacing) + np.ptp(self.points, axis=0))
+        if not (args.extrapolate or args.sphere) and np.linalg.norm(gaps, axis=1).min() > diameter:
+            raise ValueError(
+                f"{args.data}: the data all lie far outside the grid, which spans {_span(grid)}: check the "
+                "order and the units of --columns, or pass --extrapolate"
+            )
+        outside = gaps.any(axis=1)
         if outside.any():
             note(f"{outside.sum()} of {len(cells)} data lie outside the grid, which spans {_span(grid)}")
 

@@ -127,6 +127,7 @@ def test_an_unbounded_field_is_streamed_in_blocks(flags, monkeypatch):
 def test_data_far_from_the_grid_are_refused_unless_that_is_meant(capsys):
     flags = f"{PLAIN} --data soil.csv --columns 2 1 3 --mean 0 -o z.npy"
     assert sample(flags) == 1 and "pass --extrapolate" in capsys.readouterr().err
+    assert sample(flags.replace("length=300.0", "length=1e6")) == 1
     assert sample(f"{flags} --extrapolate") == 0 and "but --mean is 0" in capsys.readouterr().err
 
 
