@@ -42,6 +42,9 @@ def mirror(x: Array, axis: int, size: int) -> LibraryArray:
     if size <= 2:
         return x
     xp = namespace(x)
+    if library(x) == "jax":  # in JAX 0.10, a fused concatenation can keep a CPU's loop from being vectorised
+        index = xp.arange(size)
+        return xp.take(x, xp.minimum(index, size - index), axis=axis, mode="clip")
     repeated = cut(x, axis, 1, (size + 1) // 2)
     return xp.concat([x, xp.flip(repeated, axis=axis)], axis=axis)
 
