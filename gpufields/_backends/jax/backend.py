@@ -251,7 +251,15 @@ def _replica(drawable: Drawable, mesh: jax.sharding.Mesh) -> Drawable:
 def _replicate(x: Array, mesh: jax.sharding.Mesh) -> Array:
     if is_traced(x):
         return x
-    # Every process has built the same plan, so none needs to send anything.
-    host = np.asarray(x)
     everywhere = NamedSharding(mesh, PartitionSpec())
+    if isinstance(x, np.ndarray):  # a seed or a corner, which `device_put` compares across processes
+        try:
+            return jax.device_put(x, everywhere)
+        except AssertionError as error:
+            raise ValueError(
+                "a sharding over several processes needs the same seed and position in each, so seed=None "
+                "cannot be used: pass the same integer or key in all of them"
+            ) from error
+    # Every process has built the same plan, so none needs to send its factors.
+    host = np.asarray(x)
     return jax.make_array_from_callback(host.shape, everywhere, lambda index: host[index])

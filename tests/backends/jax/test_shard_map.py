@@ -90,6 +90,8 @@ def test_two_processes():
             assert_close(shard.data, plain.window(9, -7, 40)[shard.index], 2e-5)
         with pytest.raises(ValueError, match="each host a part of another field"):
             world.window(None, -7, 40, sharding=sharding)
+        with pytest.raises(ValueError, match="the same seed"):
+            sampler_for("split", backend="jax").sample({rank}, 8, sharding=sharding)
         jax.distributed.shutdown()
     """
     environment = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2", "PYTHONPATH": str(ROOT / "tests")}
