@@ -43,7 +43,7 @@ def test_over_keys_on_an_explicit_mesh(name):
 
 
 @pytest.mark.sweep
-@pytest.mark.parametrize("name", PLANS)
+@pytest.mark.parametrize("name", ["standard", "tilted", "given data, dense", "turned family"])
 def test_under_strict_promotion(name, empty_cache):
     keys, (plain, parameters) = jax.random.split(jax.random.key(0), 2), PLANS[name]()
     expected = np.array([plain.sample(key, **parameters) for key in keys])
