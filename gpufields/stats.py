@@ -91,7 +91,7 @@ def covariance(fields: ArrayLike, grid: Grid, lags: ArrayLike, mean: ArrayLike |
     """
     fields = aligned(fields, checked_grid(grid), "fields", anywhere=True)
     if mean is None:
-        mean = _default_mean(_with_nan_for_missing(fields, grid))
+        mean = _default_mean(_with_nan_for_missing(fields, grid), grid)
     mean = aligned_with(mean, fields, "mean") if library(fields) == "xarray" else aligned(mean, grid, "mean")
     values, mean = _with_nan_for_missing(fields, grid), as_real_array(unlabelled(mean), "mean")
     checks.broadcasts(np.shape(mean), values.shape, "mean")
@@ -99,21 +99,23 @@ def covariance(fields: ArrayLike, grid: Grid, lags: ArrayLike, mean: ArrayLike |
     return _pair_means(centred, grid, lags, lambda a, b: a * b)
 
 
-def _default_mean(fields: Array) -> float:
-    """0, unless the values contradict it. Traced and lazy ones cannot be looked at."""
+def _default_mean(fields: Array, grid: Grid) -> float:
+    """0, unless the values contradict it. Abstract and lazy ones cannot be looked at."""
     if is_abstract(fields) or library(fields) == "dask":
         return 0.0
-    ops = owner_of(fields).ops
-    with ops.scope():
-        values = ops.detached(fields) if is_traced(fields) else fields
-        values = values[~ops.xp.isnan(values)]
-        if values.shape[0] > 1 and abs(average := float(ops.xp.mean(values))) > _MAX_DEVIATIONS * float(
-            ops.xp.std(values)
-        ):
-            raise ValueError(
-                f"mean was not given, but the fields average {average:.4g}, far from the default of 0: pass "
-                "their true mean, or mean=0 if that is meant"
-            )
+    batch_shape(fields, grid)
+    xp, values = namespace(fields), owner_of(fields).ops.detached(fields) if is_traced(fields) else fields
+    with device_scope(values):
+        present = ~xp.isnan(values)
+        filled = xp.where(present, values, 0.0)
+        terms = xp.astype(present, values.dtype), filled, filled**2
+        count, total, squares = (float(xp.sum(_grid_mean(term, grid))) for term in terms)
+    # This is average² > k² variance, multiplied out so that nothing cancels.
+    if (1 + _MAX_DEVIATIONS**2) * total**2 > _MAX_DEVIATIONS**2 * squares * count:
+        raise ValueError(
+            f"mean was not given, but the fields average {total / count:.4g}, far from the default of 0: "
+            "pass their true mean, or mean=0 if that is meant"
+        )
     return 0.0
 
 
