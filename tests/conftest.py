@@ -55,9 +55,10 @@ def has_cupy():
 HAS_TORCH = bool(importlib.util.find_spec("torch"))
 collect_ignore = [] if HAS_TORCH else ["backends/torch"]
 #: Packages that only some test files import, and that a machine with a GPU often lacks.
-DISPENSABLE = (
-    "array_api_strict dask distributed equinox gstools openpyxl optax pyproj rasterio vtkmodules zarr"
-)
+DISPENSABLE = """
+    array_api_strict dask distributed equinox gstools h5netcdf h5py matplotlib mpmath openpyxl optax pandas
+    pyproj rasterio vtkmodules xarray zarr
+"""
 
 
 @pytest.hookimpl(wrapper=True)
