@@ -126,7 +126,7 @@ def _shaped(ops: ArrayOps, raster: object, grid: Domain, variables: Variables) -
 
 
 def _read_errors(given: object, is_measured: np.ndarray, grid: Domain, variables: Variables) -> np.ndarray:
-    if np.ndim(given) == 1:
+    if getattr(given, "ndim", 0) == 1:
         given = in_variable_order(given, variables, "error_variance")
     errors = checks.host_array(in_grid_layout(given, grid, variables, "error_variance"), "error_variance")
     if variables and errors.shape == (len(variables),):
