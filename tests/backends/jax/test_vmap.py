@@ -50,9 +50,9 @@ def test_under_strict_promotion(name, empty_cache):
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         sampler = PLANS[name](backend="jax")[0]
         fields = jax.jit(jax.vmap(lambda key: sampler.sample(key, **parameters)))(keys)
-        gradient = jax.grad(lambda xi: sampler.from_noise(xi, **parameters).sum())(sampler.noise(0))
+        gradient = jax.grad(lambda xi: sampler.from_noise(xi, **parameters).sum())(sampler.noise(0, 2))
     assert_close(fields, expected, 1e-3 * abs(expected).max())
-    expected = plain.adjoint(np.ones(plain.shape), **parameters)
+    expected = plain.adjoint(np.ones((2, *plain.shape)), **parameters)
     assert_close(gradient, expected, 1e-3 * abs(expected).max())
 
 
