@@ -1,6 +1,6 @@
 """Launches, bytes moved and memory of the CUDA path, counted on the host harness. No GPU time is measured.
 
-python -m benchmarks.backends.cuda_traffic [batches | sampler | others]
+python -m benchmarks.backends.cuda_traffic [batches | libraries | sampler | others]
 
 Each part has a process of its own, so that it counts all the modules that its first draw needs. A launch is
 charged once for each of its operands, and a call of cuFFT or cuBLAS counts as one launch.
@@ -20,6 +20,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pytest
 
 import gpufields as gf
 from gpufields._samplers.drawing import field_map_of
@@ -59,7 +60,8 @@ def warm_log(draw: Callable[[], object]) -> list:
 
 def count(name: str, draw: Callable[[], object]) -> Traffic:
     """Of a warm pair of fields."""
-    log = [event for event in warm_log(draw) if event.kind in LAUNCHES]
+    with counting_only():
+        log = [event for event in warm_log(draw) if event.kind in LAUNCHES]
     moved, in_cufft = (sum(e.bytes for e in log if kind in e.kind) / 2e6 for kind in ("", "cufft"))
     print(f"| {name} | {len(log)} | {moved:.0f} | {in_cufft:.0f} |", flush=True)
     return Traffic(len(log), moved, in_cufft)
@@ -86,7 +88,7 @@ def instructions_an_output(order: int) -> float:
     kernel = listing.stdout.split(".text.gpufields_finish:")[1].split("//-----")[0]
     blocks = [re.findall(r"/\*\w{4}\*/\s+(.*?);", block) for block in re.split(r"\n\.L_x_\d+:", kernel)]
     (loop,) = [len(block) for block in blocks if sum("FFMA" in line for line in block) == TILE]
-    _, others, trend = [len(block) for block in blocks if sum("LDG" in line for line in block) == TILE]
+    _, others, trend = [len(block) for block in blocks if sum("LDG" in line for line in block) >= TILE]
     return (sum(map(len, blocks)) - others - trend + (order - 1) * loop) / TILE
 
 
@@ -151,9 +153,7 @@ def counting_only() -> Iterator[None]:
 def batches() -> list[Target]:
     """The bytes that whole batches move, and the host's time for a large one."""
     hostcupy.state.total = 80 * 10**9
-    print(
-        "| Float32 fields | GPUFIELDS_CUDA_FFT | Launches | Bytes moved, over the result's |\n|---|---|--:|--:|"
-    )
+    print("| Float32 fields | Switch | Launches | Bytes moved, over the result's |\n|---|---|--:|--:|")
     targets = []
     for switch in "cufft", "fused":
         os.environ["GPUFIELDS_CUDA_FFT"] = switch
@@ -168,6 +168,7 @@ def batches() -> list[Target]:
                 targets.append(Target(f"Bytes moved, {name}", traffic, "≤", max_traffic))
 
     del os.environ["GPUFIELDS_CUDA_FFT"]
+    gf.cache_clear()  # the counted draws left their plans' derived arrays unwritten
     sampler = gf.Sampler(CASES["4096²"].model, CASES["4096²"].grid, backend="cupy", dtype="float32")
     sampler.sample(0)
     draw = functools.partial(sampler.sample, 0, 256)
@@ -177,12 +178,32 @@ def batches() -> list[Target]:
     return [*targets, Target(name, 1e3 * seconds, "≤", 5)]
 
 
+def libraries() -> list[Target]:
+    """Two 4096² fields from each library, with default settings, against NumPy's in float64."""
+    case, patches, targets = CASES["4096²"], pytest.MonkeyPatch(), []
+    hostcupy.posing.torch_as_gpu(patches)
+    hostcupy.posing.jax_as_gpu(patches)
+    expected = gf.Sampler(case.model, case.grid).sample(7, 2)
+    for library in "cupy", "torch", "jax":
+        hostcupy.state.log.clear()
+        fields = gf.to_numpy(gf.Sampler(case.model, case.grid, backend=library, dtype="float32").sample(7, 2))
+        last = [event.name for event in hostcupy.state.log if event.kind in LAUNCHES][-1]
+        targets.append(Target(f"{library}: ends with a fused pass", "synthesis" in last, "≥", 1))
+        targets.append(
+            Target(f"{library}: largest difference from NumPy", abs(fields - expected).max(), "≤", 2e-5)
+        )
+    return targets
+
+
 def one_sampler() -> list[Target]:
     import cupy
 
     cupy.random.default_rng = lambda seed: StandInGenerator()
     case = CASES["4096²"]
     print("| 4096², float32 | Launches for a pair | MB moved a field | Of them in cuFFT |\n|---|--:|--:|--:|")
+    sampler = gf.Sampler(case.model, case.grid, backend="cupy", dtype="float32")
+    sampler.sample(0)
+    os.environ["GPUFIELDS_CUDA_FFT"] = "fused"  # a draw that is only counted cannot be compared with cuFFT
     sampler = gf.Sampler(case.model, case.grid, backend="cupy", dtype="float32")
     ours, modules = count("gpufields, auto", lambda: sampler.sample(0, 2)), len(hostcupy.state.modules)
     theirs = count(
@@ -223,7 +244,7 @@ def one_sampler() -> list[Target]:
 
 
 def main() -> int:
-    parts = {"batches": batches, "sampler": one_sampler, "others": other_samplers}
+    parts = {"batches": batches, "libraries": libraries, "sampler": one_sampler, "others": other_samplers}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("part", nargs="?", choices=parts)
     if not (part := parser.parse_args().part):

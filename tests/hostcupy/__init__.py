@@ -13,10 +13,10 @@ import os
 import shutil
 import sys
 
-from . import cublas, cufft, graphs, kernels, runtime
+from . import cublas, cufft, graphs, kernels, posing, runtime
 from .state import State, state
 
-__all__ = ["State", "graphs", "install", "obstacle", "state"]
+__all__ = ["State", "graphs", "install", "obstacle", "posing", "state"]
 
 #: The one that the tests install, and the oldest that the extras allow.
 VERSIONS = "14.2.0", "14.0.0"

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hostcupy import in_jax, state
+from hostcupy import posing, state
 from operators.test_adjoint import PLANS
 from oracles import assert_close, sampler_for
 
@@ -21,7 +21,7 @@ KEYS = jax.random.split(jax.random.key(7), 3)
 def gpu(monkeypatch):
     monkeypatch.setenv("GPUFIELDS_JAX_KERNELS", "always")
     monkeypatch.setenv("GPUFIELDS_CUDA_FFT", "fused")
-    in_jax.pose_as_gpu(monkeypatch)
+    posing.jax_as_gpu(monkeypatch)
     state.log.clear()
 
 
@@ -47,8 +47,8 @@ def test_a_warm_call_only_launches_on_xlas_stream_and_in_its_memory(samplers):
     call, *work = state.log
     assert call.kind == "xla call" and work[-1].name == "gpufields_synthesis_axis1"
     assert {(event.kind, event.stream) for event in work} == {
-        ("kernel", in_jax.STREAM),
-        ("cublas", in_jax.STREAM),
+        ("kernel", posing.JAX_STREAM),
+        ("cublas", posing.JAX_STREAM),
     }
     assert sum(state.blocks.values()) == held
 

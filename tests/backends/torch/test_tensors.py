@@ -1,5 +1,4 @@
 import pickle
-import types
 
 import numpy as np
 import pytest
@@ -51,20 +50,9 @@ def test_a_device_without_our_kernels(dtype, atol, monkeypatch, empty_cache):
 
 @pytest.fixture
 def cuda(monkeypatch, empty_cache):
-    """The harness's device memory is the host's, so CPU tensors stand in for CUDA ones."""
     import hostcupy
 
-    from gpufields._backends.torch.on_cuda import CudaKernels
-
-    monkeypatch.setattr(adapter, "kernels_for", lambda *_: CudaKernels(torch.device("cpu"), 0))
-    stand_ins = {
-        "current_stream": types.SimpleNamespace(cuda_stream=4096),
-        "mem_get_info": (10**9, 2 * 10**9),
-        "memory_reserved": 500,
-        "memory_allocated": 200,
-    }
-    for name, value in stand_ins.items():
-        monkeypatch.setattr(torch.cuda, name, lambda _, value=value: value)
+    hostcupy.posing.torch_as_gpu(monkeypatch)
     return hostcupy.state
 
 
@@ -158,7 +146,8 @@ def test_cupys_kernels_run_on_the_current_stream(cuda):
     sampler.sample(0, 2, out=out)
     log.clear()
     assert_close(sampler.sample(1, 2, out=out), gf.sample(MODEL, GRID, 1, 2, method="split"), 1e-4)
-    assert "gpufields_synthesis_axis1" in {event.name for event in log} and {event.stream for event in log} == {4096}
+    assert "gpufields_synthesis_axis1" in {event.name for event in log}
+    assert {event.stream for event in log} == {4096}
     assert {event.kind for event in log} <= {"kernel", "cufft", "cublas"}
 
 
