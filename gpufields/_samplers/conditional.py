@@ -14,6 +14,7 @@ import numpy as np
 from .._arguments import checks
 from .._arguments.types import ArrayLike, BackendLike, Device, DType, Integer, IntegerPerAxis, Seed, Sharding
 from .._arrays import Array, LibraryArray, Shape, is_abstract, is_traced, itemsize
+from .._arrays.parameters import is_live
 from .._arrays.tree import arrays
 from .._backends.maps import FieldMap
 from .._conditioning.coverage import mean_offsets
@@ -33,7 +34,6 @@ from .._noise.seeds import key_of
 from .._noise.stream import Source, Stream
 from . import compiling
 from .base import BaseSampler
-from .parameters import is_live
 from .placed import Arguments, Provenance, provenance
 from .prior import Prior, prior_of
 

@@ -12,6 +12,7 @@ import numpy as np
 from .._arguments import checks
 from .._arguments.types import ArrayLike, Integer, Seed, Sharding
 from .._arrays import Array, LibraryArray, Shape, as_real_array, is_traced, itemsize, library
+from .._arrays.parameters import Sources, is_live
 from .._arrays.tree import Children, Structure, arrays
 from .._backends.maps import Adjoint, FieldMap
 from .._embedding.report import Report
@@ -21,7 +22,6 @@ from .._noise.seeds import key_of, open_stream
 from .._noise.stream import Given, Source, Stream
 from . import compiling
 from .mean import Mean
-from .parameters import Sources, is_live
 from .placed import Arguments, Placed
 from .sealed import opened, sealed, with_own_mean
 

@@ -22,12 +22,12 @@ from .._arrays import (
     to_numpy,
 )
 from .._arrays.ops import ArrayOps
+from .._arrays.parameters import is_live
 from .._backends.maps import FieldMap
 from .._geometry.columns import in_variable_order
 from .._geometry.irregular import Domain
 from .._geometry.labels import plain_fields
 from .._models.base import Variables
-from .parameters import is_live
 
 
 @dataclass(frozen=True, eq=False)

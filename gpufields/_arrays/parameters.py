@@ -4,7 +4,8 @@ import contextlib
 import sys
 from collections.abc import Iterable, Iterator
 
-from .._arrays import LibraryArray, is_abstract, library, to_numpy
+from .libraries import is_abstract, library, to_numpy
+from .protocol import LibraryArray
 
 #: Fused optimisers do not count their updates in a tensor's version, so some values are compared as well:
 #: this many entries of each of the first `_MAX_EXCERPTS` parameters. On a GPU each excerpt is a transfer.
