@@ -48,7 +48,9 @@ def predict(
         misfit = field_map.misfit(ops)
     else:
         ops, dtype = HOST, "float64"
-        misfit = replace(design.observed, values=values).misfit(HOST, design.readers, mean, dtype)
+        misfit = replace(design.observed, values=tuple(map(to_numpy, values))).misfit(
+            HOST, design.readers, mean, dtype
+        )
     places = Places.of(cells.repeat(variables, axis=0), np.tile(np.arange(variables), len(cells)))
     drift = drift.repeat(variables, axis=0)
     kriged, variance = [ops.zeros((0,), dtype)], np.empty(len(places))

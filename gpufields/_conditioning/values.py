@@ -7,14 +7,15 @@ import numpy as np
 from .._arguments import checks
 from .._arrays import Array, LibraryArray, as_real_array, is_abstract, is_traced, to_numpy
 from .._arrays.ops import ArrayOps
+from .._arrays.parameters import is_live
 
 #: An error names at most so many.
 _MOST_NAMED = 10
 
 
 def as_values(ops: ArrayOps, given: object, name: str) -> LibraryArray:
-    """In float64 on the host, unless they are traced."""
-    if not is_traced(given):
+    """In float64 on the host, unless they are traced, or are a parameter that may be trained later."""
+    if not (is_traced(given) or (is_live(given) and ops.follows(given))):
         with np.errstate(invalid="ignore"):  # files hold signalling NaNs, at which each cast would warn
             values = checks.host_array(given, name)
             return np.where(np.isnan(values), np.nan, values)

@@ -413,7 +413,7 @@ def _restore_data(
     data = replace(none, layout=DataLayout.restored(layout, none.layout.locator), snap_distance=moved)
     # Version 0.1.0 stored the numbers that `with_values` had been given in gaps, and ignored them.
     values = tuple(
-        x if is_traced(x) else np.where(batch.is_measured, np.asarray(x), np.nan)
+        np.where(batch.is_measured, x, np.nan) if isinstance(x, np.ndarray) else x
         for batch, x in zip(data.layout.batches, values)
     )
     return conditioned(prior, data.with_values(values if len(values) > 1 else values[0]), progress=False)

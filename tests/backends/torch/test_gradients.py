@@ -269,6 +269,10 @@ def test_a_posterior_follows_its_values(dtype):
         for is_trained in True, False:
             values.requires_grad_(is_trained)
             assert_close(torch.stack([posterior.sample(0), posterior.mean])[:, 1, 1], [expected] * 2, 1e-6)
+            assert_close(posterior.predict([(1, 1)]).mean, [expected], 1e-6)
+    twin, twins_values = copy.deepcopy((posterior, values))
+    twins_values += 5
+    assert_close(twin.sample(0)[1, 1], 4, 1e-6)
 
 
 def test_a_view_of_a_parameter_is_followed_until_its_memory_is_replaced():
