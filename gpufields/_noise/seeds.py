@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import checks
-from .._arrays import Array, LibraryArray, Precision, is_traced, library, namespace, to_numpy
+from .._arrays import Array, LibraryArray, Precision, is_traced, library, namespace
 from .._arrays.libraries import is_replayed, jax_key_words, refuse_torch_tracers
 from .._arrays.ops import ArrayOps
 from .stream import Stream, words
@@ -47,8 +47,15 @@ def key_of(ops: ArrayOps, seed: Any) -> LibraryArray:
     if isinstance(seed, np.random.SeedSequence):
         return seed.generate_state(2, np.uint32)
     if is_from_torch:
-        torch = sys.modules["torch"]
-        return to_numpy(torch.randint(2**32, (2,), generator=seed, device=seed.device)).astype(np.uint32)
+        refuse_torch_tracers()
+        drawn = sys.modules["torch"].randint(2**32, (2,), generator=seed, device=seed.device)
+        try:
+            return np.array([int(word) for word in drawn], np.uint32)  # within torch.func it has no memory
+        except RuntimeError as error:
+            raise ValueError(
+                "vmap cannot give each entry a seed of its own: draw a batch with count= outside, and map "
+                "over its fields"
+            ) from error
     if library(seed) == "jax":
         seed = jax_key_words(seed)
     if getattr(seed, "ndim", 0) == 0:

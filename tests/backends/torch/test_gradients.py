@@ -311,3 +311,17 @@ def test_a_familys_parameters_may_come_from_autocast():
     family, length = matern_family(), torch.tensor(4, dtype=torch.bfloat16, requires_grad=True)
     for given in length, length.detach():
         assert_close(family.sample(0, nu=1, length=given), family.sample(0, nu=1, length=4), 1e-12)
+
+
+def test_the_default_seed_within_torch_func():
+    sampler = gf.Sampler(MODEL, GRID, **TORCH)
+
+    def total(x):
+        return x * sampler.sample().sum()
+
+    torch.manual_seed(3)
+    slope = torch.func.grad(total)(leaf(2.0))
+    torch.manual_seed(3)
+    assert_close(slope, total(1.0), 1e-12)
+    with pytest.raises(ValueError, match="draw a batch with count="):
+        torch.vmap(total, randomness="different")(torch.ones(2))
