@@ -187,7 +187,7 @@ def libraries() -> list[Target]:
     for library in "cupy", "torch", "jax":
         hostcupy.state.log.clear()
         fields = gf.to_numpy(gf.Sampler(case.model, case.grid, backend=library, dtype="float32").sample(7, 2))
-        last = [event.name for event in hostcupy.state.log if event.kind in LAUNCHES][-1]
+        last = [event.name for event in hostcupy.state.log if event.name.startswith("gpufields")][-1]
         targets.append(Target(f"{library}: ends with a fused pass", "synthesis" in last, "≥", 1))
         targets.append(
             Target(f"{library}: largest difference from NumPy", abs(fields - expected).max(), "≤", 2e-5)

@@ -109,6 +109,26 @@ def test_views_that_start_between_two_complex_numbers(cupy):
     assert_close(sampler.to("cupy").adjoint(cupy.asarray(x)[1]), sampler.adjoint(x[1]), 1e-12)
 
 
+def test_float32_normals_are_accurate_for_extreme_words(cupy):
+    pair = """extern "C" __global__ void pair(const Words* words, Pair* out) {
+      Real radius, s, c;
+      box_muller(words[blockIdx.x], radius, s, c);
+      out[blockIdx.x] = {radius * c, radius * s};
+    }"""
+    # Powers of two, eighths of a turn, and where the logarithm changes its exponent.
+    edges = np.r_[
+        2 ** np.arange(32), -(2 ** np.arange(32)), np.arange(8) * 2**29, round(2**31.5), round(2**30.5)
+    ]
+    near = np.add.outer(edges, [-200, -1, 0, 1, 200]).ravel() % 2**32
+    x0, x1 = np.tile(near, 2), np.r_[near, near[::-1]]
+    out, source = cupy.empty(len(x0), "complex64"), gf._backends.cuda.launch.source("float32") + pair
+    cupy.RawKernel(source, "pair", ("--std=c++17",))(
+        (len(x0),), (1,), (cupy.asarray(np.c_[x0, x1], "u4"), out)
+    )
+    expected = np.sqrt(-2 * np.log((x0 + 0.5) / 2**32)) * np.exp(2j * np.pi * x1 / 2**32)
+    assert_close(out.get() / expected, np.ones(len(x0)), 4e-7)
+
+
 def test_auto_takes_the_gpu(cupy):
     assert isinstance(sampler_for("standard", backend="auto").sample(0), cupy.ndarray)
 
