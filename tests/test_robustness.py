@@ -1,12 +1,10 @@
 """Bad input, extreme but ordinary input, and unfriendly processes."""
 
-import os
-import shutil
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from oracles import ROOT, assert_close, assert_exact, needs_linux, needs_posix, run_python, sampler_for
+from oracles import assert_close, assert_exact, needs_linux, needs_posix, run_python
 
 import gpufields as gf
 
@@ -242,21 +240,3 @@ def test_ctrl_c_stops_a_long_draw_and_leaves_the_sampler_whole():
         assert threading.active_count() == 1 and (sampler.sample(0) == before).all()
     """
     run_python(code, timeout=100)
-
-
-@pytest.mark.slow
-@needs_posix
-def test_nowhere_to_write_compiled_kernels(tmp_path):
-    # A file in the place of each cache directory blocks writing even for root.
-    package = shutil.copytree(
-        ROOT / "gpufields", tmp_path / "gpufields", ignore=shutil.ignore_patterns("__pycache__")
-    )
-    (package / "_backends/cpu/__pycache__").touch()
-    code = f"""
-        import gpufields as gf
-        assert gf.__file__.startswith({str(tmp_path)!r})
-        model = gf.Exponential(length=(5, 2), angle=0.5)
-        print(gf.sample(model, gf.Grid((7, 6)), 0, method="standard")[1, 2])
-    """
-    printed = run_python(code, cwd=tmp_path, HOME=os.devnull, XDG_CACHE_HOME=os.devnull, NUMBA_CACHE_DIR="")
-    assert float(printed) == sampler_for("standard").sample(0)[1, 2]

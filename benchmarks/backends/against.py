@@ -114,10 +114,9 @@ def first_run(tree: Path, model: str, file: str) -> float:
     flags = f"sample {model} --shape 4096 4096 --dtype float32 --seed 0 -o"
     with tempfile.TemporaryDirectory() as empty:
         command = [sys.executable, "-m", "gpufields", *flags.split(), str(Path(empty, file))]
+        caches = {"GPUFIELDS_CACHE_DIR": empty, "NUMBA_CACHE_DIR": empty}  # older commits read Numba's
         start = time.perf_counter()
-        subprocess.run(
-            command, cwd=tree, env=os.environ | {"NUMBA_CACHE_DIR": empty}, capture_output=True, check=True
-        )
+        subprocess.run(command, cwd=tree, env=os.environ | caches, capture_output=True, check=True)
         return time.perf_counter() - start
 
 

@@ -94,7 +94,7 @@ def plan(index: int, results: Connection) -> None:
 
 def in_own_process(index: int) -> Outcome:
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["gpufields", "numba"])
+    context.set_forkserver_preload(["gpufields", "llvmlite.binding"])
     ours, theirs = context.Pipe(duplex=False)
     process = context.Process(target=plan, args=(index, theirs))
     process.start()

@@ -1,4 +1,4 @@
-"""One folder a back end. Only these import CuPy, JAX, PyTorch or Numba, and only when asked."""
+"""One folder a back end. Only these import CuPy, JAX, PyTorch or llvmlite, and only when asked."""
 
 import contextlib
 import importlib

@@ -277,7 +277,7 @@ def test_doctor_notices_a_wrong_backend(capsys, monkeypatch):
 
 @pytest.mark.slow
 def test_without_the_compiler_and_with_a_narrow_code_page():
-    environment = os.environ | {"NUMBA_DISABLE_JIT": "1", "PYTHONIOENCODING": "cp1252"}
+    environment = os.environ | {"GPUFIELDS_CPU_KERNELS": "never", "PYTHONIOENCODING": "cp1252"}
     command = [sys.executable, "-m", "gpufields", "sample", *BASE.split(), "--seed", "1", "-o", "Łódź.png"]
     done = subprocess.run(command, capture_output=True, env=environment)
     assert (done.returncode, done.stderr, os.listdir()) == (0, b"", ["Łódź.png"])

@@ -102,7 +102,7 @@ def test_auto_falls_back_but_a_named_backend_does_not():
 
 def test_importing_loads_nothing_heavy():
     loaded = run_python("import sys, gpufields; print(*sys.modules)").split()
-    assert not {"jax", "cupy", "numba", "matplotlib", "xarray", "dask"} & set(loaded)
+    assert not {"jax", "cupy", "llvmlite", "matplotlib", "xarray", "dask"} & set(loaded)
 
 
 def test_public_names():

@@ -1,1 +1,1 @@
-"""The NumPy back end: a faster way to the numbers of `Components.reference`, compiled by Numba's LLVM."""
+"""The NumPy back end: a faster way to the numbers of `Components.reference`, compiled by LLVM."""

@@ -4,22 +4,19 @@ import contextlib
 import ctypes
 import functools
 import operator
-import os
 import uuid
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils
-from numba.core.compiler_lock import global_compiler_lock
 
 from ..._arrays import Shape
 from ..._arrays.tree import arrays
 from ..._machine.signals import postponed
 from . import machine, store
 from .pointers import Pointer
-from .vectors import BUILDER, DOUBLE, INDEX, SINGLE, WORD, Value, when
+from .vectors import BUILDER, DOUBLE, INDEX, SINGLE, WORD, Value, call_external, when
 
 _BYTE = ir.IntType(8)
 _OBJECT = _BYTE.as_pointer()
@@ -108,18 +105,11 @@ class Routine:
 #: Emits a function's body from its parameters, and returns its result, if it has one.
 Emit = Callable[..., ir.Value | None]
 _ADDRESSES: dict[str, int] = {}
-if hasattr(os, "register_at_fork"):
-    # A fork waits for any compilation. Its child would otherwise inherit a held lock, and LLVM half way.
-    os.register_at_fork(
-        before=global_compiler_lock.acquire,
-        after_in_parent=global_compiler_lock.release,
-        after_in_child=global_compiler_lock.release,
-    )
 
 
 def _compiled(name: str, kinds: Hashable, signature: ir.FunctionType, emit: Emit) -> int:
     """The address of a function, from this process, from the disk or from the compiler."""
-    with postponed(), global_compiler_lock:  # an interruption would leave LLVM half way
+    with postponed(), machine.COMPILER_LOCK:  # an interruption would leave LLVM half way
         if name not in _ADDRESSES:
             code = store.load(name, kinds)
             if code is None:
@@ -132,7 +122,7 @@ def _compiled(name: str, kinds: Hashable, signature: ir.FunctionType, emit: Emit
 def compiled_for_this_process(signature: ir.FunctionType, emit: Emit) -> int:
     """The address of a function whose code holds addresses of this process, and so is never stored."""
     name = f"function.{uuid.uuid4().hex}"
-    with postponed(), global_compiler_lock:
+    with postponed(), machine.COMPILER_LOCK:
         return machine.load(machine.object_code(_module(name, signature, emit)), name)
 
 
@@ -169,11 +159,11 @@ def _unpacked(given: ir.Value, example: object) -> Any:
     if isinstance(example, np.ndarray):
         return _pointer_into(given, example)
     if isinstance(example, float):
-        return Value(call_python("PyFloat_AsDouble", DOUBLE, given))
+        return Value(call_external("PyFloat_AsDouble", DOUBLE, given))
     if not isinstance(example, tuple):
-        return Value(call_python("PyLong_AsLongLong", INDEX, given))
+        return Value(call_external("PyLong_AsLongLong", INDEX, given))
     members = [
-        _unpacked(call_python("PyTuple_GetItem", _OBJECT, given, INDEX(index)), member)
+        _unpacked(call_external("PyTuple_GetItem", _OBJECT, given, INDEX(index)), member)
         for index, member in enumerate(example)
     ]
     return type(example)(*members) if hasattr(example, "_fields") else members
@@ -208,12 +198,6 @@ def _members(python_object: ir.Value, layout: ir.LiteralStructType) -> list[ir.V
 @contextlib.contextmanager
 def gil_released() -> Iterator[None]:
     """The code that is emitted within the block runs without the GIL."""
-    thread_state = call_python("PyEval_SaveThread", _OBJECT)
+    thread_state = call_external("PyEval_SaveThread", _OBJECT)
     yield
-    call_python("PyEval_RestoreThread", ir.VoidType(), thread_state)
-
-
-def call_python(name: str, result: ir.Type, *operands: ir.Value) -> ir.Value:
-    """Emit a call of Python's C interface. `machine` lists the functions that are available."""
-    builder, signature = BUILDER.get(), ir.FunctionType(result, [x.type for x in operands])
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), operands)
+    call_external("PyEval_RestoreThread", ir.VoidType(), thread_state)

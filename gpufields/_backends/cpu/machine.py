@@ -1,19 +1,26 @@
-"""From LLVM's instructions to an address that can be called, for the processor that Numba is set to.
-
-Numba's own compiler would take three times as long, on passes that explicit vector code does not need.
-"""
+"""Compile LLVM's instructions to machine code for this processor, and load that code into the process."""
 
 import ctypes
 import functools
+import os
+import threading
 
 import llvmlite.binding as llvm
-import numba
 from llvmlite import ir
-from numba.core import codegen
 
-_NAME, _FEATURES = numba.config.CPU_NAME, numba.config.CPU_FEATURES
-PROCESSOR = llvm.get_host_cpu_name() if _NAME is None else _NAME
-FEATURES = codegen.get_host_cpu_features() if _FEATURES is None else _FEATURES
+from . import switch
+
+
+def _features() -> str:
+    """The processor's instruction sets that the kernels may use, in LLVM's notation: `+avx2,-avx512f`."""
+    features = llvm.get_host_cpu_features()
+    if switch.setting() == "avx2":
+        features.update({name: False for name in features if "avx512" in name or "avx10" in name})
+    return str(features.flatten())
+
+
+PROCESSOR = llvm.get_host_cpu_name()
+FEATURES = _features()
 TRIPLE = llvm.get_process_triple()
 #: The functions of Python's stable interface that a kernel calls.
 _FROM_PYTHON = (
@@ -28,6 +35,15 @@ _FROM_PYTHON = (
     "PyThread_get_thread_ident",
     "PyThread_release_lock",
 )
+
+#: The lock that a caller of `object_code` or `load` holds.
+COMPILER_LOCK = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    # A fork waits until no thread is compiling, or the child would inherit a lock that nobody releases.
+    # llvmlite's own lock covers other users of LLVM, such as Numba. It is taken last, as in a compilation.
+    for _lock in llvm.ffi.lib._lock, COMPILER_LOCK:  # noqa: SLF001
+        _release = functools.partial(_lock.__exit__, None, None, None)
+        os.register_at_fork(before=_lock.__enter__, after_in_parent=_release, after_in_child=_release)
 
 
 def object_code(module: ir.Module) -> bytes:
@@ -57,7 +73,8 @@ def _engine() -> llvm.ExecutionEngine:
 
 @functools.cache
 def _machine() -> llvm.TargetMachine:
-    codegen.initialize_llvm()
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
     target = llvm.Target.from_triple(TRIPLE)
     relocation = "static" if target.name.startswith("x86") else "pic" if "ppc" in target.name else "default"
     return target.create_target_machine(PROCESSOR, FEATURES, opt=2, reloc=relocation, jit=True)

@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
 from llvmlite import ir
-from numba.core import cgutils
 
 from .vectors import (
     BUILDER,
@@ -24,6 +23,7 @@ from .vectors import (
     least,
     llvm_call,
     llvm_suffix,
+    stack_slot,
     where,
 )
 
@@ -49,7 +49,7 @@ class Pointer:
 
     @classmethod
     def on_stack(cls, element: ir.Type, size: int) -> Pointer:
-        address = cgutils.alloca_once(BUILDER.get(), element, size)
+        address = stack_slot(element, size)
         address.align = VECTOR_BYTES
         return cls(address)
 

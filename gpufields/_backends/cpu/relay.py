@@ -17,7 +17,7 @@ from llvmlite import ir
 
 from . import jit
 from .pointers import Pointer
-from .vectors import BUILDER, INDEX, WORD, Value
+from .vectors import BUILDER, INDEX, WORD, Value, call_external
 
 # Python's C locks need no GIL, ignore signals, and may be released by any thread.
 _new_lock = CFUNCTYPE(c_void_p)(("PyThread_allocate_lock", ctypes.pythonapi))
@@ -76,7 +76,7 @@ def entry_point(function: Callable[[int], int], in_turns: bool = True) -> int:
 
 def _emit_direct_call(address: int | None, argument: ir.Value) -> None:
     """Emit: on any thread but the main one, return the result of the C function at `address`."""
-    builder, thread = BUILDER.get(), jit.call_python("PyThread_get_thread_ident", _THREAD_ID)
+    builder, thread = BUILDER.get(), call_external("PyThread_get_thread_ident", _THREAD_ID)
     with builder.if_then(builder.icmp_unsigned("!=", thread, _THREAD_ID(threading.main_thread().ident))):
         builder.ret(builder.call(builder.inttoptr(INDEX(address), _SIGNATURE.as_pointer()), [argument]))
 
@@ -86,13 +86,13 @@ def _emit_call(mailbox_address: int, argument: ir.Value) -> ir.Value:
     mailbox = Pointer(INDEX(mailbox_address).inttoptr(INDEX.as_pointer()))
 
     def acquire(lock: int) -> None:
-        jit.call_python("PyThread_acquire_lock", WORD, mailbox[lock].emitted, WORD(_WAIT))
+        call_external("PyThread_acquire_lock", WORD, mailbox[lock].emitted, WORD(_WAIT))
 
     def release(lock: int) -> None:
-        jit.call_python("PyThread_release_lock", ir.VoidType(), mailbox[lock].emitted)
+        call_external("PyThread_release_lock", ir.VoidType(), mailbox[lock].emitted)
 
     # A caller may or may not hold the GIL, which the serving thread needs. Taking it first serves both.
-    gil_state = jit.call_python("PyGILState_Ensure", WORD)
+    gil_state = call_external("PyGILState_Ensure", WORD)
     with jit.gil_released():
         acquire(_TURN)
         mailbox[_VALUE] = Value(argument)
@@ -100,5 +100,5 @@ def _emit_call(mailbox_address: int, argument: ir.Value) -> ir.Value:
         acquire(_REPLY)
         result = mailbox[_VALUE]
         release(_TURN)
-    jit.call_python("PyGILState_Release", ir.VoidType(), gil_state)
+    call_external("PyGILState_Release", ir.VoidType(), gil_state)
     return result.emitted

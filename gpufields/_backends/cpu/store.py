@@ -1,32 +1,35 @@
 """Compiled kernels on disk. An entry that cannot be read or written costs a compilation, never a draw.
 
-Each has a file of its own, so processes have no shared index to race on. A file starts with a checksum of its
-contents, its arguments, the processor and the sources: damaged machine code would crash.
+Each kernel has a file of its own, so processes have no shared index to race on. The files hold machine code,
+so one is loaded only if nobody but this user could have written it, and if its checksum shows no damage.
 """
 
 import contextlib
 import functools
 import hashlib
 import os
+import stat
 import sys
 import uuid
 from collections.abc import Hashable
 from pathlib import Path
 
 import llvmlite
-from numba.core.caching import FunctionCache
+import platformdirs
 
 from ..._noise import threefry
 from .. import butterflies
 from . import machine
 
-_TARGET = repr((machine.TRIPLE, machine.PROCESSOR, machine.FEATURES, sys.implementation.cache_tag))
+_FOLDER_VARIABLE = "GPUFIELDS_CACHE_DIR"
+#: The user's ID. Windows has none: there, access lists keep the default folder private.
+_USER = os.geteuid() if hasattr(os, "geteuid") else None
 
 
 def load(name: str, kinds: Hashable) -> bytes | None:
-    with contextlib.suppress(OSError):
-        stored, size = _path(name).read_bytes(), hashlib.sha256().digest_size
-        checksum, code = stored[:size], stored[size:]
+    with contextlib.suppress(OSError), _path(name).open("rb") as file:
+        _check_private(file.name, os.fstat(file.fileno()))
+        checksum, code = file.read(hashlib.sha256().digest_size), file.read()
         if checksum == _checksum(name, kinds, code):
             return code
     return None
@@ -37,32 +40,51 @@ def save(name: str, kinds: Hashable, code: bytes) -> None:
         path = _path(name)
         draft = path.with_name(f"{uuid.uuid4().hex}.tmp")
         try:
+            draft.touch(mode=0o600)
             draft.write_bytes(_checksum(name, kinds, code) + code)
             os.replace(draft, path)
         finally:
             draft.unlink(missing_ok=True)
 
 
-def _path(name: str) -> Path:
-    return _folder() / f"{name}.{hashlib.sha256(_TARGET.encode()).hexdigest()[:16]}.nbc"
-
-
-@functools.cache
-def _folder() -> Path:
-    """Where Numba would keep this module's functions."""
+def describe() -> str:
+    """Where kernels are stored, or why they are not."""
     try:
-        return Path(FunctionCache(load).cache_path)
+        return f"stored in {_folder()}"
+    except OSError as error:
+        return f"compiled anew in each process ({error}): set {_FOLDER_VARIABLE} to a folder of your own"
+
+
+def _path(name: str) -> Path:
+    return _folder() / f"{name}.kernel"
+
+
+def _folder() -> Path:
+    """Make and check the folder for this user and build. Others may share the folder above it."""
+    try:
+        root = os.environ.get(_FOLDER_VARIABLE) or platformdirs.user_cache_dir("gpufields", appauthor=False)
+        folder = Path(root).expanduser() / f"kernels-{_build_digest().hex()[:16]}"
     except RuntimeError as error:
-        raise OSError("no folder can be written to") from error
+        raise OSError("the home folder is unknown") from error
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    _check_private(str(folder), folder.stat())
+    return folder
+
+
+def _check_private(path: str, status: os.stat_result) -> None:
+    if _USER is not None and (status.st_uid != _USER or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)):
+        raise PermissionError(f"other users can write to {path}")
 
 
 def _checksum(name: str, kinds: Hashable, code: bytes) -> bytes:
-    key = name, kinds, _TARGET, llvmlite.__version__, object.__basicsize__
-    return hashlib.sha256(_sources() + repr(key).encode() + code).digest()
+    return hashlib.sha256(_build_digest() + repr((name, kinds)).encode() + code).digest()
 
 
 @functools.cache
-def _sources() -> bytes:
-    """A digest of all the code that shapes the machine code."""
+def _build_digest() -> bytes:
+    """A digest of the user, and of all that shapes the machine code: processor, versions and sources."""
+    processor = machine.TRIPLE, machine.PROCESSOR, machine.FEATURES
+    versions = llvmlite.__version__, sys.implementation.cache_tag, object.__basicsize__
     paths = [*sorted(Path(__file__).parent.glob("*.py")), Path(threefry.__file__), Path(butterflies.__file__)]
-    return hashlib.sha256(b"".join(map(Path.read_bytes, paths))).digest()
+    sources = b"".join(map(Path.read_bytes, paths))
+    return hashlib.sha256(repr((_USER, processor, versions)).encode() + sources).digest()

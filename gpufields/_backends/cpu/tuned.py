@@ -17,11 +17,12 @@ from ..._operators.smooth import LastProduct, Smooth
 from ..._operators.torus import Torus
 from ..base import Drawable
 from ..fusion import Fusable, fusable
-from . import interpolation, lines, noise, passes, sparse, uncovered
+from . import interpolation, lines, noise, passes, sparse, store, uncovered
 from .backend import PlainBackend
 from .matmul import matmul
 from .output import Output, can_interpolate, output_to, write_without_torus
 from .tasks import BLOCK, in_runs, in_threads
+from .vectors import VECTOR_BYTES
 
 #: The fewest fields of a thread's own chunk. With fewer, they are large enough to share out each one's steps.
 _LEAST_CHUNK = 2
@@ -76,6 +77,9 @@ class TunedBackend(PlainBackend):
 
     def __init__(self, workers: int | None) -> None:
         super().__init__(TunedOps(workers))
+
+    def describe_kernels(self) -> str:
+        return f"tuned kernel with {8 * VECTOR_BYTES}-bit vectors, {store.describe()}"
 
     def draw(
         self, drawable: Drawable, source: Source, max_memory: int | None, out: LibraryArray | None = None

@@ -1,8 +1,8 @@
 """The language of the CPU kernels: each operation on a `Value` emits an LLVM instruction.
 
 A kernel is a Python function that runs once, when it is compiled. So Python's own loops and conditions
-shape the code, while `loop` and `when` become part of it. Numba's vectoriser cannot be told to keep one
-line in each lane, and compiles its own Python several times more slowly.
+shape the code, while `loop` and `when` become part of it. The vectors are explicit because an automatic
+vectoriser cannot be told to keep one line in each lane.
 """
 
 from __future__ import annotations
@@ -14,7 +14,6 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 from llvmlite import ir
-from numba.core import cgutils
 
 from .machine import FEATURES
 
@@ -193,8 +192,21 @@ def llvm_suffix(kind: ir.Type) -> str:
 
 
 def llvm_call(name: str, result: ir.Type, *operands: Any) -> Value:
-    builder, kind = BUILDER.get(), ir.FunctionType(result, [x.type for x in operands])
-    return Value(builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}"), operands))
+    return Value(call_external(f"llvm.{name}", result, *operands))
+
+
+def call_external(name: str, result: ir.Type, *operands: ir.Value) -> ir.Value:
+    """Emit a call of an LLVM intrinsic, or of a function of Python's C interface that `machine` lists."""
+    builder, signature = BUILDER.get(), ir.FunctionType(result, [x.type for x in operands])
+    function = builder.module.globals.get(name) or ir.Function(builder.module, signature, name)
+    return builder.call(function, operands)
+
+
+def stack_slot(kind: ir.Type, count: int = 1) -> ir.Value:
+    """The address of uninitialised stack memory, which is reserved once per call, even within a loop."""
+    builder = BUILDER.get()
+    with builder.goto_entry_block():
+        return builder.alloca(kind, count)
 
 
 # Control
@@ -203,10 +215,20 @@ def llvm_call(name: str, result: ir.Type, *operands: Any) -> Value:
 def loop(start: Value | int, stop: Value | int, step: Value | int = 1) -> Iterator[Value]:
     """Like `range`, when the kernel runs. The body is emitted once, and so may not `break`."""
     builder = BUILDER.get()
-    with cgutils.for_range_slice(builder, *(as_index(x).emitted for x in (start, stop, step))) as (index, _):
-        yield Value(index)
-        end_of_body = builder.block
-    end_of_body.terminator.set_metadata("llvm.loop", _leave_as_written(builder.module))
+    before = builder.block
+    test, body, after = (builder.append_basic_block(f"loop.{name}") for name in ("test", "body", "after"))
+    builder.branch(test)
+
+    builder.position_at_end(test)
+    index = builder.phi(INDEX)
+    index.add_incoming(as_index(start).emitted, before)
+    builder.cbranch((Value(index) < stop).emitted, body, after)
+
+    builder.position_at_end(body)
+    yield Value(index)
+    index.add_incoming((Value(index) + step).emitted, builder.block)
+    builder.branch(test).set_metadata("llvm.loop", _leave_as_written(builder.module))
+    builder.position_at_end(after)
 
 
 def _leave_as_written(module: ir.Module) -> ir.Function:
@@ -231,7 +253,8 @@ class Variable:
     """A value that a loop or a branch may replace. It stays in a register."""
 
     def __init__(self, initial: Value) -> None:
-        self._slot = cgutils.alloca_once_value(BUILDER.get(), initial.emitted)
+        self._slot = stack_slot(initial.emitted.type)
+        self.set(initial)
 
     def get(self) -> Value:
         return Value(BUILDER.get().load(self._slot))

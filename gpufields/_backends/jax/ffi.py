@@ -78,7 +78,7 @@ def _handler(function: Function, is_gpu: bool) -> object:
 
     GPUs must not take turns: one call may wait for its stream, which may be waiting for another GPU.
     """
-    from ..cpu.relay import entry_point  # needs Numba, which JAX's back end can do without
+    from ..cpu.relay import entry_point  # needs llvmlite, which JAX's back end can do without
 
     def answer(frame: int) -> int:
         return _answer(function, _Frame.from_address(frame), is_gpu)

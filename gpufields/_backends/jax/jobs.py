@@ -16,7 +16,7 @@ from ..._arrays.tree import map_arrays
 from ..._errors import BackendUnavailableError
 from ..._noise.stream import Source
 from ..base import Drawable
-from ..cpu.backend import has_kernels
+from ..cpu import switch
 from . import ffi
 
 #: The name of the custom call, on every platform.
@@ -86,8 +86,9 @@ def register(function: ffi.Function, platform: str) -> None:
 
 @functools.cache
 def _try_to_register(function: ffi.Function, platform: str) -> str | None:
-    if not has_kernels():
-        return "calling the kernels needs Numba"
+    # On any platform, XLA enters the handler through machine code that llvmlite compiles.
+    if obstacle := switch.kernel_obstacle() if platform == "cpu" else switch.compiler_obstacle():
+        return obstacle
     try:
         ffi.register(TARGET, function, platform)
     except RuntimeError as error:

@@ -112,14 +112,15 @@ def test_matrix_products(sides, real):
 def test_narrow_vectors_without_masks_or_fused_multiply_adds(tmp_path):
     """What every x86-64 processor has. Like NEON, it takes our vectors in two halves."""
     code = """
+        from gpufields._backends.cpu import machine
+        machine.PROCESSOR, machine.FEATURES = "generic", ""
         from backends.cpu import test_transforms as tests
         assert tests.fft.VECTOR_BYTES == 32
         for torus in (15,), (3**9,), (20, 18, 35):
             tests.test_products_of_every_kind_of_size(torus, True, "float32")
         tests.test_matrix_products((131, 300, 17), "float64")
     """
-    paths = {"PYTHONPATH": str(ROOT / "tests"), "NUMBA_CACHE_DIR": str(tmp_path)}
-    run_python(code, NUMBA_CPU_NAME="generic", **paths)
+    run_python(code, PYTHONPATH=str(ROOT / "tests"), GPUFIELDS_CACHE_DIR=str(tmp_path))
 
 
 @pytest.mark.slow
@@ -139,4 +140,4 @@ def test_the_programs_for_wide_vectors_on_any_processor(tmp_path):
         sampler = gf.Sampler(gf.Matern(nu=1, length=90), gf.Grid((70, 300)), method="split")
         assert_close(sampler.sample(0, 3), sampler.to(array_api_strict).sample(0, 3), 1e-11)
     """
-    run_python(code, PYTHONPATH=str(ROOT / "tests"), NUMBA_CACHE_DIR=str(tmp_path))
+    run_python(code, PYTHONPATH=str(ROOT / "tests"), GPUFIELDS_CACHE_DIR=str(tmp_path))

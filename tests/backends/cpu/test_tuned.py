@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from oracles import REFERENCE, ROOT, TILTED, assert_close, operator_of, run_python, sampler_for
+from oracles import REFERENCE, TILTED, assert_close, operator_of, sampler_for
 
 import gpufields as gf
 from gpufields._backends.cpu.jit import Kernel
@@ -34,18 +34,6 @@ def test_the_tuned_kernel_matches_the_array_api_path(model, shape, options, dtyp
     sampler = gf.Sampler(model, gf.Grid(shape), dtype=dtype, mean=trend, workers=3, **options)
     plain = REFERENCE.apply(operator_of(sampler), Stream.of(4, 2, dtype, start=1), trend.astype(dtype))
     assert_close(sampler.sample(4, 2, start=1), plain, 100 * np.finfo(dtype).eps)
-
-
-def test_without_numba_the_fields_are_the_same(tmp_path, empty_cache):
-    code = """
-        import sys
-        sys.modules["numba"] = None
-        import numpy, pytest, oracles
-        with pytest.warns(RuntimeWarning, match="Numba"):
-            numpy.save("z.npy", oracles.sampler_for("split", workers=1).sample(1, 2))
-    """
-    run_python(code, cwd=tmp_path, PYTHONPATH=str(ROOT / "tests"))
-    assert_close(np.load(tmp_path / "z.npy"), sampler_for("split", workers=1).sample(1, 2), 1e-13)
 
 
 @pytest.mark.parametrize("dtype", ["float16", "float32", "int64", ">f8"])

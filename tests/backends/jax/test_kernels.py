@@ -302,6 +302,6 @@ def test_programs_come_from_the_persistent_cache(tmp_path):
 
 
 @pytest.mark.slow
-def test_without_numba_xla_draws_and_nothing_warns():
-    code = "import sys; sys.modules['numba'] = None" + PROLOGUE + "print(draw.lower(sampler, 0).as_text())"
+def test_without_llvmlite_xla_draws_and_nothing_warns():
+    code = "import sys; sys.modules['llvmlite'] = None" + PROLOGUE + "print(draw.lower(sampler, 0).as_text())"
     assert "custom_call" not in run_python(code, PYTHONWARNINGS="error::RuntimeWarning")
