@@ -3,11 +3,11 @@
 from . import _moved, cox, io, nag, plot, stats, transforms
 from ._arrays import to_numpy
 from ._embedding.report import Report
-from ._errors import BackendUnavailableError, EmbeddingError
+from ._errors import BackendUnavailableError, ConvergenceError, EmbeddingError
 from ._geometry.globe import Globe
 from ._geometry.grid import Grid
 from ._geometry.points import Points
-from ._inference.fitting import fit
+from ._inference.fitting import Fit, fit
 from ._inference.likelihood import log_likelihood
 from ._models.base import Model
 from ._models.cauchy import Cauchy
@@ -25,7 +25,7 @@ from ._models.spectral import Spectral
 from ._output.xarray import to_xarray
 from ._planner.caching import cache_clear, cache_info, set_cache_limit
 from ._planner.eigenvalues import eigenvalues
-from ._samplers.conditional import ConditionalSampler
+from ._samplers.conditional import ConditionalSampler, Prediction
 from ._samplers.family import Family
 from ._samplers.sampler import Sampler, sample
 from ._samplers.unbounded import Unbounded
@@ -35,12 +35,14 @@ __all__ = [
     "BackendUnavailableError",
     "Cauchy",
     "ConditionalSampler",
+    "ConvergenceError",
     "Coregional",
     "Cubic",
     "Custom",
     "EmbeddingError",
     "Exponential",
     "Family",
+    "Fit",
     "FractionalBrownian",
     "FractionalGaussianNoise",
     "Gaussian",
@@ -52,6 +54,7 @@ __all__ = [
     "Nugget",
     "Points",
     "PoweredExponential",
+    "Prediction",
     "Report",
     "Sampler",
     "Spectral",

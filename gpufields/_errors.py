@@ -37,7 +37,17 @@ class LackingError(TypeError, AttributeError):
 
 
 class ConvergenceError(ValueError):
-    """An iterative solve did not reach its tolerance."""
+    """An iterative solve or a fit's search did not converge. The message says what to change.
+
+    Examples
+    --------
+    >>> import gpufields as gf
+    >>> points, values = [0.0, 1.0, 2.5, 4.0, 5.0, 7.0], [0.3, 0.5, 1.2, 0.9, 0.1, -0.4]
+    >>> try:
+    ...     fit = gf.fit(gf.Gaussian(), points, values)
+    ... except gf.ConvergenceError:
+    ...     fit = gf.fit(gf.Exponential(), points, values)
+    """
 
 
 class OutOfReachError(ValueError):

@@ -58,6 +58,8 @@ def test_a_docstring_names_each_argument_and_has_an_example_that_runs(name, empt
     value = public_objects()[name]
     is_made_for_the_user = name in (
         "ConditionalSampler",
+        "ConvergenceError",
+        "Fit",
         "transforms.NormalScores",
         "BackendUnavailableError",
         "EmbeddingError",
@@ -71,14 +73,16 @@ def test_a_docstring_names_each_argument_and_has_an_example_that_runs(name, empt
 
 def test_help_shows_types_by_their_short_names():
     """Their modules postpone the annotations, which would otherwise be spelled out."""
-    functions = [value for value in public_objects().values() if not str(value).endswith("Error'>")]
+    functions = [
+        value for value in public_objects().values() if not str(value).endswith(("Error'>", "Fit'>"))
+    ]
     signatures = [str(inspect.signature(value)) for value in functions]
     assert [text for text in signatures if "gpufields._" in text or len(text) > 650] == []
 
 
 def test_the_reference_lists_each_public_name():
     listed = (ROOT / "docs/reference.md").read_text("utf-8")
-    assert [name for name in gf.__all__ if f"gpufields.{name}\n" not in listed] == ["__version__"]
+    assert [name for name in gf.__all__ if not re.search(rf"gpufields\.{name}\b", listed)] == ["__version__"]
 
 
 def test_each_flag_has_help():

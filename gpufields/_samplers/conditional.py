@@ -49,7 +49,15 @@ def conditioned(prior: Prior, data: Data, progress: object) -> ConditionalSample
 
 
 class Prediction(NamedTuple):
-    """What `ConditionalSampler.predict` returns."""
+    """The kriging `mean` and `variance` at some points, as `ConditionalSampler.predict` returns them.
+
+    Examples
+    --------
+    >>> import gpufields as gf
+    >>> posterior = gf.Sampler(gf.Spherical(length=10), gf.Grid(30)).condition([4], [2.0])
+    >>> posterior.predict([9]).mean.round(4)
+    array([0.625])
+    """
 
     mean: Array
     variance: Array

@@ -51,6 +51,14 @@ class Fit(FittedModel):
         False if there are so many data that the fit maximised Vecchia's approximate likelihood.
     remarks : tuple of str
         They tell of that approximation, and of numbers that ran to a bound or are not determined.
+
+    Examples
+    --------
+    >>> import gpufields as gf
+    >>> grid = gf.Grid(200)
+    >>> fit = gf.fit(gf.Exponential(), grid, gf.sample(gf.Exponential(length=5), grid, seed=0, mean=50))
+    >>> round(gf.sample(fit, grid, seed=1, count=100).mean())
+    50
     """
 
     standard_errors: dict[str, float]
@@ -92,6 +100,15 @@ class Fit(FittedModel):
         errors, variances : arrays with the shape of the values
             Each datum less its prediction; and the kriging variance of that, with the datum's own
             `error_variance`. If the model is right, `errors**2 / variances` averages 1.
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> grid = gf.Grid(200)
+        >>> fit = gf.fit(gf.Exponential(), grid, gf.sample(gf.Exponential(length=5), grid, seed=0))
+        >>> errors, variances = fit.cross_validate()
+        >>> bool(0.8 < (errors**2 / variances).mean() < 1.2)
+        True
         """
         where, values, drift, error_variance = self._data
         data = Gridded(where, values) if isinstance(where, Grid) else Scattered(where, values)
