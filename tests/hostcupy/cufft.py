@@ -13,6 +13,7 @@ _SOURCE = """
 int (*on_plan)(int, int, int*, int, int, int, size_t*);
 int (*on_exec)(int, void*, void*, int, void*);
 void (*on_count)(int);
+void (*on_work_area)(int, void*);
 static int plans;
 static void* stream;
 int cufftCreate(int* p) { *p = ++plans; on_count(1); return 0; }
@@ -20,7 +21,7 @@ int cufftDestroy(int) { on_count(-1); return 0; }
 int cufftGetVersion(int* v) { *v = 12000; return 0; }
 int cufftSetStream(int, void* s) { stream = s; return 0; }
 int cufftSetAutoAllocation() { return 0; }
-int cufftSetWorkArea() { return 0; }
+int cufftSetWorkArea(int p, void* w) { on_work_area(p, w); return 0; }
 int cufftMakePlan1d(int p, int n, int t, int b, size_t* w) { return on_plan(p, 1, &n, 1, t, b, w); }
 int cufftMakePlanMany(int p, int r, int* n, int*, int s, int, int*, int, int, int t, int b, size_t* w) {
   return on_plan(p, r, n, s, t, b, w);
@@ -36,6 +37,9 @@ for _kind in ("R2C", "D2Z", "C2R", "Z2D"):
 _DTYPES = {0x29: "FF", 0x2A: "fF", 0x2C: "Ff", 0x69: "DD", 0x6A: "dD", 0x6C: "Dd"}
 _ALLOC_FAILED, _INVALID_VALUE, _INVALID_SIZE = 2, 4, 8
 _plans = {}
+#: The size and the address of each plan's work area.
+_work_bytes, _work_areas = {}, {}
+_on_work_area = C.CFUNCTYPE(None, C.c_int, C.c_void_p)(_work_areas.__setitem__)
 
 
 @C.CFUNCTYPE(None, C.c_int)
@@ -50,7 +54,7 @@ def _on_plan(plan, rank, sizes, stride, kind, batch, work):
     if batch * math.prod(sizes[:rank]) >= 2**31:
         return _INVALID_SIZE
     _plans[plan] = tuple(sizes[:rank]), stride, _DTYPES[kind], batch
-    work[0] = int(
+    _work_bytes[plan] = work[0] = int(
         state.work_area
         * batch
         * math.prod(sizes[:rank])
@@ -85,6 +89,11 @@ def _on_exec(plan, source, target, direction, stream):
     state.record("cufft", f"{dtypes} {list(sizes)} x {batch}", x.nbytes + y.nbytes, stream)
     if not state.computes:
         return 0
+    if _work_bytes[plan]:
+        C.memset(_work_areas[plan], 0xFF, _work_bytes[plan])
+        state.work_areas.append(_work_areas[plan])
+        if stream in state.capturing:
+            state.captured.add(_work_areas[plan])
     if direction:
         y[...] = (
             scipy.fft.fftn(x, axes=axes) if direction < 0 else scipy.fft.ifftn(x, axes=axes, norm="forward")
@@ -99,4 +108,10 @@ def _on_exec(plan, source, target, direction, stream):
 
 def install():
     user = next(native.CUPY.glob("cuda/cufft.*.so"))
-    native.library("libcufft.so.12", _SOURCE, user, on_plan=_on_plan, on_exec=_on_exec, on_count=_on_count)
+    callbacks = {
+        "on_plan": _on_plan,
+        "on_exec": _on_exec,
+        "on_count": _on_count,
+        "on_work_area": _on_work_area,
+    }
+    native.library("libcufft.so.12", _SOURCE, user, **callbacks)

@@ -57,8 +57,7 @@ def install(devices):
         "driverGetVersion": lambda: 13000,
         "runtimeGetVersion": lambda: 13000,
         "getDeviceProperties": lambda device: {"name": b"host harness"},
-        "eventRecord": lambda event, stream: gpu.recorded_on.__setitem__(event, stream),
-        "streamWaitEvent": lambda stream, event, *_: gpu.waits.append((stream, gpu.recorded_on.get(event))),
+        "streamWaitEvent": lambda stream, *_: gpu.record("wait", stream=stream),
         "memGetInfo": lambda: (max(0, gpu.total - sum(gpu.blocks.values())), gpu.total),
     }
     for names, function in (
@@ -73,7 +72,7 @@ def install(devices):
         ),
         ("deviceSynchronize eventSynchronize", lambda *_: gpu.synchronise()),
         ("deviceCanAccessPeer eventQuery", lambda *_: 0),
-        ("_ensure_context eventDestroy streamDestroy", lambda *_: None),
+        ("_ensure_context eventDestroy eventRecord streamDestroy", lambda *_: None),
     ):
         functions |= dict.fromkeys(names.split(), function)
     for name, function in functions.items():

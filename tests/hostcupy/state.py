@@ -31,6 +31,8 @@ class State:
     #: If false, kernels and library calls are logged but do nothing, so that large draws can be counted.
     computes: bool = True
     live_plans: int = 0
+    #: The address of the work area in each call of cuFFT.
+    work_areas: list = field(default_factory=list)
     #: The most bytes in use at once.
     peak: int = 0
     log: list = field(default_factory=list)
@@ -42,9 +44,6 @@ class State:
     races: list = field(default_factory=list)
     #: Launches beyond CUDA's limits. They are not run.
     refused: list = field(default_factory=list)
-    #: The stream of each event; and for each wait between streams, the one that waits and the one awaited.
-    recorded_on: dict = field(default_factory=dict)
-    waits: list = field(default_factory=list)
     #: The streams that a graph is capturing. Their work runs at once all the same.
     capturing: set = field(default_factory=set)
     #: The addresses that captured kernels were given, which a replay would use.

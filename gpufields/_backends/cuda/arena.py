@@ -43,8 +43,12 @@ class Arena:
     """Allocates first from `memory`, if that is given, and then from blocks that `grow` supplies."""
 
     def __init__(self, grow: Allocator, memory: cupy.cuda.MemoryPointer | None = None) -> None:
-        self._grow = grow
+        self.grow = grow
         self._blocks = [] if memory is None else [_Block(memory, memory.mem.size)]
+
+    @property
+    def bytes(self) -> int:
+        return sum(block.size for block in self._blocks)
 
     def malloc(self, size: int) -> cupy.cuda.MemoryPointer:
         size = max(ALIGNMENT_BYTES, size + -size % ALIGNMENT_BYTES)
@@ -52,9 +56,15 @@ class Arena:
             if (start := block.first_gap(size)) is not None:
                 break
         else:
-            block, start = _Block(self._grow(size), size), 0
+            block, start = _Block(self.grow(size), size), 0
             self._blocks.append(block)
         lease, whole = _Lease(block, start, size), block.memory
         return cupy.cuda.MemoryPointer(
             cupy.cuda.UnownedMemory(whole.ptr + start, size, lease, whole.device_id), 0
         )
+
+
+def underlying(allocator: Allocator) -> Allocator:
+    """The allocator itself; or, if it is an arena's, the one from which that arena grows."""
+    owner = getattr(allocator, "__self__", None)
+    return owner.grow if isinstance(owner, Arena) else allocator

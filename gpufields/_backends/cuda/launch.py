@@ -15,7 +15,7 @@ from ..._arrays import Precision, Shape
 from ..._arrays.stencils import TAPS
 
 u32, u64 = np.uint32, np.uint64
-#: A null pointer, as a kernel's argument.
+#: A null pointer, or an unused 64-bit number, as a kernel's argument.
 NULL = u64(0)
 #: The options of every compilation.
 NVRTC_OPTIONS = ("--std=c++17",)

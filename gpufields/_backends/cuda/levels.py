@@ -5,6 +5,7 @@ side by side with their coefficients stacked.
 """
 
 import math
+import threading
 import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar, cast
@@ -22,7 +23,7 @@ from .ops import CudaOps
 
 T = TypeVar("T")
 #: For each living component: a stream, and the arrays that were derived from the component's on that stream.
-_DERIVED: weakref.WeakKeyDictionary[Node, tuple[int, Any]] = weakref.WeakKeyDictionary()
+_DERIVED: weakref.WeakKeyDictionary[Node, tuple[object, Any]] = weakref.WeakKeyDictionary()
 
 
 class _Merged(NamedTuple):
@@ -38,7 +39,7 @@ def at_nodes(ops: CudaOps, smooth: Smooth, source: Source) -> LibraryArray:
     """`smooth.at_nodes` of the source's first normals."""
     merged = _derived(smooth, _merged)
     if isinstance(source, Stream):
-        xi = noise.normals(source, smooth.noise_size, merged and merged.scale)
+        xi = noise.normals(source, smooth.noise_size, merged.scale if merged else None)
     else:
         xi = source.normals(ops, smooth.noise_size)
         xi = xi * merged.scale if merged else xi
@@ -94,7 +95,8 @@ def _matrix(level: Waves | Dense, axis: int) -> LibraryArray:
 
 def _derived(component: Node, derive: Callable[[Any], T]) -> T:
     """`derive(component)`, computed again whenever the stream changes, so that no stream has to wait."""
-    stream = cupy.cuda.get_current_stream().ptr
+    # Per-thread default streams all have the same pointer.
+    stream = cupy.cuda.get_current_stream().ptr, threading.get_ident()
     computed_on, value = _DERIVED.get(component, (None, None))
     if computed_on != stream:
         value = derive(component)

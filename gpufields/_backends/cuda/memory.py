@@ -12,6 +12,7 @@ from ..._errors import SizeLimitError
 from ..._machine.cache import CACHE
 from ..._machine.memory import UNCHECKED_BYTES, Memory, host_free_bytes
 from . import graphs, install
+from .arena import underlying
 
 T = TypeVar("T")
 #: How cuBLAS, the runtime and PyTorch's allocator word it.
@@ -27,7 +28,7 @@ class CudaMemory(Memory):
     def free_bytes(self) -> float:
         """The most that an allocation could get. Where an allocator hides its idle memory, we must try."""
         try:
-            block = cupy.cuda.alloc(1)  # it tells where allocations come from
+            block = underlying(cupy.cuda.get_allocator())(1)  # it tells where allocations come from
         except MemoryError:
             return 0.0
         is_managed = runtime.pointerGetAttributes(block.ptr).type == runtime.memoryTypeManaged
@@ -71,7 +72,7 @@ class CudaMemory(Memory):
         )
 
     def release(self) -> None:
-        """Give the driver back this device's cached plans, our work areas, and the pools' idle blocks."""
+        """Give the driver back this device's cached plans, cuFFT's plans, and the pools' idle blocks."""
         CACHE.evict(self.identity)
         install.cufft().drop_plans()
         graphs.free_destroyed()

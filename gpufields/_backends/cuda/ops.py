@@ -13,7 +13,7 @@ from ..._arrays.fusing import FUSERS
 from ..._arrays.ops import ArrayOps
 from ..._arrays.stencils import Stencils
 from ..._errors import SizeLimitError
-from . import cublas, elementwise, graphs, install, namespace
+from . import cublas, elementwise, graphs, namespace
 from .launch import PARCEL, launch, three_sides
 from .memory import CudaMemory
 from .transforms import CudaTransforms
@@ -53,7 +53,8 @@ class CudaOps(ArrayOps):
 
     def __init__(self, index: int) -> None:
         super().__init__("cupy", namespace.XP, index)
-        self.transforms = CudaTransforms(self.xp)
+        if not cupy.cuda.runtime.is_hip:  # ROCm has no cuFFT, and keeps CuPy's own transforms
+            self.transforms = CudaTransforms(self.xp)
         self.memory = CudaMemory(index, self.identity)
 
     @property
@@ -95,14 +96,6 @@ class CudaOps(ArrayOps):
 
     def widest_dtype(self) -> Precision:
         return "float64"
-
-    @contextlib.contextmanager
-    def set_up_scope(self) -> Iterator[None]:
-        with (
-            self.scope(),
-            install.cufft().temporary_plans(),
-        ):  # their float64 work areas are of no use to draws
-            yield
 
     def asarray(self, x: LibraryArray, dtype: str | None = None) -> LibraryArray:
         with self.scope():

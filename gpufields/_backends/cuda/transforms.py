@@ -1,8 +1,6 @@
 """Fourier transforms on the device."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import cupy
 import numpy as np
@@ -12,14 +10,11 @@ from ..._arrays.fft import Transforms
 from ..._errors import SizeLimitError
 from . import install
 
-#: One call takes at most this many points, its batch included: CuPy's plans count in 32 bits.
+#: One call takes at most this many points, its batch included: the plans count in 32 bits.
 MAX_ELEMENTS = 2**31 - 1
 
 
 class CudaTransforms(Transforms):
-    #: Where cuFFT's work areas come from, if the current allocator's memory does not outlast a call.
-    plan_allocator: Callable[[int], Any] | None = None
-
     def check_size(self, torus: Shape) -> None:
         if (elements := math.prod(torus)) > MAX_ELEMENTS:
             raise SizeLimitError(
@@ -43,14 +38,14 @@ class CudaTransforms(Transforms):
         """The inverse of a batch of Hermitian half spectra, with no copy. It destroys `z`."""
         self.check_size((len(z), *torus))
         out = cupy.empty((len(z), *torus), z.dtype.char.lower())
-        install.cufft().execute(z, out, torus, True, self.plan_allocator)
+        install.cufft().execute(z, out, torus, inverse=True)
         return out
 
     def rfftn(self, x: LibraryArray) -> LibraryArray:
         """The half spectra of a contiguous batch, with no copy. It may destroy `x`."""
         self.check_size(x.shape)
         out = cupy.empty((*x.shape[:-1], x.shape[-1] // 2 + 1), np.result_type(x.dtype, 1j))
-        install.cufft().execute(x, out, x.shape[1:], False, self.plan_allocator)
+        install.cufft().execute(x, out, x.shape[1:], inverse=False)
         return out
 
     def _along(self, axis: int, x: LibraryArray, size: int, result: np.dtype, inverse: bool) -> LibraryArray:
@@ -63,5 +58,5 @@ class CudaTransforms(Transforms):
         else:
             x = x.copy(order="C") if to_real else cupy.ascontiguousarray(x)
             out = cupy.empty((*x.shape[:-1], size // 2 + 1 if from_real else size), result)
-            install.cufft().execute(x, out, (size,), inverse, self.plan_allocator)
+            install.cufft().execute(x, out, (size,), inverse)
         return cupy.moveaxis(out, -1, axis)

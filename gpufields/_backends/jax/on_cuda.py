@@ -22,6 +22,8 @@ from . import ffi, jobs
 
 #: The largest share of XLA's memory that one chunk's temporaries may take.
 _MAX_SHARE = 1 / 8
+#: The memory that CuPy's pool may keep after a call that did not fit in its scratch memory.
+_MAX_KEPT_BYTES = 2**26
 #: Scratch memory beyond the fields' own estimate, for alignment and for the arrays that all fields share.
 _SPARE_BYTES = 2**20
 
@@ -63,12 +65,8 @@ def open_kernels(device: int, device_bytes: float) -> CudaKernels:
 class _OpsWithinCall(CudaOps):
     """Operations whose allocator hands out XLA's scratch memory, which is gone after the call."""
 
-    def __init__(self, index: int) -> None:
-        super().__init__(index)
-        self.lasting_allocator = self.transforms.plan_allocator = cupy.get_default_memory_pool().malloc
-
     def constant(self, values: object, dtype: str) -> LibraryArray:
-        with cupy.cuda.using_allocator(self.lasting_allocator):
+        with cupy.cuda.using_allocator(cupy.get_default_memory_pool().malloc):
             return super().constant(values, dtype)
 
 
@@ -80,7 +78,7 @@ def _backend(device: int, fft: str) -> CudaBackend:
 def run(call: ffi.Call) -> None:
     """Queue the draw on XLA's stream. Each device's calls may come from a thread of their own."""
     job, device = jobs.job_of(call.job), cupy.cuda.runtime.pointerGetAttributes(call.results[0]).device
-    fft, chunk, scratch_bytes = job.options
+    (fft, chunk, scratch_bytes), is_tile = job.options, job.drawable.most_fields == 1
 
     def array_at(address: int, shape: Shape, dtype: str) -> LibraryArray:
         memory = cupy.cuda.UnownedMemory(address, math.prod(shape) * itemsize(dtype), None, device)
@@ -89,13 +87,18 @@ def run(call: ffi.Call) -> None:
     def array_for(operand: jobs.Operand) -> LibraryArray:
         array = array_at(call.operands[operand.index], operand.shape, operand.dtype)
         # The host derives the keys of an unbounded field's tile from its seed and corner, so it must wait.
-        return array.get() if operand.dtype == "uint32" and job.drawable.most_fields == 1 else array
+        return array.get() if is_tile and operand.dtype == "uint32" else array
 
-    # CuPy's own pool takes any excess, such as the first comparison of the fused kernels with cuFFT.
-    arena = Arena(
-        cupy.get_default_memory_pool().malloc, array_at(call.results[1], (scratch_bytes,), "uint8").data
-    )
-    with cupy.cuda.Device(device), foreign_stream(call.stream), cupy.cuda.using_allocator(arena.malloc):
-        drawable, source = job.filled(array_for)
-        out = array_at(call.results[0], job.result, drawable.dtype)
-        _backend(device, fft).draw_in_chunks(drawable, source, chunk, out)
+    def queue_draw() -> int:
+        """Returns the bytes that did not fit, as those of the first comparison with cuFFT do not."""
+        arena = Arena(pool.malloc, array_at(call.results[1], (scratch_bytes,), "uint8").data)
+        with cupy.cuda.using_allocator(arena.malloc):
+            drawable, source = job.filled(array_for)
+            out = array_at(call.results[0], job.result, drawable.dtype)
+            _backend(device, fft).draw_in_chunks(drawable, source, chunk, out)
+        return arena.bytes - scratch_bytes
+
+    pool = cupy.get_default_memory_pool()
+    with cupy.cuda.Device(device), foreign_stream(call.stream):
+        if queue_draw() > _MAX_KEPT_BYTES:
+            pool.free_all_blocks()

@@ -110,6 +110,8 @@ def test_views_that_start_between_two_complex_numbers(cupy):
 
 
 def test_float32_normals_are_accurate_for_extreme_words(cupy):
+    from gpufields._backends.cuda.launch import source as source_of
+
     pair = """extern "C" __global__ void pair(const Words* words, Pair* out) {
       Real radius, s, c;
       box_muller(words[blockIdx.x], radius, s, c);
@@ -121,7 +123,7 @@ def test_float32_normals_are_accurate_for_extreme_words(cupy):
     ]
     near = np.add.outer(edges, [-200, -1, 0, 1, 200]).ravel() % 2**32
     x0, x1 = np.tile(near, 2), np.r_[near, near[::-1]]
-    out, source = cupy.empty(len(x0), "complex64"), gf._backends.cuda.launch.source("float32") + pair
+    out, source = cupy.empty(len(x0), "complex64"), source_of("float32") + pair
     cupy.RawKernel(source, "pair", ("--std=c++17",))(
         (len(x0),), (1,), (cupy.asarray(np.c_[x0, x1], "u4"), out)
     )

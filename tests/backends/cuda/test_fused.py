@@ -211,7 +211,7 @@ def automatic(monkeypatch):
 
     monkeypatch.delenv("GPUFIELDS_CUDA_FFT")
     monkeypatch.setattr(checked, "_VERDICTS", {})
-    monkeypatch.setattr(checked, "_WARNED", set())
+    monkeypatch.setattr(checked, "_HAS_FAILED", set())
     monkeypatch.setattr(products, "kernel_for", functools.cache(products.kernel_for.__wrapped__))
     return functools.partial(sampler_of, "odd rows, smooth part")
 
@@ -244,6 +244,15 @@ def test_faulty_kernels_give_way_to_cufft_with_one_warning(automatic, monkeypatc
         warnings.simplefilter("always")
         assert_products_match(automatic(), 2)
     assert len(caught) == 1 and message in str(caught[0].message)
+
+
+@pytest.mark.harness
+def test_a_comparison_that_does_not_fit_names_the_way_out(automatic, monkeypatch):
+    sampler = automatic()
+    monkeypatch.setattr(state, "largest_batch", 0)
+    gf.cache_clear()
+    with pytest.raises(MemoryError, match="GPUFIELDS_CUDA_FFT=fused"):
+        sampler.sample(0)
 
 
 @pytest.mark.harness

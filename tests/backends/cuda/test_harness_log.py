@@ -166,20 +166,20 @@ def test_steady_use_makes_no_plan(cupy):
     assert plans_made(lambda: tight.sample(0, 13)) == 1
 
 
-def test_streams_share_a_plan_and_take_turns(cupy):
+def test_streams_share_a_plan_but_not_its_work_area(cupy):
     sampler, streams = build(), [cupy.cuda.Stream(non_blocking=True) for _ in range(3)]
     sampler.sample(0)
-    state.waits.clear()
+    state.work_areas.clear()
     for stream in streams:
         with stream:
             assert plans_made(lambda: sampler.sample(0)) == 0
-    pointers = [stream.ptr for stream in streams]
-    assert state.waits == list(zip(pointers, [0, *pointers]))
-    assert "sync" in {event.kind for event in events(gf.cache_clear)}  # before the work area is freed
+    assert len(set(state.work_areas)) == 3
 
 
 def test_threads_share_plans_and_any_thread_frees_them(cupy):
-    sampler, before = build(), state.live_plans
+    sampler = build()
+    gf.cache_clear()
+    before = state.live_plans
     with ThreadPoolExecutor(1) as other:
         other.submit(sampler.sample, 0).result()
         assert plans_made(lambda: sampler.sample(0)) == 0 and state.live_plans == before + 1
@@ -192,15 +192,15 @@ def test_the_harness_refuses_a_misaligned_transform(cupy):
         cupy.cuda.cufft.Plan1d(4, cupy.cuda.cufft.CUFFT_D2Z, 1).fft(cupy.ones(5)[1:], cupy.empty(3, "D"), -1)
 
 
-def test_plans_are_bounded_in_bytes(cupy):
+def test_plans_are_few_and_hold_no_work_area(cupy):
     sampler, pool = build(), cupy.get_default_memory_pool()
+    gf.cache_clear()
     gc.collect()
-    before = pool.used_bytes(), cupy.fft.config.get_plan_cache().get_curr_size()
-    state.total = sum(state.blocks.values()) + 2**25
-    for count in range(1, 31):  # 36 MB of work areas
+    before, plans = (pool.used_bytes(), cupy.fft.config.get_plan_cache().get_curr_size()), state.live_plans
+    for count in range(1, 71):
         sampler.sample(0, count)
-    assert state.total / 16 < pool.used_bytes() - before[0] <= state.total / 8
-    assert cupy.fft.config.get_plan_cache().get_curr_size() == before[1]
+    assert (pool.used_bytes(), cupy.fft.config.get_plan_cache().get_curr_size()) == before
+    assert state.live_plans == plans + 64
 
 
 def test_the_chunk_follows_free_memory_and_the_estimate_covers_the_peak(cupy):

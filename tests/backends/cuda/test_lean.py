@@ -88,11 +88,9 @@ def test_a_graph_can_capture_a_warm_draw(name):
     with cupy.cuda.Stream() as stream:
         expected = draw().get()
         state.log.clear()
-        state.waits.clear()
         with graphs.capture(stream) as destroy:
             fields = draw()
         assert {(event.kind, event.stream) for event in state.log} <= {(x, stream.ptr) for x in LAUNCHES}
-        assert state.waits == []
         assert_close(fields, expected, 1e-13)
         destroy()
 

@@ -3,6 +3,7 @@
 The kernels are generated for each size and compiled on the user's machine, so no test has seen most of them.
 """
 
+import functools
 import math
 import warnings
 from collections.abc import Callable, Iterator
@@ -14,7 +15,7 @@ import numpy as np
 from ...._arrays import LibraryArray, Precision, Shape
 from ...._noise.stream import Given, Source, Stream
 from ...._operators.torus import Torus
-from .. import graphs, install, noise
+from .. import graphs, noise
 from ..addends import Addends
 from ..around_cufft import AroundCufft
 from ..memory import is_out_of_memory
@@ -26,8 +27,8 @@ from .products import Fused
 _TOLERANCE = {"float32": 2e-5, "float64": 1e-13}
 #: Whether the passes of a product agreed with cuFFT, by device and passes.
 _VERDICTS: dict[tuple[int, tuple[Pass, ...]], bool] = {}
-#: The devices on which a failure has been reported.
-_WARNED: set[int] = set()
+#: The devices on which some fused kernel has failed. There, draws allow for cuFFT's greater memory.
+_HAS_FAILED: set[int] = set()
 _LARGEST_DIFFERENCE = cupy.ReductionKernel(
     in_params="T a, T b, T share",
     out_params="T largest",
@@ -48,7 +49,7 @@ class CheckedFused:
         self.ops, self._fused, self._cufft = ops, Fused(ops), AroundCufft(ops)
 
     def work_values(self, torus: Torus) -> int:
-        return (self._cufft if self.ops.device in _WARNED else self._fused).work_values(torus)
+        return (self._cufft if self.ops.device in _HAS_FAILED else self._fused).work_values(torus)
 
     def draw(self, torus: Torus, source: Source, addends: Addends, out: LibraryArray) -> Iterator[str]:
         def trial(engine: Engine, data: _TrialData) -> LibraryArray:
@@ -83,7 +84,10 @@ class CheckedFused:
     ) -> Engine:
         key = self.ops.device, passes
         if key not in _VERDICTS and not graphs.is_capturing():  # a capture cannot wait for the comparison
-            failure = self._failure(passes[0].dtype, trial)
+            attempt = functools.partial(self._failure, passes[0].dtype, trial)
+            need = "new fused kernels are compared with cuFFT once, which takes about twice a draw's memory"
+            remedy = "set GPUFIELDS_CUDA_FFT=fused to skip the comparison"
+            failure = self.ops.memory.first_that_fits([attempt, attempt], need, remedy)
             _VERDICTS[key] = failure is None
             if failure:
                 self._warn_once(passes[0].torus, failure)
@@ -91,8 +95,7 @@ class CheckedFused:
 
     def _failure(self, dtype: Precision, trial: Callable[[Engine, "_TrialData"], LibraryArray]) -> str | None:
         """Why the fused kernels must not be used, or `None`."""
-        with install.cufft().temporary_plans():
-            expected = trial(self._cufft, _TrialData(dtype))
+        expected = trial(self._cufft, _TrialData(dtype))
         try:
             found = trial(self._fused, _TrialData(dtype))
         except Exception as error:  # the compiler, the loader and the driver each have their own kinds
@@ -104,8 +107,8 @@ class CheckedFused:
         return None if is_close else f"differ from cuFFT by {difference:.1e} in values of up to {largest:.1e}"
 
     def _warn_once(self, torus: Shape, failure: str) -> None:
-        if self.ops.device not in _WARNED:
-            _WARNED.add(self.ops.device)
+        if self.ops.device not in _HAS_FAILED:
+            _HAS_FAILED.add(self.ops.device)
             warnings.warn(
                 f"on CUDA device {self.ops.device}, the fused kernels for a torus of {torus} {failure}. "
                 "cuFFT draws the same fields instead, more slowly. Please report this, with the output of "

@@ -31,12 +31,12 @@ struct Index {
   u32 base, offset, bound;
   INLINE u32 value() const { return base + offset; }
   INLINE bool is_below(u32 limit) const { return offset + bound <= limit || (offset < limit && value() < limit); }
-  // array[index * stride]
+  // The entry at this index: array[index * stride].
   template <class T>
   INLINE T& in(T* array, u32 stride = 1) const {
     return (array + base * stride)[u64(offset) * stride];
   }
-  // array[min(index, LENGTH - index) * stride]
+  // The same in an array that holds half of a symmetric line: array[min(index, LENGTH - index) * stride].
   template <class T>
   INLINE T& folded_in(T* array, u32 stride = 1) const {
     return is_below(LENGTH / 2 + 1) ? in(array, stride) : (array - base * stride)[u64(LENGTH - offset) * stride];

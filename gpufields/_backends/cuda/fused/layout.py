@@ -114,7 +114,7 @@ def block_for(step: Pass, max_shared_bytes: int) -> Block | None:
     radices = tuple(sorted(fewest_radices(length, choices, choices), key=lambda radix: (radix % 2, -radix)))
     strides = [1]
     for radix in radices[:0:-1]:
-        strides.insert(0, radix * strides[0] | 1)
+        strides.insert(0, radix * strides[0] // 2 * 2 + 1)
     nodes = step.panels.number * step.panels.order if step.panels else 0
     line_bytes = (radices[0] * strides[0] + nodes) * slot_bytes
     if line_bytes > max_shared_bytes:
@@ -131,10 +131,10 @@ def _lines_per_block(step: Pass, line_bytes: int, max_shared_bytes: int) -> int:
     if step.is_along_rows:
         return max(1, min(wanted, affordable))
     # Other lines lie side by side in global memory. A block takes enough of them to fill a cache line, and at
-    # least the two that fill a 32-byte sector.
+    # least two: two columns of a pair of rows fill a 32-byte sector.
     wanted = max(wanted, _CACHE_LINE_BYTES // (2 * itemsize(step.dtype)))
     lines = max(min(wanted, affordable), min(2, max_shared_bytes // line_bytes))
-    return 1 << lines.bit_length() - 1
+    return 2 ** int(math.log2(lines))
 
 
 def _threads_per_line(length: int, radices: Shape, lines: int) -> int:

@@ -1,7 +1,7 @@
 // One pass along one axis: the sources and sinks that it reads and writes, and the kernel.
 //
 // Besides the constants of fft.cu, source.py defines:
-//   MIN_BLOCKS                      0 lets the compiler trade registers for resident blocks, and 1 does not
+//   MIN_BLOCKS                      for __launch_bounds__: 0 leaves the registers to the compiler, and 1 allows all
 //   NDIM, AXIS                      the number of axes, and the one that this pass transforms
 //   POINTS, POINTS_BEFORE           the grid's length along that axis, and the product of its earlier lengths
 //   MIDDLE_LENGTH                   the torus's length along axis 1 in a 3-D pass along axis 0, and otherwise 1
@@ -60,8 +60,10 @@ struct Spectrum {
   INLINE Real amplitude(Index k) const {
     return FOLDED && NDIM > 1 ? k.folded_in(amplitudes, (MIDDLE_LENGTH / 2 + 1) * HALF) : k.in(amplitudes, STRIDE);
   }
+  // The factor for the missing half of a one-dimensional spectrum.
   INLINE Real doubling(Index k) const { return NDIM == 1 ? multiplicity(k) : 1; }
-  INLINE Real twins(Index k) const { return multiplicity(NDIM == 1 ? k : Index{last, 0, HALF}); }
+  // The multiplicity of this entry's frequency along the last axis.
+  INLINE Real last_multiplicity(Index k) const { return multiplicity(NDIM == 1 ? k : Index{last, 0, HALF}); }
 };
 
 // Source: a seed's noise, or given noise, times the amplitudes. Given rows are aligned for one value, not a pair.
@@ -73,7 +75,8 @@ struct ScaledNoise : Spectrum {
     const Real scale = amplitude(k) * doubling(k);
     if (SEEDED) {
       u32 block = first_block + first_entry + k.base * STRIDE;
-      asm("" : "+r"(block));  // or else each of a butterfly's offsets is added in advance, in a register of its own
+      // Hide the sum from the optimiser, which would keep a counter in a register for each of a butterfly's offsets.
+      asm("" : "+r"(block));
       return normal_pair(key, block + k.offset * STRIDE) * scale;
     }
     const Real* z = &k.in(given + 2 * first_entry, 2 * STRIDE);
@@ -84,7 +87,7 @@ struct ScaledNoise : Spectrum {
 // Sink: the transpose of ScaledNoise.
 struct NoiseGradient : Spectrum {
   Real* row;
-  INLINE Pair completed(Index k, Pair z) const { return conjugate(z) * (amplitude(k) * twins(k)); }
+  INLINE Pair completed(Index k, Pair z) const { return conjugate(z) * (amplitude(k) * last_multiplicity(k)); }
   INLINE void store(Pair*, Index k, Pair z) const {
     Real* entry = &k.in(row + 2 * first_entry, 2 * STRIDE);
     entry[0] = z.x, entry[1] = z.y;
@@ -95,7 +98,7 @@ struct NoiseGradient : Spectrum {
 struct Filtered : Spectrum {
   INLINE Pair completed(Index k, Pair z) const {
     const Real root = amplitude(k);
-    return conjugate(z) * (root * (root < 0 ? -root : root) * twins(k) * doubling(k));
+    return conjugate(z) * (root * (root < 0 ? -root : root) * last_multiplicity(k) * doubling(k));
   }
   INLINE void store(Pair* slot, Index, Pair z) const { *slot = z; }
   INLINE Pair load(const Pair* slot, Index) const { return *slot; }
@@ -251,7 +254,7 @@ INLINE void store_with_smooth_part(u32 lines_in_batch, Pair* shared, const Pair*
 // The kernel
 
 // Whether the partial spectrum on the side of this pass's positions is the one before the pass along rows.
-constexpr bool NEXT_IS_PAIRED = AXIS + 2 == NDIM;
+constexpr bool POSITIONS_ARE_PAIRED = AXIS + 2 == NDIM;
 
 // From the input's positions to a sink of frequencies.
 template <class Sink>
@@ -259,7 +262,7 @@ INLINE void analyse(const Line& line, Pair* shared, const Real* input, const Sin
   constexpr u32 ENTRIES = IS_FILTER ? FILTER_INPUT : POINTS;
   Pair* slots = slots_of(shared, own_line());
   if constexpr (ALONG_ROWS) transform<true>(line.exists, slots, InputRows<ENTRIES>(line, input), sink);
-  else transform<true>(line.exists, slots, Column<ENTRIES, NEXT_IS_PAIRED>(line, input), sink);
+  else transform<true>(line.exists, slots, Column<ENTRIES, POSITIONS_ARE_PAIRED>(line, input), sink);
 }
 
 // From a source of frequencies to the output's positions.
@@ -267,7 +270,7 @@ template <class Source>
 INLINE void synthesise(const Line& line, u32 lines_in_batch, Pair* shared, const Source& source, const Output& output) {
   Pair* slots = slots_of(shared, own_line());
   if constexpr (!ALONG_ROWS) {
-    transform<false>(line.exists, slots, source, Column<POINTS, NEXT_IS_PAIRED>(line, output.values));
+    transform<false>(line.exists, slots, source, Column<POINTS, POSITIONS_ARE_PAIRED>(line, output.values));
   } else if constexpr (!HAS_SMOOTH_PART) {
     transform<false>(line.exists, slots, source, OutputRows(line, output));
   } else {

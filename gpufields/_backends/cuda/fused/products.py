@@ -57,12 +57,16 @@ class Fused:
 
     def draw_passes(self, torus: Torus, source: Source, addends: Addends) -> tuple[Pass, ...]:
         seeded = isinstance(source, Stream)
-        first = Pass("synthesis", 0, source.dtype, torus.torus, torus.shape, 0, torus.folded, seeded)
+        first = Pass(
+            "synthesis", 0, source.dtype, torus.torus, torus.shape, folded=torus.folded, seeded=seeded
+        )
         return self._then_synthesis(first, addends)
 
     def adjoint_passes(self, torus: Torus, x: LibraryArray) -> tuple[Pass, ...]:
         return tuple(
-            Pass("analysis", axis, precision_of(x), torus.torus, x.shape[1:], 0, torus.folded and axis == 0)
+            Pass(
+                "analysis", axis, precision_of(x), torus.torus, x.shape[1:], folded=torus.folded and not axis
+            )
             for axis in reversed(range(len(torus.torus)))
         )
 
