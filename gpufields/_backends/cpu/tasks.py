@@ -5,6 +5,8 @@ import math
 import threading
 from collections.abc import Callable
 
+from ..._machine.signals import postponed
+
 #: Values in a task: few enough for the cache, and enough that threads seldom queue for the GIL.
 BLOCK = 2**17
 #: The spectra of a group of small fields: half of a core's second cache.
@@ -16,8 +18,12 @@ _GROUPS_A_THREAD = 4
 def in_threads(task: Callable[[int], None], count: int, workers: int) -> None:
     """Run tasks `0 .. count - 1`. No thread outlives the call, so `fork` and Ctrl-C are safe."""
     workers = min(workers, count)
+    if workers <= 1:
+        for index in range(count):
+            task(index)
+        return
     # Consecutive tickets lie far apart, so that two threads never wait to fault in the same page.
-    run = math.ceil(count / max(workers, 1))
+    run = math.ceil(count / workers)
     tickets = itertools.count()
     errors: list[BaseException] = []
 
@@ -31,16 +37,18 @@ def in_threads(task: Callable[[int], None], count: int, workers: int) -> None:
             errors.append(error)
 
     threads = []
-    try:
-        for _ in range(workers - 1):
-            thread = threading.Thread(target=work, name="gpufields", daemon=True)
-            thread.start()
-            threads.append(thread)
-        work()
-    except BaseException as error:
-        errors.append(error)
-    for thread in threads:
-        thread.join()
+    with postponed() as postponement:  # an interrupted `start` or `join` would leave a thread at work
+        try:
+            for _ in range(workers - 1):
+                thread = threading.Thread(target=work, name="gpufields", daemon=True)
+                thread.start()
+                threads.append(thread)
+            with postponement.suspended():
+                work()
+        except BaseException as error:
+            errors.append(error)
+        for thread in threads:
+            thread.join()
     if errors:
         raise errors[0]
 
