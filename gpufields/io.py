@@ -53,7 +53,7 @@ def read_table(
     decimal : {".", ","}, optional
         The decimal mark. It is needed only where the numbers could be read either way.
     encoding : str, optional
-        It is needed only for names in a code page other than Western European.
+        It is needed only where the file is not recognised as UTF-8, UTF-16, UTF-32 or cp1252.
     drop_missing : bool
         Leave out the rows with a missing value, with a warning that names their lines.
     missing : float or sequence of float

@@ -75,7 +75,7 @@ DATA_FLAGS: _Flags = {
         "metavar": "MARK",
         "help": ". or , if the numbers could be read either way",
     },
-    "encoding": {"help": "for names in a code page other than Western European, such as cp1251"},
+    "encoding": {"help": "for a table in a code page other than cp1252, such as cp1251"},
     "missing": {
         "type": float,
         "nargs": "+",

@@ -1,7 +1,7 @@
-"""From the lines below a header to numbers, checking every row without reading each one by itself.
+"""Converting the lines below a header to numbers.
 
-Lines that differ only in their digits have one *pattern*, and pass or fail the same checks. So the first line
-of each pattern is checked for all of them. Where its numbers are plainly written, pandas converts them all.
+pandas converts the complete rows of plain numbers. The lines that it leaves are read cell by cell, which
+allows for comments, missing values and marks for thousands, and finds the cause of an error.
 """
 
 import csv
@@ -13,164 +13,167 @@ from typing import NamedTuple
 import numpy as np
 
 from .._machine.extras import optional
-from .layout import TableLayout, blanks_as_spaces
-from .numbers import Entry, decimal_mark, is_plain, value_of
-from .text import TextLines
+from .layout import Layout, csv_reader
+from .numbers import OTHER_MARK, is_number, parse_number
 
-#: Marks for thousands come every three digits, so all longer runs of digits are alike.
-_LONG_RUN = 4
-#: Lines whose patterns are found at once. Their temporaries stay in a core's cache.
-_BLOCK = 2**12
-#: UTF-8 has no such byte.
-_DROPPED = b"\xff"
+#: The lines that pandas reads at once. One odd cell leaves only its own block to be read cell by cell.
+_BLOCK_LINES = 2**15
+_MISSING_WORDS = {
+    "",
+    "na",
+    "n/a",
+    "n.a.",
+    "#n/a",
+    "nan",
+    "null",
+    "none",
+    "nd",
+    "n.d.",
+    "-",
+    "--",
+    ".",
+    "?",
+    "*",
+}
 #: A comment starts with #. So do a spreadsheet's errors, such as #N/A, #REF! and #DIV/0!, which are data.
 _COMMENT = re.compile(r"#(?!N/A$|[A-Z/\d]+[!?]$)")
 
 
-class Row(NamedTuple):
-    #: The index of its first line, among the file's.
-    start: int
-    #: Those that were asked for.
-    entries: list[Entry]
+class Cell(NamedTuple):
+    text: str
+    #: The number of the line on which its row starts, from 1.
+    line: int
+    column: str
+
+    def __str__(self) -> str:
+        return f"line {self.line}: {self.column} is {self.text!r}"
 
 
-class Reader:
-    def __init__(self, lines: TextLines, layout: TableLayout, names: Sequence[str]) -> None:
-        self._lines, self._layout, self._names = lines, layout, names
+class _WrongMark(ValueError):
+    """A cell is a number only with the other decimal mark. The message describes the cell."""
 
-    def numbers(self, mark: str | None) -> tuple[np.ndarray, np.ndarray]:
-        """The index of each row's line, and its values: NaN for a word such as NA."""
-        first, separator = self._layout.first, self._layout.separator
-        indices, leaders = np.arange(first, len(self._lines)), _first_of_each_pattern(self._lines, first)
-        distinct = indices[leaders == indices].tolist()
-        # Once an entry may span lines, no line can be judged by itself.
-        by_pattern = not any(_leaves_a_quote_open(self._text(index), separator) for index in distinct)
-        rows = list(self.rows(distinct if by_pattern else indices.tolist()))
-        mark = decimal_mark([entry for row in rows for entry in row.entries], separator, mark)
-        if not by_pattern:
-            return np.array([row.start for row in rows], int), self._values(rows, mark)
 
-        # Patterns with plain numbers in the same columns are converted together.
-        groups: dict[tuple[int, ...], int] = {}
-        group_of_leader = np.full(len(self._lines), -1)
-        for row in rows:
-            group_of_leader[row.start] = groups.setdefault(self._plain_columns(row, mark), len(groups))
-        group_of_line = group_of_leader[leaders]
-        indices, group_of_line = indices[group_of_line >= 0], group_of_line[group_of_line >= 0]
-        values = np.empty((len(indices), len(self._names)), order="F")
-        for columns, group in groups.items():
-            is_member = group_of_line == group if len(groups) > 1 else slice(None)
-            values[is_member] = self._converted(indices[is_member], columns, mark)
-        return indices, values
+def read_numbers(
+    lines: list[str], layout: Layout, names: Sequence[str], decimal: str | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The index of each row's line, and its values, with NaN for a word such as NA."""
+    usual = "," if layout.separator == ";" else "."
+    objections = []
+    for mark in [decimal] if decimal else [usual, OTHER_MARK[usual]]:
+        try:
+            return _read_with_mark(lines, layout, names, mark, is_stated=bool(decimal))
+        except _WrongMark as error:
+            objections.append(str(error))
+    if decimal:
+        raise ValueError(
+            f"{objections[0]}, which is not a number with the decimal mark {decimal!r}: correct it"
+        )
+    raise ValueError(f"{', but on '.join(sorted(objections))}: use one decimal mark throughout")
 
-    def rows(self, indices: Sequence[int]) -> Iterator[Row]:
-        """Those that start on these lines. Empty rows and comments hold no data."""
-        layout = self._layout
-        texts = (self._text(index) + "\n" for index in indices)
-        reader = csv.reader(texts, delimiter=layout.separator, skipinitialspace=True, strict=True)
-        while reader.line_num < len(indices):
-            index = indices[reader.line_num]
-            try:
-                raw = next(reader)
-            except csv.Error:
-                raise ValueError(f"line {index + 1} has a stray quote: close it, or delete it") from None
-            entries = [entry.strip() for entry in raw]
-            is_comment = (
-                any(entries) and _COMMENT.match(entries[0]) and (entries[0] == "#" or not any(entries[1:]))
-            )
-            if any(entries) and not is_comment:
-                self._check_width(raw, index + 1)
-                yield Row(
-                    index, [Entry(entries[k], index + 1, name) for k, name in zip(layout.chosen, self._names)]
-                )
 
-    def _text(self, index: int) -> str:
-        line = self._lines[index]
-        return blanks_as_spaces(line) if self._layout.separator == " " else line
+def _read_with_mark(
+    lines: list[str], layout: Layout, names: Sequence[str], mark: str, is_stated: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    values = np.full((len(lines), len(names)), np.nan, order="F")
+    for start in range(layout.start, len(lines), _BLOCK_LINES):
+        block = slice(start, start + _BLOCK_LINES)
+        try:
+            values[block] = _plain_numbers(lines[block], layout, mark)
+        except ValueError:  # some cell is not a plain number, or some row is too long
+            continue
+        except csv.Error:  # a quotation spans lines, so the later blocks may start inside one
+            break
+    is_row = np.isfinite(values).all(axis=1)
+    unread = layout.start + np.flatnonzero(~is_row[layout.start :])
+    grouped = []
+    for cells in read_cells(lines, layout, names, unread.tolist()):
+        index = cells[0].line - 1
+        values[index], is_row[index] = [_value(cell, mark) for cell in cells], True
+        grouped += [cell for cell in cells if OTHER_MARK[mark] in cell.text and is_number(cell.text)]
+    if not is_stated:
+        _refuse_ambiguous_thousands(grouped, mark)
+    # Each column stays contiguous, which speeds up the search for missing-value codes.
+    return np.flatnonzero(is_row), values.T.compress(is_row, axis=1).T
 
-    def _check_width(self, entries: list[str], line: int) -> None:
-        separator, width = self._layout.separator, self._layout.width
-        if any("\n" in entry and entry.count(separator) >= width - 1 for entry in entries):
+
+def _plain_numbers(lines: list[str], layout: Layout, mark: str) -> np.ndarray:
+    """The chosen columns as pandas reads them, with NaN on each line that needs a closer look."""
+    pandas, separator = optional("pandas", "io"), layout.separator
+    # pandas takes the width from the first row, so a row of zeros goes first. It pads short rows with
+    # empty cells, so an extra cell "0" marks the true end of each row.
+    width = max(layout.width, len(next(csv_reader(lines, separator))))
+    text = f"{separator}0\n".join([separator.join("0" * width), *lines, ""])
+    if '"' in text and sum(1 for _ in csv_reader(lines, separator, strict=True)) < len(lines):
+        raise csv.Error("a quoted cell spans lines")
+    missing_words = [*_MISSING_WORDS, *map(str.upper, _MISSING_WORDS), "NaN"]
+    rounds_correctly = tuple(map(int, pandas.__version__.split(".")[:2])) >= (3, 1)
+    frame = pandas.read_csv(
+        io.BytesIO(text.replace("\x00", "?").encode()),  # pandas would end a cell at NUL
+        sep=r"\s+" if separator == " " else separator,
+        header=None,
+        dtype=dict.fromkeys(layout.chosen, float),
+        decimal=mark,
+        skipinitialspace=True,
+        skip_blank_lines=False,
+        keep_default_na=False,
+        na_values={k: missing_words if k in layout.chosen else [""] for k in range(width + 1)},
+        low_memory=False,
+        **{} if rounds_correctly else {"float_precision": "round_trip"},
+    )
+    # A row has the right width if its end mark is all that lies beyond the table's columns.
+    is_plain = frame.notna().to_numpy()[1:, layout.width :].sum(axis=1) == 1
+    if "#" in text:
+        is_plain &= ["#" not in line for line in lines]
+    return np.where(is_plain[:, None], frame[layout.chosen].to_numpy()[1:], np.nan)
+
+
+def read_cells(
+    lines: list[str], layout: Layout, names: Sequence[str], indices: Sequence[int]
+) -> Iterator[list[Cell]]:
+    """The chosen cells of each row on those lines. Empty rows and comments are skipped."""
+    reader = csv_reader((lines[index] for index in indices), layout.separator, strict=True)
+    while reader.line_num < len(indices):
+        line = indices[reader.line_num] + 1
+        try:
+            row = next(reader)
+        except csv.Error:
+            raise ValueError(f"line {line} has a stray quote: close it, or delete it") from None
+        texts = [text.strip() for text in row]
+        is_comment = any(texts) and _COMMENT.match(texts[0]) and (texts[0] == "#" or not any(texts[1:]))
+        if is_comment or not any(texts):
+            continue
+        if any("\n" in text and text.count(layout.separator) >= layout.width - 1 for text in row):
             raise ValueError(
-                f"line {line} opens a quotation that runs over other rows: close it, or delete the quote"
+                f"line {line} opens a quotation that runs over other rows: close it, or delete it"
             )
-        if len(entries) < width or any(entry.strip() for entry in entries[width:]):
-            may_be_decimal = separator == "," and len(entries) > width
+        if len(texts) < layout.width or any(texts[layout.width :]):
+            may_be_decimal = layout.separator == "," and len(texts) > layout.width
             hint = "; decimal commas need semicolons between the cells" if may_be_decimal else ""
             raise ValueError(
-                f"line {line} has {len(entries)} cells where others have {width}: correct it{hint}"
+                f"line {line} has {len(texts)} cells where others have {layout.width}: correct it{hint}"
             )
+        yield [Cell(texts[k], line, name) for k, name in zip(layout.chosen, names)]
 
-    def _plain_columns(self, row: Row, mark: str) -> tuple[int, ...]:
-        """Those with a value; but none unless pandas would read the line as we do."""
-        line = self._lines[row.start]
-        has_odd_blanks = any(character.isspace() for character in set(line) - {" ", "\t"})
-        present = [k for k, entry in enumerate(row.entries) if not entry.is_missing]
-        is_clear = not has_odd_blanks and "\x00" not in line
-        return (
-            tuple(present) if is_clear and all(is_plain(row.entries[k].text, mark) for k in present) else ()
+
+def _value(cell: Cell, mark: str) -> float:
+    if (value := parse_number(cell.text, mark)) is not None:
+        return value
+    if cell.text.casefold() in _MISSING_WORDS:
+        return np.nan
+    if is_number(cell.text):
+        raise _WrongMark(cell)
+    if cell.text[0] in "<>\u2264\u2265":
+        raise ValueError(f"{cell}, a limit rather than a value: put a number in its place, or delete the row")
+    encoding = "" if cell.text.isascii() else ", or name the file's encoding"
+    raise ValueError(f"{cell}, which is not a number: correct it, or delete the row{encoding}")
+
+
+def _refuse_ambiguous_thousands(grouped: list[Cell], mark: str) -> None:
+    """The point in 1.234 marks thousands only if a cell such as 1.234,5 or 1.234.567 shows so."""
+    other = OTHER_MARK[mark]
+    doubtful = next((cell for cell in grouped if parse_number(cell.text, other) is not None), None)
+    if doubtful and not any(mark in cell.text or cell.text.count(other) > 1 for cell in grouped):
+        raise ValueError(
+            f"{doubtful}, where the mark could be decimal or for thousands: say which is decimal, with "
+            "--decimal or decimal="
         )
-
-    def _converted(self, indices: np.ndarray, columns: tuple[int, ...], mark: str) -> np.ndarray:
-        """The values on lines with those plain columns."""
-        pandas, separator = optional("pandas", "io"), self._layout.separator
-        if not columns or separator == mark:
-            return self._values(list(self.rows(indices.tolist())), mark)
-        chosen = [self._layout.chosen[k] for k in columns]
-        rounds_correctly = tuple(map(int, pandas.__version__.split(".")[:2])) >= (3, 1)
-        frame = pandas.read_csv(
-            io.BytesIO(self._lines.joined(indices)),
-            sep=r"\s+" if separator == " " else separator,
-            header=None,
-            usecols=chosen,
-            dtype=float,
-            decimal=mark,
-            na_filter=False,
-            skipinitialspace=True,
-            **{} if rounds_correctly else {"float_precision": "round_trip"},
-        )
-        values = np.full((len(indices), len(self._names)), np.nan, order="F")
-        for k, column in zip(columns, chosen):
-            values[:, k] = frame[column]
-        return values
-
-    def _values(self, rows: list[Row], mark: str) -> np.ndarray:
-        return np.reshape(
-            [value_of(entry, mark) for row in rows for entry in row.entries], (-1, len(self._names))
-        )
-
-
-def _first_of_each_pattern(lines: TextLines, first: int) -> np.ndarray:
-    """For each line from `first` on, the index of the first that differs from it only in its digits."""
-    firsts: dict[bytes, int] = {}
-    leaders = np.empty(len(lines), int)
-    for start in range(first, len(lines), _BLOCK):
-        block = range(start, min(start + _BLOCK, len(lines)))
-        patterns = _patterns(lines.joined(np.arange(block.start, block.stop)))
-        leaders[block.start : block.stop] = np.fromiter(
-            map(firsts.setdefault, patterns, block), int, len(block)
-        )
-    return leaders[first:]
-
-
-def _patterns(lines: bytes) -> list[bytes]:
-    """Each line with 9 for each digit, and long runs of them cut short."""
-    padded = np.frombuffer(b"\n" * _LONG_RUN + lines, np.uint8)
-    digits = padded - np.uint8(ord("0")) < 10
-    text, is_digit = padded[_LONG_RUN:], digits[_LONG_RUN:]
-    is_surplus = is_digit.copy()
-    for back in range(1, _LONG_RUN + 1):
-        is_surplus &= digits[_LONG_RUN - back : -back]
-    # A zero that starts a number stays, since it shows that the mark in 0,125 is not for thousands.
-    continues = digits[_LONG_RUN - 1 : -1] | (padded[_LONG_RUN - 1 : -1] == ord("."))
-    becomes_nine = is_digit & (continues | (text != ord("0")))
-    marks = becomes_nine.view(np.uint8) * ord("9") | is_surplus.view(np.uint8) * ord(_DROPPED)
-    return np.maximum(text, marks).tobytes().translate(None, _DROPPED).split(b"\n")
-
-
-def _leaves_a_quote_open(line: str, separator: str) -> bool:
-    try:
-        next(csv.reader([line], delimiter=separator, skipinitialspace=True, strict=True), None)
-    except csv.Error:
-        return True
-    return False

@@ -1,7 +1,9 @@
 """Columns of numbers from a CSV, TSV, GSLIB or Excel file. Nothing is dropped or misread in silence."""
 
+import contextlib
+import csv
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,9 +11,12 @@ import numpy as np
 
 from .._geometry.labels import is_longitude
 from . import codes, workbook
-from .layout import NoSuchColumns, TableLayout, entries_of, find_layout
-from .rows import Reader
-from .text import TextLines, lines_of, read_bytes
+from .layout import Layout, NoSuchColumns, cells_of, find_layout
+from .rows import Cell, read_cells, read_numbers
+from .text import decode_lines
+
+#: The largest file that is read. The 46,000 data that conditioning takes fill far less.
+_MAX_BYTES = 32 * 2**20
 
 
 class Table(NamedTuple):
@@ -34,70 +39,80 @@ def read_table(
     not_missing: Sequence[float] = (),
     coordinates: int = 0,
 ) -> Table:
-    """The first columns may be known as `coordinates`. There, one of `missing` may well be a place."""
-    data = read_bytes(path)
-    try:
-        lines = _lines(data, columns, encoding)
+    """The first `coordinates` columns hold locations, which may well equal one of `missing`."""
+    with _naming_errors(path):
+        lines, layout = _open(path, columns, encoding)
+        if len(set(layout.chosen)) < len(columns):
+            raise ValueError(f"the columns {', '.join(columns)} must all differ")
         names = [f"column {name}" if name.isdecimal() else name for name in columns]
-        reader = Reader(lines, _layout(lines, columns), names)
-        indices, values = reader.numbers(decimal)
+        indices, values = read_numbers(lines, layout, names, decimal)
         is_missing = _are_missing(values, names, missing, not_missing, coordinates)
         is_kept = ~is_missing.any(axis=1)
-        if not (drop_missing or is_kept.all()):
-            raise _missing_value(reader, indices, values, is_missing, len(lines))
+        dropped = indices[~is_kept] + 1
+        if dropped.size and not drop_missing:
+            row, column = np.argwhere(is_missing)[0]
+            cells = next(read_cells(lines, layout, names, range(indices[row], len(lines))))
+            raise _missing_value(cells[column], values[row, column], len(dropped))
         if not is_kept.any():
             raise ValueError("it has no row with a value in each of those columns")
-        _check_no_totals(lines, indices[-1], values)
-        values = values if is_kept.all() else values[is_kept]
-        for name, column in zip(names[coordinates:], values.T[coordinates:]):
-            codes.refuse_possible_codes(column, name, not_missing)
-    except ValueError as error:
-        raise (NoSuchColumns if isinstance(error, NoSuchColumns) else ValueError)(
-            f"{path}: {error}"
-        ) from None
-    remarks = [f"{path}: {remark}" for remark in _dropped(indices[~is_kept] + 1)]
-    return Table(np.ascontiguousarray(values), indices[is_kept] + 1, remarks)
+        if _holds_totals(lines[indices[-1]], values):
+            raise ValueError(f"line {indices[-1] + 1} holds the totals of the rows above it: delete it")
+        values = values[is_kept] if dropped.size else values
+        for name, data in zip(names[coordinates:], values.T[coordinates:]):
+            codes.refuse_possible_codes(data, name, not_missing)
+    listed = ", ".join(map(str, dropped[:20])) + ", ..." * (len(dropped) > 20)
+    remark = f"{path}: left out {len(dropped)} row(s) with a missing value, on line(s) {listed}"
+    return Table(np.ascontiguousarray(values), indices[is_kept] + 1, [remark] if dropped.size else [])
 
 
 def column_names(path: Path, encoding: str | None) -> list[str]:
     """The header of a table of numbers; or the columns' numbers, if it has none."""
-    data = read_bytes(path)
-    try:
+    with _naming_errors(path):
         try:
-            layout = _layout(lines := _lines(data, ["1", "2"], encoding), ["1", "2"])
+            lines, layout = _open(path, ["1", "2"], encoding)
         except ValueError:
-            layout = _layout(lines := _lines(data, ["1"], encoding), ["1"])
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
-    above = (entries_of(line, layout.separator) for line in reversed(lines.head(layout.first)))
+            lines, layout = _open(path, ["1"], encoding)
+    above = (cells_of(line, layout.separator) for line in reversed(lines[: layout.start]))
     header = [name.lstrip("# ") for name in next(filter(None, above), [])]
-    if len(header) == layout.width:
-        return header
-    return [str(k + 1) for k in range(layout.width)]
+    return header if len(header) == layout.width else [str(k + 1) for k in range(layout.width)]
 
 
-def _check_no_totals(lines: TextLines, last: int, values: np.ndarray) -> None:
-    is_labelled = re.search(r"\b(tota+l|sum|somme|suma|gesamt)", lines[last], re.IGNORECASE)
-    if is_labelled and len(values) > 2 and np.allclose(values[-1], np.nansum(values[:-1], axis=0), 1e-3, 0):
-        raise ValueError(f"line {last + 1} holds the totals of the rows above it: delete it")
-
-
-def _lines(data: bytes, columns: Sequence[str], encoding: str | None) -> TextLines:
-    if workbook.is_workbook(data):
-        return workbook.lines_of(data, columns)
-    return lines_of(data, encoding)
-
-
-def _layout(lines: TextLines, columns: Sequence[str]) -> TableLayout:
+@contextlib.contextmanager
+def _naming_errors(path: Path) -> Iterator[None]:
+    """Start the message of any error with the file's name."""
     try:
-        layout = find_layout(lines, columns)
+        yield
+    except OSError as error:
+        raise type(error)(f"{path} cannot be read: {error.strerror}") from None
+    except csv.Error:
+        raise ValueError(f"{path} has a line too long for a row of a table: save it as CSV") from None
+    except ValueError as error:
+        kind = NoSuchColumns if isinstance(error, NoSuchColumns) else ValueError
+        raise kind(f"{path}: {error}") from None
+
+
+def _open(path: Path, columns: Sequence[str], encoding: str | None) -> tuple[list[str], Layout]:
+    with path.open("rb") as file:
+        data = file.read(_MAX_BYTES + 1)
+    if len(data) > _MAX_BYTES:
+        raise ValueError(
+            f"it is over the limit of {_MAX_BYTES // 2**20} MiB: keep only the columns that you need"
+        )
+    if workbook.is_workbook(data):
+        return workbook.find_sheet(data, columns)
+    lines = decode_lines(data, encoding)
+    try:
+        return lines, find_layout(lines, columns)
     except ValueError:
-        if 0 in lines.data:
+        if any("\x00" in line for line in lines):
             raise ValueError("it is not text: save the table as CSV") from None
         raise
-    if len(set(layout.chosen)) < len(columns):
-        raise ValueError(f"the columns {', '.join(columns)} must all differ")
-    return layout
+
+
+def _holds_totals(last_line: str, values: np.ndarray) -> bool:
+    if len(values) <= 2 or not re.search(r"\b(tota+l|sum|somme|suma|gesamt)", last_line, re.IGNORECASE):
+        return False
+    return np.allclose(values[-1], np.nansum(values[:-1], axis=0), rtol=1e-3, atol=0)
 
 
 def _are_missing(
@@ -118,23 +133,13 @@ def _are_missing(
     return is_missing
 
 
-def _missing_value(
-    reader: Reader, indices: np.ndarray, values: np.ndarray, is_missing: np.ndarray, lines: int
-) -> ValueError:
-    row, column = np.unravel_index(is_missing.argmax(), is_missing.shape)
-    entry = next(reader.rows(range(indices[row], lines))).entries[column]
-    others = is_missing.any(axis=1).sum() - 1
-    more = f", as on {others} more line(s)" if others else ""
-    code = ""
-    if not entry.is_missing:
-        entry = entry._replace(text=f"{values[row, column]:.10g}")
-        code = f" If it is a measurement, give {codes.option('not_missing', values[row, column])}."
+def _missing_value(cell: Cell, value: float, n_rows: int) -> ValueError:
+    more = f", as on {n_rows - 1} more line(s)" if n_rows > 1 else ""
+    if_real = ""
+    if not np.isnan(value):
+        cell = cell._replace(text=f"{value:.10g}")
+        if_real = f" If it is a measurement, give {codes.option('not_missing', value)}."
     return ValueError(
-        f"{entry}, which marks a missing value{more}: fill it in, or leave such rows out with "
-        f"--drop-missing or drop_missing=True.{code}"
+        f"{cell}, which marks a missing value{more}: fill it in, or leave such rows out with "
+        f"--drop-missing or drop_missing=True.{if_real}"
     )
-
-
-def _dropped(lines: np.ndarray) -> list[str]:
-    listed = ", ".join(map(str, lines[:20])) + ", ..." * (len(lines) > 20)
-    return [f"left out {len(lines)} row(s) with a missing value, on line(s) {listed}"] if len(lines) else []

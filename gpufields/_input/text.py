@@ -1,104 +1,38 @@
-"""From a file's bytes to its lines, in whatever encoding it was saved."""
+"""Decoding a file's bytes into lines of text."""
 
-import codecs
-import re
-from pathlib import Path
+import math
 
-import numpy as np
+from .._machine.extras import optional
 
-#: Far more than the 46,000 data that conditioning takes would fill.
-MOST_BYTES = 32 * 2**20
-#: The longer marks come first, since UTF-32's starts with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
-_NOT_TEXT = {
+_UTF_FAMILY = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
+#: The encodings that are recognised. Given a free choice, the detector takes some Western tables for Big5.
+#: ASCII is listed because the detector prefers UTF-8 to cp1252 only after it has tried ASCII.
+_ENCODINGS = ["ascii", *_UTF_FAMILY, "cp1252"]
+#: The first bytes of files that are often mistaken for tables.
+_BINARY_FORMATS = {
     b"PK\x03\x04": "a ZIP archive, or a workbook of another kind",
     b"\xd0\xcf\x11\xe0": "an old or encrypted workbook",
     b"\x1f\x8b": "compressed",
 }
 
 
-class TextLines:
-    """The lines of a text. They stay in one piece, since a million strings would take long to make."""
-
-    def __init__(self, utf8: bytes) -> None:
-        self.data = utf8 if utf8.endswith(b"\n") else utf8 + b"\n"
-        ends = np.flatnonzero(np.frombuffer(self.data, np.uint8) == ord("\n")) + 1
-        self._starts = np.concatenate([[0], ends])
-
-    def __len__(self) -> int:
-        return len(self._starts) - 1
-
-    def __getitem__(self, index: int) -> str:
-        return self.data[self._starts[index] : self._starts[index + 1] - 1].decode()
-
-    def head(self, count: int) -> list[str]:
-        return [self[index] for index in range(min(count, len(self)))]
-
-    @property
-    def sizes(self) -> np.ndarray:
-        """The bytes of each line, its end included."""
-        return np.diff(self._starts)
-
-    def joined(self, indices: np.ndarray) -> bytes:
-        """Those lines, each with its end. The indices rise."""
-        if indices[-1] - indices[0] == len(indices) - 1:
-            return self.data[self._starts[indices[0]] : self._starts[indices[-1] + 1]]
-        is_chosen = np.zeros(len(self), bool)
-        is_chosen[indices] = True
-        return np.frombuffer(self.data, np.uint8)[np.repeat(is_chosen, self.sizes)].tobytes()
-
-
-def read_bytes(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            data = file.read(MOST_BYTES + 1)
-    except OSError as error:
-        raise type(error)(f"{path} cannot be read: {error.strerror}") from None
-    if len(data) > MOST_BYTES:
-        raise ValueError(
-            f"{path} is over the limit of {MOST_BYTES // 2**20} MiB: keep only the columns that you need"
-        )
-    return data
-
-
-def lines_of(data: bytes, encoding: str | None) -> TextLines:
-    for start, kind in _NOT_TEXT.items():
-        if data.startswith(start):
+def decode_lines(data: bytes, encoding: str | None) -> list[str]:
+    for signature, kind in _BINARY_FORMATS.items():
+        if data.startswith(signature):
             raise ValueError(f"it is {kind}: save the table as CSV or .xlsx")
-    if not (data.isascii() and 0 not in data and encoding is None):
-        data = _as_utf8(data, encoding)
-    data = data.rstrip(b"\x00\x1a")  # DOS marked a file's end
-    if b"\r" in data:
-        data = re.sub(b"\r+\n", b"\n", data) if b"\r\r" in data else data.replace(b"\r\n", b"\n")
-    return TextLines(data.replace(b"\r", b"\n"))
-
-
-def _as_utf8(data: bytes, encoding: str | None) -> bytes:
     try:
-        text = data.decode(encoding) if encoding else _decoded(data)
-    except LookupError:
-        raise ValueError(
-            f"the encoding must be one that Python knows, such as cp1251; got {encoding!r}"
-        ) from None
-    except UnicodeError as error:
-        raise ValueError(f"it cannot be decoded ({error}): save it as UTF-8") from None
-    return text.replace("\ufeff", "").encode(errors="replace")
+        text = data.decode(encoding) if encoding else _detect_and_decode(data)
+    except (LookupError, UnicodeError) as error:
+        raise ValueError(f"the encoding {encoding!r} fails ({error}): give another, such as cp1251") from None
+    text = text.replace("\ufeff", "").rstrip("\x00\x1a\r\n")  # DOS ends a file with 0x1a
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return text.split("\n")
 
 
-def _decoded(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return data.decode(encoding)
-    at_even, at_odd = (data[0::2].count(0), data[1::2].count(0))
-    if abs(at_even - at_odd) > len(data) / 4:  # mostly digits, in two bytes each
-        return data.decode("utf-16-le" if at_odd > at_even else "utf-16-be")
-    try:
-        return data.decode()
-    except UnicodeDecodeError:  # numbers read the same in every code page, and a name that does not is missed
-        return data.decode("cp1252", errors="replace")
+def _detect_and_decode(data: bytes) -> str:
+    # A table is not prose, so no encoding is rejected for giving too many symbols.
+    match = optional("charset_normalizer", "io").from_bytes(data, cp_isolation=_ENCODINGS, threshold=math.inf)
+    if not match:
+        raise ValueError("it is not text in UTF or cp1252: save the table as CSV, or name its encoding")
+    return str(match.best())

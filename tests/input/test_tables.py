@@ -69,6 +69,11 @@ def test_columns_by_number(content, read):
         (CLEAN.replace("0.125", "inf"), "line 3.*not a number"),
         (CLEAN.replace("0.125", "01-May"), "line 3.*not a number"),
         (CLEAN.replace("0.125", "0,125"), "line 3 has 5 cells.*semicolons"),
+        ("x,y,zinc\n1,2,3,NA\n", "line 2 has 4 cells"),
+        ("x,y,zinc,depth\n1,2,3,4\n1,3,4\n", "line 3 has 3 cells"),
+        ("x,y,zinc\n1,2,True\n3,4,False\n", "line 2: zinc is 'True', which is not a number"),
+        (CLEAN.replace("0.125", '"1"25'), "line 3 has a stray quote"),
+        (CLEAN.replace("Aa", "Mülheim").encode("cp850"), "name (its|the file's) encoding"),
         (CLEAN.replace("Bb,", ""), "line 3 has 3 cells"),
         (CLEAN.replace("Bb", '"Bb'), "line 3 has a stray quote"),
         (CLEAN.replace("Bb", '"Bb').replace("Cc", 'Cc"'), "line 3 opens a quotation"),
@@ -103,6 +108,20 @@ def test_the_remedies_work(read):
     assert_close(read("x;цинк\n1;2\n".encode("cp1251"), ["x", "Цинк"], encoding="cp1251"), [[1, 2]], 0)
     with pytest.warns(UserWarning, match="left out 1 row.*line.s. 3"):
         assert_close(read(CLEAN.replace("0.125", "n/a"), drop_missing=True), np.delete(EXPECTED, 1, 0), 0)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32-be", "cp1252"])
+@pytest.mark.parametrize("name", ["Höhe", "µg/m³", "T °C"])
+def test_names_beyond_ascii(name, encoding, read):
+    assert_close(read(CLEAN.replace("zinc", name).encode(encoding), ["x", "y", name]), EXPECTED, 0)
+
+
+def test_a_comment_as_wide_as_a_row_is_not_data(read):
+    assert_close(read("site x\na 1\n# 2\nb 3\n", ["x"]), [[1], [3]], 0)
+
+
+def test_a_quoted_cell_may_span_more_lines_than_are_read_at_once(read):
+    assert_close(read('x,y,note\n1,2,"' + "\n" * 70_000 + '"\n3,4,b\n', ["x", "y"]), [[1, 2], [3, 4]], 0)
 
 
 def test_a_depth_that_happens_to_be_a_code_is_kept(read):
@@ -146,22 +165,19 @@ def test_a_code_of_the_users_own(read):
 
 
 @pytest.mark.parametrize(("separator", "mark"), [(",", "."), (";", ","), (" ", ".")])
-def test_a_long_table_is_checked_in_a_few_rows_and_read_in_all(separator, mark, read, monkeypatch):
-    values = np.random.default_rng(0).lognormal(0, 3, (20_000, 3)) * [1, -1, 1]
+def test_every_row_of_a_long_table_is_checked_and_read_exactly(separator, mark, read):
+    values = np.random.default_rng(0).lognormal(0, 3, (40_000, 3)) * [1, -1, 1]
     lines = ["x y zinc", *(" ".join(map(repr, row)) for row in values.tolist())]
     lines[777], lines[15_000] = "1 2 NA", "1d2 \u22123 4"
-    values[14_999], checked = (100, -3, 4), []
-    original = gf._input.rows.Reader._check_width
-    monkeypatch.setattr(gf._input.rows.Reader, "_check_width", lambda *a: checked.append(original(*a)))
+    values[14_999] = 100, -3, 4
 
     def content():
         return "\n".join(lines).replace(" ", separator).replace(".", mark)
 
     with pytest.warns(UserWarning, match="line.s. 778$"):
         assert_close(read(content(), drop_missing=True), np.delete(values, 776, 0), 0)
-    assert len(checked) < 1000
-    lines[19_000] += " 5"
-    with pytest.raises(ValueError, match="line 19001 has 4 cells"):
+    lines[39_000] += " 5"
+    with pytest.raises(ValueError, match="line 39001 has 4 cells"):
         read(content())
 
 
