@@ -42,8 +42,8 @@ class _BandLevel(NamedTuple):
 
 def plan_family(
     survey: Trials, grid: Grid, tol: float, ops: ArrayOps, dtype: Precision
-) -> tuple[Parametric, Report]:
-    """The operator is on the device. Its `rows` are those of one trial."""
+) -> tuple[Parametric, Report, float]:
+    """The operator, on the device and with one trial's `rows`; the report; and the largest variance."""
     envelopes = list(survey.envelopes)
     even = all(envelope.is_aligned for envelope in envelopes)
     try:
@@ -68,17 +68,19 @@ def plan_family(
         details.insert(
             0, f"band of {' x '.join(str(2 * len(rule.weights) - 1) for rule in band.rules)} waves"
         )
-    return on_device, Report(
+    largest = _largest_scale(survey, grid)
+    report = Report(
         method="mixture",
         stationary=on_host.planes is None,
         torus=design.torus,
-        covariance_error=relative_error * _largest_scale(survey, grid),
+        covariance_error=relative_error * largest,
         details=tuple(details),
         points=grid.size,
         memory=sum(math.prod(x.shape) * ops.xp.finfo(x.dtype).bits // 8 for x in arrays(on_device)),
         backend=ops.name,
         dtype=dtype,
     )
+    return on_device, report, largest
 
 
 def _check_fits(design: FamilyDesign, ops: ArrayOps, dtype: Precision) -> None:

@@ -78,8 +78,11 @@ def is_spectral(function: BoundedFunction) -> bool:
 
 def plan_spectra(
     function: BoundedFunction, grid: Grid, ops: ArrayOps, dtype: Precision
-) -> tuple[Components, Report]:
-    """The function is tried at both ends of the box and in its middle, so that most mistakes show at once."""
+) -> tuple[Components, Report, float]:
+    """A placeholder for the operator, the report, and the largest variance that was found.
+
+    The function is tried at both ends of the box and in its middle, so that most mistakes show at once.
+    """
     low, high = np.transpose(function.bounds)
     powers = (_power(ops, function.model(point.tolist()), grid) for point in (low, (low + high) / 2, high))
     largest = max(
@@ -97,7 +100,7 @@ def plan_spectra(
         backend=ops.name,
         dtype=dtype,
     )
-    return placeholder, report
+    return placeholder, report, largest
 
 
 def _power(ops: ArrayOps, model: Model, grid: Grid) -> Power:

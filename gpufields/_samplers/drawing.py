@@ -21,7 +21,7 @@ from .._geometry.labels import plain_fields
 from .._noise.seeds import key_of, open_stream
 from .._noise.stream import Given, Source, Stream
 from . import compiling
-from .mean import Mean
+from .mean import Mean, Variance
 from .placed import Arguments, Placed
 from .sealed import opened, sealed, with_own_mean
 
@@ -116,9 +116,11 @@ class Drawer(Placed):
 
     # The field map
 
-    def _hold(self, field_map: FieldMap, mean: Mean, report: Report) -> None:
-        """The last step of set-up."""
+    def _hold(self, field_map: FieldMap, mean: Mean, report: Report, variance: Variance) -> None:
+        """The last step of set-up. `variance` is the fields' own, or their largest if it is not constant."""
         resources, whole = self._resources, mean.put_in(field_map, self._grid, self._ops)
+        if self._has_mean and not self._is_stored:
+            mean.check_resolution(whole, variance, self._ops)
         self._mean, live = mean.kept(), [mean.given] if is_live(mean.given) else []
         self._hold_map(replace(whole, mean=mean.given) if live else whole, live)
         work = resources.backend.check_one_field(whole, resources.max_memory)

@@ -27,7 +27,7 @@ from . import compiling
 from .dask import lazy_fields
 from .drawing import Drawer
 from .mean import Mean, picklable
-from .placed import Arguments, Provenance, Resources, with_imported_backend
+from .placed import Arguments, Provenance, Resources, restored
 
 
 class Family(Drawer):
@@ -96,12 +96,13 @@ class Family(Drawer):
             checked_mean = Mean.checked(0.0 if mean is None else mean, grid, (), self._ops, precision)
             operator: Operator
             if is_spectral(self._function):
-                operator, report = plan_spectra(self._function, grid, self._ops, precision)
+                operator, report, variance = plan_spectra(self._function, grid, self._ops, precision)
             else:
-                operator, report = plan_family(self._function.survey(), grid, self._tol, self._ops, precision)
+                survey = self._function.survey()
+                operator, report, variance = plan_family(survey, grid, self._tol, self._ops, precision)
             self._ops.settle()
         with self._ops.scope():  # the mean may be traced
-            self._hold(FieldMap(precision, operator), checked_mean, report)
+            self._hold(FieldMap(precision, operator), checked_mean, report, variance)
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
@@ -401,4 +402,4 @@ def _as_points(xp: Namespace, columns: list[Array], shape: Shape) -> LibraryArra
 
 def _restore(arguments: Arguments) -> Family:
     """Stored pickles name this function."""
-    return Family(**with_imported_backend(arguments))
+    return restored(Family, arguments)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, TypeAlias
 
 import numpy as np
 
@@ -28,6 +28,12 @@ from .._geometry.columns import in_variable_order
 from .._geometry.irregular import Domain
 from .._geometry.labels import plain_fields
 from .._models.base import Variables
+
+#: As in `Report.variance`: one number, one per variable, or `None` if it is not known.
+Variance: TypeAlias = float | tuple[float, ...] | None
+#: The gap between floating-point numbers at the mean may be at most this share of the standard deviation.
+#: Rounding then adds less than 1e-5 of the variance.
+_MAX_RELATIVE_SPACING = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +82,15 @@ class Mean:
         ops.settle()
         return replace(field_map, mean=trend)
 
+    def check_resolution(self, field_map: FieldMap, variance: Variance, ops: ArrayOps) -> None:
+        """Raise if adding the mean would round the fields away. `field_map` holds it at full size."""
+        if isinstance(self.given, float):
+            check_resolution(self.given, variance, field_map.dtype, "mean")
+        elif not is_abstract(mean := ops.detached(field_map.mean)):
+            rows = ops.xp.reshape(mean, (math.prod(field_map.variables) if np.ndim(mean) else 1, -1))
+            largest = to_numpy(ops.xp.max(ops.xp.abs(rows), axis=1))
+            check_resolution(largest, variance, field_map.dtype, "mean")
+
     def as_argument(self, field_map: FieldMap, grid: Domain) -> float | LibraryArray:
         if self.given is not None:
             return self.given
@@ -90,6 +105,19 @@ class Mean:
             if (rows == rows[:, :1]).all():  # a constant per variable
                 return list(map(float, rows[:, 0]))
         return f"an array, not recorded here ({fingerprint(field_map.mean)})"
+
+
+def check_resolution(offset: float | np.ndarray, variance: Variance, dtype: Precision, name: str) -> None:
+    """Raise if numbers near `offset` are too far apart for fields of that variance. Both are per variable."""
+    for size, own_variance in np.broadcast(np.abs(offset), 0.0 if variance is None else variance):
+        spacing, deviation = np.spacing(np.dtype(dtype).type(size)), math.sqrt(own_variance)
+        if size and 0 < _MAX_RELATIVE_SPACING * deviation < spacing:
+            raise ValueError(
+                f"{name} reaches {size:.6g}, where {dtype} numbers are {spacing:.3g} apart, which would "
+                f"round fields with a standard deviation of {deviation:.3g}: "
+                + ("use dtype='float64', or " if dtype == "float32" else "")
+                + "draw without that offset and add it afterwards"
+            )
 
 
 def picklable(mean: float | LibraryArray | None) -> float | LibraryArray | None:

@@ -7,7 +7,7 @@ import importlib
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from .._models.base import Variables
 Arguments: TypeAlias = dict[str, Any]
 #: What decides fields beside the grid and the seed, as values that any file format can hold.
 Provenance: TypeAlias = dict[str, object]
+_P = TypeVar("_P", bound="Placed")
 #: Methods of a plain sampler. Where one is lacking, it is the call that is refused.
 _METHODS = (
     "sample",
@@ -74,6 +75,8 @@ class Placed(PyTree):
     _resources: Resources
     #: From `Backend.handle_for`.
     _handle: Any = None
+    #: Whether it was unpickled. What an earlier release stored must open, even if it would be refused now.
+    _is_stored = False
     #: For names that other kinds of sampler have, separated by blanks: what to do here instead.
     _remedies: ClassVar[dict[str, str]] = {}
 
@@ -159,6 +162,14 @@ def with_imported_backend(arguments: Arguments) -> Arguments:
     if arguments["backend"] in BACKENDS:
         return arguments
     return arguments | {"backend": importlib.import_module(arguments["backend"])}
+
+
+def restored(kind: type[_P], arguments: Arguments) -> _P:
+    """A sampler of that class, from the arguments in its pickle."""
+    sampler = kind.__new__(kind)
+    sampler._is_stored = True
+    kind.__init__(sampler, **with_imported_backend(arguments))
+    return sampler
 
 
 # What the rest of the package may ask, beyond the public members

@@ -18,6 +18,7 @@ from .._embedding.problem import Problem
 from .._operators.components import Anchored
 from .base import BaseSampler
 from .drawing import field_map_of
+from .mean import check_resolution
 from .placed import Resources
 
 
@@ -31,6 +32,8 @@ class Prior:
     resources: Resources
     #: Whether the user stated the mean. Otherwise it is 0 by default, and is checked against the data.
     has_mean: bool
+    #: Whether the sampler was unpickled, in which case its stored data must be accepted.
+    is_stored: bool
     #: The mean as the user gave it, if the sampler keeps that.
     given_mean: LibraryArray | None
     #: The sampler's own list, which holds its latest design: new values at the same points reuse that.
@@ -71,22 +74,27 @@ class Prior:
         return Data(self.problem.ops, sampler.grid, sampler.model, sampler.variables, layout)
 
     def check(self, data: Data) -> None:
-        """Raise if the values, as far as they can be seen, contradict each other or an unstated mean."""
+        """Raise if the values, as far as they can be seen, are contradictory or too large for the dtype."""
         layout, variance = data.layout, self.sampler.report.variance
         if (values := layout.visible_values(data.ops, data.values)) is None:
             return
         layout.sites.check_repeats(values)
-        if self.has_mean or layout.unknown_mean or variance is None:
+        if variance is None:
             return
         sites = layout.sites
         merged = sites.merged(values)
         for variable, own_variance in enumerate(np.atleast_1d(variance)):
             is_own = sites.places.variable == variable
             drift, own = sites.drift[is_own], merged[is_own]
+            name = f"the values of variable {data.variables[variable]!r}" if data.variables else "the values"
+            if len(own) and not self.is_stored:
+                check_resolution(own.mean(), own_variance, self.field_map.dtype, f"the average of {name}")
+            if self.has_mean or layout.unknown_mean:
+                continue
             check_zero_mean(
                 own - drift @ np.linalg.lstsq(drift, own)[0],
                 own_variance + sites.error_variance[is_own],
-                f"the values of variable {data.variables[variable]!r}" if data.variables else "the values",
+                name,
                 "pass unknown_mean=True to estimate it, or give the Sampler a mean",
             )
 
@@ -99,6 +107,7 @@ def prior_of(sampler: Any) -> Prior:
         sampler._problem,
         sampler._resources,
         sampler._has_mean,
+        sampler._is_stored,
         sampler._mean.given,
         sampler._designs,
     )

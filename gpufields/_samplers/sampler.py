@@ -28,14 +28,14 @@ from .._geometry.irregular import Domain, checked_domain, numbered
 from .._geometry.points import Points
 from .._inference.fitted import FittedModel, model_and_mean
 from .._machine import threads
-from .._models.base import ModelLike, variables_of
+from .._models.base import ModelLike, traced_parameters, variables_of
 from .._operators.cluster import Cluster
 from .._planner.laws import law_of
 from . import compiling
 from .base import BaseSampler
 from .conditional import ConditionalSampler, conditioned
 from .mean import Mean, picklable
-from .placed import Arguments, Provenance, Resources, with_imported_backend
+from .placed import Arguments, Provenance, Resources, restored
 from .prior import prior_of
 
 
@@ -152,7 +152,8 @@ class Sampler(BaseSampler):
             ops.check_points(grid.size)
             checked_mean = Mean.checked(mean, grid, variables_of(self._model), ops, problem.dtype)
             field_map, report = law_of(problem, self._model)
-            self._hold(field_map, checked_mean, report)
+            has_variogram = not (report.stationary or field_map.variables or traced_parameters(self._model))
+            self._hold(field_map, checked_mean, report, problem.scale if has_variogram else report.variance)
 
     @compiling.not_compiled
     def condition(
@@ -336,7 +337,7 @@ class Sampler(BaseSampler):
 
 def _restore(arguments: Arguments) -> Sampler:
     """Stored pickles name this function."""
-    return Sampler(**with_imported_backend(arguments))
+    return restored(Sampler, arguments)
 
 
 class SamplerOptions(TypedDict, total=False):

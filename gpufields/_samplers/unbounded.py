@@ -34,8 +34,8 @@ from .._unbounded.pyramids import EXTENT, UnboundedPlan, check_model, design
 from .._unbounded.tiles import boxes_of, work_bytes
 from . import compiling
 from .dask import lazy_window
-from .mean import Mean
-from .placed import Arguments, Placed, Provenance, Resources, with_imported_backend
+from .mean import Mean, check_resolution
+from .placed import Arguments, Placed, Provenance, Resources, restored
 
 _MOST_AXES = 3
 
@@ -117,6 +117,8 @@ class Unbounded(Placed):
                 build=partial(design, self._model, self._spacing, self._tol),
                 size=lambda found: found.bytes,
             )
+        if not self._is_stored:
+            check_resolution(self._mean, self._design.variance, self._dtype, "mean")
         self._tile_shape((1,) * self.ndim)  # raises if max_memory cannot hold a halo
         self._handle = resources.backend.handle_for(self, self._dtype, ())
 
@@ -361,4 +363,4 @@ def _checked_index(index: object) -> int:
 
 def _restore(arguments: Arguments) -> Unbounded:
     """Stored pickles name this function."""
-    return Unbounded(**with_imported_backend(arguments))
+    return restored(Unbounded, arguments)
