@@ -15,6 +15,7 @@ from .._geometry.grid import Grid
 from .._geometry.irregular import (
     Domain,
     Irregular,
+    are_outside,
     check_latitudes,
     dimensions_of,
     in_space,
@@ -24,6 +25,7 @@ from .._geometry.irregular import (
 )
 from .mean import MeanReader
 from .points import checked_points, is_grid_point, read_points, snapped
+from .values import refuse
 
 #: On a globe, a datum within this share of the radius of a point is at that point. It is 6 mm on the Earth.
 _ON_GLOBE = 1e-9
@@ -131,10 +133,16 @@ class _AtPlaces(Locator):
 
     def snapped(self, cells: np.ndarray) -> tuple[np.ndarray, float]:
         distances, index = nearest_in(self.domain, cells)
-        return self.cells_of(index), float(distances.max(initial=0))
+        farthest = float(distances.max(initial=0))
+        refuse(
+            are_outside(self.domain, cells),
+            f"points in {{}} lie outside {self.domain}, and would move by up to {farthest:.3g}: "
+            "leave snap unset, to use them where they are",
+        )
+        return self.cells_of(index), farthest
 
     def holds(self, cells: np.ndarray) -> np.ndarray:
-        return np.asarray((self.snapped(cells)[0] == cells).all(axis=1))
+        return np.asarray((self.cells_of(nearest_in(self.domain, cells)[1]) == cells).all(axis=1))
 
     def index_of(self, cells: np.ndarray, block: Shape) -> np.ndarray:
         return nearest_in(self.domain, cells)[1]

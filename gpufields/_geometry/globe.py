@@ -12,7 +12,15 @@ from .._arguments import checks
 from .._arguments.types import ArrayLike
 from .._arrays import fingerprint
 from .columns import check_axis_order
-from .irregular import EARTH_RADIUS, THINNED_POINTS, Irregular, check_latitudes, checked_vector, read_only
+from .irregular import (
+    EARTH_RADIUS,
+    THINNED_POINTS,
+    Irregular,
+    check_latitudes,
+    checked_vector,
+    nearest_in,
+    read_only,
+)
 
 #: Longitudes may be so many degrees from even ones, which allows for float32; but only this share of a step.
 _ROUNDING, _MOST_OF_A_STEP = 5e-5, 0.01
@@ -91,6 +99,12 @@ class Globe(Irregular):
         """A meridian that comes round again keeps its first number, to the bit."""
         columns, meridians = np.arange(len(self._longitudes)), circle_of(self)[0]
         return self.points()[columns % meridians if meridians else columns].reshape(-1, 2)
+
+    def _are_outside(self, positions: np.ndarray) -> np.ndarray:
+        """Which are farther from every point than the diagonal of the largest cell."""
+        steps = [abs(np.diff(axis)).max(initial=0) for axis in self.axes]
+        assert self.radius
+        return nearest_in(self, positions)[0] > self.radius * math.radians(math.hypot(*steps))
 
     def _thinned(self) -> np.ndarray:
         axes = (x[:: math.ceil(len(x) / math.isqrt(THINNED_POINTS))] for x in self.axes)

@@ -24,6 +24,9 @@ _PROBES = 1000
 THINNED_POINTS = 2**16
 #: Positions lie this far inside the sphere, relatively, so that no chord rounds to more than the diameter.
 _INSIDE = 1e-15
+#: A position is among scattered points if it is no farther from the nearest than that point's own nearest
+#: neighbours are, of this number. Among uniformly random points, under one position in a million fails that.
+_SURROUNDING_POINTS = 16
 
 
 class Irregular(ABC):
@@ -73,6 +76,15 @@ class Irregular(ABC):
         """Some rows of `_located`, from all over the domain. A subclass makes them without making all."""
         return self._located()[:: math.ceil(self.size / THINNED_POINTS)]
 
+    def _are_outside(self, positions: np.ndarray) -> np.ndarray:
+        """Which Cartesian positions are far from the points, compared with the local spacing."""
+        is_far = _are_far(self._tree, positions)
+        sides = np.ptp(self._positions, axis=0)
+        if is_far.any() and sides.all() and not self.radius:
+            # In thin layers, a point's neighbours are all above and below it until the box is made a cube.
+            is_far &= _are_far(cKDTree(self._positions / sides, balanced_tree=False), positions / sides)
+        return is_far
+
     @functools.cached_property
     def _identity(self) -> tuple[object, ...]:
         return self.shape, self.radius, fingerprint(self.points())
@@ -118,6 +130,17 @@ def nearest_in(domain: Irregular, positions: np.ndarray) -> tuple[np.ndarray, np
     """For each position, the distance to the nearest point and that point's flat index."""
     distances, index = domain._tree.query(positions)
     return distances, index
+
+
+def are_outside(domain: Irregular, positions: np.ndarray) -> np.ndarray:
+    """Which Cartesian positions lie beyond the domain's edge, or in a large hole."""
+    return domain._are_outside(positions)
+
+
+def _are_far(tree: cKDTree, positions: np.ndarray) -> np.ndarray:
+    distances, index = tree.query(positions)
+    reach, _ = tree.query(tree.data[index], [min(_SURROUNDING_POINTS + 1, tree.n)])
+    return np.asarray(distances > reach[:, 0])
 
 
 def nearest_lags(positions: np.ndarray) -> np.ndarray:

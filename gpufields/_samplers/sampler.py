@@ -184,7 +184,7 @@ class Sampler(BaseSampler):
             it is no part of the field.
         snap : bool
             Move each point to the nearest grid point, whose nugget it then shares. That conditions on other
-            data than yours; `snap_distance` gives the largest move.
+            data than yours; `snap_distance` gives the largest move. Points outside the domain are refused.
         unknown_mean : bool, optional
             Add an unknown constant to the mean of each variable (ordinary kriging). That is the default for
             `FractionalBrownian` and for an intrinsic embedding, which have no mean of their own.

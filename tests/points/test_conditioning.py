@@ -156,6 +156,26 @@ def test_snapping_takes_the_nearest_point():
     assert snapped.predict(gf.Points([0.9]), mean=19).mean == pytest.approx([19])
 
 
+LAYERS = gf.Grid((10, 10, 40), spacing=(100, 100, 0.5)).points().reshape(-1, 3)
+TWO_ISLANDS = np.vstack([scatter(100), scatter(100, seed=1) + 9])
+
+
+@pytest.mark.parametrize(
+    ("where", "inside", "outside"),
+    [
+        (gf.Points(TWO_ISLANDS), (0.5, 0.5), (5, 5)),
+        (gf.Points(LAYERS), (450, 450, 10.2), (450, 2000, 10.2)),
+        (gf.Globe(range(0, 360, 2), range(60, 90, 10)), (1, 75), (1, 40)),
+        (gf.Globe([350, 355, 360, 365], [0, 5]), (-7, 2), (40, 2)),
+    ],
+)
+def test_snapping_refuses_data_outside_the_domain(where, inside, outside):
+    prior = gf.Sampler(gf.Nugget(), where)
+    assert prior.condition([inside], [1.0], snap=True).mean.max() == pytest.approx(1)
+    with pytest.raises(ValueError, match="row 1 lie outside.*leave snap unset"):
+        prior.condition([inside, outside], [1.0, 2.0], snap=True)
+
+
 def test_refusals():
     prior = gf.Sampler(MODEL, GLOBE)
     with pytest.raises(ValueError, match=r"shape \(k, 2\)"):
