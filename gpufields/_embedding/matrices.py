@@ -1,5 +1,6 @@
 """Dense covariance matrices and their roots."""
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
 
@@ -7,11 +8,62 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._arrays import mesh
+from .._arrays.host import HOST
 from .._models.terms import Lags
 from .plan import Rejected
+from .problem import Problem
 
 #: The shifts of the diagonal that are tried, as shares of the largest allowed.
 _SHIFTS = (1e-4, 1e-2, 1e-1, 1.0)
+#: A dense factor of this many points takes minutes, and a larger one is refused.
+MAX_DENSE_POINTS = 10_000
+#: Up to this many points the symmetric root is taken, which adds no variance. Cholesky's is 100 times faster.
+_MAX_SYMMETRIC_POINTS = 1200
+#: Float64 matrices alive at once for the symmetric root, LAPACK's work space included.
+_SYMMETRIC_MATRICES = 6
+
+
+def dense_root(
+    problem: Problem,
+    n_points: int,
+    new_matrix: Callable[[], np.ndarray],
+    budget: float,
+    cholesky: Callable[[float], tuple[np.ndarray, float]] | None,
+) -> tuple[np.ndarray, float]:
+    """A factor with a row for each normal, and a bound on the error of its covariances, at most `budget`.
+
+    A large matrix tries `cholesky` first. It takes the largest shift, and returns what `shifted_root` does.
+    """
+    if cholesky and prefers_cholesky(problem, n_points, budget):
+        with contextlib.suppress(Rejected):
+            root, shift = cholesky(budget / 2)
+            return root, shift + _cholesky_round_off(problem, n_points)
+    root, error, _ = symmetric_root(problem, n_points, new_matrix)
+    if error > budget:
+        raise Rejected(f"its matrix is not positive semidefinite, by {error / (problem.scale or 1):.2g}")
+    return root, error
+
+
+def prefers_cholesky(problem: Problem, n_points: int, budget: float) -> bool:
+    return n_points > _MAX_SYMMETRIC_POINTS and 2 * _cholesky_round_off(problem, n_points) < budget
+
+
+def _cholesky_round_off(problem: Problem, n_points: int) -> float:
+    """The bound on the backward error of a Cholesky factor, which is half a unit for each row."""
+    return problem.gain**2 * n_points * float(np.finfo(float).eps) / 2 * problem.scale
+
+
+def symmetric_root(
+    problem: Problem, n_points: int, new_matrix: Callable[[], np.ndarray]
+) -> tuple[np.ndarray, float, np.ndarray]:
+    """The `square_root` of a covariance matrix, the error of its covariances, and the eigenvalues."""
+    reserve_matrices(problem, _SYMMETRIC_MATRICES, n_points)
+    root, eigenvalues = square_root(matrix := new_matrix())
+    return root, problem.gain * float(abs(root @ root - matrix).max()), eigenvalues
+
+
+def reserve_matrices(problem: Problem, count: int, n_points: int) -> None:
+    problem.reserve(HOST, count * 8 * n_points**2, f"a dense factor of {n_points} points")
 
 
 def square_root(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

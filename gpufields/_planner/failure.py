@@ -6,11 +6,12 @@ from typing import NamedTuple
 from .._arrays import Shape
 from .._embedding.circulant import MOST_TORUS_POINTS
 from .._embedding.compact import as_compact, torus_for
+from .._embedding.matrices import MAX_DENSE_POINTS
 from .._embedding.options import Options
 from .._embedding.plan import Inexact, Rejected
 from .._embedding.problem import Problem
 from .._errors import EmbeddingError
-from .._methods import approximate, dense
+from .._methods import approximate
 from .._models.terms import RadialTerm
 
 
@@ -106,7 +107,7 @@ def _can_factorise(problem: Problem, attempts: Attempts) -> bool:
     options = problem.options
     was_built = any(label for label, _ in attempts.get("cholesky", []))
     conflicts = options.torus or options.radius or options.rescale or options.padding == "zeros"
-    return math.prod(problem.shape) <= dense.MOST_POINTS and not (was_built or conflicts)
+    return math.prod(problem.shape) <= MAX_DENSE_POINTS and not (was_built or conflicts)
 
 
 def _can_approximate(problem: Problem) -> bool:

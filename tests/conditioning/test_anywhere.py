@@ -159,7 +159,7 @@ def test_seeded_cases(seed, ndim, has_nugget, has_errors, is_dense, drift_column
     drift = (on_grid.reshape(*grid.shape, -1), at_points) if drift_columns else None
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(off_grid, "_FEW_POINTS", 1000 * is_dense)
-        patch.setattr(off_grid, "_MOST_DENSE_POINTS", 0)
+        patch.setattr(off_grid, "MAX_DENSE_POINTS", 0)
         posterior = gf.Sampler(model, grid, mean=2).condition(
             points, values, error_variance=errors, unknown_mean=unknown_mean, drift=drift
         )

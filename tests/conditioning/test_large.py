@@ -67,7 +67,7 @@ def wells(grid, samples):
     ids=["rotated", "fractional", "spherical", "wells", "rotated 3-D", "dipping section", "dipping wells"],
 )
 def test_rows_of_the_covariance(model, grid, data, monkeypatch):
-    monkeypatch.setattr(off_grid, "_MOST_DENSE_POINTS", 0)
+    monkeypatch.setattr(off_grid, "MAX_DENSE_POINTS", 0)
     points, values = data(grid)
     beside_data = np.clip(np.rint(points[:: len(points) // 5] / grid.spacing), 0, np.subtract(grid.shape, 1))
     index = np.ravel_multi_index(tuple(beside_data.astype(int).T), grid.shape)

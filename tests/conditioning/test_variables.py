@@ -37,7 +37,7 @@ def test_each_variable_at_its_own_places(rows, backend):
 
 def test_each_structure_takes_its_own_way(monkeypatch):
     monkeypatch.setattr(off_grid, "_FEW_POINTS", 0)
-    monkeypatch.setattr(off_grid, "_MOST_DENSE_POINTS", 0)
+    monkeypatch.setattr(off_grid, "MAX_DENSE_POINTS", 0)
     model = METALS + gf.Coregional([([[1, -1], [-1, 1]], gf.Gaussian(length=9)), (np.zeros((2, 2)), TILTED)])
     posterior = Experiment(gf.Sampler(model, GRID), OFF).points(POINTS, VALUES).check()
     assert "whitened" in str(posterior.report) and "stencils" in str(posterior.report)

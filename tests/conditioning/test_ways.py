@@ -13,6 +13,7 @@ import gpufields as gf
 from gpufields._conditioning import off_grid
 from gpufields._conditioning.kernel import KrigingCovariance
 from gpufields._conditioning.off_grid.request import Request
+from gpufields._embedding import matrices
 from gpufields._embedding.plan import Rejected
 
 
@@ -78,8 +79,12 @@ def test_a_sum_by_parts(other, monkeypatch):
 @pytest.mark.parametrize("shape", [(9, 7), (8, 5), (2, 1)])
 @pytest.mark.parametrize("model", [gf.Exponential(length=(5, 2), angle=1), gf.Gaussian(length=9)], ids=type)
 def test_choleskys_factor_by_halves(model, shape, monkeypatch):
-    monkeypatch.setattr(off_grid.dense, "_MOST_SYMMETRIC_POINTS", 0)
-    monkeypatch.setattr(off_grid.dense, "square_root", lambda _: pytest.fail("took the symmetric root"))
+    monkeypatch.setattr(matrices, "_MAX_SYMMETRIC_POINTS", 0)
+
+    def without_symmetric_root(problem, n_points, new_matrix, *rest):
+        return matrices.dense_root(problem, n_points, lambda: pytest.fail("took the symmetric root"), *rest)
+
+    monkeypatch.setattr(off_grid.dense, "dense_root", without_symmetric_root)
     points = np.array([(0.5, 0.2), (3.3, -1), (1, 0), (7.5, 4.5)])
     check(model, gf.Grid(shape), points, np.arange(4.0), 0.05)
 

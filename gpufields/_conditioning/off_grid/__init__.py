@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..._embedding.matrices import MAX_DENSE_POINTS
 from ..._embedding.plan import Rejected
 from ..._errors import EmbeddingError
 from ..._models.nugget import NuggetTerm
@@ -16,8 +17,8 @@ from . import dense, kinks, lattice, whitened
 from .request import BuiltJoint, Request
 from .sums import summed
 
-#: A dense factor is taken unseen up to the first number of points, and never beyond the second.
-_FEW_POINTS, _MOST_DENSE_POINTS = 1200, 10_000
+#: Up to this many points a dense factor is taken without comparing costs.
+_FEW_POINTS = 1200
 #: A dense factor must save this many seconds, since it holds more memory and is slower for a lone field.
 _WORTH_SAVING = 0.3
 
@@ -38,14 +39,14 @@ def build(request: Request) -> BuiltJoint:
     raise EmbeddingError(
         f"no exact law (tol={request.problem.options.tol:g}) for {request.problem.terms} at points "
         f"off the grid: {reason}. Any valid model works if the grid and the data have at most "
-        f"{_MOST_DENSE_POINTS} points together, or if the data are grid points.{kinks.remedy(request)}"
+        f"{MAX_DENSE_POINTS} points together, or if the data are grid points.{kinks.remedy(request)}"
     )
 
 
 def _ways(request: Request) -> list[_Way]:
     """From the cheapest on."""
     points = dense.count_points(request)
-    is_small = points <= _MOST_DENSE_POINTS
+    is_small = points <= MAX_DENSE_POINTS
     if any(request.problem.grid.periodic):
         return [dense.build] * is_small
     if points <= _FEW_POINTS:

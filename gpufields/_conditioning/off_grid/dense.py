@@ -1,6 +1,5 @@
 """One dense factor for the grid and the points together."""
 
-import contextlib
 import math
 from functools import partial
 
@@ -9,20 +8,16 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import solve_triangular
 
 from ..._arrays import mesh
-from ..._arrays.host import HOST
-from ..._embedding.matrices import anchored, shifted_root, square_root
+from ..._embedding.matrices import anchored, dense_root, prefers_cholesky, reserve_matrices, shifted_root
 from ..._embedding.options import ROUND_OFF
-from ..._embedding.plan import Rejected
 from ..._operators.components import Components
 from ..._operators.smooth import Dense, Smooth
 from ..joint import Listed
 from ..points import is_grid_point
 from .request import BuiltJoint, Request
 
-#: Float64 matrices alive at once for the symmetric root, LAPACK's work space included; and for Cholesky's.
-_SYMMETRIC_MATRICES, _CHOLESKY_MATRICES = 6, 3
-#: Beyond so many points Cholesky's factor is tried first. It is about a hundred times as quick.
-_MOST_SYMMETRIC_POINTS = 1200
+#: Float64 matrices alive at once for Cholesky's factor.
+_CHOLESKY_MATRICES = 3
 
 
 def count_points(request: Request) -> int:
@@ -33,7 +28,8 @@ def count_points(request: Request) -> int:
 def seconds(request: Request) -> float:
     """For the factorisation, and then the matrix itself and a hundred fields."""
     points = count_points(request)
-    return (1.5e-12 if _takes_cholesky(request) else 2e-10) * points**3 + 2e-8 * points**2
+    takes_cholesky = _has_halves(request) and prefers_cholesky(request.problem, points, request.budget)
+    return (1.5e-12 if takes_cholesky else 2e-10) * points**3 + 2e-8 * points**2
 
 
 def build(request: Request) -> BuiltJoint:
@@ -53,41 +49,29 @@ def build(request: Request) -> BuiltJoint:
 
 def _root(request: Request, others: np.ndarray) -> tuple[np.ndarray, float]:
     """A factor with a row for each normal, and the error of its covariances."""
-    problem, grid, points = request.problem, request.problem.grid, count_points(request)
+    problem, grid, round_off = request.problem, request.problem.grid, ROUND_OFF * request.scale
     cells = np.vstack([np.indices(grid.shape).reshape(grid.ndim, -1).T, others])
-    what = f"a dense factor of {points} points"
-    if _takes_cholesky(request):
-        problem.reserve(HOST, _CHOLESKY_MATRICES * 8 * points**2, what)
-        with contextlib.suppress(Rejected):
-            root, shift = _cholesky_by_halves(request, cells)
-            return root, shift + _round_off(request)
-    problem.reserve(HOST, _SYMMETRIC_MATRICES * 8 * points**2, what)
-    matrix, gain = request.kernel.between(cells, cells), 1
-    if not problem.stationary:  # a variogram is off by up to twice what the covariances are
-        matrix, gain = anchored(matrix), 2
-    root, _ = square_root(matrix)
-    error = gain * float(abs(root @ root - matrix).max()) + ROUND_OFF * request.scale
-    if error > request.budget:
-        raise Rejected(f"its matrix there is not positive semidefinite, by {error / request.scale:.2g}")
-    return root, error
+
+    def new_matrix() -> np.ndarray:
+        matrix = request.kernel.between(cells, cells)
+        return matrix if problem.stationary else anchored(matrix)
+
+    cholesky = partial(_cholesky_by_halves, request, cells) if _has_halves(request) else None
+    root, error = dense_root(problem, len(cells), new_matrix, request.budget - round_off, cholesky)
+    return root, error + round_off
 
 
-def _takes_cholesky(request: Request) -> bool:
-    is_large = count_points(request) > _MOST_SYMMETRIC_POINTS and request.problem.grid.size > 1
-    return is_large and request.problem.stationary and 2 * _round_off(request) < request.budget
+def _has_halves(request: Request) -> bool:
+    return request.problem.stationary and request.problem.grid.size > 1
 
 
-def _round_off(request: Request) -> float:
-    """The bound on the backward error of a Cholesky factor, which is half a unit for each row."""
-    return float(count_points(request) * np.finfo(float).eps / 2 + ROUND_OFF) * request.scale
-
-
-def _cholesky_by_halves(request: Request, cells: np.ndarray) -> tuple[np.ndarray, float]:
+def _cholesky_by_halves(request: Request, cells: np.ndarray, max_shift: float) -> tuple[np.ndarray, float]:
     """The sums and the differences of opposite grid points are independent, which saves three quarters.
 
     It also returns the largest variance that had to be added.
     """
-    grid, kernel, most_shift = request.problem.grid, request.kernel, request.budget / 2
+    reserve_matrices(request.problem, _CHOLESKY_MATRICES, len(cells))
+    grid, kernel = request.problem.grid, request.kernel
     half = grid.size // 2
     near, opposite = np.s_[:half], np.s_[grid.size - 1 : grid.size - half - 1 : -1]
     rest = np.r_[half : grid.size - half, grid.size : len(cells)]  # any centre, and the points off the grid
@@ -98,12 +82,12 @@ def _cholesky_by_halves(request: Request, cells: np.ndarray) -> tuple[np.ndarray
     of_rest = kernel.between(cells[rest], cells)
     root, residual, shifts = np.zeros((len(cells),) * 2), of_rest[:, rest], []
     for rows, combine in (root[:half], np.add), (root[half : 2 * half], np.subtract):
-        factor, shift = shifted_root(partial(combine, of_near[:, near], of_near[:, opposite]), most_shift)
+        factor, shift = shifted_root(partial(combine, of_near[:, near], of_near[:, opposite]), max_shift)
         with_rest = combine(of_rest[:, near], of_rest[:, opposite]).T / math.sqrt(2)
         rows[:, rest] = whitened = solve_triangular(factor, with_rest, trans="T", check_finite=False)
         np.divide(factor, math.sqrt(2), out=rows[:, near])
         combine(0, rows[:, near], out=rows[:, opposite])
         residual -= whitened.T @ whitened
         shifts.append(shift)
-    root[2 * half :, rest], shift = shifted_root(residual.copy, most_shift)
+    root[2 * half :, rest], shift = shifted_root(residual.copy, max_shift)
     return root, max(*shifts, shift)

@@ -11,13 +11,13 @@ from collections.abc import Callable
 from ..._arrays.host import HOST
 from ..._arrays.rows import distinct_rows
 from ..._embedding.irregular import IrregularProblem
+from ..._embedding.matrices import MAX_DENSE_POINTS
 from ..._embedding.options import ROUND_OFF
 from ..._embedding.plan import Plan, Rejected
 from ..._embedding.problem import Search
 from ..._embedding.report import Report
 from ..._errors import EmbeddingError
 from ..._operators.components import Components
-from ..dense import MOST_POINTS
 from . import dense
 from .parts import Parts
 from .pieces import Design, Piece
@@ -42,7 +42,7 @@ def plan(problem: IrregularProblem, search: Search, earlier: str = "") -> Plan:
     # A lattice has lags beyond a sphere's diameter, at which a user's function may not be defined.
     prefers_dense = problem.domain.radius and any(term.is_custom for term in problem.terms)
     if method == "split" or (
-        method == "auto" and len(positions) > (MOST_POINTS if prefers_dense else FEW_POINTS)
+        method == "auto" and len(positions) > (MAX_DENSE_POINTS if prefers_dense else FEW_POINTS)
     ):
         ways["split"] = Parts(problem, search, positions).design
 
@@ -61,7 +61,7 @@ def plan(problem: IrregularProblem, search: Search, earlier: str = "") -> Plan:
     tol = _least_tol(problem, ways["split"]) if "split" in ways.keys() - designs.keys() else None
     remedies = [f"tol={tol:g}"] if tol else ["a larger tol"] * bool(designs)
     remedies += ["method='auto'"] * (method != "auto")
-    remedies += [f"at most {MOST_POINTS} distinct points"] * (len(positions) > MOST_POINTS)
+    remedies += [f"at most {MAX_DENSE_POINTS} distinct points"] * (len(positions) > MAX_DENSE_POINTS)
     raise EmbeddingError(
         f"no exact plan (tol={problem.options.tol:g}) for {problem.terms} on {problem.domain}: "
         f"{'; '.join(reasons)}. You could use {', '.join(remedies)}, or another model such as Matern"
