@@ -11,6 +11,7 @@ from ..._errors import BackendUnavailableError
 from ..._noise.stream import Given, Source, Stream
 from ..._operators.operator import Operator
 from ..base import Backend, DeviceInfo, Drawable
+from ..cpu.switch import kernel_obstacle
 from ..fusion import fusable
 from ..maps import Adjoint, Covariance, FieldMap
 from . import autograd
@@ -59,6 +60,8 @@ class TorchBackend(Backend):
             names += [f"{accelerator.type}:{index}" for index in range(torch.accelerator.device_count())]
 
         def describe(name: str) -> str:
+            if name == "cpu" and kernel_obstacle():
+                return f"cpu, plain NumPy, because {kernel_obstacle()}"
             model = f", {torch.cuda.get_device_name(name)}" if name.startswith("cuda") else ""
             try:
                 kernels_for(open_backend(name).ops.device, self.workers)
