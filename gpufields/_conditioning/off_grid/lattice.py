@@ -37,9 +37,7 @@ _MOST_STENCIL_VALUES, _UNCOMPRESSED_VALUES = 2**25, 2**24
 #: model's small eigenvalues magnify the rim of a patch.
 _ATTEMPTS = ((1, 1), (2, 30), (4, 300))
 #: The seconds for a point of a patch, in `refining.cost`.
-_POINT_SECONDS = 2e-7
-#: Estimates are scaled by this, so that only a clear gain takes another way, which has other fields.
-_ADVANTAGE = 1 / 2
+_POINT_SECONDS = 1e-7
 #: The residuals of a compact model are correlated within a box of about this many ranges.
 _COUPLED_RANGES = 40
 
@@ -51,7 +49,7 @@ def seconds(request: Request) -> float:
     request = refined(request)
     if any(is_negligible(request.kernel, each.tiles, each.threshold) for each in _lattices(request)):
         return 0.0
-    return _ADVANTAGE * _POINT_SECONDS * cost(request)
+    return _POINT_SECONDS * cost(request)
 
 
 def seconds_across_kinks(request: Request) -> float:
@@ -59,8 +57,8 @@ def seconds_across_kinks(request: Request) -> float:
     reach, points = support_reach(request.kernel), len(request.cells)
     torus = np.add(request.problem.grid.shape, reach)
     patch, local = np.prod(2 * reach + 2), np.minimum(torus, _COUPLED_RANGES * reach + 1).prod()
-    draws = 5e-7 * points * patch + 2e-6 * torus.prod()
-    return _ADVANTAGE * float(pair_seconds(points, patch, local, torus.prod()) + draws)
+    draws = 2.5e-7 * points * patch + 1e-6 * torus.prod()
+    return float(pair_seconds(points, patch, local, torus.prod()) + draws)
 
 
 def build(request: Request) -> BuiltJoint:
