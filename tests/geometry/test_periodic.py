@@ -53,7 +53,12 @@ def test_all_pairs(name, backend):
     expected, report = summed(model, grid, lags(grid), images), sampler.report
     assert_covariance(sampler, expected, slack=2e-15)
     assert report.variance == pytest.approx(expected[0, 0], rel=1e-13)
-    assert all(m == n for m, n, wraps in zip(report.torus or (), grid.shape, grid.periodic) if wraps)
+    if method in ("cholesky", "composite"):
+        assert report.torus is None
+    else:
+        assert all(
+            m == n for m, n, wraps in zip(report.torus, grid.shape, grid.periodic, strict=True) if wraps
+        )
 
 
 @pytest.mark.parametrize("method", ["standard", "split"])
