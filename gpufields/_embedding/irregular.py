@@ -83,10 +83,6 @@ def problem_for(
     return problem
 
 
-def domain_of(problem: Problem) -> Domain:
-    return problem.domain if isinstance(problem, IrregularProblem) else problem.grid
-
-
 def _check_options(options: Options, domain: Irregular) -> None:
     methods = ("auto", "cholesky", "split", *["standard"] * isinstance(domain, Globe))
     if options.method not in methods:
