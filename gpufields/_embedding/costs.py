@@ -1,7 +1,7 @@
 """The planner's cost model, in nanoseconds a field on a nominal core.
 
 The figures are rough times of a CPU kernel's steps. They are never measured at run time, since a
-plan must not depend on the machine. Nor may they change: they choose the levels of a pinned split.
+plan must not depend on the machine.
 """
 
 import math

@@ -34,9 +34,8 @@ _EWALD_CUT, _EWALD_END = 284, 0.75
 MOST_EVALUATIONS = 2e9
 #: From this many images on, a sum by Gaussians is much faster. Three equal periods have at most 31³.
 _MANY_IMAGES = 3e4
-#: On up to three periodic axes, plans are charged for this many images all the same. The split sets those up
-#: within seconds; if it lost its place to the standard method, a seed would give other fields for little
-#: gain.
+#: On up to three periodic axes, the planner charges for up to this many images even if `theta` sums them.
+#: That decides the method for the parts of a pinned composite plan.
 _MOST_COUNTED_IMAGES = 2e5
 #: The round-off of a sum by Gaussians, relative to the variance: it measures up to 2.6e-14.
 _THETA_ROUND_OFF = 5e-14

@@ -12,8 +12,7 @@ import numpy as np
 
 from .._arrays import Shape, mesh
 
-#: The search keeps `_BEAM` lattices, and gives up after `_PATIENCE` rounds without a gain of 1%. These shape
-#: the fields of `Unbounded`, and so never change.
+#: The search keeps `_BEAM` lattices, and gives up after `_PATIENCE` rounds without a gain of 1%.
 _BEAM, _PATIENCE, _GAIN = 16, 3, 0.99
 
 

@@ -2,6 +2,4 @@
 
 `numbers` reads a model's terms, and `envelope` bounds those of one model or of many. `sums` has the kinds of
 sum, and `budget` chooses one that is accurate throughout an envelope.
-
-Frozen: the fields of `Unbounded` depend on every number here, the shares of the error too.
 """

@@ -15,7 +15,7 @@ from scipy.special import gammainc, gammaincc
 from .._arrays import Array, LibraryArray, namespace
 from .terms import Profile
 
-#: `m` of the low-pass window Q(m, s a). The larger it is, the sharper the cut. Frozen, for pinned plans.
+#: `m` of the low-pass window Q(m, s a). The larger it is, the sharper the cut.
 ORDER = 64
 
 

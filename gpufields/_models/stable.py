@@ -3,8 +3,6 @@
 `exp(-u^a)` is the mean of `exp(-S u)` for a one-sided stable `S`, which has `E S^z = Γ(1 - z / a) / Γ(1 -
 z)`. `(1 + u^a)^-b` has `S` times `G^(1 / a)`, for a gamma variable `G` of shape `b`. So the density of the
 logarithm of the rate is the inverse Fourier transform of a ratio of gamma functions.
-
-Frozen: the fields of `Unbounded` depend on every number here.
 """
 
 import functools

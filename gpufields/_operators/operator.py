@@ -37,7 +37,7 @@ class Operator(Node):
 
     shape: Shape = static()
 
-    #: In a sum, those of lower rank take their noise first. Frozen: fields depend on that order.
+    #: In a sum, those of lower rank take their noise first.
     rank: ClassVar[int] = 2
     #: Whether its array operations are tuned kernels on NumPy and CuPy, so that JAX and PyTorch borrow those.
     has_kernels: ClassVar[bool] = False

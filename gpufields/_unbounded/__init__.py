@@ -2,6 +2,4 @@
 
 `pyramids` shares out each term's `gaussians` among levels, and `roots` finds each level's kernel. `tiles`
 lays the levels out for one shape, and `windows` joins tiles.
-
-Frozen: every number in the first three, and the mixtures that they start from. The fields depend on them.
 """

@@ -19,8 +19,8 @@ from ..split.scales import Scales
 from . import bands, fine, holes
 from .design import HEAVY, Designer, TiltedDesign
 
-#: Only a clear gain should displace another method's plan, and the fields that people know from it. So that
-#: plan must cost this many times ours, and this many nanoseconds more.
+#: Another method's plan gives way if it costs this many times ours, and this many nanoseconds more. That
+#: decides the method for the parts of a pinned composite plan.
 _CLEAR_RATIO, _CLEAR_DIFFERENCE = 2.0, 2e7
 #: A plan of `HEAVY` tori is slow to set up, which its cost misses. It gives way once it costs this share of
 #: ours.
