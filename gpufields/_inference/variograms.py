@@ -24,6 +24,8 @@ _ON_EDGE = 1e-9
 _BOX_POINTS = 128
 #: Visiting this many pairs takes several seconds.
 _LONG_PAIRS = 5e8
+#: The number of pairs is estimated from this many boxes. Counting all would delay the progress bar.
+_SAMPLED_BOXES = 64
 #: Float64 arrays of the torus's size that are alive at once.
 _TORUS_ARRAYS = 6
 
@@ -91,11 +93,11 @@ def _sums_of_scattered(data: Scattered, bins: Bins, progress: bool | None) -> np
             sums += bins.sums(lags, columns > rows, (values[columns] - values[rows]) ** 2 / 2)
         return sums
 
-    if progress is None:
-        progress = (
-            tree.query_ball_point(centres, radii, return_length=True) @ np.diff(starts) / 2 > _LONG_PAIRS
-        )
     boxes = np.random.default_rng(0).permutation(len(centres))  # so that the work advances evenly
+    if progress is None:
+        sample = boxes[:_SAMPLED_BOXES]
+        neighbours = tree.query_ball_point(centres[sample], radii[sample], return_length=True)
+        progress = neighbours.mean() * len(points) / 2 > _LONG_PAIRS
     each = threads.mapped(of_box, boxes, min(threads.allowed(), len(boxes)))
     return total(shown(each, len(boxes), "variogram", bool(progress)))
 
