@@ -1,6 +1,8 @@
 """Exact, fast Gaussian random fields on grids, meshes and the globe, in NumPy, CuPy, JAX and PyTorch."""
 
-from . import _moved, cox, io, nag, plot, stats, transforms
+import sys as _sys
+
+from . import _migrations, _stored, cox, io, nag, plot, stats, transforms
 from ._arrays import to_numpy
 from ._embedding.report import Report
 from ._errors import BackendUnavailableError, ConvergenceError, EmbeddingError
@@ -29,6 +31,7 @@ from ._samplers.conditional import ConditionalSampler, Prediction
 from ._samplers.family import Family
 from ._samplers.sampler import Sampler, sample
 from ._samplers.unbounded import Unbounded
+from ._stored import restore
 from ._version import __version__
 
 __all__ = [
@@ -73,6 +76,7 @@ __all__ = [
     "nag",
     "orientation",
     "plot",
+    "restore",
     "sample",
     "set_cache_limit",
     "stats",
@@ -81,4 +85,6 @@ __all__ = [
     "transforms",
 ]
 
-_moved.install_aliases(__name__)
+_stored.publish(_sys.modules[__name__])
+_stored.install_reducers()
+_migrations.install()

@@ -29,6 +29,7 @@ def stored(release, name):
 
 FIELDS, PINS = record.recorded_fields(), recorded(SECOND, "pins")
 OBJECTS = stored(THIRD, "objects")
+OBJECTS |= {f"{name}, format 4": x for name, x in stored("format-4", "objects").items()}
 
 
 @each_release

@@ -103,26 +103,15 @@ class DataLayout:
         return fingerprint(places.cells, errors, drift, self.drift_on_grid, data, *kinds)
 
     def stored(self) -> dict[str, Any]:
-        """Plain arrays for a pickle. Released pickles have these names."""
+        """Plain arrays for a pickle. Their names are part of the stored format."""
         return {name: getattr(self, name) for name in ("drift_on_grid", "unknown_mean", "has_own_noise")} | {
             "batches": [dict(vars(batch)) for batch in self.batches]
         }
 
     @classmethod
     def restored(cls, stored: dict[str, Any], locator: Locator) -> Self:
-        batches = (
-            RasterData(**each)
-            if "block" in each
-            else PointData(**{"mean_offset": np.zeros(each["is_measured"].shape)} | each)
-            for each in stored["batches"]
-        )
-        return cls(
-            tuple(batches),
-            stored["drift_on_grid"],
-            stored["unknown_mean"],
-            locator,
-            stored.get("has_own_noise", False),
-        )
+        batches = tuple(RasterData(**x) if "block" in x else PointData(**x) for x in stored["batches"])
+        return cls(batches, stored["drift_on_grid"], stored["unknown_mean"], locator, stored["has_own_noise"])
 
     def __str__(self) -> str:
         errors = "with" if any(batch.error_variance.any() for batch in self.batches) else "without"

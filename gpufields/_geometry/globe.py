@@ -114,9 +114,6 @@ class Globe(Irregular):
     def _identity(self) -> tuple[object, ...]:
         return self.shape, self.radius, fingerprint(*self.axes)
 
-    def __reduce__(self) -> tuple[object, ...]:
-        return Globe, (self._longitudes, self._latitudes, self.radius)
-
     def __repr__(self) -> str:
         spans = (f"<{len(x)} from {x[0]:g} to {x[-1]:g}>" for x in self.axes)
         return "Globe(longitudes={}, latitudes={}, radius={})".format(*spans, self.radius)

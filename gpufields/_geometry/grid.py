@@ -56,9 +56,6 @@ class Grid:
             periodic=checks.per_axis(periodic, "periodic", len(sizes), checks.flag),
         )
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"periodic": (False,) * len(state["shape"])} | state)  # older pickles lack it
-
     def __repr__(self) -> str:
         periodic = f", periodic={self.periodic}" if any(self.periodic) else ""
         return f"Grid(shape={self.shape}, spacing={self.spacing}, origin={self.origin}{periodic})"

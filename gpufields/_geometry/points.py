@@ -110,11 +110,6 @@ class Points(Irregular):
         """
         return self._coordinates.copy()
 
-    def __reduce__(self) -> tuple[object, ...]:
-        if self.radius is None:
-            return Points, (self._coordinates,)
-        return Points.on_sphere, (*self._coordinates.T, self.radius)
-
     def __repr__(self) -> str:
         count, ndim = self._coordinates.shape
         if self.radius is None:

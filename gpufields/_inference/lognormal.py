@@ -23,7 +23,7 @@ _REMEDY = "Lower the target's variance or raise mean, add a Nugget, or take a ro
 
 @dataclass(frozen=True)
 class LogCovariance:
-    """The function of a `Custom` model. Stored pickles name this class."""
+    """The function of a `Custom` model."""
 
     target: Model
     mean: float
@@ -34,7 +34,7 @@ class LogCovariance:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LogSpectrum:
-    """The function of a `Spectral` model, which holds on one grid. Stored pickles name this class."""
+    """The function of a `Spectral` model, which holds on one grid."""
 
     grid: Grid
     power: np.ndarray

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 from .._arguments import checks
 from .._arguments.types import ArrayLike, Real
@@ -77,11 +76,6 @@ class Spectral(Model):
             if is_traced(self.scale) or self.scale != 1:
                 raise ValueError(f"give variance or scale, not both; got {self.variance} and {self.scale}")
             self._set(variance=checks.real_or_traced(self.variance, "variance", at_least=0))
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "scale" not in state:  # older pickles call the factor "variance"
-            state = state | {"variance": None, "scale": state["variance"]}
-        self._set(**state)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Spectral) and vars(self) == vars(other)

@@ -7,25 +7,24 @@ import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple, Self, cast
+from typing import ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 
 from .._arguments import checks
 from .._arguments.types import ArrayLike, BackendLike, Device, DType, Integer, IntegerPerAxis, Seed, Sharding
-from .._arrays import Array, LibraryArray, Shape, is_abstract, is_traced, itemsize
+from .._arrays import Array, LibraryArray, Shape, is_abstract, is_traced, itemsize, to_numpy
 from .._arrays.parameters import is_live
 from .._arrays.tree import arrays
 from .._backends.maps import FieldMap
 from .._conditioning.coverage import mean_offsets
 from .._conditioning.data import Data
 from .._conditioning.design import Solution
-from .._conditioning.drift import read_drift, read_further_drift
+from .._conditioning.drift import read_further_drift
 from .._conditioning.estimate import estimate
 from .._conditioning.iterative.gradients import ConjugateGradients
 from .._conditioning.kriged import Conditioned
 from .._conditioning.layout import DataLayout
-from .._conditioning.points import read_points
 from .._conditioning.prediction import predict, variance_on_grid
 from .._geometry.points import Points
 from .._machine import threads
@@ -340,8 +339,9 @@ class ConditionalSampler(BaseSampler):
     def to(
         self, backend: BackendLike | None = None, device: Device | None = None, dtype: DType | None = None
     ) -> Self:
-        _, (prior, *data) = self.__reduce__()
-        return cast(Self, _restore_data(prior.to(backend, device, dtype), *data))
+        arguments = self._arguments()
+        moved = arguments["sampler"].to(backend, device, dtype)
+        return cast(Self, posterior_from(**arguments | {"sampler": moved}))
 
     to.__doc__ = BaseSampler.to.__doc__
 
@@ -401,10 +401,15 @@ class ConditionalSampler(BaseSampler):
             "snap_distance": self.snap_distance,
         }
 
-    def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:
+    def _arguments(self) -> Arguments:
+        """The arguments of `posterior_from`."""
         self._require_original()
-        data = self._data
-        return _restore_data, (self._prior.sampler, data.layout.stored(), data.values, data.snap_distance)
+        return {
+            "sampler": self._prior.sampler,
+            "layout": self._data.layout.stored(),
+            "values": tuple(x if is_traced(x) or is_live(x) else to_numpy(x) for x in self._data.values),
+            "snap_distance": self._data.snap_distance,
+        }
 
     def __repr__(self) -> str:
         if self._report is None:
@@ -412,31 +417,11 @@ class ConditionalSampler(BaseSampler):
         return f"ConditionalSampler({self._prior.sampler}, conditioned on {self._data.layout})"
 
 
-def _restore_data(
-    sampler: Any, layout: Arguments, values: tuple[Array, ...], moved: float
+def posterior_from(
+    sampler: BaseSampler, layout: Arguments, values: tuple[Array, ...], snap_distance: float
 ) -> ConditionalSampler:
-    """Stored pickles name this function."""
+    """Condition `sampler` on the data of `DataLayout.stored`, with an array of values per batch."""
     prior = prior_of(sampler)
     none = prior.no_data(layout["unknown_mean"])
-    data = replace(none, layout=DataLayout.restored(layout, none.layout.locator), snap_distance=moved)
-    # Version 0.1.0 stored the numbers that `with_values` had been given in gaps, and ignored them.
-    values = tuple(
-        np.where(batch.is_measured, x, np.nan) if isinstance(x, np.ndarray) else x
-        for batch, x in zip(data.layout.batches, values)
-    )
+    data = replace(none, layout=DataLayout.restored(layout, none.layout.locator), snap_distance=snap_distance)
     return conditioned(prior, data.with_values(values if len(values) > 1 else values[0]), progress=False)
-
-
-def _restore(
-    sampler: Any, points: np.ndarray, values: Array, keywords: Arguments, moved: float
-) -> ConditionalSampler:
-    """Pickles of format versions 1 and 2 name this function."""
-    on_grid, at_points = read_drift(keywords.get("drift"), sampler.grid, len(points))
-    batch = {
-        "is_measured": np.ones(len(points), bool),
-        "error_variance": np.zeros(len(points)) + keywords["error_variance"],
-        "cells": read_points(sampler.grid, points),
-        "drift": at_points,
-    }
-    layout = {"batches": [batch], "drift_on_grid": on_grid, "unknown_mean": keywords["unknown_mean"]}
-    return _restore_data(sampler, layout, (values,), moved)

@@ -3,6 +3,7 @@
 import itertools
 import uuid
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
 
@@ -22,7 +23,7 @@ def lazy_fields(drawer: Drawer, key: np.ndarray, count: int, batch_size: int, pa
 
     def task(start: Shape, sides: Shape) -> tuple[object, ...]:
         own = {name: x[start[0] : start[0] + sides[0]] if x.ndim else x for name, x in parameters.items()}
-        return partial(_draw, parameters=own), key, sides[0], start[0]
+        return partial(DrawBatch(), parameters=own), key, sides[0], start[0]
 
     return _lazy(drawer, (count, *drawer.shape), (batch_size, *drawer.shape), task)
 
@@ -31,7 +32,7 @@ def lazy_window(
     world: object, key: np.ndarray, index: int, corner: Shape, shape: Shape, chunks: object
 ) -> Any:
     def task(start: Shape, sides: Shape) -> tuple[object, ...]:
-        return _draw_window, key, index, np.add(corner, start), np.array(sides)
+        return DrawWindow(), key, index, np.add(corner, start), np.array(sides)
 
     return _lazy(world, shape, chunks, task)
 
@@ -42,7 +43,7 @@ def _lazy(drawer: Any, shape: Shape, chunks: Any, task: Callable[[Shape, Shape],
     chunks = dask_array.core.normalize_chunks(chunks, shape, dtype=drawer.dtype)
     # One node holds the drawer, so a worker unpickles it, and builds its plan, once. It is a task's
     # result rather than scattered data, so that the scheduler can make it again if a worker is lost.
-    graph: dict[Any, Any] = {f"sampler-{name}": (_Holder(drawer),)}
+    graph: dict[Any, Any] = {f"sampler-{name}": (SamplerHolder(drawer),)}
     along_axes = [list(enumerate(zip(itertools.accumulate(sides, initial=0), sides))) for sides in chunks]
     for chunk in itertools.product(*along_axes):
         block, extents = zip(*chunk)
@@ -51,22 +52,11 @@ def _lazy(drawer: Any, shape: Shape, chunks: Any, task: Callable[[Shape, Shape],
     return dask_array.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), drawer.dtype))
 
 
-def _draw(holder: "_Holder", key: np.ndarray, count: int, start: int, parameters: _Parameters) -> np.ndarray:
-    return to_numpy(holder.sampler.sample(key, count, start=start, **parameters))
-
-
-def _draw_window(
-    holder: "_Holder", key: np.ndarray, index: int, corner: np.ndarray, shape: np.ndarray
-) -> np.ndarray:
-    return to_numpy(holder.sampler.window(key, corner, shape, index))
-
-
-class _Holder:
+class SamplerHolder:
     """Carries a sampler as bytes until a task needs it: the scheduler may have no GPU, and needs no plan."""
 
-    def __init__(self, sampler: object) -> None:
-        self._sampler = sampler
-        self._pickled = b""
+    def __init__(self, sampler: object = None, pickled: bytes = b"") -> None:
+        self._sampler, self._pickled = sampler, pickled
 
     def __call__(self) -> Self:
         return self
@@ -77,6 +67,25 @@ class _Holder:
             self._sampler = optional("cloudpickle", "dask").loads(self._pickled)
         return self._sampler
 
-    def __getstate__(self) -> dict[str, Any]:
-        pickled = self._pickled or optional("cloudpickle", "dask").dumps(self._sampler)
-        return {"_sampler": None, "_pickled": pickled}
+    def to_bytes(self) -> bytes:
+        return self._pickled or optional("cloudpickle", "dask").dumps(self._sampler)
+
+
+@dataclass(frozen=True)
+class DrawBatch:
+    """The task that draws a chunk of an ensemble. A pickle would name a function by its private module."""
+
+    def __call__(
+        self, holder: SamplerHolder, key: np.ndarray, count: int, start: int, parameters: _Parameters
+    ) -> np.ndarray:
+        return to_numpy(holder.sampler.sample(key, count, start=start, **parameters))
+
+
+@dataclass(frozen=True)
+class DrawWindow:
+    """The task that draws a chunk of an unbounded field."""
+
+    def __call__(
+        self, holder: SamplerHolder, key: np.ndarray, index: int, corner: np.ndarray, shape: np.ndarray
+    ) -> np.ndarray:
+        return to_numpy(holder.sampler.window(key, corner, shape, index))

@@ -26,8 +26,8 @@ from .._operators.operator import Operator
 from . import compiling
 from .dask import lazy_fields
 from .drawing import Drawer
-from .mean import Mean, picklable
-from .placed import Arguments, Provenance, Resources, restored
+from .mean import Mean
+from .placed import Arguments, Provenance, Resources
 
 
 class Family(Drawer):
@@ -382,10 +382,6 @@ class Family(Drawer):
             "tol": self._tol,
         }
 
-    def __reduce__(self) -> tuple[object, ...]:
-        arguments = self._arguments()
-        return _restore, (arguments | {"mean": picklable(arguments["mean"])},)
-
     @property
     def _name(self) -> str:
         return str(getattr(self._function.function, "__name__", self._function.function))
@@ -398,8 +394,3 @@ class Family(Drawer):
 def _as_points(xp: Namespace, columns: list[Array], shape: Shape) -> LibraryArray:
     """The columns side by side, with shape `(fields, parameters)`."""
     return xp.stack([xp.broadcast_to(values, shape).reshape(-1) for values in columns], axis=1)
-
-
-def _restore(arguments: Arguments) -> Family:
-    """Stored pickles name this function."""
-    return restored(Family, arguments)

@@ -175,6 +175,10 @@ def restored(kind: type[_P], arguments: Arguments) -> _P:
 # What the rest of the package may ask, beyond the public members
 
 
+def arguments_of(sampler: Placed) -> Arguments:
+    return sampler._arguments()
+
+
 def provenance(sampler: Placed) -> Provenance:
     return sampler._provenance()
 

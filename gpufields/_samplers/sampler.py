@@ -34,8 +34,8 @@ from .._planner.laws import law_of
 from . import compiling
 from .base import BaseSampler
 from .conditional import ConditionalSampler, conditioned
-from .mean import Mean, picklable
-from .placed import Arguments, Provenance, Resources, restored
+from .mean import Mean
+from .placed import Arguments, Provenance, Resources
 from .prior import prior_of
 
 
@@ -326,18 +326,9 @@ class Sampler(BaseSampler):
     def _arguments(self) -> Arguments:
         return {"model": self.model} | asdict(self._problem.options) | super()._arguments()
 
-    def __reduce__(self) -> tuple[object, ...]:
-        arguments = self._arguments()
-        return _restore, (arguments | {"mean": picklable(arguments["mean"])},)
-
     def __repr__(self) -> str:
         model = "..." if self._report is None else self._model
         return f"Sampler({model}, {self._grid}, backend={self.backend!r}, dtype={self.dtype.name!r})"
-
-
-def _restore(arguments: Arguments) -> Sampler:
-    """Stored pickles name this function."""
-    return restored(Sampler, arguments)
 
 
 class SamplerOptions(TypedDict, total=False):

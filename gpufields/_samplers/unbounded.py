@@ -35,7 +35,7 @@ from .._unbounded.tiles import boxes_of, work_bytes
 from . import compiling
 from .dask import lazy_window
 from .mean import Mean, check_resolution
-from .placed import Arguments, Placed, Provenance, Resources, restored
+from .placed import Arguments, Placed, Provenance, Resources
 
 _MOST_AXES = 3
 
@@ -335,9 +335,6 @@ class Unbounded(Placed):
     def _unflattened(cls, structure: Structure, children: Children) -> Self:
         return structure[0]
 
-    def __reduce__(self) -> tuple[object, ...]:
-        return _restore, (self._arguments(),)
-
     def __repr__(self) -> str:
         where = f"backend={self.backend!r}, dtype={self._dtype!r}"
         return f"Unbounded({self._model}, spacing={self._spacing}, {where})"
@@ -359,8 +356,3 @@ def _checked_index(index: object) -> int:
     if number >= 2**64:
         raise ValueError("index must be below 2**64")
     return number
-
-
-def _restore(arguments: Arguments) -> Unbounded:
-    """Stored pickles name this function."""
-    return restored(Unbounded, arguments)

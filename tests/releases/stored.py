@@ -1,6 +1,7 @@
 """Stores one pickle of each kind of object, and one file of each kind, for later releases to open.
 
 With the release first on the path, and from tests/:  python -m releases.stored FOLDER
+With --small it stores only `small_objects`, which is enough for a new format of pickles.
 Beside each pickle goes its `description`, which holds only built-in types.
 """
 
@@ -146,6 +147,36 @@ def objects():
     return earlier_kinds | record.posteriors_to_store() | _priors() | _posteriors() | _results()
 
 
+@functools.cache
+def small_objects():
+    """At least one of every kind that the stored format has, each of a few kilobytes at most."""
+    from gpufields._stored import KINDS  # the releases before format 4 lack it
+
+    prior, torus = gf.Sampler(_MODEL, _GRID, method="cholesky", mean=0.5), gf.Grid((6, 4), periodic=True)
+    world = record.frozen("unbounded, exponential, 1-D", record.recorded("f0314d8", "pins"))
+    models = {kind: make(length=(4, 2), angle=0.3) for kind, make in cases.KINDS.items()} | {
+        "fractional noise": gf.FractionalGaussianNoise(hurst=0.8),
+        "product": gf.Gaussian(length=(6, 3, 2), rotation=cases.TURN) * gf.Spherical(length=5),
+        "coregional": _METALS,
+        "spectral": gf.Spectral(cases.power, variance=2),
+        "lognormal covariance": gf.transforms.lognormal_model(_MODEL, _GRID, mean=3),
+        "lognormal spectrum": gf.transforms.lognormal_model(_MODEL, torus, mean=3),
+    }
+    others = {
+        "grid of centres": gf.Grid.over([(3, 7), (0, 1)], (4, 2), centres=True, periodic=(True, False)),
+        "sampler": prior,
+        "sampler of a lognormal spectrum": gf.Sampler(models["lognormal spectrum"], torus),
+        "family": gf.Family(gf.Matern, _GRID, {"nu": (1, 2), "length": (2, 3)}),
+        "unbounded": world,
+        "Dask window": world.to_dask(3, shape=12, corner=-5, chunks=6),
+        "posterior": prior.condition_on_raster(_with_gaps((4, 5)), block=(3, 2)).condition(
+            _LOCATIONS, _VALUES, error_variance=0.1, unknown_mean=True
+        ),
+    }
+    errors = "ConvergenceError", "LackingError", "NoSuchColumns", "OutOfReachError", "SizeLimitError"
+    return models | others | _results() | {name: KINDS[name].cls("the message") for name in errors}
+
+
 def has_promised_fields(value):
     """Whether a seed must give the same fields for ever, provided that a `Sampler`'s plan was pinned."""
     return type(value) in (gf.Sampler, gf.Unbounded)
@@ -153,6 +184,12 @@ def has_promised_fields(value):
 
 def description(value):
     """What a user can learn from an object, through its public members, as dictionaries and lists."""
+    if isinstance(value, gf.Custom):
+        return {"covariance": _listed(value.covariance(_LOCATIONS))}
+    if isinstance(value, gf.Spectral):
+        return {"variance": value.variance, "scale": value.scale, "zero_mode": value.zero_mode}
+    if isinstance(value, gf.Model):
+        return {"model": repr(value)}
     if isinstance(value, gf.Unbounded):
         return {"window": record.excerpt(value), "dtype": str(value.dtype), "backend": value.backend}
     if isinstance(value, gf.Sampler | gf.ConditionalSampler | gf.Family):
@@ -249,9 +286,13 @@ def _earlier_descriptions(releases):
     return found
 
 
-def main(folder):
+def main(folder, is_small):
     folder.mkdir(exist_ok=True)
-    entries = {name: (pickle.dumps(value), description(value)) for name, value in objects().items()}
+    values = small_objects() if is_small else objects()
+    entries = {name: (pickle.dumps(value), description(value)) for name, value in values.items()}
+    if is_small:
+        (folder / "objects.pickle").write_bytes(pickle.dumps(entries))
+        return
     (folder / "objects.pickle").write_bytes(pickle.dumps(entries | _earlier_descriptions(folder.parent)))
     record.write_maps(folder)
     for name in file_contents():
@@ -259,4 +300,4 @@ def main(folder):
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    main(Path(sys.argv[1]), "--small" in sys.argv)
