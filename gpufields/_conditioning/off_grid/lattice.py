@@ -58,7 +58,9 @@ def seconds_across_kinks(request: Request) -> float:
     torus = np.add(request.problem.grid.shape, reach)
     patch, local = np.prod(2 * reach + 2), np.minimum(torus, _COUPLED_RANGES * reach + 1).prod()
     draws = 2.5e-7 * points * patch + 1e-6 * torus.prod()
-    return float(pair_seconds(points, patch, local, torus.prod()) + draws)
+    # Measured: these patches take half of the general estimate, and a microsecond more per pair of points.
+    set_up = pair_seconds(points, patch, local, torus.prod()) / 2 + 1e-6 * points**2
+    return float(set_up + draws)
 
 
 def build(request: Request) -> BuiltJoint:
