@@ -22,8 +22,6 @@ from .request import Request
 _PATCH_CELLS, _LATTICE_POINT_COST = 32, 100
 #: Finding the patches' reach and compression costs about as much as this many sites.
 _TRIAL_SITES = 40
-#: A sheared lattice is taken only at this share of an upright one's cost.
-_WORTH_SHEARING = 1 / 2
 
 
 def refined(request: Request) -> Request:
@@ -37,7 +35,7 @@ def refined(request: Request) -> Request:
     if not kernel.terms.even and request.problem.grid.size > 1:
         sheared = _sheared(request)
         costs = _costs(request, np.stack([sheared, steps]), len(request.cells) + _TRIAL_SITES)
-        steps = sheared if costs[0] < _WORTH_SHEARING * costs[1] else steps
+        steps = sheared if costs[0] < costs[1] else steps
     return _on_lattice(request, steps)
 
 
