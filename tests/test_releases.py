@@ -48,6 +48,28 @@ def test_frozen_fields_stay(name):
 
 
 @pytest.mark.parametrize(
+    ("model", "grid", "expected"),
+    [
+        (
+            gf.Exponential(length=(60, 3, np.inf), rotation=[[0.8, -0.6, 0], [0.6, 0.8, 0], [0, 0, 1]]),
+            gf.Grid((128, 128, 8)),
+            [-0.42517498, 0.42561975, -1.59553055],
+        ),
+        (
+            gf.Exponential(length=(30, 30, 30, np.inf)),
+            gf.Grid((8, 8, 16, 2), periodic=(True, True, True, False)),
+            [-29.60013638, -29.88402093, -29.37950184],
+        ),
+    ],
+    ids=["nearly tilted", "many periodic images"],
+)
+def test_a_pinned_composite_keeps_the_methods_of_its_parts(model, grid, expected):
+    """Another method is a little cheaper for one part. The values are those of the third release."""
+    field = gf.Sampler(model, grid, method="composite").sample(record.SEED)
+    assert_close(field.ravel()[[0, 500, -1]], expected, 1e-6)
+
+
+@pytest.mark.parametrize(
     ("release", "name"),
     [
         pytest.param(release, name, marks=[pytest.mark.torch] * (name == "torch"))

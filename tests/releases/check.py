@@ -1,4 +1,4 @@
-"""The frozen fields, with nothing but the required packages. From tests/:  python -m releases.check"""
+"""The promised fields, with nothing but the required packages. From tests/:  python -m releases.check"""
 
 import sys
 
