@@ -13,6 +13,7 @@ from .._arguments.types import Method
 from .._arrays import Array, Precision, is_index, itemsize
 from .._arrays.tree import arrays
 from .._embedding.irregular import IrregularProblem
+from .._embedding.magnitude import check_magnitude
 from .._embedding.plan import Candidate, Plan, Rejected
 from .._embedding.problem import Problem
 from .._geometry.globe import Globe
@@ -44,7 +45,7 @@ class _Offer(NamedTuple):
 def make_plan(problem: Problem) -> Plan:
     """A plan whose components are on the problem's device, in its precision."""
     ops, dtype = problem.ops, problem.dtype
-    validity.check_magnitude(problem)
+    check_magnitude(problem)
     with np.errstate(under="ignore"):
         plan = search(problem)
         components = ops.placed(plan.components, dtype, index_limit=2**30)

@@ -8,23 +8,12 @@ from .._embedding.matrices import pairwise
 from .._embedding.problem import Problem
 from . import failure
 
-#: Variances stay within this factor of 1, so that small amplitudes and large sums fit the precision.
-_VARIANCE_RANGE = {"float32": 1e50, "float64": 1e120}
 #: A subgrid has about the first number of points, and is passed over beyond the second.
 _SUBGRID_POINTS, _MOST_SUBGRID_POINTS = 200, 1024
 #: Their steps, from one cell to as wide as the grid allows, in powers of that ratio.
 _SUBGRID_SPREADS = (0, 0.25, 0.5, 0.75, 1)
 #: A negative eigenvalue below this, relative to the trace, may be round-off.
 _ROUND_OFF = 1e-13
-
-
-def check_magnitude(problem: Problem) -> None:
-    limit = _VARIANCE_RANGE[problem.dtype]
-    if problem.scale and not 1 / limit < problem.scale < limit:
-        raise ValueError(
-            f"a variance of {problem.scale:.3g} is outside what {problem.dtype} draws can hold "
-            f"({1 / limit:g} to {limit:g}): change the units"
-        )
 
 
 def check_positive_definite(problem: Problem) -> None:

@@ -16,6 +16,7 @@ from .._arrays import Precision, Shape
 from .._arrays.host import HOST
 from .._embedding.compact import Compact, periodic_sum
 from .._embedding.lattices import box_factor
+from .._embedding.magnitude import check_magnitude
 from .._embedding.options import ROUND_OFF, Options
 from .._embedding.plan import Rejected
 from .._embedding.problem import Problem
@@ -27,7 +28,6 @@ from .._models.compact import CompactProfile
 from .._models.mixture import Mixture
 from .._models.nugget import NuggetTerm
 from .._models.terms import RadialTerm, Term
-from .._planner.validity import check_magnitude
 from .gaussians import (
     HALO,
     SUPPORT,
