@@ -3,14 +3,14 @@
 import sys as _sys
 
 from . import _migrations, _stored, cox, io, nag, plot, stats, transforms
-from ._arrays import to_numpy
+from ._data.inference.fitting import Fit, fit
+from ._data.inference.likelihood import log_likelihood
+from ._domains.globe import Globe
+from ._domains.grid import Grid
+from ._domains.points import Points
 from ._embedding.report import Report
 from ._errors import BackendUnavailableError, ConvergenceError, EmbeddingError
-from ._geometry.globe import Globe
-from ._geometry.grid import Grid
-from ._geometry.points import Points
-from ._inference.fitting import Fit, fit
-from ._inference.likelihood import log_likelihood
+from ._io.writing.xarray import to_xarray
 from ._models.base import Model
 from ._models.cauchy import Cauchy
 from ._models.compact import Cubic, Spherical, Wendland
@@ -24,14 +24,14 @@ from ._models.nugget import Nugget
 from ._models.orientation import orientation
 from ._models.powered import Exponential, Gaussian, PoweredExponential
 from ._models.spectral import Spectral
-from ._output.xarray import to_xarray
 from ._planner.caching import cache_clear, cache_info, set_cache_limit
-from ._planner.eigenvalues import eigenvalues
+from ._planner.inspection import eigenvalues
 from ._samplers.conditional import ConditionalSampler, Prediction
 from ._samplers.family import Family
 from ._samplers.sampler import Sampler, sample
 from ._samplers.unbounded import Unbounded
 from ._stored import restore
+from ._support.arrays import to_numpy
 from ._version import __version__
 
 __all__ = [

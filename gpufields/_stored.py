@@ -16,15 +16,15 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 from . import _errors, nag, stats
-from ._conditioning.scores import NormalScores
+from ._data.conditioning.normal_scores import NormalScores
+from ._data.inference.fitting.result import CrossValidation, Fit
+from ._data.inference.likelihood import LogLikelihood
+from ._data.inference.lognormal import LogCovariance, LogSpectrum
+from ._domains.globe import Globe
+from ._domains.grid import Grid
+from ._domains.points import Points
 from ._embedding.report import Report
-from ._geometry.globe import Globe
-from ._geometry.grid import Grid
-from ._geometry.points import Points
-from ._inference.fitting.result import CrossValidation, Fit
-from ._inference.likelihood import LogLikelihood
-from ._inference.lognormal import LogCovariance, LogSpectrum
-from ._input.layout import NoSuchColumns
+from ._io.reading.layout import NoSuchColumns
 from ._models.base import Product, Sum
 from ._models.catalogue import BUILT_IN
 from ._models.coregional import Coregional

@@ -13,9 +13,16 @@ from typing import Any
 
 import numpy as np
 
-from ._arguments import checks
-from ._arguments.types import ArrayLike, Integer, Real, Seed
-from ._arrays import (
+from ._backends import operand_for, owner_of
+from ._domains import polygons
+from ._domains.grid import Grid, batch_shape, checked_grid, into_box
+from ._domains.labels import aligned, aligned_with, laid_out_as
+from ._operators.noise.seeds import key_of, open_stream
+from ._operators.noise.stream import Stream
+from ._operators.noise.threefry import threefry
+from ._support.arguments import checks
+from ._support.arguments.types import ArrayLike, Integer, Real, Seed
+from ._support.arrays import (
     Array,
     LibraryArray,
     Precision,
@@ -27,16 +34,9 @@ from ._arrays import (
     precision_of,
     to_numpy,
 )
-from ._arrays.labelled import pointwise, relabelled, unlabelled
-from ._arrays.ops import ArrayOps
-from ._backends import operand_for, owner_of
-from ._geometry import polygons
-from ._geometry.grid import Grid, batch_shape, checked_grid, into_box
-from ._geometry.labels import aligned, aligned_with, laid_out_as
-from ._machine.memory import HOST_MEMORY
-from ._noise.seeds import key_of, open_stream
-from ._noise.stream import Stream
-from ._noise.threefry import threefry
+from ._support.arrays.labelled import pointwise, relabelled, unlabelled
+from ._support.arrays.ops import ArrayOps
+from ._support.machine.memory import HOST_MEMORY
 
 __all__ = ["counts", "intensity", "mask", "masked", "points"]
 

@@ -10,24 +10,24 @@ from typing import Any
 
 import numpy as np
 
-from ._arguments import checks
-from ._arguments.types import ArrayLike, IntegerPerAxis, Seed
-from ._arrays import LibraryArray, library
-from ._arrays.labelled import decoded
-from ._geometry.grid import Grid
-from ._geometry.irregular import Domain, Irregular
-from ._geometry.labels import POINT, aligned
-from ._input import table
-from ._input.images import read_image
-from ._input.rasters import frame_of, path_of
-from ._output import files
-from ._output.crs import agreed_crs, checked_crs, crs_of_source
-from ._output.destination import Destination, PathLike
-from ._output.from_array import content_of, portable, without_labels
-from ._output.xarray import attributes_of, grid_for, to_xarray
+from ._domains.grid import Grid
+from ._domains.irregular import Domain, Irregular
+from ._domains.labels import POINT, aligned
+from ._io.reading import table
+from ._io.reading.images import read_image
+from ._io.reading.rasters import frame_of, path_of
+from ._io.writing import files
+from ._io.writing.crs import agreed_crs, checked_crs, crs_of_source
+from ._io.writing.destination import Destination, PathLike
+from ._io.writing.from_array import content_of, portable, without_labels
+from ._io.writing.xarray import attributes_of, grid_for, to_xarray
 from ._samplers.drawing import Drawer
 from ._samplers.placed import Placed, variables_in
 from ._samplers.unbounded import Unbounded
+from ._support.arguments import checks
+from ._support.arguments.types import ArrayLike, IntegerPerAxis, Seed
+from ._support.arrays import LibraryArray, library
+from ._support.arrays.labelled import decoded
 
 __all__ = ["grid_of", "onto", "read_raster", "read_table", "write"]
 

@@ -13,18 +13,18 @@ from typing import Any
 import numpy as np
 
 from . import _backends
-from ._arguments import checks
-from ._arguments.types import ArrayLike, BackendLike, Device, Seed
-from ._arrays import LibraryArray, Shape
-from ._arrays.host import HOST
 from ._backends.maps import FieldMap
+from ._domains.grid import Grid
 from ._embedding.options import Options
-from ._embedding.spectrum import LagFunction, Spectrum, spectrum
-from ._geometry.grid import Grid
+from ._embedding.torus_spectrum import LagFunction, Spectrum, spectrum
 from ._models.terms import Lags
-from ._noise.seeds import open_stream
 from ._operators.components import Components
+from ._operators.noise.seeds import open_stream
 from ._operators.torus import Torus, amplitude
+from ._support.arguments import checks
+from ._support.arguments.types import ArrayLike, BackendLike, Device, Seed
+from ._support.arrays import LibraryArray, Shape
+from ._support.arrays.host import HOST
 
 __all__ = ["NagError", "Setup", "g05zqf", "g05zsf"]
 

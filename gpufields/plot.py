@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._arguments import checks
-from ._arguments.types import ArrayLike
-from ._arrays import middle_plane, to_numpy
-from ._geometry.globe import Globe
-from ._geometry.grid import Grid, batch_shape
-from ._geometry.irregular import Domain, checked_domain, coordinate_names
-from ._geometry.labels import aligned
-from ._machine.extras import optional
+from ._domains.globe import Globe
+from ._domains.grid import Grid, batch_shape
+from ._domains.irregular import Domain, checked_domain, coordinate_names
+from ._domains.labels import aligned
 from ._models.base import Model, ModelLike, checked_model, terms_of, variables_of
+from ._support.arguments import checks
+from ._support.arguments.types import ArrayLike
+from ._support.arrays import middle_plane, to_numpy
+from ._support.machine.extras import optional
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,9 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._arguments import checks
-from ._arguments.types import ArrayLike
-from ._arrays import (
+from ._backends import operand_for, owner_of
+from ._data.inference.observations import observations
+from ._data.inference.spectra import Shells
+from ._data.inference.variograms import USUAL_REACH, Bins, binned
+from ._domains.grid import Grid, batch_shape, checked_grid
+from ._domains.labels import aligned, aligned_with
+from ._domains.points import Points
+from ._support.arguments import checks
+from ._support.arguments.types import ArrayLike
+from ._support.arrays import (
     Array,
     LibraryArray,
     as_real_array,
@@ -23,14 +30,7 @@ from ._arrays import (
     library,
     namespace,
 )
-from ._arrays.labelled import pointwise, unlabelled
-from ._backends import operand_for, owner_of
-from ._geometry.grid import Grid, batch_shape, checked_grid
-from ._geometry.labels import aligned, aligned_with
-from ._geometry.points import Points
-from ._inference.observations import observations
-from ._inference.spectra import Shells
-from ._inference.variograms import USUAL_REACH, Bins, binned
+from ._support.arrays.labelled import pointwise, unlabelled
 
 __all__ = ["PowerLaw", "covariance", "empirical_variogram", "power_spectrum", "stein_estimates", "variogram"]
 

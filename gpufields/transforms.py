@@ -15,15 +15,25 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ._arguments import checks
-from ._arguments.types import ArrayLike
-from ._arrays import Array, LibraryArray, clip, is_abstract, is_traced, library, like, namespace, to_numpy
-from ._arrays.labelled import pointwise
 from ._backends import owner_of
-from ._conditioning.scores import NormalScores, normal_scores
-from ._geometry.grid import Grid, checked_grid
-from ._inference.lognormal import gaussian_model
+from ._data.conditioning.normal_scores import NormalScores, normal_scores
+from ._data.inference.lognormal import gaussian_model
+from ._domains.grid import Grid, checked_grid
 from ._models.base import Model, ModelLike, checked_model, traced_parameters
+from ._support.arguments import checks
+from ._support.arguments.types import ArrayLike
+from ._support.arrays import (
+    Array,
+    LibraryArray,
+    clip,
+    is_abstract,
+    is_traced,
+    library,
+    like,
+    namespace,
+    to_numpy,
+)
+from ._support.arrays.labelled import pointwise
 
 __all__ = [
     "NormalScores",

@@ -174,7 +174,7 @@ def _no_races_or_invalid_launches():
 def solver(request, monkeypatch):
     """How the kriging equations are solved, whatever their size. Nothing falls back to the other way."""
     if request.param == "iterative":
-        design = gf._conditioning.design
+        design = gf._data.conditioning.design
 
         def choose(self, sites, *_):
             self.is_iterative = sites > 0

@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 
 import gpufields as gf
-from gpufields._arrays.host import HOST
 from gpufields._operators.components import unanchored
 from gpufields._operators.operator import Steps
 from gpufields._samplers.drawing import field_map_of
+from gpufields._support.arrays.host import HOST
 
 ROOT = Path(__file__).parent.parent
 REFERENCE = Steps(HOST)

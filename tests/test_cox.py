@@ -6,8 +6,8 @@ from matplotlib.path import Path
 from oracles import assert_close
 
 import gpufields as gf
-from gpufields._arrays.host import HOST
 from gpufields._backends import resolve
+from gpufields._support.arrays.host import HOST
 
 GRID = gf.Grid.over([(0, 4), (0, 3)], (20, 12), centres=True)
 POLYGON = [(0.13, 0.21), (3.7, 0.52), (1.9, 1.33), (3.1, 2.8), (0.4, 2.2)]

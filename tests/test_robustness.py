@@ -175,7 +175,7 @@ def test_extreme_lengths(make, length):
     assert sampler.report.exact and sampler.sample(0).std() == pytest.approx(float(length < 1), abs=0.02)
 
 
-@pytest.mark.parametrize("method", gf._arguments.types.METHODS)
+@pytest.mark.parametrize("method", gf._support.arguments.types.METHODS)
 def test_zero_variance_and_single_points(method, backend):
     assert_close(gf.sample(0 * MODEL, GRID, 0, method=method, mean=3, **backend), np.full((6, 5), 3), 0)
     single = gf.Sampler(4 * MODEL, gf.Grid((1, 1)), method=method, **backend)
@@ -212,7 +212,7 @@ def test_use_after_fork():
         expected = draw(50)
         held, release = threading.Event(), threading.Event()
         def hold():
-            with gf._machine.cache.CACHE.lock:
+            with gf._support.machine.cache.CACHE.lock:
                 held.set()
                 release.wait()
         threading.Thread(target=hold).start()

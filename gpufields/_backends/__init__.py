@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arguments import checks
-from .._arguments.types import BACKENDS
-from .._arrays import (
+from .._errors import BackendUnavailableError
+from .._support.arguments import checks
+from .._support.arguments.types import BACKENDS
+from .._support.arrays import (
     Array,
     LibraryArray,
     LibraryDevice,
@@ -18,9 +19,8 @@ from .._arrays import (
     library,
     namespace,
 )
-from .._arrays.host import HOST
-from .._arrays.ops import ArrayOps
-from .._errors import BackendUnavailableError
+from .._support.arrays.host import HOST
+from .._support.arrays.ops import ArrayOps
 from .base import Backend
 from .cpu.backend import open_backend as open_cpu
 

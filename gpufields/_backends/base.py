@@ -5,17 +5,17 @@ from abc import abstractmethod
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, ClassVar, NamedTuple, Self
 
-from .._arguments.types import Sharding
-from .._arrays import Array, LibraryArray, LibraryDevice, Precision, Shape
-from .._arrays.ops import ArrayOps
-from .._arrays.tree import Node, Tree, static
-from .._machine.memory import UNCHECKED_BYTES
-from .._noise.lattice import NoiseLines
-from .._noise.stream import Source, Stream, check_noise_size
 from .._operators.components import Components
+from .._operators.noise.lattice import NoiseLines
+from .._operators.noise.stream import Source, Stream, check_noise_size
 from .._operators.operator import NOISE_COPIES, Operator, Steps
 from .._operators.smooth import Smooth
 from .._operators.torus import Torus
+from .._support.arguments.types import Sharding
+from .._support.arrays import Array, LibraryArray, LibraryDevice, Precision, Shape
+from .._support.arrays.ops import ArrayOps
+from .._support.arrays.tree import Node, Tree, static
+from .._support.machine.memory import UNCHECKED_BYTES
 from .chunks import MOST_FIELDS, Demand, balanced
 
 

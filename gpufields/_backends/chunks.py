@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass
 
-from .._arrays import Precision, itemsize
 from .._errors import SizeLimitError
-from .._machine.memory import Memory
+from .._support.arrays import Precision, itemsize
+from .._support.machine.memory import Memory
 
 #: Fields within one call are counted in 32 bits.
 MOST_FIELDS = 2**31 - 1

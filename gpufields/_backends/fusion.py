@@ -4,12 +4,12 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from .._arrays import Array, LibraryArray, Shape
-from .._noise.stream import Source
 from .._operators.components import Components, unanchored
+from .._operators.noise.stream import Source
 from .._operators.operator import Operator, Scale, Steps
 from .._operators.smooth import Smooth, share_out
 from .._operators.torus import Torus
+from .._support.arrays import Array, LibraryArray, Shape
 
 
 class Fusable(NamedTuple):

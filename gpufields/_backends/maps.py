@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Self
 
-from .._arrays import Array, LibraryArray, Shape, itemsize
-from .._arrays.ops import ArrayOps
-from .._arrays.tree import static
-from .._noise.stream import Source
+from .._operators.noise.stream import Source
 from .._operators.operator import Operator
+from .._support.arrays import Array, LibraryArray, Shape, itemsize
+from .._support.arrays.ops import ArrayOps
+from .._support.arrays.tree import static
 from .base import Backend, Drawable
 
 

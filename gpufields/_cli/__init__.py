@@ -10,10 +10,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._arguments import checks
-from .._machine import signals
-from .._output import files
-from .._output.destination import Destination
+from .._io.writing import files
+from .._io.writing.destination import Destination
+from .._support.arguments import checks
+from .._support.machine import signals
 from . import arguments, doctor, fitting
 from .job import Job
 from .remarks import note

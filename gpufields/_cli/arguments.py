@@ -4,10 +4,10 @@ import argparse
 import re
 from typing import Any, NoReturn
 
-from .._arguments import checks
-from .._arguments.types import BACKENDS, METHODS, PADDINGS, RESCALINGS
-from .._geometry.irregular import EARTH_RADIUS
-from .._inference.fitting import METHODS as FIT_METHODS
+from .._data.inference.fitting import METHODS as FIT_METHODS
+from .._domains.irregular import EARTH_RADIUS
+from .._support.arguments import checks
+from .._support.arguments.types import BACKENDS, METHODS, PADDINGS, RESCALINGS
 from .._version import __version__
 from .models import MODELS, name_or_text
 

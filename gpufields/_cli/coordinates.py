@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .._geometry.irregular import Domain
-from .._geometry.labels import Axis, axis_named, bare_name, is_longitude
-from .._input.images import Image
-from .._input.rasters import Georeference
-from .._output.crs import agreed_crs, checked_crs, crs_of_source
+from .._domains.irregular import Domain
+from .._domains.labels import Axis, axis_named, bare_name, is_longitude
+from .._io.reading.images import Image
+from .._io.reading.rasters import Georeference
+from .._io.writing.crs import agreed_crs, checked_crs, crs_of_source
 
 
 def x_first(names: Sequence[str]) -> list[str]:

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from .._conditioning.scores import normal_scores, scores_at
-from .._geometry.grid import Grid
-from .._geometry.irregular import Domain, coordinate_names
-from .._geometry.labels import Axis
-from .._inference.fitting import Fit, fit
-from .._input.images import Image
-from .._input.table import Table
+from .._data.conditioning.normal_scores import normal_scores, scores_at
+from .._data.inference.fitting import Fit, fit
+from .._domains.grid import Grid
+from .._domains.irregular import Domain, coordinate_names
+from .._domains.labels import Axis
+from .._io.reading.images import Image
+from .._io.reading.table import Table
 from .._models.base import Model
 from .._samplers.conditional import ConditionalSampler
 from .._samplers.sampler import Sampler

@@ -10,20 +10,20 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .. import _backends
-from .._arguments import checks
-from .._arguments.types import BACKENDS
-from .._arrays import Array, to_numpy
-from .._arrays.host import HOST
 from .._backends.base import Backend
+from .._domains.grid import Grid
 from .._errors import BackendUnavailableError
-from .._geometry.grid import Grid
 from .._models.base import Model
 from .._models.matern import Matern
 from .._models.powered import Exponential
-from .._noise.stream import Stream
+from .._operators.noise.stream import Stream
 from .._operators.operator import Steps
 from .._samplers.drawing import field_map_of
 from .._samplers.sampler import Sampler
+from .._support.arguments import checks
+from .._support.arguments.types import BACKENDS
+from .._support.arrays import Array, to_numpy
+from .._support.arrays.host import HOST
 from .._version import __version__
 
 #: The seed fills both words.

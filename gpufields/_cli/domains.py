@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from .._geometry.globe import Globe
-from .._geometry.grid import Grid, axis_names
-from .._geometry.irregular import Domain
-from .._geometry.labels import axis_named
-from .._geometry.points import Points
-from .._input.images import Image
-from .._input.rasters import Georeference, frame_of
-from .._input.table import NoSuchColumns, Table, column_names, read_table
+from .._domains.globe import Globe
+from .._domains.grid import Grid, axis_names
+from .._domains.irregular import Domain
+from .._domains.labels import axis_named
+from .._domains.points import Points
+from .._io.reading.images import Image
+from .._io.reading.rasters import Georeference, frame_of
+from .._io.reading.table import NoSuchColumns, Table, column_names, read_table
 from .arguments import flag_of, is_given, single
 from .coordinates import data_columns, x_first
 from .sources import covering

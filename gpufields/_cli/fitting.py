@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from .. import plot, stats
-from .._geometry.grid import Grid
-from .._inference.fitting.terms import axes_of
-from .._input.images import Image
-from .._machine.extras import optional
+from .._data.inference.fitting.terms import axes_of
+from .._domains.grid import Grid
+from .._io.reading.images import Image
+from .._io.writing.destination import Destination
+from .._io.writing.drafts import drafts_of
+from .._io.writing.xarray import SOURCE
 from .._models.base import Model, has_several_lengths, summands
-from .._output.destination import Destination
-from .._output.drafts import drafts_of
-from .._output.xarray import SOURCE
+from .._support.machine.extras import optional
 from .arguments import MODEL_FLAGS, given, single
 from .coordinates import check_sphere_or_plane, crs_of, z_points_down
 from .data import GivenData

@@ -9,22 +9,22 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import checks
-from .._arrays import to_numpy
-from .._arrays.labelled import Labelled
-from .._geometry.grid import Grid
-from .._geometry.irregular import Domain, coordinate_names, dimensions_of
-from .._geometry.labels import DEGREES, Axis
-from .._input.rasters import Georeference
+from .._domains.grid import Grid
+from .._domains.irregular import Domain, coordinate_names, dimensions_of
+from .._domains.labels import DEGREES, Axis
+from .._io.reading.rasters import Georeference
+from .._io.writing.content import Content, Index, layer_names
+from .._io.writing.xarray import attributes_of, to_xarray
 from .._models.base import Model
-from .._output.content import Content, Index, layer_names
-from .._output.xarray import attributes_of, to_xarray
 from .._samplers.base import BaseSampler
 from .._samplers.conditional import ConditionalSampler
 from .._samplers.drawing import default_batch_size
 from .._samplers.placed import variables_in
 from .._samplers.sampler import Sampler
 from .._samplers.unbounded import Unbounded
+from .._support.arguments import checks
+from .._support.arrays import to_numpy
+from .._support.arrays.labelled import Labelled
 from .arguments import MODEL_FLAGS, SAMPLER_FLAGS, given, single
 from .coordinates import axes_of_table, check_sphere_or_plane, crs_of, z_points_down
 from .data import GivenData

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from .._arrays import along, to_numpy
 from .._errors import OutOfReachError
 from .._samplers.conditional import ConditionalSampler
+from .._support.arrays import along, to_numpy
 from .data import GivenData
 from .remarks import note
 

@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import checks
-from .._inference.fitting import Fit
+from .._data.inference.fitting import Fit
 from .._models.base import Model, summands
 from .._models.catalogue import BUILT_IN
 from .._models.coregional import Coregional
 from .._models.nugget import Nugget
 from .._models.orientation import orientation
+from .._support.arguments import checks
 
 #: The models, by their names in lower case with hyphens, such as "powered-exponential".
 MODELS: dict[str, Any] = {re.sub("(?<=.)(?=[A-Z])", "-", kind.__name__).lower(): kind for kind in BUILT_IN}

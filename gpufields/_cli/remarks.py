@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .._geometry.grid import Grid
-from .._geometry.irregular import in_space, positions_of, usual_spacing
+from .._domains.grid import Grid
+from .._domains.irregular import in_space, positions_of, usual_spacing
 from .._models.base import Model, terms_of
 from .._models.terms import RadialTerm
 from .._samplers.sampler import Sampler

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import checks
-from .._conditioning.points import read_points
-from .._conditioning.rasters import coarsened
-from .._geometry.grid import Grid
-from .._input.images import Image, read_image
-from .._input.table import Table, read_table
+from .._data.conditioning.points import read_points
+from .._data.conditioning.rasters import coarsened
+from .._domains.grid import Grid
+from .._io.reading.images import Image, read_image
+from .._io.reading.table import Table, read_table
 from .._samplers.conditional import ConditionalSampler
 from .._samplers.sampler import Sampler
+from .._support.arguments import checks
 from .arguments import flag_of, is_given, single
 from .coordinates import axes_of_table, data_columns
 from .remarks import note

@@ -1,1 +1,4 @@
-"""What the methods share: the problem, eigenvalues, compact covariances, costs and the report."""
+"""Circulant embedding: the published methods, in `papers`, and the mathematics that all methods share.
+
+Start with `problem`, which is a request for a plan, then `papers.standard`, `circulant` and `torus_spectrum`.
+"""

@@ -4,16 +4,16 @@ import math
 from collections.abc import Callable
 from functools import partial
 
-from .._arrays import Array, Shape, itemsize
-from .._arrays.host import set_up_ops
 from .._errors import SizeLimitError
-from .._noise.stream import MAX_NOISE_SIZE
 from .._operators.components import Components
+from .._operators.noise.stream import MAX_NOISE_SIZE
 from .._operators.torus import Torus, amplitude
+from .._support.arrays import Array, Shape, itemsize
+from .._support.arrays.host import set_up_ops
 from .plan import Plan
 from .problem import Problem
 from .report import Report
-from .spectrum import LagFunction, Spectrum, least_clipping, set_up_bytes, spectrum
+from .torus_spectrum import LagFunction, Spectrum, least_clipping, set_up_bytes, spectrum
 
 MOST_TORUS_POINTS = MAX_NOISE_SIZE // 2
 #: On a larger torus, it pays to try a cheap lower bound on the error first.

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import LibraryArray, Shape, total, where_applied
 from .._models.nugget import NuggetTerm
 from .._models.terms import Lags, RadialTerm, Term, squared_distance
+from .._support.arrays import LibraryArray, Shape, total, where_applied
 from . import sizes
 from .ellipsoids import extents
 from .problem import Problem
-from .spectrum import LagFunction
+from .torus_spectrum import LagFunction
 
 #: A correlation below this has vanished: it is a hundredth of the round-off of the variance.
 _VANISHED = 1e-18

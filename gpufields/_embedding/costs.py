@@ -6,7 +6,7 @@ plan must not depend on the machine.
 
 import math
 
-from .._arrays import Shape
+from .._support.arrays import Shape
 
 NORMAL = 2.5
 FFT_POINT = 4.0

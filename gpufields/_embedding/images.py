@@ -2,7 +2,7 @@
 
 A mixture with a long range has too many. It is cut in two, as in Ewald's method: the narrow Gaussians are
 summed, and the wide ones are constant along the periodic axes, so that their sum is an integral. Where that
-still leaves many images and the term lies along the axes, `theta` sums them instead.
+still leaves many images and the term lies along the axes, `mixture_images` sums them instead.
 """
 
 import math
@@ -11,17 +11,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._arrays import Array, namespace, where_applied
-from .._geometry.grid import Grid
+from .._domains.grid import Grid
 from .._models.fractional import IncrementTerm
 from .._models.mixture import Mixture
 from .._models.nugget import NuggetTerm
 from .._models.spectral import SpectralTerm
 from .._models.table import LogTable
 from .._models.terms import Lags, ProductTerm, Profile, RadialTerm, Term, separated, squared_distance
+from .._support.arrays import Array, namespace, where_applied
 from .ellipsoids import extents
-from .spectrum import sum_of_images
-from .theta import summed_by_gaussians
+from .mixture_images import summed_by_gaussians
+from .torus_spectrum import sum_of_images
 
 #: A correlation below this has vanished, even when added up.
 _VANISHED = 1e-18
@@ -34,8 +34,8 @@ _EWALD_CUT, _EWALD_END = 284, 0.75
 MOST_EVALUATIONS = 2e9
 #: From this many images on, a sum by Gaussians is much faster. Three equal periods have at most 31³.
 _MANY_IMAGES = 3e4
-#: On up to three periodic axes, the planner charges for up to this many images even if `theta` sums them.
-#: That decides the method for the parts of a pinned composite plan.
+#: On up to three periodic axes, the planner charges for up to this many images even if `mixture_images` sums
+#: them. That decides the method for the parts of a pinned composite plan.
 _MOST_COUNTED_IMAGES = 2e5
 #: The round-off of a sum by Gaussians, relative to the variance: it measures up to 2.6e-14.
 _THETA_ROUND_OFF = 5e-14

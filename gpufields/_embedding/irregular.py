@@ -6,14 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from .._arrays import Precision, fingerprint
-from .._arrays.ops import ArrayOps
-from .._geometry.globe import Globe
-from .._geometry.grid import Grid
-from .._geometry.irregular import Domain, Irregular, dimensions_of, long_lags, positions_of
+from .._domains.globe import Globe
+from .._domains.grid import Grid
+from .._domains.irregular import Domain, Irregular, dimensions_of, long_lags, positions_of
 from .._models.base import Model, all_parts, has_several_lengths, terms_of, traced_parameters
 from .._models.spectral import Spectral
 from .._models.terms import Terms
+from .._support.arrays import Precision, fingerprint
+from .._support.arrays.ops import ArrayOps
 from .options import Options
 from .problem import Problem
 from .survey import Survey

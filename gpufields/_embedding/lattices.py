@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._arrays import Shape, mesh
+from .._support.arrays import Shape, mesh
 
 #: The search keeps `_BEAM` lattices, and gives up after `_PATIENCE` rounds without a gain of 1%.
 _BEAM, _PATIENCE, _GAIN = 16, 3, 0.99

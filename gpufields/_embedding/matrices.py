@@ -7,9 +7,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.linalg import lapack
 
-from .._arrays import mesh
-from .._arrays.host import HOST
 from .._models.terms import Lags
+from .._support.arrays import mesh
+from .._support.arrays.host import HOST
 from .plan import Rejected
 from .problem import Problem
 

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
-from .._arguments import checks
-from .._arguments.types import METHODS, PADDINGS, RESCALINGS, Method, Padding, Rescaling
-from .._arrays import Shape
-from .._geometry.grid import Grid
+from .._domains.grid import Grid
+from .._support.arguments import checks
+from .._support.arguments.types import METHODS, PADDINGS, RESCALINGS, Method, Padding, Rescaling
+from .._support.arrays import Shape
 
 #: Allowed for the round-off of set-up in every error bound, relative to the variance.
 ROUND_OFF = 5e-15

@@ -8,16 +8,16 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from .._arrays import LibraryArray, Precision, Shape, mesh
-from .._arrays.ops import ArrayOps
-from .._geometry.grid import Grid
+from .._domains.grid import Grid
 from .._models.terms import Lags, ProductTerm, RadialTerm, Term, Terms
+from .._support.arrays import LibraryArray, Precision, Shape, mesh
+from .._support.arrays.ops import ArrayOps
 from .ellipsoids import extents
 from .images import Wrapped, count_images, round_off_of, wrapped
 from .options import ROUND_OFF, Options
 from .plan import Inexact, Plan, Rejected
-from .spectrum import set_up_bytes
 from .survey import Survey
+from .torus_spectrum import set_up_bytes
 
 #: Lengths in cells stay within this factor of 1, so that their fourth powers are finite.
 _LENGTH_RANGE = 1e50

@@ -6,9 +6,9 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from .._arguments import checks
-from .._arrays import Shape, is_traced
-from .._machine.memory import format_bytes
+from .._support.arguments import checks
+from .._support.arrays import Shape, is_traced
+from .._support.machine.memory import format_bytes
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

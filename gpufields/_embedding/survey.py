@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._arrays import Shape, mesh
-from .._arrays.host import HOST
 from .._models.terms import Lags
+from .._support.arrays import Shape, mesh
+from .._support.arrays.host import HOST
 
 #: Relative to the variance: a difference that is only round-off, and one that is surely a mistake.
 _ROUND_OFF, _MISTAKE = 4e-15, 1e-9

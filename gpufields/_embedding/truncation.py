@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from .._arrays import Array, LibraryArray, clip, namespace
 from .._models.terms import RadialTerm, Term
+from .._support.arrays import Array, LibraryArray, clip, namespace
 from .compact import Compact, as_compact
 from .plan import Rejected
 from .problem import Problem

@@ -11,9 +11,9 @@ from typing import Any, ClassVar, Literal, TypeAlias
 
 import numpy as np
 
-from .._arguments import checks
-from .._arguments.types import ArrayLike, Real
-from .._arrays import Array, LibraryArray, as_real_array, device_scope, is_traced, namespace
+from .._support.arguments import checks
+from .._support.arguments.types import ArrayLike, Real
+from .._support.arrays import Array, LibraryArray, as_real_array, device_scope, is_traced, namespace
 from .terms import Lags, ProductTerm, Scalar, Term, Terms
 
 #: The names of several variables, which are their numbers unless the user chose others.

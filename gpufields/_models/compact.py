@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from .._arguments import checks
-from .._arrays import Array, clip, polynomial, safe_power
+from .._support.arguments import checks
+from .._support.arrays import Array, clip, polynomial, safe_power
 from .radial import Stationary
 from .terms import Profile
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import checks
-from .._arguments.types import ArrayLike
-from .._arrays import Array, like
+from .._support.arguments import checks
+from .._support.arguments.types import ArrayLike
+from .._support.arrays import Array, like
 from .base import Model, Variables, terms_of, variables_of
 from .terms import Lags, Scalar, Term, Terms
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._arguments import checks
-from .._arguments.types import ArrayLike
-from .._arrays import Array, LibraryArray, is_traced, like, namespace, to_numpy
-from .._arrays.libraries import jax_in_float64
-from .._machine.cache import token_for
+from .._support.arguments import checks
+from .._support.arguments.types import ArrayLike
+from .._support.arrays import Array, LibraryArray, is_traced, like, namespace, to_numpy
+from .._support.arrays.libraries import jax_in_float64
+from .._support.machine.cache import token_for
 from .base import Model
 from .terms import Lags, Term
 

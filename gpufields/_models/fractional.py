@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import beta, betaincc
 
-from .._arguments import checks
-from .._arguments.types import Real
-from .._arrays import Array, clip, is_traced, namespace, polynomial, safe_power
+from .._support.arguments import checks
+from .._support.arguments.types import Real
+from .._support.arrays import Array, clip, is_traced, namespace, polynomial, safe_power
 from .base import Model
 from .mixture import ORDER, Mixture, power_series
 from .radial import Radial

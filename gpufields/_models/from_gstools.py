@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import library
+from .._support.arrays import library
 from .base import Model, Sum
 from .cauchy import Cauchy
 from .compact import Cubic, Spherical, Wendland

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from .._arrays import Array, LibraryArray, clip, namespace
+from .._support.arrays import Array, LibraryArray, clip, namespace
 from .radial import Stationary
 from .terms import Profile
 

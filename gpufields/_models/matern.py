@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammainc
 
-from .._arguments import checks
-from .._arguments.types import Real
-from .._arrays import Array, clip, is_traced, namespace, polynomial, safe_power
+from .._support.arguments import checks
+from .._support.arguments.types import Real
+from .._support.arrays import Array, clip, is_traced, namespace, polynomial, safe_power
 from .mixture import ORDER, Mixture, Rule, window
 from .radial import Stationary
 from .table import LogTable

@@ -12,7 +12,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from scipy.special import gammainc, gammaincc
 
-from .._arrays import Array, LibraryArray, namespace
+from .._support.arrays import Array, LibraryArray, namespace
 from .terms import Profile
 
 #: `m` of the low-pass window Q(m, s a). The larger it is, the sharper the cut.

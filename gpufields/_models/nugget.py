@@ -5,9 +5,9 @@ from __future__ import annotations
 import functools
 from dataclasses import dataclass
 
-from .._arguments import checks
-from .._arguments.types import Real
-from .._arrays import Array, namespace
+from .._support.arguments import checks
+from .._support.arguments.types import Real
+from .._support.arrays import Array, namespace
 from .base import Model
 from .terms import Lags, Scalar, Term
 

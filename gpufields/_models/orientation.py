@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import cosdg, sindg
 
-from .._arguments import checks
+from .._support.arguments import checks
 
 
 def orientation(azimuth: float, dip: float | None = None, rake: float = 0) -> np.ndarray:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arguments import checks
-from .._arrays import Array, safe_power
+from .._support.arguments import checks
+from .._support.arrays import Array, safe_power
 from .mixture import ORDER, Rule, TaylorMixture, power_series, window
 from .radial import Stationary
 from .stable import stable_rule

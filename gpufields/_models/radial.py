@@ -9,9 +9,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._arguments import checks
-from .._arguments.types import ArrayLike, Real, RealPerAxis, Rotation
-from .._arrays import Namespace, is_traced, namespace
+from .._support.arguments import checks
+from .._support.arguments.types import ArrayLike, Real, RealPerAxis, Rotation
+from .._support.arrays import Namespace, is_traced, namespace
 from .base import Model
 from .terms import Profile, RadialTerm, Scalar
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
-from .._arguments import checks
-from .._arguments.types import ArrayLike, Real
-from .._arrays import Array, LibraryArray, is_traced
+from .._support.arguments import checks
+from .._support.arguments.types import ArrayLike, Real
+from .._support.arrays import Array, LibraryArray, is_traced
 from .base import Model, Variables
 from .terms import Lags, Scalar, Term
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from .._arrays import Array, LibraryArray, clip, like, namespace
+from .._support.arrays import Array, LibraryArray, clip, like, namespace
 
 # Mixtures of Gaussians are analytic for |Im log u| < pi/2, so these pieces converge to round-off.
 _WIDTH = 0.25

@@ -11,7 +11,7 @@ from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, TypeAlias
 
-from .._arrays import Array, LibraryArray, is_traced, total
+from .._support.arrays import Array, LibraryArray, is_traced, total
 
 #: One array of coordinates an axis. They broadcast against each other.
 #: A number in a model: a float, or a scalar that JAX or autograd traces.

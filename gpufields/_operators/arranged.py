@@ -1,8 +1,8 @@
 """Operators that are made of others: their values picked, listed in turn, or fed to another."""
 
-from .._arrays import Array, itemsize, pad, precision_of
-from .._noise.stream import Given, Source
+from .._support.arrays import Array, itemsize, pad, precision_of
 from .components import Components
+from .noise.stream import Given, Source
 from .operator import Operator, Steps
 from .smooth import share_out
 

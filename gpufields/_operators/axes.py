@@ -4,9 +4,9 @@ import math
 from collections.abc import Sequence
 from typing import Self
 
-from .._arrays import Array, LibraryArray, along, cut, pad
-from .._arrays.ops import ArrayOps
-from .._arrays.tree import Node, static
+from .._support.arrays import Array, LibraryArray, along, cut, pad
+from .._support.arrays.ops import ArrayOps
+from .._support.arrays.tree import Node, static
 
 
 class Panels(Node):

@@ -4,10 +4,10 @@ import math
 from dataclasses import replace
 from typing import Self
 
-from .._arrays import Array, Shape
-from .._arrays.tree import static
-from .._noise.stream import Source
+from .._support.arrays import Array, Shape
+from .._support.arrays.tree import static
 from .components import Components, balanced, unanchored
+from .noise.stream import Source
 from .operator import Operator, Steps
 from .torus import Torus
 

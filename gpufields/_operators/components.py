@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Self
 
-from .._arrays import Array, itemsize, precision_of, total
-from .._arrays.ops import ArrayOps
-from .._noise.stream import Source
+from .._support.arrays import Array, itemsize, precision_of, total
+from .._support.arrays.ops import ArrayOps
+from .noise.stream import Source
 from .operator import Operator, Steps
 
 

@@ -2,8 +2,8 @@
 
 import math
 
-from .._arrays import Array, total
-from .._noise.stream import Source
+from .._support.arrays import Array, total
+from .noise.stream import Source
 from .operator import Operator, Steps
 from .torus import as_noise, from_grid, half, to_grid
 

@@ -7,11 +7,11 @@ import math
 from dataclasses import replace
 from typing import Self
 
-from .._arrays import Array, Precision, Shape, cut, itemsize, pad, precision_of, total
-from .._arrays.ops import ArrayOps
-from .._arrays.tree import static
-from .._noise.stream import Given, Source
+from .._support.arrays import Array, Precision, Shape, cut, itemsize, pad, precision_of, total
+from .._support.arrays.ops import ArrayOps
+from .._support.arrays.tree import static
 from .components import Components, anchored_if, unanchored
+from .noise.stream import Given, Source
 from .operator import Operator, Steps
 from .torus import Torus, half, stored_shape
 

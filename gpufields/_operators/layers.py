@@ -2,9 +2,9 @@
 
 import math
 
-from .._arrays import Array, Shape, permuted, unpermuted
-from .._arrays.tree import static
-from .._noise.stream import Source
+from .._support.arrays import Array, Shape, permuted, unpermuted
+from .._support.arrays.tree import static
+from .noise.stream import Source
 from .operator import Operator, Steps
 from .torus import from_grid, half, to_grid
 

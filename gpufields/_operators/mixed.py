@@ -1,7 +1,7 @@
 """Several variables, as a matrix times independent fields of one operator."""
 
-from .._arrays import Array, itemsize, pad
-from .._noise.stream import Source
+from .._support.arrays import Array, itemsize, pad
+from .noise.stream import Source
 from .operator import Operator, Steps
 
 

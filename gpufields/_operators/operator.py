@@ -6,10 +6,10 @@ import math
 from abc import abstractmethod
 from typing import ClassVar, NamedTuple, Self
 
-from .._arrays import Array, LibraryArray, Precision, Shape, itemsize
-from .._arrays.ops import ArrayOps
-from .._arrays.tree import Node, static
-from .._noise.stream import Given, Source
+from .._support.arrays import Array, LibraryArray, Precision, Shape, itemsize
+from .._support.arrays.ops import ArrayOps
+from .._support.arrays.tree import Node, static
+from .noise.stream import Given, Source
 
 #: Arrays of the noise's size that are alive at once while array operations make it and transform it.
 NOISE_COPIES = 7

@@ -3,10 +3,10 @@
 import math
 from collections.abc import Iterator
 
-from .._arrays import Array, Shape, itemsize, permuted, total, unpermuted
-from .._arrays.ops import ArrayOps
-from .._arrays.tree import static
-from .._noise.stream import Source
+from .._support.arrays import Array, Shape, itemsize, permuted, total, unpermuted
+from .._support.arrays.ops import ArrayOps
+from .._support.arrays.tree import static
+from .noise.stream import Source
 from .operator import Operator, Steps
 
 #: Values that a run of waves has on one cross-section of the grid.

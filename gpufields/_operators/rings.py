@@ -2,9 +2,9 @@
 
 import math
 
-from .._arrays import Array, itemsize, pad, total
-from .._arrays.tree import Node, static
-from .._noise.stream import Source
+from .._support.arrays import Array, itemsize, pad, total
+from .._support.arrays.tree import Node, static
+from .noise.stream import Source
 from .operator import MOST_CHUNK_BYTES, Operator, Steps
 from .torus import from_grid, to_grid
 

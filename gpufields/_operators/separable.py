@@ -3,10 +3,10 @@
 import math
 from collections.abc import Callable
 
-from .._arrays import Array, Shape, permuted, unpermuted
-from .._arrays.ops import ArrayOps
-from .._arrays.tree import static
-from .._noise.stream import Given, Source
+from .._support.arrays import Array, Shape, permuted, unpermuted
+from .._support.arrays.ops import ArrayOps
+from .._support.arrays.tree import static
+from .noise.stream import Given, Source
 from .operator import Operator, Steps
 
 

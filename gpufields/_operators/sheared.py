@@ -2,11 +2,11 @@
 
 import math
 
-from .._arrays import Array, Shape, itemsize, permuted, unpermuted
-from .._arrays.ops import ArrayOps
-from .._arrays.tree import Node, static
-from .._noise.stream import Source
+from .._support.arrays import Array, Shape, itemsize, permuted, unpermuted
+from .._support.arrays.ops import ArrayOps
+from .._support.arrays.tree import Node, static
 from .axes import Panels
+from .noise.stream import Source
 from .operator import Operator, Steps
 
 

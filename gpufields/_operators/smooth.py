@@ -6,11 +6,11 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple, Self
 
-from .._arrays import Array, Shape, total
-from .._arrays.ops import ArrayOps
-from .._arrays.tree import Node, static
-from .._noise.stream import Source
+from .._support.arrays import Array, Shape, total
+from .._support.arrays.ops import ArrayOps
+from .._support.arrays.tree import Node, static
 from .axes import Maps, Panels, adjoint_maps, apply_maps
+from .noise.stream import Source
 from .operator import Operator, Scale, Steps
 
 

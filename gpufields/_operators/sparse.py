@@ -2,10 +2,10 @@
 
 import math
 
-from .._arrays import Array, Shape, itemsize, precision_of
-from .._arrays.stencils import TAPS, Stencils
-from .._arrays.tree import Node, static
-from .._noise.stream import Source
+from .._support.arrays import Array, Shape, itemsize, precision_of
+from .._support.arrays.stencils import TAPS, Stencils
+from .._support.arrays.tree import Node, static
+from .noise.stream import Source
 from .operator import NOISE_COPIES, Operator, Steps
 from .smooth import share_out
 

@@ -5,11 +5,11 @@ import math
 from dataclasses import replace
 from typing import Self
 
-from .._arrays import Array, LibraryArray, Precision, Shape, cut, mirror, precision_of
-from .._arrays.host import HOST
-from .._arrays.ops import ArrayOps
-from .._arrays.tree import static
-from .._noise.stream import Source
+from .._support.arrays import Array, LibraryArray, Precision, Shape, cut, mirror, precision_of
+from .._support.arrays.host import HOST
+from .._support.arrays.ops import ArrayOps
+from .._support.arrays.tree import static
+from .noise.stream import Source
 from .operator import Operator, Scale, Steps
 
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from .._arguments import checks
 from .._embedding.plan import Plan
 from .._embedding.problem import Problem
-from .._machine.cache import CACHE, Key
+from .._support.arguments import checks
+from .._support.machine.cache import CACHE, Key
 from .search import make_plan
 
 

@@ -3,16 +3,16 @@
 import math
 from typing import NamedTuple
 
-from .._arrays import Shape
 from .._embedding.circulant import MOST_TORUS_POINTS
 from .._embedding.compact import as_compact, torus_for
 from .._embedding.matrices import MAX_DENSE_POINTS
 from .._embedding.options import Options
+from .._embedding.papers import approximate
 from .._embedding.plan import Inexact, Rejected
 from .._embedding.problem import Problem
 from .._errors import EmbeddingError
-from .._methods import approximate
 from .._models.terms import RadialTerm
+from .._support.arrays import Shape
 
 
 class Attempt(NamedTuple):

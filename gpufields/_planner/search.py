@@ -9,27 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arguments.types import Method
-from .._arrays import Array, Precision, is_index, itemsize
-from .._arrays.tree import arrays
+from .._domains.globe import Globe
+from .._embedding import cholesky
 from .._embedding.irregular import IrregularProblem
 from .._embedding.magnitude import check_magnitude
+from .._embedding.papers import approximate, cutoff, intrinsic, motion, standard
 from .._embedding.plan import Candidate, Plan, Rejected
 from .._embedding.problem import Problem
-from .._geometry.globe import Globe
-from .._methods import (
-    approximate,
-    composite,
-    cutoff,
-    dense,
-    globe,
-    intrinsic,
-    motion,
-    points,
-    split,
-    standard,
-    tilted,
-)
+from .._multiscale import composite, globe, points, split, tilted
+from .._support.arguments.types import Method
+from .._support.arrays import Array, Precision, is_index, itemsize
+from .._support.arrays.tree import arrays
 from . import failure, validity
 
 #: A method yields its candidates in order of cost, and raises `Rejected` when it has no more.
@@ -97,7 +87,7 @@ def _methods(problem: Problem) -> dict[Method, Candidates]:
         "cutoff": cutoff.candidates,
         "intrinsic": intrinsic.candidates,
         "composite": partial(composite.candidates, search=search),
-        "cholesky": dense.candidates,
+        "cholesky": cholesky.candidates,
         "approximate": approximate.candidates,
     }
     if motion.hurst_of(problem):

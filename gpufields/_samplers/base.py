@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from .._arguments import checks
-from .._arguments.types import ArrayLike, Integer, Seed, Sharding
-from .._arrays import Array, LibraryArray, to_numpy
 from .._backends.maps import Adjoint, Covariance
 from .._models.base import Model, Variables, variables_of
-from .._noise.seeds import key_of
+from .._operators.noise.seeds import key_of
+from .._support.arguments import checks
+from .._support.arguments.types import ArrayLike, Integer, Seed, Sharding
+from .._support.arrays import Array, LibraryArray, to_numpy
 from . import compiling
 from .dask import lazy_fields
 from .drawing import Drawer

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-from .._arrays import Shape
+from .._support.arrays import Shape
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

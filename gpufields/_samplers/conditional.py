@@ -11,26 +11,35 @@ from typing import ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 
-from .._arguments import checks
-from .._arguments.types import ArrayLike, BackendLike, Device, DType, Integer, IntegerPerAxis, Seed, Sharding
-from .._arrays import Array, LibraryArray, Shape, is_abstract, is_traced, itemsize, to_numpy
-from .._arrays.parameters import is_live
-from .._arrays.tree import arrays
 from .._backends.maps import FieldMap
-from .._conditioning.coverage import mean_offsets
-from .._conditioning.data import Data
-from .._conditioning.design import Solution
-from .._conditioning.drift import read_further_drift
-from .._conditioning.estimate import estimate
-from .._conditioning.iterative.gradients import ConjugateGradients
-from .._conditioning.kriged import Conditioned
-from .._conditioning.layout import DataLayout
-from .._conditioning.prediction import predict, variance_on_grid
-from .._geometry.points import Points
-from .._machine import threads
-from .._machine.progress import ticking
-from .._noise.seeds import key_of
-from .._noise.stream import Source, Stream
+from .._data.conditioning.coverage import mean_offsets
+from .._data.conditioning.data import Data
+from .._data.conditioning.design import Solution
+from .._data.conditioning.drift import read_further_drift
+from .._data.conditioning.estimate import estimate
+from .._data.conditioning.iterative.conjugate_gradients import ConjugateGradients
+from .._data.conditioning.kriged import Conditioned
+from .._data.conditioning.layout import DataLayout
+from .._data.conditioning.prediction import predict, variance_on_grid
+from .._domains.points import Points
+from .._operators.noise.seeds import key_of
+from .._operators.noise.stream import Source, Stream
+from .._support.arguments import checks
+from .._support.arguments.types import (
+    ArrayLike,
+    BackendLike,
+    Device,
+    DType,
+    Integer,
+    IntegerPerAxis,
+    Seed,
+    Sharding,
+)
+from .._support.arrays import Array, LibraryArray, Shape, is_abstract, is_traced, itemsize, to_numpy
+from .._support.arrays.parameters import is_live
+from .._support.arrays.tree import arrays
+from .._support.machine import threads
+from .._support.machine.progress import ticking
 from . import compiling
 from .base import BaseSampler
 from .placed import Arguments, Provenance, provenance

@@ -9,8 +9,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._arrays import Shape, to_numpy
-from .._machine.extras import optional
+from .._support.arrays import Shape, to_numpy
+from .._support.machine.extras import optional
 from .drawing import Drawer
 
 _Parameters = dict[str, np.ndarray]

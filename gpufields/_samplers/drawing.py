@@ -9,17 +9,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._arguments import checks
-from .._arguments.types import ArrayLike, Integer, Seed, Sharding
-from .._arrays import Array, LibraryArray, Shape, as_real_array, is_traced, itemsize, library
-from .._arrays.parameters import Sources, is_live
-from .._arrays.tree import Children, Structure, arrays
 from .._backends.maps import Adjoint, FieldMap
+from .._domains.irregular import Domain
+from .._domains.labels import plain_fields
 from .._embedding.report import Report
-from .._geometry.irregular import Domain
-from .._geometry.labels import plain_fields
-from .._noise.seeds import key_of, open_stream
-from .._noise.stream import Given, Source, Stream
+from .._operators.noise.seeds import key_of, open_stream
+from .._operators.noise.stream import Given, Source, Stream
+from .._support.arguments import checks
+from .._support.arguments.types import ArrayLike, Integer, Seed, Sharding
+from .._support.arrays import Array, LibraryArray, Shape, as_real_array, is_traced, itemsize, library
+from .._support.arrays.parameters import Sources, is_live
+from .._support.arrays.tree import Children, Structure, arrays
 from . import compiling
 from .mean import Mean, Variance
 from .placed import Arguments, Placed

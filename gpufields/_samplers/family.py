@@ -9,20 +9,20 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from .._arguments import checks
-from .._arguments.types import ArrayLike, BackendLike, Device, DType, Integer, Seed, Sharding
-from .._arrays import Array, LibraryArray, Namespace, Shape, is_traced, to_numpy
-from .._arrays.tree import Children, Structure
 from .._backends.maps import Adjoint, Covariance, FieldMap
+from .._domains.grid import Grid, checked_grid
 from .._embedding.options import checked_tol
-from .._families.function import BoundedFunction
-from .._families.parametric import Parametric, working_dtype
-from .._families.planning import plan_family
-from .._families.spectra import is_spectral, plan_spectra, spectra_at
-from .._geometry.grid import Grid, checked_grid
 from .._models.base import Model
-from .._noise.seeds import key_of
+from .._multiscale.families.function import BoundedFunction
+from .._multiscale.families.parametric import Parametric, working_dtype
+from .._multiscale.families.planning import plan_family
+from .._multiscale.families.spectra import is_spectral, plan_spectra, spectra_at
+from .._operators.noise.seeds import key_of
 from .._operators.operator import Operator
+from .._support.arguments import checks
+from .._support.arguments.types import ArrayLike, BackendLike, Device, DType, Integer, Seed, Sharding
+from .._support.arrays import Array, LibraryArray, Namespace, Shape, is_traced, to_numpy
+from .._support.arrays.tree import Children, Structure
 from . import compiling
 from .dask import lazy_fields
 from .drawing import Drawer

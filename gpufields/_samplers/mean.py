@@ -6,8 +6,13 @@ from typing import Self, TypeAlias
 
 import numpy as np
 
-from .._arguments import checks
-from .._arrays import (
+from .._backends.maps import FieldMap
+from .._domains.columns import in_variable_order
+from .._domains.irregular import Domain
+from .._domains.labels import plain_fields
+from .._models.base import Variables
+from .._support.arguments import checks
+from .._support.arrays import (
     Array,
     LibraryArray,
     Precision,
@@ -21,13 +26,8 @@ from .._arrays import (
     namespace,
     to_numpy,
 )
-from .._arrays.ops import ArrayOps
-from .._arrays.parameters import is_live
-from .._backends.maps import FieldMap
-from .._geometry.columns import in_variable_order
-from .._geometry.irregular import Domain
-from .._geometry.labels import plain_fields
-from .._models.base import Variables
+from .._support.arrays.ops import ArrayOps
+from .._support.arrays.parameters import is_live
 
 #: As in `Report.variance`: one number, one per variable, or `None` if it is not known.
 Variance: TypeAlias = float | tuple[float, ...] | None

@@ -12,14 +12,14 @@ from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self, TypeAlias, Type
 import numpy as np
 
 from .. import _backends
-from .._arguments import checks
-from .._arguments.types import BACKENDS, BackendLike, Device, DType, Sharding
-from .._arrays.ops import ArrayOps
-from .._arrays.tree import PyTree
 from .._backends.base import Backend
 from .._errors import LackingError
-from .._machine import threads
 from .._models.base import Variables
+from .._support.arguments import checks
+from .._support.arguments.types import BACKENDS, BackendLike, Device, DType, Sharding
+from .._support.arrays.ops import ArrayOps
+from .._support.arrays.tree import PyTree
+from .._support.machine import threads
 
 #: The keywords of a constructor.
 Arguments: TypeAlias = dict[str, Any]

@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import checks
-from .._arrays import LibraryArray, is_traced
-from .._arrays.tree import arrays
 from .._backends.maps import FieldMap
-from .._conditioning.data import Data
-from .._conditioning.design import Solution
-from .._conditioning.layout import DataLayout
-from .._conditioning.locators import locator_for
-from .._conditioning.mean import check_zero_mean
+from .._data.conditioning.data import Data
+from .._data.conditioning.design import Solution
+from .._data.conditioning.layout import DataLayout
+from .._data.conditioning.locators import locator_for
+from .._data.conditioning.mean import check_zero_mean
 from .._embedding.problem import Problem
 from .._operators.components import Anchored
+from .._support.arguments import checks
+from .._support.arrays import LibraryArray, is_traced
+from .._support.arrays.tree import arrays
 from .base import BaseSampler
 from .drawing import field_map_of
 from .mean import check_resolution

@@ -5,8 +5,18 @@ from __future__ import annotations
 from dataclasses import asdict, replace
 from typing import ClassVar, TypedDict, Unpack
 
-from .._arguments import checks
-from .._arguments.types import (
+from .._data.conditioning.design import Solution
+from .._data.inference.fitted import FittedModel, model_and_mean
+from .._domains.grid import Grid
+from .._domains.irregular import Domain, checked_domain, numbered
+from .._domains.points import Points
+from .._embedding.irregular import problem_for
+from .._embedding.options import Options
+from .._models.base import ModelLike, traced_parameters, variables_of
+from .._operators.cluster import Cluster
+from .._planner.assembly import law_of
+from .._support.arguments import checks
+from .._support.arguments.types import (
     ArrayLike,
     BackendLike,
     Device,
@@ -19,18 +29,8 @@ from .._arguments.types import (
     Seed,
     Sharding,
 )
-from .._arrays import LibraryArray, itemsize
-from .._conditioning.design import Solution
-from .._embedding.irregular import problem_for
-from .._embedding.options import Options
-from .._geometry.grid import Grid
-from .._geometry.irregular import Domain, checked_domain, numbered
-from .._geometry.points import Points
-from .._inference.fitted import FittedModel, model_and_mean
-from .._machine import threads
-from .._models.base import ModelLike, traced_parameters, variables_of
-from .._operators.cluster import Cluster
-from .._planner.laws import law_of
+from .._support.arrays import LibraryArray, itemsize
+from .._support.machine import threads
 from . import compiling
 from .base import BaseSampler
 from .conditional import ConditionalSampler, conditioned

@@ -5,10 +5,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._arrays import LibraryArray, Shape, is_traced, library
-from .._arrays.libraries import jax_in_float64
-from .._arrays.tree import Children, PyTree, Structure, map_arrays
 from .._backends.maps import FieldMap
+from .._support.arrays import LibraryArray, Shape, is_traced, library
+from .._support.arrays.libraries import jax_in_float64
+from .._support.arrays.tree import Children, PyTree, Structure, map_arrays
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,8 +9,16 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from .._arguments import checks
-from .._arguments.types import (
+from .._domains.grid import Grid
+from .._embedding.options import checked_tol
+from .._embedding.report import Report
+from .._models.base import Model, ModelLike, checked_model
+from .._multiscale.unbounded import windows
+from .._multiscale.unbounded.pyramids import EXTENT, UnboundedPlan, check_model, design
+from .._multiscale.unbounded.tiles import boxes_of, work_bytes
+from .._operators.noise.seeds import key_of, open_stream
+from .._support.arguments import checks
+from .._support.arguments.types import (
     BackendLike,
     Device,
     DType,
@@ -20,18 +28,10 @@ from .._arguments.types import (
     Seed,
     Sharding,
 )
-from .._arrays import Array, LibraryArray, Shape, is_traced, itemsize, to_numpy
-from .._arrays.host import HOST
-from .._arrays.tree import Children, Structure
-from .._embedding.options import checked_tol
-from .._embedding.report import Report
-from .._geometry.grid import Grid
-from .._machine.cache import CACHE, Key
-from .._models.base import Model, ModelLike, checked_model
-from .._noise.seeds import key_of, open_stream
-from .._unbounded import windows
-from .._unbounded.pyramids import EXTENT, UnboundedPlan, check_model, design
-from .._unbounded.tiles import boxes_of, work_bytes
+from .._support.arrays import Array, LibraryArray, Shape, is_traced, itemsize, to_numpy
+from .._support.arrays.host import HOST
+from .._support.arrays.tree import Children, Structure
+from .._support.machine.cache import CACHE, Key
 from . import compiling
 from .dask import lazy_window
 from .mean import Mean, check_resolution

@@ -71,7 +71,7 @@ def test_every_model(name):
 
 
 @pytest.mark.sweep
-@pytest.mark.parametrize("method", gf._arguments.types.METHODS)
+@pytest.mark.parametrize("method", gf._support.arguments.types.METHODS)
 def test_every_method(method, capsys):
     flags = (
         "--model exponential --length 9 4 --angle -5e-1 --nugget 0.1 --shape 9 8 --spacing 0.5 --mean -1e1"
@@ -167,7 +167,7 @@ def test_data_that_arrive_during_a_run_are_kept(monkeypatch):
 
 def test_zarr_chunks_that_span_batches(monkeypatch):
     monkeypatch.setattr(gf._samplers.drawing, "_BATCH_BYTES", 7 * 8 * GRID.size)
-    monkeypatch.setattr(gf._output.stores, "_LEAST_CHUNK", 3 * GRID.size)
+    monkeypatch.setattr(gf._io.writing.stores, "_LEAST_CHUNK", 3 * GRID.size)
     assert sample(f"{BASE} --seed 0 --count 20 -o z.zarr") == 0
     assert_close(zarr.open_array("z.zarr/field")[:], gf.sample(MODEL, GRID, 0, 20), 0)
 

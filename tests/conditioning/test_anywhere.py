@@ -11,7 +11,7 @@ from oracles import TILTED, assert_close
 from scipy.interpolate import RegularGridInterpolator
 
 import gpufields as gf
-from gpufields._conditioning import off_grid
+from gpufields._data.conditioning import off_grid
 
 LINE, PLANE = gf.Grid(40, 0.5, 100), gf.Grid((9, 7), (1, 1.5), (3, -2))
 NUGGET = gf.Nugget(variance=0.1)

@@ -136,6 +136,6 @@ def test_the_mean_is_exact_for_rounded_data_under_a_smooth_model(unknown_mean, m
     mean, variance = posterior.predict(targets)
     assert_close(posterior.mean, mean, 2e-6)
     assert abs((posterior.sample(0) - mean) / np.sqrt(variance + 1e-10)).max() < 5
-    monkeypatch.setattr(gf._conditioning.correction, "_MAX_EVALUATIONS", 10**6)
+    monkeypatch.setattr(gf._data.conditioning.correction, "_MAX_EVALUATIONS", 10**6)
     with pytest.raises(ValueError, match="off by .*e-03.*rougher than the model near row.*error_variance"):
         posterior.with_values(values)

@@ -33,7 +33,7 @@ def test_errors_are_as_stated(model, options, solver):
     prior = gf.Sampler(model, GRID)
     raster = cloudy((*prior.shape[:-2], *np.floor_divide(GRID.shape, options.get("block", 1))))
     posterior = prior.condition_on_raster(raster, **options)
-    exact = gf._conditioning.variance.variance_map
+    exact = gf._data.conditioning.variance.variance_map
     exact = [
         exact(posterior._design.system, k, posterior._data.layout.drift_on_grid, False)
         for k in range(len(prior.variables) or 1)

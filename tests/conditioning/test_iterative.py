@@ -9,7 +9,7 @@ from conditioning.observing import with_gaps
 from oracles import TILTED, assert_close, needs_posix, run_python
 
 import gpufields as gf
-from gpufields._conditioning.iterative import gradients
+from gpufields._data.conditioning.iterative import conjugate_gradients
 
 only_iterative = pytest.mark.parametrize("solver", ["iterative"], indirect=True)
 GRID, RASTER = gf.Grid((8, 6)), with_gaps((8, 6))
@@ -17,7 +17,7 @@ GRID, RASTER = gf.Grid((8, 6)), with_gaps((8, 6))
 
 def steps_of(job, monkeypatch):
     ticks = []
-    monkeypatch.setattr(gradients.progress, "tick", lambda: ticks.append(1))
+    monkeypatch.setattr(conjugate_gradients.progress, "tick", lambda: ticks.append(1))
     job()
     return len(ticks)
 
@@ -103,7 +103,7 @@ def test_a_solve_that_fails_is_an_error(solver, backend, monkeypatch):
     prior = gf.Sampler(TILTED, GRID, **backend)
     posterior = prior.condition_on_raster(RASTER)
     assert np.isnan(gf.to_numpy(posterior.from_noise(np.full(posterior.noise_size, np.nan)))).all()
-    monkeypatch.setattr(gradients, "MOST_STEPS", 1)
+    monkeypatch.setattr(conjugate_gradients, "MOST_STEPS", 1)
     jax.clear_caches()
     for job in lambda: posterior.sample(0), lambda: posterior.mean, lambda: prior.condition_on_raster(RASTER):
         with pytest.raises(ValueError, match="did not converge.*error_variance"):
@@ -115,9 +115,9 @@ def test_a_solve_that_fails_is_an_error(solver, backend, monkeypatch):
 
 def test_a_dense_factor_takes_over_where_it_fits(monkeypatch):
     expected = gf.Sampler(TILTED, GRID).condition_on_raster(RASTER).sample(0)
-    monkeypatch.setattr(gradients, "MOST_STEPS", 1)
-    monkeypatch.setattr(gf._conditioning.design, "_FEW_SITES", 0)
-    monkeypatch.setattr(gf._conditioning.kriging, "seconds_for", lambda _: np.inf)
+    monkeypatch.setattr(conjugate_gradients, "MOST_STEPS", 1)
+    monkeypatch.setattr(gf._data.conditioning.design, "_FEW_SITES", 0)
+    monkeypatch.setattr(gf._data.conditioning.kriging, "seconds_for", lambda _: np.inf)
     assert steps_of(lambda: gf.Sampler(TILTED, GRID).condition_on_raster(RASTER), monkeypatch) == 1
     posterior = gf.Sampler(TILTED, GRID).condition_on_raster(RASTER)
     assert "conjugate" not in str(posterior.report)

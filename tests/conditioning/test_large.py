@@ -12,7 +12,7 @@ from conditioning.kriging import flat_points, krige
 from oracles import TILTED, assert_close, needs_posix, run_python
 
 import gpufields as gf
-from gpufields._conditioning import design, off_grid
+from gpufields._data.conditioning import design, off_grid
 
 pytestmark = pytest.mark.slow
 NUGGET = gf.Nugget(variance=0.1)

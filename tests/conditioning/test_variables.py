@@ -9,7 +9,7 @@ from oracles import TILTED, assert_close, implied
 from releases import cases
 
 import gpufields as gf
-from gpufields._conditioning import off_grid
+from gpufields._data.conditioning import off_grid
 
 GRID, NAN = gf.Grid((6, 4), (1, 1.5)), np.nan
 METALS = gf.Coregional(

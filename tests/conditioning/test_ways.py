@@ -10,9 +10,9 @@ from conditioning.test_anywhere import LINE, NUGGET, PLANE, awkward_data, check
 from oracles import assert_close
 
 import gpufields as gf
-from gpufields._conditioning import off_grid
-from gpufields._conditioning.kernel import KrigingCovariance
-from gpufields._conditioning.off_grid.request import Request
+from gpufields._data.conditioning import off_grid
+from gpufields._data.conditioning.kernel import KrigingCovariance
+from gpufields._data.conditioning.off_grid.request import Request
 from gpufields._embedding import matrices
 from gpufields._embedding.plan import Rejected
 

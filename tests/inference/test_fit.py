@@ -8,7 +8,7 @@ import scipy.stats
 from oracles import assert_close
 
 import gpufields as gf
-from gpufields._inference.fitting import stages
+from gpufields._data.inference.fitting import stages
 
 TRUTH = gf.Exponential(length=12, variance=3) + gf.Nugget(variance=0.4)
 KINDS = gf.Exponential() + gf.Nugget()

@@ -9,7 +9,7 @@ from oracles import TILTED, assert_close, implied, lags
 from scipy.stats import multivariate_normal
 
 import gpufields as gf
-from gpufields._inference import likelihood
+from gpufields._data.inference import likelihood
 
 GRID, RING = gf.Grid((7, 6), (1, 1.5)), gf.Grid((8, 5), periodic=True)
 POINTS = np.random.default_rng(0).uniform(0, 9, (30, 2))

@@ -112,9 +112,9 @@ def test_the_plot_shows_the_bins_and_the_model():
 
 
 def test_far_pairs_are_not_visited(monkeypatch):
-    visited, sums = [], gf._inference.variograms.Bins.sums
+    visited, sums = [], gf._data.inference.variograms.Bins.sums
     monkeypatch.setattr(
-        gf._inference.variograms.Bins, "sums", lambda *args: visited.append(args[-1].size) or sums(*args)
+        gf._data.inference.variograms.Bins, "sums", lambda *args: visited.append(args[-1].size) or sums(*args)
     )
     points = np.random.default_rng(0).random((40_000, 2))
     found = empirical_variogram(points, points[:, 0], max_lag=0.004)
@@ -127,6 +127,6 @@ def test_long_work_shows_a_bar_unless_told_not_to(monkeypatch, capsys):
         empirical_variogram(np.arange(count), np.sin(np.arange(count)), **options)
         return "variogram" in capsys.readouterr().err
 
-    monkeypatch.setattr(gf._inference.variograms, "_LONG_PAIRS", 10_000)
+    monkeypatch.setattr(gf._data.inference.variograms, "_LONG_PAIRS", 10_000)
     assert has_bar(500) and has_bar(50, progress=True)
     assert not has_bar(50) and not has_bar(500, progress=False)

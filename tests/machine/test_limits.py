@@ -13,7 +13,7 @@ import threadpoolctl
 from oracles import needs_posix
 
 import gpufields as gf
-from gpufields._machine import cgroups, memory, threads
+from gpufields._support.machine import cgroups, memory, threads
 
 MIB = 2**20
 #: The lines of /proc/self/cgroup, the mounted group and how it is mounted, and the files below the mount.

@@ -196,7 +196,9 @@ def test_auto_takes_the_cheapest(model, shape, method):
 
 
 def test_auto_computes_nothing_that_it_has_costed_out(monkeypatch, empty_cache):
-    monkeypatch.setattr(gf._methods.standard, "build", lambda *_: pytest.fail("built a dearer candidate"))
+    monkeypatch.setattr(
+        gf._embedding.papers.standard, "build", lambda *_: pytest.fail("built a dearer candidate")
+    )
     assert gf.Sampler(gf.Matern(nu=2.5, length=1000), gf.Grid((1000, 1000))).report.method == "split"
 
 
@@ -219,8 +221,8 @@ def test_the_first_dependent_field_is_the_ordinary_one(backend):
 
 @pytest.mark.parametrize("method", ["standard", "intrinsic"])
 def test_dependent_fields_against_the_oracle(method):
-    from gpufields._noise.stream import Given
     from gpufields._operators.cluster import Cluster
+    from gpufields._operators.noise.stream import Given
 
     grid = gf.Grid((4, 3))
     sampler = gf.Sampler(gf.Exponential(length=3), grid, method=method, torus=15)

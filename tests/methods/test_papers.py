@@ -7,12 +7,12 @@ import pytest
 from oracles import assert_close
 
 import gpufields as gf
-from gpufields._arrays.host import HOST
 from gpufields._embedding.options import Options
+from gpufields._embedding.papers import cutoff, intrinsic
 from gpufields._embedding.problem import Problem
 from gpufields._embedding.truncation import Truncation
-from gpufields._methods import cutoff, intrinsic
 from gpufields._models.base import terms_of
+from gpufields._support.arrays.host import HOST
 
 ROOT_EXPONENTIAL, UNIT_DIAGONAL = gf.PoweredExponential(alpha=0.5), gf.Grid((257, 257), 2**-0.5 / 256)
 

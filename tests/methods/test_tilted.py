@@ -15,7 +15,7 @@ from oracles import (
 
 import gpufields as gf
 from gpufields._models.base import terms_of
-from gpufields._noise.stream import Given
+from gpufields._operators.noise.stream import Given
 from gpufields._operators.sheared import ShearedWaves
 from gpufields._planner.search import _methods
 

@@ -7,9 +7,9 @@ import pytest
 from oracles import assert_close
 
 import gpufields as gf
-from gpufields._arrays import namespace
 from gpufields._models.mixture import Mixture, Rule
 from gpufields._models.radial import Stationary
+from gpufields._support.arrays import namespace
 
 
 @dataclass(frozen=True)

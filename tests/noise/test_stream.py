@@ -7,7 +7,7 @@ from jax.extend.random import threefry_2x32
 from oracles import assert_close
 
 import gpufields as gf
-from gpufields._noise.threefry import box_muller, threefry
+from gpufields._operators.noise.threefry import box_muller, threefry
 
 SEED, START = 0xFEDCBA9876543210, 2**32 - 1
 

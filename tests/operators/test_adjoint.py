@@ -8,11 +8,11 @@ from oracles import METHODS, REFERENCE, TILTED, assert_close, implied, operator_
 from releases import cases
 
 import gpufields as gf
-from gpufields._conditioning import off_grid
-from gpufields._noise.stream import Given, Stream
+from gpufields._data.conditioning import off_grid
 from gpufields._operators.cluster import Cluster
 from gpufields._operators.components import Components
 from gpufields._operators.factored import ByAmplitudes, Factored, factored
+from gpufields._operators.noise.stream import Given, Stream
 from gpufields._operators.operator import Operator
 from gpufields._operators.torus import Torus, half
 
@@ -115,7 +115,11 @@ def test_the_transpose_and_the_covariance(name, backend):
 
 def test_those_plans_have_every_kind_of_operator():
     def kinds(node):
-        children = gf._arrays.tree.flatten(node)[0] if isinstance(node, gf._arrays.tree.Node) else node
+        children = (
+            gf._support.arrays.tree.flatten(node)[0]
+            if isinstance(node, gf._support.arrays.tree.Node)
+            else node
+        )
         return {type(node)}.union(*map(kinds, children if isinstance(children, tuple) else ()))
 
     def subclasses(kind):
@@ -161,9 +165,9 @@ def test_a_torus_is_linear_in_its_amplitudes_too(torus, folded):
 @pytest.mark.parametrize("passes", [1, 3])
 def test_a_posteriors_covariance_is_that_of_dense_kriging(passes, monkeypatch):
     monkeypatch.setattr(off_grid, "_FEW_POINTS", 0)
-    monkeypatch.setattr(gf._conditioning.refinement, "_MOST_PASSES", passes)
-    monkeypatch.setitem(gf._conditioning.refinement._WANTED, "float64", -1)
-    monkeypatch.setattr(gf._conditioning.kriged.Solver, "usual_misfit", lambda *_: -1)
+    monkeypatch.setattr(gf._data.conditioning.refinement, "_MOST_PASSES", passes)
+    monkeypatch.setitem(gf._data.conditioning.refinement._WANTED, "float64", -1)
+    monkeypatch.setattr(gf._data.conditioning.kriged.Solver, "usual_misfit", lambda *_: -1)
     sampler = gf.Sampler(TILTED, GRID).condition(OFF, VALUES, error_variance=0.1)
     points = GRID.points().reshape(-1, 2)
     of_grid, between, of_data = (

@@ -7,7 +7,7 @@ from oracles import assert_close, implied
 from points.places import cartesian, matrix, scatter
 
 import gpufields as gf
-from gpufields._conditioning import further_points
+from gpufields._data.conditioning import further_points
 
 PLANE, MODEL = gf.Points(scatter(25)), gf.Exponential(length=0.4) + gf.Nugget(variance=0.1)
 GLOBE = gf.Globe(range(-180, 180, 60), [90, 50, 10, -35], radius=1)

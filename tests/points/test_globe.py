@@ -111,7 +111,7 @@ def along_great_circles(h):
 
 @pytest.mark.parametrize("as_points", [False, True])
 def test_a_custom_function_gets_no_distance_beyond_the_diameter(as_points, monkeypatch):
-    monkeypatch.setattr(gf._methods.points, "FEW_POINTS", 10)
+    monkeypatch.setattr(gf._multiscale.points, "FEW_POINTS", 10)
     globe = gf.Globe(range(7, 360, 20), [-90, -61, -33, 0, 33, 61])  # with many antipodes
     longitude, latitude = np.radians(globe.points().reshape(-1, 2).T)
     domain = gf.Points.on_sphere(*globe.points().reshape(-1, 2).T) if as_points else globe

@@ -273,7 +273,7 @@ def test_refusals(call, message):
 
 
 def test_too_many_points_are_refused_before_any_part_is_built(monkeypatch):
-    monkeypatch.setattr(gf._methods.points.lattice, "build", None)
+    monkeypatch.setattr(gf._multiscale.points.lattice, "build", None)
     points = gf.Points(np.random.default_rng(0).random((300_000, 3)))
     with pytest.raises(MemoryError, match="set-up on Points.*max_memory"):
         gf.Sampler(gf.Exponential(length=0.2), points, max_memory="500M")

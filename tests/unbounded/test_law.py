@@ -12,8 +12,8 @@ from oracles import assert_close
 import gpufields as gf
 from gpufields._backends.base import Backend
 from gpufields._backends.jax.ops import JaxOps
-from gpufields._noise.stream import Stream
-from gpufields._unbounded import windows
+from gpufields._multiscale.unbounded import windows
+from gpufields._operators.noise.stream import Stream
 
 
 class Supplied(Backend):

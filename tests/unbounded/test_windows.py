@@ -7,7 +7,7 @@ import pytest
 from oracles import assert_close
 
 import gpufields as gf
-from gpufields._noise.threefry import box_muller, threefry
+from gpufields._operators.noise.threefry import box_muller, threefry
 
 MODEL = gf.Exponential(length=(60, 40), angle=0.3) + gf.Nugget(variance=0.1)
 SHEARED = gf.Matern(nu=2, length=(90, 3), angle=0.5) + gf.Nugget(variance=0.1)

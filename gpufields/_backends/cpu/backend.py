@@ -4,10 +4,10 @@ import functools
 import importlib
 import warnings
 
-from ..._arguments import checks
-from ..._arrays import LibraryDevice
-from ..._arrays.host import Host
-from ..._machine import threads
+from ..._support.arguments import checks
+from ..._support.arrays import LibraryDevice
+from ..._support.arrays.host import Host
+from ..._support.machine import threads
 from ..base import Backend, DeviceInfo
 from . import switch
 

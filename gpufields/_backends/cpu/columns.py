@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import Shape
 from ..._operators.torus import Torus, half
+from ..._support.arrays import Shape
 from .fft import Complex, Schedule, VectorLines
 from .jit import Kernel
 from .matrix import AHEAD, load_block, prefetch_block, store_block, store_whole_block

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays.stencils import TAPS, Stencils
+from ..._support.arrays.stencils import TAPS, Stencils
 from .jit import Kernel, check_shape
 from .pointers import Argument, Pointer
 from .sparse import as_words

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 
-from ..._arrays import Shape
-from ..._arrays.tree import arrays
-from ..._machine.signals import postponed
+from ..._support.arrays import Shape
+from ..._support.arrays.tree import arrays
+from ..._support.machine.signals import postponed
 from . import machine, store
 from .pointers import Pointer
 from .vectors import BUILDER, DOUBLE, INDEX, SINGLE, WORD, Value, call_external, when

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._arrays import Shape
-from ..._arrays.host import HOST
-from ..._noise.stream import Given, Source
+from ..._operators.noise.stream import Given, Source
 from ..._operators.torus import Torus
+from ..._support.arrays import Shape
+from ..._support.arrays.host import HOST
 from . import fft, long_lines, noise, rows
 from .output import Output
 from .tasks import in_runs

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._noise.stream import Source, Stream
+from ..._operators.noise.stream import Source, Stream
 from ..._operators.torus import Torus
 from .. import butterflies
 from . import fft, matrix, rows

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..._machine.cache import CACHE
+from ..._support.machine.cache import CACHE
 from . import fft
 from .fft import Complex, VectorLines
 from .pointers import CACHE_LINE, Pointer, end_streaming

@@ -6,10 +6,10 @@ import math
 import numpy as np
 from llvmlite import ir
 
-from ..._arrays import Precision
-from ..._noise.lattice import NoiseLines
-from ..._noise.stream import Source, Stream, blocks_for
-from ..._noise.threefry import threefry, turn_series
+from ..._operators.noise.lattice import NoiseLines
+from ..._operators.noise.stream import Source, Stream, blocks_for
+from ..._operators.noise.threefry import threefry, turn_series
+from ..._support.arrays import Precision
 from .fft import Complex, complex_dtype
 from .jit import Kernel
 from .pointers import Pointer

@@ -10,9 +10,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._arrays import Shape
-from ..._noise.stream import Source, Stream
+from ..._operators.noise.stream import Source, Stream
 from ..._operators.torus import Torus, half
+from ..._support.arrays import Shape
 from . import columns, fft, matrix, rows
 from .noise import states_of
 from .output import Output

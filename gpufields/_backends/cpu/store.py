@@ -17,7 +17,7 @@ from pathlib import Path
 import llvmlite
 import platformdirs
 
-from ..._noise import threefry
+from ..._operators.noise import threefry
 from .. import butterflies
 from . import machine
 

@@ -3,7 +3,7 @@
 import functools
 import os
 
-from ..._arguments import checks
+from ..._support.arguments import checks
 
 _SWITCH = "GPUFIELDS_CPU_KERNELS"
 

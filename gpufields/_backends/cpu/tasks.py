@@ -5,7 +5,7 @@ import math
 import threading
 from collections.abc import Callable
 
-from ..._machine.signals import postponed
+from ..._support.machine.signals import postponed
 
 #: Values in a task: few enough for the cache, and enough that threads seldom queue for the GIL.
 BLOCK = 2**17

@@ -7,14 +7,14 @@ from types import ModuleType
 
 import numpy as np
 
-from ..._arrays import Array, LibraryArray, Precision, Shape, itemsize, precision_of
-from ..._arrays.host import Host
-from ..._arrays.stencils import Stencils
-from ..._noise.lattice import NoiseLines
-from ..._noise.stream import Given, Source, Stream
+from ..._operators.noise.lattice import NoiseLines
+from ..._operators.noise.stream import Given, Source, Stream
 from ..._operators.operator import Operator
 from ..._operators.smooth import LastProduct, Smooth
 from ..._operators.torus import Torus
+from ..._support.arrays import Array, LibraryArray, Precision, Shape, itemsize, precision_of
+from ..._support.arrays.host import Host
+from ..._support.arrays.stencils import Stencils
 from ..base import Drawable
 from ..fusion import Fusable, fusable
 from . import interpolation, lines, noise, passes, sparse, store, uncovered

@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.fft
 
-from ..._arrays import cut
-from ..._noise.stream import Source
+from ..._operators.noise.stream import Source
 from ..._operators.torus import Torus, half
+from ..._support.arrays import cut
 from . import noise
 
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import cupy
 
-from ..._arrays import LibraryArray, total
 from ..._operators.axes import Panels
 from ..._operators.smooth import Smooth
+from ..._support.arrays import LibraryArray, total
 from . import levels
 from .launch import NULL
 from .ops import CudaOps

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import cupy
 import numpy as np
 
-from ..._arrays import LibraryArray, Shape
-from ..._noise.stream import Source, Stream
+from ..._operators.noise.stream import Source, Stream
 from ..._operators.torus import Torus, half
+from ..._support.arrays import LibraryArray, Shape
 from .addends import Addends
 from .launch import NULL, TILE, launch, three_sides, u32, u64
 from .noise import BLOCKS_PER_THREAD, row_arguments, seed_arguments, with_unit_stride

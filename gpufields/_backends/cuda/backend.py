@@ -7,16 +7,16 @@ from collections.abc import Callable, Iterator
 
 import cupy
 
-from ..._arguments import checks
-from ..._arrays import LibraryArray, LibraryDevice, Precision, itemsize
 from ..._errors import BackendUnavailableError
-from ..._machine.memory import format_bytes
-from ..._noise.lattice import NoiseLines
-from ..._noise.stream import Given, Source, Stream
 from ..._operators.axes import Panels
+from ..._operators.noise.lattice import NoiseLines
+from ..._operators.noise.stream import Given, Source, Stream
 from ..._operators.operator import Operator
 from ..._operators.smooth import Smooth
 from ..._operators.torus import Torus
+from ..._support.arguments import checks
+from ..._support.arrays import LibraryArray, LibraryDevice, Precision, itemsize
+from ..._support.machine.memory import format_bytes
 from ..base import Backend, DeviceInfo, Drawable
 from ..fusion import Fusable, fusable
 from ..maps import FieldMap

@@ -1,4 +1,4 @@
-// What the kernels share, such as the noise stream of _noise/threefry.py. The loader defines `Real`.
+// What the kernels share, such as the noise stream of _operators/noise/threefry.py. The loader defines `Real`.
 
 #define INLINE __device__ __forceinline__
 typedef unsigned int u32;

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import cupy
 import numpy as np
 
-from ..._arrays import LibraryArray
 from ..._errors import SizeLimitError
+from ..._support.arrays import LibraryArray
 from . import install
 
 _LONGEST_SIDE = 2**31 - 1

@@ -15,8 +15,8 @@ from ctypes import byref, c_int, c_size_t, c_void_p
 import cupy
 from cupy.cuda import cufft
 
-from ..._arrays import LibraryArray, Shape
-from ..._machine.cache import CACHE
+from ..._support.arrays import LibraryArray, Shape
+from ..._support.machine.cache import CACHE
 from . import graphs
 
 #: The most plans that are kept. Each holds its twiddle factors on the device.

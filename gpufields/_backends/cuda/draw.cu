@@ -15,7 +15,7 @@ extern "C" __global__ void gpufields_normals(
   }
 }
 
-// Step `i` of a `Run` of _noise/lattice.py, under one of the keys so far; before the first axis, under the root.
+// Step `i` of a `Run` of _operators/noise/lattice.py, under one of the keys so far; before the first axis, under the root.
 __device__ __forceinline__ Words lattice_step(u32 i, const Words* keys, u64 root, u64 first, u32 steps, u32 period,
                                               u32 shift) {
   const u32 line = i / steps;

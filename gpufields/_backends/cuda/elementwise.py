@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import cupy
 import numpy as np
 
-from ..._arrays import LibraryArray
+from ..._support.arrays import LibraryArray
 
 _C_TYPES = {"bool": "bool", "float32": "float", "float64": "double"}
 

@@ -15,7 +15,7 @@ from ctypes import byref, c_int, c_int64, c_uint, c_uint64, c_void_p
 
 import cupy
 
-from ..._machine.cache import CACHE
+from ..._support.machine.cache import CACHE
 from .arena import Arena
 
 #: CU_USER_OBJECT_NO_DESTRUCTOR_SYNC, the only flag that a user object may have.

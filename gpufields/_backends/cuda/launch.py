@@ -11,8 +11,8 @@ from importlib import resources
 import cupy
 import numpy as np
 
-from ..._arrays import Precision, Shape
-from ..._arrays.stencils import TAPS
+from ..._support.arrays import Precision, Shape
+from ..._support.arrays.stencils import TAPS
 
 u32, u64 = np.uint32, np.uint64
 #: A null pointer, or an unused 64-bit number, as a kernel's argument.

@@ -12,11 +12,11 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import cupy
 
-from ..._arrays import LibraryArray
-from ..._arrays.tree import Node
-from ..._noise.stream import Source, Stream
 from ..._operators.axes import Panels, apply_maps
+from ..._operators.noise.stream import Source, Stream
 from ..._operators.smooth import Dense, Smooth, Waves, share_out
+from ..._support.arrays import LibraryArray
+from ..._support.arrays.tree import Node
 from . import cublas, graphs, noise
 from .launch import TILE, launch, u32, u64
 from .ops import CudaOps

@@ -9,8 +9,8 @@ import cupy
 from cupy.cuda import runtime
 
 from ..._errors import SizeLimitError
-from ..._machine.cache import CACHE
-from ..._machine.memory import UNCHECKED_BYTES, Memory, host_free_bytes
+from ..._support.machine.cache import CACHE
+from ..._support.machine.memory import UNCHECKED_BYTES, Memory, host_free_bytes
 from . import graphs, install
 from .arena import underlying
 

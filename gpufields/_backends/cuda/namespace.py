@@ -11,7 +11,7 @@ import array_api_compat.cupy
 import cupy
 import numpy as np
 
-from ..._arrays import LibraryArray, cut
+from ..._support.arrays import LibraryArray, cut
 
 #: The most arrays that CuPy joins without tables.
 _MAX_JOINED = 8

@@ -3,9 +3,9 @@
 import cupy
 import numpy as np
 
-from ..._arrays import LibraryArray, Precision
-from ..._noise.lattice import NoiseLines, Run
-from ..._noise.stream import Stream, blocks_for
+from ..._operators.noise.lattice import NoiseLines, Run
+from ..._operators.noise.stream import Stream, blocks_for
+from ..._support.arrays import LibraryArray, Precision
 from .launch import NULL, launch, u32, u64
 
 #: A thread makes several blocks of two normals, to share out the cost of the field's key.

@@ -8,11 +8,11 @@ from types import SimpleNamespace
 import cupy
 import numpy as np
 
-from ..._arrays import LibraryArray, Precision, Shape, to_numpy
-from ..._arrays.fusing import FUSERS
-from ..._arrays.ops import ArrayOps
-from ..._arrays.stencils import Stencils
 from ..._errors import SizeLimitError
+from ..._support.arrays import LibraryArray, Precision, Shape, to_numpy
+from ..._support.arrays.fusing import FUSERS
+from ..._support.arrays.ops import ArrayOps
+from ..._support.arrays.stencils import Stencils
 from . import cublas, elementwise, graphs, namespace
 from .launch import PARCEL, launch, three_sides
 from .memory import CudaMemory

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import cupy
 
-from ..._arrays import LibraryArray
+from ..._support.arrays import LibraryArray
 
 
 def pairs(side: int, length: float) -> Callable[[], LibraryArray]:

@@ -5,9 +5,9 @@ import math
 import cupy
 import numpy as np
 
-from ..._arrays import LibraryArray, Shape, pad
-from ..._arrays.fft import Transforms
 from ..._errors import SizeLimitError
+from ..._support.arrays import LibraryArray, Shape, pad
+from ..._support.arrays.fft import Transforms
 from . import install
 
 #: One call takes at most this many points, its batch included: the plans count in 32 bits.

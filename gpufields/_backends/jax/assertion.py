@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from ..._arrays import LibraryArray
+from ..._support.arrays import LibraryArray
 
 _ASSERT = Primitive("gpufields_assert")
 

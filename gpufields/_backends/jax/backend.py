@@ -15,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
-from ..._arguments import checks
-from ..._arguments.types import Sharding
-from ..._arrays import Array, LibraryDevice, Shape, is_traced, itemsize, precision_of, tree
-from ..._arrays.tree import Tree
 from ..._errors import BackendUnavailableError
-from ..._noise.stream import Given, Source, Stream
+from ..._operators.noise.stream import Given, Source, Stream
 from ..._operators.operator import Operator
+from ..._support.arguments import checks
+from ..._support.arguments.types import Sharding
+from ..._support.arrays import Array, LibraryDevice, Shape, is_traced, itemsize, precision_of, tree
+from ..._support.arrays.tree import Tree
 from ..base import Backend, DeviceInfo, Drawable
 from ..fusion import fusable
 from ..maps import Adjoint, Covariance, FieldMap, Normals

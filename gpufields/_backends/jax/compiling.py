@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 
-from ..._machine.cache import CACHE
-from ..._machine.memory import release_free_memory
+from ..._support.machine.cache import CACHE
+from ..._support.machine.memory import release_free_memory
 
 _COMPILED: list[Any] = []
 

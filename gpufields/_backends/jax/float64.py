@@ -13,8 +13,8 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-from ..._arrays import LibraryArray
-from ..._arrays.tree import Tree
+from ..._support.arrays import LibraryArray
+from ..._support.arrays.tree import Tree
 
 #: The number 0, which cannot be lowered for a TPU.
 _ZERO_OFF_TPU = Primitive("gpufields_zero_off_tpu")

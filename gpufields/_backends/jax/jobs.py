@@ -11,10 +11,10 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 
-from ..._arrays import LibraryArray, Shape
-from ..._arrays.tree import map_arrays
 from ..._errors import BackendUnavailableError
-from ..._noise.stream import Source
+from ..._operators.noise.stream import Source
+from ..._support.arrays import LibraryArray, Shape
+from ..._support.arrays.tree import map_arrays
 from ..base import Drawable
 from ..cpu import switch
 from . import ffi

@@ -9,8 +9,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..._arrays import Shape, itemsize
-from ..._machine.memory import advise_huge_pages
+from ..._support.arrays import Shape, itemsize
+from ..._support.machine.memory import advise_huge_pages
 from ..cpu.backend import open_backend
 from . import ffi, jobs
 

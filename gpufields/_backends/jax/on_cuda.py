@@ -12,8 +12,8 @@ import cupy
 import jax
 import numpy as np
 
-from ..._arrays import LibraryArray, Shape, itemsize
-from ..._noise.stream import Stream
+from ..._operators.noise.stream import Stream
+from ..._support.arrays import LibraryArray, Shape, itemsize
 from ..chunks import balanced
 from ..cuda.arena import Arena
 from ..cuda.backend import CudaBackend, fft_switch, open_backend

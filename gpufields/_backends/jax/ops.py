@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
 
-from ..._arrays import Array, LibraryArray, LibraryDevice, Precision, Shape, is_traced, to_numpy
-from ..._arrays.libraries import with_tensors_if_needed
-from ..._arrays.ops import ArrayOps
-from ..._arrays.tree import Tree, arrays
 from ..._errors import SizeLimitError
-from ..._machine.memory import Memory
+from ..._support.arrays import Array, LibraryArray, LibraryDevice, Precision, Shape, is_traced, to_numpy
+from ..._support.arrays.libraries import with_tensors_if_needed
+from ..._support.arrays.ops import ArrayOps
+from ..._support.arrays.tree import Tree, arrays
+from ..._support.machine.memory import Memory
 from .assertion import zero_if
 from .compiling import jit
 from .float64 import in_float64, number_in_float64, off_tpu

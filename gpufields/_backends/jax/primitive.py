@@ -17,11 +17,11 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 
-from ..._arrays import LibraryArray, total
-from ..._arrays.tree import arrays
-from ..._noise.stream import Given, Source, Stream
 from ..._operators.factored import ByAmplitudes, factored
+from ..._operators.noise.stream import Given, Source, Stream
 from ..._operators.torus import stored_shape
+from ..._support.arrays import LibraryArray, total
+from ..._support.arrays.tree import arrays
 from ..base import Backend, Drawable
 from ..fusion import fusable
 from ..maps import Adjoint, Covariance, FieldMap

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import NamedSharding, PartitionSpec
 
-from ..._arrays import Array, Shape
-from ..._noise.stream import Source, Stream
+from ..._operators.noise.stream import Source, Stream
+from ..._support.arrays import Array, Shape
 from ..base import Backend, Drawable
 from ..chunks import balanced
 from .compiling import jit

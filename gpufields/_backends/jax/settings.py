@@ -7,10 +7,10 @@ from typing import NamedTuple, TypeVar, cast
 
 import jax
 
-from ..._arrays import LibraryArray
-from ..._noise.stream import Source
 from ..._operators.factored import ByAmplitudes
+from ..._operators.noise.stream import Source
 from ..._operators.operator import Operator
+from ..._support.arrays import LibraryArray
 from ..base import Backend, Drawable
 from ..chunks import MOST_FIELDS
 from ..fusion import fusable

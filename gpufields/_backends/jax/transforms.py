@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from ..._arrays import LibraryArray, Shape, along, cut, pad
-from ..._arrays.fft import Transforms
 from ..._errors import SizeLimitError
+from ..._support.arrays import LibraryArray, Shape, along, cut, pad
+from ..._support.arrays.fft import Transforms
 from .compiling import jit
 
 #: From this many elements on, batch included, XLA on a GPU has returned transforms with a wrong scale.

@@ -6,12 +6,12 @@ from typing import Any
 
 import torch
 
-from ..._arrays import LibraryArray, is_abstract
-from ..._arrays.tree import Tree, arrays, map_arrays
-from ..._noise.stream import Given, Source
 from ..._operators.components import Components, balanced, unanchored
 from ..._operators.factored import ByAmplitudes, factored
+from ..._operators.noise.stream import Given, Source
 from ..._operators.torus import Torus
+from ..._support.arrays import LibraryArray, is_abstract
+from ..._support.arrays.tree import Tree, arrays, map_arrays
 from ..base import Backend
 from ..maps import Adjoint, Covariance, FieldMap
 

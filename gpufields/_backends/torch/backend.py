@@ -5,11 +5,11 @@ from typing import Any
 
 import torch
 
-from ..._arrays import LibraryArray, LibraryDevice, Precision, is_traced, precision_of
-from ..._arrays.tree import arrays
 from ..._errors import BackendUnavailableError
-from ..._noise.stream import Given, Source, Stream
+from ..._operators.noise.stream import Given, Source, Stream
 from ..._operators.operator import Operator
+from ..._support.arrays import LibraryArray, LibraryDevice, Precision, is_traced, precision_of
+from ..._support.arrays.tree import arrays
 from ..base import Backend, DeviceInfo, Drawable
 from ..cpu.switch import kernel_obstacle
 from ..fusion import fusable

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..._arrays import LibraryArray, LibraryDevice, LibraryDType, Shape
-from ..._arrays.libraries import TORCH_TRACER_MESSAGE
-from ..._arrays.tree import flatten, map_arrays, unflatten
+from ..._support.arrays import LibraryArray, LibraryDevice, LibraryDType, Shape
+from ..._support.arrays.libraries import TORCH_TRACER_MESSAGE
+from ..._support.arrays.tree import flatten, map_arrays, unflatten
 
 #: What the graphs refer to, for as long as something else does.
 _SAMPLERS: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()

@@ -7,8 +7,8 @@ from typing import Any
 
 import torch
 
-from ..._arrays import LibraryArray, LibraryDevice, tree
 from ..._errors import BackendUnavailableError
+from ..._support.arrays import LibraryArray, LibraryDevice, tree
 from ..base import Backend
 from ..cpu.backend import open_backend as open_cpu
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import cupy
 import torch
 
-from ..._arrays import LibraryArray, LibraryDevice
+from ..._support.arrays import LibraryArray, LibraryDevice
 from ..cuda.backend import open_backend
 from ..cuda.memory import CudaMemory
 from ..cuda.ops import foreign_stream

@@ -10,7 +10,8 @@ import array_api_compat.torch
 import numpy as np
 import torch
 
-from ..._arrays import (
+from ..._errors import SizeLimitError
+from ..._support.arrays import (
     Array,
     LibraryArray,
     LibraryDevice,
@@ -21,11 +22,10 @@ from ..._arrays import (
     library,
     to_numpy,
 )
-from ..._arrays.fft import Transforms
-from ..._arrays.libraries import refuse_torch_tracers, with_tensors_if_needed
-from ..._arrays.ops import ArrayOps
-from ..._errors import SizeLimitError
-from ..._machine.memory import Memory
+from ..._support.arrays.fft import Transforms
+from ..._support.arrays.libraries import refuse_torch_tracers, with_tensors_if_needed
+from ..._support.arrays.ops import ArrayOps
+from ..._support.machine.memory import Memory
 
 T = TypeVar("T")
 

@@ -11,8 +11,8 @@ from gpufields._backends.cpu import columns, fft, lines, passes, rows
 from gpufields._backends.cpu.matmul import matmul
 from gpufields._backends.cpu.output import output_to
 from gpufields._backends.cpu.tuned import TunedBackend
-from gpufields._noise.stream import Given, Stream
 from gpufields._operators.components import Components
+from gpufields._operators.noise.stream import Given, Stream
 from gpufields._operators.torus import Torus, half
 
 #: Every short length; then each radix alone and mixed, on both sides of the first cache, up to the longest.

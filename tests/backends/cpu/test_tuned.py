@@ -6,7 +6,7 @@ import gpufields as gf
 from gpufields._backends.cpu.jit import Kernel
 from gpufields._backends.cpu.matmul import matmul
 from gpufields._backends.cpu.sparse import sparse_times
-from gpufields._noise.stream import Stream
+from gpufields._operators.noise.stream import Stream
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

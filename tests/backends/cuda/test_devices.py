@@ -155,7 +155,7 @@ def test_the_second_device_is_honoured_from_the_first(cupy, empty_cache):
         gf.transforms.lognormal(field, 1, 1),
         TILTED.covariance(field[:, :2]),
     ]
-    assert {x.device.id for x in (*results, *gf._arrays.tree.arrays(second))} == {1}
+    assert {x.device.id for x in (*results, *gf._support.arrays.tree.arrays(second))} == {1}
     assert cupy.cuda.Device().id == 0 and gf.cache_info().misses == 2
     with cupy.cuda.Device(1):
         assert first.sample(0).device.id == 0

@@ -11,7 +11,7 @@ from hostcupy import graphs, state, threads
 from oracles import REFERENCE, TILTED, assert_close, operator_of
 
 import gpufields as gf
-from gpufields._noise.stream import Given, Stream
+from gpufields._operators.noise.stream import Given, Stream
 
 pytestmark = pytest.mark.cupy
 
@@ -49,7 +49,7 @@ def sampler_of(name, dtype="float32", **arguments):
 
 def on_host(operator):
     """The device's own factors in float64, so that only the transforms differ."""
-    return gf._arrays.tree.map_arrays(lambda x: gf.to_numpy(x).astype(float), operator)
+    return gf._support.arrays.tree.map_arrays(lambda x: gf.to_numpy(x).astype(float), operator)
 
 
 def assert_matches(found, expected):

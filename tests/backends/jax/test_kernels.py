@@ -14,7 +14,7 @@ from oracles import TILTED, assert_close, needs_posix, run_python, sampler_for
 
 import gpufields as gf
 from gpufields._backends.jax import jobs, on_cpu
-from gpufields._noise.stream import Stream
+from gpufields._operators.noise.stream import Stream
 from gpufields._samplers.drawing import field_map_of
 
 SWITCH, KEY, GRID = "GPUFIELDS_JAX_KERNELS", jax.random.key(7), gf.Grid((12, 10))

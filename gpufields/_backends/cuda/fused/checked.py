@@ -12,9 +12,9 @@ from dataclasses import replace
 import cupy
 import numpy as np
 
-from ...._arrays import LibraryArray, Precision, Shape
-from ...._noise.stream import Given, Source, Stream
+from ...._operators.noise.stream import Given, Source, Stream
 from ...._operators.torus import Torus
+from ...._support.arrays import LibraryArray, Precision, Shape
 from .. import graphs, noise
 from ..addends import Addends
 from ..around_cufft import AroundCufft

@@ -4,7 +4,7 @@ import functools
 import math
 from typing import Literal, NamedTuple
 
-from ...._arrays import Precision, Shape, itemsize
+from ...._support.arrays import Precision, Shape, itemsize
 from ...butterflies import PRIMES, fewest_radices, has_only_small_primes
 
 #: The largest radix whose butterfly stays in registers.

@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 
 import cupy
 
-from ...._arrays import LibraryArray, Precision, Shape, precision_of
-from ...._noise.stream import Source, Stream
+from ...._operators.noise.stream import Source, Stream
 from ...._operators.torus import Torus
+from ...._support.arrays import LibraryArray, Precision, Shape, precision_of
 from ..addends import Addends
 from ..around_cufft import amplitude_arguments, finish
 from ..launch import NULL, NVRTC_OPTIONS, u32

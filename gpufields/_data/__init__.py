@@ -1,0 +1,1 @@
+"""Everything that starts from measurements: `conditioning` on them, and `inference` from them."""

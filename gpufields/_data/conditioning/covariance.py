@@ -1,0 +1,167 @@
+"""The covariance between places of any channels: any variables, at points or over blocks."""
+
+import functools
+import itertools
+import math
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ..._domains.grid import Grid
+from ..._embedding.problem import Problem
+from ..._models.coregional import Structure
+from ..._models.nugget import NuggetTerm
+from ..._models.terms import Lags, RadialTerm, Term, Terms
+from ..._support.arrays import Shape, along, total
+from ..._support.arrays.rows import slabs
+from ..._support.machine import threads
+from .kernel import KrigingCovariance
+from .periodic import tabulated
+from .places import Channel, Places
+
+#: In the metric no step is shorter than this share of the longest, even along an infinite length.
+_LEAST_STEP = 1e-3
+
+
+class Part(NamedTuple):
+    """A matrix over the variables, times a model of one."""
+
+    matrix: np.ndarray
+    kernel: KrigingCovariance
+
+
+@dataclass(frozen=True, eq=False)
+class DataCovariance:
+    parts: tuple[Part, ...]
+    #: These two are the grid's.
+    shape: Shape
+    periodic: tuple[bool, ...]
+    #: It maps cells to coordinates in which the model is about isotropic, and is diagonal if an axis wraps.
+    metric: np.ndarray
+    #: For each variable, the variance of the nuggets.
+    nuggets: np.ndarray
+    #: It means what it does in `Locator`.
+    resolution: float = 1.0
+    #: For each pair of channels with a block: the covariances at whole lags, and which are known so far.
+    _tables: dict[tuple[Channel, Channel], tuple[np.ndarray, np.ndarray]] = field(
+        default_factory=dict, init=False
+    )
+
+    @classmethod
+    def of(cls, problem: Problem, variables: Shape) -> Self:
+        """Where the model has no covariance, it is minus the variogram."""
+        structures = [(term.matrix, term.terms) for term in problem.terms if isinstance(term, Structure)]
+        others = Terms(tuple(term for term in problem.terms if not isinstance(term, Structure)))
+        if not variables:
+            structures = [(np.ones((1, 1)), others)]
+        nuggets = np.zeros(math.prod(variables))
+        for matrix, terms in structures:
+            nuggets += matrix.diagonal() * sum(
+                term.variance for term in terms if isinstance(term, NuggetTerm)
+            )
+        metric = _metric(problem.grid, [term for _, terms in structures for term in terms])
+        if any(problem.periodic):
+            structures = [(matrix, tabulated(replace(problem, terms=x))[0][0]) for matrix, x in structures]
+        if variables and others.members:  # a spectrum of matrices has a table for each entry
+            units, tables = np.eye(len(nuggets)), tabulated(replace(problem, terms=others))
+            pairs = itertools.product(range(len(units)), repeat=2)
+            structures += [(np.outer(units[i], units[j]), tables[i][j]) for i, j in pairs]
+        spacing = problem.grid.spacing
+        parts = (Part(matrix, KrigingCovariance(x, spacing, not x.stationary)) for matrix, x in structures)
+        return cls(tuple(parts), problem.grid.shape, problem.grid.periodic, metric, nuggets)
+
+    def from_variogram(self) -> Self:
+        """Minus the variogram, which serves where weights sum to 0, and keeps more digits at a long range."""
+        parts = (Part(matrix, replace(kernel, from_variogram=True)) for matrix, kernel in self.parts)
+        return replace(self, parts=tuple(parts))
+
+    @functools.cached_property
+    def outline(self) -> KrigingCovariance:
+        """All the terms without their matrices, which tells where the covariance is smooth."""
+        members = (term for _, kernel in self.parts for term in kernel.terms)
+        return replace(self.parts[0].kernel, terms=Terms(tuple(members)))
+
+    @property
+    def workers(self) -> int:
+        """The threads that may evaluate it at once. A user's function may not be safe on several."""
+        return 1 if any(term.is_custom for term in self.outline.terms) else threads.allowed()
+
+    def __call__(self, a: Places, b: Places) -> np.ndarray:
+        """Entry by entry, for arrays of places that broadcast."""
+        lags = [a.cells[..., axis] - b.cells[..., axis] for axis in range(len(self.shape))]
+        if len(a.channels) == len(b.channels) == 1:
+            return self.of_pair(a.channels[0], b.channels[0], lags)
+        values = np.empty(lags[0].shape)
+        for (first, is_first), (second, is_second) in itertools.product(a.by_channel(), b.by_channel()):
+            chosen = is_first & is_second
+            values[chosen] = self.of_pair(first, second, [lag[chosen] for lag in lags])
+        return values
+
+    def between(self, rows: Places, columns: Places) -> np.ndarray:
+        """The matrix for two lists of places."""
+        matrix = np.empty((len(rows), len(columns)))
+        for part in slabs(len(rows), len(columns)):
+            matrix[part] = self(rows[part, None], columns[None])
+        return matrix
+
+    def of_pair(self, a: Channel, b: Channel, lags: Lags) -> np.ndarray:
+        """The covariance of `a`, that far from `b`, with `b`."""
+        if a.is_point and b.is_point:
+            return self._of_points(a.variable, b.variable, lags)
+        return self._of_blocks(a, b, lags)
+
+    def _of_points(self, i: int, j: int, lags: Lags) -> np.ndarray:
+        used = [(matrix[i, j], kernel) for matrix, kernel in self.parts if matrix[i, j]]
+        if not used:
+            return np.zeros(np.broadcast_shapes(*(lag.shape for lag in lags)))
+        return total(kernel(lags) if weight == 1 else weight * kernel(lags) for weight, kernel in used)
+
+    def _of_blocks(self, a: Channel, b: Channel, lags: Lags) -> np.ndarray:
+        """Each takes many evaluations, so those at the grid's own lags are remembered."""
+        stride = np.gcd(a.block, b.block)
+        reach = np.array(self.shape) // stride - 1
+        sides = tuple((2 * reach + 1).tolist())
+        if (a, b) not in self._tables:
+            self._tables[a, b] = np.zeros(math.prod(sides)), np.zeros(math.prod(sides), bool)
+        table, is_known = self._tables[a, b]
+        keys, is_listed = np.zeros((), int), np.ones((), bool)
+        for lag, step, most in zip(lags, stride, reach):
+            steps = np.clip(np.rint(lag / step), -most, most)
+            keys, is_listed = (
+                keys * (2 * most + 1) + (steps + most).astype(int),
+                is_listed & (steps * step == lag),
+            )
+        if len(new := np.unique(keys[is_listed & ~is_known[keys]])):
+            table[new] = self._averaged(
+                a, b, (np.stack(np.unravel_index(new, sides), axis=1) - reach) * stride
+            )
+            is_known[new] = True
+        values: np.ndarray = table[keys]
+        if not is_listed.all():
+            others = [lag[~is_listed] for lag in np.broadcast_arrays(*lags)]
+            values[~is_listed] = self._averaged(a, b, np.stack(others, axis=1))
+        return values
+
+    def _averaged(self, a: Channel, b: Channel, lags: np.ndarray) -> np.ndarray:
+        """The mean over all pairs of the blocks' points, in which each lag between them has a weight."""
+        sides, values = list(zip(a.block, b.block)), np.empty(len(lags))
+        offsets = [along(np.arange(1.0 - n, m), k + 1, len(sides) + 1) for k, (m, n) in enumerate(sides)]
+        shares = (np.convolve(np.ones(m) / m, np.ones(n) / n) for m, n in sides)
+        weights = functools.reduce(np.multiply.outer, shares).ravel()
+        for part in slabs(len(lags), len(weights)):
+            moved = [along(lag, 0, len(sides) + 1) + x for lag, x in zip(lags[part].T, offsets)]
+            of_points = self._of_points(a.variable, b.variable, moved)
+            values[part] = np.einsum("ij,j->i", of_points.reshape(-1, len(weights)), weights)
+        return values
+
+
+def _metric(grid: Grid, terms: list[Term]) -> np.ndarray:
+    """That of the term which varies most from cell to cell."""
+    steps = list(np.diag(grid.spacing))
+    radial = [term for term in terms if isinstance(term, RadialTerm)]
+    roughest = max(radial, key=lambda term: term.variogram(steps).sum(), default=None)
+    matrix = np.array(roughest.matrix if roughest else np.eye(grid.ndim), float) * grid.spacing
+    squares = matrix.T @ matrix
+    squares += np.eye(grid.ndim) * (_LEAST_STEP**2 * squares.max() or 1)
+    return np.diag(np.sqrt(squares.diagonal())) if any(grid.periodic) else np.linalg.cholesky(squares).T

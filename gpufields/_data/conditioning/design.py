@@ -1,0 +1,241 @@
+"""All of conditioning that does not depend on the values: the costly part, which new values reuse."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..._backends.base import Backend
+from ..._backends.maps import FieldMap
+from ..._embedding.irregular import IrregularProblem
+from ..._embedding.problem import Problem
+from ..._embedding.report import Report
+from ..._errors import ConvergenceError
+from ..._operators.components import unanchored
+from ..._operators.noise.stream import Stream
+from ..._support.arrays import Array, LibraryArray, is_traced, to_numpy
+from ..._support.arrays.host import HOST
+from ..._support.arrays.tree import Tree
+from . import iterative, kriging
+from .correction import mean_correction
+from .covariance import DataCovariance
+from .drift import Basis
+from .equations import Equations, Tightest
+from .guards import guarded
+from .iterative.conjugate_gradients import TOLERANCE
+from .joint import Joint, OnGrid
+from .kriged import Conditioned, Drift, Kriged, Observed, Solver
+from .kriging import System, Whitening
+from .layout import DataLayout
+from .measured import Measured
+from .places import Places
+from .prior import Split, joint_with_points, report_of, scales_of
+from .rasters import RasterData
+from .refinement import accepted_errors, refined
+from .sites import Sites, merged
+
+#: A dense factor is taken up to the first number of sites. Beyond the second, which needs 4 GB, it is not.
+_FEW_SITES, _MOST_DENSE_SITES = 3000, 10_000
+#: The host's memory for the preconditioner of conjugate gradients, while it is built.
+_BYTES_A_SITE = 700
+
+
+class Solution:
+    """The kriging equations of a layout, and its field map on the device."""
+
+    _tightest: Tightest
+
+    def __init__(
+        self, problem: Problem, prior: FieldMap, report: Report, layout: DataLayout, progress: bool
+    ) -> None:
+        self.problem, self.layout, self.report, self.progress = problem, layout, report, progress
+        locator, variables = layout.locator, math.prod(prior.variables)
+        operator, starts_at_mean = unanchored(prior.operator)
+        #: A fractional field that starts at its mean is a field with a free level, and one more datum.
+        self.is_anchored = starts_at_mean and not layout.unknown_mean
+        has_constant = layout.unknown_mean or starts_at_mean
+        sites = self._sites()
+        split = Split.of(locator, sites.places)
+        if isinstance(problem, IrregularProblem):  # whose joints need no dense factor
+            self._choose_solver(len(sites), 0, prior.noise_size)
+        else:
+            self._choose_solver(len(sites), int(split.is_point.sum()), variables * problem.grid.size)
+        basis = Basis.at(sites.drift, sites.places.variable, variables, has_constant)
+        in_units = Problem(
+            problem.terms, locator.units, problem.options, problem.ops, max_memory=problem.max_memory
+        )
+        covariance = replace(DataCovariance.of(in_units, prior.variables), resolution=locator.resolution)
+        scales = scales_of(covariance, np.vstack([sites.places.cells, locator.corners]))
+        joint: Joint = OnGrid(operator.shape, operator)  # so data on the grid keep the prior's fields
+        if len(split.cells):
+            built = joint_with_points(problem, covariance, split.cells, progress)
+            lattice = max(math.prod(built.torus or ()), built.joint.operator.points)
+            joint, self.report = self.on_device(built.joint, 2 * lattice), report_of(built, problem, report)
+            del built
+        plan_error = self.report.covariance_error / (scales.max() or 1)
+        self.equations = Equations(covariance, sites, basis, scales, plan_error)
+        #: These two are on the host.
+        self.readers = split.readers(sites.places, variables, locator)
+        self.observed = self._observed(split, variables)
+        #: The posterior for values and a mean of 0.
+        self.blank = self._conditioned(joint, prior)
+
+    @functools.cached_property
+    def system(self) -> System:
+        return System.solve(self.equations)
+
+    def can_be_dense(self) -> bool:
+        """Whether `system` is within reach."""
+        sites = len(self.equations.sites)
+        if "system" not in vars(self):
+            try:
+                self.problem.reserve(HOST, kriging.bytes_for(sites), "a dense factor")
+            except MemoryError:
+                return False
+        return sites <= kriging.MOST_SITES
+
+    @property
+    def details(self) -> tuple[str, ...]:
+        """For the report."""
+        tolerance = TOLERANCE[self.problem.dtype]
+        solved = (f"solved by conjugate gradients, to {tolerance:g}",) if self.is_iterative else ()
+        return (*self.report.details, *solved, f"conditioned on {self.layout}")
+
+    def field_map(self, backend: Backend, mean: float | LibraryArray, values: Sequence[Array]) -> Conditioned:
+        """The posterior's field map, for the prior's mean and those values.
+
+        Traced ones cannot be tried, so the mean stands in for them. Hidden ones are checked when they exist.
+        """
+        ops, dtype = backend.ops, self.problem.dtype
+        backend.check_one_field(self.blank, self.problem.max_memory)
+        if self.is_anchored:
+            with ops.eager():
+                self._check_anchor(mean, self.layout.visible_values(ops, values))
+        if any(map(is_traced, values)):
+            values = guarded(ops, self.layout, values)
+            with ops.eager():
+                tried = self._refined(self.blank, backend, np.zeros(len(self.layout.entries)))
+            return replace(tried, mean=mean).with_values([ops.asarray(x, dtype) for x in values])
+        with ops.eager():
+            data = self.layout.picked(values)
+            field_map = replace(self.blank, mean=mean).with_values([ops.asarray(x, dtype) for x in values])
+            if not len(data):
+                return field_map
+            field_map = self._refined(field_map, backend, data)
+            return field_map if self.is_iterative else self._corrected(field_map, backend, data)
+
+    def on_device(self, tree: Tree, index_limit: int) -> Tree:
+        return self.problem.ops.placed(tree, self.problem.dtype, index_limit)
+
+    def _refined(self, field_map: Conditioned, backend: Backend, data: np.ndarray) -> Conditioned:
+        try:
+            return refined(field_map, self.equations, self._tightest, backend, data)
+        except ConvergenceError:
+            sites = len(self.equations.sites)
+            has_rasters = any(isinstance(batch, RasterData) for batch in self.layout.batches)
+            if (has_rasters and sites > _MOST_DENSE_SITES) or not self.can_be_dense():
+                raise
+        self.is_iterative = False
+        solver = self.on_device(self._solver(), sites)
+        self.blank = replace(self.blank, operator=replace(self.blank.operator, solver=solver))
+        return self._refined(replace(field_map, operator=self.blank.operator), backend, data)
+
+    def _corrected(self, field_map: Conditioned, backend: Backend, data: np.ndarray) -> Conditioned:
+        ops, dtype, noiseless = backend.ops, field_map.dtype, replace(field_map, is_noiseless=True)
+
+        def drawn() -> np.ndarray:
+            field = backend.draw(noiseless, Stream.of(0, 1, dtype), self.problem.max_memory)
+            return np.asarray(to_numpy(field).astype(float).ravel() - to_numpy(field_map.mean).ravel())
+
+        misfit = to_numpy(field_map.misfit(ops))[0].astype(float)
+        tolerances = accepted_errors(self.equations, data, dtype, self.problem.options.tol)
+        if (correction := mean_correction(self.system, self.layout, misfit, tolerances, drawn)) is None:
+            return field_map
+        return replace(field_map, correction=ops.asarray(correction.reshape(field_map.shape), dtype))
+
+    def _choose_solver(self, sites: int, off_grid: int, points: int) -> None:
+        """By the time for set-up and a hundred fields."""
+        is_slow = kriging.seconds_for(sites) > 100 * iterative.solve_seconds(points, sites)
+        is_large = sites > _MOST_DENSE_SITES or (sites > _FEW_SITES and is_slow)
+        self.is_iterative = is_large and (2 * off_grid < sites or sites > kriging.MOST_SITES)
+        if off_grid > kriging.MOST_SITES:
+            raise ValueError(
+                f"points has {off_grid} distinct data off the grid, but the limit is {kriging.MOST_SITES}: "
+                "thin or average them"
+            )
+        dense = off_grid if self.is_iterative else sites
+        needed = kriging.bytes_for(dense) + _BYTES_A_SITE * sites * self.is_iterative
+        self.problem.reserve(HOST, needed, f"conditioning on {sites} data")
+
+    def _solver(self) -> Solver | None:
+        """On the host."""
+        if self.is_iterative:
+            solver, self._tightest = iterative.solver_for(self.equations, self.progress)
+            return solver
+        self._tightest = self.system.tightest
+        return Whitening(self.system.whiten) if self.system.whiten.shape[1] else None
+
+    def _sites(self) -> Sites:
+        if not self.is_anchored:
+            return self.layout.sites
+        # The last datum has no error and no drift, and is at the first grid point.
+        places, *others = self.layout.by_datum()
+        errors, drift = (np.concatenate([x, np.zeros((1, *x.shape[1:]))]) for x in others)
+        places = Places.joined([places, Places.of(self.layout.locator.cells_of(np.zeros(1, int)))])
+        return merged(places, errors, drift, self.layout.name)
+
+    def _observed(self, split: Split, variables: int) -> Observed:
+        sites, layout, count = self.equations.sites, self.layout, len(self.layout.entries)
+        is_measured = np.ones(len(sites))
+        is_measured[sites.site_of_datum[count:]] = 0
+        has_gaps = not all(batch.is_measured.all() for batch in layout.batches)
+        return Observed(
+            values=tuple(np.zeros(batch.is_measured.shape) for batch in layout.batches),
+            entries=layout.entries if has_gaps else None,
+            site_of_datum=sites.site_of_datum[:count],
+            share=sites.share[:count],
+            mean_at_points=layout.locator.mean_reader(split.cells, variables) if len(split.cells) else None,
+            mean_offsets=offsets if (offsets := layout.mean_offsets).any() else None,
+            is_measured=is_measured,
+        )
+
+    def _conditioned(self, joint: Joint, prior: FieldMap) -> Conditioned:
+        equations, sites, basis = self.equations, self.equations.sites, self.equations.basis
+        drift = None
+        if len(equations.base):
+            on_grid = basis.varying(self.layout.drift_on_grid).T if sites.drift.size else None
+            at_sites = equations.functions.T
+            drift = Drift(
+                equations.base, equations.level, at_sites, on_grid, basis.has_constant, prior.variables
+            )
+        errors = np.sqrt(sites.error_variance) if sites.error_variance.any() else None
+        largest_index = max(
+            math.prod(prior.shape), sum(batch.is_measured.size for batch in self.layout.batches) + 1
+        )
+        parts = self.observed, self.readers, errors, self._solver(), drift
+        observed, readers, errors, solver, drift = self.on_device(parts, largest_index)
+        kriged = Kriged(joint.shape, Measured(joint, readers, errors, len(sites)), solver, drift)
+        return Conditioned(
+            self.problem.dtype,
+            kriged,
+            variables=prior.variables,
+            observed=observed,
+            noise_stream=self.layout.noise_stream,
+        )
+
+    def _check_anchor(self, mean: LibraryArray, values: np.ndarray | None) -> None:
+        """Raise if an exact datum at the first grid point differs from an anchored field's value there."""
+        sites, ops = self.equations.sites, self.problem.ops
+        level = float(to_numpy(ops.xp.reshape(ops.asarray(mean), (-1,))[0]))
+        at_anchor = (sites.site_of_datum[:-1] == sites.site_of_datum[-1]) & sites.is_exact[:-1]
+        slack = 4 * np.finfo(self.problem.dtype).eps * abs(level)
+        differs = at_anchor if values is None else at_anchor & (abs(values - level) > slack)
+        if differs.any():
+            found = "a traced value" if values is None else f"{values[differs][0]:g}"
+            raise ValueError(
+                f"{self.layout.name(np.flatnonzero(differs))} gives {found} at the first "
+                f"grid point, where a fractional Brownian field is {level:g}: pass unknown_mean=True to "
+                "free its level"
+            )

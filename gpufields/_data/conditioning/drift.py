@@ -1,0 +1,139 @@
+"""The functions with unknown coefficients that are added to the mean: a constant, and the user's drift."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from ..._domains.irregular import Domain
+from ..._domains.labels import aligned, named_dims
+from ..._support.arguments import checks
+from ..._support.arrays import library
+from .values import refuse
+
+#: Columns of unit size that are closer than this to being dependent are so but for round-off.
+_DEPENDENT = 1e-12
+_HAD_NONE = "drift applies only to a sampler that was conditioned with one: leave it unset"
+
+
+def read_drift(drift: object, grid: Domain, rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """Its values with shapes `(grid.size, p)` and `(rows, p)`; `p` is 0 without a drift."""
+    if drift is None:
+        return np.zeros((grid.size, 0)), np.zeros((rows, 0))
+    if not isinstance(drift, tuple | list) or len(drift) != 2:
+        raise TypeError("drift must be a pair: its values on the grid, and those at the points")
+    on_grid = read_drift_on_grid(drift[0], grid)
+    return on_grid, read_drift_at_points(drift[1], rows, on_grid.shape[1])
+
+
+def read_drift_on_grid(drift: object, grid: Domain) -> np.ndarray:
+    """Its values with shape `(grid.size, p)`."""
+    if drift is None:
+        return np.zeros((grid.size, 0))
+    on_grid = checks.host_array(_in_grid_order(drift, grid), "drift")
+    if on_grid.shape == grid.shape:
+        on_grid = on_grid[..., None]
+    if on_grid.shape[:-1] != grid.shape:
+        shape = ", ".join(map(str, grid.shape))
+        raise ValueError(f"drift on the grid must have shape ({shape}, p), got {on_grid.shape}")
+    if not np.isfinite(on_grid).all():
+        raise ValueError("drift on the grid has NaN or infinite values: fill them, and mask the fields after")
+    return on_grid.reshape(grid.size, on_grid.shape[-1])
+
+
+def check_same_drift(given: np.ndarray, earlier: np.ndarray) -> None:
+    """For further data. Both are on the grid."""
+    if not earlier.shape[1]:
+        raise ValueError(_HAD_NONE)
+    if not np.array_equal(given, earlier):
+        raise ValueError("drift must have the same functions as before: give them only at new points")
+
+
+def read_further_drift(drift: Any, grid: Domain, earlier: np.ndarray, rows: int) -> np.ndarray:
+    """The functions that are `earlier` on the grid, at further points. They may come as a pair again."""
+    columns = earlier.shape[1]
+    if (drift is None) != (columns == 0):
+        raise ValueError(
+            f"drift must be given at these points too, with shape ({rows}, {columns})"
+            if columns
+            else _HAD_NONE
+        )
+    if isinstance(drift, tuple) and len(drift) == 2 and np.size(drift[0]) == earlier.size:
+        check_same_drift(read_drift_on_grid(drift[0], grid), earlier)
+        drift = drift[1]
+    return read_drift_at_points(np.zeros((rows, 0)) if drift is None else drift, rows, columns)
+
+
+def _in_grid_order(on_grid: Any, grid: Domain) -> Any:
+    """In an xarray, the dimension that counts the functions goes last, wherever it was."""
+    if library(on_grid) != "xarray":
+        return on_grid
+    has_functions = len(on_grid.dims) > grid.ndim
+    if has_functions and not any(named_dims(on_grid)):  # then the functions are last, as in a plain array
+        on_grid = on_grid.transpose(on_grid.dims[-1], ...)
+    values = aligned(on_grid, grid, "drift").values
+    values = np.broadcast_to(values, (*values.shape[: -grid.ndim], *grid.shape))
+    return np.moveaxis(values, 0, -1) if has_functions else values
+
+
+def read_drift_at_points(drift: object, rows: int, columns: int) -> np.ndarray:
+    values = checks.host_array(drift, "drift")
+    if values.shape != (rows, columns) and not (
+        values.ndim < 2 and values.size == rows * columns and 1 in (rows, columns)
+    ):
+        raise ValueError(f"drift at the points must have shape ({rows}, {columns}), got {values.shape}")
+    values = values.reshape(rows, columns)
+    refuse(~np.isfinite(values).all(axis=1), "drift is NaN or infinite in {}: drop or correct them")
+    return values
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """The same span, orthogonal and of unit size at the sites.
+
+    Map coordinates would drown float32 otherwise. Each variable has its own coefficients.
+    """
+
+    has_constant: bool
+    variables: int
+    centre: np.ndarray
+    mixing: np.ndarray
+
+    @classmethod
+    def at(cls, drift: np.ndarray, variable: np.ndarray, variables: int, has_constant: bool) -> Self:
+        """The basis for the user's drift at the sites. Raises if they cannot determine its coefficients."""
+        for each in range(variables if variables > 1 else 0):
+            _orthogonalised(drift[variable == each], has_constant, f" of variable {each}")
+        return cls(has_constant, variables, *_orthogonalised(drift, has_constant))
+
+    def varying(self, drift: np.ndarray) -> np.ndarray:
+        """The functions other than the constant, from the user's drift at the same places."""
+        return (drift - self.centre) @ self.mixing
+
+    def __call__(self, drift: np.ndarray, variable: np.ndarray | int) -> np.ndarray:
+        """All the functions of each variable in turn, with the constant first."""
+        own = np.hstack([np.ones((len(drift), int(self.has_constant))), self.varying(drift)])
+        functions = np.zeros((len(drift), self.variables, own.shape[1]))
+        functions[np.arange(len(drift)), variable] = own
+        return functions.reshape(len(drift), self.variables * own.shape[1])
+
+
+def _orthogonalised(drift: np.ndarray, has_constant: bool, whose: str = "") -> tuple[np.ndarray, np.ndarray]:
+    """`Basis.centre` and `.mixing`."""
+    sites, columns = drift.shape
+    if sites < (unknowns := columns + has_constant):
+        unknown = f"a drift with {unknowns} unknown coefficients" if columns else "an unknown mean"
+        later = ". If they come in a later call, give unknown_mean there" if whose and not columns else ""
+        raise ValueError(f"{unknown} needs at least {unknowns} distinct data{whose}{later}")
+    if not columns:
+        return np.zeros(0), np.zeros((0, 0))
+    centre = drift.mean(axis=0) if has_constant else np.zeros(columns)
+    sizes = np.maximum(abs(drift).max(axis=0), np.finfo(float).tiny)
+    _, singular_values, directions = np.linalg.svd((drift - centre) / sizes / sites**0.5, full_matrices=False)
+    if singular_values[-1] < _DEPENDENT:
+        hint = ", or one is constant as the unknown mean is" if has_constant else ""
+        raise ValueError(
+            f"drift's columns are linearly dependent at the data{whose}{hint}: drop a column, or add "
+            "data elsewhere"
+        )
+    return centre, directions.T / singular_values / sizes[:, None]

@@ -1,0 +1,147 @@
+"""The joint law of `Points` or a `Globe` and of data elsewhere, which are simply more points.
+
+A globe keeps its rings if it can. Each station is then a row times their noise, plus a residual.
+"""
+
+import contextlib
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ..._domains.globe import Globe, step_of
+from ..._domains.grid import Grid
+from ..._domains.irregular import in_space
+from ..._domains.points import Points
+from ..._embedding.irregular import IrregularProblem
+from ..._embedding.matrices import shifted_root
+from ..._embedding.plan import Rejected
+from ..._errors import EmbeddingError
+from ..._multiscale import globe
+from ..._multiscale.globe.factors import RingLayout, covariances, level_of
+from ..._multiscale.points import as_plan, budget_of
+from ..._multiscale.points.pieces import Piece
+from ..._operators.arranged import Gathered
+from ..._operators.noise.stream import Given, Source
+from ..._operators.operator import MOST_CHUNK_BYTES, Operator, Steps
+from ..._operators.rings import Rings
+from ..._operators.torus import multiplicity
+from ..._planner.search import search
+from ..._support.arrays import Array, itemsize, pad
+from ..._support.arrays.host import HOST
+from ..._support.arrays.rows import slabs
+from .joint import Listed, flat
+from .off_grid.request import BuiltJoint
+
+#: The stations' rows may have so many entries, which is 2 GB; and there may be so many stations.
+MOST_ENTRIES, _MOST_STATIONS = 2.5e8, 10_000
+#: These are shares of the budget: for what the rows miss, and for the residual's diagonal.
+_MISSED, _SHIFT = 0.25, 0.25
+
+
+class Bordered(Operator):
+    """An operator's flat values, and then more, which take further noise too."""
+
+    operator: Operator
+    #: One for each further value, over all the noise.
+    rows: Array
+
+    @property
+    def noise_size(self) -> int:
+        return int(self.rows.shape[1])
+
+    def apply(self, steps: Steps, source: Source) -> Array:
+        xi = steps.normals(source, self.noise_size)
+        own = flat(steps.ops, steps.apply(self.operator, Given(xi)))
+        return steps.ops.xp.concat([own, steps.ops.matmul(xi, self.rows.T)], axis=1)
+
+    def adjoint(self, steps: Steps, x: Array) -> Array:
+        own = steps.ops.xp.reshape(x[:, : self.operator.points], (-1, *self.operator.shape))
+        of_rows = steps.ops.matmul(x[:, self.operator.points :], self.rows)
+        return pad(steps.adjoint(self.operator, own), 1, self.noise_size) + of_rows
+
+    def work_bytes(self, steps: Steps, source: Source) -> int:
+        return steps.work_bytes(self.operator, source) + 3 * self.noise_size * itemsize(source.dtype)
+
+    def chunk_bytes(self, usual: int) -> int:
+        return max(
+            self.operator.chunk_bytes(usual), min(8 * self.rows.shape[0] * self.noise_size, MOST_CHUNK_BYTES)
+        )
+
+
+def build(problem: IrregularProblem, positions: np.ndarray) -> BuiltJoint:
+    """For a model of one variable."""
+    domain, count, plan = problem.domain, problem.domain.size + len(positions), None
+    joined = Points(np.vstack([problem.positions, positions]))
+    options = replace(problem.options, method="split" if problem.options.method == "split" else "auto")
+    listed = replace(problem, grid=Grid(count), domain=joined, options=options)
+    if isinstance(domain, Globe) and problem.options.method in ("auto", "standard"):
+        with contextlib.suppress(Rejected, MemoryError):
+            plan = as_plan(listed, "standard", _on_rings(problem, domain, positions))
+    try:
+        plan = plan or search(listed)
+    except EmbeddingError as error:
+        most = f"at most {MOST_ENTRIES / domain.size:.0f} stations, or " if isinstance(domain, Globe) else ""
+        raise EmbeddingError(
+            f"with the data as further points, there is {error}; or {most}snap=True"
+        ) from None
+    joint = Listed((domain.size,), plan.components, np.arange(domain.size, count))
+    return BuiltJoint(joint, plan.report.covariance_error, plan.report.method, None, plan.report.details)
+
+
+def _on_rings(problem: IrregularProblem, domain: Globe, stations: np.ndarray) -> Piece:
+    circle, count = globe.whole_circle(domain), len(stations)
+    if circle is None or count > _MOST_STATIONS or not globe.has_room(domain, circle[0]):
+        raise Rejected
+    layout, budget = circle[0], budget_of(problem, problem.options.tol) / problem.gain
+    if (entries := count * layout.torus * len(layout.latitudes)) > MOST_ENTRIES:
+        raise Rejected
+    problem.reserve(HOST, 8 * (entries + layout.entries), f"the rows of {count} stations")
+    piece = globe.on_rings(problem, domain, *circle)
+    assert isinstance(piece.operator, Gathered) and isinstance(piece.operator.operator, Rings)
+    rings = piece.operator.operator
+
+    rows = np.empty((count, rings.noise_size + count))
+    spectra = rows[:, : rings.noise_size].reshape(count, 2, rings.wavenumbers, -1)
+    if (missed := _fill_with_spectra(spectra, problem, domain, layout, stations)) > _MISSED * budget:
+        raise Rejected
+    for wavenumber in range(rings.wavenumbers):
+        parts = spectra[:, :, wavenumber].reshape(2 * count, -1).T
+        solved = solve_triangular(_factor(rings, wavenumber), parts, trans="T", check_finite=False)
+        spectra[:, :, wavenumber] = solved.T.reshape(count, 2, -1)
+    whitened = rows[:, : rings.noise_size]
+    between = problem.terms.covariance([x[:, None] - x for x in stations.T]) + level_of(problem, layout)
+    root, shift = shifted_root((between - whitened @ whitened.T).copy, _SHIFT * budget)
+    rows[:, rings.noise_size :] = root.T
+    error = piece.error + problem.gain * (missed + shift)
+    details = (*piece.details, f"a row for each of {count} stations")
+    return Piece(Bordered((domain.size + count,), piece.operator, rows), error, details)
+
+
+def _fill_with_spectra(
+    out: np.ndarray, problem: IrregularProblem, domain: Globe, layout: RingLayout, stations: np.ndarray
+) -> float:
+    """Of each station's covariances along each ring. It returns the size of what `out` leaves out."""
+    longitudes = domain.longitudes[0] + np.sign(step_of(domain)) * layout.step * np.arange(layout.torus)
+    on_rings = np.stack(np.broadcast_arrays(longitudes[:, None], layout.latitudes), axis=-1)
+    positions = in_space(on_rings.reshape(-1, 2), layout.radius).T.reshape(3, *on_rings.shape[:2])
+    kept, counts, missed = out.shape[2], multiplicity(HOST, layout.torus, "float64"), 0.0
+    for part in slabs(len(stations), positions[0].size):
+        squares = sum((x - own[:, None, None]) ** 2 for x, own in zip(positions, stations[part].T))
+        values = covariances(problem, np.sqrt(squares)) + level_of(problem, layout)
+        spectra = HOST.transforms.rfft(values, layout.torus, axis=1) / layout.torus
+        out[part, 0], out[part, 1] = spectra.real[:, :kept], spectra.imag[:, :kept]
+        missed = max(missed, (counts[kept:] @ abs(spectra[:, kept:])).max())
+    return float(missed)
+
+
+def _factor(rings: Rings, wavenumber: int) -> np.ndarray:
+    """It is upper triangular. A pole's row of zeros gets a 1, and solves to 0."""
+    for run in rings.strips:
+        if wavenumber < run[0].factor.shape[0]:
+            break
+        wavenumber -= run[0].factor.shape[0]
+    size = rings.shape[1]
+    columns = [np.pad(x.factor[wavenumber], [(x.first, size - x.normals.stop), (0, 0)]) for x in run]
+    factor = np.hstack(columns)
+    return factor + np.diag(factor.diagonal() == 0)

@@ -1,0 +1,124 @@
+"""A sparse approximation of the inverse of the data's covariance matrix (Vecchia 1988).
+
+Each site's error, when it is kriged from its nearest earlier neighbours, is taken as independent of the
+others'. Noise hides a smooth field from so few neighbours, so means over boxes of sites add coarser levels.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ...._support.arrays import Array, LibraryArray, precision_of, total
+from ...._support.arrays.ops import ArrayOps
+from ...._support.arrays.tree import Node
+from ...._support.machine import threads
+from ...._support.machine.progress import counted
+from ..equations import Equations, Tightest
+from ..places import Places
+from .neighbours import Lookup, Space, boxes_of, neighbour_count
+from .regressions import VAGUE, Regressions
+
+#: Each level's boxes are this many times as wide as the last's. It is odd, so that their centres are cells.
+_WIDER = 3
+#: A level helps while the smooth part's variogram across a box is below this many times the noise.
+_HIDDEN = 4
+
+
+class Level(Node):
+    """A sparse matrix, whose rows are standardised errors."""
+
+    #: Their shape is `(rows, entries)`.
+    index: Array
+    weights: Array
+    #: For each site, its box and its share of that box's mean. Both are `None` at the finest level.
+    box: Array | None = None
+    share: Array | None = None
+
+    def times(self, ops: ArrayOps, x: Array) -> tuple[LibraryArray, LibraryArray]:
+        if self.box is None or self.share is None:
+            return ops.sparse_gram(self.index, self.weights, x)
+        zeros = ops.zeros((x.shape[0], self.index.shape[0]), precision_of(x))
+        errors, back = ops.sparse_gram(self.index, self.weights, ops.add_at(zeros, self.box, x * self.share))
+        return errors, ops.xp.take(back, self.box, axis=1) * self.share
+
+
+class Preconditioner(Node):
+    levels: tuple[Level, ...]
+
+    def times(self, ops: ArrayOps, x: Array) -> tuple[LibraryArray, LibraryArray]:
+        """For each row `x`, the number `xᵀ M x` and the vector `M x`."""
+        errors, products = zip(*(level.times(ops, x) for level in self.levels))
+        return total(ops.xp.sum(each * each, axis=1, keepdims=True) for each in errors), total(products)
+
+
+def preconditioner_for(equations: Equations, progress: bool) -> tuple[Preconditioner, Tightest]:
+    sites, covariance = equations.sites, equations.model
+    functions = np.zeros((len(sites), 0))
+    if not covariance.outline.terms.stationary:  # a vague level makes a covariance of a variogram
+        functions = np.diag(np.sqrt(VAGUE * equations.scales))[sites.places.variable]
+    finest = Regressions(covariance, sites.places, sites.error_variance, functions)
+    with counted(len(sites), "neighbourhoods", progress) as count:
+        index, weights, variance = _factor(finest, count)
+    relative = variance / np.where(equations.site_scales, equations.site_scales, 1)
+    floor = equations.floor(100 * index.shape[1])
+    if not (relative > floor).all():
+        raise equations.singular(np.flatnonzero(~(relative > floor)), floor)
+    levels = Level(index, weights), *_coarser_levels(equations, finest)
+    return Preconditioner(levels), Tightest(int(relative.argmin()), variance[relative.argmin()])
+
+
+def _factor(
+    regressions: Regressions, count: Callable[[int], object] = lambda _: None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`Level.index` and `.weights`, and the variance of each error."""
+    places, covariance = regressions.places, regressions.covariance
+    neighbours = neighbour_count(places)
+    index = np.empty((len(places), neighbours + 1), np.int32 if len(places) < 2**31 else np.int64)
+    weights, variance = np.empty(index.shape), np.empty(len(places))
+
+    def fill(lookup: Lookup) -> int:
+        sites, near = lookup()
+        index[sites], rows, variance[sites] = regressions.solve(sites, near)
+        weights[sites] = rows / np.sqrt(abs(variance[sites, None]))
+        return len(sites)
+
+    for lookups in Space(covariance).earlier_neighbours(places, neighbours):
+        for done in threads.mapped(fill, lookups, covariance.workers):
+            count(done)
+    return index, weights, variance
+
+
+def _coarser_levels(equations: Equations, finest: Regressions) -> Iterator[Level]:
+    """A box's mean is taken for a less noisy datum, at the cell nearest to its sites' centre."""
+    places, covariance = finest.places, finest.covariance
+    channel = places.channels[0]
+    if len(places.channels) > 1 or not channel.is_point:
+        return
+    nugget, variogram = covariance.nuggets[channel.variable], covariance.from_variogram()
+    noise = finest.error_variance + nugget + equations.floor(1) * equations.site_scales
+
+    unit = covariance.resolution
+    cells = places.cells / unit
+
+    def smooth_variogram(lags: np.ndarray) -> np.ndarray:
+        return np.maximum(-variogram.of_pair(channel, channel, list(unit * lags.T)) - nugget, 0)
+
+    extent, sides = np.ptp(cells, axis=0), np.ones(cells.shape[1])
+    for side in (_WIDER**power for power in itertools.count(1)):
+        is_hidden = smooth_variogram(np.diag(np.minimum(side, extent))) < _HIDDEN * np.median(noise)
+        if not (grows := is_hidden & (side < extent)).any():
+            return
+        sides[grows] *= _WIDER
+        _, firsts, box = np.unique(boxes_of(cells, places.channel, sides), True, True)
+        precision = np.bincount(box, 1 / noise)
+        share = 1 / noise / precision[box]
+        centres = np.stack([np.bincount(box, share * x) for x in cells.T], axis=1)
+        # The variogram is about quadratic, so a whole step scaled down gives the error of rounding.
+        rounding = 2 * (centres - np.rint(centres)) ** 2 @ smooth_variogram(np.diag(np.minimum(1, extent)))
+        errors = 1 / precision - nugget + rounding
+        coarse = Places.of(unit * np.rint(centres) + 0.0, channel.variable)
+        index, weights, variance = _factor(Regressions(covariance, coarse, errors, finest.functions[firsts]))
+        if not (variance > 0).all():
+            return
+        yield Level(index, weights, box, share)

@@ -1,0 +1,66 @@
+"""Kriging each of many places from a few neighbours."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...._support.arrays.rows import slabs
+from ..covariance import DataCovariance
+from ..places import Places
+
+#: An unknown coefficient is taken as random, with this many times the field's variance.
+VAGUE = 1e4
+#: This share of each variance is added, so that no matrix is exactly singular.
+_JITTER = 1e-15
+
+
+def neighbourhoods(targets: np.ndarray, neighbours: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each target's neighbours and itself, and which are used. An unused -1 becomes the target."""
+    is_used = np.c_[neighbours >= 0, np.ones(len(targets), bool)]
+    return np.where(is_used, np.c_[neighbours, targets], targets[:, None]), is_used
+
+
+@dataclass(frozen=True, eq=False)
+class Regressions:
+    covariance: DataCovariance
+    places: Places
+    error_variance: np.ndarray
+    #: A row for each place. The field gains each function times a standard normal.
+    functions: np.ndarray
+
+    def solve(self, targets: np.ndarray, neighbours: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each target: its neighbourhood, their weights in its error, and that error's variance."""
+        index, is_used = neighbourhoods(targets, neighbours)
+        # On a grid most neighbourhoods repeat, and are solved once.
+        _, firsts, pattern = np.unique(self.digests(index), return_index=True, return_inverse=True)
+        columns = np.empty((len(firsts), index.shape[1]))
+        for part in slabs(len(firsts), index.shape[1] ** 2):
+            columns[part] = self._last_columns(index[firsts[part]], is_used[firsts[part]])
+        variance = 1 / columns[:, -1]
+        return index, (columns * variance[:, None])[pattern], variance[pattern]
+
+    def digests(self, index: np.ndarray) -> np.ndarray:
+        """Equal for neighbourhoods that are alike but for a shift."""
+        cells = self.places.cells[index]
+        lags = np.moveaxis(cells - cells[:, -1:], -1, 0)
+        functions = np.moveaxis(self.functions[index], -1, 0)
+        features = [*lags, self.places.channel[index], self.error_variance[index], *functions]
+        # Integers keep every bit of a feature, whatever its units.
+        keys = np.random.default_rng(0).integers(2**63, size=(len(features), index.shape[1]), dtype=np.uint64)
+        digests = np.zeros(len(index), np.uint64)
+        for feature, key in zip(features, keys):
+            bits = np.ascontiguousarray(feature, float).view(np.uint64)
+            digests += ((bits ^ (bits >> np.uint64(33))) * (2 * key + 1)).sum(axis=1)
+        return digests
+
+    def _last_columns(self, index: np.ndarray, is_used: np.ndarray) -> np.ndarray:
+        """Of the inverses of the neighbourhoods' covariance matrices."""
+        places, size = self.places[index], index.shape[1]
+        matrices = self.covariance(places[:, :, None], places[:, None])
+        if self.functions.shape[1]:
+            matrices += self.functions[index] @ self.functions[index].mT
+        diagonal = np.s_[:, range(size), range(size)]
+        variances = (matrices[diagonal] + self.error_variance[index]) * (1 + _JITTER) + np.finfo(float).tiny
+        matrices *= is_used[:, :, None] & is_used[:, None]
+        matrices[diagonal] = variances
+        return np.linalg.solve(matrices, np.eye(size)[:, -1:])[..., 0]

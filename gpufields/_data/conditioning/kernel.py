@@ -1,0 +1,70 @@
+"""The model between any two places, which are given in cells from the grid's first point."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._embedding.ellipsoids import extents
+from ..._models.nugget import NuggetTerm
+from ..._models.terms import Lags, RadialTerm, Terms
+from ..._support.arrays.rows import slabs
+
+
+@dataclass(frozen=True, eq=False)
+class KrigingCovariance:
+    """The covariance; or minus the variogram, which serves wherever weights sum to 0."""
+
+    terms: Terms
+    spacing: tuple[float, ...]
+    from_variogram: bool
+
+    def __call__(self, lags: Lags) -> np.ndarray:
+        shape = np.broadcast_shapes(*(lag.shape for lag in lags))
+        if not math.prod(shape):
+            return np.zeros(shape)
+        coordinates = [lag * h for lag, h in zip(lags, self.spacing)]
+        with np.errstate(under="ignore"):
+            return (
+                -self.terms.variogram(coordinates)
+                if self.from_variogram
+                else self.terms.covariance(coordinates)
+            )
+
+    @property
+    def at_zero(self) -> float:
+        return float(self([np.zeros(1)] * len(self.spacing)).item())
+
+    def between(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The matrix for two lists of places."""
+        matrix = np.empty((len(rows), len(columns)))
+        for part in slabs(len(rows), len(columns)):
+            matrix[part] = self([a[:, None] - b for a, b in zip(rows[part].T, columns.T)])
+        return matrix
+
+    @property
+    def radial_terms(self) -> list[RadialTerm]:
+        """Those that contribute."""
+        return [term for term in self.terms if isinstance(term, RadialTerm) and term.weight]
+
+    @property
+    def is_opaque(self) -> bool:
+        """Whether some term may have kinks anywhere, or is known only by its values."""
+        return not all(
+            isinstance(term, NuggetTerm) or (isinstance(term, RadialTerm) and not term.is_zonal)
+            for term in self.terms
+        )
+
+    def matrix(self, term: RadialTerm) -> np.ndarray:
+        """The map from a lag in cells to the term's scaled coordinates."""
+        return np.array(term.matrix, float) * self.spacing
+
+    def tail(self, gaps: np.ndarray) -> np.ndarray:
+        """A bound on its size, but for a nugget, at lags of at least `gaps[i]` along each axis."""
+        if self.is_opaque or not self.terms.stationary:
+            return np.full(len(gaps), math.inf)
+        bound = np.zeros(len(gaps))
+        for term in self.radial_terms:
+            distance = (gaps / extents(self.matrix(term))).max(axis=1)
+            bound += term.weight * term.profile.envelope(distance**2)
+        return bound

@@ -1,0 +1,241 @@
+"""A draw of the joint law, plus its kriged misfit at the sites."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import field, replace
+from typing import ClassVar, Self
+
+import numpy as np
+
+from ..._backends.base import Backend
+from ..._backends.maps import FieldMap
+from ..._operators.noise.stream import Source
+from ..._operators.operator import MOST_CHUNK_BYTES, Operator, Steps
+from ..._support.arrays import Array, LibraryArray, Precision, Shape, itemsize, precision_of, total
+from ..._support.arrays.ops import ArrayOps
+from ..._support.arrays.tree import Node, arrays, static
+from .joint import Values, plus
+from .mean import MeanReader
+from .measured import Measured, Readers
+
+
+class Drift(Node):
+    """The functions of a `Basis`, on the device."""
+
+    #: These mean what they do in `Equations`.
+    base: Array
+    level: Array
+    #: Its shape is `(functions, sites)`.
+    at_sites: Array
+    #: The functions of one variable but the constant, with shape `(functions, points)`; `None` for none.
+    on_grid: Array | None
+    has_constant: bool = static()
+    variables: Shape = static()
+
+    def fit(self, ops: ArrayOps, misfit: Array) -> Array:
+        """The coefficients, for a misfit that is all drift."""
+        return ops.matmul(ops.xp.take(misfit, self.base, axis=1), self.level)
+
+    def fit_adjoint(self, ops: ArrayOps, coefficients: Array) -> Array:
+        zeros = ops.zeros((coefficients.shape[0], self.at_sites.shape[1]), precision_of(coefficients))
+        return ops.add_at(zeros, self.base, ops.matmul(coefficients, self.level.T))
+
+    def fields(self, ops: ArrayOps, coefficients: Array, shape: Shape) -> Array | float:
+        """What those coefficients add to each field. It broadcasts to `(count, *shape)`."""
+        xp, singletons = ops.xp, [1] * (len(shape) - len(self.variables))
+        own = xp.reshape(coefficients, (coefficients.shape[0] * math.prod(self.variables), -1))
+        constant = xp.reshape(own[:, 0], (-1, *self.variables, *singletons)) if self.has_constant else 0.0
+        if self.on_grid is None:
+            return constant
+        return xp.reshape(ops.matmul(own[:, int(self.has_constant) :], self.on_grid), (-1, *shape)) + constant
+
+    def fields_adjoint(self, ops: ArrayOps, x: Array) -> Array:
+        xp, by_variable = ops.xp, ops.xp.reshape(x, (x.shape[0] * math.prod(self.variables), -1))
+        constant = [xp.sum(by_variable, axis=1, keepdims=True)] if self.has_constant else []
+        varying = [] if self.on_grid is None else [ops.matmul(by_variable, self.on_grid.T)]
+        return xp.reshape(xp.concat(constant + varying, axis=1), (x.shape[0], -1))
+
+
+class Solver(Node):
+    """From a batch of misfits at the sites to the weights of the covariances that explain them."""
+
+    least_chunk_bytes: ClassVar[int] = 0
+
+    @abstractmethod
+    def solve(self, steps: Steps, measured: Measured, misfit: Array, is_refinement: bool) -> Array:
+        """A symmetric map. A refinement's misfit is only round-off, and needs few digits."""
+
+    @abstractmethod
+    def perturbed(self) -> Self:
+        """One that rounds differently."""
+
+    def work_bytes(self, steps: Steps, source: Source) -> int:
+        return 0
+
+    def usual_misfit(self, dtype: Precision) -> float:
+        """What a solve leaves at the worst site by design, in standard deviations."""
+        return 0.0
+
+    def check(self, ops: ArrayOps, result: Array) -> None:
+        """Raise if a compiled program, which could not, has marked its result as failed."""
+
+
+class Observed(Node):
+    """The user's values, and how they become the misfit of a field that is 0."""
+
+    #: There is an array for each batch of the layout.
+    values: tuple[Array, ...]
+    #: It means what it does in `DataLayout`, or is `None` if there are no gaps.
+    entries: Array | None
+    #: These mean what they do in `Sites`.
+    site_of_datum: Array
+    share: Array
+    #: It reads the mean at the joint's points, if there are any.
+    mean_at_points: MeanReader | None
+    #: For each datum, what to add to the mean that is read there; or `None` for zeros.
+    mean_offsets: Array | None
+    #: 1 for each site; but 0 for one that only anchors a fractional field, and so has no value.
+    is_measured: Array
+
+    def misfit(self, ops: ArrayOps, readers: Readers, mean: LibraryArray, dtype: Precision) -> LibraryArray:
+        """The data less the prior's mean, with shape `(1, sites)`."""
+        xp = ops.xp
+        rows = [xp.reshape(values, (1, math.prod(values.shape))) for values in self.values]
+        data = xp.concat(rows, axis=1) if len(rows) > 1 else rows[0]
+        data = data if self.entries is None else xp.take(data, self.entries, axis=1)
+        data = data if self.mean_offsets is None else data - self.mean_offsets
+        merged = ops.add_at(
+            ops.zeros((1, self.is_measured.shape[0]), dtype), self.site_of_datum, data * self.share
+        )
+        if np.ndim(mean):
+            at_points = self.mean_at_points.read(ops, mean)[None, :] if self.mean_at_points else None
+            mean = readers.read(ops, Values(mean[None, ...], at_points))
+        return (merged - mean) * self.is_measured
+
+
+class Kriged(Operator):
+    """The fields given data that are all 0. No data-by-grid matrix is formed: the joint sums covariances."""
+
+    measured: Measured
+    #: It is `None` if the drift takes all the data.
+    solver: Solver | None
+    drift: Drift | None
+    #: Each pass after the first removes the round-off of the one before.
+    passes: int = static(default=1)
+
+    @property
+    def noise_size(self) -> int:
+        return self.measured.noise_size
+
+    def work_bytes(self, steps: Steps, source: Source) -> int:
+        drift_fields = 0 if self.drift is None or self.drift.on_grid is None else 2
+        of_joint = self.measured.joint.work_bytes(steps, source)
+        of_solver = self.solver.work_bytes(steps, source) if self.solver else 0
+        return of_joint + of_solver + drift_fields * self.points * itemsize(source.dtype)
+
+    def chunk_bytes(self, usual: int) -> int:
+        """Its arrays are read once a chunk, however few fields that has."""
+        held = 8 * sum(math.prod(x.shape) for x in arrays(self))
+        return max(usual, min(held, MOST_CHUNK_BYTES), self.solver.least_chunk_bytes if self.solver else 0)
+
+    def apply(self, steps: Steps, source: Source) -> Array:
+        fields, _ = self.fitted(steps, *self.unconditional(steps, source, 0.0))
+        return fields
+
+    def unconditional(
+        self, steps: Steps, source: Source, data: Array | float
+    ) -> tuple[Values, Array | float]:
+        """A draw of the joint, and the values that it should have had at the sites."""
+        if self.measured.errors is not None:
+            data = data - self.measured.draw_errors(steps, source)
+        return self.measured.joint.draw(steps, source), data
+
+    def fitted(
+        self,
+        steps: Steps,
+        draw: Values,
+        target: Array | float,
+        mean: Array | float = 0.0,
+        out: Array | None = None,
+    ) -> tuple[Array, Array]:
+        """The draw, moved to its target, plus the mean; and the misfit that round-off leaves at the sites."""
+        ops, measured = steps.ops, self.measured
+        misfit, coefficients = target - measured.readers.read(ops, draw), []
+        for number in range(self.passes):
+            if self.solver is not None:
+                weights = self.solver.solve(steps, measured, misfit, is_refinement=number > 0)
+                draw = measured.joint.covary(steps, measured.spread(ops, weights), onto=draw)
+                target = measured.plus_errors(target, -weights)
+                misfit = target - measured.readers.read(ops, draw)
+            if self.drift is not None:
+                coefficients.append(self.drift.fit(ops, misfit))
+                explained = ops.matmul(coefficients[-1], self.drift.at_sites)
+                target, misfit = target - explained, misfit - explained
+        if self.drift is not None:
+            mean = mean + self.drift.fields(ops, total(coefficients), self.shape)
+        return ops.add(draw.either, mean, out), misfit
+
+    def adjoint(self, steps: Steps, x: Array) -> Array:
+        """The steps of `fitted`, transposed and in reverse.
+
+        They find the kriging weights on the sites of the sum of `x` times the field. What is left is the
+        adjoint of that sum's kriging error.
+        """
+        ops, measured = steps.ops, self.measured
+        weights = ops.zeros((x.shape[0], measured.site_count), precision_of(x))
+
+        def kriging_error() -> Values:
+            predictor = measured.spread(ops, -weights)
+            return Values(plus(x, predictor.on_grid), predictor.at_points)
+
+        for number in range(self.passes):
+            if self.drift is not None:
+                bias = self.drift.fields_adjoint(ops, x) - ops.matmul(weights, self.drift.at_sites.T)
+                weights = weights + self.drift.fit_adjoint(ops, bias)
+            if self.solver is not None:
+                with_sites = measured.readers.read(
+                    ops, measured.joint.covary(steps, kriging_error(), Values())
+                )
+                with_sites = measured.plus_errors(with_sites, -weights)
+                weights = weights + self.solver.solve(steps, measured, with_sites, is_refinement=number > 0)
+        noise = measured.joint.adjoint(steps, kriging_error())
+        if measured.errors is None:
+            return noise
+        return ops.xp.concat([noise, -measured.errors * weights], axis=1)
+
+
+class Conditioned(FieldMap):
+    """Its `mean` is the prior's. The data's misfit is kriged along with each draw's, which saves a solve."""
+
+    operator: Kriged
+    observed: Observed = field(kw_only=True)
+    #: Whether to leave the noise out, which gives the conditional mean.
+    is_noiseless: bool = static(default=False)
+    #: The result of `mean_correction`, with the shape of a field.
+    correction: Array | None = None
+    #: See `DataLayout.noise_stream`.
+    noise_stream: int = static(default=0)
+
+    def draw(self, backend: Backend, source: Source, out: Array | None = None) -> Array:
+        fields, _ = self.with_misfit(backend, source, out)
+        return fields
+
+    def with_misfit(self, backend: Backend, source: Source, out: Array | None = None) -> tuple[Array, Array]:
+        """As `Kriged.fitted`."""
+        ops, kriged = backend.ops, self.operator
+        target: Array | float = self.misfit(ops)
+        if self.is_noiseless:
+            draw = kriged.measured.zeros(ops, source.count, self.dtype)
+        else:
+            draw, target = kriged.unconditional(backend, source, target)
+        mean = ops.xp.reshape(self.mean, self.shape) if np.ndim(self.mean) else self.mean
+        mean = mean if self.correction is None else mean + self.correction
+        return kriged.fitted(backend, draw, target, mean, out)
+
+    def misfit(self, ops: ArrayOps) -> LibraryArray:
+        return self.observed.misfit(ops, self.operator.measured.readers, self.mean, self.dtype)
+
+    def with_values(self, values: Sequence[Array]) -> Self:
+        observed = replace(self.observed, values=tuple(values))
+        return replace(self, observed=observed)

@@ -1,0 +1,218 @@
+"""Normal scores: from data of any distribution to standard normal values, and back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from ..._backends import owner_of
+from ..._domains.labels import aligned_with
+from ..._support.arguments import checks
+from ..._support.arguments.types import ArrayLike
+from ..._support.arrays import Array, LibraryArray, clip, library, like, namespace
+from ..._support.arrays.labelled import pointwise
+from .values import refuse
+
+
+@dataclass(frozen=True, eq=False)
+class NormalScores:
+    """The normal scores of some data, and the way back. It is made by `normal_scores`.
+
+    Attributes
+    ----------
+    scores : array
+        One for each datum, in their order: what to condition on. A tensor for a tensor; else NumPy's.
+    tails : tuple of two floats
+        The least and the greatest value that `inverse` can give.
+
+    Examples
+    --------
+    >>> import gpufields as gf
+    >>> gf.transforms.normal_scores([120, 5, 30]).scores.round(3)
+    array([ 0.967, -0.967,  0.   ])
+    """
+
+    scores: LibraryArray
+    tails: tuple[float, float]
+    #: The knots of `inverse`: rising scores, and their values.
+    _knots: np.ndarray = field(repr=False)
+    _values: np.ndarray = field(repr=False)
+
+    def inverse(self, fields: ArrayLike) -> LibraryArray:
+        """Fields in the data's units, with the data's distribution.
+
+        Each score gives its datum back. Between them the values are interpolated linearly. Beyond the last
+        they go on to `tails`, linearly in probability.
+
+        Parameters
+        ----------
+        fields : array
+            Standard normal, or conditioned on `scores`. Transform fields, not their mean.
+
+        Returns
+        -------
+        array
+            Like `fields`.
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> gf.transforms.normal_scores([120, 5, 30]).inverse([-9.0, 0.0, 0.5, 9.0]).round(1)
+        array([  5. ,  30. ,  76.5, 120. ])
+        """
+        return pointwise("inverse of normal scores", self._inverse, fields)
+
+    def moments(self, mean: ArrayLike, variance: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """The exact mean and variance of `inverse` of normal values, such as a conditional sampler's.
+
+        Parameters
+        ----------
+        mean, variance : arrays
+            Of the normal values. They broadcast against each other.
+
+        Returns
+        -------
+        mean, variance : numpy.ndarray
+            In the data's units. `tails` must have been left unset.
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> [x.round(3) for x in gf.transforms.normal_scores([10, 20, 30]).moments([0, 0], [0, 1])]
+        [array([20., 20.]), array([ 0.   , 52.913])]
+        """
+        if self.tails != (self._values[0], self._values[-1]):
+            raise ValueError("moments does not take tails beyond the data: average inverse over many fields")
+        variance = aligned_with(variance, mean, "variance")
+        centre, spread = np.broadcast_arrays(
+            checks.host_array(mean, "mean"), checks.host_array(variance, "variance")
+        )
+        means, variances = np.array(np.interp(centre, self._knots, self._values)), np.zeros(centre.shape)
+        is_open = spread != 0  # most cells of a raster are known, and each knot takes a pass over the others
+        means[is_open], variances[is_open] = self._moments(centre[is_open], np.sqrt(spread[is_open]))
+        return means[()], variances[()]
+
+    def _moments(self, centre: np.ndarray, deviation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        # Between two knots the map is `a + b t`, in a standard normal `t`, about its value at the mean.
+        level, deviation = np.interp(centre, self._knots, self._values), np.maximum(deviation, 1e-100)
+        slopes = np.concatenate([[0], np.diff(self._values) / np.diff(self._knots), [0]])
+        starts, values = (np.concatenate([x[:1], x]) for x in (self._knots, self._values))
+        first, second, before = np.zeros(centre.shape), np.zeros(centre.shape), (0.0, 0.0, 0.0)
+        for end, start, value, slope in zip([*self._knots, np.inf], starts, values, slopes):
+            t = np.clip((end - centre) / deviation, -30, 30)
+            density = np.exp(-t * t / 2) / np.sqrt(2 * np.pi)
+            upto = ndtr(t), -density, ndtr(t) - t * density  # the integrals of 1, t and t² times the density
+            share, of_t, of_square = (now - then for now, then in zip(upto, before))
+            a, b = value + slope * (centre - start) - level, slope * deviation
+            first += a * share + b * of_t
+            second += a * a * share + 2 * a * b * of_t + b * b * of_square
+            before = upto
+        return level + first, np.maximum(second - first**2, 0)
+
+    def _inverse(self, z: Array) -> Array:
+        xp, ops = namespace(z), owner_of(z).ops
+        (first, last), (least, greatest) = self._knots[[0, -1]].tolist(), self._values[[0, -1]].tolist()
+        flat = xp.reshape(z, (-1,))
+        inside, knots = clip(flat, first, last), like(self._knots, z)
+        slopes = like(np.append(np.diff(self._values) / np.diff(self._knots), 0), z)
+        knot = clip(xp.searchsorted(knots, inside, side="right") - 1, 0, len(self._knots) - 1)
+        values = xp.take(like(self._values, z), knot) + xp.take(slopes, knot) * (
+            inside - xp.take(knots, knot)
+        )
+        low, high = self.tails
+        if low < least:
+            below = ops.special("ndtr", clip(flat, None, first)) / float(ndtr(first))
+            values = xp.where(flat < first, low + (least - low) * below, values)
+        if high > greatest:
+            above = ops.special("ndtr", -clip(flat, last, None)) / float(ndtr(-last))
+            values = xp.where(flat > last, high - (high - greatest) * above, values)
+        return xp.reshape(values, z.shape)
+
+
+def normal_scores(
+    values: ArrayLike, weights: ArrayLike | None = None, *, tails: tuple[float, float] | None = None
+) -> NormalScores:
+    """Replace data by the standard normal values of the same rank, so that a Gaussian field can honour them.
+
+    Each datum has a share of probability, and its score is the normal quantile at the middle of that. Equal
+    values pool their shares and get one score; `inverse` gives that value over their whole run.
+
+    Parameters
+    ----------
+    values : (k,) array
+        At least two must differ.
+    weights : (k,) array, optional
+        Declustering weights, above 0 and in any unit: less where the data are dense. By default, equal.
+    tails : (low, high), optional
+        How far values may go beyond the data's. By default they never leave the data's range.
+
+    Returns
+    -------
+    NormalScores
+
+    Examples
+    --------
+    >>> import gpufields as gf
+    >>> zinc = gf.transforms.normal_scores([1022, 257, 640, 257], tails=(0, 2000))
+    >>> posterior = gf.Sampler(gf.Spherical(length=9), gf.Grid(30)).condition([2, 9.5, 14, 25], zinc.scores)
+    >>> print(zinc.inverse(posterior.sample(seed=0))[14].round(3))
+    640.0
+    """
+    data = checks.host_array(values, "values")
+    if data.ndim != 1:
+        raise ValueError(f"values must have shape (k,), got {data.shape}")
+    refuse(~np.isfinite(data), "values are NaN or infinite in {}: drop or correct them")
+    distinct, which, counts = np.unique(data, return_inverse=True, return_counts=True)
+    if len(distinct) < 2:
+        raise ValueError("values must hold at least two different numbers")
+    shares = np.bincount(which, _checked_weights(weights, len(data)))
+    shares = shares / shares.sum()
+    before = shares.cumsum() - shares
+    # A run of equal values reaches from the middle of its first datum's share to that of its last.
+    half = shares / counts / 2
+    ends = np.stack([before + half, np.where(counts > 1, before + shares - half, before + half)], axis=1)
+    knots, kept = np.unique(ndtri(ends), return_index=True)
+    if not np.isfinite(knots).all() or len(np.unique(kept // 2)) < len(distinct):
+        raise ValueError("weights differ so much that some data have no share: raise the smallest")
+    scores = ndtri(before + shares / 2)[which]
+    if library(values) == "torch":
+        scores = owner_of(values).ops.asarray(scores)
+    return NormalScores(scores, _checked_tails(tails, distinct), knots, distinct[kept // 2])
+
+
+def _checked_weights(weights: ArrayLike | None, count: int) -> np.ndarray:
+    if weights is None:
+        return np.ones(count)
+    checked = checks.host_array(weights, "weights")
+    if checked.shape != (count,):
+        raise ValueError(f"weights must have shape ({count},), one for each of values; got {checked.shape}")
+    refuse(~(np.isfinite(checked) & (checked > 0)), "weights must be finite and above 0, unlike {}")
+    return checked
+
+
+def _checked_tails(tails: object, distinct: np.ndarray) -> tuple[float, float]:
+    least, greatest = distinct[[0, -1]].tolist()
+    if tails is None:
+        return least, greatest
+    bounds = checks.host_array(tails, "tails")
+    if bounds.shape != (2,) or not (
+        np.isfinite(bounds).all() and bounds[0] <= least and greatest <= bounds[1]
+    ):
+        raise ValueError(
+            f"tails must be finite (low, high) around the data, {least:g} to {greatest:g}; got {tails}"
+        )
+    return float(bounds[0]), float(bounds[1])
+
+
+def scores_at(transform: NormalScores, thresholds: np.ndarray) -> np.ndarray:
+    """The scores beyond which `inverse` exceeds those values. `tails` must have been left unset."""
+    knots, values = transform._knots, transform._values
+    after = np.searchsorted(values, thresholds, side="right")
+    scores = np.where(after == 0, -np.inf, np.inf)
+    is_inside = (after > 0) & (after < len(values))
+    high, low = after[is_inside], after[is_inside] - 1
+    share = (thresholds[is_inside] - values[low]) / (values[high] - values[low])
+    scores[is_inside] = knots[low] + share * (knots[high] - knots[low])
+    return scores

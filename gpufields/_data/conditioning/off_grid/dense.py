@@ -1,0 +1,93 @@
+"""One dense factor for the grid and the points together."""
+
+import math
+from functools import partial
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.linalg import solve_triangular
+
+from ...._embedding.matrices import anchored, dense_root, prefers_cholesky, reserve_matrices, shifted_root
+from ...._embedding.options import ROUND_OFF
+from ...._operators.components import Components
+from ...._operators.smooth import Dense, Smooth
+from ...._support.arrays import mesh
+from ..joint import Listed
+from ..points import is_grid_point
+from .request import BuiltJoint, Request
+
+#: Float64 matrices alive at once for Cholesky's factor.
+_CHOLESKY_MATRICES = 3
+
+
+def count_points(request: Request) -> int:
+    grid = request.problem.grid
+    return grid.size + int((~is_grid_point(grid, request.cells)).sum())
+
+
+def seconds(request: Request) -> float:
+    """For the factorisation, and then the matrix itself and a hundred fields."""
+    points = count_points(request)
+    takes_cholesky = _has_halves(request) and prefers_cholesky(request.problem, points, request.budget)
+    return (1.5e-12 if takes_cholesky else 2e-10) * points**3 + 2e-8 * points**2
+
+
+def build(request: Request) -> BuiltJoint:
+    """The operator lists the grid's points in order, and then the others."""
+    grid, points = request.problem.grid, count_points(request)
+    on_grid = is_grid_point(grid, request.cells)
+    index = np.empty(len(on_grid), int)
+    index[on_grid] = np.ravel_multi_index(tuple(request.cells[on_grid].astype(int).T), grid.shape)
+    index[~on_grid] = range(grid.size, points)
+    root, error = _root(request, request.cells[~on_grid])
+    factor = Smooth((points,), (Dense(root, (None,), (points,)),), (None,))
+    joint = Listed((grid.size,), Components((points,), (factor,)), index)
+    return BuiltJoint(
+        joint, error, "cholesky", None, (f"a dense factor of the grid and the data: {points} points",)
+    )
+
+
+def _root(request: Request, others: np.ndarray) -> tuple[np.ndarray, float]:
+    """A factor with a row for each normal, and the error of its covariances."""
+    problem, grid, round_off = request.problem, request.problem.grid, ROUND_OFF * request.scale
+    cells = np.vstack([np.indices(grid.shape).reshape(grid.ndim, -1).T, others])
+
+    def new_matrix() -> np.ndarray:
+        matrix = request.kernel.between(cells, cells)
+        return matrix if problem.stationary else anchored(matrix)
+
+    cholesky = partial(_cholesky_by_halves, request, cells) if _has_halves(request) else None
+    root, error = dense_root(problem, len(cells), new_matrix, request.budget - round_off, cholesky)
+    return root, error + round_off
+
+
+def _has_halves(request: Request) -> bool:
+    return request.problem.stationary and request.problem.grid.size > 1
+
+
+def _cholesky_by_halves(request: Request, cells: np.ndarray, max_shift: float) -> tuple[np.ndarray, float]:
+    """The sums and the differences of opposite grid points are independent, which saves three quarters.
+
+    It also returns the largest variance that had to be added.
+    """
+    reserve_matrices(request.problem, _CHOLESKY_MATRICES, len(cells))
+    grid, kernel = request.problem.grid, request.kernel
+    half = grid.size // 2
+    near, opposite = np.s_[:half], np.s_[grid.size - 1 : grid.size - half - 1 : -1]
+    rest = np.r_[half : grid.size - half, grid.size : len(cells)]  # any centre, and the points off the grid
+    # A grid point's covariances are a window on the table of all lags.
+    table = kernel(mesh([np.arange(1.0 - n, n) for n in grid.shape]))
+    windows = np.flip(sliding_window_view(table, grid.shape), tuple(range(grid.ndim)))
+    of_near = windows[tuple(cells[near].astype(int).T)].reshape(half, -1)
+    of_rest = kernel.between(cells[rest], cells)
+    root, residual, shifts = np.zeros((len(cells),) * 2), of_rest[:, rest], []
+    for rows, combine in (root[:half], np.add), (root[half : 2 * half], np.subtract):
+        factor, shift = shifted_root(partial(combine, of_near[:, near], of_near[:, opposite]), max_shift)
+        with_rest = combine(of_rest[:, near], of_rest[:, opposite]).T / math.sqrt(2)
+        rows[:, rest] = whitened = solve_triangular(factor, with_rest, trans="T", check_finite=False)
+        np.divide(factor, math.sqrt(2), out=rows[:, near])
+        combine(0, rows[:, near], out=rows[:, opposite])
+        residual -= whitened.T @ whitened
+        shifts.append(shift)
+    root[2 * half :, rest], shift = shifted_root(residual.copy, max_shift)
+    return root, max(*shifts, shift)

@@ -1,0 +1,277 @@
+"""Sites anywhere, from a plan on a lattice that extends the grid to hold their stencils."""
+
+import contextlib
+import functools
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ...._domains.grid import Grid
+from ...._embedding import sizes
+from ...._embedding.matrices import residual_root
+from ...._embedding.options import ROUND_OFF, Options
+from ...._embedding.plan import Plan, Rejected
+from ...._embedding.problem import Problem
+from ...._errors import EmbeddingError
+from ...._models.hole import HoleProfile
+from ...._models.terms import Terms
+from ...._planner.search import make_plan
+from ...._support.arguments.types import Method
+from ...._support.arrays import Shape
+from ...._support.arrays.host import HOST
+from ...._support.machine import threads
+from ...._support.machine.progress import shown
+from . import kinks, set_up_warning
+from .errors import Errors, compressed, find_spill, is_negligible, support_reach
+from .interpolated import Interpolated
+from .inverse import dual_and_precision, has_torus, torus_of
+from .refining import cost, refined
+from .request import PATCH_SHARE, PLAN_SHARE, SHIFT_SHARE, BuiltJoint, Request
+from .residual import LocalTorus, Pairs, Residual, pair_seconds, workers_for
+from .tiles import ORDERS, PatchLayout, Tiles
+
+#: Values of all stencils that justify a wider one, and of all patches that justify compressing them.
+_MOST_STENCIL_VALUES, _UNCOMPRESSED_VALUES = 2**25, 2**24
+#: Each attempt's padding as a multiple of the first, and how much deeper it follows the errors. A smooth
+#: model's small eigenvalues magnify the rim of a patch.
+_ATTEMPTS = ((1, 1), (2, 30), (4, 300))
+#: The seconds for a point of a patch, in `refining.cost`.
+_POINT_SECONDS = 1e-7
+#: The residuals of a compact model are correlated within a box of about this many ranges.
+_COUPLED_RANGES = 40
+
+
+def seconds(request: Request) -> float:
+    """An estimate where kinks do not matter. It is 0 where no patches are needed, or nothing is known."""
+    if request.kernel.is_opaque:
+        return 0.0
+    request = refined(request)
+    if any(is_negligible(request.kernel, each.tiles, each.threshold) for each in _lattices(request)):
+        return 0.0
+    return _POINT_SECONDS * cost(request)
+
+
+def seconds_across_kinks(request: Request) -> float:
+    """Each patch covers the support, and a draw gathers it twice."""
+    reach, points = support_reach(request.kernel), len(request.cells)
+    torus = np.add(request.problem.grid.shape, reach)
+    patch, local = np.prod(2 * reach + 2), np.minimum(torus, _COUPLED_RANGES * reach + 1).prod()
+    draws = 2.5e-7 * points * patch + 1e-6 * torus.prod()
+    # Measured: these patches take half of the general estimate, and a microsecond more per pair of points.
+    set_up = pair_seconds(points, patch, local, torus.prod()) / 2 + 1e-6 * points**2
+    return float(set_up + draws)
+
+
+def build(request: Request) -> BuiltJoint:
+    lattices = _lattices(refined(request))
+    for lattice in lattices:
+        with contextlib.suppress(Rejected):
+            return lattice.without_patches()
+    narrow, kernel = lattices[0], request.kernel
+    if not kernel.is_opaque and all(map(kinks.is_compact, kernel.radial_terms)):
+        # Where kinks fill a patch, a wide stencil only makes it wider.
+        return min(_Lattice(narrow.request, order=2), narrow, key=_Lattice.patch_values).with_patches()
+    for lattice in lattices:
+        if lattice.resolves_waves():
+            return lattice.with_patches()
+    raise Rejected("its waves are too short for the grid's spacing")
+
+
+def _lattices(request: Request) -> list["_Lattice"]:
+    narrow, *wider = (_Lattice(request, order) for order in ORDERS)
+    return [narrow, *(each for each in wider if each.stencil_values <= _MOST_STENCIL_VALUES)]
+
+
+class _Lattice:
+    """The grid, extended to hold the stencils of one order."""
+
+    def __init__(self, request: Request, order: int) -> None:
+        grid = request.problem.grid
+        self.request, self.tiles = request, Tiles.of(request.near_cells, grid.shape, order)
+        self.threshold = request.threshold(self.tiles.lebesgue)
+        self._spills: dict[float, np.ndarray | None] = {}
+
+    @functools.cached_property
+    def bounds(self) -> list[range]:
+        problem = self.request.problem
+        corners = np.vstack([self.tiles.cells, np.zeros(problem.grid.ndim), problem.grid.shape])
+        points = math.prod(np.ptp(corners, axis=0).tolist())
+        problem.reserve(HOST, 8 * int(min(points, 1e30)), "a lattice that holds the grid and all the data")
+        return self.tiles.bounds(problem.grid.shape)
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(map(len, self.bounds))
+
+    @property
+    def origin(self) -> Shape:
+        return tuple(side.start for side in self.bounds)
+
+    @property
+    def stencil_values(self) -> int:
+        return len(self.tiles.cells) * math.prod(map(len, self.tiles.hull))
+
+    def resolves_waves(self) -> bool:
+        """Whether the stencils are exact for each hole effect, whose errors would never die out."""
+        kernel = self.request.kernel
+        holes = tuple(term for term in kernel.radial_terms if isinstance(term.profile, HoleProfile))
+        return not holes or is_negligible(replace(kernel, terms=Terms(holes)), self.tiles, self.threshold / 4)
+
+    def without_patches(self) -> BuiltJoint:
+        if not is_negligible(self.request.kernel, self.tiles, self.threshold) or self._spill() is not None:
+            raise Rejected("the stencils alone are not exact")
+        is_remote = self.request.is_remote
+        pairs = Pairs(*np.zeros((2, len(is_remote), len(is_remote)))) if is_remote.any() else None
+        return self._built(self._plan(), pairs, is_remote)
+
+    def patch_values(self) -> float:
+        """About how many values a site's patch would store, for a compactly supported model."""
+        kernel, tiles = self.request.kernel, self.tiles
+        if max(tiles.orders) <= 2:  # it errs all over the support, which fills about half of its box
+            return float(np.prod((2 * support_reach(kernel) + 2)[tiles.is_active])) * 0.6
+        if (spill := self._spill()) is None:
+            return 0
+        return float(Errors.on(kernel, tiles, spill.tolist()).matters(self.threshold).sum())
+
+    def with_patches(self) -> BuiltJoint:
+        self._spill()  # first, because it refuses sooner
+        plan = self._plan_with_torus()
+        natural = np.subtract(plan.report.torus or self.shape, self.shape)
+        for widening, depth in _ATTEMPTS:
+            spill = self._spill(depth)
+            spill = np.zeros(len(self.shape), int) if spill is None else spill
+            needed = np.array(self.shape) if self.request.kernel.is_opaque else spill
+            try:
+                if (
+                    widening > 1
+                    or not has_torus(plan)
+                    or (natural < needed * np.not_equal(self.shape, 1)).any()
+                ):
+                    padding = widening * np.maximum(natural, needed)
+                    torus = tuple(
+                        sizes.at_least(n + cells) if n > 1 else 1 for n, cells in zip(self.shape, padding)
+                    )
+                    plan = self._plan_on(torus, like=plan)
+                return self._patched(plan, spill, self.threshold / depth)
+            except Rejected as reason:
+                failure = reason.with_traceback(None)
+        raise failure
+
+    def _spill(self, depth: float = 1) -> np.ndarray | None:
+        if depth not in self._spills:
+            threshold = self.threshold / depth
+            ignores_kinks = kinks.are_surely_ignored(self.request)
+            self._spills[depth] = find_spill(
+                self.request.kernel, self.tiles, self.shape, threshold, ignores_kinks
+            )
+        return self._spills[depth]
+
+    def _plan(self, method: Method = "auto", torus: Shape | None = None, one_torus: bool = False) -> Plan:
+        """The lattice's plan, in float64 on the host. Stencils magnify its error at both sites of a pair."""
+        request = self.request
+        grid = Grid(self.shape, request.problem.grid.spacing)
+        problem = Problem(request.problem.terms, grid, Options(), HOST, max_memory=request.problem.max_memory)
+        tol = PLAN_SHARE * request.budget / self.tiles.lebesgue**2 / (problem.scale or 1)
+        options = Options(method, max(tol, 2 * ROUND_OFF), torus)
+        try:
+            return make_plan(replace(problem, options=options, needs_one_torus=one_torus))
+        except EmbeddingError:
+            raise Rejected(f"a lattice of shape {self.shape} has no plan within tol={tol:.1g}") from None
+
+    def _plan_with_torus(self) -> Plan:
+        if not self.request.kernel.is_opaque:
+            with contextlib.suppress(Rejected):
+                return self._plan(one_torus=True)
+        return self._plan(method="standard")
+
+    def _plan_on(self, torus: Shape, like: Plan) -> Plan:
+        if like.report.method == "tilted":
+            return self._plan("tilted", torus)
+        return self._plan("standard" if self.request.kernel.is_opaque else "auto", torus)
+
+    def _patched(self, plan: Plan, spill: np.ndarray, threshold: float) -> BuiltJoint:
+        request, tiles, torus = self.request, self.tiles, plan.report.torus or ()
+        dual, precision = dual_and_precision(request, torus_of(plan), least_eigenvalue=self.threshold / 4)
+        errors = Errors.on(request.kernel, tiles, spill.tolist(), torus if request.kernel.is_opaque else None)
+        local = LocalTorus.find(errors, precision.reshape(torus), self.threshold)
+        del precision
+        if len(tiles.cells) * errors.points > _UNCOMPRESSED_VALUES:
+            errors = compressed(errors, threshold)
+        layout = PatchLayout(tiles, errors.box, errors.interpolation, errors.stored)
+        request.problem.reserve(HOST, 8 * layout.values, f"patches of {errors.points} points for the data")
+        # A skeleton is all that is evaluated, but a sparse patch is picked from its whole box.
+        evaluated = math.prod(errors.core_shape)
+        set_up_warning.if_long(
+            request, pair_seconds(len(tiles.cells), evaluated, *map(math.prod, (local.shape, torus)))
+        )
+        weights = self._patch_weights(errors, layout)
+        stencils, stencil_weights = self._stencils()
+        residual = Residual(errors, stencils.by_tile(stencil_weights), layout.by_tile(weights), torus, local)
+        is_random = (tiles.cells != np.rint(tiles.cells)).any(axis=1) | request.is_remote
+        built = self._built(plan, residual.pairs(request.progress), is_random)
+        assert isinstance(built.joint, Interpolated)
+        joint = replace(built.joint, errors=layout.patches(weights, self.origin, torus), dual=dual)
+        detail = f"patches of {' x '.join(str(len(side)) for side in errors.box)} points"
+        return built._replace(joint=joint, details=(*built.details, detail))
+
+    def _patch_weights(self, errors: Errors, layout: PatchLayout) -> np.ndarray:
+        tiles, weights = self.tiles, layout.new_weights()
+        rows = layout.by_tile(weights)
+
+        def fill(tile: int) -> None:
+            rows[tile][:] = errors.cores(tiles.positions[tiles.members[tile]])
+
+        tasks = threads.mapped(fill, range(len(rows)), workers_for(errors, 0))
+        for _ in shown(tasks, len(rows), "patches", self.request.progress):
+            pass
+        return weights
+
+    def _stencils(self) -> tuple[PatchLayout, np.ndarray]:
+        tiles = self.tiles
+        layout = PatchLayout(tiles, tiles.hull, [None] * len(self.shape), stored=None)
+        self.request.problem.reserve(HOST, 2 * 8 * layout.values, "the data's stencils")
+        weights, boxes = layout.new_weights(), tiles.stencil_boxes(tiles.positions)
+        boxes[self.request.is_remote] = 0
+        for rows, sites in zip(layout.by_tile(weights), tiles.members):
+            rows[:] = boxes[sites]
+        return layout, weights
+
+    def _grid_within(self) -> tuple[tuple[range, ...], np.ndarray | None]:
+        """`Interpolated.window` and `.grid_index`."""
+        placement = self.request.placement
+        if placement.is_sheared:
+            return tuple(map(range, placement.shape)), placement.flat_index(self.shape, self.origin)
+        sides = zip(self.origin, placement.box, placement.steps.diagonal().tolist())
+        window = [range(-first, n - first, step) for first, n, step in sides]
+        return tuple(side for side, n in zip(window, self.shape) if n > 1), None
+
+    def _built(self, plan: Plan, pairs: Pairs | None, is_random: np.ndarray) -> BuiltJoint:
+        """The joint, without patches. `is_random` marks the sites that have a residual."""
+        request, root, shift = self.request, None, 0.0
+        if pairs is not None:
+            is_remote = request.is_remote
+            for matrix in pairs:
+                matrix[is_remote] = matrix[:, is_remote] = 0
+                matrix[np.ix_(is_remote, is_remote)] = request.kernel.between(*[request.cells[is_remote]] * 2)
+            root, shift = residual_root(pairs.residual, is_random, SHIFT_SHARE * request.budget)
+        error = self.tiles.lebesgue**2 * plan.report.covariance_error + PATCH_SHARE * request.budget + shift
+        if error > request.budget:
+            raise Rejected(f"its relative error would be {error / request.scale:.2g}")
+        layout, weights = self._stencils()
+        window, grid_index = self._grid_within()
+        joint = Interpolated(
+            shape=tuple(map(len, window)),
+            operator=plan.components,
+            window=window,
+            grid_index=grid_index,
+            stencils=layout.patches(weights, self.origin, self.shape),
+            errors=None,
+            dual=None,
+            residual_root=root,
+            with_errors=None if pairs is None else pairs.with_errors,
+            lattice_shape=self.shape,
+        )
+        lattice, stencil = (" x ".join(map(str, shape)) for shape in (self.shape, self.tiles.orders))
+        details = (*plan.report.details, f"a lattice of {lattice} points, and stencils of {stencil}")
+        return BuiltJoint(joint, error, plan.report.method, plan.report.torus, details)

@@ -1,0 +1,105 @@
+"""A lattice that holds the grid's points, with cells that are about equally long in the model's metric.
+
+A stencil errs until the covariance is smooth on the scale of its own cells. In thin layers that takes
+hundreds of cells sideways, and halving the vertical cell halves that along each other axis. If the layers
+dip, a step sideways also crosses them, so the lattice is sheared by whole cells to follow them.
+"""
+
+import itertools
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ...._domains.grid import Grid
+from ...._embedding import lattices
+from ...._models.terms import RadialTerm, Term, Terms
+from .errors import support_reach
+from .request import Request
+
+#: About how many of the longest cells a patch spans, and how many of its points cost as much as one of the
+#: lattice.
+_PATCH_CELLS, _LATTICE_POINT_COST = 32, 100
+#: Finding the patches' reach and compression costs about as much as this many sites.
+_TRIAL_SITES = 40
+
+
+def refined(request: Request) -> Request:
+    """The request on a lattice for which the patches save more than its size costs."""
+    kernel = request.kernel
+    if kernel.is_opaque or support_reach(kernel).any():
+        return request  # kinks would only fill more points
+    if not (kernel.radial_terms and _is_fractional(request).any()):
+        return request
+    steps = _upright(request)
+    if not kernel.terms.even and request.problem.grid.size > 1:
+        sheared = _sheared(request)
+        costs = _costs(request, np.stack([sheared, steps]), len(request.cells) + _TRIAL_SITES)
+        steps = sheared if costs[0] < costs[1] else steps
+    return _on_lattice(request, steps)
+
+
+def cost(request: Request) -> float:
+    """The cost of the request's own lattice, in points of a patch."""
+    steps = np.eye(request.problem.grid.ndim, dtype=int)
+    return float(_costs(request, steps[None], len(request.cells) + _TRIAL_SITES)[0])
+
+
+def _is_fractional(request: Request) -> np.ndarray:
+    """The grid's axes along which some site lies between its points."""
+    return (request.cells != np.rint(request.cells)).any(axis=0)
+
+
+def _costs(request: Request, stack: np.ndarray, sites: int) -> np.ndarray:
+    """The cost of each lattice's `steps`, in points of a patch."""
+    is_interpolated = abs(stack) @ _is_fractional(request) > 0
+    spans = np.ones(stack.shape[:2])
+    for matrix in map(request.kernel.matrix, request.kernel.radial_terms):
+        cell_lengths = np.linalg.norm(matrix @ np.linalg.inv(stack), axis=1)
+        longest = (cell_lengths * is_interpolated).max(axis=1, keepdims=True)
+        spans = np.maximum(spans, longest * np.linalg.norm(stack @ np.linalg.inv(matrix), axis=2))
+    points = np.prod(abs(stack) @ request.problem.grid.shape + _PATCH_CELLS, axis=1, dtype=float)
+    return sites * np.prod(_PATCH_CELLS * spans, axis=1) + _LATTICE_POINT_COST * points
+
+
+def _upright(request: Request) -> np.ndarray:
+    """Cells are halved for as long as that pays."""
+    factors = [(1, 2) if is_fractional else (1,) for is_fractional in _is_fractional(request)]
+    halvings = np.array([np.diag(each) for each in itertools.product(*factors)])
+    steps = np.eye(len(factors), dtype=int)
+    while True:
+        options = halvings @ steps  # the first halves nothing
+        best = _costs(request, options, len(request.cells)).argmin()
+        if best == 0:
+            return steps
+        steps = options[best]
+
+
+def _sheared(request: Request) -> np.ndarray:
+    shape = request.problem.grid.shape
+    axes = [axis for axis, n in enumerate(shape) if n > 1]
+    moves = lattices.shears(len(shape), axes) + lattices.halvings(len(shape), axes)
+    return lattices.cheapest(partial(_costs, request, sites=len(request.cells) + _TRIAL_SITES), moves)
+
+
+def _on_lattice(request: Request, steps: np.ndarray) -> Request:
+    """The request on the box of lattice points that holds the grid."""
+    grid, terms = request.problem.grid, request.problem.terms
+    placement = lattices.Placement(grid.shape, steps)
+    lattice = Grid(placement.box, grid.spacing / abs(steps).max(axis=1))
+
+    def sheared(term: Term) -> Term:
+        if not isinstance(term, RadialTerm):
+            return term
+        matrix = request.kernel.matrix(term) @ np.linalg.inv(steps) / lattice.spacing
+        return replace(term, matrix=matrix.tolist())
+
+    if placement.is_sheared:
+        terms = Terms(tuple(map(sheared, terms)))
+    return replace(
+        request,
+        problem=replace(request.problem, terms=terms, grid=lattice),
+        kernel=replace(request.kernel, terms=terms, spacing=lattice.spacing),
+        cells=request.cells @ steps.T + placement.first,
+        placement=placement,
+    )

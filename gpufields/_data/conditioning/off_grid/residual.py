@@ -1,0 +1,222 @@
+"""The covariance of what the lattice leaves undetermined at the sites (Dietrich and Newsam 1996).
+
+With stencils `s`, errors' covariances `e` and `P` the inverse of the torus's covariance, the value at site
+`i` is `s_i · field + e_i · P (torus field) + residual`. For that to have the model's covariance `C`, the
+residual needs
+
+    R_ij = (C_ij - s_j · c_i) - s_i · e_j - e_i · P e_j,
+
+where `c_i` is the covariance of site `i` with the lattice. All three terms die out with the distance of the
+sites.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+import scipy.fft
+
+from ...._embedding.plan import Rejected
+from ...._operators.axes import along_axis
+from ...._operators.torus import to_spectra
+from ...._support.arrays import Shape, cut, mesh, pad
+from ...._support.arrays.host import HOST
+from ...._support.arrays.rows import slabs
+from ...._support.machine import threads
+from ...._support.machine.progress import shown
+from .errors import FEW_PROBES, Errors, probes
+from .inverse import Precision
+
+#: Values that all threads hold together.
+_ALL_THREADS_VALUES = 2**28
+
+
+@dataclass(frozen=True, eq=False)
+class LocalTorus:
+    """A torus that divides the plan's, and is just wide enough that `e_i · P e_j` does not wrap around.
+
+    Its eigenvalues are a sample of the plan's, so on it that product is exact but for its far images.
+    """
+
+    precision: Precision
+    #: The cells between two tiles, along each axis, beyond which their products are negligible.
+    reach: np.ndarray
+
+    @classmethod
+    def find(cls, errors: Errors, precision: np.ndarray, threshold: float) -> Self:
+        """`precision` is on the plan's whole torus, and 0 where its field has no power."""
+        torus = precision.shape
+        on_half = precision[..., : torus[-1] // 2 + 1]
+        matters = np.zeros(torus, bool)
+        for position in probes(errors.tiles, FEW_PROBES):
+            spectrum = to_spectra(HOST, _wrapped(errors.expanded(errors.cores(position[None])), torus), torus)
+            if not on_half.all() and abs(_invert(spectrum * (on_half == 0), torus)).max() > threshold:
+                raise Rejected("the torus lacks power at frequencies that the stencils miss")
+            matters |= abs(_invert(abs(spectrum) ** 2 * on_half, torus)[0]) > threshold / 2
+        reach = _reach(matters) + errors.tiles.sides
+        shape = tuple(map(_divisor, torus, 2 * reach + 1))
+        sample = precision[tuple(slice(None, None, m // n) for m, n in zip(torus, shape))]
+        return cls(Precision.of(sample), reach)
+
+    @property
+    def shape(self) -> Shape:
+        return self.precision.shape
+
+    def duals(self, boxes: np.ndarray) -> np.ndarray:
+        """`P e` for each of `boxes`, with the boxes' first point at index 0."""
+        return self.precision.times(_wrapped(boxes, self.shape))
+
+
+def _divisor(size: int, at_least: float) -> int:
+    return next(k for k in range(min(math.ceil(at_least), size), size + 1) if size % k == 0)
+
+
+def _wrapped(boxes: np.ndarray, torus: Shape) -> np.ndarray:
+    """The boxes, wrapped around the torus along the axes on which they are longer."""
+    for axis, size in enumerate(torus, 1):
+        if (turns := math.ceil(boxes.shape[axis] / size)) > 1:
+            whole_turns = pad(boxes, axis, turns * size)
+            boxes = whole_turns.reshape(*boxes.shape[:axis], turns, size, *boxes.shape[axis + 1 :]).sum(
+                axis=axis
+            )
+    return boxes
+
+
+def _invert(spectra: np.ndarray, torus: Shape) -> np.ndarray:
+    return scipy.fft.irfftn(spectra, torus, overwrite_x=True, workers=threads.allowed())
+
+
+def _reach(matters: np.ndarray) -> np.ndarray:
+    """The longest periodic lag along each axis at which any entry is true."""
+    reach = []
+    for axis, size in enumerate(matters.shape):
+        lags = np.flatnonzero(matters.any(axis=tuple(k for k in range(matters.ndim) if k != axis)))
+        reach.append(np.minimum(lags, size - lags).max(initial=0))
+    return np.array(reach)
+
+
+class Pairs(NamedTuple):
+    #: Entry `(j, i)` is `C_ij - s_i · c_j`, the covariance of site `j` with the error at site `i`.
+    with_errors: np.ndarray
+    #: `R`.
+    residual: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Residual:
+    errors: Errors
+    #: For each tile, its sites' stencils on the hull and their `e` on the skeleton, a row each.
+    stencils: list[np.ndarray]
+    cores: list[np.ndarray]
+    torus: Shape
+    local: LocalTorus
+
+    def pairs(self, progress: bool) -> Pairs:
+        tiles = self.errors.tiles
+        count = len(tiles.cells)
+        with_errors, matrix = np.zeros((count, count)), np.zeros((count, count))
+        values = max(math.prod(self.local.shape), self.errors.points)
+        batches = tiles.batches(values)
+        sites_of = [tiles.members[tile][part] for tile, part in batches]
+        tasks = threads.mapped(
+            lambda batch: self._fill(*batch, with_errors, matrix),
+            batches,
+            workers_for(self.errors, values * max(map(len, sites_of))),
+        )
+        for _ in shown(tasks, len(batches), "pairs of data", progress):
+            pass
+        later = np.concatenate(sites_of)
+        for sites in sites_of:
+            rows, columns = np.ix_(sites, later), np.ix_(later, sites)
+            block = with_errors[columns].T - matrix[rows]
+            matrix[rows], matrix[columns] = block, block.T
+            later = later[len(sites) :]
+        return Pairs(with_errors, matrix)
+
+    def _fill(self, tile: int, part: slice, with_errors: np.ndarray, explained: np.ndarray) -> None:
+        """A batch's rows `j`. `explained` gets `s_i · e_j + e_i · P e_j`, for this batch and later ones."""
+        errors, tiles = self.errors, self.errors.tiles
+        shifts, sites = tiles.starts - tiles.starts[tile], tiles.members[tile][part]
+        boxes = errors.expanded(self.cores[tile][part])
+        overlap = [max(box[-1] - hull[0], hull[-1] - box[0]) for box, hull in zip(errors.box, tiles.hull)]
+        touching = np.flatnonzero((abs(shifts) <= overlap).all(axis=1))
+        others = np.concatenate([tiles.members[other] for other in touching])
+        exact = errors.kernel.between(tiles.cells[sites], tiles.cells[others])
+        with_errors[np.ix_(sites, others)] = exact - np.hstack(list(self._interpolated(sites, touching)))
+        for other in touching[touching >= tile]:
+            explained[sites[:, None], tiles.members[other]] = (
+                self._on_hull(boxes, shifts[other]) @ self.stencils[other].T
+            )
+        around_torus = np.minimum(abs(shifts), self.torus - abs(shifts))
+        coupled = np.flatnonzero((around_torus <= self.local.reach).all(axis=1))
+        for other, cores in self._on_skeletons(self.local.duals(boxes), shifts, coupled[coupled >= tile]):
+            rest = slice(part.start if other == tile else 0, None)
+            explained[sites[:, None], tiles.members[other][rest]] += (
+                errors.picked(cores) @ self.cores[other][rest].T
+            )
+
+    def _interpolated(self, sites: np.ndarray, others: np.ndarray) -> Iterator[np.ndarray]:
+        """`s_i · c_j` for the sites `j`, and the sites `i` of each of the other tiles."""
+        tiles = self.errors.tiles
+        hull = mesh([np.array(side) for side in tiles.hull])
+        for part in slabs(len(others), len(sites) * math.prod(map(len, tiles.hull))):
+            lags = tiles.starts[others[part], None] - tiles.cells[sites]
+            lags = lags.reshape(*lags.shape, *[1] * len(hull))
+            on_hulls = self.errors.kernel([lags[:, :, axis] + side for axis, side in enumerate(hull)])
+            for other, on_hull in zip(others[part], on_hulls):
+                yield on_hull.reshape(len(sites), -1) @ self.stencils[other].T
+
+    def _on_hull(self, boxes: np.ndarray, shift: np.ndarray) -> np.ndarray:
+        """The boxes' values on the hull of the tile that lies `shift` away."""
+        hull = self.errors.tiles.hull
+        source, target = [slice(None)], [slice(None)]
+        for box, side, offset in zip(self.errors.box, hull, shift.tolist()):
+            first = side.start + offset
+            low = max(first, box.start)
+            high = max(min(first + len(side), box.stop), low)
+            source.append(slice(low - box.start, high - box.start))
+            target.append(slice(low - first, high - first))
+        values = np.zeros((len(boxes), *map(len, hull)))
+        values[tuple(target)] = boxes[tuple(source)]
+        return values.reshape(len(boxes), -1)
+
+    def _on_skeletons(
+        self, duals: np.ndarray, shifts: np.ndarray, others: np.ndarray, axis: int = 0
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        """What multiplies each other tile's cores. Tiles that agree on the first axes share that work."""
+        if axis == shifts.shape[1]:
+            yield int(others[0]), duals
+            return
+        side, size, matrix = (
+            len(self.errors.box[axis]),
+            self.local.shape[axis],
+            self.errors.interpolation[axis],
+        )
+        along = shifts[others, axis]
+        for shift in sorted(set(along.tolist())):
+            first = shift % size
+            if first + side <= size:
+                on_box = cut(duals, axis + 1, first, first + side)
+            else:
+                on_box = duals.take((first + np.arange(side)) % size, axis=axis + 1)
+            reduced = on_box if matrix is None else along_axis(HOST, matrix.T, on_box, axis + 1)
+            yield from self._on_skeletons(reduced, shifts, others[along == shift], axis + 1)
+
+
+def pair_seconds(sites: int, patch: float, local: float, torus: float) -> float:
+    """About how long patches and `Residual.pairs` take, from the points of each of those three."""
+    return sites * (1e-7 * patch + 5e-9 * local + 2e-10 * sites * patch * local / torus)
+
+
+def workers_for(errors: Errors, values: int) -> int:
+    """The number of threads for tasks that each hold a box and `values` more values.
+
+    A user's function may not be safe on them.
+    """
+    return (
+        1
+        if errors.kernel.is_opaque
+        else min(threads.allowed(), _ALL_THREADS_VALUES // max(values, errors.points))
+    )

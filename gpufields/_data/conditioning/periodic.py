@@ -1,0 +1,66 @@
+"""The model on a periodic grid, whose images would take too long to sum for every pair of places."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._domains.grid import Grid
+from ..._embedding.options import Options
+from ..._embedding.problem import Problem
+from ..._models.base import Sum, checked_model
+from ..._models.terms import Lags, Term, Terms
+from ..._operators.operator import Steps
+from ..._planner.assembly import law_of
+from ..._support.arrays import to_numpy
+from ..._support.arrays.host import HOST
+
+#: A lag within this many cells of a whole number counts as whole.
+_WHOLE = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Tabulated(Term):
+    """The covariance at the grid's own lags, from a table. At any others, `terms` give it."""
+
+    terms: Terms
+    grid: Grid
+    #: The covariance in FFT order, with a period that holds every lag of the grid.
+    table: np.ndarray
+
+    @property
+    def even(self) -> bool:
+        return self.terms.even
+
+    def covariance(self, lags: Lags) -> np.ndarray:
+        grid, index = self.grid, []
+        for lag, n, h, wraps, size in zip(lags, grid.shape, grid.spacing, grid.periodic, self.table.shape):
+            cells = np.rint(lag / h)
+            if (abs(lag / h - cells) > _WHOLE).any() or not (wraps or (abs(cells) < n).all()):
+                return self.terms.covariance(lags)
+            index.append(cells.astype(int) % size)
+        return self.table[tuple(index)]
+
+
+def tabulated(problem: Problem) -> list[list[Terms]]:
+    """For each pair of variables, a row of the covariance matrix of a float64 plan.
+
+    Its grid holds lags of both signs.
+    """
+    grid = problem.grid
+    wide = Grid(
+        [n if wraps else 2 * n - 1 for n, wraps in zip(grid.shape, grid.periodic)],
+        grid.spacing,
+        0,
+        grid.periodic,
+    )
+    on_host = replace(problem, grid=wide, options=Options(tol=problem.options.tol), ops=HOST, dtype="float64")
+    model = Sum(terms=tuple(checked_model(term.model) for term in problem.terms))
+    law, _ = law_of(on_host, model)
+    centre = np.subtract(wide.shape, grid.shape)
+    count = math.prod(law.variables)
+    spikes = np.zeros((count, count, *wide.shape))
+    spikes[(range(count), range(count), *centre)] = 1
+    rows = to_numpy(law.operator.covary(Steps(HOST), spikes.reshape(count, *law.shape))).reshape(spikes.shape)
+    tables = np.roll(rows, -centre, axis=tuple(range(2, rows.ndim))).swapaxes(0, 1)
+    return [[Terms((Tabulated(model, problem.on_grid, grid, table),)) for table in row] for row in tables]

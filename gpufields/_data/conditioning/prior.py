@@ -1,0 +1,112 @@
+"""The joint law of the grid and the sites, and how each site reads it."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._domains.grid import Grid
+from ..._embedding.irregular import IrregularProblem
+from ..._embedding.lattices import Placement
+from ..._embedding.problem import Problem
+from ..._embedding.report import Report
+from ..._models.coregional import Structure
+from ..._support.arrays import mesh
+from ..._support.arrays.rows import distinct_rows
+from . import further_points, off_grid
+from .covariance import DataCovariance
+from .kernel import KrigingCovariance
+from .locators import Locator, locator_for
+from .measured import Picked, Readers
+from .off_grid.request import BuiltJoint, Request
+from .off_grid.sums import summed
+from .places import Places
+
+#: So many grid points, or as many as there are others, cost little as points of the joint. They then share
+#: its readers, which spares each draw a copy of the field.
+_FEW_ON_GRID = 100
+
+
+class Split(NamedTuple):
+    """Which sites are points of the joint, and do not read its grid."""
+
+    is_point: np.ndarray
+    #: The joint's points in cells, and for each of those sites its point.
+    cells: np.ndarray
+    point_of_site: np.ndarray
+
+    @classmethod
+    def of(cls, locator: Locator, places: Places) -> "Split":
+        is_point = ~locator.holds(places.cells)
+        is_plain = isinstance(locator.domain, Grid) and places.channels == Places.of(places.cells).channels
+        if is_plain and is_point.any() and (~is_point).sum() <= max(is_point.sum(), _FEW_ON_GRID):
+            is_point[:] = True
+        cells = places.cells[is_point]
+        firsts, point_of_site = distinct_rows(list(cells.T))
+        return cls(is_point, cells[firsts], point_of_site)
+
+    def readers(self, places: Places, variables: int, locator: Locator) -> Readers:
+        on_grid, order, shape = [], [], locator.domain.shape
+        for block in sorted({channel.block for channel in places.channels}) or [(1,) * len(shape)]:
+            has_block = np.array([each.block == block for each in places.channels], bool)[places.channel]
+            sites = np.flatnonzero(has_block & ~self.is_point)
+            if len(sites) or not len(places):
+                blocks = math.prod(shape) // math.prod(block)
+                index = places[sites].variable * blocks + locator.index_of(places.cells[sites], block)
+                on_grid.append(Picked(index, (variables, *shape), (1, *block) if max(block) > 1 else ()))
+                order.append(sites)
+        at_points = None
+        if len(self.cells):
+            index = places[self.is_point].variable * len(self.cells) + self.point_of_site
+            at_points = Picked(index, (variables * len(self.cells),), ())
+        sites = np.concatenate([*order, np.flatnonzero(self.is_point)])
+        orders = (sites, np.argsort(sites)) if (np.diff(sites) < 0).any() else (None, None)
+        return Readers(tuple(on_grid), at_points, *orders)
+
+
+def scales_of(covariance: DataCovariance, cells: np.ndarray) -> np.ndarray:
+    """Each variable's variance, to which errors are relative."""
+    return np.sum([matrix.diagonal() * _scale(kernel, cells) for matrix, kernel in covariance.parts], axis=0)
+
+
+def _scale(kernel: KrigingCovariance, cells: np.ndarray) -> float:
+    """The variance; or else the largest variogram over the box that holds those points."""
+    if kernel.terms.stationary:
+        return kernel.at_zero
+    return float(-kernel(mesh([np.array([-side, side]) for side in np.ptp(cells, axis=0)])).min())
+
+
+def joint_with_points(
+    problem: Problem, covariance: DataCovariance, cells: np.ndarray, progress: bool
+) -> BuiltJoint:
+    """Its arrays are on the host. Each structure of several variables has a joint of its own."""
+    grid = problem.grid
+    # A spectrum has no covariance off the grid, and says so.
+    covariance.outline(list(cells.T))
+
+    def built(own: Problem, kernel: KrigingCovariance) -> BuiltJoint:
+        if isinstance(own, IrregularProblem):
+            return further_points.build(own, cells)
+        scale = _scale(kernel, np.vstack([cells, locator_for(grid).corners]))
+        return off_grid.build(Request(own, kernel, cells, scale, progress, Placement.whole(grid.shape)))
+
+    structures = [term for term in problem.terms if isinstance(term, Structure)]
+    if not structures:
+        return built(problem, covariance.parts[0].kernel)
+    used = [(each, part.kernel) for each, part in zip(structures, covariance.parts) if each.root.size]
+    parts = [built(replace(problem, terms=each.terms), kernel) for each, kernel in used]
+    return summed(parts, [each.root for each, _ in used], grid.shape, len(cells))
+
+
+def report_of(built: BuiltJoint, problem: Problem, of_prior: Report) -> Report:
+    return Report(
+        method=built.method,
+        stationary=problem.stationary,
+        torus=built.torus,
+        covariance_error=built.error,
+        details=built.details,
+        points=problem.grid.size,
+        backend=of_prior.backend,
+        dtype=of_prior.dtype,
+    )

@@ -1,0 +1,72 @@
+"""How many passes of iterative refinement a kriging system needs, in the precision of the draws."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._backends.base import Backend
+from ..._operators.noise.stream import Stream
+from ..._support.arrays import Array, Precision, to_numpy
+from .equations import Equations, Tightest
+from .kriged import Conditioned
+
+#: The misfit at the data, in standard deviations, that ends the passes and that is still accepted.
+_WANTED = {"float32": 3e-5, "float64": 1e-11}
+_ACCEPTED = {"float32": 3e-4, "float64": 1e-7}
+#: A user who loosens `tol` accepts this many times `tol`, if that is more.
+_ACCEPTED_PER_TOL = 1e3
+#: Away from the data, this many times the misfit is accepted.
+_ELSEWHERE = 10
+_MOST_PASSES = 5
+
+
+def refined(
+    conditioned: Conditioned, equations: Equations, tightest: Tightest, backend: Backend, data: np.ndarray
+) -> Conditioned:
+    """The map with the fewest passes at which a trial field honours the data."""
+    dtype, kriged, variable = conditioned.dtype, conditioned.operator, equations.sites.places.variable
+    units, rounding = _error_scales(equations, data, dtype)
+    wanted = max(_WANTED[dtype], kriged.solver.usual_misfit(dtype) if kriged.solver else 0)
+    attempt, state = backend.ops.compiled(_trial), Stream.of(0, 1, dtype).state
+
+    for passes in range(1, _MOST_PASSES + 1):
+        conditioned = replace(conditioned, operator=replace(kriged, passes=passes))
+        field, misfit = attempt(backend, conditioned, state)
+        if kriged.solver:
+            kriged.solver.check(backend.ops, misfit)
+        sizes = abs(to_numpy(misfit)[0])
+        errors = np.array([sizes[variable == each].max(initial=0) for each in range(len(units))], float)
+        if (errors <= units * wanted + rounding).all():
+            break
+    if passes > 1:
+        # Passes leave the round-off that the data do not see; a twin that rounds differently shows it.
+        twin = replace(kriged, solver=kriged.solver and kriged.solver.perturbed(), passes=passes + 1)
+        twins_field, _ = attempt(backend, replace(conditioned, operator=twin), state)
+        differences = abs(to_numpy(field) - to_numpy(twins_field)).reshape(len(units), -1)
+        errors = np.maximum(errors, differences.max(axis=1) / _ELSEWHERE)
+    if (errors <= units * _ACCEPTED[dtype] + rounding).all():
+        return conditioned
+    raise ValueError(
+        f"the kriging system is too nearly singular for {dtype}: round-off reaches {errors.max():.1e}, as "
+        f"the other data fix {equations.sites.name(tightest.site)} to a variance of {tightest.variance:.1e}. "
+        + ("Use dtype='float64', thin" if dtype == "float32" else "Thin")
+        + " the data, add a Nugget, or give a larger error_variance"
+    )
+
+
+def accepted_errors(equations: Equations, data: np.ndarray, dtype: Precision, tol: float) -> np.ndarray:
+    """Per variable, the error that is accepted in a field away from the data."""
+    units, rounding = _error_scales(equations, data, dtype)
+    return _ELSEWHERE * (units * max(_ACCEPTED[dtype], _ACCEPTED_PER_TOL * tol) + rounding)
+
+
+def _error_scales(equations: Equations, data: np.ndarray, dtype: Precision) -> tuple[np.ndarray, np.ndarray]:
+    """Per variable: the standard deviation plus the range of the data, and the round-off of the data."""
+    of_data = equations.sites.places.variable[equations.sites.site_of_datum[: len(data)]]
+    by_variable = [data[of_data == each] for each in range(len(equations.scales))]
+    units = np.sqrt(equations.scales) + [np.ptp(x) if len(x) else 0 for x in by_variable]
+    return units, 8 * np.finfo(dtype).eps * np.array([abs(x).max(initial=0) for x in by_variable])
+
+
+def _trial(backend: Backend, conditioned: Conditioned, state: Array) -> tuple[Array, Array]:
+    return conditioned.with_misfit(backend, Stream(state, 1, conditioned.dtype))

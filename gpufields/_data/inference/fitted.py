@@ -1,0 +1,29 @@
+"""The part of a `Fit` that stands in for the arguments `model` and `mean`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._models.base import Model, checked_model
+from ..._support.arguments.types import ArrayLike
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FittedModel:
+    """A covariance model, and the mean `mean + drift @ coefficients`."""
+
+    model: Model
+    mean: float
+    coefficients: np.ndarray
+
+
+def model_and_mean(model: object, mean: ArrayLike | None) -> tuple[Model, ArrayLike | None]:
+    """Check the argument `model`. If it is a `Fit`, the fitted mean replaces a `mean` of `None`."""
+    if not isinstance(model, FittedModel):
+        return checked_model(model), mean
+    if mean is None and len(model.coefficients):
+        raise ValueError(
+            "model is a Fit with a drift, so its mean varies: give mean=fit.mean + drift @ fit.coefficients, "
+            "or pass fit.model and condition it with the drift"
+        )
+    return model.model, model.mean if mean is None else mean

@@ -1,0 +1,137 @@
+"""What `fit` returns."""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._domains.grid import Grid
+from ...._errors import ConvergenceError, OutOfReachError
+from ...._models.base import summands
+from ...._support.machine import threads
+from ..fitted import FittedModel
+from ..likelihood import log_likelihood
+from ..observations import Gridded, Scattered
+from . import vecchia
+from .dense import DenseLikelihood
+from .free_parameters import Unknowns
+from .measurements import Measurements
+from .objective import Slopes
+
+#: Printing a fit computes its exact log-likelihood for up to this many data, which takes a second or two.
+_MAX_DATA_TO_PRINT_EXACTLY = 5000
+
+
+class CrossValidation(NamedTuple):
+    """What `Fit.cross_validate` returns."""
+
+    errors: np.ndarray
+    variances: np.ndarray
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(FittedModel):
+    """A fitted model and mean. Print it for a summary.
+
+    `Sampler`, `sample` and `log_likelihood` take it in place of a model, and then use its mean too.
+
+    Attributes
+    ----------
+    model : Model
+    mean : float
+        The field's mean is this plus `drift @ coefficients`.
+    coefficients : (p,) array
+    standard_errors : dict
+        By name. One is NaN for a number on a bound, and infinite if the data say nothing of it.
+    exact : bool
+        False if there are so many data that the fit maximised Vecchia's approximate likelihood.
+    remarks : tuple of str
+        They tell of that approximation, and of numbers that ran to a bound or are not determined.
+
+    Examples
+    --------
+    >>> import gpufields as gf
+    >>> grid = gf.Grid(200)
+    >>> fit = gf.fit(gf.Exponential(), grid, gf.sample(gf.Exponential(length=5), grid, seed=0, mean=50))
+    >>> round(gf.sample(fit, grid, seed=1, count=100).mean())
+    50
+    """
+
+    standard_errors: dict[str, float]
+    exact: bool
+    remarks: tuple[str, ...]
+    _method: str
+    #: The log-likelihood as the fit computed it, which is Vecchia's unless the fit is `exact`.
+    _own_log_likelihood: float
+    #: The estimates, by the names of their standard errors.
+    _estimates: dict[str, float]
+    #: Plain copies of the arguments `where`, `values`, `drift` and `error_variance`.
+    _data: tuple[Grid | np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
+    @functools.cached_property
+    def log_likelihood(self) -> float:
+        """The data's log-likelihood under this model and mean, whatever the method.
+
+        If the fit is not `exact`, first use calls `gf.log_likelihood`; for more data than that can take, it
+        is Vecchia's approximation. It is NaN for `FractionalBrownian`.
+        """
+        if self.exact or math.isnan(self._own_log_likelihood):
+            return self._own_log_likelihood
+        where, values, drift, error_variance = self._data
+        arrays = [values, self.mean + drift @ self.coefficients, error_variance]
+        if not isinstance(where, Grid):
+            arrays = [x[~np.isnan(values)] for x in arrays]
+        try:
+            return float(log_likelihood(self.model, where, *arrays).value)
+        except (OutOfReachError, MemoryError, ConvergenceError):
+            return self._own_log_likelihood
+
+    def cross_validate(self) -> CrossValidation:
+        """Predict each datum from the others, with the fitted model and a mean that is estimated anew.
+
+        If the fit is not `exact`, each is predicted from its 30 nearest others and the fitted mean.
+
+        Returns
+        -------
+        errors, variances : arrays with the shape of the values
+            Each datum less its prediction; and the kriging variance of that, with the datum's own
+            `error_variance`. If the model is right, `errors**2 / variances` averages 1.
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> grid = gf.Grid(200)
+        >>> fit = gf.fit(gf.Exponential(), grid, gf.sample(gf.Exponential(length=5), grid, seed=0))
+        >>> errors, variances = fit.cross_validate()
+        >>> bool(0.8 < (errors**2 / variances).mean() < 1.2)
+        True
+        """
+        where, values, drift, error_variance = self._data
+        data = Gridded(where, values) if isinstance(where, Grid) else Scattered(where, values)
+        measurements = Measurements.of(data, drift, error_variance)
+        with threads.limited(None):
+            if self.exact:
+                slopes = Slopes(measurements, Unknowns(summands(self.model), ()), np.zeros(0), wanted=False)
+                both = DenseLikelihood(measurements, is_restricted=True).left_out(slopes)
+            else:
+                residuals = values - self.mean - drift @ self.coefficients
+                both = vecchia.left_out(measurements, self.model, residuals[measurements.data.is_known])
+        return CrossValidation(*map(measurements.like_values, both))
+
+    def __repr__(self) -> str:
+        count, width = np.isfinite(self._data[1]).sum(), max(map(len, self._estimates))
+        lines = [f"Fit by {self._method!r} to {count} data: {self.model}"]
+        for name, estimate in self._estimates.items():
+            error = self.standard_errors[name]
+            lines.append(
+                f"  {name:{width}}  {estimate:.6g}" + ("" if np.isnan(error) else f" +- {error:.3g}")
+            )
+        if count <= _MAX_DATA_TO_PRINT_EXACTLY or "log_likelihood" in vars(self):
+            lines.append(f"  log-likelihood {self.log_likelihood:.4f}")
+        else:
+            lines.append(f"  approximate log-likelihood {self._own_log_likelihood:.4f}")
+        return "\n".join([*lines, *(f"  {remark}" for remark in self.remarks)])

@@ -1,0 +1,243 @@
+"""An xarray that stands for values on a grid: its labels, not its layout, say where each value lies.
+
+The grid's own layout has its axes last and in order, all rising; a globe's run as they were given.
+Plain arrays are taken to have it.
+"""
+
+import itertools
+import re
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._support.arrays import LibraryArray, library
+from .._support.arrays.labelled import Labelled, decoded
+from .grid import axis_names
+from .irregular import Domain, Irregular
+
+_LONGITUDES = ("lon", "long", "longitude", "lng")
+#: For each axis, what its dimension is usually called.
+_NAMES = {
+    "X": ("x", *_LONGITUDES, "east", "easting", "rlon"),
+    "Y": ("y", "lat", "latitude", "north", "northing", "rlat"),
+    "Z": ("z", "depth", "height", "elevation", "altitude", "level", "lev"),
+}
+#: Words that accompany the name of an axis in a header: units, and the prefixes and suffixes of GIS programs.
+_QUALIFIERS = {"point", "coord", "utm", "wgs", "decimal", "dd", "deg", "degrees", "m", "km", "ft"}
+#: A coordinate may be this many cells from its grid point, beside its own round-off.
+_SAME_PLACE = 0.01
+_REVERSED = slice(None, None, -1)
+#: The dimension of a field at `Points`.
+POINT = "point"
+#: The attributes of the coordinates on a sphere.
+DEGREES = {
+    "longitude": {"standard_name": "longitude", "units": "degrees_east"},
+    "latitude": {"standard_name": "latitude", "units": "degrees_north"},
+}
+
+
+class Axis(NamedTuple):
+    """The labels of one dimension."""
+
+    name: str
+    coordinates: np.ndarray
+    attributes: dict[str, Any]
+
+
+def bare_name(name: str) -> str:
+    """A name in lower case, less units and qualifiers: "lat" for "Lat (deg)", and "x" for "POINT_X"."""
+    words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", re.sub(r"[(\[].*", "", name))
+    return "".join(word for word in map(str.lower, words) if word not in _QUALIFIERS)
+
+
+def axis_named(name: str) -> str:
+    """The axis, "X", "Y" or "Z", that a column or dimension of this name usually holds; or else ""."""
+    return next((axis for axis, names in _NAMES.items() if bare_name(name) in names), "")
+
+
+def is_longitude(name: str) -> bool:
+    return bare_name(name) in _LONGITUDES
+
+
+def named_dims(labelled: Labelled) -> list[list[Hashable]]:
+    """For each of x, y and z, the dimensions whose names or `axis` attributes say that they run along it."""
+
+    def is_along(dim: Hashable, axis: str) -> bool:
+        return axis_named(str(dim)) == axis or labelled[dim].attrs.get("axis") == axis
+
+    return [[dim for dim in labelled.dims if is_along(dim, axis)] for axis in _NAMES]
+
+
+class Orientation(NamedTuple):
+    """How an xarray holds a grid."""
+
+    #: For each of the grid's axes, the dimension along it; `None` if the array does not vary along it.
+    dims: tuple[Hashable | None, ...]
+    #: Those whose coordinates run against the grid's.
+    flips: dict[Hashable, slice]
+
+    def to_grid(self, labelled: Labelled) -> Labelled:
+        """The array in the grid's layout, with size 1 along the axes that it lacks."""
+        names = [f"axis {k}" if dim is None else dim for k, dim in enumerate(self.dims)]
+        lacking = [name for name in names if name not in labelled.dims]
+        return labelled.isel(self.flips).expand_dims(lacking).transpose(..., *names)
+
+
+def aligned(
+    x: Labelled,
+    grid: Domain | None,
+    name: str,
+    dims: Sequence[Hashable] | None = None,
+    *,
+    anywhere: bool = False,
+) -> Any:
+    """An xarray in the grid's layout; anything else as it is.
+
+    `name` is the argument's, and `dims` are the likely names of the grid's axes. With `anywhere`, only the
+    directions of the coordinates count.
+    """
+    if library(x) != "xarray":
+        return x
+    return _orientation(x, grid, name, dims, anywhere).to_grid(decoded(x))
+
+
+def variable_order(labels: Iterable[Hashable], variables: Sequence[Hashable], name: str) -> list[int]:
+    """The position of each of the model's variables among the labels of the argument `name`."""
+    given, wanted = list(map(str, labels)), list(map(str, variables))
+    if sorted(given) != sorted(wanted):
+        raise ValueError(
+            f"{name} has the variables {given}, but the model has {wanted}: rename them, or pass .to_numpy() "
+            "in the model's order"
+        )
+    return list(map(given.index, wanted))
+
+
+def plain_fields(x: Labelled, grid: Domain, variables: Sequence[Hashable] | None, name: str) -> LibraryArray:
+    """The values of an xarray as a sampler lays them out: any other axes, the variables, and the grid."""
+    if "variable" not in x.dims:
+        return aligned(x, grid, name).compute().data
+    if variables and "variable" in x.coords:
+        x = x.isel(variable=variable_order(x["variable"].values, variables, name))
+    if x.ndim == 1:
+        return np.reshape(x.values, (-1, *[1] * grid.ndim))
+    x = aligned(x.transpose("variable", ...), grid, name)
+    return x.transpose(..., "variable", *x.dims[-grid.ndim :]).compute().data
+
+
+def laid_out_as(result: Labelled, original: Labelled, grid: Domain) -> Labelled:
+    """The way back from `aligned`, for a result with its labels."""
+    if library(original) != "xarray":
+        return result
+    flips = _orientation(original, grid, "fields", None, anywhere=False).flips
+    return result.isel(flips).transpose(*original.dims)
+
+
+def aligned_with(x: Labelled, fields: Labelled, name: str) -> Labelled:
+    """An xarray in the layout of `fields`, to which it must broadcast; anything else as it is."""
+    if library(x) != "xarray":
+        return x
+    if library(fields) != "xarray":
+        return aligned(x, None, name)
+    for dim in x.dims:
+        if dim not in fields.dims:
+            raise ValueError(
+                f"{name} has the dimension {dim!r}, which is not among {fields.dims}: rename it, or pass its "
+                ".values"
+            )
+        if dim in x.coords and dim in fields.coords and not _agree(x[dim].values, fields[dim].values):
+            x = x.isel({dim: _REVERSED})
+            if not _agree(x[dim].values, fields[dim].values):
+                raise ValueError(f"{name} has other coordinates along {dim!r}: use its interp_like() first")
+    return x.expand_dims([dim for dim in fields.dims if dim not in x.dims]).transpose(*fields.dims)
+
+
+def _orientation(
+    x: Labelled, grid: Domain | None, name: str, dims: Sequence[Hashable] | None, anywhere: bool
+) -> Orientation:
+    """Go by the names if the coordinates bear them out; else by position; else by the coordinates."""
+    if not hasattr(x, "dtype"):
+        raise TypeError(f"{name} must be one array: take a variable of the Dataset, as in dataset['name']")
+    named = _by_names(x, grid, dims)
+    if grid is None:
+        return _oriented(x, named or x.dims, grid)
+    by_position = (*[None] * grid.ndim, *x.dims)[-grid.ndim :]
+    placed = [dim for dim in x.dims if _has_places(x, dim)]
+    if named and _fits(x, named, grid):
+        return _oriented(x, named, grid)
+    # Only coordinates can overrule names, as those of to_xarray(dims=["y", "x"]) do.
+    if (not named or set(by_position) <= set(placed)) and _fits(x, by_position, grid):
+        return _oriented(x, by_position, grid)
+    others = [each for each in itertools.permutations(placed, grid.ndim) if _fits(x, each, grid)]
+    if len(others) == 1 and not named:
+        return _oriented(x, others[0], grid)
+    if anywhere:
+        return _oriented(x, named or by_position, grid)
+    found = ", ".join(_described(x, dim) for dim in x.dims)
+    raise ValueError(
+        f"the labels of {name} must agree with {grid}, but it has {found}: take the grid from "
+        "gf.io.grid_of, interpolate onto grid.axes, or pass .values in the grid's own order"
+    )
+
+
+def _by_names(
+    x: Labelled, grid: Domain | None, dims: Sequence[Hashable] | None
+) -> tuple[Hashable | None, ...]:
+    """Empty unless the names tell all."""
+    if dims is None and isinstance(grid, Irregular) and grid.ndim == 1:
+        dims = [POINT]
+    if dims is None and grid is not None and grid.ndim > len(_NAMES):
+        dims = axis_names(grid.ndim)
+    if dims is not None and set(dims) <= set(x.dims):
+        return tuple(dims)
+    found = named_dims(x)
+    if max(map(len, found)) != 1:
+        return ()
+    named = [each[0] if each else None for each in found]
+    present = tuple(dim for dim in named if dim is not None)
+    if grid is None:
+        return present if len(present) > 1 or named[1] else ()
+    if len(present) == grid.ndim:  # such as x and z, for a section
+        return present
+    if grid.ndim > len(named):
+        return ()
+    # A dimension with an unknown name may be the axis that seems to be lacking.
+    has_unknown = any(dim not in (*present, "sample", "variable") for dim in x.dims)
+    if None in named[: grid.ndim] and (has_unknown or any(named[grid.ndim :])):
+        return ()
+    return tuple(named[: grid.ndim])
+
+
+def _fits(x: Labelled, dims: Sequence[Hashable | None], grid: Domain) -> bool:
+    def fits(dim: Hashable, axis: np.ndarray) -> bool:
+        if x.sizes[dim] == 1:  # it broadcasts
+            return True
+        if not _has_places(x, dim):
+            return bool(x.sizes[dim] == len(axis))
+        return _agree(x[dim].values, axis) or _agree(x[dim].values[::-1], axis)
+
+    return all(fits(dim, axis) for dim, axis in zip(dims, grid.axes) if dim is not None)
+
+
+def _oriented(x: Labelled, dims: Sequence[Hashable | None], grid: Domain | None) -> Orientation:
+    falls = [axis[-1] < axis[0] for axis in grid.axes] if grid else [False] * len(dims)
+    placed = [(dim, own) for dim, own in zip(dims, falls) if _has_places(x, dim)]
+    flipped = [dim for dim, own in placed if (x[dim].values[-1] < x[dim].values[0]) != own]
+    return Orientation(tuple(dims), dict.fromkeys(flipped, _REVERSED))
+
+
+def _has_places(x: Labelled, dim: Hashable) -> bool:
+    return dim in x.coords and x[dim].dtype.kind in "iuf" and x.sizes[dim] > 0
+
+
+def _agree(given: np.ndarray, wanted: np.ndarray) -> bool:
+    if given.shape != wanted.shape or not {given.dtype.kind, wanted.dtype.kind} <= set("iuf"):
+        return np.array_equal(given, wanted)
+    cell = abs(np.diff(wanted.astype(float))).min(initial=np.inf)
+    round_off = max(np.spacing(abs(x).max()) if x.dtype.kind == "f" else 0 for x in (given, wanted))
+    return bool(abs(given.astype(float) - wanted).max() <= _SAME_PLACE * cell + round_off)
+
+
+def _described(x: Labelled, dim: Hashable) -> str:
+    span = f" from {x[dim].values[0]:g} to {x[dim].values[-1]:g}" if _has_places(x, dim) else ""
+    return f"{x.sizes[dim]} of {dim!r}{span}"

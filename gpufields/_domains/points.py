@@ -1,0 +1,117 @@
+"""Scattered places, such as the cells of a mesh."""
+
+from __future__ import annotations
+
+from typing import Self
+
+import numpy as np
+
+from .._support.arguments import checks
+from .._support.arguments.types import ArrayLike
+from .columns import check_axis_order, in_axis_order
+from .irregular import EARTH_RADIUS, Irregular, check_latitudes, checked_vector, read_only
+
+
+class Points(Irregular):
+    """Any places in 1 to 3 dimensions. It stands where a `Grid` does, and a field has shape `(n,)`.
+
+    Equal places have equal values, with a nugget too.
+
+    Parameters
+    ----------
+    coordinates : (n, d) array
+        A row for each place; a vector is places on a line. They are copied, and kept under the same name.
+
+    Examples
+    --------
+    >>> import gpufields as gf
+    >>> wells = gf.Points([(0, 0), (12.5, 3), (0, 0)])
+    >>> field = gf.sample(gf.Exponential(length=10) + gf.Nugget(), wells, seed=0)
+    >>> field.shape, bool(field[0] == field[2])
+    ((3,), True)
+    """
+
+    def __init__(self, coordinates: ArrayLike) -> None:
+        rows = checks.host_array(in_axis_order(coordinates, "coordinates"), "coordinates")
+        rows = rows[:, None] if rows.ndim == 1 else rows
+        if rows.ndim != 2 or not len(rows) or not 1 <= rows.shape[1] <= 3:
+            raise ValueError(
+                f"coordinates must have shape (n, d), with a row for each place and d from 1 to 3; got "
+                f"{rows.shape}"
+            )
+        if not (is_finite := np.isfinite(rows).all(axis=1)).all():
+            raise ValueError(
+                f"coordinates are NaN or infinite in row {is_finite.argmin()}: drop or correct it"
+            )
+        self._coordinates, self._radius = read_only(np.ascontiguousarray(rows)), None
+
+    @classmethod
+    def on_sphere(cls, longitude: ArrayLike, latitude: ArrayLike, radius: float = EARTH_RADIUS) -> Self:
+        """Places on a sphere. Distance is the chord, so every isotropic model that is valid in 3-D is valid.
+
+        Parameters
+        ----------
+        longitude, latitude : (n,) arrays
+            In degrees. `coordinates` has them as columns, and `condition` takes its points so.
+        radius : float
+            In the units of the model's lengths. The default is the Earth's, in km.
+
+        Returns
+        -------
+        Points
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> poles = gf.Points.on_sphere([0, 0], [90, -90], radius=1)
+        >>> gf.Sampler(gf.Spherical(length=4), poles).covary([1, 0]).round(4)
+        array([1.    , 0.3125])
+        """
+        check_axis_order([getattr(x, "name", "") for x in (longitude, latitude)], "Points.on_sphere")
+        east, north = checked_vector(longitude, "longitude"), checked_vector(latitude, "latitude")
+        if len(east) != len(north):
+            raise ValueError(
+                f"longitude and latitude must be equally long, got {len(east)} and {len(north)}: "
+                "for all their pairs, use gf.Globe"
+            )
+        check_latitudes(north, "latitude")
+        points = cls(np.stack([east, north], axis=1))
+        points._radius = checks.real(radius, "radius", above=0)
+        return points
+
+    @property
+    def coordinates(self) -> np.ndarray:
+        """With shape `(n, d)`."""
+        return self._coordinates
+
+    @property
+    def axes(self) -> tuple[np.ndarray, ...]:
+        """The numbers of the points, along a field's one axis."""
+        return (np.arange(len(self._coordinates)),)
+
+    @property
+    def shape(self) -> tuple[int]:
+        """The shape of a field."""
+        return (len(self._coordinates),)
+
+    def points(self) -> np.ndarray:
+        """The coordinates of every point, as a `Grid` gives them.
+
+        Returns
+        -------
+        numpy.ndarray
+            With shape `(n, d)`.
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> gf.Points([3, 5]).points().shape
+        (2, 1)
+        """
+        return self._coordinates.copy()
+
+    def __repr__(self) -> str:
+        count, ndim = self._coordinates.shape
+        if self.radius is None:
+            return f"Points(<{count} in {ndim}-D>)"
+        return f"Points.on_sphere(<{count}>, radius={self.radius})"

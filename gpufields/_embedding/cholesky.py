@@ -1,0 +1,58 @@
+"""Dense factorisation, for small grids: the method that users call "cholesky"."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from .._operators.components import Components
+from .._operators.smooth import Dense, Smooth
+from . import costs
+from .images import MOST_EVALUATIONS
+from .matrices import MAX_DENSE_POINTS, anchored, pairwise, symmetric_root
+from .plan import Candidate, Plan, Rejected
+from .problem import Problem
+from .report import Report
+
+#: The factorisation of this many points takes seconds. A larger one is a last resort.
+_QUICK_POINTS = 4096
+
+
+def candidates(problem: Problem) -> Iterator[Candidate]:
+    points = math.prod(problem.shape)
+    if points > MAX_DENSE_POINTS:
+        raise Rejected(f"takes at most {MAX_DENSE_POINTS} points, not {points}")
+    evaluations = problem.images * 2 ** len(problem.shape) * points
+    if evaluations > MOST_EVALUATIONS:
+        raise Rejected("the model has too many periodic images to sum")
+    cost = costs.dense(points) + costs.images(evaluations)
+    yield Candidate(
+        cost if points <= _QUICK_POINTS else math.inf,
+        f"{points} points",
+        partial(_build, problem, points),
+    )
+
+
+def _build(problem: Problem, points: int) -> Plan:
+    root, error, eigenvalues = symmetric_root(problem, points, partial(_matrix, problem))
+    negative = -eigenvalues[eigenvalues < 0]
+    report = Report(
+        method="cholesky",
+        stationary=problem.stationary,
+        covariance_error=problem.within_tol(error, problem.scale),
+        min_eigenvalue=float(eigenvalues[0]),
+        negative_count=negative.size,
+        negative_sum=float(negative.sum()),
+        negative_sum_squares=float(negative @ negative),
+    )
+    identity = (None,) * len(problem.shape)
+    smooth = Smooth(problem.shape, (Dense(root, identity, problem.shape),), identity)
+    return Plan(Components(problem.shape, (smooth,)), report)
+
+
+def _matrix(problem: Problem) -> np.ndarray:
+    axes = [np.arange(float(n)) for n in problem.shape]
+    if problem.stationary:
+        return pairwise(problem.covariance, axes)
+    return anchored(-pairwise(problem.variogram, axes))

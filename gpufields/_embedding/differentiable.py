@@ -1,0 +1,117 @@
+"""The standard embedding as a differentiable function of the model's parameters.
+
+It takes no part in the search, since nothing can be decided on traced values.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+from .._errors import EmbeddingError
+from .._models.base import Model, terms_of, traceable_parameters, traced_parameters, with_traced_parameters
+from .._operators.components import Components
+from .._operators.torus import Torus, amplitude
+from .._support.arrays import Array, LibraryArray, Shape, is_abstract, itemsize, mesh
+from .._support.arrays.ops import ArrayOps
+from .options import ROUND_OFF
+from .papers.standard import minimal_size
+from .plan import Plan
+from .problem import Problem
+from .report import Report
+from .torus_spectrum import LagFunction, set_up_bytes, spectrum, without_round_off_gradient
+
+
+class _Traced(NamedTuple):
+    amplitudes: LibraryArray
+    #: 1 or 0. It and the rest are the report's.
+    exact: LibraryArray
+    covariance_error: LibraryArray
+    min_eigenvalue: LibraryArray
+    negative_count: LibraryArray
+    negative_sum: LibraryArray
+
+
+def traced_plan(problem: Problem, model: Model) -> Plan:
+    """Nothing can be raised on abstract values, so their amplitudes that would not be exact are NaN."""
+    ops, torus = problem.ops, problem.pinned
+    for parameter in traced_parameters(model):
+        ops.require_tracing("a model parameter", parameter)
+    if any(problem.periodic):
+        raise ValueError(
+            "on a periodic grid, model parameters can be traced only in a gf.Family or gf.Spectral"
+        )
+    if problem.options.method != "standard" or not torus or not problem.stationary:
+        raise ValueError(
+            "a plan cannot be searched for while model parameters are traced: use gf.Family, which is "
+            "planned for their whole range. Or pin the plan of a stationary model with "
+            "method='standard' and torus=..."
+        )
+    even = len(torus) == 1 or problem.terms.even
+    ops.transforms.check_size(torus)
+    problem.reserve(ops, set_up_bytes(torus, even), f"set-up on {problem.label(torus)}")
+    if not ops.traces:
+        ops.check_dtype("float64")
+    parameters = [ops.asarray(x) for x in traced_parameters(model)]
+    traced = ops.in_float64(partial(_embed, problem, model, torus, even), parameters, problem.dtype)
+    if not (is_abstract(traced.exact) or traced.exact):
+        raise EmbeddingError(
+            f"{problem.label(torus)} is not exact for these parameters: pin a larger one, or use gf.Family"
+        )
+    report = Report(
+        method="standard",
+        exact=traced.exact > 0,
+        torus=problem.expanded(torus),
+        covariance_error=traced.covariance_error,
+        min_eigenvalue=traced.min_eigenvalue,
+        negative_count=traced.negative_count,
+        negative_sum=traced.negative_sum,
+        memory=math.prod(traced.amplitudes.shape) * itemsize(problem.dtype),
+    )
+    component = Torus(problem.shape, traced.amplitudes, torus, folded=even)
+    return Plan(Components(problem.shape, (component,)), report)
+
+
+def _embed(problem: Problem, model: Model, torus: Shape, even: bool, parameters: Sequence[Array]) -> _Traced:
+    ops, xp = problem.ops, problem.ops.xp
+    model = with_traced_parameters(model, parameters)
+    problem = replace(problem, terms=terms_of(model, problem.grid.ndim))
+    support = [n - 1 if problem.options.padding == "zeros" else math.inf for n in problem.shape]
+    row = LagFunction(problem.covariance, even, support)
+    eigenvalues = spectrum(ops, row, torus)
+    variance = xp.sum(row.function(mesh([ops.zeros((1,), "float64")] * len(torus))))
+    negative_sum = eigenvalues.negative_sum()
+    error = (
+        negative_sum / math.prod(torus) + _wrap_error(ops, row, problem.shape, torus) + ROUND_OFF * variance
+    )
+    exact = (error <= problem.options.tol * variance) & _in_range(ops, model)
+    resolved = without_round_off_gradient(ops, eigenvalues.values, len(torus))
+    return _Traced(
+        amplitudes=amplitude(ops, resolved, torus) * xp.where(exact, 1.0, math.nan),
+        exact=xp.astype(exact, xp.float64),
+        covariance_error=error,
+        min_eigenvalue=xp.min(eigenvalues.values),
+        negative_count=eigenvalues.negative_count(),
+        negative_sum=negative_sum,
+    )
+
+
+def _wrap_error(ops: ArrayOps, row: LagFunction, shape: Shape, torus: Shape) -> Array | float:
+    """The largest difference between the covariance at a lag of the grid and at its place on the torus."""
+    if all(m >= minimal_size(n, row.even) for m, n in zip(torus, shape)):
+        return 0.0
+    xp = ops.xp
+    lags = [ops.arange(0 if row.even else 1 - n, n, "float64") for n in shape]
+    wrapped = [xp.where(2 * xp.abs(x) >= m, x - m * xp.sign(x), x) for x, m in zip(lags, torus)]
+    return xp.max(xp.abs(row.function(mesh(lags)) - row.function(mesh(wrapped))))
+
+
+def _in_range(ops: ArrayOps, model: Model) -> Array:
+    valid = ops.xp.asarray(True)
+    for name, value in traceable_parameters(model):
+        if name == "length":
+            valid = valid & (value > 0)
+        elif name == "variance":
+            valid = valid & (value >= 0)
+    return valid

@@ -1,0 +1,181 @@
+"""A `Spectral` model's power at the frequencies of a periodic grid."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._domains.grid import Grid
+from .._models.spectral import Spectral
+from .._operators.torus import multiplicity
+from .._support.arrays import (
+    Array,
+    LibraryArray,
+    Shape,
+    cut,
+    is_abstract,
+    is_traced,
+    like,
+    mesh,
+    namespace,
+    to_numpy,
+)
+from .._support.arrays.host import HOST
+from .._support.arrays.ops import ArrayOps
+
+#: Opposite frequencies, or a matrix and its adjoint, may differ by this many times the values' round-off.
+SLACK = 1e4
+
+
+@dataclass(frozen=True)
+class Power:
+    #: `S / V` on the half spectrum, with two more axes for several variables. On the host unless traced.
+    values: Array
+    grid: Grid
+
+    @property
+    def variables(self) -> int:
+        """How many, if the values are matrices; else 0."""
+        return int(self.values.shape[-1]) if self.values.ndim > self.grid.ndim else 0
+
+    @functools.cached_property
+    def variances(self) -> Array:
+        """A number, or one for each variable."""
+        xp, ndim = namespace(self.values), self.grid.ndim
+        own = xp.real(xp.linalg.diagonal(self.values)) if self.variables else self.values[..., None]
+        twins = like(multiplicity(HOST, self.grid.shape[-1], "float64")[:, None], own)
+        sums = xp.sum(own * twins, axis=tuple(range(ndim)))
+        return sums if self.variables else sums[0]
+
+
+def power_of(model: Spectral, grid: Grid, ops: ArrayOps) -> Power:
+    """Raises for values that are no spectrum. Abstract ones cannot be checked, so they become NaN instead."""
+    if not all(grid.periodic):
+        raise ValueError(
+            "a Spectral model needs a grid that is periodic on every axis: pass periodic=True to Grid. For a "
+            "field that does not wrap around, draw it on a larger periodic grid and crop it"
+        )
+    HOST.memory.require(8 * (grid.ndim + 4) * grid.size, "this spectrum", "use a smaller grid")
+    values = _evaluated(model, grid, ops)
+    xp = namespace(values)
+    values, opposite = with_opposite(values, grid.shape)
+    is_valid = _is_valid(values, opposite, grid)
+    volume = grid.size * math.prod(grid.spacing)
+    power = (values + opposite) * (model.scale / (2 * volume))
+    if model.variance is not None:
+        own = xp.mean(Power(power, grid).variances)
+        if not (is_abstract(own) or own > 0):
+            raise ValueError(
+                f"the Spectral function gives no power on {grid}, so it cannot be scaled to "
+                f"variance={model.variance}: check its units, since k is in radians per unit length"
+            )
+        power = power * (model.variance / own)
+    return Power(power * xp.where(is_valid, 1.0, math.nan) if is_abstract(values) else power, grid)
+
+
+def without_negligible(power: Array) -> Array:
+    """The power, with 0 where its square root is below the round-off of the largest amplitude.
+
+    The second derivative of that root would overflow in a spectrum's far tail.
+    """
+    xp = namespace(power)
+    return xp.where(xp.abs(power) < xp.finfo(power.dtype).eps ** 2 * xp.max(power), 0.0, power)
+
+
+def with_opposite(values: Array, shape: Shape, first_axis: int = 0) -> tuple[Array, Array]:
+    """On the half spectrum: the values, and the conjugates of those at the opposite frequencies.
+
+    An index stands for a frequency and its aliases, so at Nyquist a real field can only have their mean.
+    """
+    xp, axes = namespace(values), tuple(range(first_axis, first_axis + len(shape)))
+    opposite = xp.roll(xp.flip(values, axis=axes), (1,) * len(axes), axis=axes)
+    return cut(values, axes[-1], 0, shape[-1] // 2 + 1), xp.conj(
+        cut(opposite, axes[-1], 0, shape[-1] // 2 + 1)
+    )
+
+
+def wave_vectors(ops: ArrayOps, grid: Grid, zero_mode: bool) -> LibraryArray:
+    along_axes = [2 * np.pi * np.fft.fftfreq(n, h) for n, h in zip(grid.shape, grid.spacing)]
+    k = ops.xp.stack(
+        ops.xp.broadcast_arrays(*mesh([ops.constant(x, "float64") for x in along_axes])), axis=-1
+    )
+    if not zero_mode:  # a stand-in, which keeps the function and its gradient finite
+        k[(0,) * grid.ndim] = ops.constant(2 * np.pi / np.multiply(grid.shape, grid.spacing), "float64")
+    return k
+
+
+def _evaluated(model: Spectral, grid: Grid, ops: ArrayOps) -> Array:
+    k = wave_vectors(HOST, grid, model.zero_mode)
+    with np.errstate(all="ignore"):
+        values = ops.call_on_host(model.function, k)
+    if traced := [x for x in (values, model.variance, model.scale) if is_traced(x)]:
+        ops.require_tracing("a Spectral model", traced[0])
+        values = ops.asarray(values)
+    else:
+        values = to_numpy(values)
+        if values.dtype.kind not in "biufc":
+            raise TypeError(f"a Spectral function must return numbers, got dtype {values.dtype}")
+        values = values if values.dtype.kind in "fc" else values.astype(float)
+    xp = namespace(values)
+    values = values if values.ndim else xp.broadcast_to(values, grid.shape)
+    shape, matrix = tuple(values.shape[: grid.ndim]), tuple(values.shape[grid.ndim :])
+    if shape != grid.shape or (matrix and matrix != (matrix[0],) * 2):
+        raise ValueError(
+            "a Spectral function must map wave vectors of shape (..., d) to shape (...), or (..., p, p) "
+            f"for p variables, but it mapped {k.shape} to {tuple(values.shape)}: reduce over the last axis"
+        )
+    if model.names and matrix[:1] != (len(model.names),):
+        raise ValueError(
+            f"names has {len(model.names)} entries, but the function returns shape {tuple(values.shape)}"
+        )
+    if not matrix and xp.isdtype(values.dtype, "complex floating"):
+        raise TypeError("a Spectral function must return real power for one variable: take abs(...) ** 2")
+    if not model.zero_mode:
+        is_kept = np.arange(grid.size).reshape(*grid.shape, *[1] * len(matrix)) > 0
+        values = xp.where(like(is_kept, values) == 1, values, 0)
+    if not is_abstract(values):
+        _check_signs(to_numpy(values), k)
+    return values
+
+
+def _check_signs(values: np.ndarray, k: np.ndarray) -> None:
+    own = values if values.ndim < k.ndim else np.linalg.diagonal(values).real.min(axis=-1)
+    size = abs(values).reshape(*own.shape, -1).max(axis=-1)
+    is_bad = ~np.isfinite(size) | (own < -SLACK * np.finfo(values.dtype).eps * size)
+    if is_bad.any():
+        index = np.unravel_index(is_bad.argmax(), is_bad.shape)
+        remedy = "correct the function" if k[index].any() else "pass zero_mode=False to leave k = 0 out"
+        raise ValueError(
+            f"the Spectral function returned {values[index].tolist()} at k = {k[index].tolist()}, but power "
+            f"must be finite and not negative: {remedy}"
+        )
+
+
+def _is_valid(values: Array, opposite: Array, grid: Grid) -> Any:
+    xp, ndim = namespace(values), grid.ndim
+    size, adjoint = xp.abs(values) + xp.abs(opposite), values
+    if values.ndim > ndim:
+        size, adjoint = xp.max(size, axis=(-2, -1), keepdims=True), xp.conj(xp.matrix_transpose(values))
+    slack = SLACK * xp.finfo(values.dtype).eps * (size + xp.finfo(values.dtype).eps * xp.max(size))
+    paired = like(is_paired(grid.shape).reshape(*values.shape[:ndim], *[1] * (values.ndim - ndim)), size)
+    demands = {
+        "S(-k) = conj(S(k)), as a real field needs: is an abs() missing?": xp.abs(values - opposite) * paired,
+        "Hermitian matrices": xp.abs(values - adjoint),
+    }
+    is_valid = values.ndim > ndim or xp.all(values >= 0)
+    for demand, departure in demands.items():
+        is_met = xp.all(departure <= slack)
+        if not (is_abstract(values) or is_met):
+            raise ValueError(f"a Spectral function must give {demand}")
+        is_valid = is_met & is_valid
+    return is_valid
+
+
+def is_paired(shape: Shape) -> np.ndarray:
+    """On the half spectrum: whether the grid also has the opposite frequency, which at Nyquist it lacks."""
+    counts = (*shape[:-1], shape[-1] // 2 + 1)
+    return functools.reduce(
+        np.logical_and.outer, [2 * np.arange(count) != n for count, n in zip(counts, shape)]
+    )

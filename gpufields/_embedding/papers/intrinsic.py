@@ -1,0 +1,107 @@
+"""Intrinsic embedding (Stein 2002; Gneiting et al. 2006, section 3.3): the right variogram, not stationary.
+
+A quadratic is added to φ so that it can end smoothly; a random plane takes the quadratic out again.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._operators.axes import Panels
+from ..._operators.components import Components
+from ..._operators.smooth import Dense, Smooth
+from ..._support.arrays import Array, Shape
+from .. import costs
+from ..circulant import embed
+from ..compact import Compact, gaps, holds, periodic_sum, torus_for
+from ..ellipsoids import extents
+from ..matrices import square_root
+from ..nodes import Nodes
+from ..plan import Candidate, Plan, Rejected
+from ..problem import Problem
+from ..truncation import Truncation, truncate_long_terms
+
+#: Close together where Stein's Table 1 has its values. Gneiting et al. found no use for more than 2.
+_RADII = (1.0, 1.001, 1.03, 1.06, 1.1, 1.15, 1.2, 1.27, 1.35, 1.45, 1.6, 1.8, 2.0)
+#: A plane is interpolated on panels of up to this many points, so that its matrix stays small on a long axis.
+_PANEL = 4096
+
+
+class Coefficients(NamedTuple):
+    #: The paper's `a0`, plus φ(1).
+    a0: float
+    a2: float
+    b: float
+
+
+def coefficients(phi: Truncation, r: float) -> Coefficients:
+    """(3.9) and (3.10); at `r = 1` they are (3.12)."""
+    slope, curvature = phi.slope, phi.curvature
+    return Coefficients(
+        a0=(r - 1) / (r + 1) * curvature / 2 + slope / (r + 1),
+        a2=(curvature - slope) / (3 * r * (r + 1)) - slope / 3 - curvature / 6,
+        b=(curvature - slope) / (3 * r * (r**2 - 1)) if r > 1 else 0.0,
+    )
+
+
+def sigma(phi: Truncation, r: float) -> Compact:
+    """(3.8), written with the variogram so that a long range loses no digits."""
+    a0, a2, b = coefficients(phi, r)
+    constant = a0 + phi.variogram(np.ones(1)).item()
+
+    def inside(t_squared: Array) -> Array:
+        return constant + a2 * t_squared - phi.variogram(t_squared)
+
+    return phi.continued(inside, lambda t: b * (r - t) ** 3 / t, r)
+
+
+def candidates(problem: Problem) -> Iterator[Candidate]:
+    short, long = truncate_long_terms(problem, within=1.0)
+    pinned_radius, tried = problem.options.radius, set()
+    for r in (pinned_radius,) if pinned_radius else _RADII:
+        parts = short + [sigma(phi, r) for phi in long]
+        needed = torus_for(problem.shape, parts)
+        torus = problem.pinned or needed
+        if not holds(torus, problem.shape, parts):
+            raise Rejected(f"r = {r:g} needs {problem.label(needed)}")
+        if not (problem.pinned or problem.allows(torus)):
+            raise Rejected(f"r = {r:g} needs {problem.label(torus)}, which exceeds max_torus")
+        if r > 1 and not pinned_radius:  # the longest tail that this torus holds is the likeliest to work
+            longest = [float((gaps(torus, problem.shape) / extents(phi.matrix)).min()) for phi in long]
+            r = min([_RADII[-1], *longest])
+        if r not in tried:
+            tried.add(r)
+            label = f"{problem.label(torus)}, r = {r:.4g}"
+            yield Candidate(costs.torus(torus), label, partial(_build, problem, short, long, torus, r))
+
+
+def _build(problem: Problem, short: list[Compact], long: list[Truncation], torus: Shape, r: float) -> Plan:
+    slopes = np.zeros((len(torus),) * 2)
+    for phi in long:
+        a2 = coefficients(phi, r).a2
+        if a2 < 0:
+            raise Rejected("a2 is negative")
+        slopes += 2 * a2 * phi.matrix.T @ phi.matrix
+    row = periodic_sum(short + [sigma(phi, r) for phi in long])
+    plan = embed(problem, row, torus, "intrinsic", error=0.0, scale=problem.largest_variogram, gain=2)
+    return Plan(
+        plan.components + Components(problem.shape, (plane(problem.shape, slopes),)),
+        replace(plan.report, stationary=False, radius=r, details=(f"r = {r:.4g}",)),
+    )
+
+
+def plane(shape: Shape, slopes: np.ndarray) -> Smooth:
+    """The random plane through the first grid point whose slopes per cell have that covariance."""
+    size = np.array(shape, float)
+    corners = np.array(list(itertools.product((0.0, 1.0), repeat=len(shape)))).T
+    root, _ = square_root(slopes * np.outer(size, size))
+    nodes = [Nodes(n, panels=math.ceil(n / _PANEL), order=2) if n > 2 else Nodes(n) for n in shape]
+    ramps = [axis.positions / axis.size for axis in nodes]
+    from_corners = tuple(Panels.single(np.stack([1 - x, x], axis=1)) for x in ramps)
+    level = Dense(root @ corners, from_corners, (2,) * len(shape))
+    return Smooth(shape, (level,), tuple(axis.to_grid() for axis in nodes))

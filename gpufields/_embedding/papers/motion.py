@@ -1,0 +1,70 @@
+"""Fractional Brownian motion on a line, from the direct embedding of its increments.
+
+The increments are summed in the frequency domain, where no round-off accumulates: the periodic part is
+divided by |1 - exp(i w)|², and the zero frequency becomes a random slope.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from ..._models.fractional import IncrementTerm, PowerProfile
+from ..._models.terms import RadialTerm
+from ..._operators.components import Components
+from ..._support.arrays import clip
+from .. import costs, sizes
+from ..circulant import component, with_spectrum
+from ..plan import Candidate, Plan, Rejected
+from ..problem import Problem
+from ..report import Report
+from ..torus_spectrum import LagFunction, Spectrum
+from . import intrinsic
+
+
+def hurst_of(problem: Problem) -> float | None:
+    """The Hurst exponent, if the problem is this method's."""
+    first, *others = problem.terms
+    if len(problem.shape) > 1 or others or not isinstance(first, RadialTerm):
+        return None
+    return first.profile.hurst if isinstance(first.profile, PowerProfile) else None
+
+
+def candidates(problem: Problem) -> Iterator[Candidate]:
+    hurst, (n,) = hurst_of(problem), problem.shape
+    assert hurst is not None
+    # Below 1/2 the increments' covariances cancel, and embedding the variogram itself is more accurate.
+    if hurst < 0.5 or n < 3 or problem.options.radius not in (None, 1.0):
+        yield from intrinsic.candidates(problem)
+        return
+    minimal = 2 * (n - 1)
+    torus = problem.pinned or (sizes.at_least(minimal),)
+    if torus[0] < minimal or not (problem.pinned or problem.allows(torus)):
+        raise Rejected(f"needs a torus of {sizes.at_least(minimal)} points")
+    increments = IncrementTerm("increments", hurst, variance=2 * problem.variogram([np.ones(1)]).item())
+    row = LagFunction(increments.covariance, even=True, support=[math.inf])
+    build = partial(with_spectrum, problem, row, torus, partial(_summed, problem))
+    yield Candidate(costs.torus(torus), problem.label(torus), build)
+
+
+def _summed(problem: Problem, increments: Spectrum) -> Plan:
+    (n,), (size,) = problem.shape, increments.torus
+    ops, negatives = increments.ops, increments.negatives()
+    # A variogram is half the sum of up to (n - 1)² covariances of increments.
+    error = problem.within_tol(negatives.negative_sum / size * (n - 1) ** 2 / 2, problem.largest_variogram)
+    k = ops.arange(0, size // 2 + 1, "float64")
+    sine = ops.xp.sin(clip(k, 1.0, None) * (math.pi / size))
+    gain = ops.xp.where(k > 0, 0.25, 0 * k) / sine**2
+    periodic = component(problem, increments, increments.values * gain)
+    slope = intrinsic.plane((n,), np.array([[float(increments.values[0]) / size]]))
+    report = Report(
+        method="intrinsic",
+        stationary=False,
+        torus=problem.expanded(increments.torus),
+        covariance_error=error,
+        radius=1.0,
+        details=("direct embedding of the increments",),
+        **negatives._asdict(),
+    )
+    return Plan(Components((n,), (periodic, slope)), report)

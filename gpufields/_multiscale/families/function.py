@@ -1,0 +1,221 @@
+"""The user's function and its bounds: from parameters to the rows of numbers that a draw takes."""
+
+import contextlib
+import inspect
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from ..._models.base import Model
+from ..._models.terms import Scalar
+from ..._support.arguments import checks
+from ..._support.arrays import (
+    Array,
+    LibraryArray,
+    as_real_array,
+    clip,
+    is_abstract,
+    is_traced,
+    namespace,
+    to_numpy,
+)
+from ..._support.arrays.batched import Batched
+from ..._support.arrays.libraries import jax_in_float64, with_tensors_if_needed
+from ..._support.arrays.ops import ArrayOps
+from ..gaussians.envelope import ROUND_OFF_BY_ITEMSIZE, Envelope, Range, trials
+from ..gaussians.term_parameters import Kind, Numbers, read
+
+#: The other arguments of the methods that take parameters.
+_RESERVED = ("self", "seed", "count", "start", "sharding", "out", "xi")
+
+
+class Trials(NamedTuple):
+    """What trying the function showed."""
+
+    envelopes: tuple[Envelope, ...]
+    #: Its shape is `(trials, terms, numbers)`.
+    rows: np.ndarray
+
+
+@dataclass(frozen=True)
+class BoundedFunction:
+    function: Callable[..., Model]
+    names: tuple[str, ...]
+    bounds: tuple[tuple[float, float], ...]
+    ndim: int
+
+    def __hash__(self) -> int:
+        return hash((self.names, self.bounds))  # a callable need not be hashable
+
+    @classmethod
+    def checked(cls, function: object, bounds: object, ndim: int) -> Self:
+        if isinstance(function, Model) or not callable(function):
+            raise TypeError(
+                "function must take the parameters as keywords and return a model, as gf.Matern does; "
+                f"got {function!r}"
+            )
+        if not isinstance(bounds, Mapping) or not bounds:
+            raise TypeError("bounds must map each parameter's name to (low, high), as in {'length': (2, 50)}")
+        for name in bounds:
+            if not isinstance(name, str) or name in _RESERVED:
+                raise ValueError(f"bounds cannot name a parameter {name!r}: rename it in your function")
+        _check_signature(function, list(bounds))
+        return cls(function, tuple(bounds), tuple(_checked_pair(*item) for item in bounds.items()), ndim)
+
+    def survey(self) -> Trials:
+        first, rows = None, []
+        with jax_in_float64():
+            for point in dict.fromkeys(tuple(x.tolist()) for x in trials(np.array(self.bounds))):
+                try:
+                    kinds, row = self._read(point)
+                except Exception as error:
+                    error.add_note(f"The Family tried its function at {self._label(point)}, within bounds.")
+                    raise
+                first = first or kinds
+                self._require_kinds(kinds, first, point)
+                rows.append(row)
+        table = np.array(rows, float)
+        numbers = (Numbers.of(table[:, k], self.ndim) for k in range(table.shape[1]))
+        return Trials(tuple(map(Envelope.around, first or (), numbers)), table)
+
+    def columns(self, ops: ArrayOps, parameters: Mapping[str, Any]) -> list[Array]:
+        """The parameters in order. Untraced ones are on the host; abstract ones are NaN out of bounds."""
+        if set(parameters) != set(self.names):
+            given = ", ".join(parameters) or "none"
+            raise TypeError(f"this family takes the keywords {', '.join(self.names)}; got {given}")
+        return [
+            _checked_values(ops, parameters[name], name, pair) for name, pair in zip(self.names, self.bounds)
+        ]
+
+    def model(self, point: Sequence[Scalar]) -> Model:
+        return with_tensors_if_needed(self.function, "cpu", **dict(zip(self.names, point)))
+
+    def rows(self, points: np.ndarray, envelopes: Sequence[Envelope]) -> np.ndarray:
+        """The numbers of each row of `points`. Raises for a model that was not planned for."""
+        planned, rows = tuple(envelope.kind for envelope in envelopes), []
+        table = self._rows_at_once(points, planned)
+        if table is not None and np.isfinite(table).all() and self._are_held(table, envelopes).all():
+            return table
+        with jax_in_float64():
+            for point in points.tolist():
+                kinds, row = self._read(point)
+                self._require_kinds(kinds, planned, point)
+                rows.append(row)
+        table = np.array(rows, float)
+        held = self._are_held(table, envelopes)
+        if not held.all():
+            point = points[held.argmin()].tolist()
+            raise ValueError(
+                f"at {self._label(point)}, function returns {self.model(point)}, which lies beyond the "
+                "models that it returned when the Family was planned. Make it depend on its parameters "
+                "alone, and without narrow peaks; or make the model's own numbers the parameters"
+            )
+        return table
+
+    def _rows_at_once(self, points: np.ndarray, planned: tuple[Kind, ...]) -> np.ndarray | None:
+        """From one call. If that needs plain numbers or goes wrong, a call for each field tells how."""
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):
+            kinds, row = self._read([Batched(column) for column in np.array(points.T, order="C")])
+            table = np.empty((len(points), len(row), len(row[0])))
+            for k, of_term in enumerate(row):
+                for j, number in enumerate(of_term):
+                    table[:, k, j] = (
+                        number.values if isinstance(number, Batched) else checks.real(number, "it")
+                    )
+            if kinds == planned:
+                return table
+        return None
+
+    def traced_rows(self, ops: ArrayOps, points: Array, envelopes: Sequence[Envelope]) -> LibraryArray:
+        """As `rows`, but NaN for a point with a NaN or a model that was not planned for."""
+        xp, planned = ops.xp, tuple(envelope.kind for envelope in envelopes)
+
+        def of_one_field(point: LibraryArray) -> LibraryArray:
+            kinds, row = self._read(list(point))
+            self._require_kinds(kinds, planned, ["(traced)"] * len(self.names))
+            zero = xp.zeros_like(point[0])
+            numbers = [x if is_traced(x) else zero + x for of_term in row for x in of_term]
+            return xp.reshape(xp.stack([xp.astype(x, points.dtype) for x in numbers]), (len(row), -1))
+
+        if not is_abstract(points):  # then it can raise
+            self.rows(np.clip(to_numpy(points), *np.transpose(self.bounds)), envelopes)
+            with contextlib.suppress(RuntimeError):  # the function may branch on its parameters
+                return ops.vmap(of_one_field, points)
+            return ops.map(of_one_field, points)
+        table = ops.vmap(of_one_field, points)
+        is_valid = xp.all(xp.isfinite(points), axis=1) & self._are_held(table, envelopes)
+        return table * xp.where(is_valid, 1.0, math.nan)[:, None, None]
+
+    def _read(self, point: Sequence[Scalar]) -> tuple[tuple[Kind, ...], list[list[Scalar]]]:
+        return read(self.model(point), self.ndim)
+
+    def _are_held(self, table: Array, envelopes: Sequence[Envelope]) -> LibraryArray:
+        held: LibraryArray = True
+        for k, envelope in enumerate(envelopes):
+            held &= envelope.holds(Numbers.of(table[:, k], self.ndim))
+        return held
+
+    def _require_kinds(
+        self, kinds: tuple[Kind, ...], planned: tuple[Kind, ...], point: Sequence[Scalar]
+    ) -> None:
+        if kinds != planned:
+            raise ValueError(
+                f"function returns another kind of model at {self._label(point)} than elsewhere within "
+                "bounds. Only lengths, angles, variances, Matérn's nu and the Hurst exponent may vary: "
+                "make a Family for each kind"
+            )
+
+    def _label(self, point: Sequence[Scalar]) -> str:
+        return ", ".join(f"{name}={value}" for name, value in zip(self.names, point))
+
+
+def _check_signature(function: Callable[..., Any], names: list[str]) -> None:
+    try:
+        signature = inspect.signature(function)
+    except ValueError:  # some built-in callables have none
+        return
+    try:
+        signature.bind(**dict.fromkeys(names))
+    except TypeError as error:
+        raise TypeError(f"bounds must name the keywords of function: {error}") from None
+
+
+def _checked_pair(name: str, pair: Any) -> tuple[float, float]:
+    label = f"bounds[{name!r}]"
+    try:
+        low, high = pair
+    except (TypeError, ValueError):
+        raise TypeError(f"{label} must be a pair (low, high), got {pair!r}") from None
+    low, high = checks.real(low, label), checks.real(high, label)
+    if low > high:
+        raise ValueError(f"{label} must be (low, high) in that order, got {pair!r}")
+    return low, high
+
+
+def _checked_values(ops: ArrayOps, values: object, name: str, bounds: tuple[float, float]) -> Array:
+    """A value that misses a bound by round-off becomes that bound, and keeps its gradient."""
+    if isinstance(values, list | tuple) and any(map(is_traced, values)):
+        raise TypeError(f"{name} must be one array, not a list of traced numbers: stack them")
+    given = as_real_array(values, name)
+    low, high = bounds
+    slack = max(
+        ROUND_OFF_BY_ITEMSIZE.get(given.dtype.itemsize, 0), float(namespace(given).finfo(given.dtype).eps)
+    )
+    accepted = Range(low - slack * (abs(low) or high), high + slack * (abs(high) or -low))
+    if not is_abstract(given):
+        on_host = to_numpy(given).astype(float)
+        if (outside := on_host[~accepted.holds(on_host)]).size:
+            raise ValueError(
+                f"{name}={outside[0]} is outside its bounds {bounds}: make a Family with wider bounds"
+            )
+        if not is_traced(given):
+            return on_host.clip(low, high)
+    ops.require_tracing("a parameter", given)
+    given = ops.asarray(given, ops.widest_dtype())
+    constant = ops.detached(given)
+    return (clip(constant, low, high) + (given - constant)) * ops.xp.where(
+        accepted.holds(constant), 1.0, math.nan
+    )

@@ -1,0 +1,94 @@
+"""Fields at scattered points. docs/meshes.md has the method.
+
+A few thousand points take a dense Cholesky factor. For more, `parts` sorts the model's terms. `ewald` splits
+a sum of `gaussians` into a long-range and a short-range part, and `unsplit` takes the other terms whole. A
+long-range part is drawn on a `lattice` and interpolated by a `stencil`, or else factorised at `low_rank`. A
+short-range part has a `sparse_cholesky` factor. `cloud` holds the distinct points, and `pieces` joins the
+parts' operators.
+"""
+
+import bisect
+from collections.abc import Callable
+
+from ..._embedding.irregular import IrregularProblem
+from ..._embedding.matrices import MAX_DENSE_POINTS
+from ..._embedding.options import ROUND_OFF
+from ..._embedding.plan import Plan, Rejected
+from ..._embedding.problem import Search
+from ..._embedding.report import Report
+from ..._errors import EmbeddingError
+from ..._operators.components import Components
+from ..._support.arrays.host import HOST
+from ..._support.arrays.rows import distinct_rows
+from . import dense
+from .parts import Parts
+from .pieces import Design, Piece
+
+#: Up to so many distinct points, a dense factor is taken unseen.
+FEW_POINTS = 2000
+#: The copies of the coordinates, and the indices, that every plan makes.
+_MIN_BYTES_PER_POINT = 64
+#: A refusal names the least of these that would work.
+_TOLS = [float(f"{digit}e{power}") for power in range(-13, 0) for digit in (1, 3)]
+
+
+def plan(problem: IrregularProblem, search: Search, earlier: str = "") -> Plan:
+    """`earlier` says why another way has failed, if one has."""
+    what = f"set-up on {problem.domain}"
+    problem.reserve(HOST, _MIN_BYTES_PER_POINT * problem.grid.size, what)
+    firsts, index = distinct_rows(list(problem.positions.T))
+    positions, method = problem.positions[firsts], problem.options.method
+    ways: dict[str, Callable[[float], Design]] = {}
+    if method != "split":
+        ways["cholesky"] = lambda budget: dense.design(problem, positions, budget)
+    # A lattice has lags beyond a sphere's diameter, at which a user's function may not be defined.
+    prefers_dense = problem.domain.radius and any(term.is_custom for term in problem.terms)
+    if method == "split" or (
+        method == "auto" and len(positions) > (MAX_DENSE_POINTS if prefers_dense else FEW_POINTS)
+    ):
+        ways["split"] = Parts(problem, search, positions).design
+
+    designs, reasons = {}, [earlier] * bool(earlier)
+    for name, way in ways.items():
+        try:
+            designs[name] = way(budget_of(problem, problem.options.tol))
+        except Rejected as reason:
+            reasons.append(str(reason))
+    for name, design in sorted(designs.items(), key=lambda pair: pair[1].cost):
+        problem.reserve(HOST, int(design.min_bytes), what)
+        try:
+            return as_plan(problem, name, design.build().at(index.reshape(problem.shape)))
+        except Rejected as reason:
+            reasons.append(str(reason))
+    tol = _least_tol(problem, ways["split"]) if "split" in ways.keys() - designs.keys() else None
+    remedies = [f"tol={tol:g}"] if tol else ["a larger tol"] * bool(designs)
+    remedies += ["method='auto'"] * (method != "auto")
+    remedies += [f"at most {MAX_DENSE_POINTS} distinct points"] * (len(positions) > MAX_DENSE_POINTS)
+    raise EmbeddingError(
+        f"no exact plan (tol={problem.options.tol:g}) for {problem.terms} on {problem.domain}: "
+        f"{'; '.join(reasons)}. You could use {', '.join(remedies)}, or another model such as Matern"
+    )
+
+
+def budget_of(problem: IrregularProblem, tol: float) -> float:
+    return (tol - ROUND_OFF) * problem.scale
+
+
+def as_plan(problem: IrregularProblem, method: str, piece: Piece) -> Plan:
+    error = problem.within_tol(piece.error, problem.scale)
+    report = Report(
+        method=method, stationary=problem.stationary, covariance_error=error, details=piece.details
+    )
+    return Plan(Components(problem.shape, (piece.operator,)), report)
+
+
+def _least_tol(problem: IrregularProblem, way: Callable[[float], Design]) -> float | None:
+    def works(tol: float) -> bool:
+        try:
+            way(budget_of(problem, tol))
+        except Rejected:
+            return False
+        return True
+
+    looser = [tol for tol in _TOLS if tol > problem.options.tol]
+    return next(iter(looser[bisect.bisect_left(looser, True, key=works) :]), None)

@@ -1,0 +1,151 @@
+"""Ewald's split of a sum of Gaussians: the wide ones go on a lattice, and the narrow ones in a sparse factor.
+
+The cut between them is where the two cost least. If the narrow ones part the points into clusters, each dense
+cluster is cut again, with a finer lattice of its own.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._embedding.plan import Rejected
+from ..._embedding.problem import Problem, Search
+from ..._operators.components import Components
+from . import lattice, low_rank, sparse_cholesky
+from .cloud import Cloud
+from .gaussians import Gaussians
+from .pieces import Design, Piece, side_by_side, summed, together
+from .stencil import Stencil
+
+#: The shares of the budget for the wide part and for the narrow one.
+_OF_WIDE, _OF_NARROW = 0.5, 0.5
+#: Gaussians beyond the points' box go apart if they have this share of the variance. They take the second.
+_MOSTLY_FLAT, _OF_WIDEST = 0.1, 0.1
+#: The narrowest wide Gaussian spans about so many cells, and never fewer or more than the next two.
+_USUAL_CELLS, _FEWEST_CELLS, _MOST_CELLS = 2.5, 0.5, 16
+#: Each cut that is costed is this many times as wide as the last.
+_STEP = 1.15
+#: A factor's entries die out by this many times the reach, which is as far as the covariances do.
+_FILL = 1.2
+#: Clusters are sought if the factor has more entries a point. One needs this many points to be cut again.
+_CROWDED, _LEAST_CLUSTER = 300, 2000
+#: At most so many are, since each has an operator of its own.
+_MOST_CLUSTERS = 32
+_NO_WAY = Design(math.inf, lambda: summed([]))
+
+
+@dataclass(frozen=True)
+class Ewald:
+    problem: Problem
+    search: Search
+    cloud: Cloud
+    gaussians: Gaussians
+    budget: float
+
+    def design(self) -> Design:
+        gaussians, designs = self.gaussians, []
+        widest = gaussians[: int((gaussians.widths >= low_rank.WIDE * self.cloud.diameter).sum())]
+        if widest.variance > _MOSTLY_FLAT * gaussians.variance:
+            designs.append(low_rank.design(self.cloud, widest, _OF_WIDEST * self.budget))
+            gaussians = gaussians[len(widest) :]
+        rest = replace(self, gaussians=gaussians, budget=self.budget * (1 - _OF_WIDEST * len(designs)))
+        if (best := rest.cheapest(may_cluster=True)) is _NO_WAY:
+            raise Rejected("the points' spacing varies too much for one lattice and a sparse factor")
+        return together([*designs, best])
+
+    def cheapest(self, may_cluster: bool) -> Design:
+        best, entries_of_best, cuts = _NO_WAY, math.inf, list(self._cuts())
+        for cut in cuts:
+            of_narrow, entries = self._narrow(cut).by_sparse_factor()
+            if of_narrow.cost >= best.cost:  # and wider cuts only add to that
+                break
+            if (design := self._joined(cut, of_narrow)).cost < best.cost:
+                best, entries_of_best = design, entries
+        if may_cluster and entries_of_best > _CROWDED * len(self.cloud):
+            for cut in dict.fromkeys(self._cut_for(cuts, share * len(self.cloud)) for share in (4, 100)):
+                best = min(best, self._joined(cut, self._narrow(cut).by_clusters()), key=lambda x: x.cost)
+        return best
+
+    def _cuts(self) -> Iterator[int]:
+        """How many Gaussians are wide: from the most that a lattice can hold, to none."""
+        widths, last = self.gaussians.widths, 0.0
+        most = min(max(1e8, 300 * len(self.cloud)), 2**30)
+        for cut in range(len(widths), 0, -1):
+            if widths[cut - 1] >= _STEP * last and self._lattice_size(cut) <= most:
+                yield cut
+                last = widths[cut - 1]
+                if last > self.cloud.diameter:
+                    break
+        yield 0
+
+    def _cut_for(self, cuts: list[int], size: float) -> int:
+        return next(cut for cut in cuts if not cut or self._lattice_size(cut) <= size)
+
+    def _lattice_size(self, cut: int) -> float:
+        return lattice.size(self.cloud.extent, self.gaussians.widths[cut - 1] / _USUAL_CELLS)
+
+    def _narrow(self, cut: int) -> "Ewald":
+        return replace(self, gaussians=self.gaussians[cut:], budget=self.budget * (_OF_NARROW if cut else 1))
+
+    def _joined(self, cut: int, of_narrow: Design) -> Design:
+        if not cut or of_narrow is _NO_WAY:
+            return of_narrow
+        wide = replace(self, gaussians=self.gaussians[:cut], budget=_OF_WIDE * self.budget)
+        spacing = wide.gaussians.widths[-1] / _USUAL_CELLS
+        return together(
+            [lattice.design(len(self.cloud), self.cloud.extent, spacing, wide.on_lattice), of_narrow]
+        )
+
+    def on_lattice(self) -> Piece:
+        widths, weights, ndim = self.gaussians.widths, self.gaussians.weights, len(self.cloud.extent)
+
+        def error(spacing: float) -> float:
+            return Stencil.fitted(widths / spacing, weights).error(widths / spacing, weights, ndim)
+
+        allowed, finest = lattice.OF_STENCIL * self.budget, widths[-1] / _MOST_CELLS
+        if error(finest) > allowed:
+            raise Rejected("interpolation would magnify round-off beyond tol")
+        spacing = lattice.coarsest(lambda h: error(h) <= allowed, finest, widths[-1] / _FEWEST_CELLS)
+        term, stencil = self.gaussians.as_term(ndim), Stencil.fitted(widths / spacing, weights)
+        piece = lattice.build(
+            self.problem, self.search, term, self.cloud.boxed, np.full(ndim, spacing), stencil, self.budget
+        )
+        return piece._replace(error=piece.error + error(spacing))
+
+    def by_sparse_factor(self) -> tuple[Design, float]:
+        """And its entries."""
+        count, gaussians = len(self.cloud), self.gaussians
+        if gaussians.variance <= self.budget / 10:
+            return Design(0.0, lambda: Piece(Components((count,)), gaussians.variance)), 0.0
+        entries = count * (1 + self.cloud.neighbours(_FILL * gaussians.reach(self.budget / 100))) / 2
+        if math.isinf(sparse_cholesky.cost(count, entries)):
+            return _NO_WAY, entries
+        level = sparse_cholesky.negligible(self.budget, entries / count)
+        covariance = sparse_cholesky.Near(gaussians.tabulated, gaussians.reach(level), level)
+        return sparse_cholesky.design(self.problem, self.cloud, covariance, self.budget, entries), entries
+
+    def by_clusters(self) -> Design:
+        """The covariances between clusters are below the bound that each has for its own."""
+        if not (gap := self.gaussians.reach(self.budget / 100)):
+            return _NO_WAY
+        labels = self.cloud.clusters(gap)
+        sizes = np.bincount(labels)
+        largest = np.argsort(-sizes, kind="stable")[:_MOST_CLUSTERS]
+        groups = [np.flatnonzero(labels == label) for label in largest if sizes[label] >= _LEAST_CLUSTER]
+        groups = [each for each in groups if 2 * self.cloud[each].diameter < self.cloud.diameter]
+        if not groups:
+            return _NO_WAY
+        designs = [replace(self, cloud=self.cloud[each]).cheapest(may_cluster=True) for each in groups]
+        if len(rest := np.delete(np.arange(len(labels)), np.concatenate(groups))):
+            groups.append(rest)
+            designs.append(replace(self, cloud=self.cloud[rest]).cheapest(may_cluster=False))
+        if _NO_WAY in designs:
+            return _NO_WAY
+
+        def build() -> Piece:
+            piece = side_by_side([design.build() for design in designs], groups)
+            return piece._replace(error=max(piece.error, self.budget / 100))
+
+        return together(designs)._replace(build=build)

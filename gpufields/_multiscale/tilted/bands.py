@@ -1,0 +1,153 @@
+"""Coarse levels as Fourier series in sheared coordinates, where their spectra fill their boxes."""
+
+import functools
+import itertools
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._embedding import costs
+from ..._embedding.ellipsoids import ROUND_OFF, Clearance
+from ..._embedding.problem import Problem
+from ..._operators.axes import Panels
+from ..._operators.sheared import ShearedWaves, Shift
+from ..._support.arrays import Shape, along
+from ..split import levels
+from ..split.bands import Band, BandAxis, CoarseLevels, top_at
+from ..split.groups import Group, cheapest_groups
+from ..split.scales import OCTAVE, Scales
+
+#: Bands start and end at multiples of this many cuts. Their spans are 1.4 to 8 times in reach.
+CUT_STEP = OCTAVE // 2
+_STRIDES = (OCTAVE, 2 * OCTAVE, 3 * OCTAVE, 4 * OCTAVE, 6 * OCTAVE)
+#: The passes over an array that a shift takes.
+_SHIFT_PASSES = 6
+#: Along a coordinate without variation, any period will do that keeps the images apart. It is this many
+#: reaches.
+_CONSTANT_PERIOD = 8.0
+
+
+class ShearedFrame:
+    """The coordinates `y = shear @ x[order]`, in which the scaled distance is `|slopes * y|`."""
+
+    def __init__(self, matrix: np.ndarray, shape: Shape, order: Shape) -> None:
+        self.order, self.shape = order, tuple(shape[k] for k in order)
+        triangle = np.linalg.qr(matrix[:, order]).R
+        triangle[abs(triangle) <= ROUND_OFF * np.linalg.norm(triangle, axis=0)] = 0
+        diagonal = triangle.diagonal()
+        #: An infinite length leaves a coordinate without variation, which only some orders single out.
+        self.is_valid = not triangle[diagonal == 0].any()
+        self.slopes = abs(diagonal)
+        self.shear = triangle / np.where(diagonal, diagonal, 1)[:, None]
+        self.clearances = clearances(matrix, shape, order)
+
+    def moved_by(self, axis: int) -> list[int]:
+        """The earlier coordinates that depend on that one."""
+        return np.flatnonzero(self.shear[:axis, axis]).tolist()
+
+    def series(self, axis: int, bandwidth: float, reach: float) -> BandAxis:
+        if not self.slopes[axis]:
+            return BandAxis(_CONSTANT_PERIOD * max(reach, 1), 1, by_fft=False)
+        period = self.shape[axis] - 1 + max(self.clearances[axis].cells(reach), 1.0)
+        points = 2 * math.ceil(bandwidth * self.slopes[axis] * period / (2 * math.pi)) + 1
+        if points >= period and not self.shear[axis, axis + 1 :].any():  # whole cells, so aliases coincide
+            return BandAxis(math.ceil(period), math.ceil(period), by_fft=False)
+        return BandAxis(period + (points == period) / 2, points, by_fft=False)
+
+
+def clearances(matrix: np.ndarray, shape: Shape, order: Shape) -> list[Clearance]:
+    """The clearance of each axis in `order`. A later axis clears the images that are displaced along it."""
+    return [Clearance(matrix, shape, axis, held=order[i + 1 :]) for i, axis in enumerate(order)]
+
+
+class ShearedBand(NamedTuple):
+    frame: ShearedFrame
+    band: Band
+    cost: float
+
+
+@dataclass(frozen=True)
+class Coarse:
+    """The levels of one term above its fine level."""
+
+    bands: tuple[ShearedBand, ...]
+    #: It has no bands of its own. It says where those end, and has the top level, if any.
+    rest: CoarseLevels
+    groups: list[Group]
+    cost: float
+
+
+class Ladders:
+    """The cheapest coarse levels of one term, from any cut up."""
+
+    def __init__(self, scales: Scales) -> None:
+        self.scales = scales
+        orders = itertools.permutations(range(len(scales.shape)))
+        self.frames = [ShearedFrame(scales.matrix, scales.shape, order) for order in orders]
+        self.above = functools.cache(self._above)
+
+    def _above(self, cut: int) -> Coarse | None:
+        scales = self.scales
+        is_negligible = scales.ends_without_top and cut >= scales.last
+        top = None if is_negligible else top_at(scales, cut)
+        if is_negligible or top:
+            rest = CoarseLevels(scales, cut, cut, (), top)
+            groups = cheapest_groups(rest)
+            return Coarse((), rest, groups, sum(group.cost for group in groups))
+        options = []
+        for high in sorted({min(cut - cut % CUT_STEP + stride, scales.last) for stride in _STRIDES}):
+            if high > cut and (coarser := self.above(high)):
+                band = self._band(cut, high)
+                options.append(
+                    Coarse((band, *coarser.bands), coarser.rest, coarser.groups, band.cost + coarser.cost)
+                )
+        return min(options, key=lambda option: option.cost, default=None)
+
+    def _band(self, low: int, high: int) -> ShearedBand:
+        bandwidth, reach = float(self.scales.bandwidths[low]), float(self.scales.reaches[high])
+
+        def in_frame(frame: ShearedFrame) -> ShearedBand:
+            band = Band(low, high, tuple(frame.series(k, bandwidth, reach) for k in range(len(frame.order))))
+            return ShearedBand(frame, band, _cost(frame, band))
+
+        return min((in_frame(frame) for frame in self.frames if frame.is_valid), key=lambda each: each.cost)
+
+
+def _cost(frame: ShearedFrame, band: Band) -> float:
+    size, cost = float(band.frequencies), costs.band(band.frequencies)
+    for axis in reversed(range(len(frame.order))):
+        frequencies, points, moved = band.axes[axis].frequencies, frame.shape[axis], frame.moved_by(axis)
+        size *= points / frequencies
+        cost += size * (frequencies * costs.MULTIPLY_ADD + (1 + _SHIFT_PASSES * len(moved)) * costs.PASS)
+        sines = points * (frequencies + 2 * sum(band.axes[k].frequencies for k in moved))
+        cost += sines * (costs.PASS + costs.SINE_SET_UP)
+    return costs.UNFUSED * (cost + 2 * size * costs.PASS)
+
+
+def build(problem: Problem, scales: Scales, sheared: ShearedBand) -> levels.BuiltLevel[ShearedWaves]:
+    frame, band, _ = sheared
+    ndim, reach = len(frame.order), float(scales.reaches[band.high])
+    slopes = np.where(frame.slopes, frame.slopes, 1.0)
+    periods = np.array([axis.period for axis in band.axes])
+    # Lags that are clear of every image, and that the grid comes near.
+    spans = np.minimum(periods - reach / slopes, abs(frame.shear) @ np.subtract(frame.shape, 1))
+    (power, frequencies, _), error = levels.series(
+        problem, scales, band, np.diag(slopes), reach, np.floor(np.maximum(spans, 0)).tolist()
+    )
+
+    def to_points(axis: int) -> Panels:
+        phase = np.outer(np.arange(frame.shape[axis]), frequencies[axis])
+        return Panels.single(np.cos(phase) + np.sin(phase))
+
+    def shift(moved: int, axis: int) -> Shift:
+        distances = frame.shear[moved, axis] * np.arange(frame.shape[axis])
+        phase = along(frequencies[moved], moved + 1, ndim + 1) * along(distances, axis + 1, ndim + 1)
+        return Shift(np.cos(phase), np.sin(phase), moved + 1)
+
+    shifts = tuple(tuple(shift(moved, axis) for moved in frame.moved_by(axis)) for axis in range(ndim))
+    waves = ShearedWaves(
+        problem.shape, np.sqrt(power, out=power), tuple(map(to_points, range(ndim))), shifts, frame.order
+    )
+    return levels.BuiltLevel(waves, error)

@@ -1,0 +1,146 @@
+"""From a model of any kind to its field map: the plans of its terms, spectra and structures, joined."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import replace
+from operator import and_
+from typing import Any
+
+import numpy as np
+
+from .._backends.maps import FieldMap
+from .._embedding import from_spectrum
+from .._embedding.differentiable import traced_plan
+from .._embedding.model_power import Power, power_of
+from .._embedding.options import ROUND_OFF
+from .._embedding.plan import Plan
+from .._embedding.problem import Problem
+from .._embedding.report import Report
+from .._models.base import Model, traced_parameters
+from .._models.coregional import Structure
+from .._models.spectral import SpectralTerm
+from .._models.terms import Terms
+from .._operators.components import Components, anchored_if
+from .._operators.mixed import Mixed
+from .._operators.operator import Operator
+from .caching import cached_plan
+
+
+def law_of(problem: Problem, model: Model) -> tuple[FieldMap, Report]:
+    """The map has no mean yet."""
+    powers = _powers(problem)
+    structures = [term for term in problem.terms if isinstance(term, Structure)]
+    counts = {len(each.matrix) for each in structures} | {power.variables for power in powers}
+    if len(powers) + len(structures) < len(problem.terms):
+        counts.add(0)
+    if len(counts) > 1:
+        raise ValueError(
+            "the terms of a sum must have the same variables, but a Spectral function returns another shape. "
+            "To add a model of one variable to several, give it a matrix: + gf.Coregional([(matrix, model)])"
+        )
+    if count := counts.pop():
+        return _of_several(problem, count, structures, powers)
+    operator, report = _of_one(problem, model, powers)
+    return FieldMap(problem.dtype, operator), report
+
+
+def _powers(problem: Problem) -> list[Power]:
+    spectra = [term.model for term in problem.terms if isinstance(term, SpectralTerm)]
+    powers = [power_of(model, problem.grid, problem.ops) for model in spectra]
+    method = problem.options.method
+    if len(powers) == len(problem.terms) and method not in ("auto", "standard", "composite", "approximate"):
+        raise ValueError(
+            f"a Spectral model is drawn straight from its power, not by method={method!r}: leave it unset"
+        )
+    return powers
+
+
+def _of_one(problem: Problem, model: Model, powers: list[Power]) -> tuple[Operator, Report]:
+    """A model without a variance gives fields that start at their mean."""
+    plan = _joined_plans(problem, model, powers)
+    return anchored_if(not problem.stationary, plan.components), plan.report
+
+
+def _joined_plans(problem: Problem, model: Model, powers: list[Power]) -> Plan:
+    if traced_parameters(model):
+        return traced_plan(problem, model)
+    if not powers:
+        return cached_plan(problem)
+    plans = [from_spectrum.plan(problem, power) for power in powers]
+    if others := tuple(term for term in problem.terms if not isinstance(term, SpectralTerm)):
+        plans.append(cached_plan(replace(problem, terms=Terms(others))))
+    if len(plans) == 1:
+        return plans[0]
+    reports = [plan.report for plan in plans]
+    report = replace(
+        _joint_report(problem, reports),
+        covariance_error=sum(each.covariance_error for each in reports),
+        variance=sum(each.variance for each in reports),
+    )
+    return Plan(sum((plan.components for plan in plans[1:]), plans[0].components), report)
+
+
+def _of_several(
+    problem: Problem, count: int, structures: list[Structure], powers: list[Power]
+) -> tuple[FieldMap, Report]:
+    ops, shape, reports = problem.ops, (count, *problem.shape), []
+    members: list[Operator] = []
+    for structure in structures:
+        own = replace(problem, terms=structure.terms)
+        own_powers = _powers(own)
+        if any(power.variables for power in own_powers):
+            raise ValueError(
+                "each model in a Coregional must be of one variable, but a Spectral one has several"
+            )
+        operator, report = _of_one(own, structure.model, own_powers)
+        reports.append(report)
+        if structure.root.size:
+            with ops.eager():
+                members.append(Mixed(shape, operator, ops.asarray(structure.root, problem.dtype)))
+    for power in powers:
+        spectrum, report = from_spectrum.cross_plan(problem, power)
+        members.append(spectrum)
+        reports.append(report)
+    ops.settle()
+    field_map = FieldMap(problem.dtype, Components(shape, tuple(members)), variables=(count,))
+    return field_map, _report_of_several(problem, count, structures, reports)
+
+
+def _report_of_several(
+    problem: Problem, count: int, structures: list[Structure], reports: list[Report]
+) -> Report:
+    """`reports` are the structures', and then the spectra's."""
+    errors: Any = np.zeros((count, count))
+    shares = [report.variance for report in reports[len(structures) :]]
+    for structure, report in zip(structures, reports):
+        matrix, root = structure.matrix, structure.root
+        # Without a variance, the size of the model is at most what its allowance for round-off implies.
+        size = report.covariance_error / ROUND_OFF if report.variance is None else report.variance
+        errors = errors + report.covariance_error * abs(matrix) + size * abs(root @ root.T - matrix)
+        shares.append(
+            None if report.variance is None else [report.variance * float(x) for x in matrix.diagonal()]
+        )
+    error = errors.max() + sum(report.covariance_error for report in reports[len(structures) :])
+    variance = None if any(share is None for share in shares) else tuple(map(sum, zip(*shares)))
+    return replace(_joint_report(problem, reports), covariance_error=error, variance=variance)
+
+
+def _joint_report(problem: Problem, reports: Sequence[Report]) -> Report:
+    """Its method and torus pin all the plans. The caller sets the error."""
+    if len(reports) == 1:
+        return replace(reports[0], variance=None)
+    methods, tori, radii = (
+        {getattr(each, name) for each in reports} for name in ("method", "torus", "radius")
+    )
+    asked = problem.options.method
+    method = methods.pop() if len(methods) == 1 else "composite" if asked == "auto" else asked
+    return Report(
+        method=method,
+        exact=functools.reduce(and_, (each.exact for each in reports)),
+        stationary=all(each.stationary for each in reports),
+        torus=tori.pop() if len(tori) == 1 and method != "composite" else problem.options.torus,
+        radius=radii.pop() if len(radii) == 1 else None,
+        covariance_error=0.0,
+        details=tuple(f"part {k}: {each.method}, torus {each.torus}" for k, each in enumerate(reports)),
+        memory=sum(each.memory for each in reports),
+    )

@@ -1,0 +1,68 @@
+"""The eigenvalues of the standard embedding, for inspection."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._domains.grid import Grid, checked_grid
+from .._embedding.images import wrapped
+from .._embedding.model_power import power_of
+from .._embedding.torus_spectrum import LagFunction, Spectrum, spectrum
+from .._models.base import ModelLike, checked_model, terms_of
+from .._models.coregional import Structure
+from .._models.spectral import SpectralTerm
+from .._models.terms import Term
+from .._support.arguments import checks
+from .._support.arguments.types import IntegerPerAxis
+from .._support.arrays import Shape, total
+from .._support.arrays.host import HOST
+
+#: Three float64 arrays: the result, and the parts that it is joined from.
+_BYTES_A_POINT = 24
+
+
+def eigenvalues(model: ModelLike, grid: Grid, torus: IntegerPerAxis) -> np.ndarray:
+    """All eigenvalues of the standard embedding: the unnormalised DFT of its first row.
+
+    Parameters
+    ----------
+    model : Model
+        A stationary model.
+    grid : Grid
+        It gives the spacing.
+    torus : int or sequence of int
+        The embedding's shape.
+
+    Returns
+    -------
+    numpy.ndarray
+        In float64, with shape `torus`. Negative eigenvalues are returned as they are.
+
+    Examples
+    --------
+    >>> import gpufields as gf
+    >>> gf.eigenvalues(gf.Spherical(length=2), gf.Grid(3), torus=4)
+    array([1.625, 1.   , 0.375, 1.   ])
+    """
+    terms = terms_of(checked_model(model), checked_grid(grid).ndim)
+    shape = checks.per_axis(torus, "torus", grid.ndim, checks.size)
+    if not terms.stationary:
+        raise ValueError("FractionalBrownian has no standard embedding: the model must be stationary")
+    if any(wraps and m != n for m, n, wraps in zip(shape, grid.shape, grid.periodic)):
+        raise ValueError(f"torus {shape} must equal the grid's shape {grid.shape} on its periodic axes")
+    HOST.memory.require(
+        _BYTES_A_POINT * math.prod(shape), f"a spectrum of shape {shape}", "use a smaller torus"
+    )
+    return np.ascontiguousarray(total(_of_term(term, grid, shape) for term in terms))
+
+
+def _of_term(term: Term, grid: Grid, torus: Shape) -> np.ndarray:
+    power = power_of(term.model, grid, HOST) if isinstance(term, SpectralTerm) else None
+    if isinstance(term, Structure) or (power and power.variables):
+        raise ValueError("eigenvalues does not yet take several variables: give it a model of one")
+    if power:
+        return Spectrum(HOST, power.values * grid.size, torus, folded=False).full()
+    row = LagFunction(wrapped(term, grid).covariance, term.even, support=[math.inf] * grid.ndim)
+    return spectrum(HOST, row, torus, grid.spacing).full()

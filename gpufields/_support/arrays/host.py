@@ -1,0 +1,103 @@
+"""NumPy, with SciPy's transforms. Every back end leaves some of its set-up to it."""
+
+import contextlib
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.fft  # numpy.fft would run unscaled float32 transforms in float64
+
+from ..machine import threads
+from .fft import Transforms
+from .functions import pad
+from .libraries import to_numpy
+from .ops import ArrayOps
+from .protocol import LibraryArray, Precision
+
+#: On fewer values, starting threads takes longer than the transform.
+_THREADED_SIZE = 2**15
+
+
+class _ScipyTransforms(Transforms):
+    def __init__(self, workers: int | None) -> None:
+        super().__init__(np)
+        self.workers = workers
+
+    def _workers_for(self, x: LibraryArray) -> int:
+        return (self.workers or threads.allowed()) if x.size > _THREADED_SIZE else 1
+
+    def fft(self, x: LibraryArray, size: int, axis: int) -> LibraryArray:
+        return scipy.fft.fft(x, size, axis, workers=self._workers_for(x))
+
+    def ifft(self, x: LibraryArray, axis: int) -> LibraryArray:
+        return scipy.fft.ifft(x, axis=axis, norm="forward", workers=self._workers_for(x))
+
+    def rfft(self, x: LibraryArray, size: int, axis: int) -> LibraryArray:
+        return scipy.fft.rfft(x, size, axis, workers=self._workers_for(x))
+
+    def irfft(self, x: LibraryArray, size: int, axis: int) -> LibraryArray:
+        return scipy.fft.irfft(x, size, axis, norm="forward", workers=self._workers_for(x))
+
+    def cosine(self, x: LibraryArray, size: int, axis: int) -> LibraryArray:
+        if size % 2:
+            return super().cosine(x, size, axis)
+        return scipy.fft.dct(pad(x, axis, size // 2 + 1), type=1, axis=axis, workers=self._workers_for(x))
+
+
+class Host(ArrayOps):
+    """Plain NumPy, on `workers` threads; by default, on as many as are allowed at the time."""
+
+    slab = 2**17  # a few temporaries of this size stay in a core's cache
+
+    def __init__(self, workers: int | None = None) -> None:
+        super().__init__("numpy", np, "cpu")
+        self.transforms = _ScipyTransforms(workers)
+        self._workers = workers
+
+    @property
+    def workers(self) -> int:
+        return self._workers or threads.allowed()
+
+    def holds(self, x: LibraryArray) -> bool:
+        return type(x) in (np.ndarray, np.memmap)  # other subclasses have masks or units to keep in step
+
+    def is_one_writeable_block(self, x: LibraryArray) -> bool:
+        return bool(x.flags.carray)
+
+    def default_dtype(self) -> Precision:
+        return "float64"
+
+    def widest_dtype(self) -> Precision:
+        return "float64"
+
+    def asarray(self, x: LibraryArray, dtype: str | None = None) -> LibraryArray:
+        return np.asarray(to_numpy(x), dtype, order="C")
+
+    def add(self, a: LibraryArray, b: LibraryArray, out: LibraryArray) -> LibraryArray:
+        return np.add(a, b, out=out)
+
+    def add_at(self, rows: LibraryArray, index: LibraryArray, values: LibraryArray) -> LibraryArray:
+        for row, added in zip(rows, values):  # NumPy is fast only in one dimension
+            np.add.at(row, index, added)
+        return rows
+
+    def matmul(self, a: LibraryArray, b: LibraryArray) -> LibraryArray:
+        with threads.limited(self._workers):
+            return a @ b
+
+    def complex(self, real: LibraryArray, imag: LibraryArray) -> LibraryArray:
+        z = np.empty(real.shape, np.result_type(real, 1j))
+        z.real, z.imag = real, imag
+        return z
+
+
+HOST = Host()
+
+
+@contextlib.contextmanager
+def set_up_ops(ops: ArrayOps) -> Iterator[ArrayOps]:
+    """Where to do float64 set-up: on the device of `ops`, or else on the host."""
+    if ops.sets_up():
+        with ops.set_up_scope():
+            yield ops
+    else:
+        yield HOST
