@@ -119,7 +119,7 @@ def test_a_long_set_up_names_a_tol_that_works():
     model, grid = gf.Spherical(length=300) + NUGGET, gf.Grid((400, 400))
     points, values = scattered(grid, 20), np.sin(np.arange(20))
     with pytest.MonkeyPatch.context() as patch, pytest.raises(RuntimeWarning, match="minutes") as warning:
-        patch.setattr(off_grid.warning, "_LONG", 0)
+        patch.setattr(off_grid.set_up_warning, "_LONG", 0)
         patch.setattr(off_grid.blocks.Blocks, "rows", lambda *_: pytest.fail("began the work"))
         gf.Sampler(model, grid).condition(points, values)
     tol = float(re.search(r"tol=([\d.e-]+),", str(warning.value))[1])
