@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
@@ -11,23 +12,28 @@ import numpy as np
 
 from .._backends.maps import Adjoint, Covariance, FieldMap
 from .._domains.grid import Grid, checked_grid
-from .._embedding.options import checked_tol
+from .._embedding.irregular import problem_for
+from .._embedding.options import Options, checked_tol
 from .._models.base import Model
 from .._multiscale.families.function import BoundedFunction
 from .._multiscale.families.parametric import Parametric, working_dtype
-from .._multiscale.families.planning import plan_family
-from .._multiscale.families.spectra import is_spectral, plan_spectra, spectra_at
+from .._multiscale.families.planning import error_scale, held_bytes, plan_family
+from .._multiscale.families.spectra import is_spectral, plan_spectra, spectra_at, spectral_variance
 from .._operators.noise.seeds import key_of
 from .._operators.operator import Operator
 from .._support.arguments import checks
 from .._support.arguments.types import ArrayLike, BackendLike, Device, DType, Integer, Seed, Sharding
 from .._support.arrays import Array, LibraryArray, Namespace, Shape, is_traced, to_numpy
+from .._support.arrays.libraries import jax_in_float64
+from .._support.arrays.ops import ArrayOps
 from .._support.arrays.tree import Children, Structure
 from . import compiling
 from .dask import lazy_fields
 from .drawing import Drawer
+from .family_sampler import FamilySampler
 from .mean import Mean
 from .placed import Arguments, Provenance, Resources
+from .sampler import Sampler
 
 
 class Family(Drawer):
@@ -67,7 +73,7 @@ class Family(Drawer):
     _grid: Grid
     _remedies: ClassVar[dict[str, str]] = {
         "condition condition_on_raster predict with_values variance estimate_variance sample_dependent "
-        "model variables": ("each field has a model of its own; make a Sampler of the one that you want"),
+        "model variables": "each field has a model of its own; family.at(**parameters) is a Sampler of one",
         "window": "slice its fields, or make a gf.Unbounded of one model",
     }
 
@@ -101,6 +107,7 @@ class Family(Drawer):
                 survey = self._function.survey()
                 operator, report, variance = plan_family(survey, grid, self._tol, self._ops, precision)
             self._ops.settle()
+        self._relative_error = report.covariance_error / (variance or 1.0)
         with self._ops.scope():  # the mean may be traced
             self._hold(FieldMap(precision, operator), checked_mean, report, variance)
 
@@ -108,6 +115,77 @@ class Family(Drawer):
     def bounds(self) -> dict[str, tuple[float, float]]:
         """The `(low, high)` of each parameter."""
         return dict(zip(self._function.names, self._function.bounds))
+
+    @compiling.not_compiled
+    def at(self, **parameters: ArrayLike) -> Sampler:
+        """A sampler of the family's fields at fixed parameters, which can be conditioned on data.
+
+        It uses the family's plan, so a seed or a noise array gives the same fields from both.
+
+        Parameters
+        ----------
+        **parameters
+            One number for each of the family's parameters, within its bounds.
+
+        Returns
+        -------
+        Sampler
+            With the family's grid, mean, back end, dtype and limits. Its `model` is what the family's
+            function returns, and its `report` has the variance and error bound of that model.
+
+        Raises
+        ------
+        TypeError
+            If a parameter is missing, unknown or not a scalar; or if JAX or autograd traces it. For
+            gradients in the parameters, pass them to the family's own `sample` or `from_noise`.
+        ValueError
+            If a parameter is outside its bounds.
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> family = gf.Family(gf.Matern, gf.Grid((30, 20)), {"nu": (0.5, 3), "length": (2, 50)})
+        >>> prior = family.at(nu=1.5, length=10.0)
+        >>> bool(abs(prior.sample(seed=0) - family.sample(seed=0, nu=1.5, length=10.0)).max() < 1e-12)
+        True
+        >>> print(prior.condition([(10, 4)], [1.5]).sample(seed=0)[10, 4].round(6))
+        1.5
+        """
+        report, ops, grid, resources = self.report, self._ops, self._grid, self._resources
+        point, dtype = self._function.point(ops, parameters), self._held_map.dtype
+        # The function may close over a traced value, which PyTorch's eager mode would hide from torch.func.
+        with ops.eager() if ops.traces else contextlib.nullcontext():
+            planned = self._map_for(list(map(np.asarray, point.values())), ())
+        with resources.setting_up():
+            field_map = ops.compiled(_evaluated)(ops, FieldMap(dtype, planned.operator))
+            with jax_in_float64():
+                model = self._function.model(list(point.values()))
+            problem = problem_for(model, grid, Options(tol=self._tol), ops, dtype, resources.max_memory)
+            if isinstance(planned.operator, Parametric):
+                variance = problem.scale
+                scale = variance if report.stationary else error_scale(planned.operator)
+            else:
+                variance = scale = spectral_variance(ops, model, grid)
+            ops.settle()
+        report = replace(
+            report,
+            covariance_error=self._relative_error * scale,
+            variance=variance if report.stationary else None,
+            memory=held_bytes(ops, field_map.operator),
+        )
+        with ops.scope():  # the mean may be traced
+            return FamilySampler(
+                self,
+                point,
+                model=model,
+                problem=problem,
+                resources=resources,
+                field_map=field_map,
+                mean=Mean(self._mean.as_argument(self._map, grid)) if self._has_mean else None,
+                report=report,
+                variance=variance,
+                is_stored=self._is_stored,
+            )
 
     @compiling.one_operation(compiling.fields_of_seed)
     def sample(
@@ -389,6 +467,11 @@ class Family(Drawer):
     def __repr__(self) -> str:
         where = f"backend={self.backend!r}, dtype={self.dtype.name!r}"
         return f"Family({self._name}, {self._grid}, {self.bounds}, {where})"
+
+
+def _evaluated(ops: ArrayOps, field_map: FieldMap) -> FieldMap:
+    """The map with its amplitudes computed. JAX compiles this once for all of a family's models."""
+    return field_map.for_all_chunks(ops)
 
 
 def _as_points(xp: Namespace, columns: list[Array], shape: Shape) -> LibraryArray:

@@ -166,7 +166,8 @@ def small_objects():
         "grid of centres": gf.Grid.over([(3, 7), (0, 1)], (4, 2), centres=True, periodic=(True, False)),
         "sampler": prior,
         "sampler of a lognormal spectrum": gf.Sampler(models["lognormal spectrum"], torus),
-        "family": gf.Family(gf.Matern, _GRID, {"nu": (1, 2), "length": (2, 3)}),
+        "family": (family := gf.Family(gf.Matern, _GRID, {"nu": (1, 2), "length": (2, 3)})),
+        "sampler of a family": family.at(nu=1.5, length=2.5),
         "unbounded": world,
         "Dask window": world.to_dask(3, shape=12, corner=-5, chunks=6),
         "posterior": prior.condition_on_raster(_with_gaps((4, 5)), block=(3, 2)).condition(

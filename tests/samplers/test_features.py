@@ -90,6 +90,7 @@ def check_jit(s):
 
 
 def check_condition(s):
+    s = s.at(**own(s)) if own(s) else s
     several = np.shape(field(s))[:-2]
     assert s.condition([(4, 3)], [np.full(several, 7.0)]).sample(0)[..., 4, 3] == pytest.approx(7)
     assert s.condition_on_raster(np.ones((*several, 1, 1)), block=GRID.shape).sample(
@@ -159,7 +160,7 @@ def test_the_table_has_no_other_cells():
 
 @pytest.mark.parametrize("kind", SAMPLERS)
 def test_what_any_sampler_has_the_others_have_or_explain(kind):
-    sampler, only_of_one = SAMPLERS[kind](), {"bounds", "ndim", "spacing", "tol", "snap_distance"}
+    sampler, only_of_one = SAMPLERS[kind](), {"at", "bounds", "ndim", "spacing", "tol", "snap_distance"}
     names = {name for make in SAMPLERS.values() for name in dir(make()) if not name.startswith("_")}
     for name in names - only_of_one - set(dir(sampler)):
         with pytest.raises(TypeError, match=f"has no {name}: "):

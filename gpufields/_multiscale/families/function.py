@@ -90,6 +90,24 @@ class BoundedFunction:
             _checked_values(ops, parameters[name], name, pair) for name, pair in zip(self.names, self.bounds)
         ]
 
+    def point(self, ops: ArrayOps, parameters: Mapping[str, Any]) -> dict[str, float]:
+        """The parameters of one model, in order and as plain numbers."""
+        for name, value in parameters.items():
+            if is_traced(value):
+                raise TypeError(
+                    f"{name} is traced or has a gradient, but Family.at needs plain numbers: for gradients, "
+                    "pass it to the family's own sample or from_noise; otherwise call at outside the "
+                    "transform, or detach() it"
+                )
+        columns = dict(zip(self.names, self.columns(ops, parameters)))
+        for name, values in columns.items():
+            if values.ndim:
+                raise TypeError(
+                    f"{name} must be one number for Family.at, got shape {values.shape}: call at for each "
+                    "value, or pass the array to the family's own sample"
+                )
+        return {name: float(value) for name, value in columns.items()}
+
     def model(self, point: Sequence[Scalar]) -> Model:
         return with_tensors_if_needed(self.function, "cpu", **dict(zip(self.names, point)))
 

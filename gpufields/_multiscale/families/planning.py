@@ -13,9 +13,10 @@ from ..._embedding.plan import Rejected
 from ..._embedding.report import Report
 from ..._errors import EmbeddingError
 from ..._operators.axes import Panels
+from ..._operators.operator import Operator
 from ..._operators.smooth import Smooth, Waves
 from ..._operators.torus import Torus
-from ..._support.arrays import Precision, Shape, itemsize
+from ..._support.arrays import Precision, Shape, itemsize, to_numpy
 from ..._support.arrays.host import HOST
 from ..._support.arrays.ops import ArrayOps
 from ..._support.arrays.tree import arrays, map_arrays
@@ -76,11 +77,21 @@ def plan_family(
         covariance_error=relative_error * largest,
         details=tuple(details),
         points=grid.size,
-        memory=sum(math.prod(x.shape) * ops.xp.finfo(x.dtype).bits // 8 for x in arrays(on_device)),
+        memory=held_bytes(ops, on_device),
         backend=ops.name,
         dtype=dtype,
     )
     return on_device, report, largest
+
+
+def held_bytes(ops: ArrayOps, operator: Operator) -> int:
+    return sum(math.prod(x.shape) * ops.xp.finfo(x.dtype).bits // 8 for x in arrays(operator))
+
+
+def error_scale(operator: Parametric) -> float:
+    """The variance plus fractional variogram of its rows' models, to which the error bound is relative."""
+    envelopes = tuple(term.envelope for term in operator.terms)
+    return _largest_scale(Trials(envelopes, to_numpy(operator.rows).astype(float)), operator.grid)
 
 
 def _check_fits(design: FamilyDesign, ops: ArrayOps, dtype: Precision) -> None:

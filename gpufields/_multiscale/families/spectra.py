@@ -84,11 +84,8 @@ def plan_spectra(
     The function is tried at both ends of the box and in its middle, so that most mistakes show at once.
     """
     low, high = np.transpose(function.bounds)
-    powers = (_power(ops, function.model(point.tolist()), grid) for point in (low, (low + high) / 2, high))
-    largest = max(
-        float(ops.detached(power.variances) if is_traced(power.values) else power.variances)
-        for power in powers
-    )
+    models = (function.model(point.tolist()) for point in (low, (low + high) / 2, high))
+    largest = max(spectral_variance(ops, model, grid) for model in models)
     ops.transforms.check_size(grid.shape)
     placeholder = _on_torus(grid, ops.zeros(half(grid.shape), dtype))
     report = Report(
@@ -101,6 +98,11 @@ def plan_spectra(
         dtype=dtype,
     )
     return placeholder, report, largest
+
+
+def spectral_variance(ops: ArrayOps, model: Model, grid: Grid) -> float:
+    variance = _power(ops, model, grid).variances
+    return float(ops.detached(variance) if is_traced(variance) else variance)
 
 
 def _power(ops: ArrayOps, model: Model, grid: Grid) -> Power:
