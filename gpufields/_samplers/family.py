@@ -15,7 +15,7 @@ from .._domains.grid import Grid, checked_grid
 from .._embedding.irregular import problem_for
 from .._embedding.options import Options, checked_tol
 from .._models.base import Model
-from .._multiscale.families.function import BoundedFunction
+from .._multiscale.families.function import BoundedFunction, batched_alike
 from .._multiscale.families.parametric import Parametric, working_dtype
 from .._multiscale.families.planning import error_scale, held_bytes, plan_family
 from .._multiscale.families.spectra import is_spectral, plan_spectra, spectra_at, spectral_variance
@@ -412,6 +412,7 @@ class Family(Drawer):
         shape = leading if any(values.ndim for values in columns) else ()
         if has_traced := any(map(is_traced, columns)):
             columns = [ops.asarray(values, ops.widest_dtype()) for values in columns]
+            columns = batched_alike(ops, columns)
         points = _as_points(ops.xp if has_traced else np, columns, shape)
         with ops.scope():
             if not isinstance(planned := field_map.operator, Parametric):

@@ -1,5 +1,7 @@
 """Families under JAX's transforms, with x64 off."""
 
+import re
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -143,3 +145,40 @@ def test_round_off_at_a_bound_is_accepted_with_its_gradient():
     (values, slopes), bounds = first(beyond), np.array([0.05, 0.5])
     assert_close(values, [family.sample(0, variance=x)[0, 0] for x in bounds], 1e-6)
     assert_close(slopes, values / (2 * bounds), 1e-5)
+
+
+def power_law(slope, nugget):
+    return gf.Spectral(lambda k: (1 + (k**2).sum(-1)) ** -slope) + gf.Nugget(variance=nugget)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("function", "grid", "bounds"),
+    [
+        (gf.Matern, gf.Grid((6, 5)), {"length": (1, 9), "nu": (0.5, 2)}),
+        (gf.FractionalBrownian, gf.Grid(20), {"hurst": (0.2, 0.8), "scale": (1, 2)}),
+        (power_law, gf.Grid((6, 5), periodic=True), {"slope": (1, 3), "nugget": (0.1, 1)}),
+        (
+            lambda angle, nu: gf.Matern(nu=nu, length=(3, 2), angle=angle),
+            gf.Grid((6, 5)),
+            {"angle": (0, 1), "nu": (0.5, 2)},
+        ),
+    ],
+    ids=["matern", "fractional", "spectral", "rotated"],
+)
+def test_vmap_over_a_parameter_on_an_explicit_mesh(function, grid, bounds):
+    family = gf.Family(function, grid, bounds, backend="jax")
+    (varied, ends), (fixed, (low, _)) = bounds.items()
+    values = np.linspace(*ends, 8, dtype="float32")
+
+    def draw(family, value):
+        return family.sample(0, **{varied: value, fixed: low})
+
+    on_host = family.to("numpy", dtype="float64")
+    expected = np.array([draw(on_host, value) for value in values])
+    with jax.set_mesh(jax.make_mesh((4,), "x", devices=jax.devices("cpu")[:4])):
+        spread = jax.device_put(values, jax.P("x"))
+        program = jax.jit(jax.vmap(lambda value: draw(family, value))).lower(spread).compile()
+        assert varied == "angle" or not re.search("all-gather|all-reduce|all-to-all", program.as_text())
+        assert jax.typeof(program(spread)).sharding.spec[0] == "x"
+        assert_close(program(spread), expected, 1e-4 * abs(expected).max())

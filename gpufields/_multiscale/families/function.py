@@ -21,6 +21,7 @@ from ..._support.arrays import (
     is_traced,
     namespace,
     to_numpy,
+    total,
 )
 from ..._support.arrays.batched import Batched
 from ..._support.arrays.libraries import jax_in_float64, with_tensors_if_needed
@@ -156,7 +157,8 @@ class BoundedFunction:
             self._require_kinds(kinds, planned, ["(traced)"] * len(self.names))
             zero = xp.zeros_like(point[0])
             numbers = [x if is_traced(x) else zero + x for of_term in row for x in of_term]
-            return xp.reshape(xp.stack([xp.astype(x, points.dtype) for x in numbers]), (len(row), -1))
+            numbers = batched_alike(ops, [xp.astype(x, points.dtype) for x in numbers])
+            return xp.reshape(xp.stack(numbers), (len(row), -1))
 
         if not is_abstract(points):  # then it can raise
             self.rows(np.clip(to_numpy(points), *np.transpose(self.bounds)), envelopes)
@@ -188,6 +190,17 @@ class BoundedFunction:
 
     def _label(self, point: Sequence[Scalar]) -> str:
         return ", ".join(f"{name}={value}" for name, value in zip(self.names, point))
+
+
+def batched_alike(ops: ArrayOps, arrays: list[Array]) -> list[Array]:
+    """The same values, each of which is batched under `jax.vmap` if any is.
+
+    Over an explicit mesh, JAX cannot stack a batch with a constant, but it can add them.
+    """
+    if not ops.traces:
+        return arrays
+    zeros = total(ops.xp.astype(x < x, x.dtype) for x in arrays)  # unlike 0 * x, this is 0 for a NaN
+    return [x + zeros for x in arrays]
 
 
 def _check_signature(function: Callable[..., Any], names: list[str]) -> None:
