@@ -7,6 +7,7 @@ import os
 import re
 import subprocess
 import tempfile
+import uuid
 from pathlib import Path
 
 import numpy as np
@@ -29,7 +30,8 @@ def build(source, *flags, suffix=".so"):
     if not out.exists():
         folders = ("", "cupy/_cccl/thrust", "cupy/_cccl/libcudacxx")
         includes = [f"-I{CUPY / '_core/include' / folder}" for folder in folders]
-        partial, text = f"{out}.{os.getpid()}", Path(f"{out}.{os.getpid()}.cc")
+        partial = f"{out}.{uuid.uuid4().hex}"  # other processes and threads may be building the same
+        text = Path(f"{partial}.cc")
         text.write_text(source)
         command = ["g++", "-std=c++17", "-w", "-fPIC", *includes, *flags, text, "-o", partial]
         done = subprocess.run(command, capture_output=True, text=True)
