@@ -38,7 +38,7 @@ class Result(NamedTuple):
     mean: float
     draw: float
     #: The largest over the data, in standard deviations; for noisy data, their root mean square.
-    misfit: float
+    residual: float
     peak_bytes: int
 
 
@@ -64,9 +64,9 @@ def measure(name: str) -> Result:
     _, mean = timed(lambda: posterior.mean)
     fields = 1 if case.count > 10**6 else 4
     drawn, draws = timed(lambda: posterior.sample(0, fields))
-    misfits = (means(drawn[0], case.block) - image)[~np.isnan(image)]
-    misfit = misfits.std() if case.error_variance else abs(misfits).max()
-    return Result(set_up + mean, draws / fields, misfit, peak_bytes())
+    residuals = (means(drawn[0], case.block) - image)[~np.isnan(image)]
+    residual = residuals.std() if case.error_variance else abs(residuals).max()
+    return Result(set_up + mean, draws / fields, residual, peak_bytes())
 
 
 def targets(results: dict[str, Result]) -> list[Target]:

@@ -16,7 +16,7 @@ from .._support.arrays import Array, LibraryArray, LibraryDevice, Precision, Sha
 from .._support.arrays.ops import ArrayOps
 from .._support.arrays.tree import Node, Tree, static
 from .._support.machine.memory import UNCHECKED_BYTES
-from .chunks import MOST_FIELDS, Demand, balanced
+from .chunks import MAX_FIELDS, Demand, balanced
 
 
 class Drawable(Node):
@@ -25,7 +25,7 @@ class Drawable(Node):
     dtype: Precision = static()
 
     #: How many fields `draw` takes at once.
-    most_fields: ClassVar[int] = MOST_FIELDS
+    most_fields: ClassVar[int] = MAX_FIELDS
 
     @property
     @abstractmethod

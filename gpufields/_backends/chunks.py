@@ -8,7 +8,7 @@ from .._support.arrays import Precision, itemsize
 from .._support.machine.memory import Memory
 
 #: Fields within one call are counted in 32 bits.
-MOST_FIELDS = 2**31 - 1
+MAX_FIELDS = 2**31 - 1
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Demand:
                 f"one field needs {self.work} bytes of work space: raise max_memory={self.max_memory}"
             )
         memory.require(self.least, f"drawing {self.count} field(s)", self.remedy)
-        if self.count > MOST_FIELDS:
+        if self.count > MAX_FIELDS:
             raise SizeLimitError(f"count must be below 2**31, got {self.count}: use batches()")
 
     def fields_within(self, budget: float) -> int:

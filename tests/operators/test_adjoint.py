@@ -167,7 +167,7 @@ def test_a_posteriors_covariance_is_that_of_dense_kriging(passes, monkeypatch):
     monkeypatch.setattr(off_grid, "_FEW_POINTS", 0)
     monkeypatch.setattr(gf._data.conditioning.refinement, "_MOST_PASSES", passes)
     monkeypatch.setitem(gf._data.conditioning.refinement._WANTED, "float64", -1)
-    monkeypatch.setattr(gf._data.conditioning.kriged.Solver, "usual_misfit", lambda *_: -1)
+    monkeypatch.setattr(gf._data.conditioning.kriged.Solver, "usual_residual", lambda *_: -1)
     sampler = gf.Sampler(TILTED, GRID).condition(OFF, VALUES, error_variance=0.1)
     points = GRID.points().reshape(-1, 2)
     of_grid, between, of_data = (

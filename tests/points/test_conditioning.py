@@ -118,9 +118,9 @@ def test_clouds_on_a_large_globe(errors):
     noisy = truth + np.random.default_rng(0).normal(0, errors**0.5, truth.shape)
     posterior = prior.condition_on_raster(np.where(is_clear, noisy, np.nan), error_variance=errors)
     assert "conjugate gradients" in str(posterior.report)
-    # The mean is a sum of covariances with the data, whose weights are their misfits over the error variance.
-    misfit = np.where(is_clear, noisy - posterior.mean, 0)
-    assert_close(prior.covary(misfit), errors * posterior.mean, 1e-6)
+    # The mean is a sum of covariances with the data, weighted by their residuals over the error variance.
+    residual = np.where(is_clear, noisy - posterior.mean, 0)
+    assert_close(prior.covary(residual), errors * posterior.mean, 1e-6)
     variance, _ = posterior.estimate_variance(seed=2, count=8)
     gaps = ~is_clear & (variance > 0)
     assert 0.8 < np.mean((truth - posterior.mean)[gaps] ** 2 / variance[gaps]) < 1.2

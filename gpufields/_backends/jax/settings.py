@@ -12,7 +12,7 @@ from ..._operators.noise.stream import Source
 from ..._operators.operator import Operator
 from ..._support.arrays import LibraryArray
 from ..base import Backend, Drawable
-from ..chunks import MOST_FIELDS
+from ..chunks import MAX_FIELDS
 from ..fusion import fusable
 from ..maps import FieldMap
 from . import programs
@@ -67,7 +67,7 @@ class Settings(NamedTuple):
             budget = _KERNEL_CHUNK_BYTES
         else:
             budget = _CPU_CHUNK_BYTES
-        unlimited = replace(backend.demand(drawable, source, self.max_memory), count=MOST_FIELDS)
+        unlimited = replace(backend.demand(drawable, source, self.max_memory), count=MAX_FIELDS)
         return unlimited.fields_within(drawable.chunk_bytes(budget))
 
     def in_chunks(self, drawable: Drawable, source: Source) -> LibraryArray:

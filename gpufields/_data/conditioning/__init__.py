@@ -1,4 +1,4 @@
-"""Conditioning: an unconditional draw, plus its kriged misfit at the data. docs/conditioning.md derives it.
+"""Conditioning: an unconditional draw, plus its kriged residual at the data. docs/conditioning.md derives it.
 
 `data` reads the arguments into a `DataLayout`, whose repeats `sites` merges. A `Joint` draws the grid and any
 points off it, which `off_grid/` builds, and `Measured` reads the sites from that. `Kriged` is the operator

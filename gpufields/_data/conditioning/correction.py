@@ -25,20 +25,20 @@ _MAX_EVALUATIONS = 2e9
 def mean_correction(
     system: System,
     layout: DataLayout,
-    misfit: np.ndarray,
+    residual: np.ndarray,
     tolerances: np.ndarray,
     drawn: Callable[[], np.ndarray],
 ) -> np.ndarray | None:
     """What to add to each flat field, or `None` if its mean is accurate without it.
 
-    `misfit` is the data less the prior's mean, per site. `tolerances` holds the accepted error per variable.
+    `residual` is the data less the prior's mean, per site. `tolerances` is the accepted error per variable.
     `drawn` computes the mean of the fields less the prior's, flat. It is called only if needed.
     """
     equations, size = system.equations, layout.locator.domain.size
-    dual = system.whiten @ (misfit @ system.whiten)
+    dual = system.whiten @ (residual @ system.whiten)
     if equations.plan_error * equations.scales.max() * abs(dual).sum() <= tolerances.min():
         return None
-    coefficients = misfit[equations.base] @ equations.level - dual @ equations.with_level
+    coefficients = residual[equations.base] @ equations.level - dual @ equations.with_level
 
     def located(entries: np.ndarray) -> tuple[Places, np.ndarray]:
         variable, index = np.divmod(entries, size)

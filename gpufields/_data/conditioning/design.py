@@ -149,9 +149,9 @@ class Solution:
             field = backend.draw(noiseless, Stream.of(0, 1, dtype), self.problem.max_memory)
             return np.asarray(to_numpy(field).astype(float).ravel() - to_numpy(field_map.mean).ravel())
 
-        misfit = to_numpy(field_map.misfit(ops))[0].astype(float)
+        residual = to_numpy(field_map.residual(ops))[0].astype(float)
         tolerances = accepted_errors(self.equations, data, dtype, self.problem.options.tol)
-        if (correction := mean_correction(self.system, self.layout, misfit, tolerances, drawn)) is None:
+        if (correction := mean_correction(self.system, self.layout, residual, tolerances, drawn)) is None:
             return field_map
         return replace(field_map, correction=ops.asarray(correction.reshape(field_map.shape), dtype))
 

@@ -29,9 +29,9 @@ class Tightest(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Equations:
-    """A misfit at the sites is explained by their covariances, with weights that give 0 for each function.
+    """A residual at the sites is explained by their covariances, with weights that give 0 for each function.
 
-    What those leave of the misfit is drift, whose coefficients are `rest[base] @ level`.
+    What those leave of the residual is drift, whose coefficients are `rest[base] @ level`.
     """
 
     model: DataCovariance

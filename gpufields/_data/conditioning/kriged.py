@@ -1,4 +1,4 @@
-"""A draw of the joint law, plus its kriged misfit at the sites."""
+"""A draw of the joint law, plus its kriged residual at the sites."""
 
 import math
 from abc import abstractmethod
@@ -33,9 +33,9 @@ class Drift(Node):
     has_constant: bool = static()
     variables: Shape = static()
 
-    def fit(self, ops: ArrayOps, misfit: Array) -> Array:
-        """The coefficients, for a misfit that is all drift."""
-        return ops.matmul(ops.xp.take(misfit, self.base, axis=1), self.level)
+    def fit(self, ops: ArrayOps, residual: Array) -> Array:
+        """The coefficients, for a residual that is all drift."""
+        return ops.matmul(ops.xp.take(residual, self.base, axis=1), self.level)
 
     def fit_adjoint(self, ops: ArrayOps, coefficients: Array) -> Array:
         zeros = ops.zeros((coefficients.shape[0], self.at_sites.shape[1]), precision_of(coefficients))
@@ -58,13 +58,13 @@ class Drift(Node):
 
 
 class Solver(Node):
-    """From a batch of misfits at the sites to the weights of the covariances that explain them."""
+    """From a batch of residuals at the sites to the weights of the covariances that explain them."""
 
     least_chunk_bytes: ClassVar[int] = 0
 
     @abstractmethod
-    def solve(self, steps: Steps, measured: Measured, misfit: Array, is_refinement: bool) -> Array:
-        """A symmetric map. A refinement's misfit is only round-off, and needs few digits."""
+    def solve(self, steps: Steps, measured: Measured, residual: Array, is_refinement: bool) -> Array:
+        """A symmetric map. A refinement's residual is only round-off, and needs few digits."""
 
     @abstractmethod
     def perturbed(self) -> Self:
@@ -73,7 +73,7 @@ class Solver(Node):
     def work_bytes(self, steps: Steps, source: Source) -> int:
         return 0
 
-    def usual_misfit(self, dtype: Precision) -> float:
+    def usual_residual(self, dtype: Precision) -> float:
         """What a solve leaves at the worst site by design, in standard deviations."""
         return 0.0
 
@@ -82,7 +82,7 @@ class Solver(Node):
 
 
 class Observed(Node):
-    """The user's values, and how they become the misfit of a field that is 0."""
+    """The user's values, and how they become the residual of a field that is 0."""
 
     #: There is an array for each batch of the layout.
     values: tuple[Array, ...]
@@ -98,7 +98,7 @@ class Observed(Node):
     #: 1 for each site; but 0 for one that only anchors a fractional field, and so has no value.
     is_measured: Array
 
-    def misfit(self, ops: ArrayOps, readers: Readers, mean: LibraryArray, dtype: Precision) -> LibraryArray:
+    def residual(self, ops: ArrayOps, readers: Readers, mean: LibraryArray, dtype: Precision) -> LibraryArray:
         """The data less the prior's mean, with shape `(1, sites)`."""
         xp = ops.xp
         rows = [xp.reshape(values, (1, math.prod(values.shape))) for values in self.values]
@@ -159,22 +159,22 @@ class Kriged(Operator):
         mean: Array | float = 0.0,
         out: Array | None = None,
     ) -> tuple[Array, Array]:
-        """The draw, moved to its target, plus the mean; and the misfit that round-off leaves at the sites."""
+        """The draw, moved to its target, plus the mean; and the round-off left at the sites."""
         ops, measured = steps.ops, self.measured
-        misfit, coefficients = target - measured.readers.read(ops, draw), []
+        residual, coefficients = target - measured.readers.read(ops, draw), []
         for number in range(self.passes):
             if self.solver is not None:
-                weights = self.solver.solve(steps, measured, misfit, is_refinement=number > 0)
+                weights = self.solver.solve(steps, measured, residual, is_refinement=number > 0)
                 draw = measured.joint.covary(steps, measured.spread(ops, weights), onto=draw)
                 target = measured.plus_errors(target, -weights)
-                misfit = target - measured.readers.read(ops, draw)
+                residual = target - measured.readers.read(ops, draw)
             if self.drift is not None:
-                coefficients.append(self.drift.fit(ops, misfit))
+                coefficients.append(self.drift.fit(ops, residual))
                 explained = ops.matmul(coefficients[-1], self.drift.at_sites)
-                target, misfit = target - explained, misfit - explained
+                target, residual = target - explained, residual - explained
         if self.drift is not None:
             mean = mean + self.drift.fields(ops, total(coefficients), self.shape)
-        return ops.add(draw.either, mean, out), misfit
+        return ops.add(draw.either, mean, out), residual
 
     def adjoint(self, steps: Steps, x: Array) -> Array:
         """The steps of `fitted`, transposed and in reverse.
@@ -206,7 +206,7 @@ class Kriged(Operator):
 
 
 class Conditioned(FieldMap):
-    """Its `mean` is the prior's. The data's misfit is kriged along with each draw's, which saves a solve."""
+    """Its `mean` is the prior's. The data's residual is kriged with each draw's, which saves a solve."""
 
     operator: Kriged
     observed: Observed = field(kw_only=True)
@@ -218,13 +218,15 @@ class Conditioned(FieldMap):
     noise_stream: int = static(default=0)
 
     def draw(self, backend: Backend, source: Source, out: Array | None = None) -> Array:
-        fields, _ = self.with_misfit(backend, source, out)
+        fields, _ = self.with_residual(backend, source, out)
         return fields
 
-    def with_misfit(self, backend: Backend, source: Source, out: Array | None = None) -> tuple[Array, Array]:
+    def with_residual(
+        self, backend: Backend, source: Source, out: Array | None = None
+    ) -> tuple[Array, Array]:
         """As `Kriged.fitted`."""
         ops, kriged = backend.ops, self.operator
-        target: Array | float = self.misfit(ops)
+        target: Array | float = self.residual(ops)
         if self.is_noiseless:
             draw = kriged.measured.zeros(ops, source.count, self.dtype)
         else:
@@ -233,8 +235,8 @@ class Conditioned(FieldMap):
         mean = mean if self.correction is None else mean + self.correction
         return kriged.fitted(backend, draw, target, mean, out)
 
-    def misfit(self, ops: ArrayOps) -> LibraryArray:
-        return self.observed.misfit(ops, self.operator.measured.readers, self.mean, self.dtype)
+    def residual(self, ops: ArrayOps) -> LibraryArray:
+        return self.observed.residual(ops, self.operator.measured.readers, self.mean, self.dtype)
 
     def with_values(self, values: Sequence[Array]) -> Self:
         observed = replace(self.observed, values=tuple(values))

@@ -32,8 +32,8 @@ class Whitening(Solver):
     #: It means what it does in `System`.
     whiten: Array
 
-    def solve(self, steps: Steps, measured: Measured, misfit: Array, is_refinement: bool) -> Array:
-        return steps.ops.matmul(steps.ops.matmul(misfit, self.whiten), self.whiten.T)
+    def solve(self, steps: Steps, measured: Measured, residual: Array, is_refinement: bool) -> Array:
+        return steps.ops.matmul(steps.ops.matmul(residual, self.whiten), self.whiten.T)
 
     def perturbed(self) -> Self:
         return replace(self, whiten=self.whiten * (1 + 1e-6))
@@ -41,7 +41,7 @@ class Whitening(Solver):
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """The weights for a misfit `r` are `whiten @ whiten.T @ r`."""
+    """The weights for a residual `r` are `whiten @ whiten.T @ r`."""
 
     equations: Equations
     #: Its columns are contrasts: they give 0 for each drift function.

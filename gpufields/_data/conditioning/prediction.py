@@ -45,10 +45,10 @@ def predict(
     variables, mean = math.prod(field_map.variables), to_numpy(field_map.mean).astype(float)
     if any(map(is_traced, values)):
         ops, dtype = design.problem.ops, design.problem.dtype
-        misfit = field_map.misfit(ops)
+        residual = field_map.residual(ops)
     else:
         ops, dtype = HOST, "float64"
-        misfit = replace(design.observed, values=tuple(map(to_numpy, values))).misfit(
+        residual = replace(design.observed, values=tuple(map(to_numpy, values))).residual(
             HOST, design.readers, mean, dtype
         )
     places = Places.of(cells.repeat(variables, axis=0), np.tile(np.arange(variables), len(cells)))
@@ -56,7 +56,7 @@ def predict(
     kriged, variance = [ops.zeros((0,), dtype)], np.empty(len(places))
     for part, weights, variances in _by_slabs(design, backend, places, drift, progress):
         variance[part] = variances
-        kriged.append(ops.matmul(ops.asarray(weights, dtype), misfit.T)[:, 0])
+        kriged.append(ops.matmul(ops.asarray(weights, dtype), residual.T)[:, 0])
     if mean.ndim:
         mean = design.layout.locator.mean_reader(cells, variables).read(HOST, mean)
         mean = mean.reshape(variables, -1).T.ravel()
@@ -147,6 +147,6 @@ def _explained_by_solves(
     return weights, (weights * covariances).sum(axis=1)
 
 
-def _solved(backend: Backend, kriged: Kriged, misfit: Array) -> Array:
+def _solved(backend: Backend, kriged: Kriged, residual: Array) -> Array:
     assert kriged.solver
-    return kriged.solver.solve(backend, kriged.measured, misfit, is_refinement=False)
+    return kriged.solver.solve(backend, kriged.measured, residual, is_refinement=False)

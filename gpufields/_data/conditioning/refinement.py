@@ -10,12 +10,12 @@ from ..._support.arrays import Array, Precision, to_numpy
 from .equations import Equations, Tightest
 from .kriged import Conditioned
 
-#: The misfit at the data, in standard deviations, that ends the passes and that is still accepted.
+#: The residual at the data, in standard deviations, that ends the passes and that is still accepted.
 _WANTED = {"float32": 3e-5, "float64": 1e-11}
 _ACCEPTED = {"float32": 3e-4, "float64": 1e-7}
 #: A user who loosens `tol` accepts this many times `tol`, if that is more.
 _ACCEPTED_PER_TOL = 1e3
-#: Away from the data, this many times the misfit is accepted.
+#: Away from the data, this many times the residual is accepted.
 _ELSEWHERE = 10
 _MOST_PASSES = 5
 
@@ -26,15 +26,15 @@ def refined(
     """The map with the fewest passes at which a trial field honours the data."""
     dtype, kriged, variable = conditioned.dtype, conditioned.operator, equations.sites.places.variable
     units, rounding = _error_scales(equations, data, dtype)
-    wanted = max(_WANTED[dtype], kriged.solver.usual_misfit(dtype) if kriged.solver else 0)
+    wanted = max(_WANTED[dtype], kriged.solver.usual_residual(dtype) if kriged.solver else 0)
     attempt, state = backend.ops.compiled(_trial), Stream.of(0, 1, dtype).state
 
     for passes in range(1, _MOST_PASSES + 1):
         conditioned = replace(conditioned, operator=replace(kriged, passes=passes))
-        field, misfit = attempt(backend, conditioned, state)
+        field, residual = attempt(backend, conditioned, state)
         if kriged.solver:
-            kriged.solver.check(backend.ops, misfit)
-        sizes = abs(to_numpy(misfit)[0])
+            kriged.solver.check(backend.ops, residual)
+        sizes = abs(to_numpy(residual)[0])
         errors = np.array([sizes[variable == each].max(initial=0) for each in range(len(units))], float)
         if (errors <= units * wanted + rounding).all():
             break
@@ -69,4 +69,4 @@ def _error_scales(equations: Equations, data: np.ndarray, dtype: Precision) -> t
 
 
 def _trial(backend: Backend, conditioned: Conditioned, state: Array) -> tuple[Array, Array]:
-    return conditioned.with_misfit(backend, Stream(state, 1, conditioned.dtype))
+    return conditioned.with_residual(backend, Stream(state, 1, conditioned.dtype))

@@ -103,9 +103,9 @@ def _trimmed(
     rates, weights = rates[~is_white], weights[~is_white]
 
     u = np.geomspace(shortest, longest, 2 + int(_CHECKS * abs(math.log(longest / shortest))))
-    misfit = np.append(
+    residual = np.append(
         np.exp(-np.outer(u, rates)) @ weights - profile.correlation(u), weights.sum() + white_share - 1
     )
-    if abs(misfit).max() > (_MIXTURE_SHARES - 1) * budget.share:
-        raise Rejected(f"its Gaussians reach only {abs(misfit).max():.1g}")
+    if abs(residual).max() > (_MIXTURE_SHARES - 1) * budget.share:
+        raise Rejected(f"its Gaussians reach only {abs(residual).max():.1g}")
     return tuple(((2 * rates) ** -0.5).tolist()), tuple(weights.tolist()), white_share

@@ -73,13 +73,13 @@ class Target:
 
     def error(self, exact: Spectrum, roots: np.ndarray) -> float:
         """The sum over the frequencies bounds the error at any lag."""
-        misfit = abs(roots.real**2 - exact.values)
+        residual = abs(roots.real**2 - exact.values)
         for axis, (size, blur) in enumerate(zip(exact.torus, self.blurs)):
             if blur:
-                w = abs(2 * np.pi * np.fft.fftfreq(size)[: misfit.shape[axis]])
+                w = abs(2 * np.pi * np.fft.fftfreq(size)[: residual.shape[axis]])
                 passed = np.exp(-blur * w**2 / 4) + np.exp(-blur * (2 * np.pi - w) ** 2 / 4)
-                misfit *= along(passed**2, axis, misfit.ndim)
-        return float(exact.sum(misfit)) / math.prod(exact.torus)
+                residual *= along(passed**2, axis, residual.ndim)
+        return float(exact.sum(residual)) / math.prod(exact.torus)
 
 
 def shortest_root(target: Target, allowed: float) -> ConvolutionKernel:

@@ -1,4 +1,4 @@
-"""Conjugate gradients on the device, for a batch of misfits at once."""
+"""Conjugate gradients on the device, for a batch of residuals at the data at once."""
 
 from __future__ import annotations
 
@@ -17,12 +17,12 @@ from ..kriged import Solver
 from ..measured import Measured, Readers
 from .preconditioner import Preconditioner
 
-#: The share of the whitened misfit that a solve leaves. The field then errs by about that many standard
+#: The share of the whitened residual that a solve leaves. The field then errs by about that many standard
 #: deviations.
 TOLERANCE = {"float32": 3e-6, "float64": 1e-11}
 #: The worst of many sites is left with up to this many times as much.
 _WORST_SITE = 30
-#: The tolerance for a refinement, whose misfit is round-off.
+#: The tolerance for a refinement, whose data residual is round-off.
 _REFINEMENT_TOLERANCE = 1e-3
 MOST_STEPS = 2000
 #: Arrays with a value for each site that are alive at once.
@@ -30,7 +30,7 @@ _VECTORS = 12
 
 
 class _State(NamedTuple):
-    """Each array has a row for each misfit."""
+    """Each array has a row for each data residual."""
 
     weights: LibraryArray
     residual: LibraryArray
@@ -52,15 +52,15 @@ class ConjugateGradients(Solver):
 
     least_chunk_bytes = 2**27  # so that threads can take whole fields, whose steps are too short to share
 
-    def solve(self, steps: Steps, measured: Measured, misfit: Array, is_refinement: bool) -> Array:
+    def solve(self, steps: Steps, measured: Measured, data_residual: Array, is_refinement: bool) -> Array:
         if self.shortcut is not None:
             measured = replace(measured, joint=self.shortcut[0], readers=self.shortcut[1])
-        tolerance = _REFINEMENT_TOLERANCE if is_refinement else TOLERANCE[precision_of(misfit)]
+        tolerance = _REFINEMENT_TOLERANCE if is_refinement else TOLERANCE[precision_of(data_residual)]
 
         def solved(constants: tuple[ConjugateGradients, Measured], rows: Array) -> Array:
             return constants[0].iterated(steps, constants[1], tolerance / self.strictness, rows)
 
-        return steps.ops.symmetric_map(solved, (self, measured), misfit)
+        return steps.ops.symmetric_map(solved, (self, measured), data_residual)
 
     def perturbed(self) -> Self:
         return replace(self, strictness=2.0)
@@ -69,7 +69,7 @@ class ConjugateGradients(Solver):
         rows, entries = self.preconditioner.levels[0].index.shape
         return int(rows * (_VECTORS + steps.ops.sparse_copies * entries) * itemsize(source.dtype))
 
-    def usual_misfit(self, dtype: Precision) -> float:
+    def usual_residual(self, dtype: Precision) -> float:
         return _WORST_SITE * TOLERANCE[dtype]
 
     def check(self, ops: ArrayOps, result: Array) -> None:
@@ -82,12 +82,12 @@ class ConjugateGradients(Solver):
                 + " a Nugget, give a larger error_variance, or take a rougher model"
             )
 
-    def iterated(self, steps: Steps, measured: Measured, tolerance: float, misfit: Array) -> Array:
+    def iterated(self, steps: Steps, measured: Measured, tolerance: float, data_residual: Array) -> Array:
         """A row that does not converge is NaN, where nothing can be raised."""
         ops, xp = steps.ops, steps.ops.xp
-        size = xp.max(xp.abs(misfit), axis=1, keepdims=True)
+        size = xp.max(xp.abs(data_residual), axis=1, keepdims=True)
         size = xp.where(size > 0, size, 1.0)  # squares stay in range, whatever the units
-        residual, energy, gradient = self._preconditioned(ops, misfit / size)
+        residual, energy, gradient = self._preconditioned(ops, data_residual / size)
         goal = tolerance**2 * energy
 
         def step(state: _State) -> _State:

@@ -286,8 +286,8 @@ def _skeleton(
         return scipy.linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:])
 
     def is_enough(rank: int) -> bool:
-        misfit = pivoted[:, :rank] @ from_first(rank) - pivoted[:, rank:]
-        return bool(abs(misfit).max(initial=0) <= threshold / _MARGIN)
+        residual = pivoted[:, :rank] @ from_first(rank) - pivoted[:, rank:]
+        return bool(abs(residual).max(initial=0) <= threshold / _MARGIN)
 
     most = int((abs(triangle.diagonal()) > threshold / _MARGIN).sum())
     rank = bisect.bisect_left(range(most), True, key=is_enough)

@@ -42,10 +42,10 @@ class VariogramSquares(Objective):
 
     def _score(self, slopes: Slopes) -> Score:
         fitted, derivatives = self._variograms(slopes)
-        misfit, weighted = fitted - self._semivariances, derivatives * self._weights
+        errors, weighted = fitted - self._semivariances, derivatives * self._weights
         factor = self._weights @ (fitted * self._semivariances) / (self._weights @ fitted**2 or 1)
         return Score(
-            self._weights @ misfit**2 / 2, weighted @ misfit, weighted @ derivatives.T, max(factor, 1e-3)
+            self._weights @ errors**2 / 2, weighted @ errors, weighted @ derivatives.T, max(factor, 1e-3)
         )
 
     def of_gradient(self, slopes: Slopes, covariances: np.ndarray) -> np.ndarray:
