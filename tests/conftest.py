@@ -53,7 +53,7 @@ def has_cupy():
 
 
 HAS_TORCH = bool(importlib.util.find_spec("torch"))
-collect_ignore = [] if HAS_TORCH else ["backends/torch"]
+collect_ignore = [] if HAS_TORCH else ["backends/torch", "backends/device/test_torch.py"]
 #: Packages that only some test files import, and that a machine with a GPU often lacks.
 DISPENSABLE = """
     array_api_strict dask distributed equinox gstools h5netcdf h5py matplotlib mpmath openpyxl optax pandas

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
+import torch
 from backends.device.gpus import SETTINGS, assert_near, on
 from oracles import assert_close, sampler_for
 
 import gpufields as gf
 
-torch = pytest.importorskip("torch")
 on_torch = on(["torch"], SETTINGS)
 GRID = gf.Grid((40, 36))
 
