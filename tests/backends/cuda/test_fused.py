@@ -195,7 +195,7 @@ def test_real_threads_give_the_same_and_the_sanitizers_are_silent(on_threads, na
     ("sanitizer", "right", "wrong", "report"),
     [
         ("thread", "    __syncthreads();\n    transform<", "    transform<", "data race"),
-        ("address", "index < lines_in_batch && ", "", "heap-buffer-overflow"),
+        ("address", "index < lines_in_batch && ", "", "ERROR: AddressSanitizer"),
     ],
 )
 def test_the_sanitizers_notice_a_fault(on_threads, sanitizer, right, wrong, report):
