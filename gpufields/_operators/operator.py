@@ -14,7 +14,7 @@ from .noise.stream import Given, Source
 #: Arrays of the noise's size that are alive at once while array operations make it and transform it.
 NOISE_COPIES = 7
 #: Sharing large matrices among more fields is not worth more work space than this.
-MOST_CHUNK_BYTES = 2**29
+MAX_CHUNK_BYTES = 2**29
 
 
 class Scale(NamedTuple):

@@ -5,7 +5,7 @@ import math
 from .._support.arrays import Array, itemsize, pad, total
 from .._support.arrays.tree import Node, static
 from .noise.stream import Source
-from .operator import MOST_CHUNK_BYTES, Operator, Steps
+from .operator import MAX_CHUNK_BYTES, Operator, Steps
 from .torus import from_grid, to_grid
 
 
@@ -77,7 +77,7 @@ class Rings(Operator):
     def chunk_bytes(self, usual: int) -> int:
         """The factors are read once a chunk, however few fields that has."""
         held = 8 * sum(math.prod(strip.factor.shape) for run in self.strips for strip in run)
-        return max(usual, min(held, MOST_CHUNK_BYTES))
+        return max(usual, min(held, MAX_CHUNK_BYTES))
 
     def _by_run(self, by_wavenumber: Array) -> list[tuple[tuple[Strip, ...], Array]]:
         pairs, first = [], 0

@@ -23,7 +23,7 @@ from ..._multiscale.points import as_plan, budget_of
 from ..._multiscale.points.pieces import Piece
 from ..._operators.arranged import Gathered
 from ..._operators.noise.stream import Given, Source
-from ..._operators.operator import MOST_CHUNK_BYTES, Operator, Steps
+from ..._operators.operator import MAX_CHUNK_BYTES, Operator, Steps
 from ..._operators.rings import Rings
 from ..._operators.torus import multiplicity
 from ..._planner.search import search
@@ -65,7 +65,7 @@ class Bordered(Operator):
 
     def chunk_bytes(self, usual: int) -> int:
         return max(
-            self.operator.chunk_bytes(usual), min(8 * self.rows.shape[0] * self.noise_size, MOST_CHUNK_BYTES)
+            self.operator.chunk_bytes(usual), min(8 * self.rows.shape[0] * self.noise_size, MAX_CHUNK_BYTES)
         )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from ..._backends.base import Backend
 from ..._backends.maps import FieldMap
 from ..._operators.noise.stream import Source
-from ..._operators.operator import MOST_CHUNK_BYTES, Operator, Steps
+from ..._operators.operator import MAX_CHUNK_BYTES, Operator, Steps
 from ..._support.arrays import Array, LibraryArray, Precision, Shape, itemsize, precision_of, total
 from ..._support.arrays.ops import ArrayOps
 from ..._support.arrays.tree import Node, arrays, static
@@ -137,7 +137,7 @@ class Kriged(Operator):
     def chunk_bytes(self, usual: int) -> int:
         """Its arrays are read once a chunk, however few fields that has."""
         held = 8 * sum(math.prod(x.shape) for x in arrays(self))
-        return max(usual, min(held, MOST_CHUNK_BYTES), self.solver.least_chunk_bytes if self.solver else 0)
+        return max(usual, min(held, MAX_CHUNK_BYTES), self.solver.least_chunk_bytes if self.solver else 0)
 
     def apply(self, steps: Steps, source: Source) -> Array:
         fields, _ = self.fitted(steps, *self.unconditional(steps, source, 0.0))
@@ -206,7 +206,7 @@ class Kriged(Operator):
 
 
 class Conditioned(FieldMap):
-    """Its `mean` is the prior's. The data's residual is kriged with each draw's, which saves a solve."""
+    """A posterior field map, whose `mean` is the prior mean. One solve kriges both the data and the draw."""
 
     operator: Kriged
     observed: Observed = field(kw_only=True)

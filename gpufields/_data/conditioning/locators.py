@@ -100,7 +100,7 @@ class _OnGrid(Locator):
         return MeanReader.at(cells, variables, self.domain.shape)
 
     def lacks_mean(self, cells: np.ndarray, means: np.ndarray) -> np.ndarray:
-        """Those beyond the outermost cells, along an axis on which the mean varies."""
+        """Whether each datum lies beyond the outermost cells, along an axis on which the mean varies."""
         varies = [np.ptp(means, axis=axis).any() for axis in range(1, means.ndim)]
         return np.asarray(((abs(cells - np.clip(cells, *self.corners)) > 0.5) & varies).any(axis=1))
 

@@ -48,7 +48,7 @@ class Fit(FittedModel):
     standard_errors : dict
         By name. One is NaN for a number on a bound, and infinite if the data say nothing of it.
     exact : bool
-        False if there are so many data that the fit maximised Vecchia's approximate likelihood.
+        False if the fit maximised Vecchia's approximate likelihood, as it does for large data sets.
     remarks : tuple of str
         They tell of that approximation, and of numbers that ran to a bound or are not determined.
 

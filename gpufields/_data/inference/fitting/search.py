@@ -19,7 +19,7 @@ from .terms import Summands, lengths_of, weight_of, with_weight
 
 #: The gain in the loss at which a descent ends, while it only has to find the right valley.
 ROUGH = 1e-2
-#: So many of the best starts are followed, and one more for each length.
+#: The number of best starts from which the search descends, plus one more per length.
 _DESCENTS = 2
 #: The offsets, in standard errors, at which a scan along a length looks for dips.
 _FINE_SCAN = np.arange(-24, 25) / 4
@@ -31,7 +31,8 @@ _SCAN_FACTOR = 4
 _DIPS = 3
 #: A loss within this of the least fits about as well: for a likelihood, within two standard deviations.
 _PROMISING = 2.0
-_MOST_SCANS = 3
+#: The most rounds of scanning for a better optimum.
+_MAX_SCANS = 3
 
 
 class Optimum(NamedTuple):
@@ -83,7 +84,7 @@ class Search(NamedTuple):
     def past_local_optima(self, best: Optimum, tolerance: float) -> Optimum:
         """A kink or a wave in a term gives the loss many dips along its length."""
         for is_led in self._rippled_lengths(self._unknowns(best.terms)):
-            for _ in range(_MOST_SCANS if math.isfinite(best.loss) else 0):
+            for _ in range(_MAX_SCANS if math.isfinite(best.loss) else 0):
                 found = least([best, *(self.descend(dip, ROUGH / 10) for dip in self._dips(best, is_led))])
                 if found.loss > best.loss - ROUGH / 10:
                     break
