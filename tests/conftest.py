@@ -38,6 +38,7 @@ else:
     gc.set_threshold(50_000)  # JAX's caches soon hold millions of objects, which each full collection visits
 
 import gpufields as gf  # noqa: E402
+from gpufields._support import forcing  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -170,15 +171,15 @@ def _no_races_or_invalid_launches():
     assert hostcupy.state.races == hostcupy.state.refused == []
 
 
+@pytest.fixture
+def force():
+    """`force(solver="iterative")` forces an algorithm until the test ends. `forcing.Forced` lists them."""
+    with contextlib.ExitStack() as stack:
+        yield lambda **choices: stack.enter_context(forcing.forced(**choices))
+
+
 @pytest.fixture(params=["dense", "iterative"])
-def solver(request, monkeypatch):
-    """How the kriging equations are solved, whatever their size. Nothing falls back to the other way."""
-    if request.param == "iterative":
-        design = gf._data.conditioning.design
-
-        def choose(self, sites, *_):
-            self.is_iterative = sites > 0
-
-        monkeypatch.setattr(design.Solution, "_choose_solver", choose)
-        monkeypatch.setattr(design.Solution, "can_be_dense", lambda _: False)
+def solver(request, force):
+    """Runs a test with each solver of the kriging equations, whatever their size."""
+    force(solver=request.param)
     return request.param

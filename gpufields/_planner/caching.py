@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from .._embedding.plan import Plan
 from .._embedding.problem import Problem
+from .._support import forcing
 from .._support.arguments import checks
 from .._support.machine.cache import CACHE, Key
 from .search import make_plan
@@ -14,7 +15,7 @@ from .search import make_plan
 def cached_plan(problem: Problem) -> Plan:
     with problem.ops.eager():
         return CACHE.get(
-            Key(problem.key, problem.ops.identity),
+            Key((problem.key, forcing.current()), problem.ops.identity),
             build=lambda: make_plan(problem),
             size=lambda plan: plan.report.memory,
         )

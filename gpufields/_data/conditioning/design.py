@@ -15,6 +15,7 @@ from ..._embedding.report import Report
 from ..._errors import ConvergenceError
 from ..._operators.components import unanchored
 from ..._operators.noise.stream import Stream
+from ..._support import forcing
 from ..._support.arrays import Array, LibraryArray, is_traced, to_numpy
 from ..._support.arrays.host import HOST
 from ..._support.arrays.tree import Tree
@@ -89,6 +90,8 @@ class Solution:
     def can_be_dense(self) -> bool:
         """Whether `system` is within reach."""
         sites = len(self.equations.sites)
+        if forcing.current().solver == "iterative":
+            return False
         if "system" not in vars(self):
             try:
                 self.problem.reserve(HOST, kriging.bytes_for(sites), "a dense factor")
@@ -160,6 +163,8 @@ class Solution:
         is_slow = kriging.seconds_for(sites) > 100 * iterative.solve_seconds(points, sites)
         is_large = sites > _MOST_DENSE_SITES or (sites > _FEW_SITES and is_slow)
         self.is_iterative = is_large and (2 * off_grid < sites or sites > kriging.MOST_SITES)
+        if forced := forcing.current().solver:
+            self.is_iterative = forced == "iterative" and sites > 0
         if off_grid > kriging.MOST_SITES:
             raise ValueError(
                 f"points has {off_grid} distinct data off the grid, but the limit is {kriging.MOST_SITES}: "

@@ -1,0 +1,47 @@
+"""The one way for tests and benchmarks to force an algorithm that the library would not choose by itself.
+
+Most algorithms are chosen by a problem's size, but the dense matrix that checks them is only affordable for
+a small problem. So a test writes `with forcing.forced(solver="iterative"):`, or uses the `force` fixture,
+and the code that makes the choice reads `forcing.current().solver`. A user's choice of method for drawing
+is the public argument `method` instead.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+
+@dataclass(frozen=True)
+class Forced:
+    """The choices that can be forced. `None` leaves a choice to the library."""
+
+    #: How systems in the covariance matrix of data are solved. Neither solver then falls back to the other.
+    solver: Literal["dense", "iterative"] | None = None
+
+    #: How many values are handled at a time, by the loops that work in pieces to bound their memory.
+    piece_size: int | None = None
+
+
+#: The stack of active `forced` blocks. It is global, because draws also run on worker threads.
+_STACK = [Forced()]
+
+
+def current() -> Forced:
+    """The choices that are being forced now."""
+    return _STACK[-1]
+
+
+def piece_size(default: int) -> int:
+    """The number of values that a loop handles at a time: `default`, unless another size is forced."""
+    return current().piece_size or default
+
+
+@contextmanager
+def forced(**choices: Any) -> Iterator[None]:
+    """Force some fields of `Forced` within a `with` block, in addition to those of any enclosing block."""
+    _STACK.append(replace(current(), **choices))
+    try:
+        yield
+    finally:
+        _STACK.pop()
