@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ._data.conditioning.drift import read_drift
-from ._data.conditioning.points import read_points
+from ._data.observations.drift import read_drift
+from ._data.observations.points import read_points
 from ._models.base import Model
 from ._samplers.dask import DrawBatch, DrawWindow, SamplerHolder
 from ._samplers.placed import Arguments

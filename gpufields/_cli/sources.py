@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._data.conditioning.points import read_points
-from .._data.conditioning.rasters import coarsened
+from .._data.observations.points import read_points
+from .._data.observations.rasters import coarsened
 from .._domains.grid import Grid
 from .._io.reading.images import Image, read_image
 from .._io.reading.table import Table, read_table

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from .._backends.maps import FieldMap
-from .._data.conditioning.data import Data
 from .._data.conditioning.design import Solution
-from .._data.conditioning.layout import DataLayout
-from .._data.conditioning.locators import locator_for
-from .._data.conditioning.mean import check_zero_mean
+from .._data.observations.data import Data
+from .._data.observations.layout import DataLayout
+from .._data.observations.locators import locator_for
+from .._data.observations.mean import check_zero_mean
 from .._embedding.problem import Problem
 from .._operators.components import Anchored
 from .._support.arguments import checks

@@ -11,8 +11,8 @@ from oracles import assert_close
 
 import gpufields as gf
 from gpufields._data.conditioning import off_grid
-from gpufields._data.conditioning.kernel import KrigingCovariance
 from gpufields._data.conditioning.off_grid.request import Request
+from gpufields._data.observations.kernel import KrigingCovariance
 from gpufields._embedding import matrices
 from gpufields._embedding.plan import Rejected
 

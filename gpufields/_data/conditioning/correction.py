@@ -10,9 +10,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._support.arrays.rows import slabs
+from ..observations.layout import DataLayout
+from ..observations.places import Places
 from .kriging import System
-from .layout import DataLayout
-from .places import Places
 
 #: The mean is compared with exact kriging at this many entries of a field.
 _PROBES = 1000

@@ -19,23 +19,23 @@ from ..._support import forcing
 from ..._support.arrays import Array, LibraryArray, is_traced, to_numpy
 from ..._support.arrays.host import HOST
 from ..._support.arrays.tree import Tree
+from ..observations.covariance import DataCovariance
+from ..observations.drift import Basis
+from ..observations.guards import guarded
+from ..observations.layout import DataLayout
+from ..observations.places import Places
+from ..observations.rasters import RasterData
+from ..observations.sites import Sites, merged
 from . import iterative, kriging
 from .correction import mean_correction
-from .covariance import DataCovariance
-from .drift import Basis
 from .equations import Equations, Tightest
-from .guards import guarded
 from .iterative.conjugate_gradients import TOLERANCE
 from .joint import Joint, OnGrid
 from .kriged import Conditioned, Drift, Kriged, Observed, Solver
 from .kriging import System, Whitening
-from .layout import DataLayout
 from .measured import Measured
-from .places import Places
 from .prior import Split, joint_with_points, report_of, scales_of
-from .rasters import RasterData
 from .refinement import accepted_errors, refined
-from .sites import Sites, merged
 
 #: A dense factor is taken up to the first number of sites. Beyond the second, which needs 4 GB, it is not.
 _FEW_SITES, _MOST_DENSE_SITES = 3000, 10_000

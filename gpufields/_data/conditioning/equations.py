@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .covariance import DataCovariance
-from .drift import Basis
-from .places import Places
-from .sites import Sites
+from ..observations.covariance import DataCovariance
+from ..observations.drift import Basis
+from ..observations.places import Places
+from ..observations.sites import Sites
 
 #: The round-off of a Cholesky pivot, for each site in the factor and relative to the variance.
 PIVOT_ROUND_OFF = 1e-15

@@ -17,12 +17,12 @@ from ..._support.arrays import Array, LibraryArray, to_numpy
 from ..._support.arrays.rows import slabs
 from ..._support.machine import threads
 from ..._support.machine.progress import counted
+from ..observations.places import Places
+from ..solvers.neighbours import Lookup, Space, neighbour_count
+from ..solvers.regressions import VAGUE, Regressions
 from .design import Solution
-from .iterative.neighbours import Lookup, Space, neighbour_count
-from .iterative.regressions import VAGUE, Regressions
 from .joint import flat
 from .kriged import Kriged
-from .places import Places
 from .prediction import uncertain
 
 #: A sparse product takes as many fields at once as keep its temporaries within this many values.

@@ -15,8 +15,8 @@ from ..._operators.operator import MAX_CHUNK_BYTES, Operator, Steps
 from ..._support.arrays import Array, LibraryArray, Precision, Shape, itemsize, precision_of, total
 from ..._support.arrays.ops import ArrayOps
 from ..._support.arrays.tree import Node, arrays, static
+from ..observations.mean import MeanReader
 from .joint import Values, plus
-from .mean import MeanReader
 from .measured import Measured, Readers
 
 

@@ -13,7 +13,7 @@ from ..._support.arguments import checks
 from ..._support.arguments.types import ArrayLike
 from ..._support.arrays import Array, LibraryArray, clip, library, like, namespace
 from ..._support.arrays.labelled import pointwise
-from .values import refuse
+from ..observations.values import refuse
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,11 +14,11 @@ from ..._support.arrays import Array, is_traced, to_numpy
 from ..._support.arrays.host import HOST
 from ..._support.arrays.rows import slabs
 from ..._support.machine.progress import shown
+from ..observations.places import Places
 from . import iterative, kriging
 from .design import Solution
 from .equations import Explain
 from .kriged import Conditioned, Kriged
-from .places import Places
 from .variance import variance_map
 
 #: Values of the weights that are held at once: enough rows for BLAS to run at full speed.

@@ -14,14 +14,14 @@ from ..._embedding.report import Report
 from ..._models.coregional import Structure
 from ..._support.arrays import mesh
 from ..._support.arrays.rows import distinct_rows
+from ..observations.covariance import DataCovariance
+from ..observations.kernel import KrigingCovariance
+from ..observations.locators import Locator, locator_for
+from ..observations.places import Places
 from . import further_points, off_grid
-from .covariance import DataCovariance
-from .kernel import KrigingCovariance
-from .locators import Locator, locator_for
 from .measured import Picked, Readers
 from .off_grid.request import BuiltJoint, Request
 from .off_grid.sums import summed
-from .places import Places
 
 #: So many grid points, or as many as there are others, cost little as points of the joint. They then share
 #: its readers, which spares each draw a copy of the field.

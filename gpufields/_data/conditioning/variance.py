@@ -21,9 +21,9 @@ from ..._support.arrays import Shape, mesh
 from ..._support.arrays.host import HOST
 from ..._support.arrays.rows import slabs
 from ..._support.machine.progress import shown
-from .kernel import KrigingCovariance
+from ..observations.kernel import KrigingCovariance
+from ..observations.places import Channel, Places
 from .kriging import System
-from .places import Channel, Places
 
 #: A site may count as far beyond `_SEPARATION` half-widths of a box. `_ORDER` nodes an axis then reach
 #: round-off.

@@ -12,9 +12,9 @@ from ..._models.base import Model, terms_of, traced_parameters
 from ..._support.arrays import Array, LibraryArray, is_traced
 from ..._support.arrays.host import HOST
 from ..._support.arrays.ops import ArrayOps
-from ..conditioning.covariance import DataCovariance
 from ..conditioning.equations import PIVOT_ROUND_OFF
-from ..conditioning.places import Places
+from ..observations.covariance import DataCovariance
+from ..observations.places import Places
 from . import circulant
 from .observations import Gridded, Scattered
 

@@ -28,10 +28,10 @@ from ..._support.arrays.host import HOST
 from ..._support.arrays.ops import ArrayOps
 from ..._support.machine import threads
 from ..conditioning import kriging
-from ..conditioning.mean import check_zero_mean
-from ..conditioning.places import Places
-from ..conditioning.rasters import in_grid_layout
-from ..conditioning.values import as_values, visible
+from ..observations.mean import check_zero_mean
+from ..observations.places import Places
+from ..observations.rasters import in_grid_layout
+from ..observations.values import as_values, visible
 from . import circulant, exact, stochastic
 from .circulant import Spectra
 from .fitted import FittedModel, model_and_mean

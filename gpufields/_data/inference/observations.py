@@ -13,8 +13,8 @@ from ..._embedding.irregular import anisotropic_on_sphere
 from ..._models.base import Model, has_several_lengths
 from ..._support.arguments import checks
 from ..._support.arrays.rows import distinct_rows
-from ..conditioning.rasters import in_grid_layout
-from ..conditioning.values import refuse
+from ..observations.rasters import in_grid_layout
+from ..observations.values import refuse
 
 
 class Scattered(NamedTuple):

@@ -17,15 +17,15 @@ from ..._errors import ConvergenceError
 from ..._models.base import Model
 from ..._support.arrays import to_numpy
 from ..conditioning import iterative
-from ..conditioning.drift import Basis
 from ..conditioning.equations import Equations
 from ..conditioning.iterative.conjugate_gradients import MOST_STEPS
 from ..conditioning.joint import Values
 from ..conditioning.measured import Measured
-from ..conditioning.places import Places
 from ..conditioning.prior import scales_of
-from ..conditioning.sites import merged
-from ..conditioning.values import listed
+from ..observations.drift import Basis
+from ..observations.places import Places
+from ..observations.sites import merged
+from ..observations.values import listed
 from .exact import SINGULAR, covariance_on
 from .observations import Gridded
 

@@ -14,10 +14,10 @@ from ...._support.arrays.ops import ArrayOps
 from ...._support.arrays.tree import Node
 from ...._support.machine import threads
 from ...._support.machine.progress import counted
+from ...observations.places import Places
+from ...solvers.neighbours import Lookup, Space, boxes_of, neighbour_count
+from ...solvers.regressions import VAGUE, Regressions
 from ..equations import Equations, Tightest
-from ..places import Places
-from .neighbours import Lookup, Space, boxes_of, neighbour_count
-from .regressions import VAGUE, Regressions
 
 #: Each level's boxes are this many times as wide as the last's. It is odd, so that their centres are cells.
 _WIDER = 3

@@ -13,7 +13,7 @@ from ...._support.arrays import Shape, mesh, to_numpy
 from ...._support.arrays.rows import slabs
 from ...._support.machine import threads
 from ...._support.machine.progress import shown
-from ..kernel import KrigingCovariance
+from ...observations.kernel import KrigingCovariance
 from .errors import support_reach
 from .patches import Patches
 

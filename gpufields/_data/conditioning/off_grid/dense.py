@@ -12,8 +12,8 @@ from ...._embedding.options import ROUND_OFF
 from ...._operators.components import Components
 from ...._operators.smooth import Dense, Smooth
 from ...._support.arrays import mesh
+from ...observations.points import is_grid_point
 from ..joint import Listed
-from ..points import is_grid_point
 from .request import BuiltJoint, Request
 
 #: Float64 matrices alive at once for Cholesky's factor.

@@ -22,7 +22,7 @@ from ...._embedding.plan import Rejected
 from ...._operators.axes import along_each_axis
 from ...._support.arrays import Shape, mesh
 from ...._support.arrays.host import HOST
-from ..kernel import KrigingCovariance
+from ...observations.kernel import KrigingCovariance
 from .tiles import Tiles
 
 #: Cells beyond the hull in the first box that is searched, and the most points in any.

@@ -12,8 +12,8 @@ from ...._embedding.options import ROUND_OFF
 from ...._embedding.problem import Problem
 from ...._models.terms import Term, Terms
 from ...._support.arrays import Shape
+from ...observations.kernel import KrigingCovariance
 from ..joint import Joint
-from ..kernel import KrigingCovariance
 from .tiles import ORDERS
 
 #: The error budget's shares: for the plan, for what patches leave out, and for the residual's diagonal.

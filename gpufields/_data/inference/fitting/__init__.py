@@ -18,8 +18,8 @@ from ...._models.base import ModelLike, checked_model, terms_of
 from ...._support.arguments import checks
 from ...._support.arguments.types import ArrayLike
 from ...._support.machine import threads
-from ...conditioning.drift import read_drift_on_grid
-from ...conditioning.rasters import in_grid_layout
+from ...observations.drift import read_drift_on_grid
+from ...observations.rasters import in_grid_layout
 from ..observations import observations
 from . import stages
 from .free_parameters import Unknowns

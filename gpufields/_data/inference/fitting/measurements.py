@@ -11,9 +11,9 @@ from ...._domains.grid import Grid
 from ...._domains.irregular import nearest_lags
 from ...._support.arguments import checks
 from ...._support.arrays.rows import distinct_rows
-from ...conditioning.drift import Basis, read_drift_at_points
-from ...conditioning.places import Places
-from ...conditioning.values import refuse
+from ...observations.drift import Basis, read_drift_at_points
+from ...observations.places import Places
+from ...observations.values import refuse
 from ..observations import Gridded, Scattered
 
 #: Residuals this small beside the values are round-off.

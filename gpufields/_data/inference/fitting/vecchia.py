@@ -13,8 +13,8 @@ from ...._models.base import Model
 from ...._support.arrays import total
 from ...._support.arrays.rows import slabs
 from ...._support.machine import threads
-from ...conditioning.iterative.neighbours import Lookup, Space
-from ...conditioning.iterative.regressions import VAGUE, Regressions, neighbourhoods
+from ...solvers.neighbours import Lookup, Space
+from ...solvers.regressions import VAGUE, Regressions, neighbourhoods
 from ..exact import covariance_on
 from .gaussian import Likelihood, Sums
 from .measurements import Measurements

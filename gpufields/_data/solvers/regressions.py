@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...._support.arrays.rows import slabs
-from ..covariance import DataCovariance
-from ..places import Places
+from ..._support.arrays.rows import slabs
+from ..observations.covariance import DataCovariance
+from ..observations.places import Places
 
 #: An unknown coefficient is taken as random, with this many times the field's variance.
 VAGUE = 1e4

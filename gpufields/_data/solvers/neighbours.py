@@ -8,9 +8,9 @@ from functools import partial
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ...._support.arrays.rows import slabs
-from ..covariance import DataCovariance
-from ..places import Places
+from ..._support.arrays.rows import slabs
+from ..observations.covariance import DataCovariance
+from ..observations.places import Places
 
 #: About three in four of the nearest sites are earlier, so this many times as many are looked up.
 _SURPLUS = 1.5

@@ -1,0 +1,1 @@
+"""What was measured and where, and the covariance of those measurements under a model."""

@@ -1,0 +1,1 @@
+"""Solvers for linear systems in the covariance matrix of observations."""
