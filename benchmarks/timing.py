@@ -1,6 +1,7 @@
 """Clocks, peak memory, and targets."""
 
 import math
+import multiprocessing
 import operator
 import time
 from collections.abc import Callable, Iterable
@@ -45,6 +46,17 @@ def wait(fields: object) -> object:
     elif hasattr(fields, "__cuda_array_interface__"):
         fields.device.synchronize()
     return fields
+
+
+def in_own_process(function: Callable[..., Any], *arguments: object, limit_seconds: float) -> Any:
+    """Call a function in a new process, with its own peak of memory. Return `None` if it takes too long."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["gpufields", "llvmlite.binding"])
+    with context.Pool(1) as pool:
+        try:
+            return pool.apply_async(function, arguments).get(limit_seconds)
+        except multiprocessing.TimeoutError:
+            return None
 
 
 def peak_bytes() -> int:

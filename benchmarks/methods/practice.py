@@ -5,10 +5,8 @@ python -m benchmarks.methods.practice [--only 3 17] [--jobs 2]
 
 import argparse
 import math
-import multiprocessing
 import sys
 import time
-from multiprocessing.connection import Connection
 from multiprocessing.pool import ThreadPool
 from typing import NamedTuple
 
@@ -16,7 +14,7 @@ import numpy as np
 
 import gpufields as gf
 
-from ..timing import Target, judge, peak_bytes
+from ..timing import Target, in_own_process, judge, peak_bytes
 
 COUNT, SEED = 200, 0
 SECONDS, BYTES, NORMALS = 10, 4e9, 40
@@ -80,28 +78,19 @@ class Outcome(NamedTuple):
         return self.seconds <= SECONDS and self.bytes <= BYTES and self.normals <= NORMALS
 
 
-def plan(index: int, results: Connection) -> None:
+def plan(index: int) -> Outcome:
     model, grid = case(index)
     start = time.perf_counter()
     try:
         sampler = gf.Sampler(model, grid)
     except (gf.EmbeddingError, MemoryError) as error:
-        results.send(Outcome(type(error).__name__, time.perf_counter() - start, peak_bytes()))
-        return
+        return Outcome(type(error).__name__, time.perf_counter() - start, peak_bytes())
     seconds = time.perf_counter() - start
-    results.send(Outcome(sampler.report.method, seconds, peak_bytes(), sampler.noise_size / grid.size))
+    return Outcome(sampler.report.method, seconds, peak_bytes(), sampler.noise_size / grid.size)
 
 
-def in_own_process(index: int) -> Outcome:
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["gpufields", "llvmlite.binding"])
-    ours, theirs = context.Pipe(duplex=False)
-    process = context.Process(target=plan, args=(index, theirs))
-    process.start()
-    outcome = ours.recv() if ours.poll(GIVE_UP_SECONDS) else Outcome("no answer", GIVE_UP_SECONDS)
-    process.kill()
-    process.join()
-    return outcome
+def plan_in_own_process(index: int) -> Outcome:
+    return in_own_process(plan, index, limit_seconds=GIVE_UP_SECONDS) or Outcome("no answer", GIVE_UP_SECONDS)
 
 
 def describe(index: int, outcome: Outcome) -> str:
@@ -122,7 +111,7 @@ def main() -> int:
     print("| Case | Model and lengths | Grid | Method | Set-up, s | Peak, GB | Normals a point |")
     print("|--:|---|---|---|--:|--:|--:|")
     with ThreadPool(arguments.jobs) as pool:
-        for index, outcome in zip(indices, pool.imap(in_own_process, indices)):
+        for index, outcome in zip(indices, pool.imap(plan_in_own_process, indices)):
             outcomes.append(outcome)
             if arguments.only or not outcome.meets_all:
                 print(describe(index, outcome), flush=True)
