@@ -76,14 +76,10 @@ class Target(NamedTuple):
     bound: float
 
 
-#: Targets that are known to be missed, with the worst value that is no regression. For a time or a ratio of
+#: Goals that are not met yet, each with the worst value that is no regression. For a time or a ratio of
 #: times, that is the measured one with a quarter's allowance for the machine's noise.
 KNOWN_MISSES = {
-    "4096², float32: speed over f0314d8": 1.26 / 1.25,
-    "256³, float32: speed over f0314d8": 1.10 / 1.25,
-    "4096², float32: speed over f6c7ff1": 1.8 / 1.25,
-    "256³, float32: speed over f6c7ff1": 1.9 / 1.25,
-    "one 128² field a call, float32: speed over f6c7ff1": 1.95 / 1.25,
+    "4096²: speed over the fastest exact peer": 14,
     "2^24 line, float32: speed over the fastest peer (textbook PyTorch)": 2.8 / 1.25,
     "128², jax: a field, in fields of a fixed model": 1.8 * 1.25,
     "The line: a field, in fields of a fixed model": 8.9 * 1.25,
@@ -96,7 +92,7 @@ KNOWN_MISSES = {
 
 
 def judge(targets: Iterable[Target]) -> int:
-    """Print a table, and return the exit status: 1 if a target is missed by more than is known."""
+    """Print each target beside its figure, and return the exit status, which is 1 after a regression."""
     print("\n| Measure | Reached | Target | |\n|---|--:|--:|---|")
     has_regressed = False
     for measure, reached, sense, bound in targets:
@@ -104,8 +100,8 @@ def judge(targets: Iterable[Target]) -> int:
         if meets(reached, bound):
             verdict = "met"
         elif meets(reached, KNOWN_MISSES.get(measure, bound)):
-            verdict = "missed, as before"
+            verdict = "goal not met"
         else:
-            verdict, has_regressed = "**missed**", True
+            verdict, has_regressed = "**regression**", True
         print(f"| {measure} | {reached:.3g} | {sense} {bound:.3g} | {verdict} |", flush=True)
     return int(has_regressed)
