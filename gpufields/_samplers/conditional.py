@@ -14,13 +14,13 @@ import numpy as np
 from .._backends.maps import FieldMap
 from .._data.conditioning.design import Solution
 from .._data.conditioning.estimate import estimate
-from .._data.conditioning.iterative.conjugate_gradients import ConjugateGradients
 from .._data.conditioning.kriged import Conditioned
 from .._data.conditioning.prediction import predict, variance_on_grid
 from .._data.observations.coverage import mean_offsets
 from .._data.observations.data import Data
 from .._data.observations.drift import read_further_drift
 from .._data.observations.layout import DataLayout
+from .._data.solvers.conjugate_gradients import ConjugateGradients
 from .._domains.points import Points
 from .._operators.noise.seeds import key_of
 from .._operators.noise.stream import Source, Stream

@@ -78,11 +78,11 @@ class Prior:
         layout, variance = data.layout, self.sampler.report.variance
         if (values := layout.visible_values(data.ops, data.values)) is None:
             return
-        layout.sites.check_repeats(values)
+        layout.sites.check_repeats(values, layout.name)
         if variance is None:
             return
         sites = layout.sites
-        merged = sites.merged(values)
+        merged = sites.averaged(values)
         for variable, own_variance in enumerate(np.atleast_1d(variance)):
             is_own = sites.places.variable == variable
             drift, own = sites.drift[is_own], merged[is_own]

@@ -19,6 +19,12 @@ class Forced:
     #: How systems in the covariance matrix of data are solved. Neither solver then falls back to the other.
     solver: Literal["dense", "iterative"] | None = None
 
+    #: The number of steps after which conjugate gradients give up.
+    max_solver_steps: int | None = None
+
+    #: The number of passes of iterative refinement in each conditional draw.
+    refinement_passes: int | None = None
+
     #: How many values are handled at a time, by the loops that work in pieces to bound their memory.
     piece_size: int | None = None
 

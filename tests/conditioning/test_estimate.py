@@ -35,7 +35,13 @@ def test_errors_are_as_stated(model, options, solver):
     posterior = prior.condition_on_raster(raster, **options)
     exact = gf._data.conditioning.variance.variance_map
     exact = [
-        exact(posterior._design.system, k, posterior._data.layout.drift_on_grid, False)
+        exact(
+            posterior._design.system,
+            posterior._design.factor.whiten,
+            k,
+            posterior._data.layout.drift_on_grid,
+            False,
+        )
         for k in range(len(prior.variables) or 1)
     ]
     exact = np.reshape(exact, prior.shape)

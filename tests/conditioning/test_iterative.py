@@ -1,5 +1,7 @@
 """Conjugate gradients: many data, failure, progress, and the transforms of JAX and PyTorch."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -9,17 +11,16 @@ from conditioning.observing import with_gaps
 from oracles import TILTED, assert_close, needs_posix, run_python
 
 import gpufields as gf
-from gpufields._data.conditioning.iterative import conjugate_gradients
 
 only_iterative = pytest.mark.parametrize("solver", ["iterative"], indirect=True)
 GRID, RASTER = gf.Grid((8, 6)), with_gaps((8, 6))
 
 
-def steps_of(job, monkeypatch):
-    ticks = []
-    monkeypatch.setattr(conjugate_gradients.progress, "tick", lambda: ticks.append(1))
-    job()
-    return len(ticks)
+@pytest.fixture
+def last_steps(capsys, monkeypatch):
+    """A function that reads the number of steps from the solver's latest progress counter."""
+    monkeypatch.setattr(tqdm.tqdm, "monitor_interval", 0)  # its thread would outlive the test
+    return lambda: int(re.findall(r"solver: (\d+) steps", capsys.readouterr().err)[-1])
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
@@ -71,7 +72,7 @@ def test_a_markov_line_of_many_data():
     ids=lambda x: repr(x).split("(")[0],
 )
 @pytest.mark.parametrize(("dtype", "atol"), [("float32", 1e-3), ("float64", 1e-8)])
-def test_a_mean_that_is_known(model, shape, block, error, most_steps, dtype, atol, monkeypatch):
+def test_a_mean_that_is_known(model, shape, block, error, most_steps, dtype, atol, last_steps):
     """Data that are the covariances times some weights have those as their kriging weights."""
     grid, coarse = gf.Grid(shape), tuple(n // block for n in shape)
     weights = np.nan_to_num(with_gaps(coarse, share=0.1))
@@ -86,10 +87,13 @@ def test_a_mean_that_is_known(model, shape, block, error, most_steps, dtype, ato
     )
     raster = np.where(is_known, means + error * weights, np.nan)
     prior = gf.Sampler(model, grid, dtype=dtype)
-    posterior = prior.condition_on_raster(raster + 5, block=block, error_variance=error, unknown_mean=True)
+    posterior = prior.condition_on_raster(
+        raster + 5, block=block, error_variance=error, unknown_mean=True, progress=True
+    )
     assert "conjugate gradients" in str(posterior.report)
     assert_close(posterior.mean, expected + 5, atol)
-    assert 0 < steps_of(lambda: posterior.sample(0), monkeypatch) <= most_steps
+    posterior.sample(0)
+    assert 0 < last_steps() <= most_steps
     assert_close(posterior.sample(0, 3)[1], posterior.sample(0, start=1), 0)
     noisy = gf.Sampler(model, grid, max_memory="1G").condition_on_raster(
         raster, block=block, error_variance=0.1
@@ -99,11 +103,11 @@ def test_a_mean_that_is_known(model, shape, block, error, most_steps, dtype, ato
 
 
 @only_iterative
-def test_a_solve_that_fails_is_an_error(solver, backend, monkeypatch):
+def test_a_solve_that_fails_is_an_error(solver, backend, force):
     prior = gf.Sampler(TILTED, GRID, **backend)
     posterior = prior.condition_on_raster(RASTER)
     assert np.isnan(gf.to_numpy(posterior.from_noise(np.full(posterior.noise_size, np.nan)))).all()
-    monkeypatch.setattr(conjugate_gradients, "MOST_STEPS", 1)
+    force(max_solver_steps=1)
     jax.clear_caches()
     for job in lambda: posterior.sample(0), lambda: posterior.mean, lambda: prior.condition_on_raster(RASTER):
         with pytest.raises(ValueError, match="did not converge.*error_variance"):
@@ -113,15 +117,17 @@ def test_a_solve_that_fails_is_an_error(solver, backend, monkeypatch):
     jax.clear_caches()
 
 
-def test_a_dense_factor_takes_over_where_it_fits(monkeypatch):
-    expected = gf.Sampler(TILTED, GRID).condition_on_raster(RASTER).sample(0)
-    monkeypatch.setattr(conjugate_gradients, "MOST_STEPS", 1)
-    monkeypatch.setattr(gf._data.conditioning.design, "_FEW_SITES", 0)
-    monkeypatch.setattr(gf._data.conditioning.kriging, "seconds_for", lambda _: np.inf)
-    assert steps_of(lambda: gf.Sampler(TILTED, GRID).condition_on_raster(RASTER), monkeypatch) == 1
-    posterior = gf.Sampler(TILTED, GRID).condition_on_raster(RASTER)
+@pytest.mark.slow
+def test_a_dense_factor_takes_over_where_it_fits(force, last_steps):
+    grid, raster = gf.Grid((58, 56)), with_gaps((58, 56), share=0.02)
+    iterated = gf.Sampler(TILTED, grid).condition_on_raster(raster)
+    expected = iterated.sample(0)
+    assert "conjugate" in str(iterated.report)
+    force(max_solver_steps=1)
+    posterior = gf.Sampler(TILTED, grid).condition_on_raster(raster, progress=True)
+    assert last_steps() == 1
     assert "conjugate" not in str(posterior.report)
-    assert_close(posterior.sample(0), expected, 0)
+    assert_close(posterior.sample(0), expected, 1e-8)
 
 
 def test_a_smooth_model_without_noise_is_refused_at_once():

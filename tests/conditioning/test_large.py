@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 import tqdm
 from conditioning.kriging import flat_points, krige
 from oracles import TILTED, assert_close, needs_posix, run_python
 
 import gpufields as gf
-from gpufields._data.conditioning import design, off_grid
+from gpufields._data.conditioning import off_grid
 
 pytestmark = pytest.mark.slow
 NUGGET = gf.Nugget(variance=0.1)
@@ -127,7 +128,7 @@ def test_new_values_need_no_new_factorisation(backend, monkeypatch):
     first = prior.condition(points, values)
     before = first.sample(0)
     with monkeypatch.context() as patch:
-        patch.setattr(design.System, "solve", lambda *_: pytest.fail("factorised again"))
+        patch.setattr(scipy.linalg.lapack, "dpstrf", lambda *_, **__: pytest.fail("factorised again"))
         for posterior in first.with_values(other), prior.condition(points.tolist(), other):
             assert_close(posterior.sample(0), expected, 1e-7)
             assert_close(posterior.predict(points).mean, other, 1e-10)

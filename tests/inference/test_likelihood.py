@@ -9,7 +9,6 @@ from oracles import TILTED, assert_close, implied, lags
 from scipy.stats import multivariate_normal
 
 import gpufields as gf
-from gpufields._data.inference import likelihood
 
 GRID, RING = gf.Grid((7, 6), (1, 1.5)), gf.Grid((8, 5), periodic=True)
 POINTS = np.random.default_rng(0).uniform(0, 9, (30, 2))
@@ -74,11 +73,11 @@ def test_a_zero_mode_that_is_left_out_is_no_datum():
     ],
     ids=["exponential", "spherical", "smooth and noisy", "white"],
 )
-def test_many_data_are_within_their_standard_error(model, errors, most_error, monkeypatch):
+def test_many_data_are_within_their_standard_error(model, errors, most_error, force):
     grid = gf.Grid((45, 36))
     values = gf.sample(model + gf.Nugget(variance=errors), grid, 0) + 0 * with_gaps(grid.shape)
     expected = density(model.covariance(lags(grid)), values, 0.1, errors)
-    monkeypatch.setattr(likelihood, "_MOST_DENSE", 0)
+    force(solver="iterative")
     value, standard_error = gf.log_likelihood(model, grid, values, 0.1, errors)
     assert abs(value - expected) <= 4 * standard_error + 1e-8 and standard_error < most_error
 

@@ -163,11 +163,9 @@ def test_a_torus_is_linear_in_its_amplitudes_too(torus, folded):
 
 
 @pytest.mark.parametrize("passes", [1, 3])
-def test_a_posteriors_covariance_is_that_of_dense_kriging(passes, monkeypatch):
+def test_a_posteriors_covariance_is_that_of_dense_kriging(passes, monkeypatch, force):
     monkeypatch.setattr(off_grid, "_FEW_POINTS", 0)
-    monkeypatch.setattr(gf._data.conditioning.refinement, "_MOST_PASSES", passes)
-    monkeypatch.setitem(gf._data.conditioning.refinement._WANTED, "float64", -1)
-    monkeypatch.setattr(gf._data.conditioning.kriged.Solver, "usual_residual", lambda *_: -1)
+    force(refinement_passes=passes)
     sampler = gf.Sampler(TILTED, GRID).condition(OFF, VALUES, error_variance=0.1)
     points = GRID.points().reshape(-1, 2)
     of_grid, between, of_data = (

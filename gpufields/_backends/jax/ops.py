@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import jax.scipy.linalg
 import jax.scipy.special
 import numpy as np
 
@@ -205,6 +206,9 @@ class JaxOps(ArrayOps):
         # Without the broadcast, XLA transposes the stack to make one product of it. Without the barrier, it
         # moves a later sum into the product, which costs that sum's other terms a pass of their own.
         return jax.lax.optimization_barrier(matmul(jnp.broadcast_to(a, (b.shape[0], *a.shape)), b))
+
+    def cholesky_solve(self, lower: LibraryArray, columns: LibraryArray) -> LibraryArray:
+        return jax.scipy.linalg.cho_solve((lower, True), columns)
 
     def complex(self, real: LibraryArray, imag: LibraryArray) -> LibraryArray:
         return jax.lax.complex(real, imag)

@@ -202,6 +202,9 @@ class TorchOps(ArrayOps):
             "ieee",
         )
 
+    def cholesky_solve(self, lower: LibraryArray, columns: LibraryArray) -> LibraryArray:
+        return torch.cholesky_solve(columns, lower)
+
     def complex(self, real: LibraryArray, imag: LibraryArray) -> LibraryArray:
         return torch.complex(real, imag)
 

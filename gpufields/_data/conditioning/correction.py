@@ -12,7 +12,8 @@ import numpy as np
 from ..._support.arrays.rows import slabs
 from ..observations.layout import DataLayout
 from ..observations.places import Places
-from .kriging import System
+from ..solvers.dense import InverseCholesky
+from ..solvers.system import KrigingSystem
 
 #: The mean is compared with exact kriging at this many entries of a field.
 _PROBES = 1000
@@ -23,7 +24,8 @@ _MAX_EVALUATIONS = 2e9
 
 
 def mean_correction(
-    system: System,
+    system: KrigingSystem,
+    factor: InverseCholesky,
     layout: DataLayout,
     residual: np.ndarray,
     tolerances: np.ndarray,
@@ -34,11 +36,11 @@ def mean_correction(
     `residual` is the data less the prior's mean, per site. `tolerances` is the accepted error per variable.
     `drawn` computes the mean of the fields less the prior's, flat. It is called only if needed.
     """
-    equations, size = system.equations, layout.locator.domain.size
-    dual = system.whiten @ (residual @ system.whiten)
-    if equations.plan_error * equations.scales.max() * abs(dual).sum() <= tolerances.min():
+    size = layout.locator.domain.size
+    dual = factor.whiten @ (residual @ factor.whiten)
+    if system.plan_error * system.scales.max() * abs(dual).sum() <= tolerances.min():
         return None
-    coefficients = residual[equations.base] @ equations.level - dual @ equations.with_level
+    coefficients = residual[system.base] @ system.level - dual @ system.with_level
 
     def located(entries: np.ndarray) -> tuple[Places, np.ndarray]:
         variable, index = np.divmod(entries, size)
@@ -46,21 +48,21 @@ def mean_correction(
 
     def exact(entries: np.ndarray) -> np.ndarray:
         places, drift = located(entries)
-        trend = equations.basis(drift, places.variable) @ coefficients
-        return np.asarray(equations.covariance.between(places, equations.sites.places) @ dual + trend)
+        trend = system.basis(drift, places.variable) @ coefficients
+        return np.asarray(system.covariance.between(places, system.sites.places) @ dual + trend)
 
     found = drawn()
     probes = np.random.default_rng(0).choice(len(found), min(_PROBES, len(found)), replace=False)
     errors = abs(exact(probes) - found[probes])
     if (errors <= tolerances[probes // size]).all():
         return None
-    _, variances = equations.weights(*located(probes), system.explain)
+    _, variances = system.weights(*located(probes), factor.weights_and_variance_reduction)
     if (errors <= tolerances[probes // size] + _MAX_SHARE_OF_DEVIATION * np.sqrt(variances)).all():
         return None
     if len(found) * len(dual) > _MAX_EVALUATIONS:
         raise ValueError(
             f"the mean of the fields would be off by {errors.max():.1e}, as the data are much rougher than "
-            f"the model near {equations.sites.name(abs(dual).argmax())}. Give an error_variance, such as "
+            f"the model near {system.sites.name(abs(dual).argmax())}. Give an error_variance, such as "
             "that of their rounding, add a Nugget, or take a rougher model"
         )
     entries = np.arange(len(found))

@@ -23,30 +23,24 @@ from ..observations.covariance import DataCovariance
 from ..observations.drift import Basis
 from ..observations.guards import guarded
 from ..observations.layout import DataLayout
+from ..observations.observations import Observations, Sites
 from ..observations.places import Places
 from ..observations.rasters import RasterData
-from ..observations.sites import Sites, merged
-from . import iterative, kriging
+from ..solvers import choice
+from ..solvers.base import Solver
+from ..solvers.conjugate_gradients import TOLERANCE, ConjugateGradients
+from ..solvers.dense import InverseCholesky
+from ..solvers.system import KrigingSystem
 from .correction import mean_correction
-from .equations import Equations, Tightest
-from .iterative.conjugate_gradients import TOLERANCE
 from .joint import Joint, OnGrid
-from .kriged import Conditioned, Drift, Kriged, Observed, Solver
-from .kriging import System, Whitening
+from .kriged import Conditioned, Drift, Kriged, Observed
 from .measured import Measured
-from .prior import Split, joint_with_points, report_of, scales_of
+from .prior import Split, joint_with_points, report_of
 from .refinement import accepted_errors, refined
-
-#: A dense factor is taken up to the first number of sites. Beyond the second, which needs 4 GB, it is not.
-_FEW_SITES, _MOST_DENSE_SITES = 3000, 10_000
-#: The host's memory for the preconditioner of conjugate gradients, while it is built.
-_BYTES_A_SITE = 700
 
 
 class Solution:
     """The kriging equations of a layout, and its field map on the device."""
-
-    _tightest: Tightest
 
     def __init__(
         self, problem: Problem, prior: FieldMap, report: Report, layout: DataLayout, progress: bool
@@ -57,7 +51,7 @@ class Solution:
         #: A fractional field that starts at its mean is a field with a free level, and one more datum.
         self.is_anchored = starts_at_mean and not layout.unknown_mean
         has_constant = layout.unknown_mean or starts_at_mean
-        sites = self._sites()
+        self.sites = sites = self._sites()
         split = Split.of(locator, sites.places)
         if isinstance(problem, IrregularProblem):  # whose joints need no dense factor
             self._choose_solver(len(sites), 0, prior.noise_size)
@@ -68,7 +62,7 @@ class Solution:
             problem.terms, locator.units, problem.options, problem.ops, max_memory=problem.max_memory
         )
         covariance = replace(DataCovariance.of(in_units, prior.variables), resolution=locator.resolution)
-        scales = scales_of(covariance, np.vstack([sites.places.cells, locator.corners]))
+        scales = covariance.scales(np.vstack([sites.places.cells, locator.corners]))
         joint: Joint = OnGrid(operator.shape, operator)  # so data on the grid keep the prior's fields
         if len(split.cells):
             built = joint_with_points(problem, covariance, split.cells, progress)
@@ -76,7 +70,7 @@ class Solution:
             joint, self.report = self.on_device(built.joint, 2 * lattice), report_of(built, problem, report)
             del built
         plan_error = self.report.covariance_error / (scales.max() or 1)
-        self.equations = Equations(covariance, sites, basis, scales, plan_error)
+        self.system = KrigingSystem(covariance, sites, basis, scales, plan_error)
         #: These two are on the host.
         self.readers = split.readers(sites.places, variables, locator)
         self.observed = self._observed(split, variables)
@@ -84,20 +78,21 @@ class Solution:
         self.blank = self._conditioned(joint, prior)
 
     @functools.cached_property
-    def system(self) -> System:
-        return System.solve(self.equations)
+    def factor(self) -> InverseCholesky:
+        """The dense solver, on the host."""
+        return InverseCholesky.of(self.system)
 
     def can_be_dense(self) -> bool:
-        """Whether `system` is within reach."""
-        sites = len(self.equations.sites)
+        """Whether `factor` is within reach."""
+        sites = len(self.sites)
         if forcing.current().solver == "iterative":
             return False
-        if "system" not in vars(self):
+        if "factor" not in vars(self):
             try:
-                self.problem.reserve(HOST, kriging.bytes_for(sites), "a dense factor")
+                self.problem.reserve(HOST, choice.dense_bytes(sites), "a dense factor")
             except MemoryError:
                 return False
-        return sites <= kriging.MOST_SITES
+        return sites <= choice.MAX_DENSE
 
     @property
     def details(self) -> tuple[str, ...]:
@@ -134,16 +129,20 @@ class Solution:
 
     def _refined(self, field_map: Conditioned, backend: Backend, data: np.ndarray) -> Conditioned:
         try:
-            return refined(field_map, self.equations, self._tightest, backend, data)
+            return refined(field_map, self.system, backend, self._by_variable(data))
         except ConvergenceError:
-            sites = len(self.equations.sites)
+            sites = len(self.sites)
             has_rasters = any(isinstance(batch, RasterData) for batch in self.layout.batches)
-            if (has_rasters and sites > _MOST_DENSE_SITES) or not self.can_be_dense():
+            if (has_rasters and sites > choice.MAX_PREFERRED_DENSE) or not self.can_be_dense():
                 raise
         self.is_iterative = False
         solver = self.on_device(self._solver(), sites)
         self.blank = replace(self.blank, operator=replace(self.blank.operator, solver=solver))
         return self._refined(replace(field_map, operator=self.blank.operator), backend, data)
+
+    def _by_variable(self, data: np.ndarray) -> list[np.ndarray]:
+        variable = self.sites.places.variable[self.sites.site_of_datum[: len(data)]]
+        return [data[variable == each] for each in range(len(self.system.scales))]
 
     def _corrected(self, field_map: Conditioned, backend: Backend, data: np.ndarray) -> Conditioned:
         ops, dtype, noiseless = backend.ops, field_map.dtype, replace(field_map, is_noiseless=True)
@@ -153,46 +152,37 @@ class Solution:
             return np.asarray(to_numpy(field).astype(float).ravel() - to_numpy(field_map.mean).ravel())
 
         residual = to_numpy(field_map.residual(ops))[0].astype(float)
-        tolerances = accepted_errors(self.equations, data, dtype, self.problem.options.tol)
-        if (correction := mean_correction(self.system, self.layout, residual, tolerances, drawn)) is None:
+        tolerances = accepted_errors(self.system, self._by_variable(data), dtype, self.problem.options.tol)
+        if (
+            correction := mean_correction(self.system, self.factor, self.layout, residual, tolerances, drawn)
+        ) is None:
             return field_map
         return replace(field_map, correction=ops.asarray(correction.reshape(field_map.shape), dtype))
 
     def _choose_solver(self, sites: int, off_grid: int, points: int) -> None:
-        """By the time for set-up and a hundred fields."""
-        is_slow = kriging.seconds_for(sites) > 100 * iterative.solve_seconds(points, sites)
-        is_large = sites > _MOST_DENSE_SITES or (sites > _FEW_SITES and is_slow)
-        self.is_iterative = is_large and (2 * off_grid < sites or sites > kriging.MOST_SITES)
-        if forced := forcing.current().solver:
-            self.is_iterative = forced == "iterative" and sites > 0
-        if off_grid > kriging.MOST_SITES:
-            raise ValueError(
-                f"points has {off_grid} distinct data off the grid, but the limit is {kriging.MOST_SITES}: "
-                "thin or average them"
-            )
-        dense = off_grid if self.is_iterative else sites
-        needed = kriging.bytes_for(dense) + _BYTES_A_SITE * sites * self.is_iterative
+        self.is_iterative = choice.choose_solver(sites, points, off_grid=off_grid) == "iterative"
+        needed = choice.dense_bytes(sites)
+        if self.is_iterative:
+            needed = choice.dense_bytes(off_grid) + choice.iterative_bytes(sites)
         self.problem.reserve(HOST, needed, f"conditioning on {sites} data")
 
     def _solver(self) -> Solver | None:
         """On the host."""
         if self.is_iterative:
-            solver, self._tightest = iterative.solver_for(self.equations, self.progress)
-            return solver
-        self._tightest = self.system.tightest
-        return Whitening(self.system.whiten) if self.system.whiten.shape[1] else None
+            return ConjugateGradients.of(self.system, self.progress)
+        return self.factor if self.factor.whiten.shape[1] else None
 
     def _sites(self) -> Sites:
         if not self.is_anchored:
             return self.layout.sites
         # The last datum has no error and no drift, and is at the first grid point.
-        places, *others = self.layout.by_datum()
-        errors, drift = (np.concatenate([x, np.zeros((1, *x.shape[1:]))]) for x in others)
-        places = Places.joined([places, Places.of(self.layout.locator.cells_of(np.zeros(1, int)))])
-        return merged(places, errors, drift, self.layout.name)
+        data = self.layout.observations()
+        places = Places.joined([data.places, Places.of(self.layout.locator.cells_of(np.zeros(1, int)))])
+        errors, drift = np.append(data.error_variance, 0), np.pad(data.drift, [(0, 1), (0, 0)])
+        return Observations(places, errors, drift, data.name).merged()
 
     def _observed(self, split: Split, variables: int) -> Observed:
-        sites, layout, count = self.equations.sites, self.layout, len(self.layout.entries)
+        sites, layout, count = self.sites, self.layout, len(self.layout.entries)
         is_measured = np.ones(len(sites))
         is_measured[sites.site_of_datum[count:]] = 0
         has_gaps = not all(batch.is_measured.all() for batch in layout.batches)
@@ -207,14 +197,12 @@ class Solution:
         )
 
     def _conditioned(self, joint: Joint, prior: FieldMap) -> Conditioned:
-        equations, sites, basis = self.equations, self.equations.sites, self.equations.basis
+        system, sites, basis = self.system, self.sites, self.system.basis
         drift = None
-        if len(equations.base):
+        if len(system.base):
             on_grid = basis.varying(self.layout.drift_on_grid).T if sites.drift.size else None
-            at_sites = equations.functions.T
-            drift = Drift(
-                equations.base, equations.level, at_sites, on_grid, basis.has_constant, prior.variables
-            )
+            at_sites = system.functions.T
+            drift = Drift(system.base, system.level, at_sites, on_grid, basis.has_constant, prior.variables)
         errors = np.sqrt(sites.error_variance) if sites.error_variance.any() else None
         largest_index = max(
             math.prod(prior.shape), sum(batch.is_measured.size for batch in self.layout.batches) + 1
@@ -232,7 +220,7 @@ class Solution:
 
     def _check_anchor(self, mean: LibraryArray, values: np.ndarray | None) -> None:
         """Raise if an exact datum at the first grid point differs from an anchored field's value there."""
-        sites, ops = self.equations.sites, self.problem.ops
+        sites, ops = self.sites, self.problem.ops
         level = float(to_numpy(ops.xp.reshape(ops.asarray(mean), (-1,))[0]))
         at_anchor = (sites.site_of_datum[:-1] == sites.site_of_datum[-1]) & sites.is_exact[:-1]
         slack = 4 * np.finfo(self.problem.dtype).eps * abs(level)

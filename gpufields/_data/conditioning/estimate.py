@@ -100,16 +100,14 @@ def _sums_of_squares(
 
 
 def _local(design: Solution, index: np.ndarray, places: Places, progress: bool) -> _Local:
-    equations, sites = design.equations, design.equations.sites
-    at_places = equations.basis(
-        design.layout.drift_on_grid[index % design.problem.grid.size], places.variable
-    )
-    sizes = np.sqrt(VAGUE * equations.scales).repeat(at_places.shape[1] // len(equations.scales))
+    system, sites = design.system, design.sites
+    at_places = system.basis(design.layout.drift_on_grid[index % design.problem.grid.size], places.variable)
+    sizes = np.sqrt(VAGUE * system.scales).repeat(at_places.shape[1] // len(system.scales))
     regressions = Regressions(
-        equations.model,
+        system.model,
         Places.joined([sites.places, places]),
         np.concatenate([sites.error_variance, np.zeros(len(places))]),
-        np.concatenate([equations.functions, at_places]) * sizes,
+        np.concatenate([system.functions, at_places]) * sizes,
     )
     shape = len(places), neighbour_count(sites.places)
     local = _Local(np.empty(shape, np.int32), np.empty(shape), *np.empty((2, len(places))))
@@ -123,8 +121,8 @@ def _local(design: Solution, index: np.ndarray, places: Places, progress: bool) 
         )
         return len(rows)
 
-    lookups = Space(equations.model).nearest(sites.places, places, shape[1])
+    lookups = Space(system.model).nearest(sites.places, places, shape[1])
     with counted(len(places), "neighbourhoods", progress) as done:
-        for count in threads.mapped(fill, lookups, equations.model.workers):
+        for count in threads.mapped(fill, lookups, system.model.workers):
             done(count)
     return local

@@ -1,10 +1,9 @@
 """A draw of the joint law, plus its kriged residual at the sites."""
 
 import math
-from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import field, replace
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from ..._support.arrays import Array, LibraryArray, Precision, Shape, itemsize, 
 from ..._support.arrays.ops import ArrayOps
 from ..._support.arrays.tree import Node, arrays, static
 from ..observations.mean import MeanReader
+from ..solvers.base import Solver
 from .joint import Values, plus
 from .measured import Measured, Readers
 
@@ -23,7 +23,7 @@ from .measured import Measured, Readers
 class Drift(Node):
     """The functions of a `Basis`, on the device."""
 
-    #: These mean what they do in `Equations`.
+    #: These mean what they do in `KrigingSystem`.
     base: Array
     level: Array
     #: Its shape is `(functions, sites)`.
@@ -55,30 +55,6 @@ class Drift(Node):
         constant = [xp.sum(by_variable, axis=1, keepdims=True)] if self.has_constant else []
         varying = [] if self.on_grid is None else [ops.matmul(by_variable, self.on_grid.T)]
         return xp.reshape(xp.concat(constant + varying, axis=1), (x.shape[0], -1))
-
-
-class Solver(Node):
-    """From a batch of residuals at the sites to the weights of the covariances that explain them."""
-
-    least_chunk_bytes: ClassVar[int] = 0
-
-    @abstractmethod
-    def solve(self, steps: Steps, measured: Measured, residual: Array, is_refinement: bool) -> Array:
-        """A symmetric map. A refinement's residual is only round-off, and needs few digits."""
-
-    @abstractmethod
-    def perturbed(self) -> Self:
-        """One that rounds differently."""
-
-    def work_bytes(self, steps: Steps, source: Source) -> int:
-        return 0
-
-    def usual_residual(self, dtype: Precision) -> float:
-        """What a solve leaves at the worst site by design, in standard deviations."""
-        return 0.0
-
-    def check(self, ops: ArrayOps, result: Array) -> None:
-        """Raise if a compiled program, which could not, has marked its result as failed."""
 
 
 class Observed(Node):
@@ -164,7 +140,7 @@ class Kriged(Operator):
         residual, coefficients = target - measured.readers.read(ops, draw), []
         for number in range(self.passes):
             if self.solver is not None:
-                weights = self.solver.solve(steps, measured, residual, is_refinement=number > 0)
+                weights = self.solver.solve(steps, residual, measured, is_refinement=number > 0)
                 draw = measured.joint.covary(steps, measured.spread(ops, weights), onto=draw)
                 target = measured.plus_errors(target, -weights)
                 residual = target - measured.readers.read(ops, draw)
@@ -198,7 +174,7 @@ class Kriged(Operator):
                     ops, measured.joint.covary(steps, kriging_error(), Values())
                 )
                 with_sites = measured.plus_errors(with_sites, -weights)
-                weights = weights + self.solver.solve(steps, measured, with_sites, is_refinement=number > 0)
+                weights = weights + self.solver.solve(steps, with_sites, measured, is_refinement=number > 0)
         noise = measured.joint.adjoint(steps, kriging_error())
         if measured.errors is None:
             return noise

@@ -93,6 +93,11 @@ class Measured(Node):
     def spread(self, ops: ArrayOps, weights: Array) -> Values:
         return self.readers.spread(ops, weights, self.joint.shape)
 
+    def covary(self, steps: Steps, weights: Array) -> LibraryArray:
+        """The covariance matrix of the data, errors included, times each row of weights."""
+        product = self.joint.covary(steps, self.spread(steps.ops, weights), Values())
+        return self.plus_errors(self.readers.read(steps.ops, product), weights)
+
     def plus_errors(self, values: LibraryArray, weights: Array) -> LibraryArray:
         """Add the covariance matrix of the errors times the weights."""
         return values if self.errors is None else values + self.errors**2 * weights

@@ -15,9 +15,9 @@ from ..._support.arrays.host import HOST
 from ..._support.arrays.rows import slabs
 from ..._support.machine.progress import shown
 from ..observations.places import Places
-from . import iterative, kriging
+from ..solvers import choice
+from ..solvers.system import Solve
 from .design import Solution
-from .equations import Explain
 from .kriged import Conditioned, Kriged
 from .variance import variance_map
 
@@ -76,21 +76,22 @@ def variance_on_grid(design: Solution, backend: Backend, progress: bool) -> np.n
         index, places = uncertain(design)
         by_solves = _takes_solves(design, len(places))
         if not (by_solves or is_regular):
-            _check_in_reach(
-                len(places), len(design.equations.sites), _A_PRODUCT * len(design.equations.sites) ** 2
-            )
+            _check_in_reach(len(places), len(design.sites), _A_PRODUCT * len(design.sites) ** 2)
         if by_solves or not is_regular:
             variance = np.zeros(count * grid.size)
             for part, _, variances in _by_slabs(design, backend, places, drift[index % grid.size], progress):
                 variance[index[part]] = variances
             return variance.reshape(*variables, *grid.shape)
-    maps = [variance_map(design.system, variable, drift, progress) for variable in range(count)]
+    maps = [
+        variance_map(design.system, design.factor.whiten, variable, drift, progress)
+        for variable in range(count)
+    ]
     return np.stack(maps) if variables else maps[0]
 
 
 def uncertain(design: Solution) -> tuple[np.ndarray, Places]:
     """The entries of a field that no exact datum fixes: their flat positions, and their places."""
-    locator, sites, size = design.layout.locator, design.equations.sites, design.problem.grid.size
+    locator, sites, size = design.layout.locator, design.sites, design.problem.grid.size
     is_uncertain, places = np.ones((math.prod(design.blank.variables), size), bool), sites.places
     fixed = places[places.is_point & locator.holds(places.cells) & (sites.error_variance == 0)]
     point = (1,) * places.cells.shape[1]
@@ -105,25 +106,25 @@ def _by_slabs(
     design: Solution, backend: Backend, places: Places, drift: np.ndarray, progress: bool
 ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
     """Runs of the places, with their kriging weights and variances."""
-    equations, row_size = design.equations, len(design.equations.sites)
+    system, row_size = design.system, len(design.sites)
     if _takes_solves(design, len(places)):
-        explain: Explain = partial(_explained_by_solves, backend, design.blank)
+        solve: Solve = partial(_explained_by_solves, backend, design.blank)
         row_size = max(row_size, design.blank.operator.points)
     else:
-        explain = design.system.explain
+        solve = design.factor.weights_and_variance_reduction
     parts = list(slabs(len(places), row_size, _SLAB))
     for part in shown(parts, len(parts), "points", progress):
-        yield part, *equations.weights(places[part], drift[part], explain)
+        yield part, *system.weights(places[part], drift[part], solve)
 
 
 def _takes_solves(design: Solution, count: int) -> bool:
     """Whether a solve for each of so many places beats a dense factor. Raises if neither would do."""
-    if not design.is_iterative or "system" in vars(design):
+    if not design.is_iterative or "factor" in vars(design):
         return False
-    sites = len(design.equations.sites)
-    seconds = iterative.solve_seconds(design.blank.operator.points, sites)
+    sites = len(design.sites)
+    seconds = choice.iterative_seconds(sites, design.blank.operator.points)
     if design.can_be_dense():
-        return count * seconds < kriging.seconds_for(sites)
+        return count * seconds < choice.dense_seconds(sites)
     _check_in_reach(count, sites, seconds)
     return True
 
@@ -149,4 +150,4 @@ def _explained_by_solves(
 
 def _solved(backend: Backend, kriged: Kriged, residual: Array) -> Array:
     assert kriged.solver
-    return kriged.solver.solve(backend, kriged.measured, residual, is_refinement=False)
+    return kriged.solver.solve(backend, residual, kriged.measured)

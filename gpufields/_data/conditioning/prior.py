@@ -12,7 +12,6 @@ from ..._embedding.lattices import Placement
 from ..._embedding.problem import Problem
 from ..._embedding.report import Report
 from ..._models.coregional import Structure
-from ..._support.arrays import mesh
 from ..._support.arrays.rows import distinct_rows
 from ..observations.covariance import DataCovariance
 from ..observations.kernel import KrigingCovariance
@@ -65,18 +64,6 @@ class Split(NamedTuple):
         return Readers(tuple(on_grid), at_points, *orders)
 
 
-def scales_of(covariance: DataCovariance, cells: np.ndarray) -> np.ndarray:
-    """Each variable's variance, to which errors are relative."""
-    return np.sum([matrix.diagonal() * _scale(kernel, cells) for matrix, kernel in covariance.parts], axis=0)
-
-
-def _scale(kernel: KrigingCovariance, cells: np.ndarray) -> float:
-    """The variance; or else the largest variogram over the box that holds those points."""
-    if kernel.terms.stationary:
-        return kernel.at_zero
-    return float(-kernel(mesh([np.array([-side, side]) for side in np.ptp(cells, axis=0)])).min())
-
-
 def joint_with_points(
     problem: Problem, covariance: DataCovariance, cells: np.ndarray, progress: bool
 ) -> BuiltJoint:
@@ -88,7 +75,7 @@ def joint_with_points(
     def built(own: Problem, kernel: KrigingCovariance) -> BuiltJoint:
         if isinstance(own, IrregularProblem):
             return further_points.build(own, cells)
-        scale = _scale(kernel, np.vstack([cells, locator_for(grid).corners]))
+        scale = kernel.scale(np.vstack([cells, locator_for(grid).corners]))
         return off_grid.build(Request(own, kernel, cells, scale, progress, Placement.whole(grid.shape)))
 
     structures = [term for term in problem.terms if isinstance(term, Structure)]

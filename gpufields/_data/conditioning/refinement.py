@@ -6,8 +6,9 @@ import numpy as np
 
 from ..._backends.base import Backend
 from ..._operators.noise.stream import Stream
+from ..._support import forcing
 from ..._support.arrays import Array, Precision, to_numpy
-from .equations import Equations, Tightest
+from ..solvers.system import KrigingSystem
 from .kriged import Conditioned
 
 #: The residual at the data, in standard deviations, that ends the passes and that is still accepted.
@@ -17,19 +18,20 @@ _ACCEPTED = {"float32": 3e-4, "float64": 1e-7}
 _ACCEPTED_PER_TOL = 1e3
 #: Away from the data, this many times the residual is accepted.
 _ELSEWHERE = 10
-_MOST_PASSES = 5
+_MAX_PASSES = 5
 
 
 def refined(
-    conditioned: Conditioned, equations: Equations, tightest: Tightest, backend: Backend, data: np.ndarray
+    conditioned: Conditioned, system: KrigingSystem, backend: Backend, data: list[np.ndarray]
 ) -> Conditioned:
-    """The map with the fewest passes at which a trial field honours the data."""
-    dtype, kriged, variable = conditioned.dtype, conditioned.operator, equations.sites.places.variable
-    units, rounding = _error_scales(equations, data, dtype)
+    """The map with the fewest passes at which a trial field honours the `data`, an array per variable."""
+    dtype, kriged, variable = conditioned.dtype, conditioned.operator, system.sites.places.variable
+    units, rounding = _error_scales(system, data, dtype)
     wanted = max(_WANTED[dtype], kriged.solver.usual_residual(dtype) if kriged.solver else 0)
     attempt, state = backend.ops.compiled(_trial), Stream.of(0, 1, dtype).state
 
-    for passes in range(1, _MOST_PASSES + 1):
+    forced = forcing.current().refinement_passes
+    for passes in [forced] if forced else range(1, _MAX_PASSES + 1):
         conditioned = replace(conditioned, operator=replace(kriged, passes=passes))
         field, residual = attempt(backend, conditioned, state)
         if kriged.solver:
@@ -46,26 +48,30 @@ def refined(
         errors = np.maximum(errors, differences.max(axis=1) / _ELSEWHERE)
     if (errors <= units * _ACCEPTED[dtype] + rounding).all():
         return conditioned
+    pivots = to_numpy(kriged.solver.pivots) if kriged.solver else np.full(len(variable), np.inf)
+    site = system.relative(pivots).argmin(axis=0, keepdims=True)
     raise ValueError(
         f"the kriging system is too nearly singular for {dtype}: round-off reaches {errors.max():.1e}, as "
-        f"the other data fix {equations.sites.name(tightest.site)} to a variance of {tightest.variance:.1e}. "
+        f"the other data fix {system.sites.name(site)} to a variance of {pivots[site].item():.1e}. "
         + ("Use dtype='float64', thin" if dtype == "float32" else "Thin")
         + " the data, add a Nugget, or give a larger error_variance"
     )
 
 
-def accepted_errors(equations: Equations, data: np.ndarray, dtype: Precision, tol: float) -> np.ndarray:
+def accepted_errors(
+    system: KrigingSystem, data: list[np.ndarray], dtype: Precision, tol: float
+) -> np.ndarray:
     """Per variable, the error that is accepted in a field away from the data."""
-    units, rounding = _error_scales(equations, data, dtype)
+    units, rounding = _error_scales(system, data, dtype)
     return _ELSEWHERE * (units * max(_ACCEPTED[dtype], _ACCEPTED_PER_TOL * tol) + rounding)
 
 
-def _error_scales(equations: Equations, data: np.ndarray, dtype: Precision) -> tuple[np.ndarray, np.ndarray]:
+def _error_scales(
+    system: KrigingSystem, data: list[np.ndarray], dtype: Precision
+) -> tuple[np.ndarray, np.ndarray]:
     """Per variable: the standard deviation plus the range of the data, and the round-off of the data."""
-    of_data = equations.sites.places.variable[equations.sites.site_of_datum[: len(data)]]
-    by_variable = [data[of_data == each] for each in range(len(equations.scales))]
-    units = np.sqrt(equations.scales) + [np.ptp(x) if len(x) else 0 for x in by_variable]
-    return units, 8 * np.finfo(dtype).eps * np.array([abs(x).max(initial=0) for x in by_variable])
+    units = np.sqrt(system.scales) + [np.ptp(x) if len(x) else 0 for x in data]
+    return units, 8 * np.finfo(dtype).eps * np.array([abs(x).max(initial=0) for x in data])
 
 
 def _trial(backend: Backend, conditioned: Conditioned, state: Array) -> tuple[Array, Array]:

@@ -23,7 +23,7 @@ from ..._support.arrays.rows import slabs
 from ..._support.machine.progress import shown
 from ..observations.kernel import KrigingCovariance
 from ..observations.places import Channel, Places
-from .kriging import System
+from ..solvers.system import KrigingSystem
 
 #: A site may count as far beyond `_SEPARATION` half-widths of a box. `_ORDER` nodes an axis then reach
 #: round-off.
@@ -90,20 +90,20 @@ class _Explained:
 class _Target:
     """One variable on the grid, and the solved system."""
 
-    system: System
+    system: KrigingSystem
     channel: Channel
 
     @property
     def places(self) -> Places:
-        return self.system.equations.sites.places
+        return self.system.sites.places
 
     @property
     def outline(self) -> KrigingCovariance:
-        return self.system.equations.covariance.outline
+        return self.system.covariance.outline
 
     def covariances(self, sites: np.ndarray, axes: list[np.ndarray]) -> np.ndarray:
         """The covariance of each of those sites with a tensor grid."""
-        values, of_pair = np.empty((len(sites), *map(len, axes))), self.system.equations.covariance.of_pair
+        values, of_pair = np.empty((len(sites), *map(len, axes))), self.system.covariance.of_pair
         for channel, is_chosen in self.places[sites].by_channel():
             chosen = np.flatnonzero(is_chosen)
             for part in slabs(len(chosen), math.prod(values.shape[1:])):
@@ -113,11 +113,13 @@ class _Target:
         return values
 
 
-def variance_map(system: System, variable: int, drift: np.ndarray, progress: bool) -> np.ndarray:
+def variance_map(
+    system: KrigingSystem, whiten: np.ndarray, variable: int, drift: np.ndarray, progress: bool
+) -> np.ndarray:
     """`drift` is the user's, with shape `(points, p)`."""
-    shape = system.equations.covariance.shape
+    shape = system.covariance.shape
     target, whole = _Target(system, Channel((1,) * len(shape), variable)), _GridPart((0,) * len(shape), shape)
-    matrix = np.hstack([system.whiten.T, -system.whiten.T @ system.equations.with_level])
+    matrix = np.hstack([whiten.T, -whiten.T @ system.with_level])
     no_rest = np.zeros([1, *map(len, whole.nodes)])
     parts = _leaves(target, _Explained(whole, np.arange(len(target.places)), matrix, None, no_rest))
     variance, drift = np.empty(shape), drift.reshape(*shape, drift.shape[1])
@@ -181,12 +183,12 @@ def _restricted(target: _Target, part: _Explained, box: _GridPart) -> _Explained
 
 def _far_sites(target: _Target, box: _GridPart, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Which of the sites have a covariance that is a polynomial on the box, and its values at the nodes."""
-    equations, kernel, cells = target.system.equations, target.outline, target.places.cells[sites]
+    system, kernel, cells = target.system, target.outline, target.places.cells[sites]
     is_outside = ((cells < np.subtract(box.start, 1)) | (cells > box.stop)).any(axis=1)  # of a nugget's reach
     is_smooth = [_is_smooth(kernel, term, box, cells) for term in kernel.radial_terms]
     candidates = np.flatnonzero(np.all([is_outside, *is_smooth], axis=0))
     values = target.covariances(sites[candidates], box.nodes)
-    scale = np.sqrt(equations.site_scales[sites[candidates]] * equations.scales[target.channel.variable])
+    scale = np.sqrt(system.site_scales[sites[candidates]] * system.scales[target.channel.variable])
     last_coefficients = to_coefficients(_ORDER)[-2:]
     has_converged = np.ones(len(candidates), bool)
     for k, axis in enumerate(box.axes):
@@ -223,20 +225,20 @@ def _is_smooth(kernel: KrigingCovariance, term: RadialTerm, box: _GridPart, cell
 
 def _finish(target: _Target, part: _Explained, drift: np.ndarray, out: np.ndarray) -> Iterator[int]:
     """Fill the part's box, a block at a time, and yield the points in each."""
-    equations, variable = target.system.equations, target.channel.variable
-    own = equations.covariance.of_pair(target.channel, target.channel, [np.zeros(1)] * out.ndim)
+    system, variable = target.system, target.channel.variable
+    own = system.covariance.of_pair(target.channel, target.channel, [np.zeros(1)] * out.ndim)
     for block in _blocks(part.box, max(_SLAB // max(len(part.matrix), len(part.near), 1), 256)):
         where = tuple(map(slice, block.start, block.stop))
         axes = [np.arange(low, high, dtype=float) for low, high in zip(block.start, block.stop)]
         points, to_points = math.prod(block.shape), part.box.interpolation(axes)
-        functions = equations.basis(drift[where].reshape(points, drift.shape[-1]), variable)
+        functions = system.basis(drift[where].reshape(points, drift.shape[-1]), variable)
         near = target.covariances(part.near, axes).reshape(-1, points)
         rows = part.matrix @ (np.vstack([near, functions.T]) if functions.size else near)
         if part.offset is not None:
             rows += along_each_axis(HOST, to_points, part.offset).reshape(rows.shape)
         explained = np.einsum("ij,ij->j", rows, rows) + along_each_axis(HOST, to_points, part.rest).ravel()
-        with_base = target.covariances(equations.base, axes).reshape(-1, points)
-        out[where] = (own + equations.added_by_base(with_base.T, functions) - explained).reshape(block.shape)
+        with_base = target.covariances(system.base, axes).reshape(-1, points)
+        out[where] = (own + system.added_by_base(with_base.T, functions) - explained).reshape(block.shape)
         yield points
 
 

@@ -1,4 +1,4 @@
-"""The log-likelihood of data under a model: its arguments, and the choice of a route."""
+"""The log-likelihood of data under a model: a thin layer on the solvers."""
 
 from __future__ import annotations
 
@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._backends import owner_of
+from ..._backends.cpu.backend import steps_for_set_up
 from ..._domains.globe import Globe
 from ..._domains.grid import Grid
 from ..._domains.points import Points
-from ..._errors import OutOfReachError
 from ..._models.base import (
     Model,
     ModelLike,
@@ -21,24 +21,38 @@ from ..._models.base import (
     variables_of,
     with_traced_parameters,
 )
+from ..._operators.operator import Steps
 from ..._support.arguments import checks
 from ..._support.arguments.types import ArrayLike
-from ..._support.arrays import Array, LibraryArray, is_abstract, is_traced, to_numpy
+from ..._support.arrays import Array, LibraryArray, is_traced, to_numpy
 from ..._support.arrays.host import HOST
 from ..._support.arrays.ops import ArrayOps
 from ..._support.machine import threads
-from ..conditioning import kriging
+from ..observations.covariance import DataCovariance
+from ..observations.drift import Basis
 from ..observations.mean import check_zero_mean
+from ..observations.observations import Observations
 from ..observations.places import Places
 from ..observations.rasters import in_grid_layout
-from ..observations.values import as_values, visible
-from . import circulant, exact, stochastic
-from .circulant import Spectra
+from ..observations.values import as_values, listed, visible
+from ..solvers.base import Solver
+from ..solvers.choice import choose_solver
+from ..solvers.conjugate_gradients import ConjugateGradients
+from ..solvers.dense import Cholesky
+from ..solvers.lanczos import PROBES
+from ..solvers.system import KrigingSystem
 from .fitted import FittedModel, model_and_mean
 from .observations import Gridded, Scattered, observations
+from .traced import (
+    circulant_solver,
+    covariance_matrix,
+    spectral_eigenvalues,
+    spectral_models,
+    traced_in_spectrum,
+)
 
-#: Data on a grid take a dense factor up to this number, which takes a second or two.
-_MOST_DENSE = 5000
+#: The likelihood of up to this many data on a grid is always exact. Their dense factor takes a second or two.
+_ALWAYS_DENSE = 5000
 
 
 class LogLikelihood(NamedTuple):
@@ -90,51 +104,101 @@ def log_likelihood(
     model, mean = model_and_mean(model, mean)
     if variables_of(model):
         raise ValueError("log_likelihood takes a model of one variable")
-    grid = where if isinstance(where, Grid) else None
     given = {"values": values, "mean": 0.0 if mean is None else mean, "error_variance": error_variance}
     if isinstance(where, Grid | Globe):
         given = {name: in_grid_layout(x, where, (), name) for name, x in given.items()}
-    parameters, spectra = traced_parameters(model), Spectra.of(model, grid)
-    traced = [x for x in (*given.values(), *parameters, *spectra.traced) if is_traced(x)]
+    spectra = [(each, where) for each in spectral_models(model, where)] if isinstance(where, Grid) else []
+    parameters = traced_parameters(model)
+    in_model = [*parameters, *(x for each in spectra for x in traced_in_spectrum(*each))]
+    traced = [x for x in (*given.values(), *in_model) if is_traced(x)]
     ops = owner_of(traced[0]).ops if traced else HOST
     data, arrays = _checked(ops, model, where, given)
-    if not terms_of(model, len(data.extent)).stationary:
+    index, errors = np.flatnonzero(data.is_known), arrays[2]
+    grid = data.grid if isinstance(data, Gridded) else Grid((1,) * data.points.shape[1])
+    if not terms_of(model, grid.ndim).stationary:
         raise ValueError("a FractionalBrownian model has no variance, and so no likelihood for a known mean")
 
-    if mean is None and not (parameters or spectra.traced or is_traced(arrays[2])):
-        _check_zero_mean(model, data, arrays[2])
-    count = int(data.is_known.sum())
-    is_circulant = circulant.serves(data, arrays[2])
-    if isinstance(data, Gridded) and count > _MOST_DENSE and not is_circulant:
-        if traced:
-            raise ValueError(
-                f"the likelihood of over {_MOST_DENSE} data on a grid has no derivative, unless the grid is "
-                "periodic and complete: take fewer data, or give them as points for a dense factor"
-            )
-        return LogLikelihood(*stochastic.log_likelihood(model, data, *arrays[1:]))
-    if not is_circulant:
-        _reserve_dense(ops, count)
+    def cells(index: np.ndarray) -> np.ndarray:
+        if isinstance(data, Gridded):
+            return np.stack(np.unravel_index(index, grid.shape), axis=1).astype(float)
+        return data.points[: len(index)]
 
-    powers = spectra.powers(ops)
-    inputs = [*arrays, *powers, *parameters]
+    def at_data(x: Array) -> LibraryArray:
+        flat = ops.xp.reshape(ops.xp.broadcast_to(x, data.values.shape), (-1,))
+        return flat if len(index) == data.values.size else ops.xp.take(flat, ops.indices(index, len(flat)))
 
-    def value(moving: Sequence[Array]) -> Array:
-        remaining = iter(moving)
-        z, centre, errors, *rest = (
-            next(remaining) if is_traced(x) else ops.asarray(x, "float64") for x in inputs
-        )
-        own = with_traced_parameters(model, rest[len(powers) :]) if parameters else model
-        route = circulant.log_likelihood if is_circulant else exact.log_likelihood
-        return route(ops, own, data, rest[: len(powers)], z - centre, errors)
-
-    moving = [x for x in inputs if is_traced(x)]
-    if is_circulant or (grid and all(grid.periodic) and (parameters or spectra.traced)):
-        moving[:1] = map(ops.for_float64_transform, moving[:1])
     with ops.scope(), threads.limited(None):
-        result = ops.number_in_float64(value, moving) if traced else value([])
-    if not is_abstract(result) and not math.isfinite(to_numpy(result)):
-        raise ValueError(exact.SINGULAR)
-    return LogLikelihood(result if traced else float(to_numpy(result)), 0.0)
+        powers = [spectral_eigenvalues(ops, *each) for each in spectra]
+        if mean is None and not (in_model or is_traced(errors)):
+            variance = covariance_matrix(HOST, model, grid, cells(index[:1]), list(map(to_numpy, powers)))
+            variances = variance.item() + np.broadcast_to(errors, data.values.shape)[data.is_known]
+            remedy = "give mean, or pass a Fit in place of its model"
+            check_zero_mean(data.values[data.is_known], variances, "the values", remedy)
+        kind = _solver_kind(ops, data, errors)
+        if kind == "iterative":
+            return _estimated(model, grid, cells(index), at_data(arrays[0] - arrays[1]), at_data(errors))
+        inputs = [*arrays, *powers, *parameters]
+
+        def exact(moving: Sequence[Array]) -> LibraryArray:
+            remaining = iter(moving)
+            z, centre, errors, *rest = (
+                next(remaining) if is_traced(x) else ops.asarray(x, "float64") for x in inputs
+            )
+            own = with_traced_parameters(model, rest[len(powers) :]) if parameters else model
+            errors, own_powers = at_data(errors), rest[: len(powers)]
+            solver: Solver
+            if kind == "circulant":
+                solver = circulant_solver(ops, own, grid, errors[0], own_powers)
+            else:
+                matrix = covariance_matrix(ops, own, grid, cells(index), own_powers)
+                solver = Cholesky.of(ops, matrix + ops.asarray(np.eye(len(index), dtype=bool)) * errors)
+            return solver.log_density(Steps(ops), at_data(z - centre)[None, :]).value[0]
+
+        if not traced:
+            return LogLikelihood(float(exact([])), 0.0)
+        moving = [x for x in inputs if is_traced(x)]
+        if all(grid.periodic):
+            moving[0] = ops.for_float64_transform(moving[0])
+        return LogLikelihood(ops.number_in_float64(exact, moving), 0.0)
+
+
+def _solver_kind(ops: ArrayOps, data: Scattered | Gridded, errors: Array) -> str:
+    """The solver to use. Raises if it cannot be used."""
+    count, is_gridded = int(data.is_known.sum()), isinstance(data, Gridded)
+    is_uniform = math.prod(errors.shape) == 1 or not (is_traced(errors) or np.ptp(to_numpy(errors)))
+    is_whole_torus = isinstance(data, Gridded) and all(data.grid.periodic) and count == data.grid.size
+    kind = choose_solver(
+        count,
+        data.values.size,
+        off_grid=0 if is_gridded else count,
+        is_circulant=is_whole_torus and is_uniform,
+        solves=PROBES + 1,
+        always_dense=_ALWAYS_DENSE,
+    )
+    if kind == "dense" or not is_gridded:
+        what = f"the likelihood of {count} data"
+        ops.memory.require(3 * 8 * count**2, what, "thin them, or put them on a grid")
+        return "dense"
+    if kind == "iterative" and ops is not HOST:
+        raise ValueError(
+            f"the likelihood of over {_ALWAYS_DENSE} data on a grid has no derivative, unless the grid is "
+            "periodic and complete: take fewer data, or give them as points for a dense factor"
+        )
+    return kind
+
+
+def _estimated(
+    model: Model, grid: Grid, cells: np.ndarray, residuals: np.ndarray, errors: np.ndarray
+) -> LogLikelihood:
+    """By conjugate gradients, for many data on a grid."""
+    covariance, no_drift = DataCovariance.of_model(model, grid), np.zeros((len(cells), 0))
+    data = Observations(Places.of(cells), errors, no_drift, lambda x: listed("cell", cells[x].astype(int)))
+    basis = Basis.at(no_drift, data.places.variable, 1, has_constant=False)
+    solver = ConjugateGradients.of(
+        KrigingSystem(covariance, data, basis, covariance.scales(cells)), by_fft=True
+    )
+    value, error = solver.log_density(steps_for_set_up(), residuals[None])
+    return LogLikelihood(float(value[0]), error)
 
 
 def _checked(
@@ -156,25 +220,3 @@ def _checked(
     if isinstance(data, Scattered) and seen["values"] is not None and seen["error_variance"] is not None:
         data = data.without_repeats(seen["error_variance"])
     return data, list(arrays.values())
-
-
-def _check_zero_mean(model: Model, data: Scattered | Gridded, errors: np.ndarray) -> None:
-    grid = data.grid if isinstance(data, Gridded) else Grid((1,) * len(data.extent))
-    if all(grid.periodic):
-        variance = circulant.covariances(HOST, model, grid, Spectra.of(model, grid).powers(HOST)).flat[0]
-    else:
-        origin = Places.of(np.zeros((1, grid.ndim)))
-        variance = exact.covariance_on(model, grid)(origin, origin)
-    variances = variance + np.broadcast_to(errors, data.values.shape)[data.is_known]
-    remedy = "give mean, or pass a Fit in place of its model"
-    check_zero_mean(data.values[data.is_known], variances, "the values", remedy)
-
-
-def _reserve_dense(ops: ArrayOps, count: int) -> None:
-    if count > kriging.MOST_SITES:
-        raise OutOfReachError(
-            f"where has {count} points, but the limit is {kriging.MOST_SITES}: put them on a grid"
-        )
-    ops.memory.require(
-        3 * 8 * count**2, f"the likelihood of {count} data", "thin them, or put them on a grid"
-    )

@@ -9,11 +9,19 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ..._domains.grid import Grid
+from ..._embedding import sizes
+from ..._embedding.options import Options
 from ..._embedding.problem import Problem
+from ..._models.base import Model, terms_of
 from ..._models.coregional import Structure
 from ..._models.nugget import NuggetTerm
 from ..._models.terms import Lags, RadialTerm, Term, Terms
-from ..._support.arrays import Shape, along, total
+from ..._operators.arranged import Gathered
+from ..._operators.components import Components
+from ..._operators.operator import Operator
+from ..._operators.torus import Torus, amplitude
+from ..._support.arrays import Shape, along, mesh, total
+from ..._support.arrays.host import HOST
 from ..._support.arrays.rows import slabs
 from ..._support.machine import threads
 from .kernel import KrigingCovariance
@@ -71,6 +79,15 @@ class DataCovariance:
         parts = (Part(matrix, KrigingCovariance(x, spacing, not x.stationary)) for matrix, x in structures)
         return cls(tuple(parts), problem.grid.shape, problem.grid.periodic, metric, nuggets)
 
+    @classmethod
+    def of_model(cls, model: Model, grid: Grid) -> Self:
+        """For a model of one variable, with places in the cells of `grid`."""
+        return cls.of(Problem(terms_of(model, grid.ndim), grid, Options(), HOST), variables=())
+
+    def scales(self, cells: np.ndarray) -> np.ndarray:
+        """Per variable, the `KrigingCovariance.scale` to which errors are relative."""
+        return np.sum([matrix.diagonal() * kernel.scale(cells) for matrix, kernel in self.parts], axis=0)
+
     def from_variogram(self) -> Self:
         """Minus the variogram, which serves where weights sum to 0, and keeps more digits at a long range."""
         parts = (Part(matrix, replace(kernel, from_variogram=True)) for matrix, kernel in self.parts)
@@ -104,6 +121,22 @@ class DataCovariance:
         for part in slabs(len(rows), len(columns)):
             matrix[part] = self(rows[part, None], columns[None])
         return matrix
+
+    def as_operator(self, places: Places) -> Operator:
+        """An operator whose `covary` multiplies by `between(places, places)`, for one channel on the grid.
+
+        It embeds that matrix in a circulant one. Negative eigenvalues do no harm, so it needs no plan.
+        """
+        (channel,) = places.channels
+        counts = [n // side for n, side in zip(self.shape, channel.block)]
+        sides = [n if wraps else sizes.at_least(2 * n - 1) for n, wraps in zip(counts, self.periodic)]
+        steps = [np.clip(np.rint(np.fft.fftfreq(m) * m), 1 - n, n - 1) for m, n in zip(sides, counts)]
+        table = self.of_pair(channel, channel, mesh([x * side for x, side in zip(steps, channel.block)]))
+        shape, torus = (tuple(m for m, n in zip(each, counts) if n > 1) or (1,) for each in (counts, sides))
+        eigenvalues = np.fft.rfftn(table.reshape(torus)).real
+        signed = np.sign(eigenvalues) * amplitude(HOST, abs(eigenvalues), torus)
+        index = np.ravel_multi_index(tuple((places.cells // channel.block).astype(int).T), counts)
+        return Gathered(index.shape, Components(shape, (Torus(shape, signed, torus, folded=False),)), index)
 
     def of_pair(self, a: Channel, b: Channel, lags: Lags) -> np.ndarray:
         """The covariance of `a`, that far from `b`, with `b`."""

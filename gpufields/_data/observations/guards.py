@@ -7,8 +7,8 @@ import numpy as np
 from ..._support.arrays import Array, LibraryArray, is_abstract
 from ..._support.arrays.ops import ArrayOps
 from .layout import DataLayout
+from .observations import SAME_VALUE
 from .rasters import RasterData
-from .sites import SAME_VALUE
 
 _MOVED_GAPS = (
     "the traced values have NaN where data were expected, or numbers in gaps. Gaps must be known before "

@@ -8,6 +8,7 @@ import numpy as np
 from ..._embedding.ellipsoids import extents
 from ..._models.nugget import NuggetTerm
 from ..._models.terms import Lags, RadialTerm, Terms
+from ..._support.arrays import mesh
 from ..._support.arrays.rows import slabs
 
 
@@ -34,6 +35,12 @@ class KrigingCovariance:
     @property
     def at_zero(self) -> float:
         return float(self([np.zeros(1)] * len(self.spacing)).item())
+
+    def scale(self, cells: np.ndarray) -> float:
+        """The variance; or, if there is none, the largest variogram over the box that holds those points."""
+        if self.terms.stationary:
+            return self.at_zero
+        return float(-self(mesh([np.array([-side, side]) for side in np.ptp(cells, axis=0)])).min())
 
     def between(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """The matrix for two lists of places."""

@@ -10,10 +10,10 @@ import numpy as np
 from ..._support.arrays import Array, fingerprint, to_numpy
 from ..._support.arrays.ops import ArrayOps
 from .locators import Locator
+from .observations import Observations, Sites
 from .places import Places
 from .points import PointData
 from .rasters import RasterData
-from .sites import Sites, merged
 from .values import visible
 
 Batch = PointData | RasterData
@@ -53,7 +53,7 @@ class DataLayout:
 
     @functools.cached_property
     def sites(self) -> Sites:
-        return merged(*self.by_datum(), self.name)
+        return self.observations().merged()
 
     @property
     def mean_offsets(self) -> np.ndarray:
@@ -69,13 +69,12 @@ class DataLayout:
         count = (self.sites.error_variance == 0).sum() + (~self.sites.is_exact).sum()
         return int(count) if self.has_own_noise else 0
 
-    def by_datum(self) -> tuple[Places, np.ndarray, np.ndarray]:
-        """The places, the error variances and the drift."""
+    def observations(self) -> Observations:
         places = Places.joined(
             [x.places() if isinstance(x, PointData) else x.places(self.locator) for x in self.batches]
         )
         drift = np.concatenate([batch.drift_at_places(self.drift_on_grid) for batch in self.batches])
-        return places, self.picked([batch.error_variance for batch in self.batches]), drift
+        return Observations(places, self.picked([x.error_variance for x in self.batches]), drift, self.name)
 
     def picked(self, values: Sequence[Array | np.ndarray]) -> np.ndarray:
         """The value of each datum."""
@@ -95,7 +94,8 @@ class DataLayout:
         return " and ".join(names) or "the first grid point"
 
     def digest(self, values: Sequence[Array]) -> str:
-        places, errors, drift = self.by_datum()
+        observations = self.observations()
+        places, errors, drift = observations.places, observations.error_variance, observations.drift
         kinds = (
             [] if places.channels == Places.of(places.cells).channels else [places.variable, places.centres]
         )

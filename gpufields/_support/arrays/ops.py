@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable
 from typing import Any, ClassVar
 
 import numpy as np
+import scipy.linalg
 import scipy.special
 
 from ..machine.memory import HOST_MEMORY, Memory
@@ -340,6 +341,11 @@ class ArrayOps:
     def matmul(self, a: Array, b: Array) -> LibraryArray:
         """A matrix times a matrix or a stack, or a stack times a stack, in their dtype's full precision."""
         return a @ b
+
+    def cholesky_solve(self, lower: Array, columns: Array) -> LibraryArray:
+        """`(L Lᵀ)⁻¹ B` for a lower triangular `L`. The array API has no triangular solve."""
+        factor = to_numpy(lower), True
+        return self.asarray(scipy.linalg.cho_solve(factor, to_numpy(columns), check_finite=False))
 
     def complex(self, real: Array, imag: Array) -> LibraryArray:
         return real + 1j * imag

@@ -5,7 +5,7 @@ import scipy.linalg
 
 from ...._support.arrays.rows import slabs
 from ...._support.machine import threads
-from ...conditioning.equations import PIVOT_ROUND_OFF
+from ...solvers.system import PIVOT_ROUND_OFF
 from .gaussian import Likelihood, Sums
 from .measurements import Measurements
 from .objective import Slopes, Triangle

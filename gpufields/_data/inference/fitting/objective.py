@@ -9,7 +9,7 @@ import numpy as np
 
 from ...._models.terms import Lags
 from ...._support.arrays import total
-from ..exact import covariance_on
+from ...observations.covariance import DataCovariance
 from .free_parameters import Unknowns
 from .measurements import Measurements
 from .terms import BuiltIn, weight_of, with_weight
@@ -70,7 +70,7 @@ class Slopes:
 
     def _of_unit_weight(self, term: BuiltIn) -> Callable[[Lags], np.ndarray]:
         unit = with_weight(term, 1)
-        kernel = covariance_on(unit, self._measurements.grid).parts[0].kernel
+        kernel = DataCovariance.of_model(unit, self._measurements.grid).parts[0].kernel
         if not kernel.from_variogram:
             return kernel
         level = vague_level(unit, self._measurements)

@@ -13,9 +13,9 @@ from ...._models.base import Model
 from ...._support.arrays import total
 from ...._support.arrays.rows import slabs
 from ...._support.machine import threads
+from ...observations.covariance import DataCovariance
 from ...solvers.neighbours import Lookup, Space
 from ...solvers.regressions import VAGUE, Regressions, neighbourhoods
-from ..exact import covariance_on
 from .gaussian import Likelihood, Sums
 from .measurements import Measurements
 from .objective import Slopes, Triangle
@@ -118,7 +118,7 @@ def left_out(
 
 
 def _regressions(measurements: Measurements, model: Model) -> Regressions:
-    covariance = covariance_on(model, measurements.grid)
+    covariance = DataCovariance.of_model(model, measurements.grid)
     levels = np.zeros((len(measurements), 0))
     if not covariance.outline.terms.stationary:
         levels = np.full(

@@ -9,15 +9,15 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ...._support.arrays import Array, LibraryArray, precision_of, total
-from ...._support.arrays.ops import ArrayOps
-from ...._support.arrays.tree import Node
-from ...._support.machine import threads
-from ...._support.machine.progress import counted
-from ...observations.places import Places
-from ...solvers.neighbours import Lookup, Space, boxes_of, neighbour_count
-from ...solvers.regressions import VAGUE, Regressions
-from ..equations import Equations, Tightest
+from ..._support.arrays import Array, LibraryArray, precision_of
+from ..._support.arrays.ops import ArrayOps
+from ..._support.arrays.tree import Node
+from ..._support.machine import threads
+from ..._support.machine.progress import counted
+from ..observations.places import Places
+from .neighbours import Lookup, Space, boxes_of, neighbour_count
+from .regressions import VAGUE, Regressions
+from .system import KrigingSystem
 
 #: Each level's boxes are this many times as wide as the last's. It is odd, so that their centres are cells.
 _WIDER = 3
@@ -43,29 +43,19 @@ class Level(Node):
         return errors, ops.xp.take(back, self.box, axis=1) * self.share
 
 
-class Preconditioner(Node):
-    levels: tuple[Level, ...]
-
-    def times(self, ops: ArrayOps, x: Array) -> tuple[LibraryArray, LibraryArray]:
-        """For each row `x`, the number `xᵀ M x` and the vector `M x`."""
-        errors, products = zip(*(level.times(ops, x) for level in self.levels))
-        return total(ops.xp.sum(each * each, axis=1, keepdims=True) for each in errors), total(products)
-
-
-def preconditioner_for(equations: Equations, progress: bool) -> tuple[Preconditioner, Tightest]:
-    sites, covariance = equations.sites, equations.model
+def preconditioner_for(system: KrigingSystem, progress: bool) -> tuple[Level, ...]:
+    """The levels, finest first. The sum of their matrices `Uᵀ U` approximates `K⁻¹`."""
+    sites, covariance = system.sites, system.model
     functions = np.zeros((len(sites), 0))
     if not covariance.outline.terms.stationary:  # a vague level makes a covariance of a variogram
-        functions = np.diag(np.sqrt(VAGUE * equations.scales))[sites.places.variable]
+        functions = np.diag(np.sqrt(VAGUE * system.scales))[sites.places.variable]
     finest = Regressions(covariance, sites.places, sites.error_variance, functions)
     with counted(len(sites), "neighbourhoods", progress) as count:
         index, weights, variance = _factor(finest, count)
-    relative = variance / np.where(equations.site_scales, equations.site_scales, 1)
-    floor = equations.floor(100 * index.shape[1])
-    if not (relative > floor).all():
-        raise equations.singular(np.flatnonzero(~(relative > floor)), floor)
-    levels = Level(index, weights), *_coarser_levels(equations, finest)
-    return Preconditioner(levels), Tightest(int(relative.argmin()), variance[relative.argmin()])
+    floor = system.floor(100 * index.shape[1])
+    if not (is_regular := system.relative(variance) > floor).all():
+        raise system.singular(np.flatnonzero(~is_regular), floor)
+    return Level(index, weights), *_coarser_levels(system, finest)
 
 
 def _factor(
@@ -89,14 +79,14 @@ def _factor(
     return index, weights, variance
 
 
-def _coarser_levels(equations: Equations, finest: Regressions) -> Iterator[Level]:
+def _coarser_levels(system: KrigingSystem, finest: Regressions) -> Iterator[Level]:
     """A box's mean is taken for a less noisy datum, at the cell nearest to its sites' centre."""
     places, covariance = finest.places, finest.covariance
     channel = places.channels[0]
     if len(places.channels) > 1 or not channel.is_point:
         return
     nugget, variogram = covariance.nuggets[channel.variable], covariance.from_variogram()
-    noise = finest.error_variance + nugget + equations.floor(1) * equations.site_scales
+    noise = finest.error_variance + nugget + system.floor(1) * system.site_scales
 
     unit = covariance.resolution
     cells = places.cells / unit

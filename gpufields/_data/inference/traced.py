@@ -1,0 +1,128 @@
+"""The covariance matrix of data in any array library, so that it can be differentiated in the model."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..._domains.grid import Grid
+from ..._embedding.images import wrapped
+from ..._embedding.model_power import power_of, wave_vectors
+from ..._embedding.torus_spectrum import LagFunction, spectrum
+from ..._models.base import Model, terms_of, traced_parameters
+from ..._models.spectral import Spectral, SpectralTerm
+from ..._models.terms import RadialTerm, Term
+from ..._operators.torus import to_grid, to_spectra
+from ..._support.arrays import Array, LibraryArray, along, is_abstract, is_traced, total
+from ..._support.arrays.host import HOST
+from ..._support.arrays.libraries import with_tensors_if_needed
+from ..._support.arrays.ops import ArrayOps
+from ..observations.covariance import DataCovariance
+from ..observations.places import Places
+from ..solvers.circulant import Circulant
+
+#: The round-off of an eigenvalue that a transform of covariances gave, relative to the largest.
+_ROUND_OFF = 1e-14
+#: Traced parameters cannot tell how many periodic images matter, so up to this many are taken on each side.
+_MAX_IMAGES = 16
+#: Fewer images are taken if they would need more evaluations than this.
+_MAX_EVALUATIONS = 2**24
+#: The outermost images must be below this fraction of the variance.
+_NEGLIGIBLE = 1e-12
+
+
+def spectral_models(model: Model, grid: Grid) -> list[Spectral]:
+    return [term.model for term in terms_of(model, grid.ndim) if isinstance(term, SpectralTerm)]
+
+
+def traced_in_spectrum(model: Spectral, grid: Grid) -> list[LibraryArray]:
+    """The traced arrays among the model's factors and the result of its function."""
+    with np.errstate(all="ignore"):
+        result = with_tensors_if_needed(model.function, "cpu", wave_vectors(HOST, grid, model.zero_mode))
+    return list(filter(is_traced, [result, model.variance, model.scale]))
+
+
+def spectral_eigenvalues(ops: ArrayOps, model: Spectral, grid: Grid) -> Array:
+    """The eigenvalues of the model's covariance matrix, on the half spectrum."""
+    power = power_of(model, grid, ops)
+    if power.variables:
+        raise ValueError("log_likelihood takes a model of one variable")
+    return power.values * grid.size
+
+
+def covariance_matrix(
+    ops: ArrayOps, model: Model, grid: Grid, cells: np.ndarray, spectra: Sequence[Array]
+) -> LibraryArray:
+    """The covariances among points in the grid's cells. `spectra` are the model's `spectral_eigenvalues`."""
+    xp = ops.xp
+    if all(grid.periodic):
+        eigenvalues = total([_eigenvalues(ops, model, grid), *spectra])[None, ...] / grid.size
+        table = to_grid(ops, ops.complex(eigenvalues, 0 * eigenvalues), grid.shape, grid.shape)
+        index = np.ravel_multi_index([x[:, None] - x for x in cells.T.astype(int)], grid.shape, mode="wrap")
+        entries = xp.take(xp.reshape(table, (-1,)), ops.indices(index.ravel(), grid.size))
+        return xp.reshape(entries, index.shape)
+    if not traced_parameters(model):
+        places = Places.of(cells)
+        return ops.asarray(DataCovariance.of_model(model, grid).between(places, places), "float64")
+    if any(grid.periodic):
+        raise ValueError(
+            "model parameters can be traced on a grid that is periodic on every axis, or on none"
+        )
+    lags = [ops.asarray((x[:, None] - x) * h, "float64") for x, h in zip(cells.T, grid.spacing)]
+    return terms_of(model, grid.ndim).covariance(lags)
+
+
+def circulant_solver(
+    ops: ArrayOps, model: Model, grid: Grid, error_variance: Array, spectra: Sequence[Array]
+) -> Circulant:
+    """The solver for a whole periodic grid. A zero mode that the model leaves out is not a datum."""
+    of_covariances = _eigenvalues(ops, model, grid)
+    eigenvalues = total([of_covariances, *spectra]) + error_variance
+    may_vanish = np.zeros(eigenvalues.shape, bool)
+    may_vanish.flat[0] = all(
+        isinstance(term, SpectralTerm) and not term.model.zero_mode for term in terms_of(model, grid.ndim)
+    )
+    is_left_out = ops.asarray(may_vanish) & (eigenvalues == 0)
+    return Circulant.of(ops, eigenvalues, grid.shape, _ROUND_OFF * ops.xp.max(of_covariances), is_left_out)
+
+
+def _eigenvalues(ops: ArrayOps, model: Model, grid: Grid) -> LibraryArray:
+    """On the half spectrum, of the terms that have a covariance function."""
+    sums = [ops.zeros((*grid.shape[:-1], grid.shape[-1] // 2 + 1), "float64")]
+    for term in terms_of(model, grid.ndim):
+        if isinstance(term, SpectralTerm):
+            continue
+        weight: LibraryArray = 1.0
+        if isinstance(term, RadialTerm) and not any(is_traced(x) for row in term.matrix for x in row):
+            term, weight = replace(term, weight=1.0), term.weight  # its images can be summed in full
+        elif isinstance(term.model, Model) and traced_parameters(term.model):
+            summed = _with_images(ops, term, grid)[None, ...]
+            sums.append(ops.xp.real(to_spectra(ops, summed, grid.shape)[0, ...]))
+            continue
+        row = LagFunction(wrapped(term, grid).covariance, term.even, support=[math.inf] * grid.ndim)
+        whole = spectrum(HOST, row, grid.shape, grid.spacing).full()
+        sums.append(weight * ops.asarray(whole[..., : grid.shape[-1] // 2 + 1], "float64"))
+    return total(sums)
+
+
+def _with_images(ops: ArrayOps, term: Term, grid: Grid) -> LibraryArray:
+    """The sum of a traced term's periodic images, or NaN if there are too few."""
+    xp, ndim = ops.xp, grid.ndim
+    images = int(np.clip(((_MAX_EVALUATIONS / grid.size) ** (1 / ndim) - 1) / 2, 2, _MAX_IMAGES))
+    lags, is_outermost = [], np.zeros((), bool)
+    for axis, (n, h) in enumerate(zip(grid.shape, grid.spacing)):
+        turns = along(
+            np.arange(-images, images + 1) if term.varies_along(axis) else np.zeros(1), axis, 2 * ndim
+        )
+        cells = turns * n + along(np.rint(np.fft.fftfreq(n) * n), ndim + axis, 2 * ndim)
+        lags.append(ops.asarray(cells * h, "float64"))
+        is_outermost = is_outermost | (abs(turns) == images)
+    values = xp.broadcast_to(term.covariance(lags), (*is_outermost.shape[:ndim], *grid.shape))
+    outermost = xp.max(xp.abs(values) * ops.asarray(is_outermost, "float64"))
+    is_enough = outermost <= _NEGLIGIBLE * xp.max(values)
+    if not (is_abstract(is_enough) or is_enough):
+        raise ValueError(
+            "a traced length is too long for this periodic grid: give its spectrum as a Spectral model"
+        )
+    return xp.sum(values, axis=tuple(range(ndim))) * xp.where(is_enough, 1.0, math.nan)

@@ -1,0 +1,61 @@
+"""The choice of a solver, the estimates of cost behind it, and the limit on the number of data."""
+
+from typing import Literal
+
+from ..._errors import OutOfReachError
+from ..._support import forcing
+
+#: The most data that a dense factor can take, because LAPACK indexes a matrix's entries in 32 bits.
+MAX_DENSE = 46_000
+#: Beyond this many data, which need 4 GB, a dense factor is used only where nothing else will do.
+MAX_PREFERRED_DENSE = 10_000
+#: The usual number of steps of conjugate gradients, unless the model is smooth and the data are noisy.
+_USUAL_STEPS = 30
+
+
+def choose_solver(
+    count: int,
+    points: int,
+    *,
+    off_grid: int = 0,
+    is_circulant: bool = False,
+    solves: int = 100,
+    always_dense: int = 3000,
+) -> Literal["dense", "circulant", "iterative"]:
+    """The solver that is quickest for set-up and `solves` right-hand sides, given `count` data.
+
+    A product with their covariance matrix transforms `points` values, and also needs a dense matrix for the
+    `off_grid` data that lie between those. Up to `always_dense` data, costs are not compared.
+    """
+    if off_grid > MAX_DENSE:
+        raise OutOfReachError(
+            f"there are {off_grid} distinct data off the grid, but the limit is {MAX_DENSE}: thin or average "
+            "them, or put them on a grid"
+        )
+    if count and (forced := forcing.current().solver):
+        return forced
+    if is_circulant:
+        return "circulant"
+    is_slow = count > always_dense and dense_seconds(count) > solves * iterative_seconds(count, points)
+    is_large = (is_slow or count > MAX_PREFERRED_DENSE) and 2 * off_grid < count
+    return "iterative" if is_large or count > MAX_DENSE else "dense"
+
+
+def dense_bytes(count: int) -> int:
+    """The memory for five float64 matrices, which kriging holds at once during set-up."""
+    return 5 * 8 * count**2
+
+
+def iterative_bytes(count: int) -> int:
+    """The host's memory for building the preconditioner."""
+    return 700 * count
+
+
+def dense_seconds(count: int) -> float:
+    """The estimated time to evaluate and factorise the matrix, on two cores."""
+    return 2e-11 * count**3 + 5e-8 * count**2
+
+
+def iterative_seconds(count: int, points: int) -> float:
+    """The estimated time of one solve by conjugate gradients, on two cores."""
+    return _USUAL_STEPS * (1.5e-8 * points + 4e-8 * count + 1e-4)

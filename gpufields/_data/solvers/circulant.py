@@ -1,0 +1,40 @@
+"""The solver for data that fill a periodic grid, whose covariance matrix the FFT diagonalises."""
+
+import math
+from typing import Self
+
+from ..._operators.operator import Steps
+from ..._operators.torus import multiplicity, to_grid, to_spectra
+from ..._support.arrays import Array, LibraryArray, Shape
+from ..._support.arrays.ops import ArrayOps
+from ..._support.arrays.tree import static
+from .base import Estimated, Product, Solver, checked_pivots
+
+
+class Circulant(Solver):
+    """The pivots are the eigenvalues, on the half spectrum."""
+
+    #: How many frequencies each eigenvalue stands for; 0 for one that is left out.
+    counts: LibraryArray
+    shape: Shape = static()
+
+    @classmethod
+    def of(cls, ops: ArrayOps, eigenvalues: Array, shape: Shape, floor: Array, is_left_out: Array) -> Self:
+        """The pseudo-inverse, without the frequencies that are left out. The others must exceed `floor`."""
+        counts = ops.xp.where(is_left_out, 0.0, multiplicity(ops, shape[-1], "float64"))
+        return cls(checked_pivots(ops, ops.xp.where(is_left_out, 1.0, eigenvalues), floor), counts, shape)
+
+    def solve(
+        self, steps: Steps, rows: Array, product: Product | None = None, is_refinement: bool = False
+    ) -> LibraryArray:
+        ops, xp = steps.ops, steps.ops.xp
+        gains = xp.sign(self.counts) / math.prod(self.shape) / self.pivots
+        spectra = to_spectra(ops, xp.reshape(rows, (-1, *self.shape)), self.shape)
+        return xp.reshape(to_grid(ops, spectra * gains, self.shape, self.shape), rows.shape)
+
+    def log_det(self, steps: Steps, product: Product | None = None) -> Estimated:
+        return Estimated(steps.ops.xp.sum(self.counts * steps.ops.xp.log(self.pivots)))
+
+    @property
+    def rank(self) -> LibraryArray:
+        return self.counts.sum()

@@ -1,0 +1,178 @@
+"""Preconditioned conjugate gradients on the device, for a batch of right-hand sides at once.
+
+Products with the covariance matrix are exact. The preconditioner approximates its inverse, and affects only
+the number of steps.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+import numpy as np
+import scipy.sparse
+
+from ..._backends.cpu.backend import steps_for_set_up
+from ..._errors import ConvergenceError
+from ..._operators.noise.stream import Source
+from ..._operators.operator import Operator, Steps
+from ..._support import forcing
+from ..._support.arrays import (
+    Array,
+    LibraryArray,
+    Precision,
+    is_abstract,
+    itemsize,
+    precision_of,
+    to_numpy,
+    total,
+)
+from ..._support.arrays.ops import ArrayOps
+from ..._support.arrays.tree import static
+from ..._support.machine import progress
+from .base import Estimated, Product, Solver
+from .lanczos import log_det_near_identity
+from .preconditioner import Level, preconditioner_for
+from .system import KrigingSystem
+
+#: The share of the whitened residual that a solve leaves. The field then errs by about that many standard
+#: deviations.
+TOLERANCE = {"float32": 3e-6, "float64": 1e-11}
+#: The worst of many sites is left with up to this many times as much.
+_WORST_SITE = 30
+#: The tolerance for a refinement, whose data residual is round-off.
+_REFINEMENT_TOLERANCE = 1e-3
+_MAX_STEPS = 2000
+#: Arrays with a value for each site that are alive at once.
+_VECTORS = 12
+
+
+class _State(NamedTuple):
+    """Each array has a row per right-hand side."""
+
+    weights: LibraryArray
+    residual: LibraryArray
+    direction: LibraryArray
+    #: The residual's squared size under the preconditioner.
+    energy: LibraryArray
+
+
+class ConjugateGradients(Solver):
+    """A drift is projected out of each residual, so that all directions are contrasts."""
+
+    preconditioner: tuple[Level, ...]
+    #: The drift functions, a row each; and the matrix from a residual to their coefficients.
+    functions: Array | None = None
+    fit: Array | None = None
+    #: The covariance matrix by FFT, and the error variances. If given, they replace the caller's product.
+    by_fft: tuple[Operator, Array] | None = None
+    strictness: float = static(default=1.0)
+
+    least_chunk_bytes = 2**27  # so that threads can take whole fields, whose steps are too short to share
+
+    @classmethod
+    def of(cls, system: KrigingSystem, progress: bool = False, by_fft: bool = False) -> Self:
+        """Build the solver on the host. With `by_fft`, for one channel on the grid, it needs no product."""
+        levels, sites = preconditioner_for(system, progress), system.sites
+        # A product on the grid of blocks is worth its padding if the blocks are large.
+        channel, *others = sites.places.channels
+        by_fft |= not others and math.prod(channel.block) > 2 ** (len(channel.block) + 1)
+        product = (system.covariance.as_operator(sites.places), sites.error_variance) if by_fft else None
+        solver = cls(to_numpy(levels[0].weights)[:, -1] ** -2, levels, by_fft=product)
+        if not len(functions := system.functions.T):
+            return solver
+        *_, weighted = solver._preconditioned(steps_for_set_up().ops, np.ascontiguousarray(functions))
+        return replace(solver, functions=functions, fit=np.linalg.solve(weighted @ functions.T, weighted).T)
+
+    def solve(
+        self, steps: Steps, rows: Array, product: Product | None = None, is_refinement: bool = False
+    ) -> Array:
+        tolerance = _REFINEMENT_TOLERANCE if is_refinement else TOLERANCE[precision_of(rows)]
+
+        def solved(constants: tuple[ConjugateGradients, Product | None], rows: Array) -> Array:
+            return constants[0].iterated(steps, constants[1], tolerance / self.strictness, rows)
+
+        return steps.ops.symmetric_map(solved, (self, product), rows)
+
+    def log_det(self, steps: Steps, product: Product | None = None) -> Estimated:
+        """Exact but for `log det (U K Uᵀ)`, where `U` is the finest level. It runs on the host."""
+        index, weights = to_numpy(self.preconditioner[0].index), to_numpy(self.preconditioner[0].weights)
+        starts = np.arange(0, index.size + 1, index.shape[1])
+        factor = scipy.sparse.csr_array((weights.ravel(), index.ravel(), starts), (self.rank, self.rank))
+        remainder = log_det_near_identity(
+            lambda x: factor @ self._times(steps, product, (factor.T @ x)[None])[0], self.rank
+        )
+        return Estimated(super().log_det(steps).value + remainder.value, remainder.standard_error)
+
+    def perturbed(self) -> Self:
+        return replace(self, strictness=2.0)
+
+    def work_bytes(self, steps: Steps, source: Source) -> int:
+        rows, entries = self.preconditioner[0].index.shape
+        return int(rows * (_VECTORS + steps.ops.sparse_copies * entries) * itemsize(source.dtype))
+
+    def usual_residual(self, dtype: Precision) -> float:
+        return _WORST_SITE * TOLERANCE[dtype]
+
+    def check(self, ops: ArrayOps, result: Array) -> None:
+        if not is_abstract(result) and ops.xp.any(ops.xp.isnan(result)):
+            is_single = precision_of(result) == "float32"
+            raise ConvergenceError(
+                f"conjugate gradients did not converge within {_max_steps()} steps, as the model and the "
+                "data nearly fix some of the data. "
+                + ("Use dtype='float64', add" if is_single else "Add")
+                + " a Nugget, give a larger error_variance, or take a rougher model"
+            )
+
+    def iterated(self, steps: Steps, product: Product | None, tolerance: float, rows: Array) -> Array:
+        """A row that does not converge is NaN, where nothing can be raised."""
+        ops, xp = steps.ops, steps.ops.xp
+        size = xp.max(xp.abs(rows), axis=1, keepdims=True)
+        size = xp.where(size > 0, size, 1.0)  # squares stay in range, whatever the units
+        residual, energy, gradient = self._preconditioned(ops, rows / size)
+        goal = tolerance**2 * energy
+
+        def step(state: _State) -> _State:
+            # A row that is done stands still, so that it does not depend on its batch.
+            is_active = state.energy > goal
+            image = self._times(steps, product, state.direction)
+            curvature = xp.sum(state.direction * image, axis=1, keepdims=True)
+            length = xp.where(is_active, state.energy / xp.where(curvature > 0, curvature, xp.nan), 0.0)
+            residual, energy, gradient = self._preconditioned(ops, state.residual - length * image)
+            kept = xp.where(is_active, energy / xp.where(is_active, state.energy, 1.0), 0.0)
+            progress.tick()
+            return _State(
+                state.weights + length * state.direction,
+                residual,
+                gradient + kept * state.direction,
+                xp.where(is_active, energy, state.energy),
+            )
+
+        first = _State(0 * residual, residual, gradient, energy)
+        last = ops.repeat(step, first, lambda state: xp.any(state.energy > goal), _max_steps())
+        verdict = xp.where(last.energy <= goal, size, xp.nan)
+        if not ops.traces:
+            self.check(ops, xp.where(xp.isfinite(goal), verdict, 0.0))
+        return last.weights * verdict
+
+    def _times(self, steps: Steps, product: Product | None, x: Array) -> LibraryArray:
+        """`K x` for each row."""
+        if self.by_fft:
+            operator, error_variance = self.by_fft
+            return steps.covary(operator, x) + error_variance * x
+        assert product is not None
+        return product.covary(steps, x)
+
+    def _preconditioned(
+        self, ops: ArrayOps, residual: Array
+    ) -> tuple[LibraryArray, LibraryArray, LibraryArray]:
+        """Per row: the residual `r` without its drift, `rᵀ M r` and `M r`, for the preconditioner `M`."""
+        if self.functions is not None and self.fit is not None:
+            residual = residual - ops.matmul(ops.matmul(residual, self.fit), self.functions)
+        errors, products = zip(*(level.times(ops, residual) for level in self.preconditioner))
+        return residual, total(ops.xp.sum(x * x, axis=1, keepdims=True) for x in errors), total(products)
+
+
+def _max_steps() -> int:
+    return forcing.current().max_solver_steps or _MAX_STEPS

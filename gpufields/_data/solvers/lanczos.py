@@ -1,0 +1,56 @@
+"""The log-determinant of a large matrix `M` that is near the identity and has a unit diagonal.
+
+It is then the trace of `log M - (M - I)`, which is of second order in `M - I`. Random probes estimate that
+trace by Lanczos quadrature.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+
+from ..._errors import ConvergenceError
+from .base import SINGULAR, Estimated
+
+#: The number of probes. They are the same in every call, so that the estimate can be reproduced.
+PROBES = 16
+#: The quadrature ends when `_STEPS_PER_CHECK` more steps change it by less than this.
+_TOLERANCE = 1e-3
+_STEPS_PER_CHECK = 4
+_MAX_STEPS = 2000
+
+
+def log_det_near_identity(times: Callable[[np.ndarray], np.ndarray], size: int) -> Estimated:
+    """`times` multiplies a vector of that size by `M`."""
+    generator = np.random.default_rng(0)
+    traces = [_quadrature(times, generator.choice([-1.0, 1.0], size)) for _ in range(PROBES)]
+    return Estimated(np.mean(traces), float(np.std(traces, ddof=1)) / math.sqrt(PROBES))
+
+
+def _quadrature(times: Callable[[np.ndarray], np.ndarray], probe: np.ndarray) -> float:
+    """`probe @ (log M - M + I) @ probe`."""
+    size = math.sqrt(len(probe))
+    vector, before, coupling, last = probe / size, np.zeros(len(probe)), 0.0, math.inf
+    diagonal: list[float] = []
+    couplings: list[float] = []
+    for step in range(1, _MAX_STEPS + 1):
+        product = times(vector) - coupling * before
+        diagonal.append(float(np.einsum("i,i->", vector, product)))
+        product -= diagonal[-1] * vector
+        coupling = math.sqrt(np.einsum("i,i->", product, product))
+        # What remains is of the order of the coupling's square.
+        is_exhausted = coupling * size < _TOLERANCE
+        if is_exhausted or step % _STEPS_PER_CHECK == 0:
+            nodes, vectors = scipy.linalg.eigh_tridiagonal(diagonal, couplings)
+            if nodes[0] <= 0:
+                raise ValueError(SINGULAR)
+            estimate = size**2 * float(vectors[0] ** 2 @ (np.log(nodes) - nodes + 1))
+            if is_exhausted or abs(estimate - last) < _TOLERANCE:
+                return estimate
+            last = estimate
+        couplings.append(coupling)
+        before, vector = vector, product / coupling
+    raise ConvergenceError(
+        f"the determinant did not settle within {_MAX_STEPS} steps: give a larger error_variance"
+    )
