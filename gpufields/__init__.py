@@ -5,6 +5,7 @@ import sys as _sys
 from . import _migrations, _stored, cox, io, nag, plot, stats, transforms
 from ._data.inference.fitting import Fit, fit
 from ._data.inference.likelihood import log_likelihood
+from ._domains.base import Domain
 from ._domains.globe import Globe
 from ._domains.grid import Grid
 from ._domains.points import Points
@@ -42,6 +43,7 @@ __all__ = [
     "Coregional",
     "Cubic",
     "Custom",
+    "Domain",
     "EmbeddingError",
     "Exponential",
     "Family",

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from ._data.observations.drift import read_drift
-from ._data.observations.points import read_points
 from ._models.base import Model
 from ._samplers.dask import DrawBatch, DrawWindow, SamplerHolder
 from ._samplers.placed import Arguments
@@ -51,7 +50,7 @@ def _posterior_at_points(
     batch = {
         "is_measured": np.ones(len(points), bool),
         "error_variance": np.zeros(len(points)) + keywords["error_variance"],
-        "cells": read_points(sampler.grid, points),
+        "cells": sampler.grid.locator.read(points),
         "drift": at_points,
     }
     layout = {"batches": [batch], "drift_on_grid": on_grid, "unknown_mean": keywords["unknown_mean"]}

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from ._domains.base import Domain
+from ._domains.columns import POINT
 from ._domains.grid import Grid
-from ._domains.irregular import Domain, Irregular
-from ._domains.labels import POINT, aligned
+from ._domains.labels import aligned
 from ._io.reading import table
 from ._io.reading.images import read_image
 from ._io.reading.rasters import frame_of, path_of
@@ -281,11 +282,12 @@ def write(
     data: Any = fields
     batch = None
     domain = grid.grid if isinstance(grid, Drawer) else grid
-    if isinstance(domain, Irregular) and (frames or dims is not None):
+    irregular = domain if isinstance(domain, Domain) and not isinstance(domain, Grid) else None
+    if irregular and (frames or dims is not None):
         raise TypeError(f"like and dims apply to a Grid, not to {type(domain).__name__}: leave them unset")
-    if library(data) == "xarray" and isinstance(domain, Irregular):
+    if library(data) == "xarray" and irregular:
         name, attributes = name or data.name, portable(data.attrs) | attributes
-        data, batch, variables = without_labels(aligned(data, domain, "fields"), domain.ndim)
+        data, batch, variables = without_labels(aligned(data, irregular, "fields"), irregular.ndim)
     elif library(data) == "xarray":
         if POINT in data.dims and dims is None:
             raise TypeError("fields at scattered points need their Points or their sampler: give grid")

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ._domains.base import Domain, checked_domain
 from ._domains.globe import Globe
 from ._domains.grid import Grid, batch_shape
-from ._domains.irregular import Domain, checked_domain, coordinate_names
 from ._domains.labels import aligned
 from ._models.base import Model, ModelLike, checked_model, terms_of, variables_of
 from ._support.arguments import checks
@@ -72,7 +72,7 @@ def show(
         raise ValueError(f"field must be one field of shape {grid.shape}, got {values.shape}: pass fields[0]")
     if ax is None:
         _, ax = optional("matplotlib.pyplot", "plot").subplots()
-    names = coordinate_names(grid)
+    names = grid.coordinate_names
     ax.set_xlabel(names[0])
     if len(names) == 1:
         order = np.argsort(x := grid.points()[:, 0])

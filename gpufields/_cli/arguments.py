@@ -5,7 +5,7 @@ import re
 from typing import Any, NoReturn
 
 from .._data.inference.fitting import METHODS as FIT_METHODS
-from .._domains.irregular import EARTH_RADIUS
+from .._domains.geometry import EARTH_RADIUS
 from .._support.arguments import checks
 from .._support.arguments.types import BACKENDS, METHODS, PADDINGS, RESCALINGS
 from .._version import __version__

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._domains.irregular import Domain
-from .._domains.labels import Axis, axis_named, bare_name, is_longitude
+from .._domains.base import Domain
+from .._domains.columns import axis_named, bare_name, is_longitude
+from .._domains.labels import Axis
 from .._io.reading.images import Image
 from .._io.reading.rasters import Georeference
 from .._io.writing.crs import agreed_crs, checked_crs, crs_of_source

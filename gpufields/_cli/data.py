@@ -11,8 +11,8 @@ import numpy as np
 
 from .._data.conditioning.normal_scores import normal_scores, scores_at
 from .._data.inference.fitting import Fit, fit
+from .._domains.base import Domain
 from .._domains.grid import Grid
-from .._domains.irregular import Domain, coordinate_names
 from .._domains.labels import Axis
 from .._io.reading.images import Image
 from .._io.reading.table import Table
@@ -171,7 +171,7 @@ def _source(
         assert isinstance(grid, Grid)
         return RasterSource(file, grid, bool(args.sphere))
     if args.data is not None:
-        table = file or table_of(args, len(coordinate_names(grid)) if grid else None)
+        table = file or table_of(args, len(grid.coordinate_names) if grid else None)
         return TableSource(args, table)
     of_points = ("columns", "decimal", "encoding", "not_missing") if args.points else ()
     if flags := [name for name in (*DATA_FLAGS, "fit") if is_given(args, name) and name not in of_points]:

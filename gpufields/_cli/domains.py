@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from .._domains.base import Domain
+from .._domains.columns import axis_named, axis_names
 from .._domains.globe import Globe
-from .._domains.grid import Grid, axis_names
-from .._domains.irregular import Domain
-from .._domains.labels import axis_named
+from .._domains.grid import Grid
 from .._domains.points import Points
 from .._io.reading.images import Image
 from .._io.reading.rasters import Georeference, frame_of

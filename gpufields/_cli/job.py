@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from .._domains.base import Domain
+from .._domains.columns import DEGREES
 from .._domains.grid import Grid
-from .._domains.irregular import Domain, coordinate_names, dimensions_of
-from .._domains.labels import DEGREES, Axis
+from .._domains.labels import Axis
 from .._io.reading.rasters import Georeference
 from .._io.writing.content import Content, Index, layer_names
 from .._io.writing.xarray import attributes_of, to_xarray
@@ -78,7 +79,7 @@ class Job:
         check_sphere_or_plane(args, self.crs, sources)
         self.data.check_near(self.grid)
         parameters = given(args, MODEL_FLAGS)
-        self._given_model = model_of(args, parameters, dimensions_of(self.domain), z_points_down(sources))
+        self._given_model = model_of(args, parameters, self.domain.space_ndim, z_points_down(sources))
 
     @functools.cached_property
     def model(self) -> Model:
@@ -223,7 +224,7 @@ class Job:
         """The names of a grid's dimensions in NetCDF and Zarr."""
         if self._frame and self._args.keep_names:
             return self._frame.dims
-        return [] if self._args.points else coordinate_names(self.domain)
+        return [] if self._args.points else list(self.domain.coordinate_names)
 
     def remark_on_names(self) -> None:
         """Say how the dimensions of NetCDF or Zarr output are named, where that may surprise."""

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from .._domains.geometry import in_space, usual_spacing
 from .._domains.grid import Grid
-from .._domains.irregular import in_space, positions_of, usual_spacing
 from .._models.base import Model, terms_of
 from .._models.terms import RadialTerm
 from .._samplers.sampler import Sampler
@@ -39,9 +39,7 @@ def on_model(args: Namespace, sampler: Sampler, points: np.ndarray, values: np.n
     variance = sampler.report.variance
     domain, points = sampler.grid, in_space(points, args.sphere)
     spacing = (
-        domain.spacing
-        if isinstance(domain, Grid)
-        else [usual_spacing(positions_of(domain))] * points.shape[1]
+        domain.spacing if isinstance(domain, Grid) else [usual_spacing(domain.positions)] * points.shape[1]
     )
     yield from _on_length(sampler.model, spacing, points)
     if not args.normal_scores:

@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from .._data.observations.points import read_points
-from .._data.observations.rasters import coarsened
 from .._domains.grid import Grid
 from .._io.reading.images import Image, read_image
 from .._io.reading.table import Table, read_table
@@ -43,7 +41,7 @@ class TableSource:
     def check_near(self, grid: Grid) -> None:
         """Refuse data far from the grid. Conditioning checks only the model's range, which may be huge."""
         args = self._args
-        cells = read_points(grid, self.points)
+        cells = grid.locator.read(self.points)
         if args.sphere:
             cells[:, 0] = (cells[:, 0] + 0.5) % (360 / grid.spacing[0]) - 0.5
         gaps = (cells - np.clip(cells, -0.5, np.subtract(grid.shape, 0.5))) * grid.spacing
@@ -93,7 +91,7 @@ class RasterSource:
         self.has_blocks = max(self._block) > 1
         self._is_measured = ~np.isnan(raster)
         self.values = raster[self._is_measured]
-        coarse, (_, *index) = coarsened(grid, self._block), np.nonzero(self._is_measured)
+        coarse, (_, *index) = grid.locator.coarsened(self._block), np.nonzero(self._is_measured)
         self.points = np.stack([axis[each] for axis, each in zip(coarse.axes, index)], axis=1)
         each = f", each the mean of {' x '.join(map(str, self._block))}" if self.has_blocks else ""
         print(f"data: {len(self.values)} cells{each}", flush=True)

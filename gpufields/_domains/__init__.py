@@ -1,1 +1,1 @@
-"""Grids, and regions within them."""
+"""The locations of a field's values: `Domain` in `base`, and its subclasses `Grid`, `Points` and `Globe`."""

@@ -11,16 +11,9 @@ import numpy as np
 from .._support.arguments import checks
 from .._support.arguments.types import ArrayLike
 from .._support.arrays import fingerprint
+from .base import MAX_THINNED_POINTS, Locator, Rectilinear
 from .columns import check_axis_order
-from .irregular import (
-    EARTH_RADIUS,
-    THINNED_POINTS,
-    Irregular,
-    check_latitudes,
-    checked_vector,
-    nearest_in,
-    read_only,
-)
+from .geometry import EARTH_RADIUS, check_latitudes, checked_vector, read_only
 
 #: Longitudes may be so many degrees from even ones, which allows for float32; but only this share of a step.
 _ROUNDING, _MOST_OF_A_STEP = 5e-5, 0.01
@@ -28,9 +21,11 @@ _ROUNDING, _MOST_OF_A_STEP = 5e-5, 0.01
 _ROUND_OFF = 1e-11
 #: A circle is sought with at most this many times as many meridians as its step gives.
 _MOST_STRIDE = 9
+#: A datum within this fraction of the radius of a point is at that point. It is 6 mm on the Earth.
+_SAME_POINT = 1e-9
 
 
-class Globe(Irregular):
+class Globe(Rectilinear):
     """All pairs of some longitudes and latitudes. It stands where a `Grid` does.
 
     A field has shape `(longitudes, latitudes)`. Distance is the chord, so every isotropic model that is valid
@@ -54,15 +49,19 @@ class Globe(Irregular):
     (72, 37)
     """
 
+    methods = ("auto", "cholesky", "split", "standard")
+    sphere_radius: float
+
     def __init__(self, longitudes: ArrayLike, latitudes: ArrayLike, radius: float = EARTH_RADIUS) -> None:
         check_axis_order([getattr(x, "name", "") for x in (longitudes, latitudes)], "Globe")
         given = checked_vector(longitudes, "longitudes")
         self._latitudes = read_only(checked_vector(latitudes, "latitudes"))
         check_latitudes(self._latitudes, "latitudes")
-        self._radius = checks.real(radius, "radius", above=0)
+        self.sphere_radius = checks.real(radius, "radius", above=0)
         self._step = _step_of(given)
         even = given[0] + float(self._step) * np.arange(len(given))
         self._longitudes = read_only(given if abs(given - even).max() <= _ROUND_OFF else even)
+        self.shape = len(given), len(self._latitudes)
 
     @property
     def longitudes(self) -> np.ndarray:
@@ -79,35 +78,22 @@ class Globe(Irregular):
         """The longitudes and the latitudes."""
         return self._longitudes, self._latitudes
 
-    def points(self) -> np.ndarray:
-        """The longitude and latitude of every point.
+    @property
+    def radius(self) -> float:
+        """The radius of the sphere."""
+        return self.sphere_radius
 
-        Returns
-        -------
-        numpy.ndarray
-            With shape `(longitudes, latitudes, 2)`.
+    @property
+    def locator(self) -> Locator:
+        return _GlobeLocator(self)
 
-        Examples
-        --------
-        >>> import gpufields as gf
-        >>> gf.Globe([10, 20, 30], [60, 50]).points()[2, 1]
-        array([30., 50.])
-        """
-        return np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1)
-
-    def _located(self) -> np.ndarray:
+    def _rows(self) -> np.ndarray:
         """A meridian that comes round again keeps its first number, to the bit."""
         columns, meridians = np.arange(len(self._longitudes)), circle_of(self)[0]
         return self.points()[columns % meridians if meridians else columns].reshape(-1, 2)
 
-    def _are_outside(self, positions: np.ndarray) -> np.ndarray:
-        """Which are farther from every point than the diagonal of the largest cell."""
-        steps = [abs(np.diff(axis)).max(initial=0) for axis in self.axes]
-        assert self.radius
-        return nearest_in(self, positions)[0] > self.radius * math.radians(math.hypot(*steps))
-
     def _thinned(self) -> np.ndarray:
-        axes = (x[:: math.ceil(len(x) / math.isqrt(THINNED_POINTS))] for x in self.axes)
+        axes = (x[:: math.ceil(len(x) / math.isqrt(MAX_THINNED_POINTS))] for x in self.axes)
         return np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
 
     @functools.cached_property
@@ -117,6 +103,21 @@ class Globe(Irregular):
     def __repr__(self) -> str:
         spans = (f"<{len(x)} from {x[0]:g} to {x[-1]:g}>" for x in self.axes)
         return "Globe(longitudes={}, latitudes={}, radius={})".format(*spans, self.radius)
+
+
+class _GlobeLocator(Locator):
+    domain: Globe
+
+    def read(self, points: object) -> np.ndarray:
+        """A location that is a point of the globe but for round-off becomes exactly that."""
+        cells = super().read(points)
+        distances, index = self.domain._tree.query(cells)
+        return np.where(distances[:, None] <= _SAME_POINT * self.domain.radius, self.cells_of(index), cells)
+
+    def _are_outside(self, cells: np.ndarray) -> np.ndarray:
+        """Whether each location is farther from every point than the diagonal of the largest cell."""
+        steps = [abs(np.diff(axis)).max(initial=0) for axis in self.domain.axes]
+        return self.domain._tree.query(cells)[0] > self.domain.radius * math.radians(math.hypot(*steps))
 
 
 def step_of(globe: Globe) -> float:

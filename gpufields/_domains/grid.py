@@ -2,20 +2,27 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass
+import itertools
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from .._support.arguments import checks
-from .._support.arguments.types import ArrayLike, FlagPerAxis, IntegerPerAxis, RealPerAxis
+from .._support.arguments.rows import refuse
+from .._support.arguments.types import METHODS, ArrayLike, FlagPerAxis, IntegerPerAxis, RealPerAxis
 from .._support.arrays import Shape
+from .base import Locator, Rectilinear, checked_points
+
+#: A location within this many cells of a grid point is on it.
+_ON_GRID_CELLS = 1e-6
+#: The round-off of large coordinates adds at most this many cells to that allowance.
+_MAX_ROUND_OFF_CELLS = 0.01
 
 
 @dataclass(frozen=True, init=False, repr=False)
-class Grid:
+class Grid(Rectilinear):
     """A regular grid: point `i` lies at `origin + i * spacing`, and array axis `k` is coordinate `k`.
 
     Parameters
@@ -34,7 +41,9 @@ class Grid:
     array([0. , 0.5, 1. ])
     """
 
-    shape: Shape
+    methods = METHODS
+
+    shape: Shape = field()  # this hides the base class's property, which would count as a default
     spacing: tuple[float, ...]
     origin: tuple[float, ...]
     periodic: tuple[bool, ...]
@@ -104,35 +113,106 @@ class Grid:
         return cls(sizes, (high - low) / cells, low, wraps)
 
     @property
-    def ndim(self) -> int:
-        """The number of axes."""
-        return len(self.shape)
+    def space_ndim(self) -> int:
+        return self.ndim
 
     @property
-    def size(self) -> int:
-        """The number of points."""
-        return math.prod(self.shape)
+    def positions(self) -> np.ndarray:  # not cached, since it is large and quick to make
+        return self._rows()
 
     @property
     def axes(self) -> tuple[np.ndarray, ...]:
         """The coordinates along each axis."""
         return tuple(o + h * np.arange(n) for n, h, o in zip(self.shape, self.spacing, self.origin))
 
-    def points(self) -> np.ndarray:
-        """The coordinates of every point.
+    @property
+    def locator(self) -> GridLocator:
+        return GridLocator(self)
 
-        Returns
-        -------
-        numpy.ndarray
-            With shape `(*shape, ndim)`.
 
-        Examples
-        --------
-        >>> import gpufields as gf
-        >>> gf.Grid((3, 2), spacing=10).points()[2, 1]
-        array([20., 10.])
-        """
-        return np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1)
+class GridLocator(Locator):
+    """Locates by arithmetic on indices, without ever listing the grid's points."""
+
+    domain: Grid
+    resolution = 1.0
+
+    @property
+    def cell_size(self) -> tuple[float, ...]:
+        return self.domain.spacing
+
+    @property
+    def periods(self) -> Shape:
+        return tuple(n * wraps for n, wraps in zip(self.domain.shape, self.domain.periodic))
+
+    @property
+    def corners(self) -> np.ndarray:
+        return np.array([np.zeros(self.domain.ndim), np.subtract(self.domain.shape, 1)])
+
+    def long_lags(self) -> np.ndarray:
+        ends = [(n - 1.0, 1.0 - n) if n > 1 else (0.0,) for n in self.domain.shape]
+        return np.array(list(itertools.product(*ends))) * self.domain.spacing
+
+    def read(self, points: object) -> np.ndarray:
+        """A coordinate that is a grid point's but for round-off becomes exactly that."""
+        precision = np.finfo(np.float32 if getattr(points, "dtype", None) == np.float32 else np.float64)
+        grid, given = self.domain, checked_points(points, self.domain)
+        cells = (given - grid.origin) / grid.spacing
+        if any(grid.periodic):
+            cells -= self.periods * np.floor((cells + 0.5) / grid.shape)
+        nearest, offsets = np.rint(cells), abs(cells - np.rint(cells))
+        # Large coordinates cannot name a grid point more closely than their own round-off.
+        slack = _ON_GRID_CELLS + np.minimum(
+            2 * precision.eps * abs(given) / grid.spacing, _MAX_ROUND_OFF_CELLS
+        )
+        names_grid_point = (offsets <= slack).all(axis=1) & self.holds(nearest)
+        is_on_line = offsets <= 4 * np.finfo(float).eps * (abs(given) + np.abs(grid.origin)) / grid.spacing
+        return np.where(names_grid_point[:, None] | is_on_line, nearest, cells) + 0.0  # turns -0.0 to 0.0
+
+    def cells_of(self, index: np.ndarray) -> np.ndarray:
+        return np.stack(np.unravel_index(index, self.domain.shape), axis=1).astype(float)
+
+    def index_of(self, cells: np.ndarray, block: Shape = (1,)) -> np.ndarray:
+        blocks = tuple(np.floor_divide(self.domain.shape, block))
+        return np.asarray(np.ravel_multi_index(tuple((cells // block).astype(int).T), blocks))
+
+    def holds(self, cells: np.ndarray) -> np.ndarray:
+        return np.asarray((cells == np.clip(np.rint(cells), *self.corners)).all(axis=1))
+
+    def snapped(self, cells: np.ndarray) -> tuple[np.ndarray, float]:
+        nearest = np.clip(np.rint(cells), *self.corners) + 0.0
+        box = list(map(tuple, (self.domain.origin + self.corners * self.cell_size).T.tolist()))
+        refuse(
+            (abs(cells - nearest) > 0.5 + _ON_GRID_CELLS).any(axis=1),
+            f"points in {{}} lie outside the grid, which spans {box}: leave snap unset, to use them where "
+            "they are",
+        )
+        return nearest, float(np.linalg.norm((cells - nearest) * self.cell_size, axis=1).max(initial=0))
+
+    def interpolation(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Multilinear within the grid, and constant beyond its edges."""
+        first, last = self.corners
+        low, fraction = np.divmod(np.clip(cells, first, last), 1)
+        corners = list(itertools.product((0, 1), repeat=self.domain.ndim))
+        index = [self.index_of(np.minimum(low + corner, last)) for corner in corners]
+        weights = [np.where(corner, fraction, 1 - fraction).prod(axis=1) for corner in corners]
+        return np.array(index), np.array(weights)
+
+    def lacks_mean(self, cells: np.ndarray, means: np.ndarray) -> np.ndarray:
+        """Whether each location lies beyond the outermost cells, along an axis on which the mean varies."""
+        varies = [np.ptp(means, axis=axis).any() for axis in range(1, means.ndim)]
+        return np.asarray(((abs(cells - np.clip(cells, *self.corners)) > 0.5) & varies).any(axis=1))
+
+    def coarsened(self, block: Shape) -> Grid:
+        grid = self.domain
+        if any(n % side for n, side in zip(grid.shape, block)):
+            raise ValueError(
+                f"block must divide the grid's shape {grid.shape}, got {block}: enlarge the grid, and fill "
+                "the raster up with NaN"
+            )
+        origin = np.add(grid.origin, np.subtract(block, 1) / 2 * grid.spacing)
+        return Grid(
+            np.floor_divide(grid.shape, block), np.multiply(grid.spacing, block), origin, grid.periodic
+        )
 
 
 def _checked_shape(shape: Any) -> Shape:
@@ -164,7 +244,3 @@ def batch_shape(fields: Any, grid: Any) -> Shape:
     if shape[-ndim:] != grid.shape:
         raise ValueError(f"fields must end in the grid's shape {grid.shape}, got shape {shape}")
     return shape[:-ndim]
-
-
-def axis_names(ndim: int) -> list[str]:
-    return list("xyz"[:ndim]) if ndim <= 3 else [f"x{k}" for k in range(ndim)]

@@ -5,36 +5,19 @@ Plain arrays are taken to have it.
 """
 
 import itertools
-import re
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._support.arrays import LibraryArray, library
 from .._support.arrays.labelled import Labelled, decoded
-from .grid import axis_names
-from .irregular import Domain, Irregular
+from .base import Domain
+from .columns import AXIS_ALIASES, axis_named, variable_order
 
-_LONGITUDES = ("lon", "long", "longitude", "lng")
-#: For each axis, what its dimension is usually called.
-_NAMES = {
-    "X": ("x", *_LONGITUDES, "east", "easting", "rlon"),
-    "Y": ("y", "lat", "latitude", "north", "northing", "rlat"),
-    "Z": ("z", "depth", "height", "elevation", "altitude", "level", "lev"),
-}
-#: Words that accompany the name of an axis in a header: units, and the prefixes and suffixes of GIS programs.
-_QUALIFIERS = {"point", "coord", "utm", "wgs", "decimal", "dd", "deg", "degrees", "m", "km", "ft"}
 #: A coordinate may be this many cells from its grid point, beside its own round-off.
 _SAME_PLACE = 0.01
 _REVERSED = slice(None, None, -1)
-#: The dimension of a field at `Points`.
-POINT = "point"
-#: The attributes of the coordinates on a sphere.
-DEGREES = {
-    "longitude": {"standard_name": "longitude", "units": "degrees_east"},
-    "latitude": {"standard_name": "latitude", "units": "degrees_north"},
-}
 
 
 class Axis(NamedTuple):
@@ -45,28 +28,13 @@ class Axis(NamedTuple):
     attributes: dict[str, Any]
 
 
-def bare_name(name: str) -> str:
-    """A name in lower case, less units and qualifiers: "lat" for "Lat (deg)", and "x" for "POINT_X"."""
-    words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", re.sub(r"[(\[].*", "", name))
-    return "".join(word for word in map(str.lower, words) if word not in _QUALIFIERS)
-
-
-def axis_named(name: str) -> str:
-    """The axis, "X", "Y" or "Z", that a column or dimension of this name usually holds; or else ""."""
-    return next((axis for axis, names in _NAMES.items() if bare_name(name) in names), "")
-
-
-def is_longitude(name: str) -> bool:
-    return bare_name(name) in _LONGITUDES
-
-
 def named_dims(labelled: Labelled) -> list[list[Hashable]]:
     """For each of x, y and z, the dimensions whose names or `axis` attributes say that they run along it."""
 
     def is_along(dim: Hashable, axis: str) -> bool:
         return axis_named(str(dim)) == axis or labelled[dim].attrs.get("axis") == axis
 
-    return [[dim for dim in labelled.dims if is_along(dim, axis)] for axis in _NAMES]
+    return [[dim for dim in labelled.dims if is_along(dim, axis)] for axis in AXIS_ALIASES]
 
 
 class Orientation(NamedTuple):
@@ -100,17 +68,6 @@ def aligned(
     if library(x) != "xarray":
         return x
     return _orientation(x, grid, name, dims, anywhere).to_grid(decoded(x))
-
-
-def variable_order(labels: Iterable[Hashable], variables: Sequence[Hashable], name: str) -> list[int]:
-    """The position of each of the model's variables among the labels of the argument `name`."""
-    given, wanted = list(map(str, labels)), list(map(str, variables))
-    if sorted(given) != sorted(wanted):
-        raise ValueError(
-            f"{name} has the variables {given}, but the model has {wanted}: rename them, or pass .to_numpy() "
-            "in the model's order"
-        )
-    return list(map(given.index, wanted))
 
 
 def plain_fields(x: Labelled, grid: Domain, variables: Sequence[Hashable] | None, name: str) -> LibraryArray:
@@ -184,10 +141,8 @@ def _by_names(
     x: Labelled, grid: Domain | None, dims: Sequence[Hashable] | None
 ) -> tuple[Hashable | None, ...]:
     """Empty unless the names tell all."""
-    if dims is None and isinstance(grid, Irregular) and grid.ndim == 1:
-        dims = [POINT]
-    if dims is None and grid is not None and grid.ndim > len(_NAMES):
-        dims = axis_names(grid.ndim)
+    if dims is None and grid is not None and not all(map(axis_named, grid.dims)):
+        dims = grid.dims
     if dims is not None and set(dims) <= set(x.dims):
         return tuple(dims)
     found = named_dims(x)

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from .._support.arguments import checks
 from .._support.arguments.types import ArrayLike
+from .._support.arrays import fingerprint
+from .base import Domain
 from .columns import check_axis_order, in_axis_order
-from .irregular import EARTH_RADIUS, Irregular, check_latitudes, checked_vector, read_only
+from .geometry import EARTH_RADIUS, check_latitudes, checked_vector, read_only
 
 
-class Points(Irregular):
+class Points(Domain):
     """Any places in 1 to 3 dimensions. It stands where a `Grid` does, and a field has shape `(n,)`.
 
     Equal places have equal values, with a nugget too.
@@ -43,7 +46,7 @@ class Points(Irregular):
             raise ValueError(
                 f"coordinates are NaN or infinite in row {is_finite.argmin()}: drop or correct it"
             )
-        self._coordinates, self._radius = read_only(np.ascontiguousarray(rows)), None
+        self._coordinates = read_only(np.ascontiguousarray(rows))
 
     @classmethod
     def on_sphere(cls, longitude: ArrayLike, latitude: ArrayLike, radius: float = EARTH_RADIUS) -> Self:
@@ -76,7 +79,7 @@ class Points(Irregular):
             )
         check_latitudes(north, "latitude")
         points = cls(np.stack([east, north], axis=1))
-        points._radius = checks.real(radius, "radius", above=0)
+        points.sphere_radius = checks.real(radius, "radius", above=0)
         return points
 
     @property
@@ -85,30 +88,16 @@ class Points(Irregular):
         return self._coordinates
 
     @property
-    def axes(self) -> tuple[np.ndarray, ...]:
-        """The numbers of the points, along a field's one axis."""
-        return (np.arange(len(self._coordinates)),)
-
-    @property
-    def shape(self) -> tuple[int]:
-        """The shape of a field."""
-        return (len(self._coordinates),)
+    def radius(self) -> float | None:
+        """The radius of the sphere, or `None` for points on a line, in a plane or in space."""
+        return self.sphere_radius
 
     def points(self) -> np.ndarray:
-        """The coordinates of every point, as a `Grid` gives them.
-
-        Returns
-        -------
-        numpy.ndarray
-            With shape `(n, d)`.
-
-        Examples
-        --------
-        >>> import gpufields as gf
-        >>> gf.Points([3, 5]).points().shape
-        (2, 1)
-        """
         return self._coordinates.copy()
+
+    @cached_property
+    def _identity(self) -> tuple[object, ...]:
+        return self.shape, self.sphere_radius, fingerprint(self._coordinates)
 
     def __repr__(self) -> str:
         count, ndim = self._coordinates.shape

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
-from .._domains.grid import Grid
+from .._domains.base import Domain
 from .._support.arguments import checks
 from .._support.arguments.types import METHODS, PADDINGS, RESCALINGS, Method, Padding, Rescaling
 from .._support.arrays import Shape
@@ -26,7 +26,7 @@ class Options:
     radius: float | None = None
 
     @classmethod
-    def checked(cls, grid: Grid, **given: Any) -> Self:
+    def checked(cls, grid: Domain, **given: Any) -> Self:
         """Valid, hashable options from whatever the user passed for each."""
         rescale, radius = given["rescale"], given["radius"]
         return cls(
@@ -59,14 +59,14 @@ class Options:
             )
 
 
-def _checked_pin(value: object, grid: Grid) -> Shape | None:
+def _checked_pin(value: object, grid: Domain) -> Shape | None:
     torus = _checked_torus(value, "torus", grid)
-    if any(wraps and m != n for m, n, wraps in zip(torus or (), grid.shape, grid.periodic)):
+    if any(wraps and m != n for m, n, wraps in zip(torus or (), grid.shape, grid.locator.periods)):
         raise ValueError(f"torus {torus} must equal the grid's shape {grid.shape} on its periodic axes")
     return torus
 
 
-def _checked_torus(value: object, name: str, grid: Grid) -> Shape | None:
+def _checked_torus(value: object, name: str, grid: Domain) -> Shape | None:
     if value is None:
         return None
     torus = checks.per_axis(value, name, grid.ndim, checks.size)

@@ -1,16 +1,19 @@
-"""A request for a plan, in the units that all methods share: lags in grid cells."""
+"""A request for a plan: a model, a domain and options. Methods for grids measure lags in grid cells."""
 
 import itertools
 import math
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property, partial
 
 import numpy as np
 
-from .._domains.grid import Grid
+from .._domains.base import Domain
+from .._domains.grid import Grid, checked_grid
+from .._models.base import Model, all_parts, has_several_lengths, terms_of, traced_parameters
+from .._models.spectral import Spectral
 from .._models.terms import Lags, ProductTerm, RadialTerm, Term, Terms
-from .._support.arrays import LibraryArray, Precision, Shape, mesh
+from .._support.arrays import LibraryArray, Precision, Shape, fingerprint, mesh
 from .._support.arrays.ops import ArrayOps
 from .ellipsoids import extents
 from .images import Wrapped, count_images, round_off_of, wrapped
@@ -24,12 +27,16 @@ _LENGTH_RANGE = 1e50
 #: A search stops at a torus of `_SEARCH_FACTOR` times the doubled grid, but not above the cap; it may always
 #: reach the floor, and a few times the doubled grid. The cap takes seconds and under a gigabyte to set up.
 _SEARCH_FACTOR, _SEARCH_CAP, _SEARCH_FLOOR, _LEAST_SEARCH_FACTOR = 4096, 9216**2, 2**22, 4
+#: The number of lags at which a model is probed.
+_PROBES = 200
+#: A model is isotropic if a lag's direction changes its variogram by less than this, relatively.
+_ISOTROPY_TOL = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     terms: Terms
-    grid: Grid
+    domain: Domain
     options: Options
     #: Where the plan's factors go, and in what precision.
     ops: ArrayOps
@@ -42,24 +49,43 @@ class Problem:
     def key(self) -> Hashable:
         """Equal for problems with the same factors."""
         models = tuple(term.key for term in self.terms)
-        digests = tuple(survey.digest for survey in self.surveys.values())
-        return models, digests, self.grid, self.options, self.dtype
+        digests: tuple[Hashable, ...] = tuple(survey.digest for survey in self.surveys.values())
+        # A user's function may change while it stays the same object. Without a survey, its values tell.
+        probed = (fingerprint(term.covariance(self.probes)) for term in self.terms if term.is_custom)
+        return models, digests or tuple(probed), self.domain, self.options, self.dtype
 
-    # The grid, without its axes of one point: they need no embedding
+    @property
+    def grid(self) -> Grid:
+        """The domain, for the methods that draw only on grids."""
+        return checked_grid(self.domain)
+
+    @cached_property
+    def probes(self) -> list[np.ndarray]:
+        """Lags in many directions, from about the domain's diameter down to far below any spacing."""
+        directions = np.random.default_rng(0).normal(size=(self.domain.space_ndim, _PROBES))
+        diameter = np.linalg.norm(self.domain.locator.long_lags(), axis=1).max()
+        units = directions / np.linalg.norm(directions, axis=0)
+        return list(units * diameter * np.geomspace(1e-6, 1, _PROBES))
+
+    # The domain, without its axes of one point: they need no embedding
 
     @cached_property
     def axes(self) -> list[int]:
         """The axes that take part."""
-        sides = self.options.torus or self.grid.shape
-        return [k for k, m in enumerate(sides) if m > 1 or self.grid.periodic[k]] or [0]
+        sides = self.options.torus or self.domain.shape
+        return [k for k, m in enumerate(sides) if m > 1 or k in self._periodic_axes] or [0]
+
+    @cached_property
+    def _periodic_axes(self) -> list[int]:
+        return [k for k, period in enumerate(self.domain.locator.periods) if period]
 
     @cached_property
     def periodic(self) -> tuple[bool, ...]:
-        return tuple(self.grid.periodic[k] for k in self.axes)
+        return tuple(k in self._periodic_axes for k in self.axes)
 
     @cached_property
     def shape(self) -> Shape:
-        return self.squeezed(self.grid.shape)
+        return self.squeezed(self.domain.shape)
 
     @cached_property
     def pinned(self) -> Shape | None:
@@ -93,7 +119,7 @@ class Problem:
     @cached_property
     def on_grid(self) -> Terms:
         """The terms, with their periodic images."""
-        return Terms(tuple(wrapped(term, self.grid) for term in self.terms))
+        return Terms(tuple(wrapped(x, self.grid) for x in self.terms)) if any(self.periodic) else self.terms
 
     @cached_property
     def images(self) -> float:
@@ -131,11 +157,11 @@ class Problem:
 
     @cached_property
     def variance(self) -> float:
-        return float(self.covariance(mesh([np.zeros(1)] * len(self.shape))).item())
+        return float(self.on_grid.covariance(mesh([np.zeros(1)] * self.domain.space_ndim)).item())
 
     @cached_property
     def largest_variogram(self) -> float:
-        return float(self.variogram(list(self.corners)).max())
+        return float(self.on_grid.variogram(list(self.domain.locator.long_lags().T)).max())
 
     @property
     def scale(self) -> float:
@@ -149,8 +175,8 @@ class Problem:
 
     @cached_property
     def surveys(self) -> dict[Term, Survey]:
-        """What evaluation tells of each `Custom` term."""
-        customs = [term for term in self.on_grid if term.is_custom]
+        """What evaluation tells of each `Custom` term, on a grid."""
+        customs = [term for term in self.on_grid if term.is_custom and isinstance(self.domain, Grid)]
         if customs:  # a survey takes long, so first check the least that any plan for it would need
             self.reserve(self.ops, set_up_bytes(self.shape, even=True), f"set-up on shape {self.grid.shape}")
         return {term: Survey(partial(self.term_covariance, term), self.shape) for term in customs}
@@ -212,3 +238,43 @@ class Problem:
 
 #: The planner's own search, for the methods that plan parts of a model apart.
 Search = Callable[[Problem], Plan]
+
+
+def problem_for(
+    model: Model, domain: Domain, options: Options, ops: ArrayOps, dtype: Precision, max_memory: int | None
+) -> Problem:
+    """Raises if the model or the options do not suit the domain."""
+    kind = type(domain).__name__
+    if options.method not in domain.methods:
+        methods = ", ".join(map(repr, domain.methods))
+        raise ValueError(f"method must be one of {methods} for {kind}, got {options.method!r}")
+    if not isinstance(domain, Grid):
+        for name in (field.name for field in fields(options)):
+            if name not in ("method", "tol", "stationary") and getattr(options, name) != getattr(
+                Options, name
+            ):
+                raise ValueError(f"{name} applies to a Grid, not to {kind}: leave it unset")
+        if traced_parameters(model):
+            raise TypeError(
+                f"model parameters can be traced on a Grid, but not on {kind}: give plain numbers"
+            )
+        if any(isinstance(part, Spectral) for part in all_parts(model)):
+            raise ValueError(f"a Spectral model needs a periodic Grid, not {kind}: give a covariance model")
+    if domain.sphere_radius and has_several_lengths(model):
+        raise anisotropic_on_sphere()
+    problem = Problem(terms_of(model, domain.space_ndim), domain, options, ops, dtype, max_memory)
+    if domain.sphere_radius and not _is_isotropic(problem):
+        raise anisotropic_on_sphere()
+    return problem
+
+
+def _is_isotropic(problem: Problem) -> bool:
+    terms, distances = problem.terms, np.linalg.norm(problem.probes, axis=0)
+    along_x = terms.variogram([distances, 0 * distances, 0 * distances])
+    round_off = 1e-15 * abs(terms.covariance([np.zeros(1)] * 3)).max()
+    difference = abs(terms.variogram(problem.probes) - along_x).max()
+    return bool(difference <= _ISOTROPY_TOL * abs(along_x).max() + round_off)
+
+
+def anisotropic_on_sphere() -> ValueError:
+    return ValueError("on a sphere the model must be isotropic: give each term one length")

@@ -96,7 +96,7 @@ def _of_factor(problem: Problem, axes: tuple[int, ...], terms: Terms, shares: in
     part = replace(
         problem,
         terms=terms,
-        grid=Grid(cut_down(grid.shape), grid.spacing, periodic=periodic),
+        domain=Grid(cut_down(grid.shape), grid.spacing, periodic=periodic),
         options=options,
     )
     # Beside a fractional term, a variance can be far above the largest variogram.

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._domains.globe import Globe
+from .._domains.grid import Grid
 from .._embedding import cholesky
-from .._embedding.irregular import IrregularProblem
 from .._embedding.magnitude import check_magnitude
 from .._embedding.papers import approximate, cutoff, intrinsic, motion, standard
 from .._embedding.plan import Candidate, Plan, Rejected
@@ -52,7 +52,7 @@ def _itemsize(x: Array, dtype: Precision) -> int:
 
 def search(problem: Problem) -> Plan:
     """Compute the candidates of all methods in order of cost, until one is exact."""
-    if isinstance(problem, IrregularProblem):
+    if not isinstance(problem.domain, Grid):
         return (globe if isinstance(problem.domain, Globe) else points).plan(problem, search)
     validity.check_positive_definite(problem)
     methods = _methods(problem)

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._backends.maps import Adjoint, FieldMap
-from .._domains.irregular import Domain
+from .._domains.base import Domain
 from .._domains.labels import plain_fields
 from .._embedding.report import Report
 from .._operators.noise.seeds import key_of, open_stream

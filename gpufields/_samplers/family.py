@@ -12,8 +12,8 @@ import numpy as np
 
 from .._backends.maps import Adjoint, Covariance, FieldMap
 from .._domains.grid import Grid, checked_grid
-from .._embedding.irregular import problem_for
 from .._embedding.options import Options, checked_tol
+from .._embedding.problem import problem_for
 from .._models.base import Model
 from .._multiscale.families.function import BoundedFunction, batched_alike
 from .._multiscale.families.parametric import Parametric, working_dtype

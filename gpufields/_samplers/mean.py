@@ -7,8 +7,8 @@ from typing import Self, TypeAlias
 import numpy as np
 
 from .._backends.maps import FieldMap
+from .._domains.base import Domain
 from .._domains.columns import in_variable_order
-from .._domains.irregular import Domain
 from .._domains.labels import plain_fields
 from .._models.base import Variables
 from .._support.arguments import checks

@@ -9,7 +9,6 @@ from .._backends.maps import FieldMap
 from .._data.conditioning.design import Solution
 from .._data.observations.data import Data
 from .._data.observations.layout import DataLayout
-from .._data.observations.locators import locator_for
 from .._data.observations.mean import check_zero_mean
 from .._embedding.problem import Problem
 from .._operators.components import Anchored
@@ -70,7 +69,7 @@ class Prior:
                 "unknown_mean is False, but neither an intrinsic embedding nor several variables with a "
                 "fractional Brownian part have a known mean: leave it unset"
             )
-        layout = DataLayout((), np.zeros((sampler.grid.size, 0)), is_unknown, locator_for(sampler.grid))
+        layout = DataLayout((), np.zeros((sampler.grid.size, 0)), is_unknown, sampler.grid.locator)
         return Data(self.problem.ops, sampler.grid, sampler.model, sampler.variables, layout)
 
     def check(self, data: Data) -> None:

@@ -7,11 +7,11 @@ from typing import ClassVar, TypedDict, Unpack
 
 from .._data.conditioning.design import Solution
 from .._data.inference.fitted import FittedModel, model_and_mean
+from .._domains.base import Domain, checked_domain
 from .._domains.grid import Grid
-from .._domains.irregular import Domain, checked_domain, numbered
 from .._domains.points import Points
-from .._embedding.irregular import problem_for
 from .._embedding.options import Options
+from .._embedding.problem import problem_for
 from .._models.base import ModelLike, traced_parameters, variables_of
 from .._operators.cluster import Cluster
 from .._planner.assembly import law_of
@@ -130,7 +130,7 @@ class Sampler(BaseSampler):
         self._grid, self._has_mean = checked_domain(grid), mean is not None
         mean = 0.0 if mean is None else mean
         options = Options.checked(
-            numbered(grid),
+            grid,
             method=method,
             tol=tol,
             torus=torus,
@@ -305,7 +305,11 @@ class Sampler(BaseSampler):
         )
 
     def _provenance(self) -> Provenance:
-        report, options, periodic = self.report, self._problem.options, self._problem.grid.periodic
+        report, options, periodic = (
+            self.report,
+            self._problem.options,
+            [period > 0 for period in self._grid.locator.periods],
+        )
         attributes = {
             "model": repr(self.model),
             "method": report.method,
@@ -319,7 +323,7 @@ class Sampler(BaseSampler):
             "rescale": (options.rescale or "variance") if report.method == "approximate" else None,
             "mean": self._mean.described(self._map),
             "periodic": list(map(int, periodic)) if any(periodic) else None,
-            "sphere_radius": getattr(self._grid, "radius", None),
+            "sphere_radius": self._grid.sphere_radius,
         }
         return {name: value for name, value in attributes.items() if value is not None}
 

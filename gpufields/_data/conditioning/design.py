@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._backends.base import Backend
 from ..._backends.maps import FieldMap
-from ..._embedding.irregular import IrregularProblem
+from ..._domains.grid import Grid
 from ..._embedding.problem import Problem
 from ..._embedding.report import Report
 from ..._errors import ConvergenceError
@@ -23,6 +23,7 @@ from ..observations.covariance import DataCovariance
 from ..observations.drift import Basis
 from ..observations.guards import guarded
 from ..observations.layout import DataLayout
+from ..observations.mean import MeanReader
 from ..observations.observations import Observations, Sites
 from ..observations.places import Places
 from ..observations.rasters import RasterData
@@ -53,15 +54,12 @@ class Solution:
         has_constant = layout.unknown_mean or starts_at_mean
         self.sites = sites = self._sites()
         split = Split.of(locator, sites.places)
-        if isinstance(problem, IrregularProblem):  # whose joints need no dense factor
+        if not isinstance(problem.domain, Grid):  # whose joints need no dense factor
             self._choose_solver(len(sites), 0, prior.noise_size)
         else:
-            self._choose_solver(len(sites), int(split.is_point.sum()), variables * problem.grid.size)
+            self._choose_solver(len(sites), int(split.is_point.sum()), variables * problem.domain.size)
         basis = Basis.at(sites.drift, sites.places.variable, variables, has_constant)
-        in_units = Problem(
-            problem.terms, locator.units, problem.options, problem.ops, max_memory=problem.max_memory
-        )
-        covariance = replace(DataCovariance.of(in_units, prior.variables), resolution=locator.resolution)
+        covariance = replace(DataCovariance.of(problem, prior.variables), resolution=locator.resolution)
         scales = covariance.scales(np.vstack([sites.places.cells, locator.corners]))
         joint: Joint = OnGrid(operator.shape, operator)  # so data on the grid keep the prior's fields
         if len(split.cells):
@@ -191,7 +189,9 @@ class Solution:
             entries=layout.entries if has_gaps else None,
             site_of_datum=sites.site_of_datum[:count],
             share=sites.share[:count],
-            mean_at_points=layout.locator.mean_reader(split.cells, variables) if len(split.cells) else None,
+            mean_at_points=MeanReader.at(layout.locator, split.cells, variables)
+            if len(split.cells)
+            else None,
             mean_offsets=offsets if (offsets := layout.mean_offsets).any() else None,
             is_measured=is_measured,
         )

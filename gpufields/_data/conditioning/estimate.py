@@ -101,7 +101,7 @@ def _sums_of_squares(
 
 def _local(design: Solution, index: np.ndarray, places: Places, progress: bool) -> _Local:
     system, sites = design.system, design.sites
-    at_places = system.basis(design.layout.drift_on_grid[index % design.problem.grid.size], places.variable)
+    at_places = system.basis(design.layout.drift_on_grid[index % design.problem.domain.size], places.variable)
     sizes = np.sqrt(VAGUE * system.scales).repeat(at_places.shape[1] // len(system.scales))
     regressions = Regressions(
         system.model,

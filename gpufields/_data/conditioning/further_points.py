@@ -9,13 +9,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from ..._domains.geometry import in_space
 from ..._domains.globe import Globe, step_of
-from ..._domains.grid import Grid
-from ..._domains.irregular import in_space
 from ..._domains.points import Points
-from ..._embedding.irregular import IrregularProblem
 from ..._embedding.matrices import shifted_root
 from ..._embedding.plan import Rejected
+from ..._embedding.problem import Problem
 from ..._errors import EmbeddingError
 from ..._multiscale import globe
 from ..._multiscale.globe.factors import RingLayout, covariances, level_of
@@ -69,12 +68,12 @@ class Bordered(Operator):
         )
 
 
-def build(problem: IrregularProblem, positions: np.ndarray) -> BuiltJoint:
+def build(problem: Problem, positions: np.ndarray) -> BuiltJoint:
     """For a model of one variable."""
     domain, count, plan = problem.domain, problem.domain.size + len(positions), None
-    joined = Points(np.vstack([problem.positions, positions]))
+    joined = Points(np.vstack([problem.domain.positions, positions]))
     options = replace(problem.options, method="split" if problem.options.method == "split" else "auto")
-    listed = replace(problem, grid=Grid(count), domain=joined, options=options)
+    listed = replace(problem, domain=joined, options=options)
     if isinstance(domain, Globe) and problem.options.method in ("auto", "standard"):
         with contextlib.suppress(Rejected, MemoryError):
             plan = as_plan(listed, "standard", _on_rings(problem, domain, positions))
@@ -89,7 +88,7 @@ def build(problem: IrregularProblem, positions: np.ndarray) -> BuiltJoint:
     return BuiltJoint(joint, plan.report.covariance_error, plan.report.method, None, plan.report.details)
 
 
-def _on_rings(problem: IrregularProblem, domain: Globe, stations: np.ndarray) -> Piece:
+def _on_rings(problem: Problem, domain: Globe, stations: np.ndarray) -> Piece:
     circle, count = globe.whole_circle(domain), len(stations)
     if circle is None or count > _MOST_STATIONS or not globe.has_room(domain, circle[0]):
         raise Rejected
@@ -119,7 +118,7 @@ def _on_rings(problem: IrregularProblem, domain: Globe, stations: np.ndarray) ->
 
 
 def _fill_with_spectra(
-    out: np.ndarray, problem: IrregularProblem, domain: Globe, layout: RingLayout, stations: np.ndarray
+    out: np.ndarray, problem: Problem, domain: Globe, layout: RingLayout, stations: np.ndarray
 ) -> float:
     """Of each station's covariances along each ring. It returns the size of what `out` leaves out."""
     longitudes = domain.longitudes[0] + np.sign(step_of(domain)) * layout.step * np.arange(layout.torus)

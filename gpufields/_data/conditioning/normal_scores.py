@@ -10,10 +10,10 @@ from scipy.special import ndtr, ndtri
 from ..._backends import owner_of
 from ..._domains.labels import aligned_with
 from ..._support.arguments import checks
+from ..._support.arguments.rows import refuse
 from ..._support.arguments.types import ArrayLike
 from ..._support.arrays import Array, LibraryArray, clip, library, like, namespace
 from ..._support.arrays.labelled import pointwise
-from ..observations.values import refuse
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,7 @@ from ..._support.arrays import Array, is_traced, to_numpy
 from ..._support.arrays.host import HOST
 from ..._support.arrays.rows import slabs
 from ..._support.machine.progress import shown
+from ..observations.mean import MeanReader
 from ..observations.places import Places
 from ..solvers import choice
 from ..solvers.system import Solve
@@ -58,7 +59,7 @@ def predict(
         variance[part] = variances
         kriged.append(ops.matmul(ops.asarray(weights, dtype), residual.T)[:, 0])
     if mean.ndim:
-        mean = design.layout.locator.mean_reader(cells, variables).read(HOST, mean)
+        mean = MeanReader.at(design.layout.locator, cells, variables).read(HOST, mean)
         mean = mean.reshape(variables, -1).T.ravel()
     mean = mean + mean_offsets.ravel()
     shape = len(cells), *field_map.variables
@@ -66,7 +67,7 @@ def predict(
 
 
 def variance_on_grid(design: Solution, backend: Backend, progress: bool) -> np.ndarray:
-    grid, variables, drift = design.problem.grid, design.blank.variables, design.layout.drift_on_grid
+    grid, variables, drift = design.problem.domain, design.blank.variables, design.layout.drift_on_grid
     count = math.prod(variables)
     design.problem.ops.memory.require(
         8 * count * grid.size, "the variance map", "use predict on fewer points"
@@ -91,7 +92,7 @@ def variance_on_grid(design: Solution, backend: Backend, progress: bool) -> np.n
 
 def uncertain(design: Solution) -> tuple[np.ndarray, Places]:
     """The entries of a field that no exact datum fixes: their flat positions, and their places."""
-    locator, sites, size = design.layout.locator, design.sites, design.problem.grid.size
+    locator, sites, size = design.layout.locator, design.sites, design.problem.domain.size
     is_uncertain, places = np.ones((math.prod(design.blank.variables), size), bool), sites.places
     fixed = places[places.is_point & locator.holds(places.cells) & (sites.error_variance == 0)]
     point = (1,) * places.cells.shape[1]

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._domains.base import Locator
 from ..._domains.grid import Grid
-from ..._embedding.irregular import IrregularProblem
 from ..._embedding.lattices import Placement
 from ..._embedding.problem import Problem
 from ..._embedding.report import Report
@@ -15,7 +15,6 @@ from ..._models.coregional import Structure
 from ..._support.arrays.rows import distinct_rows
 from ..observations.covariance import DataCovariance
 from ..observations.kernel import KrigingCovariance
-from ..observations.locators import Locator, locator_for
 from ..observations.places import Places
 from . import further_points, off_grid
 from .measured import Picked, Readers
@@ -68,14 +67,14 @@ def joint_with_points(
     problem: Problem, covariance: DataCovariance, cells: np.ndarray, progress: bool
 ) -> BuiltJoint:
     """Its arrays are on the host. Each structure of several variables has a joint of its own."""
-    grid = problem.grid
+    grid = problem.domain
     # A spectrum has no covariance off the grid, and says so.
     covariance.outline(list(cells.T))
 
     def built(own: Problem, kernel: KrigingCovariance) -> BuiltJoint:
-        if isinstance(own, IrregularProblem):
+        if not isinstance(own.domain, Grid):
             return further_points.build(own, cells)
-        scale = kernel.scale(np.vstack([cells, locator_for(grid).corners]))
+        scale = kernel.scale(np.vstack([cells, grid.locator.corners]))
         return off_grid.build(Request(own, kernel, cells, scale, progress, Placement.whole(grid.shape)))
 
     structures = [term for term in problem.terms if isinstance(term, Structure)]
@@ -93,7 +92,7 @@ def report_of(built: BuiltJoint, problem: Problem, of_prior: Report) -> Report:
         torus=built.torus,
         covariance_error=built.error,
         details=built.details,
-        points=problem.grid.size,
+        points=problem.domain.size,
         backend=of_prior.backend,
         dtype=of_prior.dtype,
     )

@@ -23,6 +23,7 @@ from ..._models.base import (
 )
 from ..._operators.operator import Steps
 from ..._support.arguments import checks
+from ..._support.arguments.rows import listed
 from ..._support.arguments.types import ArrayLike
 from ..._support.arrays import Array, LibraryArray, is_traced, to_numpy
 from ..._support.arrays.host import HOST
@@ -34,7 +35,7 @@ from ..observations.mean import check_zero_mean
 from ..observations.observations import Observations
 from ..observations.places import Places
 from ..observations.rasters import in_grid_layout
-from ..observations.values import as_values, listed, visible
+from ..observations.values import as_values, visible
 from ..solvers.base import Solver
 from ..solvers.choice import choose_solver
 from ..solvers.conjugate_gradients import ConjugateGradients

@@ -7,14 +7,13 @@ import numpy as np
 from ..._domains.columns import in_axis_order
 from ..._domains.globe import Globe
 from ..._domains.grid import Grid
-from ..._domains.irregular import positions_of
 from ..._domains.points import Points
-from ..._embedding.irregular import anisotropic_on_sphere
+from ..._embedding.problem import anisotropic_on_sphere
 from ..._models.base import Model, has_several_lengths
 from ..._support.arguments import checks
+from ..._support.arguments.rows import refuse
 from ..._support.arrays.rows import distinct_rows
 from ..observations.rasters import in_grid_layout
-from ..observations.values import refuse
 
 
 class Scattered(NamedTuple):
@@ -63,7 +62,7 @@ def observations(
 ) -> Scattered | Gridded:
     """At least `least` data, on the host and in float64. A `model` for them must suit their coordinates."""
     if model and has_several_lengths(model):
-        if getattr(where, "radius", None):
+        if getattr(where, "sphere_radius", None):
             raise anisotropic_on_sphere()
         in_axis_order(where, "where")
     found: Scattered | Gridded
@@ -71,9 +70,9 @@ def observations(
         found = Gridded(where, _cells(where, values))
     elif isinstance(where, Globe):
         cells = _cells(where, values)
-        found = Scattered(positions_of(where)[~np.isnan(cells).ravel()], cells)
+        found = Scattered(where.positions[~np.isnan(cells).ravel()], cells)
     else:
-        found = _scattered(positions_of(where) if isinstance(where, Points) else where, values)
+        found = _scattered(where.positions if isinstance(where, Points) else where, values)
     if (count := found.is_known.sum()) < least:
         raise ValueError(f"values must hold at least {least} data, got {count}")
     return found

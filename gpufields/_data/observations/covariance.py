@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from ..._domains.base import Locator
 from ..._domains.grid import Grid
 from ..._embedding import sizes
 from ..._embedding.options import Options
@@ -42,9 +43,9 @@ class Part(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class DataCovariance:
     parts: tuple[Part, ...]
-    #: These two are the grid's.
+    #: The shape of a field, and the period of each axis of the space in cells, or 0 if it does not wrap.
     shape: Shape
-    periodic: tuple[bool, ...]
+    periods: Shape
     #: It maps cells to coordinates in which the model is about isotropic, and is diagonal if an axis wraps.
     metric: np.ndarray
     #: For each variable, the variance of the nuggets.
@@ -68,16 +69,17 @@ class DataCovariance:
             nuggets += matrix.diagonal() * sum(
                 term.variance for term in terms if isinstance(term, NuggetTerm)
             )
-        metric = _metric(problem.grid, [term for _, terms in structures for term in terms])
+        locator = problem.domain.locator
+        metric = _metric(locator, [term for _, terms in structures for term in terms])
         if any(problem.periodic):
             structures = [(matrix, tabulated(replace(problem, terms=x))[0][0]) for matrix, x in structures]
         if variables and others.members:  # a spectrum of matrices has a table for each entry
             units, tables = np.eye(len(nuggets)), tabulated(replace(problem, terms=others))
             pairs = itertools.product(range(len(units)), repeat=2)
             structures += [(np.outer(units[i], units[j]), tables[i][j]) for i, j in pairs]
-        spacing = problem.grid.spacing
+        spacing = locator.cell_size
         parts = (Part(matrix, KrigingCovariance(x, spacing, not x.stationary)) for matrix, x in structures)
-        return cls(tuple(parts), problem.grid.shape, problem.grid.periodic, metric, nuggets)
+        return cls(tuple(parts), problem.domain.shape, locator.periods, metric, nuggets)
 
     @classmethod
     def of_model(cls, model: Model, grid: Grid) -> Self:
@@ -106,7 +108,7 @@ class DataCovariance:
 
     def __call__(self, a: Places, b: Places) -> np.ndarray:
         """Entry by entry, for arrays of places that broadcast."""
-        lags = [a.cells[..., axis] - b.cells[..., axis] for axis in range(len(self.shape))]
+        lags = [a.cells[..., axis] - b.cells[..., axis] for axis in range(len(self.periods))]
         if len(a.channels) == len(b.channels) == 1:
             return self.of_pair(a.channels[0], b.channels[0], lags)
         values = np.empty(lags[0].shape)
@@ -129,7 +131,7 @@ class DataCovariance:
         """
         (channel,) = places.channels
         counts = [n // side for n, side in zip(self.shape, channel.block)]
-        sides = [n if wraps else sizes.at_least(2 * n - 1) for n, wraps in zip(counts, self.periodic)]
+        sides = [n if wraps else sizes.at_least(2 * n - 1) for n, wraps in zip(counts, self.periods)]
         steps = [np.clip(np.rint(np.fft.fftfreq(m) * m), 1 - n, n - 1) for m, n in zip(sides, counts)]
         table = self.of_pair(channel, channel, mesh([x * side for x, side in zip(steps, channel.block)]))
         shape, torus = (tuple(m for m, n in zip(each, counts) if n > 1) or (1,) for each in (counts, sides))
@@ -189,12 +191,13 @@ class DataCovariance:
         return values
 
 
-def _metric(grid: Grid, terms: list[Term]) -> np.ndarray:
+def _metric(locator: Locator, terms: list[Term]) -> np.ndarray:
     """That of the term which varies most from cell to cell."""
-    steps = list(np.diag(grid.spacing))
+    spacing = locator.cell_size
+    steps = list(np.diag(spacing))
     radial = [term for term in terms if isinstance(term, RadialTerm)]
     roughest = max(radial, key=lambda term: term.variogram(steps).sum(), default=None)
-    matrix = np.array(roughest.matrix if roughest else np.eye(grid.ndim), float) * grid.spacing
+    matrix = np.array(roughest.matrix if roughest else np.eye(len(spacing)), float) * spacing
     squares = matrix.T @ matrix
-    squares += np.eye(grid.ndim) * (_LEAST_STEP**2 * squares.max() or 1)
-    return np.diag(np.sqrt(squares.diagonal())) if any(grid.periodic) else np.linalg.cholesky(squares).T
+    squares += np.eye(len(spacing)) * (_LEAST_STEP**2 * squares.max() or 1)
+    return np.diag(np.sqrt(squares.diagonal())) if any(locator.periods) else np.linalg.cholesky(squares).T

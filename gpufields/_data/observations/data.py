@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..._domains.irregular import Domain
+from ..._domains.base import Domain
 from ..._models.base import Model, Variables
 from ..._support.arguments import checks
 from ..._support.arrays import Array, LibraryArray, is_traced, to_numpy

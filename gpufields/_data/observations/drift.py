@@ -5,11 +5,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..._domains.irregular import Domain
+from ..._domains.base import Domain
 from ..._domains.labels import aligned, named_dims
 from ..._support.arguments import checks
+from ..._support.arguments.rows import refuse
 from ..._support.arrays import library
-from .values import refuse
 
 #: Columns of unit size that are closer than this to being dependent are so but for round-off.
 _DEPENDENT = 1e-12

@@ -7,9 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..._domains.base import Locator
 from ..._support.arrays import Array, fingerprint, to_numpy
 from ..._support.arrays.ops import ArrayOps
-from .locators import Locator
 from .observations import Observations, Sites
 from .places import Places
 from .points import PointData

@@ -1,12 +1,12 @@
 """The prior's mean at the data: its interpolation, and whether they contradict a default of 0."""
 
-import itertools
 import math
 from typing import Self
 
 import numpy as np
 
-from ..._support.arrays import Array, LibraryArray, Shape
+from ..._domains.base import Locator
+from ..._support.arrays import Array, LibraryArray
 from ..._support.arrays.ops import ArrayOps
 from ..._support.arrays.tree import Node
 
@@ -36,15 +36,9 @@ class MeanReader(Node):
     weights: Array
 
     @classmethod
-    def at(cls, cells: np.ndarray, variables: int, shape: Shape) -> Self:
-        last = np.subtract(shape, 1)
-        inside = np.clip(cells, 0, last)
-        low = np.floor(inside)
-        index, weights = [], []
-        for corner in itertools.product((0, 1), repeat=len(shape)):
-            index.append(np.ravel_multi_index(tuple(np.minimum(low + corner, last).astype(int).T), shape))
-            weights.append(np.where(corner, inside - low, 1 - (inside - low)).prod(axis=1))
-        of_variables = [np.array(index) + variable * math.prod(shape) for variable in range(variables)]
+    def at(cls, locator: Locator, cells: np.ndarray, variables: int) -> Self:
+        index, weights = locator.interpolation(cells)
+        of_variables = [index + variable * locator.domain.size for variable in range(variables)]
         return cls(np.hstack(of_variables), np.tile(weights, variables))
 
     def read(self, ops: ArrayOps, mean: LibraryArray) -> LibraryArray:

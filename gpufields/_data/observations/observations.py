@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._support.arguments.rows import name_rows
 from ..._support.arrays.rows import distinct_rows
 from .places import Places
-from .values import name_rows
 
 #: The largest relative difference between exact values that repeat a location.
 SAME_VALUE = 1e-12

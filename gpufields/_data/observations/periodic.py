@@ -54,7 +54,9 @@ def tabulated(problem: Problem) -> list[list[Terms]]:
         0,
         grid.periodic,
     )
-    on_host = replace(problem, grid=wide, options=Options(tol=problem.options.tol), ops=HOST, dtype="float64")
+    on_host = replace(
+        problem, domain=wide, options=Options(tol=problem.options.tol), ops=HOST, dtype="float64"
+    )
     model = Sum(terms=tuple(checked_model(term.model) for term in problem.terms))
     law, _ = law_of(on_host, model)
     centre = np.subtract(wide.shape, grid.shape)

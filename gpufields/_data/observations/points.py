@@ -6,20 +6,14 @@ from typing import Self
 
 import numpy as np
 
-from ..._domains.columns import in_axis_order, in_variable_order
-from ..._domains.grid import Grid
-from ..._domains.irregular import Domain, coordinate_names
-from ..._domains.points import Points
+from ..._domains.columns import in_variable_order
 from ..._models.base import Variables
 from ..._support.arguments import checks
+from ..._support.arguments.rows import name_rows, refuse
 from ..._support.arrays import Array, Shape, is_traced, like, namespace
 from ..._support.arrays.ops import ArrayOps
 from .places import Places
-from .values import as_values, name_rows, refuse, visible
-
-#: A point within this many cells of a grid point is on it. Round-off of large coordinates may add up to the
-#: second.
-_ON_GRID, _MOST_ROUND_OFF = 1e-6, 0.01
+from .values import as_values, visible
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,58 +110,3 @@ def _read_errors(error_variance: object, is_measured: np.ndarray) -> np.ndarray:
     is_bad = _in_any_column(~(np.isfinite(errors) & (errors >= 0)))
     refuse(is_bad, "error_variance must be finite and not negative, unlike {}")
     return errors
-
-
-def checked_points(given: object, domain: Domain) -> np.ndarray:
-    ndim, on_sphere = len(coordinate_names(domain)), bool(getattr(domain, "radius", None))
-    if isinstance(given, Points):
-        if given.radius and not on_sphere:
-            raise ValueError(
-                f"points are on a sphere, but the fields are on {domain}: draw on a Globe, or project the "
-                "points. To take their degrees as plane coordinates, pass points.coordinates"
-            )
-        given = given.coordinates
-    points = checks.host_array(in_axis_order(given, "points", on_sphere), "points")
-    if points.ndim < 2 and (ndim == 1 or points.size in (0, ndim)):
-        points = points.reshape(-1, ndim)
-    if points.ndim != 2 or points.shape[1] != ndim:
-        raise ValueError(f"points must have shape (k, {ndim}), one row a datum; got {points.shape}")
-    refuse(~np.isfinite(points).all(axis=1), "points are NaN or infinite in {}: drop or correct them")
-    return points
-
-
-def read_points(grid: Grid, points: object) -> np.ndarray:
-    """The points in cells. A coordinate that is a grid point's but for round-off becomes exactly that."""
-    precision = np.finfo(np.float32 if getattr(points, "dtype", None) == np.float32 else np.float64)
-    points = checked_points(points, grid)
-    cells = (points - grid.origin) / grid.spacing
-    if any(grid.periodic):
-        cells -= np.multiply(grid.periodic, grid.shape) * np.floor((cells + 0.5) / grid.shape)
-    nearest, offsets = np.rint(cells), abs(cells - np.rint(cells))
-    # Large coordinates cannot name a grid point more closely than their own round-off.
-    slack = _ON_GRID + np.minimum(2 * precision.eps * abs(points) / grid.spacing, _MOST_ROUND_OFF)
-    names_grid_point = (offsets <= slack).all(axis=1) & is_inside(grid, nearest)
-    is_on_grid_line = offsets <= 4 * np.finfo(float).eps * (abs(points) + np.abs(grid.origin)) / grid.spacing
-    return (
-        np.where(names_grid_point[:, None] | is_on_grid_line, nearest, cells) + 0.0
-    )  # which makes -0.0 into 0.0
-
-
-def snapped(grid: Grid, cells: np.ndarray) -> tuple[np.ndarray, float]:
-    """The nearest grid points, and the farthest move in coordinates."""
-    nearest = np.clip(np.rint(cells), 0, np.subtract(grid.shape, 1)) + 0.0
-    box = [(float(o), float(o + (n - 1) * h)) for o, n, h in zip(grid.origin, grid.shape, grid.spacing)]
-    refuse(
-        (abs(cells - nearest) > 0.5 + _ON_GRID).any(axis=1),
-        f"points in {{}} lie outside the grid, which spans {box}: leave snap unset, to use them where "
-        "they are",
-    )
-    return nearest, float(np.linalg.norm((cells - nearest) * grid.spacing, axis=1).max(initial=0))
-
-
-def is_inside(grid: Grid, cells: np.ndarray) -> np.ndarray:
-    return np.asarray(((cells >= 0) & (cells <= np.subtract(grid.shape, 1))).all(axis=1))
-
-
-def is_grid_point(grid: Grid, cells: np.ndarray) -> np.ndarray:
-    return is_inside(grid, cells) & (cells == np.rint(cells)).all(axis=1)

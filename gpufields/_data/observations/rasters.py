@@ -5,17 +5,16 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..._domains.base import Domain, Locator
 from ..._domains.columns import in_variable_order
-from ..._domains.grid import Grid
-from ..._domains.irregular import Domain
 from ..._domains.labels import plain_fields
 from ..._models.base import Variables
 from ..._support.arguments import checks
+from ..._support.arguments.rows import listed
 from ..._support.arrays import Array, Shape, along, library
 from ..._support.arrays.ops import ArrayOps
-from .locators import Locator
 from .places import Places
-from .values import as_values, listed, visible
+from .values import as_values, visible
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,14 +32,7 @@ class RasterData:
     ) -> tuple[Self, Array]:
         """The data, and their values."""
         sides = checks.per_axis(1 if block is None else block, "block", grid.ndim, checks.size)
-        if max(sides) > 1 and not isinstance(grid, Grid):
-            raise ValueError(f"block applies to a Grid, not to {type(grid).__name__}: leave it unset")
-        if any(n % side for n, side in zip(grid.shape, sides)):
-            raise ValueError(
-                f"block must divide the grid's shape {grid.shape}, got {sides}: enlarge the grid, and fill "
-                "the raster up with NaN"
-            )
-        coarse = coarsened(grid, sides)
+        coarse = grid.locator.coarsened(sides)
         values = _shaped(ops, raster, coarse, variables)
         seen = visible(ops, values)
         is_measured = np.ones(values.shape, bool) if seen is None else ~np.isnan(seen)
@@ -48,7 +40,7 @@ class RasterData:
         return data, data.read_values(ops, grid, variables, values)
 
     def read_values(self, ops: ArrayOps, grid: Domain, variables: Variables, raster: object) -> Array:
-        values = _shaped(ops, raster, coarsened(grid, self.block), variables)
+        values = _shaped(ops, raster, grid.locator.coarsened(self.block), variables)
         seen = visible(ops, values)
         if seen is not None and (is_new := ~self.is_measured & ~np.isnan(seen)).any():
             raise ValueError(
@@ -89,15 +81,6 @@ class RasterData:
     def __str__(self) -> str:
         kind = "cells" if max(self.block) == 1 else f"means of {' x '.join(map(str, self.block))} cells"
         return f"{self.is_measured.sum()} {kind}"
-
-
-def coarsened(grid: Domain, block: Shape) -> Domain:
-    """The grid of the blocks' centres."""
-    if not isinstance(grid, Grid):
-        return grid
-    origin = np.add(grid.origin, np.subtract(block, 1) / 2 * grid.spacing)
-    shape = [n // side for n, side in zip(grid.shape, block)]
-    return Grid(shape, np.multiply(grid.spacing, block), origin, grid.periodic)
 
 
 def _name_cells(entries: np.ndarray, shape: Shape) -> str:

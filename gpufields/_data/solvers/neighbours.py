@@ -58,12 +58,13 @@ class Space:
     def _positions(self, places: Places) -> np.ndarray:
         covariance, centres = self.covariance, places.centres
         # The second remainder takes a tiny negative number's first, which is the period itself, to 0.
-        wrapped = centres % covariance.shape % covariance.shape
-        return np.einsum("ij,kj->ik", np.where(covariance.periodic, wrapped, centres), covariance.metric)
+        divisors = np.maximum(covariance.periods, 1)
+        wrapped = centres % divisors % divisors
+        return np.einsum("ij,kj->ik", np.where(covariance.periods, wrapped, centres), covariance.metric)
 
     def _tree(self, positions: np.ndarray) -> cKDTree:
         covariance = self.covariance
-        periods = covariance.metric.diagonal() * covariance.shape * covariance.periodic  # 0 does not wrap
+        periods = covariance.metric.diagonal() * covariance.periods  # 0 does not wrap
         boxsize = periods * (1 + 1e-12) if periods.any() else None
         return cKDTree(positions, balanced_tree=False, compact_nodes=False, boxsize=boxsize)
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._domains.labels import is_longitude
+from ..._domains.columns import is_longitude
 from . import codes, workbook
 from .layout import Layout, NoSuchColumns, cells_of, find_layout
 from .rows import Cell, read_cells, read_numbers

@@ -8,8 +8,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..._domains.base import Domain
 from ..._domains.grid import Grid
-from ..._domains.irregular import Domain
 from ..._domains.labels import Axis
 from ..._support.arrays import Shape
 from ..._support.arrays.labelled import Labelled

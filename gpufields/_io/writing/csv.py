@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._domains.irregular import coordinate_names
 from ..._support.arrays.host import HOST
 from ..._support.arrays.rows import slabs
 from .content import Content
@@ -27,7 +26,7 @@ def check(content: Content) -> None:
 
 def write(path: Path, content: Content) -> None:
     """Each number has the fewest digits that give it back exactly."""
-    fields, names = np.empty(content.shape, content.dtype), content.columns or coordinate_names(content.grid)
+    fields, names = np.empty(content.shape, content.dtype), content.columns or content.grid.coordinate_names
     if taken := set(names) & set(layers := content.layers()):
         raise ValueError(f"name {min(taken)!r} is that of a coordinate: give another name")
     for index, values in content.slabs():

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ..._domains.base import Domain
 from ..._domains.grid import batch_shape
-from ..._domains.irregular import Domain
 from ..._domains.labels import Axis
 from ..._support.arrays import LibraryArray, Shape, library, to_numpy
 from ..._support.arrays.labelled import Labelled

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._domains.geometry import EARTH_RADIUS
 from ..._domains.globe import Globe
 from ..._domains.grid import Grid
-from ..._domains.irregular import EARTH_RADIUS
 from .content import Content, Index
 from .crs import checked_crs
 
@@ -17,7 +17,7 @@ _EVEN = 0.001
 def on_a_grid(content: Content, format: str) -> Content:
     """A globe with even latitudes is a grid of degrees. On the Earth's radius, they are taken for WGS 84."""
     globe = content.grid
-    radius = getattr(globe, "radius", content.attributes.get("sphere_radius"))
+    radius = globe.sphere_radius or content.attributes.get("sphere_radius")
     if content.crs is None and format in (".tif", ".tiff") and radius == EARTH_RADIUS:
         content = replace(content, crs=checked_crs("EPSG:4326", "crs"))
     if isinstance(globe, Grid):

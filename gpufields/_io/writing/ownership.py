@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-from ..._domains.labels import DEGREES, POINT
+from ..._domains.columns import DEGREES, POINT
 from ..._support.machine.extras import optional
 from .crs import GRID_MAPPING
 

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
+from ..._domains.base import Domain, checked_domain
 from ..._domains.grid import batch_shape
-from ..._domains.irregular import Domain, checked_domain, coordinate_names
-from ..._domains.labels import DEGREES, POINT, aligned
-from ..._domains.points import Points
+from ..._domains.labels import aligned
 from ..._models.base import Model, Variables, variables_of
 from ..._operators.noise.seeds import key_of
 from ..._samplers.drawing import Drawer
@@ -88,13 +86,13 @@ def to_xarray(
     """
     xarray = optional("xarray", "io")
     sampler, grid = grid if isinstance(grid, Placed) else sampler, grid_for(fields, grid, corner)
-    dims = list(dims) if dims is not None else [POINT] if isinstance(grid, Points) else coordinate_names(grid)
+    dims = list(grid.dims if dims is None else dims)
     if len(dims) != grid.ndim:
         raise ValueError(f"dims must name the grid's {grid.ndim} axes, got {dims}")
     fields = unlabelled(aligned(fields, grid, "fields", dims))
     data = fields if library(fields) == "dask" else to_numpy(fields)
     leading = batch_shape(data, grid)
-    coords = _coordinates(grid, dims)
+    coords = grid.coords(dims)
     attributes = attributes_of(sampler, seed, parameters)
     for key, value in ("model", model), ("method", method):
         if value is not None and attributes.setdefault(key, str(value)) != str(value):
@@ -113,16 +111,6 @@ def to_xarray(
         batch_dims = [f"sample_{k}" for k in range(len(leading))]
         attributes |= {"start": _portable(start)} if start else {}
     return xarray.DataArray(data, coords, batch_dims + dims, name, attributes)
-
-
-def _coordinates(grid: Domain, dims: list[str]) -> dict[str, Any]:
-    names = coordinate_names(grid)
-    if isinstance(grid, Points):
-        return {
-            name: (dims[0], x.copy(), dict(DEGREES.get(name, {})))
-            for name, x in zip(names, grid.coordinates.T)
-        }
-    return {dim: (dim, x, dict(DEGREES.get(name, {}))) for dim, name, x in zip(dims, names, grid.axes)}
 
 
 def grid_for(fields: ArrayLike, where: object, corner: IntegerPerAxis | None) -> Domain:

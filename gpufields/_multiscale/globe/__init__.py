@@ -9,9 +9,8 @@ import numpy as np
 
 from ..._domains.globe import Globe, circle_of, step_of
 from ..._embedding import sizes
-from ..._embedding.irregular import IrregularProblem
 from ..._embedding.plan import Plan, Rejected
-from ..._embedding.problem import Search
+from ..._embedding.problem import Problem, Search
 from ..._errors import EmbeddingError
 from .. import points
 from ..points.pieces import Piece
@@ -23,7 +22,7 @@ _MOST_ENTRIES = 2.5e8
 _DIED_OUT = 0.01
 
 
-def plan(problem: IrregularProblem, search: Search) -> Plan:
+def plan(problem: Problem, search: Search) -> Plan:
     method = problem.options.method
     if method not in ("auto", "standard"):
         return points.plan(problem, search)
@@ -39,10 +38,10 @@ def plan(problem: IrregularProblem, search: Search) -> Plan:
     return points.plan(problem, search, earlier=reason)
 
 
-def layouts(problem: IrregularProblem, globe: Globe) -> Iterator[tuple[RingLayout, np.ndarray]]:
+def layouts(problem: Problem, globe: Globe) -> Iterator[tuple[RingLayout, np.ndarray]]:
     """Each with the meridian of each longitude. In a region, a shorter period than the circle may do."""
     columns, circle = np.arange(len(globe.longitudes)), whole_circle(globe)
-    short = RingLayout(np.unique(globe.latitudes), globe.radius or 1, abs(step_of(globe)), 0)
+    short = RingLayout(np.unique(globe.latitudes), globe.radius, abs(step_of(globe)), 0)
     half, poleward = len(columns), abs(globe.latitudes[abs(globe.latitudes) < 90]).max(initial=0)
     while problem.stationary and half * short.step < 90:
         layout = RingLayout(short.latitudes, short.radius, short.step, sizes.at_least(2 * half))
@@ -66,11 +65,11 @@ def whole_circle(globe: Globe) -> tuple[RingLayout, np.ndarray] | None:
     count, stride = circle_of(globe)
     if not count:
         return None
-    layout = RingLayout(np.unique(globe.latitudes), globe.radius or 1, 360 / count, count)
+    layout = RingLayout(np.unique(globe.latitudes), globe.radius, 360 / count, count)
     return layout, np.arange(len(globe.longitudes)) * abs(stride) % count
 
 
-def on_rings(problem: IrregularProblem, globe: Globe, layout: RingLayout, meridians: np.ndarray) -> Piece:
+def on_rings(problem: Problem, globe: Globe, layout: RingLayout, meridians: np.ndarray) -> Piece:
     """Its operator gathers the globe's points from `Rings`."""
     budget = points.budget_of(problem, problem.options.tol) / problem.gain
     rings, error = rings_of(problem, layout, int(meridians.max()) + 1, budget)
@@ -80,4 +79,4 @@ def on_rings(problem: IrregularProblem, globe: Globe, layout: RingLayout, meridi
     detail = (
         f"{rings.wavenumbers} wavenumbers of {layout.torus} meridians, across {len(layout.latitudes)} rings"
     )
-    return Piece(rings, problem.gain * error, (detail,)).at(index)
+    return Piece(rings, problem.gain * error, (detail,)).at(index.reshape(problem.shape))

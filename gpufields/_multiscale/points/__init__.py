@@ -10,11 +10,10 @@ parts' operators.
 import bisect
 from collections.abc import Callable
 
-from ..._embedding.irregular import IrregularProblem
 from ..._embedding.matrices import MAX_DENSE_POINTS
 from ..._embedding.options import ROUND_OFF
 from ..._embedding.plan import Plan, Rejected
-from ..._embedding.problem import Search
+from ..._embedding.problem import Problem, Search
 from ..._embedding.report import Report
 from ..._errors import EmbeddingError
 from ..._operators.components import Components
@@ -32,17 +31,17 @@ _MIN_BYTES_PER_POINT = 64
 _TOLS = [float(f"{digit}e{power}") for power in range(-13, 0) for digit in (1, 3)]
 
 
-def plan(problem: IrregularProblem, search: Search, earlier: str = "") -> Plan:
+def plan(problem: Problem, search: Search, earlier: str = "") -> Plan:
     """`earlier` says why another way has failed, if one has."""
     what = f"set-up on {problem.domain}"
-    problem.reserve(HOST, _MIN_BYTES_PER_POINT * problem.grid.size, what)
-    firsts, index = distinct_rows(list(problem.positions.T))
-    positions, method = problem.positions[firsts], problem.options.method
+    problem.reserve(HOST, _MIN_BYTES_PER_POINT * problem.domain.size, what)
+    firsts, index = distinct_rows(list(problem.domain.positions.T))
+    positions, method = problem.domain.positions[firsts], problem.options.method
     ways: dict[str, Callable[[float], Design]] = {}
     if method != "split":
         ways["cholesky"] = lambda budget: dense.design(problem, positions, budget)
     # A lattice has lags beyond a sphere's diameter, at which a user's function may not be defined.
-    prefers_dense = problem.domain.radius and any(term.is_custom for term in problem.terms)
+    prefers_dense = problem.domain.sphere_radius and any(term.is_custom for term in problem.terms)
     if method == "split" or (
         method == "auto" and len(positions) > (MAX_DENSE_POINTS if prefers_dense else FEW_POINTS)
     ):
@@ -70,11 +69,11 @@ def plan(problem: IrregularProblem, search: Search, earlier: str = "") -> Plan:
     )
 
 
-def budget_of(problem: IrregularProblem, tol: float) -> float:
+def budget_of(problem: Problem, tol: float) -> float:
     return (tol - ROUND_OFF) * problem.scale
 
 
-def as_plan(problem: IrregularProblem, method: str, piece: Piece) -> Plan:
+def as_plan(problem: Problem, method: str, piece: Piece) -> Plan:
     error = problem.within_tol(piece.error, problem.scale)
     report = Report(
         method=method, stationary=problem.stationary, covariance_error=error, details=piece.details
@@ -82,7 +81,7 @@ def as_plan(problem: IrregularProblem, method: str, piece: Piece) -> Plan:
     return Plan(Components(problem.shape, (piece.operator,)), report)
 
 
-def _least_tol(problem: IrregularProblem, way: Callable[[float], Design]) -> float | None:
+def _least_tol(problem: Problem, way: Callable[[float], Design]) -> float | None:
     def works(tol: float) -> bool:
         try:
             way(budget_of(problem, tol))

@@ -12,7 +12,6 @@ from ...._embedding.options import ROUND_OFF
 from ...._operators.components import Components
 from ...._operators.smooth import Dense, Smooth
 from ...._support.arrays import mesh
-from ...observations.points import is_grid_point
 from ..joint import Listed
 from .request import BuiltJoint, Request
 
@@ -22,7 +21,7 @@ _CHOLESKY_MATRICES = 3
 
 def count_points(request: Request) -> int:
     grid = request.problem.grid
-    return grid.size + int((~is_grid_point(grid, request.cells)).sum())
+    return grid.size + int((~grid.locator.holds(request.cells)).sum())
 
 
 def seconds(request: Request) -> float:
@@ -35,7 +34,7 @@ def seconds(request: Request) -> float:
 def build(request: Request) -> BuiltJoint:
     """The operator lists the grid's points in order, and then the others."""
     grid, points = request.problem.grid, count_points(request)
-    on_grid = is_grid_point(grid, request.cells)
+    on_grid = grid.locator.holds(request.cells)
     index = np.empty(len(on_grid), int)
     index[on_grid] = np.ravel_multi_index(tuple(request.cells[on_grid].astype(int).T), grid.shape)
     index[~on_grid] = range(grid.size, points)

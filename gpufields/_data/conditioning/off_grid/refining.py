@@ -98,7 +98,7 @@ def _on_lattice(request: Request, steps: np.ndarray) -> Request:
         terms = Terms(tuple(map(sheared, terms)))
     return replace(
         request,
-        problem=replace(request.problem, terms=terms, grid=lattice),
+        problem=replace(request.problem, terms=terms, domain=lattice),
         kernel=replace(request.kernel, terms=terms, spacing=lattice.spacing),
         cells=request.cells @ steps.T + placement.first,
         placement=placement,

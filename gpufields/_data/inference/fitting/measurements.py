@@ -7,13 +7,13 @@ from typing import Self
 
 import numpy as np
 
+from ...._domains.geometry import nearest_lags
 from ...._domains.grid import Grid
-from ...._domains.irregular import nearest_lags
 from ...._support.arguments import checks
+from ...._support.arguments.rows import refuse
 from ...._support.arrays.rows import distinct_rows
 from ...observations.drift import Basis, read_drift_at_points
 from ...observations.places import Places
-from ...observations.values import refuse
 from ..observations import Gridded, Scattered
 
 #: Residuals this small beside the values are round-off.

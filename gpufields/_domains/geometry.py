@@ -1,0 +1,63 @@
+"""Calculations on arrays of coordinates: positions on a sphere, and the spacing of scattered points."""
+
+import math
+
+import numpy as np
+from scipy.spatial import cKDTree
+from scipy.special import cosdg, sindg
+
+from .._support.arguments import checks
+from .._support.arrays.rows import distinct_rows
+
+#: The Earth's mean radius, in km.
+EARTH_RADIUS = 6371.0
+#: Positions lie this far inside the sphere, relatively, so that no chord rounds to more than the diameter.
+_INSIDE = 1e-15
+#: The number of points from which the typical distance to the nearest neighbour is estimated.
+_SPACING_SAMPLES = 1000
+
+
+def in_space(coordinates: np.ndarray, radius: float | None) -> np.ndarray:
+    """Cartesian positions, from longitudes and latitudes if there is a radius. Adding 0 turns -0.0 to 0.0."""
+    if radius is None:
+        return coordinates + 0.0
+    longitude, latitude = coordinates[:, 0] % 360, coordinates[:, 1]
+    across = cosdg(latitude)  # exactly 0 at the poles
+    directions = np.stack([across * cosdg(longitude), across * sindg(longitude), sindg(latitude)], axis=1)
+    return radius * (1 - _INSIDE) * directions + 0.0
+
+
+def nearest_lags(positions: np.ndarray) -> np.ndarray:
+    """The lag to the nearest other point, for a sample of the points."""
+    distinct = positions[distinct_rows(list(positions.T))[0]]
+    probes = distinct[:: math.ceil(len(distinct) / _SPACING_SAMPLES)]
+    _, nearest = cKDTree(distinct, balanced_tree=False).query(probes, [min(2, len(distinct))])
+    return distinct[nearest[:, 0]] - probes
+
+
+def usual_spacing(positions: np.ndarray) -> float:
+    """The median distance to the nearest other point, or 1 if there is only one point."""
+    return float(np.median(np.linalg.norm(nearest_lags(positions), axis=1))) or 1.0
+
+
+def checked_vector(value: object, name: str) -> np.ndarray:
+    vector = np.atleast_1d(checks.host_array(value, name))
+    if vector.ndim != 1 or not len(vector):
+        raise ValueError(f"{name} must be a vector with at least one entry, got shape {vector.shape}")
+    if not np.isfinite(vector).all():
+        raise ValueError(
+            f"{name} is NaN or infinite at index {np.isfinite(vector).argmin()}: drop or correct it"
+        )
+    return vector
+
+
+def check_latitudes(latitudes: np.ndarray, name: str) -> None:
+    if (is_bad := abs(latitudes) > 90).any():
+        raise ValueError(
+            f"{name} must be degrees from -90 to 90, got {latitudes[is_bad][0]:.12g}: longitudes come first"
+        )
+
+
+def read_only(x: np.ndarray) -> np.ndarray:
+    x.flags.writeable = False
+    return x
