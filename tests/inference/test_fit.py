@@ -8,7 +8,6 @@ import scipy.stats
 from oracles import assert_close
 
 import gpufields as gf
-from gpufields._data.inference.fitting import stages
 
 TRUTH = gf.Exponential(length=12, variance=3) + gf.Nugget(variance=0.4)
 KINDS = gf.Exponential() + gf.Nugget()
@@ -79,6 +78,41 @@ def test_the_optimum_and_its_errors_with_a_drift_and_measurement_errors(method):
     names = "Exponential.length", "Exponential.variance", "Nugget.variance"
     expected = np.linalg.inv(information).diagonal() ** 0.5
     np.testing.assert_allclose([fit.standard_errors[name] for name in names], expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("method, columns", [("reml", 0), ("ml", 0), ("reml", 1)])
+def test_a_known_mean(method, columns):
+    points, values = survey(nested(15, 3, 1.5), 60, sides=(40, 40))
+    drift = points[:, :columns]
+    fit = gf.fit(KINDS, points, values, method=method, drift=drift, mean=5)
+
+    def likelihood(x):
+        return oracle(matrix(nested(*x), points), drift, values - 5, method if columns else "ml")
+
+    best, covariances = numbers(fit.model), matrix(fit.model, points)
+    assert all(likelihood(best) > likelihood(best * (1 + x)) for x in 2e-3 * np.r_[np.eye(3), -np.eye(3)])
+    assert fit.mean == 5 and "mean" not in fit.standard_errors
+    np.testing.assert_allclose(fit.coefficients, generalised(covariances, drift, values - 5)[0])
+    assert fit.log_likelihood == pytest.approx(oracle(covariances, drift, values - 5, "ml"))
+    system = np.block([[covariances, drift], [drift.T, np.zeros((columns, columns))]])
+    weights = np.linalg.solve(system[1:, 1:], system[1:, 0])
+    errors, variances = pickle.loads(pickle.dumps(fit)).cross_validate()
+    assert errors[0] == pytest.approx(values[0] - 5 - weights[:59] @ (values[1:] - 5))
+    assert variances[0] == pytest.approx(system[0, 0] - weights @ system[1:, 0])
+
+
+def test_a_known_mean_with_nothing_free_and_with_vecchias_likelihood(force):
+    points, values = survey(count=25)
+    expected = scipy.stats.multivariate_normal(np.full(25, 4), matrix(TRUTH, points)).logpdf(values)
+    exact = gf.fit(TRUTH, points, values, free=(), mean=4)
+    assert f"{expected:.4f}" in str(exact) and not exact.standard_errors
+    best = gf.fit(KINDS, points, values, mean=4)
+    force(solver="iterative")  # with under 30 data, all are neighbours
+    sparse = gf.fit(KINDS, points, values, mean=4)
+    assert not sparse.exact and sparse.log_likelihood == pytest.approx(best.log_likelihood, abs=0.02)
+    assert_close(
+        gf.fit(TRUTH, points, values, free=(), mean=4).cross_validate(), exact.cross_validate(), 1e-9
+    )
 
 
 def test_least_squares_with_gstats_weights():
@@ -218,7 +252,7 @@ def test_a_grid_with_gaps(periodic):
 
 
 @pytest.mark.parametrize("on_grid", [True, False])
-def test_the_sparse_likelihood_is_near_the_exact_one_and_says_so(on_grid, monkeypatch):
+def test_the_sparse_likelihood_is_near_the_exact_one_and_says_so(on_grid, force):
     where, values = survey(count=600)
     drift = where[:, 0]
     if on_grid:
@@ -226,7 +260,7 @@ def test_the_sparse_likelihood_is_near_the_exact_one_and_says_so(on_grid, monkey
         values, drift = gf.sample(TRUTH, where, seed=0), where.points()[..., 0]
         values[5:12, 8:15] = np.nan
     exact = gf.fit(KINDS, where, values, drift=drift, error_variance=0.1)
-    monkeypatch.setattr(stages, "MOST_DENSE", 500)
+    force(solver="iterative")
     sparse = gf.fit(KINDS, where, values, drift=drift, error_variance=0.1)
     assert exact.exact and not sparse.exact and "Vecchia" in str(sparse) and "Vecchia" not in str(exact)
     errors = np.array(list(exact.standard_errors.values()))
@@ -310,8 +344,8 @@ def test_a_spherical_ranges_error_allows_for_the_other_optima():
     assert 0.7 < np.std(scores) < 1.4
 
 
-def test_an_approximate_fit_reports_the_exact_likelihood(monkeypatch):
-    monkeypatch.setattr(stages, "MOST_DENSE", 400)
+def test_an_approximate_fit_reports_the_exact_likelihood(force):
+    force(solver="iterative")
     points, values = survey(nested(20, 3, 0.01, gf.Gaussian), 450)
     fit = gf.fit(gf.Gaussian() + gf.Nugget(), points, values, drift=points[:, 0])
     law = scipy.stats.multivariate_normal(
@@ -356,6 +390,8 @@ POINTS, VALUES = survey(count=12)
         ({"free": 3}, "free must be a sequence"),
         ({"drift": POINTS.T}, r"drift must have shape \(12, p\)"),
         ({"drift": np.ones(12)}, "linearly dependent"),
+        ({"mean": VALUES}, "mean must be a real number"),
+        ({"model": gf.FractionalBrownian(hurst=0.5), "mean": 0}, "leave mean unset"),
         ({"error_variance": -1}, "error_variance must be"),
         ({"model": gf.Gaussian() * gf.Spherical()}, "sum of built-in models.* Product"),
         ({"model": gf.Gaussian(length=(1, 2, 3))}, "length has 3 values"),

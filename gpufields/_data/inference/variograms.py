@@ -44,7 +44,7 @@ class Bins:
         """Which lags are counted; and for each of those, its bin and its distance."""
         distance = np.sqrt(total(lag**2 for lag in lags))
         is_counted = (distance <= self.max_lag * (1 + _ON_EDGE)) & has_pairs
-        if self.direction is not None:
+        if self.direction is not None and self.cosine:
             along = abs(total(lag * share for lag, share in zip(lags, self.direction)))
             is_counted &= along >= (self.cosine - _ON_EDGE) * distance
         distance = distance[is_counted]

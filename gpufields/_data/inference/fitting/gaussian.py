@@ -2,12 +2,21 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
-from .measurements import Measurements
-from .objective import SINGULAR, Objective, Score, Slopes
+from ...._operators.operator import Steps
+from ...._support.arrays.host import HOST
+from ...._support.arrays.rows import slabs
+from ...._support.machine import threads
+from ...solvers.dense import Cholesky
+from .data import FitData
+from .objective import Covariances, Objective, Score
+from .parameters import Parameters
 
 
 class Sums(NamedTuple):
@@ -17,17 +26,16 @@ class Sums(NamedTuple):
     log_determinant: np.ndarray
     #: `Yᵀ C⁻¹ Y`
     gram: np.ndarray
-    #: Fisher's information on the free numbers, or a cheap estimate of it.
-    information: np.ndarray
+    #: The Fisher information on the free parameters, or a cheap estimate of it.
+    information: np.ndarray = np.zeros((0, 0))
 
     @property
     def coefficients(self) -> np.ndarray:
-        """Those of generalised least squares."""
+        """The generalised least-squares coefficients of the mean's functions."""
         return np.linalg.solve(self.gram[0, :-1, :-1], self.gram[0, :-1, -1])
 
     @property
-    def of_coefficients(self) -> np.ndarray:
-        """Their covariance matrix."""
+    def coefficient_covariance(self) -> np.ndarray:
         return np.linalg.inv(self.gram[0, :-1, :-1])
 
     @property
@@ -40,27 +48,109 @@ class Sums(NamedTuple):
         return -float(self.log_determinant[0] + self.squares[0] + count * math.log(2 * math.pi)) / 2
 
 
+@dataclass(eq=False)
 class Likelihood(Objective):
-    """The loss is minus its logarithm, but for a constant."""
+    """The loss is minus the log-likelihood, up to a constant."""
 
-    def __init__(self, measurements: Measurements, is_restricted: bool) -> None:
-        super().__init__(measurements)
-        self.is_restricted = is_restricted
-        #: How many data have a term in it.
-        self.rows = len(measurements)
+    is_restricted: bool
+    #: How many data have a term in the likelihood.
+    count: int
 
     @abstractmethod
-    def sums(self, slopes: Slopes, is_final: bool = False) -> Sums | None:
-        """`None` if the matrix is singular. The final information is no estimate."""
+    def sums(self, covariances: Covariances, is_final: bool = False) -> Sums:
+        """Raises `LinAlgError` if the matrix is singular. If `is_final`, the information is no estimate."""
 
-    def _score(self, slopes: Slopes) -> Score:
-        return self.score_of(self.sums(slopes))
+    def score(self, parameters: Parameters, derivatives: bool = True) -> Score:
+        try:
+            return self.score_of(parameters, self.sums(Covariances(parameters, derivatives)))
+        except np.linalg.LinAlgError:
+            return Score(parameters)
 
-    def score_of(self, sums: Sums | None) -> Score:
-        if sums is None or np.linalg.eigvalsh(sums.gram[0, :-1, :-1])[0] <= 0 or not sums.squares[0] > 0:
-            return SINGULAR
+    def score_of(self, parameters: Parameters, sums: Sums) -> Score:
+        eigenvalues = np.linalg.eigvalsh(sums.gram[0, :-1, :-1])
+        if not ((eigenvalues > 0).all() and sums.squares[0] > 0):
+            raise np.linalg.LinAlgError
         twice = sums.log_determinant + sums.squares
         if self.is_restricted:
-            twice[0] += np.linalg.slogdet(sums.gram[0, :-1, :-1])[1]
-            twice[1:] += np.einsum("kij,ij->k", sums.gram[1:, :-1, :-1], sums.of_coefficients)
-        return Score(twice[0] / 2, twice[1:] / 2, sums.information, sums.squares[0] / self.rows)
+            twice[0] += np.log(eigenvalues).sum()
+            twice[1:] += np.einsum("kij,ij->k", sums.gram[1:, :-1, :-1], sums.coefficient_covariance)
+        return Score(parameters, twice[0] / 2, twice[1:] / 2, sums.information, sums.squares[0] / self.count)
+
+
+class Blocks:
+    """The covariance matrices within groups of data, whose `index` has shape `(..., size)`."""
+
+    def __init__(self, data: FitData, index: np.ndarray) -> None:
+        # The matrices are symmetric, so only their upper triangles are evaluated.
+        rows, columns = np.triu_indices(index.shape[-1])
+        self._position = np.empty((index.shape[-1],) * 2, np.intp)
+        self._position[rows, columns] = self._position[columns, rows] = np.arange(len(rows))
+        cells = np.moveaxis(data.places.cells[index], -1, 0)
+        self._lags = [x.take(rows, -1) - x.take(columns, -1) for x in cells]
+        self._error_variance = data.error_variance[index]
+
+    def matrices(self, covariances: Covariances) -> Iterator[np.ndarray]:
+        """The matrices with the measurement errors, and then each of their derivatives."""
+        triangles = np.empty((covariances.count, *self._lags[0].shape))
+
+        def fill(part: slice) -> None:
+            for triangle, values in zip(triangles, covariances([lag[..., part] for lag in self._lags])):
+                triangle[..., part] = values
+
+        parts = list(slabs(triangles.shape[-1], 4))
+        list(threads.mapped(fill, parts, min(threads.allowed(), len(parts) // 4)))
+        triangles[0][..., self._position.diagonal()] += self._error_variance
+        return (triangle.take(self._position, axis=-1) for triangle in triangles)
+
+
+class DenseLikelihood(Likelihood):
+    """The exact likelihood, by a dense Cholesky factor."""
+
+    def __init__(self, data: FitData, is_restricted: bool) -> None:
+        super().__init__(is_restricted, len(data))
+        self._columns, self._blocks = data.columns, Blocks(data, np.arange(len(data)))
+
+    def sums(self, covariances: Covariances, is_final: bool = False) -> Sums:
+        matrices = self._blocks.matrices(covariances)
+        factor, steps = Cholesky.of(HOST, next(matrices)), Steps(HOST)
+        weighted = factor.solve(steps, self._columns.T).T
+        log_determinant, gram = [factor.log_det(steps).value], [_product(self._columns.T, weighted)]
+        if covariances.count == 1:
+            return Sums(np.array(log_determinant), np.array(gram))
+
+        inverse, applied, whitened = factor.inverse(), [], []
+        precision = self._contrast_precision(inverse) if self.is_restricted and is_final else inverse
+        for derivative in matrices:
+            applied.append(_product(derivative, weighted))
+            log_determinant.append(np.einsum("ij,ij->", inverse, derivative))
+            gram.append(-_product(weighted.T, applied[-1]))
+            if is_final:
+                whitened.append(_product(precision, derivative))
+        sums = Sums(np.array(log_determinant), np.array(gram))
+        if is_final:
+            information = traces_of_products(whitened)
+        else:  # the average information (Gilmour, Thompson and Cullis 1995) needs no product of matrices
+            of_residuals = np.einsum("kij,j->ki", applied, np.append(-sums.coefficients, 1))
+            information = _product(of_residuals, _product(inverse, of_residuals.T))
+        return sums._replace(information=information / 2)
+
+    def left_out(self, covariances: Covariances) -> tuple[np.ndarray, np.ndarray]:
+        """Each datum's error when the others predict it, and that error's variance (Dubrule 1983)."""
+        precision = self._contrast_precision(Cholesky.of(HOST, *self._blocks.matrices(covariances)).inverse())
+        return precision @ self._columns[:, -1] / precision.diagonal(), 1 / precision.diagonal()
+
+    def _contrast_precision(self, inverse: np.ndarray) -> np.ndarray:
+        """The precision matrix that is left when the mean's coefficients are unknown."""
+        functions = self._columns[:, :-1]
+        weighted = inverse @ functions
+        return inverse - weighted @ np.linalg.solve(functions.T @ weighted, weighted.T)
+
+
+def traces_of_products(matrices: list[np.ndarray]) -> np.ndarray:
+    """The matrix of `trace(a @ b)` for each pair."""
+    return np.array([[np.einsum("ij,ji->", a, b) for a in matrices] for b in matrices])
+
+
+def _product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """`a @ b` by SciPy's BLAS, like the factor. NumPy has its own, whose idle threads would compete."""
+    return np.asarray(scipy.linalg.blas.dgemm(1.0, b.T, a.T).T)

@@ -1,4 +1,4 @@
-"""What the search asks of a method of fitting, and the model's slopes from which all of them answer."""
+"""The interface of the functions that a fit minimises, and the model's derivatives, which all of them use."""
 
 import math
 from abc import ABC, abstractmethod
@@ -9,103 +9,66 @@ import numpy as np
 
 from ...._models.terms import Lags
 from ...._support.arrays import total
-from ...observations.covariance import DataCovariance
-from .free_parameters import Unknowns
-from .measurements import Measurements
+from .data import FitData
+from .parameters import Parameter, Parameters
 from .terms import BuiltIn, weight_of, with_weight
 
 #: The step of central differences. Their error is smooth, unlike round-off, so it may be the larger one.
 _STEP = 1e-4
-#: A model with no variance gets a random level, whose variance is this many times its largest variogram.
+#: A term with no variance gets a random level, whose variance is this many times its largest variogram.
 _VAGUE_LEVEL = 100
 
 
 class Score(NamedTuple):
-    #: It is infinite where the model makes the data's covariance matrix singular.
-    loss: float
-    #: These two are by the steps of the free numbers. The second is positive semidefinite.
-    gradient: np.ndarray
-    curvature: np.ndarray
+    """An objective's value at one point. The defaults stand for a singular covariance matrix."""
+
+    parameters: Parameters
+    loss: float = math.inf
+    #: The loss's gradient with respect to the steps of the free parameters.
+    gradient: np.ndarray = np.zeros(0)
+    #: A positive semidefinite approximation of its Hessian.
+    curvature: np.ndarray = np.zeros((0, 0))
     #: The factor on the whole model that would lower the loss most.
-    factor: float
-
-
-SINGULAR = Score(math.inf, np.zeros(0), np.zeros((0, 0)), 1.0)
-
-
-class Slopes:
-    """The model's covariance at some steps, and its derivative by each if they are wanted."""
-
-    def __init__(
-        self, measurements: Measurements, unknowns: Unknowns, steps: np.ndarray, wanted: bool
-    ) -> None:
-        self.count = len(unknowns) * wanted
-        self._unknowns, self._steps, self._measurements = unknowns, steps, measurements
-        terms = unknowns.terms_at(steps)
-        self._weights = [weight_of(term) for term in terms]
-        self._of_terms = [self._of_unit_weight(term) for term in terms]
-        self._nudged = {
-            j: self._either_side(j) for j in range(self.count) if unknowns.members[j].kind != "variance"
-        }
-
-    def __call__(self, lags: Lags) -> list[np.ndarray]:
-        """At lags in cells: the covariance, and then the derivatives."""
-        of_terms = [function(lags) for function in self._of_terms]
-        results = [total(weight * x for weight, x in zip(self._weights, of_terms))]
-        for j, unknown in enumerate(self._unknowns.members[: self.count]):
-            if j in self._nudged:
-                below, above, width = self._nudged[j]
-                results.append((above(lags) - below(lags)) * (self._weights[unknown.term] / width))
-            else:
-                results.append(of_terms[unknown.term] * unknown.slope(self._steps[j]))
-        return results
-
-    def _either_side(
-        self, j: int
-    ) -> tuple[Callable[[Lags], np.ndarray], Callable[[Lags], np.ndarray], float]:
-        nudge = _STEP * np.eye(self.count)[j]
-        sides = np.clip([self._steps - nudge, self._steps + nudge], *self._unknowns.bounds)
-        below, above = (self._unknowns.term_at(self._unknowns.members[j].term, steps) for steps in sides)
-        return self._of_unit_weight(below), self._of_unit_weight(above), sides[1, j] - sides[0, j]
-
-    def _of_unit_weight(self, term: BuiltIn) -> Callable[[Lags], np.ndarray]:
-        unit = with_weight(term, 1)
-        kernel = DataCovariance.of_model(unit, self._measurements.grid).parts[0].kernel
-        if not kernel.from_variogram:
-            return kernel
-        level = vague_level(unit, self._measurements)
-        return lambda lags: kernel(lags) + level
-
-
-def vague_level(term: BuiltIn, measurements: Measurements) -> float:
-    return _VAGUE_LEVEL * float(term.variogram(np.diag(measurements.extent)).sum())
+    factor: float = 1.0
 
 
 class Objective(ABC):
-    def __init__(self, measurements: Measurements) -> None:
-        self.measurements = measurements
-
-    def score(self, unknowns: Unknowns, steps: np.ndarray | None = None, slopes: bool = True) -> Score:
-        """Without slopes it is quicker, and the gradient is empty."""
-        steps = np.zeros(len(unknowns)) if steps is None else steps
-        return self._score(Slopes(self.measurements, unknowns, steps, slopes))
-
     @abstractmethod
-    def _score(self, slopes: Slopes) -> Score: ...
+    def score(self, parameters: Parameters, derivatives: bool = True) -> Score:
+        """Without derivatives it is quicker, and the gradient is empty."""
 
 
-class Triangle:
-    """A symmetric matrix is evaluated on its upper half alone."""
+class Covariances:
+    """The model's covariance and, if they are wanted, its derivatives with respect to each step."""
 
-    def __init__(self, size: int) -> None:
-        self._rows, self._columns = np.triu_indices(size)
-        self._position = np.empty((size, size), np.intp)
-        ranks = np.arange(len(self._rows))
-        self._position[self._rows, self._columns] = self._position[self._columns, self._rows] = ranks
+    def __init__(self, parameters: Parameters, derivatives: bool) -> None:
+        self._terms, self._data = parameters.terms, parameters.data
+        self._of_terms = [_with_unit_weight(term, self._data) for term in self._terms]
+        self._free = parameters.members if derivatives else []
+        self._differences = {each: self._difference(each) for each in self._free if each.kind != "variance"}
+        self.count = 1 + len(self._free)
 
-    def lags(self, cells: np.ndarray) -> list[np.ndarray]:
-        """For places with shape `(..., size, d)`."""
-        return [x.take(self._rows, -1) - x.take(self._columns, -1) for x in np.moveaxis(cells, -1, 0)]
+    def __call__(self, lags: Lags) -> list[np.ndarray]:
+        """The `count` arrays at lags in cells: the covariance, and then the derivatives."""
+        of_terms = [function(lags) for function in self._of_terms]
+        derivatives = (
+            of_terms[each.term] * each.unit if each.kind == "variance" else self._differences[each](lags)
+            for each in self._free
+        )
+        return [total(weight_of(term) * x for term, x in zip(self._terms, of_terms)), *derivatives]
 
-    def filled(self, half: np.ndarray) -> np.ndarray:
-        return half.take(self._position, axis=-1)
+    def _difference(self, parameter: Parameter) -> Callable[[Lags], np.ndarray]:
+        """The central difference quotient, which becomes one-sided at a bound."""
+        term, steps = self._terms[parameter.term], np.clip([-_STEP, _STEP], *parameter.bounds)
+        below, above = (_with_unit_weight(parameter.moved(term, step), self._data) for step in steps)
+        return lambda lags: (above(lags) - below(lags)) * (weight_of(term) / (steps[1] - steps[0]))
+
+
+def _with_unit_weight(term: BuiltIn, data: FitData) -> Callable[[Lags], np.ndarray]:
+    """The term's covariance function for a variance or a scale of 1."""
+    unit = with_weight(term, 1)
+    kernel = data.covariance(unit).parts[0].kernel
+    if not kernel.from_variogram:
+        return kernel
+    level = _VAGUE_LEVEL * data.largest_variogram(unit)
+    return lambda lags: kernel(lags) + level

@@ -17,10 +17,10 @@ from ..fitted import FittedModel
 from ..likelihood import log_likelihood
 from ..observations import Gridded, Scattered
 from . import vecchia
-from .dense import DenseLikelihood
-from .free_parameters import Unknowns
-from .measurements import Measurements
-from .objective import Slopes
+from .data import FitData
+from .gaussian import DenseLikelihood
+from .objective import Covariances
+from .parameters import Parameters
 
 #: Printing a fit computes its exact log-likelihood for up to this many data, which takes a second or two.
 _MAX_DATA_TO_PRINT_EXACTLY = 5000
@@ -46,11 +46,11 @@ class Fit(FittedModel):
         The field's mean is this plus `drift @ coefficients`.
     coefficients : (p,) array
     standard_errors : dict
-        By name. One is NaN for a number on a bound, and infinite if the data say nothing of it.
+        By name. One is NaN for a parameter on a bound, and infinite if the data say nothing of it.
     exact : bool
         False if the fit maximised Vecchia's approximate likelihood, as it does for large data sets.
     remarks : tuple of str
-        They tell of that approximation, and of numbers that ran to a bound or are not determined.
+        They tell of that approximation, and of parameters that ran to a bound or are not determined.
 
     Examples
     --------
@@ -93,7 +93,8 @@ class Fit(FittedModel):
     def cross_validate(self) -> CrossValidation:
         """Predict each datum from the others, with the fitted model and a mean that is estimated anew.
 
-        If the fit is not `exact`, each is predicted from its 30 nearest others and the fitted mean.
+        A `mean` that was given to `fit` stays as it is. If the fit is not `exact`, each datum is predicted
+        from its 30 nearest others and the fitted mean.
 
         Returns
         -------
@@ -111,19 +112,19 @@ class Fit(FittedModel):
         True
         """
         where, values, drift, error_variance = self._data
-        data = Gridded(where, values) if isinstance(where, Grid) else Scattered(where, values)
-        measurements = Measurements.of(data, drift, error_variance)
+        given = Gridded(where, values) if isinstance(where, Grid) else Scattered(where, values)
+        data = FitData(given, drift, error_variance, None if "mean" in self._estimates else self.mean)
         with threads.limited(None):
             if self.exact:
-                slopes = Slopes(measurements, Unknowns(summands(self.model), ()), np.zeros(0), wanted=False)
-                both = DenseLikelihood(measurements, is_restricted=True).left_out(slopes)
+                covariances = Covariances(Parameters(summands(self.model), frozenset(), data), False)
+                both = DenseLikelihood(data, is_restricted=True).left_out(covariances)
             else:
                 residuals = values - self.mean - drift @ self.coefficients
-                both = vecchia.left_out(measurements, self.model, residuals[measurements.data.is_known])
-        return CrossValidation(*map(measurements.like_values, both))
+                both = vecchia.left_out(data, self.model, residuals[given.is_known])
+        return CrossValidation(*map(data.like_values, both))
 
     def __repr__(self) -> str:
-        count, width = np.isfinite(self._data[1]).sum(), max(map(len, self._estimates))
+        count, width = np.isfinite(self._data[1]).sum(), max(map(len, self._estimates), default=0)
         lines = [f"Fit by {self._method!r} to {count} data: {self.model}"]
         for name, estimate in self._estimates.items():
             error = self.standard_errors[name]

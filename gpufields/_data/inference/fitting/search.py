@@ -2,25 +2,30 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from functools import partial
-from typing import NamedTuple
+from operator import attrgetter
 
 import numpy as np
+import scipy.optimize
 
 from ...._models.base import terms_of
 from ...._models.hole import HoleEffect
 from ...._models.mixture import Mixture
 from ...._models.terms import RadialTerm
-from . import fisher_scoring
-from .free_parameters import Unknowns
 from .objective import Objective, Score
+from .parameters import Parameters
 from .starts import starts, wave_starts
-from .terms import Summands, lengths_of, weight_of, with_weight
+from .terms import lengths_of
 
 #: The gain in the loss at which a descent ends, while it only has to find the right valley.
 ROUGH = 1e-2
 #: The number of best starts from which the search descends, plus one more per length.
 _DESCENTS = 2
+#: The most steps of one descent.
+_MAX_STEPS = 100
+#: A descent ends when the half-width of its trust region, which starts at 1, falls below this.
+_MIN_RADIUS = 1e-8
+#: This curvature is added, so that a parameter which has no effect stays where it is.
+_DAMPING = 1e-8
 #: The offsets, in standard errors, at which a scan along a length looks for dips.
 _FINE_SCAN = np.arange(-24, 25) / 4
 #: The offsets at which a scan looks for lengths that fit about as well as the optimum.
@@ -34,118 +39,131 @@ _PROMISING = 2.0
 #: The most rounds of scanning for a better optimum.
 _MAX_SCANS = 3
 
-
-class Optimum(NamedTuple):
-    loss: float
-    terms: Summands
+_loss = attrgetter("loss")
 
 
-class _Scan(NamedTuple):
-    """The loss along a line through an optimum."""
+def descend(objective: Objective, start: Parameters, tolerance: float) -> Score:
+    """Fisher scoring in a trust region and within bounds, until a step promises less than the tolerance.
 
-    #: The steps of the parameters per unit of the length's logarithm.
-    direction: np.ndarray
-    #: The standard error of that logarithm, by the curvature.
-    error: float
-    #: For each point: the change of that logarithm, the steps of all the parameters, and the loss.
-    moves: np.ndarray
-    steps: np.ndarray
-    losses: np.ndarray
+    SciPy's trust regions stay strictly inside their bounds, and so crawl along a valley that touches one.
+    Its quasi-Newton methods take a third more evaluations, even when they start from the Fisher information.
+    """
+    score, radius = objective.score(start), 1.0
+    curvature = score.curvature
+    for _ in range(_MAX_STEPS if len(score.gradient) else 0):
+        move = _best_move(score.gradient, curvature, np.clip(score.parameters.bounds, -radius, radius))
+        promised = -move @ (score.gradient + curvature @ move / 2)
+        if promised < tolerance or radius < _MIN_RADIUS:
+            break
+        tried = objective.score(score.parameters.moved(move))
+        achieved = (score.loss - tried.loss) / promised
+        if achieved > 0:
+            score, curvature = tried, _corrected(tried.curvature, move, tried.gradient - score.gradient)
+        if achieved < 0.25:
+            radius = abs(move).max() / 3
+        elif achieved > 0.75:
+            radius = max(radius, 2 * abs(move).max())
+    return score
 
 
-def least(optima: list[Optimum]) -> Optimum:
-    return min(optima, key=lambda optimum: optimum.loss)
+def _best_move(gradient: np.ndarray, curvature: np.ndarray, box: np.ndarray) -> np.ndarray:
+    """The minimum of the quadratic model within a box, as a bounded least-squares problem."""
+    values, vectors = np.linalg.eigh(curvature)
+    roots = np.sqrt(abs(values) + _DAMPING)
+    solved = scipy.optimize.lsq_linear((vectors * roots).T, -gradient @ vectors / roots, box, method="bvls")
+    return np.asarray(solved.x)
 
 
-class Search(NamedTuple):
-    objective: Objective
-    free: frozenset[str]
+def _corrected(information: np.ndarray, move: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """The information is the curvature only on average, so a short move gives it one BFGS update."""
+    expected = information @ move
+    if not (move @ change > 0 and 0 < move @ expected < 1):
+        return information
+    added = np.outer(change, change) / (move @ change)
+    return information + added - np.outer(expected, expected) / (move @ expected)
 
-    def from_anywhere(self, given: Summands) -> Optimum:
-        measurements, count = self.objective.measurements, _DESCENTS + sum(len(lengths_of(x)) for x in given)
-        best = self._from_the_best(starts(given, self.free, measurements), count)
-        for index, term in enumerate(given):
-            if isinstance(term, HoleEffect) and "length" in self.free:
-                waves = wave_starts(best.terms, index, self.free, measurements)
-                best = least([best, self._from_the_best(waves, count)])
-        return best
 
-    def _from_the_best(self, candidates: Iterable[Summands], count: int) -> Optimum:
-        tried = sorted(map(self._rescaled, candidates), key=lambda start: start.loss)
-        return least([self.descend(start.terms, ROUGH) for start in tried[:count]])
+def from_anywhere(objective: Objective, given: Parameters) -> Score:
+    """The best of the rough descents from the most promising starts."""
+    count = _DESCENTS + sum(len(lengths_of(term)) for term in given.terms)
 
-    def descend(self, terms: Summands, tolerance: float) -> Optimum:
-        unknowns = self._unknowns(terms)
-        steps, score = fisher_scoring.descend(
-            partial(self.objective.score, unknowns), unknowns.bounds, tolerance
-        )
-        return Optimum(score.loss, unknowns.terms_at(steps))
+    def descents(candidates: Iterable[Parameters]) -> list[Score]:
+        tried = sorted((_rescaled(objective, each.moved()) for each in candidates), key=_loss)
+        return [descend(objective, start.parameters, ROUGH) for start in tried[:count]]
 
-    def past_local_optima(self, best: Optimum, tolerance: float) -> Optimum:
-        """A kink or a wave in a term gives the loss many dips along its length."""
-        for is_led in self._rippled_lengths(self._unknowns(best.terms)):
-            for _ in range(_MAX_SCANS if math.isfinite(best.loss) else 0):
-                found = least([best, *(self.descend(dip, ROUGH / 10) for dip in self._dips(best, is_led))])
-                if found.loss > best.loss - ROUGH / 10:
-                    break
-                best = found
-        return self.descend(best.terms, tolerance)
+    best = min(descents(starts(given)), key=_loss)
+    for index, term in enumerate(given.terms):
+        if isinstance(term, HoleEffect) and "length" in given.free:
+            best = min(best, *descents(wave_starts(best.parameters, index)), key=_loss)
+    return best
 
-    def ripple_covariance(self, unknowns: Unknowns, score: Score) -> np.ndarray:
-        """What the other dips of a likelihood add to the covariance matrix of the steps at its optimum.
 
-        The curvature describes one dip alone. Two standard errors must also reach every scanned length that
-        a likelihood-ratio test at two standard deviations accepts.
-        """
-        added = np.zeros(score.curvature.shape)
-        for is_led in self._rippled_lengths(unknowns):
-            scan = self._scan(unknowns, score.curvature, is_led, _WIDE_SCAN)
-            reach = abs(scan.moves[scan.losses < score.loss + _PROMISING]).max(initial=0)
-            added += max((reach / 2) ** 2 - scan.error**2, 0) * np.outer(scan.direction, scan.direction)
-        return added
+def _rescaled(objective: Objective, start: Parameters) -> Score:
+    """The score of a start after its variances, if they are free, are multiplied by the best factor."""
+    score = objective.score(start, derivatives=False)
+    if "variance" not in start.free or math.isinf(score.loss):
+        return score
+    return objective.score(start.with_terms(score.factor * term for term in start.terms), derivatives=False)
 
-    def _rippled_lengths(self, unknowns: Unknowns) -> Iterator[np.ndarray]:
-        """Masks to scan: all the lengths of each term with a kink or a wave, and a wave's one by one."""
-        for index, term in enumerate(unknowns.terms):
-            is_length = np.array([each.term == index and each.kind == "length" for each in unknowns], bool)
-            (own,) = terms_of(term, self.objective.measurements.grid.ndim)
-            if is_length.any() and isinstance(own, RadialTerm) and not isinstance(own.profile, Mixture):
-                yield is_length
-            if is_length.sum() > 1 and isinstance(term, HoleEffect):
-                yield from np.diag(is_length)[is_length]
 
-    def _scan(
-        self, unknowns: Unknowns, curvature: np.ndarray, is_led: np.ndarray, offsets: np.ndarray
-    ) -> _Scan:
-        """Along the valley in which the other parameters follow the lengths in the mask `is_led`."""
-        direction = is_led.astype(float)
-        # The damping keeps a parameter that the data hardly determine from following wildly.
-        damped = curvature[~is_led][:, ~is_led] + 0.1 * np.eye((~is_led).sum())
-        direction[~is_led] = -np.linalg.solve(damped, curvature[~is_led] @ direction)
-        error = max(direction @ curvature @ direction, 1e-12) ** -0.5
-        moves = offsets * min(error, math.log(_SCAN_FACTOR) / offsets.max())
-        steps = np.clip(moves[:, None] * direction, *unknowns.bounds)
-        losses = np.array([self.objective.score(unknowns, each, slopes=False).loss for each in steps])
-        return _Scan(direction, error, moves, steps, losses)
+def past_local_optima(objective: Objective, best: Score, tolerance: float) -> Score:
+    """Descend from the nearby dips, of which a kink or a wave in a term makes many along its length."""
+    for is_scanned in _rippled_lengths(best.parameters):
+        for _ in range(_MAX_SCANS if math.isfinite(best.loss) else 0):
+            dips = _dips(objective, best, is_scanned)
+            found = min([best, *(descend(objective, dip, ROUGH / 10) for dip in dips)], key=_loss)
+            if found.loss > best.loss - ROUGH / 10:
+                break
+            best = found
+    return descend(objective, best.parameters, tolerance)
 
-    def _dips(self, best: Optimum, is_led: np.ndarray) -> list[Summands]:
-        unknowns = self._unknowns(best.terms)
-        scan = self._scan(unknowns, self.objective.score(unknowns).curvature, is_led, _FINE_SCAN)
-        losses, padded = scan.losses, np.r_[math.inf, scan.losses, math.inf]
-        is_dip = (losses < padded[:-2]) & (losses < padded[2:]) & (losses < best.loss + _PROMISING)
-        dips = sorted(np.flatnonzero(is_dip & (scan.moves != 0)), key=losses.__getitem__)
-        return [unknowns.terms_at(scan.steps[dip]) for dip in dips[:_DIPS]]
 
-    def _rescaled(self, terms: Summands) -> Optimum:
-        unknowns = self._unknowns(terms)
-        score, terms = (
-            self.objective.score(unknowns, slopes=False),
-            unknowns.terms_at(np.zeros(len(unknowns))),
-        )
-        if "variance" in self.free and math.isfinite(score.loss):
-            terms = tuple(with_weight(term, score.factor * weight_of(term)) for term in terms)
-            score = self.objective.score(Unknowns(terms, ()))
-        return Optimum(score.loss, terms)
+def _dips(objective: Objective, best: Score, is_scanned: np.ndarray) -> list[Parameters]:
+    """The most promising other local minima along a valley through the optimum."""
+    direction, _, moves = _valley(best, is_scanned, _FINE_SCAN)
+    scores = [objective.score(best.parameters.moved(x * direction), derivatives=False) for x in moves]
+    losses = np.array([score.loss for score in scores])
+    padded = np.r_[math.inf, losses, math.inf]
+    is_dip = (losses < padded[:-2]) & (losses < padded[2:]) & (losses < best.loss + _PROMISING)
+    dips = sorted((scores[i] for i in np.flatnonzero(is_dip & (moves != 0))), key=_loss)
+    return [dip.parameters for dip in dips[:_DIPS]]
 
-    def _unknowns(self, terms: Summands) -> Unknowns:
-        return Unknowns.of(terms, self.free, self.objective.measurements)
+
+def ripple_covariance(objective: Objective, best: Score) -> np.ndarray:
+    """What the other dips of a likelihood add to the covariance matrix of the steps at its optimum.
+
+    The curvature describes one dip alone. Two standard errors must also reach every scanned length that
+    a likelihood-ratio test at two standard deviations accepts.
+    """
+    added = np.zeros(best.curvature.shape)
+    for is_scanned in _rippled_lengths(best.parameters):
+        direction, error, moves = _valley(best, is_scanned, _WIDE_SCAN)
+        losses = [objective.score(best.parameters.moved(x * direction), False).loss for x in moves]
+        reach = abs(moves[np.less(losses, best.loss + _PROMISING)]).max(initial=0)
+        added += max((reach / 2) ** 2 - error**2, 0) * np.outer(direction, direction)
+    return added
+
+
+def _rippled_lengths(parameters: Parameters) -> Iterator[np.ndarray]:
+    """Masks to scan: all the lengths of each term with a kink or a wave, and a wave's one by one."""
+    for index, term in enumerate(parameters.terms):
+        is_length = np.array([x.term == index and x.kind == "length" for x in parameters.members], bool)
+        (own,) = terms_of(term, len(parameters.data.extent))
+        if is_length.any() and isinstance(own, RadialTerm) and not isinstance(own.profile, Mixture):
+            yield is_length
+        if is_length.sum() > 1 and isinstance(term, HoleEffect):
+            yield from np.diag(is_length)[is_length]
+
+
+def _valley(best: Score, is_scanned: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
+    """The line along which the other parameters follow the scanned lengths.
+
+    Returns the steps per unit of the lengths' logarithm, that logarithm's standard error, and its changes
+    at those offsets.
+    """
+    direction, of_others = is_scanned.astype(float), best.curvature[~is_scanned]
+    # The damping keeps a parameter that the data hardly determine from following wildly.
+    damped = of_others[:, ~is_scanned] + 0.1 * np.eye(len(of_others))
+    direction[~is_scanned] = -np.linalg.solve(damped, of_others @ direction)
+    error = max(direction @ best.curvature @ direction, 1e-12) ** -0.5
+    return direction, error, offsets * min(error, math.log(_SCAN_FACTOR) / offsets.max())

@@ -1,88 +1,126 @@
-"""From an optimum to the result."""
+"""From an optimum to the result: the standard errors, and remarks on the estimates that are doubtful."""
 
 import math
 
 import numpy as np
 
+from ...._errors import ConvergenceError
 from ...._models.base import terms_of
-from .dense import DenseLikelihood
-from .free_parameters import Unknowns
-from .gaussian import Likelihood, Sums
+from .data import MAX_EXACT_DATA
+from .gaussian import Likelihood
 from .least_squares import VariogramSquares
-from .measurements import Measurements
-from .objective import Objective, Score, Slopes
+from .objective import Covariances, Objective, Score
+from .parameters import Parameter, Parameters
 from .result import Fit
-from .search import Search
-from .stages import MOST_DENSE, likelihood
-from .terms import Summands, as_model
-from .uncertainty import shows_no_sill, verdict
+from .search import ripple_covariance
 from .vecchia import NEIGHBOURS
 
-_SINGULAR = (
-    "the data's covariance matrix is singular under {}, as it is for close points and a smooth model: "
-    "add a Nugget, give an error_variance, or take a rougher model"
-)
+#: A parameter whose step to a bound is shorter than this lies on it.
+_ON_BOUND = 1e-9
+#: An eigenvalue of the curvature, scaled to a unit diagonal, is round-off below this.
+_MIN_EIGENVALUE = 1e-9
+#: A diagonal entry of the curvature is round-off below this.
+_MIN_CURVATURE = 1e-14
+#: An angle with a larger standard error than this, in radians, is hardly known.
+_MAX_ANGLE_ERROR = 0.5
+#: The search fell short if one more step promises to lower the loss by more than this.
+_MAX_REMAINING_GAIN = 0.5
 
 
-def summary(objective: Objective, terms: Summands, free: frozenset[str], method: str) -> Fit:
-    measurements = objective.measurements
-    of_data = objective if isinstance(objective, Likelihood) else likelihood(measurements, False, terms)
-    unknowns = Unknowns.of(terms, free, measurements)
-    sums, score = _evaluated(objective, of_data, unknowns)
-
-    model, is_exact = as_model(unknowns.terms), isinstance(of_data, DenseLikelihood)
-    added = np.zeros(score.curvature.shape)
-    if is_exact and objective is of_data:
-        added = Search(objective, free).ripple_covariance(unknowns, score)
-    errors, remarks = verdict(unknowns, score, _of_gradient(objective, of_data, unknowns, score), added)
-    if not is_exact:
+def summary(objective: Objective, likelihood: Likelihood, parameters: Parameters, method: str) -> Fit:
+    """The result at the optimum of `objective`. The mean comes from `likelihood`, which may be the same."""
+    data, model = parameters.data, parameters.model
+    try:
+        sums = likelihood.sums(Covariances(parameters, derivatives=objective is likelihood), is_final=True)
+        score = likelihood.score_of(parameters, sums)
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            f"the data's covariance matrix is singular under {model}, as it is for close points and a smooth "
+            "model: add a Nugget, give an error_variance, or take a rougher model"
+        ) from None
+    errors = _standard_errors(objective, score if objective is likelihood else objective.score(parameters))
+    remarks = _remarks(parameters, errors)
+    if not data.is_exact:
         remarks.insert(
             0,
-            f"with over {MOST_DENSE} data the fit is approximate (Vecchia, {NEIGHBOURS} neighbours)"
+            f"with over {MAX_EXACT_DATA} data the fit is approximate (Vecchia, {NEIGHBOURS} neighbours)"
             + ("; and the variogram gives no standard errors" if method == "variogram" else ""),
         )
-    names = ["mean", *(f"coefficients[{i}]" for i in range(measurements.drift.shape[1]))]
-    coefficients, of_coefficients = _in_users_terms(measurements, sums)
-    has_variance = terms_of(model, measurements.grid.ndim).stationary
-    if not has_variance or any(map(shows_no_sill, unknowns)):
-        of_coefficients[0] = math.inf
+
+    coefficients = data.trend + data.from_basis @ sums.coefficients
+    variances = (data.from_basis @ sums.coefficient_covariance @ data.from_basis.T).diagonal().copy()
+    has_variance = terms_of(model, len(data.extent)).stationary
+    # With a length on its upper bound, the data show no sill, and so cannot determine a mean.
+    if not has_variance or any(x.kind == "length" and x.bounds[1] <= _ON_BOUND for x in parameters.members):
+        variances[0] = math.inf
+    names = [*map(parameters.name, parameters.members), "mean"]
+    names += [f"coefficients[{i}]" for i in range(data.drift.shape[1])]
+    estimates = dict(zip(names, np.r_[[x.value for x in parameters.members], coefficients].tolist()))
+    standard_errors = dict(zip(names, np.r_[errors, np.sqrt(variances)].tolist()))
+    if data.known_mean is not None:
+        del estimates["mean"], standard_errors["mean"]
     return Fit(
         model=model,
         mean=float(coefficients[0]),
         coefficients=coefficients[1:],
-        _own_log_likelihood=sums.log_likelihood(len(measurements)) if has_variance else math.nan,
-        standard_errors=errors | dict(zip(names, of_coefficients.tolist())),
-        exact=is_exact,
+        standard_errors=standard_errors,
+        exact=data.is_exact,
         remarks=tuple(remarks),
         _method=method,
-        _estimates={unknowns.name(x): unknowns.estimate(x) for x in unknowns}
-        | dict(zip(names, coefficients.tolist())),
-        _data=measurements.arguments(),
+        _own_log_likelihood=sums.log_likelihood(len(data)) if has_variance else math.nan,
+        _estimates=estimates,
+        _data=data.arguments(),
     )
 
 
-def _evaluated(objective: Objective, of_data: Likelihood, unknowns: Unknowns) -> tuple[Sums, Score]:
-    slopes = Slopes(objective.measurements, unknowns, np.zeros(len(unknowns)), wanted=objective is of_data)
-    sums = of_data.sums(slopes, is_final=True)
-    if sums is None or not math.isfinite((score := of_data.score_of(sums)).loss):
-        raise ValueError(_SINGULAR.format(as_model(unknowns.terms)))
-    return sums, score if objective is of_data else objective.score(unknowns)
+def _standard_errors(objective: Objective, score: Score) -> np.ndarray:
+    """A parameter on a bound gets NaN. It is not known either, so the errors of the others allow for it."""
+    parameters = score.parameters
+    is_inside = abs(parameters.bounds).min(axis=0) > _ON_BOUND
+    gains = score.gradient**2 / np.maximum(score.curvature.diagonal(), 1) / 2
+    if gains[is_inside].sum() > _MAX_REMAINING_GAIN:
+        raise ConvergenceError(
+            f"the fit did not converge, and stopped at {parameters.model}. That happens where a smooth model "
+            "makes the data's covariance matrix singular: give an error_variance, or take a rougher model"
+        )
+    covariance, is_undetermined = _pseudo_inverse(score.curvature)
+    if isinstance(objective, VariogramSquares):  # the sandwich formula
+        covariance = covariance @ objective.gradient_covariance(parameters) @ covariance
+    elif parameters.data.is_exact:
+        covariance += ripple_covariance(objective, score)
+    errors = np.where(is_undetermined, math.inf, np.sqrt(abs(covariance.diagonal())))
+    return np.where(is_inside, errors * [each.unit for each in parameters.members], np.nan)
 
 
-def _of_gradient(objective: Objective, of_data: Likelihood, unknowns: Unknowns, score: Score) -> np.ndarray:
-    """Its covariance matrix."""
-    if not isinstance(objective, VariogramSquares) or not len(unknowns):
-        return score.curvature
-    if not isinstance(of_data, DenseLikelihood):
-        return np.full(score.curvature.shape, np.nan)
-    slopes = Slopes(objective.measurements, unknowns, np.zeros(len(unknowns)), wanted=True)
-    return objective.of_gradient(slopes, of_data.matrix(slopes))
+def _pseudo_inverse(curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The pseudo-inverse, and which parameters have a part in the null space."""
+    sizes = np.sqrt(np.where(curvature.diagonal() > _MIN_CURVATURE, curvature.diagonal(), math.inf))
+    values, vectors = np.linalg.eigh(curvature / np.outer(sizes, sizes))
+    is_known = values > _MIN_EIGENVALUE
+    kept = vectors[:, is_known] / sizes[:, None]
+    return kept / values[is_known] @ kept.T, (vectors[:, ~is_known] ** 2).sum(axis=1) > 1e-4
 
 
-def _in_users_terms(measurements: Measurements, sums: Sums) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the drift's coefficients, and their standard errors."""
-    basis = measurements.basis
-    from_basis = np.eye(len(measurements.trend))
-    from_basis[0, 1:], from_basis[1:, 1:] = -basis.centre @ basis.mixing, basis.mixing
-    variances = np.einsum("ij,jk,ik->i", from_basis, sums.of_coefficients, from_basis)
-    return from_basis @ (measurements.trend + sums.coefficients), np.sqrt(variances)
+def _remarks(parameters: Parameters, errors: np.ndarray) -> list[str]:
+    remarks, undetermined = [], []
+    for each, error in zip(parameters.members, errors):
+        if min(map(abs, each.bounds)) <= _ON_BOUND:
+            remarks.append(f"{parameters.name(each)} ran to {_bound(each)}")
+        elif error > (_MAX_ANGLE_ERROR if each.kind == "angle" else each.value):
+            undetermined.append(parameters.name(each))
+    if undetermined:
+        remarks.append(f"the data cannot determine {', '.join(undetermined)}: other values fit about as well")
+    return remarks
+
+
+def _bound(parameter: Parameter) -> str:
+    """The bound on which it lies, and what that suggests."""
+    is_low = parameter.bounds[1] > _ON_BOUND
+    text = f"its lower bound, {parameter.low:.3g}" if is_low else f"its upper bound, {parameter.high:.3g}"
+    if parameter.kind == "variance":
+        return f"{text}: the data have no need of that term"
+    if parameter.kind == "length" and is_low:
+        return f"{text}: the data are too far apart to show it"
+    if parameter.kind == "length":
+        return f"{text}: the data show no sill, and may have a trend that a drift would take"
+    return text

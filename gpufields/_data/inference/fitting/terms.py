@@ -2,12 +2,11 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from ...._models.base import Model, Sum, has_several_lengths, summands, terms_of, traced_parameters
+from ...._models.base import Model, has_several_lengths, summands, terms_of, traced_parameters
 from ...._models.catalogue import BUILT_IN
 from ...._models.terms import RadialTerm
 from ...._support.arguments import checks
@@ -48,14 +47,13 @@ def checked_free(free: object, terms: Summands) -> frozenset[str]:
         raise TypeError(f"free must be a sequence of keywords, such as ('length', 'variance'); got {free!r}")
     offered = {field.name for term in terms for field in dataclasses.fields(term)} - {"smoothness"}
     if any(name in ("angle", "rotation") for name in names) and not any(map(has_several_lengths, terms)):
-        raise ValueError("free names a turn, but no term has several lengths: give length=(1, 1) or the like")
+        raise ValueError(
+            "free includes the angle or rotation, but no term has several lengths: give one length per axis, "
+            "such as length=(1, 1)"
+        )
     offered |= {"variance"}
     chosen = (checks.choice(name, "each name in free", sorted(offered)) for name in names)
     return frozenset(_SYNONYMS.get(name, name) for name in chosen)
-
-
-def as_model(terms: Sequence[BuiltIn]) -> Model:
-    return Sum(terms=tuple(terms)) if len(terms) > 1 else terms[0]
 
 
 def weight_keyword(term: BuiltIn) -> str:
@@ -74,16 +72,16 @@ def lengths_of(term: BuiltIn) -> np.ndarray:
     return np.array(getattr(term, "length", ()), float, ndmin=1)
 
 
-def with_lengths(term: BuiltIn, lengths: np.ndarray) -> BuiltIn:
-    return dataclasses.replace(term, length=tuple(lengths) if isinstance(term.length, tuple) else lengths[0])
+def with_lengths(term: BuiltIn, lengths: np.ndarray | float) -> BuiltIn:
+    """The term with those lengths in place of its finite ones."""
+    new = np.where(np.isinf(lengths_of(term)), math.inf, lengths).tolist()
+    return dataclasses.replace(term, length=tuple(new) if isinstance(term.length, tuple) else new[0])
 
 
 def axes_of(term: BuiltIn) -> np.ndarray:
     """The principal axes of a term with several lengths, as columns."""
-    if term.rotation is not None:
-        return np.array(term.rotation)
-    cos, sin = math.cos(term.angle), math.sin(term.angle)
-    return np.array([[cos, -sin], [sin, cos]]) if term.angle else np.eye(len(term.length))
+    own: Any = terms_of(term, len(term.length)).members[0]
+    return np.array(own.axes or np.eye(len(term.length)))
 
 
 def with_axes(term: BuiltIn, axes: np.ndarray) -> BuiltIn:
