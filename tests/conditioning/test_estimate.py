@@ -29,23 +29,13 @@ def cloudy(shape):
     ],
     ids=["gaps", "smooth and noisy", "drift", "blocks", "two variables"],
 )
-def test_errors_are_as_stated(model, options, solver):
+def test_errors_are_as_stated(model, options, solver, force):
     prior = gf.Sampler(model, GRID)
     raster = cloudy((*prior.shape[:-2], *np.floor_divide(GRID.shape, options.get("block", 1))))
     posterior = prior.condition_on_raster(raster, **options)
-    exact = gf._data.conditioning.variance.variance_map
-    exact = [
-        exact(
-            posterior._design.system,
-            posterior._design.factor.whiten,
-            k,
-            posterior._data.layout.drift_on_grid,
-            False,
-        )
-        for k in range(len(prior.variables) or 1)
-    ]
-    exact = np.reshape(exact, prior.shape)
     estimates, errors = np.swapaxes([posterior.estimate_variance(seed, 24) for seed in range(16)], 0, 1)
+    force(solver="dense")
+    exact = gf.Sampler(model, GRID).condition_on_raster(raster, **options).variance
     is_open = exact > 1e-9
     assert not estimates[:, ~is_open].any() and not errors[:, ~is_open].any()
     usual_errors = errors[:, is_open].mean(axis=0)

@@ -179,7 +179,7 @@ def test_progress_is_shown_on_request(progress, capsys, monkeypatch):
     assert posterior.variance.max() <= 1
     printed = capsys.readouterr()
     assert not printed.out and bool(printed.err) == progress
-    assert all(f"{stage}: 100%" in printed.err for stage in ("pairs of data", "variance")) == progress
+    assert all(stage in printed.err for stage in ("pairs of data: 100%", "2000/2000 variances")) == progress
 
 
 @needs_posix

@@ -20,24 +20,29 @@ from ..._operators.axes import along_each_axis
 from ..._support.arrays import Shape, mesh
 from ..._support.arrays.host import HOST
 from ..._support.arrays.rows import slabs
-from ..._support.machine.progress import shown
+from ..._support.machine.progress import counted
 from ..observations.kernel import KrigingCovariance
-from ..observations.places import Channel, Places
+from ..observations.places import Channel
 from ..solvers.system import KrigingSystem
 
-#: A site may count as far beyond `_SEPARATION` half-widths of a box. `_ORDER` nodes an axis then reach
-#: round-off.
-_SEPARATION, _ORDER = 1.5, 22
-#: Relative to the variance: a covariance that has vanished, and the last coefficients of a far site's.
-_VANISHED, _CONVERGED = 1e-18, 2e-14
-#: These are the costs, in multiply-adds, of evaluating a covariance and of halving a box at all.
-_EVALUATION, _HALVING = 200, 1e7
-#: Values of the covariances that are evaluated at once.
+#: A site may count as far from a box beyond this many half-widths.
+_SEPARATION = 1.5
+#: The Chebyshev nodes per axis that then reach round-off.
+_ORDER = 22
+#: A covariance below this fraction of the variance has vanished.
+_VANISHED = 1e-18
+#: A far site's last Chebyshev coefficients must be below this fraction of the variance.
+_CONVERGED = 2e-14
+#: The cost of evaluating one covariance, in multiply-adds.
+_EVALUATION_COST = 200
+#: The fixed cost of halving a box, in multiply-adds.
+_HALVING_COST = 1e7
+#: The number of covariances that are evaluated at once.
 _SLAB = 2**19
 
 
 @dataclass(frozen=True)
-class _GridPart:
+class _Box:
     """Grid points from `start` up to `stop`. A short axis has its own points as nodes."""
 
     start: Shape
@@ -75,10 +80,13 @@ class _GridPart:
 
 
 @dataclass(frozen=True)
-class _Explained:
-    """On a box, `|matrix @ (covariances with the near sites, drift functions) + offset|² + rest`."""
+class _Reduction:
+    """The variance that the data remove on a box.
 
-    box: _GridPart
+    It is `|matrix @ (covariances with the near sites, drift functions) + offset|² + rest`.
+    """
+
+    box: _Box
     near: np.ndarray
     matrix: np.ndarray
     #: At the box's nodes, after an axis for the rows of `matrix`; or `None` while no site is far.
@@ -86,88 +94,68 @@ class _Explained:
     rest: np.ndarray
 
 
-@dataclass(frozen=True)
-class _Target:
-    """One variable on the grid, and the solved system."""
-
-    system: KrigingSystem
-    channel: Channel
-
-    @property
-    def places(self) -> Places:
-        return self.system.sites.places
-
-    @property
-    def outline(self) -> KrigingCovariance:
-        return self.system.covariance.outline
-
-    def covariances(self, sites: np.ndarray, axes: list[np.ndarray]) -> np.ndarray:
-        """The covariance of each of those sites with a tensor grid."""
-        values, of_pair = np.empty((len(sites), *map(len, axes))), self.system.covariance.of_pair
-        for channel, is_chosen in self.places[sites].by_channel():
-            chosen = np.flatnonzero(is_chosen)
-            for part in slabs(len(chosen), math.prod(values.shape[1:])):
-                cells = self.places.cells[sites[chosen[part]]].T.reshape(len(axes), -1, *[1] * len(axes))
-                lags = [x[None] - cell for x, cell in zip(mesh(axes), cells)]
-                values[chosen[part]] = of_pair(self.channel, channel, lags)
-        return values
-
-
 def variance_map(
     system: KrigingSystem, whiten: np.ndarray, variable: int, drift: np.ndarray, progress: bool
 ) -> np.ndarray:
-    """`drift` is the user's, with shape `(points, p)`."""
+    """The kriging variance of one variable. `drift` is the user's, with a row per grid point."""
     shape = system.covariance.shape
-    target, whole = _Target(system, Channel((1,) * len(shape), variable)), _GridPart((0,) * len(shape), shape)
+    channel, whole = Channel((1,) * len(shape), variable), _Box((0,) * len(shape), shape)
     matrix = np.hstack([whiten.T, -whiten.T @ system.with_level])
-    no_rest = np.zeros([1, *map(len, whole.nodes)])
-    parts = _leaves(target, _Explained(whole, np.arange(len(target.places)), matrix, None, no_rest))
+    root = _Reduction(
+        whole, np.arange(len(system.sites)), matrix, None, np.zeros([1, *map(len, whole.nodes)])
+    )
     variance, drift = np.empty(shape), drift.reshape(*shape, drift.shape[1])
-    for _ in shown(_percentages(target, parts, drift, variance), 100, "variance", progress):
-        pass
+    with counted(variance.size, "variances", progress) as done:
+        for part in _leaves(system, channel, root):
+            for block in _blocks(part.box, max(_SLAB // max(len(part.matrix), len(part.near), 1), 256)):
+                where = tuple(map(slice, block.start, block.stop))
+                variance[where] = _variance_on(system, channel, part, block, drift[where])
+                done(math.prod(block.shape))
     return np.maximum(variance, 0, out=variance)
 
 
-def _percentages(
-    target: _Target, parts: Iterator[_Explained], drift: np.ndarray, out: np.ndarray
-) -> Iterator[int]:
-    """Fill `out`, and yield whenever another hundredth of it is done."""
-    done = 0
-    for part in parts:
-        for filled in _finish(target, part, drift, out):
-            yield from range(100 * done // out.size, 100 * (done + filled) // out.size)
-            done += filled
+def _covariances(
+    system: KrigingSystem, target: Channel, sites: np.ndarray, axes: list[np.ndarray]
+) -> np.ndarray:
+    """The covariance of each of those sites with the target on a tensor grid."""
+    values, places = np.empty((len(sites), *map(len, axes))), system.sites.places[sites]
+    for channel, is_chosen in places.by_channel():
+        chosen = np.flatnonzero(is_chosen)
+        for part in slabs(len(chosen), math.prod(values.shape[1:])):
+            cells = places.cells[chosen[part]].T.reshape(len(axes), -1, *[1] * len(axes))
+            lags = [x[None] - cell for x, cell in zip(mesh(axes), cells)]
+            values[chosen[part]] = system.covariance.of_pair(target, channel, lags)
+    return values
 
 
-def _leaves(target: _Target, part: _Explained) -> Iterator[_Explained]:
+def _leaves(system: KrigingSystem, channel: Channel, part: _Reduction) -> Iterator[_Reduction]:
     """The boxes to finish point by point."""
-    if not (target.places.is_point.all() and _halving_pays(target.outline, part)):
+    kernel = system.covariance.outline
+    if not (system.sites.places.is_point.all() and _halving_pays(kernel, part)):
         yield part
         return
-    cell_sizes = np.max(
-        [np.linalg.norm(target.outline.matrix(t), axis=0) for t in target.outline.radial_terms], axis=0
-    )
+    cell_sizes = np.max([np.linalg.norm(kernel.matrix(t), axis=0) for t in kernel.radial_terms], axis=0)
     for box in part.box.halves(cell_sizes):
-        yield from _leaves(target, _restricted(target, part, box))
+        yield from _leaves(system, channel, _restricted(system, channel, part, box))
 
 
-def _halving_pays(kernel: KrigingCovariance, part: _Explained) -> bool:
+def _halving_pays(kernel: KrigingCovariance, part: _Reduction) -> bool:
     """A guess that halving leaves half the sites near, at the price of two products at each half's nodes."""
     if kernel.is_opaque or not kernel.radial_terms or max(part.box.shape) <= _ORDER:
         return False
-    a_point = len(part.near) * (len(part.matrix) + _EVALUATION)
+    cost_per_point = len(part.near) * (len(part.matrix) + _EVALUATION_COST)
     nodes = 2 ** len(part.box.shape) * math.prod(map(len, part.box.nodes))
-    return math.prod(part.box.shape) * a_point / 2 > nodes * a_point / 2 + _HALVING
+    return math.prod(part.box.shape) * cost_per_point / 2 > nodes * cost_per_point / 2 + _HALVING_COST
 
 
-def _restricted(target: _Target, part: _Explained, box: _GridPart) -> _Explained:
+def _restricted(system: KrigingSystem, channel: Channel, part: _Reduction, box: _Box) -> _Reduction:
     """The same function on a smaller box, with fewer near sites."""
     to_nodes = part.box.interpolation(box.nodes)
     rest = along_each_axis(HOST, to_nodes, part.rest)
     offset = None if part.offset is None else along_each_axis(HOST, to_nodes, part.offset)
-    far, covariances = _far_sites(target, box, part.near)
+    far, covariances = _far_sites(system, channel, box, part.near)
     if not len(far):
-        return _Explained(box, part.near, part.matrix, offset, rest)
+        return _Reduction(box, part.near, part.matrix, offset, rest)
     rows = part.matrix[:, far] @ covariances.reshape(len(far), -1)
     if offset is not None:
         rows += offset.reshape(rows.shape)
@@ -178,17 +166,19 @@ def _restricted(target: _Target, part: _Explained, box: _GridPart) -> _Explained
         rows -= rotation @ kept
         rest = rest + np.einsum("ij,ij->j", rows, rows).reshape(rest.shape)
         rows = kept
-    return _Explained(box, np.delete(part.near, far), matrix, rows.reshape(len(rows), *rest.shape[1:]), rest)
+    return _Reduction(box, np.delete(part.near, far), matrix, rows.reshape(len(rows), *rest.shape[1:]), rest)
 
 
-def _far_sites(target: _Target, box: _GridPart, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _far_sites(
+    system: KrigingSystem, channel: Channel, box: _Box, sites: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Which of the sites have a covariance that is a polynomial on the box, and its values at the nodes."""
-    system, kernel, cells = target.system, target.outline, target.places.cells[sites]
+    kernel, cells = system.covariance.outline, system.sites.places.cells[sites]
     is_outside = ((cells < np.subtract(box.start, 1)) | (cells > box.stop)).any(axis=1)  # of a nugget's reach
     is_smooth = [_is_smooth(kernel, term, box, cells) for term in kernel.radial_terms]
     candidates = np.flatnonzero(np.all([is_outside, *is_smooth], axis=0))
-    values = target.covariances(sites[candidates], box.nodes)
-    scale = np.sqrt(system.site_scales[sites[candidates]] * system.scales[target.channel.variable])
+    values = _covariances(system, channel, sites[candidates], box.nodes)
+    scale = np.sqrt(system.site_scales[sites[candidates]] * system.scales[channel.variable])
     last_coefficients = to_coefficients(_ORDER)[-2:]
     has_converged = np.ones(len(candidates), bool)
     for k, axis in enumerate(box.axes):
@@ -200,7 +190,7 @@ def _far_sites(target: _Target, box: _GridPart, sites: np.ndarray) -> tuple[np.n
     return candidates[has_converged], values[has_converged]
 
 
-def _is_smooth(kernel: KrigingCovariance, term: RadialTerm, box: _GridPart, cells: np.ndarray) -> np.ndarray:
+def _is_smooth(kernel: KrigingCovariance, term: RadialTerm, box: _Box, cells: np.ndarray) -> np.ndarray:
     """Whether the box is clear of the term's cusp at each site, and of the kink at the end of its support."""
     matrix = kernel.matrix(term)
     half_widths = (np.array(box.shape) - 1) / 2
@@ -223,33 +213,29 @@ def _is_smooth(kernel: KrigingCovariance, term: RadialTerm, box: _GridPart, cell
     return is_clear | (term.profile.envelope(nearest**2) <= _VANISHED)
 
 
-def _finish(target: _Target, part: _Explained, drift: np.ndarray, out: np.ndarray) -> Iterator[int]:
-    """Fill the part's box, a block at a time, and yield the points in each."""
-    system, variable = target.system, target.channel.variable
-    own = system.covariance.of_pair(target.channel, target.channel, [np.zeros(1)] * out.ndim)
-    for block in _blocks(part.box, max(_SLAB // max(len(part.matrix), len(part.near), 1), 256)):
-        where = tuple(map(slice, block.start, block.stop))
-        axes = [np.arange(low, high, dtype=float) for low, high in zip(block.start, block.stop)]
-        points, to_points = math.prod(block.shape), part.box.interpolation(axes)
-        functions = system.basis(drift[where].reshape(points, drift.shape[-1]), variable)
-        near = target.covariances(part.near, axes).reshape(-1, points)
-        rows = part.matrix @ (np.vstack([near, functions.T]) if functions.size else near)
-        if part.offset is not None:
-            rows += along_each_axis(HOST, to_points, part.offset).reshape(rows.shape)
-        explained = np.einsum("ij,ij->j", rows, rows) + along_each_axis(HOST, to_points, part.rest).ravel()
-        with_base = target.covariances(system.base, axes).reshape(-1, points)
-        out[where] = (own + system.added_by_base(with_base.T, functions) - explained).reshape(block.shape)
-        yield points
+def _variance_on(
+    system: KrigingSystem, channel: Channel, part: _Reduction, block: _Box, drift: np.ndarray
+) -> np.ndarray:
+    """The kriging variance at each point of a block within the part's box."""
+    axes = [np.arange(low, high, dtype=float) for low, high in zip(block.start, block.stop)]
+    points, to_points = math.prod(block.shape), part.box.interpolation(axes)
+    functions = system.basis(drift.reshape(points, drift.shape[-1]), channel.variable)
+    near = _covariances(system, channel, part.near, axes).reshape(-1, points)
+    rows = part.matrix @ (np.vstack([near, functions.T]) if functions.size else near)
+    if part.offset is not None:
+        rows += along_each_axis(HOST, to_points, part.offset).reshape(rows.shape)
+    reduction = np.einsum("ij,ij->j", rows, rows) + along_each_axis(HOST, to_points, part.rest).ravel()
+    own = system.covariance.of_pair(channel, channel, [np.zeros(1)] * len(axes))
+    with_base = _covariances(system, channel, system.base, axes).reshape(-1, points)
+    return (own + system.added_by_base(with_base.T, functions) - reduction).reshape(block.shape)
 
 
-def _blocks(box: _GridPart, most_points: int) -> Iterator[_GridPart]:
-    """The box in parts of at most `most_points` points."""
+def _blocks(box: _Box, max_points: int) -> Iterator[_Box]:
+    """The box in parts of at most `max_points` points."""
     sides: list[int] = []
-    room = most_points
+    room = max_points
     for n in reversed(box.shape):
         sides.insert(0, min(n, max(room, 1)))
         room //= n
     for start in itertools.product(*map(range, box.start, box.stop, sides)):
-        yield _GridPart(
-            start, tuple(min(low + side, stop) for low, side, stop in zip(start, sides, box.stop))
-        )
+        yield _Box(start, tuple(min(low + side, stop) for low, side, stop in zip(start, sides, box.stop)))
