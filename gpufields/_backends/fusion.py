@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from .._operators.components import Components, unanchored
 from .._operators.noise.stream import Source
-from .._operators.operator import Operator, Scale, Steps
-from .._operators.smooth import Smooth, share_out
+from .._operators.operator import Operator, Scale, Steps, share_out
+from .._operators.smooth import Smooth
 from .._operators.torus import Torus
 from .._support.arrays import Array, LibraryArray, Shape
 

@@ -1,10 +1,9 @@
-"""A finite field, which is a mean plus an operator times noise; and the operator's other two products."""
-
-from __future__ import annotations
+"""A finite field, which is a mean plus an operator times noise."""
 
 from dataclasses import replace
 from typing import Self
 
+from .._operators.algebra import OnFields
 from .._operators.noise.stream import Source
 from .._operators.operator import Operator
 from .._support.arrays import Array, LibraryArray, Shape, itemsize
@@ -14,7 +13,10 @@ from .base import Backend, Drawable
 
 
 class FieldMap(Drawable):
-    """`mean + A xi`. No operator has a mean of its own."""
+    """`mean + A xi`, as the back ends draw it: in chunks, compiled, and with derivatives.
+
+    `A` may be a plan's transpose or its covariance matrix. Then the mean is 0, and `xi` holds flat fields.
+    """
 
     operator: Operator
     #: A scalar, or an array that broadcasts to the operator's shape.
@@ -30,6 +32,11 @@ class FieldMap(Drawable):
     def noise_size(self) -> int:
         return self.operator.noise_size
 
+    @property
+    def plan(self) -> Operator:
+        """The operator that the kernels see: without any transpose or covariance around it."""
+        return self.operator.operator if isinstance(self.operator, OnFields) else self.operator
+
     def work_bytes(self, backend: Backend, source: Source) -> int:
         return backend.work_bytes(self.operator, source)
 
@@ -37,7 +44,10 @@ class FieldMap(Drawable):
         return self.operator.chunk_bytes(usual)
 
     def draw(self, backend: Backend, source: Source, out: Array | None = None) -> Array:
-        return backend.apply(self.operator.evaluated(backend.ops, self.dtype), source, self.mean, out)
+        operator = self.operator.evaluated(backend.ops, self.dtype)
+        if isinstance(operator, OnFields):
+            return operator.apply(backend, source, out)
+        return backend.apply(operator, source, self.mean, out)
 
     def part(self, ops: ArrayOps, skip: int | Array, count: int) -> Self:
         operator = self.operator.part(ops, skip, count)
@@ -48,51 +58,6 @@ class FieldMap(Drawable):
             return self
         operator = self.operator.evaluated(ops, self.dtype)
         return self if operator is self.operator else replace(self, operator=operator)
-
-    def transposed(self) -> FieldMap:
-        """The transpose of its linear part, which takes its results as flat noise."""
-        return Adjoint(self.dtype, self.operator)
-
-
-class Adjoint(FieldMap):
-    """`Aᵀ x`, whose noise is flat fields. So it is run in chunks, and compiled, as a draw is."""
-
-    @property
-    def shape(self) -> Shape:
-        return (self.operator.noise_size,)
-
-    @property
-    def noise_size(self) -> int:
-        return self.operator.points
-
-    def work_bytes(self, backend: Backend, source: Source) -> int:
-        return super().work_bytes(backend, source) + self.operator.points * itemsize(source.dtype)
-
-    def draw(self, backend: Backend, source: Source, out: Array | None = None) -> Array:
-        return backend.adjoint(*self._operands(backend, source), out)
-
-    def transposed(self) -> FieldMap:
-        return FieldMap(self.dtype, self.operator)
-
-    def _operands(self, backend: Backend, source: Source) -> tuple[Operator, Array]:
-        fields = backend.ops.xp.reshape(
-            backend.normals(source, self.noise_size), (source.count, *self.operator.shape)
-        )
-        return self.operator.evaluated(backend.ops, self.dtype), fields
-
-
-class Covariance(Adjoint):
-    """`A Aᵀ x`, likewise."""
-
-    @property
-    def shape(self) -> Shape:
-        return self.operator.shape
-
-    def draw(self, backend: Backend, source: Source, out: Array | None = None) -> Array:
-        return backend.covary(*self._operands(backend, source), out=out)
-
-    def transposed(self) -> FieldMap:
-        return self
 
 
 class Normals(Drawable):

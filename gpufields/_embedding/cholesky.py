@@ -7,7 +7,8 @@ from functools import partial
 import numpy as np
 
 from .._operators.components import Components
-from .._operators.smooth import Dense, Smooth
+from .._operators.matrix import Matrix
+from .._operators.smooth import Level, Smooth
 from . import costs
 from .images import MOST_EVALUATIONS
 from .matrices import MAX_DENSE_POINTS, anchored, pairwise, symmetric_root
@@ -47,7 +48,7 @@ def _build(problem: Problem, points: int) -> Plan:
         negative_sum_squares=float(negative @ negative),
     )
     identity = (None,) * len(problem.shape)
-    smooth = Smooth(problem.shape, (Dense(root, identity, problem.shape),), identity)
+    smooth = Smooth(problem.shape, (Level(Matrix(problem.shape, root), identity),), identity)
     return Plan(Components(problem.shape, (smooth,)), report)
 
 

@@ -8,7 +8,7 @@ from typing import Self
 from .._support.arrays import Array, itemsize, precision_of, total
 from .._support.arrays.ops import ArrayOps
 from .noise.stream import Source
-from .operator import Operator, Steps
+from .operator import Operator, Steps, Wrapper
 
 
 class Components(Operator):
@@ -64,14 +64,8 @@ class Components(Operator):
         return self if members == self.members else replace(self, members=members)
 
 
-class Anchored(Operator):
+class Anchored(Wrapper):
     """Each field less its value at the first grid point, as a fractional Brownian field is."""
-
-    operator: Operator
-
-    @property
-    def noise_size(self) -> int:
-        return self.operator.noise_size
 
     def apply(self, steps: Steps, source: Source) -> Array:
         return steps.ops.anchor(steps.apply(self.operator, source))
@@ -81,16 +75,6 @@ class Anchored(Operator):
 
     def covary(self, steps: Steps, x: Array) -> Array:
         return steps.ops.anchor(steps.covary(self.operator, balanced(steps.ops, x)))
-
-    def work_bytes(self, steps: Steps, source: Source) -> int:
-        return steps.work_bytes(self.operator, source) + self.points * itemsize(source.dtype)
-
-    @property
-    def is_per_field(self) -> bool:
-        return self.operator.is_per_field
-
-    def part(self, ops: ArrayOps, skip: int | Array, count: int) -> Self:
-        return replace(self, operator=self.operator.part(ops, skip, count)) if self.is_per_field else self
 
 
 def anchored_if(is_anchored: bool, operator: Operator) -> Operator:

@@ -10,9 +10,9 @@ from typing import Self
 from .._support.arrays import Array, Precision, Shape, cut, itemsize, pad, precision_of, total
 from .._support.arrays.ops import ArrayOps
 from .._support.arrays.tree import static
-from .components import Components, anchored_if, unanchored
+from .components import Components
 from .noise.stream import Given, Source
-from .operator import Operator, Steps
+from .operator import Operator, Steps, Wrapper
 from .torus import Torus, half, stored_shape
 
 
@@ -66,14 +66,10 @@ class ByAmplitudes(Operator):
         return stored_shape(self.torus, self.folded)
 
 
-class Factored(Operator):
+class Factored(Wrapper):
     """The same matrix, in which no tuned step holds an array that may have a derivative."""
 
     operator: Components | ByAmplitudes
-
-    @property
-    def noise_size(self) -> int:
-        return self.operator.noise_size
 
     def apply(self, steps: Steps, source: Source) -> Array:
         if isinstance(self.operator, ByAmplitudes):
@@ -105,9 +101,10 @@ class Factored(Operator):
 
 
 def factored(operator: Operator) -> Operator:
-    inner, is_anchored = unanchored(operator)
-    assert isinstance(inner, Components | ByAmplitudes)
-    return anchored_if(is_anchored, Factored(operator.shape, inner))
+    if isinstance(operator, Components | ByAmplitudes):
+        return Factored(operator.shape, operator)
+    assert isinstance(operator, Wrapper)
+    return replace(operator, operator=factored(operator.operator))
 
 
 def _transform(ops: ArrayOps, shape: Shape, torus: Shape, dtype: Precision) -> Components:

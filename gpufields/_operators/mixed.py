@@ -2,13 +2,12 @@
 
 from .._support.arrays import Array, itemsize, pad
 from .noise.stream import Source
-from .operator import Operator, Steps
+from .operator import Steps, Wrapper
 
 
-class Mixed(Operator):
+class Mixed(Wrapper):
     """Its shape starts with the variables. The noise is that of each independent field in turn."""
 
-    operator: Operator
     #: It has a row for each variable, and a column for each independent field.
     root: Array
 

@@ -1,14 +1,16 @@
-"""The interface of every linear map from noise to fields. Axis 0 of every array counts fields."""
+"""The one interface of all linear maps. Axis 0 of every array counts the fields of a batch."""
 
 from __future__ import annotations
 
 import math
 from abc import abstractmethod
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import ClassVar, NamedTuple, Self
 
-from .._support.arrays import Array, LibraryArray, Precision, Shape, itemsize
+from .._support.arrays import Array, LibraryArray, Precision, Shape, flat, itemsize, pad
 from .._support.arrays.ops import ArrayOps
-from .._support.arrays.tree import Node, static
+from .._support.arrays.tree import Node, arrays, static
 from .noise.stream import Given, Source
 
 #: Arrays of the noise's size that are alive at once while array operations make it and transform it.
@@ -33,14 +35,16 @@ class Scale(NamedTuple):
 
 
 class Operator(Node):
-    """A matrix `A`, from `noise_size` standard normals to one field of `shape`."""
+    """A matrix `A`, from `noise_size` inputs to values of `shape`.
+
+    The inputs of a plan are standard normals, so its fields have the covariance matrix `A Aᵀ`. An operator
+    that acts on fields, such as an observation, takes their flat values in place of the noise.
+    """
 
     shape: Shape = static()
 
     #: In a sum, those of lower rank take their noise first.
     rank: ClassVar[int] = 2
-    #: Whether its array operations are tuned kernels on NumPy and CuPy, so that JAX and PyTorch borrow those.
-    has_kernels: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -49,6 +53,15 @@ class Operator(Node):
     @property
     def points(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def has_kernels(self) -> bool:
+        """Whether its array operations are tuned kernels on NumPy and CuPy, which JAX and PyTorch borrow."""
+        return False
+
+    @property
+    def is_identity(self) -> bool:
+        return False
 
     @abstractmethod
     def apply(self, steps: Steps, source: Source) -> Array:
@@ -61,6 +74,15 @@ class Operator(Node):
     def covary(self, steps: Steps, x: Array) -> Array:
         """`A Aᵀ x`: the covariance matrix times a batch of fields."""
         return self.apply(steps, Given(self.adjoint(steps, x)))
+
+    def times(self, steps: Steps, x: Array) -> Array:
+        """`A x` for a batch of inputs of any shape. It may be a view."""
+        source = Given(flat(x))
+        return steps.apply(self, source) if self.has_kernels else self.apply(steps, source)
+
+    def add_adjoint(self, steps: Steps, x: Array, onto: Array) -> Array:
+        """`onto + Aᵀ x`, which may overwrite `onto`. The rows of `onto` may be longer than the noise."""
+        return onto + pad(steps.adjoint(self, x), 1, onto.shape[1])
 
     def work_bytes(self, steps: Steps, source: Source) -> int:
         """The temporary memory that `apply` needs for one field."""
@@ -83,6 +105,29 @@ class Operator(Node):
     def evaluated(self, ops: ArrayOps, dtype: Precision) -> Operator:
         """The same operator, with any amplitudes that it makes on demand."""
         return self
+
+
+class Wrapper(Operator):
+    """An operator that is built on one other, and by default takes the same noise."""
+
+    operator: Operator
+
+    @property
+    def noise_size(self) -> int:
+        return self.operator.noise_size
+
+    def work_bytes(self, steps: Steps, source: Source) -> int:
+        return steps.work_bytes(self.operator, source) + self.points * itemsize(source.dtype)
+
+    def chunk_bytes(self, usual: int) -> int:
+        return self.operator.chunk_bytes(usual)
+
+    @property
+    def is_per_field(self) -> bool:
+        return self.operator.is_per_field
+
+    def part(self, ops: ArrayOps, skip: int | Array, count: int) -> Self:
+        return replace(self, operator=self.operator.part(ops, skip, count)) if self.is_per_field else self
 
 
 class Steps:
@@ -117,3 +162,17 @@ class Steps:
 
     def work_bytes(self, operator: Operator, source: Source) -> int:
         return operator.work_bytes(self, source)
+
+
+def shared_chunk_bytes(operator: Operator, usual: int) -> int:
+    """`chunk_bytes` of an operator with large arrays, which are read once per chunk whatever its size."""
+    held = 8 * sum(math.prod(x.shape) for x in arrays(operator))
+    return max(usual, min(held, MAX_CHUNK_BYTES))
+
+
+def share_out(rows: Array, sizes: Iterable[int]) -> Iterator[Array]:
+    """Split the columns into consecutive runs of those sizes."""
+    offset = 0
+    for size in sizes:
+        yield rows[:, offset : offset + size]
+        offset += size

@@ -1,11 +1,9 @@
 """A field on rings of latitude: each wavenumber along them has a triangular factor across them."""
 
-import math
-
 from .._support.arrays import Array, itemsize, pad, total
 from .._support.arrays.tree import Node, static
 from .noise.stream import Source
-from .operator import MAX_CHUNK_BYTES, Operator, Steps
+from .operator import Operator, Steps, shared_chunk_bytes
 from .torus import from_grid, to_grid
 
 
@@ -75,9 +73,7 @@ class Rings(Operator):
         return super().work_bytes(steps, source) + 4 * self.torus * self.shape[1] * itemsize(source.dtype)
 
     def chunk_bytes(self, usual: int) -> int:
-        """The factors are read once a chunk, however few fields that has."""
-        held = 8 * sum(math.prod(strip.factor.shape) for run in self.strips for strip in run)
-        return max(usual, min(held, MAX_CHUNK_BYTES))
+        return shared_chunk_bytes(self, usual)
 
     def _by_run(self, by_wavenumber: Array) -> list[tuple[tuple[Strip, ...], Array]]:
         pairs, first = [], 0

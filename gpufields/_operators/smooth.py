@@ -2,56 +2,43 @@
 
 import functools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple, Self
 
-from .._support.arrays import Array, Shape, total
+from .._support.arrays import Array, flat, total
 from .._support.arrays.ops import ArrayOps
-from .._support.arrays.tree import Node, static
+from .._support.arrays.tree import Node, map_arrays, static
 from .axes import Maps, Panels, adjoint_maps, apply_maps
-from .noise.stream import Source
-from .operator import Operator, Scale, Steps
+from .matrix import Matrix
+from .noise.stream import Given, Source
+from .operator import Operator, Scale, Steps, share_out
 
 
-class Waves(Node):
-    """`sum(amplitude(w) xi(w) cas(w . x))` over a box of frequencies that is symmetric about 0."""
+class Waves(Operator):
+    """The coefficients of `sum(amplitude(w) xi(w) cas(w . x))`, in a basis with one cas per axis.
+
+    The frequencies `w` fill a box of `shape` that is symmetric about 0.
+    """
 
     #: It may have a leading axis, with an entry for each field of a batch.
     amplitude: Array
-    maps: Maps
-    #: Whether the amplitude is even in each frequency. Then products of cas have the same law.
+    #: Whether the amplitude is even in each frequency. Then products of cas have the same distribution.
     even: bool = static()
 
     @property
-    def shape(self) -> Shape:
-        return tuple(self.amplitude.shape[-len(self.maps) :])
-
-    @property
     def noise_size(self) -> int:
-        return math.prod(self.shape)
+        return self.points
 
-    @property
-    def scale(self) -> Scale:
-        return Scale(self.amplitude, len(self.maps))
+    def apply(self, steps: Steps, source: Source) -> Array:
+        xi = steps.ops.xp.reshape(steps.normals(source, self.points), (source.count, *self.shape))
+        return self.separated(steps.ops, xi * self.amplitude)
 
-    def with_scale(self, amplitude: Array) -> Self:
-        return replace(self, amplitude=amplitude)
+    def adjoint(self, steps: Steps, x: Array) -> Array:
+        return flat(self.separated(steps.ops, x) * self.amplitude)
 
-    def apply(self, ops: ArrayOps, xi: Array) -> Array:
-        scaled = ops.xp.reshape(xi, (xi.shape[0], *self.shape)) * self.amplitude
-        return apply_maps(ops, self.maps, self.coefficients(ops, scaled))
-
-    def coefficients(self, ops: ArrayOps, scaled: Array) -> Array:
-        """What the maps take, from noise that the amplitudes have multiplied."""
-        return self._separate(ops, ops.xp.reshape(scaled, (scaled.shape[0], *self.shape)))
-
-    def adjoint(self, ops: ArrayOps, x: Array) -> Array:
-        c = self._separate(ops, adjoint_maps(ops, self.maps, x)) * self.amplitude
-        return ops.xp.reshape(c, (x.shape[0], self.noise_size))
-
-    def _separate(self, ops: ArrayOps, c: Array) -> Array:
-        """Turn coefficients of `cas(w . x)` into those of one cas an axis. The map is its own adjoint."""
+    def separated(self, ops: ArrayOps, c: Array) -> Array:
+        """Turn coefficients of `cas(w . x)` into those of one cas per axis. The map is its own adjoint."""
         if self.even:
             return c
         for axis in range(2, c.ndim):
@@ -61,38 +48,19 @@ class Waves(Node):
         return c
 
 
-class Dense(Node):
-    """`xi @ factor`, as values on a tensor grid of the given shape."""
+class Level(Node):
+    """One term of a `Smooth`: random coefficients, and the maps from them to the nodes."""
 
-    #: It may have a leading axis, with an entry for each field of a batch.
-    factor: Array
+    coefficients: Waves | Matrix
     maps: Maps
-    shape: Shape = static()
-
-    @property
-    def noise_size(self) -> int:
-        return int(self.factor.shape[-2])
 
     @property
     def scale(self) -> Scale:
-        return Scale(self.factor, 2)
+        own = self.coefficients
+        return Scale(own.factor, 2) if isinstance(own, Matrix) else Scale(own.amplitude, len(own.shape))
 
-    def with_scale(self, factor: Array) -> Self:
-        return replace(self, factor=factor)
-
-    def apply(self, ops: ArrayOps, xi: Array) -> Array:
-        return apply_maps(ops, self.maps, self.coefficients(ops, xi))
-
-    def coefficients(self, ops: ArrayOps, xi: Array) -> Array:
-        """What the maps take."""
-        values = ops.matmul(xi if self.factor.ndim == 2 else xi[:, None, :], self.factor)
-        return ops.xp.reshape(values, (xi.shape[0], *self.shape))
-
-    def adjoint(self, ops: ArrayOps, x: Array) -> Array:
-        xp, count = ops.xp, x.shape[0]
-        rows = (count, -1) if self.factor.ndim == 2 else (count, 1, -1)
-        values = xp.reshape(adjoint_maps(ops, self.maps, x), rows)
-        return xp.reshape(ops.matmul(values, xp.matrix_transpose(self.factor)), (count, self.noise_size))
+    def with_scale(self, scale: Array) -> Self:
+        return replace(self, coefficients=map_arrays(lambda _: scale, self.coefficients))
 
 
 class LastProduct(NamedTuple):
@@ -107,21 +75,22 @@ class LastProduct(NamedTuple):
 class Smooth(Operator):
     """Independent levels, summed at shared nodes; `maps` interpolate from the nodes to the grid."""
 
-    levels: tuple[Waves | Dense, ...]
+    levels: tuple[Level, ...]
     maps: Maps
 
     rank = 1
 
     @functools.cached_property
     def noise_size(self) -> int:
-        return sum(level.noise_size for level in self.levels)
+        return sum(level.coefficients.noise_size for level in self.levels)
 
     def apply(self, steps: Steps, source: Source) -> Array:
         return self.on_grid(steps.ops, self.at_nodes(steps.ops, steps.normals(source, self.noise_size)))
 
     def adjoint(self, steps: Steps, x: Array) -> Array:
         nodes = adjoint_maps(steps.ops, self.maps, x)
-        return steps.ops.xp.concat([level.adjoint(steps.ops, nodes) for level in self.levels], axis=1)
+        shares = (x.coefficients.adjoint(steps, adjoint_maps(steps.ops, x.maps, nodes)) for x in self.levels)
+        return steps.ops.xp.concat(list(shares), axis=1)
 
     @property
     def is_per_field(self) -> bool:
@@ -135,8 +104,15 @@ class Smooth(Operator):
         )
 
     def at_nodes(self, ops: ArrayOps, xi: Array) -> Array:
-        shares = share_out(xi, (level.noise_size for level in self.levels))
-        return total(level.apply(ops, share) for level, share in zip(self.levels, shares))
+        steps = Steps(ops)
+        return total(
+            apply_maps(ops, level.maps, level.coefficients.apply(steps, Given(share)))
+            for level, share in self.with_shares(xi)
+        )
+
+    def with_shares(self, xi: Array) -> Iterator[tuple[Level, Array]]:
+        """Each level, with its columns of the noise."""
+        return zip(self.levels, share_out(xi, (level.coefficients.noise_size for level in self.levels)))
 
     def on_grid(self, ops: ArrayOps, at_nodes: Array) -> Array:
         return apply_maps(ops, self.maps, at_nodes)
@@ -148,11 +124,3 @@ class Smooth(Operator):
         nodes = apply_maps(ops, (*self.maps[:axis], None, *self.maps[axis + 1 :]), at_nodes)
         shape = (math.prod(nodes.shape[: axis + 1]), panels.count, panels.matrix.shape[1], -1)
         return LastProduct(panels.matrix, ops.xp.reshape(nodes, shape))
-
-
-def share_out(xi: Array, sizes: Iterable[int]) -> Iterator[Array]:
-    """Consecutive runs of columns."""
-    offset = 0
-    for size in sizes:
-        yield xi[:, offset : offset + size]
-        offset += size

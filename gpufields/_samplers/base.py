@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from .._backends.maps import Adjoint, Covariance
 from .._models.base import Model, Variables, variables_of
+from .._operators.algebra import covariance_matrix, transposed
 from .._operators.noise.seeds import key_of
 from .._support.arguments import checks
 from .._support.arguments.types import ArrayLike, Integer, Seed, Sharding
@@ -170,7 +170,7 @@ class BaseSampler(Drawer):
         True
         """
         rows = self._checked_fields(x)
-        return self._product(Adjoint, self._map, rows, tuple(rows.shape[:-1]))
+        return self._product(transposed, self._map, rows, tuple(rows.shape[:-1]))
 
     @compiling.one_operation(compiling.fields_of_fields)
     def covary(self, x: ArrayLike) -> LibraryArray:
@@ -193,7 +193,7 @@ class BaseSampler(Drawer):
         array([0.3125, 1.    , 0.3125])
         """
         rows = self._checked_fields(x)
-        return self._product(Covariance, self._map, rows, tuple(rows.shape[:-1]))
+        return self._product(covariance_matrix, self._map, rows, tuple(rows.shape[:-1]))
 
     def to_dask(self, seed: Seed, count: int, batch_size: int | None = None) -> LibraryArray:
         """The fields of `sample(seed, count)`, to be drawn when and where they are needed.

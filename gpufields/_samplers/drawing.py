@@ -9,12 +9,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._backends.maps import Adjoint, FieldMap
+from .._backends.maps import FieldMap
 from .._domains.base import Domain
 from .._domains.labels import plain_fields
 from .._embedding.report import Report
+from .._operators.algebra import transposed
 from .._operators.noise.seeds import key_of, open_stream
 from .._operators.noise.stream import Given, Source, Stream
+from .._operators.operator import Operator
 from .._support.arguments import checks
 from .._support.arguments.types import ArrayLike, Integer, Seed, Sharding
 from .._support.arrays import Array, LibraryArray, Shape, as_real_array, is_traced, itemsize, library
@@ -249,10 +251,12 @@ class Drawer(Placed):
             backend.draw(field_map, source, max_memory, ops.xp.reshape(out, (source.count, *field_map.shape)))
             return out
 
-    def _product(self, kind: type[Adjoint], field_map: FieldMap, rows: Array, leading: Shape) -> Array:
+    def _product(
+        self, kind: Callable[[Operator], Operator], field_map: FieldMap, rows: Array, leading: Shape
+    ) -> Array:
         """The operator's transpose, or its covariance matrix, times flat fields."""
-        product = kind(field_map.dtype, field_map.operator)
-        shape = product.shape if kind is Adjoint else self.shape
+        product = FieldMap(field_map.dtype, kind(field_map.operator))
+        shape = product.shape if kind is transposed else self.shape
         return self._draw(product, self._given(rows, leading), (*leading, *shape))
 
     def _batches(

@@ -10,7 +10,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from .._backends.maps import Adjoint, Covariance, FieldMap
+from .._backends.maps import FieldMap
 from .._domains.grid import Grid, checked_grid
 from .._embedding.options import Options, checked_tol
 from .._embedding.problem import problem_for
@@ -19,6 +19,7 @@ from .._multiscale.families.function import BoundedFunction, batched_alike
 from .._multiscale.families.parametric import Parametric, working_dtype
 from .._multiscale.families.planning import error_scale, held_bytes, plan_family
 from .._multiscale.families.spectra import is_spectral, plan_spectra, spectra_at, spectral_variance
+from .._operators.algebra import covariance_matrix, transposed
 from .._operators.noise.seeds import key_of
 from .._operators.operator import Operator
 from .._support.arguments import checks
@@ -344,7 +345,7 @@ class Family(Drawer):
         """
         rows = self._checked_fields(x)
         field_map, leading = self._broadcast(parameters, "x", rows)
-        return self._product(Adjoint, field_map, rows, leading)
+        return self._product(transposed, field_map, rows, leading)
 
     @compiling.one_operation(compiling.fields_of_fields)
     def covary(self, x: ArrayLike, /, **parameters: ArrayLike) -> LibraryArray:
@@ -368,7 +369,7 @@ class Family(Drawer):
         """
         rows = self._checked_fields(x)
         field_map, leading = self._broadcast(parameters, "x", rows)
-        return self._product(Covariance, field_map, rows, leading)
+        return self._product(covariance_matrix, field_map, rows, leading)
 
     def _for_a_batch(self, parameters: Mapping[str, object], count: int | None) -> tuple[list[Array], Shape]:
         """The checked parameters, and the leading shape of their fields: `()` or `(count,)`."""

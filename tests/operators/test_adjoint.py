@@ -1,5 +1,6 @@
 """Every kind of plan is a linear operator `A`: `adjoint` is its transpose, and `covary` is `A Aᵀ`."""
 
+import inspect
 from functools import partial
 
 import numpy as np
@@ -9,6 +10,7 @@ from releases import cases
 
 import gpufields as gf
 from gpufields._data.conditioning import off_grid
+from gpufields._operators.algebra import CovarianceMatrix, Transposed
 from gpufields._operators.cluster import Cluster
 from gpufields._operators.components import Components
 from gpufields._operators.factored import ByAmplitudes, Factored, factored
@@ -126,11 +128,9 @@ def test_those_plans_have_every_kind_of_operator():
         return set(kind.__subclasses__()).union(*map(subclasses, kind.__subclasses__()))
 
     samplers = {name: make()[0] for name, make in PLANS.items()}
-    assert subclasses(Operator) - kinds(tuple(map(operator_of, samplers.values()))) == {
-        ByAmplitudes,
-        Cluster,
-        Factored,
-    }
+    unused = subclasses(Operator) - kinds(tuple(map(operator_of, samplers.values())))
+    tested_elsewhere = {ByAmplitudes, Cluster, CovarianceMatrix, Factored, Transposed}
+    assert {kind for kind in unused if not inspect.isabstract(kind)} <= tested_elsewhere
     stencils, patches, thin, dipping = (
         operator_of(s).measured.joint
         for name, s in samplers.items()

@@ -203,7 +203,7 @@ class CudaBackend(Backend):
 
     def needs_equal_chunks(self, drawable: Drawable) -> bool:
         """One cuFFT plan should serve the whole call. The fused kernels take any number of fields."""
-        plan = _fusable_here(drawable.operator) if isinstance(drawable, FieldMap) else None
+        plan = _fusable_here(drawable.plan) if isinstance(drawable, FieldMap) else None
         return not plan or any(self._engine(torus, drawable.dtype) is self._cufft for torus in plan.tori)
 
     def draw(

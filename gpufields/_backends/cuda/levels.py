@@ -14,7 +14,8 @@ import cupy
 
 from ..._operators.axes import Panels, apply_maps
 from ..._operators.noise.stream import Source, Stream
-from ..._operators.smooth import Dense, Smooth, Waves, share_out
+from ..._operators.operator import Steps, share_out
+from ..._operators.smooth import Level, Smooth, Waves
 from ..._support.arrays import LibraryArray
 from ..._support.arrays.tree import Node
 from . import cublas, graphs, noise
@@ -65,18 +66,15 @@ def _merged(smooth: Smooth) -> _Merged | None:
     if len(smooth.levels) == 1 or len(smooth.maps) == 1 or smooth.is_per_field or not are_matrices:
         return None
     matrices = [_matrix(level, 0) for level in smooth.levels]
-    widths, sizes = [m.shape[1] for m in matrices], [level.noise_size for level in smooth.levels]
+    widths = [m.shape[1] for m in matrices]
     matrix = cupy.empty((len(matrices[0]), sum(widths)), matrices[0].dtype)
     scale = cupy.empty((1, smooth.noise_size), matrix.dtype)
-    for level, columns, scales in zip(smooth.levels, share_out(matrix, widths), share_out(scale, sizes)):
+    for (level, scales), columns in zip(smooth.with_shares(scale), share_out(matrix, widths)):
         _copy(_matrix(level, 0), columns)
-        _copy(
-            cupy.reshape(level.amplitude, (1, -1)) if isinstance(level, Waves) else scales[:, :0],
-            scales,
-            fill=1,
-        )
+        is_waves = isinstance(level.coefficients, Waves)
+        _copy(level.scale.values.reshape(1, -1) if is_waves else scales[:, :0], scales, fill=1)
     first = smooth.levels[0]
-    nodes = tuple(m.size if m else side for m, side in zip(first.maps, first.shape))
+    nodes = tuple(m.size if m else side for m, side in zip(first.maps, first.coefficients.shape))
     return _Merged(scale, matrix, nodes)
 
 
@@ -87,7 +85,7 @@ def _copy(matrix: LibraryArray, out: LibraryArray, fill: float = 0) -> None:
     launch("copy_matrix", out.dtype.name, len(out), out.shape[1], [*arguments, out.dtype.type(fill)])
 
 
-def _matrix(level: Waves | Dense, axis: int) -> LibraryArray:
+def _matrix(level: Level, axis: int) -> LibraryArray:
     panels = level.maps[axis]
     assert isinstance(panels, Panels)
     return panels.matrix
@@ -110,8 +108,12 @@ def _from_scaled_noise(ops: CudaOps, smooth: Smooth, merged: _Merged, scaled: Li
     (_, matrix, nodes), count = merged, len(scaled)
     stacked = cupy.empty((count, matrix.shape[1] * math.prod(nodes[1:-1]), nodes[-1]), scaled.dtype)
     first = 0
-    for level, share in zip(smooth.levels, share_out(scaled, (level.noise_size for level in smooth.levels))):
-        c = apply_maps(ops, (None, *level.maps[1:-1], None), level.coefficients(ops, share))
+    for level, share in smooth.with_shares(scaled):
+        if isinstance(own := level.coefficients, Waves):
+            c = own.separated(ops, cupy.reshape(share, (count, *own.shape)))
+        else:
+            c = own.times(Steps(ops), share)
+        c = apply_maps(ops, (None, *level.maps[1:-1], None), c)
         lines = c.reshape(count, -1, c.shape[-1])
         cublas.matmul(lines, _matrix(level, -1).T, out=stacked[:, first : first + lines.shape[1]])
         first += lines.shape[1]

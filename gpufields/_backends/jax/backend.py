@@ -11,20 +11,20 @@ from dataclasses import replace
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from ..._errors import BackendUnavailableError
+from ..._operators.algebra import covariance_matrix, transposed
 from ..._operators.noise.stream import Given, Source, Stream
 from ..._operators.operator import Operator
 from ..._support.arguments import checks
 from ..._support.arguments.types import Sharding
-from ..._support.arrays import Array, LibraryDevice, Shape, is_traced, itemsize, precision_of, tree
+from ..._support.arrays import Array, LibraryDevice, Shape, flat, is_traced, itemsize, precision_of, tree
 from ..._support.arrays.tree import Tree
 from ..base import Backend, DeviceInfo, Drawable
 from ..fusion import fusable
-from ..maps import Adjoint, Covariance, FieldMap, Normals
+from ..maps import FieldMap, Normals
 from . import on_cpu, primitive, programs
 from .jobs import Kernels
 from .ops import JaxOps
@@ -202,7 +202,7 @@ class JaxWithPrimitive(JaxBackend):
         """The draw within a program."""
         settings = Settings(self, JaxBackend(self.ops), max_memory, self.kernels, self.least_normals)
         if isinstance(drawable, FieldMap):
-            if drawable.operator.is_per_field and not takes(drawable.operator):
+            if drawable.operator.is_per_field and not takes(drawable.plan):
                 # A family makes each chunk's amplitudes with the user's function, so that is traced now.
                 return settings.in_chunks(drawable, source)
         elif drawable.most_fields == 1 and drawable.noise_size < _TILE_OVERHEAD * self.least_normals:
@@ -226,16 +226,14 @@ class JaxWithPrimitive(JaxBackend):
     def adjoint(self, operator: Operator, x: Array, out: Array | None = None) -> Array:
         if not takes(operator):
             return super().adjoint(operator, x)
-        return self.traced_draw(Adjoint(precision_of(x), operator), Given(jnp.reshape(x, (x.shape[0], -1))))
+        return self.traced_draw(FieldMap(precision_of(x), transposed(operator)), Given(flat(x)))
 
     def covary(
         self, operator: Operator, x: Array, onto: Array | None = None, out: Array | None = None
     ) -> Array:
         if not takes(operator) or x.shape[1:] != operator.shape:
             return super().covary(operator, x, onto)
-        product = self.traced_draw(
-            Covariance(precision_of(x), operator), Given(jnp.reshape(x, (x.shape[0], -1)))
-        )
+        product = self.traced_draw(FieldMap(precision_of(x), covariance_matrix(operator)), Given(flat(x)))
         return product if onto is None else onto + product
 
 

@@ -17,6 +17,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 
+from ..._operators.algebra import transposed
 from ..._operators.factored import ByAmplitudes, factored
 from ..._operators.noise.stream import Given, Source, Stream
 from ..._operators.torus import stored_shape
@@ -24,7 +25,7 @@ from ..._support.arrays import LibraryArray, total
 from ..._support.arrays.tree import arrays
 from ..base import Backend, Drawable
 from ..fusion import fusable
-from ..maps import Adjoint, Covariance, FieldMap
+from ..maps import FieldMap
 from . import programs
 from .compiling import jit
 from .ops import default_promotion, varying_alike
@@ -62,7 +63,7 @@ def _result(*operands: Any, tree: Any, settings: Settings) -> Any:
 
 def _check_buffers(drawable: Drawable, source: Source) -> None:
     """Kernels read raw memory, and a user may have mapped any function over a sampler's leaves."""
-    operator = drawable.operator if isinstance(drawable, FieldMap) else None
+    operator = drawable.plan if isinstance(drawable, FieldMap) else None
     for factor in arrays(operator):
         if factor.dtype.name not in (drawable.dtype, *_INDEX_TYPES):
             raise TypeError(
@@ -113,7 +114,7 @@ def _lower_on(platform: str, context: Any, *operands: Any, tree: Any, settings: 
 
 def _is_product(drawable: Drawable) -> bool:
     """Whether a draw is only a mean plus a matrix times the noise. A posterior also depends on its data."""
-    return type(drawable) in (FieldMap, Adjoint, Covariance)
+    return type(drawable) is FieldMap
 
 
 @default_promotion()
@@ -181,7 +182,7 @@ def _transpose(cotangent: Any, *operands: Any, tree: Any, settings: Settings) ->
         (by_mean,) = spread(cotangent)
     if ad.is_undefined_primal(operands[-1]):
         rows = Given(cotangent.reshape(cotangent.shape[0], -1))
-        by_source = draw(replace(field_map, mean=0.0).transposed(), rows, settings).reshape(
+        by_source = draw(FieldMap(field_map.dtype, transposed(field_map.operator)), rows, settings).reshape(
             source.xi.aval.shape
         )
     return [*[None] * (len(operands) - 2), by_mean, by_source]
@@ -227,13 +228,11 @@ def _batched(
         return _on_each_device(functools.partial(_DRAW.bind, tree=tree, settings=settings), entries), 0
     if _is_product(drawable) and drawable.mean.is_batched:
         return _mapped(functools.partial(_then_the_mean, tree=tree, settings=settings), entries), 0
-    operator = drawable.operator if isinstance(drawable, FieldMap) else None
+    operator = drawable.plan if isinstance(drawable, FieldMap) else None
     plan = operator and fusable(operator)
     scales = {scale.values: scale for scale in (plan.scales if plan else ())}
     if isinstance(operator, ByAmplitudes):  # its noise goes with its fields
-        drawable = replace(
-            drawable, operator=replace(operator, source=jax.tree.map(lambda _: None, operator.source))
-        )
+        drawable = _with_source(drawable, jax.tree.map(lambda _: None, operator.source))
     has_other_batches = any(each.is_batched and each not in scales for each in jax.tree.leaves(drawable))
     if has_other_batches or (drawable.most_fields == 1 and settings.least_normals == math.inf):
         # A batch of samplers, of data or of tiles, which no single draw can take.
@@ -254,10 +253,16 @@ def _batched(
 
     whole = jax.tree.map(merged, drawable)
     if isinstance(operator, ByAmplitudes):
-        noise = _merged_source(operator.source, size, settings.backend)
-        whole = replace(whole, operator=replace(operator, source=noise))
+        whole = _with_source(whole, _merged_source(operator.source, size, settings.backend))
     fields = draw(whole, _merged_source(source, size, settings.backend), settings)
     return fields.reshape(shape), 0
+
+
+def _with_source(node: Any, source: Source) -> Any:
+    """The field map or operator, with other noise in the `ByAmplitudes` that it holds."""
+    if isinstance(node, ByAmplitudes):
+        return replace(node, source=source)
+    return replace(node, operator=_with_source(node.operator, source))
 
 
 class _Entries:

@@ -89,7 +89,7 @@ def takes(operator: Operator) -> bool:
 
 def is_composite(drawable: Drawable) -> bool:
     """Whether a draw is several steps, rather than one call of the kernels."""
-    return isinstance(drawable, FieldMap) and not takes(drawable.operator)
+    return isinstance(drawable, FieldMap) and not takes(drawable.plan)
 
 
 def with_ops(backend: AnyBackend, ops: JaxOps) -> AnyBackend:

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from ..._operators.algebra import CovarianceMatrix, OnFields, transposed
 from ..._operators.components import Components, balanced, unanchored
 from ..._operators.factored import ByAmplitudes, factored
 from ..._operators.noise.stream import Given, Source
@@ -13,7 +14,7 @@ from ..._operators.torus import Torus
 from ..._support.arrays import LibraryArray, is_abstract
 from ..._support.arrays.tree import Tree, arrays, map_arrays
 from ..base import Backend
-from ..maps import Adjoint, Covariance, FieldMap
+from ..maps import FieldMap
 
 
 def draw(backend: Backend, field_map: FieldMap, source: Source, max_memory: int | None) -> LibraryArray:
@@ -59,8 +60,10 @@ class _Draw(torch.autograd.Function):
             return None, by_xi if needs_xi else None, by_mean, *by_amplitudes
         rows = Given(cotangent.reshape(len(cotangent), -1))
         if needs_xi:
-            transposed = _restored(call.field_map, amplitudes).transposed()
-            by_xi = call.backend.draw(transposed, rows, call.max_memory).reshape(context.shapes[0])
+            adjoint = FieldMap(
+                call.field_map.dtype, transposed(_restored(call.field_map, amplitudes).operator)
+            )
+            by_xi = call.backend.draw(adjoint, rows, call.max_memory).reshape(context.shapes[0])
         source = call.source if xi is None else Given(xi)
         return None, by_xi, by_mean, *(_by_amplitudes(call, amplitudes, source, rows) if amplitudes else ())
 
@@ -100,10 +103,10 @@ def _by_amplitudes(
 def _products(call: _Call, source: Source, cotangent: Given) -> Iterator[tuple[LibraryArray, LibraryArray]]:
     """Pairs of a function of the amplitudes and its weights. None takes a transform for its value alone."""
     backend, dtype, operator = call.backend, call.field_map.dtype, call.field_map.operator
-    if isinstance(call.field_map, Adjoint):
-        adjoint = Adjoint(dtype, factored(operator))
+    if isinstance(operator, OnFields):
+        adjoint = FieldMap(dtype, transposed(factored(operator.operator)))
         of_source = adjoint.draw(backend, source)
-        if isinstance(call.field_map, Covariance):
+        if isinstance(operator, CovarianceMatrix):
             of_cotangent = adjoint.draw(backend, cotangent)
             yield from ((of_source, of_cotangent), (of_cotangent, of_source))
         else:
@@ -117,7 +120,7 @@ def _products(call: _Call, source: Source, cotangent: Given) -> Iterator[tuple[L
         if not any(map(_has_gradient, arrays(member))):
             continue
         if isinstance(member, Torus):
-            by_field = Adjoint(dtype, ByAmplitudes.of(backend.ops, member, own))
+            by_field = FieldMap(dtype, transposed(ByAmplitudes.of(backend.ops, member, own)))
             rows: LibraryArray = backend.draw(by_field, Given(x.reshape(len(x), -1)), call.max_memory)
             is_shared = len(rows) > 1 and not member.is_per_field
             yield member.amplitude, (rows.sum(0) if is_shared else rows).reshape(member.amplitude.shape)

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from ..._errors import BackendUnavailableError
+from ..._operators.algebra import covariance_matrix, transposed
 from ..._operators.noise.stream import Given, Source, Stream
 from ..._operators.operator import Operator
 from ..._support.arrays import LibraryArray, LibraryDevice, Precision, is_traced, precision_of
@@ -13,7 +14,7 @@ from ..._support.arrays.tree import arrays
 from ..base import Backend, DeviceInfo, Drawable
 from ..cpu.switch import kernel_obstacle
 from ..fusion import fusable
-from ..maps import Adjoint, Covariance, FieldMap
+from ..maps import FieldMap
 from . import autograd
 from .compiled import Handle
 from .kernels import Kernels, kernels_for
@@ -134,7 +135,7 @@ class TorchBackend(Backend):
         return super().apply(operator, source, mean, out)
 
     def adjoint(self, operator: Operator, x: LibraryArray, out: LibraryArray | None = None) -> LibraryArray:
-        field_map, rows = Adjoint(precision_of(x), operator), Given(x.reshape(len(x), -1))
+        field_map, rows = FieldMap(precision_of(x), transposed(operator)), Given(x.reshape(len(x), -1))
         return (
             self.draw(field_map, rows, None)
             if self._is_one_node(field_map, rows)
@@ -148,7 +149,7 @@ class TorchBackend(Backend):
         onto: LibraryArray | None = None,
         out: LibraryArray | None = None,
     ) -> LibraryArray:
-        field_map, rows = Covariance(precision_of(x), operator), Given(x.reshape(len(x), -1))
+        field_map, rows = FieldMap(precision_of(x), covariance_matrix(operator)), Given(x.reshape(len(x), -1))
         if x.shape[1:] != operator.shape or not self._is_one_node(field_map, rows):
             return super().covary(operator, x, onto)
         product = self.draw(field_map, rows, None)
@@ -166,7 +167,7 @@ class TorchBackend(Backend):
 
     def _is_one_node(self, field_map: FieldMap, source: Source) -> bool:
         """Whether `autograd.draw` takes it."""
-        is_tuned = field_map.operator.has_kernels or fusable(field_map.operator)
+        is_tuned = field_map.plan.has_kernels or fusable(field_map.plan)
         return bool(self.kernels and is_tuned) and not _is_wrapped((field_map, source))
 
 

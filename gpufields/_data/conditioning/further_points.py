@@ -20,7 +20,7 @@ from ..._multiscale import globe
 from ..._multiscale.globe.factors import RingLayout, covariances, level_of
 from ..._multiscale.points import as_plan, budget_of
 from ..._multiscale.points.pieces import Piece
-from ..._operators.arranged import Gathered
+from ..._operators.algebra import Gathered
 from ..._operators.noise.stream import Given, Source
 from ..._operators.operator import MAX_CHUNK_BYTES, Operator, Steps
 from ..._operators.rings import Rings

@@ -14,7 +14,8 @@ import numpy as np
 
 from ..._operators.axes import Panels
 from ..._operators.components import Components
-from ..._operators.smooth import Dense, Smooth
+from ..._operators.matrix import Matrix
+from ..._operators.smooth import Level, Smooth
 from ..._support.arrays import Array, Shape
 from .. import costs
 from ..circulant import embed
@@ -103,5 +104,5 @@ def plane(shape: Shape, slopes: np.ndarray) -> Smooth:
     nodes = [Nodes(n, panels=math.ceil(n / _PANEL), order=2) if n > 2 else Nodes(n) for n in shape]
     ramps = [axis.positions / axis.size for axis in nodes]
     from_corners = tuple(Panels.single(np.stack([1 - x, x], axis=1)) for x in ramps)
-    level = Dense(root @ corners, from_corners, (2,) * len(shape))
+    level = Level(Matrix((2,) * len(shape), root @ corners), from_corners)
     return Smooth(shape, (level,), tuple(axis.to_grid() for axis in nodes))

@@ -14,7 +14,7 @@ from ..._embedding.report import Report
 from ..._errors import EmbeddingError
 from ..._operators.axes import Panels
 from ..._operators.operator import Operator
-from ..._operators.smooth import Smooth, Waves
+from ..._operators.smooth import Level, Smooth, Waves
 from ..._operators.torus import Torus
 from ..._support.arrays import Precision, Shape, itemsize, to_numpy
 from ..._support.arrays.host import HOST
@@ -117,13 +117,8 @@ def _band(needs: tuple[Need, ...], budget: Budget, even: bool) -> _BandLevel:
         to_grid.append(nodes.to_grid())
         error += rule.error + node_error
     placeholder = np.zeros([axis.inputs for axis in waves])
-    return _BandLevel(
-        Smooth(
-            tuple(need.points for need in needs), (Waves(placeholder, tuple(waves), even),), tuple(to_grid)
-        ),
-        rules,
-        error,
-    )
+    level = Level(Waves(placeholder.shape, placeholder, even), tuple(waves))
+    return _BandLevel(Smooth(tuple(need.points for need in needs), (level,), tuple(to_grid)), rules, error)
 
 
 def _planes(shape: Shape, count: int) -> Smooth:

@@ -12,8 +12,8 @@ from ..._embedding.plan import Rejected
 from ..._embedding.problem import Problem, Search
 from ..._errors import EmbeddingError
 from ..._models.terms import Term, Terms
-from ..._operators.arranged import Composed
-from ..._operators.sparse import Interpolation
+from ..._operators.algebra import composed
+from ..._operators.matrix import Interpolation
 from ..._support.arrays.host import HOST
 from ..._support.arrays.rows import slabs
 from ..._support.arrays.stencils import TAPS
@@ -75,6 +75,6 @@ def build(
     for part in slabs(len(cells), TAPS):
         weights[:, part] = stencil.weights(fractions[part].T)
     first = np.ravel_multi_index(tuple(corners.astype(int).T), grid.shape)
-    operator = Composed(order.shape, Interpolation(order.shape, first, weights, grid.shape), plan.components)
+    operator = composed(Interpolation(order.shape, grid.size, first, weights, grid.shape), plan.components)
     detail = f"a lattice of {' x '.join(map(str, grid.shape))}, by {plan.report.method}"
     return Piece(operator, magnification * plan.report.covariance_error, (detail,)).from_order(order)

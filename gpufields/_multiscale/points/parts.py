@@ -11,7 +11,7 @@ from ..._embedding.problem import Problem, Search
 from ..._models.mixture import Mixture, Rule
 from ..._models.nugget import NuggetTerm
 from ..._models.terms import RadialTerm, Term
-from ..._operators.sparse import Rows, Sparse
+from ..._operators.matrix import SparseMatrix
 from . import unsplit
 from .cloud import Cloud
 from .ewald import Ewald
@@ -56,8 +56,8 @@ class Parts:
 
     def _white(self) -> Piece:
         index = np.arange(len(self._positions))
-        diagonal = Rows(index[:, None], np.full((len(index), 1), math.sqrt(self._nugget)))
-        return Piece(Sparse(index.shape, (diagonal,)), 0.0).at(index)
+        diagonal = np.full((len(index), 1), math.sqrt(self._nugget))
+        return Piece(SparseMatrix.of(index[:, None], diagonal, len(index)), 0.0).at(index)
 
     def _of_constant(self, term: RadialTerm) -> _Part:
         piece = of_factor(np.full((1, 1), math.sqrt(term.weight)), 0.0, "a constant")

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._operators.arranged import Concatenated, Gathered
+from ..._operators.algebra import Concatenated, Gathered
 from ..._operators.components import Components
+from ..._operators.matrix import Matrix, Selection
 from ..._operators.operator import Operator
-from ..._operators.smooth import Dense, Smooth
 
 
 class Piece(NamedTuple):
@@ -42,9 +42,7 @@ class Design(NamedTuple):
 
 def of_factor(factor: np.ndarray, error: float, detail: str) -> Piece:
     """It has a row for each normal, and a column for each point."""
-    shape = factor.shape[1:]
-    smooth = Smooth(shape, (Dense(factor, (None,), shape),), (None,))
-    return Piece(Components(shape, (smooth,)), error, (detail,)).at(np.arange(shape[0]))
+    return Piece(Matrix.of(factor), error, (detail,)).at(np.arange(factor.shape[1]))
 
 
 def summed(pieces: Sequence[Piece]) -> Piece:
@@ -77,7 +75,7 @@ def _members(operator: Operator) -> tuple[Operator, ...]:
 def _gathered(operator: Operator, index: np.ndarray) -> Operator:
     """Indices are composed here, so that a draw moves each part's values only once."""
     if isinstance(operator, Gathered):
-        return Gathered(index.shape, operator.operator, np.asarray(operator.index)[index.ravel()])
-    if isinstance(operator, Components) and all(isinstance(each, Gathered) for each in operator.members):
+        index, operator = np.asarray(operator.outer.index)[index], operator.operator
+    elif isinstance(operator, Components) and all(isinstance(each, Gathered) for each in operator.members):
         return Components(index.shape, tuple(_gathered(each, index) for each in operator.members))
-    return Gathered(index.shape, operator, index.ravel())
+    return Gathered(index.shape, operator, Selection.of(index, operator.points))

@@ -17,7 +17,8 @@ from scipy.spatial import cKDTree
 from ..._embedding.plan import Rejected
 from ..._embedding.problem import Problem
 from ..._models.terms import squared_distance
-from ..._operators.sparse import Rows, Sparse
+from ..._operators.algebra import Stacked
+from ..._operators.matrix import SparseMatrix
 from ..._support.machine import threads
 from .cloud import Cloud
 from .pieces import Design, Piece
@@ -80,7 +81,7 @@ def _build(problem: Problem, cloud: Cloud, near: Near, budget: float, entries: f
     detail = (
         f"a sparse factor of {len(cloud)} points, with {collected.entries / len(cloud):.0f} entries a point"
     )
-    return Piece(Sparse((len(cloud),), groups), factor.error, (detail,)).from_order(order.points[rows])
+    return Piece(Stacked.of(*groups), factor.error, (detail,)).from_order(order.points[rows])
 
 
 class _Panel(NamedTuple):
@@ -194,13 +195,13 @@ class _Collected:
         if self.entries - self._sorted_entries > _ENTRIES_AT_ONCE:
             self._sort()
 
-    def groups(self) -> tuple[tuple[Rows, ...], np.ndarray]:
+    def groups(self) -> tuple[tuple[SparseMatrix, ...], np.ndarray]:
         """And the number of each of their rows in turn."""
         self._sort()
         groups, numbers = [], []
         for length in sorted(self._by_length):
             rows, index, weights = map(np.concatenate, zip(*self._by_length.pop(length)))
-            groups.append(Rows(index, weights))
+            groups.append(SparseMatrix.of(index, weights, self._sorted_rows))
             numbers.append(rows)
         return tuple(groups), np.concatenate(numbers)
 

@@ -18,7 +18,7 @@ from ..._embedding.report import Report
 from ..._errors import EmbeddingError
 from ..._models.terms import Term, Terms
 from ..._operators.components import Components
-from ..._operators.smooth import Dense, Smooth
+from ..._operators.smooth import Smooth, Waves
 from . import band_limited, levels, roles
 from .band_limited import Hole
 from .bands import CoarseLevels
@@ -142,9 +142,9 @@ def plan_others(problem: Problem, terms: list[Term], search: Search) -> Plan:
 
 def describe(smooths: tuple[Smooth, ...], has_fine: bool) -> list[str]:
     lines = [] if has_fine else ["the fine level is negligible, so the torus is never formed"]
-    for level in (level for smooth in smooths for level in smooth.levels):
-        if isinstance(level, Dense):
-            lines.append(f"top level: {' x '.join(map(str, level.shape))} nodes")
-        else:
-            lines.append(f"coarse level: {' x '.join(map(str, level.amplitude.shape))} frequencies")
+    for level in (level.coefficients for smooth in smooths for level in smooth.levels):
+        sides = " x ".join(map(str, level.shape))
+        lines.append(
+            f"coarse level: {sides} frequencies" if isinstance(level, Waves) else f"top level: {sides} nodes"
+        )
     return lines

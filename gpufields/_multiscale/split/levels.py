@@ -16,7 +16,8 @@ from ..._embedding.torus_spectrum import spectrum
 from ..._models.table import LogTable
 from ..._models.terms import squared_distance
 from ..._operators.axes import AxisMap, Hartley, Panels
-from ..._operators.smooth import Dense, Smooth, Waves
+from ..._operators.matrix import Matrix
+from ..._operators.smooth import Level, Smooth, Waves
 from ..._support.arrays import mesh, namespace
 from ..._support.arrays.host import HOST
 from .bands import Band, BandAxis, Top, top_frequency
@@ -49,9 +50,7 @@ def fine(scales: Scales, cut: int, gap: float) -> BuiltLevel[Compact]:
 
 
 def smooth(problem: Problem, scales: Scales, group: Group) -> BuiltLevel[Smooth]:
-    built: list[BuiltLevel[Waves | Dense]] = [
-        _band(problem, scales, band, group.nodes) for band in group.bands
-    ]
+    built = [_band(problem, scales, band, group.nodes) for band in group.bands]
     if group.top:
         built.append(_top(scales, group.top, group.nodes))
     levels, errors = zip(*built)
@@ -123,13 +122,13 @@ def series(
     return BuiltLevel(built, max(error, _measured_error(scales, band, built, matrix, spans)))
 
 
-def _band(problem: Problem, scales: Scales, band: Band, nodes: tuple[Nodes, ...]) -> BuiltLevel[Waves]:
+def _band(problem: Problem, scales: Scales, band: Band, nodes: tuple[Nodes, ...]) -> BuiltLevel[Level]:
     gap = scales.gap([axis.period for axis in band.axes])
     spans = np.subtract(scales.shape, 1).tolist()
     (power, frequencies, even), error = series(problem, scales, band, scales.matrix, gap, spans)
     error += _interpolation_error(power, frequencies, nodes)
     maps = tuple(map(_series_at_nodes, band.axes, frequencies, nodes))
-    return BuiltLevel(Waves(np.sqrt(power), maps, even), error)
+    return BuiltLevel(Level(Waves(power.shape, np.sqrt(power), even), maps), error)
 
 
 def _series_at_nodes(series: BandAxis, frequencies: np.ndarray, nodes: Nodes) -> AxisMap:
@@ -189,7 +188,7 @@ def _interpolation_error(power: np.ndarray, frequencies: list[np.ndarray], nodes
     return amplification(nodes) * error
 
 
-def _top(scales: Scales, top: Top, nodes: tuple[Nodes, ...]) -> BuiltLevel[Dense]:
+def _top(scales: Scales, top: Top, nodes: tuple[Nodes, ...]) -> BuiltLevel[Level]:
     own = [Nodes(axis.span, 1, order) for axis, order in zip(nodes, top.orders)]
     log_moments = dict(zip(ORDERS, scales.log_moments(top.cut)))
     remainder = sum(
@@ -219,7 +218,7 @@ def _on_many(covariance: Covariance, u: np.ndarray) -> np.ndarray:
 
 def dense_level(
     covariance: Covariance, matrix: np.ndarray, own: Sequence[Nodes], nodes: Sequence[Nodes], stationary: bool
-) -> BuiltLevel[Dense]:
+) -> BuiltLevel[Level]:
     """A dense factor on `own` nodes, interpolated to `nodes`, with the error of the factorisation."""
     axes = [axis.positions for axis in own]
     at_nodes = pairwise(lambda cells: covariance(squared_distance(matrix.tolist(), cells)), axes)
@@ -230,4 +229,4 @@ def dense_level(
     # Each axis's interpolation weights have a sum of squares below 2.
     error = float(residual * 2 ** sum(axis.order > 0 for axis in own))
     maps = tuple(Panels.single(a.weights(b.positions)) if a.order else None for a, b in zip(own, nodes))
-    return BuiltLevel(Dense(root, maps, tuple(map(len, axes))), error)
+    return BuiltLevel(Level(Matrix(tuple(map(len, axes)), root), maps), error)

@@ -1,5 +1,6 @@
 """Small functions that the array API lacks, or that some library does badly."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
@@ -11,6 +12,11 @@ from .protocol import Array, LibraryArray
 def cut(x: Array, axis: int, start: int | None, stop: int | None) -> LibraryArray:
     """`x[start:stop]` along a non-negative `axis`."""
     return x[(*[slice(None)] * axis, slice(start, stop), ...)]
+
+
+def flat(fields: Array) -> LibraryArray:
+    """A batch of fields with one row per field."""
+    return namespace(fields).reshape(fields, (fields.shape[0], math.prod(fields.shape[1:])))
 
 
 def middle_plane(field: Array) -> LibraryArray:

@@ -9,8 +9,7 @@ from scipy.linalg import solve_triangular
 
 from ...._embedding.matrices import anchored, dense_root, prefers_cholesky, reserve_matrices, shifted_root
 from ...._embedding.options import ROUND_OFF
-from ...._operators.components import Components
-from ...._operators.smooth import Dense, Smooth
+from ...._operators.matrix import Matrix
 from ...._support.arrays import mesh
 from ..joint import Listed
 from .request import BuiltJoint, Request
@@ -39,8 +38,7 @@ def build(request: Request) -> BuiltJoint:
     index[on_grid] = np.ravel_multi_index(tuple(request.cells[on_grid].astype(int).T), grid.shape)
     index[~on_grid] = range(grid.size, points)
     root, error = _root(request, request.cells[~on_grid])
-    factor = Smooth((points,), (Dense(root, (None,), (points,)),), (None,))
-    joint = Listed((grid.size,), Components((points,), (factor,)), index)
+    joint = Listed((grid.size,), Matrix.of(root), index)
     return BuiltJoint(
         joint, error, "cholesky", None, (f"a dense factor of the grid and the data: {points} points",)
     )

@@ -1,0 +1,161 @@
+"""Products, stacks and transposes of operators."""
+
+import functools
+from abc import abstractmethod
+from dataclasses import replace
+
+from .._support.arrays import Array, Precision, flat, itemsize, pad, precision_of
+from .._support.arrays.ops import ArrayOps
+from .components import Components
+from .matrix import Selection
+from .noise.stream import Given, Source
+from .operator import Operator, Steps, Wrapper, share_out
+
+
+class Composed(Wrapper):
+    """The product `B A`, where `A` is `operator` and `B` is `outer`."""
+
+    outer: Operator
+
+    def apply(self, steps: Steps, source: Source) -> Array:
+        return self.outer.times(steps, steps.apply(self.operator, source))
+
+    def adjoint(self, steps: Steps, x: Array) -> Array:
+        return pad(steps.adjoint(self.operator, self._inward(steps, x)), 1, self.noise_size)
+
+    def covary(self, steps: Steps, x: Array) -> Array:
+        return self.outer.times(steps, steps.covary(self.operator, self._inward(steps, x)))
+
+    def work_bytes(self, steps: Steps, source: Source) -> int:
+        largest = max(steps.work_bytes(each, source) for each in (self.operator, self.outer))
+        return largest + (self.operator.points + self.points) * itemsize(source.dtype)
+
+    def _inward(self, steps: Steps, x: Array) -> Array:
+        return steps.ops.xp.reshape(steps.adjoint(self.outer, x), (x.shape[0], *self.operator.shape))
+
+
+def composed(*factors: Operator) -> Operator:
+    """The matrix product of the factors, so the last is applied first. Identities are left out."""
+    needed = [factor for factor in factors if not factor.is_identity] or factors[:1]
+    return functools.reduce(lambda inner, outer: Composed(outer.shape, inner, outer), reversed(needed))
+
+
+class Gathered(Composed):
+    """A selection of an operator's values, as a member of a sum."""
+
+    outer: Selection
+
+    @property
+    def noise_size(self) -> int:
+        """An even number, since a torus later in the sum must start on a whole block of two normals."""
+        return self.operator.noise_size + self.operator.noise_size % 2
+
+
+class OnFields(Wrapper):
+    """A matrix whose inputs are the flat fields of another operator. Its `apply` can write into `out`."""
+
+    @property
+    def noise_size(self) -> int:
+        return self.operator.points
+
+    @abstractmethod
+    def apply(self, steps: Steps, source: Source, out: Array | None = None) -> Array: ...
+
+    def work_bytes(self, steps: Steps, source: Source) -> int:
+        return steps.work_bytes(self.operator, source) + self.noise_size * itemsize(source.dtype)
+
+    def evaluated(self, ops: ArrayOps, dtype: Precision) -> Operator:
+        operator = self.operator.evaluated(ops, dtype)
+        return self if operator is self.operator else replace(self, operator=operator)
+
+    def _fields(self, steps: Steps, source: Source) -> Array:
+        return steps.ops.xp.reshape(
+            steps.normals(source, self.noise_size), (source.count, *self.operator.shape)
+        )
+
+
+class Transposed(OnFields):
+    """`Aᵀ`."""
+
+    def apply(self, steps: Steps, source: Source, out: Array | None = None) -> Array:
+        return steps.adjoint(self.operator, self._fields(steps, source), out)
+
+    def adjoint(self, steps: Steps, x: Array) -> Array:
+        return flat(self.operator.times(steps, x))
+
+
+class CovarianceMatrix(OnFields):
+    """`A Aᵀ`."""
+
+    def apply(self, steps: Steps, source: Source, out: Array | None = None) -> Array:
+        return steps.covary(self.operator, self._fields(steps, source), out=out)
+
+    def adjoint(self, steps: Steps, x: Array) -> Array:
+        return flat(steps.covary(self.operator, x))
+
+
+def transposed(operator: Operator) -> Operator:
+    if isinstance(operator, OnFields):
+        return operator.operator if isinstance(operator, Transposed) else operator
+    return Transposed((operator.noise_size,), operator)
+
+
+def covariance_matrix(operator: Operator) -> Operator:
+    return CovarianceMatrix(operator.shape, operator)
+
+
+class Stacked(Operator):
+    """Matrices one above another: the flat values of each member in turn, all from the same noise."""
+
+    members: tuple[Operator, ...]
+
+    @classmethod
+    def of(cls, *members: Operator) -> Operator:
+        return cls((sum(member.points for member in members),), members) if members[1:] else members[0]
+
+    @property
+    def noise_size(self) -> int:
+        return max(member.noise_size for member in self.members)
+
+    @property
+    def has_kernels(self) -> bool:
+        return all(member.has_kernels for member in self.members)
+
+    def apply(self, steps: Steps, source: Source) -> Array:
+        shared = Given(steps.normals(source, self.noise_size))
+        return steps.ops.xp.concat([flat(member.apply(steps, shared)) for member in self.members], axis=1)
+
+    def adjoint(self, steps: Steps, x: Array) -> Array:
+        xi = steps.ops.zeros((x.shape[0], self.noise_size), precision_of(x))
+        for member, share in zip(self.members, share_out(x, (member.points for member in self.members))):
+            xi = member.add_adjoint(steps, steps.ops.xp.reshape(share, (x.shape[0], *member.shape)), xi)
+        return xi
+
+    def work_bytes(self, steps: Steps, source: Source) -> int:
+        largest = max(steps.work_bytes(member, source) for member in self.members)
+        return largest + (self.noise_size + self.points) * itemsize(source.dtype)
+
+    def chunk_bytes(self, usual: int) -> int:
+        return max(member.chunk_bytes(usual) for member in self.members)
+
+
+class Concatenated(Operator):
+    """A block-diagonal matrix: independent vectors in turn, each from the next run of the noise."""
+
+    members: tuple[Operator, ...]
+
+    @property
+    def noise_size(self) -> int:
+        return sum(member.noise_size for member in self.members)
+
+    def apply(self, steps: Steps, source: Source) -> Array:
+        pairs = Components(self.shape, self.members).with_sources(source)
+        return steps.ops.xp.concat([steps.apply(member, own) for member, own in pairs], axis=1)
+
+    def adjoint(self, steps: Steps, x: Array) -> Array:
+        shares = share_out(x, (member.points for member in self.members))
+        return steps.ops.xp.concat([steps.adjoint(*pair) for pair in zip(self.members, shares)], axis=1)
+
+    def work_bytes(self, steps: Steps, source: Source) -> int:
+        largest = max(steps.work_bytes(member, source) for member in self.members)
+        return largest + 2 * self.points * itemsize(source.dtype)
