@@ -16,7 +16,7 @@ from .noise.stream import Given, Source
 #: Arrays of the noise's size that are alive at once while array operations make it and transform it.
 NOISE_COPIES = 7
 #: Sharing large matrices among more fields is not worth more work space than this.
-MAX_CHUNK_BYTES = 2**29
+_MAX_CHUNK_BYTES = 2**29
 
 
 class Scale(NamedTuple):
@@ -167,7 +167,7 @@ class Steps:
 def shared_chunk_bytes(operator: Operator, usual: int) -> int:
     """`chunk_bytes` of an operator with large arrays, which are read once per chunk whatever its size."""
     held = 8 * sum(math.prod(x.shape) for x in arrays(operator))
-    return max(usual, min(held, MAX_CHUNK_BYTES))
+    return max(usual, min(held, _MAX_CHUNK_BYTES))
 
 
 def share_out(rows: Array, sizes: Iterable[int]) -> Iterator[Array]:

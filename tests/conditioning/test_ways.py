@@ -124,7 +124,7 @@ def test_a_long_set_up_names_a_tol_that_works():
         gf.Sampler(model, grid).condition(points, values)
     tol = float(re.search(r"tol=([\d.e-]+),", str(warning.value))[1])
     posterior = gf.Sampler(model, grid, tol=tol).condition(points, values)
-    assert max(posterior._held_map.operator.measured.joint.errors.box_shape) < 40
+    assert max(posterior._held_map.operator.measured.interpolation_error.with_torus.box_shape) < 40
     assert_rows(posterior, points, values, atol=tol)
 
 

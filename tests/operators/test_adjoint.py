@@ -14,6 +14,7 @@ from gpufields._operators.algebra import CovarianceMatrix, Transposed
 from gpufields._operators.cluster import Cluster
 from gpufields._operators.components import Components
 from gpufields._operators.factored import ByAmplitudes, Factored, factored
+from gpufields._operators.matrix import Selection
 from gpufields._operators.noise.stream import Given, Stream
 from gpufields._operators.operator import Operator
 from gpufields._operators.torus import Torus, half
@@ -132,12 +133,10 @@ def test_those_plans_have_every_kind_of_operator():
     tested_elsewhere = {ByAmplitudes, Cluster, CovarianceMatrix, Factored, Transposed}
     assert {kind for kind in unused if not inspect.isabstract(kind)} <= tested_elsewhere
     stencils, patches, thin, dipping = (
-        operator_of(s).measured.joint
-        for name, s in samplers.items()
-        if name.endswith(("stencils", "patches", "layers"))
+        operator_of(s) for name, s in samplers.items() if name.endswith(("stencils", "patches", "layers"))
     )
-    assert stencils.errors is None and patches.errors
-    assert thin.window[1].step > 1 and dipping.grid_index is not None
+    assert stencils.measured.interpolation_error is None and patches.measured.interpolation_error
+    assert thin.window.ranges[1].step > 1 and isinstance(dipping.window, Selection)
 
 
 @pytest.mark.parametrize("model", [TILTED, MOTION], ids=["stationary", "anchored"])

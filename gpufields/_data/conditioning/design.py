@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -13,8 +14,11 @@ from ..._domains.grid import Grid
 from ..._embedding.problem import Problem
 from ..._embedding.report import Report
 from ..._errors import ConvergenceError
+from ..._operators.algebra import composed
 from ..._operators.components import unanchored
 from ..._operators.noise.stream import Stream
+from ..._operators.operator import Operator
+from ..._operators.windows import Window
 from ..._support import forcing
 from ..._support.arrays import Array, LibraryArray, is_traced, to_numpy
 from ..._support.arrays.host import HOST
@@ -23,7 +27,7 @@ from ..observations.covariance import DataCovariance
 from ..observations.drift import Basis
 from ..observations.guards import guarded
 from ..observations.layout import DataLayout
-from ..observations.mean import MeanReader
+from ..observations.mean import mean_reader
 from ..observations.observations import Observations, Sites
 from ..observations.places import Places
 from ..observations.rasters import RasterData
@@ -33,7 +37,6 @@ from ..solvers.conjugate_gradients import TOLERANCE, ConjugateGradients
 from ..solvers.dense import InverseCholesky
 from ..solvers.system import KrigingSystem
 from .correction import mean_correction
-from .joint import Joint, OnGrid
 from .kriged import Conditioned, Drift, Kriged, Observed
 from .measured import Measured
 from .prior import Split, joint_with_points, report_of
@@ -61,19 +64,27 @@ class Solution:
         basis = Basis.at(sites.drift, sites.places.variable, variables, has_constant)
         covariance = replace(DataCovariance.of(problem, prior.variables), resolution=locator.resolution)
         scales = covariance.scales(np.vstack([sites.places.cells, locator.corners]))
-        joint: Joint = OnGrid(operator.shape, operator)  # so data on the grid keep the prior's fields
+        # Data on the grid keep the prior's fields.
+        measured, window = Measured((0,), operator), cast(Operator, Window.of(operator.shape))
         if len(split.cells):
             built = joint_with_points(problem, covariance, split.cells, progress)
-            lattice = max(math.prod(built.torus or ()), built.joint.operator.points)
-            joint, self.report = self.on_device(built.joint, 2 * lattice), report_of(built, problem, report)
+            lattice = max(math.prod(built.torus or ()), built.at_points.prior.points)
+            measured, window = self.on_device(built.at_points, 2 * lattice), built.window
+            self.report = report_of(built, problem, report)
             del built
         plan_error = self.report.covariance_error / (scales.max() or 1)
         self.system = KrigingSystem(covariance, sites, basis, scales, plan_error)
-        #: These two are on the host.
-        self.readers = split.readers(sites.places, variables, locator)
-        self.observed = self._observed(split, variables)
+        readers = split.readers(sites.places, variables, locator)
+        from_points = split.from_points(sites.places, variables) if len(split.cells) else None
+        mean_readers = [readers] if readers else []
+        if from_points:
+            mean_readers.append(composed(from_points, mean_reader(locator, split.cells, variables)))
+        #: It is on the host.
+        self.observed = self._observed(tuple(mean_readers))
         #: The posterior for values and a mean of 0.
-        self.blank = self._conditioned(joint, prior)
+        self.blank = self._conditioned(
+            measured, window, readers and composed(readers, window), from_points, prior
+        )
 
     @functools.cached_property
     def factor(self) -> InverseCholesky:
@@ -179,7 +190,7 @@ class Solution:
         errors, drift = np.append(data.error_variance, 0), np.pad(data.drift, [(0, 1), (0, 0)])
         return Observations(places, errors, drift, data.name).merged()
 
-    def _observed(self, split: Split, variables: int) -> Observed:
+    def _observed(self, mean_readers: tuple[Operator, ...]) -> Observed:
         sites, layout, count = self.sites, self.layout, len(self.layout.entries)
         is_measured = np.ones(len(sites))
         is_measured[sites.site_of_datum[count:]] = 0
@@ -189,14 +200,19 @@ class Solution:
             entries=layout.entries if has_gaps else None,
             site_of_datum=sites.site_of_datum[:count],
             share=sites.share[:count],
-            mean_at_points=MeanReader.at(layout.locator, split.cells, variables)
-            if len(split.cells)
-            else None,
+            mean_readers=mean_readers,
             mean_offsets=offsets if (offsets := layout.mean_offsets).any() else None,
             is_measured=is_measured,
         )
 
-    def _conditioned(self, joint: Joint, prior: FieldMap) -> Conditioned:
+    def _conditioned(
+        self,
+        measured: Measured,
+        window: Operator,
+        readers: Operator | None,
+        from_points: Operator | None,
+        prior: FieldMap,
+    ) -> Conditioned:
         system, sites, basis = self.system, self.sites, self.system.basis
         drift = None
         if len(system.base):
@@ -205,11 +221,14 @@ class Solution:
             drift = Drift(system.base, system.level, at_sites, on_grid, basis.has_constant, prior.variables)
         errors = np.sqrt(sites.error_variance) if sites.error_variance.any() else None
         largest_index = max(
-            math.prod(prior.shape), sum(batch.is_measured.size for batch in self.layout.batches) + 1
+            window.noise_size, sum(batch.is_measured.size for batch in self.layout.batches) + 1
         )
-        parts = self.observed, self.readers, errors, self._solver(), drift
-        observed, readers, errors, solver, drift = self.on_device(parts, largest_index)
-        kriged = Kriged(joint.shape, Measured(joint, readers, errors, len(sites)), solver, drift)
+        parts = self.observed, window, readers, from_points, errors, self._solver(), drift
+        observed, window, readers, from_points, errors, solver, drift = self.on_device(parts, largest_index)
+        measured = replace(
+            measured, shape=(len(sites),), readers=readers, deviations=errors, from_points=from_points
+        )
+        kriged = Kriged(window.shape, measured, window, solver, drift)
         return Conditioned(
             self.problem.dtype,
             kriged,

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._backends.base import Backend
 from ..._operators.noise.stream import Stream
-from ..._support.arrays import Array, LibraryArray, to_numpy
+from ..._support.arrays import Array, LibraryArray, flat, to_numpy
 from ..._support.arrays.rows import slabs
 from ..._support.machine import threads
 from ..._support.machine.progress import counted
@@ -21,7 +21,6 @@ from ..observations.places import Places
 from ..solvers.neighbours import Lookup, Space, neighbour_count
 from ..solvers.regressions import VAGUE, Regressions
 from .design import Solution
-from .joint import flat
 from .kriged import Kriged
 from .prediction import uncertain
 
@@ -48,7 +47,7 @@ def estimate(
     # With few data a draw costs far less than the local variances would.
     local = _local(design, index, places, progress) if design.is_iterative and len(index) else None
     ops, kriged = backend.ops, design.blank.operator
-    on_device = design.on_device((index, local and local[:2]), max(kriged.points, kriged.measured.site_count))
+    on_device = design.on_device((index, local and local[:2]), max(kriged.points, kriged.measured.points))
     sums = ops.zeros((2, len(index)), ops.widest_dtype())
     with counted(count, "fields", progress) as done:
         for stream, fields in draws if len(index) else ():
@@ -87,13 +86,13 @@ def _sums_of_squares(
     def summed(x: Array) -> LibraryArray:
         return xp.sum(xp.astype(x, ops.dtype(ops.widest_dtype())) ** 2, axis=0)
 
-    errors = xp.take(flat(ops, fields), index, axis=1)
+    errors = xp.take(flat(fields), index, axis=1)
     full = summed(errors)
     excess = xp.zeros_like(full)
     if local:
         draw, target = kriged.unconditional(backend, stream, 0.0)
-        at_sites = kriged.measured.readers.read(ops, draw) - target
-        kriged_away = xp.take(flat(ops, draw.on_grid), index, axis=1) - errors
+        at_sites = kriged.measured.read(backend, draw) - target
+        kriged_away = xp.take(flat(kriged.window.times(backend, draw)), index, axis=1) - errors
         for rows in slabs(stream.count, ops.sparse_copies * math.prod(local[0].shape), _MAX_TEMPORARY_VALUES):
             excess = excess + summed(kriged_away[rows, :] + ops.sparse_times(*local, at_sites[rows, :]))
     return xp.stack([full, excess])

@@ -20,52 +20,19 @@ from ..._multiscale import globe
 from ..._multiscale.globe.factors import RingLayout, covariances, level_of
 from ..._multiscale.points import as_plan, budget_of
 from ..._multiscale.points.pieces import Piece
-from ..._operators.algebra import Gathered
-from ..._operators.noise.stream import Given, Source
-from ..._operators.operator import MAX_CHUNK_BYTES, Operator, Steps
+from ..._operators.algebra import Gathered, Stacked, transposed
+from ..._operators.matrix import Matrix
 from ..._operators.rings import Rings
 from ..._operators.torus import multiplicity
 from ..._planner.search import search
-from ..._support.arrays import Array, itemsize, pad
 from ..._support.arrays.host import HOST
 from ..._support.arrays.rows import slabs
-from .joint import Listed, flat
-from .off_grid.request import BuiltJoint
+from .off_grid.request import BuiltJoint, listing
 
 #: The stations' rows may have so many entries, which is 2 GB; and there may be so many stations.
 MOST_ENTRIES, _MOST_STATIONS = 2.5e8, 10_000
 #: These are shares of the budget: for what the rows miss, and for the residual's diagonal.
 _MISSED, _SHIFT = 0.25, 0.25
-
-
-class Bordered(Operator):
-    """An operator's flat values, and then more, which take further noise too."""
-
-    operator: Operator
-    #: One for each further value, over all the noise.
-    rows: Array
-
-    @property
-    def noise_size(self) -> int:
-        return int(self.rows.shape[1])
-
-    def apply(self, steps: Steps, source: Source) -> Array:
-        xi = steps.normals(source, self.noise_size)
-        own = flat(steps.ops, steps.apply(self.operator, Given(xi)))
-        return steps.ops.xp.concat([own, steps.ops.matmul(xi, self.rows.T)], axis=1)
-
-    def adjoint(self, steps: Steps, x: Array) -> Array:
-        own = steps.ops.xp.reshape(x[:, : self.operator.points], (-1, *self.operator.shape))
-        of_rows = steps.ops.matmul(x[:, self.operator.points :], self.rows)
-        return pad(steps.adjoint(self.operator, own), 1, self.noise_size) + of_rows
-
-    def work_bytes(self, steps: Steps, source: Source) -> int:
-        return steps.work_bytes(self.operator, source) + 3 * self.noise_size * itemsize(source.dtype)
-
-    def chunk_bytes(self, usual: int) -> int:
-        return max(
-            self.operator.chunk_bytes(usual), min(8 * self.rows.shape[0] * self.noise_size, MAX_CHUNK_BYTES)
-        )
 
 
 def build(problem: Problem, positions: np.ndarray) -> BuiltJoint:
@@ -84,8 +51,8 @@ def build(problem: Problem, positions: np.ndarray) -> BuiltJoint:
         raise EmbeddingError(
             f"with the data as further points, there is {error}; or {most}snap=True"
         ) from None
-    joint = Listed((domain.size,), plan.components, np.arange(domain.size, count))
-    return BuiltJoint(joint, plan.report.covariance_error, plan.report.method, None, plan.report.details)
+    joint = listing(plan.components, domain.size, np.arange(domain.size, count))
+    return BuiltJoint(*joint, plan.report.covariance_error, plan.report.method, None, plan.report.details)
 
 
 def _on_rings(problem: Problem, domain: Globe, stations: np.ndarray) -> Piece:
@@ -114,7 +81,7 @@ def _on_rings(problem: Problem, domain: Globe, stations: np.ndarray) -> Piece:
     rows[:, rings.noise_size :] = root.T
     error = piece.error + problem.gain * (missed + shift)
     details = (*piece.details, f"a row for each of {count} stations")
-    return Piece(Bordered((domain.size + count,), piece.operator, rows), error, details)
+    return Piece(Stacked.of(piece.operator, transposed(Matrix.of(rows))), error, details)
 
 
 def _fill_with_spectra(

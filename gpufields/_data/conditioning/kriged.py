@@ -1,4 +1,4 @@
-"""A draw of the joint law, plus its kriged residual at the sites."""
+"""The posterior as an operator: a draw of the prior, plus its kriged residual at the sites."""
 
 import math
 from collections.abc import Sequence
@@ -10,14 +10,12 @@ import numpy as np
 from ..._backends.base import Backend
 from ..._backends.maps import FieldMap
 from ..._operators.noise.stream import Source
-from ..._operators.operator import MAX_CHUNK_BYTES, Operator, Steps
+from ..._operators.operator import Operator, Steps, shared_chunk_bytes
 from ..._support.arrays import Array, LibraryArray, Precision, Shape, itemsize, precision_of, total
 from ..._support.arrays.ops import ArrayOps
-from ..._support.arrays.tree import Node, arrays, static
-from ..observations.mean import MeanReader
+from ..._support.arrays.tree import Node, static
 from ..solvers.base import Solver
-from .joint import Values, plus
-from .measured import Measured, Readers
+from .measured import Measured
 
 
 class Drift(Node):
@@ -67,14 +65,14 @@ class Observed(Node):
     #: These mean what they do in `Sites`.
     site_of_datum: Array
     share: Array
-    #: It reads the mean at the joint's points, if there are any.
-    mean_at_points: MeanReader | None
+    #: The sum of these maps takes the prior's mean on the grid to its value at each site.
+    mean_readers: tuple[Operator, ...]
     #: For each datum, what to add to the mean that is read there; or `None` for zeros.
     mean_offsets: Array | None
     #: 1 for each site; but 0 for one that only anchors a fractional field, and so has no value.
     is_measured: Array
 
-    def residual(self, ops: ArrayOps, readers: Readers, mean: LibraryArray, dtype: Precision) -> LibraryArray:
+    def residual(self, ops: ArrayOps, mean: LibraryArray, dtype: Precision) -> LibraryArray:
         """The data less the prior's mean, with shape `(1, sites)`."""
         xp = ops.xp
         rows = [xp.reshape(values, (1, math.prod(values.shape))) for values in self.values]
@@ -85,15 +83,16 @@ class Observed(Node):
             ops.zeros((1, self.is_measured.shape[0]), dtype), self.site_of_datum, data * self.share
         )
         if np.ndim(mean):
-            at_points = self.mean_at_points.read(ops, mean)[None, :] if self.mean_at_points else None
-            mean = readers.read(ops, Values(mean[None, ...], at_points))
+            mean = total(readers.times(Steps(ops), mean[None, ...]) for readers in self.mean_readers)
         return (merged - mean) * self.is_measured
 
 
 class Kriged(Operator):
-    """The fields given data that are all 0. No data-by-grid matrix is formed: the joint sums covariances."""
+    """The fields given data that are all 0. No data-by-grid matrix is formed: the prior sums covariances."""
 
     measured: Measured
+    #: The map from the lattice of `measured` to the grid. Its transpose returns a new array.
+    window: Operator
     #: It is `None` if the drift takes all the data.
     solver: Solver | None
     drift: Drift | None
@@ -106,51 +105,46 @@ class Kriged(Operator):
 
     def work_bytes(self, steps: Steps, source: Source) -> int:
         drift_fields = 0 if self.drift is None or self.drift.on_grid is None else 2
-        of_joint = self.measured.joint.work_bytes(steps, source)
+        of_data = self.measured.work_bytes(steps, source)
         of_solver = self.solver.work_bytes(steps, source) if self.solver else 0
-        return of_joint + of_solver + drift_fields * self.points * itemsize(source.dtype)
+        return of_data + of_solver + drift_fields * self.points * itemsize(source.dtype)
 
     def chunk_bytes(self, usual: int) -> int:
-        """Its arrays are read once a chunk, however few fields that has."""
-        held = 8 * sum(math.prod(x.shape) for x in arrays(self))
-        return max(usual, min(held, MAX_CHUNK_BYTES), self.solver.least_chunk_bytes if self.solver else 0)
+        return max(shared_chunk_bytes(self, usual), self.solver.least_chunk_bytes if self.solver else 0)
 
     def apply(self, steps: Steps, source: Source) -> Array:
         fields, _ = self.fitted(steps, *self.unconditional(steps, source, 0.0))
         return fields
 
-    def unconditional(
-        self, steps: Steps, source: Source, data: Array | float
-    ) -> tuple[Values, Array | float]:
-        """A draw of the joint, and the values that it should have had at the sites."""
-        if self.measured.errors is not None:
-            data = data - self.measured.draw_errors(steps, source)
-        return self.measured.joint.draw(steps, source), data
+    def unconditional(self, steps: Steps, source: Source, data: Array | float) -> tuple[Array, Array | float]:
+        """A prior draw on the lattice, and what the sites should have read from it, given their errors."""
+        draw, errors = self.measured.draw(steps, source)
+        return draw, data if errors is None else data - errors
 
     def fitted(
         self,
         steps: Steps,
-        draw: Values,
+        draw: Array,
         target: Array | float,
         mean: Array | float = 0.0,
         out: Array | None = None,
     ) -> tuple[Array, Array]:
         """The draw, moved to its target, plus the mean; and the round-off left at the sites."""
         ops, measured = steps.ops, self.measured
-        residual, coefficients = target - measured.readers.read(ops, draw), []
+        residual, coefficients = target - measured.read(steps, draw), []
         for number in range(self.passes):
             if self.solver is not None:
                 weights = self.solver.solve(steps, residual, measured, is_refinement=number > 0)
-                draw = measured.joint.covary(steps, measured.spread(ops, weights), onto=draw)
-                target = measured.plus_errors(target, -weights)
-                residual = target - measured.readers.read(ops, draw)
+                draw, errors = measured.covariances(steps, weights, onto=draw)
+                target = target if errors is None else target - errors
+                residual = target - measured.read(steps, draw)
             if self.drift is not None:
                 coefficients.append(self.drift.fit(ops, residual))
                 explained = ops.matmul(coefficients[-1], self.drift.at_sites)
                 target, residual = target - explained, residual - explained
         if self.drift is not None:
             mean = mean + self.drift.fields(ops, total(coefficients), self.shape)
-        return ops.add(draw.either, mean, out), residual
+        return ops.add(self.window.times(steps, draw), mean, out), residual
 
     def adjoint(self, steps: Steps, x: Array) -> Array:
         """The steps of `fitted`, transposed and in reverse.
@@ -159,26 +153,16 @@ class Kriged(Operator):
         adjoint of that sum's kriging error.
         """
         ops, measured = steps.ops, self.measured
-        weights = ops.zeros((x.shape[0], measured.site_count), precision_of(x))
-
-        def kriging_error() -> Values:
-            predictor = measured.spread(ops, -weights)
-            return Values(plus(x, predictor.on_grid), predictor.at_points)
-
+        weights = ops.zeros((x.shape[0], measured.points), precision_of(x))
         for number in range(self.passes):
             if self.drift is not None:
                 bias = self.drift.fields_adjoint(ops, x) - ops.matmul(weights, self.drift.at_sites.T)
                 weights = weights + self.drift.fit_adjoint(ops, bias)
             if self.solver is not None:
-                with_sites = measured.readers.read(
-                    ops, measured.joint.covary(steps, kriging_error(), Values())
-                )
-                with_sites = measured.plus_errors(with_sites, -weights)
+                covariances = measured.covariances(steps, -weights, self.window.adjoint(steps, x))
+                with_sites = measured.read(steps, *covariances)
                 weights = weights + self.solver.solve(steps, with_sites, measured, is_refinement=number > 0)
-        noise = measured.joint.adjoint(steps, kriging_error())
-        if measured.errors is None:
-            return noise
-        return ops.xp.concat([noise, -measured.errors * weights], axis=1)
+        return measured.adjoint(steps, -weights, self.window.adjoint(steps, x))
 
 
 class Conditioned(FieldMap):
@@ -204,7 +188,7 @@ class Conditioned(FieldMap):
         ops, kriged = backend.ops, self.operator
         target: Array | float = self.residual(ops)
         if self.is_noiseless:
-            draw = kriged.measured.zeros(ops, source.count, self.dtype)
+            draw = ops.zeros((source.count, *kriged.measured.prior.shape), self.dtype)
         else:
             draw, target = kriged.unconditional(backend, source, target)
         mean = ops.xp.reshape(self.mean, self.shape) if np.ndim(self.mean) else self.mean
@@ -212,7 +196,7 @@ class Conditioned(FieldMap):
         return kriged.fitted(backend, draw, target, mean, out)
 
     def residual(self, ops: ArrayOps) -> LibraryArray:
-        return self.observed.residual(ops, self.operator.measured.readers, self.mean, self.dtype)
+        return self.observed.residual(ops, self.mean, self.dtype)
 
     def with_values(self, values: Sequence[Array]) -> Self:
         observed = replace(self.observed, values=tuple(values))

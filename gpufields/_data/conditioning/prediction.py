@@ -14,7 +14,7 @@ from ..._support.arrays import Array, is_traced, to_numpy
 from ..._support.arrays.host import HOST
 from ..._support.arrays.rows import slabs
 from ..._support.machine.progress import shown
-from ..observations.mean import MeanReader
+from ..observations.mean import mean_at
 from ..observations.places import Places
 from ..solvers import choice
 from ..solvers.system import Solve
@@ -49,9 +49,7 @@ def predict(
         residual = field_map.residual(ops)
     else:
         ops, dtype = HOST, "float64"
-        residual = replace(design.observed, values=tuple(map(to_numpy, values))).residual(
-            HOST, design.readers, mean, dtype
-        )
+        residual = replace(design.observed, values=tuple(map(to_numpy, values))).residual(HOST, mean, dtype)
     places = Places.of(cells.repeat(variables, axis=0), np.tile(np.arange(variables), len(cells)))
     drift = drift.repeat(variables, axis=0)
     kriged, variance = [ops.zeros((0,), dtype)], np.empty(len(places))
@@ -59,8 +57,7 @@ def predict(
         variance[part] = variances
         kriged.append(ops.matmul(ops.asarray(weights, dtype), residual.T)[:, 0])
     if mean.ndim:
-        mean = MeanReader.at(design.layout.locator, cells, variables).read(HOST, mean)
-        mean = mean.reshape(variables, -1).T.ravel()
+        mean = mean_at(design.layout.locator, cells, mean).ravel()
     mean = mean + mean_offsets.ravel()
     shape = len(cells), *field_map.variables
     return ops.xp.reshape(ops.xp.concat(kriged) + ops.asarray(mean, dtype), shape), variance.reshape(shape)

@@ -1,6 +1,5 @@
 """The joint law of the grid and the sites, and how each site reads it."""
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,12 +11,15 @@ from ..._embedding.lattices import Placement
 from ..._embedding.problem import Problem
 from ..._embedding.report import Report
 from ..._models.coregional import Structure
+from ..._operators.algebra import Stacked, composed, transposed
+from ..._operators.matrix import Selection
+from ..._operators.operator import Operator
+from ..._operators.windows import BlockMeans
 from ..._support.arrays.rows import distinct_rows
 from ..observations.covariance import DataCovariance
 from ..observations.kernel import KrigingCovariance
 from ..observations.places import Places
 from . import further_points, off_grid
-from .measured import Picked, Readers
 from .off_grid.request import BuiltJoint, Request
 from .off_grid.sums import summed
 
@@ -44,23 +46,34 @@ class Split(NamedTuple):
         firsts, point_of_site = distinct_rows(list(cells.T))
         return cls(is_point, cells[firsts], point_of_site)
 
-    def readers(self, places: Places, variables: int, locator: Locator) -> Readers:
-        on_grid, order, shape = [], [], locator.domain.shape
+    def readers(self, places: Places, variables: int, locator: Locator) -> Operator | None:
+        """The map from the grid to the sites. Those that are points get 0; it is `None` if all are."""
+        shape, by_block, order = locator.domain.shape, [], []
         for block in sorted({channel.block for channel in places.channels}) or [(1,) * len(shape)]:
             has_block = np.array([each.block == block for each in places.channels], bool)[places.channel]
             sites = np.flatnonzero(has_block & ~self.is_point)
             if len(sites) or not len(places):
-                blocks = math.prod(shape) // math.prod(block)
+                means = BlockMeans((variables, *(n // side for n, side in zip(shape, block))), (1, *block))
+                blocks = means.points // variables
                 index = places[sites].variable * blocks + locator.index_of(places.cells[sites], block)
-                on_grid.append(Picked(index, (variables, *shape), (1, *block) if max(block) > 1 else ()))
+                by_block.append(composed(Selection.of(index, means.points), means))
                 order.append(sites)
-        at_points = None
-        if len(self.cells):
-            index = places[self.is_point].variable * len(self.cells) + self.point_of_site
-            at_points = Picked(index, (variables * len(self.cells),), ())
-        sites = np.concatenate([*order, np.flatnonzero(self.is_point)])
-        orders = (sites, np.argsort(sites)) if (np.diff(sites) < 0).any() else (None, None)
-        return Readers(tuple(on_grid), at_points, *orders)
+        if not order:
+            return None
+        return _at_sites(Stacked.of(*by_block), np.concatenate(order), len(places))
+
+    def from_points(self, places: Places, variables: int) -> Operator:
+        """The map from the points, listed for each variable in turn, to the sites. Other sites get 0."""
+        index = places[self.is_point].variable * len(self.cells) + self.point_of_site
+        selection = Selection.of(index, variables * len(self.cells))
+        return _at_sites(selection, np.flatnonzero(self.is_point), len(places))
+
+
+def _at_sites(operator: Operator, sites: np.ndarray, count: int) -> Operator:
+    """The operator with its values moved to those of `count` sites, and 0 at the others."""
+    if np.array_equal(sites, np.arange(count)):
+        return operator
+    return composed(transposed(Selection.of(sites, count)), operator)
 
 
 def joint_with_points(

@@ -17,8 +17,9 @@ from ..._models.base import Model, terms_of
 from ..._models.coregional import Structure
 from ..._models.nugget import NuggetTerm
 from ..._models.terms import Lags, RadialTerm, Term, Terms
-from ..._operators.arranged import Gathered
+from ..._operators.algebra import composed
 from ..._operators.components import Components
+from ..._operators.matrix import Selection
 from ..._operators.operator import Operator
 from ..._operators.torus import Torus, amplitude
 from ..._support.arrays import Shape, along, mesh, total
@@ -138,7 +139,8 @@ class DataCovariance:
         eigenvalues = np.fft.rfftn(table.reshape(torus)).real
         signed = np.sign(eigenvalues) * amplitude(HOST, abs(eigenvalues), torus)
         index = np.ravel_multi_index(tuple((places.cells // channel.block).astype(int).T), counts)
-        return Gathered(index.shape, Components(shape, (Torus(shape, signed, torus, folded=False),)), index)
+        circulant = Components(shape, (Torus(shape, signed, torus, folded=False),))
+        return composed(Selection.of(index, circulant.points), circulant)
 
     def of_pair(self, a: Channel, b: Channel, lags: Lags) -> np.ndarray:
         """The covariance of `a`, that far from `b`, with `b`."""

@@ -8,8 +8,7 @@ from ..._models.base import Model, Variables, terms_of
 from ..._support.arguments import checks
 from ..._support.arguments.rows import refuse
 from ..._support.arrays import LibraryArray, to_numpy
-from ..._support.arrays.host import HOST
-from .mean import MeanReader
+from .mean import mean_at
 
 #: A correlation below this counts as none. It is the usual definition of a variogram's practical range.
 _MIN_CORRELATION = 0.05
@@ -38,7 +37,7 @@ def check_within_range(locator: Locator, model: Model, cells: np.ndarray) -> Non
 def mean_offsets(
     locator: Locator, variables: Variables, on_field: LibraryArray, cells: np.ndarray, given: object
 ) -> np.ndarray:
-    """The mean that the user gave at the points, less what `MeanReader` reads there from `on_field`.
+    """The mean that the user gave at the points, less what `mean_at` reads there from `on_field`.
 
     The result has a row per point, and a column per variable if there are several. If no mean was given, it
     is 0, and points at which `on_field` does not determine the mean are refused.
@@ -63,5 +62,5 @@ def mean_offsets(
     at_points = np.broadcast_to(at_points, shape).reshape(len(cells), count)
     refuse(~np.isfinite(at_points).all(axis=1), "mean is NaN or infinite in {}: drop or correct them")
     if on_field.ndim:
-        on_field = MeanReader.at(locator, cells, count).read(HOST, on_field).reshape(count, -1).T
+        on_field = mean_at(locator, cells, on_field)
     return np.where(is_off_field[:, None], at_points - on_field, 0).reshape(shape)

@@ -1,14 +1,13 @@
 """The prior's mean at the data: its interpolation, and whether they contradict a default of 0."""
 
 import math
-from typing import Self
 
 import numpy as np
 
 from ..._domains.base import Locator
-from ..._support.arrays import Array, LibraryArray
-from ..._support.arrays.ops import ArrayOps
-from ..._support.arrays.tree import Node
+from ..._operators.matrix import SparseMatrix
+from ..._operators.operator import Steps
+from ..._support.arrays.host import HOST
 
 #: An unstated mean of 0 is refused if the data's average is over this many standard deviations from it.
 _MAX_DEVIATIONS = 4
@@ -26,22 +25,15 @@ def check_zero_mean(values: np.ndarray, variances: np.ndarray, subject: str, rem
         )
 
 
-class MeanReader(Node):
-    """The corners of each place's cell, as flat positions and weights with shape `(corners, places)`.
+def mean_reader(locator: Locator, cells: np.ndarray, variables: int) -> SparseMatrix:
+    """The map from a field to its interpolant at the cells, which are listed for each variable in turn."""
+    (index, weights), size = locator.interpolation(cells), locator.domain.size
+    columns = np.vstack([index.T + variable * size for variable in range(variables)])
+    return SparseMatrix.of(columns, np.tile(weights, variables).T, variables * size)
 
-    There are all the places for each variable in turn.
-    """
 
-    index: Array
-    weights: Array
-
-    @classmethod
-    def at(cls, locator: Locator, cells: np.ndarray, variables: int) -> Self:
-        index, weights = locator.interpolation(cells)
-        of_variables = [index + variable * locator.domain.size for variable in range(variables)]
-        return cls(np.hstack(of_variables), np.tile(weights, variables))
-
-    def read(self, ops: ArrayOps, mean: LibraryArray) -> LibraryArray:
-        xp = ops.xp
-        corners = xp.take(xp.reshape(mean, (-1,)), xp.reshape(self.index, (-1,)))
-        return xp.sum(xp.reshape(corners, self.weights.shape) * self.weights, axis=0)
+def mean_at(locator: Locator, cells: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """The interpolated mean, with a row per cell and a column per variable."""
+    variables = mean.size // locator.domain.size
+    values = mean_reader(locator, cells, variables).times(Steps(HOST), mean[None])
+    return np.asarray(values).reshape(variables, len(cells)).T

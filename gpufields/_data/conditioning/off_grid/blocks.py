@@ -9,13 +9,13 @@ from typing import Self
 
 import numpy as np
 
+from ...._operators.patches import Patches
 from ...._support.arrays import Shape, mesh, to_numpy
 from ...._support.arrays.rows import slabs
 from ...._support.machine import threads
 from ...._support.machine.progress import shown
 from ...observations.kernel import KrigingCovariance
 from .errors import support_reach
-from .patches import Patches
 
 #: In stored weights: the cost of gathering a point of a block, and that of adding up a row's result.
 _GATHERING, _ROW = 30, 100
@@ -75,16 +75,18 @@ class Blocks:
         for _ in shown(threads.mapped(fill, parts, threads.allowed()), len(parts), "patches", progress):
             pass
         patches = Patches(
+            shape=(len(self.cells),),
+            inputs=math.prod(self.torus),
             corners=self.position(np.resize(np.repeat(used, groups_of_block), shape[:2])) * self.sides,
             weights=weights.reshape(*shape, size),
             maps=(None,) * len(self.torus),
             stored=None,
             unstored=None,
             sites=sites.reshape(shape),
-            site_count=len(self.cells),
             core_shape=self.sides,
             box_shape=self.sides,
             torus=self.torus,
+            field_shape=self.torus,
         )
         return Rows(self, patches, blocks, points, places)
 
@@ -156,7 +158,7 @@ class Rows:
         """Its products with fields on the torus, a column each. Points before the `first` are left 0."""
         by_block, later = self.layout.view(fields), np.flatnonzero(self.points >= first)
         blocks, starts, counts = np.unique(self.blocks[later], return_index=True, return_counts=True)
-        products = np.zeros((self.patches.site_count, len(fields)))
+        products = np.zeros((self.patches.points, len(fields)))
         for position, row, count in zip(self.layout.position(blocks).tolist(), later[starts], counts):
             weights = self.weights[self.places[row] : self.places[row] + count]
             values = by_block[(slice(None), *position)].reshape(len(fields), -1)

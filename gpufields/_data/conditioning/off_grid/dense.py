@@ -11,8 +11,7 @@ from ...._embedding.matrices import anchored, dense_root, prefers_cholesky, rese
 from ...._embedding.options import ROUND_OFF
 from ...._operators.matrix import Matrix
 from ...._support.arrays import mesh
-from ..joint import Listed
-from .request import BuiltJoint, Request
+from .request import BuiltJoint, Request, listing
 
 #: Float64 matrices alive at once for Cholesky's factor.
 _CHOLESKY_MATRICES = 3
@@ -38,10 +37,8 @@ def build(request: Request) -> BuiltJoint:
     index[on_grid] = np.ravel_multi_index(tuple(request.cells[on_grid].astype(int).T), grid.shape)
     index[~on_grid] = range(grid.size, points)
     root, error = _root(request, request.cells[~on_grid])
-    joint = Listed((grid.size,), Matrix.of(root), index)
-    return BuiltJoint(
-        joint, error, "cholesky", None, (f"a dense factor of the grid and the data: {points} points",)
-    )
+    detail = f"a dense factor of the grid and the data: {points} points"
+    return BuiltJoint(*listing(Matrix.of(root), grid.size, index), error, "cholesky", None, (detail,))
 
 
 def _root(request: Request, others: np.ndarray) -> tuple[np.ndarray, float]:

@@ -16,15 +16,19 @@ from ...._embedding.problem import Problem
 from ...._errors import EmbeddingError
 from ...._models.hole import HoleProfile
 from ...._models.terms import Terms
+from ...._operators.matrix import Matrix, Selection
+from ...._operators.operator import Operator
+from ...._operators.patches import Patches
+from ...._operators.windows import Window
 from ...._planner.search import make_plan
 from ...._support.arguments.types import Method
 from ...._support.arrays import Shape
 from ...._support.arrays.host import HOST
 from ...._support.machine import threads
 from ...._support.machine.progress import shown
+from ..measured import InterpolationError, Measured
 from . import kinks, set_up_warning
 from .errors import Errors, compressed, find_spill, is_negligible, support_reach
-from .interpolated import Interpolated
 from .inverse import dual_and_precision, has_torus, torus_of
 from .refining import cost, refined
 from .request import PATCH_SHARE, PLAN_SHARE, SHIFT_SHARE, BuiltJoint, Request
@@ -209,11 +213,10 @@ class _Lattice:
         stencils, stencil_weights = self._stencils()
         residual = Residual(errors, stencils.by_tile(stencil_weights), layout.by_tile(weights), torus, local)
         is_random = (tiles.cells != np.rint(tiles.cells)).any(axis=1) | request.is_remote
-        built = self._built(plan, residual.pairs(request.progress), is_random)
-        assert isinstance(built.joint, Interpolated)
-        joint = replace(built.joint, errors=layout.patches(weights, self.origin, torus), dual=dual)
+        patches = layout.patches(weights, self.origin, torus)
+        built = self._built(plan, residual.pairs(request.progress), is_random, patches, dual)
         detail = f"patches of {' x '.join(str(len(side)) for side in errors.box)} points"
-        return built._replace(joint=joint, details=(*built.details, detail))
+        return built._replace(details=(*built.details, detail))
 
     def _patch_weights(self, errors: Errors, layout: PatchLayout) -> np.ndarray:
         tiles, weights = self.tiles, layout.new_weights()
@@ -237,41 +240,43 @@ class _Lattice:
             rows[:] = boxes[sites]
         return layout, weights
 
-    def _grid_within(self) -> tuple[tuple[range, ...], np.ndarray | None]:
-        """`Interpolated.window` and `.grid_index`."""
+    def _window(self, plan: Plan) -> Operator:
+        """The map from the plan's field on the lattice to the user's grid."""
         placement = self.request.placement
         if placement.is_sheared:
-            return tuple(map(range, placement.shape)), placement.flat_index(self.shape, self.origin)
+            return Selection.of(
+                placement.flat_index(self.shape, self.origin).reshape(placement.shape), math.prod(self.shape)
+            )
         sides = zip(self.origin, placement.box, placement.steps.diagonal().tolist())
         window = [range(-first, n - first, step) for first, n, step in sides]
-        return tuple(side for side, n in zip(window, self.shape) if n > 1), None
+        return Window.of(plan.components.shape, [side for side, n in zip(window, self.shape) if n > 1])
 
-    def _built(self, plan: Plan, pairs: Pairs | None, is_random: np.ndarray) -> BuiltJoint:
-        """The joint, without patches. `is_random` marks the sites that have a residual."""
-        request, root, shift = self.request, None, 0.0
+    def _built(
+        self,
+        plan: Plan,
+        pairs: Pairs | None,
+        is_random: np.ndarray,
+        patches: Patches | None = None,
+        dual: Operator | None = None,
+    ) -> BuiltJoint:
+        """`is_random` marks the sites that have a residual."""
+        request, shape, errors, shift = self.request, self.request.is_remote.shape, None, 0.0
         if pairs is not None:
             is_remote = request.is_remote
             for matrix in pairs:
                 matrix[is_remote] = matrix[:, is_remote] = 0
                 matrix[np.ix_(is_remote, is_remote)] = request.kernel.between(*[request.cells[is_remote]] * 2)
             root, shift = residual_root(pairs.residual, is_random, SHIFT_SHARE * request.budget)
+            matrices = Matrix.of(root), Matrix.of(pairs.with_errors), patches, dual
+            errors = InterpolationError(shape, self.shape, plan.components.noise_size, *matrices)
         error = self.tiles.lebesgue**2 * plan.report.covariance_error + PATCH_SHARE * request.budget + shift
         if error > request.budget:
             raise Rejected(f"its relative error would be {error / request.scale:.2g}")
         layout, weights = self._stencils()
-        window, grid_index = self._grid_within()
-        joint = Interpolated(
-            shape=tuple(map(len, window)),
-            operator=plan.components,
-            window=window,
-            grid_index=grid_index,
-            stencils=layout.patches(weights, self.origin, self.shape),
-            errors=None,
-            dual=None,
-            residual_root=root,
-            with_errors=None if pairs is None else pairs.with_errors,
-            lattice_shape=self.shape,
-        )
+        stencils = layout.patches(weights, self.origin, self.shape)
+        at_points = Measured(shape, plan.components, stencils=stencils, interpolation_error=errors)
         lattice, stencil = (" x ".join(map(str, shape)) for shape in (self.shape, self.tiles.orders))
         details = (*plan.report.details, f"a lattice of {lattice} points, and stencils of {stencil}")
-        return BuiltJoint(joint, error, plan.report.method, plan.report.torus, details)
+        return BuiltJoint(
+            at_points, self._window(plan), error, plan.report.method, plan.report.torus, details
+        )

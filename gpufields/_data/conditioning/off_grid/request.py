@@ -11,9 +11,12 @@ from ...._embedding.lattices import Placement
 from ...._embedding.options import ROUND_OFF
 from ...._embedding.problem import Problem
 from ...._models.terms import Term, Terms
+from ...._operators.matrix import Selection
+from ...._operators.operator import Operator
+from ...._operators.windows import Window
 from ...._support.arrays import Shape
 from ...observations.kernel import KrigingCovariance
-from ..joint import Joint
+from ..measured import Measured
 from .tiles import ORDERS
 
 #: The error budget's shares: for the plan, for what patches leave out, and for the residual's diagonal.
@@ -77,11 +80,23 @@ class Request:
 
 
 class BuiltJoint(NamedTuple):
-    #: Its arrays are float64, on the host.
-    joint: Joint
+    """The joint distribution of the grid and the points. Its arrays are float64, on the host."""
+
+    #: The values at the points, from a field on a lattice; and the map from that lattice to the grid.
+    at_points: Measured
+    window: Operator
     #: A bound on the error of its covariances.
     error: float
     #: These go into the report.
     method: str
     torus: Shape | None
     details: tuple[str, ...]
+
+
+def listing(operator: Operator, grid_size: int, index: np.ndarray) -> tuple[Measured, Operator]:
+    """`at_points` and `window`, for an operator whose last axis lists the grid's points and then others.
+
+    `index` is the flat position of each point in the operator's values.
+    """
+    window = Window.of(operator.shape, list(map(range, (*operator.shape[:-1], grid_size))))
+    return Measured(index.shape, operator, stencils=Selection.of(index, operator.points)), window

@@ -9,38 +9,42 @@ from ...._operators.components import Components
 from ...._operators.mixed import Mixed
 from ...._operators.noise.stream import Source
 from ...._operators.operator import Operator, Steps
-from ...._support.arrays import Array, Shape, itemsize
-from ..joint import Joint, Listed, Values, flat
-from .request import BuiltJoint
+from ...._support.arrays import Array, Shape, flat, itemsize
+from ..measured import Measured
+from .request import BuiltJoint, listing
 
 
-class Stacked(Operator):
-    """A joint as an operator, which lists the grid's points and then the others."""
+class _Listed(Operator):
+    """The flat values of the grid, followed by those at the points."""
 
-    joint: Joint
+    #: These are the fields of `BuiltJoint`.
+    at_points: Measured
+    window: Operator
 
     @property
     def noise_size(self) -> int:
-        return self.joint.noise_size
+        return self.at_points.noise_size
 
     def apply(self, steps: Steps, source: Source) -> Array:
-        return self._joined(steps, self.joint.draw(steps, source))
+        return self._joined(steps, *self.at_points.draw(steps, source))
 
     def adjoint(self, steps: Steps, x: Array) -> Array:
-        return self.joint.adjoint(steps, self._split(steps, x))
+        return self.at_points.adjoint(steps, *self._split(steps, x))
 
     def covary(self, steps: Steps, x: Array) -> Array:
-        return self._joined(steps, self.joint.covary(steps, self._split(steps, x), Values()))
+        return self._joined(steps, *self.at_points.covariances(steps, *self._split(steps, x)))
 
     def work_bytes(self, steps: Steps, source: Source) -> int:
-        return self.joint.work_bytes(steps, source) + self.points * itemsize(source.dtype)
+        return self.at_points.work_bytes(steps, source) + self.points * itemsize(source.dtype)
 
-    def _joined(self, steps: Steps, values: Values) -> Array:
-        return steps.ops.xp.concat([flat(steps.ops, values.either), values.at_points], axis=1)
+    def _joined(self, steps: Steps, lattice: Array, errors: Array | None) -> Array:
+        on_grid = flat(self.window.times(steps, lattice))
+        return steps.ops.xp.concat([on_grid, self.at_points.read(steps, lattice, errors)], axis=1)
 
-    def _split(self, steps: Steps, x: Array) -> Values:
-        size = math.prod(self.joint.shape)
-        return Values(steps.ops.xp.reshape(x[:, :size], (-1, *self.joint.shape)), x[:, size:])
+    def _split(self, steps: Steps, x: Array) -> tuple[Array, Array]:
+        """The weights on the points, and those on the lattice."""
+        on_grid = steps.ops.xp.reshape(x[:, : self.window.points], (x.shape[0], *self.window.shape))
+        return x[:, self.window.points :], self.window.adjoint(steps, on_grid)
 
 
 def summed(parts: Sequence[BuiltJoint], roots: Sequence[np.ndarray], shape: Shape, points: int) -> BuiltJoint:
@@ -50,10 +54,13 @@ def summed(parts: Sequence[BuiltJoint], roots: Sequence[np.ndarray], shape: Shap
     """
     variables, size = len(roots[0]), math.prod(shape)
     listed = variables, size + points
-    members = (Mixed(listed, Stacked(listed[1:], part.joint), root) for part, root in zip(parts, roots))
+    members = (
+        Mixed(listed, _Listed(listed[1:], part.at_points, part.window), root)
+        for part, root in zip(parts, roots)
+    )
     index = np.arange(math.prod(listed)).reshape(listed)[:, size:].ravel()
     return BuiltJoint(
-        Listed((variables, size), Components(listed, tuple(members)), index),
+        *listing(Components(listed, tuple(members)), size, index),
         float(np.sum([part.error * abs(root @ root.T) for part, root in zip(parts, roots)], axis=0).max()),
         parts[0].method if len({part.method for part in parts}) == 1 else "composite",
         None,

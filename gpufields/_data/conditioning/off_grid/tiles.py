@@ -14,8 +14,8 @@ from typing import Self
 import numpy as np
 
 from ...._operators.axes import Panels
+from ...._operators.patches import Patches
 from ...._support.arrays import Shape
-from .patches import Patches
 
 #: Points of a stencil an axis. The first gives the smallest patches; the others may need none.
 ORDERS = (12, 24, 40)
@@ -187,16 +187,18 @@ class PatchLayout:
             in_place[places] = sites
         corners = (self.starts + [side.start for side in self.box] - origin) % torus
         return Patches(
+            shape=(sum(map(len, self._members)),),
+            inputs=math.prod(torus),
             corners=corners.reshape(*self.shape[:2], -1),
             weights=weights.reshape(*self.shape, -1),
             maps=tuple(None if matrix is None else Panels.single(matrix) for matrix in self.interpolation),
             stored=self.stored,
             unstored=self._unstored(),
             sites=in_place.reshape(self.shape),
-            site_count=sum(map(len, self._members)),
             core_shape=self.core_shape,
             box_shape=tuple(map(len, self.box)),
             torus=torus,
+            field_shape=torus,
         )
 
     def _unstored(self) -> np.ndarray | None:

@@ -15,16 +15,18 @@ from ...._embedding.options import ROUND_OFF, Options
 from ...._embedding.plan import Rejected
 from ...._embedding.problem import Problem
 from ...._errors import EmbeddingError
+from ...._operators.matrix import Matrix
+from ...._operators.windows import Window
 from ...._planner.search import make_plan
 from ...._support.arrays import Shape
 from ...._support.arrays.host import HOST
 from ...._support.arrays.rows import slabs
 from ...._support.machine import threads
 from ...._support.machine.progress import shown
+from ..measured import InterpolationError, Measured
 from . import set_up_warning
 from .blocks import Blocks, Rows
 from .errors import support_reach
-from .interpolated import Interpolated
 from .inverse import Precision, dual_and_precision, torus_of
 from .request import PLAN_SHARE, SHIFT_SHARE, BuiltJoint, Request
 
@@ -67,22 +69,13 @@ def build(request: Request) -> BuiltJoint:
         _subtract_explained(residual, rows, Precision.of(eigenvalues.reshape(blocks.torus)), request.progress)
     is_random = (request.cells != np.rint(request.cells)).any(axis=1) | request.is_remote
     root, shift = residual_root(residual, is_random, SHIFT_SHARE * request.budget)
-    shape = plan.components.shape
-    joint = Interpolated(
-        shape=shape,
-        operator=plan.components,
-        window=tuple(map(range, shape)),
-        grid_index=None,
-        stencils=None,
-        errors=rows.patches if rows else None,
-        dual=dual,
-        residual_root=root if len(root) else None,
-        with_errors=among,
-        lattice_shape=problem.grid.shape,
-    )
+    prior, shape = plan.components, (len(request.cells),)
+    matrices = Matrix.of(root), Matrix.of(among), rows.patches if rows else None
+    values = InterpolationError(shape, problem.grid.shape, prior.noise_size, *matrices, dual)
+    joint = Measured(shape, prior, interpolation_error=values), Window.of(prior.shape)
     detail = f"whitened rows, in blocks of {' x '.join(map(str, blocks.sides))} points"
     error = plan.report.covariance_error + shift + request.threshold(0)
-    return BuiltJoint(joint, error, plan.report.method, blocks.torus, (*plan.report.details, detail))
+    return BuiltJoint(*joint, error, plan.report.method, blocks.torus, (*plan.report.details, detail))
 
 
 def _correlated(request: Request) -> np.ndarray:
