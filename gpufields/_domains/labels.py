@@ -13,7 +13,7 @@ import numpy as np
 from .._support.arrays import LibraryArray, library
 from .._support.arrays.labelled import Labelled, decoded
 from .base import Domain
-from .columns import AXIS_ALIASES, axis_named, variable_order
+from .columns import AXIS_ALIASES, DEGREES, axis_named, variable_order
 
 #: A coordinate may be this many cells from its grid point, beside its own round-off.
 _SAME_PLACE = 0.01
@@ -141,7 +141,7 @@ def _by_names(
     x: Labelled, grid: Domain | None, dims: Sequence[Hashable] | None
 ) -> tuple[Hashable | None, ...]:
     """Empty unless the names tell all."""
-    if dims is None and grid is not None and not all(map(axis_named, grid.dims)):
+    if dims is None and grid is not None and not set(grid.dims) <= {*"xyz", *DEGREES}:
         dims = grid.dims
     if dims is not None and set(dims) <= set(x.dims):
         return tuple(dims)

@@ -110,3 +110,10 @@ def test_a_code_for_no_value_is_no_value():
     assert gf.transforms.lognormal(coded, 1, 1).isnull().sum() == (VALUES <= 0.2).sum()
     with pytest.raises(ValueError, match="mean must be finite"):
         ARGUMENTS["mean"](coded)
+
+
+def test_four_axes_go_by_their_names():
+    grid = gf.Grid((2, 2, 2, 2))
+    labelled = gf.to_xarray(np.arange(16.0).reshape(grid.shape), grid)
+    shuffled = labelled.transpose("x2", "x0", "x3", "x1")
+    assert (gf.Sampler(gf.Nugget(), grid, mean=shuffled).mean == labelled.values).all()
