@@ -49,13 +49,6 @@ from .prior import Prior, prior_of
 _STREAM_STRIDE = 0x9E3779B97F4A7C15
 
 
-def conditioned(prior: Prior, data: Data, progress: object) -> ConditionalSampler:
-    shows_progress = checks.flag(progress, "progress")
-    prior.check(data)  # before any costly work
-    design = prior.design(data.layout, shows_progress)
-    return ConditionalSampler(prior, design, data, shows_progress)
-
-
 class Prediction(NamedTuple):
     """The kriging `mean` and `variance` at some points, as `ConditionalSampler.predict` returns them.
 
@@ -78,7 +71,130 @@ class Estimate(NamedTuple):
     standard_error: Array
 
 
-class ConditionalSampler(BaseSampler):
+class Conditionable(BaseSampler):
+    """A sampler that can be conditioned on data: a prior, or a posterior that takes further data."""
+
+    @compiling.not_compiled
+    def condition(
+        self,
+        points: ArrayLike | Points,
+        values: ArrayLike,
+        *,
+        error_variance: ArrayLike = 0.0,
+        snap: bool = False,
+        unknown_mean: bool | None = None,
+        drift: ArrayLike | tuple[ArrayLike, ArrayLike] | None = None,
+        mean: ArrayLike | None = None,
+        extrapolate: bool = False,
+        progress: bool = False,
+    ) -> ConditionalSampler:
+        """A sampler of the exact distribution of the field given data.
+
+        A `ConditionalSampler` adds them to its earlier data, and keeps its `unknown_mean` unless that is
+        given. Errors then count rows from the first of the earlier data.
+
+        Parameters
+        ----------
+        points : (k, d) array, or Points
+            Where the data are, in the grid's coordinates: on grid points, between them, or outside the grid.
+            On a sphere they are longitudes and latitudes.
+        values : (k,) array, or (k, p) for `p` variables
+            What was observed there; NaN where one of several variables was not. In JAX and PyTorch they may
+            be traced. Other values at the same points, in the next call, need no new factorisation.
+        error_variance : float or array
+            The variance of each datum's measurement error, which broadcasts to `values`. Unlike a `Nugget`,
+            it is no part of the field.
+        snap : bool
+            Move each point to the nearest grid point, whose nugget it then shares. That conditions on other
+            data than yours; `snap_distance` gives the largest move. Points outside the domain are refused.
+        unknown_mean : bool, optional
+            Add an unknown constant to the mean of each variable (ordinary kriging). That is the default for
+            `FractionalBrownian` and for an intrinsic embedding, which have no mean of their own.
+        drift : pair of arrays, optional
+            Functions that are added to the mean with unknown coefficients (universal kriging): their values
+            on the grid and at the points, with shapes `(*grid.shape, q)` and `(k, q)`. Each variable has
+            its own coefficients. Further data need only the second array.
+        mean : float or array, optional
+            The prior's mean at the points, which broadcasts to `values`. It is needed where the sampler's
+            mean is an array that does not cover them: beyond a `Grid`, or between `Points` or on a `Globe`.
+        extrapolate : bool
+            Accept points that all lie outside the grid and beyond the model's range from it.
+        progress : bool
+            Show progress bars during set-up, for `variance` and `predict`, and for iterative solves.
+
+        Returns
+        -------
+        ConditionalSampler
+            On the same back end.
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> prior = gf.Sampler(gf.Exponential(length=5), gf.Grid((30, 20)))
+        >>> posterior = prior.condition([(10, 4), (20.3, 15.8)], [1.5, -0.5])
+        >>> print(posterior.sample(seed=0)[10, 4].round(6))
+        1.5
+        >>> posterior.condition([(3, 3)], [-2.0]).mean[[10, 3], [4, 3]].round(6)
+        array([ 1.5, -2. ])
+        """
+        prior, data = self._conditioning(unknown_mean)
+        data = data.with_points(points, values, error_variance, snap, drift, mean, extrapolate)
+        return ConditionalSampler(prior, data, progress)
+
+    @compiling.not_compiled
+    def condition_on_raster(
+        self,
+        raster: ArrayLike,
+        *,
+        block: IntegerPerAxis | None = None,
+        error_variance: ArrayLike = 0.0,
+        unknown_mean: bool | None = None,
+        drift: ArrayLike | None = None,
+        progress: bool = False,
+    ) -> ConditionalSampler:
+        """A sampler of the exact distribution given an image with gaps, or given means over blocks.
+
+        A `ConditionalSampler` adds the image to its earlier data, and keeps its `unknown_mean` and `drift`.
+
+        Parameters
+        ----------
+        raster : array
+            With the shape of a field, and NaN or a mask where nothing is known. An xarray goes by its
+            labels. In JAX and PyTorch it may be traced; if it has gaps under `jit`, condition outside and
+            call `with_values` inside.
+        block : int or sequence of int, optional
+            Each value is the mean of a block of so many grid points an axis. The raster's shape is then the
+            grid's over the block's.
+        error_variance : float or array
+            The variance of each value's measurement error. It broadcasts to the raster.
+        unknown_mean, progress
+            As for `condition`.
+        drift : array of shape `(*grid.shape, q)`, optional
+            Functions that are added to the mean with unknown coefficients.
+
+        Returns
+        -------
+        ConditionalSampler
+            On the same back end.
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> prior = gf.Sampler(gf.Exponential(length=5), gf.Grid((16, 8)))
+        >>> field = prior.condition_on_raster([[1.0], [-2.0]], block=8).sample(seed=0)
+        >>> print(field[:8].mean().round(6), field[8:].mean().round(6))
+        1.0 -2.0
+        """
+        prior, data = self._conditioning(unknown_mean)
+        return ConditionalSampler(prior, data.with_raster(raster, block, error_variance, drift), progress)
+
+    def _conditioning(self, unknown_mean: object) -> tuple[Prior, Data]:
+        """The prior, and the data that it has been given so far."""
+        prior = prior_of(self)
+        return prior, prior.no_data(unknown_mean)
+
+
+class ConditionalSampler(Conditionable):
     """Draws fields that honour data, as a `Sampler` draws. `condition` and `condition_on_raster` make it.
 
     Examples
@@ -97,7 +213,10 @@ class ConditionalSampler(BaseSampler):
         "window": "slice its fields",
     }
 
-    def __init__(self, prior: Prior, design: Solution, data: Data, progress: bool) -> None:
+    def __init__(self, prior: Prior, data: Data, progress: bool, design: Solution | None = None) -> None:
+        progress = checks.flag(progress, "progress")
+        prior.check(data)  # before any costly work
+        design = design or prior.design(data.layout, progress)
         self._model, self._grid, self._resources = prior.sampler.model, prior.sampler.grid, prior.resources
         self._prior, self._design, self._progress = prior, design, progress
         self._data = replace(data, layout=design.layout)
@@ -264,86 +383,7 @@ class ConditionalSampler(BaseSampler):
         -4.0
         """
         self._require_original()
-        data = self._data.with_values(values)
-        self._prior.check(data)
-        return ConditionalSampler(self._prior, self._design, data, self._progress)
-
-    @compiling.not_compiled
-    def condition(
-        self,
-        points: ArrayLike | Points,
-        values: ArrayLike,
-        *,
-        error_variance: ArrayLike = 0.0,
-        snap: bool = False,
-        unknown_mean: bool | None = None,
-        drift: ArrayLike | tuple[ArrayLike, ArrayLike] | None = None,
-        mean: ArrayLike | None = None,
-        extrapolate: bool = False,
-        progress: bool = False,
-    ) -> ConditionalSampler:
-        """The sampler given these data as well. Errors count its rows from the first of the earlier data.
-
-        Parameters
-        ----------
-        points, values, error_variance, snap, mean, extrapolate, progress
-            As for `Sampler.condition`, for the new data.
-        unknown_mean : bool, optional
-            By default, as it was.
-        drift : (k, q) array, optional
-            The same functions at the new points, if there is a drift; or the pair, as before.
-
-        Returns
-        -------
-        ConditionalSampler
-
-        Examples
-        --------
-        >>> import gpufields as gf
-        >>> first = gf.Sampler(gf.Exponential(length=5), gf.Grid(30)).condition([3], [1.0])
-        >>> first.condition([20], [-2.0]).mean[[3, 20]].round(6)
-        array([ 1., -2.])
-        """
-        self._require_original()
-        data = self._data.with_unknown_mean(unknown_mean).with_points(
-            points, values, error_variance, snap, drift, self._prior.field_map.mean, mean, extrapolate
-        )
-        return conditioned(self._prior, data, progress)
-
-    @compiling.not_compiled
-    def condition_on_raster(
-        self,
-        raster: ArrayLike,
-        *,
-        block: IntegerPerAxis | None = None,
-        error_variance: ArrayLike = 0.0,
-        unknown_mean: bool | None = None,
-        drift: ArrayLike | None = None,
-        progress: bool = False,
-    ) -> ConditionalSampler:
-        """The sampler given this raster as well.
-
-        Parameters
-        ----------
-        raster, block, error_variance, progress
-            As for `Sampler.condition_on_raster`, for the new data.
-        unknown_mean, drift : optional
-            By default, as they were.
-
-        Returns
-        -------
-        ConditionalSampler
-
-        Examples
-        --------
-        >>> import gpufields as gf
-        >>> first = gf.Sampler(gf.Exponential(length=5), gf.Grid(4)).condition([0], [1.0])
-        >>> first.condition_on_raster([3.0, 0.0], block=2).mean[:2].round(6)
-        array([1., 5.])
-        """
-        self._require_original()
-        data = self._data.with_unknown_mean(unknown_mean).with_raster(raster, block, error_variance, drift)
-        return conditioned(self._prior, data, progress)
+        return ConditionalSampler(self._prior, self._data.with_values(values), self._progress, self._design)
 
     def to(
         self, backend: BackendLike | None = None, device: Device | None = None, dtype: DType | None = None
@@ -353,6 +393,10 @@ class ConditionalSampler(BaseSampler):
         return cast(Self, posterior_from(**arguments | {"sampler": moved}))
 
     to.__doc__ = BaseSampler.to.__doc__
+
+    def _conditioning(self, unknown_mean: object) -> tuple[Prior, Data]:
+        self._require_original()
+        return self._prior, self._data.with_unknown_mean(unknown_mean)
 
     def _stream(self, seed: Seed, start: Integer, count: int | None) -> Stream:
         """With the prior's noise, a posterior given part of the prior's field would return all of it."""
@@ -433,4 +477,6 @@ def posterior_from(
     prior = prior_of(sampler)
     none = prior.no_data(layout["unknown_mean"])
     data = replace(none, layout=DataLayout.restored(layout, none.layout.locator), snap_distance=snap_distance)
-    return conditioned(prior, data.with_values(values if len(values) > 1 else values[0]), progress=False)
+    return ConditionalSampler(
+        prior, data.with_values(values if len(values) > 1 else values[0]), progress=False
+    )

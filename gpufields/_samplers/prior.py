@@ -70,7 +70,7 @@ class Prior:
                 "fractional Brownian part have a known mean: leave it unset"
             )
         layout = DataLayout((), np.zeros((sampler.grid.size, 0)), is_unknown, sampler.grid.locator)
-        return Data(self.problem.ops, sampler.grid, sampler.model, sampler.variables, layout)
+        return Data(self.problem.ops, sampler.grid, sampler.model, sampler.variables, field_map.mean, layout)
 
     def check(self, data: Data) -> None:
         """Raise if the values, as far as they can be seen, are contradictory or too large for the dtype."""

@@ -9,7 +9,6 @@ from .._data.conditioning.design import Solution
 from .._data.inference.fitted import FittedModel, model_and_mean
 from .._domains.base import Domain, checked_domain
 from .._domains.grid import Grid
-from .._domains.points import Points
 from .._embedding.options import Options
 from .._embedding.problem import problem_for
 from .._models.base import ModelLike, traced_parameters, variables_of
@@ -32,14 +31,12 @@ from .._support.arguments.types import (
 from .._support.arrays import LibraryArray, itemsize
 from .._support.machine import threads
 from . import compiling
-from .base import BaseSampler
-from .conditional import ConditionalSampler, conditioned
+from .conditional import Conditionable
 from .mean import Mean
 from .placed import Arguments, Provenance, Resources
-from .prior import prior_of
 
 
-class Sampler(BaseSampler):
+class Sampler(Conditionable):
     """Draws Gaussian random fields of a model on a grid.
 
     Parameters
@@ -154,117 +151,6 @@ class Sampler(BaseSampler):
             field_map, report = law_of(problem, self._model)
             has_variogram = not (report.stationary or field_map.variables or traced_parameters(self._model))
             self._hold(field_map, checked_mean, report, problem.scale if has_variogram else report.variance)
-
-    @compiling.not_compiled
-    def condition(
-        self,
-        points: ArrayLike | Points,
-        values: ArrayLike,
-        *,
-        error_variance: ArrayLike = 0.0,
-        snap: bool = False,
-        unknown_mean: bool | None = None,
-        drift: tuple[ArrayLike, ArrayLike] | None = None,
-        mean: ArrayLike | None = None,
-        extrapolate: bool = False,
-        progress: bool = False,
-    ) -> ConditionalSampler:
-        """A sampler of the exact law of the field given data.
-
-        Parameters
-        ----------
-        points : (k, d) array, or Points
-            Where the data are, in the grid's coordinates: on grid points, between them, or outside the grid.
-            On a sphere they are longitudes and latitudes.
-        values : (k,) array, or (k, p) for `p` variables
-            What was observed there; NaN where one of several variables was not. In JAX and PyTorch they may
-            be traced. Other values at the same points, in the next call, need no new factorisation.
-        error_variance : float or array
-            The variance of each datum's measurement error, which broadcasts to `values`. Unlike a `Nugget`,
-            it is no part of the field.
-        snap : bool
-            Move each point to the nearest grid point, whose nugget it then shares. That conditions on other
-            data than yours; `snap_distance` gives the largest move. Points outside the domain are refused.
-        unknown_mean : bool, optional
-            Add an unknown constant to the mean of each variable (ordinary kriging). That is the default for
-            `FractionalBrownian` and for an intrinsic embedding, which have no mean of their own.
-        drift : pair of arrays, optional
-            Functions that are added to the mean with unknown coefficients (universal kriging): their values
-            on the grid and at the points, with shapes `(*grid.shape, q)` and `(k, q)`. Each variable has
-            its own coefficients.
-        mean : float or array, optional
-            The prior's mean at the points, which broadcasts to `values`. It is needed where the sampler's
-            mean is an array that does not cover them: beyond a `Grid`, or between `Points` or on a `Globe`.
-        extrapolate : bool
-            Accept points that all lie outside the grid and beyond the model's range from it.
-        progress : bool
-            Show progress bars during set-up, for `variance` and `predict`, and for iterative solves.
-
-        Returns
-        -------
-        ConditionalSampler
-            On the same back end.
-
-        Examples
-        --------
-        >>> import gpufields as gf
-        >>> prior = gf.Sampler(gf.Exponential(length=5), gf.Grid((30, 20)))
-        >>> posterior = prior.condition([(10, 4), (20.3, 15.8)], [1.5, -0.5])
-        >>> print(posterior.sample(seed=0)[10, 4].round(6))
-        1.5
-        """
-        prior = prior_of(self)
-        data = prior.no_data(unknown_mean).with_points(
-            points, values, error_variance, snap, drift, prior.field_map.mean, mean, extrapolate
-        )
-        return conditioned(prior, data, progress)
-
-    @compiling.not_compiled
-    def condition_on_raster(
-        self,
-        raster: ArrayLike,
-        *,
-        block: IntegerPerAxis | None = None,
-        error_variance: ArrayLike = 0.0,
-        unknown_mean: bool | None = None,
-        drift: ArrayLike | None = None,
-        progress: bool = False,
-    ) -> ConditionalSampler:
-        """A sampler of the exact law of the field given an image with gaps, or given means over blocks.
-
-        Parameters
-        ----------
-        raster : array
-            With the shape of a field, and NaN or a mask where nothing is known. An xarray goes by its
-            labels. In JAX and PyTorch it may be traced; if it has gaps under `jit`, condition outside and
-            call `with_values` inside.
-        block : int or sequence of int, optional
-            Each value is the mean of a block of so many grid points an axis. The raster's shape is then the
-            grid's over the block's.
-        error_variance : float or array
-            The variance of each value's measurement error. It broadcasts to the raster.
-        unknown_mean, progress
-            As for `condition`.
-        drift : array of shape `(*grid.shape, q)`, optional
-            Functions that are added to the mean with unknown coefficients.
-
-        Returns
-        -------
-        ConditionalSampler
-            On the same back end.
-
-        Examples
-        --------
-        >>> import gpufields as gf
-        >>> prior = gf.Sampler(gf.Exponential(length=5), gf.Grid((16, 8)))
-        >>> field = prior.condition_on_raster([[1.0], [-2.0]], block=8).sample(seed=0)
-        >>> print(field[:8].mean().round(6), field[8:].mean().round(6))
-        1.0 -2.0
-        """
-        prior = prior_of(self)
-        return conditioned(
-            prior, prior.no_data(unknown_mean).with_raster(raster, block, error_variance, drift), progress
-        )
 
     def sample_dependent(
         self, seed: Seed = None, count: int | None = None, *, start: Integer = 0

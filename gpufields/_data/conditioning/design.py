@@ -23,14 +23,13 @@ from ..._support import forcing
 from ..._support.arrays import Array, LibraryArray, is_traced, to_numpy
 from ..._support.arrays.host import HOST
 from ..._support.arrays.tree import Tree
+from ..observations.batches import RasterData
 from ..observations.covariance import DataCovariance
 from ..observations.drift import Basis
-from ..observations.guards import guarded
 from ..observations.layout import DataLayout
 from ..observations.mean import mean_reader
 from ..observations.observations import Observations, Sites
 from ..observations.places import Places
-from ..observations.rasters import RasterData
 from ..solvers import choice
 from ..solvers.base import Solver
 from ..solvers.conjugate_gradients import TOLERANCE, ConjugateGradients
@@ -121,7 +120,7 @@ class Solution:
             with ops.eager():
                 self._check_anchor(mean, self.layout.visible_values(ops, values))
         if any(map(is_traced, values)):
-            values = guarded(ops, self.layout, values)
+            values = self.layout.guarded(ops, values)
             with ops.eager():
                 tried = self._refined(self.blank, backend, np.zeros(len(self.layout.entries)))
             return replace(tried, mean=mean).with_values([ops.asarray(x, dtype) for x in values])

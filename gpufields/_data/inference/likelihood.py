@@ -34,8 +34,7 @@ from ..observations.drift import Basis
 from ..observations.mean import check_zero_mean
 from ..observations.observations import Observations
 from ..observations.places import Places
-from ..observations.rasters import in_grid_layout
-from ..observations.values import as_values, visible
+from ..observations.values import as_values, in_grid_layout, visible
 from ..solvers.base import Solver
 from ..solvers.choice import choose_solver
 from ..solvers.conjugate_gradients import ConjugateGradients

@@ -13,7 +13,7 @@ from ..._models.base import Model, has_several_lengths
 from ..._support.arguments import checks
 from ..._support.arguments.rows import refuse
 from ..._support.arrays.rows import distinct_rows
-from ..observations.rasters import in_grid_layout
+from ..observations.values import in_grid_layout
 
 
 class Scattered(NamedTuple):

@@ -10,22 +10,22 @@ from ..._models.base import Model, Variables
 from ..._support.arguments import checks
 from ..._support.arrays import Array, LibraryArray, is_traced, to_numpy
 from ..._support.arrays.ops import ArrayOps
+from .batches import Batch, PointData, RasterData
 from .coverage import check_within_range, mean_offsets
 from .drift import check_same_drift, read_drift, read_drift_on_grid, read_further_drift
 from .layout import DataLayout
-from .points import PointData
-from .rasters import RasterData
 
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """Its methods take the user's arguments, and check them."""
+    """A layout and its values. The methods check the user's arguments, and return the extended data."""
 
-    #: These are the prior's.
+    #: These five are the prior's.
     ops: ArrayOps
     grid: Domain
     model: Model
     variables: Variables
+    prior_mean: LibraryArray
     layout: DataLayout
     #: There is an array for each batch of the layout: in float64 on the host, unless it is traced.
     values: tuple[Array, ...] = ()
@@ -46,7 +46,6 @@ class Data:
         errors: object,
         snap: object,
         drift: object,
-        prior_mean: LibraryArray,
         mean: object,
         extrapolate: object,
     ) -> Self:
@@ -60,21 +59,20 @@ class Data:
         else:
             on_grid, at_points = read_drift(drift, self.grid, len(cells))
             layout = replace(layout, drift_on_grid=on_grid)
-        offsets = mean_offsets(layout.locator, self.variables, prior_mean, cells, mean)
-        batch, checked = PointData.read(self.ops, self.variables, cells, values, errors, offsets, at_points)
-        layout, arrays = layout.with_batch(batch), (*self.values, checked)
-        if len(layout.batches) < len(arrays):
-            arrays = (*arrays[:-2], self._joined(*arrays[-2:]))
-        return replace(self, layout=layout, values=arrays, snap_distance=max(self.snap_distance, moved))
+        offsets = mean_offsets(layout.locator, self.variables, self.prior_mean, cells, mean)
+        batch, array = PointData.read(self.ops, self.variables, cells, values, errors, offsets, at_points)
+        return replace(self, layout=layout, snap_distance=max(self.snap_distance, moved)).with_batch(
+            batch, array
+        )
 
     def with_raster(self, raster: object, block: object, errors: object, drift: object) -> Self:
-        batch, checked = RasterData.read(self.ops, self.grid, self.variables, raster, errors, block)
+        batch, array = RasterData.read(self.ops, self.grid, self.variables, raster, errors, block)
         layout, on_grid = self.layout, read_drift_on_grid(drift, self.grid)
         if not layout.batches:
             layout = replace(layout, drift_on_grid=on_grid)
         elif drift is not None:
             check_same_drift(on_grid, layout.drift_on_grid)
-        return replace(self, layout=layout.with_batch(batch), values=(*self.values, checked))
+        return replace(self, layout=layout).with_batch(batch, array)
 
     def with_values(self, values: Any) -> Self:
         batches = self.layout.batches
@@ -83,16 +81,22 @@ class Data:
         elif not isinstance(values, list | tuple) or len(values) != len(batches):
             shapes = ", ".join(str(batch.is_measured.shape) for batch in batches)
             raise ValueError(f"values must be a list of {len(batches)} arrays, with shapes {shapes}")
-        checked = (
-            batch.read_values(self.ops, self.variables, own)
-            if isinstance(batch, PointData)
-            else batch.read_values(self.ops, self.grid, self.variables, own)
-            for batch, own in zip(batches, values)
+        arrays = tuple(
+            batch.shaped(self.ops, self.grid, self.variables, x) for batch, x in zip(batches, values)
         )
-        return replace(self, values=tuple(checked))
+        for batch, array in zip(batches, arrays):
+            batch.check(self.ops, array)
+        return replace(self, values=arrays)
 
-    def _joined(self, *both: Array) -> Array:
-        if any(map(is_traced, both)):
-            joined: Array = self.ops.xp.concat([self.ops.asarray(x, self.ops.widest_dtype()) for x in both])
-            return joined
-        return np.concatenate([to_numpy(x) for x in both])
+    def with_batch(self, batch: Batch, array: Array) -> Self:
+        """These data and one more batch. Consecutive batches of points are joined."""
+        ops, batches, values = self.ops, self.layout.batches, self.values
+        batch.check(ops, array)
+        if batches and isinstance(last := batches[-1], PointData) and isinstance(batch, PointData):
+            if is_traced(values[-1]) or is_traced(array):
+                array = ops.xp.concat([ops.asarray(x, ops.widest_dtype()) for x in (values[-1], array)])
+            else:
+                array = np.concatenate([to_numpy(values[-1]), to_numpy(array)])
+            batches, values, batch = batches[:-1], values[:-1], last.followed_by(batch)
+        layout = replace(self.layout, batches=(*batches, batch), has_own_noise=True)
+        return replace(self, layout=layout, values=(*values, array))

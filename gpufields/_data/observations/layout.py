@@ -2,30 +2,36 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
 from ..._domains.base import Locator
-from ..._support.arrays import Array, fingerprint, to_numpy
+from ..._support.arrays import Array, LibraryArray, fingerprint, is_abstract, to_numpy
 from ..._support.arrays.ops import ArrayOps
-from .observations import Observations, Sites
+from .batches import Batch, PointData, RasterData
+from .observations import SAME_VALUE, Observations, Sites
 from .places import Places
-from .points import PointData
-from .rasters import RasterData
 from .values import visible
 
-Batch = PointData | RasterData
+_MOVED_GAPS = (
+    "the traced values have NaN where data were expected, or numbers in gaps. Gaps must be known before "
+    "tracing: condition on concrete values with the same gaps, and call with_values inside the transform"
+)
+_CONFLICT = (
+    "conflicting duplicates: the traced values differ at the same point. Keep one, average them, or give an "
+    "error_variance"
+)
 
 
 @dataclass(frozen=True, eq=False)
 class DataLayout:
-    """Its data are the measured entries of each batch in turn. Values come as an array for each batch."""
+    """The data are the measured entries of each batch in turn. Their values come as an array per batch."""
 
     #: Consecutive points are one batch.
     batches: tuple[Batch, ...]
-    #: Its shape is `(grid.size, p)`.
+    #: The drift functions, with a row per point of the domain.
     drift_on_grid: np.ndarray
     unknown_mean: bool
     locator: Locator
@@ -40,16 +46,15 @@ class DataLayout:
         )
         return len(mine) == len(theirs) and all(map(np.array_equal, mine, theirs))
 
-    def with_batch(self, batch: Batch) -> Self:
-        *earlier, last = self.batches or [None]
-        if isinstance(last, PointData) and isinstance(batch, PointData):
-            return replace(self, batches=(*earlier, last.followed_by(batch)), has_own_noise=True)
-        return replace(self, batches=(*self.batches, batch), has_own_noise=True)
+    @property
+    def is_measured(self) -> np.ndarray:
+        """Which of all the values, made flat, are data rather than gaps."""
+        return np.concatenate([batch.is_measured.ravel() for batch in self.batches])
 
     @functools.cached_property
     def entries(self) -> np.ndarray:
         """Where each datum is among all the values, made flat."""
-        return np.flatnonzero(np.concatenate([batch.is_measured.ravel() for batch in self.batches]))
+        return np.flatnonzero(self.is_measured)
 
     @functools.cached_property
     def sites(self) -> Sites:
@@ -57,8 +62,10 @@ class DataLayout:
 
     @property
     def mean_offsets(self) -> np.ndarray:
-        """For each datum, its `PointData.mean_offset`."""
-        return self.picked([batch.mean_offset for batch in self.batches])
+        """Per datum, its `PointData.mean_offset`. The prior's mean covers any other data."""
+        return self.picked(
+            [x.mean_offset if isinstance(x, PointData) else 0.0 * x.is_measured for x in self.batches]
+        )
 
     @property
     def noise_stream(self) -> int:
@@ -70,11 +77,9 @@ class DataLayout:
         return int(count) if self.has_own_noise else 0
 
     def observations(self) -> Observations:
-        places = Places.joined(
-            [x.places() if isinstance(x, PointData) else x.places(self.locator) for x in self.batches]
-        )
-        drift = np.concatenate([batch.drift_at_places(self.drift_on_grid) for batch in self.batches])
-        return Observations(places, self.picked([x.error_variance for x in self.batches]), drift, self.name)
+        places, drifts = zip(*(x.located(self.locator.domain, self.drift_on_grid) for x in self.batches))
+        errors = self.picked([batch.error_variance for batch in self.batches])
+        return Observations(Places.joined(places), errors, np.concatenate(drifts), self.name)
 
     def picked(self, values: Sequence[Array | np.ndarray]) -> np.ndarray:
         """The value of each datum."""
@@ -84,6 +89,25 @@ class DataLayout:
         """The value of each datum; or `None` within a transform that hides the values."""
         seen = [own for x in values if (own := visible(ops, x)) is not None]
         return self.picked(seen) if len(seen) == len(values) else None
+
+    def guarded(self, ops: ArrayOps, values: Sequence[Array]) -> Sequence[Array]:
+        """The same values, with checks that run inside the traced program if a transform hides them."""
+        if not any(map(is_abstract, values)):
+            return values
+        xp, exact = ops.xp, np.flatnonzero(self.sites.is_exact)
+        arrays = [ops.asarray(x, ops.widest_dtype()) for x in values]
+        flat = xp.concat([xp.reshape(ops.detached(x), (-1,)) for x in arrays])
+        zero: LibraryArray = 0.0
+        if any(isinstance(batch, RasterData) or batch.is_measured.ndim > 1 for batch in self.batches):
+            zero = zero + ops.zero_if(xp.all(xp.isnan(flat) == ops.asarray(~self.is_measured)), _MOVED_GAPS)
+        _, firsts, site = np.unique(self.sites.site_of_datum[exact], return_index=True, return_inverse=True)
+        if len(firsts) < len(exact):
+            own, first = (
+                xp.take(flat, ops.indices(self.entries[data], flat.shape[0]))
+                for data in (exact, exact[firsts[site]])
+            )
+            zero = zero + ops.zero_if(~xp.any(xp.abs(own - first) > SAME_VALUE * xp.abs(first)), _CONFLICT)
+        return [x + zero if is_abstract(given) else given for given, x in zip(values, arrays)]
 
     def name(self, data: np.ndarray) -> str:
         entries, names = self.entries[data[data < len(self.entries)]], []

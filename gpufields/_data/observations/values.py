@@ -1,9 +1,14 @@
-"""What the readers of data share: values that may be traced, and errors that name the rows at fault."""
+"""Reading arrays of values, which may be traced or labelled."""
+
+from typing import Any
 
 import numpy as np
 
+from ..._domains.base import Domain
+from ..._domains.labels import plain_fields
+from ..._models.base import Variables
 from ..._support.arguments import checks
-from ..._support.arrays import Array, LibraryArray, as_real_array, is_abstract, is_traced, to_numpy
+from ..._support.arrays import Array, LibraryArray, as_real_array, is_abstract, is_traced, library, to_numpy
 from ..._support.arrays.ops import ArrayOps
 from ..._support.arrays.parameters import is_live
 
@@ -22,3 +27,11 @@ def visible(ops: ArrayOps, values: Array) -> np.ndarray | None:
     """A copy on the host; or `None` within a transform that hides the values, as `jit` does."""
     constant = ops.detached(values) if is_traced(values) else values
     return None if is_abstract(constant) else to_numpy(constant)
+
+
+def in_grid_layout(x: Any, grid: Domain, variables: Variables, name: str) -> Any:
+    """An xarray in the grid's own layout, without a raster's one band; anything else as it is."""
+    if library(x) != "xarray":
+        return x
+    x = plain_fields(x, grid, variables, name)
+    return x[0] if not variables and x.shape[: -grid.ndim] == (1,) else x

@@ -48,6 +48,10 @@ class Solver(Node):
     ) -> Array:
         """`K⁻¹ x` for each row `x`. In a refinement the rows are only round-off, and need few digits."""
 
+    def squared_norm(self, steps: Steps, rows: Array, product: Product | None = None) -> LibraryArray:
+        """`xᵀ K⁻¹ x` for each row `x`."""
+        return steps.ops.xp.sum(rows * self.solve(steps, rows, product), axis=1)
+
     def log_det(self, steps: Steps, product: Product | None = None) -> Estimated:
         """The logarithm of the determinant of `K`."""
         return Estimated(steps.ops.xp.sum(steps.ops.xp.log(self.pivots)))
@@ -59,7 +63,7 @@ class Solver(Node):
 
     def log_density(self, steps: Steps, rows: Array, product: Product | None = None) -> Estimated:
         """`-(xᵀ K⁻¹ x + log det K + n log 2π) / 2` for each row `x`: the Gaussian log-density."""
-        squares = steps.ops.xp.sum(rows * self.solve(steps, rows, product), axis=1)
+        squares = self.squared_norm(steps, rows, product)
         log_det, standard_error = self.log_det(steps, product)
         return Estimated(-(squares + log_det + self.rank * math.log(2 * math.pi)) / 2, standard_error / 2)
 

@@ -32,6 +32,13 @@ class Circulant(Solver):
         spectra = to_spectra(ops, xp.reshape(rows, (-1, *self.shape)), self.shape)
         return xp.reshape(to_grid(ops, spectra * gains, self.shape, self.shape), rows.shape)
 
+    def squared_norm(self, steps: Steps, rows: Array, product: Product | None = None) -> LibraryArray:
+        """By Parseval's theorem, which needs no inverse transform."""
+        xp = steps.ops.xp
+        spectra = to_spectra(steps.ops, xp.reshape(rows, (-1, *self.shape)), self.shape)
+        terms = (xp.real(spectra) ** 2 + xp.imag(spectra) ** 2) * self.counts / self.pivots
+        return xp.sum(xp.reshape(terms, (rows.shape[0], -1)), axis=1) / math.prod(self.shape)
+
     def log_det(self, steps: Steps, product: Product | None = None) -> Estimated:
         return Estimated(steps.ops.xp.sum(self.counts * steps.ops.xp.log(self.pivots)))
 

@@ -18,7 +18,7 @@ from ...._support.arguments import checks
 from ...._support.arguments.types import ArrayLike
 from ...._support.machine import threads
 from ...observations.drift import read_drift_on_grid
-from ...observations.rasters import in_grid_layout
+from ...observations.values import in_grid_layout
 from ..observations import observations
 from .data import FitData
 from .gaussian import DenseLikelihood, Likelihood

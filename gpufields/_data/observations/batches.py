@@ -1,0 +1,216 @@
+"""The data of one call of `condition` or `condition_on_raster`, checked."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import numpy as np
+
+from ..._domains.base import Domain
+from ..._domains.columns import in_variable_order
+from ..._models.base import Variables
+from ..._support.arguments import checks
+from ..._support.arguments.rows import listed, name_rows
+from ..._support.arrays import Array, Shape, along, is_traced, like, namespace
+from ..._support.arrays.ops import ArrayOps
+from .places import Places
+from .values import as_values, in_grid_layout, visible
+
+
+@dataclass(frozen=True, eq=False)
+class Batch(ABC):
+    """Everything about some data but their values, which come as one array that may have gaps.
+
+    A subclass is a kind of data. Its fields are part of the stored format.
+    """
+
+    #: These two have the shape of the values.
+    is_measured: np.ndarray
+    error_variance: np.ndarray
+
+    #: The name of the argument that holds the values.
+    argument: ClassVar[str]
+    #: The message for data that are not finite, with `{}` for their names.
+    not_finite: ClassVar[str]
+
+    def __post_init__(self) -> None:
+        is_valid = np.isfinite(self.error_variance) & (self.error_variance >= 0)
+        self._refuse(~is_valid, "error_variance must be finite and not negative, unlike {}")
+
+    @abstractmethod
+    def shaped(self, ops: ArrayOps, domain: Domain, variables: Variables, given: object) -> Array:
+        """The user's values as an array with the shape of `is_measured`."""
+
+    @abstractmethod
+    def located(self, domain: Domain, drift_on_grid: np.ndarray) -> tuple[Places, np.ndarray]:
+        """The place of each measured entry in C order, and the drift functions there."""
+
+    @abstractmethod
+    def name(self, entries: np.ndarray) -> str:
+        """Describe those entries of the flat values in the user's terms."""
+
+    def check(self, ops: ArrayOps, values: Array) -> None:
+        """Raise unless the values are finite at the data and NaN in the gaps, as far as they can be seen."""
+        if (seen := visible(ops, values)) is not None:
+            self._refuse(self.is_measured & ~np.isfinite(seen), self.not_finite)
+            self._refuse(
+                ~self.is_measured & ~np.isnan(seen),
+                f"{self.argument} has numbers in {{}}, which had gaps: condition anew, or put NaN there",
+            )
+
+    def _refuse(self, is_bad: np.ndarray, message: str) -> None:
+        if is_bad.any():
+            raise ValueError(message.format(self.name(np.flatnonzero(is_bad))))
+
+
+@dataclass(frozen=True, eq=False)
+class PointData(Batch):
+    """Data at points. The values have a row per point, and a column per variable if there are several."""
+
+    #: Per value, the mean that the user gave there, less the mean that is interpolated from the prior's.
+    mean_offset: np.ndarray
+    #: These two have a row per point: its location in cells, and the drift functions.
+    cells: np.ndarray
+    drift: np.ndarray
+
+    argument = "values"
+    not_finite = "values are NaN or infinite in {}: drop or correct them"
+
+    @classmethod
+    def read(
+        cls,
+        ops: ArrayOps,
+        variables: Variables,
+        cells: np.ndarray,
+        given: object,
+        error_variance: object,
+        mean_offset: np.ndarray,
+        drift: np.ndarray,
+    ) -> tuple[Self, Array]:
+        """The data, and their values."""
+        shape = mean_offset.shape
+        values = _point_values(ops, variables, given, shape)
+        is_measured = _is_measured(ops, values) if variables else np.ones(shape, bool)
+        errors = in_variable_order(error_variance, variables, "error_variance")
+        errors = checks.host_array(errors, "error_variance")
+        if len(shape) > 1 and errors.shape == shape[:1] != shape[1:]:
+            errors = errors[:, None]
+        allowed = [shape] if len(shape) == 1 else [shape, shape[1:], (shape[0], 1)]
+        if errors.shape not in ((), *allowed):
+            shapes = " or ".join(map(str, allowed))
+            raise ValueError(f"error_variance must be a scalar or have shape {shapes}, got {errors.shape}")
+        return cls(is_measured, np.where(is_measured, errors, 0.0), mean_offset, cells, drift), values
+
+    def shaped(self, ops: ArrayOps, domain: Domain, variables: Variables, given: object) -> Array:
+        return _point_values(ops, variables, given, self.is_measured.shape)
+
+    def located(self, domain: Domain, drift_on_grid: np.ndarray) -> tuple[Places, np.ndarray]:
+        rows, *variable = np.nonzero(self.is_measured)
+        return Places.of(self.cells[rows], variable[0] if variable else 0), self.drift[rows]
+
+    def name(self, entries: np.ndarray) -> str:
+        return name_rows(np.unique(entries // math.prod(self.is_measured.shape[1:])))
+
+    def followed_by(self, other: Self) -> Self:
+        return replace(
+            self, **{name: np.concatenate([x, getattr(other, name)]) for name, x in vars(self).items()}
+        )
+
+    def __str__(self) -> str:
+        return f"{len(self.cells)} points"
+
+
+@dataclass(frozen=True, eq=False)
+class RasterData(Batch):
+    """Data at the domain's own points, or means over blocks of them. Several variables have a first axis."""
+
+    block: Shape
+
+    argument = "raster"
+    not_finite = (
+        "raster is NaN or infinite in {}, where there are data: correct them, or condition anew with NaN "
+        "there"
+    )
+
+    @classmethod
+    def read(
+        cls,
+        ops: ArrayOps,
+        domain: Domain,
+        variables: Variables,
+        raster: object,
+        errors: object,
+        block: object,
+    ) -> tuple[Self, Array]:
+        """The data, and their values."""
+        sides = checks.per_axis(1 if block is None else block, "block", domain.ndim, checks.size)
+        coarse = domain.locator.coarsened(sides)
+        values = _raster_values(ops, coarse, variables, raster)
+        is_measured = _is_measured(ops, values)
+        if getattr(errors, "ndim", 0) == 1:
+            errors = in_variable_order(errors, variables, "error_variance")
+        errors = checks.host_array(
+            in_grid_layout(errors, coarse, variables, "error_variance"), "error_variance"
+        )
+        if variables and errors.shape == (len(variables),):
+            errors = along(errors, 0, is_measured.ndim)
+        checks.broadcasts(errors.shape, is_measured.shape, "error_variance")
+        return cls(is_measured, np.where(is_measured, errors, 0.0), sides), values
+
+    def shaped(self, ops: ArrayOps, domain: Domain, variables: Variables, given: object) -> Array:
+        return _raster_values(ops, domain.locator.coarsened(self.block), variables, given)
+
+    def located(self, domain: Domain, drift_on_grid: np.ndarray) -> tuple[Places, np.ndarray]:
+        """The drift of a block is the mean of each function over it."""
+        index, axes = np.nonzero(self.is_measured), domain.ndim
+        firsts = tuple(x * side for x, side in zip(index[-axes:], self.block))
+        cells = domain.locator.cells_of(np.asarray(np.ravel_multi_index(firsts, domain.shape)))
+        variable, block = index[0] if len(index) > axes else 0, self.block if max(self.block) > 1 else None
+        sides = (n for pair in zip(self.is_measured.shape[-axes:], self.block) for n in pair)
+        means = drift_on_grid.reshape(*sides, drift_on_grid.shape[1]).mean(axis=tuple(range(1, 2 * axes, 2)))
+        return Places.of(cells, variable, block), means[index[-axes:]]
+
+    def name(self, entries: np.ndarray) -> str:
+        shape = self.is_measured.shape
+        return listed(
+            "cell", np.stack(np.unravel_index(entries, shape), axis=1) if len(shape) > 1 else entries
+        )
+
+    def __str__(self) -> str:
+        kind = "cells" if max(self.block) == 1 else f"means of {' x '.join(map(str, self.block))} cells"
+        return f"{self.is_measured.sum()} {kind}"
+
+
+def _is_measured(ops: ArrayOps, values: Array) -> np.ndarray:
+    """Values that a transform hides are taken to have no gaps."""
+    seen = visible(ops, values)
+    return np.ones(values.shape, bool) if seen is None else ~np.isnan(seen)
+
+
+def _point_values(ops: ArrayOps, variables: Variables, given: object, shape: Shape) -> Array:
+    given = in_variable_order(given, variables, "values")
+    if isinstance(given, list | tuple) and (traced := next(filter(is_traced, given), None)) is not None:
+        given = namespace(traced).stack([x if is_traced(x) else like(x, traced) for x in given])
+    values = as_values(ops, given, "values")
+    is_alike = values.shape == (*shape, 1) or (shape[0] == 1 and values.shape == shape[1:])
+    if tuple(values.shape) != shape and not is_alike and (shape[0] or math.prod(values.shape)):
+        layout = "one for each of points"
+        if len(shape) > 1:
+            layout = (
+                "a row for each of points and a column for each variable, with NaN where it was not measured"
+            )
+        raise ValueError(f"values must have shape {shape}, {layout}; got {tuple(values.shape)}")
+    # A view of a PyTorch parameter could not be copied with its module.
+    return values if tuple(values.shape) == shape else values.reshape(shape)
+
+
+def _raster_values(ops: ArrayOps, grid: Domain, variables: Variables, raster: object) -> Array:
+    values = as_values(ops, in_grid_layout(raster, grid, variables, "raster"), "raster")
+    shape = (len(variables), *grid.shape) if variables else grid.shape
+    if tuple(values.shape) != shape:
+        hint = "; a variable that it lacks is all NaN" if variables else "; give block= for a coarser one"
+        if grid.ndim > 1 and tuple(values.shape) == shape[::-1]:
+            hint = ". The grid's first axis comes first: transpose it, and check which way its rows run"
+        raise ValueError(f"raster must have shape {shape}, got {tuple(values.shape)}{hint}")
+    return values
