@@ -2,13 +2,13 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any, ClassVar, NamedTuple, Self
 
 from .._operators.components import Components
 from .._operators.noise.lattice import NoiseLines
 from .._operators.noise.stream import Source, Stream, check_noise_size
-from .._operators.operator import NOISE_COPIES, Operator, Steps
+from .._operators.operator import NOISE_COPIES, Steps
 from .._operators.smooth import Smooth
 from .._operators.torus import Torus
 from .._support.arguments.types import Sharding
@@ -94,14 +94,6 @@ class Backend(Steps):
     def handle_for(self, sampler: object, dtype: Precision, trained: tuple[Array, ...]) -> Any:
         """What stands for a sampler in a graph of `torch.compile`, if this back end can be in one."""
         return None
-
-    def stages(self, operator: Operator, stream: Stream, out: Array) -> Iterator[str]:
-        """Queue a draw into `out`, and name each stage once queued. Empty unless they can be timed apart."""
-        return iter(())
-
-    def textbook(self, side: int, length: float) -> Callable[[], Array]:
-        """Draws two square exponential fields as anyone would in this library. It goes with `stages`."""
-        raise NotImplementedError
 
     def check_complete(self) -> None:
         """Raise `BackendUnavailableError` unless every method would work. `"auto"` passes over those."""

@@ -1,19 +1,27 @@
-"""A plan as the tuned kernels see it. They fuse its tori, its smooth components, the anchor and the mean."""
+"""The three products of a sum of fields, for the back ends that have their own transform kernels.
+
+Those kernels add the rest of the sum as they store a torus's field, so that the result is written only once.
+"""
 
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from abc import abstractmethod
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any, NamedTuple, Self
 
+from .._operators.axes import Panels
 from .._operators.components import Components, unanchored
-from .._operators.noise.stream import Source
+from .._operators.noise.stream import Given, Source
 from .._operators.operator import Operator, Scale, Steps, share_out
 from .._operators.smooth import Smooth
 from .._operators.torus import Torus
-from .._support.arrays import Array, LibraryArray, Shape
+from .._support.arrays import LibraryArray, Shape, precision_of
+from .._support.arrays.ops import ArrayOps
+from .base import Backend
 
 
 class Fusable(NamedTuple):
-    """Its noise is that of the tori, then of the smooth components, and then of the others."""
+    """The members of a sum by kind, in the order in which they take their noise."""
 
     shape: Shape
     tori: list[Torus]
@@ -26,10 +34,6 @@ class Fusable(NamedTuple):
         return math.prod(self.shape)
 
     @property
-    def torus_noise_size(self) -> int:
-        return sum(torus.noise_size for torus in self.tori)
-
-    @property
     def smooth_noise_size(self) -> int:
         return sum(smooth.noise_size for smooth in self.smooths)
 
@@ -38,24 +42,6 @@ class Fusable(NamedTuple):
         """The arrays that may differ from field to field."""
         levels = [level for smooth in self.smooths for level in smooth.levels]
         return [torus.scale for torus in self.tori] + [level.scale for level in levels]
-
-    def with_sources(
-        self, source: Source
-    ) -> tuple[list[tuple[Torus, Source]], list[tuple[Smooth, Source]], Source]:
-        """Each torus and each smooth component with its run of the noise; and what is left for the others."""
-        tori, smooths = [], []
-        for torus in self.tori:
-            tori.append((torus, source))
-            source = source.after(torus.noise_size)
-        for smooth in self.smooths:
-            smooths.append((smooth, source))
-            source = source.after(smooth.noise_size)
-        return tori, smooths, source
-
-    def with_shares(self, xi: Array) -> Iterator[tuple[Operator, LibraryArray]]:
-        """Each member, with its columns of the noise."""
-        members = [*self.tori, *self.smooths, *self.others.members]
-        return zip(members, share_out(xi, (member.noise_size for member in members)))
 
     def work_of_others(self, steps: Steps, source: Source) -> int:
         return self.others.work_bytes(steps, source) if self.others.members else 0
@@ -71,3 +57,132 @@ def fusable(operator: Operator) -> Fusable | None:
         return None
     others = Components(operator.shape, members[len(tori) + len(smooths) :])
     return Fusable(operator.shape, tori, smooths, others, anchored)
+
+
+class Addends(NamedTuple):
+    """The terms that a kernel adds to the field of a torus as it stores the result."""
+
+    #: Smooth components, each with its values at its nodes.
+    smooths: tuple[tuple[Smooth, LibraryArray], ...] = ()
+    #: Batches of whole fields. The array for the result may be among them, unless `anchored` is set.
+    fields: tuple[LibraryArray, ...] = ()
+    #: A number, a 0-d array, or an array that broadcasts to the shape of a field.
+    mean: float | LibraryArray = 0.0
+    #: Whether each field's first value is subtracted before the mean is added.
+    anchored: bool = False
+
+    @property
+    def has_trend(self) -> bool:
+        """Whether the mean varies over the grid."""
+        return getattr(self.mean, "ndim", 0) > 0
+
+    def plus(self, fields: LibraryArray) -> Self:
+        return self._replace(fields=(*self.fields, fields))
+
+    def shape_and_dtype(self) -> tuple[Shape, Any]:
+        """The shape and dtype of the sum, which must have a smooth part or a batch of fields."""
+        if self.fields:
+            return self.fields[0].shape, self.fields[0].dtype
+        smooth, values = self.smooths[0]
+        return (len(values), *smooth.shape), values.dtype
+
+    def panels_along(self, axis: int, accepts: Callable[[int, int], bool]) -> Panels | None:
+        """The first interpolation along `axis` whose panels satisfy `accepts(points, nodes)`."""
+        candidates = (smooth.maps[axis] for smooth, _ in self.smooths)
+        return next((m for m in candidates if isinstance(m, Panels) and accepts(*m.matrix.shape)), None)
+
+    def summands(
+        self, ops: ArrayOps, panels: Panels | None, axis: int
+    ) -> tuple[LibraryArray | None, list[LibraryArray]]:
+        """The smooth part with `panels`, interpolated except along `axis`; and the rest, on the grid."""
+        nodes, others = None, list(self.fields)
+        for smooth, values in self.smooths:
+            if nodes is None and panels is not None and smooth.maps[axis] is panels:
+                nodes = smooth.all_but_last_product(ops, values, axis).nodes
+            else:
+                others.append(smooth.on_grid(ops, values))
+        return nodes, others
+
+
+class FusingBackend(Backend):
+    """A subclass supplies the kernels for one torus. Any other operator takes the reference path."""
+
+    noise_copies = 1
+
+    def fusable(self, operator: Operator) -> Fusable | None:
+        return fusable(operator)
+
+    def at_nodes(self, smooth: Smooth, source: Source) -> LibraryArray:
+        """The values of a smooth component at its nodes."""
+        return smooth.at_nodes(self.ops, self.normals(source, smooth.noise_size))
+
+    @abstractmethod
+    def draw_torus(self, torus: Torus, source: Source, addends: Addends, out: LibraryArray) -> LibraryArray:
+        """`torus.apply(source) + addends`, in `out` unless that is `None`."""
+
+    @abstractmethod
+    def covary_torus(
+        self, torus: Torus, x: LibraryArray, addends: Addends, out: LibraryArray
+    ) -> LibraryArray:
+        """`torus.covary(x) + addends`, in `out` unless that is `None`."""
+
+    @abstractmethod
+    def adjoint_torus(self, torus: Torus, x: LibraryArray, xi: LibraryArray) -> None:
+        """Write `torus.adjoint(x)` into `xi`."""
+
+    @abstractmethod
+    def add_up(self, addends: Addends, out: LibraryArray) -> LibraryArray:
+        """The sum of the addends alone, in `out` unless that is `None`."""
+
+    def apply(
+        self, operator: Operator, source: Source, mean: float | LibraryArray = 0.0, out: LibraryArray = None
+    ) -> LibraryArray:
+        if not (plan := self.fusable(operator)):
+            return super().apply(operator, source, mean, out)
+        products, smooths = [], []
+        for torus in plan.tori:
+            products.append(partial(self.draw_torus, torus, source))
+            source = source.after(torus.noise_size)
+        for smooth in plan.smooths:
+            smooths.append((smooth, self.at_nodes(smooth, source)))
+            source = source.after(smooth.noise_size)
+        fields = (plan.others.apply(self, source),) if plan.others.members else ()
+        return self._sum(products, Addends(tuple(smooths), fields, mean, plan.anchored), out)
+
+    def adjoint(self, operator: Operator, x: LibraryArray, out: LibraryArray = None) -> LibraryArray:
+        plan = self.fusable(operator)
+        if not plan or plan.anchored:
+            return super().adjoint(operator, x, out)
+        out = self.ops.empty((len(x), operator.noise_size), precision_of(x)) if out is None else out
+        members = [*plan.tori, *plan.smooths, *plan.others.members]
+        shares: Iterable[LibraryArray] = share_out(out, (member.noise_size for member in members))
+        for member, xi in zip(members, shares):
+            if isinstance(member, Torus):
+                self.adjoint_torus(member, x, xi)
+            else:
+                xi[...] = member.adjoint(self, x)
+        return out
+
+    def covary(
+        self, operator: Operator, x: LibraryArray, onto: LibraryArray = None, out: LibraryArray = None
+    ) -> LibraryArray:
+        plan = self.fusable(operator)
+        if not plan or plan.anchored:
+            return super().covary(operator, x, onto, out)
+        smooths = tuple((each, self.at_nodes(each, Given(each.adjoint(self, x)))) for each in plan.smooths)
+        fields: tuple[LibraryArray, ...] = () if onto is None else (self.ops.asarray(onto),)
+        if out is None and fields:
+            out = fields[0]
+        if plan.others.members:
+            fields += (plan.others.covary(self, x),)
+        products = [partial(self.covary_torus, torus, x) for torus in plan.tori]
+        return self._sum(products, Addends(smooths, fields), out)
+
+    def _sum(self, products: list[Any], addends: Addends, out: LibraryArray) -> LibraryArray:
+        """The addends plus the product of each torus, which is a function of addends and of `out`."""
+        *earlier, last = products or [self.add_up]
+        for product in earlier:
+            so_far = product(Addends(addends.smooths, addends.fields), None if addends.anchored else out)
+            addends = addends._replace(smooths=(), fields=(so_far,))
+            out = so_far if out is None and not addends.anchored else out
+        return last(addends, out)

@@ -115,7 +115,8 @@ def _time(size: int, **where: Any) -> bool:
         with backend.ops.scope():
             whole = _best(backend, lambda: sampler.sample(0, _TIMED_FIELDS))
             print(f"  time    {whole:.2f} ms for a warm {size} x {size} float32 field", flush=True)
-            if stages := _stage_times(backend, sampler):
+            if backend.ops.name == "cupy":
+                stages = _stage_times(backend, sampler)
                 _print_table(sampler, stages | {"whole draw": whole}, _textbook_time(backend, size, length))
     except Exception as failure:
         print(f"  FAILED  a {size} x {size} draw: {failure}")
@@ -129,25 +130,48 @@ def _best(backend: Backend, draw: Callable[[], Array]) -> float:
     return 1e3 * min(seconds) / _TIMED_FIELDS
 
 
-def _stage_times(backend: Backend, sampler: Sampler) -> dict[str, float]:
+def _stage_times(backend: Any, sampler: Sampler) -> dict[str, float]:
     """Milliseconds a field. The device is waited for after each stage, so their sum exceeds a whole draw."""
     operator, best = field_map_of(sampler).operator, dict[str, float]()
-    out = backend.ops.empty((_TIMED_FIELDS, *operator.shape), "float32")
+    out, start = backend.ops.empty((_TIMED_FIELDS, *operator.shape), "float32"), 0.0
+
+    def record(stage: str) -> None:
+        nonlocal start
+        backend.ops.wait(out)
+        best[stage] = min(best.get(stage, math.inf), 1e3 * (time.perf_counter() - start) / _TIMED_FIELDS)
+        start = time.perf_counter()
+
+    backend.ops.on_stage = record
     for _ in range(_TIMED_DRAWS):
         start = time.perf_counter()
-        for stage in backend.stages(operator, Stream.of(0, _TIMED_FIELDS, "float32"), out):
-            backend.ops.wait(out)
-            best[stage] = min(best.get(stage, math.inf), 1e3 * (time.perf_counter() - start) / _TIMED_FIELDS)
-            start = time.perf_counter()
+        backend.apply(operator, Stream.of(0, _TIMED_FIELDS, "float32"), out=out)
     return best
 
 
 def _textbook_time(backend: Backend, size: int, length: float) -> float | str:
     """Or why it cannot be had, which is no fault of ours: it needs cuRAND, and much more memory."""
     try:
-        return _best(backend, backend.textbook(size, length))
+        return _best(backend, _textbook_pairs(size, length))
     except Exception as failure:
         return f"not run: {str(failure).splitlines()[0] if str(failure) else type(failure).__name__}"
+
+
+def _textbook_pairs(side: int, length: float) -> Callable[[], Array]:
+    """A function that draws two exponential float32 fields from one complex FFT of the doubled torus."""
+    cupy = sys.modules["cupy"]
+    steps = cupy.arange(2 * side, dtype="float64")
+    lags = cupy.minimum(steps, 2 * side - steps) / length
+    eigenvalues = cupy.fft.fft2(cupy.exp(-cupy.hypot(lags[:, None], lags))).real
+    amplitude = cupy.sqrt(cupy.maximum(eigenvalues, 0) / eigenvalues.size).astype("float32")
+    generator = cupy.random.default_rng(0)
+
+    def draw() -> Array:
+        z = generator.standard_normal((*amplitude.shape, 2), dtype=cupy.float32).view("complex64")[..., 0]
+        z *= amplitude
+        z = cupy.fft.fft2(z)[:side, :side]
+        return cupy.stack([z.real, z.imag])
+
+    return draw
 
 
 def _print_table(sampler: Sampler, times: dict[str, float], textbook: float | str) -> None:

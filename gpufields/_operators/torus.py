@@ -63,9 +63,6 @@ class Torus(Operator):
     def is_per_field(self) -> bool:
         return self.scale.is_per_field
 
-    def of_field(self, index: int) -> "Torus":
-        return replace(self, amplitude=self.amplitude[index, ...]) if self.is_per_field else self
-
     def part(self, ops: ArrayOps, skip: int | Array, count: int) -> Self:
         return replace(self, amplitude=ops.rows(self.amplitude, skip, count)) if self.is_per_field else self
 

@@ -1,11 +1,10 @@
 """Kernels that transform down the columns of complex matrices, a block of neighbouring columns at a time."""
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._operators.torus import Torus, half
+from ..._operators.torus import half
 from ..._support.arrays import Shape
 from .fft import Complex, Schedule, VectorLines
 from .jit import Kernel
@@ -18,46 +17,56 @@ from .vectors import INDEX, WORD, Value, Variable, counting, either, joined, lea
 _RUN = 16
 
 
-class Amplitudes(NamedTuple):
-    """A torus's amplitudes as a matrix, axis 0 by all the other axes, read from where they are stored."""
+class Columns(NamedTuple):
+    """One task of the pass down the columns of a matrix of spectra."""
 
-    #: A row for each field, or one for them all.
-    stored: Argument
-    #: Within that, where each row of the matrix starts, and where in the row each column is.
+    work: Argument
+    plan: Argument
+    #: A row of amplitudes for each field, or one for them all.
+    amplitudes: Argument
+    #: The tables that say which frequency each entry of the matrix has.
+    layout: Argument
+    #: The field whose spectrum comes first in the matrix.
+    first_field: Argument
+    #: The first column, and the one past the last.
+    first: Argument
+    stop: Argument
+
+
+class Offsets(NamedTuple):
+    """The layout of a spectrum whose matrix is axis 0 by all the other axes."""
+
+    #: Where each row starts within a field's amplitudes.
     rows: Argument
+    #: Where each column is within a row.
     columns: Argument
 
 
-def amplitudes_of(torus: Torus) -> Amplitudes:
-    stored = np.ascontiguousarray(torus.amplitude)
-    fields = len(stored) if torus.is_per_field else 1
-    return Amplitudes(stored.reshape(fields, -1), *_offsets(torus.torus, torus.folded))
-
-
-@functools.lru_cache(maxsize=16)
-def _offsets(torus: Shape, folded: bool) -> tuple[np.ndarray, np.ndarray]:
+def offsets(torus: Shape, folded: bool) -> Offsets:
     index = [np.arange(size) for size in half(torus)]
     if folded:
         index = [np.minimum(k, size - k) for k, size in zip(index, torus)]
     sides = [int(k.max()) + 1 for k in index[1:]]
     columns = np.ravel_multi_index(np.ix_(*index[1:]), sides).ravel()
     rows = np.pad(index[0], (0, 2 * AHEAD), mode="edge") * np.prod(sides)
-    return rows.astype(np.int64), columns.astype(np.int64)
+    return Offsets(rows.astype(np.int64), columns.astype(np.int64))
 
 
 class _Block:
     """Neighbouring columns of a matrix that holds the spectra of several fields side by side."""
 
-    def __init__(self, amplitudes: Amplitudes, first_field: Value, first: Value, stop: Value) -> None:
-        self._amplitudes, self._lanes = amplitudes, amplitudes.stored.lanes
+    def __init__(self, task: Columns, first: Value) -> None:
+        self._amplitudes, self._rows, self._lanes = task.amplitudes, task.layout.rows, task.work.lanes
         fields, columns, self._sources = (Pointer.on_stack(INDEX, self._lanes) for _ in range(3))
-        stored, width = amplitudes.stored, amplitudes.columns.shape[0]
-        field, column = Variable(first_field + first // width), Variable(first % width)
+        stored, width = task.amplitudes, task.layout.columns.shape[0]
+        field, column = Variable(task.first_field + first // width), Variable(first % width)
         field_stride = where(stored.shape[0] > 1, stored.strides[0], 0)
         for lane in loop(0, self._lanes):
             fields[lane], columns[lane] = field.get(), column.get()
-            self._sources[lane] = field.get() * field_stride + amplitudes.columns[column.get()]
-            following = where(first + lane + 1 < stop, column.get() + 1, column.get())  # or the last again
+            self._sources[lane] = field.get() * field_stride + task.layout.columns[column.get()]
+            following = where(
+                first + lane + 1 < task.stop, column.get() + 1, column.get()
+            )  # or the last again
             field.set(where(following < width, field.get(), field.get() + 1))
             column.set(where(following < width, following, 0))
         self.width = width
@@ -69,10 +78,10 @@ class _Block:
 
     def prefetch(self, row: Value) -> None:
         for end in self._ends:
-            self._amplitudes.stored.prefetch(self._amplitudes.rows[row] + end)
+            self._amplitudes.prefetch(self._rows[row] + end)
 
     def amplitudes(self, row: Value) -> Value:
-        source = self._amplitudes.stored + self._amplitudes.rows[row]
+        source = self._amplitudes + self._rows[row]
         result = Variable(source.zeros())
         with either(self._is_scattered) as (scattered, side_by_side):
             with scattered:
@@ -83,25 +92,14 @@ class _Block:
 
 
 @Kernel
-def of_noise(
-    matrix: Pointer,
-    work: Pointer,
-    plan: Schedule,
-    amplitudes: Amplitudes,
-    states: Pointer,
-    first_field: Value,
-    first_block: Value,
-    first: Value,
-    stop: Value,
-    streams: Value,
-) -> None:
-    """Columns `first .. stop` of `matrix` get the first rows of the transform of noise times amplitudes."""
-    lines = VectorLines(work)
-    for column in loop(first, stop, lines.lanes):
-        block = _Block(amplitudes, first_field, column, stop)
+def of_noise(matrix: Pointer, task: Columns, states: Pointer, first_block: Value) -> None:
+    """The task's columns of `matrix` get the first rows of the transform of noise times amplitudes."""
+    lines, plan = VectorLines(task.work), task.plan
+    for column in loop(task.first, task.stop, lines.lanes):
+        block = _Block(task, column)
         _fill_with_noise(lines, plan.length, block, field_keys(states, block.fields), first_block)
         lines.transform(plan)
-        store_whole_block(matrix, column, streams, lambda row: lines[plan.places[row]])
+        store_whole_block(matrix, column, lambda row: lines[plan.places[row]])
 
 
 def _fill_with_noise(
@@ -168,46 +166,27 @@ class _BlockOfNoise:
 
 
 @Kernel
-def of_given(
-    matrix: Pointer,
-    work: Pointer,
-    plan: Schedule,
-    amplitudes: Amplitudes,
-    xi: Pointer,
-    first_field: Value,
-    first: Value,
-    stop: Value,
-    streams: Value,
-) -> None:
+def of_given(matrix: Pointer, task: Columns, xi: Pointer) -> None:
     """As `of_noise`, for normals that are given."""
-    lines = VectorLines(work)
-    for column in loop(first, stop, lines.lanes):
-        block = _Block(amplitudes, first_field, column, stop)
+    lines, plan = VectorLines(task.work), task.plan
+    for column in loop(task.first, task.stop, lines.lanes):
+        block = _Block(task, column)
         noise = _BlockOfNoise(xi, block)
         for row in loop(0, plan.length):
             block.prefetch(row + AHEAD)
             lines[row] = noise[row].scaled(block.amplitudes(row))
         lines.transform(plan)
-        store_whole_block(matrix, column, streams, lambda row: lines[plan.places[row]])
+        store_whole_block(matrix, column, lambda row: lines[plan.places[row]])
 
 
 @Kernel
-def to_noise(
-    matrix: Pointer,
-    work: Pointer,
-    plan: Schedule,
-    amplitudes: Amplitudes,
-    xi: Pointer,
-    first_field: Value,
-    first: Value,
-    stop: Value,
-) -> None:
+def to_noise(matrix: Pointer, task: Columns, xi: Pointer) -> None:
     """The transpose of `of_given`."""
-    lines = VectorLines(work)
-    for column in loop(first, stop, lines.lanes):
-        block = _Block(amplitudes, first_field, column, stop)
+    lines, plan = VectorLines(task.work), task.plan
+    for column in loop(task.first, task.stop, lines.lanes):
+        block = _Block(task, column)
         noise = _BlockOfNoise(xi, block)
-        load_block(lines, matrix, column, stop, plan.length)
+        load_block(lines, matrix, column, task.stop, plan.length)
         lines.transform(plan)
         for row in loop(0, plan.length):
             block.prefetch(row + AHEAD)
@@ -227,25 +206,16 @@ def transform(out: Pointer, source: Pointer, work: Pointer, plan: Schedule) -> N
 
 
 @Kernel
-def covary(
-    matrix: Pointer,
-    work: Pointer,
-    other_work: Pointer,
-    plan: Schedule,
-    amplitudes: Amplitudes,
-    first_field: Value,
-    first: Value,
-    stop: Value,
-) -> None:
+def covary(matrix: Pointer, task: Columns) -> None:
     """In place: transform those columns, multiply their conjugates by the power, and transform again."""
-    lines, products = VectorLines(work), VectorLines(other_work)
-    for column in loop(first, stop, lines.lanes):
-        block = _Block(amplitudes, first_field, column, stop)
-        load_block(lines, matrix, column, stop, plan.length)
+    lines, products, plan = VectorLines(task.work), VectorLines(task.work.part(1)), task.plan
+    for column in loop(task.first, task.stop, lines.lanes):
+        block = _Block(task, column)
+        load_block(lines, matrix, column, task.stop, plan.length)
         lines.transform(plan)
         for row in loop(0, plan.length):
             block.prefetch(row + AHEAD)
             amplitude = block.amplitudes(row)
             products[row] = lines[plan.places[row]].conjugate().scaled(amplitude * amplitude.absolute())
         products.transform(plan)
-        store_block(matrix, products, column, stop, plan.places)
+        store_block(matrix, products, column, task.stop, plan.places)

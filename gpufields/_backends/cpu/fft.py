@@ -45,6 +45,11 @@ class Schedule(NamedTuple):
     #: Where each entry of the result lies.
     places: Argument
 
+    def work_space(self, count: int = 1) -> np.ndarray:
+        """Memory for `count` instances of `VectorLines`, a row for each."""
+        dtype = self.twiddles.dtype
+        return np.empty((count, (self.length + _SPARE_ENTRIES) * lanes(dtype)), dtype)
+
 
 @functools.lru_cache(maxsize=64)
 def schedule(length: int, dtype: np.dtype) -> Schedule:
@@ -78,11 +83,6 @@ def complex_dtype(real: np.dtype | str) -> np.dtype:
 def lanes(dtype: np.dtype) -> int:
     """How many complex lines of that dtype are transformed together."""
     return 2 * VECTOR_BYTES // dtype.itemsize
-
-
-def work_space(length: int, dtype: np.dtype) -> np.ndarray:
-    """The memory of `VectorLines`."""
-    return np.empty((length + _SPARE_ENTRIES) * lanes(dtype), dtype)
 
 
 # Within a kernel

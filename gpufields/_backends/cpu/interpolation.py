@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._support.arrays import LibraryArray
+from ..._support.arrays.host import Host
 from ..._support.arrays.stencils import TAPS, Stencils
 from .jit import Kernel, check_shape
 from .pointers import Argument, Pointer
@@ -62,7 +64,7 @@ def _add(lattice: Pointer, values: Pointer, boxes: _Boxes) -> None:
                 line[tap] = amount.times_plus(weight, line.vector(tap))
 
 
-def read(stencils: Stencils, lattices: np.ndarray, workers: int) -> np.ndarray:
+def read(ops: Host, stencils: Stencils, lattices: LibraryArray) -> np.ndarray:
     """As `ArrayOps.read_stencils`."""
     lattices, boxes, size = np.ascontiguousarray(lattices), _Boxes.of(stencils), len(stencils.first)
     values = np.empty((len(lattices), size), lattices.dtype)
@@ -73,13 +75,13 @@ def read(stencils: Stencils, lattices: np.ndarray, workers: int) -> np.ndarray:
         field, run = divmod(number, len(runs))
         _read(lattices[field], values[field], boxes, runs[run], min(runs[run] + step, size))
 
-    in_threads(task, len(lattices) * len(runs), workers if values.size > step else 1)
+    in_threads(task, len(lattices) * len(runs), ops.max_workers if values.size > step else 1)
     return values
 
 
-def add(lattices: np.ndarray, stencils: Stencils, values: np.ndarray, workers: int) -> np.ndarray:
+def add(ops: Host, lattices: LibraryArray, stencils: Stencils, values: LibraryArray) -> np.ndarray:
     """As `ArrayOps.add_stencils`. Boxes overlap, so threads take whole fields."""
     values, boxes = np.ascontiguousarray(values), _Boxes.of(stencils)
     check_shape("the interpolated values", values, (len(lattices), len(stencils.first)))
-    in_threads(lambda field: _add(lattices[field], values[field], boxes), len(values), workers)
+    in_threads(lambda field: _add(lattices[field], values[field], boxes), len(values), ops.max_workers)
     return lattices

@@ -8,6 +8,8 @@ import math
 
 import numpy as np
 
+from ..._support.arrays import LibraryArray
+from ..._support.arrays.host import Host
 from .jit import Kernel, check_shape
 from .pointers import Pointer
 from .tasks import in_threads
@@ -75,17 +77,17 @@ def add_products(sums: list[list[Variable]], weights: list[Pointer], vectors: li
             total.set(vector.times_plus(weight, total.get()))
 
 
-def matmul(a: np.ndarray, b: np.ndarray, workers: int) -> np.ndarray:
+def matmul(ops: Host, a: LibraryArray, b: LibraryArray) -> np.ndarray:
     """A matrix times a matrix or a stack, or a stack times a stack."""
     if b.ndim == 2 and len(a) <= max(TILE_ROWS, b.shape[1] // 4) < b.shape[1] and b.strides[1] != b.itemsize:
-        return np.ascontiguousarray(matmul(b.T, a.T, workers).T)  # the same sums, without a copy of `b`
+        return np.ascontiguousarray(matmul(ops, b.T, a.T).T)  # the same sums, without a copy of `b`
     left, right = a if a.ndim == 3 else a[None], b if b.ndim == 3 else b[None]
     if right.strides[2] != right.itemsize:
         right = np.ascontiguousarray(right)
     (count, inner, columns), rows = right.shape, left.shape[1]
     check_shape("a factor of a matrix product", left, (count, rows, inner), (1, rows, inner))
     out = (np.empty if inner else np.zeros)((count, rows, columns), a.dtype)
-    tasks = min(_TASKS_A_THREAD * workers, out.size * inner // _TASK_WORK)
+    tasks = min(_TASKS_A_THREAD * ops.workers, out.size * inner // _TASK_WORK)
 
     def task(index: int) -> None:
         def share(size: int, unit: int) -> slice:
@@ -104,7 +106,7 @@ def matmul(a: np.ndarray, b: np.ndarray, workers: int) -> np.ndarray:
             _multiply(out[..., part], left, right[..., part])
 
     if tasks > 1:
-        in_threads(task, tasks, workers)
+        in_threads(task, tasks, ops.max_workers)
     else:
         _multiply(out, left, right)
     return out if b.ndim == 3 else out[0]

@@ -11,7 +11,7 @@ from ..._support.machine.cache import CACHE
 from . import fft
 from .fft import Complex, VectorLines
 from .pointers import CACHE_LINE, Pointer, end_streaming
-from .vectors import Value, either, loop
+from .vectors import VECTOR_BYTES, Value, either, loop
 
 #: Rows to prefetch ahead, about a memory access's worth: the hardware does not prefetch across pages.
 AHEAD = 16
@@ -36,10 +36,6 @@ def acquire(height: int, width: int, dtype: np.dtype) -> np.ndarray:
 def release(matrix: np.ndarray) -> None:
     if isinstance(matrix.base, np.ndarray) and _STREAMED_BYTES < matrix.base.size <= _MOST_SPARE_BYTES:
         _SPARE.append(matrix.base)
-
-
-def is_streamed(matrix: np.ndarray) -> bool:
-    return matrix.nbytes > _STREAMED_BYTES
 
 
 def _memory(size: int) -> np.ndarray:
@@ -73,13 +69,12 @@ def store_block(matrix: Pointer, lines: VectorLines, column: Value, width: Value
             start.store_before(2 * width, 2 * column + at, vector)
 
 
-def store_whole_block(
-    matrix: Pointer, column: Value, streams: Value, entry: Callable[[Value], Complex]
-) -> None:
+def store_whole_block(matrix: Pointer, column: Value, entry: Callable[[Value], Complex]) -> None:
     """Store `entry(row)` in each row of a matrix from `acquire`."""
+    is_large = matrix.shape[0] * matrix.strides[0] > _STREAMED_BYTES * matrix.lanes // VECTOR_BYTES
     for row in loop(0, matrix.shape[0]):
         start, (low, high) = matrix + (row * matrix.strides[0] + 2 * column), entry(row).pairs()
-        with either(streams.differs(0)) as (past_the_caches, into_the_cache):
+        with either(is_large) as (past_the_caches, into_the_cache):
             with past_the_caches:
                 start.stream(0, low)
                 start.stream(matrix.lanes, high)

@@ -13,7 +13,7 @@ from ..._support.arrays import Precision
 from .fft import Complex, complex_dtype
 from .jit import Kernel
 from .pointers import Pointer
-from .tasks import BLOCK, in_threads
+from .tasks import BLOCK, Workers, in_threads
 from .vectors import INDEX, SINGLE, VECTOR_BYTES, WORD, Value, counting, joined, loop, where
 
 #: Blocks that are made together, in four registers. Threefry is one long chain, so one would wait on itself.
@@ -98,7 +98,7 @@ def _fill(out: Pointer, scale: Pointer, states: Pointer, first_field: Value, fir
                 target.store_before(2 * size, 2 * at + part * lanes, vector)
 
 
-def scaled(source: Source, scale: np.ndarray, workers: int) -> np.ndarray:
+def scaled(source: Source, scale: np.ndarray, workers: Workers) -> np.ndarray:
     """The first pairs of each field's normals, as complex numbers, times a row of `scale`.
 
     That has a row for each field, or one for them all.
@@ -111,7 +111,7 @@ def scaled(source: Source, scale: np.ndarray, workers: int) -> np.ndarray:
     return out
 
 
-def _fill_in_threads(out: np.ndarray, scale: np.ndarray | None, stream: Stream, workers: int) -> None:
+def _fill_in_threads(out: np.ndarray, scale: np.ndarray | None, stream: Stream, workers: Workers) -> None:
     count, size = out.shape
     rows_a_task, tasks_a_row = max(1, BLOCK // max(size, 1)), math.ceil(size / BLOCK)
 
@@ -132,7 +132,7 @@ def _ones(dtype: np.dtype) -> np.ndarray:
     return np.ones((1, BLOCK), dtype)
 
 
-def normals(stream: Stream, size: int, workers: int, out: np.ndarray | None = None) -> np.ndarray:
+def normals(stream: Stream, size: int, workers: Workers, out: np.ndarray | None = None) -> np.ndarray:
     """The first normals of each field; in `out`, if that is given and they are whole blocks."""
     blocks, wanted = blocks_for(stream.offset, size)
     if out is None or 2 * len(blocks) != size:

@@ -3,20 +3,19 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._operators.axes import Panels
-from ..._operators.smooth import LastProduct, Smooth
 from .jit import Kernel, check_shape
 from .matmul import TILE_ROWS, add_products
 from .pointers import Argument, Pointer
-from .tasks import in_runs
+from .tasks import Workers, in_runs
 from .vectors import VECTOR_BYTES, Value, Variable, least, loop, when
 
 #: A strip of this many vectors is written at a time. In narrower panels, most of it would be wasted.
-_VECTORS, _LEAST_WIDTH = 2, 16
+_VECTORS, _MIN_WIDTH = 2, 16
 #: Vectors to prefetch ahead along each row.
 _AHEAD = 4
 
@@ -44,23 +43,22 @@ class Output(NamedTuple):
         row.store_before(end, column, total.get())
 
 
-def can_interpolate(smooth: Smooth) -> bool:
-    """Whether the kernels can do the product along the last axis."""
-    panels = smooth.maps[-1]
-    return len(smooth.shape) > 1 and isinstance(panels, Panels) and panels.matrix.shape[0] >= _LEAST_WIDTH
+def is_wide_enough(width: int, order: int) -> bool:
+    """Whether the kernels interpolate along the rows on panels of `width` points and `order` nodes."""
+    return width >= _MIN_WIDTH
 
 
 def output_to(
-    fields: np.ndarray, accumulates: bool, mean: float = 0.0, product: LastProduct | None = None
+    fields: np.ndarray, accumulates: bool, mean: float = 0.0, panels: Panels | None = None, nodes: Any = None
 ) -> Output:
-    """`fields` must be contiguous."""
+    """`fields` must be contiguous. With `panels`, the values at `nodes` are interpolated along the rows."""
     rows = fields.reshape(-1, fields.shape[-1])
-    if product is None:
+    if panels is None:
         return Output(rows, accumulates, mean, rows[:0, :0], rows[:, :0], rows.shape[1])
-    (width, order), strip = product.weights.shape, _VECTORS * VECTOR_BYTES // rows.itemsize
+    (width, order), strip = panels.matrix.shape, _VECTORS * VECTOR_BYTES // rows.itemsize
     weights = np.zeros((order, math.ceil(width / strip) * strip), rows.dtype)
-    weights[:, :width] = product.weights.T
-    nodes = np.ascontiguousarray(product.nodes).reshape(len(rows), -1)
+    weights[:, :width] = panels.matrix.T
+    nodes = np.ascontiguousarray(nodes).reshape(len(rows), -1)
     needed = math.ceil(rows.shape[1] / width) * order
     check_shape("the nodes of an interpolation", nodes[:, :needed], (len(rows), needed))
     return Output(rows, accumulates, mean, weights, nodes, width)
@@ -124,15 +122,9 @@ def _store_tile(
         target.store_before(end, at, total.get())
 
 
-def write_without_torus(output: Output, workers: int) -> None:
-    count, size = output.fields.shape
-    in_runs(
-        functools.partial(_write_alone, output.fields, output),
-        count,
-        size,
-        VECTOR_BYTES // output.fields.itemsize,
-        workers,
-    )
+def write_without_torus(output: Output, workers: Workers) -> None:
+    task, (count, size) = functools.partial(_write_alone, output.fields, output), output.fields.shape
+    in_runs(task, count, size, VECTOR_BYTES // output.fields.itemsize, workers)
 
 
 @Kernel

@@ -63,7 +63,7 @@ class Pointer:
         """Store a scalar or a vector."""
         BUILDER.get().store(value.emitted, self._at(offset, value.emitted.type), align=self._bytes)
 
-    def part(self, *indices: Value) -> Pointer:
+    def part(self, *indices: Value | int) -> Pointer:
         """As `array[i, j]`, which leaves the later axes."""
         offset = sum(index * stride for index, stride in zip(indices, self.strides))
         return Pointer(self._at(offset), self.shape[len(indices) :], self.strides[len(indices) :])

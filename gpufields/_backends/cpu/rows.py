@@ -79,24 +79,19 @@ def to_line(
 
 
 @Kernel
-def to_spectra(
-    spectra: Pointer, values: Pointer, work: Pointer, other_work: Pointer, plan: RealSchedule
-) -> None:
-    """The transform of real rows that are padded with zeros, times the multiplicity of each frequency."""
+def to_spectra(spectra: Pointer, values: Pointer, work: Pointer, plan: RealSchedule) -> None:
+    """The transform of real rows that are padded with zeros, times the multiplicity of each frequency.
+
+    `work` has room for two sets of lines.
+    """
     for first, count, starts in _groups(values):
         read = functools.partial(_read_tiles, values, starts, values.shape[2])
-        _transform(spectra, first, count, read, (work, other_work), plan)
+        _transform(spectra, first, count, read, work, plan)
 
 
 @Kernel
 def from_line(
-    spectra: Pointer,
-    line: Pointer,
-    work: Pointer,
-    other_work: Pointer,
-    plan: RealSchedule,
-    first_row: Value,
-    rows: Value,
+    spectra: Pointer, line: Pointer, work: Pointer, plan: RealSchedule, first_row: Value, rows: Value
 ) -> None:
     """As `to_spectra`, for a long line that is laid out as in `to_line`."""
     size = line.shape[0]
@@ -109,7 +104,7 @@ def from_line(
             store(j, line.vector_before(size, at))
 
     for first, count, _ in _groups(spectra):
-        _transform(spectra, first, count, functools.partial(read, first), (work, other_work), plan)
+        _transform(spectra, first, count, functools.partial(read, first), work, plan)
 
 
 def _transform(
@@ -117,11 +112,11 @@ def _transform(
     first: Value,
     count: Value,
     read: Callable[[Callable[[Value, Value], None]], None],
-    work: tuple[Pointer, Pointer],
+    work: Pointer,
     plan: RealSchedule,
 ) -> None:
     """Write `count` rows of `spectra` from that one on. `read` gives their values, as `_read_tiles` does."""
-    (lines, result), lanes = map(VectorLines, work), spectra.lanes
+    lines, result, lanes = VectorLines(work), VectorLines(work.part(1)), spectra.lanes
     length, width = plan.complex.length, 2 * spectra.shape[2]
     is_odd = plan.size.equals(length)
     spread = where(is_odd, length.like(2), 1)  # an odd length has real parts alone

@@ -1,12 +1,15 @@
 """Sparse matrices with equally many entries in each row."""
 
+import functools
 import math
 
 import numpy as np
 
+from ..._support.arrays import LibraryArray
+from ..._support.arrays.host import Host
 from .jit import Kernel, check_shape
 from .pointers import Pointer
-from .tasks import in_threads
+from .tasks import in_runs, in_threads
 from .vectors import Value, Variable, constant, loop
 
 #: Entries that repay the start of a task; and the most runs of rows, as each has a vector of sums of its own.
@@ -64,31 +67,28 @@ def _columns(index: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return as_words(index)
 
 
-def sparse_times(index: np.ndarray, weights: np.ndarray, x: np.ndarray, workers: int) -> np.ndarray:
+def sparse_times(ops: Host, index: LibraryArray, weights: LibraryArray, x: LibraryArray) -> np.ndarray:
     """As `ArrayOps.sparse_times`."""
-    x, size, words = np.ascontiguousarray(x), len(index), _columns(index, weights)
-    product, runs = np.empty((len(x), size), x.dtype), math.ceil(len(x) * index.size / _RUN_ENTRIES)
-    in_threads(
-        lambda run: _times(x, product, words, weights, run * size // runs, (run + 1) * size // runs),
-        runs,
-        workers,
-    )
+    x, words = np.ascontiguousarray(x), _columns(index, weights)
+    product = np.empty((len(x), len(index)), x.dtype)
+    task, entries_per_row = functools.partial(_times, x, product, words, weights), len(x) * index.shape[1]
+    in_runs(task, len(index), entries_per_row, 1, ops.max_workers, block=_RUN_ENTRIES)
     return product
 
 
 def sparse_add(
-    rows: np.ndarray, index: np.ndarray, weights: np.ndarray, y: np.ndarray, workers: int
+    ops: Host, rows: LibraryArray, index: LibraryArray, weights: LibraryArray, y: LibraryArray
 ) -> np.ndarray:
     """As `ArrayOps.sparse_add`. Threads take whole fields."""
     y, words = np.ascontiguousarray(y), _columns(index, weights)
     check_shape("the vectors for a sparse matrix", y, (len(rows), len(index)))
-    workers = workers if len(y) * index.size > _RUN_ENTRIES else 1
+    workers = ops.max_workers if len(y) * index.size > _RUN_ENTRIES else 1
     in_threads(lambda field: _add(rows[field], y[field], words, weights), len(y), workers)
     return rows
 
 
 def sparse_gram(
-    index: np.ndarray, weights: np.ndarray, x: np.ndarray, workers: int
+    ops: Host, index: LibraryArray, weights: LibraryArray, x: LibraryArray
 ) -> tuple[np.ndarray, np.ndarray]:
     """As `ArrayOps.sparse_gram`. The runs of rows are fixed, so that sums do not depend on the threads."""
     x, size = np.ascontiguousarray(x), len(index)
@@ -101,7 +101,7 @@ def sparse_gram(
         rows = run * size // runs, (run + 1) * size // runs
         _gram(x[field], product[field], backs[run, field], words, weights, *rows)
 
-    in_threads(task, len(x) * runs, workers if len(x) * index.size > _RUN_ENTRIES else 1)
+    in_threads(task, len(x) * runs, ops.max_workers if len(x) * index.size > _RUN_ENTRIES else 1)
     for back in backs[1:]:
         backs[0] += back
     return product, backs[0]

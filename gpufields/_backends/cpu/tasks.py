@@ -6,18 +6,19 @@ import threading
 from collections.abc import Callable
 
 from ..._support.machine.signals import postponed
+from ..._support.machine.threads import allowed
 
+#: The most threads to use. `None` stands for as many as are allowed, which is looked up only if it matters.
+Workers = int | None
 #: Values in a task: few enough for the cache, and enough that threads seldom queue for the GIL.
 BLOCK = 2**17
-#: The spectra of a group of small fields: half of a core's second cache.
-_GROUP_BYTES = 2**19
 #: With this many groups of fields for each thread, threads take whole groups and never wait for each other.
 _GROUPS_A_THREAD = 4
 
 
-def in_threads(task: Callable[[int], None], count: int, workers: int) -> None:
+def in_threads(task: Callable[[int], None], count: int, workers: Workers) -> None:
     """Run tasks `0 .. count - 1`. No thread outlives the call, so `fork` and Ctrl-C are safe."""
-    workers = min(workers, count)
+    workers = min(workers or allowed(), count) if count > 1 else 1
     if workers <= 1:
         for index in range(count):
             task(index)
@@ -53,23 +54,24 @@ def in_threads(task: Callable[[int], None], count: int, workers: int) -> None:
         raise errors[0]
 
 
-def in_runs(task: Callable[[int, int], None], count: int, size: int, unit: int, workers: int) -> None:
-    """Run `task(first, stop)` over `count` lines of that size: about a `BLOCK` at a time, in whole units."""
-    step = unit * max(1, BLOCK // (size * unit))
+def in_runs(
+    task: Callable[[int, int], None], count: int, size: int, unit: int, workers: Workers, block: int = BLOCK
+) -> None:
+    """Run `task(first, stop)` over `count` lines of that size: about a `block` at a time, in whole units."""
+    step = unit * max(1, block // max(size * unit, 1))
     if count <= step:
         task(0, count)
     else:
         in_threads(lambda i: task(i * step, min((i + 1) * step, count)), math.ceil(count / step), workers)
 
 
-def in_groups(task: Callable[[range, int], None], count: int, field_bytes: int, workers: int) -> None:
-    """Run `task` on each group of fields, with the threads that it may use."""
-    size = max(1, _GROUP_BYTES // field_bytes)
+def in_groups(task: Callable[[range, Workers], None], count: int, size: int, workers: Workers) -> None:
+    """Run `task` on each group of `size` fields, with the threads that it may use."""
     if count <= size:
         task(range(count), workers)
         return
     groups = [range(first, min(first + size, count)) for first in range(0, count, size)]
-    if size > 1 or len(groups) >= _GROUPS_A_THREAD * workers:
+    if size > 1 or len(groups) >= _GROUPS_A_THREAD * (workers or allowed()):
         in_threads(lambda index: task(groups[index], 1), len(groups), workers)
     else:
         for group in groups:

@@ -2,25 +2,26 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
-from types import ModuleType
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+import scipy.fft
 
 from ..._operators.noise.lattice import NoiseLines
 from ..._operators.noise.stream import Given, Source, Stream
 from ..._operators.operator import Operator
-from ..._operators.smooth import LastProduct, Smooth
-from ..._operators.torus import Torus
-from ..._support.arrays import Array, LibraryArray, Precision, Shape, itemsize, precision_of
+from ..._operators.smooth import Smooth
+from ..._operators.torus import Torus, half
+from ..._support.arrays import Array, LibraryArray, Precision, Shape, cut, itemsize
 from ..._support.arrays.host import Host
-from ..._support.arrays.stencils import Stencils
 from ..base import Drawable
-from ..fusion import Fusable, fusable
-from . import interpolation, lines, noise, passes, sparse, store, uncovered
+from ..fusion import Addends, FusingBackend, fusable
+from . import fft, interpolation, matmul, noise, sparse, store
 from .backend import PlainBackend
-from .matmul import matmul
-from .output import Output, can_interpolate, output_to, write_without_torus
+from .lines import LongLine, ShortLine
+from .output import is_wide_enough, output_to, write_without_torus
+from .passes import SeveralAxes, TorusKernels
 from .tasks import BLOCK, in_runs, in_threads
 from .vectors import VECTOR_BYTES
 
@@ -32,31 +33,12 @@ _THREADED_SUM = 2**20
 
 class TunedOps(Host):
     sparse_copies = 0
+    matmul = matmul.matmul
+    sparse_times, sparse_add, sparse_gram = sparse.sparse_times, sparse.sparse_add, sparse.sparse_gram
+    read_stencils, add_stencils = interpolation.read, interpolation.add
 
     def sets_up(self) -> bool:
         return False  # set-up is left to plain NumPy, so that it compiles nothing
-
-    def matmul(self, a: LibraryArray, b: LibraryArray) -> LibraryArray:
-        return matmul(a, b, self.workers)
-
-    def sparse_gram(
-        self, index: LibraryArray, weights: LibraryArray, x: LibraryArray
-    ) -> tuple[LibraryArray, LibraryArray]:
-        return sparse.sparse_gram(index, weights, x, self.workers)
-
-    def sparse_times(self, index: LibraryArray, weights: LibraryArray, x: LibraryArray) -> LibraryArray:
-        return sparse.sparse_times(index, weights, x, self.workers)
-
-    def sparse_add(
-        self, rows: LibraryArray, index: LibraryArray, weights: LibraryArray, y: LibraryArray
-    ) -> LibraryArray:
-        return sparse.sparse_add(rows, index, weights, y, self.workers)
-
-    def read_stencils(self, stencils: Stencils, lattices: LibraryArray) -> LibraryArray:
-        return interpolation.read(stencils, lattices, self.workers)
-
-    def add_stencils(self, lattices: LibraryArray, stencils: Stencils, values: LibraryArray) -> LibraryArray:
-        return interpolation.add(lattices, stencils, values, self.workers)
 
     def add(self, a: LibraryArray, b: LibraryArray, out: LibraryArray) -> LibraryArray:
         """Threads share the rows of large fields."""
@@ -72,9 +54,7 @@ class TunedOps(Host):
         return out
 
 
-class TunedBackend(PlainBackend):
-    noise_copies = 1
-
+class TunedBackend(FusingBackend, PlainBackend):
     def __init__(self, workers: int | None) -> None:
         super().__init__(TunedOps(workers))
 
@@ -112,82 +92,50 @@ class TunedBackend(PlainBackend):
     def normals(self, source: Source, size: int, out: LibraryArray | None = None) -> LibraryArray:
         if not isinstance(source, Stream):
             return super().normals(source, size)
-        return noise.normals(source, size, self.ops.workers, out)
+        return noise.normals(source, size, self.ops.max_workers, out)
 
-    def apply(
-        self,
-        operator: Operator,
-        source: Source,
-        mean: float | LibraryArray = 0.0,
-        out: LibraryArray | None = None,
+    def draw_torus(self, torus: Torus, source: Source, addends: Addends, out: LibraryArray) -> LibraryArray:
+        if isinstance(source, Given) and not (
+            source.xi.strides[1] == source.xi.itemsize and source.xi.flags.aligned
+        ):
+            source = Given(np.array(source.normals(self.ops, torus.noise_size), order="C"))
+        if not (kernels := _kernels_for(torus, source.dtype)):
+            return self.add_up(addends.plus(_draw_by_scipy(torus, source, self.ops.workers)), out)
+        write = functools.partial(kernels.draw, torus, source)
+        return self._written(write, addends, out, (source.count, *torus.shape), source.dtype)
+
+    def covary_torus(
+        self, torus: Torus, x: LibraryArray, addends: Addends, out: LibraryArray
     ) -> LibraryArray:
-        if not (plan := fusable(operator)):
-            return super().apply(operator, source, mean, out)
-        if isinstance(source, Given):
-            source = Given(_with_contiguous_rows(source.xi))
-        if not plan.anchored:
-            return self._fused(plan, source, mean, out)
-        out = self._fused(plan, source, 0.0, out)
-        out -= out[(slice(None), *[slice(0, 1)] * len(plan.shape))].copy()  # that value is known only now
-        out += mean
-        return out
+        if not (kernels := _kernels_for(torus, x.dtype)):
+            return self.add_up(addends.plus(torus.covary(self, x)), out)
+        write = functools.partial(kernels.covary, torus, np.ascontiguousarray(x))
+        return self._written(write, addends, out, (len(x), *torus.shape), x.dtype)
 
-    def _fused(
-        self, plan: Fusable, source: Source, mean: float | LibraryArray, out: LibraryArray | None
+    def adjoint_torus(self, torus: Torus, x: LibraryArray, xi: LibraryArray) -> None:
+        if kernels := _kernels_for(torus, x.dtype):
+            kernels.adjoint(torus, np.ascontiguousarray(x), xi, self.ops.max_workers)
+        else:
+            xi[...] = torus.adjoint(self, x)
+
+    def add_up(self, addends: Addends, out: LibraryArray) -> LibraryArray:
+        return self._written(write_without_torus, addends, out, *addends.shape_and_dtype())
+
+    def _written(
+        self, write: Callable[..., None], addends: Addends, out: LibraryArray, shape: Shape, dtype: Any
     ) -> LibraryArray:
-        workers, shape = self._workers_for(plan, source.count), (source.count, *plan.shape)
-        tori, smooths, rest = plan.with_sources(source)
-        product, addends = self._smooth_parts(plan, [self.normals(own, s.noise_size) for s, own in smooths])
-        if plan.others.members:
-            addends.append(plan.others.apply(self, rest))
-        addends += [uncovered.fields(torus, own, workers) for torus, own in tori if not _covers(torus.torus)]
-        if isinstance(mean, np.ndarray) and mean.ndim:
-            addends, mean = [*addends, np.broadcast_to(mean, shape)], 0.0
-        writers = [
-            functools.partial(_kernels(torus.torus).draw, torus, own)
-            for torus, own in tori
-            if _covers(torus.torus)
-        ]
-        out = _sum(addends, out, shape, source.dtype)
-        _write(writers, output_to(out, bool(addends), float(mean), product), workers)
-        return out
-
-    def adjoint(self, operator: Operator, x: LibraryArray, out: LibraryArray | None = None) -> LibraryArray:
-        plan = fusable(operator)
-        if not plan or plan.anchored:
-            return super().adjoint(operator, x, out)
-        x, workers = np.ascontiguousarray(x), self._workers_for(plan, len(x))
-        out = np.empty((len(x), operator.noise_size), x.dtype) if out is None else out
-        for member, xi in plan.with_shares(out):
-            if isinstance(member, Torus) and _covers(member.torus):
-                _kernels(member.torus).adjoint(member, x, xi, workers)
-            else:
-                xi[...] = member.adjoint(self, x)
-        return out
-
-    def covary(
-        self,
-        operator: Operator,
-        x: LibraryArray,
-        onto: LibraryArray | None = None,
-        out: LibraryArray | None = None,
-    ) -> LibraryArray:
-        plan = fusable(operator)
-        if not plan or plan.anchored:
-            return super().covary(operator, x, onto, out)
-        x, workers = np.ascontiguousarray(x), self._workers_for(plan, len(x))
-        product, addends = self._smooth_parts(plan, [smooth.adjoint(self, x) for smooth in plan.smooths])
-        addends = addends if onto is None else [onto, *addends]
-        if plan.others.members:
-            addends.append(plan.others.covary(self, x))
-        addends += [torus.covary(self, x) for torus in plan.tori if not _covers(torus.torus)]
-        writers = [
-            functools.partial(_kernels(torus.torus).covary, torus, x)
-            for torus in plan.tori
-            if _covers(torus.torus)
-        ]
-        out = _sum(addends, out, (len(x), *plan.shape), precision_of(x))
-        _write(writers, output_to(out, bool(addends), product=product), workers)
+        """The addends plus what `write(output, workers)` writes: fields of that shape and dtype."""
+        last = len(shape) - 2
+        panels = addends.panels_along(last, is_wide_enough) if last else None
+        nodes, arrays = addends.summands(self.ops, panels, last)
+        mean = 0.0 if addends.anchored or addends.has_trend else float(addends.mean)
+        if addends.has_trend and not addends.anchored:
+            arrays.append(np.broadcast_to(addends.mean, shape))
+        out = _sum(arrays, out, shape, dtype)
+        write(output_to(out, bool(arrays), mean, panels, nodes), self.ops.max_workers)
+        if addends.anchored:  # the first value is known only now
+            out -= out[(slice(None), *[slice(0, 1)] * (last + 1))].copy()
+            out += addends.mean
         return out
 
     def work_bytes(self, operator: Operator, source: Source) -> int:
@@ -195,17 +143,13 @@ class TunedBackend(PlainBackend):
             return super().work_bytes(operator, source)
         # The multiples count the arrays of each size that are alive at once.
         values = 3 * plan.smooth_noise_size
-        values += sum(torus.noise_size * (1 if _covers(torus.torus) else 3) for torus in plan.tori)
+        values += sum(torus.noise_size * (1 if _kernel_class(torus.torus) else 3) for torus in plan.tori)
         for smooth in plan.smooths:
             nodes = [n if m is None else m.inputs for n, m in zip(plan.shape, smooth.maps)]
-            share = nodes[-1] / plan.shape[-1] if can_interpolate(smooth) else 1
+            is_fused = len(nodes) > 1 and Addends(((smooth, None),)).panels_along(-1, is_wide_enough)
+            share = nodes[-1] / plan.shape[-1] if is_fused else 1
             values += 3 * math.prod(nodes) + math.ceil(2 * share * plan.points)
         return values * itemsize(source.dtype) + plan.work_of_others(self, source)
-
-    def _workers_for(self, plan: Fusable, count: int) -> int:
-        """Finding out how many threads are allowed would be a tenth of a small draw."""
-        is_small = plan.tori and count * (plan.torus_noise_size + plan.smooth_noise_size) <= BLOCK
-        return 1 if is_small else self.ops.workers
 
     def lattice_normals(self, lines: NoiseLines, dtype: Precision) -> LibraryArray:
         return noise.LatticeNoise(lines, dtype)()
@@ -220,15 +164,9 @@ class TunedBackend(PlainBackend):
         out: LibraryArray,
     ) -> LibraryArray:
         """The noise is made a few lines at a time, as the first pass needs them."""
-        sides, shape = torus.torus, torus.shape
-        if len(shape) == 1 or not _covers(sides):
+        sides, kernels = torus.torus, _kernels_for(torus, dtype)
+        if not isinstance(kernels, SeveralAxes):
             return super().filtered_noise(torus, lines, is_odd, coarse, dtype, out)
-        product, addends = None, []
-        if coarse and can_interpolate(coarse[0]):
-            product = coarse[0].all_but_last_product(self.ops, coarse[1], axis=len(shape) - 1)
-        elif coarse:
-            addends.append(coarse[0].on_grid(self.ops, coarse[1]))
-        out = _sum(addends, out, (1, *shape), dtype)
         normals, lines_a_row = noise.LatticeNoise(lines, dtype), math.prod(sides[1:-1])
 
         def inputs(_: range, first: int, stop: int) -> np.ndarray:
@@ -237,45 +175,34 @@ class TunedBackend(PlainBackend):
             )
             return values[..., int(is_odd) : int(is_odd) + sides[-1]]
 
-        passes.convolve(
-            torus, inputs, sides, 1, output_to(out, bool(addends), product=product), self.ops.workers
-        )
-        return out
-
-    def _smooth_parts(
-        self, plan: Fusable, noises: list[LibraryArray]
-    ) -> tuple[LastProduct | None, list[LibraryArray]]:
-        """One that the kernels can finish as they write, and the others on the grid."""
-        product, others = None, []
-        for smooth, xi in zip(plan.smooths, noises):
-            if product is None and can_interpolate(smooth):
-                product = smooth.all_but_last_product(
-                    self.ops, smooth.at_nodes(self.ops, xi), axis=len(plan.shape) - 1
-                )
-            else:
-                others.append(smooth.on_grid(self.ops, smooth.at_nodes(self.ops, xi)))
-        return product, others
-
-
-def _kernels(torus: Shape) -> ModuleType:
-    """Both modules have `covers`, `draw`, `adjoint` and `covary`."""
-    return lines if len(torus) == 1 else passes
+        write = functools.partial(kernels.convolve, torus, inputs, sides[0], 1)
+        return self._written(write, Addends((coarse,) if coarse else ()), out, (1, *torus.shape), dtype)
 
 
 @functools.lru_cache(maxsize=64)
-def _covers(torus: Shape) -> bool:
-    return bool(_kernels(torus).covers(torus))
+def _kernel_class(torus: Shape) -> Callable[..., TorusKernels] | None:
+    """`None` if the kernels have no transform of that size."""
+    return next((kind for kind in (SeveralAxes, ShortLine, LongLine) if kind.covers(torus)), None)
 
 
-def _with_contiguous_rows(xi: LibraryArray) -> np.ndarray:
-    return xi if xi.strides[1] == xi.itemsize and xi.flags.aligned else np.array(xi, order="C")
+def _kernels_for(torus: Torus, real: np.dtype | str) -> TorusKernels | None:
+    return _cached_kernels(torus.torus, torus.shape, torus.folded, real)
 
 
-def _write(writers: Sequence[Callable[[Output, int], None]], output: Output, workers: int) -> None:
-    """There is a writer for each torus. The first brings the rest of the output along."""
-    for write in writers or [write_without_torus]:
-        write(output, workers)
-        output = output_to(output.fields, accumulates=True)
+@functools.lru_cache(maxsize=32)
+def _cached_kernels(torus: Shape, shape: Shape, folded: bool, real: np.dtype | str) -> TorusKernels | None:
+    kind = _kernel_class(torus)
+    return kind(torus, shape, folded, fft.complex_dtype(real)) if kind else None
+
+
+def _draw_by_scipy(torus: Torus, source: Source, workers: int) -> np.ndarray:
+    """As `Torus.apply`, in fewer passes: SciPy ignores what is not Hermitian."""
+    amplitudes = np.ascontiguousarray(torus.unfolded()).reshape(-1, torus.noise_size // 2)
+    z = noise.scaled(source, amplitudes, workers).reshape(source.count, *half(torus.torus))
+    for axis, size in enumerate(torus.shape[:-1], 1):
+        z = scipy.fft.ifft(z, axis=axis, norm="forward", overwrite_x=True, workers=workers)
+        z = cut(z, axis, 0, size)
+    return scipy.fft.irfft(z, torus.torus[-1], norm="forward", workers=workers)[..., : torus.shape[-1]]
 
 
 def _sum(addends: list[LibraryArray], out: np.ndarray | None, shape: Shape, dtype: Precision) -> np.ndarray:

@@ -1,15 +1,15 @@
 """The products of a torus as cuFFT calls, with one kernel before and one after each call."""
 
 import math
-from collections.abc import Iterator
 
 import cupy
 import numpy as np
 
 from ..._operators.noise.stream import Source, Stream
 from ..._operators.torus import Torus, half
-from ..._support.arrays import LibraryArray, Shape
-from .addends import Addends
+from ..._support.arrays import LibraryArray, Shape, total
+from ..fusion import Addends
+from . import levels
 from .launch import NULL, TILE, launch, three_sides, u32, u64
 from .noise import BLOCKS_PER_THREAD, row_arguments, seed_arguments, with_unit_stride
 from .ops import CudaOps
@@ -22,7 +22,7 @@ _MAX_ORDER = 32
 
 
 class AroundCufft:
-    """Each method queues its work, and those that are generators name each stage once it is queued."""
+    """Each method queues its work on the current stream."""
 
     def __init__(self, ops: CudaOps) -> None:
         self.ops = ops
@@ -31,15 +31,14 @@ class AroundCufft:
         """The real numbers of temporary memory per field: the spectrum, the torus and cuFFT's work area."""
         return (2 + _WORK_AREA) * torus.noise_size
 
-    def draw(self, torus: Torus, source: Source, addends: Addends, out: LibraryArray) -> Iterator[str]:
+    def draw(self, torus: Torus, source: Source, addends: Addends, out: LibraryArray) -> None:
         """`out = torus.apply(source) + addends`."""
         spectra = _spectra_from(source, torus)
-        yield "noise"
+        self.ops.on_stage("noise")
         on_torus = self.ops.transforms.irfftn(spectra, torus.torus)
         del spectra
-        yield "cuFFT"
+        self.ops.on_stage("cuFFT")
         finish(self.ops, on_torus, addends, out)
-        yield "crop and sum"
 
     def adjoint(self, torus: Torus, x: LibraryArray, xi: LibraryArray) -> None:
         """`xi = torus.adjoint(x)`."""
@@ -86,25 +85,37 @@ def amplitude_arguments(torus: Torus) -> list[object]:
 def finish(ops: CudaOps, on_torus: LibraryArray | None, addends: Addends, out: LibraryArray) -> None:
     """`out` becomes the sum of the cropped fields on the torus, if there are any, and the addends."""
     n0, n1, n2 = _as_three_axes(out.shape[1:])
-    smooth, others = addends.summed(ops, addends.panels_along(0, _MAX_ORDER) if out.ndim > 2 else None, 0)
-    if smooth is None:
-        panels, width, order = 1, n0, 0
+    panels = addends.panels_along(0, lambda _, order: order <= _MAX_ORDER) if out.ndim > 2 else None
+    nodes, others = addends.summands(ops, panels, 0)
+    if panels is None:
+        count, width, order = 1, n0, 0
         interpolation = [NULL] * 3
     else:
-        (width, order), panels = smooth.panels.matrix.shape, smooth.panels.count
-        nodes = with_unit_stride(cupy.reshape(smooth.nodes, (-1, n1 * n2)))
-        interpolation = [nodes, u64(nodes.strides[0] // nodes.itemsize), smooth.weights]
+        (width, order), count = panels.matrix.shape, panels.count
+        nodes = with_unit_stride(cupy.reshape(nodes, (-1, n1 * n2)))
+        interpolation = [*row_arguments(nodes), levels.transposed_weights(panels)]
     arguments = [
         out,
         *map(u32, (math.prod(out.shape[1:]), n0, n1, n2)),
         *_with_strides(on_torus, n2),
-        *_with_strides(others, n2),
+        *_with_strides(total(others) if others else None, n2),
         *interpolation,
-        *map(u32, (panels, width, order)),
-        *addends.mean_arguments(out.dtype.type),
+        *map(u32, (count, width, order)),
+        *mean_arguments(addends, out),
         u32(addends.anchored),
     ]
-    launch("finish", out.dtype.name, len(out), panels * math.ceil(width / TILE) * n1 * n2, arguments)
+    launch("finish", out.dtype.name, len(out), count * math.ceil(width / TILE) * n1 * n2, arguments)
+    ops.on_stage("crop and sum")
+
+
+def mean_arguments(addends: Addends, out: LibraryArray) -> list[object]:
+    """The kernel parameters `trend`, `mean_at` and `mean`, of which one is used."""
+    mean, real = addends.mean, out.dtype.type
+    if not isinstance(mean, cupy.ndarray):
+        return [NULL, NULL, real(mean)]
+    if addends.has_trend:
+        return [cupy.asarray(cupy.broadcast_to(mean, out.shape[1:]), real, "C"), NULL, real(0)]
+    return [NULL, cupy.asarray(mean, real), real(0)]
 
 
 def _as_three_axes(shape: Shape) -> Shape:

@@ -3,12 +3,10 @@
 import functools
 import math
 import os
-from collections.abc import Callable, Iterator
 
 import cupy
 
 from ..._errors import BackendUnavailableError
-from ..._operators.axes import Panels
 from ..._operators.noise.lattice import NoiseLines
 from ..._operators.noise.stream import Given, Source, Stream
 from ..._operators.operator import Operator
@@ -17,14 +15,13 @@ from ..._operators.torus import Torus
 from ..._support.arguments import checks
 from ..._support.arrays import LibraryArray, LibraryDevice, Precision, itemsize
 from ..._support.machine.memory import format_bytes
-from ..base import Backend, DeviceInfo, Drawable
-from ..fusion import Fusable, fusable
+from ..base import DeviceInfo, Drawable
+from ..fusion import Addends, Fusable, FusingBackend, fusable
 from ..maps import FieldMap
-from . import graphs, install, levels, noise, textbook, transforms
-from .addends import Addends
+from . import graphs, install, levels, noise, transforms
 from .around_cufft import AroundCufft, finish
 from .fused.checked import CheckedFused
-from .fused.products import MAX_ORDER, Fused, supports
+from .fused.products import Fused, fits_panels, supports
 from .ops import CudaOps
 
 _SWITCH = "GPUFIELDS_CUDA_FFT"
@@ -55,10 +52,9 @@ def fft_switch() -> str:
     return checks.choice(os.environ.get(_SWITCH) or "auto", _SWITCH, list(_MIN_FUSED_POINTS))
 
 
-class CudaBackend(Backend):
+class CudaBackend(FusingBackend):
     chunk_bytes = 2**31  # enough that Python queues a chunk far faster than a GPU draws it
     unchecked_bytes = 2**20  # other users of a GPU often leave very little
-    noise_copies = 1
     ops: CudaOps
 
     def __init__(self, ops: CudaOps, fft: str) -> None:
@@ -78,9 +74,6 @@ class CudaBackend(Backend):
             DeviceInfo(index, describe(cupy.cuda.Device(index))) for index in range(install.device_count())
         ]
 
-    def textbook(self, side: int, length: float) -> Callable[[], LibraryArray]:
-        return textbook.pairs(side, length)
-
     def check_complete(self) -> None:
         install.cublas_handle(self.ops.device)
         if cupy.cuda.runtime.is_hip:
@@ -95,83 +88,42 @@ class CudaBackend(Backend):
     def lattice_normals(self, lines: NoiseLines, dtype: Precision) -> LibraryArray:
         return noise.lines(lines, dtype)
 
+    def fusable(self, operator: Operator) -> Fusable | None:
+        plan = fusable(operator)
+        if not plan or cupy.cuda.runtime.is_hip:  # CuPy refuses hipFFT's real inverse over several axes
+            return None
+        return plan if len(plan.shape) <= _MAX_AXES and not any(1 in t.torus for t in plan.tori) else None
+
     def apply(
-        self,
-        operator: Operator,
-        source: Source,
-        mean: float | LibraryArray = 0.0,
-        out: LibraryArray | None = None,
+        self, operator: Operator, source: Source, mean: float | LibraryArray = 0.0, out: LibraryArray = None
     ) -> LibraryArray:
-        if not (plan := _fusable_here(operator)):
-            if fusable(operator):  # the noise kernel takes any shape
-                source = Given(self.normals(source, operator.noise_size))
-            return super().apply(operator, source, mean, out)
-        if out is None:
-            out = self.ops.empty((source.count, *plan.shape), source.dtype)
-        if isinstance(mean, cupy.ndarray):
-            mean = cupy.asarray(cupy.broadcast_to(mean, plan.shape) if mean.ndim else mean, source.dtype, "C")
-        for _ in self._stages(plan, source, mean, out):
-            pass
+        if not self.fusable(operator) and fusable(operator):  # the noise kernel takes any shape
+            source = Given(self.normals(source, operator.noise_size))
+        return super().apply(operator, source, mean, out)
+
+    def at_nodes(self, smooth: Smooth, source: Source) -> LibraryArray:
+        values = levels.at_nodes(self.ops, smooth, source)
+        self.ops.on_stage("coarse levels")
+        return values
+
+    def draw_torus(self, torus: Torus, source: Source, addends: Addends, out: LibraryArray) -> LibraryArray:
+        out = cupy.empty((source.count, *torus.shape), source.dtype) if out is None else out
+        self._engine(torus, source.dtype).draw(torus, source, addends, out)
         return out
 
-    def stages(self, operator: Operator, stream: Stream, out: LibraryArray) -> Iterator[str]:
-        plan = _fusable_here(operator)
-        return self._stages(plan, stream, 0.0, out) if plan else iter(())
-
-    def _stages(
-        self, plan: Fusable, source: Source, mean: float | LibraryArray, out: LibraryArray
-    ) -> Iterator[str]:
-        tori, smooths, rest = plan.with_sources(source)
-        at_nodes = tuple((smooth, levels.at_nodes(self.ops, smooth, own)) for smooth, own in smooths)
-        fields = (plan.others.apply(self, rest),) if plan.others.members else ()
-        yield "coarse levels"
-        if not tori:
-            finish(self.ops, None, Addends(at_nodes, fields, mean, plan.anchored), out)
-            yield "crop and sum"
-        for index, (torus, own) in enumerate(tori, 1):
-            if index == len(tori):
-                addends, result = Addends(at_nodes, fields, mean, plan.anchored), out
-            else:
-                addends, result = Addends((), fields), cupy.empty_like(out)
-            yield from self._engine(torus, source.dtype).draw(torus, own, addends, result)
-            fields = (result,)
-
-    def adjoint(self, operator: Operator, x: LibraryArray, out: LibraryArray | None = None) -> LibraryArray:
-        plan = _fusable_here(operator)
-        if not plan or plan.anchored:
-            return super().adjoint(operator, x, out)
-        out = cupy.empty((len(x), operator.noise_size), x.dtype) if out is None else out
-        for member, xi in plan.with_shares(out):
-            if isinstance(member, Torus):
-                self._engine(member, x.dtype.name).adjoint(member, x, xi)
-            else:
-                xi[...] = member.adjoint(self, x)
+    def covary_torus(
+        self, torus: Torus, x: LibraryArray, addends: Addends, out: LibraryArray
+    ) -> LibraryArray:
+        out = cupy.empty((len(x), *torus.shape), x.dtype) if out is None else out
+        self._engine(torus, x.dtype.name).covary(torus, x, addends, out)
         return out
 
-    def covary(
-        self,
-        operator: Operator,
-        x: LibraryArray,
-        onto: LibraryArray | None = None,
-        out: LibraryArray | None = None,
-    ) -> LibraryArray:
-        plan = _fusable_here(operator)
-        if not plan or plan.anchored:
-            return super().covary(operator, x, onto, out)
-        at_nodes = tuple(
-            (smooth, levels.at_nodes(self.ops, smooth, Given(smooth.adjoint(self, x))))
-            for smooth in plan.smooths
-        )
-        fields: tuple[LibraryArray, ...] = () if onto is None else (cupy.ascontiguousarray(onto),)
-        if out is None:
-            out = fields[0] if fields else cupy.empty((len(x), *plan.shape), x.dtype)
-        if plan.others.members:
-            fields += (plan.others.covary(self, x),)
-        if not plan.tori:
-            finish(self.ops, None, Addends(at_nodes, fields), out)
-        for torus in plan.tori:  # each adds its product to the sum so far
-            self._engine(torus, x.dtype.name).covary(torus, x, Addends(at_nodes, fields), out)
-            at_nodes, fields = (), (out,)
+    def adjoint_torus(self, torus: Torus, x: LibraryArray, xi: LibraryArray) -> None:
+        self._engine(torus, x.dtype.name).adjoint(torus, x, xi)
+
+    def add_up(self, addends: Addends, out: LibraryArray) -> LibraryArray:
+        out = cupy.empty(*addends.shape_and_dtype()) if out is None else out
+        finish(self.ops, None, addends, out)
         return out
 
     def _engine(self, torus: Torus, dtype: Precision) -> Engine:
@@ -179,7 +131,7 @@ class CudaBackend(Backend):
         return self._fused if is_large and supports(torus.torus, dtype, self.ops.device) else self._cufft
 
     def work_bytes(self, operator: Operator, source: Source) -> int:
-        if not (plan := _fusable_here(operator)):
+        if not (plan := self.fusable(operator)):
             return super().work_bytes(operator, source)
         values = sum(self._engine(torus, source.dtype).work_values(torus) for torus in plan.tori)
         values += (2 * len(plan.tori[1:]) + plan.anchored) * plan.points + 3 * plan.smooth_noise_size
@@ -188,13 +140,8 @@ class CudaBackend(Backend):
 
     def _smooth_values(self, plan: Fusable, smooth: Smooth, dtype: Precision) -> int:
         """The temporary values of a smooth part's interpolation, per field."""
-        last, ends_fused = smooth.maps[-1], plan.tori and self._engine(plan.tori[-1], dtype) is self._fused
-        if (
-            ends_fused
-            and len(plan.smooths) == 1
-            and isinstance(last, Panels)
-            and last.matrix.shape[1] <= MAX_ORDER
-        ):
+        is_fused = plan.tori and self._engine(plan.tori[0], dtype) is self._fused and len(plan.smooths) == 1
+        if is_fused and (last := Addends(((smooth, None),)).panels_along(-1, fits_panels)):
             return 3 * plan.points // last.size * last.inputs  # the last pass reads the nodes themselves
         return 2 * plan.points
 
@@ -203,7 +150,7 @@ class CudaBackend(Backend):
 
     def needs_equal_chunks(self, drawable: Drawable) -> bool:
         """One cuFFT plan should serve the whole call. The fused kernels take any number of fields."""
-        plan = _fusable_here(drawable.plan) if isinstance(drawable, FieldMap) else None
+        plan = self.fusable(drawable.plan) if isinstance(drawable, FieldMap) else None
         return not plan or any(self._engine(torus, drawable.dtype) is self._cufft for torus in plan.tori)
 
     def draw(
@@ -219,10 +166,3 @@ class CudaBackend(Backend):
             f"this needs {format_bytes(demand.least)} ({demand.least} bytes)",
             demand.remedy,
         )
-
-
-def _fusable_here(operator: Operator) -> Fusable | None:
-    plan = fusable(operator)
-    if not plan or cupy.cuda.runtime.is_hip:  # CuPy refuses hipFFT's real inverse over several axes
-        return None
-    return plan if len(plan.shape) <= _MAX_AXES and not any(1 in torus.torus for torus in plan.tori) else None

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from types import SimpleNamespace
 
 import cupy
@@ -56,6 +56,8 @@ class CudaOps(ArrayOps):
         if not cupy.cuda.runtime.is_hip:  # ROCm has no cuFFT, and keeps CuPy's own transforms
             self.transforms = CudaTransforms(self.xp)
         self.memory = CudaMemory(index, self.identity)
+        #: Called with the name of each stage of a draw, once that is queued. `gpufields doctor` times them.
+        self.on_stage: Callable[[str], object] = lambda name: None
 
     @property
     def identity(self) -> Hashable:

@@ -51,11 +51,11 @@ class Host(ArrayOps):
     def __init__(self, workers: int | None = None) -> None:
         super().__init__("numpy", np, "cpu")
         self.transforms = _ScipyTransforms(workers)
-        self._workers = workers
+        self.max_workers = workers
 
     @property
     def workers(self) -> int:
-        return self._workers or threads.allowed()
+        return self.max_workers or threads.allowed()
 
     def holds(self, x: LibraryArray) -> bool:
         return type(x) in (np.ndarray, np.memmap)  # other subclasses have masks or units to keep in step
@@ -81,7 +81,7 @@ class Host(ArrayOps):
         return rows
 
     def matmul(self, a: LibraryArray, b: LibraryArray) -> LibraryArray:
-        with threads.limited(self._workers):
+        with threads.limited(self.max_workers):
             return a @ b
 
     def complex(self, real: LibraryArray, imag: LibraryArray) -> LibraryArray:

@@ -8,9 +8,8 @@ import scipy.fft
 from oracles import REFERENCE, ROOT, assert_close, run_python
 
 from gpufields._backends.cpu import columns, fft, lines, passes, rows
-from gpufields._backends.cpu.matmul import matmul
 from gpufields._backends.cpu.output import output_to
-from gpufields._backends.cpu.tuned import TunedBackend
+from gpufields._backends.cpu.tuned import TunedBackend, TunedOps
 from gpufields._operators.components import Components
 from gpufields._operators.noise.stream import Given, Stream
 from gpufields._operators.torus import Torus, half
@@ -33,9 +32,9 @@ def assert_round_off(actual, expected):
 def test_complex_transforms(real):
     dtype = fft.complex_dtype(real)
     for length in LENGTHS:
-        given, kept = length - length // 3, length - length // 4
+        given, kept, plan = length - length // 3, length - length // 4, fft.schedule(length, dtype)
         x, out = normal((1, 2, given, 19), dtype), np.full((1, 2, kept + 1, 20), 7, dtype)
-        columns.transform(out[:, :, :-1, :-1], x, fft.work_space(length, dtype), fft.schedule(length, dtype))
+        columns.transform(out[:, :, :-1, :-1], x, plan.work_space(), plan)
         expected = scipy.fft.ifft(x.astype(complex), length, axis=2, norm="forward")
         assert_round_off(out[:, :, :-1, :-1], expected[:, :, :kept])
         assert (out[:, :, -1] == 7).all() and (out[..., -1] == 7).all()
@@ -46,16 +45,16 @@ def test_real_transforms(real):
     dtype = fft.complex_dtype(real)
     for size in [*LENGTHS, 2**17]:
         plan, kept = rows.schedule(size, dtype), size - size // 4
-        work = [fft.work_space(plan.complex.length, dtype) for _ in range(2)]
+        work = plan.complex.work_space(2)
         z, out = normal((3, 7, size // 2 + 1), dtype), np.full((23, kept), 7, real)
-        rows.to_fields(z, work[0], plan, output_to(out, accumulates=False), 1)
+        rows.to_fields(z, work, plan, output_to(out, accumulates=False), 1)
         assert_round_off(
             out[1:-1], scipy.fft.irfft(z.astype(complex), size, norm="forward").reshape(21, -1)[:, :kept]
         )
         assert (out[[0, -1]] == 7).all()
 
         x, k = normal((3, 7, kept), real), np.arange(size // 2 + 1)
-        rows.to_spectra(z, x, *work, plan)
+        rows.to_spectra(z, x, work, plan)
         assert_round_off(z, scipy.fft.rfft(x.astype(float), size).conj() * (1 + (2 * k % size > 0)))
 
 
@@ -72,7 +71,10 @@ def test_real_transforms(real):
     + [(torus, False) for torus in [(11,), (2 * 10_007,), (22, 16), (16, 26), (8, 13, 8), (2**17, 2)]],
 )
 def test_products_of_every_kind_of_size(torus, is_covered, real):
-    assert (passes if len(torus) > 1 else lines).covers(torus) == is_covered
+    assert (
+        any(kind.covers(torus) for kind in (passes.SeveralAxes, lines.ShortLine, lines.LongLine))
+        == is_covered
+    )
     backend, shape, stream = (
         TunedBackend(workers=2),
         tuple(m - m // 3 for m in torus),
@@ -104,7 +106,7 @@ def test_matrix_products(sides, real):
     height, inner, width = sides
     a, b = normal((3, height, inner), real), normal((3, inner, width), real)
     for left, right in [(a[0], b[0]), (a[0], b), (a, b), (np.asfortranarray(a[0]), np.asfortranarray(b[0]))]:
-        assert_round_off(matmul(left, right, workers=2), (left.astype(np.longdouble) @ right).astype(float))
+        assert_round_off(TunedOps(2).matmul(left, right), (left.astype(np.longdouble) @ right).astype(float))
 
 
 @pytest.mark.slow

@@ -4,8 +4,7 @@ from oracles import REFERENCE, TILTED, assert_close, operator_of, sampler_for
 
 import gpufields as gf
 from gpufields._backends.cpu.jit import Kernel
-from gpufields._backends.cpu.matmul import matmul
-from gpufields._backends.cpu.sparse import sparse_times
+from gpufields._backends.cpu.tuned import TunedOps
 from gpufields._operators.noise.stream import Stream
 
 
@@ -39,17 +38,17 @@ def test_the_tuned_kernel_matches_the_array_api_path(model, shape, options, dtyp
 @pytest.mark.parametrize("dtype", ["float16", "float32", "int64", ">f8"])
 def test_a_kernel_refuses_an_array_of_another_type(dtype):
     a = np.arange(9.0).reshape(3, 3)
-    assert (matmul(a, a, 1) == a @ a).all()
+    assert (TunedOps(1).matmul(a, a) == a @ a).all()
     with pytest.raises(TypeError, match="cannot take the arrays"):
-        matmul(a, a.astype(dtype), 1)
+        TunedOps(1).matmul(a, a.astype(dtype))
 
 
 def test_a_kernel_refuses_an_array_that_it_would_read_beyond():
     a = np.ones((3, 3))
     with pytest.raises(ValueError, match=r"must have shape \(1, 3, 2\)"):
-        matmul(a, a[:2], 1)
+        TunedOps(1).matmul(a, a[:2])
     with pytest.raises(ValueError, match=r"must have shape \(3, 3\), got \(2, 3\)"):
-        sparse_times(np.zeros((3, 3), np.int32), a[:2], a, 1)
+        TunedOps(1).sparse_times(np.zeros((3, 3), np.int32), a[:2], a)
 
 
 def test_many_small_fields_take_few_calls(monkeypatch):

@@ -214,12 +214,5 @@ def test_doctor(cupy, capsys, monkeypatch):
     assert main(["doctor", "--size", "32"]) == 0
     text = capsys.readouterr().out
     assert re.search(r"GPU 0, sm_.*; driver \d+, runtime \d+, cuFFT \d+", text)
-    for row in (
-        "coarse levels",
-        "noise",
-        "cuFFT",
-        "crop and sum",
-        "whole draw",
-        "textbook cupy, doubled torus",
-    ):
+    for row in ("noise", "cuFFT", "crop and sum", "whole draw", "textbook cupy, doubled torus"):
         assert re.search(rf"^\| {row} \| \d+\.\d+", text, re.MULTILINE)

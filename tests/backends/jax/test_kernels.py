@@ -13,6 +13,7 @@ from operators.test_adjoint import PLANS
 from oracles import TILTED, assert_close, needs_posix, run_python, sampler_for
 
 import gpufields as gf
+from gpufields._backends.cpu import passes
 from gpufields._backends.jax import jobs, on_cpu
 from gpufields._operators.noise.stream import Stream
 from gpufields._samplers.drawing import field_map_of
@@ -266,7 +267,7 @@ def test_ctrl_c_is_never_lost_and_never_spoils_a_field():
 
 
 def test_devices_take_turns_on_the_threads_that_were_allowed(monkeypatch):
-    running, seen, original = [], [], gf._backends.cpu.passes.draw
+    running, seen, original = [], [], passes.TwoPasses.draw
 
     def spy(*arguments):
         running.append(1)
@@ -274,7 +275,7 @@ def test_devices_take_turns_on_the_threads_that_were_allowed(monkeypatch):
         seen.append((len(running), arguments[-1]))
         running.pop()
 
-    monkeypatch.setattr(gf._backends.cpu.passes, "draw", spy)
+    monkeypatch.setattr(passes.TwoPasses, "draw", spy)
     sampler = sampler_for("standard", backend="jax", workers=3)
     sampler.sample(0, 4000, sharding=NamedSharding(MESH, P("batch"))).block_until_ready()
     assert len(seen) >= 4 and set(seen) == {(1, 3)}

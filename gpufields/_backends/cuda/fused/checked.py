@@ -6,7 +6,7 @@ The kernels are generated for each size and compiled on the user's machine, so n
 import functools
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import cupy
@@ -15,8 +15,8 @@ import numpy as np
 from ...._operators.noise.stream import Given, Source, Stream
 from ...._operators.torus import Torus
 from ...._support.arrays import LibraryArray, Precision, Shape
+from ...fusion import Addends
 from .. import graphs, noise
-from ..addends import Addends
 from ..around_cufft import AroundCufft
 from ..memory import is_out_of_memory
 from ..ops import CudaOps
@@ -51,17 +51,14 @@ class CheckedFused:
     def work_values(self, torus: Torus) -> int:
         return (self._cufft if self.ops.device in _HAS_FAILED else self._fused).work_values(torus)
 
-    def draw(self, torus: Torus, source: Source, addends: Addends, out: LibraryArray) -> Iterator[str]:
+    def draw(self, torus: Torus, source: Source, addends: Addends, out: LibraryArray) -> None:
         def trial(engine: Engine, data: _TrialData) -> LibraryArray:
             is_seeded, field = isinstance(source, Stream), cupy.empty_like(out[:1])
             own = Stream.of(0, 1, source.dtype) if is_seeded else Given(data.normals((1, torus.noise_size)))
-            for _ in engine.draw(data.torus(torus), own, data.addends(addends), field):
-                pass
+            engine.draw(data.torus(torus), own, data.addends(addends), field)
             return field
 
-        return self._engine(self._fused.draw_passes(torus, source, addends), trial).draw(
-            torus, source, addends, out
-        )
+        self._engine(self._fused.draw_passes(torus, source, addends), trial).draw(torus, source, addends, out)
 
     def adjoint(self, torus: Torus, x: LibraryArray, xi: LibraryArray) -> None:
         def trial(engine: Engine, data: _TrialData) -> LibraryArray:

@@ -2,15 +2,16 @@
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import cupy
 
 from ...._operators.noise.stream import Source, Stream
 from ...._operators.torus import Torus
-from ...._support.arrays import LibraryArray, Precision, Shape, precision_of
-from ..addends import Addends
-from ..around_cufft import amplitude_arguments, finish
+from ...._support.arrays import LibraryArray, Precision, Shape, precision_of, total
+from ...fusion import Addends
+from .. import levels
+from ..around_cufft import amplitude_arguments, finish, mean_arguments
 from ..launch import NULL, NVRTC_OPTIONS, u32
 from ..noise import row_arguments, seed_arguments, with_unit_stride
 from ..ops import CudaOps
@@ -18,7 +19,7 @@ from .layout import Block, PanelShape, Pass, block_for, partial_spectrum_size
 from .source import source_of
 
 #: With more nodes per panel, the interpolation would outweigh the transform, and cuBLAS does it faster.
-MAX_ORDER = 64
+_MAX_ORDER = 64
 #: The kernels index within one field's partial spectrum in 32 bits.
 _MAX_TORUS_POINTS = 2**31 - 1
 #: Null values for the kernel's parameters from `states` to `first_block`.
@@ -40,6 +41,11 @@ def supports(torus: Shape, dtype: Precision, device: int) -> bool:
     passes = (Pass("synthesis", axis, dtype, torus, torus) for axis in range(len(torus)))
     fits = all(block_for(step, max_shared_bytes(device)) for step in passes)
     return fits and math.prod(torus) <= _MAX_TORUS_POINTS
+
+
+def fits_panels(width: int, order: int) -> bool:
+    """Whether the last pass interpolates on panels of `width` points and `order` nodes."""
+    return order <= _MAX_ORDER
 
 
 class Fused:
@@ -84,7 +90,7 @@ class Fused:
         )
         parts = len(addends.smooths) + len(addends.fields)
         plain = last._replace(has_others=parts > 0, has_trend=addends.has_trend and not addends.anchored)
-        if panels := addends.panels_along(ndim - 1, MAX_ORDER):
+        if panels := addends.panels_along(ndim - 1, fits_panels):
             last = plain._replace(panels=PanelShape(panels.count, *panels.matrix.shape), has_others=parts > 1)
             if block_for(last, max_shared_bytes(self.ops.device)):
                 return (*earlier, last)
@@ -92,27 +98,22 @@ class Fused:
 
     # The products
 
-    def draw(self, torus: Torus, source: Source, addends: Addends, out: LibraryArray) -> Iterator[str]:
+    def draw(self, torus: Torus, source: Source, addends: Addends, out: LibraryArray) -> None:
         if isinstance(source, Stream):
             xi, noise = NULL, [NULL, *seed_arguments(source), u32(source.offset // 2)]
         else:
             xi, stride = row_arguments(with_unit_stride(source.xi))
             noise = [stride, *_NO_SEEDS]
         passes = self.draw_passes(torus, source, addends)
-        return self._run(passes, xi, [*amplitude_arguments(torus), *noise], addends, out)
+        self._run(passes, xi, [*amplitude_arguments(torus), *noise], addends, out)
 
     def adjoint(self, torus: Torus, x: LibraryArray, xi: LibraryArray) -> None:
         spectrum = [*amplitude_arguments(torus), row_arguments(xi)[1], *_NO_SEEDS]
-        for _ in self._run(self.adjoint_passes(torus, x), cupy.ascontiguousarray(x), spectrum, Addends(), xi):
-            pass
+        self._run(self.adjoint_passes(torus, x), cupy.ascontiguousarray(x), spectrum, Addends(), xi)
 
     def covary(self, torus: Torus, x: LibraryArray, addends: Addends, out: LibraryArray) -> None:
-        passes, spectrum = (
-            self.covary_passes(torus, x, addends),
-            [*amplitude_arguments(torus), NULL, *_NO_SEEDS],
-        )
-        for _ in self._run(passes, cupy.ascontiguousarray(x), spectrum, addends, out):
-            pass
+        spectrum = [*amplitude_arguments(torus), NULL, *_NO_SEEDS]
+        self._run(self.covary_passes(torus, x, addends), cupy.ascontiguousarray(x), spectrum, addends, out)
 
     def _run(
         self,
@@ -121,13 +122,12 @@ class Fused:
         spectrum: list[object],
         addends: Addends,
         out: LibraryArray,
-    ) -> Iterator[str]:
+    ) -> None:
         """Take `data` through the passes into `out`. `spectrum` is for the pass along axis 0."""
         if addends.anchored:  # no block knows the first value in time, so another kernel subtracts it
             plain = cupy.empty_like(out)
-            yield from self._run(passes, data, spectrum, Addends(addends.smooths, addends.fields), plain)
+            self._run(passes, data, spectrum, Addends(addends.smooths, addends.fields), plain)
             finish(self.ops, plain, Addends(mean=addends.mean, anchored=True), out)
-            yield "anchor"
             return
         count, last = len(out), passes[-1]
         for step in passes:
@@ -140,16 +140,16 @@ class Fused:
             arguments = u32(lines), data, result, *(_NO_SPECTRUM if step.axis else spectrum), *added
             launch_pass(step, block, math.ceil(lines / block.lines), arguments, self.ops.device)
             data = result
-            yield f"fused pass along axis {step.axis}"
+            self.ops.on_stage(f"fused pass along axis {step.axis}")
 
     def _addend_arguments(self, step: Pass, addends: Addends, out: LibraryArray) -> list[object]:
         """The kernel's parameters from `others` on."""
-        panels = addends.panels_along(step.axis, MAX_ORDER) if step.panels else None
-        smooth, others = addends.summed(self.ops, panels, step.axis)
+        panels = addends.panels_along(step.axis, fits_panels) if step.panels else None
+        nodes, others = addends.summands(self.ops, panels, step.axis)
         return [
-            NULL if others is None else cupy.ascontiguousarray(others),
-            *((cupy.ascontiguousarray(smooth.nodes), smooth.weights) if smooth else (NULL, NULL)),
-            *addends.mean_arguments(out.dtype.type),
+            cupy.ascontiguousarray(total(others)) if others else NULL,
+            *((cupy.ascontiguousarray(nodes), levels.transposed_weights(panels)) if panels else (NULL, NULL)),
+            *mean_arguments(addends, out),
         ]
 
 
