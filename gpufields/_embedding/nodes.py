@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,7 +56,7 @@ def to_coefficients(order: int) -> np.ndarray:
     return (at_nodes / (at_nodes**2).sum(axis=0)).T  # its columns are orthogonal
 
 
-def lebesgue(order: int | np.ndarray) -> np.ndarray:
+def _lebesgue(order: int | np.ndarray) -> np.ndarray:
     """A bound on how much interpolation at Chebyshev nodes magnifies an error."""
     return 1 + 2 / np.pi * np.log(np.maximum(order, 1))
 
@@ -65,4 +66,24 @@ def magnification(order: int | np.ndarray, ndim: int) -> np.ndarray:
 
     A pair of points is interpolated along `2 * ndim` coordinates, and each of the others magnifies it.
     """
-    return lebesgue(order) ** (2 * ndim - 1)
+    return _lebesgue(order) ** (2 * ndim - 1)
+
+
+def amplification(nodes: Sequence[Nodes]) -> float:
+    """One axis's interpolation error counts for both points of a pair, magnified by every other map."""
+    orders = [axis.order for axis in nodes if axis.order]
+    return float(2 * magnification(max(orders), len(orders))) if orders else 0.0
+
+
+def wave_error(frequency: np.ndarray, axis: Nodes) -> np.ndarray:
+    """A bound on the error of interpolating exp(i w x): Lagrange's remainder, or else Lebesgue's constant."""
+    root_of_factorial = math.exp(math.lgamma(axis.order + 1) / axis.order)
+    base = abs(frequency) * (axis.width - 1) / 4 / root_of_factorial
+    remainder = 2 * np.minimum(base, 2) ** axis.order  # capped, so that it cannot overflow
+    return np.minimum(remainder, 1 + _lebesgue(axis.order))
+
+
+def waves_at(positions: np.ndarray, frequencies: np.ndarray) -> Panels:
+    """The map from the coefficients of `cas(w x) = cos(w x) + sin(w x)` to their sum at the positions."""
+    phases = np.outer(positions, frequencies)
+    return Panels.single(np.cos(phases) + np.sin(phases))

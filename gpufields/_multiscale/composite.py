@@ -20,7 +20,7 @@ from .._operators.torus import Torus
 from .._support.arguments.types import Method
 
 #: An independent part of the field: the terms of each of its factors, by the axes that they vary along.
-Piece = dict[tuple[int, ...], Terms]
+_Factors = dict[tuple[int, ...], Terms]
 #: The part of `tol` that the pieces share.
 _SHARE = 0.9
 #: Normals a point that are few enough for a factor, and the points of one that may be dense instead.
@@ -64,11 +64,11 @@ def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
     yield Candidate(cost, "its parts", lambda: Plan(components, report))
 
 
-def _pieces(problem: Problem) -> list[Piece]:
+def _pieces(problem: Problem) -> list[_Factors]:
     """Terms of one factor with the same axes go together."""
     if problem.grid.size == 1 and not any(problem.periodic):
         return [{tuple(problem.axes): problem.terms}]
-    pieces: dict[object, Piece] = {}
+    pieces: dict[object, _Factors] = {}
     for term in problem.terms:
         factors = separated(term, problem.axes)
         piece = pieces.setdefault(tuple(factors) if len(factors) == 1 else term, {})

@@ -18,8 +18,8 @@ from ..._embedding.problem import Problem
 from ..._errors import EmbeddingError
 from ..._multiscale import globe
 from ..._multiscale.globe.factors import RingLayout, covariances, level_of
+from ..._multiscale.pieces import Piece
 from ..._multiscale.points import as_plan, budget_of
-from ..._multiscale.points.pieces import Piece
 from ..._operators.algebra import Gathered, Stacked, transposed
 from ..._operators.matrix import Matrix
 from ..._operators.rings import Rings

@@ -12,9 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._embedding.nodes import Nodes, magnification
+from ..._embedding.nodes import Nodes, magnification, wave_error
 from ..._embedding.plan import Rejected
-from ..split.levels import wave_error
 
 #: The step to start from, which gives about 1e-11, and what it shrinks by until the error is met.
 _FIRST_STEP, _SHRINK, _MOST_TRIES = 0.2, 0.93, 16

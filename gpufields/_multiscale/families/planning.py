@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._domains.grid import Grid
+from ..._embedding.nodes import waves_at
 from ..._embedding.options import ROUND_OFF
 from ..._embedding.papers.intrinsic import plane
 from ..._embedding.plan import Rejected
 from ..._embedding.report import Report
 from ..._errors import EmbeddingError
-from ..._operators.axes import Panels
 from ..._operators.operator import Operator
 from ..._operators.smooth import Level, Smooth, Waves
 from ..._operators.torus import Torus
@@ -111,9 +111,8 @@ def _band(needs: tuple[Need, ...], budget: Budget, even: bool) -> _BandLevel:
     for need in needs:
         rule = quadrature(need, QUADRATURE_SHARES * budget.share)
         nodes, node_error = cheapest_nodes(need, rule, len(needs), budget.share)
-        phases = np.outer(nodes.positions, rule.both_signs[0])
         rules.append(rule)
-        waves.append(Panels.single(np.cos(phases) + np.sin(phases)))
+        waves.append(waves_at(nodes.positions, rule.both_signs[0]))
         to_grid.append(nodes.to_grid())
         error += rule.error + node_error
     placeholder = np.zeros([axis.inputs for axis in waves])

@@ -13,7 +13,7 @@ from ..._embedding.plan import Plan, Rejected
 from ..._embedding.problem import Problem, Search
 from ..._errors import EmbeddingError
 from .. import points
-from ..points.pieces import Piece
+from ..pieces import Piece
 from .factors import RingLayout, covariances, rings_of
 
 #: The factors of a region may have so many entries, or else one for each of its points and latitudes.

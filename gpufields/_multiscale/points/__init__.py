@@ -19,9 +19,9 @@ from ..._errors import EmbeddingError
 from ..._operators.components import Components
 from ..._support.arrays.host import HOST
 from ..._support.arrays.rows import distinct_rows
+from ..pieces import Design, Piece
 from . import dense
 from .parts import Parts
-from .pieces import Design, Piece
 
 #: Up to so many distinct points, a dense factor is taken unseen.
 FEW_POINTS = 2000

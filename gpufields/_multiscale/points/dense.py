@@ -8,7 +8,7 @@ from ..._embedding.matrices import MAX_DENSE_POINTS, anchored, dense_root, reser
 from ..._embedding.plan import Rejected
 from ..._embedding.problem import Problem
 from ..._support.arrays.rows import slabs
-from .pieces import Design, Piece, of_factor
+from ..pieces import Design, Piece, of_factor
 
 #: Float64 matrices alive at once for Cholesky's factor.
 _CHOLESKY_MATRICES = 2

@@ -13,10 +13,10 @@ import numpy as np
 from ..._embedding.plan import Rejected
 from ..._embedding.problem import Problem, Search
 from ..._operators.components import Components
+from ..pieces import Design, Piece, side_by_side, summed, together
 from . import lattice, low_rank, sparse_cholesky
 from .cloud import Cloud
 from .gaussians import Gaussians
-from .pieces import Design, Piece, side_by_side, summed, together
 from .stencil import Stencil
 
 #: The shares of the budget for the wide part and for the narrow one.

@@ -17,7 +17,7 @@ from ..._operators.matrix import Interpolation
 from ..._support.arrays.host import HOST
 from ..._support.arrays.rows import slabs
 from ..._support.arrays.stencils import TAPS
-from .pieces import Design, Piece
+from ..pieces import Design, Piece
 from .stencil import Stencil
 
 #: The shares of the budget for the interpolation, and for the lattice's own plan.

@@ -8,9 +8,9 @@ from functools import partial
 import numpy as np
 
 from ..._embedding.plan import Rejected
+from ..pieces import Design, Piece, of_factor
 from .cloud import Cloud
 from .gaussians import Gaussians
-from .pieces import Design, Piece, of_factor
 
 #: Gaussians from so many diameters on have a rank of at most about the second number to the dimensions.
 WIDE, _RANK_AN_AXIS = 1.5, 5

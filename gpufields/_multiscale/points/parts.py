@@ -12,11 +12,11 @@ from ..._models.mixture import Mixture, Rule
 from ..._models.nugget import NuggetTerm
 from ..._models.terms import RadialTerm, Term
 from ..._operators.matrix import SparseMatrix
+from ..pieces import Design, Piece, of_factor, together
 from . import unsplit
 from .cloud import Cloud
 from .ewald import Ewald
 from .gaussians import Gaussians
-from .pieces import Design, Piece, of_factor, together
 
 #: Terms share a lattice if their ellipsoids have one shape to within this.
 _SAME_SHAPE = 1e-14

@@ -20,8 +20,8 @@ from ..._models.terms import squared_distance
 from ..._operators.algebra import Stacked
 from ..._operators.matrix import SparseMatrix
 from ..._support.machine import threads
+from ..pieces import Design, Piece
 from .cloud import Cloud
-from .pieces import Design, Piece
 
 #: These are shares of the budget: for a variance that keeps pivots positive, and for entries of the factor
 #: that are left out. What is left is for the Schur complements.

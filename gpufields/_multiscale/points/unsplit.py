@@ -11,9 +11,9 @@ from ..._embedding.problem import Problem, Search
 from ..._models.terms import RadialTerm, Term
 from ..._support.arrays import mesh
 from ..._support.arrays.stencils import TAPS
+from ..pieces import Design, Piece
 from . import lattice, sparse_cholesky
 from .cloud import Cloud
-from .pieces import Design, Piece
 from .stencil import Stencil
 
 #: The factor of a compact term reaches about so many ranges, and is tried up to so many entries a point.

@@ -1,9 +1,140 @@
 """The scale split: a short-range level on a barely padded torus, plus smooth levels of low rank.
 
-docs/split.md derives it. `roles` sorts the terms and `scales` bounds their errors. `design`, with `bands` and
-`groups`, picks the sizes. `levels` builds them, and `assembly` makes the plan.
+docs/split.md derives it. `roles` sorts the terms and `scales` bounds their errors. `design` and `bands`
+choose the sizes, `levels` and `holes` build the levels, and this module joins them, also for `tilted`.
 """
 
-from .assembly import candidates
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
-__all__ = ["candidates"]
+from ..._embedding import costs
+from ..._embedding.circulant import embed
+from ..._embedding.compact import Compact, periodic_sum
+from ..._embedding.options import Options
+from ..._embedding.plan import Candidate, Plan, Rejected
+from ..._embedding.problem import Problem, Search
+from ..._embedding.report import Report
+from ..._errors import EmbeddingError
+from ..._models.terms import RadialTerm, Term, Terms
+from ..._operators.components import Components
+from ..._support.arguments.types import Method
+from ..._support.arrays import Shape
+from ..pieces import Design
+from . import holes, levels, roles
+from .design import SplitDesign, cheapest
+from .scales import Scales
+
+#: `tol` is shared among this many sources of error a term: about as many as a design has, and then, if it
+#: misses all the same, 10 and 100 times more.
+_ERROR_SOURCES = (24, 240, 2400)
+#: The part of `tol` for the terms that get a plan of their own.
+_OTHERS_SHARE = 1 / 4
+
+
+class Variant(NamedTuple):
+    """The steps in which the split and the tilted method differ."""
+
+    method: Method
+    #: Why the method does not apply, if it can take none of the model's terms.
+    refusal: str
+    #: Designs a hole effect within an allowed error.
+    hole: Callable[[Problem, RadialTerm, float], Design]
+    #: Designs the levels of the mixtures and the compactly supported terms.
+    design: Callable[[Problem, list[Scales], list[Compact]], SplitDesign]
+    #: Builds the plan of the fine level on a torus. Its report also counts the error of the other levels.
+    embed_fine: Callable[[Problem, list[Compact], Shape, float], Plan]
+    #: Turns a design's cost into its place in the planner's search.
+    priority: Callable[[float], float] = float
+
+
+def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
+    if not roles.can_split(problem):
+        raise Rejected("the model has no term to split: use the standard method")
+    yield Candidate(costs.SPLIT_SEARCH + costs.PASS * math.prod(problem.shape))
+    variant = Variant("split", "the model's support exceeds max_torus", holes.at_nodes, cheapest, _embed_fine)
+    yield from ever_tighter(problem, search, variant)
+
+
+def ever_tighter(problem: Problem, search: Search, variant: Variant) -> Iterator[Candidate]:
+    """A candidate for each radius to which compact terms may be shortened, and each number of sources."""
+    for sources in _ERROR_SOURCES:
+        offers, reasons = [], []
+        for radius in (math.inf, *roles.shorter_radii(problem)):
+            try:
+                offers.append(_candidate(problem, search, variant, radius, sources))
+            except Rejected as reason:
+                reasons.append(reason)
+        if not offers:
+            raise reasons[0]
+        yield from sorted(offers, key=lambda offer: offer.cost)
+
+
+def _candidate(problem: Problem, search: Search, variant: Variant, radius: float, sources: int) -> Candidate:
+    """The cheapest design that shares `tol` among that many `sources` of error in each term."""
+    terms = roles.assign(problem, radius, any_support=variant.method == "tilted")
+    if len(terms.others) == len(problem.terms):
+        raise Rejected(variant.refusal)
+    budget = problem.options.tol * problem.scale / problem.gain
+    allowed = budget / (sources * max(1, len(terms.mixtures + terms.holes)))
+    of_holes = [variant.hole(problem, term, allowed) for term in terms.holes]
+    mixtures = [Scales(problem, term, allowed) for term in terms.mixtures]
+    design = variant.design(problem, mixtures, terms.compact)
+    cost = design.cost + sum(hole.cost for hole in of_holes)
+    if terms.others:  # a guess: the standard method on the doubled grid
+        cost += costs.torus(tuple(2 * n for n in problem.shape))
+    build = partial(_build, problem, search, variant, design, of_holes, terms.others)
+    return Candidate(variant.priority(cost), problem.label(design.torus), build)
+
+
+def _build(
+    problem: Problem,
+    search: Search,
+    variant: Variant,
+    design: SplitDesign,
+    of_holes: list[Design],
+    others: list[Term],
+) -> Plan:
+    fine_levels = list(map(levels.fine, design.ladders, design.gaps))
+    fine_parts = design.compact + [part for parts, _ in fine_levels for part in parts]
+    pieces = [each.build() for each in (*of_holes, *design.sheared)]
+    pieces += [levels.smooth(problem, each.scales, group) for each in design.ladders for group in each.groups]
+    coarse = Components(problem.shape, tuple(piece.operator for piece in pieces))
+    details = [line for piece in pieces for line in piece.details]
+    error = sum(own for _, own in fine_levels) + sum(piece.error for piece in pieces)
+    if others:
+        plan = _plan_others(problem, others, search)
+        coarse += plan.components
+        error += plan.report.covariance_error
+        details.append(f"other terms: {plan.report.method}, torus {plan.report.torus}")
+
+    error = problem.gain * float(error)
+    if fine_parts:
+        fine = variant.embed_fine(problem, fine_parts, design.torus, error)
+    else:
+        bound, torus = problem.within_tol(error, problem.scale), problem.expanded(design.torus)
+        fine = Plan(
+            Components(problem.shape), Report(method=variant.method, covariance_error=bound, torus=torus)
+        )
+        details.insert(0, "the fine level is negligible, so the torus is never formed")
+    report = replace(fine.report, stationary=problem.stationary, details=(*fine.report.details, *details))
+    return Plan(fine.components + coarse, report)
+
+
+def _embed_fine(problem: Problem, parts: list[Compact], torus: Shape, error: float) -> Plan:
+    row = periodic_sum(parts)
+    return embed(problem, row, torus, "split", error=error, scale=problem.scale, gain=problem.gain)
+
+
+def _plan_others(problem: Problem, terms: list[Term], search: Search) -> Plan:
+    rest = replace(problem, terms=Terms(tuple(terms)), options=Options(max_torus=problem.options.max_torus))
+    if roles.shorter_radii(rest):
+        raise Rejected(f"the support of {rest.terms} exceeds max_torus")
+    relative_scale = min(1.0, problem.scale / rest.variance) if rest.variance else 1.0
+    tol = problem.options.tol * relative_scale * _OTHERS_SHARE
+    try:
+        return search(replace(rest, options=replace(rest.options, tol=tol)))
+    except EmbeddingError as error:
+        raise Rejected(f"{rest.terms} cannot be split, and has no exact plan of its own") from error

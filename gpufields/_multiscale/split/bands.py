@@ -1,23 +1,36 @@
-"""Choosing the coarse levels of one term: their cuts and series. Only sizes are computed here."""
+"""Choosing the coarse levels of one term: their cuts, their series, and the nodes at which they are summed.
+
+Only sizes are computed here.
+"""
 
 import bisect
+import functools
+import itertools
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from ..._embedding import sizes
+from ..._embedding import costs, sizes
 from ..._embedding.images import Periodicity
+from ..._embedding.nodes import Nodes
 from .scales import ORDERS, Scales
 
 #: The most nodes of a top level, on an axis and in all: its factorisation then takes milliseconds.
 _TOP_ORDER, _TOP_NODES = 18, 520
 #: The narrowest panel. The last one may overhang the axis by up to the reciprocal.
-LEAST_PANEL = 32
+_MIN_PANEL = 32
 #: With more points and frequencies than this, an FFT is faster than a matrix of sines...
 _LONGEST_MATRIX = 700
 #: ...unless its period is this many times the axis.
 _LONGEST_FFT_PERIOD = 8
 #: Within a band, an earlier start of the top level is tried at intervals of this many cuts.
 _TOP_STEP = 4
+#: For each of these limits on their nodes, the widest panels are costed.
+_ORDER_CAPS = (8, 13, 20, 32, 64)
+#: A panel's matrix must stay in cache, and its nodes be no more than this share of its points.
+_MAX_PANEL_ENTRIES, _MAX_NODES_PER_POINT = 2**18, 0.8
+#: Up to this many of the finest bands are tried in a group of their own.
+_MAX_BANDS_APART = 2
 
 
 @dataclass(frozen=True)
@@ -61,6 +74,16 @@ class Top:
 
 
 @dataclass(frozen=True)
+class Group:
+    """Levels that are summed at the same nodes."""
+
+    bands: tuple[Band, ...]
+    top: Top | None
+    nodes: tuple[Nodes, ...]
+    cost: float
+
+
+@dataclass(frozen=True)
 class CoarseLevels:
     """The levels of one term above its fine level."""
 
@@ -70,6 +93,21 @@ class CoarseLevels:
     end: int
     bands: tuple[Band, ...]
     top: Top | None
+
+    @functools.cached_property
+    def groups(self) -> list[Group]:
+        """Bands that need the FFT on the same axes go together; the rest form one group or two."""
+        group = functools.partial(_group, self.scales)
+        by_axes = itertools.groupby(self.bands, lambda band: [axis.by_fft for axis in band.axes])
+        runs = [tuple(run) for _, run in by_axes]
+        rest = runs.pop() if runs and not any(axis.by_fft for axis in runs[-1][0].axes) else ()
+        by_fft = [group(run, None) for run in runs]
+        if not rest and not self.top:
+            return by_fft
+        options = [[group(rest, self.top)]]
+        for apart in range(1, min(len(rest), _MAX_BANDS_APART + 1)):
+            options.append([group(rest[:apart], None), group(rest[apart:], self.top)])
+        return by_fft + min(options, key=lambda option: sum(each.cost for each in option))
 
 
 def ladder(scales: Scales, start: int, stride: int) -> CoarseLevels | None:
@@ -91,7 +129,7 @@ def ladder(scales: Scales, start: int, stride: int) -> CoarseLevels | None:
     return CoarseLevels(scales, start, cut, tuple(bands), None)
 
 
-def fewest_nodes(scales: Scales, cut: int, axis: int, width: float) -> float:
+def _fewest_nodes(scales: Scales, cut: int, axis: int, width: float) -> float:
     """How many carry the low-pass of `cut` across `width` cells; infinity if none of `ORDERS` does."""
     index = bisect.bisect_left(scales.widest_panels(cut), scales.slopes[axis] * width / 2)
     return int(ORDERS[index]) if index < len(ORDERS) else math.inf
@@ -124,11 +162,82 @@ def top_at(scales: Scales, cut: int) -> Top | None:
     for n, slope, wraps in zip(scales.shape, scales.slopes, scales.periodic):
         if n > _TOP_ORDER and not wraps and scales.bandwidths[cut] * slope * n > 4 * _TOP_ORDER:
             return None
-    overhang = 1 + 1 / LEAST_PANEL
+    overhang = 1 + 1 / _MIN_PANEL
     counts = [
-        1 if scales.periodic[axis] else min(n, fewest_nodes(scales, cut, axis, n * overhang))
+        1 if scales.periodic[axis] else min(n, _fewest_nodes(scales, cut, axis, n * overhang))
         for axis, n in enumerate(scales.shape)
     ]
     if max(counts) > _TOP_ORDER or math.prod(counts) > _TOP_NODES:
         return None
     return Top(cut, tuple(0 if count == n else int(count) for count, n in zip(counts, scales.shape)))
+
+
+def _group(scales: Scales, bands: tuple[Band, ...], top: Top | None) -> Group:
+    options = [_node_options(scales, bands, top, axis) for axis in range(len(scales.shape))]
+
+    def widest_within(cap: int) -> tuple[Nodes, ...]:
+        return tuple(next((nodes for nodes in axis if nodes.order <= cap), axis[-1]) for axis in options)
+
+    distinct = dict.fromkeys(map(widest_within, _ORDER_CAPS))
+    groups = (Group(bands, top, nodes, _cost(bands, top, nodes)) for nodes in distinct)
+    return min(groups, key=lambda group: group.cost)
+
+
+def _node_options(scales: Scales, bands: tuple[Band, ...], top: Top | None, axis: int) -> list[Nodes]:
+    """The panels that would save something, widest first; or else the grid's own points."""
+    n = scales.shape[axis]
+    # With as many nodes as the top level has, its polynomial passes through unchanged.
+    least = top.orders[axis] if top else int(ORDERS[0])
+    if not least or any(band.axes[axis].on_grid or band.axes[axis].by_fft for band in bands):
+        return [Nodes(n)]
+    options = []
+    for halvings in range(max(1, n // _MIN_PANEL).bit_length()):
+        width = math.ceil(n / 2**halvings)
+        order = max(least, _fewest_nodes(scales, bands[0].low, axis, width - 1)) if bands else least
+        if width * order <= _MAX_PANEL_ENTRIES and order < _MAX_NODES_PER_POINT * width:
+            options.append(Nodes(n, 2**halvings, int(order)))
+            if order == least:
+                break
+    return options or [Nodes(n)]
+
+
+class _Step(NamedTuple):
+    """A map along one axis."""
+
+    inputs: int
+    outputs: int
+    cost_per_output: float
+
+
+def _cost(bands: tuple[Band, ...], top: Top | None, nodes: tuple[Nodes, ...]) -> float:
+    def by_matrix(inputs: int, axis: Nodes) -> _Step:
+        return _Step(inputs, axis.count, inputs * costs.MULTIPLY_ADD)
+
+    to_grid = [_Step(axis.count, axis.size, axis.order * costs.MULTIPLY_ADD) for axis in nodes if axis.order]
+    untouched = math.prod(axis.size for axis in nodes if not axis.order)
+    cost = _steps_cost(to_grid, untouched) + costs.PASS * math.prod(axis.size for axis in nodes)
+    for band in bands:
+        steps, sines = [], 0
+        for series, axis in zip(band.axes, nodes):
+            if series.by_fft:
+                per_output = costs.FFT_POINT * series.period / axis.size
+                steps.append(_Step(series.frequencies, axis.count, per_output))
+            else:
+                steps.append(by_matrix(series.frequencies, axis))
+                sines += series.frequencies * axis.count
+        cost += costs.band(band.frequencies) + _steps_cost(steps) + sines * (costs.PASS + costs.SINE_SET_UP)
+    if top:
+        counts = [order or axis.size for order, axis in zip(top.orders, nodes)]
+        cost += costs.dense(math.prod(counts))
+        cost += _steps_cost(list(map(by_matrix, counts, nodes)))
+    return cost
+
+
+def _steps_cost(steps: list[_Step], untouched: int = 1) -> float:
+    """In the order of `apply_maps`, on an array whose other axes have `untouched` points."""
+    size = float(math.prod(step.inputs for step in steps) * untouched)
+    cost = 0.0
+    for step in sorted(steps, key=lambda step: step.outputs / step.inputs):
+        size *= step.outputs / step.inputs
+        cost += size * (step.cost_per_output + costs.PASS)
+    return cost

@@ -3,60 +3,69 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._embedding.compact import Compact, periodic_sum
 from ..._embedding.ellipsoids import shortest_squared
 from ..._embedding.matrices import anchored, pairwise, square_root
-from ..._embedding.nodes import Nodes, lebesgue, magnification
+from ..._embedding.nodes import Nodes, amplification, wave_error, waves_at
 from ..._embedding.problem import Problem
 from ..._embedding.torus_spectrum import spectrum
 from ..._models.table import LogTable
 from ..._models.terms import squared_distance
-from ..._operators.axes import AxisMap, Hartley, Panels
+from ..._operators.axes import Hartley, Panels
 from ..._operators.matrix import Matrix
 from ..._operators.smooth import Level, Smooth, Waves
 from ..._support.arrays import mesh, namespace
 from ..._support.arrays.host import HOST
-from .bands import Band, BandAxis, Top, top_frequency
-from .groups import Group
+from ..pieces import Piece
+from .bands import Band, CoarseLevels, Group, Top, top_frequency
 from .scales import FAINT, ORDERS, Scales
 
 #: A covariance as a function of the squared scaled distance.
 Covariance = Callable[[np.ndarray], np.ndarray]
-T = TypeVar("T", covariant=True)
 #: The round-off of a fine level, relative to its own variance.
 _OWN_ROUND_OFF = 1e-17
 #: Where a built band is compared with its formula, as shares of the grid: both ends, and some in no pattern.
 _CHECKED_LAGS = np.array([-1, -0.09, 0, 0.013, 0.31, 1])
 #: On more values than this, tabulating a covariance is faster than evaluating it.
 _TABLE_PAYS = 4000
-_BYTES_A_FREQUENCY = 64
+_BYTES_PER_FREQUENCY = 64
 
 
-class BuiltLevel(NamedTuple, Generic[T]):
-    part: T
-    #: A bound on the error of its covariance.
-    error: float
+def fine(ladder: CoarseLevels, gap: float) -> tuple[list[Compact], float]:
+    """The fine level ψ - L_a unless it is dropped; and its error, with the variance of the dropped levels.
 
-
-def fine(scales: Scales, cut: int, gap: float) -> BuiltLevel[Compact]:
-    """ψ - L_a. It is followed down to its own round-off: a cruder end would roughen a smooth field."""
+    The level is followed down to its own round-off, since a cruder end would roughen a smooth field.
+    """
+    scales, cut = ladder.scales, ladder.start
+    of_top = 0.0 if ladder.top else scales.weight * scales.coarser[ladder.end]
+    if cut <= scales.last_without_fine:
+        return [], scales.weight * scales.finer[cut] + of_top
     level = min(FAINT * scales.allowed, _OWN_ROUND_OFF * scales.finer[cut]) or scales.allowed
     compact, error = _truncated(scales, scales.matrix, 0, cut, level, steps=[1.0] * len(scales.shape))
-    return BuiltLevel(compact, error + scales.weight * scales.wrap_error(cut, gap))
+    return [compact], error + scales.weight * scales.wrap_error(cut, gap) + of_top
 
 
-def smooth(problem: Problem, scales: Scales, group: Group) -> BuiltLevel[Smooth]:
+def smooth(problem: Problem, scales: Scales, group: Group) -> Piece:
+    """The sum of a group's levels, interpolated to the grid."""
     built = [_band(problem, scales, band, group.nodes) for band in group.bands]
     if group.top:
         built.append(_top(scales, group.top, group.nodes))
+    return summed_at_nodes(group.nodes, built)
+
+
+def summed_at_nodes(nodes: Sequence[Nodes], built: Sequence[tuple[Level, float]]) -> Piece:
+    """The piece made of some levels with their errors, which all give values at the same nodes."""
     levels, errors = zip(*built)
-    return BuiltLevel(
-        Smooth(problem.shape, levels, tuple(axis.to_grid() for axis in group.nodes)), sum(errors)
-    )
+    details = []
+    for level in levels:
+        sides, is_band = " x ".join(map(str, level.coefficients.shape)), isinstance(level.coefficients, Waves)
+        details.append(f"coarse level: {sides} frequencies" if is_band else f"top level: {sides} nodes")
+    shape = tuple(axis.size for axis in nodes)
+    return Piece(Smooth(shape, levels, tuple(axis.to_grid() for axis in nodes)), sum(errors), (*details,))
 
 
 def _between(scales: Scales, low: float, high: float) -> Covariance:
@@ -74,33 +83,35 @@ def _tabulated(covariance: Covariance, least: float, most: float) -> Covariance:
 
 def _truncated(
     scales: Scales, matrix: np.ndarray, low: float, cut: int, level: float, steps: Sequence[float]
-) -> BuiltLevel[Compact]:
+) -> tuple[Compact, float]:
     """What lies between `a = low` and a cut, until it falls to `level`, at samples that many cells apart."""
     radius = scales.support(cut, level)
     profile = _tabulated(_between(scales, low, scales.cuts[cut]), shortest_squared(matrix * steps), radius**2)
-    return BuiltLevel(Compact(matrix, radius, profile), scales.weight * scales.wrap_error(cut, radius))
+    return Compact(matrix, radius, profile), scales.weight * scales.wrap_error(cut, radius)
 
 
 class Series(NamedTuple):
     """A band as a Fourier series, whose power is the spectrum of its samples."""
 
     power: np.ndarray
-    #: They are in radians a cell, along each axis.
+    #: The frequencies along each axis, in radians per cell.
     frequencies: list[np.ndarray]
     even: bool
 
 
 def series(
     problem: Problem, scales: Scales, band: Band, matrix: np.ndarray, gap: float, spans: Sequence[float]
-) -> BuiltLevel[Series]:
-    """In the coordinates that `matrix` scales, for lags up to `spans`, whose images are `gap` away."""
+) -> tuple[Series, float]:
+    """A band in the coordinates that `matrix` scales, and its error at lags up to `spans`.
+
+    `gap` is the scaled distance from those lags to their periodic images.
+    """
     what = f"a coarse level of {band.frequencies} frequencies"
-    problem.reserve(HOST, _BYTES_A_FREQUENCY * band.frequencies, what)
+    problem.reserve(HOST, _BYTES_PER_FREQUENCY * band.frequencies, what)
     samples = tuple(axis.points for axis in band.axes)
     steps = [axis.period / axis.points for axis in band.axes]
-    compact, error = _truncated(
-        scales, matrix, scales.cuts[band.low], band.high, FAINT * scales.allowed, steps
-    )
+    level = FAINT * scales.allowed
+    compact, error = _truncated(scales, matrix, scales.cuts[band.low], band.high, level, steps)
     eigenvalues = spectrum(HOST, periodic_sum([compact]), samples, steps)
     error += float(eigenvalues.negative_sum()) / math.prod(samples)
 
@@ -116,38 +127,30 @@ def series(
     frequencies = [2 * np.pi * k / axis.period for k, axis in zip(cycles, band.axes)]
     built = Series(power, frequencies, compact.even)
 
-    error += scales.weight * _series_error(scales, band, frequencies, np.linalg.norm(matrix, axis=0), gap)
+    beyond_series = sum(
+        scales.spectral_error(band.low, band.high, gap, w[-1] / slope)
+        for axis, w, slope in zip(band.axes, frequencies, np.linalg.norm(matrix, axis=0))
+        if not axis.on_grid and axis.points > 1
+    )
+    error += scales.weight * (scales.wrap_error(band.high, gap) + beyond_series)
     if scales.periodicity:  # the formula has no images
-        return BuiltLevel(built, error)
-    return BuiltLevel(built, max(error, _measured_error(scales, band, built, matrix, spans)))
+        return built, error
+    return built, max(error, _measured_error(scales, band, built, matrix, spans))
 
 
-def _band(problem: Problem, scales: Scales, band: Band, nodes: tuple[Nodes, ...]) -> BuiltLevel[Level]:
+def _band(problem: Problem, scales: Scales, band: Band, nodes: tuple[Nodes, ...]) -> tuple[Level, float]:
     gap = scales.gap([axis.period for axis in band.axes])
     spans = np.subtract(scales.shape, 1).tolist()
     (power, frequencies, even), error = series(problem, scales, band, scales.matrix, gap, spans)
-    error += _interpolation_error(power, frequencies, nodes)
-    maps = tuple(map(_series_at_nodes, band.axes, frequencies, nodes))
-    return BuiltLevel(Level(Waves(power.shape, np.sqrt(power), even), maps), error)
-
-
-def _series_at_nodes(series: BandAxis, frequencies: np.ndarray, nodes: Nodes) -> AxisMap:
-    if series.by_fft:
-        return Hartley(series.points // 2, int(series.period), nodes.size)
-    phase = np.outer(nodes.positions, frequencies)
-    return Panels.single(np.cos(phase) + np.sin(phase))
-
-
-def _series_error(
-    scales: Scales, band: Band, frequencies: list[np.ndarray], slopes: np.ndarray, gap: float
-) -> float:
-    """The error from the band's periodic images, and from the frequencies that its series lacks."""
-    beyond_series = sum(
-        scales.spectral_error(band.low, band.high, gap, w[-1] / slope)
-        for axis, w, slope in zip(band.axes, frequencies, slopes)
-        if not axis.on_grid and axis.points > 1
+    for k, (w, axis) in enumerate(zip(frequencies, nodes)):
+        if axis.order:
+            power_along_axis = np.moveaxis(power, k, 0).reshape(len(w), -1).sum(axis=1)
+            error += amplification(nodes) * float(power_along_axis @ wave_error(w, axis))
+    maps = tuple(
+        Hartley(own.points // 2, int(own.period), axis.size) if own.by_fft else waves_at(axis.positions, w)
+        for own, w, axis in zip(band.axes, frequencies, nodes)
     )
-    return scales.wrap_error(band.high, gap) + beyond_series
+    return Level(Waves(power.shape, np.sqrt(power), even), maps), error
 
 
 def _measured_error(
@@ -165,30 +168,7 @@ def _measured_error(
     return float(abs(values.ravel() - formula(u)).max())
 
 
-def amplification(nodes: Sequence[Nodes]) -> float:
-    """One axis's interpolation error counts for both points of a pair, magnified by every other map."""
-    orders = [axis.order for axis in nodes if axis.order]
-    return float(2 * magnification(max(orders), len(orders))) if orders else 0.0
-
-
-def wave_error(frequency: np.ndarray, axis: Nodes) -> np.ndarray:
-    """A bound on the error of interpolating exp(i w x): Lagrange's remainder, or else Lebesgue's constant."""
-    root_of_factorial = math.exp(math.lgamma(axis.order + 1) / axis.order)
-    base = abs(frequency) * (axis.width - 1) / 4 / root_of_factorial
-    remainder = 2 * np.minimum(base, 2) ** axis.order  # capped, so that it cannot overflow
-    return np.minimum(remainder, 1 + lebesgue(axis.order))
-
-
-def _interpolation_error(power: np.ndarray, frequencies: list[np.ndarray], nodes: Sequence[Nodes]) -> float:
-    error = 0.0
-    for k, (w, axis) in enumerate(zip(frequencies, nodes)):
-        if axis.order:
-            power_along_axis = np.moveaxis(power, k, 0).reshape(len(w), -1).sum(axis=1)
-            error += float(power_along_axis @ wave_error(w, axis))
-    return amplification(nodes) * error
-
-
-def _top(scales: Scales, top: Top, nodes: tuple[Nodes, ...]) -> BuiltLevel[Level]:
+def _top(scales: Scales, top: Top, nodes: tuple[Nodes, ...]) -> tuple[Level, float]:
     own = [Nodes(axis.span, 1, order) for axis, order in zip(nodes, top.orders)]
     log_moments = dict(zip(ORDERS, scales.log_moments(top.cut)))
     remainder = sum(
@@ -205,7 +185,7 @@ def _top(scales: Scales, top: Top, nodes: tuple[Nodes, ...]) -> BuiltLevel[Level
             top.cut, -1, math.inf, top_frequency(periodicity)
         )
     level, error = dense_level(covariance, matrix, own, nodes, scales.profile.stationary)
-    return BuiltLevel(level, error + scales.weight * amplification(own) * remainder)
+    return level, error + scales.weight * amplification(own) * remainder
 
 
 def _on_many(covariance: Covariance, u: np.ndarray) -> np.ndarray:
@@ -218,7 +198,7 @@ def _on_many(covariance: Covariance, u: np.ndarray) -> np.ndarray:
 
 def dense_level(
     covariance: Covariance, matrix: np.ndarray, own: Sequence[Nodes], nodes: Sequence[Nodes], stationary: bool
-) -> BuiltLevel[Level]:
+) -> tuple[Level, float]:
     """A dense factor on `own` nodes, interpolated to `nodes`, with the error of the factorisation."""
     axes = [axis.positions for axis in own]
     at_nodes = pairwise(lambda cells: covariance(squared_distance(matrix.tolist(), cells)), axes)
@@ -229,4 +209,4 @@ def dense_level(
     # Each axis's interpolation weights have a sum of squares below 2.
     error = float(residual * 2 ** sum(axis.order > 0 for axis in own))
     maps = tuple(Panels.single(a.weights(b.positions)) if a.order else None for a, b in zip(own, nodes))
-    return BuiltLevel(Level(Matrix(tuple(map(len, axes)), root), maps), error)
+    return Level(Matrix(tuple(map(len, axes)), root), maps), error

@@ -3,20 +3,19 @@
 import functools
 import itertools
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._embedding import costs
 from ..._embedding.ellipsoids import ROUND_OFF, Clearance
+from ..._embedding.nodes import waves_at
 from ..._embedding.problem import Problem
-from ..._operators.axes import Panels
 from ..._operators.sheared import ShearedWaves, Shift
 from ..._support.arrays import Shape, along
+from ..pieces import Piece
 from ..split import levels
 from ..split.bands import Band, BandAxis, CoarseLevels, top_at
-from ..split.groups import Group, cheapest_groups
 from ..split.scales import OCTAVE, Scales
 
 #: Bands start and end at multiples of this many cuts. Their spans are 1.4 to 8 times in reach.
@@ -68,14 +67,12 @@ class ShearedBand(NamedTuple):
     cost: float
 
 
-@dataclass(frozen=True)
-class Coarse:
+class Coarse(NamedTuple):
     """The levels of one term above its fine level."""
 
     bands: tuple[ShearedBand, ...]
-    #: It has no bands of its own. It says where those end, and has the top level, if any.
+    #: The top level, if any, and the cut at which the sheared bands end. It has no bands of its own.
     rest: CoarseLevels
-    groups: list[Group]
     cost: float
 
 
@@ -94,15 +91,12 @@ class Ladders:
         top = None if is_negligible else top_at(scales, cut)
         if is_negligible or top:
             rest = CoarseLevels(scales, cut, cut, (), top)
-            groups = cheapest_groups(rest)
-            return Coarse((), rest, groups, sum(group.cost for group in groups))
+            return Coarse((), rest, sum(group.cost for group in rest.groups))
         options = []
         for high in sorted({min(cut - cut % CUT_STEP + stride, scales.last) for stride in _STRIDES}):
             if high > cut and (coarser := self.above(high)):
                 band = self._band(cut, high)
-                options.append(
-                    Coarse((band, *coarser.bands), coarser.rest, coarser.groups, band.cost + coarser.cost)
-                )
+                options.append(Coarse((band, *coarser.bands), coarser.rest, band.cost + coarser.cost))
         return min(options, key=lambda option: option.cost, default=None)
 
     def _band(self, low: int, high: int) -> ShearedBand:
@@ -126,7 +120,7 @@ def _cost(frame: ShearedFrame, band: Band) -> float:
     return costs.UNFUSED * (cost + 2 * size * costs.PASS)
 
 
-def build(problem: Problem, scales: Scales, sheared: ShearedBand) -> levels.BuiltLevel[ShearedWaves]:
+def build(problem: Problem, scales: Scales, sheared: ShearedBand) -> Piece:
     frame, band, _ = sheared
     ndim, reach = len(frame.order), float(scales.reaches[band.high])
     slopes = np.where(frame.slopes, frame.slopes, 1.0)
@@ -137,17 +131,13 @@ def build(problem: Problem, scales: Scales, sheared: ShearedBand) -> levels.Buil
         problem, scales, band, np.diag(slopes), reach, np.floor(np.maximum(spans, 0)).tolist()
     )
 
-    def to_points(axis: int) -> Panels:
-        phase = np.outer(np.arange(frame.shape[axis]), frequencies[axis])
-        return Panels.single(np.cos(phase) + np.sin(phase))
-
     def shift(moved: int, axis: int) -> Shift:
         distances = frame.shear[moved, axis] * np.arange(frame.shape[axis])
         phase = along(frequencies[moved], moved + 1, ndim + 1) * along(distances, axis + 1, ndim + 1)
         return Shift(np.cos(phase), np.sin(phase), moved + 1)
 
     shifts = tuple(tuple(shift(moved, axis) for moved in frame.moved_by(axis)) for axis in range(ndim))
-    waves = ShearedWaves(
-        problem.shape, np.sqrt(power, out=power), tuple(map(to_points, range(ndim))), shifts, frame.order
-    )
-    return levels.BuiltLevel(waves, error)
+    to_points = tuple(waves_at(np.arange(n), w) for n, w in zip(frame.shape, frequencies))
+    waves = ShearedWaves(problem.shape, np.sqrt(power, out=power), to_points, shifts, frame.order)
+    counts = " x ".join(str(power.shape[frame.order.index(k)]) for k in range(ndim))
+    return Piece(waves, error, (f"sheared level: {counts} frequencies",))

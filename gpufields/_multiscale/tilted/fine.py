@@ -18,7 +18,6 @@ from ..._operators.torus import half, multiplicity
 from ..._support.arrays import Shape, itemsize
 from ..._support.arrays.host import HOST
 from ..._support.machine import threads
-from .design import layered_axis
 
 #: Float64 arrays of the torus's size that are alive at once.
 _ARRAYS = 3
@@ -30,6 +29,11 @@ _LAGS, _ENTRIES = 2**16, 2**18
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 #: Some lags, as an array for each coordinate, and their `u`.
 _LagBatch = tuple[list[np.ndarray], np.ndarray]
+
+
+def layered_axis(torus: Shape, shape: Shape) -> int | None:
+    """The axis across the layers, if any. It has a dense factor and no period, so its side is the grid's."""
+    return next((axis for axis, (m, n) in enumerate(zip(torus, shape)) if m == n), None)
 
 
 def embed(problem: Problem, parts: list[Compact], torus: Shape, error: float) -> Plan:

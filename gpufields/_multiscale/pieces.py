@@ -1,18 +1,18 @@
-"""What the parts of a plan at points are built as, and how they are joined."""
+"""The independent parts of a field, before and after they are computed, and the ways to join them."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._operators.algebra import Concatenated, Gathered
-from ..._operators.components import Components
-from ..._operators.matrix import Matrix, Selection
-from ..._operators.operator import Operator
+from .._operators.algebra import Concatenated, Gathered
+from .._operators.components import Components
+from .._operators.matrix import Matrix, Selection
+from .._operators.operator import Operator
 
 
 class Piece(NamedTuple):
-    """An independent part of the field, with a value for each point. It is `Gathered`, or a sum of such."""
+    """An independent part of the field, with a value for each point."""
 
     operator: Operator
     #: A bound on the error of its covariances.
@@ -33,7 +33,7 @@ class Piece(NamedTuple):
 class Design(NamedTuple):
     """A piece that is costed but not yet computed."""
 
-    #: Seconds on two cores, for set-up and a hundred fields.
+    #: On a grid, in the units of `costs.py`. At points, seconds on two cores for set-up and a hundred fields.
     cost: float
     build: Callable[[], Piece]
     #: A lower bound on the bytes that the piece will hold.
