@@ -15,7 +15,7 @@ from .._embedding.report import Report
 from .._models.base import Model, ModelLike, checked_model
 from .._multiscale.unbounded import windows
 from .._multiscale.unbounded.pyramids import EXTENT, UnboundedPlan, check_model, design
-from .._multiscale.unbounded.tiles import boxes_of, work_bytes
+from .._multiscale.unbounded.windows import boxes_of, work_bytes
 from .._operators.noise.seeds import key_of, open_stream
 from .._support.arguments import checks
 from .._support.arguments.types import (

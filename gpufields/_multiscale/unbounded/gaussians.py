@@ -12,7 +12,7 @@ from ..._embedding.ellipsoids import extents
 from ..._embedding.options import ROUND_OFF
 from ..._embedding.plan import Rejected
 from ..._embedding.problem import Problem
-from ..._embedding.torus_spectrum import LagFunction, Spectrum, spectrum
+from ..._embedding.torus_spectrum import LagFunction
 from ..._models.base import checked_model
 from ..._models.terms import Lags, RadialTerm, squared_distance
 from ..._support.arrays import Shape
@@ -28,11 +28,11 @@ _COARSENINGS, _TYPICAL_SIDE = {1: (16,), 2: (1, 2, 4, 8), 3: (1, 2, 4)}, {1: 2**
 #: A kernel's halo is about `HALO` standard deviations, and at `SUPPORT` a Gaussian is far below round-off.
 HALO, SUPPORT = 7, 9
 #: A halo is laid out for a width of at least this many cells.
-_LEAST_WIDTH = 0.5
+_MIN_WIDTH = 0.5
 #: By the number of axes: the usual halo of a term that lies along them, and one that is quick to set up.
 _ALIGNED_HALO, _EASY_HALO = {2: 90, 3: 50}, {2: 400, 3: 70}
 #: Limits of a sheared lattice. Below that thickness, round-off in the Gaussians' matrices would count.
-_MOST_BOX_FACTOR, _LEAST_THICKNESS = 100, 1e-2
+_MAX_BOX_FACTOR, _MIN_THICKNESS = 100, 1e-2
 
 
 @dataclass(frozen=True)
@@ -106,23 +106,39 @@ class LevelGaussians:
     def widths(self) -> np.ndarray:
         """The standard deviation of the widest, along each axis."""
         return np.maximum(
-            np.sqrt(self.matrices.diagonal(axis1=1, axis2=2).max(axis=0, initial=0)), _LEAST_WIDTH
+            np.sqrt(self.matrices.diagonal(axis1=1, axis2=2).max(axis=0, initial=0)), _MIN_WIDTH
         )
 
-    def can_pass(self, coarsening: Shape, blur: Blur) -> np.ndarray:
-        needed = self.blurred + np.diag(blur.least_variance * _squares(coarsening))
+    def can_pass(self, coarsening: Shape | None, blur: Blur) -> np.ndarray:
+        """Whether each Gaussian is wide enough for the blur from a coarser lattice, if there is one."""
+        if not coarsening:
+            return np.zeros(len(self), bool)
+        needed = self._with_blur(coarsening, blur.least_variance)
         whiten = np.linalg.inv(np.linalg.cholesky(self.shape))
         return self.squares >= np.linalg.eigvalsh(whiten @ needed @ whiten.T)[-1]
 
     def coarsened(self, coarsening: Shape, blur: Blur) -> Self:
-        scale = np.outer(coarsening, coarsening)
-        blurred = self.blurred + np.diag(blur.variance * _squares(coarsening))
+        scale, blurred = np.outer(coarsening, coarsening), self._with_blur(coarsening, blur.variance)
         return replace(self, shape=self.shape / scale, blurred=blurred / scale)
 
+    def _with_blur(self, coarsening: Shape, variance: float) -> np.ndarray:
+        """`blurred` plus that variance in coarse cells, along each axis that is coarser."""
+        return self.blurred + np.diag([variance * (f * f) if f > 1 else 0.0 for f in coarsening])
 
-def _squares(coarsening: Shape) -> np.ndarray:
-    """An axis that is no coarser needs no blur."""
-    return np.array([f * f if f > 1 else 0 for f in coarsening])
+    def first_row(self, even: bool) -> LagFunction:
+        """Their sum as a function of the lag. Each is evaluated only within its own support."""
+        roots = np.linalg.inv(np.linalg.cholesky(2 * self.matrices))
+        reaches, heights = [math.sqrt(SUPPORT**2 / 2) * extents(root) for root in roots], self.heights
+
+        def covariance(lags: Lags) -> np.ndarray:
+            values = np.zeros(np.broadcast_shapes(*(lag.shape for lag in lags)))
+            for root, reach, height in zip(roots, reaches, heights):
+                near = [np.flatnonzero(abs(lag.ravel()) <= cells) for lag, cells in zip(lags, reach)]
+                within = [np.take(lag, index, axis) for axis, (lag, index) in enumerate(zip(lags, near))]
+                values[np.ix_(*near)] += height * np.exp(-squared_distance(root.tolist(), within))
+            return values
+
+        return LagFunction(covariance, even, (SUPPORT * self.widths).tolist())
 
 
 def ladder(problem: Problem, term: RadialTerm) -> tuple[LevelGaussians, float, float]:
@@ -149,7 +165,7 @@ def cheapest_coarsening(gaussians: LevelGaussians, blur: Blur) -> Shape | None:
     ndim = len(gaussians.shape)
 
     def cost(coarsening: Shape | None) -> float:
-        passing = gaussians.can_pass(coarsening, blur) if coarsening else np.zeros(len(gaussians), bool)
+        passing = gaussians.can_pass(coarsening, blur)
         if coarsening and not passing.any():
             return math.inf
         points = np.prod(1 + 2 * HALO * gaussians.where(~passing).widths / _TYPICAL_SIDE[ndim])
@@ -175,13 +191,13 @@ def on_cheapest_lattice(gaussians: LevelGaussians, root: np.ndarray) -> tuple[Le
         halos = np.minimum(HALO * widths, _ALIGNED_HALO[ndim] / thickness[:, None])
         points = np.prod(_TYPICAL_SIDE[ndim] * abs(stack).sum(axis=2) + 2 * halos, axis=1)
         # What is slow to set up, or near refusal, counts against a lattice.
-        excesses = np.prod(halos / _EASY_HALO[ndim], axis=1), (2 * _LEAST_THICKNESS / thickness) ** 4
+        excesses = np.prod(halos / _EASY_HALO[ndim], axis=1), (2 * _MIN_THICKNESS / thickness) ** 4
         return points * np.maximum(excesses, 1).prod(axis=0)
 
     steps = lattices.cheapest(costs, lattices.shears(ndim, range(ndim)))
     root = steps @ root
-    if lattices.box_factor(steps) > _MOST_BOX_FACTOR or _thickness(root) < _LEAST_THICKNESS:
-        raise Rejected(f"no sheared lattice with up to {_MOST_BOX_FACTOR} times the points follows it")
+    if lattices.box_factor(steps) > _MAX_BOX_FACTOR or _thickness(root) < _MIN_THICKNESS:
+        raise Rejected(f"no sheared lattice with up to {_MAX_BOX_FACTOR} times the points follows it")
     return replace(gaussians, shape=root @ root.T), steps
 
 
@@ -189,19 +205,3 @@ def _thickness(roots: np.ndarray) -> np.ndarray:
     """An ellipsoid's least semi-axis, once each coordinate is scaled to its extent. It is 1 if aligned."""
     scaled = roots / np.linalg.norm(roots, axis=-1, keepdims=True)
     return np.maximum(np.linalg.svdvals(scaled)[..., -1], ROUND_OFF)
-
-
-def eigenvalues_of(gaussians: LevelGaussians, white: float, even: bool, torus: Shape) -> Spectrum:
-    roots = np.linalg.inv(np.linalg.cholesky(2 * gaussians.matrices))
-    reaches = [math.sqrt(SUPPORT**2 / 2) * extents(root) for root in roots]
-
-    def covariance(lags: Lags) -> np.ndarray:
-        values = np.zeros(np.broadcast_shapes(*(lag.shape for lag in lags)))
-        for root, reach, height in zip(roots, reaches, gaussians.heights):
-            near = [np.flatnonzero(abs(lag.ravel()) <= cells) for lag, cells in zip(lags, reach)]
-            within = [np.take(lag, index, axis) for axis, (lag, index) in enumerate(zip(lags, near))]
-            values[np.ix_(*near)] += height * np.exp(-squared_distance(root.tolist(), within))
-        return values
-
-    own = spectrum(HOST, LagFunction(covariance, even, (SUPPORT * gaussians.widths).tolist()), torus)
-    return replace(own, values=own.values + white)

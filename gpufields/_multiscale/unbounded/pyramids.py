@@ -6,8 +6,7 @@ of a field on a coarser lattice, whose covariance is again a sum of Gaussians; a
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +18,6 @@ from ..._embedding.magnitude import check_magnitude
 from ..._embedding.options import ROUND_OFF, Options
 from ..._embedding.plan import Rejected
 from ..._embedding.problem import Problem
-from ..._embedding.torus_spectrum import Spectrum, spectrum
 from ..._errors import EmbeddingError
 from ..._models.base import Model, terms_of, traced_parameters
 from ..._models.compact import CompactProfile
@@ -28,16 +26,7 @@ from ..._models.nugget import NuggetTerm
 from ..._models.terms import RadialTerm, Term
 from ..._support.arrays import Precision, Shape
 from ..._support.arrays.host import HOST
-from .gaussians import (
-    HALO,
-    SUPPORT,
-    Blur,
-    LevelGaussians,
-    cheapest_coarsening,
-    eigenvalues_of,
-    ladder,
-    on_cheapest_lattice,
-)
+from .gaussians import HALO, Blur, LevelGaussians, cheapest_coarsening, ladder, on_cheapest_lattice
 from .roots import ConvolutionKernel, Target, check_halo, shortest_root
 
 #: How far from the origin a window's corner may be, in cells, and how long its sides.
@@ -62,13 +51,6 @@ class Pyramid(NamedTuple):
     levels: tuple[Level, ...]
     #: The finest one's lattice, as in `lattices`: the identity, or a shear.
     steps: np.ndarray
-
-
-class _Share(NamedTuple):
-    """A level without its kernel."""
-
-    gaussians: LevelGaussians
-    coarsening: Shape | None
 
 
 @dataclass(frozen=True)
@@ -131,7 +113,7 @@ def check_model(model: Model, grid: Grid, dtype: Precision) -> None:
     if traced_parameters(model):
         raise TypeError("Unbounded cannot take traced parameters or gradients: give the model plain numbers")
     terms = terms_of(model, grid.ndim)
-    if not all(isinstance(term, NuggetTerm) or _can_be_drawn(term) for term in terms):
+    if not all(map(_can_be_drawn, terms)):
         raise ValueError(
             "Unbounded takes Exponential, Gaussian, Matern, PoweredExponential, Cauchy, Nugget, the "
             "compactly supported models and their sums, with finite lengths and one variable. Use a Sampler "
@@ -141,9 +123,9 @@ def check_model(model: Model, grid: Grid, dtype: Precision) -> None:
 
 
 def _can_be_drawn(term: Term) -> bool:
-    if not isinstance(term, RadialTerm) or term.is_zonal:
-        return False
-    return term.stationary and isinstance(term.profile, Mixture | CompactProfile)
+    if not isinstance(term, RadialTerm):
+        return isinstance(term, NuggetTerm)
+    return term.stationary and not term.is_zonal and isinstance(term.profile, Mixture | CompactProfile)
 
 
 def _remedy(term: RadialTerm) -> str:
@@ -158,56 +140,37 @@ def _of_kernel(kernel: ConvolutionKernel) -> Pyramid:
 
 def _of_compact(problem: Problem, term: RadialTerm, white: float) -> tuple[Pyramid, float]:
     part = Compact(problem.matrix(term), 1.0, lambda u: term.weight * term.profile.correlation(u))
-
-    def eigenvalues(torus: Shape) -> Spectrum:
-        own = spectrum(HOST, periodic_sum([part]), torus)
-        return replace(own, values=own.values + white)
-
     check_halo(np.ceil(HALO * part.reach))
     allowed = 2 * _KERNELS_SHARE * problem.options.tol * (term.weight + white)
-    kernel = shortest_root(Target(eigenvalues, part.reach, part.reach, 0 * part.reach), allowed)
+    kernel = shortest_root(Target(periodic_sum([part]), white, part.reach, 0 * part.reach), allowed)
     return _of_kernel(kernel), kernel.error
 
 
 def _of_mixture(problem: Problem, term: RadialTerm, blur: Blur) -> tuple[Pyramid, float]:
-    gaussians, white, error = ladder(problem, term)
+    """Each level keeps the Gaussians that cannot pass through the blur from the next."""
+    rest, white, error = ladder(problem, term)
     steps = np.eye(problem.grid.ndim, dtype=int)
     if not term.even:
-        gaussians, steps = on_cheapest_lattice(gaussians, np.linalg.inv(problem.matrix(term)))
-    shares, blur_error = _shares(gaussians, blur)
-    levels, kernel_error = _levels(problem, term, shares, white, blur)
-    return Pyramid(levels, steps), error + blur_error + kernel_error
-
-
-def _shares(rest: LevelGaussians, blur: Blur) -> tuple[list[_Share], float]:
-    """Those of each level, and the blurs' error."""
-    shares: list[_Share] = []
-    error = 0.0
+        rest, steps = on_cheapest_lattice(rest, np.linalg.inv(problem.matrix(term)))
+    shares: list[tuple[LevelGaussians, Shape | None]] = []
     while not shares or len(rest):
         coarsening = cheapest_coarsening(rest, blur)
-        passing = rest.can_pass(coarsening, blur) if coarsening else np.zeros(len(rest), bool)
-        shares.append(_Share(rest.where(~passing), coarsening))
-        check_halo(np.ceil(HALO * shares[-1].gaussians.widths))
-        rest = rest.where(passing)
+        passing = rest.can_pass(coarsening, blur)
+        own, rest = rest.where(~passing), rest.where(passing)
+        check_halo(np.ceil(HALO * own.widths))
+        shares.append((own, coarsening))
         if coarsening:
             rest = rest.coarsened(coarsening, blur)
             error += sum(f > 1 for f in coarsening) * blur.error(rest.weights.sum(), rest.heights.sum())
-    return shares, float(error)
 
-
-def _levels(
-    problem: Problem, term: RadialTerm, shares: list[_Share], white: float, blur: Blur
-) -> tuple[tuple[Level, ...], float]:
-    """The levels, and their kernels' error. The finest takes the white noise."""
-    levels, error, budget = [], 0.0, _KERNELS_SHARE * problem.options.tol * term.weight / len(shares)
+    levels, budget = [], _KERNELS_SHARE * problem.options.tol * term.weight / len(shares)
     for own, coarsening in shares:
-        kernel, variance = None, own.heights.sum() + white
-        if variance:
-            eigenvalues = partial(eigenvalues_of, own, white, term.even)
+        kernel = None
+        if variance := own.heights.sum() + white:
             blurs = blur.variance * (own.blurred.diagonal() > 0)
-            target = Target(eigenvalues, own.widths, SUPPORT * own.widths, blurs)
+            target = Target(own.first_row(term.even), white, own.widths, blurs)
             kernel = shortest_root(target, allowed=min(budget, _OWN_ACCURACY * variance))
             error += kernel.error
         levels.append(Level(kernel, coarsening))
-        white = 0.0
-    return tuple(levels), error
+        white = 0.0  # only the finest level takes the white noise
+    return Pyramid(tuple(levels), steps), float(error)

@@ -2,7 +2,6 @@
 
 import bisect
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -17,7 +16,7 @@ from ..._support.arrays import Shape, along, cut, mesh
 from ..._support.arrays.host import HOST
 
 #: The points of a halo's box, by the number of axes.
-_MOST_POINTS = {1: 2**21 + 1, 2: 2049**2, 3: 201**3}
+_MAX_POINTS = {1: 2**21 + 1, 2: 2049**2, 3: 201**3}
 #: Along each axis, halos are first tried up to `_FIRST_WIDTHS` of the covariance's widths, or `_FIRST_CELLS`.
 _FIRST_WIDTHS, _FIRST_CELLS = 10, 64
 #: Each halo that is tried is about this many times the last.
@@ -47,8 +46,8 @@ class ConvolutionKernel:
 
 
 def check_halo(halo: np.ndarray) -> None:
-    if np.prod(2 * halo + 1) > _MOST_POINTS[len(halo)]:
-        side = round(_MOST_POINTS[len(halo)] ** (1 / len(halo))) // 2
+    if np.prod(2 * halo + 1) > _MAX_POINTS[len(halo)]:
+        side = round(_MAX_POINTS[len(halo)] ** (1 / len(halo))) // 2
         raise Rejected(
             f"it needs a halo of more than {side} cells an axis, or as many points in other proportions"
         )
@@ -58,18 +57,19 @@ def check_halo(halo: np.ndarray) -> None:
 class Target:
     """The covariance of a level."""
 
-    eigenvalues: Callable[[Shape], Spectrum]
-    #: Its scale, and where it has become 0, in cells along each axis.
+    row: LagFunction
+    #: The variance of the white noise that is added to it.
+    white: float
+    #: Its scale in cells along each axis.
     widths: np.ndarray
-    support: np.ndarray
     #: For each axis: the variance of the Gaussian blur through which the field sees it, or 0.
     blurs: np.ndarray
 
     def on_torus(self, halo: np.ndarray) -> Spectrum:
         """Where neither the covariance nor a kernel's square wraps, so that their difference is the error."""
-        return self.eigenvalues(
-            tuple(sizes.at_least(2 * max(2 * h, s, 7) + 2) for h, s in zip(halo, self.support))
-        )
+        torus = tuple(sizes.at_least(2 * max(2 * h, s, 7) + 2) for h, s in zip(halo, self.row.support))
+        own = spectrum(HOST, self.row, torus)
+        return replace(own, values=own.values + self.white)
 
     def error(self, exact: Spectrum, roots: np.ndarray) -> float:
         """The sum over the frequencies bounds the error at any lag."""
@@ -84,14 +84,17 @@ class Target:
 
 def shortest_root(target: Target, allowed: float) -> ConvolutionKernel:
     """The convolution square root, cut off as soon as its error is `allowed`."""
-    ndim = len(target.widths)
+    ndim, ifft, irfft = len(target.widths), HOST.transforms.ifft, HOST.transforms.irfft
     halo, fades = np.transpose([_shortest_along(target, axis, allowed / ndim) for axis in range(ndim)])
     while True:
         check_halo(halo)
         exact = target.on_torus(halo)
         values = np.sqrt(np.maximum(exact.values, 0))
-        for axis in range(ndim):
-            values = _to_lags(exact, values, axis)
+        for axis, size in enumerate(exact.torus):  # to one orthant of the lags, or to all in FFT order
+            if exact.folded:
+                values = HOST.transforms.cosine(values, size, axis) / size
+            else:
+                values = (ifft(values, axis) if axis < ndim - 1 else irfft(values, size, axis)) / size
         lags = [np.arange(0 if exact.folded else -h, h + 1) for h in halo.astype(int)]
         values = math.prod(map(_window, mesh(lags), halo, fades), start=values[np.ix_(*lags)])
         kernel = ConvolutionKernel(values, tuple(halo.astype(int).tolist()), exact.folded)
@@ -106,18 +109,34 @@ def _shortest_along(target: Target, axis: int, allowed: float) -> tuple[int, flo
     along_axis = np.arange(len(target.widths)) == axis
     longest = max(math.ceil(_FIRST_WIDTHS * target.widths[axis]), _FIRST_CELLS)
     while True:
-        halos = (
-            np.unique(np.ceil(longest / _GROWTH ** np.arange(math.log(longest, _GROWTH) + 1)))
-            .astype(int)
-            .tolist()
-        )
-        error = _errors_along(target, axis, _thinned(target.on_torus(longest * along_axis), axis))
-        first, fade = min((_first_within(allowed, halos, partial(error, fade=fade)), fade) for fade in _FADES)
+        shrinkings = _GROWTH ** np.arange(math.log(longest, _GROWTH) + 1)
+        halos = np.unique(np.ceil(longest / shrinkings)).astype(int).tolist()
+        exact = _thinned(target.on_torus(longest * along_axis), axis)
+        first, fade = _first_within(target, axis, exact, halos, allowed)
         if first < len(halos):
             return halos[first], fade
         # The other axes will need at least about half as many of their own widths.
         check_halo(longest * np.where(along_axis, 1, target.widths / target.widths[axis] / 2))
         longest *= 2
+
+
+def _first_within(
+    target: Target, axis: int, exact: Spectrum, halos: list[int], allowed: float
+) -> tuple[int, float]:
+    """The index of the first of the halos along the axis whose error is `allowed`, and its fade."""
+    size, is_half = exact.torus[axis], axis == len(exact.torus) - 1
+    roots = np.sqrt(np.maximum(exact.values, 0))
+    if is_half and not exact.folded:  # this axis needs all its frequencies
+        roots = replace(exact, values=roots).full()
+    at_lags = HOST.transforms.cosine(roots, size, axis) if exact.folded else HOST.transforms.ifft(roots, axis)
+    lags = along(np.fft.fftfreq(size, 1 / size)[: at_lags.shape[axis]], axis, at_lags.ndim)
+    transform = HOST.transforms.cosine if exact.folded else HOST.transforms.fft
+
+    def is_within(fade: float, halo: int) -> bool:
+        roots = transform(at_lags * (_window(lags, halo, fade) / size), size, axis)
+        return target.error(exact, cut(roots, axis, 0, exact.values.shape[axis])) <= allowed
+
+    return min((bisect.bisect(halos, False, key=partial(is_within, fade)), fade) for fade in _FADES)
 
 
 def _thinned(exact: Spectrum, kept: int) -> Spectrum:
@@ -128,36 +147,6 @@ def _thinned(exact: Spectrum, kept: int) -> Spectrum:
     ]
     values = np.ascontiguousarray(exact.values[tuple(slice(None, None, step) for step in steps)])
     return replace(exact, values=values, torus=tuple(size // step for size, step in zip(exact.torus, steps)))
-
-
-def _first_within(allowed: float, halos: list[int], error: Callable[[int], float]) -> int:
-    return bisect.bisect(halos, False, key=lambda halo: error(halo) <= allowed)
-
-
-def _errors_along(target: Target, axis: int, exact: Spectrum) -> Callable[..., float]:
-    """The error along the axis, as a function of the halo and the fade."""
-    size, is_half = exact.torus[axis], axis == len(exact.torus) - 1
-    roots = np.sqrt(np.maximum(exact.values, 0))
-    if is_half and not exact.folded:  # this axis needs all its frequencies
-        roots = replace(exact, values=roots).full()
-    at_lags = HOST.transforms.cosine(roots, size, axis) if exact.folded else HOST.transforms.ifft(roots, axis)
-    lags = along(np.fft.fftfreq(size, 1 / size)[: at_lags.shape[axis]], axis, at_lags.ndim)
-    transform = HOST.transforms.cosine if exact.folded else HOST.transforms.fft
-
-    def error(halo: int, fade: float) -> float:
-        roots = transform(at_lags * (_window(lags, halo, fade) / size), size, axis)
-        return target.error(exact, cut(roots, axis, 0, exact.values.shape[axis]))
-
-    return error
-
-
-def _to_lags(layout: Spectrum, values: np.ndarray, axis: int) -> np.ndarray:
-    """One step of the inverse transform, in order: to one orthant of the lags, or to all in FFT order."""
-    size, transforms = layout.torus[axis], HOST.transforms
-    if layout.folded:
-        return transforms.cosine(values, size, axis) / size
-    is_last = axis == len(layout.torus) - 1
-    return (transforms.irfft(values, size, axis) if is_last else transforms.ifft(values, axis)) / size
 
 
 def _window(lags: np.ndarray, halo: float, fade: float) -> np.ndarray:
