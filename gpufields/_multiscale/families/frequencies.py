@@ -14,16 +14,19 @@ import numpy as np
 
 from ..._embedding.nodes import Nodes, magnification, wave_error
 from ..._embedding.plan import Rejected
+from ..._support.arrays import LibraryArray
+from ..gaussians.budget import QUADRATURE_SHARES
+from .powers import with_negatives
 
 #: The step to start from, which gives about 1e-11, and what it shrinks by until the error is met.
-_FIRST_STEP, _SHRINK, _MOST_TRIES = 0.2, 0.93, 16
+_FIRST_STEP, _SHRINK, _MAX_TRIES = 0.2, 0.93, 16
 #: The core, in reciprocals of the widest width.
 _CORE = 2.0
 #: The error is measured at these numbers of widths an e-fold, of centres and of lags. Between them it may be
 #: `_BETWEEN` times as large.
 _WIDTHS, _CENTRES, _LAGS, _BETWEEN = 12, 14, 5, 3
 #: The narrowest panel of nodes, and the most nodes of one that the tuned kernels take.
-_LEAST_PANEL, _MOST_ORDER = 32, 32
+_MIN_PANEL, _MAX_ORDER = 32, 32
 
 
 @dataclass(frozen=True)
@@ -58,48 +61,45 @@ class Need:
         return math.ceil(self.position(self.reach / self.narrowest, step))
 
 
-class Quadrature(NamedTuple):
-    #: They run from 0 up, in radians a cell. Their negatives have the same weights.
+class BandAxis(NamedTuple):
+    """One axis of the band: a quadrature rule, and the nodes at which its waves are summed."""
+
+    #: From 0 up, in radians per cell. Their negatives have the same weights.
     frequencies: np.ndarray
     weights: np.ndarray
-    #: A bound on the error of any Gaussian's covariance.
+    nodes: Nodes
+    #: A bound on the error of any Gaussian's covariance, from both the rule and the interpolation.
     error: float
 
-    @property
-    def both_signs(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.concatenate([-self.frequencies[:0:-1], self.frequencies]), np.concatenate(
-            [self.weights[:0:-1], self.weights]
-        )
 
-
-def quadrature(need: Need, allowed: float) -> Quadrature:
-    step = need.first_step
-    for _ in range(_MOST_TRIES):
-        rule = _rule(need, step)
-        error = _BETWEEN * _measured_error(need, rule)
-        if error <= allowed:
-            return rule._replace(error=error)
+def band_axis(need: Need, ndim: int, share: float) -> BandAxis:
+    """The coarsest rule that errs by at most `QUADRATURE_SHARES` shares, with nodes that err by one."""
+    step, allowed = need.first_step, QUADRATURE_SHARES * share
+    for _ in range(_MAX_TRIES):
+        frequencies = _frequencies(need, step)
+        weights = 1 / need.density(frequencies, step)
+        both_signs = with_negatives(frequencies, 0, sign=-1), with_negatives(weights, 0)
+        if (error := _BETWEEN * _measured_error(need, *both_signs)) <= allowed:
+            nodes, node_error = _cheapest_nodes(need, *both_signs, ndim, share)
+            return BandAxis(frequencies, weights, nodes, error + node_error)
         step *= _SHRINK
     raise Rejected(f"its quadrature cannot reach {allowed:.1g}")
 
 
-def _rule(need: Need, step: float) -> Quadrature:
+def _frequencies(need: Need, step: float) -> np.ndarray:
+    """The frequencies at which `t` is a whole number."""
     t = np.arange(need.count(step) + 1.0)
     # Newton's method, from the lesser of the frequencies that each term alone would give.
-    from_each = (
-        2 * np.pi * t / max(need.points - 1, 1e-9),
-        _CORE / need.widest * np.sinh(np.minimum(step * t, 600)),
-    )
-    frequencies = np.minimum(*from_each)
+    linear = 2 * np.pi * t / max(need.points - 1, 1e-9)
+    frequencies = np.minimum(linear, _CORE / need.widest * np.sinh(np.minimum(step * t, 600)))
     for _ in range(60):
         correction = (need.position(frequencies, step) - t) / need.density(frequencies, step)
         frequencies = np.maximum(frequencies - correction, frequencies / 2)
-    return Quadrature(frequencies, 1 / need.density(frequencies, step), math.nan)
+    return frequencies
 
 
-def _measured_error(need: Need, rule: Quadrature) -> float:
+def _measured_error(need: Need, frequencies: LibraryArray, weights: LibraryArray) -> float:
     """Against the exact transform, for Gaussians of all widths, and centres weighted by their likelihood."""
-    frequencies, weights = rule.both_signs
     lags = np.linspace(0, need.points - 1, _LAGS)
     waves = weights[:, None] * np.exp(1j * np.outer(frequencies, lags))
     deviations = np.linspace(0, need.reach, _CENTRES if need.skew else 1)
@@ -113,25 +113,19 @@ def _measured_error(need: Need, rule: Quadrature) -> float:
     return float(worst)
 
 
-def cheapest_nodes(need: Need, rule: Quadrature, ndim: int, allowed: float) -> tuple[Nodes, float]:
+def _cheapest_nodes(
+    need: Need, frequencies: LibraryArray, weights: LibraryArray, ndim: int, allowed: float
+) -> tuple[Nodes, float]:
     """Where to sum the waves along the axis, and the error of interpolating from there to the grid."""
-    n, (frequencies, weights) = need.points, rule.both_signs
-    power = (
-        weights * need.narrowest / math.sqrt(2 * np.pi) * np.exp(-((need.narrowest * frequencies) ** 2) / 2)
-    )
-
-    def error(nodes: Nodes) -> float:
-        # It counts for both points of a pair. The narrowest Gaussian is the worst.
-        return float(2 * magnification(_MOST_ORDER, ndim) * power @ wave_error(frequencies, nodes))
-
-    def cost(nodes: Nodes) -> float:
-        return float(
-            nodes.count * len(frequencies) * min(n, len(frequencies)) ** (ndim - 1) + nodes.order * n**ndim
-        )
-
-    options = [(Nodes(n), 0.0)]
-    for halvings in range((n // _LEAST_PANEL).bit_length()):
-        trials = (Nodes(n, 2**halvings, order) for order in range(2, _MOST_ORDER + 1))
-        if enough := next((nodes for nodes in trials if error(nodes) <= allowed), None):
-            options.append((enough, error(enough)))
-    return min(options, key=lambda option: cost(option[0]))
+    n, count, width = need.points, len(frequencies), need.narrowest  # the narrowest Gaussian is the worst
+    power = weights * width / math.sqrt(2 * np.pi) * np.exp(-((width * frequencies) ** 2) / 2)
+    errors = {Nodes(n): 0.0}
+    for halvings in range((n // _MIN_PANEL).bit_length()):
+        for nodes in (Nodes(n, 2**halvings, order) for order in range(2, _MAX_ORDER + 1)):
+            # The error counts for both points of a pair.
+            error = float(2 * magnification(_MAX_ORDER, ndim) * power @ wave_error(frequencies, nodes))
+            if error <= allowed:
+                errors[nodes] = error
+                break
+    best = min(errors, key=lambda x: x.count * count * min(n, count) ** (ndim - 1) + x.order * n**ndim)
+    return best, errors[best]

@@ -2,8 +2,9 @@
 
 import contextlib
 import inspect
+import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -26,11 +27,16 @@ from ..._support.arrays import (
 from ..._support.arrays.batched import Batched
 from ..._support.arrays.libraries import jax_in_float64, with_tensors_if_needed
 from ..._support.arrays.ops import ArrayOps
-from ..gaussians.envelope import ROUND_OFF_BY_ITEMSIZE, Envelope, Range, trials
-from ..gaussians.term_parameters import Kind, Numbers, read
+from ..gaussians.parameters import ROUND_OFF_BY_ITEMSIZE, Envelope, Kind, Numbers, Range, read
 
 #: The other arguments of the methods that take parameters.
 _RESERVED = ("self", "seed", "count", "start", "sharding", "out", "xi")
+#: The number of trials along each parameter.
+_ALONG_EACH = 17
+#: The number of trials that are scattered over the box.
+_ALL_OVER = 200
+#: All corners of the box are tried if it has at most this many parameters.
+_MAX_CORNER_PARAMETERS = 10
 
 
 class Trials(NamedTuple):
@@ -69,7 +75,7 @@ class BoundedFunction:
     def survey(self) -> Trials:
         first, rows = None, []
         with jax_in_float64():
-            for point in dict.fromkeys(tuple(x.tolist()) for x in trials(np.array(self.bounds))):
+            for point in dict.fromkeys(tuple(x.tolist()) for x in _trials(np.array(self.bounds))):
                 try:
                     kinds, row = self._read(point)
                 except Exception as error:
@@ -190,6 +196,22 @@ class BoundedFunction:
 
     def _label(self, point: Sequence[Scalar]) -> str:
         return ", ".join(f"{name}={value}" for name, value in zip(self.names, point))
+
+
+def _trials(bounds: np.ndarray) -> Iterator[np.ndarray]:
+    """Points of the box with those `(low, high)` rows: its corners, lines through it, and scattered ones."""
+    low, high = bounds.T
+    count = len(bounds)
+    if count <= _MAX_CORNER_PARAMETERS:
+        yield from map(np.array, itertools.product(*bounds))
+    for start, k in itertools.product((low, (low + high) / 2, high), range(count)):
+        for value in np.linspace(low[k], high[k], _ALONG_EACH):
+            yield np.where(np.arange(count) == k, value, start)
+    # Roberts' additive sequence covers any number of dimensions evenly.
+    ratio = max(np.roots([1, *[0] * (count - 1), -1, -1]).real)
+    for index in range(1, _ALL_OVER + 1):
+        shares = index * ratio ** -np.arange(1.0, count + 1) % 1
+        yield np.clip(low + (high - low) * (shares if index % 2 else shares.round()), low, high)
 
 
 def batched_alike(ops: ArrayOps, arrays: list[Array]) -> list[Array]:

@@ -6,16 +6,14 @@ from typing import Self
 
 from ..._domains.grid import Grid
 from ..._embedding.torus_spectrum import set_up_bytes
-from ..._models.compact import CompactProfile
 from ..._operators.components import Components, anchored_if
 from ..._operators.noise.stream import Source
 from ..._operators.operator import Operator, Steps
 from ..._operators.smooth import Smooth
-from ..._operators.torus import Torus, half, multiplicity
+from ..._operators.torus import Torus, multiplicity, stored_shape
 from ..._support.arrays import (
     Array,
     Precision,
-    Shape,
     along,
     elementwise,
     itemsize,
@@ -28,9 +26,8 @@ from ..._support.arrays.host import HOST
 from ..._support.arrays.ops import ArrayOps
 from ..._support.arrays.tree import static
 from ..gaussians.sums import FractionalLadder
-from . import long_lines
-from .design import TermPlan
-from .terms import FamilyTerm, Tables, needs_transform, unfolded_band, unfolded_torus
+from .powers import is_long_line
+from .terms import FamilyTerm, Quadrature, Tables, TermPlan, unfolded_band
 
 #: Added to each power, relative to the variance, so that its square root has two finite derivatives. Even on
 #: 1e9 frequencies the sum is far below the round-off of a draw.
@@ -51,9 +48,8 @@ class Parametric(Operator):
     planes: Smooth | None
     #: Its shape is `(fields, terms, numbers)`; one row serves all fields. A row of NaN gives a field of NaN.
     rows: Array
-    #: The band's quadrature, from frequency 0 up. It is empty if there is no band.
-    frequencies: Tables
-    weights: Tables
+    #: It is empty if there is no band.
+    quadrature: Quadrature
     #: Each term's tables. They are empty unless they are the same for all models.
     torus_tables: tuple[Tables, ...]
     band_tables: tuple[Tables, ...]
@@ -75,15 +71,15 @@ class Parametric(Operator):
 
     def work_bytes(self, steps: Steps, source: Source) -> int:
         even, transforms = self._is_even, 0
-        levels = [[x.shape[0] * (1 if even else 2) for x in self.weights]]
+        levels = [[x.shape[0] * (1 if even else 2) for x, _ in self.quadrature]]
         if self.torus:
             torus = self.torus.torus
-            levels.append([m // 2 + 1 for m in torus] if even else list(half(torus)))
-            if any(needs_transform(plan, torus) for plan in self.terms):
+            levels.append(list(stored_shape(torus, even)))
+            if any(plan.needs_transform(torus) for plan in self.terms):
                 transforms = set_up_bytes(torus, even)
         values = _POWER_COPIES * sum(map(math.prod, levels))
         tables = [self.band_tables]
-        if self.torus and not long_lines.takes(steps.ops, self.torus.torus):
+        if self.torus and not is_long_line(steps.ops, self.torus.torus):
             tables.append(self.torus_tables)
         for sides, held in zip(levels, tables):
             values += self.most_gaussians * math.prod(sides[:-1])
@@ -115,15 +111,19 @@ class Parametric(Operator):
         def finished(x: Array) -> Array:
             return ops.contiguous(x[0, ...] if x.shape[0] == 1 else x, dtype)
 
-        torus, band, planes = self.torus, self.band, self.planes
+        torus, band, planes, even = self.torus, self.band, self.planes, self._is_even
         if torus:
-            power = self._torus_power(ops, terms, torus.torus, working_dtype(ops, dtype))
+            working, pairs = working_dtype(ops, dtype), zip(terms, self.torus_tables)
+            shares = [term.torus_power(torus.torus, held, even, working) for term, held in pairs]
+            shape = (self.rows.shape[0], *stored_shape(torus.torus, even))
+            power = total([x for x in shares if x is not None] or [ops.zeros(shape, working)])
             white = total(term.white_power(torus.torus) for term in terms)
             scale = ops.constant(multiplicity(HOST, torus.torus[-1], dtype) ** -0.5, dtype)
             torus = replace(torus, amplitude=finished(amplitude(power, white, scale)))
         if band:
-            on_band = amplitude(self._band_power(terms))
-            band = with_scale(band, finished(unfolded_band(on_band) if self._is_even else on_band))
+            shares = [x.band_power(self.quadrature, held, even) for x, held in zip(terms, self.band_tables)]
+            on_band = amplitude(total(x for x in shares if x is not None))
+            band = with_scale(band, finished(unfolded_band(on_band) if even else on_band))
         if planes:
             each = [term.plane_factor() for term in terms if term.parts.plane is not None]
             factor = xp.concat(each, axis=1) * deviation[:, :, None]
@@ -153,35 +153,6 @@ class Parametric(Operator):
     def _is_even(self) -> bool:
         """Whether one orthant holds each level's power."""
         return all(plan.envelope.is_aligned for plan in self.terms)
-
-    def _torus_power(self, ops: ArrayOps, terms: list[FamilyTerm], torus: Shape, dtype: Precision) -> Array:
-        """The eigenvalues over their number, without the white noise."""
-        shares = []
-        for term, tables in zip(terms, self.torus_tables):
-            envelope, narrow = term.plan.envelope, term.parts.narrow
-            if narrow is None and not isinstance(envelope.kind, CompactProfile):
-                continue
-            if narrow is None or needs_transform(term.plan, torus):
-                power = term.transformed_power(torus, dtype)
-            else:
-                power = term.narrow_power(torus, tables)
-            shares.append(
-                unfolded_torus(power, torus) if envelope.is_aligned and not self._is_even else power
-            )
-        sides = [m // 2 + 1 for m in torus] if self._is_even else half(torus)
-        return total(shares) if shares else ops.zeros((self.rows.shape[0], *sides), dtype)
-
-    def _band_power(self, terms: list[FamilyTerm]) -> Array:
-        shares, quadrature = [], (self.frequencies, self.weights)
-        for term, tables in zip(terms, self.band_tables):
-            if term.parts.wide is None:
-                continue
-            if term.plan.envelope.is_aligned:
-                power = term.separable_power(term.parts.wide, tables or term.band_tables(*quadrature))
-                shares.append(power if self._is_even else unfolded_band(power))
-            else:
-                shares.append(term.rotated_band_power(*quadrature))
-        return total(shares)
 
 
 @elementwise

@@ -1,18 +1,20 @@
-"""From a surveyed function to the operator that serves all its models, with a bound on the error."""
+"""From a surveyed function to the torus, band and operator that serve all its models, with an error bound."""
 
 import math
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..._domains.grid import Grid
+from ..._embedding import costs
+from ..._embedding.compact import gaps, padded_torus
 from ..._embedding.nodes import waves_at
 from ..._embedding.options import ROUND_OFF
 from ..._embedding.papers.intrinsic import plane
 from ..._embedding.plan import Rejected
 from ..._embedding.report import Report
 from ..._errors import EmbeddingError
+from ..._models.compact import CompactProfile
 from ..._operators.operator import Operator
 from ..._operators.smooth import Level, Smooth, Waves
 from ..._operators.torus import Torus
@@ -20,25 +22,98 @@ from ..._support.arrays import Precision, Shape, itemsize, to_numpy
 from ..._support.arrays.host import HOST
 from ..._support.arrays.ops import ArrayOps
 from ..._support.arrays.tree import arrays, map_arrays
-from ..gaussians.budget import QUADRATURE_SHARES, Budget, budget_for
-from ..gaussians.sums import Gaussians
-from ..gaussians.term_parameters import Numbers
-from .design import FamilyDesign, cheapest
-from .frequencies import Need, Quadrature, cheapest_nodes, quadrature
+from ..gaussians.budget import MIXTURE_SHARES, Budget, budget_for, mixture_maker
+from ..gaussians.parameters import Envelope, Numbers
+from .frequencies import BandAxis, Need, band_axis
 from .function import Trials
 from .parametric import Parametric, with_scale, working_dtype
-from .terms import FamilyTerm, Tables, needs_transform
+from .powers import with_negatives
+from .terms import FamilyTerm, TermPlan
 
+#: Paddings are tried from 2 cells up, each this many times the last.
+_PADDING_GROWTH = 1.15
 #: The error bounds are for small errors, so a looser `tol` gets the plan of this one.
 _LOOSEST_TOL = 1e-3
 #: Along one axis, no correlation that a periodic family can hold integrates to more than this many lengths.
 _LONGEST_INTEGRAL = 3
 
 
-class _BandLevel(NamedTuple):
-    smooth: Smooth
-    rules: list[Quadrature]
-    error: float
+@dataclass(frozen=True)
+class _Design:
+    terms: tuple[TermPlan, ...]
+    #: `None` if no model needs a torus.
+    torus: Shape | None
+    #: What the band must hold along each axis. It is empty if no model needs a band.
+    needs: tuple[Need, ...]
+
+    @property
+    def frequencies(self) -> Shape:
+        """About how many each axis of the band has."""
+        return tuple(2 * need.count(need.first_step) + 1 for need in self.needs)
+
+    @property
+    def cost(self) -> float:
+        """The cost of a field, in the units of `costs.py`."""
+        cost = math.prod(self.torus) * (costs.NORMAL + costs.FFT_POINT) if self.torus else 0.0
+        if self.needs:
+            size = float(math.prod(self.frequencies))
+            cost += size * (costs.NORMAL + 4 * costs.PASS)
+            for need, count in zip(self.needs, self.frequencies):
+                outputs = min(need.points, 2 * count)  # beyond that, nodes take the place of points
+                cost += size * outputs * costs.MULTIPLY_ADD
+                size *= outputs / count
+        return cost
+
+
+def _cheapest(envelopes: list[Envelope], grid: Grid, budget: Budget) -> _Design:
+    """A wider padding takes wider Gaussians, and so leaves the band fewer frequencies."""
+    if any(grid.periodic) and not all(grid.periodic):
+        raise ValueError(
+            "a Family takes a grid that is periodic on all axes or on none: make a Sampler for each model"
+        )
+    makers = [mixture_maker(envelope, grid, budget) for envelope in envelopes]
+    if all(grid.periodic):
+        whole = (TermPlan(envelope, maker and maker(math.inf)) for envelope, maker in zip(envelopes, makers))
+        return _Design(tuple(whole), grid.shape, ())
+    extents = [envelope.extents(grid.spacing) for envelope in envelopes]
+    supports = [
+        each * e.length.high for e, each in zip(envelopes, extents) if isinstance(e.kind, CompactProfile)
+    ]
+    proportions = [each / each.max() for each, maker in zip(extents, makers) if maker]
+
+    def design(padding: float) -> _Design:
+        torus = padded_torus(grid.shape, supports + [padding * each for each in proportions])
+        cuts = [float((gaps(torus, grid.shape) / each).min()) / budget.reach for each in extents]
+        terms = tuple(TermPlan(e, maker and maker(cut)) for e, maker, cut in zip(envelopes, makers, cuts))
+        needs_torus = any(term.mixture is None or term.mixture.needs_torus for term in terms)
+        return _Design(terms, torus if needs_torus else None, _needs(terms, grid, budget))
+
+    padding, best = 2.0, design(2.0)
+    while best.needs and math.prod(n + padding * min(map(min, proportions)) for n in grid.shape) < best.cost:
+        padding *= _PADDING_GROWTH
+        best = min(best, design(padding), key=lambda option: option.cost)
+    return best
+
+
+def _needs(terms: tuple[TermPlan, ...], grid: Grid, budget: Budget) -> tuple[Need, ...]:
+    narrowest, widest, skews = [], [], []
+    for envelope, mixture in terms:
+        if mixture and (widths := mixture.wide_widths):
+            extents, slopes = envelope.extents(grid.spacing), envelope.slopes(grid.spacing)
+            narrowest.append(widths.low / slopes)
+            widest.append(widths.high * extents)
+            skews.append(0.0 if envelope.is_aligned else _skew(envelope, extents * slopes))
+    if not widest:
+        return ()
+    per_axis = zip(grid.shape, np.min(narrowest, axis=0).tolist(), np.max(widest, axis=0).tolist())
+    return tuple(Need(n, low, high, max(skews), budget.reach) for n, low, high in per_axis)
+
+
+def _skew(envelope: Envelope, products: np.ndarray) -> float:
+    """`sqrt((extent * slope)² - 1)`, which for a ratio of lengths `R` peaks at `(R - 1 / R) / 2`."""
+    ratios = envelope.ratios
+    ratio = max(a.high / b.low for i, a in enumerate(ratios) for j, b in enumerate(ratios) if i != j)
+    return min(abs(ratio - 1 / ratio) / 2, math.sqrt(max(products.max() ** 2 - 1, 0)))
 
 
 def plan_family(
@@ -46,40 +121,33 @@ def plan_family(
 ) -> tuple[Parametric, Report, float]:
     """The operator, on the device and with one trial's `rows`; the report; and the largest variance."""
     envelopes = list(survey.envelopes)
-    even = all(envelope.is_aligned for envelope in envelopes)
     try:
         budget = budget_for(envelopes, grid, min(tol, _LOOSEST_TOL) - ROUND_OFF)
-        design = cheapest(envelopes, grid, budget)
+        design = _cheapest(envelopes, grid, budget)
         _check_fits(design, ops, dtype)
-        band = _band(design.needs, budget, even) if design.needs else None
+        axes = [band_axis(need, grid.ndim, budget.share) for need in design.needs]
     except Rejected as reason:
         raise EmbeddingError(
             f"no exact plan was found for this family: {reason}. Raise tol={tol:g}"
         ) from None
 
-    on_host = _operator(survey, grid, design, band, even)
+    on_host = _operator(survey, grid, design, axes)
     torus, smooth, planes = map_arrays(
         lambda x: ops.asarray(x, dtype), (on_host.torus, on_host.band, on_host.planes)
     )
     on_device = map_arrays(lambda x: ops.asarray(x, working_dtype(ops, dtype)), on_host)
     on_device = replace(on_device, torus=torus, band=smooth, planes=planes)
-    relative_error = budget.gain * (budget.before_band + (band.error if band else 0.0)) + ROUND_OFF
-    details = [f"relative error <= {relative_error:.2g}, for every model within the bounds"]
-    if band:
-        details.insert(
-            0, f"band of {' x '.join(str(2 * len(rule.weights) - 1) for rule in band.rules)} waves"
-        )
-    largest = _largest_scale(survey, grid)
+    # Beside the sums of Gaussians, the torus's images and the white noise take a share each.
+    error = (MIXTURE_SHARES + 2) * budget.share + sum(axis.error for axis in axes)
+    relative_error, largest = budget.gain * error + ROUND_OFF, _largest_scale(survey, grid)
+    details = [f"band of {' x '.join(str(2 * len(x.weights) - 1) for x in axes)} waves"] if axes else []
     report = Report(
         method="mixture",
         stationary=on_host.planes is None,
         torus=design.torus,
         covariance_error=relative_error * largest,
-        details=tuple(details),
-        points=grid.size,
+        details=(*details, f"relative error <= {relative_error:.2g}, for every model within the bounds"),
         memory=held_bytes(ops, on_device),
-        backend=ops.name,
-        dtype=dtype,
     )
     return on_device, report, largest
 
@@ -94,75 +162,46 @@ def error_scale(operator: Parametric) -> float:
     return _largest_scale(Trials(envelopes, to_numpy(operator.rows).astype(float)), operator.grid)
 
 
-def _check_fits(design: FamilyDesign, ops: ArrayOps, dtype: Precision) -> None:
+def _check_fits(design: _Design, ops: ArrayOps, dtype: Precision) -> None:
     points = math.prod(design.torus or ()) + math.prod(design.frequencies)
     ops.memory.require(points * itemsize(dtype), "this family", "narrow its bounds, or use a smaller grid")
     if torus := design.torus:
         ops.transforms.check_size(torus)
         has_float64 = ops.traces or ops.widest_dtype() == "float64"
-        if not has_float64 and any(needs_transform(term, torus) for term in design.terms):
+        if not has_float64 and any(term.needs_transform(torus) for term in design.terms):
             raise ValueError(
                 "this family needs float64 for its amplitudes, which the device lacks: use another device"
             )
 
 
-def _band(needs: tuple[Need, ...], budget: Budget, even: bool) -> _BandLevel:
-    rules, waves, to_grid, error = [], [], [], 0.0
-    for need in needs:
-        rule = quadrature(need, QUADRATURE_SHARES * budget.share)
-        nodes, node_error = cheapest_nodes(need, rule, len(needs), budget.share)
-        rules.append(rule)
-        waves.append(waves_at(nodes.positions, rule.both_signs[0]))
-        to_grid.append(nodes.to_grid())
-        error += rule.error + node_error
-    placeholder = np.zeros([axis.inputs for axis in waves])
-    level = Level(Waves(placeholder.shape, placeholder, even), tuple(waves))
-    return _BandLevel(Smooth(tuple(need.points for need in needs), (level,), tuple(to_grid)), rules, error)
-
-
-def _planes(shape: Shape, count: int) -> Smooth:
-    """The sum of `count` random planes, with a placeholder for their factor."""
-    one = plane(shape, np.eye(len(shape)))
-    placeholder = np.zeros((count * len(shape), 2 ** len(shape)))
-    return with_scale(one, placeholder)
-
-
-def _operator(
-    survey: Trials, grid: Grid, design: FamilyDesign, band: _BandLevel | None, even: bool
-) -> Parametric:
-    torus, rows = design.torus, survey.rows[:1]
-    fractional_terms = sum(envelope.kind == "fractional" for envelope in survey.envelopes)
-    frequencies = tuple(rule.frequencies for rule in band.rules) if band else ()
-    weights = tuple(rule.weights for rule in band.rules) if band else ()
-
+def _operator(survey: Trials, grid: Grid, design: _Design, axes: list[BandAxis]) -> Parametric:
+    """The operator on the host, with the first trial's parameters and with placeholders for amplitudes."""
+    torus, rows, band, planes = design.torus, survey.rows[:1], None, None
+    even = all(envelope.is_aligned for envelope in survey.envelopes)
+    if axes:
+        maps = tuple(waves_at(x.nodes.positions, with_negatives(x.frequencies, 0, sign=-1)) for x in axes)
+        counts = tuple(each.inputs for each in maps)
+        waves = Level(Waves(counts, np.zeros(counts), even), maps)
+        band = Smooth(grid.shape, (waves,), tuple(axis.nodes.to_grid() for axis in axes))
+    if count := sum(envelope.kind == "fractional" for envelope in survey.envelopes):
+        planes = with_scale(plane(grid.shape, np.eye(grid.ndim)), np.zeros((count * grid.ndim, 2**grid.ndim)))
+    quadrature = tuple((axis.frequencies, axis.weights) for axis in axes)
     terms = [FamilyTerm.of(HOST, grid, plan, rows[:, k]) for k, plan in enumerate(design.terms)]
-    torus_tables: list[Tables] = []
-    band_tables: list[Tables] = []
-    for term in terms:
-        by_tables = torus and not needs_transform(term.plan, torus) and _stay_put(term, term.parts.narrow)
-        torus_tables.append(term.torus_tables(torus) if torus and by_tables else ())
-        band_tables.append(term.band_tables(frequencies, weights) if _stay_put(term, term.parts.wide) else ())
     levels = [level for term in terms for level in (term.parts.narrow, term.parts.wide) if level]
+    torus_tables, band_tables = zip(*(term.fixed_tables(torus, quadrature) for term in terms))
     return Parametric(
         shape=grid.shape,
         torus=Torus(grid.shape, np.empty(0), torus, folded=even) if torus else None,
-        band=band.smooth if band else None,
-        planes=_planes(grid.shape, fractional_terms) if fractional_terms else None,
+        band=band,
+        planes=planes,
         rows=rows,
-        frequencies=frequencies,
-        weights=weights,
-        torus_tables=tuple(torus_tables),
-        band_tables=tuple(band_tables),
+        quadrature=quadrature,
+        torus_tables=torus_tables,
+        band_tables=band_tables,
         grid=grid,
         terms=design.terms,
         most_gaussians=max((level.weights.shape[1] for level in levels), default=0),
     )
-
-
-def _stay_put(term: FamilyTerm, gaussians: Gaussians | None) -> bool:
-    """Whether they have the same tables for all models."""
-    envelope = term.plan.envelope
-    return bool(gaussians and gaussians.widths.ndim == 1 and envelope.is_aligned and envelope.fixed_ratios)
 
 
 def _largest_scale(survey: Trials, grid: Grid) -> float:

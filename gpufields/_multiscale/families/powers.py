@@ -4,30 +4,47 @@ With its axes along the grid's, a Gaussian's spectrum is a product over the axes
 product of positive numbers, with no transform and no subtraction: it is accurate even in float32.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from ..._embedding.nodes import Nodes
 from ..._models.terms import Lags
-from ..._support.arrays import Array, along, clip, cut, elementwise, mesh, namespace, precision_of, total
+from ..._operators.axes import Panels
+from ..._support.arrays import (
+    Array,
+    LibraryArray,
+    Shape,
+    along,
+    clip,
+    cut,
+    elementwise,
+    namespace,
+    precision_of,
+    total,
+)
 from ..._support.arrays.ops import ArrayOps
-from ..gaussians.sums import Gaussians
 
-#: Below this width in cells, a sampled Gaussian has `LAGS` lags that count; above, `ALIASES` on each side.
-NARROW, LAGS, ALIASES = 0.6, 5, 2
+#: Below this width in cells, a sampled Gaussian has `_LAGS` lags that count; above, `_ALIASES` per side.
+_NARROW, _LAGS, _ALIASES = 0.6, 5, 2
 #: A Gaussian this narrow is white noise in any precision.
-WHITE = 0.05
+_WHITE = 0.05
 #: exp(-this) is as good as 0: smaller numbers would make denormal products, which are slow.
-FLUSHED = 150
+_FLUSHED = 150
+#: On a line with fewer frequencies, a table is as quick.
+_MIN_LINE_FREQUENCIES = 2**10
+#: An octave's panels, and a panel's nodes. Even a lone Gaussian's amplitudes then err by under 1e-12.
+_PANELS, _ORDER = 4, 20
 
 
 def _gaussian(x: Array) -> Array:
     xp, exponent = namespace(x), x * x / 2
-    return xp.where(exponent < FLUSHED, xp.exp(-clip(exponent, None, FLUSHED)), 0.0)
+    return xp.where(exponent < _FLUSHED, xp.exp(-clip(exponent, None, _FLUSHED)), 0.0)
 
 
-def with_negatives(x: Array, axis: int, sign: int = 1) -> Array:
+def with_negatives(x: Array, axis: int, sign: int = 1) -> LibraryArray:
     """Extend an even or odd function of the frequencies from 0 up to those of both signs, in order."""
     xp = namespace(x)
     negatives = xp.flip(cut(x, axis, 1, x.shape[axis]), axis=axis)
@@ -43,10 +60,12 @@ def torus_table(ops: ArrayOps, widths: Array, size: int) -> Array:
 @elementwise
 def _sampled_spectrum(widths: Array, frequencies: Array, size: float) -> Array:
     xp = namespace(widths)
-    narrow, wide = clip(widths, WHITE, None), clip(widths, NARROW / 2, None)
-    by_lags = 1 + 2 * total(_gaussian(lag / narrow) * xp.cos(lag * frequencies) for lag in range(1, LAGS + 1))
-    aliases = (_gaussian(wide * (frequencies + 2 * math.pi * k)) for k in range(-ALIASES, ALIASES + 1))
-    return xp.where(widths < NARROW, by_lags, math.sqrt(2 * math.pi) * wide * total(aliases)) / size
+    narrow, wide = clip(widths, _WHITE, None), clip(widths, _NARROW / 2, None)
+    by_lags = 1 + 2 * total(
+        _gaussian(lag / narrow) * xp.cos(lag * frequencies) for lag in range(1, _LAGS + 1)
+    )
+    aliases = (_gaussian(wide * (frequencies + 2 * math.pi * k)) for k in range(-_ALIASES, _ALIASES + 1))
+    return xp.where(widths < _NARROW, by_lags, math.sqrt(2 * math.pi) * wide * total(aliases)) / size
 
 
 def band_table(widths: Array, frequencies: Array, weights: Array) -> Array:
@@ -91,20 +110,60 @@ def gaussian_sum(ops: ArrayOps, weights: Array, rates: Array, u: Array) -> Array
 
 @elementwise
 def _plus_gaussian(so_far: Array, weight: Array, rate: Array, u: Array) -> Array:
-    return so_far + weight * namespace(u).exp(clip(-rate * u, -FLUSHED, None))
+    return so_far + weight * namespace(u).exp(clip(-rate * u, -_FLUSHED, None))
 
 
-def rotated_sum(
-    ops: ArrayOps,
-    gaussians: Gaussians,
-    matrix: Sequence[Sequence[Array]],
-    spacing: tuple[float, ...],
-    frequencies: Sequence[Array],
-    weights: Sequence[Array],
-) -> Array:
-    """The power of Gaussians whose spectrum is a function of one quadratic form, which `matrix` gives."""
-    widths, ndim = gaussians.widths, len(spacing)
-    cell = math.prod(spacing) ** (1 / ndim)
-    peaks = gaussians.weights * (widths / (cell * math.sqrt(2 * math.pi))) ** ndim
-    density = gaussian_sum(ops, peaks, widths**2 / 2, squared_norm(matrix, mesh(frequencies)))
-    return math.prod(mesh(weights), start=density)
+def is_long_line(ops: ArrayOps, torus: Shape) -> bool:
+    """Whether `line_power` is quicker than a table."""
+    return ops.name == "numpy" and len(torus) == 1 and torus[0] // 2 >= _MIN_LINE_FREQUENCIES
+
+
+def line_power(ops: ArrayOps, widths: LibraryArray, weights: LibraryArray, size: int) -> np.ndarray:
+    """The product of `weights` and `torus_table` on a long line, in NumPy. Both have a row for each field.
+
+    A table would have hundreds of Gaussians at each of many thousand frequencies. But within a quarter of an
+    octave their sum is a polynomial to round-off, so it is evaluated at a few nodes and interpolated.
+    """
+    frequencies, octaves = _octaves(size)
+    fields = zip(*np.broadcast_arrays(widths, weights))
+    at_nodes = np.array([_summed(x, own_weights, frequencies) / size for x, own_weights in fields])
+    parts: list[LibraryArray] = []
+    stop = len(frequencies)
+    for octave in octaves:
+        parts.append(octave.apply(ops, at_nodes[:, stop - octave.inputs : stop], 1))
+        stop -= octave.inputs
+    return np.maximum(np.hstack([at_nodes[:, :stop], *reversed(parts)]), 0.0)
+
+
+@functools.lru_cache(maxsize=8)
+def _octaves(size: int) -> tuple[np.ndarray, list[Panels]]:
+    """The nodes in radians a cell, and the maps from the top octave down. The lowest are their own nodes."""
+    stop, positions, maps = size // 2 + 1, [], []
+    while stop > 2 * _PANELS * _ORDER:
+        start = stop // 2
+        nodes = Nodes(stop - start, _PANELS, _ORDER)
+        positions.append(start + nodes.positions)
+        maps.append(Panels(nodes.weights(np.arange(nodes.width)), _PANELS, nodes.size))
+        stop = start
+    return 2 * math.pi / size * np.concatenate([np.arange(stop), *reversed(positions)]), maps
+
+
+def _summed(widths: np.ndarray, weights: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+    """For one field. Each alias takes only the Gaussians that reach it."""
+    is_narrow, lags = widths < _NARROW, np.arange(1, _LAGS + 1)
+    at_lags = _gaussians(lags, 1 / np.maximum(widths[is_narrow], _WHITE), weights[is_narrow])
+    power = weights[is_narrow].sum() + 2 * np.einsum("l,lf->f", at_lags, np.cos(np.outer(lags, frequencies)))
+    is_wide = ~is_narrow & (weights != 0)
+    widths, peaks = widths[is_wide], (math.sqrt(2 * math.pi) * widths * weights)[is_wide]
+    for k in range(-_ALIASES, _ALIASES + 1):
+        aliases = frequencies + 2 * math.pi * k
+        reaches = (widths * abs(aliases).min()) ** 2 / 2 < _FLUSHED
+        power += _gaussians(aliases, widths[reaches], peaks[reaches])
+    return power
+
+
+def _gaussians(x: np.ndarray, scales: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The sum of `weights * exp(-(scales * x)² / 2)`, at each `x`."""
+    exponents = np.outer(scales**2 / -2, x**2)
+    values = np.exp(exponents, out=np.zeros_like(exponents), where=exponents > -_FLUSHED)
+    return np.einsum("g,gx->x", weights, values)

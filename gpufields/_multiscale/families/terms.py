@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -19,32 +19,39 @@ from ..._support.arrays import (
     Shape,
     along,
     elementwise,
+    mesh,
     mirror,
     precision_of,
     safe_power,
     total,
 )
 from ..._support.arrays.ops import ArrayOps
-from ..gaussians.sums import Gaussians, Ladder, Parts
-from ..gaussians.term_parameters import Numbers
-from . import long_lines, powers
-from .design import TermPlan
+from ..gaussians.parameters import Envelope, Numbers
+from ..gaussians.sums import Gaussians, GaussianSum, Ladder, Parts
+from . import powers
 
 #: One for each axis.
 Tables = tuple[Array, ...]
+#: The band's frequencies from 0 up and their weights, for each axis.
+Quadrature = tuple[tuple[Array, Array], ...]
 #: At this many standard deviations, a Gaussian is far below the round-off of a transform.
 _SUPPORT = 9.5
 #: A Gaussian this many times narrower than the widest on the torus is summed apart from it.
 _SLIM = 4
 #: A term that needs larger tables than this takes a transform instead.
-_MOST_TABLE_ROWS = 2**14
+_MAX_TABLE_ROWS = 2**14
 
 
-def needs_transform(plan: TermPlan, torus: Shape) -> bool:
-    """Whether the term's power on the torus comes from its covariance, in float64, and not from tables."""
-    if plan.mixture is None:
-        return isinstance(plan.envelope.kind, CompactProfile)
-    return not plan.envelope.is_aligned or max(torus) // 2 > _MOST_TABLE_ROWS
+class TermPlan(NamedTuple):
+    envelope: Envelope
+    #: `None` for a nugget or a compactly supported term.
+    mixture: GaussianSum | None
+
+    def needs_transform(self, torus: Shape) -> bool:
+        """Whether the power on the torus comes from the covariance, in float64, and not from tables."""
+        if self.mixture is None:
+            return isinstance(self.envelope.kind, CompactProfile)
+        return not self.envelope.is_aligned or max(torus) // 2 > _MAX_TABLE_ROWS
 
 
 @elementwise
@@ -74,43 +81,63 @@ class FamilyTerm:
         return cls(ops, grid, plan, rows, numbers, parts)
 
     def white_power(self, torus: Shape) -> Array:
-        return along(
-            _white_power(self.numbers.weight, self.parts.white, float(math.prod(torus))), 0, len(torus) + 1
-        )
+        power = _white_power(self.numbers.weight, self.parts.white, float(math.prod(torus)))
+        return along(power, 0, len(torus) + 1)
 
-    def torus_tables(self, torus: Shape) -> Tables:
-        assert self.parts.narrow
-        widths = self._in_cells(self.parts.narrow)
-        return tuple(powers.torus_table(self.ops, *axis) for axis in zip(widths, torus))
+    def fixed_tables(self, torus: Shape | None, quadrature: Quadrature) -> tuple[Tables, Tables]:
+        """The tables for the torus and for the band. Each is empty unless it is the same for all models."""
+        envelope, (_, narrow, wide, _) = self.plan.envelope, self.parts
+        on_torus: Tables = ()
+        on_band: Tables = ()
+        if envelope.is_aligned and envelope.fixed_ratios:
+            if torus and narrow and narrow.widths.ndim == 1 and not self.plan.needs_transform(torus):
+                on_torus = self._torus_tables(narrow, torus)
+            if wide and wide.widths.ndim == 1:
+                on_band = self._band_tables(wide, quadrature)
+        return on_torus, on_band
 
-    def band_tables(self, frequencies: Tables, weights: Tables) -> Tables:
-        assert self.parts.wide
-        return tuple(map(powers.band_table, self._in_cells(self.parts.wide), frequencies, weights))
+    def torus_power(self, torus: Shape, held: Tables, even: bool, dtype: Precision) -> Array | None:
+        """The eigenvalues over their number, without the white noise; on one orthant if all terms are `even`.
 
-    def separable_power(self, gaussians: Gaussians, tables: Tables) -> Array:
-        """The power of Gaussians along the grid's axes, on one orthant."""
-        return powers.separable_sum(self.ops, self.numbers.weight * gaussians.weights, tables)
-
-    def narrow_power(self, torus: Shape, held: Tables) -> Array:
-        """`separable_power` on the torus. `held` has the tables, if they are the same for all models."""
+        `held` has the term's `fixed_tables`. The result is `None` if the term has no part on the torus.
+        """
         narrow = self.parts.narrow
-        assert narrow
-        if held or not long_lines.takes(self.ops, torus):
-            return self.separable_power(narrow, held or self.torus_tables(torus))
-        (widths,) = self._in_cells(narrow)
-        return long_lines.line_power(self.ops, widths, self.numbers.weight * narrow.weights, torus[0])
+        if narrow is None and not isinstance(self.plan.envelope.kind, CompactProfile):
+            return None
+        if narrow is None or self.plan.needs_transform(torus):
+            power = self._by_transform(torus, dtype)
+        elif held or not powers.is_long_line(self.ops, torus):
+            tables = held or self._torus_tables(narrow, torus)
+            power = powers.separable_sum(self.ops, self.numbers.weight * narrow.weights, tables)
+        else:
+            (widths,) = self._in_cells(narrow)
+            power = powers.line_power(self.ops, widths, self.numbers.weight * narrow.weights, torus[0])
+        if self.plan.envelope.is_aligned and not even:
+            for axis, size in enumerate(torus[:-1], 1):
+                power = mirror(power, axis, size)
+        return power
 
-    def rotated_band_power(self, frequencies: Tables, weights: Tables) -> Array:
-        """The band's power for turned Gaussians, on frequencies of both signs."""
-        assert self.parts.wide
-        return self._rotated_power(
-            self.parts.wide,
-            [powers.with_negatives(x, 0, sign=-1) for x in frequencies],
-            [powers.with_negatives(x, 0) for x in weights],
-        )
+    def band_power(self, quadrature: Quadrature, held: Tables, even: bool) -> Array | None:
+        """The power at the band's frequencies, with the conventions of `torus_power`."""
+        if (wide := self.parts.wide) is None:
+            return None
+        if not self.plan.envelope.is_aligned:
+            frequencies = [powers.with_negatives(x, 0, sign=-1) for x, _ in quadrature]
+            return self._rotated_power(
+                wide, frequencies, [powers.with_negatives(x, 0) for _, x in quadrature]
+            )
+        tables = held or self._band_tables(wide, quadrature)
+        power = powers.separable_sum(self.ops, self.numbers.weight * wide.weights, tables)
+        return power if even else unfolded_band(power)
 
-    def transformed_power(self, torus: Shape, dtype: Precision) -> Array:
-        """On the half spectrum; on one orthant of it, if the term is aligned."""
+    def _torus_tables(self, narrow: Gaussians, torus: Shape) -> Tables:
+        return tuple(powers.torus_table(self.ops, *axis) for axis in zip(self._in_cells(narrow), torus))
+
+    def _band_tables(self, wide: Gaussians, quadrature: Quadrature) -> Tables:
+        return tuple(powers.band_table(x, *rule) for x, rule in zip(self._in_cells(wide), quadrature))
+
+    def _by_transform(self, torus: Shape, dtype: Precision) -> Array:
+        """The power on the half spectrum; on one orthant of it, if the term is aligned."""
         ops, xp = self.ops, self.ops.xp
         if not ops.traces:  # so the numbers are float64 already
             return self._transformed_power(torus)
@@ -202,19 +229,12 @@ class FamilyTerm:
         return int(is_unaliased.argmax()) if is_unaliased.any() else None
 
     def _rotated_power(self, gaussians: Gaussians, frequencies: list[Array], weights: list[Array]) -> Array:
-        spacing, scaled = (
-            self.grid.spacing,
-            Gaussians(gaussians.widths, self.numbers.weight * gaussians.weights),
-        )
-        matrix = self.numbers.to_scaled_frequency(spacing)
-        return powers.rotated_sum(self.ops, scaled, matrix, spacing, frequencies, weights)
-
-
-def unfolded_torus(power: Array, torus: Shape) -> Array:
-    """Mirror one orthant onto the half spectrum."""
-    for axis, size in enumerate(torus[:-1], 1):
-        power = mirror(power, axis, size)
-    return power
+        """The spectrum of rotated Gaussians, which depends on one quadratic form, times a rule's weights."""
+        widths, spacing, ndim = gaussians.widths, self.grid.spacing, self.grid.ndim
+        cell, variances = math.prod(spacing) ** (1 / ndim), self.numbers.weight * gaussians.weights
+        peaks = variances * (widths / (cell * math.sqrt(2 * math.pi))) ** ndim
+        u = powers.squared_norm(self.numbers.to_scaled_frequency(spacing), mesh(frequencies))
+        return math.prod(mesh(weights), start=powers.gaussian_sum(self.ops, peaks, widths**2 / 2, u))
 
 
 def unfolded_band(power: Array) -> Array:

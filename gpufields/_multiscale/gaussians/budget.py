@@ -9,13 +9,15 @@ from scipy.special import gamma
 
 from ..._domains.grid import Grid
 from ..._embedding.plan import Rejected
+from ..._models.compact import CompactProfile
 from ..._models.mixture import Mixture
-from .envelope import Envelope
+from ..._models.powered import GAUSSIAN
+from .parameters import Envelope
 from .sums import FractionalLadder, GaussianSum, MaternLadder, Moving
 
-#: `tol` is cut into this many shares. A term's sum takes up to `_MIXTURE_SHARES`, and the torus's images and
+#: `tol` is cut into this many shares. A term's sum takes up to `MIXTURE_SHARES`, and the torus's images and
 #: the white noise one each. Then each axis has `QUADRATURE_SHARES` for its frequencies and one for its nodes.
-_SHARES, _MIXTURE_SHARES, QUADRATURE_SHARES = 20, 5, 3
+_SHARES, MIXTURE_SHARES, QUADRATURE_SHARES = 20, 5, 3
 #: A fractional term's gain depends on the share, which in turn depends on the gain. To break that circle, the
 #: gain is computed for a share of `tol` over this.
 _TYPICAL_SHARES = 1e4
@@ -35,10 +37,6 @@ class Budget(NamedTuple):
     def reach(self) -> float:
         """The standard deviations at which a Gaussian and its periodic images have fallen to one share."""
         return math.sqrt(2 * math.log(3**self.ndim / self.share))
-
-    @property
-    def before_band(self) -> float:
-        return (_MIXTURE_SHARES + 2) * self.share
 
 
 def budget_for(envelopes: list[Envelope], grid: Grid, tol: float) -> Budget:
@@ -69,17 +67,27 @@ def _diameter(envelope: Envelope, grid: Grid) -> float:
 
 
 def mixture_maker(envelope: Envelope, grid: Grid, budget: Budget) -> Callable[[float], GaussianSum] | None:
-    """The term's mixture, as a function of the cut."""
+    """The term's sum of Gaussians as a function of the cut, or `None` if the term is no mixture.
+
+    A periodic grid is its own torus, whose images are the model's. There every Gaussian counts as narrow.
+    """
     white = 1 / (budget.reach * envelope.extents(grid.spacing).max())
-    diameter, kind = _diameter(envelope, grid), envelope.kind
+    diameter, kind, periodic_axes = _diameter(envelope, grid), envelope.kind, sum(grid.periodic)
     if kind == "matern":
-        return lambda cut: MaternLadder.of(envelope, cut, white, budget.share)
-    if kind == "fractional":
+        return lambda cut: MaternLadder.of(envelope, cut, white, budget.share, periodic_axes)
+    if kind == "nugget" or isinstance(kind, CompactProfile):
+        return None
+    if periodic_axes and kind == GAUSSIAN:
+        return lambda _: Moving((0.5**0.5,), (1.0,), 0.0, envelope.length.high, envelope.length)
+    if periodic_axes:
+        raise ValueError(
+            "on a periodic grid a Family takes Matern, Exponential, Gaussian, Nugget and the compactly "
+            "supported models: give any other by its spectrum, with gf.Spectral"
+        )
+    if not isinstance(kind, Mixture):
         return lambda cut: FractionalLadder.of(diameter, cut, white, budget.share)
-    if isinstance(kind, Mixture):
-        multiples, weights, white_share = _trimmed(kind, envelope, diameter, white, budget)
-        return lambda cut: Moving(multiples, weights, white_share, cut, envelope.length)
-    return None
+    multiples, weights, white_share = _trimmed(kind, envelope, diameter, white, budget)
+    return lambda cut: Moving(multiples, weights, white_share, cut, envelope.length)
 
 
 def _trimmed(
@@ -89,10 +97,8 @@ def _trimmed(
     if (rule := profile.rule()) is None:
         raise Rejected("no short sum of Gaussians is known for it, as for alpha near 0 or 2, or beta near 0")
     rates, weights = rule
-    longest, shortest = (
-        (diameter / envelope.length.low) ** 2,
-        (white * budget.reach / envelope.length.high) ** 2,
-    )
+    longest = (diameter / envelope.length.low) ** 2
+    shortest = (white * budget.reach / envelope.length.high) ** 2
     # The slowest rates join the last that matters: on the grid they are all nearly constant, or weigh
     # nothing.
     before = weights.cumsum() - weights
@@ -106,6 +112,6 @@ def _trimmed(
     residual = np.append(
         np.exp(-np.outer(u, rates)) @ weights - profile.correlation(u), weights.sum() + white_share - 1
     )
-    if abs(residual).max() > (_MIXTURE_SHARES - 1) * budget.share:
+    if abs(residual).max() > (MIXTURE_SHARES - 1) * budget.share:
         raise Rejected(f"its Gaussians reach only {abs(residual).max():.1g}")
     return tuple(((2 * rates) ** -0.5).tolist()), tuple(weights.tolist()), white_share

@@ -5,7 +5,6 @@ What is too narrow to reach the next grid point is white noise.
 """
 
 import math
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -15,8 +14,7 @@ from scipy.special import gammainccinv
 from ..._models.stable import PANEL_WIDTH
 from ..._support.arrays import Array, LibraryArray, clip, elementwise, namespace, precision_of
 from ..._support.arrays.ops import ArrayOps
-from .envelope import Envelope, Range
-from .term_parameters import Numbers
+from .parameters import Envelope, Numbers, Range
 
 #: A moving width is handed from the torus to the band over this factor below the cut.
 _HANDOVER = 1.5
@@ -40,31 +38,8 @@ class Parts(NamedTuple):
     plane: Array | None = None
 
 
-class GaussianSum(ABC):
-    """One term's Gaussians. It is hashable and holds no array, so that JAX takes it as a constant."""
-
-    cut: float
-
-    @property
-    @abstractmethod
-    def wide_widths(self) -> Range | None:
-        """The widths that the band must hold."""
-
-    @property
-    @abstractmethod
-    def narrow_limits(self) -> np.ndarray:
-        """The largest width that each narrow Gaussian can have."""
-
-    @property
-    def needs_torus(self) -> bool:
-        return True
-
-    @abstractmethod
-    def parts(self, ops: ArrayOps, numbers: Numbers) -> Parts: ...
-
-
 @dataclass(frozen=True)
-class Ladder(GaussianSum):
+class Ladder:
     """The trapezoid rule in the logarithm of the width. Its widths stay put, so none ever changes level.
 
     Rung `j` has width `cut * exp(j * step)`. Those up to `white` are white noise, and those from 1 on are
@@ -77,6 +52,8 @@ class Ladder(GaussianSum):
     white: int
     last: int
 
+    needs_torus = True
+
     @classmethod
     def spanning(cls, cut: float, step: float, lowest: float, white: float, highest: float) -> Self:
         first, last = math.floor(math.log(lowest / cut) / step), math.ceil(math.log(highest / cut) / step)
@@ -85,10 +62,12 @@ class Ladder(GaussianSum):
 
     @property
     def wide_widths(self) -> Range | None:
+        """The widths that the band must hold."""
         return Range(self.cut, self.cut * math.exp(self.last * self.step)) if self.last > 0 else None
 
     @property
     def narrow_limits(self) -> np.ndarray:
+        """The largest width that each narrow Gaussian can have."""
         return self.cut * np.exp(self.step * np.arange(self.white + 1, min(self.last, 0) + 1))
 
     def _rungs(self, ops: ArrayOps, numbers: Numbers) -> Array:
@@ -98,18 +77,14 @@ class Ladder(GaussianSum):
     def _shared_out(self, ops: ArrayOps, weights: Array) -> Parts:
         """There is a column of weights for each of `_rungs`."""
 
-        def column(rung: int) -> int:
-            return rung - self.first + 1
-
         def rungs(start: int, stop: int) -> Gaussians | None:
             if start >= stop:
                 return None
-            widths = ops.constant(
-                self.cut * np.exp(self.step * np.arange(start, stop)), precision_of(weights)
-            )
-            return Gaussians(widths, weights[:, column(start) : column(stop)])
+            widths = self.cut * np.exp(self.step * np.arange(start, stop))
+            columns = weights[:, start - self.first + 1 : stop - self.first + 1]
+            return Gaussians(ops.constant(widths, precision_of(weights)), columns)
 
-        white = ops.xp.sum(weights[:, : column(self.white + 1)], axis=1, keepdims=True)
+        white = ops.xp.sum(weights[:, : self.white - self.first + 2], axis=1, keepdims=True)
         return Parts(white, rungs(self.white + 1, min(self.last, 0) + 1), rungs(1, self.last + 1))
 
 
@@ -124,7 +99,7 @@ def _with_tail(weights: Array, rungs: Array, first: float, log_ratio: Array) -> 
     return xp.where(rungs < first, weights * xp.exp(-log_ratio) / -xp.expm1(-log_ratio), weights)
 
 
-def ladder_step(nu: float, error: float) -> float:
+def _ladder_step(nu: float, error: float) -> float:
     """The step at which the rule errs by at most that for a gamma density of shape `nu`.
 
     On a contour `y` off the real line, the error is at most `2 exp(-pi y / step) / cos(y)^nu`.
@@ -138,19 +113,16 @@ class MaternLadder(Ladder):
     """The squared width, over the squared length, has a gamma density of shape `nu` and mean 1."""
 
     @classmethod
-    def of(
-        cls, envelope: Envelope, cut: float | None, white: float, error: float, periodic_axes: int = 0
-    ) -> Self:
-        """Without a `cut`, all rungs are narrow. Periodic images weigh each by its width once an axis."""
+    def of(cls, envelope: Envelope, cut: float, white: float, error: float, periodic_axes: int) -> Self:
+        """With periodic axes all rungs are narrow, and their images weigh each by its width per axis."""
         nu, length = envelope.smoothness, envelope.length
         # Below the first rung the weights are a geometric series, or negligible anyway.
         geometric = math.sqrt(error / nu.high)
         negligible = math.exp((math.log(error) / nu.low - 1) / 2)
         highest = length.high * math.sqrt(gammainccinv(nu.low + periodic_axes / 2, error) / nu.low)
         lowest = length.low * max(geometric, negligible)
-        return cls.spanning(
-            cut or highest, ladder_step(nu.high + periodic_axes / 2, error), lowest, white, highest
-        )
+        step = _ladder_step(nu.high + periodic_axes / 2, error)
+        return cls.spanning(highest if periodic_axes else cut, step, lowest, white, highest)
 
     def parts(self, ops: ArrayOps, numbers: Numbers) -> Parts:
         ladder = float(self.first), self.step, self.cut
@@ -179,7 +151,7 @@ class FractionalLadder(Ladder):
     @classmethod
     def of(cls, diameter: float, cut: float, white: float, error: float) -> Self:
         highest = max(diameter / math.sqrt(2 * cls.largest_exponent(error)), 2 * cut)
-        return cls.spanning(cut, ladder_step(1, error), white, white, highest)
+        return cls.spanning(cut, _ladder_step(1, error), white, white, highest)
 
     @staticmethod
     def largest_exponent(error: float) -> float:
@@ -241,7 +213,7 @@ def _beyond_the_last_rung(hurst: Array, log_ratio: float) -> tuple[Array, Array,
 
 
 @dataclass(frozen=True)
-class Moving(GaussianSum):
+class Moving:
     """Fixed weights, on widths that are multiples of the length. Near the cut they change level smoothly."""
 
     multiples: tuple[float, ...]
@@ -276,6 +248,10 @@ class Moving(GaussianSum):
         on_torus, on_band = _handed_over(widths, weights, self.cut)
         narrow = Gaussians(clip(widths, None, self.cut), on_torus) if self.needs_torus else None
         return Parts(self.white, narrow, Gaussians(clip(widths, wide.low, None), on_band))
+
+
+#: One term's Gaussians. Each kind is hashable and holds no array, so that JAX takes it as a constant.
+GaussianSum = MaternLadder | FractionalLadder | Moving
 
 
 def _edge_of_panel(multiple: float) -> float:

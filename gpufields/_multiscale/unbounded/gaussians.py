@@ -18,8 +18,7 @@ from ..._models.terms import Lags, RadialTerm, squared_distance
 from ..._support.arrays import Shape
 from ..._support.arrays.host import HOST
 from ..gaussians.budget import Budget, mixture_maker
-from ..gaussians.envelope import Envelope
-from ..gaussians.term_parameters import Numbers, read
+from ..gaussians.parameters import Envelope, Numbers, read
 
 #: A term's sum of Gaussians errs by at most `_SUM_SHARES` shares, each of which is this much of `tol`.
 _SHARE, _SUM_SHARES = 1 / 20, 6
