@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ._backends import operand_for, owner_of
-from ._data.inference.observations import observations
+from ._data.inference.dataset import read_dataset
 from ._data.inference.spectra import Shells
 from ._data.inference.variograms import USUAL_REACH, Bins, binned
+from ._domains.base import Domain
 from ._domains.grid import Grid, batch_shape, checked_grid
 from ._domains.labels import aligned, aligned_with
-from ._domains.points import Points
 from ._support.arguments import checks
 from ._support.arguments.types import ArrayLike
 from ._support.arrays import (
@@ -128,7 +128,7 @@ class EmpiricalVariogram(NamedTuple):
 
 
 def empirical_variogram(
-    where: ArrayLike | Grid | Points,
+    where: ArrayLike | Domain,
     values: ArrayLike,
     bins: int = 15,
     max_lag: float | None = None,
@@ -141,10 +141,11 @@ def empirical_variogram(
 
     Parameters
     ----------
-    where : (k, d) array, Points or Grid
-        Where the data are. Along a grid's periodic axes, distances are to the nearest image.
+    where : (k, d) array or Domain
+        Where the data are. Along a grid's periodic axes, distances are to the nearest image. On a sphere
+        they are chords.
     values : array
-        One for each point; or with the grid's shape, and NaN for gaps.
+        One for each point; or with the domain's shape, and NaN for gaps.
     bins : int
         How many equally wide bins there are. Each includes its upper edge.
     max_lag : float, optional
@@ -168,7 +169,7 @@ def empirical_variogram(
     >>> gf.stats.empirical_variogram([0, 1, 2.5], [0.0, 1.0, 3.0], bins=2, max_lag=3)
     EmpiricalVariogram(lags=array([1.25, 2.5 ]), semivariances=array([1.25, 4.5 ]), pairs=array([2, 1]))
     """
-    data = observations(where, values)
+    data = read_dataset(where, values, 2)
     extent = data.extent
     if max_lag is None and not extent.any():
         raise ValueError("where has only one distinct point, so there are no distances")

@@ -71,6 +71,9 @@ def main() -> int:
         data = survey(gf.Spherical(length=300) + gf.Nugget(variance=0.1), count)
         time = seconds(lambda data=data: gf.fit(gf.Spherical() + gf.Nugget(), *data))
         targets.append(Target(f"Spherical with a nugget, {count:,} points, s", time, "≤", bound))
+    points, values = survey(gf.Exponential(length=100), 400_000)
+    time = seconds(lambda: gf.stats.empirical_variogram(points, values, max_lag=4))
+    targets.append(Target("Variogram of 400,000 points that visits only near pairs, s", time, "≤", 10))
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         (small, peak, text), (large, large_peak, _) = pool.map(fit_image, IMAGES, chunksize=1)
     print(f"{text}\nTen times the cells: {large:.0f} s, {large_peak / 1e9:.2f} GB")

@@ -388,7 +388,7 @@ POINTS, VALUES = survey(count=12)
         ({"free": ["nu"]}, "free must be one of"),
         ({"free": ["angle"]}, "several lengths"),
         ({"free": 3}, "free must be a sequence"),
-        ({"drift": POINTS.T}, r"drift must have shape \(12, p\)"),
+        ({"drift": POINTS.T}, r"drift .*must have shape \(12, 2\)"),
         ({"drift": np.ones(12)}, "linearly dependent"),
         ({"mean": VALUES}, "mean must be a real number"),
         ({"model": gf.FractionalBrownian(hurst=0.5), "mean": 0}, "leave mean unset"),

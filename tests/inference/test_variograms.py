@@ -111,22 +111,21 @@ def test_the_plot_shows_the_bins_and_the_model():
         gf.plot.variogram(empirical, gf.Custom(model.covariance), ax=along)
 
 
-def test_far_pairs_are_not_visited(monkeypatch):
-    visited, sums = [], gf._data.inference.variograms.Bins.sums
-    monkeypatch.setattr(
-        gf._data.inference.variograms.Bins, "sums", lambda *args: visited.append(args[-1].size) or sums(*args)
-    )
+def test_a_short_max_lag_among_many_points():
     points = np.random.default_rng(0).random((40_000, 2))
     found = empirical_variogram(points, points[:, 0], max_lag=0.004)
     assert found.pairs.sum() == len(cKDTree(points).query_pairs(0.004))
-    assert sum(visited) < 200 * len(points)  # of 20,000 per point
 
 
-def test_long_work_shows_a_bar_unless_told_not_to(monkeypatch, capsys):
-    def has_bar(count, **options):
-        empirical_variogram(np.arange(count), np.sin(np.arange(count)), **options)
-        return "variogram" in capsys.readouterr().err
-
-    monkeypatch.setattr(gf._data.inference.variograms, "_LONG_PAIRS", 10_000)
-    assert has_bar(500) and has_bar(50, progress=True)
-    assert not has_bar(50) and not has_bar(500, progress=False)
+@pytest.mark.parametrize(
+    "count, progress, has_bar",
+    [
+        (50, True, True),
+        (50, None, False),
+        pytest.param(33_000, None, True, marks=pytest.mark.slow),
+        pytest.param(33_000, False, False, marks=pytest.mark.slow),
+    ],
+)
+def test_over_500_million_pairs_show_a_bar_unless_told_otherwise(count, progress, has_bar, capsys):
+    empirical_variogram(np.arange(count), np.sin(np.arange(count)), max_lag=count, progress=progress)
+    assert ("variogram" in capsys.readouterr().err) == has_bar

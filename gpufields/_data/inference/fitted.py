@@ -17,11 +17,13 @@ class FittedModel:
     coefficients: np.ndarray
 
 
-def model_and_mean(model: object, mean: ArrayLike | None) -> tuple[Model, ArrayLike | None]:
+def model_and_mean(
+    model: object, mean: ArrayLike | None, has_drift: bool = False
+) -> tuple[Model, ArrayLike | None]:
     """Check the argument `model`. If it is a `Fit`, the fitted mean replaces a `mean` of `None`."""
     if not isinstance(model, FittedModel):
         return checked_model(model), mean
-    if mean is None and len(model.coefficients):
+    if mean is None and len(model.coefficients) and not has_drift:
         raise ValueError(
             "model is a Fit with a drift, so its mean varies: give mean=fit.mean + drift @ fit.coefficients, "
             "or pass fit.model and condition it with the drift"

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._backends import owner_of
 from ..._backends.cpu.backend import steps_for_set_up
-from ..._domains.globe import Globe
-from ..._domains.grid import Grid
-from ..._domains.points import Points
+from ..._domains.base import Domain
+from ..._domains.grid import Grid, checked_grid
 from ..._models.base import (
     Model,
     ModelLike,
@@ -22,8 +22,6 @@ from ..._models.base import (
     with_traced_parameters,
 )
 from ..._operators.operator import Steps
-from ..._support.arguments import checks
-from ..._support.arguments.rows import listed
 from ..._support.arguments.types import ArrayLike
 from ..._support.arrays import Array, LibraryArray, is_traced, to_numpy
 from ..._support.arrays.host import HOST
@@ -32,17 +30,15 @@ from ..._support.machine import threads
 from ..observations.covariance import DataCovariance
 from ..observations.drift import Basis
 from ..observations.mean import check_zero_mean
-from ..observations.observations import Observations
-from ..observations.places import Places
-from ..observations.values import as_values, in_grid_layout, visible
+from ..observations.values import as_values, visible
 from ..solvers.base import Solver
 from ..solvers.choice import choose_solver
 from ..solvers.conjugate_gradients import ConjugateGradients
 from ..solvers.dense import Cholesky
 from ..solvers.lanczos import PROBES
 from ..solvers.system import KrigingSystem
+from .dataset import Dataset, in_layout, per_datum, read_dataset
 from .fitted import FittedModel, model_and_mean
-from .observations import Gridded, Scattered, observations
 from .traced import (
     circulant_solver,
     covariance_matrix,
@@ -64,27 +60,31 @@ class LogLikelihood(NamedTuple):
 
 def log_likelihood(
     model: ModelLike | FittedModel,
-    where: ArrayLike | Grid | Points | Globe,
+    where: ArrayLike | Domain,
     values: ArrayLike,
     mean: ArrayLike | None = None,
     error_variance: ArrayLike = 0.0,
+    drift: ArrayLike | None = None,
 ) -> LogLikelihood:
     """The logarithm of the data's Gaussian density. It is computed in float64.
 
     Parameters
     ----------
     model : Model or Fit
-        Stationary, and of one variable. In JAX and PyTorch, its numbers and the last three arguments may be
-        traced.
-    where : (k, d) array, Points, Grid or Globe
-        Where the data are.
+        Stationary, and of one variable. In JAX and PyTorch, its parameters, `values`, `mean` and
+        `error_variance` may be traced.
+    where : (k, d) array or Domain
+        Where the data are: at a list of points, or on a `Grid`, a `Globe` or any other domain.
     values : array
-        One for each point; or with the grid's shape, and NaN for gaps.
+        One for each point; or with the domain's shape, and NaN for gaps.
     mean : float or array, optional
         The field's mean, which broadcasts to `values`. By default it is that of a `Fit`, or else 0; values
         whose average is over 4 standard deviations from that 0 are refused.
     error_variance : float or array
         The variance of measurement error, which broadcasts to `values`.
+    drift : array, optional
+        For a `Fit` with a drift: its functions at these data, with the shape of `values` and a last axis to
+        count them. The mean is then `fit.mean + drift @ fit.coefficients`.
 
     Returns
     -------
@@ -101,27 +101,25 @@ def log_likelihood(
     >>> round(value, 4), standard_error
     (-2.2439, 0.0)
     """
-    model, mean = model_and_mean(model, mean)
+    coefficients = getattr(model, "coefficients", None)
+    if drift is not None and (coefficients is None or mean is not None):
+        raise ValueError("drift needs a Fit as model, and no mean: or else add its effect to mean yourself")
+    model, mean = model_and_mean(model, mean, has_drift=drift is not None)
     if variables_of(model):
         raise ValueError("log_likelihood takes a model of one variable")
     given = {"values": values, "mean": 0.0 if mean is None else mean, "error_variance": error_variance}
-    if isinstance(where, Grid | Globe):
-        given = {name: in_grid_layout(x, where, (), name) for name, x in given.items()}
+    given = {name: in_layout(x, where, name) for name, x in given.items()}
     spectra = [(each, where) for each in spectral_models(model, where)] if isinstance(where, Grid) else []
     parameters = traced_parameters(model)
     in_model = [*parameters, *(x for each in spectra for x in traced_in_spectrum(*each))]
     traced = [x for x in (*given.values(), *in_model) if is_traced(x)]
     ops = owner_of(traced[0]).ops if traced else HOST
-    data, arrays = _checked(ops, model, where, given)
-    index, errors = np.flatnonzero(data.is_known), arrays[2]
-    grid = data.grid if isinstance(data, Gridded) else Grid((1,) * data.points.shape[1])
-    if not terms_of(model, grid.ndim).stationary:
+    data, arrays = _checked(ops, model, where, given, drift)
+    if drift is not None:
+        arrays[1] = arrays[1] + _trend(data.drift, coefficients)
+    domain, index, errors = data.domain, np.flatnonzero(data.is_known), arrays[2]
+    if not terms_of(model, domain.space_ndim).stationary:
         raise ValueError("a FractionalBrownian model has no variance, and so no likelihood for a known mean")
-
-    def cells(index: np.ndarray) -> np.ndarray:
-        if isinstance(data, Gridded):
-            return np.stack(np.unravel_index(index, grid.shape), axis=1).astype(float)
-        return data.points[: len(index)]
 
     def at_data(x: Array) -> LibraryArray:
         flat = ops.xp.reshape(ops.xp.broadcast_to(x, data.values.shape), (-1,))
@@ -130,13 +128,14 @@ def log_likelihood(
     with ops.scope(), threads.limited(None):
         powers = [spectral_eigenvalues(ops, *each) for each in spectra]
         if mean is None and not (in_model or is_traced(errors)):
-            variance = covariance_matrix(HOST, model, grid, cells(index[:1]), list(map(to_numpy, powers)))
-            variances = variance.item() + np.broadcast_to(errors, data.values.shape)[data.is_known]
+            first = domain.locator.cells_of(index[:1])
+            variance = covariance_matrix(HOST, model, domain, first, list(map(to_numpy, powers)))
+            variances = variance.item() + data.error_variance[data.is_known]
             remedy = "give mean, or pass a Fit in place of its model"
             check_zero_mean(data.values[data.is_known], variances, "the values", remedy)
         kind = _solver_kind(ops, data, errors)
         if kind == "iterative":
-            return _estimated(model, grid, cells(index), at_data(arrays[0] - arrays[1]), at_data(errors))
+            return _estimated(model, data, at_data(arrays[0] - arrays[1]))
         inputs = [*arrays, *powers, *parameters]
 
         def exact(moving: Sequence[Array]) -> LibraryArray:
@@ -148,25 +147,25 @@ def log_likelihood(
             errors, own_powers = at_data(errors), rest[: len(powers)]
             solver: Solver
             if kind == "circulant":
-                solver = circulant_solver(ops, own, grid, errors[0], own_powers)
+                solver = circulant_solver(ops, own, checked_grid(domain), errors[0], own_powers)
             else:
-                matrix = covariance_matrix(ops, own, grid, cells(index), own_powers)
+                matrix = covariance_matrix(ops, own, domain, data.observations.places.cells, own_powers)
                 solver = Cholesky.of(ops, matrix + ops.asarray(np.eye(len(index), dtype=bool)) * errors)
             return solver.log_density(Steps(ops), at_data(z - centre)[None, :]).value[0]
 
         if not traced:
             return LogLikelihood(float(exact([])), 0.0)
         moving = [x for x in inputs if is_traced(x)]
-        if all(grid.periodic):
+        if all(domain.locator.periods):
             moving[0] = ops.for_float64_transform(moving[0])
         return LogLikelihood(ops.number_in_float64(exact, moving), 0.0)
 
 
-def _solver_kind(ops: ArrayOps, data: Scattered | Gridded, errors: Array) -> str:
+def _solver_kind(ops: ArrayOps, data: Dataset, errors: Array) -> str:
     """The solver to use. Raises if it cannot be used."""
-    count, is_gridded = int(data.is_known.sum()), isinstance(data, Gridded)
+    count, is_gridded = int(data.is_known.sum()), bool(data.grid)
     is_uniform = math.prod(errors.shape) == 1 or not (is_traced(errors) or np.ptp(to_numpy(errors)))
-    is_whole_torus = isinstance(data, Gridded) and all(data.grid.periodic) and count == data.grid.size
+    is_whole_torus = all(data.domain.locator.periods) and count == data.values.size
     kind = choose_solver(
         count,
         data.values.size,
@@ -187,36 +186,33 @@ def _solver_kind(ops: ArrayOps, data: Scattered | Gridded, errors: Array) -> str
     return kind
 
 
-def _estimated(
-    model: Model, grid: Grid, cells: np.ndarray, residuals: np.ndarray, errors: np.ndarray
-) -> LogLikelihood:
+def _estimated(model: Model, dataset: Dataset, residuals: np.ndarray) -> LogLikelihood:
     """By conjugate gradients, for many data on a grid."""
-    covariance, no_drift = DataCovariance.of_model(model, grid), np.zeros((len(cells), 0))
-    data = Observations(Places.of(cells), errors, no_drift, lambda x: listed("cell", cells[x].astype(int)))
-    basis = Basis.at(no_drift, data.places.variable, 1, has_constant=False)
+    covariance = DataCovariance.of_model(model, dataset.domain)
+    data = replace(dataset.observations, drift=np.zeros((len(residuals), 0)))
+    basis = Basis.at(data.drift, data.places.variable, 1, has_constant=False)
     solver = ConjugateGradients.of(
-        KrigingSystem(covariance, data, basis, covariance.scales(cells)), by_fft=True
+        KrigingSystem(covariance, data, basis, covariance.scales(data.places.cells)), by_fft=True
     )
     value, error = solver.log_density(steps_for_set_up(), residuals[None])
     return LogLikelihood(float(value[0]), error)
 
 
+def _trend(drift: np.ndarray, coefficients: Any) -> np.ndarray:
+    if drift.shape[-1] != len(coefficients):
+        raise ValueError(f"drift must have the fit's {len(coefficients)} function(s), got {drift.shape[-1]}")
+    return np.asarray(drift @ coefficients)
+
+
 def _checked(
-    ops: ArrayOps, model: Model, where: Any, given: dict[str, Any]
-) -> tuple[Scattered | Gridded, list[LibraryArray]]:
-    """The data as far as they can be seen; and the values, the mean and the errors."""
-    arrays = {name: as_values(ops, x, name) for name, x in given.items()}
-    seen = {name: visible(ops, x) for name, x in arrays.items()}
-    data = observations(
-        where, np.zeros(arrays["values"].shape) if seen["values"] is None else seen["values"], 1, model
-    )
-    if (shape := data.values.shape) != arrays["values"].shape:
-        arrays["values"] = arrays["values"].reshape(shape)
-    for name in "mean", "error_variance":
-        checks.broadcasts(tuple(arrays[name].shape), shape, name)
-        at_data = np.broadcast_to(0.0 if (x := seen[name]) is None else x, shape)[data.is_known]
-        if not np.isfinite(at_data).all() or (name == "error_variance" and (at_data < 0).any()):
-            raise ValueError(f"{name} must be finite{' and not negative' * (name != 'mean')} at all the data")
-    if isinstance(data, Scattered) and seen["values"] is not None and seen["error_variance"] is not None:
-        data = data.without_repeats(seen["error_variance"])
-    return data, list(arrays.values())
+    ops: ArrayOps, model: Model, where: Any, given: dict[str, Any], drift: object
+) -> tuple[Dataset, list[LibraryArray]]:
+    """The data, with 0 for what a transform hides; and the values, the mean and the errors."""
+    arrays = [as_values(ops, x, name) for name, x in given.items()]
+    seen = [visible(ops, x) for x in arrays]
+    values, mean, errors = (np.zeros(x.shape) if copy is None else copy for x, copy in zip(arrays, seen))
+    data = read_dataset(where, values, 1, model, errors, drift)
+    per_datum(mean, "mean", data.values)
+    if seen[0] is not None and seen[2] is not None:
+        data = data.without_repeats()
+    return data, [arrays[0].reshape(data.values.shape), *arrays[1:]]

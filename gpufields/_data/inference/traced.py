@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._domains.grid import Grid
+from ..._domains.base import Domain
+from ..._domains.grid import Grid, checked_grid
 from ..._embedding.images import wrapped
 from ..._embedding.model_power import power_of, wave_vectors
 from ..._embedding.torus_spectrum import LagFunction, spectrum
@@ -52,11 +53,12 @@ def spectral_eigenvalues(ops: ArrayOps, model: Spectral, grid: Grid) -> Array:
 
 
 def covariance_matrix(
-    ops: ArrayOps, model: Model, grid: Grid, cells: np.ndarray, spectra: Sequence[Array]
+    ops: ArrayOps, model: Model, domain: Domain, cells: np.ndarray, spectra: Sequence[Array]
 ) -> LibraryArray:
-    """The covariances among points in the grid's cells. `spectra` are the model's `spectral_eigenvalues`."""
-    xp = ops.xp
-    if all(grid.periodic):
+    """The covariances among points, given in cells. `spectra` are the model's `spectral_eigenvalues`."""
+    xp, locator = ops.xp, domain.locator
+    if all(locator.periods):
+        grid = checked_grid(domain)
         eigenvalues = total([_eigenvalues(ops, model, grid), *spectra])[None, ...] / grid.size
         table = to_grid(ops, ops.complex(eigenvalues, 0 * eigenvalues), grid.shape, grid.shape)
         index = np.ravel_multi_index([x[:, None] - x for x in cells.T.astype(int)], grid.shape, mode="wrap")
@@ -64,13 +66,13 @@ def covariance_matrix(
         return xp.reshape(entries, index.shape)
     if not traced_parameters(model):
         places = Places.of(cells)
-        return ops.asarray(DataCovariance.of_model(model, grid).between(places, places), "float64")
-    if any(grid.periodic):
+        return ops.asarray(DataCovariance.of_model(model, domain).between(places, places), "float64")
+    if any(locator.periods):
         raise ValueError(
             "model parameters can be traced on a grid that is periodic on every axis, or on none"
         )
-    lags = [ops.asarray((x[:, None] - x) * h, "float64") for x, h in zip(cells.T, grid.spacing)]
-    return terms_of(model, grid.ndim).covariance(lags)
+    lags = [ops.asarray((x[:, None] - x) * h, "float64") for x, h in zip(cells.T, locator.cell_size)]
+    return terms_of(model, domain.space_ndim).covariance(lags)
 
 
 def circulant_solver(

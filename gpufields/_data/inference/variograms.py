@@ -7,6 +7,7 @@ import numpy as np
 import scipy.fft
 from scipy.spatial import cKDTree
 
+from ..._domains.grid import Grid
 from ..._models.terms import Lags
 from ..._multiscale.points.cloud import Cloud
 from ..._support.arrays import mesh, total
@@ -14,7 +15,7 @@ from ..._support.arrays.host import HOST
 from ..._support.arrays.rows import slabs
 from ..._support.machine import threads
 from ..._support.machine.progress import shown
-from .observations import Gridded, Scattered
+from .dataset import Dataset
 
 #: As in gstat, there are so many bins by default, up to this share of the data's diagonal.
 USUAL_BINS, USUAL_REACH = 15, 1 / 3
@@ -60,22 +61,23 @@ class Bins:
 
 
 def binned(
-    data: Scattered | Gridded, bins: Bins, progress: bool | None = False
+    data: Dataset, bins: Bins, progress: bool | None = False
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each bin's mean distance, semivariance and number of pairs. `progress` is as in `stats`."""
-    *sums, pairs = (
-        _sums_of_gridded(data, bins)
-        if isinstance(data, Gridded)
-        else _sums_of_scattered(data, bins, progress)
-    )
+    if data.grid:
+        *sums, pairs = _sums_of_gridded(data.grid, data.values, bins)
+    else:
+        *sums, pairs = _sums_of_scattered(data.positions, data.values[data.is_known], bins, progress)
     lags, semivariances = np.divide(sums, np.where(pairs > 0, pairs, np.nan))
     return lags, semivariances, np.rint(pairs).astype(np.int64)
 
 
-def _sums_of_scattered(data: Scattered, bins: Bins, progress: bool | None) -> np.ndarray:
+def _sums_of_scattered(
+    points: np.ndarray, values: np.ndarray, bins: Bins, progress: bool | None
+) -> np.ndarray:
     """The data are sorted into small boxes. Each box is paired with the later data within `max_lag` of it."""
-    order, starts = Cloud(data.points, np.eye(data.points.shape[1])).order(_BOX_POINTS)
-    points, values = data.points[order], data.values[order]
+    order, starts = Cloud(points, np.eye(points.shape[1])).order(_BOX_POINTS)
+    points, values = points[order], values[order]
     tree, coordinates = cKDTree(points, balanced_tree=False), np.ascontiguousarray(points.T)
     low, high = (extreme.reduceat(points, starts[:-1]) for extreme in (np.minimum, np.maximum))
     centres = (low + high) / 2
@@ -102,9 +104,8 @@ def _sums_of_scattered(data: Scattered, bins: Bins, progress: bool | None) -> np
     return total(shown(each, len(boxes), "variogram", bool(progress)))
 
 
-def _sums_of_gridded(data: Gridded, bins: Bins) -> np.ndarray:
+def _sums_of_gridded(grid: Grid, values: np.ndarray, bins: Bins) -> np.ndarray:
     """The sums at every lag are correlations, which a few FFTs give (Marcotte 1996)."""
-    grid, is_known = data.grid, data.is_known
     reach = [int(min(n - 1, bins.max_lag / h * (1 + _ON_EDGE))) for n, h in zip(grid.shape, grid.spacing)]
     torus = [
         n if wraps else scipy.fft.next_fast_len(n + cells, real=True)
@@ -120,7 +121,7 @@ def _sums_of_gridded(data: Gridded, bins: Bins) -> np.ndarray:
     def at_lags(cross_spectrum: np.ndarray) -> np.ndarray:
         return scipy.fft.irfftn(cross_spectrum, torus, workers=threads.allowed())[np.ix_(*kept)]
 
-    centred, of_mask = np.nan_to_num(data.values - np.nanmean(data.values)), spectrum(is_known.astype(float))
+    centred, of_mask = np.nan_to_num(values - np.nanmean(values)), spectrum(1.0 - np.isnan(values))
     pairs = np.rint(at_lags(abs(of_mask) ** 2))
     pairs[(0,) * grid.ndim] = 0  # a datum with itself
     halved_squares = at_lags((spectrum(centred**2) * of_mask.conj()).real - abs(spectrum(centred)) ** 2)

@@ -8,8 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..._domains.base import Locator
-from ..._domains.grid import Grid
+from ..._domains.base import Domain, Locator
 from ..._embedding import sizes
 from ..._embedding.options import Options
 from ..._embedding.problem import Problem
@@ -83,9 +82,9 @@ class DataCovariance:
         return cls(tuple(parts), problem.domain.shape, locator.periods, metric, nuggets)
 
     @classmethod
-    def of_model(cls, model: Model, grid: Grid) -> Self:
-        """For a model of one variable, with places in the cells of `grid`."""
-        return cls.of(Problem(terms_of(model, grid.ndim), grid, Options(), HOST), variables=())
+    def of_model(cls, model: Model, domain: Domain) -> Self:
+        """For a model of one variable, with places in the cells of `domain`."""
+        return cls.of(Problem(terms_of(model, domain.space_ndim), domain, Options(), HOST), variables=())
 
     def scales(self, cells: np.ndarray) -> np.ndarray:
         """Per variable, the `KrigingCovariance.scale` to which errors are relative."""

@@ -10,16 +10,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Literal
 
-from ...._domains.globe import Globe
-from ...._domains.grid import Grid
-from ...._domains.points import Points
+from ...._domains.base import Domain
 from ...._models.base import ModelLike, checked_model, terms_of
 from ...._support.arguments import checks
 from ...._support.arguments.types import ArrayLike
 from ...._support.machine import threads
-from ...observations.drift import read_drift_on_grid
-from ...observations.values import in_grid_layout
-from ..observations import observations
+from ..dataset import read_dataset
 from .data import FitData
 from .gaussian import DenseLikelihood, Likelihood
 from .least_squares import VariogramSquares
@@ -46,7 +42,7 @@ _SETTLED = 1e-8
 
 def fit(
     model: ModelLike,
-    where: ArrayLike | Grid | Points | Globe,
+    where: ArrayLike | Domain,
     values: ArrayLike,
     free: Sequence[str] | None = None,
     method: Literal["reml", "ml", "variogram"] = "reml",
@@ -61,10 +57,10 @@ def fit(
     model : Model
         A sum of built-in models, whose kinds are kept. The values of its free parameters are only hints.
         For anisotropy, give a term a length for each axis.
-    where : (k, d) array, Points, Grid or Globe
-        Where the data are.
+    where : (k, d) array or Domain
+        Where the data are: at a list of points, or on a `Grid`, a `Globe` or any other domain.
     values : array
-        One for each point; or with the grid's shape, and NaN for gaps.
+        One for each point; or with the domain's shape, and NaN for gaps.
     free : sequence of str, optional
         The keywords to fit, in every term that has them, such as `("length", "variance", "nu")`. By default
         these are the lengths, the variances, and the rotation of each term that has several lengths.
@@ -96,19 +92,16 @@ def fit(
     """
     checks.choice(method, "method", METHODS)
     model = checked_model(model)
-    data = observations(where, values, 3, model)
-    if isinstance(where, Grid | Globe):
-        error_variance = in_grid_layout(error_variance, where, (), "error_variance")
-        drift = read_drift_on_grid(drift, where).reshape(*where.shape, -1)
-    terms = checked_summands(model, len(data.extent))
+    dataset = read_dataset(where, values, 3, model, error_variance, drift)
+    terms = checked_summands(model, ndim := dataset.domain.space_ndim)
     names = checked_free(free, terms)
-    if (method == "ml" or mean is not None) and not terms_of(model, len(data.extent)).stationary:
+    if (method == "ml" or mean is not None) and not terms_of(model, ndim).stationary:
         raise ValueError(
             "FractionalBrownian has no variance, and so no likelihood and no known mean: use method 'reml', "
             "and leave mean unset"
         )
     mean = None if mean is None else checks.real(mean, "mean")
-    given = Parameters(terms, names, FitData(data, drift, error_variance, mean))
+    given = Parameters(terms, names, FitData(dataset, mean))
     if len(given.data) <= (count := len(given.members) + given.data.columns.shape[1] - 1):
         raise ValueError(
             f"values has too few data: {len(given.data)} cannot determine {count} parameters, with those of "

@@ -85,9 +85,9 @@ class Blocks:
         rows, columns = np.triu_indices(index.shape[-1])
         self._position = np.empty((index.shape[-1],) * 2, np.intp)
         self._position[rows, columns] = self._position[columns, rows] = np.arange(len(rows))
-        cells = np.moveaxis(data.places.cells[index], -1, 0)
+        cells = np.moveaxis(data.observations.places.cells[index], -1, 0)
         self._lags = [x.take(rows, -1) - x.take(columns, -1) for x in cells]
-        self._error_variance = data.error_variance[index]
+        self._error_variance = data.observations.error_variance[index]
 
     def matrices(self, covariances: Covariances) -> Iterator[np.ndarray]:
         """The matrices with the measurement errors, and then each of their derivatives."""

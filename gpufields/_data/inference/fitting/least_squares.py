@@ -1,10 +1,12 @@
 """Least squares on the empirical variogram, with gstat's weights: the pairs over the squared lag."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from ...._models.base import has_several_lengths
+from ..dataset import spread
 from ..variograms import USUAL_BINS, USUAL_REACH, Bins, binned
 from .gaussian import Blocks, traces_of_products
 from .objective import Covariances, Objective, Score
@@ -28,7 +30,7 @@ class VariogramSquares(Objective):
             angles, cosine = np.arange(_SECTORS) * math.pi / _SECTORS, math.cos(math.pi / _SECTORS / 2)
             directions = np.c_[np.cos(angles), np.sin(angles)]
         self._sectors = [Bins(USUAL_BINS, USUAL_REACH * data.diameter, x, cosine) for x in directions]
-        residuals = data.given._replace(values=data.like_values(data.columns[:, -1]))
+        residuals = replace(data.dataset, values=spread(data.columns[:, -1], data.dataset.values))
         bins = np.concatenate([binned(residuals, sector) for sector in self._sectors], axis=1)
         self._is_used = bins[0] > 0
         distances, semivariances, self._pairs = bins[:, self._is_used]
@@ -37,11 +39,11 @@ class VariogramSquares(Objective):
                 f"values has too few data: their variogram has {len(distances)} bin(s) with pairs, for "
                 f"{len(given.members)} free parameters. Give more, or use method 'reml'"
             )
-        self._semivariances = semivariances - data.error_variance.mean()
+        self._semivariances = semivariances - data.observations.error_variance.mean()
         weights = self._pairs / distances**2
         self._weights = _FULL_LOSS * weights / (weights.sum() * data.variance**2)
         lags = np.repeat(directions, USUAL_BINS, axis=0)[self._is_used] * distances[:, None]
-        self._lags = list(np.r_[np.zeros((1, ndim)), lags / data.units].T)
+        self._lags = list(np.r_[np.zeros((1, ndim)), lags / data.domain.locator.cell_size].T)
 
     def score(self, parameters: Parameters, derivatives: bool = True) -> Score:
         fitted, jacobian = self._variograms(Covariances(parameters, derivatives))
@@ -62,8 +64,12 @@ class VariogramSquares(Objective):
         _, jacobian = self._variograms(Covariances(parameters, derivatives=True))
         pair_weights = np.zeros((count, len(self._is_used)))
         pair_weights[:, self._is_used] = jacobian * self._weights / (2 * self._pairs)
-        lags = [x[:, None] - x for x in (data.places.cells * data.units).T]
-        lags = [lag - n * np.rint(lag / n) if n else lag for lag, n in zip(lags, data.periods)]
+        locator, cells = data.domain.locator, data.observations.places.cells
+        lags = [x[:, None] - x for x in cells.T]
+        lags = [
+            (lag - n * np.rint(lag / n) if n else lag) * h
+            for lag, n, h in zip(lags, locator.periods, locator.cell_size)
+        ]
         forms = np.zeros((count, *matrix.shape))
         for bins, weights in zip(self._sectors, np.split(pair_weights, len(self._sectors), axis=1)):
             is_counted, index, _ = bins.assign(lags, ~np.eye(len(data), dtype=bool))

@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...._models.base import Model
 from ...._models.terms import Lags
 from ...._support.arrays import total
+from ...observations.covariance import DataCovariance
 from .data import FitData
 from .parameters import Parameter, Parameters
 from .terms import BuiltIn, weight_of, with_weight
@@ -67,8 +69,13 @@ class Covariances:
 def _with_unit_weight(term: BuiltIn, data: FitData) -> Callable[[Lags], np.ndarray]:
     """The term's covariance function for a variance or a scale of 1."""
     unit = with_weight(term, 1)
-    kernel = data.covariance(unit).parts[0].kernel
+    kernel = DataCovariance.of_model(unit, data.domain).parts[0].kernel
     if not kernel.from_variogram:
         return kernel
-    level = _VAGUE_LEVEL * data.largest_variogram(unit)
+    level = vague_variance(unit, data)
     return lambda lags: kernel(lags) + level
+
+
+def vague_variance(model: Model, data: FitData) -> float:
+    """The variance of a random level that turns the model's variogram into a covariance at the data."""
+    return _VAGUE_LEVEL * float(model.variogram(np.diag(data.extent)).sum())

@@ -93,7 +93,9 @@ class Parameters:
         """The free parameters. One that is out of its range counts as the nearer bound."""
         lags = self.data.nearest_lags[:50]
         unit_variograms = np.array([with_weight(term, 1).variogram(lags).mean() for term in self.terms])
-        variogram = unit_variograms @ list(map(weight_of, self.terms)) + self.data.error_variance.mean()
+        variogram = (
+            unit_variograms @ list(map(weight_of, self.terms)) + self.data.observations.error_variance.mean()
+        )
         floors = _FLOOR_SHARE * (variogram or self.data.variance) / np.maximum(unit_variograms, 1e-12)
         return [
             each._replace(value=min(max(each.value, each.low), each.high))
@@ -141,7 +143,9 @@ def _all_parameters(index: int, term: BuiltIn, floor: float, data: FitData) -> I
     # Along an axis in other units, the data may be much closer than their distances tell.
     closest = min(data.spacing, data.extent[data.extent > 0].min() / math.sqrt(len(data)))
     shortest = _MIN_LENGTH_IN_SPACINGS * closest
-    longest = _MAX_PERIODIC_LENGTH_IN_DIAMETERS if data.periods.any() else _MAX_LENGTH_IN_DIAMETERS
+    longest = (
+        _MAX_PERIODIC_LENGTH_IN_DIAMETERS if any(data.domain.locator.periods) else _MAX_LENGTH_IN_DIAMETERS
+    )
     # A power law's scale does the work of one of its lengths.
     for axis in np.flatnonzero(np.isfinite(lengths)).tolist()[weight_keyword(term) == "scale" :]:
         yield Parameter(index, "length", lengths[axis], shortest, longest * data.diameter, (axis,))

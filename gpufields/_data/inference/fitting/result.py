@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,9 +13,9 @@ from ...._domains.grid import Grid
 from ...._errors import ConvergenceError, OutOfReachError
 from ...._models.base import summands
 from ...._support.machine import threads
+from ..dataset import read_dataset, spread
 from ..fitted import FittedModel
 from ..likelihood import log_likelihood
-from ..observations import Gridded, Scattered
 from . import vecchia
 from .data import FitData
 from .gaussian import DenseLikelihood
@@ -81,12 +81,9 @@ class Fit(FittedModel):
         """
         if self.exact or math.isnan(self._own_log_likelihood):
             return self._own_log_likelihood
-        where, values, drift, error_variance = self._data
-        arrays = [values, self.mean + drift @ self.coefficients, error_variance]
-        if not isinstance(where, Grid):
-            arrays = [x[~np.isnan(values)] for x in arrays]
+        where, values, drift, error_variance = self._arguments()
         try:
-            return float(log_likelihood(self.model, where, *arrays).value)
+            return float(log_likelihood(self, where, values, None, error_variance, drift).value)
         except (OutOfReachError, MemoryError, ConvergenceError):
             return self._own_log_likelihood
 
@@ -111,17 +108,23 @@ class Fit(FittedModel):
         >>> bool(0.8 < (errors**2 / variances).mean() < 1.2)
         True
         """
-        where, values, drift, error_variance = self._data
-        given = Gridded(where, values) if isinstance(where, Grid) else Scattered(where, values)
-        data = FitData(given, drift, error_variance, None if "mean" in self._estimates else self.mean)
+        where, values, drift, error_variance = self._arguments()
+        dataset = read_dataset(where, values, 1, self.model, error_variance, drift)
+        data = FitData(dataset, None if "mean" in self._estimates else self.mean)
         with threads.limited(None):
             if self.exact:
                 covariances = Covariances(Parameters(summands(self.model), frozenset(), data), False)
                 both = DenseLikelihood(data, is_restricted=True).left_out(covariances)
             else:
                 residuals = values - self.mean - drift @ self.coefficients
-                both = vecchia.left_out(data, self.model, residuals[given.is_known])
-        return CrossValidation(*map(data.like_values, both))
+                both = vecchia.left_out(data, self.model, residuals[dataset.is_known])
+        return CrossValidation(*(spread(rows, self._data[1]) for rows in both))
+
+    def _arguments(self) -> tuple[Any, ...]:
+        """`_data` as arguments. Scattered points were kept only for known values, so the gaps go too."""
+        where, *arrays = self._data
+        is_known = ~np.isnan(self._data[1])
+        return (where, *(x[is_known] for x in arrays)) if isinstance(where, np.ndarray) else self._data
 
     def __repr__(self) -> str:
         count, width = np.isfinite(self._data[1]).sum(), max(map(len, self._estimates), default=0)

@@ -29,7 +29,7 @@ _MAX_REMAINING_GAIN = 0.5
 
 def summary(objective: Objective, likelihood: Likelihood, parameters: Parameters, method: str) -> Fit:
     """The result at the optimum of `objective`. The mean comes from `likelihood`, which may be the same."""
-    data, model = parameters.data, parameters.model
+    data, dataset, model = parameters.data, parameters.data.dataset, parameters.model
     try:
         sums = likelihood.sums(Covariances(parameters, derivatives=objective is likelihood), is_final=True)
         score = likelihood.score_of(parameters, sums)
@@ -54,7 +54,7 @@ def summary(objective: Objective, likelihood: Likelihood, parameters: Parameters
     if not has_variance or any(x.kind == "length" and x.bounds[1] <= _ON_BOUND for x in parameters.members):
         variances[0] = math.inf
     names = [*map(parameters.name, parameters.members), "mean"]
-    names += [f"coefficients[{i}]" for i in range(data.drift.shape[1])]
+    names += [f"coefficients[{i}]" for i in range(len(coefficients) - 1)]
     estimates = dict(zip(names, np.r_[[x.value for x in parameters.members], coefficients].tolist()))
     standard_errors = dict(zip(names, np.r_[errors, np.sqrt(variances)].tolist()))
     if data.known_mean is not None:
@@ -69,7 +69,7 @@ def summary(objective: Objective, likelihood: Likelihood, parameters: Parameters
         _method=method,
         _own_log_likelihood=sums.log_likelihood(len(data)) if has_variance else math.nan,
         _estimates=estimates,
-        _data=data.arguments(),
+        _data=(dataset.grid or dataset.positions, dataset.values, dataset.drift, dataset.error_variance),
     )
 
 

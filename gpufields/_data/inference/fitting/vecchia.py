@@ -12,11 +12,12 @@ from ...._models.base import Model
 from ...._support.arrays import total
 from ...._support.arrays.rows import slabs
 from ...._support.machine import threads
+from ...observations.covariance import DataCovariance
 from ...solvers.neighbours import Lookup, Space
-from ...solvers.regressions import VAGUE, Regressions, neighbourhoods
+from ...solvers.regressions import Regressions, neighbourhoods
 from .data import FitData
 from .gaussian import Blocks, Likelihood, Sums
-from .objective import Covariances
+from .objective import Covariances, vague_variance
 
 NEIGHBOURS = 30
 #: If its neighbours leave less than this share of a datum's variance, round-off decides the likelihood.
@@ -39,7 +40,7 @@ class VecchiaLikelihood(Likelihood):
             index, _ = neighbourhoods(*lookup())
             return index.astype(np.int32), regressions.digests(index)
 
-        phases = Space(regressions.covariance).earlier_neighbours(data.places, neighbours, rows)
+        phases = Space(regressions.covariance).earlier_neighbours(regressions.places, neighbours, rows)
         found = [each for lookups in phases for each in threads.mapped(looked_up, lookups, threads.allowed())]
         index, digests = map(np.concatenate, zip(*found))
         super().__init__(is_restricted, len(index))
@@ -88,17 +89,17 @@ def left_out(data: FitData, model: Model, residuals: np.ndarray) -> tuple[np.nda
         index, weights, variances[rows] = regressions.solve(rows, np.where(near == rows[:, None], -1, near))
         errors[rows] = np.einsum("ij,ij->i", weights, residuals[index])
 
-    lookups = Space(regressions.covariance).nearest(data.places, data.places, NEIGHBOURS + 1)
+    lookups = Space(regressions.covariance).nearest(regressions.places, regressions.places, NEIGHBOURS + 1)
     list(threads.mapped(fill, lookups, threads.allowed()))
     return errors, variances
 
 
 def _regressions(data: FitData, model: Model) -> Regressions:
-    covariance = data.covariance(model)
+    covariance = DataCovariance.of_model(model, data.domain)
     levels = np.zeros((len(data), 0))
     if not covariance.outline.terms.stationary:
-        levels = np.full((len(data), 1), np.sqrt(VAGUE * data.largest_variogram(model)))
-    return Regressions(covariance, data.places, data.error_variance, levels)
+        levels = np.full((len(data), 1), np.sqrt(vague_variance(model, data)))
+    return Regressions(covariance, data.observations.places, data.observations.error_variance, levels)
 
 
 def _batches(index: np.ndarray, digests: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
