@@ -12,9 +12,10 @@ from typing import ClassVar, NamedTuple, Self, cast
 import numpy as np
 
 from .._backends.maps import FieldMap
-from .._data.conditioning.design import Solution
+from .._data.conditioning.accuracy import posterior_map
 from .._data.conditioning.estimate import estimate
 from .._data.conditioning.kriged import Conditioned
+from .._data.conditioning.kriging import Kriging
 from .._data.conditioning.prediction import predict, variance_on_grid
 from .._data.observations.coverage import mean_offsets
 from .._data.observations.data import Data
@@ -213,15 +214,15 @@ class ConditionalSampler(Conditionable):
         "window": "slice its fields",
     }
 
-    def __init__(self, prior: Prior, data: Data, progress: bool, design: Solution | None = None) -> None:
+    def __init__(self, prior: Prior, data: Data, progress: bool, kriging: Kriging | None = None) -> None:
         progress = checks.flag(progress, "progress")
         prior.check(data)  # before any costly work
-        design = design or prior.design(data.layout, progress)
+        kriging = kriging or prior.kriging(data.layout, progress)
         self._model, self._grid, self._resources = prior.sampler.model, prior.sampler.grid, prior.resources
-        self._prior, self._design, self._progress = prior, design, progress
-        self._data = replace(data, layout=design.layout)
+        self._prior, self._kriging, self._progress = prior, kriging, progress
+        self._data = replace(data, layout=kriging.layout)
         with self._ops.scope(), threads.limited(self._resources.workers), self._ticking():
-            held = design.field_map(self._resources.backend, prior.field_map.mean, data.values)
+            held = posterior_map(kriging, prior.field_map.mean, data.values)
             self._ops.settle()
         if live := list(filter(is_live, data.values)):
             held = held.with_values(
@@ -230,8 +231,8 @@ class ConditionalSampler(Conditionable):
         self._has_mean = prior.has_mean
         self._hold_map(held, live, copied=[prior.given_mean])
         self._report = replace(
-            design.report,
-            details=design.details,
+            kriging.report,
+            details=kriging.details,
             snap_distance=data.snap_distance,
             memory=sum(math.prod(np.shape(x)) for x in arrays(self._held_map))
             * itemsize(self._held_map.dtype),
@@ -268,7 +269,7 @@ class ConditionalSampler(Conditionable):
         self._require_original()
         return self._kept(
             "variance",
-            lambda: self._on_device(variance_on_grid(self._design, self._resources.backend, self._progress)),
+            lambda: self._on_device(variance_on_grid(self._kriging, self._progress).reshape(self.shape)),
         )
 
     @compiling.not_compiled
@@ -302,9 +303,9 @@ class ConditionalSampler(Conditionable):
         if is_abstract(seed):
             raise TypeError("seed cannot be traced here: estimate the variance outside the transform")
         with self._resources.setting_up():
-            design, key, size = self._design, key_of(self._ops, seed), self._batch_size(None)
+            kriging, key, size = self._kriging, key_of(self._ops, seed), self._batch_size(None)
         linear = FieldMap(
-            design.blank.dtype, replace(design.blank.operator, passes=self._held_map.operator.passes)
+            kriging.blank.dtype, replace(kriging.blank.operator, passes=self._held_map.operator.passes)
         )
 
         def draws() -> Iterator[tuple[Stream, Array]]:
@@ -313,7 +314,7 @@ class ConditionalSampler(Conditionable):
                 yield stream, self._draw(linear, stream, (stream.count, *self.shape))
 
         with self._resources.setting_up():
-            maps = estimate(design, self._resources.backend, draws(), count, self._progress)
+            maps = estimate(kriging, draws(), count, self._progress)
             return Estimate(*(self._on_device(x.reshape(self.shape)) for x in maps))
 
     def predict(
@@ -349,14 +350,7 @@ class ConditionalSampler(Conditionable):
         offsets = mean_offsets(self._data.layout.locator, self.variables, field_map.mean, cells, mean)
         with self._ops.scope(), threads.limited(self._resources.workers):
             results = predict(
-                self._design,
-                self._resources.backend,
-                field_map,
-                self._data.values,
-                cells,
-                at_points,
-                offsets,
-                self._progress,
+                self._kriging, field_map, self._data.values, cells, at_points, offsets, self._progress
             )
             return Prediction(*map(self._on_device, results))
 
@@ -383,7 +377,7 @@ class ConditionalSampler(Conditionable):
         -4.0
         """
         self._require_original()
-        return ConditionalSampler(self._prior, self._data.with_values(values), self._progress, self._design)
+        return ConditionalSampler(self._prior, self._data.with_values(values), self._progress, self._kriging)
 
     def to(
         self, backend: BackendLike | None = None, device: Device | None = None, dtype: DType | None = None

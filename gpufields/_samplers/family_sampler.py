@@ -33,7 +33,7 @@ class FamilySampler(Sampler):
     ) -> None:
         self._family, self._parameters, self._model = family, parameters, model
         self._problem, self._grid, self._resources = problem, problem.grid, resources
-        self._has_mean, self._is_stored, self._designs = mean is not None, is_stored, []
+        self._has_mean, self._is_stored, self._krigings = mean is not None, is_stored, []
         self._hold(field_map, mean or Mean(0.0), report, variance)
 
     def to(

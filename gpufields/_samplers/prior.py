@@ -1,4 +1,4 @@
-"""A sampler as conditioning sees it: whether it can be conditioned, and its latest design."""
+"""A sampler as conditioning sees it: whether it can be conditioned, and its latest set-up."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._backends.maps import FieldMap
-from .._data.conditioning.design import Solution
+from .._data.conditioning.kriging import Kriging
 from .._data.observations.data import Data
 from .._data.observations.layout import DataLayout
 from .._data.observations.mean import check_zero_mean
@@ -35,22 +35,24 @@ class Prior:
     is_stored: bool
     #: The mean as the user gave it, if the sampler keeps that.
     given_mean: LibraryArray | None
-    #: The sampler's own list, which holds its latest design: new values at the same points reuse that.
-    designs: list[Solution]
+    #: The sampler's own list, which holds its latest set-up: new values at the same points reuse that.
+    krigings: list[Kriging]
 
     @property
     def field_map(self) -> FieldMap:
         return field_map_of(self.sampler)
 
-    def design(self, layout: DataLayout, progress: bool) -> Solution:
-        for design in self.designs[:]:
-            if design.layout.equals(layout):
-                return design
-        self.designs.clear()  # first, to make room
+    def kriging(self, layout: DataLayout, progress: bool) -> Kriging:
+        for kriging in self.krigings[:]:
+            if kriging.layout.equals(layout):
+                return kriging
+        self.krigings.clear()  # first, to make room
         with self.resources.setting_up():
-            design = Solution(self.problem, self.field_map, self.sampler.report, layout, progress)
-        self.designs[:] = [design]
-        return design
+            kriging = Kriging(
+                self.problem, self.resources.backend, self.field_map, self.sampler.report, layout, progress
+            )
+        self.krigings[:] = [kriging]
+        return kriging
 
     def no_data(self, unknown_mean: object) -> Data:
         """Check the flag, and that the prior can be conditioned at all."""
@@ -108,5 +110,5 @@ def prior_of(sampler: Any) -> Prior:
         sampler._has_mean,
         sampler._is_stored,
         sampler._mean.given,
-        sampler._designs,
+        sampler._krigings,
     )

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import asdict, replace
 from typing import ClassVar, TypedDict, Unpack
 
-from .._data.conditioning.design import Solution
+from .._data.conditioning.kriging import Kriging
 from .._data.inference.fitted import FittedModel, model_and_mean
 from .._domains.base import Domain, checked_domain
 from .._domains.grid import Grid
@@ -143,7 +143,7 @@ class Sampler(Conditionable):
             self._model, grid, options, ops, checks.precision(dtype, ops), resources.max_memory
         )
         self._problem = problem
-        self._designs: list[Solution] = []
+        self._krigings: list[Kriging] = []
         with ops.scope(), threads.limited(resources.workers):
             problem.reserve(ops, grid.size * itemsize(problem.dtype), f"a field of shape {grid.shape}")
             ops.check_points(grid.size)

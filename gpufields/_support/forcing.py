@@ -25,6 +25,9 @@ class Forced:
     #: The number of passes of iterative refinement in each conditional draw.
     refinement_passes: int | None = None
 
+    #: The estimated time beyond which an exact kriging mean or variance is refused.
+    max_kriging_seconds: float | None = None
+
     #: How many values are handled at a time, by the loops that work in pieces to bound their memory.
     piece_size: int | None = None
 

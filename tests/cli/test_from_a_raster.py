@@ -136,8 +136,8 @@ def test_bands_are_variables_and_a_logarithm_is_turned_back():
 
 
 @pytest.mark.parametrize("solver", ["iterative"], indirect=True)
-def test_a_variance_that_is_out_of_reach_is_estimated_and_says_so(solver, monkeypatch, capsys):
-    monkeypatch.setattr(gf._data.conditioning.prediction, "_MOST_SECONDS", 0)
+def test_a_variance_that_is_out_of_reach_is_estimated_and_says_so(solver, force, capsys):
+    force(max_kriging_seconds=1e-9)
     assert sample(f"{BASE} --data image.tif --variance-map v.nc") == 0
     assert "variance is estimated from 32 draws" in capsys.readouterr().err
     with xr.open_dataset("v.nc") as stored:

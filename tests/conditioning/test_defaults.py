@@ -127,7 +127,7 @@ def test_a_mean_for_each_variable_holds_everywhere():
 
 @pytest.mark.sweep
 @pytest.mark.parametrize("unknown_mean", [False, True])
-def test_the_mean_is_exact_for_rounded_data_under_a_smooth_model(unknown_mean, monkeypatch):
+def test_the_mean_is_exact_for_rounded_data_under_a_smooth_model(unknown_mean, force):
     generator = np.random.default_rng(0)
     targets, points = generator.random((5000, 2)), generator.random((300, 2))
     values = (np.sin(6 * points[:, 0]) * np.cos(4 * points[:, 1])).round(2)
@@ -136,6 +136,6 @@ def test_the_mean_is_exact_for_rounded_data_under_a_smooth_model(unknown_mean, m
     mean, variance = posterior.predict(targets)
     assert_close(posterior.mean, mean, 2e-6)
     assert abs((posterior.sample(0) - mean) / np.sqrt(variance + 1e-10)).max() < 5
-    monkeypatch.setattr(gf._data.conditioning.correction, "_MAX_EVALUATIONS", 10**6)
+    force(max_kriging_seconds=0.01)
     with pytest.raises(ValueError, match="off by .*e-03.*rougher than the model near row.*error_variance"):
         posterior.with_values(values)

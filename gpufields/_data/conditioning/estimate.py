@@ -20,8 +20,8 @@ from ..._support.machine.progress import counted
 from ..observations.places import Places
 from ..solvers.neighbours import Lookup, Space, neighbour_count
 from ..solvers.regressions import VAGUE, Regressions
-from .design import Solution
 from .kriged import Kriged
+from .kriging import Kriging
 from .prediction import uncertain
 
 #: A sparse product takes as many fields at once as keep its temporaries within this many values.
@@ -40,14 +40,14 @@ class _Local(NamedTuple):
 
 
 def estimate(
-    design: Solution, backend: Backend, draws: Iterable[tuple[Stream, Array]], count: int, progress: bool
+    kriging: Kriging, draws: Iterable[tuple[Stream, Array]], count: int, progress: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """The variance and its standard error, flat. `draws` are batches of the posterior less its mean."""
-    index, places = uncertain(design)
+    index, backend = uncertain(kriging), kriging.backend
     # With few data a draw costs far less than the local variances would.
-    local = _local(design, index, places, progress) if design.is_iterative and len(index) else None
-    ops, kriged = backend.ops, design.blank.operator
-    on_device = design.on_device((index, local and local[:2]), max(kriged.points, kriged.measured.points))
+    local = _local(kriging, index, progress) if kriging.is_iterative and len(index) else None
+    ops, kriged = backend.ops, kriging.blank.operator
+    on_device = kriging.on_device((index, local and local[:2]), max(kriged.points, kriged.measured.points))
     sums = ops.zeros((2, len(index)), ops.widest_dtype())
     with counted(count, "fields", progress) as done:
         for stream, fields in draws if len(index) else ():
@@ -57,7 +57,7 @@ def estimate(
     variance, spread = (
         (full, full) if local is None else _combined(full, excess + local.of_drift, local.variance)
     )
-    maps = np.zeros((2, design.blank.operator.points))
+    maps = np.zeros((2, kriging.blank.operator.points))
     maps[:, index] = variance, spread * math.sqrt(2 / count)
     return maps[0], maps[1]
 
@@ -98,9 +98,10 @@ def _sums_of_squares(
     return xp.stack([full, excess])
 
 
-def _local(design: Solution, index: np.ndarray, places: Places, progress: bool) -> _Local:
-    system, sites = design.system, design.sites
-    at_places = system.basis(design.layout.drift_on_grid[index % design.problem.domain.size], places.variable)
+def _local(kriging: Kriging, index: np.ndarray, progress: bool) -> _Local:
+    system, sites = kriging.system, kriging.sites
+    places, drift = kriging.layout.located(index)
+    at_places = system.basis(drift, places.variable)
     sizes = np.sqrt(VAGUE * system.scales).repeat(at_places.shape[1] // len(system.scales))
     regressions = Regressions(
         system.model,

@@ -134,7 +134,7 @@ class Kriged(Operator):
         residual, coefficients = target - measured.read(steps, draw), []
         for number in range(self.passes):
             if self.solver is not None:
-                weights = self.solver.solve(steps, residual, measured, is_refinement=number > 0)
+                weights = self.solver.for_pass(number).solve(steps, residual, measured)
                 draw, errors = measured.covariances(steps, weights, onto=draw)
                 target = target if errors is None else target - errors
                 residual = target - measured.read(steps, draw)
@@ -161,7 +161,7 @@ class Kriged(Operator):
             if self.solver is not None:
                 covariances = measured.covariances(steps, -weights, self.window.adjoint(steps, x))
                 with_sites = measured.read(steps, *covariances)
-                weights = weights + self.solver.solve(steps, with_sites, measured, is_refinement=number > 0)
+                weights = weights + self.solver.for_pass(number).solve(steps, with_sites, measured)
         return measured.adjoint(steps, -weights, self.window.adjoint(steps, x))
 
 
@@ -172,7 +172,7 @@ class Conditioned(FieldMap):
     observed: Observed = field(kw_only=True)
     #: Whether to leave the noise out, which gives the conditional mean.
     is_noiseless: bool = static(default=False)
-    #: The result of `mean_correction`, with the shape of a field.
+    #: The correction of the mean that `accuracy` explains, with the shape of a field.
     correction: Array | None = None
     #: See `DataLayout.noise_stream`.
     noise_stream: int = static(default=0)

@@ -95,7 +95,7 @@ class _Reduction:
 
 
 def variance_map(
-    system: KrigingSystem, whiten: np.ndarray, variable: int, drift: np.ndarray, progress: bool
+    variable: int, system: KrigingSystem, whiten: np.ndarray, drift: np.ndarray, progress: bool
 ) -> np.ndarray:
     """The kriging variance of one variable. `drift` is the user's, with a row per grid point."""
     shape = system.covariance.shape

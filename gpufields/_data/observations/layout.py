@@ -81,6 +81,11 @@ class DataLayout:
         errors = self.picked([batch.error_variance for batch in self.batches])
         return Observations(Places.joined(places), errors, np.concatenate(drifts), self.name)
 
+    def located(self, entries: np.ndarray) -> tuple[Places, np.ndarray]:
+        """The places of those entries of a flat field, and the drift functions there."""
+        variable, index = np.divmod(entries, self.locator.domain.size)
+        return Places.of(self.locator.cells_of(index), variable), self.drift_on_grid[index]
+
     def picked(self, values: Sequence[Array | np.ndarray]) -> np.ndarray:
         """The value of each datum."""
         return np.concatenate([to_numpy(x).ravel() for x in values])[self.entries]

@@ -2,12 +2,12 @@
 
 import math
 from abc import abstractmethod
-from typing import ClassVar, NamedTuple, Protocol, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from ..._operators.noise.stream import Source
-from ..._operators.operator import Steps
+from ..._operators.operator import Operator, Steps
 from ..._support.arrays import Array, LibraryArray, Precision, is_abstract
 from ..._support.arrays.ops import ArrayOps
 from ..._support.arrays.tree import Node
@@ -18,12 +18,6 @@ SINGULAR = (
 )
 
 
-class Product(Protocol):
-    """Multiplies each row by `K`. An `Operator` from noise to the data is one."""
-
-    def covary(self, steps: Steps, x: Array, /) -> Array: ...
-
-
 class Estimated(NamedTuple):
     value: LibraryArray
     #: 0 if the value is exact.
@@ -31,7 +25,10 @@ class Estimated(NamedTuple):
 
 
 class Solver(Node):
-    """Applies the inverse of `K`. An iterative solver needs the `product`, and the others ignore it.
+    """Applies the inverse of `K`.
+
+    An iterative solver needs `product`, an operator from noise to the data, whose `covary` multiplies by `K`.
+    The others ignore it.
 
     A solver for a `KrigingSystem` with a drift inverts `K` on the contrasts, and has no determinant.
     """
@@ -43,16 +40,14 @@ class Solver(Node):
     least_chunk_bytes: ClassVar[int] = 0
 
     @abstractmethod
-    def solve(
-        self, steps: Steps, rows: Array, product: Product | None = None, is_refinement: bool = False
-    ) -> Array:
-        """`K⁻¹ x` for each row `x`. In a refinement the rows are only round-off, and need few digits."""
+    def solve(self, steps: Steps, rows: Array, product: Operator | None = None) -> Array:
+        """`K⁻¹ x` for each row `x`."""
 
-    def squared_norm(self, steps: Steps, rows: Array, product: Product | None = None) -> LibraryArray:
+    def squared_norm(self, steps: Steps, rows: Array, product: Operator | None = None) -> LibraryArray:
         """`xᵀ K⁻¹ x` for each row `x`."""
         return steps.ops.xp.sum(rows * self.solve(steps, rows, product), axis=1)
 
-    def log_det(self, steps: Steps, product: Product | None = None) -> Estimated:
+    def log_det(self, steps: Steps, product: Operator | None = None) -> Estimated:
         """The logarithm of the determinant of `K`."""
         return Estimated(steps.ops.xp.sum(steps.ops.xp.log(self.pivots)))
 
@@ -61,13 +56,17 @@ class Solver(Node):
         """The rank of `K`."""
         return self.pivots.shape[0]
 
-    def log_density(self, steps: Steps, rows: Array, product: Product | None = None) -> Estimated:
+    def log_density(self, steps: Steps, rows: Array, product: Operator | None = None) -> Estimated:
         """`-(xᵀ K⁻¹ x + log det K + n log 2π) / 2` for each row `x`: the Gaussian log-density."""
         squares = self.squared_norm(steps, rows, product)
         log_det, standard_error = self.log_det(steps, product)
         return Estimated(-(squares + log_det + self.rank * math.log(2 * math.pi)) / 2, standard_error / 2)
 
     # For drawing conditional fields
+
+    def for_pass(self, number: int) -> Self:
+        """The solver for that pass of iterative refinement. Passes after the 0th need only a few digits."""
+        return self
 
     def perturbed(self) -> Self:
         """A solver that rounds differently, so that comparing the two reveals round-off."""

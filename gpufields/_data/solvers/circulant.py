@@ -3,12 +3,12 @@
 import math
 from typing import Self
 
-from ..._operators.operator import Steps
+from ..._operators.operator import Operator, Steps
 from ..._operators.torus import multiplicity, to_grid, to_spectra
 from ..._support.arrays import Array, LibraryArray, Shape
 from ..._support.arrays.ops import ArrayOps
 from ..._support.arrays.tree import static
-from .base import Estimated, Product, Solver, checked_pivots
+from .base import Estimated, Solver, checked_pivots
 
 
 class Circulant(Solver):
@@ -24,22 +24,20 @@ class Circulant(Solver):
         counts = ops.xp.where(is_left_out, 0.0, multiplicity(ops, shape[-1], "float64"))
         return cls(checked_pivots(ops, ops.xp.where(is_left_out, 1.0, eigenvalues), floor), counts, shape)
 
-    def solve(
-        self, steps: Steps, rows: Array, product: Product | None = None, is_refinement: bool = False
-    ) -> LibraryArray:
+    def solve(self, steps: Steps, rows: Array, product: Operator | None = None) -> LibraryArray:
         ops, xp = steps.ops, steps.ops.xp
         gains = xp.sign(self.counts) / math.prod(self.shape) / self.pivots
         spectra = to_spectra(ops, xp.reshape(rows, (-1, *self.shape)), self.shape)
         return xp.reshape(to_grid(ops, spectra * gains, self.shape, self.shape), rows.shape)
 
-    def squared_norm(self, steps: Steps, rows: Array, product: Product | None = None) -> LibraryArray:
+    def squared_norm(self, steps: Steps, rows: Array, product: Operator | None = None) -> LibraryArray:
         """By Parseval's theorem, which needs no inverse transform."""
         xp = steps.ops.xp
         spectra = to_spectra(steps.ops, xp.reshape(rows, (-1, *self.shape)), self.shape)
         terms = (xp.real(spectra) ** 2 + xp.imag(spectra) ** 2) * self.counts / self.pivots
         return xp.sum(xp.reshape(terms, (rows.shape[0], -1)), axis=1) / math.prod(self.shape)
 
-    def log_det(self, steps: Steps, product: Product | None = None) -> Estimated:
+    def log_det(self, steps: Steps, product: Operator | None = None) -> Estimated:
         return Estimated(steps.ops.xp.sum(self.counts * steps.ops.xp.log(self.pivots)))
 
     @property

@@ -31,7 +31,7 @@ from ..._support.arrays import (
 from ..._support.arrays.ops import ArrayOps
 from ..._support.arrays.tree import static
 from ..._support.machine import progress
-from .base import Estimated, Product, Solver
+from .base import Estimated, Solver
 from .lanczos import log_det_near_identity
 from .preconditioner import Level, preconditioner_for
 from .system import KrigingSystem
@@ -67,7 +67,9 @@ class ConjugateGradients(Solver):
     fit: Array | None = None
     #: The covariance matrix by FFT, and the error variances. If given, they replace the caller's product.
     by_fft: tuple[Operator, Array] | None = None
+    #: The tolerance is divided by this.
     strictness: float = static(default=1.0)
+    is_refinement: bool = static(default=False)
 
     least_chunk_bytes = 2**27  # so that threads can take whole fields, whose steps are too short to share
 
@@ -85,17 +87,15 @@ class ConjugateGradients(Solver):
         *_, weighted = solver._preconditioned(steps_for_set_up().ops, np.ascontiguousarray(functions))
         return replace(solver, functions=functions, fit=np.linalg.solve(weighted @ functions.T, weighted).T)
 
-    def solve(
-        self, steps: Steps, rows: Array, product: Product | None = None, is_refinement: bool = False
-    ) -> Array:
-        tolerance = _REFINEMENT_TOLERANCE if is_refinement else TOLERANCE[precision_of(rows)]
+    def solve(self, steps: Steps, rows: Array, product: Operator | None = None) -> Array:
+        tolerance = _REFINEMENT_TOLERANCE if self.is_refinement else TOLERANCE[precision_of(rows)]
 
-        def solved(constants: tuple[ConjugateGradients, Product | None], rows: Array) -> Array:
+        def solved(constants: tuple[ConjugateGradients, Operator | None], rows: Array) -> Array:
             return constants[0].iterated(steps, constants[1], tolerance / self.strictness, rows)
 
         return steps.ops.symmetric_map(solved, (self, product), rows)
 
-    def log_det(self, steps: Steps, product: Product | None = None) -> Estimated:
+    def log_det(self, steps: Steps, product: Operator | None = None) -> Estimated:
         """Exact but for `log det (U K Uᵀ)`, where `U` is the finest level. It runs on the host."""
         index, weights = to_numpy(self.preconditioner[0].index), to_numpy(self.preconditioner[0].weights)
         starts = np.arange(0, index.size + 1, index.shape[1])
@@ -104,6 +104,9 @@ class ConjugateGradients(Solver):
             lambda x: factor @ self._times(steps, product, (factor.T @ x)[None])[0], self.rank
         )
         return Estimated(super().log_det(steps).value + remainder.value, remainder.standard_error)
+
+    def for_pass(self, number: int) -> Self:
+        return replace(self, is_refinement=number > 0)
 
     def perturbed(self) -> Self:
         return replace(self, strictness=2.0)
@@ -125,7 +128,7 @@ class ConjugateGradients(Solver):
                 + " a Nugget, give a larger error_variance, or take a rougher model"
             )
 
-    def iterated(self, steps: Steps, product: Product | None, tolerance: float, rows: Array) -> Array:
+    def iterated(self, steps: Steps, product: Operator | None, tolerance: float, rows: Array) -> Array:
         """A row that does not converge is NaN, where nothing can be raised."""
         ops, xp = steps.ops, steps.ops.xp
         size = xp.max(xp.abs(rows), axis=1, keepdims=True)
@@ -156,7 +159,7 @@ class ConjugateGradients(Solver):
             self.check(ops, xp.where(xp.isfinite(goal), verdict, 0.0))
         return last.weights * verdict
 
-    def _times(self, steps: Steps, product: Product | None, x: Array) -> LibraryArray:
+    def _times(self, steps: Steps, product: Operator | None, x: Array) -> LibraryArray:
         """`K x` for each row."""
         if self.by_fft:
             operator, error_variance = self.by_fft

@@ -7,11 +7,11 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
-from ..._operators.operator import Steps
+from ..._operators.operator import Operator, Steps
 from ..._support.arrays import Array, LibraryArray
 from ..._support.arrays.host import HOST
 from ..._support.arrays.ops import ArrayOps
-from .base import SINGULAR, Product, Solver, checked_pivots
+from .base import SINGULAR, Solver, checked_pivots
 from .system import PIVOT_ROUND_OFF, KrigingSystem
 
 
@@ -36,9 +36,7 @@ class Cholesky(Solver):
             raise np.linalg.LinAlgError(SINGULAR) from None
         return cls(checked_pivots(ops, linalg.diagonal(lower) ** 2, floor), lower)
 
-    def solve(
-        self, steps: Steps, rows: Array, product: Product | None = None, is_refinement: bool = False
-    ) -> LibraryArray:
+    def solve(self, steps: Steps, rows: Array, product: Operator | None = None) -> LibraryArray:
         return steps.ops.cholesky_solve(self.lower, rows.T).T
 
     def inverse(self) -> np.ndarray:
@@ -68,9 +66,7 @@ class InverseCholesky(Solver):
             whiten[system.base] = -system.level @ (system.functions[order].T @ inverse_root)
         return cls(pivots, whiten)
 
-    def solve(
-        self, steps: Steps, rows: Array, product: Product | None = None, is_refinement: bool = False
-    ) -> LibraryArray:
+    def solve(self, steps: Steps, rows: Array, product: Operator | None = None) -> LibraryArray:
         return steps.ops.matmul(steps.ops.matmul(rows, self.whiten), self.whiten.T)
 
     def weights_and_variance_reduction(self, covariances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
