@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._operators.algebra import Concatenated, Gathered
+from .._operators.algebra import Gathered
 from .._operators.components import Components
 from .._operators.matrix import Matrix, Selection
 from .._operators.operator import Operator
@@ -23,6 +23,10 @@ class Piece(NamedTuple):
         """With those of its values."""
         return self._replace(operator=_gathered(self.operator, index))
 
+    def with_error(self, error: float) -> "Piece":
+        """The same piece, with a further error."""
+        return self._replace(error=self.error + error)
+
     def from_order(self, order: np.ndarray) -> "Piece":
         """For a piece that lists the points in that order."""
         ranks = np.empty_like(order)
@@ -39,37 +43,26 @@ class Design(NamedTuple):
     #: A lower bound on the bytes that the piece will hold.
     min_bytes: float = 0.0
 
+    def at(self, index: np.ndarray, error: float = 0.0) -> "Design":
+        """The design of `Piece.at`, with a further error."""
+        return self._replace(build=lambda: self.build().with_error(error).at(index))
+
 
 def of_factor(factor: np.ndarray, error: float, detail: str) -> Piece:
     """It has a row for each normal, and a column for each point."""
     return Piece(Matrix.of(factor), error, (detail,)).at(np.arange(factor.shape[1]))
 
 
-def summed(pieces: Sequence[Piece]) -> Piece:
-    if len(pieces) == 1:
-        return pieces[0]
-    operators, errors, details = zip(*pieces)
-    members = sum(map(_members, operators), ())
-    return Piece(Components(operators[0].shape, members), sum(errors), sum(details, ()))
-
-
 def together(designs: Sequence[Design]) -> Design:
-    return Design(
-        sum(each.cost for each in designs),
-        lambda: summed([each.build() for each in designs]),
-        sum(each.min_bytes for each in designs),
-    )
+    """The design of the sum of independent pieces."""
 
+    def build() -> Piece:
+        operators, errors, details = zip(*(each.build() for each in designs))
+        members = sum((x.members if isinstance(x, Components) else (x,) for x in operators), ())
+        return Piece(Components(operators[0].shape, members), sum(errors), sum(details, ()))
 
-def side_by_side(pieces: Sequence[Piece], points: Sequence[np.ndarray]) -> Piece:
-    """Each piece has those of the points."""
-    operators, errors, details = zip(*pieces)
-    order = np.concatenate(points)
-    return Piece(Concatenated(order.shape, operators), max(errors), sum(details, ())).from_order(order)
-
-
-def _members(operator: Operator) -> tuple[Operator, ...]:
-    return operator.members if isinstance(operator, Components) else (operator,)
+    cost, min_bytes = sum(each.cost for each in designs), sum(each.min_bytes for each in designs)
+    return Design(cost, build, min_bytes) if designs[1:] else designs[0]
 
 
 def _gathered(operator: Operator, index: np.ndarray) -> Operator:

@@ -4,6 +4,7 @@ Each wavenumber has a matrix across the rings (Cuevas, Allard and Porcu 2020). O
 held, in strips of rings. The factor of a high wavenumber is a narrow band, and only that is kept.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator
@@ -46,7 +47,7 @@ class RingLayout:
     def wavenumbers(self) -> int:
         return self.torus // 2 + 1
 
-    @property
+    @functools.cached_property
     def strips(self) -> list[slice]:
         return list(slabs(len(self.latitudes), 1, _STRIP))
 
@@ -82,9 +83,8 @@ def rings_of(problem: Problem, layout: RingLayout, meridians: int, budget: float
     kept = max(int((tails > _LEFT_OUT * budget).sum()), 1)
     shifts = _SHIFT / 2 * budget * (1 / counts[:kept].sum() + variances[:kept] / (tails[0] or 1))
 
-    factor = _Factoriser(layout, spectra)
     with threads.limited(1):
-        firsts = np.array([factor(k, shifts[k], counts[k]) for k in range(kept)])
+        firsts = np.array([_factorise(layout, spectra, k, shifts[k], counts[k]) for k in range(kept)])
     ends = sorted({0, kept} | {min(_FIRST_RUN * _RUN_RATIO**j, kept) for j in range(32)})
     by_strip = [list(_cropped(spectra.pop(0), own, ends)) for own in firsts.T]
     operator = Rings((meridians, len(layout.latitudes)), tuple(zip(*by_strip)), layout.torus)
@@ -108,33 +108,30 @@ def _spectra(problem: Problem, layout: RingLayout, rings: slice) -> np.ndarray:
     return spectra
 
 
-class _Factoriser:
-    """It replaces a wavenumber's matrix with its amplitudes, and gives each strip's first normal."""
-
-    def __init__(self, layout: RingLayout, spectra: list[np.ndarray]) -> None:
-        self._strips, self._spectra = layout.strips, spectra
-        self._is_pole = abs(layout.latitudes) == 90
-
-    def __call__(self, wavenumber: int, shift: float, count: float) -> list[int]:
-        upper = np.zeros((len(self._is_pole),) * 2)
-        for rings, spectra in zip(self._strips, self._spectra):
-            upper[: rings.stop, rings] = spectra[wavenumber]
-        deviation = math.sqrt(abs(upper.diagonal()).max() + shift)
-        upper[np.diag_indices(len(upper))] += shift
-        lower, has_failed = lapack.dpotrf(upper.T, lower=True, clean=True, overwrite_a=True)
-        if has_failed and deviation:
-            raise Rejected("its circulant embedding is not positive semidefinite")
-        root = lower.T
-        if wavenumber:  # a pole has one value
-            root[:, self._is_pole] = root[self._is_pole] = 0
-        firsts = []
-        for rings, spectra in zip(self._strips, self._spectra):
-            strip = root[: rings.stop, rings]
-            # Leaving out some of a ring's weights changes covariances by their length times a deviation.
-            left_out = np.sqrt((strip**2).max(axis=1).cumsum())
-            firsts.append(min(int((2 * deviation * left_out <= _CROPPED * shift).sum()), rings.start))
-            spectra[wavenumber] = strip / math.sqrt(count)
-        return firsts
+def _factorise(
+    layout: RingLayout, spectra: list[np.ndarray], wavenumber: int, shift: float, count: float
+) -> list[int]:
+    """Replace a wavenumber's matrix with its amplitudes, and return the first normal of each strip."""
+    is_pole = abs(layout.latitudes) == 90
+    upper = np.zeros((len(is_pole),) * 2)
+    for rings, of_strip in zip(layout.strips, spectra):
+        upper[: rings.stop, rings] = of_strip[wavenumber]
+    deviation = math.sqrt(abs(upper.diagonal()).max() + shift)
+    upper[np.diag_indices(len(upper))] += shift
+    lower, has_failed = lapack.dpotrf(upper.T, lower=True, clean=True, overwrite_a=True)
+    if has_failed and deviation:
+        raise Rejected("its circulant embedding is not positive semidefinite")
+    root = lower.T
+    if wavenumber:  # a pole has one value
+        root[:, is_pole] = root[is_pole] = 0
+    firsts = []
+    for rings, of_strip in zip(layout.strips, spectra):
+        strip = root[: rings.stop, rings]
+        # Leaving out some of a ring's weights changes covariances by their length times a deviation.
+        left_out = np.sqrt((strip**2).max(axis=1).cumsum())
+        firsts.append(min(int((2 * deviation * left_out <= _CROPPED * shift).sum()), rings.start))
+        of_strip[wavenumber] = strip / math.sqrt(count)
+    return firsts
 
 
 def _cropped(factors: np.ndarray, firsts: np.ndarray, ends: list[int]) -> Iterator[Strip]:

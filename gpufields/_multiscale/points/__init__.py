@@ -1,14 +1,12 @@
 """Fields at scattered points. docs/meshes.md has the method.
 
-A few thousand points take a dense Cholesky factor. For more, `parts` sorts the model's terms. `ewald` splits
-a sum of `gaussians` into a long-range and a short-range part, and `unsplit` takes the other terms whole. A
-long-range part is drawn on a `lattice` and interpolated by a `stencil`, or else factorised at `low_rank`. A
-short-range part has a `sparse_cholesky` factor. `cloud` holds the distinct points, and `pieces` joins the
-parts' operators.
+A few thousand points take a `dense` Cholesky factor. For more, `parts` sorts the model's terms. `ewald`
+splits a sum of `gaussians` into a long-range part, which is drawn on a `lattice` and interpolated, and a
+short-range part, which has a `sparse_cholesky` factor. Any other term takes one of those two algorithms as a
+whole. `cloud` holds the distinct points.
 """
 
 import bisect
-from collections.abc import Callable
 
 from ..._embedding.matrices import MAX_DENSE_POINTS
 from ..._embedding.options import ROUND_OFF
@@ -19,9 +17,9 @@ from ..._errors import EmbeddingError
 from ..._operators.components import Components
 from ..._support.arrays.host import HOST
 from ..._support.arrays.rows import distinct_rows
-from ..pieces import Design, Piece
+from ..pieces import Piece
 from . import dense
-from .parts import Parts
+from .parts import Designer, designer
 
 #: Up to so many distinct points, a dense factor is taken unseen.
 FEW_POINTS = 2000
@@ -37,7 +35,7 @@ def plan(problem: Problem, search: Search, earlier: str = "") -> Plan:
     problem.reserve(HOST, _MIN_BYTES_PER_POINT * problem.domain.size, what)
     firsts, index = distinct_rows(list(problem.domain.positions.T))
     positions, method = problem.domain.positions[firsts], problem.options.method
-    ways: dict[str, Callable[[float], Design]] = {}
+    ways: dict[str, Designer] = {}
     if method != "split":
         ways["cholesky"] = lambda budget: dense.design(problem, positions, budget)
     # A lattice has lags beyond a sphere's diameter, at which a user's function may not be defined.
@@ -45,7 +43,7 @@ def plan(problem: Problem, search: Search, earlier: str = "") -> Plan:
     if method == "split" or (
         method == "auto" and len(positions) > (MAX_DENSE_POINTS if prefers_dense else FEW_POINTS)
     ):
-        ways["split"] = Parts(problem, search, positions).design
+        ways["split"] = designer(problem, search, positions)
 
     designs, reasons = {}, [earlier] * bool(earlier)
     for name, way in ways.items():
@@ -81,7 +79,7 @@ def as_plan(problem: Problem, method: str, piece: Piece) -> Plan:
     return Plan(Components(problem.shape, (piece.operator,)), report)
 
 
-def _least_tol(problem: Problem, way: Callable[[float], Design]) -> float | None:
+def _least_tol(problem: Problem, way: Designer) -> float | None:
     def works(tol: float) -> bool:
         try:
             way(budget_of(problem, tol))

@@ -3,7 +3,7 @@
 import functools
 import math
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 import scipy.sparse
@@ -19,14 +19,6 @@ _PROBES = 1000
 _MAX_COUNTED = 200_000
 #: The box is turned to the points' own axes if that saves this factor in volume.
 _WORTH_TURNING = 1.5
-
-
-class Order(NamedTuple):
-    """The points in boxes that follow each other through space."""
-
-    points: np.ndarray
-    #: Where each box starts in that order, and where the last ends.
-    starts: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,8 +88,11 @@ class Cloud:
         touching = scipy.sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), (len(firsts),) * 2)
         return np.asarray(connected_components(touching, directed=False)[1][box])
 
-    def order(self, most: int) -> Order:
-        """Each box is halved across its longest side, until it has at most so many points."""
+    def order(self, most: int) -> tuple[np.ndarray, np.ndarray]:
+        """The points in boxes that follow each other through space, and where each box starts and ends.
+
+        Each box is halved across its longest side, until it has at most `most` points.
+        """
         boxes, pending = [], [np.arange(len(self))]
         while pending:
             if len(box := pending.pop()) <= most:
@@ -106,7 +101,7 @@ class Cloud:
             scaled = self.scaled[box].T.copy()
             box = box[np.argsort(scaled[np.ptp(scaled, axis=1).argmax()], kind="stable")]
             pending += [box[len(box) // 2 :], box[: len(box) // 2]]
-        return Order(np.concatenate(boxes), np.cumsum([0, *map(len, boxes)]))
+        return np.concatenate(boxes), np.cumsum([0, *map(len, boxes)])
 
     @functools.cached_property
     def _trees(self) -> tuple[cKDTree, cKDTree]:

@@ -7,33 +7,44 @@ cluster is cut again, with a finer lattice of its own.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ..._embedding.plan import Rejected
 from ..._embedding.problem import Problem, Search
+from ..._models.terms import RadialTerm
+from ..._operators.algebra import Concatenated
 from ..._operators.components import Components
-from ..pieces import Design, Piece, side_by_side, summed, together
-from . import lattice, low_rank, sparse_cholesky
+from ..pieces import Design, Piece, of_factor, together
+from . import lattice, sparse_cholesky
 from .cloud import Cloud
 from .gaussians import Gaussians
-from .stencil import Stencil
+from .lattice import Stencil
 
 #: The shares of the budget for the wide part and for the narrow one.
 _OF_WIDE, _OF_NARROW = 0.5, 0.5
 #: Gaussians beyond the points' box go apart if they have this share of the variance. They take the second.
 _MOSTLY_FLAT, _OF_WIDEST = 0.1, 0.1
 #: The narrowest wide Gaussian spans about so many cells, and never fewer or more than the next two.
-_USUAL_CELLS, _FEWEST_CELLS, _MOST_CELLS = 2.5, 0.5, 16
+_USUAL_CELLS, _MIN_CELLS, _MAX_CELLS = 2.5, 0.5, 16
 #: Each cut that is costed is this many times as wide as the last.
 _STEP = 1.15
 #: A factor's entries die out by this many times the reach, which is as far as the covariances do.
 _FILL = 1.2
 #: Clusters are sought if the factor has more entries a point. One needs this many points to be cut again.
-_CROWDED, _LEAST_CLUSTER = 300, 2000
+_CROWDED, _MIN_CLUSTER = 300, 2000
 #: At most so many are, since each has an operator of its own.
-_MOST_CLUSTERS = 32
-_NO_WAY = Design(math.inf, lambda: summed([]))
+_MAX_CLUSTERS = 32
+#: Stands for a design that is out of reach. It is never built.
+_INFEASIBLE = Design(math.inf, lambda: Piece(Components(()), math.inf))
+#: A Gaussian at least this many domain diameters wide is factorised at low rank.
+_MIN_WIDTH_IN_DIAMETERS = 1.5
+#: The numerical rank of such a Gaussian is about `_RANK_PER_AXIS ** ndim`.
+_RANK_PER_AXIS = 5
+_MAX_RANK = 300
+#: The pivot is the first point with this share of the largest variance, so that round-off breaks no ties.
+_GOOD_PIVOT = 0.8765
 
 
 @dataclass(frozen=True)
@@ -46,17 +57,18 @@ class Ewald:
 
     def design(self) -> Design:
         gaussians, designs = self.gaussians, []
-        widest = gaussians[: int((gaussians.widths >= low_rank.WIDE * self.cloud.diameter).sum())]
+        widest = gaussians[: int((gaussians.widths >= _MIN_WIDTH_IN_DIAMETERS * self.cloud.diameter).sum())]
         if widest.variance > _MOSTLY_FLAT * gaussians.variance:
-            designs.append(low_rank.design(self.cloud, widest, _OF_WIDEST * self.budget))
+            cost = 2e-7 * len(self.cloud) * _RANK_PER_AXIS ** len(self.cloud.extent)
+            designs.append(Design(cost, partial(_low_rank, self.cloud, widest, _OF_WIDEST * self.budget)))
             gaussians = gaussians[len(widest) :]
         rest = replace(self, gaussians=gaussians, budget=self.budget * (1 - _OF_WIDEST * len(designs)))
-        if (best := rest.cheapest(may_cluster=True)) is _NO_WAY:
+        if (best := rest.cheapest(may_cluster=True)) is _INFEASIBLE:
             raise Rejected("the points' spacing varies too much for one lattice and a sparse factor")
         return together([*designs, best])
 
     def cheapest(self, may_cluster: bool) -> Design:
-        best, entries_of_best, cuts = _NO_WAY, math.inf, list(self._cuts())
+        best, entries_of_best, cuts = _INFEASIBLE, math.inf, list(self._cuts())
         for cut in cuts:
             of_narrow, entries = self._narrow(cut).by_sparse_factor()
             if of_narrow.cost >= best.cost:  # and wider cuts only add to that
@@ -90,7 +102,7 @@ class Ewald:
         return replace(self, gaussians=self.gaussians[cut:], budget=self.budget * (_OF_NARROW if cut else 1))
 
     def _joined(self, cut: int, of_narrow: Design) -> Design:
-        if not cut or of_narrow is _NO_WAY:
+        if not cut or of_narrow is _INFEASIBLE:
             return of_narrow
         wide = replace(self, gaussians=self.gaussians[:cut], budget=_OF_WIDE * self.budget)
         spacing = wide.gaussians.widths[-1] / _USUAL_CELLS
@@ -104,15 +116,17 @@ class Ewald:
         def error(spacing: float) -> float:
             return Stencil.fitted(widths / spacing, weights).error(widths / spacing, weights, ndim)
 
-        allowed, finest = lattice.OF_STENCIL * self.budget, widths[-1] / _MOST_CELLS
+        allowed, finest = lattice.OF_STENCIL * self.budget, widths[-1] / _MAX_CELLS
         if error(finest) > allowed:
             raise Rejected("interpolation would magnify round-off beyond tol")
-        spacing = lattice.coarsest(lambda h: error(h) <= allowed, finest, widths[-1] / _FEWEST_CELLS)
-        term, stencil = self.gaussians.as_term(ndim), Stencil.fitted(widths / spacing, weights)
+        spacing = lattice.coarsest(lambda h: error(h) <= allowed, finest, widths[-1] / _MIN_CELLS)
+        variance, stencil = self.gaussians.variance, Stencil.fitted(widths / spacing, weights)
+        profile = Gaussians(self.gaussians.rates, weights / variance)
+        term = RadialTerm("the wide part", profile, variance, np.eye(ndim).tolist(), (1.0,) * ndim, None)
         piece = lattice.build(
             self.problem, self.search, term, self.cloud.boxed, np.full(ndim, spacing), stencil, self.budget
         )
-        return piece._replace(error=piece.error + error(spacing))
+        return piece.with_error(error(spacing))
 
     def by_sparse_factor(self) -> tuple[Design, float]:
         """And its entries."""
@@ -121,31 +135,52 @@ class Ewald:
             return Design(0.0, lambda: Piece(Components((count,)), gaussians.variance)), 0.0
         entries = count * (1 + self.cloud.neighbours(_FILL * gaussians.reach(self.budget / 100))) / 2
         if math.isinf(sparse_cholesky.cost(count, entries)):
-            return _NO_WAY, entries
+            return _INFEASIBLE, entries
         level = sparse_cholesky.negligible(self.budget, entries / count)
-        covariance = sparse_cholesky.Near(gaussians.tabulated, gaussians.reach(level), level)
-        return sparse_cholesky.design(self.problem, self.cloud, covariance, self.budget, entries), entries
+        covariance = sparse_cholesky.Near(gaussians.correlation, gaussians.reach(level), level)
+        return sparse_cholesky.design(self.cloud, covariance, self.budget, entries), entries
 
     def by_clusters(self) -> Design:
         """The covariances between clusters are below the bound that each has for its own."""
         if not (gap := self.gaussians.reach(self.budget / 100)):
-            return _NO_WAY
+            return _INFEASIBLE
         labels = self.cloud.clusters(gap)
         sizes = np.bincount(labels)
-        largest = np.argsort(-sizes, kind="stable")[:_MOST_CLUSTERS]
-        groups = [np.flatnonzero(labels == label) for label in largest if sizes[label] >= _LEAST_CLUSTER]
+        largest = np.argsort(-sizes, kind="stable")[:_MAX_CLUSTERS]
+        groups = [np.flatnonzero(labels == label) for label in largest if sizes[label] >= _MIN_CLUSTER]
         groups = [each for each in groups if 2 * self.cloud[each].diameter < self.cloud.diameter]
         if not groups:
-            return _NO_WAY
+            return _INFEASIBLE
         designs = [replace(self, cloud=self.cloud[each]).cheapest(may_cluster=True) for each in groups]
         if len(rest := np.delete(np.arange(len(labels)), np.concatenate(groups))):
             groups.append(rest)
             designs.append(replace(self, cloud=self.cloud[rest]).cheapest(may_cluster=False))
-        if _NO_WAY in designs:
-            return _NO_WAY
+        if _INFEASIBLE in designs:
+            return _INFEASIBLE
 
         def build() -> Piece:
-            piece = side_by_side([design.build() for design in designs], groups)
-            return piece._replace(error=max(piece.error, self.budget / 100))
+            operators, errors, details = zip(*(design.build() for design in designs))
+            joined, error = Concatenated(labels.shape, operators), max(*errors, self.budget / 100)
+            return Piece(joined, error, sum(details, ())).from_order(np.concatenate(groups))
 
         return together(designs)._replace(build=build)
+
+
+def _low_rank(cloud: Cloud, gaussians: Gaussians, budget: float) -> Piece:
+    """A few steps of a pivoted Cholesky factor, for Gaussians that are far wider than the points' box.
+
+    On a lattice they would be nearly constant, and interpolation would magnify their round-off. The remainder
+    is a covariance matrix, so its largest variance bounds it.
+    """
+    factor, left = np.empty((_MAX_RANK, len(cloud))), np.full(len(cloud), gaussians.variance)
+    for rank in range(_MAX_RANK):
+        round_off = (rank + 4) * np.finfo(float).eps * gaussians.variance
+        if rank and left.max() + round_off <= budget:
+            return of_factor(factor[:rank].copy(), left.max() + round_off, f"a part of rank {rank}")
+        if left.max() <= round_off:
+            break
+        pivot = (left >= _GOOD_PIVOT * left.max()).argmax()
+        covariances = gaussians.correlation(((cloud.scaled - cloud.scaled[pivot]) ** 2).sum(axis=1))
+        factor[rank] = (covariances - factor[:rank, pivot] @ factor[:rank]) / np.sqrt(left[pivot])
+        left -= factor[rank] ** 2
+    raise Rejected("round-off in its widest part exceeds tol")

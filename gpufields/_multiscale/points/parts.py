@@ -1,113 +1,105 @@
-"""A model's terms at many points, sorted into independent parts that each have their own way."""
+"""A model's terms at many points, sorted into independent parts that each have their own algorithm."""
 
+import functools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from ..._embedding.plan import Rejected
 from ..._embedding.problem import Problem, Search
-from ..._models.mixture import Mixture, Rule
 from ..._models.nugget import NuggetTerm
 from ..._models.terms import RadialTerm, Term
 from ..._operators.matrix import SparseMatrix
+from ..._support.arrays import mesh
+from ..._support.arrays.stencils import TAPS
 from ..pieces import Design, Piece, of_factor, together
-from . import unsplit
+from . import lattice, sparse_cholesky
 from .cloud import Cloud
 from .ewald import Ewald
-from .gaussians import Gaussians
+from .gaussians import Gaussians, rule_of
+from .lattice import Stencil
 
 #: Terms share a lattice if their ellipsoids have one shape to within this.
 _SAME_SHAPE = 1e-14
-#: A rule's tails with this share of the variance are left out.
-_TAIL = 1e-17
 #: From a budget to a design.
-_Part = Callable[[float], Design]
+Designer = Callable[[float], Design]
+#: The factor of a compact term reaches about so many ranges, and is tried up to so many entries a point.
+_FILL, _MAX_ENTRIES = 4, 3000
+#: A lattice that does all the work has at most so many points, or so many for each of those that it serves.
+_MAX_LATTICE, _LATTICE_PER_POINT = 2**23, 16
+#: The error is measured at so many pairs of points, and then multiplied by the second number.
+_PAIRS, _SAFETY = 90, 2
 
 
-class Parts:
-    """It keeps what it learns of the points, so that another budget is quick to try."""
+def designer(problem: Problem, search: Search, positions: np.ndarray) -> Designer:
+    """The designer of the whole field. It keeps what it learns of the points, so another budget is quick."""
+    zero = [np.zeros(1)] * positions.shape[1]
+    terms = [term for term in problem.terms if not term.stationary or term.covariance(zero).item()]
+    nugget = sum(term.variance for term in terms if isinstance(term, NuggetTerm))
+    constants = [term for term in terms if isinstance(term, RadialTerm) and term.is_constant]
+    terms = [term for term in terms if term not in constants and not isinstance(term, NuggetTerm)]
+    mixtures = [term for term in terms if isinstance(term, RadialTerm) and rule_of(term)]
+    parts = [_of_mixtures(problem, search, positions, alike) for alike in _by_shape(mixtures)]
+    parts += [_of_whole(problem, search, positions, term) for term in terms if term not in mixtures]
 
-    def __init__(self, problem: Problem, search: Search, positions: np.ndarray) -> None:
-        self._problem, self._search, self._positions = problem, search, positions
-        terms = [term for term in problem.terms if not term.stationary or term.covariance(self._zero).item()]
-        self._nugget = sum(term.variance for term in terms if isinstance(term, NuggetTerm))
-        constants = [term for term in terms if isinstance(term, RadialTerm) and term.is_constant]
-        terms = [term for term in terms if term not in constants and not isinstance(term, NuggetTerm)]
-        mixtures = [term for term in terms if isinstance(term, RadialTerm) and _rule_of(term)]
-        self._parts = [
-            *map(self._of_mixtures, _by_shape(mixtures)),
-            *(self._of_whole(term) for term in terms if term not in mixtures),
-            *map(self._of_constant, constants),
-        ]
+    def constant(term: RadialTerm) -> Piece:
+        piece = of_factor(np.full((1, 1), math.sqrt(term.weight)), 0.0, "a constant")
+        return piece.at(np.zeros(len(positions), int))
 
-    def design(self, budget: float) -> Design:
-        if not self._problem.stationary:
+    def white() -> Piece:
+        index, diagonal = np.arange(len(positions)), np.full((len(positions), 1), math.sqrt(nugget))
+        return Piece(SparseMatrix.of(index[:, None], diagonal, len(index)), 0.0).at(index)
+
+    def design(budget: float) -> Design:
+        if not problem.stationary:
             raise Rejected(
                 "FractionalBrownian needs a dense factor; a Matern of great length comes close to it"
             )
-        designs = [part(budget / len(self._parts)) for part in self._parts]
-        return together([*designs, Design(0.0, self._white)] if self._nugget or not designs else designs)
+        designs = [part(budget / (len(parts) + len(constants))) for part in parts]
+        designs += [Design(0.0, partial(constant, term)) for term in constants]
+        return together([*designs, Design(0.0, white)] if nugget or not designs else designs)
 
-    @property
-    def _zero(self) -> list[np.ndarray]:
-        return [np.zeros(1)] * self._positions.shape[1]
-
-    def _white(self) -> Piece:
-        index = np.arange(len(self._positions))
-        diagonal = np.full((len(index), 1), math.sqrt(self._nugget))
-        return Piece(SparseMatrix.of(index[:, None], diagonal, len(index)), 0.0).at(index)
-
-    def _of_constant(self, term: RadialTerm) -> _Part:
-        piece = of_factor(np.full((1, 1), math.sqrt(term.weight)), 0.0, "a constant")
-        return lambda _: Design(0.0, lambda: piece.at(np.zeros(len(self._positions), int)))
-
-    def _of_mixtures(self, terms: list[RadialTerm]) -> _Part:
-        matrix = np.array(terms[0].matrix, float)
-        (cloud, index), gaussians = Cloud.of(self._positions, matrix), _gaussians(terms, matrix)
-        # The rules are exact but for round-off, which is measured here.
-        distances = np.r_[0, np.geomspace(1e-12, 1, 200)] * cloud.diameter
-        lags = list(np.outer(np.linalg.pinv(cloud.matrix)[:, 0], distances))
-        error = float(abs(sum(term.covariance(lags) for term in terms) - gaussians(distances**2)).max())
-
-        def design(budget: float) -> Design:
-            if 2 * error > budget:
-                raise Rejected(
-                    f"{terms[0].model} is a sum of Gaussians only to {error / gaussians.variance:.1g}"
-                )
-            found = Ewald(self._problem, self._search, cloud, gaussians, budget - error).design()
-            return found._replace(
-                build=lambda: (piece := found.build())._replace(error=piece.error + error).at(index)
-            )
-
-        return design
-
-    def _of_whole(self, term: Term) -> _Part:
-        matrix = np.array(term.matrix, float) if isinstance(term, RadialTerm) else np.eye(len(self._zero))
-        cloud, index = Cloud.of(self._positions, matrix)
-        ways = (
-            partial(unsplit.by_sparse_factor, self._problem),
-            partial(unsplit.by_lattice, self._problem, self._search),
-        )
-
-        def design(budget: float) -> Design:
-            designs, reasons = [], []
-            for way in ways:
-                try:
-                    designs.append(way(term, cloud, budget))
-                except Rejected as reason:
-                    reasons.append(str(reason))
-            if not designs:
-                raise Rejected(", and ".join(reasons))
-            best = min(designs, key=lambda each: each.cost)
-            return best._replace(build=lambda: best.build().at(index))
-
-        return design
+    return design
 
 
-def _rule_of(term: RadialTerm) -> Rule | None:
-    return term.profile.rule() if isinstance(term.profile, Mixture) else None
+def _of_mixtures(
+    problem: Problem, search: Search, positions: np.ndarray, terms: list[RadialTerm]
+) -> Designer:
+    """Mixtures of one anisotropy share one Ewald split."""
+    (cloud, index), gaussians = Cloud.of(positions, np.array(terms[0].matrix, float)), Gaussians.of(terms)
+    # The rules are exact but for round-off, which is measured here.
+    distances = np.r_[0, np.geomspace(1e-12, 1, 200)] * cloud.diameter
+    lags = list(np.outer(np.linalg.pinv(cloud.matrix)[:, 0], distances))
+    error = float(abs(sum(term.covariance(lags) for term in terms) - gaussians(distances**2)).max())
+
+    def design(budget: float) -> Design:
+        if 2 * error > budget:
+            raise Rejected(f"{terms[0].model} is a sum of Gaussians only to {error / gaussians.variance:.1g}")
+        return Ewald(problem, search, cloud, gaussians, budget - error).design().at(index, error)
+
+    return design
+
+
+def _of_whole(problem: Problem, search: Search, positions: np.ndarray, term: Term) -> Designer:
+    """A term that is no mixture of Gaussians cannot be cut. It is sparse as a whole, or smooth enough."""
+    matrix = np.array(term.matrix, float) if isinstance(term, RadialTerm) else np.eye(positions.shape[1])
+    cloud, index = Cloud.of(positions, matrix)
+
+    def design(budget: float) -> Design:
+        designs, reasons = [], []
+        for algorithm in _by_sparse_factor, partial(_by_lattice, problem, search):
+            try:
+                designs.append(algorithm(term, cloud, budget))
+            except Rejected as reason:
+                reasons.append(str(reason))
+        if not designs:
+            raise Rejected(", and ".join(reasons))
+        return min(designs, key=lambda each: each.cost).at(index)
+
+    return design
 
 
 def _by_shape(terms: list[RadialTerm]) -> list[list[RadialTerm]]:
@@ -122,14 +114,82 @@ def _by_shape(terms: list[RadialTerm]) -> list[list[RadialTerm]]:
     return [members for _, members in groups]
 
 
-def _gaussians(terms: list[RadialTerm], matrix: np.ndarray) -> Gaussians:
-    """Of all those terms, in the distance of that matrix."""
-    rules = [(rule, term) for term in terms if (rule := _rule_of(term))]
-    rates = np.concatenate(
-        [rule.rates * (np.linalg.norm(term.matrix) / np.linalg.norm(matrix)) ** 2 for rule, term in rules]
+def _by_sparse_factor(term: Term, cloud: Cloud, budget: float) -> Design:
+    if not isinstance(term, RadialTerm) or math.isinf(support := term.profile.support):
+        raise Rejected(f"{term.model} is neither a mixture of Gaussians nor compact")
+    entries = len(cloud) * (1 + cloud.neighbours(_FILL * support)) / 2
+    if entries > _MAX_ENTRIES * len(cloud) or math.isinf(sparse_cholesky.cost(len(cloud), entries)):
+        raise Rejected(
+            f"{term.model} reaches {cloud.neighbours(support):.0f} neighbours, too many for a sparse factor"
+        )
+    covariance = sparse_cholesky.Near(lambda u: term.weight * term.profile.correlation(u), support, 0.0)
+    return sparse_cholesky.design(cloud, covariance, budget, entries)
+
+
+def _by_lattice(problem: Problem, search: Search, term: Term, cloud: Cloud, budget: float) -> Design:
+    if isinstance(term, RadialTerm):
+        ndim = len(cloud.extent)
+        unit: Term = replace(term, matrix=np.eye(ndim).tolist(), lengths=(1.0,) * ndim, axes=None)
+        coordinates, scales = cloud.boxed, np.ones(ndim)
+    else:
+        unit, coordinates, scales = term, cloud.positions, _scales(term, np.ptp(cloud.positions, axis=0))
+    extent = np.ptp(coordinates, axis=0) / scales
+    most = max(_MAX_LATTICE, _LATTICE_PER_POINT * len(cloud))
+    widest = float(extent.max()) or 1.0
+    finest = 1 / lattice.coarsest(
+        lambda density: lattice.size(extent, 1 / density) <= most, 1 / widest, most / widest
     )
-    weights = np.concatenate([rule.weights * term.weight for rule, term in rules])
-    order = np.argsort(rates, kind="stable")
-    rates, weights, least = rates[order], weights[order], _TAIL * weights.sum()
-    counts = (weights.cumsum() > least) & (weights[::-1].cumsum()[::-1] > least) & (weights > 0)
-    return Gaussians(rates[counts], weights[counts])
+
+    def error(spacing: float) -> float:
+        return _SAFETY * _measured_error(unit, spacing * scales, extent / spacing)
+
+    if (least := error(finest)) > (allowed := lattice.OF_STENCIL * budget):
+        raise Rejected(f"on a lattice it errs by {least / problem.scale:.1g}")
+    spacing = lattice.coarsest(lambda h: error(h) <= allowed, finest, widest)
+
+    def build() -> Piece:
+        piece = lattice.build(problem, search, unit, coordinates, spacing * scales, _stencil(), budget)
+        return piece.with_error(error(spacing))
+
+    return lattice.design(len(cloud), extent, spacing, build)
+
+
+def _scales(term: Term, extent: np.ndarray) -> np.ndarray:
+    """Along each axis, the distance at which the correlation has fallen by a tenth; at most 100 extents."""
+    variance = term.covariance([np.zeros(1)] * len(extent))
+    distances = np.geomspace(1e-8, 100, 400) * (extent.max() or 1)
+    along_axes = (term.variogram(list(np.outer(axis, distances))) for axis in np.eye(len(extent)))
+    return np.array(
+        [distances[variogram > variance / 10].min(initial=distances[-1]) for variogram in along_axes]
+    )
+
+
+@functools.cache
+def _stencil() -> Stencil:
+    return Stencil.fitted(np.array([3.0, 12.0]), np.array([1.0, 100.0]))
+
+
+def _measured_error(term: Term, spacing: np.ndarray, cells: np.ndarray) -> float:
+    """The largest among pairs of points: equal ones, close ones, those a range apart, and any."""
+    generator, ndim = np.random.default_rng(0), len(cells)
+    first, directions = generator.random((_PAIRS, ndim)), generator.normal(size=(_PAIRS, ndim))
+    first[0], directions[: _PAIRS // 9] = 0.5, 0
+    directions[1::2, 1:] = 0  # a kink is sharpest across an axis
+    directions /= np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1e-300)
+    support = term.profile.support / spacing[0] if isinstance(term, RadialTerm) else math.inf
+    far = np.geomspace(1, max(math.hypot(*cells), 1), _PAIRS // 3)
+    distances = [
+        2 * generator.random(_PAIRS // 3),
+        far,
+        far[::-1] if math.isinf(support) else 0 * far + support,
+    ]
+    second = first + directions * np.concatenate(distances)[:, None]
+
+    error, steps = 0.0, np.arange(1 - TAPS, TAPS)
+    for a, b in zip(first, second):
+        whole_cells, fractions = np.divmod(b, 1)
+        values = term.covariance(mesh([(steps + n) * h for n, h in zip(whole_cells, spacing)]))
+        for of_a, of_b in zip(_stencil().weights(a), _stencil().weights(fractions)):
+            values = np.tensordot(np.correlate(of_b, of_a, "full"), values, 1)
+        error = max(error, abs(values - term.covariance(list(((b - a) * spacing)[:, None]))).item())
+    return error

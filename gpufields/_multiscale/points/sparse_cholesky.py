@@ -7,7 +7,7 @@ negligible are dropped. A dropped entry of a Schur complement is an error of jus
 import functools
 import math
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,6 @@ from scipy.linalg import blas, lapack
 from scipy.spatial import cKDTree
 
 from ..._embedding.plan import Rejected
-from ..._embedding.problem import Problem
 from ..._models.terms import squared_distance
 from ..._operators.algebra import Stacked
 from ..._operators.matrix import SparseMatrix
@@ -31,7 +30,7 @@ _LENGTHS = np.unique(np.ceil(1.25 ** np.arange(90))).astype(int)
 #: Rows are sorted by length when so many entries have gathered.
 _ENTRIES_AT_ONCE = 2**21
 #: Beside an entry's 12 bytes, for the padding and for a copy while the rows are joined.
-_BYTES_AN_ENTRY = 20
+_BYTES_PER_ENTRY = 20
 #: Seconds for set-up and a hundred fields: for a point, an entry, and a multiplication in the factorisation.
 _A_POINT, _AN_ENTRY, _A_PRODUCT = 5e-6, 4e-7, 2e-10
 
@@ -50,38 +49,62 @@ def negligible(budget: float, neighbours: float) -> float:
     return _SHIFT * budget / (10 + neighbours / 4)
 
 
-def most_entries(count: int) -> float:
+def _max_entries(count: int) -> float:
     return max(3e8, 400 * count)
 
 
 def cost(count: int, entries: float) -> float:
-    if entries > most_entries(count):
+    if entries > _max_entries(count):
         return math.inf
     return _A_POINT * count + _AN_ENTRY * entries + _A_PRODUCT * entries**2 / count
 
 
-def design(problem: Problem, cloud: Cloud, near: Near, budget: float, entries: float) -> Design:
+def design(cloud: Cloud, near: Near, budget: float, entries: float) -> Design:
     """`entries` is an estimate."""
-    build = functools.partial(_build, problem, cloud, near, budget, entries)
-    return Design(cost(len(cloud), entries), build, _BYTES_AN_ENTRY * entries)
+    build = functools.partial(_build, cloud, near, budget, entries)
+    return Design(cost(len(cloud), entries), build, _BYTES_PER_ENTRY * entries)
 
 
-def _build(problem: Problem, cloud: Cloud, near: Near, budget: float, entries: float) -> Piece:
-    order = cloud.order(most=int(np.clip(entries / len(cloud) / 2, 80, 256)))
-    factor = _Factor(
-        cloud[order.points], order.starts, near, budget, negligible(budget, entries / len(cloud))
-    )
-    collected = _Collected()
+def _build(cloud: Cloud, near: Near, budget: float, entries: float) -> Piece:
+    count = len(cloud)
+    order, starts = cloud.order(most=int(np.clip(entries / count / 2, 80, 256)))
+    factor = _Factor(cloud[order], starts, near, budget, negligible(budget, entries / count))
+    # The rows of the latest boxes; and for each padded length, the earlier rows.
+    recent, by_length, found, grouped = [], defaultdict(list), 0, 0
     with threads.limited(1):  # on matrices so small, BLAS's threads only wait for each other
-        for box in range(len(order.starts) - 1):
-            collected.add(*factor.next_rows(box))
-            if collected.entries > 2 * most_entries(len(cloud)):
+        for box, stop in enumerate(starts[1:]):
+            recent.append(factor.next_rows(box))
+            found += len(recent[-1].values)
+            if found > 2 * _max_entries(count):
                 raise Rejected("its sparse factor fills in")
-    groups, rows = collected.groups()
-    detail = (
-        f"a sparse factor of {len(cloud)} points, with {collected.entries / len(cloud):.0f} entries a point"
-    )
-    return Piece(Stacked.of(*groups), factor.error, (detail,)).from_order(order.points[rows])
+            if found - grouped > _ENTRIES_AT_ONCE or stop == count:
+                for length, group in _padded(_Rows(*map(np.concatenate, zip(*recent)))):
+                    by_length[length].append(group)
+                recent, grouped = [], found
+    groups = (map(np.concatenate, zip(*by_length.pop(length))) for length in sorted(by_length))
+    numbers, matrices = zip(*((rows, SparseMatrix.of(index, x, count)) for rows, index, x in groups))
+    detail = f"a sparse factor of {count} points, with {found / count:.0f} entries a point"
+    return Piece(Stacked.of(*matrices), factor.error(), (detail,)).from_order(order[np.concatenate(numbers)])
+
+
+class _Rows(NamedTuple):
+    """Some rows of the factor: the number and length of each, and then all their entries in turn."""
+
+    numbers: np.ndarray
+    lengths: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+
+
+def _padded(rows: _Rows) -> Iterator[tuple[int, tuple[np.ndarray, np.ndarray, np.ndarray]]]:
+    """For each of `_LENGTHS` in use: the numbers, columns and values of the rows that are padded to it."""
+    padded, ends = _LENGTHS[_LENGTHS.searchsorted(rows.lengths)], rows.lengths.cumsum()
+    for length in np.unique(padded).tolist():
+        chosen = np.flatnonzero(padded == length)
+        lengths, end = rows.lengths[chosen, None], ends[chosen, None]
+        index = np.minimum(end - lengths + np.arange(length), end - 1)
+        values = np.where(np.arange(length) < lengths, rows.values[index], 0)
+        yield length, (rows.numbers[chosen], rows.columns[index], values)
 
 
 class _Panel(NamedTuple):
@@ -107,19 +130,14 @@ class _Factor:
         self._waiting: dict[int, list[_Panel]] = defaultdict(list)
         self._longest = 0
 
-    @property
     def error(self) -> float:
+        """A bound on the error of the covariances of the rows so far."""
         round_off = self._longest * np.finfo(float).eps / 2 * self._variance
-        return (
-            self._shift
-            + self._near.tail
-            + self._negligible
-            + 2 * self._deviation * self._left_out
-            + round_off
-        )
+        dropped = self._near.tail + self._negligible + 2 * self._deviation * self._left_out
+        return self._shift + dropped + round_off
 
-    def next_rows(self, box: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The rows of that box's points: the columns that they may have, the entries, and which to keep."""
+    def next_rows(self, box: int) -> _Rows:
+        """The rows of that box's points, without their insignificant entries."""
         start, stop = self._starts[box : box + 2]
         size, panels = stop - start, self._waiting.pop(box, [])
         rows = np.unique(np.concatenate([self._within_reach(start, stop), *(panel.rows for panel in panels)]))
@@ -140,7 +158,9 @@ class _Factor:
         if len(kept):
             self._post(_Panel(start, rows[kept], blas.dtrsm(1.0, triangle, schur[kept].T, lower=True).T))
         entries = np.hstack([*blocks, triangle])
-        return np.concatenate([*columns, np.arange(start, stop)]), entries, self._significant(entries)
+        numbers, is_kept = np.arange(start, stop), self._significant(entries)
+        index = np.broadcast_to(np.concatenate([*columns, numbers]).astype(np.int32), entries.shape)
+        return _Rows(numbers, is_kept.sum(axis=1), index[is_kept], entries[is_kept])
 
     def _within_reach(self, start: int, stop: int) -> np.ndarray:
         """The box's own points, and the later ones near it."""
@@ -167,53 +187,9 @@ class _Factor:
         squares, least = entries**2, self._most_left_out**2 / 8
         while True:
             is_kept = squares > least
-            if (
-                left_out := math.sqrt(np.where(is_kept, 0, squares).sum(axis=1).max())
-            ) <= self._most_left_out:
-                self._left_out, self._longest = (
-                    max(self._left_out, left_out),
-                    max(self._longest, entries.shape[1]),
-                )
+            left_out = math.sqrt(np.where(is_kept, 0, squares).sum(axis=1).max())
+            if left_out <= self._most_left_out:
+                self._left_out = max(self._left_out, left_out)
+                self._longest = max(self._longest, entries.shape[1])
                 return is_kept
             least /= 4
-
-
-class _Collected:
-    """Rows of the factor, as they come, in groups by their length."""
-
-    def __init__(self) -> None:
-        self.entries = self._sorted_entries = self._sorted_rows = 0
-        #: The lengths, columns and values of the rows that are not yet in a group.
-        self._recent: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
-        #: For each padded length: the numbers, columns and values of some rows.
-        self._by_length: dict[int, list[tuple[np.ndarray, np.ndarray, np.ndarray]]] = defaultdict(list)
-
-    def add(self, columns: np.ndarray, entries: np.ndarray, is_kept: np.ndarray) -> None:
-        kept_columns = np.broadcast_to(columns.astype(np.int32), entries.shape)[is_kept]
-        self._recent.append((is_kept.sum(axis=1), kept_columns, entries[is_kept]))
-        self.entries += len(kept_columns)
-        if self.entries - self._sorted_entries > _ENTRIES_AT_ONCE:
-            self._sort()
-
-    def groups(self) -> tuple[tuple[SparseMatrix, ...], np.ndarray]:
-        """And the number of each of their rows in turn."""
-        self._sort()
-        groups, numbers = [], []
-        for length in sorted(self._by_length):
-            rows, index, weights = map(np.concatenate, zip(*self._by_length.pop(length)))
-            groups.append(SparseMatrix.of(index, weights, self._sorted_rows))
-            numbers.append(rows)
-        return tuple(groups), np.concatenate(numbers)
-
-    def _sort(self) -> None:
-        if not self._recent:
-            return
-        lengths, columns, values = map(np.concatenate, zip(*self._recent))
-        padded, starts = _LENGTHS[_LENGTHS.searchsorted(lengths)], lengths.cumsum() - lengths
-        for length in np.unique(padded).tolist():
-            rows = np.flatnonzero(padded == length)
-            places = np.minimum(starts[rows, None] + np.arange(length), (starts + lengths - 1)[rows, None])
-            weights = np.where(np.arange(length) < lengths[rows, None], values[places], 0)
-            self._by_length[length].append((self._sorted_rows + rows, columns[places], weights))
-        self._recent, self._sorted_entries = [], self.entries
-        self._sorted_rows += len(lengths)
