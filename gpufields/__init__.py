@@ -27,7 +27,7 @@ from ._models.powered import Exponential, Gaussian, PoweredExponential
 from ._models.spectral import Spectral
 from ._planner.caching import cache_clear, cache_info, set_cache_limit
 from ._planner.inspection import eigenvalues
-from ._samplers.conditional import ConditionalSampler, Prediction
+from ._samplers.conditional import BaseSampler, ConditionalSampler, Prediction
 from ._samplers.family import Family
 from ._samplers.sampler import Sampler, sample
 from ._samplers.unbounded import Unbounded
@@ -37,6 +37,7 @@ from ._version import __version__
 
 __all__ = [
     "BackendUnavailableError",
+    "BaseSampler",
     "Cauchy",
     "ConditionalSampler",
     "ConvergenceError",

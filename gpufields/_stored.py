@@ -33,8 +33,7 @@ from ._models.spectral import Spectral
 from ._planner.caching import CacheInfo
 from ._samplers.conditional import ConditionalSampler, Estimate, Prediction, posterior_from
 from ._samplers.dask import DrawBatch, DrawWindow, SamplerHolder
-from ._samplers.family import Family
-from ._samplers.family_sampler import FamilySampler
+from ._samplers.family import Family, FamilySampler
 from ._samplers.mean import picklable
 from ._samplers.placed import Arguments, arguments_of, restored
 from ._samplers.sampler import Sampler
@@ -112,7 +111,7 @@ KINDS: dict[str, Kind] = {
     "Globe": Kind(Globe, _globe_arguments, Globe),
     "Sampler": _sampler(Sampler),
     "Family": _sampler(Family),
-    "FamilySampler": Kind(FamilySampler, arguments_of, lambda family, parameters: family.at(**parameters)),
+    "FamilySampler": Kind(FamilySampler, arguments_of, FamilySampler),
     "Unbounded": _sampler(Unbounded),
     "ConditionalSampler": Kind(ConditionalSampler, arguments_of, posterior_from),
     "SamplerHolder": Kind(SamplerHolder, lambda holder: {"pickled": holder.to_bytes()}, SamplerHolder),

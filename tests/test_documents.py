@@ -57,6 +57,7 @@ def public_objects():
 def test_a_docstring_names_each_argument_and_has_an_example_that_runs(name, empty_cache):
     value = public_objects()[name]
     is_made_for_the_user = name in (
+        "BaseSampler",
         "ConditionalSampler",
         "ConvergenceError",
         "Fit",
@@ -65,8 +66,8 @@ def test_a_docstring_names_each_argument_and_has_an_example_that_runs(name, empt
         "EmbeddingError",
     )
     arguments = () if is_made_for_the_user else inspect.signature(value).parameters.keys() - {"self"}
-    assert [word for word in arguments if not re.search(rf"\b{word}\b", value.__doc__)] == []
-    example = doctest.DocTestParser().get_doctest(value.__doc__, {}, name, None, None)
+    assert [word for word in arguments if not re.search(rf"\b{word}\b", inspect.getdoc(value))] == []
+    example = doctest.DocTestParser().get_doctest(inspect.getdoc(value), {}, name, None, None)
     result = doctest.DocTestRunner().run(example)
     assert result.attempted and not result.failed
 

@@ -61,7 +61,7 @@ def test_every_public_class_and_error_is_a_kind():
     values = [getattr(module, name) for module in modules for name in module.__all__]
     errors = [x for x in vars(gf._errors).values() if x is not ValueError]  # an old path stands for that one
     classes = {value for value in values + errors if isinstance(value, type)}
-    assert classes - {kind.cls for kind in _stored.KINDS.values()} == {gf.Model}
+    assert classes - {kind.cls for kind in _stored.KINDS.values()} == {gf.Model, gf.Domain, gf.BaseSampler}
 
 
 def test_public_functions_and_classes_are_named_by_their_public_paths():

@@ -31,6 +31,12 @@ gf.stats.variogram(posterior.sample(np.int64(3)), grid, [(1, 0)])
 gf.cox.masked(fields, grid, [(0, 0), (1, 0), (0, 1)])
 gf.to_xarray(fields, posterior, seed=0)
 gf.Custom(lambda h: np.exp(-abs(h).sum(-1))).covariance([[0, 1]])
+spacing: tuple[float, ...] = sampler.condition([(1, 2)], [0.5]).grid.spacing
+family = gf.Family(gf.Matern, grid, {"nu": (1, 2)})
+family.sample(0, nu=[1.5, 2])
+samplers: list[gf.BaseSampler] = [sampler, posterior, family.at(nu=1.5)]
+gf.Sampler(models[0], gf.Points([1, 2])).grid.spacing  # only a grid has one
+sampler.sample(0, nu=1.5)  # only a family takes parameters
 gf.Sampler(models[0], grid, method="fft")  # no such method
 gf.Sampler(models[0], grid, backend="cuda")  # no such back end
 gf.Sampler(grid, models[0])  # the wrong way round

@@ -17,8 +17,7 @@ from .._io.reading.rasters import Georeference
 from .._io.writing.content import Content, Index, layer_names
 from .._io.writing.xarray import attributes_of, to_xarray
 from .._models.base import Model
-from .._samplers.base import BaseSampler
-from .._samplers.conditional import ConditionalSampler
+from .._samplers.conditional import BaseSampler, ConditionalSampler
 from .._samplers.drawing import default_batch_size
 from .._samplers.placed import variables_in
 from .._samplers.sampler import Sampler

@@ -7,7 +7,7 @@ import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import ClassVar, NamedTuple, Self, cast
+from typing import ClassVar, NamedTuple, Never, Self, cast
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from .._data.observations.drift import read_further_drift
 from .._data.observations.layout import DataLayout
 from .._data.solvers.conjugate_gradients import ConjugateGradients
 from .._domains.points import Points
+from .._models.base import Model, Variables, variables_of
 from .._operators.noise.seeds import key_of
 from .._operators.noise.stream import Source, Stream
 from .._support.arguments import checks
@@ -42,7 +43,8 @@ from .._support.arrays.tree import arrays
 from .._support.machine import threads
 from .._support.machine.progress import ticking
 from . import compiling
-from .base import BaseSampler
+from .drawing import Drawer
+from .holding import AnyDomain
 from .placed import Arguments, Provenance, provenance
 from .prior import Prior, prior_of
 
@@ -72,8 +74,31 @@ class Estimate(NamedTuple):
     standard_error: Array
 
 
-class Conditionable(BaseSampler):
-    """A sampler that can be conditioned on data: a prior, or a posterior that takes further data."""
+class BaseSampler(Drawer[AnyDomain, Never]):
+    """The base class of `Sampler` and `ConditionalSampler`: anything that draws from one distribution.
+
+    Use it in annotations and in `isinstance`. `Family.at` returns a `Sampler`, and so one of these too.
+
+    Examples
+    --------
+    >>> import gpufields as gf
+    >>> prior = gf.Sampler(gf.Exponential(length=5), gf.Grid(30))
+    >>> [isinstance(each, gf.BaseSampler) for each in (prior, prior.condition([3], [1.0]))]
+    [True, True]
+    """
+
+    _model: Model
+
+    @property
+    def model(self) -> Model:
+        """The covariance model."""
+        self._require_original()
+        return self._model
+
+    @property
+    def variables(self) -> Variables:
+        """The names of several variables, or else their numbers. It is empty for a model of one."""
+        return variables_of(self.model) or tuple(range(sum(self._held_map.variables)))
 
     @compiling.not_compiled
     def condition(
@@ -88,7 +113,7 @@ class Conditionable(BaseSampler):
         mean: ArrayLike | None = None,
         extrapolate: bool = False,
         progress: bool = False,
-    ) -> ConditionalSampler:
+    ) -> ConditionalSampler[AnyDomain]:
         """A sampler of the exact distribution of the field given data.
 
         A `ConditionalSampler` adds them to its earlier data, and keeps its `unknown_mean` unless that is
@@ -152,7 +177,7 @@ class Conditionable(BaseSampler):
         unknown_mean: bool | None = None,
         drift: ArrayLike | None = None,
         progress: bool = False,
-    ) -> ConditionalSampler:
+    ) -> ConditionalSampler[AnyDomain]:
         """A sampler of the exact distribution given an image with gaps, or given means over blocks.
 
         A `ConditionalSampler` adds the image to its earlier data, and keeps its `unknown_mean` and `drift`.
@@ -194,8 +219,11 @@ class Conditionable(BaseSampler):
         prior = prior_of(self)
         return prior, prior.no_data(unknown_mean)
 
+    def _variables(self) -> Variables:
+        return self.variables
 
-class ConditionalSampler(Conditionable):
+
+class ConditionalSampler(BaseSampler[AnyDomain]):
     """Draws fields that honour data, as a `Sampler` draws. `condition` and `condition_on_raster` make it.
 
     Examples
@@ -355,7 +383,7 @@ class ConditionalSampler(Conditionable):
             return Prediction(*map(self._on_device, results))
 
     @compiling.not_compiled
-    def with_values(self, values: ArrayLike) -> ConditionalSampler:
+    def with_values(self, values: ArrayLike) -> ConditionalSampler[AnyDomain]:
         """The sampler for other values at the same places. Nothing is factorised again.
 
         Parameters
@@ -385,8 +413,6 @@ class ConditionalSampler(Conditionable):
         arguments = self._arguments()
         moved = arguments["sampler"].to(backend, device, dtype)
         return cast(Self, posterior_from(**arguments | {"sampler": moved}))
-
-    to.__doc__ = BaseSampler.to.__doc__
 
     def _conditioning(self, unknown_mean: object) -> tuple[Prior, Data]:
         self._require_original()

@@ -11,12 +11,11 @@ import numpy as np
 
 from .._support.arrays import Shape, to_numpy
 from .._support.machine.extras import optional
-from .drawing import Drawer
 
 _Parameters = dict[str, np.ndarray]
 
 
-def lazy_fields(drawer: Drawer, key: np.ndarray, count: int, batch_size: int, parameters: _Parameters) -> Any:
+def lazy_fields(drawer: Any, key: np.ndarray, count: int, batch_size: int, parameters: _Parameters) -> Any:
     """Each of a family's `parameters` is a number, or has an entry for each field."""
     if not count:
         return optional("dask.array", "dask").empty((0, *drawer.shape), dtype=drawer.dtype)

@@ -1,88 +1,270 @@
-"""What samplers and families share: a field map on a device, and the noise that feeds it."""
+"""What samplers and families share: the methods that turn seeds and noise into fields."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
-from typing import Any, Self
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from .._backends.maps import FieldMap
-from .._domains.base import Domain
 from .._domains.labels import plain_fields
-from .._embedding.report import Report
-from .._operators.algebra import transposed
+from .._operators.algebra import covariance_matrix, transposed
 from .._operators.noise.seeds import key_of, open_stream
 from .._operators.noise.stream import Given, Source, Stream
 from .._operators.operator import Operator
 from .._support.arguments import checks
 from .._support.arguments.types import ArrayLike, Integer, Seed, Sharding
-from .._support.arrays import Array, LibraryArray, Shape, as_real_array, is_traced, itemsize, library
-from .._support.arrays.parameters import Sources, is_live
-from .._support.arrays.tree import Children, Structure, arrays
+from .._support.arrays import (
+    Array,
+    LibraryArray,
+    Shape,
+    as_real_array,
+    is_traced,
+    itemsize,
+    library,
+    to_numpy,
+)
 from . import compiling
-from .mean import Mean, Variance
-from .placed import Arguments, Placed
-from .sealed import opened, sealed, with_own_mean
+from .dask import lazy_fields
+from .holding import AnyDomain, MapHolder
 
 #: A default batch: large enough that the cost of a call vanishes, and small beside any machine's memory.
 _BATCH_BYTES = 2**27
 
 
-class Drawer(Placed):
-    """A JAX pytree whose leaves are its field map's arrays, sealed unless they are to be trained.
+#: The type of a family's parameters. It is `Never` for a sampler, so that a type checker accepts none.
+Parameter = TypeVar("Parameter")
 
-    A copy that a JAX transform rebuilds has only the field map, the grid and the resources, so that another
-    model compiles nothing anew. Such a copy has no report, which is how it knows.
-    """
 
-    #: Draws use `_map`. This one has sealed arrays if it was rebuilt, and live parameters as they were given.
-    _held_map: FieldMap
-    _grid: Domain
-    #: Whether the user stated the mean. Only then may an optimiser change it.
-    _has_mean: bool
-    _report: Report | None = None
-    _mean = Mean(None)
-    #: Whether the held map has PyTorch parameters, which are read at each draw.
-    _is_live = False
-    _sources = Sources(())
-    #: The map as JAX last took it.
-    _sealed_map: FieldMap | None = None
+class Drawer(MapHolder[AnyDomain], Generic[AnyDomain, Parameter]):
+    """Draws finite fields. A `Family` overrides `_checked_parameters` and `_map_for`."""
 
-    @property
-    def grid(self) -> Any:
-        """The `Grid`, `Points` or `Globe` on which fields are drawn."""
-        return self._grid
+    @compiling.one_operation(compiling.fields_of_seed)
+    def sample(
+        self,
+        seed: Seed = None,
+        count: int | None = None,
+        *,
+        start: Integer = 0,
+        sharding: Sharding | None = None,
+        out: Array | None = None,
+        **parameters: Parameter,
+    ) -> LibraryArray:
+        """Draw one field, or fields `start .. start + count - 1` of the seed's stream.
 
-    @property
-    def shape(self) -> Shape:
-        """The shape of one field: the grid's, after an axis for the variables if there are several."""
-        return (*self._held_map.variables, *self._grid.shape)
+        Parameters
+        ----------
+        seed : int, JAX key, a Generator of NumPy or PyTorch, numpy.random.SeedSequence or None
+            An int must be below 2**64. A `Generator` advances. `None` takes fresh entropy, or with
+            PyTorch its default generator.
+        count : int, optional
+            If given, the result has a leading axis of that length.
+        start : int
+            The index of the first field.
+        sharding : jax.sharding.NamedSharding, optional
+            How to spread the `count` fields over devices; by default, the sampler's own.
+        out : array, optional
+            Where to write the fields, which is then returned. It must be contiguous, and have the result's
+            shape, dtype and device. Not for JAX.
+        **parameters
+            Only for a `Family`: each a number, or an array with an entry for each field, which implies
+            `count`. Out of bounds they raise `ValueError`; if JAX traces them, that field is NaN.
 
-    @property
-    def report(self) -> Report:
-        """The method, torus, error bound and memory of the plan."""
-        return self._require_original()
+        Returns
+        -------
+        array
+            On the sampler's device, with shape `grid.shape` or `(count, *grid.shape)`. Several variables
+            have an axis before the grid's.
 
-    @property
-    def dtype(self) -> np.dtype:
-        """The precision of the fields."""
-        return np.dtype(self._held_map.dtype)
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> sampler = gf.Sampler(gf.Exponential(length=5), gf.Grid((30, 20)))
+        >>> fields = sampler.sample(seed=0, count=4)
+        >>> fields.shape, bool((fields[3] == sampler.sample(seed=0, start=3)).all())
+        ((4, 30, 20), True)
+        >>> family = gf.Family(gf.Exponential, gf.Grid((30, 20)), {"length": (1, 50)})
+        >>> fields = family.sample(seed=0, length=[2.0, 30.0])
+        >>> bool(abs(fields[1] - family.sample(seed=0, start=1, length=30.0)).max() < 1e-12)
+        True
+        """
+        checked, counts = self._for_batch(parameters, count)
+        if sharding is not None and not counts:
+            raise ValueError("sharding spreads a batch over devices: give count as well")
+        if sharding is None and counts:
+            sharding = self._resources.sharding
+        stream = self._stream(seed, start, math.prod(counts))
+        return self._draw(self._map_for(checked, counts), stream, (*counts, *self.shape), sharding, out)
 
-    @property
-    def noise_size(self) -> int:
-        """How many independent standard normals lie behind one field."""
-        return int(self._held_map.noise_size)
+    def batches(
+        self,
+        seed: Seed,
+        count: int | None = None,
+        batch_size: int | None = None,
+        *,
+        start: int = 0,
+        out: Array | None = None,
+        **parameters: Parameter,
+    ) -> Iterator[LibraryArray]:
+        """Yield the fields of `sample(seed, count, start=start)` in batches, so that memory stays bounded.
 
-    @property
-    def mean(self) -> LibraryArray:
-        """The mean of the fields, with their shape."""
-        ops = self._ops
-        with ops.scope():
-            field_map = self._map
-            return ops.xp.reshape(ops.zeros(field_map.shape, field_map.dtype) + field_map.mean, self.shape)
+        Parameters
+        ----------
+        seed, count, start
+            As for `sample`.
+        batch_size : int, optional
+            Fields in each batch but the last. By default what `out` holds, or else about 128 MiB of them.
+        out : array of shape `(batch_size, *grid.shape)`, optional
+            As for `sample`. Each batch is a view of it, and so is overwritten by the next.
+        **parameters
+            Only for a `Family`: each a number, or an array with an entry for each of all the fields.
+            Without such an array, `count` is required.
+
+        Returns
+        -------
+        iterator of arrays
+            Each with shape `(fields, *grid.shape)`.
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> sampler = gf.Sampler(gf.Exponential(length=5), gf.Grid((30, 20)))
+        >>> [len(batch) for batch in sampler.batches(seed=0, count=10, batch_size=4)]
+        [4, 4, 2]
+        """
+        (checked, total), start = self._for_batches(parameters, count), checks.integer(start, "start")
+        if batch_size is None and out is not None and getattr(out, "shape", None):
+            batch_size = max(1, out.shape[0])
+        size, shards = self._batch_size(batch_size), self._shards()
+        if out is not None:
+            self._ops.check_out(out, (size, *self.shape), self._held_map.dtype)
+        if total % shards or size % shards:
+            raise ValueError(f"count and batch_size must be multiples of the {shards} shards of sharding")
+        key = key_of(self._ops, seed)
+
+        def batch(first: int) -> LibraryArray:
+            stop = min(first + size, total)
+            own: Any = {
+                name: values[first:stop] if values.ndim else values for name, values in checked.items()
+            }
+            part = None if out is None else out[: stop - first, ...]
+            return self.sample(key, stop - first, start=start + first, out=part, **own)
+
+        return (batch(first) for first in range(0, total, size))
+
+    @compiling.one_operation(compiling.fields_of_noise)
+    def from_noise(self, xi: ArrayLike, **parameters: Parameter) -> LibraryArray:
+        """Turn noise into fields. The map is affine in the noise, and JAX and PyTorch differentiate it.
+
+        Parameters
+        ----------
+        xi : array of shape (..., noise_size)
+            Standard normals give fields of the sampler's distribution. They are cast to the sampler's dtype.
+        **parameters
+            Only for a `Family`: numbers, or arrays that broadcast against the leading axes of `xi`.
+            The fields are differentiable in them too.
+
+        Returns
+        -------
+        array
+            With shape `(..., *grid.shape)`.
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> sampler = gf.Sampler(gf.Exponential(length=5), gf.Grid((30, 20)))
+        >>> field = sampler.from_noise(sampler.noise(seed=0))
+        >>> bool(abs(field - sampler.sample(seed=0)).max() < 1e-12)
+        True
+        """
+        noise = self._checked_input(xi, "xi", "the noise xi")
+        if noise.shape[-1:] != (self.noise_size,):
+            raise ValueError(
+                f"xi must have shape (..., noise_size={self.noise_size}), got {tuple(noise.shape)}"
+            )
+        return self._applied(noise, "xi", parameters)
+
+    @compiling.one_operation(compiling.noise_of_fields)
+    def adjoint(self, x: ArrayLike, **parameters: Parameter) -> LibraryArray:
+        """The transpose of the map from noise: `Aᵀ x`, where a field is `mean + A @ noise`.
+
+        It is the gradient, in the noise, of the sum of `x` times the field.
+
+        Parameters
+        ----------
+        x : array of shape `(..., *shape)`
+            It is cast to the sampler's dtype.
+        **parameters
+            Only for a `Family`: numbers, or arrays that broadcast against the leading axes of `x`.
+
+        Returns
+        -------
+        array
+            With shape `(..., noise_size)`.
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> sampler = gf.Sampler(gf.Exponential(length=5), gf.Grid((30, 20)))
+        >>> xi, x = sampler.noise(seed=0), sampler.sample(seed=1)
+        >>> bool(abs((sampler.from_noise(xi) * x).sum() - xi @ sampler.adjoint(x)) < 1e-9)
+        True
+        """
+        return self._applied(self._checked_fields(x), "x", parameters, transposed)
+
+    @compiling.one_operation(compiling.fields_of_fields)
+    def covary(self, x: ArrayLike, **parameters: Parameter) -> LibraryArray:
+        """The covariance matrix of the fields, times `x`. That matrix is `A Aᵀ`, and is never formed.
+
+        Parameters
+        ----------
+        x : array of shape `(..., *shape)`
+            It is cast to the sampler's dtype.
+        **parameters
+            Only for a `Family`: numbers, or arrays that broadcast against the leading axes of `x`.
+
+        Returns
+        -------
+        array
+            With the shape of `x`.
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> gf.Sampler(gf.Spherical(length=2), gf.Grid(4)).covary([0, 1, 0, 0]).round(4)[:3]
+        array([0.3125, 1.    , 0.3125])
+        """
+        return self._applied(self._checked_fields(x), "x", parameters, covariance_matrix)
+
+    def to_dask(
+        self, seed: Seed, count: int | None = None, batch_size: int | None = None, **parameters: Parameter
+    ) -> LibraryArray:
+        """The fields of `sample(seed, count)`, to be drawn when and where they are needed.
+
+        Parameters
+        ----------
+        seed, count, **parameters
+            As for `batches`.
+        batch_size : int, optional
+            Fields in a chunk. By default, about 128 MiB of them.
+
+        Returns
+        -------
+        dask.array.Array
+            Its chunks are NumPy arrays, whatever the back end. It needs the `[dask]` extra.
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> sampler = gf.Sampler(gf.Exponential(length=5), gf.Grid((30, 20)))
+        >>> sampler.to_dask(seed=0, count=10, batch_size=4).chunks
+        ((4, 4, 2), (30,), (20,))
+        """
+        (checked, count), key = self._for_batches(parameters, count), to_numpy(key_of(self._ops, seed))
+        on_host = {name: checks.host_array(values, name) for name, values in checked.items()}
+        return lazy_fields(self, key, count, self._batch_size(batch_size), on_host)
 
     @compiling.one_operation(compiling.noise_of_seed)
     def noise(self, seed: Seed, count: int | None = None, *, start: Integer = 0) -> LibraryArray:
@@ -116,71 +298,37 @@ class Drawer(Placed):
                 xi = ops.empty((stream.count, self.noise_size), dtype)
             return xi[0, :] if count is None else xi
 
-    # The field map
+    # The parameters of a family
 
-    def _hold(self, field_map: FieldMap, mean: Mean, report: Report, variance: Variance) -> None:
-        """The last step of set-up. `variance` is the fields' own, or their largest if it is not constant."""
-        resources, whole = self._resources, mean.put_in(field_map, self._grid, self._ops)
-        if self._has_mean and not self._is_stored:
-            mean.check_resolution(whole, variance, self._ops)
-        self._mean, live = mean.kept(), [mean.given] if is_live(mean.given) else []
-        self._hold_map(replace(whole, mean=mean.given) if live else whole, live)
-        work = resources.backend.check_one_field(whole, resources.max_memory)
-        self._report = replace(
-            report, points=self._grid.size, work_memory=work, backend=self.backend, dtype=field_map.dtype
-        )
-
-    def _hold_map(
-        self, field_map: FieldMap, live: Sequence[LibraryArray], copied: Sequence[LibraryArray] = ()
-    ) -> None:
-        """`live` are the map's parameters that `_with_live_values` reads. It has a snapshot of `copied`."""
-        computed = [x for x in arrays(field_map) if is_traced(x) and all(x is not own for own in live)]
-        self._held_map, self._is_live = field_map, bool(live)
-        self._sources = Sources([*computed, *copied], live)
-        self._handle = self._resources.backend.handle_for(self, field_map.dtype, (*live, *computed))
-
-    def _with_live_values(self, field_map: FieldMap) -> FieldMap:
-        return Mean(field_map.mean).put_in(field_map, self._grid, self._ops)
-
-    @property
-    def _map(self) -> FieldMap:
-        if self._report is None and self.backend != "torch":
-            if not self._ops.traces:
-                raise TypeError("a sampler can pass through JAX transforms only with backend='jax'")
-            return opened(self._held_map)
-        if self._sources:
-            self._sources.check()
-        return self._with_live_values(self._held_map) if self._is_live else self._held_map
-
-    def _require_original(self) -> Report:
-        if self._report is None:
-            raise ValueError(
-                "this sampler was rebuilt by a JAX transform, which keeps only what draws need: use the "
-                "original sampler for its report, model, conditioning and Dask. To save a module that holds "
-                "it, save its leaves, as eqx.tree_serialise_leaves does, and load them into a new module"
+    def _checked_parameters(self, parameters: Mapping[str, object]) -> dict[str, Array]:
+        """An array per parameter, in the family's order."""
+        if parameters:
+            raise TypeError(
+                f"{type(self).__name__} got an unexpected keyword argument {next(iter(parameters))!r}: "
+                "only a Family takes a model's parameters at each draw"
             )
-        return self._report
+        return {}
 
-    def _arguments(self) -> Arguments:
-        self._require_original()
-        mean = self._mean.as_argument(self._map, self._grid) if self._has_mean else None
-        return {"grid": self._grid, "mean": mean} | super()._arguments()
+    def _map_for(self, parameters: dict[str, Array], leading: Shape) -> FieldMap:
+        """The field map for fields of the shape `leading`, to which the parameters broadcast."""
+        return self._map
 
-    def _flattened(self) -> tuple[Children, Structure]:
-        held, is_original = self._held_map, self._report is not None
-        if self._ops.traces:
-            if self._sealed_map is None or (is_original and self._ops.was_donated(self._sealed_map)):
-                is_exposed = is_original and self._has_mean
-                self._sealed_map = sealed(with_own_mean(held) if is_exposed else held, self._has_mean)
-            held = self._sealed_map
-        return (held,), (self._grid, self._resources, self._has_mean, self._is_live)
+    def _for_batch(self, given: Mapping[str, object], count: int | None) -> tuple[dict[str, Array], Shape]:
+        """The checked parameters, and the leading shape of their fields: `()` or `(count,)`."""
+        parameters = self._checked_parameters(given)
+        counts: Shape = () if count is None else (checks.integer(count, "count"),)
+        for name, values in parameters.items():
+            if values.ndim > 1 or (values.ndim and counts and values.shape != counts):
+                expected = counts or "(count,)"
+                raise ValueError(f"{name} must be a number or have shape {expected}, got {values.shape}")
+            counts = counts or tuple(values.shape)
+        return parameters, counts
 
-    @classmethod
-    def _unflattened(cls, structure: Structure, children: Children) -> Self:
-        drawer = object.__new__(cls)
-        (drawer._held_map,) = children
-        drawer._grid, drawer._resources, drawer._has_mean, drawer._is_live = structure
-        return drawer
+    def _for_batches(self, given: Mapping[str, object], count: int | None) -> tuple[dict[str, Array], int]:
+        parameters, counts = self._for_batch(given, count)
+        if not counts:
+            raise TypeError("count is needed, unless a Family is given an array with an entry for each field")
+        return parameters, counts[0]
 
     # From arguments to sources
 
@@ -190,15 +338,6 @@ class Drawer(Placed):
         return open_stream(
             self._ops, seed, start, 1 if count is None else checks.integer(count, "count"), dtype
         )
-
-    def _checked_noise(self, xi: ArrayLike) -> Array:
-        """The user's noise, with shape `(..., noise_size)`."""
-        noise = self._checked_input(xi, "xi", "the noise xi")
-        if noise.shape[-1:] != (self.noise_size,):
-            raise ValueError(
-                f"xi must have shape (..., noise_size={self.noise_size}), got {tuple(noise.shape)}"
-            )
-        return noise
 
     def _checked_fields(self, x: ArrayLike) -> Array:
         """The user's fields, each made flat, so with shape `(..., points)`."""
@@ -217,15 +356,6 @@ class Drawer(Placed):
             self._ops.require_tracing(description, array)
         self._ops.check_dtype(self._held_map.dtype)
         return array
-
-    def _given(self, rows: Array, leading: Shape) -> Given:
-        """The source on the device, with a row for each of `leading` fields."""
-        ops, size = self._ops, rows.shape[-1]
-        with ops.scope():
-            rows = ops.asarray(rows, self._held_map.dtype)
-            if rows.shape[:-1] != leading:
-                rows = ops.xp.broadcast_to(rows, (*leading, size))
-            return Given(ops.xp.reshape(rows, (math.prod(leading), size)))
 
     # From sources to results
 
@@ -251,41 +381,33 @@ class Drawer(Placed):
             backend.draw(field_map, source, max_memory, ops.xp.reshape(out, (source.count, *field_map.shape)))
             return out
 
-    def _product(
-        self, kind: Callable[[Operator], Operator], field_map: FieldMap, rows: Array, leading: Shape
-    ) -> Array:
-        """The operator's transpose, or its covariance matrix, times flat fields."""
-        product = FieldMap(field_map.dtype, kind(field_map.operator))
-        shape = product.shape if kind is transposed else self.shape
-        return self._draw(product, self._given(rows, leading), (*leading, *shape))
-
-    def _batches(
+    def _applied(
         self,
-        seed: Seed,
-        count: int,
-        batch_size: int | None,
-        start: int,
-        out: Array | None,
-        draw: Callable[[Seed, slice, int, Array | None], Array],
-    ) -> Iterator[Array]:
-        """`draw` takes a key, a run of the `count` fields, the index of its first field, and `out`."""
-        count, start = checks.integer(count, "count"), checks.integer(start, "start")
-        if batch_size is None and out is not None and getattr(out, "shape", None):
-            batch_size = max(1, out.shape[0])
-        size, shards = self._batch_size(batch_size), self._shards()
-        if out is not None:
-            self._ops.check_out(out, (size, *self.shape), self._held_map.dtype)
-        if count % shards or size % shards:
-            raise ValueError(f"count and batch_size must be multiples of the {shards} shards of sharding")
-        key = key_of(self._ops, seed)
-
-        def batch(first: int) -> LibraryArray:
-            stop = min(first + size, count)
-            return draw(
-                key, slice(first, stop), start + first, None if out is None else out[: stop - first, ...]
-            )
-
-        return (batch(first) for first in range(0, count, size))
+        rows: Array,
+        name: str,
+        given: Mapping[str, object],
+        product: Callable[[Operator], Operator] | None = None,
+    ) -> Array:
+        """The field map, or else a `product` of its operator, applied to each row of the argument `name`."""
+        ops, parameters, leading = self._ops, self._checked_parameters(given), tuple(rows.shape[:-1])
+        if parameters:
+            shapes = {name: leading} | {key: tuple(values.shape) for key, values in parameters.items()}
+            try:
+                leading = np.broadcast_shapes(leading, *shapes.values())
+            except ValueError:
+                raise ValueError(
+                    f"the parameters must broadcast against the leading axes of {name}; got {shapes}"
+                ) from None
+        field_map, size = self._map_for(parameters, leading), rows.shape[-1]
+        if product:
+            field_map = FieldMap(field_map.dtype, product(field_map.operator))
+        with ops.scope():
+            rows = ops.asarray(rows, field_map.dtype)
+            if rows.shape[:-1] != leading:
+                rows = ops.xp.broadcast_to(rows, (*leading, size))
+            source = Given(ops.xp.reshape(rows, (math.prod(leading), size)))
+        shape = field_map.shape if product is transposed else self.shape
+        return self._draw(field_map, source, (*leading, *shape))
 
     def _shards(self) -> int:
         sharding = self._resources.sharding
@@ -302,9 +424,9 @@ class Drawer(Placed):
 # What the rest of the package may ask, beyond the public members
 
 
-def default_batch_size(drawer: Drawer) -> int:
+def default_batch_size(drawer: Drawer[Any, Any]) -> int:
     return drawer._batch_size(None)
 
 
-def field_map_of(drawer: Drawer) -> FieldMap:
+def field_map_of(drawer: Drawer[Any, Any]) -> FieldMap:
     return drawer._map

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import ClassVar, Self
+from typing import ClassVar, Self, cast
 
 import numpy as np
 
@@ -20,24 +20,21 @@ from .._multiscale.families.parametric import Parametric, working_dtype
 from .._multiscale.families.planning import error_scale, held_bytes, plan_family
 from .._multiscale.families.spectra import is_spectral, plan_spectra, spectra_at, spectral_variance
 from .._operators.algebra import covariance_matrix, transposed
-from .._operators.noise.seeds import key_of
 from .._operators.operator import Operator
 from .._support.arguments import checks
-from .._support.arguments.types import ArrayLike, BackendLike, Device, DType, Integer, Seed, Sharding
-from .._support.arrays import Array, LibraryArray, Namespace, Shape, is_traced, to_numpy
+from .._support.arguments.types import ArrayLike, BackendLike, Device, DType
+from .._support.arrays import Array, LibraryArray, Namespace, Shape, is_traced
 from .._support.arrays.libraries import jax_in_float64
 from .._support.arrays.ops import ArrayOps
 from .._support.arrays.tree import Children, Structure
 from . import compiling
-from .dask import lazy_fields
 from .drawing import Drawer
-from .family_sampler import FamilySampler
 from .mean import Mean
 from .placed import Arguments, Provenance, Resources
 from .sampler import Sampler
 
 
-class Family(Drawer):
+class Family(Drawer[Grid, ArrayLike]):
     """Draws exact fields of any model that a function returns within bounds, each with its own parameters.
 
     For fixed noise, a field is a smooth function of the parameters. In JAX they may be traced, and the family
@@ -71,7 +68,6 @@ class Family(Drawer):
     ((3, 64, 48), True)
     """
 
-    _grid: Grid
     _remedies: ClassVar[dict[str, str]] = {
         "condition condition_on_raster predict with_values variance estimate_variance sample_dependent "
         "model variables": "each field has a model of its own; family.at(**parameters) is a Sampler of one",
@@ -118,7 +114,7 @@ class Family(Drawer):
         return dict(zip(self._function.names, self._function.bounds))
 
     @compiling.not_compiled
-    def at(self, **parameters: ArrayLike) -> Sampler:
+    def at(self, **parameters: ArrayLike) -> Sampler[Grid]:
         """A sampler of the family's fields at fixed parameters, which can be conditioned on data.
 
         It uses the family's plan, so a seed or a noise array gives the same fields from both.
@@ -152,269 +148,37 @@ class Family(Drawer):
         >>> print(prior.condition([(10, 4)], [1.5]).sample(seed=0)[10, 4].round(6))
         1.5
         """
-        report, ops, grid, resources = self.report, self._ops, self._grid, self._resources
-        point, dtype = self._function.point(ops, parameters), self._held_map.dtype
-        # The function may close over a traced value, which PyTorch's eager mode would hide from torch.func.
-        with ops.eager() if ops.traces else contextlib.nullcontext():
-            planned = self._map_for(list(map(np.asarray, point.values())), ())
-        with resources.setting_up():
-            field_map = ops.compiled(_evaluated)(ops, FieldMap(dtype, planned.operator))
-            with jax_in_float64():
-                model = self._function.model(list(point.values()))
-            problem = problem_for(model, grid, Options(tol=self._tol), ops, dtype, resources.max_memory)
-            if isinstance(planned.operator, Parametric):
-                variance = problem.scale
-                scale = variance if report.stationary else error_scale(planned.operator)
-            else:
-                variance = scale = spectral_variance(ops, model, grid)
-            ops.settle()
-        report = replace(
-            report,
-            covariance_error=self._relative_error * scale,
-            variance=variance if report.stationary else None,
-            memory=held_bytes(ops, field_map.operator),
-        )
-        with ops.scope():  # the mean may be traced
-            return FamilySampler(
-                self,
-                point,
-                model=model,
-                problem=problem,
-                resources=resources,
-                field_map=field_map,
-                mean=Mean(self._mean.as_argument(self._map, grid)) if self._has_mean else None,
-                report=report,
-                variance=variance,
-                is_stored=self._is_stored,
-            )
+        return FamilySampler(self, parameters)
 
-    @compiling.one_operation(compiling.fields_of_seed)
-    def sample(
-        self,
-        seed: Seed = None,
-        count: int | None = None,
-        *,
-        start: Integer = 0,
-        sharding: Sharding | None = None,
-        out: Array | None = None,
-        **parameters: ArrayLike,
-    ) -> LibraryArray:
-        """Draw one field, or fields `start .. start + count - 1` of the seed's stream.
-
-        Parameters
-        ----------
-        seed, count, start, sharding, out
-            As for `Sampler.sample`. Arrays of parameters imply `count`.
-        **parameters
-            Each a number, or an array with an entry for each field. Out of bounds they raise `ValueError`;
-            if JAX traces them, that field is NaN.
-
-        Returns
-        -------
-        array
-            With shape `grid.shape` or `(count, *grid.shape)`.
-
-        Examples
-        --------
-        >>> import gpufields as gf
-        >>> family = gf.Family(gf.Exponential, gf.Grid((30, 20)), {"length": (1, 50)})
-        >>> fields = family.sample(seed=0, length=[2.0, 30.0])
-        >>> bool(abs(fields[1] - family.sample(seed=0, start=1, length=30.0)).max() < 1e-12)
-        True
-        """
-        columns, counts = self._for_a_batch(parameters, count)
-        if sharding is not None and not counts:
-            raise ValueError("sharding spreads a batch over devices: give count as well")
-        stream = self._stream(seed, start, math.prod(counts))
-        return self._draw(self._map_for(columns, counts), stream, (*counts, *self.shape), sharding, out)
-
-    def batches(
-        self,
-        seed: Seed,
-        count: int | None = None,
-        batch_size: int | None = None,
-        *,
-        start: int = 0,
-        out: Array | None = None,
-        **parameters: ArrayLike,
-    ) -> Iterator[LibraryArray]:
-        """Yield the fields of `sample` in batches, so that memory stays bounded.
-
-        Parameters
-        ----------
-        seed, count, batch_size, start, out
-            As for `Sampler.batches`. Arrays of parameters imply `count`.
-        **parameters
-            Each a number, or an array with an entry for each of all the fields.
-
-        Returns
-        -------
-        iterator of arrays
-
-        Examples
-        --------
-        >>> import gpufields as gf
-        >>> family = gf.Family(gf.Exponential, gf.Grid((30, 20)), {"length": (1, 50)})
-        >>> [len(batch) for batch in family.batches(seed=0, batch_size=2, length=[2.0, 5.0, 30.0])]
-        [2, 1]
-        """
-        named, count = self._for_many_batches(parameters, count)
-
-        def draw(key: Seed, run: slice, first: int, out: Array | None) -> LibraryArray:
-            own = {name: values[run] if values.ndim else values for name, values in named.items()}
-            return self.sample(key, run.stop - run.start, start=first, sharding=None, out=out, **own)
-
-        return self._batches(seed, count, batch_size, start, out, draw)
-
-    def to_dask(
-        self, seed: Seed, count: int | None = None, batch_size: int | None = None, **parameters: ArrayLike
-    ) -> LibraryArray:
-        """The fields of `sample`, to be drawn when and where they are needed.
-
-        Parameters
-        ----------
-        seed, count, batch_size, **parameters
-            As for `batches`.
-
-        Returns
-        -------
-        dask.array.Array
-            As for `Sampler.to_dask`.
-
-        Examples
-        --------
-        >>> import gpufields as gf
-        >>> family = gf.Family(gf.Exponential, gf.Grid((30, 20)), {"length": (1, 50)})
-        >>> family.to_dask(seed=0, batch_size=2, length=[2.0, 5.0, 30.0]).chunks
-        ((2, 1), (30,), (20,))
-        """
-        named, count = self._for_many_batches(parameters, count)
-        on_host = {name: checks.host_array(values, name) for name, values in named.items()}
-        return lazy_fields(
-            self, to_numpy(key_of(self._ops, seed)), count, self._batch_size(batch_size), on_host
-        )
-
-    @compiling.one_operation(compiling.fields_of_noise)
-    def from_noise(self, xi: ArrayLike, **parameters: ArrayLike) -> LibraryArray:
-        """Turn noise into fields. The map is affine in the noise; JAX and PyTorch differentiate it all.
-
-        Parameters
-        ----------
-        xi : array of shape (..., noise_size)
-            Standard normals give fields of the parameters' law.
-        **parameters
-            Numbers, or arrays that broadcast against the leading axes of `xi`.
-
-        Returns
-        -------
-        array
-            With shape `(..., *grid.shape)`.
-
-        Examples
-        --------
-        >>> import gpufields as gf
-        >>> family = gf.Family(gf.Exponential, gf.Grid((30, 20)), {"length": (1, 50)})
-        >>> family.from_noise(family.noise(seed=0), length=[2.0, 10.0, 50.0]).shape
-        (3, 30, 20)
-        """
-        noise = self._checked_noise(xi)
-        field_map, leading = self._broadcast(parameters, "xi", noise)
-        return self._draw(field_map, self._given(noise, leading), (*leading, *self.shape))
+    # A parameter may be called `x`, so these two take their argument by position only.
 
     @compiling.one_operation(compiling.noise_of_fields)
-    def adjoint(self, x: ArrayLike, /, **parameters: ArrayLike) -> LibraryArray:
-        """As `Sampler.adjoint`: the transpose of the map from noise, times `x`.
-
-        Parameters
-        ----------
-        x : array of shape `(..., *grid.shape)`
-        **parameters
-            Numbers, or arrays that broadcast against the leading axes of `x`.
-
-        Returns
-        -------
-        array
-            With shape `(..., noise_size)`.
-
-        Examples
-        --------
-        >>> import gpufields as gf
-        >>> family = gf.Family(gf.Exponential, gf.Grid(4), {"variance": (1, 9)})
-        >>> (family.adjoint([0, 1, 0, 0], variance=[2.0, 5.0]) ** 2).sum(axis=1).round(6)
-        array([2., 5.])
-        """
-        rows = self._checked_fields(x)
-        field_map, leading = self._broadcast(parameters, "x", rows)
-        return self._product(transposed, field_map, rows, leading)
+    def adjoint(self, x: ArrayLike, /, **parameters: ArrayLike) -> LibraryArray:  # type: ignore[override]
+        return self._applied(self._checked_fields(x), "x", parameters, transposed)
 
     @compiling.one_operation(compiling.fields_of_fields)
-    def covary(self, x: ArrayLike, /, **parameters: ArrayLike) -> LibraryArray:
-        """As `Sampler.covary`: the covariance matrix of the parameters' model, times `x`.
+    def covary(self, x: ArrayLike, /, **parameters: ArrayLike) -> LibraryArray:  # type: ignore[override]
+        return self._applied(self._checked_fields(x), "x", parameters, covariance_matrix)
 
-        Parameters
-        ----------
-        x, **parameters
-            As for `adjoint`.
+    def _checked_parameters(self, parameters: Mapping[str, object]) -> dict[str, Array]:
+        return dict(zip(self._function.names, self._function.columns(self._ops, parameters)))
 
-        Returns
-        -------
-        array
-            With shape `(..., *grid.shape)`.
-
-        Examples
-        --------
-        >>> import gpufields as gf
-        >>> gf.Family(gf.Spherical, gf.Grid(3), {"length": (1, 9)}).covary([0, 1, 0], length=2).round(4)
-        array([0.3125, 1.    , 0.3125])
-        """
-        rows = self._checked_fields(x)
-        field_map, leading = self._broadcast(parameters, "x", rows)
-        return self._product(covariance_matrix, field_map, rows, leading)
-
-    def _for_a_batch(self, parameters: Mapping[str, object], count: int | None) -> tuple[list[Array], Shape]:
-        """The checked parameters, and the leading shape of their fields: `()` or `(count,)`."""
-        columns = self._function.columns(self._ops, parameters)
-        counts: Shape = () if count is None else (checks.integer(count, "count"),)
-        for name, values in zip(self._function.names, columns):
-            if values.ndim > 1 or (values.ndim and counts and values.shape != counts):
-                expected = counts or "(count,)"
-                raise ValueError(f"{name} must be a number or have shape {expected}, got {values.shape}")
-            counts = counts or tuple(values.shape)
-        return columns, counts
-
-    def _for_many_batches(
-        self, parameters: Mapping[str, object], count: int | None
-    ) -> tuple[dict[str, Array], int]:
+    def _for_batches(self, given: Mapping[str, object], count: int | None) -> tuple[dict[str, Array], int]:
         if "batch_size" in self._function.names:
             raise ValueError("a parameter called batch_size cannot be told from the argument: rename it")
-        columns, counts = self._for_a_batch(parameters, count)
-        if not counts:
-            raise TypeError("count is needed unless some parameter is an array with an entry for each field")
-        return dict(zip(self._function.names, columns)), counts[0]
+        return super()._for_batches(given, count)
 
-    def _broadcast(self, parameters: Mapping[str, object], name: str, rows: Array) -> tuple[FieldMap, Shape]:
-        """The map for parameters that go with those rows, and the leading shape that they have together."""
-        columns = self._function.columns(self._ops, parameters)
-        shapes = [tuple(rows.shape[:-1]), *(tuple(values.shape) for values in columns)]
-        try:
-            leading = np.broadcast_shapes(*shapes)
-        except ValueError:
-            found = dict(zip((name, *self._function.names), shapes))
-            raise ValueError(
-                f"the parameters must broadcast against the leading axes of {name}; got {found}"
-            ) from None
-        return self._map_for(columns, leading), leading
-
-    def _map_for(self, columns: list[Array], leading: Shape) -> FieldMap:
+    def _map_for(self, parameters: dict[str, Array], leading: Shape) -> FieldMap:
         """The field map with a row of parameters for each field, or one for them all."""
-        ops, field_map = self._ops, self._map
+        ops, field_map, columns = self._ops, self._map, list(parameters.values())
         if not math.prod(leading):
             return field_map
         shape = leading if any(values.ndim for values in columns) else ()
         if has_traced := any(map(is_traced, columns)):
             columns = [ops.asarray(values, ops.widest_dtype()) for values in columns]
             columns = batched_alike(ops, columns)
-        points = _as_points(ops.xp if has_traced else np, columns, shape)
+        xp: Namespace = ops.xp if has_traced else np
+        points = xp.stack([xp.broadcast_to(values, shape).reshape(-1) for values in columns], axis=1)
         with ops.scope():
             if not isinstance(planned := field_map.operator, Parametric):
                 return replace(
@@ -439,21 +203,11 @@ class Family(Drawer):
         return family
 
     def _provenance(self) -> Provenance:
-        report = self.report
-        attributes = {
+        return super()._provenance() | {
             "model": f"a family of {self._name}",
             "parameter_bounds": repr(self.bounds),
             "models_at_bounds": repr([self._function.model(ends) for ends in zip(*self._function.bounds)]),
-            "method": report.method,
-            "exact": int(report.exact),
-            "stationary": int(report.stationary),
-            "covariance_error": float(report.covariance_error),
-            "tol": self._tol,
-            "mean": self._mean.described(self._map),
         }
-        return attributes | (
-            {"periodic": list(map(int, self._grid.periodic))} if any(self._grid.periodic) else {}
-        )
 
     def _arguments(self) -> Arguments:
         return super()._arguments() | {
@@ -467,15 +221,67 @@ class Family(Drawer):
         return str(getattr(self._function.function, "__name__", self._function.function))
 
     def __repr__(self) -> str:
-        where = f"backend={self.backend!r}, dtype={self.dtype.name!r}"
-        return f"Family({self._name}, {self._grid}, {self.bounds}, {where})"
+        return f"Family({self._name}, {self._grid}, {self.bounds}, {self._placement})"
+
+
+class FamilySampler(Sampler[Grid]):
+    """The `Sampler` of `Family.at`, with the family's plan. To move or store it, the family is rebuilt."""
+
+    def __init__(self, family: Family, parameters: Mapping[str, ArrayLike]) -> None:
+        report, ops, grid, resources = family.report, family._ops, family.grid, family._resources
+        point, dtype = family._function.point(ops, parameters), family._held_map.dtype
+        self._family, self._parameters, self._grid, self._resources = family, point, grid, resources
+        self._has_mean, self._is_stored, self._tol, self._krigings = (
+            family._has_mean,
+            family._is_stored,
+            family._tol,
+            [],
+        )
+        # The function may close over a traced value, which PyTorch's eager mode would hide from torch.func.
+        with ops.eager() if ops.traces else contextlib.nullcontext():
+            planned = family._map_for({name: np.asarray(x) for name, x in point.items()}, ()).operator
+        with resources.setting_up():
+            field_map = ops.compiled(_evaluated)(ops, FieldMap(dtype, planned))
+            with jax_in_float64():
+                model = self._model = family._function.model(list(point.values()))
+            self._problem = problem_for(model, grid, Options(tol=self._tol), ops, dtype, resources.max_memory)
+            if isinstance(planned, Parametric):
+                variance = self._problem.scale
+                scale = variance if report.stationary else error_scale(planned)
+            else:
+                variance = scale = spectral_variance(ops, model, grid)
+            ops.settle()
+        report = replace(
+            report,
+            covariance_error=family._relative_error * scale,
+            variance=variance if report.stationary else None,
+            memory=held_bytes(ops, field_map.operator),
+        )
+        with ops.scope():  # the mean may be traced
+            self._hold(field_map, Mean(family._mean.as_argument(family._map, grid)), report, variance)
+
+    def to(
+        self, backend: BackendLike | None = None, device: Device | None = None, dtype: DType | None = None
+    ) -> Self:
+        self._require_original()
+        return cast(Self, self._family.to(backend, device, dtype).at(**self._parameters))
+
+    def _provenance(self) -> Provenance:
+        own, of_family = super()._provenance(), self._family._provenance()
+        kept = {name: own[name] for name in ("model", "covariance_error")}
+        return of_family | kept | {"family": of_family["model"], "parameters": repr(self._parameters)}
+
+    def _arguments(self) -> Arguments:
+        self._require_original()
+        return {"family": self._family, "parameters": self._parameters}
+
+    def __repr__(self) -> str:
+        if self._report is None:
+            return super().__repr__()
+        keywords = ", ".join(f"{name}={value!r}" for name, value in self._parameters.items())
+        return f"{self._family!r}.at({keywords})"
 
 
 def _evaluated(ops: ArrayOps, field_map: FieldMap) -> FieldMap:
     """The map with its amplitudes computed. JAX compiles this once for all of a family's models."""
     return field_map.for_all_chunks(ops)
-
-
-def _as_points(xp: Namespace, columns: list[Array], shape: Shape) -> LibraryArray:
-    """The columns side by side, with shape `(fields, parameters)`."""
-    return xp.stack([xp.broadcast_to(values, shape).reshape(-1) for values in columns], axis=1)

@@ -13,6 +13,7 @@ import numpy as np
 
 from .. import _backends
 from .._backends.base import Backend
+from .._embedding.report import Report
 from .._errors import LackingError
 from .._models.base import Variables
 from .._support.arguments import checks
@@ -73,6 +74,7 @@ class Placed(PyTree):
     """A source of fields on one device."""
 
     _resources: Resources
+    _tol: float
     #: From `Backend.handle_for`.
     _handle: Any = None
     #: Whether it was unpickled. What an earlier release stored must open, even if it would be refused now.
@@ -89,6 +91,10 @@ class Placed(PyTree):
     @abstractmethod
     def dtype(self) -> np.dtype:
         """The precision of the fields."""
+
+    @property
+    @abstractmethod
+    def report(self) -> Report: ...
 
     def to(
         self, backend: BackendLike | None = None, device: Device | None = None, dtype: DType | None = None
@@ -129,8 +135,16 @@ class Placed(PyTree):
         limits = {"max_memory": self._resources.max_memory, "workers": self._resources.workers}
         return {"dtype": self.dtype.name} | limits | self._resources.backend.arguments()
 
-    @abstractmethod
-    def _provenance(self) -> Provenance: ...
+    def _provenance(self) -> Provenance:
+        """A subclass adds the model and the mean. Entries of `None` are left out of files."""
+        report = self.report
+        return {
+            "method": report.method,
+            "exact": int(report.exact),
+            "stationary": int(report.stationary),
+            "covariance_error": float(report.covariance_error),
+            "tol": self._tol,
+        }
 
     def _variables(self) -> Variables:
         return ()
@@ -140,6 +154,11 @@ class Placed(PyTree):
     @property
     def _ops(self) -> ArrayOps:
         return self._resources.backend.ops
+
+    @property
+    def _placement(self) -> str:
+        """The last arguments in a `repr`."""
+        return f"backend={self.backend!r}, dtype={self.dtype.name!r}"
 
     if not TYPE_CHECKING:  # a type checker would take any name to exist
 
@@ -180,7 +199,7 @@ def arguments_of(sampler: Placed) -> Arguments:
 
 
 def provenance(sampler: Placed) -> Provenance:
-    return sampler._provenance()
+    return {name: value for name, value in sampler._provenance().items() if value is not None}
 
 
 def variables_in(sampler: Placed) -> Variables:

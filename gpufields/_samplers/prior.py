@@ -15,7 +15,6 @@ from .._operators.components import Anchored
 from .._support.arguments import checks
 from .._support.arrays import LibraryArray, is_traced
 from .._support.arrays.tree import arrays
-from .base import BaseSampler
 from .drawing import field_map_of
 from .mean import check_resolution
 from .placed import Resources
@@ -25,8 +24,8 @@ from .placed import Resources
 class Prior:
     """What conditioning needs from a sampler."""
 
-    #: The sampler itself, for its public members and to be pickled.
-    sampler: BaseSampler
+    #: The `Sampler` itself, for its public members and to be pickled.
+    sampler: Any
     problem: Problem
     resources: Resources
     #: Whether the user stated the mean. Otherwise it is 0 by default, and is checked against the data.

@@ -31,20 +31,21 @@ from .._support.arguments.types import (
 from .._support.arrays import LibraryArray, itemsize
 from .._support.machine import threads
 from . import compiling
-from .conditional import Conditionable
+from .conditional import BaseSampler
+from .holding import AnyDomain
 from .mean import Mean
 from .placed import Arguments, Provenance, Resources
 
 
-class Sampler(Conditionable):
+class Sampler(BaseSampler[AnyDomain]):
     """Draws Gaussian random fields of a model on a grid.
 
     Parameters
     ----------
     model : Model or Fit
         The covariance of the fields. A `Fit` also gives the default for `mean`.
-    grid : Grid, Points or Globe
-        Where to draw them. The last two take no `torus`, and only some methods.
+    grid : Domain
+        Where to draw them: a `Grid`, `Points` or a `Globe`. Only a `Grid` takes a `torus` and all methods.
     method : str
         `"auto"` takes the cheapest exact one of `"standard"`, `"cutoff"`, `"intrinsic"`, `"split"`,
         `"tilted"`, `"composite"` and `"cholesky"`. There is also `"approximate"`.
@@ -105,7 +106,7 @@ class Sampler(Conditionable):
     def __init__(
         self,
         model: ModelLike | FittedModel,
-        grid: Domain,
+        grid: AnyDomain,
         *,
         method: Method = "auto",
         backend: BackendLike = "numpy",
@@ -124,7 +125,8 @@ class Sampler(Conditionable):
         sharding: Sharding | None = None,
     ) -> None:
         self._model, mean = model_and_mean(model, mean)
-        self._grid, self._has_mean = checked_domain(grid), mean is not None
+        checked_domain(grid)
+        self._grid, self._has_mean = grid, mean is not None
         mean = 0.0 if mean is None else mean
         options = Options.checked(
             grid,
@@ -142,7 +144,7 @@ class Sampler(Conditionable):
         problem = problem_for(
             self._model, grid, options, ops, checks.precision(dtype, ops), resources.max_memory
         )
-        self._problem = problem
+        self._problem, self._tol = problem, options.tol
         self._krigings: list[Kriging] = []
         with ops.scope(), threads.limited(resources.workers):
             problem.reserve(ops, grid.size * itemsize(problem.dtype), f"a field of shape {grid.shape}")
@@ -191,34 +193,21 @@ class Sampler(Conditionable):
         )
 
     def _provenance(self) -> Provenance:
-        report, options, periodic = (
-            self.report,
-            self._problem.options,
-            [period > 0 for period in self._grid.locator.periods],
-        )
-        attributes = {
+        report, options = self.report, self._problem.options
+        return super()._provenance() | {
             "model": repr(self.model),
-            "method": report.method,
-            "exact": int(report.exact),
-            "stationary": int(report.stationary),
-            "covariance_error": float(report.covariance_error),
-            "tol": options.tol,
             "torus": report.torus and list(report.torus),
             "radius": report.radius if report.method == "intrinsic" else None,
             "padding": "zeros" if options.padding == "zeros" else None,
             "rescale": (options.rescale or "variance") if report.method == "approximate" else None,
-            "mean": self._mean.described(self._map),
-            "periodic": list(map(int, periodic)) if any(periodic) else None,
-            "sphere_radius": self._grid.sphere_radius,
         }
-        return {name: value for name, value in attributes.items() if value is not None}
 
     def _arguments(self) -> Arguments:
         return {"model": self.model} | asdict(self._problem.options) | super()._arguments()
 
     def __repr__(self) -> str:
         model = "..." if self._report is None else self._model
-        return f"Sampler({model}, {self._grid}, backend={self.backend!r}, dtype={self.dtype.name!r})"
+        return f"Sampler({model}, {self._grid}, {self._placement})"
 
 
 class SamplerOptions(TypedDict, total=False):

@@ -311,17 +311,8 @@ class Unbounded(Placed):
         return windows.tile_shape(resources.backend, self._design, shape, self._dtype, resources.max_memory)
 
     def _provenance(self) -> Provenance:
-        report = self.report
-        return {
-            "model": repr(self._model),
-            "method": report.method,
-            "exact": 1,
-            "stationary": 1,
-            "covariance_error": report.covariance_error,
-            "tol": self._tol,
-            "spacing": list(self._spacing),
-            "mean": self._mean,
-        }
+        own = {"model": repr(self._model), "spacing": list(self._spacing), "mean": self._mean}
+        return own | super()._provenance()
 
     def _arguments(self) -> Arguments:
         own = {"model": self._model, "spacing": self._spacing, "mean": self._mean, "tol": self._tol}
@@ -336,8 +327,7 @@ class Unbounded(Placed):
         return structure[0]
 
     def __repr__(self) -> str:
-        where = f"backend={self.backend!r}, dtype={self._dtype!r}"
-        return f"Unbounded({self._model}, spacing={self._spacing}, {where})"
+        return f"Unbounded({self._model}, spacing={self._spacing}, {self._placement})"
 
 
 def _checked_spacing(spacing: Any) -> tuple[float, ...]:

@@ -8,7 +8,6 @@ import numpy as np
 from oracles import implied, variogram_of
 
 import gpufields as gf
-from gpufields._operators.operator import Steps
 
 LINE, PLANE, BOX = gf.Grid(50, 0.7), gf.Grid((9, 7), (1, 1.5)), gf.Grid((4, 3, 5), (1, 2, 0.8))
 MATERN = {"nu": (0.25, 5), "length": (0.3, 250)}
@@ -71,12 +70,10 @@ def inner_points(bounds, count):
 
 def covariance_columns(family, point, columns):
     """By the adjoint of the map from noise, which takes one pass a column rather than one a normal."""
-    ops, grid = family._ops, family.grid
+    grid = family.grid
     spikes = np.zeros((len(columns), grid.size))
     spikes[range(len(columns)), columns] = 1
-    field_map = family._map_for(family._function.columns(ops, point), ())
-    covary = ops.compiled(lambda field_map, x: field_map.operator.covary(Steps(ops), x))
-    return gf.to_numpy(covary(field_map, ops.asarray(spikes.reshape(-1, *grid.shape)))).reshape(spikes.shape)
+    return gf.to_numpy(family.covary(spikes.reshape(-1, *grid.shape), **point)).reshape(spikes.shape)
 
 
 def assert_exact_at(family, function, point, tol=1e-10, *, by_noise=False, columns=None):

@@ -118,3 +118,13 @@ def test_pickles_hold_the_recipe(backend):
     sampler = sampler_for("split", mean=np.arange(70.0), dtype="float32", **backend)
     assert_close(pickle.loads(pickle.dumps(sampler)).sample(3), sampler.sample(3), 0)
     assert len(pickle.dumps(sampler_for("split", **backend))) < 2000
+
+
+def test_only_a_family_takes_parameters_at_a_draw():
+    sampler = gf.Sampler(gf.Exponential(), gf.Grid(8))
+    with pytest.raises(TypeError, match="unexpected keyword argument 'length'.*Family"):
+        sampler.sample(0, length=2.0)
+    with pytest.raises(TypeError, match="unexpected keyword argument 'batchsize'"):
+        sampler.batches(0, 4, batchsize=2)
+    with pytest.raises(TypeError, match="count is needed"):
+        sampler.to_dask(0)

@@ -21,6 +21,7 @@ class PyTree(ABC):
     """An object that can be taken apart into its arrays and the rest. Only this module calls its hooks."""
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         PYTREE_TYPES.append(cls)
 
     @abstractmethod

@@ -1,0 +1,148 @@
+"""How a sampler or a family holds its field map, and shows it to JAX and PyTorch."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Generic, Self, TypeVar
+
+import numpy as np
+
+from .._backends.maps import FieldMap
+from .._domains.base import Domain
+from .._embedding.report import Report
+from .._support.arrays import LibraryArray, Shape, is_traced
+from .._support.arrays.parameters import Sources, is_live
+from .._support.arrays.tree import Children, Structure, arrays
+from .mean import Mean, Variance
+from .placed import Arguments, Placed, Provenance
+from .sealed import opened, sealed, with_own_mean
+
+#: The class of a sampler's domain, so that a type checker knows the members of `sampler.grid`.
+AnyDomain = TypeVar("AnyDomain", bound=Domain, covariant=True)
+
+
+class MapHolder(Placed, Generic[AnyDomain]):
+    """A JAX pytree whose leaves are its field map's arrays, sealed unless they are to be trained.
+
+    A copy that a JAX transform rebuilds has only the field map, the grid and the resources, so that another
+    model compiles nothing anew. Such a copy has no report, which is how it knows.
+    """
+
+    #: Draws use `_map`. This one has sealed arrays if it was rebuilt, and live parameters as they were given.
+    _held_map: FieldMap
+    _grid: AnyDomain
+    #: Whether the user stated the mean. Only then may an optimiser change it.
+    _has_mean: bool
+    _report: Report | None = None
+    _mean = Mean(None)
+    #: Whether the held map has PyTorch parameters, which are read at each draw.
+    _is_live = False
+    _sources = Sources(())
+    #: The map as JAX last took it.
+    _sealed_map: FieldMap | None = None
+
+    @property
+    def grid(self) -> AnyDomain:
+        """The domain on which fields are drawn, such as a `Grid`."""
+        return self._grid
+
+    @property
+    def shape(self) -> Shape:
+        """The shape of one field: the grid's, after an axis for the variables if there are several."""
+        return (*self._held_map.variables, *self._grid.shape)
+
+    @property
+    def report(self) -> Report:
+        """The method, torus, error bound and memory of the plan."""
+        return self._require_original()
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The precision of the fields."""
+        return np.dtype(self._held_map.dtype)
+
+    @property
+    def noise_size(self) -> int:
+        """How many independent standard normals lie behind one field."""
+        return int(self._held_map.noise_size)
+
+    @property
+    def mean(self) -> LibraryArray:
+        """The mean of the fields, with their shape."""
+        ops = self._ops
+        with ops.scope():
+            field_map = self._map
+            return ops.xp.reshape(ops.zeros(field_map.shape, field_map.dtype) + field_map.mean, self.shape)
+
+    def _hold(self, field_map: FieldMap, mean: Mean, report: Report, variance: Variance) -> None:
+        """The last step of set-up. `variance` is the fields' own, or their largest if it is not constant."""
+        resources, whole = self._resources, mean.put_in(field_map, self._grid, self._ops)
+        if self._has_mean and not self._is_stored:
+            mean.check_resolution(whole, variance, self._ops)
+        self._mean, live = mean.kept(), [mean.given] if is_live(mean.given) else []
+        self._hold_map(replace(whole, mean=mean.given) if live else whole, live)
+        work = resources.backend.check_one_field(whole, resources.max_memory)
+        self._report = replace(
+            report, points=self._grid.size, work_memory=work, backend=self.backend, dtype=field_map.dtype
+        )
+
+    def _hold_map(
+        self, field_map: FieldMap, live: Sequence[LibraryArray], copied: Sequence[LibraryArray] = ()
+    ) -> None:
+        """`live` are the map's parameters that `_with_live_values` reads. It has a snapshot of `copied`."""
+        computed = [x for x in arrays(field_map) if is_traced(x) and all(x is not own for own in live)]
+        self._held_map, self._is_live = field_map, bool(live)
+        self._sources = Sources([*computed, *copied], live)
+        self._handle = self._resources.backend.handle_for(self, field_map.dtype, (*live, *computed))
+
+    def _with_live_values(self, field_map: FieldMap) -> FieldMap:
+        return Mean(field_map.mean).put_in(field_map, self._grid, self._ops)
+
+    @property
+    def _map(self) -> FieldMap:
+        if self._report is None and self.backend != "torch":
+            if not self._ops.traces:
+                raise TypeError("a sampler can pass through JAX transforms only with backend='jax'")
+            return opened(self._held_map)
+        if self._sources:
+            self._sources.check()
+        return self._with_live_values(self._held_map) if self._is_live else self._held_map
+
+    def _require_original(self) -> Report:
+        if self._report is None:
+            raise ValueError(
+                "this sampler was rebuilt by a JAX transform, which keeps only what draws need: use the "
+                "original sampler for its report, model, conditioning and Dask. To save a module that holds "
+                "it, save its leaves, as eqx.tree_serialise_leaves does, and load them into a new module"
+            )
+        return self._report
+
+    def _arguments(self) -> Arguments:
+        self._require_original()
+        mean = self._mean.as_argument(self._map, self._grid) if self._has_mean else None
+        return {"grid": self._grid, "mean": mean} | super()._arguments()
+
+    def _provenance(self) -> Provenance:
+        periodic = [int(period > 0) for period in self._grid.locator.periods]
+        return super()._provenance() | {
+            "mean": self._mean.described(self._map),
+            "periodic": periodic if any(periodic) else None,
+            "sphere_radius": self._grid.sphere_radius,
+        }
+
+    def _flattened(self) -> tuple[Children, Structure]:
+        held, is_original = self._held_map, self._report is not None
+        if self._ops.traces:
+            if self._sealed_map is None or (is_original and self._ops.was_donated(self._sealed_map)):
+                is_exposed = is_original and self._has_mean
+                self._sealed_map = sealed(with_own_mean(held) if is_exposed else held, self._has_mean)
+            held = self._sealed_map
+        return (held,), (self._grid, self._resources, self._has_mean, self._is_live)
+
+    @classmethod
+    def _unflattened(cls, structure: Structure, children: Children) -> Self:
+        holder = object.__new__(cls)
+        (holder._held_map,) = children
+        holder._grid, holder._resources, holder._has_mean, holder._is_live = structure
+        return holder
