@@ -10,10 +10,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from statistics import NormalDist
 from typing import Any, Protocol
 
 import numpy as np
+from scipy.special import ndtri
 
 from ._backends import owner_of
 from ._data.conditioning.normal_scores import NormalScores, normal_scores
@@ -235,7 +235,7 @@ def facies(fields: ArrayLike, proportions: ArrayLike) -> LibraryArray:
         raise ValueError(
             f"proportions must be a list of non-negative numbers that sum to 1, got {shares.tolist()}"
         )
-    thresholds = [_normal_quantile(p) for p in shares.cumsum()[:-1] / shares.sum()]
+    thresholds = ndtri(shares.cumsum()[:-1] / shares.cumsum()[-1]).tolist()
 
     def transform(z: Array) -> LibraryArray:
         xp = namespace(z)
@@ -247,7 +247,3 @@ def facies(fields: ArrayLike, proportions: ArrayLike) -> LibraryArray:
         return xp.where(xp.isnan(z), -1, labels) if is_abstract(z) else labels
 
     return pointwise(f"facies(proportions={shares.tolist()})", transform, fields)
-
-
-def _normal_quantile(p: float) -> float:
-    return NormalDist().inv_cdf(p) if 0 < p < 1 else math.copysign(math.inf, p - 0.5)

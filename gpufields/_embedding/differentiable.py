@@ -10,7 +10,7 @@ from functools import partial
 from typing import NamedTuple
 
 from .._errors import EmbeddingError
-from .._models.base import Model, terms_of, traceable_parameters, traced_parameters, with_traced_parameters
+from .._models.base import Model, contents, terms_of, traced_parameters, with_traced_parameters
 from .._operators.components import Components
 from .._operators.torus import Torus, amplitude
 from .._support.arrays import Array, LibraryArray, Shape, is_abstract, itemsize, mesh
@@ -109,7 +109,7 @@ def _wrap_error(ops: ArrayOps, row: LagFunction, shape: Shape, torus: Shape) -> 
 
 def _in_range(ops: ArrayOps, model: Model) -> Array:
     valid = ops.xp.asarray(True)
-    for name, value in traceable_parameters(model):
+    for name, value in contents(model):
         if name == "length":
             valid = valid & (value > 0)
         elif name == "variance":

@@ -36,8 +36,10 @@ class Model:
 
     #: The most dimensions in which the covariance is valid.
     _max_ndim: ClassVar[float] = math.inf
-    #: The parameters that JAX may trace.
+    #: The fields that hold other models, or parameters that JAX or autograd may trace.
     _traceable: ClassVar[tuple[str, ...]] = ()
+    #: The field that multiplies the covariance.
+    _weight_keyword: ClassVar[str] = "variance"
     #: Why it cannot be a factor of a product, if so.
     _why_no_factor: ClassVar[str] = ""
     __array_ufunc__ = None  # so that NumPy scalars defer to __rmul__
@@ -116,13 +118,6 @@ class Model:
         self._check_ndim(ndim)
         return (self._term(ndim),)
 
-    def _parts(self) -> tuple[Model, ...]:
-        """The models that it is made of."""
-        return ()
-
-    def _with_parts(self, parts: list[Model]) -> Model:
-        return self
-
     def _variables(self) -> Variables | None:
         """Their names; `()` for a model of one, and `None` if only evaluating it would tell."""
         return ()
@@ -135,7 +130,7 @@ class Model:
             )
 
     def _scaled(self: Any, factor: Scalar) -> Model:
-        return dataclasses.replace(self, variance=factor * self.variance)
+        return dataclasses.replace(self, **{self._weight_keyword: factor * weight_of(self)})
 
     # What a subclass uses
 
@@ -168,6 +163,8 @@ class Sum(Model):
 
     terms: tuple[Model, ...]
 
+    _traceable = ("terms",)
+
     def __post_init__(self) -> None:
         self._set(terms=tuple(summand for model in self.terms for summand in summands(model)))
         self._variables()
@@ -184,14 +181,8 @@ class Sum(Model):
     def _terms(self, ndim: int) -> tuple[Term, ...]:
         return tuple(term for summand in self.terms for term in summand._terms(ndim))
 
-    def _parts(self) -> tuple[Model, ...]:
-        return self.terms
-
-    def _with_parts(self, parts: list[Model]) -> Model:
-        return Sum(terms=tuple(parts))
-
     def _scaled(self, factor: Scalar) -> Model:
-        return self._with_parts([summand._scaled(factor) for summand in self.terms])
+        return Sum(terms=tuple(summand._scaled(factor) for summand in self.terms))
 
     def _variables(self) -> Variables | None:
         known = {names for summand in self.terms if (names := summand._variables()) is not None}
@@ -209,6 +200,8 @@ class Product(Model):
     """The model `a * b * ...`, whose covariance is the product of theirs."""
 
     factors: tuple[Model, ...]
+
+    _traceable = ("factors",)
 
     def __post_init__(self) -> None:
         flat = (model.factors if isinstance(model, Product) else (model,) for model in self.factors)
@@ -236,14 +229,8 @@ class Product(Model):
             )
         return tuple(terms)
 
-    def _parts(self) -> tuple[Model, ...]:
-        return self.factors
-
-    def _with_parts(self, parts: list[Model]) -> Model:
-        return Product(factors=tuple(parts))
-
     def _scaled(self, factor: Scalar) -> Model:
-        return self._with_parts([self.factors[0]._scaled(factor), *self.factors[1:]])
+        return Product(factors=(self.factors[0]._scaled(factor), *self.factors[1:]))
 
 
 def checked_model(model: object) -> Model:
@@ -260,41 +247,46 @@ def variables_of(model: Model) -> Variables | None:
     return model._variables()
 
 
-def traceable_parameters(model: Model) -> list[tuple[str, Scalar]]:
-    """The name and value of each number that may be traced; one length an axis counts as several."""
-    found = []
-    for part in all_parts(model):
-        for name in part._traceable:
-            value = getattr(part, name)
-            found += [(name, number) for number in (value if isinstance(value, tuple) else (value,))]
-    return found
+def weight_keyword(model: Model) -> str:
+    """The keyword that multiplies a term: "variance", or "scale" if it has no variance."""
+    return model._weight_keyword
+
+
+def weight_of(model: Model) -> Scalar:
+    return getattr(model, model._weight_keyword)
+
+
+def contents(value: object, name: str = "") -> Iterator[tuple[str, Any]]:
+    """A model, each model within it and each number that may be traced, with the name of its field."""
+    if isinstance(value, tuple):
+        for each in value:
+            yield from contents(each, name)
+        return
+    yield name, value
+    for field in getattr(value, "_traceable", ()):
+        yield from contents(getattr(value, field), field)
+
+
+def all_parts(model: Model) -> list[Model]:
+    return [value for _, value in contents(model) if isinstance(value, Model)]
 
 
 def traced_parameters(model: Model) -> list[LibraryArray]:
-    return [value for _, value in traceable_parameters(model) if is_traced(value)]
+    return [value for _, value in contents(model) if is_traced(value)]
 
 
-def with_traced_parameters(model: Model, values: Iterable[Array]) -> Model:
-    """The model with `values` in the places of `traced_parameters(model)`."""
+def with_traced_parameters(model: Model, values: Iterable[Array]) -> Any:
+    """The model with `values` in place of `traced_parameters(model)`."""
     remaining = iter(values)
 
-    def replaced(value: object) -> Any:
+    def replaced(value: Any) -> Any:
         if isinstance(value, tuple):
             return tuple(map(replaced, value))
+        if names := getattr(value, "_traceable", ()):
+            return dataclasses.replace(value, **{name: replaced(getattr(value, name)) for name in names})
         return next(remaining) if is_traced(value) else value
 
-    def rebuilt(part: Any) -> Model:
-        if parts := part._parts():
-            return part._with_parts(list(map(rebuilt, parts)))
-        return dataclasses.replace(part, **{name: replaced(getattr(part, name)) for name in part._traceable})
-
-    return rebuilt(model)
-
-
-def all_parts(model: Model) -> Iterator[Model]:
-    yield model
-    for part in model._parts():
-        yield from all_parts(part)
+    return replaced(model)
 
 
 def has_several_lengths(model: Model) -> bool:

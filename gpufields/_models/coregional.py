@@ -76,6 +76,7 @@ class Coregional(Model):
     structures: Sequence[tuple[ArrayLike, Model]]
     names: Sequence[str] | None = field(default=None, kw_only=True)
 
+    _traceable = ("structures",)
     _why_no_factor = "has several variables; multiply the models within it"
 
     def __post_init__(self) -> None:
@@ -95,16 +96,8 @@ class Coregional(Model):
             Structure(model, np.array(matrix), terms_of(model, ndim)) for matrix, model in self.structures
         )
 
-    def _parts(self) -> tuple[Model, ...]:
-        return tuple(model for _, model in self.structures)
-
-    def _with_parts(self, parts: list[Model]) -> Model:
-        return replace(
-            self, structures=[(matrix, model) for (matrix, _), model in zip(self.structures, parts)]
-        )
-
     def _scaled(self, factor: Scalar) -> Model:
-        return self._with_parts([factor * model for model in self._parts()])
+        return replace(self, structures=[(matrix, factor * model) for matrix, model in self.structures])
 
     def _variables(self) -> Variables:
         return tuple(self.names or range(len(np.array(self.structures[0][0]))))

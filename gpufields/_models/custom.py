@@ -67,7 +67,7 @@ def _checked_values(values: object, h: np.ndarray) -> np.ndarray:
     return values.astype(h.dtype)
 
 
-@dataclass(frozen=True, repr=False, eq=False)
+@dataclass(frozen=True, repr=False)
 class Custom(Model):
     """The covariance `variance * function(h)`. It need not be even in each coordinate.
 
@@ -86,21 +86,13 @@ class Custom(Model):
     array([1.  , 0.25])
     """
 
-    function: Callable[[np.ndarray], ArrayLike]
+    function: Callable[[np.ndarray], ArrayLike] = field(hash=False)  # it may be unhashable
     variance: float = field(default=1.0, kw_only=True)
 
     def __post_init__(self) -> None:
         if not callable(self.function):
             raise TypeError(f"function must be callable, such as lambda h: ...; got {self.function!r}")
         self._set(variance=checks.real(self.variance, "variance", at_least=0))
-
-    def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, Custom) and self.function == other.function and self.variance == other.variance
-        )
-
-    def __hash__(self) -> int:
-        return hash(self.variance)  # the function may be unhashable
 
     def _term(self, ndim: int) -> CustomTerm:
         return CustomTerm(self, self.function, self.variance, ndim)

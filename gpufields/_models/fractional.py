@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import beta, betaincc
@@ -81,6 +81,7 @@ class FractionalBrownian(Radial):
     scale: Real = 1.0
 
     _traceable = ("length", "angle", "hurst", "scale")
+    _weight_keyword = "scale"
     _why_no_factor = "has no stationary covariance"
 
     def __post_init__(self) -> None:
@@ -95,12 +96,6 @@ class FractionalBrownian(Radial):
 
     def _profile(self) -> PowerProfile:
         return PowerProfile(self.hurst)
-
-    def _weight(self) -> Scalar:
-        return self.scale
-
-    def _scaled(self, factor: Scalar) -> Model:
-        return replace(self, scale=factor * self.scale)
 
 
 @dataclass(frozen=True, eq=False)

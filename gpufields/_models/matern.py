@@ -9,15 +9,13 @@ from __future__ import annotations
 import functools
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammainc
 
 from .._support.arguments import checks
 from .._support.arguments.types import Real
 from .._support.arrays import Array, clip, is_traced, namespace, polynomial, safe_power
-from .mixture import ORDER, Mixture, Rule, window
+from .mixture import ORDER, VANISHED, Mixture, Rule
 from .radial import Stationary
 from .table import LogTable
 from .terms import Scalar
@@ -26,8 +24,8 @@ from .terms import Scalar
 _CLOSED_FORMS = {0.5: (1.0,), 1.5: (1.0, 1.0), 2.5: (1.0, 1.0, 1 / 3)}
 #: The table's least u; below it the variogram follows its leading power.
 _SMALLEST = 1e-34
-#: exp(-x) is far below round-off from the first on, and underflows from the second.
-_VANISHED, _UNDERFLOW = 50, 1e3
+#: exp(-x) underflows once x exceeds this.
+_UNDERFLOW = 1e3
 #: Minus the logarithm of the least weight that a rule keeps. The table is relatively accurate, so needs more.
 _BAND_DEPTH, _TABLE_DEPTH = 80, 130
 
@@ -55,27 +53,11 @@ class MaternProfile(Mixture):
         return polynomial(_CLOSED_FORMS[self.nu], z) * namespace(u).exp(-z)
 
     def rule(self, periodic_axes: int = 0) -> Rule:
-        fastest = _VANISHED / _SMALLEST
-        rates, log_weights, rest = _rule(self.nu, _table_step(self.nu + periodic_axes), fastest, _TABLE_DEPTH)
-        return Rule(np.append(fastest, rates), np.append(rest, np.exp(log_weights)))
+        return _rule(self.nu, _table_step(self.nu + periodic_axes), VANISHED / _SMALLEST, _TABLE_DEPTH)
 
-    def band(self, u: np.ndarray, low: float, high: float) -> np.ndarray:
-        # Beyond this rate a Gaussian counts at lag 0 alone, and the window is constant.
-        fastest = max(_VANISHED / u[u > 0].min(initial=math.inf), _beyond_window(low or high))
-        rule = self._band_rule(fastest)
-        weights = np.exp(rule.log_weights) * window(rule.rates, low, high)
-        counts = weights > 1e-25 * weights.max()
-        values = np.einsum("ij,j->i", np.exp(-np.outer(u, rule.rates[counts])), weights[counts])
-        return values if low else values + rule.rest * (u == 0)
-
-    def masses(self, cuts: np.ndarray) -> np.ndarray:
-        rule = self._band_rule(_beyond_window(cuts[0]))
-        return np.diff(gammainc(ORDER, np.outer(cuts, rule.rates)), axis=0) @ np.exp(rule.log_weights)
-
-    def _band_rule(self, fastest: float) -> _BesselRule:
+    def band_rule(self, fastest: float) -> Rule:
         # The integrand is about 1 / sqrt(nu + ORDER) wide; this step gives round-off for every `nu`.
-        step = 0.6 / math.sqrt(self.nu + ORDER + 25)
-        return _rule(self.nu, step, fastest, _BAND_DEPTH)
+        return _rule(self.nu, 0.6 / math.sqrt(self.nu + ORDER + 25), fastest, _BAND_DEPTH)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -112,22 +94,14 @@ class Matern(Stationary):
         return MaternProfile(self.nu)
 
 
-def _beyond_window(cut: float) -> float:
-    """The rate from which the low-pass window of a cut is 0 to round-off."""
-    return 4 * ORDER / cut
+def _rule(nu: float, step: float, fastest: float, depth: float) -> Rule:
+    """The trapezoid rule, whose first rate is `fastest` and stands for all beyond the others."""
+    rates, log_weights, rest = _log_rule(nu, step, fastest, depth)
+    return Rule(np.append(fastest, rates), np.append(rest, np.exp(log_weights)))
 
 
-class _BesselRule(NamedTuple):
-    """ψ(u) as a weighted sum of exp(-rate u)."""
-
-    rates: np.ndarray
-    log_weights: np.ndarray
-    #: The weight of the rates beyond these.
-    rest: float
-
-
-def _rule(nu: float, step: float, fastest: float, depth: float) -> _BesselRule:
-    """The trapezoid rule, for rates up to `fastest` and weights down to exp(-depth)."""
+def _log_rule(nu: float, step: float, fastest: float, depth: float) -> tuple[np.ndarray, np.ndarray, float]:
+    """Rates up to `fastest`, the logarithms of their weights down to `-depth`, and the weight of the rest."""
     width = math.sqrt(2 * depth / nu)
     right = min(width, math.log(2 + 2 * depth / nu))
     # On the left, go on until exp(x) is negligible, since `rest` sums a geometric series from there.
@@ -139,7 +113,7 @@ def _rule(nu: float, step: float, fastest: float, depth: float) -> _BesselRule:
     log_weights = nu * np.where(abs(x) < 0.1, series, x - np.expm1(x))
     rest = math.exp(log_weights[0]) / math.expm1(nu * step) if left > negligible_from else 0.0
     total = np.exp(log_weights).sum() + rest
-    return _BesselRule(np.exp(-x) / 2, log_weights - math.log(total), rest / total)
+    return np.exp(-x) / 2, log_weights - math.log(total), rest / total
 
 
 def _table_step(sharpness: float) -> float:
@@ -152,10 +126,8 @@ def _table(nu: float) -> LogTable:
     """log(-log ψ): nearly linear in log u at both ends, it keeps both ψ and 1 - ψ relatively accurate."""
 
     def function(u: np.ndarray) -> np.ndarray:
-        rule = _rule(nu, _table_step(nu), _VANISHED / u.min(), _TABLE_DEPTH)
-        variogram = rule.rest - np.einsum(
-            "ij,j->i", np.expm1(-np.outer(u, rule.rates)), np.exp(rule.log_weights)
-        )
+        rates, log_weights, rest = _log_rule(nu, _table_step(nu), VANISHED / u.min(), _TABLE_DEPTH)
+        variogram = rest - np.einsum("ij,j->i", np.expm1(-np.outer(u, rates)), np.exp(log_weights))
         is_far = variogram > 0.5
         decay = -np.log1p(-np.where(is_far, 0, variogram))
         # Each block of 100 distances gets a rule of its own, as fine as its farthest needs.
@@ -169,7 +141,7 @@ def _table(nu: float) -> LogTable:
 def _log_tail(nu: float, u: np.ndarray) -> np.ndarray:
     """log ψ where ψ is small, about exp(-z): the rule must reach that much deeper."""
     z = math.sqrt(2 * nu * u.max())
-    rule = _rule(nu, _table_step(nu + z), (z + 60) / u.min(), z + _TABLE_DEPTH)
-    exponents = rule.log_weights - np.outer(u, rule.rates)
+    rates, log_weights, _ = _log_rule(nu, _table_step(nu + z), (z + 60) / u.min(), z + _TABLE_DEPTH)
+    exponents = log_weights - np.outer(u, rates)
     peak = exponents.max(axis=1)
     return peak + np.log(np.exp(exponents - peak[:, None]).sum(axis=1))

@@ -4,7 +4,6 @@ The low-pass at a *cut* `a` is L_a(u) = ∫ exp(-s u) Q(m, s a) dμ(s), where Q 
 incomplete gamma function. It keeps the rates `s` below about `m / a`. docs/split.md derives it.
 """
 
-import itertools
 import math
 from abc import abstractmethod
 from typing import ClassVar, NamedTuple
@@ -17,6 +16,10 @@ from .terms import Profile
 
 #: `m` of the low-pass window Q(m, s a). The larger it is, the sharper the cut.
 ORDER = 64
+#: The window Q(m, s a) is 0 to round-off once `s a` exceeds this.
+_PAST_CUT = 4 * ORDER
+#: exp(-x) is far below round-off once x exceeds this.
+VANISHED = 50
 
 
 def window(s: np.ndarray, low: float, high: float) -> np.ndarray:
@@ -68,15 +71,21 @@ class Mixture(Profile):
 
     def band(self, u: np.ndarray, low: float, high: float) -> np.ndarray:
         """L_low(u) - L_high(u) for a vector `u`, where L_0 is ψ and L_inf is 0."""
-        rates, weights = self._known_rule()
-        return np.exp(-np.outer(u, rates)) @ (weights * window(rates, low, high))
+        # Beyond this rate a Gaussian counts at lag 0 alone, and the window is constant.
+        rates, weights = self.band_rule(
+            max(VANISHED / u[u > 0].min(initial=math.inf), _PAST_CUT / (low or high))
+        )
+        weights = weights * window(rates, low, high)
+        counts = weights > 1e-25 * weights.max()
+        return np.einsum("ij,j->i", np.exp(-np.outer(u, rates[counts])), weights[counts])
 
     def masses(self, cuts: np.ndarray) -> np.ndarray:
         """The variance of each band between rising cuts."""
-        rates, weights = self._known_rule()
-        return np.array([weights @ window(rates, low, high) for low, high in itertools.pairwise(cuts)])
+        rates, weights = self.band_rule(_PAST_CUT / cuts[0])
+        return np.diff(gammainc(ORDER, np.outer(cuts, rates)), axis=0) @ weights
 
-    def _known_rule(self) -> Rule:
+    def band_rule(self, fastest: float) -> Rule:
+        """A quadrature that resolves the windows. Rates beyond `fastest` may be merged into that one."""
         rule = self.rule()
         assert rule, "a mixture gives its rule, or its own bands"
         return rule

@@ -12,7 +12,7 @@ import numpy as np
 from .._support.arguments import checks
 from .._support.arguments.types import ArrayLike, Real, RealPerAxis, Rotation
 from .._support.arrays import Namespace, is_traced, namespace
-from .base import Model
+from .base import Model, weight_of
 from .terms import Profile, RadialTerm, Scalar
 
 #: How far from orthogonal a rotation is used as it is, and how far rounding to three digits can take it.
@@ -23,7 +23,7 @@ _ROUNDED_ZERO = 4e-16
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Radial(Model, ABC):
-    """The geometry of a radial model. A subclass gives its `_profile` and `_weight`."""
+    """The geometry of a radial model. A subclass gives its `_profile`."""
 
     length: RealPerAxis = 1.0
     angle: Real = 0.0
@@ -41,13 +41,10 @@ class Radial(Model, ABC):
     @abstractmethod
     def _profile(self) -> Profile: ...
 
-    @abstractmethod
-    def _weight(self) -> Scalar: ...
-
     def _term(self, ndim: int) -> RadialTerm:
         lengths = self.length if isinstance(self.length, tuple) else (self.length,) * ndim
         axes = self._principal_axes() if isinstance(self.length, tuple) else None
-        return RadialTerm(self, self._profile(), self._weight(), _matrix(lengths, axes), lengths, axes)
+        return RadialTerm(self, self._profile(), weight_of(self), _matrix(lengths, axes), lengths, axes)
 
     @property
     def _is_constant(self) -> bool:
@@ -87,9 +84,6 @@ class Stationary(Radial):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(variance=checks.real_or_traced(self.variance, "variance", at_least=0))
-
-    def _weight(self) -> Scalar:
-        return self.variance
 
 
 def _matrix(lengths: tuple[Scalar, ...], axes: Any) -> list[list[Scalar]]:

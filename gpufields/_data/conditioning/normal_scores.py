@@ -209,10 +209,4 @@ def _checked_tails(tails: object, distinct: np.ndarray) -> tuple[float, float]:
 def scores_at(transform: NormalScores, thresholds: np.ndarray) -> np.ndarray:
     """The scores beyond which `inverse` exceeds those values. `tails` must have been left unset."""
     knots, values = transform._knots, transform._values
-    after = np.searchsorted(values, thresholds, side="right")
-    scores = np.where(after == 0, -np.inf, np.inf)
-    is_inside = (after > 0) & (after < len(values))
-    high, low = after[is_inside], after[is_inside] - 1
-    share = (thresholds[is_inside] - values[low]) / (values[high] - values[low])
-    scores[is_inside] = knots[low] + share * (knots[high] - knots[low])
-    return scores
+    return np.where(thresholds < values[-1], np.interp(thresholds, values, knots, left=-np.inf), np.inf)

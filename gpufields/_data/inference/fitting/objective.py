@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._models.base import Model
+from ...._models.base import Model, weight_of
 from ...._models.terms import Lags
 from ...._support.arrays import total
 from ...observations.covariance import DataCovariance
 from .data import FitData
 from .parameters import Parameter, Parameters
-from .terms import BuiltIn, weight_of, with_weight
+from .terms import BuiltIn, with_weight
 
 #: The step of central differences. Their error is smooth, unlike round-off, so it may be the larger one.
 _STEP = 1e-4

@@ -13,19 +13,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ...._models.base import Model, Sum, has_several_lengths
+from ...._models.base import Model, Sum, has_several_lengths, weight_keyword, weight_of
 from .data import FitData
-from .terms import (
-    SHAPES,
-    BuiltIn,
-    axes_of,
-    lengths_of,
-    weight_keyword,
-    weight_of,
-    with_axes,
-    with_lengths,
-    with_weight,
-)
+from .terms import SHAPES, BuiltIn, axes_of, lengths_of, with_axes, with_lengths, with_weight
 
 #: The lower bound of a length, as a share of the data's spacing.
 _MIN_LENGTH_IN_SPACINGS = 0.01

@@ -6,8 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ...._models.base import weight_keyword
 from .parameters import Parameters
-from .terms import BuiltIn, axes_of, lengths_of, weight_keyword, with_axes, with_lengths, with_weight
+from .terms import BuiltIn, axes_of, lengths_of, with_axes, with_lengths, with_weight
 
 _STARTS_PER_LENGTH = 12
 _MAX_WAVENUMBERS = 400

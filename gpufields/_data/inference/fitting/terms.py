@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ...._models.base import Model, has_several_lengths, summands, terms_of, traced_parameters
+from ...._models.base import Model, has_several_lengths, summands, terms_of, traced_parameters, weight_keyword
 from ...._models.catalogue import BUILT_IN
 from ...._models.terms import RadialTerm
 from ...._support.arguments import checks
@@ -54,14 +54,6 @@ def checked_free(free: object, terms: Summands) -> frozenset[str]:
     offered |= {"variance"}
     chosen = (checks.choice(name, "each name in free", sorted(offered)) for name in names)
     return frozenset(_SYNONYMS.get(name, name) for name in chosen)
-
-
-def weight_keyword(term: BuiltIn) -> str:
-    return "scale" if hasattr(term, "scale") else "variance"
-
-
-def weight_of(term: BuiltIn) -> float:
-    return float(getattr(term, weight_keyword(term)))
 
 
 def with_weight(term: BuiltIn, weight: float) -> BuiltIn:
