@@ -17,10 +17,10 @@ from .._data.conditioning.estimate import estimate
 from .._data.conditioning.kriged import Conditioned
 from .._data.conditioning.kriging import Kriging
 from .._data.conditioning.prediction import predict, variance_on_grid
-from .._data.observations.coverage import mean_offsets
 from .._data.observations.data import Data
 from .._data.observations.drift import read_further_drift
 from .._data.observations.layout import DataLayout
+from .._data.observations.mean import mean_offsets
 from .._data.solvers.conjugate_gradients import ConjugateGradients
 from .._domains.points import Points
 from .._models.base import Model, Variables, variables_of

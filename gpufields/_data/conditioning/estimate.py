@@ -15,10 +15,9 @@ from ..._backends.base import Backend
 from ..._operators.noise.stream import Stream
 from ..._support.arrays import Array, LibraryArray, flat, to_numpy
 from ..._support.arrays.rows import slabs
-from ..._support.machine import threads
 from ..._support.machine.progress import counted
 from ..observations.places import Places
-from ..solvers.neighbours import Lookup, Space, neighbour_count
+from ..solvers.neighbours import nearest, neighbour_count
 from ..solvers.regressions import VAGUE, Regressions
 from .kriged import Kriged
 from .kriging import Kriging
@@ -111,18 +110,16 @@ def _local(kriging: Kriging, index: np.ndarray, progress: bool) -> _Local:
     )
     shape = len(places), neighbour_count(sites.places)
     local = _Local(np.empty(shape, np.int32), np.empty(shape), *np.empty((2, len(places))))
-
-    def fill(lookup: Lookup) -> int:
-        rows, near = lookup()
-        used, weights, local.variance[rows] = regressions.solve(len(sites) + rows, near)
-        local.sites[rows], local.weights[rows] = np.maximum(near, 0), weights[:, :-1]
-        local.of_drift[rows] = (np.einsum("ij,ijk->ik", weights, regressions.functions[used]) ** 2).sum(
-            axis=1
-        )
-        return len(rows)
-
-    lookups = Space(system.model).nearest(sites.places, places, shape[1])
+    targets = len(sites) + np.arange(len(places))
+    lookups = nearest(system.model, regressions.places, len(sites), targets, shape[1])
     with counted(len(places), "neighbourhoods", progress) as done:
-        for count in threads.mapped(fill, lookups, system.model.workers):
-            done(count)
+        for near, weights, variances in regressions.solved(lookups):
+            rows, of_drift = (
+                near[:, -1] - len(sites),
+                np.einsum("ij,ijk->ik", weights, regressions.functions[near]),
+            )
+            # The entries that fill a short neighbourhood have no weight, so any site can stand for them.
+            local.sites[rows], local.weights[rows] = np.minimum(near[:, :-1], len(sites) - 1), weights[:, :-1]
+            local.variance[rows], local.of_drift[rows] = variances, (of_drift**2).sum(axis=1)
+            done(len(rows))
     return local

@@ -5,15 +5,18 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..._domains.base import Domain
-from ..._models.base import Model, Variables
+from ..._domains.base import Domain, Locator
+from ..._models.base import Model, Variables, terms_of
 from ..._support.arguments import checks
 from ..._support.arrays import Array, LibraryArray, is_traced, to_numpy
 from ..._support.arrays.ops import ArrayOps
 from .batches import Batch, PointData, RasterData
-from .coverage import check_within_range, mean_offsets
 from .drift import check_same_drift, read_drift, read_drift_on_grid, read_further_drift
 from .layout import DataLayout
+from .mean import mean_offsets
+
+#: A correlation below this counts as none. It is the usual definition of a variogram's practical range.
+_MIN_CORRELATION = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +54,7 @@ class Data:
     ) -> Self:
         cells, moved, layout = self.layout.locator.read(points), 0.0, self.layout
         if not checks.flag(extrapolate, "extrapolate"):
-            check_within_range(layout.locator, self.model, cells)
+            _check_within_range(layout.locator, self.model, cells)
         if checks.flag(snap, "snap"):
             cells, moved = layout.locator.snapped(cells)
         if layout.batches:
@@ -67,11 +70,11 @@ class Data:
 
     def with_raster(self, raster: object, block: object, errors: object, drift: object) -> Self:
         batch, array = RasterData.read(self.ops, self.grid, self.variables, raster, errors, block)
-        layout, on_grid = self.layout, read_drift_on_grid(drift, self.grid)
+        layout = self.layout
         if not layout.batches:
-            layout = replace(layout, drift_on_grid=on_grid)
+            layout = replace(layout, drift_on_grid=read_drift_on_grid(drift, self.grid))
         elif drift is not None:
-            check_same_drift(on_grid, layout.drift_on_grid)
+            check_same_drift(drift, self.grid, layout.drift_on_grid)
         return replace(self, layout=layout).with_batch(batch, array)
 
     def with_values(self, values: Any) -> Self:
@@ -100,3 +103,23 @@ class Data:
             batches, values, batch = batches[:-1], values[:-1], last.followed_by(batch)
         layout = replace(self.layout, batches=(*batches, batch), has_own_noise=True)
         return replace(self, layout=layout, values=(*values, array))
+
+
+def _check_within_range(locator: Locator, model: Model, cells: np.ndarray) -> None:
+    """Raise if all the points lie outside the box around the domain, and beyond the model's range from it."""
+    spacing, corners = locator.cell_size, locator.corners
+    gaps = np.where(locator.periods, 0, cells - np.clip(cells, *corners))
+    if not len(cells) or (abs(gaps) <= locator.resolution / 2).all(axis=1).any():
+        return
+    lags = gaps * spacing
+    distances = np.linalg.norm(lags, axis=1)
+    if terms_of(model, len(spacing)).stationary:
+        is_near = abs(model.covariance(lags)) > _MIN_CORRELATION * abs(model.covariance(0 * lags[0]))
+    else:  # a power law has no range, so the domain's diameter stands in for it
+        is_near = distances <= np.linalg.norm(np.ptp(corners, axis=0) * spacing)
+    if not is_near.any():
+        raise ValueError(
+            f"points all lie outside {locator.domain}, at least {distances.min():.3g} away and beyond the "
+            "model's range, so the map would be flat: check the order and the units of their columns, or "
+            "pass extrapolate=True"
+        )

@@ -41,25 +41,23 @@ def read_drift_on_grid(drift: object, grid: Domain) -> np.ndarray:
     return on_grid.reshape(grid.size, on_grid.shape[-1])
 
 
-def check_same_drift(given: np.ndarray, earlier: np.ndarray) -> None:
-    """For further data. Both are on the grid."""
+def check_same_drift(drift: object, grid: Domain, earlier: np.ndarray) -> None:
+    """Raise unless the drift on the grid that comes with further data is the `earlier` one."""
     if not earlier.shape[1]:
         raise ValueError(_HAD_NONE)
-    if not np.array_equal(given, earlier):
+    if not np.array_equal(read_drift_on_grid(drift, grid), earlier):
         raise ValueError("drift must have the same functions as before: give them only at new points")
 
 
 def read_further_drift(drift: Any, grid: Domain, earlier: np.ndarray, rows: int) -> np.ndarray:
     """The functions that are `earlier` on the grid, at further points. They may come as a pair again."""
     columns = earlier.shape[1]
-    if (drift is None) != (columns == 0):
-        raise ValueError(
-            f"drift must be given at these points too, with shape ({rows}, {columns})"
-            if columns
-            else _HAD_NONE
-        )
+    if drift is None and columns:
+        raise ValueError(f"drift must be given at these points too, with shape ({rows}, {columns})")
+    if drift is not None and not columns:
+        raise ValueError(_HAD_NONE)
     if isinstance(drift, tuple) and len(drift) == 2 and np.size(drift[0]) == earlier.size:
-        check_same_drift(read_drift_on_grid(drift[0], grid), earlier)
+        check_same_drift(drift[0], grid, earlier)
         drift = drift[1]
     return read_drift_at_points(np.zeros((rows, 0)) if drift is None else drift, rows, columns)
 

@@ -5,8 +5,13 @@ import math
 import numpy as np
 
 from ..._domains.base import Locator
+from ..._domains.columns import in_variable_order
+from ..._models.base import Variables
 from ..._operators.matrix import SparseMatrix
 from ..._operators.operator import Steps
+from ..._support.arguments import checks
+from ..._support.arguments.rows import refuse
+from ..._support.arrays import LibraryArray, to_numpy
 from ..._support.arrays.host import HOST
 
 #: An unstated mean of 0 is refused if the data's average is over this many standard deviations from it.
@@ -37,3 +42,35 @@ def mean_at(locator: Locator, cells: np.ndarray, mean: np.ndarray) -> np.ndarray
     variables = mean.size // locator.domain.size
     values = mean_reader(locator, cells, variables).times(Steps(HOST), mean[None])
     return np.asarray(values).reshape(variables, len(cells)).T
+
+
+def mean_offsets(
+    locator: Locator, variables: Variables, on_field: LibraryArray, cells: np.ndarray, given: object
+) -> np.ndarray:
+    """The mean that the user gave at the points, less what `mean_at` reads there from `on_field`.
+
+    The result has a row per point, and a column per variable if there are several. If no mean was given, it
+    is 0, and points at which `on_field` does not determine the mean are refused.
+    """
+    count = len(variables) or 1
+    shape = (len(cells), count) if variables else (len(cells),)
+    if given is None and not np.ndim(on_field):
+        return np.zeros(shape)
+    is_off_field = ~locator.holds(cells)
+    if not is_off_field.any():
+        return np.zeros(shape)
+    on_field = to_numpy(on_field).astype(float)
+    if given is None:
+        refuse(
+            is_off_field & locator.lacks_mean(cells, on_field.reshape(count, *locator.domain.shape)),
+            "the sampler's mean is an array, which has no value at the points in {}: give mean=, with its "
+            "value at each of points",
+        )
+        return np.zeros(shape)
+    at_points = checks.host_array(in_variable_order(given, variables, "mean"), "mean")
+    checks.broadcasts(at_points.shape, shape, "mean")
+    at_points = np.broadcast_to(at_points, shape).reshape(len(cells), count)
+    refuse(~np.isfinite(at_points).all(axis=1), "mean is NaN or infinite in {}: drop or correct them")
+    if on_field.ndim:
+        on_field = mean_at(locator, cells, on_field)
+    return np.where(is_off_field[:, None], at_points - on_field, 0).reshape(shape)

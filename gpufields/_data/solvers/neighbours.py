@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -14,69 +13,68 @@ from ..observations.places import Places
 
 #: About three in four of the nearest sites are earlier, so this many times as many are looked up.
 _SURPLUS = 1.5
-#: Sites whose neighbours are looked up at once.
+#: The number of sites whose neighbours are looked up at once.
 _RUN = 2**12
-#: It gives some places, and a row of neighbours for each, which is filled up with -1.
-Lookup = Callable[[], tuple[np.ndarray, np.ndarray]]
+#: Finds the neighbourhoods of some places. Each is a row of neighbours and then the place itself, whose index
+#: also fills the row if there are too few neighbours.
+Lookup = Callable[[], np.ndarray]
 
 
 def neighbour_count(places: Places) -> int:
-    """More would save about as many steps as they add to the cost of each."""
+    """The neighbours per site. More would save about as many steps as they add to the cost of each."""
     dimensions = int(np.count_nonzero(np.ptp(places.cells, axis=0)))
     return min(max(dimensions, 1), 3) * (10 if len(places.channels) == 1 else 15)
 
 
-@dataclass(frozen=True, eq=False)
-class Space:
-    """The grid's cells, at the distances that the model sees."""
-
-    covariance: DataCovariance
-
-    def earlier_neighbours(
-        self, places: Places, count: int, most: int | None = None
-    ) -> Iterator[list[Lookup]]:
-        """The lookups of each phase in turn: of all its places, or of the `most`, evenly chosen."""
-        positions, so_far = self._positions(places), np.zeros(0, int)
-        cell_sizes = np.linalg.norm(self.covariance.metric, axis=0)
-        for phase in _phases(places.centres / self.covariance.resolution, places.channel, cell_sizes):
-            chosen = min(len(phase), most or len(phase))
-            ranks = len(so_far) + np.arange(chosen) * len(phase) // chosen
-            so_far = np.concatenate([so_far, phase])
-            lookup = partial(_earlier, self._tree(positions[so_far]), so_far, count)
-            yield [partial(lookup, ranks[run]) for run in slabs(chosen, 1, _RUN)]
-
-    def nearest(self, sites: Places, targets: Places, count: int) -> list[Lookup]:
-        """The lookups of the targets among all sites."""
-        tree, positions = self._tree(self._positions(sites)), self._positions(targets)
-
-        def lookup(run: slice) -> tuple[np.ndarray, np.ndarray]:
-            _, found = tree.query(positions[run], range(1, count + 1))
-            return np.arange(run.start, run.stop), np.sort(np.where(found < len(sites), found, -1), axis=1)
-
-        return [partial(lookup, run) for run in slabs(len(targets), 1, _RUN)]
-
-    def _positions(self, places: Places) -> np.ndarray:
-        covariance, centres = self.covariance, places.centres
-        # The second remainder takes a tiny negative number's first, which is the period itself, to 0.
-        divisors = np.maximum(covariance.periods, 1)
-        wrapped = centres % divisors % divisors
-        return np.einsum("ij,kj->ik", np.where(covariance.periods, wrapped, centres), covariance.metric)
-
-    def _tree(self, positions: np.ndarray) -> cKDTree:
-        covariance = self.covariance
-        periods = covariance.metric.diagonal() * covariance.periods  # 0 does not wrap
-        boxsize = periods * (1 + 1e-12) if periods.any() else None
-        return cKDTree(positions, balanced_tree=False, compact_nodes=False, boxsize=boxsize)
+def earlier_neighbours(
+    covariance: DataCovariance, places: Places, count: int, max_per_phase: int | None = None
+) -> Iterator[list[Lookup]]:
+    """The lookups of each phase in turn: of all its places, or of `max_per_phase` that are evenly chosen."""
+    positions, so_far = _positions(covariance, places), np.zeros(0, int)
+    cell_sizes = np.linalg.norm(covariance.metric, axis=0)
+    for phase in _phases(places.centres / covariance.resolution, places.channel, cell_sizes):
+        chosen = min(len(phase), max_per_phase or len(phase))
+        ranks = len(so_far) + np.arange(chosen) * len(phase) // chosen
+        so_far = np.concatenate([so_far, phase])
+        lookup = partial(_earlier, _tree(covariance, positions[so_far]), so_far, count)
+        yield [partial(lookup, ranks[run]) for run in slabs(chosen, 1, _RUN)]
 
 
-def _earlier(
-    tree: cKDTree, sites: np.ndarray, count: int, ranks: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def nearest(
+    covariance: DataCovariance, places: Places, sites: int, targets: np.ndarray, count: int
+) -> list[Lookup]:
+    """The lookups of the places in `targets`, among the first `sites` places."""
+    positions = _positions(covariance, places)
+    tree = _tree(covariance, positions[:sites])
+
+    def lookup(own: np.ndarray) -> np.ndarray:
+        _, found = tree.query(positions[own], range(1, count + 1))
+        return np.c_[np.sort(np.where(found < sites, found, own[:, None]), axis=1), own]
+
+    return [partial(lookup, targets[run]) for run in slabs(len(targets), 1, _RUN)]
+
+
+def _positions(covariance: DataCovariance, places: Places) -> np.ndarray:
+    """Coordinates in which Euclidean distances are those that the model sees."""
+    # The second remainder takes a tiny negative number's first, which is the period itself, to 0.
+    centres, divisors = places.centres, np.maximum(covariance.periods, 1)
+    wrapped = centres % divisors % divisors
+    return np.einsum("ij,kj->ik", np.where(covariance.periods, wrapped, centres), covariance.metric)
+
+
+def _tree(covariance: DataCovariance, positions: np.ndarray) -> cKDTree:
+    periods = covariance.metric.diagonal() * covariance.periods  # 0 does not wrap
+    boxsize = periods * (1 + 1e-12) if periods.any() else None
+    return cKDTree(positions, balanced_tree=False, compact_nodes=False, boxsize=boxsize)
+
+
+def _earlier(tree: cKDTree, sites: np.ndarray, count: int, ranks: np.ndarray) -> np.ndarray:
     """A `Lookup` for some ranks among the `sites`, which the tree holds in that order."""
     _, found = tree.query(tree.data[ranks], math.ceil(_SURPLUS * count) + 1)
-    is_earlier = found < ranks[:, None]
+    is_earlier, own = found < ranks[:, None], sites[ranks, None]
     is_earlier &= is_earlier.cumsum(axis=1) <= count
-    return sites[ranks], np.sort(np.where(is_earlier, sites.take(found, mode="clip"), -1), axis=1)[:, -count:]
+    near = np.sort(np.where(is_earlier, sites.take(found, mode="clip"), -1), axis=1)[:, -count:]
+    return np.c_[np.where(near < 0, own, near), own]
 
 
 def boxes_of(cells: np.ndarray, labels: np.ndarray, sides: np.ndarray) -> np.ndarray:

@@ -12,10 +12,9 @@ import numpy as np
 from ..._support.arrays import Array, LibraryArray, precision_of
 from ..._support.arrays.ops import ArrayOps
 from ..._support.arrays.tree import Node
-from ..._support.machine import threads
 from ..._support.machine.progress import counted
 from ..observations.places import Places
-from .neighbours import Lookup, Space, boxes_of, neighbour_count
+from .neighbours import boxes_of, earlier_neighbours, neighbour_count
 from .regressions import VAGUE, Regressions
 from .system import KrigingSystem
 
@@ -66,16 +65,11 @@ def _factor(
     neighbours = neighbour_count(places)
     index = np.empty((len(places), neighbours + 1), np.int32 if len(places) < 2**31 else np.int64)
     weights, variance = np.empty(index.shape), np.empty(len(places))
-
-    def fill(lookup: Lookup) -> int:
-        sites, near = lookup()
-        index[sites], rows, variance[sites] = regressions.solve(sites, near)
-        weights[sites] = rows / np.sqrt(abs(variance[sites, None]))
-        return len(sites)
-
-    for lookups in Space(covariance).earlier_neighbours(places, neighbours):
-        for done in threads.mapped(fill, lookups, covariance.workers):
-            count(done)
+    for lookups in earlier_neighbours(covariance, places, neighbours):
+        for near, rows, variances in regressions.solved(lookups):
+            own = near[:, -1]
+            index[own], weights[own], variance[own] = near, rows / np.sqrt(abs(variances[:, None])), variances
+            count(len(own))
     return index, weights, variance
 
 

@@ -1,12 +1,15 @@
 """Kriging each of many places from a few neighbours."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..._support.arrays.rows import slabs
+from ..._support.machine import threads
 from ..observations.covariance import DataCovariance
 from ..observations.places import Places
+from .neighbours import Lookup
 
 #: An unknown coefficient is taken as random, with this many times the field's variance.
 VAGUE = 1e4
@@ -14,10 +17,9 @@ VAGUE = 1e4
 _JITTER = 1e-15
 
 
-def neighbourhoods(targets: np.ndarray, neighbours: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each target's neighbours and itself, and which are used. An unused -1 becomes the target."""
-    is_used = np.c_[neighbours >= 0, np.ones(len(targets), bool)]
-    return np.where(is_used, np.c_[neighbours, targets], targets[:, None]), is_used
+def are_used(index: np.ndarray) -> np.ndarray:
+    """Which entries of the neighbourhoods from a `Lookup` are not filling."""
+    return (index != index[:, -1:]) | (np.arange(index.shape[1]) == index.shape[1] - 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,19 +30,22 @@ class Regressions:
     #: A row for each place. The field gains each function times a standard normal.
     functions: np.ndarray
 
-    def solve(self, targets: np.ndarray, neighbours: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each target: its neighbourhood, their weights in its error, and that error's variance."""
-        index, is_used = neighbourhoods(targets, neighbours)
+    def solved(self, lookups: list[Lookup]) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Per lookup: its neighbourhoods, their weights in each kriging error, and the errors' variances."""
+        return threads.mapped(self._solve, lookups, self.covariance.workers)
+
+    def _solve(self, lookup: Lookup) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        index = lookup()
         # On a grid most neighbourhoods repeat, and are solved once.
         _, firsts, pattern = np.unique(self.digests(index), return_index=True, return_inverse=True)
         columns = np.empty((len(firsts), index.shape[1]))
         for part in slabs(len(firsts), index.shape[1] ** 2):
-            columns[part] = self._last_columns(index[firsts[part]], is_used[firsts[part]])
+            columns[part] = self._last_columns(index[firsts[part]])
         variance = 1 / columns[:, -1]
         return index, (columns * variance[:, None])[pattern], variance[pattern]
 
     def digests(self, index: np.ndarray) -> np.ndarray:
-        """Equal for neighbourhoods that are alike but for a shift."""
+        """A hash per neighbourhood, which is equal for those that differ only by a shift."""
         cells = self.places.cells[index]
         lags = np.moveaxis(cells - cells[:, -1:], -1, 0)
         functions = np.moveaxis(self.functions[index], -1, 0)
@@ -53,9 +58,9 @@ class Regressions:
             digests += ((bits ^ (bits >> np.uint64(33))) * (2 * key + 1)).sum(axis=1)
         return digests
 
-    def _last_columns(self, index: np.ndarray, is_used: np.ndarray) -> np.ndarray:
-        """Of the inverses of the neighbourhoods' covariance matrices."""
-        places, size = self.places[index], index.shape[1]
+    def _last_columns(self, index: np.ndarray) -> np.ndarray:
+        """The last column of the inverse of each neighbourhood's covariance matrix."""
+        places, size, is_used = self.places[index], index.shape[1], are_used(index)
         matrices = self.covariance(places[:, :, None], places[:, None])
         if self.functions.shape[1]:
             matrices += self.functions[index] @ self.functions[index].mT

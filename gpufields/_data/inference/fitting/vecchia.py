@@ -13,8 +13,8 @@ from ...._support.arrays import total
 from ...._support.arrays.rows import slabs
 from ...._support.machine import threads
 from ...observations.covariance import DataCovariance
-from ...solvers.neighbours import Lookup, Space
-from ...solvers.regressions import Regressions, neighbourhoods
+from ...solvers.neighbours import Lookup, earlier_neighbours, nearest
+from ...solvers.regressions import Regressions, are_used
 from .data import FitData
 from .gaussian import Blocks, Likelihood, Sums
 from .objective import Covariances, vague_variance
@@ -37,10 +37,10 @@ class VecchiaLikelihood(Likelihood):
         regressions = _regressions(data, model)
 
         def looked_up(lookup: Lookup) -> tuple[np.ndarray, np.ndarray]:
-            index, _ = neighbourhoods(*lookup())
+            index = lookup()
             return index.astype(np.int32), regressions.digests(index)
 
-        phases = Space(regressions.covariance).earlier_neighbours(regressions.places, neighbours, rows)
+        phases = earlier_neighbours(regressions.covariance, regressions.places, neighbours, rows)
         found = [each for lookups in phases for each in threads.mapped(looked_up, lookups, threads.allowed())]
         index, digests = map(np.concatenate, zip(*found))
         super().__init__(is_restricted, len(index))
@@ -55,8 +55,7 @@ class VecchiaLikelihood(Likelihood):
         _, firsts, shares = np.unique(pattern, return_index=True, return_counts=True)
         index, size = neighbourhood[firsts], neighbourhood.shape[1]
         matrices, *derivatives = Blocks(self._data, index).matrices(covariances)
-        is_used = (index != index[:, -1:]) | (np.arange(size) == size - 1)
-        if not is_used.all():
+        if not (is_used := are_used(index)).all():
             matrices *= is_used[:, :, None] & is_used[:, None] | np.eye(size, dtype=bool)
 
         last = np.linalg.solve(matrices, np.eye(size)[:, -1:])
@@ -83,14 +82,14 @@ def left_out(data: FitData, model: Model, residuals: np.ndarray) -> tuple[np.nda
     """Each residual's error when its nearest others predict it, and that error's variance."""
     regressions = _regressions(data, model)
     errors, variances = np.empty((2, len(data)))
-
-    def fill(lookup: Lookup) -> None:
-        rows, near = lookup()
-        index, weights, variances[rows] = regressions.solve(rows, np.where(near == rows[:, None], -1, near))
-        errors[rows] = np.einsum("ij,ij->i", weights, residuals[index])
-
-    lookups = Space(regressions.covariance).nearest(regressions.places, regressions.places, NEIGHBOURS + 1)
-    list(threads.mapped(fill, lookups, threads.allowed()))
+    lookups = nearest(
+        regressions.covariance, regressions.places, len(data), np.arange(len(data)), NEIGHBOURS + 1
+    )
+    for index, weights, variance in regressions.solved(lookups):
+        errors[index[:, -1]], variances[index[:, -1]] = (
+            np.einsum("ij,ij->i", weights, residuals[index]),
+            variance,
+        )
     return errors, variances
 
 
