@@ -2,7 +2,6 @@
 
 import contextlib
 import importlib
-from typing import NamedTuple
 
 import numpy as np
 
@@ -24,19 +23,11 @@ from .._support.arrays.ops import ArrayOps
 from .base import Backend
 from .cpu.backend import open_backend as open_cpu
 
-
-class _Optional(NamedTuple):
-    #: Its `backend.py` has `open_backend(device, workers)`.
-    folder: str
-    how_to_install: str
-
-
+#: For each optional library: the folder whose `backend.py` has `open_backend`, and how to install it.
 _OPTIONAL = {
-    "cupy": _Optional(
-        "cuda", "install gpufields' [cuda13] extra, or [cuda12] for older drivers and the V100"
-    ),
-    "jax": _Optional("jax", "install gpufields' [jax] extra"),
-    "torch": _Optional("torch", "install gpufields' [torch] extra"),
+    "cupy": ("cuda", "install gpufields' [cuda13] extra, or [cuda12] for older drivers and the V100"),
+    "jax": ("jax", "install gpufields' [jax] extra"),
+    "torch": ("torch", "install gpufields' [torch] extra"),
 }
 #: `"auto"` tries these in turn.
 _AUTOMATIC = ("cupy", "jax")
@@ -69,12 +60,13 @@ def _fastest(device: LibraryDevice, workers: int | None) -> Backend:
 
 
 def _open_optional(name: str, device: LibraryDevice, workers: int | None) -> Backend:
+    folder, how_to_install = _OPTIONAL[name]
     try:
-        module = importlib.import_module(f".{_OPTIONAL[name].folder}.backend", __name__)
+        module = importlib.import_module(f".{folder}.backend", __name__)
     except (ImportError, OSError, RuntimeError) as error:  # JAX raises the last for a mismatched jaxlib
         is_absent = isinstance(error, ModuleNotFoundError) and error.name == name
         reason = f"{name} is not installed" if is_absent else f"{name} does not import ({error})"
-        raise BackendUnavailableError(f"{reason}: {_OPTIONAL[name].how_to_install}") from error
+        raise BackendUnavailableError(f"{reason}: {how_to_install}") from error
     return module.open_backend(device, workers)
 
 

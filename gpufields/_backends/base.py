@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Hashable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 from .._operators.components import Components
 from .._operators.noise.lattice import NoiseLines
@@ -56,12 +56,6 @@ class Drawable(Node):
         return self
 
 
-class DeviceInfo(NamedTuple):
-    #: What to pass as `device`.
-    device: LibraryDevice
-    description: str
-
-
 class Backend(Steps):
     """The steps of a draw on one device, and the loop over chunks of fields."""
 
@@ -87,9 +81,9 @@ class Backend(Steps):
         """Picklable sampler arguments that select this back end."""
         return {"backend": self.ops.name, "device": self.ops.device}
 
-    def devices(self) -> list[DeviceInfo]:
-        """Every device of this library."""
-        return [DeviceInfo(None, str(self.ops.device))]
+    def devices(self) -> list[tuple[LibraryDevice, str]]:
+        """Every device of this library: what to pass as `device`, and a description."""
+        return [(None, str(self.ops.device))]
 
     def handle_for(self, sampler: object, dtype: Precision, trained: tuple[Array, ...]) -> Any:
         """What stands for a sampler in a graph of `torch.compile`, if this back end can be in one."""

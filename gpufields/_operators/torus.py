@@ -5,7 +5,18 @@ import math
 from dataclasses import replace
 from typing import Self
 
-from .._support.arrays import Array, LibraryArray, Precision, Shape, cut, mirror, precision_of
+from .._support.arrays import (
+    Array,
+    LibraryArray,
+    Precision,
+    Shape,
+    cut,
+    elementwise,
+    mirror,
+    namespace,
+    precision_of,
+    safe_power,
+)
 from .._support.arrays.host import HOST
 from .._support.arrays.ops import ArrayOps
 from .._support.arrays.tree import static
@@ -33,7 +44,13 @@ def multiplicity(ops: ArrayOps, size: int, dtype: Precision) -> LibraryArray:
 def amplitude(ops: ArrayOps, eigenvalues: Array, torus: Shape, dtype: Precision = "float64") -> Array:
     """The amplitudes on the half spectrum. Negative eigenvalues count as 0: the caller accounts for them."""
     divisor = multiplicity(HOST, torus[-1], "float64") * float(math.prod(torus))
-    return ops.root_of_ratio(eigenvalues, ops.asarray(divisor), dtype)
+    return _root_of_ratio(eigenvalues, ops.asarray(divisor), dtype)
+
+
+@elementwise
+def _root_of_ratio(x: Array, divisor: Array, dtype: Precision) -> Array:
+    xp = namespace(x)
+    return xp.astype(safe_power(x / divisor, 0.5), getattr(xp, dtype), copy=False)
 
 
 class Torus(Operator):

@@ -28,6 +28,12 @@ class Forced:
     #: The estimated time beyond which an exact kriging mean or variance is refused.
     max_kriging_seconds: float | None = None
 
+    #: The most covariances that a GPU's set-up evaluates on the host. It evaluates more on the device.
+    max_host_covariances: int | None = None
+
+    #: The most elements in one call of a GPU's FFT, its batch included.
+    max_fft_size: int | None = None
+
     #: How many values are handled at a time, by the loops that work in pieces to bound their memory.
     piece_size: int | None = None
 

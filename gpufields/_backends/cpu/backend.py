@@ -8,7 +8,7 @@ from ..._support.arguments import checks
 from ..._support.arrays import LibraryDevice
 from ..._support.arrays.host import Host
 from ..._support.machine import threads
-from ..base import Backend, DeviceInfo
+from ..base import Backend
 from . import switch
 
 
@@ -37,8 +37,8 @@ class PlainBackend(Backend):
     chunk_bytes = 2**25  # this much stays in a processor's last cache
     ops: Host
 
-    def devices(self) -> list[DeviceInfo]:
-        return [DeviceInfo(None, f"CPU, {self.ops.workers} thread(s), {self.describe_kernels()}")]
+    def devices(self) -> list[tuple[LibraryDevice, str]]:
+        return [(None, f"CPU, {self.ops.workers} thread(s), {self.describe_kernels()}")]
 
     def describe_kernels(self) -> str:
         return f"plain NumPy, because {switch.kernel_obstacle()}"

@@ -32,13 +32,11 @@ _THREADED_SUM = 2**20
 
 
 class TunedOps(Host):
+    sets_up = False  # set-up is left to plain NumPy, so that it compiles nothing
     sparse_copies = 0
     matmul = matmul.matmul
     sparse_times, sparse_add, sparse_gram = sparse.sparse_times, sparse.sparse_add, sparse.sparse_gram
     read_stencils, add_stencils = interpolation.read, interpolation.add
-
-    def sets_up(self) -> bool:
-        return False  # set-up is left to plain NumPy, so that it compiles nothing
 
     def add(self, a: LibraryArray, b: LibraryArray, out: LibraryArray) -> LibraryArray:
         """Threads share the rows of large fields."""

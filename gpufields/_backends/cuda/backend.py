@@ -14,11 +14,12 @@ from ..._operators.smooth import Smooth
 from ..._operators.torus import Torus
 from ..._support.arguments import checks
 from ..._support.arrays import LibraryArray, LibraryDevice, Precision, itemsize
+from ..._support.arrays.fft import max_fft_size
 from ..._support.machine.memory import format_bytes
-from ..base import DeviceInfo, Drawable
+from ..base import Drawable
 from ..fusion import Addends, Fusable, FusingBackend, fusable
 from ..maps import FieldMap
-from . import graphs, install, levels, noise, transforms
+from . import graphs, install, levels, noise
 from .around_cufft import AroundCufft, finish
 from .fused.checked import CheckedFused
 from .fused.products import Fused, fits_panels, supports
@@ -63,16 +64,14 @@ class CudaBackend(FusingBackend):
         self._cufft = AroundCufft(ops)
         self._fused = CheckedFused(ops) if fft == "auto" else Fused(ops)
 
-    def devices(self) -> list[DeviceInfo]:
+    def devices(self) -> list[tuple[LibraryDevice, str]]:
         def describe(device: LibraryDevice) -> str:
             free, capacity = map(format_bytes, device.mem_info)
             name = cupy.cuda.runtime.getDeviceProperties(device.id)["name"].decode()
             gpu = f"GPU {device.id}, sm_{device.compute_capability}, {name}"
             return f"{gpu}, {free} free of {capacity}; {install.versions()}"
 
-        return [
-            DeviceInfo(index, describe(cupy.cuda.Device(index))) for index in range(install.device_count())
-        ]
+        return [(index, describe(cupy.cuda.Device(index))) for index in range(install.device_count())]
 
     def check_complete(self) -> None:
         install.cublas_handle(self.ops.device)
@@ -146,7 +145,7 @@ class CudaBackend(FusingBackend):
         return 2 * plan.points
 
     def most_fields(self, drawable: Drawable) -> int:
-        return max(1, transforms.MAX_ELEMENTS // max(drawable.noise_size, math.prod(drawable.shape), 1))
+        return max(1, max_fft_size() // max(drawable.noise_size, math.prod(drawable.shape), 1))
 
     def needs_equal_chunks(self, drawable: Drawable) -> bool:
         """One cuFFT plan should serve the whole call. The fused kernels take any number of fields."""

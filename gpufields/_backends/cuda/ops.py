@@ -2,30 +2,28 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from types import SimpleNamespace
 
 import cupy
 import numpy as np
 
 from ..._errors import SizeLimitError
-from ..._support.arrays import LibraryArray, Precision, Shape, to_numpy
-from ..._support.arrays.fusing import FUSERS
+from ..._support import forcing
+from ..._support.arrays import LibraryArray, Shape, to_numpy
+from ..._support.arrays.functions import FUSERS
 from ..._support.arrays.ops import ArrayOps
 from ..._support.arrays.stencils import Stencils
 from . import cublas, elementwise, graphs, namespace
-from .launch import PARCEL, launch, three_sides
+from .launch import PARCEL, launch, three_sides, u32, u64
 from .memory import CudaMemory
 from .transforms import CudaTransforms
 
 FUSERS[cupy.ndarray] = elementwise.run
 
 #: Our kernels index within one field in 32 bits.
-_MOST_POINTS = 2**32 - 1
+_MAX_POINTS = 2**32 - 1
 # Each operation of CuPy's own would be a module to compile, at a fifth of a second each.
-_ROOT_OF_RATIO = cupy.ElementwiseKernel(
-    "float64 x, float64 divisor", "T root", "root = x <= 0 ? 0 : sqrt(x / divisor)", "gpufields_root_of_ratio"
-)
 _NEGATIVE_MOMENT = cupy.ReductionKernel(
     in_params="float64 x, float64 weight, int32 power",
     out_params="float64 moment",
@@ -46,13 +44,13 @@ class CudaOps(ArrayOps):
     """CuPy creates arrays on the current device, so all work belongs within `scope`."""
 
     is_accelerator = True
-    left_to_host = 2**21  # under a tenth of a second there, against 30 modules to compile here
     sparse_copies = 0
     memory: CudaMemory
     transforms: CudaTransforms
 
     def __init__(self, index: int) -> None:
         super().__init__("cupy", namespace.XP, index)
+        self._placement = {}
         if not cupy.cuda.runtime.is_hip:  # ROCm has no cuFFT, and keeps CuPy's own transforms
             self.transforms = CudaTransforms(self.xp)
         self.memory = CudaMemory(index, self.identity)
@@ -60,8 +58,9 @@ class CudaOps(ArrayOps):
         self.on_stage: Callable[[str], object] = lambda name: None
 
     @property
-    def identity(self) -> Hashable:
-        return "cupy", self.device
+    def left_to_host(self) -> int:
+        """This many values take under a tenth of a second on the host, against 30 modules to compile here."""
+        return forcing.current().max_host_covariances or 2**21
 
     def scope(self) -> contextlib.AbstractContextManager[object]:
         graphs.free_destroyed()
@@ -82,7 +81,7 @@ class CudaOps(ArrayOps):
         cupy.cuda.get_current_stream().synchronize()
 
     def check_points(self, points: int) -> None:
-        if points > _MOST_POINTS:
+        if points > _MAX_POINTS:
             raise SizeLimitError(
                 f"a field on CUDA must have fewer than 2**32 points, not {points}: use a smaller grid"
             )
@@ -92,12 +91,6 @@ class CudaOps(ArrayOps):
 
     def is_one_writeable_block(self, x: LibraryArray) -> bool:
         return bool(x.flags.c_contiguous) and x.data.ptr % x.itemsize == 0
-
-    def default_dtype(self) -> Precision:
-        return "float64"
-
-    def widest_dtype(self) -> Precision:
-        return "float64"
 
     def asarray(self, x: LibraryArray, dtype: str | None = None) -> LibraryArray:
         with self.scope():
@@ -109,45 +102,25 @@ class CudaOps(ArrayOps):
                 x = x.copy()  # unlike a kernel, this needs no peer access
             return cupy.asarray(x, dtype, order="C")
 
-    def arange(self, start: int, stop: int, dtype: str) -> LibraryArray:
-        return cupy.arange(start, stop, dtype=dtype)
-
-    def zeros(self, shape: Shape, dtype: str) -> LibraryArray:
-        return cupy.zeros(shape, dtype)
-
-    def empty(self, shape: Shape, dtype: str) -> LibraryArray:
-        return cupy.empty(shape, dtype)
-
     def add(self, a: LibraryArray, b: LibraryArray, out: LibraryArray) -> LibraryArray:
         return cupy.add(a, b, out=out)
 
     def add_at(self, rows: LibraryArray, index: LibraryArray, values: LibraryArray) -> LibraryArray:
         rows, index, values = map(cupy.ascontiguousarray, (rows, index, values))
         if index.size:
-            row_size, count = np.uint64(rows.shape[1]), np.uint32(index.size)
-            is_wide = np.uint32(index.itemsize == 8)
-            launch(
-                "add_at",
-                rows.dtype.name,
-                len(rows),
-                index.size,
-                [rows, row_size, index, is_wide, values, count],
-            )
+            arguments = [rows, u64(rows.shape[1]), *_index_arguments(index), values, u32(index.size)]
+            launch("add_at", rows.dtype.name, len(rows), index.size, arguments)
         return rows
 
     def sparse_times(self, index: LibraryArray, weights: LibraryArray, x: LibraryArray) -> LibraryArray:
         product = cupy.empty((len(x), len(index)), x.dtype)
-        _launch_by_row(
-            "sparse_times", product, [cupy.ascontiguousarray(x), np.uint64(x.shape[1])], index, weights
-        )
+        _launch_by_row("sparse_times", product, [cupy.ascontiguousarray(x), u64(x.shape[1])], index, weights)
         return product
 
     def sparse_add(
         self, rows: LibraryArray, index: LibraryArray, weights: LibraryArray, y: LibraryArray
     ) -> LibraryArray:
-        _launch_by_row(
-            "sparse_add", cupy.ascontiguousarray(y), [rows, np.uint64(rows.shape[1])], index, weights
-        )
+        _launch_by_row("sparse_add", cupy.ascontiguousarray(y), [rows, u64(rows.shape[1])], index, weights)
         return rows
 
     def sparse_gram(
@@ -170,30 +143,16 @@ class CudaOps(ArrayOps):
         self, corners: LibraryArray, box: Shape, shape: Shape, torus: Shape
     ) -> tuple[LibraryArray, LibraryArray]:
         count = len(corners) * math.prod(box)
-        if len(box) > 3 or corners.dtype != np.int32 or not 0 < count <= _MOST_POINTS:
+        if len(box) > 3 or corners.dtype != np.int32 or not 0 < count <= _MAX_POINTS:
             return super().box_index(corners, box, shape, torus)
         index, is_covered = cupy.empty(count, "int32"), cupy.empty(count, bool)
-        arguments = [
-            index,
-            is_covered,
-            cupy.ascontiguousarray(corners),
-            np.uint32(len(box)),
-            np.uint32(count),
-        ]
-        launch(
-            "box_index",
-            "float32",
-            1,
-            count,
-            arguments + three_sides(box) + three_sides(shape) + three_sides(torus),
-        )
+        arguments = [index, is_covered, cupy.ascontiguousarray(corners), u32(len(box)), u32(count)]
+        sides = three_sides(box) + three_sides(shape) + three_sides(torus)
+        launch("box_index", "float32", 1, count, arguments + sides)
         return index, None if shape == torus else is_covered
 
     def matmul(self, a: LibraryArray, b: LibraryArray) -> LibraryArray:
         return cublas.matmul(a, b)
-
-    def root_of_ratio(self, x: LibraryArray, divisor: LibraryArray, dtype: Precision) -> LibraryArray:
-        return _ROOT_OF_RATIO(x, divisor, cupy.empty(x.shape, dtype))
 
     def negative_moment(self, x: LibraryArray, weights: LibraryArray, power: int) -> LibraryArray:
         return _NEGATIVE_MOMENT(x, weights, np.int32(power), axis=-1)
@@ -204,16 +163,21 @@ class CudaOps(ArrayOps):
         return getattr(cupyx.scipy.special, name)(*arrays)
 
 
+def _index_arguments(index: LibraryArray) -> list[object]:
+    """An array of indices, and whether they have 64 bits."""
+    return [index, u32(index.itemsize == 8)]
+
+
 def _launch_by_row(
     name: str, by_row: LibraryArray, others: list[object], index: LibraryArray, weights: LibraryArray
 ) -> None:
-    matrix = [index, np.uint32(index.itemsize == 8), weights, *map(np.uint32, index.shape)]
+    matrix = [*_index_arguments(index), weights, *map(u32, index.shape)]
     launch(name, by_row.dtype.name, len(by_row), len(index), [by_row, *others, *matrix])
 
 
 def _launch_by_box(name: str, values: LibraryArray, lattices: LibraryArray, stencils: Stencils) -> None:
     first, weights, shape = stencils
-    boxes = [first, np.uint32(first.itemsize == 8), weights, np.uint32(len(first)), np.uint32(len(shape))]
+    boxes = [*_index_arguments(first), weights, u32(len(first)), u32(len(shape))]
     launch(name, values.dtype.name, len(values), len(first), [values, lattices, *boxes, *three_sides(shape)])
 
 
@@ -223,6 +187,6 @@ def _as_arguments(x: np.ndarray) -> LibraryArray:
     for first in range(0, len(words), PARCEL):
         some, parcel = words[first : first + PARCEL], np.zeros(1, [("words", np.uint32, PARCEL)])
         parcel["words"][0, : len(some)] = some
-        address = np.uint64(out.data.ptr + first * words.itemsize)
-        launch("unpack", "float32", 1, len(some), [address, np.uint32(len(some)), parcel])
+        address = u64(out.data.ptr + first * words.itemsize)
+        launch("unpack", "float32", 1, len(some), [address, u32(len(some)), parcel])
     return out

@@ -1,26 +1,15 @@
 """Fourier transforms on the device."""
 
-import math
-
 import cupy
 import numpy as np
 
-from ..._errors import SizeLimitError
 from ..._support.arrays import LibraryArray, Shape, pad
 from ..._support.arrays.fft import Transforms
 from . import install
 
-#: One call takes at most this many points, its batch included: the plans count in 32 bits.
-MAX_ELEMENTS = 2**31 - 1
-
 
 class CudaTransforms(Transforms):
-    def check_size(self, torus: Shape) -> None:
-        if (elements := math.prod(torus)) > MAX_ELEMENTS:
-            raise SizeLimitError(
-                f"cuFFT takes fewer than 2**31 elements a call, and this transform has {elements}: "
-                "use a smaller grid or torus, or backend='numpy'"
-            )
+    limited_library = "cuFFT"
 
     def fft(self, x: LibraryArray, size: int, axis: int) -> LibraryArray:
         return self._along(axis, pad(x, axis, size), size, np.result_type(x.dtype, 1j), inverse=False)

@@ -22,7 +22,7 @@ from ..._support.arguments import checks
 from ..._support.arguments.types import Sharding
 from ..._support.arrays import Array, LibraryDevice, Shape, flat, is_traced, itemsize, precision_of, tree
 from ..._support.arrays.tree import Tree
-from ..base import Backend, DeviceInfo, Drawable
+from ..base import Backend, Drawable
 from ..fusion import fusable
 from ..maps import FieldMap, Normals
 from . import on_cpu, primitive, programs
@@ -89,7 +89,7 @@ class JaxBackend(Backend):
             return {"backend": "jax"}
         return {"backend": "jax", "device": devices.index(device) if device in devices else device.platform}
 
-    def devices(self) -> list[DeviceInfo]:
+    def devices(self) -> list[tuple[LibraryDevice, str]]:
         def describe(device: LibraryDevice) -> str:
             try:
                 _open_kernels(JaxOps(device), None)
@@ -97,7 +97,7 @@ class JaxBackend(Backend):
                 return f"{device.device_kind} {device.id}, XLA's own operations: {reason}"
             return f"{device.device_kind} {device.id}, our kernels"
 
-        return [DeviceInfo(device, describe(device)) for device in jax.local_devices()]
+        return [(device, describe(device)) for device in jax.local_devices()]
 
     def work_bytes(self, operator: Operator, source: Source) -> int:
         if not (plan := fusable(operator)):

@@ -10,19 +10,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Primitive
-from jax.interpreters import mlir
 
 from ..._support.arrays import LibraryArray
 from ..._support.arrays.tree import Tree
-
-#: The number 0, which cannot be lowered for a TPU.
-_ZERO_OFF_TPU = Primitive("gpufields_zero_off_tpu")
-_ZERO_OFF_TPU.def_impl(lambda: jnp.zeros((), "float32"))
-_ZERO_OFF_TPU.def_abstract_eval(lambda: jax.core.ShapedArray((), jnp.float32))
+from .checks import checked_when_lowered
 
 
-def _lower_zero(context: Any) -> Any:
+def _refuse_tpu(context: Any) -> None:
     # A program for several platforms still serves the others.
     if tuple(context.module_context.platforms) == ("tpu",):
         raise ValueError(
@@ -31,41 +25,24 @@ def _lower_zero(context: Any) -> Any:
             "Matern, Exponential or Gaussian along the axes, or a Sampler with plain parameters; compute "
             "such a likelihood on the CPU"
         )
-    return [mlir.ir_constant(np.float32(0))]
-
-
-mlir.register_lowering(_ZERO_OFF_TPU, _lower_zero)
 
 
 def off_tpu(x: LibraryArray) -> LibraryArray:
     """`x`, in a form that cannot be lowered for a TPU."""
-    return x + _ZERO_OFF_TPU.bind()
+    return checked_when_lowered(x, _refuse_tpu)
 
 
 def in_float64(
-    function: Callable[[list[LibraryArray]], Tree], scalars: list[LibraryArray], dtype: str
+    function: Callable[[list[Any]], Tree], inputs: list[Any], dtype: str, jacobian_of: Callable[..., Any]
 ) -> Tree:
-    """`function` of traced scalars, with every array of its result cast to `dtype`."""
-    scalars = [off_tpu(scalars[0]), *scalars[1:]]
-    if jax.config.jax_enable_x64:
-        return _cast(function([jnp.asarray(x, jnp.float64) for x in scalars]), dtype)
-    of_vector = _differentiable(lambda vector: function(list(vector)), dtype)
-    return of_vector(jnp.stack(scalars).astype(dtype))
-
-
-def number_in_float64(function: Callable[[list[Any]], LibraryArray], inputs: list[Any]) -> LibraryArray:
-    """A scalar `function` of traced arrays of any size, in float32."""
+    """`function` of traced arrays, with results in `dtype`. `jacobian_of` is `jacfwd` or `jacrev`."""
     shapes, ends = [x.shape for x in inputs], np.cumsum([x.size for x in inputs])[:-1]
 
-    def of_vector(vector: LibraryArray) -> LibraryArray:
+    def of_vector(vector: LibraryArray) -> Tree:
         return function([x.reshape(shape) for x, shape in zip(jnp.split(vector, ends), shapes)])
 
-    vector = jnp.concatenate([jnp.ravel(x) for x in inputs]).astype("float32")
-    return _differentiable(of_vector, "float32", jax.jacrev)(vector)
-
-
-def _cast(tree: Tree, dtype: str) -> Tree:
-    return jax.tree.map(lambda x: x.astype(dtype), tree)
+    vector = jnp.concatenate([jnp.ravel(x) for x in inputs]).astype(dtype)
+    return _differentiable(of_vector, dtype, jacobian_of)(vector)
 
 
 def _differentiable(
@@ -87,7 +64,7 @@ def _batchable(function: Callable[[LibraryArray], Tree], dtype: str) -> Callable
     @jax.custom_batching.custom_vmap
     def wrapped(vector: LibraryArray) -> Tree:
         with jax.enable_x64(True):
-            return _cast(function(vector.astype(jnp.float64)), dtype)
+            return jax.tree.map(lambda x: x.astype(dtype), function(vector.astype(jnp.float64)))
 
     @wrapped.def_vmap
     def over_batch(size: int, batched: object, vectors: LibraryArray) -> tuple[Tree, object]:

@@ -19,9 +19,9 @@ from ..._support.arrays.libraries import with_tensors_if_needed
 from ..._support.arrays.ops import ArrayOps
 from ..._support.arrays.tree import Tree, arrays
 from ..._support.machine.memory import Memory
-from .assertion import zero_if
+from .checks import zero_if
 from .compiling import jit
-from .float64 import in_float64, number_in_float64, off_tpu
+from .float64 import in_float64, off_tpu
 from .transforms import AcceleratorTransforms
 
 
@@ -38,6 +38,10 @@ class JaxOps(ArrayOps):
     """Without a device, arrays stay uncommitted, and so free to join a sharded computation."""
 
     traces = True
+    sets_up = False  # each step would be compiled anew for each size, which takes longer than the host does
+    detached = staticmethod(jax.lax.stop_gradient)
+    zero_if = staticmethod(zero_if)
+    for_float64_transform = staticmethod(off_tpu)
 
     def __init__(self, device: LibraryDevice) -> None:
         super().__init__("jax", jnp, device)
@@ -85,22 +89,9 @@ class JaxOps(ArrayOps):
                 "`with jax.enable_x64(True)`, or use dtype='float32'"
             )
 
-    def sets_up(self) -> bool:
-        return False  # each step would be compiled anew for each size, which takes longer than the host does
-
-    def detached(self, x: LibraryArray) -> LibraryArray:
-        return jax.lax.stop_gradient(x)
-
-    def zero_if(self, condition: LibraryArray, message: str) -> LibraryArray:
-        return zero_if(condition, message)
-
-    def for_float64_transform(self, x: LibraryArray) -> LibraryArray:
-        return off_tpu(x)
-
     def call_on_host(self, function: Callable[[LibraryArray], object], x: np.ndarray) -> LibraryArray:
-        if (
-            not jax.config.jax_enable_x64
-        ):  # a transform would revisit float64 operations outside their context
+        # Without x64, a transform would revisit float64 operations outside their context.
+        if not jax.config.jax_enable_x64:
             with self.eager():
                 if is_traced(values := with_tensors_if_needed(function, "cpu", x)):
                     return values
@@ -120,16 +111,17 @@ class JaxOps(ArrayOps):
     def in_float64(
         self, function: Callable[[list[LibraryArray]], Tree], scalars: list[LibraryArray], dtype: Precision
     ) -> Tree:
-        return in_float64(function, scalars, dtype)
+        scalars = [off_tpu(scalars[0]), *scalars[1:]]
+        if jax.config.jax_enable_x64:
+            return super().in_float64(function, scalars, dtype)
+        return in_float64(function, scalars, dtype, jax.jacfwd)
 
     def number_in_float64(
         self, function: Callable[[list[Array]], Array], inputs: list[Array]
     ) -> LibraryArray:
-        return (
-            super().number_in_float64(function, inputs)
-            if jax.config.jax_enable_x64
-            else number_in_float64(function, inputs)
-        )
+        if jax.config.jax_enable_x64:
+            return super().number_in_float64(function, inputs)
+        return in_float64(function, inputs, "float32", jax.jacrev)
 
     def constant(self, values: object, dtype: str) -> LibraryArray:
         return jnp.asarray(np.asarray(values), dtype)  # on no device of its own, so free to join any mesh

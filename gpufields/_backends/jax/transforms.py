@@ -1,20 +1,14 @@
 """Fourier transforms for XLA on accelerators, where each pass over memory counts."""
 
-import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
-from ..._errors import SizeLimitError
 from ..._support.arrays import LibraryArray, Shape, along, cut, pad
 from ..._support.arrays.fft import Transforms
-from .compiling import jit
+from .checks import checked_when_lowered
 
-#: From this many elements on, batch included, XLA on a GPU has returned transforms with a wrong scale.
-_ELEMENT_LIMIT = 2**31
 #: The axes that one of XLA's transforms can span.
 _MAX_AXES = 3
 
@@ -22,8 +16,7 @@ _MAX_AXES = 3
 class AcceleratorTransforms(Transforms):
     """XLA follows every inverse transform with a pass that divides by its size, so these avoid inverses."""
 
-    def check_size(self, torus: Shape) -> None:
-        _check_elements(torus, "use a smaller grid or torus, or backend='numpy'")
+    limited_library = "JAX's FFT (cuFFT on a GPU)"
 
     def fft(self, x: LibraryArray, size: int, axis: int) -> LibraryArray:
         return _size_checked(super().fft(x, size, axis))
@@ -72,26 +65,14 @@ def _packed_spectrum(a: LibraryArray, b: LibraryArray, size: int) -> LibraryArra
     return jnp.concatenate([positive, jnp.flip(negative[:, 1 : (size + 1) // 2], axis=1)], axis=1)
 
 
-def _check_elements(shape: Shape, remedy: str) -> None:
-    elements = math.prod(shape)
-    if not jax.export.is_symbolic_dim(elements) and elements >= _ELEMENT_LIMIT:
-        raise SizeLimitError(
-            f"JAX's FFT (cuFFT on a GPU) takes fewer than 2**31 elements, not {elements}: {remedy}"
-        )
+def _size_checked(x: LibraryArray) -> LibraryArray:
+    """`x`, refused if it is too large to transform.
+
+    Draws are chunked well below the limit, but a user's `vmap` can enlarge any other transform after tracing.
+    """
+    return checked_when_lowered(x, _check_size)
 
 
-def _lower_size_check(context: Any, x: Any) -> list[Any]:
+def _check_size(context: Any) -> None:
     remedy = "take fewer fields at a time, or replace vmap with jax.lax.map(..., batch_size=...)"
-    _check_elements(context.avals_in[0].shape, remedy)
-    return [x]
-
-
-#: The identity, which refuses an array too large to transform. Draws are chunked well below the limit, but
-#: a user's `vmap` can enlarge any other transform after it has been traced.
-_SIZE_CHECK = Primitive("gpufields_fft_size_check")
-_size_checked = _SIZE_CHECK.bind
-_SIZE_CHECK.def_impl(jit(_size_checked))
-_SIZE_CHECK.def_abstract_eval(lambda x: x)
-mlir.register_lowering(_SIZE_CHECK, _lower_size_check)
-ad.deflinear2(_SIZE_CHECK, lambda cotangent, _: [_size_checked(cotangent)])
-batching.defvectorized(_SIZE_CHECK)
+    AcceleratorTransforms(jnp).check_size(context.avals_in[0].shape, remedy)

@@ -11,7 +11,7 @@ from ..._operators.noise.stream import Given, Source, Stream
 from ..._operators.operator import Operator
 from ..._support.arrays import LibraryArray, LibraryDevice, Precision, is_traced, precision_of
 from ..._support.arrays.tree import arrays
-from ..base import Backend, DeviceInfo, Drawable
+from ..base import Backend, Drawable
 from ..cpu.switch import kernel_obstacle
 from ..fusion import fusable
 from ..maps import FieldMap
@@ -55,7 +55,7 @@ class TorchBackend(Backend):
     def arguments(self) -> dict[str, Any]:
         return {"backend": "torch", "device": str(self.ops.device)}
 
-    def devices(self) -> list[DeviceInfo]:
+    def devices(self) -> list[tuple[LibraryDevice, str]]:
         names = ["cpu"]
         if accelerator := torch.accelerator.current_accelerator(check_available=True):
             names += [f"{accelerator.type}:{index}" for index in range(torch.accelerator.device_count())]
@@ -70,7 +70,7 @@ class TorchBackend(Backend):
                 return f"{name}{model}, tensor operations: {reason}"
             return f"{name}{model}, our kernels"
 
-        return [DeviceInfo(name, describe(name)) for name in names]
+        return [(name, describe(name)) for name in names]
 
     def handle_for(self, sampler: object, dtype: Precision, trained: tuple[LibraryArray, ...]) -> Handle:
         return Handle.of(sampler, self.ops.dtype(dtype), self.ops.device, trained)

@@ -10,16 +10,13 @@ import array_api_compat.torch
 import numpy as np
 import torch
 
-from ..._errors import SizeLimitError
 from ..._support.arrays import (
     Array,
     LibraryArray,
     LibraryDevice,
     LibraryDType,
     Precision,
-    Shape,
     is_traced,
-    library,
     to_numpy,
 )
 from ..._support.arrays.fft import Transforms
@@ -52,24 +49,10 @@ class TensorMemory(Memory):
 
 
 class _TensorTransforms(Transforms):
-    def check_size(self, torus: Shape) -> None:
-        if math.prod(torus) >= 2**31:
-            raise SizeLimitError(
-                f"a GPU's FFT takes fewer than 2**31 elements, not {math.prod(torus)}: use a smaller grid or "
-                "torus, or device='cpu'"
-            )
+    limited_library = "PyTorch's FFT on a GPU"
 
     def irfft(self, x: LibraryArray, size: int, axis: int) -> LibraryArray:
         return super().irfft(x.contiguous(), size, axis)
-
-
-@functools.cache
-def _has_float64(device: LibraryDevice) -> bool:
-    try:
-        torch.empty(0, dtype=torch.float64, device=device)
-    except (TypeError, RuntimeError):
-        return False
-    return True
 
 
 class _SymmetricMap(torch.autograd.Function):
@@ -100,6 +83,8 @@ class _SymmetricMap(torch.autograd.Function):
 class TorchOps(ArrayOps):
     """Words of the noise stream are held as int32, whatever they are asked for as."""
 
+    sets_up = False  # so that every device has NumPy's plan, whether it has float64 or not
+
     def __init__(self, device: LibraryDevice) -> None:
         super().__init__("torch", array_api_compat.torch, device)
         self.is_accelerator = device.type != "cpu"
@@ -127,15 +112,6 @@ class TorchOps(ArrayOps):
         if dtype not in (torch.float32, torch.float64):
             raise ValueError(f"dtype must be float32 or float64, but PyTorch's default is {dtype}: give one")
         return "float64" if dtype == torch.float64 else "float32"
-
-    def widest_dtype(self) -> Precision:
-        return "float64" if _has_float64(self.device) else "float32"
-
-    def sets_up(self) -> bool:
-        return False  # so that every device has NumPy's plan, whether it has float64 or not
-
-    def follows(self, traced: LibraryArray) -> bool:
-        return library(traced) == "torch"
 
     def detached(self, x: LibraryArray) -> LibraryArray:
         return x.detach()
@@ -189,7 +165,7 @@ class TorchOps(ArrayOps):
     def matmul(self, a: LibraryArray, b: LibraryArray) -> LibraryArray:
         if a.dtype == torch.float64 or not self._would_round():
             return a @ b
-        if _has_float64(self.device):  # no setting touches those, in the backward pass either
+        if self.widest_dtype() == "float64":  # no setting touches those, in the backward pass either
             return (a.double() @ b.double()).float()
         with torch.autocast(self.device.type, enabled=False):
             return a @ b
@@ -197,13 +173,8 @@ class TorchOps(ArrayOps):
     def _would_round(self) -> bool:
         """Whether a float32 product would have fewer bits, through autocast, TF32 or bfloat16."""
         settings = torch.backends.cuda if self.device.type == "cuda" else torch.backends.mkldnn
-        return torch.is_autocast_enabled(self.device.type) or settings.matmul.fp32_precision not in (
-            "none",
-            "ieee",
-        )
-
-    def cholesky_solve(self, lower: LibraryArray, columns: LibraryArray) -> LibraryArray:
-        return torch.cholesky_solve(columns, lower)
+        is_exact = settings.matmul.fp32_precision in ("none", "ieee")
+        return torch.is_autocast_enabled(self.device.type) or not is_exact
 
     def complex(self, real: LibraryArray, imag: LibraryArray) -> LibraryArray:
         return torch.complex(real, imag)

@@ -1,9 +1,12 @@
 """Array operations for any library. Nothing here knows of models, plans or noise."""
 
+# ruff: noqa: F401
+
 from .functions import (
     along,
     clip,
     cut,
+    elementwise,
     flat,
     mesh,
     middle_plane,
@@ -16,7 +19,6 @@ from .functions import (
     unpermuted,
     where_applied,
 )
-from .fusing import elementwise
 from .libraries import (
     as_real_array,
     device_scope,
@@ -32,40 +34,3 @@ from .libraries import (
     to_numpy,
 )
 from .protocol import Array, LibraryArray, LibraryDevice, LibraryDType, Namespace, Precision, Shape
-
-__all__ = [
-    "Array",
-    "LibraryArray",
-    "LibraryDType",
-    "LibraryDevice",
-    "Namespace",
-    "Precision",
-    "Shape",
-    "along",
-    "as_real_array",
-    "clip",
-    "cut",
-    "device_scope",
-    "elementwise",
-    "fingerprint",
-    "flat",
-    "is_abstract",
-    "is_index",
-    "is_traced",
-    "itemsize",
-    "library",
-    "like",
-    "mesh",
-    "middle_plane",
-    "mirror",
-    "namespace",
-    "pad",
-    "permuted",
-    "polynomial",
-    "precision_of",
-    "safe_power",
-    "to_numpy",
-    "total",
-    "unpermuted",
-    "where_applied",
-]

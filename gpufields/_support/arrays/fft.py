@@ -1,17 +1,41 @@
 """Fourier transforms, mostly along one axis. None is normalised."""
 
+import math
+
+import numpy as np
+
+from ..._errors import SizeLimitError
+from .. import forcing
 from .functions import mirror, pad
 from .protocol import Array, LibraryArray, Namespace, Shape
+
+
+def max_fft_size() -> int:
+    """The most elements in one call of an accelerator's FFT, its batch included.
+
+    cuFFT's plans count in 32 bits, and beyond this size XLA has returned transforms with a wrong scale.
+    """
+    return forcing.current().max_fft_size or 2**31 - 1
 
 
 class Transforms:
     """The transforms of an array-API namespace. Input shorter than `size` is padded with zeros."""
 
+    #: The name of the FFT library, if it is limited to `max_fft_size`.
+    limited_library = ""
+
     def __init__(self, xp: Namespace) -> None:
         self.xp = xp
 
-    def check_size(self, torus: Shape) -> None:
-        """Raise `SizeLimitError` if the library cannot transform that shape."""
+    def check_size(
+        self, shape: Shape, remedy: str = "use a smaller grid or torus, or backend='numpy'"
+    ) -> None:
+        """Raise `SizeLimitError` if the library cannot transform that shape. A symbolic size passes."""
+        size = math.prod(shape)
+        if self.limited_library and isinstance(size, int | np.integer) and size > max_fft_size():
+            raise SizeLimitError(
+                f"{self.limited_library} takes fewer than 2**31 elements per call, not {size}: {remedy}"
+            )
 
     def fft(self, x: Array, size: int, axis: int) -> LibraryArray:
         return self.xp.fft.fft(x, n=size, axis=axis)

@@ -1,12 +1,34 @@
 """Small functions that the array API lacks, or that some library does badly."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from .libraries import device_of, library, namespace
 from .protocol import Array, LibraryArray
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+#: For each type of array, the function that runs an `elementwise` function as one kernel. CUDA adds one.
+FUSERS: dict[type, Callable[..., Any]] = {}
+
+
+def elementwise(function: Function) -> Function:
+    """Mark a function that a back end may run as one kernel, where each operation would be a launch.
+
+    The function must treat each entry of its arrays alone, and may not branch on them or on its floats.
+    Its first argument is an array. Several results all have the shape that the arguments broadcast to.
+    """
+
+    @functools.wraps(function)
+    def run(*arguments: object) -> Any:
+        fuser = FUSERS.get(type(arguments[0]))
+        return fuser(function, *arguments) if fuser else function(*arguments)
+
+    return cast(Function, run)
 
 
 def cut(x: Array, axis: int, start: int | None, stop: int | None) -> LibraryArray:

@@ -11,7 +11,7 @@ from .fft import Transforms
 from .functions import pad
 from .libraries import to_numpy
 from .ops import ArrayOps
-from .protocol import LibraryArray, Precision
+from .protocol import LibraryArray
 
 #: On fewer values, starting threads takes longer than the transform.
 _THREADED_SIZE = 2**15
@@ -63,12 +63,6 @@ class Host(ArrayOps):
     def is_one_writeable_block(self, x: LibraryArray) -> bool:
         return bool(x.flags.carray)
 
-    def default_dtype(self) -> Precision:
-        return "float64"
-
-    def widest_dtype(self) -> Precision:
-        return "float64"
-
     def asarray(self, x: LibraryArray, dtype: str | None = None) -> LibraryArray:
         return np.asarray(to_numpy(x), dtype, order="C")
 
@@ -96,8 +90,6 @@ HOST = Host()
 @contextlib.contextmanager
 def set_up_ops(ops: ArrayOps) -> Iterator[ArrayOps]:
     """Where to do float64 set-up: on the device of `ops`, or else on the host."""
-    if ops.sets_up():
-        with ops.set_up_scope():
-            yield ops
-    else:
-        yield HOST
+    chosen = ops if ops.sets_up and ops.widest_dtype() == "float64" else HOST
+    with chosen.scope():
+        yield chosen

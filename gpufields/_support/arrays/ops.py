@@ -12,7 +12,7 @@ import scipy.special
 from ..machine.memory import HOST_MEMORY, Memory
 from . import batched
 from .fft import Transforms
-from .functions import along, clip, safe_power
+from .functions import along, clip
 from .libraries import is_index, jax_in_float64, library, precision_of, to_numpy, with_tensors_if_needed
 from .protocol import Array, LibraryArray, LibraryDevice, LibraryDType, Namespace, Precision, Shape
 from .stencils import TAPS, Stencils
@@ -29,16 +29,18 @@ class ArrayOps:
     traces: ClassVar[bool] = False
     #: Values that set-up evaluates at once: enough to fill a GPU.
     slab: ClassVar[int] = 2**24
-    #: Values of a covariance, up to which set-up has the host evaluate them and brings them here.
-    left_to_host: ClassVar[int] = 0
     #: Temporaries of a sparse product, for each entry of the matrix and each row of the batch.
     sparse_copies: ClassVar[int] = 2
+    #: Whether set-up runs here, given that the device has float64. Otherwise it runs on the host.
+    sets_up: ClassVar[bool] = True
     is_accelerator = False
 
     def __init__(self, name: str, xp: Namespace, device: LibraryDevice) -> None:
         self.name, self.xp, self.device = name, xp, device
         self.transforms = Transforms(xp)
         self.memory: Memory = HOST_MEMORY
+        #: The keywords with which the namespace creates an array on this device.
+        self._placement = {"device": device}
         self._constants: dict[Hashable, LibraryArray] = {}
 
     # The device
@@ -47,6 +49,11 @@ class ArrayOps:
     def identity(self) -> Hashable:
         """Equal for those that can share arrays."""
         return self.name, str(self.device)
+
+    @property
+    def left_to_host(self) -> int:
+        """The most values of a covariance that set-up evaluates on the host, and then brings here."""
+        return 0
 
     def scope(self) -> contextlib.AbstractContextManager[object]:
         """Make this the current device."""
@@ -83,7 +90,8 @@ class ArrayOps:
     # Precision
 
     def default_dtype(self) -> Precision:
-        return "float64" if self.asarray(0.0).dtype == self.xp.float64 else "float32"
+        default = self.xp.__array_namespace_info__().default_dtypes(device=self.device)["real floating"]
+        return "float64" if default == self.xp.float64 else "float32"
 
     def widest_dtype(self) -> Precision:
         floats = self.xp.__array_namespace_info__().dtypes(device=self.device, kind="real floating")
@@ -92,13 +100,6 @@ class ArrayOps:
     def check_dtype(self, dtype: Precision) -> None:
         if dtype == "float64" and self.widest_dtype() != dtype:
             raise ValueError(f"dtype={dtype!r} is not available on device {self.device}: use 'float32'")
-
-    def sets_up(self) -> bool:
-        """Whether float64 set-up is done here, within `set_up_scope`, or on the host."""
-        return self.widest_dtype() == "float64"
-
-    def set_up_scope(self) -> contextlib.AbstractContextManager[object]:
-        return self.scope()
 
     # Libraries that compile or differentiate
 
@@ -114,7 +115,8 @@ class ArrayOps:
         raise TypeError(f"{what} is traced, which the {self.name} back end cannot follow: use backend='jax'")
 
     def follows(self, traced: object) -> bool:
-        return self.traces and library(traced) == "jax"
+        """Whether this back end's library is the one that traces that array."""
+        return self.name in ("jax", "torch") and library(traced) == self.name
 
     def detached(self, x: Array) -> LibraryArray:
         """`x` as a constant, through which no gradient passes."""
@@ -248,13 +250,13 @@ class ArrayOps:
         return value
 
     def arange(self, start: int, stop: int, dtype: str) -> LibraryArray:
-        return self.xp.arange(start, stop, dtype=self.dtype(dtype), device=self.device)
+        return self.xp.arange(start, stop, dtype=self.dtype(dtype), **self._placement)
 
     def zeros(self, shape: Shape, dtype: str) -> LibraryArray:
-        return self.xp.zeros(shape, dtype=self.dtype(dtype), device=self.device)
+        return self.xp.zeros(shape, dtype=self.dtype(dtype), **self._placement)
 
     def empty(self, shape: Shape, dtype: str) -> LibraryArray:
-        return self.xp.empty(shape, dtype=self.dtype(dtype), device=self.device)
+        return self.xp.empty(shape, dtype=self.dtype(dtype), **self._placement)
 
     # Arithmetic
 
@@ -329,10 +331,6 @@ class ArrayOps:
         if is_covered is not None:
             is_covered = xp.reshape(xp.broadcast_to(is_covered, index.shape), (-1,))
         return xp.reshape(index, (-1,)), is_covered
-
-    def root_of_ratio(self, x: Array, divisor: Array, dtype: Precision) -> LibraryArray:
-        """`sqrt(max(x, 0) / divisor)` of float64 arrays, in that dtype."""
-        return self.xp.astype(safe_power(x / divisor, 0.5), self.dtype(dtype), copy=False)
 
     def negative_moment(self, x: Array, weights: Array, power: int) -> LibraryArray:
         """Along the last axis, the weighted sum of `|x|` to the power 0, 1 or 2, where `x` is negative."""

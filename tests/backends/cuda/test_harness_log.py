@@ -136,9 +136,9 @@ def test_a_conditional_draw_is_fused(cupy):
 
 
 @pytest.mark.parametrize("is_large", [False, True])
-def test_set_up_transforms_on_the_device_and_a_hit_does_nothing(cupy, is_large, monkeypatch):
+def test_set_up_transforms_on_the_device_and_a_hit_does_nothing(cupy, is_large, force):
     if is_large:
-        monkeypatch.setattr(gf._backends.cuda.ops.CudaOps, "left_to_host", 100)
+        force(max_host_covariances=100)
     log = events(lambda: build(device=1))
     assert "cufft" in {event.kind for event in log} and {event.device for event in log} == {1}
     assert max(event.bytes for event in log if event.kind == "H2D") == 8 * 31 * (1 if is_large else 41)
@@ -216,9 +216,9 @@ def test_the_chunk_follows_free_memory_and_the_estimate_covers_the_peak(cupy):
     assert batches == {"8"} and state.peak - base <= result + 8 * work
 
 
-def test_no_call_reaches_the_limit_of_cufft(cupy, monkeypatch):
+def test_no_call_reaches_the_limit_of_cufft(cupy, force):
     sampler = build()
-    monkeypatch.setattr(gf._backends.cuda.transforms, "MAX_ELEMENTS", 3 * sampler.noise_size)
+    force(max_fft_size=3 * sampler.noise_size)
     assert {event.name for event in events(lambda: sampler.sample(0, 9)) if event.kind == "cufft"} == {
         "Dd [80, 60] x 3"
     }
@@ -260,9 +260,9 @@ def test_sizes_beyond_32_bits_are_refused_before_any_work(cupy):
         assert state.log == [] and gf.cache_info().entries == 1
 
 
-def test_a_limit_met_during_a_draw_is_not_taken_for_lack_of_memory(cupy, monkeypatch):
+def test_a_limit_met_during_a_draw_is_not_taken_for_lack_of_memory(cupy, force):
     sampler = build()
-    monkeypatch.setattr(gf._backends.cuda.transforms, "MAX_ELEMENTS", 100)
+    force(max_fft_size=100)
     with pytest.raises(MemoryError, match="^cuFFT"):
         sampler.sample(0)
     assert gf.cache_info().entries == 1

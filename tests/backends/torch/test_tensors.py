@@ -39,7 +39,7 @@ def test_the_cpu_kernel_gives_numpys_bits(name):
 def test_a_device_without_our_kernels(dtype, atol, monkeypatch, empty_cache):
     """Such as Apple's, which also lacks float64."""
     monkeypatch.setattr(adapter.TorchBackend, "kernels", None)
-    monkeypatch.setattr(ops, "_has_float64", lambda _: dtype == "float64")
+    monkeypatch.setattr(ops.TorchOps, "widest_dtype", lambda _: dtype)
     for ours, numpys in zip(draws(backend="torch", dtype=dtype), draws()):
         assert ours.dtype == getattr(torch, dtype)
         assert_close(ours, numpys, atol)
@@ -60,7 +60,7 @@ def cuda(monkeypatch, empty_cache):
 def test_an_old_cupy_is_passed_over(cuda, monkeypatch):
     monkeypatch.setattr("cupy.__version__", "13.6.0")
     assert_close(sampler_for("split", backend="torch").sample(0), sampler_for("split").sample(0), 2e-5)
-    assert "tensor operations: CuPy 13.6.0 is too old" in adapter.open_backend("cpu").devices()[0].description
+    assert "tensor operations: CuPy 13.6.0 is too old" in adapter.open_backend("cpu").devices()[0][1]
 
 
 @pytest.mark.harness

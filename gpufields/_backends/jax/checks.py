@@ -1,13 +1,15 @@
-"""A condition on traced values that raises when the compiled program runs."""
+"""Checks within a JAX program: of values when it runs, and of shapes or platforms when it is lowered."""
 
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import ad, batching, mlir
 
 from ..._support.arrays import LibraryArray
+from .compiling import jit
 
 _ASSERT = Primitive("gpufields_assert")
 
@@ -55,3 +57,21 @@ _ASSERT.def_impl(_evaluate)
 _ASSERT.def_abstract_eval(lambda condition, message: condition.update(dtype=jnp.dtype("float32")))
 batching.defvectorized(_ASSERT)
 mlir.register_lowering(_ASSERT, _lower)
+
+
+def checked_when_lowered(x: LibraryArray, check: Callable[[Any], None]) -> LibraryArray:
+    """`x` itself. `check` gets the context in which a program that uses it is lowered, and may raise."""
+    return _IDENTITY.bind(x, check=check)
+
+
+def _lower_identity(context: Any, x: Any, *, check: Callable[[Any], None]) -> list[Any]:
+    check(context)
+    return [x]
+
+
+_IDENTITY = Primitive("gpufields_checked")
+_IDENTITY.def_impl(jit(checked_when_lowered, static_argnames="check"))
+_IDENTITY.def_abstract_eval(lambda x, check: x)
+mlir.register_lowering(_IDENTITY, _lower_identity)
+ad.deflinear2(_IDENTITY, lambda cotangent, _, check: [checked_when_lowered(cotangent, check)])
+batching.defvectorized(_IDENTITY)
