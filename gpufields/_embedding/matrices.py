@@ -105,16 +105,3 @@ def shifted_root(new_matrix: Callable[[], np.ndarray], largest_shift: float) -> 
             return factor.T, share * largest_shift
         del matrix, factor  # before the next copy is made
     raise Rejected("no torus that was tried embeds the grid and the data together")
-
-
-def residual_root(
-    residual: np.ndarray, is_random: np.ndarray, largest_shift: float
-) -> tuple[np.ndarray, float]:
-    """As `shifted_root`, with a row for each random point and a column for every point."""
-    random = np.flatnonzero(is_random)
-    factor, shift = shifted_root(lambda: residual[np.ix_(random, random)], largest_shift)
-    if is_random.all():
-        return factor, shift
-    root = np.zeros((len(random), len(residual)))
-    root[:, random] = factor
-    return root, shift

@@ -1,6 +1,5 @@
 """Products, stacks and transposes of operators."""
 
-import functools
 from abc import abstractmethod
 from dataclasses import replace
 
@@ -34,10 +33,11 @@ class Composed(Wrapper):
         return steps.ops.xp.reshape(steps.adjoint(self.outer, x), (x.shape[0], *self.operator.shape))
 
 
-def composed(*factors: Operator) -> Operator:
-    """The matrix product of the factors, so the last is applied first. Identities are left out."""
-    needed = [factor for factor in factors if not factor.is_identity] or factors[:1]
-    return functools.reduce(lambda inner, outer: Composed(outer.shape, inner, outer), reversed(needed))
+def composed(outer: Operator | None, inner: Operator) -> Operator:
+    """The matrix product of the two. `None` stands for the identity."""
+    if outer is None:
+        return inner
+    return outer if inner.is_identity else Composed(outer.shape, inner, outer)
 
 
 class Gathered(Composed):

@@ -1,11 +1,12 @@
 """A field whose covariance is a product over groups of axes, and constant along the axes in no group."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterable
 
 from .._support.arrays import Array, Shape, permuted, unpermuted
 from .._support.arrays.ops import ArrayOps
 from .._support.arrays.tree import static
+from .algebra import covariance_matrix, transposed
 from .noise.stream import Given, Source
 from .operator import Operator, Steps
 
@@ -27,36 +28,30 @@ class Separable(Operator):
         return math.prod(factor.noise_size for factor in self.factors)
 
     def apply(self, steps: Steps, source: Source) -> Array:
-        def apply(factor: Operator, x: Array) -> Array:
-            return factor.apply(Steps(steps.ops), Given(steps.ops.xp.reshape(x, (-1, factor.noise_size))))
-
         return self._spread(
-            steps.ops, self._by_each(steps.ops, apply, steps.normals(source, self.noise_size))
+            steps.ops, self._by_each(steps.ops, self.factors, steps.normals(source, self.noise_size))
         )
 
     def adjoint(self, steps: Steps, x: Array) -> Array:
-        def adjoint(factor: Operator, x: Array) -> Array:
-            return factor.adjoint(Steps(steps.ops), steps.ops.xp.reshape(x, (-1, *factor.shape)))
-
-        return self._by_each(steps.ops, adjoint, self._summed(steps.ops, x))
+        return self._by_each(steps.ops, map(transposed, self.factors), self._summed(steps.ops, x))
 
     def covary(self, steps: Steps, x: Array) -> Array:
-        def covary(factor: Operator, x: Array) -> Array:
-            return factor.covary(Steps(steps.ops), steps.ops.xp.reshape(x, (-1, *factor.shape)))
-
-        return self._spread(steps.ops, self._by_each(steps.ops, covary, self._summed(steps.ops, x)))
+        return self._spread(
+            steps.ops,
+            self._by_each(steps.ops, map(covariance_matrix, self.factors), self._summed(steps.ops, x)),
+        )
 
     def work_bytes(self, steps: Steps, source: Source) -> int:
         sizes = [max(factor.noise_size, factor.points, 1) for factor in self.factors]
         a_row = [factor.work_bytes(Steps(steps.ops), source) for factor in self.factors]
         return max(work * math.prod(sizes) // size for work, size in zip(a_row, sizes))
 
-    def _by_each(self, ops: ArrayOps, function: Callable[[Operator, Array], Array], x: Array) -> Array:
-        """The last factor first. Each then moves its axis to the front, which restores their order."""
+    def _by_each(self, ops: ArrayOps, factors: Iterable[Operator], x: Array) -> Array:
+        """The Kronecker product times `x`. Each factor, from the last, moves its axis to the front."""
         xp, count = ops.xp, x.shape[0]
-        for factor in reversed(self.factors):
-            rows = function(factor, x)
-            x = xp.matrix_transpose(xp.reshape(rows, (count, -1, math.prod(rows.shape[1:]))))
+        for factor in reversed(list(factors)):
+            rows = factor.apply(Steps(ops), Given(xp.reshape(x, (-1, factor.noise_size))))
+            x = xp.matrix_transpose(xp.reshape(rows, (count, -1, factor.points)))
         return xp.reshape(x, (count, -1))
 
     def _spread(self, ops: ArrayOps, x: Array) -> Array:

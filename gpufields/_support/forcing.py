@@ -34,6 +34,10 @@ class Forced:
     #: The most elements in one call of a GPU's FFT, its batch included.
     max_fft_size: int | None = None
 
+    #: How the field is drawn at data off the grid. "not dense" lets the library choose among the others.
+    #: On a globe, "dense" treats the stations as further points, and does not keep the rings.
+    off_grid: Literal["dense", "patches", "whitened", "not dense"] | None = None
+
     #: How many values are handled at a time, by the loops that work in pieces to bound their memory.
     piece_size: int | None = None
 

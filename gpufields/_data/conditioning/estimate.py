@@ -89,9 +89,9 @@ def _sums_of_squares(
     full = summed(errors)
     excess = xp.zeros_like(full)
     if local:
-        draw, target = kriged.unconditional(backend, stream, 0.0)
-        at_sites = kriged.measured.read(backend, draw) - target
-        kriged_away = xp.take(flat(kriged.window.times(backend, draw)), index, axis=1) - errors
+        draw = kriged.measured.draw(backend, stream)
+        at_sites = kriged.measured.read(backend, draw)
+        kriged_away = xp.take(flat(kriged.window.times(backend, draw.field)), index, axis=1) - errors
         for rows in slabs(stream.count, ops.sparse_copies * math.prod(local[0].shape), _MAX_TEMPORARY_VALUES):
             excess = excess + summed(kriged_away[rows, :] + ops.sparse_times(*local, at_sites[rows, :]))
     return xp.stack([full, excess])

@@ -25,9 +25,10 @@ from ..._operators.matrix import Matrix
 from ..._operators.rings import Rings
 from ..._operators.torus import multiplicity
 from ..._planner.search import search
+from ..._support import forcing
 from ..._support.arrays.host import HOST
 from ..._support.arrays.rows import slabs
-from .off_grid.request import BuiltJoint, listing
+from .off_grid.joint import Joint, listed
 
 #: The stations' rows may have so many entries, which is 2 GB; and there may be so many stations.
 MOST_ENTRIES, _MOST_STATIONS = 2.5e8, 10_000
@@ -35,29 +36,34 @@ MOST_ENTRIES, _MOST_STATIONS = 2.5e8, 10_000
 _MISSED, _SHIFT = 0.25, 0.25
 
 
-def build(problem: Problem, positions: np.ndarray) -> BuiltJoint:
+def build(problem: Problem, positions: np.ndarray) -> Joint:
     """For a model of one variable."""
     domain, count, plan = problem.domain, problem.domain.size + len(positions), None
     joined = Points(np.vstack([problem.domain.positions, positions]))
     options = replace(problem.options, method="split" if problem.options.method == "split" else "auto")
-    listed = replace(problem, domain=joined, options=options)
+    with_data = replace(problem, domain=joined, options=options)
     if isinstance(domain, Globe) and problem.options.method in ("auto", "standard"):
         with contextlib.suppress(Rejected, MemoryError):
-            plan = as_plan(listed, "standard", _on_rings(problem, domain, positions))
+            plan = as_plan(with_data, "standard", _on_rings(problem, domain, positions))
     try:
-        plan = plan or search(listed)
+        plan = plan or search(with_data)
     except EmbeddingError as error:
         most = f"at most {MOST_ENTRIES / domain.size:.0f} stations, or " if isinstance(domain, Globe) else ""
         raise EmbeddingError(
             f"with the data as further points, there is {error}; or {most}snap=True"
         ) from None
-    joint = listing(plan.components, domain.size, np.arange(domain.size, count))
-    return BuiltJoint(*joint, plan.report.covariance_error, plan.report.method, None, plan.report.details)
+    operators = listed(plan.components, domain.size, np.arange(domain.size, count))
+    return Joint(plan.report.covariance_error, plan.report.method, None, plan.report.details, *operators)
 
 
 def _on_rings(problem: Problem, domain: Globe, stations: np.ndarray) -> Piece:
     circle, count = globe.whole_circle(domain), len(stations)
-    if circle is None or count > _MOST_STATIONS or not globe.has_room(domain, circle[0]):
+    if (
+        circle is None
+        or count > _MOST_STATIONS
+        or forcing.current().off_grid == "dense"
+        or not globe.has_room(domain, circle[0])
+    ):
         raise Rejected
     layout, budget = circle[0], budget_of(problem, problem.options.tol) / problem.gain
     if (entries := count * layout.torus * len(layout.latitudes)) > MOST_ENTRIES:

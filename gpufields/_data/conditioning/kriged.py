@@ -15,29 +15,19 @@ from ..._support.arrays import Array, LibraryArray, Precision, Shape, itemsize, 
 from ..._support.arrays.ops import ArrayOps
 from ..._support.arrays.tree import Node, static
 from ..solvers.base import Solver
-from .measured import Measured
+from .measured import Measured, State
 
 
 class Drift(Node):
     """The functions of a `Basis`, on the device."""
 
-    #: These mean what they do in `KrigingSystem`.
-    base: Array
-    level: Array
-    #: Its shape is `(functions, sites)`.
-    at_sites: Array
+    #: From a residual that is all drift to its coefficients, and from coefficients to the sites.
+    fit: Operator
+    at_sites: Operator
     #: The functions of one variable but the constant, with shape `(functions, points)`; `None` for none.
     on_grid: Array | None
     has_constant: bool = static()
     variables: Shape = static()
-
-    def fit(self, ops: ArrayOps, residual: Array) -> Array:
-        """The coefficients, for a residual that is all drift."""
-        return ops.matmul(ops.xp.take(residual, self.base, axis=1), self.level)
-
-    def fit_adjoint(self, ops: ArrayOps, coefficients: Array) -> Array:
-        zeros = ops.zeros((coefficients.shape[0], self.at_sites.shape[1]), precision_of(coefficients))
-        return ops.add_at(zeros, self.base, ops.matmul(coefficients, self.level.T))
 
     def fields(self, ops: ArrayOps, coefficients: Array, shape: Shape) -> Array | float:
         """What those coefficients add to each field. It broadcasts to `(count, *shape)`."""
@@ -65,8 +55,8 @@ class Observed(Node):
     #: These mean what they do in `Sites`.
     site_of_datum: Array
     share: Array
-    #: The sum of these maps takes the prior's mean on the grid to its value at each site.
-    mean_readers: tuple[Operator, ...]
+    #: The map from the prior's mean on the grid to its value at each site.
+    mean_readers: Operator
     #: For each datum, what to add to the mean that is read there; or `None` for zeros.
     mean_offsets: Array | None
     #: 1 for each site; but 0 for one that only anchors a fractional field, and so has no value.
@@ -83,7 +73,7 @@ class Observed(Node):
             ops.zeros((1, self.is_measured.shape[0]), dtype), self.site_of_datum, data * self.share
         )
         if np.ndim(mean):
-            mean = total(readers.times(Steps(ops), mean[None, ...]) for readers in self.mean_readers)
+            mean = self.mean_readers.times(Steps(ops), mean[None, ...])
         return (merged - mean) * self.is_measured
 
 
@@ -113,18 +103,13 @@ class Kriged(Operator):
         return max(shared_chunk_bytes(self, usual), self.solver.least_chunk_bytes if self.solver else 0)
 
     def apply(self, steps: Steps, source: Source) -> Array:
-        fields, _ = self.fitted(steps, *self.unconditional(steps, source, 0.0))
+        fields, _ = self.fitted(steps, self.measured.draw(steps, source), 0.0)
         return fields
-
-    def unconditional(self, steps: Steps, source: Source, data: Array | float) -> tuple[Array, Array | float]:
-        """A prior draw on the lattice, and what the sites should have read from it, given their errors."""
-        draw, errors = self.measured.draw(steps, source)
-        return draw, data if errors is None else data - errors
 
     def fitted(
         self,
         steps: Steps,
-        draw: Array,
+        draw: State,
         target: Array | float,
         mean: Array | float = 0.0,
         out: Array | None = None,
@@ -135,16 +120,15 @@ class Kriged(Operator):
         for number in range(self.passes):
             if self.solver is not None:
                 weights = self.solver.for_pass(number).solve(steps, residual, measured)
-                draw, errors = measured.covariances(steps, weights, onto=draw)
-                target = target if errors is None else target - errors
+                draw = measured.covariances(steps, weights, onto=draw)
                 residual = target - measured.read(steps, draw)
             if self.drift is not None:
-                coefficients.append(self.drift.fit(ops, residual))
-                explained = ops.matmul(coefficients[-1], self.drift.at_sites)
+                coefficients.append(self.drift.fit.times(steps, residual))
+                explained = self.drift.at_sites.times(steps, coefficients[-1])
                 target, residual = target - explained, residual - explained
         if self.drift is not None:
             mean = mean + self.drift.fields(ops, total(coefficients), self.shape)
-        return ops.add(self.window.times(steps, draw), mean, out), residual
+        return ops.add(self.window.times(steps, draw.field), mean, out), residual
 
     def adjoint(self, steps: Steps, x: Array) -> Array:
         """The steps of `fitted`, transposed and in reverse.
@@ -156,11 +140,11 @@ class Kriged(Operator):
         weights = ops.zeros((x.shape[0], measured.points), precision_of(x))
         for number in range(self.passes):
             if self.drift is not None:
-                bias = self.drift.fields_adjoint(ops, x) - ops.matmul(weights, self.drift.at_sites.T)
-                weights = weights + self.drift.fit_adjoint(ops, bias)
+                bias = self.drift.fields_adjoint(ops, x) - self.drift.at_sites.adjoint(steps, weights)
+                weights = weights + self.drift.fit.adjoint(steps, bias)
             if self.solver is not None:
                 covariances = measured.covariances(steps, -weights, self.window.adjoint(steps, x))
-                with_sites = measured.read(steps, *covariances)
+                with_sites = measured.read(steps, covariances)
                 weights = weights + self.solver.for_pass(number).solve(steps, with_sites, measured)
         return measured.adjoint(steps, -weights, self.window.adjoint(steps, x))
 
@@ -186,14 +170,13 @@ class Conditioned(FieldMap):
     ) -> tuple[Array, Array]:
         """As `Kriged.fitted`."""
         ops, kriged = backend.ops, self.operator
-        target: Array | float = self.residual(ops)
         if self.is_noiseless:
-            draw = ops.zeros((source.count, *kriged.measured.prior.shape), self.dtype)
+            draw = State(ops.zeros((source.count, *kriged.measured.prior.shape), self.dtype))
         else:
-            draw, target = kriged.unconditional(backend, source, target)
+            draw = kriged.measured.draw(backend, source)
         mean = ops.xp.reshape(self.mean, self.shape) if np.ndim(self.mean) else self.mean
         mean = mean if self.correction is None else mean + self.correction
-        return kriged.fitted(backend, draw, target, mean, out)
+        return kriged.fitted(backend, draw, self.residual(ops), mean, out)
 
     def residual(self, ops: ArrayOps) -> LibraryArray:
         return self.observed.residual(ops, self.mean, self.dtype)

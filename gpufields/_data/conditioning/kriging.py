@@ -4,7 +4,6 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 
@@ -13,7 +12,9 @@ from ..._backends.maps import FieldMap
 from ..._domains.grid import Grid
 from ..._embedding.problem import Problem
 from ..._embedding.report import Report
-from ..._operators.algebra import composed
+from ..._operators.algebra import Stacked, composed
+from ..._operators.matrix import Matrix, Selection
+from typing import cast
 from ..._operators.components import unanchored
 from ..._operators.operator import Operator
 from ..._operators.windows import Window
@@ -69,45 +70,34 @@ class Kriging:
         basis = Basis.at(sites.drift, sites.places.variable, variables, has_constant)
         covariance = replace(DataCovariance.of(problem, prior.variables), resolution=locator.resolution)
         scales = covariance.scales(np.vstack([sites.places.cells, locator.corners]))
-        # Data on the grid keep the prior's fields.
-        measured, window = Measured((0,), operator), cast(Operator, Window.of(operator.shape))
+        window: Operator = Window.of(operator.shape)
+        joint = Measured(operator.shape, operator, window)  # so data on the grid keep the prior's fields
         if len(split.cells):
             built = joint_with_points(problem, covariance, split.cells, progress)
-            lattice = max(math.prod(built.torus or ()), built.at_points.prior.points)
-            measured, window = self.on_device(built.at_points, 2 * lattice), built.window
-            self.report = report_of(built, problem, report)
+            lattice, window = max(math.prod(built.torus or ()), built.prior.points), built.window
+            joint, self.report = (
+                self.on_device(built.operator, 2 * lattice),
+                report_of(built, problem, report),
+            )
             del built
         plan_error = self.report.covariance_error / (scales.max() or 1)
         self.system = KrigingSystem(covariance, sites, basis, scales, plan_error)
-        readers = split.readers(sites.places, variables, locator)
-        from_points = split.from_points(sites.places, variables) if len(split.cells) else None
-        mean_readers = [readers] if readers else []
-        if from_points:
-            mean_readers.append(composed(from_points, mean_reader(locator, split.cells, variables)))
+        by_block, order = split.readers(sites.places, variables, locator)
+        at_points = [mean_reader(locator, split.cells, variables)] if len(split.cells) else []
         #: The map from values to residuals at the sites, on the host.
-        self.observed = self._observed(tuple(mean_readers))
+        self.observed = self._observed(composed(order, Stacked.of(*by_block, *at_points)))
 
-        readers = readers and composed(readers, window)
+        readers = composed(Stacked.of(*by_block), window) if by_block else None
         errors = np.sqrt(sites.error_variance) if sites.error_variance.any() else None
-        observed, window, readers, from_points, errors, solver, drift = self.on_device(
-            (
-                self.observed,
-                window,
-                readers,
-                from_points,
-                errors,
-                self._solver(),
-                self._drift(prior.variables),
-            ),
+        observed, readers, order, errors, solver, drift = self.on_device(
+            (self.observed, readers, order, errors, self._solver(), self._drift(prior.variables)),
             max(window.noise_size, layout.is_measured.size + 1),
         )
-        measured = replace(
-            measured, shape=(len(sites),), readers=readers, deviations=errors, from_points=from_points
-        )
+        measured = replace(joint, shape=(len(sites),), readers=readers, order=order, deviations=errors)
         #: The posterior for values and a mean of 0.
         self.blank = Conditioned(
             problem.dtype,
-            Kriged(window.shape, measured, window, solver, drift),
+            Kriged(window.shape, measured, cast(Operator, joint.readers), solver, drift),
             variables=prior.variables,
             observed=observed,
             noise_stream=layout.noise_stream,
@@ -165,7 +155,7 @@ class Kriging:
         errors, drift = np.append(data.error_variance, 0), np.pad(data.drift, [(0, 1), (0, 0)])
         return Observations(places, errors, drift, data.name).merged()
 
-    def _observed(self, mean_readers: tuple[Operator, ...]) -> Observed:
+    def _observed(self, mean_readers: Operator) -> Observed:
         sites, layout, count = self.sites, self.layout, len(self.layout.entries)
         is_measured = np.ones(len(sites))
         is_measured[sites.site_of_datum[count:]] = 0
@@ -184,7 +174,8 @@ class Kriging:
         if not len(system.base):
             return None
         on_grid = basis.varying(self.layout.drift_on_grid).T if self.sites.drift.size else None
-        return Drift(system.base, system.level, system.functions.T, on_grid, basis.has_constant, variables)
+        fit = composed(Matrix.of(system.level), Selection.of(system.base, len(self.sites)))
+        return Drift(fit, Matrix.of(system.functions.T), on_grid, basis.has_constant, variables)
 
     def check_anchor(self, mean: LibraryArray, given: Sequence[Array]) -> None:
         """Raise if an exact datum at the first grid point differs from an anchored field's value there."""

@@ -1,11 +1,13 @@
 """The prior distribution of the data, as an operator on the same noise as the field."""
 
+from typing import NamedTuple
+
 from ..._operators.algebra import composed
 from ..._operators.matrix import Matrix
 from ..._operators.noise.stream import Source
 from ..._operators.operator import Operator, Steps
 from ..._operators.patches import Patches
-from ..._support.arrays import Array, LibraryArray, Shape, flat, itemsize, pad, precision_of, total
+from ..._support.arrays import Array, LibraryArray, Shape, flat, itemsize, pad, precision_of
 from ..._support.arrays.tree import static
 
 
@@ -55,8 +57,17 @@ class InterpolationError(Operator):
         return composed(self.with_torus, self.dual) if self.with_torus and self.dual else None
 
 
+class State(NamedTuple):
+    """A batch of the random quantities of a `Measured`. `None` stands for zeros."""
+
+    #: `u`, `e` and `σ η`.
+    field: Array
+    interpolation_errors: LibraryArray = None
+    measurement_errors: LibraryArray = None
+
+
 class Measured(Operator):
-    """The data `y = H u + T (S u + e) + σ η`, where `u` is a prior field on the grid or on a larger lattice.
+    """The data `y = Q [H u; S u + e] + σ η`, where `u` is a prior field on the grid or on a larger lattice.
 
     `H` is any linear map. `S u + e` are the values at points off the lattice: an interpolant, and its error.
     `σ η` is the measurement error. A term that is absent is `None`. The noise is that of `u`, then any more
@@ -65,35 +76,34 @@ class Measured(Operator):
 
     #: The operator that draws `u`.
     prior: Operator
-    #: `H`.
-    readers: Operator | None = None
-    #: `σ`: the standard deviation of each datum's measurement error.
-    deviations: Array | None = None
+    #: `H`. Its transpose must return a new array.
+    readers: Operator | None
     #: `S` and `e`.
     stencils: Operator | None = None
     interpolation_error: InterpolationError | None = None
-    #: `T`, which selects the point of each datum. If it is `None`, each point is a datum.
-    from_points: Operator | None = None
+    #: `Q`, which selects each datum from the values in brackets. `None` takes them all in turn.
+    order: Operator | None = None
+    #: `σ`: the standard deviation of each datum's measurement error.
+    deviations: Array | None = None
 
     @property
     def noise_size(self) -> int:
         return self._field_noise_size + (0 if self.deviations is None else self.points)
 
     def apply(self, steps: Steps, source: Source) -> Array:
-        return self.read(steps, *self.draw(steps, source))
+        return self.read(steps, self.draw(steps, source))
 
-    def adjoint(self, steps: Steps, x: Array, on_lattice: Array | None = None) -> Array:
-        """The gradient in the noise of `x · y + on_lattice · u`. The flat `on_lattice` may be overwritten."""
-        at_points = self._at_points(steps, x)
-        on_lattice = _add_adjoint(steps, self.readers, x, on_lattice)
-        on_lattice = _add_adjoint(steps, self.stencils, at_points, on_lattice)
-        noise = None if on_lattice is None else steps.adjoint(self.prior, self._shaped(steps, on_lattice))
+    def adjoint(self, steps: Steps, x: Array, on_field: Array | None = None) -> Array:
+        """The gradient in the noise of `x · y + on_field · u`. The flat `on_field` may be overwritten."""
+        on_field, at_points = self._split(steps, x, on_field)
+        on_field = _add_adjoint(steps, self.stencils, at_points, on_field)
+        noise = None if on_field is None else steps.adjoint(self.prior, self._shaped(steps, on_field))
         noise = None if noise is None else pad(noise, 1, self._field_noise_size)
         noise = _add_adjoint(steps, self.interpolation_error, at_points, noise)
         return noise if self.deviations is None else steps.ops.xp.concat([noise, self.deviations * x], axis=1)
 
     def covary(self, steps: Steps, x: Array) -> Array:
-        return self.read(steps, *self.covariances(steps, x))
+        return self.read(steps, self.covariances(steps, x))
 
     def work_bytes(self, steps: Steps, source: Source) -> int:
         """A covariance product needs about what a draw does, beside the field, the weights and their sum."""
@@ -101,64 +111,69 @@ class Measured(Operator):
         parts = (part for part in (self.stencils, self.interpolation_error) if part)
         return of_prior + max((part.work_bytes(steps, source) for part in parts), default=0)
 
-    def draw(self, steps: Steps, source: Source) -> tuple[Array, LibraryArray]:
-        """A draw of `u`, and one of the errors `T e + σ η`, or `None` if there are none."""
-        error = self.interpolation_error
-        errors = error and self._to_data(steps, error.apply(steps, source))
-        if self.deviations is not None:
-            eta = steps.normals(source.after(self._field_noise_size), self.points)
-            errors = _plus(errors, self.deviations * eta)
-        return steps.apply(self.prior, source), errors
+    def draw(self, steps: Steps, source: Source) -> State:
+        errors = self.interpolation_error and self.interpolation_error.apply(steps, source)
+        state = State(steps.apply(self.prior, source), errors)
+        if self.deviations is None:
+            return state
+        eta = steps.normals(source.after(self._field_noise_size), self.points)
+        return state._replace(measurement_errors=self.deviations * eta)
 
-    def read(self, steps: Steps, lattice: Array, errors: Array | None = None) -> LibraryArray:
-        """The data for given values of `u` and of the errors."""
-        interpolants = self.stencils and self._to_data(steps, self.stencils.times(steps, lattice))
-        data = _plus(self.readers and self.readers.times(steps, lattice), interpolants, errors)
-        return (
-            steps.ops.zeros((lattice.shape[0], self.points), precision_of(lattice)) if data is None else data
-        )
+    def read(self, steps: Steps, state: State) -> LibraryArray:
+        """The data `y` of that state."""
+        parts = [flat(self.readers.times(steps, state.field))] if self.readers else []
+        if points := self.stencils or self.interpolation_error:
+            values = _plus(
+                self.stencils and self.stencils.times(steps, state.field), state.interpolation_errors
+            )
+            shape = state.field.shape[0], points.points
+            parts.append(steps.ops.zeros(shape, precision_of(state.field)) if values is None else values)
+        data = steps.ops.xp.concat(parts, axis=1) if parts[1:] else parts[0]
+        return _plus(self.order.times(steps, data) if self.order else data, state.measurement_errors)
 
     def covariances(
-        self, steps: Steps, weights: Array, on_lattice: Array | None = None, onto: Array | None = None
-    ) -> tuple[Array, LibraryArray]:
-        """The covariances of `u` and of the errors with the number `weights · y + on_lattice · u`.
+        self, steps: Steps, weights: Array, on_field: Array | None = None, onto: State | None = None
+    ) -> State:
+        """The covariance of the state with the number `weights · y + on_field · u`, plus `onto`.
 
-        The first is added to `onto`. Both that and `on_lattice`, which is flat, may be overwritten.
+        Both `onto` and the flat `on_field` may be overwritten.
         """
-        error, at_points, errors = self.interpolation_error, self._at_points(steps, weights), None
-        on_lattice = _add_adjoint(steps, self.readers, weights, on_lattice)
-        with_lattice = error and error.with_lattice
-        if error:
-            errors = error.with_points.times(steps, at_points)
-            if with_lattice and on_lattice is not None:
-                errors = errors + with_lattice.times(steps, on_lattice)
-            errors = self._to_data(steps, errors)
-        if (on_lattice := _add_adjoint(steps, self.stencils, at_points, on_lattice)) is not None:
-            onto = steps.covary(self.prior, self._shaped(steps, on_lattice), onto)
-        elif onto is None:
-            onto = steps.ops.zeros((weights.shape[0], *self.prior.shape), precision_of(weights))
-        if with_lattice:
-            onto = self._shaped(steps, with_lattice.add_adjoint(steps, at_points, flat(onto)))
-        return onto, _plus(errors, None if self.deviations is None else self.deviations**2 * weights)
+        field, errors, measurement_errors = onto or (None, None, None)
+        on_field, at_points = self._split(steps, weights, on_field)
+        patches = None
+        if error := self.interpolation_error:
+            errors, patches = _plus(errors, error.with_points.times(steps, at_points)), error.with_lattice
+        if patches and on_field is not None:
+            errors = errors + patches.times(steps, on_field)
+        if (on_field := _add_adjoint(steps, self.stencils, at_points, on_field)) is not None:
+            field = steps.covary(self.prior, self._shaped(steps, on_field), onto=field)
+        elif field is None:
+            field = steps.ops.zeros((weights.shape[0], *self.prior.shape), precision_of(weights))
+        if patches:
+            field = self._shaped(steps, patches.add_adjoint(steps, at_points, flat(field)))
+        if self.deviations is not None:
+            measurement_errors = _plus(measurement_errors, self.deviations**2 * weights)
+        return State(field, errors, measurement_errors)
 
     @property
     def _field_noise_size(self) -> int:
         return (self.interpolation_error or self.prior).noise_size
 
-    def _to_data(self, steps: Steps, at_points: Array) -> Array:
-        return self.from_points.times(steps, at_points) if self.from_points else at_points
+    def _split(self, steps: Steps, weights: Array, on_field: Array | None) -> tuple[Array | None, Array]:
+        """Turn weights on the data into weights on `u`, which are added to `on_field`, and on the points."""
+        listed = self.order.adjoint(steps, weights) if self.order else weights
+        if not self.readers:
+            return on_field, listed
+        own = steps.ops.xp.reshape(listed[:, : self.readers.points], (weights.shape[0], *self.readers.shape))
+        return _add_adjoint(steps, self.readers, own, on_field), listed[:, self.readers.points :]
 
-    def _at_points(self, steps: Steps, weights: Array) -> Array:
-        return self.from_points.adjoint(steps, weights) if self.from_points else weights
-
-    def _shaped(self, steps: Steps, lattice: Array) -> Array:
-        return steps.ops.xp.reshape(lattice, (lattice.shape[0], *self.prior.shape))
+    def _shaped(self, steps: Steps, field: Array) -> Array:
+        return steps.ops.xp.reshape(field, (field.shape[0], *self.prior.shape))
 
 
-def _plus(*terms: LibraryArray) -> LibraryArray:
-    """The sum of the terms that are not `None`, or `None` if there are none."""
-    present = [term for term in terms if term is not None]
-    return total(present) if present else None
+def _plus(a: LibraryArray, b: LibraryArray) -> LibraryArray:
+    """The sum, where `None` stands for zeros."""
+    return b if a is None else a if b is None else a + b
 
 
 def _add_adjoint(steps: Steps, operator: Operator | None, x: Array, onto: Array | None) -> LibraryArray:

@@ -11,7 +11,7 @@ from ..._embedding.lattices import Placement
 from ..._embedding.problem import Problem
 from ..._embedding.report import Report
 from ..._models.coregional import Structure
-from ..._operators.algebra import Stacked, composed, transposed
+from ..._operators.algebra import composed
 from ..._operators.matrix import Selection
 from ..._operators.operator import Operator
 from ..._operators.windows import BlockMeans
@@ -20,8 +20,8 @@ from ..observations.covariance import DataCovariance
 from ..observations.kernel import KrigingCovariance
 from ..observations.places import Places
 from . import further_points, off_grid
-from .off_grid.request import BuiltJoint, Request
-from .off_grid.sums import summed
+from .off_grid.joint import Joint, summed
+from .off_grid.request import Request
 
 #: So many grid points, or as many as there are others, cost little as points of the joint. They then share
 #: its readers, which spares each draw a copy of the field.
@@ -46,9 +46,11 @@ class Split(NamedTuple):
         firsts, point_of_site = distinct_rows(list(cells.T))
         return cls(is_point, cells[firsts], point_of_site)
 
-    def readers(self, places: Places, variables: int, locator: Locator) -> Operator | None:
-        """The map from the grid to the sites. Those that are points get 0; it is `None` if all are."""
-        shape, by_block, order = locator.domain.shape, [], []
+    def readers(
+        self, places: Places, variables: int, locator: Locator
+    ) -> tuple[list[Operator], Operator | None]:
+        """For each size of block, the map from the grid to its sites; and `Measured.order`."""
+        shape, readers, order, listed = locator.domain.shape, [], np.empty(len(places), int), 0
         for block in sorted({channel.block for channel in places.channels}) or [(1,) * len(shape)]:
             has_block = np.array([each.block == block for each in places.channels], bool)[places.channel]
             sites = np.flatnonzero(has_block & ~self.is_point)
@@ -56,35 +58,23 @@ class Split(NamedTuple):
                 means = BlockMeans((variables, *(n // side for n, side in zip(shape, block))), (1, *block))
                 blocks = means.points // variables
                 index = places[sites].variable * blocks + locator.index_of(places.cells[sites], block)
-                by_block.append(composed(Selection.of(index, means.points), means))
-                order.append(sites)
-        if not order:
-            return None
-        return _at_sites(Stacked.of(*by_block), np.concatenate(order), len(places))
-
-    def from_points(self, places: Places, variables: int) -> Operator:
-        """The map from the points, listed for each variable in turn, to the sites. Other sites get 0."""
-        index = places[self.is_point].variable * len(self.cells) + self.point_of_site
-        selection = Selection.of(index, variables * len(self.cells))
-        return _at_sites(selection, np.flatnonzero(self.is_point), len(places))
-
-
-def _at_sites(operator: Operator, sites: np.ndarray, count: int) -> Operator:
-    """The operator with its values moved to those of `count` sites, and 0 at the others."""
-    if np.array_equal(sites, np.arange(count)):
-        return operator
-    return composed(transposed(Selection.of(sites, count)), operator)
+                readers.append(composed(Selection.of(index, means.points), means))
+                order[sites] = listed + np.arange(len(sites))
+                listed += len(sites)
+        order[self.is_point] = listed + places[self.is_point].variable * len(self.cells) + self.point_of_site
+        listed += variables * len(self.cells)
+        return readers, None if np.array_equal(order, np.arange(listed)) else Selection.of(order, listed)
 
 
 def joint_with_points(
     problem: Problem, covariance: DataCovariance, cells: np.ndarray, progress: bool
-) -> BuiltJoint:
+) -> Joint:
     """Its arrays are on the host. Each structure of several variables has a joint of its own."""
     grid = problem.domain
     # A spectrum has no covariance off the grid, and says so.
     covariance.outline(list(cells.T))
 
-    def built(own: Problem, kernel: KrigingCovariance) -> BuiltJoint:
+    def built(own: Problem, kernel: KrigingCovariance) -> Joint:
         if not isinstance(own.domain, Grid):
             return further_points.build(own, cells)
         scale = kernel.scale(np.vstack([cells, grid.locator.corners]))
@@ -95,10 +85,10 @@ def joint_with_points(
         return built(problem, covariance.parts[0].kernel)
     used = [(each, part.kernel) for each, part in zip(structures, covariance.parts) if each.root.size]
     parts = [built(replace(problem, terms=each.terms), kernel) for each, kernel in used]
-    return summed(parts, [each.root for each, _ in used], grid.shape, len(cells))
+    return summed(parts, [each.root for each, _ in used])
 
 
-def report_of(built: BuiltJoint, problem: Problem, of_prior: Report) -> Report:
+def report_of(built: Joint, problem: Problem, of_prior: Report) -> Report:
     return Report(
         method=built.method,
         stationary=problem.stationary,

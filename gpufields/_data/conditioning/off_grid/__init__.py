@@ -1,4 +1,4 @@
-"""The joint law of the grid and of points that are not all grid points, by the way that costs least.
+"""The joint law of the grid and of points that are not all grid points, by the cheapest algorithm.
 
 `dense` serves small problems, and `whitened` compactly supported models. For the others `lattice` extends the
 grid: `tiles` lays out the points' stencils, `errors` finds what those miss, and `residual` what the lattice
@@ -13,26 +13,27 @@ from ...._embedding.matrices import MAX_DENSE_POINTS
 from ...._embedding.plan import Rejected
 from ...._errors import EmbeddingError
 from ...._models.nugget import NuggetTerm
+from ...._support import forcing
 from . import dense, kinks, lattice, whitened
-from .request import BuiltJoint, Request
-from .sums import summed
+from .joint import Joint, summed
+from .request import Request
 
 #: Up to this many points a dense factor is taken without comparing costs.
 _FEW_POINTS = 1200
 #: A dense factor must save this many seconds, since it holds more memory and is slower for a lone field.
 _WORTH_SAVING = 0.3
 
-_Way = Callable[[Request], BuiltJoint]
+_Algorithm = Callable[[Request], Joint]
 
 
-def build(request: Request) -> BuiltJoint:
+def build(request: Request) -> Joint:
     reason = "a periodic grid takes them only by a dense factor, or with snap=True"
-    ways = _ways(request)
-    for way in ways:
+    algorithms = _algorithms(request)
+    for algorithm in algorithms:
         try:
-            return way(request)
+            return algorithm(request)
         except MemoryError:
-            if way is ways[-1]:
+            if algorithm is algorithms[-1]:
                 raise
         except Rejected as rejection:
             reason = str(rejection)
@@ -43,21 +44,23 @@ def build(request: Request) -> BuiltJoint:
     )
 
 
-def _ways(request: Request) -> list[_Way]:
-    """From the cheapest on."""
-    points = dense.count_points(request)
-    is_small = points <= MAX_DENSE_POINTS
+def _algorithms(request: Request) -> list[_Algorithm]:
+    """The algorithms to try, from the cheapest on."""
+    points, allowed = dense.count_points(request), forcing.current().off_grid
+    if allowed in ("dense", "patches", "whitened"):
+        return [{"dense": dense.build, "patches": lattice.build, "whitened": _whitened}[allowed]]
+    is_small = points <= MAX_DENSE_POINTS and allowed != "not dense"
     if any(request.problem.grid.periodic):
         return [dense.build] * is_small
-    if points <= _FEW_POINTS:
+    if is_small and points <= _FEW_POINTS:
         return [dense.build]
     has_kinks = kinks.tol_to_ignore(request) > request.problem.options.tol
     compact, others = _parted(request)
-    seconds: dict[_Way, float] = {}
+    seconds: dict[_Algorithm, float] = {}
     if compact and (has_kinks or not (others or request.kernel.radial_terms)):
         of_others = lattice.seconds(others) if others else 0
         if whitened.is_within_reach(compact):
-            seconds[_by_parts if others else whitened.build] = whitened.seconds(compact) + of_others
+            seconds[_whitened] = whitened.seconds(compact) + of_others
     if is_small:
         seconds[dense.build] = dense.seconds(request) + _WORTH_SAVING
     if not seconds:
@@ -76,8 +79,10 @@ def _parted(request: Request) -> tuple[Request | None, Request | None]:
     return (request, None) if compact else (None, request)
 
 
-def _by_parts(request: Request) -> BuiltJoint:
+def _whitened(request: Request) -> Joint:
+    """Whitened rows for the terms of compact support, and patches for any others."""
     compact, others = _parted(request)
-    assert compact and others
+    if not (compact and others):
+        return whitened.build(request)
     parts = lattice.build(others), whitened.build(compact)
-    return summed(parts, [np.ones((1, 1))] * 2, request.problem.grid.shape, len(request.cells))
+    return summed(parts, [np.ones((1, 1))] * 2)

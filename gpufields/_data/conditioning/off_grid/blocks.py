@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from ...._operators.patches import Patches
+from ...._operators.patches import MAX_MEMBERS, Patches, PatchLayout
 from ...._support.arrays import Shape, mesh, to_numpy
 from ...._support.arrays.rows import slabs
 from ...._support.machine import threads
@@ -19,10 +19,6 @@ from .errors import support_reach
 
 #: In stored weights: the cost of gathering a point of a block, and that of adding up a row's result.
 _GATHERING, _ROW = 30, 100
-#: Weights in a run of groups.
-_RUN_VALUES = 2**22
-#: The most rows that share one copy of a block.
-_MOST_MEMBERS = 128
 #: An ellipse fills this share of its box along each axis, roughly.
 _FILLED = 0.85
 
@@ -45,7 +41,7 @@ class Blocks:
         sides = np.stack(np.broadcast_arrays(*mesh(divisors)), axis=-1).reshape(-1, len(torus))
         spans = np.minimum(2 * _FILLED * support_reach(kernel) + sides, torus)
         size, rows = sides.prod(axis=1, dtype=float), len(cells) * (spans / sides).prod(axis=1)
-        groups = np.minimum(rows, math.prod(torus) / size + rows / _MOST_MEMBERS)
+        groups = np.minimum(rows, math.prod(torus) / size + rows / MAX_MEMBERS)
         costs = rows * (size + _ROW) + _GATHERING * groups * size
         best = costs.argmin()
         return cls(kernel, cells, torus, tuple(sides[best].tolist()), rows[best] * size[best], costs[best])
@@ -54,41 +50,18 @@ class Blocks:
         """Only those `points` have any. Some must."""
         blocks, points = self._pairs(points)
         used, counts = np.unique(blocks, return_counts=True)
-        size = math.prod(self.sides)
-        members = min(
-            range(1, min(counts.max(), _MOST_MEMBERS) + 1),
-            key=lambda each: np.ceil(counts / each).sum() * (each + _GATHERING),
-        )
-        groups_of_block = -(-counts // members)
-        runs = math.ceil(groups_of_block.sum() / max(1, _RUN_VALUES // ((members + _GATHERING) * size)))
-        shape = runs, math.ceil(groups_of_block.sum() / runs), members
-        # The rows of a block are consecutive, from the start of its first group.
-        first_places = (groups_of_block.cumsum() - groups_of_block) * members
-        places = np.arange(len(points)) + np.repeat(first_places - (counts.cumsum() - counts), counts)
-        weights, sites = np.zeros((math.prod(shape), size)), np.zeros(math.prod(shape), int)
-        sites[places] = points
+        members, size = np.split(points, counts.cumsum()[:-1]), math.prod(self.sides)
+        starts = self.position(used) * self.sides
+        layout = PatchLayout(starts, members, list(map(range, self.sides)), box_cost=_GATHERING)
+        weights = layout.new_weights()
 
         def fill(part: slice) -> None:
-            weights[places[part]] = self._covariances(blocks[part], points[part]).reshape(-1, size)
+            weights[layout.rows[part]] = self._covariances(blocks[part], points[part]).reshape(-1, size)
 
         parts = list(slabs(len(points), size))
         for _ in shown(threads.mapped(fill, parts, threads.allowed()), len(parts), "patches", progress):
             pass
-        patches = Patches(
-            shape=(len(self.cells),),
-            inputs=math.prod(self.torus),
-            corners=self.position(np.resize(np.repeat(used, groups_of_block), shape[:2])) * self.sides,
-            weights=weights.reshape(*shape, size),
-            maps=(None,) * len(self.torus),
-            stored=None,
-            unstored=None,
-            sites=sites.reshape(shape),
-            core_shape=self.sides,
-            box_shape=self.sides,
-            torus=self.torus,
-            field_shape=self.torus,
-        )
-        return Rows(self, patches, blocks, points, places)
+        return Rows(self, layout.patches(weights, len(self.cells), self.torus), blocks, points, layout.rows)
 
     @property
     def counts(self) -> Shape:

@@ -11,7 +11,8 @@ from ...._embedding.matrices import anchored, dense_root, prefers_cholesky, rese
 from ...._embedding.options import ROUND_OFF
 from ...._operators.matrix import Matrix
 from ...._support.arrays import mesh
-from .request import BuiltJoint, Request, listing
+from .joint import Joint, listed
+from .request import Request
 
 #: Float64 matrices alive at once for Cholesky's factor.
 _CHOLESKY_MATRICES = 3
@@ -29,7 +30,7 @@ def seconds(request: Request) -> float:
     return (1.5e-12 if takes_cholesky else 2e-10) * points**3 + 2e-8 * points**2
 
 
-def build(request: Request) -> BuiltJoint:
+def build(request: Request) -> Joint:
     """The operator lists the grid's points in order, and then the others."""
     grid, points = request.problem.grid, count_points(request)
     on_grid = grid.locator.holds(request.cells)
@@ -38,7 +39,7 @@ def build(request: Request) -> BuiltJoint:
     index[~on_grid] = range(grid.size, points)
     root, error = _root(request, request.cells[~on_grid])
     detail = f"a dense factor of the grid and the data: {points} points"
-    return BuiltJoint(*listing(Matrix.of(root), grid.size, index), error, "cholesky", None, (detail,))
+    return Joint(error, "cholesky", None, (detail,), *listed(Matrix.of(root), grid.size, index))
 
 
 def _root(request: Request, others: np.ndarray) -> tuple[np.ndarray, float]:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +16,8 @@ from .tiles import ORDERS, Tiles
 _MARGIN = 3
 #: A looser `tol` is no remedy.
 _LOOSEST = 1e-2
+#: A set-up that is estimated to take longer than this gives a warning first.
+_LONG_SECONDS = 120
 
 
 def is_compact(term: Term) -> bool:
@@ -50,6 +53,16 @@ def remedy(request: Request) -> str:
         return ""
     tol = 10.0 ** math.ceil(math.log10(_MARGIN * least))
     return f" With tol={tol:g}, the kink at the range would cost nothing."
+
+
+def warn_if_long(request: Request, seconds: float) -> None:
+    if seconds > _LONG_SECONDS:
+        warnings.warn(
+            f"conditioning on {len(request.cells)} points off the grid will take about {seconds / 60:.0f} "
+            f"minutes on two cores. Fewer data or snap=True would be quicker.{remedy(request)}",
+            RuntimeWarning,
+            stacklevel=2,
+        )
 
 
 def _tips(request: Request, term: RadialTerm, is_active: np.ndarray) -> np.ndarray:

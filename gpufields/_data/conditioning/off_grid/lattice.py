@@ -9,31 +9,28 @@ import numpy as np
 
 from ...._domains.grid import Grid
 from ...._embedding import sizes
-from ...._embedding.matrices import residual_root
-from ...._embedding.options import ROUND_OFF, Options
 from ...._embedding.plan import Plan, Rejected
-from ...._embedding.problem import Problem
-from ...._errors import EmbeddingError
 from ...._models.hole import HoleProfile
 from ...._models.terms import Terms
 from ...._operators.matrix import Matrix, Selection
 from ...._operators.operator import Operator
-from ...._operators.patches import Patches
+from ...._operators.patches import Patches, PatchLayout
 from ...._operators.windows import Window
-from ...._planner.search import make_plan
+from ...._support import forcing
 from ...._support.arguments.types import Method
 from ...._support.arrays import Shape
 from ...._support.arrays.host import HOST
 from ...._support.machine import threads
 from ...._support.machine.progress import shown
-from ..measured import InterpolationError, Measured
-from . import kinks, set_up_warning
+from ..measured import InterpolationError
+from . import kinks
 from .errors import Errors, compressed, find_spill, is_negligible, support_reach
 from .inverse import dual_and_precision, has_torus, torus_of
+from .joint import Joint
 from .refining import cost, refined
-from .request import PATCH_SHARE, PLAN_SHARE, SHIFT_SHARE, BuiltJoint, Request
+from .request import PATCH_SHARE, Request
 from .residual import LocalTorus, Pairs, Residual, pair_seconds, workers_for
-from .tiles import ORDERS, PatchLayout, Tiles
+from .tiles import ORDERS, Tiles
 
 #: Values of all stencils that justify a wider one, and of all patches that justify compressing them.
 _MOST_STENCIL_VALUES, _UNCOMPRESSED_VALUES = 2**25, 2**24
@@ -67,7 +64,7 @@ def seconds_across_kinks(request: Request) -> float:
     return float(set_up + draws)
 
 
-def build(request: Request) -> BuiltJoint:
+def build(request: Request) -> Joint:
     lattices = _lattices(refined(request))
     for lattice in lattices:
         with contextlib.suppress(Rejected):
@@ -122,12 +119,12 @@ class _Lattice:
         holes = tuple(term for term in kernel.radial_terms if isinstance(term.profile, HoleProfile))
         return not holes or is_negligible(replace(kernel, terms=Terms(holes)), self.tiles, self.threshold / 4)
 
-    def without_patches(self) -> BuiltJoint:
+    def without_patches(self) -> Joint:
         if not is_negligible(self.request.kernel, self.tiles, self.threshold) or self._spill() is not None:
             raise Rejected("the stencils alone are not exact")
         is_remote = self.request.is_remote
         pairs = Pairs(*np.zeros((2, len(is_remote), len(is_remote)))) if is_remote.any() else None
-        return self._built(self._plan(), pairs, is_remote)
+        return self._joint(self._plan(), pairs)
 
     def patch_values(self) -> float:
         """About how many values a site's patch would store, for a compactly supported model."""
@@ -138,7 +135,7 @@ class _Lattice:
             return 0
         return float(Errors.on(kernel, tiles, spill.tolist()).matters(self.threshold).sum())
 
-    def with_patches(self) -> BuiltJoint:
+    def with_patches(self) -> Joint:
         self._spill()  # first, because it refuses sooner
         plan = self._plan_with_torus()
         natural = np.subtract(plan.report.torus or self.shape, self.shape)
@@ -172,16 +169,9 @@ class _Lattice:
         return self._spills[depth]
 
     def _plan(self, method: Method = "auto", torus: Shape | None = None, one_torus: bool = False) -> Plan:
-        """The lattice's plan, in float64 on the host. Stencils magnify its error at both sites of a pair."""
-        request = self.request
-        grid = Grid(self.shape, request.problem.grid.spacing)
-        problem = Problem(request.problem.terms, grid, Options(), HOST, max_memory=request.problem.max_memory)
-        tol = PLAN_SHARE * request.budget / self.tiles.lebesgue**2 / (problem.scale or 1)
-        options = Options(method, max(tol, 2 * ROUND_OFF), torus)
-        try:
-            return make_plan(replace(problem, options=options, needs_one_torus=one_torus))
-        except EmbeddingError:
-            raise Rejected(f"a lattice of shape {self.shape} has no plan within tol={tol:.1g}") from None
+        """Stencils magnify the plan's error at both sites of a pair."""
+        grid = Grid(self.shape, self.request.problem.grid.spacing)
+        return self.request.plan(grid, method, torus, self.tiles.lebesgue**2, one_torus)
 
     def _plan_with_torus(self) -> Plan:
         if not self.request.kernel.is_opaque:
@@ -194,33 +184,34 @@ class _Lattice:
             return self._plan("tilted", torus)
         return self._plan("standard" if self.request.kernel.is_opaque else "auto", torus)
 
-    def _patched(self, plan: Plan, spill: np.ndarray, threshold: float) -> BuiltJoint:
+    def _patched(self, plan: Plan, spill: np.ndarray, threshold: float) -> Joint:
         request, tiles, torus = self.request, self.tiles, plan.report.torus or ()
         dual, precision = dual_and_precision(request, torus_of(plan), least_eigenvalue=self.threshold / 4)
         errors = Errors.on(request.kernel, tiles, spill.tolist(), torus if request.kernel.is_opaque else None)
         local = LocalTorus.find(errors, precision.reshape(torus), self.threshold)
         del precision
-        if len(tiles.cells) * errors.points > _UNCOMPRESSED_VALUES:
+        if len(tiles.cells) * errors.points > forcing.piece_size(_UNCOMPRESSED_VALUES):
             errors = compressed(errors, threshold)
-        layout = PatchLayout(tiles, errors.box, errors.interpolation, errors.stored)
+        layout = PatchLayout(tiles.starts, tiles.members, errors.box, errors.interpolation, errors.stored)
         request.problem.reserve(HOST, 8 * layout.values, f"patches of {errors.points} points for the data")
         # A skeleton is all that is evaluated, but a sparse patch is picked from its whole box.
         evaluated = math.prod(errors.core_shape)
-        set_up_warning.if_long(
+        kinks.warn_if_long(
             request, pair_seconds(len(tiles.cells), evaluated, *map(math.prod, (local.shape, torus)))
         )
         weights = self._patch_weights(errors, layout)
         stencils, stencil_weights = self._stencils()
-        residual = Residual(errors, stencils.by_tile(stencil_weights), layout.by_tile(weights), torus, local)
-        is_random = (tiles.cells != np.rint(tiles.cells)).any(axis=1) | request.is_remote
-        patches = layout.patches(weights, self.origin, torus)
-        built = self._built(plan, residual.pairs(request.progress), is_random, patches, dual)
-        detail = f"patches of {' x '.join(str(len(side)) for side in errors.box)} points"
-        return built._replace(details=(*built.details, detail))
+        residual = Residual(errors, stencils.by_box(stencil_weights), layout.by_box(weights), torus, local)
+        return self._joint(
+            plan,
+            residual.pairs(request.progress),
+            layout.patches(weights, len(tiles.cells), torus, self.origin),
+            dual,
+        )
 
     def _patch_weights(self, errors: Errors, layout: PatchLayout) -> np.ndarray:
         tiles, weights = self.tiles, layout.new_weights()
-        rows = layout.by_tile(weights)
+        rows = layout.by_box(weights)
 
         def fill(tile: int) -> None:
             rows[tile][:] = errors.cores(tiles.positions[tiles.members[tile]])
@@ -232,12 +223,11 @@ class _Lattice:
 
     def _stencils(self) -> tuple[PatchLayout, np.ndarray]:
         tiles = self.tiles
-        layout = PatchLayout(tiles, tiles.hull, [None] * len(self.shape), stored=None)
+        layout = PatchLayout(tiles.starts, tiles.members, tiles.hull)
         self.request.problem.reserve(HOST, 2 * 8 * layout.values, "the data's stencils")
         weights, boxes = layout.new_weights(), tiles.stencil_boxes(tiles.positions)
         boxes[self.request.is_remote] = 0
-        for rows, sites in zip(layout.by_tile(weights), tiles.members):
-            rows[:] = boxes[sites]
+        weights[layout.rows] = boxes[np.concatenate(tiles.members)]
         return layout, weights
 
     def _window(self, plan: Plan) -> Operator:
@@ -251,32 +241,35 @@ class _Lattice:
         window = [range(-first, n - first, step) for first, n, step in sides]
         return Window.of(plan.components.shape, [side for side, n in zip(window, self.shape) if n > 1])
 
-    def _built(
-        self,
-        plan: Plan,
-        pairs: Pairs | None,
-        is_random: np.ndarray,
-        patches: Patches | None = None,
-        dual: Operator | None = None,
-    ) -> BuiltJoint:
-        """`is_random` marks the sites that have a residual."""
-        request, shape, errors, shift = self.request, self.request.is_remote.shape, None, 0.0
+    def _joint(
+        self, plan: Plan, pairs: Pairs | None, patches: Patches | None = None, dual: Operator | None = None
+    ) -> Joint:
+        """Without patches, only remote points have a residual."""
+        request, prior, errors, shift = self.request, plan.components, None, 0.0
         if pairs is not None:
             is_remote = request.is_remote
             for matrix in pairs:
                 matrix[is_remote] = matrix[:, is_remote] = 0
                 matrix[np.ix_(is_remote, is_remote)] = request.kernel.between(*[request.cells[is_remote]] * 2)
-            root, shift = residual_root(pairs.residual, is_random, SHIFT_SHARE * request.budget)
-            matrices = Matrix.of(root), Matrix.of(pairs.with_errors), patches, dual
-            errors = InterpolationError(shape, self.shape, plan.components.noise_size, *matrices)
+            factor, shift = request.residual_factor(pairs.residual, None if patches else is_remote)
+            matrices = factor, Matrix.of(pairs.with_errors), patches, dual
+            errors = InterpolationError(factor.shape, self.shape, prior.noise_size, *matrices)
         error = self.tiles.lebesgue**2 * plan.report.covariance_error + PATCH_SHARE * request.budget + shift
         if error > request.budget:
             raise Rejected(f"its relative error would be {error / request.scale:.2g}")
+        details = [f"a lattice of {_sides(self.shape)} points, and stencils of {_sides(self.tiles.orders)}"]
+        details += [f"patches of {_sides(patches.box_shape)} points"] if patches else []
         layout, weights = self._stencils()
-        stencils = layout.patches(weights, self.origin, self.shape)
-        at_points = Measured(shape, plan.components, stencils=stencils, interpolation_error=errors)
-        lattice, stencil = (" x ".join(map(str, shape)) for shape in (self.shape, self.tiles.orders))
-        details = (*plan.report.details, f"a lattice of {lattice} points, and stencils of {stencil}")
-        return BuiltJoint(
-            at_points, self._window(plan), error, plan.report.method, plan.report.torus, details
+        operators = (
+            prior,
+            self._window(plan),
+            layout.patches(weights, len(request.cells), self.shape, self.origin),
+            errors,
         )
+        return Joint(
+            error, plan.report.method, plan.report.torus, (*plan.report.details, *details), *operators
+        )
+
+
+def _sides(shape: Shape) -> str:
+    return " x ".join(map(str, shape))

@@ -5,7 +5,6 @@ hundreds of cells sideways, and halving the vertical cell halves that along each
 dip, a step sideways also crosses them, so the lattice is sheared by whole cells to follow them.
 """
 
-import itertools
 from dataclasses import replace
 from functools import partial
 
@@ -31,11 +30,18 @@ def refined(request: Request) -> Request:
         return request  # kinks would only fill more points
     if not (kernel.radial_terms and _is_fractional(request).any()):
         return request
-    steps = _upright(request)
+    shape, sites = request.problem.grid.shape, len(request.cells)
+    halvings = lattices.halvings(len(shape), np.flatnonzero(_is_fractional(request)))
+    steps = lattices.cheapest(partial(_costs, request, sites=sites), halvings)
     if not kernel.terms.even and request.problem.grid.size > 1:
-        sheared = _sheared(request)
-        costs = _costs(request, np.stack([sheared, steps]), len(request.cells) + _TRIAL_SITES)
-        steps = sheared if costs[0] < costs[1] else steps
+        axes, costs = (
+            np.flatnonzero(np.greater(shape, 1)),
+            partial(_costs, request, sites=sites + _TRIAL_SITES),
+        )
+        sheared = lattices.cheapest(
+            costs, lattices.shears(len(shape), axes) + lattices.halvings(len(shape), axes)
+        )
+        steps = min(steps, sheared, key=lambda each: costs(each[None])[0])
     return _on_lattice(request, steps)
 
 
@@ -60,26 +66,6 @@ def _costs(request: Request, stack: np.ndarray, sites: int) -> np.ndarray:
         spans = np.maximum(spans, longest * np.linalg.norm(stack @ np.linalg.inv(matrix), axis=2))
     points = np.prod(abs(stack) @ request.problem.grid.shape + _PATCH_CELLS, axis=1, dtype=float)
     return sites * np.prod(_PATCH_CELLS * spans, axis=1) + _LATTICE_POINT_COST * points
-
-
-def _upright(request: Request) -> np.ndarray:
-    """Cells are halved for as long as that pays."""
-    factors = [(1, 2) if is_fractional else (1,) for is_fractional in _is_fractional(request)]
-    halvings = np.array([np.diag(each) for each in itertools.product(*factors)])
-    steps = np.eye(len(factors), dtype=int)
-    while True:
-        options = halvings @ steps  # the first halves nothing
-        best = _costs(request, options, len(request.cells)).argmin()
-        if best == 0:
-            return steps
-        steps = options[best]
-
-
-def _sheared(request: Request) -> np.ndarray:
-    shape = request.problem.grid.shape
-    axes = [axis for axis, n in enumerate(shape) if n > 1]
-    moves = lattices.shears(len(shape), axes) + lattices.halvings(len(shape), axes)
-    return lattices.cheapest(partial(_costs, request, sites=len(request.cells) + _TRIAL_SITES), moves)
 
 
 def _on_lattice(request: Request, steps: np.ndarray) -> Request:

@@ -1,26 +1,30 @@
-"""What a joint law is built from, and what comes back."""
+"""What the algorithms for points off the grid are given, and the steps that they share."""
 
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
+from ...._domains.grid import Grid
 from ...._embedding.lattices import Placement
-from ...._embedding.options import ROUND_OFF
+from ...._embedding.matrices import shifted_root
+from ...._embedding.options import ROUND_OFF, Options
+from ...._embedding.plan import Plan, Rejected
 from ...._embedding.problem import Problem
+from ...._errors import EmbeddingError
 from ...._models.terms import Term, Terms
-from ...._operators.matrix import Selection
-from ...._operators.operator import Operator
-from ...._operators.windows import Window
+from ...._operators.matrix import Matrix
+from ...._planner.search import make_plan
+from ...._support.arguments.types import Method
 from ...._support.arrays import Shape
+from ...._support.arrays.host import HOST
 from ...observations.kernel import KrigingCovariance
-from ..measured import Measured
 from .tiles import ORDERS
 
 #: The error budget's shares: for the plan, for what patches leave out, and for the residual's diagonal.
-PLAN_SHARE, PATCH_SHARE, SHIFT_SHARE = 1 / 2, 1 / 4, 1 / 4
+_PLAN_SHARE, PATCH_SHARE, _SHIFT_SHARE = 1 / 2, 1 / 4, 1 / 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +74,33 @@ class Request:
         """A remote point stands in as the grid's first, with weights of 0."""
         return np.where(self.is_remote[:, None], 0.0, self.cells)
 
+    def plan(
+        self, grid: Grid, method: Method, torus: Shape | None, gain: float = 1, one_torus: bool = False
+    ) -> Plan:
+        """A float64 plan on the host, whose error stays within its share if it is magnified by `gain`."""
+        problem = Problem(self.problem.terms, grid, Options(), HOST, max_memory=self.problem.max_memory)
+        tol = max(_PLAN_SHARE * self.budget / gain / (problem.scale or 1), 2 * ROUND_OFF)
+        try:
+            return make_plan(replace(problem, options=Options(method, tol, torus), needs_one_torus=one_torus))
+        except EmbeddingError:
+            raise Rejected(f"a lattice of shape {grid.shape} has no plan within tol={tol:.1g}") from None
+
+    def residual_factor(
+        self, covariance: np.ndarray, is_random: np.ndarray | None = None
+    ) -> tuple[Matrix, float]:
+        """The Cholesky factor of the points' residuals, and the variance that was added for it to exist.
+
+        `is_random` marks the points that have a residual: by default, all that are not points of the lattice.
+        """
+        if is_random is None:
+            is_random = (self.cells != np.rint(self.cells)).any(axis=1) | self.is_remote
+        random = np.flatnonzero(is_random)
+        factor, shift = shifted_root(lambda: covariance[np.ix_(random, random)], _SHIFT_SHARE * self.budget)
+        if not is_random.all():
+            factor, of_random = np.zeros((len(random), len(covariance))), factor
+            factor[:, random] = of_random
+        return Matrix.of(factor), shift
+
     def of_part(self, members: Sequence[Term], share: float) -> Self:
         """The request for some of the terms, with that share of the budget."""
         terms = Terms(tuple(members))
@@ -77,26 +108,3 @@ class Request:
         return replace(
             self, problem=replace(self.problem, terms=terms), kernel=kernel, scale=share * self.scale
         )
-
-
-class BuiltJoint(NamedTuple):
-    """The joint distribution of the grid and the points. Its arrays are float64, on the host."""
-
-    #: The values at the points, from a field on a lattice; and the map from that lattice to the grid.
-    at_points: Measured
-    window: Operator
-    #: A bound on the error of its covariances.
-    error: float
-    #: These go into the report.
-    method: str
-    torus: Shape | None
-    details: tuple[str, ...]
-
-
-def listing(operator: Operator, grid_size: int, index: np.ndarray) -> tuple[Measured, Operator]:
-    """`at_points` and `window`, for an operator whose last axis lists the grid's points and then others.
-
-    `index` is the flat position of each point in the operator's values.
-    """
-    window = Window.of(operator.shape, list(map(range, (*operator.shape[:-1], grid_size))))
-    return Measured(index.shape, operator, stencils=Selection.of(index, operator.points)), window

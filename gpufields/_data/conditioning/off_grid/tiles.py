@@ -6,15 +6,12 @@ given from the tile's first point, so that all tiles are alike.
 
 import functools
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from ...._operators.axes import Panels
-from ...._operators.patches import Patches
 from ...._support.arrays import Shape
 
 #: Points of a stencil an axis. The first gives the smallest patches; the others may need none.
@@ -23,13 +20,9 @@ ORDERS = (12, 24, 40)
 _TILE = 4
 #: A longer tile makes every box larger, so it must leave at most this share of the tiles.
 _FEWER_TILES = 0.7
-#: Gathering a point of a box costs about as much as this many stored weights.
-_BOX_COST = 4
-_MOST_MEMBERS = 64
-#: Values in a run of groups, for one field: they stay in a processor's last cache, and fill a GPU.
-_RUN_VALUES = 2**22
-#: The most values that a batch of sites holds at once during set-up.
-_BATCH_VALUES = 2**27
+#: Limits on a batch of sites during set-up: its sites, and the values that it holds at once.
+_MAX_BATCH_SITES = 64
+_MAX_BATCH_VALUES = 2**27
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,9 +70,9 @@ class Tiles:
 
     def batches(self, values: int) -> list[tuple[int, slice]]:
         """A tile and a run of its members, for tasks that hold so many values for each site."""
-        most, batches = min(max(_BATCH_VALUES // values, 1), _MOST_MEMBERS), []
+        limit, batches = min(max(_MAX_BATCH_VALUES // values, 1), _MAX_BATCH_SITES), []
         for tile, sites in enumerate(self.members):
-            size = math.ceil(len(sites) / math.ceil(len(sites) / most))
+            size = math.ceil(len(sites) / math.ceil(len(sites) / limit))
             batches += [(tile, slice(first, first + size)) for first in range(0, len(sites), size)]
         return batches
 
@@ -134,76 +127,3 @@ def _lagrange(x: np.ndarray, order: int, side: range) -> np.ndarray:
             axis=1
         )
     return weights
-
-
-class PatchLayout:
-    """Where each site goes in `Patches` that have that box around each tile."""
-
-    def __init__(
-        self,
-        tiles: Tiles,
-        box: Sequence[range],
-        interpolation: Sequence[np.ndarray | None],
-        stored: np.ndarray | None,
-    ) -> None:
-        self.box, self.interpolation, self.stored = box, interpolation, stored
-        self.core_shape = tuple(len(side) if m is None else m.shape[1] for side, m in zip(box, interpolation))
-        coefficients = self.coefficients = math.prod(self.core_shape) if stored is None else len(stored)
-        points = math.prod(map(len, box))
-        counts = np.array([len(sites) for sites in tiles.members])
-
-        def cost(members: int) -> float:
-            return float(np.ceil(counts / members).sum() * (members * coefficients + _BOX_COST * points))
-
-        members = min(range(1, min(counts.max(), _MOST_MEMBERS) + 1), key=cost)
-        groups_of_tile = -(-counts // members)
-        groups = int(groups_of_tile.sum())
-        runs = math.ceil(groups / max(1, _RUN_VALUES // (members * coefficients + points)))
-        self.shape = runs, math.ceil(groups / runs), members
-        # The groups that fill up the last run repeat the first boxes, with no weight.
-        self.starts = np.resize(
-            np.repeat(tiles.starts, groups_of_tile, axis=0), (runs * self.shape[1], len(box))
-        )
-        first_places = (groups_of_tile.cumsum() - groups_of_tile) * members
-        self._places_of_tile = [slice(first, first + count) for first, count in zip(first_places, counts)]
-        self._members = tiles.members
-
-    @property
-    def values(self) -> int:
-        return math.prod(self.shape) * self.coefficients
-
-    def new_weights(self) -> np.ndarray:
-        """Zeros, with a row for each place."""
-        return np.zeros((math.prod(self.shape), self.coefficients))
-
-    def by_tile(self, weights: np.ndarray) -> list[np.ndarray]:
-        """For each tile, a view of its sites' rows."""
-        return [weights[places] for places in self._places_of_tile]
-
-    def patches(self, weights: np.ndarray, origin: Shape, torus: Shape) -> Patches:
-        """The weights as patches, on a torus whose first point is `origin` cells from the grid's."""
-        in_place = np.zeros(len(weights), int)
-        for places, sites in zip(self._places_of_tile, self._members):
-            in_place[places] = sites
-        corners = (self.starts + [side.start for side in self.box] - origin) % torus
-        return Patches(
-            shape=(sum(map(len, self._members)),),
-            inputs=math.prod(torus),
-            corners=corners.reshape(*self.shape[:2], -1),
-            weights=weights.reshape(*self.shape, -1),
-            maps=tuple(None if matrix is None else Panels.single(matrix) for matrix in self.interpolation),
-            stored=self.stored,
-            unstored=self._unstored(),
-            sites=in_place.reshape(self.shape),
-            core_shape=self.core_shape,
-            box_shape=tuple(map(len, self.box)),
-            torus=torus,
-            field_shape=torus,
-        )
-
-    def _unstored(self) -> np.ndarray | None:
-        if self.stored is None:
-            return None
-        source = np.full(math.prod(self.core_shape), len(self.stored))
-        source[self.stored] = np.arange(len(self.stored))
-        return source

@@ -10,25 +10,21 @@ import math
 import numpy as np
 
 from ...._embedding import sizes
-from ...._embedding.matrices import residual_root
-from ...._embedding.options import ROUND_OFF, Options
 from ...._embedding.plan import Rejected
-from ...._embedding.problem import Problem
-from ...._errors import EmbeddingError
 from ...._operators.matrix import Matrix
 from ...._operators.windows import Window
-from ...._planner.search import make_plan
 from ...._support.arrays import Shape
 from ...._support.arrays.host import HOST
 from ...._support.arrays.rows import slabs
 from ...._support.machine import threads
 from ...._support.machine.progress import shown
-from ..measured import InterpolationError, Measured
-from . import set_up_warning
+from ..measured import InterpolationError
+from . import kinks
 from .blocks import Blocks, Rows
 from .errors import support_reach
 from .inverse import Precision, dual_and_precision, torus_of
-from .request import PLAN_SHARE, SHIFT_SHARE, BuiltJoint, Request
+from .joint import Joint
+from .request import Request
 
 #: Points whose rows are whitened at once: enough for a quick matrix product, within so many values and
 #: about half as many as the rows have. All threads together hold at most the third number.
@@ -49,33 +45,30 @@ def is_within_reach(request: Request) -> bool:
     return blocks.values <= _MOST_VALUES and math.prod(blocks.torus) <= request.problem.most_points
 
 
-def build(request: Request) -> BuiltJoint:
+def build(request: Request) -> Joint:
     problem, blocks, correlated = request.problem, _blocks(request), _correlated(request)
     problem.reserve(HOST, int(12 * blocks.values), "the data's covariances with the torus")
-    tol = max(PLAN_SHARE * request.budget / (problem.scale or 1), 2 * ROUND_OFF)
-    options = Options("standard", tol, blocks.torus)
-    try:
-        plan = make_plan(Problem(problem.terms, problem.grid, options, HOST, max_memory=problem.max_memory))
-    except EmbeddingError:
-        raise Rejected(f"a torus of shape {blocks.torus} is not within tol={tol:.1g}") from None
+    plan = request.plan(problem.grid, "standard", blocks.torus)
     among = request.kernel.between(request.cells, request.cells)
     residual, rows, dual = among.copy(), None, None
     if len(correlated):
         dual, eigenvalues = dual_and_precision(request, torus_of(plan), least_eigenvalue=request.threshold(0))
         if not eigenvalues.all():
             raise Rejected("the torus lacks power at some frequencies")
-        set_up_warning.if_long(request, seconds(request))
+        kinks.warn_if_long(request, seconds(request))
         rows = blocks.rows(correlated, request.progress)
         _subtract_explained(residual, rows, Precision.of(eigenvalues.reshape(blocks.torus)), request.progress)
-    is_random = (request.cells != np.rint(request.cells)).any(axis=1) | request.is_remote
-    root, shift = residual_root(residual, is_random, SHIFT_SHARE * request.budget)
-    prior, shape = plan.components, (len(request.cells),)
-    matrices = Matrix.of(root), Matrix.of(among), rows.patches if rows else None
-    values = InterpolationError(shape, problem.grid.shape, prior.noise_size, *matrices, dual)
-    joint = Measured(shape, prior, interpolation_error=values), Window.of(prior.shape)
-    detail = f"whitened rows, in blocks of {' x '.join(map(str, blocks.sides))} points"
+    (factor, shift), prior = request.residual_factor(residual), plan.components
+    matrices = factor, Matrix.of(among), rows.patches if rows else None, dual
+    values = InterpolationError(factor.shape, problem.grid.shape, prior.noise_size, *matrices)
+    details = (
+        *plan.report.details,
+        f"whitened rows, in blocks of {' x '.join(map(str, blocks.sides))} points",
+    )
     error = plan.report.covariance_error + shift + request.threshold(0)
-    return BuiltJoint(*joint, error, plan.report.method, blocks.torus, (*plan.report.details, detail))
+    return Joint(
+        error, plan.report.method, blocks.torus, details, prior, Window.of(prior.shape), None, values
+    )
 
 
 def _correlated(request: Request) -> np.ndarray:
