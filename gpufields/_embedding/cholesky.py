@@ -11,7 +11,7 @@ from .._operators.matrix import Matrix
 from .._operators.smooth import Level, Smooth
 from . import costs
 from .images import MOST_EVALUATIONS
-from .matrices import MAX_DENSE_POINTS, anchored, pairwise, symmetric_root
+from .matrices import MAX_DENSE_POINTS, dense_root, pairwise
 from .plan import Candidate, Plan, Rejected
 from .problem import Problem
 from .report import Report
@@ -36,7 +36,10 @@ def candidates(problem: Problem) -> Iterator[Candidate]:
 
 
 def _build(problem: Problem, points: int) -> Plan:
-    root, error, eigenvalues = symmetric_root(problem, points, partial(_matrix, problem))
+    axes = [np.arange(float(n)) for n in problem.shape]
+    covariance = problem.covariance if problem.stationary else lambda lags: -problem.variogram(lags)
+    root, error, eigenvalues = dense_root(problem, points, partial(pairwise, covariance, axes), cholesky=None)
+    assert eigenvalues is not None
     negative = -eigenvalues[eigenvalues < 0]
     report = Report(
         method="cholesky",
@@ -50,10 +53,3 @@ def _build(problem: Problem, points: int) -> Plan:
     identity = (None,) * len(problem.shape)
     smooth = Smooth(problem.shape, (Level(Matrix(problem.shape, root), identity),), identity)
     return Plan(Components(problem.shape, (smooth,)), report)
-
-
-def _matrix(problem: Problem) -> np.ndarray:
-    axes = [np.arange(float(n)) for n in problem.shape]
-    if problem.stationary:
-        return pairwise(problem.covariance, axes)
-    return anchored(-pairwise(problem.variogram, axes))

@@ -10,6 +10,7 @@ from scipy.linalg import lapack
 from .._models.terms import Lags
 from .._support.arrays import mesh
 from .._support.arrays.host import HOST
+from .._support.arrays.rows import slabs
 from .plan import Rejected
 from .problem import Problem
 
@@ -21,27 +22,54 @@ MAX_DENSE_POINTS = 10_000
 _MAX_SYMMETRIC_POINTS = 1200
 #: Float64 matrices alive at once for the symmetric root, LAPACK's work space included.
 _SYMMETRIC_MATRICES = 6
+#: The same for Cholesky's factor.
+_CHOLESKY_MATRICES = 2
+
+#: A function that makes a matrix anew, so that LAPACK may overwrite it.
+NewMatrix = Callable[[], np.ndarray]
+
+
+def shifted_root(new_matrix: NewMatrix, largest_shift: float) -> tuple[np.ndarray, float]:
+    """An upper triangular factor, in the matrix's memory, and the variance that was added for it to exist.
+
+    Only the upper triangle is read. Unlike a pivoted factor, this one is the same with every LAPACK.
+    """
+    for share in _SHIFTS:
+        matrix = new_matrix()
+        matrix[np.diag_indices(len(matrix))] += share * largest_shift
+        factor, failed_at = lapack.dpotrf(matrix.T, lower=True, clean=True, overwrite_a=True)
+        if not failed_at:
+            return factor.T, share * largest_shift
+        del matrix, factor  # before the next copy is made
+    raise Rejected("no torus that was tried embeds the grid and the data together")
 
 
 def dense_root(
     problem: Problem,
     n_points: int,
-    new_matrix: Callable[[], np.ndarray],
-    budget: float,
-    cholesky: Callable[[float], tuple[np.ndarray, float]] | None,
-) -> tuple[np.ndarray, float]:
-    """A factor with a row for each normal, and a bound on the error of its covariances, at most `budget`.
+    covariances: NewMatrix,
+    budget: float = math.inf,
+    cholesky: Callable[[NewMatrix, float], tuple[np.ndarray, float]] | None = shifted_root,
+) -> tuple[np.ndarray, float, np.ndarray | None]:
+    """A factor with a row per normal; a bound on its covariances' error; and the eigenvalues, if computed.
 
-    A large matrix tries `cholesky` first. It takes the largest shift, and returns what `shifted_root` does.
+    For a model with no covariance, `covariances` gives minus the variogram, and the first point is anchored.
+    A large matrix tries `cholesky` first. Otherwise the factor is the symmetric `square_root`.
     """
+
+    def new_matrix() -> np.ndarray:
+        return covariances() if problem.stationary else anchored(covariances())
+
     if cholesky and prefers_cholesky(problem, n_points, budget):
+        reserve_matrices(problem, _CHOLESKY_MATRICES, n_points)
         with contextlib.suppress(Rejected):
-            root, shift = cholesky(budget / 2)
-            return root, shift + _cholesky_round_off(problem, n_points)
-    root, error, _ = symmetric_root(problem, n_points, new_matrix)
-    if error > budget:
+            root, shift = cholesky(new_matrix, budget / 2)
+            return root, shift + _cholesky_round_off(problem, n_points), None
+    reserve_matrices(problem, _SYMMETRIC_MATRICES, n_points)
+    root, eigenvalues = square_root(matrix := new_matrix())
+    if (error := problem.gain * float(abs(root @ root - matrix).max())) > budget:
         raise Rejected(f"its matrix is not positive semidefinite, by {error / (problem.scale or 1):.2g}")
-    return root, error
+    return root, error, eigenvalues
 
 
 def prefers_cholesky(problem: Problem, n_points: int, budget: float) -> bool:
@@ -51,15 +79,6 @@ def prefers_cholesky(problem: Problem, n_points: int, budget: float) -> bool:
 def _cholesky_round_off(problem: Problem, n_points: int) -> float:
     """The bound on the backward error of a Cholesky factor, which is half a unit for each row."""
     return problem.gain**2 * n_points * float(np.finfo(float).eps) / 2 * problem.scale
-
-
-def symmetric_root(
-    problem: Problem, n_points: int, new_matrix: Callable[[], np.ndarray]
-) -> tuple[np.ndarray, float, np.ndarray]:
-    """The `square_root` of a covariance matrix, the error of its covariances, and the eigenvalues."""
-    reserve_matrices(problem, _SYMMETRIC_MATRICES, n_points)
-    root, eigenvalues = square_root(matrix := new_matrix())
-    return root, problem.gain * float(abs(root @ root - matrix).max()), eigenvalues
 
 
 def reserve_matrices(problem: Problem, count: int, n_points: int) -> None:
@@ -87,21 +106,14 @@ def pairwise(function: Callable[[Lags], np.ndarray], axes: Sequence[np.ndarray])
     return function(mesh(distinct_lags))[tuple(which_lag)].reshape(points, points)
 
 
+def between(function: Callable[[Lags], np.ndarray], rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """`function` of the lag between every two points of two lists, each of shape `(points, ndim)`."""
+    matrix = np.empty((len(rows), len(columns)))
+    for part in slabs(len(rows), len(columns)):
+        matrix[part] = function([a[:, None] - b for a, b in zip(rows[part].T, columns.T)])
+    return matrix
+
+
 def anchored(generalised: np.ndarray) -> np.ndarray:
     """The covariance of the field less its first value, from minus its variogram plus any constant."""
     return generalised - generalised[:1] - generalised[:, :1] + generalised[0, 0]
-
-
-def shifted_root(new_matrix: Callable[[], np.ndarray], largest_shift: float) -> tuple[np.ndarray, float]:
-    """An upper triangular factor, in the matrix's memory, and the variance that was added for it to exist.
-
-    Only the upper triangle is read. Unlike a pivoted factor, this one is the same with every LAPACK.
-    """
-    for share in _SHIFTS:
-        matrix = new_matrix()
-        matrix[np.diag_indices(len(matrix))] += share * largest_shift
-        factor, failed_at = lapack.dpotrf(matrix.T, lower=True, clean=True, overwrite_a=True)
-        if not failed_at:
-            return factor.T, share * largest_shift
-        del matrix, factor  # before the next copy is made
-    raise Rejected("no torus that was tried embeds the grid and the data together")

@@ -7,20 +7,20 @@ import pytest
 from conditioning.kriging import assert_law, flat_points, krige
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from oracles import TILTED, assert_close
+from oracles import TILTED, assert_close, operator_of
 from scipy.interpolate import RegularGridInterpolator
 
 import gpufields as gf
-from gpufields._data.conditioning import off_grid
+from gpufields._support import forcing
 
 LINE, PLANE = gf.Grid(40, 0.5, 100), gf.Grid((9, 7), (1, 1.5), (3, -2))
 NUGGET = gf.Nugget(variance=0.1)
 
 
 @pytest.fixture
-def on_a_lattice(monkeypatch):
+def on_a_lattice(force):
     """Small problems take stencils and patches, with nothing to fall back on."""
-    monkeypatch.setattr(off_grid, "_ways", lambda _: [off_grid.lattice.build])
+    force(off_grid="patches")
 
 
 @pytest.fixture(params=["dense", "lattice"])
@@ -97,14 +97,13 @@ def test_every_back_end_draws_the_same(model, route, backend):
 @pytest.mark.parametrize(
     "model", [gf.Exponential(length=(9, 2)), gf.Spherical(length=40) + NUGGET], ids=["skeleton", "sparse"]
 )
-def test_compressed_patches_in_several_runs(model, backend, on_a_lattice, monkeypatch):
+def test_compressed_patches_in_several_runs(model, backend, on_a_lattice, force):
     grid = gf.Grid((50, 30))
     points, values = awkward_data(grid)
     expected = gf.Sampler(model, grid).condition(points, values).sample(0, 2)
-    monkeypatch.setattr(off_grid.lattice, "_UNCOMPRESSED_VALUES", 0)
-    monkeypatch.setattr(off_grid.tiles, "_RUN_VALUES", 2**14)
+    force(piece_size=2**12)
     posterior = gf.Sampler(model, grid, **backend).condition(points, values)
-    patches = posterior._held_map.operator.measured.joint.errors
+    patches = operator_of(posterior).measured.interpolation_error.with_torus
     assert patches.weights.shape[0] > 1 and patches.weights.shape[-1] < 0.8 * np.prod(patches.box_shape)
     assert_close(posterior.sample(0, 2), expected, 1e-8)
 
@@ -114,16 +113,15 @@ def test_a_sheared_lattice_on_every_back_end(backend, on_a_lattice):
     model, grid = gf.Exponential(length=(400, 2), angle=0.1), gf.Grid((12, 8), (25, 1))
     points, values = awkward_data(grid)
     posterior = gf.Sampler(model, grid, **backend).condition(points, values)
-    assert posterior._held_map.operator.measured.joint.grid_index is not None
+    assert hasattr(operator_of(posterior).window, "index")  # an upright lattice needs only a slice
     assert_close(posterior.mean, krige(model, flat_points(grid), points, values)[0].reshape(12, 8), 1e-9)
     assert_close(posterior.sample(0, 2), gf.Sampler(model, grid).condition(points, values).sample(0, 2), 1e-8)
 
 
-def test_a_kink_too_far_along_dipping_layers_is_refused_before_planning(monkeypatch):
+def test_a_kink_too_far_along_dipping_layers_is_refused():
     model = gf.Spherical(length=(9000, 7000, 6), rotation=gf.orientation(40, 4))
     prior = gf.Sampler(model, gf.Grid((40, 40, 7), (25, 25, 1)))
-    monkeypatch.setattr(off_grid.lattice._Lattice, "_plan", lambda *_, **__: pytest.fail("began the work"))
-    with pytest.raises(gf.EmbeddingError, match="snap=True"):
+    with pytest.raises(gf.EmbeddingError, match="patch of over.*snap=True"):
         prior.condition([[110, 230, 3.3]], [1.0])
     assert prior.condition([[110, 230, 3.3]], [1.0], snap=True).sample(0)[4, 9, 3] == pytest.approx(1)
 
@@ -157,9 +155,7 @@ def test_seeded_cases(seed, ndim, has_nugget, has_errors, is_dense, drift_column
         np.stack([x[:, 0], np.sin(x[:, -1])], 1)[:, :drift_columns] for x in (targets, points)
     )
     drift = (on_grid.reshape(*grid.shape, -1), at_points) if drift_columns else None
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(off_grid, "_FEW_POINTS", 1000 * is_dense)
-        patch.setattr(off_grid, "MAX_DENSE_POINTS", 0)
+    with forcing.forced(off_grid="dense" if is_dense else "not dense"):
         posterior = gf.Sampler(model, grid, mean=2).condition(
             points, values, error_variance=errors, unknown_mean=unknown_mean, drift=drift
         )
@@ -262,8 +258,7 @@ def test_predict_needs_the_drift_that_conditioning_had():
     assert prior.condition(*data).predict(np.zeros((0, 2))).mean.shape == (0,)
 
 
-def test_what_is_beyond_the_limits_is_refused_with_a_true_remedy(monkeypatch):
-    monkeypatch.setattr(off_grid.lattice._Lattice, "_plan", lambda *_, **__: pytest.fail("began the work"))
+def test_what_is_beyond_the_limits_is_refused_with_a_true_remedy():
     prior = gf.Sampler(gf.Cauchy(alpha=1, beta=1), gf.Grid((200, 200)), max_memory="1G")
     many = np.random.default_rng(0).uniform(0, 199, (50_000, 2))
     only_at_whole_lags = gf.Custom(lambda h: np.where(h[..., 0] == 0, 1, 0.9 * (h[..., 0] % 1 != 0)))

@@ -13,7 +13,6 @@ from conditioning.kriging import flat_points, krige
 from oracles import TILTED, assert_close, needs_posix, run_python
 
 import gpufields as gf
-from gpufields._data.conditioning import off_grid
 
 pytestmark = pytest.mark.slow
 NUGGET = gf.Nugget(variance=0.1)
@@ -67,8 +66,8 @@ def wells(grid, samples):
     ],
     ids=["rotated", "fractional", "spherical", "wells", "rotated 3-D", "dipping section", "dipping wells"],
 )
-def test_rows_of_the_covariance(model, grid, data, monkeypatch):
-    monkeypatch.setattr(off_grid, "MAX_DENSE_POINTS", 0)
+def test_rows_of_the_covariance(model, grid, data, force):
+    force(off_grid="not dense")
     points, values = data(grid)
     beside_data = np.clip(np.rint(points[:: len(points) // 5] / grid.spacing), 0, np.subtract(grid.shape, 1))
     index = np.ravel_multi_index(tuple(beside_data.astype(int).T), grid.shape)

@@ -93,10 +93,9 @@ def test_rasters_and_points_in_any_order(solver, backend):
         second.with_values(raster)
 
 
-@pytest.mark.parametrize("way", ["lattice", "whitened"])
-def test_a_raster_beside_points_off_a_large_grid(way, solver, monkeypatch):
-    off_grid = gf._data.conditioning.off_grid
-    monkeypatch.setattr(off_grid, "_ways", lambda _: [getattr(off_grid, way).build])
+@pytest.mark.parametrize("way", ["patches", "whitened"])
+def test_a_raster_beside_points_off_a_large_grid(way, solver, force):
+    force(off_grid=way)
     experiment = Experiment(gf.Sampler(gf.Spherical(length=5) + NUGGET, PLANE), OFF)
     experiment.raster(with_gaps((4, 3)), 2).points(OFF, np.arange(3.0)).check()
 

@@ -9,7 +9,6 @@ from oracles import TILTED, assert_close, implied
 from releases import cases
 
 import gpufields as gf
-from gpufields._data.conditioning import off_grid
 
 GRID, NAN = gf.Grid((6, 4), (1, 1.5)), np.nan
 METALS = gf.Coregional(
@@ -35,9 +34,8 @@ def test_each_variable_at_its_own_places(rows, backend):
     assert_close(pickle.loads(pickle.dumps(posterior)).sample(0), posterior.sample(0), 1e-12)
 
 
-def test_each_structure_takes_its_own_way(monkeypatch):
-    monkeypatch.setattr(off_grid, "_FEW_POINTS", 0)
-    monkeypatch.setattr(off_grid, "MAX_DENSE_POINTS", 0)
+def test_each_structure_takes_its_own_way(force):
+    force(off_grid="not dense")
     model = METALS + gf.Coregional([([[1, -1], [-1, 1]], gf.Gaussian(length=9)), (np.zeros((2, 2)), TILTED)])
     posterior = Experiment(gf.Sampler(model, GRID), OFF).points(POINTS, VALUES).check()
     assert "whitened" in str(posterior.report) and "stencils" in str(posterior.report)

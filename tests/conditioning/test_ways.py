@@ -7,18 +7,14 @@ import numpy as np
 import pytest
 from conditioning.kriging import flat_points, krige
 from conditioning.test_anywhere import LINE, NUGGET, PLANE, awkward_data, check
-from oracles import assert_close
+from oracles import assert_close, operator_of
 
 import gpufields as gf
 from gpufields._data.conditioning import off_grid
 from gpufields._data.conditioning.off_grid.request import Request
 from gpufields._data.observations.kernel import KrigingCovariance
-from gpufields._embedding import matrices
 from gpufields._embedding.plan import Rejected
-
-
-def take(way, monkeypatch):
-    monkeypatch.setattr(off_grid, "_ways", lambda _: [way])
+from gpufields._support import forcing
 
 
 def scattered(grid, count):
@@ -53,15 +49,13 @@ def assert_rows(posterior, points, values, atol=1e-9):
     ],
     ids=lambda x: repr(x).split("(")[0],
 )
-def test_whitened_rows(model, grid, backend, monkeypatch):
-    take(off_grid.whitened.build, monkeypatch)
+def test_whitened_rows(model, grid, backend, force):
+    force(off_grid="whitened")
     check(model, grid, *awkward_data(grid), **backend)
 
 
-def test_whitened_rows_in_many_blocks_batches_and_runs(monkeypatch):
-    take(off_grid.whitened.build, monkeypatch)
-    monkeypatch.setattr(off_grid.blocks, "_RUN_VALUES", 2**14)
-    monkeypatch.setattr(off_grid.blocks, "_MOST_MEMBERS", 5)
+def test_whitened_rows_in_many_blocks_batches_and_runs(force):
+    force(off_grid="whitened", piece_size=2**14)
     grid, model = gf.Grid((60, 1, 50)), gf.Spherical(length=(14, 9, 9)) + NUGGET
     points = np.vstack([scattered(grid, 150), [(1e6, 0, 3.5), (1e6 + 2, 0, 4), (7, 0, 7)]])
     values = np.sin(np.arange(153))
@@ -71,22 +65,26 @@ def test_whitened_rows_in_many_blocks_batches_and_runs(monkeypatch):
 
 
 @pytest.mark.parametrize("other", [gf.Gaussian(length=9), gf.FractionalBrownian(hurst=0.4)], ids=type)
-def test_a_sum_by_parts(other, monkeypatch):
-    take(off_grid._by_parts, monkeypatch)
+def test_a_sum_by_parts(other, force):
+    force(off_grid="whitened")
     check(gf.Spherical(length=3) + other + NUGGET, LINE, *awkward_data(LINE))
 
 
-@pytest.mark.parametrize("shape", [(9, 7), (8, 5), (2, 1)])
+@pytest.mark.sweep
+@pytest.mark.parametrize(("shape", "count"), [((37, 33), 4), ((40, 31), 4), ((2, 1), 1200)])
 @pytest.mark.parametrize("model", [gf.Exponential(length=(5, 2), angle=1), gf.Gaussian(length=9)], ids=type)
-def test_choleskys_factor_by_halves(model, shape, monkeypatch):
-    monkeypatch.setattr(matrices, "_MAX_SYMMETRIC_POINTS", 0)
-
-    def without_symmetric_root(problem, n_points, new_matrix, *rest):
-        return matrices.dense_root(problem, n_points, lambda: pytest.fail("took the symmetric root"), *rest)
-
-    monkeypatch.setattr(off_grid.dense, "dense_root", without_symmetric_root)
-    points = np.array([(0.5, 0.2), (3.3, -1), (1, 0), (7.5, 4.5)])
-    check(model, gf.Grid(shape), points, np.arange(4.0), 0.05)
+def test_a_large_dense_factor_is_choleskys_by_halves(model, shape, count, force):
+    force(off_grid="dense")
+    grid, points = gf.Grid(shape), np.random.default_rng(0).uniform(-2, 38, (count, 2))
+    points[0] = 1, 0
+    values, errors = np.sin(np.arange(count)), np.full(count, 0.05)
+    posterior = gf.Sampler(model, grid).condition(points, values, error_variance=errors)
+    assert (operator_of(posterior).measured.prior.factor == 0).mean() > 0.4  # a symmetric root is full
+    mean, covariance = krige(model, flat_points(grid), points, values, errors)
+    assert_close(posterior.mean.ravel(), mean, 1e-8)
+    assert_close(
+        posterior.covary(np.eye(grid.size).reshape(-1, *shape)).reshape(grid.size, -1), covariance, 1e-9
+    )
 
 
 @pytest.mark.slow
@@ -115,16 +113,16 @@ def test_the_way_that_is_taken(model, grid, count, way):
     assert_rows(posterior, points, values, atol=1e-8 if way == "patches" else 1e-9)
 
 
-def test_a_long_set_up_names_a_tol_that_works():
-    model, grid = gf.Spherical(length=300) + NUGGET, gf.Grid((400, 400))
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_long_set_up_warns_first_and_names_a_tol_that_works():
+    model, large = gf.Spherical(length=100) + NUGGET, gf.Grid((2200, 2200))
+    with forcing.forced(off_grid="whitened"), pytest.raises(RuntimeWarning, match="minutes") as warning:
+        gf.Sampler(model, large).condition(scattered(large, 4500), np.sin(np.arange(4500)))
+    tol, grid = float(re.search(r"tol=([\d.e-]+),", str(warning.value))[1]), gf.Grid((400, 400))
     points, values = scattered(grid, 20), np.sin(np.arange(20))
-    with pytest.MonkeyPatch.context() as patch, pytest.raises(RuntimeWarning, match="minutes") as warning:
-        patch.setattr(off_grid.set_up_warning, "_LONG", 0)
-        patch.setattr(off_grid.blocks.Blocks, "rows", lambda *_: pytest.fail("began the work"))
-        gf.Sampler(model, grid).condition(points, values)
-    tol = float(re.search(r"tol=([\d.e-]+),", str(warning.value))[1])
     posterior = gf.Sampler(model, grid, tol=tol).condition(points, values)
-    assert max(posterior._held_map.operator.measured.interpolation_error.with_torus.box_shape) < 40
+    assert max(operator_of(posterior).measured.interpolation_error.with_torus.box_shape) < 40
     assert_rows(posterior, points, values, atol=tol)
 
 

@@ -9,7 +9,6 @@ from oracles import METHODS, REFERENCE, TILTED, assert_close, implied, operator_
 from releases import cases
 
 import gpufields as gf
-from gpufields._data.conditioning import off_grid
 from gpufields._operators.algebra import CovarianceMatrix, Transposed
 from gpufields._operators.cluster import Cluster
 from gpufields._operators.components import Components
@@ -162,9 +161,8 @@ def test_a_torus_is_linear_in_its_amplitudes_too(torus, folded):
 
 
 @pytest.mark.parametrize("passes", [1, 3])
-def test_a_posteriors_covariance_is_that_of_dense_kriging(passes, monkeypatch, force):
-    monkeypatch.setattr(off_grid, "_FEW_POINTS", 0)
-    force(refinement_passes=passes)
+def test_a_posteriors_covariance_is_that_of_dense_kriging(passes, force):
+    force(off_grid="patches", refinement_passes=passes)
     sampler = gf.Sampler(TILTED, GRID).condition(OFF, VALUES, error_variance=0.1)
     points = GRID.points().reshape(-1, 2)
     of_grid, between, of_data = (

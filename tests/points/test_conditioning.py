@@ -7,7 +7,6 @@ from oracles import assert_close, implied
 from points.places import cartesian, matrix, scatter
 
 import gpufields as gf
-from gpufields._data.conditioning import further_points
 
 PLANE, MODEL = gf.Points(scatter(25)), gf.Exponential(length=0.4) + gf.Nugget(variance=0.1)
 GLOBE = gf.Globe(range(-180, 180, 60), [90, 50, 10, -35], radius=1)
@@ -64,12 +63,12 @@ def test_with_errors_an_unknown_mean_and_a_drift(where, data, model):
     assert np.array_equal(pickle.loads(pickle.dumps(posterior)).sample(0), posterior.sample(0))
 
 
-def test_stations_are_rows_or_else_more_points(monkeypatch):
+def test_stations_are_rows_or_else_more_points(force):
     expected = kriging(MODEL, cartesian(GLOBE), cartesian(STATIONS, 1), VALUES)
     assert (
         "a row for each of 4 stations" in gf.Sampler(MODEL, GLOBE).condition(STATIONS, VALUES).report.details
     )
-    monkeypatch.setattr(further_points, "MOST_ENTRIES", 50)
+    force(off_grid="dense")
     posterior = gf.Sampler(MODEL, GLOBE).condition(STATIONS, VALUES)
     assert posterior.report.method == "cholesky"
     assert_law(posterior, *expected)

@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -13,9 +14,8 @@ from ..._domains.grid import Grid
 from ..._embedding.problem import Problem
 from ..._embedding.report import Report
 from ..._operators.algebra import Stacked, composed
-from ..._operators.matrix import Matrix, Selection
-from typing import cast
 from ..._operators.components import unanchored
+from ..._operators.matrix import Matrix, Selection
 from ..._operators.operator import Operator
 from ..._operators.windows import Window
 from ..._support import forcing

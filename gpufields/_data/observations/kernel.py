@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._embedding import matrices
 from ..._embedding.ellipsoids import extents
 from ..._models.nugget import NuggetTerm
 from ..._models.terms import Lags, RadialTerm, Terms
 from ..._support.arrays import mesh
-from ..._support.arrays.rows import slabs
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +44,7 @@ class KrigingCovariance:
 
     def between(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """The matrix for two lists of places."""
-        matrix = np.empty((len(rows), len(columns)))
-        for part in slabs(len(rows), len(columns)):
-            matrix[part] = self([a[:, None] - b for a, b in zip(rows[part].T, columns.T)])
-        return matrix
+        return matrices.between(self, rows, columns)
 
     @property
     def radial_terms(self) -> list[RadialTerm]:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import solve_triangular
 
-from ...._embedding.matrices import anchored, dense_root, prefers_cholesky, reserve_matrices, shifted_root
+from ...._embedding.matrices import dense_root, prefers_cholesky, reserve_matrices, shifted_root
 from ...._embedding.options import ROUND_OFF
 from ...._operators.matrix import Matrix
 from ...._support.arrays import mesh
@@ -37,23 +37,12 @@ def build(request: Request) -> Joint:
     index = np.empty(len(on_grid), int)
     index[on_grid] = np.ravel_multi_index(tuple(request.cells[on_grid].astype(int).T), grid.shape)
     index[~on_grid] = range(grid.size, points)
-    root, error = _root(request, request.cells[~on_grid])
+    cells = np.vstack([np.indices(grid.shape).reshape(grid.ndim, -1).T, request.cells[~on_grid]])
+    covariances, round_off = partial(request.kernel.between, cells, cells), ROUND_OFF * request.scale
+    cholesky = (lambda _, shift: _cholesky_by_halves(request, cells, shift)) if _has_halves(request) else None
+    root, error, _ = dense_root(request.problem, points, covariances, request.budget - round_off, cholesky)
     detail = f"a dense factor of the grid and the data: {points} points"
-    return Joint(error, "cholesky", None, (detail,), *listed(Matrix.of(root), grid.size, index))
-
-
-def _root(request: Request, others: np.ndarray) -> tuple[np.ndarray, float]:
-    """A factor with a row for each normal, and the error of its covariances."""
-    problem, grid, round_off = request.problem, request.problem.grid, ROUND_OFF * request.scale
-    cells = np.vstack([np.indices(grid.shape).reshape(grid.ndim, -1).T, others])
-
-    def new_matrix() -> np.ndarray:
-        matrix = request.kernel.between(cells, cells)
-        return matrix if problem.stationary else anchored(matrix)
-
-    cholesky = partial(_cholesky_by_halves, request, cells) if _has_halves(request) else None
-    root, error = dense_root(problem, len(cells), new_matrix, request.budget - round_off, cholesky)
-    return root, error + round_off
+    return Joint(error + round_off, "cholesky", None, (detail,), *listed(Matrix.of(root), grid.size, index))
 
 
 def _has_halves(request: Request) -> bool:
