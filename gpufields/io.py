@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,21 +11,22 @@ import numpy as np
 from ._domains.base import Domain
 from ._domains.columns import POINT
 from ._domains.grid import Grid
-from ._domains.labels import aligned
+from ._domains.labels import Axis, aligned
 from ._io.reading import table
+from ._io.reading.codes import Codes
 from ._io.reading.images import read_image
 from ._io.reading.rasters import frame_of, path_of
 from ._io.writing import files
-from ._io.writing.crs import agreed_crs, checked_crs, crs_of_source
-from ._io.writing.destination import Destination, PathLike
-from ._io.writing.from_array import content_of, portable, without_labels
-from ._io.writing.xarray import attributes_of, grid_for, to_xarray
+from ._io.writing.content import Content
+from ._io.writing.crs import agreed_crs
+from ._io.writing.files import PathLike
+from ._io.writing.xarray import attributes_of, counts_of, grid_for, to_xarray
 from ._samplers.drawing import Drawer
 from ._samplers.placed import Placed, variables_in
 from ._samplers.unbounded import Unbounded
 from ._support.arguments import checks
 from ._support.arguments.types import ArrayLike, IntegerPerAxis, Seed
-from ._support.arrays import LibraryArray, library
+from ._support.arrays import LibraryArray, library, to_numpy
 from ._support.arrays.labelled import decoded
 
 __all__ = ["grid_of", "onto", "read_raster", "read_table", "write"]
@@ -85,17 +84,8 @@ def read_table(
     if isinstance(columns, str) or not len(columns):
         raise TypeError(f"columns must be a list, such as ['x', 'y', 'value']; got {columns!r}")
     mark = None if decimal is None else checks.choice(decimal, "decimal", (".", ","))
-    found = table.read_table(
-        Path(path).expanduser(),
-        list(map(str, columns)),
-        decimal=mark,
-        encoding=encoding,
-        drop_missing=drop_missing,
-        **_checked_codes(missing=missing, not_missing=not_missing),
-    )
-    for remark in found.remarks:
-        warnings.warn(remark, stacklevel=2)
-    return found.values
+    codes = _checked_codes(drop_missing, missing, not_missing)
+    return table.read_table(Path(path).expanduser(), list(map(str, columns)), mark, encoding, codes).values
 
 
 def read_raster(
@@ -140,24 +130,16 @@ def read_raster(
     array([[1., 2.],
            [3., 4.]])
     """
-    image = read_image(
-        Path(path).expanduser(),
-        "path",
-        dims=dims,
-        variable=variable,
-        drop_missing=drop_missing,
-        **_checked_codes(missing=missing, not_missing=not_missing),
-    )
-    for remark in image.remarks:
-        warnings.warn(remark, stacklevel=2)
-    return image.values[0] if len(image.values) == 1 else image.values
+    codes = _checked_codes(drop_missing, missing, not_missing)
+    values = read_image(Path(path).expanduser(), "path", dims, variable, codes).values
+    return values[0] if len(values) == 1 else values
 
 
-def _checked_codes(**arguments: float | Sequence[float]) -> dict[str, Any]:
-    return {
-        name: [checks.real(x, name) for x in np.ravel(np.array(given, object))]
-        for name, given in arguments.items()
-    }
+def _checked_codes(drop_missing: bool, missing: object, not_missing: object) -> Codes:
+    def checked(given: object, name: str) -> list[float]:
+        return [checks.real(x, name) for x in np.ravel(np.array(given, object))]
+
+    return Codes(drop_missing, checked(missing, "missing"), checked(not_missing, "not_missing"))
 
 
 def grid_of(source: object, dims: Sequence[str] | None = None) -> Grid:
@@ -210,7 +192,8 @@ def onto(fields: ArrayLike, source: object, dims: Sequence[str] | None = None) -
     """
     frame = frame_of(source, dims, "source")
     labelled = to_xarray(fields, frame.grid, dims=frame.dims)
-    return labelled.isel(frame.flips).assign_coords(frame.labels).transpose(..., *frame.order)
+    labels = {axis.name: tuple(axis) for axis in frame.axes} | frame.mapping
+    return labelled.isel(frame.flips).assign_coords(labels).transpose(..., *frame.order)
 
 
 def write(
@@ -273,63 +256,95 @@ def write(
     ...     os.listdir(folder)
     ['zinc.tif']
     """
-    destination = Destination.checked(
+    destination = files.Destination(
         path, checks.flag(overwrite, "overwrite"), "path", {"like": path_of(like)}
     )
     sampler = grid if isinstance(grid, Placed) else None
-    attributes, variables = attributes_of(sampler, seed, parameters), variables_in(sampler) if sampler else ()
-    frames = [] if like is None else [frame_of(like, dims, "like")]
-    data: Any = fields
-    batch = None
+    attributes = attributes_of(sampler, seed, parameters, start)
+    frames = {} if like is None else {"like": frame_of(like, dims, "like")}
     domain = grid.grid if isinstance(grid, Drawer) else grid
     irregular = domain if isinstance(domain, Domain) and not isinstance(domain, Grid) else None
     if irregular and (frames or dims is not None):
         raise TypeError(f"like and dims apply to a Grid, not to {type(domain).__name__}: leave them unset")
-    if library(data) == "xarray" and irregular:
-        name, attributes = name or data.name, portable(data.attrs) | attributes
-        data, batch, variables = without_labels(aligned(data, irregular, "fields"), irregular.ndim)
-    elif library(data) == "xarray":
-        if POINT in data.dims and dims is None:
+    data: Any = fields
+    if is_labelled := library(data) == "xarray":
+        if irregular:
+            data = aligned(data, irregular, "fields")
+        elif POINT in data.dims and dims is None:
             raise TypeError("fields at scattered points need their Points or their sampler: give grid")
-        has_dims = dims is not None and (like is None or set(dims) <= set(data.dims))
-        frames.append(frame_of(data, dims if has_dims else None, "fields"))
-        data = decoded(data).isel(frames[-1].flips).transpose(..., *frames[-1].dims)
-        name, attributes = name or data.name, portable(data.attrs) | attributes
-        data, batch, variables = without_labels(data, frames[-1].grid.ndim)
-    if (dims is not None or checks.flag(keep_names, "keep_names")) and not frames:
+        else:
+            has_dims = dims is not None and (like is None or set(dims) <= set(data.dims))
+            frame = frames["fields"] = frame_of(data, dims if has_dims else None, "fields")
+            data = decoded(data).isel(frame.flips).transpose(..., *frame.dims)
+    source = next(iter(frames.values()), None)
+    if (checks.flag(keep_names, "keep_names") or dims is not None) and not source:
         raise TypeError("dims and keep_names apply to like, or to a labelled array: give one")
+    domain = _agreed(
+        [x.grid for x in frames.values()] + ([] if grid is None else [grid_for(data, grid, corner)])
+    )
+    samples, variables = None, variables_in(sampler) if sampler else ()
+    if is_labelled:
+        name, attributes = name or data.name, _portable(data.attrs) | attributes
+        data, samples, variables = _without_labels(data, domain.ndim)
     if checks.is_sequence(name):
         name, variables = None, checks.names(name, "name")
-    grids: list[Any] = [frame.grid for frame in frames] + (
-        [] if grid is None else [grid_for(data, grid, corner)]
-    )
-    _check_same(grids)
-    systems = {"crs": checked_crs(crs or None, "crs")}
-    for source, frame in zip(["fields"] if like is None else ["like", "fields"], frames):
-        systems[source] = crs_of_source(frame.crs, source)
-    crs = agreed_crs(systems, grids[-1])
-    content = dataclasses.replace(
-        content_of(
-            data,
-            grids[-1],
-            str(name or "field"),
-            attributes,
-            variables,
-            batch,
-            checks.integer(start, "start"),
-        ),
+    data, dtype = _checked_values(data)
+    counts = counts_of(data, domain, variables)
+    if len(counts) > 1:
+        raise ValueError(f"fields may have one axis that counts them, got shape {data.shape}: reshape them")
+    crs = agreed_crs({"crs": crs or None} | {key: frame.crs for key, frame in frames.items()}, domain)
+    content = Content(
+        domain,
+        dtype,
+        lambda index: np.asarray(data[index], dtype),
+        str(name or "field"),
+        attributes,
+        # A list of names may have taken the axis that had labels.
+        (samples or Axis("sample", start + np.arange(counts[0]), {})) if counts else None,
+        variables=variables,
         crs=crs,
         is_map=crs is not None or like is not None,
-        sources=frames[0].axes if frames else (),
-        dim_names=frames[0].dims if keep_names else (),
+        sources=source.axes if source else (),
+        coordinate_names=source.dims if source and keep_names else (),
     )
-    files.write([(destination, content)])
+    files.write({destination: content})
 
 
-def _check_same(grids: list[Grid]) -> None:
+def _agreed(grids: list[Any]) -> Domain:
+    """The last of the domains that the arguments give. Raises unless all are the same."""
     if not grids:
         raise TypeError("write needs to know where the fields lie: give grid or like, or a labelled array")
     for other in grids[1:]:
         pairs = zip(grids[0].axes, other.axes, other.spacing)
         if other.shape != grids[0].shape or any(abs(a - b).max() > h / 100 for a, b, h in pairs):
             raise ValueError(f"grid, like and labelled fields must agree, but give {grids[0]} and {other}")
+    return grids[-1]
+
+
+def _checked_values(data: Any) -> tuple[Any, np.dtype]:
+    """A NumPy or Dask array, and the dtype in which it is stored."""
+    if library(data) != "dask":
+        data = np.ma.filled(data.astype(float), np.nan) if np.ma.isMaskedArray(data) else to_numpy(data)
+    if data.dtype.kind not in "biuf":
+        raise TypeError(f"fields must hold real numbers, got dtype {data.dtype}")
+    return data, np.dtype({"bool": "uint8", "float16": "float32"}.get(data.dtype.name, data.dtype.name))
+
+
+def _without_labels(fields: Any, ndim: int) -> tuple[LibraryArray, Axis | None, tuple[str | int, ...]]:
+    """The values, the labels that count the fields, and the variables. The domain's axes must be last."""
+    variables = tuple(fields["variable"].values.tolist()) if "variable" in fields.dims else ()
+    others = [dim for dim in fields.dims[:-ndim] if dim != "variable"]
+    labels = (
+        Axis(dim, fields[dim].values, _portable(fields[dim].attrs)) for dim in others if dim in fields.coords
+    )
+    return fields.transpose(*others, ...).data, next(labels, None), variables
+
+
+def _portable(attributes: dict[str, Any]) -> dict[str, Any]:
+    """The attributes that do not describe the old file, in types that every format can hold."""
+
+    def plain(value: Any) -> Any:
+        value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+        return value if type(value) in (str, int, float, list) else str(value)
+
+    return {k: plain(x) for k, x in attributes.items() if k not in ("grid_mapping", "coordinates", "_CRS")}

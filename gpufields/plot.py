@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ._domains.base import Domain, checked_domain
-from ._domains.globe import Globe
 from ._domains.grid import Grid, batch_shape
 from ._domains.labels import aligned
 from ._models.base import Model, ModelLike, checked_model, terms_of, variables_of
@@ -75,8 +74,8 @@ def show(
     names = grid.coordinate_names
     ax.set_xlabel(names[0])
     if len(names) == 1:
-        order = np.argsort(x := grid.points()[:, 0])
-        ax.plot(x[order], values[order], **style)
+        order = np.argsort(x := np.ravel(grid.points()))
+        ax.plot(x[order], values.ravel()[order], **style)
         return ax
     image = _draw_plane(ax, values, grid, style)
     ax.set_ylabel(names[1])
@@ -91,13 +90,13 @@ def _draw_plane(ax: Axes, values: np.ndarray, grid: Domain, style: dict[str, Any
         extent = x[0] - dx / 2, x[-1] + dx / 2, y[0] - dy / 2, y[-1] + dy / 2
         return ax.imshow(middle_plane(values).T, origin="lower", extent=extent, **style)
     ax.set_aspect("equal")
-    if isinstance(grid, Globe):
-        latitudes, rows = np.unique(grid.latitudes, return_index=True)
-        return ax.pcolormesh(grid.longitudes, latitudes, values[:, rows].T, **style)
-    order = np.argsort(grid.points()[:, -1], kind="stable")  # the highest are drawn last
+    if grid.dims == grid.coordinate_names:  # a globe, whose latitudes may be in any order
+        latitudes, rows = np.unique(grid.axes[1], return_index=True)
+        return ax.pcolormesh(grid.axes[0], latitudes, values[:, rows].T, **style)
+    points = np.reshape(grid.points(), (grid.size, -1))
+    order = np.argsort(points[:, -1], kind="stable")  # the highest are drawn last
     dots = {"s": np.clip(_INK / grid.size, 0.3, 40), "linewidths": 0}
-    x, y = grid.points()[order, :2].T
-    return ax.scatter(x, y, c=values[order], **dots | style)
+    return ax.scatter(points[order, 0], points[order, 1], c=values.ravel()[order], **dots | style)
 
 
 def variogram(
@@ -146,17 +145,10 @@ def variogram(
         _, ax = optional("matplotlib.pyplot", "plot").subplots()
     dots = ax.scatter(lags, semivariances, **{"s": 8 + 60 * pairs / pairs.max(), "zorder": 3} | style)
     if curves is not None:
-        colour = tuple(np.ravel(dots.get_edgecolor())[:3])
-        ax.plot(distances, curves.mean(axis=1), color=colour or None)
-        if not np.allclose(curves, curves[:, :1], rtol=1e-9, atol=0):
-            ax.fill_between(
-                distances,
-                curves.min(axis=1),
-                curves.max(axis=1),
-                color=colour or None,
-                alpha=0.15,
-                linewidth=0,
-            )
+        colour, low, high = tuple(np.ravel(dots.get_edgecolor())[:3]) or None, curves.min(1), curves.max(1)
+        ax.plot(distances, curves.mean(axis=1), color=colour)
+        if not np.allclose(low, high, rtol=1e-9, atol=0):
+            ax.fill_between(distances, low, high, color=colour, alpha=0.15, linewidth=0)
     ax.update_datalim([(0, 0)])
     ax.autoscale()
     ax.set(xlabel="distance", ylabel="semivariance", xlim=(0, None), ylim=(0, None))

@@ -2,6 +2,8 @@
 
 import argparse
 import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any, NoReturn
 
 from .._data.inference.fitting import METHODS as FIT_METHODS
@@ -58,8 +60,30 @@ SAMPLER_FLAGS: _Flags = {
     "workers": {"type": int, "help": "the most threads (default: one a core)"},
 }
 
-
-DATA_FLAGS: _Flags = {
+#: The flags that say where the fields lie. Only one may be given.
+_DOMAIN_FLAGS: _Flags = {
+    "shape": {"type": int, "nargs": "+", "help": "points along each axis"},
+    "like": {"metavar": "FILE", "help": "take the grid and the CRS of a raster, NetCDF or Zarr"},
+    "cell": {"type": float, "nargs": "+", "help": "the spacing of a grid that covers --data"},
+    "points": {"metavar": "FILE", "help": "draw at the places in a table, instead of on a grid"},
+}
+_GRID_FLAGS: _Flags = {
+    "dims": {
+        "nargs": "+",
+        "metavar": "NAME",
+        "help": "the dimensions of a file that are the grid's, x first",
+    },
+    "keep_names": {
+        "action": "store_true",
+        "help": "name the output's dimensions as in --like, not x, y and z",
+    },
+    "spacing": {"type": float, "nargs": "+", "help": "between points (default: 1)"},
+    "origin": {"type": float, "nargs": "+", "help": "the first point (default: 0)"},
+    "periodic": {"nargs": "*", "metavar": "AXIS", "help": "wrap all axes, or these: x, y, z, or from 0"},
+    "unbounded": {"action": "store_true", "help": "a window of an unbounded field, of any size"},
+    "corner": {"type": int, "nargs": "+", "help": "of that window, in cells (default: 0)"},
+}
+_DATA_FLAGS: _Flags = {
     "data": {
         "metavar": "FILE",
         "help": "a raster, or with --columns a CSV, TSV, GSLIB or .xlsx file of up to 32 MiB",
@@ -96,8 +120,24 @@ DATA_FLAGS: _Flags = {
     "normal_scores": {"action": "store_true", "help": "model the data's normal scores, and transform back"},
     "weights": {"metavar": "NAME", "help": "a column of declustering weights, for --normal-scores"},
 }
-#: Those of `DATA_FLAGS` that are about conditioning, which `fit` does not do.
-_OF_CONDITIONING = ("unknown_mean", "snap", "extrapolate")
+MAP_FLAGS: _Flags = {
+    "mean_map": {"metavar": "PATH", "help": "write the conditional mean there"},
+    "variance_map": {"metavar": "PATH", "help": "write the conditional variance there"},
+    "quantile_map": {
+        "nargs": "+",
+        "metavar": "P",
+        "help": "probabilities, and then a path for their quantiles",
+    },
+    "probability_map": {
+        "nargs": "+",
+        "metavar": "VALUE",
+        "help": "values, and then a path for the probability of exceeding each",
+    },
+}
+#: The flags of `Sampler` that `Unbounded` has too.
+_OF_UNBOUNDED = ("backend", "device", "dtype", "mean", "tol", "max_memory", "workers")
+#: Files with these suffixes are tables, unless an ENVI header lies beside them.
+_TABLE_SUFFIXES = ("", ".csv", ".tsv", ".txt", ".dat", ".out", ".gslib", ".xlsx", ".xls")
 _OVERWRITE_HELP = "replace a file even if it does not record that gpufields wrote it, as .npy and .csv cannot"
 
 
@@ -123,19 +163,16 @@ def parser() -> argparse.ArgumentParser:
         prog="gpufields", description="Exact Gaussian random fields on grids, on meshes and on the globe."
     )
     main.add_argument("--version", action="version", version=f"gpufields {__version__}")
+    # A flag that a command lacks counts as not given.
+    lacking = [*_DOMAIN_FLAGS, *_GRID_FLAGS, *_DATA_FLAGS, *MAP_FLAGS, *SAMPLER_FLAGS, "crs"]
+    main.set_defaults(**dict.fromkeys(lacking))
     commands = main.add_subparsers(dest="command", required=True)
 
     sample = commands.add_parser("sample", help="draw fields into a file")
     sample.add_argument(
         "-o", "--output", help="a .tif, .vti, .nc, .zarr, .csv, .npy or .png path for the fields"
     )
-    sample.add_argument("--mean-map", metavar="PATH", help="write the conditional mean there")
-    sample.add_argument("--variance-map", metavar="PATH", help="write the conditional variance there")
-    for flag, level, what in (
-        ("--quantile-map", "P", "the conditional quantiles of these probabilities"),
-        ("--probability-map", "VALUE", "the probability of exceeding each value"),
-    ):
-        sample.add_argument(flag, nargs="+", metavar=level, help=f"write {what} to a path that follows")
+    _add(sample, MAP_FLAGS)
     sample.add_argument("--crs", help="the coordinate reference system, such as EPSG:28992")
     sample.add_argument("--overwrite", action="store_true", help=_OVERWRITE_HELP)
     sample.add_argument("--seed", type=int, help="default: a fresh one, which is printed")
@@ -154,15 +191,11 @@ def _add_fit_command(command: argparse.ArgumentParser) -> None:
     command.add_argument("--overwrite", action="store_true", help=_OVERWRITE_HELP)
     _add_model_flags(command)
     group = command.add_argument_group("data")
-    for name, options in DATA_FLAGS.items():
-        if name not in _OF_CONDITIONING:
-            group.add_argument(flag_of(name), required=name == "data", **options)
-    group.add_argument("--dims", nargs="+", metavar="NAME", help="the dimensions of a raster, x first")
-    group.add_argument(
-        "--spacing", type=float, nargs="+", help="of a raster without coordinates (default: 1)"
-    )
+    flags = _DATA_FLAGS | {"data": _DATA_FLAGS["data"] | {"required": True}}
+    _add(group, flags, [name for name in flags if name not in ("unknown_mean", "snap", "extrapolate")])
+    _add(group, _GRID_FLAGS, ["dims", "spacing"])
     _add_fit_flags(command.add_argument_group("fit"), "--method", "--fit-method")
-    command.set_defaults(fit=True, points=None, unbounded=False, **dict.fromkeys(_OF_CONDITIONING, False))
+    command.set_defaults(fit=True)
 
 
 def _add_fit_flags(group: Any, *method_flags: str) -> None:
@@ -183,8 +216,7 @@ def _add_model_flags(command: argparse.ArgumentParser) -> None:
         type=name_or_text,
         help=f'as it prints, such as "Spherical(length=900) + Nugget(variance=0.05)"; or {", ".join(MODELS)}',
     )
-    for name, options in MODEL_FLAGS.items():
-        group.add_argument(f"--{name}", **options)
+    _add(group, MODEL_FLAGS)
     group.add_argument("--nugget", type=float, help="add white noise of this variance")
     group.add_argument("--azimuth", type=float, help="of the first length, in degrees clockwise from north")
     group.add_argument("--dip", type=float, help="of the first length in 3-D, in degrees upward")
@@ -207,48 +239,75 @@ def _add_model_flags(command: argparse.ArgumentParser) -> None:
 def _add_sampler_flags(command: argparse.ArgumentParser) -> None:
     _add_model_flags(command)
     group = command.add_argument_group("grid")
-    source = group.add_mutually_exclusive_group()
-    source.add_argument("--shape", type=int, nargs="+", help="points along each axis")
-    source.add_argument(
-        "--like", metavar="FILE", help="take the grid and the CRS of a raster, NetCDF or Zarr"
-    )
-    source.add_argument("--cell", type=float, nargs="+", help="the spacing of a grid that covers --data")
-    source.add_argument(
-        "--points", metavar="FILE", help="draw at the places in a table, instead of on a grid"
-    )
-    group.add_argument(
-        "--dims", nargs="+", metavar="NAME", help="the dimensions of a file that are the grid's, x first"
-    )
-    group.add_argument(
-        "--keep-names", action="store_true", help="name the output's dimensions as in --like, not x, y and z"
-    )
-    group.add_argument("--spacing", type=float, nargs="+", default=[1.0], help="between points (default: 1)")
-    group.add_argument("--origin", type=float, nargs="+", default=[0.0], help="the first point (default: 0)")
-    group.add_argument(
-        "--periodic", nargs="*", metavar="AXIS", help="wrap all axes, or these: x, y, z, or from 0"
-    )
-    group.add_argument("--unbounded", action="store_true", help="a window of an unbounded field, of any size")
-    group.add_argument("--corner", type=int, nargs="+", help="of that window, in cells (default: 0)")
-
-    group = command.add_argument_group("data")
-    for name, options in DATA_FLAGS.items():
-        group.add_argument(flag_of(name), **options)
-
+    _add(group.add_mutually_exclusive_group(), _DOMAIN_FLAGS)
+    _add(group, _GRID_FLAGS)
+    _add(command.add_argument_group("data"), _DATA_FLAGS)
     group = command.add_argument_group("fit")
-    group.add_argument("--fit", action="store_true", help="first fit the numbers of --model to --data")
+    group.add_argument("--fit", action="store_true", help="first fit the parameters of --model to --data")
     _add_fit_flags(group, "--fit-method")
+    _add(command.add_argument_group("sampler", "as the arguments of gpufields.Sampler"), SAMPLER_FLAGS)
 
-    group = command.add_argument_group("sampler", "as the arguments of gpufields.Sampler")
-    for name, options in SAMPLER_FLAGS.items():
-        group.add_argument(flag_of(name), **options)
+
+def _add(group: Any, flags: _Flags, names: Sequence[str] = ()) -> None:
+    for name in names or flags:
+        group.add_argument(flag_of(name), **flags[name])
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """The flags, with `is_raster` for the kind of --data. Raises if they cannot be combined."""
+    args = (main := parser()).parse_args(argv)
+    if args.command == "doctor":
+        return args
+    path = Path(args.data or "").expanduser()
+    is_envi = any(Path(f"{stem}.hdr").exists() for stem in (path, path.parent / path.stem))
+    args.is_raster = bool(
+        args.data and not args.columns and (is_envi or path.suffix.lower() not in _TABLE_SUFFIXES)
+    )
+    if args.command == "sample" and not (args.output or given(args, MAP_FLAGS)):
+        main.error(f"sample needs one of -o/--output, {', '.join(map(flag_of, MAP_FLAGS))}")
+    if args.command != "fit" and not (given(args, _DOMAIN_FLAGS) or args.is_raster):
+        main.error("one of --shape, --like, --cell and --points is required, unless --data is a raster")
+    _check_combination(args)
+    return args
+
+
+def _check_combination(args: argparse.Namespace) -> None:
+    def refuse(condition: object, names: Iterable[str], message: str) -> None:
+        for name in names if condition else ():
+            if (value := getattr(args, name)) is not None and (value is not False or name == "stationary"):
+                raise ValueError(f"{flag_of(name)} {message}")
+
+    is_table = args.data and not args.is_raster
+    of_points = ["columns", "decimal", "encoding", "not_missing"] if args.points else []
+    of_data = [name for name in (*_DATA_FLAGS, *MAP_FLAGS, "cell", "fit") if name not in of_points]
+    of_tables = ["decimal", "encoding", "snap", "extrapolate", "weights"]
+    of_finite_grids = [name for name in (*SAMPLER_FLAGS, "data", "periodic") if name not in _OF_UNBOUNDED]
+    refuse(not args.data, of_data, "needs --data")
+    refuse(not args.fit, ["free", "fit_method"], "needs --fit")
+    refuse(args.points, _GRID_FLAGS, "applies to a grid, not to --points")
+    refuse(args.cell, ["spacing", "origin"], "does not apply, since --cell gives the spacing and the origin")
+    refuse(not (args.like or args.is_raster), ["dims"], "needs --like, or a raster of --data")
+    refuse(args.sphere, ["unbounded", "periodic"], "does not apply to --sphere")
+    refuse(args.unbounded, of_finite_grids, "does not apply to --unbounded: leave one out")
+    refuse(not args.unbounded, ["corner"], "needs --unbounded; a grid's first point is --origin")
+    refuse(args.is_raster, of_tables, "applies to a table, not to a raster: leave it out")
+    refuse(args.is_raster, ["points"], "takes a table of --data with --columns, not a raster")
+    refuse(is_table, ["variable"], "applies to NetCDF and Zarr: a table's value is the last of --columns")
+    refuse(is_table and args.command == "fit", ["spacing"], "applies to a raster: leave --spacing out")
+    refuse(
+        is_table and args.fit, ["periodic"], "does not wrap a table's points in --fit: leave --periodic out"
+    )
+    refuse(not args.normal_scores, ["weights"], "needs --normal-scores: kriging allows for clustered data")
+    refuse(args.log, ["normal_scores"], "makes --log needless: ranks do not change under a logarithm")
+    refuse(
+        args.angle is not None or args.rotation, ["azimuth", "dip", "rake"], "replaces --angle and --rotation"
+    )
+    if is_table and len(args.columns or ()) < 2:
+        raise ValueError("--columns must name the coordinates and then the value, as in --columns x y zinc")
 
 
 def given(args: argparse.Namespace, flags: _Flags) -> dict[str, Any]:
     return {name: single(value) for name in flags if (value := getattr(args, name)) is not None}
-
-
-def is_given(args: argparse.Namespace, name: str) -> bool:
-    return (value := getattr(args, name)) is not None and value is not False
 
 
 def flag_of(name: str) -> str:

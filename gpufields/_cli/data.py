@@ -1,179 +1,155 @@
-"""The steps around conditioning: the data's values are transformed, and fields are turned back."""
+"""The file of --data: a table or a raster, whose values are transformed, fitted and conditioned on."""
 
 import contextlib
 import re
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._data.conditioning.normal_scores import normal_scores, scores_at
-from .._data.inference.fitting import Fit, fit
-from .._domains.base import Domain
-from .._domains.grid import Grid
-from .._domains.labels import Axis
-from .._io.reading.images import Image
-from .._io.reading.table import Table
-from .._models.base import Model
-from .._samplers.conditional import ConditionalSampler
-from .._samplers.sampler import Sampler
-from .arguments import DATA_FLAGS, flag_of, is_given
-from .domains import at_points, on_sphere_if_asked
+from .. import ConditionalSampler, Fit, Model, Sampler, fit, transforms
+from .._io.reading.codes import Codes
+from .._io.reading.images import Image, read_image
+from .._io.reading.table import Table, read_table
+from . import maps
+from .arguments import flag_of
+from .domains import at_points, data_columns, on_blocks, on_sphere_if_asked, span
 from .remarks import note, on_model
-from .sources import RasterSource, TableSource, table_of
 
 
-class GivenData:
-    """The data of the flags, if any, and the transform."""
+def read_data(args: Namespace) -> Table | Image:
+    path = Path(args.data).expanduser()
+    codes = Codes(args.drop_missing, args.missing or (), args.not_missing or ())
+    if args.is_raster:
+        return read_image(path, "--data", args.dims, args.variable, codes)
+    columns = [*data_columns(args), args.columns[-1], *[args.weights] * bool(args.weights)]
+    return read_table(path, columns, args.decimal, args.encoding, codes, len(args.columns) - 1)
 
-    def __init__(self, args: Namespace, grid: Domain | None, file: Table | Image | None) -> None:
-        self._args, self._source, self._scores = args, _source(args, grid, file), None
-        if args.log and args.normal_scores:
-            raise ValueError("give --log or --normal-scores, not both: ranks do not change under a logarithm")
-        if self._source is None:
-            return
-        values = self._source.values
-        if (args.log or args.normal_scores) and self._source.has_blocks:
+
+class Data:
+    """The data as rows. Each cell of a raster is one of the grid's cells, or the mean of a block of them."""
+
+    def __init__(self, args: Namespace, file: Table | Image, grid: Any) -> None:
+        self._args, self._grid, self._block = args, grid, tuple[int, ...]()
+        #: The line of each row of a table.
+        self._lines = np.empty(0, int)
+        if isinstance(file, Table):
+            ndim, self._lines = len(args.columns) - 1, file.lines
+            self.points, values = file.values[:, :ndim], file.values[:, ndim]
+            print(f"data: {len(values)} rows of the columns {', '.join(file.names[: ndim + 1])}", flush=True)
+        else:
+            self._block, self._raster = on_blocks(file, grid, bool(args.sphere))
+            index = np.nonzero(~np.isnan(self._raster))
+            centres = zip(grid.locator.coarsened(self._block).axes, index[1:])
+            self.points, values = np.stack([x[k] for x, k in centres], axis=1), self._raster[index]
+            each = f", each the mean of {' x '.join(map(str, self._block))}" * (max(self._block) > 1)
+            print(f"data: {len(values)} cells{each}", flush=True)
+            if (lost := np.count_nonzero(~np.isnan(file.values)) - len(values)) > 0:
+                note(
+                    f"{lost} cells of --data lie outside the grid, which spans {span(grid)}, and are left out"
+                )
+        #: The values that the model describes, and the way back from them.
+        self.values, self.transform = self._transformed(values, file.values[:, -1] if args.weights else None)
+        if args.is_raster:
+            self._raster[index] = self.values
+
+    def _transformed(self, values: np.ndarray, weights: Any) -> tuple[np.ndarray, maps.Transform]:
+        args = self._args
+        if (args.log or args.normal_scores) and max(self._block, default=1) > 1:
             raise ValueError(
                 f"{'--log' if args.log else '--normal-scores'} cannot downscale: the fields would not keep "
                 "the arithmetic means of the blocks. Leave it out, or keep the raster's own grid. To match "
                 "means of transformed values, such as geometric means, transform the raster yourself"
             )
         if args.normal_scores:
-            if isinstance(file, Image) and len(file.values) > 1:
+            if args.is_raster and len(self._raster) > 1:
                 raise ValueError("--normal-scores takes a raster of one band")
             with self._in_the_commands_words():
-                self._scores = normal_scores(values, self._source.weights)
-        if args.log and (bad := values <= 0).any():
+                scores = transforms.normal_scores(values, weights)
+            return scores.scores, maps.inverse_of(scores)
+        if args.log and values[k := np.argmax(values <= 0)] <= 0:
+            cell = f"the cell at ({', '.join(f'{x:.9g}' for x in self.points[k])})"
             raise ValueError(
-                f"{args.data}: {self._source.name(int(bad.argmax()))} is {values[bad][0]:g}, which has no "
-                "logarithm: correct it, or use --normal-scores"
+                f"{args.data}: {cell if args.is_raster else f'line {self._lines[k]}: {args.columns[-1]}'} is "
+                f"{values[k]:g}, which has no logarithm: correct it, or use --normal-scores"
             )
+        return (np.log(values), maps.EXPONENTIAL) if args.log else (values, maps.Transform())
 
-    @property
-    def attributes(self) -> dict[str, str]:
-        if self._scores:
-            return {"transforms": "inverse of normal scores"}
-        return {"transforms": "exp"} if self._args.log else {}
-
-    @property
-    def axes(self) -> list[Axis]:
-        """The coordinates as the file labels them."""
-        return self._source.axes if self._source else []
-
-    @property
-    def _gaussian(self) -> np.ndarray:
-        """The values that the model describes."""
-        assert self._source
-        values = self._source.values
-        return self._scores.scores if self._scores else np.log(values) if self._args.log else values
-
-    def check_near(self, domain: Domain) -> None:
-        if isinstance(self._source, TableSource) and isinstance(domain, Grid):
-            self._source.check_near(domain)
+    def check_near(self) -> None:
+        """Refuse a table far from the grid. Conditioning checks only the model's range, which may be huge."""
+        args, grid = self._args, self._grid
+        cells = grid.locator.read(self.points)
+        if args.sphere:
+            cells[:, 0] = (cells[:, 0] + 0.5) % (360 / grid.spacing[0]) - 0.5
+        gaps = (cells - np.clip(cells, -0.5, np.subtract(grid.shape, 0.5))) * grid.spacing
+        diameter = np.linalg.norm(np.multiply(grid.shape, grid.spacing) + np.ptp(self.points, axis=0))
+        if not (args.extrapolate or args.sphere) and np.linalg.norm(gaps, axis=1).min() > diameter:
+            raise ValueError(
+                f"{args.data}: the data all lie far outside the grid, which spans {span(grid)}: check the "
+                "order and the units of --columns, or pass --extrapolate"
+            )
+        if outside := gaps.any(axis=1).sum():
+            note(f"{outside} of {len(cells)} data lie outside the grid, which spans {span(grid)}")
 
     def observations(self) -> tuple[Any, np.ndarray]:
         """The `where` and `values` of a fit."""
-        assert self._source
-        where, values = self._source.observations(self._gaussian)
-        if isinstance(where, Grid):
-            return on_sphere_if_asked(self._args, where), values
-        return at_points(self._args, where) if self._args.sphere else where, values
+        if not self._args.is_raster:
+            return at_points(self._args, self.points) if self._args.sphere else self.points, self.values
+        if len(self._raster) > 1:
+            raise ValueError(f"it has {len(self._raster)} bands, but a fit takes one variable")
+        if max(self._block) > 1:
+            raise ValueError("a fit takes values at points, not means of blocks: give a model to downscale")
+        return on_sphere_if_asked(self._args, self._grid), self._raster[0]
 
     def fitted(self, model: Model) -> Fit:
-        """Its summary goes to standard error."""
+        """Fit the model, and print the summary on standard error."""
         args = self._args
         with self._in_the_commands_words():
-            found = fit(
-                model,
-                *self.observations(),
-                free=args.free,
-                method=args.fit_method or "reml",
-                error_variance=args.error_variance or 0.0,
-            )
+            method: Any = args.fit_method or "reml"
+            errors = args.error_variance or 0.0
+            found = fit(model, *self.observations(), free=args.free, method=method, error_variance=errors)
         print(found, file=sys.stderr)
         return found
 
-    def condition(self, sampler: Sampler) -> Sampler | ConditionalSampler:
-        args, source = self._args, self._source
-        if source is None:
-            return sampler
-        values = self._gaussian
+    def condition(self, sampler: Sampler) -> ConditionalSampler:
+        args, variables = self._args, len(sampler.variables)
+        for remark in () if args.fit or variables else on_model(args, sampler, self.points, self.values):
+            note(remark)
         # Normal scores have mean 0 by construction, unless a fit has allowed for another.
         estimates_mean = args.unknown_mean or (args.mean is None and (args.fit or not args.normal_scores))
-        for remark in () if args.fit else on_model(args, sampler, source.points, values):
-            note(remark)
+        options: dict[str, Any] = {
+            "error_variance": args.error_variance or 0.0,
+            "progress": sys.stderr.isatty(),
+        }
+        options["unknown_mean"] = estimates_mean or None
         with self._in_the_commands_words():
-            return source.condition(
-                sampler,
-                values,
-                error_variance=args.error_variance or 0.0,
-                unknown_mean=estimates_mean or None,
-                progress=sys.stderr.isatty(),
-            )
-
-    def back(self, fields: np.ndarray) -> np.ndarray:
-        if self._scores:
-            return np.asarray(self._scores.inverse(fields))
-        return _exp(fields) if self._args.log else fields
-
-    def forward(self, thresholds: np.ndarray) -> np.ndarray:
-        """The Gaussian values beyond which `back` exceeds those."""
-        if self._scores:
-            scores, (low, high) = scores_at(self._scores, thresholds), self._scores.tails
-            if np.isinf(scores).any():
-                raise ValueError(
-                    f"--probability-map {thresholds[np.isinf(scores)][0]:g} is not within the data's range, "
-                    f"{low:g} to {high:g}, beyond which --normal-scores has no distribution: use --log, or "
-                    "give tails to gpufields.transforms.normal_scores in Python"
-                )
-            return scores
-        if self._args.log:
-            return np.log(thresholds, out=np.full(len(thresholds), -np.inf), where=thresholds > 0)
-        return thresholds
-
-    def moments(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and variance of what `back` gives, from those of the Gaussian field."""
-        if self._scores:
-            return self._scores.moments(mean, variance)
-        if self._args.log:
-            return _exp(mean + variance / 2), _exp(2 * (mean + variance)) * -np.expm1(-variance)
-        return mean, variance
+            if args.is_raster:
+                if (bands := len(self._raster)) != (variables or 1):
+                    raise ValueError(
+                        f"it has {bands} band(s), but the model has {variables or 1} variable(s)"
+                    )
+                raster = self._raster if variables else self._raster[0]
+                return sampler.condition_on_raster(raster, block=self._block, **options)
+            if variables:
+                raise ValueError("the command takes several variables only as a raster's bands: use Python")
+            options |= {"snap": args.snap, "extrapolate": args.extrapolate}
+            return sampler.condition(self.points, self.values, **options)
 
     @contextlib.contextmanager
     def _in_the_commands_words(self) -> Iterator[None]:
+        """In the library's errors, put flags for keywords, and a table's lines for rows."""
+
+        def lines(match: re.Match[str]) -> str:
+            rows = [int(row) for row in match[2].split(", ") if int(row) < len(self._lines)]
+            return f"line{match[1]} {', '.join(map(str, self._lines[rows]))}" if rows else match[0]
+
         try:
             yield
         except ValueError as error:
-            assert self._source
-            message = re.sub(
-                r"\b(error_variance|unknown_mean|snap|extrapolate|(?<=in )free|^free)\b(=True)?",
-                lambda match: flag_of(match[1]),
-                self._source.reworded(str(error)),
-            )
+            keywords = r"\b(error_variance|unknown_mean|snap|extrapolate|(?<=in )free|^free)\b(=True)?"
+            message = re.sub(keywords, lambda match: flag_of(match[1]), str(error))
+            message = re.sub(r"\brow(s?) (\d+(?:, \d+)*)", lines, message)
             raise ValueError(f"{self._args.data}: {message}") from None
-
-
-def _exp(x: np.ndarray) -> np.ndarray:
-    with np.errstate(over="ignore"):
-        values = np.exp(x)
-    if np.isinf(values).any():
-        raise ValueError(f"--log overflows {x.dtype}: the model and --mean must be those of the logarithm")
-    return values
-
-
-def _source(
-    args: Namespace, grid: Domain | None, file: Table | Image | None
-) -> TableSource | RasterSource | None:
-    if isinstance(file, Image):
-        assert isinstance(grid, Grid)
-        return RasterSource(file, grid, bool(args.sphere))
-    if args.data is not None:
-        table = file or table_of(args, len(grid.coordinate_names) if grid else None)
-        return TableSource(args, table)
-    of_points = ("columns", "decimal", "encoding", "not_missing") if args.points else ()
-    if flags := [name for name in (*DATA_FLAGS, "fit") if is_given(args, name) and name not in of_points]:
-        raise ValueError(f"{flag_of(flags[0])} needs --data")
-    return None

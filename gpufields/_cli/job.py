@@ -3,235 +3,171 @@
 import functools
 import sys
 from argparse import Namespace
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._domains.base import Domain
-from .._domains.columns import DEGREES
-from .._domains.grid import Grid
+from .. import Grid, Sampler, Unbounded, to_numpy
+from .._domains.columns import DEGREES, bare_name, is_longitude
 from .._domains.labels import Axis
-from .._io.reading.rasters import Georeference
-from .._io.writing.content import Content, Index, layer_names
-from .._io.writing.xarray import attributes_of, to_xarray
-from .._models.base import Model
-from .._samplers.conditional import BaseSampler, ConditionalSampler
+from .._io.reading.rasters import frame_of
+from .._io.writing.content import Content, Index
+from .._io.writing.crs import agreed_crs
+from .._io.writing.xarray import attributes_of
 from .._samplers.drawing import default_batch_size
 from .._samplers.placed import variables_in
-from .._samplers.sampler import Sampler
-from .._samplers.unbounded import Unbounded
 from .._support.arguments import checks
-from .._support.arrays import to_numpy
-from .._support.arrays.labelled import Labelled
+from . import domains, maps
 from .arguments import MODEL_FLAGS, SAMPLER_FLAGS, given, single
-from .coordinates import axes_of_table, check_sphere_or_plane, crs_of, z_points_down
-from .data import GivenData
-from .domains import frame_for, grid_of, on_sphere_if_asked, points_of
-from .maps import Maps
+from .data import Data, read_data
 from .models import fitted_mean, model_of, text_of
-from .remarks import note
-from .sources import image_of, table_of
 
-#: The flags of `Sampler` that `Unbounded` has too.
-_OF_UNBOUNDED = ("backend", "device", "dtype", "mean", "tol", "max_memory", "workers")
 #: The name of the leading dimension of each map that has one.
-_LEVELS = {"quantile": "level", "probability": "threshold"}
+_LEVEL_DIMS = {"quantile": "level", "probability": "threshold"}
 
 
 class Job:
     """All that the flags say but the fit and the plan, which may take long and are made on first use."""
 
-    #: Where the fields are drawn, and where the files put them. There, a globe is a grid of degrees.
-    domain: Domain
-    grid: Domain
+    #: Where the files put the fields. There, a globe is a grid of degrees. A fit to a table has none.
+    grid: Any = None
 
     def __init__(self, args: Namespace) -> None:
-        self._args = args
-        image = image_of(args)
-        file = image or (table_of(args) if args.cell and args.data else None)
-        self._frame: Georeference | None = None
-        self._columns: list[str] = []
+        self._args, self._columns = args, list[str]()
+        file = read_data(args) if args.data else None
+        like = frame_of(args.like, args.dims, "--like") if args.like else None
+        own = getattr(file, "frame", None)
+        #: The georeference that the grid is taken from, if any.
+        self.frame = like or (None if args.shape or args.cell else own)
         if args.points:
-            if image:
-                raise ValueError("--points takes a table of --data with --columns, not a raster")
-            self.domain, self._columns = points_of(args)
-            self.grid = self.domain
-        else:
-            self._frame = frame_for(args, image)
-            self.grid = grid_of(args, self._frame, file)
-            self.domain = on_sphere_if_asked(args, self.grid)
-        self.crs = crs_of(args, self._frame if args.like else None, image, self.grid)
-        self._options = given(args, SAMPLER_FLAGS)
-        if not args.data and (mean := fitted_mean(args.model)) is not None:  # data give a mean of their own
-            self._options.setdefault("mean", mean)
-        if args.unbounded:
-            self._check_unbounded()
-        elif args.corner:
-            raise ValueError("--corner needs --unbounded; a grid's first point is --origin")
-        if not args.fit and (args.free or args.fit_method):
-            raise ValueError(f"{'--free' if args.free else '--fit-method'} needs --fit")
-        self.data = GivenData(args, self.grid, file)
-        sources = [self._frame.axes if self._frame else [], self.data.axes]
-        sources += [axes_of_table(self._columns, self.grid.points())] if args.points else []
-        check_sphere_or_plane(args, self.crs, sources)
-        self.data.check_near(self.grid)
-        parameters = given(args, MODEL_FLAGS)
-        self._given_model = model_of(args, parameters, self.domain.space_ndim, z_points_down(sources))
+            self.grid, self._columns = domains.points_of(args)
+        elif args.command != "fit" or args.is_raster:
+            self.grid = domains.grid_of(args, self.frame, file)
+        #: Where the fields are drawn.
+        self.domain = (
+            domains.on_sphere_if_asked(args, self.grid) if self.grid and not args.points else self.grid
+        )
+        systems = {"--crs": args.crs, "--like": like and like.crs, "--data": own and own.crs}
+        self.crs = agreed_crs(systems, self.grid)
+        labels = [frame.axes for frame in (like, own) if frame]
+        self.data = Data(args, file, self.grid) if file else None
+        if self.data and not args.is_raster:
+            columns = domains.data_columns(args)
+            if self.grid and len(columns) != (ndim := len(self.grid.coordinate_names)):
+                raise ValueError(
+                    f"--columns must name {ndim} coordinate(s), as the grid has, and then the value. The "
+                    "command takes several variables only as the bands of a raster"
+                )
+            labels.append([Axis(name, x, {}) for name, x in zip(columns, self.data.points.T)])
+        if args.points:
+            labels.append([Axis(name, x, {}) for name, x in zip(self._columns, self.grid.points().T)])
+        _check_sphere_or_plane(args, self.crs, labels)
+        if self.data and self.grid and not (args.is_raster or args.points):
+            self.data.check_near()
+        self.transform = (
+            self.data.transform if self.data else maps.EXPONENTIAL if args.log else maps.Transform()
+        )
+        ndim = self.domain.space_ndim if self.domain else len(args.columns) - 1
+        self.model = model_of(args, given(args, MODEL_FLAGS), ndim, _z_points_down(labels))
 
     @functools.cached_property
-    def model(self) -> Model:
-        if not self._args.fit:
-            return self._given_model
-        fit = self.data.fitted(self._given_model)
-        print(f"model: {text_of(fit)}", flush=True)
-        return fit.model
+    def sampler(self) -> Any:
+        args, model, options = self._args, self.model, given(self._args, SAMPLER_FLAGS)
+        if not self.data:  # data give a mean of their own
+            options = fitted_mean(args.model) | options
+            if args.unbounded:
+                return Unbounded(model, self.grid.spacing, **options)
+            return Sampler(model, self.domain, **options)
+        if args.fit:
+            print(f"model: {text_of(fit := self.data.fitted(model))}", flush=True)
+            model = fit.model
+        return self.data.condition(Sampler(model, self.domain, **options))
 
-    @functools.cached_property
-    def drawer(self) -> BaseSampler | Unbounded:
-        if self._args.unbounded:
-            assert isinstance(self.grid, Grid)
-            return Unbounded(self.model, self.grid.spacing, **self._options)
-        return self.data.condition(Sampler(self.model, self.domain, **self._options))
-
-    def outline(self, count: int | None) -> Content:
-        """Enough of a content for a format to refuse it before any work."""
-        shape = (*([] if count is None else [count]), *self.grid.shape)
-        unread: Any = None
-        return Content(shape, np.dtype("float32"), self.grid, unread, unread, {}, unread, count is not None)
-
-    def fields(self, seed: int, count: int | None, start: int) -> Content:
-        drawer = self.drawer
-        if isinstance(drawer, Unbounded):
-            return self._windows(drawer, seed, count, start)
-
-        def read(index: Index) -> np.ndarray:
-            first, size = (0, None) if count is None else (index[0].start, index[0].stop - index[0].start)
-            return self.data.back(to_numpy(drawer.sample(seed, size, start=start + first)))
-
-        return replace(
-            self._content(read, "field", self.grid, seed, count, start), batch=default_batch_size(drawer)
-        )
-
-    def map_of(self, name: str, levels: Sequence[float]) -> Content:
-        """The conditional "mean" or "variance"; or for each level, a "quantile" or a "probability"."""
-        maps, dtype = self._maps, self.drawer.dtype
-        if levels:
-            values = maps.quantiles(levels) if name == "quantile" else maps.exceedances(levels)
-        else:
-            values = maps.mean() if name == "mean" else maps.variance()
-        is_exact = name == "mean" and not self.data.attributes
-        more: dict[str, Any] = {} if is_exact else maps.attributes
-        content = self._content(
-            lambda index: values[index].astype(dtype), name, self.grid, None, len(levels) or None, **more
-        )
-        if not levels:
-            return content
-        dim, labels = _LEVELS[name], [f"{level:.9g}" for level in levels]
-        return replace(
-            content,
-            label=lambda x: content.label(x).rename(sample=dim).assign_coords({dim: list(levels)}),
-            layers=functools.partial(layer_names, name, labels, variables_in(self.drawer)),
-        )
-
-    @functools.cached_property
-    def _maps(self) -> Maps:
-        assert isinstance(self.drawer, ConditionalSampler)
-        return Maps(self.drawer, self.data)
-
-    def _windows(self, world: Unbounded, seed: int, count: int | None, start: int) -> Content:
-        assert isinstance(self.grid, Grid)
-        corner = checks.per_axis(
-            single(self._args.corner or [0]), "--corner", world.ndim, lambda cells, _: int(cells)
-        )
-        origin = np.add(self.grid.origin, world.grid(corner, self.grid.shape).origin)
-
-        def read(index: Index) -> np.ndarray:
-            which, *box = index if count is not None else (slice(0, 1), *index)
-            first, sides = (
-                [c + side.start for c, side in zip(corner, box)],
-                [side.stop - side.start for side in box],
+    def outline(self, name: str, levels: Sequence[float]) -> Content:
+        """The content of "field" or of a map, as far as it is known before the fit and the plan."""
+        args = self._args
+        samples = Axis(_LEVEL_DIMS[name], np.array(levels), {}) if levels else None
+        if name == "field" and args.count is not None:
+            indices: Any = range(args.start, args.start + args.count)
+            samples = Axis("sample", indices, {})
+        sources, names = self.frame.axes if self.frame else [], self._columns
+        if args.sphere and not args.points:
+            names, sources = (
+                list(DEGREES),
+                sources or [Axis(*each, {}) for each in zip(DEGREES, self.grid.axes)],
             )
-            values = np.stack(
-                [
-                    to_numpy(world.window(seed, first, sides, start + k))
-                    for k in range(which.start, which.stop)
-                ]
-            )
-            return self.data.back(values[0] if count is None else values)
-
-        grid = Grid(self.grid.shape, self.grid.spacing, origin)
-        return self._content(read, "field", grid, seed, count, start, corner=" ".join(map(str, corner)))
-
-    def _content(
-        self,
-        read: Callable[[Index], np.ndarray],
-        name: str,
-        grid: Domain,
-        seed: int | None = None,
-        count: int | None = None,
-        start: int = 0,
-        **more: Any,
-    ) -> Content:
-        drawer = self.drawer
-        variables = variables_in(drawer)
-        more |= self.data.attributes
-
-        def label(values: np.ndarray) -> Labelled:
-            return to_xarray(values, grid, sampler=drawer, seed=seed, start=start, name=name).assign_attrs(
-                more
-            )
-
+            sources = [x._replace(attributes=DEGREES[k] | x.attributes) for k, x in zip(names, sources)]
         return Content(
-            shape=(
-                *([] if count is None else [count]),
-                *([len(variables)] if variables else []),
-                *grid.shape,
-            ),
-            dtype=drawer.dtype,
-            grid=grid,
-            read=read,
-            label=label,
-            attributes=attributes_of(drawer, seed) | more | ({"start": start} if start else {}),
-            layers=functools.partial(
-                layer_names, name, None if count is None else range(start, start + count), variables
-            ),
-            has_count=count is not None,
+            self.grid,
+            np.dtype("float32"),
+            np.asarray,  # never called
+            name,
+            {},
+            samples,
+            labels=[f"{level:.9g}" for level in levels],
             crs=self.crs,
-            is_map=self.crs is not None or self._frame is not None or bool(self._args.sphere),
-            sources=self._sources(grid),
-            columns=self._columns or (["longitude", "latitude"] if self._args.sphere else []),
-            dim_names=self._dim_names,
+            is_map=bool(self.crs or self.frame or args.sphere),
+            sources=sources,
+            coordinate_names=self.frame.dims if self.frame and args.keep_names else names,
             progress=sys.stderr.isatty(),
         )
 
-    def _sources(self, grid: Domain) -> list[Axis]:
-        """The axes of --like, which --corner may have moved."""
-        axes = self._frame.axes if self._frame else []
-        if self._args.sphere and not self._args.points:
-            axes = axes or [Axis(name, x, {}) for name, x in zip(DEGREES, grid.axes)]
-            axes = [
-                x._replace(attributes=degrees | x.attributes) for x, degrees in zip(axes, DEGREES.values())
-            ]
-        if not isinstance(grid, Grid) or grid == self.grid:
-            return axes
-        return [axis._replace(coordinates=x) for axis, x in zip(axes, grid.axes)]
+    def completed(self, outline: Content, read: Any, seed: int | None, attributes: dict[str, Any]) -> Content:
+        """The outline with its values, and with what the sampler tells of them."""
+        sampler, start = self.sampler, 0 if seed is None else self._args.start
+        attributes = {**attributes_of(sampler, seed, start=start), **attributes, **self.transform.attributes}
+        variables = variables_in(sampler)
+        return replace(outline, read=read, dtype=sampler.dtype, variables=variables, attributes=attributes)
 
-    @property
-    def _dim_names(self) -> list[str]:
-        """The names of a grid's dimensions in NetCDF and Zarr."""
-        if self._frame and self._args.keep_names:
-            return self._frame.dims
-        return [] if self._args.points else list(self.domain.coordinate_names)
+    def fields(self, outline: Content, seed: int) -> Content:
+        """The fields of the seed, which are drawn as they are read."""
+        sampler, start, back = self.sampler, self._args.start, self.transform.back
 
-    def remark_on_names(self) -> None:
-        """Say how the dimensions of NetCDF or Zarr output are named, where that may surprise."""
-        if self._frame and self._frame.dims != (ours := self._dim_names):
-            note(f"{', '.join(self._frame.dims)} become {', '.join(ours)}: --keep-names keeps the names")
+        def draw(index: Index) -> np.ndarray:
+            first, count = (index[0].start, index[0].stop - index[0].start) if outline.samples else (0, None)
+            return back(to_numpy(sampler.sample(seed, count, start=start + first)))
 
-    def _check_unbounded(self) -> None:
-        refused = [name for name in self._options if name not in _OF_UNBOUNDED]
-        refused += [name for name in ("data", "periodic") if getattr(self._args, name) is not None]
-        if refused:
-            raise ValueError(f"--{refused[0].replace('_', '-')} does not apply to --unbounded: leave one out")
+        def draw_windows(index: Index) -> np.ndarray:
+            which, *box = index if outline.samples else (slice(0, 1), *index)
+            first, sides = [c + x.start for c, x in zip(corner, box)], [x.stop - x.start for x in box]
+            windows = [sampler.window(seed, first, sides, start + k) for k in range(which.start, which.stop)]
+            return back(np.stack(list(map(to_numpy, windows))) if outline.samples else to_numpy(windows[0]))
+
+        if not self._args.unbounded:
+            return replace(self.completed(outline, draw, seed, {}), batch=default_batch_size(sampler))
+        corner = checks.per_axis(single(self._args.corner or [0]), "--corner", sampler.ndim, lambda x, _: x)
+        if any(corner):
+            shift = sampler.grid(corner, self.grid.shape).origin
+            grid = Grid(self.grid.shape, self.grid.spacing, np.add(self.grid.origin, shift))
+            sources = [axis._replace(coordinates=x) for axis, x in zip(outline.sources, grid.axes)]
+            outline = replace(outline, domain=grid, sources=sources)
+        return self.completed(outline, draw_windows, seed, {"corner": " ".join(map(str, corner))})
+
+
+def _check_sphere_or_plane(args: Namespace, crs: Any, labels: list[list[Axis]]) -> None:
+    """Degrees need --sphere or --plane, since the choice sets the units of the model's lengths.
+
+    `labels` has the axes of each input file, as that labels them.
+    """
+    if crs and args.sphere and not crs.is_geographic:
+        raise ValueError(f"--sphere needs longitudes and latitudes, but {crs.name} is projected: omit it")
+    has_longitudes = any(
+        is_longitude(x.name) or x.attributes.get("units") == "degrees_east" for axes in labels for x in axes
+    )
+    if (has_longitudes or (crs and crs.is_geographic)) and not (args.sphere or args.plane):
+        raise ValueError(
+            "the coordinates are longitudes and latitudes, and are never projected. Give --sphere for true "
+            "distances, with lengths in km; or --plane to take them as plane coordinates, in their own units"
+        )
+
+
+def _z_points_down(labels: list[list[Axis]]) -> bool:
+    """As the CF attribute `positive` says; or else if the third axis is a depth whose values are positive."""
+    for z in (axes[2] for axes in labels if len(axes) == 3):
+        if "positive" in z.attributes:
+            return str(z.attributes["positive"]).lower() == "down"
+        if bare_name(z.name) == "depth":
+            return bool(z.coordinates.mean() > 0)
+    return False

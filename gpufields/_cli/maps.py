@@ -1,80 +1,106 @@
-"""The maps of a posterior in the data's units, which all follow from its Gaussian mean and variance."""
+"""Transforms between the data's units and the Gaussian field, and the maps of a posterior in those units."""
 
-import contextlib
-import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from .. import ConditionalSampler, to_numpy, transforms
+from .._data.conditioning.normal_scores import scores_at
 from .._errors import OutOfReachError
-from .._samplers.conditional import ConditionalSampler
-from .._support.arrays import along, to_numpy
-from .data import GivenData
 from .remarks import note
 
-#: Draws for a variance that cannot be had exactly.
+#: The number of draws that estimate a variance that cannot be had exactly.
 _ESTIMATE_DRAWS = 32
-#: These are shares of a variable's spread. A cell whose deviation is below the first is known; and then its
-#: mean may be as far as the second from the datum.
-_KNOWN, _MISFIT = 1e-6, {"float32": 3e-4, "float64": 1e-7}
+#: A cell counts as known if its standard deviation is below this fraction of the variable's spread.
+_MAX_KNOWN_DEVIATION = 1e-6
+#: The mean in a known cell may differ from the datum by this fraction of the spread.
+_MAX_RESIDUAL = {"float32": 3e-4, "float64": 1e-7}
 
 
-class Maps:
-    def __init__(self, posterior: ConditionalSampler, data: GivenData) -> None:
-        self._posterior, self._data = posterior, data
-        #: Once the variance has been needed, they say so if it is only an estimate.
-        self.attributes: dict[str, str] = {}
+class Transform(NamedTuple):
+    """An increasing function from the Gaussian field to the data's units. The default is the identity."""
 
-    def mean(self) -> np.ndarray:
-        return self._moments[0] if self._data.attributes else self._mean
+    #: What the files record of it.
+    attributes: Mapping[str, str] = {}
+    back: Callable[[np.ndarray], np.ndarray] = np.asarray
+    #: Gives the Gaussian values beyond which `back` exceeds some thresholds.
+    forward: Callable[[np.ndarray], np.ndarray] = np.asarray
+    #: Gives the mean and variance of `back`, from those of the Gaussian field.
+    moments: Callable[..., tuple[np.ndarray, np.ndarray]] = lambda mean, variance: (mean, variance)
 
-    def variance(self) -> np.ndarray:
-        return self._moments[1]
 
-    def quantiles(self, probabilities: Sequence[float]) -> np.ndarray:
-        """The transforms rise, so they keep quantiles."""
-        scores = along(ndtri(np.array(probabilities)), 0, 1 + self._mean.ndim)
-        return self._data.back(self._mean + scores * self._deviation)
+def _exp(x: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        values = np.exp(x)
+    if np.isinf(values).any():
+        raise ValueError(f"--log overflows {x.dtype}: the model and --mean must be those of the logarithm")
+    return values
 
-    def exceedances(self, thresholds: Sequence[float]) -> np.ndarray:
-        """The probability of a value above each."""
-        excess = self._mean - along(self._data.forward(np.array(thresholds)), 0, 1 + self._mean.ndim)
-        is_known = self._deviation == 0
-        of_others = ndtr(excess / np.where(is_known, 1, self._deviation))
-        dtype = self._posterior.dtype
-        round_off = _MISFIT[dtype.name] * self._spread + 8 * np.finfo(dtype).eps * abs(self._mean)
-        return np.where(is_known, excess > round_off, of_others)
 
-    @functools.cached_property
-    def _mean(self) -> np.ndarray:
-        return to_numpy(self._posterior.mean).astype(float)
+EXPONENTIAL = Transform(
+    {"transforms": "exp"},
+    _exp,
+    lambda x: np.log(x, out=np.full(len(x), -np.inf), where=x > 0),
+    lambda mean, variance: (_exp(mean + variance / 2), _exp(2 * (mean + variance)) * -np.expm1(-variance)),
+)
 
-    @functools.cached_property
-    def _variance(self) -> np.ndarray:
-        with contextlib.suppress(OutOfReachError):
-            return to_numpy(self._posterior.variance).astype(float)
-        variance, errors = map(to_numpy, self._posterior.estimate_variance(seed=0, count=_ESTIMATE_DRAWS))
-        shares = errors[variance > 0] / variance[variance > 0]
-        text = (
-            f"estimated from {_ESTIMATE_DRAWS} draws, with a standard error of {np.median(shares):.1%} in "
-            f"the median cell and below {np.quantile(shares, 0.99):.1%} in 99 of 100"
-        )
-        note(f"with so many data the variance is {text}")
-        self.attributes["conditional_variance"] = text
-        return variance.astype(float)
 
-    @functools.cached_property
-    def _moments(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._data.moments(self._mean, self._variance)
+def inverse_of(scores: transforms.NormalScores) -> Transform:
+    def forward(thresholds: np.ndarray) -> np.ndarray:
+        gaussian, (low, high) = scores_at(scores, thresholds), scores.tails
+        if np.isinf(gaussian).any():
+            raise ValueError(
+                f"--probability-map {thresholds[np.isinf(gaussian)][0]:g} is not within the data's range, "
+                f"{low:g} to {high:g}, beyond which --normal-scores has no distribution: use --log, or "
+                "give tails to gpufields.transforms.normal_scores in Python"
+            )
+        return gaussian
 
-    @functools.cached_property
-    def _deviation(self) -> np.ndarray:
-        deviation = np.sqrt(self._variance)
-        return np.where(deviation > _KNOWN * self._spread, deviation, 0)
+    return Transform({"transforms": "inverse of normal scores"}, scores.inverse, forward, scores.moments)
 
-    @functools.cached_property
-    def _spread(self) -> np.ndarray:
-        """For each variable."""
-        axes = tuple(range(-self._posterior.grid.ndim, 0))
-        return np.sqrt(self._variance.max(axes, keepdims=True)) + np.ptp(self._mean, axes, keepdims=True)
+
+def maps_of(
+    posterior: ConditionalSampler, transform: Transform, wanted: Mapping[str, Sequence[float]]
+) -> Iterator[tuple[str, np.ndarray, dict[str, Any]]]:
+    """The name, values and further attributes of each wanted map.
+
+    `wanted` has the levels of "quantile" and "probability" (of exceeding them), and none for "mean" and
+    "variance". All four follow from the Gaussian mean and variance.
+    """
+    mean, wanted = to_numpy(posterior.mean).astype(float), dict(wanted)
+    if "mean" in wanted and not transform.attributes:
+        del wanted["mean"]
+        yield "mean", mean, {}
+    if not wanted:
+        return
+    variance, attributes = _variance(posterior)
+    if wanted.keys() & {"mean", "variance"}:
+        moments = zip(("mean", "variance"), transform.moments(mean, variance))
+        yield from ((name, values, attributes) for name, values in moments if name in wanted)
+    axes, per_level = tuple(range(-posterior.grid.ndim, 0)), (-1, *[1] * mean.ndim)
+    spread = np.sqrt(variance.max(axes, keepdims=True)) + np.ptp(mean, axes, keepdims=True)
+    deviation = np.where(variance > (_MAX_KNOWN_DEVIATION * spread) ** 2, np.sqrt(variance), 0)
+    if levels := wanted.get("quantile"):
+        yield "quantile", transform.back(mean + ndtri(levels).reshape(per_level) * deviation), attributes
+    if levels := wanted.get("probability"):
+        excess, dtype = mean - transform.forward(np.array(levels)).reshape(per_level), posterior.dtype
+        round_off = _MAX_RESIDUAL[dtype.name] * spread + 8 * np.finfo(dtype).eps * abs(mean)
+        unless_known = ndtr(excess / np.where(deviation, deviation, 1))
+        yield "probability", np.where(deviation, unless_known, excess > round_off), attributes
+
+
+def _variance(posterior: ConditionalSampler) -> tuple[np.ndarray, dict[str, Any]]:
+    """The conditional variance, and an attribute that says so if it is only an estimate."""
+    try:
+        return to_numpy(posterior.variance).astype(float), {}
+    except OutOfReachError:
+        variance, errors = map(to_numpy, posterior.estimate_variance(seed=0, count=_ESTIMATE_DRAWS))
+    shares = errors[variance > 0] / variance[variance > 0]
+    text = (
+        f"estimated from {_ESTIMATE_DRAWS} draws, with a standard error of {np.median(shares):.1%} in "
+        f"the median cell and below {np.quantile(shares, 0.99):.1%} in 99 of 100"
+    )
+    note(f"with so many data the variance is {text}")
+    return variance.astype(float), {"conditional_variance": text}

@@ -3,15 +3,13 @@
 import math
 import sys
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
-from .._domains.geometry import in_space, usual_spacing
-from .._domains.grid import Grid
-from .._models.base import Model, terms_of
+from .. import Model, Sampler
+from .._models.base import terms_of
 from .._models.terms import RadialTerm
-from .._samplers.sampler import Sampler
 
 #: A stated mean is remarked on if the data's average is this many standard deviations from it.
 _MAX_MEAN_DEVIATIONS = 3
@@ -34,14 +32,8 @@ def note(text: str) -> None:
 
 def on_model(args: Namespace, sampler: Sampler, points: np.ndarray, values: np.ndarray) -> Iterator[str]:
     """`values` are those that the sampler is conditioned on."""
-    if sampler.variables:
-        return
-    variance = sampler.report.variance
-    domain, points = sampler.grid, in_space(points, args.sphere)
-    spacing = (
-        domain.spacing if isinstance(domain, Grid) else [usual_spacing(domain.positions)] * points.shape[1]
-    )
-    yield from _on_length(sampler.model, spacing, points)
+    variance, points, locator = sampler.report.variance, sampler.grid.cartesian(points), sampler.grid.locator
+    yield from _on_length(sampler.model, np.multiply(locator.cell_size, locator.resolution), points)
     if not args.normal_scores:
         yield from _on_spread(sampler.model, points, values, args.error_variance or 0.0)
     if not isinstance(variance, float):
@@ -53,7 +45,7 @@ def on_model(args: Namespace, sampler: Sampler, points: np.ndarray, values: np.n
         yield f"the data average {values.mean():g}, but --mean is {args.mean:g}: leave it out to estimate it"
 
 
-def _on_length(model: Model, spacing: Sequence[float], points: np.ndarray) -> Iterator[str]:
+def _on_length(model: Model, spacing: np.ndarray, points: np.ndarray) -> Iterator[str]:
     terms = [term for term in terms_of(model, len(spacing)) if isinstance(term, RadialTerm)]
     if not terms or not all(term.stationary for term in terms):
         return

@@ -32,12 +32,12 @@ def sample(flags):
 
 
 @pytest.mark.parametrize("suffix", ["npy", "nc", "zarr"])
-@pytest.mark.parametrize("count", [None, 0, 5])
-def test_formats(suffix, count, monkeypatch):
-    monkeypatch.setattr(gf._samplers.drawing, "_BATCH_BYTES", 2 * 8 * GRID.size)
+@pytest.mark.parametrize("count", [None, 0, 500])
+def test_formats(suffix, count):
+    """That much memory holds 218 fields, so 500 are drawn in three batches."""
     for seed in 0, 1:  # the second replaces the first
         flags = f" --count {count}" * (count is not None) + " --overwrite" * (suffix == "npy")
-        assert sample(f"{BASE} --seed {seed} -o z.{suffix}{flags}") == 0
+        assert sample(f"{BASE} --max-memory 1M --seed {seed} -o z.{suffix}{flags}") == 0
     assert os.listdir() == [f"z.{suffix}"]
     if suffix == "npy":
         values = np.load("z.npy")
@@ -165,11 +165,11 @@ def test_data_that_arrive_during_a_run_are_kept(monkeypatch):
     assert sample(f"{BASE} --seed 0 -o z.nc") == 1 and contents() == {Path("z.nc"): b"new"}
 
 
-def test_zarr_chunks_that_span_batches(monkeypatch):
-    monkeypatch.setattr(gf._samplers.drawing, "_BATCH_BYTES", 7 * 8 * GRID.size)
-    monkeypatch.setattr(gf._io.writing.stores, "_LEAST_CHUNK", 3 * GRID.size)
-    assert sample(f"{BASE} --seed 0 --count 20 -o z.zarr") == 0
-    assert_close(zarr.open_array("z.zarr/field")[:], gf.sample(MODEL, GRID, 0, 20), 0)
+def test_zarr_chunks_that_span_batches():
+    assert sample(f"{BASE} --max-memory 1M --seed 0 --count 2000 -o z.zarr") == 0
+    stored = zarr.open_array("z.zarr/field")
+    assert 2**20 / (8 * GRID.size) < stored.chunks[0] < 2000
+    assert_close(stored[:], gf.sample(MODEL, GRID, 0, 2000), 0)
 
 
 @pytest.mark.slow

@@ -109,9 +109,8 @@ def test_azimuth_dip_and_periodic_axes(model):
 @pytest.mark.parametrize(
     "flags", ["-o z.zarr", "--crs EPSG:28992 --count 2 -o z.zarr", "-o z.nc", "-o z.npy"]
 )
-def test_an_unbounded_field_is_streamed_in_blocks(flags, monkeypatch):
-    for module in gf._io.writing.stores, gf._io.writing.content:
-        monkeypatch.setattr(module, "PIECE", 32**2)
+def test_an_unbounded_field_is_streamed_in_blocks(flags, force):
+    force(piece_size=32**2)
     model = "--model exponential --length 50 --spacing 2 --mean 1"
     assert sample(f"{model} --unbounded --shape 70 50 --corner 1000000000 -5 --seed 1 --start 3 {flags}") == 0
     world = gf.Unbounded(gf.Exponential(length=50), (2, 2))
@@ -194,7 +193,10 @@ def test_errors_are_one_message_and_lose_nothing(flags, message, capsys):
 
 def test_no_file_is_replaced_unless_all_are(monkeypatch):
     Path("z.tif").write_text("precious")
-    monkeypatch.setitem(gf._io.writing.files._WRITERS, ".vti", lambda *_: 1 / 0)
+    open_file = Path.open
+    monkeypatch.setattr(
+        Path, "open", lambda x, *a, **k: 1 / 0 if x.suffix == ".vti" else open_file(x, *a, **k)
+    )
     assert sample(f"{BASE} --overwrite -o z.tif --mean-map m.vti") == 1
     assert Path("z.tif").read_text() == "precious" and sorted(os.listdir()) == ["soil.csv", "z.tif"]
 

@@ -120,7 +120,7 @@ def test_a_comment_as_wide_as_a_row_is_not_data(read):
     assert_close(read("site x\na 1\n# 2\nb 3\n", ["x"]), [[1], [3]], 0)
 
 
-def test_a_quoted_cell_may_span_more_lines_than_are_read_at_once(read):
+def test_a_quoted_cell_may_span_many_lines(read):
     assert_close(read('x,y,note\n1,2,"' + "\n" * 70_000 + '"\n3,4,b\n', ["x", "y"]), [[1, 2], [3, 4]], 0)
 
 
@@ -168,12 +168,13 @@ def test_a_code_of_the_users_own(read):
 def test_every_row_of_a_long_table_is_checked_and_read_exactly(separator, mark, read):
     values = np.random.default_rng(0).lognormal(0, 3, (40_000, 3)) * [1, -1, 1]
     lines = ["x y zinc", *(" ".join(map(repr, row)) for row in values.tolist())]
-    lines[777], lines[15_000] = "1 2 NA", "1d2 \u22123 4"
-    values[14_999] = 100, -3, 4
 
     def content():
         return "\n".join(lines).replace(" ", separator).replace(".", mark)
 
+    assert_close(read(content()), values, 0)
+    lines[777], lines[15_000] = "1 2 NA", "1d2 \u22123 4"
+    values[14_999] = 100, -3, 4
     with pytest.warns(UserWarning, match="line.s. 778$"):
         assert_close(read(content(), drop_missing=True), np.delete(values, 776, 0), 0)
     lines[39_000] += " 5"
@@ -226,6 +227,15 @@ def test_a_numeric_cell_keeps_its_value_whatever_the_text_cells_hold(tmp_path):
     numbers = [1.234, -0.5, 1e-7, 2.5e15, 123456.789]
     path = save_workbook(tmp_path / "a.xlsx", [*enumerate(numbers), [9, "1.234,5"]])
     assert gf.io.read_table(path, ["x", "0.5"])[:, 1].tolist() == [*numbers, 1234.5]
+
+
+def test_a_workbook_does_not_show_whether_a_point_in_text_marks_thousands(tmp_path):
+    path = save_workbook(tmp_path / "a.xlsx", [["181.072", 0.25], ["333.611", "640"]])
+    with pytest.raises(ValueError, match="line 2: x is '181.072', where the mark could be"):
+        gf.io.read_table(path, ["x", "0.5"])
+    assert gf.io.read_table(path, ["x", "0.5"], decimal=",").tolist() == [[181072, 0.25], [333611, 640]]
+    path = save_workbook(tmp_path / "a.xlsx", [["181.072", 0.25], ["333.6", "640"]])
+    assert gf.io.read_table(path, ["x", "0.5"]).tolist() == [[181.072, 0.25], [333.6, 640]]
 
 
 def test_formulas_give_their_saved_results(tmp_path):

@@ -33,9 +33,8 @@ def _in_scratch(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("suffix", ["tif", "nc", "zarr"])
 @pytest.mark.parametrize("piece", [2**24, 9], ids=["whole", "in pieces"])
-def test_gdal_places_it(suffix, piece, monkeypatch):
-    monkeypatch.setattr(gf._io.writing.stores, "PIECE", piece)
-    monkeypatch.setattr(gf._io.writing.geotiff, "_BLOCK", round(piece**0.5))
+def test_gdal_places_it(suffix, piece, force):
+    force(piece_size=piece)
     for _ in range(2):  # the second replaces the first
         gf.io.write(f"z.{suffix}", dask.array.from_array(places(GRID), 3), GRID, crs="EPSG:28992")
     with rasterio.open('ZARR:"z.zarr":/field:1' if suffix == "zarr" else f"z.{suffix}") as raster:
@@ -63,8 +62,8 @@ def test_a_volume_has_the_cf_attributes(suffix):
 
 @pytest.mark.parametrize("grid", [VOLUME, GRID, gf.Grid(6, 2, 1)], ids=["volume", "plane", "line"])
 @pytest.mark.parametrize("piece", [2**24, 5], ids=["whole", "in pieces"])
-def test_vtk_places_it(grid, piece, monkeypatch):
-    monkeypatch.setattr(gf._io.writing.content, "PIECE", piece)
+def test_vtk_places_it(grid, piece, force):
+    force(piece_size=piece)
     gf.io.write("z.vti", places(grid).astype("float32"), gf.Sampler(gf.Nugget(), grid), seed=3)
     reader = vtkXMLImageDataReader()
     reader.SetFileName("z.vti")

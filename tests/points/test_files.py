@@ -54,6 +54,36 @@ def test_stores_carry_the_coordinates_and_can_be_replaced(where, suffix):
             assert np.array_equal(np.c_[stored.x, stored.y], MESH.coordinates)
 
 
+class Ring(gf.Domain):
+    """A user's domain, with two axes and coordinates of its own."""
+
+    coordinate_names = ("distance", "bearing")
+
+    def points(self):
+        return gf.Grid((3, 4), (1, 0.5), (5, 0)).points()
+
+    def cartesian(self, coordinates):
+        return coordinates[:, :1] * np.c_[np.sin(coordinates[:, 1]), np.cos(coordinates[:, 1])]
+
+
+def test_a_users_domain_is_written_and_shown():
+    ring = Ring()
+    fields = np.moveaxis(ring.points(), -1, 0)
+    gf.io.write("f.csv", fields, ring)
+    written = table("f.csv")
+    assert list(written) == ["distance", "bearing", "field_0", "field_1"] and len(written) == 12
+    assert np.array_equal(written.values[:, :2], written.values[:, 2:])
+    for path in "f.nc", "f.zarr":
+        gf.io.write(path, gf.to_xarray(fields, ring), ring)
+        with xr.open_dataarray(path) as stored:
+            xr.testing.assert_equal(stored.transpose("sample", *ring.dims), gf.to_xarray(fields, ring))
+            assert (stored[0] == stored.distance).all() and (stored[1] == stored.bearing).all()
+    dots = gf.plot.show(fields[1], ring).collections[0]
+    assert np.array_equal(dots.get_offsets()[:, 1], dots.get_array())
+    with pytest.raises(ValueError, match="not scattered points"):
+        gf.io.write("f.png", fields, ring)
+
+
 @pytest.mark.parametrize("step", [1, -1])
 def test_a_globe_is_a_geotiff_with_north_up(step):
     globe = gf.Globe(GLOBE.longitudes[::step], GLOBE.latitudes[::step])

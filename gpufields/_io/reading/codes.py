@@ -1,6 +1,7 @@
 """Numbers that stand for "not measured"."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,20 +20,44 @@ _SPIKE_RATIO = 2
 _MIN_DISTINCT_VALUES = 10
 
 
+class Codes(NamedTuple):
+    """What the user has said about missing values. The fields are arguments of `io.read_table`."""
+
+    drop_missing: bool
+    missing: Sequence[float]
+    not_missing: Sequence[float]
+
+    def are_usual(self, values: np.ndarray) -> np.ndarray:
+        """Whether each value is a usual code, and either far from the others or the only negative one."""
+        is_huge, is_code = abs(values) >= _MIN_HUGE_CODE, np.zeros(values.shape, bool)
+        present = values[abs(values) < _MIN_HUGE_CODE]
+        if present.size and np.isin([present.min(), present.max()], _USUAL_CODES).any():
+            others = present[~np.isin(present, _USUAL_CODES)]
+            stands_out = lie_apart(values, others) | ((values < 0) & (others >= 0).all())
+            is_code = np.isin(values, _USUAL_CODES) & stands_out
+        return (is_huge | is_code) & ~are_among(values, self.not_missing)
+
+    def refuse_doubtful(self, values: np.ndarray, name: str) -> None:
+        """Raise if the least or the greatest value repeats, and could be either a code or a measurement."""
+        for value in (values.min(), values.max()) if values.size else ():
+            count = np.count_nonzero(values == value)
+            if count < 2 or are_among(value, self.not_missing):
+                continue
+            others, counts = np.unique(values[values != value], return_counts=True)
+            rivals = counts[others != 0]  # true zeros are frequent in data such as rainfall
+            is_spike = rivals.size and count >= _SPIKE_RATIO * rivals.max()
+            is_apart = len(others) >= _MIN_DISTINCT_VALUES and lie_apart(value, others)
+            is_code_like = are_among(value, [*_NINES, 255]) or (value < 0 and (others >= 0).all())
+            if (is_code_like and is_spike) or (is_apart and (is_code_like or value <= 0)):
+                raise ValueError(
+                    f"{name} is {value:.10g} in {count} of {len(values)} places, and may mean 'not measured'"
+                    f". If so, give {option('missing', value)}; if not, give {option('not_missing', value)}"
+                )
+
+
 def are_among(values: np.ndarray, codes: Sequence[float]) -> np.ndarray:
     """Whether each value is one of the codes, up to rounding."""
     return np.asarray(np.isclose(values[..., None], codes, rtol=_CODE_RTOL, atol=0).any(axis=-1))
-
-
-def are_usual_codes(column: np.ndarray, is_missing: np.ndarray) -> np.ndarray:
-    """Whether each value is a usual code, and either far from the other values or the only negative one."""
-    is_huge = abs(column) >= _MIN_HUGE_CODE
-    present = column[~(is_huge | is_missing)]
-    if not (present.size and np.isin([present.min(), present.max()], _USUAL_CODES).any()):
-        return is_huge
-    is_code = np.isin(column, _USUAL_CODES)
-    others = column[~(is_code | is_huge | is_missing)]
-    return is_huge | (is_code & (lie_apart(column, others) | ((column < 0) & (others >= 0).all())))
 
 
 def lie_apart(values: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -40,24 +65,6 @@ def lie_apart(values: np.ndarray, others: np.ndarray) -> np.ndarray:
     if not others.size:
         return np.ones(values.shape, bool)
     return (values < others.min() - np.ptp(others)) | (values > others.max() + np.ptp(others))
-
-
-def refuse_possible_codes(column: np.ndarray, name: str, not_missing: Sequence[float]) -> None:
-    """Raise if the least or the greatest value repeats, and could be either a code or a measurement."""
-    for value in (column.min(), column.max()) if column.size else ():
-        count = np.count_nonzero(column == value)
-        if count < 2 or are_among(value, not_missing):
-            continue
-        others, counts = np.unique(column[column != value], return_counts=True)
-        rivals = counts[others != 0]  # true zeros are frequent in data such as rainfall
-        is_spike = rivals.size and count >= _SPIKE_RATIO * rivals.max()
-        is_apart = len(others) >= _MIN_DISTINCT_VALUES and lie_apart(value, others)
-        is_code_like = are_among(value, [*_NINES, 255]) or (value < 0 and (others >= 0).all())
-        if (is_code_like and is_spike) or (is_apart and (is_code_like or value <= 0)):
-            raise ValueError(
-                f"{name} is {value:.10g} in {count} of {len(column)} places, which may mean 'not measured'. "
-                f"If so, give {option('missing', value)}; if not, give {option('not_missing', value)}"
-            )
 
 
 def option(name: str, value: float) -> str:

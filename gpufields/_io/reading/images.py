@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._support.arrays.labelled import as_stored, decoded
-from . import codes
+from .codes import Codes, are_among, option
 from .rasters import LABELLED_SUFFIXES, Georeference, frame_of, opened
 
 
@@ -17,37 +17,38 @@ class Image(NamedTuple):
     values: np.ndarray
     #: A NumPy file has none.
     frame: Georeference | None
-    #: Messages about the cells that were taken as gaps.
-    remarks: list[str]
 
 
 def read_image(
-    path: Path,
-    name: str,
-    *,
-    dims: Sequence[str] | None,
-    variable: str | None,
-    drop_missing: bool,
-    missing: Sequence[float],
-    not_missing: Sequence[float],
+    path: Path, name: str, dims: Sequence[str] | None, variable: str | None, codes: Codes
 ) -> Image:
     """Codes are compared with the stored numbers, before any scale and offset. `name` is the argument's."""
     if not path.exists():
         raise FileNotFoundError(f"{name} {path} does not exist")
     if variable is not None and path.suffix.lower() not in LABELLED_SUFFIXES:
         raise ValueError(f"only NetCDF and Zarr have variables to choose from, and {path} is neither")
-    with warnings.catch_warnings(), np.errstate(invalid="ignore"):
-        warnings.simplefilter("ignore")  # on missing places or metadata, which are checked
+    with warnings.catch_warnings(action="ignore"):  # about missing coordinates, which are checked
         frame, stored, packing = _stored(path, name, dims, variable)
         if stored.dtype.kind not in "biuf":
             raise ValueError(f"{path} must hold real numbers, not {stored.dtype}")
         values = np.ma.filled(stored.astype(float), np.nan)
-        values[codes.are_among(values, missing)] = np.nan
-    remarks = [remark for band in values for remark in _without_codes(path, band, drop_missing, not_missing)]
+        values[are_among(values, codes.missing)] = np.nan
+    for band in values:
+        if (is_code := codes.are_usual(band)).any():
+            code = band[is_code][0]
+            found = f"{path}: {is_code.sum()} cell(s) hold a code for a missing value, such as {code:.7g}"
+            if not codes.drop_missing:
+                raise ValueError(
+                    f"{found}, which is not its nodata value: make them gaps with --drop-missing or "
+                    f"drop_missing=True. If it is a measurement, give {option('not_missing', code)}"
+                )
+            band[is_code] = np.nan
+            warnings.warn(f"{found}; they are taken as gaps", stacklevel=3)
+        codes.refuse_doubtful(band[~np.isnan(band)], str(path))
     if np.isnan(values).all():
         raise ValueError(f"{path} has no data: all of its cells are gaps")
     scale, offset = (np.reshape(x, (-1, *[1] * (values.ndim - 1))) for x in packing)
-    return Image(values * scale + offset, frame, remarks)
+    return Image(values * scale + offset, frame)
 
 
 def _stored(
@@ -71,12 +72,10 @@ def _stored(
             raise ValueError(f"{path} is truncated or damaged: copy or download it again") from None
         is_data = np.array([kind.name != "alpha" for kind in source.colorinterp])
         # GDAL itself applies an alpha band only if it holds 8-bit or 16-bit integers.
-        stored = np.ma.masked_where(
-            np.broadcast_to((bands.data[~is_data] == 0).any(axis=0), bands.shape), bands
-        )
+        bands[:, (bands.data[~is_data] == 0).any(axis=0)] = np.ma.masked
         flips = (frame.flips.get(dim, slice(None)) for dim in frame.dims)
         packing = np.compress(is_data, source.scales), np.compress(is_data, source.offsets)
-        return frame, stored[is_data][:, *flips], packing
+        return frame, bands[is_data][:, *flips], packing
 
 
 def _of_dataset(
@@ -91,27 +90,8 @@ def _of_dataset(
     frame = frame_of(dataset, dims, name)
     names = [key for key, array in dataset.data_vars.items() if set(frame.dims) <= set(array.dims)]
     if len(names) != 1:
-        option = "--variable" if name.startswith("-") else "variable"
-        raise ValueError(f"{path} has the variables {names} on its grid: choose one with {option}")
+        keyword = "--variable" if name.startswith("-") else "variable"
+        raise ValueError(f"{path} has the variables {names} on its grid: choose one with {keyword}")
     stored, scale, offset = as_stored(array := dataset[names[0]].load())
     stored = stored.where(decoded(array).notnull()).isel(frame.flips).transpose(..., *frame.dims)
     return frame, np.reshape(stored.values, (-1, *frame.grid.shape)), (scale, offset)
-
-
-def _without_codes(
-    path: Path, band: np.ndarray, drop_missing: bool, not_missing: Sequence[float]
-) -> list[str]:
-    """Put NaN for the usual codes, and return any remarks."""
-    is_code, remarks = codes.are_usual_codes(band, np.isnan(band)) & ~codes.are_among(band, not_missing), []
-    if is_code.any():
-        code = band[is_code][0]
-        found = f"{path}: {is_code.sum()} cell(s) hold a code for a missing value, such as {code:.7g}"
-        if not drop_missing:
-            raise ValueError(
-                f"{found}, which is not its nodata value: make them gaps with --drop-missing or "
-                f"drop_missing=True. If it is a measurement, give {codes.option('not_missing', code)}"
-            )
-        band[is_code] = np.nan
-        remarks.append(f"{found}; they are taken as gaps")
-    codes.refuse_possible_codes(band[~np.isnan(band)], str(path), not_missing)
-    return remarks

@@ -1,17 +1,27 @@
-"""Finding a table's header, its first row and the separator of its cells."""
+"""What counts as a number; and a table's header, its first row and the separator of its cells."""
 
 import csv
 import difflib
+import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
-
-from .numbers import is_number
 
 #: Separators in the order in which they are tried. The last stands for any run of blanks.
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 #: The header is sought in this many lines, and the separator is judged by as many below it.
 _SEARCHED_LINES = 200
+OTHER_MARK = {".": ",", ",": "."}
+#: Spaces and apostrophes that separate thousands, whichever mark is decimal.
+_SPACES = " '\u00a0\u2009\u202f\u2019"
+_NUMBER = r"""
+    [-+\u2212]? (?= [{0}]? \d )
+    ( [1-9]\d?\d? ([{1}]\d\d\d)+ | \d* )  # the integer part, in groups of three or not
+    ( [{0}] \d* )?
+    ( [eEdD] [-+\u2212]? \d+ )?           # Fortran writes D for the exponent
+"""
+_PATTERNS = {a: re.compile(_NUMBER.format(a, b + _SPACES), re.ASCII | re.X) for a, b in OTHER_MARK.items()}
+_TO_PYTHON = {a: str.maketrans(a + "\u2212dD", ".-ee", b + _SPACES) for a, b in OTHER_MARK.items()}
 
 
 class NoSuchColumns(ValueError):
@@ -26,11 +36,26 @@ class Layout(NamedTuple):
     width: int
     #: The indices of the columns that were asked for.
     chosen: list[int]
+    is_workbook: bool = False
 
     def count_numbers(self, line: str) -> int:
         """How many of the chosen columns hold a number on that line."""
         cells = cells_of(line, self.separator)
         return sum(is_number(cells[k]) for k in self.chosen) if len(cells) > max(self.chosen) else 0
+
+    def is_full_row(self, line: str) -> bool:
+        has_width = len(cells_of(line, self.separator)) == self.width
+        return has_width and self.count_numbers(line) == len(self.chosen)
+
+
+def parse_number(text: str, mark: str) -> float | None:
+    """The value of the text with that decimal mark, or None if it is not a number."""
+    return float(text.translate(_TO_PYTHON[mark])) if _PATTERNS[mark].fullmatch(text) else None
+
+
+def is_number(text: str) -> bool:
+    """Whether the text is a number with either decimal mark."""
+    return any(pattern.fullmatch(text) for pattern in _PATTERNS.values())
 
 
 def csv_reader(lines: Iterable[str], separator: str, strict: bool = False) -> Any:
@@ -90,13 +115,8 @@ def _with_row_separator(lines: list[str], layout: Layout) -> Layout:
     below = [line for line in below if not line.lstrip().startswith("#")]
     if layout.separator != " " and any(layout.separator in line for line in below):
         return layout
-    for separator in layout.separator, *_SEPARATORS:
-        trial = layout._replace(separator=separator)
-        full_rows = [line for line in below if len(cells_of(line, separator)) >= layout.width]
-        is_too_wide = any(len(cells_of(line, separator)) > layout.width for line in full_rows)
-        if not is_too_wide and len(layout.chosen) in map(trial.count_numbers, full_rows):
-            return trial
-    return layout
+    trials = (layout._replace(separator=separator) for separator in (layout.separator, *_SEPARATORS))
+    return max(trials, key=lambda trial: sum(map(trial.is_full_row, below)))
 
 
 def _gslib_names(lines: list[str]) -> list[str]:
@@ -117,15 +137,10 @@ def _by_name(columns: Sequence[str], names: list[str]) -> list[int] | None:
     normalised = list(map(_normalised, names))
     if not set(map(_normalised, columns)) <= set(normalised):
         return None
-    chosen = []
     for column in columns:
-        if normalised.count(_normalised(column)) == 1:
-            chosen.append(normalised.index(_normalised(column)))
-        elif names.count(column) == 1:
-            chosen.append(names.index(column))
-        else:
+        if normalised.count(_normalised(column)) > 1 and names.count(column) != 1:
             raise ValueError(f"several columns are named {column!r}: rename one, or give them by number")
-    return chosen
+    return [names.index(x) if x in names else normalised.index(_normalised(x)) for x in columns]
 
 
 def _by_number(columns: Sequence[str], cells: list[str]) -> list[int] | None:

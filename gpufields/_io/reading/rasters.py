@@ -13,34 +13,30 @@ from ..._domains.labels import Axis, named_dims
 from ..._support.arrays import library
 from ..._support.machine.extras import optional
 
-#: The coordinates may be this many cells from regular, beside their own round-off.
-_REGULAR = 1e-3
+#: Coordinates count as evenly spaced within this many cells, in addition to their round-off.
+_MAX_UNEVENNESS_IN_CELLS = 1e-3
 LABELLED_SUFFIXES = (".nc", ".nc4", ".zarr")
 
 
 class Georeference(NamedTuple):
     grid: Grid
-    #: It is in any form that pyproj reads; or the attributes of a CF grid mapping; or `None`.
+    #: The system in any form that pyproj reads; or the attributes of a CF grid mapping; or `None`.
     crs: Any
-    #: For each of the grid's axes, the source's name for it and its coordinates along it, which may fall.
-    dims: list[str]
-    coordinates: list[np.ndarray]
-    #: The source's own order of `dims`, and its labels.
+    #: The source's labels for each of the grid's axes. Their coordinates may fall.
+    axes: list[Axis]
+    #: The names of those axes in the source's own order.
     order: list[str]
-    labels: dict[str, Any]
+    #: The source's grid mapping variable by its name, if it has one.
+    mapping: dict[str, Any]
 
     @property
-    def axes(self) -> list[Axis]:
-        """The axes as the source labels them, but rising."""
-        return [
-            Axis(dim, np.sort(x), dict(getattr(self.labels[dim], "attrs", {})))
-            for dim, x in zip(self.dims, self.coordinates)
-        ]
+    def dims(self) -> list[str]:
+        return [axis.name for axis in self.axes]
 
     @property
     def flips(self) -> dict[str, slice]:
-        """They turn the source's direction into the grid's, and back."""
-        return {dim: slice(None, None, -1) for dim, x in zip(self.dims, self.coordinates) if x[-1] < x[0]}
+        """The indexers that turn the source's directions into the grid's, and back."""
+        return {dim: slice(None, None, -1) for dim, x, _ in self.axes if x[-1] < x[0]}
 
 
 def frame_of(source: object, dims: Sequence[str] | None, name: str) -> Georeference:
@@ -56,10 +52,9 @@ def frame_of(source: object, dims: Sequence[str] | None, name: str) -> Georefere
     path = Path(source).expanduser()
     if not path.exists():
         raise FileNotFoundError(f"{name} {path} does not exist")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # on missing places or metadata, which are checked below
-        with opened(path) as file:
-            return frame_of(file, dims, name)
+    # The warnings are about missing coordinates, which are checked.
+    with warnings.catch_warnings(action="ignore"), opened(path) as file:
+        return frame_of(file, dims, name)
 
 
 def path_of(source: Any) -> str | os.PathLike[str] | None:
@@ -88,9 +83,8 @@ def _of_raster(raster: Any, name: str) -> Georeference:
         )
     x, y = left + dx * (np.arange(raster.width) + 0.5), top + dy * (np.arange(raster.height) + 0.5)
     grid = Grid((raster.width, raster.height), (abs(dx), abs(dy)), (x.min(), y.min()))
-    return Georeference(
-        grid, raster.crs.to_wkt() if raster.crs else None, ["x", "y"], [x, y], ["y", "x"], {"x": x, "y": y}
-    )
+    crs = raster.crs.to_wkt() if raster.crs else None
+    return Georeference(grid, crs, [Axis("x", x, {}), Axis("y", y, {})], ["y", "x"], {})
 
 
 def _of_labelled(source: Any, dims: Sequence[str] | None, name: str) -> Georeference:
@@ -101,20 +95,21 @@ def _of_labelled(source: Any, dims: Sequence[str] | None, name: str) -> Georefer
         raise ValueError(
             f"{name} has no coordinates along {absent[0]!r}; its dimensions are {tuple(source.dims)}"
         )
-    coordinates = [source[dim].values for dim in dims]
-    spacing = []
-    for dim, x in zip(dims, coordinates):
+    axes, spacing = [Axis(dim, source[dim].values, dict(source[dim].attrs)) for dim in dims], []
+    for dim, x, _ in axes:
         others = [each for each in dims if each != dim]
-        remedy = f", or leave it out with {_how_to_name(others, name)}" if others else ""
-        spacing.append(_spacing(x, f"{dim!r} of {name}", remedy))
-    grid = Grid(list(map(len, coordinates)), spacing, [float(x.min()) for x in coordinates])
+        option = f"--dims {' '.join(others)}" if name.startswith("-") else f"dims={others}"
+        spacing.append(
+            _spacing(x, f"{dim!r} of {name}", f", or leave it out with {option}" if others else "")
+        )
+    grid = Grid([len(x) for _, x, _ in axes], spacing, [float(x.min()) for _, x, _ in axes])
     arrays = list(source.data_vars.values()) if hasattr(source, "data_vars") else [source]
     array = next((each for each in arrays if set(dims) <= set(each.dims)), source)
-    labels, crs = {dim: source[dim].variable.copy() for dim in dims}, None
+    mapping, crs = {}, None
     if key := _grid_mapping(source, array):
-        labels[key], about = source[key].variable.compute(), source[key].attrs
+        mapping[key], about = source[key].variable.compute(), source[key].attrs
         crs = about.get("crs_wkt") or about.get("spatial_ref") or dict(about)
-    return Georeference(grid, crs, dims, coordinates, [dim for dim in array.dims if dim in dims], labels)
+    return Georeference(grid, crs, axes, [dim for dim in array.dims if dim in dims], mapping)
 
 
 def _grid_mapping(source: Any, array: Any) -> str | None:
@@ -126,11 +121,6 @@ def _grid_mapping(source: Any, array: Any) -> str | None:
     ]
     named = str((array.encoding | array.attrs).get("grid_mapping"))
     return named if named in keys else next(reversed(keys), None)
-
-
-def _how_to_name(dims: Sequence[str], name: str) -> str:
-    """`name` is that of the source's flag or argument."""
-    return f"--dims {' '.join(dims)}" if name.startswith("-") else f"dims={list(dims)}"
 
 
 def _spatial_dims(source: Any, name: str) -> list[Any]:
@@ -155,7 +145,8 @@ def _spacing(coordinates: np.ndarray, label: str, remedy: str) -> float:
     x = coordinates.astype(float)
     step = (x[-1] - x[0]) / (len(x) - 1)
     round_off = np.finfo(coordinates.dtype).eps * abs(x).max() if coordinates.dtype.kind == "f" else 0
-    if not (step and abs(x - np.linspace(x[0], x[-1], len(x))).max() <= _REGULAR * abs(step) + round_off):
+    unevenness = abs(x - np.linspace(x[0], x[-1], len(x))).max()
+    if not (step and unevenness <= _MAX_UNEVENNESS_IN_CELLS * abs(step) + round_off):
         raise ValueError(
             f"the coordinates along {label} are not evenly spaced: interpolate it onto a regular grid{remedy}"
         )

@@ -3,75 +3,67 @@
 import contextlib
 import csv
 import re
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from ..._domains.columns import is_longitude
-from . import codes, workbook
-from .layout import Layout, NoSuchColumns, cells_of, find_layout
-from .rows import Cell, read_cells, read_numbers
-from .text import decode_lines
-
-#: The largest file that is read. The 46,000 data that conditioning takes fill far less.
-_MAX_BYTES = 32 * 2**20
-
-
-class Table(NamedTuple):
-    #: It has a row for each datum.
-    values: np.ndarray
-    #: Counted from 1: the line of each row.
-    lines: np.ndarray
-    #: Messages about the rows that were left out.
-    remarks: list[str]
+from .cells import Table, read_numbers
+from .codes import Codes, lie_apart, option
+from .layout import cells_of
+from .lines import read_lines
 
 
 def read_table(
     path: Path,
     columns: Sequence[str],
-    *,
     decimal: str | None,
     encoding: str | None,
-    drop_missing: bool = False,
-    missing: Sequence[float] = (),
-    not_missing: Sequence[float] = (),
+    codes: Codes,
     coordinates: int = 0,
 ) -> Table:
-    """The first `coordinates` columns hold locations, which may well equal one of `missing`."""
+    """The first `coordinates` columns hold locations, which may well equal one of `codes.missing`."""
     with _naming_errors(path):
-        lines, layout = _open(path, columns, encoding)
+        lines, layout = read_lines(path, columns, encoding)
         if len(set(layout.chosen)) < len(columns):
             raise ValueError(f"the columns {', '.join(columns)} must all differ")
         names = [f"column {name}" if name.isdecimal() else name for name in columns]
-        indices, values = read_numbers(lines, layout, names, decimal)
-        is_missing = _are_missing(values, names, missing, not_missing, coordinates)
+        table, texts = read_numbers(lines, layout, names, decimal)
+        values, is_missing = table.values, _are_missing(table, codes, coordinates)
         is_kept = ~is_missing.any(axis=1)
-        dropped = indices[~is_kept] + 1
-        if dropped.size and not drop_missing:
-            row, column = np.argwhere(is_missing)[0]
-            cells = next(read_cells(lines, layout, names, range(indices[row], len(lines))))
-            raise _missing_value(cells[column], values[row, column], len(dropped))
+        dropped = table.lines[~is_kept]
+        if dropped.size and not codes.drop_missing:
+            value = values.flat[index := int(is_missing.argmax())]
+            more = f", as on {len(dropped) - 1} more line(s)" if len(dropped) > 1 else ""
+            if_real = f" If it is a measurement, give {option('not_missing', value)}."
+            raise ValueError(
+                f"{table.describe(index, texts[index] if np.isnan(value) else f'{value:.10g}')}, which marks "
+                f"a missing value{more}: fill it in, or leave such rows out with --drop-missing or "
+                f"drop_missing=True.{'' if np.isnan(value) else if_real}"
+            )
         if not is_kept.any():
             raise ValueError("it has no row with a value in each of those columns")
-        if _holds_totals(lines[indices[-1]], values):
-            raise ValueError(f"line {indices[-1] + 1} holds the totals of the rows above it: delete it")
-        values = values[is_kept] if dropped.size else values
-        for name, data in zip(names[coordinates:], values.T[coordinates:]):
-            codes.refuse_possible_codes(data, name, not_missing)
-    listed = ", ".join(map(str, dropped[:20])) + ", ..." * (len(dropped) > 20)
-    remark = f"{path}: left out {len(dropped)} row(s) with a missing value, on line(s) {listed}"
-    return Table(np.ascontiguousarray(values), indices[is_kept] + 1, [remark] if dropped.size else [])
+        if _holds_totals(lines[table.lines[-1] - 1], values):
+            raise ValueError(f"line {table.lines[-1]} holds the totals of the rows above it: delete it")
+        for name, column in zip(names[coordinates:], values.T[coordinates:]):
+            codes.refuse_doubtful(column[is_kept], name)
+    if dropped.size:
+        listed = ", ".join(map(str, dropped[:20])) + ", ..." * (len(dropped) > 20)
+        message = f"{path}: left out {len(dropped)} row(s) with a missing value, on line(s) {listed}"
+        warnings.warn(message, stacklevel=3)
+        values = values[is_kept]
+    return Table(np.ascontiguousarray(values), table.lines[is_kept], names)
 
 
 def column_names(path: Path, encoding: str | None) -> list[str]:
     """The header of a table of numbers; or the columns' numbers, if it has none."""
     with _naming_errors(path):
         try:
-            lines, layout = _open(path, ["1", "2"], encoding)
+            lines, layout = read_lines(path, ["1", "2"], encoding)
         except ValueError:
-            lines, layout = _open(path, ["1"], encoding)
+            lines, layout = read_lines(path, ["1"], encoding)
     above = (cells_of(line, layout.separator) for line in reversed(lines[: layout.start]))
     header = [name.lstrip("# ") for name in next(filter(None, above), [])]
     return header if len(header) == layout.width else [str(k + 1) for k in range(layout.width)]
@@ -87,25 +79,7 @@ def _naming_errors(path: Path) -> Iterator[None]:
     except csv.Error:
         raise ValueError(f"{path} has a line too long for a row of a table: save it as CSV") from None
     except ValueError as error:
-        kind = NoSuchColumns if isinstance(error, NoSuchColumns) else ValueError
-        raise kind(f"{path}: {error}") from None
-
-
-def _open(path: Path, columns: Sequence[str], encoding: str | None) -> tuple[list[str], Layout]:
-    with path.open("rb") as file:
-        data = file.read(_MAX_BYTES + 1)
-    if len(data) > _MAX_BYTES:
-        raise ValueError(
-            f"it is over the limit of {_MAX_BYTES // 2**20} MiB: keep only the columns that you need"
-        )
-    if workbook.is_workbook(data):
-        return workbook.find_sheet(data, columns)
-    lines = decode_lines(data, encoding)
-    try:
-        return lines, find_layout(lines, columns)
-    except ValueError:
-        if any("\x00" in line for line in lines):
-            raise ValueError("it is not text: save the table as CSV") from None
+        error.args = (f"{path}: {error}",)
         raise
 
 
@@ -115,31 +89,12 @@ def _holds_totals(last_line: str, values: np.ndarray) -> bool:
     return np.allclose(values[-1], np.nansum(values[:-1], axis=0), rtol=1e-3, atol=0)
 
 
-def _are_missing(
-    values: np.ndarray,
-    names: Sequence[str],
-    missing: Sequence[float],
-    not_missing: Sequence[float],
-    coordinates: int,
-) -> np.ndarray:
-    is_missing = np.isnan(values)
-    for k, column in enumerate(values.T):
-        is_given = np.isin(column, missing)
+def _are_missing(table: Table, codes: Codes, coordinates: int) -> np.ndarray:
+    is_missing = np.isnan(table.values)
+    for k, (name, column) in enumerate(zip(table.names, table.values.T)):
+        is_given = np.isin(column, codes.missing)
         if k < coordinates:
-            is_given &= codes.lie_apart(column, column[~(is_given | is_missing[:, k])])
-        is_missing[:, k] |= is_given
-        is_real = np.isin(column, not_missing) | (is_longitude(names[k]) and abs(column) <= 180)
-        is_missing[:, k] |= codes.are_usual_codes(column, is_missing[:, k]) & ~is_real
+            is_given &= lie_apart(column, column[~(is_given | is_missing[:, k])])
+        is_usual = codes.are_usual(np.where(is_given, np.nan, column))
+        is_missing[:, k] |= is_given | (is_usual & (not is_longitude(name) or abs(column) > 180))
     return is_missing
-
-
-def _missing_value(cell: Cell, value: float, n_rows: int) -> ValueError:
-    more = f", as on {n_rows - 1} more line(s)" if n_rows > 1 else ""
-    if_real = ""
-    if not np.isnan(value):
-        cell = cell._replace(text=f"{value:.10g}")
-        if_real = f" If it is a measurement, give {codes.option('not_missing', value)}."
-    return ValueError(
-        f"{cell}, which marks a missing value{more}: fill it in, or leave such rows out with "
-        f"--drop-missing or drop_missing=True.{if_real}"
-    )

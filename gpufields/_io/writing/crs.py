@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._domains.base import Domain
-from ..._domains.grid import Grid
 from ..._domains.labels import Axis
-from ..._support.arrays.labelled import Labelled
 from ..._support.machine.extras import optional
 
 #: The scalar coordinate that carries the system.
@@ -22,29 +20,18 @@ _METRES = dict.fromkeys(["m", "metre", "meter"], 1.0) | dict.fromkeys(["km", "ki
 
 
 def checked_crs(crs: object, name: str) -> Any:
-    """A `pyproj.CRS`, from whatever that takes; or `None`."""
-    if crs is None:
-        return None
-    pyproj = optional("pyproj", "gis")
+    """A `pyproj.CRS` from whatever that takes, or `None`. An unreadable CF grid mapping is left out."""
+    if isinstance(crs, dict) and "grid_mapping_name" in crs:
+        try:
+            return optional("pyproj", "gis").CRS.from_cf(crs)
+        except (ImportError, KeyError, RuntimeError, ValueError) as error:
+            message = f"the grid mapping of {name} is left out ({error}): give the CRS yourself"
+            warnings.warn(message, stacklevel=4)
+            return None
     try:
-        return pyproj.CRS.from_user_input(crs)
-    except pyproj.exceptions.CRSError:
-        raise ValueError(
-            f"{name} must be a known system, such as EPSG:28992, or its WKT; got {crs!r}"
-        ) from None
-
-
-def crs_of_source(crs: object, name: str) -> Any:
-    """As `checked_crs`, but a CF grid mapping that cannot be read is left out, with a warning."""
-    if not isinstance(crs, dict):
-        return checked_crs(crs, name)
-    try:
-        return optional("pyproj", "gis").CRS.from_cf(crs)
-    except (ImportError, KeyError, RuntimeError, ValueError) as error:
-        warnings.warn(
-            f"the grid mapping of {name} is left out ({error}): give the CRS yourself", stacklevel=3
-        )
-        return None
+        return None if crs is None else optional("pyproj", "gis").CRS.from_user_input(crs)
+    except RuntimeError:  # the base class of pyproj's errors
+        raise ValueError(f"{name} must be a known system, like EPSG:28992, or its WKT; got {crs!r}") from None
 
 
 def agreed_crs(systems: Mapping[str, Any], domain: Domain) -> Any:
@@ -52,14 +39,15 @@ def agreed_crs(systems: Mapping[str, Any], domain: Domain) -> Any:
 
     The keys name the flags or arguments that the systems came from.
     """
-    given = [(name, crs) for name, crs in systems.items() if crs is not None]
+    given = [(name, crs) for name, x in systems.items() if (crs := checked_crs(x, name))]
     if not given:
         return None
     (name, crs), *others = given
-    if isinstance(domain, Grid):
-        points, cell = np.array([x[[0, -1]] for x in domain.axes]), max(domain.spacing[:2])
+    if domain.dims == domain.coordinate_names:  # two corners stand for a grid
+        points = np.array([x[[0, -1]] for x in domain.axes])
+        cell = max(abs(np.diff(x[:2])).max(initial=0) for x in domain.axes[:2])
     else:
-        points, cell = domain.points().reshape(domain.size, -1).T, 0
+        points, cell = np.reshape(domain.points(), (domain.size, -1)).T, 0
     for other_name, other in others:
         if other != crs and _shift(other, crs, points) > _MAX_SHIFT_IN_CELLS * cell:
             raise ValueError(
@@ -91,30 +79,15 @@ def units_of_crs(axis: Axis, crs: Any) -> float:
     return metres / crs.axis_info[0].unit_conversion_factor if metres and crs and crs.is_projected else 1.0
 
 
-def with_system(labelled: Labelled, crs: Any) -> Labelled:
-    if crs is None:
-        return labelled
-    mapping = (), np.int32(0), crs.to_cf() | {"spatial_ref": crs.to_wkt()}
-    return labelled.assign_coords({GRID_MAPPING: mapping}).assign_attrs(grid_mapping=GRID_MAPPING)
-
-
-def with_conventions(labelled: Labelled, dims: list[str], crs: Any, sources: Sequence[Axis]) -> Labelled:
-    """`dims` are the grid's, x first. `sources` are the axes that the grid was taken from, if any."""
-    attributes: dict[str, dict[str, Any]] = {axis: {"axis": axis} for axis in "XYZ"}
-    for axis in "XY":
-        attributes[axis]["standard_name"] = f"projection_{axis.lower()}_coordinate"
-    attributes["Z"]["positive"] = "up"
-    for axis, source in zip("XYZ", sources):
-        if source.name.upper() != axis:  # such as a longitude or a depth, of which those would be false
-            attributes[axis] = {"axis": axis}
-    if crs is not None:
-        attributes |= {each["axis"]: each for each in crs.cs_to_cf() if "axis" in each}
-    labelled = with_system(labelled, crs)
-    about = [attributes[axis] for axis in "XYZ"] if len(dims) <= 3 else [{}] * len(dims)
-    coordinates = {dim: (dim, labelled[dim].values, own) for dim, own in zip(dims, about)}
-    for dim, own, source in zip(dims, about, sources):
-        # The source's own numbers, since xarray aligns only those that are equal to the bit.
-        values, is_falling = source.coordinates, labelled[dim].values[-1] < labelled[dim].values[0]
+def cf_coordinates(dims: list[str], crs: Any, sources: Sequence[Axis]) -> dict[str, Any]:
+    """A grid's coordinates with CF attributes. `sources` are its own axes, or those of its source file."""
+    of_crs, coordinates = {each.get("axis"): each for each in crs.cs_to_cf()} if crs else {}, {}
+    for dim, axis, source in zip(dims, "XYZ" if len(dims) <= 3 else [""] * len(dims), sources):
+        about = {"axis": axis} if axis else {}
+        if source.name.upper() == axis:  # these would be false of a longitude or a depth
+            name = f"projection_{axis.lower()}_coordinate"
+            about |= {"positive": "up"} if axis == "Z" else {"standard_name": name}
         kept = {key: value for key, value in source.attributes.items() if key not in _OF_THE_FILE}
-        coordinates[dim] = dim, values[::-1] if is_falling else values, own | kept
-    return labelled.assign_coords(coordinates)
+        # The source's own numbers are kept, since xarray aligns only those that are equal to the bit.
+        coordinates[dim] = dim, np.sort(source.coordinates), of_crs.get(axis, about) | kept
+    return coordinates

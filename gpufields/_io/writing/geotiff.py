@@ -6,74 +6,66 @@ from pathlib import Path
 
 import numpy as np
 
+from ..._domains.geometry import EARTH_RADIUS
+from ..._support import forcing
 from ..._support.machine.extras import optional
-from .content import Content
-from .crs import units_of_crs
+from .content import PIECE, Content, foreign_unless_ours
+from .crs import checked_crs, units_of_crs
 
-_MOST_BANDS = 65535
-#: A larger raster is stored in tiles, and written in blocks that are made of them.
-_TILE, _BLOCK = 256, 4096
+_MAX_BANDS = 65535
+#: A raster with at least this many pixels along both sides is stored in GDAL's tiles of 256 x 256.
+_MIN_TILED_SIDE = 1025
 
 
 def check(content: Content) -> None:
-    if content.grid.ndim != 2:
-        raise ValueError(f"a .tif holds 2 axes, not {content.grid.ndim}: write .vti, .nc or .zarr")
-    if not 1 <= math.prod(content.leading) <= _MOST_BANDS:
-        raise ValueError(f"a .tif holds 1 to {_MOST_BANDS} fields: change the count, or write .nc or .zarr")
+    if (ndim := content.on_grid(".tif")[0].ndim) != 2:
+        raise ValueError(f"a .tif holds 2 axes, not {ndim}: write .vti, .nc or .zarr")
+    if not 1 <= math.prod(content.leading) <= _MAX_BANDS:
+        raise ValueError(f"a .tif holds 1 to {_MAX_BANDS} fields: change the count, or write .nc or .zarr")
 
 
 def write(path: Path, content: Content) -> None:
-    # GeoTIFF has no keys for some systems, such as Equal Earth. GDAL then puts the system in a sidecar.
-    with optional("rasterio", "gis").Env(GDAL_PAM_ENABLED=True):
-        _write(path, content)
-
-
-def _write(path: Path, content: Content) -> None:
-    rasterio, grid, content = optional("rasterio", "gis"), content.regular, content.x_last(north_up=True)
-    units = [units_of_crs(axis, content.crs) for axis in content.sources] or 1.0
-    (width, height), (dx, dy), (x, y) = (
-        grid.shape,
-        np.multiply(grid.spacing, units),
-        np.multiply(grid.origin, units),
-    )
+    rasterio, crs = optional("rasterio", "gis"), content.crs
+    if crs is None and EARTH_RADIUS in (
+        content.domain.sphere_radius,
+        content.attributes.get("sphere_radius"),
+    ):
+        crs = checked_crs("EPSG:4326", "crs")
+    grid, content = content.on_grid(".tif")
+    units = [units_of_crs(axis, crs) for axis in content.sources] or 1.0
+    (width, height), ((dx, dy), (x, y)) = grid.shape, np.multiply([grid.spacing, grid.origin], units)
     bands = np.arange(1, math.prod(content.leading) + 1).reshape(content.leading)
-    layout = {"tiled": True, "blockxsize": _TILE, "blockysize": _TILE} if min(grid.shape) > 4 * _TILE else {}
-    with warnings.catch_warnings():
+    profile = {
+        "crs": crs and crs.to_wkt(),
+        "transform": rasterio.Affine(dx, 0, x - dx / 2, 0, -dy, y + (height - 0.5) * dy),
+        "nodata": math.nan if content.dtype.kind == "f" else None,
+        "dtype": content.dtype,
+        "interleave": "band",
+        "bigtiff": "if_safer",
+        "tiled": min(grid.shape) >= _MIN_TILED_SIDE,
+    }
+    side = math.isqrt(forcing.piece_size(PIECE))
+    # GeoTIFF has no keys for some systems, such as Equal Earth. GDAL then puts the system in a sidecar.
+    with rasterio.Env(GDAL_PAM_ENABLED=True), warnings.catch_warnings():
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)  # for a unit grid at 0
-        file = rasterio.open(
-            path,
-            "w",
-            driver="GTiff",
-            width=width,
-            height=height,
-            count=bands.size,
-            dtype=content.dtype,
-            crs=content.crs and content.crs.to_wkt(),
-            transform=rasterio.Affine(dx, 0, x - dx / 2, 0, -dy, y + (height - 0.5) * dy),
-            nodata=math.nan if content.dtype.kind == "f" else None,
-            interleave="band",
-            bigtiff="if_safer",
-            **layout,
-        )
-    try:
-        with file:
-            file.update_tags(**content.attributes)
-            file.descriptions = content.layers()
-            for index, values in content.pieces((*[1] * bands.ndim, _BLOCK, _BLOCK)):
-                window = rasterio.windows.Window.from_slices(*index[-2:])
-                file.write(values.reshape(-1, *values.shape[-2:]), bands[index[:-2]].ravel().tolist(), window)
-        _check_whole(path, content)
-    except rasterio.errors.RasterioError as error:
-        raise OSError(
-            f"the GeoTIFF could not be written; is the disk full? ({error.__cause__ or error})"
-        ) from None
-
-
-def _check_whole(path: Path, content: Content) -> None:
-    """GDAL only logs what fails while it closes a file."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        with optional("rasterio", "gis").open(path) as file:
-            file.read(file.count, window=((file.height - 1, file.height), (0, file.width)))
+        try:
+            with rasterio.open(path, "w", "GTiff", width, height, bands.size, **profile) as file:
+                file.update_tags(**content.attributes)
+                file.descriptions = content.layers()
+                for index, values in content.x_last(north_up=True).pieces([*[1] * bands.ndim, side, side]):
+                    window = rasterio.windows.Window.from_slices(*index[-2:])
+                    indexes = bands[index[:-2]].ravel().tolist()
+                    file.write(values.reshape(-1, *values.shape[-2:]), indexes, window)
+            with rasterio.open(path) as file:  # GDAL only logs what fails while it closes a file
+                file.read(file.count, window=((height - 1, height), (0, width)))
+        except rasterio.errors.RasterioError as error:
+            cause = error.__cause__ or error
+            raise OSError(f"the GeoTIFF could not be written; is the disk full? ({cause})") from None
     if path.stat().st_size < math.prod(content.shape) * content.dtype.itemsize:
         raise OSError("the GeoTIFF was cut short; is the disk full?")
+
+
+def foreign(path: Path) -> list[str]:
+    # The warnings are about a missing georeference.
+    with warnings.catch_warnings(action="ignore"), optional("rasterio", "gis").open(path) as file:
+        return foreign_unless_ours(file.tags().get("source"))

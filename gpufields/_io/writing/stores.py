@@ -2,70 +2,72 @@
 
 import io
 import math
+import re
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from ..._domains.columns import DEGREES
 from ..._domains.grid import Grid
-from ..._support.arrays import Shape
-from ..._support.arrays.labelled import Labelled
+from ..._domains.labels import Axis
+from ..._support import forcing
 from ..._support.machine.extras import optional
-from .content import PIECE, Content
-from .crs import with_conventions, with_system
+from .content import PIECE, Content, foreign_unless_ours
+from .crs import GRID_MAPPING, cf_coordinates
 
-#: Small fields share a chunk of this many values.
-_LEAST_CHUNK = 2**20
+ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
+_ZARR_METADATA = (*ZARR_MARKERS, ".zattrs", ".zmetadata")
+_ZARR_CHUNK = re.compile(r"c|(c/)?\d+([./]\d+)*")
 
 
-def _laid_out(content: Content) -> tuple[Content, Any, Shape]:
-    """The content as stored, its template and its chunks. GDAL takes the last two axes for y and x."""
-    ndim = content.grid.ndim
-    dims = list(content.template().dims[-ndim:])
-    if isinstance(content.grid, Grid):
-        content = content.x_last(north_up=True) if content.is_map else content
-        template = with_conventions(content.template(), dims, content.crs, content.sources)
+def _laid_out(content: Content) -> tuple[Content, Any, list[str], dict[str, Any], list[int]]:
+    """The content as stored; a dataset of its coordinates; and its dimensions, attributes and chunks."""
+    domain, name, attributes = content.domain, content.name, dict(content.attributes)
+    if isinstance(domain, Grid):
+        dims = list(content.coordinate_names or domain.dims)
+        sources = content.sources or [Axis(dim, x, {}) for dim, x in zip(domain.dims, domain.axes)]
+        coordinates = cf_coordinates(dims, content.crs, sources)
+        content = content.x_last(north_up=True) if content.is_map else content  # as GDAL takes a map
     else:  # a globe's latitudes stay in their order
-        content = content.x_last(north_up=False)
-        template = with_system(content.template(), content.crs)
-    template = template.rename({old: new for old, new in zip(dims, content.dim_names) if old != new})
-    _check_name(template)
-    if others := [name for name in template.coords if name not in template.dims]:
-        template.attrs["coordinates"] = " ".join(others)
-    chunks = [max(n, 1) for n in content.leading] + [
-        min(n, round(PIECE ** (1 / ndim))) for n in content.shape[-ndim:]
-    ]
-    if content.has_count:
-        chunks[0] = max(1, min(chunks[0], _LEAST_CHUNK // math.prod(content.shape[1:])))
-    return content, template, tuple(chunks)
-
-
-def _check_name(template: Labelled) -> None:
-    """A slash would make a group, and Zarr makes a folder of the name."""
-    name = template.name
-    if name in (*template.coords, *template.dims):
+        dims, coordinates, content = list(domain.dims), domain.coords(), content.x_last(north_up=False)
+    flips = {dims[k]: slice(None, None, -1) for k in content.flipped}
+    leading: list[Any] = [content.samples] if content.samples else []
+    leading += [("variable", list(content.variables), {})] if content.variables else []
+    coordinates |= {axis[0]: tuple(axis) for axis in leading}
+    dims = [axis[0] for axis in leading] + dims[:: -1 if content.is_x_last else 1]
+    if crs := content.crs:
+        coordinates[GRID_MAPPING] = (), np.int32(0), crs.to_cf() | {"spatial_ref": crs.to_wkt()}
+        attributes["grid_mapping"] = GRID_MAPPING
+    if others := [each for each in coordinates if each not in dims]:
+        attributes["coordinates"] = " ".join(others)
+    if name in (*coordinates, *dims):
         raise ValueError(f"name {name!r} is that of a coordinate: give another name, such as 'field'")
+    # A slash would make a group, and Zarr makes a folder of the name.
     if "/" in name or "\\" in name or name.startswith(".") or not name.isprintable():
         raise ValueError(
             f"name {name!r} cannot be stored in NetCDF or Zarr: give one with no slash, and no dot at its "
             "start, such as 'zinc'"
         )
-
-
-def _coordinates(template: Labelled) -> Labelled:
-    """A dataset of them alone. CF allows them no missing values."""
-    dataset = template.coords.to_dataset().reset_coords()
+    dataset = optional("xarray", "io").Dataset(coordinates).isel(flips)
     for variable in dataset.variables.values():
-        variable.encoding["_FillValue"] = None
-    return dataset
+        variable.encoding["_FillValue"] = None  # CF allows coordinates no missing values
+    piece = forcing.piece_size(PIECE)
+    side = round(piece ** (1 / domain.ndim))
+    chunks = [max(n, 1) for n in content.leading] + [min(n, side) for n in content.shape[-domain.ndim :]]
+    if content.samples:  # small fields share a chunk, of a sixteenth of a piece
+        chunks[0] = max(1, min(chunks[0], piece // 16 // math.prod(content.shape[1:])))
+    return content, dataset, dims, attributes, chunks
 
 
 def write_netcdf(path: Path, content: Content) -> None:
-    content, template, chunks = _laid_out(content)
+    content, coordinates, dims, attributes, chunks = _laid_out(content)
     with _Recorder(path) as recorder:
-        recorder.write(_coordinates(template).to_netcdf(engine="h5netcdf"))
+        recorder.write(coordinates.to_netcdf(engine="h5netcdf"))
         recorder.raise_failure()
         with optional("h5netcdf", "io").File(recorder, "r+") as file:
-            variable = file.create_variable(template.name, template.dims, template.dtype)
-            variable.attrs.update(template.attrs)
+            variable = file.create_variable(content.name, dims, content.dtype)
+            variable.attrs.update(attributes)
             for index, values in content.pieces(chunks):
                 variable[index] = values
                 recorder.raise_failure()
@@ -106,16 +108,16 @@ class _Recorder(io.FileIO):
 def write_zarr(path: Path, content: Content) -> None:
     # Zarr's threads go on writing after an error or an interruption. So it writes to memory, and this
     # thread alone touches the disk.
-    zarr, (content, template, chunks) = optional("zarr", "io"), _laid_out(content)
+    zarr, (content, coordinates, dims, attributes, chunks) = optional("zarr", "io"), _laid_out(content)
     staged: dict[str, Any] = {}
     store = zarr.storage.MemoryStore(staged)
-    attributes = template.attrs | {"_ARRAY_DIMENSIONS": list(template.dims)}
+    attributes["_ARRAY_DIMENSIONS"] = dims
     if content.crs is not None:  # where GDAL looks
         attributes["_CRS"] = {"wkt": content.crs.to_wkt()}
     # Format 2 has consolidated metadata in its specification, and every reader opens it.
-    _coordinates(template).to_zarr(store, zarr_format=2, consolidated=False)
+    coordinates.to_zarr(store, zarr_format=2, consolidated=False)
     array = zarr.open_group(store, mode="a").create_array(
-        template.name,
+        content.name,
         shape=content.shape,
         chunks=chunks,
         dtype=content.dtype,
@@ -135,3 +137,27 @@ def _move_to_disk(staged: dict[str, Any], folder: Path) -> None:
         name, buffer = staged.popitem()
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_bytes(buffer.as_numpy_array())
+
+
+def foreign(path: Path) -> list[str]:
+    """The variables, groups, global attributes and files beside one array of ours and its coordinates."""
+    # Consolidated metadata may leave arrays out.
+    options = {"engine": "zarr", "consolidated": False} if path.is_dir() else {"engine": "h5netcdf"}
+    with optional("xarray", "io").open_datatree(path, decode_cf=False, **options) as tree:
+        ours = [name for name, x in tree.variables.items() if not foreign_unless_ours(x.attrs.get("source"))]
+        if len(ours) > 1:  # xarray copies the attributes to what is derived from a field
+            ours = [name for name in ours if name == "field"]
+        if not ours:
+            return [*tree.variables, *tree.children] or ["no array of gpufields"]
+        array = tree.variables[ours[0]]
+        ours += [*array.dims, array.attrs.get("grid_mapping")]
+        if not set(array.dims[-1:]) & set(tree.variables):  # the coordinates of scattered points
+            ours += set(array.attrs.get("coordinates", "").split()) & {*"xyz", *DEGREES}
+        found = [name for name in tree.variables if name not in ours] + [*tree.children, *tree.attrs]
+    for name in (file.relative_to(path).as_posix() for file in path.rglob("*") if not file.is_dir()):
+        folder, _, rest = name.partition("/")
+        is_ours = name in _ZARR_METADATA or (
+            folder in ours and (rest in _ZARR_METADATA or _ZARR_CHUNK.fullmatch(rest))
+        )
+        found += [] if is_ours or folder in found else [name]
+    return found

@@ -8,7 +8,8 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from .content import Content
+from ..._domains.grid import Grid
+from .content import Content, foreign_unless_ours
 
 _KINDS = {"f": "Float", "i": "Int", "u": "UInt"}
 #: Each array's bytes follow their count.
@@ -16,16 +17,17 @@ _COUNT = struct.Struct("=Q")
 
 
 def check(content: Content) -> None:
-    if content.grid.ndim > 3 or 0 in content.leading:
+    if content.on_grid(".vti")[0].ndim > 3 or 0 in content.leading:
         raise ValueError("a .vti holds one field or more, of up to 3 axes: write .nc or .zarr")
 
 
 def write(path: Path, content: Content) -> None:
+    grid, content = content.on_grid(".vti")
     content, first = content.x_last(north_up=False), len(content.leading)
-    size = content.grid.size * content.dtype.itemsize
+    size = grid.size * content.dtype.itemsize
     with path.open("wb") as file:
-        file.write(_header(content, size) + b'<AppendedData encoding="raw">_')
-        for index, values in content.slabs():
+        file.write(_header(grid, content, size) + b'<AppendedData encoding="raw">_')
+        for index, values in content.pieces():
             starts_arrays = not any(side.start for side in index[first:])
             for layer in values.reshape(-1, *values.shape[first:]):
                 file.write(_COUNT.pack(size) if starts_arrays else b"")
@@ -33,8 +35,17 @@ def write(path: Path, content: Content) -> None:
         file.write(b"</AppendedData></VTKFile>\n")
 
 
-def _header(content: Content, size: int) -> bytes:
-    grid, names = content.regular, content.layers()
+def foreign(path: Path) -> list[str]:
+    """Read only as far as the field data, where a string is stored as the decimal values of its bytes."""
+    with path.open("rb") as file:
+        for _, element in ElementTree.iterparse(file):
+            if element.tag != "Array" or element.get("Name") == "source":
+                break
+    return foreign_unless_ours(element.tag == "Array" and bytes(map(int, str(element.text).split())).decode())
+
+
+def _header(grid: Grid, content: Content, size: int) -> bytes:
+    names, add = content.layers(), ElementTree.SubElement
 
     def three(values: tuple[object, ...], filler: object) -> str:
         return " ".join(map(str, (*values, filler, filler)[:3]))
@@ -43,20 +54,14 @@ def _header(content: Content, size: int) -> bytes:
     image = ElementTree.Element(
         "ImageData", WholeExtent=extent, Origin=three(grid.origin, 0), Spacing=three(grid.spacing, 1)
     )
-    about = ElementTree.SubElement(image, "FieldData")
+    about = add(image, "FieldData")
     for name, value in (content.attributes | ({"crs": content.crs.to_wkt()} if content.crs else {})).items():
-        text = ElementTree.SubElement(
-            about, "Array", type="String", Name=name, NumberOfTuples="1", format="ascii"
-        )
+        text = add(about, "Array", type="String", Name=name, NumberOfTuples="1", format="ascii")
         text.text = " ".join(map(str, [*str(value).encode(), 0]))
-    points = ElementTree.SubElement(
-        ElementTree.SubElement(image, "Piece", Extent=extent), "PointData", Scalars=names[0]
-    )
+    points = add(add(image, "Piece", Extent=extent), "PointData", Scalars=names[0])
     kind = f"{_KINDS[content.dtype.kind]}{8 * content.dtype.itemsize}"
     for name, offset in zip(names, itertools.count(0, _COUNT.size + size)):
-        ElementTree.SubElement(
-            points, "DataArray", type=kind, Name=name, format="appended", offset=str(offset)
-        )
+        add(points, "DataArray", type=kind, Name=name, format="appended", offset=str(offset))
     order = f"{sys.byteorder.title()}Endian"
     opening = f'<?xml version="1.0"?>\n<VTKFile type="ImageData" version="1.0" byte_order="{order}" '
     return f'{opening}header_type="UInt64">'.encode() + ElementTree.tostring(image)

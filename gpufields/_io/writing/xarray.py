@@ -17,7 +17,7 @@ from ..._samplers.placed import Placed, Provenance, provenance, variables_in
 from ..._samplers.unbounded import Unbounded
 from ..._support.arguments import checks
 from ..._support.arguments.types import ArrayLike, IntegerPerAxis, Seed
-from ..._support.arrays import LibraryArray, library, to_numpy
+from ..._support.arrays import LibraryArray, Shape, library, to_numpy
 from ..._support.arrays.host import HOST
 from ..._support.arrays.labelled import unlabelled
 from ..._support.machine.extras import optional
@@ -91,26 +91,29 @@ def to_xarray(
         raise ValueError(f"dims must name the grid's {grid.ndim} axes, got {dims}")
     fields = unlabelled(aligned(fields, grid, "fields", dims))
     data = fields if library(fields) == "dask" else to_numpy(fields)
-    leading = batch_shape(data, grid)
-    coords = grid.coords(dims)
-    attributes = attributes_of(sampler, seed, parameters)
+    coords, names = grid.coords(dims), _variables(variables, sampler, model)
+    counts, start = counts_of(data, grid, names), checks.integer(start, "start")
+    attributes = attributes_of(sampler, seed, parameters, 0 if len(counts) == 1 else start)
     for key, value in ("model", model), ("method", method):
         if value is not None and attributes.setdefault(key, str(value)) != str(value):
             raise ValueError(f"{key} is {value}, but the sampler's is {attributes[key]}: leave it unset")
-    if names := _variables(variables, sampler, model):
-        if leading[-1:] != (len(names),):
-            raise ValueError(
-                f"fields must have an axis of {len(names)} variables before the grid's, got {leading}"
-            )
-        leading, dims, coords["variable"] = leading[:-1], ["variable", *dims], list(names)
-    start = checks.integer(start, "start")
-    if len(leading) == 1:
-        batch_dims = ["sample"]
-        coords["sample"] = range(start, start + leading[0])
-    else:
-        batch_dims = [f"sample_{k}" for k in range(len(leading))]
-        attributes |= {"start": _portable(start)} if start else {}
-    return xarray.DataArray(data, coords, batch_dims + dims, name, attributes)
+    if names:
+        dims, coords["variable"] = ["variable", *dims], list(names)
+    if len(counts) == 1:
+        coords["sample"] = range(start, start + counts[0])
+    dims = (["sample"] if len(counts) == 1 else [f"sample_{k}" for k in range(len(counts))]) + dims
+    return xarray.DataArray(data, coords, dims, name, attributes)
+
+
+def counts_of(data: LibraryArray, domain: Domain, variables: Variables) -> Shape:
+    """The sizes of the axes that count the fields, which precede those of the variables and the domain."""
+    leading = batch_shape(data, domain)
+    if variables and leading[-1:] != (len(variables),):
+        raise ValueError(
+            f"fields must have an axis before the grid's with one entry for each of the names "
+            f"{list(variables)}, got shape {data.shape}"
+        )
+    return leading[:-1] if variables else leading
 
 
 def grid_for(fields: ArrayLike, where: object, corner: IntegerPerAxis | None) -> Domain:
@@ -133,7 +136,7 @@ def _variables(given: object, sampler: Placed | None, model: object) -> Variable
 
 
 def attributes_of(
-    sampler: object, seed: Seed, parameters: Mapping[str, ArrayLike] | None = None
+    sampler: object, seed: Seed, parameters: Mapping[str, ArrayLike] | None = None, start: int = 0
 ) -> Provenance:
     attributes: Provenance = {"source": SOURCE}
     if isinstance(sampler, Placed):
@@ -148,6 +151,8 @@ def attributes_of(
     if seed is not None:
         high, low = to_numpy(key_of(HOST, seed)).tolist()
         attributes["seed"] = _portable(high << 32 | low)
+    if start := checks.integer(start, "start"):
+        attributes["start"] = _portable(start)
     return attributes
 
 

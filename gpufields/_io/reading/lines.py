@@ -1,0 +1,113 @@
+"""A file's bytes as lines of text. A row of an Excel workbook becomes a line with tabs between its cells."""
+
+import contextlib
+import io
+import math
+import warnings
+import zipfile
+from collections.abc import Sequence
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+from ..._support.machine.extras import optional
+from .layout import Layout, find_layout
+
+#: The largest file that is read, and the largest unpacked workbook, whose XML is about eight times as long.
+_MAX_BYTES = 32 * 2**20
+_MAX_XML_BYTES = 8 * _MAX_BYTES
+_UTF_FAMILY = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
+#: The encodings that are recognised. Given a free choice, the detector takes some Western tables for Big5.
+#: ASCII is listed because the detector prefers UTF-8 to cp1252 only after it has tried ASCII.
+_ENCODINGS = ["ascii", *_UTF_FAMILY, "cp1252"]
+#: The first bytes of ZIP archives, of old or encrypted workbooks, and of gzip files.
+_BINARY_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")
+
+
+def read_lines(path: Path, columns: Sequence[str], encoding: str | None) -> tuple[list[str], Layout]:
+    """The lines of a text file or of a workbook's sheet, and where they hold the columns."""
+    with path.open("rb") as file:
+        data = file.read(_MAX_BYTES + 1)
+    if len(data) > _MAX_BYTES:
+        raise ValueError(f"it is over the limit of {_MAX_BYTES >> 20} MiB: keep only the columns you need")
+    with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(io.BytesIO(data)) as archive:
+        if sum(member.file_size for member in archive.infolist()) > _MAX_XML_BYTES:
+            raise ValueError("it is too large when unpacked: save the columns that you need as CSV")
+        if "xl/workbook.xml" in archive.namelist():
+            return _find_sheet(data, columns)
+    if data.startswith(_BINARY_SIGNATURES):
+        raise ValueError("it is compressed, or an old or encrypted workbook: save the table as CSV or .xlsx")
+    text = _decode(data, encoding).replace("\ufeff", "").rstrip("\x00\x1a\r\n")  # DOS ends a file with 0x1a
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    lines = text.split("\n")
+    try:
+        return lines, find_layout(lines, columns)
+    except ValueError as error:
+        raise ValueError("it is not text: save the table as CSV") if "\x00" in text else error from None
+
+
+def _decode(data: bytes, encoding: str | None) -> str:
+    if encoding:
+        try:
+            return data.decode(encoding)
+        except (LookupError, UnicodeError) as error:
+            raise ValueError(f"the encoding {encoding!r} fails ({error}): try one such as cp1251") from None
+    # A table is not prose, so no encoding is rejected for giving too many symbols.
+    match = optional("charset_normalizer", "io").from_bytes(data, cp_isolation=_ENCODINGS, threshold=math.inf)
+    if not match:
+        raise ValueError("it is not text in UTF or cp1252: save the table as CSV, or name its encoding")
+    return str(match.best())
+
+
+def _find_sheet(data: bytes, columns: Sequence[str]) -> tuple[list[str], Layout]:
+    """The lines and the layout of the one sheet that has those columns."""
+    load, found, errors = optional("openpyxl", "io").load_workbook, {}, []
+    try:
+        with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which hold no data
+            books = (load(io.BytesIO(data), read_only=True, data_only=x).worksheets for x in (False, True))
+            sheets = {sheet.title: _values(sheet, results) for sheet, results in zip(*books)}
+    except Exception as error:  # the archive, the XML and openpyxl each have their own kinds
+        raise ValueError(f"this workbook cannot be read ({error}): save the table as CSV") from None
+    if not sheets:
+        raise ValueError("it has no sheet, as happens with the format Strict Open XML: save the table as CSV")
+    for title, rows in sheets.items():
+        try:
+            layout = find_layout(["\t".join(map(_text, row)) for row in rows], columns)
+            lines = ["\t".join(map(_without_decimal_mark, row)) for row in rows]
+            found[title] = lines, layout._replace(is_workbook=True)
+        except ValueError as error:
+            errors += [error] if any(map(any, rows)) else []
+    if len(found) > 1:
+        titles = ", ".join(map(repr, found))
+        raise ValueError(f"the sheets {titles} all have those columns: save the one that you want by itself")
+    if not found:
+        raise errors[0] if errors else ValueError("it is empty")
+    return found.popitem()[1]
+
+
+def _values(sheet: Any, results: Any) -> list[list[Any]]:
+    """Rows of equal length. A formula gives its saved result, and without one must not pass for empty."""
+
+    def value(cell: Any, result: Any) -> Any:
+        is_unsaved = cell.data_type == "f" and result.value is None and result.data_type == "n"
+        return "a formula with no saved result" if is_unsaved else result.value
+
+    for each in sheet, results:
+        each.reset_dimensions()  # some programs record them wrongly, which would cut the sheet short
+    rows = list(sheet.rows)
+    saved = results.rows if any(cell.data_type == "f" for row in rows for cell in row) else rows
+    width = max(map(len, rows), default=0)
+    return [[*map(value, row, other), *[None] * (width - len(row))] for row, other in zip(rows, saved)]
+
+
+def _text(value: object) -> str:
+    return "" if value is None else " ".join(str(value).replace('"', "'").split())
+
+
+def _without_decimal_mark(value: object) -> str:
+    """Write 1.234 as 1234e-3, so that the decimal mark of the text cells cannot change a numeric cell."""
+    if not isinstance(value, float):
+        return _text(value)
+    sign, digits, exponent = Decimal(repr(value)).as_tuple()
+    return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
