@@ -17,7 +17,6 @@ from .._data.conditioning.estimate import estimate
 from .._data.conditioning.kriged import Conditioned
 from .._data.conditioning.kriging import Kriging
 from .._data.conditioning.prediction import predict, variance_on_grid
-from .._data.observations.data import Data
 from .._data.observations.drift import read_further_drift
 from .._data.observations.layout import DataLayout
 from .._data.observations.mean import mean_offsets
@@ -43,10 +42,10 @@ from .._support.arrays.tree import arrays
 from .._support.machine import threads
 from .._support.machine.progress import ticking
 from . import compiling
+from .data import Data
 from .drawing import Drawer
 from .holding import AnyDomain
 from .placed import Arguments, Provenance, provenance
-from .prior import Prior, prior_of
 
 #: Stream `n` of a seed is the seed XOR `n` times this, which is 2**64 over the golden ratio.
 _STREAM_STRIDE = 0x9E3779B97F4A7C15
@@ -163,9 +162,9 @@ class BaseSampler(Drawer[AnyDomain, Never]):
         >>> posterior.condition([(3, 3)], [-2.0]).mean[[10, 3], [4, 3]].round(6)
         array([ 1.5, -2. ])
         """
-        prior, data = self._conditioning(unknown_mean)
+        data = self._data_so_far(unknown_mean)
         data = data.with_points(points, values, error_variance, snap, drift, mean, extrapolate)
-        return ConditionalSampler(prior, data, progress)
+        return ConditionalSampler(data, progress)
 
     @compiling.not_compiled
     def condition_on_raster(
@@ -211,16 +210,11 @@ class BaseSampler(Drawer[AnyDomain, Never]):
         >>> print(field[:8].mean().round(6), field[8:].mean().round(6))
         1.0 -2.0
         """
-        prior, data = self._conditioning(unknown_mean)
-        return ConditionalSampler(prior, data.with_raster(raster, block, error_variance, drift), progress)
+        data = self._data_so_far(unknown_mean)
+        return ConditionalSampler(data.with_raster(raster, block, error_variance, drift), progress)
 
-    def _conditioning(self, unknown_mean: object) -> tuple[Prior, Data]:
-        """The prior, and the data that it has been given so far."""
-        prior = prior_of(self)
-        return prior, prior.no_data(unknown_mean)
-
-    def _variables(self) -> Variables:
-        return self.variables
+    def _data_so_far(self, unknown_mean: object) -> Data:
+        return Data.empty(self, unknown_mean)
 
 
 class ConditionalSampler(BaseSampler[AnyDomain]):
@@ -242,22 +236,23 @@ class ConditionalSampler(BaseSampler[AnyDomain]):
         "window": "slice its fields",
     }
 
-    def __init__(self, prior: Prior, data: Data, progress: bool, kriging: Kriging | None = None) -> None:
+    def __init__(self, data: Data, progress: bool, kriging: Kriging | None = None) -> None:
         progress = checks.flag(progress, "progress")
-        prior.check(data)  # before any costly work
-        kriging = kriging or prior.kriging(data.layout, progress)
-        self._model, self._grid, self._resources = prior.sampler.model, prior.sampler.grid, prior.resources
-        self._prior, self._kriging, self._progress = prior, kriging, progress
+        data.check()  # before any costly work
+        kriging = kriging or data.kriging(progress)
+        prior = data.prior
+        self._model, self._grid, self._resources = prior.model, prior.grid, prior._resources
+        self._kriging, self._progress = kriging, progress
         self._data = replace(data, layout=kriging.layout)
         with self._ops.scope(), threads.limited(self._resources.workers), self._ticking():
-            held = posterior_map(kriging, prior.field_map.mean, data.values)
+            held = posterior_map(kriging, data.field_map.mean, data.values)
             self._ops.settle()
         if live := list(filter(is_live, data.values)):
             held = held.with_values(
                 [x if is_live(x) else y for x, y in zip(data.values, held.observed.values)]
             )
-        self._has_mean = prior.has_mean
-        self._hold_map(held, live, copied=[prior.given_mean])
+        self._has_mean = prior._has_mean
+        self._hold_map(held, live, copied=[prior._mean.given])
         self._report = replace(
             kriging.report,
             details=kriging.details,
@@ -405,7 +400,7 @@ class ConditionalSampler(BaseSampler[AnyDomain]):
         -4.0
         """
         self._require_original()
-        return ConditionalSampler(self._prior, self._data.with_values(values), self._progress, self._kriging)
+        return ConditionalSampler(self._data.with_values(values), self._progress, self._kriging)
 
     def to(
         self, backend: BackendLike | None = None, device: Device | None = None, dtype: DType | None = None
@@ -414,9 +409,9 @@ class ConditionalSampler(BaseSampler[AnyDomain]):
         moved = arguments["sampler"].to(backend, device, dtype)
         return cast(Self, posterior_from(**arguments | {"sampler": moved}))
 
-    def _conditioning(self, unknown_mean: object) -> tuple[Prior, Data]:
+    def _data_so_far(self, unknown_mean: object) -> Data:
         self._require_original()
-        return self._prior, self._data.with_unknown_mean(unknown_mean)
+        return self._data.with_unknown_mean(unknown_mean)
 
     def _stream(self, seed: Seed, start: Integer, count: int | None) -> Stream:
         """With the prior's noise, a posterior given part of the prior's field would return all of it."""
@@ -468,7 +463,7 @@ class ConditionalSampler(BaseSampler[AnyDomain]):
     def _provenance(self) -> Provenance:
         self._require_original()
         digest = self._data.layout.digest(self._data.values)
-        return provenance(self._prior.sampler) | {
+        return provenance(self._data.prior) | {
             "covariance_error": float(self.report.covariance_error),
             "conditioning": f"on {self._data.layout}; the data are not recorded here ({digest})",
             "snap_distance": self.snap_distance,
@@ -478,7 +473,7 @@ class ConditionalSampler(BaseSampler[AnyDomain]):
         """The arguments of `posterior_from`."""
         self._require_original()
         return {
-            "sampler": self._prior.sampler,
+            "sampler": self._data.prior,
             "layout": self._data.layout.stored(),
             "values": tuple(x if is_traced(x) or is_live(x) else to_numpy(x) for x in self._data.values),
             "snap_distance": self._data.snap_distance,
@@ -487,16 +482,13 @@ class ConditionalSampler(BaseSampler[AnyDomain]):
     def __repr__(self) -> str:
         if self._report is None:
             return f"ConditionalSampler(..., {self._grid})"
-        return f"ConditionalSampler({self._prior.sampler}, conditioned on {self._data.layout})"
+        return f"ConditionalSampler({self._data.prior}, conditioned on {self._data.layout})"
 
 
 def posterior_from(
     sampler: BaseSampler, layout: Arguments, values: tuple[Array, ...], snap_distance: float
 ) -> ConditionalSampler:
     """Condition `sampler` on the data of `DataLayout.stored`, with an array of values per batch."""
-    prior = prior_of(sampler)
-    none = prior.no_data(layout["unknown_mean"])
+    none = Data.empty(sampler, layout["unknown_mean"])
     data = replace(none, layout=DataLayout.restored(layout, none.layout.locator), snap_distance=snap_distance)
-    return ConditionalSampler(
-        prior, data.with_values(values if len(values) > 1 else values[0]), progress=False
-    )
+    return ConditionalSampler(data.with_values(values if len(values) > 1 else values[0]), progress=False)

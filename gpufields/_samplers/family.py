@@ -231,12 +231,7 @@ class FamilySampler(Sampler[Grid]):
         report, ops, grid, resources = family.report, family._ops, family.grid, family._resources
         point, dtype = family._function.point(ops, parameters), family._held_map.dtype
         self._family, self._parameters, self._grid, self._resources = family, point, grid, resources
-        self._has_mean, self._is_stored, self._tol, self._krigings = (
-            family._has_mean,
-            family._is_stored,
-            family._tol,
-            [],
-        )
+        self._has_mean, self._is_stored, self._tol = family._has_mean, family._is_stored, family._tol
         # The function may close over a traced value, which PyTorch's eager mode would hide from torch.func.
         with ops.eager() if ops.traces else contextlib.nullcontext():
             planned = family._map_for({name: np.asarray(x) for name, x in point.items()}, ()).operator

@@ -96,6 +96,8 @@ class Sampler(BaseSampler[AnyDomain]):
     ((3, 64, 48), True)
     """
 
+    #: The latest set-up for conditioning, which `Data` keeps here.
+    _kriging: Kriging | None = None
     _remedies: ClassVar[dict[str, str]] = {
         "variance": "the same at every point, it is report.variance; condition() gives a map of it",
         "predict with_values snap_distance estimate_variance": "condition it on data first",
@@ -145,7 +147,6 @@ class Sampler(BaseSampler[AnyDomain]):
             self._model, grid, options, ops, checks.precision(dtype, ops), resources.max_memory
         )
         self._problem, self._tol = problem, options.tol
-        self._krigings: list[Kriging] = []
         with ops.scope(), threads.limited(resources.workers):
             problem.reserve(ops, grid.size * itemsize(problem.dtype), f"a field of shape {grid.shape}")
             ops.check_points(grid.size)

@@ -1,0 +1,199 @@
+"""A prior sampler and the data that the user's calls have given it, checked."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self, cast
+
+import numpy as np
+
+from .._backends.maps import FieldMap
+from .._data.conditioning.kriging import Kriging
+from .._data.observations.batches import Batch, PointData, RasterData
+from .._data.observations.drift import check_same_drift, read_drift, read_drift_on_grid, read_further_drift
+from .._data.observations.layout import DataLayout
+from .._data.observations.mean import check_zero_mean, mean_offsets
+from .._domains.base import Locator
+from .._embedding.problem import Problem
+from .._models.base import Model, terms_of
+from .._operators.components import Anchored
+from .._support.arguments import checks
+from .._support.arrays import Array, is_traced, to_numpy
+from .._support.arrays.tree import arrays
+from .drawing import field_map_of
+from .mean import check_resolution
+
+#: A correlation below this counts as none. It is the usual definition of a variogram's practical range.
+_MIN_CORRELATION = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """Each `with_` method checks the user's arguments, and returns the changed data."""
+
+    #: The `Sampler` that is conditioned. This class is the only part of conditioning that looks inside it.
+    prior: Any
+    layout: DataLayout
+    #: An array per batch of the layout: in float64 on the host, unless it is traced.
+    values: tuple[Array, ...] = ()
+    #: The farthest that a point was moved, in coordinates.
+    snap_distance: float = 0.0
+
+    @classmethod
+    def empty(cls, sampler: Any, unknown_mean: object) -> Self:
+        """No data yet. Raises if the sampler cannot be conditioned, or not with that flag."""
+        sampler._require_original()
+        field_map = field_map_of(sampler)
+        if any(map(is_traced, arrays(field_map))):
+            raise TypeError(
+                "conditioning needs concrete model parameters and mean: condition outside the transform, or "
+                "detach() them"
+            )
+        if not sampler.report.exact:
+            raise ValueError("conditioning needs an exact plan: use method='auto' rather than 'approximate'")
+        is_stationary = sampler.report.stationary
+        is_unknown = not is_stationary if unknown_mean is None else checks.flag(unknown_mean, "unknown_mean")
+        if not (is_unknown or is_stationary or isinstance(field_map.operator, Anchored)):
+            raise ValueError(
+                "unknown_mean is False, but neither an intrinsic embedding nor several variables with a "
+                "fractional Brownian part have a known mean: leave it unset"
+            )
+        layout = DataLayout((), np.zeros((sampler.grid.size, 0)), is_unknown, sampler.grid.locator)
+        return cls(sampler, layout)
+
+    @property
+    def field_map(self) -> FieldMap:
+        return field_map_of(self.prior)
+
+    @property
+    def problem(self) -> Problem:
+        return cast(Problem, self.prior._problem)
+
+    def kriging(self, progress: bool) -> Kriging:
+        """The set-up for these data. The prior keeps its latest, for other values at the same places."""
+        prior, resources = self.prior, self.prior._resources
+        if (kriging := prior._kriging) and kriging.layout.equals(self.layout):
+            return cast(Kriging, kriging)
+        kriging = prior._kriging = None  # first, to make room
+        with resources.setting_up():
+            prior._kriging = kriging = Kriging(
+                self.problem, resources.backend, self.field_map, prior.report, self.layout, progress
+            )
+        return kriging
+
+    def check(self) -> None:
+        """Raise if the values, as far as they can be seen, are contradictory or too large for the dtype."""
+        layout, variance, variables = self.layout, self.prior.report.variance, self.prior.variables
+        if (values := layout.visible_values(self.problem.ops, self.values)) is None:
+            return
+        layout.sites.check_repeats(values, layout.name)
+        if variance is None:
+            return
+        sites = layout.sites
+        merged = sites.averaged(values)
+        for variable, own_variance in enumerate(np.atleast_1d(variance)):
+            is_own = sites.places.variable == variable
+            drift, own = sites.drift[is_own], merged[is_own]
+            name = f"the values of variable {variables[variable]!r}" if variables else "the values"
+            if len(own) and not self.prior._is_stored:
+                check_resolution(own.mean(), own_variance, self.field_map.dtype, f"the average of {name}")
+            if self.prior._has_mean or layout.unknown_mean:
+                continue
+            check_zero_mean(
+                own - drift @ np.linalg.lstsq(drift, own)[0],
+                own_variance + sites.error_variance[is_own],
+                name,
+                "pass unknown_mean=True to estimate it, or give the Sampler a mean",
+            )
+
+    def with_unknown_mean(self, unknown_mean: object) -> Self:
+        if unknown_mean is None:
+            return self
+        if not checks.flag(unknown_mean, "unknown_mean") and self.layout.unknown_mean:
+            raise ValueError("the mean is unknown already: leave unknown_mean unset")
+        return replace(self, layout=replace(self.layout, unknown_mean=bool(unknown_mean)))
+
+    def with_points(
+        self,
+        points: object,
+        values: object,
+        errors: object,
+        snap: object,
+        drift: object,
+        mean: object,
+        extrapolate: object,
+    ) -> Self:
+        cells, moved, layout = self.layout.locator.read(points), 0.0, self.layout
+        if not checks.flag(extrapolate, "extrapolate"):
+            _check_within_range(layout.locator, self.prior.model, cells)
+        if checks.flag(snap, "snap"):
+            cells, moved = layout.locator.snapped(cells)
+        if layout.batches:
+            at_points = read_further_drift(drift, self.prior.grid, layout.drift_on_grid, len(cells))
+        else:
+            on_grid, at_points = read_drift(drift, self.prior.grid, len(cells))
+            layout = replace(layout, drift_on_grid=on_grid)
+        offsets = mean_offsets(layout.locator, self.prior.variables, self.field_map.mean, cells, mean)
+        batch, array = PointData.read(
+            self.problem.ops, self.prior.variables, cells, values, errors, offsets, at_points
+        )
+        return replace(self, layout=layout, snap_distance=max(self.snap_distance, moved)).with_batch(
+            batch, array
+        )
+
+    def with_raster(self, raster: object, block: object, errors: object, drift: object) -> Self:
+        batch, array = RasterData.read(
+            self.problem.ops, self.prior.grid, self.prior.variables, raster, errors, block
+        )
+        layout = self.layout
+        if not layout.batches:
+            layout = replace(layout, drift_on_grid=read_drift_on_grid(drift, self.prior.grid))
+        elif drift is not None:
+            check_same_drift(drift, self.prior.grid, layout.drift_on_grid)
+        return replace(self, layout=layout).with_batch(batch, array)
+
+    def with_values(self, values: Any) -> Self:
+        batches = self.layout.batches
+        if len(batches) == 1:
+            values = [values]
+        elif not isinstance(values, list | tuple) or len(values) != len(batches):
+            shapes = ", ".join(str(batch.is_measured.shape) for batch in batches)
+            raise ValueError(f"values must be a list of {len(batches)} arrays, with shapes {shapes}")
+        arrays = tuple(
+            batch.shaped(self.problem.ops, self.prior.grid, self.prior.variables, x)
+            for batch, x in zip(batches, values)
+        )
+        for batch, array in zip(batches, arrays):
+            batch.check(self.problem.ops, array)
+        return replace(self, values=arrays)
+
+    def with_batch(self, batch: Batch, array: Array) -> Self:
+        """These data and one more batch. Consecutive batches of points are joined."""
+        ops, batches, values = self.problem.ops, self.layout.batches, self.values
+        batch.check(ops, array)
+        if batches and isinstance(last := batches[-1], PointData) and isinstance(batch, PointData):
+            if is_traced(values[-1]) or is_traced(array):
+                array = ops.xp.concat([ops.asarray(x, ops.widest_dtype()) for x in (values[-1], array)])
+            else:
+                array = np.concatenate([to_numpy(values[-1]), to_numpy(array)])
+            batches, values, batch = batches[:-1], values[:-1], last.followed_by(batch)
+        layout = replace(self.layout, batches=(*batches, batch), has_own_noise=True)
+        return replace(self, layout=layout, values=(*values, array))
+
+
+def _check_within_range(locator: Locator, model: Model, cells: np.ndarray) -> None:
+    """Raise if all the points lie outside the box around the domain, and beyond the model's range from it."""
+    spacing, corners = locator.cell_size, locator.corners
+    gaps = np.where(locator.periods, 0, cells - np.clip(cells, *corners))
+    if not len(cells) or (abs(gaps) <= locator.resolution / 2).all(axis=1).any():
+        return
+    lags = gaps * spacing
+    distances = np.linalg.norm(lags, axis=1)
+    if terms_of(model, len(spacing)).stationary:
+        is_near = abs(model.covariance(lags)) > _MIN_CORRELATION * abs(model.covariance(0 * lags[0]))
+    else:  # a power law has no range, so the domain's diameter stands in for it
+        is_near = distances <= np.linalg.norm(np.ptp(corners, axis=0) * spacing)
+    if not is_near.any():
+        raise ValueError(
+            f"points all lie outside {locator.domain}, at least {distances.min():.3g} away and beyond the "
+            "model's range, so the map would be flat: check the order and the units of their columns, or "
+            "pass extrapolate=True"
+        )
