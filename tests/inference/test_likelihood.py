@@ -9,6 +9,9 @@ from oracles import TILTED, assert_close, implied, lags
 from scipy.stats import multivariate_normal
 
 import gpufields as gf
+from gpufields._data.inference.traced import circulant_solver
+from gpufields._operators.operator import Steps
+from gpufields._support.arrays.host import HOST
 
 GRID, RING = gf.Grid((7, 6), (1, 1.5)), gf.Grid((8, 5), periodic=True)
 POINTS = np.random.default_rng(0).uniform(0, 9, (30, 2))
@@ -80,6 +83,34 @@ def test_many_data_are_within_their_standard_error(model, errors, most_error, fo
     force(solver="iterative")
     value, standard_error = gf.log_likelihood(model, grid, values, 0.1, errors)
     assert abs(value - expected) <= 4 * standard_error + 1e-8 and standard_error < most_error
+
+
+GLOBE = gf.Globe(np.arange(0, 360, 15), np.linspace(-90, 90, 13), radius=5)
+
+
+@pytest.mark.parametrize("domain", [GLOBE, gf.Points(GLOBE.positions)], ids=["globe", "points"])
+def test_any_domain_takes_either_solver(domain, solver):
+    """The globe has gaps. Each pole repeats one exact datum, which counts once."""
+    model, positions = gf.Exponential(length=4), GLOBE.positions
+    values = gf.sample(model, domain, 0)
+    if domain is GLOBE:
+        values[3:6, 4:7] = np.nan
+    distinct = np.unique(positions.round(9), axis=0, return_index=True)[1]
+    lags = positions[distinct, None] - positions[distinct]
+    expected = density(model.covariance(lags), values.ravel()[distinct], 0.1)
+    value, standard_error = gf.log_likelihood(model, domain, values, 0.1)
+    assert (0 < standard_error < 0.1) if solver == "iterative" else standard_error == 0
+    assert abs(value - expected) <= 4 * standard_error + 1e-8
+
+
+@pytest.mark.parametrize("shape", [(8, 5), (3, 6), (4,)])
+def test_the_circulant_solver_inverts_the_covariance_matrix(shape):
+    """No public function needs this solve: a likelihood takes only the quadratic form."""
+    model, grid = gf.Exponential(length=2), gf.Grid(shape, periodic=True)
+    matrix = implied(gf.Sampler(model, grid))[1] + 0.1 * np.eye(grid.size)
+    rows = np.random.default_rng(0).normal(size=(3, grid.size))
+    solved = circulant_solver(HOST, model, grid, 0.1, []).solve(Steps(HOST), rows)
+    assert_close(solved @ matrix, rows, 1e-9)
 
 
 def of_numbers(name, xp):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from ..._backends import owner_of
 from ..._backends.cpu.backend import steps_for_set_up
 from ..._domains.base import Domain
 from ..._domains.grid import Grid, checked_grid
+from ..._embedding.options import Options
+from ..._embedding.problem import problem_for
 from ..._models.base import (
     Model,
     ModelLike,
@@ -21,7 +23,10 @@ from ..._models.base import (
     variables_of,
     with_traced_parameters,
 )
+from ..._operators.algebra import composed
+from ..._operators.matrix import Selection
 from ..._operators.operator import Steps
+from ..._planner.assembly import law_of
 from ..._support.arguments.types import ArrayLike
 from ..._support.arrays import Array, LibraryArray, is_traced, to_numpy
 from ..._support.arrays.host import HOST
@@ -32,7 +37,7 @@ from ..observations.drift import Basis
 from ..observations.mean import check_zero_mean
 from ..observations.values import as_values, visible
 from ..solvers.base import Solver
-from ..solvers.choice import choose_solver
+from ..solvers.choice import MAX_DENSE, choose_solver
 from ..solvers.conjugate_gradients import ConjugateGradients
 from ..solvers.dense import Cholesky
 from ..solvers.lanczos import PROBES
@@ -91,8 +96,9 @@ def log_likelihood(
     value : float
         Or a scalar of JAX or PyTorch, if anything is traced.
     standard_error : float
-        0 where the value is exact: for scattered data, on a complete periodic grid, and for up to 5,000 data
-        on any other. Beyond that a small part of the value is estimated, and nothing may be traced.
+        0 where the value is exact: on a complete periodic grid, for up to 5,000 data on any other grid, and
+        for up to 46,000 elsewhere. Beyond that a small part of the value is estimated, nothing may be traced,
+        and `where` must be a domain such as `Points`.
 
     Examples
     --------
@@ -133,9 +139,9 @@ def log_likelihood(
             variances = variance.item() + data.error_variance[data.is_known]
             remedy = "give mean, or pass a Fit in place of its model"
             check_zero_mean(data.values[data.is_known], variances, "the values", remedy)
-        kind = _solver_kind(ops, data, errors)
+        kind = _solver_kind(ops, data, errors, isinstance(where, Domain))
         if kind == "iterative":
-            return _estimated(model, data, at_data(arrays[0] - arrays[1]))
+            return _estimated(model, cast(Domain, where), data, at_data(arrays[0] - arrays[1]))
         inputs = [*arrays, *powers, *parameters]
 
         def exact(moving: Sequence[Array]) -> LibraryArray:
@@ -161,39 +167,45 @@ def log_likelihood(
         return LogLikelihood(ops.number_in_float64(exact, moving), 0.0)
 
 
-def _solver_kind(ops: ArrayOps, data: Dataset, errors: Array) -> str:
-    """The solver to use. Raises if it cannot be used."""
-    count, is_gridded = int(data.is_known.sum()), bool(data.grid)
+def _solver_kind(ops: ArrayOps, data: Dataset, errors: Array, has_domain: bool) -> str:
+    """The solver to use. Raises if it cannot be used. Without a domain there is no fast product."""
+    count, always_dense = int(data.is_known.sum()), _ALWAYS_DENSE if data.grid else MAX_DENSE
     is_uniform = math.prod(errors.shape) == 1 or not (is_traced(errors) or np.ptp(to_numpy(errors)))
     is_whole_torus = all(data.domain.locator.periods) and count == data.values.size
     kind = choose_solver(
         count,
         data.values.size,
-        off_grid=0 if is_gridded else count,
+        off_grid=0 if has_domain else count,
         is_circulant=is_whole_torus and is_uniform,
         solves=PROBES + 1,
-        always_dense=_ALWAYS_DENSE,
+        always_dense=always_dense,
     )
-    if kind == "dense" or not is_gridded:
-        what = f"the likelihood of {count} data"
-        ops.memory.require(3 * 8 * count**2, what, "thin them, or put them on a grid")
+    if kind == "dense" or not has_domain:
+        ops.memory.require(
+            3 * 8 * count**2, f"the likelihood of {count} data", "thin them, or put them on a grid"
+        )
         return "dense"
     if kind == "iterative" and ops is not HOST:
         raise ValueError(
-            f"the likelihood of over {_ALWAYS_DENSE} data on a grid has no derivative, unless the grid is "
-            "periodic and complete: take fewer data, or give them as points for a dense factor"
+            f"the likelihood of over {always_dense} data has no derivative, unless they fill a periodic "
+            "grid: take fewer data" + ", or give them as points for a dense factor" * bool(data.grid)
         )
     return kind
 
 
-def _estimated(model: Model, dataset: Dataset, residuals: np.ndarray) -> LogLikelihood:
-    """By conjugate gradients, for many data on a grid."""
+def _estimated(model: Model, domain: Domain, dataset: Dataset, residuals: np.ndarray) -> LogLikelihood:
+    """By conjugate gradients. Products are by FFT on a grid, and by a sampler's plan elsewhere."""
     covariance = DataCovariance.of_model(model, dataset.domain)
     data = replace(dataset.observations, drift=np.zeros((len(residuals), 0)))
     basis = Basis.at(data.drift, data.places.variable, 1, has_constant=False)
-    solver = ConjugateGradients.of(
-        KrigingSystem(covariance, data, basis, covariance.scales(data.places.cells)), by_fft=True
-    )
+    system = KrigingSystem(covariance, data, basis, covariance.scales(data.places.cells))
+    if dataset.grid:
+        noiseless = covariance.as_operator(data.places)
+    else:
+        prior, report = law_of(problem_for(model, domain, Options(), HOST, "float64", None), model)
+        noiseless = composed(Selection.of(np.flatnonzero(dataset.is_known), domain.size), prior.operator)
+        system = replace(system, plan_error=report.covariance_error / (system.scales.max() or 1))
+    solver = ConjugateGradients.of(system, noiseless=noiseless)
     value, error = solver.log_density(steps_for_set_up(), residuals[None])
     return LogLikelihood(float(value[0]), error)
 

@@ -36,8 +36,8 @@ def choose_solver(
         return forced
     if is_circulant:
         return "circulant"
-    is_slow = count > always_dense and dense_seconds(count) > solves * iterative_seconds(count, points)
-    is_large = (is_slow or count > MAX_PREFERRED_DENSE) and 2 * off_grid < count
+    is_slow = count > MAX_PREFERRED_DENSE or dense_seconds(count) > solves * iterative_seconds(count, points)
+    is_large = count > always_dense and is_slow and 2 * off_grid < count
     return "iterative" if is_large or count > MAX_DENSE else "dense"
 
 

@@ -65,8 +65,9 @@ class ConjugateGradients(Solver):
     #: The drift functions, a row each; and the matrix from a residual to their coefficients.
     functions: Array | None = None
     fit: Array | None = None
-    #: The covariance matrix by FFT, and the error variances. If given, they replace the caller's product.
-    by_fft: tuple[Operator, Array] | None = None
+    #: An operator with the data's covariance but for their errors, and the error variances. If given, they
+    #: replace the caller's product.
+    own_product: tuple[Operator, Array] | None = None
     #: The tolerance is divided by this.
     strictness: float = static(default=1.0)
     is_refinement: bool = static(default=False)
@@ -74,14 +75,15 @@ class ConjugateGradients(Solver):
     least_chunk_bytes = 2**27  # so that threads can take whole fields, whose steps are too short to share
 
     @classmethod
-    def of(cls, system: KrigingSystem, progress: bool = False, by_fft: bool = False) -> Self:
-        """Build the solver on the host. With `by_fft`, for one channel on the grid, it needs no product."""
+    def of(cls, system: KrigingSystem, progress: bool = False, noiseless: Operator | None = None) -> Self:
+        """Build the solver on the host. Given the operator for `own_product`, it needs no other."""
         levels, sites = preconditioner_for(system, progress), system.sites
         # A product on the grid of blocks is worth its padding if the blocks are large.
         channel, *others = sites.places.channels
-        by_fft |= not others and math.prod(channel.block) > 2 ** (len(channel.block) + 1)
-        product = (system.covariance.as_operator(sites.places), sites.error_variance) if by_fft else None
-        solver = cls(to_numpy(levels[0].weights)[:, -1] ** -2, levels, by_fft=product)
+        if not others and math.prod(channel.block) > 2 ** (len(channel.block) + 1):
+            noiseless = system.covariance.as_operator(sites.places)
+        product = (noiseless, sites.error_variance) if noiseless else None
+        solver = cls(to_numpy(levels[0].weights)[:, -1] ** -2, levels, own_product=product)
         if not len(functions := system.functions.T):
             return solver
         *_, weighted = solver._preconditioned(steps_for_set_up().ops, np.ascontiguousarray(functions))
@@ -161,8 +163,8 @@ class ConjugateGradients(Solver):
 
     def _times(self, steps: Steps, product: Operator | None, x: Array) -> LibraryArray:
         """`K x` for each row."""
-        if self.by_fft:
-            operator, error_variance = self.by_fft
+        if self.own_product:
+            operator, error_variance = self.own_product
             return steps.covary(operator, x) + error_variance * x
         assert product is not None
         return product.covary(steps, x)
