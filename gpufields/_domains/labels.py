@@ -37,21 +37,6 @@ def named_dims(labelled: Labelled) -> list[list[Hashable]]:
     return [[dim for dim in labelled.dims if is_along(dim, axis)] for axis in AXIS_ALIASES]
 
 
-class Orientation(NamedTuple):
-    """How an xarray holds a grid."""
-
-    #: For each of the grid's axes, the dimension along it; `None` if the array does not vary along it.
-    dims: tuple[Hashable | None, ...]
-    #: Those whose coordinates run against the grid's.
-    flips: dict[Hashable, slice]
-
-    def to_grid(self, labelled: Labelled) -> Labelled:
-        """The array in the grid's layout, with size 1 along the axes that it lacks."""
-        names = [f"axis {k}" if dim is None else dim for k, dim in enumerate(self.dims)]
-        lacking = [name for name in names if name not in labelled.dims]
-        return labelled.isel(self.flips).expand_dims(lacking).transpose(..., *names)
-
-
 def aligned(
     x: Labelled,
     grid: Domain | None,
@@ -60,14 +45,17 @@ def aligned(
     *,
     anywhere: bool = False,
 ) -> Any:
-    """An xarray in the grid's layout; anything else as it is.
+    """An xarray in the grid's layout, with size 1 along the axes that it lacks; anything else as it is.
 
     `name` is the argument's, and `dims` are the likely names of the grid's axes. With `anywhere`, only the
     directions of the coordinates count.
     """
     if library(x) != "xarray":
         return x
-    return _orientation(x, grid, name, dims, anywhere).to_grid(decoded(x))
+    found = _axis_dims(x, grid, name, dims, anywhere)
+    names = [f"axis {k}" if dim is None else dim for k, dim in enumerate(found)]
+    lacking = [dim for dim in names if dim not in x.dims]
+    return decoded(x).isel(_flips(x, found, grid)).expand_dims(lacking).transpose(..., *names)
 
 
 def plain_fields(x: Labelled, grid: Domain, variables: Sequence[Hashable] | None, name: str) -> LibraryArray:
@@ -86,7 +74,7 @@ def laid_out_as(result: Labelled, original: Labelled, grid: Domain) -> Labelled:
     """The way back from `aligned`, for a result with its labels."""
     if library(original) != "xarray":
         return result
-    flips = _orientation(original, grid, "fields", None, anywhere=False).flips
+    flips = _flips(original, _axis_dims(original, grid, "fields", None, anywhere=False), grid)
     return result.isel(flips).transpose(*original.dims)
 
 
@@ -109,27 +97,30 @@ def aligned_with(x: Labelled, fields: Labelled, name: str) -> Labelled:
     return x.expand_dims([dim for dim in fields.dims if dim not in x.dims]).transpose(*fields.dims)
 
 
-def _orientation(
+def _axis_dims(
     x: Labelled, grid: Domain | None, name: str, dims: Sequence[Hashable] | None, anywhere: bool
-) -> Orientation:
-    """Go by the names if the coordinates bear them out; else by position; else by the coordinates."""
+) -> Sequence[Hashable | None]:
+    """The dimension along each of the grid's axes, or `None` where the array does not vary.
+
+    Go by the names if the coordinates bear them out; else by position; else by the coordinates.
+    """
     if not hasattr(x, "dtype"):
         raise TypeError(f"{name} must be one array: take a variable of the Dataset, as in dataset['name']")
     named = _by_names(x, grid, dims)
     if grid is None:
-        return _oriented(x, named or x.dims, grid)
+        return named or x.dims
     by_position = (*[None] * grid.ndim, *x.dims)[-grid.ndim :]
     placed = [dim for dim in x.dims if _has_places(x, dim)]
     if named and _fits(x, named, grid):
-        return _oriented(x, named, grid)
+        return named
     # Only coordinates can overrule names, as those of to_xarray(dims=["y", "x"]) do.
     if (not named or set(by_position) <= set(placed)) and _fits(x, by_position, grid):
-        return _oriented(x, by_position, grid)
+        return by_position
     others = [each for each in itertools.permutations(placed, grid.ndim) if _fits(x, each, grid)]
     if len(others) == 1 and not named:
-        return _oriented(x, others[0], grid)
+        return others[0]
     if anywhere:
-        return _oriented(x, named or by_position, grid)
+        return named or by_position
     found = ", ".join(_described(x, dim) for dim in x.dims)
     raise ValueError(
         f"the labels of {name} must agree with {grid}, but it has {found}: take the grid from "
@@ -174,11 +165,12 @@ def _fits(x: Labelled, dims: Sequence[Hashable | None], grid: Domain) -> bool:
     return all(fits(dim, axis) for dim, axis in zip(dims, grid.axes) if dim is not None)
 
 
-def _oriented(x: Labelled, dims: Sequence[Hashable | None], grid: Domain | None) -> Orientation:
+def _flips(x: Labelled, dims: Sequence[Hashable | None], grid: Domain | None) -> dict[Hashable, slice]:
+    """An index that reverses the dimensions whose coordinates run against the grid's."""
     falls = [axis[-1] < axis[0] for axis in grid.axes] if grid else [False] * len(dims)
     placed = [(dim, own) for dim, own in zip(dims, falls) if _has_places(x, dim)]
     flipped = [dim for dim, own in placed if (x[dim].values[-1] < x[dim].values[0]) != own]
-    return Orientation(tuple(dims), dict.fromkeys(flipped, _REVERSED))
+    return dict.fromkeys(flipped, _REVERSED)
 
 
 def _has_places(x: Labelled, dim: Hashable) -> bool:

@@ -6,10 +6,12 @@ from typing import Any, Self
 from .._domains.base import Domain
 from .._support.arguments import checks
 from .._support.arguments.types import METHODS, PADDINGS, RESCALINGS, Method, Padding, Rescaling
-from .._support.arrays import Shape
+from .._support.arrays import Precision, Shape
 
 #: Allowed for the round-off of set-up in every error bound, relative to the variance.
 ROUND_OFF = 5e-15
+#: Variances stay within this factor of 1, so that small amplitudes and large sums fit the precision.
+_VARIANCE_RANGE = {"float32": 1e50, "float64": 1e120}
 
 
 @dataclass(frozen=True)
@@ -29,16 +31,18 @@ class Options:
     def checked(cls, grid: Domain, **given: Any) -> Self:
         """Valid, hashable options from whatever the user passed for each."""
         rescale, radius = given["rescale"], given["radius"]
-        return cls(
+        options = cls(
             method=checks.choice(given["method"], "method", METHODS),
             tol=checked_tol(given["tol"]),
-            torus=_checked_pin(given["torus"], grid),
+            torus=_checked_torus(given["torus"], "torus", grid),
             max_torus=_checked_torus(given["max_torus"], "max_torus", grid),
             padding=checks.choice(given["padding"], "padding", PADDINGS),
             rescale=None if rescale is None else checks.choice(rescale, "rescale", RESCALINGS),
             stationary=checks.flag(given["stationary"], "stationary"),
             radius=None if radius is None else checks.real(radius, "radius", at_least=1),
         )
+        check_periods(options.torus or (), grid)
+        return options
 
     def __post_init__(self) -> None:
         if self.padding == "zeros":
@@ -52,6 +56,10 @@ class Options:
         if any(m > top for m, top in zip(self.torus or (), self.max_torus or ())):
             raise ValueError(f"torus {self.torus} exceeds max_torus {self.max_torus}: drop one of them")
 
+    def changed(self, *names: str) -> list[str]:
+        """Those of the named options that do not have their default."""
+        return [name for name in names if getattr(self, name) != getattr(Options, name)]
+
     def _require_method(self, argument: str, *methods: Method) -> None:
         if self.method not in methods:
             raise ValueError(
@@ -59,11 +67,9 @@ class Options:
             )
 
 
-def _checked_pin(value: object, grid: Domain) -> Shape | None:
-    torus = _checked_torus(value, "torus", grid)
-    if any(wraps and m != n for m, n, wraps in zip(torus or (), grid.shape, grid.locator.periods)):
+def check_periods(torus: Shape, grid: Domain) -> None:
+    if any(period and m != period for m, period in zip(torus, grid.locator.periods)):
         raise ValueError(f"torus {torus} must equal the grid's shape {grid.shape} on its periodic axes")
-    return torus
 
 
 def _checked_torus(value: object, name: str, grid: Domain) -> Shape | None:
@@ -80,3 +86,13 @@ def checked_tol(tol: object) -> float:
     if value >= 1:
         raise ValueError(f"tol must be below 1, got {value:g}; or use a Sampler with method='approximate'")
     return value
+
+
+def check_magnitude(variance: float, dtype: Precision) -> None:
+    """Raise if fields of that variance cannot be drawn in that precision."""
+    limit = _VARIANCE_RANGE[dtype]
+    if variance and not 1 / limit < variance < limit:
+        raise ValueError(
+            f"a variance of {variance:.3g} is outside what {dtype} draws can hold ({1 / limit:g} to "
+            f"{limit:g}): change the units"
+        )

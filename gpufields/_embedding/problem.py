@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
@@ -249,11 +249,8 @@ def problem_for(
         methods = ", ".join(map(repr, domain.methods))
         raise ValueError(f"method must be one of {methods} for {kind}, got {options.method!r}")
     if not isinstance(domain, Grid):
-        for name in (field.name for field in fields(options)):
-            if name not in ("method", "tol", "stationary") and getattr(options, name) != getattr(
-                Options, name
-            ):
-                raise ValueError(f"{name} applies to a Grid, not to {kind}: leave it unset")
+        if changed := options.changed("torus", "max_torus", "padding", "rescale", "radius"):
+            raise ValueError(f"{changed[0]} applies to a Grid, not to {kind}: leave it unset")
         if traced_parameters(model):
             raise TypeError(
                 f"model parameters can be traced on a Grid, but not on {kind}: give plain numbers"

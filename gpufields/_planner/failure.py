@@ -1,12 +1,13 @@
-"""Why no plan was found, in a few lines, with the changes that could give one."""
+"""Why a problem has no plan, in a few lines, with the changes that could give one."""
 
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from .._embedding.circulant import MOST_TORUS_POINTS
 from .._embedding.compact import as_compact, torus_for
-from .._embedding.matrices import MAX_DENSE_POINTS
-from .._embedding.options import Options
+from .._embedding.matrices import MAX_DENSE_POINTS, pairwise
 from .._embedding.papers import approximate
 from .._embedding.plan import Inexact, Rejected
 from .._embedding.problem import Problem
@@ -27,6 +28,14 @@ Attempts = dict[str, list[Attempt]]
 _LARGEST_TOL = 1e-3
 #: A length of this many times the grid's longest side is likely to stand for an infinite one.
 _ZONAL_LENGTH = 100
+#: A `Custom` covariance is checked on subgrids of about this many points.
+_SUBGRID_POINTS = 200
+#: A subgrid with more points than this, which only many dimensions give, is skipped.
+_MAX_SUBGRID_POINTS = 1024
+#: A subgrid's step is the widest that the grid allows, raised to one of these powers.
+_SUBGRID_SPREADS = (0, 0.25, 0.5, 0.75, 1)
+#: A negative eigenvalue below this, relative to the trace, may be round-off.
+_ROUND_OFF = 1e-13
 
 
 def no_plan(problem: Problem, attempts: Attempts) -> EmbeddingError:
@@ -37,13 +46,30 @@ def no_plan(problem: Problem, attempts: Attempts) -> EmbeddingError:
     return EmbeddingError("\n".join([*lines, "You could use:", *(f"  {text}" for text in remedies)]))
 
 
-def invalid_covariance(problem: Problem, error: float) -> EmbeddingError:
-    way_out = ", or accept the error with method='approximate'" if _can_approximate(problem) else ""
-    return EmbeddingError(
-        "the Custom function is not a valid covariance on this grid: its matrix is not positive "
-        f"semidefinite, so any method, standard or not, on any torus, is off by {error:.2g} or more. "
-        f"Correct the function{way_out}."
-    )
+def check_positive_definite(problem: Problem) -> None:
+    """Quickly refuse a `Custom` term that no method could draw. The built-in models are valid."""
+    if not (problem.surveys and problem.stationary) or problem.options.method == "approximate":
+        return
+    if (error := _least_error(problem)) > max(problem.options.tol, _ROUND_OFF) * problem.variance:
+        way_out = ", or accept the error with method='approximate'" if _can_approximate(problem) else ""
+        raise EmbeddingError(
+            "the Custom function is not a valid covariance on this grid: its matrix is not positive "
+            f"semidefinite, so any method, standard or not, on any torus, is off by {error:.2g} or more. "
+            f"Correct the function{way_out}."
+        )
+
+
+def _least_error(problem: Problem) -> float:
+    """A lower bound on the error of any method, from the covariance matrices of a few small subgrids."""
+    side = max(2, int(_SUBGRID_POINTS ** (1 / len(problem.shape)) + 1e-9))
+    bound = 0.0
+    for spread in _SUBGRID_SPREADS:
+        steps = [max(1, int((n / side) ** spread)) for n in problem.shape]
+        axes = [np.arange(0.0, n, step)[:side] for n, step in zip(problem.shape, steps)]
+        if math.prod(map(len, axes)) <= _MAX_SUBGRID_POINTS:
+            matrix = pairwise(problem.covariance, axes)
+            bound = max(bound, -np.linalg.eigvalsh(matrix)[0] / len(matrix))
+    return bound
 
 
 def _summary(tried: list[Attempt]) -> str:
@@ -58,11 +84,7 @@ def _remedies(problem: Problem, attempts: Attempts) -> list[str]:
     options = problem.options
     reasons = [reason for tried in attempts.values() for _, reason in tried]
     remedies = []
-    restrictions = [
-        name
-        for name in ("method", "torus", "max_torus", "padding", "rescale", "radius")
-        if getattr(options, name) != getattr(Options, name)
-    ]
+    restrictions = options.changed("method", "torus", "max_torus", "padding", "rescale", "radius")
     if restrictions and not _is_beyond_any_search(problem):
         remedies.append(f"the full search: leave {' and '.join(restrictions)} unset")
     elif torus := _torus_for_whole_support(problem):

@@ -9,6 +9,7 @@ import numpy as np
 from .._domains.grid import Grid, checked_grid
 from .._embedding.images import wrapped
 from .._embedding.model_power import power_of
+from .._embedding.options import check_periods
 from .._embedding.torus_spectrum import LagFunction, Spectrum, spectrum
 from .._models.base import ModelLike, checked_model, terms_of
 from .._models.coregional import Structure
@@ -50,8 +51,7 @@ def eigenvalues(model: ModelLike, grid: Grid, torus: IntegerPerAxis) -> np.ndarr
     shape = checks.per_axis(torus, "torus", grid.ndim, checks.size)
     if not terms.stationary:
         raise ValueError("FractionalBrownian has no standard embedding: the model must be stationary")
-    if any(wraps and m != n for m, n, wraps in zip(shape, grid.shape, grid.periodic)):
-        raise ValueError(f"torus {shape} must equal the grid's shape {grid.shape} on its periodic axes")
+    check_periods(shape, grid)
     HOST.memory.require(
         _BYTES_A_POINT * math.prod(shape), f"a spectrum of shape {shape}", "use a smaller torus"
     )

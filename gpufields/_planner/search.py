@@ -12,7 +12,7 @@ import numpy as np
 from .._domains.globe import Globe
 from .._domains.grid import Grid
 from .._embedding import cholesky
-from .._embedding.magnitude import check_magnitude
+from .._embedding.options import check_magnitude
 from .._embedding.papers import approximate, cutoff, intrinsic, motion, standard
 from .._embedding.plan import Candidate, Plan, Rejected
 from .._embedding.problem import Problem
@@ -20,7 +20,7 @@ from .._multiscale import composite, globe, points, split, tilted
 from .._support.arguments.types import Method
 from .._support.arrays import Array, Precision, is_index, itemsize
 from .._support.arrays.tree import arrays
-from . import failure, validity
+from . import failure
 
 #: A method yields its candidates in order of cost, and raises `Rejected` when it has no more.
 Candidates = Callable[[Problem], Iterator[Candidate]]
@@ -35,7 +35,7 @@ class _Offer(NamedTuple):
 def make_plan(problem: Problem) -> Plan:
     """A plan whose components are on the problem's device, in its precision."""
     ops, dtype = problem.ops, problem.dtype
-    check_magnitude(problem)
+    check_magnitude(problem.scale, dtype)
     with np.errstate(under="ignore"):
         plan = search(problem)
         components = ops.placed(plan.components, dtype, index_limit=2**30)
@@ -54,7 +54,7 @@ def search(problem: Problem) -> Plan:
     """Compute the candidates of all methods in order of cost, until one is exact."""
     if not isinstance(problem.domain, Grid):
         return (globe if isinstance(problem.domain, Globe) else points).plan(problem, search)
-    validity.check_positive_definite(problem)
+    failure.check_positive_definite(problem)
     methods = _methods(problem)
     # Rejections are kept without their tracebacks, which would keep the candidates' arrays alive.
     attempts: failure.Attempts = {method: [] for method in methods}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -14,6 +15,7 @@ from .._operators.algebra import covariance_matrix, transposed
 from .._operators.noise.seeds import key_of, open_stream
 from .._operators.noise.stream import Given, Source, Stream
 from .._operators.operator import Operator
+from .._support import forcing
 from .._support.arguments import checks
 from .._support.arguments.types import ArrayLike, Integer, Seed, Sharding
 from .._support.arrays import (
@@ -27,8 +29,9 @@ from .._support.arrays import (
     to_numpy,
 )
 from . import compiling
-from .dask import lazy_fields
+from .dask import DrawBatch, lazy_array
 from .holding import AnyDomain, MapHolder
+from .placed import variables_in
 
 #: A default batch: large enough that the cost of a call vanishes, and small beside any machine's memory.
 _BATCH_BYTES = 2**27
@@ -146,11 +149,10 @@ class Drawer(MapHolder[AnyDomain], Generic[AnyDomain, Parameter]):
 
         def batch(first: int) -> LibraryArray:
             stop = min(first + size, total)
-            own: Any = {
-                name: values[first:stop] if values.ndim else values for name, values in checked.items()
-            }
             part = None if out is None else out[: stop - first, ...]
-            return self.sample(key, stop - first, start=start + first, out=part, **own)
+            return self.sample(
+                key, stop - first, start=start + first, out=part, **_rows_of(checked, first, stop)
+            )
 
         return (batch(first) for first in range(0, total, size))
 
@@ -264,7 +266,12 @@ class Drawer(MapHolder[AnyDomain], Generic[AnyDomain, Parameter]):
         """
         (checked, count), key = self._for_batches(parameters, count), to_numpy(key_of(self._ops, seed))
         on_host = {name: checks.host_array(values, name) for name, values in checked.items()}
-        return lazy_fields(self, key, count, self._batch_size(batch_size), on_host)
+
+        def task(start: Shape, sides: Shape) -> tuple[object, ...]:
+            own = _rows_of(on_host, start[0], start[0] + sides[0])
+            return partial(DrawBatch(), parameters=own), key, sides[0], start[0]
+
+        return lazy_array(self, (count, *self.shape), (self._batch_size(batch_size), *self.shape), task)
 
     @compiling.one_operation(compiling.noise_of_seed)
     def noise(self, seed: Seed, count: int | None = None, *, start: Integer = 0) -> LibraryArray:
@@ -342,7 +349,7 @@ class Drawer(MapHolder[AnyDomain], Generic[AnyDomain, Parameter]):
     def _checked_fields(self, x: ArrayLike) -> Array:
         """The user's fields, each made flat, so with shape `(..., points)`."""
         if library(x) == "xarray":
-            x = plain_fields(x, self._grid, self._variables(), "x")
+            x = plain_fields(x, self._grid, variables_in(self), "x")
         fields, axes = self._checked_input(x, "x", "x"), len(self.shape)
         if tuple(fields.shape[-axes:]) != self.shape:
             raise ValueError(f"x must end in the shape of a field, {self.shape}; got {tuple(fields.shape)}")
@@ -417,8 +424,13 @@ class Drawer(MapHolder[AnyDomain], Generic[AnyDomain, Parameter]):
         if batch_size is not None:
             return checks.size(batch_size, "batch_size")
         budget = min(_BATCH_BYTES, self._resources.max_memory or _BATCH_BYTES)
-        fields = budget // (math.prod(self.shape) * self.dtype.itemsize)
+        fields = forcing.piece_size(budget // self.dtype.itemsize) // math.prod(self.shape)
         return self._shards() * max(1, fields // self._shards())
+
+
+def _rows_of(parameters: Mapping[str, Array], first: int, stop: int) -> dict[str, Any]:
+    """The parameters of the fields `first .. stop - 1`. A scalar holds for all."""
+    return {name: values[first:stop] if values.ndim else values for name, values in parameters.items()}
 
 
 # What the rest of the package may ask, beyond the public members

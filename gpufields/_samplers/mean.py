@@ -137,6 +137,9 @@ def _check_values(values: Array, ops: ArrayOps, dtype: Precision) -> None:
         raise ValueError("mean must have a value at every grid point")
     xp = namespace(values)
     with ops.eager(), device_scope(values):
-        largest = float(xp.max(xp.abs(values)))
+        check_finite(float(xp.max(xp.abs(values))), dtype)
+
+
+def check_finite(largest: float, dtype: Precision) -> None:
     if not largest <= float(np.finfo(dtype).max):
         raise ValueError(f"mean must be finite in {dtype}, but it reaches {largest}")

@@ -146,9 +146,6 @@ class Placed(PyTree):
             "tol": self._tol,
         }
 
-    def _variables(self) -> Variables:
-        return ()
-
     # For subclasses to use
 
     @property
@@ -203,4 +200,4 @@ def provenance(sampler: Placed) -> Provenance:
 
 
 def variables_in(sampler: Placed) -> Variables:
-    return sampler._variables()
+    return getattr(sampler, "variables", ())  # only a `BaseSampler` can have several

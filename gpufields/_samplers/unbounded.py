@@ -33,11 +33,11 @@ from .._support.arrays.host import HOST
 from .._support.arrays.tree import Children, Structure
 from .._support.machine.cache import CACHE, Key
 from . import compiling
-from .dask import lazy_window
-from .mean import Mean, check_resolution
+from .dask import DrawWindow, lazy_array
+from .mean import check_finite, check_resolution
 from .placed import Arguments, Placed, Provenance, Resources
 
-_MOST_AXES = 3
+_MAX_AXES = 3
 
 
 class Unbounded(Placed):
@@ -98,18 +98,16 @@ class Unbounded(Placed):
         max_memory: float | str | None = None,
         workers: int | None = None,
     ) -> None:
-        self._model, self._spacing, self._tol = (
-            checked_model(model),
-            _checked_spacing(spacing),
-            checked_tol(tol),
-        )
+        self._model = checked_model(model)
+        self._spacing = _checked_spacing(spacing)
+        self._tol = checked_tol(tol)
         resources = self._resources = Resources.checked(backend, device, max_memory, workers, None)
         self._dtype = checks.precision(dtype, resources.backend.ops)
         if checks.is_sequence(mean):
             raise TypeError("mean must be one number here: add a trend to each window, at its grid's points")
-        self._mean, any_grid = checks.real(mean, "mean"), Grid([2] * self.ndim, self._spacing)
-        Mean.checked(self._mean, any_grid, (), self._ops, self._dtype)
-        check_model(self._model, any_grid, self._dtype)
+        self._mean = checks.real(mean, "mean")
+        check_finite(abs(self._mean), self._dtype)
+        check_model(self._model, self.ndim, self._dtype)
         self._key = "unbounded", self._model, self._spacing, self._tol
         with resources.setting_up():
             self._design: UnboundedPlan = CACHE.get(
@@ -292,7 +290,12 @@ class Unbounded(Placed):
         if any(c + n - 1 > EXTENT for c, n in zip(first, sides)):
             raise ValueError(f"corner plus shape must be within 2**40 cells, got {first} and {sides}")
         key = to_numpy(key_of(self._resources.backend.ops, seed))
-        return lazy_window(self, key, _checked_index(index), first, sides, chunks)
+        index = _checked_index(index)
+
+        def task(start: Shape, own_sides: Shape) -> tuple[object, ...]:
+            return DrawWindow(), key, index, np.add(first, start), np.array(own_sides)
+
+        return lazy_array(self, sides, chunks, task)
 
     def _checked_box(self, corner: Any, shape: Any) -> tuple[Shape, Shape]:
         if any(map(is_traced, corner if checks.is_sequence(corner) else [corner])):
@@ -336,8 +339,8 @@ def _checked_spacing(spacing: Any) -> tuple[float, ...]:
             "spacing must be numbers, not a Grid: pass grid.spacing, and give the shape to window()"
         )
     ndim = len(spacing) if checks.is_sequence(spacing) else 1
-    if not 1 <= ndim <= _MOST_AXES:
-        raise ValueError(f"spacing must have one value for each of 1 to {_MOST_AXES} axes, got {ndim}")
+    if not 1 <= ndim <= _MAX_AXES:
+        raise ValueError(f"spacing must have one value for each of 1 to {_MAX_AXES} axes, got {ndim}")
     return checks.per_axis(spacing, "spacing", ndim, partial(checks.real, above=0))
 
 

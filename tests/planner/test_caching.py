@@ -17,9 +17,8 @@ def build(length=1.0, grid=GRID, **arguments):
     return gf.Sampler(gf.Exponential(length=length), grid, **arguments)
 
 
-def test_a_hit_shares_the_device_arrays(backend, monkeypatch):
+def test_a_hit_shares_the_device_arrays(backend):
     first = build(**backend)
-    monkeypatch.setattr(gf._planner.caching, "make_plan", lambda _: pytest.fail("planned again"))
     second = build(np.float32(1), gf.Grid([12, 10]), mean=3, workers=1, **backend)
     assert members_of(second, Torus)[0].amplitude is members_of(first, Torus)[0].amplitude
     assert gf.cache_info()[:3] == (1, 1, first.report.memory)

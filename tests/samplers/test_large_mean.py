@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import gpufields as gf
-from gpufields._samplers import mean as mean_module
 
 MODEL, GRID = gf.Exponential(length=3), gf.Grid((6, 5))
 MAKERS = {
@@ -24,13 +23,12 @@ MAKERS = {
 
 
 @pytest.mark.parametrize("make", MAKERS.values(), ids=MAKERS)
-def test_it_is_refused_unless_it_was_stored(make, monkeypatch):
+def test_it_is_refused_unless_it_was_stored(make):
     with pytest.raises(ValueError, match=r"reaches 1e\+09.* 64 apart.*float64.*add it afterwards"):
         make(1e9, "float32")
     assert (make(1e9, "float64").dtype, make(1e4, "float32").dtype) == ("float64", "float32")
-    with monkeypatch.context() as as_in_earlier_releases:
-        as_in_earlier_releases.setattr(mean_module, "_MAX_RELATIVE_SPACING", np.inf)
-        stored = pickle.dumps(make(1e9, "float32"))
+    # Earlier releases accepted such a mean in float32, and so may have stored it.
+    stored = pickle.dumps(make(1e9, "float64")).replace(b"float64", b"float32")
     assert pickle.loads(stored).dtype == "float32"
 
 

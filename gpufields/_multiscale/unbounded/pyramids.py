@@ -14,8 +14,7 @@ import numpy as np
 from ..._domains.grid import Grid
 from ..._embedding.compact import Compact, periodic_sum
 from ..._embedding.lattices import box_factor
-from ..._embedding.magnitude import check_magnitude
-from ..._embedding.options import ROUND_OFF, Options
+from ..._embedding.options import ROUND_OFF, Options, check_magnitude
 from ..._embedding.plan import Rejected
 from ..._embedding.problem import Problem
 from ..._errors import EmbeddingError
@@ -108,18 +107,18 @@ def design(model: Model, spacing: tuple[float, ...], tol: float) -> UnboundedPla
     return UnboundedPlan(tuple(pyramids), blur, problem.variance, error)
 
 
-def check_model(model: Model, grid: Grid, dtype: Precision) -> None:
-    """Raise unless the model can be drawn. Any grid will do that has the lattice's spacing."""
+def check_model(model: Model, ndim: int, dtype: Precision) -> None:
+    """Raise unless the model can be drawn."""
     if traced_parameters(model):
         raise TypeError("Unbounded cannot take traced parameters or gradients: give the model plain numbers")
-    terms = terms_of(model, grid.ndim)
+    terms = terms_of(model, ndim)
     if not all(map(_can_be_drawn, terms)):
         raise ValueError(
             "Unbounded takes Exponential, Gaussian, Matern, PoweredExponential, Cauchy, Nugget, the "
             "compactly supported models and their sums, with finite lengths and one variable. Use a Sampler "
             f"for {model}"
         )
-    check_magnitude(Problem(terms, grid, Options(), HOST, dtype))
+    check_magnitude(terms.covariance([np.zeros(1)] * ndim).item(), dtype)
 
 
 def _can_be_drawn(term: Term) -> bool:
