@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import Any, ClassVar, Self
 
 from .._operators.components import Components
@@ -14,7 +14,7 @@ from .._operators.torus import Torus
 from .._support.arguments.types import Sharding
 from .._support.arrays import Array, LibraryArray, LibraryDevice, Precision, Shape
 from .._support.arrays.ops import ArrayOps
-from .._support.arrays.tree import Node, Tree, static
+from .._support.arrays.tree import Node, static
 from .._support.machine.memory import UNCHECKED_BYTES
 from .chunks import MAX_FIELDS, Demand, balanced
 
@@ -140,15 +140,22 @@ class Backend(Steps):
         """Whether all chunks of a call must have one size, at the price of drawing a few fields twice."""
         return False
 
+    def fields_within(self, budget: float, drawable: Drawable, demand: Demand) -> int:
+        """How many fields the kernels take at once within `budget` bytes and `max_memory`; at least one."""
+        budget = min(budget, demand.max_memory or math.inf)
+        return int(max(1, min(self.most_fields(drawable), budget // max(demand.work, 1))))
+
     def chunk(self, drawable: Drawable, demand: Demand) -> int:
         """How many fields to draw at once. Raises if not even one would fit."""
         self.check(drawable, demand)
         if demand.count == 1:
             return 1
-        chunk = min(demand.fields_within(drawable.chunk_bytes(self.chunk_bytes)), self.most_fields(drawable))
+        chunk = min(
+            demand.count, self.fields_within(drawable.chunk_bytes(self.chunk_bytes), drawable, demand)
+        )
         if chunk > 1 and chunk * demand.work > self.unchecked_bytes:
             spare = self.ops.memory.free_bytes() - demand.result
-            chunk = min(chunk, demand.fields_within(spare / 2))  # half is left for others
+            chunk = min(chunk, self.fields_within(spare / 2, drawable, demand))  # half is left for others
         return chunk
 
     def draw(
@@ -187,24 +194,6 @@ class Backend(Steps):
         """The whole noise of each field."""
         return self.normals(stream, size)
 
-    def shards(self, sharding: Sharding) -> int:
-        """Into how many parts `sharding` cuts a batch."""
-        raise self._cannot_shard()
-
-    def draw_sharded(
-        self, drawable: Drawable, stream: Stream, max_memory: int | None, sharding: Sharding
-    ) -> Array:
-        raise self._cannot_shard()
-
-    def blocks(self, sharding: Sharding, shape: Shape) -> Shape:
-        """Into how many equal parts `sharding` cuts each axis of one field."""
-        raise self._cannot_shard()
-
-    def draw_blocks(
-        self, draw: Callable[[Self, Tree, Array], Array], shared: Tree, own: Array, sharding: Sharding
-    ) -> Array:
-        """`draw(backend, shared, own[block])` on the device of each block, as one field."""
-        raise self._cannot_shard()
-
-    def _cannot_shard(self) -> ValueError:
-        return ValueError(f"sharding needs backend='jax', not {self.ops.name!r}")
+    def sharded(self, sharding: Sharding) -> Any:
+        """The object that draws across the devices of `sharding`. Only JAX has one."""
+        raise ValueError(f"sharding needs backend='jax', not {self.ops.name!r}")

@@ -50,11 +50,6 @@ class Demand:
         if self.count > MAX_FIELDS:
             raise SizeLimitError(f"count must be below 2**31, got {self.count}: use batches()")
 
-    def fields_within(self, budget: float) -> int:
-        """How many fields have their temporaries within `budget` and `max_memory`; at least one."""
-        budget = min(budget, self.max_memory or math.inf)
-        return int(max(1, min(self.count, budget // max(self.work, 1))))
-
 
 def balanced(count: int, most: int) -> int:
     """The least chunk size that needs no more chunks than `most` does."""

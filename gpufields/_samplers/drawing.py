@@ -382,7 +382,7 @@ class Drawer(MapHolder[AnyDomain], Generic[AnyDomain, Parameter]):
             if not math.prod(shape):
                 return ops.empty(shape, field_map.dtype) if out is None else out
             if sharding is not None and isinstance(source, Stream):
-                return ops.xp.reshape(backend.draw_sharded(field_map, source, max_memory, sharding), shape)
+                return ops.xp.reshape(backend.sharded(sharding).draw(field_map, source, max_memory), shape)
             if out is None:
                 return backend.draw_shaped(field_map, source, max_memory, shape)
             backend.draw(field_map, source, max_memory, ops.xp.reshape(out, (source.count, *field_map.shape)))
@@ -418,7 +418,7 @@ class Drawer(MapHolder[AnyDomain], Generic[AnyDomain, Parameter]):
 
     def _shards(self) -> int:
         sharding = self._resources.sharding
-        return 1 if sharding is None else self._resources.backend.shards(sharding)
+        return 1 if sharding is None else self._resources.backend.sharded(sharding).shards()
 
     def _batch_size(self, batch_size: int | None) -> int:
         if batch_size is not None:

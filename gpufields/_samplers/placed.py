@@ -59,7 +59,7 @@ class Resources:
         limit = None if max_memory is None else checks.byte_count(max_memory, "max_memory", at_least=1)
         resolved = _backends.resolve(backend, device, most_threads)
         if sharding is not None:
-            resolved.shards(sharding)  # raises for one that it cannot use
+            resolved.sharded(sharding).shards()  # raises for one that it cannot use
         return cls(resolved, limit, sharding, most_threads)
 
     @contextlib.contextmanager

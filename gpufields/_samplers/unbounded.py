@@ -232,7 +232,7 @@ class Unbounded(Placed):
         state = open_stream(
             ops, seed, index if is_traced(index) else _checked_index(index), 1, self._dtype
         ).state
-        counts = (1,) * self.ndim if sharding is None else backend.blocks(sharding, sides)
+        counts = (1,) * self.ndim if sharding is None else backend.sharded(sharding).blocks(sides)
         block = tuple(n // count for n, count in zip(sides, counts))
         if seed is None and sharding is not None and not sharding.is_fully_addressable:
             raise ValueError("seed=None would give each host a part of another field: pass them all one seed")
@@ -251,7 +251,7 @@ class Unbounded(Placed):
                 field = windows.draw(backend, window, places[0], out)
             else:
                 places = places.reshape(*counts, *places.shape[1:])
-                field = backend.draw_blocks(windows.draw, window, places, sharding)
+                field = backend.sharded(sharding).draw_blocks(windows.draw, window, places)
             if self._mean:
                 field += self._mean
             return field

@@ -5,14 +5,12 @@ import functools
 import importlib
 import math
 import os
-import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
 import jax
-import numpy as np
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import NamedSharding
 
 from ..._errors import BackendUnavailableError
 from ..._operators.algebra import covariance_matrix, transposed
@@ -20,15 +18,14 @@ from ..._operators.noise.stream import Given, Source, Stream
 from ..._operators.operator import Operator
 from ..._support.arguments import checks
 from ..._support.arguments.types import Sharding
-from ..._support.arrays import Array, LibraryDevice, Shape, flat, is_traced, itemsize, precision_of, tree
-from ..._support.arrays.tree import Tree
-from ..base import Backend, Drawable
-from ..fusion import fusable
+from ..._support.arrays import Array, LibraryDevice, Shape, flat, precision_of, tree
+from ..base import Drawable
 from ..maps import FieldMap, Normals
 from . import on_cpu, primitive, programs
 from .jobs import Kernels
 from .ops import JaxOps
-from .settings import Settings, takes, with_ops
+from .settings import Settings, XlaSteps, takes
+from .sharding import Sharded
 
 for _kind in tree.PYTREE_TYPES:
     jax.tree_util.register_pytree_node(_kind, tree.flatten, functools.partial(tree.unflatten, _kind))
@@ -36,8 +33,6 @@ for _kind in tree.PYTREE_TYPES:
 _SWITCH = "GPUFIELDS_JAX_KERNELS"
 #: A tile takes a call of the kernels for each of its levels, so it must be this many times as large.
 _TILE_OVERHEAD = 4
-#: Each field map's copies on all the devices of a mesh, for as long as it lives.
-_REPLICAS: weakref.WeakKeyDictionary[object, dict[Any, Any]] = weakref.WeakKeyDictionary()
 
 
 def open_backend(device: LibraryDevice, workers: int | None = None) -> "JaxBackend":
@@ -56,8 +51,8 @@ def open_backend(device: LibraryDevice, workers: int | None = None) -> "JaxBacke
     with contextlib.suppress(BackendUnavailableError):
         if switch != "never":
             kernels = _open_kernels(ops, workers)
-            return JaxWithPrimitive(ops, kernels, kernels.min_normals if switch == "auto" else 0)
-    return JaxWithPrimitive(ops, None, math.inf)
+            return JaxBackend(ops, kernels, kernels.min_normals if switch == "auto" else 0)
+    return JaxBackend(ops, None, math.inf)
 
 
 def _open_kernels(ops: JaxOps, workers: int | None) -> Kernels:
@@ -77,11 +72,17 @@ def _is_cuda(device: LibraryDevice) -> bool:
     return bool(device.platform == "gpu" and "cuda" in device.client.platform_version.lower())
 
 
-class JaxBackend(Backend):
-    """XLA compiles the reference path."""
+class JaxBackend(XlaSteps):
+    """A draw is a primitive, and so is each step within it that the kernels can take."""
 
-    noise_copies = 2
-    ops: JaxOps
+    def __init__(self, ops: JaxOps, kernels: Kernels | None, min_normals: float) -> None:
+        super().__init__(ops)
+        #: The kernels take calls of at least `min_normals`, which is infinite where there are none.
+        self.kernels, self.min_normals = kernels, min_normals
+
+    @property
+    def identity(self) -> Hashable:
+        return self.ops.identity, self.kernels, self.min_normals
 
     def arguments(self) -> dict[str, Any]:
         device, devices = self.ops.device, jax.local_devices()
@@ -99,27 +100,13 @@ class JaxBackend(Backend):
 
         return [(device, describe(device)) for device in jax.local_devices()]
 
-    def work_bytes(self, operator: Operator, source: Source) -> int:
-        if not (plan := fusable(operator)):
-            return super().work_bytes(operator, source)
-        # XLA fuses most of the reference path's temporaries away.
-        values = 3 * operator.noise_size + 2 * operator.points
-        return values * itemsize(source.dtype) + plan.work_of_others(self, source) // 2
-
-    def apply(
-        self, operator: Operator, source: Source, mean: float | Array = 0.0, out: Array | None = None
-    ) -> Array:
-        if not (isinstance(source, Stream) and fusable(operator)):
-            return super().apply(operator, source, mean)
-        return programs.without_kept_noise(super().apply, source, operator.noise_size)(operator, source, mean)
-
     def draw(
         self, drawable: Drawable, source: Source, max_memory: int | None, out: Array | None = None
     ) -> Array:
         return self.draw_shaped(drawable, source, max_memory, (source.count, *drawable.shape))
 
     def draw_shaped(self, drawable: Drawable, source: Source, max_memory: int | None, shape: Shape) -> Array:
-        self._check_if_large(drawable, source, max_memory)
+        self.check_if_large(drawable, source, max_memory)
         return programs.draw(self, drawable, self._on_device(source), max_memory, shape)
 
     def noise(self, stream: Stream, size: int) -> Array:
@@ -130,7 +117,7 @@ class JaxBackend(Backend):
     def _on_device(self, source: Source) -> Source:
         return source if self.ops.device is None else tree.map_arrays(self.ops.asarray, source)
 
-    def _check_if_large(self, drawable: Drawable, source: Source, max_memory: int | None) -> None:
+    def check_if_large(self, drawable: Drawable, source: Source, max_memory: int | None) -> None:
         demand = self.demand(drawable, source, max_memory)
         if jax.export.is_symbolic_dim(demand.count):
             demand = replace(demand, count=1)
@@ -138,75 +125,20 @@ class JaxBackend(Backend):
             # Within a program, XLA may never form the whole result.
             self.check(drawable, replace(demand, count=1) if self.ops.is_compiling() else demand)
 
-    def _on_any_device(self) -> Self:
-        return with_ops(self, JaxOps(None))
-
-    def shards(self, sharding: Sharding) -> int:
+    def sharded(self, sharding: Sharding) -> Sharded:
         if not isinstance(sharding, NamedSharding):
             raise TypeError(f"sharding must be a jax.sharding.NamedSharding, got {type(sharding).__name__}")
-        if any(sharding.spec[1:]):
-            raise ValueError(
-                f"sharding may only split the batch, as PartitionSpec('batch') does; got {sharding.spec}"
-            )
-        return math.prod(sharding.mesh.shape[name] for name in programs.mesh_axes(sharding, 0))
-
-    def draw_sharded(
-        self, drawable: Drawable, stream: Stream, max_memory: int | None, sharding: Sharding
-    ) -> Array:
-        shards = self.shards(sharding)
-        each, rest = divmod(stream.count, shards)
-        if rest:
-            raise ValueError(f"count={stream.count} must be a multiple of the {shards} shards of sharding")
-        self._check_if_large(drawable, replace(stream, count=each), max_memory)
-        if not self.ops.is_compiling():
-            stream = replace(stream, state=_replicate(stream.state, sharding.mesh))
-            drawable = _replica(drawable, sharding.mesh)
-        return programs.draw_sharded(self._on_any_device(), drawable, stream, each, max_memory, sharding)
-
-    def blocks(self, sharding: Sharding, shape: Shape) -> Shape:
-        if not isinstance(sharding, NamedSharding):
-            raise TypeError(f"sharding must be a jax.sharding.NamedSharding, got {type(sharding).__name__}")
-        if len(sharding.spec) > len(shape):
-            raise ValueError(
-                f"sharding must split at most the window's {len(shape)} axes, got {sharding.spec}"
-            )
-        axes = (programs.mesh_axes(sharding, axis) for axis in range(len(shape)))
-        counts = tuple(math.prod(sharding.mesh.shape[name] for name in names) for names in axes)
-        if any(n % count for n, count in zip(shape, counts)):
-            raise ValueError(
-                f"shape {shape} must be a multiple of the {counts} parts that sharding cuts it into"
-            )
-        return counts
-
-    def draw_blocks(
-        self, draw: Callable[[Self, Tree, Array], Array], shared: Tree, own: Array, sharding: Sharding
-    ) -> Array:
-        if not self.ops.is_compiling():
-            shared, own = tree.map_arrays(lambda x: _replicate(x, sharding.mesh), (shared, own))
-        return programs.draw_blocks(self._on_any_device(), draw, shared, own, sharding)
-
-
-class JaxWithPrimitive(JaxBackend):
-    """A draw is a primitive, and so is each step within it that the kernels can take."""
-
-    def __init__(self, ops: JaxOps, kernels: Kernels | None, least_normals: float) -> None:
-        super().__init__(ops)
-        #: The kernels take calls of at least `least_normals`, which is infinite where there are none.
-        self.kernels, self.least_normals = kernels, least_normals
-
-    @property
-    def identity(self) -> Hashable:
-        return self.ops.identity, self.kernels, self.least_normals
+        return Sharded(self.with_ops(JaxOps(None)), sharding)
 
     def traced_draw(self, drawable: Drawable, source: Source, max_memory: int | None = None) -> Array:
         """The draw within a program."""
-        settings = Settings(self, JaxBackend(self.ops), max_memory, self.kernels, self.least_normals)
+        settings = Settings(self, max_memory, self.kernels, self.min_normals)
         if isinstance(drawable, FieldMap):
             if drawable.operator.is_per_field and not takes(drawable.plan):
                 # A family makes each chunk's amplitudes with the user's function, so that is traced now.
                 return settings.in_chunks(drawable, source)
-        elif drawable.most_fields == 1 and drawable.noise_size < _TILE_OVERHEAD * self.least_normals:
-            settings = settings._replace(least_normals=math.inf)
+        elif drawable.most_fields == 1 and drawable.noise_size < _TILE_OVERHEAD * self.min_normals:
+            settings = settings._replace(min_normals=math.inf)
         return primitive.draw(drawable, source, settings)
 
     def normals(self, source: Source, size: int, out: Array | None = None) -> Array:
@@ -235,29 +167,3 @@ class JaxWithPrimitive(JaxBackend):
             return super().covary(operator, x, onto)
         product = self.traced_draw(FieldMap(precision_of(x), covariance_matrix(operator)), Given(flat(x)))
         return product if onto is None else onto + product
-
-
-def _replica(drawable: Drawable, mesh: jax.sharding.Mesh) -> Drawable:
-    if any(map(is_traced, tree.arrays(drawable))):
-        return drawable
-    copies = _REPLICAS.setdefault(drawable, {})
-    if mesh not in copies:
-        copies[mesh] = tree.map_arrays(lambda x: _replicate(x, mesh), drawable)
-    return copies[mesh]
-
-
-def _replicate(x: Array, mesh: jax.sharding.Mesh) -> Array:
-    if is_traced(x):
-        return x
-    everywhere = NamedSharding(mesh, PartitionSpec())
-    if isinstance(x, np.ndarray):  # a seed or a corner, which `device_put` compares across processes
-        try:
-            return jax.device_put(x, everywhere)
-        except AssertionError as error:
-            raise ValueError(
-                "a sharding over several processes needs the same seed and position in each, so seed=None "
-                "cannot be used: pass the same integer or key in all of them"
-            ) from error
-    # Every process has built the same plan, so none needs to send its factors.
-    host = np.asarray(x)
-    return jax.make_array_from_callback(host.shape, everywhere, lambda index: host[index])

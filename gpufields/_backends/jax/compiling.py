@@ -9,22 +9,12 @@ import jax
 from ..._support.machine.cache import CACHE
 from ..._support.machine.memory import release_free_memory
 
-_COMPILED: list[Any] = []
+CACHE.on_clear.append(release_free_memory)
 
 
 @functools.cache
 def jit(function: Callable[..., Any], **options: Any) -> Any:
     """As `jax.jit`, for a function that lasts as long as the process."""
     compiled = jax.jit(function, **options)
-    _COMPILED.append(compiled)
+    CACHE.on_clear.insert(0, compiled.clear_cache)  # each shape of a draw has a program of a few megabytes
     return compiled
-
-
-def _free_programs() -> None:
-    """Each shape of a draw has a program, which holds a few megabytes."""
-    for compiled in _COMPILED:
-        compiled.clear_cache()
-    release_free_memory()
-
-
-CACHE.on_clear.append(_free_programs)

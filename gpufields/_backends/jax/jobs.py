@@ -40,8 +40,6 @@ class Job(NamedTuple):
 
     drawable: Drawable
     source: Source
-    #: The shape of the result.
-    result: Shape
     #: What the platform's handler needs besides.
     options: tuple[Any, ...]
 
@@ -68,14 +66,11 @@ class Kernels(Protocol):
 def lowered(context: Any, operands: Any, tree: Any, options: tuple[Any, ...]) -> Any:
     """The custom call, with a result for each of `context.avals_out`. The fields are the first."""
     buffers = (Operand(index, x.shape, x.dtype.name) for index, x in enumerate(context.avals_in))
-    drawable, source = tree.unflatten(buffers)
-    job = Job(drawable, source, context.avals_out[0].shape, options)
+    job = Job._make((*tree.unflatten(buffers), options))
     return jax.ffi.ffi_lowering(TARGET)(context, *operands, job=pickle.dumps(job))
 
 
-@functools.lru_cache(maxsize=256)
-def job_of(pickled: bytes) -> Job:
-    return pickle.loads(pickled)
+job_of: Callable[[bytes], Job] = functools.lru_cache(maxsize=256)(pickle.loads)
 
 
 def register(function: ffi.Function, platform: str) -> None:

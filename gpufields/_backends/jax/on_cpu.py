@@ -44,7 +44,7 @@ def _prepared(call: ffi.Call) -> tuple[Callable[[], object], int]:
     job = jobs.job_of(call.job)
     max_memory, workers = job.options
     drawable, source = job.filled(lambda x: _array_at(call.operands[x.index], x.shape, x.dtype))
-    out = _array_at(call.results[0], job.result, drawable.dtype)
+    out = _array_at(call.results[0], (source.count, *drawable.shape), drawable.dtype)
     return functools.partial(_backend(workers).draw, drawable, source, max_memory, out), out.nbytes
 
 

@@ -43,10 +43,8 @@ class CudaKernels:
         backend, (fields,) = _backend(self.device, self.fft), context.avals_out
         drawable, source = tree.unflatten(context.avals_in)
         demand = backend.demand(drawable, Stream.of(0, source.count, drawable.dtype), max_memory)
-        most = min(
-            demand.fields_within(drawable.chunk_bytes(self.chunk_bytes)), backend.most_fields(drawable)
-        )
-        chunk = balanced(source.count, most)
+        budget = drawable.chunk_bytes(self.chunk_bytes)
+        chunk = balanced(source.count, backend.fields_within(budget, drawable, demand))
         scratch_bytes = chunk * demand.work + _SPARE_BYTES
         scratch = jax.core.ShapedArray((math.ceil(scratch_bytes / 1024), 1024), np.uint8)
         both = context.replace(avals_out=[fields, scratch])
@@ -94,7 +92,7 @@ def run(call: ffi.Call) -> None:
         arena = Arena(pool.malloc, array_at(call.results[1], (scratch_bytes,), "uint8").data)
         with cupy.cuda.using_allocator(arena.malloc):
             drawable, source = job.filled(array_for)
-            out = array_at(call.results[0], job.result, drawable.dtype)
+            out = array_at(call.results[0], (source.count, *drawable.shape), drawable.dtype)
             _backend(device, fft).draw_in_chunks(drawable, source, chunk, out)
         return arena.bytes - scratch_bytes
 

@@ -21,7 +21,7 @@ from ..._operators.algebra import transposed
 from ..._operators.factored import ByAmplitudes, factored
 from ..._operators.noise.stream import Given, Source, Stream
 from ..._operators.torus import stored_shape
-from ..._support.arrays import LibraryArray, total
+from ..._support.arrays import LibraryArray, flat, total
 from ..._support.arrays.tree import arrays
 from ..base import Backend, Drawable
 from ..fusion import fusable
@@ -29,7 +29,7 @@ from ..maps import FieldMap
 from . import programs
 from .compiling import jit
 from .ops import default_promotion, varying_alike
-from .settings import Settings, is_composite
+from .settings import Settings, XlaSteps, is_composite
 
 _DRAW = Primitive("gpufields_draw")
 #: The types of a plan's indices, and of a stream's state.
@@ -45,7 +45,7 @@ def draw(drawable: Drawable, source: Source, settings: Settings) -> LibraryArray
     if isinstance(source, Given) and jax.typeof(source.xi).sharding.spec[0] and not is_per_field:
         # As a batch of single fields, the rows of the noise stay on their devices.
         return jax.vmap(lambda xi: draw(drawable, Given(xi[None]), settings)[0])(source.xi)
-    return drawable.draw(settings.reference, source)  # only XLA can partition it
+    return drawable.draw(XlaSteps(settings.backend.ops), source)  # only XLA can partition it
 
 
 def _is_split(x: LibraryArray) -> bool:
@@ -181,10 +181,8 @@ def _transpose(cotangent: Any, *operands: Any, tree: Any, settings: Settings) ->
         )
         (by_mean,) = spread(cotangent)
     if ad.is_undefined_primal(operands[-1]):
-        rows = Given(cotangent.reshape(cotangent.shape[0], -1))
-        by_source = draw(FieldMap(field_map.dtype, transposed(field_map.operator)), rows, settings).reshape(
-            source.xi.aval.shape
-        )
+        adjoint = FieldMap(field_map.dtype, transposed(field_map.operator))
+        by_source = draw(adjoint, Given(flat(cotangent)), settings).reshape(source.xi.aval.shape)
     return [*[None] * (len(operands) - 2), by_mean, by_source]
 
 
@@ -234,7 +232,7 @@ def _batched(
     if isinstance(operator, ByAmplitudes):  # its noise goes with its fields
         drawable = _with_source(drawable, jax.tree.map(lambda _: None, operator.source))
     has_other_batches = any(each.is_batched and each not in scales for each in jax.tree.leaves(drawable))
-    if has_other_batches or (drawable.most_fields == 1 and settings.least_normals == math.inf):
+    if has_other_batches or (drawable.most_fields == 1 and settings.min_normals == math.inf):
         # A batch of samplers, of data or of tiles, which no single draw can take.
         reference = functools.partial(_reference, tree=tree, settings=settings)
 
@@ -328,9 +326,7 @@ def _on_each_device(of_entry: Callable[..., LibraryArray], entries: list[_Entrie
     return jax.shard_map(local, mesh=sharding.mesh, in_specs=specs, out_specs=split)(*operands)
 
 
-@functools.partial(jit, static_argnames=("tree", "settings"))
-def _run(*operands: LibraryArray, tree: Any, settings: Settings) -> LibraryArray:
-    return _DRAW.bind(*operands, tree=tree, settings=settings)
+_run = jit(_DRAW.bind, static_argnames=("tree", "settings"))
 
 
 def _eagerly(*operands: LibraryArray, tree: Any, settings: Settings) -> LibraryArray:

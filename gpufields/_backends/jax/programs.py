@@ -6,11 +6,10 @@ from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import NamedSharding, PartitionSpec
 
 from ..._operators.noise.stream import Source, Stream
 from ..._support.arrays import Array, Shape
-from ..base import Backend, Drawable
+from ..base import Drawable
 from ..chunks import balanced
 from .compiling import jit
 from .ops import varying_over
@@ -26,55 +25,6 @@ def draw(backend: Any, drawable: Drawable, source: Source, max_memory: int | Non
     # Under `vmap` over an explicit mesh, one reshape cannot both split an axis and drop or add one of size 1.
     fields = fields[0] if source.count == 1 else fields
     return fields.reshape([n for n in shape if n != 1]).reshape(shape)
-
-
-@functools.partial(jit, static_argnames=("backend", "each", "max_memory", "sharding"))
-def draw_sharded(
-    backend: Backend,
-    drawable: Drawable,
-    stream: Stream,
-    each: int,
-    max_memory: int | None,
-    sharding: NamedSharding,
-) -> Array:
-    """Each device draws its own run of the stream. Plain `jit` would all-gather around the FFT."""
-    ops, axes = backend.ops, mesh_axes(sharding, 0)
-
-    def local(drawable: Drawable, stream: Stream) -> Array:
-        first = jax.lax.axis_index(axes) * each if axes else 0
-        return backend.draw(drawable.part(ops, first, each), stream.part(ops, first, each), max_memory)
-
-    whole, split = PartitionSpec(), PartitionSpec(axes or None)
-    return jax.shard_map(local, mesh=sharding.mesh, in_specs=whole, out_specs=split)(drawable, stream)
-
-
-@functools.partial(jit, static_argnames=("backend", "draw", "sharding"))
-def draw_blocks(
-    backend: Backend,
-    draw: Callable[[Backend, Any, Array], Array],
-    shared: Any,
-    own: Array,
-    sharding: NamedSharding,
-) -> Array:
-    """`own` has a leading axis for each of the field's, with an entry for each block along that."""
-
-    def local(shared: Any, own: Array) -> Array:
-        for axis in range(len(shared.shape)):
-            names = mesh_axes(sharding, axis)
-            own = own[jax.lax.axis_index(names) if names else 0]
-        return draw(backend, shared, own)
-
-    return jax.shard_map(local, mesh=sharding.mesh, in_specs=PartitionSpec(), out_specs=sharding.spec)(
-        shared, own
-    )
-
-
-def mesh_axes(sharding: NamedSharding, axis: int) -> tuple[str, ...]:
-    """The axes of the mesh over which an array's axis is spread."""
-    names = sharding.spec[axis] if axis < len(sharding.spec) else None
-    if names is None:
-        return ()
-    return (names,) if isinstance(names, str) else tuple(names)
 
 
 def looped(part: Callable[[Any, int], Array], count: int, most: int) -> Array:

@@ -9,12 +9,12 @@ from ..._errors import BackendUnavailableError
 from ..._operators.algebra import covariance_matrix, transposed
 from ..._operators.noise.stream import Given, Source, Stream
 from ..._operators.operator import Operator
-from ..._support.arrays import LibraryArray, LibraryDevice, Precision, is_traced, precision_of
+from ..._support.arrays import LibraryArray, LibraryDevice, Precision, flat, is_traced, precision_of
 from ..._support.arrays.tree import arrays
 from ..base import Backend, Drawable
 from ..cpu.switch import kernel_obstacle
 from ..fusion import fusable
-from ..maps import FieldMap
+from ..maps import FieldMap, Normals
 from . import autograd
 from .compiled import Handle
 from .kernels import Kernels, kernels_for
@@ -96,24 +96,23 @@ class TorchBackend(Backend):
         max_memory: int | None,
         out: LibraryArray | None,
     ) -> LibraryArray:
-        if out is None and self.ops.is_accelerator:
+        if out is None and not kernels.returns_numpy:
             self.check(drawable, self.demand(drawable, source, max_memory))
             out = self.ops.empty((source.count, *drawable.shape), drawable.dtype)
         with kernels.scope(), self.ops.eager():
             target = None if out is None else kernels.view(out)
             fields = kernels.backend.draw(kernels.views(drawable), kernels.views(source), max_memory, target)
         if out is None:
-            return kernels.tensor(fields)
+            return torch.from_numpy(fields)
         torch.autograd.graph.increment_version(out)  # so that a backward pass notices the overwriting
         return out
 
     # The steps of a draw that has gradients
 
     def normals(self, source: Source, size: int, out: LibraryArray | None = None) -> LibraryArray:
-        if not (self.kernels and isinstance(source, Stream)):
-            return super().normals(source, size)
-        with self.kernels.scope(), self.ops.eager():
-            return self.kernels.tensor(self.kernels.backend.normals(source, size))
+        if self.kernels and isinstance(source, Stream) and size:
+            return self._by_kernels(self.kernels, Normals(source.dtype, size), source, None, None)
+        return super().normals(source, size)
 
     def apply(
         self,
@@ -123,8 +122,7 @@ class TorchBackend(Backend):
         out: LibraryArray | None = None,
     ) -> LibraryArray:
         if kernels := self._kernels_for(operator, source):
-            with kernels.scope(), self.ops.eager():
-                fields = kernels.tensor(kernels.backend.apply(*kernels.views((operator, source))))
+            fields = self._by_kernels(kernels, FieldMap(source.dtype, operator), source, None, None)
             return fields + mean if isinstance(mean, torch.Tensor) or mean else fields
         if isinstance(source, Given):
             source = Given(source.normals(self.ops, operator.noise_size))
@@ -135,12 +133,9 @@ class TorchBackend(Backend):
         return super().apply(operator, source, mean, out)
 
     def adjoint(self, operator: Operator, x: LibraryArray, out: LibraryArray | None = None) -> LibraryArray:
-        field_map, rows = FieldMap(precision_of(x), transposed(operator)), Given(x.reshape(len(x), -1))
-        return (
-            self.draw(field_map, rows, None)
-            if self._is_one_node(field_map, rows)
-            else super().adjoint(operator, x)
-        )
+        field_map, rows = FieldMap(precision_of(x), transposed(operator)), Given(flat(x))
+        is_one_node = self._is_one_node(field_map, rows)
+        return self.draw(field_map, rows, None) if is_one_node else super().adjoint(operator, x)
 
     def covary(
         self,
@@ -149,7 +144,7 @@ class TorchBackend(Backend):
         onto: LibraryArray | None = None,
         out: LibraryArray | None = None,
     ) -> LibraryArray:
-        field_map, rows = FieldMap(precision_of(x), covariance_matrix(operator)), Given(x.reshape(len(x), -1))
+        field_map, rows = FieldMap(precision_of(x), covariance_matrix(operator)), Given(flat(x))
         if x.shape[1:] != operator.shape or not self._is_one_node(field_map, rows):
             return super().covary(operator, x, onto)
         product = self.draw(field_map, rows, None)

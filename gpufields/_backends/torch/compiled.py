@@ -145,15 +145,8 @@ def _forward(
 
 
 @_forward.register_fake
-def _(
-    number: int,
-    recipe: str,
-    tensors: list[torch.Tensor],
-    integers: Sequence[int],
-    shape: Sequence[int],
-    dtype: torch.dtype,
-    device: torch.device,
-) -> tuple[torch.Tensor, torch.Tensor]:
+def _(*arguments: Any) -> tuple[torch.Tensor, torch.Tensor]:
+    *_, shape, dtype, device = arguments
     return torch.empty(shape, dtype=dtype, device=device), torch.empty(1, dtype=torch.int64, device="cpu")
 
 
@@ -178,14 +171,8 @@ def _backward(
 
 
 @_backward.register_fake
-def _(
-    ticket: torch.Tensor,
-    recipe: str,
-    tensors: list[torch.Tensor],
-    integers: Sequence[int],
-    wanted: Sequence[int],
-    cotangent: torch.Tensor,
-) -> list[torch.Tensor]:
+def _(*arguments: Any) -> list[torch.Tensor]:
+    _, _, tensors, _, wanted, _ = arguments
     return [tensors[i].new_empty(tensors[i].shape) for i in wanted]
 
 

@@ -19,6 +19,9 @@ _VIEWS: weakref.WeakKeyDictionary[object, Any] = weakref.WeakKeyDictionary()
 class Kernels:
     """The tuned kernels for tensors on the CPU. A subclass serves another device."""
 
+    #: Whether results are NumPy arrays, which tensors can wrap. Otherwise they must be written into a tensor.
+    returns_numpy = True
+
     def __init__(self, backend: Backend) -> None:
         self.backend = backend
 
@@ -29,9 +32,6 @@ class Kernels:
     def view(self, tensor: LibraryArray) -> LibraryArray:
         """The tensor's own memory, as an array of `backend`."""
         return tensor.numpy(force=True)
-
-    def tensor(self, array: LibraryArray) -> LibraryArray:
-        return torch.from_numpy(array)
 
     def views(self, x: LibraryArray) -> Any:
         """A tree with a view of each tensor. A node keeps its views, since the kernels cache by those."""

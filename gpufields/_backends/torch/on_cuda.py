@@ -30,6 +30,8 @@ class _SharedMemory(CudaMemory):
 
 
 class CudaKernels(Kernels):
+    returns_numpy = False
+
     def __init__(self, device: LibraryDevice, index: int) -> None:
         super().__init__(open_backend(index))
         self.device, self.index = device, index
@@ -54,11 +56,6 @@ class CudaKernels(Kernels):
         strides = tuple(stride * tensor.itemsize for stride in tensor.stride())
         dtype = str(tensor.dtype).removeprefix("torch.")
         return cupy.ndarray(tuple(tensor.shape), dtype, self._pointer(tensor.detach()), strides)
-
-    def tensor(self, array: LibraryArray) -> LibraryArray:
-        copy = torch.empty(array.shape, dtype=getattr(torch, array.dtype.name), device=self.device)
-        self.view(copy)[...] = array
-        return copy
 
     def _allocate(self, size: int) -> cupy.cuda.MemoryPointer:
         return self._pointer(torch.empty(size, dtype=torch.uint8, device=self.device))
