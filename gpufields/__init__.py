@@ -4,7 +4,8 @@ import sys as _sys
 
 from . import _migrations, _stored, cox, io, nag, plot, stats, transforms
 from ._data.inference.fitting import Fit, fit
-from ._data.inference.likelihood import log_likelihood
+from ._data.inference.fitting.result import CrossValidation
+from ._data.inference.likelihood import LogLikelihood, log_likelihood
 from ._domains.base import Domain
 from ._domains.globe import Globe
 from ._domains.grid import Grid
@@ -25,9 +26,9 @@ from ._models.nugget import Nugget
 from ._models.orientation import orientation
 from ._models.powered import Exponential, Gaussian, PoweredExponential
 from ._models.spectral import Spectral
-from ._planner.caching import cache_clear, cache_info, set_cache_limit
+from ._planner.caching import CacheInfo, cache_clear, cache_info, set_cache_limit
 from ._planner.inspection import eigenvalues
-from ._samplers.conditional import BaseSampler, ConditionalSampler, Prediction
+from ._samplers.conditional import BaseSampler, ConditionalSampler, Estimate, Prediction
 from ._samplers.family import Family
 from ._samplers.sampler import Sampler, sample
 from ._samplers.unbounded import Unbounded
@@ -38,14 +39,17 @@ from ._version import __version__
 __all__ = [
     "BackendUnavailableError",
     "BaseSampler",
+    "CacheInfo",
     "Cauchy",
     "ConditionalSampler",
     "ConvergenceError",
     "Coregional",
+    "CrossValidation",
     "Cubic",
     "Custom",
     "Domain",
     "EmbeddingError",
+    "Estimate",
     "Exponential",
     "Family",
     "Fit",
@@ -55,6 +59,7 @@ __all__ = [
     "Globe",
     "Grid",
     "HoleEffect",
+    "LogLikelihood",
     "Matern",
     "Model",
     "Nugget",

@@ -32,7 +32,16 @@ from ._support.arrays import (
 )
 from ._support.arrays.labelled import pointwise, unlabelled
 
-__all__ = ["PowerLaw", "covariance", "empirical_variogram", "power_spectrum", "stein_estimates", "variogram"]
+__all__ = [
+    "EmpiricalVariogram",
+    "PowerLaw",
+    "PowerSpectrum",
+    "covariance",
+    "empirical_variogram",
+    "power_spectrum",
+    "stein_estimates",
+    "variogram",
+]
 
 #: Values that one block of GPU threads sums.
 _RUN = 2**12
@@ -120,7 +129,7 @@ def _default_mean(fields: Array, grid: Grid) -> float:
 
 
 class EmpiricalVariogram(NamedTuple):
-    """What `empirical_variogram` returns."""
+    """The `lags`, `semivariances` and `pairs` of each bin, as `empirical_variogram` returns them."""
 
     lags: np.ndarray
     semivariances: np.ndarray
@@ -187,7 +196,7 @@ def empirical_variogram(
 
 
 class PowerSpectrum(NamedTuple):
-    """What `power_spectrum` returns."""
+    """The wave number `k`, `power` and number of `modes` of each shell, as `power_spectrum` returns them."""
 
     k: np.ndarray
     power: LibraryArray

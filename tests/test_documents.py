@@ -69,7 +69,23 @@ def test_a_docstring_names_each_argument_and_has_an_example_that_runs(name, empt
     assert [word for word in arguments if not re.search(rf"\b{word}\b", inspect.getdoc(value))] == []
     example = doctest.DocTestParser().get_doctest(inspect.getdoc(value), {}, name, None, None)
     result = doctest.DocTestRunner().run(example)
-    assert result.attempted and not result.failed
+    is_result_tuple = hasattr(value, "_fields")  # the function that returns it has the example
+    assert (result.attempted or is_result_tuple) and not result.failed
+
+
+def test_each_class_that_a_public_function_returns_is_public():
+    public = public_objects()
+    names = {name.split(".")[-1] for name in public} | {
+        "Array",
+        "LibraryArray",
+        "Any",
+        "Axes",
+        "Iterator",
+        "Self",
+    }
+    results = [inspect.signature(x).return_annotation for x in public.values() if inspect.isroutine(x)]
+    words = {word for each in results for word in re.findall(r"\b[A-Z]\w+", str(each))}
+    assert words - names == {"None", "AnyDomain"}
 
 
 def test_help_shows_types_by_their_short_names():

@@ -28,7 +28,10 @@ class Cluster(Operator):
         plan, anchored = unanchored(plan)
         first, *others = (plan.members if isinstance(plan, Components) else ()) or (None,)
         if not isinstance(first, Torus):
-            raise ValueError("this plan has no torus to cut fields from: use method='standard' or 'cutoff'")
+            raise ValueError(
+                "this plan has no torus to cut fields from: use method='standard' or 'cutoff' on a Grid, or "
+                "else sample(seed, count)"
+            )
         covered = tuple(m - m % n for m, n in zip(first.torus, plan.shape))
         shape = (math.prod(covered) // plan.points, *plan.shape)
         wide = Components(covered, (replace(first, shape=covered),))

@@ -22,7 +22,7 @@ def cached_plan(problem: Problem) -> Plan:
 
 
 class CacheInfo(NamedTuple):
-    """What `cache_info` returns."""
+    """The `hits`, `misses`, `bytes`, `entries` and `limit` of the cache, as `cache_info` returns them."""
 
     hits: int
     misses: int
@@ -36,7 +36,7 @@ def cache_info() -> CacheInfo:
 
     Returns
     -------
-    named tuple
+    CacheInfo
         `hits` and `misses` since the last `cache_clear`, the `bytes` held on all devices, the number of
         `entries`, and the `limit` in bytes.
 

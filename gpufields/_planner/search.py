@@ -52,8 +52,10 @@ def _itemsize(x: Array, dtype: Precision) -> int:
 
 def search(problem: Problem) -> Plan:
     """Compute the candidates of all methods in order of cost, until one is exact."""
+    if isinstance(problem.domain, Globe):
+        return globe.plan(problem, problem.domain, search)
     if not isinstance(problem.domain, Grid):
-        return (globe if isinstance(problem.domain, Globe) else points).plan(problem, search)
+        return points.plan(problem, search)
     failure.check_positive_definite(problem)
     methods = _methods(problem)
     # Rejections are kept without their tracebacks, which would keep the candidates' arrays alive.

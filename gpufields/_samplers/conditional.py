@@ -67,7 +67,7 @@ class Prediction(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """What `ConditionalSampler.estimate_variance` returns."""
+    """A `variance` map and its `standard_error`, as `ConditionalSampler.estimate_variance` returns them."""
 
     variance: Array
     standard_error: Array

@@ -8,7 +8,6 @@ from typing import ClassVar, TypedDict, Unpack
 from .._data.conditioning.kriging import Kriging
 from .._data.inference.fitted import FittedModel, model_and_mean
 from .._domains.base import Domain, checked_domain
-from .._domains.grid import Grid
 from .._embedding.options import Options
 from .._embedding.problem import problem_for
 from .._models.base import ModelLike, traced_parameters, variables_of
@@ -180,8 +179,6 @@ class Sampler(BaseSampler[AnyDomain]):
         >>> sampler.sample_dependent(seed=0).shape
         (16, 16, 16)
         """
-        if not isinstance(self._grid, Grid):
-            raise ValueError("sample_dependent needs the torus of a Grid: use sample(seed, count)")
         if self._held_map.variables:
             raise ValueError(
                 "sample_dependent does not take several variables: make a sampler for a model of one"

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from conditioning.kriging import assert_law, krige
 from oracles import assert_close, implied
+from scipy.optimize import minimize
+from scipy.stats import multivariate_normal
 
 import gpufields as gf
 
@@ -122,3 +124,20 @@ def test_refusals():
         gf.Sampler(MODEL, WALL, method="cutoff")
     with pytest.raises(ValueError, match="torus applies to a Grid, not to Cylinder"):
         gf.Sampler(MODEL, WALL, torus=20)
+
+
+def test_a_fit_maximises_the_dense_likelihood():
+    wall, truth = Cylinder(2.0, rings=10, around=14), gf.Exponential(length=1.5, variance=2.0)
+    values = gf.sample(truth, wall, seed=1)
+    values[3, 4] = np.nan
+    is_known = ~np.isnan(values)
+
+    def dense(length, variance):
+        covariance = matrix(gf.Exponential(length=length, variance=variance), wall.points()[is_known])
+        return multivariate_normal(cov=covariance).logpdf(values[is_known])
+
+    assert gf.log_likelihood(truth, wall, values).value == pytest.approx(dense(1.5, 2.0), rel=1e-10)
+    best = minimize(lambda x: -dense(*np.exp(x)), [0.0, 0.0], method="Nelder-Mead", tol=1e-4)
+    fit = gf.fit(gf.Exponential(), wall, values, mean=0.0)
+    assert [fit.model.length, fit.model.variance] == pytest.approx(np.exp(best.x), rel=0.02)
+    assert fit.log_likelihood == pytest.approx(-best.fun, abs=1e-3)

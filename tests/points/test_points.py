@@ -261,7 +261,7 @@ FEW, SPHERE = gf.Points(scatter(5)), gf.Points.on_sphere([0, 10], [0, 10])
         ),
         (lambda: gf.Sampler(gf.FractionalBrownian(hurst=0.5), FEW, method="split"), "needs a dense factor"),
         (lambda: gf.Sampler(ROUGH, gf.Points(scatter(5000)), max_memory="1M"), "max_memory"),
-        (lambda: gf.Sampler(ROUGH, FEW).sample_dependent(0), "torus of a Grid"),
+        (lambda: gf.Sampler(ROUGH, FEW).sample_dependent(0), "no torus.*on a Grid"),
         (lambda: gf.Family(gf.Exponential, FEW, {"length": (1, 2)}), "must be a Grid"),
         (lambda: gf.stats.power_spectrum(np.ones(5), FEW), "must be a Grid"),
         (lambda: gf.stats.variogram(np.ones(5), FEW, [1]), "must be a Grid"),

@@ -42,13 +42,14 @@ def build(problem: Problem, positions: np.ndarray) -> Joint:
     joined = Points(np.vstack([problem.domain.positions, positions]))
     options = replace(problem.options, method="split" if problem.options.method == "split" else "auto")
     with_data = replace(problem, domain=joined, options=options)
+    most = ""
     if isinstance(domain, Globe) and problem.options.method in ("auto", "standard"):
+        most = f"at most {MOST_ENTRIES / domain.size:.0f} stations, or "
         with contextlib.suppress(Rejected, MemoryError):
             plan = as_plan(with_data, "standard", _on_rings(problem, domain, positions))
     try:
         plan = plan or search(with_data)
     except EmbeddingError as error:
-        most = f"at most {MOST_ENTRIES / domain.size:.0f} stations, or " if isinstance(domain, Globe) else ""
         raise EmbeddingError(
             f"with the data as further points, there is {error}; or {most}snap=True"
         ) from None

@@ -57,7 +57,7 @@ _ALWAYS_DENSE = 5000
 
 
 class LogLikelihood(NamedTuple):
-    """What `log_likelihood` returns."""
+    """The `value` that `log_likelihood` returns, and its `standard_error`, which is 0 if it is exact."""
 
     value: LibraryArray
     standard_error: float

@@ -22,12 +22,11 @@ _MOST_ENTRIES = 2.5e8
 _DIED_OUT = 0.01
 
 
-def plan(problem: Problem, search: Search) -> Plan:
+def plan(problem: Problem, globe: Globe, search: Search) -> Plan:
     method = problem.options.method
     if method not in ("auto", "standard"):
         return points.plan(problem, search)
-    globe, reason = problem.domain, "its longitudes are no part of a whole circle that has room in memory"
-    assert isinstance(globe, Globe)
+    reason = "its longitudes are no part of a whole circle that has room in memory"
     for layout, meridians in layouts(problem, globe):
         try:
             return points.as_plan(problem, "standard", on_rings(problem, globe, layout, meridians))

@@ -27,7 +27,7 @@ _MAX_DATA_TO_PRINT_EXACTLY = 5000
 
 
 class CrossValidation(NamedTuple):
-    """What `Fit.cross_validate` returns."""
+    """The leave-one-out `errors` and their kriging `variances`, as `Fit.cross_validate` returns them."""
 
     errors: np.ndarray
     variances: np.ndarray
