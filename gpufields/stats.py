@@ -13,7 +13,7 @@ import numpy as np
 
 from ._backends import operand_for, owner_of
 from ._data.inference.dataset import read_dataset
-from ._data.inference.spectra import Shells
+from ._data.inference.spectra import shell_averages
 from ._data.inference.variograms import USUAL_REACH, Bins, binned
 from ._domains.base import Domain
 from ._domains.grid import Grid, batch_shape, checked_grid
@@ -179,15 +179,12 @@ def empirical_variogram(
     EmpiricalVariogram(lags=array([1.25, 2.5 ]), semivariances=array([1.25, 4.5 ]), pairs=array([2, 1]))
     """
     data = read_dataset(where, values, 2)
-    extent = data.extent
-    if max_lag is None and not extent.any():
-        raise ValueError("where has only one distinct point, so there are no distances")
     if not 0 <= (angle := checks.real(tolerance, "tolerance")) <= 90:
         raise ValueError(f"tolerance must be from 0 to 90 degrees, got {angle}")
     layout = Bins(
         checks.size(bins, "bins"),
-        USUAL_REACH * math.hypot(*extent) if max_lag is None else checks.real(max_lag, "max_lag", above=0),
-        None if direction is None else checks.unit_vector(direction, "direction", len(extent)),
+        USUAL_REACH * data.diameter if max_lag is None else checks.real(max_lag, "max_lag", above=0),
+        None if direction is None else checks.unit_vector(direction, "direction", data.domain.space_ndim),
         math.cos(math.radians(angle)),
     )
     return EmpiricalVariogram(
@@ -239,13 +236,15 @@ def power_spectrum(fields: ArrayLike, grid: Grid, bins: int | ArrayLike | None =
     """
     values = _with_nan_for_missing(fields, grid)
     values = np.asarray(values) if library(values) == "dask" else values
-    leading, shells, ops = batch_shape(values, grid), Shells.of(grid, bins), owner_of(values).ops
+    leading, ops = batch_shape(values, grid), owner_of(values).ops
     with ops.scope():
         is_finite = ops.xp.all(ops.xp.isfinite(values))
         if not (is_abstract(is_finite) or is_finite):
             raise ValueError("fields have missing or infinite values: fill them, or use empirical_variogram")
-        power = shells.power(ops, ops.xp.reshape(values, (math.prod(leading), *grid.shape)))
-        return PowerSpectrum(shells.k, ops.xp.reshape(power, (*leading, len(shells.k))), shells.modes)
+        k, power, modes = shell_averages(
+            ops, ops.xp.reshape(values, (math.prod(leading), *grid.shape)), grid, bins
+        )
+        return PowerSpectrum(k, ops.xp.reshape(power, (*leading, len(k))), modes)
 
 
 class PowerLaw(NamedTuple):

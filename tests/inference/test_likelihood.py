@@ -198,7 +198,7 @@ def test_what_cannot_be_traced_says_so():
 @pytest.mark.parametrize(
     ("model", "where", "values", "options", "message"),
     [
-        (gf.Nugget(), [1, 1], [0, 1], {}, "singular.*error_variance"),
+        (gf.Nugget(), [1, 1], [0, 1], {}, "duplicates: rows 0, 1 .*error_variance"),
         (gf.Gaussian(length=9), np.arange(30), np.zeros(30), {}, "singular"),
         (gf.Gaussian(length=9), gf.Grid(99, periodic=True), np.zeros(99), {}, "singular"),
         (gf.Gaussian(length=9), gf.Grid(9999), np.zeros(9999), {}, "singular"),

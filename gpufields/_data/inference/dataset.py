@@ -13,9 +13,8 @@ from ..._domains.grid import Grid
 from ..._embedding.problem import anisotropic_on_sphere
 from ..._models.base import Model, has_several_lengths
 from ..._support.arguments import checks
-from ..._support.arguments.rows import listed, refuse
+from ..._support.arguments.rows import listed, name_rows, refuse
 from ..._support.arrays.host import HOST
-from ..._support.arrays.rows import distinct_rows
 from ..observations.drift import read_drift_at_points, read_drift_on_grid
 from ..observations.observations import Observations
 from ..observations.places import Places
@@ -75,8 +74,12 @@ class Dataset:
     def observations(self) -> Observations:
         """The data as the solvers take them, with a row for each known value."""
         cells = self.domain.locator.cells_of(np.flatnonzero(self.is_known))
-        rows = self.error_variance[self.is_known], self.drift[self.is_known]
-        return Observations(Places.of(cells), *rows, lambda x: listed("cell", np.argwhere(self.is_known)[x]))
+        errors, drift = self.error_variance[self.is_known], self.drift[self.is_known]
+        return Observations(Places.of(cells), errors, drift, self._name)
+
+    def _name(self, rows: np.ndarray) -> str:
+        index = np.argwhere(self.is_known)[rows]
+        return name_rows(index) if self.values.ndim == 1 else listed("cell", index)
 
     @property
     def positions(self) -> np.ndarray:
@@ -92,15 +95,23 @@ class Dataset:
         used = (np.flatnonzero(self.is_known.any(axis=tuple(j for j in axes if j != k))) for k in axes)
         return np.multiply([np.ptp(cells) for cells in used], self.grid.spacing)
 
+    @property
+    def diameter(self) -> float:
+        """The diagonal of that box. Raises if it is 0."""
+        if not self.extent.any():
+            raise ValueError("where has only one distinct point, so there are no distances")
+        return math.hypot(*self.extent)
+
     def without_repeats(self) -> Self:
-        """Keep one of the exact data that agree at a point, such as a pole. The others tell nothing more."""
+        """Keep the first of the exact data at each location, such as a pole. Raises unless they agree."""
         if self.grid:
             return self
-        is_noisy = self.observations.error_variance > 0
-        own_rank = is_noisy * np.arange(1, len(is_noisy) + 1)  # so that no noisy datum repeats another
-        kept, _ = distinct_rows([*self.positions.T, self.values[self.is_known], own_rank])
-        is_kept = np.bincount(kept, minlength=len(is_noisy)) > 0
-        return replace(self, values=np.where(spread(is_kept, self.values) == 1, self.values, np.nan))
+        data, values = self.observations, self.values[self.is_known]
+        sites = replace(data, drift=data.drift[:, :0]).merged()
+        sites.check_repeats(values, data.name)
+        exact = np.flatnonzero(sites.is_exact)
+        values[np.delete(exact, np.unique(sites.site_of_datum[exact], return_index=True)[1])] = np.nan
+        return replace(self, values=spread(values, self.values))
 
 
 def read_dataset(

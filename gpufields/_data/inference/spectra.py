@@ -1,8 +1,6 @@
 """Empirical spectra: periodograms, averaged over shells of wave vectors."""
 
 import math
-from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
@@ -17,48 +15,44 @@ from ..._support.arrays.ops import ArrayOps
 _ON_EDGE = 1e-9
 
 
-@dataclass(frozen=True, eq=False)
-class Shells:
-    """Each holds the wave numbers above its lower edge and up to its upper one."""
+def shell_averages(
+    ops: ArrayOps, fields: Array, grid: Grid, bins: object
+) -> tuple[np.ndarray, LibraryArray, np.ndarray]:
+    """Per shell: its mean wave number, the power of each field of a batch, and its number of wave vectors.
 
-    grid: Grid
-    #: On the flat half spectrum: each entry's shell, or one past the last; and its share of that one's mean.
-    index: np.ndarray
-    share: np.ndarray
-    #: For each shell, the mean wave number and the number of wave vectors.
-    k: np.ndarray
-    modes: np.ndarray
+    As in `Spectral`, the power is the volume times the squared Fourier coefficient.
+    """
+    sizes, index, count = _shells(grid, bins)
+    twins = np.tile(multiplicity(HOST, grid.shape[-1], "float64"), grid.size // grid.shape[-1])
+    modes = np.bincount(index, twins, count + 1)
+    shares, unless_empty = twins / modes[index], np.where(modes[:-1] > 0, 1.0, np.nan)
+    k = np.bincount(index, shares * sizes, count + 1)[:-1] * unless_empty
 
-    @classmethod
-    def of(cls, grid: Grid, bins: object) -> Self:
-        if grid.size == 1:
-            raise ValueError("grid must have more than one point")
-        axes = [2 * np.pi * np.fft.fftfreq(n, h) for n, h in zip(grid.shape, grid.spacing)]
-        axes[-1] = axes[-1][: grid.shape[-1] // 2 + 1]
-        sizes = np.sqrt(total(k**2 for k in mesh(axes)))
-        twins = np.broadcast_to(multiplicity(HOST, grid.shape[-1], "float64"), sizes.shape).ravel()
-        sizes = sizes.ravel()
-        edges = _edges(bins, sizes[1:].min(), sizes.max())
-        index = (np.searchsorted(edges, sizes * (1 - _ON_EDGE)) - 1) % len(edges)
-        if bins is None:  # empty shells are left out
-            index = np.unique(index, return_inverse=True)[1]
-        count = int(index.max()) if bins is None else len(edges) - 1
-        modes = np.bincount(index, twins, count + 1)
-        share = twins / modes[index]
-        k = np.where(modes > 0, np.bincount(index, share * sizes, count + 1), np.nan)
-        return cls(grid, index, share, k[:count], modes[:count].astype(int))
+    xp, wide, batch = ops.xp, ops.widest_dtype(), fields.shape[0]
+    spectra = xp.reshape(to_spectra(ops, _tapered(ops, fields, grid), grid.shape), (batch, len(index)))
+    squares = total(xp.astype(part(spectra), ops.dtype(wide)) ** 2 for part in (xp.real, xp.imag))
+    weights = ops.asarray(shares * (math.prod(grid.spacing) / grid.size), wide)
+    sums = ops.add_at(ops.zeros((batch, count + 1), wide), ops.indices(index, count + 1), squares * weights)
+    power = xp.astype(sums[:, :-1] * ops.asarray(unless_empty, wide), ops.dtype(precision_of(fields)))
+    return k, power, modes[:-1].astype(int)
 
-    def power(self, ops: ArrayOps, fields: Array) -> LibraryArray:
-        """For each of a batch, in the convention of `Spectral`: the volume times the squared coefficients."""
-        xp, grid, wide = ops.xp, self.grid, ops.widest_dtype()
-        fields = _tapered(ops, fields, grid)
-        spectra = xp.reshape(to_spectra(ops, fields, grid.shape), (fields.shape[0], len(self.index)))
-        squares = total(xp.astype(part(spectra), ops.dtype(wide)) ** 2 for part in (xp.real, xp.imag))
-        weights = ops.asarray(self.share * (math.prod(grid.spacing) / grid.size), wide)
-        zeros = ops.zeros((fields.shape[0], len(self.k) + 1), wide)
-        sums = ops.add_at(zeros, ops.indices(self.index, len(self.k) + 1), squares * weights)[:, :-1]
-        power = sums * ops.asarray(np.where(self.modes > 0, 1.0, np.nan), wide)
-        return xp.astype(power, ops.dtype(precision_of(fields)))
+
+def _shells(grid: Grid, bins: object) -> tuple[np.ndarray, np.ndarray, int]:
+    """The wave number and the shell of each entry of the flat half spectrum, and the number of shells.
+
+    A shell includes its upper edge. Entries that lie in none get the index one past the last.
+    """
+    if grid.size == 1:
+        raise ValueError("grid must have more than one point")
+    axes = [2 * np.pi * np.fft.fftfreq(n, h) for n, h in zip(grid.shape, grid.spacing)]
+    axes[-1] = axes[-1][: grid.shape[-1] // 2 + 1]
+    sizes = np.sqrt(total(k**2 for k in mesh(axes))).ravel()
+    edges = _edges(bins, sizes[1:].min(), sizes.max())
+    index = (np.searchsorted(edges, sizes * (1 - _ON_EDGE)) - 1) % len(edges)
+    if bins is not None:
+        return sizes, index, len(edges) - 1
+    used, index = np.unique(index, return_inverse=True)  # by default, empty shells are left out
+    return sizes, index, len(used) - 1
 
 
 def _tapered(ops: ArrayOps, fields: Array, grid: Grid) -> Array:

@@ -1,15 +1,11 @@
 """The data of a fit, with the scales that make it independent of their units."""
 
-import math
-
 import numpy as np
 
 from ...._domains.geometry import nearest_lags
 from ...._support import forcing
-from ...._support.arguments.rows import refuse
-from ...._support.arrays.rows import distinct_rows
 from ...observations.drift import Basis
-from ..dataset import Dataset, spread
+from ..dataset import Dataset
 
 #: The likelihood is exact for up to this many data.
 MAX_EXACT_DATA = 2500
@@ -21,11 +17,11 @@ class FitData:
     """The distinct data, less their ordinary least-squares trend, which the likelihood then corrects."""
 
     def __init__(self, dataset: Dataset, known_mean: float | None) -> None:
+        self.extent, self.diameter = dataset.extent, dataset.diameter
         self.dataset, self.known_mean = dataset.without_repeats(), known_mean
         self.domain, self.observations = dataset.domain, self.dataset.observations
         solver = forcing.current().solver
         self.is_exact = solver == "dense" if solver else len(self) <= MAX_EXACT_DATA
-        _refuse_duplicates(self.dataset)
 
         drift, values = self.observations.drift, self.dataset.values[self.dataset.is_known]
         basis = Basis.at(drift, self.observations.places.variable, 1, has_constant=known_mean is None)
@@ -45,22 +41,9 @@ class FitData:
         self.trend = self.from_basis @ coefficients + (known_mean or 0) * from_basis[:, 0]
 
         self.variance = float(np.mean(residuals**2))
-        self.extent, self.diameter = self.dataset.extent, math.hypot(*self.dataset.extent)
         #: For some of the data, the lag to the nearest other location.
         self.nearest_lags = nearest_lags(self.dataset.positions)
         self.spacing = float(np.median(np.linalg.norm(self.nearest_lags, axis=1)))
 
     def __len__(self) -> int:
         return len(self.observations)
-
-
-def _refuse_duplicates(dataset: Dataset) -> None:
-    firsts, location = distinct_rows(list(dataset.positions.T))
-    if len(firsts) == 1:
-        raise ValueError("where has only one distinct point, so there are no distances")
-    is_exact = dataset.observations.error_variance == 0
-    refuse(
-        spread(is_exact & (np.bincount(location, is_exact)[location] > 1), dataset.values) == 1,
-        "duplicates: {} repeat a point with different values, where any model has one, even with a Nugget. "
-        "Keep one, average them, or give an error_variance",
-    )
