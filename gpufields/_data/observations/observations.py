@@ -66,6 +66,6 @@ class Sites(Observations):
         if len(clashing := self.site_of_datum[self.is_exact & ~agrees]):
             data = np.flatnonzero(self.is_exact & np.isin(self.site_of_datum, clashing))
             raise ValueError(
-                f"conflicting duplicates: {name(data)} give different values at the same point. "
-                "Keep one, average them, or give an error_variance"
+                f"conflicting duplicates: {name(data)} give different values at the same point, where any "
+                "model has one, even with a Nugget. Keep one, average them, or give an error_variance"
             )
