@@ -137,6 +137,6 @@ def test_a_refusal_names_a_tol_that_works():
         return Request(problem, KrigingCovariance(terms, grid.spacing, False), point, 1.1, False, None)
 
     with pytest.raises(Rejected, match="patch of over"):
-        off_grid.lattice._Lattice(request(1e-10), 12)._spill()
+        off_grid.interpolation._Lattice(request(1e-10), 12)._spill()
     tol = float(re.search(r"tol=([\d.e-]+),", off_grid.kinks.remedy(request(1e-10)))[1])
-    assert np.max(off_grid.lattice._Lattice(request(tol), 12)._spill()) < 12
+    assert np.max(off_grid.interpolation._Lattice(request(tol), 12)._spill()) < 12

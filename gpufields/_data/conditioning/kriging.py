@@ -34,9 +34,10 @@ from ..solvers.base import Solver
 from ..solvers.conjugate_gradients import TOLERANCE, ConjugateGradients
 from ..solvers.dense import InverseCholesky
 from ..solvers.system import KrigingSystem
+from . import off_grid
 from .kriged import Conditioned, Drift, Kriged, Observed
 from .measured import Measured
-from .prior import Split, joint_with_points, report_of
+from .readers import SiteGroups
 
 
 class Kriging:
@@ -59,12 +60,13 @@ class Kriging:
         self.is_anchored = starts_at_mean and not layout.unknown_mean
         has_constant = layout.unknown_mean or starts_at_mean
         self.sites = sites = self._sites()
-        split = Split.of(locator, sites.places)
-        points, off_grid = prior.noise_size, 0
-        if isinstance(problem.domain, Grid):  # other domains take further points without a dense factor
-            points, off_grid = prior.operator.points, int(split.is_point.sum())
-        self.is_iterative = choice.choose_solver(len(sites), points, off_grid=off_grid) == "iterative"
-        needed = choice.dense_bytes(off_grid if self.is_iterative else len(sites))
+        is_grid = isinstance(problem.domain, Grid)
+        groups = SiteGroups.of(locator, sites.places, is_grid)
+        points, dense_points = prior.noise_size, 0
+        if is_grid:  # other domains take further points without a dense factor
+            points, dense_points = prior.operator.points, int(groups.is_point.sum())
+        self.is_iterative = choice.choose_solver(len(sites), points, off_grid=dense_points) == "iterative"
+        needed = choice.dense_bytes(dense_points if self.is_iterative else len(sites))
         needed += choice.iterative_bytes(len(sites)) if self.is_iterative else 0
         problem.reserve(HOST, needed, f"conditioning on {len(sites)} data")
         basis = Basis.at(sites.drift, sites.places.variable, variables, has_constant)
@@ -72,18 +74,18 @@ class Kriging:
         scales = covariance.scales(np.vstack([sites.places.cells, locator.corners]))
         window: Operator = Window.of(operator.shape)
         joint = Measured(operator.shape, operator, window)  # so data on the grid keep the prior's fields
-        if len(split.cells):
-            built = joint_with_points(problem, covariance, split.cells, progress)
+        if len(groups.cells):
+            built = off_grid.build(problem, covariance, groups.cells, progress)
             lattice, window = max(math.prod(built.torus or ()), built.prior.points), built.window
             joint, self.report = (
                 self.on_device(built.operator, 2 * lattice),
-                report_of(built, problem, report),
+                built.report(problem, report),
             )
             del built
         plan_error = self.report.covariance_error / (scales.max() or 1)
         self.system = KrigingSystem(covariance, sites, basis, scales, plan_error)
-        by_block, order = split.readers(sites.places, variables, locator)
-        at_points = [mean_reader(locator, split.cells, variables)] if len(split.cells) else []
+        by_block, order = groups.readers(sites.places, variables, locator)
+        at_points = [mean_reader(locator, groups.cells, variables)] if len(groups.cells) else []
         #: The map from values to residuals at the sites, on the host.
         self.observed = self._observed(composed(order, Stacked.of(*by_block, *at_points)))
 

@@ -1,32 +1,58 @@
-"""The joint law of the grid and of points that are not all grid points, by the cheapest algorithm.
+"""The joint distribution of the grid and of points off it, by the cheapest of several algorithms.
 
-`dense` serves small problems, and `whitened` compactly supported models. For the others `lattice` extends the
-grid: `tiles` lays out the points' stencils, `errors` finds what those miss, and `residual` what the lattice
-cannot determine of that. Costs are seconds on two cores, for set-up and a hundred fields.
+`dense_factor` serves small problems, and `whitened_rows` compactly supported models. For the others,
+`interpolation` extends the grid to a lattice that holds the points' `stencils`. `error_patches` finds what
+those miss, and `residual` the part of that which the lattice does not determine. Other domains than grids
+take the data as `further_points`. Costs are seconds on two cores, for set-up and a hundred fields.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
+from ...._domains.grid import Grid
+from ...._embedding.lattices import Placement
 from ...._embedding.matrices import MAX_DENSE_POINTS
 from ...._embedding.plan import Rejected
+from ...._embedding.problem import Problem
 from ...._errors import EmbeddingError
+from ...._models.coregional import Structure
 from ...._models.nugget import NuggetTerm
 from ...._support import forcing
-from . import dense, kinks, lattice, whitened
+from ...observations.covariance import DataCovariance
+from ...observations.kernel import KrigingCovariance
+from . import dense_factor, further_points, interpolation, kinks, whitened_rows
 from .joint import Joint, summed
 from .request import Request
 
 #: Up to this many points a dense factor is taken without comparing costs.
-_FEW_POINTS = 1200
+_MAX_POINTS_ALWAYS_DENSE = 1200
 #: A dense factor must save this many seconds, since it holds more memory and is slower for a lone field.
-_WORTH_SAVING = 0.3
+_MIN_SECONDS_SAVED = 0.3
 
 _Algorithm = Callable[[Request], Joint]
 
 
-def build(request: Request) -> Joint:
+def build(problem: Problem, covariance: DataCovariance, cells: np.ndarray, progress: bool) -> Joint:
+    """The joint distribution of the domain and the points at `cells`. Each structure is built on its own."""
+    covariance.outline(list(cells.T))  # this raises for a spectrum, which has no covariance off the grid
+
+    def of_one_variable(own: Problem, kernel: KrigingCovariance) -> Joint:
+        if not isinstance(grid := own.domain, Grid):
+            return further_points.build(own, cells)
+        scale = kernel.scale(np.vstack([cells, grid.locator.corners]))
+        return _by_cheapest(Request(own, kernel, cells, scale, progress, Placement.whole(grid.shape)))
+
+    structures = [term for term in problem.terms if isinstance(term, Structure)]
+    if not structures:
+        return of_one_variable(problem, covariance.parts[0].kernel)
+    used = [(each, part.kernel) for each, part in zip(structures, covariance.parts) if each.root.size]
+    parts = [of_one_variable(replace(problem, terms=each.terms), kernel) for each, kernel in used]
+    return summed(parts, [each.root for each, _ in used])
+
+
+def _by_cheapest(request: Request) -> Joint:
     reason = "a periodic grid takes them only by a dense factor, or with snap=True"
     algorithms = _algorithms(request)
     for algorithm in algorithms:
@@ -38,7 +64,7 @@ def build(request: Request) -> Joint:
         except Rejected as rejection:
             reason = str(rejection)
     raise EmbeddingError(
-        f"no exact law (tol={request.problem.options.tol:g}) for {request.problem.terms} at points "
+        f"no exact plan (tol={request.problem.options.tol:g}) for {request.problem.terms} at points "
         f"off the grid: {reason}. Any valid model works if the grid and the data have at most "
         f"{MAX_DENSE_POINTS} points together, or if the data are grid points.{kinks.remedy(request)}"
     )
@@ -46,31 +72,33 @@ def build(request: Request) -> Joint:
 
 def _algorithms(request: Request) -> list[_Algorithm]:
     """The algorithms to try, from the cheapest on."""
-    points, allowed = dense.count_points(request), forcing.current().off_grid
+    points, allowed = dense_factor.count_points(request), forcing.current().off_grid
     if allowed in ("dense", "patches", "whitened"):
-        return [{"dense": dense.build, "patches": lattice.build, "whitened": _whitened}[allowed]]
+        return [{"dense": dense_factor.build, "patches": interpolation.build, "whitened": _whitened}[allowed]]
     is_small = points <= MAX_DENSE_POINTS and allowed != "not dense"
     if any(request.problem.grid.periodic):
-        return [dense.build] * is_small
-    if is_small and points <= _FEW_POINTS:
-        return [dense.build]
+        return [dense_factor.build] * is_small
+    if is_small and points <= _MAX_POINTS_ALWAYS_DENSE:
+        return [dense_factor.build]
     has_kinks = kinks.tol_to_ignore(request) > request.problem.options.tol
     compact, others = _parted(request)
     seconds: dict[_Algorithm, float] = {}
     if compact and (has_kinks or not (others or request.kernel.radial_terms)):
-        of_others = lattice.seconds(others) if others else 0
-        if whitened.is_within_reach(compact):
-            seconds[_whitened] = whitened.seconds(compact) + of_others
+        of_others = interpolation.seconds(others) if others else 0
+        if whitened_rows.is_within_reach(compact):
+            seconds[_whitened] = whitened_rows.seconds(compact) + of_others
     if is_small:
-        seconds[dense.build] = dense.seconds(request) + _WORTH_SAVING
+        seconds[dense_factor.build] = dense_factor.seconds(request) + _MIN_SECONDS_SAVED
     if not seconds:
-        return [lattice.build]
-    seconds[lattice.build] = lattice.seconds_across_kinks(request) if has_kinks else lattice.seconds(request)
+        return [interpolation.build]
+    seconds[interpolation.build] = (
+        interpolation.seconds_across_kinks(request) if has_kinks else interpolation.seconds(request)
+    )
     return sorted(seconds, key=seconds.__getitem__)
 
 
 def _parted(request: Request) -> tuple[Request | None, Request | None]:
-    """For the terms of compact support, a nugget included, and for the others."""
+    """The request for the terms of compact support, a nugget included, and that for the others."""
     terms = request.problem.terms
     compact = [term for term in terms if kinks.is_compact(term) or isinstance(term, NuggetTerm)]
     others = [term for term in terms if term not in compact]
@@ -83,6 +111,6 @@ def _whitened(request: Request) -> Joint:
     """Whitened rows for the terms of compact support, and patches for any others."""
     compact, others = _parted(request)
     if not (compact and others):
-        return whitened.build(request)
-    parts = lattice.build(others), whitened.build(compact)
+        return whitened_rows.build(request)
+    parts = interpolation.build(others), whitened_rows.build(compact)
     return summed(parts, [np.ones((1, 1))] * 2)

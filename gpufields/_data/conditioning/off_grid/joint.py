@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...._embedding.problem import Problem
+from ...._embedding.report import Report
 from ...._operators.components import Components
 from ...._operators.matrix import Selection
 from ...._operators.mixed import Mixed
@@ -28,6 +30,18 @@ class Joint(NamedTuple):
     #: The values at the points are an interpolant of that field, plus its error. One of them may be absent.
     stencils: Operator | None
     interpolation_error: InterpolationError | None = None
+
+    def report(self, problem: Problem, of_prior: Report) -> Report:
+        return Report(
+            method=self.method,
+            stationary=problem.stationary,
+            torus=self.torus,
+            covariance_error=self.error,
+            details=self.details,
+            points=problem.domain.size,
+            backend=of_prior.backend,
+            dtype=of_prior.dtype,
+        )
 
     @property
     def operator(self) -> Measured:
@@ -63,3 +77,8 @@ def summed(parts: Sequence[Joint], roots: Sequence[np.ndarray]) -> Joint:
         ),
         *listed(operator, grid_size, index),
     )
+
+
+def sides(shape: Shape) -> str:
+    """A shape as the report gives it."""
+    return " x ".join(map(str, shape))

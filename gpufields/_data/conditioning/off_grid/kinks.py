@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from ...._models.terms import RadialTerm, Term
-from .errors import FEW_PROBES, FIRST_SPILL, Errors, probes
+from .error_patches import FEW_PROBES, FIRST_SPILL, Errors, probes
 from .request import Request
-from .tiles import ORDERS, Tiles
+from .stencils import ORDERS, Tiles
 
 #: Only a few places on a kink are tried, so a `tol` that is relied on leaves this much room.
 _MARGIN = 3

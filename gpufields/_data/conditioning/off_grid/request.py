@@ -1,9 +1,9 @@
 """What the algorithms for points off the grid are given, and the steps that they share."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 
@@ -20,16 +20,24 @@ from ...._planner.search import make_plan
 from ...._support.arguments.types import Method
 from ...._support.arrays import Shape
 from ...._support.arrays.host import HOST
+from ...._support.machine import threads
+from ...._support.machine.progress import shown
 from ...observations.kernel import KrigingCovariance
-from .tiles import ORDERS
+from .stencils import ORDERS
 
-#: The error budget's shares: for the plan, for what patches leave out, and for the residual's diagonal.
-_PLAN_SHARE, PATCH_SHARE, _SHIFT_SHARE = 1 / 2, 1 / 4, 1 / 4
+T = TypeVar("T")
+
+#: The share of the error budget for the lattice's plan.
+_PLAN_SHARE = 1 / 2
+#: The share for the covariances that patches leave out.
+PATCH_SHARE = 1 / 4
+#: The share for the variance that is added so that the residual has a Cholesky factor.
+_SHIFT_SHARE = 1 / 4
 
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    #: The prior's, but on the lattice where that is refined.
+    #: The prior's problem. If the lattice is refined, that is its grid.
     problem: Problem
     #: The covariance; minus the variogram only if the model has none.
     kernel: KrigingCovariance
@@ -43,13 +51,13 @@ class Request:
 
     @property
     def budget(self) -> float:
-        """The largest error that any covariance of the joint law may have."""
+        """The largest error that any covariance of the joint distribution may have."""
         return self.problem.options.tol * self.scale
 
     def threshold(self, lebesgue: float) -> float:
-        """What a patch may leave out, if a stencil magnifies errors so much.
+        """The largest covariance that a patch may leave out, for stencils with that Lebesgue constant.
 
-        That moves a covariance with the grid once, and one between points through a stencil too.
+        Such an error enters a covariance with the grid once, and one between points through a stencil too.
         """
         return PATCH_SHARE * self.budget / (lebesgue + 2)
 
@@ -100,6 +108,11 @@ class Request:
             factor, of_random = np.zeros((len(random), len(covariance))), factor
             factor[:, random] = of_random
         return Matrix.of(factor), shift
+
+    def run(self, task: Callable[[T], None], items: Sequence[T], workers: int, label: str) -> None:
+        """Run the task for each item on that many threads, with a progress bar if one is wanted."""
+        for _ in shown(threads.mapped(task, items, workers), len(items), label, self.progress):
+            pass
 
     def of_part(self, members: Sequence[Term], share: float) -> Self:
         """The request for some of the terms, with that share of the budget."""

@@ -6,7 +6,7 @@ residual needs
 
     R_ij = (C_ij - s_j · c_i) - s_i · e_j - e_i · P e_j,
 
-where `c_i` is the covariance of site `i` with the lattice. All three terms die out with the distance of the
+where `c_i` is the covariance of site `i` with the lattice. All three terms decay with the distance of the
 sites.
 """
 
@@ -25,12 +25,12 @@ from ...._support.arrays import Shape, cut, mesh, pad
 from ...._support.arrays.host import HOST
 from ...._support.arrays.rows import slabs
 from ...._support.machine import threads
-from ...._support.machine.progress import shown
-from .errors import FEW_PROBES, Errors, probes
-from .inverse import Precision
+from .error_patches import FEW_PROBES, Errors, probes
+from .precision import Precision
+from .request import Request
 
-#: Values that all threads hold together.
-_ALL_THREADS_VALUES = 2**28
+#: The most values that all threads may hold together.
+_MAX_VALUES_OF_ALL_THREADS = 2**28
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,20 +113,15 @@ class Residual:
     torus: Shape
     local: LocalTorus
 
-    def pairs(self, progress: bool) -> Pairs:
+    def pairs(self, request: Request) -> Pairs:
         tiles = self.errors.tiles
         count = len(tiles.cells)
         with_errors, matrix = np.zeros((count, count)), np.zeros((count, count))
         values = max(math.prod(self.local.shape), self.errors.points)
         batches = tiles.batches(values)
         sites_of = [tiles.members[tile][part] for tile, part in batches]
-        tasks = threads.mapped(
-            lambda batch: self._fill(*batch, with_errors, matrix),
-            batches,
-            workers_for(self.errors, values * max(map(len, sites_of))),
-        )
-        for _ in shown(tasks, len(batches), "pairs of data", progress):
-            pass
+        workers = workers_for(self.errors, values * max(map(len, sites_of)))
+        request.run(lambda batch: self._fill(*batch, with_errors, matrix), batches, workers, "pairs of data")
         later = np.concatenate(sites_of)
         for sites in sites_of:
             rows, columns = np.ix_(sites, later), np.ix_(later, sites)
@@ -215,8 +210,6 @@ def workers_for(errors: Errors, values: int) -> int:
 
     A user's function may not be safe on them.
     """
-    return (
-        1
-        if errors.kernel.is_opaque
-        else min(threads.allowed(), _ALL_THREADS_VALUES // max(values, errors.points))
-    )
+    if errors.kernel.is_opaque:
+        return 1
+    return min(threads.allowed(), _MAX_VALUES_OF_ALL_THREADS // max(values, errors.points))

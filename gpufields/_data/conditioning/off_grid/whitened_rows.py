@@ -17,24 +17,26 @@ from ...._support.arrays import Shape
 from ...._support.arrays.host import HOST
 from ...._support.arrays.rows import slabs
 from ...._support.machine import threads
-from ...._support.machine.progress import shown
 from ..measured import InterpolationError
 from . import kinks
-from .blocks import Blocks, Rows
-from .errors import support_reach
-from .inverse import Precision, dual_and_precision, torus_of
-from .joint import Joint
+from .block_sparse import Blocks, Rows
+from .error_patches import support_reach
+from .joint import Joint, sides
+from .precision import Precision, dual_and_precision, torus_of
 from .request import Request
 
-#: Points whose rows are whitened at once: enough for a quick matrix product, within so many values and
-#: about half as many as the rows have. All threads together hold at most the third number.
-_BATCH, _BATCH_VALUES, _ALL_THREADS_VALUES = 64, 2**26, 2**27
+#: The points whose rows are whitened at once: enough for a quick matrix product.
+_BATCH_POINTS = 64
+#: The most values in such a batch. It also stays within about half the values of all rows.
+_MAX_BATCH_VALUES = 2**26
+#: The most values that all threads may hold together.
+_MAX_VALUES_OF_ALL_THREADS = 2**27
 #: Beyond these 8 GiB only patches may fit, which hold a shell around the kink and not the whole support.
-_MOST_VALUES = 2**30
+_MAX_ROW_VALUES = 2**30
 
 
 def seconds(request: Request) -> float:
-    """For a transform a point, and for a product with the rows for each point and twice for each field."""
+    """The time for a transform and a product with the rows per point, and two such products per field."""
     blocks, points = _blocks(request), len(_correlated(request))
     transforms = 5e-9 * (points + 300) * math.prod(blocks.torus)
     return transforms + 1.5e-8 * blocks.values + 2e-11 * (points + 300) * blocks.cost
@@ -42,7 +44,7 @@ def seconds(request: Request) -> float:
 
 def is_within_reach(request: Request) -> bool:
     blocks = _blocks(request)
-    return blocks.values <= _MOST_VALUES and math.prod(blocks.torus) <= request.problem.most_points
+    return blocks.values <= _MAX_ROW_VALUES and math.prod(blocks.torus) <= request.problem.most_points
 
 
 def build(request: Request) -> Joint:
@@ -56,19 +58,15 @@ def build(request: Request) -> Joint:
         if not eigenvalues.all():
             raise Rejected("the torus lacks power at some frequencies")
         kinks.warn_if_long(request, seconds(request))
-        rows = blocks.rows(correlated, request.progress)
-        _subtract_explained(residual, rows, Precision.of(eigenvalues.reshape(blocks.torus)), request.progress)
+        rows = blocks.rows(request, correlated)
+        _subtract_explained(request, residual, rows, Precision.of(eigenvalues.reshape(blocks.torus)))
     (factor, shift), prior = request.residual_factor(residual), plan.components
     matrices = factor, Matrix.of(among), rows.patches if rows else None, dual
     values = InterpolationError(factor.shape, problem.grid.shape, prior.noise_size, *matrices)
-    details = (
-        *plan.report.details,
-        f"whitened rows, in blocks of {' x '.join(map(str, blocks.sides))} points",
-    )
+    details = (*plan.report.details, f"whitened rows, in blocks of {sides(blocks.sides)} points")
     error = plan.report.covariance_error + shift + request.threshold(0)
-    return Joint(
-        error, plan.report.method, blocks.torus, details, prior, Window.of(prior.shape), None, values
-    )
+    operators = prior, Window.of(prior.shape), None, values
+    return Joint(error, plan.report.method, blocks.torus, details, *operators)
 
 
 def _correlated(request: Request) -> np.ndarray:
@@ -86,7 +84,7 @@ def _blocks(request: Request) -> Blocks:
     return Blocks.of(request.kernel, cells, torus)
 
 
-def _subtract_explained(residual: np.ndarray, rows: Rows, precision: Precision, progress: bool) -> None:
+def _subtract_explained(request: Request, residual: np.ndarray, rows: Rows, precision: Precision) -> None:
     """Take `c · P c` from the entries on and above the diagonal, at least."""
     points, size = np.unique(rows.points), math.prod(precision.shape)
 
@@ -94,11 +92,7 @@ def _subtract_explained(residual: np.ndarray, rows: Rows, precision: Precision, 
         duals = precision.times(rows.on_torus(points[part]))
         residual[points[part]] -= rows.times(duals, first=points[part][0]).T
 
-    batch = max(min(_BATCH * size, _BATCH_VALUES, max(rows.weights.size // 2, _BATCH_VALUES // 8)), size)
-    parts, workers = (
-        list(slabs(len(points), size, batch)),
-        min(threads.allowed(), _ALL_THREADS_VALUES // batch),
-    )
-    tasks = threads.mapped(subtract, parts, workers)
-    for _ in shown(tasks, len(parts), "pairs of data", progress):
-        pass
+    limit = min(_MAX_BATCH_VALUES, max(rows.weights.size // 2, _MAX_BATCH_VALUES // 8))
+    batch = max(min(_BATCH_POINTS * size, limit), size)
+    workers = min(threads.allowed(), _MAX_VALUES_OF_ALL_THREADS // batch)
+    request.run(subtract, list(slabs(len(points), size, batch)), workers, "pairs of data")

@@ -13,12 +13,13 @@ import numpy as np
 from ...._domains.grid import Grid
 from ...._embedding import lattices
 from ...._models.terms import RadialTerm, Term, Terms
-from .errors import support_reach
+from .error_patches import support_reach
 from .request import Request
 
-#: About how many of the longest cells a patch spans, and how many of its points cost as much as one of the
-#: lattice.
-_PATCH_CELLS, _LATTICE_POINT_COST = 32, 100
+#: About how many of the longest cells a patch spans.
+_PATCH_CELLS = 32
+#: The cost of a point of the lattice, in points of a patch.
+_LATTICE_POINT_COST = 100
 #: Finding the patches' reach and compression costs about as much as this many sites.
 _TRIAL_SITES = 40
 

@@ -1,4 +1,4 @@
-"""The joint law of `Points` or a `Globe` and of data elsewhere, which are simply more points.
+"""The joint distribution of `Points` or a `Globe` and of data elsewhere, which are simply more points.
 
 A globe keeps its rings if it can. Each station is then a row times their noise, plus a residual.
 """
@@ -9,65 +9,61 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ..._domains.geometry import in_space
-from ..._domains.globe import Globe, step_of
-from ..._domains.points import Points
-from ..._embedding.matrices import shifted_root
-from ..._embedding.plan import Rejected
-from ..._embedding.problem import Problem
-from ..._errors import EmbeddingError
-from ..._multiscale import globe
-from ..._multiscale.globe.factors import RingLayout, covariances, level_of
-from ..._multiscale.pieces import Piece
-from ..._multiscale.points import as_plan, budget_of
-from ..._operators.algebra import Gathered, Stacked, transposed
-from ..._operators.matrix import Matrix
-from ..._operators.rings import Rings
-from ..._operators.torus import multiplicity
-from ..._planner.search import search
-from ..._support import forcing
-from ..._support.arrays.host import HOST
-from ..._support.arrays.rows import slabs
-from .off_grid.joint import Joint, listed
+from ...._domains.geometry import in_space
+from ...._domains.globe import Globe, step_of
+from ...._domains.points import Points
+from ...._embedding.matrices import shifted_root
+from ...._embedding.plan import Rejected
+from ...._embedding.problem import Problem
+from ...._errors import EmbeddingError
+from ...._multiscale import globe
+from ...._multiscale.globe.factors import RingLayout, covariances, level_of
+from ...._multiscale.pieces import Piece
+from ...._multiscale.points import as_plan, budget_of
+from ...._operators.algebra import Gathered, Stacked, transposed
+from ...._operators.matrix import Matrix
+from ...._operators.rings import Rings
+from ...._operators.torus import multiplicity
+from ...._planner.search import search
+from ...._support import forcing
+from ...._support.arrays.host import HOST
+from ...._support.arrays.rows import slabs
+from .joint import Joint, listed
 
-#: The stations' rows may have so many entries, which is 2 GB; and there may be so many stations.
-MOST_ENTRIES, _MOST_STATIONS = 2.5e8, 10_000
-#: These are shares of the budget: for what the rows miss, and for the residual's diagonal.
-_MISSED, _SHIFT = 0.25, 0.25
+#: The limits for stations on a globe that keeps its rings. The entries of their rows take 2 GB.
+_MAX_ROW_ENTRIES = 2.5e8
+_MAX_STATIONS = 10_000
+#: The share of the error budget for the wavenumbers that the rows leave out.
+_TRUNCATION_SHARE = 0.25
+#: The share for the variance that is added so that the residual has a Cholesky factor.
+_SHIFT_SHARE = 0.25
 
 
 def build(problem: Problem, positions: np.ndarray) -> Joint:
-    """For a model of one variable."""
+    """The model must have one variable."""
     domain, count, plan = problem.domain, problem.domain.size + len(positions), None
     joined = Points(np.vstack([problem.domain.positions, positions]))
     options = replace(problem.options, method="split" if problem.options.method == "split" else "auto")
     with_data = replace(problem, domain=joined, options=options)
-    most = ""
-    if isinstance(domain, Globe) and problem.options.method in ("auto", "standard"):
-        most = f"at most {MOST_ENTRIES / domain.size:.0f} stations, or "
+    remedy, is_forced = "snap=True", forcing.current().off_grid == "dense"
+    if isinstance(domain, Globe) and problem.options.method in ("auto", "standard") and not is_forced:
+        remedy = f"at most {_MAX_ROW_ENTRIES / domain.size:.0f} stations, or snap=True"
         with contextlib.suppress(Rejected, MemoryError):
             plan = as_plan(with_data, "standard", _on_rings(problem, domain, positions))
     try:
         plan = plan or search(with_data)
     except EmbeddingError as error:
-        raise EmbeddingError(
-            f"with the data as further points, there is {error}; or {most}snap=True"
-        ) from None
+        raise EmbeddingError(f"with the data as further points, there is {error}; or {remedy}") from None
     operators = listed(plan.components, domain.size, np.arange(domain.size, count))
     return Joint(plan.report.covariance_error, plan.report.method, None, plan.report.details, *operators)
 
 
 def _on_rings(problem: Problem, domain: Globe, stations: np.ndarray) -> Piece:
     circle, count = globe.whole_circle(domain), len(stations)
-    if (
-        circle is None
-        or count > _MOST_STATIONS
-        or forcing.current().off_grid == "dense"
-        or not globe.has_room(domain, circle[0])
-    ):
+    if circle is None or count > _MAX_STATIONS or not globe.has_room(domain, circle[0]):
         raise Rejected
     layout, budget = circle[0], budget_of(problem, problem.options.tol) / problem.gain
-    if (entries := count * layout.torus * len(layout.latitudes)) > MOST_ENTRIES:
+    if (entries := count * layout.torus * len(layout.latitudes)) > _MAX_ROW_ENTRIES:
         raise Rejected
     problem.reserve(HOST, 8 * (entries + layout.entries), f"the rows of {count} stations")
     piece = globe.on_rings(problem, domain, *circle)
@@ -76,7 +72,9 @@ def _on_rings(problem: Problem, domain: Globe, stations: np.ndarray) -> Piece:
 
     rows = np.empty((count, rings.noise_size + count))
     spectra = rows[:, : rings.noise_size].reshape(count, 2, rings.wavenumbers, -1)
-    if (missed := _fill_with_spectra(spectra, problem, domain, layout, stations)) > _MISSED * budget:
+    if (
+        missed := _fill_with_spectra(spectra, problem, domain, layout, stations)
+    ) > _TRUNCATION_SHARE * budget:
         raise Rejected
     for wavenumber in range(rings.wavenumbers):
         parts = spectra[:, :, wavenumber].reshape(2 * count, -1).T
@@ -84,7 +82,7 @@ def _on_rings(problem: Problem, domain: Globe, stations: np.ndarray) -> Piece:
         spectra[:, :, wavenumber] = solved.T.reshape(count, 2, -1)
     whitened = rows[:, : rings.noise_size]
     between = problem.terms.covariance([x[:, None] - x for x in stations.T]) + level_of(problem, layout)
-    root, shift = shifted_root((between - whitened @ whitened.T).copy, _SHIFT * budget)
+    root, shift = shifted_root((between - whitened @ whitened.T).copy, _SHIFT_SHARE * budget)
     rows[:, rings.noise_size :] = root.T
     error = piece.error + problem.gain * (missed + shift)
     details = (*piece.details, f"a row for each of {count} stations")
@@ -94,7 +92,7 @@ def _on_rings(problem: Problem, domain: Globe, stations: np.ndarray) -> Piece:
 def _fill_with_spectra(
     out: np.ndarray, problem: Problem, domain: Globe, layout: RingLayout, stations: np.ndarray
 ) -> float:
-    """Of each station's covariances along each ring. It returns the size of what `out` leaves out."""
+    """Write the spectra of each station's covariances along the rings, and bound those left out."""
     longitudes = domain.longitudes[0] + np.sign(step_of(domain)) * layout.step * np.arange(layout.torus)
     on_rings = np.stack(np.broadcast_arrays(longitudes[:, None], layout.latitudes), axis=-1)
     positions = in_space(on_rings.reshape(-1, 2), layout.radius).T.reshape(3, *on_rings.shape[:2])
@@ -109,7 +107,7 @@ def _fill_with_spectra(
 
 
 def _factor(rings: Rings, wavenumber: int) -> np.ndarray:
-    """It is upper triangular. A pole's row of zeros gets a 1, and solves to 0."""
+    """The wavenumber's upper triangular factor. A pole's row of zeros gets a 1, and solves to 0."""
     for run in rings.strips:
         if wavenumber < run[0].factor.shape[0]:
             break

@@ -1,4 +1,4 @@
-"""Sites anywhere, from a plan on a lattice that extends the grid to hold their stencils."""
+"""Points anywhere, by interpolation from a lattice that extends the grid to hold their stencils."""
 
 import contextlib
 import functools
@@ -20,24 +20,24 @@ from ...._support import forcing
 from ...._support.arguments.types import Method
 from ...._support.arrays import Shape
 from ...._support.arrays.host import HOST
-from ...._support.machine import threads
-from ...._support.machine.progress import shown
 from ..measured import InterpolationError
 from . import kinks
-from .errors import Errors, compressed, find_spill, is_negligible, support_reach
-from .inverse import dual_and_precision, has_torus, torus_of
-from .joint import Joint
-from .refining import cost, refined
+from .error_patches import Errors, compressed, find_spill, is_negligible, support_reach
+from .joint import Joint, sides
+from .precision import dual_and_precision, has_torus, torus_of
+from .refined_lattice import cost, refined
 from .request import PATCH_SHARE, Request
 from .residual import LocalTorus, Pairs, Residual, pair_seconds, workers_for
-from .tiles import ORDERS, Tiles
+from .stencils import ORDERS, Tiles
 
-#: Values of all stencils that justify a wider one, and of all patches that justify compressing them.
-_MOST_STENCIL_VALUES, _UNCOMPRESSED_VALUES = 2**25, 2**24
+#: A wider stencil is tried only if those of all sites have at most this many values.
+_MAX_STENCIL_VALUES = 2**25
+#: Patches are compressed if they would have more values than this.
+_MAX_UNCOMPRESSED_VALUES = 2**24
 #: Each attempt's padding as a multiple of the first, and how much deeper it follows the errors. A smooth
 #: model's small eigenvalues magnify the rim of a patch.
 _ATTEMPTS = ((1, 1), (2, 30), (4, 300))
-#: The seconds for a point of a patch, in `refining.cost`.
+#: The seconds for a point of a patch, in `refined_lattice.cost`.
 _POINT_SECONDS = 1e-7
 #: The residuals of a compact model are correlated within a box of about this many ranges.
 _COUPLED_RANGES = 40
@@ -76,12 +76,12 @@ def build(request: Request) -> Joint:
     for lattice in lattices:
         if lattice.resolves_waves():
             return lattice.with_patches()
-    raise Rejected("its waves are too short for the grid's spacing")
+    raise Rejected("a HoleEffect oscillates faster than the grid can resolve; use a finer grid or snap=True")
 
 
 def _lattices(request: Request) -> list["_Lattice"]:
     narrow, *wider = (_Lattice(request, order) for order in ORDERS)
-    return [narrow, *(each for each in wider if each.stencil_values <= _MOST_STENCIL_VALUES)]
+    return [narrow, *(each for each in wider if each.stencil_values <= _MAX_STENCIL_VALUES)]
 
 
 class _Lattice:
@@ -114,7 +114,7 @@ class _Lattice:
         return len(self.tiles.cells) * math.prod(map(len, self.tiles.hull))
 
     def resolves_waves(self) -> bool:
-        """Whether the stencils are exact for each hole effect, whose errors would never die out."""
+        """Whether the stencils are exact for each hole effect, whose errors would not decay."""
         kernel = self.request.kernel
         holes = tuple(term for term in kernel.radial_terms if isinstance(term.profile, HoleProfile))
         return not holes or is_negligible(replace(kernel, terms=Terms(holes)), self.tiles, self.threshold / 4)
@@ -190,7 +190,7 @@ class _Lattice:
         errors = Errors.on(request.kernel, tiles, spill.tolist(), torus if request.kernel.is_opaque else None)
         local = LocalTorus.find(errors, precision.reshape(torus), self.threshold)
         del precision
-        if len(tiles.cells) * errors.points > forcing.piece_size(_UNCOMPRESSED_VALUES):
+        if len(tiles.cells) * errors.points > forcing.piece_size(_MAX_UNCOMPRESSED_VALUES):
             errors = compressed(errors, threshold)
         layout = PatchLayout(tiles.starts, tiles.members, errors.box, errors.interpolation, errors.stored)
         request.problem.reserve(HOST, 8 * layout.values, f"patches of {errors.points} points for the data")
@@ -202,12 +202,8 @@ class _Lattice:
         weights = self._patch_weights(errors, layout)
         stencils, stencil_weights = self._stencils()
         residual = Residual(errors, stencils.by_box(stencil_weights), layout.by_box(weights), torus, local)
-        return self._joint(
-            plan,
-            residual.pairs(request.progress),
-            layout.patches(weights, len(tiles.cells), torus, self.origin),
-            dual,
-        )
+        patches = layout.patches(weights, len(tiles.cells), torus, self.origin)
+        return self._joint(plan, residual.pairs(request), patches, dual)
 
     def _patch_weights(self, errors: Errors, layout: PatchLayout) -> np.ndarray:
         tiles, weights = self.tiles, layout.new_weights()
@@ -216,9 +212,7 @@ class _Lattice:
         def fill(tile: int) -> None:
             rows[tile][:] = errors.cores(tiles.positions[tiles.members[tile]])
 
-        tasks = threads.mapped(fill, range(len(rows)), workers_for(errors, 0))
-        for _ in shown(tasks, len(rows), "patches", self.request.progress):
-            pass
+        self.request.run(fill, range(len(rows)), workers_for(errors, 0), "patches")
         return weights
 
     def _stencils(self) -> tuple[PatchLayout, np.ndarray]:
@@ -234,11 +228,10 @@ class _Lattice:
         """The map from the plan's field on the lattice to the user's grid."""
         placement = self.request.placement
         if placement.is_sheared:
-            return Selection.of(
-                placement.flat_index(self.shape, self.origin).reshape(placement.shape), math.prod(self.shape)
-            )
-        sides = zip(self.origin, placement.box, placement.steps.diagonal().tolist())
-        window = [range(-first, n - first, step) for first, n, step in sides]
+            index = placement.flat_index(self.shape, self.origin)
+            return Selection.of(index.reshape(placement.shape), math.prod(self.shape))
+        axes = zip(self.origin, placement.box, placement.steps.diagonal().tolist())
+        window = [range(-first, n - first, step) for first, n, step in axes]
         return Window.of(plan.components.shape, [side for side, n in zip(window, self.shape) if n > 1])
 
     def _joint(
@@ -257,19 +250,10 @@ class _Lattice:
         error = self.tiles.lebesgue**2 * plan.report.covariance_error + PATCH_SHARE * request.budget + shift
         if error > request.budget:
             raise Rejected(f"its relative error would be {error / request.scale:.2g}")
-        details = [f"a lattice of {_sides(self.shape)} points, and stencils of {_sides(self.tiles.orders)}"]
-        details += [f"patches of {_sides(patches.box_shape)} points"] if patches else []
+        detail = f"a lattice of {sides(self.shape)} points, and stencils of {sides(self.tiles.orders)}"
+        details = (*plan.report.details, detail)
+        details += (f"patches of {sides(patches.box_shape)} points",) if patches else ()
         layout, weights = self._stencils()
-        operators = (
-            prior,
-            self._window(plan),
-            layout.patches(weights, len(request.cells), self.shape, self.origin),
-            errors,
-        )
-        return Joint(
-            error, plan.report.method, plan.report.torus, (*plan.report.details, *details), *operators
-        )
-
-
-def _sides(shape: Shape) -> str:
-    return " x ".join(map(str, shape))
+        stencils = layout.patches(weights, len(request.cells), self.shape, self.origin)
+        operators = prior, self._window(plan), stencils, errors
+        return Joint(error, plan.report.method, plan.report.torus, details, *operators)

@@ -1,7 +1,7 @@
 """The covariance of a stencil's error with the lattice: where it matters, and how to store it in few numbers.
 
 For a site at `x` with stencil `s` it is `e(g) = C(g - x) - Σ s(n) C(g - n)`. Both terms are smooth away from
-the site, where the stencil is accurate, so `e` dies out quickly; but not across the kink at the end of a
+the site, where the stencil is accurate, so `e` decays quickly; but not across the kink at the end of a
 support.
 """
 
@@ -23,14 +23,18 @@ from ...._operators.axes import along_each_axis
 from ...._support.arrays import Shape, mesh
 from ...._support.arrays.host import HOST
 from ...observations.kernel import KrigingCovariance
-from .tiles import Tiles
+from .stencils import Tiles
 
-#: Cells beyond the hull in the first box that is searched, and the most points in any.
-FIRST_SPILL, _MOST_BOX_POINTS = 12, 2**27
-#: Kinks that trials found harmless are still searched in full, up to so many points.
-_MOST_SEARCHED_IN_VAIN = 2**24
-#: Trial positions, for the reach and for the compression. More are needed only for the second.
-FEW_PROBES, _MANY_PROBES = 3, 12
+#: The cells beyond the hull in the first box that is searched.
+FIRST_SPILL = 12
+#: The most points in any such box.
+_MAX_BOX_POINTS = 2**27
+#: Kinks that trials found harmless are still searched in full, if the box has at most this many points.
+_MAX_POINTS_FOR_HARMLESS_KINKS = 2**24
+#: The trial positions for finding the reach of the errors.
+FEW_PROBES = 3
+#: The trial positions for compressing them.
+_MANY_PROBES = 12
 #: An axis is compressed if that leaves at most this share of it.
 _WORTH_COMPRESSING = 0.8
 #: Each axis is compressed to this fraction of the threshold: their errors add, and other positions differ.
@@ -180,7 +184,11 @@ def find_spill(
         lattice_shape if kernel.is_opaque else np.minimum(np.ceil(support_reach(kernel)), lattice_shape)
     )
     searched = is_active * (np.array(beyond_kinks, int) + (0 if kernel.is_opaque else FIRST_SPILL))
-    if ignores_kinks and not kernel.is_opaque and np.prod(2.0 * searched + 1) > _MOST_SEARCHED_IN_VAIN:
+    if (
+        ignores_kinks
+        and not kernel.is_opaque
+        and np.prod(2.0 * searched + 1) > _MAX_POINTS_FOR_HARMLESS_KINKS
+    ):
         searched = is_active * FIRST_SPILL
     while True:
         errors = Errors.on(kernel, tiles, searched.tolist())
@@ -197,9 +205,9 @@ def find_spill(
 
 
 def _check_box(points: float) -> None:
-    if points > _MOST_BOX_POINTS:
+    if points > _MAX_BOX_POINTS:
         raise Rejected(
-            f"each datum would need a patch of over {_MOST_BOX_POINTS} points, as happens when a Custom or "
+            f"each datum would need a patch of over {_MAX_BOX_POINTS} points, as happens when a Custom or "
             "compact model's range is many cells, or when thin layers dip. snap=True needs no patches"
         )
 
@@ -220,10 +228,10 @@ def _least_reach(
         matrix = kernel.matrix(term)
         inverse, spans = np.linalg.inv(matrix), extents(matrix)
         # The radius at which the ellipsoid's box is a little over the limit.
-        largest = 1.1 * (_MOST_BOX_POINTS / np.prod(2 * spans)) ** (1 / len(spans))
+        largest = 1.1 * (_MAX_BOX_POINTS / np.prod(2 * spans)) ** (1 / len(spans))
         has_met_kink = np.linalg.norm(corners @ matrix.T, axis=1).max() > term.profile.support
         radius = max(largest, term.profile.support) if has_met_kink else largest
-        tips = np.clip(radius * inverse @ inverse.T / spans[:, None], -_MOST_BOX_POINTS, _MOST_BOX_POINTS)
+        tips = np.clip(radius * inverse @ inverse.T / spans[:, None], -_MAX_BOX_POINTS, _MAX_BOX_POINTS)
         for tip in np.rint(tips).astype(int):
             around = replace(Errors.on(kernel, tiles, [0] * len(tip)), box=[range(x - 1, x + 2) for x in tip])
             if around.matters(threshold).any():

@@ -13,12 +13,14 @@ from ...._operators.patches import MAX_MEMBERS, Patches, PatchLayout
 from ...._support.arrays import Shape, mesh, to_numpy
 from ...._support.arrays.rows import slabs
 from ...._support.machine import threads
-from ...._support.machine.progress import shown
 from ...observations.kernel import KrigingCovariance
-from .errors import support_reach
+from .error_patches import support_reach
+from .request import Request
 
-#: In stored weights: the cost of gathering a point of a block, and that of adding up a row's result.
-_GATHERING, _ROW = 30, 100
+#: The cost of gathering a point of a block, in stored weights.
+_GATHER_COST = 30
+#: The cost of adding up a row's result, in stored weights.
+_ROW_COST = 100
 #: An ellipse fills this share of its box along each axis, roughly.
 _FILLED = 0.85
 
@@ -42,25 +44,23 @@ class Blocks:
         spans = np.minimum(2 * _FILLED * support_reach(kernel) + sides, torus)
         size, rows = sides.prod(axis=1, dtype=float), len(cells) * (spans / sides).prod(axis=1)
         groups = np.minimum(rows, math.prod(torus) / size + rows / MAX_MEMBERS)
-        costs = rows * (size + _ROW) + _GATHERING * groups * size
+        costs = rows * (size + _ROW_COST) + _GATHER_COST * groups * size
         best = costs.argmin()
         return cls(kernel, cells, torus, tuple(sides[best].tolist()), rows[best] * size[best], costs[best])
 
-    def rows(self, points: np.ndarray, progress: bool) -> "Rows":
-        """Only those `points` have any. Some must."""
+    def rows(self, request: Request, points: np.ndarray) -> "Rows":
+        """The matrix, with nonzero rows for `points`, which must not be empty."""
         blocks, points = self._pairs(points)
         used, counts = np.unique(blocks, return_counts=True)
         members, size = np.split(points, counts.cumsum()[:-1]), math.prod(self.sides)
         starts = self.position(used) * self.sides
-        layout = PatchLayout(starts, members, list(map(range, self.sides)), box_cost=_GATHERING)
+        layout = PatchLayout(starts, members, list(map(range, self.sides)), box_cost=_GATHER_COST)
         weights = layout.new_weights()
 
         def fill(part: slice) -> None:
             weights[layout.rows[part]] = self._covariances(blocks[part], points[part]).reshape(-1, size)
 
-        parts = list(slabs(len(points), size))
-        for _ in shown(threads.mapped(fill, parts, threads.allowed()), len(parts), "patches", progress):
-            pass
+        request.run(fill, list(slabs(len(points), size)), threads.allowed(), "patches")
         return Rows(self, layout.patches(weights, len(self.cells), self.torus), blocks, points, layout.rows)
 
     @property
@@ -77,7 +77,7 @@ class Blocks:
         return split.transpose(0, *range(1, split.ndim, 2), *range(2, split.ndim, 2))
 
     def _covariances(self, blocks: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """Of each point's nearest image with its block."""
+        """The covariances of each point's nearest image with its block."""
         offsets = (self.position(blocks) * self.sides - self.cells[points]).T
         offsets = offsets.reshape(len(self.sides), -1, *[1] * len(self.sides))
         lags = (offset + x for offset, x in zip(offsets, mesh(list(map(np.arange, self.sides)))))

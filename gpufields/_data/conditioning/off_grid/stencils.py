@@ -14,9 +14,9 @@ import numpy as np
 
 from ...._support.arrays import Shape
 
-#: Points of a stencil an axis. The first gives the smallest patches; the others may need none.
+#: The points of a stencil per axis. The first gives the smallest patches; the others may need none.
 ORDERS = (12, 24, 40)
-#: Cells a side: enough that the samples of a well share boxes, and few beside a stencil's width.
+#: The side of a tile in cells: enough that the samples of a well share boxes, but small beside a stencil.
 _TILE = 4
 #: A longer tile makes every box larger, so it must leave at most this share of the tiles.
 _FEWER_TILES = 0.7

@@ -24,7 +24,7 @@ def count_points(request: Request) -> int:
 
 
 def seconds(request: Request) -> float:
-    """For the factorisation, and then the matrix itself and a hundred fields."""
+    """The estimated time for the factorisation, the matrix itself and a hundred fields."""
     points = count_points(request)
     takes_cholesky = _has_halves(request) and prefers_cholesky(request.problem, points, request.budget)
     return (1.5e-12 if takes_cholesky else 2e-10) * points**3 + 2e-8 * points**2
