@@ -252,6 +252,10 @@ class Locator:
         """The lowest and the highest corner of the domain's bounding box, in cells."""
         return np.array([self.domain.positions.min(axis=0), self.domain.positions.max(axis=0)])
 
+    def extent(self, is_chosen: np.ndarray) -> np.ndarray:
+        """The sides of the box around the points that a mask chooses, in the model's units."""
+        return np.ptp(self.domain.positions[is_chosen.ravel()], axis=0)
+
     def long_lags(self) -> np.ndarray:
         """Lags between the domain's points that include about the longest, as rows in the model's units."""
         positions = self.domain.cartesian(self.domain._thinned())

@@ -148,6 +148,11 @@ class GridLocator(Locator):
     def corners(self) -> np.ndarray:
         return np.array([np.zeros(self.domain.ndim), np.subtract(self.domain.shape, 1)])
 
+    def extent(self, is_chosen: np.ndarray) -> np.ndarray:
+        axes = range(self.domain.ndim)
+        used = (np.flatnonzero(is_chosen.any(axis=tuple(j for j in axes if j != k))) for k in axes)
+        return np.multiply([np.ptp(cells) for cells in used], self.cell_size)
+
     def long_lags(self) -> np.ndarray:
         ends = [(n - 1.0, 1.0 - n) if n > 1 else (0.0,) for n in self.domain.shape]
         return np.array(list(itertools.product(*ends))) * self.domain.spacing

@@ -89,11 +89,7 @@ class Dataset:
     @cached_property
     def extent(self) -> np.ndarray:
         """The sides of the box around the data."""
-        if not self.grid:
-            return np.ptp(self.positions, axis=0)
-        axes = range(self.grid.ndim)
-        used = (np.flatnonzero(self.is_known.any(axis=tuple(j for j in axes if j != k))) for k in axes)
-        return np.multiply([np.ptp(cells) for cells in used], self.grid.spacing)
+        return self.domain.locator.extent(self.is_known)
 
     @property
     def diameter(self) -> float:
