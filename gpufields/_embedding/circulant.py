@@ -10,6 +10,7 @@ from .._operators.noise.stream import MAX_NOISE_SIZE
 from .._operators.torus import Torus, amplitude
 from .._support.arrays import Array, Shape, itemsize
 from .._support.arrays.host import set_up_ops
+from .._support.arrays.rows import slabs
 from .plan import Plan
 from .problem import Problem
 from .report import Report
@@ -20,40 +21,31 @@ MOST_TORUS_POINTS = MAX_NOISE_SIZE // 2
 _SCREENED_POINTS = 2**18
 
 
-def embed(
-    problem: Problem,
-    row: LagFunction,
-    torus: Shape,
-    method: str,
-    *,
-    error: float,
-    scale: float,
-    gain: int = 1,
-) -> Plan:
-    """The plan of one torus, if clipping its negative eigenvalues keeps the error within `tol` of `scale`.
+def embed(problem: Problem, row: LagFunction, torus: Shape, error: float, method: str) -> Plan:
+    """The plan of one torus, if clipping its negative eigenvalues keeps the error within `tol`.
 
-    `error` is what the method has incurred elsewhere. Clipping moves a covariance by at most the negative
-    mass, and a variogram by twice that: `gain` is 1 or 2.
+    `error` is what the method has incurred elsewhere.
     """
-    points = math.prod(torus)
-    problem.within_tol(error, scale, "up to")
-    if points > _SCREENED_POINTS:
-        problem.within_tol(error + gain * least_clipping(row, torus), scale, "at least")
-
-    plan = partial(clipped, problem, method=method, error=error, scale=scale, gain=gain)
-    return with_spectrum(problem, row, torus, plan)
+    _bound(problem, method, error, 0.0, "up to")
+    if math.prod(torus) > _SCREENED_POINTS:
+        _bound(problem, method, error, least_clipping(row, torus), "at least")
+    return with_spectrum(problem, row, torus, partial(clipped, problem, error, method))
 
 
-def clipped(
-    problem: Problem, eigenvalues: Spectrum, *, method: str, error: float, scale: float, gain: int
-) -> Plan:
+def clipped(problem: Problem, error: float, method: str, eigenvalues: Spectrum) -> Plan:
     """The last step of `embed`."""
     negatives, torus = eigenvalues.negatives(), eigenvalues.torus
-    bound = problem.within_tol(error + gain * negatives.negative_sum / math.prod(torus), scale)
+    bound = _bound(problem, method, error, negatives.negative_sum / math.prod(torus))
     report = Report(
         method=method, torus=problem.expanded(torus), covariance_error=bound, **negatives._asdict()
     )
     return Plan(Components(problem.shape, (component(problem, eigenvalues, eigenvalues.values),)), report)
+
+
+def _bound(problem: Problem, method: str, error: float, negative_mass: float, qualifier: str = "") -> float:
+    """Clipping moves a covariance by at most the negative mass, and a variogram by twice that."""
+    scale, gain = (problem.largest_variogram, 2) if method == "intrinsic" else (problem.scale, problem.gain)
+    return problem.within_tol(error + gain * negative_mass, scale, qualifier)
 
 
 def check_torus(problem: Problem, torus: Shape) -> None:
@@ -84,9 +76,8 @@ def component(problem: Problem, layout: Spectrum, eigenvalues: Array) -> Torus:
     """The torus with those eigenvalues, which are laid out like `layout.values`, on the problem's device."""
     set_up, xp = layout.ops, layout.ops.xp
     # A slab at a time, so that the float64 temporaries stay in cache. A line has only one row.
-    rows = eigenvalues.shape[0]
-    step = rows if eigenvalues.ndim == 1 else max(1, set_up.slab // math.prod(eigenvalues.shape[1:]))
-    slabs = (eigenvalues[first : min(first + step, rows), ...] for first in range(0, rows, step))
-    amplitudes = [amplitude(set_up, slab, layout.torus, problem.dtype) for slab in slabs]
+    runs = slabs(eigenvalues.shape[0], math.prod(eigenvalues.shape[1:]), set_up.slab)
+    runs = runs if eigenvalues.ndim > 1 else iter([slice(None)])
+    amplitudes = [amplitude(set_up, eigenvalues[run, ...], layout.torus, problem.dtype) for run in runs]
     whole = amplitudes[0] if len(amplitudes) == 1 else xp.concat(amplitudes)
     return Torus(problem.shape, problem.ops.asarray(whole, problem.dtype), layout.torus, layout.folded)

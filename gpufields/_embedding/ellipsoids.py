@@ -5,7 +5,7 @@ Each function takes the matrix from a lag in cells to scaled coordinates.
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -17,7 +17,7 @@ _NEAREST_IN_A_TUBE = 1e-17
 
 def extents(matrix: np.ndarray) -> np.ndarray:
     """How many cells it spans along each axis, from its centre."""
-    if _is_tube(matrix):
+    if not (matrix.any(axis=1).all() and matrix.any(axis=0).all()):  # a tube
         return np.array([_span(matrix, axis, held=())[0] for axis in range(matrix.shape[1])])
     sizes = abs(matrix).max(axis=0)  # dividing them out keeps very unequal lengths accurate
     return np.linalg.norm(np.linalg.pinv(matrix / sizes, rcond=0), axis=1) / sizes
@@ -40,7 +40,7 @@ class Clearance:
     def __init__(self, matrix: np.ndarray, shape: Sequence[int], axis: int, held: Sequence[int]) -> None:
         #: Each subset of the held axes gives a bound: the radius times a span, plus an offset.
         self._bounds = []
-        for subset in _subsets(held):
+        for subset in itertools.chain(*(itertools.combinations(held, n) for n in range(len(held) + 1))):
             span, slopes = _span(matrix, axis, subset)
             self._bounds.append((span, sum(slope * (shape[k] - 1) for slope, k in zip(slopes, subset))))
 
@@ -50,14 +50,6 @@ class Clearance:
     def radius(self, cells: float) -> float:
         """The largest that reaches no farther than `cells`."""
         return max((cells - offset) / span for span, offset in self._bounds)
-
-
-def _is_tube(matrix: np.ndarray) -> bool:
-    return not matrix.any(axis=1).all() or not matrix.any(axis=0).all()
-
-
-def _subsets(items: Sequence[int]) -> Iterable[tuple[int, ...]]:
-    return itertools.chain(*(itertools.combinations(items, size) for size in range(len(items) + 1)))
 
 
 def _span(matrix: np.ndarray, axis: int, held: Sequence[int]) -> tuple[float, list[float]]:

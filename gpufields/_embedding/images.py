@@ -2,25 +2,27 @@
 
 A mixture with a long range has too many. It is cut in two, as in Ewald's method: the narrow Gaussians are
 summed, and the wide ones are constant along the periodic axes, so that their sum is an integral. Where that
-still leaves many images and the term lies along the axes, `mixture_images` sums them instead.
+still leaves many images and the term lies along the axes, they are summed a Gaussian at a time.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from .._domains.grid import Grid
 from .._models.fractional import IncrementTerm
-from .._models.mixture import Mixture
+from .._models.mixture import Mixture, Rule
 from .._models.nugget import NuggetTerm
 from .._models.spectral import SpectralTerm
 from .._models.table import LogTable
 from .._models.terms import Lags, ProductTerm, Profile, RadialTerm, Term, separated, squared_distance
-from .._support.arrays import Array, namespace, where_applied
+from .._support import forcing
+from .._support.arrays import Array, LibraryArray, like, namespace, total, where_applied
+from .._support.arrays.rows import slabs
 from .ellipsoids import extents
-from .mixture_images import summed_by_gaussians
 from .torus_spectrum import sum_of_images
 
 #: A correlation below this has vanished, even when added up.
@@ -34,11 +36,13 @@ _EWALD_CUT, _EWALD_END = 284, 0.75
 MOST_EVALUATIONS = 2e9
 #: From this many images on, a sum by Gaussians is much faster. Three equal periods have at most 31³.
 _MANY_IMAGES = 3e4
-#: On up to three periodic axes, the planner charges for up to this many images even if `mixture_images` sums
-#: them. That decides the method for the parts of a pinned composite plan.
-_MOST_COUNTED_IMAGES = 2e5
+#: In a part of a plan on up to three periodic axes, up to this many images are charged for even if they are
+#: summed by Gaussians. The parts of a pinned plan must keep the methods that this rule has given them.
+_MAX_CHARGED_IMAGES = 2e5
 #: The round-off of a sum by Gaussians, relative to the variance: it measures up to 2.6e-14.
 _THETA_ROUND_OFF = 5e-14
+#: Images on each side, or waves. Where the two ways meet, the first that is left out is below exp(-38).
+_TERMS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,10 +66,8 @@ class Wrapped(Term):
 
     @property
     def images(self) -> float:
-        """How many evaluations the planner charges for one value."""
-        images = math.prod(2 * self._counts + 1)
-        is_counted = images <= _MOST_COUNTED_IMAGES and np.count_nonzero(self.periods) < 4
-        return images if is_counted or not self.by_gaussians else 1
+        """The number of images that reach a lag."""
+        return float(math.prod(2 * self._counts + 1))
 
     @property
     def _counts(self) -> np.ndarray:
@@ -122,22 +124,26 @@ def wrapped(term: Term, grid: Grid) -> Term:
     support = _support(term, periods)
     if isinstance(term, RadialTerm) and isinstance(term.profile, Mixture) and term.stationary:
         result = _of_mixture(term, periods, support)
-        if term.even and result.images > _MANY_IMAGES and (rule := term.profile.rule(sum(wraps))):
-            result = replace(result, by_gaussians=summed_by_gaussians(term, rule, periods))
+        has_many = result.images > _MANY_IMAGES or forcing.current().sum_by_gaussians
+        if term.even and has_many and (rule := term.profile.rule(sum(wraps))):
+            result = replace(result, by_gaussians=partial(_by_gaussians, term, rule, periods))
     else:
         result = Wrapped(term.model, term, periods, term.covariance, support, support)
     if np.isinf(result.reach[wraps]).any():
         raise _no_sum(term)
-    if result.images > MOST_EVALUATIONS / 10:
+    if not result.by_gaussians and result.images > MOST_EVALUATIONS / 10:
         raise ValueError(f"{term.model} reaches across too many periods of the grid: shorten its length")
     return result
 
 
-def count_images(term: Term) -> float:
-    """How many evaluations one value takes."""
+def count_images(term: Term, is_part: bool) -> float:
+    """How many evaluations the planner charges for one value."""
     if isinstance(term, ProductTerm):
-        return max(map(count_images, term.members))
-    return term.images if isinstance(term, Wrapped) else 1
+        return max(count_images(member, is_part) for member in term.members)
+    if not isinstance(term, Wrapped):
+        return 1
+    is_charged = is_part and term.images <= _MAX_CHARGED_IMAGES and np.count_nonzero(term.periods) < 4
+    return term.images if is_charged or not term.by_gaussians else 1
 
 
 def round_off_of(term: Term) -> float:
@@ -247,3 +253,42 @@ class Periodicity:
             constant = integral(np.zeros(1)).item()
             return low_pass, lambda u: constant + 0 * u
         return low_pass, LogTable(integral, least, min(end**2, cut / _VANISHED))
+
+
+def _by_gaussians(term: RadialTerm, rule: Rule, periods: np.ndarray, lags: Lags) -> Array:
+    """A mixture that lies along the axes with all its images, at lags within half a period.
+
+    A Gaussian is a product over the axes, and so is its sum over the images. A period of 0 does not wrap.
+    """
+    slopes, xp = np.linalg.norm(np.array(term.matrix, float), axis=0).tolist(), namespace(lags[0])
+    size = math.prod(np.broadcast_shapes(*(lag.shape for lag in lags)))
+    if is_host := isinstance(lags[0], np.ndarray):  # NumPy contracts the last factor without a full array
+        size = max(lags[-1].size, math.prod(np.broadcast_shapes(*(lag.shape for lag in lags[:-1]))))
+
+    def of_some(chosen: slice) -> Array:
+        rates, weights = (like(x[chosen], lags[0]) for x in rule)
+        axes = zip(lags, slopes, periods.tolist())
+        *factors, last = (
+            _theta(rates, slope * lag[..., None], slope * period) for lag, slope, period in axes
+        )
+        others: LibraryArray = math.prod(factors, start=weights)
+        return np.vecdot(others, last) if is_host else xp.sum(others * last, axis=-1)
+
+    with np.errstate(over="ignore", under="ignore"):
+        return term.weight * total(map(of_some, slabs(len(rule.rates), size)))
+
+
+def _theta(rates: Array, x: Array, period: float) -> LibraryArray:
+    """Jacobi's theta function: the sum of `exp(-rate (x + n period)²)` over all whole `n`.
+
+    It takes a few images if the Gaussian is narrow, and a few waves if it is wide.
+    """
+    xp = namespace(x)
+    if not period:
+        return xp.exp(-rates * x**2)
+    images = total(xp.exp(-rates * (x + n * period) ** 2) for n in range(-_TERMS, _TERMS + 1))
+    spread = math.pi / period**2 / rates  # the squared mean of the sum, by Poisson's formula
+    waves = total(
+        xp.exp(-math.pi * m**2 * spread) * xp.cos(2 * math.pi * m / period * x) for m in range(1, _TERMS + 1)
+    )
+    return xp.where(spread < 1, images, xp.sqrt(spread) * (1 + 2 * waves))

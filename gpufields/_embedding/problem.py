@@ -44,6 +44,8 @@ class Problem:
     max_memory: int | None = None
     #: Whether the finest scales of all terms must share one torus, whose covariance can then be inverted.
     needs_one_torus: bool = False
+    #: Whether the plan is one of several that one method's name pins, so that its search may never change.
+    is_part: bool = False
 
     @property
     def key(self) -> Hashable:
@@ -52,7 +54,7 @@ class Problem:
         digests: tuple[Hashable, ...] = tuple(survey.digest for survey in self.surveys.values())
         # A user's function may change while it stays the same object. Without a survey, its values tell.
         probed = (fingerprint(term.covariance(self.probes)) for term in self.terms if term.is_custom)
-        return models, digests or tuple(probed), self.domain, self.options, self.dtype
+        return models, digests or tuple(probed), self.domain, self.options, self.dtype, self.is_part
 
     @property
     def grid(self) -> Grid:
@@ -124,7 +126,8 @@ class Problem:
     @cached_property
     def images(self) -> float:
         """How many of those one covariance takes, beside the nearest."""
-        return sum(count_images(term) - 1 for term in self.on_grid)
+        is_part = self.is_part or self.options.method == "composite"
+        return sum(count_images(term, is_part) - 1 for term in self.on_grid)
 
     def coordinates(self, cells: Lags) -> Lags:
         given = dict(zip(self.axes, cells))

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._models.terms import Lags
 from .._support.arrays import Shape, mesh
-from .._support.arrays.host import HOST
+from .._support.arrays.rows import slabs
 
 #: Relative to the variance: a difference that is only round-off, and one that is surely a mistake.
 _ROUND_OFF, _MISTAKE = 4e-15, 1e-9
@@ -27,25 +27,24 @@ class Survey:
         self._peaks = [np.zeros(n) for n in shape]
         digest = hashlib.sha256()
         other_lags = [np.arange(1.0 - n, n) for n in shape[1:]]
-        step = max(1, HOST.slab // math.prod(map(len, other_lags)))
-        for first in range(0, shape[0], step):
-            cells = mesh([np.arange(first, min(first + step, shape[0]), dtype=float), *other_lags])
+        for run in slabs(shape[0], math.prod(map(len, other_lags))):
+            cells = mesh([np.arange(run.start, run.stop, dtype=float), *other_lags])
             values = function(cells)
             digest.update(values.tobytes())
-            self._take_in(first, values, opposite=function([-lag for lag in cells]))
+            self._take_in(run, values, opposite=function([-lag for lag in cells]))
         self._check()
         #: For each axis and each lag along it, the largest size from there on.
         self.tails = [np.maximum.accumulate(peak[::-1])[::-1] for peak in self._peaks]
         #: Changes if the function's values on the grid do.
         self.digest = digest.digest()
 
-    def _take_in(self, first: int, values: np.ndarray, opposite: np.ndarray) -> None:
-        """`values` has lags from `first` on along axis 0, and all lags along the others."""
+    def _take_in(self, run: slice, values: np.ndarray, opposite: np.ndarray) -> None:
+        """`values` has that run of lags along axis 0, and all lags along the others."""
         self.asymmetry = max(self.asymmetry, abs(values - opposite).max())
         for axis, peaks in enumerate(self._peaks):
             largest = abs(values).max(axis=tuple(k for k in range(values.ndim) if k != axis))
             if axis == 0:
-                peaks[first : first + len(values)] = largest
+                peaks[run] = largest
                 continue
             zero = len(peaks) - 1
             peaks[:] = np.max([peaks, largest[zero:], largest[zero::-1]], axis=0)

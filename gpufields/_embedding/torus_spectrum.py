@@ -28,6 +28,7 @@ from .._support.arrays import (
 )
 from .._support.arrays.host import HOST
 from .._support.arrays.ops import ArrayOps
+from .._support.arrays.rows import slabs
 
 #: The coarser tori of `least_clipping` have up to 2 to this power points, and take about a millisecond.
 _SUBLATTICE_BITS = 15
@@ -85,14 +86,11 @@ class Spectrum:
         least = float(self.ops.xp.min(self.values))
         if least >= 0:
             return Negatives(least)
-        count, absolute_sum, sum_of_squares = map(self._negative_moment, range(3))
-        return Negatives(least, int(count), absolute_sum, sum_of_squares)
-
-    def _negative_moment(self, power: int) -> float:
-        """The device sums the last axis, and the host the rest."""
+        # The device sums the last axis, and the host the rest.
         weights = self.ops.asarray(multiplicity(HOST, self.torus[-1], "float64"))
-        by_line = to_numpy(self.ops.negative_moment(self.values, weights, power))
-        return float(replace(self, ops=HOST).sum(by_line))
+        by_line = (to_numpy(self.ops.negative_moment(self.values, weights, power)) for power in range(3))
+        count, absolute_sum, sum_of_squares = (float(replace(self, ops=HOST).sum(x)) for x in by_line)
+        return Negatives(least, int(count), absolute_sum, sum_of_squares)
 
     def full(self) -> LibraryArray:
         """All eigenvalues, with the shape of the torus."""
@@ -153,11 +151,10 @@ def spectrum(
             x = transform(x, k)
         return x
 
-    length = axes[0].lags.shape[0]
-    step = max(1, ops.slab // math.prod((lags.shape[0] for lags in other_lags), start=row.batch or 1))
-    slabs = [slab(axes[0].lags[i : min(i + step, length)]) for i in range(0, length, step)]
-    x = slabs[0] if len(slabs) == 1 else xp.concat(slabs, axis=first)
-    del slabs
+    row_size = math.prod((lags.shape[0] for lags in other_lags), start=row.batch or 1)
+    parts = [slab(axes[0].lags[run]) for run in slabs(axes[0].lags.shape[0], row_size, ops.slab)]
+    x = parts[0] if len(parts) == 1 else xp.concat(parts, axis=first)
+    del parts
     x = transform(x, 0)
     # The real part is the spectrum of the symmetrised row, which settles the two values at lag ±m/2.
     return Spectrum(ops, x if row.even else xp.real(x), torus, row.even)

@@ -98,6 +98,7 @@ def _of_factor(problem: Problem, axes: tuple[int, ...], terms: Terms, shares: in
         terms=terms,
         domain=Grid(cut_down(grid.shape), grid.spacing, periodic=periodic),
         options=options,
+        is_part=True,
     )
     # Beside a fractional term, a variance can be far above the largest variogram.
     relative = 1.0 if problem.stationary or not part.scale else min(1, problem.scale / part.scale) / 2

@@ -68,7 +68,7 @@ def _joined_plans(problem: Problem, model: Model, powers: list[Power]) -> Plan:
         return cached_plan(problem)
     plans = [from_spectrum.plan(problem, power) for power in powers]
     if others := tuple(term for term in problem.terms if not isinstance(term, SpectralTerm)):
-        plans.append(cached_plan(replace(problem, terms=Terms(others))))
+        plans.append(cached_plan(replace(problem, terms=Terms(others), is_part=True)))
     if len(plans) == 1:
         return plans[0]
     reports = [plan.report for plan in plans]
@@ -86,7 +86,7 @@ def _of_several(
     ops, shape, reports = problem.ops, (count, *problem.shape), []
     members: list[Operator] = []
     for structure in structures:
-        own = replace(problem, terms=structure.terms)
+        own = replace(problem, terms=structure.terms, is_part=True)
         own_powers = _powers(own)
         if any(power.variables for power in own_powers):
             raise ValueError(

@@ -38,6 +38,9 @@ class Forced:
     #: On a globe, "dense" treats the stations as further points, and does not keep the rings.
     off_grid: Literal["dense", "patches", "whitened", "not dense"] | None = None
 
+    #: Whether a mixture's periodic images are summed a Gaussian at a time, even if they are few.
+    sum_by_gaussians: bool | None = None
+
     #: How many values are handled at a time, by the loops that work in pieces to bound their memory.
     piece_size: int | None = None
 

@@ -171,9 +171,8 @@ def test_the_grid():
 
 
 @pytest.mark.parametrize(("shape", "length"), [((1, 2, 1, 3), 1.83), ((8, 8, 8, 8), 8), ((1, 2, 300), 100)])
-def test_millions_of_images_are_not_summed_one_by_one(shape, length, monkeypatch, empty_cache):
+def test_millions_of_images_are_not_summed_one_by_one(shape, length):
     """By Poisson's formula, the least frequency's power is the sum of the spectrum over its aliases."""
-    monkeypatch.setattr(gf._embedding.images, "sum_of_images", lambda *_: pytest.fail("it took every image"))
     model, grid, ndim = gf.Matern(nu=6, length=length), gf.Grid(shape, periodic=True), len(shape)
     assert gf.Sampler(gf.Exponential(length=length), grid).report.method == "standard"
     scale, aliases = length**2 / 12, 2 * np.pi * (np.indices((13,) * ndim) - 6)
@@ -193,7 +192,15 @@ def test_millions_of_images_are_not_summed_one_by_one(shape, length, monkeypatch
     ],
     ids=repr,
 )
-def test_a_sum_by_gaussians_against_brute_force(model, backend, monkeypatch, empty_cache):
-    monkeypatch.setattr(gf._embedding.images, "_MANY_IMAGES", 0)
+def test_a_sum_by_gaussians_against_brute_force(model, backend, force):
+    force(sum_by_gaussians=True)
     grid = gf.Grid((3, 2, 2), (1, 1.5, 1), periodic=(True, True, False))
     assert_covariance(gf.Sampler(model, grid, **backend), summed(model, grid, lags(grid), 30))
+
+
+def test_only_the_parts_of_a_plan_are_charged_for_images_that_are_summed_by_gaussians():
+    """The grid itself is the cheapest torus. A part keeps the split, which its pin has always meant."""
+    model, grid = gf.Exponential(length=30), gf.Grid((8, 8, 16), periodic=True)
+    assert gf.Sampler(model, grid).report.method == "standard"
+    assert gf.Sampler(model, grid, method="composite").report.method == "split"
+    assert gf.Sampler(gf.Coregional([(np.eye(2), model)]), grid).report.method == "split"

@@ -195,11 +195,12 @@ def test_auto_takes_the_cheapest(model, shape, method):
     assert gf.Sampler(model, gf.Grid(shape)).report.method == method
 
 
-def test_auto_computes_nothing_that_it_has_costed_out(monkeypatch, empty_cache):
-    monkeypatch.setattr(
-        gf._embedding.papers.standard, "build", lambda *_: pytest.fail("built a dearer candidate")
-    )
-    assert gf.Sampler(gf.Matern(nu=2.5, length=1000), gf.Grid((1000, 1000))).report.method == "split"
+def test_auto_computes_nothing_that_it_has_costed_out(empty_cache):
+    """Setting up the standard method's first torus would exceed this `max_memory`."""
+    model, grid = gf.Exponential(length=50), gf.Grid((1024, 1024))
+    assert gf.Sampler(model, grid, max_memory="36M", dtype="float32").report.method == "split"
+    with pytest.raises(MemoryError, match="set-up on torus"):
+        gf.Sampler(model, grid, max_memory="36M", dtype="float32", method="standard")
 
 
 @pytest.mark.parametrize("method", ["standard", "cutoff", "intrinsic", "split"])

@@ -7,10 +7,10 @@ import pytest
 from oracles import assert_close
 
 import gpufields as gf
+from gpufields._embedding.compact import Truncation
 from gpufields._embedding.options import Options
 from gpufields._embedding.papers import cutoff, intrinsic
 from gpufields._embedding.problem import Problem
-from gpufields._embedding.truncation import Truncation
 from gpufields._models.base import terms_of
 from gpufields._support.arrays.host import HOST
 

@@ -109,9 +109,14 @@ def along_great_circles(h):
     return np.exp(-2 * np.arcsin(np.linalg.norm(h, axis=-1) / (2 * 6371)))
 
 
+def test_a_custom_function_on_a_sphere_keeps_the_dense_factor_beyond_2000_points():
+    """A lattice would have lags beyond the diameter."""
+    points = gf.Points.on_sphere(*np.random.default_rng(0).uniform(-80, 80, (2, 2001)))
+    assert gf.Sampler(gf.Custom(along_great_circles), points).report.method == "cholesky"
+
+
 @pytest.mark.parametrize("as_points", [False, True])
-def test_a_custom_function_gets_no_distance_beyond_the_diameter(as_points, monkeypatch):
-    monkeypatch.setattr(gf._multiscale.points, "FEW_POINTS", 10)
+def test_a_custom_function_gets_no_distance_beyond_the_diameter(as_points):
     globe = gf.Globe(range(7, 360, 20), [-90, -61, -33, 0, 33, 61])  # with many antipodes
     longitude, latitude = np.radians(globe.points().reshape(-1, 2).T)
     domain = gf.Points.on_sphere(*globe.points().reshape(-1, 2).T) if as_points else globe

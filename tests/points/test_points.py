@@ -1,5 +1,6 @@
 import pickle
 import re
+import tracemalloc
 
 import jax
 import numpy as np
@@ -272,8 +273,13 @@ def test_refusals(call, message):
         call()
 
 
-def test_too_many_points_are_refused_before_any_part_is_built(monkeypatch):
-    monkeypatch.setattr(gf._multiscale.points.lattice, "build", None)
+def test_too_many_points_are_refused_before_any_part_is_built():
+    """The refusal is of the whole set-up, and the lattice's weights alone would take 115 MB."""
     points = gf.Points(np.random.default_rng(0).random((300_000, 3)))
-    with pytest.raises(MemoryError, match="set-up on Points.*max_memory"):
-        gf.Sampler(gf.Exponential(length=0.2), points, max_memory="500M")
+    tracemalloc.start()
+    try:
+        with pytest.raises(MemoryError, match="set-up on Points.*max_memory"):
+            gf.Sampler(gf.Exponential(length=0.2), points, max_memory="500M")
+        assert tracemalloc.get_traced_memory()[1] < 100e6
+    finally:
+        tracemalloc.stop()

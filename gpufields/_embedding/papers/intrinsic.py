@@ -19,13 +19,12 @@ from ..._operators.smooth import Level, Smooth
 from ..._support.arrays import Array, Shape
 from .. import costs
 from ..circulant import embed
-from ..compact import Compact, gaps, holds, periodic_sum, torus_for
+from ..compact import Compact, Truncation, gaps, holds, periodic_sum, torus_for, truncate_long_terms
 from ..ellipsoids import extents
 from ..matrices import square_root
 from ..nodes import Nodes
 from ..plan import Candidate, Plan, Rejected
 from ..problem import Problem
-from ..truncation import Truncation, truncate_long_terms
 
 #: Close together where Stein's Table 1 has its values. Gneiting et al. found no use for more than 2.
 _RADII = (1.0, 1.001, 1.03, 1.06, 1.1, 1.15, 1.2, 1.27, 1.35, 1.45, 1.6, 1.8, 2.0)
@@ -89,7 +88,7 @@ def _build(problem: Problem, short: list[Compact], long: list[Truncation], torus
             raise Rejected("a2 is negative")
         slopes += 2 * a2 * phi.matrix.T @ phi.matrix
     row = periodic_sum(short + [sigma(phi, r) for phi in long])
-    plan = embed(problem, row, torus, "intrinsic", error=0.0, scale=problem.largest_variogram, gain=2)
+    plan = embed(problem, row, torus, 0.0, "intrinsic")
     return Plan(
         plan.components + Components(problem.shape, (plane(problem.shape, slopes),)),
         replace(plan.report, stationary=False, radius=r, details=(f"r = {r:.4g}",)),

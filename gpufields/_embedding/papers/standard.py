@@ -42,7 +42,7 @@ def candidates(problem: Problem) -> Iterator[Candidate]:
 
 
 def build(problem: Problem, row: LagFunction, torus: Shape) -> Plan:
-    return embed(problem, row, torus, "standard", error=wrap_error(problem, torus), scale=problem.variance)
+    return embed(problem, row, torus, wrap_error(problem, torus), "standard")
 
 
 def first_row(problem: Problem) -> LagFunction:

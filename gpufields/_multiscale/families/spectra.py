@@ -41,6 +41,7 @@ from ..._support.arrays import (
 )
 from ..._support.arrays.host import HOST
 from ..._support.arrays.ops import ArrayOps
+from ..._support.arrays.rows import slabs
 from .function import BoundedFunction
 
 #: Entries of spectra that are evaluated at once: on a processor, they stay in its last cache.
@@ -154,12 +155,11 @@ def _amplitudes_at_once(
 
     This only succeeds or returns `None`. The host, which takes a field at a time, then tells what went wrong.
     """
-    step = max(1, (_AT_ONCE_ON_AN_ACCELERATOR if ops.is_accelerator else _AT_ONCE) // grid.size)
+    at_once = _AT_ONCE_ON_AN_ACCELERATOR if ops.is_accelerator else _AT_ONCE
     with contextlib.suppress(Exception), np.errstate(all="ignore"):
         points, parts = ops.asarray(points, "float64"), []
-        for first in range(0, points.shape[0], step):
-            some = points[first : first + step, :]
-            power = ops.vmap(lambda point: _batched_power(ops, function, grid, point), some)
+        for run in slabs(points.shape[0], grid.size, at_once):
+            power = ops.vmap(lambda point: _batched_power(ops, function, grid, point), points[run, :])
             parts.append(_amplitudes(ops, power, grid.shape, dtype))
         amplitudes = parts[0] if len(parts) == 1 else ops.xp.concat(parts)
         if math.isfinite(ops.detached(amplitudes).sum()):

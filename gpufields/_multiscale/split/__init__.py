@@ -34,6 +34,10 @@ _ERROR_SOURCES = (24, 240, 2400)
 _OTHERS_SHARE = 1 / 4
 
 
+def _on_torus(problem: Problem, parts: list[Compact], torus: Shape, error: float) -> Plan:
+    return embed(problem, periodic_sum(parts), torus, error, "split")
+
+
 class Variant(NamedTuple):
     """The steps in which the split and the tilted method differ."""
 
@@ -45,7 +49,7 @@ class Variant(NamedTuple):
     #: Designs the levels of the mixtures and the compactly supported terms.
     design: Callable[[Problem, list[Scales], list[Compact]], SplitDesign]
     #: Builds the plan of the fine level on a torus. Its report also counts the error of the other levels.
-    embed_fine: Callable[[Problem, list[Compact], Shape, float], Plan]
+    embed_fine: Callable[[Problem, list[Compact], Shape, float], Plan] = _on_torus
     #: Turns a design's cost into its place in the planner's search.
     priority: Callable[[float], float] = float
 
@@ -54,8 +58,8 @@ def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
     if not roles.can_split(problem):
         raise Rejected("the model has no term to split: use the standard method")
     yield Candidate(costs.SPLIT_SEARCH + costs.PASS * math.prod(problem.shape))
-    variant = Variant("split", "the model's support exceeds max_torus", holes.at_nodes, cheapest, _embed_fine)
-    yield from ever_tighter(problem, search, variant)
+    refusal = "the model's support exceeds max_torus"
+    yield from ever_tighter(problem, search, Variant("split", refusal, holes.at_nodes, cheapest))
 
 
 def ever_tighter(problem: Problem, search: Search, variant: Variant) -> Iterator[Candidate]:
@@ -123,18 +127,14 @@ def _build(
     return Plan(fine.components + coarse, report)
 
 
-def _embed_fine(problem: Problem, parts: list[Compact], torus: Shape, error: float) -> Plan:
-    row = periodic_sum(parts)
-    return embed(problem, row, torus, "split", error=error, scale=problem.scale, gain=problem.gain)
-
-
 def _plan_others(problem: Problem, terms: list[Term], search: Search) -> Plan:
-    rest = replace(problem, terms=Terms(tuple(terms)), options=Options(max_torus=problem.options.max_torus))
+    options = Options(max_torus=problem.options.max_torus)
+    rest = replace(problem, terms=Terms(tuple(terms)), options=options, is_part=True)
     if roles.shorter_radii(rest):
         raise Rejected(f"the support of {rest.terms} exceeds max_torus")
     relative_scale = min(1.0, problem.scale / rest.variance) if rest.variance else 1.0
     tol = problem.options.tol * relative_scale * _OTHERS_SHARE
     try:
-        return search(replace(rest, options=replace(rest.options, tol=tol)))
+        return search(replace(rest, options=replace(options, tol=tol)))
     except EmbeddingError as error:
         raise Rejected(f"{rest.terms} cannot be split, and has no exact plan of its own") from error

@@ -6,12 +6,11 @@ from typing import TypeGuard
 
 import numpy as np
 
-from ..._embedding.compact import Compact, as_compact, torus_for
+from ..._embedding.compact import Compact, Truncation, as_compact, torus_for
 from ..._embedding.images import MOST_EVALUATIONS
 from ..._embedding.papers import intrinsic
 from ..._embedding.plan import Rejected
 from ..._embedding.problem import Problem
-from ..._embedding.truncation import Truncation
 from ..._models.hole import HoleProfile
 from ..._models.mixture import Mixture
 from ..._models.powered import GAUSSIAN

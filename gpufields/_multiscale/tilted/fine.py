@@ -17,13 +17,14 @@ from ..._operators.layers import Layers
 from ..._operators.torus import half, multiplicity
 from ..._support.arrays import Shape, itemsize
 from ..._support.arrays.host import HOST
+from ..._support.arrays.rows import slabs
 from ..._support.machine import threads
 
 #: Float64 arrays of the torus's size that are alive at once.
 _ARRAYS = 3
 #: White noise makes the layers' matrices safely definite: this share of `tol`, and at most this much, of
 #: their variance.
-_WHITE_SHARE, _MOST_WHITE = 1 / 10, 1e-11
+_WHITE_SHARE, _MAX_WHITE = 1 / 10, 1e-11
 #: Lags that are evaluated at once, and entries that are factorised at once.
 _LAGS, _ENTRIES = 2**16, 2**18
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
@@ -47,8 +48,7 @@ def embed(problem: Problem, parts: list[Compact], torus: Shape, error: float) ->
     row = _half_row(parts, torus, across=None)
     values = 2 * scipy.fft.rfftn(row, overwrite_x=True, workers=HOST.workers).real
     del row
-    eigenvalues = Spectrum(HOST, values, torus, folded=False)
-    return clipped(problem, eigenvalues, method="tilted", error=error, scale=problem.scale, gain=problem.gain)
+    return clipped(problem, error, "tilted", Spectrum(HOST, values, torus, folded=False))
 
 
 def _half_row(parts: list[Compact], torus: Shape, across: int | None) -> np.ndarray:
@@ -117,7 +117,7 @@ def _in_layers(problem: Problem, parts: list[Compact], torus: Shape, across: int
     divisors = (
         2 * math.prod(within) * np.broadcast_to(multiplicity(HOST, within[-1], "float64"), half(within))
     )
-    white = min(_WHITE_SHARE * problem.options.tol, _MOST_WHITE) * variance
+    white = min(_WHITE_SHARE * problem.options.tol, _MAX_WHITE) * variance
     # Cholesky's round-off is within this share of a matrix's diagonal.
     round_off = count * float(np.finfo(float).eps)
     spectra[..., 0] = spectra[..., 0].real * (1 + round_off) + white
@@ -137,10 +137,8 @@ def _factors(columns: np.ndarray, divisors: np.ndarray, dtype: str) -> np.ndarra
     toeplitz, hankel = abs(layers[:, None] - layers), layers[:, None] + layers
     back = np.argsort(layers)
     factor = np.empty((len(columns), count, count), dtype)
-    step = max(1, _ENTRIES // count**2)
 
-    def factorise(first: int) -> None:
-        part = slice(first, first + step)
+    def factorise(part: slice) -> None:
         scaled = columns[part] / divisors[part, None]
         odd = np.hstack([-scaled.imag[:, :0:-1], scaled.imag])
         matrices = np.ascontiguousarray(scaled.real).take(toeplitz, axis=1)
@@ -148,8 +146,7 @@ def _factors(columns: np.ndarray, divisors: np.ndarray, dtype: str) -> np.ndarra
         factor[part] = np.linalg.cholesky(matrices).take(back, axis=1).swapaxes(1, 2)
 
     try:
-        for _ in threads.mapped(factorise, range(0, len(columns), step), HOST.workers):
-            pass
+        list(threads.mapped(factorise, slabs(len(columns), count**2, _ENTRIES), HOST.workers))
     except np.linalg.LinAlgError:
         raise Rejected("the covariance across the layers is not positive definite") from None
     return factor
