@@ -24,8 +24,8 @@ def last_steps(capsys, monkeypatch):
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_the_sparse_product(dtype, backend, monkeypatch):
-    monkeypatch.setattr("gpufields._backends.cpu.sparse._RUN_ENTRIES", 50)
+def test_the_sparse_product(dtype, backend, force):
+    force(piece_size=50)
     generator, ops = np.random.default_rng(0), gf.Sampler(TILTED, GRID, **backend)._ops
     index, weights, x = (
         generator.integers(0, 37, (37, 6)),

@@ -163,3 +163,14 @@ def test_jax_differentiates_in_the_values(solver):
         assert_close(gradient(jnp.asarray(raster)), expected, 1e-4)
     batch = jax.jit(jax.vmap(lambda values: posterior.with_values(values).mean))(jnp.stack([raster, -raster]))
     assert_close(batch, np.stack([posterior.mean, -posterior.mean]), 1e-4)
+
+
+def test_a_later_raster_may_repeat_the_drift_but_not_change_it():
+    grid, raster = gf.Grid((6, 4)), with_gaps((6, 4))
+    drift = grid.points()[..., 0]
+    first = gf.Sampler(gf.Exponential(length=3), grid).condition([(2.5, 1)], [0.3], drift=(drift, [2.5]))
+    assert_close(
+        first.condition_on_raster(raster, drift=drift).mean, first.condition_on_raster(raster).mean, 0
+    )
+    with pytest.raises(ValueError, match="same functions as before"):
+        first.condition_on_raster(raster, drift=2 * drift)

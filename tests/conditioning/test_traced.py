@@ -67,3 +67,16 @@ def test_a_hidden_value_cannot_be_checked_against_a_fractional_fields_anchor():
     prior = gf.Sampler(gf.FractionalBrownian(hurst=0.5), gf.Grid(5), backend="jax")
     with pytest.raises(ValueError, match="traced value at the first grid point"):
         jax.jit(lambda z: prior.condition([0], z, unknown_mean=False).mean)(jnp.ones(1))
+
+
+def test_traced_values_join_those_of_an_earlier_call():
+    prior, points = gf.Sampler(MODEL, GRID, backend="jax"), np.array([(1.0, 2), (4, 0), (3, 3)])
+
+    def mean(z):
+        return prior.condition(points[:2], [1.0, -1.0]).condition(points[2:], z).mean[2, 2]
+
+    weights = np.linalg.solve(MODEL.covariance(points[:, None] - points), MODEL.covariance(points - 2))
+    for found, expected in zip(
+        jax.value_and_grad(mean)(jnp.array([0.5])), (weights @ [1, -1, 0.5], weights[2:])
+    ):
+        assert_close(found, expected, 1e-5)

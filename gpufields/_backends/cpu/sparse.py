@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from ..._support import forcing
 from ..._support.arrays import LibraryArray
 from ..._support.arrays.host import Host
 from .jit import Kernel, check_shape
@@ -72,7 +73,7 @@ def sparse_times(ops: Host, index: LibraryArray, weights: LibraryArray, x: Libra
     x, words = np.ascontiguousarray(x), _columns(index, weights)
     product = np.empty((len(x), len(index)), x.dtype)
     task, entries_per_row = functools.partial(_times, x, product, words, weights), len(x) * index.shape[1]
-    in_runs(task, len(index), entries_per_row, 1, ops.max_workers, block=_RUN_ENTRIES)
+    in_runs(task, len(index), entries_per_row, 1, ops.max_workers, block=forcing.piece_size(_RUN_ENTRIES))
     return product
 
 
@@ -82,7 +83,7 @@ def sparse_add(
     """As `ArrayOps.sparse_add`. Threads take whole fields."""
     y, words = np.ascontiguousarray(y), _columns(index, weights)
     check_shape("the vectors for a sparse matrix", y, (len(rows), len(index)))
-    workers = ops.max_workers if len(y) * index.size > _RUN_ENTRIES else 1
+    workers = ops.max_workers if len(y) * index.size > forcing.piece_size(_RUN_ENTRIES) else 1
     in_threads(lambda field: _add(rows[field], y[field], words, weights), len(y), workers)
     return rows
 
@@ -92,7 +93,7 @@ def sparse_gram(
 ) -> tuple[np.ndarray, np.ndarray]:
     """As `ArrayOps.sparse_gram`. The runs of rows are fixed, so that sums do not depend on the threads."""
     x, size = np.ascontiguousarray(x), len(index)
-    runs = min(math.ceil(index.size / _RUN_ENTRIES), _MOST_RUNS)
+    runs = min(math.ceil(index.size / forcing.piece_size(_RUN_ENTRIES)), _MOST_RUNS)
     product, backs = np.empty_like(x), np.zeros((runs, *x.shape), x.dtype)
     words = _columns(index, weights)
 
@@ -101,7 +102,9 @@ def sparse_gram(
         rows = run * size // runs, (run + 1) * size // runs
         _gram(x[field], product[field], backs[run, field], words, weights, *rows)
 
-    in_threads(task, len(x) * runs, ops.max_workers if len(x) * index.size > _RUN_ENTRIES else 1)
+    in_threads(
+        task, len(x) * runs, ops.max_workers if len(x) * index.size > forcing.piece_size(_RUN_ENTRIES) else 1
+    )
     for back in backs[1:]:
         backs[0] += back
     return product, backs[0]

@@ -100,7 +100,7 @@ class Kriged(Operator):
         return of_data + of_solver + drift_fields * self.points * itemsize(source.dtype)
 
     def chunk_bytes(self, usual: int) -> int:
-        return max(shared_chunk_bytes(self, usual), self.solver.least_chunk_bytes if self.solver else 0)
+        return max(shared_chunk_bytes(self, usual), self.solver.min_chunk_bytes if self.solver else 0)
 
     def apply(self, steps: Steps, source: Source) -> Array:
         fields, _ = self.fitted(steps, self.measured.draw(steps, source), 0.0)

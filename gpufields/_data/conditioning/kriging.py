@@ -143,7 +143,7 @@ class Kriging:
         return self.problem.ops.placed(tree, self.problem.dtype, index_limit)
 
     def _solver(self) -> Solver | None:
-        """On the host."""
+        """The chosen solver, on the host; or `None` if the drift leaves nothing to solve."""
         if self.is_iterative:
             return ConjugateGradients.of(self.system, self.progress)
         return self.factor if self.factor.whiten.shape[1] else None

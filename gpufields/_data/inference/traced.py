@@ -90,7 +90,7 @@ def circulant_solver(
 
 
 def _eigenvalues(ops: ArrayOps, model: Model, grid: Grid) -> LibraryArray:
-    """On the half spectrum, of the terms that have a covariance function."""
+    """The eigenvalues on the half spectrum, for the terms that have a covariance function."""
     sums = [ops.zeros((*grid.shape[:-1], grid.shape[-1] // 2 + 1), "float64")]
     for term in terms_of(model, grid.ndim):
         if isinstance(term, SpectralTerm):

@@ -30,7 +30,7 @@ from .periodic import tabulated
 from .places import Channel, Places
 
 #: In the metric no step is shorter than this share of the longest, even along an infinite length.
-_LEAST_STEP = 1e-3
+_MIN_STEP = 1e-3
 
 
 class Part(NamedTuple):
@@ -46,11 +46,11 @@ class DataCovariance:
     #: The shape of a field, and the period of each axis of the space in cells, or 0 if it does not wrap.
     shape: Shape
     periods: Shape
-    #: It maps cells to coordinates in which the model is about isotropic, and is diagonal if an axis wraps.
+    #: The map from cells to coordinates in which the model is about isotropic; diagonal if an axis wraps.
     metric: np.ndarray
     #: For each variable, the variance of the nuggets.
     nuggets: np.ndarray
-    #: It means what it does in `Locator`.
+    #: The typical distance between neighbouring points of the domain, in cells.
     resolution: float = 1.0
     #: For each pair of channels with a block: the covariances at whole lags, and which are known so far.
     _tables: dict[tuple[Channel, Channel], tuple[np.ndarray, np.ndarray]] = field(
@@ -59,7 +59,7 @@ class DataCovariance:
 
     @classmethod
     def of(cls, problem: Problem, variables: Shape) -> Self:
-        """Where the model has no covariance, it is minus the variogram."""
+        """The covariance of the problem's model. A model that has none gives minus its variogram."""
         structures = [(term.matrix, term.terms) for term in problem.terms if isinstance(term, Structure)]
         others = Terms(tuple(term for term in problem.terms if not isinstance(term, Structure)))
         if not variables:
@@ -154,7 +154,7 @@ class DataCovariance:
         return total(kernel(lags) if weight == 1 else weight * kernel(lags) for weight, kernel in used)
 
     def _of_blocks(self, a: Channel, b: Channel, lags: Lags) -> np.ndarray:
-        """Each takes many evaluations, so those at the grid's own lags are remembered."""
+        """A covariance of blocks takes many evaluations, so those at the grid's lags are cached."""
         stride = np.gcd(a.block, b.block)
         reach = np.array(self.shape) // stride - 1
         sides = tuple((2 * reach + 1).tolist())
@@ -162,10 +162,10 @@ class DataCovariance:
             self._tables[a, b] = np.zeros(math.prod(sides)), np.zeros(math.prod(sides), bool)
         table, is_known = self._tables[a, b]
         keys, is_listed = np.zeros((), int), np.ones((), bool)
-        for lag, step, most in zip(lags, stride, reach):
-            steps = np.clip(np.rint(lag / step), -most, most)
+        for lag, step, limit in zip(lags, stride, reach):
+            steps = np.clip(np.rint(lag / step), -limit, limit)
             keys, is_listed = (
-                keys * (2 * most + 1) + (steps + most).astype(int),
+                keys * (2 * limit + 1) + (steps + limit).astype(int),
                 is_listed & (steps * step == lag),
             )
         if len(new := np.unique(keys[is_listed & ~is_known[keys]])):
@@ -193,12 +193,12 @@ class DataCovariance:
 
 
 def _metric(locator: Locator, terms: list[Term]) -> np.ndarray:
-    """That of the term which varies most from cell to cell."""
+    """The anisotropy of the term that varies most from cell to cell."""
     spacing = locator.cell_size
     steps = list(np.diag(spacing))
     radial = [term for term in terms if isinstance(term, RadialTerm)]
     roughest = max(radial, key=lambda term: term.variogram(steps).sum(), default=None)
     matrix = np.array(roughest.matrix if roughest else np.eye(len(spacing)), float) * spacing
     squares = matrix.T @ matrix
-    squares += np.eye(len(spacing)) * (_LEAST_STEP**2 * squares.max() or 1)
+    squares += np.eye(len(spacing)) * (_MIN_STEP**2 * squares.max() or 1)
     return np.diag(np.sqrt(squares.diagonal())) if any(locator.periods) else np.linalg.cholesky(squares).T

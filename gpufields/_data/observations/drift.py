@@ -17,7 +17,7 @@ _HAD_NONE = "drift applies only to a sampler that was conditioned with one: leav
 
 
 def read_drift(drift: object, grid: Domain, rows: int) -> tuple[np.ndarray, np.ndarray]:
-    """Its values with shapes `(grid.size, p)` and `(rows, p)`; `p` is 0 without a drift."""
+    """The `p` drift functions, with shapes `(grid.size, p)` and `(rows, p)`. Without a drift `p` is 0."""
     if drift is None:
         return np.zeros((grid.size, 0)), np.zeros((rows, 0))
     if not isinstance(drift, tuple | list) or len(drift) != 2:
@@ -27,7 +27,7 @@ def read_drift(drift: object, grid: Domain, rows: int) -> tuple[np.ndarray, np.n
 
 
 def read_drift_on_grid(drift: object, grid: Domain) -> np.ndarray:
-    """Its values with shape `(grid.size, p)`."""
+    """The `p` drift functions, with shape `(grid.size, p)`."""
     if drift is None:
         return np.zeros((grid.size, 0))
     on_grid = checks.host_array(_in_grid_order(drift, grid), "drift")
@@ -87,7 +87,7 @@ def read_drift_at_points(drift: object, rows: int, columns: int) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """The same span, orthogonal and of unit size at the sites.
+    """A basis of the drift functions that is orthogonal and of unit size at the sites.
 
     Map coordinates would drown float32 otherwise. Each variable has its own coefficients.
     """

@@ -48,7 +48,7 @@ class KrigingCovariance:
 
     @property
     def radial_terms(self) -> list[RadialTerm]:
-        """Those that contribute."""
+        """The radial terms whose weight is not 0."""
         return [term for term in self.terms if isinstance(term, RadialTerm) and term.weight]
 
     @property

@@ -36,8 +36,8 @@ class Solver(Node):
     #: Each datum's variance given those that the factorisation takes before it.
     pivots: LibraryArray
 
-    #: The least work space that a batch of draws should be given.
-    least_chunk_bytes: ClassVar[int] = 0
+    #: The minimum work space that a batch of draws should be given.
+    min_chunk_bytes: ClassVar[int] = 0
 
     @abstractmethod
     def solve(self, steps: Steps, rows: Array, product: Operator | None = None) -> Array:

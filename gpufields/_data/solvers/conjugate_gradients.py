@@ -72,7 +72,7 @@ class ConjugateGradients(Solver):
     strictness: float = static(default=1.0)
     is_refinement: bool = static(default=False)
 
-    least_chunk_bytes = 2**27  # so that threads can take whole fields, whose steps are too short to share
+    min_chunk_bytes = 2**27  # so that threads can take whole fields, whose steps are too short to share
 
     @classmethod
     def of(cls, system: KrigingSystem, progress: bool = False, noiseless: Operator | None = None) -> Self:
