@@ -43,10 +43,10 @@ class InterpolationError(Operator):
         return _plus(residual, self._determined and self._determined.apply(steps, source))
 
     def adjoint(self, steps: Steps, x: Array) -> Array:
-        zeros = steps.ops.zeros((x.shape[0], 0), precision_of(x))
-        of_torus = self._determined.adjoint(steps, x) if self._determined else zeros
-        of_lattice = pad(of_torus, 1, self.lattice_noise_size)
-        return steps.ops.xp.concat([of_lattice, self.residual.adjoint(steps, x)], axis=1)
+        of_torus = [self._determined.adjoint(steps, x)] if self._determined else []
+        unused = self.lattice_noise_size - sum(part.shape[1] for part in of_torus)
+        zeros = steps.ops.zeros((x.shape[0], unused), precision_of(x))
+        return steps.ops.xp.concat([*of_torus, zeros, self.residual.adjoint(steps, x)], axis=1)
 
     def work_bytes(self, steps: Steps, source: Source) -> int:
         patches = self.with_torus

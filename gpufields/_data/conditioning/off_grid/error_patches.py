@@ -158,10 +158,19 @@ def probes(tiles: Tiles, count: int) -> np.ndarray:
     return np.where(np.array(tiles.orders) > 1, spread, np.floor(spread))
 
 
+def largest_error(kernel: KrigingCovariance, tiles: Tiles, box: Sequence[range]) -> float:
+    """The largest `|e|` on the box, over the trial positions."""
+    errors = replace(Errors.on(kernel, tiles, [0] * len(box)), box=box)
+    return float(abs(errors.cores(probes(tiles, FEW_PROBES))).max())
+
+
+def box_around(centre: np.ndarray, radius: np.ndarray | int) -> list[range]:
+    return list(map(range, centre - radius, centre + radius + 1))
+
+
 def is_negligible(kernel: KrigingCovariance, tiles: Tiles, threshold: float) -> bool:
     """Whether the stencils alone are exact near their sites, where their errors are largest."""
-    near = Errors.on(kernel, tiles, [0] * len(tiles.sides))
-    return bool(abs(near.cores(probes(tiles, FEW_PROBES))).max() <= threshold)
+    return largest_error(kernel, tiles, tiles.hull) <= threshold
 
 
 def support_reach(kernel: KrigingCovariance) -> np.ndarray:
@@ -233,8 +242,7 @@ def _least_reach(
         radius = max(largest, term.profile.support) if has_met_kink else largest
         tips = np.clip(radius * inverse @ inverse.T / spans[:, None], -_MAX_BOX_POINTS, _MAX_BOX_POINTS)
         for tip in np.rint(tips).astype(int):
-            around = replace(Errors.on(kernel, tiles, [0] * len(tip)), box=[range(x - 1, x + 2) for x in tip])
-            if around.matters(threshold).any():
+            if largest_error(kernel, tiles, box_around(tip, 1)) > threshold / 2:
                 reach = np.maximum(reach, abs(tip))
     return reach
 

@@ -24,7 +24,7 @@ from ..measured import InterpolationError
 from . import kinks
 from .error_patches import Errors, compressed, find_spill, is_negligible, support_reach
 from .joint import Joint, sides
-from .precision import dual_and_precision, has_torus, torus_of
+from .precision import dual_and_precision, torus_of
 from .refined_lattice import cost, refined
 from .request import PATCH_SHARE, Request
 from .residual import LocalTorus, Pairs, Residual, pair_seconds, workers_for
@@ -144,11 +144,8 @@ class _Lattice:
             spill = np.zeros(len(self.shape), int) if spill is None else spill
             needed = np.array(self.shape) if self.request.kernel.is_opaque else spill
             try:
-                if (
-                    widening > 1
-                    or not has_torus(plan)
-                    or (natural < needed * np.not_equal(self.shape, 1)).any()
-                ):
+                is_too_small = (natural < needed * np.not_equal(self.shape, 1)).any()
+                if widening > 1 or is_too_small or not torus_of(plan):
                     padding = widening * np.maximum(natural, needed)
                     torus = tuple(
                         sizes.at_least(n + cells) if n > 1 else 1 for n, cells in zip(self.shape, padding)
@@ -186,7 +183,7 @@ class _Lattice:
 
     def _patched(self, plan: Plan, spill: np.ndarray, threshold: float) -> Joint:
         request, tiles, torus = self.request, self.tiles, plan.report.torus or ()
-        dual, precision = dual_and_precision(request, torus_of(plan), least_eigenvalue=self.threshold / 4)
+        dual, precision = dual_and_precision(request, plan, least_eigenvalue=self.threshold / 4)
         errors = Errors.on(request.kernel, tiles, spill.tolist(), torus if request.kernel.is_opaque else None)
         local = LocalTorus.find(errors, precision.reshape(torus), self.threshold)
         del precision

@@ -3,12 +3,11 @@
 import itertools
 import math
 import warnings
-from dataclasses import replace
 
 import numpy as np
 
 from ...._models.terms import RadialTerm, Term
-from .error_patches import FEW_PROBES, FIRST_SPILL, Errors, probes
+from .error_patches import FIRST_SPILL, box_around, largest_error
 from .request import Request
 from .stencils import ORDERS, Tiles
 
@@ -30,15 +29,10 @@ def tol_to_ignore(request: Request) -> float:
         return 0.0
     shape = request.problem.grid.shape
     tiles = Tiles.of(np.clip(request.cells, -FIRST_SPILL, np.add(shape, FIRST_SPILL)), shape, ORDERS[0])
-    near, positions, largest = (
-        Errors.on(request.kernel, tiles, [0] * len(shape)),
-        probes(tiles, FEW_PROBES),
-        0.0,
-    )
-    for term in filter(is_compact, request.kernel.radial_terms):
-        for tip in _tips(request, term, tiles.is_active):
-            box = [range(x - 2 * wide, x + 2 * wide + 1) for x, wide in zip(tip, tiles.is_active)]
-            largest = max(largest, abs(replace(near, box=box).cores(positions)).max())
+    terms = filter(is_compact, request.kernel.radial_terms)
+    tips = [tip for term in terms for tip in _tips(request, term, tiles.is_active)]
+    boxes = (box_around(tip, 2 * tiles.is_active) for tip in tips)
+    largest = max((largest_error(request.kernel, tiles, box) for box in boxes), default=0.0)
     return 2 * largest * request.problem.options.tol / request.threshold(tiles.lebesgue) if largest else 0.0
 
 

@@ -19,24 +19,20 @@ from .request import Request
 _TORUS_ARRAYS = 6
 
 
-def has_torus(plan: Plan) -> bool:
-    return any(isinstance(member, Torus) for member in plan.components.members)
-
-
-def torus_of(plan: Plan) -> Torus:
-    """The one with the finest scales."""
-    if not (plan.report.torus and has_torus(plan)):
-        raise Rejected("the lattice's plan has no torus")
-    return next(member for member in plan.components.members if isinstance(member, Torus))
+def torus_of(plan: Plan) -> Torus | None:
+    """The plan's torus with the finest scales, if it has any."""
+    return next((member for member in plan.components.members if isinstance(member, Torus)), None)
 
 
 def dual_and_precision(
-    request: Request, torus: Torus, least_eigenvalue: float
+    request: Request, plan: Plan, least_eigenvalue: float
 ) -> tuple[Components, np.ndarray]:
     """The torus's field times the inverse of its covariance, and all eigenvalues of that inverse.
 
     Frequencies with less power are left out: the errors have no more there than twice that power.
     """
+    if not (plan.report.torus and (torus := torus_of(plan))):
+        raise Rejected("the lattice's plan has no torus")
     shape, size = torus.torus, math.prod(torus.torus)
     request.problem.reserve(HOST, _TORUS_ARRAYS * 8 * size, f"the inverse of a torus of shape {shape}")
     eigenvalues = torus.amplitude**2 * (multiplicity(HOST, shape[-1], "float64") * size)

@@ -64,10 +64,6 @@ class LocalTorus:
     def shape(self) -> Shape:
         return self.precision.shape
 
-    def duals(self, boxes: np.ndarray) -> np.ndarray:
-        """`P e` for each of `boxes`, with the boxes' first point at index 0."""
-        return self.precision.times(_wrapped(boxes, self.shape))
-
 
 def _divisor(size: int, at_least: float) -> int:
     return next(k for k in range(min(math.ceil(at_least), size), size + 1) if size % k == 0)
@@ -146,7 +142,8 @@ class Residual:
             )
         around_torus = np.minimum(abs(shifts), self.torus - abs(shifts))
         coupled = np.flatnonzero((around_torus <= self.local.reach).all(axis=1))
-        for other, cores in self._on_skeletons(self.local.duals(boxes), shifts, coupled[coupled >= tile]):
+        duals = self.local.precision.times(_wrapped(boxes, self.local.shape))  # `P e`
+        for other, cores in self._on_skeletons(duals, shifts, coupled[coupled >= tile]):
             rest = slice(part.start if other == tile else 0, None)
             explained[sites[:, None], tiles.members[other][rest]] += (
                 errors.picked(cores) @ self.cores[other][rest].T
@@ -184,12 +181,8 @@ class Residual:
         if axis == shifts.shape[1]:
             yield int(others[0]), duals
             return
-        side, size, matrix = (
-            len(self.errors.box[axis]),
-            self.local.shape[axis],
-            self.errors.interpolation[axis],
-        )
-        along = shifts[others, axis]
+        side, size = len(self.errors.box[axis]), self.local.shape[axis]
+        matrix, along = self.errors.interpolation[axis], shifts[others, axis]
         for shift in sorted(set(along.tolist())):
             first = shift % size
             if first + side <= size:

@@ -22,7 +22,7 @@ from . import kinks
 from .block_sparse import Blocks, Rows
 from .error_patches import support_reach
 from .joint import Joint, sides
-from .precision import Precision, dual_and_precision, torus_of
+from .precision import Precision, dual_and_precision
 from .request import Request
 
 #: The points whose rows are whitened at once: enough for a quick matrix product.
@@ -54,7 +54,7 @@ def build(request: Request) -> Joint:
     among = request.kernel.between(request.cells, request.cells)
     residual, rows, dual = among.copy(), None, None
     if len(correlated):
-        dual, eigenvalues = dual_and_precision(request, torus_of(plan), least_eigenvalue=request.threshold(0))
+        dual, eigenvalues = dual_and_precision(request, plan, least_eigenvalue=request.threshold(0))
         if not eigenvalues.all():
             raise Rejected("the torus lacks power at some frequencies")
         kinks.warn_if_long(request, seconds(request))
