@@ -1,6 +1,7 @@
 """Which points lie in a polygon."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -21,38 +22,26 @@ def rings_of(polygon: Any) -> list[np.ndarray]:
     return rings
 
 
-class _Edge(NamedTuple):
-    x0: float
-    y0: float
-    x1: float
-    y1: float
-
-    def spans(self, x: np.ndarray) -> np.ndarray:
-        return (self.x0 <= x) != (self.x1 <= x)
-
-    def height(self, x: np.ndarray) -> np.ndarray:
-        slope = (self.y1 - self.y0) / (self.x1 - self.x0)
-        return self.y0 + (x - self.x0) * slope
-
-
-def _edges(rings: list[np.ndarray]) -> list[_Edge]:
-    """All but the vertical ones, which no vertical ray crosses."""
-    ends = np.concatenate([np.hstack([ring, np.roll(ring, -1, axis=0)]) for ring in rings])
-    return [edge for edge in map(_Edge._make, ends.tolist()) if edge.x0 != edge.x1]
+def _crossings(rings: list[np.ndarray], x: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each edge: the indices of the `x` at which a vertical line crosses it, and its heights there."""
+    for ring in rings:
+        for (x0, y0), (x1, y1) in zip(ring.tolist(), np.roll(ring, -1, axis=0).tolist()):
+            if x0 != x1:
+                index = np.flatnonzero((x0 <= x) != (x1 <= x))
+                yield index, y0 + (x[index] - x0) * ((y1 - y0) / (x1 - x0))
 
 
 def contains(rings: list[np.ndarray], x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Whether each point `(x[i], y[i])` has an odd number of edges below it."""
     inside = np.zeros(len(x), bool)
-    for edge in _edges(rings):
-        inside ^= edge.spans(x) & (y >= edge.height(x))
+    for index, heights in _crossings(rings, x):
+        inside[index] ^= y[index] >= heights
     return inside
 
 
 def raster(rings: list[np.ndarray], x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """`contains` on the grid of rising `x` by rising `y`, at a cost that hardly grows with the edges."""
-    crossings = np.zeros((len(x), len(y) + 1), bool)
-    for edge in _edges(rings):
-        rows = np.flatnonzero(edge.spans(x))
-        crossings[rows, np.searchsorted(y, edge.height(x[rows]))] ^= True
-    return np.logical_xor.accumulate(crossings, axis=1)[:, :-1]
+    crossed = np.zeros((len(x), len(y) + 1), bool)
+    for index, heights in _crossings(rings, x):
+        crossed[index, np.searchsorted(y, heights)] ^= True
+    return np.logical_xor.accumulate(crossed, axis=1)[:, :-1]

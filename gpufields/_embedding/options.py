@@ -41,7 +41,8 @@ class Options:
             stationary=checks.flag(given["stationary"], "stationary"),
             radius=None if radius is None else checks.real(radius, "radius", at_least=1),
         )
-        check_periods(options.torus or (), grid)
+        if options.torus:
+            check_periods(options.torus, grid)
         return options
 
     def __post_init__(self) -> None:

@@ -56,7 +56,7 @@ class Problem:
         probed = (fingerprint(term.covariance(self.probes)) for term in self.terms if term.is_custom)
         return models, digests or tuple(probed), self.domain, self.options, self.dtype, self.is_part
 
-    @property
+    @cached_property
     def grid(self) -> Grid:
         """The domain, for the methods that draw only on grids."""
         return checked_grid(self.domain)

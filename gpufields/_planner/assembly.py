@@ -13,7 +13,6 @@ from .._embedding import from_spectrum
 from .._embedding.differentiable import traced_plan
 from .._embedding.model_power import Power, power_of
 from .._embedding.options import ROUND_OFF
-from .._embedding.plan import Plan
 from .._embedding.problem import Problem
 from .._embedding.report import Report
 from .._models.base import Model, traced_parameters
@@ -56,28 +55,21 @@ def _powers(problem: Problem) -> list[Power]:
 
 
 def _of_one(problem: Problem, model: Model, powers: list[Power]) -> tuple[Operator, Report]:
-    """A model without a variance gives fields that start at their mean."""
-    plan = _joined_plans(problem, model, powers)
-    return anchored_if(not problem.stationary, plan.components), plan.report
-
-
-def _joined_plans(problem: Problem, model: Model, powers: list[Power]) -> Plan:
+    """The sum of the plans for a model of one variable. Without a variance, fields start at their mean."""
     if traced_parameters(model):
-        return traced_plan(problem, model)
-    if not powers:
-        return cached_plan(problem)
-    plans = [from_spectrum.plan(problem, power) for power in powers]
-    if others := tuple(term for term in problem.terms if not isinstance(term, SpectralTerm)):
-        plans.append(cached_plan(replace(problem, terms=Terms(others), is_part=True)))
-    if len(plans) == 1:
-        return plans[0]
-    reports = [plan.report for plan in plans]
-    report = replace(
-        _joint_report(problem, reports),
-        covariance_error=sum(each.covariance_error for each in reports),
-        variance=sum(each.variance for each in reports),
-    )
-    return Plan(sum((plan.components for plan in plans[1:]), plans[0].components), report)
+        plans = [traced_plan(problem, model)]
+    else:
+        plans = [from_spectrum.plan(problem, power) for power in powers]
+        if others := tuple(term for term in problem.terms if not isinstance(term, SpectralTerm)):
+            plans.append(
+                cached_plan(replace(problem, terms=Terms(others), is_part=True) if powers else problem)
+            )
+    report, reports = plans[0].report, [plan.report for plan in plans]
+    if len(plans) > 1:
+        error = sum(each.covariance_error for each in reports)
+        report = _joint_report(problem, reports, error, sum(each.variance for each in reports))
+    components = sum((plan.components for plan in plans[1:]), plans[0].components)
+    return anchored_if(not problem.stationary, components), report
 
 
 def _of_several(
@@ -122,13 +114,13 @@ def _report_of_several(
         )
     error = errors.max() + sum(report.covariance_error for report in reports[len(structures) :])
     variance = None if any(share is None for share in shares) else tuple(map(sum, zip(*shares)))
-    return replace(_joint_report(problem, reports), covariance_error=error, variance=variance)
+    return _joint_report(problem, reports, error, variance)
 
 
-def _joint_report(problem: Problem, reports: Sequence[Report]) -> Report:
-    """Its method and torus pin all the plans. The caller sets the error."""
+def _joint_report(problem: Problem, reports: Sequence[Report], error: float, variance: object) -> Report:
+    """The report on a sum of plans, whose method and torus pin them all."""
     if len(reports) == 1:
-        return replace(reports[0], variance=None)
+        return replace(reports[0], covariance_error=error, variance=variance)
     methods, tori, radii = (
         {getattr(each, name) for each in reports} for name in ("method", "torus", "radius")
     )
@@ -140,7 +132,8 @@ def _joint_report(problem: Problem, reports: Sequence[Report]) -> Report:
         stationary=all(each.stationary for each in reports),
         torus=tori.pop() if len(tori) == 1 and method != "composite" else problem.options.torus,
         radius=radii.pop() if len(radii) == 1 else None,
-        covariance_error=0.0,
+        covariance_error=error,
+        variance=variance,
         details=tuple(f"part {k}: {each.method}, torus {each.torus}" for k, each in enumerate(reports)),
         memory=sum(each.memory for each in reports),
     )

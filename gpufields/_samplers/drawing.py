@@ -398,12 +398,13 @@ class Drawer(MapHolder[AnyDomain], Generic[AnyDomain, Parameter]):
         """The field map, or else a `product` of its operator, applied to each row of the argument `name`."""
         ops, parameters, leading = self._ops, self._checked_parameters(given), tuple(rows.shape[:-1])
         if parameters:
-            shapes = {name: leading} | {key: tuple(values.shape) for key, values in parameters.items()}
+            shapes = {key: tuple(values.shape) for key, values in parameters.items()}
             try:
                 leading = np.broadcast_shapes(leading, *shapes.values())
             except ValueError:
                 raise ValueError(
-                    f"the parameters must broadcast against the leading axes of {name}; got {shapes}"
+                    f"the parameters must broadcast against the leading axes of {name}, {leading}; got "
+                    f"{shapes}"
                 ) from None
         field_map, size = self._map_for(parameters, leading), rows.shape[-1]
         if product:

@@ -26,7 +26,6 @@ from .._support.arguments.types import ArrayLike, BackendLike, Device, DType
 from .._support.arrays import Array, LibraryArray, Namespace, Shape, is_traced
 from .._support.arrays.libraries import jax_in_float64
 from .._support.arrays.ops import ArrayOps
-from .._support.arrays.tree import Children, Structure
 from . import compiling
 from .drawing import Drawer
 from .mean import Mean
@@ -68,6 +67,7 @@ class Family(Drawer[Grid, ArrayLike]):
     ((3, 64, 48), True)
     """
 
+    _static = (*Drawer._static, "_function")
     _remedies: ClassVar[dict[str, str]] = {
         "condition condition_on_raster predict with_values variance estimate_variance sample_dependent "
         "model variables": "each field has a model of its own; family.at(**parameters) is a Sampler of one",
@@ -191,16 +191,6 @@ class Family(Drawer[Grid, ArrayLike]):
                 rows = self._function.rows(points, envelopes)
             rows = ops.asarray(rows, working_dtype(ops, field_map.dtype))
             return replace(field_map, operator=replace(planned, rows=rows))
-
-    def _flattened(self) -> tuple[Children, Structure]:
-        children, structure = super()._flattened()
-        return children, (*structure, self._function)
-
-    @classmethod
-    def _unflattened(cls, structure: Structure, children: Children) -> Self:
-        family = super()._unflattened(structure[:-1], children)
-        family._function = structure[-1]
-        return family
 
     def _provenance(self) -> Provenance:
         return super()._provenance() | {

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Generic, Self, TypeVar
+from typing import ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 
@@ -41,6 +41,8 @@ class MapHolder(Placed, Generic[AnyDomain]):
     _sources = Sources(())
     #: The map as JAX last took it.
     _sealed_map: FieldMap | None = None
+    #: The attributes that a rebuilt copy keeps beside the map. JAX compiles anew for each value of them.
+    _static: ClassVar[tuple[str, ...]] = ("_grid", "_resources", "_has_mean", "_is_live")
 
     @property
     def grid(self) -> AnyDomain:
@@ -138,11 +140,11 @@ class MapHolder(Placed, Generic[AnyDomain]):
                 is_exposed = is_original and self._has_mean
                 self._sealed_map = sealed(with_own_mean(held) if is_exposed else held, self._has_mean)
             held = self._sealed_map
-        return (held,), (self._grid, self._resources, self._has_mean, self._is_live)
+        return (held,), tuple([getattr(self, name) for name in self._static])
 
     @classmethod
     def _unflattened(cls, structure: Structure, children: Children) -> Self:
         holder = object.__new__(cls)
         (holder._held_map,) = children
-        holder._grid, holder._resources, holder._has_mean, holder._is_live = structure
+        vars(holder).update(zip(cls._static, structure))
         return holder

@@ -7,7 +7,7 @@ import importlib
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -27,18 +27,6 @@ Arguments: TypeAlias = dict[str, Any]
 #: What decides fields beside the grid and the seed, as values that any file format can hold.
 Provenance: TypeAlias = dict[str, object]
 _P = TypeVar("_P", bound="Placed")
-#: Methods of a plain sampler. Where one is lacking, it is the call that is refused.
-_METHODS = (
-    "sample",
-    "batches",
-    "noise",
-    "from_noise",
-    "adjoint",
-    "covary",
-    "condition",
-    "condition_on_raster",
-    "sample_dependent",
-)
 
 
 @dataclass(frozen=True)
@@ -163,14 +151,7 @@ class Placed(PyTree):
             remedy = next((text for names, text in self._remedies.items() if name in names.split()), None)
             if remedy is None:
                 return object.__getattribute__(self, name)  # for its usual error
-            message = f"{type(self).__name__} has no {name}: {remedy}"
-
-            def refuse(*arguments: object, **keywords: object) -> NoReturn:
-                raise TypeError(message)
-
-            if name in _METHODS:
-                return refuse
-            raise LackingError(message)
+            raise LackingError(f"{type(self).__name__} has no {name}: {remedy}")
 
 
 def with_imported_backend(arguments: Arguments) -> Arguments:

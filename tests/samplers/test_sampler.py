@@ -128,3 +128,16 @@ def test_only_a_family_takes_parameters_at_a_draw():
         sampler.batches(0, 4, batchsize=2)
     with pytest.raises(TypeError, match="count is needed"):
         sampler.to_dask(0)
+
+
+def test_refusals_of_a_familys_parameters():
+    def model(x, batch_size):
+        return gf.Exponential(length=x, variance=batch_size)
+
+    family = gf.Family(model, gf.Grid(4), {"x": (1, 2), "batch_size": (1, 2)})
+    assert family.covary([1, 0, 0, 0], x=2.0, batch_size=1.0) == pytest.approx(np.exp(-np.arange(4) / 2))
+    with pytest.raises(ValueError, match=r"leading axes of x, \(2,\); got .*\(3,\)"):
+        family.covary(np.ones((2, 4)), x=1.0, batch_size=np.ones(3))
+    with pytest.raises(ValueError, match="called batch_size"):
+        family.batches(0, 4, x=1.0)
+    assert not hasattr(family, "condition")
