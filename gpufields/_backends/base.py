@@ -108,7 +108,7 @@ class Backend(Steps):
     ) -> Array:
         """One field: the torus as a filter of `lines_around`, plus a smooth part from its nodes."""
         ops, noise = self.ops, self.lattice_normals(lines, dtype)
-        noise = ops.xp.reshape(ops.columns(noise, is_odd, torus.torus[-1]), (1, *torus.torus))
+        noise = ops.xp.reshape(ops.rows(noise, is_odd, torus.torus[-1], axis=1), (1, *torus.torus))
         rest = ops.zeros((1, *torus.shape), dtype) if coarse is None else coarse[0].on_grid(ops, coarse[1])
         return self.covary(Components(torus.shape, (torus,)), noise, onto=rest)
 

@@ -98,7 +98,7 @@ class Addends(NamedTuple):
         nodes, others = None, list(self.fields)
         for smooth, values in self.smooths:
             if nodes is None and panels is not None and smooth.maps[axis] is panels:
-                nodes = smooth.all_but_last_product(ops, values, axis).nodes
+                nodes = smooth.all_but_last_product(ops, values, axis)
             else:
                 others.append(smooth.on_grid(ops, values))
         return nodes, others

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import Self
 
 from .._support.arrays import Array, flat, total
 from .._support.arrays.ops import ArrayOps
@@ -63,15 +63,6 @@ class Level(Node):
         return replace(self, coefficients=map_arrays(lambda _: scale, self.coefficients))
 
 
-class LastProduct(NamedTuple):
-    """A smooth field that still wants interpolating along one axis. A kernel does that as it writes."""
-
-    #: The matrix from a panel's nodes to its points.
-    weights: Array
-    #: Its shape is `(fields times the earlier axes, panels, nodes of a panel, points of the later axes)`.
-    nodes: Array
-
-
 class Smooth(Operator):
     """Independent levels, summed at shared nodes; `maps` interpolate from the nodes to the grid."""
 
@@ -117,10 +108,13 @@ class Smooth(Operator):
     def on_grid(self, ops: ArrayOps, at_nodes: Array) -> Array:
         return apply_maps(ops, self.maps, at_nodes)
 
-    def all_but_last_product(self, ops: ArrayOps, at_nodes: Array, axis: int) -> LastProduct:
-        """`on_grid`, short of its largest step, along that axis of the grid, which must have `Panels`."""
+    def all_but_last_product(self, ops: ArrayOps, at_nodes: Array, axis: int) -> Array:
+        """`on_grid`, short of its largest step, along that axis of the grid, which must have `Panels`.
+
+        The result has the shape `(fields times the earlier axes, panels, nodes per panel, later points)`.
+        """
         panels = self.maps[axis]
         assert isinstance(panels, Panels)
         nodes = apply_maps(ops, (*self.maps[:axis], None, *self.maps[axis + 1 :]), at_nodes)
         shape = (math.prod(nodes.shape[: axis + 1]), panels.count, panels.matrix.shape[1], -1)
-        return LastProduct(panels.matrix, ops.xp.reshape(nodes, shape))
+        return ops.xp.reshape(nodes, shape)

@@ -14,7 +14,7 @@ from .fft import Complex, complex_dtype
 from .jit import Kernel
 from .pointers import Pointer
 from .tasks import BLOCK, Workers, in_threads
-from .vectors import INDEX, SINGLE, VECTOR_BYTES, WORD, Value, counting, joined, loop, where
+from .vectors import INDEX, SINGLE, VECTOR_BYTES, WORD, Value, constant, counting, joined, loop, where
 
 #: Blocks that are made together, in four registers. Threefry is one long chain, so one would wait on itself.
 BLOCKS_AT_ONCE = VECTOR_BYTES
@@ -82,20 +82,21 @@ def _turned(radius: Value, x1: Value) -> Complex:
     return Complex(where(is_odd, -sin, cos), where(is_odd, cos, sin)).scaled(radius.negated_by(quarters))
 
 
+def _store_normals(row: Pointer, size: Value, at: Value, z: Complex) -> None:
+    """Store `BLOCKS_AT_ONCE` complex numbers from entry `at` on, in a row of `size` entries."""
+    for part, vector in enumerate(joined(z.pairs()).split(2 * BLOCKS_AT_ONCE // row.lanes)):
+        row.store_before(2 * size, 2 * at + part * row.lanes, vector)
+
+
 @Kernel
 def _fill(out: Pointer, scale: Pointer, states: Pointer, first_field: Value, first_block: Value) -> None:
-    (rows, size), lanes = out.shape, out.lanes
-    parts = BLOCKS_AT_ONCE // lanes
+    (rows, size), parts = out.shape, range(0, BLOCKS_AT_ONCE, out.lanes)
     for row in loop(0, rows):
-        keys = field_keys(states, first_field + row)
-        target, factors = out + row * out.strides[0], scale + row % scale.shape[0] * scale.strides[0]
+        keys, factors = field_keys(states, first_field + row), scale.part(row % scale.shape[0])
         for at in loop(0, size, BLOCKS_AT_ONCE):
             blocks = counting(BLOCKS_AT_ONCE) + (first_block + at).convert("trunc", WORD)
-            factor = joined([factors.vector_before(size, at + part * lanes) for part in range(parts)])
-            for part, vector in enumerate(
-                joined(scaled_normals(words_of(keys, blocks), factor).pairs()).split(2 * parts)
-            ):
-                target.store_before(2 * size, 2 * at + part * lanes, vector)
+            factor = joined([factors.vector_before(size, at + part) for part in parts])
+            _store_normals(out.part(row), size, at, scaled_normals(words_of(keys, blocks), factor))
 
 
 def scaled(source: Source, scale: np.ndarray, workers: Workers) -> np.ndarray:
@@ -144,16 +145,12 @@ def normals(stream: Stream, size: int, workers: Workers, out: np.ndarray | None 
 @Kernel
 def _fill_lines(out: Pointer, keys: Pointer, blocks: Pointer) -> None:
     """`keys` has a row for each line. `blocks` has the high words and the low, padded to whole vectors."""
-    (rows, size), lanes = out.shape, out.lanes
-    parts = BLOCKS_AT_ONCE // lanes
-    ones = joined([out.zeros()] * parts) + 1.0
+    (rows, size), ones = out.shape, constant(out.element, [1.0] * BLOCKS_AT_ONCE)
     for row in loop(0, rows):
-        key, target = keys.part(row), out.part(row)
+        key = keys.part(row)
         for at in loop(0, size, BLOCKS_AT_ONCE):
-            high, low = ((blocks + blocks.strides[0] * k).vector(at, BLOCKS_AT_ONCE) for k in range(2))
-            z = scaled_normals(threefry(key[0], key[1], high, low), ones)
-            for part, vector in enumerate(joined(z.pairs()).split(2 * parts)):
-                target.store_before(2 * size, 2 * at + part * lanes, vector)
+            high, low = (blocks.part(k).vector(at, BLOCKS_AT_ONCE) for k in range(2))
+            _store_normals(out.part(row), size, at, scaled_normals(threefry(key[0], key[1], high, low), ones))
 
 
 class LatticeNoise:

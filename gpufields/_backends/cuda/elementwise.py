@@ -33,23 +33,23 @@ def _is_input(x: object) -> bool:
 
 @functools.cache
 def _kernel(function: Callable[..., Any], kinds: tuple[object, ...]) -> cupy.ElementwiseKernel:
-    program = _Program()
+    program = Program()
     arguments = [
-        _Term(program, f"in{k}", x.dtype) if isinstance(x, _Input) else x for k, x in enumerate(kinds)
+        Term(program, f"in{k}", x.dtype) if isinstance(x, _Input) else x for k, x in enumerate(kinds)
     ]
     result = function(*arguments)
     results = result if isinstance(result, tuple) else (result,)
     return cupy.ElementwiseKernel(
-        ", ".join(f"{x.dtype.name} {x.name}" for x in arguments if isinstance(x, _Term)),
+        ", ".join(f"{x.dtype.name} {x.name}" for x in arguments if isinstance(x, Term)),
         ", ".join(f"{x.dtype.name} out{k}" for k, x in enumerate(results)),
         "\n".join([*program.lines, *(f"out{k} = {x.name};" for k, x in enumerate(results))]),
         f"gpufields_{function.__name__.lstrip('_')}",
     )
 
 
-def _operation(template: str, is_test: bool = False) -> Callable[..., _Term]:
-    def apply(*operands: _Term | float) -> _Term:
-        terms = [x for x in operands if isinstance(x, _Term)]
+def _operation(template: str, is_test: bool = False) -> Callable[..., Term]:
+    def apply(*operands: Term | float) -> Term:
+        terms = [x for x in operands if isinstance(x, Term)]
         dtype = np.result_type(*(x.dtype for x in terms))
         texts = (f"{_C_TYPES[dtype.name]}({_text(x)})" for x in operands)
         return terms[0].program.assign(template.format(*texts), np.dtype(bool) if is_test else dtype)
@@ -57,19 +57,19 @@ def _operation(template: str, is_test: bool = False) -> Callable[..., _Term]:
     return apply
 
 
-def _text(x: _Term | float) -> str:
-    return x.name if isinstance(x, _Term) else 'nan("")' if math.isnan(x) else repr(float(x))
+def _text(x: Term | float) -> str:
+    return x.name if isinstance(x, Term) else 'nan("")' if math.isnan(x) else repr(float(x))
 
 
-def _operators(symbol: str) -> tuple[Callable[..., _Term], Callable[..., _Term]]:
+def _operators(symbol: str) -> tuple[Callable[..., Term], Callable[..., Term]]:
     """For a term on the left, and for one on the right."""
     return _operation(f"{{0}} {symbol} {{1}}"), _operation(f"{{1}} {symbol} {{0}}")
 
 
-class _Term:
+class Term:
     """A variable of the kernel."""
 
-    def __init__(self, program: _Program, name: str, dtype: np.dtype) -> None:
+    def __init__(self, program: Program, name: str, dtype: np.dtype) -> None:
         self.program, self.name, self.dtype = program, name, dtype
 
     (__add__, __radd__), (__sub__, __rsub__) = _operators("+"), _operators("-")
@@ -78,15 +78,16 @@ class _Term:
     __lt__, __le__, __gt__, __ge__ = (
         _operation(f"{{}} {test} {{}}", True) for test in ("<", "<=", ">", ">=")
     )
+    times_plus = _operation("{} * {} + {}")
 
     def __bool__(self) -> bool:
         raise TypeError("this is known only when the kernel runs: use `where`")
 
-    def __array_namespace__(self) -> _Program:
+    def __array_namespace__(self) -> Program:
         return self.program
 
 
-class _Program:
+class Program:
     """The kernel's statements, and the functions of the array API that can add to them."""
 
     float32, float64 = np.dtype("float32"), np.dtype("float64")
@@ -102,10 +103,10 @@ class _Program:
     def __init__(self) -> None:
         self.lines: list[str] = []
 
-    def assign(self, expression: str, dtype: np.dtype) -> _Term:
-        term = _Term(self, f"t{len(self.lines)}", dtype)
+    def assign(self, expression: str, dtype: np.dtype) -> Term:
+        term = Term(self, f"t{len(self.lines)}", dtype)
         self.lines.append(f"const {_C_TYPES[dtype.name]} {term.name} = {expression};")
         return term
 
-    def astype(self, x: _Term, dtype: np.dtype, copy: bool = True) -> _Term:
+    def astype(self, x: Term, dtype: np.dtype, copy: bool = True) -> Term:
         return self.assign(x.name, dtype)

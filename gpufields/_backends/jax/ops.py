@@ -132,11 +132,8 @@ class JaxOps(ArrayOps):
     def vmap(self, function: Callable[[LibraryArray], LibraryArray], stack: LibraryArray) -> LibraryArray:
         return jax.vmap(function)(stack)
 
-    def rows(self, x: LibraryArray, first: int | Array, count: int) -> LibraryArray:
-        return jax.lax.dynamic_slice_in_dim(x, first, count)
-
-    def columns(self, x: LibraryArray, first: int | Array, count: int) -> LibraryArray:
-        return jax.lax.dynamic_slice_in_dim(x, first, count, axis=1)
+    def rows(self, x: LibraryArray, first: int | Array, count: int, axis: int = 0) -> LibraryArray:
+        return jax.lax.dynamic_slice_in_dim(x, first, count, axis)
 
     def fold(
         self, function: Callable[..., LibraryArray], total: LibraryArray, *stacks: LibraryArray

@@ -18,17 +18,12 @@ class AcceleratorTransforms(Transforms):
 
     limited_library = "JAX's FFT (cuFFT on a GPU)"
 
-    def fft(self, x: LibraryArray, size: int, axis: int) -> LibraryArray:
-        return _size_checked(super().fft(x, size, axis))
-
-    def ifft(self, x: LibraryArray, axis: int) -> LibraryArray:
-        return jnp.conj(self.fft(jnp.conj(x), x.shape[axis], axis))
-
-    def rfft(self, x: LibraryArray, size: int, axis: int) -> LibraryArray:
-        return super().rfft(_size_checked(pad(cut(x, axis, 0, size), axis, size)), size, axis)
-
-    def irfft(self, x: LibraryArray, size: int, axis: int) -> LibraryArray:
-        return _size_checked(super().irfft(x, size, axis))
+    def transform(self, kind: str, x: LibraryArray, size: int, axis: int) -> LibraryArray:
+        if kind == "ifft":
+            return jnp.conj(self.fft(jnp.conj(x), size, axis))
+        if kind == "rfft":  # its input is the larger array
+            return super().transform(kind, _size_checked(pad(cut(x, axis, 0, size), axis, size)), size, axis)
+        return _size_checked(super().transform(kind, x, size, axis))
 
     def cropped_irfftn(self, z: LibraryArray, torus: Shape, shape: Shape) -> LibraryArray | None:
         """Two forward transforms of contiguous lines, with one transposition between them.

@@ -127,7 +127,7 @@ class Stage(Node):
         lines = lines_around(source.state, self.label, words, self.torus, self.halo)
         if self.filter:
             return backend.filtered_noise(self.filter, lines, is_odd, coarse, source.dtype, out)
-        noise = ops.columns(backend.lattice_normals(lines, source.dtype), is_odd, self.shape[-1])
+        noise = ops.rows(backend.lattice_normals(lines, source.dtype), is_odd, self.shape[-1], axis=1)
         return self.deviation * ops.xp.reshape(noise, (1, *self.shape))
 
     def _blurring(self, ops: ArrayOps, phases: LibraryArray, x: Array) -> tuple[Smooth, Array]:

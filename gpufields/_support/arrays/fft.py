@@ -9,6 +9,9 @@ from .. import forcing
 from .functions import mirror, pad
 from .protocol import Array, LibraryArray, Namespace, Shape
 
+#: For each kind of transform, the `norm` with which it is not scaled.
+UNSCALED = {"fft": "backward", "rfft": "backward", "ifft": "forward", "irfft": "forward"}
+
 
 def max_fft_size() -> int:
     """The most elements in one call of an accelerator's FFT, its batch included.
@@ -37,17 +40,21 @@ class Transforms:
                 f"{self.limited_library} takes fewer than 2**31 elements per call, not {size}: {remedy}"
             )
 
+    def transform(self, kind: str, x: Array, size: int, axis: int) -> LibraryArray:
+        """The transform that `xp.fft` calls `kind`, of `size` points. This is the method to override."""
+        return getattr(self.xp.fft, kind)(x, n=size, axis=axis, norm=UNSCALED[kind])
+
     def fft(self, x: Array, size: int, axis: int) -> LibraryArray:
-        return self.xp.fft.fft(x, n=size, axis=axis)
+        return self.transform("fft", x, size, axis)
 
     def ifft(self, x: Array, axis: int) -> LibraryArray:
-        return self.xp.fft.ifft(x, axis=axis, norm="forward")
+        return self.transform("ifft", x, x.shape[axis], axis)
 
     def rfft(self, x: Array, size: int, axis: int) -> LibraryArray:
-        return self.xp.fft.rfft(x, n=size, axis=axis)
+        return self.transform("rfft", x, size, axis)
 
     def irfft(self, x: Array, size: int, axis: int) -> LibraryArray:
-        return self.xp.fft.irfft(x, n=size, axis=axis, norm="forward")
+        return self.transform("irfft", x, size, axis)
 
     def cropped_irfftn(self, z: Array, torus: Shape, shape: Shape) -> LibraryArray | None:
         """Fields of `shape` from a batch of half spectra; `None` if one axis at a time is the best way."""

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.fft  # numpy.fft would run unscaled float32 transforms in float64
 
 from ..machine import threads
-from .fft import Transforms
+from .fft import UNSCALED, Transforms
 from .functions import pad
 from .libraries import to_numpy
 from .ops import ArrayOps
@@ -25,17 +25,8 @@ class _ScipyTransforms(Transforms):
     def _workers_for(self, x: LibraryArray) -> int:
         return (self.workers or threads.allowed()) if x.size > _THREADED_SIZE else 1
 
-    def fft(self, x: LibraryArray, size: int, axis: int) -> LibraryArray:
-        return scipy.fft.fft(x, size, axis, workers=self._workers_for(x))
-
-    def ifft(self, x: LibraryArray, axis: int) -> LibraryArray:
-        return scipy.fft.ifft(x, axis=axis, norm="forward", workers=self._workers_for(x))
-
-    def rfft(self, x: LibraryArray, size: int, axis: int) -> LibraryArray:
-        return scipy.fft.rfft(x, size, axis, workers=self._workers_for(x))
-
-    def irfft(self, x: LibraryArray, size: int, axis: int) -> LibraryArray:
-        return scipy.fft.irfft(x, size, axis, norm="forward", workers=self._workers_for(x))
+    def transform(self, kind: str, x: LibraryArray, size: int, axis: int) -> LibraryArray:
+        return getattr(scipy.fft, kind)(x, size, axis, UNSCALED[kind], workers=self._workers_for(x))
 
     def cosine(self, x: LibraryArray, size: int, axis: int) -> LibraryArray:
         if size % 2:

@@ -12,7 +12,7 @@ import scipy.special
 from ..machine.memory import HOST_MEMORY, Memory
 from . import batched
 from .fft import Transforms
-from .functions import along, clip
+from .functions import along, clip, cut
 from .libraries import is_index, jax_in_float64, library, precision_of, to_numpy, with_tensors_if_needed
 from .protocol import Array, LibraryArray, LibraryDevice, LibraryDType, Namespace, Precision, Shape
 from .stencils import TAPS, Stencils
@@ -167,13 +167,9 @@ class ArrayOps:
         """As `map`, but all at once. It raises if the function does what cannot be done for all at once."""
         return batched.vmap(function, stack)
 
-    def rows(self, x: Array, first: int | Array, count: int) -> LibraryArray:
-        """`x[first : first + count]`, where `first` may be traced."""
-        return x[int(first) : int(first) + count, ...]
-
-    def columns(self, x: Array, first: int | Array, count: int) -> LibraryArray:
-        """As `rows`, for the columns of a matrix."""
-        return x[:, int(first) : int(first) + count]
+    def rows(self, x: Array, first: int | Array, count: int, axis: int = 0) -> LibraryArray:
+        """`x[first : first + count]` along an axis, where `first` may be traced."""
+        return cut(x, axis, int(first), int(first) + count)
 
     def fold(self, function: Callable[..., Array], total: Array, *stacks: Array) -> LibraryArray:
         """As `map`, for a `function` that also takes the `total` so far, and returns the next."""

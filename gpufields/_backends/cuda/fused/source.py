@@ -1,12 +1,11 @@
 """The CUDA source of a pass: its sizes, butterflies and twiddle factors, around fft.cu and pass.cu."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
 
 from ...butterflies import SymbolicComplex, butterfly, roots
+from ..elementwise import Program, Term
 from ..launch import TILE, real_typedef, text_of
 from .layout import Block, PanelShape, Pass
 
@@ -15,7 +14,7 @@ def source_of(step: Pass, block: Block, all_registers: bool = False) -> str:
     """With `all_registers`, one block may fill a multiprocessor's registers."""
     parts = [real_typedef(step.dtype), text_of("common.cu"), f"#define MIN_BLOCKS {int(all_registers)}"]
     parts += [_constants(step, block), _slot_functions(block), _stages(block, np.result_type(step.dtype, 1j))]
-    parts += map(_butterfly_function, sorted(set(block.radices)))
+    parts += [_butterfly_function(radix, np.dtype(step.dtype)) for radix in sorted(set(block.radices))]
     return "\n".join(
         [*parts, text_of("fused/fft.cu"), text_of("fused/pass.cu").replace("KERNEL_NAME", step.name)]
     )
@@ -89,41 +88,11 @@ def _stages(block: Block, dtype: np.dtype) -> str:
     return "\n".join([*lines, f"__device__ const Pair TWIDDLES[] = {{\n{entries}}};"])
 
 
-class _Variable:
-    """A real variable of the generated code. Arithmetic on it appends a statement."""
-
-    def __init__(self, statements: list[str], name: str) -> None:
-        self._statements, self._name = statements, name
-
-    def __str__(self) -> str:
-        return self._name
-
-    def __add__(self, other: _Variable) -> _Variable:
-        return self._assigned(f"{self} + {other}")
-
-    def __sub__(self, other: _Variable) -> _Variable:
-        return self._assigned(f"{self} - {other}")
-
-    def __mul__(self, factor: float) -> _Variable:
-        return self._assigned(f"{self} * Real({factor})")
-
-    def __neg__(self) -> _Variable:
-        return self._assigned(f"-{self}")
-
-    def times_plus(self, factor: float, addend: _Variable) -> _Variable:
-        return self._assigned(f"{self} * Real({factor}) + {addend}")
-
-    def _assigned(self, expression: str) -> _Variable:
-        name = f"t{len(self._statements)}"
-        self._statements.append(f"const Real {name} = {expression};")
-        return _Variable(self._statements, name)
-
-
-def _butterfly_function(radix: int) -> str:
-    statements: list[str] = []
+def _butterfly_function(radix: int, real: np.dtype) -> str:
+    program = Program()
     inputs = [
-        SymbolicComplex(*(_Variable(statements, f"v[{q}].{part}") for part in "xy")) for q in range(radix)
+        SymbolicComplex(*(Term(program, f"v[{q}].{part}", real) for part in "xy")) for q in range(radix)
     ]
     outputs = butterfly(inputs)  # each is a new variable, so storing one changes no input of another
-    statements += [f"v[{p}] = {{{z.real}, {z.imag}}};" for p, z in enumerate(outputs)]
-    return "\n  ".join([f"INLINE void butterfly(Pair (&v)[{radix}]) {{", *statements]) + "\n}"
+    stores = [f"v[{p}] = {{{z.real.name}, {z.imag.name}}};" for p, z in enumerate(outputs)]
+    return "\n  ".join([f"INLINE void butterfly(Pair (&v)[{radix}]) {{", *program.lines, *stores]) + "\n}"
