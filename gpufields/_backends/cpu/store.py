@@ -22,8 +22,6 @@ from .. import butterflies
 from . import machine
 
 _FOLDER_VARIABLE = "GPUFIELDS_CACHE_DIR"
-#: The user's ID. Windows has none: there, access lists keep the default folder private.
-_USER = os.geteuid() if hasattr(os, "geteuid") else None
 
 
 def load(name: str, kinds: Hashable) -> bytes | None:
@@ -71,8 +69,13 @@ def _folder() -> Path:
     return folder
 
 
+def _user() -> int | None:
+    """The user's ID. Windows has none: there, access lists keep the default folder private."""
+    return os.geteuid() if hasattr(os, "geteuid") else None
+
+
 def _check_private(path: str, status: os.stat_result) -> None:
-    if _USER is not None and (status.st_uid != _USER or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)):
+    if _user() is not None and (status.st_uid != _user() or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)):
         raise PermissionError(f"other users can write to {path}")
 
 
@@ -87,4 +90,4 @@ def _build_digest() -> bytes:
     versions = llvmlite.__version__, sys.implementation.cache_tag, object.__basicsize__
     paths = [*sorted(Path(__file__).parent.glob("*.py")), Path(threefry.__file__), Path(butterflies.__file__)]
     sources = b"".join(map(Path.read_bytes, paths))
-    return hashlib.sha256(repr((_USER, processor, versions)).encode() + sources).digest()
+    return hashlib.sha256(repr((_user(), processor, versions)).encode() + sources).digest()

@@ -96,10 +96,10 @@ class TorchBackend(Backend):
         max_memory: int | None,
         out: LibraryArray | None,
     ) -> LibraryArray:
-        if out is None and not kernels.returns_numpy:
-            self.check(drawable, self.demand(drawable, source, max_memory))
-            out = self.ops.empty((source.count, *drawable.shape), drawable.dtype)
         with kernels.scope(), self.ops.eager():
+            if out is None and not kernels.returns_numpy:
+                self.check(drawable, self.demand(drawable, source, max_memory))
+                out = self.ops.empty((source.count, *drawable.shape), drawable.dtype)
             target = None if out is None else kernels.view(out)
             fields = kernels.backend.draw(kernels.views(drawable), kernels.views(source), max_memory, target)
         if out is None:

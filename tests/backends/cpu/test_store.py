@@ -17,9 +17,13 @@ from gpufields._backends.cpu import store
 #: Runs some code, and prints how many kernels were loaded, and how many were compiled.
 COUNTED = """
 from unittest import mock
-from gpufields._backends.cpu import machine
-with mock.patch.object(machine, "load", wraps=machine.load) as load:
-    with mock.patch.object(machine, "object_code", wraps=machine.object_code) as compiler:
+from llvmlite.binding import ExecutionEngine, TargetMachine
+
+def counted(owner, name):
+    return mock.patch.object(owner, name, autospec=True, side_effect=getattr(owner, name))
+
+with counted(ExecutionEngine, "add_object_file") as load:
+    with counted(TargetMachine, "emit_object") as compiler:
         exec({!r})
 print(load.call_count - compiler.call_count, compiler.call_count)
 """
@@ -99,7 +103,8 @@ def test_code_that_others_could_have_written_is_not_loaded(stored, mode):
 
 @needs_posix
 def test_another_users_folder_is_not_used(stored, monkeypatch):
-    monkeypatch.setattr(store, "_USER", os.geteuid() + 1)
+    other = os.geteuid() + 1
+    monkeypatch.setattr(os, "geteuid", lambda: other)
     assert store.load("name", ()) is None
     store.save("other", (), b"code")
     assert list(stored.parent.iterdir()) == [stored]
@@ -111,7 +116,7 @@ def test_the_default_folder_is_in_the_users_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     store.save("name", (), b"code")
     (path,) = tmp_path.glob("gpufields/*/*")
-    assert str(path.parent) in gf._backends.resolve("numpy").devices()[0].description
+    assert str(path.parent) in gf._backends.resolve("numpy").devices()[0][1]
 
 
 @needs_posix

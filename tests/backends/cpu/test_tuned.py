@@ -1,9 +1,10 @@
+import cProfile
+
 import numpy as np
 import pytest
 from oracles import REFERENCE, TILTED, assert_close, operator_of, sampler_for
 
 import gpufields as gf
-from gpufields._backends.cpu.jit import Kernel
 from gpufields._backends.cpu.tuned import TunedOps
 from gpufields._operators.noise.stream import Stream
 
@@ -51,11 +52,13 @@ def test_a_kernel_refuses_an_array_that_it_would_read_beyond():
         TunedOps(1).sparse_times(np.zeros((3, 3), np.int32), a[:2], a)
 
 
-def test_many_small_fields_take_few_calls(monkeypatch):
-    sampler, calls = gf.Sampler(gf.Exponential(), gf.Grid((8, 8)), method="standard"), []
-    original = Kernel.__call__
-    monkeypatch.setattr(Kernel, "__call__", lambda *a: calls.append(1) or original(*a))
-    assert len(np.unique(sampler.sample(0, 5000)[:, 0, 0])) == 5000 and len(calls) < 40
+def test_many_small_fields_take_few_calls():
+    sampler = gf.Sampler(gf.Exponential(), gf.Grid((8, 8)), method="standard", workers=1)
+    sampler.sample(0)
+    with cProfile.Profile() as profile:
+        fields = sampler.sample(0, 5000)
+    assert len(np.unique(fields[:, 0, 0])) == 5000
+    assert sum(entry.callcount for entry in profile.getstats()) < 5000 / 2
 
 
 @pytest.mark.parametrize("name", ["standard", "split", "motion"])

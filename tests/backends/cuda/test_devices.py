@@ -194,8 +194,9 @@ def test_the_kernels_compile_with_nvrtc(cupy, architecture, dtype):
 def test_fused_functions_compile_with_nvrtc(cupy, monkeypatch):
     from gpufields._backends.cuda import elementwise
 
-    made, kernel_of = set(), elementwise._kernel
-    monkeypatch.setattr(elementwise, "_kernel", lambda *key: made.add(kernel_of(*key)) or kernel_of(*key))
+    made, kernel_class = [], cupy.ElementwiseKernel
+    elementwise._kernel.cache_clear()
+    monkeypatch.setattr(cupy, "ElementwiseKernel", lambda *key: made.append(kernel_class(*key)) or made[-1])
     for name in "powered", "tilted motion", "layered", "spectrum":
         of_a_family(name, 2)()
     types = {"float32": "float", "float64": "double"}

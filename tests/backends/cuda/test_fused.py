@@ -237,9 +237,10 @@ def test_by_default_new_kernels_are_compared_with_cufft_once(automatic):
     ],
 )
 def test_faulty_kernels_give_way_to_cufft_with_one_warning(automatic, monkeypatch, right, wrong, message):
-    from gpufields._backends.cuda.fused import products, source
+    import cupy
 
-    monkeypatch.setattr(products, "source_of", lambda *key: source.source_of(*key).replace(right, wrong))
+    original = cupy.RawKernel
+    monkeypatch.setattr(cupy, "RawKernel", lambda code, *rest: original(code.replace(right, wrong), *rest))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         assert_products_match(automatic(), 2)

@@ -1,6 +1,7 @@
 """The tuned kernels within JAX's programs, against NumPy's fields and XLA's own derivatives."""
 
 import re
+import threading
 from dataclasses import replace
 
 import jax
@@ -13,8 +14,6 @@ from operators.test_adjoint import PLANS
 from oracles import TILTED, assert_close, needs_posix, run_python, sampler_for
 
 import gpufields as gf
-from gpufields._backends.cpu import passes
-from gpufields._backends.jax import jobs, on_cpu
 from gpufields._operators.noise.stream import Stream
 from gpufields._samplers.drawing import field_map_of
 
@@ -23,17 +22,15 @@ MESH = Mesh(jax.devices("cpu")[:4], "batch")
 
 
 @pytest.fixture(autouse=True)
-def calls(monkeypatch):
-    """The fields of each call of the kernels. They take even the smallest."""
-    counts, original = [], on_cpu._prepared
+def kernels_take_every_call(monkeypatch):
     monkeypatch.setenv(SWITCH, "always")
 
-    def spy(call):
-        counts.append(jobs.job_of(call.job).source.count)
-        return original(call)
 
-    monkeypatch.setattr(on_cpu, "_prepared", spy)
-    return counts
+def with_calls(function, *arguments):
+    """The compiled function's result, and the number of fields in each of its calls of the kernels."""
+    program = jax.jit(function).lower(*arguments)
+    counts = re.findall(r"custom_call @gpufields_draw.* -> tensor<(\d+)x", program.as_text())
+    return program.compile()(*arguments), list(map(int, counts))
 
 
 def with_and_without(make, monkeypatch):
@@ -65,21 +62,24 @@ def test_every_kind_of_plan(name):
     assert_same(jax.jit(everything)(sampler), everything(plain), 1e-3)
 
 
-def test_a_batch_is_one_call(calls):
+def test_a_batch_is_one_call():
     sampler, plain, keys = sampler_for("split", backend="jax"), sampler_for("split"), jax.random.split(KEY, 3)
     expected = np.array([plain.sample(key, 2, start=2**32 - 1) for key in keys])
-    assert_close(jax.vmap(lambda key: sampler.sample(key, 2, start=2**32 - 1))(keys), expected, 2e-5)
-    twice = jax.vmap(jax.vmap(sampler.from_noise), 1)(plain.noise(0, 6).reshape(3, 2, -1))
+    fields, calls = with_calls(jax.vmap(lambda key: sampler.sample(key, 2, start=2**32 - 1)), keys)
+    assert_close(fields, expected, 2e-5)
+    assert calls == [6]
+    twice, calls = with_calls(jax.vmap(jax.vmap(sampler.from_noise), 1), plain.noise(0, 6).reshape(3, 2, -1))
     assert_close(twice.swapaxes(0, 1).reshape(6, 90, 70), plain.sample(0, 6), 2e-5)
-    assert calls == [6, 6]
+    assert calls == [6]
 
 
 @pytest.mark.sweep
 @pytest.mark.parametrize("count", [2, None])
-def test_a_batch_of_parameters_is_one_call(count, calls):
+def test_a_batch_of_parameters_is_one_call(count):
     family, lengths, keys = matern_family(), jnp.array([2.0, 9, 25]), jax.random.split(KEY, 3)
     plain = family.to("numpy")
-    fields = jax.vmap(lambda key, length: family.sample(key, count, nu=1, length=length))(keys, lengths)
+    draw = jax.vmap(lambda key, length: family.sample(key, count, nu=1, length=length))
+    fields, calls = with_calls(draw, keys, lengths)
     assert_close(fields, [plain.sample(k, count, nu=1, length=x) for k, x in zip(keys, lengths)], 2e-5)
     assert calls == [3 * (count or 1)]
 
@@ -97,9 +97,9 @@ def test_batches_of_means_and_of_whole_samplers():
     assert_close(jax.vmap(lambda s: s.sample(0))(stacked), [s.sample(0) for s in samplers], 1e-5)
 
 
-def test_unbounded_windows(calls):
+def test_unbounded_windows():
     world, keys = gf.Unbounded(gf.Exponential(length=9), (1, 1), backend="jax"), jax.random.split(KEY, 2)
-    windows = jax.jit(jax.vmap(lambda key: world.window(key, (-7, 3), (20, 30))))(keys)
+    windows, calls = with_calls(jax.vmap(lambda key: world.window(key, (-7, 3), (20, 30))), keys)
     assert_close(windows, [world.to("numpy").window(key, (-7, 3), (20, 30)) for key in keys], 2e-5)
     assert calls == [2]
 
@@ -116,7 +116,7 @@ DERIVATIVES = {
 @pytest.mark.sweep
 @pytest.mark.parametrize("product", ["sample", "from_noise", "adjoint", "covary"])
 @pytest.mark.parametrize("derivative", DERIVATIVES)
-def test_derivatives_in_parameters_noise_and_mean(derivative, product, calls, monkeypatch):
+def test_derivatives_in_parameters_noise_and_mean(derivative, product, monkeypatch):
     def of(family):
         given = (
             family.noise(1, 2) if product == "from_noise" else jnp.sin(jnp.arange(240.0)).reshape(2, 12, 10)
@@ -126,22 +126,19 @@ def test_derivatives_in_parameters_noise_and_mean(derivative, product, calls, mo
             arguments = (KEY, 2) if product == "sample" else (given * p[2],)
             return jnp.tanh(getattr(family, product)(*arguments, nu=p[0], length=p[1]) / 9 + p[2]).sum()
 
-        calls.clear()
-        return jax.block_until_ready(jax.jit(DERIVATIVES[derivative](loss))(jnp.array([1.2, 5.0, 0.3])))
+        return with_calls(DERIVATIVES[derivative](loss), jnp.array([1.2, 5.0, 0.3]))
 
     with jax.enable_x64(True):
-        ours, xlas = with_and_without(matern_family, monkeypatch)
-        expected = of(xlas)
-        assert not calls
-        assert_same(of(ours), expected, 1e-8)
-        assert calls
+        (found, calls), (expected, xlas_calls) = map(of, with_and_without(matern_family, monkeypatch))
+    assert_same(found, expected, 1e-8)
+    assert calls and not xlas_calls
 
 
 @pytest.mark.sweep
 @pytest.mark.parametrize(
     "name", ["given data, anchored", "two tori", "given data, with patches", "coregional"]
 )
-def test_gradients_in_the_noise_and_the_sampler(name, calls, monkeypatch):
+def test_gradients_in_the_noise_and_the_sampler(name, monkeypatch):
     def loss(xi, sampler):
         return jnp.tanh(sampler.from_noise(xi) * sampler.sample(KEY)).sum()
 
@@ -151,7 +148,7 @@ def test_gradients_in_the_noise_and_the_sampler(name, calls, monkeypatch):
         return [x for x in leaves if x.dtype != jax.float0]
 
     ours, xlas = with_and_without(lambda: PLANS[name](backend="jax")[0], monkeypatch)
-    found, expected = gradient(xlas.noise(1), ours), gradient(xlas.noise(1), xlas)
+    (found, calls), expected = with_calls(gradient, xlas.noise(1), ours), gradient(xlas.noise(1), xlas)
     assert_same(found, expected, 1e-3)
     assert calls
 
@@ -217,10 +214,10 @@ def test_the_switch(switch, count, is_taken, monkeypatch):
 
 
 def test_mistakes_are_named(monkeypatch):
-    sampler = sampler_for("standard", backend="jax")
-    monkeypatch.setattr(on_cpu, "_prepared", lambda *_: 1 / 0)
+    sampler = sampler_for("standard", backend="jax", workers=2)
+    monkeypatch.setattr(threading.Thread, "start", lambda _: 1 / 0)
     with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="gpufields: ZeroDivisionError"):
-        sampler.sample(0).block_until_ready()
+        sampler.sample(0, 10_000).block_until_ready()
     monkeypatch.setenv(SWITCH, "off")
     with pytest.raises(ValueError, match=f"{SWITCH}.*never"):
         gf.Sampler(TILTED, GRID, backend="jax")
@@ -267,18 +264,16 @@ def test_ctrl_c_is_never_lost_and_never_spoils_a_field():
 
 
 def test_devices_take_turns_on_the_threads_that_were_allowed(monkeypatch):
-    running, seen, original = [], [], passes.TwoPasses.draw
+    helpers, start = [], threading.Thread.start
 
-    def spy(*arguments):
-        running.append(1)
-        original(*arguments)
-        seen.append((len(running), arguments[-1]))
-        running.pop()
+    def counted_start(thread):
+        start(thread)
+        helpers.append(sum(each.name == "gpufields" for each in threading.enumerate()))
 
-    monkeypatch.setattr(passes.TwoPasses, "draw", spy)
     sampler = sampler_for("standard", backend="jax", workers=3)
-    sampler.sample(0, 4000, sharding=NamedSharding(MESH, P("batch"))).block_until_ready()
-    assert len(seen) >= 4 and set(seen) == {(1, 3)}
+    monkeypatch.setattr(threading.Thread, "start", counted_start)
+    sampler.sample(0, 40_000, sharding=NamedSharding(MESH, P("batch"))).block_until_ready()
+    assert len(helpers) == 4 * 2 and max(helpers) <= 2  # each device's call adds two threads to its own
 
 
 PROLOGUE = """
