@@ -176,6 +176,9 @@ class TorchOps(ArrayOps):
         is_exact = settings.matmul.fp32_precision in ("none", "ieee")
         return torch.is_autocast_enabled(self.device.type) or not is_exact
 
+    def cholesky_solve(self, lower: LibraryArray, columns: LibraryArray) -> LibraryArray:
+        return torch.cholesky_solve(columns, lower)
+
     def complex(self, real: LibraryArray, imag: LibraryArray) -> LibraryArray:
         return torch.complex(real, imag)
 

@@ -338,8 +338,8 @@ class ArrayOps:
 
     def cholesky_solve(self, lower: Array, columns: Array) -> LibraryArray:
         """`(L Lᵀ)⁻¹ B` for a lower triangular `L`. The array API has no triangular solve."""
-        factor = to_numpy(lower), True
-        return self.asarray(scipy.linalg.cho_solve(factor, to_numpy(columns), check_finite=False))
+        # `np.asarray` refuses a traced array, whose gradient a copy to the host would silently drop.
+        return scipy.linalg.cho_solve((np.asarray(lower), True), np.asarray(columns), check_finite=False)
 
     def complex(self, real: Array, imag: Array) -> LibraryArray:
         return real + 1j * imag
