@@ -8,7 +8,17 @@ import numpy as np
 from .._operators.components import Components
 from .._operators.cross import CrossSpectrum
 from .._operators.torus import Torus, multiplicity
-from .._support.arrays import Array, Precision, is_abstract, is_traced, itemsize, like, namespace, safe_power
+from .._support.arrays import (
+    Array,
+    Precision,
+    Shape,
+    is_abstract,
+    is_traced,
+    itemsize,
+    like,
+    namespace,
+    safe_power,
+)
 from .._support.arrays.host import HOST
 from .._support.arrays.ops import ArrayOps
 from .model_power import Power, without_negligible
@@ -28,16 +38,18 @@ def amplitude(power: Power) -> Array:
     return safe_power(values / twins, 0.5)
 
 
+def on_own_torus(shape: Shape, amplitudes: Array) -> Components:
+    """The operator of a periodic grid with those amplitudes on the half spectrum."""
+    return Components(shape, (Torus(shape, amplitudes, shape, folded=False),))
+
+
 def plan(problem: Problem, power: Power) -> Plan:
     """The plan for the spectrum of one variable."""
-    ops, shape, is_live = problem.ops, problem.shape, is_traced(power.values)
-    ops.transforms.check_size(shape)
-    amplitudes = _on_device(ops, amplitude(power), problem.dtype)
-    components = Components(shape, (Torus(shape, amplitudes, shape, folded=False),))
+    problem.ops.transforms.check_size(problem.shape)
+    components = on_own_torus(problem.shape, _on_device(problem.ops, amplitude(power), problem.dtype))
     least = namespace(power.values).min(power.values) * problem.grid.size
-    return Plan(
-        components, replace(_report(problem, power), min_eigenvalue=least if is_live else float(least))
-    )
+    report = replace(_report(problem, power), min_eigenvalue=least if is_traced(least) else float(least))
+    return Plan(components, report)
 
 
 def cross_plan(problem: Problem, power: Power) -> tuple[CrossSpectrum, Report]:
@@ -117,10 +129,8 @@ def _on_device(ops: ArrayOps, x: Array, dtype: Precision) -> Array:
 def _report(problem: Problem, power: Power, relative_error: Array | float = 0.0) -> Report:
     xp, variances = namespace(power.values), power.variances
     relative_error = relative_error + 2 * ROUND_OFF
-    error, exact = (
-        relative_error * xp.max(variances),
-        (relative_error <= problem.options.tol) & xp.all(variances >= 0),
-    )
+    error = relative_error * xp.max(variances)
+    exact = (relative_error <= problem.options.tol) & xp.all(variances >= 0)
     each = [variances[k] for k in range(power.variables)] or [variances]
     if not is_traced(power.values):
         error, exact, each = float(error), bool(exact), list(map(float, each))

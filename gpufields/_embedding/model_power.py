@@ -9,7 +9,7 @@ import numpy as np
 
 from .._domains.grid import Grid
 from .._models.spectral import Spectral
-from .._operators.torus import multiplicity
+from .._operators.torus import half, multiplicity
 from .._support.arrays import (
     Array,
     LibraryArray,
@@ -91,9 +91,8 @@ def with_opposite(values: Array, shape: Shape, first_axis: int = 0) -> tuple[Arr
     """
     xp, axes = namespace(values), tuple(range(first_axis, first_axis + len(shape)))
     opposite = xp.roll(xp.flip(values, axis=axes), (1,) * len(axes), axis=axes)
-    return cut(values, axes[-1], 0, shape[-1] // 2 + 1), xp.conj(
-        cut(opposite, axes[-1], 0, shape[-1] // 2 + 1)
-    )
+    count = half(shape)[-1]
+    return cut(values, axes[-1], 0, count), xp.conj(cut(opposite, axes[-1], 0, count))
 
 
 def wave_vectors(ops: ArrayOps, grid: Grid, zero_mode: bool) -> LibraryArray:
@@ -175,7 +174,5 @@ def _is_valid(values: Array, opposite: Array, grid: Grid) -> Any:
 
 def is_paired(shape: Shape) -> np.ndarray:
     """On the half spectrum: whether the grid also has the opposite frequency, which at Nyquist it lacks."""
-    counts = (*shape[:-1], shape[-1] // 2 + 1)
-    return functools.reduce(
-        np.logical_and.outer, [2 * np.arange(count) != n for count, n in zip(counts, shape)]
-    )
+    along_axes = [2 * np.arange(count) != n for count, n in zip(half(shape), shape)]
+    return functools.reduce(np.logical_and.outer, along_axes)

@@ -20,7 +20,7 @@ class Piece(NamedTuple):
     details: tuple[str, ...] = ()
 
     def at(self, index: np.ndarray) -> "Piece":
-        """With those of its values."""
+        """The piece whose values are this one's at `index`."""
         return self._replace(operator=_gathered(self.operator, index))
 
     def with_error(self, error: float) -> "Piece":
@@ -28,7 +28,7 @@ class Piece(NamedTuple):
         return self._replace(error=self.error + error)
 
     def from_order(self, order: np.ndarray) -> "Piece":
-        """For a piece that lists the points in that order."""
+        """The piece in the points' own order, given that this one lists them in `order`."""
         ranks = np.empty_like(order)
         ranks[order] = np.arange(len(order))
         return self.at(ranks)
@@ -49,7 +49,7 @@ class Design(NamedTuple):
 
 
 def of_factor(factor: np.ndarray, error: float, detail: str) -> Piece:
-    """It has a row for each normal, and a column for each point."""
+    """The piece of a dense factor, which has a row for each normal and a column for each point."""
     return Piece(Matrix.of(factor), error, (detail,)).at(np.arange(factor.shape[1]))
 
 

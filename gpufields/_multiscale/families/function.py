@@ -37,6 +37,8 @@ _ALONG_EACH = 17
 _ALL_OVER = 200
 #: All corners of the box are tried if it has at most this many parameters.
 _MAX_CORNER_PARAMETERS = 10
+#: The kind of each term of a model.
+Kinds = tuple[Kind, ...]
 
 
 class Trials(NamedTuple):
@@ -73,20 +75,19 @@ class BoundedFunction:
         return cls(function, tuple(bounds), tuple(_checked_pair(*item) for item in bounds.items()), ndim)
 
     def survey(self) -> Trials:
-        first, rows = None, []
+        kinds: Kinds = ()
+        rows = []
         with jax_in_float64():
             for point in dict.fromkeys(tuple(x.tolist()) for x in _trials(np.array(self.bounds))):
                 try:
-                    kinds, row = self._read(point)
+                    kinds, row = self._read(point, kinds)
                 except Exception as error:
                     error.add_note(f"The Family tried its function at {self._label(point)}, within bounds.")
                     raise
-                first = first or kinds
-                self._require_kinds(kinds, first, point)
                 rows.append(row)
         table = np.array(rows, float)
         numbers = (Numbers.of(table[:, k], self.ndim) for k in range(table.shape[1]))
-        return Trials(tuple(map(Envelope.around, first or (), numbers)), table)
+        return Trials(tuple(map(Envelope.around, kinds, numbers)), table)
 
     def columns(self, ops: ArrayOps, parameters: Mapping[str, Any]) -> list[Array]:
         """The parameters in order. Untraced ones are on the host; abstract ones are NaN out of bounds."""
@@ -120,16 +121,18 @@ class BoundedFunction:
 
     def rows(self, points: np.ndarray, envelopes: Sequence[Envelope]) -> np.ndarray:
         """The numbers of each row of `points`. Raises for a model that was not planned for."""
-        planned, rows = tuple(envelope.kind for envelope in envelopes), []
-        table = self._rows_at_once(points, planned)
-        if table is not None and np.isfinite(table).all() and self._are_held(table, envelopes).all():
-            return table
+        planned = tuple(envelope.kind for envelope in envelopes)
+        # One call may serve all. If that needs plain numbers or goes wrong, a call for each field tells how.
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):
+            _, row = self._read([Batched(column) for column in np.array(points.T, order="C")], planned)
+            table = np.empty((len(points), len(row), len(row[0])))
+            for k, j in np.ndindex(table.shape[1:]):
+                number = row[k][j]
+                table[:, k, j] = number.values if isinstance(number, Batched) else checks.real(number, "it")
+            if np.isfinite(table).all() and self._are_held(table, envelopes).all():
+                return table
         with jax_in_float64():
-            for point in points.tolist():
-                kinds, row = self._read(point)
-                self._require_kinds(kinds, planned, point)
-                rows.append(row)
-        table = np.array(rows, float)
+            table = np.array([self._read(point, planned)[1] for point in points.tolist()], float)
         held = self._are_held(table, envelopes)
         if not held.all():
             point = points[held.argmin()].tolist()
@@ -140,27 +143,12 @@ class BoundedFunction:
             )
         return table
 
-    def _rows_at_once(self, points: np.ndarray, planned: tuple[Kind, ...]) -> np.ndarray | None:
-        """From one call. If that needs plain numbers or goes wrong, a call for each field tells how."""
-        with contextlib.suppress(Exception), np.errstate(all="ignore"):
-            kinds, row = self._read([Batched(column) for column in np.array(points.T, order="C")])
-            table = np.empty((len(points), len(row), len(row[0])))
-            for k, of_term in enumerate(row):
-                for j, number in enumerate(of_term):
-                    table[:, k, j] = (
-                        number.values if isinstance(number, Batched) else checks.real(number, "it")
-                    )
-            if kinds == planned:
-                return table
-        return None
-
     def traced_rows(self, ops: ArrayOps, points: Array, envelopes: Sequence[Envelope]) -> LibraryArray:
         """As `rows`, but NaN for a point with a NaN or a model that was not planned for."""
         xp, planned = ops.xp, tuple(envelope.kind for envelope in envelopes)
 
         def of_one_field(point: LibraryArray) -> LibraryArray:
-            kinds, row = self._read(list(point))
-            self._require_kinds(kinds, planned, ["(traced)"] * len(self.names))
+            _, row = self._read(list(point), planned)
             zero = xp.zeros_like(point[0])
             numbers = [x if is_traced(x) else zero + x for of_term in row for x in of_term]
             numbers = batched_alike(ops, [xp.astype(x, points.dtype) for x in numbers])
@@ -175,8 +163,16 @@ class BoundedFunction:
         is_valid = xp.all(xp.isfinite(points), axis=1) & self._are_held(table, envelopes)
         return table * xp.where(is_valid, 1.0, math.nan)[:, None, None]
 
-    def _read(self, point: Sequence[Scalar]) -> tuple[tuple[Kind, ...], list[list[Scalar]]]:
-        return read(self.model(point), self.ndim)
+    def _read(self, point: Sequence[Scalar], planned: Kinds) -> tuple[Kinds, list[list[Scalar]]]:
+        """The model's kinds of term and their numbers. The kinds must be those `planned`, if any are."""
+        kinds, row = read(self.model(point), self.ndim)
+        if planned and kinds != planned:
+            raise ValueError(
+                f"function returns another kind of model at {self._label(point)} than elsewhere within "
+                "bounds. Only lengths, angles, variances, Matérn's nu and the Hurst exponent may vary: "
+                "make a Family for each kind"
+            )
+        return kinds, row
 
     def _are_held(self, table: Array, envelopes: Sequence[Envelope]) -> LibraryArray:
         held: LibraryArray = True
@@ -184,18 +180,8 @@ class BoundedFunction:
             held &= envelope.holds(Numbers.of(table[:, k], self.ndim))
         return held
 
-    def _require_kinds(
-        self, kinds: tuple[Kind, ...], planned: tuple[Kind, ...], point: Sequence[Scalar]
-    ) -> None:
-        if kinds != planned:
-            raise ValueError(
-                f"function returns another kind of model at {self._label(point)} than elsewhere within "
-                "bounds. Only lengths, angles, variances, Matérn's nu and the Hurst exponent may vary: "
-                "make a Family for each kind"
-            )
-
     def _label(self, point: Sequence[Scalar]) -> str:
-        return ", ".join(f"{name}={value}" for name, value in zip(self.names, point))
+        return ", ".join(f"{name}={'(traced)' if is_traced(x) else x}" for name, x in zip(self.names, point))
 
 
 def _trials(bounds: np.ndarray) -> Iterator[np.ndarray]:

@@ -56,7 +56,7 @@ class Parametric(Operator):
     grid: Grid = static()
     terms: tuple[TermPlan, ...] = static()
     #: The most Gaussians that a level of any term has.
-    most_gaussians: int = static()
+    max_gaussians: int = static()
 
     @property
     def noise_size(self) -> int:
@@ -82,9 +82,9 @@ class Parametric(Operator):
         if self.torus and not is_long_line(steps.ops, self.torus.torus):
             tables.append(self.torus_tables)
         for sides, held in zip(levels, tables):
-            values += self.most_gaussians * math.prod(sides[:-1])
+            values += self.max_gaussians * math.prod(sides[:-1])
             if not transforms and any(plan.mixture and not tables for plan, tables in zip(self.terms, held)):
-                values += _TABLE_COPIES * self.most_gaussians * sum(sides)
+                values += _TABLE_COPIES * self.max_gaussians * sum(sides)
         amplitudes = values * itemsize(working_dtype(steps.ops, source.dtype)) + transforms
         return steps.work_bytes(self._joined(self.torus, self.band, self.planes), source) + amplitudes
 

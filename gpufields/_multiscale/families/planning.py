@@ -200,7 +200,7 @@ def _operator(survey: Trials, grid: Grid, design: _Design, axes: list[BandAxis])
         band_tables=band_tables,
         grid=grid,
         terms=design.terms,
-        most_gaussians=max((level.weights.shape[1] for level in levels), default=0),
+        max_gaussians=max((level.weights.shape[1] for level in levels), default=0),
     )
 
 

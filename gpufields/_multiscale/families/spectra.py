@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ..._domains.grid import Grid
-from ..._embedding.from_spectrum import amplitude
+from ..._embedding.from_spectrum import amplitude, on_own_torus
 from ..._embedding.model_power import (
     SLACK,
     Power,
@@ -23,7 +23,7 @@ from ..._models.base import Model, terms_of
 from ..._models.nugget import NuggetTerm
 from ..._models.spectral import SpectralTerm
 from ..._operators.components import Components
-from ..._operators.torus import Torus, half, multiplicity
+from ..._operators.torus import half, multiplicity
 from ..._support.arrays import (
     Array,
     LibraryArray,
@@ -52,45 +52,24 @@ def spectra_at(
     ops: ArrayOps, function: BoundedFunction, grid: Grid, points: LibraryArray, dtype: Precision
 ) -> Components:
     """The operator for each row of `points`. A row with a NaN gives a field of NaN."""
-    amplitudes: LibraryArray = None
-    if not is_abstract(points):
-        size = len(points) * math.prod(half(grid.shape)) * itemsize(dtype)
-        ops.memory.require(size, f"the spectra of {len(points)} fields", "draw fewer at a time")
-        attempts = (_amplitudes_at_once(each, function, grid, points, dtype) for each in _to_try(ops, points))
-        amplitudes = next((found for found in attempts if found is not None), None)
-    if amplitudes is None:
-        amplitudes = _field_by_field(ops, function, grid, points, dtype)
-    return _on_torus(grid, ops.asarray(amplitudes if len(points) > 1 else amplitudes[0, ...], dtype))
-
-
-def _to_try(ops: ArrayOps, points: LibraryArray) -> list[ArrayOps]:
-    """Where to evaluate the function, best first. It may be written for NumPy alone, or for PyTorch."""
-    if is_traced(points):
-        return [ops]
-    if ops.name not in ("cupy", "torch"):
-        return [HOST]
-    return [ops, HOST] if ops.is_accelerator else [HOST, ops]
-
-
-def _field_by_field(
-    ops: ArrayOps, function: BoundedFunction, grid: Grid, points: LibraryArray, dtype: Precision
-) -> LibraryArray:
-    """Each model is checked, unless it is abstract."""
 
     def of_one_field(point: LibraryArray) -> LibraryArray:
-        return amplitude(_power(ops, function.model(list(point)), grid))
+        """This checks the model, unless it is abstract."""
+        own = amplitude(_power(ops, function.model(list(point)), grid))
+        return ops.asarray(own, dtype) if is_traced(points) else own
 
-    if not is_traced(points):
+    amplitudes: LibraryArray
+    if is_abstract(points):
+        is_within = along(ops.xp.all(ops.xp.isfinite(points), axis=1), 0, grid.ndim + 1)
+        amplitudes = ops.vmap(of_one_field, points) * ops.xp.where(is_within, 1.0, math.nan)
+    elif (at_once := _amplitudes_at_once(ops, function, grid, points, dtype)) is not None:
+        amplitudes = at_once
+    elif is_traced(points):
+        amplitudes = ops.map(of_one_field, points)
+    else:
         each = [of_one_field(point) for point in points.tolist()]
-        return ops.xp.stack(each) if is_traced(each[0]) else np.array(each, dtype)
-    over_fields = ops.vmap if is_abstract(points) else ops.map
-    amplitudes = over_fields(lambda point: ops.asarray(of_one_field(point), dtype), points)
-    is_within = along(ops.xp.all(ops.xp.isfinite(points), axis=1), 0, amplitudes.ndim)
-    return amplitudes * ops.xp.where(is_within, 1.0, math.nan) if is_abstract(points) else amplitudes
-
-
-def _on_torus(grid: Grid, amplitudes: Array) -> Components:
-    return Components(grid.shape, (Torus(grid.shape, amplitudes, grid.shape, folded=False),))
+        amplitudes = ops.xp.stack(each) if is_traced(each[0]) else np.array(each, dtype)
+    return on_own_torus(grid.shape, ops.asarray(amplitudes if len(points) > 1 else amplitudes[0, ...], dtype))
 
 
 def is_spectral(function: BoundedFunction) -> bool:
@@ -114,7 +93,7 @@ def plan_spectra(
     models = (function.model(point.tolist()) for point in (low, (low + high) / 2, high))
     largest = max(spectral_variance(ops, model, grid) for model in models)
     ops.transforms.check_size(grid.shape)
-    placeholder = _on_torus(grid, ops.zeros(half(grid.shape), dtype))
+    placeholder = on_own_torus(grid.shape, ops.zeros(half(grid.shape), dtype))
     report = Report(
         method="standard",
         torus=grid.shape,
@@ -155,15 +134,22 @@ def _amplitudes_at_once(
 
     This only succeeds or returns `None`. The host, which takes a field at a time, then tells what went wrong.
     """
-    at_once = _AT_ONCE_ON_AN_ACCELERATOR if ops.is_accelerator else _AT_ONCE
-    with contextlib.suppress(Exception), np.errstate(all="ignore"):
-        points, parts = ops.asarray(points, "float64"), []
-        for run in slabs(points.shape[0], grid.size, at_once):
-            power = ops.vmap(lambda point: _batched_power(ops, function, grid, point), points[run, :])
-            parts.append(_amplitudes(ops, power, grid.shape, dtype))
-        amplitudes = parts[0] if len(parts) == 1 else ops.xp.concat(parts)
-        if math.isfinite(ops.detached(amplitudes).sum()):
-            return amplitudes
+    count = points.shape[0]
+    size = count * math.prod(half(grid.shape)) * itemsize(dtype)
+    ops.memory.require(size, f"the spectra of {count} fields", "draw fewer at a time")
+    # Where to evaluate the function, best first. It may be written for NumPy alone, or for PyTorch.
+    to_try = [ops] if is_traced(points) else [HOST]
+    if ops.name in ("cupy", "torch") and not is_traced(points):
+        to_try = [ops, HOST] if ops.is_accelerator else [HOST, ops]
+    for each in to_try:
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):
+            rows = each.asarray(points, "float64")
+            power = functools.partial(_batched_power, each, function, grid)
+            runs = slabs(count, grid.size, _AT_ONCE_ON_AN_ACCELERATOR if each.is_accelerator else _AT_ONCE)
+            parts = [_amplitudes(each, each.vmap(power, rows[run, :]), grid.shape, dtype) for run in runs]
+            amplitudes = parts[0] if len(parts) == 1 else each.xp.concat(parts)
+            if math.isfinite(each.detached(amplitudes).sum()):
+                return amplitudes
     return None
 
 
@@ -198,9 +184,8 @@ def _amplitudes(ops: ArrayOps, power: Array, shape: Shape, dtype: Precision) -> 
     paired = [is_paired((n, 1))[:count, 0] for n, count in zip(shape, half(shape))]
     has_opposite: LibraryArray = math.prod(mesh([ops.constant(x, "float64") for x in paired]))
     twins = ops.constant(multiplicity(HOST, shape[-1], "float64"), "float64")
-    return ops.contiguous(
-        _checked_root(*with_opposite(power, shape, first_axis=1), has_opposite, twins), dtype
-    )
+    own, opposite = with_opposite(power, shape, first_axis=1)
+    return ops.contiguous(_checked_root(own, opposite, has_opposite, twins), dtype)
 
 
 @elementwise

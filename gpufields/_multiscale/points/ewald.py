@@ -24,17 +24,21 @@ from .lattice import Stencil
 
 #: The shares of the budget for the wide part and for the narrow one.
 _OF_WIDE, _OF_NARROW = 0.5, 0.5
-#: Gaussians beyond the points' box go apart if they have this share of the variance. They take the second.
-_MOSTLY_FLAT, _OF_WIDEST = 0.1, 0.1
-#: The narrowest wide Gaussian spans about so many cells, and never fewer or more than the next two.
+#: Gaussians that are wider than the points' box are drawn apart if they have this share of the variance.
+_MOSTLY_FLAT = 0.1
+#: The share of the budget that those Gaussians then take.
+_OF_WIDEST = 0.1
+#: The narrowest wide Gaussian's width in lattice cells: its usual value, and its limits.
 _USUAL_CELLS, _MIN_CELLS, _MAX_CELLS = 2.5, 0.5, 16
 #: Each cut that is costed is this many times as wide as the last.
 _STEP = 1.15
 #: A factor's entries die out by this many times the reach, which is as far as the covariances do.
 _FILL = 1.2
-#: Clusters are sought if the factor has more entries a point. One needs this many points to be cut again.
-_CROWDED, _MIN_CLUSTER = 300, 2000
-#: At most so many are, since each has an operator of its own.
+#: Clusters are sought if the sparse factor has more than this many entries per point.
+_CROWDED = 300
+#: A cluster is cut again if it has at least this many points.
+_MIN_CLUSTER = 2000
+#: The most clusters that are cut again, since each has an operator of its own.
 _MAX_CLUSTERS = 32
 #: Stands for a design that is out of reach. It is never built.
 _INFEASIBLE = Design(math.inf, lambda: Piece(Components(()), math.inf))
@@ -129,7 +133,7 @@ class Ewald:
         return piece.with_error(error(spacing))
 
     def by_sparse_factor(self) -> tuple[Design, float]:
-        """And its entries."""
+        """The design of a sparse factor for all the Gaussians, and an estimate of its entries."""
         count, gaussians = len(self.cloud), self.gaussians
         if gaussians.variance <= self.budget / 10:
             return Design(0.0, lambda: Piece(Components((count,)), gaussians.variance)), 0.0

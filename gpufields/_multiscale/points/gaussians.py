@@ -12,7 +12,7 @@ from ..._models.table import LogTable
 from ..._models.terms import RadialTerm, Term
 from ..._support.arrays import Array, LibraryArray, namespace
 
-#: Tables start at this share of the narrowest squared width, or else at the second number.
+#: Tables start at this share of the narrowest squared width, but not below `_SMALLEST`.
 _FLAT, _SMALLEST = 1e-17, 1e-100
 #: exp(-this) is 0 beside any variance.
 _VANISHED = 100

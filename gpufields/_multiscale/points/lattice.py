@@ -23,18 +23,20 @@ from ..pieces import Design, Piece
 
 #: The shares of the budget for the interpolation, and for the lattice's own plan.
 OF_STENCIL, _OF_PLAN = 0.6, 0.4
-#: Seconds for set-up and a hundred fields: for a lattice at all, for each of its points, and for each weight.
-_A_LATTICE, _A_POINT, _A_TAP = 0.1, 9e-7, 2e-8
-#: Points are interpolated in the order of boxes of so many cells, which stay in the cache.
+#: The cost of set-up and a hundred fields: fixed, per point of the lattice, and per weight.
+_FIXED_SECONDS, _SECONDS_PER_POINT, _SECONDS_PER_TAP = 0.1, 9e-7, 2e-8
+#: Points are interpolated in the order of boxes of this many cells per side, which stay in the cache.
 _BOX = 32
 #: The nodes, in cells from the one before the point.
 _NODES = np.arange(TAPS) - (TAPS // 2 - 1)
-#: The weights are polynomials in the point's place within its cell, and are fitted at so many places.
-_PLACES = chebyshev.chebpts1(18)
+#: The weights are polynomials in a point's position within its cell, and are fitted at these positions.
+_FRACTIONS = chebyshev.chebpts1(18)
 #: Frequencies in radians a cell: those that are fitted, and those at which the error is measured.
 _FITTED, _MEASURED = np.linspace(0, np.pi, 200), np.linspace(0, 2 * np.pi, 800)
-#: No frequency counts for less than this, which keeps the weights small. No Gaussian counts as wider.
-_LEAST_IMPORTANCE, _WIDEST = 1e-12, 12
+#: The least weight of a frequency in the fit, which keeps the stencil's weights small.
+_MIN_IMPORTANCE = 1e-12
+#: The fit treats a wider Gaussian as if it had this width.
+_MAX_WIDTH_IN_CELLS = 12
 #: A Gaussian's spectrum is integrated at these multiples of its own width.
 _SCORES = np.arange(0.05, 8.5, 0.1)
 
@@ -43,22 +45,22 @@ _SCORES = np.arange(0.05, 8.5, 0.1)
 class Stencil:
     """The weights that interpolate along one axis: a least-squares fit to the waves that carry variance."""
 
-    #: Chebyshev's, with a column for each node.
+    #: The weights' Chebyshev coefficients, with a column for each node.
     coefficients: np.ndarray
 
     @classmethod
     def fitted(cls, widths: np.ndarray, weights: np.ndarray) -> Self:
-        """To a sum of Gaussians, whose widths are in cells."""
-        widths = np.minimum(widths, _WIDEST)
+        """The stencil for a sum of Gaussians, whose widths are in cells."""
+        widths = np.minimum(widths, _MAX_WIDTH_IN_CELLS)
         spectrum = (weights * widths) @ np.exp(-0.5 * np.outer(widths, _FITTED) ** 2)
-        importance = np.tile(spectrum / max(spectrum[0], 1e-300) + _LEAST_IMPORTANCE, 2)[:, None]
-        waves, wanted = (importance * _waves(_FITTED, x) for x in (_NODES, (_PLACES + 1) / 2))
-        at_places = np.linalg.lstsq(waves, wanted, rcond=1e-16)[0].T
-        return cls(np.linalg.solve(chebyshev.chebvander(_PLACES, len(_PLACES) - 1), at_places))
+        importance = np.tile(spectrum / max(spectrum[0], 1e-300) + _MIN_IMPORTANCE, 2)[:, None]
+        waves, wanted = (importance * _waves(_FITTED, x) for x in (_NODES, (_FRACTIONS + 1) / 2))
+        at_fractions = np.linalg.lstsq(waves, wanted, rcond=1e-16)[0].T
+        return cls(np.linalg.solve(chebyshev.chebvander(_FRACTIONS, len(_FRACTIONS) - 1), at_fractions))
 
     def weights(self, fractions: np.ndarray) -> np.ndarray:
-        """A row for each place within a cell."""
-        return np.asarray(chebyshev.chebvander(2 * fractions - 1, len(_PLACES) - 1) @ self.coefficients)
+        """The weights, with a row for each position within a cell."""
+        return np.asarray(chebyshev.chebvander(2 * fractions - 1, len(_FRACTIONS) - 1) @ self.coefficients)
 
     def magnification(self, ndim: int) -> float:
         """By how much an error of the lattice's covariances can grow."""
@@ -80,9 +82,9 @@ def size(extent: np.ndarray, spacing: float | np.ndarray) -> float:
 
 
 def design(count: int, extent: np.ndarray, spacing: float, build: Callable[[], Piece]) -> Design:
-    """It holds the weights of each point's stencil, and a draw holds a field on the lattice."""
+    """The piece holds the weights of each point's stencil, and a draw holds a field on the lattice."""
     points, ndim = size(extent, spacing), len(extent)
-    cost = _A_LATTICE + _A_POINT * points + _A_TAP * count * TAPS**ndim
+    cost = _FIXED_SECONDS + _SECONDS_PER_POINT * points + _SECONDS_PER_TAP * count * TAPS**ndim
     return Design(cost, build, 8 * (count * ndim * TAPS + points))
 
 

@@ -24,14 +24,18 @@ from .lattice import Stencil
 
 #: Terms share a lattice if their ellipsoids have one shape to within this.
 _SAME_SHAPE = 1e-14
-#: From a budget to a design.
+#: A function from an error budget to a design.
 Designer = Callable[[float], Design]
-#: The factor of a compact term reaches about so many ranges, and is tried up to so many entries a point.
-_FILL, _MAX_ENTRIES = 4, 3000
-#: A lattice that does all the work has at most so many points, or so many for each of those that it serves.
+#: The sparse factor of a compact term reaches about this many ranges.
+_FILL = 4
+#: That factor is tried if it has at most this many entries per point.
+_MAX_ENTRIES = 3000
+#: Limits on the size of a whole term's lattice, in all and per scattered point. The larger one applies.
 _MAX_LATTICE, _LATTICE_PER_POINT = 2**23, 16
-#: The error is measured at so many pairs of points, and then multiplied by the second number.
-_PAIRS, _SAFETY = 90, 2
+#: The number of pairs of points at which the error of interpolation is measured.
+_PAIRS = 90
+#: The measured error is multiplied by this factor.
+_SAFETY = 2
 
 
 def designer(problem: Problem, search: Search, positions: np.ndarray) -> Designer:
@@ -170,7 +174,7 @@ def _stencil() -> Stencil:
 
 
 def _measured_error(term: Term, spacing: np.ndarray, cells: np.ndarray) -> float:
-    """The largest among pairs of points: equal ones, close ones, those a range apart, and any."""
+    """The largest error of an interpolated covariance, among pairs that are equal, close or far apart."""
     generator, ndim = np.random.default_rng(0), len(cells)
     first, directions = generator.random((_PAIRS, ndim)), generator.normal(size=(_PAIRS, ndim))
     first[0], directions[: _PAIRS // 9] = 0.5, 0

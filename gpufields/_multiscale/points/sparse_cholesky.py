@@ -27,12 +27,12 @@ from .cloud import Cloud
 _SHIFT, _LEFT_OUT = 0.4, 0.5
 #: Rows are padded to the next of these lengths.
 _LENGTHS = np.unique(np.ceil(1.25 ** np.arange(90))).astype(int)
-#: Rows are sorted by length when so many entries have gathered.
+#: Rows are sorted by length when this many entries have gathered.
 _ENTRIES_AT_ONCE = 2**21
 #: Beside an entry's 12 bytes, for the padding and for a copy while the rows are joined.
 _BYTES_PER_ENTRY = 20
-#: Seconds for set-up and a hundred fields: for a point, an entry, and a multiplication in the factorisation.
-_A_POINT, _AN_ENTRY, _A_PRODUCT = 5e-6, 4e-7, 2e-10
+#: The cost of set-up and a hundred fields: per point, per entry, and per product in the factorisation.
+_SECONDS_PER_POINT, _SECONDS_PER_ENTRY, _SECONDS_PER_PRODUCT = 5e-6, 4e-7, 2e-10
 
 
 class Near(NamedTuple):
@@ -56,7 +56,9 @@ def _max_entries(count: int) -> float:
 def cost(count: int, entries: float) -> float:
     if entries > _max_entries(count):
         return math.inf
-    return _A_POINT * count + _AN_ENTRY * entries + _A_PRODUCT * entries**2 / count
+    return (
+        _SECONDS_PER_POINT * count + _SECONDS_PER_ENTRY * entries + _SECONDS_PER_PRODUCT * entries**2 / count
+    )
 
 
 def design(cloud: Cloud, near: Near, budget: float, entries: float) -> Design:

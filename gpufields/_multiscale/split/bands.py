@@ -130,7 +130,7 @@ def ladder(scales: Scales, start: int, stride: int) -> CoarseLevels | None:
 
 
 def _fewest_nodes(scales: Scales, cut: int, axis: int, width: float) -> float:
-    """How many carry the low-pass of `cut` across `width` cells; infinity if none of `ORDERS` does."""
+    """How many nodes carry the low-pass of `cut` across `width` cells; infinity if none of `ORDERS` does."""
     index = bisect.bisect_left(scales.widest_panels(cut), scales.slopes[axis] * width / 2)
     return int(ORDERS[index]) if index < len(ORDERS) else math.inf
 

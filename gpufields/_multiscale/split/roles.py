@@ -36,9 +36,8 @@ class Roles:
 
 
 def can_split(problem: Problem) -> bool:
-    return any(_has_profile(term, Mixture, HoleProfile) for term in problem.terms) or bool(
-        shorter_radii(problem)
-    )
+    has_scales = any(_has_profile(term, Mixture, HoleProfile) for term in problem.terms)
+    return has_scales or bool(shorter_radii(problem))
 
 
 def shorter_radii(problem: Problem) -> list[float]:
@@ -84,11 +83,8 @@ def _whole(problem: Problem, term: Term, any_support: bool) -> Compact | None:
     if compact is None or any_support:
         return compact
     is_summable = not any(problem.periodic) or np.prod(2 * compact.reach + 1) <= MOST_EVALUATIONS
-    return (
-        compact
-        if is_summable and problem.allows(problem.unpadded(torus_for(problem.shape, [compact])))
-        else None
-    )
+    torus = problem.unpadded(torus_for(problem.shape, [compact]))
+    return compact if is_summable and problem.allows(torus) else None
 
 
 def _shortened(phi: Truncation, radius: float) -> tuple[Compact, RadialTerm]:

@@ -37,7 +37,7 @@ _MAX_AXES = 4
 _VOLUMES = np.geomspace(1.1, 400, 28)
 #: Entries of the layers' factors: 2.6 GB in float64.
 _MAX_ENTRIES = 320 * 2**20
-#: Normals a point from which a plan is heavy. Beyond that, they count against it.
+#: A plan with more normals per point than this is heavy, and they count against it.
 _HEAVY = 32
 #: The frequencies of all bands, as a multiple of the points at which a search gives up.
 _MAX_FREQUENCIES = 2
