@@ -238,7 +238,7 @@ def write(
     dims : sequence of str, optional
         Those of `like`, or else of labelled fields, as for `grid_of`.
     keep_names : bool
-        In NetCDF and Zarr, give the dimensions those names rather than `x`, `y` and `z`.
+        In NetCDF, Zarr and CSV, give the dimensions those names rather than `x`, `y` and `z`.
     corner : int or sequence of int, optional
         The corner that the window was drawn at. It is required if `grid` is an `Unbounded`.
     start : int

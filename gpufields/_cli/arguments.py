@@ -138,7 +138,6 @@ MAP_FLAGS: _Flags = {
 _OF_UNBOUNDED = ("backend", "device", "dtype", "mean", "tol", "max_memory", "workers")
 #: Files with these suffixes are tables, unless an ENVI header lies beside them.
 _TABLE_SUFFIXES = ("", ".csv", ".tsv", ".txt", ".dat", ".out", ".gslib", ".xlsx", ".xls")
-_OVERWRITE_HELP = "replace a file even if it does not record that gpufields wrote it, as .npy and .csv cannot"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -174,41 +173,26 @@ def parser() -> argparse.ArgumentParser:
     )
     _add(sample, MAP_FLAGS)
     sample.add_argument("--crs", help="the coordinate reference system, such as EPSG:28992")
-    sample.add_argument("--overwrite", action="store_true", help=_OVERWRITE_HELP)
     sample.add_argument("--seed", type=int, help="default: a fresh one, which is printed")
     sample.add_argument("--count", type=int, help="how many fields; adds a leading axis")
     sample.add_argument("--start", type=int, default=0, help="the index of the first field")
-    _add_sampler_flags(sample)
-    _add_sampler_flags(commands.add_parser("plan", help="print the plan without drawing"))
-    _add_fit_command(commands.add_parser("fit", help="fit a model to data, and print it"))
+    plan = commands.add_parser("plan", help="print the plan without drawing")
+    fit = commands.add_parser("fit", help="fit a model to data, and print it")
+    fit.add_argument("-o", "--output", help="a .png path for the variogram of the data and the model")
+    fit.set_defaults(fit=True)
+    for command in sample, fit:
+        text = "replace a file even if it does not record that gpufields wrote it, as .npy and .csv cannot"
+        command.add_argument("--overwrite", action="store_true", help=text)
+    for command in sample, plan, fit:
+        _add_job_flags(command, draws=command is not fit)
     doctor = commands.add_parser("doctor", help="list the back ends, check each against NumPy, and time it")
     doctor.add_argument("--size", type=int, default=2048, help="the side of the timed field (default: 2048)")
+    doctor.add_argument("--backend", nargs="+", choices=BACKENDS[:-1], help="check only these")
     return main
 
 
-def _add_fit_command(command: argparse.ArgumentParser) -> None:
-    command.add_argument("-o", "--output", help="a .png path for the variogram of the data and the model")
-    command.add_argument("--overwrite", action="store_true", help=_OVERWRITE_HELP)
-    _add_model_flags(command)
-    group = command.add_argument_group("data")
-    flags = _DATA_FLAGS | {"data": _DATA_FLAGS["data"] | {"required": True}}
-    _add(group, flags, [name for name in flags if name not in ("unknown_mean", "snap", "extrapolate")])
-    _add(group, _GRID_FLAGS, ["dims", "spacing"])
-    _add_fit_flags(command.add_argument_group("fit"), "--method", "--fit-method")
-    command.set_defaults(fit=True)
-
-
-def _add_fit_flags(group: Any, *method_flags: str) -> None:
-    group.add_argument(*method_flags, dest="fit_method", choices=FIT_METHODS, help="default: reml")
-    group.add_argument(
-        "--free",
-        nargs="+",
-        metavar="KEYWORD",
-        help="the numbers to fit (default: length, variance and angle)",
-    )
-
-
-def _add_model_flags(command: argparse.ArgumentParser) -> None:
+def _add_job_flags(command: argparse.ArgumentParser, draws: bool) -> None:
+    """The flags that `sample` and `plan` share. The command `fit`, which does not draw, has some of them."""
     group = command.add_argument_group("model")
     group.add_argument(
         "--model",
@@ -235,22 +219,29 @@ def _add_model_flags(command: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--log", action="store_true", help="model the natural logarithm, and transform back")
 
-
-def _add_sampler_flags(command: argparse.ArgumentParser) -> None:
-    _add_model_flags(command)
     group = command.add_argument_group("grid")
-    _add(group.add_mutually_exclusive_group(), _DOMAIN_FLAGS)
-    _add(group, _GRID_FLAGS)
-    _add(command.add_argument_group("data"), _DATA_FLAGS)
+    if draws:
+        _add(group.add_mutually_exclusive_group(), _DOMAIN_FLAGS)
+    _add(group, _GRID_FLAGS, () if draws else ("keep_names", "origin", "periodic", "unbounded", "corner"))
+    _add(
+        command.add_argument_group("data"),
+        _DATA_FLAGS,
+        () if draws else ("unknown_mean", "snap", "extrapolate"),
+    )
     group = command.add_argument_group("fit")
-    group.add_argument("--fit", action="store_true", help="first fit the parameters of --model to --data")
-    _add_fit_flags(group, "--fit-method")
-    _add(command.add_argument_group("sampler", "as the arguments of gpufields.Sampler"), SAMPLER_FLAGS)
+    aliases = ["--fit-method"] if draws else ["--method", "--fit-method"]
+    group.add_argument(*aliases, dest="fit_method", choices=FIT_METHODS, help="default: reml")
+    text = "the parameters to fit (default: length, variance and angle)"
+    group.add_argument("--free", nargs="+", metavar="KEYWORD", help=text)
+    if draws:
+        group.add_argument("--fit", action="store_true", help="first fit the parameters of --model to --data")
+        _add(command.add_argument_group("sampler", "as the arguments of gpufields.Sampler"), SAMPLER_FLAGS)
 
 
-def _add(group: Any, flags: _Flags, names: Sequence[str] = ()) -> None:
-    for name in names or flags:
-        group.add_argument(flag_of(name), **flags[name])
+def _add(group: Any, flags: _Flags, omitted: Sequence[str] = ()) -> None:
+    for name, options in flags.items():
+        if name not in omitted:
+            group.add_argument(flag_of(name), **options)
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -265,6 +256,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     if args.command == "sample" and not (args.output or given(args, MAP_FLAGS)):
         main.error(f"sample needs one of -o/--output, {', '.join(map(flag_of, MAP_FLAGS))}")
+    if args.command == "fit" and not args.data:
+        main.error("fit needs --data")
     if args.command != "fit" and not (given(args, _DOMAIN_FLAGS) or args.is_raster):
         main.error("one of --shape, --like, --cell and --points is required, unless --data is a raster")
     _check_combination(args)
@@ -294,14 +287,11 @@ def _check_combination(args: argparse.Namespace) -> None:
     refuse(args.is_raster, ["points"], "takes a table of --data with --columns, not a raster")
     refuse(is_table, ["variable"], "applies to NetCDF and Zarr: a table's value is the last of --columns")
     refuse(is_table and args.command == "fit", ["spacing"], "applies to a raster: leave --spacing out")
-    refuse(
-        is_table and args.fit, ["periodic"], "does not wrap a table's points in --fit: leave --periodic out"
-    )
+    refuse(is_table and args.fit, ["periodic"], "does not apply to a fit to a table: leave --periodic out")
     refuse(not args.normal_scores, ["weights"], "needs --normal-scores: kriging allows for clustered data")
     refuse(args.log, ["normal_scores"], "makes --log needless: ranks do not change under a logarithm")
-    refuse(
-        args.angle is not None or args.rotation, ["azimuth", "dip", "rake"], "replaces --angle and --rotation"
-    )
+    is_rotated = args.angle is not None or args.rotation
+    refuse(is_rotated, ["azimuth", "dip", "rake"], "cannot be combined with --angle or --rotation")
     if is_table and len(args.columns or ()) < 2:
         raise ValueError("--columns must name the coordinates and then the value, as in --columns x y zinc")
 

@@ -16,7 +16,7 @@ from .._io.reading.images import Image, read_image
 from .._io.reading.table import Table, read_table
 from . import maps
 from .arguments import flag_of
-from .domains import at_points, data_columns, on_blocks, on_sphere_if_asked, span
+from .domains import data_columns, on_blocks, on_sphere_if_asked, span
 from .remarks import note, on_model
 
 
@@ -97,7 +97,7 @@ class Data:
     def observations(self) -> tuple[Any, np.ndarray]:
         """The `where` and `values` of a fit."""
         if not self._args.is_raster:
-            return at_points(self._args, self.points) if self._args.sphere else self.points, self.values
+            return on_sphere_if_asked(self._args, self.points), self.values
         if len(self._raster) > 1:
             raise ValueError(f"it has {len(self._raster)} bands, but a fit takes one variable")
         if max(self._block) > 1:

@@ -7,24 +7,18 @@ import time
 import timeit
 from argparse import Namespace
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
-from .. import _backends
+from .. import BackendUnavailableError, Exponential, Grid, Matern, Sampler, __version__, _backends, to_numpy
 from .._backends.base import Backend
-from .._domains.grid import Grid
-from .._errors import BackendUnavailableError
-from .._models.base import Model
-from .._models.matern import Matern
-from .._models.powered import Exponential
 from .._operators.noise.stream import Stream
 from .._operators.operator import Steps
 from .._samplers.drawing import field_map_of
-from .._samplers.sampler import Sampler
 from .._support.arguments import checks
 from .._support.arguments.types import BACKENDS
-from .._support.arrays import Array, to_numpy
+from .._support.arrays import Array
 from .._support.arrays.host import HOST
-from .._version import __version__
 
 #: The seed fills both words.
 _SEED, _COUNT = 2**63 + 12345, 3
@@ -32,29 +26,16 @@ _SEED, _COUNT = 2**63 + 12345, 3
 _LIMITS = {"float32": 1e-4, "float64": 1e-6}
 #: Fields are timed in pairs, since the textbook method gets two fields from a transform.
 _TIMED_DRAWS, _TIMED_FIELDS = 4, 2
-
-
-class _Case(NamedTuple):
-    label: str
-    model: Model
-    grid: Grid
-    options: dict[str, Any]
-
-
-_ROUGH = Exponential(length=5)
-_CASES = (
+_standard, _ROUGH = partial(Sampler, method="standard"), Exponential(length=5)
+#: The samplers that are checked, by their labels.
+_CASES = {
     # cuFFT has corrupted real transforms of exactly 8192 points whose input was not quite Hermitian.
-    _Case("8192-point line", _ROUGH, Grid(4097), {"method": "standard", "torus": 8192}),
-    _Case("8192-point rows", _ROUGH, Grid((3, 4097)), {"method": "standard", "torus": (96, 8192)}),
-    _Case(
-        "rotated, odd torus",
-        Exponential(length=(3, 1), angle=0.5),
-        Grid((33, 20)),
-        {"method": "standard", "torus": 75},
-    ),
-    _Case("scale split", Matern(nu=1.5, length=200), Grid((256, 200)), {"method": "split"}),
-    _Case("three dimensions", Exponential(length=1), Grid((12, 10, 9)), {"method": "standard"}),
-)
+    "8192-point line": partial(_standard, _ROUGH, Grid(4097), torus=8192),
+    "8192-point rows": partial(_standard, _ROUGH, Grid((3, 4097)), torus=(96, 8192)),
+    "rotated, odd torus": partial(_standard, Exponential(length=(3, 1), angle=0.5), Grid((33, 20)), torus=75),
+    "scale split": partial(Sampler, Matern(nu=1.5, length=200), Grid((256, 200)), method="split"),
+    "three dimensions": partial(_standard, Exponential(length=1), Grid((12, 10, 9))),
+}
 
 
 def run(args: Namespace) -> int:
@@ -62,7 +43,7 @@ def run(args: Namespace) -> int:
     # By default JAX takes 75% of a GPU's memory on first use, which would starve the other back ends.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     print(f"gpufields {__version__}, Python {sys.version.split()[0]}")
-    results = [_examine(name, size) for name in BACKENDS if name != "auto"]
+    results = [_examine(name, size) for name in args.backend or BACKENDS if name != "auto"]
     print(f"\nbackend='auto' picks {_backends.resolve('auto').ops.name}.")
     if all(results):
         print("All available back ends agree with NumPy.")
@@ -90,13 +71,12 @@ def _examine(name: str, size: int) -> bool:
     return healthy
 
 
-def _check(case: _Case, **where: Any) -> bool:
+def _check(label: str, **where: Any) -> bool:
     """Against plain NumPy in float64, which shares no kernel with any tuned path."""
-    label, model, grid, options = case
-    operator = field_map_of(Sampler(model, grid, **options)).operator
+    operator = field_map_of(_CASES[label]()).operator
     expected = operator.apply(Steps(HOST), Stream.of(_SEED, _COUNT, "float64"))
     try:
-        fields = to_numpy(Sampler(model, grid, **options, **where).sample(_SEED, _COUNT))
+        fields = to_numpy(_CASES[label](**where).sample(_SEED, _COUNT))
     except Exception as failure:
         print(f"  FAILED  {label}, {where['dtype']}: {failure}")
         return False
@@ -116,8 +96,7 @@ def _time(size: int, **where: Any) -> bool:
             whole = _best(backend, lambda: sampler.sample(0, _TIMED_FIELDS))
             print(f"  time    {whole:.2f} ms for a warm {size} x {size} float32 field", flush=True)
             if backend.ops.name == "cupy":
-                stages = _stage_times(backend, sampler)
-                _print_table(sampler, stages | {"whole draw": whole}, _textbook_time(backend, size, length))
+                _print_stages(backend, sampler, whole, length)
     except Exception as failure:
         print(f"  FAILED  a {size} x {size} draw: {failure}")
         return False
@@ -148,14 +127,6 @@ def _stage_times(backend: Any, sampler: Sampler) -> dict[str, float]:
     return best
 
 
-def _textbook_time(backend: Backend, size: int, length: float) -> float | str:
-    """Or why it cannot be had, which is no fault of ours: it needs cuRAND, and much more memory."""
-    try:
-        return _best(backend, _textbook_pairs(size, length))
-    except Exception as failure:
-        return f"not run: {str(failure).splitlines()[0] if str(failure) else type(failure).__name__}"
-
-
 def _textbook_pairs(side: int, length: float) -> Callable[[], Array]:
     """A function that draws two exponential float32 fields from one complex FFT of the doubled torus."""
     cupy = sys.modules["cupy"]
@@ -174,12 +145,15 @@ def _textbook_pairs(side: int, length: float) -> Callable[[], Array]:
     return draw
 
 
-def _print_table(sampler: Sampler, times: dict[str, float], textbook: float | str) -> None:
-    """Print the times in Markdown, to paste into a report."""
+def _print_stages(backend: Backend, sampler: Sampler, whole: float, length: float) -> None:
+    """Print the times of the stages and of the textbook method in Markdown, to paste into a report."""
     plan = f"{sampler.report.method}, torus {' x '.join(map(str, sampler.report.torus or ()))}"
     print(f"\n| {plan}, in pairs | ms a field |\n|---|--:|")
-    for name, milliseconds in times.items():
+    for name, milliseconds in (_stage_times(backend, sampler) | {"whole draw": whole}).items():
         print(f"| {name} | {milliseconds:.3f} |")
-    if not isinstance(textbook, str):
-        textbook = f"{textbook:.3f}, or {textbook / times['whole draw']:.1f} times ours"
-    print(f"| textbook {sampler.backend}, doubled torus | {textbook} |", flush=True)
+    try:
+        textbook = _best(backend, _textbook_pairs(sampler.grid.shape[0], length))
+        result = f"{textbook:.3f}, or {textbook / whole:.1f} times ours"
+    except Exception as failure:  # no fault of ours: it needs cuRAND, and much more memory
+        result = f"not run: {str(failure).splitlines()[0] if str(failure) else type(failure).__name__}"
+    print(f"| textbook {sampler.backend}, doubled torus | {result} |", flush=True)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import Domain, Globe, Grid, Points
+from .. import Globe, Grid, Points
 from .._domains.columns import axis_named
 from .._io.reading.codes import Codes
 from .._io.reading.images import Image
@@ -37,10 +37,11 @@ def data_columns(args: Namespace) -> list[str]:
 def grid_of(args: Namespace, frame: Georeference | None, file: Any) -> Grid:
     """`frame` is that of --like or of the raster that gives the grid, and `file` is what --data holds."""
     if frame and (args.spacing or args.origin):
-        source, remedy = "--like" if args.like else "--data", ", or give --shape" * (args.command != "fit")
-        raise ValueError(
-            f"{source} gives the spacing and the origin: leave --spacing out, and --origin{remedy}"
+        source, remedy = (
+            "--like" if args.like else "--data",
+            "" if args.command == "fit" else ", or give --shape",
         )
+        raise ValueError(f"{source} gives the spacing and the origin: leave those flags out{remedy}")
     if args.keep_names and not frame:
         raise ValueError("--keep-names needs --like")
     if args.cell:
@@ -89,7 +90,8 @@ def points_of(args: Namespace) -> tuple[Points, list[str]]:
 
     def announced(coordinates: np.ndarray, taken: list[str]) -> tuple[Points, list[str]]:
         print(f"points: {len(coordinates)} rows of the columns {', '.join(taken)}", flush=True)
-        return at_points(args, coordinates), [] if any(map(str.isdecimal, names or taken)) else names or taken
+        points = on_sphere_if_asked(args, coordinates) if args.sphere else Points(coordinates)
+        return points, [] if any(map(str.isdecimal, names or taken)) else names or taken
 
     header = column_names(path, args.encoding) if args.data or not names else []
     of_axes = _x_first(list(filter(axis_named, header)))
@@ -114,25 +116,20 @@ def points_of(args: Namespace) -> tuple[Points, list[str]]:
     raise ValueError(f"{path} has the columns {', '.join(header[:20])}: {remedy}")
 
 
-def at_points(args: Namespace, coordinates: np.ndarray) -> Points:
+def on_sphere_if_asked(args: Namespace, where: Any) -> Any:
+    """With --sphere, a grid becomes a `Globe`, and rows of coordinates become `Points` on the sphere."""
     if args.sphere is None:
-        return Points(coordinates)
-    _check_two(coordinates.shape[1])
-    return Points.on_sphere(coordinates[:, 0], coordinates[:, 1], args.sphere)
-
-
-def on_sphere_if_asked(args: Namespace, grid: Grid) -> Domain:
-    if args.sphere is None:
-        return grid
-    _check_two(grid.ndim)
-    longitudes, latitudes = grid.axes
-    is_pole = abs(abs(latitudes) - 90) < 1e-3 * grid.spacing[1]  # which steps reach only to round-off
+        return where
+    are_rows = isinstance(where, np.ndarray)
+    if len(axes := where.T if are_rows else where.axes) != 2:
+        raise ValueError(
+            f"--sphere takes a longitude and a latitude, but there are {len(axes)} coordinate(s)"
+        )
+    longitudes, latitudes = axes
+    if are_rows:
+        return Points.on_sphere(longitudes, latitudes, args.sphere)
+    is_pole = abs(abs(latitudes) - 90) < 1e-3 * where.spacing[1]  # which steps reach only to round-off
     return Globe(longitudes, np.where(is_pole, 90 * np.sign(latitudes), latitudes), args.sphere)
-
-
-def _check_two(count: int) -> None:
-    if count != 2:
-        raise ValueError(f"--sphere takes a longitude and a latitude, but there are {count} coordinate(s)")
 
 
 def span(grid: Grid) -> str:

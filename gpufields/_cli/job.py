@@ -31,7 +31,9 @@ _LEVEL_DIMS = {"quantile": "level", "probability": "threshold"}
 class Job:
     """All that the flags say but the fit and the plan, which may take long and are made on first use."""
 
-    #: Where the files put the fields. There, a globe is a grid of degrees. A fit to a table has none.
+    #: Where the fields are drawn, and where the files put them: there, a globe is a grid of degrees.
+    #: A fit to a table has neither.
+    domain: Any = None
     grid: Any = None
 
     def __init__(self, args: Namespace) -> None:
@@ -41,17 +43,16 @@ class Job:
         own = getattr(file, "frame", None)
         #: The georeference that the grid is taken from, if any.
         self.frame = like or (None if args.shape or args.cell else own)
+        labels = [frame.axes for frame in (like, own) if frame]
         if args.points:
             self.grid, self._columns = domains.points_of(args)
+            self.domain = self.grid
+            labels.append([Axis(name, x, {}) for name, x in zip(self._columns, self.grid.points().T)])
         elif args.command != "fit" or args.is_raster:
             self.grid = domains.grid_of(args, self.frame, file)
-        #: Where the fields are drawn.
-        self.domain = (
-            domains.on_sphere_if_asked(args, self.grid) if self.grid and not args.points else self.grid
-        )
+            self.domain = domains.on_sphere_if_asked(args, self.grid)
         systems = {"--crs": args.crs, "--like": like and like.crs, "--data": own and own.crs}
         self.crs = agreed_crs(systems, self.grid)
-        labels = [frame.axes for frame in (like, own) if frame]
         self.data = Data(args, file, self.grid) if file else None
         if self.data and not args.is_raster:
             columns = domains.data_columns(args)
@@ -61,14 +62,11 @@ class Job:
                     "command takes several variables only as the bands of a raster"
                 )
             labels.append([Axis(name, x, {}) for name, x in zip(columns, self.data.points.T)])
-        if args.points:
-            labels.append([Axis(name, x, {}) for name, x in zip(self._columns, self.grid.points().T)])
         _check_sphere_or_plane(args, self.crs, labels)
         if self.data and self.grid and not (args.is_raster or args.points):
             self.data.check_near()
-        self.transform = (
-            self.data.transform if self.data else maps.EXPONENTIAL if args.log else maps.Transform()
-        )
+        without_data = maps.EXPONENTIAL if args.log else maps.Transform()
+        self.transform = self.data.transform if self.data else without_data
         ndim = self.domain.space_ndim if self.domain else len(args.columns) - 1
         self.model = model_of(args, given(args, MODEL_FLAGS), ndim, _z_points_down(labels))
 
@@ -94,10 +92,8 @@ class Job:
             samples = Axis("sample", indices, {})
         sources, names = self.frame.axes if self.frame else [], self._columns
         if args.sphere and not args.points:
-            names, sources = (
-                list(DEGREES),
-                sources or [Axis(*each, {}) for each in zip(DEGREES, self.grid.axes)],
-            )
+            names = list(DEGREES)
+            sources = sources or [Axis(name, x, {}) for name, x in zip(names, self.grid.axes)]
             sources = [x._replace(attributes=DEGREES[k] | x.attributes) for k, x in zip(names, sources)]
         return Content(
             self.grid,

@@ -243,9 +243,11 @@ def test_a_second_signal_does_not_stop_the_cleaning_up(monkeypatch):
 
 
 @pytest.mark.torch
-def test_doctor_covers_pytorch(capsys, monkeypatch):
-    monkeypatch.setattr(gf._cli.doctor, "BACKENDS", ["torch"])
-    assert main(["doctor", "--size", "64"]) == 0 and "cpu, our kernels" in capsys.readouterr().out
+def test_doctor_covers_pytorch(capsys):
+    assert (
+        main(["doctor", "--backend", "torch", "--size", "64"]) == 0
+        and "cpu, our kernels" in capsys.readouterr().out
+    )
 
 
 @pytest.mark.slow
@@ -259,11 +261,10 @@ def test_doctor_checks_what_is_there_and_explains_what_is_not(capsys, monkeypatc
     assert "GPU 0" in text or "cupy: unavailable" in text
 
 
+@pytest.mark.slow
 def test_doctor_keeps_jax_from_taking_most_of_a_gpu(monkeypatch):
-    settings, name = [], "XLA_PYTHON_CLIENT_PREALLOCATE"
-    monkeypatch.delenv(name)
-    monkeypatch.setattr(gf._cli.doctor, "_examine", lambda *_: settings.append(os.environ.get(name)) or True)
-    assert main(["doctor"]) == 0 and set(settings) == {"false"}
+    monkeypatch.delenv(name := "XLA_PYTHON_CLIENT_PREALLOCATE")
+    assert main(["doctor", "--backend", "numpy", "--size", "8"]) == 0 and os.environ[name] == "false"
 
 
 @pytest.mark.slow
@@ -271,8 +272,7 @@ def test_doctor_notices_a_wrong_backend(capsys, monkeypatch):
     tuned = type(gf._backends.resolve("numpy"))
     original = tuned.apply
     monkeypatch.setattr(tuned, "apply", lambda *a: 1.001 * original(*a))
-    monkeypatch.setattr(gf._cli.doctor, "BACKENDS", ["numpy"])
-    assert main(["doctor", "--size", "64"]) == 1 and "FAILED" in capsys.readouterr().out
+    assert main(["doctor", "--backend", "numpy", "--size", "64"]) == 1 and "FAILED" in capsys.readouterr().out
 
 
 @pytest.mark.slow

@@ -98,7 +98,10 @@ def test_an_image_is_filled_in_one_command():
         (f"fit {TABLE} --free nu", "each name in --free"),
         (f"fit {TABLE} --spacing 2", "leave --spacing out"),
         (f"fit {MODEL} --data soil.csv", "--columns must name"),
-        (f"fit {MODEL} --data twice.csv --columns x z", "lines 2, 4 give different values.*Nugget.* --error-variance"),
+        (
+            f"fit {MODEL} --data twice.csv --columns x z",
+            "lines 2, 4 give different values.*Nugget.* --error-variance",
+        ),
         (f"plan {MODEL} --shape 5 --fit", "--fit needs --data"),
         (f"plan {TABLE} --cell 10 --free length", "--free needs --fit"),
         (f"plan {TABLE} --cell 10 --fit --periodic", "leave --periodic out"),

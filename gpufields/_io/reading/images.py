@@ -23,14 +23,19 @@ def read_image(
     path: Path, name: str, dims: Sequence[str] | None, variable: str | None, codes: Codes
 ) -> Image:
     """Codes are compared with the stored numbers, before any scale and offset. `name` is the argument's."""
-    if not path.exists():
-        raise FileNotFoundError(f"{name} {path} does not exist")
     if variable is not None and path.suffix.lower() not in LABELLED_SUFFIXES:
         raise ValueError(f"only NetCDF and Zarr have variables to choose from, and {path} is neither")
-    with warnings.catch_warnings(action="ignore"):  # about missing coordinates, which are checked
-        frame, stored, packing = _stored(path, name, dims, variable)
-        if stored.dtype.kind not in "biuf":
-            raise ValueError(f"{path} must hold real numbers, not {stored.dtype}")
+    if path.suffix.lower() == ".npy":
+        frame, stored, packing = None, np.atleast_1d(np.load(path))[None], (1.0, 0.0)
+    else:
+        with opened(path, name) as source:
+            if path.suffix.lower() in LABELLED_SUFFIXES:
+                frame, stored, packing = _read_dataset(path, source, name, dims, variable)
+            else:
+                stored, packing = _read_bands(path, source, frame := frame_of(source, dims, name))
+    if stored.dtype.kind not in "biuf":
+        raise ValueError(f"{path} must hold real numbers, not {stored.dtype}")
+    with np.errstate(invalid="ignore"):  # a file may hold signalling NaNs
         values = np.ma.filled(stored.astype(float), np.nan)
         values[are_among(values, codes.missing)] = np.nan
     for band in values:
@@ -51,34 +56,20 @@ def read_image(
     return Image(values * scale + offset, frame)
 
 
-def _stored(
-    path: Path, name: str, dims: Sequence[str] | None, variable: str | None
-) -> tuple[Georeference | None, Any, tuple[Any, Any]]:
-    """The frame, the bands in the grid's layout, and each one's scale and offset."""
-    if path.suffix.lower() == ".npy":
-        return None, np.atleast_1d(np.load(path))[None], (1, 0)
+def _read_bands(path: Path, raster: Any, frame: Georeference) -> tuple[Any, Any]:
+    """The masked bands in the grid's layout, and their scales and offsets."""
     try:
-        source = opened(path)
-    except (OSError, ValueError):
-        remedy = "; if it is a table, give --columns" if name.startswith("-") else ""
-        raise ValueError(f"{path} cannot be read as a raster{remedy}") from None
-    with source:
-        if path.suffix.lower() in LABELLED_SUFFIXES:
-            return _of_dataset(path, source, name, dims, variable)
-        frame = frame_of(source, dims, name)
-        try:
-            bands = source.read(masked=True).swapaxes(1, 2)
-        except OSError:
-            raise ValueError(f"{path} is truncated or damaged: copy or download it again") from None
-        is_data = np.array([kind.name != "alpha" for kind in source.colorinterp])
-        # GDAL itself applies an alpha band only if it holds 8-bit or 16-bit integers.
-        bands[:, (bands.data[~is_data] == 0).any(axis=0)] = np.ma.masked
-        flips = (frame.flips.get(dim, slice(None)) for dim in frame.dims)
-        packing = np.compress(is_data, source.scales), np.compress(is_data, source.offsets)
-        return frame, bands[is_data][:, *flips], packing
+        bands = raster.read(masked=True).swapaxes(1, 2)
+    except OSError:
+        raise ValueError(f"{path} is truncated or damaged: copy or download it again") from None
+    is_data = np.array([kind.name != "alpha" for kind in raster.colorinterp])
+    # GDAL itself applies an alpha band only if it holds 8-bit or 16-bit integers.
+    bands[:, (bands.data[~is_data] == 0).any(axis=0)] = np.ma.masked
+    flips = (frame.flips.get(dim, slice(None)) for dim in frame.dims)
+    return bands[is_data][:, *flips], np.compress(is_data, [raster.scales, raster.offsets], axis=1)
 
 
-def _of_dataset(
+def _read_dataset(
     path: Path, dataset: Any, name: str, dims: Sequence[str] | None, variable: str | None
 ) -> tuple[Georeference, np.ndarray, tuple[float, float]]:
     arrays = [key for key, array in dataset.data_vars.items() if array.ndim]

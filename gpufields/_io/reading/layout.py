@@ -43,10 +43,6 @@ class Layout(NamedTuple):
         cells = cells_of(line, self.separator)
         return sum(is_number(cells[k]) for k in self.chosen) if len(cells) > max(self.chosen) else 0
 
-    def is_full_row(self, line: str) -> bool:
-        has_width = len(cells_of(line, self.separator)) == self.width
-        return has_width and self.count_numbers(line) == len(self.chosen)
-
 
 def parse_number(text: str, mark: str) -> float | None:
     """The value of the text with that decimal mark, or None if it is not a number."""
@@ -77,46 +73,47 @@ def find_layout(lines: list[str], columns: Sequence[str]) -> Layout:
     """Locate the columns, which are given by name or by number from 1."""
     names = _gslib_names(lines)
     first_words = [name.split()[0] for name in names]  # units or remarks may follow a name
-    if chosen := _by_name(columns, names) or _by_name(columns, first_words) or _by_number(columns, names):
+    if chosen := _indices(columns, names) or _indices(columns, first_words):
         return _with_row_separator(lines, Layout(" ", 2 + len(names), len(names), chosen))
     candidates = [
         (index, separator, cells_of(line, separator))
         for index, line in enumerate(lines[:_SEARCHED_LINES])
         for separator in _SEPARATORS
     ]
-    if all(column.isdecimal() for column in columns):
-        for index, separator, cells in candidates:
-            if (chosen := _by_number(columns, cells)) and any(is_number(cells[k]) for k in chosen):
-                return Layout(separator, index, len(cells), chosen)
-        raise ValueError(f"no line has numbers in columns {', '.join(columns)}, which count from 1")
-    layouts = [
-        _with_row_separator(lines, Layout(separator, index + 1, len(cells), chosen))
+    layouts = (
+        Layout(separator, index, len(cells), chosen)
         for index, separator, cells in candidates
-        if (chosen := _by_name(columns, cells))
-    ]
-    if not layouts:
+        if (chosen := _indices(columns, cells))
+    )
+    if all(map(str.isdecimal, columns)):  # the table then starts at the first line with a number there
+        if layout := next((each for each in layouts if each.count_numbers(lines[each.start])), None):
+            return layout
+        raise ValueError(f"no line has numbers in columns {', '.join(columns)}, which count from 1")
+
+    def starts_with_numbers(layout: Layout) -> bool:
+        rows = (lines[k] for k in range(layout.start, len(lines)) if cells_of(lines[k], layout.separator))
+        return layout.count_numbers(next(rows, "")) > 0
+
+    headers = [_with_row_separator(lines, each._replace(start=each.start + 1)) for each in layouts]
+    if not headers:
         raise _no_such_columns(columns, [names] if names else [cells for _, _, cells in candidates])
     # A title may mention the columns too, so the header is the first such line with numbers below it.
-    layout = next((each for each in layouts if _starts_with_numbers(lines, each)), layouts[0])
+    layout = max(headers, key=starts_with_numbers)
     for index, line in enumerate(lines[: layout.start]):
         if layout.count_numbers(line) == len(columns):
             raise ValueError(f"line {index + 1} holds data above the header: move it, or delete it")
     return layout
 
 
-def _starts_with_numbers(lines: list[str], layout: Layout) -> bool:
-    below = lines[layout.start : layout.start + _SEARCHED_LINES]
-    return layout.count_numbers(next((line for line in below if cells_of(line, layout.separator)), "")) > 0
-
-
 def _with_row_separator(lines: list[str], layout: Layout) -> Layout:
     """Rows may have another separator than their header, as in GSLIB and `numpy.savetxt` files."""
-    below = lines[layout.start : layout.start + _SEARCHED_LINES]
-    below = [line for line in below if not line.lstrip().startswith("#")]
+    below = [
+        x for x in lines[layout.start : layout.start + _SEARCHED_LINES] if not x.lstrip().startswith("#")
+    ]
     if layout.separator != " " and any(layout.separator in line for line in below):
         return layout
     trials = (layout._replace(separator=separator) for separator in (layout.separator, *_SEPARATORS))
-    return max(trials, key=lambda trial: sum(map(trial.is_full_row, below)))
+    return max(trials, key=lambda trial: sum(map(trial.count_numbers, below)))
 
 
 def _gslib_names(lines: list[str]) -> list[str]:
@@ -132,8 +129,10 @@ def _normalised(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().lstrip("#").strip(" '").split())
 
 
-def _by_name(columns: Sequence[str], names: list[str]) -> list[int] | None:
+def _indices(columns: Sequence[str], names: list[str]) -> list[int] | None:
     """The columns' indices, if all are there. Letter case matters only between otherwise equal names."""
+    if all(map(str.isdecimal, columns)):
+        return [int(x) - 1 for x in columns] if all(1 <= int(x) <= len(names) for x in columns) else None
     normalised = list(map(_normalised, names))
     if not set(map(_normalised, columns)) <= set(normalised):
         return None
@@ -141,11 +140,6 @@ def _by_name(columns: Sequence[str], names: list[str]) -> list[int] | None:
         if normalised.count(_normalised(column)) > 1 and names.count(column) != 1:
             raise ValueError(f"several columns are named {column!r}: rename one, or give them by number")
     return [names.index(x) if x in names else normalised.index(_normalised(x)) for x in columns]
-
-
-def _by_number(columns: Sequence[str], cells: list[str]) -> list[int] | None:
-    are_numbers = all(column.isdecimal() and 1 <= int(column) <= len(cells) for column in columns)
-    return [int(column) - 1 for column in columns] if are_numbers else None
 
 
 def _no_such_columns(columns: Sequence[str], headers: list[list[str]]) -> ValueError:

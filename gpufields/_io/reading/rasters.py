@@ -1,8 +1,9 @@
 """The grid of a raster or of a labelled array, and which way round that holds it."""
 
+import contextlib
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -49,11 +50,7 @@ def frame_of(source: object, dims: Sequence[str] | None, name: str) -> Georefere
         raise TypeError(
             f"{name} must be a path, a rasterio dataset or an xarray object, got {type(source).__name__}"
         )
-    path = Path(source).expanduser()
-    if not path.exists():
-        raise FileNotFoundError(f"{name} {path} does not exist")
-    # The warnings are about missing coordinates, which are checked.
-    with warnings.catch_warnings(action="ignore"), opened(path) as file:
+    with opened(Path(source).expanduser(), name) as file:
         return frame_of(file, dims, name)
 
 
@@ -64,12 +61,23 @@ def path_of(source: Any) -> str | os.PathLike[str] | None:
     return source.encoding.get("source") if library(source) == "xarray" else getattr(source, "name", None)
 
 
-def opened(path: Path) -> Any:
-    """An xarray dataset or a rasterio one, which must be closed."""
-    if path.suffix.lower() in LABELLED_SUFFIXES:
-        engine = "zarr" if path.is_dir() else None
-        return optional("xarray", "io").open_dataset(path, engine=engine, decode_times=False)
-    return optional("rasterio", "gis").open(path)
+@contextlib.contextmanager
+def opened(path: Path, name: str) -> Iterator[Any]:
+    """An xarray dataset or a rasterio one. `name` is the argument's."""
+    if not path.exists():
+        raise FileNotFoundError(f"{name} {path} does not exist")
+    with warnings.catch_warnings(action="ignore"):  # about missing coordinates, which are checked
+        try:
+            if path.suffix.lower() in LABELLED_SUFFIXES:
+                engine = "zarr" if path.is_dir() else None
+                file = optional("xarray", "io").open_dataset(path, engine=engine, decode_times=False)
+            else:
+                file = optional("rasterio", "gis").open(path)
+        except (OSError, ValueError):
+            remedy = "; if it is a table, give --columns" if name == "--data" else ""
+            raise ValueError(f"{path} cannot be read as a raster{remedy}") from None
+        with file:
+            yield file
 
 
 def _of_raster(raster: Any, name: str) -> Georeference:

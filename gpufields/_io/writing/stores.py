@@ -36,6 +36,8 @@ def _laid_out(content: Content) -> tuple[Content, Any, list[str], dict[str, Any]
     leading += [("variable", list(content.variables), {})] if content.variables else []
     coordinates |= {axis[0]: tuple(axis) for axis in leading}
     dims = [axis[0] for axis in leading] + dims[:: -1 if content.is_x_last else 1]
+    if "sample" in dims:
+        attributes.pop("start", None)  # the coordinate tells it, also for a part of the array
     if crs := content.crs:
         coordinates[GRID_MAPPING] = (), np.int32(0), crs.to_cf() | {"spatial_ref": crs.to_wkt()}
         attributes["grid_mapping"] = GRID_MAPPING

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 T = TypeVar("T")
 _DEFAULT_LIMIT = 2**31
 # Even the smallest plan costs some host memory, so the number of entries is bounded too.
-_MOST_ENTRIES = 4096
+_MAX_ENTRIES = 4096
 #: The result of `token_for`, by the id of each living function.
 _TOKENS: dict[int, object] = {}
 
@@ -35,14 +35,10 @@ def token_for(function: object) -> Hashable:
     return _TOKENS.setdefault(id(function), object())
 
 
-class _Cached(NamedTuple):
-    value: Any
-    bytes: int
-
-
 class Cache:
     def __init__(self) -> None:
-        self.entries: OrderedDict[Key, _Cached] = OrderedDict()
+        #: Each value with its size in bytes.
+        self.entries: OrderedDict[Key, tuple[Any, int]] = OrderedDict()
         self.hits = self.misses = self.bytes = 0
         self.limit = _DEFAULT_LIMIT
         #: What else to free when the user clears the cache.
@@ -59,10 +55,18 @@ class Cache:
             turn = self.building.setdefault(key, threading.RLock())
         with turn:
             try:
-                if entry := self._look_up(key):
-                    return entry.value
-                value = build()
-                self._store(key, _Cached(value, size(value)))
+                with self.lock:
+                    if key in self.entries:
+                        self.hits += 1
+                        self.entries.move_to_end(key)
+                        return self.entries[key][0]
+                    self.misses += 1
+                nbytes = size(value := build())
+                with self.lock:
+                    if nbytes <= self.limit and key not in self.entries:
+                        self.entries[key] = value, nbytes
+                        self.bytes += nbytes
+                        self.trim(self.limit)
                 return value
             finally:
                 with self.lock:
@@ -71,32 +75,13 @@ class Cache:
     def evict(self, device: Hashable) -> None:
         with self.lock:
             for key in [key for key in self.entries if key.device == device]:
-                self._remove(key)
+                self.bytes -= self.entries.pop(key)[1]
 
     def trim(self, limit: int) -> None:
         """Keep at most `limit` bytes; with 0, not even an empty plan."""
         with self.lock:
-            while self.entries and (self.bytes > limit or not limit or len(self.entries) > _MOST_ENTRIES):
-                self._remove(next(iter(self.entries)))
-
-    def _look_up(self, key: Key) -> _Cached | None:
-        with self.lock:
-            if key not in self.entries:
-                self.misses += 1
-                return None
-            self.hits += 1
-            self.entries.move_to_end(key)
-            return self.entries[key]
-
-    def _store(self, key: Key, entry: _Cached) -> None:
-        with self.lock:
-            if entry.bytes <= self.limit and key not in self.entries:
-                self.entries[key] = entry
-                self.bytes += entry.bytes
-                self.trim(self.limit)
-
-    def _remove(self, key: Key) -> None:
-        self.bytes -= self.entries.pop(key).bytes
+            while self.entries and (self.bytes > limit or not limit or len(self.entries) > _MAX_ENTRIES):
+                self.bytes -= self.entries.popitem(last=False)[1][1]
 
 
 CACHE = Cache()

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
 _PROCESS = Path("/proc/self")
@@ -11,68 +11,48 @@ _PROCESS = Path("/proc/self")
 
 def free_bytes() -> float:
     """What the tightest group above this process still allows. File cache counts as free."""
-    return _tightest("memory", _free_in_v2, _free_in_v1)
+    free = math.inf
+    for is_v2, group in _groups("memory"):
+        with contextlib.suppress(OSError, ValueError):  # "max" raises, and so counts as no limit
+            limit = int((group / ("memory.max" if is_v2 else "memory.limit_in_bytes")).read_text())
+            if limit < 2**62:
+                kinds = ("anon", "shmem") if is_v2 else ("total_rss", "total_shmem")
+                rows = map(str.split, (group / "memory.stat").read_text().splitlines())
+                free = min(free, limit - sum(int(size) for kind, size in rows if kind in kinds))
+    return free
 
 
 def cpu_quota() -> float:
     """How many cores' worth of time the process may use."""
-    return _tightest("cpu", _quota_in_v2, _quota_in_v1)
+    cores = math.inf
+    for is_v2, group in _groups("cpu"):
+        with contextlib.suppress(OSError, ValueError):
+            names = ["cpu.max"] if is_v2 else ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
+            quota, period = (int(word) for name in names for word in (group / name).read_text().split())
+            cores = min(cores, quota / period) if quota > 0 else cores
+    return cores
 
 
-def _free_in_v2(group: Path) -> float:
-    limit = int((group / "memory.max").read_text())  # "max" raises, and so counts as no limit
-    return limit - _used_bytes(group, "anon", "shmem")
-
-
-def _free_in_v1(group: Path) -> float:
-    limit = int((group / "memory.limit_in_bytes").read_text())
-    return math.inf if limit > 2**62 else limit - _used_bytes(group, "total_rss", "total_shmem")
-
-
-def _used_bytes(group: Path, *kinds: str) -> int:
-    rows = map(str.split, (group / "memory.stat").read_text().splitlines())
-    return sum(int(size) for kind, size in rows if kind in kinds)
-
-
-def _quota_in_v2(group: Path) -> float:
-    quota, period = (group / "cpu.max").read_text().split()
-    return int(quota) / int(period)
-
-
-def _quota_in_v1(group: Path) -> float:
-    quota = int((group / "cpu.cfs_quota_us").read_text())
-    return math.inf if quota < 0 else quota / int((group / "cpu.cfs_period_us").read_text())
-
-
-def _tightest(controller: str, in_v2: Callable[[Path], float], in_v1: Callable[[Path], float]) -> float:
-    limit = math.inf
+def _groups(controller: str) -> Iterator[tuple[bool, Path]]:
+    """For the process's group and each of its visible ancestors: whether it is v2, and its folder."""
     with contextlib.suppress(OSError, ValueError):
-        for version, group in _groups(controller):
-            with contextlib.suppress(OSError, ValueError):
-                limit = min(limit, (in_v2 if version == 2 else in_v1)(group))
-    return limit
-
-
-def _groups(controller: str) -> Iterator[tuple[int, Path]]:
-    """The version and folder of the process's group, and of each ancestor that is visible from here."""
-    for line in (_PROCESS / "cgroup").read_text().splitlines():
-        _, controllers, name = line.split(":", 2)
-        if controllers and controller not in controllers.split(","):
-            continue
-        version, group = 1 if controllers else 2, PurePosixPath(name)
-        for root, mount_point in _mounts(_PROCESS, version, controller):
-            # A container may have only its own group mounted.
-            below = group.relative_to(root) if group.is_relative_to(root) else PurePosixPath()
-            yield from ((version, mount_point / folder) for folder in (below, *below.parents))
+        for line in (_PROCESS / "cgroup").read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            is_v2, group = not controllers, PurePosixPath(name)
+            applies = is_v2 or controller in controllers.split(",")
+            for root, mount in _mounts(_PROCESS, is_v2, controller) if applies else ():
+                # A container may have only its own group mounted.
+                below = group.relative_to(root) if group.is_relative_to(root) else PurePosixPath()
+                yield from ((is_v2, mount / folder) for folder in (below, *below.parents))
 
 
 @functools.cache
-def _mounts(process: Path, version: int, controller: str) -> list[tuple[str, Path]]:
+def _mounts(process: Path, is_v2: bool, controller: str) -> list[tuple[str, Path]]:
     """Which group is mounted, and where."""
     mounts = []
     for line in (process / "mountinfo").read_text().splitlines():
         where, _, what = (part.split() for part in line.partition(" - "))
         kind, options = what[0], what[-1].split(",")
-        if kind == "cgroup2" if version == 2 else (kind == "cgroup" and controller in options):
+        if kind == "cgroup2" if is_v2 else (kind == "cgroup" and controller in options):
             mounts.append((where[3], Path(where[4])))
     return mounts

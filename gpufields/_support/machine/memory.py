@@ -2,7 +2,6 @@
 
 import contextlib
 import ctypes
-import math
 import mmap
 import os
 import sys
@@ -57,35 +56,21 @@ def release_free_memory() -> None:
 
 def host_free_bytes() -> float:
     """The least of what the system, the control groups and the process's own limits allow."""
+    import psutil
+
     limits = [cgroups.free_bytes()]
-    for probe in (_available, _within_process_limits):
-        with contextlib.suppress(OSError):  # a sandbox may hide /proc
-            limits.append(probe())
+    with contextlib.suppress(OSError):  # a sandbox may hide /proc
+        limits.append(psutil.virtual_memory().available)
+        with contextlib.suppress(RuntimeError):  # Windows may have its counters turned off
+            limits[-1] += psutil.swap_memory().free
+    if sys.platform == "linux":  # only Linux enforces `ulimit -v` and `ulimit -d`
+        import resource
+
+        for kind, usage in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                with contextlib.suppress(OSError):
+                    limits.append(limit - getattr(psutil.Process().memory_info(), usage))
     return max(0, min(limits))
-
-
-def _available() -> float:
-    import psutil
-
-    free = psutil.virtual_memory().available
-    with contextlib.suppress(OSError, RuntimeError):  # Windows may have its counters turned off
-        free += psutil.swap_memory().free
-    return float(free)
-
-
-def _within_process_limits() -> float:
-    """What `ulimit -v` and `ulimit -d` leave. Only Linux enforces them."""
-    if sys.platform != "linux":
-        return math.inf
-    import resource
-
-    import psutil
-
-    free = math.inf
-    for kind, usage in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
-        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-            free = min(free, limit - getattr(psutil.Process().memory_info(), usage))
-    return free
 
 
 def format_bytes(size: float) -> str:

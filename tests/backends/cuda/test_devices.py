@@ -209,10 +209,9 @@ def test_fused_functions_compile_with_nvrtc(cupy, monkeypatch):
 
 
 def test_doctor(cupy, capsys, monkeypatch):
-    monkeypatch.setattr(gf._cli.doctor, "BACKENDS", ["cupy"])
     noise = SimpleNamespace(standard_normal=lambda shape, dtype: cupy.ones(shape, dtype))
     monkeypatch.setattr(cupy.random, "default_rng", lambda _: noise)  # the harness has no cuRAND
-    assert main(["doctor", "--size", "32"]) == 0
+    assert main(["doctor", "--backend", "cupy", "--size", "32"]) == 0
     text = capsys.readouterr().out
     assert re.search(r"GPU 0, sm_.*; driver \d+, runtime \d+, cuFFT \d+", text)
     for row in ("noise", "cuFFT", "crop and sum", "whole draw", "textbook cupy, doubled torus"):

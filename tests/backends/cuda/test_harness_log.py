@@ -357,7 +357,7 @@ def test_a_missing_piece_is_named_and_passed_over(cupy, missing, monkeypatch, ca
     with pytest.raises(gf.BackendUnavailableError, match=missing):
         sampler_for("split", backend="cupy").sample(0)
     assert sampler_for("split", backend="auto").backend == "numpy"
-    assert re.search(f"cupy: unavailable.*{missing}", doctor(monkeypatch, capsys))
+    assert re.search(f"cupy: unavailable.*{missing}", doctor(capsys))
 
 
 @pytest.mark.slow
@@ -366,10 +366,9 @@ def test_rocm_is_passed_over_but_draws_by_name(cupy, monkeypatch, capsys):
     monkeypatch.setattr(cupy.cuda.runtime, "is_hip", True)
     assert_close(sampler.sample(0), sampler_for("split").sample(0), 1e-7)
     assert sampler_for("split", backend="auto").backend == "numpy"
-    assert re.search("cupy: unavailable.*ROCm", doctor(monkeypatch, capsys))
+    assert re.search("cupy: unavailable.*ROCm", doctor(capsys))
 
 
-def doctor(monkeypatch, capsys):
-    monkeypatch.setattr(gf._cli.doctor, "BACKENDS", ["cupy"])
-    main(["doctor"])
+def doctor(capsys):
+    main(["doctor", "--backend", "cupy"])
     return capsys.readouterr().out
