@@ -150,13 +150,6 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
 
 
-def _radius(text: str) -> float:
-    try:
-        return checks.real(float(text), "the radius", above=0)
-    except ValueError as error:
-        raise argparse.ArgumentTypeError(str(error)) from None
-
-
 def parser() -> argparse.ArgumentParser:
     main = _Parser(
         prog="gpufields", description="Exact Gaussian random fields on grids, on meshes and on the globe."
@@ -211,7 +204,7 @@ def _add_job_flags(command: argparse.ArgumentParser, draws: bool) -> None:
     )
     surface.add_argument(
         "--sphere",
-        type=_radius,
+        type=float,
         nargs="?",
         const=EARTH_RADIUS,
         metavar="RADIUS",
@@ -292,6 +285,8 @@ def _check_combination(args: argparse.Namespace) -> None:
     refuse(args.log, ["normal_scores"], "makes --log needless: ranks do not change under a logarithm")
     is_rotated = args.angle is not None or args.rotation
     refuse(is_rotated, ["azimuth", "dip", "rake"], "cannot be combined with --angle or --rotation")
+    if args.sphere is not None:
+        checks.real(args.sphere, "the radius of --sphere", above=0)
     if is_table and len(args.columns or ()) < 2:
         raise ValueError("--columns must name the coordinates and then the value, as in --columns x y zinc")
 

@@ -39,7 +39,8 @@ class Data:
         if isinstance(file, Table):
             ndim, self._lines = len(args.columns) - 1, file.lines
             self.points, values = file.values[:, :ndim], file.values[:, ndim]
-            print(f"data: {len(values)} rows of the columns {', '.join(file.names[: ndim + 1])}", flush=True)
+            columns = ", ".join([*data_columns(args), args.columns[-1]])
+            print(f"data: {len(values)} rows of the columns {columns}", flush=True)
         else:
             self._block, self._raster = on_blocks(file, grid, bool(args.sphere))
             index = np.nonzero(~np.isnan(self._raster))

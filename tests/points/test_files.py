@@ -210,6 +210,7 @@ def test_a_globe_from_the_flags_has_degrees_in_its_file():
         ("--points named.csv -o f.csv", "id, x, y: name its coordinates with --columns"),
         ("--points numbered.txt -o f.csv", "1, 2, 3: name its coordinates with --columns"),
         ("--points named.csv --columns x y -o f.csv", "line 4 holds the totals"),
+        ("--shape 5 5 --sphere 0 -o f.npy", "the radius of --sphere must be greater than 0"),
         ("--shape 5 --sphere -o f.npy", "a longitude and a latitude"),
         ("--shape 5 500 --sphere -o f.npy", "from -90 to 90"),
         ("--shape 5 5 --sphere --crs EPSG:28992 -o f.npy", "is projected"),

@@ -6,14 +6,22 @@ import re
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._domains.columns import is_longitude
-from .cells import Table, read_numbers
+from .cells import read_cells, read_numbers
 from .codes import Codes, lie_apart, option
 from .layout import cells_of
 from .lines import read_lines
+
+
+class Table(NamedTuple):
+    #: One row per datum.
+    values: np.ndarray
+    #: The line on which each row starts, counted from 1.
+    lines: np.ndarray
 
 
 def read_table(
@@ -30,31 +38,34 @@ def read_table(
         if len(set(layout.chosen)) < len(columns):
             raise ValueError(f"the columns {', '.join(columns)} must all differ")
         names = [f"column {name}" if name.isdecimal() else name for name in columns]
-        table, texts = read_numbers(lines, layout, names, decimal)
-        values, is_missing = table.values, _are_missing(table, codes, coordinates)
+        indices, values = read_numbers(lines, layout, names, decimal)
+        is_missing = _are_missing(values, names, codes, coordinates)
         is_kept = ~is_missing.any(axis=1)
-        dropped = table.lines[~is_kept]
+        dropped = indices[~is_kept] + 1
         if dropped.size and not codes.drop_missing:
-            value = values.flat[index := int(is_missing.argmax())]
+            row, column = np.argwhere(is_missing)[0]
+            value, cells = values[row, column], read_cells(lines, layout, range(indices[row], len(lines)))
+            text = next(text for _, k, text in cells if k == column) if np.isnan(value) else f"{value:.10g}"
             more = f", as on {len(dropped) - 1} more line(s)" if len(dropped) > 1 else ""
-            if_real = f" If it is a measurement, give {option('not_missing', value)}."
+            if_real = (
+                "" if np.isnan(value) else f" If it is a measurement, give {option('not_missing', value)}."
+            )
             raise ValueError(
-                f"{table.describe(index, texts[index] if np.isnan(value) else f'{value:.10g}')}, which marks "
-                f"a missing value{more}: fill it in, or leave such rows out with --drop-missing or "
-                f"drop_missing=True.{'' if np.isnan(value) else if_real}"
+                f"line {dropped[0]}: {names[column]} is {text!r}, which marks a missing value{more}: fill it "
+                f"in, or leave such rows out with --drop-missing or drop_missing=True.{if_real}"
             )
         if not is_kept.any():
             raise ValueError("it has no row with a value in each of those columns")
-        if _holds_totals(lines[table.lines[-1] - 1], values):
-            raise ValueError(f"line {table.lines[-1]} holds the totals of the rows above it: delete it")
+        if _holds_totals(lines[indices[-1]], values):
+            raise ValueError(f"line {indices[-1] + 1} holds the totals of the rows above it: delete it")
+        values = values[is_kept] if dropped.size else values
         for name, column in zip(names[coordinates:], values.T[coordinates:]):
-            codes.refuse_doubtful(column[is_kept], name)
+            codes.refuse_doubtful(column, name)
     if dropped.size:
         listed = ", ".join(map(str, dropped[:20])) + ", ..." * (len(dropped) > 20)
         message = f"{path}: left out {len(dropped)} row(s) with a missing value, on line(s) {listed}"
         warnings.warn(message, stacklevel=3)
-        values = values[is_kept]
-    return Table(np.ascontiguousarray(values), table.lines[is_kept], names)
+    return Table(np.ascontiguousarray(values), indices[is_kept] + 1)
 
 
 def column_names(path: Path, encoding: str | None) -> list[str]:
@@ -89,9 +100,9 @@ def _holds_totals(last_line: str, values: np.ndarray) -> bool:
     return np.allclose(values[-1], np.nansum(values[:-1], axis=0), rtol=1e-3, atol=0)
 
 
-def _are_missing(table: Table, codes: Codes, coordinates: int) -> np.ndarray:
-    is_missing = np.isnan(table.values)
-    for k, (name, column) in enumerate(zip(table.names, table.values.T)):
+def _are_missing(values: np.ndarray, names: list[str], codes: Codes, coordinates: int) -> np.ndarray:
+    is_missing = np.isnan(values)
+    for k, (name, column) in enumerate(zip(names, values.T)):
         is_given = np.isin(column, codes.missing)
         if k < coordinates:
             is_given &= lie_apart(column, column[~(is_given | is_missing[:, k])])
