@@ -214,6 +214,17 @@ def test_a_power_law_has_a_restricted_likelihood_alone():
         gf.fit(truth, grid, values, method="ml")
 
 
+def test_a_power_law_with_vecchias_likelihood(force):
+    grid, hint = gf.Grid((12, 10)), gf.FractionalBrownian(hurst=0.7)
+    values = 100 + gf.sample(2 * hint, grid, seed=0)
+    exact = gf.fit(hint, grid, values)
+    force(solver="iterative")
+    sparse = gf.fit(hint, grid, values)
+    assert abs(sparse.model.scale - exact.model.scale) < 0.25 * exact.standard_errors["scale"]
+    (local, of_local), (full, of_full) = sparse.cross_validate(), exact.cross_validate()
+    assert abs(local - full).max() < 0.25 * full.std() and abs(of_local / of_full - 1).max() < 0.06
+
+
 def test_what_is_not_free_stays():
     points, values = survey()
     hint = gf.Matern(nu=0.8, length=(7, np.inf), angle=0.2) + gf.Nugget()

@@ -133,7 +133,7 @@ def read_dataset(
             raise ValueError("values are infinite in some cells: correct them, or put NaN there")
         functions = read_drift_on_grid(drift, where).reshape(*z.shape, -1)
     else:
-        z, functions = _in_rows(z, drift, len(where := _points(where)))
+        where, z, functions = _listed_data(where, z, drift)
     if (count := np.count_nonzero(~np.isnan(z))) < min_count:
         raise ValueError(f"values must hold at least {min_count} data, got {count}")
     errors = per_datum(in_layout(error_variance, where, "error_variance"), "error_variance", z)
@@ -167,7 +167,8 @@ def _is_raster(where: object) -> bool:
     return isinstance(where, Domain) and where.dims != (POINT,)
 
 
-def _points(where: object) -> np.ndarray:
+def _listed_data(where: object, values: np.ndarray, drift: object) -> tuple[np.ndarray, ...]:
+    """The checked positions, values and drift for a list of points."""
     points = where.positions if isinstance(where, Domain) else checks.host_array(where, "where")
     points = points[:, None] if points.ndim == 1 else points
     if points.ndim != 2 or not points.shape[1]:
@@ -175,13 +176,9 @@ def _points(where: object) -> np.ndarray:
             f"where must be a Grid, Points, a Globe or an array with shape (k, d); got shape {points.shape}"
         )
     refuse(~np.isfinite(points).all(axis=1), "where is NaN or infinite in {}: drop or correct them")
-    return points
-
-
-def _in_rows(values: np.ndarray, drift: object, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The values and the drift at a list of points."""
-    if values.shape not in ((count,), (count, 1)):
+    if values.shape not in ((count := len(points),), (count, 1)):
         raise ValueError(f"values must have shape ({count},), one for each point; got {values.shape}")
     refuse(~np.isfinite(values.ravel()), "values are NaN or infinite in {}: drop or correct them")
     functions = np.zeros((count, 0)) if drift is None else checks.host_array(drift, "drift")
-    return values.ravel(), read_drift_at_points(functions, count, math.ceil(functions.size / (count or 1)))
+    columns = math.ceil(functions.size / (count or 1))
+    return points, values.ravel(), read_drift_at_points(functions, count, columns)

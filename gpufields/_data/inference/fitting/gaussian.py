@@ -130,10 +130,10 @@ class DenseLikelihood(Likelihood):
             information = _product(of_residuals, _product(inverse, of_residuals.T))
         return sums._replace(information=information / 2)
 
-    def left_out(self, covariances: Covariances) -> tuple[np.ndarray, np.ndarray]:
-        """Each datum's error when the others predict it, and that error's variance (Dubrule 1983)."""
+    def left_out(self, covariances: Covariances) -> np.ndarray:
+        """Two rows: each datum's error when the others predict it, and its variance (Dubrule 1983)."""
         precision = self._contrast_precision(Cholesky.of(HOST, *self._blocks.matrices(covariances)).inverse())
-        return precision @ self._columns[:, -1] / precision.diagonal(), 1 / precision.diagonal()
+        return np.array([precision @ self._columns[:, -1] / precision.diagonal(), 1 / precision.diagonal()])
 
     def _contrast_precision(self, inverse: np.ndarray) -> np.ndarray:
         """The precision matrix that is left when the mean's coefficients are unknown."""

@@ -16,7 +16,7 @@ BuiltIn: TypeAlias = Any
 Summands: TypeAlias = tuple[BuiltIn, ...]
 #: The range of each keyword that shapes a correlation.
 SHAPES = {"nu": (0.05, 20.0), "alpha": (0.05, 2.0), "beta": (0.02, 50.0), "hurst": (0.01, 0.99)}
-#: The keywords that mean the same to a fit.
+#: Keywords that a fit treats as another.
 _SYNONYMS = {"scale": "variance", "rotation": "angle"}
 _DEFAULT = frozenset({"length", "variance", "angle"})
 
@@ -29,7 +29,7 @@ def checked_summands(model: Model, ndim: int) -> Summands:
                 "maximise gf.log_likelihood yourself"
             )
     if traced_parameters(model):
-        raise TypeError("fit takes a model of plain numbers: for gradients, use gf.log_likelihood")
+        raise TypeError("model has traced parameters: give fit plain numbers, or use gf.log_likelihood")
     for own in terms_of(model, ndim):
         if isinstance(own, RadialTerm) and own.is_constant:
             raise ValueError(
@@ -87,7 +87,7 @@ def in_usual_form(found: Summands, given: Summands, free: frozenset[str]) -> Sum
     """The same model, with each term's longest axis first, and like terms in the order of their hints."""
     terms = [_longest_first(term) if {"length", "angle"} <= free else term for term in found]
     if {"length", "variance"} <= free:
-        kinds = [_without_free(term, free) for term in given]
+        kinds = [_fixed_part(term, free) for term in given]
         for kind in set(kinds):
             alike = [i for i, each in enumerate(kinds) if each == kind]
             by_length = sorted((terms[i] for i in alike), key=lambda term: lengths_of(term).sum())
@@ -106,6 +106,7 @@ def _longest_first(term: BuiltIn) -> BuiltIn:
     return with_axes(with_lengths(term, lengths[order]), axes)
 
 
-def _without_free(term: BuiltIn, free: frozenset[str]) -> tuple[object, ...]:
+def _fixed_part(term: BuiltIn, free: frozenset[str]) -> tuple[object, ...]:
+    """A key that is equal for terms which can exchange their fitted parameters."""
     fixed = [value for name, value in vars(term).items() if _SYNONYMS.get(name, name) not in free]
     return type(term), tuple(np.isinf(lengths_of(term))), *fixed

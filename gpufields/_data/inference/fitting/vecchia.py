@@ -77,19 +77,12 @@ class VecchiaLikelihood(Likelihood):
         return Sums(shares @ logs, gram, information)
 
 
-def left_out(data: FitData, model: Model, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each residual's error when its nearest others predict it, and that error's variance."""
-    regressions = _regressions(data, model)
-    errors, variances = np.empty((2, len(data)))
-    lookups = nearest(
-        regressions.covariance, regressions.places, len(data), np.arange(len(data)), NEIGHBOURS + 1
-    )
-    for index, weights, variance in regressions.solved(lookups):
-        errors[index[:, -1]], variances[index[:, -1]] = (
-            np.einsum("ij,ij->i", weights, residuals[index]),
-            variance,
-        )
-    return errors, variances
+def left_out(data: FitData, model: Model, residuals: np.ndarray) -> np.ndarray:
+    """Two rows: each residual's error when its nearest others predict it, and that error's variance."""
+    regressions, count = _regressions(data, model), len(data)
+    lookups = nearest(regressions.covariance, regressions.places, count, np.arange(count), NEIGHBOURS + 1)
+    solved = regressions.solved(lookups)
+    return np.hstack([((weights * residuals[index]).sum(1), variance) for index, weights, variance in solved])
 
 
 def _regressions(data: FitData, model: Model) -> Regressions:
