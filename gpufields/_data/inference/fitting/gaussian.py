@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -47,10 +48,13 @@ class Sums(NamedTuple):
         return -float(self.log_determinant[0] + self.squares[0] + count * math.log(2 * math.pi)) / 2
 
 
+@dataclass(eq=False)
 class Likelihood(Objective):
     """The loss is minus the log-likelihood, up to a constant."""
 
     is_restricted: bool
+    #: How many data have a term in the likelihood.
+    count: int
 
     @abstractmethod
     def sums(self, covariances: Covariances, is_final: bool = False) -> Sums:
@@ -70,7 +74,7 @@ class Likelihood(Objective):
         if self.is_restricted:
             twice[0] += np.log(eigenvalues).sum()
             twice[1:] += np.einsum("kij,ij->k", sums.gram[1:, :-1, :-1], sums.coefficient_covariance)
-        return Score(parameters, twice[0] / 2, twice[1:] / 2, sums.information)
+        return Score(parameters, twice[0] / 2, twice[1:] / 2, sums.information, sums.squares[0] / self.count)
 
 
 class Blocks:
@@ -103,8 +107,8 @@ class DenseLikelihood(Likelihood):
     """The exact likelihood, by a dense Cholesky factor."""
 
     def __init__(self, data: FitData, is_restricted: bool) -> None:
-        self.is_restricted, self._columns = is_restricted, data.columns
-        self._blocks = Blocks(data, np.arange(len(data)))
+        super().__init__(is_restricted, len(data))
+        self._columns, self._blocks = data.columns, Blocks(data, np.arange(len(data)))
 
     def sums(self, covariances: Covariances, is_final: bool = False) -> Sums:
         matrices = self._blocks.matrices(covariances)

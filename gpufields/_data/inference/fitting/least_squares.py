@@ -48,7 +48,9 @@ class VariogramSquares(Objective):
     def score(self, parameters: Parameters, derivatives: bool = True) -> Score:
         fitted, jacobian = self._variograms(Covariances(parameters, derivatives))
         errors, weighted = fitted - self._semivariances, jacobian * self._weights
-        return Score(parameters, self._weights @ errors**2 / 2, weighted @ errors, weighted @ jacobian.T)
+        factor = self._weights @ (fitted * self._semivariances) / (self._weights @ fitted**2 or 1)
+        loss = self._weights @ errors**2 / 2
+        return Score(parameters, loss, weighted @ errors, weighted @ jacobian.T, max(factor, 1e-3))
 
     def gradient_covariance(self, parameters: Parameters) -> np.ndarray:
         """The covariance matrix of the loss's gradient, or NaN if the data are too many for a dense matrix.

@@ -30,6 +30,8 @@ class Score(NamedTuple):
     gradient: np.ndarray = np.zeros(0)
     #: A positive semidefinite approximation of its Hessian.
     curvature: np.ndarray = np.zeros((0, 0))
+    #: The factor on the whole model that would lower the loss most.
+    factor: float = 1.0
 
 
 class Objective(ABC):

@@ -88,7 +88,7 @@ def from_anywhere(objective: Objective, given: Parameters) -> Score:
     count = _DESCENTS + sum(len(lengths_of(term)) for term in given.terms)
 
     def descents(candidates: Iterable[Parameters]) -> list[Score]:
-        tried = sorted((objective.score(each.moved(), derivatives=False) for each in candidates), key=_loss)
+        tried = sorted((_rescaled(objective, each.moved()) for each in candidates), key=_loss)
         return [descend(objective, start.parameters, ROUGH) for start in tried[:count]]
 
     best = min(descents(starts(given)), key=_loss)
@@ -96,6 +96,14 @@ def from_anywhere(objective: Objective, given: Parameters) -> Score:
         if isinstance(term, HoleEffect) and "length" in given.free:
             best = min(best, *descents(wave_starts(best.parameters, index)), key=_loss)
     return best
+
+
+def _rescaled(objective: Objective, start: Parameters) -> Score:
+    """The score of a start at its best total variance. Without this, narrow optima are missed more often."""
+    score = objective.score(start, derivatives=False)
+    if "variance" not in start.free or math.isinf(score.loss):
+        return score
+    return objective.score(start.with_terms(score.factor * term for term in start.terms), derivatives=False)
 
 
 def past_local_optima(objective: Objective, best: Score, tolerance: float) -> Score:

@@ -25,8 +25,6 @@ _STRETCH = 3
 def starts(given: Parameters) -> Iterator[Parameters]:
     """The hints, and a Latin hypercube in which each term's length runs from the spacing to the diameter."""
     yield given
-    # The hinted lengths may be good even if the variances are not.
-    yield _with_shares(list(given.terms), np.ones(len(given.terms)), given)
     generator, data = np.random.default_rng(0), given.data
     count = _STARTS_PER_LENGTH * max(sum(len(lengths_of(term)) for term in given.terms), 1)
     ranks = np.array([generator.permutation(count) for _ in given.terms]).T

@@ -43,7 +43,8 @@ class VecchiaLikelihood(Likelihood):
         phases = earlier_neighbours(regressions.covariance, regressions.places, neighbours, rows)
         found = [each for lookups in phases for each in threads.mapped(looked_up, lookups, threads.allowed())]
         index, digests = map(np.concatenate, zip(*found))
-        self.is_restricted, self._data, self._batches = is_restricted, data, list(_batches(index, digests))
+        super().__init__(is_restricted, len(index))
+        self._data, self._batches = data, list(_batches(index, digests))
 
     def sums(self, covariances: Covariances, is_final: bool = False) -> Sums:
         parts = threads.mapped(lambda x: self._batch_sums(covariances, *x), self._batches, threads.allowed())
