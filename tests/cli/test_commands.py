@@ -134,6 +134,8 @@ def add_to_zarr(**changes):
         ("zarr", lambda: add_to_zarr(attrs={"title": "mine"}), "title"),
         ("zarr", lambda: zarr.open_group("z.zarr").create_group("wells"), "wells"),
         ("zarr", lambda: Path("z.zarr/field/notes.txt").write_text("mine"), "field/notes.txt"),
+        ("zarr", lambda: Path("z.zarr/notes.txt").write_text("mine"), "notes.txt"),
+        ("nc", lambda: xr.Dataset({"a": ("t", [1])}).to_netcdf("z.nc", "a", group="wells"), "wells"),
         ("zarr", lambda: zarr.create_array("z.zarr", data=np.ones(3), overwrite=True), "did not write"),
         (
             "zarr",

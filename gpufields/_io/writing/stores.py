@@ -156,7 +156,8 @@ def foreign(path: Path) -> list[str]:
         if not set(array.dims[-1:]) & set(tree.variables):  # the coordinates of scattered points
             ours += set(array.attrs.get("coordinates", "").split()) & {*"xyz", *DEGREES}
         found = [name for name in tree.variables if name not in ours] + [*tree.children, *tree.attrs]
-    for name in (file.relative_to(path).as_posix() for file in path.rglob("*") if not file.is_dir()):
+    files = (file for file in path.rglob("*") if file.is_symlink() or not file.is_dir())
+    for name in (file.relative_to(path).as_posix() for file in files):
         folder, _, rest = name.partition("/")
         is_ours = name in _ZARR_METADATA or (
             folder in ours and (rest in _ZARR_METADATA or _ZARR_CHUNK.fullmatch(rest))
