@@ -284,21 +284,14 @@ def test_a_tol_beyond_reach():
 
 
 @pytest.mark.parametrize("alpha", [1.3, 1.5])
-def test_the_fields_do_not_depend_on_the_processors_round_off(alpha, monkeypatch):
-    stable, rng = gf._models.stable, np.random.default_rng(0)
+def test_the_fields_do_not_depend_on_the_processors_round_off(alpha):
+    """The last bits of `alpha` change the round-off of the model's quadrature, as another processor does."""
 
-    def fields():
+    def fields(alpha):
         family = gf.Family(with_length(gf.PoweredExponential, alpha=alpha), PLANE, {"length": (1, 60)})
         return family.sample(0, length=np.geomspace(1, 60, 9))
 
-    def rounded_otherwise(*arguments, exact=stable._log_moments):
-        logs = exact(*arguments)
-        return logs + 1e-15 * rng.normal(size=np.shape(logs))
-
-    expected = fields()
-    monkeypatch.setattr(stable, "_log_moments", rounded_otherwise)
-    monkeypatch.setattr(gf._models.powered, "stable_rule", stable.stable_rule.__wrapped__)
-    assert 0 < abs(fields() - expected).max() < 1e-6
+    assert 0 < abs(fields(alpha + 1e-15) - fields(alpha)).max() < 1e-6
 
 
 @pytest.mark.parametrize("spacing", [1e-12, 1e9])

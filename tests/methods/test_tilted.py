@@ -1,23 +1,14 @@
-import dataclasses
-
 import numpy as np
 import pytest
 from oracles import (
-    REFERENCE,
     assert_close,
     assert_covariance,
     assert_covary_matches,
     lags,
-    members_of,
-    operator_of,
     variogram_of,
 )
 
 import gpufields as gf
-from gpufields._models.base import terms_of
-from gpufields._operators.noise.stream import Given
-from gpufields._operators.sheared import ShearedWaves
-from gpufields._planner.search import _methods
 
 DIPPING = gf.orientation(30, 8)
 PLANE, BOX = gf.Grid((14, 12)), gf.Grid((6, 5, 4))
@@ -30,6 +21,12 @@ SMALL = {
     "rays": (gf.HoleEffect(length=(4, 0.3), angle=2), PLANE, None, "plane waves"),
     "rays in 3-D": (gf.HoleEffect(length=(4, 2, 0.3), rotation=DIPPING), BOX, None, "plane waves"),
     "zonal": (gf.Exponential(length=(np.inf, 2), angle=0.5), PLANE, (14, 128), "layers"),
+    "with a product": (
+        gf.Spherical(length=(20, 5), angle=0.7) + gf.Gaussian(length=2) * gf.Spherical(length=3),
+        PLANE,
+        None,
+        "other terms",
+    ),
 }
 #: These have far more normals than points.
 SHEARED = {
@@ -60,17 +57,11 @@ def test_all_pairs_of_sheared_levels(name, backend):
     """The map's transpose gives its covariance, and one product shows that it is the transpose."""
     model, grid, torus = SHEARED[name]
     sampler = gf.Sampler(model, grid, method="tilted", torus=torus)
-    operator, rng = operator_of(sampler), np.random.default_rng(0)
     assert "sheared" in str(sampler.report)
-    for extra in members_of(sampler, ShearedWaves):
-        xi, x = rng.normal(size=(1, extra.noise_size)), rng.normal(size=(1, *grid.shape))
-        assert np.vdot(extra.apply(REFERENCE, Given(xi)), x) == pytest.approx(
-            np.vdot(xi, extra.adjoint(REFERENCE, x))
-        )
+    xi, x = sampler.noise(0), np.random.default_rng(0).normal(size=grid.shape)
+    assert np.vdot(sampler.from_noise(xi), x) == pytest.approx(np.vdot(xi, sampler.adjoint(x)))
     if backend["backend"] == "numpy":
-        covariance = operator.covary(REFERENCE, np.eye(grid.size).reshape(-1, *grid.shape)).reshape(
-            grid.size, -1
-        )
+        covariance = sampler.covary(np.eye(grid.size).reshape(-1, *grid.shape)).reshape(grid.size, -1)
         assert_close(
             variogram_of(covariance), model.variogram(lags(grid)), 2 * sampler.report.covariance_error
         )
@@ -107,7 +98,7 @@ def test_auto_takes_it_for_dipping_layers_and_it_can_be_pinned(model, grid):
     for corner in (0, 0, 0), (-1, 0, -1):
         spike = np.zeros(grid.shape)
         spike[corner[: grid.ndim]] = 1
-        row = operator_of(sampler).covary(REFERENCE, spike[None])[0]
+        row = sampler.covary(spike)
         assert_close(row, model.covariance(points - points[corner[: grid.ndim]]), report.covariance_error)
     pinned = gf.Sampler(model, grid, method=report.method, torus=report.torus, dtype="float32")
     assert_close(pinned.sample(3), sampler.sample(3), 3e-5)
@@ -128,8 +119,7 @@ def test_data_at_grid_points_are_honoured(backend):
 
 
 def test_the_dense_method_is_tried_before_a_small_grid_is_refused():
-    model = gf.Custom(lambda h: np.exp(-(np.sin(np.pi * h[..., 0]) ** 2)))
-    problem = gf.Sampler(gf.Nugget(), gf.Grid.over([(39, 65)], 5000))._problem
-    problem = dataclasses.replace(problem, terms=terms_of(model, 1))
-    (candidate,) = _methods(problem)["cholesky"](problem)
-    assert candidate.cost == np.inf and candidate.build
+    """No torus within the limit is exact. Only a lack of memory then stops the slow factorisation."""
+    model = gf.Custom(gf.Gaussian(length=4000).covariance)
+    with pytest.raises(MemoryError, match="a dense factor of 5000 points"):
+        gf.Sampler(model, gf.Grid(5000), max_torus=10_000, max_memory="100M")
