@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ._domains.base import Domain
+from ._domains.base import Domain, checked_domain
 from ._domains.columns import POINT
 from ._domains.grid import Grid
 from ._domains.labels import Axis, aligned
@@ -263,7 +263,7 @@ def write(
     attributes = attributes_of(sampler, seed, parameters, start)
     frames = {} if like is None else {"like": frame_of(like, dims, "like")}
     domain = grid.grid if isinstance(grid, Drawer) else grid
-    irregular = domain if isinstance(domain, Domain) and not isinstance(domain, Grid) else None
+    irregular = None if isinstance(domain, Grid | Unbounded | None) else checked_domain(domain)
     if irregular and (frames or dims is not None):
         raise TypeError(f"like and dims apply to a Grid, not to {type(domain).__name__}: leave them unset")
     data: Any = fields

@@ -37,7 +37,7 @@ from ..solvers.system import KrigingSystem
 from . import off_grid
 from .kriged import Conditioned, Drift, Kriged, Observed
 from .measured import Measured
-from .readers import SiteGroups
+from .readers import SiteGroups, joins_points
 
 
 class Kriging:
@@ -60,11 +60,11 @@ class Kriging:
         self.is_anchored = starts_at_mean and not layout.unknown_mean
         has_constant = layout.unknown_mean or starts_at_mean
         self.sites = sites = self._sites()
-        is_grid = isinstance(problem.domain, Grid)
-        groups = SiteGroups.of(locator, sites.places, is_grid)
-        points, dense_points = prior.noise_size, 0
-        if is_grid:  # other domains take further points without a dense factor
-            points, dense_points = prior.operator.points, int(groups.is_point.sum())
+        is_point, points, dense_points = ~locator.holds(sites.places.cells), prior.noise_size, 0
+        if isinstance(problem.domain, Grid):  # other domains take further points without a dense factor
+            is_point |= joins_points(sites.places, is_point)
+            points, dense_points = prior.operator.points, int(is_point.sum())
+        groups = SiteGroups.of(sites.places, is_point)
         self.is_iterative = choice.choose_solver(len(sites), points, off_grid=dense_points) == "iterative"
         needed = choice.dense_bytes(dense_points if self.is_iterative else len(sites))
         needed += choice.iterative_bytes(len(sites)) if self.is_iterative else 0

@@ -70,12 +70,12 @@ def variance_on_grid(kriging: Kriging, progress: bool) -> np.ndarray:
     """The kriging variance of each entry of a field, flat."""
     domain, field, sites = kriging.problem.domain, kriging.blank.operator, len(kriging.sites)
     kriging.problem.ops.memory.require(8 * field.points, "the variance map", "use predict on fewer points")
-    is_grid = isinstance(domain, Grid)
-    entries = uncertain(kriging) if kriging.is_iterative or not is_grid else np.zeros(0, int)
-    if not _takes_solves(kriging, len(entries)):
-        if is_grid:
+    if isinstance(domain, Grid):
+        entries = uncertain(kriging) if kriging.is_iterative else np.zeros(0, int)
+        if not _takes_solves(kriging, len(entries)):
             arguments = kriging.system, kriging.factor.whiten, kriging.layout.drift_on_grid, progress
             return np.ravel([variance_map(k, *arguments) for k in range(field.points // domain.size)])
+    elif not _takes_solves(kriging, len(entries := uncertain(kriging))):
         _check_in_reach(len(entries), sites, _SECONDS_PER_PAIR * sites**2)
     variance = np.zeros(field.points)
     for part, _, variances in _by_slabs(kriging, *kriging.layout.located(entries), progress):

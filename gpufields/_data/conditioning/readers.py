@@ -17,6 +17,12 @@ from ..observations.places import Places
 _FEW_ON_GRID = 100
 
 
+def joins_points(places: Places, is_point: np.ndarray) -> bool:
+    """Whether the sites on grid points are few enough to be treated like those off the grid."""
+    is_plain = places.channels == Places.of(places.cells).channels
+    return bool(is_plain and is_point.any() and (~is_point).sum() <= max(is_point.sum(), _FEW_ON_GRID))
+
+
 class SiteGroups(NamedTuple):
     """Which sites are points of the joint, and do not read its grid."""
 
@@ -26,11 +32,7 @@ class SiteGroups(NamedTuple):
     point_of_site: np.ndarray
 
     @classmethod
-    def of(cls, locator: Locator, places: Places, is_grid: bool) -> "SiteGroups":
-        is_point = ~locator.holds(places.cells)
-        is_plain = is_grid and places.channels == Places.of(places.cells).channels
-        if is_plain and is_point.any() and (~is_point).sum() <= max(is_point.sum(), _FEW_ON_GRID):
-            is_point[:] = True
+    def of(cls, places: Places, is_point: np.ndarray) -> "SiteGroups":
         cells = places.cells[is_point]
         firsts, point_of_site = distinct_rows(list(cells.T))
         return cls(is_point, cells[firsts], point_of_site)
