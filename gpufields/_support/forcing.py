@@ -17,6 +17,7 @@ class Forced:
     """The choices that can be forced. `None` leaves a choice to the library."""
 
     #: How systems in the covariance matrix of data are solved. Neither solver then falls back to the other.
+    #: In `fit`, "iterative" stands for Vecchia's likelihood.
     solver: Literal["dense", "iterative"] | None = None
 
     #: The number of steps after which conjugate gradients give up.
