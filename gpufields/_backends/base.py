@@ -25,7 +25,7 @@ class Drawable(Node):
     dtype: Precision = static()
 
     #: How many fields `draw` takes at once.
-    most_fields: ClassVar[int] = MAX_FIELDS
+    max_fields: ClassVar[int] = MAX_FIELDS
 
     @property
     @abstractmethod
@@ -132,9 +132,9 @@ class Backend(Steps):
         self.check(drawable, demand)
         return demand.work
 
-    def most_fields(self, drawable: Drawable) -> int:
+    def max_fields(self, drawable: Drawable) -> int:
         """How many the kernels take at once, whatever the memory."""
-        return drawable.most_fields
+        return drawable.max_fields
 
     def needs_equal_chunks(self, drawable: Drawable) -> bool:
         """Whether all chunks of a call must have one size, at the price of drawing a few fields twice."""
@@ -143,7 +143,7 @@ class Backend(Steps):
     def fields_within(self, budget: float, drawable: Drawable, demand: Demand) -> int:
         """How many fields the kernels take at once within `budget` bytes and `max_memory`; at least one."""
         budget = min(budget, demand.max_memory or math.inf)
-        return int(max(1, min(self.most_fields(drawable), budget // max(demand.work, 1))))
+        return int(max(1, min(self.max_fields(drawable), budget // max(demand.work, 1))))
 
     def chunk(self, drawable: Drawable, demand: Demand) -> int:
         """How many fields to draw at once. Raises if not even one would fit."""

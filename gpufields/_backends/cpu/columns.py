@@ -1,5 +1,6 @@
 """Kernels that transform down the columns of complex matrices, a block of neighbouring columns at a time."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -52,43 +53,74 @@ def offsets(torus: Shape, folded: bool) -> Offsets:
     return Offsets(rows.astype(np.int64), columns.astype(np.int64))
 
 
+class _Lanes:
+    """An offset for each lane, to an entry of `parts` real values. Adjacent entries move as whole vectors."""
+
+    def __init__(self, offsets: Value, parts: int) -> None:
+        self._table, self._lanes, self._parts = Pointer.on_stack(INDEX, offsets.lanes), offsets.lanes, parts
+        self._table[0] = offsets
+        self.first, self.last = offsets.lane(0), offsets.lane(offsets.lanes - 1)
+        side_by_side = parts * counting(offsets.lanes).convert("zext", INDEX) + self.first
+        self._is_scattered = offsets.differs(side_by_side).any()
+
+    def load(self, start: Pointer) -> list[Value]:
+        """A vector for each part."""
+        results = [Variable(start.zeros()) for _ in range(self._parts)]
+        with either(self._is_scattered) as (scattered, side_by_side):
+            with scattered:
+                for part, result in enumerate(results):
+                    result.set((start + part).gather(self._table, self._lanes))
+            with side_by_side:
+                values = start.vector(self.first, self._parts * self._lanes)
+                for part, result in enumerate(results):
+                    result.set(values.shuffle(values, range(part, values.lanes, self._parts)))
+        return [result.get() for result in results]
+
+    def store(self, start: Pointer, z: Complex) -> None:
+        with either(self._is_scattered) as (scattered, side_by_side):
+            with scattered:
+                for part, vector in enumerate((z.real, z.imag)):
+                    (start + part).scatter(self._table, vector)
+            with side_by_side:
+                start[self.first], start[self.first + self._lanes] = z.pairs()
+
+
 class _Block:
     """Neighbouring columns of a matrix that holds the spectra of several fields side by side."""
 
     def __init__(self, task: Columns, first: Value) -> None:
-        self._amplitudes, self._rows, self._lanes = task.amplitudes, task.layout.rows, task.work.lanes
-        fields, columns, self._sources = (Pointer.on_stack(INDEX, self._lanes) for _ in range(3))
+        self._amplitudes, self._rows, lanes = task.amplitudes, task.layout.rows, task.work.lanes
+        fields, columns, sources = (Pointer.on_stack(INDEX, lanes) for _ in range(3))
         stored, width = task.amplitudes, task.layout.columns.shape[0]
         field, column = Variable(task.first_field + first // width), Variable(first % width)
         field_stride = where(stored.shape[0] > 1, stored.strides[0], 0)
-        for lane in loop(0, self._lanes):
+        for lane in loop(0, lanes):
             fields[lane], columns[lane] = field.get(), column.get()
-            self._sources[lane] = field.get() * field_stride + task.layout.columns[column.get()]
-            following = where(
-                first + lane + 1 < task.stop, column.get() + 1, column.get()
-            )  # or the last again
+            sources[lane] = field.get() * field_stride + task.layout.columns[column.get()]
+            # Lanes beyond the task repeat its last column.
+            following = where(first + lane + 1 < task.stop, column.get() + 1, column.get())
             field.set(where(following < width, field.get(), field.get() + 1))
             column.set(where(following < width, following, 0))
-        self.width = width
+        self.height, self.width = task.plan.length, width
+        self._sources = _Lanes(sources.vector(0, lanes), parts=1)
         #: Each lane has its own field and column.
-        self.fields, self.columns = fields.vector(0, self._lanes), columns.vector(0, self._lanes)
-        side_by_side = counting(self._lanes).convert("zext", INDEX) + self._sources[0]
-        self._is_scattered = self._sources.vector(0, self._lanes).differs(side_by_side).any()
-        self._ends = self._sources[0], self._sources[self._lanes - 1]
+        self.fields, self.columns = fields.vector(0, lanes), columns.vector(0, lanes)
 
     def prefetch(self, row: Value) -> None:
-        for end in self._ends:
+        for end in self._sources.first, self._sources.last:
             self._amplitudes.prefetch(self._rows[row] + end)
 
     def amplitudes(self, row: Value) -> Value:
-        source = self._amplitudes + self._rows[row]
-        result = Variable(source.zeros())
-        with either(self._is_scattered) as (scattered, side_by_side):
-            with scattered:
-                result.set(source.gather(self._sources, self._lanes))
-            with side_by_side:
-                result.set(source.vector(self._ends[0]))
-        return result.get()
+        return self._sources.load(self._amplitudes + self._rows[row])[0]
+
+    def rows_of(self, xi: Pointer) -> Iterator[tuple[Value, _Lanes, Pointer]]:
+        """Loop over the block's rows in the normals `xi`, with each one's entries and start."""
+        entries = _Lanes(self.fields * xi.strides[0] + 2 * self.columns, parts=2)
+        for row in loop(0, self.height):
+            start = xi + row * (2 * self.width)
+            self.prefetch(row + AHEAD)
+            prefetch_block(start + (entries.first + AHEAD * 2 * self.width))
+            yield row, entries, start
 
 
 @Kernel
@@ -97,13 +129,13 @@ def of_noise(matrix: Pointer, task: Columns, states: Pointer, first_block: Value
     lines, plan = VectorLines(task.work), task.plan
     for column in loop(task.first, task.stop, lines.lanes):
         block = _Block(task, column)
-        _fill_with_noise(lines, plan.length, block, field_keys(states, block.fields), first_block)
+        _fill_with_noise(lines, block, field_keys(states, block.fields), first_block)
         lines.transform(plan)
         store_whole_block(matrix, column, lambda row: lines[plan.places[row]])
 
 
 def _fill_with_noise(
-    lines: VectorLines, length: Value, block: _Block, keys: tuple[Value, Value], first_block: Value
+    lines: VectorLines, block: _Block, keys: tuple[Value, Value], first_block: Value
 ) -> None:
     """Each stage has a loop of its own: a processor could not overlap the turns of one long one."""
     lanes, count, real = lines.lanes, BLOCKS_AT_ONCE // lines.lanes, lines.vectors.element
@@ -113,8 +145,8 @@ def _fill_with_noise(
     )
     first_blocks = counting(BLOCKS_AT_ONCE) // lanes * width + columns
     x0, x1, scale = (Pointer.on_stack(kind, _RUN * lanes) for kind in (WORD, WORD, real))
-    for top in loop(0, length, _RUN):
-        rows = least(length - top, _RUN)
+    for top in loop(0, block.height, _RUN):
+        rows = least(block.height - top, _RUN)
         for i in loop(0, rows, count):
             for k in range(count):
                 block.prefetch(top + i + (k + AHEAD))
@@ -127,54 +159,14 @@ def _fill_with_noise(
             lines.set_several(top + i, scaled_normals((low, high), factor))
 
 
-class _BlockOfNoise:
-    """A block's entries in an array with a row of normals for each field, two for each entry."""
-
-    def __init__(self, noise: Pointer, block: _Block) -> None:
-        self._noise, self._lanes, self._row_size = noise, noise.lanes, 2 * block.width
-        offsets = block.fields * noise.strides[0] + 2 * block.columns
-        self._offsets = Pointer.on_stack(INDEX, self._lanes)
-        self._offsets[0] = offsets
-        side_by_side = 2 * counting(self._lanes).convert("zext", INDEX) + offsets.lane(0)
-        self._is_scattered, self._first = offsets.differs(side_by_side).any(), offsets.lane(0)
-
-    def __getitem__(self, row: Value) -> Complex:
-        start, parts = self._start(row), [Variable(self._noise.zeros()) for _ in range(2)]
-        with either(self._is_scattered) as (scattered, side_by_side):
-            with scattered:
-                for k, part in enumerate(parts):
-                    part.set((start + k).gather(self._offsets, self._lanes))
-            with side_by_side:
-                z = Complex.from_pairs(start.vector(self._first), start.vector(self._first + self._lanes))
-                parts[0].set(z.real)
-                parts[1].set(z.imag)
-        return Complex(*(part.get() for part in parts))
-
-    def __setitem__(self, row: Value, z: Complex) -> None:
-        start = self._start(row)
-        with either(self._is_scattered) as (scattered, side_by_side):
-            with scattered:
-                for k, part in enumerate((z.real, z.imag)):
-                    (start + k).scatter(self._offsets, part)
-            with side_by_side:
-                start[self._first], start[self._first + self._lanes] = z.pairs()
-
-    def _start(self, row: Value) -> Pointer:
-        start = self._noise + row * self._row_size
-        prefetch_block(start + self._first + AHEAD * self._row_size)
-        return start
-
-
 @Kernel
 def of_given(matrix: Pointer, task: Columns, xi: Pointer) -> None:
     """As `of_noise`, for normals that are given."""
     lines, plan = VectorLines(task.work), task.plan
     for column in loop(task.first, task.stop, lines.lanes):
         block = _Block(task, column)
-        noise = _BlockOfNoise(xi, block)
-        for row in loop(0, plan.length):
-            block.prefetch(row + AHEAD)
-            lines[row] = noise[row].scaled(block.amplitudes(row))
+        for row, entries, start in block.rows_of(xi):
+            lines[row] = Complex(*entries.load(start)).scaled(block.amplitudes(row))
         lines.transform(plan)
         store_whole_block(matrix, column, lambda row: lines[plan.places[row]])
 
@@ -185,12 +177,10 @@ def to_noise(matrix: Pointer, task: Columns, xi: Pointer) -> None:
     lines, plan = VectorLines(task.work), task.plan
     for column in loop(task.first, task.stop, lines.lanes):
         block = _Block(task, column)
-        noise = _BlockOfNoise(xi, block)
         load_block(lines, matrix, column, task.stop, plan.length)
         lines.transform(plan)
-        for row in loop(0, plan.length):
-            block.prefetch(row + AHEAD)
-            noise[row] = lines[plan.places[row]].conjugate().scaled(block.amplitudes(row))
+        for row, entries, start in block.rows_of(xi):
+            entries.store(start, lines[plan.places[row]].conjugate().scaled(block.amplitudes(row)))
 
 
 @Kernel

@@ -22,7 +22,7 @@ from .vectors import HAS_AVX512, VECTOR_BYTES, Value, loop
 #: A butterfly takes two registers for each entry, and more for its twiddles. The last stage has no twiddles.
 _RADICES, _LAST_RADICES = range(2, 9 if HAS_AVX512 else 8), (2, 3, 4, 5, 6, 7, 8, 9, 10, 12)
 #: Lines of this length take 8 MiB a thread.
-_LONGEST = 2**16
+_MAX_LENGTH = 2**16
 #: Entries that stay in a first cache of 32 KiB, beside their twiddles.
 _CACHED_ENTRIES = 24 * 2**10 // (2 * VECTOR_BYTES)
 #: Past the end of the lines: for the Nyquist term, for what fills up the last tile, and for aligning.
@@ -31,7 +31,7 @@ _SPARE_ENTRIES = 20
 
 def covers(length: int) -> bool:
     """Whether the kernels transform lines of that length. SciPy does the rest."""
-    return length <= _LONGEST and has_only_small_primes(length)
+    return length <= _MAX_LENGTH and has_only_small_primes(length)
 
 
 class Schedule(NamedTuple):

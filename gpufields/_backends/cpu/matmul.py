@@ -22,7 +22,7 @@ _DEPTH = 24 * 2**10 // (_VECTORS * VECTOR_BYTES)
 #: Rows of `a` that meet each strip in turn, and stay in the second cache.
 _HEIGHT = 128
 #: Multiply-adds that repay the start of a task, and how many tasks a thread even out their finishing times.
-_TASK_WORK, _TASKS_A_THREAD = 2**23, 4
+_TASK_WORK, _TASKS_PER_THREAD = 2**23, 4
 
 
 @Kernel
@@ -87,7 +87,7 @@ def matmul(ops: Host, a: LibraryArray, b: LibraryArray) -> np.ndarray:
     (count, inner, columns), rows = right.shape, left.shape[1]
     check_shape("a factor of a matrix product", left, (count, rows, inner), (1, rows, inner))
     out = (np.empty if inner else np.zeros)((count, rows, columns), a.dtype)
-    tasks = min(_TASKS_A_THREAD * ops.workers, out.size * inner // _TASK_WORK)
+    tasks = min(_TASKS_PER_THREAD * ops.workers, out.size * inner // _TASK_WORK)
 
     def task(index: int) -> None:
         def share(size: int, unit: int) -> slice:

@@ -19,7 +19,7 @@ AHEAD = 16
 _STREAMED_BYTES = 2**22
 #: The last such matrix's memory is kept, if it is not huge: faulting in fresh pages costs a tenth of a draw.
 _SPARE: collections.deque[np.ndarray] = collections.deque(maxlen=1)
-_MOST_SPARE_BYTES = 2**28
+_MAX_SPARE_BYTES = 2**28
 CACHE.on_clear.append(_SPARE.clear)
 
 
@@ -34,7 +34,7 @@ def acquire(height: int, width: int, dtype: np.dtype) -> np.ndarray:
 
 
 def release(matrix: np.ndarray) -> None:
-    if isinstance(matrix.base, np.ndarray) and _STREAMED_BYTES < matrix.base.size <= _MOST_SPARE_BYTES:
+    if isinstance(matrix.base, np.ndarray) and _STREAMED_BYTES < matrix.base.size <= _MAX_SPARE_BYTES:
         _SPARE.append(matrix.base)
 
 

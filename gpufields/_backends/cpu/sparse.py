@@ -14,7 +14,7 @@ from .tasks import in_runs, in_threads
 from .vectors import Value, Variable, constant, loop
 
 #: Entries that repay the start of a task; and the most runs of rows, as each has a vector of sums of its own.
-_RUN_ENTRIES, _MOST_RUNS = 2**19, 4
+_RUN_ENTRIES, _MAX_RUNS = 2**19, 4
 
 
 def _row_times(x: Pointer, index: Pointer, weights: Pointer, row: Value) -> Value:
@@ -93,7 +93,7 @@ def sparse_gram(
 ) -> tuple[np.ndarray, np.ndarray]:
     """As `ArrayOps.sparse_gram`. The runs of rows are fixed, so that sums do not depend on the threads."""
     x, size = np.ascontiguousarray(x), len(index)
-    runs = min(math.ceil(index.size / forcing.piece_size(_RUN_ENTRIES)), _MOST_RUNS)
+    runs = min(math.ceil(index.size / forcing.piece_size(_RUN_ENTRIES)), _MAX_RUNS)
     product, backs = np.empty_like(x), np.zeros((runs, *x.shape), x.dtype)
     words = _columns(index, weights)
 

@@ -13,7 +13,7 @@ Workers = int | None
 #: Values in a task: few enough for the cache, and enough that threads seldom queue for the GIL.
 BLOCK = 2**17
 #: With this many groups of fields for each thread, threads take whole groups and never wait for each other.
-_GROUPS_A_THREAD = 4
+_GROUPS_PER_THREAD = 4
 
 
 def in_threads(task: Callable[[int], None], count: int, workers: Workers) -> None:
@@ -71,7 +71,7 @@ def in_groups(task: Callable[[range, Workers], None], count: int, size: int, wor
         task(range(count), workers)
         return
     groups = [range(first, min(first + size, count)) for first in range(0, count, size)]
-    if size > 1 or len(groups) >= _GROUPS_A_THREAD * (workers or allowed()):
+    if size > 1 or len(groups) >= _GROUPS_PER_THREAD * (workers or allowed()):
         in_threads(lambda index: task(groups[index], 1), len(groups), workers)
     else:
         for group in groups:

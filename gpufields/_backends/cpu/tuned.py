@@ -26,7 +26,7 @@ from .tasks import BLOCK, in_runs, in_threads
 from .vectors import VECTOR_BYTES
 
 #: The fewest fields of a thread's own chunk. With fewer, they are large enough to share out each one's steps.
-_LEAST_CHUNK = 2
+_MIN_CHUNK = 2
 #: A smaller sum is done before a thread has started.
 _THREADED_SUM = 2**20
 
@@ -72,7 +72,7 @@ class TunedBackend(FusingBackend, PlainBackend):
     def draw_in_chunks(self, drawable: Drawable, source: Source, chunk: int, out: LibraryArray) -> Array:
         """Threads take whole chunks of small fields. So they share NumPy's steps too, and never wait."""
         count, workers = source.count, self.ops.workers if source.count > chunk else 1
-        if workers == 1 or chunk < _LEAST_CHUNK * workers:
+        if workers == 1 or chunk < _MIN_CHUNK * workers:
             return super().draw_in_chunks(drawable, source, chunk, out)
         out = self.ops.empty((count, *drawable.shape), drawable.dtype) if out is None else out
         drawable, alone = drawable.for_all_chunks(self.ops), TunedBackend(1)
@@ -165,10 +165,10 @@ class TunedBackend(FusingBackend, PlainBackend):
         sides, kernels = torus.torus, _kernels_for(torus, dtype)
         if not isinstance(kernels, SeveralAxes):
             return super().filtered_noise(torus, lines, is_odd, coarse, dtype, out)
-        normals, lines_a_row = noise.LatticeNoise(lines, dtype), math.prod(sides[1:-1])
+        normals, lines_per_row = noise.LatticeNoise(lines, dtype), math.prod(sides[1:-1])
 
         def inputs(_: range, first: int, stop: int) -> np.ndarray:
-            values = normals(first * lines_a_row, stop * lines_a_row).reshape(
+            values = normals(first * lines_per_row, stop * lines_per_row).reshape(
                 1, stop - first, *sides[1:-1], -1
             )
             return values[..., int(is_odd) : int(is_odd) + sides[-1]]

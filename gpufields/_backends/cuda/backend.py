@@ -144,7 +144,7 @@ class CudaBackend(FusingBackend):
             return 3 * plan.points // last.size * last.inputs  # the last pass reads the nodes themselves
         return 2 * plan.points
 
-    def most_fields(self, drawable: Drawable) -> int:
+    def max_fields(self, drawable: Drawable) -> int:
         return max(1, max_fft_size() // max(drawable.noise_size, math.prod(drawable.shape), 1))
 
     def needs_equal_chunks(self, drawable: Drawable) -> bool:

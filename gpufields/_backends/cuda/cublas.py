@@ -16,7 +16,7 @@ from ..._errors import SizeLimitError
 from ..._support.arrays import LibraryArray
 from . import install
 
-_LONGEST_SIDE = 2**31 - 1
+_MAX_SIDE = 2**31 - 1
 #: cuBLAS reads the factors of `1 * a @ b + 0 * out` from the host's memory.
 _ONE_AND_ZERO = {np.dtype(name): np.array([1, 0], name) for name in ("float32", "float64")}
 
@@ -40,7 +40,7 @@ class _Stack(NamedTuple):
 def matmul(a: LibraryArray, b: LibraryArray, out: LibraryArray | None = None) -> LibraryArray:
     """As `ArrayOps.matmul`. `out` must be a stack whose rows are contiguous."""
     handle, lock = install.cublas_handle(cupy.cuda.runtime.getDevice())
-    if (longest := max(a.shape + b.shape)) > _LONGEST_SIDE:
+    if (longest := max(a.shape + b.shape)) > _MAX_SIDE:
         raise SizeLimitError(f"cuBLAS takes sides below 2**31, not {longest}: use a smaller grid")
     dtype, (rows, inner), columns = np.result_type(a.dtype, b.dtype), a.shape[-2:], b.shape[-1]
     batch = a.shape[:-2] or b.shape[:-2]
@@ -76,7 +76,7 @@ def _as_stack(x: LibraryArray) -> _Stack:
     stride = by_matrix[0] if by_matrix and len(x) > 1 else 0
     if rows == 1:
         by_row = columns * max(by_column, 1)
-    if stride >= 0 and max(by_row, by_column) <= _LONGEST_SIDE:
+    if stride >= 0 and max(by_row, by_column) <= _MAX_SIDE:
         if (by_column == 1 or columns == 1) and by_row >= columns:
             return _Stack(x, False, by_row, stride)
         if (by_row == 1 or rows == 1) and by_column >= rows:

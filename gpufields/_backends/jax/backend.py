@@ -137,7 +137,7 @@ class JaxBackend(XlaSteps):
             if drawable.operator.is_per_field and not takes(drawable.plan):
                 # A family makes each chunk's amplitudes with the user's function, so that is traced now.
                 return settings.in_chunks(drawable, source)
-        elif drawable.most_fields == 1 and drawable.noise_size < _TILE_OVERHEAD * self.min_normals:
+        elif drawable.max_fields == 1 and drawable.noise_size < _TILE_OVERHEAD * self.min_normals:
             settings = settings._replace(min_normals=math.inf)
         return primitive.draw(drawable, source, settings)
 

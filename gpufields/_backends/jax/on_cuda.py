@@ -76,7 +76,7 @@ def _backend(device: int, fft: str) -> CudaBackend:
 def run(call: ffi.Call) -> None:
     """Queue the draw on XLA's stream. Each device's calls may come from a thread of their own."""
     job, device = jobs.job_of(call.job), cupy.cuda.runtime.pointerGetAttributes(call.results[0]).device
-    (fft, chunk, scratch_bytes), is_tile = job.options, job.drawable.most_fields == 1
+    (fft, chunk, scratch_bytes), is_tile = job.options, job.drawable.max_fields == 1
 
     def array_at(address: int, shape: Shape, dtype: str) -> LibraryArray:
         memory = cupy.cuda.UnownedMemory(address, math.prod(shape) * itemsize(dtype), None, device)

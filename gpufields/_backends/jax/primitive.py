@@ -232,7 +232,7 @@ def _batched(
     if isinstance(operator, ByAmplitudes):  # its noise goes with its fields
         drawable = _with_source(drawable, jax.tree.map(lambda _: None, operator.source))
     has_other_batches = any(each.is_batched and each not in scales for each in jax.tree.leaves(drawable))
-    if has_other_batches or (drawable.most_fields == 1 and settings.min_normals == math.inf):
+    if has_other_batches or (drawable.max_fields == 1 and settings.min_normals == math.inf):
         # A batch of samplers, of data or of tiles, which no single draw can take.
         reference = functools.partial(_reference, tree=tree, settings=settings)
 

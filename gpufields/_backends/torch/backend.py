@@ -75,8 +75,8 @@ class TorchBackend(Backend):
     def handle_for(self, sampler: object, dtype: Precision, trained: tuple[LibraryArray, ...]) -> Handle:
         return Handle.of(sampler, self.ops.dtype(dtype), self.ops.device, trained)
 
-    def most_fields(self, drawable: Drawable) -> int:
-        return self.kernels.backend.most_fields(drawable) if self.kernels else super().most_fields(drawable)
+    def max_fields(self, drawable: Drawable) -> int:
+        return self.kernels.backend.max_fields(drawable) if self.kernels else super().max_fields(drawable)
 
     def draw(
         self, drawable: Drawable, source: Source, max_memory: int | None, out: LibraryArray | None = None

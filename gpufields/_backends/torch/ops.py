@@ -145,9 +145,6 @@ class TorchOps(ArrayOps):
             dtype = self.widest_dtype()
         return x.to(dtype=dtype and self.dtype(dtype)).to(self.device).contiguous()
 
-    def contiguous(self, x: LibraryArray, dtype: Precision) -> LibraryArray:
-        return x.to(self.dtype(dtype)).contiguous()
-
     def arange(self, start: int, stop: int, dtype: str) -> LibraryArray:
         return torch.arange(start, stop, device=self.device).to(self.dtype(dtype))
 

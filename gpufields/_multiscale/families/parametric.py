@@ -109,7 +109,7 @@ class Parametric(Operator):
             return _amplitude(power, white, along(deviation, 0, power.ndim), scale, dtype)
 
         def finished(x: Array) -> Array:
-            return ops.contiguous(x[0, ...] if x.shape[0] == 1 else x, dtype)
+            return ops.asarray(x[0, ...] if x.shape[0] == 1 else x, dtype)
 
         torus, band, planes, even = self.torus, self.band, self.planes, self._is_even
         if torus:

@@ -185,7 +185,7 @@ def _amplitudes(ops: ArrayOps, power: Array, shape: Shape, dtype: Precision) -> 
     has_opposite: LibraryArray = math.prod(mesh([ops.constant(x, "float64") for x in paired]))
     twins = ops.constant(multiplicity(HOST, shape[-1], "float64"), "float64")
     own, opposite = with_opposite(power, shape, first_axis=1)
-    return ops.contiguous(_checked_root(own, opposite, has_opposite, twins), dtype)
+    return ops.asarray(_checked_root(own, opposite, has_opposite, twins), dtype)
 
 
 @elementwise

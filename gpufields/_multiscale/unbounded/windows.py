@@ -192,7 +192,7 @@ class Tile(Drawable):
     box: Shape = static()
     work: int = static()
 
-    most_fields = 1
+    max_fields = 1
 
     @property
     def shape(self) -> Shape:

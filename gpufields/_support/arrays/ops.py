@@ -215,7 +215,7 @@ class ArrayOps:
         return getattr(self.xp, name)
 
     def asarray(self, x: LibraryArray, dtype: str | None = None) -> LibraryArray:
-        """`x` on this device, from any library or device."""
+        """`x` on this device, from any library or device. Where kernels read arrays, it is in C order."""
         if not isinstance(x, float | np.ndarray) and getattr(x, "device", None) != self.device:
             x = to_numpy(x)
         if isinstance(x, np.ndarray):
@@ -234,12 +234,6 @@ class ArrayOps:
             self.settle()
             self._constants[key] = on_device
         return self._constants[key]
-
-    def contiguous(self, x: Array, dtype: Precision) -> LibraryArray:
-        """An array of this library in that dtype, and in C order for the kernels."""
-        return self.xp.reshape(
-            self.xp.reshape(self.xp.astype(x, self.dtype(dtype), copy=False), (-1,)), x.shape
-        )
 
     def scalar(self, value: float | Array, dtype: Precision) -> LibraryArray:
         """A number in the form that draws can use without a transfer."""
