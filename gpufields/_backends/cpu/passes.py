@@ -1,5 +1,6 @@
-"""Products that never form the torus: down axis 0 a block of columns at a time, then along the other axes.
+"""The products of a torus in two passes, which never form the torus itself.
 
+One pass transforms along axis 0, a block of columns at a time, and the other along the remaining axes.
 Between the two passes the spectra are one complex matrix, with a row for each grid point of axis 0. Small
 fields lie side by side in it, so that they fill the vector lanes together and never leave the cache.
 """

@@ -1,4 +1,4 @@
-"""The steps of a draw, on the compiled kernels."""
+"""The NumPy back end whose steps are the compiled kernels."""
 
 import functools
 import math
@@ -25,7 +25,7 @@ from .passes import SeveralAxes, TorusKernels
 from .tasks import BLOCK, in_runs, in_threads
 from .vectors import VECTOR_BYTES
 
-#: The fewest fields of a thread's own chunk. With fewer, they are large enough to share out each one's steps.
+#: The fewest fields in a thread's own chunk. Larger fields are drawn one by one, each on all threads.
 _MIN_CHUNK = 2
 #: A smaller sum is done before a thread has started.
 _THREADED_SUM = 2**20
@@ -93,10 +93,8 @@ class TunedBackend(FusingBackend, PlainBackend):
         return noise.normals(source, size, self.ops.max_workers, out)
 
     def draw_torus(self, torus: Torus, source: Source, addends: Addends, out: LibraryArray) -> LibraryArray:
-        if isinstance(source, Given) and not (
-            source.xi.strides[1] == source.xi.itemsize and source.xi.flags.aligned
-        ):
-            source = Given(np.array(source.normals(self.ops, torus.noise_size), order="C"))
+        if isinstance(source, Given):
+            source = Given(_with_contiguous_rows(source.normals(self.ops, torus.noise_size)))
         if not (kernels := _kernels_for(torus, source.dtype)):
             return self.add_up(addends.plus(_draw_by_scipy(torus, source, self.ops.workers)), out)
         write = functools.partial(kernels.draw, torus, source)
@@ -124,13 +122,13 @@ class TunedBackend(FusingBackend, PlainBackend):
     ) -> LibraryArray:
         """The addends plus what `write(output, workers)` writes: fields of that shape and dtype."""
         last = len(shape) - 2
-        panels = addends.panels_along(last, is_wide_enough) if last else None
+        panels = addends.panels_along(last, is_wide_enough) if addends.smooths and last else None
         nodes, arrays = addends.summands(self.ops, panels, last)
-        mean = 0.0 if addends.anchored or addends.has_trend else float(addends.mean)
-        if addends.has_trend and not addends.anchored:
-            arrays.append(np.broadcast_to(addends.mean, shape))
+        mean = 0.0 if addends.anchored else addends.mean
+        if getattr(mean, "ndim", 0):
+            arrays, mean = [*arrays, np.broadcast_to(mean, shape)], 0.0
         out = _sum(arrays, out, shape, dtype)
-        write(output_to(out, bool(arrays), mean, panels, nodes), self.ops.max_workers)
+        write(output_to(out, bool(arrays), float(mean), panels, nodes), self.ops.max_workers)
         if addends.anchored:  # the first value is known only now
             out -= out[(slice(None), *[slice(0, 1)] * (last + 1))].copy()
             out += addends.mean
@@ -201,6 +199,10 @@ def _draw_by_scipy(torus: Torus, source: Source, workers: int) -> np.ndarray:
         z = scipy.fft.ifft(z, axis=axis, norm="forward", overwrite_x=True, workers=workers)
         z = cut(z, axis, 0, size)
     return scipy.fft.irfft(z, torus.torus[-1], norm="forward", workers=workers)[..., : torus.shape[-1]]
+
+
+def _with_contiguous_rows(xi: LibraryArray) -> np.ndarray:
+    return xi if xi.strides[1] == xi.itemsize and xi.flags.aligned else np.array(xi, order="C")
 
 
 def _sum(addends: list[LibraryArray], out: np.ndarray | None, shape: Shape, dtype: Precision) -> np.ndarray:
