@@ -207,13 +207,12 @@ def test_the_chunk_follows_free_memory_and_the_estimate_covers_the_peak(cupy):
     sampler = build()
     work, result = sampler.report.work_memory, 64 * 8 * GRID.size
     gc.collect()
-    pool = cupy.get_default_memory_pool()
-    state.peak = base = pool.used_bytes()
-    state.total = sum(state.blocks.values()) - pool.free_bytes() + result + 17 * work
-    batches = {
-        event.name.split()[-1] for event in events(lambda: sampler.sample(0, 64)) if event.kind == "cufft"
-    }
-    assert batches == {"8"} and state.peak - base <= result + 8 * work
+    pool = cupy.cuda.MemoryPool()  # the default one may hold idle fragments from earlier tests
+    state.total = sum(state.blocks.values()) + result + 17 * work
+    with cupy.cuda.using_allocator(pool.malloc):
+        log = events(lambda: sampler.sample(0, 64))
+    assert {event.name.split()[-1] for event in log if event.kind == "cufft"} == {"8"}
+    assert pool.total_bytes() <= result + 8 * work
 
 
 def test_no_call_reaches_the_limit_of_cufft(cupy, force):
