@@ -188,9 +188,7 @@ def _solver_kind(ops: ArrayOps, data: Dataset, errors: Array, has_domain: bool) 
     if kind == "iterative" and ops is not HOST:
         raise ValueError(
             f"the likelihood of over {always_dense} data has no derivative, unless they fill a periodic "
-            "grid: take fewer data"
-            + ", or give them as points for a dense factor"
-            * (always_dense < MAX_DENSE)
+            "grid: take fewer data, or give them as points in an array, for a dense factor"
         )
     return kind
 
