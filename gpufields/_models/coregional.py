@@ -31,6 +31,10 @@ class Structure(Term):
         return self.terms.stationary
 
     @property
+    def stand_in(self) -> Terms | None:
+        return self.terms.stand_in and Terms((Structure(self.model, self.matrix, self.terms.stand_in),))
+
+    @property
     def root(self) -> np.ndarray:
         """A matrix that gives `matrix` when multiplied by its transpose. It has no column of zeros."""
         deviations, correlations = _standardised(self.matrix)

@@ -46,6 +46,14 @@ class Term(ABC):
         """Whether nothing is known of it but its values."""
         return False
 
+    @property
+    def stand_in(self) -> "Terms | None":
+        """A rough stationary substitute, if the covariance is not a function of the lag.
+
+        Conditioning then works from products with the plan, and uses the substitute only to precondition.
+        """
+        return None
+
     def varies_along(self, axis: int) -> bool:
         return True
 
@@ -180,6 +188,13 @@ class Terms:
     @property
     def even(self) -> bool:
         return all(term.even for term in self)
+
+    @property
+    def stand_in(self) -> "Terms | None":
+        """These terms with each `Term.stand_in` in its place; or `None` if none has one."""
+        if not any(term.stand_in for term in self):
+            return None
+        return Terms(tuple(each for term in self for each in term.stand_in or [term]))
 
     def covariance(self, lags: Lags) -> LibraryArray:
         return total(term.covariance(lags) for term in self)

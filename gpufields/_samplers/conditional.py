@@ -213,12 +213,61 @@ class BaseSampler(Drawer[AnyDomain, Never]):
         data = self._data_so_far(unknown_mean)
         return ConditionalSampler(data.with_raster(raster, block, error_variance, drift), progress)
 
+    @compiling.not_compiled
+    def condition_on_linear(
+        self,
+        matrix: object,
+        values: ArrayLike,
+        *,
+        error_variance: ArrayLike = 0.0,
+        unknown_mean: bool | None = None,
+        drift: ArrayLike | None = None,
+        progress: bool = False,
+    ) -> ConditionalSampler[AnyDomain]:
+        """A sampler of the exact distribution given weighted sums of the field, such as integrals along rays.
+
+        A `ConditionalSampler` adds them to its earlier data, and keeps its `unknown_mean` and `drift`.
+
+        Parameters
+        ----------
+        matrix : (k, field size) array, sparse array or scipy.sparse.linalg.LinearOperator
+            The weights `H`, which act on the field flattened in C order. A `LinearOperator` needs `rmatvec`.
+        values : (k,) array
+            The observations `y`. In JAX and PyTorch they may be traced.
+        error_variance : float or (k,) array
+            The variance of each observation's independent error: the diagonal of `R`.
+        unknown_mean, drift, progress
+            As for `condition_on_raster`.
+
+        Returns
+        -------
+        ConditionalSampler
+            On the same back end.
+
+        Notes
+        -----
+        For a prior with mean `m` and covariance matrix `C`, let `G = C Hᵀ (H C Hᵀ + R)⁻¹`. The posterior has
+        the mean `m + G (y - H m)` and the covariance matrix `C - G H C`. Set-up takes one product with `C`
+        per observation. Beyond 10,000 observations, each field takes conjugate gradients instead.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import gpufields as gf
+        >>> prior = gf.Sampler(gf.Exponential(length=5), gf.Grid((3, 20)))
+        >>> row_sums = np.kron(np.eye(3), np.ones(20))
+        >>> prior.condition_on_linear(row_sums, [4.0, 1.0, -2.0]).sample(seed=0).sum(axis=1).round(6)
+        array([ 4.,  1., -2.])
+        """
+        data = self._data_so_far(unknown_mean)
+        return ConditionalSampler(data.with_linear(matrix, values, error_variance, drift), progress)
+
     def _data_so_far(self, unknown_mean: object) -> Data:
         return Data.empty(self, unknown_mean)
 
 
 class ConditionalSampler(BaseSampler[AnyDomain]):
-    """Draws fields that honour data, as a `Sampler` draws. `condition` and `condition_on_raster` make it.
+    """Draws fields that honour data, as a `Sampler` draws. The `condition` methods make it.
 
     Examples
     --------
@@ -384,8 +433,8 @@ class ConditionalSampler(BaseSampler[AnyDomain]):
         Parameters
         ----------
         values : array, or list of arrays
-            In the shape in which they were given, for points or a raster. NaN must be where it was.
-            After a raster and other data, a list with an array for each call, in which consecutive calls of
+            In the shape in which they were given. NaN must be where it was.
+            After several kinds of data, a list with an array for each call, in which consecutive calls of
             `condition` count as one. In JAX and PyTorch they may be traced.
 
         Returns

@@ -10,6 +10,7 @@ from .._data.conditioning.kriging import Kriging
 from .._data.observations.batches import Batch, PointData, RasterData
 from .._data.observations.drift import check_same_drift, read_drift, read_drift_on_grid, read_further_drift
 from .._data.observations.layout import DataLayout
+from .._data.observations.linear import LinearData
 from .._data.observations.mean import check_zero_mean, mean_offsets
 from .._domains.base import Locator
 from .._embedding.problem import Problem
@@ -88,9 +89,14 @@ class Data:
         if variance is None:
             return
         sites = layout.sites
-        merged = sites.averaged(values)
+        merged, errors, is_mean = sites.averaged(values), sites.error_variance.copy(), ~sites.places.is_linear
+        is_plain = not (variables or sites.drift.size)
+        for batch, rows in layout.linear_batches(sites):  # a row that is mostly of one sign is a scaled mean
+            is_mean[rows] = is_sum = (abs(batch.row_sums) > batch.gain / 2) & is_plain
+            sums = np.where(is_sum, batch.row_sums, 1)
+            merged[rows], errors[rows] = merged[rows] / sums, errors[rows] / sums**2
         for variable, own_variance in enumerate(np.atleast_1d(variance)):
-            is_own = sites.places.variable == variable
+            is_own = (sites.places.variable == variable) & is_mean
             drift, own = sites.drift[is_own], merged[is_own]
             name = f"the values of variable {variables[variable]!r}" if variables else "the values"
             if len(own) and not self.prior._is_stored:
@@ -99,7 +105,7 @@ class Data:
                 continue
             check_zero_mean(
                 own - drift @ np.linalg.lstsq(drift, own)[0],
-                own_variance + sites.error_variance[is_own],
+                own_variance + errors[is_own],
                 name,
                 "pass unknown_mean=True to estimate it, or give the Sampler a mean",
             )
@@ -122,7 +128,7 @@ class Data:
         extrapolate: object,
     ) -> Self:
         cells, moved, layout = self.layout.locator.read(points), 0.0, self.layout
-        if not checks.flag(extrapolate, "extrapolate"):
+        if not checks.flag(extrapolate, "extrapolate") and not self.problem.terms.stand_in:
             _check_within_range(layout.locator, self.prior.model, cells)
         if checks.flag(snap, "snap"):
             cells, moved = layout.locator.snapped(cells)
@@ -143,12 +149,20 @@ class Data:
         batch, array = RasterData.read(
             self.problem.ops, self.prior.grid, self.prior.variables, raster, errors, block
         )
+        return self._with_drift_on_grid(drift).with_batch(batch, array)
+
+    def with_linear(self, matrix: object, values: object, errors: object, drift: object) -> Self:
+        prior = self.prior
+        batch, array = LinearData.read(self.problem.ops, prior.shape, prior.grid.size, matrix, values, errors)
+        return self._with_drift_on_grid(drift).with_batch(batch, array)
+
+    def _with_drift_on_grid(self, drift: object) -> Self:
         layout = self.layout
         if not layout.batches:
             layout = replace(layout, drift_on_grid=read_drift_on_grid(drift, self.prior.grid))
         elif drift is not None:
             check_same_drift(drift, self.prior.grid, layout.drift_on_grid)
-        return replace(self, layout=layout).with_batch(batch, array)
+        return replace(self, layout=layout)
 
     def with_values(self, values: Any) -> Self:
         batches = self.layout.batches

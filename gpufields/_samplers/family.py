@@ -69,8 +69,10 @@ class Family(Drawer[Grid, ArrayLike]):
 
     _static = (*Drawer._static, "_function")
     _remedies: ClassVar[dict[str, str]] = {
-        "condition condition_on_raster predict with_values variance estimate_variance sample_dependent "
-        "model variables": "each field has a model of its own; family.at(**parameters) is a Sampler of one",
+        "condition condition_on_raster condition_on_linear density predict with_values variance "
+        "estimate_variance sample_dependent model variables": (
+            "each field has a model of its own; family.at(**parameters) is a Sampler of one"
+        ),
         "window": "slice its fields, or make a gf.Unbounded of one model",
     }
 

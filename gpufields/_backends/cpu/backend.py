@@ -27,6 +27,11 @@ def steps_for_set_up() -> Backend:
     return PlainBackend(Host()) if switch.kernel_obstacle() else open_backend(None, threads.allowed())
 
 
+def float64_steps(backend: Backend) -> Backend:
+    """The back end for a set-up made of products in float64: this one if it does its own, or the CPU's."""
+    return backend if backend.ops.sets_up and backend.ops.widest_dtype() == "float64" else steps_for_set_up()
+
+
 @functools.cache
 def _warn_once() -> None:
     message = f"{switch.kernel_obstacle()}: gpufields draws the same fields, but more slowly"

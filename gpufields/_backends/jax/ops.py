@@ -168,6 +168,17 @@ class JaxOps(ArrayOps):
             lambda x: x, rows, lambda _, x: function(constants, x), symmetric=True
         )
 
+    def via_host(self, function: Callable[[np.ndarray], np.ndarray], rows: LibraryArray) -> LibraryArray:
+        result = jax.ShapeDtypeStruct(rows.shape, rows.dtype)
+        # The callback may run on a thread without x64, where JAX would round float64 arguments.
+        words = jax.pure_callback(
+            lambda x: function(np.asarray(x).view(result.dtype)).view("uint32"),
+            jax.eval_shape(lambda x: x.view("uint32"), result),
+            rows.view("uint32"),
+            vmap_method="sequential",
+        )
+        return words.view(rows.dtype)
+
     def was_donated(self, tree: object) -> bool:
         return any(isinstance(x, jax.Array) and not is_traced(x) and x.is_deleted() for x in arrays(tree))
 

@@ -58,7 +58,8 @@ def posterior_map(kriging: Kriging, mean: LibraryArray, values: Sequence[Array])
         if not len(data := layout.picked(values)):
             return field_map
         field_map = _refined_or_dense(kriging, field_map, data)
-        return field_map if kriging.is_iterative else _corrected(kriging, field_map, data)
+        is_plan_only = kriging.is_iterative or kriging.by_products
+        return field_map if is_plan_only else _corrected(kriging, field_map, data)
 
 
 def _refined(kriging: Kriging, conditioned: Conditioned, data: np.ndarray) -> Conditioned:
@@ -74,7 +75,7 @@ def _refined(kriging: Kriging, conditioned: Conditioned, data: np.ndarray) -> Co
         field, residual = attempt(backend, conditioned, state)
         if kriged.solver:
             kriged.solver.check(backend.ops, residual)
-        sizes = abs(to_numpy(residual)[0])
+        sizes = abs(to_numpy(residual)[0]) / kriging.system.gains
         errors = np.array([sizes[variable == each].max(initial=0) for each in range(len(units))], float)
         if (errors <= units * wanted + rounding).all():
             break
@@ -154,7 +155,8 @@ def _corrected(kriging: Kriging, field_map: Conditioned, data: np.ndarray) -> Co
 def _error_scales(kriging: Kriging, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Per variable: the standard deviation plus the range of the data, and the round-off of the data."""
     sites, scales = kriging.sites, kriging.system.scales
-    variable = sites.places.variable[sites.site_of_datum[: len(data)]]
+    site = sites.site_of_datum[: len(data)]
+    variable, data = sites.places.variable[site], data / kriging.system.gains[site]
     by_variable = [data[variable == each] for each in range(len(scales))]
     largest = np.array([abs(x).max(initial=0) for x in by_variable])
     units = np.sqrt(scales) + [np.ptp(x) if len(x) else 0 for x in by_variable]

@@ -44,7 +44,8 @@ def estimate(
     """The variance and its standard error, flat. `draws` are batches of the posterior less its mean."""
     index, backend = uncertain(kriging), kriging.backend
     # With few data a draw costs far less than the local variances would.
-    local = _local(kriging, index, progress) if kriging.is_iterative and len(index) else None
+    is_local = kriging.is_iterative and not kriging.by_products and len(index)
+    local = _local(kriging, index, progress) if is_local else None
     ops, kriged = backend.ops, kriging.blank.operator
     on_device = kriging.on_device((index, local and local[:2]), max(kriged.points, kriged.measured.points))
     sums = ops.zeros((2, len(index)), ops.widest_dtype())

@@ -61,6 +61,8 @@ class Observed(Node):
     mean_offsets: Array | None
     #: 1 for each site; but 0 for one that only anchors a fractional field, and so has no value.
     is_measured: Array
+    #: What each site makes of a field that is 1 everywhere; or `None` for ones.
+    row_sums: Array | None = None
 
     def residual(self, ops: ArrayOps, mean: LibraryArray, dtype: Precision) -> LibraryArray:
         """The data less the prior's mean, with shape `(1, sites)`."""
@@ -74,6 +76,8 @@ class Observed(Node):
         )
         if np.ndim(mean):
             mean = self.mean_readers.times(Steps(ops), mean[None, ...])
+        elif self.row_sums is not None:
+            mean = mean * self.row_sums
         return (merged - mean) * self.is_measured
 
 

@@ -9,6 +9,7 @@ from typing import cast
 import numpy as np
 
 from ..._backends.base import Backend
+from ..._backends.cpu.backend import float64_steps
 from ..._backends.maps import FieldMap
 from ..._domains.grid import Grid
 from ..._embedding.problem import Problem
@@ -35,6 +36,7 @@ from ..solvers.conjugate_gradients import TOLERANCE, ConjugateGradients
 from ..solvers.dense import InverseCholesky
 from ..solvers.system import KrigingSystem
 from . import off_grid
+from .by_products import ProductSystem
 from .kriged import Conditioned, Drift, Kriged, Observed
 from .measured import Measured
 from .readers import SiteGroups, joins_points
@@ -64,13 +66,30 @@ class Kriging:
         if isinstance(problem.domain, Grid):  # other domains take further points without a dense factor
             is_point |= joins_points(sites.places, is_point)
             points, dense_points = prior.operator.points, int(is_point.sum())
-        groups = SiteGroups.of(sites.places, is_point)
-        self.is_iterative = choice.choose_solver(len(sites), points, off_grid=dense_points) == "iterative"
+        groups, linear = SiteGroups.of(sites.places, is_point), list(layout.linear_batches(sites))
+        stand_in = problem.terms.stand_in
+        #: Whether covariances come from products with the prior, rather than from the model's formula.
+        self.by_products = bool(linear or stand_in)
+        if stand_in and len(groups.cells):
+            raise ValueError(
+                f"{sites.name(np.flatnonzero(~locator.holds(sites.places.cells)))} must lie on the domain's "
+                "own points, as this model is defined only there: pass snap=True"
+            )
+        # Linear observations have only a weak preconditioner, so a dense factor serves more of them.
+        always_dense = choice.MAX_PREFERRED_DENSE if linear else choice.ALWAYS_DENSE
+        kind = choice.choose_solver(len(sites), points, off_grid=dense_points, always_dense=always_dense)
+        self.is_iterative = kind == "iterative"
         needed = choice.dense_bytes(dense_points if self.is_iterative else len(sites))
         needed += choice.iterative_bytes(len(sites)) if self.is_iterative else 0
         problem.reserve(HOST, needed, f"conditioning on {len(sites)} data")
-        basis = Basis.at(sites.drift, sites.places.variable, variables, has_constant)
-        covariance = replace(DataCovariance.of(problem, prior.variables), resolution=locator.resolution)
+        if linear:
+            basis = Basis.on_domain(layout.drift_on_grid, variables, has_constant)
+        else:
+            basis = Basis.at(sites.drift, sites.places.variable, variables, has_constant)
+        covariance = DataCovariance.of(
+            replace(problem, terms=stand_in) if stand_in else problem, prior.variables
+        )
+        covariance = replace(covariance, resolution=locator.resolution)
         scales = covariance.scales(np.vstack([sites.places.cells, locator.corners]))
         window: Operator = Window.of(operator.shape)
         joint = Measured(operator.shape, operator, window)  # so data on the grid keep the prior's fields
@@ -83,17 +102,37 @@ class Kriging:
             )
             del built
         plan_error = self.report.covariance_error / (scales.max() or 1)
-        self.system = KrigingSystem(covariance, sites, basis, scales, plan_error)
-        by_block, order = groups.readers(sites.places, variables, locator)
+        by_block, order = groups.readers(sites.places, variables, locator, linear)
         at_points = [mean_reader(locator, groups.cells, variables)] if len(groups.cells) else []
         #: The map from values to residuals at the sites, on the host.
         self.observed = self._observed(composed(order, Stacked.of(*by_block, *at_points)))
 
         readers = composed(Stacked.of(*by_block), window) if by_block else None
+        limit_of_indices = max(window.noise_size, layout.is_measured.size + 1)
+        if self.by_products:
+            steps = float64_steps(backend)
+            noiseless = replace(joint, shape=(len(sites),), readers=readers, order=order)
+            self.system: KrigingSystem = ProductSystem(
+                covariance,
+                sites,
+                basis,
+                scales,
+                plan_error,
+                layout=layout,
+                linear=linear,
+                measured=steps.ops.placed(noiseless, "float64", 2 * limit_of_indices),
+                steps=steps,
+                window=window,
+                report=report,
+                has_stand_in=bool(stand_in),
+                progress=progress,
+            )
+        else:
+            self.system = KrigingSystem(covariance, sites, basis, scales, plan_error)
         errors = np.sqrt(sites.error_variance) if sites.error_variance.any() else None
         observed, readers, order, errors, solver, drift = self.on_device(
             (self.observed, readers, order, errors, self._solver(), self._drift(prior.variables)),
-            max(window.noise_size, layout.is_measured.size + 1),
+            limit_of_indices,
         )
         measured = replace(joint, shape=(len(sites),), readers=readers, order=order, deviations=errors)
         #: The posterior for values and a mean of 0.
@@ -144,6 +183,8 @@ class Kriging:
 
     def _solver(self) -> Solver | None:
         """The chosen solver, on the host; or `None` if the drift leaves nothing to solve."""
+        if self.is_iterative and isinstance(self.system, ProductSystem):
+            return self.system.iterative_solver()
         if self.is_iterative:
             return ConjugateGradients.of(self.system, self.progress)
         return self.factor if self.factor.whiten.shape[1] else None
@@ -161,6 +202,9 @@ class Kriging:
         sites, layout, count = self.sites, self.layout, len(self.layout.entries)
         is_measured = np.ones(len(sites))
         is_measured[sites.site_of_datum[count:]] = 0
+        row_sums = np.ones(len(sites))
+        for batch, own in layout.linear_batches(sites):
+            row_sums[own] = batch.row_sums
         return Observed(
             values=tuple(np.zeros(batch.is_measured.shape) for batch in layout.batches),
             entries=None if layout.is_measured.all() else layout.entries,
@@ -169,6 +213,7 @@ class Kriging:
             mean_readers=mean_readers,
             mean_offsets=offsets if (offsets := layout.mean_offsets).any() else None,
             is_measured=is_measured,
+            row_sums=row_sums if self.by_products else None,
         )
 
     def _drift(self, variables: Shape) -> Drift | None:

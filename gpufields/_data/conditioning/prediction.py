@@ -21,6 +21,7 @@ from ..observations.places import Places
 from ..solvers import choice
 from ..solvers.base import Solver
 from ..solvers.system import Solve
+from .by_products import ProductSystem
 from .kriged import Conditioned
 from .kriging import Kriging
 from .variance import variance_map
@@ -70,7 +71,12 @@ def variance_on_grid(kriging: Kriging, progress: bool) -> np.ndarray:
     """The kriging variance of each entry of a field, flat."""
     domain, field, sites = kriging.problem.domain, kriging.blank.operator, len(kriging.sites)
     kriging.problem.ops.memory.require(8 * field.points, "the variance map", "use predict on fewer points")
-    if isinstance(domain, Grid):
+    if isinstance(kriging.system, ProductSystem):
+        if not _takes_solves(kriging, len(entries := uncertain(kriging))):
+            variance = np.zeros(field.points)
+            variance[entries] = kriging.system.variance_map(kriging.factor.whiten)[entries]
+            return variance
+    elif isinstance(domain, Grid):
         entries = uncertain(kriging) if kriging.is_iterative else np.zeros(0, int)
         if not _takes_solves(kriging, len(entries)):
             arguments = kriging.system, kriging.factor.whiten, kriging.layout.drift_on_grid, progress

@@ -10,6 +10,7 @@ from ..._operators.matrix import Selection
 from ..._operators.operator import Operator
 from ..._operators.windows import BlockMeans
 from ..._support.arrays.rows import distinct_rows
+from ..observations.linear import LinearData
 from ..observations.places import Places
 
 #: Beside data off the grid, up to this many data on it (or as many as are off it) are treated as points too.
@@ -38,11 +39,15 @@ class SiteGroups(NamedTuple):
         return cls(is_point, cells[firsts], point_of_site)
 
     def readers(
-        self, places: Places, variables: int, locator: Locator
+        self, places: Places, variables: int, locator: Locator, linear: list[tuple[LinearData, np.ndarray]]
     ) -> tuple[list[Operator], Operator | None]:
-        """For each size of block, the map from the grid to its sites; and `Measured.order`."""
+        """Per matrix and per size of block, the map from the grid to its sites; and `Measured.order`."""
         shape, readers, order, listed = locator.domain.shape, [], np.empty(len(places), int), 0
-        for block in sorted({channel.block for channel in places.channels}) or [(1,) * len(shape)]:
+        for batch, sites in linear:
+            readers.append(batch.operator())
+            order[sites] = listed + np.arange(len(sites))
+            listed += len(sites)
+        for block in sorted({x.block for x in places.channels if any(x.block)}) or [(1,) * len(shape)]:
             has_block = np.array([each.block == block for each in places.channels], bool)[places.channel]
             sites = np.flatnonzero(has_block & ~self.is_point)
             if len(sites) or not len(places):

@@ -104,6 +104,11 @@ class Basis:
             _orthogonalised(drift[variable == each], has_constant, f" of variable {each}")
         return cls(has_constant, variables, *_orthogonalised(drift, has_constant))
 
+    @classmethod
+    def on_domain(cls, drift_on_grid: np.ndarray, variables: int, has_constant: bool) -> Self:
+        """The basis that is orthogonal over the whole domain, for data that have no locations."""
+        return cls(has_constant, variables, *_orthogonalised(drift_on_grid, has_constant))
+
     def varying(self, drift: np.ndarray) -> np.ndarray:
         """The functions other than the constant, from the user's drift at the same places."""
         return (drift - self.centre) @ self.mixing

@@ -1,16 +1,18 @@
 """All the data of a posterior but their values: where they are, and how they were measured."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse
 
 from ..._domains.base import Locator
 from ..._support.arrays import Array, LibraryArray, fingerprint, is_abstract, to_numpy
 from ..._support.arrays.ops import ArrayOps
 from .batches import Batch, PointData, RasterData
+from .linear import LinearData
 from .observations import SAME_VALUE, Observations, Sites
 from .places import Places
 from .values import visible
@@ -44,7 +46,7 @@ class DataLayout:
             + [each.drift_on_grid, each.unknown_mean, each.has_own_noise]
             for each in (self, other)
         )
-        return len(mine) == len(theirs) and all(map(np.array_equal, mine, theirs))
+        return len(mine) == len(theirs) and all(map(_are_equal, mine, theirs))
 
     @property
     def is_measured(self) -> np.ndarray:
@@ -80,6 +82,13 @@ class DataLayout:
         places, drifts = zip(*(x.located(self.locator.domain, self.drift_on_grid) for x in self.batches))
         errors = self.picked([batch.error_variance for batch in self.batches])
         return Observations(Places.joined(places), errors, np.concatenate(drifts), self.name)
+
+    def linear_batches(self, sites: Sites) -> Iterator[tuple[LinearData, np.ndarray]]:
+        """Each batch of linear observations, and the site of each of its rows."""
+        stops = np.cumsum([batch.is_measured.sum() for batch in self.batches])
+        for batch, stop in zip(self.batches, stops):
+            if isinstance(batch, LinearData):
+                yield batch, sites.site_of_datum[stop - len(batch.gain) : stop]
 
     def located(self, entries: np.ndarray) -> tuple[Places, np.ndarray]:
         """The places of those entries of a flat field, and the drift functions there."""
@@ -128,6 +137,7 @@ class DataLayout:
         kinds = (
             [] if places.channels == Places.of(places.cells).channels else [places.variable, places.centres]
         )
+        kinds += [batch.gain for batch in self.batches if isinstance(batch, LinearData)]
         data = self.picked(values) - self.mean_offsets
         return fingerprint(places.cells, errors, drift, self.drift_on_grid, data, *kinds)
 
@@ -139,7 +149,10 @@ class DataLayout:
 
     @classmethod
     def restored(cls, stored: dict[str, Any], locator: Locator) -> Self:
-        batches = tuple(RasterData(**x) if "block" in x else PointData(**x) for x in stored["batches"])
+        batches = tuple(
+            (RasterData if "block" in x else LinearData if "matrix" in x else PointData)(**x)
+            for x in stored["batches"]
+        )
         return cls(batches, stored["drift_on_grid"], stored["unknown_mean"], locator, stored["has_own_noise"])
 
     def __str__(self) -> str:
@@ -150,3 +163,10 @@ class DataLayout:
             f"{'unknown' if self.unknown_mean else 'known'} mean"
             + (f", {functions} drift function(s)" if functions else "")
         )
+
+
+def _are_equal(a: Any, b: Any) -> bool:
+    """For any field of a batch. A `LinearOperator` equals only itself."""
+    if scipy.sparse.issparse(a) and scipy.sparse.issparse(b):
+        return a.shape == b.shape and not (a != b).nnz
+    return a is b or (not scipy.sparse.issparse(a) and not scipy.sparse.issparse(b) and np.array_equal(a, b))

@@ -30,7 +30,10 @@ class Observations:
     def merged(self) -> "Sites":
         """Merge repeated measurements, whose precision-weighted mean is as informative as they are."""
         places, errors, name = self.places, self.error_variance, self.name
-        firsts, site_of_datum = distinct_rows([places.channel, *places.cells.T, *self.drift.T])
+        rows = (
+            [places.is_linear.cumsum() * places.is_linear] if places.is_linear.any() else []
+        )  # all distinct
+        firsts, site_of_datum = distinct_rows([places.channel, *rows, *places.cells.T, *self.drift.T])
         min_error = np.full(len(firsts), np.inf)
         np.minimum.at(min_error, site_of_datum, errors)
         # Relative to the site's best measurement; beside an exact one, the others count for nothing.

@@ -10,7 +10,10 @@ from ..._support.arrays import Shape
 
 
 class Channel(NamedTuple):
-    """The mean of one variable over a block of grid points. A block of ones is a point."""
+    """The mean of one variable over a block of grid points. A block of ones is a point.
+
+    A block of zeros marks a linear observation, whose weights are a row of a matrix.
+    """
 
     block: Shape
     variable: int
@@ -58,6 +61,15 @@ class Places:
     @property
     def is_point(self) -> np.ndarray:
         return np.array([channel.is_point for channel in self.channels], bool)[self.channel]
+
+    @property
+    def is_linear(self) -> np.ndarray:
+        return np.array([not any(channel.block) for channel in self.channels], bool)[self.channel]
+
+    def pruned(self) -> Self:
+        """The same places, without the channels that none of them has."""
+        used, channel = np.unique(self.channel, return_inverse=True)
+        return replace(self, channel=channel, channels=tuple(self.channels[each] for each in used))
 
     @property
     def centres(self) -> np.ndarray:

@@ -9,6 +9,8 @@ from ..._support import forcing
 MAX_DENSE = 46_000
 #: Beyond this many data, which need 4 GB, a dense factor is used only where nothing else will do.
 MAX_PREFERRED_DENSE = 10_000
+#: Up to this many data, a dense factor is used without comparing costs.
+ALWAYS_DENSE = 3000
 #: The usual number of steps of conjugate gradients, unless the model is smooth and the data are noisy.
 _USUAL_STEPS = 30
 
@@ -20,7 +22,7 @@ def choose_solver(
     off_grid: int = 0,
     is_circulant: bool = False,
     solves: int = 100,
-    always_dense: int = 3000,
+    always_dense: int = ALWAYS_DENSE,
 ) -> Literal["dense", "circulant", "iterative"]:
     """The solver that is quickest for set-up and `solves` right-hand sides, given `count` data.
 
@@ -58,4 +60,9 @@ def dense_seconds(count: int) -> float:
 
 def iterative_seconds(count: int, points: int) -> float:
     """The estimated time of one solve by conjugate gradients, on two cores."""
-    return _USUAL_STEPS * (1.5e-8 * points + 4e-8 * count + 1e-4)
+    return _USUAL_STEPS * (product_seconds(points) + 4e-8 * count)
+
+
+def product_seconds(points: int) -> float:
+    """The estimated time of one product with the covariance matrix of a field, on two cores."""
+    return 1.5e-8 * points + 1e-4

@@ -33,7 +33,7 @@ from ..._support.arrays.tree import static
 from ..._support.machine import progress
 from .base import Estimated, Solver
 from .lanczos import log_det_near_identity
-from .preconditioner import Level, preconditioner_for
+from .preconditioner import Gram, Level, preconditioner_for
 from .system import KrigingSystem
 
 #: The share of the whitened residual that a solve leaves. The field then errs by about that many standard
@@ -61,7 +61,7 @@ class _State(NamedTuple):
 class ConjugateGradients(Solver):
     """A drift is projected out of each residual, so that all directions are contrasts."""
 
-    preconditioner: tuple[Level, ...]
+    preconditioner: tuple[Gram, ...]
     #: The drift functions, a row each; and the matrix from a residual to their coefficients.
     functions: Array | None = None
     fit: Array | None = None
@@ -83,11 +83,14 @@ class ConjugateGradients(Solver):
         if not others and math.prod(channel.block) > 2 ** (len(channel.block) + 1):
             noiseless = system.covariance.as_operator(sites.places)
         product = (noiseless, sites.error_variance) if noiseless else None
-        solver = cls(to_numpy(levels[0].weights)[:, -1] ** -2, levels, own_product=product)
-        if not len(functions := system.functions.T):
-            return solver
-        *_, weighted = solver._preconditioned(steps_for_set_up().ops, np.ascontiguousarray(functions))
-        return replace(solver, functions=functions, fit=np.linalg.solve(weighted @ functions.T, weighted).T)
+        return cls(levels[0].variances, levels, own_product=product).without_drift(system.functions)
+
+    def without_drift(self, functions: np.ndarray) -> Self:
+        """The solver on the contrasts of those drift functions, which are columns. It runs on the host."""
+        if not functions.shape[1]:
+            return self
+        *_, weighted = self._preconditioned(steps_for_set_up().ops, np.ascontiguousarray(functions.T))
+        return replace(self, functions=functions.T, fit=np.linalg.solve(weighted @ functions, weighted).T)
 
     def solve(self, steps: Steps, rows: Array, product: Operator | None = None) -> Array:
         tolerance = _REFINEMENT_TOLERANCE if self.is_refinement else TOLERANCE[precision_of(rows)]
@@ -99,7 +102,9 @@ class ConjugateGradients(Solver):
 
     def log_det(self, steps: Steps, product: Operator | None = None) -> Estimated:
         """Exact but for `log det (U K Uᵀ)`, where `U` is the finest level. It runs on the host."""
-        index, weights = to_numpy(self.preconditioner[0].index), to_numpy(self.preconditioner[0].weights)
+        finest = self.preconditioner[0]
+        assert isinstance(finest, Level)
+        index, weights = to_numpy(finest.index), to_numpy(finest.weights)
         starts = np.arange(0, index.size + 1, index.shape[1])
         factor = scipy.sparse.csr_array((weights.ravel(), index.ravel(), starts), (self.rank, self.rank))
         remainder = log_det_near_identity(
@@ -114,8 +119,8 @@ class ConjugateGradients(Solver):
         return replace(self, strictness=2.0)
 
     def work_bytes(self, steps: Steps, source: Source) -> int:
-        rows, entries = self.preconditioner[0].index.shape
-        return int(rows * (_VECTORS + steps.ops.sparse_copies * entries) * itemsize(source.dtype))
+        values = _VECTORS * self.rank + steps.ops.sparse_copies * self.preconditioner[0].temporaries
+        return int(values * itemsize(source.dtype))
 
     def usual_residual(self, dtype: Precision) -> float:
         return _WORST_SITE * TOLERANCE[dtype]

@@ -5,11 +5,13 @@ others'. Noise hides a smooth field from so few neighbours, so means over boxes 
 """
 
 import itertools
+import math
+from abc import abstractmethod
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..._support.arrays import Array, LibraryArray, precision_of
+from ..._support.arrays import Array, LibraryArray, precision_of, to_numpy
 from ..._support.arrays.ops import ArrayOps
 from ..._support.arrays.tree import Node
 from ..._support.machine.progress import counted
@@ -24,7 +26,35 @@ _WIDER = 3
 _HIDDEN = 4
 
 
-class Level(Node):
+class Gram(Node):
+    """A matrix `Uᵀ U`. A preconditioner is a sum of these."""
+
+    @abstractmethod
+    def times(self, ops: ArrayOps, x: Array) -> tuple[LibraryArray, LibraryArray]:
+        """`U x` and `Uᵀ U x`, for each row `x`."""
+
+    @property
+    def temporaries(self) -> int:
+        """The entries of sparse matrices that `times` may copy, per row."""
+        return 0
+
+
+class OnSome(Gram):
+    """Another matrix, for only some of the sites."""
+
+    sites: Array
+    gram: Gram
+
+    def times(self, ops: ArrayOps, x: Array) -> tuple[LibraryArray, LibraryArray]:
+        errors, back = self.gram.times(ops, ops.xp.take(x, self.sites, axis=1))
+        return errors, ops.add_at(ops.xp.zeros_like(x), self.sites, back)
+
+    @property
+    def temporaries(self) -> int:
+        return self.gram.temporaries
+
+
+class Level(Gram):
     """A sparse matrix, whose rows are standardised errors."""
 
     #: Their shape is `(rows, entries)`.
@@ -33,6 +63,15 @@ class Level(Node):
     #: For each site, its box and its share of that box's mean. Both are `None` at the finest level.
     box: Array | None = None
     share: Array | None = None
+
+    @property
+    def variances(self) -> np.ndarray:
+        """The variance of each error, before it is standardised."""
+        return to_numpy(self.weights)[:, -1] ** -2
+
+    @property
+    def temporaries(self) -> int:
+        return math.prod(self.index.shape)
 
     def times(self, ops: ArrayOps, x: Array) -> tuple[LibraryArray, LibraryArray]:
         if self.box is None or self.share is None:

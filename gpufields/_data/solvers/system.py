@@ -45,8 +45,21 @@ class KrigingSystem:
         return self.basis(self.sites.drift, self.sites.places.variable)
 
     @functools.cached_property
+    def gains(self) -> np.ndarray:
+        """Per site, how much it magnifies its variable. That is 1 but for linear observations."""
+        return np.ones(len(self.sites))
+
+    @functools.cached_property
     def site_scales(self) -> np.ndarray:
-        return self.scales[self.sites.places.variable]
+        return self.scales[self.sites.places.variable] * self.gains**2
+
+    def among(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The covariance matrix between two lists of sites, without measurement errors."""
+        return self.covariance.between(self.sites.places[rows], self.sites.places[columns])
+
+    def with_sites(self, places: Places) -> tuple[np.ndarray, np.ndarray]:
+        """Per place, its covariances with the sites and its own variance."""
+        return self.covariance.between(places, self.sites.places), self.covariance(places, places)
 
     def relative(self, variances: np.ndarray) -> np.ndarray:
         """Variances at the sites, as fractions of their scales."""
@@ -57,7 +70,7 @@ class KrigingSystem:
         """One site per drift function: precise sites that determine the coefficients well."""
         if not self.functions.shape[1]:
             return np.zeros(0, int)
-        weighted = self.functions.T / np.sqrt(1 + self.relative(self.sites.error_variance))
+        weighted = self.functions.T / self.gains / np.sqrt(1 + self.relative(self.sites.error_variance))
         return scipy.linalg.qr(weighted, mode="r", pivoting=True)[1][: self.functions.shape[1]]
 
     @functools.cached_property
@@ -68,28 +81,27 @@ class KrigingSystem:
     @functools.cached_property
     def with_level(self) -> np.ndarray:
         """The covariance of each site with those coefficients, measurement errors included."""
-        with_base = self.covariance.between(self.sites.places, self.sites.places[self.base])
+        with_base = self.among(np.arange(len(self.sites)), self.base)
         with_base[self.base, np.arange(len(self.base))] += self.sites.error_variance[self.base]
         return with_base @ self.level
 
     def contrasts(self) -> tuple[np.ndarray, np.ndarray]:
         """The sites outside the base, and their covariance matrix once the base's drift is subtracted."""
         others = np.delete(np.arange(len(self.sites)), self.base)
-        places, functions = self.sites.places[others], self.functions[others]
-        matrix = self.covariance.between(places, places)
+        matrix, functions = self.among(others, others), self.functions[others]
         matrix[np.diag_indices(len(others))] += self.sites.error_variance[others]
         half = self.with_level[others] - functions @ (self.level.T @ self.with_level[self.base]) / 2
-        for rows in slabs(len(others), len(others)):
+        for rows in slabs(len(others) if len(self.base) else 0, len(others)):
             matrix[rows] -= functions[rows] @ half.T + half[rows] @ functions.T
         return others, matrix
 
     def weights(self, places: Places, drift: np.ndarray, solve: Solve) -> tuple[np.ndarray, np.ndarray]:
         """Per place, its kriging weights on the sites and its kriging variance."""
-        covariances = self.covariance.between(places, self.sites.places)
+        covariances, own = self.with_sites(places)
         functions = self.basis(drift, places.variable)
         weights, reduction = solve(covariances - functions @ self.with_level.T)
         weights[:, self.base] += functions @ self.level.T
-        variance = self.covariance(places, places) + self.added_by_base(covariances[:, self.base], functions)
+        variance = own + self.added_by_base(covariances[:, self.base], functions)
         return weights, np.maximum(variance - reduction, 0)
 
     def added_by_base(self, with_base: np.ndarray, functions: np.ndarray) -> np.ndarray:

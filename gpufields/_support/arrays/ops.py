@@ -193,6 +193,10 @@ class ArrayOps:
         """`function(constants, rows)`, which is a symmetric matrix times each, and so its own derivative."""
         return function(constants, rows)
 
+    def via_host(self, function: Callable[[np.ndarray], np.ndarray], rows: Array) -> LibraryArray:
+        """A NumPy `function` of a matrix, which keeps its shape and dtype. It has no derivative."""
+        return self.asarray(function(to_numpy(rows)))
+
     def was_donated(self, tree: object) -> bool:
         """Whether a compiled function has taken over, and so deleted, any array in the tree."""
         return False

@@ -1,0 +1,212 @@
+"""Kriging from products with the prior's covariance matrix, where the model gives no formula for it.
+
+Linear observations have the covariance matrix `H C Hᵀ + R`, of which each row takes one product with `C`.
+The same route serves any data under a model that is not a function of the lag.
+"""
+
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._backends.base import Backend
+from ..._embedding.report import Report
+from ..._errors import OutOfReachError
+from ..._operators.operator import Operator
+from ..._support import forcing
+from ..._support.arrays import Array, flat, to_numpy
+from ..._support.arrays.rows import slabs
+from ..._support.machine.progress import shown
+from ..observations.layout import DataLayout
+from ..observations.linear import LinearData
+from ..observations.observations import Observations
+from ..observations.places import Places
+from ..solvers.choice import product_seconds
+from ..solvers.conjugate_gradients import ConjugateGradients
+from ..solvers.nystrom import Nystrom
+from ..solvers.preconditioner import Gram, OnSome, preconditioner_for
+from ..solvers.system import KrigingSystem
+from .measured import Measured
+
+#: The values of the fields in one batch of products.
+_BATCH_VALUES = 2**21
+#: Exact variances are refused if their products would take longer than this.
+_MAX_SECONDS = 120
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ProductSystem(KrigingSystem):
+    """A kriging system whose covariances are those of an operator, computed in float64."""
+
+    layout: DataLayout
+    #: Each batch of linear observations, with the site of each of its rows.
+    linear: list[tuple[LinearData, np.ndarray]]
+    #: The map from noise to the sites without their errors, and the back end that holds it.
+    measured: Measured
+    steps: Backend
+    #: The map from the lattice of `measured` to the domain.
+    window: Operator
+    #: The prior's report, and whether `model` is only a stand-in for the prior's covariance.
+    report: Report
+    has_stand_in: bool
+    progress: bool
+
+    @functools.cached_property
+    def gains(self) -> np.ndarray:
+        gains = np.ones(len(self.sites))
+        for batch, sites in self.linear:
+            gains[sites] = batch.gain
+        return gains
+
+    @functools.cached_property
+    def functions(self) -> np.ndarray:
+        """A linear observation sees the drift through its matrix. Raises unless the data determine it."""
+        functions = self.basis(self.sites.drift, self.sites.places.variable)
+        if not (unknowns := functions.shape[1]):
+            return functions
+        for batch, sites in self.linear:
+            functions[sites] = batch.matrix @ self._functions_on_grid()
+        if (
+            np.linalg.matrix_rank(functions / self.gains[:, None], 1e-10 * math.sqrt(len(functions)))
+            < unknowns
+        ):
+            raise ValueError(
+                f"the data do not determine the {unknowns} unknown coefficient(s) of the mean and drift, as "
+                "when each row of matrix sums to 0: add other data first, drop a drift function, or pass "
+                "unknown_mean=False"
+            )
+        return functions
+
+    def among(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        matrix, places = np.empty((len(columns), len(rows))), self.sites.places[columns]
+        # The model's formula is far quicker than products, for the pairs of sites that it covers.
+        by_formula = ~places.is_linear & (rows is columns and self._has_formula)
+        if by_formula.any():
+            matrix[np.ix_(by_formula, by_formula)] = self.model.between(
+                places[by_formula], places[by_formula]
+            )
+        others = np.flatnonzero(~by_formula)
+        for part in self._batches(len(others), "products"):
+            product = self.measured.covary(self.steps, self._units(columns[others[part]], len(self.sites)))
+            matrix[others[part]] = to_numpy(product)[:, rows]
+        if by_formula.any():
+            matrix[np.ix_(by_formula, others)] = matrix[np.ix_(others, by_formula)].T
+        return matrix if rows is columns else matrix.T
+
+    def with_sites(self, places: Places) -> tuple[np.ndarray, np.ndarray]:
+        locator, covariances = self.layout.locator, np.empty((len(places), len(self.sites)))
+        if not locator.holds(places.cells).all():
+            return self._with_sites_by_formula(places), self.model(places, places)
+        variances, index = np.empty(len(places)), locator.index_of(places.cells, places.channels[0].block)
+        entries = places.variable * locator.domain.size + index
+        for part in slabs(len(places), self.measured.prior.points, _BATCH_VALUES):
+            fields, covariances[part] = self._with_entries(entries[part])
+            variances[part] = fields[np.arange(len(fields)), entries[part]]
+        return covariances, variances
+
+    def variance_map(self, whiten: np.ndarray) -> np.ndarray:
+        """The flat kriging variance, from one product for each column of the dense solver's `whiten`."""
+        self._check_in_reach(whiten.shape[1])
+        functions = self._functions_on_grid()
+        with_base = self._on_field(self._units(self.base, len(self.sites))).T if len(self.base) else functions
+        variance = self._prior_variances() + self.added_by_base(with_base, functions)
+        for part in self._batches(whiten.shape[1], "variances"):
+            contrasts = whiten[:, part].T
+            explained = self._on_field(self.steps.ops.asarray(contrasts))
+            if len(self.base):
+                explained = explained - contrasts @ self.with_level @ functions.T
+            variance -= np.einsum("ij,ij->j", explained, explained)
+        return np.maximum(variance, 0)
+
+    def iterative_solver(self) -> ConjugateGradients:
+        """Data with locations are preconditioned by their neighbours, and the others at low rank."""
+        sites, is_linear = self.sites, self.sites.places.is_linear
+        levels: list[Gram] = []
+        pivots = sites.error_variance.copy()
+        if len(own := np.flatnonzero(~is_linear)):
+            data = Observations(
+                sites.places[own].pruned(), pivots[own], sites.drift[own], lambda rows: sites.name(own[rows])
+            )
+            system = KrigingSystem(self.model, data, self.basis, self.scales, self.plan_error)
+            vecchia = preconditioner_for(system, self.progress)
+            pivots[own] = vecchia[0].variances
+            levels += [OnSome(own, level) for level in vecchia]
+        if len(linear := np.flatnonzero(is_linear)):
+            errors, scales = sites.error_variance[linear], self.site_scales[linear]
+            levels.append(
+                OnSome(linear, Nystrom.of(lambda x: self.among(linear, linear[x]).T, errors, scales))
+            )
+        return ConjugateGradients(pivots, tuple(levels)).without_drift(self.functions)
+
+    @property
+    def _has_formula(self) -> bool:
+        """Whether `model` is the operator's covariance. An intrinsic plan shares only its variogram."""
+        return self.report.stationary and not self.has_stand_in
+
+    def _functions_on_grid(self) -> np.ndarray:
+        return np.vstack([self.basis(self.layout.drift_on_grid, each) for each in range(len(self.scales))])
+
+    def _prior_variances(self) -> np.ndarray:
+        """The diagonal of `C`."""
+        size, count = self.layout.locator.domain.size, self.window.points
+        if self.report.variance is not None:
+            return np.repeat(np.array(self.report.variance, float), size)
+        if self.has_stand_in:
+            self._check_in_reach(count)
+            parts = self._batches(count, "variances")
+            return np.concatenate(
+                [self._with_entries(np.arange(count)[x])[0][:, x].diagonal() for x in parts]
+            )
+        # C(x, x) = 2 γ(x - o) + 2 C(x, o) - C(o, o), where o is the first point of each variable.
+        entries = np.arange(count)
+        variable, origins = entries // size, entries - entries % size
+        with_origin = self._with_entries(origins[::size])[0][variable, entries]
+        pairs = (self.layout.located(x)[0] for x in (entries, origins))
+        return 2 * (with_origin - self.model.from_variogram()(*pairs)) - with_origin[origins]
+
+    def _with_sites_by_formula(self, places: Places) -> np.ndarray:
+        if not self._has_formula:
+            raise ValueError(
+                "points must be the domain's own, as this posterior is known only there: read mean and "
+                "variance at the nearest ones, or draw on a domain that holds these points"
+            )
+        covariances, is_placed = np.empty((len(places), len(self.sites))), ~self.sites.places.is_linear
+        if is_placed.any():
+            covariances[:, is_placed] = self.model.between(places, self.sites.places[is_placed].pruned())
+        field, _ = self.layout.located(np.arange(self.window.points))
+        for part in slabs(len(places), len(field), _BATCH_VALUES):
+            with_field = self.model.between(places[part], field).T
+            for batch, sites in self.linear:
+                covariances[part, sites] = (batch.matrix @ with_field).T
+        return covariances
+
+    def _with_entries(self, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The covariances of those entries of the flat field with all of it, and with the sites."""
+        steps, window, units = self.steps, self.window, self._units(entries, self.window.points)
+        on_field = window.adjoint(steps, steps.ops.xp.reshape(units, (-1, *window.shape)))
+        no_weights = steps.ops.zeros((len(entries), len(self.sites)), "float64")
+        state = self.measured.covariances(steps, no_weights, on_field)
+        return to_numpy(flat(window.times(steps, state.field))), to_numpy(self.measured.read(steps, state))
+
+    def _on_field(self, weights: Array) -> np.ndarray:
+        """The covariance of the flat field with each weighted sum of the sites."""
+        field = self.measured.covariances(self.steps, weights).field
+        return to_numpy(flat(self.window.times(self.steps, field)))
+
+    def _units(self, index: np.ndarray, size: int) -> Array:
+        """Those rows of the identity matrix."""
+        return self.steps.ops.asarray(index[:, None] == np.arange(size), "float64")
+
+    def _batches(self, count: int, label: str) -> Iterator[slice]:
+        parts = list(slabs(count, max(self.measured.prior.points, len(self.sites)), _BATCH_VALUES))
+        return iter(shown(parts, len(parts), label, self.progress))
+
+    def _check_in_reach(self, products: int) -> None:
+        seconds = products * product_seconds(self.measured.prior.points)
+        if seconds > (forcing.current().max_kriging_seconds or _MAX_SECONDS):
+            raise OutOfReachError(
+                f"the exact variance needs {products} products with the covariance matrix, which would take "
+                f"about {seconds / 60:.0f} minutes: use estimate_variance, or predict at a few points"
+            )

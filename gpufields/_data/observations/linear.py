@@ -1,0 +1,171 @@
+"""The data of one call of `condition_on_linear`: weighted sums of the field's values."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
+
+from ..._domains.base import Domain
+from ..._models.base import Variables
+from ..._operators.algebra import composed, transposed
+from ..._operators.host_matrix import HostMatrix
+from ..._operators.matrix import Matrix, Selection, SparseMatrix
+from ..._operators.operator import Operator
+from ..._support import forcing
+from ..._support.arguments import checks
+from ..._support.arguments.rows import name_rows, refuse
+from ..._support.arrays import Array, Shape, library
+from ..._support.arrays.ops import ArrayOps
+from ..._support.arrays.rows import slabs
+from .batches import Batch
+from .places import Places
+from .values import as_values
+
+#: A `LinearOperator` with at most this many entries is copied to a matrix, which any device can hold.
+_MAX_COPIED_ENTRIES = 2**27
+#: A matrix is stored as sparse if at most this share of its entries are not 0.
+_MAX_SPARSE_SHARE = 0.2
+#: The rows of a sparse matrix are cut into pieces of at most this many entries.
+_MAX_PIECE = 32
+#: The number of random vectors that estimate the size of each row.
+_PROBES = 8
+#: The relative mismatch of `y · H x` and `x · Hᵀ y` that single precision can explain.
+_ADJOINT_TOLERANCE = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class LinearData(Batch):
+    """The data `H u + e`, for the flat field `u`. There is a value per row of `H`."""
+
+    #: `H`: a NumPy array, a CSR array or a `LinearOperator`.
+    matrix: Any
+    #: The sum of each row, which is what it makes of a constant field.
+    row_sums: np.ndarray
+    #: Per row: the variable that it weighs most, and about how much it magnifies that variable.
+    variable: np.ndarray
+    gain: np.ndarray
+
+    argument = "values"
+    not_finite = "values are NaN or infinite in {}: drop those rows of matrix and values"
+
+    @classmethod
+    def read(
+        cls, ops: ArrayOps, shape: Shape, size: int, matrix: object, given: object, error_variance: object
+    ) -> tuple[Self, Array]:
+        """The data and their values, for fields of that `shape` on a domain of that `size`."""
+        checked = _checked_matrix(matrix, shape)
+        count, variables = checked.shape[0], math.prod(shape) // size
+        errors = checks.host_array(error_variance, "error_variance")
+        if errors.shape not in ((), (count,)):
+            raise ValueError(f"error_variance must be a scalar or have shape ({count},), got {errors.shape}")
+        # For probes of mean 1 and variance 1, the mean square of a row's result is `sum(h)² + sum(h²)`.
+        probes = 1 + np.random.default_rng(0).standard_normal((size, _PROBES))
+        results = [checked @ np.kron(unit[:, None], probes) for unit in np.eye(variables)]
+        gains = np.sqrt(np.mean(np.square(results), axis=2))
+        refuse(~np.isfinite(gains).all(axis=0), "matrix has NaN or infinite entries in {}: correct them")
+        sums, gain = checked @ np.ones(checked.shape[1]), np.where(gains.any(axis=0), gains.max(axis=0), 1)
+        batch = cls(np.ones(count, bool), errors + np.zeros(count), checked, sums, gains.argmax(axis=0), gain)
+        return batch, _values(ops, given, count)
+
+    def shaped(self, ops: ArrayOps, domain: Domain, variables: Variables, given: object) -> Array:
+        return _values(ops, given, len(self.gain))
+
+    def located(self, domain: Domain, drift_on_grid: np.ndarray) -> tuple[Places, np.ndarray]:
+        """A row has no location or drift of its own, so the first point and zeros fill those slots."""
+        cells = domain.locator.cells_of(np.zeros(len(self.gain), int))
+        places = Places.of(cells, self.variable, block=(0,) * cells.shape[1])
+        return places, np.zeros((len(cells), drift_on_grid.shape[1]))
+
+    def name(self, entries: np.ndarray) -> str:
+        return f"{name_rows(entries)} of matrix"
+
+    def operator(self) -> Operator:
+        """`H`, on the host."""
+        if isinstance(self.matrix, LinearOperator):
+            return HostMatrix(self.gain.shape, self.matrix)
+        if isinstance(self.matrix, np.ndarray):
+            return Matrix.of(self.matrix.T)
+        return _in_equal_pieces(self.matrix)
+
+    def __str__(self) -> str:
+        return f"{len(self.gain)} linear observations"
+
+
+def _in_equal_pieces(matrix: scipy.sparse.csr_array) -> Operator:
+    """Cut the rows into pieces of one length, which the sparse kernels need, and add up their products."""
+    lengths, (count, inputs) = np.diff(matrix.indptr), matrix.shape
+    width = int(np.clip(np.ceil(lengths.mean()), 1, _MAX_PIECE))
+    pieces = np.maximum(-(-lengths // width), 1)
+    slots = np.arange(matrix.nnz) + np.repeat(
+        width * (pieces.cumsum() - pieces) - matrix.indptr[:-1], lengths
+    )
+    columns, weights = np.zeros((pieces.sum(), width), matrix.indices.dtype), np.zeros((pieces.sum(), width))
+    columns.ravel()[slots], weights.ravel()[slots] = matrix.indices, matrix.data
+    sums = transposed(Selection.of(np.repeat(np.arange(count), pieces), count))
+    return composed(sums, SparseMatrix.of(columns, weights, inputs))
+
+
+def _checked_matrix(given: Any, field_shape: Shape) -> Any:
+    """A float64 copy of the argument `matrix` on the host; or a large `LinearOperator` itself."""
+    matrix, size = _from_sparse_library(given), math.prod(field_shape)
+    if not (scipy.sparse.issparse(matrix) or isinstance(matrix, LinearOperator)):
+        matrix = checks.host_array(matrix, "matrix")
+    if len(matrix.shape) != 2 or matrix.shape[1] != size or not matrix.shape[0]:
+        raise ValueError(
+            f"matrix must have shape (k, {size}): a row for each of at least one observation, and a column "
+            f"for each entry of a field of shape {field_shape} in C order; got {matrix.shape}"
+        )
+    if np.dtype(matrix.dtype).kind == "c":
+        raise TypeError("matrix must be real: give its real and imaginary parts as separate rows")
+    if isinstance(matrix, LinearOperator):
+        _check_adjoint(matrix)
+        if (count := matrix.shape[0]) * size > forcing.piece_size(_MAX_COPIED_ENTRIES):
+            return matrix
+        units = (np.eye(count, part.stop - part.start, -part.start) for part in slabs(count, size, 2**22))
+        rows = (scipy.sparse.csr_array([matrix.rmatvec(unit) for unit in part.T]) for part in units)
+        matrix = scipy.sparse.vstack(list(rows))
+    is_sparse = scipy.sparse.issparse(matrix)
+    if (matrix.nnz if is_sparse else np.count_nonzero(matrix)) > _MAX_SPARSE_SHARE * math.prod(matrix.shape):
+        return matrix.toarray().astype(float) if is_sparse else matrix
+    return scipy.sparse.csr_array(matrix, dtype=float, copy=True)
+
+
+def _from_sparse_library(x: Any) -> Any:
+    """A sparse array of CuPy, PyTorch or JAX as one of SciPy. Anything else is returned as it is."""
+    if library(x) == "cupyx" and hasattr(x, "get"):
+        return x.get()
+    if library(x) == "torch" and "sparse" in str(x.layout):
+        x = x.to_sparse_coo().coalesce()
+        entries, index = x.values(), x.indices().cpu().numpy()
+    elif library(x) == "jax" and hasattr(x, "nse"):
+        x = (x.to_bcoo() if hasattr(x, "to_bcoo") else x).sum_duplicates()
+        entries, index = x.data, np.asarray(x.indices).T
+    else:
+        return x
+    return scipy.sparse.coo_array((checks.host_array(entries, "matrix"), tuple(index)), tuple(x.shape))
+
+
+def _check_adjoint(matrix: LinearOperator) -> None:
+    """The dot-product test. A wrong transpose would otherwise give a wrong posterior without any sign."""
+    y, x = map(np.random.default_rng(0).standard_normal, matrix.shape)
+    try:
+        forward, back = matrix.matvec(x), matrix.rmatvec(y)
+    except NotImplementedError:
+        raise TypeError("matrix is a LinearOperator without a transpose: give it an rmatvec") from None
+    if abs(y @ forward - x @ back) > _ADJOINT_TOLERANCE * (np.linalg.norm(forward) + np.linalg.norm(back)):
+        raise ValueError(
+            f"the rmatvec of matrix is not the transpose of its matvec: for random vectors, y @ matvec(x) is "
+            f"{y @ forward:.6g} but x @ rmatvec(y) is {x @ back:.6g}. Correct rmatvec, or give a sparse array"
+        )
+
+
+def _values(ops: ArrayOps, given: object, count: int) -> Array:
+    values = as_values(ops, given, "values")
+    if tuple(values.shape) != (count,):
+        raise ValueError(
+            f"values must have shape ({count},), one per row of matrix; got {tuple(values.shape)}"
+        )
+    return values
