@@ -37,7 +37,7 @@ class Forced:
 
     #: How the field is drawn at data off the grid. "not dense" lets the library choose among the others.
     #: On a globe, "dense" treats the stations as further points, and does not keep the rings.
-    off_grid: Literal["dense", "patches", "whitened", "not dense"] | None = None
+    off_grid: Literal["dense", "patches", "whitened", "points", "not dense"] | None = None
 
     #: Whether a mixture's periodic images are summed a Gaussian at a time, even if they are few.
     sum_by_gaussians: bool | None = None

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from conditioning.kriging import flat_points, krige
+from conditioning.kriging import assert_law, flat_points, krige
 from conditioning.test_anywhere import LINE, NUGGET, PLANE, awkward_data, check
 from oracles import assert_close, operator_of
 
@@ -140,3 +140,49 @@ def test_a_refusal_names_a_tol_that_works():
         off_grid.interpolation._Lattice(request(1e-10), 12)._spill()
     tol = float(re.search(r"tol=([\d.e-]+),", off_grid.kinks.remedy(request(1e-10)))[1])
     assert np.max(off_grid.interpolation._Lattice(request(tol), 12)._spill()) < 12
+
+
+SPACE, TIME = gf.Exponential(length=(30, 20, np.inf)), gf.Matern(nu=1.5, length=(np.inf, np.inf, 1.6))
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize(
+    ("model", "times"),
+    [
+        (SPACE * TIME, [0, 1, 3]),
+        (SPACE * TIME + gf.Nugget(variance=0.1), [0.4, 1, 5.5]),
+        (40 * SPACE * TIME + SPACE + gf.Exponential(length=(9, 9, 2)), [0, 2]),
+    ],
+    ids=["whole times", "any times", "a sum"],
+)
+def test_a_separable_model_is_drawn_factor_by_factor(model, times, backend, force):
+    force(off_grid="not dense")
+    grid, stations = gf.Grid((4, 5, 4), (10, 10, 1)), [(3.3, 7.1), (21.0, 44.5), (10, 20)]
+    points = np.array([(x, y, t) for x, y in stations for t in times])[1:]
+    values = np.sin(np.arange(len(points)))
+    posterior = gf.Sampler(model, grid, **backend).condition(points, values)
+    mean, covariance = krige(model, flat_points(grid), points, values)
+    unit_fields = np.eye(grid.size).reshape(-1, *grid.shape)[::9]
+    noise = posterior.adjoint(unit_fields)
+    assert_close(posterior.from_noise(0 * noise[0, ...]), mean.reshape(grid.shape), 1e-8)
+    assert_close(posterior.from_noise(noise), (mean + covariance[::9]).reshape(-1, *grid.shape), 1e-8)
+    assert "axes (2,)" in str(posterior.report)
+
+
+def test_stations_at_whole_times_need_no_more_noise_than_the_prior():
+    prior = gf.Sampler(SPACE * TIME, gf.Grid((12, 14, 20), (10, 10, 1)))
+    points = [(x, 1.3 * x, t) for x in (3.3, 47.1, 80.2) for t in range(20)]
+    assert prior.condition(points, np.zeros(60)).noise_size < 2 * prior.noise_size
+
+
+@pytest.mark.parametrize("solver", ["dense", "iterative"])
+def test_the_grid_and_the_data_as_one_cloud_of_points(solver, backend, force):
+    force(off_grid="points", solver=solver)
+    model, grid = (
+        gf.Exponential(length=(9, 4), angle=0.4) + gf.Nugget(variance=0.1),
+        gf.Grid((9, 7), (1, 1.5), 50),
+    )
+    points = np.vstack([np.random.default_rng(0).uniform(48, 60, (40, 2)), [(52, 53)]])
+    values = np.sin(points.sum(axis=1))
+    posterior = gf.Sampler(model, grid, **backend).condition(points, values)
+    assert_law(posterior, *krige(model, flat_points(grid), points, values))

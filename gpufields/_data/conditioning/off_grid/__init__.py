@@ -2,8 +2,9 @@
 
 `dense_factor` serves small problems, and `whitened_rows` compactly supported models. For the others,
 `interpolation` extends the grid to a lattice that holds the points' `stencils`. `error_patches` finds what
-those miss, and `residual` the part of that which the lattice does not determine. Other domains than grids
-take the data as `further_points`. Costs are seconds on two cores, for set-up and a hundred fields.
+those miss, and `residual` the part of that which the lattice does not determine. `kronecker` applies those
+to each factor of a separable model. Other domains than grids take the data as `further_points`, and so does
+a grid with very many. Costs are seconds on two cores, for set-up and a hundred fields.
 """
 
 from collections.abc import Callable
@@ -14,6 +15,7 @@ import numpy as np
 from ...._domains.grid import Grid
 from ...._embedding.lattices import Placement
 from ...._embedding.matrices import MAX_DENSE_POINTS
+from ...._embedding.options import Options
 from ...._embedding.plan import Rejected
 from ...._embedding.problem import Problem
 from ...._errors import EmbeddingError
@@ -22,7 +24,7 @@ from ...._models.nugget import NuggetTerm
 from ...._support import forcing
 from ...observations.covariance import DataCovariance
 from ...observations.kernel import KrigingCovariance
-from . import dense_factor, further_points, interpolation, kinks, whitened_rows
+from . import dense_factor, further_points, interpolation, kinks, kronecker, whitened_rows
 from .joint import Joint, summed
 from .request import Request
 
@@ -34,15 +36,23 @@ _MIN_SECONDS_SAVED = 0.3
 _Algorithm = Callable[[Request], Joint]
 
 
-def build(problem: Problem, covariance: DataCovariance, cells: np.ndarray, progress: bool) -> Joint:
-    """The joint distribution of the domain and the points at `cells`. Each structure is built on its own."""
+def build(
+    problem: Problem, covariance: DataCovariance, cells: np.ndarray, progress: bool, is_sparse: bool = False
+) -> Joint:
+    """The joint distribution of the domain and the points at `cells`. Each structure is built on its own.
+
+    With `is_sparse`, no matrix may have an entry for each pair of points. `EmbeddingError` says if one must.
+    """
     covariance.outline(list(cells.T))  # this raises for a spectrum, which has no covariance off the grid
 
     def of_one_variable(own: Problem, kernel: KrigingCovariance) -> Joint:
         if not isinstance(grid := own.domain, Grid):
             return further_points.build(own, cells)
         scale = kernel.scale(np.vstack([cells, grid.locator.corners]))
-        return _by_cheapest(Request(own, kernel, cells, scale, progress, Placement.whole(grid.shape)))
+        request = Request(own, kernel, cells, scale, progress, Placement.whole(grid.shape))
+        if forcing.current().off_grid in (None, "not dense") and _separates(request):
+            return kronecker.build(request, _sparse if is_sparse else _by_cheapest)
+        return _sparse(request) if is_sparse else _by_cheapest(request)
 
     structures = [term for term in problem.terms if isinstance(term, Structure)]
     if not structures:
@@ -50,6 +60,28 @@ def build(problem: Problem, covariance: DataCovariance, cells: np.ndarray, progr
     used = [(each, part.kernel) for each, part in zip(structures, covariance.parts) if each.root.size]
     parts = [of_one_variable(replace(problem, terms=each.terms), kernel) for each, kernel in used]
     return summed(parts, [each.root for each, _ in used])
+
+
+def _separates(request: Request) -> bool:
+    is_tiny = (
+        dense_factor.count_points(request) <= _MAX_POINTS_ALWAYS_DENSE and not forcing.current().off_grid
+    )
+    return not (is_tiny or any(request.problem.grid.periodic)) and kronecker.applies(request)
+
+
+def _sparse(request: Request) -> Joint:
+    """A factor of a separable model may have only a few distinct points, which any algorithm can take."""
+    return _as_points(request) if len(request.cells) > _MAX_POINTS_ALWAYS_DENSE else _by_cheapest(request)
+
+
+def _as_points(request: Request) -> Joint:
+    problem, grid = request.problem, request.problem.grid
+    if any(grid.periodic) or grid.ndim > 3:
+        raise EmbeddingError(
+            "no exact plan for a grid that is periodic or has over three axes: use snap=True"
+        )
+    options = Options(tol=request.budget / (problem.scale or 1))
+    return further_points.build(replace(problem, options=options), request.cells)
 
 
 def _by_cheapest(request: Request) -> Joint:
@@ -73,8 +105,14 @@ def _by_cheapest(request: Request) -> Joint:
 def _algorithms(request: Request) -> list[_Algorithm]:
     """The algorithms to try, from the cheapest on."""
     points, allowed = dense_factor.count_points(request), forcing.current().off_grid
-    if allowed in ("dense", "patches", "whitened"):
-        return [{"dense": dense_factor.build, "patches": interpolation.build, "whitened": _whitened}[allowed]]
+    by_name = {
+        "dense": dense_factor.build,
+        "patches": interpolation.build,
+        "whitened": _whitened,
+        "points": _as_points,
+    }
+    if allowed in by_name:
+        return [by_name[allowed]]
     is_small = points <= MAX_DENSE_POINTS and allowed != "not dense"
     if any(request.problem.grid.periodic):
         return [dense_factor.build] * is_small

@@ -1,4 +1,4 @@
-"""The joint distribution of `Points` or a `Globe` and of data elsewhere, which are simply more points.
+"""The joint distribution of any domain and of data elsewhere, which are simply more points.
 
 A globe keeps its rings if it can. Each station is then a row times their noise, plus a residual.
 """
@@ -39,17 +39,19 @@ _TRUNCATION_SHARE = 0.25
 _SHIFT_SHARE = 0.25
 
 
-def build(problem: Problem, positions: np.ndarray) -> Joint:
+def build(problem: Problem, cells: np.ndarray) -> Joint:
     """The model must have one variable."""
-    domain, count, plan = problem.domain, problem.domain.size + len(positions), None
-    joined = Points(np.vstack([problem.domain.positions, positions]))
+    domain, count, plan = problem.domain, problem.domain.size + len(cells), None
+    problem.reserve(HOST, 4 * 8 * count * cells.shape[1], f"the coordinates of {count} points")
+    own_cells = domain.locator.cells_of(np.arange(domain.size))
+    joined = Points(np.vstack([own_cells, cells]) * domain.locator.cell_size)
     options = replace(problem.options, method="split" if problem.options.method == "split" else "auto")
     with_data = replace(problem, domain=joined, options=options)
     remedy, is_forced = "snap=True", forcing.current().off_grid == "dense"
     if isinstance(domain, Globe) and problem.options.method in ("auto", "standard") and not is_forced:
         remedy = f"at most {_MAX_ROW_ENTRIES / domain.size:.0f} stations, or snap=True"
         with contextlib.suppress(Rejected, MemoryError):
-            plan = as_plan(with_data, "standard", _on_rings(problem, domain, positions))
+            plan = as_plan(with_data, "standard", _on_rings(problem, domain, cells))
     try:
         plan = plan or search(with_data)
     except EmbeddingError as error:

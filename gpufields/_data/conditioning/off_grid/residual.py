@@ -31,6 +31,8 @@ from .request import Request
 
 #: The most values that all threads may hold together.
 _MAX_VALUES_OF_ALL_THREADS = 2**28
+#: Arrays of a batch's size that are alive at once: its patches, their padded copy, and its transform.
+_BATCH_ARRAYS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +118,10 @@ class Residual:
         values = max(math.prod(self.local.shape), self.errors.points)
         batches = tiles.batches(values)
         sites_of = [tiles.members[tile][part] for tile, part in batches]
-        workers = workers_for(self.errors, values * max(map(len, sites_of)))
+        per_batch = values * max(map(len, sites_of))
+        workers = workers_for(self.errors, per_batch)
+        needed = _BATCH_ARRAYS * 8 * per_batch * max(workers, 1)
+        request.problem.reserve(HOST, needed, f"transforms of the data's patches, of {values} points each")
         request.run(lambda batch: self._fill(*batch, with_errors, matrix), batches, workers, "pairs of data")
         later = np.concatenate(sites_of)
         for sites in sites_of:
