@@ -79,8 +79,10 @@ def add_products(sums: list[list[Variable]], weights: list[Pointer], vectors: li
 
 def matmul(ops: Host, a: LibraryArray, b: LibraryArray) -> np.ndarray:
     """A matrix times a matrix or a stack, or a stack times a stack."""
-    if b.ndim == 2 and len(a) <= max(TILE_ROWS, b.shape[1] // 4) < b.shape[1] and b.strides[1] != b.itemsize:
-        return np.ascontiguousarray(matmul(ops, b.T, a.T).T)  # the same sums, without a copy of `b`
+    is_transposed = b.ndim == 2 and b.strides[1] != b.itemsize
+    if is_transposed and len(a) <= max(TILE_ROWS, min(b.shape) // 4) < b.shape[1]:
+        # The same sums, with a transposed copy of the small result in place of one of `b`.
+        return np.ascontiguousarray(matmul(ops, b.T, a.T).T)
     left, right = a if a.ndim == 3 else a[None], b if b.ndim == 3 else b[None]
     if right.strides[2] != right.itemsize:
         right = np.ascontiguousarray(right)
