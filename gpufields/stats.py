@@ -154,7 +154,8 @@ def empirical_variogram(
         Where the data are. Along a grid's periodic axes, distances are to the nearest image. On a sphere
         they are chords.
     values : array
-        One for each point; or with the domain's shape, and NaN for gaps.
+        One for each point; or with the domain's shape, and NaN for gaps. For `p` variables the shape is
+        `(k, p)` or `(p, *domain.shape)`, with NaN where one was not measured.
     bins : int
         How many equally wide bins there are. Each includes its upper edge.
     max_lag : float, optional
@@ -171,6 +172,12 @@ def empirical_variogram(
     -------
     lags, semivariances, pairs : NumPy arrays of shape (bins,)
         Each bin's mean distance, its semivariance and its number of pairs. An empty one has NaN, NaN and 0.
+        For `p` variables the last two have shape `(bins, p, p)`, and `lags` averages over the variables.
+
+    Notes
+    -----
+    The cross-variogram of variables `i` and `j` is the mean of `(zᵢ(x) - zᵢ(y)) (zⱼ(x) - zⱼ(y)) / 2`, over
+    the pairs of points `x` and `y` at which both were measured.
 
     Examples
     --------
@@ -187,9 +194,13 @@ def empirical_variogram(
         None if direction is None else checks.unit_vector(direction, "direction", data.domain.space_ndim),
         math.cos(math.radians(angle)),
     )
-    return EmpiricalVariogram(
-        *binned(data, layout, None if progress is None else checks.flag(progress, "progress"))
+    lags, halves, pairs = binned(
+        data, layout, None if progress is None else checks.flag(progress, "progress")
     )
+    if data.variable_axis is None:
+        return EmpiricalVariogram(lags.ravel(), halves.ravel(), pairs.ravel().astype(np.int64))
+    distances, counts = (np.trace(x, axis1=1, axis2=2) for x in (np.nan_to_num(lags) * pairs, pairs))
+    return EmpiricalVariogram(distances / np.where(counts, counts, np.nan), halves, pairs.astype(np.int64))
 
 
 class PowerSpectrum(NamedTuple):

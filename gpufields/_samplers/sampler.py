@@ -125,8 +125,7 @@ class Sampler(BaseSampler[AnyDomain]):
         workers: int | None = None,
         sharding: Sharding | None = None,
     ) -> None:
-        self._model, mean = model_and_mean(model, mean)
-        checked_domain(grid)
+        self._model, mean = model_and_mean(model, mean, ndim=checked_domain(grid).ndim)
         self._grid, self._has_mean = grid, mean is not None
         mean = 0.0 if mean is None else mean
         options = Options.checked(

@@ -404,7 +404,7 @@ POINTS, VALUES = survey(count=12)
         ({"mean": VALUES}, "mean must be a real number"),
         ({"model": gf.FractionalBrownian(hurst=0.5), "mean": 0}, "leave mean unset"),
         ({"error_variance": -1}, "error_variance must be"),
-        ({"model": gf.Gaussian() * gf.Spherical()}, "sum of built-in models.* Product"),
+        ({"model": gf.Gaussian() * gf.Custom(np.cos)}, "built-in models.* Custom"),
         ({"model": gf.Gaussian(length=(1, 2, 3))}, "length has 3 values"),
         ({"model": gf.Gaussian(length=1e9), "free": "variance"}, "singular.*add a Nugget"),
     ],

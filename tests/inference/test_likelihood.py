@@ -203,7 +203,7 @@ def test_what_cannot_be_traced_says_so():
         (gf.Gaussian(length=9), gf.Grid(99, periodic=True), np.zeros(99), {}, "singular"),
         (gf.Gaussian(length=9), gf.Grid(9999), np.zeros(9999), {}, "singular"),
         (gf.FractionalBrownian(hurst=0.5), [1, 2], [0, 1], {}, "no variance"),
-        (gf.Coregional([(np.eye(2), gf.Nugget())]), [1, 2], [0, 1], {}, "one variable"),
+        (gf.Coregional([(np.eye(2), gf.Nugget())]), [1, 2], [0, 1], {}, "a column for each variable"),
         (gf.Spectral(falling), [1, 2], [0, 1], {}, "periodic grid"),
         (gf.Nugget(), [1, 2], [0, 1], {"mean": [1, 2, 3]}, "mean must be a scalar or broadcast"),
         (gf.Nugget(), [1, 2], [0, 1], {"mean": np.nan}, "mean must be finite"),

@@ -8,12 +8,13 @@ from typing import Any, Self
 import numpy as np
 
 from ..._domains.base import Domain, Locator
-from ..._domains.columns import POINT, in_axis_order
+from ..._domains.columns import POINT, in_axis_order, in_variable_order
 from ..._domains.grid import Grid
 from ..._embedding.problem import anisotropic_on_sphere
-from ..._models.base import Model, has_several_lengths
+from ..._models.base import Model, Variables, has_several_lengths, variables_of
 from ..._support.arguments import checks
 from ..._support.arguments.rows import listed, name_rows, refuse
+from ..._support.arrays import as_real_array
 from ..._support.arrays.host import HOST
 from ..observations.drift import read_drift_at_points, read_drift_on_grid
 from ..observations.observations import Observations
@@ -60,6 +61,16 @@ class Dataset:
     error_variance: np.ndarray
     #: The user's drift functions, along one more axis.
     drift: np.ndarray
+    #: The axis of `values` that lists several variables: 1 for a list of points, and 0 on any other domain.
+    variable_axis: int | None = None
+
+    @property
+    def n_variables(self) -> int:
+        return 1 if self.variable_axis is None else self.values.shape[self.variable_axis]
+
+    def by_variable(self, x: np.ndarray) -> np.ndarray:
+        """An array with the shape of `values`, as a row per variable and a column per point of the domain."""
+        return np.moveaxis(x, self.variable_axis or 0, 0).reshape(self.n_variables, -1)
 
     @property
     def grid(self) -> Grid | None:
@@ -71,15 +82,24 @@ class Dataset:
         return ~np.isnan(self.values)
 
     @cached_property
+    def index(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each known value, its variable and the flat index of its point."""
+        flat = np.flatnonzero(self.is_known)
+        if self.variable_axis == 1:
+            return flat % self.n_variables, flat // self.n_variables
+        return np.divmod(flat, self.domain.size)
+
+    @cached_property
     def observations(self) -> Observations:
         """The data as the solvers take them, with a row for each known value."""
-        cells = self.domain.locator.cells_of(np.flatnonzero(self.is_known))
-        errors, drift = self.error_variance[self.is_known], self.drift[self.is_known]
-        return Observations(Places.of(cells), errors, drift, self._name)
+        variable, point = self.index
+        places = Places.of(self.domain.locator.cells_of(point), variable if self.n_variables > 1 else 0)
+        return Observations(places, self.error_variance[self.is_known], self.drift[self.is_known], self._name)
 
     def _name(self, rows: np.ndarray) -> str:
         index = np.argwhere(self.is_known)[rows]
-        return name_rows(index) if self.values.ndim == 1 else listed("cell", index)
+        is_list = self.values.ndim == 1 or self.variable_axis == 1
+        return name_rows(np.unique(index[:, 0])) if is_list else listed("cell", index)
 
     @property
     def positions(self) -> np.ndarray:
@@ -89,7 +109,8 @@ class Dataset:
     @cached_property
     def extent(self) -> np.ndarray:
         """The sides of the box around the data."""
-        return self.domain.locator.extent(self.is_known)
+        has_data = self.by_variable(self.is_known).any(axis=0)
+        return self.domain.locator.extent(np.reshape(has_data, self.domain.shape))
 
     @property
     def diameter(self) -> float:
@@ -97,6 +118,13 @@ class Dataset:
         if not self.extent.any():
             raise ValueError("where has only one distinct point, so there are no distances")
         return math.hypot(*self.extent)
+
+    def trend(self, coefficients: np.ndarray) -> np.ndarray:
+        """`drift @ coefficients` at each known value. Each variable has a column of coefficients."""
+        if (count := self.drift.shape[-1]) != len(coefficients):
+            raise ValueError(f"drift must have the fit's {len(coefficients)} function(s), got {count}")
+        of_data = coefficients.reshape(count, self.n_variables).T[self.index[0]]
+        return np.asarray((self.observations.drift * of_data).sum(axis=1))
 
     def without_repeats(self) -> Self:
         """Keep the first of the exact data at each location, such as a pole. Raises unless they agree."""
@@ -118,32 +146,46 @@ def read_dataset(
     error_variance: object = 0.0,
     drift: object = None,
 ) -> Dataset:
-    """Check the arguments, and that the `model` for these data suits their coordinates."""
+    """Check the arguments, and that the `model` for these data suits their coordinates.
+
+    Without a model, one more axis in `values` means several variables.
+    """
     if model and has_several_lengths(model):
         if getattr(where, "sphere_radius", None):
             raise anisotropic_on_sphere()
         in_axis_order(where, "where")
-    z = as_values(HOST, in_layout(values, where, "values"), "values")
+    variables = (model and variables_of(model)) or ()
+    z, axis = as_values(HOST, in_layout(values, where, variables, "values"), "values"), _variable_axis(where)
+    if not model and z.ndim == 1 + (1 if axis else where.ndim) and z.shape[axis] > 1:
+        variables = tuple(range(z.shape[axis]))
     if _is_raster(where):
-        if z.shape != where.shape:
-            raise ValueError(
-                f"values must have the grid's shape {where.shape}, got {z.shape}: pass one field"
-            )
-        if np.isinf(z).any():
-            raise ValueError("values are infinite in some cells: correct them, or put NaN there")
-        functions = read_drift_on_grid(drift, where).reshape(*z.shape, -1)
+        _check_raster(where, z, variables)
+        functions = read_drift_on_grid(drift, where).reshape(*where.shape, -1)
     else:
-        where, z, functions = _listed_data(where, z, drift)
-    if (count := np.count_nonzero(~np.isnan(z))) < min_count:
-        raise ValueError(f"values must hold at least {min_count} data, got {count}")
-    errors = per_datum(in_layout(error_variance, where, "error_variance"), "error_variance", z)
+        where, z, functions = _listed_data(where, z, drift, variables)
+    errors = per_datum(in_layout(error_variance, where, variables, "error_variance"), "error_variance", z)
     domain = where if isinstance(where, Grid) else _Scattered(getattr(where, "positions", where))
-    return Dataset(domain, z, errors, functions)
+    functions = np.broadcast_to(functions, (*z.shape, functions.shape[-1]))
+    dataset = Dataset(domain, z, errors, functions, axis if variables else None)
+    if (counts := dataset.by_variable(dataset.is_known).sum(axis=1)).min() < min_count:
+        whose = f" of variable {variables[counts.argmin()]!r}" if variables else ""
+        raise ValueError(f"values must hold at least {min_count} data{whose}, got {counts.min()}")
+    return dataset
 
 
-def in_layout(x: Any, where: Any, name: str) -> Any:
-    """An xarray in the layout of `where`, if that has labelled axes; anything else as it is."""
-    return in_grid_layout(x, where, (), name) if _is_raster(where) else x
+def _variable_axis(where: object) -> int:
+    """The axis of the values that lists several variables, as in `condition` and `condition_on_raster`."""
+    return 0 if _is_raster(where) else 1
+
+
+def in_layout(x: Any, where: Any, variables: Variables, name: str) -> Any:
+    """An argument with its labelled axes, and any one number per variable, laid out as the values are."""
+    if not _is_raster(where):
+        return in_variable_order(x, variables, name)
+    if variables and np.shape(x) == (len(variables),):
+        x = as_real_array(in_variable_order(x, variables, name), name)
+        return x.reshape((-1,) + (1,) * where.ndim)
+    return in_grid_layout(x, where, variables, name)
 
 
 def per_datum(given: object, name: str, values: np.ndarray) -> np.ndarray:
@@ -167,7 +209,15 @@ def _is_raster(where: object) -> bool:
     return isinstance(where, Domain) and where.dims != (POINT,)
 
 
-def _listed_data(where: object, values: np.ndarray, drift: object) -> tuple[np.ndarray, ...]:
+def _check_raster(where: Domain, values: np.ndarray, variables: Variables) -> None:
+    if values.shape != (shape := (len(variables), *where.shape) if variables else where.shape):
+        remedy = "the variables come first" if variables else "pass one field, or a Coregional model"
+        raise ValueError(f"values must have the grid's shape {shape}, got {values.shape}: {remedy}")
+    if np.isinf(values).any():
+        raise ValueError("values are infinite in some cells: correct them, or put NaN there")
+
+
+def _listed_data(where: object, values: np.ndarray, drift: object, variables: Variables) -> tuple[Any, ...]:
     """The checked positions, values and drift for a list of points."""
     points = where.positions if isinstance(where, Domain) else checks.host_array(where, "where")
     points = points[:, None] if points.ndim == 1 else points
@@ -176,9 +226,19 @@ def _listed_data(where: object, values: np.ndarray, drift: object) -> tuple[np.n
             f"where must be a Grid, Points, a Globe or an array with shape (k, d); got shape {points.shape}"
         )
     refuse(~np.isfinite(points).all(axis=1), "where is NaN or infinite in {}: drop or correct them")
-    if values.shape not in ((count := len(points),), (count, 1)):
-        raise ValueError(f"values must have shape ({count},), one for each point; got {values.shape}")
-    refuse(~np.isfinite(values.ravel()), "values are NaN or infinite in {}: drop or correct them")
+    count = len(points)
+    if variables and values.shape != (count, len(variables)):
+        raise ValueError(
+            f"values must have shape {count, len(variables)}, a row for each point and a column for each "
+            f"variable, with NaN where it was not measured; got {values.shape}"
+        )
+    if variables:
+        refuse(np.isinf(values).any(axis=1), "values are infinite in {}: correct them, or put NaN there")
+    elif values.shape not in ((count,), (count, 1)):
+        hint = ". Several variables need a Coregional model" * (values.shape[:-1] == (count,))
+        raise ValueError(f"values must have shape ({count},), one for each point; got {values.shape}{hint}")
+    else:
+        refuse(~np.isfinite(values.ravel()), "values are NaN or infinite in {}: drop or correct them")
     functions = np.zeros((count, 0)) if drift is None else checks.host_array(drift, "drift")
-    columns = math.ceil(functions.size / (count or 1))
-    return points, values.ravel(), read_drift_at_points(functions, count, columns)
+    functions = read_drift_at_points(functions, count, math.ceil(functions.size / (count or 1)))
+    return (points, values, functions[:, None]) if variables else (points, values.ravel(), functions)

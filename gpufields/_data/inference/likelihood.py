@@ -35,6 +35,7 @@ from ..._support.machine import threads
 from ..observations.covariance import DataCovariance
 from ..observations.drift import Basis
 from ..observations.mean import check_zero_mean
+from ..observations.places import Places
 from ..observations.values import as_values, visible
 from ..solvers.base import Solver
 from ..solvers.choice import MAX_DENSE, choose_solver
@@ -42,7 +43,7 @@ from ..solvers.conjugate_gradients import ConjugateGradients
 from ..solvers.dense import Cholesky
 from ..solvers.lanczos import PROBES
 from ..solvers.system import KrigingSystem
-from .dataset import Dataset, in_layout, per_datum, read_dataset
+from .dataset import Dataset, in_layout, per_datum, read_dataset, spread
 from .fitted import FittedModel, model_and_mean
 from .traced import (
     circulant_solver,
@@ -68,7 +69,7 @@ def log_likelihood(
     where: ArrayLike | Domain,
     values: ArrayLike,
     mean: ArrayLike | None = None,
-    error_variance: ArrayLike = 0.0,
+    error_variance: ArrayLike | None = None,
     drift: ArrayLike | None = None,
 ) -> LogLikelihood:
     """The logarithm of the data's Gaussian density. It is computed in float64.
@@ -76,20 +77,21 @@ def log_likelihood(
     Parameters
     ----------
     model : Model or Fit
-        Stationary, and of one variable. In JAX and PyTorch, its parameters, `values`, `mean` and
-        `error_variance` may be traced.
+        Stationary. In JAX and PyTorch, its parameters, `values`, `mean` and `error_variance` may be traced.
     where : (k, d) array or Domain
         Where the data are: at a list of points, or on a `Grid`, a `Globe` or any other domain.
     values : array
-        One for each point; or with the domain's shape, and NaN for gaps.
+        One for each point; or with the domain's shape, and NaN for gaps. For `p` variables the shape is
+        `(k, p)` or `(p, *domain.shape)`, with NaN where one was not measured.
     mean : float or array, optional
-        The field's mean, which broadcasts to `values`. By default it is that of a `Fit`, or else 0; values
-        whose average is over 4 standard deviations from that 0 are refused.
-    error_variance : float or array
-        The variance of measurement error, which broadcasts to `values`.
+        The field's mean, which broadcasts to `values` or has a number per variable. By default it is that of
+        a `Fit`, or else 0; values whose average is over 4 standard deviations from that 0 are refused.
+    error_variance : float or array, optional
+        The variance of measurement error, with the same shapes as `mean`. By default it is the one that a
+        `Fit` estimated, or else 0.
     drift : array, optional
-        For a `Fit` with a drift: its functions at these data, with the shape of `values` and a last axis to
-        count them. The mean is then `fit.mean + drift @ fit.coefficients`.
+        For a `Fit` with a drift: its functions at these data, as they were given to `fit`.
+        The mean is then `fit.mean + drift @ fit.coefficients`.
 
     Returns
     -------
@@ -110,19 +112,23 @@ def log_likelihood(
     coefficients = getattr(model, "coefficients", None)
     if drift is not None and (coefficients is None or mean is not None):
         raise ValueError("drift needs a Fit as model, and no mean: or else add its effect to mean yourself")
+    if error_variance is None:
+        is_fitted = "error_variance" in getattr(model, "standard_errors", ())
+        error_variance = cast(Any, model).error_variance if is_fitted else 0.0
     model, mean = model_and_mean(model, mean, has_drift=drift is not None)
-    if variables_of(model):
-        raise ValueError("log_likelihood takes a model of one variable")
+    variables = variables_of(model) or ()
     given = {"values": values, "mean": 0.0 if mean is None else mean, "error_variance": error_variance}
-    given = {name: in_layout(x, where, name) for name, x in given.items()}
-    spectra = [(each, where) for each in spectral_models(model, where)] if isinstance(where, Grid) else []
+    given = {name: in_layout(x, where, variables, name) for name, x in given.items()}
+    spectra = []
+    if isinstance(where, Grid) and not variables:
+        spectra = [(each, where) for each in spectral_models(model, where)]
     parameters = traced_parameters(model)
     in_model = [*parameters, *(x for each in spectra for x in traced_in_spectrum(*each))]
     traced = [x for x in (*given.values(), *in_model) if is_traced(x)]
     ops = owner_of(traced[0]).ops if traced else HOST
     data, arrays = _checked(ops, model, where, given, drift)
     if drift is not None:
-        arrays[1] = arrays[1] + _trend(data.drift, coefficients)
+        arrays[1] = arrays[1] + spread(data.trend(np.asarray(coefficients)), data.values)
     domain, index, errors = data.domain, np.flatnonzero(data.is_known), arrays[2]
     if not terms_of(model, domain.space_ndim).stationary:
         raise ValueError("a FractionalBrownian model has no variance, and so no likelihood for a known mean")
@@ -134,11 +140,7 @@ def log_likelihood(
     with ops.scope(), threads.limited(None):
         powers = [spectral_eigenvalues(ops, *each) for each in spectra]
         if mean is None and not (in_model or is_traced(errors)):
-            first = domain.locator.cells_of(index[:1])
-            variance = covariance_matrix(HOST, model, domain, first, list(map(to_numpy, powers)))
-            variances = variance.item() + data.error_variance[data.is_known]
-            remedy = "give mean, or pass a Fit in place of its model"
-            check_zero_mean(data.values[data.is_known], variances, "the values", remedy)
+            _check_zero_means(model, data, list(map(to_numpy, powers)))
         kind = _solver_kind(ops, data, errors, isinstance(where, Domain))
         if kind == "iterative":
             return _estimated(model, cast(Domain, where), data, at_data(arrays[0] - arrays[1]))
@@ -155,7 +157,7 @@ def log_likelihood(
             if kind == "circulant":
                 solver = circulant_solver(ops, own, checked_grid(domain), errors[0], own_powers)
             else:
-                matrix = covariance_matrix(ops, own, domain, data.observations.places.cells, own_powers)
+                matrix = covariance_matrix(ops, own, domain, data.observations.places, own_powers)
                 solver = Cholesky.of(ops, matrix + ops.asarray(np.eye(len(index), dtype=bool)) * errors)
             return solver.log_density(Steps(ops), at_data(z - centre)[None, :]).value[0]
 
@@ -167,6 +169,17 @@ def log_likelihood(
         return LogLikelihood(ops.number_in_float64(exact, moving), 0.0)
 
 
+def _check_zero_means(model: Model, data: Dataset, spectra: list[np.ndarray]) -> None:
+    arrays = map(data.by_variable, (data.values, data.error_variance, data.is_known))
+    for variable, (values, errors, is_known) in enumerate(zip(*arrays)):
+        first = Places.of(data.domain.locator.cells_of(np.zeros(1, int)), variable)
+        variances = covariance_matrix(HOST, model, data.domain, first, spectra).item() + errors[is_known]
+        subject = "the values" if data.variable_axis is None else f"the values of variable {variable}"
+        check_zero_mean(
+            values[is_known], variances, subject, "give mean, or pass a Fit in place of its model"
+        )
+
+
 def _solver_kind(ops: ArrayOps, data: Dataset, errors: Array, has_domain: bool) -> str:
     """The solver to use. Raises if it cannot be used. Without a domain there is no fast product."""
     count, always_dense = int(data.is_known.sum()), _ALWAYS_DENSE if data.grid else MAX_DENSE
@@ -176,7 +189,7 @@ def _solver_kind(ops: ArrayOps, data: Dataset, errors: Array, has_domain: bool) 
         count,
         data.values.size,
         off_grid=0 if has_domain else count,
-        is_circulant=is_whole_torus and is_uniform,
+        is_circulant=is_whole_torus and is_uniform and data.variable_axis is None,
         solves=PROBES + 1,
         always_dense=always_dense,
     )
@@ -187,33 +200,29 @@ def _solver_kind(ops: ArrayOps, data: Dataset, errors: Array, has_domain: bool) 
         return "dense"
     if kind == "iterative" and ops is not HOST:
         raise ValueError(
-            f"the likelihood of over {always_dense} data has no derivative, unless they fill a periodic "
-            "grid: take fewer data, or give them as points in an array, for a dense factor"
+            f"the likelihood of over {always_dense} data has no derivative, unless one variable fills a "
+            "periodic grid: take fewer data, or give them as points in an array, for a dense factor"
         )
     return kind
 
 
 def _estimated(model: Model, domain: Domain, dataset: Dataset, residuals: np.ndarray) -> LogLikelihood:
-    """By conjugate gradients. Products are by FFT on a grid, and by a sampler's plan elsewhere."""
+    """By conjugate gradients. Products are by FFT for one variable on a grid, else by a sampler's plan."""
     covariance = DataCovariance.of_model(model, dataset.domain)
     data = replace(dataset.observations, drift=np.zeros((len(residuals), 0)))
-    basis = Basis.at(data.drift, data.places.variable, 1, has_constant=False)
+    basis = Basis.at(data.drift, data.places.variable, dataset.n_variables, has_constant=False)
     system = KrigingSystem(covariance, data, basis, covariance.scales(data.places.cells))
-    if dataset.grid:
+    if dataset.grid and dataset.variable_axis is None:
         noiseless = covariance.as_operator(data.places)
     else:
         prior, report = law_of(problem_for(model, domain, Options(), HOST, "float64", None), model)
-        noiseless = composed(Selection.of(np.flatnonzero(dataset.is_known), domain.size), prior.operator)
+        shape = dataset.n_variables, domain.size
+        index = np.asarray(np.ravel_multi_index(dataset.index, shape))
+        noiseless = composed(Selection.of(index, math.prod(shape)), prior.operator)
         system = replace(system, plan_error=report.covariance_error / (system.scales.max() or 1))
     solver = ConjugateGradients.of(system, noiseless=noiseless)
     value, error = solver.log_density(steps_for_set_up(), residuals[None])
     return LogLikelihood(float(value[0]), error)
-
-
-def _trend(drift: np.ndarray, coefficients: Any) -> np.ndarray:
-    if drift.shape[-1] != len(coefficients):
-        raise ValueError(f"drift must have the fit's {len(coefficients)} function(s), got {drift.shape[-1]}")
-    return np.asarray(drift @ coefficients)
 
 
 def _checked(

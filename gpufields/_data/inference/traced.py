@@ -11,7 +11,8 @@ from ..._domains.grid import Grid, checked_grid
 from ..._embedding.images import wrapped
 from ..._embedding.model_power import power_of, wave_vectors
 from ..._embedding.torus_spectrum import LagFunction, spectrum
-from ..._models.base import Model, terms_of, traced_parameters
+from ..._models.base import Model, all_parts, terms_of, traced_parameters, variables_of
+from ..._models.coregional import Structure
 from ..._models.spectral import Spectral, SpectralTerm
 from ..._models.terms import RadialTerm, Term
 from ..._operators.torus import to_grid, to_spectra
@@ -48,16 +49,26 @@ def spectral_eigenvalues(ops: ArrayOps, model: Spectral, grid: Grid) -> Array:
     """The eigenvalues of the model's covariance matrix, on the half spectrum."""
     power = power_of(model, grid, ops)
     if power.variables:
-        raise ValueError("log_likelihood takes a model of one variable")
+        raise ValueError("log_likelihood needs the names of a Spectral model's variables: give it names=")
     return power.values * grid.size
 
 
 def covariance_matrix(
-    ops: ArrayOps, model: Model, domain: Domain, cells: np.ndarray, spectra: Sequence[Array]
+    ops: ArrayOps, model: Model, domain: Domain, places: Places, spectra: Sequence[Array]
 ) -> LibraryArray:
-    """The covariances among points, given in cells. `spectra` are the model's `spectral_eigenvalues`."""
-    xp, locator = ops.xp, domain.locator
-    if all(locator.periods):
+    """The covariances among points. `spectra` are the `spectral_eigenvalues` of a model of one variable."""
+    xp, locator, cells = ops.xp, domain.locator, places.cells
+    if variables_of(model) and traced_parameters(model):
+        terms, pairs = terms_of(model, domain.space_ndim), np.ix_(places.variable, places.variable)
+        structures = [term for term in terms if isinstance(term, Structure)]
+        if len(structures) < len(terms) or any(isinstance(x, Spectral) for x in all_parts(model)):
+            raise ValueError("a model of several variables cannot have traced parameters and Spectral terms")
+        return total(
+            ops.asarray(x.matrix[pairs], "float64")
+            * covariance_matrix(ops, x.model, domain, Places.of(cells), ())
+            for x in structures
+        )
+    if all(locator.periods) and not variables_of(model):
         grid = checked_grid(domain)
         eigenvalues = total([_eigenvalues(ops, model, grid), *spectra])[None, ...] / grid.size
         table = to_grid(ops, ops.complex(eigenvalues, 0 * eigenvalues), grid.shape, grid.shape)
@@ -65,7 +76,6 @@ def covariance_matrix(
         entries = xp.take(xp.reshape(table, (-1,)), ops.indices(index.ravel(), grid.size))
         return xp.reshape(entries, index.shape)
     if not traced_parameters(model):
-        places = Places.of(cells)
         return ops.asarray(DataCovariance.of_model(model, domain).between(places, places), "float64")
     if any(locator.periods):
         raise ValueError(

@@ -1,5 +1,6 @@
 """Empirical variograms: sums over all pairs of data, by their distance."""
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -28,7 +29,7 @@ _LONG_PAIRS = 5e8
 #: The number of pairs is estimated from this many boxes. Counting all would delay the progress bar.
 _SAMPLED_BOXES = 64
 #: Float64 arrays of the torus's size that are alive at once.
-_TORUS_ARRAYS = 6
+_TORUS_ARRAYS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,24 +61,38 @@ class Bins:
         return np.array([np.bincount(index, term, self.count) for term in terms])
 
 
-def binned(
-    data: Dataset, bins: Bins, progress: bool | None = False
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each bin's mean distance, semivariance and number of pairs. `progress` is as in `stats`."""
-    if data.grid:
-        *sums, pairs = _sums_of_gridded(data.grid, data.values, bins)
-    else:
-        *sums, pairs = _sums_of_scattered(data.positions, data.values[data.is_known], bins, progress)
-    lags, semivariances = np.divide(sums, np.where(pairs > 0, pairs, np.nan))
-    return lags, semivariances, np.rint(pairs).astype(np.int64)
+def binned(data: Dataset, bins: Bins, progress: bool | None = False) -> np.ndarray:
+    """The mean distances, the semivariances and the numbers of pairs, each with shape `(bins, p, p)`.
+
+    Entry `(i, j)` averages `(zᵢ(x) - zᵢ(y)) (zⱼ(x) - zⱼ(y)) / 2` over the pairs of points that both have both
+    variables. `progress` is as in `stats`.
+    """
+    values = data.by_variable(data.values)
+    sums = np.zeros((3, bins.count, len(values), len(values)))
+    for i, j in itertools.combinations_with_replacement(range(len(values)), 2):
+        both = values[sorted({i, j})]
+        if not (has_both := ~np.isnan(both).any(axis=0)).any():
+            continue
+        if data.grid:
+            rasters = np.where(has_both, both, np.nan).reshape(-1, *data.grid.shape)
+            sums[..., i, j] = _sums_of_gridded(data.grid, rasters, bins)
+        else:
+            points = data.domain.positions[has_both]
+            sums[..., i, j] = _sums_of_scattered(points, both[:, has_both], bins, progress)
+        sums[..., j, i] = sums[..., i, j]
+    sums[:2] /= np.where(sums[2] > 0, sums[2], np.nan)
+    return sums
 
 
 def _sums_of_scattered(
     points: np.ndarray, values: np.ndarray, bins: Bins, progress: bool | None
 ) -> np.ndarray:
-    """The data are sorted into small boxes. Each box is paired with the later data within `max_lag` of it."""
+    """The data are sorted into small boxes. Each box is paired with the later data within `max_lag` of it.
+
+    `values` has one row, or two for a cross-variogram.
+    """
     order, starts = Cloud(points, np.eye(points.shape[1])).order(_BOX_POINTS)
-    points, values = points[order], values[order]
+    points, values = points[order], values[:, order]
     tree, coordinates = cKDTree(points, balanced_tree=False), np.ascontiguousarray(points.T)
     low, high = (extreme.reduceat(points, starts[:-1]) for extreme in (np.minimum, np.maximum))
     centres = (low + high) / 2
@@ -92,7 +107,8 @@ def _sums_of_scattered(
         for part in slabs(len(near), len(rows)):
             columns = near[part]
             lags = [x[columns] - x[rows] for x in coordinates]
-            sums += bins.sums(lags, columns > rows, (values[columns] - values[rows]) ** 2 / 2)
+            differences = [z[columns] - z[rows] for z in values]
+            sums += bins.sums(lags, columns > rows, differences[0] * differences[-1] / 2)
         return sums
 
     boxes = np.random.default_rng(0).permutation(len(centres))  # so that the work advances evenly
@@ -105,7 +121,10 @@ def _sums_of_scattered(
 
 
 def _sums_of_gridded(grid: Grid, values: np.ndarray, bins: Bins) -> np.ndarray:
-    """The sums at every lag are correlations, which a few FFTs give (Marcotte 1996)."""
+    """The sums at every lag are correlations, which a few FFTs give (Marcotte 1996).
+
+    `values` holds one raster, or two with the same gaps for a cross-variogram.
+    """
     reach = [int(min(n - 1, bins.max_lag / h * (1 + _ON_EDGE))) for n, h in zip(grid.shape, grid.spacing)]
     torus = [
         n if wraps else scipy.fft.next_fast_len(n + cells, real=True)
@@ -121,11 +140,14 @@ def _sums_of_gridded(grid: Grid, values: np.ndarray, bins: Bins) -> np.ndarray:
     def at_lags(cross_spectrum: np.ndarray) -> np.ndarray:
         return scipy.fft.irfftn(cross_spectrum, torus, workers=threads.allowed())[np.ix_(*kept)]
 
-    centred, of_mask = np.nan_to_num(values - np.nanmean(values)), spectrum(1.0 - np.isnan(values))
+    centred, of_mask = [np.nan_to_num(z - np.nanmean(z)) for z in values], spectrum(1.0 - np.isnan(values[0]))
     pairs = np.rint(at_lags(abs(of_mask) ** 2))
     pairs[(0,) * grid.ndim] = 0  # a datum with itself
-    halved_squares = at_lags((spectrum(centred**2) * of_mask.conj()).real - abs(spectrum(centred)) ** 2)
+    spectra = list(map(spectrum, centred))
+    of_products = (spectrum(centred[0] * centred[-1]) * of_mask.conj()).real
+    halved_squares = at_lags(of_products - (spectra[0] * spectra[-1].conj()).real)
     first, *others = mesh([along[index] * h for along, index, h in zip(steps, kept, grid.spacing)])
     parts = slabs(len(pairs), pairs[0].size)
     sums = total(bins.sums([first[part], *others], pairs[part], halved_squares[part]) for part in parts)
-    return np.maximum(sums, 0) / 2  # each pair came from both of its ends
+    # Each pair came from both of its ends. Only a cross-variogram is negative by more than round-off.
+    return (sums if len(values) > 1 else np.maximum(sums, 0)) / 2

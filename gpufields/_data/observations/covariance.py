@@ -12,10 +12,10 @@ from ..._domains.base import Domain, Locator
 from ..._embedding import sizes
 from ..._embedding.options import Options
 from ..._embedding.problem import Problem
-from ..._models.base import Model, terms_of
+from ..._models.base import Model, terms_of, variables_of
 from ..._models.coregional import Structure
 from ..._models.nugget import NuggetTerm
-from ..._models.terms import Lags, RadialTerm, Term, Terms
+from ..._models.terms import Lags, ProductTerm, RadialTerm, Term, Terms
 from ..._operators.algebra import composed
 from ..._operators.components import Components
 from ..._operators.matrix import Selection
@@ -83,8 +83,9 @@ class DataCovariance:
 
     @classmethod
     def of_model(cls, model: Model, domain: Domain) -> Self:
-        """For a model of one variable, with places in the cells of `domain`."""
-        return cls.of(Problem(terms_of(model, domain.space_ndim), domain, Options(), HOST), variables=())
+        """For a model that tells its number of variables, with places in the cells of `domain`."""
+        problem = Problem(terms_of(model, domain.space_ndim), domain, Options(), HOST)
+        return cls.of(problem, (len(names),) if (names := variables_of(model)) else ())
 
     def scales(self, cells: np.ndarray) -> np.ndarray:
         """Per variable, the `KrigingCovariance.scale` to which errors are relative."""
@@ -192,13 +193,19 @@ class DataCovariance:
         return values
 
 
+def _scaling_rows(term: Term) -> list[Lags]:
+    """The map from a lag to a radial term's scaled coordinates, or to those of all a product's factors."""
+    factors = term.members if isinstance(term, ProductTerm) else [term]
+    return [row for factor in factors if isinstance(factor, RadialTerm) for row in factor.matrix]
+
+
 def _metric(locator: Locator, terms: list[Term]) -> np.ndarray:
     """The anisotropy of the term that varies most from cell to cell."""
     spacing = locator.cell_size
     steps = list(np.diag(spacing))
-    radial = [term for term in terms if isinstance(term, RadialTerm)]
+    radial = [term for term in terms if _scaling_rows(term)]
     roughest = max(radial, key=lambda term: term.variogram(steps).sum(), default=None)
-    matrix = np.array(roughest.matrix if roughest else np.eye(len(spacing)), float) * spacing
+    matrix = np.array(_scaling_rows(roughest) if roughest else np.eye(len(spacing)), float) * spacing
     squares = matrix.T @ matrix
     squares += np.eye(len(spacing)) * (_MIN_STEP**2 * squares.max() or 1)
     return np.diag(np.sqrt(squares.diagonal())) if any(locator.periods) else np.linalg.cholesky(squares).T

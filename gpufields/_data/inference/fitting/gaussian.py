@@ -18,6 +18,9 @@ from .data import FitData
 from .objective import Covariances, Objective, Score
 from .parameters import Parameters
 
+#: The most entries, 1 GiB, of dense matrices that are held at once, one for each free parameter.
+MAX_DENSE_ENTRIES = 2**27
+
 
 class Sums(NamedTuple):
     """With `C` the data's covariance matrix, and `Y` their `columns`. Derivatives follow each value."""
@@ -47,6 +50,11 @@ class Sums(NamedTuple):
     def log_likelihood(self, count: int) -> float:
         return -float(self.log_determinant[0] + self.squares[0] + count * math.log(2 * math.pi)) / 2
 
+    def restricted_log_likelihood(self, functions: np.ndarray) -> float:
+        """The log-density of orthonormal contrasts, to which the mean's `functions` contribute nothing."""
+        whitened, plain = (np.linalg.slogdet(x)[1] for x in (self.gram[0, :-1, :-1], functions.T @ functions))
+        return self.log_likelihood(len(functions) - functions.shape[1]) - float(whitened - plain) / 2
+
 
 @dataclass(eq=False)
 class Likelihood(Objective):
@@ -58,7 +66,7 @@ class Likelihood(Objective):
 
     @abstractmethod
     def sums(self, covariances: Covariances, is_final: bool = False) -> Sums:
-        """Raises `LinAlgError` if the matrix is singular. If `is_final`, the information is no estimate."""
+        """Raises `LinAlgError` if the matrix is singular. `is_final` asks for the exact information."""
 
     def score(self, parameters: Parameters, derivatives: bool = True) -> Score:
         try:
@@ -88,19 +96,24 @@ class Blocks:
         cells = np.moveaxis(data.observations.places.cells[index], -1, 0)
         self._lags = [x.take(rows, -1) - x.take(columns, -1) for x in cells]
         self._error_variance = data.observations.error_variance[index]
+        variable, count = data.variable[index], data.dataset.n_variables
+        self._pairs = variable.take(rows, -1) * count + variable.take(columns, -1) if count > 1 else 0
 
     def matrices(self, covariances: Covariances) -> Iterator[np.ndarray]:
         """The matrices with the measurement errors, and then each of their derivatives."""
-        triangles = np.empty((covariances.count, *self._lags[0].shape))
+        values = np.empty((len(covariances.kernels), *self._lags[0].shape))
 
         def fill(part: slice) -> None:
-            for triangle, values in zip(triangles, covariances([lag[..., part] for lag in self._lags])):
-                triangle[..., part] = values
+            for triangle, kernel in zip(values, covariances.kernels):
+                triangle[..., part] = kernel([lag[..., part] for lag in self._lags])
 
-        parts = list(slabs(triangles.shape[-1], 4))
+        parts = list(slabs(values.shape[-1], 4))
         list(threads.mapped(fill, parts, min(threads.allowed(), len(parts) // 4)))
-        triangles[0][..., self._position.diagonal()] += self._error_variance
-        return (triangle.take(self._position, axis=-1) for triangle in triangles)
+        fitted, *derivatives = covariances.error_variances
+        diagonals = fitted + self._error_variance, *derivatives
+        for triangle, diagonal in zip(covariances.combined(values, self._pairs), diagonals):
+            triangle[..., self._position.diagonal()] += diagonal
+            yield triangle.take(self._position, axis=-1)
 
 
 class DenseLikelihood(Likelihood):
@@ -119,6 +132,7 @@ class DenseLikelihood(Likelihood):
             return Sums(np.array(log_determinant), np.array(gram))
 
         inverse, applied, whitened = factor.inverse(), [], []
+        is_final = is_final and covariances.count * inverse.size <= MAX_DENSE_ENTRIES
         precision = self._contrast_precision(inverse) if self.is_restricted and is_final else inverse
         for derivative in matrices:
             applied.append(_product(derivative, weighted))

@@ -1,14 +1,15 @@
 """Least squares on the empirical variogram, with gstat's weights: the pairs over the squared lag."""
 
 import math
-from dataclasses import replace
+from collections.abc import Iterator
 
 import numpy as np
 
 from ...._models.base import has_several_lengths
 from ..dataset import spread
 from ..variograms import USUAL_BINS, USUAL_REACH, Bins, binned
-from .gaussian import Blocks, traces_of_products
+from .data import FitData
+from .gaussian import MAX_DENSE_ENTRIES, Blocks, traces_of_products
 from .objective import Covariances, Objective, Score
 from .parameters import Parameters
 
@@ -19,10 +20,16 @@ _FULL_LOSS = 1e4
 
 
 class VariogramSquares(Objective):
-    """The loss is half the weighted sum of squared differences between the model and the semivariances."""
+    """The loss is half the weighted sum of squared differences between the model and the semivariances.
+
+    With several variables the sum is over all entries of the matrices, each relative to its variables'
+    standard deviations.
+    """
 
     def __init__(self, given: Parameters) -> None:
         data, ndim = given.data, len(given.data.extent)
+        if "error_variance" in given.free:
+            raise ValueError("method 'variogram' cannot fit error_variance: use 'reml', or give its value")
         directions, cosine = np.eye(ndim)[:1], 0.0  # one sector holds all directions
         if has_several_lengths(given.model):
             if ndim > 2:
@@ -30,19 +37,25 @@ class VariogramSquares(Objective):
             angles, cosine = np.arange(_SECTORS) * math.pi / _SECTORS, math.cos(math.pi / _SECTORS / 2)
             directions = np.c_[np.cos(angles), np.sin(angles)]
         self._sectors = [Bins(USUAL_BINS, USUAL_REACH * data.diameter, x, cosine) for x in directions]
-        residuals = replace(data.dataset, values=spread(data.columns[:, -1], data.dataset.values))
-        bins = np.concatenate([binned(residuals, sector) for sector in self._sectors], axis=1)
-        self._is_used = bins[0] > 0
+        bins = np.concatenate([binned(data.residuals, sector) for sector in self._sectors], axis=1)
+        self._is_used = np.triu(bins[0] > 0)
         distances, semivariances, self._pairs = bins[:, self._is_used]
+        row, i, j = np.nonzero(self._is_used)
+        if len(lacking := np.argwhere(np.triu(~self._is_used.any(axis=0), 1))):
+            raise ValueError(
+                f"method 'variogram' needs nearby points with both variables {lacking[0, 0]} and "
+                f"{lacking[0, 1]}, for their cross-variogram: use 'reml'"
+            )
         if len(distances) < max(len(given.members), 1):
             raise ValueError(
                 f"values has too few data: their variogram has {len(distances)} bin(s) with pairs, for "
                 f"{len(given.members)} free parameters. Give more, or use method 'reml'"
             )
-        self._semivariances = semivariances - data.observations.error_variance.mean()
-        weights = self._pairs / distances**2
-        self._weights = _FULL_LOSS * weights / (weights.sum() * data.variance**2)
-        lags = np.repeat(directions, USUAL_BINS, axis=0)[self._is_used] * distances[:, None]
+        self._semivariances = semivariances - np.diag(data.error_variances)[i, j]
+        self._variables = i * data.dataset.n_variables + j
+        weights = np.where(i == j, 1, 2) * self._pairs / distances**2
+        self._weights = _FULL_LOSS * weights / (weights.sum() * data.variances[i] * data.variances[j])
+        lags = directions[row // USUAL_BINS] * distances[:, None]
         self._lags = list(np.r_[np.zeros((1, ndim)), lags / data.domain.locator.cell_size].T)
 
     def score(self, parameters: Parameters, derivatives: bool = True) -> Score:
@@ -58,26 +71,41 @@ class VariogramSquares(Objective):
         Each entry of the gradient is a quadratic form `zᵀ A z`, and `cov(zᵀ A z, zᵀ B z) = 2 tr(A C B C)`.
         """
         data, count = parameters.data, len(parameters.members)
-        if not (data.is_exact and count):
+        if not (data.is_exact and 0 < count * len(data) ** 2 <= MAX_DENSE_ENTRIES):
             return np.full((count, count), np.nan)
         (matrix,) = Blocks(data, np.arange(len(data))).matrices(Covariances(parameters, derivatives=False))
         _, jacobian = self._variograms(Covariances(parameters, derivatives=True))
-        pair_weights = np.zeros((count, len(self._is_used)))
+        pair_weights = np.zeros((count, *self._is_used.shape))
         pair_weights[:, self._is_used] = jacobian * self._weights / (2 * self._pairs)
-        locator, cells = data.domain.locator, data.observations.places.cells
+        # For each variable and point, the row of its datum.
+        rows = data.dataset.by_variable(spread(np.arange(len(data)), data.dataset.values))
+        forms = np.zeros((count, *matrix.shape))
+        for i, j in np.argwhere(self._is_used.any(axis=0)):
+            first, second = rows[[i, j]][:, ~np.isnan(rows[i] + rows[j])].astype(int)
+            for form, laplacian in zip(forms, self._laplacians(data, first, pair_weights[..., i, j])):
+                form[np.ix_(first, second)] += laplacian / 2
+                form[np.ix_(second, first)] += laplacian / 2
+        for form in forms:
+            form[:] = form @ matrix
+        return 2 * traces_of_products(list(forms))
+
+    def _laplacians(self, data: FitData, rows: np.ndarray, pair_weights: np.ndarray) -> Iterator[np.ndarray]:
+        """Per row `w` of the bins' weights, `L` so that `aᵀ L b` is `Σ w (a(x) - a(y)) (b(x) - b(y))`."""
+        locator, cells = data.domain.locator, data.observations.places.cells[rows]
         lags = [x[:, None] - x for x in cells.T]
         lags = [
             (lag - n * np.rint(lag / n) if n else lag) * h
             for lag, n, h in zip(lags, locator.periods, locator.cell_size)
         ]
-        forms = np.zeros((count, *matrix.shape))
-        for bins, weights in zip(self._sectors, np.split(pair_weights, len(self._sectors), axis=1)):
-            is_counted, index, _ = bins.assign(lags, ~np.eye(len(data), dtype=bool))
-            forms[:, is_counted] += weights[:, index]
-        return 2 * traces_of_products([form.sum(axis=1)[:, None] * matrix - form @ matrix for form in forms])
+        assigned = [bins.assign(lags, ~np.eye(len(rows), dtype=bool))[:2] for bins in self._sectors]
+        for of_sectors in pair_weights.reshape(len(pair_weights), len(self._sectors), -1):
+            edges = np.zeros((len(rows), len(rows)))
+            for (is_counted, index), weights in zip(assigned, of_sectors):
+                edges[is_counted] += weights[index]
+            yield np.diag(edges.sum(axis=1)) - edges
 
     def _variograms(self, covariances: Covariances) -> tuple[np.ndarray, np.ndarray]:
         """The model's variogram at the bins, and its Jacobian."""
-        values = np.array(covariances(self._lags))
-        variograms = values[:, :1] - values[:, 1:]
+        values = np.array([kernel(self._lags) for kernel in covariances.kernels])
+        variograms = np.array(list(covariances.combined(values[:, :1] - values[:, 1:], self._variables)))
         return variograms[0], variograms[1:]

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...._domains.grid import Grid
 from ...._errors import ConvergenceError, OutOfReachError
-from ...._models.base import summands
+from ...._models.base import variables_of
 from ...._support.machine import threads
 from ..dataset import read_dataset, spread
 from ..fitted import FittedModel
@@ -21,6 +21,7 @@ from .data import FitData
 from .gaussian import DenseLikelihood
 from .objective import Covariances
 from .parameters import Parameters
+from .terms import checked_structures, has_variance
 
 #: Printing a fit computes its exact log-likelihood for up to this many data, which takes a second or two.
 _MAX_DATA_TO_PRINT_EXACTLY = 5000
@@ -42,9 +43,11 @@ class Fit(FittedModel):
     Attributes
     ----------
     model : Model
-    mean : float
+    mean : float, or (p,) array for `p` variables
         The field's mean is this plus `drift @ coefficients`.
-    coefficients : (p,) array
+    coefficients : (q,) array, or (q, p) for `p` variables
+    error_variance : float or array
+        The fitted variance of measurement error, or else the one that was given. It is no part of `model`.
     standard_errors : dict
         By name. One is NaN for a parameter on a bound, and infinite if the data say nothing of it.
     exact : bool
@@ -65,12 +68,20 @@ class Fit(FittedModel):
     exact: bool
     remarks: tuple[str, ...]
     _method: str
-    #: The log-likelihood as the fit computed it, which is Vecchia's unless the fit is `exact`.
+    #: The log-likelihood as the fit computed it, which is Vecchia's unless the fit is `exact`. For a model
+    #: with no variance it is the restricted one, or NaN in older pickles.
     _own_log_likelihood: float
     #: The estimates, by the names of their standard errors.
     _estimates: dict[str, float]
     #: Plain copies of the arguments `where`, `values`, `drift` and `error_variance`.
     _data: tuple[Grid | np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
+    @property
+    def error_variance(self) -> float | np.ndarray:
+        """The variance of measurement error: a float, unless it was given and differs between the data."""
+        _, values, _, errors = self._data
+        at_data = errors[~np.isnan(values)]
+        return errors.copy() if np.ptp(at_data) else float(at_data[0])
 
     @functools.cached_property
     def log_likelihood(self) -> float:
@@ -79,7 +90,9 @@ class Fit(FittedModel):
         If the fit is not `exact`, first use calls `gf.log_likelihood`; for more data than that can take, it
         is Vecchia's approximation. It is NaN for `FractionalBrownian`.
         """
-        if self.exact or math.isnan(self._own_log_likelihood):
+        if not has_variance(self.model):
+            return math.nan
+        if self.exact:
             return self._own_log_likelihood
         where, values, drift, error_variance = self._arguments()
         try:
@@ -90,8 +103,9 @@ class Fit(FittedModel):
     def cross_validate(self) -> CrossValidation:
         """Predict each datum from the others, with the fitted model and a mean that is estimated anew.
 
-        A `mean` that was given to `fit` stays as it is. If the fit is not `exact`, each datum is predicted
-        from its 30 nearest others and the fitted mean.
+        Other variables and repeats at the datum's point are among those others. A `mean` that was given to
+        `fit` stays as it is. If the fit is not `exact`, each datum is predicted from its 30 to 60 nearest
+        others and the fitted mean.
 
         Returns
         -------
@@ -110,31 +124,44 @@ class Fit(FittedModel):
         """
         where, values, drift, error_variance = self._arguments()
         dataset = read_dataset(where, values, 1, self.model, error_variance, drift)
-        data = FitData(dataset, None if "mean" in self._estimates else self.mean)
+        is_mean_fitted = any(name.startswith("mean") for name in self._estimates)
+        data = FitData(dataset, None if is_mean_fitted else np.asarray(self.mean))
         with threads.limited(None):
             if self.exact:
-                covariances = Covariances(Parameters(summands(self.model), frozenset(), data), False)
-                both = DenseLikelihood(data, is_restricted=True).left_out(covariances)
+                structures = checked_structures(self.model, dataset.domain.space_ndim)
+                parameters = Parameters(*structures, variables_of(self.model) or (), frozenset(), data)
+                both = DenseLikelihood(data, is_restricted=True).left_out(Covariances(parameters, False))
             else:
-                residuals = values - self.mean - drift @ self.coefficients
-                both = vecchia.left_out(data, self.model, residuals[dataset.is_known])
+                trend = dataset.trend(self.coefficients) + np.ravel(self.mean)[data.variable]
+                both = vecchia.left_out(data, self.model, dataset.values[dataset.is_known] - trend)
         return CrossValidation(*(spread(rows, self._data[1]) for rows in both))
 
     def _arguments(self) -> tuple[Any, ...]:
-        """`_data` as arguments. Scattered points were kept only for known values, so the gaps go too."""
-        where, *arrays = self._data
-        is_known = ~np.isnan(self._data[1])
-        return (where, *(x[is_known] for x in arrays)) if isinstance(where, np.ndarray) else self._data
+        """`_data` as arguments. Scattered points were kept once for each known value, in the same order."""
+        where, values, drift, errors = self._data
+        if not isinstance(where, np.ndarray):
+            return where, values, drift[0] if np.ndim(self.mean) else drift, errors
+        index = np.nonzero(~np.isnan(values))
+        listed, errors = values[index], errors[index]
+        if np.ndim(self.mean):  # each row gets one variable's value
+            is_own = index[0 if values.ndim > 2 else 1][:, None] == np.arange(len(self.mean))
+            listed, errors = np.where(is_own, listed[:, None], np.nan), errors[:, None]
+        return where, listed, drift[index], errors
 
     def __repr__(self) -> str:
         count, width = np.isfinite(self._data[1]).sum(), max(map(len, self._estimates), default=0)
         lines = [f"Fit by {self._method!r} to {count} data: {self.model}"]
         for name, estimate in self._estimates.items():
             error = self.standard_errors[name]
-            lines.append(
-                f"  {name:{width}}  {estimate:.6g}" + ("" if np.isnan(error) else f" +- {error:.3g}")
-            )
-        if count <= _MAX_DATA_TO_PRINT_EXACTLY or "log_likelihood" in vars(self):
+            text = f"{estimate:.6g}" + ("" if np.isnan(error) else f" +- {error:.3g}")
+            if name.startswith("mean") and not has_variance(self.model):
+                text = "not defined, since the model describes only differences"
+            lines.append(f"  {name:{width}}  {text}")
+        if not has_variance(self.model):
+            kind = "restricted" if self.exact else "approximate restricted"
+            if not math.isnan(self._own_log_likelihood):
+                lines.append(f"  {kind} log-likelihood {self._own_log_likelihood:.4f}")
+        elif count <= _MAX_DATA_TO_PRINT_EXACTLY or "log_likelihood" in vars(self):
             lines.append(f"  log-likelihood {self.log_likelihood:.4f}")
         else:
             lines.append(f"  approximate log-likelihood {self._own_log_likelihood:.4f}")

@@ -5,12 +5,12 @@ from collections.abc import Iterable, Iterator
 from operator import attrgetter
 
 import numpy as np
-import scipy.optimize
 
 from ...._models.base import terms_of
 from ...._models.hole import HoleEffect
 from ...._models.mixture import Mixture
 from ...._models.terms import RadialTerm
+from .moves import best_move
 from .objective import Objective, Score
 from .parameters import Parameters
 from .starts import starts, wave_starts
@@ -24,8 +24,6 @@ _DESCENTS = 2
 _MAX_STEPS = 100
 #: A descent ends when the half-width of its trust region, which starts at 1, falls below this.
 _MIN_RADIUS = 1e-8
-#: This curvature is added, so that a parameter which has no effect stays where it is.
-_DAMPING = 1e-8
 #: The offsets, in standard errors, at which a scan along a length looks for dips.
 _FINE_SCAN = np.arange(-24, 25) / 4
 #: The offsets at which a scan looks for lengths that fit about as well as the optimum.
@@ -51,7 +49,7 @@ def descend(objective: Objective, start: Parameters, tolerance: float) -> Score:
     score, radius = objective.score(start), 1.0
     curvature = score.curvature
     for _ in range(_MAX_STEPS if len(score.gradient) else 0):
-        move = _best_move(score.gradient, curvature, np.clip(score.parameters.bounds, -radius, radius))
+        move = best_move(score.parameters, score.gradient, curvature, radius)
         promised = -move @ (score.gradient + curvature @ move / 2)
         if promised < tolerance or radius < _MIN_RADIUS:
             break
@@ -64,14 +62,6 @@ def descend(objective: Objective, start: Parameters, tolerance: float) -> Score:
         elif achieved > 0.75:
             radius = max(radius, 2 * abs(move).max())
     return score
-
-
-def _best_move(gradient: np.ndarray, curvature: np.ndarray, box: np.ndarray) -> np.ndarray:
-    """The minimum of the quadratic model within a box, as a bounded least-squares problem."""
-    values, vectors = np.linalg.eigh(curvature)
-    roots = np.sqrt(abs(values) + _DAMPING)
-    solved = scipy.optimize.lsq_linear((vectors * roots).T, -gradient @ vectors / roots, box, method="bvls")
-    return np.asarray(solved.x)
 
 
 def _corrected(information: np.ndarray, move: np.ndarray, change: np.ndarray) -> np.ndarray:
@@ -103,7 +93,7 @@ def _rescaled(objective: Objective, start: Parameters) -> Score:
     score = objective.score(start, derivatives=False)
     if "variance" not in start.free or math.isinf(score.loss):
         return score
-    return objective.score(start.with_terms(score.factor * term for term in start.terms), derivatives=False)
+    return objective.score(start.scaled(score.factor), derivatives=False)
 
 
 def past_local_optima(objective: Objective, best: Score, tolerance: float) -> Score:
@@ -147,7 +137,7 @@ def ripple_covariance(objective: Objective, best: Score) -> np.ndarray:
 def _rippled_lengths(parameters: Parameters) -> Iterator[np.ndarray]:
     """Masks to scan: all the lengths of each term with a kink or a wave, and a wave's one by one."""
     for index, term in enumerate(parameters.terms):
-        is_length = np.array([x.term == index and x.kind == "length" for x in parameters.members], bool)
+        is_length = np.array([x.kind == "length" and x.term == index for x in parameters.members], bool)
         (own,) = terms_of(term, len(parameters.data.extent))
         if is_length.any() and isinstance(own, RadialTerm) and not isinstance(own.profile, Mixture):
             yield is_length

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...._models.base import weight_keyword
 from .parameters import Parameters
-from .terms import BuiltIn, axes_of, lengths_of, with_axes, with_lengths, with_weight
+from .terms import BuiltIn, axes_of, has_variance, lengths_of, with_axes, with_lengths, with_weight
 
 _STARTS_PER_LENGTH = 12
 _MAX_WAVENUMBERS = 400
@@ -25,11 +25,11 @@ _STRETCH = 3
 def starts(given: Parameters) -> Iterator[Parameters]:
     """The hints, and a Latin hypercube in which each term's length runs from the spacing to the diameter."""
     yield given
-    generator, data = np.random.default_rng(0), given.data
+    generator = np.random.default_rng(0)
     count = _STARTS_PER_LENGTH * max(sum(len(lengths_of(term)) for term in given.terms), 1)
     ranks = np.array([generator.permutation(count) for _ in given.terms]).T
     min_shares = [_MIN_SHARE if len(lengths_of(term)) else _MIN_NUGGET_SHARE for term in given.terms]
-    for sizes in data.spacing * (data.diameter / data.spacing) ** ((ranks + 0.5) / count):
+    for sizes in _sizes(given, (ranks + 0.5) / count):
         terms = [_varied(term, size, given, generator) for term, size in zip(given.terms, sizes)]
         yield _with_shares(terms, np.power(min_shares, generator.random(len(terms))), given)
 
@@ -39,17 +39,24 @@ def wave_starts(best: Parameters, index: int) -> Iterator[Parameters]:
 
     As in a periodogram, the likelihood has a peak about `2 pi / diameter` wide, which other starts miss.
     """
-    generator, data, terms = np.random.default_rng(0), best.data, list(best.terms)
-    count = min(math.ceil(2 * data.diameter / data.spacing), _MAX_WAVENUMBERS)
-    for wavenumber in np.arange(1, count + 1) * (2 * math.pi / data.spacing / count):
+    generator, terms = np.random.default_rng(0), list(best.terms)
+    _, spacing, _, diameter = best.distances(terms[index])
+    count = min(math.ceil(2 * diameter / spacing), _MAX_WAVENUMBERS)
+    for wavenumber in np.arange(1, count + 1) * (2 * math.pi / spacing / count):
         terms[index] = with_lengths(terms[index], 1 / wavenumber)
         yield _with_shares(terms, np.ones(len(terms)), best)
         # Other lengths in `best` may have made up for a missing wave, so they are varied too.
         for _ in range(3 * (sum(len(lengths_of(term)) for term in terms) - 1)):
-            sizes = data.spacing * (data.diameter / data.spacing) ** generator.random(len(terms))
+            sizes = _sizes(best, generator.random(len(terms)))
             sizes[index] = 1 / wavenumber
             varied = [_varied(term, size, best, generator) for term, size in zip(best.terms, sizes)]
             yield _with_shares(varied, np.ones(len(terms)), best)
+
+
+def _sizes(given: Parameters, fractions: np.ndarray) -> np.ndarray:
+    """Each term's length at that fraction of the way from the spacing to the diameter, in logarithms."""
+    spacings, diameters = np.array([(x.spacing, x.diameter) for x in map(given.distances, given.terms)]).T
+    return np.asarray(spacings * (diameters / spacings) ** fractions)
 
 
 def _varied(term: BuiltIn, size: float, given: Parameters, generator: np.random.Generator) -> BuiltIn:
@@ -59,15 +66,17 @@ def _varied(term: BuiltIn, size: float, given: Parameters, generator: np.random.
             term = dataclasses.replace(term, **{keyword: generator.choice(values)})
     lengths = lengths_of(term)
     proportions = np.ones(len(lengths))
-    if len(lengths) > 1:
+    if len(moving := given.rotating_axes(term)) > 1:
         # The data's box may tell the units of the axes, or that the field is layered.
         follows_box = generator.random() < 0.4
         if "angle" in given.free:
-            rotation, _ = np.linalg.qr(generator.normal(size=(len(lengths),) * 2))
-            term = with_axes(term, np.eye(len(lengths)) if follows_box else rotation)
+            axes = axes_of(term) if len(moving) < len(lengths) else np.eye(len(lengths))
+            rotation, _ = np.linalg.qr(generator.normal(size=(len(moving),) * 2))
+            axes[:, moving] = axes[:, moving] @ (np.eye(len(moving)) if follows_box else rotation)
+            term = with_axes(term, axes)
         proportions = _STRETCH ** generator.uniform(-1, 1, len(lengths))
-        if follows_box and (sides := abs(given.data.extent @ axes_of(term))).all():
-            proportions *= sides / sides.max()
+        if follows_box and (sides := abs(given.data.extent @ axes_of(term))[moving]).all():
+            proportions[moving] *= sides / sides.max()
     if "length" not in given.free or not len(lengths):
         return term
     if weight_keyword(term) == "scale":  # a power law keeps its first length
@@ -80,8 +89,16 @@ def _with_shares(terms: list[BuiltIn], shares: np.ndarray, given: Parameters) ->
     """The start with those terms. If their variances are free, they divide the data's in those shares."""
     if "variance" not in given.free:
         return given.with_terms(terms)
-    weights = given.data.variance * shares / shares.sum()
-    for index, term in enumerate(terms):
-        if weight_keyword(term) == "scale":
-            weights[index] /= float(with_weight(term, 1).variogram(given.data.extent / 2))
-    return given.with_terms(map(with_weight, terms, weights))
+    data, is_free = given.data, given.has_free_variance
+    start = given.with_terms(with_weight(x, w) if free else x for x, w, free in zip(terms, shares, is_free))
+    of_structures = shares[np.unique(given.structure_of, return_index=True)[1]]  # those of their first terms
+    weights = of_structures / of_structures.sum()
+    for k, structure in enumerate(start.structures):
+        if has_variance(structure):
+            weights[k] /= float(structure.covariance(0 * data.extent)) or 1
+        else:
+            weights[k] /= float(structure.variogram(data.extent / 2)) or 1
+    if given.variables:
+        return dataclasses.replace(start, matrices=tuple(weight * data.covariance for weight in weights))
+    structures = (weight * data.variances[0] * each for weight, each in zip(weights, start.structures))
+    return dataclasses.replace(start, structures=tuple(structures))

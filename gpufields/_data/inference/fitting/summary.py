@@ -1,11 +1,11 @@
 """From an optimum to the result: the standard errors, and remarks on the estimates that are doubtful."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from ...._errors import ConvergenceError
-from ...._models.base import terms_of
 from .data import MAX_EXACT_DATA
 from .gaussian import Likelihood
 from .least_squares import VariogramSquares
@@ -13,7 +13,8 @@ from .objective import Covariances, Objective, Score
 from .parameters import Parameter, Parameters
 from .result import Fit
 from .search import ripple_covariance
-from .vecchia import NEIGHBOURS
+from .terms import has_variance
+from .vecchia import neighbours_for
 
 #: A parameter whose step to a bound is shorter than this lies on it.
 _ON_BOUND = 1e-9
@@ -39,37 +40,43 @@ def summary(objective: Objective, likelihood: Likelihood, parameters: Parameters
             "model: add a Nugget, give an error_variance, or take a rougher model"
         ) from None
     errors = _standard_errors(objective, score if objective is likelihood else objective.score(parameters))
-    remarks = _remarks(parameters, errors)
+    remarks = list(_remarks(parameters, errors))
     if not data.is_exact:
         remarks.insert(
             0,
-            f"with over {MAX_EXACT_DATA} data the fit is approximate (Vecchia, {NEIGHBOURS} neighbours)"
-            + ("; and the variogram gives no standard errors" if method == "variogram" else ""),
+            f"with over {MAX_EXACT_DATA} data the fit is approximate (Vecchia, {neighbours_for(data)} "
+            "neighbours)" + ("; and the variogram gives no standard errors" if method == "variogram" else ""),
         )
+    estimates = {parameters.name(each): float(each.value) for each in parameters.members}
+    standard_errors = dict(zip(estimates, errors.tolist()))
 
     coefficients = data.trend + data.from_basis @ sums.coefficients
     variances = (data.from_basis @ sums.coefficient_covariance @ data.from_basis.T).diagonal().copy()
-    has_variance = terms_of(model, len(data.extent)).stationary
+    if parameters.variables:  # a column for each, with its mean and then the drift's coefficients
+        coefficients, variances = (x.reshape(dataset.n_variables, -1).T for x in (coefficients, variances))
     # With a length on its upper bound, the data show no sill, and so cannot determine a mean.
-    if not has_variance or any(x.kind == "length" and x.bounds[1] <= _ON_BOUND for x in parameters.members):
+    has_no_sill = any(x.kind == "length" and x.bounds[1] <= _ON_BOUND for x in parameters.members)
+    if has_no_sill or not has_variance(model):
         variances[0] = math.inf
-    names = [*map(parameters.name, parameters.members), "mean"]
-    names += [f"coefficients[{i}]" for i in range(len(coefficients) - 1)]
-    estimates = dict(zip(names, np.r_[[x.value for x in parameters.members], coefficients].tolist()))
-    standard_errors = dict(zip(names, np.r_[errors, np.sqrt(variances)].tolist()))
-    if data.known_mean is not None:
-        del estimates["mean"], standard_errors["mean"]
+    for (row, *variable), value in np.ndenumerate(coefficients):
+        if row or data.known_mean is None:
+            name = f"coefficients{[row - 1, *variable]}" if row else f"mean{variable or ''}"
+            estimates[name], standard_errors[name] = float(value), math.sqrt(variances[row, *variable])
+    likelihood_value = sums.log_likelihood(len(data))
+    if not has_variance(model):
+        likelihood_value = sums.restricted_log_likelihood(data.columns[:, :-1])
+    error_variance = dataset.error_variance + parameters.error_variance
     return Fit(
         model=model,
-        mean=float(coefficients[0]),
+        mean=coefficients[0] if parameters.variables else float(coefficients[0]),
         coefficients=coefficients[1:],
         standard_errors=standard_errors,
         exact=data.is_exact,
         remarks=tuple(remarks),
         _method=method,
-        _own_log_likelihood=sums.log_likelihood(len(data)) if has_variance else math.nan,
+        _own_log_likelihood=likelihood_value,
         _estimates=estimates,
-        _data=(dataset.grid or dataset.positions, dataset.values, dataset.drift, dataset.error_variance),
+        _data=(dataset.grid or dataset.positions, dataset.values, dataset.drift, error_variance),
     )
 
 
@@ -77,8 +84,13 @@ def _standard_errors(objective: Objective, score: Score) -> np.ndarray:
     """A parameter on a bound gets NaN. It is not known either, so the errors of the others allow for it."""
     parameters = score.parameters
     is_inside = abs(parameters.bounds).min(axis=0) > _ON_BOUND
+    is_unconstrained, ranks = is_inside.copy(), _ranks(parameters)
+    for k, each in enumerate(parameters.members):
+        if each.kind == "matrix":
+            is_inside[k] = _largest_entry(parameters, each) > 0
+            is_unconstrained[k] = ranks[each.term] == len(parameters.variables)
     gains = score.gradient**2 / np.maximum(score.curvature.diagonal(), 1) / 2
-    if gains[is_inside].sum() > _MAX_REMAINING_GAIN:
+    if gains[is_unconstrained].sum() > _MAX_REMAINING_GAIN:
         raise ConvergenceError(
             f"the fit did not converge, and stopped at {parameters.model}. That happens where a smooth model "
             "makes the data's covariance matrix singular: give an error_variance, or take a rougher model"
@@ -101,16 +113,33 @@ def _pseudo_inverse(curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return kept / values[is_known] @ kept.T, (vectors[:, ~is_known] ** 2).sum(axis=1) > 1e-4
 
 
-def _remarks(parameters: Parameters, errors: np.ndarray) -> list[str]:
-    remarks, undetermined = [], []
+def _ranks(parameters: Parameters) -> list[int]:
+    """The rank of each fitted matrix."""
+    matrices = parameters.relative_matrices if parameters.has_free_matrices else ()
+    return [int(np.linalg.matrix_rank(matrix, _MIN_EIGENVALUE)) for matrix in matrices]
+
+
+def _largest_entry(parameters: Parameters, entry: Parameter) -> float:
+    """The largest size that its matrix's diagonal allows to an entry."""
+    return math.sqrt(parameters.matrices[entry.term].diagonal()[list(entry.axes)].prod())
+
+
+def _remarks(parameters: Parameters, errors: np.ndarray) -> Iterator[str]:
+    undetermined = []
     for each, error in zip(parameters.members, errors):
+        size = _largest_entry(parameters, each) if each.kind == "matrix" else each.value
         if min(map(abs, each.bounds)) <= _ON_BOUND:
-            remarks.append(f"{parameters.name(each)} ran to {_bound(each)}")
-        elif error > (_MAX_ANGLE_ERROR if each.kind == "angle" else each.value):
+            yield f"{parameters.name(each)} ran to {_bound(each)}"
+        elif error > (_MAX_ANGLE_ERROR if each.kind == "angle" else size):
             undetermined.append(parameters.name(each))
+    for k, rank in enumerate(_ranks(parameters)):
+        if rank < len(parameters.variables):
+            meaning = "it is singular, which is allowed" if rank else "the data have no need of that term"
+            yield f"{parameters.matrix_name(k)} ran to rank {rank}: {meaning}"
     if undetermined:
-        remarks.append(f"the data cannot determine {', '.join(undetermined)}: other values fit about as well")
-    return remarks
+        yield f"the data cannot determine {', '.join(undetermined)}: other values fit about as well"
+    if parameters.error_variance:
+        yield "the fitted error_variance is no part of the model: give it too when you condition on the data"
 
 
 def _bound(parameter: Parameter) -> str:

@@ -1,13 +1,29 @@
-"""The terms of the model that is fitted, and which of their keywords are free."""
+"""The terms of the model that is fitted, and which of their keywords are free.
+
+A model is a sum of structures. Each is a built-in term, or a product of terms or of their sums. For several
+variables each has a matrix, and may also be a sum.
+"""
 
 import dataclasses
 import math
+from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from ...._models.base import Model, has_several_lengths, summands, terms_of, traced_parameters, weight_keyword
+from ...._models.base import (
+    Model,
+    Product,
+    Sum,
+    all_parts,
+    has_several_lengths,
+    summands,
+    terms_of,
+    traced_parameters,
+    weight_keyword,
+)
 from ...._models.catalogue import BUILT_IN
+from ...._models.coregional import Coregional
 from ...._models.terms import RadialTerm
 from ...._support.arguments import checks
 
@@ -17,26 +33,56 @@ Summands: TypeAlias = tuple[BuiltIn, ...]
 #: The range of each keyword that shapes a correlation.
 SHAPES = {"nu": (0.05, 20.0), "alpha": (0.05, 2.0), "beta": (0.02, 50.0), "hurst": (0.01, 0.99)}
 #: Keywords that a fit treats as another.
-_SYNONYMS = {"scale": "variance", "rotation": "angle"}
+_SYNONYMS = {"scale": "variance", "matrix": "variance", "rotation": "angle"}
 _DEFAULT = frozenset({"length", "variance", "angle"})
 
 
-def checked_summands(model: Model, ndim: int) -> Summands:
-    for term in summands(model):
-        if type(term) not in BUILT_IN:
+def checked_structures(model: Model, ndim: int) -> tuple[tuple[Model, ...], tuple[np.ndarray, ...]]:
+    """The model's structures, and their matrices. For one variable each matrix is `[[1]]`."""
+    for part in all_parts(model):
+        if type(part) not in (*BUILT_IN, Sum, Product, Coregional):
             raise ValueError(
-                f"fit takes a sum of built-in models of one variable, but model has a {type(term).__name__}: "
-                "maximise gf.log_likelihood yourself"
+                f"fit takes built-in models, in sums, products and Coregional, but model has a "
+                f"{type(part).__name__}: maximise gf.log_likelihood yourself"
             )
     if traced_parameters(model):
         raise TypeError("model has traced parameters: give fit plain numbers, or use gf.log_likelihood")
-    for own in terms_of(model, ndim):
-        if isinstance(own, RadialTerm) and own.is_constant:
-            raise ValueError(
-                f"one data set cannot tell the constant term {own.model} from the mean: fit the model "
-                "without it, and add it afterwards"
-            )
-    return summands(model)
+    pairs = [pair for each in summands(model) for pair in getattr(each, "structures", [([[1.0]], each)])]
+    for _, structure in pairs:
+        for own in terms_of(structure, ndim):
+            if isinstance(own, RadialTerm) and own.is_constant:
+                raise ValueError(
+                    f"one data set cannot tell the constant term {own.model} from the mean: fit the model "
+                    "without it, and add it afterwards"
+                )
+    return tuple(structure for _, structure in pairs), tuple(np.array(matrix) for matrix, _ in pairs)
+
+
+def built_in_terms(model: Model, is_multiplied: bool = False) -> list[tuple[BuiltIn, bool]]:
+    """Each term within sums and products, and whether its variance can be fitted.
+
+    Only the product of the variances of several factors matters. So if a matrix or an earlier factor
+    multiplies a model, its first term keeps the variance that it was given.
+    """
+    if isinstance(model, Sum):
+        return [
+            x for k, term in enumerate(model.terms) for x in built_in_terms(term, is_multiplied and not k)
+        ]
+    if isinstance(model, Product):
+        return [
+            x for k, each in enumerate(model.factors) for x in built_in_terms(each, is_multiplied or k > 0)
+        ]
+    return [(model, not is_multiplied)]
+
+
+def rebuilt(model: Model, terms: Iterator[BuiltIn]) -> Model:
+    """The same sums and products, with the next `terms` in place of their `built_in_terms`."""
+    if isinstance(model, Sum):
+        return Sum(terms=tuple(rebuilt(each, terms) for each in model.terms))
+    if isinstance(model, Product):
+        return Product(factors=tuple(rebuilt(each, terms) for each in model.factors))
+    term: Model = next(terms)
+    return term
 
 
 def checked_free(free: object, terms: Summands) -> frozenset[str]:
@@ -51,9 +97,14 @@ def checked_free(free: object, terms: Summands) -> frozenset[str]:
             "free includes the angle or rotation, but no term has several lengths: give one length per axis, "
             "such as length=(1, 1)"
         )
-    offered |= {"variance"}
+    offered |= {"variance", "matrix", "error_variance"}
     chosen = (checks.choice(name, "each name in free", sorted(offered)) for name in names)
     return frozenset(_SYNONYMS.get(name, name) for name in chosen)
+
+
+def has_variance(model: Model) -> bool:
+    """Whether no term is a power law, which has a scale instead."""
+    return all(weight_keyword(part) == "variance" for part in all_parts(model))
 
 
 def with_weight(term: BuiltIn, weight: float) -> BuiltIn:
@@ -83,27 +134,28 @@ def with_axes(term: BuiltIn, axes: np.ndarray) -> BuiltIn:
     return dataclasses.replace(term, angle=angle, rotation=None)
 
 
-def in_usual_form(found: Summands, given: Summands, free: frozenset[str]) -> Summands:
-    """The same model, with each term's longest axis first, and like terms in the order of their hints."""
-    terms = [_longest_first(term) if {"length", "angle"} <= free else term for term in found]
-    if {"length", "variance"} <= free:
-        kinds = [_fixed_part(term, free) for term in given]
-        for kind in set(kinds):
-            alike = [i for i, each in enumerate(kinds) if each == kind]
-            by_length = sorted((terms[i] for i in alike), key=lambda term: lengths_of(term).sum())
-            for i, term in zip(sorted(alike, key=lambda i: lengths_of(given[i]).sum()), by_length):
-                terms[i] = term
-    return tuple(terms)
+def usual_order(found: tuple[Model, ...], given: tuple[Model, ...], free: frozenset[str]) -> list[int]:
+    """An order of the structures in which like terms follow the order of their hints' lengths."""
+    order = list(range(len(found)))
+    kinds = [_fixed_part(each, free) if type(each) in BUILT_IN else i for i, each in enumerate(given)]
+    for kind in set(kinds) if {"length", "variance"} <= free else ():
+        alike = [i for i, each in enumerate(kinds) if each == kind]
+        by_hint, by_length = (sorted(alike, key=lambda i: lengths_of(x[i]).sum()) for x in (given, found))
+        for i, j in zip(by_hint, by_length):
+            order[i] = j
+    return order
 
 
-def _longest_first(term: BuiltIn) -> BuiltIn:
+def longest_first(term: BuiltIn) -> BuiltIn:
+    """The same term, with its finite lengths in falling order."""
     lengths = lengths_of(term)
-    if len(lengths) < 2 or np.isinf(lengths).any():
+    if len(finite := np.flatnonzero(np.isfinite(lengths))) < 2:
         return term
-    order = np.argsort(-lengths, kind="stable")
+    order = np.arange(len(lengths))
+    order[finite] = finite[np.argsort(-lengths[finite], kind="stable")]
     axes = axes_of(term)[:, order]
-    axes[:, -1] *= np.sign(np.linalg.det(axes))
-    return with_axes(with_lengths(term, lengths[order]), axes)
+    axes[:, finite[-1]] *= np.sign(np.linalg.det(axes))
+    return with_axes(with_lengths(term, lengths[order]), axes + 0.0)
 
 
 def _fixed_part(term: BuiltIn, free: frozenset[str]) -> tuple[object, ...]:

@@ -19,13 +19,20 @@ from .data import FitData
 from .gaussian import Blocks, Likelihood, Sums
 from .objective import Covariances, vague_variance
 
-NEIGHBOURS = 30
+#: The neighbours of a datum: this many per variable, but within these limits.
+_NEIGHBOURS_PER_VARIABLE = 15
+_MIN_NEIGHBOURS = 30
+_MAX_NEIGHBOURS = 60
 #: If its neighbours leave less than this share of a datum's variance, round-off decides the likelihood.
 _MIN_VARIANCE_SHARE = 1e-11
 #: The most neighbourhoods in one batch.
 _MAX_BATCH_ROWS = 4096
 #: The most patterns in one batch. Neighbourhoods have the same pattern if they differ only by a shift.
 _MAX_BATCH_PATTERNS = 128
+
+
+def neighbours_for(data: FitData) -> int:
+    return min(max(_NEIGHBOURS_PER_VARIABLE * data.dataset.n_variables, _MIN_NEIGHBOURS), _MAX_NEIGHBOURS)
 
 
 class VecchiaLikelihood(Likelihood):
@@ -80,8 +87,8 @@ class VecchiaLikelihood(Likelihood):
 
 def left_out(data: FitData, model: Model, residuals: np.ndarray) -> np.ndarray:
     """Two rows: each residual's error when its nearest others predict it, and that error's variance."""
-    regressions, count = _regressions(data, model), len(data)
-    lookups = nearest(regressions.covariance, regressions.places, count, np.arange(count), NEIGHBOURS + 1)
+    regressions, count, neighbours = _regressions(data, model), len(data), neighbours_for(data)
+    lookups = nearest(regressions.covariance, regressions.places, count, np.arange(count), neighbours + 1)
     solved = regressions.solved(lookups)
     return np.hstack([((weights * residuals[index]).sum(1), variance) for index, weights, variance in solved])
 
@@ -90,7 +97,7 @@ def _regressions(data: FitData, model: Model) -> Regressions:
     covariance = DataCovariance.of_model(model, data.domain)
     levels = np.zeros((len(data), 0))
     if not covariance.outline.terms.stationary:
-        levels = np.full((len(data), 1), np.sqrt(vague_variance(model, data)))
+        levels = np.diag(np.sqrt(np.atleast_2d(vague_variance(model, data)).diagonal()))[data.variable]
     return Regressions(covariance, data.observations.places, data.observations.error_variance, levels)
 
 
