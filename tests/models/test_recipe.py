@@ -1,4 +1,4 @@
-"""The architecture page's recipe for a new model: one small file gives it every sampler."""
+"""The contributors' recipe for a new model: one small file gives it every sampler."""
 
 from dataclasses import dataclass
 
