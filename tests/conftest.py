@@ -119,12 +119,14 @@ OPTIONAL = [pytest.param(name, marks=getattr(pytest.mark, name)) for name in ("t
 
 
 @pytest.fixture(params=["numpy", "jax", "strict", *OPTIONAL])
-def backend(request):
+def backend(request, monkeypatch):
     """Sampler arguments that select a back end on which float64 works."""
     scope, arguments = contextlib.nullcontext(), {"backend": request.param}
     if request.param == "jax":
         import jax
 
+        # The kernels are NumPy's, and test_kernels.py calls them from JAX. Here XLA's operations are tested.
+        monkeypatch.setenv("GPUFIELDS_JAX_KERNELS", "never")
         scope = jax.enable_x64(True)
     if request.param == "torch":
         scope = float64_in_torch()

@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 import jax
+from jax.extend.core import get_opaque_trace_state
 from jax.sharding import NamedSharding
 
 from ..._errors import BackendUnavailableError
@@ -33,6 +34,9 @@ for _kind in tree.PYTREE_TYPES:
 _SWITCH = "GPUFIELDS_JAX_KERNELS"
 #: A tile takes a call of the kernels for each of its levels, so it must be this many times as large.
 _TILE_OVERHEAD = 4
+with jax.core.eval_context():
+    #: JAX's state outside `jit` and all other transforms.
+    _EAGER_STATE = get_opaque_trace_state()
 
 
 def open_backend(device: LibraryDevice, workers: int | None = None) -> "JaxBackend":
@@ -107,15 +111,23 @@ class JaxBackend(XlaSteps):
 
     def draw_shaped(self, drawable: Drawable, source: Source, max_memory: int | None, shape: Shape) -> Array:
         self.check_if_large(drawable, source, max_memory)
-        return programs.draw(self, drawable, self._on_device(source), max_memory, shape)
+        return self._run(drawable, source, max_memory, shape)
 
     def noise(self, stream: Stream, size: int) -> Array:
-        return programs.draw(
-            self, Normals(stream.dtype, size), self._on_device(stream), None, (stream.count, size)
-        )
+        return self._run(Normals(stream.dtype, size), stream, None, (stream.count, size))
 
-    def _on_device(self, source: Source) -> Source:
-        return source if self.ops.device is None else tree.map_arrays(self.ops.asarray, source)
+    def _run(self, drawable: Drawable, source: Source, max_memory: int | None, shape: Shape) -> Array:
+        """Run a draw as a program. Outside a transform, a CPU's kernels take it however small it is.
+
+        XLA needs about 0.5 s to compile its own operations for each plan, and would then save at most 35 µs
+        per call.
+        """
+        backend = self
+        if self.kernels and self.kernels.platform == "cpu" and get_opaque_trace_state() == _EAGER_STATE:
+            backend = JaxBackend(self.ops, self.kernels, min_normals=0)
+        if self.ops.device is not None:
+            source = tree.map_arrays(self.ops.asarray, source)
+        return programs.draw(backend, drawable, source, max_memory, shape)
 
     def check_if_large(self, drawable: Drawable, source: Source, max_memory: int | None) -> None:
         demand = self.demand(drawable, source, max_memory)

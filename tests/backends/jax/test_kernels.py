@@ -213,6 +213,14 @@ def test_the_switch(switch, count, is_taken, monkeypatch):
     assert bool(re.search("custom_call @gpufields", program.as_text())) == is_taken
 
 
+def test_the_kernels_take_small_eager_draws_by_default(monkeypatch):
+    monkeypatch.delenv(SWITCH)
+    sampler, plain = sampler_for("split", backend="jax"), sampler_for("split", dtype="float32")
+    assert sampler.noise_size < 2**17
+    np.testing.assert_array_equal(sampler.sample(3), plain.sample(3))  # XLA would round differently
+    assert with_calls(sampler.sample, KEY)[1] == []
+
+
 def test_mistakes_are_named(monkeypatch):
     sampler = sampler_for("standard", backend="jax", workers=2)
     monkeypatch.setattr(threading.Thread, "start", lambda _: 1 / 0)
