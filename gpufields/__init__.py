@@ -13,6 +13,7 @@ from ._domains.points import Points
 from ._embedding.report import Report
 from ._errors import BackendUnavailableError, ConvergenceError, EmbeddingError
 from ._io.writing.xarray import to_xarray
+from ._models.angular import AngularSpectrum
 from ._models.base import Model
 from ._models.cauchy import Cauchy
 from ._models.compact import Cubic, Spherical, Wendland
@@ -37,6 +38,7 @@ from ._support.arrays import to_numpy
 from ._version import __version__
 
 __all__ = [
+    "AngularSpectrum",
     "BackendUnavailableError",
     "BaseSampler",
     "CacheInfo",

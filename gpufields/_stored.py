@@ -25,6 +25,7 @@ from ._domains.grid import Grid
 from ._domains.points import Points
 from ._embedding.report import Report
 from ._io.reading.layout import NoSuchColumns
+from ._models.angular import AngularSpectrum
 from ._models.base import Product, Sum
 from ._models.catalogue import BUILT_IN
 from ._models.coregional import Coregional
@@ -102,6 +103,7 @@ def _globe_arguments(globe: Globe) -> Arguments:
 
 KINDS: dict[str, Kind] = {
     **{cls.__name__: _dataclass(cls) for cls in (*BUILT_IN, Coregional, Custom, Spectral)},
+    "AngularSpectrum": _dataclass(AngularSpectrum),
     "Sum": _dataclass(Sum),
     "Product": _dataclass(Product),
     "LogCovariance": _dataclass(LogCovariance),

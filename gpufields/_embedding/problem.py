@@ -3,17 +3,19 @@
 import itertools
 import math
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from .._domains.base import Domain
 from .._domains.grid import Grid, checked_grid
-from .._models.base import Model, all_parts, has_several_lengths, terms_of, traced_parameters
+from .._models.angular import AngularSpectrum, split_spectra
+from .._models.base import Model, all_parts, contents, has_several_lengths, terms_of
+from .._models.coregional import Structure
 from .._models.spectral import Spectral
 from .._models.terms import Lags, ProductTerm, RadialTerm, Term, Terms
-from .._support.arrays import LibraryArray, Precision, Shape, fingerprint, mesh
+from .._support.arrays import LibraryArray, Precision, Shape, fingerprint, is_traced, mesh
 from .._support.arrays.ops import ArrayOps
 from .ellipsoids import extents
 from .images import Wrapped, count_images, round_off_of, wrapped
@@ -46,6 +48,9 @@ class Problem:
     needs_one_torus: bool = False
     #: Whether the plan is one of several that one method's name pins, so that its search may never change.
     is_part: bool = False
+
+    def __post_init__(self) -> None:
+        vars(self)["terms"] = self.terms.on_sphere(self.domain.sphere_radius)
 
     @property
     def key(self) -> Hashable:
@@ -220,11 +225,13 @@ class Problem:
             return all(m <= top for m, top in zip(torus, self.squeezed(self.options.max_torus)))
         return math.prod(torus) <= self.most_points
 
-    def reserve(self, ops: ArrayOps, needed: int, what: str) -> None:
+    def reserve(
+        self, ops: ArrayOps, needed: int, what: str, remedy: str = "use a smaller grid or torus"
+    ) -> None:
         """Raise `MemoryError` unless the `needed` bytes are within `max_memory`, and free on that device."""
         if self.max_memory is not None and needed > self.max_memory:
             raise MemoryError(f"{what} needs {needed} bytes: raise max_memory={self.max_memory}")
-        ops.memory.require(needed, what, "use a smaller grid or torus")
+        ops.memory.require(needed, what, remedy)
 
     def within_tol(self, error: float, scale: float, qualifier: str = "") -> float:
         """`error` with round-off allowed for. Raises `Rejected` if that exceeds `tol` times `scale`.
@@ -251,10 +258,14 @@ def problem_for(
     if options.method not in domain.methods:
         methods = ", ".join(map(repr, domain.methods))
         raise ValueError(f"method must be one of {methods} for {kind}, got {options.method!r}")
+    if not domain.sphere_radius and any(isinstance(part, AngularSpectrum) for part in all_parts(model)):
+        raise ValueError(
+            f"an AngularSpectrum needs a sphere, not {domain}: use gf.Globe or gf.Points.on_sphere"
+        )
     if not isinstance(domain, Grid):
         if changed := options.changed("torus", "max_torus", "padding", "rescale", "radius"):
             raise ValueError(f"{changed[0]} applies to a Grid, not to {kind}: leave it unset")
-        if traced_parameters(model):
+        if any(is_traced(value) and name != "power" for name, value in contents(model)):
             raise TypeError(
                 f"model parameters can be traced on a Grid, but not on {kind}: give plain numbers"
             )
@@ -269,7 +280,14 @@ def problem_for(
 
 
 def _is_isotropic(problem: Problem) -> bool:
-    terms, distances = problem.terms, np.linalg.norm(problem.probes, axis=0)
+    """An angular spectrum is isotropic by definition, and may be traced, so it is not evaluated."""
+    parts = (
+        replace(x, terms=split_spectra(x.terms)[1]) if isinstance(x, Structure) else x for x in problem.terms
+    )
+    terms = split_spectra(Terms(tuple(x for x in parts if not isinstance(x, Structure) or x.terms)))[1]
+    if not terms:
+        return True
+    distances = np.linalg.norm(problem.probes, axis=0)
     along_x = terms.variogram([distances, 0 * distances, 0 * distances])
     round_off = 1e-15 * abs(terms.covariance([np.zeros(1)] * 3)).max()
     difference = abs(terms.variogram(problem.probes) - along_x).max()

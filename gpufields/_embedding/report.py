@@ -18,7 +18,8 @@ class Report:
     Attributes
     ----------
     method : str
-        The method in use; never `"auto"`. A `Family` has `"mixture"`, and `Unbounded` `"pyramid"`.
+        The method in use; never `"auto"`. A `Family` has `"mixture"`, `Unbounded` `"pyramid"`, and an
+        `AngularSpectrum` `"harmonics"`.
     exact : bool
         Whether `covariance_error` is within `tol`.
     stationary : bool

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -42,6 +42,9 @@ class Structure(Term):
         # The symmetric root is the same with every LAPACK.
         root = (vectors * np.sqrt(np.where(values > _ROUND_OFF, values, 0))) @ vectors.T
         return (deviations[:, None] * root)[:, deviations > 0]
+
+    def on_sphere(self, radius: float) -> Self:
+        return replace(self, terms=self.terms.on_sphere(radius))
 
     def covariance(self, lags: Lags) -> Array:
         return self._times_matrix(self.terms.covariance(lags))

@@ -9,7 +9,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, TypeAlias
+from typing import ClassVar, Self, TypeAlias
 
 from .._support.arrays import Array, LibraryArray, is_traced, total
 
@@ -56,6 +56,10 @@ class Term(ABC):
 
     def varies_along(self, axis: int) -> bool:
         return True
+
+    def on_sphere(self, radius: float) -> Self:
+        """The term for lags that are chords of a sphere with that radius."""
+        return self
 
     @abstractmethod
     def covariance(self, lags: Lags) -> LibraryArray: ...
@@ -195,6 +199,10 @@ class Terms:
         if not any(term.stand_in for term in self):
             return None
         return Terms(tuple(each for term in self for each in term.stand_in or [term]))
+
+    def on_sphere(self, radius: float | None) -> "Terms":
+        """The terms for lags that are chords of a sphere with that radius, if there is one."""
+        return Terms(tuple(term.on_sphere(radius) for term in self)) if radius else self
 
     def covariance(self, lags: Lags) -> LibraryArray:
         return total(term.covariance(lags) for term in self)

@@ -3,4 +3,5 @@
 `split` and `tilted` serve grids, `points` scattered points, and `globe` grids of longitudes and latitudes.
 `composite` joins the plans of zonal terms and separable products. Each of these has `candidates(problem)`.
 `families` and `unbounded` plan for a range of models and for an infinite lattice, both from `gaussians`.
+`angular` draws an angular spectrum from its spherical harmonics.
 """

@@ -72,7 +72,7 @@ class Selection(SparseOperator):
         return cls(index.shape, inputs, index.ravel())
 
     def apply(self, steps: Steps, source: Source) -> Array:
-        values = steps.ops.xp.take(steps.normals(source, self.inputs), self.index, axis=1)
+        values = steps.ops.take_at(steps.normals(source, self.inputs), self.index)
         return steps.ops.xp.reshape(values, (source.count, *self.shape))
 
     def add_adjoint(self, steps: Steps, x: Array, onto: Array) -> Array:

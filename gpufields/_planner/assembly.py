@@ -13,12 +13,15 @@ from .._embedding import from_spectrum
 from .._embedding.differentiable import traced_plan
 from .._embedding.model_power import Power, power_of
 from .._embedding.options import ROUND_OFF
+from .._embedding.plan import Plan
 from .._embedding.problem import Problem
 from .._embedding.report import Report
+from .._models.angular import AngularSpectrum, split_spectra
 from .._models.base import Model, traced_parameters
 from .._models.coregional import Structure
 from .._models.spectral import SpectralTerm
 from .._models.terms import Terms
+from .._multiscale import angular
 from .._operators.components import Components, anchored_if
 from .._operators.mixed import Mixed
 from .._operators.operator import Operator
@@ -56,7 +59,10 @@ def _powers(problem: Problem) -> list[Power]:
 
 def _of_one(problem: Problem, model: Model, powers: list[Power]) -> tuple[Operator, Report]:
     """The sum of the plans for a model of one variable. Without a variance, fields start at their mean."""
-    if traced_parameters(model):
+    spectrum, rest = split_spectra(problem.terms)
+    if spectrum:
+        plans = [_with_spectrum(replace(problem, terms=rest), spectrum)]
+    elif traced_parameters(model):
         plans = [traced_plan(problem, model)]
     else:
         plans = [from_spectrum.plan(problem, power) for power in powers]
@@ -70,6 +76,16 @@ def _of_one(problem: Problem, model: Model, powers: list[Power]) -> tuple[Operat
         report = _joint_report(problem, reports, error, sum(each.variance for each in reports))
     components = sum((plan.components for plan in plans[1:]), plans[0].components)
     return anchored_if(not problem.stationary, components), report
+
+
+def _with_spectrum(rest: Problem, spectrum: AngularSpectrum) -> Plan:
+    """The plan for an angular spectrum plus the terms of `rest`, to which the choice of method applies."""
+    if not (rest.terms or rest.is_part or rest.options.method in ("auto", "standard")):
+        raise ValueError(
+            f"an AngularSpectrum is drawn from its harmonics, not by method={rest.options.method!r}: leave "
+            "it unset"
+        )
+    return angular.plan(rest, spectrum, cached_plan(rest) if rest.terms else None)
 
 
 def _of_several(

@@ -11,29 +11,34 @@ from typing import ClassVar, Self, cast
 import numpy as np
 
 from .._backends.maps import FieldMap
-from .._domains.grid import Grid, checked_grid
+from .._domains.base import checked_domain
+from .._domains.grid import checked_grid
 from .._embedding.options import Options, checked_tol
-from .._embedding.problem import problem_for
+from .._embedding.problem import Problem, problem_for
 from .._models.base import Model
+from .._models.terms import Terms
+from .._multiscale.angular.family import harmonics_at, plan_angular, spectrum_of
 from .._multiscale.families.function import BoundedFunction, batched_alike
 from .._multiscale.families.parametric import Parametric, working_dtype
 from .._multiscale.families.planning import error_scale, held_bytes, plan_family
 from .._multiscale.families.spectra import is_spectral, plan_spectra, spectra_at, spectral_variance
 from .._operators.algebra import covariance_matrix, transposed
+from .._operators.harmonics import Harmonics
 from .._operators.operator import Operator
 from .._support.arguments import checks
 from .._support.arguments.types import ArrayLike, BackendLike, Device, DType
-from .._support.arrays import Array, LibraryArray, Namespace, Shape, is_traced
+from .._support.arrays import Array, LibraryArray, Namespace, Shape, is_traced, to_numpy
 from .._support.arrays.libraries import jax_in_float64
 from .._support.arrays.ops import ArrayOps
 from . import compiling
 from .drawing import Drawer
+from .holding import AnyDomain
 from .mean import Mean
 from .placed import Arguments, Provenance, Resources
 from .sampler import Sampler
 
 
-class Family(Drawer[Grid, ArrayLike]):
+class Family(Drawer[AnyDomain, ArrayLike]):
     """Draws exact fields of any model that a function returns within bounds, each with its own parameters.
 
     For fixed noise, a field is a smooth function of the parameters. In JAX they may be traced, and the family
@@ -45,8 +50,8 @@ class Family(Drawer[Grid, ArrayLike]):
         From keywords to a model, such as `gf.Matern`. Lengths, angles, variances, Matérn's `nu` and the Hurst
         exponent may depend on them, and so may anything in a `Spectral` model. It is tried at up to a few
         hundred points within the bounds.
-    grid : Grid
-        Where to draw.
+    grid : Grid, Globe or Points
+        Where to draw. On a `Globe` or `Points.on_sphere`, the function must return an `AngularSpectrum`.
     bounds : mapping
         From each keyword to its `(low, high)`, both included.
     backend, device, dtype, mean, tol, max_memory, workers
@@ -80,7 +85,7 @@ class Family(Drawer[Grid, ArrayLike]):
     def __init__(
         self,
         function: Callable[..., Model],
-        grid: Grid,
+        grid: AnyDomain,
         bounds: Mapping[str, tuple[float, float]],
         *,
         backend: BackendLike = "numpy",
@@ -91,8 +96,9 @@ class Family(Drawer[Grid, ArrayLike]):
         max_memory: float | str | None = None,
         workers: int | None = None,
     ) -> None:
-        self._grid, self._has_mean = checked_grid(grid), mean is not None
-        self._function = BoundedFunction.checked(function, bounds, grid.ndim)
+        self._grid, self._has_mean = grid, mean is not None
+        ndim = 3 if checked_domain(grid).sphere_radius else checked_grid(grid).ndim
+        self._function = BoundedFunction.checked(function, bounds, ndim)
         self._tol = checked_tol(tol)
         resources = self._resources = Resources.checked(backend, device, max_memory, workers, None)
         precision = checks.precision(dtype, self._ops)
@@ -100,11 +106,20 @@ class Family(Drawer[Grid, ArrayLike]):
             self._ops.check_points(grid.size)
             checked_mean = Mean.checked(0.0 if mean is None else mean, grid, (), self._ops, precision)
             operator: Operator
-            if is_spectral(self._function):
-                operator, report, variance = plan_spectra(self._function, grid, self._ops, precision)
+            if grid.sphere_radius:
+                problem = Problem(
+                    Terms(()), grid, Options(tol=self._tol), self._ops, precision, resources.max_memory
+                )
+                operator, report, variance = plan_angular(self._function, problem)
+            elif is_spectral(self._function):
+                operator, report, variance = plan_spectra(
+                    self._function, checked_grid(grid), self._ops, precision
+                )
             else:
                 survey = self._function.survey()
-                operator, report, variance = plan_family(survey, grid, self._tol, self._ops, precision)
+                operator, report, variance = plan_family(
+                    survey, checked_grid(grid), self._tol, self._ops, precision
+                )
             self._ops.settle()
         self._relative_error = report.covariance_error / (variance or 1.0)
         with self._ops.scope():  # the mean may be traced
@@ -116,7 +131,7 @@ class Family(Drawer[Grid, ArrayLike]):
         return dict(zip(self._function.names, self._function.bounds))
 
     @compiling.not_compiled
-    def at(self, **parameters: ArrayLike) -> Sampler[Grid]:
+    def at(self, **parameters: ArrayLike) -> Sampler[AnyDomain]:
         """A sampler of the family's fields at fixed parameters, which can be conditioned on data.
 
         It uses the family's plan, so a seed or a noise array gives the same fields from both.
@@ -182,16 +197,18 @@ class Family(Drawer[Grid, ArrayLike]):
         xp: Namespace = ops.xp if has_traced else np
         points = xp.stack([xp.broadcast_to(values, shape).reshape(-1) for values in columns], axis=1)
         with ops.scope():
-            if not isinstance(planned := field_map.operator, Parametric):
-                return replace(
-                    field_map, operator=spectra_at(ops, self._function, self._grid, points, field_map.dtype)
-                )
+            planned, dtype = field_map.operator, field_map.dtype
+            if isinstance(planned, Harmonics):
+                return replace(field_map, operator=harmonics_at(ops, self._function, planned, points, dtype))
+            if not isinstance(planned, Parametric):
+                grid = checked_grid(self._grid)
+                return replace(field_map, operator=spectra_at(ops, self._function, grid, points, dtype))
             envelopes = [term.envelope for term in planned.terms]
             if has_traced:
                 rows = self._function.traced_rows(ops, points, envelopes)
             else:
                 rows = self._function.rows(points, envelopes)
-            rows = ops.asarray(rows, working_dtype(ops, field_map.dtype))
+            rows = ops.asarray(rows, working_dtype(ops, dtype))
             return replace(field_map, operator=replace(planned, rows=rows))
 
     def _provenance(self) -> Provenance:
@@ -216,10 +233,10 @@ class Family(Drawer[Grid, ArrayLike]):
         return f"Family({self._name}, {self._grid}, {self.bounds}, {self._placement})"
 
 
-class FamilySampler(Sampler[Grid]):
+class FamilySampler(Sampler[AnyDomain]):
     """The `Sampler` of `Family.at`, with the family's plan. To move or store it, the family is rebuilt."""
 
-    def __init__(self, family: Family, parameters: Mapping[str, ArrayLike]) -> None:
+    def __init__(self, family: Family[AnyDomain], parameters: Mapping[str, ArrayLike]) -> None:
         report, ops, grid, resources = family.report, family._ops, family.grid, family._resources
         point, dtype = family._function.point(ops, parameters), family._held_map.dtype
         self._family, self._parameters, self._grid, self._resources = family, point, grid, resources
@@ -235,14 +252,16 @@ class FamilySampler(Sampler[Grid]):
             if isinstance(planned, Parametric):
                 variance = self._problem.scale
                 scale = variance if report.stationary else error_scale(planned)
+            elif isinstance(planned, Harmonics):
+                variance = scale = float(to_numpy(spectrum_of(model).variance))
             else:
-                variance = scale = spectral_variance(ops, model, grid)
+                variance = scale = spectral_variance(ops, model, checked_grid(grid))
             ops.settle()
         report = replace(
             report,
             covariance_error=family._relative_error * scale,
             variance=variance if report.stationary else None,
-            memory=held_bytes(ops, field_map.operator),
+            memory=report.memory if grid.sphere_radius else held_bytes(ops, field_map.operator),
         )
         with ops.scope():  # the mean may be traced
             self._hold(field_map, Mean(family._mean.as_argument(family._map, grid)), report, variance)

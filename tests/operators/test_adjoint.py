@@ -40,6 +40,7 @@ def family(function, grid, **parameters):
     return lambda **where: (gf.Family(function, grid, bounds, mean=1.5, **where), parameters)
 
 
+DEGREES = gf.AngularSpectrum([1, 0, 2, 0.5, 0.1, 0.3, 1])
 #: Each makes a sampler, and gives the parameters for two fields.
 PLANS = {name: plain(model, grid, **options) for name, (model, grid, options) in METHODS.items()} | {
     "no noise": plain(0 * gf.Gaussian(), GRID, method="split"),
@@ -52,6 +53,11 @@ PLANS = {name: plain(model, grid, **options) for name, (model, grid, options) in
     "periodic": plain(gf.Exponential(length=9), RING),
     "spectral": plain(cases.spectral(2.0), RING),
     "cross-spectral": plain(gf.Spectral(cases.cross_power), RING),
+    "harmonics, aliased": plain(DEGREES + gf.Nugget(), gf.Globe(np.arange(5, 365, 40), [90, -30, 10, 30])),
+    "harmonics, in a region": plain(DEGREES, gf.Globe(0.123 * np.arange(4), [-3, 50])),
+    "harmonics, interpolated": plain(
+        DEGREES, gf.Points.on_sphere(np.arange(6000), np.linspace(-90, 90, 6000))
+    ),
     "coregional": plain(
         gf.Coregional([(cases.PAIR, MOTION), (np.ones((2, 2)), gf.Cubic(length=3))]), gf.Grid(9)
     ),

@@ -159,6 +159,7 @@ def small_objects():
         "product": gf.Gaussian(length=(6, 3, 2), rotation=cases.TURN) * gf.Spherical(length=5),
         "coregional": _METALS,
         "spectral": gf.Spectral(cases.power, variance=2),
+        "angular spectrum": gf.AngularSpectrum([1.0, 0.5]),
         "lognormal covariance": gf.transforms.lognormal_model(_MODEL, _GRID, mean=3),
         "lognormal spectrum": gf.transforms.lognormal_model(_MODEL, torus, mean=3),
     }

@@ -40,6 +40,13 @@ def _times(x: Pointer, product: Pointer, index: Pointer, weights: Pointer, first
 
 
 @Kernel
+def _take(x: Pointer, taken: Pointer, index: Pointer, first: Value, stop: Value) -> None:
+    for field in loop(first, stop):
+        for j in loop(0, index.shape[0]):
+            taken.part(field)[j] = x.part(field)[index.part(j)[0]]
+
+
+@Kernel
 def _add(back: Pointer, y: Pointer, index: Pointer, weights: Pointer) -> None:
     for row in loop(0, y.shape[0]):
         _add_row(back, index, weights, row, y[row])
@@ -66,6 +73,16 @@ def _columns(index: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The column of each entry of the matrix, as the kernels take it."""
     check_shape("the entries of a sparse matrix", weights, index.shape)
     return as_words(index)
+
+
+def take_at(ops: Host, rows: LibraryArray, index: LibraryArray) -> np.ndarray:
+    """As `ArrayOps.take_at`. Threads take whole fields."""
+    if len(rows) * len(index) < forcing.piece_size(_RUN_ENTRIES):
+        return Host.take_at(ops, rows, index)
+    taken = np.empty((len(rows), len(index)), rows.dtype)
+    task = functools.partial(_take, np.ascontiguousarray(rows), taken, as_words(index))
+    in_runs(task, len(rows), len(index), 1, ops.max_workers)
+    return taken
 
 
 def sparse_times(ops: Host, index: LibraryArray, weights: LibraryArray, x: LibraryArray) -> np.ndarray:

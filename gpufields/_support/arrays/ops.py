@@ -12,7 +12,7 @@ import scipy.special
 from ..machine.memory import HOST_MEMORY, Memory
 from . import batched
 from .fft import Transforms
-from .functions import along, clip, cut
+from .functions import along, clip, cut, total
 from .libraries import is_index, jax_in_float64, library, precision_of, to_numpy, with_tensors_if_needed
 from .protocol import Array, LibraryArray, LibraryDevice, LibraryDType, Namespace, Precision, Shape
 from .stencils import TAPS, Stencils
@@ -258,6 +258,10 @@ class ArrayOps:
         """`a + b`, in `out` if that is given and the library can write into it. `out` may be `a`."""
         return a + b
 
+    def take_at(self, rows: Array, index: Array) -> LibraryArray:
+        """The columns of `rows` at `index`."""
+        return self.xp.take(rows, index, axis=1)
+
     def add_at(self, rows: Array, index: Array, values: Array) -> LibraryArray:
         """`rows` with column `j` of `values` added to column `index[j]`; in place, if the library can."""
         result = to_numpy(rows).copy()  # the array API has no such operation
@@ -341,6 +345,15 @@ class ArrayOps:
 
     def complex(self, real: Array, imag: Array) -> LibraryArray:
         return real + 1j * imag
+
+    def irfft_of_parts(self, parts: Array, mixing: Array, size: int) -> LibraryArray:
+        """The real inverse FFT along axis 2 of `parts`, which has shape `(count, 2, frequencies, lines)`.
+
+        At frequency `k`, the matrix `mixing[:, :, k]` maps the two parts to the real and the imaginary part.
+        The latter must come out as 0 at frequency 0 and at Nyquist.
+        """
+        real, imag = (total(mixing[i, j, :, None] * parts[:, j, ...] for j in (0, 1)) for i in (0, 1))
+        return self.transforms.irfft(self.complex(real, imag), size, 1)
 
     def interleave(self, even: Array, odd: Array) -> LibraryArray:
         """The columns of two matrices in turn."""

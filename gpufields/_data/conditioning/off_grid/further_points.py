@@ -13,10 +13,11 @@ from ...._domains.geometry import in_space
 from ...._domains.globe import Globe, step_of
 from ...._domains.points import Points
 from ...._embedding.matrices import shifted_root
-from ...._embedding.plan import Rejected
+from ...._embedding.plan import Plan, Rejected
 from ...._embedding.problem import Problem
 from ...._errors import EmbeddingError
-from ...._multiscale import globe
+from ...._models.angular import split_spectra
+from ...._multiscale import angular, globe
 from ...._multiscale.globe.factors import RingLayout, covariances, level_of
 from ...._multiscale.pieces import Piece
 from ...._multiscale.points import as_plan, budget_of
@@ -41,6 +42,17 @@ _SHIFT_SHARE = 0.25
 
 def build(problem: Problem, cells: np.ndarray) -> Joint:
     """The model must have one variable."""
+    (spectrum, others), size = split_spectra(problem.terms), problem.domain.size
+    plan = _plan(replace(problem, terms=others), cells) if others else None
+    if spectrum:  # the same harmonics are evaluated at the stations
+        plan = angular.plan(replace(problem, ops=HOST), spectrum, plan, stations=Points(cells))
+    assert plan
+    operators = listed(plan.components, size, np.arange(size, size + len(cells)))
+    return Joint(plan.report.covariance_error, plan.report.method, None, plan.report.details, *operators)
+
+
+def _plan(problem: Problem, cells: np.ndarray) -> Plan:
+    """The plan for the domain's points, followed by those at `cells`."""
     domain, count, plan = problem.domain, problem.domain.size + len(cells), None
     problem.reserve(HOST, 4 * 8 * count * cells.shape[1], f"the coordinates of {count} points")
     own_cells = domain.locator.cells_of(np.arange(domain.size))
@@ -53,11 +65,9 @@ def build(problem: Problem, cells: np.ndarray) -> Joint:
         with contextlib.suppress(Rejected, MemoryError):
             plan = as_plan(with_data, "standard", _on_rings(problem, domain, cells))
     try:
-        plan = plan or search(with_data)
+        return plan or search(with_data)
     except EmbeddingError as error:
         raise EmbeddingError(f"with the data as further points, there is {error}; or {remedy}") from None
-    operators = listed(plan.components, domain.size, np.arange(domain.size, count))
-    return Joint(plan.report.covariance_error, plan.report.method, None, plan.report.details, *operators)
 
 
 def _on_rings(problem: Problem, domain: Globe, stations: np.ndarray) -> Piece:

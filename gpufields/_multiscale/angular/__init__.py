@@ -1,0 +1,109 @@
+"""Fields of an `AngularSpectrum`: a spherical harmonic synthesis of the noise, so nothing is searched for.
+
+`legendre` tabulates the sums over degrees, and `synthesis` adds the stages that take those to a domain's
+points. The stages depend only on the domain and `lmax`, so all spectra share them. `family` gives each field
+of a batch its own spectrum.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._domains.base import Domain
+from ..._domains.globe import Globe
+from ..._embedding.options import ROUND_OFF, check_magnitude
+from ..._embedding.plan import Plan
+from ..._embedding.problem import Problem
+from ..._embedding.report import Report
+from ..._errors import EmbeddingError
+from ..._models.angular import AngularSpectrum
+from ..._operators.algebra import Stacked
+from ..._operators.components import Components
+from ..._operators.harmonics import Harmonics
+from ..._support.arrays import (
+    LibraryArray,
+    Precision,
+    is_abstract,
+    is_traced,
+    itemsize,
+    namespace,
+    safe_power,
+    to_numpy,
+)
+from ..._support.arrays.ops import ArrayOps
+from ..._support.arrays.tree import arrays
+from ..._support.machine.cache import CACHE, Key
+from . import synthesis
+
+#: The relative round-off that each degree adds to a covariance, through the recurrence and the phases.
+_ROUND_OFF_PER_DEGREE = 1e-15
+
+
+class _White(NamedTuple):
+    """The operator for `C_l = 1` on the device, with the `error` and `detail` of its `Synthesis`."""
+
+    operator: Harmonics
+    error: float
+    detail: str
+    memory: int
+
+
+def plan(
+    problem: Problem, model: AngularSpectrum, rest: Plan | None = None, stations: Domain | None = None
+) -> Plan:
+    """The plan for the spectrum, which takes the start of the noise, plus the plan of any other terms.
+
+    It is on the problem's device. With `stations`, it lists the domain's points and then those.
+    """
+    variance, lmax = model.variance, len(model.power) - 1
+    if not is_abstract(variance):
+        check_magnitude(variance := float(to_numpy(variance)), problem.dtype)
+    parts = [_white(replace(problem, domain=domain), lmax) for domain in (problem.domain, stations) if domain]
+    error, tol = ROUND_OFF + _ROUND_OFF_PER_DEGREE * lmax + max(x.error for x in parts), problem.options.tol
+    if error > tol:
+        raise EmbeddingError(f"round-off at lmax={lmax} may exceed tol={tol:g}: use tol={2 * error:.0e}")
+    padding = (lmax + 1) % 2 if rest else 0
+    operators = (with_power(problem.ops, x.operator, model.power[None, :], problem.dtype) for x in parts)
+    operator = Stacked.of(*(replace(each, padding=padding) for each in operators))
+    other = rest.report if rest else Report(method="harmonics", covariance_error=0.0, variance=0.0)
+    report = replace(
+        other,
+        covariance_error=error * variance * (1 if other.stationary else 2) + other.covariance_error,
+        variance=None if is_traced(model.power) or other.variance is None else variance + other.variance,
+        details=(*(f"spherical harmonics to degree {lmax}, {x.detail}" for x in parts), *other.details),
+        memory=sum(x.memory for x in parts) + other.memory,
+    )
+    return Plan(Components(operator.shape, (operator, *(rest.components.members if rest else ()))), report)
+
+
+def with_power(ops: ArrayOps, operator: Harmonics, power: LibraryArray, dtype: Precision) -> Harmonics:
+    """The operator with a row of `power` for all fields, or one per field. A negative power gives NaN."""
+    if not is_traced(power):
+        with ops.eager():
+            operator = replace(operator, amplitudes=ops.asarray(np.sqrt(power), dtype))
+        ops.settle()
+        return operator
+    ops.require_tracing("power", power)
+    roots = safe_power(power, 0.5) * namespace(power).where(power >= 0, 1.0, math.nan)
+    return replace(operator, amplitudes=ops.asarray(roots, dtype))
+
+
+def _white(problem: Problem, lmax: int) -> _White:
+    ops, domain, dtype = problem.ops, problem.domain, problem.dtype
+
+    def build() -> _White:
+        if isinstance(domain, Globe):
+            stages, error, detail = synthesis.on_globe(problem, lmax, domain)
+        else:
+            stages, error, detail = synthesis.at_points(problem, lmax, domain.positions)
+        degrees = np.repeat(np.arange(lmax + 1), 2 * np.arange(lmax + 1) + 1)
+        operator = ops.placed(Harmonics(problem.shape, np.ones((1, lmax + 1)), degrees, stages), dtype, 2**30)
+        ops.settle()
+        return _White(
+            operator, error, detail, sum(math.prod(x.shape) for x in arrays(operator)) * itemsize(dtype)
+        )
+
+    with ops.eager(), np.errstate(under="ignore"):
+        return CACHE.get(Key((_White, lmax, domain, dtype), ops.identity), build, lambda white: white.memory)

@@ -1,0 +1,123 @@
+"""The stages that evaluate spherical harmonics on a globe, or at scattered points."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import cosdg, i0, sindg
+
+from ..._domains.globe import Globe, circle_of
+from ..._embedding import sizes
+from ..._embedding.problem import Problem
+from ..._operators.harmonics import AlongRings, Upsampled
+from ..._operators.matrix import Interpolation, Selection, SparseMatrix
+from ..._operators.operator import Operator
+from ..._operators.torus import multiplicity
+from ..._support.arrays.host import HOST
+from ..._support.arrays.rows import distinct_rows
+from ..._support.arrays.stencils import TAPS
+from .legendre import on_rings
+
+#: The FFT along the rings is used if it makes at most this many meridians per longitude of the globe.
+_MAX_MERIDIANS_PER_LONGITUDE = 8
+#: Points get a ring each if the tables then have about this many entries at most.
+_SMALL_TABLES = 2**21
+#: The shape parameter of the Kaiser-Bessel kernel, for a lattice that is twice as fine as the harmonics need.
+_BETA = 2.34 * TAPS
+#: A bound on the error that interpolation with that kernel leaves in a covariance, relative to the variance.
+_INTERPOLATION_ERROR = 2e-13
+
+
+class Synthesis(NamedTuple):
+    stages: tuple[Operator, ...]
+    #: The error of any covariance, beyond round-off and relative to the variance.
+    error: float
+    detail: str
+
+
+def on_globe(problem: Problem, lmax: int, globe: Globe) -> Synthesis:
+    """Where the globe's circle of meridians is too coarse for `lmax`, it is picked from a finer one."""
+    arranged, legendre, ring = on_rings(problem, lmax, globe.latitudes)
+    (circle, stride), columns, rings = circle_of(globe), np.arange(len(globe.longitudes)), legendre.shape[2]
+    refinement = max(math.ceil(2 * lmax / circle), 1) if circle else 0
+    if 0 < (meridians := circle * refinement) <= _MAX_MERIDIANS_PER_LONGITUDE * len(columns):
+        along = _by_fft(meridians, rings, globe.longitudes[0], np.ones(lmax + 1))
+        meridian = columns * stride * refinement % meridians
+    else:
+        waves = _waves(globe.longitudes[: circle or None], lmax)
+        along, meridian = AlongRings((len(waves), rings), waves, lmax + 1), columns % len(waves)
+    # The first meridian stands for all at a pole.
+    listed = Selection.of(meridian[:, None] * (abs(globe.latitudes) < 90) * rings + ring, along.points)
+    return Synthesis((arranged, legendre, along, listed), 0.0, f"on {len(ring)} rings")
+
+
+def at_points(problem: Problem, lmax: int, positions: np.ndarray) -> Synthesis:
+    """Few points get a ring each. Many are interpolated from a lattice."""
+    firsts, index = distinct_rows(list(positions.T))
+    x, y, z = positions[firsts].T
+    longitudes, latitudes = np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
+    if len(firsts) > max(lmax / 2, _SMALL_TABLES / (lmax + TAPS) ** 2):
+        return _interpolated(problem, lmax, longitudes, latitudes, index)
+    arranged, legendre, ring = on_rings(problem, lmax, latitudes)
+    columns = ring[:, None] + legendre.shape[2] * np.arange(2 * lmax + 2)
+    along = SparseMatrix.of(columns, _waves(longitudes, lmax), legendre.points)
+    return Synthesis(
+        (arranged, legendre, along, Selection.of(index, len(ring))), 0.0, f"at {len(ring)} points"
+    )
+
+
+def _interpolated(
+    problem: Problem, lmax: int, longitudes: np.ndarray, latitudes: np.ndarray, index: np.ndarray
+) -> Synthesis:
+    """A non-uniform FFT, whose values at the points are listed by `index`.
+
+    Continued over the poles along great circles, the field is a trigonometric polynomial of degree `lmax` in
+    both longitude and colatitude. Each wave is divided by the Fourier transform of a Kaiser-Bessel kernel,
+    the result is evaluated on a fine lattice, and that is convolved with the kernel at the points.
+    """
+    coarse, fine = (2 * sizes.at_least(n * (lmax + 1)) for n in (1, 2))
+    root = np.sqrt(_BETA**2 - (math.pi * TAPS / fine * np.arange(lmax + 1)) ** 2)
+    gains = i0(_BETA) * root / (TAPS * np.sinh(root))
+    arranged, legendre, ring = on_rings(
+        problem, lmax, 90 * (coarse - 4 * np.arange(coarse // 2 + 1)) / coarse
+    )
+    along = _by_fft(fine, legendre.shape[2], 0.0, gains)
+
+    # A western point lies on the great circle of an eastern meridian, at a negative colatitude.
+    cells = np.stack([longitudes % 180, (90 - latitudes) * np.where(longitudes % 360 < 180, 1, -1)])
+    corners, fractions = np.divmod(cells * (fine / 360) - (TAPS // 2 - 1), 1)
+    order = np.lexsort((corners // TAPS)[::-1])  # neighbours then share the cache
+    corners, fractions = corners[:, order].astype(int), fractions[:, order]
+    meridians, samples = (np.arange(x.min(), x.max() + TAPS) for x in corners)
+    step = np.arange(coarse)
+    meridian = (meridians[:, None] + (2 * step > coarse) * (fine // 2)) % fine
+    circles = Selection.of(meridian * legendre.shape[2] + ring[np.minimum(step, coarse - step)], along.points)
+    upsampled = Upsampled((len(meridians), fine), gains / coarse, coarse)
+    lattice = Selection.of(fine * np.arange(len(meridians))[:, None] + samples % fine, upsampled.points)
+
+    distances = (fractions[..., None] + (TAPS // 2 - 1 - np.arange(TAPS))) / (TAPS / 2)
+    weights = i0(_BETA * np.sqrt(1 - distances**2)) / i0(_BETA)
+    first = np.ravel_multi_index(tuple(corners - corners.min(axis=1, keepdims=True)), lattice.shape)
+    read = Interpolation(order.shape, lattice.points, first, weights, lattice.shape)
+    listed = Selection.of(np.argsort(order)[index], len(order))
+    stages = arranged, legendre, along, circles, upsampled, lattice, read, listed
+    return Synthesis(stages, _INTERPOLATION_ERROR, f"interpolated from {fine} meridians")
+
+
+def _by_fft(meridians: int, rings: int, start: float, gains: np.ndarray) -> AlongRings:
+    """The sum on even meridians from the longitude `start` on, with a further factor on each order.
+
+    The wave `a cos(m λ) + b sin(m λ)` has the Fourier coefficient `(a - i b) exp(i m start) / 2`. At order 0
+    and at Nyquist it has twice the real part of that.
+    """
+    twins = multiplicity(HOST, meridians, "float64")[: len(gains)]
+    cos, sin = _waves(np.array([start]), len(gains) - 1).reshape(2, -1) * gains / twins
+    return AlongRings(
+        (meridians, rings), np.array([[cos, sin], [sin * (twins - 1), -cos * (twins - 1)]]), len(gains)
+    )
+
+
+def _waves(longitudes: np.ndarray, lmax: int) -> np.ndarray:
+    """A row per longitude, with `cos(m longitude)` and then `sin(m longitude)` for each order."""
+    phases = np.outer(longitudes, np.arange(lmax + 1))
+    return np.hstack([cosdg(phases), sindg(phases)])
