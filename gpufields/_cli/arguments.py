@@ -224,7 +224,7 @@ def _add_job_flags(command: argparse.ArgumentParser, draws: bool) -> None:
     group = command.add_argument_group("fit")
     aliases = ["--fit-method"] if draws else ["--method", "--fit-method"]
     group.add_argument(*aliases, dest="fit_method", choices=FIT_METHODS, help="default: reml")
-    text = "the parameters to fit (default: length, variance and angle)"
+    text = "the parameters to fit (default: length, variance and angle); error_variance is one too"
     group.add_argument("--free", nargs="+", metavar="KEYWORD", help=text)
     if draws:
         group.add_argument("--fit", action="store_true", help="first fit the parameters of --model to --data")

@@ -14,9 +14,11 @@ from .. import ConditionalSampler, Fit, Model, Sampler, fit, transforms
 from .._io.reading.codes import Codes
 from .._io.reading.images import Image, read_image
 from .._io.reading.table import Table, read_table
+from .._models.base import variables_of
 from . import maps
 from .arguments import flag_of
 from .domains import data_columns, on_blocks, on_sphere_if_asked, span
+from .models import fitted_value
 from .remarks import note, on_model
 
 
@@ -34,6 +36,10 @@ class Data:
 
     def __init__(self, args: Namespace, file: Table | Image, grid: Any) -> None:
         self._args, self._grid, self._block = args, grid, tuple[int, ...]()
+        #: That of each measurement: given, or else fitted by this command or an earlier one.
+        self.error_variance: Any = args.error_variance
+        if args.error_variance is None:
+            self.error_variance = 0.0 if args.fit else fitted_value(args.model, "error_variance") or 0.0
         #: The line of each row of a table.
         self._lines = np.empty(0, int)
         if isinstance(file, Table):
@@ -99,19 +105,20 @@ class Data:
         """The `where` and `values` of a fit."""
         if not self._args.is_raster:
             return on_sphere_if_asked(self._args, self.points), self.values
-        if len(self._raster) > 1:
-            raise ValueError(f"it has {len(self._raster)} bands, but a fit takes one variable")
         if max(self._block) > 1:
             raise ValueError("a fit takes values at points, not means of blocks: give a model to downscale")
-        return on_sphere_if_asked(self._args, self._grid), self._raster[0]
+        return on_sphere_if_asked(self._args, self._grid), self._raster if len(
+            self._raster
+        ) > 1 else self._raster[0]
 
     def fitted(self, model: Model) -> Fit:
         """Fit the model, and print the summary on standard error."""
         args = self._args
         with self._in_the_commands_words():
-            method: Any = args.fit_method or "reml"
-            errors = args.error_variance or 0.0
-            found = fit(model, *self.observations(), free=args.free, method=method, error_variance=errors)
+            self._check_variables(len(variables_of(model) or ()))
+            free, method = args.free and [name.replace("-", "_") for name in args.free], args.fit_method
+            found = fit(model, *self.observations(), free, method or "reml", None, self.error_variance)
+        self.error_variance = found.error_variance
         print(found, file=sys.stderr)
         return found
 
@@ -122,22 +129,24 @@ class Data:
         # Normal scores have mean 0 by construction, unless a fit has allowed for another.
         estimates_mean = args.unknown_mean or (args.mean is None and (args.fit or not args.normal_scores))
         options: dict[str, Any] = {
-            "error_variance": args.error_variance or 0.0,
+            "error_variance": self.error_variance,
             "progress": sys.stderr.isatty(),
         }
         options["unknown_mean"] = estimates_mean or None
         with self._in_the_commands_words():
+            self._check_variables(variables)
             if args.is_raster:
-                if (bands := len(self._raster)) != (variables or 1):
-                    raise ValueError(
-                        f"it has {bands} band(s), but the model has {variables or 1} variable(s)"
-                    )
                 raster = self._raster if variables else self._raster[0]
                 return sampler.condition_on_raster(raster, block=self._block, **options)
-            if variables:
-                raise ValueError("the command takes several variables only as a raster's bands: use Python")
             options |= {"snap": args.snap, "extrapolate": args.extrapolate}
             return sampler.condition(self.points, self.values, **options)
+
+    def _check_variables(self, count: int) -> None:
+        """Raise unless the file suits a model of that many variables, which is 0 for a plain model."""
+        if not self._args.is_raster and count:
+            raise ValueError("the command takes several variables only as a raster's bands: use Python")
+        if self._args.is_raster and (bands := len(self._raster)) != (count or 1):
+            raise ValueError(f"it has {bands} band(s), but the model has {count or 1} variable(s)")
 
     @contextlib.contextmanager
     def _in_the_commands_words(self) -> Iterator[None]:
@@ -150,7 +159,7 @@ class Data:
         try:
             yield
         except ValueError as error:
-            keywords = r"\b(error_variance|unknown_mean|snap|extrapolate|(?<=in )free|^free)\b(=True)?"
+            keywords = r"\b(error_variance(?!\")|unknown_mean|snap|extrapolate|(?<=in )free|^free)\b(=True)?"
             message = re.sub(keywords, lambda match: flag_of(match[1]), str(error))
             message = re.sub(r"\brow(s?) (\d+(?:, \d+)*)", lines, message)
             raise ValueError(f"{self._args.data}: {message}") from None

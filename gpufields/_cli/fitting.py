@@ -9,7 +9,8 @@ from .. import Model, plot, stats
 from .._data.inference.fitting.terms import axes_of
 from .._io.writing.files import Destination, drafts_of
 from .._io.writing.xarray import SOURCE
-from .._models.base import has_several_lengths, summands
+from .._models.base import all_parts, has_several_lengths, summands, variables_of
+from .._models.catalogue import BUILT_IN
 from .._support.machine.extras import optional
 from .data import Data
 from .job import Job
@@ -27,6 +28,8 @@ def run(args: Namespace) -> int:
     with contextlib.redirect_stdout(sys.stderr):
         job = Job(args)
     assert job.data
+    if args.output and variables_of(job.model):
+        raise ValueError("--output draws the variogram of one variable: leave it out to fit several")
     print(text_of(fit := job.data.fitted(job.model)), flush=True)
     if args.output:
         with drafts_of([destination]) as (draft,):
@@ -37,10 +40,11 @@ def run(args: Namespace) -> int:
 def _draw(args: Namespace, data: Data, model: Model, path: Path) -> None:
     """An anisotropic model is shown along each principal axis of its first such term."""
     figure = optional("matplotlib.figure", "plot").Figure(figsize=(7, 4.5), layout="constrained")
-    ax, anisotropic = figure.subplots(), filter(has_several_lengths, summands(model))
+    terms = [part for part in all_parts(model) if type(part) in BUILT_IN]
+    ax, anisotropic = figure.subplots(), filter(has_several_lengths, terms)
     directions = next((list(axes_of(term).T) for term in anisotropic), [])
     # The data's semivariances hold their measurement error too.
-    errors = args.error_variance or 0.0
+    errors = data.error_variance
     for direction in directions or [None]:
         lags, semivariances, pairs = stats.empirical_variogram(*data.observations(), direction=direction)
         label = "" if direction is None else f"along ({', '.join(f'{x:z.2f}' for x in direction)})"

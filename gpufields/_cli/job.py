@@ -22,7 +22,7 @@ from .._support.arguments import checks
 from . import domains, maps
 from .arguments import MODEL_FLAGS, SAMPLER_FLAGS, given, single
 from .data import Data, read_data
-from .models import fitted_mean, model_of, text_of
+from .models import fitted_value, model_of, text_of
 
 #: The name of the leading dimension of each map that has one.
 _LEVEL_DIMS = {"quantile": "level", "probability": "threshold"}
@@ -74,7 +74,8 @@ class Job:
     def sampler(self) -> Any:
         args, model, options = self._args, self.model, given(self._args, SAMPLER_FLAGS)
         if not self.data:  # data give a mean of their own
-            options = fitted_mean(args.model) | options
+            if (mean := fitted_value(args.model, "mean")) is not None:
+                options.setdefault("mean", mean)
             if args.unbounded:
                 return Unbounded(model, self.grid.spacing, **options)
             return Sampler(model, self.domain, **options)

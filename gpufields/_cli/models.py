@@ -23,8 +23,8 @@ _CALLS: dict[str, Any] = MODELS | {"coregional": Coregional, "orientation": orie
 _MAX_CHARACTERS = 10_000
 _OPERATORS = {ast.Add: operator.add, ast.Mult: operator.mul, ast.Div: operator.truediv}
 _EXAMPLE = '"Spherical(length=900, variance=0.59) + Nugget(variance=0.05)"'
-#: What follows the model in the text of a fit. To Python it is a comment.
-_MEAN_LABEL = "# fitted mean:"
+#: The labels that follow the model in the text of a fit. To Python they are comments.
+_LABELS = {"mean": "# fitted mean:", "error_variance": "# fitted error variance:"}
 
 
 def name_or_text(text: str) -> str:
@@ -42,17 +42,20 @@ def _known(text: str) -> str:
 
 
 def text_of(fit: Fit) -> str:
-    """The fitted model and mean, in the form that --model takes."""
-    return f"{fit.model}  {_MEAN_LABEL} {float(fit.mean)}" if math.isfinite(fit.mean) else str(fit.model)
+    """The fitted model, mean and error variance, in the form that --model takes."""
+    text = f"{fit.model}  {_LABELS['mean']} {' '.join(map(str, np.ravel(fit.mean).tolist()))}"
+    is_fitted = "error_variance" in fit.standard_errors
+    return f"{text}  {_LABELS['error_variance']} {fit.error_variance}" if is_fitted else text
 
 
-def fitted_mean(text: str) -> dict[str, Any]:
-    """The sampler's keyword `mean`, if this is a text from `text_of` that has one."""
-    _, label, mean = text.partition(_MEAN_LABEL)
+def fitted_value(text: str, name: str) -> Any:
+    """The "mean" or "error_variance" in a text from `text_of`, or `None`. Several means come as a list."""
+    _, label, rest = text.partition(_LABELS[name])
     try:
-        return {"mean": float(mean)} if label else {}
+        numbers = [float(word) for word in rest.partition("#")[0].split() or [rest]] if label else [None]
     except ValueError:
-        raise ValueError(f"--model must end with a number after {_MEAN_LABEL!r}; got {mean!r}") from None
+        raise ValueError(f"--model must end with a number after {label!r}; got {rest!r}") from None
+    return numbers if len(numbers) > 1 else numbers[0]
 
 
 def model_of(args: Namespace, parameters: dict[str, Any], ndim: int, z_points_down: bool) -> Model:

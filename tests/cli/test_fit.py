@@ -112,3 +112,39 @@ def test_refusals(words, message, capsys):
     Path("twice.csv").write_text("x,z\n1,2\n2,5\n1,3\n4,1\n7,0\n8,1\n")
     assert run(words) == 1
     assert re.search(message, capsys.readouterr().err)
+
+
+def test_a_fitted_error_variance_reaches_the_maps(capsys):
+    points = np.repeat(POINTS[::4], 2, axis=0)
+    values = np.repeat(LOGS[::4], 2) + np.random.default_rng(0).normal(0, 0.4, len(points))
+    np.savetxt("twice.csv", np.c_[points, values], delimiter=",", header="x,y,z", comments="")
+    data, fit = "--data twice.csv --columns x y z", gf.fit(gf.Exponential(), points, values)
+    posterior = gf.Sampler(fit, GRID).condition(
+        points, values, error_variance=fit.error_variance, unknown_mean=True
+    )
+    assert run(f"fit --model exponential {data} --free length variance error-variance -o fit.png") == 0
+    models = {"first": "exponential --fit", "second": shlex.quote(capsys.readouterr().out)}
+    for name, model in models.items():
+        assert (
+            run(f"sample --model {model} {data} --shape 12 9 --spacing 10 --origin 5 --mean-map {name}.npy")
+            == 0
+        )
+        assert_close(np.load(f"{name}.npy"), posterior.mean, 1e-4)
+
+
+def test_the_bands_of_a_raster_are_fitted_together(capsys):
+    kinds = gf.Coregional([(np.eye(2), gf.Exponential())])
+    bands = np.stack([FIELD, 100 + FIELD + FIELD[::-1]])
+    gf.io.write("two.tif", bands, GRID)
+    assert run(f"fit --model {shlex.quote(str(kinds))} --data two.tif") == 0
+    out, fit = capsys.readouterr().out, gf.fit(kinds, GRID, bands)
+    assert same(out, fit.model)
+    assert main(["sample", "--model", out, "--shape", "300", "300", "--spacing", "50", "-o", "z.npy"]) == 0
+    np.testing.assert_allclose(np.load("z.npy").mean(axis=(1, 2)), fit.mean, atol=0.1)
+
+
+def test_one_variable_of_a_file_is_fitted(capsys):
+    labelled = gf.to_xarray(FIELD, GRID)
+    xr.Dataset({"a": labelled, "b": 3 * labelled}).to_netcdf("two.nc")
+    assert run(f"fit {MODEL} --data two.nc --variable b") == 0
+    assert same(capsys.readouterr().out, gf.fit(KINDS, GRID, 3 * FIELD).model)
