@@ -56,3 +56,10 @@ def band(frequencies: int) -> float:
     """The cost of the noise and amplitudes of a coarse level, without its maps to the grid."""
     set_up = _BAND_SET_UP + _FREQUENCY_SET_UP * frequencies
     return frequencies * (NORMAL + 2 * PASS) + set_up / FIELDS
+
+
+def pinned_waves(shape: Shape, waves: int) -> float:
+    """The cost of a direct sum of plane waves. It ranks their method in the search for a pinned part."""
+    points = math.prod(shape)
+    per_wave = 2 * points * MULTIPLY_ADD + 16 * PASS * points / max(shape)
+    return UNFUSED * waves * (per_wave + 2 * sum(shape) * SINE_SET_UP)

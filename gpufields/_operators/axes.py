@@ -54,11 +54,15 @@ def along_axis(ops: ArrayOps, matrix: Array, x: Array, axis: int) -> LibraryArra
 
 
 class Hartley(Node):
-    """`sum(c[k] cas(2 pi k j / period) for k in -top .. top)` at `j < size`, by FFT; cas is cos + sin."""
+    """`sum(c[k] cas(2 pi k j / period) for k in -top .. top)` by FFT, where cas is cos + sin.
+
+    It gives `size` values, from `j = first` on.
+    """
 
     top: int = static()
     period: int = static()
     size: int = static()
+    first: int = static(default=0)
 
     @property
     def inputs(self) -> int:
@@ -73,10 +77,10 @@ class Hartley(Node):
             is_nyquist = along(ops.arange(0, self.top + 1, "int32"), axis, x.ndim) == self.top
             real, imag = xp.where(is_nyquist, 2 * real, real), xp.where(is_nyquist, 0.0, imag)
         values = ops.transforms.irfft(ops.complex(real, imag), self.period, axis)
-        return cut(values, axis, 0, self.size)
+        return cut(values, axis, self.first, self.first + self.size)
 
     def adjoint(self, ops: ArrayOps, x: Array, axis: int) -> Array:
-        xp = ops.xp
+        xp, x = ops.xp, pad(x, axis, self.first + self.size, at=0)
         z = cut(ops.transforms.rfft(x, self.period, axis), axis, 0, self.top + 1)
         negative = xp.flip(cut(xp.real(z) + xp.imag(z), axis, 1, None), axis=axis)
         return xp.concat([negative, xp.real(z) - xp.imag(z)], axis=axis)

@@ -15,6 +15,15 @@ from .noise.stream import Given, Source
 from .operator import Operator, Scale, Steps, share_out
 
 
+def separated(ops: ArrayOps, c: Array) -> Array:
+    """Turn coefficients of `cas(w . x)` into those of one cas per axis. The map is its own adjoint."""
+    for axis in range(2, c.ndim):
+        # 2 cas(a + b) = cas(a) (cas(b) + cas(-b)) + cas(-a) (cas(b) - cas(-b))
+        flipped = ops.xp.flip(c, axis=axis)
+        c = (c + flipped + ops.xp.flip(c - flipped, axis=tuple(range(1, axis)))) / 2
+    return c
+
+
 class Waves(Operator):
     """The coefficients of `sum(amplitude(w) xi(w) cas(w . x))`, in a basis with one cas per axis.
 
@@ -38,14 +47,7 @@ class Waves(Operator):
         return flat(self.separated(steps.ops, x) * self.amplitude)
 
     def separated(self, ops: ArrayOps, c: Array) -> Array:
-        """Turn coefficients of `cas(w . x)` into those of one cas per axis. The map is its own adjoint."""
-        if self.even:
-            return c
-        for axis in range(2, c.ndim):
-            # 2 cas(a + b) = cas(a) (cas(b) + cas(-b)) + cas(-a) (cas(b) - cas(-b))
-            flipped = ops.xp.flip(c, axis=axis)
-            c = (c + flipped + ops.xp.flip(c - flipped, axis=tuple(range(1, axis)))) / 2
-        return c
+        return c if self.even else separated(ops, c)
 
 
 class Level(Node):

@@ -163,7 +163,7 @@ def test_auto_respects_stationary():
         (gf.Gaussian(length=50), (30, 30), {"method": "intrinsic", "radius": 1.5}, 1),
         (gf.Gaussian(length=50), (30, 30), {"method": "approximate", "torus": 32}, 1),
         (gf.FractionalBrownian(hurst=0.5), (120, 120), {"method": "cutoff"}, 1),
-        (gf.HoleEffect(length=0.3), (1000, 1000), {}, 1),
+        (gf.HoleEffect(length=0.1), (1000, 1000), {}, 1),
     ],
 )
 def test_a_failure_is_short_and_each_remedy_works(model, shape, options, expected):

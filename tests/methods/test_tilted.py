@@ -45,6 +45,25 @@ def test_all_pairs(name, backend):
     assert_covariance(sampler, model.covariance(lags(grid)))
 
 
+@pytest.mark.parametrize(
+    ("model", "shape"),
+    [
+        (
+            gf.HoleEffect(length=2),
+            (30_000, 2),
+        ),  # an FFT along the long axis, and Gauss's rule in asymptotic form
+        (gf.HoleEffect(length=(np.inf, 9, 5, 7), rotation=np.kron(*[gf.orientation(30)] * 2)), (3, 2, 3, 2)),
+    ],
+    ids=["strip", "four axes"],
+)
+def test_plane_waves_have_the_hole_effect_at_every_lag(model, shape):
+    sampler = gf.Sampler(model, gf.Grid(shape), method="tilted")
+    spike = np.eye(1, sampler.grid.size).reshape(shape)
+    assert_close(
+        sampler.covary(spike), model.covariance(sampler.grid.points()), sampler.report.covariance_error
+    )
+
+
 @pytest.mark.parametrize("name", SMALL)
 def test_the_covariance_product_that_conditioning_uses(name):
     model, grid, torus, _ = SMALL[name]

@@ -66,6 +66,8 @@ def _add(lattice: Pointer, values: Pointer, boxes: _Boxes) -> None:
 
 def read(ops: Host, stencils: Stencils, lattices: LibraryArray) -> np.ndarray:
     """As `ArrayOps.read_stencils`."""
+    if len(stencils.lattice) > 3:
+        return Host.read_stencils(ops, stencils, lattices)
     lattices, boxes, size = np.ascontiguousarray(lattices), _Boxes.of(stencils), len(stencils.first)
     values = np.empty((len(lattices), size), lattices.dtype)
     step = 16 * BLOCK // TAPS ** len(stencils.lattice)
@@ -81,6 +83,8 @@ def read(ops: Host, stencils: Stencils, lattices: LibraryArray) -> np.ndarray:
 
 def add(ops: Host, lattices: LibraryArray, stencils: Stencils, values: LibraryArray) -> np.ndarray:
     """As `ArrayOps.add_stencils`. Boxes overlap, so threads take whole fields."""
+    if len(stencils.lattice) > 3:
+        return Host.add_stencils(ops, lattices, stencils, values)
     values, boxes = np.ascontiguousarray(values), _Boxes.of(stencils)
     check_shape("the interpolated values", values, (len(lattices), len(stencils.first)))
     in_threads(lambda field: _add(lattices[field], values[field], boxes), len(values), ops.max_workers)

@@ -131,11 +131,15 @@ class CudaOps(ArrayOps):
         return product, back
 
     def read_stencils(self, stencils: Stencils, lattices: LibraryArray) -> LibraryArray:
+        if len(stencils.lattice) > 3:
+            return super().read_stencils(stencils, lattices)
         values = cupy.empty((len(lattices), len(stencils.first)), lattices.dtype)
         _launch_by_box("read_stencils", values, cupy.ascontiguousarray(lattices), stencils)
         return values
 
     def add_stencils(self, lattices: LibraryArray, stencils: Stencils, values: LibraryArray) -> LibraryArray:
+        if len(stencils.lattice) > 3:
+            return super().add_stencils(lattices, stencils, values)
         _launch_by_box("add_stencils", cupy.ascontiguousarray(values), lattices, stencils)
         return lattices
 

@@ -8,16 +8,16 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import jv, roots_legendre, spherical_jn
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.special import j1, jn_zeros, jv, roots_legendre
 
 from ..._embedding import costs
 from ..._embedding.nodes import Nodes, amplification, magnification, wave_error
 from ..._embedding.plan import Rejected
 from ..._embedding.problem import Problem
 from ..._models.terms import RadialTerm
-from ..._operators.rays import Rays
-from ..._support.arrays import Shape
 from ..._support.arrays.host import HOST
+from .. import nufft
 from ..pieces import Design, Piece
 from .levels import dense_level, summed_at_nodes
 
@@ -25,12 +25,14 @@ from .levels import dense_level, summed_at_nodes
 _MAX_NODES = 4096
 #: Float64 matrices alive at once, LAPACK's work space included.
 _MATRICES = 8
-#: Waves times grid points, and waves times points along the axes: a field then takes several seconds.
-_MAX_PRODUCTS, _MAX_SINES = 2e11, 1e8
-#: Passes over the waves on a cross-section.
-_PASSES = 16
-#: Beyond their turning point, Bessel functions of these orders hold all that matters of their sum.
-_ORDERS = np.arange(200)
+#: With this many plane waves, a field takes several seconds.
+_MAX_WAVES = 5e6
+#: The peak memory of set-up, for each wave and axis.
+_BYTES_PER_WAVE = 1000
+#: With more nodes than this, Gauss's rule is computed from its asymptotic form.
+_MAX_EXACT_NODES = 4000
+#: Beyond their turning point, this many orders of a Bessel function hold all that matters of their sum.
+_ORDERS = 200
 
 
 def at_nodes(problem: Problem, term: RadialTerm, allowed: float) -> Design:
@@ -71,31 +73,33 @@ def as_plane_waves(problem: Problem, term: RadialTerm, allowed: float) -> Design
     corners = matrix @ problem.corners
     length, width = (float(np.linalg.norm(x, axis=0).max()) for x in (corners, corners[1:]))
     too_many = Rejected(f"{term.model} oscillates too often on this grid")
-    if length * sum(shape) > 4 * _MAX_SINES:
+    if length > 4 * _MAX_WAVES:
         raise too_many
     each = allowed / term.weight
     # Gauss's rule misses the spherical harmonics from twice its order on; the other, those of its own order.
-    degree, polar = _first_order(length, lambda n: 2 * (2 * n + 1) * spherical_jn(n, length), each)
+    degree, polar = _first_order(length, lambda n: 2 * (2 * n + 1) * _spherical_bessel(n, length), each)
     longitudes, around = _first_order(width, lambda n: 2 * jv(n, width), each)
     latitudes = 2 * math.ceil(degree / 4)
     # Opposite waves are the same. On a planar grid, so are the waves that mirror each other in its plane.
     per_latitude = longitudes // 2 if len(matrix) < 3 else longitudes
-    waves, points = latitudes // 2 * per_latitude, math.prod(shape)
-    if waves * points > _MAX_PRODUCTS or waves * sum(shape) > _MAX_SINES:
+    waves, axes = latitudes // 2 * per_latitude, nufft.series_axes(shape, np.linalg.norm(matrix, axis=0))
+    if waves > _MAX_WAVES or math.prod(axis.frequencies for axis in axes) > problem.most_points:
         raise too_many
 
     def build() -> Piece:
-        problem.reserve(HOST, 3 * 8 * waves * sum(shape), f"{waves} plane waves")
-        heights, weights = (x[latitudes // 2 :, None] for x in roots_legendre(latitudes))
+        problem.reserve(HOST, _BYTES_PER_WAVE * waves * len(shape), f"{waves} plane waves")
+        heights, weights = (x[:, None] for x in _positive_gauss_nodes(latitudes))
         angles, radii = 2 * np.pi * (np.arange(per_latitude) + 0.5) / longitudes, np.sqrt(1 - heights**2)
         directions = np.broadcast_arrays(heights, radii * np.cos(angles), radii * np.sin(angles))
         frequencies = np.reshape(directions, (3, -1))[: len(matrix)].T @ matrix
         variances = term.weight * np.repeat(weights / weights.sum() / per_latitude, per_latitude)
-        rays, round_off = _rays(shape, frequencies, np.sqrt(variances)[:, None])
-        return Piece(rays, term.weight * (polar + around + round_off), (f"hole effect: {waves} plane waves",))
+        operator = nufft.plane_waves(axes, frequencies, np.sqrt(variances))
+        largest_phase = abs(frequencies).max(axis=0) @ np.subtract(shape, 1)
+        round_off = 4 * np.finfo(float).eps * (largest_phase + len(shape))
+        error = term.weight * float(polar + around + round_off)
+        return Piece(operator, error, (f"hole effect: {waves} plane waves",))
 
-    per_wave = 2 * points * costs.MULTIPLY_ADD + _PASSES * costs.PASS * points / max(shape)
-    return Design(costs.UNFUSED * waves * (per_wave + 2 * sum(shape) * costs.SINE_SET_UP), build)
+    return Design(costs.pinned_waves(shape, waves) if problem.is_part else nufft.cost(axes, waves), build)
 
 
 def _first_order(
@@ -103,14 +107,28 @@ def _first_order(
 ) -> tuple[int, float]:
     """The least even order beyond `start` from which the terms sum to at most `allowed`; and that sum."""
     order = 2 * math.floor(start / 2) + 2
-    while (tail := float(abs(terms(order + _ORDERS)).sum())) > allowed:
-        order += 2
-    return order, tail
+    while True:
+        tails = sliding_window_view(abs(terms(order + np.arange(2 * _ORDERS - 1))), _ORDERS)[::2].sum(axis=1)
+        if (enough := np.flatnonzero(tails <= allowed)).size:
+            return order + 2 * int(enough[0]), float(tails[enough[0]])
+        order += _ORDERS
 
 
-def _rays(shape: Shape, frequencies: np.ndarray, amplitudes: np.ndarray) -> tuple[Rays, float]:
-    """The sum of the plane waves, and the round-off of their phases."""
-    order = tuple(sorted(range(len(shape)), key=lambda axis: -shape[axis]))
-    phases = [np.outer(frequencies[:, axis], np.arange(shape[axis])) for axis in order]
-    cos, sin = ((amplitudes * wave(phases[0]), *map(wave, phases[1:])) for wave in (np.cos, np.sin))
-    return Rays(shape, cos, sin, order), 4 * np.finfo(float).eps * sum(abs(phase).max() for phase in phases)
+def _spherical_bessel(n: np.ndarray, x: float) -> np.ndarray:
+    """`j_n(x)` for `n > 0`. SciPy's `spherical_jn` takes a time proportional to `n`."""
+    return math.sqrt(math.pi / (2 * x)) * jv(n + 0.5, x) if x else np.zeros(n.shape)
+
+
+def _positive_gauss_nodes(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The positive nodes of the Gauss-Legendre rule of even order `n`, and their weights up to a factor.
+
+    For large `n`, the nodes are `cos(θ)` with `θ = a + (cot a - 1 / a) / (8 v²) + O(v⁻⁴)`, where
+    `v = n + 1/2` and `j = v a` is a zero of J0. The weights are proportional to `sin(θ) θ'(a) / (j J1(j)²)`.
+    """
+    if n <= _MAX_EXACT_NODES:
+        nodes, weights = roots_legendre(n)
+        return nodes[n // 2 :], weights[n // 2 :]
+    zeros, v = jn_zeros(0, n // 2)[::-1], n + 0.5
+    a = zeros / v
+    theta, slope = a + (1 / np.tan(a) - 1 / a) / (8 * v**2), 1 + (a**-2 - np.sin(a) ** -2) / (8 * v**2)
+    return np.cos(theta), np.sin(theta) * slope / (zeros * j1(zeros) ** 2)

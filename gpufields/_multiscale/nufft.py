@@ -1,0 +1,110 @@
+"""The set-up of a non-uniform FFT, which sums plane waves of any frequencies on a grid.
+
+The kernel is Kaiser and Bessel's: `φ(t) = I0(β sqrt(1 - (2 t / TAPS)²))`, where `t` counts the steps of a
+lattice of frequencies `2 π k / P`. For `|x| <= P / 6`, and to round-off,
+
+    exp(2 π i t x / P) = sum(φ(t - k) exp(2 π i k x / P) for k) / Φ(x / P),
+
+where `Φ(s) = TAPS sinh(r) / r` with `r² = β² - (π TAPS s)²` is the Fourier transform of the kernel.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import i0e
+
+from .._embedding import costs, sizes
+from .._operators.axes import AxisMap, Hartley, Panels
+from .._operators.matrix import Interpolation
+from .._operators.plane_waves import PlaneWaves
+from .._support.arrays import Shape, mesh
+from .._support.arrays.stencils import TAPS
+
+#: The period `P` over the length of the axis. With 2, dividing by Φ would magnify float32's round-off 8 times
+#: per axis; with 3 it does so 2.3 times.
+_OVERSAMPLING = 3
+#: The largest β at which the kernel's aliases stay off the grid.
+_BETA = math.pi * TAPS * (1 - 1 / (2 * _OVERSAMPLING))
+#: An axis takes an FFT in place of a matrix if its points and its frequencies both exceed this number, or if
+#: the matrix would have more than this many entries.
+_MAX_MATRIX_SIDE, _MAX_MATRIX_ENTRIES = 2000, 2**23
+#: Passes over an array that these steps take: one line of a wave's stencil; the lattice, for each axis.
+_LINE_PASSES, _LATTICE_PASSES = 12, 25
+
+
+class SeriesAxis(NamedTuple):
+    """One axis of `size` points, whose lattice has the frequencies `2 π k / period` for `|k| <= top`."""
+
+    size: int
+    period: int
+    top: int
+
+    @property
+    def frequencies(self) -> int:
+        return 2 * self.top + 1
+
+    @property
+    def by_fft(self) -> bool:
+        sides = self.size, self.frequencies
+        is_large = min(sides) > _MAX_MATRIX_SIDE or math.prod(sides) > _MAX_MATRIX_ENTRIES
+        return is_large and self.frequencies < self.period
+
+
+def series_axes(shape: Shape, top_frequencies: np.ndarray) -> list[SeriesAxis]:
+    """The lattice for waves of up to those frequencies along each axis, in radians per cell."""
+    periods = [sizes.at_least(max(_OVERSAMPLING * n, TAPS)) for n in shape]
+    cycles = np.minimum(top_frequencies / (2 * np.pi), 1 / 2) * periods
+    return [SeriesAxis(n, m, int(k) + TAPS // 2 + 1) for n, m, k in zip(shape, periods, cycles)]
+
+
+def cost(axes: list[SeriesAxis], waves: int) -> float:
+    """The cost of a field, in the units of `costs.py`."""
+    size = float(math.prod(axis.frequencies for axis in axes))
+    passes = 2 * waves * TAPS ** (len(axes) - 1) * _LINE_PASSES + size * len(axes) * _LATTICE_PASSES
+    total = passes * costs.PASS + waves * len(axes) * TAPS * costs.UNFUSED * costs.SINE_SET_UP
+    for axis in sorted(axes, key=lambda axis: axis.size / axis.frequencies):
+        size *= axis.size / axis.frequencies
+        per_output = _OVERSAMPLING * costs.FFT_POINT if axis.by_fft else axis.frequencies * costs.MULTIPLY_ADD
+        total += costs.UNFUSED * size * (per_output + 2 * costs.PASS)
+    return total
+
+
+def plane_waves(axes: list[SeriesAxis], frequencies: np.ndarray, amplitudes: np.ndarray) -> PlaneWaves:
+    """The sum of waves with those amplitudes. `frequencies` has a row for each, in radians per cell."""
+    shape, lattice = tuple(axis.size for axis in axes), tuple(axis.frequencies for axis in axes)
+    first, weights, maps, gains = zip(*map(_along_axis, axes, frequencies.T))
+    flat_first = np.ravel_multi_index(first, lattice)
+    interpolation = Interpolation(
+        (len(amplitudes),), math.prod(lattice), flat_first, np.stack(weights), lattice
+    )
+    # The series measures x from the grid's middle point, which shifts the phase of each wave.
+    phases = frequencies @ (np.array(shape) // 2)
+    cos, sin = np.cos(phases), np.sin(phases)
+    mixing = amplitudes / 2 * np.array([[cos - sin, cos + sin], [sin + cos, sin - cos]])
+    return PlaneWaves(shape, mixing, interpolation, maps, tuple(mesh(gains)))
+
+
+def _along_axis(axis: SeriesAxis, w: np.ndarray) -> tuple[np.ndarray, np.ndarray, AxisMap, np.ndarray]:
+    """Each wave's first index in the lattice and its weights; the map of the series to the grid; and 1 / Φ.
+
+    φ and Φ are both divided by `exp(β)`, and their exponents are written without cancellation.
+    """
+    cycles = w / (2 * np.pi)
+    t = (cycles - np.round(cycles)) * axis.period  # on a grid, a frequency is the same as its aliases
+    k = np.floor(t).astype(int)[:, None] + np.arange(1 - TAPS // 2, 1 + TAPS // 2)
+    squares = (2 * (t[:, None] - k) / TAPS) ** 2
+    roots = np.sqrt(1 - squares)
+    weights = i0e(_BETA * roots) * np.exp(-_BETA * squares / (1 + roots))
+
+    x = np.arange(axis.size) - axis.size // 2
+    squares = (np.pi * TAPS * x / axis.period) ** 2
+    r = np.sqrt(_BETA**2 - squares)
+    gains = 2 * r / TAPS * np.exp(squares / (r + _BETA))
+
+    if axis.by_fft:  # the grid lies in the middle of the period, and half a period negates the odd terms
+        to_grid = Hartley(axis.top, axis.period, axis.size, first=axis.period // 2 + int(x[0]))
+        return k[:, 0] + axis.top, np.where(k % 2, -weights, weights), to_grid, gains
+    phases = 2 * np.pi / axis.period * np.arange(axis.period)
+    matrix = (np.cos(phases) + np.sin(phases))[np.outer(x, np.arange(-axis.top, axis.top + 1)) % axis.period]
+    return k[:, 0] + axis.top, weights, Panels.single(matrix), gains
