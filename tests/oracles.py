@@ -110,6 +110,11 @@ METHODS = {
         gf.Grid((24, 9)),
         {"method": "tilted", "torus": (80, 9)},  # layers, sheared levels and plane waves
     ),
+    "layered": (
+        gf.Matern(nu=1.5, length=(20, 8), angle=0.4),
+        gf.Grid((60, 3)),
+        {"method": "layered", "torus": (96, 3)},
+    ),
     "composite": (
         gf.Exponential(length=(5, np.inf)) * gf.Gaussian(length=(np.inf, 2)) + gf.Cubic(length=(np.inf, 3)),
         gf.Grid((7, 6)),

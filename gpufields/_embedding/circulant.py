@@ -11,6 +11,7 @@ from .._operators.torus import Torus, amplitude
 from .._support.arrays import Array, Shape, itemsize
 from .._support.arrays.host import set_up_ops
 from .._support.arrays.rows import slabs
+from . import layers
 from .plan import Plan
 from .problem import Problem
 from .report import Report
@@ -27,6 +28,8 @@ def embed(problem: Problem, row: LagFunction, torus: Shape, error: float, method
     `error` is what the method has incurred elsewhere.
     """
     _bound(problem, method, error, 0.0, "up to")
+    if problem.layered_axes:
+        return layers.embed(problem, row, torus, error)
     if math.prod(torus) > _SCREENED_POINTS:
         _bound(problem, method, error, least_clipping(row, torus), "at least")
     return with_spectrum(problem, row, torus, partial(clipped, problem, error, method))

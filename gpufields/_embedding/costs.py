@@ -25,15 +25,22 @@ _DENSE_SET_UP, _DENSE_ENTRY_SET_UP = 1e6, 100.0
 _EIGEN_SET_UP = 0.2
 _BAND_SET_UP, _FREQUENCY_SET_UP = 5e6, 100.0
 _LAYER_ENTRY_SET_UP = 20.0
+#: In a thin grid, each normal takes further passes over memory, and a matrix entry for each layer.
+_LAYERED_PASSES, _LAYERED_ENTRY = 5.0, 0.5
 #: These are a field's share of setting up one entry of a matrix of sines, and of the split's own search.
 SINE_SET_UP = 40 / FIELDS
 SPLIT_SEARCH = 3e7 / FIELDS
 
 
-def torus(shape: Shape) -> float:
+def torus(shape: Shape, layers: int = 1) -> float:
     points = float(math.prod(shape))
     set_up = _TORUS_SET_UP + _TORUS_POINT_SET_UP * points
-    return points * (NORMAL + FFT_POINT) + set_up / FIELDS
+    return points * (NORMAL + FFT_POINT) + set_up / FIELDS + across_layers(points, layers)
+
+
+def across_layers(points: float, layers: int) -> float:
+    """What a dense factor across the layers of a thin grid adds to the cost of that many normals."""
+    return points * (_LAYERED_PASSES + layers * _LAYERED_ENTRY) if layers > 1 else 0.0
 
 
 def images(evaluations: float) -> float:

@@ -66,7 +66,7 @@ def cross_plan(problem: Problem, power: Power) -> tuple[CrossSpectrum, Report]:
     real = _on_device(ops, xp.real(root), problem.dtype)
     imag = _on_device(ops, xp.imag(root), problem.dtype) if is_complex else None
     report = _report(problem, power, 2 * dropped)
-    component = CrossSpectrum((power.variables, *problem.shape), real, imag)
+    component = CrossSpectrum((power.variables, *problem.shape), real, imag, problem.shape)
     return component, replace(report, memory=report.memory * (1 + is_complex))
 
 

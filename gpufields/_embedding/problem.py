@@ -17,6 +17,7 @@ from .._models.spectral import Spectral
 from .._models.terms import Lags, ProductTerm, RadialTerm, Term, Terms
 from .._support.arrays import LibraryArray, Precision, Shape, fingerprint, is_traced, mesh
 from .._support.arrays.ops import ArrayOps
+from . import sizes
 from .ellipsoids import extents
 from .images import Wrapped, count_images, round_off_of, wrapped
 from .options import ROUND_OFF, Options
@@ -48,6 +49,10 @@ class Problem:
     needs_one_torus: bool = False
     #: Whether the plan is one of several that one method's name pins, so that its search may never change.
     is_part: bool = False
+    #: Whether a search may choose the layered method. The pins of the other methods rule it out for parts.
+    allows_layers: bool = False
+    #: The short axes that the layered method does not embed. They come first in `axes`.
+    layered_axes: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         vars(self)["terms"] = self.terms.on_sphere(self.domain.sphere_radius)
@@ -80,7 +85,8 @@ class Problem:
     def axes(self) -> list[int]:
         """The axes that take part."""
         sides = self.options.torus or self.domain.shape
-        return [k for k, m in enumerate(sides) if m > 1 or k in self._periodic_axes] or [0]
+        axes = [k for k, m in enumerate(sides) if m > 1 or k in self._periodic_axes] or [0]
+        return sorted(axes, key=lambda k: k not in self.layered_axes)
 
     @cached_property
     def _periodic_axes(self) -> list[int]:
@@ -89,6 +95,16 @@ class Problem:
     @cached_property
     def periodic(self) -> tuple[bool, ...]:
         return tuple(k in self._periodic_axes for k in self.axes)
+
+    @cached_property
+    def padded(self) -> tuple[bool, ...]:
+        """Whether a torus must be longer than the grid along each axis."""
+        return tuple(k not in (*self._periodic_axes, *self.layered_axes) for k in self.axes)
+
+    @property
+    def layers(self) -> int:
+        """The number of points across the layered axes."""
+        return math.prod(self.shape[: len(self.layered_axes)])
 
     @cached_property
     def shape(self) -> Shape:
@@ -109,8 +125,10 @@ class Problem:
         return tuple(sides.get(k, 1) for k in range(self.grid.ndim))
 
     def unpadded(self, torus: Shape) -> Shape:
-        """The torus with the grid's own sides on its periodic axes."""
-        return tuple(n if wraps else m for m, n, wraps in zip(torus, self.shape, self.periodic))
+        """The torus with the grid's own sides on the axes that are not padded."""
+        if self.layered_axes:  # a pin recognises those axes by their sides, so the others must be longer
+            torus = tuple(m if m > n else sizes.at_least(n + 1) for m, n in zip(torus, self.shape))
+        return tuple(m if is_padded else n for m, n, is_padded in zip(torus, self.shape, self.padded))
 
     def label(self, torus: Shape) -> str:
         return "torus " + " x ".join(map(str, self.expanded(torus)))
@@ -150,8 +168,8 @@ class Problem:
     def matrix(self, term: RadialTerm) -> np.ndarray:
         """The map from a lag in cells to the term's scaled coordinates."""
         matrix = (np.array(term.matrix, float) * self.grid.spacing)[:, self.axes]
-        sizes = abs(matrix).max(axis=0)[[term.varies_along(k) for k in self.axes]]
-        if not ((sizes > 1 / _LENGTH_RANGE) & (sizes < _LENGTH_RANGE)).all():
+        slopes = abs(matrix).max(axis=0)[[term.varies_along(k) for k in self.axes]]
+        if not ((slopes > 1 / _LENGTH_RANGE) & (slopes < _LENGTH_RANGE)).all():
             raise ValueError(f"length must be within a factor 1e50 of the grid's spacing, in {term.model}")
         return matrix
 
@@ -273,7 +291,8 @@ def problem_for(
             raise ValueError(f"a Spectral model needs a periodic Grid, not {kind}: give a covariance model")
     if domain.sphere_radius and has_several_lengths(model):
         raise anisotropic_on_sphere()
-    problem = Problem(terms_of(model, domain.space_ndim), domain, options, ops, dtype, max_memory)
+    terms, allows_layers = terms_of(model, domain.space_ndim), options.method in ("auto", "layered")
+    problem = Problem(terms, domain, options, ops, dtype, max_memory, allows_layers=allows_layers)
     if domain.sphere_radius and not _is_isotropic(problem):
         raise anisotropic_on_sphere()
     return problem

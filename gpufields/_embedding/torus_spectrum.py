@@ -125,11 +125,17 @@ def set_up_bytes(torus: Shape, even: bool) -> int:
 
 
 def spectrum(
-    ops: ArrayOps, row: LagFunction, torus: Shape, steps: Sequence[float] | None = None, left_to_host: int = 0
+    ops: ArrayOps,
+    row: LagFunction,
+    torus: Shape,
+    steps: Sequence[float] | None = None,
+    left_to_host: int = 0,
+    untransformed: int = 0,
 ) -> Spectrum:
     """The eigenvalues on a torus whose points are `steps` cells apart, in float64.
 
     A row with at most `left_to_host` values is evaluated in NumPy, and only transformed on the device.
+    The first `untransformed` axes keep their lags. The values are then complex, unless the row is even.
     """
     xp, ndim, first = ops.xp, len(torus), int(row.batch > 0)
     sides = list(zip(torus, steps or [1.0] * ndim, row.support))
@@ -138,6 +144,8 @@ def spectrum(
     other_lags = [axis.lags for axis in axes[1:]]
 
     def transform(x: Array, k: int) -> Array:
+        if k < untransformed:
+            return x
         if row.even:
             return ops.transforms.cosine(x, torus[k], first + k)
         x = pad(x, first + k, torus[k], at=axes[k].top + 1)
@@ -157,7 +165,7 @@ def spectrum(
     del parts
     x = transform(x, 0)
     # The real part is the spectrum of the symmetrised row, which settles the two values at lag ±m/2.
-    return Spectrum(ops, x if row.even else xp.real(x), torus, row.even)
+    return Spectrum(ops, x if row.even or untransformed else xp.real(x), torus, row.even)
 
 
 def sum_of_images(function: Callable[[Lags], Array], lags: Lags, offsets: list[list[float]]) -> Array:

@@ -37,6 +37,7 @@ def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
         raise Rejected("does not take stationary zonal terms or products")
     pieces = _pieces(problem)
     components, error, details = Components(problem.shape), 0.0, []
+    method = "composite" if problem.options.method == "auto" else problem.options.method
     for piece in pieces:
         problems = [
             _of_factor(problem, axes, terms, len(pieces) * len(piece)) for axes, terms in piece.items()
@@ -47,11 +48,12 @@ def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
             raise Rejected(f"a part has no plan of its own. {failure}".split("\nYou could")[0]) from None
         components += _joined(problem, list(piece), plans)
         error += _error(problem, problems, plans)
+        if any(plan.report.method == "layered" for plan in plans):  # a pin must allow that again
+            method = "layered"
         details += [
             f"axes {axes}: {plan.report.method}, torus {plan.report.torus}"
             for axes, plan in zip(piece, plans)
         ]
-    method = "composite" if problem.options.method == "auto" else problem.options.method
     report = Report(
         method=method,
         stationary=problem.stationary,
@@ -88,7 +90,7 @@ def _of_factor(problem: Problem, axes: tuple[int, ...], terms: Terms, shares: in
     is_constant = all(isinstance(term, RadialTerm) and term.is_constant for term in terms)
     options = replace(
         options,
-        method="auto" if options.method == "composite" or is_constant else options.method,
+        method="auto" if options.method in ("composite", "layered") or is_constant else options.method,
         torus=options.torus and cut_down(options.torus),
         max_torus=options.max_torus and cut_down(options.max_torus),
         stationary=True,

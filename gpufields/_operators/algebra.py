@@ -3,8 +3,20 @@
 from abc import abstractmethod
 from dataclasses import replace
 
-from .._support.arrays import Array, Precision, flat, itemsize, pad, precision_of
+from .._support.arrays import (
+    Array,
+    Precision,
+    Shape,
+    flat,
+    itemsize,
+    namespace,
+    pad,
+    permuted,
+    precision_of,
+    unpermuted,
+)
 from .._support.arrays.ops import ArrayOps
+from .._support.arrays.tree import static
 from .components import Components
 from .matrix import Selection
 from .noise.stream import Given, Source
@@ -49,6 +61,32 @@ class Gathered(Composed):
     def noise_size(self) -> int:
         """An even number, since a torus later in the sum must start on a whole block of two normals."""
         return self.operator.noise_size + self.operator.noise_size % 2
+
+
+class Permuted(Wrapper):
+    """An operator whose fields have their axes in another order, transposed to `shape`."""
+
+    #: The axis of `shape` that each of the operator's axes becomes.
+    order: Shape = static()
+
+    @property
+    def has_kernels(self) -> bool:
+        return True
+
+    def apply(self, steps: Steps, source: Source) -> Array:
+        return _in_c_order(unpermuted(steps.apply(self.operator, source), self.order))
+
+    def adjoint(self, steps: Steps, x: Array) -> Array:
+        return steps.adjoint(self.operator, _in_c_order(permuted(x, self.order)))
+
+    def covary(self, steps: Steps, x: Array) -> Array:
+        product = steps.covary(self.operator, _in_c_order(permuted(x, self.order)))
+        return _in_c_order(unpermuted(product, self.order))
+
+
+def _in_c_order(fields: Array) -> Array:
+    """Flattening a transposed view copies it, in every library."""
+    return namespace(fields).reshape(flat(fields), fields.shape)
 
 
 class OnFields(Wrapper):

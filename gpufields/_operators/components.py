@@ -24,6 +24,10 @@ class Components(Operator):
     def noise_size(self) -> int:
         return sum(member.noise_size for member in self.members)
 
+    @property
+    def has_kernels(self) -> bool:
+        return bool(self.members) and all(member.has_kernels for member in self.members)
+
     def with_sources(self, source: Source) -> Iterator[tuple[Operator, Source]]:
         for member in self.members:
             yield member, source

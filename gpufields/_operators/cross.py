@@ -1,44 +1,67 @@
-"""Several variables on a periodic grid, mixed frequency by frequency."""
+"""Several fields on one torus, mixed frequency by frequency: the variables of a spectrum, or thin layers."""
 
 import math
 
-from .._support.arrays import Array, total
-from .noise.stream import Source
-from .operator import Operator, Steps
-from .torus import as_noise, from_grid, half, to_grid
+from .._support.arrays import Array, Precision, Shape, itemsize, precision_of
+from .._support.arrays.ops import ArrayOps
+from .._support.arrays.tree import static
+from .factored import unit_torus
+from .noise.stream import Given, Source
+from .operator import Operator, Steps, shared_chunk_bytes
+from .torus import half
 
 
 class CrossSpectrum(Operator):
-    """As a `Torus` for each variable, whose amplitudes are matrices.
+    """A `Torus` for each of several variables, whose amplitudes are matrices.
 
-    Its shape starts with the variables. The noise is that of each torus in turn.
+    The last axes of `shape` are those of the torus, and the earlier ones count the variables. The noise is
+    that of one torus for each row of the matrices, in turn.
     """
 
-    #: Its shape is `(noises, variables, *half spectrum)`. The second is `None` for real matrices.
+    #: The matrices' real and imaginary parts, of shape `(noises, variables, *half spectrum)`.
     real: Array
     imag: Array | None
+    torus: Shape = static()
 
     @property
     def noise_size(self) -> int:
-        return 2 * math.prod(self.real.shape[1:])
+        return 2 * self.real.shape[0] * math.prod(half(self.torus))
 
     def apply(self, steps: Steps, source: Source) -> Array:
-        ops, xp, variables, torus = steps.ops, steps.ops.xp, self.shape[0], self.shape[1:]
-        pairs = xp.reshape(steps.normals(source, self.noise_size), (-1, variables, 1, *half(torus), 2))
-
-        def mixed(matrices: Array, part: int) -> Array:
-            return total(matrices[j, ...] * pairs[:, j, ..., part] for j in range(variables))
-
-        real, imag = mixed(self.real, 0), mixed(self.real, 1)
-        if self.imag is not None:
-            real, imag = real - mixed(self.imag, 1), imag + mixed(self.imag, 0)
-        z = xp.reshape(ops.complex(real, imag), (-1, *half(torus)))
-        return xp.reshape(to_grid(ops, z, torus, torus), (-1, *self.shape))
+        xp, transform = steps.ops.xp, self._transform(steps.ops, source.dtype)
+        spectra = self._mixed(steps.ops, steps.normals(source, self.noise_size), is_adjoint=False)
+        fields = steps.apply(transform, Given(xp.reshape(spectra, (-1, transform.noise_size))))
+        return xp.reshape(fields, (-1, *self.shape))
 
     def adjoint(self, steps: Steps, x: Array) -> Array:
-        ops, xp, variables, torus = steps.ops, steps.ops.xp, self.shape[0], self.shape[1:]
-        z = xp.reshape(from_grid(ops, xp.reshape(x, (-1, *torus)), torus), (-1, 1, variables, *half(torus)))
-        conjugates = self.real if self.imag is None else ops.complex(self.real, -self.imag)
-        return as_noise(
-            ops, total(conjugates[:, i, ...] * z[:, :, i, ...] for i in range(variables)), x.shape[0]
+        xp, transform = steps.ops.xp, self._transform(steps.ops, precision_of(x))
+        spectra = steps.adjoint(transform, xp.reshape(x, (-1, *transform.shape)))
+        return xp.reshape(self._mixed(steps.ops, spectra, is_adjoint=True), (x.shape[0], self.noise_size))
+
+    def work_bytes(self, steps: Steps, source: Source) -> int:
+        """The noise and three partial sums of the spectra, beside the work of the transforms."""
+        transform, variables = self._transform(steps.ops, source.dtype), self.real.shape[1]
+        spectra = (4 if self.imag is None else 5) * transform.noise_size * itemsize(source.dtype)
+        return variables * (spectra + steps.work_bytes(transform, source)) + self.points * itemsize(
+            source.dtype
         )
+
+    def chunk_bytes(self, usual: int) -> int:
+        return shared_chunk_bytes(self, usual)
+
+    def _transform(self, ops: ArrayOps, dtype: Precision) -> Operator:
+        return unit_torus(ops, self.shape[-len(self.torus) :], self.torus, dtype)
+
+    def _mixed(self, ops: ArrayOps, spectra: Array, is_adjoint: bool) -> Array:
+        """Each frequency's complex vector times its matrix, or times that matrix's conjugate transpose."""
+        xp = ops.xp
+
+        def times(matrices: Array) -> Array:
+            matrices = xp.reshape(matrices, (*matrices.shape[:2], -1))
+            matrices = xp.permute_dims(matrices, (1, 0, 2)) if is_adjoint else matrices
+            return ops.mix(matrices, xp.reshape(spectra, (-1, matrices.shape[0], matrices.shape[2], 2)))
+
+        if self.imag is None:
+            return times(self.real)
+        times_i = ops.constant([1, -1] if is_adjoint else [-1, 1], precision_of(spectra))
+        return times(self.real) + xp.flip(times(self.imag), axis=3) * times_i

@@ -48,7 +48,7 @@ class ByAmplitudes(Operator):
 
     def adjoint(self, steps: Steps, x: Array) -> Array:
         """The noise times the spectrum of `x`. A seed's noise is made again."""
-        xp, transform = steps.ops.xp, _transform(steps.ops, self.shape, self.torus, precision_of(x))
+        xp, transform = steps.ops.xp, unit_torus(steps.ops, self.shape, self.torus, precision_of(x))
         products = steps.adjoint(transform, x) * steps.normals(self.source, transform.noise_size)
         gradient = xp.reshape(products[:, ::2] + products[:, 1::2], (-1, *half(self.torus)))
         for axis, size in enumerate(self.torus[:-1] if self.folded else (), 1):
@@ -93,7 +93,7 @@ class Factored(Wrapper):
         def of_member(member: Operator) -> Array:
             if not isinstance(member, Torus):
                 return member.adjoint(steps, x)
-            spectra = steps.adjoint(_transform(steps.ops, self.shape, member.torus, precision_of(x)), x)
+            spectra = steps.adjoint(unit_torus(steps.ops, self.shape, member.torus, precision_of(x)), x)
             pairs = xp.reshape(spectra, (-1, *half(member.torus), 2)) * member.unfolded()[..., None]
             return xp.reshape(pairs, spectra.shape)
 
@@ -107,7 +107,7 @@ def factored(operator: Operator) -> Operator:
     return replace(operator, operator=factored(operator.operator))
 
 
-def _transform(ops: ArrayOps, shape: Shape, torus: Shape, dtype: Precision) -> Components:
+def unit_torus(ops: ArrayOps, shape: Shape, torus: Shape, dtype: Precision) -> Components:
     """A torus whose amplitudes are all 1."""
     ones = ops.zeros(stored_shape(torus, folded=True), dtype) + 1
     return Components(shape, (Torus(shape, ones, torus, folded=True),))

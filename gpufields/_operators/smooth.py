@@ -50,6 +50,30 @@ class Waves(Operator):
         return c if self.even else separated(ops, c)
 
 
+class LayeredWaves(Waves):
+    """Waves whose first axes count the layers of a thin grid, which each frequency mixes by a matrix.
+
+    `amplitude` has the shape `(layers, layers, *frequencies)`. Reversing the order of the layers takes the
+    part that reversing a frequency has in `separated`.
+    """
+
+    def apply(self, steps: Steps, source: Source) -> Array:
+        c = self._mixed(steps.ops, self.amplitude, steps.normals(source, self.points))
+        return steps.ops.xp.reshape(self.separated(steps.ops, c), (source.count, *self.shape))
+
+    def adjoint(self, steps: Steps, x: Array) -> Array:
+        xp, matrices = steps.ops.xp, self.amplitude
+        c = self.separated(steps.ops, xp.reshape(x, (x.shape[0], *matrices.shape[1:])))
+        return flat(self._mixed(steps.ops, xp.permute_dims(matrices, (1, 0, *range(2, matrices.ndim))), c))
+
+    def _mixed(self, ops: ArrayOps, matrices: Array, x: Array) -> Array:
+        xp, layers, count = ops.xp, matrices.shape[0], x.shape[0]
+        x = xp.reshape(x, (count, layers, self.points // layers, 1))
+        return xp.reshape(
+            ops.mix(xp.reshape(matrices, (layers, layers, -1)), x), (count, *matrices.shape[1:])
+        )
+
+
 class Level(Node):
     """One term of a `Smooth`: random coefficients, and the maps from them to the nodes."""
 
@@ -59,7 +83,9 @@ class Level(Node):
     @property
     def scale(self) -> Scale:
         own = self.coefficients
-        return Scale(own.factor, 2) if isinstance(own, Matrix) else Scale(own.amplitude, len(own.shape))
+        if isinstance(own, Matrix):
+            return Scale(own.factor, 2)
+        return Scale(own.amplitude, own.amplitude.ndim if isinstance(own, LayeredWaves) else len(own.shape))
 
     def with_scale(self, scale: Array) -> Self:
         return replace(self, coefficients=map_arrays(lambda _: scale, self.coefficients))

@@ -140,13 +140,18 @@ def _joint_report(problem: Problem, reports: Sequence[Report], error: float, var
     methods, tori, radii = (
         {getattr(each, name) for each in reports} for name in ("method", "torus", "radius")
     )
-    asked = problem.options.method
-    method = methods.pop() if len(methods) == 1 else "composite" if asked == "auto" else asked
+    asked, has_one_torus = problem.options.method, len(tori) == 1
+    if len(methods) == 1:
+        method = methods.pop()
+    elif "layered" in methods:  # its pin lets each part search again, with layers allowed
+        method, has_one_torus = "layered", False
+    else:
+        method = "composite" if asked == "auto" else asked
     return Report(
         method=method,
         exact=functools.reduce(and_, (each.exact for each in reports)),
         stationary=all(each.stationary for each in reports),
-        torus=tori.pop() if len(tori) == 1 and method != "composite" else problem.options.torus,
+        torus=tori.pop() if has_one_torus and method != "composite" else problem.options.torus,
         radius=radii.pop() if len(radii) == 1 else None,
         covariance_error=error,
         variance=variance,

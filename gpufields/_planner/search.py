@@ -16,7 +16,7 @@ from .._embedding.options import check_magnitude
 from .._embedding.papers import approximate, cutoff, intrinsic, motion, standard
 from .._embedding.plan import Candidate, Plan, Rejected
 from .._embedding.problem import Problem
-from .._multiscale import composite, globe, points, split, tilted
+from .._multiscale import composite, globe, layered, points, split, tilted
 from .._support.arguments.types import Method
 from .._support.arrays import Array, Precision, is_index, itemsize
 from .._support.arrays.tree import arrays
@@ -86,6 +86,7 @@ def _methods(problem: Problem) -> dict[Method, Candidates]:
         "standard": standard.candidates,
         "split": partial(split.candidates, search=search),
         "tilted": partial(tilted.candidates, search=search),
+        "layered": partial(layered.candidates, search=search),
         "cutoff": cutoff.candidates,
         "intrinsic": intrinsic.candidates,
         "composite": partial(composite.candidates, search=search),
@@ -98,7 +99,11 @@ def _methods(problem: Problem) -> dict[Method, Candidates]:
         methods["tilted"] = methods["split"]
     if any(problem.periodic):
         methods["tilted"] = methods["cutoff"] = methods["intrinsic"] = _not_periodic
+    if problem.layered_axes:  # the terms of a layered plan that cannot be split
+        return {"standard": methods["standard"]}
     has_parts = composite.applies(problem)
+    if options.method == "layered" and problem.is_part and not (has_parts or problem.pinned):
+        options = replace(options, method="auto")  # some parts of a layered plan do better without layers
     if has_parts and options.method not in ("auto", "standard", "cholesky", "approximate"):
         return {options.method: methods["composite"]}  # which hands the method down to each part
     if options.method not in ("auto", "composite"):
@@ -106,10 +111,12 @@ def _methods(problem: Problem) -> dict[Method, Candidates]:
     if problem.needs_one_torus:
         return {"split": methods["split"], "tilted": methods["tilted"]}
     is_plain = not (has_parts or any(problem.periodic))
+    is_free = not problem.pinned and options.padding == "values"
     is_tried = {
         "standard": problem.stationary,
         "split": not has_parts,
-        "tilted": is_plain and len(problem.shape) > 1 and not problem.pinned and options.padding == "values",
+        "tilted": is_plain and is_free and len(problem.shape) > 1,
+        "layered": is_free and not has_parts and problem.allows_layers and bool(layered.short_axes(problem)),
         "cutoff": is_plain and problem.stationary,
         "intrinsic": is_plain and not (problem.stationary and options.stationary),
         "composite": has_parts,

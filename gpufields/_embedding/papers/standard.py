@@ -33,7 +33,7 @@ def candidates(problem: Problem) -> Iterator[Candidate]:
         if evaluations > MOST_EVALUATIONS:
             raise Rejected("the model has too many periodic images to sum")
         yield Candidate(
-            costs.torus(torus) + costs.images(evaluations),
+            costs.torus(torus, problem.layers) + costs.images(evaluations),
             problem.label(torus),
             partial(build, problem, row, torus),
         )
@@ -68,7 +68,7 @@ def wrap_error(problem: Problem, torus: Shape) -> float:
     """Below the minimal size, lag `j` takes the value of lag `j - m`; both are at least `m - n + 1` long."""
     error = 0.0
     for axis, (m, n) in enumerate(zip(torus, problem.shape)):
-        if m < minimal_size(n, problem.even) and not problem.periodic[axis]:
+        if m < minimal_size(n, problem.even) and problem.padded[axis]:
             error = max(error, 2 * problem.tail(axis, np.array([m - n + 1.0])).item())
     return error
 

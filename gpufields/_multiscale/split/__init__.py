@@ -129,7 +129,7 @@ def _build(
 
 def _plan_others(problem: Problem, terms: list[Term], search: Search) -> Plan:
     options = Options(max_torus=problem.options.max_torus)
-    rest = replace(problem, terms=Terms(tuple(terms)), options=options, is_part=True)
+    rest = replace(problem, terms=Terms(tuple(terms)), options=options, is_part=True, allows_layers=False)
     if roles.shorter_radii(rest):
         raise Rejected(f"the support of {rest.terms} exceeds max_torus")
     relative_scale = min(1.0, problem.scale / rest.variance) if rest.variance else 1.0

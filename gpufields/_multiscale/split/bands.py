@@ -137,6 +137,8 @@ def _fewest_nodes(scales: Scales, cut: int, axis: int, width: float) -> float:
 
 def _series(scales: Scales, low: int, high: int, axis: int) -> BandAxis:
     n = scales.shape[axis]
+    if axis < scales.layered_ndim:
+        return BandAxis(n, n, by_fft=False)
     wraps = scales.periodic[axis]
     period = n if wraps else n - 1 + max(scales.reaches[high] * scales.extents[axis], 1.0)
     cycles_a_cell = scales.bandwidths[low] * scales.slopes[axis] / (2 * math.pi)
@@ -178,8 +180,9 @@ def _group(scales: Scales, bands: tuple[Band, ...], top: Top | None) -> Group:
     def widest_within(cap: int) -> tuple[Nodes, ...]:
         return tuple(next((nodes for nodes in axis if nodes.order <= cap), axis[-1]) for axis in options)
 
+    layers = math.prod(scales.shape[: scales.layered_ndim])
     distinct = dict.fromkeys(map(widest_within, _ORDER_CAPS))
-    groups = (Group(bands, top, nodes, _cost(bands, top, nodes)) for nodes in distinct)
+    groups = (Group(bands, top, nodes, _cost(bands, top, nodes, layers)) for nodes in distinct)
     return min(groups, key=lambda group: group.cost)
 
 
@@ -209,7 +212,7 @@ class _Step(NamedTuple):
     cost_per_output: float
 
 
-def _cost(bands: tuple[Band, ...], top: Top | None, nodes: tuple[Nodes, ...]) -> float:
+def _cost(bands: tuple[Band, ...], top: Top | None, nodes: tuple[Nodes, ...], layers: int) -> float:
     def by_matrix(inputs: int, axis: Nodes) -> _Step:
         return _Step(inputs, axis.count, inputs * costs.MULTIPLY_ADD)
 
@@ -226,6 +229,7 @@ def _cost(bands: tuple[Band, ...], top: Top | None, nodes: tuple[Nodes, ...]) ->
                 steps.append(by_matrix(series.frequencies, axis))
                 sines += series.frequencies * axis.count
         cost += costs.band(band.frequencies) + _steps_cost(steps) + sines * (costs.PASS + costs.SINE_SET_UP)
+        cost += costs.UNFUSED * costs.across_layers(band.frequencies, layers)
     if top:
         counts = [order or axis.size for order, axis in zip(top.orders, nodes)]
         cost += costs.dense(math.prod(counts))

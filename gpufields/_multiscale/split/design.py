@@ -47,7 +47,7 @@ def cheapest(problem: Problem, mixtures: list[Scales], compact: list[Compact]) -
         """The cost of the fine level, its torus, and the cut at which it ends for each mixture."""
         cuts = tuple(fine_cut(scales, scales.gap(torus)) for scales in mixtures)
         needs_torus = compact or any(cut > scales.last_without_fine for scales, cut in zip(mixtures, cuts))
-        return costs.SPLIT_SEARCH + (costs.torus(torus) if needs_torus else 0), torus, cuts
+        return costs.SPLIT_SEARCH + (costs.torus(torus, problem.layers) if needs_torus else 0), torus, cuts
 
     best, seen_cuts = SplitDesign(math.inf, (), [], [], []), set()
     for fine_cost, torus, cuts in sorted(map(sketch, _tori(problem, mixtures, compact))):
@@ -72,7 +72,7 @@ def cheapest(problem: Problem, mixtures: list[Scales], compact: list[Compact]) -
 def _tori(problem: Problem, mixtures: list[Scales], compact: list[Compact]) -> list[Shape]:
     if problem.pinned:
         needed = torus_for(problem.shape, compact)
-        if not holds(tuple(np.where(problem.periodic, needed, problem.pinned)), problem.shape, compact):
+        if not holds(tuple(np.where(problem.padded, problem.pinned, needed)), problem.shape, compact):
             raise Rejected(f"the compact terms need {problem.label(problem.unpadded(needed))}")
         return [problem.pinned]
     tori = []

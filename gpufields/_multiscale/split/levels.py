@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._embedding import layers
 from ..._embedding.compact import Compact, periodic_sum
 from ..._embedding.ellipsoids import shortest_squared
 from ..._embedding.matrices import anchored, pairwise, square_root
@@ -17,7 +19,7 @@ from ..._models.table import LogTable
 from ..._models.terms import squared_distance
 from ..._operators.axes import Hartley, Panels
 from ..._operators.matrix import Matrix
-from ..._operators.smooth import Level, Smooth, Waves
+from ..._operators.smooth import LayeredWaves, Level, Smooth, Waves
 from ..._support.arrays import mesh, namespace
 from ..._support.arrays.host import HOST
 from ..pieces import Piece
@@ -33,6 +35,8 @@ _CHECKED_LAGS = np.array([-1, -0.09, 0, 0.013, 0.31, 1])
 #: On more values than this, tabulating a covariance is faster than evaluating it.
 _TABLE_PAYS = 4000
 _BYTES_PER_FREQUENCY = 64
+#: The white noise that makes a band's matrices across layers definite, as a share of the allowed error.
+_WHITE_SHARE = 1 / 10
 
 
 def fine(ladder: CoarseLevels, gap: float) -> tuple[list[Compact], float]:
@@ -141,16 +145,47 @@ def series(
 def _band(problem: Problem, scales: Scales, band: Band, nodes: tuple[Nodes, ...]) -> tuple[Level, float]:
     gap = scales.gap([axis.period for axis in band.axes])
     spans = np.subtract(scales.shape, 1).tolist()
-    (power, frequencies, even), error = series(problem, scales, band, scales.matrix, gap, spans)
-    for k, (w, axis) in enumerate(zip(frequencies, nodes)):
+    # In a thin grid this is the series of one layer, whose errors also bound those between layers.
+    short = scales.layered_ndim
+    in_layer = replace(band, axes=band.axes[short:])
+    built, error = series(problem, scales, in_layer, scales.matrix[:, short:], gap, spans[short:])
+    power, frequencies, even = built
+    if short:
+        waves, white = _layered_waves(problem, scales, band)
+        power, error = power + white / power.size, error + white
+    for k, (w, axis) in enumerate(zip(frequencies, nodes[short:])):
         if axis.order:
             power_along_axis = np.moveaxis(power, k, 0).reshape(len(w), -1).sum(axis=1)
             error += amplification(nodes) * float(power_along_axis @ wave_error(w, axis))
     maps = tuple(
         Hartley(own.points // 2, int(own.period), axis.size) if own.by_fft else waves_at(axis.positions, w)
-        for own, w, axis in zip(band.axes, frequencies, nodes)
+        for own, w, axis in zip(in_layer.axes, frequencies, nodes[short:])
     )
-    return Level(Waves(power.shape, np.sqrt(power), even), maps), error
+    return Level(waves if short else Waves(power.shape, np.sqrt(power), even), (None,) * short + maps), error
+
+
+def _layered_waves(problem: Problem, scales: Scales, band: Band) -> tuple[LayeredWaves, float]:
+    """A band's coefficients in all layers of a thin grid, and the error of their dense factors."""
+    samples, short = tuple(axis.points for axis in band.axes), scales.layered_ndim
+    steps = [axis.period / axis.points for axis in band.axes]
+    low, level = scales.cuts[band.low], FAINT * scales.allowed
+    compact, _ = _truncated(scales, scales.matrix, low, band.high, level, steps)
+    spectra, variance = layers.cross_spectra(problem, periodic_sum([compact]), samples, steps)
+    sides, samples = samples[:short], samples[short:]
+    error = layers.add_white_noise(spectra, sides, variance, _WHITE_SHARE * scales.allowed * scales.weight)
+    factors = layers.factors(problem, spectra, sides, np.array(math.prod(samples)))
+    cycles = [np.arange(-(points // 2), points // 2 + 1) for points in samples]
+    every_layer = [np.arange(problem.layers)] * 2
+    if compact.even:
+        factors = factors[np.ix_(*every_layer, *map(abs, cycles))]
+    else:  # the factor at k is needed with its layers reversed, which is also the factor at -k
+        factors = factors[np.ix_(*every_layer, *cycles[:-1], np.arange(samples[-1] // 2 + 1))]
+        negative = np.flip(factors[..., 1:], tuple(range(2, factors.ndim)))
+        factors = np.concatenate([negative, factors[:, ::-1]], axis=-1)
+    for axis, points in enumerate(samples, 2):
+        if points % 2 == 0:
+            np.moveaxis(factors, axis, 0)[[0, -1]] *= math.sqrt(1 / 2)  # the Nyquist term appears twice
+    return LayeredWaves((*sides, *factors.shape[2:]), factors, compact.even), error
 
 
 def _measured_error(

@@ -59,6 +59,7 @@ class Scales:
         #: Scaled distance per cell along each axis.
         self.slopes = np.linalg.norm(self.matrix, axis=0)
         self.term, self.periodic = term, np.array(problem.periodic)
+        self.padded, self.layered_ndim = np.array(problem.padded), len(problem.layered_axes)
         self.periodicity = (
             Periodicity(self.matrix, self.periodic * self.shape) if self.periodic.any() else None
         )
@@ -131,7 +132,7 @@ class Scales:
     def gap(self, periods: Sequence[float]) -> float:
         """The scaled distance from the grid to its nearest image that the model does not have."""
         gaps = (np.subtract(periods, self.shape) + 1) / self.extents
-        return float(gaps[~self.periodic].min(initial=math.inf))
+        return float(gaps[self.padded].min(initial=math.inf))
 
     def support(self, cut: int, level: float) -> float:
         """Where what is finer than `cut` falls to `level`: from 1 to 3 times its reach, and beyond lag 0."""

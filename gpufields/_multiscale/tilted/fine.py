@@ -6,28 +6,23 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.fft
 
+from ..._embedding import layers
 from ..._embedding.circulant import check_torus, clipped
 from ..._embedding.compact import Compact
-from ..._embedding.plan import Plan, Rejected
+from ..._embedding.plan import Plan
 from ..._embedding.problem import Problem
 from ..._embedding.report import Report
 from ..._embedding.torus_spectrum import Spectrum
 from ..._operators.components import Components
 from ..._operators.layers import Layers
 from ..._operators.torus import half, multiplicity
-from ..._support.arrays import Shape, itemsize
+from ..._support.arrays import Shape
 from ..._support.arrays.host import HOST
-from ..._support.arrays.rows import slabs
-from ..._support.machine import threads
 
 #: Float64 arrays of the torus's size that are alive at once.
 _ARRAYS = 3
-#: White noise makes the layers' matrices safely definite: this share of `tol`, and at most this much, of
-#: their variance.
-_WHITE_SHARE, _MAX_WHITE = 1 / 10, 1e-11
-#: Lags that are evaluated at once, and entries that are factorised at once.
-_LAGS, _ENTRIES = 2**16, 2**18
-_GOLDEN_RATIO = (1 + 5**0.5) / 2
+#: Lags that are evaluated at once.
+_LAGS = 2**16
 #: Some lags, as an array for each coordinate, and their `u`.
 _LagBatch = tuple[list[np.ndarray], np.ndarray]
 
@@ -106,47 +101,16 @@ def _in_layers(problem: Problem, parts: list[Compact], torus: Shape, across: int
     count, ops = torus[across], problem.ops
     within = tuple(np.delete(torus, across).tolist())
     ops.transforms.check_size(within)
-    size = math.prod(half(within)) * count**2 * itemsize(problem.dtype)
-    for device in (HOST, ops):  # the factor is no work space, so `max_memory` does not bound it
-        device.memory.require(size, f"the factors of {count} layers", "use float32 or a smaller grid")
-
+    layers.check_memory(problem, math.prod(half(within)), count)
     row = np.moveaxis(_half_row(parts, torus, across), across, -1)
     variance = float(row.flat[0])
     spectra = scipy.fft.rfftn(row, axes=range(len(within)), workers=HOST.workers)
     del row
-    divisors = (
-        2 * math.prod(within) * np.broadcast_to(multiplicity(HOST, within[-1], "float64"), half(within))
-    )
-    white = min(_WHITE_SHARE * problem.options.tol, _MAX_WHITE) * variance
-    # Cholesky's round-off is within this share of a matrix's diagonal.
-    round_off = count * float(np.finfo(float).eps)
-    spectra[..., 0] = spectra[..., 0].real * (1 + round_off) + white
-    error += problem.gain * (white + 2 * round_off * variance)
+    divisors = 2 * math.prod(within) * multiplicity(HOST, within[-1], "float64")
+    white = layers.white_variance(problem, variance)
+    error += problem.gain * layers.add_white_noise(spectra, (count,), variance, white)
     bound = problem.within_tol(error, problem.scale)
-    factor = _factors(spectra.reshape(-1, count), divisors.ravel(), problem.dtype)
+    factor = layers.factors(problem, spectra, (count,), divisors, is_stacked=True)
     details = (f"fine level: {count} layers across axis {problem.axes[across]}, with dense factors",)
     report = Report(method="tilted", torus=problem.expanded(torus), covariance_error=bound, details=details)
     return Plan(Components(problem.shape, (Layers(problem.shape, factor, across, within),)), report)
-
-
-def _factors(columns: np.ndarray, divisors: np.ndarray, dtype: str) -> np.ndarray:
-    """`Layers.factor`, from the first column of each frequency's Toeplitz matrix."""
-    count = columns.shape[1]
-    # Spread out like this, each layer is interpolated from earlier ones, and round-off is not magnified.
-    layers = np.argsort(np.arange(count) * _GOLDEN_RATIO % 1)
-    toeplitz, hankel = abs(layers[:, None] - layers), layers[:, None] + layers
-    back = np.argsort(layers)
-    factor = np.empty((len(columns), count, count), dtype)
-
-    def factorise(part: slice) -> None:
-        scaled = columns[part] / divisors[part, None]
-        odd = np.hstack([-scaled.imag[:, :0:-1], scaled.imag])
-        matrices = np.ascontiguousarray(scaled.real).take(toeplitz, axis=1)
-        matrices -= odd.take(hankel, axis=1)
-        factor[part] = np.linalg.cholesky(matrices).take(back, axis=1).swapaxes(1, 2)
-
-    try:
-        list(threads.mapped(factorise, slabs(len(columns), count**2, _ENTRIES), HOST.workers))
-    except np.linalg.LinAlgError:
-        raise Rejected("the covariance across the layers is not positive definite") from None
-    return factor

@@ -10,7 +10,16 @@ import numpy.typing as npt
 from ..arrays.protocol import AnyArray
 
 Method: TypeAlias = Literal[
-    "auto", "standard", "cutoff", "intrinsic", "split", "tilted", "composite", "cholesky", "approximate"
+    "auto",
+    "standard",
+    "cutoff",
+    "intrinsic",
+    "split",
+    "tilted",
+    "layered",
+    "composite",
+    "cholesky",
+    "approximate",
 ]
 Padding: TypeAlias = Literal["values", "zeros"]
 Rescaling: TypeAlias = Literal["variance", "least_error", "none"]

@@ -338,6 +338,10 @@ class ArrayOps:
         """A matrix times a matrix or a stack, or a stack times a stack, in their dtype's full precision."""
         return a @ b
 
+    def mix(self, matrices: Array, x: Array) -> LibraryArray:
+        """A small matrix per frequency `k`: the result is `sum_j matrices[j, i, k] x[field, j, k, part]`."""
+        return total(matrices[j, ...][..., None] * x[:, j : j + 1, ...] for j in range(matrices.shape[0]))
+
     def cholesky_solve(self, lower: Array, columns: Array) -> LibraryArray:
         """`(L Lᵀ)⁻¹ B` for a lower triangular `L`. The array API has no triangular solve."""
         # `np.asarray` refuses a traced array, whose gradient a copy to the host would silently drop.

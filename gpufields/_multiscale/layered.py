@@ -1,0 +1,71 @@
+"""The layered method for thin grids: the split or the standard method, with no padding on the short axes.
+
+Every Fourier series runs along the long axes alone, and has a dense factor across the short ones for each
+frequency: see `_embedding/layers.py`. The plan is made with the short axes first, so that the transforms run
+along contiguous lines. Its fields are then transposed to the grid's order.
+"""
+
+import heapq
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+
+from .._embedding import costs
+from .._embedding.papers import standard
+from .._embedding.plan import Candidate, Plan, Rejected
+from .._embedding.problem import Problem, Search
+from .._operators.algebra import Permuted
+from .._operators.components import Components
+from . import split
+from .split import roles
+
+#: The most layers. A frequency's factor has the square of this many entries.
+_MAX_LAYERS = 160
+#: An axis is short if the longest has at least this many times its points.
+_MIN_ASPECT_RATIO = 4
+
+
+def short_axes(problem: Problem) -> list[tuple[int, ...]]:
+    """The sets of axes that may get the dense factor: the shortest, the two shortest, and so on."""
+    shape, torus = problem.grid.shape, problem.options.torus
+    axes = [k for k, wraps in zip(problem.axes, problem.periodic) if not wraps]
+    axes = [k for k in axes if 1 < shape[k] <= max(shape) / _MIN_ASPECT_RATIO]
+    if torus:  # a pinned torus has the grid's own side on exactly those axes
+        choices = [[k for k in axes if torus[k] == shape[k]]]
+    else:
+        choices = [sorted(axes, key=shape.__getitem__)[:count] for count in range(1, len(axes) + 1)]
+    return [tuple(sorted(own)) for own in choices if 1 < math.prod(shape[k] for k in own) <= _MAX_LAYERS]
+
+
+def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
+    """Without a short axis, these are the candidates of the split or the standard method."""
+    if not (choices := short_axes(problem)):
+        yield from _along_long_axes(problem, search)
+        return
+    reasons = []
+
+    def with_layers(own: Problem) -> Iterator[Candidate]:
+        yield Candidate(costs.torus(own.shape, own.layers))
+        try:
+            for each in _along_long_axes(own, search):
+                yield replace(each, build=each.build and partial(_build, problem, own, each.build))
+        except Rejected as reason:
+            reasons.append(reason.with_traceback(None))
+
+    offers = (with_layers(replace(problem, layered_axes=axes)) for axes in choices)
+    yield from heapq.merge(*offers, key=lambda candidate: candidate.cost)
+    if reasons:
+        raise reasons[-1]
+
+
+def _along_long_axes(problem: Problem, search: Search) -> Iterator[Candidate]:
+    return split.candidates(problem, search) if roles.can_split(problem) else standard.candidates(problem)
+
+
+def _build(problem: Problem, layered: Problem, build: Callable[[], Plan]) -> Plan:
+    plan = build()
+    components, order = plan.components, tuple(map(problem.axes.index, layered.axes))
+    components = Components(problem.shape, (Permuted(problem.shape, components, order),))
+    detail = f"{layered.layers} layers across axes {layered.layered_axes}, with dense factors"
+    return Plan(components, replace(plan.report, method="layered", details=(detail, *plan.report.details)))
