@@ -20,6 +20,7 @@ COMMANDS = [
     "conditioning.rasters",
     "conditioning.scattered",
     "methods.practice --jobs 2",
+    "methods.corners",
     "cliffs",
 ]
 
