@@ -12,6 +12,7 @@ COMMANDS = [
     "backends.torch_cpu",
     "backends.compare --dtypes float32 --libraries-on 4096² --chart docs/images/speed.png",
     "points.meshes",
+    "points.spectra",
     "inference.fits",
     "families.parameters",
     "unbounded.windows",

@@ -13,9 +13,10 @@ import numpy as np
 
 from ._backends import operand_for, owner_of
 from ._data.inference.dataset import read_dataset
-from ._data.inference.spectra import shell_averages
+from ._data.inference.spectra import degree_averages, shell_averages
 from ._data.inference.variograms import USUAL_REACH, Bins, binned
 from ._domains.base import Domain
+from ._domains.globe import Globe
 from ._domains.grid import Grid, batch_shape, checked_grid
 from ._domains.labels import aligned, aligned_with
 from ._support.arguments import checks
@@ -71,7 +72,7 @@ def variogram(fields: ArrayLike, grid: Grid, lags: ArrayLike) -> LibraryArray:
     >>> gf.stats.variogram([0.0, 1.0, 3.0], gf.Grid(3), [[1], [2]])
     array([1.25, 4.5 ])
     """
-    return _pair_means(_with_nan_for_missing(fields, grid), grid, lags, lambda a, b: (a - b) ** 2 / 2)
+    return _pair_means(_on_grid(fields, grid), grid, lags, lambda a, b: (a - b) ** 2 / 2)
 
 
 def covariance(fields: ArrayLike, grid: Grid, lags: ArrayLike, mean: ArrayLike | None = None) -> LibraryArray:
@@ -100,9 +101,9 @@ def covariance(fields: ArrayLike, grid: Grid, lags: ArrayLike, mean: ArrayLike |
     """
     fields = aligned(fields, checked_grid(grid), "fields", anywhere=True)
     if mean is None:
-        mean = _default_mean(_with_nan_for_missing(fields, grid), grid)
+        mean = _default_mean(_on_grid(fields, grid), grid)
     mean = aligned_with(mean, fields, "mean") if library(fields) == "xarray" else aligned(mean, grid, "mean")
-    values, mean = _with_nan_for_missing(fields, grid), as_real_array(unlabelled(mean), "mean")
+    values, mean = _on_grid(fields, grid), as_real_array(unlabelled(mean), "mean")
     checks.broadcasts(np.shape(mean), values.shape, "mean")
     centred = pointwise("centred", lambda z, mean: z - operand_for(z, mean, "mean"), values, mean)
     return _pair_means(centred, grid, lags, lambda a, b: a * b)
@@ -211,18 +212,24 @@ class PowerSpectrum(NamedTuple):
     modes: np.ndarray
 
 
-def power_spectrum(fields: ArrayLike, grid: Grid, bins: int | ArrayLike | None = None) -> PowerSpectrum:
+def power_spectrum(
+    fields: ArrayLike, grid: Grid | Globe, bins: int | ArrayLike | None = None
+) -> PowerSpectrum:
     """The periodogram, averaged over shells of wave vectors, in the convention of `Spectral`.
 
     Along each axis that is not periodic, the fields are tapered with a Hann window, so that their edges leak
     no power to short waves. That blends each wave number with its two neighbours. On a periodic grid there
     is no taper, and the estimate is unbiased.
 
+    On a whole `Globe`, a shell is by default one degree `l`, from 0 on. It has `2 l + 1` modes, and the power
+    `C_l` of `AngularSpectrum`. The highest degree is below half the number of meridians, and below the number
+    of latitudes. For a field with no higher degree, `C_l` is exactly the mean square of its coefficients.
+
     Parameters
     ----------
     fields : array of shape `(..., *grid.shape)`
         One field, or a batch, with no missing values.
-    grid : Grid
+    grid : Grid or Globe
         The fields' grid.
     bins : int or array, optional
         How many equally wide shells there are, up to the largest wave number; or their edges, of which each
@@ -245,16 +252,19 @@ def power_spectrum(fields: ArrayLike, grid: Grid, bins: int | ArrayLike | None =
     >>> k.round(2), power, modes
     (array([1.57, 3.14]), array([1., 0.]), array([2, 1]))
     """
-    values = _with_nan_for_missing(fields, grid)
+    averages: Callable[..., tuple[np.ndarray, LibraryArray, np.ndarray]] = shell_averages
+    if getattr(grid, "sphere_radius", None):
+        checks.instance(grid, "on a sphere, grid", Globe, "gf.Globe(range(360), range(-90, 91))")
+        values, averages = _with_nan_for_missing(aligned(fields, grid, "fields")), degree_averages
+    else:
+        values = _on_grid(fields, grid)
     values = np.asarray(values) if library(values) == "dask" else values
     leading, ops = batch_shape(values, grid), owner_of(values).ops
     with ops.scope():
         is_finite = ops.xp.all(ops.xp.isfinite(values))
         if not (is_abstract(is_finite) or is_finite):
             raise ValueError("fields have missing or infinite values: fill them, or use empirical_variogram")
-        k, power, modes = shell_averages(
-            ops, ops.xp.reshape(values, (math.prod(leading), *grid.shape)), grid, bins
-        )
+        k, power, modes = averages(ops, ops.xp.reshape(values, (math.prod(leading), *grid.shape)), grid, bins)
         return PowerSpectrum(k, ops.xp.reshape(power, (*leading, len(k))), modes)
 
 
@@ -297,7 +307,7 @@ def stein_estimates(fields: ArrayLike, grid: Grid) -> PowerLaw:
     >>> print(gf.stats.stein_estimates(surface, grid).alpha.round(1))
     0.6
     """
-    values = _with_nan_for_missing(fields, grid)
+    values = _on_grid(fields, grid)
     batch_shape(values, grid)
     if min(grid.shape) < 3 or not np.allclose(grid.spacing, grid.spacing[0], rtol=1e-9, atol=0):
         raise ValueError("grid must have the same spacing, and at least 3 points, on every axis")
@@ -309,9 +319,12 @@ def stein_estimates(fields: ArrayLike, grid: Grid) -> PowerLaw:
         return PowerLaw(alpha, near / grid.spacing[0] ** alpha)
 
 
-def _with_nan_for_missing(fields: object, grid: Grid) -> Array:
+def _on_grid(fields: object, grid: Domain) -> Array:
     """The fields in the grid's layout. Lags are in cells, so labelled fields may lie anywhere."""
-    fields = aligned(fields, checked_grid(grid), "fields", anywhere=True)
+    return _with_nan_for_missing(aligned(fields, checked_grid(grid), "fields", anywhere=True))
+
+
+def _with_nan_for_missing(fields: object) -> Array:
     values = as_real_array(unlabelled(fields), "fields")
     return values.filled(math.nan) if np.ma.isMaskedArray(values) else values
 

@@ -161,6 +161,24 @@ def test_conditioning_is_kriging(where, on_grid, other, backend):
     assert_close(rows.T @ rows, expected, 1e-8)
 
 
+def test_the_likelihood_uses_the_legendre_sum():
+    power, where = 1 / (1 + np.arange(60.0)), scattered(30)
+    values, matrix = np.sin(np.arange(where.size)), covariances(where, where, power)
+    expected = -(values @ np.linalg.solve(matrix, values) + np.linalg.slogdet(2 * np.pi * matrix)[1]) / 2
+    assert gf.log_likelihood(gf.AngularSpectrum(power), where, values, mean=0).value == pytest.approx(
+        expected, rel=1e-11
+    )
+
+    def traced(power):
+        model = gf.AngularSpectrum(power) + gf.Nugget()
+        return gf.log_likelihood(model, STATIONS, values[:4], mean=0).value
+
+    step = 1e-6 * np.eye(len(POWER))[3]
+    with jax.enable_x64(True):
+        gradient = jax.jit(jax.grad(traced))(POWER)[3].item()
+    assert gradient == pytest.approx((traced(POWER + step) - traced(POWER - step)) / 2e-6, rel=1e-7)
+
+
 def gradient_in_power(where):
     """The gradient of the sum of the squares of seed 0's field."""
     rows, xi = factor(np.ones(len(POWER)), where), gf.Sampler(MODEL, where).noise(0)
@@ -259,3 +277,46 @@ def test_pickles_and_files(tmp_path):
 def test_refusals(call, message):
     with pytest.raises((ValueError, MemoryError, gf.EmbeddingError), match=message):
         call()
+
+
+GAUSSIAN_LATITUDES = np.degrees(np.arcsin(np.polynomial.legendre.leggauss(12)[0]))
+#: Whole globes, each with the highest degree that it resolves.
+WHOLE = {
+    "with poles": (gf.Globe(np.arange(0, 360, 10), np.linspace(90, -90, 19)), 17),
+    "cell centres, westward": (gf.Globe(np.arange(175, -180, -10), np.arange(-85, 90, 10)), 17),
+    "Gaussian, seam twice": (gf.Globe(np.linspace(0, 360, 33), GAUSSIAN_LATITUDES), 11),
+    "one pole": (gf.Globe(np.arange(0, 360, 10), np.arange(-90, 90, 20)), 8),
+    "few meridians": (gf.Globe(np.arange(0, 360, 40), np.linspace(-90, 90, 31)), 4),
+}
+
+
+@pytest.mark.parametrize("name", WHOLE)
+def test_the_power_spectrum_is_the_mean_square_of_the_coefficients(name, backend):
+    globe, lmax = WHOLE[name]
+    xi = np.random.default_rng(0).normal(size=(2, 3, (lmax + 1) ** 2))
+    fields = (xi @ factor(np.ones(lmax + 1), globe)).reshape(2, 3, *globe.shape)
+    on_device = gf.Sampler(0 * MODEL, globe, mean=fields[0, 0], **backend).mean
+    expected = np.stack([(xi[..., n**2 : (n + 1) ** 2] ** 2).mean(axis=-1) for n in range(lmax + 1)], axis=-1)
+    degrees, power, modes = gf.stats.power_spectrum(fields, globe)
+    assert degrees.tolist() == list(range(lmax + 1)) and np.array_equal(modes, 2 * degrees + 1)
+    assert_close(power, expected, 1e-12)
+    assert_close(gf.stats.power_spectrum(on_device, globe).power, expected[0, 0], 1e-12)
+
+
+def test_the_power_spectrum_of_labelled_fields_in_bands_and_on_uneven_latitudes():
+    globe = gf.Globe(np.arange(0, 360, 5), np.degrees(np.arcsin(np.linspace(-1, 1, 41))))
+    sampler = gf.Sampler(MODEL, globe)
+    field, xi = sampler.sample(0), sampler.noise(0)
+    squares = xi**2 * POWER.repeat(2 * np.arange(7) + 1)
+    degrees, power, modes = gf.stats.power_spectrum(gf.to_xarray(field, sampler).T, globe, bins=[0, 2, 6])
+    assert_close(power, [squares[1:9].mean(), squares[9:].mean()], 1e-12)
+    assert modes.tolist() == [8, 40] and degrees[0] == 13 / 8
+    assert gf.stats.power_spectrum(field.astype("float32"), globe).power.dtype == "float32"
+    for part in (
+        gf.Globe(globe.longitudes[1:], globe.latitudes),
+        gf.Globe(globe.longitudes, np.arange(-60, 61)),
+    ):
+        with pytest.raises(ValueError, match="needs a whole globe"):
+            gf.stats.power_spectrum(np.zeros(part.shape), part)
+    with pytest.raises(TypeError, match="must be a Globe"):
+        gf.stats.power_spectrum(np.zeros(4), STATIONS)

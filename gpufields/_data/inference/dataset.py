@@ -28,8 +28,8 @@ _CELLS_PER_AXIS = 2**16
 class _Scattered(Domain):
     """Cartesian positions in any number of dimensions, whose axes may have very different units."""
 
-    def __init__(self, positions: np.ndarray) -> None:
-        self.positions, extent = positions, np.ptp(positions, axis=0)
+    def __init__(self, positions: np.ndarray, sphere_radius: float | None) -> None:
+        self.positions, self.sphere_radius, extent = positions, sphere_radius, np.ptp(positions, axis=0)
         # Dividing by a power of two leaves every distance exactly as it was.
         self.cell_size = 2.0 ** np.frexp(np.where(extent > 0, extent, extent.max()))[1] / _CELLS_PER_AXIS
 
@@ -158,13 +158,14 @@ def read_dataset(
     z, axis = as_values(HOST, in_layout(values, where, variables, "values"), "values"), _variable_axis(where)
     if not model and z.ndim == 1 + (1 if axis else where.ndim) and z.shape[axis] > 1:
         variables = tuple(range(z.shape[axis]))
+    radius = getattr(where, "sphere_radius", None)
     if _is_raster(where):
         _check_raster(where, z, variables)
         functions = read_drift_on_grid(drift, where).reshape(*where.shape, -1)
     else:
         where, z, functions = _listed_data(where, z, drift, variables)
     errors = per_datum(in_layout(error_variance, where, variables, "error_variance"), "error_variance", z)
-    domain = where if isinstance(where, Grid) else _Scattered(getattr(where, "positions", where))
+    domain = where if isinstance(where, Grid) else _Scattered(getattr(where, "positions", where), radius)
     functions = np.broadcast_to(functions, (*z.shape, functions.shape[-1]))
     dataset = Dataset(domain, z, errors, functions, axis if variables else None)
     if (counts := dataset.by_variable(dataset.is_known).sum(axis=1)).min() < min_count:

@@ -4,12 +4,14 @@ import math
 
 import numpy as np
 
+from ..._domains.globe import Globe
 from ..._domains.grid import Grid
 from ..._operators.torus import multiplicity, to_spectra
 from ..._support.arguments import checks
 from ..._support.arrays import Array, LibraryArray, along, mesh, precision_of, total
 from ..._support.arrays.host import HOST
 from ..._support.arrays.ops import ArrayOps
+from .angular_spectra import power_by_degree
 
 #: A wave number this close to an edge, relatively, lies on it.
 _ON_EDGE = 1e-9
@@ -24,17 +26,40 @@ def shell_averages(
     """
     sizes, index, count = _shells(grid, bins)
     twins = np.tile(multiplicity(HOST, grid.shape[-1], "float64"), grid.size // grid.shape[-1])
-    modes = np.bincount(index, twins, count + 1)
-    shares, unless_empty = twins / modes[index], np.where(modes[:-1] > 0, 1.0, np.nan)
-    k = np.bincount(index, shares * sizes, count + 1)[:-1] * unless_empty
+    xp, wide = ops.xp, ops.dtype(ops.widest_dtype())
+    spectra = xp.reshape(
+        to_spectra(ops, _tapered(ops, fields, grid), grid.shape), (fields.shape[0], len(index))
+    )
+    squares = total(xp.astype(part(spectra), wide) ** 2 for part in (xp.real, xp.imag))
+    k, power, modes = _averages(ops, squares, sizes, twins, index, count)
+    return k, xp.astype(power * (math.prod(grid.spacing) / grid.size), fields.dtype), modes
 
-    xp, wide, batch = ops.xp, ops.widest_dtype(), fields.shape[0]
-    spectra = xp.reshape(to_spectra(ops, _tapered(ops, fields, grid), grid.shape), (batch, len(index)))
-    squares = total(xp.astype(part(spectra), ops.dtype(wide)) ** 2 for part in (xp.real, xp.imag))
-    weights = ops.asarray(shares * (math.prod(grid.spacing) / grid.size), wide)
-    sums = ops.add_at(ops.zeros((batch, count + 1), wide), ops.indices(index, count + 1), squares * weights)
-    power = xp.astype(sums[:, :-1] * ops.asarray(unless_empty, wide), ops.dtype(precision_of(fields)))
-    return k, power, modes[:-1].astype(int)
+
+def degree_averages(
+    ops: ArrayOps, fields: Array, globe: Globe, bins: object
+) -> tuple[np.ndarray, LibraryArray, np.ndarray]:
+    """The same three results on a whole globe, where by default each degree is a shell."""
+    power = power_by_degree(ops, fields, globe)
+    k = np.arange(power.shape[1])
+    modes = 2 * k + 1
+    if bins is not None:
+        edges = _edges(bins, 1, k[-1])
+        k, power, modes = _averages(
+            ops, power, k, modes, (edges.searchsorted(k) - 1) % len(edges), len(edges) - 1
+        )
+    return k, ops.xp.astype(power, fields.dtype), modes
+
+
+def _averages(
+    ops: ArrayOps, power: Array, sizes: np.ndarray, weights: np.ndarray, index: np.ndarray, count: int
+) -> tuple[np.ndarray, LibraryArray, np.ndarray]:
+    """Per shell: the weighted means of the wave numbers and of each row of `power`, and the total weight."""
+    modes, wide = np.bincount(index, weights, count + 1), ops.widest_dtype()
+    shares, unless_empty = weights / modes[index], np.where(modes[:-1] > 0, 1.0, np.nan)
+    k = np.bincount(index, shares * sizes, count + 1)[:-1] * unless_empty
+    sums = ops.zeros((power.shape[0], count + 1), wide)
+    sums = ops.add_at(sums, ops.indices(index, count + 1), power * ops.asarray(shares, wide))
+    return k, sums[:, :-1] * ops.asarray(unless_empty, wide), modes[:-1].astype(int)
 
 
 def _shells(grid: Grid, bins: object) -> tuple[np.ndarray, np.ndarray, int]:

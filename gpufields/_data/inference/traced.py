@@ -59,7 +59,8 @@ def covariance_matrix(
     """The covariances among points. `spectra` are the `spectral_eigenvalues` of a model of one variable."""
     xp, locator, cells = ops.xp, domain.locator, places.cells
     if variables_of(model) and traced_parameters(model):
-        terms, pairs = terms_of(model, domain.space_ndim), np.ix_(places.variable, places.variable)
+        terms = terms_of(model, domain.space_ndim).on_sphere(domain.sphere_radius)
+        pairs = np.ix_(places.variable, places.variable)
         structures = [term for term in terms if isinstance(term, Structure)]
         if len(structures) < len(terms) or any(isinstance(x, Spectral) for x in all_parts(model)):
             raise ValueError("a model of several variables cannot have traced parameters and Spectral terms")
@@ -82,7 +83,7 @@ def covariance_matrix(
             "model parameters can be traced on a grid that is periodic on every axis, or on none"
         )
     lags = [ops.asarray((x[:, None] - x) * h, "float64") for x, h in zip(cells.T, locator.cell_size)]
-    return terms_of(model, domain.space_ndim).covariance(lags)
+    return terms_of(model, domain.space_ndim).on_sphere(domain.sphere_radius).covariance(lags)
 
 
 def circulant_solver(
