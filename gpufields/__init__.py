@@ -30,6 +30,7 @@ from ._models.spectral import Spectral
 from ._planner.caching import CacheInfo, cache_clear, cache_info, set_cache_limit
 from ._planner.inspection import eigenvalues
 from ._samplers.conditional import BaseSampler, ConditionalSampler, Estimate, Prediction
+from ._samplers.density import Density
 from ._samplers.family import Family
 from ._samplers.sampler import Sampler, sample
 from ._samplers.unbounded import Unbounded
@@ -49,6 +50,7 @@ __all__ = [
     "CrossValidation",
     "Cubic",
     "Custom",
+    "Density",
     "Domain",
     "EmbeddingError",
     "Estimate",

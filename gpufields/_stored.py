@@ -34,6 +34,7 @@ from ._models.spectral import Spectral
 from ._planner.caching import CacheInfo
 from ._samplers.conditional import ConditionalSampler, Estimate, Prediction, posterior_from
 from ._samplers.dask import DrawBatch, DrawWindow, SamplerHolder
+from ._samplers.density import Density, density_arguments
 from ._samplers.family import Family, FamilySampler
 from ._samplers.mean import picklable
 from ._samplers.placed import Arguments, arguments_of, restored
@@ -116,6 +117,7 @@ KINDS: dict[str, Kind] = {
     "FamilySampler": Kind(FamilySampler, arguments_of, FamilySampler),
     "Unbounded": _sampler(Unbounded),
     "ConditionalSampler": Kind(ConditionalSampler, arguments_of, posterior_from),
+    "Density": Kind(Density, density_arguments, Density),
     "SamplerHolder": Kind(SamplerHolder, lambda holder: {"pickled": holder.to_bytes()}, SamplerHolder),
     "DrawBatch": _dataclass(DrawBatch),
     "DrawWindow": _dataclass(DrawWindow),

@@ -16,12 +16,14 @@ from .._data.conditioning.accuracy import posterior_map
 from .._data.conditioning.estimate import estimate
 from .._data.conditioning.kriged import Conditioned
 from .._data.conditioning.kriging import Kriging
-from .._data.conditioning.prediction import predict, variance_on_grid
+from .._data.conditioning.prediction import predict, uncertain, variance_on_grid
+from .._data.density import FieldCovariance
 from .._data.observations.drift import read_further_drift
 from .._data.observations.layout import DataLayout
 from .._data.observations.mean import mean_offsets
 from .._data.solvers.conjugate_gradients import ConjugateGradients
 from .._domains.points import Points
+from .._embedding.problem import Problem
 from .._models.base import Model, Variables, variables_of
 from .._operators.noise.seeds import key_of
 from .._operators.noise.stream import Source, Stream
@@ -43,6 +45,7 @@ from .._support.machine import threads
 from .._support.machine.progress import ticking
 from . import compiling
 from .data import Data
+from .density import Density
 from .drawing import Drawer
 from .holding import AnyDomain
 from .placed import Arguments, Provenance, provenance
@@ -87,6 +90,7 @@ class BaseSampler(Drawer[AnyDomain, Never]):
     """
 
     _model: Model
+    _problem: Problem
 
     @property
     def model(self) -> Model:
@@ -261,6 +265,46 @@ class BaseSampler(Drawer[AnyDomain, Never]):
         """
         data = self._data_so_far(unknown_mean)
         return ConditionalSampler(data.with_linear(matrix, values, error_variance, drift), progress)
+
+    @compiling.not_compiled
+    def density(self, error_variance: ArrayLike = 0.0) -> Density:
+        """The probability density of the fields, with the inverse of their covariance matrix.
+
+        All the set-up happens here.
+
+        Parameters
+        ----------
+        error_variance : float or array
+            The variance of independent noise that is added to each value. It broadcasts to a field.
+
+        Returns
+        -------
+        Density
+
+        Raises
+        ------
+        ValueError
+            If the matrix is numerically singular. The message names an `error_variance` that works.
+
+        Notes
+        -----
+        Without an error variance, three things never vary: a fractional Brownian field's first value, a
+        posterior's values at exact data, and the average of a `Spectral` field without a zero mode. The
+        density is that of the rest of the field, and `solve` applies the pseudo-inverse.
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> sampler = gf.Sampler(gf.Matern(nu=1.5, length=5), gf.Grid((30, 20)))
+        >>> density, field = sampler.density(error_variance=0.01), sampler.sample(seed=0)
+        >>> bool(density.log_prob(field) > density.log_prob(3 * field))
+        True
+        """
+        return Density(self, error_variance)
+
+    def _field_covariance(self) -> FieldCovariance:
+        is_stationary = self.report.stationary and not self._problem.terms.stand_in
+        return FieldCovariance(self._problem, self._resources.backend, self._map, is_stationary)
 
     def _data_so_far(self, unknown_mean: object) -> Data:
         return Data.empty(self, unknown_mean)
@@ -457,6 +501,11 @@ class ConditionalSampler(BaseSampler[AnyDomain]):
         arguments = self._arguments()
         moved = arguments["sampler"].to(backend, device, dtype)
         return cast(Self, posterior_from(**arguments | {"sampler": moved}))
+
+    def _field_covariance(self) -> FieldCovariance:
+        self._require_original()
+        kriging = self._kriging
+        return FieldCovariance(kriging.problem, kriging.backend, self._held_map, False, uncertain(kriging))
 
     def _data_so_far(self, unknown_mean: object) -> Data:
         self._require_original()

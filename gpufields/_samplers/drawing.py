@@ -346,13 +346,15 @@ class Drawer(MapHolder[AnyDomain], Generic[AnyDomain, Parameter]):
             self._ops, seed, start, 1 if count is None else checks.integer(count, "count"), dtype
         )
 
-    def _checked_fields(self, x: ArrayLike) -> Array:
+    def _checked_fields(self, x: ArrayLike, name: str = "x") -> Array:
         """The user's fields, each made flat, so with shape `(..., points)`."""
         if library(x) == "xarray":
-            x = plain_fields(x, self._grid, variables_in(self), "x")
-        fields, axes = self._checked_input(x, "x", "x"), len(self.shape)
+            x = plain_fields(x, self._grid, variables_in(self), name)
+        fields, axes = self._checked_input(x, name, name), len(self.shape)
         if tuple(fields.shape[-axes:]) != self.shape:
-            raise ValueError(f"x must end in the shape of a field, {self.shape}; got {tuple(fields.shape)}")
+            raise ValueError(
+                f"{name} must end in the shape of a field, {self.shape}; got {tuple(fields.shape)}"
+            )
         with self._ops.scope():
             fields = self._ops.asarray(fields, self._held_map.dtype)
             return self._ops.xp.reshape(fields, (*fields.shape[:-axes], math.prod(self.shape)))

@@ -41,16 +41,21 @@ class Sealed(PyTree):
         return cls(*children, *structure)
 
 
+def seal(x: LibraryArray) -> Any:
+    """Seal a concrete array. A traced one stays open, so that gradients pass through it."""
+    if not _is_concrete(x):
+        return x
+    with jax_in_float64():
+        bits = x.view(_as_integer(x.dtype)) if x.dtype.kind == "f" else x.copy()
+    return Sealed(bits, x.dtype, x.shape)
+
+
+def unseal(x: Any) -> LibraryArray:
+    return x.opened() if isinstance(x, Sealed) else x
+
+
 def sealed(field_map: FieldMap, trains_mean: bool) -> FieldMap:
-    """The map with its concrete arrays sealed. Traced ones stay open, so that gradients pass through them."""
-
-    def seal(x: LibraryArray) -> Any:
-        if not _is_concrete(x):
-            return x
-        with jax_in_float64():
-            bits = x.view(_as_integer(x.dtype)) if x.dtype.kind == "f" else x.copy()
-        return Sealed(bits, x.dtype, x.shape)
-
+    """The map with its concrete arrays sealed."""
     if not trains_mean:
         return map_arrays(seal, field_map)
     return replace(map_arrays(seal, replace(field_map, mean=None)), mean=field_map.mean)
@@ -64,7 +69,7 @@ def with_own_mean(field_map: FieldMap) -> FieldMap:
 
 def opened(field_map: FieldMap) -> FieldMap:
     """The inverse of `sealed`. A mean that was cast returns to the dtype of the fields."""
-    field_map = map_arrays(lambda x: x.opened() if isinstance(x, Sealed) else x, field_map)
+    field_map = map_arrays(unseal, field_map)
     return replace(field_map, mean=field_map.mean.astype(field_map.dtype))
 
 

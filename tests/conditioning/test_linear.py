@@ -118,6 +118,15 @@ def test_with_points_off_the_grid_a_raster_and_a_drift_in_any_order(order, solve
         assert_close(found.variance, covariance.diagonal()[rows], 1e-8)
 
 
+def test_beside_a_point_off_the_grid_on_each_back_end(backend):
+    def posterior(**options):
+        prior = gf.Sampler(MODEL, GRID, **options).condition([(2.5, 3.5)], [1.0])
+        return prior.condition_on_linear(matrix, values, error_variance=errors)
+
+    matrix, values, errors = observations(GRID.size)
+    assert_close(posterior(**backend).sample(0), posterior().sample(0), 1e-8)
+
+
 def test_other_values_pickles_estimates_and_single_precision(solver):
     (matrix, values, errors), prior = observations(GRID.size), gf.Sampler(MODEL, GRID)
     posterior = prior.condition_on_linear(matrix, values, error_variance=errors)

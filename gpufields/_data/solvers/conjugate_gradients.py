@@ -6,12 +6,12 @@ the number of steps.
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
-import scipy.sparse
 
 from ..._backends.cpu.backend import steps_for_set_up
 from ..._errors import ConvergenceError
@@ -22,10 +22,10 @@ from ..._support.arrays import (
     Array,
     LibraryArray,
     Precision,
+    flat,
     is_abstract,
     itemsize,
     precision_of,
-    to_numpy,
     total,
 )
 from ..._support.arrays.ops import ArrayOps
@@ -33,7 +33,7 @@ from ..._support.arrays.tree import static
 from ..._support.machine import progress
 from .base import Estimated, Solver
 from .lanczos import log_det_near_identity
-from .preconditioner import Gram, Level, preconditioner_for
+from .preconditioner import Gram, preconditioner_for
 from .system import KrigingSystem
 
 #: The share of the whitened residual that a solve leaves. The field then errs by about that many standard
@@ -100,15 +100,16 @@ class ConjugateGradients(Solver):
 
         return steps.ops.symmetric_map(solved, (self, product), rows)
 
-    def log_det(self, steps: Steps, product: Operator | None = None) -> Estimated:
-        """Exact but for `log det (U K Uᵀ)`, where `U` is the finest level. It runs on the host."""
-        finest = self.preconditioner[0]
-        assert isinstance(finest, Level)
-        index, weights = to_numpy(finest.index), to_numpy(finest.weights)
-        starts = np.arange(0, index.size + 1, index.shape[1])
-        factor = scipy.sparse.csr_array((weights.ravel(), index.ravel(), starts), (self.rank, self.rank))
+    def log_det(self, steps: Steps, product: Operator | None = None, is_same_model: bool = True) -> Estimated:
+        """Exact but for `log det (U K Uᵀ)`, where `U` is the finest level. It runs on the host.
+
+        The diagonal of that matrix averages 1 if `K` is of the same model as the preconditioner.
+        """
+        finest, times = self.preconditioner[0], functools.partial(self._times, steps, product)
         remainder = log_det_near_identity(
-            lambda x: factor @ self._times(steps, product, (factor.T @ x)[None])[0], self.rank
+            lambda x: finest.whitened(steps.ops, times, x[None])[0],
+            self.rank,
+            has_unit_diagonal=is_same_model,
         )
         return Estimated(super().log_det(steps).value + remainder.value, remainder.standard_error)
 
@@ -127,13 +128,7 @@ class ConjugateGradients(Solver):
 
     def check(self, ops: ArrayOps, result: Array) -> None:
         if not is_abstract(result) and ops.xp.any(ops.xp.isnan(result)):
-            is_single = precision_of(result) == "float32"
-            raise ConvergenceError(
-                f"conjugate gradients did not converge within {_max_steps()} steps, as the model and the "
-                "data nearly fix some of the data. "
-                + ("Use dtype='float64', add" if is_single else "Add")
-                + " a Nugget, give a larger error_variance, or take a rougher model"
-            )
+            raise ConvergenceError(not_converged(precision_of(result)))
 
     def iterated(self, steps: Steps, product: Operator | None, tolerance: float, rows: Array) -> Array:
         """A row that does not converge is NaN, where nothing can be raised."""
@@ -170,7 +165,10 @@ class ConjugateGradients(Solver):
         """`K x` for each row."""
         if self.own_product:
             operator, error_variance = self.own_product
-            return steps.covary(operator, x) + error_variance * x
+            return (
+                flat(steps.covary(operator, steps.ops.xp.reshape(x, (-1, *operator.shape))))
+                + error_variance * x
+            )
         assert product is not None
         return product.covary(steps, x)
 
@@ -180,9 +178,18 @@ class ConjugateGradients(Solver):
         """Per row: the residual `r` without its drift, `rᵀ M r` and `M r`, for the preconditioner `M`."""
         if self.functions is not None and self.fit is not None:
             residual = residual - ops.matmul(ops.matmul(residual, self.fit), self.functions)
-        errors, products = zip(*(level.times(ops, residual) for level in self.preconditioner))
-        return residual, total(ops.xp.sum(x * x, axis=1, keepdims=True) for x in errors), total(products)
+        energies, products = zip(*(level.times(ops, residual) for level in self.preconditioner))
+        return residual, total(energies), total(products)
 
 
 def _max_steps() -> int:
     return forcing.current().max_solver_steps or _MAX_STEPS
+
+
+def not_converged(dtype: Precision) -> str:
+    return (
+        f"conjugate gradients did not converge within {_max_steps()} steps, as the model and the data nearly "
+        "fix some of the data. "
+        + ("Use dtype='float64', add" if dtype == "float32" else "Add")
+        + " a Nugget, give a larger error_variance, or take a rougher model"
+    )

@@ -1,7 +1,7 @@
-"""The log-determinant of a large matrix `M` that is near the identity and has a unit diagonal.
+"""The log-determinant of a large matrix `M` that is near the identity.
 
-It is then the trace of `log M - (M - I)`, which is of second order in `M - I`. Random probes estimate that
-trace by Lanczos quadrature.
+It is the trace of `log M`, which random probes estimate by Lanczos quadrature. If the diagonal of `M`
+averages 1, it is also the trace of `log M - (M - I)`. That is of second order in `M - I`, so it varies far less.
 """
 
 import math
@@ -21,15 +21,21 @@ _STEPS_PER_CHECK = 4
 _MAX_STEPS = 2000
 
 
-def log_det_near_identity(times: Callable[[np.ndarray], np.ndarray], size: int) -> Estimated:
+def log_det_near_identity(
+    times: Callable[[np.ndarray], np.ndarray], size: int, has_unit_diagonal: bool
+) -> Estimated:
     """`times` multiplies a vector of that size by `M`."""
     generator = np.random.default_rng(0)
-    traces = [_quadrature(times, generator.choice([-1.0, 1.0], size)) for _ in range(PROBES)]
+    traces = [
+        _quadrature(times, generator.choice([-1.0, 1.0], size), has_unit_diagonal) for _ in range(PROBES)
+    ]
     return Estimated(np.mean(traces), float(np.std(traces, ddof=1)) / math.sqrt(PROBES))
 
 
-def _quadrature(times: Callable[[np.ndarray], np.ndarray], probe: np.ndarray) -> float:
-    """`probe @ (log M - M + I) @ probe`."""
+def _quadrature(
+    times: Callable[[np.ndarray], np.ndarray], probe: np.ndarray, has_unit_diagonal: bool
+) -> float:
+    """`probe @ log M @ probe`, less `probe @ (M - I) @ probe` if that averages 0."""
     size = math.sqrt(len(probe))
     vector, before, coupling, last = probe / size, np.zeros(len(probe)), 0.0, math.inf
     diagonal: list[float] = []
@@ -45,7 +51,7 @@ def _quadrature(times: Callable[[np.ndarray], np.ndarray], probe: np.ndarray) ->
             nodes, vectors = scipy.linalg.eigh_tridiagonal(diagonal, couplings)
             if nodes[0] <= 0:
                 raise ValueError(SINGULAR)
-            estimate = size**2 * float(vectors[0] ** 2 @ (np.log(nodes) - nodes + 1))
+            estimate = size**2 * float(vectors[0] ** 2 @ (np.log(nodes) - has_unit_diagonal * (nodes - 1)))
             if is_exhausted or abs(estimate - last) < _TOLERANCE:
                 return estimate
             last = estimate

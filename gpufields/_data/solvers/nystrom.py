@@ -59,4 +59,5 @@ class Nystrom(Gram):
         along = ops.matmul(x, self.directions.T)
         changes = ops.xp.concat([along * (self.gains - 1), along * (self.gains**2 - 1)])
         changes = ops.matmul(changes, self.directions)
-        return x + changes[:count, :], (x + changes[count:, :]) * self.weights
+        errors = x + changes[:count, :]
+        return ops.xp.sum(errors * errors, axis=1, keepdims=True), (x + changes[count:, :]) * self.weights

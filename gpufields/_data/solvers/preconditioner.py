@@ -31,7 +31,11 @@ class Gram(Node):
 
     @abstractmethod
     def times(self, ops: ArrayOps, x: Array) -> tuple[LibraryArray, LibraryArray]:
-        """`U x` and `Uᵀ U x`, for each row `x`."""
+        """`|U x|²` as a column, and `Uᵀ U x`, for each row `x`."""
+
+    def whitened(self, ops: ArrayOps, times: Callable[[Array], Array], x: Array) -> LibraryArray:
+        """`U K Uᵀ x` on the host, where `times` multiplies by `K`. Only a square `U` has it."""
+        raise NotImplementedError
 
     @property
     def temporaries(self) -> int:
@@ -46,8 +50,8 @@ class OnSome(Gram):
     gram: Gram
 
     def times(self, ops: ArrayOps, x: Array) -> tuple[LibraryArray, LibraryArray]:
-        errors, back = self.gram.times(ops, ops.xp.take(x, self.sites, axis=1))
-        return errors, ops.add_at(ops.xp.zeros_like(x), self.sites, back)
+        energy, back = self.gram.times(ops, ops.xp.take(x, self.sites, axis=1))
+        return energy, ops.add_at(ops.xp.zeros_like(x), self.sites, back)
 
     @property
     def temporaries(self) -> int:
@@ -75,10 +79,18 @@ class Level(Gram):
 
     def times(self, ops: ArrayOps, x: Array) -> tuple[LibraryArray, LibraryArray]:
         if self.box is None or self.share is None:
-            return ops.sparse_gram(self.index, self.weights, x)
-        zeros = ops.zeros((x.shape[0], self.index.shape[0]), precision_of(x))
-        errors, back = ops.sparse_gram(self.index, self.weights, ops.add_at(zeros, self.box, x * self.share))
-        return errors, ops.xp.take(back, self.box, axis=1) * self.share
+            errors, back = ops.sparse_gram(self.index, self.weights, x)
+        else:
+            means = ops.add_at(
+                ops.zeros((x.shape[0], self.index.shape[0]), precision_of(x)), self.box, x * self.share
+            )
+            errors, back = ops.sparse_gram(self.index, self.weights, means)
+            back = ops.xp.take(back, self.box, axis=1) * self.share
+        return ops.xp.sum(errors * errors, axis=1, keepdims=True), back
+
+    def whitened(self, ops: ArrayOps, times: Callable[[Array], Array], x: Array) -> LibraryArray:
+        spread = ops.sparse_add(ops.xp.zeros_like(x), self.index, self.weights, x)
+        return ops.sparse_times(self.index, self.weights, times(spread))
 
 
 def preconditioner_for(system: KrigingSystem, progress: bool) -> tuple[Level, ...]:

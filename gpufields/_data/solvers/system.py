@@ -119,9 +119,9 @@ class KrigingSystem:
         """
         return max(self.plan_error, PIVOT_ROUND_OFF * size)
 
-    def singular(self, sites: np.ndarray, floor: float) -> ValueError:
+    def singular(self, sites: np.ndarray, floor: float) -> np.linalg.LinAlgError:
         variance = floor * self.site_scales[sites].max()
-        return ValueError(
+        return np.linalg.LinAlgError(
             f"the kriging system is singular: the model and the other data fix {self.sites.name(sites)} to a "
             f"variance below {variance:.1e}. Thin the data, add a Nugget, or give an error_variance of "
             f"{100 * variance:.0e} or more"

@@ -156,9 +156,9 @@ def to_numpy(x: object) -> np.ndarray:
         return np.from_dlpack(xp.asarray(array, device=default_device))
 
 
-def is_index(x: object) -> bool:
-    """Whether it is an array of integers on the host."""
-    return isinstance(x, np.ndarray) and x.dtype.kind == "i"
+def is_index(x: Any) -> bool:
+    """Whether it is an array of signed integers."""
+    return _is_array(x) and bool(namespace(x).isdtype(x.dtype, "signed integer"))
 
 
 def fingerprint(*arrays: Array | float) -> str:

@@ -1,0 +1,272 @@
+"""The inverse and the determinant of `K = C + R`, where `C` is the covariance matrix of a whole field.
+
+`R` is a diagonal of error variances. Set-up is in float64, from products with the sampler's own operator. It
+takes an FFT on a periodic grid, a dense factor for few points, and conjugate gradients otherwise.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import LinAlgError, lapack
+
+from .._backends.base import Backend
+from .._backends.cpu.backend import steps_for_set_up
+from .._backends.maps import FieldMap
+from .._embedding.problem import Problem
+from .._errors import ConvergenceError
+from .._models.spectral import SpectralTerm
+from .._operators.algebra import composed, covariance_matrix
+from .._operators.components import Components
+from .._operators.cross import CrossSpectrum
+from .._operators.matrix import Matrix, Selection
+from .._operators.noise.stream import Given, Source, Stream
+from .._operators.operator import Operator, Steps
+from .._operators.torus import Torus, amplitude, multiplicity
+from .._support.arrays import Array, Shape, flat, mesh, to_numpy
+from .._support.arrays.host import HOST
+from .._support.arrays.rows import slabs
+from .._support.arrays.tree import static
+from .observations.covariance import DataCovariance
+from .observations.drift import Basis
+from .observations.observations import Observations
+from .observations.places import Places
+from .solvers import choice
+from .solvers.base import Estimated
+from .solvers.conjugate_gradients import ConjugateGradients, not_converged
+from .solvers.dense import Cholesky
+from .solvers.kronecker import MAX_SIDE, Kronecker
+from .solvers.preconditioner import preconditioner_for
+from .solvers.system import KrigingSystem
+
+#: Up to this many values, the factor is dense and the determinant exact.
+_ALWAYS_DENSE = 5000
+#: The round-off of an eigenvalue that a transform of covariances gave, relative to the largest.
+_ROUND_OFF = 1e-14
+#: The largest relative error of a trial field's whitened values. Beyond it, `K` counts as singular.
+_MAX_TRIAL_ERROR = {"float32": 1e-3, "float64": 1e-5}
+#: The first error variance that is tried as a remedy, relative to the variance. Iteration needs a larger one.
+_FIRST_REMEDY, _FIRST_ITERATIVE_REMEDY = 1e-8, 1e-4
+
+
+class IterativeInverse(Operator):
+    """`K⁻¹` as a matrix that acts on flat fields. It is its own transpose."""
+
+    solver: ConjugateGradients
+    #: The entries that the solver takes, or `None` for all.
+    free: Selection | None
+    #: Whether a compiled program raises when a solve fails. If not, its caller must check for NaN.
+    is_guarded: bool = static(default=False)
+
+    @property
+    def noise_size(self) -> int:
+        return self.points
+
+    def apply(self, steps: Steps, source: Source) -> Array:
+        ops, xp, rows = steps.ops, steps.ops.xp, steps.normals(source, self.points)
+        result = self.solver.solve(steps, self.free.times(steps, rows) if self.free else rows)
+        if self.is_guarded:
+            has_failed = xp.any(xp.isnan(result), axis=1) & xp.all(xp.isfinite(rows), axis=1)
+            result = result + ops.zero_if(~xp.any(has_failed), not_converged(source.dtype))
+        return xp.reshape(self.free.adjoint(steps, result) if self.free else result, (-1, *self.shape))
+
+    def adjoint(self, steps: Steps, x: Array) -> Array:
+        return flat(self.times(steps, x))
+
+    def work_bytes(self, steps: Steps, source: Source) -> int:
+        assert self.solver.own_product
+        return self.solver.work_bytes(steps, source) + 2 * steps.work_bytes(
+            self.solver.own_product[0], source
+        )
+
+    def chunk_bytes(self, usual: int) -> int:
+        return max(usual, self.solver.min_chunk_bytes)
+
+
+class Inverted(NamedTuple):
+    #: `K⁻¹`, as a matrix that acts on flat fields.
+    inverse: Operator
+    #: The dimension of the space in which fields vary, and a function for `log det K` on that space.
+    rank: int
+    log_det: Callable[[], Estimated]
+
+
+@dataclass(frozen=True, eq=False)
+class FieldCovariance:
+    """The matrix `C` of a sampler, and the algorithms that invert it."""
+
+    problem: Problem
+    backend: Backend
+    field_map: FieldMap
+    #: Whether `C` is the matrix of a stationary model, unlike that of a posterior or a fractional field.
+    is_stationary: bool
+    #: The entries of a flat field that no exact datum fixes, or `None` for all.
+    uncertain: np.ndarray | None = None
+
+    def inverted(self, errors: np.ndarray) -> Inverted:
+        """The inverse on the device, for the diagonal `errors` of `R`. A failure names a remedy."""
+        try:
+            return self._tried(errors)
+        except (LinAlgError, ConvergenceError) as error:
+            has_stalled = isinstance(error, ConvergenceError)
+        scale = float(np.mean(self._field**2)) or 1.0
+        first = _FIRST_ITERATIVE_REMEDY if self._kind(errors) == "iterative" else _FIRST_REMEDY
+        remedy = "add a Nugget, or take a rougher model"
+        for power in range(
+            math.ceil(math.log10(max(first * scale, 10 * errors.min()))), round(math.log10(scale)) + 2
+        ):
+            try:
+                self._tried(np.maximum(errors, float(f"1e{power}")))
+            except (LinAlgError, ConvergenceError):
+                continue
+            remedy = f"give error_variance=1e{power} or more"
+            break
+        fault = "too ill-conditioned for conjugate gradients" if has_stalled else "numerically singular"
+        raise (ConvergenceError if has_stalled else LinAlgError)(
+            f"with an error_variance of {errors.min():g}, the fields' covariance matrix is {fault} in "
+            f"{self.field_map.dtype}, as some of their values nearly fix the others: {remedy}"
+        )
+
+    def _tried(self, errors: np.ndarray) -> Inverted:
+        """Invert `K`, and check on a random field that the sampler's precision suffices."""
+        invert = {"circulant": self._by_fft, "dense": self._dense, "iterative": self._iterative}
+        inverted, ops, dtype = invert[self._kind(errors)](errors), self.backend.ops, self.field_map.dtype
+        inverse = FieldMap(
+            dtype, ops.placed(inverted.inverse, dtype, 2 * self._operator.noise_size + len(errors))
+        )
+
+        def solve(x: np.ndarray) -> np.ndarray:
+            result = self.backend.draw(inverse, Given(ops.asarray(x[None], dtype)), self.problem.max_memory)
+            if not np.isfinite(solved := to_numpy(result).astype(float).ravel()).all():
+                raise ConvergenceError if self._kind(errors) == "iterative" else LinAlgError
+            return solved
+
+        field = self._field + np.sqrt(errors) * np.random.default_rng(0).standard_normal(len(errors))
+        weights = solve(field)
+        residual = field - self._times(weights[None])[0] - errors * weights
+        # The squared error of the whitened values is `rᵀ K⁻¹ r`, for which `rᵀ R⁻¹ r` is a cheap bound.
+        limit = _MAX_TRIAL_ERROR[dtype] ** 2 * inverted.rank
+        if residual @ residual >= limit * errors.min() and abs(residual @ solve(residual)) > limit:
+            raise LinAlgError
+        return inverted._replace(inverse=inverse.operator)
+
+    def _kind(self, errors: np.ndarray) -> str:
+        is_uniform = not np.ptp(errors.reshape(-1, self.problem.domain.size), axis=1).any()
+        is_circulant = self.is_stationary and all(self.problem.domain.locator.periods) and is_uniform
+        return choice.choose_solver(
+            len(errors), len(errors), is_circulant=is_circulant, always_dense=_ALWAYS_DENSE
+        )
+
+    def _by_fft(self, errors: np.ndarray) -> Inverted:
+        """`K` has a matrix over the variables at each frequency, whose inverse root is again a spectrum."""
+        shape, torus, size = self._operator.shape, self.problem.shape, self.problem.domain.size
+        spectra, round_off = self._spectra(torus)
+        values, vectors = np.linalg.eigh(spectra + np.diag(errors[::size]))
+        counts = multiplicity(HOST, torus[-1], "float64")[:, None] * np.ones(values.shape)
+        if all(isinstance(x, SpectralTerm) and not x.model.zero_mode for x in self.problem.terms):
+            counts[(0,) * len(torus)] *= errors.any()  # such fields have an average of exactly their mean
+        if (values <= round_off * values.max())[counts > 0].any():
+            raise LinAlgError
+        values = np.where(counts > 0, values, 1.0)
+        gains = np.moveaxis(np.sign(counts) / values, -1, 0)
+        scales = amplitude(HOST, gains, torus)
+        root: Operator = Components(shape, (Torus(shape, scales[0], torus, folded=False),))
+        if self.field_map.variables:
+            matrices = np.moveaxis(vectors, (-1, -2), (0, 1)) * np.asarray(scales)[:, None]
+            root = CrossSpectrum(shape, matrices.real, matrices.imag)
+        log_det = Estimated((counts * np.log(values)).sum())
+        return Inverted(covariance_matrix(root), int(counts.sum()), lambda: log_det)
+
+    def _spectra(self, torus: Shape) -> tuple[np.ndarray, float]:
+        """The matrices of `C` on the half spectrum, and their round-off relative to the largest."""
+        members = getattr(self._operator, "members", ())
+        if all(isinstance(x, SpectralTerm) for x in self.problem.terms) and not self.field_map.variables:
+            # A spectrum that the user gave is exact, however many decades it spans.
+            power = sum(x.unfolded() ** 2 for x in members) * multiplicity(HOST, torus[-1], "float64")
+            return (power * math.prod(torus))[..., None, None], 0.0
+        count, size = math.prod(self.field_map.variables), math.prod(torus)
+        spikes = np.zeros((count, count * size))
+        spikes[range(count), range(0, count * size, size)] = 1
+        spectra = np.fft.rfftn(
+            self._times(spikes).reshape(count, count, *torus), axes=range(2, 2 + len(torus))
+        )
+        return np.moveaxis(spectra, (1, 0), (-2, -1)), _ROUND_OFF
+
+    def _dense(self, errors: np.ndarray) -> Inverted:
+        free, size = self._free(errors), len(errors)
+        self.problem.reserve(HOST, choice.dense_bytes(size), f"the density of {size} values")
+        matrix = self._matrix[np.ix_(free, free)]
+        matrix[np.diag_indices(len(free))] += errors[free]
+        factor, root = Cholesky.of(HOST, matrix), np.zeros((len(free), size))
+        root[:, free], _ = lapack.dtrtri(factor.lower, lower=True, overwrite_c=True)
+        inverse = covariance_matrix(Matrix(self._operator.shape, root))
+        log_det = factor.log_det(Steps(HOST))
+        return Inverted(inverse, len(free), lambda: log_det)
+
+    def _iterative(self, errors: np.ndarray) -> Inverted:
+        """The model, or its stand-in, only preconditions: every product is the operator's."""
+        problem, free, locator = self.problem, self._free(errors), self.problem.domain.locator
+        problem.reserve(HOST, choice.iterative_bytes(len(free)), f"the density of {len(errors)} values")
+        model = replace(problem, terms=problem.terms.stand_in or problem.terms)
+        covariance = replace(
+            DataCovariance.of(model, self.field_map.variables), resolution=locator.resolution
+        )
+        selection = Selection.of(free, len(errors)) if len(free) < len(errors) else None
+        product, found = (composed(selection, self._operator), errors[free]), None
+        variable, index = np.divmod(free, problem.domain.size)
+        places, shape = Places.of(locator.cells_of(index), variable), problem.domain.shape
+        is_complete_grid = np.array_equal(places.cells, np.indices(shape).reshape(len(shape), -1).T)
+        is_plain = model.terms.stationary and model.terms.even and not (np.ptp(errors) or variable.any())
+        if is_complete_grid and is_plain and max(shape) <= MAX_SIDE:
+            (point,) = places.channels
+            table = covariance.of_pair(point, point, mesh([np.arange(n, dtype=float) for n in shape]))
+            found = Kronecker.of(table, errors[0], self.field_map.dtype)
+        if found:
+            solver = ConjugateGradients(found[1], found[:1], own_product=product)
+        else:
+            data = Observations(places, errors[free], np.zeros((len(free), 0)))
+            scales = covariance.scales(locator.corners)
+            system = KrigingSystem(covariance, data, Basis.on_domain(data.drift, len(scales), False), scales)
+            levels = preconditioner_for(system, progress=False)
+            solver = ConjugateGradients(levels[0].variances, levels, own_product=product)
+        log_det = functools.partial(solver.log_det, self._steps, is_same_model=self.is_stationary)
+        return Inverted(IterativeInverse(self._operator.shape, solver, selection), len(free), log_det)
+
+    def _free(self, errors: np.ndarray) -> np.ndarray:
+        """The entries that vary. The others are exact data, or the first value of a fractional field."""
+        varies = self._field != 0
+        if self.uncertain is not None:
+            varies &= np.isin(np.arange(len(varies)), self.uncertain)
+        if not len(free := np.flatnonzero(varies | (errors > 0))):
+            raise LinAlgError
+        return free
+
+    @functools.cached_property
+    def _steps(self) -> Backend:
+        return steps_for_set_up()
+
+    @functools.cached_property
+    def _operator(self) -> Operator:
+        """The sampler's operator, on the host and in float64."""
+        operator = self.field_map.operator
+        return HOST.placed(operator, "float64", 2 * operator.noise_size + operator.points)
+
+    @functools.cached_property
+    def _field(self) -> np.ndarray:
+        """A flat random field, less its mean."""
+        field = self._steps.draw(FieldMap("float64", self._operator), Stream.of(0, 1, "float64"), None)
+        return to_numpy(field).ravel()
+
+    @functools.cached_property
+    def _matrix(self) -> np.ndarray:
+        size = self._operator.points
+        parts = slabs(size, size, 2**21)
+        return np.vstack([self._times(np.eye(part.stop - part.start, size, part.start)) for part in parts])
+
+    def _times(self, rows: np.ndarray) -> np.ndarray:
+        """`C x` for each row `x`."""
+        product = FieldMap("float64", covariance_matrix(self._operator))
+        return to_numpy(self._steps.draw(product, Given(rows), self.problem.max_memory)).reshape(rows.shape)

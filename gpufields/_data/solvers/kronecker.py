@@ -1,0 +1,80 @@
+"""A preconditioner for a complete grid: the diagonal of `K` in a separable basis `V = V₁ ⊗ V₂ ⊗ ...`.
+
+`Vᵢ` holds the eigenvectors of the covariance matrix along axis `i`, averaged over the other axes. Unlike
+Fourier modes they respect the grid's edges, and for a separable model they diagonalise `K` exactly. Where
+noise dominates, the diagonal is nearly constant, so those eigenvectors need not be applied.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+import scipy.fft
+import scipy.linalg
+
+from ..._operators.axes import along_each_axis
+from ..._support.arrays import Array, LibraryArray, Precision, flat
+from ..._support.arrays.host import HOST
+from ..._support.arrays.ops import ArrayOps
+from .preconditioner import Gram
+
+#: The longest axis whose eigenvectors are worth computing.
+MAX_SIDE = 4096
+#: With more eigenvectors than this in all, the products would be slower than Vecchia's approximation.
+_MAX_VECTORS = 2500
+#: An eigenvector is left out if the field adds less than this share to the noise in all of its modes.
+_NEGLIGIBLE = 0.5
+
+
+class Kronecker(Gram):
+    """The matrix `rest I + V diag(gains) Vᵀ`."""
+
+    #: Per axis, the eigenvectors that are kept: as rows, and again as columns.
+    rows: tuple[Array, ...]
+    columns: tuple[Array, ...]
+    gains: LibraryArray
+    rest: LibraryArray
+
+    @classmethod
+    def of(cls, table: np.ndarray, error_variance: float, dtype: Precision) -> tuple[Self, np.ndarray] | None:
+        """The preconditioner and the eigenvalues of its inverse; or `None` if it would be slow or singular.
+
+        `table` holds the covariance at each lag from 0 up. It must be even along each axis.
+        """
+        signs = [np.where(np.arange(n), 2.0, 1.0) for n in table.shape]  # each lag but 0 also has a negative
+        averages = [(each * np.linspace(1, 0, len(each), endpoint=False))[None] for each in signs]
+        bases, correlations = [], []
+        for axis, n in enumerate(table.shape):
+            line = along_each_axis(HOST, [*averages[:axis], None, *averages[axis + 1 :]], table[None])
+            bases.append(np.linalg.eigh(scipy.linalg.toeplitz(line.ravel()))[1].T)
+            power = abs(scipy.fft.rfft(bases[-1], 2 * n)) ** 2
+            correlations.append(scipy.fft.irfft(power)[:, :n] * signs[axis])
+        # A mode's variance is the sum over lags of the covariance times the mode's autocorrelation.
+        variances = along_each_axis(HOST, correlations, table[None])[0] + error_variance
+        # Leaving modes out makes `gains` cancel `rest`, which needs enough digits.
+        has_digits = error_variance > 100 * np.finfo(dtype).eps * variances.max()
+        is_needed = variances > (1 + _NEGLIGIBLE) * error_variance * has_digits
+        kept = [np.moveaxis(is_needed, k, 0).reshape(n, -1).any(axis=1) for k, n in enumerate(table.shape)]
+        if not 0 < sum(map(np.sum, kept)) <= _MAX_VECTORS or variances.min() <= 0:
+            return None
+        is_kept, rest = functools.reduce(np.logical_and.outer, kept), 0.0
+        if not is_kept.all():
+            variances[~is_kept] = average = variances[~is_kept].mean()
+            rest = 1 / average
+        rows = tuple(basis[own] for basis, own in zip(bases, kept))
+        columns = tuple(np.ascontiguousarray(each.T) for each in rows)
+        return cls(rows, columns, 1 / variances[np.ix_(*kept)] - rest, np.array(rest)), variances.ravel()
+
+    def times(self, ops: ArrayOps, x: Array) -> tuple[LibraryArray, LibraryArray]:
+        fields = ops.xp.reshape(x, (x.shape[0], *(each.shape[1] for each in self.rows)))
+        modes = along_each_axis(ops, self.rows, fields)
+        product = flat(along_each_axis(ops, self.columns, modes * self.gains)) + self.rest * x
+        return ops.xp.sum(x * product, axis=1, keepdims=True), product
+
+    def whitened(self, ops: ArrayOps, times: Callable[[Array], Array], x: Array) -> LibraryArray:
+        gains = np.sqrt(self.gains + self.rest) - math.sqrt(self.rest)
+        root = replace(self, gains=gains, rest=math.sqrt(self.rest))
+        return root.times(ops, times(root.times(ops, x)[1]))[1]

@@ -1,0 +1,212 @@
+"""The probability density of a sampler's fields."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from .._backends.maps import FieldMap
+from .._data.density import FieldCovariance, IterativeInverse
+from .._data.observations.batches import RasterData
+from .._operators.noise.stream import Given
+from .._operators.operator import Operator
+from .._support.arguments import checks
+from .._support.arguments.types import ArrayLike
+from .._support.arrays import Array, LibraryArray, is_traced
+from .._support.arrays.tree import Children, Node, PyTree, Structure, arrays, map_arrays
+from . import compiling
+from .placed import Arguments
+from .sealed import seal, unseal
+
+
+class _Inverse(Node):
+    #: `K⁻¹`, as a matrix that acts on flat fields.
+    operator: Operator
+    #: The logarithm of the normalising constant, and its standard error.
+    constants: LibraryArray
+
+
+class Density(PyTree):
+    """The Gaussian density of a sampler's fields plus white noise. `sampler.density()` makes it.
+
+    Below, `K` is the fields' covariance matrix plus `error_variance` on its diagonal. The methods take any
+    leading axes, and JAX and PyTorch differentiate them in their argument, to any order.
+
+    Examples
+    --------
+    >>> import gpufields as gf
+    >>> sampler = gf.Sampler(gf.Exponential(length=5), gf.Grid((30, 20)))
+    >>> density, fields = sampler.density(), sampler.sample(seed=0, count=3)
+    >>> density.log_prob(fields).shape, density.standard_error
+    ((3,), 0.0)
+    """
+
+    #: The `BaseSampler`.
+    _sampler: Any
+    #: In a copy that JAX rebuilt, its arrays are sealed, so that optimisers leave them alone.
+    _held: _Inverse
+    _sealed: _Inverse | None = None
+    #: The argument, or `None` in a copy that a JAX transform rebuilt.
+    _error_variance: np.ndarray | None = None
+
+    def __init__(self, sampler: Any, error_variance: ArrayLike) -> None:
+        covariance: FieldCovariance = sampler._field_covariance()
+        if any(map(is_traced, arrays(covariance.field_map.operator))):
+            raise TypeError(
+                "density needs concrete model parameters: make it outside the transform, or use "
+                "gf.log_likelihood for gradients in them"
+            )
+        ops, dtype = sampler._ops, covariance.field_map.dtype
+        noise, _ = RasterData.read(
+            ops, sampler.grid, sampler.variables, np.zeros(sampler.shape), error_variance, None
+        )
+        self._sampler, self._error_variance = sampler, checks.host_array(error_variance, "error_variance")
+        if self._error_variance.ndim:  # labels and the order of variables are resolved
+            self._error_variance = noise.error_variance
+        with sampler._resources.setting_up():
+            inverse, rank, log_det = covariance.inverted(noise.error_variance.ravel())
+            value, standard_error = log_det()
+            constants = np.array([-(value + rank * math.log(2 * math.pi)) / 2, standard_error / 2])
+            self._held = _Inverse(inverse, ops.asarray(constants, dtype))
+            ops.settle()
+        self._standard_error = float(constants[1])
+
+    @property
+    def standard_error(self) -> float:
+        """The standard error of the normalising constant in `log_prob`, or 0 if that is exact.
+
+        All fields share that one error, so it cancels in differences and gradients.
+        """
+        return self._inverse.constants[1] if self._error_variance is None else self._standard_error
+
+    @compiling.not_compiled
+    def log_prob(self, fields: ArrayLike) -> LibraryArray:
+        """The log-density `-(rᵀ K⁻¹ r + log det K + n log 2π) / 2`, where `r` is a field less the mean.
+
+        Parameters
+        ----------
+        fields : array of shape `(..., *sampler.shape)`
+
+        Returns
+        -------
+        array
+            With shape `(...)`.
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> print(gf.Sampler(gf.Exponential(length=2), gf.Grid(2)).density().log_prob([0.5, -0.5]).round(4))
+        -2.2439
+        """
+        residuals, ops = self._residuals(fields), self._sampler._ops
+        weights = self._solved(residuals)
+        with ops.scope():
+            squares = ops.xp.sum(residuals * ops.xp.reshape(weights, residuals.shape), axis=-1)
+            return self._inverse.constants[0] - squares / 2
+
+    @compiling.not_compiled
+    def solve(self, x: ArrayLike) -> LibraryArray:
+        """`K⁻¹ x`. With no error variance, it is the inverse of `sampler.covary`.
+
+        Parameters
+        ----------
+        x : array of shape `(..., *sampler.shape)`
+
+        Returns
+        -------
+        array
+            With the shape of `x`.
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> sampler = gf.Sampler(gf.Exponential(length=2), gf.Grid(3))
+        >>> sampler.covary(sampler.density().solve([1.0, 2.0, 3.0])).round(6)
+        array([1., 2., 3.])
+        """
+        return self._solved(self._sampler._checked_fields(x))
+
+    @compiling.not_compiled
+    def whiten(self, fields: ArrayLike) -> LibraryArray:
+        """The most probable noise behind each field: `sampler.adjoint(solve(fields - mean))`.
+
+        With no error variance, it is the shortest noise for which `sampler.from_noise` returns the field, and
+        its squared length is the Cameron-Martin norm.
+
+        Parameters
+        ----------
+        fields : array of shape `(..., *sampler.shape)`
+
+        Returns
+        -------
+        array
+            With shape `(..., sampler.noise_size)`.
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> sampler = gf.Sampler(gf.Exponential(length=2), gf.Grid(3), mean=5)
+        >>> sampler.from_noise(sampler.density().whiten([4.0, 5.5, 7.0])).round(6)
+        array([4. , 5.5, 7. ])
+        """
+        return self._sampler.adjoint(self._solved(self._residuals(fields)))
+
+    def _residuals(self, fields: ArrayLike) -> LibraryArray:
+        """The fields less the mean, each made flat."""
+        sampler = self._sampler
+        rows = sampler._checked_fields(fields, "fields")
+        with sampler._ops.scope():
+            return rows - sampler._checked_fields(sampler.mean)
+
+    def _solved(self, rows: Array) -> LibraryArray:
+        """`K⁻¹` times flat fields, with the shape of fields."""
+        sampler, inverse = self._sampler, self._inverse.operator
+        ops, xp, leading = sampler._ops, sampler._ops.xp, rows.shape[:-1]
+        with ops.scope():
+            rows = xp.reshape(rows, (math.prod(leading), rows.shape[-1]))
+            # Under `jit`, even an operation on a constant is traced.
+            if (
+                is_guarded := ops.traces
+                and isinstance(inverse, IterativeInverse)
+                and is_traced(rows[:, :1] + 0)
+            ):
+                inverse = replace(inverse, is_guarded=True)
+            result = sampler._draw(
+                FieldMap(sampler._held_map.dtype, inverse), Given(rows), (*leading, *sampler.shape)
+            )
+            if ops.traces and isinstance(inverse, IterativeInverse) and not is_guarded:
+                is_finite = xp.all(xp.isfinite(rows), axis=1, keepdims=True)
+                inverse.solver.check(ops, xp.where(is_finite, xp.reshape(result, rows.shape), 0))
+        return result
+
+    @property
+    def _inverse(self) -> _Inverse:
+        return map_arrays(unseal, self._held) if self._error_variance is None else self._held
+
+    def _flattened(self) -> tuple[Children, Structure]:
+        if self._sealed is None or (
+            self._error_variance is not None and self._sampler._ops.was_donated(self._sealed)
+        ):
+            self._sealed = map_arrays(seal, self._held)
+        return (self._sampler, self._sealed), ()
+
+    @classmethod
+    def _unflattened(cls, structure: Structure, children: Children) -> Self:
+        density = object.__new__(cls)
+        density._sampler, density._held = children
+        density._sealed = density._held
+        return density
+
+    def __repr__(self) -> str:
+        errors = self._error_variance
+        return (
+            f"Density({self._sampler!r}, error_variance={'...' if errors is None or errors.ndim else errors})"
+        )
+
+
+def density_arguments(density: Density) -> Arguments:
+    """Those that make it again."""
+    return {"sampler": density._sampler, "error_variance": density._error_variance}
