@@ -19,6 +19,7 @@ from ..._operators.axes import along_each_axis
 from ..._support.arrays import Array, LibraryArray, Precision, flat
 from ..._support.arrays.host import HOST
 from ..._support.arrays.ops import ArrayOps
+from ..._support.machine import threads
 from .preconditioner import Gram
 
 #: The longest axis whose eigenvectors are worth computing.
@@ -49,7 +50,8 @@ class Kronecker(Gram):
         bases, correlations = [], []
         for axis, n in enumerate(table.shape):
             line = along_each_axis(HOST, [*averages[:axis], None, *averages[axis + 1 :]], table[None])
-            bases.append(np.linalg.eigh(scipy.linalg.toeplitz(line.ravel()))[1].T)
+            with threads.limited(1):  # its many small steps would stall if the cores are shared
+                bases.append(np.linalg.eigh(scipy.linalg.toeplitz(line.ravel()))[1].T)
             power = abs(scipy.fft.rfft(bases[-1], 2 * n)) ** 2
             correlations.append(scipy.fft.irfft(power)[:, :n] * signs[axis])
         # A mode's variance is the sum over lags of the covariance times the mode's autocorrelation.

@@ -1,7 +1,7 @@
 """The log-determinant of a large matrix `M` that is near the identity.
 
 It is the trace of `log M`, which random probes estimate by Lanczos quadrature. If the diagonal of `M`
-averages 1, it is also the trace of `log M - (M - I)`. That is of second order in `M - I`, so it varies far less.
+averages 1, it is also the trace of `log M - (M - I)`, which is of second order in `M - I` and varies less.
 """
 
 import math
@@ -17,6 +17,8 @@ from .base import SINGULAR, Estimated
 PROBES = 16
 #: The quadrature ends when `_STEPS_PER_CHECK` more steps change it by less than this.
 _TOLERANCE = 1e-3
+#: It also ends when they change it by less than this share of the spread among the earlier probes.
+_SHARE_OF_SPREAD = 0.01
 _STEPS_PER_CHECK = 4
 _MAX_STEPS = 2000
 
@@ -26,14 +28,15 @@ def log_det_near_identity(
 ) -> Estimated:
     """`times` multiplies a vector of that size by `M`."""
     generator = np.random.default_rng(0)
-    traces = [
-        _quadrature(times, generator.choice([-1.0, 1.0], size), has_unit_diagonal) for _ in range(PROBES)
-    ]
+    traces: list[float] = []
+    for _ in range(PROBES):
+        tolerance = max(_TOLERANCE, _SHARE_OF_SPREAD * float(np.std(traces)) if traces else 0)
+        traces.append(_quadrature(times, generator.choice([-1.0, 1.0], size), has_unit_diagonal, tolerance))
     return Estimated(np.mean(traces), float(np.std(traces, ddof=1)) / math.sqrt(PROBES))
 
 
 def _quadrature(
-    times: Callable[[np.ndarray], np.ndarray], probe: np.ndarray, has_unit_diagonal: bool
+    times: Callable[[np.ndarray], np.ndarray], probe: np.ndarray, has_unit_diagonal: bool, tolerance: float
 ) -> float:
     """`probe @ log M @ probe`, less `probe @ (M - I) @ probe` if that averages 0."""
     size = math.sqrt(len(probe))
@@ -52,7 +55,7 @@ def _quadrature(
             if nodes[0] <= 0:
                 raise ValueError(SINGULAR)
             estimate = size**2 * float(vectors[0] ** 2 @ (np.log(nodes) - has_unit_diagonal * (nodes - 1)))
-            if is_exhausted or abs(estimate - last) < _TOLERANCE:
+            if is_exhausted or abs(estimate - last) < tolerance:
                 return estimate
             last = estimate
         couplings.append(coupling)
