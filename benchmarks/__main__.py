@@ -20,6 +20,7 @@ COMMANDS = [
     "conditioning.ways",
     "conditioning.rasters",
     "conditioning.scattered",
+    "conditioning.inverse",
     "methods.practice --jobs 2",
     "methods.corners",
     "cliffs",

@@ -60,6 +60,7 @@ def test_a_docstring_names_each_argument_and_has_an_example_that_runs(name, empt
         "BaseSampler",
         "ConditionalSampler",
         "ConvergenceError",
+        "Density",
         "Fit",
         "transforms.NormalScores",
         "BackendUnavailableError",

@@ -176,7 +176,7 @@ class FieldCovariance:
         root: Operator = Components(shape, (Torus(shape, scales[0], torus, folded=False),))
         if self.field_map.variables:
             matrices = np.moveaxis(vectors, (-1, -2), (0, 1)) * np.asarray(scales)[:, None]
-            root = CrossSpectrum(shape, matrices.real, matrices.imag)
+            root = CrossSpectrum(shape, matrices.real, matrices.imag, torus)
         log_det = Estimated((counts * np.log(values)).sum())
         return Inverted(covariance_matrix(root), int(counts.sum()), lambda: log_det)
 

@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 from oracles import METHODS, REFERENCE, TILTED, assert_close, implied, operator_of, sampler_for
 from releases import cases
+from scipy.sparse.linalg import aslinearoperator
 
 import gpufields as gf
+from gpufields._data.density import IterativeInverse
 from gpufields._operators.algebra import CovarianceMatrix, Transposed
 from gpufields._operators.cluster import Cluster
 from gpufields._operators.components import Components
@@ -17,6 +19,7 @@ from gpufields._operators.matrix import Selection
 from gpufields._operators.noise.stream import Given, Stream
 from gpufields._operators.operator import Operator
 from gpufields._operators.torus import Torus, half
+from gpufields._support.forcing import forced
 
 GRID, RING = gf.Grid((7, 6)), gf.Grid((6, 5), periodic=True)
 ON, OFF, VALUES = np.array([(1, 2), (5, 3), (6, 0)]), np.array([(1.5, 2.2), (5, 3), (-2.3, 7)]), [1, -1, 2]
@@ -38,6 +41,12 @@ def posterior(model, grid, points, **options):
 def family(function, grid, **parameters):
     bounds = {name: (min(values), max(values)) for name, values in parameters.items()}
     return lambda **where: (gf.Family(function, grid, bounds, mean=1.5, **where), parameters)
+
+
+def given_host_products(**where):
+    prior, matrix = gf.Sampler(TILTED, GRID, **where), np.tri(3, GRID.size, 5)
+    with forced(piece_size=matrix.size - 1):  # too large to be copied
+        return prior.condition_on_linear(aslinearoperator(matrix), VALUES, error_variance=0.1), {}
 
 
 DEGREES = gf.AngularSpectrum([1, 0, 2, 0.5, 0.1, 0.3, 1])
@@ -70,6 +79,7 @@ PLANS = {name: plain(model, grid, **options) for name, (model, grid, options) in
         unknown_mean=True,
         drift=(GRID.points()[..., 0], ON[:, 0]),
     ),
+    "given products on the host": given_host_products,
     "given data, anchored": posterior(MOTION, GRID, ON, unknown_mean=False),
     "given data, dense": posterior(TILTED, GRID, OFF, error_variance=0.1),
     "given data, with stencils": posterior(gf.Gaussian(length=12), gf.Grid((40, 36)), OFF),
@@ -135,7 +145,7 @@ def test_those_plans_have_every_kind_of_operator():
 
     samplers = {name: make()[0] for name, make in PLANS.items()}
     unused = subclasses(Operator) - kinds(tuple(map(operator_of, samplers.values())))
-    tested_elsewhere = {ByAmplitudes, Cluster, CovarianceMatrix, Factored, Transposed}
+    tested_elsewhere = {ByAmplitudes, Cluster, CovarianceMatrix, Factored, IterativeInverse, Transposed}
     assert {kind for kind in unused if not inspect.isabstract(kind)} <= tested_elsewhere
     stencils, patches, thin, dipping = (
         operator_of(s) for name, s in samplers.items() if name.endswith(("stencils", "patches", "layers"))

@@ -174,6 +174,10 @@ def small_objects():
         "posterior": prior.condition_on_raster(_with_gaps((4, 5)), block=(3, 2)).condition(
             _LOCATIONS, _VALUES, error_variance=0.1, unknown_mean=True
         ),
+        "linear posterior": prior.condition_on_linear(
+            np.eye(3, _GRID.size, 1), [1, 0, 2], error_variance=0.1
+        ),
+        "density": prior.density(0.1),
     }
     errors = "ConvergenceError", "LackingError", "NoSuchColumns", "OutOfReachError", "SizeLimitError"
     return models | others | _results() | {name: KINDS[name].cls("the message") for name in errors}
@@ -196,6 +200,8 @@ def description(value):
         return {"window": record.excerpt(value), "dtype": str(value.dtype), "backend": value.backend}
     if isinstance(value, gf.Sampler | gf.ConditionalSampler | gf.Family):
         return _distribution(value)
+    if hasattr(value, "log_prob"):
+        return {"log_prob": float(value.log_prob(_wavy(_GRID.shape)))}
     if isinstance(value, gf.Grid | gf.Points | gf.Globe):
         return {"points": record.spread(value.points()), "radius": getattr(value, "radius", None)}
     if isinstance(value, gf.transforms.NormalScores):
