@@ -15,8 +15,9 @@ from .pointers import Pointer
 from .tasks import in_threads
 from .vectors import HAS_AVX512, VECTOR_BYTES, Value, Variable, least, loop, when
 
-#: A tile of the result fills the registers, but for a row of `b` and an entry of `a`.
-TILE_ROWS, _VECTORS = 8 if HAS_AVX512 else 4, 3
+#: A tile of the result leaves registers for a row of `b` and for entries of `a`. With AVX-512, LLVM loads
+#: several of those ahead, and would spill a tile of 8 rows by 3 vectors to memory.
+TILE_ROWS, _VECTORS = (6, 4) if HAS_AVX512 else (4, 3)
 #: Rows of a strip of `b` that are packed at a time: 24 KiB, which stays in the first cache.
 _DEPTH = 24 * 2**10 // (_VECTORS * VECTOR_BYTES)
 #: Rows of `a` that meet each strip in turn, and stay in the second cache.
