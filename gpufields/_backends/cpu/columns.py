@@ -9,13 +9,38 @@ from ..._operators.torus import half
 from ..._support.arrays import Shape
 from .fft import Complex, Schedule, VectorLines
 from .jit import Kernel
-from .matrix import AHEAD, load_block, prefetch_block, store_block, store_whole_block
-from .noise import BLOCKS_AT_ONCE, field_keys, scaled_normals, words_of
+from .matrix import (
+    AHEAD,
+    is_streamed,
+    load_block,
+    prefetch_block,
+    store_block,
+    store_whole_block,
+    stream_row_of_block,
+)
+from .noise import BLOCKS_AT_ONCE, field_keys, interleaved_words, scaled_normals
 from .pointers import Argument, Pointer
-from .vectors import INDEX, WORD, Value, Variable, counting, either, joined, least, loop, where
+from .vectors import (
+    INDEX,
+    VECTOR_BYTES,
+    WORD,
+    Value,
+    Variable,
+    counting,
+    either,
+    joined,
+    least,
+    loop,
+    when,
+    where,
+)
 
 #: Rows whose noise is made together.
 _RUN = 16
+#: Independent vectors in one turn of Threefry's loop: enough to keep a processor's four pipelines busy.
+_THREEFRY_VECTORS = 8
+#: The 32-bit words in a vector.
+_WORD_LANES = VECTOR_BYTES // 4
 
 
 class Columns(NamedTuple):
@@ -125,36 +150,52 @@ class _Block:
 
 @Kernel
 def of_noise(matrix: Pointer, task: Columns, states: Pointer, first_block: Value) -> None:
-    """The task's columns of `matrix` get the first rows of the transform of noise times amplitudes."""
-    lines, plan = VectorLines(task.work), task.plan
-    for column in loop(task.first, task.stop, lines.lanes):
-        block = _Block(task, column)
-        _fill_with_noise(lines, block, field_keys(states, block.fields), first_block)
+    """The task's columns of `matrix` get the first rows of the transform of noise times amplitudes.
+
+    In a large matrix, each block is stored while the next block's noise replaces it. The processor then
+    computes while it waits for memory.
+    """
+    lines, plan, lanes = VectorLines(task.work), task.plan, task.work.lanes
+    for column in loop(task.first, task.stop, lanes):
+        block, holds_previous = _Block(task, column), is_streamed(matrix) & (column > task.first)
+        for first, stop in _fill_with_noise(lines, block, field_keys(states, block.fields), first_block):
+            with when(holds_previous):
+                for place in loop(first, least(stop, plan.length)):
+                    with when((row := plan.entries[place]) < matrix.shape[0]):
+                        stream_row_of_block(matrix, row, column - lanes, lines[place])
         lines.transform(plan)
-        store_whole_block(matrix, column, lambda row: lines[plan.places[row]])
+        with when(~is_streamed(matrix) | (column + lanes >= task.stop)):
+            store_whole_block(matrix, column, lambda row: lines[plan.places[row]])
 
 
 def _fill_with_noise(
     lines: VectorLines, block: _Block, keys: tuple[Value, Value], first_block: Value
-) -> None:
-    """Each stage has a loop of its own: a processor could not overlap the turns of one long one."""
-    lanes, count, real = lines.lanes, BLOCKS_AT_ONCE // lines.lanes, lines.vectors.element
-    width = block.width.convert("trunc", WORD)
+) -> Iterator[tuple[Value, Value]]:
+    """Fill the lines with noise times amplitudes. Yield the bounds of each run before it is replaced.
+
+    Threefry and Box-Muller have a loop each, as a processor could not overlap the turns of one long loop.
+    """
+    lanes, real, width = lines.lanes, lines.vectors.element, block.width.convert("trunc", WORD)
+    per_vector = _WORD_LANES // lanes  # rows in a vector of words
+    count = _THREEFRY_VECTORS * per_vector
     key_0, key_1, columns = (
-        joined([x] * count) for x in (*keys, (block.columns + first_block).convert("trunc", WORD))
+        joined([x] * per_vector) for x in (*keys, (block.columns + first_block).convert("trunc", WORD))
     )
-    first_blocks = counting(BLOCKS_AT_ONCE) // lanes * width + columns
+    first_blocks = counting(_WORD_LANES) // lanes * width + columns
     x0, x1, scale = (Pointer.on_stack(kind, _RUN * lanes) for kind in (WORD, WORD, real))
     for top in loop(0, block.height, _RUN):
         rows = least(block.height - top, _RUN)
         for i in loop(0, rows, count):
             for k in range(count):
                 block.prefetch(top + i + (k + AHEAD))
-            blocks = first_blocks + (top + i).convert("trunc", WORD) * width
-            x0[i * lanes], x1[i * lanes] = words_of((key_0, key_1), blocks)
+            starts = [i + k for k in range(0, count, per_vector)]
+            blocks = [first_blocks + (top + start).convert("trunc", WORD) * width for start in starts]
+            for start, words in zip(starts, interleaved_words((key_0, key_1), blocks)):
+                x0[start * lanes], x1[start * lanes] = words
         for i in loop(0, rows):
             scale[i * lanes] = block.amplitudes(top + i)
-        for i in loop(0, rows, count):
+        for i in loop(0, rows, BLOCKS_AT_ONCE // lanes):
+            yield top + i, top + i + BLOCKS_AT_ONCE // lanes
             low, high, factor = (x.vector(i * lanes, BLOCKS_AT_ONCE) for x in (x0, x1, scale))
             lines.set_several(top + i, scaled_normals((low, high), factor))
 

@@ -44,6 +44,8 @@ class Schedule(NamedTuple):
     twiddles: Argument
     #: Where each entry of the result lies.
     places: Argument
+    #: The inverse of `places`: which entry of the result lies at each place.
+    entries: Argument
 
     def work_space(self, count: int = 1) -> np.ndarray:
         """Memory for `count` instances of `VectorLines`, a row for each."""
@@ -73,7 +75,7 @@ def schedule(length: int, dtype: np.dtype) -> Schedule:
 
     places = np.arange(length).reshape(radices).T.ravel()
     table = np.array(list(steps(0, 0, length)), np.int64).reshape(-1, 5)
-    return Schedule(length, table, np.concatenate([*tables, np.zeros(0, dtype)]), places)
+    return Schedule(length, table, np.concatenate([*tables, np.zeros(0, dtype)]), places, places.argsort())
 
 
 def complex_dtype(real: np.dtype | str) -> np.dtype:

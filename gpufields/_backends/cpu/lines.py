@@ -45,7 +45,9 @@ class ShortLine(TorusKernels):
         def task(first: int, stop: int) -> None:
             amplitudes = amplitude_rows(torus.part(HOST, first, stop - first))
             spectra = noise.scaled(source.part(HOST, first, stop - first), amplitudes, workers=1)
-            rows.to_fields(spectra[None], self.plan.complex.work_space(), self.plan, output, first)
+            rows.to_fields(
+                spectra[None], self.plan.complex.work_space(), self.plan, output, first, spectra[:0]
+            )
 
         in_runs(task, source.count, torus.noise_size // 2, fft.lanes(self.dtype), workers)
 

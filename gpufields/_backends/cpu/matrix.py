@@ -11,7 +11,7 @@ from ..._support.machine.cache import CACHE
 from . import fft
 from .fft import Complex, VectorLines
 from .pointers import CACHE_LINE, Pointer, end_streaming
-from .vectors import VECTOR_BYTES, Value, either, loop
+from .vectors import VECTOR_BYTES, Value, Variable, as_index, either, least, loop
 
 #: Rows to prefetch ahead, about a memory access's worth: the hardware does not prefetch across pages.
 AHEAD = 16
@@ -46,7 +46,28 @@ def _memory(size: int) -> np.ndarray:
     return np.empty(size, np.uint8)
 
 
+def rows_to_prefetch(matrix: np.ndarray, first: int, stop: int) -> np.ndarray:
+    """Those rows of the matrix, or none if it is small enough to be in the cache already."""
+    return matrix[first:stop] if matrix.nbytes > _STREAMED_BYTES else matrix[:0]
+
+
 # Within a kernel
+
+
+class Prefetcher:
+    """Loads a matrix into the cache in `steps` equal parts, which a kernel spreads over its other work."""
+
+    def __init__(self, matrix: Pointer, steps: Value) -> None:
+        self._matrix, self._size = matrix, matrix.shape[0] * matrix.strides[0]
+        self._line = CACHE_LINE * matrix.lanes // VECTOR_BYTES  # in elements, as are the other sizes
+        self._part = (self._size // (steps * self._line) + 1) * self._line
+        self._done = Variable(as_index(0))
+
+    def advance(self) -> None:
+        first = self._done.get()
+        for offset in loop(first, least(first + self._part, self._size), self._line):
+            self._matrix.prefetch(offset)
+        self._done.set(first + self._part)
 
 
 def prefetch_block(start: Pointer) -> None:
@@ -71,16 +92,27 @@ def store_block(matrix: Pointer, lines: VectorLines, column: Value, width: Value
 
 def store_whole_block(matrix: Pointer, column: Value, entry: Callable[[Value], Complex]) -> None:
     """Store `entry(row)` in each row of a matrix from `acquire`."""
-    is_large = matrix.shape[0] * matrix.strides[0] > _STREAMED_BYTES * matrix.lanes // VECTOR_BYTES
+    is_large = is_streamed(matrix)
     for row in loop(0, matrix.shape[0]):
-        start, (low, high) = matrix + (row * matrix.strides[0] + 2 * column), entry(row).pairs()
+        z = entry(row)
         with either(is_large) as (past_the_caches, into_the_cache):
             with past_the_caches:
-                start.stream(0, low)
-                start.stream(matrix.lanes, high)
+                stream_row_of_block(matrix, row, column, z)
             with into_the_cache:
-                start[0], start[matrix.lanes] = low, high
+                start = matrix.part(row) + 2 * column
+                start[0], start[matrix.lanes] = z.pairs()
     end_streaming()
+
+
+def is_streamed(matrix: Pointer) -> Value:
+    """Whether the matrix is large enough to be written past the caches."""
+    return matrix.shape[0] * matrix.strides[0] > _STREAMED_BYTES * matrix.lanes // VECTOR_BYTES
+
+
+def stream_row_of_block(matrix: Pointer, row: Value, column: Value, z: Complex) -> None:
+    """Store one row of a block past the caches. Other threads may not see it before `end_streaming`."""
+    for at, vector in zip((0, matrix.lanes), z.pairs()):
+        matrix.part(row).stream(2 * column + at, vector)
 
 
 def _rows(matrix: Pointer, column: Value) -> Iterator[tuple[Value, Pointer]]:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from llvmlite import ir
@@ -48,6 +49,15 @@ def words_of(keys: tuple[Value, Value], blocks: Value) -> tuple[Value, Value]:
     return threefry(*keys, blocks.like(0), blocks)
 
 
+def interleaved_words(keys: tuple[Value, Value], blocks: list[Value]) -> Iterator[tuple[Value, Value]]:
+    """`words_of` for each vector of blocks. Each step is emitted for all the vectors before the next step.
+
+    Given one very long vector instead, LLVM would finish its registers one after another.
+    """
+    zeros = [blocks[0].like(0)] * len(blocks)
+    return zip(*threefry(*keys, np.array(zeros, object), np.array(blocks, object)))
+
+
 def _radius(x0: Value, real: ir.Type) -> Value:
     """`sqrt(-2 log u)`, with a logarithm that is made of vector instructions."""
     single = real == SINGLE
@@ -84,8 +94,11 @@ def _turned(radius: Value, x1: Value) -> Complex:
 
 def _store_normals(row: Pointer, size: Value, at: Value, z: Complex) -> None:
     """Store `BLOCKS_AT_ONCE` complex numbers from entry `at` on, in a row of `size` entries."""
-    for part, vector in enumerate(joined(z.pairs()).split(2 * BLOCKS_AT_ONCE // row.lanes)):
-        row.store_before(2 * size, 2 * at + part * row.lanes, vector)
+    # Without this buffer, LLVM would compute the vectors one after another, between the stores' branches.
+    buffer = Pointer.on_stack(row.element, 2 * BLOCKS_AT_ONCE)
+    buffer[0] = joined(z.pairs())
+    for part in loop(0, 2 * BLOCKS_AT_ONCE, row.lanes):
+        row.store_before(2 * size, 2 * at + part, buffer.vector(part))
 
 
 @Kernel

@@ -9,13 +9,15 @@ import numpy as np
 
 from ..._operators.axes import Panels
 from .jit import Kernel, check_shape
-from .matmul import TILE_ROWS, add_products
+from .matmul import add_products
 from .pointers import Argument, Pointer
 from .tasks import Workers, in_runs
-from .vectors import VECTOR_BYTES, Value, Variable, least, loop, when
+from .vectors import HAS_AVX512, VECTOR_BYTES, Value, Variable, least, loop, when
 
 #: A strip of this many vectors is written at a time. In narrower panels, most of it would be wasted.
 _VECTORS, _MIN_WIDTH = 2, 16
+#: Rows in a tile: the part of a strip whose sums are held in registers.
+_TILE_ROWS = 8 if HAS_AVX512 else 4
 #: Vectors to prefetch ahead along each row.
 _AHEAD = 4
 
@@ -64,8 +66,17 @@ def output_to(
     return Output(rows, accumulates, mean, weights, nodes, width)
 
 
+def tiles_in(output: Output, rows: Value) -> Value:
+    """Within a kernel, about how many tiles `write_rows` writes for that many rows; at least one."""
+    return rows * output.fields.shape[1] // (_TILE_ROWS * _VECTORS * output.fields.lanes) + 1
+
+
 def write_rows(
-    output: Output, first: Value, count: Value, tile_at: Callable[[Value], Sequence[Value]]
+    output: Output,
+    first: Value,
+    count: Value,
+    tile_at: Callable[[Value], Sequence[Value]],
+    before_tile: Callable[[], None] = lambda: None,
 ) -> None:
     """Within a kernel, write `count` rows from `first` on. `tile_at(column)` has a vector for each."""
     lanes, size = output.fields.lanes, output.fields.shape[1]
@@ -77,8 +88,9 @@ def write_rows(
             for at in loop(0, least(end - column, pitch), lanes):
                 for i, vector in enumerate(tile_at(column + at)):
                     strip[i * pitch + at] = vector
-            for top in loop(0, count, TILE_ROWS):
-                own = [least(top + i, count - 1) for i in range(TILE_ROWS)]
+            for top in loop(0, count, _TILE_ROWS):
+                before_tile()
+                own = [least(top + i, count - 1) for i in range(_TILE_ROWS)]
                 sums = [
                     [Variable(strip.vector(i * pitch + at)) for at in range(0, pitch, lanes)] for i in own
                 ]

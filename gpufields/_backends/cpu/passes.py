@@ -20,7 +20,7 @@ from . import columns, fft, matrix, rows
 from .jit import Kernel
 from .noise import states_of
 from .output import Output
-from .tasks import Workers, in_groups, in_runs
+from .tasks import Workers, in_groups, in_long_runs, in_runs
 
 #: The spectra of a group of small fields: half of a core's second cache.
 _GROUP_BYTES = 2**19
@@ -110,7 +110,7 @@ class TwoPasses(TorusKernels):
             spectra = matrix.acquire(height, len(fields) * self.width, self.dtype)
             if inputs:
                 self.from_inputs(spectra, fields, inputs, workers)
-            in_runs(down, spectra.shape[1], self.plan.length, self.lanes, workers)
+            in_long_runs(down, spectra.shape[1], self.plan.length, self.lanes, workers)
             if output:
                 self.to_output(spectra, fields, output, workers)
             matrix.release(spectra)
@@ -157,21 +157,28 @@ class SeveralAxes(TwoPasses):
     def to_output(self, spectra: np.ndarray, fields: range, output: Output, workers: Workers) -> None:
         def task(first: int, stop: int) -> None:
             first_row = (fields.start * self.height + first) * self.lines
-            self._invert_other_axes(_by_field(spectra[first:stop], len(fields)), output, first_row)
+            # With three axes or more, a task reads all its rows before it writes any.
+            ahead = self.row_unit if len(self.plans) == 1 else stop - first
+            upcoming = matrix.rows_to_prefetch(spectra, first + ahead, stop + ahead)
+            self._invert_other_axes(_by_field(spectra[first:stop], len(fields)), output, first_row, upcoming)
 
         if len(fields) > 1:  # the output's rows follow each other only if each field is whole
             task(0, self.height)
         else:
             in_runs(task, self.height, self.width, self.row_unit, workers)
 
-    def _invert_other_axes(self, spectra: np.ndarray, output: Output, first_row: int) -> None:
+    def _invert_other_axes(
+        self, spectra: np.ndarray, output: Output, first_row: int, upcoming: np.ndarray
+    ) -> None:
         """`spectra` has an axis for the fields, one for axis 0, and one for all the others."""
         for plan, kept in zip(self.plans[1:], self.shape[1:]):
             source = spectra.reshape(*spectra.shape[:2], plan.length, -1)
             cropped = np.empty((*source.shape[:2], kept, source.shape[3]), self.dtype)
             columns.transform(cropped, source, plan.work_space(), plan)
             spectra = cropped.reshape(-1, *cropped.shape[2:])
-        rows.to_fields(spectra, self.last_plan.complex.work_space(), self.last_plan, output, first_row)
+        rows.to_fields(
+            spectra, self.last_plan.complex.work_space(), self.last_plan, output, first_row, upcoming
+        )
 
     def _transform_other_axes(self, spectra: np.ndarray, values: np.ndarray, axis: int = 1) -> None:
         """The way back, along the axes from that one on: from `values` on the grid to `spectra` as above."""

@@ -14,7 +14,8 @@ from .. import butterflies
 from . import fft
 from .fft import Complex, VectorLines
 from .jit import Kernel
-from .output import Output, write_rows
+from .matrix import Prefetcher
+from .output import Output, tiles_in, write_rows
 from .pointers import Argument, Pointer
 from .vectors import INDEX, Value, either, least, loop, transposed, where
 
@@ -50,9 +51,15 @@ def schedule(size: int, dtype: np.dtype) -> RealSchedule:
 
 
 @Kernel
-def to_fields(spectra: Pointer, work: Pointer, plan: RealSchedule, output: Output, first_row: Value) -> None:
-    """Invert the half spectra along the last of three axes, and write them as rows from `first_row` on."""
+def to_fields(
+    spectra: Pointer, work: Pointer, plan: RealSchedule, output: Output, first_row: Value, upcoming: Pointer
+) -> None:
+    """Invert the half spectra along the last of three axes, and write them as rows from `first_row` on.
+
+    The matrix `upcoming`, which holds the spectra that are needed next, is prefetched during the writing.
+    """
     lines, lanes = VectorLines(work), work.lanes
+    prefetcher = Prefetcher(upcoming, tiles_in(output, spectra.shape[0] * spectra.shape[1]))
     for first, count, starts in _groups(spectra):
         _invert(lines, spectra, starts, plan)
         write_rows(
@@ -60,6 +67,7 @@ def to_fields(spectra: Pointer, work: Pointer, plan: RealSchedule, output: Outpu
             first_row + first,
             count,
             lambda column: transposed([lines.vector(plan.places[column + j]) for j in range(lanes)]),
+            prefetcher.advance,
         )
 
 

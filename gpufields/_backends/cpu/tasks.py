@@ -14,6 +14,10 @@ Workers = int | None
 BLOCK = 2**17
 #: With this many groups of fields for each thread, threads take whole groups and never wait for each other.
 _GROUPS_PER_THREAD = 4
+#: Long runs leave this many tasks per thread, to even out the threads' finishing times.
+_TASKS_PER_THREAD = 8
+#: The most blocks in a long run.
+_MAX_BLOCKS = 8
 
 
 def in_threads(task: Callable[[int], None], count: int, workers: Workers) -> None:
@@ -63,6 +67,16 @@ def in_runs(
         task(0, count)
     else:
         in_threads(lambda i: task(i * step, min((i + 1) * step, count)), math.ceil(count / step), workers)
+
+
+def in_long_runs(
+    task: Callable[[int, int], None], count: int, size: int, unit: int, workers: Workers
+) -> None:
+    """As `in_runs`, with up to `_MAX_BLOCKS` blocks per task if that leaves enough tasks for each thread."""
+    blocks = count * size // BLOCK
+    if blocks > 1:
+        blocks //= _TASKS_PER_THREAD * (workers or allowed())
+    in_runs(task, count, size, unit, workers, BLOCK * min(max(blocks, 1), _MAX_BLOCKS))
 
 
 def in_groups(task: Callable[[range, Workers], None], count: int, size: int, workers: Workers) -> None:

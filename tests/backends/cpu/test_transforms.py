@@ -47,7 +47,7 @@ def test_real_transforms(real):
         plan, kept = rows.schedule(size, dtype), size - size // 4
         work = plan.complex.work_space(2)
         z, out = normal((3, 7, size // 2 + 1), dtype), np.full((23, kept), 7, real)
-        rows.to_fields(z, work, plan, output_to(out, accumulates=False), 1)
+        rows.to_fields(z, work, plan, output_to(out, accumulates=False), 1, z[0])
         assert_round_off(
             out[1:-1], scipy.fft.irfft(z.astype(complex), size, norm="forward").reshape(21, -1)[:, :kept]
         )

@@ -67,3 +67,14 @@ def test_a_field_has_the_same_bits_in_any_batch_and_on_any_threads(name):
     alone = sampler_for(name, workers=1)
     for index in (0, 29, 30, 69):
         assert (alone.sample(7, start=2**32 - 30 + index) == fields[index]).all()
+
+
+@pytest.mark.parametrize(("shape", "dtype"), [((1150, 1001), "float32"), ((70, 90, 61), "float64")])
+def test_spectra_that_outgrow_the_cache(shape, dtype):
+    """They are stored while the next columns' noise is made, in tasks whose length depends on the threads."""
+    model, grid = gf.Exponential(length=2), gf.Grid(shape)
+    alone, shared = (gf.Sampler(model, grid, method="standard", dtype=dtype, workers=n) for n in (1, 3))
+    field = alone.sample(5)
+    np.testing.assert_array_equal(field, shared.sample(5))
+    assert_close(field, alone.from_noise(alone.noise(5)), 1e-5 if dtype == "float32" else 1e-13)
+    assert alone.noise_size * field.itemsize * shape[0] / alone.report.torus[0] > 2**22
