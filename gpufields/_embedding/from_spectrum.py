@@ -21,7 +21,9 @@ from .._support.arrays import (
 )
 from .._support.arrays.host import HOST
 from .._support.arrays.ops import ArrayOps
-from .model_power import Power, without_negligible
+from .._support.arrays.rows import slabs
+from .._support.machine import threads
+from .model_power import Power, norms, without_negligible
 from .options import ROUND_OFF
 from .plan import Plan
 from .problem import Problem
@@ -54,20 +56,57 @@ def plan(problem: Problem, power: Power) -> Plan:
 
 def cross_plan(problem: Problem, power: Power) -> tuple[CrossSpectrum, Report]:
     """The operator for the cross-spectrum of several variables, and its report."""
-    ops, xp, ndim = problem.ops, namespace(power.values), problem.grid.ndim
+    ops, xp, side = problem.ops, namespace(power.values), power.variables
     ops.transforms.check_size(problem.shape)
     # The root is taken in units of each variable's deviation, so that a small one keeps its digits.
     deviations = safe_power(power.variances, 0.5)
     divisors = xp.where(deviations > 0, deviations, 1.0)
-    root, dropped = _root(ops, power.values / divisors / divisors[:, None])
-    twins = like(multiplicity(HOST, problem.shape[-1], "float64")[:, None, None], deviations)
-    root = xp.permute_dims(root * (deviations[:, None] / xp.sqrt(twins)), (ndim + 1, ndim, *range(ndim)))
-    is_complex = xp.isdtype(root.dtype, "complex floating")
-    real = _on_device(ops, xp.real(root), problem.dtype)
-    imag = _on_device(ops, xp.imag(root), problem.dtype) if is_complex else None
+    matrices, spectrum = xp.reshape(power.values, (-1, side, side)), power.values.shape[:-2]
+    twins = np.broadcast_to(multiplicity(HOST, problem.shape[-1], "float64"), spectrum).ravel()
+    is_complex = xp.isdtype(matrices.dtype, "complex floating")
+
+    def amplitudes(run: slice) -> tuple[list[Array], Array]:
+        """The real and any imaginary part, with shape `(noises, variables, frequencies)`; the power lost."""
+        relative = matrices[run, ...] * (1 / divisors / divisors[:, None])
+        root, lost = _root(ops, relative) if is_traced(relative) else _root_on_host(relative)
+        parts = [xp.real(root), xp.imag(root)] if is_complex else [root]
+        scales = deviations[:, None] * like(twins[run] ** -0.5, deviations)
+        return [xp.permute_dims(part, (2, 1, 0)) * scales for part in parts], lost
+
+    if is_traced(matrices):
+        parts, dropped = amplitudes(slice(None))
+    else:
+        parts = list(np.empty((1 + is_complex, side, side, len(twins)), problem.dtype))
+
+        def fill(run: slice) -> float:
+            own, lost = amplitudes(run)
+            for part, values in zip(parts, own):
+                part[..., run] = values
+            return float(lost)
+
+        dropped = sum(threads.mapped(fill, slabs(len(twins), side**2), HOST.workers))
+    real, *others = (_on_device(ops, xp.reshape(x, (side, side, *spectrum)), problem.dtype) for x in parts)
+    imag = others[0] if others else None
     report = _report(problem, power, 2 * dropped)
     component = CrossSpectrum((power.variables, *problem.shape), real, imag, problem.shape)
     return component, replace(report, memory=report.memory * (1 + is_complex))
+
+
+def _root_on_host(matrices: np.ndarray) -> tuple[np.ndarray, float]:
+    """As `_root`, for a stack. A matrix `S` of rank 1 needs no eigenvectors: its root is `S / sqrt(tr S)`.
+
+    Its rank is 1 if nothing but round-off is left after one step of Cholesky's method with pivoting.
+    """
+    diagonals, each = np.linalg.diagonal(matrices).real, np.arange(len(matrices))
+    traces, pivots = np.einsum("ni->n", diagonals), diagonals.argmax(axis=1)
+    tiny = np.finfo(traces.dtype).tiny
+    rows = matrices[each, pivots] * np.maximum(diagonals[each, pivots], tiny)[:, None] ** -0.5
+    with np.errstate(all="ignore"):  # an indefinite matrix may overflow here, and `_root` refuses it
+        residuals = norms(matrices - np.einsum("ni,nj->nij", rows.conj(), rows))
+        roots = matrices * np.maximum(traces, tiny)[:, None, None] ** -0.5
+    has_rank_one = residuals <= _ZERO * np.finfo(traces.dtype).eps * traces
+    roots[~has_rank_one], dropped = _root(HOST, matrices[~has_rank_one])
+    return roots, dropped + residuals[has_rank_one].sum()
 
 
 def _root(ops: ArrayOps, matrices: Array) -> tuple[Array, Array]:

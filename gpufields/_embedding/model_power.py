@@ -24,6 +24,8 @@ from .._support.arrays import (
 )
 from .._support.arrays.host import HOST
 from .._support.arrays.ops import ArrayOps
+from .._support.arrays.rows import slabs
+from .._support.machine import threads
 
 #: Opposite frequencies, or a matrix and its adjoint, may differ by this many times the values' round-off.
 SLACK = 1e4
@@ -58,12 +60,19 @@ def power_of(model: Spectral, grid: Grid, ops: ArrayOps) -> Power:
             "field that does not wrap around, draw it on a larger periodic grid and crop it"
         )
     HOST.memory.require(8 * (grid.ndim + 4) * grid.size, "this spectrum", "use a smaller grid")
-    values = _evaluated(model, grid, ops)
-    xp = namespace(values)
-    values, opposite = with_opposite(values, grid.shape)
-    is_valid = _is_valid(values, opposite, grid)
-    volume = grid.size * math.prod(grid.spacing)
-    power = (values + opposite) * (model.scale / (2 * volume))
+    k, volume = wave_vectors(HOST, grid, model.zero_mode), grid.size * math.prod(grid.spacing)
+    factor = model.scale / (2 * volume)
+    values, is_valid = _evaluated(model, grid, k, ops), True
+    xp, is_on_host = namespace(values), not is_traced(values)
+    power = _of_valid_matrices(model, values, factor) if is_on_host and values.ndim > grid.ndim else None
+    if power is None:
+        if not model.zero_mode:
+            is_kept = np.arange(grid.size).reshape(*grid.shape, *[1] * (values.ndim - grid.ndim)) > 0
+            values = xp.where(like(is_kept, values) == 1, values, 0)
+        if not is_abstract(values):
+            _check_signs(to_numpy(values), k)
+        values, opposite = with_opposite(values, grid.shape)
+        is_valid, power = _is_valid(values, opposite, grid), (values + opposite) * factor
     if model.variance is not None:
         own = xp.mean(Power(power, grid).variances)
         if not (is_abstract(own) or own > 0):
@@ -73,6 +82,40 @@ def power_of(model: Spectral, grid: Grid, ops: ArrayOps) -> Power:
             )
         power = power * (model.variance / own)
     return Power(power * xp.where(is_valid, 1.0, math.nan) if is_abstract(values) else power, grid)
+
+
+def _of_valid_matrices(model: Spectral, values: np.ndarray, factor: float) -> np.ndarray | None:
+    """`factor * (S(k) + conj(S(-k)))` on the half spectrum, computed in pieces that stay in cache.
+
+    The result is `None` unless a quick test shows that every matrix passes `_check_signs` and `_is_valid`.
+    """
+    shape, side = values.shape[:-2], values.shape[-1]
+    cells = np.arange(math.prod(shape)).reshape(shape)
+    own_cells, opposite_cells = (x.ravel() for x in with_opposite(cells, shape))
+    matrices, paired = np.ascontiguousarray(values).reshape(-1, side, side), is_paired(shape).ravel()
+    power = np.empty((len(paired), side, side), values.dtype)
+
+    def fill(run: slice) -> bool:
+        own, opposite = (matrices.take(x[run], axis=0) for x in (own_cells, opposite_cells))
+        np.conjugate(opposite, out=opposite)
+        if run.start == 0 and not model.zero_mode:
+            own[0] = opposite[0] = 0
+        with np.errstate(all="ignore"):
+            slack = SLACK * np.finfo(values.dtype).eps * np.einsum("nii->n", own).real / side
+            departures = norms(own - opposite) * paired[run] + norms(own - own.conj().mT)
+            np.multiply(own + opposite, factor, out=power[run])
+        least = min(np.linalg.diagonal(x).real.min() for x in (own, opposite))
+        return bool(least >= 0 and (departures <= slack).all() and np.isfinite(slack).all())
+
+    is_valid = all(list(threads.mapped(fill, slabs(len(power), side**2), HOST.workers)))
+    return power.reshape(*half(shape), side, side) if is_valid else None
+
+
+def norms(matrices: np.ndarray) -> np.ndarray:
+    """The Frobenius norm of each matrix in a stack."""
+    rows = np.ascontiguousarray(matrices).reshape(len(matrices), -1)
+    parts = rows.view(rows.real.dtype).astype(float, copy=False)
+    return np.sqrt(np.einsum("ij,ij->i", parts, parts))
 
 
 def without_negligible(power: Array) -> Array:
@@ -105,8 +148,7 @@ def wave_vectors(ops: ArrayOps, grid: Grid, zero_mode: bool) -> LibraryArray:
     return k
 
 
-def _evaluated(model: Spectral, grid: Grid, ops: ArrayOps) -> Array:
-    k = wave_vectors(HOST, grid, model.zero_mode)
+def _evaluated(model: Spectral, grid: Grid, k: np.ndarray, ops: ArrayOps) -> Array:
     with np.errstate(all="ignore"):
         values = ops.call_on_host(model.function, k)
     if traced := [x for x in (values, model.variance, model.scale) if is_traced(x)]:
@@ -131,11 +173,6 @@ def _evaluated(model: Spectral, grid: Grid, ops: ArrayOps) -> Array:
         )
     if not matrix and xp.isdtype(values.dtype, "complex floating"):
         raise TypeError("a Spectral function must return real power for one variable: take abs(...) ** 2")
-    if not model.zero_mode:
-        is_kept = np.arange(grid.size).reshape(*grid.shape, *[1] * len(matrix)) > 0
-        values = xp.where(like(is_kept, values) == 1, values, 0)
-    if not is_abstract(values):
-        _check_signs(to_numpy(values), k)
     return values
 
 
