@@ -8,23 +8,25 @@ lazy.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
-from scipy.special import ndtri
 
 from ._backends import owner_of
 from ._data.conditioning.normal_scores import NormalScores, normal_scores
 from ._data.inference.lognormal import gaussian_model
 from ._domains.grid import Grid, checked_grid
+from ._domains.labels import aligned_with
 from ._models.base import Model, ModelLike, checked_model, traced_parameters
 from ._support.arguments import checks
 from ._support.arguments.types import ArrayLike
 from ._support.arrays import (
     Array,
     LibraryArray,
+    as_real_array,
     clip,
     is_abstract,
     is_traced,
@@ -33,7 +35,8 @@ from ._support.arrays import (
     namespace,
     to_numpy,
 )
-from ._support.arrays.labelled import pointwise
+from ._support.arrays.host import HOST
+from ._support.arrays.labelled import pointwise, unlabelled
 
 __all__ = [
     "NormalScores",
@@ -180,22 +183,30 @@ def marginal(
     if not (is_scipy or callable(quantile)):
         raise TypeError(f"quantile must be a function or a scipy.stats distribution, got {quantile!r}")
 
-    functions = (distribution.ppf, distribution.isf) if is_scipy else (quantile, upper)
-
     def transform(z: Array) -> LibraryArray:
         if is_scipy and is_traced(z):
             raise TypeError(
                 "a SciPy distribution cannot be traced or give gradients: write quantile in their library"
             )
-        if not is_scipy:
-            try:
-                return namespace(z).astype(_through_normal(z, *functions), z.dtype)
-            except (TypeError, RuntimeError):  # as NumPy's functions raise for a tensor on a GPU
-                if is_traced(z) or library(z) == "numpy":
-                    raise
-        return like(_through_normal(to_numpy(z), *functions), z)
+        if is_scipy:
+            return like(_through_distribution(to_numpy(z), distribution), z)
+        try:
+            return namespace(z).astype(_through_normal(z, quantile, upper), z.dtype)
+        except (TypeError, RuntimeError):  # as NumPy's functions raise for a tensor on a GPU
+            if is_traced(z) or library(z) == "numpy":
+                raise
+        return like(_through_normal(to_numpy(z), quantile, upper), z)
 
     return pointwise("marginal", transform, fields)
+
+
+def _through_distribution(fields: np.ndarray, distribution: _Distribution) -> Array:
+    """SciPy skips NaN, so each of its two functions works only on the values in its own tail."""
+    return _through_normal(
+        fields,
+        lambda p: distribution.ppf(np.where(fields > 0, np.nan, np.asarray(p))),
+        lambda p: distribution.isf(np.where(fields > 0, np.asarray(p), np.nan)),
+    )
 
 
 def _through_normal(fields: Array, quantile: Any, upper: _Quantile | None) -> Array:
@@ -216,34 +227,65 @@ def facies(fields: ArrayLike, proportions: ArrayLike) -> LibraryArray:
     ----------
     fields : array
         Standard normal.
-    proportions : sequence of float
-        The share of each label, on average. They sum to 1.
+    proportions : array of shape (..., m)
+        The probability of each of `m` labels, along the last axis, where they sum to 1. Any other axes
+        broadcast to `fields`, so the proportions may vary in space.
 
     Returns
     -------
     array of int32
-        With the shape of `fields`. Under `jit`, where nothing can be raised, a NaN gives -1.
+        With the shape of `fields`. Under `jit`, where nothing can be raised, a NaN or invalid proportions
+        give -1.
+
+    Notes
+    -----
+    This is the truncated Gaussian model. A value `z` gets the least label `k` for which
+    `Φ(z) <= proportions[0] + ... + proportions[k]`.
 
     Examples
     --------
     >>> import gpufields as gf
     >>> gf.transforms.facies([-2.0, 0.0, 2.0], [0.25, 0.5, 0.25]).tolist()
     [0, 1, 2]
+    >>> gf.transforms.facies([0.0, 0.0], [[0.9, 0.1], [0.1, 0.9]]).tolist()
+    [0, 1]
     """
-    shares = checks.host_array(proportions, "proportions")
-    if shares.ndim != 1 or not ((shares >= 0).all() and abs(shares.sum() - 1) < _ROUNDED_SUM):
-        raise ValueError(
-            f"proportions must be a list of non-negative numbers that sum to 1, got {shares.tolist()}"
-        )
-    thresholds = ndtri(shares.cumsum()[:-1] / shares.cumsum()[-1]).tolist()
+    thresholds, is_valid = _thresholds(proportions, fields)
 
-    def transform(z: Array) -> LibraryArray:
-        xp = namespace(z)
+    def transform(z: Array, is_valid: LibraryArray, *thresholds: Array) -> LibraryArray:
+        xp, ops = namespace(z), owner_of(z).ops
+        if is_abstract(is_valid):
+            ops.require_tracing("proportions", is_valid)
         if not is_abstract(z) and xp.any(xp.isnan(z)):
             raise ValueError("fields holds NaN, which has no label: apply a window after taking facies")
         labels = xp.zeros_like(z, dtype=xp.int32)
         for threshold in thresholds:
-            labels = labels + xp.astype(z > threshold, xp.int32)
-        return xp.where(xp.isnan(z), -1, labels) if is_abstract(z) else labels
+            labels = labels + xp.astype(z > xp.astype(ops.asarray(threshold), z.dtype), xp.int32)
+        if is_abstract(z) or is_abstract(is_valid):
+            return xp.where(xp.isnan(z) | ~is_valid, -1, labels)
+        return labels
 
-    return pointwise(f"facies(proportions={shares.tolist()})", transform, fields)
+    is_listed = not (is_valid.ndim or is_abstract(is_valid))
+    shown = checks.host_array(proportions, "proportions").tolist() if is_listed else "varying"
+    return pointwise(f"facies(proportions={shown})", transform, fields, is_valid, *thresholds)
+
+
+def _thresholds(proportions: Any, fields: ArrayLike) -> tuple[list[Array], Array]:
+    """The normal quantiles between the labels, and where the proportions are valid, which `jit` may hide."""
+    given = proportions if library(proportions) == "xarray" else as_real_array(proportions, "proportions")
+    if not given.ndim or not given.shape[-1]:
+        raise ValueError(f"proportions must list the facies along a last axis, got shape {given.shape}")
+    shares = [unlabelled(aligned_with(given[..., k], fields, "proportions")) for k in range(given.shape[-1])]
+    ops = owner_of(shares[0]).ops if is_traced(shares[0]) else HOST
+    if not is_abstract(shares[0]):
+        shares, ops = [HOST.asarray(ops.detached(share), "float64") for share in shares], HOST
+    shape = as_real_array(unlabelled(fields), "fields").shape
+    checks.broadcasts(shares[0].shape, shape, "proportions, without their last axis for the facies,")
+    *sums, whole = itertools.accumulate(shares)
+    is_valid = (abs(whole - 1) < _ROUNDED_SUM) & ops.xp.all(ops.xp.stack(shares) >= 0, axis=0)
+    if not is_abstract(is_valid) and not is_valid.all():
+        first = np.stack(shares, axis=-1)[~is_valid][0].tolist()
+        raise ValueError(
+            f"proportions must be non-negative and sum to 1 along their last axis, unlike {first}"
+        )
+    return [ops.special("ndtri", below / whole) for below in sums], is_valid

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats
+import xarray as xr
 from oracles import assert_close
 
 import gpufields as gf
@@ -51,6 +52,36 @@ def test_facies_have_their_proportions(put):
     assert np.bincount(labels).tolist() == [0, 200, 500, 0, 300] and (np.diff(labels) >= 0).all()
 
 
+def test_a_distributions_parameters_may_vary_in_space():
+    gamma = scipy.stats.gamma(np.arange(1, 5))
+    assert_close(gf.transforms.marginal(Z, gamma), gamma.ppf(scipy.stats.norm.cdf(Z)), 1e-9)
+
+
+SHARES = np.array([[0.2, 0.5, 0.3], [0, 0.9, 0.1], [0.6, 0.4, 0], [0.1, 0, 0.9]])
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_proportions_that_vary_in_space(put, dtype):
+    z = np.tile(scipy.stats.norm.ppf((np.arange(100) + 0.5) / 100)[:, None], 4).astype(dtype)
+    for shares in SHARES, put(SHARES):
+        labels = gf.to_numpy(gf.transforms.facies(put(z), shares))
+        assert_close((labels[..., None] == np.arange(3)).mean(axis=0), SHARES, 1e-12)
+
+
+def test_proportions_may_be_traced_or_labelled():
+    z, shares = Z / 3, SHARES * [[1], [1], [1], [2]]
+    expected = (scipy.stats.norm.cdf(z)[..., None] > SHARES.cumsum(axis=1)).sum(axis=-1)
+    assert_close(jax.jit(gf.transforms.facies)(z, shares), np.where(np.arange(4) < 3, expected, -1), 0)
+    labelled = gf.to_xarray(z, GRID)
+    along_y = xr.DataArray(SHARES, {"y": labelled.y}, ("y", "rock"))[::-1]
+    found = gf.transforms.facies(labelled.transpose("y", ...).chunk(), along_y)
+    assert_close(found.transpose(*labelled.dims).values, expected, 0)
+    with pytest.raises(ValueError, match=r"sum to 1 .*unlike \[0.2, 0.0, 1.8\]"):
+        gf.transforms.facies(z, shares)
+    with pytest.raises(ValueError, match="proportions, without their last axis"):
+        gf.transforms.facies(z, SHARES[:3])
+
+
 def test_a_nan_gets_no_label_under_jit():
     labels = jax.jit(lambda z: gf.transforms.facies(z, [0.5, 0.5]))(jnp.array([-1, jnp.nan, 1]))
     assert labels.tolist() == [0, -1, 1]
@@ -62,6 +93,7 @@ STEPS = {
     "marginal": lambda z: gf.transforms.marginal(z, scipy.stats.gamma(2)),
     "marginal ": lambda z: gf.transforms.marginal(z, lambda p: p**2),
     "facies": lambda z: gf.transforms.facies(z, [0.3, 0.7]),
+    "facies ": lambda z: gf.transforms.facies(z, SHARES),
     "inverse": gf.transforms.normal_scores([1, 5, 2], tails=(0, 9)).inverse,
     "masked": lambda z: gf.cox.masked(z, GRID, Z[0] < -1, fill=7),
     "intensity": lambda z: gf.cox.intensity(z, np.arange(4), 1),
