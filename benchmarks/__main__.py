@@ -14,6 +14,7 @@ COMMANDS = [
     "points.meshes",
     "points.spectra",
     "inference.fits",
+    "inference.statistics",
     "families.parameters",
     "unbounded.windows",
     "input.tables",

@@ -12,8 +12,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr
 
 from ._backends import operand_for, owner_of
+from ._backends.cpu.backend import steps_for_set_up
 from ._domains import polygons
 from ._domains.grid import Grid, batch_shape, checked_grid, into_box
 from ._domains.labels import aligned, aligned_with, laid_out_as
@@ -34,8 +36,10 @@ from ._support.arrays import (
     precision_of,
     to_numpy,
 )
+from ._support.arrays.host import HOST
 from ._support.arrays.labelled import pointwise, relabelled, unlabelled
 from ._support.arrays.ops import ArrayOps
+from ._support.arrays.rows import slabs
 from ._support.machine.memory import HOST_MEMORY
 
 __all__ = ["counts", "intensity", "mask", "masked", "points"]
@@ -45,6 +49,10 @@ _Window = ArrayLike | Sequence[ArrayLike]
 _MAX_EVENTS = 1e9
 #: From this mean count on, an asymptotic series gives the quantile better than the incomplete gamma function.
 _MIN_MEAN_OF_SERIES = {"float32": 100.0, "float64": 1e6}
+#: On the host, the probabilities are summed from 0 up for mean counts below this.
+_MAX_MEAN_OF_SUMS = 8.0
+#: The host takes this many cells at a time, so that their temporaries stay in the cache.
+_CELLS_AT_ONCE = 2**15
 #: Five arrays of 8 bytes are alive while events are placed.
 _BYTES_A_COORDINATE = 40
 
@@ -260,7 +268,11 @@ def _counts(intensity: Array, grid: Grid, seed: Any, window: Any, start: Any) ->
             )
         if not fields:
             return xp.zeros_like(mean, dtype=xp.int32)
-        z = backend.normals(_own_stream(ops, seed, start, fields, dtype), grid.size)
+        stream = _own_stream(ops, seed, start, fields, dtype)
+        if xp is np:
+            z = steps_for_set_up().normals(stream, grid.size)
+            return _poisson_quantile_on_host(mean.ravel(), xp.ravel(z)).reshape(mean.shape)
+        z = backend.normals(stream, grid.size)
         events = _poisson_quantile(ops, xp.where(is_valid, mean, 0.0), xp.reshape(z, mean.shape))
         return xp.where(is_valid, events, -1)
 
@@ -279,13 +291,49 @@ def _poisson_quantile(ops: ArrayOps, mean: Array, z: Array) -> Array:
     bisection: the stream's normals stay within ±6.8, where the series' first terms are within 8 of it.
     """
     xp, p, whole = ops.xp, ops.special("ndtr", z), ops.xp.floor(mean)
-    root, square, switch = xp.sqrt(mean), z * z, _MIN_MEAN_OF_SERIES[precision_of(mean)]
-    excess = (mean - whole) + root * z + (square + 2) / 6  # over `whole`, so that float32 resolves one event
+    switch = _MIN_MEAN_OF_SERIES[precision_of(mean)]
+    excess = (mean - whole) + _leading_terms(mean, z)  # over `whole`, so that float32 resolves one event
     small, large = clip(mean, None, switch), clip(mean, switch, None)
     below = clip(xp.floor(clip(whole + excess, None, 2 * switch) - 9.5), -1.0, None)
     for step in (8, 4, 2, 1):
         at_most = ops.special("gammaincc", below + (step + 1), small)  # P(N <= below + step)
         below = xp.where(at_most < p, below + step, below)
-    excess += (square * (3 * square + 7) - 16) / (810 * large) - z * (square + 2) / (72 * xp.sqrt(large))
-    by_series = xp.astype(whole, xp.int32) + xp.astype(xp.floor(excess), xp.int32)
+    by_series = xp.astype(whole, xp.int32) + xp.astype(xp.floor(excess + _later_terms(large, z)), xp.int32)
     return xp.where(mean > switch, by_series, xp.astype(below + 1, xp.int32))
+
+
+def _leading_terms(mean: Array, z: Array) -> LibraryArray:
+    """The terms of the Cornish–Fisher series that follow the mean, and do not vanish as it grows."""
+    return namespace(mean).sqrt(mean) * z + (z * z + 2) / 6
+
+
+def _later_terms(mean: Array, z: Array) -> LibraryArray:
+    """The next two terms of that series."""
+    square = z * z
+    return (square * (3 * square + 7) - 16) / (810 * mean) - z * (square + 2) / (72 * namespace(z).sqrt(mean))
+
+
+def _poisson_quantile_on_host(means: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """`_poisson_quantile` of flat float64 arrays, with only as much work as each cell needs."""
+    events = np.zeros(len(means), np.int32)
+    for part in slabs(len(means), 1, _CELLS_AT_ONCE):
+        mean, z, counts = means[part], normals[part], events[part]
+        small, large = np.flatnonzero(mean < _MAX_MEAN_OF_SUMS), np.flatnonzero(mean >= _MAX_MEAN_OF_SUMS)
+        counts[small] = _poisson_quantile_by_sums(mean[small], ndtr(z[small]))
+        mean, z = mean[large], z[large]
+        series = mean + _leading_terms(mean, z) + _later_terms(mean, z)
+        counts[large] = series
+        # The series decides the count, unless its error could carry it past a whole number.
+        max_error = (z * z + 1) ** 2 / (40 * mean)
+        is_close = (abs(series - np.rint(series)) < max_error) | (series < 1)
+        counts[large[is_close]] = _poisson_quantile(HOST, mean[is_close], z[is_close])
+    return events
+
+
+def _poisson_quantile_by_sums(mean: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """Subtract P(N = 0), P(N = 1), ... from `p`. Each cell drops out when nothing is left."""
+    events, cells, term, k = np.zeros(len(mean), np.int32), np.arange(len(mean)), np.exp(-mean), 0
+    while len(left := np.flatnonzero((p := p - term) > 0)):
+        cells, p, mean, k = cells[left], p[left], mean[left], k + 1
+        events[cells], term = k, term[left] * mean / k
+    return events

@@ -6,8 +6,9 @@ Pairs with a missing value (NaN, or masked) are left out. A lag with no pair lef
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from ._support.arguments.types import ArrayLike
 from ._support.arrays import (
     Array,
     LibraryArray,
+    along,
     as_real_array,
     device_scope,
     is_abstract,
@@ -48,6 +50,8 @@ __all__ = [
 _RUN = 2**12
 #: An unstated mean of 0 is refused beyond this many standard deviations from the average.
 _MAX_DEVIATIONS = 4
+#: A function of the values at the two ends of each pair of points.
+_OfPair: TypeAlias = Callable[[Array, Array], Array]
 
 
 def variogram(fields: ArrayLike, grid: Grid, lags: ArrayLike) -> LibraryArray:
@@ -72,7 +76,7 @@ def variogram(fields: ArrayLike, grid: Grid, lags: ArrayLike) -> LibraryArray:
     >>> gf.stats.variogram([0.0, 1.0, 3.0], gf.Grid(3), [[1], [2]])
     array([1.25, 4.5 ])
     """
-    return _pair_means(_on_grid(fields, grid), grid, lags, lambda a, b: (a - b) ** 2 / 2)
+    return _pair_means(_on_grid(fields, grid), grid, lags, _half_squared_difference)
 
 
 def covariance(fields: ArrayLike, grid: Grid, lags: ArrayLike, mean: ArrayLike | None = None) -> LibraryArray:
@@ -106,7 +110,7 @@ def covariance(fields: ArrayLike, grid: Grid, lags: ArrayLike, mean: ArrayLike |
     values, mean = _on_grid(fields, grid), as_real_array(unlabelled(mean), "mean")
     checks.broadcasts(np.shape(mean), values.shape, "mean")
     centred = pointwise("centred", lambda z, mean: z - operand_for(z, mean, "mean"), values, mean)
-    return _pair_means(centred, grid, lags, lambda a, b: a * b)
+    return _pair_means(centred, grid, lags, operator.mul)
 
 
 def _default_mean(fields: Array, grid: Grid) -> float:
@@ -219,7 +223,8 @@ def power_spectrum(
 
     Along each axis that is not periodic, the fields are tapered with a Hann window, so that their edges leak
     no power to short waves. That blends each wave number with its two neighbours. On a periodic grid there
-    is no taper, and the estimate is unbiased.
+    is no taper, and the estimate is unbiased. The first call for a grid also sorts its wave vectors into
+    shells, which takes as long as five to ten FFTs.
 
     On a whole `Globe`, a shell is by default one degree `l`, from 0 on. It has `2 l + 1` modes, and the power
     `C_l` of `AngularSpectrum`. The highest degree is below half the number of meridians, and below the number
@@ -340,10 +345,16 @@ def _checked_lags(lags: object, grid: Grid) -> np.ndarray:
     return cells.astype(int)
 
 
-def _pair_means(fields: Array, grid: Grid, lags: object, function: Callable[[Array, Array], Array]) -> Array:
+def _half_squared_difference(a: Array, b: Array) -> Array:
+    return (a - b) ** 2 / 2
+
+
+def _pair_means(fields: Array, grid: Grid, lags: object, function: _OfPair) -> Array:
     """The mean of `function` of the two ends of every pair of points, at each lag."""
     batch_shape(fields, grid)
     xp, cells = namespace(fields), _checked_lags(lags, grid)
+    if library(fields) == "jax":  # it would compile anew for the slices of each lag
+        return owner_of(fields).ops.compiled(_means_by_rolling)((function, Grid(grid.shape)), fields, cells)
 
     def ends(x: Array, lag: np.ndarray) -> tuple[LibraryArray, LibraryArray]:
         far = (slice(max(k, 0), n + min(k, 0)) for k, n in zip(lag.tolist(), grid.shape))
@@ -351,10 +362,7 @@ def _pair_means(fields: Array, grid: Grid, lags: object, function: Callable[[Arr
         return x[(..., *far)], x[(..., *near)]
 
     def mean_of_present(present: Array, filled: Array, lag: np.ndarray) -> LibraryArray:
-        both = xp.logical_and(*ends(present, lag))
-        values = xp.where(both, function(*ends(filled, lag)), 0.0)
-        share = _grid_mean(xp.astype(both, fields.dtype), grid)
-        return xp.where(share > 0, _grid_mean(values, grid) / xp.where(share > 0, share, 1.0), math.nan)
+        return _mean_where(xp.logical_and(*ends(present, lag)), function(*ends(filled, lag)), grid)
 
     with device_scope(fields):
         present = ~xp.isnan(fields)
@@ -365,6 +373,30 @@ def _pair_means(fields: Array, grid: Grid, lags: object, function: Callable[[Arr
             filled = xp.where(present, fields, 0.0)  # before any arithmetic, so that gradients stay finite
             means = [mean_of_present(present, filled, lag) for lag in np.atleast_2d(cells)]
         return xp.stack(means, axis=-1) if cells.ndim == 2 else means[0]
+
+
+def _means_by_rolling(constants: tuple[_OfPair, Grid], fields: Array, cells: Array) -> Array:
+    """`_pair_means` as one loop over the lags, in which no array's shape depends on the lag."""
+    (function, grid), xp = constants, namespace(fields)
+    present, axes = ~xp.isnan(fields), tuple(range(-grid.ndim, 0))
+    filled = xp.where(present, fields, 0.0)
+
+    def at_lag(lag: Array) -> LibraryArray:
+        is_pair = present & xp.roll(present, -lag, axis=axes)
+        for axis in axes:
+            far = along(xp.arange(grid.shape[axis]) + lag[axis], fields.ndim + axis, fields.ndim)
+            is_pair &= (far >= 0) & (far < grid.shape[axis])
+        return _mean_where(is_pair, function(xp.roll(filled, -lag, axis=axes), filled), grid)
+
+    return at_lag(cells) if cells.ndim == 1 else xp.moveaxis(owner_of(fields).ops.map(at_lag, cells), 0, -1)
+
+
+def _mean_where(is_counted: Array, values: Array, grid: Grid) -> LibraryArray:
+    """The mean over the grid's axes of the values that count, or NaN if none do."""
+    xp = namespace(values)
+    share = _grid_mean(xp.astype(is_counted, values.dtype), grid)
+    mean = _grid_mean(xp.where(is_counted, values, 0.0), grid) / xp.where(share > 0, share, 1.0)
+    return xp.where(share > 0, mean, math.nan)
 
 
 def _grid_mean(x: LibraryArray, grid: Grid) -> LibraryArray:

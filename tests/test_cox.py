@@ -1,3 +1,4 @@
+import array_api_strict
 import jax
 import numpy as np
 import pytest
@@ -34,6 +35,12 @@ def test_the_poisson_quantile_against_scipy():
     mean, z = np.meshgrid(np.geomspace(1e-6, 1e6, 150), np.linspace(-6.8, 6.8, 140))
     events = gf.cox._poisson_quantile(HOST, mean, z)
     assert (events == scipy.stats.poisson.ppf(scipy.stats.norm.cdf(z), mean)).mean() > 0.9999
+
+
+def test_numpys_shortcuts_give_the_counts_of_the_bisection():
+    grid = gf.Grid(200_000)
+    mean = np.exp(np.random.default_rng(0).uniform(-3, 8, grid.shape))
+    assert_close(gf.cox.counts(mean, grid, 0), gf.cox.counts(array_api_strict.asarray(mean), grid, 0), 0)
 
 
 def test_the_poisson_quantile_in_float32():

@@ -32,6 +32,27 @@ def fit_image(count: int) -> tuple[float, int, str]:
     return time, peak_bytes(), str(fit)
 
 
+def fit_variables(variables: int, count: int) -> float:
+    """The seconds to fit correlated variables at `count` points, with a fifth of the values missing."""
+    generator = np.random.default_rng(0)
+    points, root = gf.Points(generator.uniform(0, 1000, (count, 2))), generator.normal(size=(variables, 2))
+    unit = np.eye(variables)
+    truth = gf.Coregional([(root @ root.T, gf.Exponential(length=100)), (0.2 * unit, gf.Nugget())])
+    values = gf.sample(truth, points, seed=0).T
+    values[generator.random(values.shape) < 0.2] = np.nan
+    return timed(
+        lambda: gf.fit(gf.Coregional([(unit, gf.Exponential()), (unit, gf.Nugget())]), points, values)
+    )[1]
+
+
+def fit_space_and_time() -> float:
+    grid, inf = gf.Grid((40, 40, 60), (1000, 1000, 1)), np.inf
+    truth = gf.Exponential(length=(5000, 5000, inf)) * gf.Exponential(length=(inf, inf, 3))
+    values = gf.sample(truth + gf.Nugget(variance=0.1), grid, seed=0)
+    kinds = gf.Exponential(length=(1, 1, inf)) * gf.Exponential(length=(inf, inf, 1)) + gf.Nugget()
+    return timed(lambda: gf.fit(kinds, grid, values))[1]
+
+
 def beside_gpboost(count: int) -> None:
     """Both maximise the likelihood of an exponential model with a nugget and a constant mean."""
     import gpboost
@@ -71,6 +92,10 @@ def main() -> int:
         data = survey(gf.Spherical(length=300) + gf.Nugget(variance=0.1), count)
         time = seconds(lambda data=data: gf.fit(gf.Spherical() + gf.Nugget(), *data))
         targets.append(Target(f"Spherical with a nugget, {count:,} points, s", time, "≤", bound))
+    for variables, count, bound in (2, 155, 2), (7, 359, 60), (3, 20_000, 60):
+        time = fit_variables(variables, count)
+        targets.append(Target(f"{variables} variables at {count:,} points, s", time, "≤", bound))
+    targets.append(Target("Separable in space and time, 96,000 cells, s", fit_space_and_time(), "≤", 60))
     points, values = survey(gf.Exponential(length=100), 400_000)
     time = seconds(lambda: gf.stats.empirical_variogram(points, values, max_lag=4))
     targets.append(Target("Variogram of 400,000 points that visits only near pairs, s", time, "≤", 10))

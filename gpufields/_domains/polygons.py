@@ -23,19 +23,20 @@ def rings_of(polygon: Any) -> list[np.ndarray]:
 
 
 def _crossings(rings: list[np.ndarray], x: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For each edge: the indices of the `x` at which a vertical line crosses it, and its heights there."""
+    """For each edge: the indices of the rising `x` at which a vertical line crosses it, and its heights."""
     for ring in rings:
-        for (x0, y0), (x1, y1) in zip(ring.tolist(), np.roll(ring, -1, axis=0).tolist()):
-            if x0 != x1:
-                index = np.flatnonzero((x0 <= x) != (x1 <= x))
+        vertices = list(zip(*ring.T.tolist(), np.searchsorted(x, ring[:, 0]).tolist()))
+        for (x0, y0, first), (x1, y1, last) in zip(vertices, vertices[1:] + vertices[:1]):
+            if first != last:
+                index = np.arange(min(first, last), max(first, last))
                 yield index, y0 + (x[index] - x0) * ((y1 - y0) / (x1 - x0))
 
 
 def contains(rings: list[np.ndarray], x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Whether each point `(x[i], y[i])` has an odd number of edges below it."""
-    inside = np.zeros(len(x), bool)
-    for index, heights in _crossings(rings, x):
-        inside[index] ^= y[index] >= heights
+    order, inside = np.argsort(x), np.zeros(len(x), bool)
+    for index, heights in _crossings(rings, x[order]):
+        inside[order[index]] ^= y[order[index]] >= heights
     return inside
 
 

@@ -1,6 +1,7 @@
 """Empirical spectra: periodograms, averaged over shells of wave vectors."""
 
 import math
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -11,10 +12,39 @@ from ..._support.arguments import checks
 from ..._support.arrays import Array, LibraryArray, along, mesh, precision_of, total
 from ..._support.arrays.host import HOST
 from ..._support.arrays.ops import ArrayOps
+from ..._support.machine.cache import CACHE, Key
 from .angular_spectra import power_by_degree
 
 #: A wave number this close to an edge, relatively, lies on it.
 _ON_EDGE = 1e-9
+
+
+class _Shells(NamedTuple):
+    """A sorting of a spectrum's entries into shells of wave numbers. A shell includes its upper edge."""
+
+    #: For each entry: its shell, which is one past the last if it lies in none, and its share of that.
+    shell: np.ndarray
+    shares: np.ndarray
+    #: For each shell: its mean wave number, and its number of modes.
+    k: np.ndarray
+    modes: np.ndarray
+
+    @classmethod
+    def of(cls, sizes: np.ndarray, weights: np.ndarray, edges: np.ndarray, keeps_empty: bool) -> Self:
+        """From each entry's wave number, and the number of modes that it stands for."""
+        index = (np.searchsorted(edges, sizes * (1 - _ON_EDGE)) - 1) % len(edges)
+        modes = np.bincount(index, weights, len(edges))
+        shares, is_kept = weights / modes[index], (modes > 0) | keeps_empty
+        k = np.where(modes > 0, np.bincount(index, shares * sizes, len(edges)), np.nan)
+        return cls((is_kept.cumsum() - 1)[index], shares, k[is_kept][:-1], modes[is_kept][:-1])
+
+    def averages(self, ops: ArrayOps, power: Array) -> tuple[np.ndarray, LibraryArray, np.ndarray]:
+        """`k`, each shell's mean of each row of `power`, and `modes`."""
+        wide, slots = ops.widest_dtype(), len(self.k) + 1
+        sums = ops.zeros((power.shape[0], slots), wide)
+        sums = ops.add_at(sums, ops.indices(self.shell, slots), power * ops.asarray(self.shares, wide))
+        unless_empty = ops.asarray(np.where(self.modes > 0, 1.0, np.nan), wide)
+        return self.k.copy(), sums[:, :-1] * unless_empty, self.modes.astype(int)
 
 
 def shell_averages(
@@ -24,14 +54,11 @@ def shell_averages(
 
     As in `Spectral`, the power is the volume times the squared Fourier coefficient.
     """
-    sizes, index, count = _shells(grid, bins)
-    twins = np.tile(multiplicity(HOST, grid.shape[-1], "float64"), grid.size // grid.shape[-1])
-    xp, wide = ops.xp, ops.dtype(ops.widest_dtype())
-    spectra = xp.reshape(
-        to_spectra(ops, _tapered(ops, fields, grid), grid.shape), (fields.shape[0], len(index))
-    )
-    squares = total(xp.astype(part(spectra), wide) ** 2 for part in (xp.real, xp.imag))
-    k, power, modes = _averages(ops, squares, sizes, twins, index, count)
+    shells, xp, wide = _shells(grid, bins), ops.xp, ops.dtype(ops.widest_dtype())
+    spectra = to_spectra(ops, _tapered(ops, fields, grid), grid.shape)
+    spectra = xp.reshape(spectra, (fields.shape[0], len(shells.shell)))
+    squares = xp.astype(xp.real(spectra), wide) ** 2 + xp.astype(xp.imag(spectra), wide) ** 2
+    k, power, modes = shells.averages(ops, squares)
     return k, xp.astype(power * (math.prod(grid.spacing) / grid.size), fields.dtype), modes
 
 
@@ -43,41 +70,25 @@ def degree_averages(
     k = np.arange(power.shape[1])
     modes = 2 * k + 1
     if bins is not None:
-        edges = _edges(bins, 1, k[-1])
-        k, power, modes = _averages(
-            ops, power, k, modes, (edges.searchsorted(k) - 1) % len(edges), len(edges) - 1
-        )
+        k, power, modes = _Shells.of(k, modes, _edges(bins, 1, k[-1]), keeps_empty=True).averages(ops, power)
     return k, ops.xp.astype(power, fields.dtype), modes
 
 
-def _averages(
-    ops: ArrayOps, power: Array, sizes: np.ndarray, weights: np.ndarray, index: np.ndarray, count: int
-) -> tuple[np.ndarray, LibraryArray, np.ndarray]:
-    """Per shell: the weighted means of the wave numbers and of each row of `power`, and the total weight."""
-    modes, wide = np.bincount(index, weights, count + 1), ops.widest_dtype()
-    shares, unless_empty = weights / modes[index], np.where(modes[:-1] > 0, 1.0, np.nan)
-    k = np.bincount(index, shares * sizes, count + 1)[:-1] * unless_empty
-    sums = ops.zeros((power.shape[0], count + 1), wide)
-    sums = ops.add_at(sums, ops.indices(index, count + 1), power * ops.asarray(shares, wide))
-    return k, sums[:, :-1] * ops.asarray(unless_empty, wide), modes[:-1].astype(int)
-
-
-def _shells(grid: Grid, bins: object) -> tuple[np.ndarray, np.ndarray, int]:
-    """The wave number and the shell of each entry of the flat half spectrum, and the number of shells.
-
-    A shell includes its upper edge. Entries that lie in none get the index one past the last.
-    """
+def _shells(grid: Grid, bins: object) -> _Shells:
+    """The shells of the flat half spectrum. They are cached, since sorting takes longer than the FFT."""
     if grid.size == 1:
         raise ValueError("grid must have more than one point")
     axes = [2 * np.pi * np.fft.fftfreq(n, h) for n, h in zip(grid.shape, grid.spacing)]
     axes[-1] = axes[-1][: grid.shape[-1] // 2 + 1]
-    sizes = np.sqrt(total(k**2 for k in mesh(axes))).ravel()
-    edges = _edges(bins, sizes[1:].min(), sizes.max())
-    index = (np.searchsorted(edges, sizes * (1 - _ON_EDGE)) - 1) % len(edges)
-    if bins is not None:
-        return sizes, index, len(edges) - 1
-    used, index = np.unique(index, return_inverse=True)  # by default, empty shells are left out
-    return sizes, index, len(used) - 1
+    least = min(abs(k[1]) for k in axes if len(k) > 1)
+    edges = _edges(bins, least, math.sqrt(sum((k**2).max() for k in axes)))
+
+    def build() -> _Shells:
+        twins = np.tile(multiplicity(HOST, grid.shape[-1], "float64"), grid.size // grid.shape[-1])
+        return _Shells.of(np.sqrt(total(k**2 for k in mesh(axes))).ravel(), twins, edges, bins is not None)
+
+    key = Key(("shells", grid.shape, grid.spacing, edges.tobytes(), bins is None), HOST.identity)
+    return CACHE.get(key, build, lambda shells: sum(x.nbytes for x in shells))
 
 
 def _tapered(ops: ArrayOps, fields: Array, grid: Grid) -> Array:
@@ -93,7 +104,7 @@ def _tapered(ops: ArrayOps, fields: Array, grid: Grid) -> Array:
         if not is_periodic:
             window = np.sin(np.pi * (np.arange(n) + 0.5) / n) ** 2
             window /= np.sqrt(np.mean(window**2))
-            fields = fields * ops.asarray(along(window, axis, fields.ndim), precision_of(fields))
+            fields *= ops.asarray(along(window, axis, fields.ndim), precision_of(fields))
     return fields
 
 
