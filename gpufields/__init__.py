@@ -29,9 +29,10 @@ from ._models.powered import Exponential, Gaussian, PoweredExponential
 from ._models.spectral import Spectral
 from ._planner.caching import CacheInfo, cache_clear, cache_info, set_cache_limit
 from ._planner.inspection import eigenvalues
-from ._samplers.conditional import BaseSampler, ConditionalSampler, Estimate, Prediction
+from ._samplers.conditional import BaseSampler, ConditionalSampler
 from ._samplers.density import Density
 from ._samplers.family import Family
+from ._samplers.kriged_maps import Estimate, Prediction
 from ._samplers.sampler import Sampler, sample
 from ._samplers.unbounded import Unbounded
 from ._stored import restore

@@ -32,10 +32,11 @@ from ._models.coregional import Coregional
 from ._models.custom import Custom
 from ._models.spectral import Spectral
 from ._planner.caching import CacheInfo
-from ._samplers.conditional import ConditionalSampler, Estimate, Prediction, posterior_from
+from ._samplers.conditional import ConditionalSampler, posterior_from
 from ._samplers.dask import DrawBatch, DrawWindow, SamplerHolder
 from ._samplers.density import Density, density_arguments
 from ._samplers.family import Family, FamilySampler
+from ._samplers.kriged_maps import Estimate, Prediction
 from ._samplers.mean import picklable
 from ._samplers.placed import Arguments, arguments_of, restored
 from ._samplers.sampler import Sampler

@@ -37,6 +37,11 @@ class FieldMap(Drawable):
         """The operator that the kernels see: without any transpose or covariance around it."""
         return self.operator.operator if isinstance(self.operator, OnFields) else self.operator
 
+    @property
+    def has_rows(self) -> bool:
+        """Whether each field has data of its own, as in a posterior for a batch of values."""
+        return False
+
     def work_bytes(self, backend: Backend, source: Source) -> int:
         return backend.work_bytes(self.operator, source)
 

@@ -52,15 +52,16 @@ def not_compiled(function: Function) -> Function:
 def fields_of_seed(
     drawer: Any, /, seed: object = None, count: int | None = None, *, start: object = 0, **parameters: object
 ) -> Shape:
-    return (*_leading(() if count is None else (count,), parameters), *drawer.shape)
+    return (*_leading(drawer.batch_shape if count is None else (count,), parameters), *drawer.shape)
 
 
 def noise_of_seed(drawer: Any, seed: object, count: int | None = None, *, start: object = 0) -> Shape:
-    return (drawer.noise_size,) if count is None else (count, drawer.noise_size)
+    return (*drawer.batch_shape, drawer.noise_size) if count is None else (count, drawer.noise_size)
 
 
 def fields_of_noise(drawer: Any, /, xi: object, **parameters: object) -> Shape:
-    return (*_leading(_shape(xi)[:-1], parameters), *drawer.shape)
+    leading = sys.modules["torch"].broadcast_shapes(_shape(xi)[:-1], drawer.batch_shape)
+    return (*_leading(leading, parameters), *drawer.shape)
 
 
 def noise_of_fields(drawer: Any, /, x: object, **parameters: object) -> Shape:

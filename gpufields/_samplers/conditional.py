@@ -1,79 +1,26 @@
-"""The sampler of a conditional law."""
+"""The methods that condition a sampler, and the sampler that they return."""
 
 from __future__ import annotations
 
-import contextlib
-import functools
-import math
-from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import ClassVar, NamedTuple, Never, Self, cast
+from typing import ClassVar, Never, Self, cast
 
-import numpy as np
-
-from .._backends.maps import FieldMap
-from .._data.conditioning.accuracy import posterior_map
-from .._data.conditioning.estimate import estimate
-from .._data.conditioning.kriged import Conditioned
-from .._data.conditioning.kriging import Kriging
-from .._data.conditioning.prediction import predict, uncertain, variance_on_grid
+from .._data.conditioning.prediction import uncertain
 from .._data.density import FieldCovariance
-from .._data.observations.drift import read_further_drift
 from .._data.observations.layout import DataLayout
-from .._data.observations.mean import mean_offsets
-from .._data.solvers.conjugate_gradients import ConjugateGradients
 from .._domains.points import Points
 from .._embedding.problem import Problem
 from .._models.base import Model, Variables, variables_of
-from .._operators.noise.seeds import key_of
-from .._operators.noise.stream import Source, Stream
-from .._support.arguments import checks
-from .._support.arguments.types import (
-    ArrayLike,
-    BackendLike,
-    Device,
-    DType,
-    Integer,
-    IntegerPerAxis,
-    Seed,
-    Sharding,
-)
-from .._support.arrays import Array, LibraryArray, Shape, is_abstract, is_traced, itemsize, to_numpy
+from .._support.arguments.types import ArrayLike, BackendLike, Device, DType, IntegerPerAxis
+from .._support.arrays import Array, is_traced, to_numpy
 from .._support.arrays.parameters import is_live
-from .._support.arrays.tree import arrays
-from .._support.machine import threads
-from .._support.machine.progress import ticking
 from . import compiling
 from .data import Data
 from .density import Density
 from .drawing import Drawer
 from .holding import AnyDomain
+from .kriged_maps import KrigedMaps
 from .placed import Arguments, Provenance, provenance
-
-#: Stream `n` of a seed is the seed XOR `n` times this, which is 2**64 over the golden ratio.
-_STREAM_STRIDE = 0x9E3779B97F4A7C15
-
-
-class Prediction(NamedTuple):
-    """The kriging `mean` and `variance` at some points, as `ConditionalSampler.predict` returns them.
-
-    Examples
-    --------
-    >>> import gpufields as gf
-    >>> posterior = gf.Sampler(gf.Spherical(length=10), gf.Grid(30)).condition([4], [2.0])
-    >>> posterior.predict([9]).mean.round(4)
-    array([0.625])
-    """
-
-    mean: Array
-    variance: Array
-
-
-class Estimate(NamedTuple):
-    """A `variance` map and its `standard_error`, as `ConditionalSampler.estimate_variance` returns them."""
-
-    variance: Array
-    standard_error: Array
 
 
 class BaseSampler(Drawer[AnyDomain, Never]):
@@ -101,7 +48,7 @@ class BaseSampler(Drawer[AnyDomain, Never]):
     @property
     def variables(self) -> Variables:
         """The names of several variables, or else their numbers. It is empty for a model of one."""
-        return variables_of(self.model) or tuple(range(sum(self._held_map.variables)))
+        return variables_of(self.model) or tuple(range(sum(self.shape[: -self._grid.ndim])))
 
     @compiling.not_compiled
     def condition(
@@ -310,7 +257,7 @@ class BaseSampler(Drawer[AnyDomain, Never]):
         return Data.empty(self, unknown_mean)
 
 
-class ConditionalSampler(BaseSampler[AnyDomain]):
+class ConditionalSampler(KrigedMaps[AnyDomain], BaseSampler[AnyDomain]):
     """Draws fields that honour data, as a `Sampler` draws. The `condition` methods make it.
 
     Examples
@@ -322,153 +269,16 @@ class ConditionalSampler(BaseSampler[AnyDomain]):
     1.0 0.5
     """
 
-    _held_map: Conditioned
-    _progress = False
     _remedies: ClassVar[dict[str, str]] = {
         "sample_dependent": "only a plain Sampler's torus holds several fields; use sample(seed, count)",
         "window": "slice its fields",
     }
 
-    def __init__(self, data: Data, progress: bool, kriging: Kriging | None = None) -> None:
-        progress = checks.flag(progress, "progress")
-        data.check()  # before any costly work
-        kriging = kriging or data.kriging(progress)
-        prior = data.prior
-        self._model, self._grid, self._resources = prior.model, prior.grid, prior._resources
-        self._kriging, self._progress = kriging, progress
-        self._data = replace(data, layout=kriging.layout)
-        with self._ops.scope(), threads.limited(self._resources.workers), self._ticking():
-            held = posterior_map(kriging, data.field_map.mean, data.values)
-            self._ops.settle()
-        if live := list(filter(is_live, data.values)):
-            held = held.with_values(
-                [x if is_live(x) else y for x, y in zip(data.values, held.observed.values)]
-            )
-        self._has_mean = prior._has_mean
-        self._hold_map(held, live, copied=[prior._mean.given])
-        self._report = replace(
-            kriging.report,
-            details=kriging.details,
-            snap_distance=data.snap_distance,
-            memory=sum(math.prod(np.shape(x)) for x in arrays(self._held_map))
-            * itemsize(self._held_map.dtype),
-            work_memory=self._held_map.work_bytes(
-                self._resources.backend, Stream.of(0, 1, self._held_map.dtype)
-            ),
-        )
-
     @property
     def snap_distance(self) -> float:
         """The farthest that `snap=True` moved a point, in coordinates."""
-        return self.report.snap_distance
-
-    @property
-    def mean(self) -> LibraryArray:
-        """The conditional mean on the grid, which is the kriging prediction.
-
-        First use costs about one draw. Each use gives a new copy.
-        """
-
-        def compute() -> LibraryArray:
-            noiseless = replace(cast(Conditioned, self._map), is_noiseless=True)
-            return self._draw(noiseless, Stream.of(0, 1, noiseless.dtype), self.shape)
-
-        return self._kept("mean", compute)
-
-    @property
-    def variance(self) -> LibraryArray:
-        """The conditional variance on the grid, which is the kriging variance.
-
-        It is exact, and is computed on first use. Each use gives a new copy. Where there are too many data
-        for that, it raises `ValueError`: use `estimate_variance`.
-        """
         self._require_original()
-        return self._kept(
-            "variance",
-            lambda: self._on_device(variance_on_grid(self._kriging, self._progress).reshape(self.shape)),
-        )
-
-    @compiling.not_compiled
-    def estimate_variance(self, seed: Seed = None, count: int = 32) -> Estimate:
-        """The conditional variance on the grid, estimated from draws. It serves any number of data.
-
-        Parameters
-        ----------
-        seed
-            As for `sample`.
-        count : int
-            How many fields to draw, at least 2. The standard error is at most `sqrt(2 / count)` of the
-            variance, and with many data far less.
-
-        Returns
-        -------
-        variance, standard_error : arrays with the shape of a field
-            On the sampler's device. Both are 0 where an exact datum lies.
-
-        Examples
-        --------
-        >>> import gpufields as gf
-        >>> posterior = gf.Sampler(gf.Exponential(length=5), gf.Grid(30)).condition([10], [2.0])
-        >>> variance, standard_error = posterior.estimate_variance(seed=0, count=200)
-        >>> bool((abs(variance - posterior.variance) <= 4 * standard_error + 1e-12).all())
-        True
-        """
-        self._require_original()
-        if (count := checks.integer(count, "count")) < 2:
-            raise ValueError(f"count must be at least 2, got {count}")
-        if is_abstract(seed):
-            raise TypeError("seed cannot be traced here: estimate the variance outside the transform")
-        with self._resources.setting_up():
-            kriging, key, size = self._kriging, key_of(self._ops, seed), self._batch_size(None)
-        linear = FieldMap(
-            kriging.blank.dtype, replace(kriging.blank.operator, passes=self._held_map.operator.passes)
-        )
-
-        def draws() -> Iterator[tuple[Stream, Array]]:
-            for start in range(0, count, size):
-                stream = self._stream(key, start, min(size, count - start))
-                yield stream, self._draw(linear, stream, (stream.count, *self.shape))
-
-        with self._resources.setting_up():
-            maps = estimate(kriging, draws(), count, self._progress)
-            return Estimate(*(self._on_device(x.reshape(self.shape)) for x in maps))
-
-    def predict(
-        self, points: ArrayLike | Points, *, drift: ArrayLike | None = None, mean: ArrayLike | None = None
-    ) -> Prediction:
-        """The conditional mean and variance at any points: the kriging prediction and its variance.
-
-        Parameters
-        ----------
-        points : (n, d) array, or Points
-            In the grid's coordinates, on the grid or off it.
-        drift : (n, q) array, optional
-            The drift at those points. It is needed if the sampler was conditioned with one.
-        mean : float or array, optional
-            The prior's mean at those points. It is needed where its array does not cover them.
-
-        Returns
-        -------
-        mean, variance : arrays of shape (n,), or (n, p) for `p` variables
-            On the sampler's device. They are the field's, with its nugget and without measurement error.
-
-        Examples
-        --------
-        >>> import gpufields as gf
-        >>> prior = gf.Sampler(gf.Spherical(length=10), gf.Grid((30, 20)))
-        >>> mean, variance = prior.condition([(4.5, 7.2)], [2.0]).predict([(4.5, 7.2), (9.5, 7.2), (-40, 0)])
-        >>> mean.round(4), variance.round(4)
-        (array([2.   , 0.625, 0.   ]), array([0.    , 0.9023, 1.    ]))
-        """
-        self._require_original()
-        cells, field_map = self._data.layout.locator.read(points), cast(Conditioned, self._map)
-        at_points = read_further_drift(drift, self._grid, self._data.layout.drift_on_grid, len(cells))
-        offsets = mean_offsets(self._data.layout.locator, self.variables, field_map.mean, cells, mean)
-        with self._ops.scope(), threads.limited(self._resources.workers):
-            results = predict(
-                self._kriging, field_map, self._data.values, cells, at_points, offsets, self._progress
-            )
-            return Prediction(*map(self._on_device, results))
+        return self._data.snap_distance
 
     @compiling.not_compiled
     def with_values(self, values: ArrayLike) -> ConditionalSampler[AnyDomain]:
@@ -479,11 +289,15 @@ class ConditionalSampler(BaseSampler[AnyDomain]):
         values : array, or list of arrays
             In the shape in which they were given. NaN must be where it was.
             After several kinds of data, a list with an array for each call, in which consecutive calls of
-            `condition` count as one. In JAX and PyTorch they may be traced.
+            `condition` count as one. In JAX and PyTorch they may be traced. Any of the arrays may have a
+            leading axis, which makes a batch.
 
         Returns
         -------
         ConditionalSampler
+            For a batch, `sample(seed)` gives a field for each row, and field `i` is what
+            `with_values(values[i]).sample(seed, start=i)` gives. `mean` has a map for each row, and the noise
+            of `from_noise` broadcasts against the rows.
 
         Examples
         --------
@@ -491,6 +305,8 @@ class ConditionalSampler(BaseSampler[AnyDomain]):
         >>> posterior = gf.Sampler(gf.Exponential(length=5), gf.Grid(30)).condition([3.5, 20], [1.0, 2.0])
         >>> print(posterior.with_values([0.0, -4.0]).mean[20].round(6))
         -4.0
+        >>> posterior.with_values([[0.0, 1.0], [0.0, 2.0], [0.0, 3.0]]).sample(seed=0)[:, 20].round(6)
+        array([1., 2., 3.])
         """
         self._require_original()
         return ConditionalSampler(self._data.with_values(values), self._progress, self._kriging)
@@ -510,53 +326,6 @@ class ConditionalSampler(BaseSampler[AnyDomain]):
     def _data_so_far(self, unknown_mean: object) -> Data:
         self._require_original()
         return self._data.with_unknown_mean(unknown_mean)
-
-    def _stream(self, seed: Seed, start: Integer, count: int | None) -> Stream:
-        """With the prior's noise, a posterior given part of the prior's field would return all of it."""
-        stream = super()._stream(seed, start, count)
-        mask = Stream.of(self._held_map.noise_stream * _STREAM_STRIDE % 2**64, 1, stream.dtype).state
-        return replace(stream, state=stream.state ^ mask)
-
-    def _draw(
-        self,
-        field_map: FieldMap,
-        source: Source,
-        shape: Shape,
-        sharding: Sharding | None = None,
-        out: Array | None = None,
-    ) -> Array:
-        with self._ticking():
-            result = super()._draw(field_map, source, shape, sharding, out)
-        solver, ops = self._held_map.operator.solver, self._ops
-        is_checked = ops.traces and isinstance(solver, ConjugateGradients) and not is_abstract(result)
-        if solver and is_checked and (isinstance(source, Stream) or ops.xp.all(ops.xp.isfinite(source.xi))):
-            solver.check(ops, result)
-        return result
-
-    def _ticking(self) -> contextlib.AbstractContextManager[object]:
-        return ticking("solver", self._progress and not self._ops.traces)
-
-    def _on_device(self, x: Array) -> Array:
-        return self._ops.asarray(x, self._held_map.dtype)
-
-    @functools.cached_property
-    def _maps(self) -> dict[str, Array]:
-        return {}
-
-    def _kept(self, name: str, compute: Callable[[], Array]) -> Array:
-        """A copy of the map, which is computed once. The caller may then change or donate it."""
-        if self._is_live or any(map(is_traced, arrays(self._map))):  # neither may be kept
-            return compute()
-        with self._resources.setting_up():
-            if name not in self._maps:
-                self._maps[name] = compute()
-                self._ops.settle()
-            copy: Array = self._ops.xp.asarray(self._maps[name], copy=True)
-        return copy
-
-    def _with_live_values(self, field_map: FieldMap) -> FieldMap:
-        assert isinstance(field_map, Conditioned)
-        return field_map.with_values([self._on_device(x) for x in field_map.observed.values])
 
     def _provenance(self) -> Provenance:
         self._require_original()

@@ -1,5 +1,6 @@
 """A prior sampler and the data that the user's calls have given it, checked."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self, cast
 
@@ -17,10 +18,11 @@ from .._embedding.problem import Problem
 from .._models.base import Model, terms_of
 from .._operators.components import Anchored
 from .._support.arguments import checks
-from .._support.arrays import Array, is_traced, to_numpy
+from .._support.arrays import Array, LibraryArray, Shape, is_traced, to_numpy
 from .._support.arrays.tree import arrays
 from .drawing import field_map_of
 from .mean import check_resolution
+from .placed import Resources
 
 #: A correlation below this counts as none. It is the usual definition of a variogram's practical range.
 _MIN_CORRELATION = 0.05
@@ -68,6 +70,16 @@ class Data:
     def problem(self) -> Problem:
         return cast(Problem, self.prior._problem)
 
+    @property
+    def batch_shape(self) -> Shape:
+        """`(count,)` if the values have a row for each of `count` fields, and otherwise `()`."""
+        return _counts(self.layout.batches, self.values)[:1]
+
+    @property
+    def prior_settings(self) -> tuple[Resources, bool, LibraryArray]:
+        """The prior's resources, whether its mean was stated, and that mean as it was given."""
+        return self.prior._resources, self.prior._has_mean, self.prior._mean.given
+
     def kriging(self, progress: bool) -> Kriging:
         """The set-up for these data. The prior keeps its latest, for other values at the same places."""
         prior, resources = self.prior, self.prior._resources
@@ -85,11 +97,13 @@ class Data:
         layout, variance, variables = self.layout, self.prior.report.variance, self.prior.variables
         if (values := layout.visible_values(self.problem.ops, self.values)) is None:
             return
-        layout.sites.check_repeats(values, layout.name)
+        sites = layout.sites
+        for row in values if len(sites) < values.shape[1] else ():
+            sites.check_repeats(row, layout.name)
         if variance is None:
             return
-        sites = layout.sites
-        merged, errors, is_mean = sites.averaged(values), sites.error_variance.copy(), ~sites.places.is_linear
+        merged = sites.averaged(values.mean(axis=0))
+        errors, is_mean = sites.error_variance.copy(), ~sites.places.is_linear
         is_plain = not (variables or sites.drift.size)
         for batch, rows in layout.linear_batches(sites):  # a row that is mostly of one sign is a scaled mean
             is_mean[rows] = is_sum = (abs(batch.row_sums) > batch.gain / 2) & is_plain
@@ -172,11 +186,13 @@ class Data:
             shapes = ", ".join(str(batch.is_measured.shape) for batch in batches)
             raise ValueError(f"values must be a list of {len(batches)} arrays, with shapes {shapes}")
         arrays = tuple(
-            batch.shaped(self.problem.ops, self.prior.grid, self.prior.variables, x)
+            batch.shaped_rows(self.problem.ops, self.prior.grid, self.prior.variables, x)
             for batch, x in zip(batches, values)
         )
         for batch, array in zip(batches, arrays):
             batch.check(self.problem.ops, array)
+        if len(set(counts := _counts(batches, arrays))) > 1:
+            raise ValueError(f"the arrays in values must have equally many rows, got {counts}")
         return replace(self, values=arrays)
 
     def with_batch(self, batch: Batch, array: Array) -> Self:
@@ -185,12 +201,22 @@ class Data:
         batch.check(ops, array)
         if batches and isinstance(last := batches[-1], PointData) and isinstance(batch, PointData):
             if is_traced(values[-1]) or is_traced(array):
-                array = ops.xp.concat([ops.asarray(x, ops.widest_dtype()) for x in (values[-1], array)])
+                xp, (earlier, array) = (
+                    ops.xp,
+                    (ops.asarray(x, ops.widest_dtype()) for x in (values[-1], array)),
+                )
             else:
-                array = np.concatenate([to_numpy(values[-1]), to_numpy(array)])
+                xp, earlier, array = np, to_numpy(values[-1]), to_numpy(array)
+            rows = _counts([last], [earlier])  # the new values hold for each
+            array = xp.concat([earlier, xp.broadcast_to(array, (*rows, *array.shape))], axis=len(rows))
             batches, values, batch = batches[:-1], values[:-1], last.followed_by(batch)
         layout = replace(self.layout, batches=(*batches, batch), has_own_noise=True)
         return replace(self, layout=layout, values=(*values, array))
+
+
+def _counts(batches: Sequence[Batch], values: Sequence[Array]) -> Shape:
+    """The number of rows in each array that has a leading axis for the fields."""
+    return tuple(x.shape[0] for batch, x in zip(batches, values) if x.ndim > batch.is_measured.ndim)
 
 
 def _check_within_range(locator: Locator, model: Model, cells: np.ndarray) -> None:

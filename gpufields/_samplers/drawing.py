@@ -44,6 +44,13 @@ Parameter = TypeVar("Parameter")
 class Drawer(MapHolder[AnyDomain], Generic[AnyDomain, Parameter]):
     """Draws finite fields. A `Family` overrides `_checked_parameters` and `_map_for`."""
 
+    _batch_shape: Shape = ()
+
+    @property
+    def batch_shape(self) -> Shape:
+        """The axes before a field's in `sample(seed)`: none, but for a posterior with a batch of values."""
+        return self._batch_shape
+
     @compiling.one_operation(compiling.fields_of_seed)
     def sample(
         self,
@@ -295,6 +302,7 @@ class Drawer(MapHolder[AnyDomain], Generic[AnyDomain, Parameter]):
         True
         """
         backend, ops, dtype = self._resources.backend, self._ops, self._held_map.dtype
+        count = self._batch_shape[0] if self._batch_shape and count is None else count
         stream = self._stream(seed, start, count)
         size = stream.count * self.noise_size * itemsize(dtype)
         with ops.scope():

@@ -55,6 +55,11 @@ def current() -> Forced:
     return _STACK[-1]
 
 
+def is_active() -> bool:
+    """Whether anything is forced now. Work that is put off until later would then miss that choice."""
+    return current() != Forced()
+
+
 def piece_size(default: int) -> int:
     """The number of values that a loop handles at a time: `default`, unless another size is forced."""
     return current().piece_size or default

@@ -121,8 +121,10 @@ def test_a_sheared_lattice_on_every_back_end(backend, on_a_lattice):
 def test_a_kink_too_far_along_dipping_layers_is_refused():
     model = gf.Spherical(length=(9000, 7000, 6), rotation=gf.orientation(40, 4))
     prior = gf.Sampler(model, gf.Grid((40, 40, 7), (25, 25, 1)))
+    posterior = prior.condition([[110, 230, 3.3]], [1.0])
+    assert_close(posterior.mean, model.covariance(prior.grid.points() - [110, 230, 3.3]), 1e-12)
     with pytest.raises(gf.EmbeddingError, match="patch of over.*snap=True"):
-        prior.condition([[110, 230, 3.3]], [1.0])
+        posterior.sample(0)
     assert prior.condition([[110, 230, 3.3]], [1.0], snap=True).sample(0)[4, 9, 3] == pytest.approx(1)
 
 
@@ -260,14 +262,16 @@ def test_predict_needs_the_drift_that_conditioning_had():
 
 def test_what_is_beyond_the_limits_is_refused_with_a_true_remedy():
     prior = gf.Sampler(gf.Cauchy(alpha=1, beta=1), gf.Grid((200, 200)), max_memory="1G")
+    spherical = gf.Sampler(gf.Spherical(length=50), gf.Grid((200, 200)), max_memory="1G")
     many = np.random.default_rng(0).uniform(0, 199, (50_000, 2))
     only_at_whole_lags = gf.Custom(lambda h: np.where(h[..., 0] == 0, 1, 0.9 * (h[..., 0] % 1 != 0)))
     for sampler, points, error, message in (
-        (prior, many, ValueError, "the limit is 46000"),
-        (prior, many[:20_000], MemoryError, "20000 data"),
+        (spherical, many[:20_000], MemoryError, "20000 data"),
         (prior, [[1e7, 1e7]], MemoryError, "holds the grid and all the data"),
         (gf.Sampler(only_at_whole_lags, gf.Grid(9)), [0.5], gf.EmbeddingError, "not positive semidefinite"),
     ):
         with pytest.raises(error, match=message) as failure:
-            sampler.condition(points, np.ones(len(points)), extrapolate=True)
+            sampler.condition(points, np.ones(len(points)), extrapolate=True).sample(0)
         assert "snap" not in str(failure.value)
+    with pytest.raises(gf.EmbeddingError, match="50000 data off the grid.*You could use tol=.*snap=True"):
+        spherical.condition(many, np.ones(len(many)))

@@ -41,7 +41,7 @@ def draw(drawable: Drawable, source: Source, settings: Settings) -> LibraryArray
     leaves, tree = jax.tree.flatten((drawable, source))
     if not any(map(_is_split, leaves)):
         return _DRAW.bind(*varying_alike(leaves), tree=tree, settings=settings)
-    is_per_field = isinstance(drawable, FieldMap) and drawable.operator.is_per_field
+    is_per_field = isinstance(drawable, FieldMap) and (drawable.operator.is_per_field or drawable.has_rows)
     if isinstance(source, Given) and jax.typeof(source.xi).sharding.spec[0] and not is_per_field:
         # As a batch of single fields, the rows of the noise stay on their devices.
         return jax.vmap(lambda xi: draw(drawable, Given(xi[None]), settings)[0])(source.xi)
@@ -232,6 +232,7 @@ def _batched(
     if isinstance(operator, ByAmplitudes):  # its noise goes with its fields
         drawable = _with_source(drawable, jax.tree.map(lambda _: None, operator.source))
     has_other_batches = any(each.is_batched and each not in scales for each in jax.tree.leaves(drawable))
+    has_other_batches |= isinstance(drawable, FieldMap) and drawable.has_rows
     if has_other_batches or (drawable.max_fields == 1 and settings.min_normals == math.inf):
         # A batch of samplers, of data or of tiles, which no single draw can take.
         reference = functools.partial(_reference, tree=tree, settings=settings)

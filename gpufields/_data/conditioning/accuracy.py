@@ -9,6 +9,7 @@ errs by up to `tol * sum(|w|)`. Where that would show, the difference from exact
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -17,9 +18,9 @@ from ..._errors import ConvergenceError
 from ..._operators.noise.stream import Stream
 from ..._support import forcing
 from ..._support.arrays import Array, LibraryArray, is_traced, to_numpy
-from ..._support.arrays.rows import slabs
 from .kriged import Conditioned
 from .kriging import Kriging
+from .prediction import by_dense_factor, dual_weights, kriged_field
 
 #: The residual at the data that ends the passes, in standard deviations.
 _WANTED = {"float32": 3e-5, "float64": 1e-11}
@@ -55,9 +56,11 @@ def posterior_map(kriging: Kriging, mean: LibraryArray, values: Sequence[Array])
         return replace(tried, mean=mean).with_values([ops.asarray(x, dtype) for x in values])
     with ops.eager():
         field_map = replace(kriging.blank, mean=mean).with_values([ops.asarray(x, dtype) for x in values])
-        if not len(data := layout.picked(values)):
+        if not (rows := layout.rows(values)).size:
             return field_map
-        field_map = _refined_or_dense(kriging, field_map, data)
+        widest = int(np.ptp(rows, axis=1).argmax())  # of a batch, one row is tried
+        tried = _refined_or_dense(kriging, field_map.part(ops, widest, 1), data := rows[widest])
+        field_map = replace(field_map, operator=tried.operator)
         is_plan_only = kriging.is_iterative or kriging.by_products
         return field_map if is_plan_only else _corrected(kriging, field_map, data)
 
@@ -113,43 +116,36 @@ def _trial(backend: Backend, conditioned: Conditioned, state: Array) -> tuple[Ar
 
 def _corrected(kriging: Kriging, field_map: Conditioned, data: np.ndarray) -> Conditioned:
     """The map with a correction of its mean, unless that is accurate without one."""
-    system, factor, problem, dtype = kriging.system, kriging.factor, kriging.problem, field_map.dtype
+    system, problem, dtype = kriging.system, kriging.problem, field_map.dtype
     units, rounding = _error_scales(kriging, data)
     accepted = _ELSEWHERE * (
         units * max(_ACCEPTED[dtype], _ACCEPTED_PER_TOL * problem.options.tol) + rounding
     )
-    residual = to_numpy(field_map.residual(problem.ops))[0].astype(float)
-    dual = factor.whiten @ (residual @ factor.whiten)
-    if system.plan_error * system.scales.max() * abs(dual).sum() <= accepted.min():
+    duals = dual_weights(kriging, to_numpy(field_map.residual(problem.ops)).astype(float))
+    sizes = abs(duals[:, : len(system.sites)])
+    if system.plan_error * system.scales.max() * sizes.sum(axis=1).max() <= accepted.min():
         return field_map
-    coefficients = residual[system.base] @ system.level - dual @ system.with_level
-
-    def exact(entries: np.ndarray) -> np.ndarray:
-        places, drift = kriging.layout.located(entries)
-        trend = system.basis(drift, places.variable) @ coefficients
-        return np.asarray(system.covariance.between(places, system.sites.places) @ dual + trend)
-
-    mean = kriging.backend.draw(
-        replace(field_map, is_noiseless=True), Stream.of(0, 1, dtype), problem.max_memory
-    )
-    found = to_numpy(mean).astype(float).ravel() - to_numpy(field_map.mean).ravel()
-    probes = np.random.default_rng(0).choice(len(found), min(_PROBES, len(found)), replace=False)
-    errors, accepted = abs(exact(probes) - found[probes]), accepted[probes // problem.domain.size]
-    if (errors <= accepted).all():
+    noiseless = replace(field_map, is_noiseless=True)
+    means = kriging.backend.draw(noiseless, Stream.of(0, len(duals), dtype), problem.max_memory)
+    found = to_numpy(means).astype(float).reshape(len(duals), -1) - to_numpy(field_map.mean).ravel()
+    entries = found.shape[1]
+    probes = np.random.default_rng(0).choice(entries, min(_PROBES, entries), replace=False)
+    errors = abs(kriged_field(kriging, duals, probes) - found[:, probes])
+    if (errors <= (accepted := accepted[probes // problem.domain.size])).all():
         return field_map
-    _, variances = system.weights(*kriging.layout.located(probes), factor.weights_and_variance_reduction)
-    if (errors <= accepted + _MAX_SHARE_OF_DEVIATION * np.sqrt(variances)).all():
+    _, variances = system.weights(*kriging.layout.located(probes), partial(by_dense_factor, kriging))
+    is_off = (errors > accepted + _MAX_SHARE_OF_DEVIATION * np.sqrt(variances)).any(axis=1)
+    if not is_off.any():
         return field_map
-    seconds = len(found) * len(dual) * _SECONDS_PER_COVARIANCE
+    seconds = entries * len(system.sites) * _SECONDS_PER_COVARIANCE
     if seconds > (forcing.current().max_kriging_seconds or _MAX_SECONDS):
         raise ValueError(
             f"the mean of the fields would be off by {errors.max():.1e}, as the data are much rougher than "
-            f"the model near {system.sites.name(abs(dual).argmax())}. Give an error_variance, such as "
-            "that of their rounding, add a Nugget, or take a rougher model"
+            f"the model near {system.sites.name(sizes.max(axis=0).argmax())}. Give an error_variance, such "
+            "as that of their rounding, add a Nugget, or take a rougher model"
         )
-    entries = np.arange(len(found))
-    correction = np.concatenate([exact(entries[part]) for part in slabs(len(found), len(dual))]) - found
-    return replace(field_map, correction=problem.ops.asarray(correction.reshape(field_map.shape), dtype))
+    correction = (kriged_field(kriging, duals) - found) * is_off[:, None]
+    return replace(field_map, correction=problem.ops.asarray(correction.reshape(-1, *field_map.shape), dtype))
 
 
 def _error_scales(kriging: Kriging, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

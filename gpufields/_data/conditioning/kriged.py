@@ -1,7 +1,7 @@
 """The posterior as an operator: a draw of the prior, plus its kriged residual at the sites."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import field, replace
 from typing import Self
 
@@ -14,6 +14,7 @@ from ..._operators.operator import Operator, Steps, shared_chunk_bytes
 from ..._support.arrays import Array, LibraryArray, Precision, Shape, itemsize, precision_of, total
 from ..._support.arrays.ops import ArrayOps
 from ..._support.arrays.tree import Node, static
+from ..observations.values import side_by_side
 from ..solvers.base import Solver
 from .measured import Measured, State
 
@@ -48,8 +49,10 @@ class Drift(Node):
 class Observed(Node):
     """The user's values, and how they become the residual of a field that is 0."""
 
-    #: There is an array for each batch of the layout.
+    #: There is an array for each batch of the layout. Any of them may have a leading axis for the fields.
     values: tuple[Array, ...]
+    #: How many values each array has for one field.
+    sizes: Shape = static()
     #: It means what it does in `DataLayout`, or is `None` if there are no gaps.
     entries: Array | None
     #: These mean what they do in `Sites`.
@@ -65,20 +68,25 @@ class Observed(Node):
     row_sums: Array | None = None
 
     def residual(self, ops: ArrayOps, mean: LibraryArray, dtype: Precision) -> LibraryArray:
-        """The data less the prior's mean, with shape `(1, sites)`."""
-        xp = ops.xp
-        rows = [xp.reshape(values, (1, math.prod(values.shape))) for values in self.values]
-        data = xp.concat(rows, axis=1) if len(rows) > 1 else rows[0]
+        """The data less the prior's mean, with a row for each field, or one row for all."""
+        xp, data = ops.xp, side_by_side(ops, self.values, self.sizes)
         data = data if self.entries is None else xp.take(data, self.entries, axis=1)
         data = data if self.mean_offsets is None else data - self.mean_offsets
         merged = ops.add_at(
-            ops.zeros((1, self.is_measured.shape[0]), dtype), self.site_of_datum, data * self.share
+            ops.zeros((data.shape[0], self.is_measured.shape[0]), dtype),
+            self.site_of_datum,
+            data * self.share,
         )
         if np.ndim(mean):
             mean = self.mean_readers.times(Steps(ops), mean[None, ...])
         elif self.row_sums is not None:
             mean = mean * self.row_sums
         return (merged - mean) * self.is_measured
+
+    def picked(self, pick: Callable[[Array], Array]) -> Self:
+        """The same, with `pick` applied to each array that has rows for several fields."""
+        pairs = zip(self.values, self.sizes)
+        return replace(self, values=tuple(pick(x) if math.prod(x.shape) > size else x for x, size in pairs))
 
 
 class Kriged(Operator):
@@ -160,7 +168,7 @@ class Conditioned(FieldMap):
     observed: Observed = field(kw_only=True)
     #: Whether to leave the noise out, which gives the conditional mean.
     is_noiseless: bool = static(default=False)
-    #: The correction of the mean that `accuracy` explains, with the shape of a field.
+    #: The correction of the mean that `accuracy` explains, with a leading axis as the residual has.
     correction: Array | None = None
     #: See `DataLayout.noise_stream`.
     noise_stream: int = static(default=0)
@@ -184,6 +192,20 @@ class Conditioned(FieldMap):
 
     def residual(self, ops: ArrayOps) -> LibraryArray:
         return self.observed.residual(ops, self.mean, self.dtype)
+
+    @property
+    def has_rows(self) -> bool:
+        return any(math.prod(x.shape) > size for x, size in zip(self.observed.values, self.observed.sizes))
+
+    def part(self, ops: ArrayOps, skip: int | Array, count: int) -> Self:
+        return self.picked(lambda x: ops.rows(x, skip, count))
+
+    def picked(self, pick: Callable[[Array], Array]) -> Self:
+        """The map for some of the fields, whose rows `pick` takes from an array with a row for each."""
+        if not self.has_rows:
+            return self
+        correction = None if self.correction is None else pick(self.correction)
+        return replace(self, observed=self.observed.picked(pick), correction=correction)
 
     def with_values(self, values: Sequence[Array]) -> Self:
         observed = replace(self.observed, values=tuple(values))

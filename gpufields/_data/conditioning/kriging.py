@@ -1,5 +1,6 @@
 """All of conditioning that does not depend on the values: the costly part, which new values reuse."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Sequence
@@ -14,13 +15,14 @@ from ..._backends.maps import FieldMap
 from ..._domains.grid import Grid
 from ..._embedding.problem import Problem
 from ..._embedding.report import Report
+from ..._errors import EmbeddingError
 from ..._operators.algebra import Stacked, composed
 from ..._operators.components import unanchored
 from ..._operators.matrix import Matrix, Selection
 from ..._operators.operator import Operator
 from ..._operators.windows import Window
 from ..._support import forcing
-from ..._support.arrays import Array, LibraryArray, Shape, to_numpy
+from ..._support.arrays import Array, LibraryArray, to_numpy
 from ..._support.arrays.host import HOST
 from ..._support.arrays.tree import Tree
 from ..observations.batches import RasterData
@@ -33,17 +35,22 @@ from ..observations.places import Places
 from ..solvers import choice
 from ..solvers.base import Solver
 from ..solvers.conjugate_gradients import TOLERANCE, ConjugateGradients
-from ..solvers.dense import InverseCholesky
+from ..solvers.dense import PivotedCholesky
 from ..solvers.system import KrigingSystem
 from . import off_grid
 from .by_products import ProductSystem
 from .kriged import Conditioned, Drift, Kriged, Observed
 from .measured import Measured
+from .off_grid.joint import Joint
 from .readers import SiteGroups, joins_points
 
 
 class Kriging:
-    """The kriging system of a layout, its solver, and the posterior operator on the device."""
+    """The kriging system of a layout, its solver, and the posterior operator on the device.
+
+    For data off the grid the operator can cost far more than the kriging maps, which do not need it. It is
+    then `is_deferred` until `blank` is first used.
+    """
 
     def __init__(
         self,
@@ -55,19 +62,18 @@ class Kriging:
         progress: bool,
     ) -> None:
         self.problem, self.layout, self.report, self.progress = problem, layout, report, progress
-        self.backend = backend
+        self.backend, self.variables, self._prior_report = backend, prior.variables, report
         locator, variables = layout.locator, math.prod(prior.variables)
-        operator, starts_at_mean = unanchored(prior.operator)
+        self._prior, starts_at_mean = unanchored(prior.operator)
         #: A fractional field that starts at its mean is a field with a free level, and one more datum.
         self.is_anchored = starts_at_mean and not layout.unknown_mean
         has_constant = layout.unknown_mean or starts_at_mean
         self.sites = sites = self._sites()
-        is_point, points, dense_points = ~locator.holds(sites.places.cells), prior.noise_size, 0
-        if isinstance(problem.domain, Grid):  # other domains take further points without a dense factor
+        is_point = ~locator.holds(sites.places.cells)
+        if is_grid := isinstance(problem.domain, Grid):
             is_point |= joins_points(sites.places, is_point)
-            points, dense_points = prior.operator.points, int(is_point.sum())
         groups, linear = SiteGroups.of(sites.places, is_point), list(layout.linear_batches(sites))
-        stand_in = problem.terms.stand_in
+        self._cells, stand_in = groups.cells, problem.terms.stand_in
         #: Whether covariances come from products with the prior, rather than from the model's formula.
         self.by_products = bool(linear or stand_in)
         if stand_in and len(groups.cells):
@@ -75,13 +81,6 @@ class Kriging:
                 f"{sites.name(np.flatnonzero(~locator.holds(sites.places.cells)))} must lie on the domain's "
                 "own points, as this model is defined only there: pass snap=True"
             )
-        # Linear observations have only a weak preconditioner, so a dense factor serves more of them.
-        always_dense = choice.MAX_PREFERRED_DENSE if linear else choice.ALWAYS_DENSE
-        kind = choice.choose_solver(len(sites), points, off_grid=dense_points, always_dense=always_dense)
-        self.is_iterative = kind == "iterative"
-        needed = choice.dense_bytes(dense_points if self.is_iterative else len(sites))
-        needed += choice.iterative_bytes(len(sites)) if self.is_iterative else 0
-        problem.reserve(HOST, needed, f"conditioning on {len(sites)} data")
         if linear:
             basis = Basis.on_domain(layout.drift_on_grid, variables, has_constant)
         else:
@@ -91,63 +90,72 @@ class Kriging:
         )
         covariance = replace(covariance, resolution=locator.resolution)
         scales = covariance.scales(np.vstack([sites.places.cells, locator.corners]))
-        window: Operator = Window.of(operator.shape)
-        joint = Measured(operator.shape, operator, window)  # so data on the grid keep the prior's fields
-        if len(groups.cells):
-            built = off_grid.build(problem, covariance, groups.cells, progress)
-            lattice, window = max(math.prod(built.torus or ()), built.prior.points), built.window
-            joint, self.report = (
-                self.on_device(built.operator, 2 * lattice),
-                built.report(problem, report),
-            )
-            del built
-        plan_error = self.report.covariance_error / (scales.max() or 1)
-        by_block, order = groups.readers(sites.places, variables, locator, linear)
+        # Until there is a plan, `tol` bounds its error.
+        self.system = KrigingSystem(covariance, sites, basis, scales, problem.options.tol)
+        self._by_block, self._order = groups.readers(sites.places, variables, locator, linear)
         at_points = [mean_reader(locator, groups.cells, variables)] if len(groups.cells) else []
         #: The map from values to residuals at the sites, on the host.
-        self.observed = self._observed(composed(order, Stacked.of(*by_block, *at_points)))
+        self.observed = self._observed(composed(self._order, Stacked.of(*self._by_block, *at_points)))
 
-        readers = composed(Stacked.of(*by_block), window) if by_block else None
-        limit_of_indices = max(window.noise_size, layout.is_measured.size + 1)
+        #: The joint distribution of the grid and the points off it, between its making and its upload.
+        self._joint = self._sparse_joint() if is_grid else None
+        #: The size of the transforms in one product with the data's covariance matrix.
+        self.product_size = (self._joint.prior if self._joint else prior).noise_size
+        dense_points = 0
+        if is_grid and not self._joint:  # other domains take further points without a dense matrix
+            self.product_size, dense_points = prior.operator.points, int(is_point.sum())
+        # Linear observations have only a weak preconditioner, so a dense factor serves more of them.
+        always_dense = choice.MAX_PREFERRED_DENSE if linear else choice.ALWAYS_DENSE
+        kind = choice.choose_solver(
+            len(sites), self.product_size, off_grid=dense_points, always_dense=always_dense
+        )
+        self.is_iterative = kind == "iterative"
+        needed = choice.dense_bytes(dense_points if self.is_iterative else len(sites))
+        needed += choice.iterative_bytes(len(sites)) if self.is_iterative else 0
+        problem.reserve(HOST, needed, f"conditioning on {len(sites)} data")
+        self._dense_points = dense_points
+        self.is_deferred = self._can_defer()
+        if not self.is_deferred:
+            _ = self.blank
+
+    @functools.cached_property
+    def blank(self) -> Conditioned:
+        """The posterior for values and a mean of 0."""
+        problem, sites, operator = self.problem, self.sites, self._prior
+        window: Operator = Window.of(operator.shape)
+        joint = Measured(operator.shape, operator, window)  # so data on the grid keep the prior's fields
+        if len(self._cells):
+            problem.reserve(HOST, choice.dense_bytes(self._dense_points), f"draws given {len(sites)} data")
+            built = self._joint or off_grid.build(problem, self.system.model, self._cells, self.progress)
+            lattice, window = max(math.prod(built.torus or ()), built.prior.points), built.window
+            joint = self.on_device(built.operator, 2 * lattice)
+            self._joint, self.report = None, built.report(problem, self.report)
+            del built
+        plan_error = self.report.covariance_error / (self.system.scales.max() or 1)
+        self.system = replace(self.system, plan_error=plan_error)
+        readers = composed(Stacked.of(*self._by_block), window) if self._by_block else None
+        limit_of_indices = max(window.noise_size, self.layout.is_measured.size + 1)
         if self.by_products:
-            steps = float64_steps(backend)
-            noiseless = replace(joint, shape=(len(sites),), readers=readers, order=order)
-            self.system: KrigingSystem = ProductSystem(
-                covariance,
-                sites,
-                basis,
-                scales,
-                plan_error,
-                layout=layout,
-                linear=linear,
-                measured=steps.ops.placed(noiseless, "float64", 2 * limit_of_indices),
-                steps=steps,
-                window=window,
-                report=report,
-                has_stand_in=bool(stand_in),
-                progress=progress,
-            )
-        else:
-            self.system = KrigingSystem(covariance, sites, basis, scales, plan_error)
+            noiseless = replace(joint, shape=(len(sites),), readers=readers, order=self._order)
+            self.system = self._product_system(noiseless, window, 2 * limit_of_indices)
         errors = np.sqrt(sites.error_variance) if sites.error_variance.any() else None
         observed, readers, order, errors, solver, drift = self.on_device(
-            (self.observed, readers, order, errors, self._solver(), self._drift(prior.variables)),
-            limit_of_indices,
+            (self.observed, readers, self._order, errors, self._solver(), self._drift()), limit_of_indices
         )
         measured = replace(joint, shape=(len(sites),), readers=readers, order=order, deviations=errors)
-        #: The posterior for values and a mean of 0.
-        self.blank = Conditioned(
+        self.is_deferred = False
+        return Conditioned(
             problem.dtype,
             Kriged(window.shape, measured, cast(Operator, joint.readers), solver, drift),
-            variables=prior.variables,
+            variables=self.variables,
             observed=observed,
-            noise_stream=layout.noise_stream,
+            noise_stream=self.layout.noise_stream,
         )
 
     @functools.cached_property
-    def factor(self) -> InverseCholesky:
-        """The dense solver, on the host."""
-        return InverseCholesky.of(self.system)
+    def factor(self) -> PivotedCholesky:
+        """The dense factor, on the host."""
+        return PivotedCholesky.of(self.system)
 
     def can_be_dense(self) -> bool:
         """Whether `factor` is within reach."""
@@ -181,13 +189,55 @@ class Kriging:
     def on_device(self, tree: Tree, index_limit: int) -> Tree:
         return self.problem.ops.placed(tree, self.problem.dtype, index_limit)
 
+    def _sparse_joint(self) -> Joint | None:
+        """For very many points off a grid, a joint distribution with no dense matrix, if there is one."""
+        if (count := len(self._cells)) <= choice.MAX_PREFERRED_DENSE:
+            return None
+        try:
+            return off_grid.build(self.problem, self.system.model, self._cells, self.progress, is_sparse=True)
+        except (EmbeddingError, MemoryError) as error:
+            if count > choice.MAX_DENSE:
+                raise type(error)(
+                    f"{count} data off the grid are too many for a dense matrix; {error}"
+                ) from None
+        return None
+
+    def _can_defer(self) -> bool:
+        """Whether there are points off the grid, and a dense factor that is regular whatever their plan."""
+        if self.is_iterative or self.by_products or not len(self._cells) or forcing.is_active():
+            return False
+        self.system.model.outline(
+            list(self._cells.T)
+        )  # this raises for a spectrum, which has no values there
+        with contextlib.suppress(ValueError):  # the plan's own error decides whether it is singular
+            return bool(self.factor)
+        return False
+
+    def _product_system(self, noiseless: Measured, window: Operator, index_limit: int) -> ProductSystem:
+        steps, system = float64_steps(self.backend), self.system
+        return ProductSystem(
+            system.model,
+            system.sites,
+            system.basis,
+            system.scales,
+            system.plan_error,
+            layout=self.layout,
+            linear=list(self.layout.linear_batches(self.sites)),
+            measured=steps.ops.placed(noiseless, "float64", index_limit),
+            steps=steps,
+            window=window,
+            report=self._prior_report,
+            has_stand_in=bool(self.problem.terms.stand_in),
+            progress=self.progress,
+        )
+
     def _solver(self) -> Solver | None:
         """The chosen solver, on the host; or `None` if the drift leaves nothing to solve."""
         if self.is_iterative and isinstance(self.system, ProductSystem):
             return self.system.iterative_solver()
         if self.is_iterative:
             return ConjugateGradients.of(self.system, self.progress)
-        return self.factor if self.factor.whiten.shape[1] else None
+        return self.factor.inverse if len(self.factor.order) else None
 
     def _sites(self) -> Sites:
         if not self.is_anchored:
@@ -207,6 +257,7 @@ class Kriging:
             row_sums[own] = batch.row_sums
         return Observed(
             values=tuple(np.zeros(batch.is_measured.shape) for batch in layout.batches),
+            sizes=layout.sizes,
             entries=None if layout.is_measured.all() else layout.entries,
             site_of_datum=sites.site_of_datum[:count],
             share=sites.share[:count],
@@ -216,13 +267,13 @@ class Kriging:
             row_sums=row_sums if self.by_products else None,
         )
 
-    def _drift(self, variables: Shape) -> Drift | None:
+    def _drift(self) -> Drift | None:
         system, basis = self.system, self.system.basis
         if not len(system.base):
             return None
         on_grid = basis.varying(self.layout.drift_on_grid).T if self.sites.drift.size else None
         fit = composed(Matrix.of(system.level), Selection.of(system.base, len(self.sites)))
-        return Drift(fit, Matrix.of(system.functions.T), on_grid, basis.has_constant, variables)
+        return Drift(fit, Matrix.of(system.functions.T), on_grid, basis.has_constant, self.variables)
 
     def check_anchor(self, mean: LibraryArray, given: Sequence[Array]) -> None:
         """Raise if an exact datum at the first grid point differs from an anchored field's value there."""
@@ -233,9 +284,9 @@ class Kriging:
         level = float(to_numpy(ops.xp.reshape(ops.asarray(mean), (-1,))[0]))
         at_anchor = (sites.site_of_datum[:-1] == sites.site_of_datum[-1]) & sites.is_exact[:-1]
         slack = 4 * np.finfo(self.problem.dtype).eps * abs(level)
-        differs = at_anchor if values is None else at_anchor & (abs(values - level) > slack)
+        differs = at_anchor if values is None else at_anchor & (abs(values - level) > slack).any(axis=0)
         if differs.any():
-            found = "a traced value" if values is None else f"{values[differs][0]:g}"
+            found = "a traced value" if values is None else f"{values[:, differs][0, 0]:g}"
             raise ValueError(
                 f"{self.layout.name(np.flatnonzero(differs))} gives {found} at the first "
                 f"grid point, where a fractional Brownian field is {level:g}: pass unknown_mean=True to "

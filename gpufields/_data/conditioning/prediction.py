@@ -1,4 +1,4 @@
-"""The conditional mean and variance at any points, and the map of the variance."""
+"""The conditional mean and variance at any points, and their maps."""
 
 import math
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ from ..._domains.grid import Grid
 from ..._errors import OutOfReachError
 from ..._operators.operator import Operator
 from ..._support import forcing
-from ..._support.arrays import Array, is_traced, to_numpy
+from ..._support.arrays import Array, LibraryArray, is_traced, to_numpy
 from ..._support.arrays.host import HOST
 from ..._support.arrays.rows import slabs
 from ..._support.machine.progress import shown
@@ -20,14 +20,20 @@ from ..observations.mean import mean_at
 from ..observations.places import Places
 from ..solvers import choice
 from ..solvers.base import Solver
-from ..solvers.system import Solve
 from .by_products import ProductSystem
-from .kriged import Conditioned
 from .kriging import Kriging
-from .variance import variance_map
+from .variance import can_interpolate, mean_maps, variance_map
 
 #: Values of the weights that are held at once: enough rows for BLAS to run at full speed.
 _SLAB = 2**21
+#: A triangular solve needs this many right-hand sides for that.
+_MIN_ROWS = 512
+#: Up to this many sites, evaluating the covariances costs more than the products with them.
+_FEW_SITES = 128
+#: On a plane, halving boxes pays from this many grid points per site. In 3-D it takes the square of that.
+_MIN_POINTS_PER_SITE = 40
+#: The mean is summed directly for up to this many pairs of a point and a site, which take seconds.
+_MAX_DIRECT_PAIRS = 2e9
 #: Exact variances point by point are refused if they would take longer than this.
 _MAX_SECONDS = 120
 #: The time for one variance by a dense factor, per pair of sites.
@@ -36,55 +42,93 @@ _SECONDS_PER_PAIR = 6e-11
 
 def predict(
     kriging: Kriging,
-    field_map: Conditioned,
+    mean: np.ndarray,
     values: tuple[Array, ...],
     cells: np.ndarray,
     drift: np.ndarray,
     mean_offsets: np.ndarray,
     progress: bool,
-) -> tuple[Array, np.ndarray]:
-    """Krige in float64 on the host. Only the mean for traced `values` is computed on their device.
+) -> tuple[LibraryArray, np.ndarray]:
+    """Krige in float64 on the host. Only the means for traced `values` are computed on their device.
 
-    Both results have a row for each point, with an entry for each variable if there are several.
+    `mean` is the prior's. The results are flat, with the variables of each point in turn, and the means have
+    a row for each row of the values.
     """
-    variables, mean = math.prod(field_map.variables), to_numpy(field_map.mean).astype(float)
-    if any(map(is_traced, values)):
-        ops, dtype = kriging.problem.ops, kriging.problem.dtype
-        residual = field_map.residual(ops)
-    else:
-        ops, dtype = HOST, "float64"
-        residual = replace(kriging.observed, values=tuple(map(to_numpy, values))).residual(HOST, mean, dtype)
+    variables, ops, dtype = math.prod(kriging.variables), kriging.problem.ops, kriging.problem.dtype
     places = Places.of(cells.repeat(variables, axis=0), np.tile(np.arange(variables), len(cells)))
-    drift = drift.repeat(variables, axis=0)
-    kriged, variance = [ops.zeros((0,), dtype)], np.empty(len(places))
-    for part, weights, variances in _by_slabs(kriging, places, drift, progress):
-        variance[part] = variances
-        kriged.append(ops.matmul(ops.asarray(weights, dtype), residual.T)[:, 0])
+    drift, variance = drift.repeat(variables, axis=0), np.empty(len(places))
+    if is_on_device := any(map(is_traced, values)):
+        field_map = replace(kriging.blank, mean=ops.asarray(mean, dtype))
+        residual = field_map.with_values([ops.asarray(x, dtype) for x in values]).residual(ops)
+    else:
+        ops, dtype, residual = HOST, "float64", _residual(kriging, mean, values)
+    kriged = [ops.zeros((residual.shape[0], 0), dtype)]
+    if is_on_device or _takes_solves(kriging, len(places)):
+        for part, weights, variances in _weights(kriging, places, drift, progress):
+            variance[part] = variances
+            kriged.append(ops.matmul(residual, ops.asarray(weights.T, dtype)))
+    else:
+        duals = dual_weights(kriging, residual)
+        for part, means, variances in _by_factor(kriging, duals, places, drift, progress):
+            variance[part] = variances
+            kriged.append(means)
     if mean.ndim:
         mean = mean_at(kriging.layout.locator, cells, mean).ravel()
-    mean = mean + mean_offsets.ravel()
-    shape = len(cells), *field_map.variables
-    return ops.xp.reshape(ops.xp.concat(kriged) + ops.asarray(mean, dtype), shape), variance.reshape(shape)
+    return ops.xp.concat(kriged, axis=1) + ops.asarray(mean + mean_offsets.ravel(), dtype), variance
+
+
+def is_mean_direct(kriging: Kriging) -> bool:
+    """Whether `mean_on_grid` is likely to be quicker than setting up draws, and drawing without noise."""
+    return kriging.is_deferred and kriging.problem.domain.size * len(kriging.sites) <= _MAX_DIRECT_PAIRS
+
+
+def mean_on_grid(kriging: Kriging, mean: np.ndarray, values: tuple[Array, ...]) -> np.ndarray:
+    """The flat kriging mean for each row of the values, from the dense factor. `mean` is the prior's."""
+    return kriged_field(kriging, dual_weights(kriging, _residual(kriging, mean, values))) + mean.ravel()
+
+
+def dual_weights(kriging: Kriging, residual: np.ndarray) -> np.ndarray:
+    """For each row of residuals, the `w` and then the `b` of `KrigingSystem`."""
+    system, weights = kriging.system, kriging.factor.solve(residual)
+    return np.hstack([weights, residual[:, system.base] @ system.level - weights @ system.with_level])
+
+
+def kriged_field(kriging: Kriging, duals: np.ndarray, entries: np.ndarray | None = None) -> np.ndarray:
+    """`c(x) w + f(x) b` for each row of `dual_weights`, at those entries of a flat field, or at all."""
+    system, layout, size = kriging.system, kriging.layout, _field_size(kriging)
+    if entries is None:
+        kriging.problem.reserve(HOST, 2 * 8 * size * len(duals), "the kriging mean")
+        if _is_grid(kriging):
+            maps = [mean_maps(k, system, duals, layout.drift_on_grid) for k in range(len(system.scales))]
+            return np.stack(maps, axis=1).reshape(len(duals), size)
+        entries = np.arange(size)
+    field = np.empty((len(duals), len(entries)))
+    for part in slabs(len(entries), duals.shape[1]):
+        places, drift = layout.located(entries[part])
+        covariances = system.covariance.between(places, system.sites.places)
+        field[:, part] = duals @ np.hstack([covariances, system.basis(drift, places.variable)]).T
+    return field
 
 
 def variance_on_grid(kriging: Kriging, progress: bool) -> np.ndarray:
     """The kriging variance of each entry of a field, flat."""
-    domain, field, sites = kriging.problem.domain, kriging.blank.operator, len(kriging.sites)
-    kriging.problem.ops.memory.require(8 * field.points, "the variance map", "use predict on fewer points")
-    if isinstance(kriging.system, ProductSystem):
-        if not _takes_solves(kriging, len(entries := uncertain(kriging))):
-            variance = np.zeros(field.points)
-            variance[entries] = kriging.system.variance_map(kriging.factor.whiten)[entries]
-            return variance
-    elif isinstance(domain, Grid):
-        entries = uncertain(kriging) if kriging.is_iterative else np.zeros(0, int)
-        if not _takes_solves(kriging, len(entries)):
-            arguments = kriging.system, kriging.factor.whiten, kriging.layout.drift_on_grid, progress
-            return np.ravel([variance_map(k, *arguments) for k in range(field.points // domain.size)])
-    elif not _takes_solves(kriging, len(entries := uncertain(kriging))):
-        _check_in_reach(len(entries), sites, _SECONDS_PER_PAIR * sites**2)
-    variance = np.zeros(field.points)
-    for part, _, variances in _by_slabs(kriging, *kriging.layout.located(entries), progress):
+    system, sites, size = kriging.system, len(kriging.sites), _field_size(kriging)
+    kriging.problem.ops.memory.require(8 * size, "the variance map", "use predict on fewer points")
+    variance, entries = np.zeros(size), uncertain(kriging)
+    if _takes_solves(kriging, len(entries)):
+        parts = _weights(kriging, *kriging.layout.located(entries), progress)
+    elif isinstance(system, ProductSystem):
+        variance[entries] = system.variance_map(kriging.factor.inverse.whiten)[entries]
+        return variance
+    elif _is_grid(kriging) and _boxes_pay(kriging, len(entries)):
+        arguments = system, kriging.factor.inverse.whiten, kriging.layout.drift_on_grid, progress
+        return np.ravel([variance_map(k, *arguments) for k in range(len(system.scales))])
+    else:
+        if not _is_grid(kriging):
+            _check_in_reach(len(entries), sites, _SECONDS_PER_PAIR * sites**2)
+        no_duals = np.zeros((0, sites + len(system.base)))
+        parts = _by_factor(kriging, no_duals, *kriging.layout.located(entries), progress)
+    for part, _, variances in parts:
         variance[entries[part]] = variances
     return variance
 
@@ -95,23 +139,64 @@ def uncertain(kriging: Kriging) -> np.ndarray:
     fixed = places[places.is_point & locator.holds(places.cells) & (kriging.sites.error_variance == 0)]
     is_uncertain, point = np.ones((len(kriging.system.scales), size), bool), (1,) * places.cells.shape[1]
     is_uncertain[fixed.variable, locator.index_of(fixed.cells, point)] = False
+    if _is_grid(kriging):
+        return np.flatnonzero(is_uncertain)
     # Several points of the domain may share a location, for which `index_of` gives only one.
     return np.flatnonzero(is_uncertain[:, locator.index_of(locator.cells_of(np.arange(size)), point)])
 
 
-def _by_slabs(
+def _is_grid(kriging: Kriging) -> bool:
+    return isinstance(kriging.problem.domain, Grid)
+
+
+def _field_size(kriging: Kriging) -> int:
+    return math.prod(kriging.variables) * kriging.problem.domain.size
+
+
+def _boxes_pay(kriging: Kriging, count: int) -> bool:
+    """Whether `variance_map` beats a triangular solve for each of `count` entries of a field."""
+    sites, ndim = len(kriging.sites), sum(n > 1 for n in kriging.problem.domain.shape)
+    is_dense = count < _MIN_POINTS_PER_SITE ** max(ndim - 1, 1) * sites * len(kriging.system.scales)
+    return sites <= _FEW_SITES or (can_interpolate(kriging.system) and not is_dense)
+
+
+def _residual(kriging: Kriging, mean: np.ndarray, values: tuple[Array, ...]) -> np.ndarray:
+    observed = replace(kriging.observed, values=tuple(map(to_numpy, values)))
+    return np.asarray(observed.residual(HOST, mean, "float64"))
+
+
+def _by_factor(
+    kriging: Kriging, duals: np.ndarray, places: Places, drift: np.ndarray, progress: bool
+) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+    """Runs of the places, with their kriged value for each row of `duals`, and their variances."""
+    system, sites = kriging.system, len(kriging.sites)
+    parts = list(slabs(len(places), sites, max(_SLAB, _MIN_ROWS * sites)))
+    for part in shown(parts, len(parts), "points", progress):
+        covariances, variance = system.with_sites(places[part])
+        means = duals[:, :sites] @ covariances.T
+        if len(system.base):
+            functions = system.basis(drift[part], places[part].variable)
+            means += duals[:, sites:] @ functions.T
+            variance = variance + system.added_by_base(covariances[:, system.base], functions)
+            covariances -= functions @ system.with_level.T
+        yield part, means, np.maximum(variance - kriging.factor.variance_reduction(covariances), 0)
+
+
+def _weights(
     kriging: Kriging, places: Places, drift: np.ndarray, progress: bool
 ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
     """Runs of the places, with their kriging weights and variances."""
-    system, row_size = kriging.system, len(kriging.sites)
+    row_size, solve = len(kriging.sites), partial(by_dense_factor, kriging)
     if _takes_solves(kriging, len(places)):
-        solve: Solve = partial(_by_solves, kriging)
-        row_size = max(row_size, kriging.blank.operator.points)
-    else:
-        solve = kriging.factor.weights_and_variance_reduction
+        row_size, solve = max(row_size, _field_size(kriging)), partial(_by_solves, kriging)
     parts = list(slabs(len(places), row_size, _SLAB))
     for part in shown(parts, len(parts), "points", progress):
-        yield part, *system.weights(places[part], drift[part], solve)
+        yield part, *kriging.system.weights(places[part], drift[part], solve)
+
+
+def by_dense_factor(kriging: Kriging, covariances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A `Solve` on the host."""
+    return kriging.factor.solve(covariances), kriging.factor.variance_reduction(covariances)
 
 
 def _takes_solves(kriging: Kriging, count: int) -> bool:
@@ -119,7 +204,7 @@ def _takes_solves(kriging: Kriging, count: int) -> bool:
     if not kriging.is_iterative or "factor" in vars(kriging):
         return False
     sites = len(kriging.sites)
-    seconds = choice.iterative_seconds(sites, kriging.blank.operator.points)
+    seconds = choice.iterative_seconds(sites, kriging.product_size)
     if kriging.can_be_dense():
         return count * seconds < choice.dense_seconds(sites)
     _check_in_reach(count, sites, seconds)

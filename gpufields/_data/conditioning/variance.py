@@ -1,9 +1,10 @@
-"""The kriging variance on the whole grid, without `k²` operations a point.
+"""The kriging mean and variance on the whole grid, without `k` and `k²` operations per point.
 
 The data explain the variance `|W c(x)|²`, where `c(x)` holds the covariances with the sites. Over a box, the
 covariances with far sites are polynomials, so they are needed only at its Chebyshev nodes. A rotation then
 leaves as many rows of `W` as there are near sites; the squares of the other rows sum to one more polynomial.
-The box is halved, and more sites become far, until it is cheaper to finish point by point.
+The box is halved, and more sites become far, until it is cheaper to finish point by point. The mean
+`wᵀ c(x)` is found in the same way, with the dual weights `w` in place of `W`, and no rotation.
 """
 
 import itertools
@@ -37,6 +38,8 @@ _CONVERGED = 2e-14
 _EVALUATION_COST = 200
 #: The fixed cost of halving a box, in multiply-adds.
 _HALVING_COST = 1e7
+#: A rotation of the rows costs about as much as a product with this many points per column.
+_ROTATION_POINTS_PER_COLUMN = 5
 #: The number of covariances that are evaluated at once.
 _SLAB = 2**19
 
@@ -51,6 +54,14 @@ class _Box:
     @property
     def shape(self) -> Shape:
         return tuple(high - low for low, high in zip(self.start, self.stop))
+
+    @property
+    def slices(self) -> tuple[slice, ...]:
+        return tuple(map(slice, self.start, self.stop))
+
+    @property
+    def points(self) -> list[np.ndarray]:
+        return [np.arange(low, high, dtype=float) for low, high in zip(self.start, self.stop)]
 
     @property
     def axes(self) -> list[Nodes]:
@@ -83,7 +94,8 @@ class _Box:
 class _Reduction:
     """The variance that the data remove on a box.
 
-    It is `|matrix @ (covariances with the near sites, drift functions) + offset|² + rest`.
+    It is `|matrix @ (covariances with the near sites, drift functions) + offset|² + rest`. For means, it is
+    the vector within the bars.
     """
 
     box: _Box
@@ -91,7 +103,8 @@ class _Reduction:
     matrix: np.ndarray
     #: At the box's nodes, after an axis for the rows of `matrix`; or `None` while no site is far.
     offset: np.ndarray | None
-    rest: np.ndarray
+    #: It is `None` for means.
+    rest: np.ndarray | None
 
 
 def variance_map(
@@ -99,19 +112,53 @@ def variance_map(
 ) -> np.ndarray:
     """The kriging variance of one variable. `drift` is the user's, with a row per grid point."""
     shape = system.covariance.shape
-    channel, whole = Channel((1,) * len(shape), variable), _Box((0,) * len(shape), shape)
+    channel, variance = Channel((1,) * len(shape), variable), np.empty(shape)
+    own = system.covariance.of_pair(channel, channel, [np.zeros(1)] * len(shape))
     matrix = np.hstack([whiten.T, -whiten.T @ system.with_level])
-    root = _Reduction(
-        whole, np.arange(len(system.sites)), matrix, None, np.zeros([1, *map(len, whole.nodes)])
-    )
-    variance, drift = np.empty(shape), drift.reshape(*shape, drift.shape[1])
     with counted(variance.size, "variances", progress) as done:
-        for part in _leaves(system, channel, root):
-            for block in _blocks(part.box, max(_SLAB // max(len(part.matrix), len(part.near), 1), 256)):
-                where = tuple(map(slice, block.start, block.stop))
-                variance[where] = _variance_on(system, channel, part, block, drift[where])
-                done(math.prod(block.shape))
+        for block, functions, rows, rest in _products(system, channel, matrix, drift, are_squared=True):
+            with_base = _covariances(system, channel, system.base, block.points).reshape(-1, len(functions))
+            total = own + system.added_by_base(with_base.T, functions)
+            variance[block.slices] = (total - np.einsum("ij,ij->j", rows, rows) - rest).reshape(block.shape)
+            done(len(functions))
     return np.maximum(variance, 0, out=variance)
+
+
+def mean_maps(variable: int, system: KrigingSystem, matrix: np.ndarray, drift: np.ndarray) -> np.ndarray:
+    """One variable's map for each row of `matrix`, which has dual weights and then drift coefficients."""
+    shape = system.covariance.shape
+    channel, means = Channel((1,) * len(shape), variable), np.empty((len(matrix), *shape))
+    for block, _, rows, _ in _products(system, channel, matrix, drift, are_squared=False):
+        means[(slice(None), *block.slices)] = rows.reshape(-1, *block.shape)
+    return means
+
+
+def can_interpolate(system: KrigingSystem) -> bool:
+    """Whether the covariances with far sites are known to be smooth."""
+    kernel = system.covariance.outline
+    return bool(kernel.radial_terms and not kernel.is_opaque and system.sites.places.is_point.all())
+
+
+def _products(
+    system: KrigingSystem, channel: Channel, matrix: np.ndarray, drift: np.ndarray, are_squared: bool
+) -> Iterator[tuple[_Box, np.ndarray, np.ndarray, np.ndarray | float]]:
+    """Blocks of the grid, with the drift functions and the two parts of a `_Reduction` at their points."""
+    whole = _Box((0,) * len(channel.block), system.covariance.shape)
+    rest = np.zeros([1, *map(len, whole.nodes)]) if are_squared else None
+    root = _Reduction(whole, np.arange(len(system.sites)), matrix, None, rest)
+    drift = drift.reshape(*whole.shape, drift.shape[1])
+    for part in _leaves(system, channel, root) if can_interpolate(system) else [root]:
+        for block in _blocks(part.box, max(_SLAB // max(len(part.matrix), len(part.near), 1), 256)):
+            points, to_points = math.prod(block.shape), part.box.interpolation(block.points)
+            functions = system.basis(drift[block.slices].reshape(points, drift.shape[-1]), channel.variable)
+            near = _covariances(system, channel, part.near, block.points).reshape(-1, points)
+            rows = part.matrix[:, : len(near)] @ near
+            if functions.size:
+                rows += part.matrix[:, len(near) :] @ functions.T
+            if part.offset is not None:
+                rows += along_each_axis(HOST, to_points, part.offset).reshape(rows.shape)
+            rest = 0.0 if part.rest is None else along_each_axis(HOST, to_points, part.rest).ravel()
+            yield block, functions, rows, rest
 
 
 def _covariances(
@@ -131,7 +178,7 @@ def _covariances(
 def _leaves(system: KrigingSystem, channel: Channel, part: _Reduction) -> Iterator[_Reduction]:
     """The boxes to finish point by point."""
     kernel = system.covariance.outline
-    if not (system.sites.places.is_point.all() and _halving_pays(kernel, part)):
+    if not _halving_pays(part):
         yield part
         return
     cell_sizes = np.max([np.linalg.norm(kernel.matrix(t), axis=0) for t in kernel.radial_terms], axis=0)
@@ -139,9 +186,9 @@ def _leaves(system: KrigingSystem, channel: Channel, part: _Reduction) -> Iterat
         yield from _leaves(system, channel, _restricted(system, channel, part, box))
 
 
-def _halving_pays(kernel: KrigingCovariance, part: _Reduction) -> bool:
+def _halving_pays(part: _Reduction) -> bool:
     """A guess that halving leaves half the sites near, at the price of two products at each half's nodes."""
-    if kernel.is_opaque or not kernel.radial_terms or max(part.box.shape) <= _ORDER:
+    if max(part.box.shape) <= _ORDER:
         return False
     cost_per_point = len(part.near) * (len(part.matrix) + _EVALUATION_COST)
     nodes = 2 ** len(part.box.shape) * math.prod(map(len, part.box.nodes))
@@ -151,7 +198,7 @@ def _halving_pays(kernel: KrigingCovariance, part: _Reduction) -> bool:
 def _restricted(system: KrigingSystem, channel: Channel, part: _Reduction, box: _Box) -> _Reduction:
     """The same function on a smaller box, with fewer near sites."""
     to_nodes = part.box.interpolation(box.nodes)
-    rest = along_each_axis(HOST, to_nodes, part.rest)
+    rest = None if part.rest is None else along_each_axis(HOST, to_nodes, part.rest)
     offset = None if part.offset is None else along_each_axis(HOST, to_nodes, part.offset)
     far, covariances = _far_sites(system, channel, box, part.near)
     if not len(far):
@@ -160,13 +207,16 @@ def _restricted(system: KrigingSystem, channel: Channel, part: _Reduction, box: 
     if offset is not None:
         rows += offset.reshape(rows.shape)
     matrix = np.delete(part.matrix, far, axis=1)
-    if matrix.shape[1] < len(matrix):
+    # A rotation removes the rows that outnumber the columns from the product at each point.
+    saving = math.prod(box.shape) * (1 - matrix.shape[1] / max(len(matrix), 1))
+    if rest is not None and saving > _ROTATION_POINTS_PER_COLUMN * matrix.shape[1]:
         rotation, matrix = np.linalg.qr(matrix)
         kept = rotation.T @ rows
         rows -= rotation @ kept
         rest = rest + np.einsum("ij,ij->j", rows, rows).reshape(rest.shape)
         rows = kept
-    return _Reduction(box, np.delete(part.near, far), matrix, rows.reshape(len(rows), *rest.shape[1:]), rest)
+    offset = rows.reshape(len(rows), *map(len, box.nodes))
+    return _Reduction(box, np.delete(part.near, far), matrix, offset, rest)
 
 
 def _far_sites(
@@ -211,23 +261,6 @@ def _is_smooth(kernel: KrigingCovariance, term: RadialTerm, box: _Box, cells: np
     if not term.stationary:
         return is_clear
     return is_clear | (term.profile.envelope(nearest**2) <= _VANISHED)
-
-
-def _variance_on(
-    system: KrigingSystem, channel: Channel, part: _Reduction, block: _Box, drift: np.ndarray
-) -> np.ndarray:
-    """The kriging variance at each point of a block within the part's box."""
-    axes = [np.arange(low, high, dtype=float) for low, high in zip(block.start, block.stop)]
-    points, to_points = math.prod(block.shape), part.box.interpolation(axes)
-    functions = system.basis(drift.reshape(points, drift.shape[-1]), channel.variable)
-    near = _covariances(system, channel, part.near, axes).reshape(-1, points)
-    rows = part.matrix @ (np.vstack([near, functions.T]) if functions.size else near)
-    if part.offset is not None:
-        rows += along_each_axis(HOST, to_points, part.offset).reshape(rows.shape)
-    reduction = np.einsum("ij,ij->j", rows, rows) + along_each_axis(HOST, to_points, part.rest).ravel()
-    own = system.covariance.of_pair(channel, channel, [np.zeros(1)] * len(axes))
-    with_base = _covariances(system, channel, system.base, axes).reshape(-1, points)
-    return (own + system.added_by_base(with_base.T, functions) - reduction).reshape(block.shape)
 
 
 def _blocks(box: _Box, max_points: int) -> Iterator[_Box]:

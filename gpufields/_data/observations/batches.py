@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ..._domains.columns import in_variable_order
 from ..._models.base import Variables
 from ..._support.arguments import checks
 from ..._support.arguments.rows import listed, name_rows
-from ..._support.arrays import Array, Shape, along, is_traced, like, namespace
+from ..._support.arrays import Array, Shape, along, is_traced, library, like, namespace, to_numpy
 from ..._support.arrays.ops import ArrayOps
 from .places import Places
 from .values import as_values, in_grid_layout, visible
@@ -50,6 +50,22 @@ class Batch(ABC):
     def name(self, entries: np.ndarray) -> str:
         """Describe those entries of the flat values in the user's terms."""
 
+    def shaped_rows(self, ops: ArrayOps, domain: Domain, variables: Variables, given: Any) -> Array:
+        """As `shaped`, but the values may have a leading axis with an entry for each field."""
+        shape, is_labelled = _shape_of(given), library(given) == "xarray"
+        if len(shape) != self.is_measured.ndim + 1 or (is_labelled and shape[0] == 1):  # a raster's one band
+            return self.shaped(ops, domain, variables, given)
+        if not is_labelled and shape[1:] != self.is_measured.shape:
+            return self.shaped(ops, domain, variables, given)  # a column is accepted, and the rest refused
+        if not shape[0]:
+            raise ValueError(f"{self.argument} must have at least one row, got shape {shape}")
+        if not (is_labelled or isinstance(given, list | tuple)):
+            return as_values(ops, given, self.argument)
+        rows = [self.shaped(ops, domain, variables, row) for row in given]  # each may have labels
+        if any(map(is_traced, rows)):
+            return ops.xp.stack([ops.asarray(row, ops.widest_dtype()) for row in rows])
+        return np.stack([to_numpy(row) for row in rows])
+
     def check(self, ops: ArrayOps, values: Array) -> None:
         """Raise unless the values are finite at the data and NaN in the gaps, as far as they can be seen."""
         if (seen := visible(ops, values)) is not None:
@@ -61,7 +77,8 @@ class Batch(ABC):
 
     def _refuse(self, is_bad: np.ndarray, message: str) -> None:
         if is_bad.any():
-            raise ValueError(message.format(self.name(np.flatnonzero(is_bad))))
+            entries = np.unique(np.flatnonzero(is_bad) % self.is_measured.size)  # in any row of a batch
+            raise ValueError(message.format(self.name(entries)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,6 +197,13 @@ class RasterData(Batch):
     def __str__(self) -> str:
         kind = "cells" if max(self.block) == 1 else f"means of {' x '.join(map(str, self.block))} cells"
         return f"{self.is_measured.sum()} {kind}"
+
+
+def _shape_of(given: object) -> Shape:
+    """The shape of an array, or of nested lists of arrays that may be traced."""
+    if isinstance(given, list | tuple):
+        return (len(given), *(_shape_of(given[0]) if given else ()))
+    return tuple(getattr(given, "shape", ()))
 
 
 def _is_measured(ops: ArrayOps, values: Array) -> np.ndarray:

@@ -121,8 +121,11 @@ class DataCovariance:
     def between(self, rows: Places, columns: Places) -> np.ndarray:
         """The matrix for two lists of places."""
         matrix = np.empty((len(rows), len(columns)))
-        for part in slabs(len(rows), len(columns)):
-            matrix[part] = self(rows[part, None], columns[None])
+        for (a, is_a), (b, is_b) in itertools.product(rows.by_channel(), columns.by_channel()):
+            own, others = np.flatnonzero(is_a), np.ascontiguousarray(columns.cells[is_b].T)
+            for part in slabs(len(own), others.shape[1]):
+                lags = [x[:, None] - y for x, y in zip(rows.cells[own[part]].T, others)]
+                matrix[own[part] if is_b.all() else np.ix_(own[part], is_b)] = self.of_pair(a, b, lags)
         return matrix
 
     def as_operator(self, places: Places) -> Operator:

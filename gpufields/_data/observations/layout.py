@@ -10,12 +10,13 @@ import scipy.sparse
 
 from ..._domains.base import Locator
 from ..._support.arrays import Array, LibraryArray, fingerprint, is_abstract, to_numpy
+from ..._support.arrays.host import HOST
 from ..._support.arrays.ops import ArrayOps
 from .batches import Batch, PointData, RasterData
 from .linear import LinearData
 from .observations import SAME_VALUE, Observations, Sites
 from .places import Places
-from .values import visible
+from .values import side_by_side, visible
 
 _MOVED_GAPS = (
     "the traced values have NaN where data were expected, or numbers in gaps. Gaps must be known before "
@@ -52,6 +53,11 @@ class DataLayout:
     def is_measured(self) -> np.ndarray:
         """Which of all the values, made flat, are data rather than gaps."""
         return np.concatenate([batch.is_measured.ravel() for batch in self.batches])
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """How many values each batch has, gaps included."""
+        return tuple(batch.is_measured.size for batch in self.batches)
 
     @functools.cached_property
     def entries(self) -> np.ndarray:
@@ -97,12 +103,16 @@ class DataLayout:
 
     def picked(self, values: Sequence[Array | np.ndarray]) -> np.ndarray:
         """The value of each datum."""
-        return np.concatenate([to_numpy(x).ravel() for x in values])[self.entries]
+        return self.rows(values)[0]
+
+    def rows(self, values: Sequence[Array | np.ndarray]) -> np.ndarray:
+        """The value of each datum, with a row for each field of a batch, or one row for all."""
+        return np.asarray(side_by_side(HOST, list(map(to_numpy, values)), self.sizes)[:, self.entries])
 
     def visible_values(self, ops: ArrayOps, values: Sequence[Array]) -> np.ndarray | None:
-        """The value of each datum; or `None` within a transform that hides the values."""
+        """As `rows`; or `None` within a transform that hides the values."""
         seen = [own for x in values if (own := visible(ops, x)) is not None]
-        return self.picked(seen) if len(seen) == len(values) else None
+        return self.rows(seen) if len(seen) == len(values) else None
 
     def guarded(self, ops: ArrayOps, values: Sequence[Array]) -> Sequence[Array]:
         """The same values, with checks that run inside the traced program if a transform hides them."""
@@ -110,14 +120,14 @@ class DataLayout:
             return values
         xp, exact = ops.xp, np.flatnonzero(self.sites.is_exact)
         arrays = [ops.asarray(x, ops.widest_dtype()) for x in values]
-        flat = xp.concat([xp.reshape(ops.detached(x), (-1,)) for x in arrays])
+        flat = side_by_side(ops, [ops.detached(x) for x in arrays], self.sizes)
         zero: LibraryArray = 0.0
         if any(isinstance(batch, RasterData) or batch.is_measured.ndim > 1 for batch in self.batches):
             zero = zero + ops.zero_if(xp.all(xp.isnan(flat) == ops.asarray(~self.is_measured)), _MOVED_GAPS)
         _, firsts, site = np.unique(self.sites.site_of_datum[exact], return_index=True, return_inverse=True)
         if len(firsts) < len(exact):
             own, first = (
-                xp.take(flat, ops.indices(self.entries[data], flat.shape[0]))
+                xp.take(flat, ops.indices(self.entries[data], flat.shape[1]), axis=1)
                 for data in (exact, exact[firsts[site]])
             )
             zero = zero + ops.zero_if(~xp.any(xp.abs(own - first) > SAME_VALUE * xp.abs(first)), _CONFLICT)
@@ -138,7 +148,7 @@ class DataLayout:
             [] if places.channels == Places.of(places.cells).channels else [places.variable, places.centres]
         )
         kinds += [batch.gain for batch in self.batches if isinstance(batch, LinearData)]
-        data = self.picked(values) - self.mean_offsets
+        data = (self.rows(values) - self.mean_offsets).ravel()
         return fingerprint(places.cells, errors, drift, self.drift_on_grid, data, *kinds)
 
     def stored(self) -> dict[str, Any]:

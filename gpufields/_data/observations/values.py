@@ -1,5 +1,7 @@
 """Reading arrays of values, which may be traced or labelled."""
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -27,6 +29,15 @@ def visible(ops: ArrayOps, values: Array) -> np.ndarray | None:
     """A copy on the host; or `None` within a transform that hides the values, as `jit` does."""
     constant = ops.detached(values) if is_traced(values) else values
     return None if is_abstract(constant) else to_numpy(constant)
+
+
+def side_by_side(ops: ArrayOps, arrays: Sequence[Array], sizes: Sequence[int]) -> LibraryArray:
+    """All the values of a field as one row. An array with more than its size has a row for each field."""
+    xp, counts = ops.xp, [math.prod(x.shape) // size if size else 1 for x, size in zip(arrays, sizes)]
+    rows = [xp.reshape(x, shape) for x, shape in zip(arrays, zip(counts, sizes))]
+    if len(rows) == 1:
+        return rows[0]
+    return xp.concat([xp.broadcast_to(x, (max(counts), x.shape[1])) for x in rows], axis=1)
 
 
 def in_grid_layout(x: Any, grid: Domain, variables: Variables, name: str) -> Any:

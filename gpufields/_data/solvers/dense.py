@@ -1,6 +1,7 @@
 """Solvers that hold a dense Cholesky factor, computed in float64."""
 
-from dataclasses import replace
+import functools
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -48,53 +49,85 @@ class Cholesky(Solver):
 
 
 class InverseCholesky(Solver):
-    """`K⁻¹ = W Wᵀ`. A solve is two matrix products, which suits many solves on any device.
-
-    The factorisation pivots, so it stays accurate for nearly singular systems and finds the data at fault.
-    """
+    """`K⁻¹ = W Wᵀ`. A solve is two matrix products, which suits many solves on any device."""
 
     #: The matrix `W`. Its columns are contrasts: they give 0 for each drift function.
     whiten: LibraryArray
 
-    @classmethod
-    def of(cls, system: KrigingSystem) -> Self:
-        others, matrix = system.contrasts()
-        whiten, pivots = np.zeros((len(system.sites), len(others))), np.full(len(system.sites), np.inf)
-        if len(others):
-            inverse_root, order = _inverse_root(system, matrix, others)
-            whiten[order], pivots[order] = inverse_root, inverse_root.diagonal() ** -2
-            whiten[system.base] = -system.level @ (system.functions[order].T @ inverse_root)
-        return cls(pivots, whiten)
-
     def solve(self, steps: Steps, rows: Array, product: Operator | None = None) -> LibraryArray:
         return steps.ops.matmul(steps.ops.matmul(rows, self.whiten), self.whiten.T)
-
-    def weights_and_variance_reduction(self, covariances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`K⁻¹ c` and `cᵀ K⁻¹ c` for each row `c`, on the host. A sum of squares keeps more digits."""
-        whitened = covariances @ self.whiten
-        return whitened @ self.whiten.T, (whitened**2).sum(axis=1)
 
     def perturbed(self) -> Self:
         return replace(self, whiten=self.whiten * (1 + 1e-6))
 
 
-def _inverse_root(
-    system: KrigingSystem, matrix: np.ndarray, sites: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The inverse of the pivoted Cholesky factor, in the matrix's own memory, and the site of each row."""
-    # Variables take the largest one's units, so that one floor serves them all.
-    largest, scales = system.scales.max(), system.site_scales[sites]
-    units = np.sqrt(np.divide(largest, scales, out=np.ones(len(sites)), where=scales > 0))
-    matrix *= units
-    matrix *= units[:, None]
-    floor = system.floor(len(system.sites))
-    has_pivot = matrix.diagonal().max() > floor * largest  # LAPACK does not test the first pivot
-    factor, pivots, rank, _ = lapack.dpstrf(matrix.T, tol=floor * largest, lower=True, overwrite_a=True)
-    order = sites[pivots - 1]
-    if not has_pivot or rank < len(matrix):
-        raise system.singular(order[rank if has_pivot else 0 :], floor)
-    inverse, _ = lapack.dtrtri(factor, lower=True, overwrite_c=True)
-    for column in range(1, len(inverse)):  # LAPACK leaves the other triangle as it was
-        inverse[:column, column] = 0
-    inverse *= units[pivots - 1]
-    return inverse.T, order
+@dataclass(frozen=True, eq=False)
+class PivotedCholesky:
+    """The factor `L` of a kriging system's contrasts, on the host.
+
+    The factorisation pivots, so it stays accurate for nearly singular systems and finds the data at fault.
+    """
+
+    system: KrigingSystem
+    #: The site of each row. The system's base sites have none.
+    order: np.ndarray
+    #: Only its lower triangle is meaningful.
+    lower: np.ndarray
+
+    @classmethod
+    def of(cls, system: KrigingSystem) -> Self:
+        """Raises `ValueError` if the system is singular."""
+        sites, matrix = system.contrasts()
+        if not len(sites):
+            return cls(system, sites, matrix)
+        # Variables take the largest one's units, so that one floor serves them all.
+        largest, scales = system.scales.max(), system.site_scales[sites]
+        units = np.sqrt(np.divide(largest, scales, out=np.ones(len(sites)), where=scales > 0))
+        matrix *= units
+        matrix *= units[:, None]
+        floor = system.floor(len(system.sites))
+        has_pivot = matrix.diagonal().max() > floor * largest  # LAPACK does not test the first pivot
+        lower, pivots, rank, _ = lapack.dpstrf(matrix.T, tol=floor * largest, lower=True, overwrite_a=True)
+        order = sites[pivots - 1]
+        if not has_pivot or rank < len(matrix):
+            raise system.singular(order[rank if has_pivot else 0 :], floor)
+        lower /= units[pivots - 1, None]
+        return cls(system, order, lower)
+
+    @functools.cached_property
+    def inverse(self) -> InverseCholesky:
+        """The solver with `W = L⁻ᵀ`. It costs as much again as the factorisation."""
+        system, order = self.system, self.order
+        whiten, pivots = np.zeros((len(system.sites), len(order))), np.full(len(system.sites), np.inf)
+        if len(order):
+            inverse, _ = lapack.dtrtri(self.lower, lower=True)
+            for column in range(1, len(inverse)):  # LAPACK leaves the other triangle as it was
+                inverse[:column, column] = 0
+            whiten[order], pivots[order] = inverse.T, self.lower.diagonal() ** 2
+            whiten[system.base] = -system.level @ (inverse @ system.functions[order]).T
+        return InverseCholesky(pivots, whiten)
+
+    def variance_reduction(self, covariances: np.ndarray) -> np.ndarray:
+        """`cᵀ K⁻¹ c` for each row `c`. A sum of squares keeps more digits than a product with weights."""
+        whitened = self._whitened(covariances)
+        return np.asarray(np.einsum("ij,ij->j", whitened, whitened))
+
+    def solve(self, rows: np.ndarray) -> np.ndarray:
+        """`K⁻¹ x` for each row `x`."""
+        system, weights = self.system, np.empty(rows.shape)
+        weights[:, self.order] = own = self._divided(self._whitened(rows), "T").T
+        weights[:, system.base] = -own @ system.functions[self.order] @ system.level.T
+        return weights
+
+    def _whitened(self, rows: np.ndarray) -> np.ndarray:
+        """`L⁻¹` times the contrasts of each row, as columns."""
+        system, contrasts = self.system, rows.take(self.order, axis=1)
+        if len(system.base):
+            contrasts -= rows[:, system.base] @ system.level @ system.functions[self.order].T
+        return self._divided(contrasts.T, "N")
+
+    def _divided(self, columns: np.ndarray, trans: str) -> np.ndarray:
+        options = {"lower": True, "overwrite_b": True, "check_finite": False}
+        return (
+            scipy.linalg.solve_triangular(self.lower, columns, trans, **options) if columns.size else columns
+        )

@@ -87,7 +87,7 @@ def _product(
     prior = Separable(shape, operators, tuple(range(len(shape))), len(shape))
     grid_index = np.broadcast_to(np.ravel_multi_index(on_grid, shape), request.problem.grid.shape)
     window = Selection.of(grid_index.ravel(), prior.points)
-    stencils = Selection.of(np.ravel_multi_index(at_points, shape), prior.points)
+    stencils = Selection.of(np.asarray(np.ravel_multi_index(at_points, shape)), prior.points)
     error = float(np.dot(errors, gains)) / 0.9
     return Joint(error, "composite", None, details, prior, window, stencils)
 

@@ -1,0 +1,172 @@
+"""How a conditional sampler holds its field map and draws from it, for one set of values or a batch."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Never, cast
+
+import numpy as np
+
+from .._backends.maps import FieldMap
+from .._data.conditioning.accuracy import posterior_map
+from .._data.conditioning.kriged import Conditioned
+from .._data.conditioning.kriging import Kriging
+from .._data.solvers.conjugate_gradients import ConjugateGradients
+from .._embedding.report import Report
+from .._operators.noise.stream import Source, Stream
+from .._operators.operator import Operator
+from .._support.arguments import checks
+from .._support.arguments.types import Integer, Seed, Sharding
+from .._support.arrays import Array, Shape, is_abstract, is_traced, itemsize
+from .._support.arrays.parameters import is_live
+from .._support.arrays.tree import arrays
+from .._support.machine import threads
+from .._support.machine.progress import ticking
+from .data import Data
+from .drawing import Drawer
+from .holding import AnyDomain
+
+#: Stream `n` of a seed is the seed XOR `n` times this, which is 2**64 over the golden ratio.
+_STREAM_STRIDE = 0x9E3779B97F4A7C15
+#: For a batch of values, each field's row in it travels through `Drawer` as a parameter of this name.
+_ROWS = "rows of values"
+
+
+class Posterior(Drawer[AnyDomain, Never]):
+    """Where `Kriging` has deferred the set-up for draws, the first use of `_held_map` does it."""
+
+    _progress = False
+    _static = (*Drawer._static, "_shape", "_dtype", "_batch_shape")  # noqa: SLF001
+
+    def __init__(self, data: Data, progress: bool, kriging: Kriging | None = None) -> None:
+        self._progress = checks.flag(progress, "progress")
+        data.check()  # before any costly work
+        self._kriging = kriging or data.kriging(self._progress)
+        self._data, prior = replace(data, layout=self._kriging.layout), data.prior
+        self._model, self._grid, self._shape, self._dtype = prior.model, prior.grid, prior.shape, prior.dtype
+        self._resources, self._has_mean, given_mean = data.prior_settings
+        self._batch_shape, self._report = data.batch_shape, prior.report
+        if self._kriging.is_deferred and not any(
+            is_traced(x) or is_live(x) for x in (*data.values, given_mean)
+        ):
+            with self._resources.setting_up():
+                self._kriging.check_anchor(data.field_map.mean, data.values)
+            self._handle = self._resources.backend.handle_for(self, data.field_map.dtype, ())
+            return
+        held = self._new_map()
+        if live := list(filter(is_live, data.values)):
+            held = held.with_values(
+                [x if is_live(x) else y for x, y in zip(data.values, held.observed.values)]
+            )
+        self._hold_map(held, live, copied=[given_mean])
+
+    @functools.cached_property
+    def _held_map(self) -> Conditioned:  # type: ignore[override]
+        return self._new_map()
+
+    def _new_map(self) -> Conditioned:
+        with self._resources.setting_up():
+            _ = self._kriging.blank
+        with self._ops.scope(), threads.limited(self._resources.workers), self._ticking():
+            held = posterior_map(self._kriging, self._data.field_map.mean, self._data.values)
+            self._ops.settle()
+        return held
+
+    @property
+    def shape(self) -> Shape:
+        """The shape of one field: the grid's, after an axis for the variables if there are several."""
+        return tuple(self._shape)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The precision of the fields."""
+        return np.dtype(self._dtype)
+
+    @functools.cached_property
+    def report(self) -> Report:
+        """The method, torus, error bound and memory of the plan."""
+        self._require_original()
+        held = self._held_map
+        return replace(
+            self._kriging.report,
+            details=self._kriging.details,
+            snap_distance=self._data.snap_distance,
+            memory=sum(math.prod(np.shape(x)) for x in arrays(held)) * itemsize(held.dtype),
+            work_memory=held.work_bytes(self._resources.backend, Stream.of(0, 1, held.dtype)),
+        )
+
+    # A batch of values
+
+    def _checked_parameters(self, parameters: Mapping[str, object]) -> dict[str, Array]:
+        super()._checked_parameters({name: x for name, x in parameters.items() if name != _ROWS})
+        if not self._batch_shape:
+            return {}
+        return {_ROWS: np.asarray(parameters.get(_ROWS, np.arange(self._batch_shape[0])), int)}
+
+    def _for_batch(self, given: Mapping[str, object], count: int | None) -> tuple[dict[str, Array], Shape]:
+        if self._batch_shape and _ROWS not in given and count not in (None, *self._batch_shape):
+            raise ValueError(
+                f"count={count}, but the values have {self._batch_shape[0]} rows and each gives one field: "
+                "leave count out, and draw again with another start or seed for more"
+            )
+        return super()._for_batch(given, count)
+
+    def _map_for(self, parameters: dict[str, Array], leading: Shape) -> FieldMap:
+        field_map, ops = cast(Conditioned, self._map), self._ops
+        if not parameters:
+            return field_map
+        rows, (count,) = np.broadcast_to(np.asarray(parameters[_ROWS]), leading).ravel(), self._batch_shape
+        if np.array_equal(rows, np.arange(count)):
+            return field_map
+        with ops.scope():
+            return field_map.picked(lambda x: ops.xp.take(x, ops.indices(rows, count), axis=0))
+
+    def _applied(
+        self,
+        rows: Array,
+        name: str,
+        given: Mapping[str, object],
+        product: Callable[[Operator], Operator] | None = None,
+    ) -> Array:
+        """A product does not depend on the values, so it does not broadcast against their rows."""
+        return super()._applied(rows, name, {**given, _ROWS: 0} if product else given, product)
+
+    # Drawing
+
+    def _stream(self, seed: Seed, start: Integer, count: int | None) -> Stream:
+        """With the prior's noise, a posterior given part of the prior's field would return all of it."""
+        stream = super()._stream(seed, start, count)
+        mask = Stream.of(self._held_map.noise_stream * _STREAM_STRIDE % 2**64, 1, stream.dtype).state
+        return replace(stream, state=stream.state ^ mask)
+
+    def _draw(
+        self,
+        field_map: FieldMap,
+        source: Source,
+        shape: Shape,
+        sharding: Sharding | None = None,
+        out: Array | None = None,
+    ) -> Array:
+        with self._ticking():
+            result = super()._draw(field_map, source, shape, sharding, out)
+        solver, ops = self._held_map.operator.solver, self._ops
+        is_checked = ops.traces and isinstance(solver, ConjugateGradients) and not is_abstract(result)
+        if solver and is_checked and (isinstance(source, Stream) or ops.xp.all(ops.xp.isfinite(source.xi))):
+            solver.check(ops, result)
+        return result
+
+    def _ticking(self) -> contextlib.AbstractContextManager[object]:
+        return ticking("solver", self._progress and not self._ops.traces)
+
+    def _on_device(self, x: Array) -> Array:
+        return self._ops.asarray(x, self._data.field_map.dtype)
+
+    def _with_live_values(self, field_map: FieldMap) -> FieldMap:
+        assert isinstance(field_map, Conditioned)
+        return field_map.with_values(
+            [self._ops.asarray(x, field_map.dtype) for x in field_map.observed.values]
+        )
