@@ -208,7 +208,6 @@ def test_what_cannot_be_traced_says_so():
         (gf.Nugget(), [1, 2], [0, 1], {"mean": [1, 2, 3]}, "mean must be a scalar or broadcast"),
         (gf.Nugget(), [1, 2], [0, 1], {"mean": np.nan}, "mean must be finite"),
         (gf.Nugget(), [1, 2], [0, 1], {"error_variance": -1}, "not negative"),
-        (gf.Nugget(), np.arange(50_000), np.zeros(50_000), {}, "limit is 46000"),
     ],
 )
 def test_bad_arguments(model, where, values, options, message):
@@ -238,3 +237,15 @@ def test_a_periodic_likelihood_is_refused_for_a_tpu(x64):
     gradient = jax.jit(jax.grad(lambda z: gf.log_likelihood(TILTED, RING, z).value))
     with jax.enable_x64(x64), pytest.raises(ValueError, match="TPU has no float64.*log_likelihood"):
         jax.export.export(gradient, platforms=["tpu"])(jnp.asarray(FULL))
+
+
+@pytest.mark.slow
+def test_too_many_scattered_data_for_a_dense_factor():
+    """An exponential field on a line is a Markov chain, whose likelihood has a closed form."""
+    generator = np.random.default_rng(0)
+    x, z = np.cumsum(generator.uniform(0.5, 1.5, 50_000)), generator.normal(size=50_000)
+    correlation = np.r_[0, np.exp(-np.diff(x) / 2)]
+    variance = 1 - correlation**2
+    expected = -np.sum((z - correlation * np.roll(z, 1)) ** 2 / variance + np.log(2 * np.pi * variance)) / 2
+    value, standard_error = gf.log_likelihood(gf.Exponential(length=2), x, z)
+    assert abs(value - expected) < 4 * standard_error + 1e-3 and standard_error < 1

@@ -144,8 +144,8 @@ def _products(
 ) -> Iterator[tuple[_Box, np.ndarray, np.ndarray, np.ndarray | float]]:
     """Blocks of the grid, with the drift functions and the two parts of a `_Reduction` at their points."""
     whole = _Box((0,) * len(channel.block), system.covariance.shape)
-    rest = np.zeros([1, *map(len, whole.nodes)]) if are_squared else None
-    root = _Reduction(whole, np.arange(len(system.sites)), matrix, None, rest)
+    zeros = np.zeros([1, *map(len, whole.nodes)]) if are_squared else None
+    root = _Reduction(whole, np.arange(len(system.sites)), matrix, None, zeros)
     drift = drift.reshape(*whole.shape, drift.shape[1])
     for part in _leaves(system, channel, root) if can_interpolate(system) else [root]:
         for block in _blocks(part.box, max(_SLAB // max(len(part.matrix), len(part.near), 1), 256)):

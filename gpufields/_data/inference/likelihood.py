@@ -13,6 +13,7 @@ from ..._backends import owner_of
 from ..._backends.cpu.backend import steps_for_set_up
 from ..._domains.base import Domain
 from ..._domains.grid import Grid, checked_grid
+from ..._domains.points import Points
 from ..._embedding.options import Options
 from ..._embedding.problem import problem_for
 from ..._models.base import (
@@ -99,8 +100,8 @@ def log_likelihood(
         Or a scalar of JAX or PyTorch, if anything is traced.
     standard_error : float
         0 where the value is exact: on a complete periodic grid, for up to 5,000 data on any other grid, and
-        for up to 46,000 elsewhere. Beyond that a small part of the value is estimated, nothing may be traced,
-        and `where` must be a domain such as `Points`.
+        for up to 46,000 elsewhere. Beyond that a small part of the value is estimated, and nothing may be
+        traced. The same holds for fewer data if their dense matrix does not fit in memory.
 
     Examples
     --------
@@ -141,9 +142,10 @@ def log_likelihood(
         powers = [spectral_eigenvalues(ops, *each) for each in spectra]
         if mean is None and not (in_model or is_traced(errors)):
             _check_zero_means(model, data, list(map(to_numpy, powers)))
-        kind = _solver_kind(ops, data, errors, isinstance(where, Domain))
+        kind = _solver_kind(ops, data, errors)
         if kind == "iterative":
-            return _estimated(model, cast(Domain, where), data, at_data(arrays[0] - arrays[1]))
+            domain = where if isinstance(where, Domain) else Points(domain.positions)
+            return _estimated(model, domain, data, at_data(arrays[0] - arrays[1]))
         inputs = [*arrays, *powers, *parameters]
 
         def exact(moving: Sequence[Array]) -> LibraryArray:
@@ -180,28 +182,29 @@ def _check_zero_means(model: Model, data: Dataset, spectra: list[np.ndarray]) ->
         )
 
 
-def _solver_kind(ops: ArrayOps, data: Dataset, errors: Array, has_domain: bool) -> str:
-    """The solver to use. Raises if it cannot be used. Without a domain there is no fast product."""
+def _solver_kind(ops: ArrayOps, data: Dataset, errors: Array) -> str:
+    """The solver to use. Raises if it cannot be used."""
     count, always_dense = int(data.is_known.sum()), _ALWAYS_DENSE if data.grid else MAX_DENSE
     is_uniform = math.prod(errors.shape) == 1 or not (is_traced(errors) or np.ptp(to_numpy(errors)))
     is_whole_torus = all(data.domain.locator.periods) and count == data.values.size
     kind = choose_solver(
         count,
         data.values.size,
-        off_grid=0 if has_domain else count,
         is_circulant=is_whole_torus and is_uniform and data.variable_axis is None,
         solves=PROBES + 1,
         always_dense=always_dense,
     )
-    if kind == "dense" or not has_domain:
-        ops.memory.require(
-            3 * 8 * count**2, f"the likelihood of {count} data", "thin them, or put them on a grid"
-        )
-        return "dense"
+    if kind == "dense":
+        try:
+            ops.memory.require(3 * 8 * count**2, f"the likelihood of {count} data", "thin them")
+        except MemoryError:
+            if ops is not HOST:
+                raise
+            return "iterative"
     if kind == "iterative" and ops is not HOST:
         raise ValueError(
             f"the likelihood of over {always_dense} data has no derivative, unless one variable fills a "
-            "periodic grid: take fewer data, or give them as points in an array, for a dense factor"
+            f"periodic grid: take fewer data, or give them as points in an array, up to {MAX_DENSE} of them"
         )
     return kind
 

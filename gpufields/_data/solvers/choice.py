@@ -1,8 +1,7 @@
-"""The choice of a solver, the estimates of cost behind it, and the limit on the number of data."""
+"""The choice of a solver, and the estimates of cost behind it."""
 
 from typing import Literal
 
-from ..._errors import OutOfReachError
 from ..._support import forcing
 
 #: The most data that a dense factor can take, because LAPACK indexes a matrix's entries in 32 bits.
@@ -29,11 +28,6 @@ def choose_solver(
     A product with their covariance matrix transforms `points` values, and also needs a dense matrix for the
     `off_grid` data that lie between those. Up to `always_dense` data, costs are not compared.
     """
-    if off_grid > MAX_DENSE:
-        raise OutOfReachError(
-            f"there are {off_grid} distinct data off the grid, but the limit is {MAX_DENSE}: thin or average "
-            "them, or put them on a grid"
-        )
     if count and (forced := forcing.current().solver):
         return forced
     if is_circulant:
