@@ -320,6 +320,8 @@ class ConditionalSampler(KrigedMaps[AnyDomain], BaseSampler[AnyDomain]):
 
     def _field_covariance(self) -> FieldCovariance:
         self._require_original()
+        if self.batch_shape:
+            raise ValueError("density needs one set of values, not a batch: use with_values(values[i])")
         kriging = self._kriging
         return FieldCovariance(kriging.problem, kriging.backend, self._held_map, False, uncertain(kriging))
 

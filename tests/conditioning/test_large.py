@@ -190,7 +190,7 @@ def test_ctrl_c_stops_set_up_and_the_map():
         prior = gf.Sampler(gf.Spherical(length=60), gf.Grid((1500, 1500)), workers=2)
         custom = gf.Sampler(gf.Custom(prior.model.covariance), prior.grid)
         opaque = custom.condition(points.round(), np.zeros(2000))
-        for minutes_of_work in lambda: prior.condition(points, np.ones(2000)), lambda: opaque.variance:
+        for minutes_of_work in lambda: prior.condition(points, np.ones(2000)).report, lambda: opaque.variance:
             timer = threading.Timer(3, os.kill, (os.getpid(), signal.SIGINT))
             timer.start()
             with pytest.raises(KeyboardInterrupt):
