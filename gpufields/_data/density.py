@@ -48,8 +48,10 @@ _ALWAYS_DENSE = 5000
 _ROUND_OFF = 1e-14
 #: The largest relative error of a trial field's whitened values. Beyond it, `K` counts as singular.
 _MAX_TRIAL_ERROR = {"float32": 1e-3, "float64": 1e-5}
-#: The first error variance that is tried as a remedy, relative to the variance. Iteration needs a larger one.
-_FIRST_REMEDY, _FIRST_ITERATIVE_REMEDY = 1e-8, 1e-4
+#: The first error variance that is tried as a remedy, relative to the variance.
+_FIRST_REMEDY = 1e-8
+#: The same for conjugate gradients, per value: the larger the field, the longer a failed trial takes.
+_FIRST_REMEDY_PER_VALUE = 1e-8
 
 
 class IterativeInverse(Operator):
@@ -113,7 +115,8 @@ class FieldCovariance:
         except (LinAlgError, ConvergenceError) as error:
             has_stalled = isinstance(error, ConvergenceError)
         scale = float(np.mean(self._field**2)) or 1.0
-        first = _FIRST_ITERATIVE_REMEDY if self._kind(errors) == "iterative" else _FIRST_REMEDY
+        is_iterative = self._kind(errors) == "iterative"
+        first = min(_FIRST_REMEDY_PER_VALUE * len(errors), 0.01) if is_iterative else _FIRST_REMEDY
         remedy = "add a Nugget, or take a rougher model"
         for power in range(
             math.ceil(math.log10(max(first * scale, 10 * errors.min()))), round(math.log10(scale)) + 2

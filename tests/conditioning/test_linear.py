@@ -127,6 +127,27 @@ def test_beside_a_point_off_the_grid_on_each_back_end(backend):
     assert_close(posterior(**backend).sample(0), posterior().sample(0), 1e-8)
 
 
+def test_rays_that_a_large_raster_nearly_determines_take_few_steps(force):
+    prior = gf.Sampler(gf.Exponential(length=10), gf.Grid((40, 40)))
+    image, matrix = prior.sample(1), np.kron(np.tri(40), np.ones(40))
+    values = matrix @ image.ravel()
+    image[15:25, 10:30] = np.nan
+    with_rays = prior.condition_on_linear(matrix, values, error_variance=0.1)
+    expected = with_rays.condition_on_raster(image).mean
+    force(solver="iterative", max_solver_steps=60)
+    posterior = prior.condition_on_raster(image).condition_on_linear(matrix, values, error_variance=0.1)
+    assert "conjugate gradients" in repr(posterior.report)
+    assert_close(posterior.mean, expected, 1e-7)
+
+
+def test_a_large_linear_operator_is_given_flat_vectors(force):
+    weights, prior = np.linspace(1, 2, 72), gf.Sampler(MODEL, GRID)
+    force(piece_size=1000)
+    matrix = LinearOperator((72, 72), lambda x: weights * x, lambda y: weights * y)
+    posterior = prior.condition_on_linear(matrix, weights, unknown_mean=True)
+    assert_close(posterior.predict([(0, 0), (3.5, 2.5)]).mean, np.ones(2), 1e-8)
+
+
 def test_other_values_pickles_estimates_and_single_precision(solver):
     (matrix, values, errors), prior = observations(GRID.size), gf.Sampler(MODEL, GRID)
     posterior = prior.condition_on_linear(matrix, values, error_variance=errors)

@@ -10,28 +10,34 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 
 from ..._backends.base import Backend
 from ..._embedding.report import Report
 from ..._errors import OutOfReachError
+from ..._operators.algebra import composed
+from ..._operators.matrix import Selection
 from ..._operators.operator import Operator
 from ..._support import forcing
 from ..._support.arrays import Array, flat, to_numpy
 from ..._support.arrays.rows import slabs
 from ..._support.machine.progress import shown
 from ..observations.layout import DataLayout
-from ..observations.linear import LinearData
+from ..observations.linear import LinearData, times
 from ..observations.observations import Observations
 from ..observations.places import Places
+from ..solvers.base import Solver
 from ..solvers.choice import product_seconds
 from ..solvers.conjugate_gradients import ConjugateGradients
 from ..solvers.nystrom import Nystrom
-from ..solvers.preconditioner import Gram, OnSome, preconditioner_for
+from ..solvers.preconditioner import DenseRows, Gram, OnSome, preconditioner_for
 from ..solvers.system import KrigingSystem
 from .measured import Measured
 
 #: The values of the fields in one batch of products.
 _BATCH_VALUES = 2**21
+#: The most kriging weights of linear observations on other data that a preconditioner holds.
+_MAX_RESIDUAL_ENTRIES = 2**27
 #: Exact variances are refused if their products would take longer than this.
 _MAX_SECONDS = 120
 
@@ -67,7 +73,7 @@ class ProductSystem(KrigingSystem):
         if not (unknowns := functions.shape[1]):
             return functions
         for batch, sites in self.linear:
-            functions[sites] = batch.matrix @ self._functions_on_grid()
+            functions[sites] = times(batch.matrix, self._functions_on_grid())
         if (
             np.linalg.matrix_rank(functions / self.gains[:, None], 1e-10 * math.sqrt(len(functions)))
             < unknowns
@@ -121,24 +127,45 @@ class ProductSystem(KrigingSystem):
         return np.maximum(variance, 0)
 
     def iterative_solver(self) -> ConjugateGradients:
-        """Data with locations are preconditioned by their neighbours, and the others at low rank."""
-        sites, is_linear = self.sites, self.sites.places.is_linear
-        levels: list[Gram] = []
-        pivots = sites.error_variance.copy()
-        if len(own := np.flatnonzero(~is_linear)):
-            data = Observations(
-                sites.places[own].pruned(), pivots[own], sites.drift[own], lambda rows: sites.name(own[rows])
-            )
+        """Data with locations are preconditioned by their neighbours, and linear observations given those."""
+        sites, errors = self.sites, self.sites.error_variance
+        placed, linear = np.flatnonzero(~sites.places.is_linear), np.flatnonzero(sites.places.is_linear)
+        grams: list[Gram] = []
+        pivots = errors.copy()
+        if len(placed):
+            places, drift = sites.places[placed].pruned(), sites.drift[placed]
+            data = Observations(places, errors[placed], drift, lambda rows: sites.name(placed[rows]))
             system = KrigingSystem(self.model, data, self.basis, self.scales, self.plan_error)
-            vecchia = preconditioner_for(system, self.progress)
-            pivots[own] = vecchia[0].variances
-            levels += [OnSome(own, level) for level in vecchia]
-        if len(linear := np.flatnonzero(is_linear)):
-            errors, scales = sites.error_variance[linear], self.site_scales[linear]
-            levels.append(
-                OnSome(linear, Nystrom.of(lambda x: self.among(linear, linear[x]).T, errors, scales))
-            )
-        return ConjugateGradients(pivots, tuple(levels)).without_drift(self.functions)
+            levels = preconditioner_for(system, self.progress)
+            pivots[placed] = levels[0].variances
+            grams += [OnSome(placed, level) for level in levels]
+        if len(placed) and 0 < len(linear) * len(sites) <= _MAX_RESIDUAL_ENTRIES:
+            product = composed(Selection.of(placed, len(sites)), self.measured), errors[placed]
+            solver = ConjugateGradients(pivots[placed], levels, own_product=product, is_refinement=True)
+            grams.append(self._whitened_residuals(linear, placed, solver))
+        elif len(linear):
+            scales = self.site_scales[linear]
+            nystrom = Nystrom.of(lambda rows: self.among(linear, linear[rows]).T, errors[linear], scales)
+            grams.append(OnSome(linear, nystrom))
+        return ConjugateGradients(pivots, tuple(grams)).without_drift(self.functions)
+
+    def _whitened_residuals(self, linear: np.ndarray, placed: np.ndarray, solver: Solver) -> Gram:
+        """The linear observations' errors when `solver` kriges them from the placed data, made independent.
+
+        A raster may nearly determine a linear observation, so the two cannot be preconditioned apart.
+        """
+        steps, errors = self.steps, self.sites.error_variance
+        solver = steps.ops.placed(solver, "float64", self.measured.prior.points + len(errors))
+        weights, matrix = np.zeros((len(linear), len(errors))), np.zeros((len(linear),) * 2)
+        for part in self._batches(len(linear), "residuals"):
+            units = self._units(linear[part], len(errors))
+            covariances = steps.ops.asarray(to_numpy(self.measured.covary(steps, units))[:, placed])
+            weights[part] = to_numpy(units)
+            weights[part, placed] = -to_numpy(solver.solve(steps, covariances))
+            product = to_numpy(self.measured.covary(steps, steps.ops.asarray(weights[part])))
+            matrix[part, : part.stop] = (product + errors * weights[part]) @ weights[: part.stop].T
+        lower = np.linalg.cholesky(matrix + np.diag(self.floor(len(errors)) * self.site_scales[linear]))
+        return DenseRows(scipy.linalg.solve_triangular(lower, weights, lower=True, overwrite_b=True))
 
     @property
     def _has_formula(self) -> bool:
@@ -179,7 +206,7 @@ class ProductSystem(KrigingSystem):
         for part in slabs(len(places), len(field), _BATCH_VALUES):
             with_field = self.model.between(places[part], field).T
             for batch, sites in self.linear:
-                covariances[part, sites] = (batch.matrix @ with_field).T
+                covariances[part, sites] = times(batch.matrix, with_field).T
         return covariances
 
     def _with_entries(self, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -201,7 +228,7 @@ class ProductSystem(KrigingSystem):
 
     def _batches(self, count: int, label: str) -> Iterator[slice]:
         parts = list(slabs(count, max(self.measured.prior.points, len(self.sites)), _BATCH_VALUES))
-        return iter(shown(parts, len(parts), label, self.progress))
+        return iter(shown(parts, len(parts), label, self.progress and len(parts) > 1))
 
     def _check_in_reach(self, products: int) -> None:
         seconds = products * product_seconds(self.measured.prior.points)

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from ..._domains.base import Domain
 from ..._models.base import Variables
@@ -63,7 +63,7 @@ class LinearData(Batch):
             raise ValueError(f"error_variance must be a scalar or have shape ({count},), got {errors.shape}")
         # For probes of mean 1 and variance 1, the mean square of a row's result is `sum(h)² + sum(h²)`.
         probes = 1 + np.random.default_rng(0).standard_normal((size, _PROBES))
-        results = [checked @ np.kron(unit[:, None], probes) for unit in np.eye(variables)]
+        results = [times(checked, np.kron(unit[:, None], probes)) for unit in np.eye(variables)]
         gains = np.sqrt(np.mean(np.square(results), axis=2))
         refuse(~np.isfinite(gains).all(axis=0), "matrix has NaN or infinite entries in {}: correct them")
         sums, gain = checked @ np.ones(checked.shape[1]), np.where(gains.any(axis=0), gains.max(axis=0), 1)
@@ -94,6 +94,13 @@ class LinearData(Batch):
         return f"{len(self.gain)} linear observations"
 
 
+def times(matrix: Any, columns: np.ndarray) -> np.ndarray:
+    """`matrix @ columns`. A `LinearOperator` gets one flat vector at a time, as many accept no other."""
+    if isinstance(matrix, LinearOperator):
+        return np.stack([matrix.matvec(np.ascontiguousarray(x)) for x in columns.T], axis=1)
+    return np.asarray(matrix @ columns)
+
+
 def _in_equal_pieces(matrix: scipy.sparse.csr_array) -> Operator:
     """Cut the rows into pieces of one length, which the sparse kernels need, and add up their products."""
     lengths, (count, inputs) = np.diff(matrix.indptr), matrix.shape
@@ -111,7 +118,9 @@ def _in_equal_pieces(matrix: scipy.sparse.csr_array) -> Operator:
 def _checked_matrix(given: Any, field_shape: Shape) -> Any:
     """A float64 copy of the argument `matrix` on the host; or a large `LinearOperator` itself."""
     matrix, size = _from_sparse_library(given), math.prod(field_shape)
-    if not (scipy.sparse.issparse(matrix) or isinstance(matrix, LinearOperator)):
+    if hasattr(matrix, "matvec"):
+        matrix = aslinearoperator(matrix)
+    elif not scipy.sparse.issparse(matrix):
         matrix = checks.host_array(matrix, "matrix")
     if len(matrix.shape) != 2 or matrix.shape[1] != size or not matrix.shape[0]:
         raise ValueError(

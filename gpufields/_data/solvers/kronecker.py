@@ -28,6 +28,8 @@ MAX_SIDE = 4096
 _MAX_VECTORS = 2500
 #: An eigenvector is left out if the field adds less than this share to the noise in all of its modes.
 _NEGLIGIBLE = 0.5
+#: The round-off of a mode's variance, relative to the largest.
+_ROUND_OFF = 1e-16
 
 
 class Kronecker(Gram):
@@ -60,7 +62,7 @@ class Kronecker(Gram):
         has_digits = error_variance > 100 * np.finfo(dtype).eps * variances.max()
         is_needed = variances > (1 + _NEGLIGIBLE) * error_variance * has_digits
         kept = [np.moveaxis(is_needed, k, 0).reshape(n, -1).any(axis=1) for k, n in enumerate(table.shape)]
-        if not 0 < sum(map(np.sum, kept)) <= _MAX_VECTORS or variances.min() <= 0:
+        if not 0 < sum(map(np.sum, kept)) <= _MAX_VECTORS or variances.min() <= _ROUND_OFF * variances.max():
             return None
         is_kept, rest = functools.reduce(np.logical_and.outer, kept), 0.0
         if not is_kept.all():

@@ -58,6 +58,16 @@ class OnSome(Gram):
         return self.gram.temporaries
 
 
+class DenseRows(Gram):
+    """A dense matrix `U`."""
+
+    rows: Array
+
+    def times(self, ops: ArrayOps, x: Array) -> tuple[LibraryArray, LibraryArray]:
+        errors = ops.matmul(x, self.rows.T)
+        return ops.xp.sum(errors * errors, axis=1, keepdims=True), ops.matmul(errors, self.rows)
+
+
 class Level(Gram):
     """A sparse matrix, whose rows are standardised errors."""
 
