@@ -92,6 +92,18 @@ def test_a_steep_spectrum_is_not_singular():
     assert abs((sampler.density().whiten(field) ** 2).sum() / 511 - 1) < 0.2
 
 
+@pytest.mark.parametrize("units", [1e-30, 1, 1e30])
+@pytest.mark.parametrize(
+    ("model", "steps"), [(gf.Matern(nu=1.5, length=(12, 7)), 30), (gf.Gaussian(length=9), 20)]
+)
+def test_a_complete_grid_with_noise_takes_few_steps(model, steps, units, force):
+    force(max_solver_steps=steps)
+    sampler = gf.Sampler(units**2 * model, gf.Grid((90, 70)))
+    x = np.stack([np.ones((90, 70)), np.random.default_rng(0).normal(size=(90, 70))])
+    weights = sampler.density(0.01 * units**2).solve(x)
+    assert_close(sampler.covary(weights) + 0.01 * units**2 * weights, x, 1e-8)
+
+
 def test_agrees_with_the_likelihood_and_pickles():
     sampler = gf.Sampler(MODEL, gf.Grid((80, 70)), mean=1)
     density, field = sampler.density(0.1), sampler.sample(0)

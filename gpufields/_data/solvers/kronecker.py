@@ -19,6 +19,7 @@ from ..._operators.axes import along_each_axis
 from ..._support.arrays import Array, LibraryArray, Precision, flat
 from ..._support.arrays.host import HOST
 from ..._support.arrays.ops import ArrayOps
+from ..._support.arrays.tree import map_arrays, static
 from ..._support.machine import threads
 from .preconditioner import Gram
 
@@ -30,6 +31,8 @@ _MAX_VECTORS = 2500
 _NEGLIGIBLE = 0.5
 #: The round-off of a mode's variance, relative to the largest.
 _ROUND_OFF = 1e-16
+#: A precision suffices if the noise is this many times the round-off of the largest variance.
+_MIN_NOISE_PER_ROUND_OFF = 20
 
 
 class Kronecker(Gram):
@@ -40,6 +43,8 @@ class Kronecker(Gram):
     columns: tuple[Array, ...]
     gains: LibraryArray
     rest: LibraryArray
+    #: Whether to multiply by `V` in float32, which is twice as fast. Only the number of steps depends on it.
+    is_single: bool = static(default=False)
 
     @classmethod
     def of(cls, table: np.ndarray, error_variance: float, dtype: Precision) -> tuple[Self, np.ndarray] | None:
@@ -59,7 +64,8 @@ class Kronecker(Gram):
         # A mode's variance is the sum over lags of the covariance times the mode's autocorrelation.
         variances = along_each_axis(HOST, correlations, table[None])[0] + error_variance
         # Leaving modes out makes `gains` cancel `rest`, which needs enough digits.
-        has_digits = error_variance > 100 * np.finfo(dtype).eps * variances.max()
+        min_noise = _MIN_NOISE_PER_ROUND_OFF * variances.max()
+        has_digits, is_single = (error_variance > min_noise * np.finfo(x).eps for x in (dtype, "float32"))
         is_needed = variances > (1 + _NEGLIGIBLE) * error_variance * has_digits
         kept = [np.moveaxis(is_needed, k, 0).reshape(n, -1).any(axis=1) for k, n in enumerate(table.shape)]
         if not 0 < sum(map(np.sum, kept)) <= _MAX_VECTORS or variances.min() <= _ROUND_OFF * variances.max():
@@ -70,15 +76,22 @@ class Kronecker(Gram):
             rest = 1 / average
         rows = tuple(basis[own] for basis, own in zip(bases, kept))
         columns = tuple(np.ascontiguousarray(each.T) for each in rows)
-        return cls(rows, columns, 1 / variances[np.ix_(*kept)] - rest, np.array(rest)), variances.ravel()
+        gains = 1 / variances[np.ix_(*kept)] - rest
+        is_single = is_single and error_variance > 1e-12 and variances.max() < 1e12  # within float32's range
+        return cls(rows, columns, gains, np.array(rest), bool(is_single)), variances.ravel()
 
     def times(self, ops: ArrayOps, x: Array) -> tuple[LibraryArray, LibraryArray]:
-        fields = ops.xp.reshape(x, (x.shape[0], *(each.shape[1] for each in self.rows)))
-        modes = along_each_axis(ops, self.rows, fields)
-        product = flat(along_each_axis(ops, self.columns, modes * self.gains)) + self.rest * x
-        return ops.xp.sum(x * product, axis=1, keepdims=True), product
+        xp, dtype = ops.xp, ops.xp.float32 if self.is_single else x.dtype
+        fields = xp.reshape(x, (x.shape[0], *(each.shape[1] for each in self.rows)))
+        fields, rows, columns, gains = map_arrays(
+            lambda each: xp.astype(each, dtype, copy=False), (fields, self.rows, self.columns, self.gains)
+        )
+        product = (
+            flat(along_each_axis(ops, columns, along_each_axis(ops, rows, fields) * gains)) + self.rest * x
+        )
+        return xp.sum(x * product, axis=1, keepdims=True), product
 
     def whitened(self, ops: ArrayOps, times: Callable[[Array], Array], x: Array) -> LibraryArray:
         gains = np.sqrt(self.gains + self.rest) - math.sqrt(self.rest)
-        root = replace(self, gains=gains, rest=math.sqrt(self.rest))
+        root = replace(self, gains=gains, rest=math.sqrt(self.rest), is_single=False)
         return root.times(ops, times(root.times(ops, x)[1]))[1]
