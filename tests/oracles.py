@@ -115,6 +115,7 @@ METHODS = {
         gf.Grid((60, 3)),
         {"method": "layered", "torus": (96, 3)},
     ),
+    "kronecker": (gf.Matern(nu=1.5, length=(9, 4)), gf.Grid((6, 5)), {"method": "kronecker", "torus": 8}),
     "composite": (
         gf.Exponential(length=(5, np.inf)) * gf.Gaussian(length=(np.inf, 2)) + gf.Cubic(length=(np.inf, 3)),
         gf.Grid((7, 6)),

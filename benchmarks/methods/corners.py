@@ -45,8 +45,16 @@ def thin_grids() -> Iterator[Target]:
             yield Target(f"{name}: time per value, over that of 1024²", thin / fast, "≤", bound)
 
 
+def four_axes() -> Iterator[Target]:
+    sampler = sampler_of(gf.Matern(nu=1.5, length=6), (24, 24, 24, 24))
+    yield Target("24⁴, Matérn 1.5: ns per value", nanoseconds_per_value(sampler)[0], "≤", 100)
+    memory = sampler.report.memory + sampler.report.work_memory
+    yield Target("24⁴, Matérn 1.5: MB of factors and work space", memory / 1e6, "≤", 100)
+
+
 CORNERS: list[Callable[[], Iterator[Target]]] = [
     thin_grids,
+    four_axes,
 ]
 
 

@@ -12,6 +12,9 @@ from .._support.arrays import Precision, Shape
 ROUND_OFF = 5e-15
 #: Variances stay within this factor of 1, so that small amplitudes and large sums fit the precision.
 _VARIANCE_RANGE = {"float32": 1e50, "float64": 1e120}
+#: Pinned for a model with several parts, these methods let each part take any method, themselves included.
+#: The pin of any other method keeps them out of the parts' searches, which may never change.
+OPEN_METHODS: tuple[Method, ...] = ("layered", "kronecker")
 
 
 @dataclass(frozen=True)

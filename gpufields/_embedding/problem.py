@@ -20,7 +20,7 @@ from .._support.arrays.ops import ArrayOps
 from . import sizes
 from .ellipsoids import extents
 from .images import Wrapped, count_images, round_off_of, wrapped
-from .options import ROUND_OFF, Options
+from .options import OPEN_METHODS, ROUND_OFF, Options
 from .plan import Inexact, Plan, Rejected
 from .survey import Survey
 from .torus_spectrum import set_up_bytes
@@ -49,8 +49,8 @@ class Problem:
     needs_one_torus: bool = False
     #: Whether the plan is one of several that one method's name pins, so that its search may never change.
     is_part: bool = False
-    #: Whether a search may choose the layered method. The pins of the other methods rule it out for parts.
-    allows_layers: bool = False
+    #: Whether a search may choose one of `OPEN_METHODS`.
+    is_open: bool = False
     #: The short axes that the layered method does not embed. They come first in `axes`.
     layered_axes: tuple[int, ...] = ()
 
@@ -291,8 +291,8 @@ def problem_for(
             raise ValueError(f"a Spectral model needs a periodic Grid, not {kind}: give a covariance model")
     if domain.sphere_radius and has_several_lengths(model):
         raise anisotropic_on_sphere()
-    terms, allows_layers = terms_of(model, domain.space_ndim), options.method in ("auto", "layered")
-    problem = Problem(terms, domain, options, ops, dtype, max_memory, allows_layers=allows_layers)
+    terms, is_open = terms_of(model, domain.space_ndim), options.method in ("auto", *OPEN_METHODS)
+    problem = Problem(terms, domain, options, ops, dtype, max_memory, is_open=is_open)
     if domain.sphere_radius and not _is_isotropic(problem):
         raise anisotropic_on_sphere()
     return problem

@@ -43,7 +43,7 @@ def stable_rule(a: float, b: float | None, periodic_axes: int) -> Rule | None:
         order = np.argsort(x)
         x, weights = x[order][weights[order] > 0], weights[order][weights[order] > 0]
     panels = np.split(np.arange(len(x)), np.flatnonzero(np.diff(np.floor(x / PANEL_WIDTH))) + 1)
-    nodes, shares = map(np.concatenate, zip(*(_gauss(x[panel], weights[panel]) for panel in panels)))
+    nodes, shares = map(np.concatenate, zip(*(gauss_rule(x[panel], weights[panel]) for panel in panels)))
     return Rule(np.exp(np.clip(nodes, -_LARGEST_LOG, _LARGEST_LOG)), shares)
 
 
@@ -74,13 +74,15 @@ def _density(a: float, b: float | None, tilt: float) -> tuple[np.ndarray, np.nda
     return x[is_real], (weights * np.exp(np.minimum(tilt * x, _LARGEST_LOG)))[is_real]
 
 
-def _gauss(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def gauss_rule(
+    x: np.ndarray, weights: np.ndarray, order: int = _PANEL_ORDER
+) -> tuple[np.ndarray, np.ndarray]:
     """Gauss's rule for a discrete measure, by the Lanczos process (Golub and Welsch)."""
-    if len(x) <= _PANEL_ORDER:
+    if len(x) <= order:
         return x, weights
     centre, total = x.mean(), weights.sum()
     basis = np.sqrt(weights / total)[None]
-    while len(basis) < _PANEL_ORDER:
+    while len(basis) < order:
         vector = (x - centre) * basis[-1]
         for _ in range(2):  # twice is enough to make it orthogonal
             vector = vector - (basis @ vector) @ basis

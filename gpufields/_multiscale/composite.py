@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from .._domains.grid import Grid
 from .._embedding import costs
-from .._embedding.options import ROUND_OFF
+from .._embedding.options import OPEN_METHODS, ROUND_OFF
 from .._embedding.plan import Candidate, Plan, Rejected
 from .._embedding.problem import Problem, Search
 from .._embedding.report import Report
@@ -37,7 +37,7 @@ def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
         raise Rejected("does not take stationary zonal terms or products")
     pieces = _pieces(problem)
     components, error, details = Components(problem.shape), 0.0, []
-    method = "composite" if problem.options.method == "auto" else problem.options.method
+    method: str = "composite" if problem.options.method == "auto" else problem.options.method
     for piece in pieces:
         problems = [
             _of_factor(problem, axes, terms, len(pieces) * len(piece)) for axes, terms in piece.items()
@@ -48,8 +48,7 @@ def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
             raise Rejected(f"a part has no plan of its own. {failure}".split("\nYou could")[0]) from None
         components += _joined(problem, list(piece), plans)
         error += _error(problem, problems, plans)
-        if any(plan.report.method == "layered" for plan in plans):  # a pin must allow that again
-            method = "layered"
+        method = next((plan.report.method for plan in plans if plan.report.method in OPEN_METHODS), method)
         details += [
             f"axes {axes}: {plan.report.method}, torus {plan.report.torus}"
             for axes, plan in zip(piece, plans)
@@ -90,7 +89,7 @@ def _of_factor(problem: Problem, axes: tuple[int, ...], terms: Terms, shares: in
     is_constant = all(isinstance(term, RadialTerm) and term.is_constant for term in terms)
     options = replace(
         options,
-        method="auto" if options.method in ("composite", "layered") or is_constant else options.method,
+        method="auto" if options.method in ("composite", *OPEN_METHODS) or is_constant else options.method,
         torus=options.torus and cut_down(options.torus),
         max_torus=options.max_torus and cut_down(options.max_torus),
         stationary=True,

@@ -12,7 +12,7 @@ from .._backends.maps import FieldMap
 from .._embedding import from_spectrum
 from .._embedding.differentiable import traced_plan
 from .._embedding.model_power import Power, power_of
-from .._embedding.options import ROUND_OFF
+from .._embedding.options import OPEN_METHODS, ROUND_OFF
 from .._embedding.plan import Plan
 from .._embedding.problem import Problem
 from .._embedding.report import Report
@@ -143,8 +143,8 @@ def _joint_report(problem: Problem, reports: Sequence[Report], error: float, var
     asked, has_one_torus = problem.options.method, len(tori) == 1
     if len(methods) == 1:
         method = methods.pop()
-    elif "layered" in methods:  # its pin lets each part search again, with layers allowed
-        method, has_one_torus = "layered", False
+    elif open_methods := methods.intersection(OPEN_METHODS):
+        method, has_one_torus = max(open_methods), False
     else:
         method = "composite" if asked == "auto" else asked
     return Report(

@@ -12,11 +12,11 @@ import numpy as np
 from .._domains.globe import Globe
 from .._domains.grid import Grid
 from .._embedding import cholesky
-from .._embedding.options import check_magnitude
+from .._embedding.options import OPEN_METHODS, check_magnitude
 from .._embedding.papers import approximate, cutoff, intrinsic, motion, standard
 from .._embedding.plan import Candidate, Plan, Rejected
 from .._embedding.problem import Problem
-from .._multiscale import composite, globe, layered, points, split, tilted
+from .._multiscale import composite, globe, kronecker, layered, points, split, tilted
 from .._support.arguments.types import Method
 from .._support.arrays import Array, Precision, is_index, itemsize
 from .._support.arrays.tree import arrays
@@ -87,6 +87,7 @@ def _methods(problem: Problem) -> dict[Method, Candidates]:
         "split": partial(split.candidates, search=search),
         "tilted": partial(tilted.candidates, search=search),
         "layered": partial(layered.candidates, search=search),
+        "kronecker": partial(kronecker.candidates, search=search),
         "cutoff": cutoff.candidates,
         "intrinsic": intrinsic.candidates,
         "composite": partial(composite.candidates, search=search),
@@ -98,12 +99,12 @@ def _methods(problem: Problem) -> dict[Method, Candidates]:
     if len(problem.shape) == 1:  # nothing can be tilted against a line
         methods["tilted"] = methods["split"]
     if any(problem.periodic):
-        methods["tilted"] = methods["cutoff"] = methods["intrinsic"] = _not_periodic
+        methods["tilted"] = methods["kronecker"] = methods["cutoff"] = methods["intrinsic"] = _not_periodic
     if problem.layered_axes:  # the terms of a layered plan that cannot be split
         return {"standard": methods["standard"]}
     has_parts = composite.applies(problem)
-    if options.method == "layered" and problem.is_part and not (has_parts or problem.pinned):
-        options = replace(options, method="auto")  # some parts of a layered plan do better without layers
+    if options.method in OPEN_METHODS and problem.is_part and not (has_parts or problem.pinned):
+        options = replace(options, method="auto")  # some of the parts do better with another method
     if has_parts and options.method not in ("auto", "standard", "cholesky", "approximate"):
         return {options.method: methods["composite"]}  # which hands the method down to each part
     if options.method not in ("auto", "composite"):
@@ -116,7 +117,8 @@ def _methods(problem: Problem) -> dict[Method, Candidates]:
         "standard": problem.stationary,
         "split": not has_parts,
         "tilted": is_plain and is_free and len(problem.shape) > 1,
-        "layered": is_free and not has_parts and problem.allows_layers and bool(layered.short_axes(problem)),
+        "layered": is_free and not has_parts and problem.is_open and bool(layered.short_axes(problem)),
+        "kronecker": is_plain and is_free and problem.is_open and len(problem.shape) > 2,
         "cutoff": is_plain and problem.stationary,
         "intrinsic": is_plain and not (problem.stationary and options.stationary),
         "composite": has_parts,

@@ -47,7 +47,7 @@ class Sampler(BaseSampler[AnyDomain]):
         Where to draw them: a `Grid`, `Points` or a `Globe`. Only a `Grid` takes a `torus` and all methods.
     method : str
         `"auto"` takes the cheapest exact one of `"standard"`, `"cutoff"`, `"intrinsic"`, `"split"`,
-        `"tilted"`, `"layered"`, `"composite"` and `"cholesky"`. There is also `"approximate"`.
+        `"tilted"`, `"layered"`, `"kronecker"`, `"composite"` and `"cholesky"`. There is also `"approximate"`.
     backend : {"numpy", "cupy", "jax", "torch", "auto"} or array-API namespace
         `"auto"` is CuPy on a working GPU, else JAX with an accelerator, else NumPy.
     device : optional

@@ -73,11 +73,12 @@ def test_every_model(name):
 @pytest.mark.sweep
 @pytest.mark.parametrize("method", gf._support.arguments.types.METHODS)
 def test_every_method(method, capsys):
+    angle = "0" if method == "kronecker" else "-5e-1"  # it takes no rotated model
     flags = (
-        "--model exponential --length 9 4 --angle -5e-1 --nugget 0.1 --shape 9 8 --spacing 0.5 --mean -1e1"
+        f"--model exponential --length 9 4 --angle {angle} --nugget 0.1 --shape 9 8 --spacing 0.5 --mean -1e1"
     )
     assert sample(f"{flags} --method {method} --backend jax --seed 3 -o z.npy") == 0
-    model = gf.Exponential(length=(9, 4), angle=-0.5) + gf.Nugget(variance=0.1)
+    model = gf.Exponential(length=(9, 4), angle=float(angle)) + gf.Nugget(variance=0.1)
     sampler = gf.Sampler(model, gf.Grid((9, 8), 0.5), method=method, mean=-10)
     assert_close(np.load("z.npy"), sampler.sample(3), 1e-5)
     assert ("approximate" in capsys.readouterr().err) == (not sampler.report.exact)

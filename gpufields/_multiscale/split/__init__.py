@@ -123,13 +123,16 @@ def _build(
             Components(problem.shape), Report(method=variant.method, covariance_error=bound, torus=torus)
         )
         details.insert(0, "the fine level is negligible, so the torus is never formed")
-    report = replace(fine.report, stationary=problem.stationary, details=(*fine.report.details, *details))
+    details = [*fine.report.details, *details]
+    report = replace(
+        fine.report, method=variant.method, stationary=problem.stationary, details=tuple(details)
+    )
     return Plan(fine.components + coarse, report)
 
 
 def _plan_others(problem: Problem, terms: list[Term], search: Search) -> Plan:
     options = Options(max_torus=problem.options.max_torus)
-    rest = replace(problem, terms=Terms(tuple(terms)), options=options, is_part=True, allows_layers=False)
+    rest = replace(problem, terms=Terms(tuple(terms)), options=options, is_part=True, is_open=False)
     if roles.shorter_radii(rest):
         raise Rejected(f"the support of {rest.terms} exceeds max_torus")
     relative_scale = min(1.0, problem.scale / rest.variance) if rest.variance else 1.0

@@ -89,8 +89,9 @@ class CoarseLevels:
 
     scales: Scales
     #: The cut where the fine level ends, and that where the bands do. Without a top, the rest is dropped.
+    #: The end is `None` if another method draws all that is coarser than the start.
     start: int
-    end: int
+    end: int | None
     bands: tuple[Band, ...]
     top: Top | None
 

@@ -34,7 +34,7 @@ class SplitDesign(NamedTuple):
     #: For each mixture: its levels above the fine one, and the scaled distance to the fine level's images.
     ladders: list[CoarseLevels]
     gaps: list[float]
-    #: The tilted method's bands, which take the place of the ladders' own.
+    #: The coarse levels of the tilted or the Kronecker method, which take the place of the ladders' own.
     sheared: Sequence[Design] = ()
 
 
@@ -50,7 +50,7 @@ def cheapest(problem: Problem, mixtures: list[Scales], compact: list[Compact]) -
         return costs.SPLIT_SEARCH + (costs.torus(torus, problem.layers) if needs_torus else 0), torus, cuts
 
     best, seen_cuts = SplitDesign(math.inf, (), [], [], []), set()
-    for fine_cost, torus, cuts in sorted(map(sketch, _tori(problem, mixtures, compact))):
+    for fine_cost, torus, cuts in sorted(map(sketch, fine_tori(problem, mixtures, compact))):
         if fine_cost >= best.cost or cuts in seen_cuts:
             continue
         seen_cuts.add(cuts)
@@ -69,7 +69,8 @@ def cheapest(problem: Problem, mixtures: list[Scales], compact: list[Compact]) -
     return best
 
 
-def _tori(problem: Problem, mixtures: list[Scales], compact: list[Compact]) -> list[Shape]:
+def fine_tori(problem: Problem, mixtures: list[Scales], compact: list[Compact]) -> list[Shape]:
+    """The pinned torus, or those of ever wider padding that a search may try."""
     if problem.pinned:
         needed = torus_for(problem.shape, compact)
         if not holds(tuple(np.where(problem.padded, problem.pinned, needed)), problem.shape, compact):

@@ -45,7 +45,7 @@ def fine(ladder: CoarseLevels, gap: float) -> tuple[list[Compact], float]:
     The level is followed down to its own round-off, since a cruder end would roughen a smooth field.
     """
     scales, cut = ladder.scales, ladder.start
-    of_top = 0.0 if ladder.top else scales.weight * scales.coarser[ladder.end]
+    of_top = 0.0 if ladder.top or ladder.end is None else scales.weight * scales.coarser[ladder.end]
     if cut <= scales.last_without_fine:
         return [], scales.weight * scales.finer[cut] + of_top
     level = min(FAINT * scales.allowed, _OWN_ROUND_OFF * scales.finer[cut]) or scales.allowed

@@ -17,6 +17,7 @@ Method: TypeAlias = Literal[
     "split",
     "tilted",
     "layered",
+    "kronecker",
     "composite",
     "cholesky",
     "approximate",

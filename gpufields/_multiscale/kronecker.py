@@ -1,0 +1,159 @@
+"""The split for small boxes of three or more axes, with its coarse part as a sum of Kronecker products.
+
+A Fourier series that reaches across such a box needs several times its points on every axis. A Gaussian
+`exp(-s u)` along the grid's axes needs no period at all: its covariance matrix is the Kronecker product of
+one small matrix per axis. So the low-pass `L_a(u) = ∫ exp(-s u) Q(m, s a) dμ(s)` is replaced by Gauss's rule
+for that measure, and each of the rule's Gaussians is drawn through one low-rank factor per axis.
+"""
+
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from .._embedding import costs
+from .._embedding.compact import Compact
+from .._embedding.ellipsoids import shortest_squared
+from .._embedding.plan import Candidate, Rejected
+from .._embedding.problem import Problem, Search
+from .._models.mixture import Rule, window
+from .._models.stable import gauss_rule
+from .._models.terms import RadialTerm, Term, Terms
+from .._operators.axes import Panels
+from .._operators.smooth import Level, Smooth, Waves
+from .._support.arrays import Shape, mesh
+from .pieces import Design, Piece
+from .points.gaussians import Gaussians, rule_of
+from .split import Variant, ever_tighter, holes
+from .split.bands import CoarseLevels
+from .split.design import SplitDesign, fine_cut, fine_tori
+from .split.scales import Scales
+
+#: The longest axis that gets a dense factor.
+_MAX_SIDE = 1024
+_MAX_GAUSSIANS = 64
+#: A typical plan takes at least this many passes over the grid. A cheaper method spares the search.
+_MIN_PASSES = 80
+#: The rule's variable is `log(s + _SHIFT / u_max)`, in which Gaussians wider than the grid need few nodes.
+_SHIFT = 5.0
+#: The rule is compared with the low-pass at this many distances, which is dozens per oscillation of its
+#: error. Its error counts as `_SAFETY` times the largest difference.
+_CHECKED_DISTANCES, _SAFETY = 1000, 1.5
+#: The rule, and the factors' lost rank, may each err by this many of the split's shares of `tol`.
+_ERROR_SHARES = 4
+#: A low-pass has no rates beyond this multiple of its cut's.
+_FASTEST = 2.0
+
+
+def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
+    if max(problem.shape) > _MAX_SIDE:
+        raise Rejected(f"takes at most {_MAX_SIDE} points on an axis")
+    if not (problem.stationary and problem.even):
+        raise Rejected("needs a stationary model that is not rotated against the grid")
+    yield Candidate(costs.SPLIT_SEARCH + _MIN_PASSES * costs.PASS * math.prod(problem.shape))
+    refusal = "needs a term that is a function of distance"
+    problem = replace(problem, terms=Terms(tuple(map(_as_gaussians, problem.terms))))
+    yield from ever_tighter(problem, search, Variant("kronecker", refusal, holes.at_nodes, _cheapest))
+
+
+def _as_gaussians(term: Term) -> Term:
+    """The same term, to round-off, with a discrete measure μ. Its low-pass is then exactly a finite sum."""
+    if not (isinstance(term, RadialTerm) and rule_of(term)):
+        return term
+    return replace(term, profile=Gaussians.of([replace(term, weight=1.0)]))
+
+
+def _cheapest(problem: Problem, mixtures: list[Scales], compact: list[Compact]) -> SplitDesign:
+    if not all(rule_of(scales.term) and scales.slopes.all() for scales in mixtures):
+        raise Rejected("needs finite lengths, and mixtures of Gaussians whose weights are known")
+
+    def design(torus: Shape) -> SplitDesign:
+        gaps = [scales.gap(torus) for scales in mixtures]
+        pairs = [(scales, fine_cut(scales, gap)) for scales, gap in zip(mixtures, gaps)]
+        wide = [
+            (scales, cut) for scales, cut in pairs if not (scales.ends_without_top and cut >= scales.last)
+        ]
+        coarse = [Design(_cost(problem, *pair), partial(_coarse_part, problem, *pair)) for pair in wide]
+        needs_torus = compact or any(cut > scales.last_without_fine for scales, cut in pairs)
+        cost = (
+            costs.SPLIT_SEARCH
+            + sum(each.cost for each in coarse)
+            + (costs.torus(torus) if needs_torus else 0)
+        )
+        ladders = [
+            CoarseLevels(scales, cut, None if (scales, cut) in wide else cut, (), None)
+            for scales, cut in pairs
+        ]
+        return SplitDesign(cost, torus, compact, ladders, gaps, coarse)
+
+    if not (tori := fine_tori(problem, mixtures, compact)):
+        raise Rejected("the fine torus exceeds max_torus")
+    return min(map(design, tori), key=lambda each: each.cost)
+
+
+def _cost(problem: Problem, scales: Scales, cut: int) -> float:
+    """An estimate, from fitted formulas for the number of Gaussians and for their ranks."""
+    shift = _SHIFT / problem.diameter(scales.term) ** 2
+    span = math.log1p(_FASTEST * scales.rates[cut] / shift)
+    rates = shift * np.expm1(span * (1 + np.polynomial.chebyshev.chebpts1(round(3 + 2.5 * span))) / 2)
+    sides = np.array(scales.shape)
+    ranks = np.minimum(sides, 4 + 3.2 * sides * scales.slopes * np.sqrt(rates)[:, None])
+    # The arrays grow from the normals to the grid, an axis at a time.
+    sizes = ranks.prod(axis=1, keepdims=True) * np.cumprod(sides / ranks, axis=1)
+    products = (sizes * (ranks * costs.MULTIPLY_ADD + 4 * costs.PASS)).sum() + 2 * costs.PASS * sizes[
+        :, -1
+    ].sum()
+    return costs.band(round(ranks.prod(axis=1).sum())) + float(products)
+
+
+def _coarse_part(problem: Problem, scales: Scales, cut: int) -> Piece:
+    allowed = _ERROR_SHARES * scales.allowed
+    rule, error = _gauss_rule(scales, cut, problem.diameter(scales.term) ** 2, allowed)
+    factor_of, levels = functools.cache(_axis_factor), []
+    for rate, weight in zip(*rule):
+        share = allowed / (weight * len(rule.rates) * len(scales.shape))
+        vectors, roots, errors = zip(
+            *(factor_of(n, rate * slope**2, share) for n, slope in zip(scales.shape, scales.slopes))
+        )
+        amplitude = math.prod(mesh(roots), start=np.sqrt(scales.weight * weight))
+        levels.append(Level(Waves(amplitude.shape, amplitude, even=True), tuple(map(Panels.single, vectors))))
+        error += weight * sum(errors)
+    smooth = Smooth(scales.shape, tuple(levels), (None,) * len(scales.shape))
+    return Piece(smooth, scales.weight * error, (f"coarse part: {len(levels)} Kronecker products",))
+
+
+def _gauss_rule(scales: Scales, cut: int, u_max: float, allowed: float) -> tuple[Rule, float]:
+    """The fewest Gaussians whose sum is the low-pass of `cut` within `allowed`, and their error."""
+    rates, weights = scales.profile.band_rule(math.inf)
+    weights = weights * window(rates, scales.cuts[cut], math.inf)
+    counts, shift = weights >= min(1e-3 * allowed / len(weights), weights.max()), _SHIFT / u_max
+    u = np.append(0, np.geomspace(shortest_squared(scales.matrix), u_max, _CHECKED_DISTANCES))
+    low_pass = scales.profile.band(u, scales.cuts[cut], math.inf)
+    for order in range(1, _MAX_GAUSSIANS):
+        nodes, shares = gauss_rule(np.log1p(rates[counts] / shift), weights[counts], order)
+        rule = Rule(shift * np.expm1(np.maximum(nodes, 0)), shares)
+        error = _SAFETY * float(abs(np.exp(-np.outer(u, rule.rates)) @ shares - low_pass).max())
+        if error <= allowed:
+            return rule, error
+    raise Rejected("no sum of Gaussians is within tol")
+
+
+def _axis_factor(size: int, rate: float, allowed: float) -> tuple[np.ndarray, np.ndarray, float]:
+    """The leading eigenvectors of `exp(-rate (i - j)²)`, the roots of their eigenvalues, and the error.
+
+    The matrix is `Φ Φᵀ`, where `Φ[i, k] = c exp(-2 (x_i - z_k)²)` for `x = sqrt(rate) i` and nodes `z` a
+    quarter apart. The singular values of `Φ` are accurate enough to give one rank on every processor.
+    """
+    x = math.sqrt(rate) * np.arange(size)
+    features = np.exp(-2 * np.subtract.outer(x, np.arange(-3.5, x[-1] + 3.75, 0.25)) ** 2)
+    vectors, roots, _ = np.linalg.svd(features / math.sqrt(2 * math.sqrt(math.pi)), full_matrices=False)
+    # A vector's sign is arbitrary, so it is fixed by the product with a sequence in no pattern.
+    vectors = vectors * np.sign(np.sin(np.arange(1.0, size + 1) ** 2) @ vectors)
+    lost_from = ((vectors * roots)[:, ::-1] ** 2).cumsum(axis=1).max(axis=0)[::-1]
+    rank = max(1, np.count_nonzero(lost_from > allowed))
+    vectors, roots = vectors[:, :rank], roots[:rank]
+    error = abs((vectors * roots**2) @ vectors.T - np.exp(-(np.subtract.outer(x, x) ** 2))).max()
+    return vectors, roots, float(error)
