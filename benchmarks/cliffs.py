@@ -159,7 +159,10 @@ def random_job(seed: int, index: int, backends: list[str]) -> Job:
         geometry["length"] = [round(geometry["length"] / log_uniform(rng, 1, 5), 1) for _ in shape]
         if len(shape) == 2:
             geometry["angle"] = round(rng.uniform(0, math.pi), 2)
-    model = KINDS[rng.integers(len(KINDS))](rng, **geometry)
+    try:
+        model = KINDS[rng.integers(len(KINDS))](rng, **geometry)
+    except ValueError:  # the compactly supported models are not valid in four dimensions
+        model = gf.Exponential(**geometry)
     shares = np.array([share for share, _ in FEATURES.values()])
     feature = rng.choice(list(FEATURES), p=shares / shares.sum())
     return Job(shape, model, str(feature), str(rng.choice(["float32", "float64"])), str(rng.choice(backends)))

@@ -12,7 +12,7 @@ from .._support.arguments import checks
 from .._support.arguments.types import Real
 from .._support.arrays import Array, clip, is_traced, namespace, polynomial, safe_power
 from .base import Model
-from .mixture import ORDER, Mixture, power_series
+from .mixture import ORDER, Mixture, Rule, power_series
 from .radial import Radial
 from .terms import Lags, Scalar, Term
 
@@ -46,6 +46,17 @@ class PowerProfile(Mixture):
 
     def masses(self, cuts: np.ndarray) -> np.ndarray:
         return np.diff(self._highpass(np.zeros(1), cuts))
+
+    def rule_between(self, slowest: float, fastest: float) -> Rule:
+        """The trapezoid rule in log s for `dμ = H s^(-H - 1) ds / Γ(1 - H)`, fine enough for the windows.
+
+        The first rate stands for all slower ones, whose variograms `s u` add up as a geometric series.
+        """
+        h, step = self.hurst, 0.6 / math.sqrt(ORDER + 25)
+        rates = slowest * np.exp(step * np.arange(math.log(fastest / slowest) / step))
+        weights = step * h / math.gamma(1 - h) * rates**-h
+        weights[0] /= -math.expm1(-step * (1 - h))
+        return Rule(rates, weights)
 
     def _highpass(self, u: np.ndarray, a: float | np.ndarray) -> np.ndarray:
         """ψ - L_a: the remainder of a binomial series, which is an incomplete beta function."""

@@ -19,6 +19,7 @@ from .._embedding.compact import Compact
 from .._embedding.ellipsoids import shortest_squared
 from .._embedding.plan import Candidate, Rejected
 from .._embedding.problem import Problem, Search
+from .._models.fractional import PowerProfile
 from .._models.mixture import Rule, window
 from .._models.stable import gauss_rule
 from .._models.terms import RadialTerm, Term, Terms
@@ -46,13 +47,15 @@ _CHECKED_DISTANCES, _SAFETY = 1000, 1.5
 _ERROR_SHARES = 4
 #: A low-pass has no rates beyond this multiple of its cut's.
 _FASTEST = 2.0
+#: On the grid, the variogram of a rate below this over `u_max` is quadratic to round-off.
+_SLOWEST = 1e-15
 
 
 def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
     if max(problem.shape) > _MAX_SIDE:
         raise Rejected(f"takes at most {_MAX_SIDE} points on an axis")
-    if not (problem.stationary and problem.even):
-        raise Rejected("needs a stationary model that is not rotated against the grid")
+    if not problem.even:
+        raise Rejected("needs a model that is not rotated against the grid")
     yield Candidate(costs.SPLIT_SEARCH + _MIN_PASSES * costs.PASS * math.prod(problem.shape))
     refusal = "needs a term that is a function of distance"
     problem = replace(problem, terms=Terms(tuple(map(_as_gaussians, problem.terms))))
@@ -67,7 +70,7 @@ def _as_gaussians(term: Term) -> Term:
 
 
 def _cheapest(problem: Problem, mixtures: list[Scales], compact: list[Compact]) -> SplitDesign:
-    if not all(rule_of(scales.term) and scales.slopes.all() for scales in mixtures):
+    if not all((rule_of(x.term) or not x.profile.stationary) and x.slopes.all() for x in mixtures):
         raise Rejected("needs finite lengths, and mixtures of Gaussians whose weights are known")
 
     def design(torus: Shape) -> SplitDesign:
@@ -127,15 +130,23 @@ def _coarse_part(problem: Problem, scales: Scales, cut: int) -> Piece:
 
 def _gauss_rule(scales: Scales, cut: int, u_max: float, allowed: float) -> tuple[Rule, float]:
     """The fewest Gaussians whose sum is the low-pass of `cut` within `allowed`, and their error."""
-    rates, weights = scales.profile.band_rule(math.inf)
-    weights = weights * window(rates, scales.cuts[cut], math.inf)
-    counts, shift = weights >= min(1e-3 * allowed / len(weights), weights.max()), _SHIFT / u_max
+    profile, shift = scales.profile, _SHIFT / u_max
+    if isinstance(profile, PowerProfile):
+        rates, weights = profile.rule_between(_SLOWEST / u_max, 4 * scales.rates[cut])
+    else:
+        rates, weights = profile.band_rule(math.inf)
+    # A fractional term's μ is infinite, so its rule is that of `s dμ(s)`, and only its variogram is compared.
+    power = 0 if profile.stationary else 1
+    weights = weights * window(rates, scales.cuts[cut], math.inf) * (rates * u_max) ** power
+    counts = weights >= min(1e-3 * allowed / len(weights), weights.max())
     u = np.append(0, np.geomspace(shortest_squared(scales.matrix), u_max, _CHECKED_DISTANCES))
-    low_pass = scales.profile.band(u, scales.cuts[cut], math.inf)
+    low_pass = profile.band(u, scales.cuts[cut], math.inf)
     for order in range(1, _MAX_GAUSSIANS):
         nodes, shares = gauss_rule(np.log1p(rates[counts] / shift), weights[counts], order)
-        rule = Rule(shift * np.expm1(np.maximum(nodes, 0)), shares)
-        error = _SAFETY * float(abs(np.exp(-np.outer(u, rule.rates)) @ shares - low_pass).max())
+        nodes = shift * np.expm1(np.maximum(nodes, 0))
+        rule = Rule(nodes, shares / (nodes * u_max) ** power)
+        gaussians = (np.exp if profile.stationary else np.expm1)(-np.outer(u, nodes))
+        error = _SAFETY * float(abs(gaussians @ rule.weights - low_pass).max())
         if error <= allowed:
             return rule, error
     raise Rejected("no sum of Gaussians is within tol")

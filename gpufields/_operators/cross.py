@@ -2,7 +2,7 @@
 
 import math
 
-from .._support.arrays import Array, Precision, Shape, itemsize, precision_of
+from .._support.arrays import Array, Precision, Shape, flat, itemsize, precision_of
 from .._support.arrays.ops import ArrayOps
 from .._support.arrays.tree import static
 from .factored import unit_torus
@@ -41,10 +41,8 @@ class CrossSpectrum(Operator):
     def work_bytes(self, steps: Steps, source: Source) -> int:
         """The noise and three partial sums of the spectra, beside the work of the transforms."""
         transform, variables = self._transform(steps.ops, source.dtype), self.real.shape[1]
-        spectra = (4 if self.imag is None else 5) * transform.noise_size * itemsize(source.dtype)
-        return variables * (spectra + steps.work_bytes(transform, source)) + self.points * itemsize(
-            source.dtype
-        )
+        values = variables * transform.noise_size * (4 if self.imag is None else 5) + self.points
+        return values * itemsize(source.dtype) + variables * steps.work_bytes(transform, source)
 
     def chunk_bytes(self, usual: int) -> int:
         return shared_chunk_bytes(self, usual)
@@ -63,5 +61,7 @@ class CrossSpectrum(Operator):
 
         if self.imag is None:
             return times(self.real)
-        times_i = ops.constant([1, -1] if is_adjoint else [-1, 1], precision_of(spectra))
-        return times(self.real) + xp.flip(times(self.imag), axis=3) * times_i
+        a, b = (flat(times(part)) for part in (self.real, self.imag))
+        if is_adjoint:
+            return ops.interleave(a[:, ::2] + b[:, 1::2], a[:, 1::2] - b[:, ::2])
+        return ops.interleave(a[:, ::2] - b[:, 1::2], a[:, 1::2] + b[:, ::2])

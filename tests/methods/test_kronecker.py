@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from oracles import assert_close, assert_covariance, lags
+from oracles import assert_close, assert_covariance, lags, variogram_of
 
 import gpufields as gf
 
@@ -24,6 +24,14 @@ def test_rows_of_the_covariance_matrix(name):
     units[range(3), index] = 1
     rows = sampler.from_noise(sampler.adjoint(units.reshape(3, *grid.shape))).reshape(3, -1)
     assert_close(rows, model.covariance(points - points[index, None]), sampler.report.covariance_error)
+
+
+@pytest.mark.parametrize("hurst", [0.05, 0.6, 0.995])
+def test_the_variogram_of_a_fractional_field(hurst):
+    model, grid = gf.FractionalBrownian(hurst=hurst, length=(3, 2, 5)), gf.Grid((8, 6, 7))
+    sampler = gf.Sampler(model, grid, method="kronecker", dtype="float64")
+    covariance = sampler.covary(np.eye(grid.size).reshape(-1, *grid.shape)).reshape(grid.size, -1)
+    assert_close(variogram_of(covariance), model.variogram(lags(grid)), sampler.report.covariance_error)
 
 
 def test_all_pairs(backend):

@@ -86,7 +86,9 @@ class Request:
         self, grid: Grid, method: Method, torus: Shape | None, gain: float = 1, one_torus: bool = False
     ) -> Plan:
         """A float64 plan on the host, whose error stays within its share if it is magnified by `gain`."""
-        problem = Problem(self.problem.terms, grid, Options(), HOST, max_memory=self.problem.max_memory)
+        problem = Problem(
+            self.problem.terms, grid, Options(), HOST, max_memory=self.problem.max_memory, is_open=True
+        )
         tol = max(_PLAN_SHARE * self.budget / gain / (problem.scale or 1), 2 * ROUND_OFF)
         try:
             return make_plan(replace(problem, options=Options(method, tol, torus), needs_one_torus=one_torus))
