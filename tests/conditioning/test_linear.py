@@ -76,6 +76,7 @@ PRIORS = {
 
 @pytest.mark.parametrize("unknown_mean", [False, True])
 @pytest.mark.parametrize("name", PRIORS)
+@pytest.mark.sweep
 def test_any_prior(name, unknown_mean, solver):
     prior = PRIORS[name]()
     size, variables = math.prod(prior.shape), len(prior.variables) or 1

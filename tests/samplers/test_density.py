@@ -59,6 +59,7 @@ def test_any_sampler(name, error_variance):
 
 @pytest.mark.parametrize("error_variance", [0, 0.05])
 @pytest.mark.parametrize("name", [name for name in SAMPLERS if name != "no zero mode"])
+@pytest.mark.sweep
 def test_any_sampler_by_conjugate_gradients(name, error_variance, force):
     sampler = SAMPLERS[name]()
     force(solver="iterative")
@@ -68,6 +69,7 @@ def test_any_sampler_by_conjugate_gradients(name, error_variance, force):
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("name", ["trend", "periodic", "periodic variables", "posterior"])
 @pytest.mark.parametrize("kind", [None, "iterative"])
+@pytest.mark.sweep
 def test_each_back_end(backend, kind, name, dtype, force):
     sampler, reference = SAMPLERS[name](dtype=dtype, **backend), SAMPLERS[name]()
     force(solver=kind)
@@ -96,6 +98,7 @@ def test_a_steep_spectrum_is_not_singular():
 @pytest.mark.parametrize(
     ("model", "steps"), [(gf.Matern(nu=1.5, length=(12, 7)), 30), (gf.Gaussian(length=9), 20)]
 )
+@pytest.mark.sweep
 def test_a_complete_grid_with_noise_takes_few_steps(model, steps, units, force):
     force(max_solver_steps=steps)
     sampler = gf.Sampler(units**2 * model, gf.Grid((90, 70)))
@@ -121,6 +124,7 @@ def test_agrees_with_the_likelihood_and_pickles():
     "grid", [gf.Grid((20, 20)), gf.Grid((40, 40), periodic=True), gf.Points([0, 1, 1, 3])]
 )
 @pytest.mark.parametrize("kind", [None, "iterative"])
+@pytest.mark.sweep
 def test_a_singular_matrix_names_an_error_variance_that_works(kind, grid, dtype, force):
     force(solver=kind)
     sampler = gf.Sampler(gf.Gaussian(length=6, variance=50), grid, dtype=dtype)
@@ -178,6 +182,7 @@ def test_an_unconverged_solve_is_an_error_under_jit(force):
 
 @pytest.mark.torch
 @pytest.mark.parametrize("name", ["trend", "periodic", "posterior"])
+@pytest.mark.sweep
 def test_torch_derivatives(name, solver):
     torch, reference = pytest.importorskip("torch"), SAMPLERS[name]()
     mean, covariance = implied(reference)

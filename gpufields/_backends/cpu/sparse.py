@@ -11,7 +11,7 @@ from ..._support.arrays.host import Host
 from .jit import Kernel, check_shape
 from .pointers import Pointer
 from .tasks import in_runs, in_threads
-from .vectors import Value, Variable, constant, loop
+from .vectors import Value, Variable, constant, loop, when
 
 #: Entries that repay the start of a task; and the most runs of rows, as each has a vector of sums of its own.
 _RUN_ENTRIES, _MAX_RUNS = 2**19, 4
@@ -49,7 +49,8 @@ def _take(x: Pointer, taken: Pointer, index: Pointer, first: Value, stop: Value)
 @Kernel
 def _add(back: Pointer, y: Pointer, index: Pointer, weights: Pointer) -> None:
     for row in loop(0, y.shape[0]):
-        _add_row(back, index, weights, row, y[row])
+        with when(y[row].differs(0)):  # set-up multiplies by rows of the identity matrix
+            _add_row(back, index, weights, row, y[row])
 
 
 @Kernel

@@ -16,10 +16,10 @@ from .base import SINGULAR, Estimated
 #: The number of probes. They are the same in every call, so that the estimate can be reproduced.
 PROBES = 16
 #: The quadrature ends when `_STEPS_PER_CHECK` more steps change it by less than this.
-_TOLERANCE = 1e-3
+_TOLERANCE = 5e-4
 #: It also ends when they change it by less than this share of the spread among the earlier probes.
-_SHARE_OF_SPREAD = 0.01
-_STEPS_PER_CHECK = 4
+_SHARE_OF_SPREAD = 0.005
+_STEPS_PER_CHECK = 2
 _MAX_STEPS = 2000
 
 

@@ -12,6 +12,7 @@ import scipy.linalg
 
 from ..._support.arrays import Array, LibraryArray
 from ..._support.arrays.ops import ArrayOps
+from ..._support.machine import threads
 from .preconditioner import Gram
 
 #: The rank is at most this, and at most a quarter of the number of data.
@@ -48,7 +49,9 @@ class Nystrom(Gram):
         weights = (errors + max(np.median(unexplained[-(rank // 10 + 1) :]), 0) * scales) ** -0.5
         rows = scipy.linalg.solve_triangular(core, rows, lower=True, overwrite_b=True)
         rows *= weights
-        values, vectors = np.linalg.eigh(rows @ rows.T)
+        gram = rows @ rows.T
+        with threads.limited(1):  # its many small steps would stall if the cores are shared
+            values, vectors = np.linalg.eigh(gram)
         is_kept = values > _MIN_EIGENVALUE
         return cls(
             weights, (vectors[:, is_kept] * values[is_kept] ** -0.5).T @ rows, (1 + values[is_kept]) ** -0.5
