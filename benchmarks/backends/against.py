@@ -1,6 +1,6 @@
 """The working tree's hot paths beside those of an earlier commit, timed in turns.
 
-python -m benchmarks.backends.against COMMIT [--only 4096²]
+python -m benchmarks.backends.against COMMIT [--only 4096²] [--avx2]
 """
 
 import argparse
@@ -15,6 +15,8 @@ import tempfile
 import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+
+import llvmlite.binding as llvm
 
 ROOT = Path(__file__).parents[2]
 ROUNDS = 5
@@ -138,11 +140,21 @@ def speed_ups(commit: str, names: Iterable[str]) -> dict[str, float]:
     return found
 
 
+def hold_to_avx2() -> None:
+    """Keep the kernels of both trees from using AVX-512. Older commits read Numba's variable."""
+    features = llvm.get_host_cpu_features()
+    features.update({name: False for name in features if "avx512" in name or "avx10" in name})
+    os.environ.update(GPUFIELDS_CPU_KERNELS="avx2", NUMBA_CPU_FEATURES=features.flatten())
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("commit")
     parser.add_argument("--only", default="", help="run the jobs whose name has this in it")
+    parser.add_argument("--avx2", action="store_true", help="hold both trees to 256-bit vectors")
     arguments = parser.parse_args()
+    if arguments.avx2:
+        hold_to_avx2()
     speed_ups(arguments.commit, [name for name in JOBS | COMMANDS if arguments.only in name])
 
 
