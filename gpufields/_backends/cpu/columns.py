@@ -62,7 +62,8 @@ class Columns(NamedTuple):
 class Offsets(NamedTuple):
     """The layout of a spectrum whose matrix is axis 0 by all the other axes."""
 
-    #: Where each row starts within a field's amplitudes.
+    #: Where each row starts within a field's amplitudes. Further entries lead to the first rows of the next
+    #: block of columns, for prefetching.
     rows: Argument
     #: Where each column is within a row.
     columns: Argument
@@ -74,7 +75,8 @@ def offsets(torus: Shape, folded: bool) -> Offsets:
         index = [np.minimum(k, size - k) for k, size in zip(index, torus)]
     sides = [int(k.max()) + 1 for k in index[1:]]
     columns = np.ravel_multi_index(np.ix_(*index[1:]), sides).ravel()
-    rows = np.pad(index[0], (0, 2 * AHEAD), mode="edge") * np.prod(sides)
+    rows = np.pad(index[0], (0, 2 * AHEAD + _RUN), mode="wrap") * np.prod(sides)
+    rows[torus[0] :] += _WORD_LANES
     return Offsets(rows.astype(np.int64), columns.astype(np.int64))
 
 
@@ -187,7 +189,7 @@ def _fill_with_noise(
         rows = least(block.height - top, _RUN)
         for i in loop(0, rows, count):
             for k in range(count):
-                block.prefetch(top + i + (k + AHEAD))
+                block.prefetch(top + i + (k + 2 * AHEAD))
             starts = [i + k for k in range(0, count, per_vector)]
             blocks = [first_blocks + (top + start).convert("trunc", WORD) * width for start in starts]
             for start, words in zip(starts, interleaved_words((key_0, key_1), blocks)):

@@ -155,17 +155,19 @@ class SeveralAxes(TwoPasses):
         in_runs(task, len(spectra), spectra.shape[1], self.row_unit, workers)
 
     def to_output(self, spectra: np.ndarray, fields: range, output: Output, workers: Workers) -> None:
+        # With more axes, a task reads all its rows before it writes any, so they must fit in the cache.
+        has_two_axes = len(self.plans) == 1
+
         def task(first: int, stop: int) -> None:
             first_row = (fields.start * self.height + first) * self.lines
-            # With three axes or more, a task reads all its rows before it writes any.
-            ahead = self.row_unit if len(self.plans) == 1 else stop - first
+            ahead = self.row_unit if has_two_axes else stop - first
             upcoming = matrix.rows_to_prefetch(spectra, first + ahead, stop + ahead)
             self._invert_other_axes(_by_field(spectra[first:stop], len(fields)), output, first_row, upcoming)
 
         if len(fields) > 1:  # the output's rows follow each other only if each field is whole
             task(0, self.height)
         else:
-            in_runs(task, self.height, self.width, self.row_unit, workers)
+            (in_long_runs if has_two_axes else in_runs)(task, self.height, self.width, self.row_unit, workers)
 
     def _invert_other_axes(
         self, spectra: np.ndarray, output: Output, first_row: int, upcoming: np.ndarray
