@@ -46,7 +46,11 @@ class Nodes:
 
     def to_grid(self) -> Panels | None:
         """The interpolation, as a component's map along this axis."""
-        return Panels(self.weights(np.arange(self.width)), self.panels, self.size) if self.order else None
+        if not self.order:
+            return None
+        matrix = self.weights(np.arange(self.width))
+        # The matrix is centrosymmetric but for round-off. The CPU kernels are faster if it is exactly so.
+        return Panels((matrix + matrix[::-1, ::-1]) / 2, self.panels, self.size)
 
 
 @functools.lru_cache(maxsize=64)

@@ -11,8 +11,9 @@ from ..._operators.axes import Panels
 from .jit import Kernel, check_shape
 from .matmul import add_products
 from .pointers import Argument, Pointer
+from .symmetric_panels import SymmetricPanel, even_and_odd_weights
 from .tasks import Workers, in_runs
-from .vectors import HAS_AVX512, VECTOR_BYTES, Value, Variable, least, loop, when
+from .vectors import HAS_AVX512, VECTOR_BYTES, Value, Variable, either, least, loop, when
 
 #: A strip of this many vectors is written at a time. In narrower panels, most of it would be wasted.
 _VECTORS, _MIN_WIDTH = 2, 16
@@ -36,6 +37,8 @@ class Output(NamedTuple):
     weights: Argument
     nodes: Argument
     width: Argument
+    #: The weights of a `SymmetricPanel`, which take the place of `weights` unless they are empty.
+    symmetric_weights: Argument
 
     def store(self, row: Pointer, end: Value, column: Value, vector: Value) -> None:
         """Emit the code that writes one vector of a row."""
@@ -56,14 +59,15 @@ def output_to(
     """`fields` must be contiguous. With `panels`, the values at `nodes` are interpolated along the rows."""
     rows = fields.reshape(-1, fields.shape[-1])
     if panels is None:
-        return Output(rows, accumulates, mean, rows[:0, :0], rows[:, :0], rows.shape[1])
+        return Output(rows, accumulates, mean, rows[:0, :0], rows[:, :0], rows.shape[1], rows[None, :0])
     (width, order), strip = panels.matrix.shape, _VECTORS * VECTOR_BYTES // rows.itemsize
     weights = np.zeros((order, math.ceil(width / strip) * strip), rows.dtype)
     weights[:, :width] = panels.matrix.T
     nodes = np.ascontiguousarray(nodes).reshape(len(rows), -1)
     needed = math.ceil(rows.shape[1] / width) * order
     check_shape("the nodes of an interpolation", nodes[:, :needed], (len(rows), needed))
-    return Output(rows, accumulates, mean, weights, nodes, width)
+    symmetric_weights = even_and_odd_weights(weights, width, math.prod(fields.shape[1:]))
+    return Output(rows, accumulates, mean, weights, nodes, width, symmetric_weights)
 
 
 def tiles_in(output: Output, rows: Value) -> Value:
@@ -82,8 +86,11 @@ def write_rows(
     lanes, size = output.fields.lanes, output.fields.shape[1]
     pitch = _VECTORS * lanes
     strip = Pointer.on_stack(output.fields.element, lanes * pitch)
+    symmetric, order = SymmetricPanel(output.symmetric_weights, output.width, pitch), output.weights.shape[0]
     for start in loop(0, size, output.width):
         panel, end = start // output.width, least(start + output.width, size)
+        with when(symmetric.applies):
+            symmetric.load(output.nodes, first, count, panel * order, order)
         for column in loop(start, end, pitch):
             for at in loop(0, least(end - column, pitch), lanes):
                 for i, vector in enumerate(tile_at(column + at)):
@@ -91,11 +98,16 @@ def write_rows(
             for top in loop(0, count, _TILE_ROWS):
                 before_tile()
                 own = [least(top + i, count - 1) for i in range(_TILE_ROWS)]
-                sums = [
-                    [Variable(strip.vector(i * pitch + at)) for at in range(0, pitch, lanes)] for i in own
-                ]
+                sums = [[Variable(strip.zeros()) for _ in range(_VECTORS)] for _ in own]
                 rows = [first + i for i in own]
-                _interpolate(output, rows, panel, column - start, sums)
+                with either(symmetric.applies) as (by_symmetry, directly):
+                    with by_symmetry:
+                        symmetric.tile(top, column - start, sums)
+                    with directly:
+                        _interpolate(output, rows, panel, column - start, sums)
+                for row, of_row in zip(own, sums):
+                    for j, total in enumerate(of_row):
+                        total.set(total.get() + strip.vector(row * pitch + j * lanes))
                 _store_tile(output, rows, column, end, sums)
 
 

@@ -8,8 +8,9 @@ import scipy.fft
 from oracles import REFERENCE, ROOT, assert_close, run_python
 
 from gpufields._backends.cpu import columns, fft, lines, passes, rows
-from gpufields._backends.cpu.output import output_to
+from gpufields._backends.cpu.output import output_to, write_without_torus
 from gpufields._backends.cpu.tuned import TunedBackend, TunedOps
+from gpufields._operators.axes import Panels
 from gpufields._operators.components import Components
 from gpufields._operators.noise.stream import Given, Stream
 from gpufields._operators.torus import Torus, half
@@ -109,6 +110,21 @@ def test_matrix_products(sides, real):
         assert_round_off(TunedOps(2).matmul(left, right), (left.astype(np.longdouble) @ right).astype(float))
 
 
+@BOTH
+@pytest.mark.parametrize(
+    ("width", "order", "size"), [(128, 20, 512), (77, 17, 200), (25, 16, 25), (512, 64, 600), (100, 63, 301)]
+)
+def test_interpolation_by_symmetry(width, order, size, real):
+    """Widths and orders may be odd, and the last panel may end in either of its halves."""
+    rows, count, half = 2**16 // size + 1, -(-size // width), normal((width, order), real)
+    panels, nodes = Panels(half + half[::-1, ::-1], count, size), normal((rows, count, order), real)
+    out = np.ones((1, rows, size), real)
+    output = output_to(out, accumulates=True, mean=2.0, panels=panels, nodes=nodes)
+    assert output.symmetric_weights.size
+    write_without_torus(output, workers=2)
+    assert_round_off(out[0], 3 + (nodes.astype(float) @ panels.matrix.T).reshape(rows, -1)[:, :size])
+
+
 @pytest.mark.slow
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="it names an x86 processor")
 def test_narrow_vectors_without_masks_or_fused_multiply_adds(tmp_path):
@@ -121,6 +137,7 @@ def test_narrow_vectors_without_masks_or_fused_multiply_adds(tmp_path):
         for torus in (15,), (3**9,), (20, 18, 35):
             tests.test_products_of_every_kind_of_size(torus, True, "float32")
         tests.test_matrix_products((131, 300, 17), "float64")
+        tests.test_interpolation_by_symmetry(77, 17, 200, "float32")
     """
     run_python(code, PYTHONPATH=str(ROOT / "tests"), GPUFIELDS_CACHE_DIR=str(tmp_path))
 
