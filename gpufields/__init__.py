@@ -27,6 +27,7 @@ from ._models.nugget import Nugget
 from ._models.orientation import orientation
 from ._models.powered import Exponential, Gaussian, PoweredExponential
 from ._models.spectral import Spectral
+from ._models.varying import Varying
 from ._planner.caching import CacheInfo, cache_clear, cache_info, set_cache_limit
 from ._planner.inspection import eigenvalues
 from ._samplers.conditional import BaseSampler, ConditionalSampler
@@ -76,6 +77,7 @@ __all__ = [
     "Spectral",
     "Spherical",
     "Unbounded",
+    "Varying",
     "Wendland",
     "__version__",
     "cache_clear",

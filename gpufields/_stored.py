@@ -31,6 +31,7 @@ from ._models.catalogue import BUILT_IN
 from ._models.coregional import Coregional
 from ._models.custom import Custom
 from ._models.spectral import Spectral
+from ._models.varying import Varying, varying_from
 from ._planner.caching import CacheInfo
 from ._samplers.conditional import ConditionalSampler, posterior_from
 from ._samplers.dask import DrawBatch, DrawWindow, SamplerHolder
@@ -106,6 +107,11 @@ def _globe_arguments(globe: Globe) -> Arguments:
 KINDS: dict[str, Kind] = {
     **{cls.__name__: _dataclass(cls) for cls in (*BUILT_IN, Coregional, Custom, Spectral)},
     "AngularSpectrum": _dataclass(AngularSpectrum),
+    "Varying": Kind(
+        Varying,
+        lambda x: {"function": x.function, "parameters": x.parameters, "factor": x.factor},
+        varying_from,
+    ),
     "Sum": _dataclass(Sum),
     "Product": _dataclass(Product),
     "LogCovariance": _dataclass(LogCovariance),

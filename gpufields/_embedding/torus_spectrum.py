@@ -45,7 +45,7 @@ class LagFunction:
     even: bool
     #: It is taken as 0 beyond these lags.
     support: Sequence[float]
-    #: Whether the row sums all periodic images, rather than taking the nearest.
+    #: Whether the row sums all periodic images, rather than taking the nearest, where `support` is finite.
     periodic: bool = False
     #: If not 0, the values of so many covariances lie along a first axis, as do their eigenvalues.
     batch: int = 0
@@ -205,7 +205,7 @@ def _extent(row: LagFunction, size: int, step: float, support: float) -> tuple[i
 def _axis(ops: ArrayOps, row: LagFunction, size: int, step: float, support: float) -> _TorusAxis:
     top, bottom = _extent(row, size, step, support)
     lags = step * ops.xp.concat([ops.arange(0, top + 1, "float64"), ops.arange(-bottom, 0, "float64")])
-    if not row.periodic:
+    if not row.periodic or support == math.inf:
         return _TorusAxis(lags, top, [0.0])
     left, right = int((support / step + top) / size), int((support / step + bottom) / size)
     return _TorusAxis(lags, top, [k * size * step for k in range(-left, right + 1)])

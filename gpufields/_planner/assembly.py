@@ -21,7 +21,8 @@ from .._models.base import Model, traced_parameters
 from .._models.coregional import Structure
 from .._models.spectral import SpectralTerm
 from .._models.terms import Terms
-from .._multiscale import angular
+from .._models.varying import VaryingTerm
+from .._multiscale import angular, varying
 from .._operators.components import Components, anchored_if
 from .._operators.mixed import Mixed
 from .._operators.operator import Operator
@@ -66,9 +67,10 @@ def _of_one(problem: Problem, model: Model, powers: list[Power]) -> tuple[Operat
         plans = [traced_plan(problem, model)]
     else:
         plans = [from_spectrum.plan(problem, power) for power in powers]
-        if others := tuple(term for term in problem.terms if not isinstance(term, SpectralTerm)):
+        plans += [varying.plan(problem, x.model) for x in problem.terms if isinstance(x, VaryingTerm)]
+        if others := tuple(x for x in problem.terms if not isinstance(x, SpectralTerm | VaryingTerm)):
             plans.append(
-                cached_plan(replace(problem, terms=Terms(others), is_part=True) if powers else problem)
+                cached_plan(replace(problem, terms=Terms(others), is_part=True) if plans else problem)
             )
     report, reports = plans[0].report, [plan.report for plan in plans]
     if len(plans) > 1:

@@ -258,6 +258,10 @@ class ArrayOps:
         """`a + b`, in `out` if that is given and the library can write into it. `out` may be `a`."""
         return a + b
 
+    def add_product(self, total: Array, fields: Array, weight: Array) -> LibraryArray:
+        """`total + fields * weight`, where `weight` broadcasts to a field. It may overwrite both batches."""
+        return self.add(total, fields * weight, total)
+
     def take_at(self, rows: Array, index: Array) -> LibraryArray:
         """The columns of `rows` at `index`."""
         return self.xp.take(rows, index, axis=1)

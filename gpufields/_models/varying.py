@@ -1,0 +1,164 @@
+"""Models whose parameters vary in space."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+
+from .._support.arguments import checks
+from .._support.arrays import fingerprint, library
+from .._support.arrays.labelled import decoded
+from .base import Model, terms_of, traced_parameters, variables_of
+from .terms import Lags, Scalar, Term, Terms
+
+NEEDS_GRID = (
+    "a Varying model has no covariance as a function of the lag, so only gf.Sampler on a Grid takes it: "
+    "give a stationary model here, or use that sampler's covary() for covariances"
+)
+
+
+class Varying(Model):
+    """A model whose parameters, such as its length, angle, smoothness or variance, are maps over a `Grid`.
+
+    Parameters
+    ----------
+    function : callable
+        Takes the keywords, as numbers, and returns a stationary model. A model's class will do.
+    **parameters : float, array or tuple
+        A number, or a map that broadcasts to a field's shape. An xarray is aligned by its labels. A tuple
+        holds a number or a map per axis, as in `length=(major_map, 10)`.
+
+    Notes
+    -----
+    Each point filters one white noise with the square root of its own model's spectrum. With `S_x(k)` the
+    spectrum of the model at `x` on the grid's infinite lattice, the covariance of `x` and `y` is the average
+    over `k` of `sqrt(S_x(k) S_y(k)) exp(i k (x - y))`. So two points with equal parameters have that model's
+    stationary covariance. `tol` is relative to the largest variance.
+
+    Examples
+    --------
+    >>> import numpy as np, gpufields as gf
+    >>> model = gf.Varying(gf.Matern, nu=1.5, length=np.linspace(2, 6, 200))
+    >>> model
+    Varying(Matern, nu=1.5, length=<map of shape (200,), from 2 to 6>)
+    >>> gf.sample(model + gf.Nugget(variance=0.1), gf.Grid((50, 200)), seed=0, tol=1e-6).shape
+    (50, 200)
+    """
+
+    function: Callable[..., Model]
+    parameters: dict[str, Any]
+    #: The number by which the model has been multiplied.
+    factor: float
+    #: The arrays among the parameters, under names such as "angle" or "length[0]".
+    maps: dict[str, Any]
+
+    _why_no_factor = "is not stationary. Multiply the models within its function instead"
+
+    def __init__(self, function: Callable[..., Model], /, **parameters: Any) -> None:
+        if not callable(function):
+            raise TypeError(f"Varying takes a function of keywords, such as gf.Matern; got {function!r}")
+        self._set(function=function, factor=1.0, maps={}, parameters=parameters)
+        self._set(parameters=self._with_each(self._checked))
+        for extreme in np.min, np.max:
+            self.at({name: extreme(np.asarray(x)).item() for name, x in self.maps.items()})
+
+    def at(self, values: Mapping[str, float]) -> Model:
+        """The stationary model where each of `maps` has the value under its name."""
+        keywords = self._with_each(values.get)
+        try:
+            model = self.function(**keywords)
+        except (ValueError, ArithmeticError, LookupError) as error:
+            shown = ", ".join(f"{name}={value}" for name, value in keywords.items())
+            raise ValueError(f"Varying has no valid model at {shown}: {error}") from error
+        if not isinstance(model, Model) or variables_of(model) != () or traced_parameters(model):
+            raise TypeError(
+                "the function of Varying must return a covariance model of one variable, with plain numbers "
+                f"for parameters; got {model!r}"
+            )
+        return model if self.factor == 1 else self.factor * model
+
+    def _with_each(self, function: Callable[[str, Any], Any]) -> dict[str, Any]:
+        """The parameters, with `function(name, value)` in place of each number and each map."""
+        return {
+            name: tuple(function(f"{name}[{k}]", x) for k, x in enumerate(value))
+            if isinstance(value, tuple)
+            else function(name, value)
+            for name, value in self.parameters.items()
+        }
+
+    def _checked(self, name: str, value: Any) -> Any:
+        """A number, or a read-only copy of a map, which joins `maps`. Integers stay so, to index zones."""
+        labelled = decoded(value) if library(value) == "xarray" else None
+        array = checks.host_array(value if labelled is None else labelled.values, name)
+        if array.ndim and not (array.size and np.isfinite(array).all()):
+            gaps = np.argwhere(~np.isfinite(array))
+            found = f"{len(gaps)} NaN or infinite, the first at {gaps[0].tolist()}" if array.size else "none"
+            raise ValueError(f"the map of {name} needs a finite value at every point, but has {found}")
+        if "int" in str(getattr(value, "dtype", type(value))) and (array % 1 == 0).all():
+            array = array.astype(int)
+        if not array.ndim:
+            return array.item()
+        array.flags.writeable = False
+        self.maps[name] = array if labelled is None else labelled.copy(data=array).drop_attrs(deep=False)
+        return self.maps[name]
+
+    @functools.cached_property
+    def digest(self) -> Hashable:
+        """Equal for equal parameters. It holds no map."""
+
+        def digest(name: str, x: Any) -> Any:
+            labels = [(dim, x[dim].values.tobytes()) for dim in getattr(x, "dims", ())]
+            return (x.shape, fingerprint(np.asarray(x)), *labels) if name in self.maps else x
+
+        return self.factor, *sorted(self._with_each(digest).items())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Varying) and (self.function, self.digest) == (other.function, other.digest)
+
+    def __hash__(self) -> int:
+        return hash(self.digest)  # the function may be unhashable
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise dataclasses.FrozenInstanceError(f"cannot assign to {name!r}: make another Varying")
+
+    def __repr__(self) -> str:
+        def brief(name: str, x: Any) -> str:
+            low, high = np.min(np.asarray(x)), np.max(np.asarray(x))
+            return f"<map of shape {x.shape}, from {low:.4g} to {high:.4g}>" if name in self.maps else str(x)
+
+        shown = [f"{name}={text}".replace("'", "") for name, text in self._with_each(brief).items()]
+        text = f"Varying({', '.join([getattr(self.function, '__name__', '<function>'), *shown])})"
+        return text if self.factor == 1 else f"{self.factor} * {text}"
+
+    def _scaled(self, factor: Scalar) -> Model:
+        return varying_from(self.function, self.parameters, self.factor * checks.real(factor, "the factor"))
+
+    def _term(self, ndim: int) -> VaryingTerm:
+        return VaryingTerm(self, ndim)
+
+
+def varying_from(function: Callable[..., Model], parameters: dict[str, Any], factor: float) -> Varying:
+    """`factor * Varying(function, **parameters)`."""
+    model = Varying(function, **parameters)
+    vars(model).update(factor=factor)
+    return model
+
+
+@dataclass(frozen=True, eq=False)
+class VaryingTerm(Term):
+    model: Varying
+    ndim: int
+
+    @property
+    def stand_in(self) -> Terms:
+        """The model at the maps' medians."""
+        medians = {name: np.quantile(x, 0.5, method="higher").item() for name, x in self.model.maps.items()}
+        return terms_of(self.model.at(medians), self.ndim)
+
+    def covariance(self, lags: Lags) -> NoReturn:
+        raise ValueError(NEEDS_GRID)

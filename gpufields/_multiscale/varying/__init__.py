@@ -1,0 +1,87 @@
+"""Plans for `Varying` models: a few stationary fields from one noise, blended with weights that are maps.
+
+`maps` lays out the parameters, `spectra` gives the spectrum at any of them, and `expansion` picks the terms.
+"""
+
+import math
+
+import numpy as np
+
+from ..._embedding.circulant import check_torus
+from ..._embedding.options import ROUND_OFF, check_magnitude
+from ..._embedding.plan import Plan, Rejected
+from ..._embedding.problem import Problem
+from ..._embedding.report import Report
+from ..._errors import EmbeddingError
+from ..._models.varying import Varying
+from ..._operators.blended import Blended
+from ..._operators.components import Components
+from ..._operators.torus import amplitude, stored_shape
+from ..._support.arrays import fingerprint, itemsize
+from ..._support.arrays.host import HOST
+from ..._support.machine.cache import CACHE, Key, token_for
+from .expansion import Expansion
+from .maps import Maps
+
+#: The share of the usual work limit for each trial of another `tol`, so that a refusal stays quick.
+_TRIAL_EFFORT = 0.1
+
+
+def plan(problem: Problem, model: Varying) -> Plan:
+    options, maps = problem.options, Maps(problem, model)
+    if options.method not in ("auto", "standard", "composite") or options.padding != "values":
+        raise ValueError("a Varying model has a method of its own: leave method and padding unset")
+    # A user's function may change while it stays the same object, so its values belong to the key.
+    models = [*maps.examined_models(), *maps.nodes([2] * len(maps.axes))]
+    values = fingerprint(*map(maps.covariances, models))
+    key = token_for(model.function), model.digest, values, problem.domain, options, problem.dtype
+    with problem.ops.eager(), np.errstate(under="ignore"):
+        return CACHE.get(
+            Key(key, problem.ops.identity),
+            build=lambda: _build(problem, maps, _expansion(problem, maps, model)),
+            size=lambda plan: plan.report.memory,
+        )
+
+
+def _expansion(problem: Problem, maps: Maps, model: Varying) -> Expansion:
+    tol = problem.options.tol
+    try:
+        return Expansion(problem, maps, tol - ROUND_OFF)
+    except Rejected as error:
+        reason, remedy = str(error), "Use"
+    for looser in (10.0**-digits for digits in range(1, math.ceil(-math.log10(tol)))):
+        try:
+            Expansion(problem, maps, looser - ROUND_OFF, 1 if remedy == "Use" else _TRIAL_EFFORT)
+        except Rejected:
+            break
+        remedy = f"Use tol={looser:g}, which works; or"
+    raise EmbeddingError(
+        f"{model} cannot be drawn within tol={tol:g}: {reason}. {remedy} narrower ranges, fewer distinct "
+        "values, a coarser grid, or a model that decays quickly, such as Matern"
+    )
+
+
+def _build(problem: Problem, maps: Maps, expansion: Expansion) -> Plan:
+    ops, dtype, models, torus = problem.ops, problem.dtype, expansion.models, expansion.torus
+    check_magnitude(expansion.variance, dtype)
+    check_torus(problem, torus)
+    folded = all(model.even for model in models)
+    shape = (len(models), *stored_shape(torus, folded))
+    memory = (math.prod(shape) + len(models) * maps.size) * itemsize(dtype)
+    for where in HOST, ops:
+        problem.reserve(where, memory, f"Varying, with {len(models)} terms on {problem.label(torus)},")
+    amplitudes = np.empty(shape, dtype)
+    for j, model in enumerate(models):
+        amplitudes[j] = amplitude(HOST, model.spectrum(torus, folded).values, torus, dtype)
+    weights = maps.interpolated(expansion.orders, expansion.weights, dtype)
+    blended = Blended(problem.shape, ops.asarray(amplitudes), ops.asarray(weights), torus, folded)
+    ops.settle()
+    report = Report(
+        method="standard",
+        torus=problem.expanded(torus),
+        covariance_error=float(expansion.error + ROUND_OFF * expansion.variance),
+        variance=expansion.variance,
+        details=(f"varying: {len(models)} terms",),
+        memory=memory,
+    )
+    return Plan(Components(problem.shape, (blended,)), report)

@@ -1,0 +1,183 @@
+"""The root of the spectrum at any parameters θ, as a short sum `r_θ(k) ≈ Σ_j w_j(θ) r_j(k)`.
+
+The roots are tabulated at nodes in θ, on a sample of frequencies. A pivoted QR factorisation picks the few
+nodes `j` whose roots span the rest (an interpolative decomposition). An error `e(k)` in a root changes a
+covariance by at most twice the average of `|e(k)| max_θ r_θ(k)`, and every error here is measured so.
+"""
+
+import functools
+import math
+
+import numpy as np
+import scipy.linalg
+
+from ..._embedding import sizes
+from ..._embedding.plan import Rejected
+from ..._embedding.problem import Problem
+from ..._support.arrays import Shape
+from .maps import Maps
+from .spectra import LocalModel, root_of, sample_frequencies, values_at
+
+MAX_TERMS = 256
+_MAX_NODES = 4096
+#: The most values of covariances in a table. They take about half a minute.
+_MAX_EVALUATIONS = 2e9
+#: The frequencies in a table; and across an axis, those at which the decay along that axis is measured.
+_TABLE_FREQUENCIES, _CROSS_FREQUENCIES = 4096, 32
+#: The parts of `tol` for the spectra's own errors, for interpolation, and for the torus's periodic images.
+_SPECTRA_SHARE, _INTERPOLATION_SHARE, _IMAGES_SHARE = 0.15, 0.2, 0.2
+#: The factor on each error for the frequencies and parameters that lie between those measured.
+_SAFETY = 1.5
+#: The decay of cross-covariances is measured between every term and this many of the first.
+_PARTNERS = 8
+
+
+class Expansion:
+    """It holds no array of the size of the grid or its torus. Raises `Rejected` if it would be too large."""
+
+    def __init__(self, problem: Problem, maps: Maps, tol: float, effort: float = 1.0) -> None:
+        """`effort` scales the limit on the work."""
+        self._problem, self._maps, self._tol, self._limit = problem, maps, tol, effort * _MAX_EVALUATIONS
+        #: The order of the interpolation along each of the maps' axes.
+        self.orders = [6] * len(maps.axes)
+        #: The bound on the error of the covariances.
+        self.error = self._choose_cut()
+        nodes, table = self._tabulate()
+        chosen, self.weights = self._decompose(table)
+        #: The terms' models. `weights` has a row for each, and a column per node.
+        self.models = [nodes[j] for j in chosen]
+        self.torus = self._choose_torus()
+
+    def _torus_for(self, models: list[LocalModel], supports: float) -> Shape:
+        """The torus whose sides are that many supports, or else the grid's periods."""
+        problem, sides = self._problem, supports * np.max([each.support for each in models], axis=0)
+        sides = np.maximum(sides + 1, _TABLE_FREQUENCIES ** (1 / len(sides)))
+        periods = [n if wraps else math.inf for n, wraps in zip(problem.shape, problem.periodic)]
+        torus = tuple(int(min(sizes.at_least(side), period)) for side, period in zip(sides, periods))
+        self._afford(models, torus)
+        return torus
+
+    def _afford(self, models: list[LocalModel], torus: Shape) -> None:
+        if math.prod(torus) > 2**27 or sum(each.evaluations(torus) for each in models) > self._limit:
+            raise Rejected(f"it would take {len(models)} spectra on {self._problem.label(torus)}")
+
+    def _size(self, errors: np.ndarray) -> np.ndarray:
+        """The bound on the covariances' error from each row of errors in a root."""
+        return np.asarray(2 * _SAFETY * abs(errors) @ (self._quadrature * self._envelope))
+
+    def _choose_cut(self) -> float:
+        """Find the correlation at which models may be cut off, and return the error of their spectra."""
+        models, self._cut = self._maps.examined_models(), self._tol / 10
+        while True:
+            short, long = ([LocalModel(self._problem, x, self._cut * f) for x in models] for f in (1, 0.03))
+            self._pilot = self._torus_for(short, 2)
+            self._index, self._quadrature = sample_frequencies(self._pilot, _TABLE_FREQUENCIES)
+            rough, fine = (np.array([self._sampled(x) for x in each]) for each in (short, long))
+            self._examined, self._envelope = root_of(rough), root_of(fine).max(axis=0)
+            self.variance = max(each.variance for each in short)
+            noise = [[0 if each.is_analytic else 1e-16 * x.max()] for each, x in zip(short, fine)]
+            round_off = root_of(np.maximum(fine, 0) + noise) - root_of(fine)
+            truncation = self._size(self._examined - root_of(fine)).max()
+            clipping = (np.maximum(-fine, 0) @ self._quadrature).max()
+            error = float(truncation + clipping + self._size(round_off).max())
+            budget = _SPECTRA_SHARE * self._tol * self.variance
+            if error <= budget:
+                return error
+            if error - truncation > 100 * budget or self._cut < 1e-18:
+                raise Rejected("its spectra are negative, or fall below the round-off of their transforms")
+            self._cut /= 30
+
+    def _sampled(self, model: LocalModel) -> np.ndarray:
+        return values_at(model.spectrum(self._pilot), self._index)
+
+    def _tabulate(self) -> tuple[list[LocalModel], np.ndarray]:
+        """Double the order along each axis until its series has converged. The table has a row per node."""
+        maps = self._maps
+        local = functools.cache(lambda model: LocalModel(self._problem, model, self._cut))
+        sampled = functools.cache(self._sampled)
+        while True:
+            counts = [len(axis.nodes(order)) for axis, order in zip(maps.axes, self.orders)]
+            if math.prod(counts) > _MAX_NODES or max(self.orders) > 2 * MAX_TERMS:
+                raise Rejected("its spectra change too quickly with the parameters")
+            nodes = [local(model) for model in maps.nodes(self.orders)]
+            self._afford(nodes, self._pilot)
+            eigenvalues = np.array([sampled(node) for node in nodes])
+            table, self.variance = root_of(eigenvalues), max(node.variance for node in nodes)
+            self._envelope = table.max(axis=0)
+            errors = []
+            for k, axis in enumerate(maps.axes):
+                series = axis.coefficients(np.moveaxis(table.reshape(*counts, -1), k, 0))
+                errors.append(self._size(series[-max(2, len(series) // 8) :]).sum(axis=0).max())
+            budget = _INTERPOLATION_SHARE * self._tol * self.variance
+            if sum(errors) <= budget:
+                break
+            self.orders[np.argmax(errors)] *= 2
+        missed = self._size(maps.cardinal(self.orders, maps.examined) @ table - self._examined).max()
+        self.error += max(sum(errors), missed) + (np.maximum(-eigenvalues, 0) @ self._quadrature).max()
+        return nodes, table
+
+    def _decompose(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The fewest pivots that reproduce the table within what is left of `tol`, and their weights."""
+        budget = (1 - _IMAGES_SHARE) * self._tol * self.variance - self.error
+        # Frequencies at which every root is tiny count for less, since they hold little but round-off.
+        importance = self._quadrature * np.minimum(self._envelope / (1e-4 * self._envelope.max() or 1), 1)
+        r, pivots = scipy.linalg.qr((table * np.sqrt(importance)).T, mode="r", pivoting=True)
+        best, low, high = None, 1, min(np.count_nonzero(r.diagonal()), MAX_TERMS)
+        if not high:  # the variance is 0
+            return pivots[:1], np.ones((1, len(table)))
+        while low <= high:
+            count = (low + high) // 2
+            weights = scipy.linalg.solve_triangular(r[:count, :count], r[:count])[:, np.argsort(pivots)]
+            error = self._size(table - weights.T @ table[pivots[:count]]).max()
+            if error <= budget:
+                best, high = (error, pivots[:count], weights), count - 1
+            else:
+                low = count + 1
+        if best is None:
+            raise Rejected(f"no sum of up to {MAX_TERMS} terms is accurate enough")
+        self.error += best[0]
+        return best[1:]
+
+    def _choose_torus(self) -> Shape:
+        """Pad each axis that is not periodic until the cross-covariances of the terms have decayed."""
+        problem = self._problem
+        padded = [axis for axis, wraps in enumerate(problem.periodic) if not wraps]
+        budget = _IMAGES_SHARE * self._tol * self.variance / max(len(padded), 1)
+        supports, gaps = 2.5, {}
+        while padded and not gaps:
+            tails = self._tails(self._torus_for(self.models, supports), padded)
+            if all(tail[int(0.9 * len(tail))] <= budget for tail in tails.values()):
+                gaps = {axis: int(np.argmax(tail <= budget)) for axis, tail in tails.items()}
+            supports *= 2
+        needed = [
+            sizes.at_least(n + max(gaps[k], 1) - 1) if k in gaps else n for k, n in enumerate(problem.shape)
+        ]
+        torus = problem.pinned or tuple(needed)
+        lags = {axis: torus[axis] - problem.shape[axis] + 1 for axis in padded}
+        if any(lags[axis] < gaps[axis] for axis in padded) or not (problem.pinned or problem.allows(torus)):
+            raise Rejected(
+                f"it needs {problem.label(tuple(needed))}, beyond torus, max_torus or their default"
+            )
+        self.error += sum(tails[axis][min(lag, int(0.9 * len(tails[axis])))] for axis, lag in lags.items())
+        return torus
+
+    def _tails(self, torus: Shape, axes: list[int]) -> dict[int, np.ndarray]:
+        """For each axis and lag, a bound on the sum of a cross-covariance's images from that lag on.
+
+        The bound is the average modulus of the transform along that axis, which covers every lag across it.
+        """
+        samples = {k: sample_frequencies(torus[:k] + torus[k + 1 :], _CROSS_FREQUENCIES) for k in axes}
+        partners: dict[int, list[np.ndarray]] = {axis: [] for axis in axes}
+        tails = {axis: np.zeros(torus[axis] // 2 + 1) for axis in axes}
+        for model in self.models:
+            eigenvalues = model.spectrum(torus)
+            for axis, (across, quadrature) in samples.items():
+                index = [k[:, None] for k in across]
+                index.insert(axis, np.arange(torus[axis])[None])
+                lines = root_of(values_at(eigenvalues, index))
+                products = np.array([*partners[axis][:_PARTNERS], lines]) * lines
+                moduli = quadrature @ abs(np.fft.rfft(products, norm="forward"))
+                tails[axis] = np.maximum(tails[axis], moduli.max(axis=0))
+                partners[axis].append(lines)
+        # The images lie on both sides, and at further whole periods.
+        return {axis: 3 * _SAFETY * np.maximum.accumulate(x[::-1])[::-1] for axis, x in tails.items()}

@@ -1,0 +1,49 @@
+"""A weighted sum of stationary fields that share one noise."""
+
+import math
+
+from .._support.arrays import Array, Shape, itemsize, precision_of
+from .._support.arrays.tree import static
+from .components import Components
+from .noise.stream import Given, Source
+from .operator import Operator, Steps
+from .torus import Torus, half
+
+
+class Blended(Operator):
+    """`Σ_j diag(weights[j]) T_j`, where `T_j` is the `Torus` with `amplitudes[j]`."""
+
+    amplitudes: Array
+    #: Each entry of the first axis broadcasts to `shape`.
+    weights: Array
+    #: These mean what they do in `Torus`.
+    torus: Shape = static()
+    folded: bool = static()
+
+    @property
+    def noise_size(self) -> int:
+        return 2 * math.prod(half(self.torus))
+
+    def _term(self, amplitude: Array) -> Components:
+        return Components(self.shape, (Torus(self.shape, amplitude, self.torus, self.folded),))
+
+    def apply(self, steps: Steps, source: Source) -> Array:
+        ops, noise = steps.ops, Given(steps.normals(source, self.noise_size))
+
+        def add_term(total: Array, amplitude: Array, weight: Array) -> Array:
+            return ops.add_product(total, steps.apply(self._term(amplitude), noise), weight)
+
+        zeros = ops.zeros((source.count, *self.shape), source.dtype)
+        return ops.fold(add_term, zeros, self.amplitudes, self.weights)
+
+    def adjoint(self, steps: Steps, x: Array) -> Array:
+        def add_term(total: Array, amplitude: Array, weight: Array) -> Array:
+            return steps.ops.add(total, steps.adjoint(self._term(amplitude), x * weight), total)
+
+        zeros = steps.ops.zeros((x.shape[0], self.noise_size), precision_of(x))
+        return steps.ops.fold(add_term, zeros, self.amplitudes, self.weights)
+
+    def work_bytes(self, steps: Steps, source: Source) -> int:
+        """One term's, beside a sum and a term of the size of the noise and of a field."""
+        one_term = steps.work_bytes(self._term(self.amplitudes), source)
+        return one_term + 2 * (self.noise_size + self.points) * itemsize(source.dtype)
