@@ -52,6 +52,7 @@ def _sample(args: Namespace) -> int:
     seed = secrets.randbits(63) if args.seed is None else args.seed
     destinations, levels = {}, {}
     in_use = {"--data": args.data, "--like": args.like, "--points": args.points}
+    in_use |= {f"--vary {name} {path}": path for name, path in args.vary or ()}
     for name, key in _OUTPUTS.items():
         if words := getattr(args, key):
             flag = arguments.flag_of(key)

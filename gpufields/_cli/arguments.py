@@ -156,7 +156,7 @@ def parser() -> argparse.ArgumentParser:
     )
     main.add_argument("--version", action="version", version=f"gpufields {__version__}")
     # A flag that a command lacks counts as not given.
-    lacking = [*_DOMAIN_FLAGS, *_GRID_FLAGS, *_DATA_FLAGS, *MAP_FLAGS, *SAMPLER_FLAGS, "crs"]
+    lacking = [*_DOMAIN_FLAGS, *_GRID_FLAGS, *_DATA_FLAGS, *MAP_FLAGS, *SAMPLER_FLAGS, "crs", "vary"]
     main.set_defaults(**dict.fromkeys(lacking))
     commands = main.add_subparsers(dest="command", required=True)
 
@@ -194,6 +194,9 @@ def _add_job_flags(command: argparse.ArgumentParser, draws: bool) -> None:
         help=f'as it prints, such as "Spherical(length=900) + Nugget(variance=0.05)"; or {", ".join(MODELS)}',
     )
     _add(group, MODEL_FLAGS)
+    if draws:
+        text = "take a parameter of the model's first term, such as length, from a raster; may be repeated"
+        group.add_argument("--vary", nargs=2, action="append", metavar=("KEYWORD", "FILE"), help=text)
     group.add_argument("--nugget", type=float, help="add white noise of this variance")
     group.add_argument("--azimuth", type=float, help="of the first length, in degrees clockwise from north")
     group.add_argument("--dip", type=float, help="of the first length in 3-D, in degrees upward")
@@ -252,7 +255,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     if args.command == "fit" and not args.data:
         main.error("fit needs --data")
     if args.command != "fit" and not (given(args, _DOMAIN_FLAGS) or args.is_raster):
-        main.error("one of --shape, --like, --cell and --points is required, unless --data is a raster")
+        if not args.vary or args.vary[0][1].endswith(".npy"):
+            main.error("one of --shape, --like, --cell and --points is required, unless --data is a raster")
+        args.like = args.vary[0][1]
     _check_combination(args)
     return args
 
@@ -265,11 +270,13 @@ def _check_combination(args: argparse.Namespace) -> None:
 
     is_table = args.data and not args.is_raster
     of_points = ["columns", "decimal", "encoding", "not_missing"] if args.points else []
+    of_points += ["not_missing"] if args.vary else []
     of_data = [name for name in (*_DATA_FLAGS, *MAP_FLAGS, "cell", "fit") if name not in of_points]
     of_tables = ["decimal", "encoding", "snap", "extrapolate", "weights"]
     of_finite_grids = [name for name in (*SAMPLER_FLAGS, "data", "periodic") if name not in _OF_UNBOUNDED]
     refuse(not args.data, of_data, "needs --data")
     refuse(not args.fit, ["free", "fit_method"], "needs --fit")
+    refuse(args.vary, ["points", "sphere", "unbounded", "fit"], "does not apply with --vary: leave one out")
     refuse(args.points, _GRID_FLAGS, "applies to a grid, not to --points")
     refuse(args.cell, ["spacing", "origin"], "does not apply, since --cell gives the spacing and the origin")
     refuse(not (args.like or args.is_raster), ["dims"], "needs --like, or a raster of --data")

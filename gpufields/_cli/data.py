@@ -124,7 +124,9 @@ class Data:
 
     def condition(self, sampler: Sampler) -> ConditionalSampler:
         args, variables = self._args, len(sampler.variables)
-        for remark in () if args.fit or variables else on_model(args, sampler, self.points, self.values):
+        for remark in (
+            () if args.fit or args.vary or variables else on_model(args, sampler, self.points, self.values)
+        ):
             note(remark)
         # Normal scores have mean 0 by construction, unless a fit has allowed for another.
         estimates_mean = args.unknown_mean or (args.mean is None and (args.fit or not args.normal_scores))

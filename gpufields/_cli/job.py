@@ -22,7 +22,8 @@ from .._support.arguments import checks
 from . import domains, maps
 from .arguments import MODEL_FLAGS, SAMPLER_FLAGS, given, single
 from .data import Data, read_data
-from .models import fitted_value, model_of, text_of
+from .models import MODELS, fitted_value, model_of, text_of
+from .varying import read_maps, varied
 
 #: The name of the leading dimension of each map that has one.
 _LEVEL_DIMS = {"quantile": "level", "probability": "threshold"}
@@ -68,7 +69,15 @@ class Job:
         without_data = maps.EXPONENTIAL if args.log else maps.Transform()
         self.transform = self.data.transform if self.data else without_data
         ndim = self.domain.space_ndim if self.domain else len(args.columns) - 1
-        self.model = model_of(args, given(args, MODEL_FLAGS), ndim, _z_points_down(labels))
+        varying, parameters = read_maps(args, self.grid, self.crs), given(args, MODEL_FLAGS)
+        if args.model in MODELS:  # a map's largest value stands in for its flag
+            parameters |= {
+                name: np.max(x, tuple(range(-ndim, 0))).tolist()
+                for name, x in varying.items()
+                if name in MODEL_FLAGS
+            }
+        model = model_of(args, parameters, ndim, _z_points_down(labels))
+        self.model = varied(model, varying) if varying else model
 
     @functools.cached_property
     def sampler(self) -> Any:

@@ -15,7 +15,7 @@ from .._models.base import Model, all_parts, contents, has_several_lengths, term
 from .._models.coregional import Structure
 from .._models.spectral import Spectral
 from .._models.terms import Lags, ProductTerm, RadialTerm, Term, Terms
-from .._models.varying import Varying
+from .._models.varying import is_varying
 from .._support.arrays import LibraryArray, Precision, Shape, fingerprint, is_traced, mesh
 from .._support.arrays.ops import ArrayOps
 from . import sizes
@@ -284,7 +284,7 @@ def problem_for(
     if not isinstance(domain, Grid):
         if changed := options.changed("torus", "max_torus", "padding", "rescale", "radius"):
             raise ValueError(f"{changed[0]} applies to a Grid, not to {kind}: leave it unset")
-        if any(isinstance(part, Varying) for part in all_parts(model)):
+        if is_varying(model):
             raise ValueError(f"a Varying model needs a Grid, not {kind}: draw on a Grid that covers it")
         if any(is_traced(value) and name != "power" for name, value in contents(model)):
             raise TypeError(

@@ -30,7 +30,7 @@ class Report:
         A bound on the error of any covariance on the grid; of the variogram if not `stationary`.
     variance : float, tuple of float or None
         The model's on this grid, with its periodic images; one for each of several variables. `None` if not
-        `stationary`, for traced model parameters and for a `Family`.
+        `stationary`, for traced model parameters and for a `Family`. For a `Varying` model, the largest.
     min_eigenvalue : float
         Of the embedding, or the dense matrix, before negative eigenvalues are set to 0.
     negative_count : int
@@ -117,7 +117,8 @@ class Report:
 
     def __repr__(self) -> str:
         exact = "exactness traced" if is_traced(self.exact) else "exact" if self.exact else "NOT exact"
-        rows = [("method", f"{self.method} ({exact}, {'' if self.stationary else 'not '}stationary)")]
+        is_uniform = self.stationary and not any("varying" in line for line in self.details)
+        rows = [("method", f"{self.method} ({exact}, {'' if is_uniform else 'not '}stationary)")]
         if self.torus is not None:
             rows.append(("torus", " x ".join(map(str, self.torus))))
         rows += [("", line) for line in self.details]

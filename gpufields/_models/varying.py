@@ -13,13 +13,8 @@ import numpy as np
 from .._support.arguments import checks
 from .._support.arrays import fingerprint, library
 from .._support.arrays.labelled import decoded
-from .base import Model, terms_of, traced_parameters, variables_of
+from .base import Model, all_parts, terms_of, traced_parameters, variables_of
 from .terms import Lags, Scalar, Term, Terms
-
-NEEDS_GRID = (
-    "a Varying model has no covariance as a function of the lag, so only gf.Sampler on a Grid takes it: "
-    "give a stationary model here, or use that sampler's covary() for covariances"
-)
 
 
 class Varying(Model):
@@ -75,21 +70,23 @@ class Varying(Model):
         except (ValueError, ArithmeticError, LookupError) as error:
             shown = ", ".join(f"{name}={value}" for name, value in keywords.items())
             raise ValueError(f"Varying has no valid model at {shown}: {error}") from error
-        if not isinstance(model, Model) or variables_of(model) != () or traced_parameters(model):
+        is_plain = isinstance(model, Model) and variables_of(model) == () and not traced_parameters(model)
+        if not is_plain or is_varying(model):
             raise TypeError(
-                "the function of Varying must return a covariance model of one variable, with plain numbers "
+                "the function of Varying must return a stationary model of one variable, with plain numbers "
                 f"for parameters; got {model!r}"
             )
         return model if self.factor == 1 else self.factor * model
 
     def _with_each(self, function: Callable[[str, Any], Any]) -> dict[str, Any]:
         """The parameters, with `function(name, value)` in place of each number and each map."""
-        return {
-            name: tuple(function(f"{name}[{k}]", x) for k, x in enumerate(value))
-            if isinstance(value, tuple)
-            else function(name, value)
-            for name, value in self.parameters.items()
-        }
+
+        def visit(name: str, value: Any) -> Any:
+            if isinstance(value, tuple):
+                return tuple(visit(f"{name}[{k}]", x) for k, x in enumerate(value))
+            return function(name, value)
+
+        return {name: visit(name, value) for name, value in self.parameters.items()}
 
     def _checked(self, name: str, value: Any) -> Any:
         """A number, or a read-only copy of a map, which joins `maps`. Integers stay so, to index zones."""
@@ -142,6 +139,10 @@ class Varying(Model):
         return VaryingTerm(self, ndim)
 
 
+def is_varying(model: Model) -> bool:
+    return any(isinstance(part, Varying) for part in all_parts(model))
+
+
 def varying_from(function: Callable[..., Model], parameters: dict[str, Any], factor: float) -> Varying:
     """`factor * Varying(function, **parameters)`."""
     model = Varying(function, **parameters)
@@ -161,4 +162,7 @@ class VaryingTerm(Term):
         return terms_of(self.model.at(medians), self.ndim)
 
     def covariance(self, lags: Lags) -> NoReturn:
-        raise ValueError(NEEDS_GRID)
+        raise ValueError(
+            "a Varying model has no covariance as a function of the lag, so only gf.Sampler on a Grid takes "
+            "it: give a stationary model here, or use that sampler's covary() for covariances"
+        )

@@ -2,12 +2,16 @@
 
 import math
 
-from .._support.arrays import Array, Shape, itemsize, precision_of
+import numpy as np
+
+from .._support.arrays import Array, Shape, flat, itemsize, mesh, precision_of, to_numpy
+from .._support.arrays.host import HOST
 from .._support.arrays.tree import static
 from .components import Components
+from .mixed import Mixed
 from .noise.stream import Given, Source
 from .operator import Operator, Steps
-from .torus import Torus, half
+from .torus import Torus, half, multiplicity
 
 
 class Blended(Operator):
@@ -47,3 +51,19 @@ class Blended(Operator):
         """One term's, beside a sum and a term of the size of the noise and of a field."""
         one_term = steps.work_bytes(self._term(self.amplitudes), source)
         return one_term + 2 * (self.noise_size + self.points) * itemsize(source.dtype)
+
+
+def blended_variances(operator: Operator) -> np.ndarray:
+    """The variances of the `Blended` parts of a plan, with its shape. The other parts' are constant."""
+    if isinstance(operator, Components):
+        return sum(map(blended_variances, operator.members), np.zeros(operator.shape))
+    if isinstance(operator, Mixed):
+        return np.multiply.outer((to_numpy(operator.root) ** 2).sum(1), blended_variances(operator.operator))
+    if not isinstance(operator, Blended):
+        return np.zeros(operator.shape)
+    # The terms' covariances at lag 0 are sums over the whole torus, of which a part is stored.
+    *others, last = mesh([multiplicity(HOST, size, "float64") for size in operator.torus])
+    counts = math.prod(others if operator.folded else [], start=last**2)
+    amplitudes, weights = to_numpy(operator.amplitudes), to_numpy(operator.weights)
+    gram = flat(amplitudes * counts) @ flat(amplitudes).T
+    return np.broadcast_to((np.tensordot(gram, weights, 1) * weights).sum(axis=0), operator.shape)

@@ -157,6 +157,10 @@ def _joint_report(problem: Problem, reports: Sequence[Report], error: float, var
         radius=radii.pop() if len(radii) == 1 else None,
         covariance_error=error,
         variance=variance,
-        details=tuple(f"part {k}: {each.method}, torus {each.torus}" for k, each in enumerate(reports)),
+        details=tuple(f"part {k}: {_summary(each)}" for k, each in enumerate(reports)),
         memory=sum(each.memory for each in reports),
     )
+
+
+def _summary(report: Report) -> str:
+    return ", ".join([report.method, f"torus {report.torus}", *(x for x in report.details if "varying" in x)])

@@ -98,7 +98,7 @@ class Sampler(BaseSampler[AnyDomain]):
     #: The latest set-up for conditioning, which `Data` keeps here.
     _kriging: Kriging | None = None
     _remedies: ClassVar[dict[str, str]] = {
-        "variance": "the same at every point, it is report.variance; condition() gives a map of it",
+        "variance": "it is report.variance, or at most that if Varying; condition() gives a map of it",
         "predict with_values snap_distance estimate_variance": "condition it on data first",
         "window": "slice its fields, or make a gf.Unbounded of the model",
     }

@@ -160,6 +160,7 @@ def small_objects():
         "coregional": _METALS,
         "spectral": gf.Spectral(cases.power, variance=2),
         "angular spectrum": gf.AngularSpectrum([1.0, 0.5]),
+        "varying": 2 * gf.Varying(gf.Matern, nu=1.5, length=(np.linspace(1, 2, 10), 3)),
         "lognormal covariance": gf.transforms.lognormal_model(_MODEL, _GRID, mean=3),
         "lognormal spectrum": gf.transforms.lognormal_model(_MODEL, torus, mean=3),
     }

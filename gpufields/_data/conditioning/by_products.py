@@ -16,6 +16,7 @@ from ..._backends.base import Backend
 from ..._embedding.report import Report
 from ..._errors import OutOfReachError
 from ..._operators.algebra import composed
+from ..._operators.blended import blended_variances
 from ..._operators.matrix import Selection
 from ..._operators.operator import Operator
 from ..._support import forcing
@@ -178,14 +179,15 @@ class ProductSystem(KrigingSystem):
     def _prior_variances(self) -> np.ndarray:
         """The diagonal of `C`."""
         size, count = self.layout.locator.domain.size, self.window.points
+        if self.has_stand_in:  # one product per variable gives the part of the variance that is constant
+            varying, firsts = (
+                blended_variances(self.measured.prior).reshape(-1, size),
+                np.arange(0, count, size),
+            )
+            at_first = self._with_entries(firsts)[0][:, firsts].diagonal()
+            return np.ravel(varying + (at_first - varying[:, 0])[:, None])
         if self.report.variance is not None:
             return np.repeat(np.array(self.report.variance, float), size)
-        if self.has_stand_in:
-            self._check_in_reach(count)
-            parts = self._batches(count, "variances")
-            return np.concatenate(
-                [self._with_entries(np.arange(count)[x])[0][:, x].diagonal() for x in parts]
-            )
         # C(x, x) = 2 γ(x - o) + 2 C(x, o) - C(o, o), where o is the first point of each variable.
         entries = np.arange(count)
         variable, origins = entries // size, entries - entries % size

@@ -31,6 +31,8 @@ def plan(problem: Problem, model: Varying) -> Plan:
     options, maps = problem.options, Maps(problem, model)
     if options.method not in ("auto", "standard", "composite") or options.padding != "values":
         raise ValueError("a Varying model has a method of its own: leave method and padding unset")
+    if not problem.stationary:
+        raise ValueError("a Varying model cannot be added to FractionalBrownian: add their fields instead")
     # A user's function may change while it stays the same object, so its values belong to the key.
     models = [*maps.examined_models(), *maps.nodes([2] * len(maps.axes))]
     values = fingerprint(*map(maps.covariances, models))

@@ -29,7 +29,7 @@ _SPECTRA_SHARE, _INTERPOLATION_SHARE, _IMAGES_SHARE = 0.15, 0.2, 0.2
 #: The factor on each error for the frequencies and parameters that lie between those measured.
 _SAFETY = 1.5
 #: The decay of cross-covariances is measured between every term and this many of the first.
-_PARTNERS = 8
+_PARTNERS = 12
 
 
 class Expansion:
@@ -142,7 +142,7 @@ class Expansion:
         """Pad each axis that is not periodic until the cross-covariances of the terms have decayed."""
         problem = self._problem
         padded = [axis for axis, wraps in enumerate(problem.periodic) if not wraps]
-        budget = _IMAGES_SHARE * self._tol * self.variance / max(len(padded), 1)
+        budget = (self._tol * self.variance - self.error) / max(len(padded), 1)
         supports, gaps = 2.5, {}
         while padded and not gaps:
             tails = self._tails(self._torus_for(self.models, supports), padded)

@@ -18,7 +18,7 @@ from ..._support.arrays.rows import distinct_rows, slabs
 #: With at most this many distinct combinations of the parameters, each one is a node.
 _MAX_ZONES = 128
 #: Beside other maps, one with at most this many distinct values is not interpolated.
-_MAX_LEVELS = 8
+_MAX_LEVELS = 12
 #: The periods that an angle may have, in radians or degrees.
 _PERIODS = (math.pi, 2 * math.pi, 180.0, 360.0)
 
@@ -94,9 +94,8 @@ class Maps:
         shape = np.broadcast_shapes((1,) * grid.ndim, *(x.shape for x in maps.values()))
         self.shape, self.size = problem.squeezed(shape), math.prod(shape)
         self._columns = columns = {name: np.broadcast_to(x, shape).ravel() for name, x in maps.items()}
-        #: A few points, among them each map's extremes, at which the function is examined.
-        extremes = [find(x) for x in columns.values() for find in (np.argmin, np.argmax)]
-        self.examined = np.unique([*extremes, *np.random.default_rng(0).integers(self.size, size=6)])
+        #: The points at which the function is examined.
+        self.examined = np.unique([0, *itertools.chain(*map(_typical_points, columns.values()))])
         #: A variance needs no nodes: the models are taken at its largest, and the fields are multiplied.
         self._fixed = {name: x.max().item() for name, x in columns.items() if self._is_variance(name)}
         self.deviations = np.sqrt(math.prod(columns[name] / top for name, top in self._fixed.items()))
@@ -172,3 +171,10 @@ class Maps:
         if len(first) > limit:
             return None
         return Listed([{name: self._columns[name][i].item() for name in names} for i in first], index)
+
+
+def _typical_points(values: np.ndarray) -> np.ndarray:
+    """An index for each distinct value, or if they are many, for the extremes and three values between."""
+    _, first = np.unique(values, return_index=True)
+    quantiles = np.array([0, 0.2, 0.45, 0.7, 1])  # uneven, so that angles do not repeat
+    return first if len(first) <= _MAX_LEVELS else first[(quantiles * (len(first) - 1)).astype(int)]

@@ -12,7 +12,6 @@ from ..._embedding.torus_spectrum import LagFunction, Spectrum, spectrum, sum_of
 from ..._models.base import Model, terms_of
 from ..._models.powered import GAUSSIAN
 from ..._models.terms import RadialTerm, squared_distance
-from ..._models.varying import VaryingTerm
 from ..._operators.torus import stored_shape
 from ..._support.arrays import Shape, mesh, total
 from ..._support.arrays.host import HOST
@@ -30,7 +29,7 @@ class LocalModel:
 
     def __init__(self, problem: Problem, model: Model, cut: float) -> None:
         grid, terms = problem.grid, terms_of(model, problem.grid.ndim)
-        if not terms.stationary or any(isinstance(term, VaryingTerm) for term in terms):
+        if not terms.stationary:
             raise ValueError(f"the function of Varying must return a stationary model, but gave {model}")
         side = round(_SURVEYED_POINTS ** (1 / len(problem.axes)))
         lattice = Grid(problem.expanded((side,) * len(problem.axes)), grid.spacing)

@@ -1,0 +1,51 @@
+"""--vary: parameters of the model that are read from rasters."""
+
+import dataclasses
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import Grid, Model, Varying
+from .._io.reading.codes import Codes
+from .._io.reading.images import read_image
+from .._io.writing.crs import agreed_crs
+from .._models.base import summands
+from .domains import on_blocks
+
+
+def read_maps(args: Namespace, grid: Grid, crs: Any) -> dict[str, Any]:
+    """Each parameter's map on the grid. Several bands or files for `length` give one per axis."""
+    bands: dict[str, list[np.ndarray]] = {}
+    for name, path in args.vary or ():
+        try:
+            image = read_image(
+                Path(path).expanduser(), "--vary", args.dims, None, Codes(False, (), args.not_missing or ())
+            )
+            agreed_crs({"the grid": crs, path: image.frame and image.frame.crs}, grid)
+            block, raster = on_blocks(image, grid, on_sphere=False)
+        except ValueError as error:
+            text = (
+                str(error).replace("--data", "the raster").replace("choose one with --variable", "keep one")
+            )
+            raise ValueError(f"--vary {name}: {text}") from None
+        if gaps := np.isnan(raster).sum():
+            raise ValueError(
+                f"--vary {name}: {path} leaves {gaps} cell(s) without a value: fill or extend it"
+            )
+        bands.setdefault(name, []).extend(np.kron(band, np.ones(block)) for band in raster)
+        if getattr(args, name, None) is not None or (bands[name][1:] and name != "length"):
+            raise ValueError(f"{name} is given more than once: keep one flag, file and band for it")
+    return {name: tuple(each) if each[1:] else each[0] for name, each in bands.items()}
+
+
+def varied(model: Model, maps: dict[str, Any]) -> Model:
+    """The model with those maps in its first term."""
+    first: Any = summands(model)[0]
+    fields = {
+        each.name: x for each in dataclasses.fields(first) if (x := getattr(first, each.name)) != each.default
+    }
+    if unknown := maps.keys() - {each.name for each in dataclasses.fields(first)}:
+        raise ValueError(f"--vary {min(unknown)} does not apply to the model's first term, {first}")
+    return sum(summands(model)[1:], Varying(type(first), **fields | maps))
