@@ -22,6 +22,7 @@ COMMANDS = [
     "conditioning.rasters",
     "conditioning.scattered",
     "conditioning.inverse",
+    "methods.varying",
     "methods.practice --jobs 2",
     "methods.corners",
     "cliffs",

@@ -17,7 +17,7 @@ from ..._support.arrays import Array, LibraryArray, Precision, Shape, cut, items
 from ..._support.arrays.host import Host
 from ..base import Drawable
 from ..fusion import Addends, FusingBackend, fusable
-from . import fft, interpolation, matmul, mixing, noise, rings, sparse, store
+from . import fft, interpolation, matmul, mixing, noise, products, rings, sparse, store
 from .backend import PlainBackend
 from .lines import LongLine, ShortLine
 from .output import is_wide_enough, output_to, write_without_torus

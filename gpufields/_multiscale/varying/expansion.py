@@ -122,7 +122,7 @@ class Expansion:
         # Frequencies at which every root is tiny count for less, since they hold little but round-off.
         importance = self._quadrature * np.minimum(self._envelope / (1e-4 * self._envelope.max() or 1), 1)
         r, pivots = scipy.linalg.qr((table * np.sqrt(importance)).T, mode="r", pivoting=True)
-        best, low, high = None, 1, min(np.count_nonzero(r.diagonal()), MAX_TERMS)
+        best, low, high = None, 1, min(int(np.count_nonzero(r.diagonal())), MAX_TERMS)
         if not high:  # the variance is 0
             return pivots[:1], np.ones((1, len(table)))
         while low <= high:
@@ -143,7 +143,7 @@ class Expansion:
         problem = self._problem
         padded = [axis for axis, wraps in enumerate(problem.periodic) if not wraps]
         budget = (self._tol * self.variance - self.error) / max(len(padded), 1)
-        supports, gaps = 2.5, {}
+        supports, gaps = 2.5, dict[int, int]()
         while padded and not gaps:
             tails = self._tails(self._torus_for(self.models, supports), padded)
             if all(tail[int(0.9 * len(tail))] <= budget for tail in tails.values()):

@@ -25,6 +25,7 @@ from ...._models.base import (
 from ...._models.catalogue import BUILT_IN
 from ...._models.coregional import Coregional
 from ...._models.terms import RadialTerm
+from ...._models.varying import is_varying
 from ...._support.arguments import checks
 
 #: One of `BUILT_IN`, whose fields are its keywords.
@@ -39,6 +40,8 @@ _DEFAULT = frozenset({"length", "variance", "angle"})
 
 def checked_structures(model: Model, ndim: int) -> tuple[tuple[Model, ...], tuple[np.ndarray, ...]]:
     """The model's structures, and their matrices. For one variable each matrix is `[[1]]`."""
+    if is_varying(model):
+        raise ValueError("fit cannot estimate a Varying model: fit a stationary one to each region's data")
     for part in all_parts(model):
         if type(part) not in (*BUILT_IN, Sum, Product, Coregional):
             raise ValueError(
