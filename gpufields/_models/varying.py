@@ -58,35 +58,9 @@ class Varying(Model):
         if not callable(function):
             raise TypeError(f"Varying takes a function of keywords, such as gf.Matern; got {function!r}")
         self._set(function=function, factor=1.0, maps={}, parameters=parameters)
-        self._set(parameters=self._with_each(self._checked))
+        self._set(parameters=_with_each(self, self._checked))
         for extreme in np.min, np.max:
-            self.at({name: extreme(np.asarray(x)).item() for name, x in self.maps.items()})
-
-    def at(self, values: Mapping[str, float]) -> Model:
-        """The stationary model where each of `maps` has the value under its name."""
-        keywords = self._with_each(values.get)
-        try:
-            model = self.function(**keywords)
-        except (ValueError, ArithmeticError, LookupError) as error:
-            shown = ", ".join(f"{name}={value}" for name, value in keywords.items())
-            raise ValueError(f"Varying has no valid model at {shown}: {error}") from error
-        is_plain = isinstance(model, Model) and variables_of(model) == () and not traced_parameters(model)
-        if not is_plain or is_varying(model):
-            raise TypeError(
-                "the function of Varying must return a stationary model of one variable, with plain numbers "
-                f"for parameters; got {model!r}"
-            )
-        return model if self.factor == 1 else self.factor * model
-
-    def _with_each(self, function: Callable[[str, Any], Any]) -> dict[str, Any]:
-        """The parameters, with `function(name, value)` in place of each number and each map."""
-
-        def visit(name: str, value: Any) -> Any:
-            if isinstance(value, tuple):
-                return tuple(visit(f"{name}[{k}]", x) for k, x in enumerate(value))
-            return function(name, value)
-
-        return {name: visit(name, value) for name, value in self.parameters.items()}
+            model_at(self, {name: extreme(np.asarray(x)).item() for name, x in self.maps.items()})
 
     def _checked(self, name: str, value: Any) -> Any:
         """A number, or a read-only copy of a map, which joins `maps`. Integers stay so, to index zones."""
@@ -112,7 +86,7 @@ class Varying(Model):
             labels = [(dim, x[dim].values.tobytes()) for dim in getattr(x, "dims", ())]
             return (x.shape, fingerprint(np.asarray(x)), *labels) if name in self.maps else x
 
-        return self.factor, *sorted(self._with_each(digest).items())
+        return self.factor, *sorted(_with_each(self, digest).items())
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Varying) and (self.function, self.digest) == (other.function, other.digest)
@@ -128,7 +102,7 @@ class Varying(Model):
             low, high = np.min(np.asarray(x)), np.max(np.asarray(x))
             return f"<map of shape {x.shape}, from {low:.4g} to {high:.4g}>" if name in self.maps else str(x)
 
-        shown = [f"{name}={text}".replace("'", "") for name, text in self._with_each(brief).items()]
+        shown = [f"{name}={text}".replace("'", "") for name, text in _with_each(self, brief).items()]
         text = f"Varying({', '.join([getattr(self.function, '__name__', '<function>'), *shown])})"
         return text if self.factor == 1 else f"{self.factor} * {text}"
 
@@ -137,6 +111,34 @@ class Varying(Model):
 
     def _term(self, ndim: int) -> VaryingTerm:
         return VaryingTerm(self, ndim)
+
+
+def model_at(varying: Varying, values: Mapping[str, float]) -> Model:
+    """The stationary model where each map has the value under its name."""
+    keywords = _with_each(varying, values.get)
+    try:
+        model = varying.function(**keywords)
+    except (ValueError, ArithmeticError, LookupError) as error:
+        shown = ", ".join(f"{name}={value}" for name, value in keywords.items())
+        raise ValueError(f"Varying has no valid model at {shown}: {error}") from error
+    is_plain = isinstance(model, Model) and variables_of(model) == () and not traced_parameters(model)
+    if not is_plain or is_varying(model):
+        raise TypeError(
+            "the function of Varying must return a stationary model of one variable, with plain numbers "
+            f"for parameters; got {model!r}"
+        )
+    return model if varying.factor == 1 else varying.factor * model
+
+
+def _with_each(varying: Varying, function: Callable[[str, Any], Any]) -> dict[str, Any]:
+    """The parameters, with `function(name, value)` in place of each number and each map."""
+
+    def visit(name: str, value: Any) -> Any:
+        if isinstance(value, tuple):
+            return tuple(visit(f"{name}[{k}]", x) for k, x in enumerate(value))
+        return function(name, value)
+
+    return {name: visit(name, value) for name, value in varying.parameters.items()}
 
 
 def is_varying(model: Model) -> bool:
@@ -159,7 +161,7 @@ class VaryingTerm(Term):
     def stand_in(self) -> Terms:
         """The model at the maps' medians."""
         medians = {name: np.quantile(x, 0.5, method="higher").item() for name, x in self.model.maps.items()}
-        return terms_of(self.model.at(medians), self.ndim)
+        return terms_of(model_at(self.model, medians), self.ndim)
 
     def covariance(self, lags: Lags) -> NoReturn:
         raise ValueError(

@@ -1,4 +1,4 @@
-"""A small matrix for each frequency, times a vector of spectra. Each frequency has a vector lane."""
+"""Sums with a weight per entry: of spectra by a small matrix per frequency, and of fields by maps."""
 
 from functools import partial
 
@@ -54,3 +54,20 @@ def _sum_run(
                 with when(j > 0):
                     total.set(target.vector_before(end, at))
                 target.store_before(end, at, source.vector_before(end, at).times_plus(spread, total.get()))
+
+
+def add_product(ops: Host, total: LibraryArray, fields: LibraryArray, weight: LibraryArray) -> LibraryArray:
+    """`ArrayOps.add_product`, in one pass."""
+    if weight.shape != total.shape[1:] or not (total.flags.carray and fields.flags.carray):
+        return Host.add_product(ops, total, fields, weight)
+    rows = (x.reshape(-1, weight.size) for x in (total, fields, weight))
+    in_runs(partial(_add_product, *rows), weight.size, len(total), _RUN, ops.max_workers)
+    return total
+
+
+@Kernel
+def _add_product(total: Pointer, fields: Pointer, weight: Pointer, first: Value, stop: Value) -> None:
+    for row in loop(0, total.shape[0]):
+        for at in loop(first, stop, total.lanes):
+            a, b, c = (x.vector_before(stop, at) for x in (total.part(row), fields.part(row), weight))
+            total.part(row).store_before(stop, at, a + b * c)

@@ -17,7 +17,7 @@ from ..._support.arrays import Array, LibraryArray, Precision, Shape, cut, items
 from ..._support.arrays.host import Host
 from ..base import Drawable
 from ..fusion import Addends, FusingBackend, fusable
-from . import fft, interpolation, matmul, mixing, noise, products, rings, sparse, store
+from . import fft, interpolation, matmul, mixing, noise, rings, sparse, store
 from .backend import PlainBackend
 from .lines import LongLine, ShortLine
 from .output import is_wide_enough, output_to, write_without_torus
@@ -34,7 +34,7 @@ _THREADED_SUM = 2**20
 class TunedOps(Host):
     sets_up = False  # set-up is left to plain NumPy, so that it compiles nothing
     sparse_copies = 0
-    matmul, mix = matmul.matmul, mixing.mix
+    matmul, mix, add_product = matmul.matmul, mixing.mix, mixing.add_product
     sparse_times, sparse_add, sparse_gram = sparse.sparse_times, sparse.sparse_add, sparse.sparse_gram
     take_at, irfft_of_parts = sparse.take_at, rings.irfft_of_parts
     read_stencils, add_stencils = interpolation.read, interpolation.add

@@ -28,6 +28,8 @@ _TABLE_FREQUENCIES, _CROSS_FREQUENCIES = 4096, 32
 _SPECTRA_SHARE, _INTERPOLATION_SHARE, _IMAGES_SHARE = 0.15, 0.2, 0.2
 #: The factor on each error for the frequencies and parameters that lie between those measured.
 _SAFETY = 1.5
+#: A larger factor for cutting the models off, whose error jumps from node to node and would stall the series.
+_TRUNCATION_SAFETY = 10
 #: The decay of cross-covariances is measured between every term and this many of the first.
 _PARTNERS = 12
 
@@ -67,7 +69,7 @@ class Expansion:
 
     def _choose_cut(self) -> float:
         """Find the correlation at which models may be cut off, and return the error of their spectra."""
-        models, self._cut = self._maps.examined_models(), self._tol / 10
+        models, self._cut = self._maps.examined_models(), self._tol / 100
         while True:
             short, long = ([LocalModel(self._problem, x, self._cut * f) for x in models] for f in (1, 0.03))
             self._pilot = self._torus_for(short, 2)
@@ -77,7 +79,7 @@ class Expansion:
             self.variance = max(each.variance for each in short)
             noise = [[0 if each.is_analytic else 1e-16 * x.max()] for each, x in zip(short, fine)]
             round_off = root_of(np.maximum(fine, 0) + noise) - root_of(fine)
-            truncation = self._size(self._examined - root_of(fine)).max()
+            truncation = _TRUNCATION_SAFETY * self._size(self._examined - root_of(fine)).max()
             clipping = (np.maximum(-fine, 0) @ self._quadrature).max()
             error = float(truncation + clipping + self._size(round_off).max())
             budget = _SPECTRA_SHARE * self._tol * self.variance

@@ -10,7 +10,7 @@ import numpy as np
 from ..._domains.labels import plain_fields
 from ..._embedding.problem import Problem
 from ..._models.base import Model, terms_of
-from ..._models.varying import Varying
+from ..._models.varying import Varying, model_at
 from ..._support.arguments import checks
 from ..._support.arrays import library
 from ..._support.arrays.rows import distinct_rows, slabs
@@ -113,13 +113,13 @@ class Maps:
         """The models on the product of the axes' nodes, in C order."""
         combinations = itertools.product(*(axis.nodes(order) for axis, order in zip(self.axes, orders)))
         merged = ({name: x for node in nodes for name, x in node.items()} for nodes in combinations)
-        return [self._model.at(values | self._fixed) for values in merged]
+        return [model_at(self._model, values | self._fixed) for values in merged]
 
-    def model_at(self, point: int, **changes: float) -> Model:
-        return self._model.at({name: x[point].item() for name, x in self._columns.items()} | changes)
+    def _at(self, point: int, **changes: float) -> Model:
+        return model_at(self._model, {name: x[point].item() for name, x in self._columns.items()} | changes)
 
     def examined_models(self) -> list[Model]:
-        return [self.model_at(point, **self._fixed) for point in self.examined]
+        return [self._at(point, **self._fixed) for point in self.examined]
 
     def cardinal(self, orders: list[int], points: slice | np.ndarray) -> np.ndarray:
         """The weight of each of `nodes` (columns) at each of those points (rows)."""
@@ -149,14 +149,14 @@ class Maps:
     def _is_variance(self, name: str) -> bool:
         """Whether the covariance is proportional to that parameter."""
         x, top = self._columns[name], self._columns[name].max().item()
-        pairs = ((self.model_at(i), x[i] / top * self.model_at(i, **{name: top})) for i in self.examined)
+        pairs = ((self._at(i), x[i] / top * self._at(i, **{name: top})) for i in self.examined)
         return top > 0 and x.min() >= 0 and all(itertools.starmap(self._agree, pairs))
 
     def _period(self, name: str) -> float:
-        """The function's period in that parameter, if the map spans half of it; or else 0."""
+        """The function's period in that parameter, if the map spans most of it; or else 0."""
         x = self._columns[name]
-        for period in (period for period in _PERIODS if period <= 2 * np.ptp(x)):
-            pairs = ((self.model_at(i), self.model_at(i, **{name: x[i] + period})) for i in self.examined)
+        for period in (period for period in _PERIODS if 0.75 * period <= np.ptp(x)):
+            pairs = ((self._at(i), self._at(i, **{name: x[i] + period})) for i in self.examined)
             with contextlib.suppress(ValueError):  # the parameter has left its valid range
                 if all(itertools.starmap(self._agree, pairs)):
                     return period
