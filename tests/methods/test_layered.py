@@ -29,7 +29,7 @@ LARGE = {
     "with a product": (gf.Exponential(length=200) + gf.Gaussian(length=9) * gf.Cubic(length=30), (900, 4)),
     "with a zonal term": (gf.Exponential(length=20) + gf.Gaussian(length=(np.inf, np.inf, 3)), (90, 80, 4)),
     "fractional": (gf.FractionalBrownian(hurst=0.8), (1000, 5)),
-    "four axes": (gf.Exponential(length=30), (3, 50, 2, 40)),
+    "four axes": (gf.Exponential(length=3), (3, 90, 2, 80)),
 }
 
 
