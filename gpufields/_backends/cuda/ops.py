@@ -112,6 +112,17 @@ class CudaOps(ArrayOps):
             launch("add_at", rows.dtype.name, len(rows), index.size, arguments)
         return rows
 
+    def mix(self, matrices: LibraryArray, x: LibraryArray) -> LibraryArray:
+        (inputs, outputs, frequencies), parts = matrices.shape, x.shape[3]
+        if frequencies * parts > _MAX_POINTS or matrices.strides[2] != matrices.itemsize:
+            return super().mix(matrices, x)
+        out = cupy.empty((len(x), outputs, frequencies, parts), x.dtype)
+        strides = (u64(stride // matrices.itemsize) for stride in matrices.strides[:2])
+        sizes = map(u32, (inputs, outputs, frequencies * parts, parts))
+        arguments = [out, matrices, *strides, cupy.ascontiguousarray(x), *sizes]
+        launch("mix", x.dtype.name, len(x), frequencies * parts, arguments)
+        return out
+
     def sparse_times(self, index: LibraryArray, weights: LibraryArray, x: LibraryArray) -> LibraryArray:
         product = cupy.empty((len(x), len(index)), x.dtype)
         _launch_by_row("sparse_times", product, [cupy.ascontiguousarray(x), u64(x.shape[1])], index, weights)

@@ -46,3 +46,19 @@ extern "C" __global__ void gpufields_to_noise(
     xi[2 * u64(i) + 1] = scale * z.y;
   }
 }
+
+// `ArrayOps.mix`. A thread takes one part of one frequency, in all the spectra of a field.
+extern "C" __global__ void gpufields_mix(
+    u32 first_field, Real* __restrict__ out, const Real* __restrict__ matrices, u64 input_stride,
+    u64 output_stride, const Real* __restrict__ x, u32 inputs, u32 outputs, u32 size, u32 parts) {
+  x += FIELD * inputs * size;
+  out += FIELD * outputs * size;
+  EACH(at, size) {
+    for (u64 i = 0; i < outputs; ++i) {
+      const Real* entries = matrices + i * output_stride + at / parts;
+      Real sum = 0;
+      for (u64 j = 0; j < inputs; ++j) sum += entries[j * input_stride] * x[j * size + at];
+      out[i * size + at] = sum;
+    }
+  }
+}
