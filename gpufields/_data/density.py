@@ -4,6 +4,7 @@
 takes an FFT on a periodic grid, a dense factor for few points, and conjugate gradients otherwise.
 """
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -39,7 +40,7 @@ from .solvers.base import Estimated
 from .solvers.conjugate_gradients import ConjugateGradients, not_converged
 from .solvers.dense import Cholesky
 from .solvers.kronecker import MAX_SIDE, Kronecker
-from .solvers.preconditioner import preconditioner_for
+from .solvers.preconditioner import Gram, preconditioner_for
 from .solvers.system import KrigingSystem
 
 #: Up to this many values, the factor is dense and the determinant exact.
@@ -48,6 +49,8 @@ _ALWAYS_DENSE = 5000
 _ROUND_OFF = 1e-14
 #: The largest relative error of a trial field's whitened values. Beyond it, `K` counts as singular.
 _MAX_TRIAL_ERROR = {"float32": 1e-3, "float64": 1e-5}
+#: The plan counts as the model if their difference shifts the log-determinant by less than about this.
+_MAX_LOG_DET_SHIFT = 0.1
 #: The first error variance that is tried as a remedy, relative to the variance.
 _FIRST_REMEDY = 1e-8
 #: The same for conjugate gradients, per value: the larger the field, the longer a failed trial takes.
@@ -107,6 +110,8 @@ class FieldCovariance:
     is_stationary: bool
     #: The entries of a flat field that no exact datum fixes, or `None` for all.
     uncertain: np.ndarray | None = None
+    #: A bound on the difference between the entries of `C` and the stationary model's.
+    plan_error: float = 0.0
 
     def inverted(self, errors: np.ndarray) -> Inverted:
         """The inverse on the device, for the diagonal `errors` of `R`. A failure names a remedy."""
@@ -114,24 +119,22 @@ class FieldCovariance:
             return self._tried(errors)
         except (LinAlgError, ConvergenceError) as error:
             has_stalled = isinstance(error, ConvergenceError)
-        scale = float(np.mean(self._field**2)) or 1.0
-        is_iterative = self._kind(errors) == "iterative"
-        first = min(_FIRST_REMEDY_PER_VALUE * len(errors), 0.01) if is_iterative else _FIRST_REMEDY
-        remedy = "add a Nugget, or take a rougher model"
-        for power in range(
-            math.ceil(math.log10(max(first * scale, 10 * errors.min()))), round(math.log10(scale)) + 2
-        ):
-            try:
-                self._tried(np.maximum(errors, float(f"1e{power}")))
-            except (LinAlgError, ConvergenceError):
-                continue
-            remedy = f"give error_variance=1e{power} or more"
-            break
         fault = "too ill-conditioned for conjugate gradients" if has_stalled else "numerically singular"
         raise (ConvergenceError if has_stalled else LinAlgError)(
             f"with an error_variance of {errors.min():g}, the fields' covariance matrix is {fault} in "
-            f"{self.field_map.dtype}, as some of their values nearly fix the others: {remedy}"
+            f"{self.field_map.dtype}, as some of their values nearly fix the others: {self._remedy(errors)}"
         )
+
+    def _remedy(self, errors: np.ndarray) -> str:
+        """Try error variances that rise by factors of 10, up to about the field's own variance."""
+        scale, is_iterative = float(np.mean(self._field**2)) or 1.0, self._kind(errors) == "iterative"
+        share = min(_FIRST_REMEDY_PER_VALUE * len(errors), 0.01) if is_iterative else _FIRST_REMEDY
+        first = math.ceil(math.log10(max(share * scale, 10 * errors.min())))
+        for power in range(first, round(math.log10(scale)) + 2):
+            with contextlib.suppress(LinAlgError, ConvergenceError):
+                self._tried(np.maximum(errors, float(f"1e{power}")))
+                return f"give error_variance=1e{power} or more"
+        return "add a Nugget, or take a rougher model"
 
     def _tried(self, errors: np.ndarray) -> Inverted:
         """Invert `K`, and check on a random field that the sampler's precision suffices."""
@@ -210,33 +213,39 @@ class FieldCovariance:
         return Inverted(inverse, len(free), lambda: log_det)
 
     def _iterative(self, errors: np.ndarray) -> Inverted:
-        """The model, or its stand-in, only preconditions: every product is the operator's."""
-        problem, free, locator = self.problem, self._free(errors), self.problem.domain.locator
-        problem.reserve(HOST, choice.iterative_bytes(len(free)), f"the density of {len(errors)} values")
-        model = replace(problem, terms=problem.terms.stand_in or problem.terms)
-        covariance = replace(
-            DataCovariance.of(model, self.field_map.variables), resolution=locator.resolution
+        """Every product is the operator's. The model only preconditions."""
+        free, size = self._free(errors), len(errors)
+        self.problem.reserve(HOST, choice.iterative_bytes(len(free)), f"the density of {size} values")
+        selection = Selection.of(free, size) if len(free) < size else None
+        grams, pivots = self._preconditioner(free, errors[free])
+        solver = ConjugateGradients(
+            pivots, grams, own_product=(composed(selection, self._operator), errors[free])
         )
-        selection = Selection.of(free, len(errors)) if len(free) < len(errors) else None
-        product, found = (composed(selection, self._operator), errors[free]), None
-        variable, index = np.divmod(free, problem.domain.size)
-        places, shape = Places.of(locator.cells_of(index), variable), problem.domain.shape
+        is_same_model = self.is_stationary and self.plan_error * (1 / pivots).sum() < _MAX_LOG_DET_SHIFT
+        log_det = functools.partial(solver.log_det, self._steps, is_same_model=bool(is_same_model))
+        return Inverted(IterativeInverse(self._operator.shape, solver, selection), len(free), log_det)
+
+    def _preconditioner(self, free: np.ndarray, errors: np.ndarray) -> tuple[tuple[Gram, ...], np.ndarray]:
+        """The preconditioner for those entries, and its pivots. It is separable where it can be."""
+        terms, domain = self.problem.terms.stand_in or self.problem.terms, self.problem.domain
+        covariance = DataCovariance.of(replace(self.problem, terms=terms), self.field_map.variables)
+        variable, index = np.divmod(free, domain.size)
+        places, shape = Places.of(domain.locator.cells_of(index), variable), domain.shape
         is_complete_grid = np.array_equal(places.cells, np.indices(shape).reshape(len(shape), -1).T)
-        is_plain = model.terms.stationary and model.terms.even and not (np.ptp(errors) or variable.any())
+        is_plain = terms.stationary and terms.even and not (np.ptp(errors) or variable.any())
         if is_complete_grid and is_plain and max(shape) <= MAX_SIDE:
             (point,) = places.channels
             table = covariance.of_pair(point, point, mesh([np.arange(n, dtype=float) for n in shape]))
-            found = Kronecker.of(table, errors[0], self.field_map.dtype)
-        if found:
-            solver = ConjugateGradients(found[1], found[:1], own_product=product)
-        else:
-            data = Observations(places, errors[free], np.zeros((len(free), 0)))
-            scales = covariance.scales(locator.corners)
-            system = KrigingSystem(covariance, data, Basis.on_domain(data.drift, len(scales), False), scales)
-            levels = preconditioner_for(system, progress=False)
-            solver = ConjugateGradients(levels[0].variances, levels, own_product=product)
-        log_det = functools.partial(solver.log_det, self._steps, is_same_model=self.is_stationary)
-        return Inverted(IterativeInverse(self._operator.shape, solver, selection), len(free), log_det)
+            if separable := Kronecker.of(table, errors[0], self.field_map.dtype):
+                return separable[:1], separable[1]
+        covariance = replace(covariance, resolution=domain.locator.resolution)
+        data, scales = (
+            Observations(places, errors, np.zeros((len(free), 0))),
+            covariance.scales(domain.locator.corners),
+        )
+        system = KrigingSystem(covariance, data, Basis.on_domain(data.drift, len(scales), False), scales)
+        levels = preconditioner_for(system, progress=False)
+        return levels, levels[0].variances
 
     def _free(self, errors: np.ndarray) -> np.ndarray:
         """The entries that vary. The others are exact data, or the first value of a fractional field."""

@@ -251,7 +251,13 @@ class BaseSampler(Drawer[AnyDomain, Never]):
 
     def _field_covariance(self) -> FieldCovariance:
         is_stationary = self.report.stationary and not self._problem.terms.stand_in
-        return FieldCovariance(self._problem, self._resources.backend, self._map, is_stationary)
+        return FieldCovariance(
+            self._problem,
+            self._resources.backend,
+            self._map,
+            is_stationary,
+            plan_error=self.report.covariance_error,
+        )
 
     def _data_so_far(self, unknown_mean: object) -> Data:
         return Data.empty(self, unknown_mean)

@@ -70,6 +70,7 @@ PRIORS = {
     ),
     "variables": lambda: gf.Sampler(TWO, GRID, mean=[1, 20]),
     "fractional": lambda: gf.Sampler(gf.FractionalBrownian(hurst=0.6), GRID, mean=1, method="intrinsic"),
+    "varying": lambda: gf.Sampler(gf.Varying(gf.Exponential, length=2, variance=np.linspace(1, 3, 8)), GRID),
     "family": lambda: gf.Family(gf.Exponential, GRID, {"length": (2, 5)}).at(length=3.0),
 }
 

@@ -27,6 +27,9 @@ SAMPLERS = {
     "variables": lambda **x: gf.Sampler(TWO, GRID, mean=[1, 20], **x),
     "periodic variables": lambda **x: gf.Sampler(TWO, TORUS, **x),
     "fractional": lambda **x: gf.Sampler(gf.FractionalBrownian(hurst=0.6), GRID, mean=1, **x),
+    "approximate": lambda **x: gf.Sampler(gf.Exponential(length=30), GRID, method="approximate", **x),
+    "varying": lambda **x: gf.Sampler(gf.Varying(gf.Exponential, length=np.linspace(1, 2, 8)), GRID, **x),
+    "angular": lambda **x: gf.Sampler(gf.AngularSpectrum([1, 2, 0.5]) + gf.Nugget(), GLOBE, **x),
     "family": lambda **x: gf.Family(gf.Exponential, GRID, {"length": (2, 5)}, **x).at(length=3.0),
     "posterior": lambda **x: gf.Sampler(MODEL, GRID, **x).condition([(2, 3), (4.5, 1)], [1.0, -1.0]),
 }
