@@ -134,6 +134,10 @@ def variogram(
     >>> gf.plot.variogram(empirical, model).get_ylabel()
     'semivariance'
     """
+    if np.ndim(getattr(empirical, "pairs", 0)) > 1:
+        raise ValueError(
+            "empirical has several variables: give (lags, semivariances[:, i, j], pairs[:, i, j])"
+        )
     columns = checks.host_array(empirical, "empirical")
     if columns.ndim != 2 or len(columns) != 3 or not (columns[2] > 0).any():
         raise ValueError("empirical must be the lags, semivariances and pairs of a variogram that has pairs")
@@ -151,7 +155,12 @@ def variogram(
             ax.fill_between(distances, low, high, color=colour, alpha=0.15, linewidth=0)
     ax.update_datalim([(0, 0)])
     ax.autoscale()
-    ax.set(xlabel="distance", ylabel="semivariance", xlim=(0, None), ylim=(0, None))
+    ax.set(
+        xlabel="distance",
+        ylabel="semivariance",
+        xlim=(0, None),
+        ylim=(0 if semivariances.min() >= 0 else None, None),
+    )
     return ax
 
 

@@ -264,6 +264,19 @@ def test_a_fit_with_known_means_serves_for_cokriging(backend):
     np.testing.assert_allclose(gf.to_numpy(posterior.mean).reshape(2, 20).T, expected, atol=1e-3)
 
 
+def test_nearly_dependent_variables():
+    points, values = survey(50)
+    values, mixing = values[~np.isnan(values).any(axis=1)], np.array([[1, 0], [1, 0.01]])
+    plain, mixed = (gf.fit(coregional(), points[12:-5], z) for z in (values, values @ mixing.T))
+    assert mixed.log_likelihood + len(values) * np.log(0.01) == pytest.approx(plain.log_likelihood, abs=0.05)
+
+
+def test_one_error_variance_for_each_point():
+    errors, model = np.linspace(0, 1, 20), coregional(8, SILLS, NUGGETS)
+    found, expected = (gf.log_likelihood(model, POINTS, VALUES, MEANS, x) for x in (errors, errors[:, None]))
+    assert found == expected
+
+
 def test_variables_that_share_no_point():
     points, values = survey(80, side=25)
     values[:20, 0], values[:, 1][::2], values[:, 0][1::2] = 5 + 0.1 * np.arange(20), np.nan, np.nan
@@ -289,6 +302,8 @@ POINTS, VALUES = survey(20)
         ({"values": VALUES * np.inf}, "values are infinite"),
         ({"model": gf.Exponential()}, "Several variables need a Coregional"),
         ({"where": gf.Grid(20)}, r"shape \(2, 20\).*variables come first"),
+        ({"values": VALUES[:, [0, 0]] * [1, -2]}, r"variables \[0, 1\] in values are linearly dependent"),
+        ({"model": gf.Coregional([(np.eye(2), gf.Nugget(variance=0))])}, "keeps its variance"),
         ({"mean": [1, 2, 3]}, "mean must be one finite number, or 2"),
     ],
 )

@@ -182,7 +182,9 @@ def _variable_axis(where: object) -> int:
 def in_layout(x: Any, where: Any, variables: Variables, name: str) -> Any:
     """An argument with its labelled axes, and any one number per variable, laid out as the values are."""
     if not _is_raster(where):
-        return in_variable_order(x, variables, name)
+        x = in_variable_order(x, variables, name)
+        is_per_point = variables and name != "values" and np.ndim(x) == 1 and len(x) != len(variables)
+        return as_real_array(x, name)[:, None] if is_per_point else x
     if variables and np.shape(x) == (len(variables),):
         x = as_real_array(in_variable_order(x, variables, name), name)
         return x.reshape((-1,) + (1,) * where.ndim)

@@ -16,7 +16,7 @@ import numpy as np
 
 from ...._domains.base import Domain
 from ...._domains.columns import in_variable_order
-from ...._models.base import ModelLike, Variables, checked_model, variables_of
+from ...._models.base import ModelLike, Variables, checked_model, variables_of, weight_of
 from ...._support.arguments import checks
 from ...._support.arguments.types import ArrayLike
 from ...._support.machine import threads
@@ -128,7 +128,11 @@ def fit(
         start = of_repeats or hint or _STARTING_ERROR_SHARE * data.variances.min()
     else:
         data, start, of_repeats = FitData(with_known_errors(dataset), known_mean), 0.0, 0.0
+    data.check_independent()
     given = Parameters(structures, matrices, variables, names, data, start, of_repeats)
+    for term, is_free in zip(given.terms, given.has_free_variance):
+        if "variance" in names and not (is_free or weight_of(term)):
+            raise ValueError(f"{term} keeps its variance, as a matrix or a factor multiplies it: make that 1")
     if len(data) <= (count := len(given.members) + data.columns.shape[1] - 1):
         raise ValueError(
             f"values has too few data: {len(data)} cannot determine {count} parameters, with those of "

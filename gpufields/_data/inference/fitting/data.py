@@ -16,6 +16,8 @@ from ..dataset import Dataset, spread
 MAX_EXACT_DATA = 2500
 #: Residuals this small, relative to the values, are round-off.
 _ROUND_OFF = 1e-13
+#: Variables are dependent if a combination of them has less than this share of their variance.
+_MIN_INDEPENDENT_SHARE = 1e-6
 #: The guess at the variables' correlations is this share nearer to 0 than those of the data.
 _SHRINKAGE = 0.02
 
@@ -85,6 +87,19 @@ class FitData:
         rows = np.nan_to_num(self.dataset.by_variable(self.residuals.values))
         rows *= np.sqrt(self.variances / (rows**2).sum(axis=1))[:, None]
         return np.asarray((1 - _SHRINKAGE) * rows @ rows.T + _SHRINKAGE * np.diag(self.variances))
+
+    def check_independent(self) -> None:
+        """Raise if one exact variable follows from the others, so that the likelihood has no maximum."""
+        rows = self.dataset.by_variable(self.dataset.values)
+        rows = rows[:, ~np.isnan(rows).any(axis=0)] / np.sqrt(self.variances)[:, None]
+        if len(rows) < 2 or rows.shape[1] < len(rows) + 3 or self.error_variances.any():
+            return
+        values, vectors = np.linalg.eigh(np.cov(rows))
+        if values[0] < _MIN_INDEPENDENT_SHARE:
+            raise ValueError(
+                f"the variables {np.flatnonzero(abs(vectors[:, 0]) > 0.01).tolist()} in values are linearly "
+                "dependent, as shares of a whole are: leave one out, and compute it from the others"
+            )
 
     def distances(self, axes: tuple[bool, ...]) -> Distances:
         """The distances along the chosen axes; or along all, if the data do not spread along those."""

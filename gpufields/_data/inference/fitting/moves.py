@@ -11,6 +11,8 @@ _DAMPING = 1e-8
 _WEIGHT_FACTOR = 20
 #: The barrier's last weight, which is about the loss that it costs.
 _LAST_WEIGHT = 1e-9
+#: The barrier stops once a matrix has an eigenvalue this small, before round-off can make it negative.
+_MIN_EIGENVALUE = 1e-12
 #: The most Newton steps for one move.
 _MAX_NEWTON_STEPS = 100
 #: A Newton step goes at most this share of the way to a singular matrix or a bound.
@@ -44,6 +46,8 @@ def _within_cones(
     for _ in range(_MAX_NEWTON_STEPS):
         inverse_root = np.linalg.inv(np.linalg.cholesky(matrices + np.tensordot(move, directions, 1)))
         whitened, per_gap = inverse_root @ directions @ inverse_root.mT, 1 / (move - box)
+        if abs(whitened).max() > 1 / _MIN_EIGENVALUE:
+            break
         rows = whitened.reshape(len(move), -1)
         # With the old weight in the Hessian and the new one in the gradient, a step follows the central path.
         hessian = curvature + weight * rows @ rows.T + np.diag(weight * (per_gap**2).sum(axis=0) + _DAMPING)
