@@ -224,7 +224,7 @@ def power_spectrum(
     Along each axis that is not periodic, the fields are tapered with a Hann window, so that their edges leak
     no power to short waves. That blends each wave number with its two neighbours. On a periodic grid there
     is no taper, and the estimate is unbiased. The first call for a grid also sorts its wave vectors into
-    shells, which takes as long as five to ten FFTs.
+    shells, which takes as long as about ten FFTs.
 
     On a whole `Globe`, a shell is by default one degree `l`, from 0 on. It has `2 l + 1` modes, and the power
     `C_l` of `AngularSpectrum`. The highest degree is below half the number of meridians, and below the number
