@@ -18,6 +18,7 @@ COMMANDS = [
     "families.parameters",
     "unbounded.windows",
     "input.tables",
+    "conditioning.dense",
     "conditioning.ways",
     "conditioning.rasters",
     "conditioning.scattered",

@@ -88,7 +88,8 @@ def measure(name: str) -> Result:
     prior, points = gf.Sampler(case.model, case.grid, dtype=case.dtype), case.places(case.grid, case.count)
     values = prior.sample(1)[tuple(np.rint(points / case.grid.spacing).astype(int).T)]
     posterior, set_up = timed(lambda: prior.condition(points, values))
-    _, new_values = timed(lambda: prior.condition(points, -values))
+    set_up += timed(lambda: posterior.report)[1]  # the set-up for draws is deferred
+    _, new_values = timed(lambda: prior.condition(points, -values).report)
     draws = in_turns({"plain": lambda: prior.sample(0), "conditional": lambda: posterior.sample(0)}, rounds=4)
     variance = direct = float("nan")
     if case.with_variance:

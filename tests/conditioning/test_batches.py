@@ -1,13 +1,14 @@
 """A batch of values in `with_values`, against dense kriging and against one posterior for each row."""
 
 import pickle
+import re
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from conditioning.kriging import flat_points, krige
-from oracles import assert_close
+from oracles import ROOT, assert_close
 
 import gpufields as gf
 
@@ -118,3 +119,16 @@ def test_a_batch_of_parameters_in_pytorch():
     for sampler in batch, at_points(backend="torch").with_values(ROWS):
         draw = torch.compile(lambda sampler=sampler: 2 * sampler.sample(7), fullgraph=True, backend="eager")
         assert_close(draw().detach(), 2 * one_by_one(at_points(), ROWS, 7), 1e-4)
+
+
+def test_the_manuals_gibbs_sampler_agrees_with_rejection():
+    page = (ROOT / "docs/conditioning.md").read_text(encoding="utf-8")
+    recipe = {"np": np, "gf": gf}
+    exec(re.search(r"```python\n(from scipy.stats.*?)```", page, re.DOTALL)[1], recipe)
+    generator, low, high = np.random.default_rng(0), np.array([-np.inf, 0, -0.5]), np.array([0.2, 1, np.inf])
+    covariance = MODEL.covariance(POINTS[:3, None] / 3 - POINTS[:3] / 3)
+    proposed = generator.multivariate_normal(np.zeros(3), covariance, 400_000)
+    accepted = proposed[((low < proposed) & (proposed < high)).all(axis=1)]
+    chains = recipe["gibbs"](covariance, low, high, 10_000, 10, generator)
+    assert_close(chains.mean(axis=0), accepted.mean(axis=0), 0.03)
+    assert_close(np.cov(chains.T), np.cov(accepted.T), 0.03)

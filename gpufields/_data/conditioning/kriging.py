@@ -44,13 +44,19 @@ from .measured import Measured
 from .off_grid.joint import Joint
 from .readers import SiteGroups, joins_points
 
+#: For data on the grid, set-up is deferred up to this many pairs of a point and a site.
+_MAX_DEFERRED_PAIRS = 5e7
+
 
 class Kriging:
     """The kriging system of a layout, its solver, and the posterior operator on the device.
 
-    For data off the grid the operator can cost far more than the kriging maps, which do not need it. It is
-    then `is_deferred` until `blank` is first used.
+    The kriging maps do not need the operator, which can cost far more than they do: for data off the grid, or
+    for a small problem that JAX compiles. It is then `is_deferred` until `blank` is first used.
     """
+
+    #: The flat variance map, if it was a by-product of a mean.
+    variance: np.ndarray | None = None
 
     def __init__(
         self,
@@ -114,6 +120,7 @@ class Kriging:
         needed += choice.iterative_bytes(len(sites)) if self.is_iterative else 0
         problem.reserve(HOST, needed, f"conditioning on {len(sites)} data")
         self._dense_points = dense_points
+        self.has_points_off_grid = bool(len(groups.cells))
         self.is_deferred = self._can_defer()
         if not self.is_deferred:
             _ = self.blank
@@ -124,7 +131,7 @@ class Kriging:
         problem, sites, operator = self.problem, self.sites, self._prior
         window: Operator = Window.of(operator.shape)
         joint = Measured(operator.shape, operator, window)  # so data on the grid keep the prior's fields
-        if len(self._cells):
+        if self.has_points_off_grid:
             problem.reserve(HOST, choice.dense_bytes(self._dense_points), f"draws given {len(sites)} data")
             built = self._joint or off_grid.build(problem, self.system.model, self._cells, self.progress)
             lattice, window = max(math.prod(built.torus or ()), built.prior.points), built.window
@@ -203,12 +210,13 @@ class Kriging:
         return None
 
     def _can_defer(self) -> bool:
-        """Whether there are points off the grid, and a dense factor that is regular whatever their plan."""
-        if self.is_iterative or self.by_products or not len(self._cells) or forcing.is_active():
+        """Whether deferring pays, and there is a dense factor that is regular whatever the plan's error."""
+        pays = (
+            self.has_points_off_grid or 0 < self.problem.domain.size * len(self.sites) <= _MAX_DEFERRED_PAIRS
+        )
+        if self.is_iterative or self.by_products or not pays or forcing.is_active():
             return False
-        self.system.model.outline(
-            list(self._cells.T)
-        )  # this raises for a spectrum, which has no values there
+        self.system.model.outline(list(self._cells.T))  # a spectrum raises, having no values off the grid
         with contextlib.suppress(ValueError):  # the plan's own error decides whether it is singular
             return bool(self.factor)
         return False

@@ -29,7 +29,9 @@ _SLAB = 2**21
 #: A triangular solve needs this many right-hand sides for that.
 _MIN_ROWS = 512
 #: Up to this many sites, evaluating the covariances costs more than the products with them.
-_FEW_SITES = 128
+_FEW_SITES = 400
+#: From this many entries of a field, going box by box repays its overhead.
+_LARGE_FIELD = 40_000
 #: On a plane, halving boxes pays from this many grid points per site. In 3-D it takes the square of that.
 _MIN_POINTS_PER_SITE = 40
 #: The mean is summed directly for up to this many pairs of a point and a site, which take seconds.
@@ -83,8 +85,18 @@ def is_mean_direct(kriging: Kriging) -> bool:
 
 
 def mean_on_grid(kriging: Kriging, mean: np.ndarray, values: tuple[Array, ...]) -> np.ndarray:
-    """The flat kriging mean for each row of the values, from the dense factor. `mean` is the prior's."""
-    return kriged_field(kriging, dual_weights(kriging, _residual(kriging, mean, values))) + mean.ravel()
+    """The flat kriging mean for each row of the values, from the dense factor. `mean` is the prior's.
+
+    Where the covariances are most of the work of the variance map, that is found in the same pass, and kept.
+    """
+    duals, size = dual_weights(kriging, _residual(kriging, mean, values)), _field_size(kriging)
+    kriging.problem.reserve(HOST, 2 * 8 * size * len(duals), "the kriging mean")
+    if kriging.variance is not None or len(kriging.sites) > _FEW_SITES or size >= _LARGE_FIELD:
+        return kriged_field(kriging, duals) + mean.ravel()
+    _, means, variances = zip(*_by_factor(kriging, duals, *kriging.layout.located(np.arange(size)), False))
+    kriging.variance, entries = np.zeros(size), uncertain(kriging)
+    kriging.variance[entries] = np.concatenate(variances)[entries]
+    return np.hstack(means) + mean.ravel()
 
 
 def dual_weights(kriging: Kriging, residual: np.ndarray) -> np.ndarray:
@@ -97,7 +109,6 @@ def kriged_field(kriging: Kriging, duals: np.ndarray, entries: np.ndarray | None
     """`c(x) w + f(x) b` for each row of `dual_weights`, at those entries of a flat field, or at all."""
     system, layout, size = kriging.system, kriging.layout, _field_size(kriging)
     if entries is None:
-        kriging.problem.reserve(HOST, 2 * 8 * size * len(duals), "the kriging mean")
         if _is_grid(kriging):
             maps = [mean_maps(k, system, duals, layout.drift_on_grid) for k in range(len(system.scales))]
             return np.stack(maps, axis=1).reshape(len(duals), size)
@@ -112,6 +123,8 @@ def kriged_field(kriging: Kriging, duals: np.ndarray, entries: np.ndarray | None
 
 def variance_on_grid(kriging: Kriging, progress: bool) -> np.ndarray:
     """The kriging variance of each entry of a field, flat."""
+    if kriging.variance is not None:
+        return kriging.variance.copy()
     system, sites, size = kriging.system, len(kriging.sites), _field_size(kriging)
     kriging.problem.ops.memory.require(8 * size, "the variance map", "use predict on fewer points")
     variance, entries = np.zeros(size), uncertain(kriging)
@@ -156,8 +169,8 @@ def _field_size(kriging: Kriging) -> int:
 def _boxes_pay(kriging: Kriging, count: int) -> bool:
     """Whether `variance_map` beats a triangular solve for each of `count` entries of a field."""
     sites, ndim = len(kriging.sites), sum(n > 1 for n in kriging.problem.domain.shape)
-    is_dense = count < _MIN_POINTS_PER_SITE ** max(ndim - 1, 1) * sites * len(kriging.system.scales)
-    return sites <= _FEW_SITES or (can_interpolate(kriging.system) and not is_dense)
+    is_sparse = count >= _MIN_POINTS_PER_SITE ** max(ndim - 1, 1) * sites * len(kriging.system.scales)
+    return count >= _LARGE_FIELD and (sites <= _FEW_SITES or (can_interpolate(kriging.system) and is_sparse))
 
 
 def _residual(kriging: Kriging, mean: np.ndarray, values: tuple[Array, ...]) -> np.ndarray:

@@ -120,6 +120,11 @@ class DataCovariance:
 
     def between(self, rows: Places, columns: Places) -> np.ndarray:
         """The matrix for two lists of places."""
+        if len(self.nuggets) == 1 and all(channel.is_point for channel in rows.channels + columns.channels):
+            matrices = (
+                (matrix.item(), kernel.between(rows.cells, columns.cells)) for matrix, kernel in self.parts
+            )
+            return total(x if weight == 1 else weight * x for weight, x in matrices)
         matrix = np.empty((len(rows), len(columns)))
         for (a, is_a), (b, is_b) in itertools.product(rows.by_channel(), columns.by_channel()):
             own, others = np.flatnonzero(is_a), np.ascontiguousarray(columns.cells[is_b].T)

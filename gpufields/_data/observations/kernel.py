@@ -4,12 +4,17 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from ..._embedding import matrices
 from ..._embedding.ellipsoids import extents
 from ..._models.nugget import NuggetTerm
 from ..._models.terms import Lags, RadialTerm, Terms
 from ..._support.arrays import mesh
+from ..._support.arrays.rows import slabs
+
+#: The covariances that are evaluated at once, so that all their temporaries stay in a core's cache.
+_SLAB = 2**15
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +48,23 @@ class KrigingCovariance:
         return float(-self(mesh([np.array([-side, side]) for side in np.ptp(cells, axis=0)])).min())
 
     def between(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """The matrix for two lists of places."""
-        return matrices.between(self, rows, columns)
+        """The matrix for two lists of places. Radial terms take their distances in one pass."""
+        if self.is_opaque or not (len(rows) and len(columns)):
+            return matrices.between(self, rows, columns)
+        matrix = np.zeros((len(rows), len(columns)))
+        for term in self.radial_terms:
+            # Unlike BLAS, `einsum` rounds every row alike, so equal points stay equal.
+            a, b = (np.einsum("ij,kj->ik", x - columns[0], self.matrix(term)) for x in (rows, columns))
+            function = term.profile.variogram if self.from_variogram else term.profile.correlation
+            weight = -term.weight if self.from_variogram else term.weight
+            for part in slabs(len(rows), len(columns), _SLAB):
+                with np.errstate(under="ignore"):
+                    matrix[part] += weight * function(cdist(a[part], b, "sqeuclidean"))
+        if nugget := sum(term.variance for term in self.terms if isinstance(term, NuggetTerm)):
+            for part in slabs(len(rows), len(columns), _SLAB):
+                is_same = cdist(rows[part], columns, "sqeuclidean") == 0
+                matrix[part] += nugget * (is_same - float(self.from_variogram))
+        return matrix
 
     @property
     def radial_terms(self) -> list[RadialTerm]:
