@@ -63,7 +63,7 @@ class KrigedMaps(Posterior[AnyDomain]):
         shape = (*self._batch_shape, *self.shape)
 
         def compute() -> LibraryArray:
-            if self._is_deferred and is_mean_direct(self._kriging):
+            if self._is_plain and is_mean_direct(self._kriging):
                 means = mean_on_grid(self._kriging, self._prior_mean, self._data.values)
                 return self._on_device(means.reshape(shape))
             noiseless = replace(cast(Conditioned, self._map), is_noiseless=True)

@@ -39,7 +39,7 @@ _ROWS = "rows of values"
 class Posterior(Drawer[AnyDomain, Never]):
     """Where `Kriging` has deferred the set-up for draws, the first use of `_held_map` does it."""
 
-    _progress = False
+    _progress = _is_plain = False
     _static = (*Drawer._static, "_shape", "_dtype", "_batch_shape")  # noqa: SLF001
 
     def __init__(self, data: Data, progress: bool, kriging: Kriging | None = None) -> None:
@@ -50,10 +50,9 @@ class Posterior(Drawer[AnyDomain, Never]):
         self._model, self._grid, self._shape, self._dtype = prior.model, prior.grid, prior.shape, prior.dtype
         self._resources, self._has_mean, given_mean = data.prior_settings
         self._batch_shape, self._report = data.batch_shape, prior.report
-        is_followed = any(is_traced(x) or is_live(x) for x in (*data.values, given_mean))
-        # Other values suggest that more will follow. On the grid, their means are far quicker as draws.
-        is_repeated = kriging and not kriging.has_points_off_grid
-        if self._kriging.is_deferred and not (is_followed or is_repeated):
+        #: Whether the maps may be computed on the host, as no library follows the values or the mean.
+        self._is_plain = not any(is_traced(x) or is_live(x) for x in (*data.values, given_mean))
+        if self._kriging.is_deferred and self._is_plain:
             with self._resources.setting_up():
                 self._kriging.check_anchor(data.field_map.mean, data.values)
             self._handle = self._resources.backend.handle_for(self, data.field_map.dtype, ())

@@ -136,6 +136,11 @@ def test_the_mean_is_exact_for_rounded_data_under_a_smooth_model(unknown_mean, f
     mean, variance = posterior.predict(targets)
     assert_close(posterior.mean, mean, 2e-6)
     assert abs((posterior.sample(0) - mean) / np.sqrt(variance + 1e-10)).max() < 5
+    no_noise = np.zeros(posterior.noise_size)
+    assert_close(posterior.from_noise(no_noise), mean, 2e-6)
+    batch = posterior.with_values([0 * values + 0.5, values, 0 * values + 0.5])
+    assert_close(batch.from_noise(no_noise), [0 * mean + 0.5, mean, 0 * mean + 0.5], 2e-6)
+    assert_close(next(batch.batches(0, batch_size=2))[1], posterior.sample(0, start=1), 2e-6)
     force(max_kriging_seconds=0.01)
     with pytest.raises(ValueError, match="off by .*e-03.*rougher than the model near row.*error_variance"):
         posterior.with_values(values)

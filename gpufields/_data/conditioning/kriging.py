@@ -44,7 +44,7 @@ from .measured import Measured
 from .off_grid.joint import Joint
 from .readers import SiteGroups, joins_points
 
-#: For data on the grid, set-up is deferred up to this many pairs of a point and a site.
+#: For data on the grid, compiling a draw is deferred up to this many pairs of a point and a site.
 _MAX_DEFERRED_PAIRS = 5e7
 
 
@@ -120,8 +120,7 @@ class Kriging:
         needed += choice.iterative_bytes(len(sites)) if self.is_iterative else 0
         problem.reserve(HOST, needed, f"conditioning on {len(sites)} data")
         self._dense_points = dense_points
-        self.has_points_off_grid = bool(len(groups.cells))
-        self.is_deferred = self._can_defer()
+        self.was_deferred = self.is_deferred = self._can_defer()
         if not self.is_deferred:
             _ = self.blank
 
@@ -131,7 +130,7 @@ class Kriging:
         problem, sites, operator = self.problem, self.sites, self._prior
         window: Operator = Window.of(operator.shape)
         joint = Measured(operator.shape, operator, window)  # so data on the grid keep the prior's fields
-        if self.has_points_off_grid:
+        if len(self._cells):
             problem.reserve(HOST, choice.dense_bytes(self._dense_points), f"draws given {len(sites)} data")
             built = self._joint or off_grid.build(problem, self.system.model, self._cells, self.progress)
             lattice, window = max(math.prod(built.torus or ()), built.prior.points), built.window
@@ -198,22 +197,24 @@ class Kriging:
 
     def _sparse_joint(self) -> Joint | None:
         """For very many points off a grid, a joint distribution with no dense matrix, if there is one."""
-        if (count := len(self._cells)) <= choice.MAX_PREFERRED_DENSE:
+        problem, covariance, count = self.problem, self.system.model, len(self._cells)
+        if count <= choice.MAX_PREFERRED_DENSE:
+            return None
+        if self.can_be_dense() and not off_grid.prefers_sparse(problem.domain, covariance, count):
             return None
         try:
-            return off_grid.build(self.problem, self.system.model, self._cells, self.progress, is_sparse=True)
+            return off_grid.build(problem, covariance, self._cells, self.progress, is_sparse=True)
         except (EmbeddingError, MemoryError) as error:
-            if count > choice.MAX_DENSE:
-                raise type(error)(
-                    f"{count} data off the grid are too many for a dense matrix; {error}"
-                ) from None
-        return None
+            if count <= choice.MAX_DENSE:
+                return None
+            subject = f"{count} data off the grid are more than the {choice.MAX_DENSE} of a dense matrix"
+            kind = MemoryError if isinstance(error, MemoryError) else EmbeddingError
+            raise kind(f"{subject}; {error}") from None
 
     def _can_defer(self) -> bool:
         """Whether deferring pays, and there is a dense factor that is regular whatever the plan's error."""
-        pays = (
-            self.has_points_off_grid or 0 < self.problem.domain.size * len(self.sites) <= _MAX_DEFERRED_PAIRS
-        )
+        is_small = 0 < self.problem.domain.size * len(self.sites) <= _MAX_DEFERRED_PAIRS
+        pays = len(self._cells) or (is_small and self.problem.ops.traces)
         if self.is_iterative or self.by_products or not pays or forcing.is_active():
             return False
         self.system.model.outline(list(self._cells.T))  # a spectrum raises, having no values off the grid

@@ -34,8 +34,10 @@ _FEW_SITES = 400
 _LARGE_FIELD = 40_000
 #: On a plane, halving boxes pays from this many grid points per site. In 3-D it takes the square of that.
 _MIN_POINTS_PER_SITE = 40
-#: The mean is summed directly for up to this many pairs of a point and a site, which take seconds.
-_MAX_DIRECT_PAIRS = 2e9
+#: Until draws are set up, the mean is summed directly for up to this many pairs of a point and a site.
+_MAX_PAIRS_BEFORE_DRAWS = 2e9
+#: The same once they are, when that takes at most a tenth of a second.
+_MAX_PAIRS_AFTER_DRAWS = 2e7
 #: Exact variances point by point are refused if they would take longer than this.
 _MAX_SECONDS = 120
 #: The time for one variance by a dense factor, per pair of sites.
@@ -80,23 +82,21 @@ def predict(
 
 
 def is_mean_direct(kriging: Kriging) -> bool:
-    """Whether `mean_on_grid` is likely to be quicker than setting up draws, and drawing without noise."""
-    return kriging.is_deferred and kriging.problem.domain.size * len(kriging.sites) <= _MAX_DIRECT_PAIRS
+    """Whether to use `mean_on_grid`, rather than a draw without noise and any set-up that it needs.
+
+    A small problem always takes the same route, so its bits do not depend on what was asked before.
+    """
+    limit = _MAX_PAIRS_BEFORE_DRAWS if kriging.is_deferred else _MAX_PAIRS_AFTER_DRAWS
+    return kriging.was_deferred and kriging.problem.domain.size * len(kriging.sites) <= limit
 
 
 def mean_on_grid(kriging: Kriging, mean: np.ndarray, values: tuple[Array, ...]) -> np.ndarray:
-    """The flat kriging mean for each row of the values, from the dense factor. `mean` is the prior's.
-
-    Where the covariances are most of the work of the variance map, that is found in the same pass, and kept.
-    """
-    duals, size = dual_weights(kriging, _residual(kriging, mean, values)), _field_size(kriging)
-    kriging.problem.reserve(HOST, 2 * 8 * size * len(duals), "the kriging mean")
-    if kriging.variance is not None or len(kriging.sites) > _FEW_SITES or size >= _LARGE_FIELD:
-        return kriged_field(kriging, duals) + mean.ravel()
-    _, means, variances = zip(*_by_factor(kriging, duals, *kriging.layout.located(np.arange(size)), False))
-    kriging.variance, entries = np.zeros(size), uncertain(kriging)
-    kriging.variance[entries] = np.concatenate(variances)[entries]
-    return np.hstack(means) + mean.ravel()
+    """The flat kriging mean for each row of the values, from the dense factor. `mean` is the prior's."""
+    duals = dual_weights(kriging, _residual(kriging, mean, values))
+    kriging.problem.reserve(HOST, 2 * 8 * _field_size(kriging) * len(duals), "the kriging mean")
+    return (
+        _in_one_pass(kriging, duals)[0] if _is_small(kriging) else kriged_field(kriging, duals)
+    ) + mean.ravel()
 
 
 def dual_weights(kriging: Kriging, residual: np.ndarray) -> np.ndarray:
@@ -126,6 +126,9 @@ def variance_on_grid(kriging: Kriging, progress: bool) -> np.ndarray:
     if kriging.variance is not None:
         return kriging.variance.copy()
     system, sites, size = kriging.system, len(kriging.sites), _field_size(kriging)
+    no_duals = np.zeros((0, sites + len(system.base)))
+    if _is_small(kriging) and not progress:
+        return _in_one_pass(kriging, no_duals)[1]
     kriging.problem.ops.memory.require(8 * size, "the variance map", "use predict on fewer points")
     variance, entries = np.zeros(size), uncertain(kriging)
     if _takes_solves(kriging, len(entries)):
@@ -139,7 +142,6 @@ def variance_on_grid(kriging: Kriging, progress: bool) -> np.ndarray:
     else:
         if not _is_grid(kriging):
             _check_in_reach(len(entries), sites, _SECONDS_PER_PAIR * sites**2)
-        no_duals = np.zeros((0, sites + len(system.base)))
         parts = _by_factor(kriging, no_duals, *kriging.layout.located(entries), progress)
     for part, _, variances in parts:
         variance[entries[part]] = variances
@@ -164,6 +166,20 @@ def _is_grid(kriging: Kriging) -> bool:
 
 def _field_size(kriging: Kriging) -> int:
     return math.prod(kriging.variables) * kriging.problem.domain.size
+
+
+def _is_small(kriging: Kriging) -> bool:
+    """Whether evaluating covariances is most of the work of both maps, so that one pass should serve both."""
+    return kriging.was_deferred and len(kriging.sites) <= _FEW_SITES and _field_size(kriging) < _LARGE_FIELD
+
+
+def _in_one_pass(kriging: Kriging, duals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`kriged_field` and the variance map, which is also kept."""
+    size, entries = _field_size(kriging), uncertain(kriging)
+    _, means, variances = zip(*_by_factor(kriging, duals, *kriging.layout.located(np.arange(size)), False))
+    kriging.variance = np.zeros(size)
+    kriging.variance[entries] = np.concatenate(variances)[entries]
+    return np.hstack(means), kriging.variance.copy()
 
 
 def _boxes_pay(kriging: Kriging, count: int) -> bool:

@@ -53,10 +53,10 @@ class Batch(ABC):
     def shaped_rows(self, ops: ArrayOps, domain: Domain, variables: Variables, given: Any) -> Array:
         """As `shaped`, but the values may have a leading axis with an entry for each field."""
         shape, is_labelled = _shape_of(given), library(given) == "xarray"
-        if len(shape) != self.is_measured.ndim + 1 or (is_labelled and shape[0] == 1):  # a raster's one band
+        # An xarray's axes may come in any order, and a first one of length 1 is a raster's band.
+        rest, expected = shape[1:], self.is_measured.shape
+        if not (sorted(rest) == sorted(expected) and shape[0] != 1 if is_labelled else rest == expected):
             return self.shaped(ops, domain, variables, given)
-        if not is_labelled and shape[1:] != self.is_measured.shape:
-            return self.shaped(ops, domain, variables, given)  # a column is accepted, and the rest refused
         if not shape[0]:
             raise ValueError(f"{self.argument} must have at least one row, got shape {shape}")
         if not (is_labelled or isinstance(given, list | tuple)):

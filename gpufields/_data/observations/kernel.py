@@ -15,6 +15,8 @@ from ..._support.arrays.rows import slabs
 
 #: The covariances that are evaluated at once, so that all their temporaries stay in a core's cache.
 _SLAB = 2**15
+#: Beyond this many lengths, scaling points before subtracting them would lose too many digits of their lags.
+_MAX_SCALED_COORDINATE = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +57,8 @@ class KrigingCovariance:
         for term in self.radial_terms:
             # Unlike BLAS, `einsum` rounds every row alike, so equal points stay equal.
             a, b = (np.einsum("ij,kj->ik", x - columns[0], self.matrix(term)) for x in (rows, columns))
+            if max(abs(a).max(), abs(b).max()) > _MAX_SCALED_COORDINATE:
+                return matrices.between(self, rows, columns)
             function = term.profile.variogram if self.from_variogram else term.profile.correlation
             weight = -term.weight if self.from_variogram else term.weight
             for part in slabs(len(rows), len(columns), _SLAB):

@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...._domains.base import Domain
 from ...._domains.grid import Grid
 from ...._embedding.lattices import Placement
 from ...._embedding.matrices import MAX_DENSE_POINTS
@@ -24,6 +25,7 @@ from ...._models.nugget import NuggetTerm
 from ...._support import forcing
 from ...observations.covariance import DataCovariance
 from ...observations.kernel import KrigingCovariance
+from ...solvers import choice
 from . import dense_factor, further_points, interpolation, kinks, kronecker, whitened_rows
 from .joint import Joint, summed
 from .request import Request
@@ -32,6 +34,10 @@ from .request import Request
 _MAX_POINTS_ALWAYS_DENSE = 1200
 #: A dense factor must save this many seconds, since it holds more memory and is slower for a lone field.
 _MIN_SECONDS_SAVED = 0.3
+#: From this many points on, the patches' matrices of pairs may cost more than one cloud of all the points.
+_MIN_POINTS_FOR_CLOUD = 2000
+#: The seconds for each entry of those matrices.
+_PAIR_SECONDS = 8e-7
 
 _Algorithm = Callable[[Request], Joint]
 
@@ -60,6 +66,19 @@ def build(
     used = [(each, part.kernel) for each, part in zip(structures, covariance.parts) if each.root.size]
     parts = [of_one_variable(replace(problem, terms=each.terms), kernel) for each, kernel in used]
     return summed(parts, [each.root for each, _ in used])
+
+
+def prefers_sparse(domain: Domain, covariance: DataCovariance, count: int) -> bool:
+    """Whether `is_sparse` with conjugate gradients is likely to beat dense matrices for `count` points."""
+    dense_seconds = choice.dense_seconds(count) + _PAIR_SECONDS * count**2
+    # A product is opaque, and costs little if it separates. If it does not, that is soon found.
+    return covariance.outline.is_opaque or _cloud_seconds(domain, count, products=3000) < dense_seconds
+
+
+def _cloud_seconds(domain: Domain, count: int, products: int) -> float:
+    """The time for `_as_points`, and for that many products with its covariance matrix."""
+    set_up, product = (1.5e-5, 4e-7) if sum(n > 1 for n in domain.shape) < 3 else (1.3e-4, 6e-6)
+    return (domain.size + count) * (set_up + products * product)
 
 
 def _separates(request: Request) -> bool:
@@ -93,7 +112,7 @@ def _by_cheapest(request: Request) -> Joint:
         except MemoryError:
             if algorithm is algorithms[-1]:
                 raise
-        except Rejected as rejection:
+        except (Rejected, EmbeddingError) as rejection:
             reason = str(rejection)
     raise EmbeddingError(
         f"no exact plan (tol={request.problem.options.tol:g}) for {request.problem.terms} at points "
@@ -127,11 +146,12 @@ def _algorithms(request: Request) -> list[_Algorithm]:
             seconds[_whitened] = whitened_rows.seconds(compact) + of_others
     if is_small:
         seconds[dense_factor.build] = dense_factor.seconds(request) + _MIN_SECONDS_SAVED
+    if (count := len(request.cells)) >= _MIN_POINTS_FOR_CLOUD and not (has_kinks or request.kernel.is_opaque):
+        seconds[_as_points] = _cloud_seconds(request.problem.grid, count, products=300)
     if not seconds:
         return [interpolation.build]
-    seconds[interpolation.build] = (
-        interpolation.seconds_across_kinks(request) if has_kinks else interpolation.seconds(request)
-    )
+    patches = interpolation.seconds_across_kinks(request) if has_kinks else interpolation.seconds(request)
+    seconds[interpolation.build] = patches + (_PAIR_SECONDS * count**2 if patches and not has_kinks else 0)
     return sorted(seconds, key=seconds.__getitem__)
 
 
