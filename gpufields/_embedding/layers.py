@@ -16,7 +16,7 @@ import numpy as np
 
 from .._operators.components import Components
 from .._operators.cross import CrossSpectrum
-from .._operators.torus import multiplicity
+from .._operators.torus import half, multiplicity
 from .._support.arrays import Shape, itemsize, mirror
 from .._support.arrays.host import HOST
 from .._support.arrays.rows import slabs
@@ -70,7 +70,7 @@ def cross_spectra(
     ndim = len(problem.layered_axes)
     box = (*(2 * n - 1 for n in torus[:ndim]), *torus[ndim:])
     problem.reserve(HOST, set_up_bytes(box, row.even), f"set-up on {problem.label(torus)}")
-    check_memory(problem, math.prod(torus[ndim:]), problem.layers)
+    check_memory(problem, math.prod(half(torus[ndim:])) * (1 if row.even else 2), problem.layers)
     row = replace(row, support=[*(n - 1 for n in torus[:ndim]), *row.support[ndim:]])
     values, lag_axes = spectrum(HOST, row, box, steps, untransformed=ndim).values, tuple(range(ndim))
     if not row.even:  # the mean with the opposite lag settles the two values half a period away
@@ -80,9 +80,9 @@ def cross_spectra(
     return np.moveaxis(values, lag_axes, range(-ndim, 0)), variance
 
 
-def check_memory(problem: Problem, frequencies: int, count: int) -> None:
+def check_memory(problem: Problem, matrices: int, count: int) -> None:
     """Raise unless the factors of `count` layers fit. They are no work space, so `max_memory` is no bound."""
-    size = frequencies * count**2 * itemsize(problem.dtype)
+    size = matrices * count**2 * itemsize(problem.dtype)
     for device in (HOST, problem.ops):
         device.memory.require(size, f"the factors of {count} layers", "use float32 or a smaller grid")
 

@@ -31,6 +31,8 @@ def short_axes(problem: Problem) -> list[tuple[int, ...]]:
     shape, torus = problem.grid.shape, problem.options.torus
     axes = [k for k, wraps in zip(problem.axes, problem.periodic) if not wraps]
     axes = [k for k in axes if 1 < shape[k] <= max(shape) / _MIN_ASPECT_RATIO]
+    if not problem.scale:  # a field without variance has no Cholesky factor
+        return []
     if torus:  # a pinned torus has the grid's own side on exactly those axes
         choices = [[k for k in axes if torus[k] == shape[k]]]
     else:

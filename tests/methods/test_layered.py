@@ -110,5 +110,9 @@ def test_conditioning_agrees_with_dense_kriging(offset):
     assert_close(posterior.covary(unit).ravel(), expected, 1e-8)
 
 
+def test_zero_variance():
+    assert not gf.sample(0 * gf.Spherical(length=50), gf.Grid((300, 4)), 0, method="layered").any()
+
+
 def test_a_grid_without_a_short_axis_is_split():
     assert gf.Sampler(gf.Exponential(length=5), gf.Grid((30, 20)), method="layered").report.method == "split"

@@ -37,6 +37,8 @@ _TABLE_PAYS = 4000
 _BYTES_PER_FREQUENCY = 64
 #: The white noise that makes a band's matrices across layers definite, as a share of the allowed error.
 _WHITE_SHARE = 1 / 10
+#: That noise must exceed the round-off of the band's spectra, so it is at least this share of their variance.
+_MIN_WHITE = 1e-13
 
 
 def fine(ladder: CoarseLevels, gap: float) -> tuple[list[Compact], float]:
@@ -172,7 +174,8 @@ def _layered_waves(problem: Problem, scales: Scales, band: Band) -> tuple[Layere
     compact, _ = _truncated(scales, scales.matrix, low, band.high, level, steps)
     spectra, variance = layers.cross_spectra(problem, periodic_sum([compact]), samples, steps)
     sides, samples = samples[:short], samples[short:]
-    error = layers.add_white_noise(spectra, sides, variance, _WHITE_SHARE * scales.allowed * scales.weight)
+    white = max(_WHITE_SHARE * scales.allowed * scales.weight, _MIN_WHITE * variance)
+    error = layers.add_white_noise(spectra, sides, variance, white)
     factors = layers.factors(problem, spectra, sides, np.array(math.prod(samples)))
     cycles = [np.arange(-(points // 2), points // 2 + 1) for points in samples]
     every_layer = [np.arange(problem.layers)] * 2
