@@ -226,7 +226,7 @@ def test_a_reports_torus_can_be_pinned():
     [
         (MODEL, {"max_torus": 30}),
         (gf.Varying(gf.Spherical, length=uniform(3, 5)), {}),
-        (gf.Varying(gf.Cauchy, alpha=1, beta=1, length=LENGTHS), {}),
+        (gf.Varying(gf.Cauchy, alpha=1, beta=2, length=LENGTHS), {}),
     ],
     ids=["torus", "terms", "slow decay"],
 )

@@ -3,6 +3,7 @@
 `maps` lays out the parameters, `spectra` gives the spectrum at any of them, and `expansion` picks the terms.
 """
 
+import contextlib
 import math
 
 import numpy as np
@@ -23,8 +24,8 @@ from ..._support.machine.cache import CACHE, Key, token_for
 from .expansion import Expansion
 from .maps import Maps
 
-#: The share of the usual work limit for each trial of another `tol`, so that a refusal stays quick.
-_TRIAL_EFFORT = 0.1
+#: The values of `tol` that a refusal tries, each with a share of the usual work limit, to stay quick.
+_TRIALS = {1e-8: 0.05, 1e-6: 0.1, 1e-4: 0.1, 1e-3: 0.5, 1e-2: 1.0, 1e-1: 1.0}
 
 
 def plan(problem: Problem, model: Varying) -> Plan:
@@ -34,7 +35,7 @@ def plan(problem: Problem, model: Varying) -> Plan:
     if not problem.stationary:
         raise ValueError("a Varying model cannot be added to FractionalBrownian: add their fields instead")
     # A user's function may change while it stays the same object, so its values belong to the key.
-    models = [*maps.examined_models(), *maps.nodes([2] * len(maps.axes))]
+    models = [*maps.examined_models(), *(maps.nodes([2]) if len(maps.axes) == 1 else ())]
     values = fingerprint(*map(maps.covariances, models))
     key = token_for(model.function), model.digest, values, problem.domain, options, problem.dtype
     with problem.ops.eager(), np.errstate(under="ignore"):
@@ -50,16 +51,15 @@ def _expansion(problem: Problem, maps: Maps, model: Varying) -> Expansion:
     try:
         return Expansion(problem, maps, tol - ROUND_OFF)
     except Rejected as error:
-        reason, remedy = str(error), "Use"
-    for looser in (10.0**-digits for digits in range(1, math.ceil(-math.log10(tol)))):
-        try:
-            Expansion(problem, maps, looser - ROUND_OFF, 1 if remedy == "Use" else _TRIAL_EFFORT)
-        except Rejected:
+        reason, remedy = str(error), "No tol works. Use"
+    for looser in (each for each in _TRIALS if each > tol):
+        with contextlib.suppress(Rejected):
+            Expansion(problem, maps, looser - ROUND_OFF, _TRIALS[looser])
+            remedy = f"Use tol={looser:g}, which works; or"
             break
-        remedy = f"Use tol={looser:g}, which works; or"
     raise EmbeddingError(
-        f"{model} cannot be drawn within tol={tol:g}: {reason}. {remedy} narrower ranges, fewer distinct "
-        "values, a coarser grid, or a model that decays quickly, such as Matern"
+        f"{model} cannot be drawn within tol={tol:g}: {reason}. {remedy} fewer maps, narrower ranges, "
+        "zones, a coarser grid, or a model that decays quickly, such as Matern"
     )
 
 

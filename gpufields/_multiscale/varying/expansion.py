@@ -18,18 +18,25 @@ from ..._support.arrays import Shape
 from .maps import Maps
 from .spectra import LocalModel, root_of, sample_frequencies, values_at
 
-MAX_TERMS = 256
+_MAX_TERMS = 384
 _MAX_NODES = 4096
-#: The most values of covariances in a table. They take about half a minute.
-_MAX_EVALUATIONS = 2e9
+_MAX_ORDER = 384
+#: The most values of covariances in a table. They take about 20 s.
+_MAX_EVALUATIONS = 1.2e9
+#: A set-up takes about this many spectra at the least, so that no one may take more than its share.
+_MIN_SPECTRA = 25
+#: Beyond this many points, a table samples the spectra more coarsely than their supports would suggest.
+_LARGE_TORUS = 2**20
 #: The frequencies in a table; and across an axis, those at which the decay along that axis is measured.
 _TABLE_FREQUENCIES, _CROSS_FREQUENCIES = 4096, 32
-#: The parts of `tol` for the spectra's own errors, for interpolation, and for the torus's periodic images.
-_SPECTRA_SHARE, _INTERPOLATION_SHARE, _IMAGES_SHARE = 0.15, 0.2, 0.2
+#: The parts of `tol` for cutting the models off, for interpolation, and for the torus's periodic images.
+_TRUNCATION_SHARE, _INTERPOLATION_SHARE, _IMAGES_SHARE = 0.15, 0.2, 0.2
 #: The factor on each error for the frequencies and parameters that lie between those measured.
 _SAFETY = 1.5
 #: A larger factor for cutting the models off, whose error jumps from node to node and would stall the series.
 _TRUNCATION_SAFETY = 10
+#: The round-off of an eigenvalue, relative to the root mean square of them all.
+_TRANSFORM_ROUND_OFF = 4e-16
 #: The decay of cross-covariances is measured between every term and this many of the first.
 _PARTNERS = 12
 
@@ -50,18 +57,20 @@ class Expansion:
         self.models = [nodes[j] for j in chosen]
         self.torus = self._choose_torus()
 
-    def _torus_for(self, models: list[LocalModel], supports: float) -> Shape:
-        """The torus whose sides are that many supports, or else the grid's periods."""
-        problem, sides = self._problem, supports * np.max([each.support for each in models], axis=0)
-        sides = np.maximum(sides + 1, _TABLE_FREQUENCIES ** (1 / len(sides)))
+    def _torus_for(self, models: list[LocalModel], fewest: float, most: float) -> Shape:
+        """A torus with sides of `most` supports, or if it is large, down to `fewest`; or of the periods."""
+        problem, supports = self._problem, np.max([each.support for each in models], axis=0) + 1
+        smallest, large = np.power([_TABLE_FREQUENCIES, _LARGE_TORUS], 1 / len(supports))
+        sides = np.maximum(np.clip(large, fewest * supports, most * supports), smallest)
         periods = [n if wraps else math.inf for n, wraps in zip(problem.shape, problem.periodic)]
         torus = tuple(int(min(sizes.at_least(side), period)) for side, period in zip(sides, periods))
         self._afford(models, torus)
         return torus
 
     def _afford(self, models: list[LocalModel], torus: Shape) -> None:
-        if math.prod(torus) > 2**27 or sum(each.evaluations(torus) for each in models) > self._limit:
-            raise Rejected(f"it would take {len(models)} spectra on {self._problem.label(torus)}")
+        evaluations = [each.evaluations(torus) for each in models]
+        if max(_MIN_SPECTRA * max(evaluations), sum(evaluations)) > self._limit:
+            raise Rejected(f"its spectra, on {self._problem.label(torus)} or larger, would take too long")
 
     def _size(self, errors: np.ndarray) -> np.ndarray:
         """The bound on the covariances' error from each row of errors in a root."""
@@ -72,22 +81,24 @@ class Expansion:
         models, self._cut = self._maps.examined_models(), self._tol / 100
         while True:
             short, long = ([LocalModel(self._problem, x, self._cut * f) for x in models] for f in (1, 0.03))
-            self._pilot = self._torus_for(short, 2)
+            self._pilot = self._torus_for(long, 2 / 3, 2)
             self._index, self._quadrature = sample_frequencies(self._pilot, _TABLE_FREQUENCIES)
             rough, fine = (np.array([self._sampled(x) for x in each]) for each in (short, long))
             self._examined, self._envelope = root_of(rough), root_of(fine).max(axis=0)
             self.variance = max(each.variance for each in short)
-            noise = [[0 if each.is_analytic else 1e-16 * x.max()] for each, x in zip(short, fine)]
-            round_off = root_of(np.maximum(fine, 0) + noise) - root_of(fine)
-            truncation = _TRUNCATION_SAFETY * self._size(self._examined - root_of(fine)).max()
-            clipping = (np.maximum(-fine, 0) @ self._quadrature).max()
-            error = float(truncation + clipping + self._size(round_off).max())
-            budget = _SPECTRA_SHARE * self._tol * self.variance
-            if error <= budget:
-                return error
-            if error - truncation > 100 * budget or self._cut < 1e-18:
+            noise = 0.0 if all(each.is_analytic for each in short) else _TRANSFORM_ROUND_OFF
+            noisy = np.maximum(fine, 0) + noise * np.sqrt(fine**2 @ self._quadrature)[:, None]
+            round_off = self._size(root_of(noisy) - root_of(fine)).max()
+            excess = max(self._size(self._examined - root_of(fine)).max() - round_off, 0)
+            if max(round_off, self._clipping(fine)) > self._tol * self.variance / 2 or self._cut < 1e-20:
                 raise Rejected("its spectra are negative, or fall below the round-off of their transforms")
+            if _TRUNCATION_SAFETY * excess <= _TRUNCATION_SHARE * self._tol * self.variance:
+                return float(round_off + _TRUNCATION_SAFETY * excess)
             self._cut /= 30
+
+    def _clipping(self, eigenvalues: np.ndarray) -> float:
+        """The most variance that setting a row's negative eigenvalues to 0 adds."""
+        return float((np.maximum(-eigenvalues, 0) @ self._quadrature).max())
 
     def _sampled(self, model: LocalModel) -> np.ndarray:
         return values_at(model.spectrum(self._pilot), self._index)
@@ -99,23 +110,29 @@ class Expansion:
         sampled = functools.cache(self._sampled)
         while True:
             counts = [len(axis.nodes(order)) for axis, order in zip(maps.axes, self.orders)]
-            if math.prod(counts) > _MAX_NODES or max(self.orders) > 2 * MAX_TERMS:
-                raise Rejected("its spectra change too quickly with the parameters")
+            if math.prod(counts) > _MAX_NODES:
+                raise Rejected("it has too many maps")
             nodes = [local(model) for model in maps.nodes(self.orders)]
             self._afford(nodes, self._pilot)
             eigenvalues = np.array([sampled(node) for node in nodes])
             table, self.variance = root_of(eigenvalues), max(node.variance for node in nodes)
             self._envelope = table.max(axis=0)
-            errors = []
+            errors, budget = [], _INTERPOLATION_SHARE * self._tol * self.variance
             for k, axis in enumerate(maps.axes):
                 series = axis.coefficients(np.moveaxis(table.reshape(*counts, -1), k, 0))
                 errors.append(self._size(series[-max(2, len(series) // 8) :]).sum(axis=0).max())
-            budget = _INTERPOLATION_SHARE * self._tol * self.variance
             if sum(errors) <= budget:
                 break
-            self.orders[np.argmax(errors)] *= 2
+            worst = int(np.argmax(errors))
+            # A series decays at best geometrically, so a small error tells the least order that could do.
+            error = errors[worst] / self.variance
+            growth = max(2, int(math.log(self._tol) / math.log(error))) if error < 1e-2 else 2
+            if growth * len(nodes) > _MAX_NODES or growth * self.orders[worst] > _MAX_ORDER:
+                raise Rejected("its spectra change too quickly with the parameters")
+            self._afford(growth * nodes, self._pilot)
+            self.orders[worst] *= 2
         missed = self._size(maps.cardinal(self.orders, maps.examined) @ table - self._examined).max()
-        self.error += max(sum(errors), missed) + (np.maximum(-eigenvalues, 0) @ self._quadrature).max()
+        self.error += max(sum(errors), missed) + self._clipping(eigenvalues)
         return nodes, table
 
     def _decompose(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -124,7 +141,7 @@ class Expansion:
         # Frequencies at which every root is tiny count for less, since they hold little but round-off.
         importance = self._quadrature * np.minimum(self._envelope / (1e-4 * self._envelope.max() or 1), 1)
         r, pivots = scipy.linalg.qr((table * np.sqrt(importance)).T, mode="r", pivoting=True)
-        best, low, high = None, 1, min(int(np.count_nonzero(r.diagonal())), MAX_TERMS)
+        best, low, high = None, 1, min(int(np.count_nonzero(r.diagonal())), _MAX_TERMS)
         if not high:  # the variance is 0
             return pivots[:1], np.ones((1, len(table)))
         while low <= high:
@@ -136,7 +153,7 @@ class Expansion:
             else:
                 low = count + 1
         if best is None:
-            raise Rejected(f"no sum of up to {MAX_TERMS} terms is accurate enough")
+            raise Rejected(f"no sum of up to {_MAX_TERMS} terms is accurate enough")
         self.error += best[0]
         return best[1:]
 
@@ -145,12 +162,12 @@ class Expansion:
         problem = self._problem
         padded = [axis for axis, wraps in enumerate(problem.periodic) if not wraps]
         budget = (self._tol * self.variance - self.error) / max(len(padded), 1)
-        supports, gaps = 2.5, dict[int, int]()
+        supports, gaps = 2.0, dict[int, int]()
         while padded and not gaps:
-            tails = self._tails(self._torus_for(self.models, supports), padded)
+            tails = self._tails(self._torus_for(self.models, supports, supports), padded)
             if all(tail[int(0.9 * len(tail))] <= budget for tail in tails.values()):
                 gaps = {axis: int(np.argmax(tail <= budget)) for axis, tail in tails.items()}
-            supports *= 2
+            supports *= 1.5
         needed = [
             sizes.at_least(n + max(gaps[k], 1) - 1) if k in gaps else n for k, n in enumerate(problem.shape)
         ]

@@ -8,7 +8,7 @@ import numpy as np
 from ..._domains.grid import Grid
 from ..._embedding.plan import Rejected
 from ..._embedding.problem import Problem
-from ..._embedding.torus_spectrum import LagFunction, Spectrum, spectrum, sum_of_images
+from ..._embedding.torus_spectrum import LagFunction, Spectrum, set_up_bytes, spectrum, sum_of_images
 from ..._models.base import Model, terms_of
 from ..._models.powered import GAUSSIAN
 from ..._models.terms import RadialTerm, squared_distance
@@ -47,12 +47,14 @@ class LocalModel:
         self._problem, self.model, self.variance, self.even = own, model, own.variance, own.even
 
     def evaluations(self, torus: Shape) -> float:
-        """How many values of the covariance one spectrum takes, on a torus that holds its support."""
-        return math.prod(torus) / (2 ** len(torus) if self.even else 1) * (1 + self._problem.images)
+        """About how many values one spectrum computes and transforms."""
+        sides = [m if reach == math.inf else max(m, 2 * reach) for m, reach in zip(torus, self.support)]
+        return float(math.prod(sides) / (2 ** len(torus) if self.even else 1) * (1 + self._problem.images))
 
     def spectrum(self, torus: Shape, folded: bool = True) -> Spectrum:
         """`S(k)` at the frequencies of a torus: on one orthant if `folded` and the model is even."""
         problem, folded = self._problem, folded and self.even
+        problem.reserve(HOST, set_up_bytes(torus, folded), f"set-up on {problem.label(torus)}")
         if not self.is_analytic:
             return spectrum(HOST, LagFunction(problem.covariance, folded, self.support, periodic=True), torus)
         waves = mesh([2 * np.pi * np.fft.fftfreq(m)[:n] for m, n in zip(torus, stored_shape(torus, folded))])
@@ -82,21 +84,28 @@ def _of_gaussian(matrix: np.ndarray, waves: list[np.ndarray]) -> np.ndarray:
 
 
 def sample_frequencies(torus: Shape, count: int) -> tuple[list[np.ndarray], np.ndarray]:
-    """At most `count` frequencies, as an index per axis, with the weights of an average over the torus.
+    """About `count` frequencies, as an index per axis, with the weights of an average over the torus.
 
     Each octave gets about as many as any other, since a spectrum may have its mass in any of them.
     """
-    squares = total([np.full([1] * len(torus), 16.0), *(x**2 for x in mesh([_signed(m) for m in torus]))])
-    chances = np.ravel(squares ** (-len(torus) / 2))
-    for _ in range(20):  # the low frequencies are all taken, and the others share what is left
+    rng, index, weights = np.random.default_rng(0), list[np.ndarray](), np.ones(1)
+    for ndim, size in enumerate(torus, 1):  # thinning axis by axis never forms the whole torus
+        along, shares = _thinned([np.arange(size)], np.full(size, 1 / size), (size,), count, rng)
+        pairs = [np.repeat(k, len(shares)) for k in index] + [np.tile(along[0], len(weights))]
+        index, weights = _thinned(pairs, np.outer(weights, shares).ravel(), torus[:ndim], count, rng)
+    return index, weights
+
+
+def _thinned(
+    index: list[np.ndarray], weights: np.ndarray, torus: Shape, count: int, rng: np.random.Generator
+) -> tuple[list[np.ndarray], np.ndarray]:
+    chances = weights * sum((np.minimum(k, m - k) ** 2 for k, m in zip(index, torus)), 16.0) ** (
+        -len(torus) / 2
+    )
+    for _ in range(10):  # the low frequencies are all taken, and the others share what is left
         chances = np.minimum(chances * (count / chances.sum()), 1)
-    chosen = np.flatnonzero(np.random.default_rng(0).random(chances.size) < chances)
-    index = list(np.unravel_index(chosen, torus)) if torus else []
-    return index, 1 / (chances[chosen] * chances.size)
-
-
-def _signed(size: int) -> np.ndarray:
-    return np.fft.fftfreq(size, 1 / size)
+    is_chosen = rng.random(len(chances)) < chances
+    return [k[is_chosen] for k in index], weights[is_chosen] / chances[is_chosen]
 
 
 def values_at(eigenvalues: Spectrum, index: list[np.ndarray]) -> np.ndarray:
