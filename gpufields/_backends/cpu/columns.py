@@ -18,11 +18,10 @@ from .matrix import (
     store_whole_block,
     stream_row_of_block,
 )
-from .noise import BLOCKS_AT_ONCE, field_keys, interleaved_words, scaled_normals
+from .noise import BLOCKS_AT_ONCE, WORD_LANES, Words, field_keys, interleaved_words, scaled_normals
 from .pointers import Argument, Pointer
 from .vectors import (
     INDEX,
-    VECTOR_BYTES,
     WORD,
     Value,
     Variable,
@@ -39,8 +38,6 @@ from .vectors import (
 _RUN = 16
 #: Independent vectors in one turn of Threefry's loop: enough to keep a processor's four pipelines busy.
 _THREEFRY_VECTORS = 8
-#: The 32-bit words in a vector.
-_WORD_LANES = VECTOR_BYTES // 4
 
 
 class Columns(NamedTuple):
@@ -76,7 +73,7 @@ def offsets(torus: Shape, folded: bool) -> Offsets:
     sides = [int(k.max()) + 1 for k in index[1:]]
     columns = np.ravel_multi_index(np.ix_(*index[1:]), sides).ravel()
     rows = np.pad(index[0], (0, 2 * AHEAD + _RUN), mode="wrap") * np.prod(sides)
-    rows[torus[0] :] += _WORD_LANES
+    rows[torus[0] :] += WORD_LANES
     return Offsets(rows.astype(np.int64), columns.astype(np.int64))
 
 
@@ -171,19 +168,19 @@ def of_noise(matrix: Pointer, task: Columns, states: Pointer, first_block: Value
 
 
 def _fill_with_noise(
-    lines: VectorLines, block: _Block, keys: tuple[Value, Value], first_block: Value
+    lines: VectorLines, block: _Block, keys: Words, first_block: Value
 ) -> Iterator[tuple[Value, Value]]:
     """Fill the lines with noise times amplitudes. Yield the bounds of each run before it is replaced.
 
     Threefry and Box-Muller have a loop each, as a processor could not overlap the turns of one long loop.
     """
     lanes, real, width = lines.lanes, lines.vectors.element, block.width.convert("trunc", WORD)
-    per_vector = _WORD_LANES // lanes  # rows in a vector of words
+    per_vector = WORD_LANES // lanes  # rows in a vector of words
     count = _THREEFRY_VECTORS * per_vector
     key_0, key_1, columns = (
         joined([x] * per_vector) for x in (*keys, (block.columns + first_block).convert("trunc", WORD))
     )
-    first_blocks = counting(_WORD_LANES) // lanes * width + columns
+    first_blocks = counting(WORD_LANES) // lanes * width + columns
     x0, x1, scale = (Pointer.on_stack(kind, _RUN * lanes) for kind in (WORD, WORD, real))
     for top in loop(0, block.height, _RUN):
         rows = least(block.height - top, _RUN)
@@ -192,7 +189,8 @@ def _fill_with_noise(
                 block.prefetch(top + i + (k + 2 * AHEAD))
             starts = [i + k for k in range(0, count, per_vector)]
             blocks = [first_blocks + (top + start).convert("trunc", WORD) * width for start in starts]
-            for start, words in zip(starts, interleaved_words((key_0, key_1), blocks)):
+            counters = [(low.like(0), low) for low in blocks]
+            for start, words in zip(starts, interleaved_words((key_0, key_1), counters)):
                 x0[start * lanes], x1[start * lanes] = words
         for i in loop(0, rows):
             scale[i * lanes] = block.amplitudes(top + i)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from llvmlite import ir
@@ -15,10 +15,16 @@ from .fft import Complex, complex_dtype
 from .jit import Kernel
 from .pointers import Pointer
 from .tasks import BLOCK, Workers, in_threads
-from .vectors import INDEX, SINGLE, VECTOR_BYTES, WORD, Value, constant, counting, joined, loop, where
+from .vectors import INDEX, SINGLE, VECTOR_BYTES, WORD, Value, counting, joined, least, loop, where
 
-#: Blocks that are made together, in four registers. Threefry is one long chain, so one would wait on itself.
-BLOCKS_AT_ONCE = VECTOR_BYTES
+#: The two 32-bit words of a key, of a block's counter or of Threefry's result; scalars or vectors.
+Words = tuple[Value, Value]
+#: The words in a vector.
+WORD_LANES = VECTOR_BYTES // 4
+#: Blocks that become normals together. The steps form a long chain, so one vector would wait on itself.
+BLOCKS_AT_ONCE = 4 * WORD_LANES
+#: Blocks that pass through each stage of `_fill_row` before the next stage.
+_RUN = 4 * BLOCKS_AT_ONCE
 
 
 def states_of(stream: Stream) -> np.ndarray:
@@ -26,7 +32,7 @@ def states_of(stream: Stream) -> np.ndarray:
     return np.ascontiguousarray(stream.state).reshape(-1, 4)
 
 
-def field_keys(states: Pointer, fields: Value) -> tuple[Value, Value]:
+def field_keys(states: Pointer, fields: Value) -> Words:
     """The keys of those fields of a stream, counted from its first."""
     has_own = states.shape[0] > 1
     rows, steps = where(has_own, 4 * fields, 0), where(has_own, 0, fields).convert("trunc", WORD)
@@ -40,22 +46,22 @@ def field_keys(states: Pointer, fields: Value) -> tuple[Value, Value]:
     return threefry(state[0], state[1], where(low < steps, low.like(1), 0) + state[2], low)
 
 
-def scaled_normals(words: tuple[Value, Value], scale: Value) -> Complex:
+def scaled_normals(words: Words, scale: Value) -> Complex:
     """`threefry.box_muller` times `scale`."""
     return _turned(scale * _radius(words[0], scale.element), words[1])
 
 
-def words_of(keys: tuple[Value, Value], blocks: Value) -> tuple[Value, Value]:
+def words_of(keys: Words, blocks: Value) -> Words:
     return threefry(*keys, blocks.like(0), blocks)
 
 
-def interleaved_words(keys: tuple[Value, Value], blocks: list[Value]) -> Iterator[tuple[Value, Value]]:
-    """`words_of` for each vector of blocks. Each step is emitted for all the vectors before the next step.
+def interleaved_words(keys: Words, counters: list[Words]) -> Iterator[Words]:
+    """Threefry of each vector of counters. Each step is emitted for all the vectors before the next step.
 
     Given one very long vector instead, LLVM would finish its registers one after another.
     """
-    zeros = [blocks[0].like(0)] * len(blocks)
-    return zip(*threefry(*keys, np.array(zeros, object), np.array(blocks, object)))
+    high, low = np.array(counters, object).T
+    return zip(*threefry(*keys, high, low))
 
 
 def _radius(x0: Value, real: ir.Type) -> Value:
@@ -92,24 +98,40 @@ def _turned(radius: Value, x1: Value) -> Complex:
     return Complex(where(is_odd, -sin, cos), where(is_odd, cos, sin)).scaled(radius.negated_by(quarters))
 
 
-def _store_normals(row: Pointer, size: Value, at: Value, z: Complex) -> None:
-    """Store `BLOCKS_AT_ONCE` complex numbers from entry `at` on, in a row of `size` entries."""
-    # Without this buffer, LLVM would compute the vectors one after another, between the stores' branches.
-    buffer = Pointer.on_stack(row.element, 2 * BLOCKS_AT_ONCE)
-    buffer[0] = joined(z.pairs())
-    for part in loop(0, 2 * BLOCKS_AT_ONCE, row.lanes):
-        row.store_before(2 * size, 2 * at + part, buffer.vector(part))
+def _fill_row(
+    row: Pointer, keys: Words, counters_at: Callable[[Value], Words], scale: Pointer | None
+) -> None:
+    """Fill a complex row with normals, times any `scale`. `counters_at(i)` counts the blocks from `i` on.
+
+    Each stage has a loop of its own. In one long loop, LLVM would compute the vectors one after another.
+    """
+    size, values = row.shape[0], Pointer.on_stack(row.element, 2 * _RUN)
+    x0, x1, factors = (Pointer.on_stack(kind, _RUN) for kind in (WORD, WORD, row.element))
+    for first in loop(0, size, _RUN):
+        count = least(size - first, _RUN)
+        for at in loop(0, count, BLOCKS_AT_ONCE):
+            starts = [at + part for part in range(0, BLOCKS_AT_ONCE, WORD_LANES)]
+            counters = [counters_at(first + start) for start in starts]
+            for start, words in zip(starts, interleaved_words(keys, counters)):
+                x0[start], x1[start] = words
+            for start in (at + part for part in range(0, BLOCKS_AT_ONCE, row.lanes)):
+                factors[start] = scale.vector_before(size, first + start) if scale else row.zeros() + 1.0
+        for at in loop(0, count, BLOCKS_AT_ONCE):
+            radial, angular, factor = (x.vector(at, BLOCKS_AT_ONCE) for x in (x0, x1, factors))
+            values[2 * at] = joined(scaled_normals((radial, angular), factor).pairs())
+        for at in loop(0, 2 * count, row.lanes):
+            row.store_before(2 * size, 2 * first + at, values.vector(at))
 
 
 @Kernel
 def _fill(out: Pointer, scale: Pointer, states: Pointer, first_field: Value, first_block: Value) -> None:
-    (rows, size), parts = out.shape, range(0, BLOCKS_AT_ONCE, out.lanes)
-    for row in loop(0, rows):
-        keys, factors = field_keys(states, first_field + row), scale.part(row % scale.shape[0])
-        for at in loop(0, size, BLOCKS_AT_ONCE):
-            blocks = counting(BLOCKS_AT_ONCE) + (first_block + at).convert("trunc", WORD)
-            factor = joined([factors.vector_before(size, at + part) for part in parts])
-            _store_normals(out.part(row), size, at, scaled_normals(words_of(keys, blocks), factor))
+    def counters_at(at: Value) -> Words:
+        low = counting(WORD_LANES) + (first_block + at).convert("trunc", WORD)
+        return low.like(0), low
+
+    for row in loop(0, out.shape[0]):
+        keys = field_keys(states, first_field + row)
+        _fill_row(out.part(row), keys, counters_at, scale.part(row % scale.shape[0]))
 
 
 def scaled(source: Source, scale: np.ndarray, workers: Workers) -> np.ndarray:
@@ -158,12 +180,9 @@ def normals(stream: Stream, size: int, workers: Workers, out: np.ndarray | None 
 @Kernel
 def _fill_lines(out: Pointer, keys: Pointer, blocks: Pointer) -> None:
     """`keys` has a row for each line. `blocks` has the high words and the low, padded to whole vectors."""
-    (rows, size), ones = out.shape, constant(out.element, [1.0] * BLOCKS_AT_ONCE)
-    for row in loop(0, rows):
-        key = keys.part(row)
-        for at in loop(0, size, BLOCKS_AT_ONCE):
-            high, low = (blocks.part(k).vector(at, BLOCKS_AT_ONCE) for k in range(2))
-            _store_normals(out.part(row), size, at, scaled_normals(threefry(key[0], key[1], high, low), ones))
+    for row in loop(0, out.shape[0]):
+        key = keys.part(row)[0], keys.part(row)[1]
+        _fill_row(out.part(row), key, lambda at: (blocks.vector(at), blocks.part(1).vector(at)), None)
 
 
 class LatticeNoise:
