@@ -76,21 +76,18 @@ def _cheapest(problem: Problem, mixtures: list[Scales], compact: list[Compact]) 
     def design(torus: Shape) -> SplitDesign:
         gaps = [scales.gap(torus) for scales in mixtures]
         pairs = [(scales, fine_cut(scales, gap)) for scales, gap in zip(mixtures, gaps)]
-        wide = [
-            (scales, cut) for scales, cut in pairs if not (scales.ends_without_top and cut >= scales.last)
-        ]
+        # The other mixtures have a negligible variance above their cut.
+        wide = [(scales, cut) for scales, cut in pairs if cut < scales.last or not scales.ends_without_top]
         coarse = [Design(_cost(problem, *pair), partial(_coarse_part, problem, *pair)) for pair in wide]
         needs_torus = compact or any(cut > scales.last_without_fine for scales, cut in pairs)
-        cost = (
-            costs.SPLIT_SEARCH
-            + sum(each.cost for each in coarse)
-            + (costs.torus(torus) if needs_torus else 0)
-        )
+        fine_cost = costs.SPLIT_SEARCH + (costs.torus(torus) if needs_torus else 0)
         ladders = [
             CoarseLevels(scales, cut, None if (scales, cut) in wide else cut, (), None)
             for scales, cut in pairs
         ]
-        return SplitDesign(cost, torus, compact, ladders, gaps, coarse)
+        return SplitDesign(
+            fine_cost + sum(each.cost for each in coarse), torus, compact, ladders, gaps, coarse
+        )
 
     if not (tori := fine_tori(problem, mixtures, compact)):
         raise Rejected("the fine torus exceeds max_torus")
@@ -106,10 +103,9 @@ def _cost(problem: Problem, scales: Scales, cut: int) -> float:
     ranks = np.minimum(sides, 4 + 3.2 * sides * scales.slopes * np.sqrt(rates)[:, None])
     # The arrays grow from the normals to the grid, an axis at a time.
     sizes = ranks.prod(axis=1, keepdims=True) * np.cumprod(sides / ranks, axis=1)
-    products = (sizes * (ranks * costs.MULTIPLY_ADD + 4 * costs.PASS)).sum() + 2 * costs.PASS * sizes[
-        :, -1
-    ].sum()
-    return costs.band(round(ranks.prod(axis=1).sum())) + float(products)
+    products = (sizes * (ranks * costs.MULTIPLY_ADD + 4 * costs.PASS)).sum()
+    sums = 2 * costs.PASS * sizes[:, -1].sum()
+    return costs.band(round(ranks.prod(axis=1).sum())) + float(products + sums)
 
 
 def _coarse_part(problem: Problem, scales: Scales, cut: int) -> Piece:

@@ -20,8 +20,8 @@ def mix(ops: Host, matrices: LibraryArray, x: LibraryArray) -> np.ndarray:
     """`ArrayOps.mix`, where `x` has one part or two."""
     (inputs, outputs, frequencies), count, parts = matrices.shape, len(x), x.shape[3]
     check_shape("the spectra that matrices mix", x, *((count, inputs, frequencies, n) for n in (1, 2)))
-    matrices = matrices if matrices[0, 0].flags.carray else np.array(matrices, order="C")
-    x = x if x[:1].flags.carray else np.array(x, order="C")
+    matrices = matrices if matrices[0, 0].flags.c_contiguous else np.array(matrices, order="C")
+    x = x if x[:1].flags.c_contiguous else np.array(x, order="C")
     out = np.empty((count, outputs, frequencies, parts), x.dtype)
     in_runs(partial(_mix, out, matrices, x), frequencies, count * outputs * parts, _RUN, ops.max_workers)
     return out
