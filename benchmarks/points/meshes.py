@@ -12,7 +12,7 @@ import numpy as np
 
 import gpufields as gf
 
-from ..timing import Target, judge, peak_bytes, seconds, timed
+from ..timing import Target, in_own_process, in_turns, judge, peak_bytes, seconds, timed
 
 LENGTH = 0.2
 #: GSTools' time is in proportion to the points, so it is timed on so many.
@@ -78,6 +78,28 @@ def by_gstools(where: gf.Points | gf.Globe) -> float:
     return seconds(lambda: generator(rows.T, store=False)) * where.size / len(rows)
 
 
+def radial_mesh_peak() -> int:
+    angles, radii = np.arange(128) * np.pi / 64, np.geomspace(0.01, 1000, 160)[:, None]
+    mesh = gf.Points(np.c_[(radii * np.cos(angles)).ravel(), (radii * np.sin(angles)).ravel()])
+    gf.sample(gf.Exponential(length=100), mesh, seed=0)
+    return peak_bytes()
+
+
+def corners() -> list[Target]:
+    """15,000 points within 3° × 2.5° beside the same points on a plane; and a mesh around a well."""
+    degrees = (5, 45) + (3, 2.5) * scattered(15_000, 2).coordinates
+    domains = gf.Points.on_sphere(*degrees.T), gf.Points(degrees * (76.9, 111.2))
+    sphere, plane = (gf.Sampler(gf.Exponential(length=8.6), where) for where in domains)
+    times = in_turns({"sphere": lambda: sphere.sample(0), "plane": lambda: plane.sample(0)}, rounds=20)
+    peak = in_own_process(radial_mesh_peak, limit_seconds=120) or np.inf
+    return [
+        Target(
+            "A region of the sphere: a field, in fields on a plane", times["sphere"] / times["plane"], "≤", 4
+        ),
+        Target("Peak of a radial mesh of 20,480 points, GB", peak / 1e9, "≤", 2),
+    ]
+
+
 def main() -> int:
     print("| Case | Set-up, s | Field, s | A point, ns | Speed over GSTools | Peak, GB |")
     print("|---|--:|--:|--:|--:|--:|")
@@ -98,6 +120,7 @@ def main() -> int:
             Target("The same in 3-D", space.a_point / small_space.a_point, "≤", 1.5),
             Target("Set-up of a 1° globe, s", coarse.set_up, "≤", 10),
             Target("Peak of a 0.25° globe, GB", fine.peak_bytes / 1e9, "≤", 4),
+            *corners(),
         ]
     )
 

@@ -131,6 +131,31 @@ def test_far_clusters_have_lattices_of_their_own():
     assert_rows_exact(sampler)
 
 
+@pytest.mark.slow
+def test_a_radial_mesh_is_peeled_ring_by_ring():
+    angles, radii = np.arange(128) * np.pi / 64, np.geomspace(0.01, 1000, 160)[:, None]
+    mesh = gf.Points(np.c_[(radii * np.cos(angles)).ravel(), (radii * np.sin(angles)).ravel()])
+    sampler = gf.Sampler(gf.Exponential(length=100), mesh)
+    assert sampler.report.memory < 2**28
+    assert_rows_exact(sampler, count=5)
+
+
+@pytest.mark.parametrize(
+    "centre, side, length",
+    [
+        ((179, 45), 3, 8.6),
+        pytest.param((5, -30), 3, 300, marks=pytest.mark.slow),
+        pytest.param((5, 89), 0.05, 0.2, marks=pytest.mark.slow),
+        pytest.param((-70, 0), 15, 50, marks=pytest.mark.slow),
+    ],
+)
+def test_a_region_of_a_sphere_has_its_lattice_on_that_sphere(centre, side, length):
+    where = gf.Points.on_sphere(*(centre + side * (scatter(3000) - 0.5)).T)
+    sampler = gf.Sampler(gf.Exponential(length=length), where, method="split")
+    assert "a globe of" in str(sampler.report)
+    assert_rows_exact(sampler, count=5)
+
+
 def test_on_a_sphere_distance_is_the_chord():
     longitude, latitude = (scatter(2500) * (720, 180) - (360, 90)).T
     longitude[:4], latitude[:4] = (10, 250, -170, 190), (90, 90, 5, 5)

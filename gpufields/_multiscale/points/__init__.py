@@ -3,7 +3,7 @@
 A few thousand points take a dense Cholesky factor. For more, `parts` sorts the model's terms. `ewald`
 splits a sum of `gaussians` into a long-range part, which is drawn on a `lattice` and interpolated, and a
 short-range part, which has a `sparse_cholesky` factor. Any other term takes one of those two algorithms as a
-whole. `cloud` holds the distinct points.
+whole. `cloud` holds the distinct points, and `cap` their coordinates if they lie in a region of a sphere.
 """
 
 import bisect

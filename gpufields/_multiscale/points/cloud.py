@@ -12,6 +12,7 @@ from scipy.spatial import cKDTree
 
 from ..._support.arrays import total
 from ..._support.arrays.rows import distinct_rows
+from .cap import Cap
 
 #: So many points tell how many neighbours all have.
 _PROBES = 1000
@@ -68,6 +69,10 @@ class Cloud:
     def extent(self) -> np.ndarray:
         return np.ptp(self.boxed, axis=0)
 
+    @functools.cached_property
+    def cap(self) -> Cap | None:
+        return Cap.of(self.positions, self.matrix) if len(self.extent) == 3 else None
+
     @property
     def diameter(self) -> float:
         return math.hypot(*self.extent)
@@ -82,9 +87,12 @@ class Cloud:
 
     def clusters(self, gap: float) -> np.ndarray:
         """A label for each point. Those with different labels are farther apart than the gap."""
-        boxes = np.floor(self.scaled / gap)
+        ndim = self.scaled.shape[1]
+        # Smaller boxes follow the gap more closely, but in 3-D each would have too many neighbours.
+        per_gap, radius, norm = (4, 4 + math.sqrt(ndim), 2) if ndim < 3 else (1, 1.5, math.inf)
+        boxes = np.floor(self.scaled * (per_gap / gap))
         firsts, box = distinct_rows(list(boxes.T))
-        pairs = cKDTree(boxes[firsts]).query_pairs(1.5, p=math.inf, output_type="ndarray")
+        pairs = cKDTree(boxes[firsts]).query_pairs(radius, p=norm, output_type="ndarray")
         touching = scipy.sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), (len(firsts),) * 2)
         return np.asarray(connected_components(touching, directed=False)[1][box])
 

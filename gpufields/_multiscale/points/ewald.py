@@ -4,6 +4,7 @@ The cut between them is where the two cost least. If the narrow ones part the po
 cluster is cut again, with a finer lattice of its own.
 """
 
+import bisect
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -18,12 +19,19 @@ from ..._operators.algebra import Concatenated
 from ..._operators.components import Components
 from ..pieces import Design, Piece, of_factor, together
 from . import lattice, sparse_cholesky
+from .cap import Cap
 from .cloud import Cloud
 from .gaussians import Gaussians
 from .lattice import Stencil
 
-#: The shares of the budget for the wide part and for the narrow one.
-_OF_WIDE, _OF_NARROW = 0.5, 0.5
+#: The narrow part's share of the budget. The wide part has the rest.
+_OF_NARROW = 0.5
+#: That share if the narrow part is cut again, cluster by cluster.
+_OF_CLUSTERS = 0.75
+#: Larger lattices that are tried if smaller ones leave no clusters.
+_GRADED_LATTICES = tuple(2**k for k in range(19, 25))
+#: A design that holds more bytes than this gives way to a smaller one with clusters, even if that is slower.
+_LARGE_BYTES = 2**29
 #: Gaussians that are wider than the points' box are drawn apart if they have this share of the variance.
 _MOSTLY_FLAT = 0.1
 #: The share of the budget that those Gaussians then take.
@@ -40,6 +48,10 @@ _CROWDED = 300
 _MIN_CLUSTER = 2000
 #: The most clusters that are cut again, since each has an operator of its own.
 _MAX_CLUSTERS = 32
+#: On a globe, a covariance must decay to this share of its budget within half the period.
+_DECAYED = 1e-3
+#: A globe takes the Gaussians that do so within one of these multiples of the region's length.
+_REACHES_IN_EXTENTS = 1.0, 1.5
 #: Stands for a design that is out of reach. It is never built.
 _INFEASIBLE = Design(math.inf, lambda: Piece(Components(()), math.inf))
 #: A Gaussian at least this many domain diameters wide is factorised at low rank.
@@ -80,8 +92,26 @@ class Ewald:
             if (design := self._joined(cut, of_narrow)).cost < best.cost:
                 best, entries_of_best = design, entries
         if may_cluster and entries_of_best > _CROWDED * len(self.cloud):
-            for cut in dict.fromkeys(self._cut_for(cuts, share * len(self.cloud)) for share in (4, 100)):
-                best = min(best, self._joined(cut, self._narrow(cut).by_clusters()), key=lambda x: x.cost)
+            best = min(
+                best,
+                self._clustered(cuts),
+                key=lambda x: (x.cost == math.inf, x.min_bytes > _LARGE_BYTES, x.cost),
+            )
+        return best
+
+    def _clustered(self, cuts: list[int]) -> Design:
+        """The design with the smallest lattice whose narrow part leaves the dense points in clusters.
+
+        On a graded mesh each such cut only peels off the outer points, so there may be tens of them in turn.
+        The narrow part therefore keeps most of the budget.
+        """
+        best, count = _INFEASIBLE, len(self.cloud)
+        for size in 4 * count, 100 * count, *(size for size in _GRADED_LATTICES if size > 100 * count):
+            cut = self._cut_for(cuts, size)
+            of_narrow = self._narrow(cut, _OF_CLUSTERS).by_clusters()
+            best = min(best, self._joined(cut, of_narrow, _OF_CLUSTERS), key=lambda design: design.cost)
+            if best is not _INFEASIBLE and size >= 100 * count:
+                break
         return best
 
     def _cuts(self) -> Iterator[int]:
@@ -102,20 +132,57 @@ class Ewald:
     def _lattice_size(self, cut: int) -> float:
         return lattice.size(self.cloud.extent, self.gaussians.widths[cut - 1] / _USUAL_CELLS)
 
-    def _narrow(self, cut: int) -> "Ewald":
-        return replace(self, gaussians=self.gaussians[cut:], budget=self.budget * (_OF_NARROW if cut else 1))
+    def _narrow(self, cut: int, share: float = _OF_NARROW) -> "Ewald":
+        return replace(self, gaussians=self.gaussians[cut:], budget=self.budget * (share if cut else 1))
 
-    def _joined(self, cut: int, of_narrow: Design) -> Design:
+    def _joined(self, cut: int, of_narrow: Design, share: float = _OF_NARROW) -> Design:
         if not cut or of_narrow is _INFEASIBLE:
             return of_narrow
-        wide = replace(self, gaussians=self.gaussians[:cut], budget=_OF_WIDE * self.budget)
-        spacing = wide.gaussians.widths[-1] / _USUAL_CELLS
+        wide = replace(self, gaussians=self.gaussians[:cut], budget=(1 - share) * self.budget)
         return together(
-            [lattice.design(len(self.cloud), self.cloud.extent, spacing, wide.on_lattice), of_narrow]
+            [
+                min(wide.in_box(), *map(wide.on_globe, _REACHES_IN_EXTENTS), key=lambda design: design.cost),
+                of_narrow,
+            ]
         )
 
-    def on_lattice(self) -> Piece:
-        widths, weights, ndim = self.gaussians.widths, self.gaussians.weights, len(self.cloud.extent)
+    def in_box(self) -> Design:
+        """The design of a Cartesian lattice for all the Gaussians."""
+        spacing = self.gaussians.widths[-1] / _USUAL_CELLS
+        return lattice.design(len(self.cloud), self.cloud.extent, spacing, self.on_lattice)
+
+    def on_globe(self, reach_in_extents: float) -> Design:
+        """The design of a lattice on the points' own sphere, if they lie in a region of one.
+
+        Gaussians that reach farther than the given multiple of its length would need a long period there, so
+        they go in a box.
+        """
+        if not (cap := self.cloud.cap):
+            return _INFEASIBLE
+        gaussians, level = self.gaussians, _DECAYED * self.budget
+        longest = reach_in_extents * cap.extent[0]
+        first = bisect.bisect_left(
+            range(len(gaussians)), True, key=lambda k: gaussians[k:].reach(level) <= longest
+        )
+        if first == len(gaussians):
+            return _INFEASIBLE
+        short = replace(self, gaussians=gaussians[first:], budget=self.budget / (2 if first else 1))
+        spacing = gaussians.widths[-1] / _USUAL_CELLS
+        design = lattice.design(len(self.cloud), cap.extent, spacing, partial(short.on_lattice, cap))
+        design = design._replace(cost=design.cost + cap.cost(spacing, short.gaussians.reach(level)))
+        design = together([design, replace(short, gaussians=gaussians[:first]).in_box()]) if first else design
+
+        def build() -> Piece:
+            try:
+                return design.build()
+            except Rejected:  # the factors of a globe need more room for round-off than an FFT does
+                return self.on_lattice()
+
+        return design._replace(build=build)
+
+    def on_lattice(self, cap: Cap | None = None) -> Piece:
+        coordinates = cap.coordinates if cap else self.cloud.boxed
+        widths, weights, ndim = self.gaussians.widths, self.gaussians.weights, coordinates.shape[1]
 
         def error(spacing: float) -> float:
             return Stencil.fitted(widths / spacing, weights).error(widths / spacing, weights, ndim)
@@ -124,11 +191,14 @@ class Ewald:
         if error(finest) > allowed:
             raise Rejected("interpolation would magnify round-off beyond tol")
         spacing = lattice.coarsest(lambda h: error(h) <= allowed, finest, widths[-1] / _MIN_CELLS)
+        if cap:  # a `Globe` would round a step that nearly divides the circle
+            spacing = math.tau * cap.radius / math.ceil(math.tau * cap.radius / spacing)
         variance, stencil = self.gaussians.variance, Stencil.fitted(widths / spacing, weights)
         profile = Gaussians(self.gaussians.rates, weights / variance)
-        term = RadialTerm("the wide part", profile, variance, np.eye(ndim).tolist(), (1.0,) * ndim, None)
+        identity, radius = np.eye(3 if cap else ndim), cap.radius if cap else None
+        term = RadialTerm("the wide part", profile, variance, identity.tolist(), (1.0,) * len(identity), None)
         piece = lattice.build(
-            self.problem, self.search, term, self.cloud.boxed, np.full(ndim, spacing), stencil, self.budget
+            self.problem, self.search, term, coordinates, np.full(ndim, spacing), stencil, self.budget, radius
         )
         return piece.with_error(error(spacing))
 

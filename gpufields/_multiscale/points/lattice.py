@@ -8,6 +8,8 @@ from typing import Self
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from ..._domains.base import Domain
+from ..._domains.globe import Globe
 from ..._domains.grid import Grid
 from ..._embedding.options import ROUND_OFF, Options
 from ..._embedding.plan import Rejected
@@ -25,6 +27,8 @@ from ..pieces import Design, Piece
 OF_STENCIL, _OF_PLAN = 0.6, 0.4
 #: The cost of set-up and a hundred fields: fixed, per point of the lattice, and per weight.
 _FIXED_SECONDS, _SECONDS_PER_POINT, _SECONDS_PER_TAP = 0.1, 9e-7, 2e-8
+#: A shorter side of a lattice costs as much as this, since its torus is mostly padding.
+_MIN_PADDED_SIDE = 72
 #: Points are interpolated in the order of boxes of this many cells per side, which stay in the cache.
 _BOX = 32
 #: The nodes, in cells from the one before the point.
@@ -84,7 +88,8 @@ def size(extent: np.ndarray, spacing: float | np.ndarray) -> float:
 def design(count: int, extent: np.ndarray, spacing: float, build: Callable[[], Piece]) -> Design:
     """The piece holds the weights of each point's stencil, and a draw holds a field on the lattice."""
     points, ndim = size(extent, spacing), len(extent)
-    cost = _FIXED_SECONDS + _SECONDS_PER_POINT * points + _SECONDS_PER_TAP * count * TAPS**ndim
+    padded = float(np.prod(np.maximum(np.floor(extent / spacing) + TAPS, _MIN_PADDED_SIDE)))
+    cost = _FIXED_SECONDS + _SECONDS_PER_POINT * padded + _SECONDS_PER_TAP * count * TAPS**ndim
     return Design(cost, build, 8 * (count * ndim * TAPS + points))
 
 
@@ -104,17 +109,26 @@ def build(
     spacing: np.ndarray,
     stencil: Stencil,
     budget: float,
+    radius: float | None = None,
 ) -> Piece:
-    """The term takes lags in those coordinates. The piece's error leaves out that of the stencil."""
+    """The term takes lags in those coordinates. The piece's error leaves out that of the stencil.
+
+    With a `radius`, they are longitudes and latitudes times that, and the term takes chords.
+    """
     cells = (coordinates - coordinates.min(axis=0)) / spacing
     grid = Grid([int(n) + TAPS for n in cells.max(axis=0)], spacing)
-    on_lattice = Problem(Terms((term,)), grid, Options(), HOST, max_memory=problem.max_memory)
+    domain: Domain = grid
+    if radius:
+        longitudes, latitudes = (np.degrees(x / radius) for x in grid.axes)
+        south = np.degrees((coordinates[:, 1].min() + _NODES[0] * spacing[1]) / radius)
+        domain = Globe(longitudes, south + latitudes, radius)
+    on_lattice = Problem(Terms((term,)), domain, Options(), HOST, max_memory=problem.max_memory)
     magnification = stencil.magnification(grid.ndim)
     tol = min(_OF_PLAN * budget / magnification / on_lattice.variance, 0.1)
     if tol < 4 * ROUND_OFF:
         raise Rejected("interpolation would magnify round-off beyond tol")
     try:
-        plan = search(replace(on_lattice, options=Options(tol=tol)))
+        plan = search(replace(on_lattice, options=Options("standard" if radius else "auto", tol)))
     except EmbeddingError:
         raise Rejected(f"no method is exact on its lattice of shape {grid.shape}") from None
 
@@ -125,7 +139,9 @@ def build(
         weights[:, part] = stencil.weights(fractions[part].T)
     first = np.ravel_multi_index(tuple(corners.astype(int).T), grid.shape)
     operator = composed(Interpolation(order.shape, grid.size, first, weights, grid.shape), plan.components)
-    detail = f"a lattice of {' x '.join(map(str, grid.shape))}, by {plan.report.method}"
+    detail = (
+        f"a {'globe' if radius else 'lattice'} of {' x '.join(map(str, grid.shape))}, by {plan.report.method}"
+    )
     return Piece(operator, magnification * plan.report.covariance_error, (detail,)).from_order(order)
 
 
