@@ -9,7 +9,6 @@ errs by up to `tol * sum(|w|)`. Where that would show, the difference from exact
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from ..._support import forcing
 from ..._support.arrays import Array, LibraryArray, is_traced, to_numpy
 from .kriged import Conditioned
 from .kriging import Kriging
-from .prediction import by_dense_factor, dual_weights, kriged_field
+from .prediction import dual_weights, kriged_at, kriged_field
 
 #: The residual at the data that ends the passes, in standard deviations.
 _WANTED = {"float32": 3e-5, "float64": 1e-11}
@@ -130,10 +129,8 @@ def _corrected(kriging: Kriging, field_map: Conditioned, data: np.ndarray) -> Co
     found = to_numpy(means).astype(float).reshape(len(duals), -1) - to_numpy(field_map.mean).ravel()
     entries = found.shape[1]
     probes = np.random.default_rng(0).choice(entries, min(_PROBES, entries), replace=False)
-    errors = abs(kriged_field(kriging, duals, probes) - found[:, probes])
-    if (errors <= (accepted := accepted[probes // problem.domain.size])).all():
-        return field_map
-    _, variances = system.weights(*kriging.layout.located(probes), partial(by_dense_factor, kriging))
+    exact, variances = kriged_at(kriging, duals, probes)
+    errors, accepted = abs(exact - found[:, probes]), accepted[probes // problem.domain.size]
     is_off = (errors > accepted + _MAX_SHARE_OF_DEVIATION * np.sqrt(variances)).any(axis=1)
     if not is_off.any():
         return field_map

@@ -93,10 +93,8 @@ def is_mean_direct(kriging: Kriging) -> bool:
 def mean_on_grid(kriging: Kriging, mean: np.ndarray, values: tuple[Array, ...]) -> np.ndarray:
     """The flat kriging mean for each row of the values, from the dense factor. `mean` is the prior's."""
     duals = dual_weights(kriging, _residual(kriging, mean, values))
-    kriging.problem.reserve(HOST, 2 * 8 * _field_size(kriging) * len(duals), "the kriging mean")
-    return (
-        _in_one_pass(kriging, duals)[0] if _is_small(kriging) else kriged_field(kriging, duals)
-    ) + mean.ravel()
+    field = _in_one_pass(kriging, duals)[0] if _is_small(kriging) else kriged_field(kriging, duals)
+    return field + mean.ravel()
 
 
 def dual_weights(kriging: Kriging, residual: np.ndarray) -> np.ndarray:
@@ -105,20 +103,25 @@ def dual_weights(kriging: Kriging, residual: np.ndarray) -> np.ndarray:
     return np.hstack([weights, residual[:, system.base] @ system.level - weights @ system.with_level])
 
 
-def kriged_field(kriging: Kriging, duals: np.ndarray, entries: np.ndarray | None = None) -> np.ndarray:
-    """`c(x) w + f(x) b` for each row of `dual_weights`, at those entries of a flat field, or at all."""
+def kriged_field(kriging: Kriging, duals: np.ndarray) -> np.ndarray:
+    """`c(x) w + f(x) b` at each entry of a flat field, for each row of `dual_weights`."""
     system, layout, size = kriging.system, kriging.layout, _field_size(kriging)
-    if entries is None:
-        if _is_grid(kriging):
-            maps = [mean_maps(k, system, duals, layout.drift_on_grid) for k in range(len(system.scales))]
-            return np.stack(maps, axis=1).reshape(len(duals), size)
-        entries = np.arange(size)
-    field = np.empty((len(duals), len(entries)))
-    for part in slabs(len(entries), duals.shape[1]):
-        places, drift = layout.located(entries[part])
+    kriging.problem.reserve(HOST, 2 * 8 * size * len(duals), "the kriging mean")
+    if _is_grid(kriging):
+        maps = [mean_maps(k, system, duals, layout.drift_on_grid) for k in range(len(system.scales))]
+        return np.stack(maps, axis=1).reshape(len(duals), size)
+    field = np.empty((len(duals), size))
+    for part in slabs(size, duals.shape[1]):
+        places, drift = layout.located(np.arange(part.start, part.stop))
         covariances = system.covariance.between(places, system.sites.places)
         field[:, part] = duals @ np.hstack([covariances, system.basis(drift, places.variable)]).T
     return field
+
+
+def kriged_at(kriging: Kriging, duals: np.ndarray, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`kriged_field` and the kriging variance at those entries, from one evaluation of the covariances."""
+    _, means, variances = zip(*_by_factor(kriging, duals, *kriging.layout.located(entries), progress=False))
+    return np.hstack(means), np.concatenate(variances)
 
 
 def variance_on_grid(kriging: Kriging, progress: bool) -> np.ndarray:
@@ -129,7 +132,8 @@ def variance_on_grid(kriging: Kriging, progress: bool) -> np.ndarray:
     no_duals = np.zeros((0, sites + len(system.base)))
     if _is_small(kriging) and not progress:
         return _in_one_pass(kriging, no_duals)[1]
-    kriging.problem.ops.memory.require(8 * size, "the variance map", "use predict on fewer points")
+    require = partial(HOST.memory.require, what="the variance map", remedy="use predict on fewer points")
+    require(3 * 8 * size)
     variance, entries = np.zeros(size), uncertain(kriging)
     if _takes_solves(kriging, len(entries)):
         parts = _weights(kriging, *kriging.layout.located(entries), progress)
@@ -142,6 +146,7 @@ def variance_on_grid(kriging: Kriging, progress: bool) -> np.ndarray:
     else:
         if not _is_grid(kriging):
             _check_in_reach(len(entries), sites, _SECONDS_PER_PAIR * sites**2)
+        require(8 * len(entries) * (3 + 3 * kriging.problem.domain.space_ndim))  # to locate the entries
         parts = _by_factor(kriging, no_duals, *kriging.layout.located(entries), progress)
     for part, _, variances in parts:
         variance[entries[part]] = variances
@@ -176,10 +181,11 @@ def _is_small(kriging: Kriging) -> bool:
 def _in_one_pass(kriging: Kriging, duals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """`kriged_field` and the variance map, which is also kept."""
     size, entries = _field_size(kriging), uncertain(kriging)
-    _, means, variances = zip(*_by_factor(kriging, duals, *kriging.layout.located(np.arange(size)), False))
+    kriging.problem.reserve(HOST, 3 * 8 * size * len(duals), "the kriging mean")
+    means, variances = kriged_at(kriging, duals, np.arange(size))
     kriging.variance = np.zeros(size)
-    kriging.variance[entries] = np.concatenate(variances)[entries]
-    return np.hstack(means), kriging.variance.copy()
+    kriging.variance[entries] = variances[entries]
+    return means, kriging.variance.copy()
 
 
 def _boxes_pay(kriging: Kriging, count: int) -> bool:
@@ -215,7 +221,7 @@ def _weights(
     kriging: Kriging, places: Places, drift: np.ndarray, progress: bool
 ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
     """Runs of the places, with their kriging weights and variances."""
-    row_size, solve = len(kriging.sites), partial(by_dense_factor, kriging)
+    row_size, solve = len(kriging.sites), partial(_by_dense_factor, kriging)
     if _takes_solves(kriging, len(places)):
         row_size, solve = max(row_size, _field_size(kriging)), partial(_by_solves, kriging)
     parts = list(slabs(len(places), row_size, _SLAB))
@@ -223,7 +229,7 @@ def _weights(
         yield part, *kriging.system.weights(places[part], drift[part], solve)
 
 
-def by_dense_factor(kriging: Kriging, covariances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _by_dense_factor(kriging: Kriging, covariances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A `Solve` on the host."""
     return kriging.factor.solve(covariances), kriging.factor.variance_reduction(covariances)
 
@@ -250,16 +256,11 @@ def _check_in_reach(count: int, sites: int, seconds_each: float) -> None:
 
 def _by_solves(kriging: Kriging, covariances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A `Solve` by the posterior's own solver, on its device."""
-    ops, solver, measured = (
-        kriging.backend.ops,
-        kriging.blank.operator.solver,
-        kriging.blank.operator.measured,
-    )
-    assert solver
-    weights = ops.compiled(_solved)(
-        kriging.backend, solver, ops.asarray(covariances, kriging.blank.dtype), measured
-    )
-    solver.check(ops, weights)
+    ops, kriged = kriging.backend.ops, kriging.blank.operator
+    assert kriged.solver
+    rows = ops.asarray(covariances, kriging.blank.dtype)
+    weights = ops.compiled(_solved)(kriging.backend, kriged.solver, rows, kriged.measured)
+    kriged.solver.check(ops, weights)
     weights = to_numpy(weights).astype(float)
     return weights, (weights * covariances).sum(axis=1)
 
