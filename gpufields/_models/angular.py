@@ -23,6 +23,7 @@ from .._support.arrays import (
     to_numpy,
     total,
 )
+from .._support.arrays.tree import Children, PyTree, Structure, register_with_jax
 from .base import Model
 from .terms import Lags, Scalar, Term, Terms
 
@@ -33,7 +34,7 @@ _NODES = chebyshev.chebpts1(12)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class AngularSpectrum(Model):
+class AngularSpectrum(Model, PyTree):
     """The isotropic model on a sphere whose spherical harmonics of degree `l` have the variance `power[l]`.
 
     It is drawn on any `Globe` and on `Points.on_sphere`, whatever their radius. One seed gives the same field
@@ -43,6 +44,7 @@ class AngularSpectrum(Model):
     ----------
     power : array of shape (lmax + 1,)
         The power `C_l` of the degrees 0 to `lmax`. It may be traced by JAX, or require gradients in PyTorch.
+        The model is a JAX pytree, whose one leaf is `power`.
 
     See Also
     --------
@@ -89,6 +91,7 @@ class AngularSpectrum(Model):
         if not is_traced(power):
             power.flags.writeable = False
         self._set(power=power)
+        register_with_jax()
 
     @property
     def variance(self) -> Scalar:
@@ -129,6 +132,15 @@ class AngularSpectrum(Model):
     def __repr__(self) -> str:
         size = "traced" if is_traced(self.power) else f"variance {self.variance:.6g}"
         return f"AngularSpectrum(<degrees 0 to {len(self.power) - 1}, {size}>)"
+
+    def _flattened(self) -> tuple[Children, Structure]:
+        return (self.power,), ()
+
+    @classmethod
+    def _unflattened(cls, structure: Structure, children: Children) -> Self:
+        model = object.__new__(cls)  # JAX may pass placeholders, which would fail the checks
+        model._set(power=children[0])
+        return model
 
     def _term(self, ndim: int) -> AngularTerm:
         return AngularTerm(self)

@@ -201,6 +201,17 @@ def test_gradients_in_jax(name):
     assert np.isnan(negative).all()
 
 
+def test_the_model_is_a_pytree():
+    def loss(model):
+        return (gf.sample(model, STATIONS, 0, backend="jax") ** 2).sum()
+
+    with jax.enable_x64(True):
+        gradient = jax.jit(jax.grad(loss))(gf.AngularSpectrum(POWER + 1))
+        doubled = jax.tree.map(lambda power: 2 * jnp.asarray(power), MODEL)
+        assert_close(gf.sample(doubled, GLOBE, 0), np.sqrt(2) * gf.sample(MODEL, GLOBE, 0), 1e-13)
+    np.testing.assert_allclose(gradient.power, gradient_in_power(STATIONS), rtol=1e-10)
+
+
 @pytest.mark.torch
 @pytest.mark.parametrize("name", ["whole", "few points", "many points"])
 def test_gradients_in_torch(name):

@@ -1,7 +1,6 @@
 """Draws on JAX: the reference path, compiled, with samplers as pytrees."""
 
 import contextlib
-import functools
 import importlib
 import math
 import os
@@ -28,8 +27,7 @@ from .ops import JaxOps
 from .settings import Settings, XlaSteps, takes
 from .sharding import Sharded
 
-for _kind in tree.PYTREE_TYPES:
-    jax.tree_util.register_pytree_node(_kind, tree.flatten, functools.partial(tree.unflatten, _kind))
+tree.register_with_jax()
 
 _SWITCH = "GPUFIELDS_JAX_KERNELS"
 #: A tile takes a call of the kernels for each of its levels, so it must be this many times as large.

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, ClassVar, Self, TypeAlias, TypeVar, cast, dataclass_transform
@@ -13,8 +14,8 @@ Tree = TypeVar("Tree")
 Children: TypeAlias = tuple[Any, ...]
 #: Each part is hashable.
 Structure: TypeAlias = tuple[Any, ...]
-#: Every subclass of `PyTree`, for JAX to register.
-PYTREE_TYPES: list[type["PyTree"]] = []
+#: The subclasses of `PyTree` that JAX does not know yet.
+_UNREGISTERED: list[type["PyTree"]] = []
 
 
 class PyTree(ABC):
@@ -22,7 +23,7 @@ class PyTree(ABC):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        PYTREE_TYPES.append(cls)
+        _UNREGISTERED.append(cls)
 
     @abstractmethod
     def _flattened(self) -> tuple[Children, Structure]: ...
@@ -73,6 +74,13 @@ def flatten(tree: PyTree) -> tuple[Children, Structure]:
 
 def unflatten(kind: type[PyTree], structure: Structure, children: Children) -> PyTree:
     return kind._unflattened(structure, tuple(children))
+
+
+def register_with_jax() -> None:
+    """Make every `PyTree` a JAX pytree, if the program has imported JAX."""
+    while _UNREGISTERED and (jax := sys.modules.get("jax")):
+        kind = _UNREGISTERED.pop()
+        jax.tree_util.register_pytree_node(kind, flatten, functools.partial(unflatten, kind))
 
 
 def map_arrays(function: Callable[[Array], Array], tree: Tree) -> Tree:
