@@ -160,9 +160,8 @@ def main() -> int:
         prior, ours, dense, difference = beside_dense(name)
         figures = " | ".join(f"{x:.2g}" for x in (prior, ours, dense, ours / dense, difference))
         print(f"| {name} | {figures} |", flush=True)
-        targets.append(
-            Target(f"{name}: time over dense kriging's", ours / max(dense, _SHORT_SECONDS), "≤", 2)
-        )
+        measure = f"{name}: time over dense kriging's, or over {_SHORT_SECONDS} s if that is more"
+        targets.append(Target(measure, ours / max(dense, _SHORT_SECONDS), "≤", 2))
         targets.append(Target(f"{name}: difference from dense kriging", difference, "≤", 1e-7))
     return judge(targets + (many_data_targets() if "many" in names else []))
 
