@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 
 from .._operators.axes import Panels
 from .._operators.components import Components, unanchored
-from .._operators.noise.stream import Given, Source
+from .._operators.noise.stream import Given, Source, Stream
 from .._operators.operator import Operator, Scale, Steps, share_out
 from .._operators.smooth import Smooth
 from .._operators.torus import Torus
@@ -111,6 +111,14 @@ class FusingBackend(Backend):
 
     def fusable(self, operator: Operator) -> Fusable | None:
         return fusable(operator)
+
+    def shared_noise(self, source: Source, size: int) -> Source:
+        """The kernels make normals faster than they read them, if a torus starts on a whole block."""
+        return (
+            source
+            if isinstance(source, Stream) and source.offset % 2 == 0
+            else super().shared_noise(source, size)
+        )
 
     def at_nodes(self, smooth: Smooth, source: Source) -> LibraryArray:
         """The values of a smooth component at its nodes."""

@@ -9,7 +9,7 @@ from .._support.arrays.host import HOST
 from .._support.arrays.tree import static
 from .components import Components
 from .mixed import Mixed
-from .noise.stream import Given, Source
+from .noise.stream import Source
 from .operator import Operator, Steps
 from .torus import Torus, half, multiplicity
 
@@ -32,7 +32,7 @@ class Blended(Operator):
         return Components(self.shape, (Torus(self.shape, amplitude, self.torus, self.folded),))
 
     def apply(self, steps: Steps, source: Source) -> Array:
-        ops, noise = steps.ops, Given(steps.normals(source, self.noise_size))
+        ops, noise = steps.ops, steps.shared_noise(source, self.noise_size)
 
         def add_term(total: Array, amplitude: Array, weight: Array) -> Array:
             return ops.add_product(total, steps.apply(self._term(amplitude), noise), weight)

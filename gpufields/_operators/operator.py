@@ -143,6 +143,10 @@ class Steps:
         """The first normals of each field, with shape `(count, size)`. A tuned step may write into `out`."""
         return source.normals(self.ops, size)
 
+    def shared_noise(self, source: Source, size: int) -> Source:
+        """The first normals, for several tori that all read them."""
+        return Given(self.normals(source, size))
+
     def apply(
         self, operator: Operator, source: Source, mean: float | Array = 0.0, out: Array | None = None
     ) -> Array:

@@ -18,12 +18,13 @@ from ..._support.arrays import Shape
 from .maps import Maps
 from .spectra import LocalModel, root_of, sample_frequencies, values_at
 
+#: Limits on the terms of the sum, the nodes of a table, and the order of the interpolation in one parameter.
 _MAX_TERMS = 384
 _MAX_NODES = 4096
 _MAX_ORDER = 384
 #: The most values of covariances in a table. They take about 20 s.
 _MAX_EVALUATIONS = 1.2e9
-#: A set-up takes about this many spectra at the least, so that no one may take more than its share.
+#: A set-up computes at least about this many spectra, which limits the size of any one of them.
 _MIN_SPECTRA = 25
 #: Beyond this many points, a table samples the spectra more coarsely than their supports would suggest.
 _LARGE_TORUS = 2**20
