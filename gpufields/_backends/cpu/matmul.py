@@ -24,12 +24,23 @@ _DEPTH = 24 * 2**10 // (_VECTORS * VECTOR_BYTES)
 _HEIGHT = 128
 #: Multiply-adds that repay the start of a task, and how many tasks a thread even out their finishing times.
 _TASK_WORK, _TASKS_PER_THREAD = 2**23, 4
+#: A matrix with this many entries repays a second kernel, for a result that is at most one vector wide.
+_MIN_NARROW_ENTRIES = 2**18
 
 
 @Kernel
 def _multiply(c: Pointer, a: Pointer, b: Pointer) -> None:
-    """`c = a @ b`, for stacks. `a` may have one matrix for them all, and any strides."""
-    (count, rows, columns), inner, width = c.shape, a.shape[2], _VECTORS * c.lanes
+    _products(c, a, b, _VECTORS)
+
+
+@Kernel
+def _multiply_narrow(c: Pointer, a: Pointer, b: Pointer) -> None:
+    _products(c, a, b, vectors=1)
+
+
+def _products(c: Pointer, a: Pointer, b: Pointer, vectors: int) -> None:
+    """`c = a @ b` for stacks, in tiles of that many vectors. `a` may be one matrix, with any strides."""
+    (count, rows, columns), inner, width = c.shape, a.shape[2], vectors * c.lanes
     strip = Pointer.on_stack(c.element, _DEPTH * width)
     for s in loop(0, count):
         left, right, result = a.part(s % a.shape[0]), b.part(s), c.part(s)
@@ -38,25 +49,32 @@ def _multiply(c: Pointer, a: Pointer, b: Pointer) -> None:
             for k in loop(0, inner, _DEPTH):
                 depth = least(inner - k, _DEPTH)
                 for column in loop(0, columns, width):
-                    _pack(strip, right, k, depth, column)
+                    _pack(strip, right, k, depth, column, vectors)
                     for row in loop(top, bottom, TILE_ROWS):
-                        _tile(result, left, strip, row, column, k, depth)
+                        _tile(result, left, strip, row, column, k, depth, vectors)
 
 
-def _pack(strip: Pointer, b: Pointer, first: Value, depth: Value, column: Value) -> None:
+def _pack(strip: Pointer, b: Pointer, first: Value, depth: Value, column: Value, vectors: int) -> None:
     for k in loop(0, depth):
         source = b.part(first + k)
-        for j in range(_VECTORS):
-            strip[(k * _VECTORS + j) * b.lanes] = source.vector_before(b.shape[1], column + j * b.lanes)
-            source.prefetch(column + (_VECTORS + j) * b.lanes)
+        for j in range(vectors):
+            strip[(k * vectors + j) * b.lanes] = source.vector_before(b.shape[1], column + j * b.lanes)
+            source.prefetch(column + (vectors + j) * b.lanes)
 
 
 def _tile(
-    c: Pointer, a: Pointer, strip: Pointer, row: Value, column: Value, first: Value, depth: Value
+    c: Pointer,
+    a: Pointer,
+    strip: Pointer,
+    row: Value,
+    column: Value,
+    first: Value,
+    depth: Value,
+    vectors: int,
 ) -> None:
     """Add the terms from `first` on to a tile. Rows past the last repeat it."""
     rows, end = [least(row + i, c.shape[0] - 1) for i in range(TILE_ROWS)], c.shape[1]
-    columns = [column + j * c.lanes for j in range(_VECTORS)]
+    columns = [column + j * c.lanes for j in range(vectors)]
     sums = [[Variable(c.zeros()) for _ in columns] for _ in rows]
     entries = [(c.part(i), j, total) for i, of_row in zip(rows, sums) for j, total in zip(columns, of_row)]
     with when(first > 0):
@@ -64,8 +82,8 @@ def _tile(
             total.set(target.vector_before(end, j))
     sources = [a.part(i) for i in rows]
     for k in loop(0, depth):
-        vectors = [strip.vector((k * _VECTORS + j) * c.lanes) for j in range(_VECTORS)]
-        add_products(sums, [source + (first + k) * a.strides[1] for source in sources], vectors)
+        of_b = [strip.vector((k * vectors + j) * c.lanes) for j in range(vectors)]
+        add_products(sums, [source + (first + k) * a.strides[1] for source in sources], of_b)
     for target, j, total in entries:
         target.store_before(end, j, total.get())
 
@@ -91,6 +109,8 @@ def matmul(ops: Host, a: LibraryArray, b: LibraryArray) -> np.ndarray:
     check_shape("a factor of a matrix product", left, (count, rows, inner), (1, rows, inner))
     out = (np.empty if inner else np.zeros)((count, rows, columns), a.dtype)
     tasks = min(_TASKS_PER_THREAD * ops.workers, out.size * inner // _TASK_WORK)
+    is_narrow = columns * a.itemsize <= VECTOR_BYTES and rows * inner >= _MIN_NARROW_ENTRIES
+    multiply = _multiply_narrow if is_narrow else _multiply
 
     def task(index: int) -> None:
         def share(size: int, unit: int) -> slice:
@@ -100,16 +120,16 @@ def matmul(ops: Host, a: LibraryArray, b: LibraryArray) -> np.ndarray:
 
         if count >= tasks:
             part = share(count, 1)
-            _multiply(out[part], left[part] if len(left) > 1 else left, right[part])
+            multiply(out[part], left[part] if len(left) > 1 else left, right[part])
         elif rows > columns:
             part = share(rows, TILE_ROWS)
-            _multiply(out[:, part], left[:, part], right)
+            multiply(out[:, part], left[:, part], right)
         else:
             part = share(columns, _VECTORS * VECTOR_BYTES // a.itemsize)
-            _multiply(out[..., part], left, right[..., part])
+            multiply(out[..., part], left, right[..., part])
 
     if tasks > 1:
         in_threads(task, tasks, ops.max_workers)
     else:
-        _multiply(out, left, right)
+        multiply(out, left, right)
     return out if b.ndim == 3 else out[0]
