@@ -92,7 +92,8 @@ def as_compact(problem: Problem, term: Term, within: float) -> Compact | None:
     radius = term.profile.support
     if radius == math.inf and term.stationary and diameter:
         radii = diameter * _TRIAL_RADII
-        radius = radii[term.profile.envelope(radii**2) < _VANISHED].min(initial=math.inf)
+        if term.profile.envelope(radii[-1:] ** 2).item() < _VANISHED:  # else the shorter radii need no trial
+            radius = radii[term.profile.envelope(radii**2) < _VANISHED].min()
     if diameter and radius > within * diameter:
         return None
     return Compact(problem.matrix(term), radius, lambda u: term.weight * term.profile.correlation(u))

@@ -28,6 +28,8 @@ _SMALLEST = 1e-34
 _UNDERFLOW = 1e3
 #: Minus the logarithm of the least weight that a rule keeps. The table is relatively accurate, so needs more.
 _BAND_DEPTH, _TABLE_DEPTH = 80, 130
+#: The pieces of the table that are computed together. A grid needs only a few such blocks.
+_TABLE_BLOCK = 9
 
 
 @dataclass(frozen=True)
@@ -126,22 +128,23 @@ def _table(nu: float) -> LogTable:
     """log(-log ψ): nearly linear in log u at both ends, it keeps both ψ and 1 - ψ relatively accurate."""
 
     def function(u: np.ndarray) -> np.ndarray:
+        """Each block of the table gets a rule of its own, which is as fine as its farthest distance needs."""
         rates, log_weights, rest = _log_rule(nu, _table_step(nu), VANISHED / u.min(), _TABLE_DEPTH)
         variogram = rest - np.einsum("ij,j->i", np.expm1(-np.outer(u, rates)), np.exp(log_weights))
         is_far = variogram > 0.5
         decay = -np.log1p(-np.where(is_far, 0, variogram))
-        # Each block of 100 distances gets a rule of its own, as fine as its farthest needs.
-        for block in np.array_split(np.flatnonzero(is_far), max(1, is_far.sum() // 100)):
-            decay[block] = -_log_tail(nu, u[block])
+        if is_far.any():
+            decay[is_far] = -_log_tail(nu, u[is_far])
         return np.log(decay)
 
-    return LogTable(function, _SMALLEST, 1600 + 4e5 / nu)  # ψ underflows from there on
+    return LogTable(function, _SMALLEST, 1600 + 4e5 / nu, _TABLE_BLOCK)  # ψ underflows from there on
 
 
 def _log_tail(nu: float, u: np.ndarray) -> np.ndarray:
     """log ψ where ψ is small, about exp(-z): the rule must reach that much deeper."""
     z = math.sqrt(2 * nu * u.max())
     rates, log_weights, _ = _log_rule(nu, _table_step(nu + z), (z + 60) / u.min(), z + _TABLE_DEPTH)
-    exponents = log_weights - np.outer(u, rates)
+    matters = rates * u.min() < z + _TABLE_DEPTH
+    exponents = log_weights[matters] - np.outer(u, rates[matters])
     peak = exponents.max(axis=1)
     return peak + np.log(np.exp(exponents - peak[:, None]).sum(axis=1))

@@ -18,6 +18,8 @@ from .terms import Profile
 ORDER = 64
 #: The window Q(m, s a) is 0 to round-off once `s a` exceeds this.
 _PAST_CUT = 4 * ORDER
+#: The window is within 1e-52 of 1 while `s a` is below this.
+_BEFORE_CUT = 4
 #: exp(-x) is far below round-off once x exceeds this.
 VANISHED = 50
 
@@ -82,7 +84,10 @@ class Mixture(Profile):
     def masses(self, cuts: np.ndarray) -> np.ndarray:
         """The variance of each band between rising cuts."""
         rates, weights = self.band_rule(_PAST_CUT / cuts[0])
-        return np.diff(gammainc(ORDER, np.outer(cuts, rates)), axis=0) @ weights
+        products = np.outer(cuts, rates)
+        high_pass, is_near = (products >= _PAST_CUT) * 1.0, (products > _BEFORE_CUT) & (products < _PAST_CUT)
+        high_pass[is_near] = gammainc(ORDER, products[is_near])
+        return np.diff(high_pass, axis=0) @ weights
 
     def band_rule(self, fastest: float) -> Rule:
         """A quadrature that resolves the windows. Rates beyond `fastest` may be merged into that one."""

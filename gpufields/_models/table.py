@@ -19,22 +19,33 @@ _TO_POWERS = np.array(
 
 
 class LogTable:
-    """`function` tabulated on `[low, high]`, and continued as a constant outside."""
+    """`function` tabulated on `[low, high]`, and continued as a constant outside.
 
-    def __init__(self, function: Callable[[np.ndarray], np.ndarray], low: float, high: float) -> None:
+    It is evaluated when first needed, on `block` pieces at a time; by default on all of them at once.
+    """
+
+    def __init__(
+        self, function: Callable[[np.ndarray], np.ndarray], low: float, high: float, block: int = 0
+    ) -> None:
         self.first = math.floor(math.log(low) / _WIDTH)
         self.pieces = math.floor(math.log(high) / _WIDTH) + 1 - self.first
         self.low = math.exp(self.first * _WIDTH)
         self.high = math.exp((self.first + self.pieces) * _WIDTH)
-        starts = np.exp((self.first + np.arange(self.pieces)[:, None]) * _WIDTH)
-        u = starts * np.exp((_NODES + 1) * _WIDTH / 2)
-        values = function(u.ravel()).reshape(u.shape)
+        self._function, self._block = function, block or self.pieces
+        #: Row `k` has each piece's coefficient of x^k, for x from -1 to 1 across the piece.
+        self._powers = np.zeros((_TERMS, self.pieces))
+        self._is_missing = np.ones(math.ceil(self.pieces / self._block), bool)
+
+    def _fit(self, block: int) -> None:
+        pieces = np.arange(self.pieces)[block * self._block :][: self._block]
+        u = np.exp((self.first + pieces[:, None]) * _WIDTH) * np.exp((_NODES + 1) * _WIDTH / 2)
+        values = self._function(u.ravel()).reshape(u.shape)
         # Fitting the departure from the middle node keeps the round-off of the fit below an ulp.
         middle = values[:, _TERMS // 2]
         coefficients = (values - middle[:, None]) @ _TO_CHEBYSHEV.T @ _TO_POWERS
-        #: Row `k` has each piece's coefficient of x^k, for x from -1 to 1 across the piece.
-        self.powers = np.ascontiguousarray(coefficients.T)
-        self.powers[0] += middle
+        coefficients[:, 0] += middle
+        self._powers[:, pieces] = coefficients.T
+        self._is_missing[block] = False
 
     def __call__(self, u: Array) -> LibraryArray:
         xp = namespace(u)
@@ -43,8 +54,14 @@ class LogTable:
         piece = xp.floor(xp.where(xp.isnan(t), 0.0, t))
         piece = clip(piece, self.first, self.first + self.pieces - 1)
         x = 2 * (t - piece) - 1
-        index = xp.astype(piece - self.first, xp.int32)
-        powers = like(self.powers, flat)
+        is_on_host = isinstance(piece, np.ndarray)  # the values of other libraries may be unreadable
+        index = xp.astype(piece - self.first, np.intp if is_on_host else xp.int32)
+        is_needed = self._is_missing.copy()
+        if is_on_host and is_needed.any():
+            is_needed &= np.bincount(index // self._block, minlength=len(is_needed)) > 0
+        for block in np.flatnonzero(is_needed).tolist():
+            self._fit(block)
+        powers = like(self._powers, flat)
         value = xp.take(powers[-1, :], index)
         for k in range(_TERMS - 2, -1, -1):
             value = value * x + xp.take(powers[k, :], index)
