@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Self
 
-from .._support.arrays import Array, itemsize, precision_of, total
+from .._support.arrays import Array, Precision, itemsize, precision_of, total
 from .._support.arrays.ops import ArrayOps
 from .noise.stream import Source
 from .operator import Operator, Steps, Wrapper
@@ -58,6 +58,9 @@ class Components(Operator):
 
     def chunk_bytes(self, usual: int) -> int:
         return max((member.chunk_bytes(usual) for member in self.members), default=usual)
+
+    def scaled(self, ops: ArrayOps, factor: float, dtype: Precision) -> Self:
+        return replace(self, members=tuple(member.scaled(ops, factor, dtype) for member in self.members))
 
     @property
     def is_per_field(self) -> bool:

@@ -8,6 +8,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import ClassVar, NamedTuple, Self
 
+import numpy as np
+
 from .._support.arrays import Array, LibraryArray, Precision, Shape, flat, itemsize, pad
 from .._support.arrays.ops import ArrayOps
 from .._support.arrays.tree import Node, arrays, static
@@ -92,6 +94,10 @@ class Operator(Node):
         """The temporaries beyond which a larger batch is no faster, given the back end's usual figure."""
         return usual
 
+    def scaled(self, ops: ArrayOps, factor: float, dtype: Precision) -> Operator:
+        """`factor` times this operator, whose arrays are on that device and in that precision."""
+        return Scaled(self.shape, self, ops.asarray(np.array(factor), dtype))
+
     # For operators that differ from field to field
 
     @property
@@ -128,6 +134,25 @@ class Wrapper(Operator):
 
     def part(self, ops: ArrayOps, skip: int | Array, count: int) -> Self:
         return replace(self, operator=self.operator.part(ops, skip, count)) if self.is_per_field else self
+
+
+class Scaled(Wrapper):
+    """A number times an operator. It shares the operator's arrays, which may be large."""
+
+    factor: Array
+
+    @property
+    def has_kernels(self) -> bool:
+        return self.operator.has_kernels
+
+    def apply(self, steps: Steps, source: Source) -> Array:
+        return self.operator.apply(steps, source) * self.factor
+
+    def adjoint(self, steps: Steps, x: Array) -> Array:
+        return self.operator.adjoint(steps, x * self.factor)
+
+    def covary(self, steps: Steps, x: Array) -> Array:
+        return self.operator.covary(steps, x * self.factor) * self.factor
 
 
 class Steps:

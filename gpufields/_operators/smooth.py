@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Self
 
-from .._support.arrays import Array, flat, total
+from .._support.arrays import Array, Precision, flat, total
 from .._support.arrays.ops import ArrayOps
 from .._support.arrays.tree import Node, map_arrays, static
 from .axes import Maps, Panels, adjoint_maps, apply_maps
@@ -121,6 +121,9 @@ class Smooth(Operator):
         return replace(
             self, levels=tuple(level.with_scale(level.scale.part(ops, skip, count)) for level in self.levels)
         )
+
+    def scaled(self, ops: ArrayOps, factor: float, dtype: Precision) -> Self:
+        return replace(self, levels=tuple(x.with_scale(x.scale.values * factor) for x in self.levels))
 
     def at_nodes(self, ops: ArrayOps, xi: Array) -> Array:
         steps = Steps(ops)

@@ -83,6 +83,9 @@ class Torus(Operator):
     def part(self, ops: ArrayOps, skip: int | Array, count: int) -> Self:
         return replace(self, amplitude=ops.rows(self.amplitude, skip, count)) if self.is_per_field else self
 
+    def scaled(self, ops: ArrayOps, factor: float, dtype: Precision) -> Self:
+        return replace(self, amplitude=self.amplitude * factor)
+
     def unfolded(self) -> Array:
         """The amplitudes on the whole half spectrum."""
         amplitude = self.amplitude

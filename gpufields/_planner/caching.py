@@ -2,10 +2,16 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
+from .._embedding.options import check_magnitude
 from .._embedding.plan import Plan
 from .._embedding.problem import Problem
+from .._embedding.report import Report
+from .._models.base import checked_model, terms_of, weight_keyword, weight_of
+from .._models.nugget import NuggetTerm
+from .._models.terms import RadialTerm, Term, Terms
 from .._support import forcing
 from .._support.arguments import checks
 from .._support.machine.cache import CACHE, Key
@@ -13,12 +19,54 @@ from .search import make_plan
 
 
 def cached_plan(problem: Problem) -> Plan:
-    with problem.ops.eager():
-        return CACHE.get(
-            Key((problem.key, forcing.current()), problem.ops.identity),
-            build=lambda: make_plan(problem),
-            size=lambda plan: plan.report.memory,
-        )
+    """The multiples of a model share the plan of the one whose largest term has variance 1."""
+    ops, weight = problem.ops, _largest_weight(problem)
+    with ops.eager():
+        if weight in (0, 1):
+            return _cached(problem, problem)
+        check_magnitude(problem.scale, problem.dtype)
+        terms = [_divided(problem, term, weight) for term in problem.terms]
+        # Messages must name the user's models.
+        named = [replace(term, model=own.model) for term, own in zip(terms, problem.terms)]
+        plan = _cached(*(replace(problem, terms=Terms(tuple(each))) for each in (terms, named)))
+        components = ops.memory.recovering(lambda: plan.components.scaled(ops, weight**0.5, problem.dtype))
+        ops.settle()
+        return Plan(components, _scaled_report(problem, plan.report, weight))
+
+
+def _cached(for_key: Problem, problem: Problem) -> Plan:
+    return CACHE.get(
+        Key((for_key.key, forcing.current()), problem.ops.identity),
+        build=lambda: make_plan(problem),
+        size=lambda plan: plan.report.memory,
+    )
+
+
+def _largest_weight(problem: Problem) -> float:
+    """The largest variance of a term, or 0 if the plan is not to be shared."""
+    if not all(isinstance(term, RadialTerm | NuggetTerm) for term in problem.terms):
+        return 0.0
+    return max(float(weight_of(checked_model(term.model))) for term in problem.terms)
+
+
+def _divided(problem: Problem, term: Term, divisor: float) -> Term:
+    """The term with its variance divided. Rounding to 15 digits hides the round-off of the user's product."""
+    model: Any = term.model
+    weight = float(f"{weight_of(model) / divisor:.15g}")
+    (divided,) = terms_of(replace(model, **{weight_keyword(model): weight}), problem.domain.space_ndim)
+    return divided
+
+
+def _scaled_report(problem: Problem, report: Report, weight: float) -> Report:
+    return replace(
+        report,
+        variance=problem.variance if report.stationary else None,
+        covariance_error=weight * report.covariance_error,
+        min_eigenvalue=weight * report.min_eigenvalue,
+        negative_sum=weight * report.negative_sum,
+        negative_sum_squares=weight**2 * report.negative_sum_squares,
+        error_variance=weight * report.error_variance,
+    )
 
 
 class CacheInfo(NamedTuple):

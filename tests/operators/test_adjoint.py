@@ -53,6 +53,7 @@ DEGREES = gf.AngularSpectrum([1, 0, 2, 0.5, 0.1, 0.3, 1])
 #: Each makes a sampler, and gives the parameters for two fields.
 PLANS = {name: plain(model, grid, **options) for name, (model, grid, options) in METHODS.items()} | {
     "no noise": plain(0 * gf.Gaussian(), GRID, method="split"),
+    "a multiple": plain(gf.HoleEffect(length=2, variance=3), GRID, method="tilted"),
     "a flat axis": plain(gf.Exponential(length=2), gf.Grid((5, 1, 4)), method="standard", torus=(9, 1, 8)),
     "long line": plain(gf.Exponential(length=2000), gf.Grid(9000), method="split"),
     "two tori": plain(

@@ -17,6 +17,30 @@ def build(length=1.0, grid=GRID, **arguments):
     return gf.Sampler(gf.Exponential(length=length), grid, **arguments)
 
 
+@pytest.mark.parametrize(
+    ("model", "method"),
+    [
+        (gf.Exponential(length=3), "standard"),
+        (gf.Matern(nu=1.5, length=30) + gf.Nugget(variance=0.1), "split"),
+        (gf.Spherical(length=(1e9, 5), angle=0.7), "tilted"),
+    ],
+    ids=["standard", "split", "tilted"],
+)
+def test_a_new_variance_needs_no_new_plan(model, method, backend):
+    first = gf.Sampler(0.7 * model, GRID, method=method, **backend)
+    second = gf.Sampler(6.3 * model, GRID, method=method, **backend)
+    assert gf.cache_info()[:2] == (1, 1)
+    assert_close(second.sample(0), 3 * gf.to_numpy(first.sample(0)), 1e-12)
+    x = np.eye(1, GRID.size).reshape(GRID.shape)
+    assert_close(second.covary(x), 6.3 * model.covariance(GRID.points()), second.report.covariance_error)
+    assert second.report.variance == pytest.approx(6.3 * model.variance)
+
+
+def test_a_refusal_names_the_variance_that_was_given():
+    with pytest.raises(gf.EmbeddingError, match=r"variance=7\.0"):
+        gf.Sampler(gf.Gaussian(length=30, variance=7), GRID, method="standard", torus=24)
+
+
 def test_a_hit_shares_the_device_arrays(backend):
     first = build(**backend)
     second = build(np.float32(1), gf.Grid([12, 10]), mean=3, workers=1, **backend)
