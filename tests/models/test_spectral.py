@@ -31,6 +31,12 @@ def solenoidal(k, power=-3.0, xp=np):
     return squares**power * (squares * xp.eye(k.shape[-1]) - k[..., None] * k[..., None, :])
 
 
+def displaced(k):
+    """A density with its displacement: the matrices have rank 1, except where Nyquist's aliases meet."""
+    vectors = np.concatenate([np.ones_like(k[..., :1]), 1j * k], axis=-1)
+    return vectors[..., :, None] * vectors.conj()[..., None, :] * tilted(k)[..., None, None]
+
+
 def by_definition(function, grid, zero_mode=True):
     """The covariance matrix, with the variables first, from the sum over all frequencies."""
     axes = [2 * np.pi * np.fft.fftfreq(n, h) for n, h in zip(grid.shape, grid.spacing)]
@@ -42,7 +48,7 @@ def by_definition(function, grid, zero_mode=True):
 
 
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
-@pytest.mark.parametrize("function", [tilted, delayed])
+@pytest.mark.parametrize("function", [tilted, delayed, displaced])
 def test_all_pairs(function, shape, backend):
     sampler = gf.Sampler(gf.Spectral(function), grid_of(shape), **backend)
     expected = by_definition(function, sampler.grid)
