@@ -1,6 +1,9 @@
 """A seeded sweep of the models that practitioners bring: is each exact, and at what cost?
 
-python -m benchmarks.methods.practice [--only 3 17] [--jobs 2]
+python -m benchmarks.methods.practice [--only 3 17] [--jobs 2] [--compare]
+
+With `--compare`, it checks the planner's costs instead. Each case is timed with `method="auto"` and with each
+method that can be named, counting set-up and a hundred fields, in CPU time on one thread.
 """
 
 import argparse
@@ -19,6 +22,10 @@ from ..timing import Target, in_own_process, judge, peak_bytes
 COUNT, SEED = 200, 0
 SECONDS, BYTES, NORMALS = 10, 4e9, 40
 GIVE_UP_SECONDS = 60
+#: The number of fields that `--compare` counts, and the most that "auto" may take over the best named method.
+FIELDS, MAX_RATIO = 100, 1.25
+#: The time of a field is measured on enough fields for about this many normals.
+NORMALS_PER_CALL = 2**21
 KINDS = (
     lambda rng, **shape: gf.Exponential(**shape),
     lambda rng, **shape: gf.Gaussian(**shape),
@@ -93,6 +100,43 @@ def plan_in_own_process(index: int) -> Outcome:
     return in_own_process(plan, index, limit_seconds=GIVE_UP_SECONDS) or Outcome("no answer", GIVE_UP_SECONDS)
 
 
+def total_seconds(index: int, method: str, to_beat: float = math.inf) -> tuple[str, float]:
+    """The method that was used, and the least of up to three times for its set-up and `FIELDS` fields."""
+    model, grid = case(index)
+    set_up = per_field = math.inf
+    for _ in range(3):
+        gf.cache_clear()
+        start = time.process_time()
+        try:
+            sampler = gf.Sampler(model, grid, method=method, workers=1)
+        except (gf.EmbeddingError, MemoryError):
+            return method, math.inf
+        planned, count = time.process_time(), max(1, NORMALS_PER_CALL // max(sampler.noise_size, grid.size))
+        sampler.sample(0, count)
+        set_up, per_field = (
+            min(set_up, planned - start),
+            min(per_field, (time.process_time() - planned) / count),
+        )
+        if set_up > to_beat:
+            break
+    return sampler.report.method, set_up + FIELDS * per_field
+
+
+def compare(index: int) -> float:
+    """Print the time of "auto" beside that of the best named method, and return their ratio."""
+    (model, grid), named = case(index), {}
+    chosen, seconds = in_own_process(total_seconds, index, "auto", limit_seconds=2 * GIVE_UP_SECONDS)
+    is_fractional = any(isinstance(x, gf.FractionalBrownian) for x in getattr(model, "terms", [model]))
+    limit = 2 + 3 * min(seconds, 3)  # a method with a slower set-up than this cannot be the best
+    for name in ["split", "tilted", "layered"] + (["intrinsic"] if is_fractional else ["standard", "cutoff"]):
+        answer = in_own_process(total_seconds, index, name, seconds, limit_seconds=limit)
+        named[name] = answer[1] if answer else math.inf
+    best = min(named, key=named.__getitem__)
+    ratio = seconds / named[best]
+    print(f"| {index} | {grid.shape} | {chosen} | {seconds:.3f} | {best} | {ratio:.2f} |", flush=True)
+    return ratio
+
+
 def describe(index: int, outcome: Outcome) -> str:
     model, grid = case(index)
     terms = [
@@ -106,8 +150,16 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--only", type=int, nargs="+", help="the numbers of some cases, which are all listed")
     parser.add_argument("--jobs", type=int, default=1, help="cases at a time; more than one slows each")
+    parser.add_argument("--compare", action="store_true", help='time "auto" against each named method')
     arguments = parser.parse_args()
     indices, outcomes = arguments.only or range(COUNT), []
+    if arguments.compare:
+        print("| Case | Grid | Method | Seconds | Best named method | Ratio |\n|--:|---|---|--:|---|--:|")
+        ratios = list(map(compare, indices))
+        print(f"\nThe median ratio is {np.median(ratios):.2f}.")
+        return judge(
+            [Target('The largest ratio of "auto" to the best named method', max(ratios), "≤", MAX_RATIO)]
+        )
     print("| Case | Model and lengths | Grid | Method | Set-up, s | Peak, GB | Normals a point |")
     print("|--:|---|---|---|--:|--:|--:|")
     with ThreadPool(arguments.jobs) as pool:

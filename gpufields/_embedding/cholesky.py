@@ -27,7 +27,8 @@ def candidates(problem: Problem) -> Iterator[Candidate]:
     evaluations = problem.images * 2 ** len(problem.shape) * points
     if evaluations > MOST_EVALUATIONS:
         raise Rejected("the model has too many periodic images to sum")
-    cost = costs.dense(points) + costs.images(evaluations)
+    cost = costs.corrected_dense(points, points) if problem.has_free_search else costs.dense(points)
+    cost += costs.images(evaluations)
     yield Candidate(
         cost if points <= _QUICK_POINTS else math.inf,
         f"{points} points",

@@ -1,7 +1,11 @@
-"""The planner's cost model, in nanoseconds a field on a nominal core.
+"""The planner's cost model, in nanoseconds per field on a nominal core.
 
-The figures are rough times of a CPU kernel's steps. They are never measured at run time, since a
-plan must not depend on the machine.
+The figures are rough times of a CPU kernel's steps in float64; one core of a Zen 5 is three times as fast.
+They are never measured at run time, since a plan must not depend on the machine.
+
+The *base costs*, which come first, also choose the sizes within a pinned plan, so they must never change. A
+search that no pin freezes (`Problem.has_free_search`) applies the *corrections* at the end of this file.
+Those were fitted to measured times, which `python -m benchmarks.methods.practice --compare` checks.
 """
 
 import math
@@ -70,3 +74,43 @@ def pinned_waves(shape: Shape, waves: int) -> float:
     points = math.prod(shape)
     per_wave = 2 * points * MULTIPLY_ADD + 16 * PASS * points / max(shape)
     return UNFUSED * waves * (per_wave + 2 * sum(shape) * SINE_SET_UP)
+
+
+# Corrections
+
+#: The measured times of coarse levels, and of the set-up of a dense factor, over their base costs.
+_COARSE_FACTOR, _DENSE_FACTOR = 1.4, 2.4
+#: The further cost of each frequency of a band; and of each shuffle that an uneven spectrum needs for it.
+_FREQUENCY, _SHUFFLE = 6.0, 9.0
+#: The further cost of an entry of a matrix of sines on a line, where each field reads it for a single sum.
+SINE_ON_A_LINE = 3.0
+#: The further cost of a normal in a thin grid, for each layer: with real factors, and with complex ones.
+_REAL_LAYER, _COMPLEX_LAYER = 0.3, 2.0
+#: A field's share of setting up the fine level of a split, whatever its size.
+FINE_SET_UP = 1.2e7 / FIELDS
+#: A field's share of designing and setting up the smallest split that has a fine level.
+LEAST_SPLIT_SET_UP = 8e7 / FIELDS
+#: Fields of fewer points than this are drawn in larger numbers than `FIELDS`: up to this many times.
+_SMALL_FIELD, _MAX_FIELDS_FACTOR = 5000, 5
+
+
+def set_up_share(points: int) -> float:
+    """The factor on a field's share of a fixed set-up, on a grid of that many points."""
+    return min(1.0, max(points / _SMALL_FIELD, 1 / _MAX_FIELDS_FACTOR))
+
+
+def corrected_dense(points: int, grid_points: int) -> float:
+    """The cost of a dense factor of `points`, which serves a grid of `grid_points`."""
+    per_field = points * (NORMAL + points * MULTIPLY_ADD)
+    return per_field + _DENSE_FACTOR * set_up_share(grid_points) * (dense(points) - per_field)
+
+
+def layered_factor(count: int, even: bool) -> float:
+    """The measured time of a plan in `count` layers over its cost. An uneven model has complex factors."""
+    per_normal = NORMAL + FFT_POINT + across_layers(1, count)
+    return 1 + count * (_REAL_LAYER if even else _COMPLEX_LAYER) / per_normal
+
+
+def corrected_coarse(base_cost: float, frequencies: int, shuffles: int) -> float:
+    """The cost of coarse levels with that many frequencies, whose coefficients are shuffled that often."""
+    return _COARSE_FACTOR * base_cost + frequencies * (_FREQUENCY + shuffles * _SHUFFLE)

@@ -10,6 +10,7 @@ from .._operators.cross import CrossSpectrum
 from .._operators.torus import Torus, multiplicity
 from .._support.arrays import (
     Array,
+    LibraryArray,
     Precision,
     Shape,
     is_abstract,
@@ -65,7 +66,7 @@ def cross_plan(problem: Problem, power: Power) -> tuple[CrossSpectrum, Report]:
     twins = np.broadcast_to(multiplicity(HOST, problem.shape[-1], "float64"), spectrum).ravel()
     is_complex = xp.isdtype(matrices.dtype, "complex floating")
 
-    def amplitudes(run: slice) -> tuple[list[Array], Array]:
+    def amplitudes(run: slice) -> tuple[list[LibraryArray], LibraryArray]:
         """The real and any imaginary part, with shape `(noises, variables, frequencies)`; the power lost."""
         relative = matrices[run, ...] * (1 / divisors / divisors[:, None])
         root, lost = _root(ops, relative) if is_traced(relative) else _root_on_host(relative)

@@ -84,14 +84,14 @@ def power_of(model: Spectral, grid: Grid, ops: ArrayOps) -> Power:
     return Power(power * xp.where(is_valid, 1.0, math.nan) if is_abstract(values) else power, grid)
 
 
-def _of_valid_matrices(model: Spectral, values: np.ndarray, factor: float) -> np.ndarray | None:
+def _of_valid_matrices(model: Spectral, values: LibraryArray, factor: float) -> np.ndarray | None:
     """`factor * (S(k) + conj(S(-k)))` on the half spectrum, computed in pieces that stay in cache.
 
     The result is `None` unless a quick test shows that every matrix passes `_check_signs` and `_is_valid`.
     """
     shape, side = values.shape[:-2], values.shape[-1]
     cells = np.arange(math.prod(shape)).reshape(shape)
-    own_cells, opposite_cells = (x.ravel() for x in with_opposite(cells, shape))
+    own_cells, opposite_cells = (to_numpy(x).ravel() for x in with_opposite(cells, shape))
     matrices, paired = np.ascontiguousarray(values).reshape(-1, side, side), is_paired(shape).ravel()
     power = np.empty((len(paired), side, side), values.dtype)
 

@@ -83,7 +83,8 @@ def wave_error(frequency: np.ndarray, axis: Nodes) -> np.ndarray:
     """A bound on the error of interpolating exp(i w x): Lagrange's remainder, or else Lebesgue's constant."""
     root_of_factorial = math.exp(math.lgamma(axis.order + 1) / axis.order)
     base = abs(frequency) * (axis.width - 1) / 4 / root_of_factorial
-    remainder = 2 * np.minimum(base, 2) ** axis.order  # capped, so that it cannot overflow
+    largest_base = 2 ** min(1, 1000 / axis.order)  # a larger one could overflow, and gives no useful bound
+    remainder = 2 * np.minimum(base, largest_base) ** axis.order
     return np.minimum(remainder, 1 + _lebesgue(axis.order))
 
 

@@ -67,6 +67,11 @@ class Problem:
         probed = (fingerprint(term.covariance(self.probes)) for term in self.terms if term.is_custom)
         return models, digests or tuple(probed), self.domain, self.options, self.dtype, self.is_part
 
+    @property
+    def has_free_search(self) -> bool:
+        """Whether the search may use the corrected costs, since neither a pin nor a solver depends on it."""
+        return not (self.is_part or self.options.torus or self.needs_one_torus)
+
     @cached_property
     def grid(self) -> Grid:
         """The domain, for the methods that draw only on grids."""

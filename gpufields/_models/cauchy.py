@@ -19,6 +19,10 @@ class CauchyProfile(TaylorMixture):
     alpha: float
     beta: float
 
+    @property
+    def is_analytic(self) -> bool:
+        return self.alpha == 2
+
     def log_correlation(self, u: Array) -> Array:
         return -self.beta / self.alpha * namespace(u).log1p(safe_power(u, self.alpha / 2))
 

@@ -12,6 +12,10 @@ from .terms import Profile
 class HoleProfile(Profile):
     """It has no frequency above 1."""
 
+    @property
+    def is_analytic(self) -> bool:
+        return True
+
     def correlation(self, u: Array) -> LibraryArray:
         xp = namespace(u)
         r = xp.sqrt(xp.where(u == 0, 1.0, u))

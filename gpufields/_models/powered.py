@@ -19,6 +19,10 @@ class PoweredProfile(TaylorMixture):
 
     exponent: float
 
+    @property
+    def is_analytic(self) -> bool:
+        return self.exponent == 1
+
     def log_correlation(self, u: Array) -> Array:
         return -u if self.exponent == 1 else -safe_power(u, self.exponent)
 

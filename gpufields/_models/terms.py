@@ -76,6 +76,11 @@ class Profile(ABC):
     support: ClassVar[float] = math.inf
     stationary: ClassVar[bool] = True
 
+    @property
+    def is_analytic(self) -> bool:
+        """Whether ψ has a Taylor series at 0, so that its spectrum decays at least exponentially."""
+        return False
+
     @abstractmethod
     def correlation(self, u: Array) -> LibraryArray:
         """ψ(u), on any array library."""

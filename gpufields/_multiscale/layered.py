@@ -48,10 +48,12 @@ def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
     reasons = []
 
     def with_layers(own: Problem) -> Iterator[Candidate]:
-        yield Candidate(costs.torus(own.shape, own.layers))
+        factor = costs.layered_factor(own.layers, own.even) if own.has_free_search else 1.0
+        yield Candidate(factor * costs.torus(own.shape, own.layers))
         try:
             for each in _along_long_axes(own, search):
-                yield replace(each, build=each.build and partial(_build, problem, own, each.build))
+                build = each.build and partial(_build, problem, own, each.build)
+                yield replace(each, cost=factor * each.cost, build=build)
         except Rejected as reason:
             reasons.append(reason.with_traceback(None))
 

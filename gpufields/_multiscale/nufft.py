@@ -74,7 +74,7 @@ def plane_waves(axes: list[SeriesAxis], frequencies: np.ndarray, amplitudes: np.
     """The sum of waves with those amplitudes. `frequencies` has a row for each, in radians per cell."""
     shape, lattice = tuple(axis.size for axis in axes), tuple(axis.frequencies for axis in axes)
     first, weights, maps, gains = zip(*map(_along_axis, axes, frequencies.T))
-    flat_first = np.ravel_multi_index(first, lattice)
+    flat_first = np.asarray(np.ravel_multi_index(first, lattice))
     interpolation = Interpolation(
         (len(amplitudes),), math.prod(lattice), flat_first, np.stack(weights), lattice
     )

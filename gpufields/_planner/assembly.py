@@ -96,7 +96,7 @@ def _of_several(
     ops, shape, reports = problem.ops, (count, *problem.shape), []
     members: list[Operator] = []
     for structure in structures:
-        own = replace(problem, terms=structure.terms, is_part=True)
+        own = replace(problem, terms=structure.terms, is_part=len(structures) + len(powers) > 1)
         own_powers = _powers(own)
         if any(power.variables for power in own_powers):
             raise ValueError(

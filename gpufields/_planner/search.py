@@ -17,6 +17,7 @@ from .._embedding.papers import approximate, cutoff, intrinsic, motion, standard
 from .._embedding.plan import Candidate, Plan, Rejected
 from .._embedding.problem import Problem
 from .._multiscale import composite, globe, kronecker, layered, points, split, tilted
+from .._multiscale.split import roles
 from .._support.arguments.types import Method
 from .._support.arrays import Array, Precision, is_index, itemsize
 from .._support.arrays.tree import arrays
@@ -96,7 +97,9 @@ def _methods(problem: Problem) -> dict[Method, Candidates]:
     }
     if motion.hurst_of(problem):
         methods["standard"] = methods["intrinsic"] = motion.candidates
-    if len(problem.shape) == 1:  # nothing can be tilted against a line
+    # Nothing can be tilted against a line, but that method also has the plane waves of a hole effect.
+    can_tilt = len(problem.shape) > 1 or (roles.has_hole(problem) and not problem.is_part)
+    if not can_tilt:
         methods["tilted"] = methods["split"]
     if any(problem.periodic):
         methods["tilted"] = methods["kronecker"] = methods["cutoff"] = methods["intrinsic"] = _not_periodic
@@ -116,7 +119,7 @@ def _methods(problem: Problem) -> dict[Method, Candidates]:
     is_tried = {
         "standard": problem.stationary,
         "split": not has_parts,
-        "tilted": is_plain and is_free and len(problem.shape) > 1,
+        "tilted": is_plain and is_free and can_tilt,
         "layered": is_free and not has_parts and problem.is_open and bool(layered.short_axes(problem)),
         "kronecker": is_plain and is_free and problem.is_open and len(problem.shape) > 2,
         "cutoff": is_plain and problem.stationary,

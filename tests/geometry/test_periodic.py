@@ -203,4 +203,12 @@ def test_only_the_parts_of_a_plan_are_charged_for_images_that_are_summed_by_gaus
     model, grid = gf.Exponential(length=30), gf.Grid((8, 8, 16), periodic=True)
     assert gf.Sampler(model, grid).report.method == "standard"
     assert gf.Sampler(model, grid, method="composite").report.method == "split"
-    assert gf.Sampler(gf.Coregional([(np.eye(2), model)]), grid).report.method == "split"
+    assert gf.Sampler(gf.Coregional([(np.eye(2), model)] * 2), grid).report.method == "split"
+
+
+def test_the_report_names_a_fast_size_near_a_prime_period():
+    def report(periodic):
+        return str(gf.Sampler(gf.Exponential(length=2), gf.Grid((127, 112), periodic=periodic)).report)
+
+    assert "128 x 112 would draw several times faster" in report(True)
+    assert "faster" not in report((False, True))

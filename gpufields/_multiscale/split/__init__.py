@@ -32,6 +32,8 @@ from .scales import Scales
 _ERROR_SOURCES = (24, 240, 2400)
 #: The part of `tol` for the terms that get a plan of their own.
 _OTHERS_SHARE = 1 / 4
+#: With a fine level, a field costs at least this many times a torus of the grid's shape.
+_LEAST_TORI = 1.4
 
 
 def _on_torus(problem: Problem, parts: list[Compact], torus: Shape, error: float) -> Plan:
@@ -57,9 +59,21 @@ class Variant(NamedTuple):
 def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
     if not roles.can_split(problem):
         raise Rejected("the model has no term to split: use the standard method")
-    yield Candidate(costs.SPLIT_SEARCH + costs.PASS * math.prod(problem.shape))
+    yield Candidate(least_cost(problem))
     refusal = "the model's support exceeds max_torus"
     yield from ever_tighter(problem, search, Variant("split", refusal, holes.at_nodes, cheapest))
+
+
+def least_cost(problem: Problem) -> float:
+    """The cost below which another method's plan is taken without designing a split, which takes time too."""
+    points = math.prod(problem.shape)
+    if not problem.has_free_search:
+        return costs.SPLIT_SEARCH + costs.PASS * points
+    if roles.is_rough(problem):
+        return costs.LEAST_SPLIT_SET_UP * costs.set_up_share(points) + _LEAST_TORI * costs.torus(
+            problem.shape
+        )
+    return costs.SPLIT_SEARCH * costs.set_up_share(points) + 3 * costs.PASS * points
 
 
 def ever_tighter(problem: Problem, search: Search, variant: Variant) -> Iterator[Candidate]:

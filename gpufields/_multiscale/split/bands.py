@@ -7,6 +7,7 @@ import bisect
 import functools
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -72,6 +73,10 @@ class Top:
     #: Chebyshev nodes on each axis; 0 for the grid points themselves. Along a periodic axis it is constant.
     orders: tuple[int, ...]
 
+    def counts(self, shape: Sequence[int]) -> list[int]:
+        """The number of nodes on each axis."""
+        return [order or n for order, n in zip(self.orders, shape)]
+
 
 @dataclass(frozen=True)
 class Group:
@@ -81,6 +86,12 @@ class Group:
     top: Top | None
     nodes: tuple[Nodes, ...]
     cost: float
+
+    @property
+    def sines(self) -> int:
+        """The entries of the matrices that sum the bands' series at the nodes."""
+        pairs = (pair for band in self.bands for pair in zip(band.axes, self.nodes))
+        return sum(series.frequencies * axis.count for series, axis in pairs if not series.by_fft)
 
 
 @dataclass(frozen=True)
@@ -232,7 +243,7 @@ def _cost(bands: tuple[Band, ...], top: Top | None, nodes: tuple[Nodes, ...], la
         cost += costs.band(band.frequencies) + _steps_cost(steps) + sines * (costs.PASS + costs.SINE_SET_UP)
         cost += costs.UNFUSED * costs.across_layers(band.frequencies, layers)
     if top:
-        counts = [order or axis.size for order, axis in zip(top.orders, nodes)]
+        counts = top.counts([axis.size for axis in nodes])
         cost += costs.dense(math.prod(counts))
         cost += _steps_cost(list(map(by_matrix, counts, nodes)))
     return cost

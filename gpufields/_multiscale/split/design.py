@@ -1,5 +1,6 @@
 """Choosing the fine torus, and with it every term's levels. Only sizes are computed here."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -22,6 +23,8 @@ _STRIDES = (2 * OCTAVE, 3 * OCTAVE, 9 * OCTAVE // 2, 6 * OCTAVE)
 _PADDING_GROWTH, _MAX_PADDING = 1.3, 8
 #: Along a periodic axis, a fine level reaches this share of the period, or else this many cells.
 _PERIODIC_SHARE, _PERIODIC_CELLS = 1 / 4, 32
+#: A torus is not tried if it alone costs this many times another design without its maps to the grid.
+_MAX_FINE_RATIO = 1.25
 
 
 class SplitDesign(NamedTuple):
@@ -38,35 +41,94 @@ class SplitDesign(NamedTuple):
     sheared: Sequence[Design] = ()
 
 
+class _Sketch(NamedTuple):
+    """A fine level: its cost, or 0 if it is negligible; its torus; and its last cut for each mixture."""
+
+    fine_cost: float
+    torus: Shape
+    cuts: tuple[int, ...]
+
+
 def cheapest(problem: Problem, mixtures: list[Scales], compact: list[Compact]) -> SplitDesign:
     """The cheapest design among a range of paddings and of strides between cuts."""
     if any(np.isinf(scales.extents).any() for scales in mixtures):
         raise Rejected("needs finite lengths")
 
-    def sketch(torus: Shape) -> tuple[float, Shape, tuple[int, ...]]:
-        """The cost of the fine level, its torus, and the cut at which it ends for each mixture."""
+    def sketch(torus: Shape) -> _Sketch:
         cuts = tuple(fine_cut(scales, scales.gap(torus)) for scales in mixtures)
         needs_torus = compact or any(cut > scales.last_without_fine for scales, cut in zip(mixtures, cuts))
-        return costs.SPLIT_SEARCH + (costs.torus(torus, problem.layers) if needs_torus else 0), torus, cuts
+        return _Sketch(costs.torus(torus, problem.layers) if needs_torus else 0, torus, cuts)
 
-    best, seen_cuts = SplitDesign(math.inf, (), [], [], []), set()
-    for fine_cost, torus, cuts in sorted(map(sketch, fine_tori(problem, mixtures, compact))):
-        if fine_cost >= best.cost or cuts in seen_cuts:
+    by_cuts: dict[tuple[int, ...], _Sketch] = {}
+    for each in sorted(map(sketch, fine_tori(problem, mixtures, compact))):
+        by_cuts.setdefault(each.cuts, each)
+    sketches = list(by_cuts.values())
+    if problem.has_free_search:
+        sketches = _fastest(problem, mixtures, sketches) or sketches
+
+    # Given its torus, a design follows from the base costs alone. That is how the torus pins it.
+    best, best_cost, best_ladders = None, math.inf, []
+    for each, stride in itertools.product(sketches, _STRIDES):
+        cost = costs.SPLIT_SEARCH + each.fine_cost
+        if cost >= best_cost or (ladders := _ladders(problem, mixtures, each.cuts, stride)) is None:
             continue
-        seen_cuts.add(cuts)
-        for stride in _STRIDES:
-            ladders = [found for scales, cut in zip(mixtures, cuts) if (found := ladder(scales, cut, stride))]
-            frequencies = [band.frequencies for each in ladders for band in each.bands]
-            if len(ladders) < len(mixtures) or sum(frequencies) > 2 * problem.most_points:
-                continue
-            if fine_cost + sum(map(costs.band, frequencies)) >= best.cost:  # spare the slow choice of nodes
-                continue
-            cost = fine_cost + sum(group.cost for each in ladders for group in each.groups)
-            if cost < best.cost:
-                best = SplitDesign(cost, torus, compact, ladders, [scales.gap(torus) for scales in mixtures])
-    if not best.torus:
+        if cost + sum(costs.band(band.frequencies) for x in ladders for band in x.bands) >= best_cost:
+            continue  # spare the slow choice of nodes
+        if (cost := cost + sum(group.cost for x in ladders for group in x.groups)) < best_cost:
+            best, best_cost, best_ladders = each, cost, ladders
+    if best is None:
         raise Rejected("the fine torus exceeds max_torus, or the coarse levels would be too large")
+    cost = _corrected_cost(problem, best, best_ladders) if problem.has_free_search else best_cost
+    return SplitDesign(cost, best.torus, compact, best_ladders, [x.gap(best.torus) for x in mixtures])
+
+
+def _ladders(
+    problem: Problem, mixtures: list[Scales], cuts: tuple[int, ...], stride: int
+) -> list[CoarseLevels] | None:
+    """Each mixture's levels above its cut, or `None` if they would be too large."""
+    ladders = [found for scales, cut in zip(mixtures, cuts) if (found := ladder(scales, cut, stride))]
+    frequencies = sum(band.frequencies for each in ladders for band in each.bands)
+    return ladders if len(ladders) == len(mixtures) and frequencies <= 2 * problem.most_points else None
+
+
+def _fastest(problem: Problem, mixtures: list[Scales], sketches: list[_Sketch]) -> list[_Sketch]:
+    """The sketch with the least corrected cost at a typical stride, or none if all are too large.
+
+    Choosing nodes is slow. So the sketches are ranked by their cost without the maps to the grid, and costed
+    in full until that stops paying.
+    """
+    stride = _STRIDES[1 if len(problem.shape) < 3 else 0]
+    ranked: list[tuple[float, _Sketch, list[CoarseLevels]]] = []
+    for each in sketches:
+        if ranked and each.fine_cost > _MAX_FINE_RATIO * min(ranked)[0]:
+            break
+        if (ladders := _ladders(problem, mixtures, each.cuts, stride)) is not None:
+            ranked.append((_corrected_cost(problem, each, ladders, with_maps=False), each, ladders))
+    best, least = [], math.inf
+    for _, each, ladders in sorted(ranked):
+        if (cost := _corrected_cost(problem, each, ladders)) < least:
+            best, least = [each], cost
+        elif each.fine_cost > best[0].fine_cost:  # only a larger torus makes the maps cheaper
+            break
     return best
+
+
+def _corrected_cost(
+    problem: Problem, sketch: _Sketch, ladders: list[CoarseLevels], with_maps: bool = True
+) -> float:
+    """The cost of a design in a free search. The time that the search has already taken does not count."""
+    share, cost = costs.set_up_share(math.prod(problem.shape)), sketch.fine_cost
+    cost += share * costs.FINE_SET_UP if cost else 0.0
+    for each in ladders:
+        frequencies = [band.frequencies for band in each.bands]
+        of_top = costs.dense(math.prod(each.top.counts(problem.shape))) if each.top else 0.0
+        base = sum(x.cost for x in each.groups) if with_maps else sum(map(costs.band, frequencies)) + of_top
+        base -= (1 - share) * (len(frequencies) * costs.band(0) + of_top)
+        shuffles = 0 if each.scales.term.even else len(problem.shape) - 1
+        cost += costs.corrected_coarse(base, sum(frequencies), shuffles)
+        if with_maps and len(problem.shape) == 1:
+            cost += costs.SINE_ON_A_LINE * sum(group.sines for group in each.groups)
+    return cost
 
 
 def fine_tori(problem: Problem, mixtures: list[Scales], compact: list[Compact]) -> list[Shape]:

@@ -4,6 +4,7 @@ Its spectrum has no frequency above 1, so the split draws it as a top level. The
 waves instead.
 """
 
+import bisect
 import math
 from collections.abc import Callable
 
@@ -42,10 +43,12 @@ def at_nodes(problem: Problem, term: RadialTerm, allowed: float) -> Design:
     top_frequencies = np.linalg.norm(matrix, axis=0)  # in radians per cell
 
     def fewest(n: int, frequency: np.ndarray) -> Nodes:
-        for order in range(2, min(n, _MAX_NODES + 1)):
-            if wave_error(frequency, Nodes(n, 1, order)) * magnification(order, ndim) <= each:
-                return Nodes(n, 1, order)
-        return Nodes(n)
+        def is_enough(order: int) -> bool:
+            return bool(wave_error(frequency, Nodes(n, 1, order)) * magnification(order, ndim) <= each)
+
+        orders = range(2, min(n, _MAX_NODES + 1))
+        first = 0 if is_enough(2) else bisect.bisect_left(orders, True, key=is_enough)
+        return Nodes(n, 1, orders[first]) if first < len(orders) else Nodes(n)
 
     nodes = list(map(fewest, problem.shape, top_frequencies))
     if (points := math.prod(axis.count for axis in nodes)) > _MAX_NODES:
@@ -59,7 +62,13 @@ def at_nodes(problem: Problem, term: RadialTerm, allowed: float) -> Design:
         remainder = sum(float(wave_error(w, axis)) for w, axis in zip(top_frequencies, nodes) if axis.order)
         return summed_at_nodes(nodes, [(level, error + term.weight * amplification(nodes) * remainder)])
 
-    return Design(costs.dense(points), build)
+    if not problem.has_free_search:
+        return Design(costs.dense(points), build)
+    # Each axis's interpolation is one matrix, which has to be set up, and read for each field.
+    per_point = 2 * costs.PASS + min(axis.count for axis in nodes) * costs.UNFUSED * costs.MULTIPLY_ADD
+    entries = sum(axis.size * axis.order for axis in nodes)
+    to_grid = math.prod(problem.shape) * per_point + entries * (costs.PASS + costs.SINE_SET_UP)
+    return Design(costs.corrected_dense(points, math.prod(problem.shape)) + to_grid, build)
 
 
 def as_plane_waves(problem: Problem, term: RadialTerm, allowed: float) -> Design:
@@ -99,7 +108,9 @@ def as_plane_waves(problem: Problem, term: RadialTerm, allowed: float) -> Design
         error = term.weight * float(polar + around + round_off)
         return Piece(operator, error, (f"hole effect: {waves} plane waves",))
 
-    return Design(costs.pinned_waves(shape, waves) if problem.is_part else nufft.cost(axes, waves), build)
+    return Design(
+        nufft.cost(axes, waves) if problem.has_free_search else costs.pinned_waves(shape, waves), build
+    )
 
 
 def _first_order(

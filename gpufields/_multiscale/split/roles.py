@@ -36,8 +36,21 @@ class Roles:
 
 
 def can_split(problem: Problem) -> bool:
-    has_scales = any(_has_profile(term, Mixture, HoleProfile) for term in problem.terms)
-    return has_scales or bool(shorter_radii(problem))
+    return has_scales(problem) or bool(shorter_radii(problem))
+
+
+def has_scales(problem: Problem) -> bool:
+    """Whether some term is a mixture or a hole effect."""
+    return any(_has_profile(term, Mixture, HoleProfile) for term in problem.terms)
+
+
+def has_hole(problem: Problem) -> bool:
+    return any(_has_profile(term, HoleProfile) for term in problem.terms)
+
+
+def is_rough(problem: Problem) -> bool:
+    """Whether the model is likely to need a fine level."""
+    return not all(isinstance(term, RadialTerm) and term.profile.is_analytic for term in problem.terms)
 
 
 def shorter_radii(problem: Problem) -> list[float]:

@@ -18,15 +18,19 @@ from ..._embedding.plan import Candidate, Rejected
 from ..._embedding.problem import Problem, Search
 from ..._support.arrays import Shape
 from ..pieces import Design
-from ..split import Variant, ever_tighter
+from ..split import Variant, ever_tighter, least_cost, roles
 from ..split.design import SplitDesign, fine_cut
 from ..split.holes import as_plane_waves
 from ..split.scales import FIRST, Scales
 from . import bands, fine
 from .bands import CUT_STEP, Ladders, clearances
 
-#: Another method's plan gives way if it costs this many times ours, and this many nanoseconds more. That
-#: decides the method for the parts of a pinned composite plan.
+#: Near a tie the other methods are preferred, since more of their work runs in kernels, and on the device.
+_HANDICAP = 1.1
+#: With a fine level, a field costs at least this many tori of the grid's shape more than the cheapest split.
+_LEAST_FURTHER_TORI = 2.0
+#: In the search for a part of a pinned plan, another method gives way only if it costs this many times ours,
+#: and this many nanoseconds more.
 _CLEAR_RATIO, _CLEAR_DIFFERENCE = 2.0, 2e7
 #: A plan of `_HEAVY` tori is slow to set up, which its cost misses. It gives way once it costs this share of
 #: ours.
@@ -46,7 +50,10 @@ _MAX_FREQUENCIES = 2
 def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
     if len(problem.shape) > _MAX_AXES:
         raise Rejected(f"takes at most {_MAX_AXES} axes")
-    yield Candidate(_priority(problem, costs.torus(problem.shape)))
+    least = costs.torus(problem.shape)
+    if problem.has_free_search and roles.has_scales(problem):
+        least = least_cost(problem) + (_LEAST_FURTHER_TORI * least if roles.is_rough(problem) else 0.0)
+    yield Candidate(_priority(problem, least))
     refusal = "needs a term that is a function of distance"
     variant = Variant("tilted", refusal, as_plane_waves, _cheapest, fine.embed, partial(_priority, problem))
     yield from ever_tighter(problem, search, variant)
@@ -54,6 +61,8 @@ def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
 
 def _priority(problem: Problem, cost: float) -> float:
     """The search tries this method before any other whose cost is above this."""
+    if problem.has_free_search:
+        return _HANDICAP * cost
     clearly_dearer = _CLEAR_DIFFERENCE + _CLEAR_RATIO * cost
     heavy = max(_HEAVY * costs.torus(problem.shape), _CLEAR_DIFFERENCE / 2)
     too_heavy = max(heavy, _AGAINST_HEAVY * cost)
