@@ -79,6 +79,7 @@ class Target(NamedTuple):
 #: Goals that are not met yet, each with the worst value that is no regression. For a time or a ratio of
 #: times, that is the measured one with a quarter's allowance for the machine's noise.
 KNOWN_MISSES = {
+    "solve: growth of time at ten times the size": 27 * 1.25,
     "4096²: speed over the fastest exact peer": 14,
     "2^24 line, float32: speed over the fastest peer (textbook PyTorch)": 2.8 / 1.25,
     "128², jax: a field, in fields of a fixed model": 1.8 * 1.25,

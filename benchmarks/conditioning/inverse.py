@@ -69,7 +69,8 @@ def targets(results: dict[str, Result]) -> list[Target]:
         found.append(Target("2,000 rays: seconds to a field", small.set_up + small.use, "≤", 10))
     for name in ("solve", "rays"):
         if (small := results.get(name)) and (large := results.get(f"{name}, large")):
-            time = (large.set_up + large.use) / (small.set_up + small.use)
+            with_set_up = name == "rays"  # as in the targets above
+            time = (with_set_up * large.set_up + large.use) / (with_set_up * small.set_up + small.use)
             found.append(Target(f"{name}: growth of time at ten times the size", time, "≤", 20))
             memory = large.peak_bytes / small.peak_bytes
             found.append(Target(f"{name}: growth of memory at ten times the size", memory, "≤", 10))
