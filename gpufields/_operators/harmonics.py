@@ -1,5 +1,6 @@
 """The synthesis of a field from its spherical harmonic coefficients, and the stages of that transform."""
 
+import itertools
 import math
 from dataclasses import replace
 from typing import Self
@@ -78,29 +79,36 @@ class Legendre(Operator):
         return sum(self._input_sizes)
 
     def apply(self, steps: Steps, source: Source) -> Array:
-        ops, xp, runs = steps.ops, steps.ops.xp, []
-        for table, own in zip(
-            self.tables, share_out(steps.normals(source, self.noise_size), self._input_sizes)
-        ):
-            sums = ops.matmul(xp.permute_dims(xp.reshape(own, (-1, *table.shape[:2])), (1, 0, 2)), table)
-            sums, orders = xp.permute_dims(sums, (1, 0, 2)), table.shape[0] // 2
-            even, odd = sums[:, :orders, :], sums[:, orders:, :]
+        xp, inputs = steps.ops.xp, list(share_out(steps.normals(source, self.noise_size), self._input_sizes))
+
+        def of_run(ops: ArrayOps, run: int) -> Array:
+            table, orders = self.tables[run], self.tables[run].shape[0] // 2
+            sums = ops.matmul(
+                xp.permute_dims(xp.reshape(inputs[run], (-1, *table.shape[:2])), (1, 0, 2)), table
+            )
+            even, odd = (xp.permute_dims(x, (1, 0, 2)) for x in (sums[:orders, ...], sums[orders:, ...]))
             polar = ops.zeros((*even.shape[:2], self.shape[2] // 2 - table.shape[2]), source.dtype)
-            runs.append(xp.concat([even + odd, polar, even - odd, polar], axis=2))
-        return xp.reshape(xp.concat(runs, axis=1), (source.count, *self.shape))
+            return xp.concat([even + odd, polar, even - odd, polar], axis=2)
+
+        values = steps.ops.by_runs(of_run, self._runs, (2 * source.count, *self.shape[1:]), source.dtype)
+        return xp.reshape(values, (source.count, *self.shape))
 
     def adjoint(self, steps: Steps, x: Array) -> Array:
-        xp, count, first, runs = steps.ops.xp, x.shape[0], 0, []
+        xp, count, runs = steps.ops.xp, x.shape[0], []
         x = xp.reshape(x, (-1, self.shape[1], 2, self.shape[2] // 2))
-        for table in self.tables:
-            stop = first + table.shape[0] // 2
-            north, south = (x[:, first:stop, side, : table.shape[2]] for side in (0, 1))
+        for table, orders in zip(self.tables, self._runs):
+            north, south = (x[:, orders, side, : table.shape[2]] for side in (0, 1))
             by_parity = xp.permute_dims(xp.concat([north + south, north - south], axis=1), (1, 2, 0))
             runs.append(
                 xp.reshape(xp.permute_dims(steps.ops.matmul(table, by_parity), (2, 0, 1)), (count, -1))
             )
-            first = stop
         return xp.concat(runs, axis=1)
+
+    @property
+    def _runs(self) -> list[slice]:
+        """The orders of each table."""
+        stops = itertools.accumulate((table.shape[0] // 2 for table in self.tables), initial=0)
+        return list(itertools.starmap(slice, itertools.pairwise(stops)))
 
     @property
     def _input_sizes(self) -> list[int]:

@@ -39,6 +39,17 @@ class TunedOps(Host):
     take_at, irfft_of_parts = sparse.take_at, rings.irfft_of_parts
     read_stencils, add_stencils = interpolation.read, interpolation.add
 
+    def by_runs(
+        self, compute: Callable[..., Array], runs: list[slice], shape: Shape, dtype: Precision
+    ) -> LibraryArray:
+        out, alone = np.empty(shape, dtype), TunedOps(1)
+
+        def fill(i: int) -> None:
+            out[:, runs[i]] = compute(alone, i)
+
+        in_threads(fill, len(runs), self.max_workers if out.size >= _THREADED_SUM else 1)
+        return out
+
     def add(self, a: LibraryArray, b: LibraryArray, out: LibraryArray) -> LibraryArray:
         """Threads share the rows of large fields."""
         if a.size < _THREADED_SUM or a.ndim < 3 or np.shape(b) not in ((), a.shape):

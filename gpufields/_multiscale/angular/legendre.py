@@ -13,7 +13,7 @@ from ..._support.arrays import Precision, itemsize
 from ..._support.arrays.host import HOST
 
 #: Orders per table. Each is padded to the number of degrees of its table's first order.
-_ORDERS_PER_TABLE = 48
+_ORDERS_PER_TABLE = 32
 #: The recurrence is rescaled after this many steps, long before it could overflow.
 _STEPS_PER_RESCALING = 16
 #: A value below this share of the precision's round-off is dropped, so that no table has denormal numbers.

@@ -262,6 +262,12 @@ class ArrayOps:
         """`total + fields * weight`, where `weight` broadcasts to a field. It may overwrite both batches."""
         return self.add(total, fields * weight, total)
 
+    def by_runs(
+        self, compute: Callable[["ArrayOps", int], Array], runs: list[slice], shape: Shape, dtype: Precision
+    ) -> LibraryArray:
+        """The array whose `[:, runs[i]]` is `compute(ops, i)`. Threads may share the runs."""
+        return self.xp.concat([compute(self, i) for i in range(len(runs))], axis=1)
+
     def take_at(self, rows: Array, index: Array) -> LibraryArray:
         """The columns of `rows` at `index`."""
         return self.xp.take(rows, index, axis=1)
