@@ -20,10 +20,10 @@ from .._backends.maps import FieldMap
 from .._embedding.problem import Problem
 from .._errors import ConvergenceError
 from .._models.spectral import SpectralTerm
-from .._operators.algebra import composed, covariance_matrix
+from .._operators.algebra import covariance_matrix
 from .._operators.components import Components
 from .._operators.cross import CrossSpectrum
-from .._operators.matrix import Matrix, Selection
+from .._operators.matrix import Matrix
 from .._operators.noise.stream import Given, Source, Stream
 from .._operators.operator import Operator, Steps
 from .._operators.torus import Torus, amplitude, multiplicity
@@ -61,8 +61,6 @@ class IterativeInverse(Operator):
     """`K⁻¹` as a matrix that acts on flat fields. It is its own transpose."""
 
     solver: ConjugateGradients
-    #: The entries that the solver takes, or `None` for all.
-    free: Selection | None
     #: Whether a compiled program raises when a solve fails. If not, its caller must check for NaN.
     is_guarded: bool = static(default=False)
 
@@ -72,11 +70,11 @@ class IterativeInverse(Operator):
 
     def apply(self, steps: Steps, source: Source) -> Array:
         ops, xp, rows = steps.ops, steps.ops.xp, steps.normals(source, self.points)
-        result = self.solver.solve(steps, self.free.times(steps, rows) if self.free else rows)
+        result = self.solver.solve(steps, rows)
         if self.is_guarded:
             has_failed = xp.any(xp.isnan(result), axis=1) & xp.all(xp.isfinite(rows), axis=1)
             result = result + ops.zero_if(~xp.any(has_failed), not_converged(source.dtype))
-        return xp.reshape(self.free.adjoint(steps, result) if self.free else result, (-1, *self.shape))
+        return xp.reshape(result, (-1, *self.shape))
 
     def adjoint(self, steps: Steps, x: Array) -> Array:
         return flat(self.times(steps, x))
@@ -94,8 +92,7 @@ class IterativeInverse(Operator):
 class Inverted(NamedTuple):
     #: `K⁻¹`, as a matrix that acts on flat fields.
     inverse: Operator
-    #: The dimension of the space in which fields vary, and a function for `log det K` on that space.
-    rank: int
+    #: A function that computes `log det K`.
     log_det: Callable[[], Estimated]
 
 
@@ -122,7 +119,8 @@ class FieldCovariance:
         fault = "too ill-conditioned for conjugate gradients" if has_stalled else "numerically singular"
         raise (ConvergenceError if has_stalled else LinAlgError)(
             f"with an error_variance of {errors.min():g}, the fields' covariance matrix is {fault} in "
-            f"{self.field_map.dtype}, as some of their values nearly fix the others: {self._remedy(errors)}"
+            f"{self.field_map.dtype}, as some of their values are fixed, or nearly so by the others: "
+            f"{self._remedy(errors)}"
         )
 
     def _remedy(self, errors: np.ndarray) -> str:
@@ -138,6 +136,8 @@ class FieldCovariance:
 
     def _tried(self, errors: np.ndarray) -> Inverted:
         """Invert `K`, and check on a random field that the sampler's precision suffices."""
+        if (self._is_fixed & (errors == 0)).any():
+            raise LinAlgError
         invert = {"circulant": self._by_fft, "dense": self._dense, "iterative": self._iterative}
         inverted, ops, dtype = invert[self._kind(errors)](errors), self.backend.ops, self.field_map.dtype
         inverse = FieldMap(
@@ -154,7 +154,7 @@ class FieldCovariance:
         weights = solve(field)
         residual = field - self._times(weights[None])[0] - errors * weights
         # The squared error of the whitened values is `rᵀ K⁻¹ r`, for which `rᵀ R⁻¹ r` is a cheap bound.
-        limit = _MAX_TRIAL_ERROR[dtype] ** 2 * inverted.rank
+        limit = _MAX_TRIAL_ERROR[dtype] ** 2 * len(errors)
         if residual @ residual >= limit * errors.min() and abs(residual @ solve(residual)) > limit:
             raise LinAlgError
         return inverted._replace(inverse=inverse.operator)
@@ -172,19 +172,16 @@ class FieldCovariance:
         spectra, round_off = self._spectra(torus)
         values, vectors = np.linalg.eigh(spectra + np.diag(errors[::size]))
         counts = multiplicity(HOST, torus[-1], "float64")[:, None] * np.ones(values.shape)
-        if all(isinstance(x, SpectralTerm) and not x.model.zero_mode for x in self.problem.terms):
-            counts[(0,) * len(torus)] *= errors.any()  # such fields have an average of exactly their mean
-        if (values <= round_off * values.max())[counts > 0].any():
+        if (values <= round_off * values.max()).any():
             raise LinAlgError
-        values = np.where(counts > 0, values, 1.0)
-        gains = np.moveaxis(np.sign(counts) / values, -1, 0)
+        gains = np.moveaxis(1 / values, -1, 0)
         scales = amplitude(HOST, gains, torus)
         root: Operator = Components(shape, (Torus(shape, scales[0], torus, folded=False),))
         if self.field_map.variables:
             matrices = np.moveaxis(vectors, (-1, -2), (0, 1)) * np.asarray(scales)[:, None]
             root = CrossSpectrum(shape, matrices.real, matrices.imag, torus)
         log_det = Estimated((counts * np.log(values)).sum())
-        return Inverted(covariance_matrix(root), int(counts.sum()), lambda: log_det)
+        return Inverted(covariance_matrix(root), lambda: log_det)
 
     def _spectra(self, torus: Shape) -> tuple[np.ndarray, float]:
         """The matrices of `C` on the half spectrum, and their round-off relative to the largest."""
@@ -202,34 +199,29 @@ class FieldCovariance:
         return np.moveaxis(spectra, (1, 0), (-2, -1)), _ROUND_OFF
 
     def _dense(self, errors: np.ndarray) -> Inverted:
-        free, size = self._free(errors), len(errors)
+        size = len(errors)
         self.problem.reserve(HOST, choice.dense_bytes(size), f"the density of {size} values")
-        matrix = self._matrix[np.ix_(free, free)]
-        matrix[np.diag_indices(len(free))] += errors[free]
-        factor, root = Cholesky.of(HOST, matrix), np.zeros((len(free), size))
-        root[:, free], _ = lapack.dtrtri(factor.lower, lower=True, overwrite_c=True)
-        inverse = covariance_matrix(Matrix(self._operator.shape, root))
+        factor = Cholesky.of(HOST, self._matrix + np.diag(errors))
         log_det = factor.log_det(Steps(HOST))
-        return Inverted(inverse, len(free), lambda: log_det)
+        root, _ = lapack.dtrtri(factor.lower, lower=True, overwrite_c=True)
+        inverse = covariance_matrix(Matrix(self._operator.shape, np.ascontiguousarray(root)))
+        return Inverted(inverse, lambda: log_det)
 
     def _iterative(self, errors: np.ndarray) -> Inverted:
         """Every product is the operator's. The model only preconditions."""
-        free, size = self._free(errors), len(errors)
-        self.problem.reserve(HOST, choice.iterative_bytes(len(free)), f"the density of {size} values")
-        selection = Selection.of(free, size) if len(free) < size else None
-        grams, pivots = self._preconditioner(free, errors[free])
-        solver = ConjugateGradients(
-            pivots, grams, own_product=(composed(selection, self._operator), errors[free])
-        )
+        size = len(errors)
+        self.problem.reserve(HOST, choice.iterative_bytes(size), f"the density of {size} values")
+        grams, pivots = self._preconditioner(errors)
+        solver = ConjugateGradients(pivots, grams, own_product=(self._operator, errors))
         is_same_model = self.is_stationary and self.plan_error * (1 / pivots).sum() < _MAX_LOG_DET_SHIFT
         log_det = functools.partial(solver.log_det, self._steps, is_same_model=bool(is_same_model))
-        return Inverted(IterativeInverse(self._operator.shape, solver, selection), len(free), log_det)
+        return Inverted(IterativeInverse(self._operator.shape, solver), log_det)
 
-    def _preconditioner(self, free: np.ndarray, errors: np.ndarray) -> tuple[tuple[Gram, ...], np.ndarray]:
-        """The preconditioner for those entries, and its pivots. It is separable where it can be."""
+    def _preconditioner(self, errors: np.ndarray) -> tuple[tuple[Gram, ...], np.ndarray]:
+        """The preconditioner and its pivots. It is separable where it can be."""
         terms, domain = self.problem.terms.stand_in or self.problem.terms, self.problem.domain
         covariance = DataCovariance.of(replace(self.problem, terms=terms), self.field_map.variables)
-        variable, index = np.divmod(free, domain.size)
+        variable, index = np.divmod(np.arange(len(errors)), domain.size)
         places, shape = Places.of(domain.locator.cells_of(index), variable), domain.shape
         is_complete_grid = np.array_equal(places.cells, np.indices(shape).reshape(len(shape), -1).T)
         is_plain = terms.stationary and terms.even and not (np.ptp(errors) or variable.any())
@@ -240,21 +232,20 @@ class FieldCovariance:
                 return separable[:1], separable[1]
         covariance = replace(covariance, resolution=domain.locator.resolution)
         data, scales = (
-            Observations(places, errors, np.zeros((len(free), 0))),
+            Observations(places, errors, np.zeros((len(errors), 0))),
             covariance.scales(domain.locator.corners),
         )
         system = KrigingSystem(covariance, data, Basis.on_domain(data.drift, len(scales), False), scales)
         levels = preconditioner_for(system, progress=False)
         return levels, levels[0].variances
 
-    def _free(self, errors: np.ndarray) -> np.ndarray:
-        """The entries that vary. The others are exact data, or the first value of a fractional field."""
+    @functools.cached_property
+    def _is_fixed(self) -> np.ndarray:
+        """Which entries have no variance: exact data, and the first value of a fractional field."""
         varies = self._field != 0
         if self.uncertain is not None:
             varies &= np.isin(np.arange(len(varies)), self.uncertain)
-        if not len(free := np.flatnonzero(varies | (errors > 0))):
-            raise LinAlgError
-        return free
+        return np.asarray(~varies)
 
     @functools.cached_property
     def _steps(self) -> Backend:

@@ -235,9 +235,9 @@ class BaseSampler(Drawer[AnyDomain, Never]):
 
         Notes
         -----
-        Without an error variance, three things never vary: a fractional Brownian field's first value, a
-        posterior's values at exact data, and the average of a `Spectral` field without a zero mode. The
-        density is that of the rest of the field, and `solve` applies the pseudo-inverse.
+        Three things never vary: a fractional Brownian field's first value, a posterior's values at exact
+        data, and the average of a `Spectral` field without a zero mode. Such fields have a singular
+        covariance matrix, and so need an `error_variance`.
 
         Examples
         --------

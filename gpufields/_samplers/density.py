@@ -67,9 +67,10 @@ class Density(PyTree):
         if self._error_variance.ndim:  # labels and the order of variables are resolved
             self._error_variance = noise.error_variance
         with sampler._resources.setting_up():
-            inverse, rank, log_det = covariance.inverted(noise.error_variance.ravel())
+            inverse, log_det = covariance.inverted(noise.error_variance.ravel())
             value, standard_error = log_det()
-            constants = np.array([-(value + rank * math.log(2 * math.pi)) / 2, standard_error / 2])
+            size = math.prod(sampler.shape)
+            constants = np.array([-(value + size * math.log(2 * math.pi)) / 2, standard_error / 2])
             self._held = _Inverse(inverse, ops.asarray(constants, dtype))
             ops.settle()
         self._standard_error = float(constants[1])

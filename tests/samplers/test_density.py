@@ -21,7 +21,8 @@ SAMPLERS = {
     "trend": lambda **x: gf.Sampler(MODEL, GRID, mean=np.linspace(0, 1, 8), **x),
     "periodic": lambda **x: gf.Sampler(MODEL, TORUS, mean=3, **x),
     "cylinder": lambda **x: gf.Sampler(MODEL, gf.Grid((9, 1, 8), periodic=(True, False, False)), **x),
-    "no zero mode": lambda **x: gf.Sampler(STEEP, TORUS, **x),
+    "spectral": lambda **x: gf.Sampler(STEEP, TORUS, **x),
+    "no zero mode": lambda **x: gf.Sampler(gf.Spectral(STEEP.function, zero_mode=False), TORUS, **x),
     "points": lambda **x: gf.Sampler(gf.Exponential(length=3), POINTS, **x),
     "globe": lambda **x: gf.Sampler(gf.Exponential(length=4e3), GLOBE, **x),
     "variables": lambda **x: gf.Sampler(TWO, GRID, mean=[1, 20], **x),
@@ -33,13 +34,16 @@ SAMPLERS = {
     "family": lambda **x: gf.Family(gf.Exponential, GRID, {"length": (2, 5)}, **x).at(length=3.0),
     "posterior": lambda **x: gf.Sampler(MODEL, GRID, **x).condition([(2, 3), (4.5, 1)], [1.0, -1.0]),
 }
+#: The samplers whose fields meet an exact constraint, and so have no density without an error variance.
+CONSTRAINED = "no zero mode", "fractional", "posterior"
+SPECTRAL = "spectral", "no zero mode"
+CASES = [(name, error) for name in SAMPLERS for error in (0, 0.05) if error or name not in CONSTRAINED]
 
 
 def assert_density(sampler, reference, error_variance, rtol=1e-8):
     density, (mean, covariance) = sampler.density(error_variance), implied(reference)
     errors = np.broadcast_to(error_variance, sampler.shape).ravel()
     values, vectors = np.linalg.eigh(covariance + np.diag(errors))
-    values, vectors = values[values > 1e-12], vectors[:, values > 1e-12]
     inverse = vectors / values @ vectors.T
     fields = reference.sample(5, 6).reshape(2, 3, *sampler.shape)
     residuals = fields.reshape(6, -1) - mean
@@ -53,15 +57,13 @@ def assert_density(sampler, reference, error_variance, rtol=1e-8):
     return density
 
 
-@pytest.mark.parametrize("error_variance", [0, 0.05])
-@pytest.mark.parametrize("name", SAMPLERS)
+@pytest.mark.parametrize(("name", "error_variance"), CASES)
 def test_any_sampler(name, error_variance):
     sampler = SAMPLERS[name]()
     assert assert_density(sampler, sampler, error_variance).standard_error == 0
 
 
-@pytest.mark.parametrize("error_variance", [0, 0.05])
-@pytest.mark.parametrize("name", [name for name in SAMPLERS if name != "no zero mode"])
+@pytest.mark.parametrize(("name", "error_variance"), [case for case in CASES if case[0] not in SPECTRAL])
 @pytest.mark.sweep
 def test_any_sampler_by_conjugate_gradients(name, error_variance, force):
     sampler = SAMPLERS[name]()
@@ -140,6 +142,16 @@ def test_a_singular_matrix_names_an_error_variance_that_works(kind, grid, dtype,
     assert_close(sampler.covary(weights) + error_variance * weights, field, 0.02)
 
 
+@pytest.mark.parametrize("name", CONSTRAINED)
+def test_an_exact_constraint_makes_the_matrix_singular(name):
+    sampler = SAMPLERS[name]()
+    with pytest.raises(ValueError, match="singular.*give error_variance=") as caught:
+        sampler.density()
+    error_variance = float(re.search(r"error_variance=(\S+)", str(caught.value))[1])
+    density, field = sampler.density(error_variance), sampler.sample(0)
+    assert density.log_prob(field + 1) < density.log_prob(field) - 1e3
+
+
 def test_mistakes():
     sampler = gf.Sampler(MODEL, GRID)
     with pytest.raises(ValueError, match="error_variance must be finite and not negative"):
@@ -161,9 +173,10 @@ def test_an_unconverged_solve_is_an_error(backend, force):
 def test_jax_transforms(name, solver):
     jax, reference = pytest.importorskip("jax"), SAMPLERS[name]()
     mean, covariance = implied(reference)
-    inverse, fields = np.linalg.pinv(covariance, 1e-12), reference.sample(1, 3)
+    errors = 0.05 * (name in CONSTRAINED)
+    inverse, fields = np.linalg.inv(covariance + errors * np.eye(72)), reference.sample(1, 3)
     with jax.enable_x64(True):
-        density = SAMPLERS[name](backend="jax").density()
+        density = SAMPLERS[name](backend="jax").density(errors)
         assert not any(leaf.dtype.kind == "f" and leaf.size > 72 for leaf in jax.tree.leaves(density))
         scores = jax.jit(lambda own, x: jax.vmap(jax.grad(own.log_prob))(x))(density, fields)
         assert_close(scores.reshape(3, 72), (mean - fields.reshape(3, 72)) @ inverse, 1e-7)
@@ -189,8 +202,9 @@ def test_an_unconverged_solve_is_an_error_under_jit(force):
 def test_torch_derivatives(name, solver):
     torch, reference = pytest.importorskip("torch"), SAMPLERS[name]()
     mean, covariance = implied(reference)
-    inverse, fields = np.linalg.pinv(covariance, 1e-12), torch.tensor(reference.sample(1, 3))
-    density = SAMPLERS[name](backend="torch", dtype="float64").density()
+    errors = 0.05 * (name in CONSTRAINED)
+    inverse, fields = np.linalg.inv(covariance + errors * np.eye(72)), torch.tensor(reference.sample(1, 3))
+    density = SAMPLERS[name](backend="torch", dtype="float64").density(errors)
     scores = torch.func.vmap(torch.func.grad(density.log_prob))(fields)
     assert_close(scores.reshape(3, 72), (mean - fields.numpy().reshape(3, 72)) @ inverse, 1e-7)
     hessian = torch.autograd.functional.hessian(density.log_prob, fields[0], vectorize=False)
