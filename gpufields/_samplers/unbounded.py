@@ -14,7 +14,7 @@ from .._embedding.options import checked_tol
 from .._embedding.report import Report
 from .._models.base import Model, ModelLike, checked_model
 from .._multiscale.unbounded import windows
-from .._multiscale.unbounded.pyramids import EXTENT, UnboundedPlan, check_model, design
+from .._multiscale.unbounded.pyramids import MAX_EXTENT_CELLS, UnboundedPlan, check_model, plan_unbounded
 from .._multiscale.unbounded.windows import boxes_of, work_bytes
 from .._operators.noise.seeds import key_of, open_stream
 from .._support.arguments import checks
@@ -112,7 +112,7 @@ class Unbounded(Placed):
         with resources.setting_up():
             self._design: UnboundedPlan = CACHE.get(
                 Key(self._key, HOST.identity),
-                build=partial(design, self._model, self._spacing, self._tol),
+                build=partial(plan_unbounded, self._model, self._spacing, self._tol),
                 size=lambda found: found.bytes,
             )
         if not self._is_stored:
@@ -246,7 +246,7 @@ class Unbounded(Placed):
                 tile = windows.tile_of(backend, self._design, self._key, self._tile_shape(block), self._dtype)
             window = windows.Window(tile, state, block)
             corners = itertools.product(*(range(c, c + n, side) for c, n, side in zip(first, sides, block)))
-            places = np.array([windows.places(self._design, window, each) for each in corners])
+            places = np.array([windows.tile_offsets(self._design, window, each) for each in corners])
             if sharding is None:
                 field = windows.draw(backend, window, places[0], out)
             else:
@@ -287,7 +287,7 @@ class Unbounded(Placed):
         (8, 8)
         """
         first, sides = self._checked_box(corner, shape)
-        if any(c + n - 1 > EXTENT for c, n in zip(first, sides)):
+        if any(c + n - 1 > MAX_EXTENT_CELLS for c, n in zip(first, sides)):
             raise ValueError(f"corner plus shape must be within 2**40 cells, got {first} and {sides}")
         key = to_numpy(key_of(self._resources.backend.ops, seed))
         index = _checked_index(index)
@@ -305,7 +305,7 @@ class Unbounded(Placed):
             )
         first = checks.per_axis(corner, "corner", self.ndim, partial(checks.integer, at_least=-math.inf))
         sides = checks.per_axis(shape, "shape", self.ndim, checks.size)
-        if max(map(abs, first)) > EXTENT or max(sides) > EXTENT:
+        if max(map(abs, first)) > MAX_EXTENT_CELLS or max(sides) > MAX_EXTENT_CELLS:
             raise ValueError(f"corner and shape must be within 2**40 cells, got {first} and {sides}")
         return first, sides
 

@@ -30,7 +30,7 @@ _MIN_PANEL, _MAX_ORDER = 32, 32
 
 
 @dataclass(frozen=True)
-class Need:
+class AxisWidths:
     """The Gaussians along one axis, in cells."""
 
     points: int
@@ -72,7 +72,7 @@ class BandAxis(NamedTuple):
     error: float
 
 
-def band_axis(need: Need, ndim: int, share: float) -> BandAxis:
+def band_axis(need: AxisWidths, ndim: int, share: float) -> BandAxis:
     """The coarsest rule that errs by at most `QUADRATURE_SHARES` shares, with nodes that err by one."""
     step, allowed = need.first_step, QUADRATURE_SHARES * share
     for _ in range(_MAX_TRIES):
@@ -86,7 +86,7 @@ def band_axis(need: Need, ndim: int, share: float) -> BandAxis:
     raise Rejected(f"its quadrature cannot reach {allowed:.1g}")
 
 
-def _frequencies(need: Need, step: float) -> np.ndarray:
+def _frequencies(need: AxisWidths, step: float) -> np.ndarray:
     """The frequencies at which `t` is a whole number."""
     t = np.arange(need.count(step) + 1.0)
     # Newton's method, from the lesser of the frequencies that each term alone would give.
@@ -98,7 +98,7 @@ def _frequencies(need: Need, step: float) -> np.ndarray:
     return frequencies
 
 
-def _measured_error(need: Need, frequencies: LibraryArray, weights: LibraryArray) -> float:
+def _measured_error(need: AxisWidths, frequencies: LibraryArray, weights: LibraryArray) -> float:
     """Against the exact transform, for Gaussians of all widths, and centres weighted by their likelihood."""
     lags = np.linspace(0, need.points - 1, _LAGS)
     waves = weights[:, None] * np.exp(1j * np.outer(frequencies, lags))
@@ -114,7 +114,7 @@ def _measured_error(need: Need, frequencies: LibraryArray, weights: LibraryArray
 
 
 def _cheapest_nodes(
-    need: Need, frequencies: LibraryArray, weights: LibraryArray, ndim: int, allowed: float
+    need: AxisWidths, frequencies: LibraryArray, weights: LibraryArray, ndim: int, allowed: float
 ) -> tuple[Nodes, float]:
     """Where to sum the waves along the axis, and the error of interpolating from there to the grid."""
     n, count, width = need.points, len(frequencies), need.narrowest  # the narrowest Gaussian is the worst

@@ -27,7 +27,7 @@ from ..._support.arrays import (
 from ..._support.arrays.batched import Batched
 from ..._support.arrays.libraries import jax_in_float64, with_tensors_if_needed
 from ..._support.arrays.ops import ArrayOps
-from ..gaussians.parameters import ROUND_OFF_BY_ITEMSIZE, Envelope, Kind, Numbers, Range, read
+from ..gaussians.parameters import ROUND_OFF_BY_ITEMSIZE, Envelope, Kind, Range, TermParameters, read_terms
 
 #: The other arguments of the methods that take parameters.
 _RESERVED = ("self", "seed", "count", "start", "sharding", "out", "xi")
@@ -86,8 +86,8 @@ class BoundedFunction:
                     raise
                 rows.append(row)
         table = np.array(rows, float)
-        numbers = (Numbers.of(table[:, k], self.ndim) for k in range(table.shape[1]))
-        return Trials(tuple(map(Envelope.around, kinds, numbers)), table)
+        parameters = (TermParameters.of(table[:, k], self.ndim) for k in range(table.shape[1]))
+        return Trials(tuple(map(Envelope.around, kinds, parameters)), table)
 
     def columns(self, ops: ArrayOps, parameters: Mapping[str, Any]) -> list[Array]:
         """The parameters in order. Untraced ones are on the host; abstract ones are NaN out of bounds."""
@@ -150,9 +150,9 @@ class BoundedFunction:
         def of_one_field(point: LibraryArray) -> LibraryArray:
             _, row = self._read(list(point), planned)
             zero = xp.zeros_like(point[0])
-            numbers = [x if is_traced(x) else zero + x for of_term in row for x in of_term]
-            numbers = batched_alike(ops, [xp.astype(x, points.dtype) for x in numbers])
-            return xp.reshape(xp.stack(numbers), (len(row), -1))
+            parameters = [x if is_traced(x) else zero + x for of_term in row for x in of_term]
+            parameters = batched_alike(ops, [xp.astype(x, points.dtype) for x in parameters])
+            return xp.reshape(xp.stack(parameters), (len(row), -1))
 
         if not is_abstract(points):  # then it can raise
             self.rows(np.clip(to_numpy(points), *np.transpose(self.bounds)), envelopes)
@@ -165,7 +165,7 @@ class BoundedFunction:
 
     def _read(self, point: Sequence[Scalar], planned: Kinds) -> tuple[Kinds, list[list[Scalar]]]:
         """The model's kinds of term and their numbers. The kinds must be those `planned`, if any are."""
-        kinds, row = read(self.model(point), self.ndim)
+        kinds, row = read_terms(self.model(point), self.ndim)
         if planned and kinds != planned:
             raise ValueError(
                 f"function returns another kind of model at {self._label(point)} than elsewhere within "
@@ -177,7 +177,7 @@ class BoundedFunction:
     def _are_held(self, table: Array, envelopes: Sequence[Envelope]) -> LibraryArray:
         held: LibraryArray = True
         for k, envelope in enumerate(envelopes):
-            held &= envelope.holds(Numbers.of(table[:, k], self.ndim))
+            held &= envelope.holds(TermParameters.of(table[:, k], self.ndim))
         return held
 
     def _label(self, point: Sequence[Scalar]) -> str:

@@ -23,8 +23,8 @@ from ..._support.arrays.host import HOST
 from ..._support.arrays.ops import ArrayOps
 from ..._support.arrays.tree import arrays, map_arrays
 from ..gaussians.budget import MIXTURE_SHARES, Budget, budget_for, mixture_maker
-from ..gaussians.parameters import Envelope, Numbers
-from .frequencies import BandAxis, Need, band_axis
+from ..gaussians.parameters import Envelope, TermParameters
+from .frequencies import AxisWidths, BandAxis, band_axis
 from .function import Trials
 from .parametric import Parametric, with_scale, working_dtype
 from .powers import with_negatives
@@ -44,7 +44,7 @@ class _Design:
     #: `None` if no model needs a torus.
     torus: Shape | None
     #: What the band must hold along each axis. It is empty if no model needs a band.
-    needs: tuple[Need, ...]
+    needs: tuple[AxisWidths, ...]
 
     @property
     def frequencies(self) -> Shape:
@@ -95,7 +95,7 @@ def _cheapest(envelopes: list[Envelope], grid: Grid, budget: Budget) -> _Design:
     return best
 
 
-def _needs(terms: tuple[TermPlan, ...], grid: Grid, budget: Budget) -> tuple[Need, ...]:
+def _needs(terms: tuple[TermPlan, ...], grid: Grid, budget: Budget) -> tuple[AxisWidths, ...]:
     narrowest, widest, skews = [], [], []
     for envelope, mixture in terms:
         if mixture and (widths := mixture.wide_widths):
@@ -106,7 +106,7 @@ def _needs(terms: tuple[TermPlan, ...], grid: Grid, budget: Budget) -> tuple[Nee
     if not widest:
         return ()
     per_axis = zip(grid.shape, np.min(narrowest, axis=0).tolist(), np.max(widest, axis=0).tolist())
-    return tuple(Need(n, low, high, max(skews), budget.reach) for n, low, high in per_axis)
+    return tuple(AxisWidths(n, low, high, max(skews), budget.reach) for n, low, high in per_axis)
 
 
 def _skew(envelope: Envelope, products: np.ndarray) -> float:
@@ -209,14 +209,14 @@ def _largest_scale(survey: Trials, grid: Grid) -> float:
     diagonals = (2 * np.indices((2,) * grid.ndim).reshape(grid.ndim, -1) - 1).T * np.subtract(grid.shape, 1)
     scales = np.zeros((len(survey.rows), 1))
     for k, envelope in enumerate(survey.envelopes):
-        numbers = Numbers.of(survey.rows[:, k], grid.ndim)
+        parameters = TermParameters.of(survey.rows[:, k], grid.ndim)
         if envelope.kind == "fractional":
-            scaled = np.einsum("iaf,ca->fci", np.array(numbers.to_scaled(grid.spacing)), diagonals)
+            scaled = np.einsum("iaf,ca->fci", np.array(parameters.to_scaled(grid.spacing)), diagonals)
             longest = np.linalg.norm(scaled, axis=2).max(axis=1, keepdims=True)
-            scales += numbers.weight * (longest / numbers.length) ** (2 * numbers.smoothness)
+            scales += parameters.weight * (longest / parameters.length) ** (2 * parameters.smoothness)
         elif all(grid.periodic) and envelope.kind != "nugget":  # a bound, with the periodic images
-            sides = _LONGEST_INTEGRAL * numbers.length * envelope.extents(grid.spacing) / grid.shape
-            scales += numbers.weight * (1 + sides).prod(axis=1, keepdims=True)
+            sides = _LONGEST_INTEGRAL * parameters.length * envelope.extents(grid.spacing) / grid.shape
+            scales += parameters.weight * (1 + sides).prod(axis=1, keepdims=True)
         else:
-            scales += numbers.weight
+            scales += parameters.weight
     return float(scales.max())

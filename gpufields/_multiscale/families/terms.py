@@ -26,7 +26,7 @@ from ..._support.arrays import (
     total,
 )
 from ..._support.arrays.ops import ArrayOps
-from ..gaussians.parameters import Envelope, Numbers
+from ..gaussians.parameters import Envelope, TermParameters
 from ..gaussians.sums import Gaussians, GaussianSum, Ladder, Parts
 from . import powers
 
@@ -66,22 +66,22 @@ class FamilyTerm:
     plan: TermPlan
     #: Its shape is `(fields, numbers)`.
     rows: Array
-    numbers: Numbers
+    parameters: TermParameters
     parts: Parts
 
     @classmethod
     def of(cls, ops: ArrayOps, grid: Grid, plan: TermPlan, rows: Array, weight: Array | None = None) -> Self:
         """A `weight` takes the place of that in the rows."""
-        numbers = Numbers.of(rows, grid.ndim)
-        numbers = numbers if weight is None else numbers._replace(weight=weight)
+        parameters = TermParameters.of(rows, grid.ndim)
+        parameters = parameters if weight is None else parameters._replace(weight=weight)
         if plan.mixture is None:
             parts = Parts(float(plan.envelope.kind == "nugget"), None, None)
         else:
-            parts = plan.mixture.parts(ops, numbers)
-        return cls(ops, grid, plan, rows, numbers, parts)
+            parts = plan.mixture.parts(ops, parameters)
+        return cls(ops, grid, plan, rows, parameters, parts)
 
     def white_power(self, torus: Shape) -> Array:
-        power = _white_power(self.numbers.weight, self.parts.white, float(math.prod(torus)))
+        power = _white_power(self.parameters.weight, self.parts.white, float(math.prod(torus)))
         return along(power, 0, len(torus) + 1)
 
     def fixed_tables(self, torus: Shape | None, quadrature: Quadrature) -> tuple[Tables, Tables]:
@@ -108,10 +108,10 @@ class FamilyTerm:
             power = self._by_transform(torus, dtype)
         elif held or not powers.is_long_line(self.ops, torus):
             tables = held or self._torus_tables(narrow, torus)
-            power = powers.separable_sum(self.ops, self.numbers.weight * narrow.weights, tables)
+            power = powers.separable_sum(self.ops, self.parameters.weight * narrow.weights, tables)
         else:
             (widths,) = self._in_cells(narrow)
-            power = powers.line_power(self.ops, widths, self.numbers.weight * narrow.weights, torus[0])
+            power = powers.line_power(self.ops, widths, self.parameters.weight * narrow.weights, torus[0])
         if self.plan.envelope.is_aligned and not even:
             for axis, size in enumerate(torus[:-1], 1):
                 power = mirror(power, axis, size)
@@ -127,7 +127,7 @@ class FamilyTerm:
                 wide, frequencies, [powers.with_negatives(x, 0) for _, x in quadrature]
             )
         tables = held or self._band_tables(wide, quadrature)
-        power = powers.separable_sum(self.ops, self.numbers.weight * wide.weights, tables)
+        power = powers.separable_sum(self.ops, self.parameters.weight * wide.weights, tables)
         return power if even else unfolded_band(power)
 
     def _torus_tables(self, narrow: Gaussians, torus: Shape) -> Tables:
@@ -149,7 +149,7 @@ class FamilyTerm:
         def of_one_field(row: Array) -> Array:
             return ops.in_float64(from_scalars, [row[k] for k in range(row.shape[0])], dtype)
 
-        return ops.vmap(of_one_field, xp.concat([self.numbers.weight, self.rows[:, 1:]], axis=1))
+        return ops.vmap(of_one_field, xp.concat([self.parameters.weight, self.rows[:, 1:]], axis=1))
 
     def _transformed_power(self, torus: Shape) -> Array:
         shares = [
@@ -164,10 +164,10 @@ class FamilyTerm:
         xp, ndim = self.ops.xp, self.grid.ndim
         corners = np.array(list(itertools.product(*((0.0, n) for n in self.grid.shape)))).T
         matrix = xp.stack(
-            [xp.stack(row, axis=1) for row in self.numbers.to_scaled(self.grid.spacing)], axis=1
+            [xp.stack(row, axis=1) for row in self.parameters.to_scaled(self.grid.spacing)], axis=1
         )
         at_corners = xp.sum(matrix[:, :, :, None] * self._constant(corners), axis=2)
-        slope = safe_power(2 * self.numbers.weight * self.parts.plane, 0.5)
+        slope = safe_power(2 * self.parameters.weight * self.parts.plane, 0.5)
         return xp.reshape(slope[:, :, None] * at_corners, (-1, ndim, 2**ndim))
 
     def _constant(self, values: object) -> Array:
@@ -177,18 +177,18 @@ class FamilyTerm:
         """An aligned term's widths along each axis of the grid."""
         envelope, ndim = self.plan.envelope, self.grid.ndim
         principal = abs(np.reshape(envelope.fixed_axes or (), (ndim, ndim))).argmax(axis=1).tolist()
-        ratios = envelope.fixed_ratios or [self.numbers.ratios[:, i : i + 1] for i in range(ndim)]
+        ratios = envelope.fixed_ratios or [self.parameters.ratios[:, i : i + 1] for i in range(ndim)]
         return [gaussians.widths * (ratios[i] / h) for i, h in zip(principal, self.grid.spacing)]
 
     def _near_covariances(self) -> list[LagFunction]:
         """The parts that the torus holds beside the white noise."""
-        (envelope, mixture), numbers, spacing = self.plan, self.numbers, self.grid.spacing
-        to_scaled = numbers.to_scaled(spacing)
+        (envelope, mixture), parameters, spacing = self.plan, self.parameters, self.grid.spacing
+        to_scaled = parameters.to_scaled(spacing)
 
         def within(distance: float, of_u: Callable[[Array], Array]) -> LagFunction:
             def covariance(lags: Lags) -> Array:
                 u = powers.squared_norm(to_scaled, lags)
-                return along(numbers.weight, 0, u.ndim) * of_u(u)
+                return along(parameters.weight, 0, u.ndim) * of_u(u)
 
             support = (distance * envelope.extents(spacing)).tolist()
             return LagFunction(
@@ -196,7 +196,7 @@ class FamilyTerm:
             )
 
         if isinstance(profile := envelope.kind, CompactProfile):
-            square = numbers.length**2
+            square = parameters.length**2
             return [within(envelope.length.high, lambda u: profile.correlation(u / along(square, 0, u.ndim)))]
         assert mixture and self.parts.narrow
         (widths, weights), limits = self.parts.narrow, mixture.narrow_limits[: self._first_unaliased]
@@ -231,9 +231,9 @@ class FamilyTerm:
     def _rotated_power(self, gaussians: Gaussians, frequencies: list[Array], weights: list[Array]) -> Array:
         """The spectrum of rotated Gaussians, which depends on one quadratic form, times a rule's weights."""
         widths, spacing, ndim = gaussians.widths, self.grid.spacing, self.grid.ndim
-        cell, variances = math.prod(spacing) ** (1 / ndim), self.numbers.weight * gaussians.weights
+        cell, variances = math.prod(spacing) ** (1 / ndim), self.parameters.weight * gaussians.weights
         peaks = variances * (widths / (cell * math.sqrt(2 * math.pi))) ** ndim
-        u = powers.squared_norm(self.numbers.to_scaled_frequency(spacing), mesh(frequencies))
+        u = powers.squared_norm(self.parameters.to_scaled_frequency(spacing), mesh(frequencies))
         return math.prod(mesh(weights), start=powers.gaussian_sum(self.ops, peaks, widths**2 / 2, u))
 
 

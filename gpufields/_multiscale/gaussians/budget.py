@@ -13,7 +13,7 @@ from ..._models.compact import CompactProfile
 from ..._models.mixture import Mixture
 from ..._models.powered import GAUSSIAN
 from .parameters import Envelope
-from .sums import FractionalLadder, GaussianSum, MaternLadder, Moving
+from .sums import FractionalLadder, GaussianSum, MaternLadder, ScaledMixture
 
 #: `tol` is cut into this many shares. A term's sum takes up to `MIXTURE_SHARES`, and the torus's images and
 #: the white noise one each. Then each axis has `QUADRATURE_SHARES` for its frequencies and one for its nodes.
@@ -78,7 +78,7 @@ def mixture_maker(envelope: Envelope, grid: Grid, budget: Budget) -> Callable[[f
     if kind == "nugget" or isinstance(kind, CompactProfile):
         return None
     if periodic_axes and kind == GAUSSIAN:
-        return lambda _: Moving((0.5**0.5,), (1.0,), 0.0, envelope.length.high, envelope.length)
+        return lambda _: ScaledMixture((0.5**0.5,), (1.0,), 0.0, envelope.length.high, envelope.length)
     if periodic_axes:
         raise ValueError(
             "on a periodic grid a Family takes Matern, Exponential, Gaussian, Nugget and the compactly "
@@ -87,7 +87,7 @@ def mixture_maker(envelope: Envelope, grid: Grid, budget: Budget) -> Callable[[f
     if not isinstance(kind, Mixture):
         return lambda cut: FractionalLadder.of(diameter, cut, white, budget.share)
     multiples, weights, white_share = _trimmed(kind, envelope, diameter, white, budget)
-    return lambda cut: Moving(multiples, weights, white_share, cut, envelope.length)
+    return lambda cut: ScaledMixture(multiples, weights, white_share, cut, envelope.length)
 
 
 def _trimmed(

@@ -25,7 +25,7 @@ _MARGIN = 1.02
 ROUND_OFF_BY_ITEMSIZE = {8: 1e-12, 4: 1e-5}
 
 
-def read(model: object, ndim: int) -> tuple[tuple[Kind, ...], list[list[Scalar]]]:
+def read_terms(model: object, ndim: int) -> tuple[tuple[Kind, ...], list[list[Scalar]]]:
     """The kind of each term, and a row of its numbers as `Numbers` reads them. They may be traced."""
     if not isinstance(model, Model):
         raise TypeError(f"function must return a model, such as gf.Matern(...); got {type(model).__name__}")
@@ -63,7 +63,7 @@ def _read_term(term: Term, ndim: int) -> tuple[Kind, list[Scalar]]:
     return kind, [term.weight, smoothness, *term.lengths, *axes]
 
 
-class Numbers(NamedTuple):
+class TermParameters(NamedTuple):
     """One term's parameters. The first axis of each counts fields."""
 
     #: Its shape is `(fields, 1)`: the variance or scale; `nu` or the Hurst exponent; the lengths' geometric
@@ -131,41 +131,43 @@ class Envelope:
     fixed_axes: tuple[float, ...] | None
 
     @classmethod
-    def around(cls, kind: Kind, numbers: Numbers) -> Self:
+    def around(cls, kind: Kind, parameters: TermParameters) -> Self:
         def if_fixed(values: np.ndarray) -> tuple[float, ...] | None:
             rows = values.reshape(len(values), -1)
             return tuple(rows[0].tolist()) if _are_same(rows, rows[0]).all() else None
 
-        smoothness = Range.around(numbers.smoothness)
+        smoothness = Range.around(parameters.smoothness)
         if kind == "fractional":
-            smoothness = Range(smoothness.low, 1 - (1 - float(numbers.smoothness.max())) / _MARGIN)
-        fixed_ratios = if_fixed(numbers.ratios)
-        ratios = [Range(r, r) for r in fixed_ratios] if fixed_ratios else map(Range.around, numbers.ratios.T)
+            smoothness = Range(smoothness.low, 1 - (1 - float(parameters.smoothness.max())) / _MARGIN)
+        fixed_ratios = if_fixed(parameters.ratios)
+        ratios = (
+            [Range(r, r) for r in fixed_ratios] if fixed_ratios else map(Range.around, parameters.ratios.T)
+        )
         return cls(
             kind,
             smoothness,
-            Range.around(numbers.length),
+            Range.around(parameters.length),
             tuple(ratios),
             fixed_ratios,
-            if_fixed(numbers.axes),
+            if_fixed(parameters.axes),
         )
 
-    def holds(self, numbers: Numbers) -> LibraryArray:
+    def holds(self, parameters: TermParameters) -> LibraryArray:
         """Whether each field's numbers are within the bounds."""
-        xp = namespace(numbers.weight)
-        weight = numbers.weight
+        xp = namespace(parameters.weight)
+        weight = parameters.weight
         checks = [
             (weight >= 0) & xp.isfinite(weight),
-            self.smoothness.holds(numbers.smoothness),
-            self.length.holds(numbers.length),
+            self.smoothness.holds(parameters.smoothness),
+            self.length.holds(parameters.length),
         ]
         if self.fixed_ratios:
-            checks.append(_are_same(numbers.ratios, like(self.fixed_ratios, weight)))
+            checks.append(_are_same(parameters.ratios, like(self.fixed_ratios, weight)))
         else:
-            checks += [ratio.holds(numbers.ratios[:, i : i + 1]) for i, ratio in enumerate(self.ratios)]
+            checks += [ratio.holds(parameters.ratios[:, i : i + 1]) for i, ratio in enumerate(self.ratios)]
         if self.fixed_axes:
             checks.append(
-                _are_same(xp.reshape(numbers.axes, (weight.shape[0], -1)), like(self.fixed_axes, weight))
+                _are_same(xp.reshape(parameters.axes, (weight.shape[0], -1)), like(self.fixed_axes, weight))
             )
         return xp.all(xp.concat(checks, axis=1), axis=1)
 

@@ -14,7 +14,7 @@ from scipy.special import gammainccinv
 from ..._models.stable import PANEL_WIDTH
 from ..._support.arrays import Array, LibraryArray, clip, elementwise, namespace, precision_of
 from ..._support.arrays.ops import ArrayOps
-from .parameters import Envelope, Numbers, Range
+from .parameters import Envelope, Range, TermParameters
 
 #: A moving width is handed from the torus to the band over this factor below the cut.
 _HANDOVER = 1.5
@@ -70,9 +70,9 @@ class Ladder:
         """The largest width that each narrow Gaussian can have."""
         return self.cut * np.exp(self.step * np.arange(self.white + 1, min(self.last, 0) + 1))
 
-    def _rungs(self, ops: ArrayOps, numbers: Numbers) -> Array:
+    def _rungs(self, ops: ArrayOps, parameters: TermParameters) -> Array:
         """Their numbers, after one that stands for all the rungs below the first."""
-        return ops.constant(np.arange(self.first - 1.0, self.last + 1), precision_of(numbers.length))
+        return ops.constant(np.arange(self.first - 1.0, self.last + 1), precision_of(parameters.length))
 
     def _shared_out(self, ops: ArrayOps, weights: Array) -> Parts:
         """There is a column of weights for each of `_rungs`."""
@@ -124,9 +124,11 @@ class MaternLadder(Ladder):
         step = _ladder_step(nu.high + periodic_axes / 2, error)
         return cls.spanning(highest if periodic_axes else cut, step, lowest, white, highest)
 
-    def parts(self, ops: ArrayOps, numbers: Numbers) -> Parts:
+    def parts(self, ops: ArrayOps, parameters: TermParameters) -> Parts:
         ladder = float(self.first), self.step, self.cut
-        weights = _gamma_weights(self._rungs(ops, numbers), numbers.length, numbers.smoothness, *ladder)
+        weights = _gamma_weights(
+            self._rungs(ops, parameters), parameters.length, parameters.smoothness, *ladder
+        )
         return self._shared_out(ops, weights / ops.xp.sum(weights, axis=1, keepdims=True))
 
 
@@ -165,10 +167,10 @@ class FractionalLadder(Ladder):
     def wide_widths(self) -> Range:
         return Range(self.cut, self.BEYOND * self.cut * math.exp(self.last * self.step))
 
-    def parts(self, ops: ArrayOps, numbers: Numbers) -> Parts:
-        xp, hurst, log_ratio = ops.xp, numbers.smoothness, 2 * self.step
+    def parts(self, ops: ArrayOps, parameters: TermParameters) -> Parts:
+        xp, hurst, log_ratio = ops.xp, parameters.smoothness, 2 * self.step
         ladder, log_gamma = (float(self.first), self.step, self.cut), ops.special("gammaln", 1 - hurst)
-        weights = _power_weights(self._rungs(ops, numbers), numbers.length, hurst, log_gamma, *ladder)
+        weights = _power_weights(self._rungs(ops, parameters), parameters.length, hurst, log_gamma, *ladder)
         white, narrow, wide, _ = self._shared_out(ops, weights)
         assert wide is not None
 
@@ -213,7 +215,7 @@ def _beyond_the_last_rung(hurst: Array, log_ratio: float) -> tuple[Array, Array,
 
 
 @dataclass(frozen=True)
-class Moving:
+class ScaledMixture:
     """Fixed weights, on widths that are multiples of the length. Near the cut they change level smoothly."""
 
     multiples: tuple[float, ...]
@@ -237,11 +239,11 @@ class Moving:
     def needs_torus(self) -> bool:
         return bool(self.white) or min(self.multiples) * self.length.low < self.cut
 
-    def parts(self, ops: ArrayOps, numbers: Numbers) -> Parts:
+    def parts(self, ops: ArrayOps, parameters: TermParameters) -> Parts:
         if not self.multiples:
             return Parts(self.white, None, None)
-        dtype, wide = precision_of(numbers.length), self.wide_widths
-        widths = numbers.length * ops.constant(self.multiples, dtype)
+        dtype, wide = precision_of(parameters.length), self.wide_widths
+        widths = parameters.length * ops.constant(self.multiples, dtype)
         weights = ops.xp.broadcast_to(ops.constant(self.weights, dtype), widths.shape)
         if wide is None:
             return Parts(self.white, Gaussians(widths, weights), None)
@@ -251,7 +253,7 @@ class Moving:
 
 
 #: One term's Gaussians. Each kind is hashable and holds no array, so that JAX takes it as a constant.
-GaussianSum = MaternLadder | FractionalLadder | Moving
+GaussianSum = MaternLadder | FractionalLadder | ScaledMixture
 
 
 def _edge_of_panel(multiple: float) -> float:

@@ -44,18 +44,18 @@ def layouts(problem: Problem, globe: Globe) -> Iterator[tuple[RingLayout, np.nda
     half, poleward = len(columns), abs(globe.latitudes[abs(globe.latitudes) < 90]).max(initial=0)
     while problem.stationary and half * short.step < 90:
         layout = RingLayout(short.latitudes, short.radius, short.step, sizes.at_least(2 * half))
-        if not has_room(globe, layout) or (circle and layout.torus >= circle[0].torus):
+        if not is_small_enough(globe, layout) or (circle and layout.torus >= circle[0].torus):
             break
         chord = layout.chords(np.array([half * short.step]), poleward, poleward)
         if abs(covariances(problem, chord)).item() <= _DIED_OUT * problem.options.tol * problem.scale:
             yield layout, columns
             break
         half += (half + 1) // 2
-    if circle and has_room(globe, circle[0]):
+    if circle and is_small_enough(globe, circle[0]):
         yield circle
 
 
-def has_room(globe: Globe, layout: RingLayout) -> bool:
+def is_small_enough(globe: Globe, layout: RingLayout) -> bool:
     return layout.entries <= max(_MOST_ENTRIES, globe.size * len(globe.latitudes))
 
 
@@ -70,7 +70,7 @@ def whole_circle(globe: Globe) -> tuple[RingLayout, np.ndarray] | None:
 
 def on_rings(problem: Problem, globe: Globe, layout: RingLayout, meridians: np.ndarray) -> Piece:
     """Its operator gathers the globe's points from `Rings`."""
-    budget = points.budget_of(problem, problem.options.tol) / problem.gain
+    budget = points.error_budget(problem, problem.options.tol) / problem.gain
     rings, error = rings_of(problem, layout, int(meridians.max()) + 1, budget)
     ring = layout.latitudes.searchsorted(globe.latitudes)
     # The first meridian stands for all at a pole.

@@ -66,7 +66,7 @@ def covariances(problem: Problem, chords: np.ndarray) -> np.ndarray:
     return np.asarray(problem.terms.covariance([chords, zero, zero]))
 
 
-def level_of(problem: Problem, layout: RingLayout) -> float:
+def constant_variance(problem: Problem, layout: RingLayout) -> float:
     """The variance of a random level that makes a covariance of minus a power law: its largest value."""
     return 0.0 if problem.stationary else -covariances(problem, np.array([2 * layout.radius])).item()
 
@@ -104,7 +104,7 @@ def _spectra(problem: Problem, layout: RingLayout, rings: slice) -> np.ndarray:
 
     workers = 1 if any(term.is_custom for term in problem.terms) else threads.allowed()
     list(threads.mapped(fill, slabs(rings.stop, spectra[:, 0].size), workers))
-    spectra[0] += level_of(problem, layout)
+    spectra[0] += constant_variance(problem, layout)
     return spectra
 
 

@@ -50,7 +50,7 @@ def plan(problem: Problem, search: Search, earlier: str = "") -> Plan:
     designs, reasons = {}, [earlier] * bool(earlier)
     for name, design_within in designers.items():
         try:
-            designs[name] = design_within(budget_of(problem, problem.options.tol))
+            designs[name] = design_within(error_budget(problem, problem.options.tol))
         except Rejected as reason:
             reasons.append(str(reason))
     for name, design in sorted(designs.items(), key=lambda pair: pair[1].cost):
@@ -69,7 +69,7 @@ def plan(problem: Problem, search: Search, earlier: str = "") -> Plan:
     )
 
 
-def budget_of(problem: Problem, tol: float) -> float:
+def error_budget(problem: Problem, tol: float) -> float:
     return (tol - ROUND_OFF) * problem.scale
 
 
@@ -97,7 +97,7 @@ def _dense(problem: Problem, positions: np.ndarray, budget: float) -> Design:
 def _least_tol(problem: Problem, design_within: Designer) -> float | None:
     def works(tol: float) -> bool:
         try:
-            design_within(budget_of(problem, tol))
+            design_within(error_budget(problem, tol))
         except Rejected:
             return False
         return True

@@ -18,7 +18,7 @@ from ..._models.terms import Lags, RadialTerm, squared_distance
 from ..._support.arrays import Shape
 from ..._support.arrays.host import HOST
 from ..gaussians.budget import Budget, mixture_maker
-from ..gaussians.parameters import Envelope, Numbers, read
+from ..gaussians.parameters import Envelope, TermParameters, read_terms
 
 #: A term's sum of Gaussians errs by at most `_SUM_SHARES` shares, each of which is this much of `tol`.
 _SHARE, _SUM_SHARES = 1 / 20, 6
@@ -143,14 +143,14 @@ class LevelGaussians:
 def ladder(problem: Problem, term: RadialTerm) -> tuple[LevelGaussians, float, float]:
     """The term's Gaussians, accurate at every lag of the lattice; its white noise; and their error."""
     grid = problem.grid
-    (kind,), rows = read(checked_model(term.model), grid.ndim)
-    numbers = Numbers.of(np.array(rows, float), grid.ndim)
+    (kind,), rows = read_terms(checked_model(term.model), grid.ndim)
+    parameters = TermParameters.of(np.array(rows, float), grid.ndim)
     budget = Budget(_SHARE * min(problem.options.tol, 1e-3), gain=1.0, ndim=grid.ndim)
-    maker = mixture_maker(Envelope.around(kind, numbers), grid, budget)
+    maker = mixture_maker(Envelope.around(kind, parameters), grid, budget)
     assert maker
-    length = float(numbers.length.item())
+    length = float(parameters.length.item())
     beyond_all = 1e12 * length * max(1.0, problem.diameter(term))  # with this cut, no Gaussian is wide
-    white, narrow, wide, _ = maker(beyond_all).parts(HOST, numbers)
+    white, narrow, wide, _ = maker(beyond_all).parts(HOST, parameters)
     assert wide is None
     widths, weights = (np.ravel(x) for x in narrow) if narrow else (np.zeros(0), np.zeros(0))
     inverse = np.linalg.inv(problem.matrix(term))

@@ -26,10 +26,10 @@ from ..._models.terms import RadialTerm, Term
 from ..._support.arrays import Precision, Shape
 from ..._support.arrays.host import HOST
 from .gaussians import HALO, Blur, LevelGaussians, cheapest_coarsening, ladder, on_cheapest_lattice
-from .roots import ConvolutionKernel, Target, check_halo, shortest_root
+from .kernels import ConvolutionKernel, Target, check_halo, shortest_root
 
 #: How far from the origin a window's corner may be, in cells, and how long its sides.
-EXTENT = 2**40
+MAX_EXTENT_CELLS = 2**40
 #: With this, the seven aliases of a blur are `tol / 258`, so that all axes of all levels fit within `tol`.
 _DEPTH_BEYOND_TOL = 7.5
 #: A term's kernels together have this share of `tol`.
@@ -75,10 +75,10 @@ class UnboundedPlan:
             yield f"{len(levels)} level(s), with halos of up to {widest} cells{lattice}"
 
 
-def design(model: Model, spacing: tuple[float, ...], tol: float) -> UnboundedPlan:
+def plan_unbounded(model: Model, spacing: tuple[float, ...], tol: float) -> UnboundedPlan:
     """The plan of a model that has passed `check_model`."""
     terms = terms_of(model, len(spacing))
-    problem = Problem(terms, Grid([3 * EXTENT] * len(spacing), spacing), Options(tol=tol), HOST)
+    problem = Problem(terms, Grid([3 * MAX_EXTENT_CELLS] * len(spacing), spacing), Options(tol=tol), HOST)
     blur, pyramids, error = Blur(depth=_DEPTH_BEYOND_TOL - math.log(tol)), [], ROUND_OFF * problem.variance
     white = sum(term.variance for term in terms if isinstance(term, NuggetTerm))
     radial = [term for term in terms if isinstance(term, RadialTerm) and term.weight]

@@ -48,10 +48,10 @@ class Box(NamedTuple):
     torus: Shape
 
 
-def boxes_of(design: UnboundedPlan, shape: Shape) -> list[list[Box]]:
+def boxes_of(plan: UnboundedPlan, shape: Shape) -> list[list[Box]]:
     """The boxes of each pyramid, from the finest level up."""
     pyramids = []
-    for source, (levels, steps) in enumerate(design.pyramids, 1):
+    for source, (levels, steps) in enumerate(plan.pyramids, 1):
         boxes, own = [], Placement(shape, steps).box
         for number, level in enumerate(levels):
             *halo, last = level.kernel.halo if level.kernel else (0,) * len(shape)
@@ -60,7 +60,7 @@ def boxes_of(design: UnboundedPlan, shape: Shape) -> list[list[Box]]:
             if not any(halo):
                 torus = [*own[:-1], own[-1] + 2 - own[-1] % 2]
             boxes.append(Box(level, (source, number), own, tuple(halo), tuple(torus)))
-            own = tuple(_inputs(n, f, design.blur) for n, f in zip(own, level.coarsening or ()))
+            own = tuple(_inputs(n, f, plan.blur) for n, f in zip(own, level.coarsening or ()))
         pyramids.append(boxes)
     return pyramids
 
@@ -75,7 +75,7 @@ def _inputs(n: int, ratio: int, blur: Blur) -> int:
     return n if ratio == 1 else math.ceil(n / width) * width // ratio + 2 * blur.reach + 1
 
 
-def _place(design: UnboundedPlan, pyramids: list[list[Box]], corner: Shape, shape: Shape) -> np.ndarray:
+def _level_offsets(plan: UnboundedPlan, pyramids: list[list[Box]], corner: Shape, shape: Shape) -> np.ndarray:
     """Where each level of a tile starts, in one array so that a compiled program has one input for it.
 
     Each level has a row for each axis. A row holds the two `first_words`; then whether the coordinate is odd,
@@ -83,12 +83,12 @@ def _place(design: UnboundedPlan, pyramids: list[list[Box]], corner: Shape, shap
     beyond the last point of the coarser lattice.
     """
     rows: list[np.ndarray] = []
-    for boxes, (_, steps) in zip(pyramids, design.pyramids):
+    for boxes, (_, steps) in zip(pyramids, plan.pyramids):
         own = tuple((steps @ corner - Placement(shape, steps).first).tolist())
         for box in boxes:
             coarsening = box.level.coarsening or (1,) * len(own)
             rows.append(np.c_[first_words(own, box.halo), np.mod(own, 2), np.mod(own, coarsening)])
-            own = tuple(c if f == 1 else c // f - design.blur.reach for c, f in zip(own, coarsening))
+            own = tuple(c if f == 1 else c // f - plan.blur.reach for c, f in zip(own, coarsening))
     return np.array(rows, np.uint32).reshape(-1, len(corner), 4)
 
 
@@ -117,10 +117,15 @@ class Stage(Node):
     torus: Shape = static()
 
     def apply(
-        self, backend: Backend, source: Stream, place: LibraryArray, coarser: Array | None, out: Array | None
+        self,
+        backend: Backend,
+        source: Stream,
+        offsets: LibraryArray,
+        coarser: Array | None,
+        out: Array | None,
     ) -> Array:
         """This level's field plus the blur of the `coarser` one. `place` is its entry of `_place`."""
-        ops, words, is_odd, phases = backend.ops, place[:, :2], place[-1, 2], place[:, 3]
+        ops, words, is_odd, phases = backend.ops, offsets[:, :2], offsets[-1, 2], offsets[:, 3]
         coarse = None if coarser is None else self._blurring(ops, phases, coarser)
         if coarse and not self.filter:
             return coarse[0].on_grid(ops, coarse[1])
@@ -188,7 +193,7 @@ class Tile(Drawable):
     #: For each pyramid on a sheared lattice, the tile's points in its finest level; or `None`.
     picks: tuple[Array | None, ...]
     #: What `_place` returns. It stays on the host unless it is traced.
-    place: LibraryArray
+    offsets: LibraryArray
     box: Shape = static()
     work: int = static()
 
@@ -215,7 +220,7 @@ class Tile(Drawable):
             own: LibraryArray = None
             for number in reversed(range(len(stages))):
                 target = out if number == 0 and fields is None and picks is None else None
-                own = stages[number].apply(backend, source, self.place[first + number], own, target)
+                own = stages[number].apply(backend, source, self.offsets[first + number], own, target)
             if picks is not None:
                 own = xp.reshape(xp.take(xp.reshape(own, (1, -1)), picks, axis=1), (1, *self.box))
             fields = own if fields is None else backend.ops.add(fields, own, out=fields)
@@ -237,13 +242,13 @@ class Window(Node):
 
 
 def tile_shape(
-    backend: Backend, design: UnboundedPlan, shape: Shape, dtype: Precision, max_memory: int | None
+    backend: Backend, plan: UnboundedPlan, shape: Shape, dtype: Precision, max_memory: int | None
 ) -> Shape:
     """Its longest side is halved until it fits."""
     counts = [1] * len(shape)
     while True:
         sides = tuple(math.ceil(n / count) for n, count in zip(shape, counts))
-        pyramids = boxes_of(design, sides)
+        pyramids = boxes_of(plan, sides)
         needed = work_bytes(backend, pyramids, dtype)
         points = max((math.prod(boxes[0].shape) for boxes in pyramids), default=0)
         if points <= _MAX_TILE_POINTS and needed <= (max_memory or math.inf):
@@ -253,7 +258,7 @@ def tile_shape(
         counts[sides.index(max(sides))] *= 2
 
 
-def tile_of(backend: Backend, design: UnboundedPlan, key: Hashable, shape: Shape, dtype: Precision) -> Tile:
+def tile_of(backend: Backend, plan: UnboundedPlan, key: Hashable, shape: Shape, dtype: Precision) -> Tile:
     """The tile on the device, through the cache. `key` stands for the design."""
     ops = backend.ops
 
@@ -261,13 +266,13 @@ def tile_of(backend: Backend, design: UnboundedPlan, key: Hashable, shape: Shape
         return ops.asarray(x, "int32" if x.dtype.kind == "i" else dtype)
 
     def build() -> Tile:
-        pyramids = boxes_of(design, shape)
+        pyramids = boxes_of(plan, shape)
         work = work_bytes(backend, pyramids, dtype)
         ops.memory.require(work, f"a tile of shape {shape}", "set max_memory")
         stages = tuple(
-            tuple(map_arrays(on_device, _stage_of(box, design.blur)) for box in boxes) for boxes in pyramids
+            tuple(map_arrays(on_device, _stage_of(box, plan.blur)) for box in boxes) for boxes in pyramids
         )
-        placements = [Placement(shape, pyramid.steps) for pyramid in design.pyramids]
+        placements = [Placement(shape, pyramid.steps) for pyramid in plan.pyramids]
         picks = tuple(
             on_device(each.flat_index(each.box)) if each.is_sheared else None for each in placements
         )
@@ -281,20 +286,20 @@ def tile_of(backend: Backend, design: UnboundedPlan, key: Hashable, shape: Shape
     )
 
 
-def places(design: UnboundedPlan, window: Window, corner: Shape) -> np.ndarray:
+def tile_offsets(plan: UnboundedPlan, window: Window, corner: Shape) -> np.ndarray:
     """The place of each tile of the window that starts at `corner`, in C order."""
-    pyramids = boxes_of(design, window.tile.shape)
+    pyramids = boxes_of(plan, window.tile.shape)
     corners = (tuple(c + s for c, s in zip(corner, starts)) for starts in itertools.product(*window.starts))
-    return np.array([_place(design, pyramids, each, window.tile.shape) for each in corners])
+    return np.array([_level_offsets(plan, pyramids, each, window.tile.shape) for each in corners])
 
 
 def draw(
-    backend: Backend, window: Window, places: LibraryArray, out: LibraryArray | None = None
+    backend: Backend, window: Window, offsets: LibraryArray, out: LibraryArray | None = None
 ) -> LibraryArray:
     """The window whose tiles have those places."""
     ops, stream, sides = backend.ops, Stream(window.state, 1, window.tile.dtype), window.tile.shape
 
-    tiles = [replace(window.tile, place=own) for own in places]
+    tiles = [replace(window.tile, offsets=own) for own in offsets]
     if ops.traces:  # its arrays cannot be written to
         return _joined(ops.xp, [backend.draw_shaped(tile, stream, None, sides) for tile in tiles], window)
     out = ops.empty(window.shape, window.tile.dtype) if out is None else out

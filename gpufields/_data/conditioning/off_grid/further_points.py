@@ -18,9 +18,9 @@ from ...._embedding.problem import Problem
 from ...._errors import EmbeddingError
 from ...._models.angular import split_spectra
 from ...._multiscale import angular, globe
-from ...._multiscale.globe.factors import RingLayout, covariances, level_of
+from ...._multiscale.globe.factors import RingLayout, constant_variance, covariances
 from ...._multiscale.pieces import Piece
-from ...._multiscale.points import as_plan, budget_of
+from ...._multiscale.points import as_plan, error_budget
 from ...._operators.algebra import Gathered, Stacked, transposed
 from ...._operators.matrix import Matrix
 from ...._operators.rings import Rings
@@ -72,9 +72,9 @@ def _plan(problem: Problem, cells: np.ndarray) -> Plan:
 
 def _on_rings(problem: Problem, domain: Globe, stations: np.ndarray) -> Piece:
     circle, count = globe.whole_circle(domain), len(stations)
-    if circle is None or count > _MAX_STATIONS or not globe.has_room(domain, circle[0]):
+    if circle is None or count > _MAX_STATIONS or not globe.is_small_enough(domain, circle[0]):
         raise Rejected
-    layout, budget = circle[0], budget_of(problem, problem.options.tol) / problem.gain
+    layout, budget = circle[0], error_budget(problem, problem.options.tol) / problem.gain
     if (entries := count * layout.torus * len(layout.latitudes)) > _MAX_ROW_ENTRIES:
         raise Rejected
     problem.reserve(HOST, 8 * (entries + layout.entries), f"the rows of {count} stations")
@@ -93,7 +93,9 @@ def _on_rings(problem: Problem, domain: Globe, stations: np.ndarray) -> Piece:
         solved = solve_triangular(_factor(rings, wavenumber), parts, trans="T", check_finite=False)
         spectra[:, :, wavenumber] = solved.T.reshape(count, 2, -1)
     whitened = rows[:, : rings.noise_size]
-    between = problem.terms.covariance([x[:, None] - x for x in stations.T]) + level_of(problem, layout)
+    between = problem.terms.covariance([x[:, None] - x for x in stations.T]) + constant_variance(
+        problem, layout
+    )
     root, shift = shifted_root((between - whitened @ whitened.T).copy, _SHIFT_SHARE * budget)
     rows[:, rings.noise_size :] = root.T
     error = piece.error + problem.gain * (missed + shift)
@@ -111,7 +113,7 @@ def _fill_with_spectra(
     kept, counts, missed = out.shape[2], multiplicity(HOST, layout.torus, "float64"), 0.0
     for part in slabs(len(stations), positions[0].size):
         squares = sum((x - own[:, None, None]) ** 2 for x, own in zip(positions, stations[part].T))
-        values = covariances(problem, np.sqrt(squares)) + level_of(problem, layout)
+        values = covariances(problem, np.sqrt(squares)) + constant_variance(problem, layout)
         spectra = HOST.transforms.rfft(values, layout.torus, axis=1) / layout.torus
         out[part, 0], out[part, 1] = spectra.real[:, :kept], spectra.imag[:, :kept]
         missed = max(missed, (counts[kept:] @ abs(spectra[:, kept:])).max())

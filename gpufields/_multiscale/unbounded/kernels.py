@@ -37,12 +37,12 @@ class ConvolutionKernel:
     error: float = math.nan
 
     def transform(self, torus: Shape) -> Spectrum:
-        def read(lags: Lags) -> np.ndarray:
+        def at_lags(lags: Lags) -> np.ndarray:
             return self.values[
                 tuple(lag.astype(int) + (0 if self.even else h) for lag, h in zip(lags, self.halo))
             ]
 
-        return spectrum(HOST, LagFunction(read, self.even, self.halo), torus)
+        return spectrum(HOST, LagFunction(at_lags, self.even, self.halo), torus)
 
 
 def check_halo(halo: np.ndarray) -> None:
