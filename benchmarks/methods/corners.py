@@ -7,6 +7,7 @@ python -m benchmarks.methods.corners [--only thin_grids]
 
 import argparse
 import itertools
+import operator
 import sys
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -60,10 +61,10 @@ def automatic_plans() -> Iterator[Target]:
     for shape, bound in ((12_000_000,), 1), ((1000, 1100), 0.75):
         model, grid = gf.Exponential(length=shape[0] / 20), gf.Grid(shape)
         standard = gf.Sampler(model, grid, method="standard", dtype="float32", workers=1)
-        auto, named = nanoseconds_per_value(sampler_of(model, shape), standard)
-        yield Target(
-            f"{' × '.join(map(str, shape))}: a field, over the standard method's", auto / named, "≤", bound
-        )
+        auto, ratio = sampler_of(model, shape), 1.0
+        if auto.report.torus != standard.report.torus:  # otherwise the plans are the same
+            ratio = operator.truediv(*nanoseconds_per_value(auto, standard))
+        yield Target(f"{' × '.join(map(str, shape))}: a field, over the standard method's", ratio, "≤", bound)
 
 
 def new_samplers() -> Iterator[Target]:

@@ -82,8 +82,8 @@ def pinned_waves(shape: Shape, waves: int) -> float:
 _COARSE_FACTOR, _DENSE_FACTOR = 1.4, 2.4
 #: The further cost of each frequency of a band; and of each shuffle that an uneven spectrum needs for it.
 _FREQUENCY, _SHUFFLE = 6.0, 9.0
-#: The further cost of an entry of a matrix of sines on a line, where each field reads it for a single sum.
-SINE_ON_A_LINE = 3.0
+#: The further cost of coarse levels for each point of a line, whose kernel cannot add them as it stores.
+POINT_OF_A_LINE = 6.0
 #: The further cost of a normal in a thin grid, for each layer: with real factors, and with complex ones.
 _REAL_LAYER, _COMPLEX_LAYER = 0.3, 2.0
 #: A field's share of setting up the fine level of a split, whatever its size.

@@ -87,12 +87,6 @@ class Group:
     nodes: tuple[Nodes, ...]
     cost: float
 
-    @property
-    def sines(self) -> int:
-        """The entries of the matrices that sum the bands' series at the nodes."""
-        pairs = (pair for band in self.bands for pair in zip(band.axes, self.nodes))
-        return sum(series.frequencies * axis.count for series, axis in pairs if not series.by_fft)
-
 
 @dataclass(frozen=True)
 class CoarseLevels:

@@ -126,8 +126,8 @@ def _corrected_cost(
         base -= (1 - share) * (len(frequencies) * costs.band(0) + of_top)
         shuffles = 0 if each.scales.term.even else len(problem.shape) - 1
         cost += costs.corrected_coarse(base, sum(frequencies), shuffles)
-        if with_maps and len(problem.shape) == 1:
-            cost += costs.SINE_ON_A_LINE * sum(group.sines for group in each.groups)
+        if len(problem.shape) == 1:
+            cost += costs.POINT_OF_A_LINE * problem.shape[0]
     return cost
 
 
