@@ -175,7 +175,7 @@ def test_progress_is_shown_on_request(progress, capsys, monkeypatch):
     grid = gf.Grid((50, 40))
     monkeypatch.setattr(tqdm.tqdm, "monitor_interval", 0)  # its thread would outlive the test
     posterior = gf.Sampler(TILTED, grid).condition(*scattered(grid, 6), progress=progress)
-    assert posterior.variance.max() <= 1
+    assert posterior.variance.max() <= 1 and posterior.sample(0).shape == grid.shape
     printed = capsys.readouterr()
     assert not printed.out and bool(printed.err) == progress
     assert all(stage in printed.err for stage in ("pairs of data: 100%", "2000/2000 variances")) == progress

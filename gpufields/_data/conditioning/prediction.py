@@ -15,7 +15,7 @@ from ..._support import forcing
 from ..._support.arrays import Array, LibraryArray, is_traced, to_numpy
 from ..._support.arrays.host import HOST
 from ..._support.arrays.rows import slabs
-from ..._support.machine.progress import shown
+from ..._support.machine.progress import counted, shown
 from ..observations.mean import mean_at
 from ..observations.places import Places
 from ..solvers import choice
@@ -205,16 +205,17 @@ def _by_factor(
 ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
     """Runs of the places, with their kriged value for each row of `duals`, and their variances."""
     system, sites = kriging.system, len(kriging.sites)
-    parts = list(slabs(len(places), sites, max(_SLAB, _MIN_ROWS * sites)))
-    for part in shown(parts, len(parts), "points", progress):
-        covariances, variance = system.with_sites(places[part])
-        means = duals[:, :sites] @ covariances.T
-        if len(system.base):
-            functions = system.basis(drift[part], places[part].variable)
-            means += duals[:, sites:] @ functions.T
-            variance = variance + system.added_by_base(covariances[:, system.base], functions)
-            covariances -= functions @ system.with_level.T
-        yield part, means, np.maximum(variance - kriging.factor.variance_reduction(covariances), 0)
+    with counted(len(places), "variances", progress) as done:
+        for part in slabs(len(places), sites, max(_SLAB, _MIN_ROWS * sites)):
+            covariances, variance = system.with_sites(places[part])
+            means = duals[:, :sites] @ covariances.T
+            if len(system.base):
+                functions = system.basis(drift[part], places[part].variable)
+                means += duals[:, sites:] @ functions.T
+                variance = variance + system.added_by_base(covariances[:, system.base], functions)
+                covariances -= functions @ system.with_level.T
+            yield part, means, np.maximum(variance - kriging.factor.variance_reduction(covariances), 0)
+            done(len(covariances))
 
 
 def _weights(
