@@ -86,6 +86,8 @@ _FREQUENCY, _SHUFFLE = 6.0, 9.0
 POINT_OF_A_LINE = 6.0
 #: The further cost of a normal in a thin grid, for each layer: with real factors, and with complex ones.
 _REAL_LAYER, _COMPLEX_LAYER = 0.3, 2.0
+#: The factor on a torus's cost for each smaller one that failed, since its set-up may well be wasted too.
+AFTER_A_FAILURE = 1.05
 #: A field's share of setting up the fine level of a split, whatever its size.
 FINE_SET_UP = 1.2e7 / FIELDS
 #: A field's share of designing and setting up the smallest split that has a fine level.

@@ -13,7 +13,7 @@ SMALL = {
     "short range": (gf.Exponential(length=1), (12, 3), None, "3 layers"),
     "coarse levels": (gf.Exponential(length=9), (2, 20), (2, 48), "coarse level: 2 x"),
     "rotated": (gf.Matern(nu=1.5, length=(12, 4), angle=0.6), (40, 2), (64, 2), "coarse level: 2 x"),
-    "two short axes": (gf.Spherical(length=(6, 4, 2), rotation=TURNED), (2, 12, 3), None, "6 layers"),
+    "two short axes": (gf.Spherical(length=(6, 4, 2), rotation=TURNED), (2, 12, 3), (2, 18, 3), "6 layers"),
     "two long axes": (gf.Cubic(length=(5, 3, 2), rotation=TURNED) + gf.Nugget(), (8, 2, 6), None, "2 layers"),
     "rotated within layers": (gf.Cubic(length=(5, 3, 4), rotation=IN_PLANE), (8, 6, 2), None, "2 layers"),
     "custom": (gf.Custom(gf.Exponential(length=(3, 1), angle=1).covariance), (12, 3), None, "3 layers"),

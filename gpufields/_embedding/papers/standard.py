@@ -28,15 +28,13 @@ _WRAP_SHARE = 1 / 4
 
 def candidates(problem: Problem) -> Iterator[Candidate]:
     row = first_row(problem)
-    for torus in tori(problem):
+    for failures, torus in enumerate(tori(problem)):
         evaluations = problem.images * math.prod(torus)
         if evaluations > MOST_EVALUATIONS:
             raise Rejected("the model has too many periodic images to sum")
-        yield Candidate(
-            costs.torus(torus, problem.layers) + costs.images(evaluations),
-            problem.label(torus),
-            partial(build, problem, row, torus),
-        )
+        cost = costs.torus(torus, problem.layers) + costs.images(evaluations)
+        cost *= costs.AFTER_A_FAILURE**failures if problem.has_free_search else 1
+        yield Candidate(cost, problem.label(torus), partial(build, problem, row, torus))
     if not (problem.pinned or all(problem.periodic)):
         raise Rejected("a larger torus would exceed max_torus")
 

@@ -62,7 +62,7 @@ def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
 def _priority(problem: Problem, cost: float) -> float:
     """The search tries this method before any other whose cost is above this."""
     if problem.has_free_search:
-        return _HANDICAP * cost
+        return _HANDICAP * cost + costs.FINE_SET_UP * costs.set_up_share(math.prod(problem.shape))
     clearly_dearer = _CLEAR_DIFFERENCE + _CLEAR_RATIO * cost
     heavy = max(_HEAVY * costs.torus(problem.shape), _CLEAR_DIFFERENCE / 2)
     too_heavy = max(heavy, _AGAINST_HEAVY * cost)
