@@ -131,7 +131,7 @@ FEATURES = {
 
 
 def table():
-    text = (ROOT / "docs/sampling.md").read_text("utf-8").partition("## What each sampler can do")[2]
+    text = (ROOT / "docs/samplers.md").read_text("utf-8").partition("## What each sampler can do")[2]
     header, _, *rows = (
         line.strip("|").split("|") for line in re.search(r"(^\|.*\n)+", text, re.M)[0].splitlines()
     )
