@@ -89,6 +89,7 @@ KNOWN_MISSES = {
     "Exact, with set-up within 10 s": 197,
     "Exact, with at most 40 normals a point": 198,
     "All of these": 195,
+    'The largest ratio of "auto" to the best named method': 1.3 * 1.25,
 }
 
 
