@@ -1,7 +1,7 @@
-"""`Domain`, the base class of grids, points and globes, and the `Locator` that finds data in a domain.
+"""`Domain`, the base class of grids, scattered points and globes, and the `Locator` that places data in one.
 
-The defaults treat a domain as scattered points. `Grid` and `Globe` override what their structure makes
-faster or more accurate.
+A domain is the set of locations at which a field has values. The default implementations treat it as
+scattered points. `Grid` and `Globe` override what their structure makes faster or more accurate.
 """
 
 from __future__ import annotations
@@ -22,10 +22,11 @@ from .._support.arrays import Shape, fingerprint
 from .columns import DEGREES, POINT, axis_names, in_axis_order
 from .geometry import check_latitudes, in_space, read_only, usual_spacing
 
-#: The largest number of points that stand for a domain where only its extent matters.
+#: The largest size of the subsample that represents a domain where only its extent matters.
 MAX_THINNED_POINTS = 2**16
-#: A position is among scattered points if it is no farther from the nearest than that point's own nearest
-#: neighbours are, of this number. Among uniformly random points, under one position in a million fails that.
+#: A location counts as inside a scattered domain if it is no farther from its nearest point than that point
+#: is from its k-th nearest neighbour, where k is this number. Among uniformly random points, fewer than one
+#: interior location in a million fails that test.
 _SURROUNDING_POINTS = 16
 
 
@@ -60,7 +61,7 @@ class Domain(ABC):
         Returns
         -------
         numpy.ndarray
-            With shape `(*shape, len(coordinate_names))`.
+            The coordinates, with shape `(*shape, len(coordinate_names))`.
 
         Examples
         --------
@@ -72,7 +73,7 @@ class Domain(ABC):
         """
 
     def cartesian(self, coordinates: np.ndarray) -> np.ndarray:
-        """Positions in the space where the model is evaluated. Lags and distances are measured between them.
+        """Convert coordinates to Cartesian positions, between which lags and distances are measured.
 
         Parameters
         ----------
@@ -82,7 +83,7 @@ class Domain(ABC):
         Returns
         -------
         numpy.ndarray
-            With shape `(k, space_ndim)`.
+            The positions, with shape `(k, space_ndim)`.
 
         Examples
         --------
@@ -170,7 +171,7 @@ class Domain(ABC):
 
     @property
     def locator(self) -> Locator:
-        """The library's means of finding data in the domain. Its interface is not public."""
+        """The internal helper that relates the locations of data to the domain's points. It is not public."""
         return Locator(self)
 
     def __eq__(self, other: object) -> bool:
@@ -187,15 +188,16 @@ class Domain(ABC):
         return {name: x for name, x in vars(self).items() if name not in ("positions", "_tree", "_identity")}
 
     def _rows(self) -> np.ndarray:
-        """The coordinates that decide the positions, with a row per point."""
+        """The coordinates from which `positions` is computed, with one row per point."""
         return np.reshape(self.points(), (self.size, -1))
 
     def _thinned(self) -> np.ndarray:
-        """Some rows of `_rows`, from all over the domain. A subclass can make them without making all."""
+        """A subsample of `_rows` from all over the domain. A subclass may avoid listing every point."""
         return self._rows()[:: math.ceil(self.size / MAX_THINNED_POINTS)]
 
     @cached_property
     def _identity(self) -> tuple[object, ...]:
+        """The value by which domains are compared and hashed."""
         return self.shape, fingerprint(self._rows(), self.positions)
 
     @cached_property
@@ -253,24 +255,27 @@ class Locator:
         return np.array([self.domain.positions.min(axis=0), self.domain.positions.max(axis=0)])
 
     def extent(self, is_chosen: np.ndarray) -> np.ndarray:
-        """The sides of the box around the points that a mask chooses, in the model's units."""
+        """The side lengths, in the model's units, of the bounding box of the points where a mask is true."""
         return np.ptp(self.domain.positions[is_chosen.ravel()], axis=0)
 
     def long_lags(self) -> np.ndarray:
-        """Lags between the domain's points that include about the longest, as rows in the model's units."""
+        """Lags between points of the domain, among which is roughly the longest. Rows, in model units."""
         positions = self.domain.cartesian(self.domain._thinned())
         return positions - positions[np.linalg.norm(positions - positions[0], axis=1).argmax()]
 
     def read(self, points: object) -> np.ndarray:
-        """The user's argument `points`, checked and in cells."""
+        """Validate the user's argument `points`, and convert it to `cells`."""
         return np.asarray(self.domain.cartesian(checked_points(points, self.domain)), float) + 0.0
 
     def cells_of(self, index: np.ndarray) -> np.ndarray:
-        """The domain's points at those flat indices."""
+        """The locations, as `cells`, of the domain's points with the given flat indices."""
         return self.domain.positions[index]
 
     def index_of(self, cells: np.ndarray, block: Shape = (1,)) -> np.ndarray:
-        """The flat index of each of the domain's points in `cells`, within `coarsened(block)`."""
+        """The flat index of each of the domain's points in `cells`: the inverse of `cells_of`.
+
+        Given a `block` shape, a grid returns the index in `coarsened(block)` of the block with that point.
+        """
         return self.domain._tree.query(cells)[1]
 
     def holds(self, cells: np.ndarray) -> np.ndarray:
@@ -278,7 +283,10 @@ class Locator:
         return np.asarray((self.cells_of(self.index_of(cells)) == cells).all(axis=1))
 
     def snapped(self, cells: np.ndarray) -> tuple[np.ndarray, float]:
-        """The nearest points of the domain, and the longest move in the model's units."""
+        """Move each location to the nearest point of the domain, or raise if it lies outside the domain.
+
+        Return the new `cells`, and the longest move in the model's units.
+        """
         distances, index = self.domain._tree.query(cells)
         farthest = float(distances.max(initial=0))
         refuse(
@@ -289,15 +297,22 @@ class Locator:
         return self.cells_of(index), farthest
 
     def interpolation(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Flat indices and weights that interpolate a field, both of shape `(neighbours, len(cells))`."""
+        """Flat indices and weights that interpolate a field, both of shape `(neighbours, len(cells))`.
+
+        The default takes the value at the nearest point.
+        """
         return self.index_of(cells)[None], np.ones((1, len(cells)))
 
     def lacks_mean(self, cells: np.ndarray, means: np.ndarray) -> np.ndarray:
-        """Whether `interpolation` only guesses at each location. `means` has a field per variable."""
+        """Whether `interpolation` cannot give the field's mean reliably at each location.
+
+        `means` holds the mean on the domain, one array per variable. Between scattered points, only a
+        constant mean is reliable.
+        """
         return np.full(len(cells), np.ptp(means.reshape(len(means), -1), axis=1).any())
 
     def coarsened(self, block: Shape) -> Domain:
-        """The domain of the centres of blocks of that shape."""
+        """The domain of the centres of non-overlapping blocks of `block` points. Only grids have blocks."""
         if max(block) > 1:
             raise ValueError(f"block applies to a Grid, not to {type(self.domain).__name__}: leave it unset")
         return self.domain
@@ -306,25 +321,28 @@ class Locator:
         """Whether each location is beyond the domain's edge or in a large hole, for the local spacing."""
         is_far, sides = _are_far(self.domain._tree, cells), np.ptp(self.corners, axis=0)
         if is_far.any() and sides.all() and not self.domain.sphere_radius:
-            # In thin layers, a point's neighbours are all above and below it until the box is made a cube.
+            # In a flat domain, a point's nearest neighbours may all lie above and below it. So test again
+            # with the bounding box scaled to a cube.
             is_far &= _are_far(cKDTree(self.domain.positions / sides, balanced_tree=False), cells / sides)
         return is_far
 
 
 def _are_far(tree: cKDTree, positions: np.ndarray) -> np.ndarray:
+    """Whether each position is outside the points of `tree`, by the test given at `_SURROUNDING_POINTS`."""
     distances, index = tree.query(positions)
     reach, _ = tree.query(tree.data[index], [min(_SURROUNDING_POINTS + 1, tree.n)])
     return np.asarray(distances > reach[:, 0])
 
 
 def checked_domain(grid: object) -> Domain:
+    """Check that the user's argument `grid` is a `Domain`."""
     is_array = checks.is_sequence(grid) and not isinstance(grid, tuple)
-    example = "gf.Grid((256, 256))" + (", or gf.Points(coordinates) for scattered places" if is_array else "")
+    example = "gf.Grid((256, 256))" + (", or gf.Points(coordinates) for scattered points" if is_array else "")
     return checks.instance(grid, "grid", Domain, example)  # type: ignore[type-abstract]
 
 
 def checked_points(given: object, domain: Domain) -> np.ndarray:
-    """The argument `points`, as rows of the domain's coordinates."""
+    """Validate the user's argument `points`, and return it as rows of coordinates in the domain's system."""
     ndim, on_sphere = len(domain.coordinate_names), bool(domain.sphere_radius)
     if isinstance(given, Domain):
         if given.sphere_radius and not on_sphere:
@@ -337,7 +355,7 @@ def checked_points(given: object, domain: Domain) -> np.ndarray:
     if points.ndim < 2 and (ndim == 1 or points.size in (0, ndim)):
         points = points.reshape(-1, ndim)
     if points.ndim != 2 or points.shape[1] != ndim:
-        raise ValueError(f"points must have shape (k, {ndim}), one row a datum; got {points.shape}")
+        raise ValueError(f"points must have shape (k, {ndim}), one row per point; got {points.shape}")
     refuse(~np.isfinite(points).all(axis=1), "points are NaN or infinite in {}: drop or correct them")
     if on_sphere:
         check_latitudes(points[:, 1], "the second column of points")

@@ -1,4 +1,8 @@
-"""What the names of columns and dimensions say that they hold: coordinates, or variables."""
+"""Recognising coordinates and variables by the names of a table's columns or an xarray's dimensions.
+
+The names let us reorder the user's input, or refuse it, where latitude and longitude or a multivariate
+model's variables would otherwise be silently swapped.
+"""
 
 import re
 from collections.abc import Hashable, Iterable, Sequence
@@ -6,8 +10,9 @@ from typing import Any
 
 from .._support.arrays import library
 
+#: The usual names of a longitude.
 _LONGITUDES = ("lon", "long", "longitude", "lng")
-#: For each axis, what its dimension is usually called.
+#: The usual names of a column or dimension that runs along each axis.
 AXIS_ALIASES = {
     "X": ("x", *_LONGITUDES, "east", "easting", "rlon"),
     "Y": ("y", "lat", "latitude", "north", "northing", "rlat"),
@@ -15,9 +20,9 @@ AXIS_ALIASES = {
 }
 #: Words that accompany the name of an axis in a header: units, and the prefixes and suffixes of GIS programs.
 _QUALIFIERS = {"point", "coord", "utm", "wgs", "decimal", "dd", "deg", "degrees", "m", "km", "ft"}
-#: The dimension of a field at `Points`.
+#: The name of the only dimension of a field on `Points`.
 POINT = "point"
-#: The attributes of the coordinates on a sphere.
+#: The names of the coordinates on a sphere, with their CF attributes.
 DEGREES = {
     "longitude": {"standard_name": "longitude", "units": "degrees_east"},
     "latitude": {"standard_name": "latitude", "units": "degrees_north"},
@@ -25,17 +30,18 @@ DEGREES = {
 
 
 def axis_names(ndim: int) -> list[str]:
+    """The default names of a domain's coordinates: x, y, z, or x0, x1, ... beyond three dimensions."""
     return list("xyz"[:ndim]) if ndim <= 3 else [f"x{k}" for k in range(ndim)]
 
 
 def bare_name(name: str) -> str:
-    """A name in lower case, less units and qualifiers: "lat" for "Lat (deg)", and "x" for "POINT_X"."""
+    """Put a name in lower case and drop units and qualifiers: "Lat (deg)" gives "lat", "POINT_X" "x"."""
     words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", re.sub(r"[(\[].*", "", name))
     return "".join(word for word in map(str.lower, words) if word not in _QUALIFIERS)
 
 
 def axis_named(name: str) -> str:
-    """The axis, "X", "Y" or "Z", that a column or dimension of this name usually holds; or else ""."""
+    """The axis ("X", "Y" or "Z") that a column or dimension of this name holds, or "" if it is unknown."""
     return next((axis for axis, names in AXIS_ALIASES.items() if bare_name(name) in names), "")
 
 
@@ -65,9 +71,9 @@ def check_axis_order(names: Sequence[Hashable], argument: str) -> None:
 
 
 def in_axis_order(points: Any, argument: str, on_sphere: bool = False) -> Any:
-    """A table of coordinates with longitudes first; anything without column names as it is.
+    """Swap a table's columns on a sphere if latitude comes first. Input without column names is unchanged.
 
-    In a plane the order is only checked, since a grid's axes have no names and may be in any order.
+    Off the sphere a wrong order raises instead, since a grid's axes have no names and may be in any order.
     """
     names = list(getattr(points, "columns", ()))
     axes = [axis_named(str(name)) for name in names]
@@ -78,7 +84,10 @@ def in_axis_order(points: Any, argument: str, on_sphere: bool = False) -> Any:
 
 
 def in_variable_order(values: Any, variables: Sequence[Hashable] | None, argument: str) -> Any:
-    """Values with labelled variables, which go last and in the model's order; others as they are."""
+    """Convert labelled values to an array whose last axis has the model's `variables`, in their order.
+
+    The values are returned unchanged unless both they and the model name the variables with strings.
+    """
     if not variables:
         return values
     if library(values) == "xarray" and "variable" in values.dims:

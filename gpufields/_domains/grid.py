@@ -1,4 +1,4 @@
-"""Regular grids."""
+"""`Grid`, the regular grid on which circulant embedding draws, and the locating of data on it."""
 
 from __future__ import annotations
 
@@ -15,9 +15,9 @@ from .._support.arguments.types import METHODS, ArrayLike, FlagPerAxis, IntegerP
 from .._support.arrays import Shape
 from .base import Locator, Rectilinear, checked_points
 
-#: A location within this many cells of a grid point is on it.
+#: A location within this many cells (grid spacings) of a grid point, along every axis, counts as that point.
 _ON_GRID_CELLS = 1e-6
-#: The round-off of large coordinates adds at most this many cells to that allowance.
+#: The round-off of large coordinates widens `_ON_GRID_CELLS` by at most this many cells.
 _MAX_ROUND_OFF_CELLS = 0.01
 
 
@@ -28,11 +28,17 @@ class Grid(Rectilinear):
     Parameters
     ----------
     shape : int or sequence of int
-        Points along each axis.
+        The number of points along each axis.
     spacing, origin : float or sequence of float
-        One value, or one for each axis. They are kept as tuples, under the same names.
+        The distance between neighbouring points, and the coordinates of the first point. Each is one value,
+        or one per axis. The attributes of the same names are tuples.
     periodic : bool or sequence of bool
-        Whether each axis wraps around, with the period `n * spacing`. It is kept as a tuple too.
+        Whether each axis wraps around, with the period `n * spacing`. The attribute is a tuple too.
+
+    See Also
+    --------
+    Points : Scattered locations.
+    Globe : A grid of longitudes and latitudes.
 
     Examples
     --------
@@ -47,7 +53,8 @@ class Grid(Rectilinear):
     spacing: tuple[float, ...]
     origin: tuple[float, ...]
     periodic: tuple[bool, ...]
-    #: Whether `over` put the points at the centres of its box's cells. It is no field, and is not compared.
+    #: Whether the grid came from `over(..., centres=True)`. It is not a dataclass field, so equality ignores
+    #: it.
     _is_centred = False
 
     def __init__(
@@ -78,13 +85,13 @@ class Grid(Rectilinear):
         Parameters
         ----------
         bounds : sequence of (low, high)
-            One pair an axis.
+            The limits of the box, one pair per axis.
         shape : int or sequence of int
-            Points along each axis.
+            The number of points along each axis.
         centres : bool
             Put the points at the centres of equal cells. By default, they include both ends.
         periodic : bool or sequence of bool
-            A periodic axis has the period `high - low`, so `high` is the same place as `low` and is left out.
+            A periodic axis has the period `high - low`, so `high` coincides with `low` and is left out.
 
         Returns
         -------
@@ -98,7 +105,7 @@ class Grid(Rectilinear):
         """
         box = np.atleast_2d(checks.host_array(bounds, "bounds"))
         if box.ndim != 2 or box.shape[1] != 2:
-            raise ValueError(f"bounds must be one (low, high) pair an axis, got shape {box.shape}")
+            raise ValueError(f"bounds must be one (low, high) pair per axis, got shape {box.shape}")
         low, high = box.T
         if not (np.isfinite(box).all() and (low < high).all()):
             raise ValueError(f"bounds must be finite, with low < high; got {box.tolist()}")
@@ -131,7 +138,7 @@ class Grid(Rectilinear):
 
 
 class GridLocator(Locator):
-    """Locates by arithmetic on indices, without ever listing the grid's points."""
+    """The `Locator` of a grid. It computes with fractional indices (`cells`), and never lists the points."""
 
     domain: Grid
     resolution = 1.0
@@ -154,24 +161,28 @@ class GridLocator(Locator):
         return np.multiply([np.ptp(cells) for cells in used], self.cell_size)
 
     def long_lags(self) -> np.ndarray:
+        """The diagonals of the grid, in both directions."""
         ends = [(n - 1.0, 1.0 - n) if n > 1 else (0.0,) for n in self.domain.shape]
         return np.array(list(itertools.product(*ends))) * self.domain.spacing
 
     def read(self, points: object) -> np.ndarray:
-        """A coordinate that is a grid point's but for round-off becomes exactly that."""
+        """Convert `points` to fractional indices, wrapped along the periodic axes.
+
+        An index that differs from a whole number only by round-off is rounded to it.
+        """
         precision = np.finfo(np.float32 if getattr(points, "dtype", None) == np.float32 else np.float64)
         grid, given = self.domain, checked_points(points, self.domain)
         cells = (given - grid.origin) / grid.spacing
         if any(grid.periodic):
             cells -= self.periods * np.floor((cells + 0.5) / grid.shape)
         nearest, offsets = np.rint(cells), abs(cells - np.rint(cells))
-        # Large coordinates cannot name a grid point more closely than their own round-off.
+        # A large coordinate can match a grid point only to within its own round-off.
         slack = _ON_GRID_CELLS + np.minimum(
             2 * precision.eps * abs(given) / grid.spacing, _MAX_ROUND_OFF_CELLS
         )
-        names_grid_point = (offsets <= slack).all(axis=1) & self.holds(nearest)
+        is_grid_point = (offsets <= slack).all(axis=1) & self.holds(nearest)
         is_on_line = offsets <= 4 * np.finfo(float).eps * (abs(given) + np.abs(grid.origin)) / grid.spacing
-        return np.where(names_grid_point[:, None] | is_on_line, nearest, cells) + 0.0  # turns -0.0 to 0.0
+        return np.where(is_grid_point[:, None] | is_on_line, nearest, cells) + 0.0  # turns -0.0 to 0.0
 
     def cells_of(self, index: np.ndarray) -> np.ndarray:
         return np.stack(np.unravel_index(index, self.domain.shape), axis=1).astype(float)
@@ -194,7 +205,7 @@ class GridLocator(Locator):
         return nearest, float(np.linalg.norm((cells - nearest) * self.cell_size, axis=1).max(initial=0))
 
     def interpolation(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Multilinear within the grid, and constant beyond its edges."""
+        """Indices and weights of multilinear interpolation, continued as a constant beyond the edges."""
         first, last = self.corners
         low, fraction = np.divmod(np.clip(cells, first, last), 1)
         corners = list(itertools.product((0, 1), repeat=self.domain.ndim))
@@ -203,7 +214,7 @@ class GridLocator(Locator):
         return np.array(index), np.array(weights)
 
     def lacks_mean(self, cells: np.ndarray, means: np.ndarray) -> np.ndarray:
-        """Whether each location lies beyond the outermost cells, along an axis on which the mean varies."""
+        """Whether each location is over half a cell outside the grid, along an axis where `means` varies."""
         varies = [np.ptp(means, axis=axis).any() for axis in range(1, means.ndim)]
         return np.asarray(((abs(cells - np.clip(cells, *self.corners)) > 0.5) & varies).any(axis=1))
 
@@ -232,10 +243,10 @@ def checked_grid(grid: object) -> Grid:
 
 
 def into_box(grid: Grid, points: np.ndarray) -> np.ndarray:
-    """The points, wrapped along the periodic axes.
+    """Wrap rows of coordinates into one period of each of the grid's periodic axes.
 
-    The box starts at the first grid point; but half a cell before it if the points are cell centres, as
-    `Grid.over` makes them, or as an origin of half the spacing shows.
+    The period starts at the first grid point. If the grid points are cell centres, it starts half a cell
+    earlier. They count as centres if `Grid.over` made them so, or if the origin is half the spacing.
     """
     origin, spacing = np.array(grid.origin), np.array(grid.spacing)
     is_centred = grid._is_centred | np.isclose(origin, spacing / 2, rtol=1e-12, atol=0)
@@ -244,7 +255,7 @@ def into_box(grid: Grid, points: np.ndarray) -> np.ndarray:
 
 
 def batch_shape(fields: Any, grid: Any) -> Shape:
-    """The leading axes of an array of fields on a grid, or on anything else with a `shape`."""
+    """The shape of the axes of `fields` that precede `grid.shape`. `grid` is anything with a `shape`."""
     shape, ndim = tuple(fields.shape), len(grid.shape)
     if shape[-ndim:] != grid.shape:
         raise ValueError(f"fields must end in the grid's shape {grid.shape}, got shape {shape}")

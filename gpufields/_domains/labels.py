@@ -1,7 +1,8 @@
-"""An xarray that stands for values on a grid: its labels, not its layout, say where each value lies.
+"""Aligning a user's xarray with a domain, by the names and coordinates of its dimensions.
 
-The grid's own layout has its axes last and in order, all rising; a globe's run as they were given.
-Plain arrays are taken to have it.
+An xarray may hold a map transposed or flipped, for example as (y, x) with y decreasing. These functions bring
+it into the *grid's layout*: the grid's axes come last and in order, and run in the direction of `grid.axes`.
+Plain arrays are assumed to have that layout already.
 """
 
 import itertools
@@ -15,8 +16,8 @@ from .._support.arrays.labelled import Labelled, decoded
 from .base import Domain
 from .columns import AXIS_ALIASES, DEGREES, axis_named, variable_order
 
-#: A coordinate may be this many cells from its grid point, beside its own round-off.
-_SAME_PLACE = 0.01
+#: A coordinate matches a grid point if it is within this many grid spacings of it, plus its own round-off.
+_MAX_OFFSET_CELLS = 0.01
 _REVERSED = slice(None, None, -1)
 
 
@@ -45,10 +46,11 @@ def aligned(
     *,
     anywhere: bool = False,
 ) -> Any:
-    """An xarray in the grid's layout, with size 1 along the axes that it lacks; anything else as it is.
+    """Bring an xarray into the grid's layout, with size 1 along axes that it lacks. Other input is unchanged.
 
-    `name` is the argument's, and `dims` are the likely names of the grid's axes. With `anywhere`, only the
-    directions of the coordinates count.
+    `name` is the argument's name, for errors, and `dims` are the expected names of the grid's axes. With
+    `anywhere`, the coordinates need not match the grid's, and only their directions count. Without a `grid`,
+    the axes are put in the order x, y, z and made to increase.
     """
     if library(x) != "xarray":
         return x
@@ -59,7 +61,7 @@ def aligned(
 
 
 def plain_fields(x: Labelled, grid: Domain, variables: Sequence[Hashable] | None, name: str) -> LibraryArray:
-    """The values of an xarray as a sampler lays them out: any other axes, the variables, and the grid."""
+    """The values of an xarray as a plain array, with the axes `(..., variable, *grid axes)` of a sampler."""
     if "variable" not in x.dims:
         return aligned(x, grid, name).compute().data
     if variables and "variable" in x.coords:
@@ -71,7 +73,7 @@ def plain_fields(x: Labelled, grid: Domain, variables: Sequence[Hashable] | None
 
 
 def laid_out_as(result: Labelled, original: Labelled, grid: Domain) -> Labelled:
-    """The way back from `aligned`, for a result with its labels."""
+    """Undo `aligned`: give the labelled `result` the order and directions of the axes of `original`."""
     if library(original) != "xarray":
         return result
     flips = _flips(original, _axis_dims(original, grid, "fields", None, anywhere=False), grid)
@@ -79,7 +81,7 @@ def laid_out_as(result: Labelled, original: Labelled, grid: Domain) -> Labelled:
 
 
 def aligned_with(x: Labelled, fields: Labelled, name: str) -> Labelled:
-    """An xarray in the layout of `fields`, to which it must broadcast; anything else as it is."""
+    """Transpose, flip and expand an xarray `x` to broadcast to `fields`. Other input is unchanged."""
     if library(x) != "xarray":
         return x
     if library(fields) != "xarray":
@@ -100,9 +102,10 @@ def aligned_with(x: Labelled, fields: Labelled, name: str) -> Labelled:
 def _axis_dims(
     x: Labelled, grid: Domain | None, name: str, dims: Sequence[Hashable] | None, anywhere: bool
 ) -> Sequence[Hashable | None]:
-    """The dimension along each of the grid's axes, or `None` where the array does not vary.
+    """The dimension of `x` that runs along each of the grid's axes, or `None` for an axis that `x` lacks.
 
-    Go by the names if the coordinates bear them out; else by position; else by the coordinates.
+    Dimensions are matched by name, or else by position, or else by trying every permutation. A match counts
+    only if the sizes and coordinates agree with the grid's.
     """
     if not hasattr(x, "dtype"):
         raise TypeError(f"{name} must be one array: take a variable of the Dataset, as in dataset['name']")
@@ -110,13 +113,13 @@ def _axis_dims(
     if grid is None:
         return named or x.dims
     by_position = (*[None] * grid.ndim, *x.dims)[-grid.ndim :]
-    placed = [dim for dim in x.dims if _has_places(x, dim)]
+    numeric = [dim for dim in x.dims if _has_coordinates(x, dim)]
     if named and _fits(x, named, grid):
         return named
-    # Only coordinates can overrule names, as those of to_xarray(dims=["y", "x"]) do.
-    if (not named or set(by_position) <= set(placed)) and _fits(x, by_position, grid):
+    # Position overrules names only if coordinates confirm it, as after to_xarray(dims=["y", "x"]).
+    if (not named or set(by_position) <= set(numeric)) and _fits(x, by_position, grid):
         return by_position
-    others = [each for each in itertools.permutations(placed, grid.ndim) if _fits(x, each, grid)]
+    others = [each for each in itertools.permutations(numeric, grid.ndim) if _fits(x, each, grid)]
     if len(others) == 1 and not named:
         return others[0]
     if anywhere:
@@ -131,7 +134,7 @@ def _axis_dims(
 def _by_names(
     x: Labelled, grid: Domain | None, dims: Sequence[Hashable] | None
 ) -> tuple[Hashable | None, ...]:
-    """Empty unless the names tell all."""
+    """Match dimensions to the grid's axes by name alone. The result is empty if the names are ambiguous."""
     if dims is None and grid is not None and not set(grid.dims) <= {*"xyz", *DEGREES}:
         dims = grid.dims
     if dims is not None and set(dims) <= set(x.dims):
@@ -155,10 +158,12 @@ def _by_names(
 
 
 def _fits(x: Labelled, dims: Sequence[Hashable | None], grid: Domain) -> bool:
+    """Whether each of `dims` has size 1, or matches its grid axis in size and, up to a flip, labels."""
+
     def fits(dim: Hashable, axis: np.ndarray) -> bool:
         if x.sizes[dim] == 1:  # it broadcasts
             return True
-        if not _has_places(x, dim):
+        if not _has_coordinates(x, dim):
             return bool(x.sizes[dim] == len(axis))
         return _agree(x[dim].values, axis) or _agree(x[dim].values[::-1], axis)
 
@@ -167,24 +172,27 @@ def _fits(x: Labelled, dims: Sequence[Hashable | None], grid: Domain) -> bool:
 
 def _flips(x: Labelled, dims: Sequence[Hashable | None], grid: Domain | None) -> dict[Hashable, slice]:
     """An index that reverses the dimensions whose coordinates run against the grid's."""
-    falls = [axis[-1] < axis[0] for axis in grid.axes] if grid else [False] * len(dims)
-    placed = [(dim, own) for dim, own in zip(dims, falls) if _has_places(x, dim)]
-    flipped = [dim for dim, own in placed if (x[dim].values[-1] < x[dim].values[0]) != own]
+    is_decreasing = [axis[-1] < axis[0] for axis in grid.axes] if grid else [False] * len(dims)
+    numeric = [(dim, decreases) for dim, decreases in zip(dims, is_decreasing) if _has_coordinates(x, dim)]
+    flipped = [dim for dim, decreases in numeric if (x[dim].values[-1] < x[dim].values[0]) != decreases]
     return dict.fromkeys(flipped, _REVERSED)
 
 
-def _has_places(x: Labelled, dim: Hashable) -> bool:
+def _has_coordinates(x: Labelled, dim: Hashable) -> bool:
+    """Whether the dimension has numeric coordinates."""
     return dim in x.coords and x[dim].dtype.kind in "iuf" and x.sizes[dim] > 0
 
 
 def _agree(given: np.ndarray, wanted: np.ndarray) -> bool:
+    """Whether two coordinate vectors are equal. Numeric ones may differ by `_MAX_OFFSET_CELLS`."""
     if given.shape != wanted.shape or not {given.dtype.kind, wanted.dtype.kind} <= set("iuf"):
         return np.array_equal(given, wanted)
     cell = abs(np.diff(wanted.astype(float))).min(initial=np.inf)
     round_off = max(np.spacing(abs(x).max()) if x.dtype.kind == "f" else 0 for x in (given, wanted))
-    return bool(abs(given.astype(float) - wanted).max() <= _SAME_PLACE * cell + round_off)
+    return bool(abs(given.astype(float) - wanted).max() <= _MAX_OFFSET_CELLS * cell + round_off)
 
 
 def _described(x: Labelled, dim: Hashable) -> str:
-    span = f" from {x[dim].values[0]:g} to {x[dim].values[-1]:g}" if _has_places(x, dim) else ""
+    """Describe a dimension for an error message, as in "50 of 'x' from 0 to 49"."""
+    span = f" from {x[dim].values[0]:g} to {x[dim].values[-1]:g}" if _has_coordinates(x, dim) else ""
     return f"{x.sizes[dim]} of {dim!r}{span}"

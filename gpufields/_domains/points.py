@@ -1,4 +1,4 @@
-"""Scattered places, such as the cells of a mesh."""
+"""`Points`, the domain of scattered locations, such as boreholes or the cells of a mesh."""
 
 from __future__ import annotations
 
@@ -16,14 +16,14 @@ from .geometry import EARTH_RADIUS, check_latitudes, checked_vector, read_only
 
 
 class Points(Domain):
-    """Any places in 1 to 3 dimensions. It stands where a `Grid` does, and a field has shape `(n,)`.
+    """Scattered locations in 1 to 3 dimensions. Pass them in place of a `Grid`; a field has shape `(n,)`.
 
-    Equal places have equal values, with a nugget too.
+    Coinciding points have equal values, even if the model has a nugget.
 
     Parameters
     ----------
     coordinates : (n, d) array
-        A row for each place; a vector is places on a line. They are copied, and kept under the same name.
+        One row per point. A vector gives points on a line. The array is copied.
 
     Examples
     --------
@@ -39,7 +39,7 @@ class Points(Domain):
         rows = rows[:, None] if rows.ndim == 1 else rows
         if rows.ndim != 2 or not len(rows) or not 1 <= rows.shape[1] <= 3:
             raise ValueError(
-                f"coordinates must have shape (n, d), with a row for each place and d from 1 to 3; got "
+                f"coordinates must have shape (n, d), with one row per point and d from 1 to 3; got "
                 f"{rows.shape}"
             )
         if not (is_finite := np.isfinite(rows).all(axis=1)).all():
@@ -50,14 +50,17 @@ class Points(Domain):
 
     @classmethod
     def on_sphere(cls, longitude: ArrayLike, latitude: ArrayLike, radius: float = EARTH_RADIUS) -> Self:
-        """Places on a sphere. Distance is the chord, so every isotropic model that is valid in 3-D is valid.
+        """Scattered points on a sphere.
+
+        Distance is the length of the chord, so every isotropic model that is valid in 3-D is valid here.
 
         Parameters
         ----------
         longitude, latitude : (n,) arrays
-            In degrees. `coordinates` has them as columns, and `condition` takes its points so.
+            Angles in degrees. They become the two columns of `coordinates`. The points of data, as in
+            `condition`, take the same form.
         radius : float
-            In the units of the model's lengths. The default is the Earth's, in km.
+            The sphere's radius, in the units of the model's lengths. The default is the Earth's, in km.
 
         Returns
         -------
@@ -84,7 +87,7 @@ class Points(Domain):
 
     @property
     def coordinates(self) -> np.ndarray:
-        """With shape `(n, d)`."""
+        """The coordinates as a read-only array of shape `(n, d)`."""
         return self._coordinates
 
     @property

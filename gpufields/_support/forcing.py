@@ -29,17 +29,20 @@ class Forced:
     #: The estimated time beyond which an exact kriging mean or variance is refused.
     max_kriging_seconds: float | None = None
 
-    #: The most covariances that a GPU's set-up evaluates on the host. It evaluates more on the device.
+    #: The largest number of covariance values that a GPU sampler's set-up evaluates on the CPU. Larger arrays
+    #: are evaluated on the GPU.
     max_host_covariances: int | None = None
 
-    #: The most elements in one call of a GPU's FFT, its batch included.
+    #: The largest number of elements in one call of a GPU's FFT, its batch included.
     max_fft_size: int | None = None
 
-    #: How the field is drawn at data off the grid. "not dense" lets the library choose among the others.
-    #: On a globe, "dense" treats the stations as further points, and does not keep the rings.
+    #: How a conditional draw simulates the field at data that lie between grid points: the algorithms are in
+    #: `_data/conditioning/off_grid`. "not dense" lets the library choose any but "dense". On a globe, "dense"
+    #: treats data and globe as one set of scattered points, and makes no use of the rings of latitude.
     off_grid: Literal["dense", "patches", "whitened", "points", "not dense"] | None = None
 
-    #: Whether a mixture's periodic images are summed a Gaussian at a time, even if they are few.
+    #: Whether the periodic images of a covariance that is a mixture of Gaussians are summed for each Gaussian
+    #: separately, even if the images are few.
     sum_by_gaussians: bool | None = None
 
     #: How many values are handled at a time, by the loops that work in pieces to bound their memory.
@@ -56,7 +59,7 @@ def current() -> Forced:
 
 
 def is_active() -> bool:
-    """Whether anything is forced now. Work that is put off until later would then miss that choice."""
+    """Whether any choice is forced now. If so, work must not be deferred until after the `forced` block."""
     return current() != Forced()
 
 

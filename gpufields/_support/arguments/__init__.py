@@ -1,1 +1,1 @@
-"""What users pass: its types, and checks whose errors name the argument."""
+"""The types of the public arguments, and checks of them whose errors name the argument."""

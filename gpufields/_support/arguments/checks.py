@@ -1,4 +1,9 @@
-"""Argument checks whose errors name the argument."""
+"""Validation of the user's arguments.
+
+Each function takes a `value` and the `name` of its argument. It returns the value in a standard form, or
+raises `TypeError` or `ValueError` with that name. A *traced* value is an array that JAX or PyTorch's autograd
+is tracking, and that therefore cannot be converted to a plain number.
+"""
 
 import math
 import operator
@@ -16,7 +21,7 @@ Name = TypeVar("Name", bound=str)
 
 
 def real(value: object, name: str, *, above: float | None = None, at_least: float | None = None) -> float:
-    """A finite, plain number."""
+    """Convert to a finite float that is greater than `above` and not less than `at_least`."""
     number = float(value) if isinstance(value, float | int) else _from_array(value, name)
     if not math.isfinite(number):
         raise ValueError(f"{name} must be finite, got {number}")
@@ -28,6 +33,7 @@ def real(value: object, name: str, *, above: float | None = None, at_least: floa
 
 
 def _from_array(value: object, name: str) -> float:
+    """Convert a real 0-d array of any library to a float."""
     if is_traced(value):
         raise TypeError(f"{name} cannot be traced or have a gradient: give a plain number")
     try:
@@ -40,6 +46,7 @@ def _from_array(value: object, name: str) -> float:
 
 
 def real_or_traced(value: Any, name: str, **bounds: float) -> Any:
+    """Like `real`, but return a traced scalar unchanged. Its bounds are checked if its value is readable."""
     if not is_traced(value):
         return real(value, name, **bounds)
     if value.ndim:
@@ -50,6 +57,7 @@ def real_or_traced(value: Any, name: str, **bounds: float) -> Any:
 
 
 def integer(value: Any, name: str, *, at_least: float = 0) -> int:
+    """Convert to an int that is not less than `at_least`. Booleans and floats are refused."""
     try:
         if isinstance(value, bool | np.bool_):
             raise TypeError
@@ -62,11 +70,12 @@ def integer(value: Any, name: str, *, at_least: float = 0) -> int:
 
 
 def size(value: object, name: str) -> int:
+    """Convert to a positive int."""
     return integer(value, name, at_least=1)
 
 
 def byte_count(value: object, name: str, *, at_least: int) -> int:
-    """Read a number, or a text. As in GNU's tools, 2G and 2GiB count in 1024s, and 2GB in 1000s."""
+    """Parse a number of bytes, or a string. As in GNU's tools, 2G and 2GiB are binary, and 2GB is decimal."""
     if isinstance(value, str):
         match = re.fullmatch(
             r"([\d_]*\.?\d+\.?(?:e[+-]?\d+)?) *(?:([kmgt])(i?b|i)?|b)?", value.strip().lower()
@@ -85,13 +94,13 @@ def flag(value: object, name: str) -> bool:
 
 
 def is_sequence(value: object) -> bool:
-    """A list, tuple or range, or an array with axes."""
+    """Whether `value` is a list, a tuple, a range, or an array with at least one axis."""
     is_array = hasattr(value, "dtype") and getattr(value, "ndim", 0) > 0
     return is_array or isinstance(value, list | tuple | range)
 
 
 def per_axis(value: Any, name: str, ndim: int, check: Callable[[Any, str], T]) -> tuple[T, ...]:
-    """One checked value an axis, from a scalar or a sequence."""
+    """Expand a scalar or a sequence to one value per axis, each validated by `check(value, name)`."""
     if not is_sequence(value):
         return (check(value, name),) * ndim
     if len(value) != ndim:
@@ -100,6 +109,7 @@ def per_axis(value: Any, name: str, ndim: int, check: Callable[[Any, str], T]) -
 
 
 def broadcasts(shape: tuple[int, ...], target: tuple[int, ...], name: str) -> None:
+    """Raise unless an argument of shape `shape` broadcasts to the shape `target`."""
     aligned = zip(reversed(shape), reversed(target))
     if len(shape) > len(target) or any(m not in (1, n) for m, n in aligned):
         raise ValueError(f"{name} must be a scalar or broadcast to shape {tuple(target)}, got {tuple(shape)}")
@@ -112,6 +122,7 @@ def choice(value: object, name: str, options: Collection[Name]) -> Name:
 
 
 def names(value: Any, name: str) -> tuple[str, ...]:
+    """Convert the names of a multivariate model's variables to a tuple of distinct strings."""
     if not is_sequence(value) or not all(isinstance(each, str) for each in value):
         raise TypeError(f"{name} must be a sequence of strings, such as ('u', 'v'); got {_brief(value)}")
     if len(set(value)) < len(value) or not len(value):
@@ -120,6 +131,7 @@ def names(value: Any, name: str) -> tuple[str, ...]:
 
 
 def instance(value: object, name: str, kind: type[T], example: str) -> T:
+    """Check that `value` is an instance of `kind`. The error shows `example` as a valid value."""
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be a {kind.__name__}, such as {example}; got {_brief(value)}")
     return value
@@ -139,7 +151,7 @@ def host_array(value: object, name: str) -> np.ndarray:
 
 
 def _unmasked(value: Any) -> Any:
-    """NaN in place of masked entries, also within nested lists, whose masks NumPy would drop."""
+    """Replace masked entries with NaN, also within nested lists, whose masks NumPy would drop."""
     if isinstance(value, list | tuple):
         return [x if type(x) is float else _unmasked(x) for x in value]
     if isinstance(value, np.ma.MaskedArray):
@@ -148,7 +160,7 @@ def _unmasked(value: Any) -> Any:
 
 
 def unit_vector(value: object, name: str, ndim: int | None = None) -> np.ndarray:
-    """The direction of a vector."""
+    """Normalise a finite, non-zero vector to length 1. It must have `ndim` components, if that is given."""
     vector = np.atleast_1d(host_array(value, name))
     if vector.shape != (ndim or len(vector),) or not (np.isfinite(vector).all() and vector.any()):
         size = f" with {ndim} component(s)" if ndim else ""
@@ -157,12 +169,13 @@ def unit_vector(value: object, name: str, ndim: int | None = None) -> np.ndarray
 
 
 def _brief(value: object) -> str:
+    """The `repr` of `value`, shortened to fit in an error message."""
     text = repr(value)
     return text if len(text) <= 60 else text[:57] + "..."
 
 
 def precision(dtype: Any, ops: ArrayOps) -> Precision:
-    """The name of a float dtype that the device has; by default, of its library's default."""
+    """Convert `dtype` to "float32" or "float64", if the device has it. `None` gives the library's default."""
     if dtype is None:
         return ops.default_dtype()
     for name in get_args(Precision):

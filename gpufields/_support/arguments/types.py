@@ -1,4 +1,7 @@
-"""The types of public arguments."""
+"""Type aliases for the public arguments, and the allowed values of the string options.
+
+The protocols describe objects of JAX, PyTorch and SciPy without importing those libraries.
+"""
 
 from collections.abc import Sequence
 from types import ModuleType
@@ -9,6 +12,7 @@ import numpy.typing as npt
 
 from ..arrays.protocol import AnyArray
 
+#: The algorithm that draws the fields. docs/methods.md describes each.
 Method: TypeAlias = Literal[
     "auto",
     "standard",
@@ -22,8 +26,12 @@ Method: TypeAlias = Literal[
     "cholesky",
     "approximate",
 ]
+#: What fills the circulant embedding beyond the grid's own lags: values of the covariance, or zeros.
 Padding: TypeAlias = Literal["values", "zeros"]
+#: How an approximate embedding scales its eigenvalues after setting the negative ones to 0: to keep the
+#: variance, to minimise the error, or not at all.
 Rescaling: TypeAlias = Literal["variance", "least_error", "none"]
+#: The array library that draws the fields.
 BackendName: TypeAlias = Literal["numpy", "cupy", "jax", "torch", "auto"]
 
 METHODS: tuple[Method, ...] = get_args(Method)
@@ -55,18 +63,18 @@ class Rotation(Protocol):
     def as_matrix(self) -> Any: ...
 
 
-#: An array of any library, or what NumPy can make one of.
+#: An array of any library, or anything that NumPy can convert to one.
 ArrayLike: TypeAlias = AnyArray | npt.ArrayLike
-#: A plain number, or an array without axes; JAX may be tracing that.
+#: A plain number or a 0-d array, which JAX may be tracing.
 Real: TypeAlias = float | AnyArray
 Integer: TypeAlias = int | AnyArray
 #: One value for all axes, or one for each.
 RealPerAxis: TypeAlias = Real | Sequence[Real]
 IntegerPerAxis: TypeAlias = Integer | Sequence[Integer]
 FlagPerAxis: TypeAlias = bool | Sequence[bool]
-#: The array is a JAX key.
+#: The origin of the random numbers. An array here is a JAX key.
 Seed: TypeAlias = int | AnyArray | TorchGenerator | np.random.Generator | np.random.SeedSequence | None
-#: A name, or an array-API namespace.
+#: The name of an array library, or an array-API namespace.
 BackendLike: TypeAlias = BackendName | ModuleType
 #: An index, a platform such as "cpu", or the library's own device object. These have no common type.
 Device: TypeAlias = int | str | object

@@ -1,4 +1,4 @@
-"""Array operations for any library. Nothing here knows of models, plans or noise."""
+"""Array operations that work alike on NumPy, CuPy, JAX, PyTorch and other array-API libraries."""
 
 # ruff: noqa: F401
 

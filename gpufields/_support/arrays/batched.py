@@ -1,4 +1,8 @@
-"""`vmap` for NumPy and CuPy: a user's function runs once, on values that stand for one of each field."""
+"""A small equivalent of `jax.vmap` for NumPy and CuPy.
+
+When each field of a batch has its own model parameters, the user's function from parameters to model would
+run once per field. `vmap` runs it once for all, on a `Batched` object that acts like one field's value.
+"""
 
 from __future__ import annotations
 
@@ -10,36 +14,38 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from .protocol import LibraryArray, Namespace, Shape
 
+#: The NumPy reductions that `Batched` supports, along one axis at a time.
 _REDUCTIONS = np.sum, np.prod, np.max, np.min, np.mean, np.linalg.norm
 
 
 class Batched(NDArrayOperatorsMixin):
-    """It has arithmetic, ufuncs, `where`, slices and reductions. Anything else raises `TypeError`.
+    """A stack of arrays, one per field, that behaves like a single one of them.
 
-    Models take it as they take a traced number, which they cannot check.
+    Arithmetic, ufuncs, `np.where`, slicing and reductions apply to every field at once. Anything else raises
+    `TypeError`. Models accept a `Batched` parameter unchecked, as they accept a JAX tracer.
     """
 
     def __init__(self, values: LibraryArray) -> None:
-        #: Its first axis counts fields.
+        #: The stack, with shape `(fields, *self.shape)`.
         self.values = values
         self.shape: Shape = values.shape[1:]
         self.ndim, self.dtype = len(self.shape), values.dtype
 
     def __array_namespace__(self) -> Namespace:
-        return np  # which hands CuPy's arrays on to CuPy
+        return np  # NumPy's functions dispatch CuPy arrays to CuPy
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
-        target, *_ = options.pop("out", (self,))  # `x += y` may make a new one, as it does of a number
+        target, *_ = options.pop("out", (self,))  # `x += y` returns a new object, as for a float
         if method != "__call__" or ufunc.signature or ufunc.nout > 1 or options or target is not self:
             return NotImplemented
-        return _entry_by_entry(ufunc, *operands)
+        return _apply_elementwise(ufunc, *operands)
 
     def __cupy_override_elementwise_kernel__(self, ufunc: Callable[..., Any], *operands: Any) -> Batched:
-        return _entry_by_entry(ufunc, *operands)
+        return _apply_elementwise(ufunc, *operands)
 
     def __array_function__(self, function: Any, types: object, arguments: Any, options: Any) -> Any:
         if function is np.where and len(arguments) == 3:
-            return _entry_by_entry(np.where, *arguments)
+            return _apply_elementwise(np.where, *arguments)
         if function in _REDUCTIONS and (len(arguments) == 1 or function is not np.linalg.norm):
             return self._reduced(function, *arguments[1:], **options)
         return NotImplemented
@@ -58,16 +64,19 @@ class Batched(NDArrayOperatorsMixin):
             raise TypeError("only slices can be taken for all fields at once")
         return Batched(self.values[(slice(None), *parts)])
 
-    def _has_no_one_value(self, *_: object, **__: object) -> NoReturn:
-        raise TypeError("this stands for a value of each field")
+    def _refuse_conversion(self, *_: object, **__: object) -> NoReturn:
+        raise TypeError(
+            "this holds one value per field, so it cannot be used as a single bool, array or sequence"
+        )
 
-    __bool__ = __array__ = __iter__ = _has_no_one_value
+    __bool__ = __array__ = __iter__ = _refuse_conversion
 
 
-def _entry_by_entry(function: Callable[..., Any], *operands: Any) -> Batched:
+def _apply_elementwise(function: Callable[..., Any], *operands: Any) -> Batched:
+    """Apply an elementwise function. Axes are inserted after the batch axis so that operands broadcast."""
     arrays = {type(x.values) for x in operands if isinstance(x, Batched)}
     if not all(isinstance(x, (Batched, int, float, np.number, np.ndarray, *arrays)) for x in operands):
-        raise TypeError("this is of another library than the fields' values")
+        raise TypeError("an operand belongs to another array library than the per-field values")
     ndim = max(getattr(x, "ndim", 0) for x in operands)
     aligned = (
         x.values[(slice(None), *[None] * (ndim - x.ndim))] if isinstance(x, Batched) else x for x in operands
@@ -76,6 +85,7 @@ def _entry_by_entry(function: Callable[..., Any], *operands: Any) -> Batched:
 
 
 def vmap(function: Callable[[Any], Any], stack: LibraryArray) -> LibraryArray:
+    """Compute `np.stack([function(x) for x in stack])` with a single call of `function`."""
     result = function(Batched(stack))
     if isinstance(result, Batched):
         return result.values

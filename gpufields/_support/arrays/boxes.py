@@ -1,6 +1,7 @@
-"""Reading and adding to many boxes of one shape, in a batch of fields.
+"""Gathering many rectangular windows (boxes) of one shape from a batch of fields, and the transpose of that.
 
-Boxes wrap around a torus. The fields cover its first points on each axis, and count as 0 beyond them.
+Indices are periodic, with the periods `torus`. A field occupies the first `field_shape` points of that
+periodic grid, and counts as 0 on the rest.
 """
 
 import itertools
@@ -13,19 +14,21 @@ import numpy as np
 from .ops import ArrayOps
 from .protocol import LibraryArray, Shape
 
-#: From this many points on, NumPy copies a box faster by slices than by an index.
-_SLICED_POINTS = 2000
+#: NumPy copies a box of at least this many points faster with slices than with an index array.
+_MIN_POINTS_FOR_SLICES = 2000
 
 
 class Boxes(NamedTuple):
-    #: Its shape is `(boxes, ndim)`: the first point of each.
+    """The positions and the common shape of the boxes."""
+
+    #: The index of each box's first point, with shape `(boxes, ndim)`.
     corners: LibraryArray
     box_shape: Shape
     field_shape: Shape
     torus: Shape
 
     def read(self, ops: ArrayOps, fields: LibraryArray) -> LibraryArray:
-        """Copy the boxes, from shape `(count, points)` to `(count * boxes, *box_shape)`."""
+        """Copy the boxes from flat `fields` of shape `(count, points)` to `(count * boxes, *box_shape)`."""
         xp, count = ops.xp, fields.shape[0]
         if self._by_slices:
             values = np.zeros((count, len(self.corners), *self.box_shape), fields.dtype)
@@ -39,7 +42,7 @@ class Boxes(NamedTuple):
         return xp.reshape(values, (-1, *self.box_shape))
 
     def add(self, ops: ArrayOps, fields: LibraryArray, values: LibraryArray) -> LibraryArray:
-        """The transpose of `read`, added to contiguous `fields`; in place, if the library can."""
+        """Add `values` into their boxes of contiguous `fields`, in place if possible: `read` transposed."""
         xp, count = ops.xp, fields.shape[0]
         if self._by_slices:
             values = values.reshape(count, len(self.corners), *self.box_shape)
@@ -53,12 +56,12 @@ class Boxes(NamedTuple):
 
     @property
     def _by_slices(self) -> bool:
-        return isinstance(self.corners, np.ndarray) and math.prod(self.box_shape) >= _SLICED_POINTS
+        return isinstance(self.corners, np.ndarray) and math.prod(self.box_shape) >= _MIN_POINTS_FOR_SLICES
 
     def _slices(self) -> Iterator[tuple[tuple[slice | int, ...], tuple[slice, ...]]]:
-        """Each piece that neither wraps nor leaves the fields.
+        """Split the boxes into rectangular pieces that lie within the fields and do not wrap around.
 
-        Where it is in the boxes, and in the fields.
+        Each item is a piece's index into the array of boxes, and its index into the array of fields.
         """
         for box, corner in enumerate(self.corners.tolist()):
             along_axes = map(_pieces, corner, self.box_shape, self.field_shape, self.torus)
@@ -68,7 +71,11 @@ class Boxes(NamedTuple):
 
 
 def _pieces(first: int, side: int, n: int, period: int) -> Iterator[tuple[slice, slice]]:
-    for start in range(first, -side, -period):  # where the box starts, seen from each turn of the torus
+    """Along one axis, the overlaps of a box of `side` points from `first` with a field of `n` points.
+
+    Each is a slice of the box and the matching slice of the field.
+    """
+    for start in range(first, -side, -period):  # the start of each periodic image of the box
         low, high = max(start, 0), min(start + side, n)
         if low < high:
             yield slice(low - start, high - start), slice(low, high)

@@ -1,4 +1,4 @@
-"""Fourier transforms, mostly along one axis. None is normalised."""
+"""Discrete Fourier transforms for any array library. Neither direction is scaled by `1 / size`."""
 
 import math
 
@@ -9,12 +9,12 @@ from .. import forcing
 from .functions import mirror, pad
 from .protocol import Array, LibraryArray, Namespace, Shape
 
-#: For each kind of transform, the `norm` with which it is not scaled.
+#: The value of the `norm` keyword that leaves each kind of transform unscaled.
 UNSCALED = {"fft": "backward", "rfft": "backward", "ifft": "forward", "irfft": "forward"}
 
 
 def max_fft_size() -> int:
-    """The most elements in one call of an accelerator's FFT, its batch included.
+    """The largest number of elements in one call of an accelerator's FFT, its batch included.
 
     cuFFT's plans count in 32 bits, and beyond this size XLA has returned transforms with a wrong scale.
     """
@@ -22,7 +22,7 @@ def max_fft_size() -> int:
 
 
 class Transforms:
-    """The transforms of an array-API namespace. Input shorter than `size` is padded with zeros."""
+    """The FFTs of an array-API namespace `xp`. Input shorter than `size` is padded with zeros."""
 
     #: The name of the FFT library, if it is limited to `max_fft_size`.
     limited_library = ""
@@ -41,7 +41,7 @@ class Transforms:
             )
 
     def transform(self, kind: str, x: Array, size: int, axis: int) -> LibraryArray:
-        """The transform that `xp.fft` calls `kind`, of `size` points. This is the method to override."""
+        """Apply `xp.fft.<kind>` of length `size` along `axis`. A back end overrides this method."""
         return getattr(self.xp.fft, kind)(x, n=size, axis=axis, norm=UNSCALED[kind])
 
     def fft(self, x: Array, size: int, axis: int) -> LibraryArray:
@@ -57,10 +57,14 @@ class Transforms:
         return self.transform("irfft", x, size, axis)
 
     def cropped_irfftn(self, z: Array, torus: Shape, shape: Shape) -> LibraryArray | None:
-        """Fields of `shape` from a batch of half spectra; `None` if one axis at a time is the best way."""
+        """The inverse real FFT of size `torus` of a batch of half spectra `z`, cropped to `shape`.
+
+        A back end implements this if one n-dimensional transform is its fastest algorithm. `None` tells the
+        caller to transform and crop one axis at a time.
+        """
         return None
 
     def cosine(self, x: Array, size: int, axis: int) -> LibraryArray:
-        """Terms `0 .. size // 2` of the DFT of the even sequence of that period that starts with `x`."""
+        """Entries `0 .. size // 2` of the DFT of the even sequence of period `size` that starts with `x`."""
         even = mirror(pad(x, axis, size // 2 + 1), axis, size)
         return self.xp.real(self.rfft(even, size, axis))

@@ -1,4 +1,7 @@
-"""Small functions that the array API lacks, or that some library does badly."""
+"""Small array functions that the array API standard lacks, or that some library implements slowly.
+
+A *batch of fields* is an array whose first axis counts the fields.
+"""
 
 import functools
 import math
@@ -12,15 +15,16 @@ from .protocol import Array, LibraryArray
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-#: For each type of array, the function that runs an `elementwise` function as one kernel. CUDA adds one.
+#: For each array type, a function `fuser(function, *arguments)` that runs an `elementwise` function as one
+#: fused kernel. The CUDA back end registers one for CuPy's arrays.
 FUSERS: dict[type, Callable[..., Any]] = {}
 
 
 def elementwise(function: Function) -> Function:
-    """Mark a function that a back end may run as one kernel, where each operation would be a launch.
+    """Decorate a function so that a GPU may fuse its operations into one kernel, instead of launching each.
 
-    The function must treat each entry of its arrays alone, and may not branch on them or on its floats.
-    Its first argument is an array. Several results all have the shape that the arguments broadcast to.
+    The function must be elementwise, and must not branch on its array or float arguments. Its first argument
+    is an array. If it returns several arrays, each has the broadcast shape of the arguments.
     """
 
     @functools.wraps(function)
@@ -37,31 +41,32 @@ def cut(x: Array, axis: int, start: int | None, stop: int | None) -> LibraryArra
 
 
 def flat(fields: Array) -> LibraryArray:
-    """A batch of fields with one row per field."""
+    """Reshape a batch of fields to one row per field."""
     return namespace(fields).reshape(fields, (fields.shape[0], math.prod(fields.shape[1:])))
 
 
 def middle_plane(field: Array) -> LibraryArray:
-    """The first two axes, cut through the middle of the others."""
+    """The 2-D section along the first two axes, at the middle index of every other axis."""
     return field[(..., *(n // 2 for n in field.shape[2:]))]
 
 
 def along(x: Array, axis: int, ndim: int) -> LibraryArray:
-    """A vector, shaped to broadcast along one of `ndim` axes."""
+    """Reshape a vector to `ndim` axes, all of length 1 except `axis`."""
     return namespace(x).reshape(x, tuple(-1 if k == axis else 1 for k in range(ndim)))
 
 
 def mesh(vectors: Sequence[Array]) -> list[LibraryArray]:
-    """Vector `k` along axis `k`, so that together they broadcast to a tensor grid."""
+    """Reshape vector `k` to lie along axis `k`, like `np.meshgrid(*vectors, indexing="ij", sparse=True)`."""
     return [along(v, k, len(vectors)) for k, v in enumerate(vectors)]
 
 
 def permuted(fields: Array, order: Sequence[int]) -> LibraryArray:
-    """A batch of fields, with each field's axes in that order."""
+    """Permute the axes of each field in a batch into `order`. The batch axis stays first."""
     return namespace(fields).permute_dims(fields, (0, *(axis + 1 for axis in order)))
 
 
 def unpermuted(fields: Array, order: Sequence[int]) -> LibraryArray:
+    """Undo `permuted(fields, order)`."""
     return permuted(fields, np.argsort(order).tolist())
 
 
@@ -95,7 +100,7 @@ def total(parts: Iterable[Array]) -> LibraryArray:
 
 
 def polynomial(coefficients: Sequence[float], x: Array) -> LibraryArray:
-    """Horner's rule, with the constant term first."""
+    """Evaluate `sum(coefficients[k] * x**k)` by Horner's rule."""
     value: LibraryArray = coefficients[-1]
     for coefficient in reversed(coefficients[:-1]):
         value = value * x + coefficient
@@ -103,7 +108,7 @@ def polynomial(coefficients: Sequence[float], x: Array) -> LibraryArray:
 
 
 def clip(x: LibraryArray, low: float | None, high: float | None) -> LibraryArray:
-    """As the standard's `clip`, whose CuPy wrapper goes through boolean masks and waits for the device."""
+    """Limit `x` to `[low, high]`. CuPy's array-API `clip` would use boolean masks, and so synchronise."""
     if library(x) == "torch":  # its `maximum` takes no numbers
         return x.clamp(low, high)
     xp = namespace(x)
@@ -114,7 +119,11 @@ def clip(x: LibraryArray, low: float | None, high: float | None) -> LibraryArray
 def where_applied(
     condition: LibraryArray, function: Callable[[LibraryArray], LibraryArray], x: LibraryArray
 ) -> LibraryArray:
-    """`function(x)` where the condition holds, else 0. NumPy skips the rest; a device would stall."""
+    """Return `function(x)` where `condition` holds, and 0 elsewhere.
+
+    NumPy evaluates only the selected entries. Other libraries evaluate all, since selecting would make the
+    host wait for the device.
+    """
     if not isinstance(x, np.ndarray):
         return namespace(x).where(condition, function(x), 0.0)
     values = np.zeros_like(x)

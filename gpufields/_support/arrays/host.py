@@ -1,4 +1,4 @@
-"""NumPy, with SciPy's transforms. Every back end leaves some of its set-up to it."""
+"""`ArrayOps` for NumPy on the CPU (the host), with SciPy's FFTs. Every back end uses it for some set-up."""
 
 import contextlib
 from collections.abc import Iterator
@@ -13,17 +13,19 @@ from .libraries import to_numpy
 from .ops import ArrayOps
 from .protocol import LibraryArray
 
-#: On fewer values, starting threads takes longer than the transform.
-_THREADED_SIZE = 2**15
+#: Arrays up to this size are transformed on one thread, since starting more takes longer than the FFT.
+_MAX_UNTHREADED_VALUES = 2**15
 
 
 class _ScipyTransforms(Transforms):
+    """Unscaled transforms by `scipy.fft`, on up to `workers` threads."""
+
     def __init__(self, workers: int | None) -> None:
         super().__init__(np)
         self.workers = workers
 
     def _workers_for(self, x: LibraryArray) -> int:
-        return (self.workers or threads.allowed()) if x.size > _THREADED_SIZE else 1
+        return (self.workers or threads.allowed()) if x.size > _MAX_UNTHREADED_VALUES else 1
 
     def transform(self, kind: str, x: LibraryArray, size: int, axis: int) -> LibraryArray:
         return getattr(scipy.fft, kind)(x, size, axis, UNSCALED[kind], workers=self._workers_for(x))
@@ -35,9 +37,9 @@ class _ScipyTransforms(Transforms):
 
 
 class Host(ArrayOps):
-    """Plain NumPy, on `workers` threads; by default, on as many as are allowed at the time."""
+    """Array operations in plain NumPy on `workers` threads. `None` means `threads.allowed()` at each call."""
 
-    slab = 2**17  # a few temporaries of this size stay in a core's cache
+    slab = 2**17  # values per chunk of work; a few temporaries of this size fit in a core's cache
 
     def __init__(self, workers: int | None = None) -> None:
         super().__init__("numpy", np, "cpu")
@@ -49,7 +51,7 @@ class Host(ArrayOps):
         return self.max_workers or threads.allowed()
 
     def holds(self, x: LibraryArray) -> bool:
-        return type(x) in (np.ndarray, np.memmap)  # other subclasses have masks or units to keep in step
+        return type(x) in (np.ndarray, np.memmap)  # other subclasses may have masks or units to update
 
     def is_one_writeable_block(self, x: LibraryArray) -> bool:
         return bool(x.flags.carray)
@@ -80,7 +82,7 @@ HOST = Host()
 
 @contextlib.contextmanager
 def set_up_ops(ops: ArrayOps) -> Iterator[ArrayOps]:
-    """Where to do float64 set-up: on the device of `ops`, or else on the host."""
+    """Yield the operations for float64 set-up: `ops` if its device can do that, and otherwise the host's."""
     chosen = ops if ops.sets_up and ops.widest_dtype() == "float64" else HOST
     with chosen.scope():
         yield chosen

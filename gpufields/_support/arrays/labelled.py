@@ -1,4 +1,8 @@
-"""Work point by point on xarray and Dask arrays, keeping their labels and their laziness."""
+"""Helpers for xarray and Dask arrays: decoding missing and packed values, and elementwise functions.
+
+Files that follow the CF conventions mark missing values with a fill value or a valid range, and may pack
+values as `stored * scale_factor + add_offset`. Results keep an xarray's labels and a Dask array's laziness.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -9,35 +13,37 @@ from ..machine.extras import optional
 from .libraries import as_real_array, device_scope, is_traced, library, to_numpy
 from .protocol import Array
 
-#: The attributes that name a code for "no value", and those of packed values.
-_CODES, _PACKING = ("_FillValue", "missing_value", "nodata"), ("scale_factor", "add_offset")
-#: The attributes outside whose limits a value is missing.
-_RANGES = ("valid_range", "valid_min", "valid_max")
-
-
+#: The attributes that give the fill value, which marks missing entries.
+_FILL_KEYS = ("_FillValue", "missing_value", "nodata")
+#: The attributes that say how to unpack stored values.
+_PACKING_KEYS = ("scale_factor", "add_offset")
+#: The attributes that give the valid range. Values outside it are missing.
+_RANGE_KEYS = ("valid_range", "valid_min", "valid_max")
+#: All the attributes that describe stored values, and are wrong for decoded or transformed ones.
+_STORAGE_KEYS = _FILL_KEYS + _PACKING_KEYS + _RANGE_KEYS
 #: An `xarray.DataArray`, or where the function says so, any array. xarray is imported only if it is used.
 Labelled: TypeAlias = Any
 
 
 def decoded(labelled: Labelled) -> Labelled:
-    """Unpack it, and put NaN for the codes that its attributes name, as xarray does on opening a file.
+    """Replace fill values with NaN and unpack the rest, as xarray does on opening a file.
 
-    Values outside a file's valid range become NaN too, which xarray leaves undone.
+    Values outside the file's valid range become NaN too, which xarray does not do.
     """
     attributes, values = labelled.attrs, _within_valid_range(labelled)
-    codes = [code for key in _CODES for code in np.ravel(attributes.get(key, []))]
+    codes = [code for key in _FILL_KEYS for code in np.ravel(attributes.get(key, []))]
     if codes := [code for code in codes if isinstance(code, np.number) and not np.isnan(code)]:
         values = values.where(~values.isin(np.array(codes).astype(values.dtype)))
     if (packing := (attributes.get("scale_factor", 1), attributes.get("add_offset", 0))) != (1, 0):
         values = values * float(packing[0]) + float(packing[1])
     if values is labelled:
         return labelled
-    values.attrs = {key: value for key, value in attributes.items() if key not in _CODES + _PACKING + _RANGES}
+    values.attrs = {key: value for key, value in attributes.items() if key not in _STORAGE_KEYS}
     return values
 
 
 def as_stored(labelled: Labelled) -> tuple[Labelled, float, float]:
-    """The numbers in the file that xarray unpacked an array from, with their scale and offset."""
+    """Undo xarray's unpacking. Return the values as the file stored them, the scale and the offset."""
     encoding = labelled.encoding
     scale, offset = float(encoding.get("scale_factor", 1)), float(encoding.get("add_offset", 0))
     if (scale, offset) == (1, 0):
@@ -47,9 +53,13 @@ def as_stored(labelled: Labelled) -> tuple[Labelled, float, float]:
 
 
 def _within_valid_range(labelled: Labelled) -> Labelled:
-    """Mask only an array straight from a file. Arithmetic keeps the attributes, but drops the encoding."""
+    """Replace values outside the valid range with NaN, if the array comes straight from a file.
+
+    Such an array has a dtype in its `encoding`. Arithmetic drops the encoding, but keeps a range that no
+    longer applies.
+    """
     attributes, encoding = labelled.attrs, labelled.encoding
-    if "dtype" not in encoding or not attributes.keys() & _RANGES:
+    if "dtype" not in encoding or not attributes.keys() & _RANGE_KEYS:
         return labelled
     limits = attributes.get("valid_range", [attributes.get("valid_min"), attributes.get("valid_max")])
     low, high = np.ravel(limits)
@@ -65,24 +75,27 @@ def _within_valid_range(labelled: Labelled) -> Labelled:
 
 
 def unlabelled(x: Labelled) -> Any:
-    """The array inside an `xarray.DataArray`, which may be lazy or on a device."""
+    """The decoded array inside an `xarray.DataArray`, which may be lazy or on a device; or else `x`."""
     return decoded(x).data if library(x) == "xarray" and hasattr(x, "data") else x
 
 
 def relabelled(result: Array, fields: Labelled, step: str) -> Labelled:
-    """`result` with the labels of `fields`, if any. The attribute `transforms` lists each step taken."""
+    """Give `result` the labels of `fields`, if any, and append `step` to the attribute `transforms`."""
     if library(fields) != "xarray":
         return result
     labelled = fields.copy(deep=False, data=result)
     steps = [fields.attrs["transforms"], step] if "transforms" in fields.attrs else [step]
-    # A file's codes, dtype and scaling suited the old values.
-    kept = {key: value for key, value in fields.attrs.items() if key not in _CODES + _PACKING + _RANGES}
+    # The file's fill value, dtype and packing do not suit the new values.
+    kept = {key: value for key, value in fields.attrs.items() if key not in _STORAGE_KEYS}
     labelled.attrs, labelled.encoding = kept | {"transforms": "; ".join(steps)}, {}
     return labelled
 
 
 def pointwise(step: str, function: Callable[..., Array], fields: Labelled, *others: Array) -> Labelled:
-    """`function` of real fields, and of `others` that broadcast to them, on the fields' device."""
+    """Apply the elementwise `function(fields, *others)` on the fields' device, keeping labels and laziness.
+
+    `others` broadcast to `fields`. `step` describes the function, for the attribute `transforms`.
+    """
     values = as_real_array(unlabelled(fields), "fields")
     if library(values) == "dask":
         return relabelled(_lazily(function, values, others), fields, step)
@@ -91,6 +104,7 @@ def pointwise(step: str, function: Callable[..., Array], fields: Labelled, *othe
 
 
 def _lazily(function: Callable[..., Array], fields: Labelled, others: tuple[Array, ...]) -> Labelled:
+    """Map `function` over the chunks of a Dask array, with `others` broadcast and chunked to match."""
     dask_array = optional("dask.array", "dask")
     blocks = [fields]
     for other in others:

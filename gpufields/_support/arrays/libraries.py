@@ -1,4 +1,8 @@
-"""Recognising the arrays of any library, without importing it."""
+"""Identifying and converting arrays of NumPy, CuPy, JAX and PyTorch, without importing those libraries.
+
+An array is *traced* if a JAX transform or PyTorch's autograd is tracking it. Converting it to NumPy would
+fail, or lose its gradient. It is *abstract* if it also has no readable value, as inside `jax.jit`.
+"""
 
 from __future__ import annotations
 
@@ -28,13 +32,13 @@ def itemsize(dtype: str) -> int:
 
 
 def is_traced(x: object) -> bool:
-    """Whether JAX or PyTorch follows what becomes of `x`, so that it must stay with its library."""
+    """Whether JAX or PyTorch is tracking `x`, so that it must stay in its library. `Batched` counts too."""
     kind: type = type(x)
-    return _is_tracer(kind) or (_is_tensor(kind) and _is_followed(x))
+    return _is_tracer(kind) or (_is_tensor(kind) and _is_tracked(x))
 
 
 def is_abstract(x: object) -> bool:
-    """Whether `x` only stands for a value, which cannot be inspected: in a transform, or as `Batched`."""
+    """Whether `x` has no readable value: a JAX tracer, a tensor in a `torch.func` transform, or `Batched`."""
     kind: type = type(x)
     return _is_tracer(kind) or (_is_tensor(kind) and _is_wrapped(x))
 
@@ -45,10 +49,12 @@ def _is_tensor(kind: type) -> bool:
 
 
 def _is_wrapped(tensor: LibraryArray) -> bool:
+    """Whether a `torch.func` transform, such as `vmap` or `grad`, has wrapped the tensor."""
     return sys.modules["torch"].func.debug_unwrap(tensor, recurse=False) is not tensor
 
 
-def _is_followed(tensor: LibraryArray) -> bool:
+def _is_tracked(tensor: LibraryArray) -> bool:
+    """Whether reverse-mode or forward-mode autograd, or a `torch.func` transform, is tracking the tensor."""
     if tensor.requires_grad or _is_wrapped(tensor):
         return True
     return sys.modules["torch"].autograd.forward_ad.unpack_dual(tensor).tangent is not None
@@ -72,6 +78,7 @@ def _is_array(x: object) -> bool:
 
 
 def namespace(x: object) -> Namespace:
+    """The array-API namespace of `x`, which is NumPy for Python's numbers."""
     if isinstance(x, np.ndarray | np.generic | float | int):
         return np
     if library(x) in ("cupy", "torch"):  # these need a wrapper to conform to the standard
@@ -84,7 +91,7 @@ def precision_of(x: Array) -> Precision:
 
 
 def as_real_array(x: Any, name: str) -> LibraryArray:
-    """`x` as a floating array of its own library, or of NumPy if it has none."""
+    """Convert `x` to a floating-point array of its own library, or of NumPy if it has none."""
     if isinstance(x, np.generic) or not _is_array(x):
         try:
             x = np.asarray(x)
@@ -106,26 +113,30 @@ def device_scope(x: Array) -> contextlib.AbstractContextManager[object]:
 
 
 def device_of(x: LibraryArray) -> LibraryDevice:
-    """What to pass as `device`. Naming one would tie down a JAX array that is free to join any mesh."""
+    """The `device` keyword with which to create an array that will be combined with `x`.
+
+    This is `None` for a traced, uncommitted or sharded JAX array, so that JAX remains free to place the
+    result.
+    """
     if library(x) == "jax" and (is_traced(x) or not x.committed or len(x.devices()) > 1):
         return None
     return getattr(x, "device", None)
 
 
 def like(values: object, x: Array) -> LibraryArray:
-    """Host `values` with the library, dtype and device of `x`."""
-    if library(x) == "torch":  # which would share the memory of a read-only array, with a warning
+    """Convert `values` from the host to an array with the library, dtype and device of `x`."""
+    if library(x) == "torch":  # PyTorch warns if it shares the memory of a read-only array
         values = np.array(values)
     return namespace(x).asarray(values, dtype=x.dtype, device=device_of(x))
 
 
 def to_numpy(x: object) -> np.ndarray:
-    """Bring an array of any back end to the host.
+    """Convert an array of any back end to a NumPy array on the host.
 
     Parameters
     ----------
     x : array
-        Of NumPy, CuPy, JAX, PyTorch or another array-API library.
+        An array of NumPy, CuPy, JAX, PyTorch or another array-API library.
 
     Returns
     -------
@@ -157,27 +168,29 @@ def to_numpy(x: object) -> np.ndarray:
 
 
 def is_index(x: Any) -> bool:
-    """Whether it is an array of signed integers."""
+    """Whether `x` is an array of signed integers."""
     return _is_array(x) and bool(namespace(x).isdtype(x.dtype, "signed integer"))
 
 
 def fingerprint(*arrays: Array | float) -> str:
-    """A short digest, by which to tell arrays apart where they cannot be stored."""
+    """A short hash of the arrays' bytes, for comparing arrays without keeping them."""
     digest = hashlib.sha256()
     for x in arrays:
         digest.update(np.ascontiguousarray(to_numpy(x)).data)
     return f"SHA-256 {digest.hexdigest()[:16]}"
 
 
-# A library's values can exist only once the user has imported it, so these look it up rather than import it.
+# The functions below look for JAX and PyTorch in `sys.modules`. If the user has not imported a library, none
+# of its arrays exist, and there is nothing to do.
 
 
 def with_tensors_if_needed(
     function: Callable[..., Any], device: LibraryDevice = "cpu", /, *args: Any, **keywords: Any
 ) -> Any:
-    """A user's function of numbers or NumPy arrays. One that is written for PyTorch gets float64 tensors.
+    """Call a user's function with numbers or NumPy arrays, and if that fails, retry with PyTorch tensors.
 
-    They are on `device`; or if the function fails there, on the accelerator that holds its parameters.
+    The tensors are float64, except on MPS. They are tried on `device` and then on each accelerator, since the
+    function may hold parameters there. If every attempt fails, the first error is raised.
     """
     try:
         return function(*args, **keywords)
@@ -198,7 +211,7 @@ def with_tensors_if_needed(
 
 @contextlib.contextmanager
 def jax_in_float64() -> Iterator[None]:
-    """Make `jax.numpy` compute at once and in float64, even inside `jit` and with x64 off."""
+    """Make `jax.numpy` compute eagerly and in float64 within the block, even inside `jit` or with x64 off."""
     jax = sys.modules.get("jax")
     if jax is None:
         yield
@@ -215,7 +228,10 @@ def refuse_torch_tracers() -> None:
 
 
 def is_replayed() -> bool:
-    """Whether this one call stands for many: within a JAX transform other than a derivative."""
+    """Whether this call is being traced by a JAX transform other than a derivative, such as `jit` or `vmap`.
+
+    The Python code then runs once for many evaluations, which would all share any seed that it drew.
+    """
     if "jax" not in sys.modules:
         return False
     trace = importlib.import_module("jax.extend.core").find_top_trace(())
@@ -225,7 +241,7 @@ def is_replayed() -> bool:
 
 
 def jax_key_words(key: Array) -> LibraryArray:
-    """The integers within a typed JAX key, or a legacy key itself; on the host, unless it is traced."""
+    """The raw integers of a typed or legacy JAX random key, as a NumPy array unless the key is traced."""
     jax = sys.modules["jax"]
     is_typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
     if is_traced(key):

@@ -1,4 +1,9 @@
-"""Arrays on one device of one library."""
+"""`ArrayOps`: the array operations that gpufields needs beyond the array API standard, on one device.
+
+The defaults here are portable reference implementations. The NumPy, CuPy, JAX and PyTorch back ends override
+them with faster, compilable or differentiable ones. The *host* is NumPy on the CPU. *Set-up* is the work done
+once per sampler, before any draw. An array is *traced* if JAX or autograd is tracking it.
+"""
 
 import contextlib
 import functools
@@ -20,18 +25,18 @@ from .tree import Tree, map_arrays
 
 
 class ArrayOps:
-    """What the array API does not say, for any namespace. A subclass overrides what its library does better.
+    """Array operations for the library `name`, whose array-API namespace is `xp`, on `device`.
 
-    Dtypes are given by name. Arrays are created on this device, and work on them belongs within `scope`.
+    Dtypes are given by name. New arrays are created on this device. Call the methods within `scope()`.
     """
 
     #: Whether arrays may be JAX tracers.
     traces: ClassVar[bool] = False
-    #: Values that set-up evaluates at once: enough to fill a GPU.
+    #: The number of values that set-up evaluates in one chunk. The default is enough to fill a GPU.
     slab: ClassVar[int] = 2**24
-    #: Temporaries of a sparse product, for each entry of the matrix and each row of the batch.
+    #: The temporary values that a sparse product needs, per stored entry of the matrix and per vector.
     sparse_copies: ClassVar[int] = 2
-    #: Whether set-up runs here, given that the device has float64. Otherwise it runs on the host.
+    #: Whether set-up runs on this device, provided that it has float64. Otherwise set-up runs on the host.
     sets_up: ClassVar[bool] = True
     is_accelerator = False
 
@@ -47,12 +52,12 @@ class ArrayOps:
 
     @property
     def identity(self) -> Hashable:
-        """Equal for those that can share arrays."""
+        """A key that is equal for two `ArrayOps` if they can share arrays."""
         return self.name, str(self.device)
 
     @property
     def left_to_host(self) -> int:
-        """The most values of a covariance that set-up evaluates on the host, and then brings here."""
+        """The largest number of covariance values that set-up computes on the host and copies here."""
         return 0
 
     def scope(self) -> contextlib.AbstractContextManager[object]:
@@ -63,10 +68,10 @@ class ArrayOps:
         """Block until `x` has been computed."""
 
     def settle(self) -> None:
-        """Wait until new arrays can be read from any stream."""
+        """Wait for the work queued so far, so that its results can be read from any GPU stream."""
 
     def check_points(self, points: int) -> None:
-        """Raise `SizeLimitError` if the library's indices cannot count that many points of a field."""
+        """Raise `SizeLimitError` if a field of this many points would overflow the library's indices."""
 
     def check_out(self, out: LibraryArray, shape: Shape, dtype: Precision) -> None:
         """Raise unless the kernels can write fields of that shape and dtype straight into `out`."""
@@ -85,7 +90,8 @@ class ArrayOps:
         return type(x) is type(self.empty((0,), "float32")) and x.device == self.device
 
     def is_one_writeable_block(self, x: Array) -> bool:
-        return True  # the array API has no such notions
+        """Whether `x` is writeable, aligned and C-contiguous."""
+        return True  # the array API cannot tell
 
     # Precision
 
@@ -104,7 +110,7 @@ class ArrayOps:
     # Libraries that compile or differentiate
 
     def require_tracing(self, what: str, traced: object) -> None:
-        """Raise unless this back end can carry the traced array, which is `what`, into its results."""
+        """Raise unless this back end can propagate the traced array. `what` names it in the message."""
         if self.follows(traced):
             return
         if library(traced) == "torch":
@@ -115,40 +121,43 @@ class ArrayOps:
         raise TypeError(f"{what} is traced, which the {self.name} back end cannot follow: use backend='jax'")
 
     def follows(self, traced: object) -> bool:
-        """Whether this back end's library is the one that traces that array."""
+        """Whether the traced array belongs to this back end's library, which is JAX or PyTorch."""
         return self.name in ("jax", "torch") and library(traced) == self.name
 
     def detached(self, x: Array) -> LibraryArray:
-        """`x` as a constant, through which no gradient passes."""
+        """Return `x` as a constant, through which no gradient passes."""
         return x
 
     def zero_if(self, condition: Array, message: str) -> LibraryArray:
-        """0, to add to a traced result. Computing it raises `ValueError` unless the condition holds."""
+        """Return 0 if `condition` is all true, and otherwise raise `ValueError(message)`.
+
+        This is a run-time assertion for compiled code. Add the 0 to a result, or the compiler may drop it.
+        """
         if not self.xp.all(condition):
             raise ValueError(message)
         return 0.0
 
     def for_float64_transform(self, x: Array) -> LibraryArray:
-        """`x`, marked so that a program which uses it is refused for a device without float64 FFTs."""
+        """Return `x`, marked so that compiling its use fails on a device without float64 FFTs."""
         return x
 
     def call_on_host(self, function: Callable[[LibraryArray], object], x: np.ndarray) -> LibraryArray:
-        """A user's function, in float64. The result is traced only if the function holds traced values."""
+        """Call a user's function on `x` in float64. The result is traced only if it uses traced values."""
         with jax_in_float64():  # it may be written with jax.numpy
             return with_tensors_if_needed(function, "cpu", x)
 
     def eager(self) -> contextlib.AbstractContextManager[object]:
-        """Compute on concrete values now, even inside a function that is being compiled."""
+        """A context in which operations run at once, even inside a function that is being compiled."""
         return contextlib.nullcontext()
 
     def compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """`function` of a constant, and then of arrays and nodes, as one program if the library compiles."""
+        """Compile `function`, if the library can. Its first argument is static, and the rest are pytrees."""
         return function
 
     def in_float64(
         self, function: Callable[[list[Array]], Tree], scalars: list[Array], dtype: Precision
     ) -> Tree:
-        """`function` of scalars, which may be traced, computed in float64 and cast to `dtype`."""
+        """Evaluate `function(scalars)` in float64, and cast its arrays to `dtype`. Scalars may be traced."""
         xp = self.xp
         result = function([xp.astype(x, xp.float64) for x in scalars])
         return map_arrays(lambda x: xp.astype(x, self.dtype(dtype)), result)
@@ -156,15 +165,15 @@ class ArrayOps:
     def number_in_float64(
         self, function: Callable[[list[Array]], Array], inputs: list[Array]
     ) -> LibraryArray:
-        """A scalar `function` of traced arrays, computed in float64 and cast to the widest dtype at hand."""
+        """Evaluate a scalar-valued `function(inputs)` in float64, and return it in the widest dtype."""
         return function([self.xp.astype(self.asarray(x), self.xp.float64) for x in inputs])
 
     def map(self, function: Callable[..., Array], *stacks: Array) -> LibraryArray:
-        """`function` of the stacks' first entries, then of their second, and so on; stacked in turn."""
+        """Apply `function` to corresponding entries along the stacks' first axis, and stack the results."""
         return self.xp.stack([function(*(x[i, ...] for x in stacks)) for i in range(stacks[0].shape[0])])
 
     def vmap(self, function: Callable[[Array], Array], stack: Array) -> LibraryArray:
-        """As `map`, but all at once. It raises if the function does what cannot be done for all at once."""
+        """Like `map`, but in one vectorised call. Raise if the function cannot be vectorised."""
         return batched.vmap(function, stack)
 
     def rows(self, x: Array, first: int | Array, count: int, axis: int = 0) -> LibraryArray:
@@ -172,7 +181,7 @@ class ArrayOps:
         return cut(x, axis, int(first), int(first) + count)
 
     def fold(self, function: Callable[..., Array], total: Array, *stacks: Array) -> LibraryArray:
-        """As `map`, for a `function` that also takes the `total` so far, and returns the next."""
+        """Update `total = function(total, *entries)` for the entries along the stacks' first axis."""
         for i in range(stacks[0].shape[0]):
             total = function(total, *(x[i, ...] for x in stacks))
         return total
@@ -180,7 +189,7 @@ class ArrayOps:
     def repeat(
         self, step: Callable[[Tree], Tree], state: Tree, goes_on: Callable[[Tree], Array], most: int
     ) -> Tree:
-        """The state after as many steps as `goes_on` allows, and at most `most`."""
+        """Update `state = step(state)` while `goes_on(state)` is true, at most `most` times."""
         for _ in range(most):
             if not goes_on(state):
                 break
@@ -190,25 +199,28 @@ class ArrayOps:
     def symmetric_map(
         self, function: Callable[[Tree, Array], Array], constants: Tree, rows: Array
     ) -> LibraryArray:
-        """`function(constants, rows)`, which is a symmetric matrix times each, and so its own derivative."""
+        """Return `function(constants, rows)`, which must multiply each row by a symmetric matrix.
+
+        A library that differentiates can then use the function as its own derivative and transpose.
+        """
         return function(constants, rows)
 
     def via_host(self, function: Callable[[np.ndarray], np.ndarray], rows: Array) -> LibraryArray:
-        """A NumPy `function` of a matrix, which keeps its shape and dtype. It has no derivative."""
+        """Apply a NumPy `function` that keeps the shape and dtype of `rows`. It is not differentiable."""
         return self.asarray(function(to_numpy(rows)))
 
     def was_donated(self, tree: object) -> bool:
-        """Whether a compiled function has taken over, and so deleted, any array in the tree."""
+        """Whether any array in the tree has been donated to a compiled JAX function, and so deleted."""
         return False
 
     # Creation
 
     def indices(self, values: np.ndarray, limit: int) -> LibraryArray:
-        """Integers that stay below `limit`, also when added to, in the narrowest type that `take` accepts."""
+        """Copy indices to this device, as int32 if possible. All arithmetic on them stays below `limit`."""
         return self.asarray(values, "int32" if limit < 2**31 else "int64")
 
     def placed(self, tree: Tree, dtype: Precision, index_limit: int) -> Tree:
-        """A copy on this device: of its reals in that dtype, and of its integers as `indices`."""
+        """Copy a tree of arrays to this device: real arrays as `dtype`, and integer ones by `indices`."""
 
         def moved(x: LibraryArray) -> Array:
             return self.indices(x, index_limit) if is_index(x) else self.asarray(x, dtype)
@@ -219,7 +231,7 @@ class ArrayOps:
         return getattr(self.xp, name)
 
     def asarray(self, x: LibraryArray, dtype: str | None = None) -> LibraryArray:
-        """`x` on this device, from any library or device. Where kernels read arrays, it is in C order."""
+        """Convert `x` from any library or device to this one, in C order if custom kernels will read it."""
         if not isinstance(x, float | np.ndarray) and getattr(x, "device", None) != self.device:
             x = to_numpy(x)
         if isinstance(x, np.ndarray):
@@ -227,7 +239,7 @@ class ArrayOps:
         return self.xp.asarray(x, dtype=dtype and self.dtype(dtype), device=self.device)
 
     def constant(self, values: object, dtype: str) -> LibraryArray:
-        """A few numbers from the host that every draw needs. An accelerator keeps them."""
+        """Copy a small constant array from the host. An accelerator caches it, to save a copy per draw."""
         on_host = np.asarray(values, dtype)
         if not self.is_accelerator:
             return self.asarray(on_host, dtype)
@@ -240,7 +252,7 @@ class ArrayOps:
         return self._constants[key]
 
     def scalar(self, value: float | Array, dtype: Precision) -> LibraryArray:
-        """A number in the form that draws can use without a transfer."""
+        """Convert a number to a form that draws can use without a transfer to the device."""
         return value
 
     def arange(self, start: int, stop: int, dtype: str) -> LibraryArray:
@@ -265,7 +277,10 @@ class ArrayOps:
     def by_runs(
         self, compute: Callable[["ArrayOps", int], Array], runs: list[slice], shape: Shape, dtype: Precision
     ) -> LibraryArray:
-        """The array whose `[:, runs[i]]` is `compute(ops, i)`. Threads may share the runs."""
+        """Assemble an array of `shape` whose slice `[:, runs[i]]` is `compute(ops, i)`.
+
+        A subclass may compute the slices on several threads.
+        """
         return self.xp.concat([compute(self, i) for i in range(len(runs))], axis=1)
 
     def take_at(self, rows: Array, index: Array) -> LibraryArray:
@@ -273,29 +288,35 @@ class ArrayOps:
         return self.xp.take(rows, index, axis=1)
 
     def add_at(self, rows: Array, index: Array, values: Array) -> LibraryArray:
-        """`rows` with column `j` of `values` added to column `index[j]`; in place, if the library can."""
+        """Add column `j` of `values` to column `index[j]` of `rows`, in place if the library can."""
         result = to_numpy(rows).copy()  # the array API has no such operation
         np.add.at(result.T, to_numpy(index), to_numpy(values).T)
         return self.asarray(result)
 
     def sparse_times(self, index: Array, weights: Array, x: Array) -> LibraryArray:
-        """`U x` for each row of `x`. Row `i` of the matrix `U` has `weights[i]` at `index[i]`."""
+        """Compute `U x` for each row of `x`, where `U` is a sparse matrix in ELLPACK format.
+
+        Row `i` of `U` has the values `weights[i]` in the columns `index[i]`.
+        """
         xp = self.xp
         entries = xp.take(x, xp.reshape(index, (-1,)), axis=1)
         return xp.sum(xp.reshape(entries, (x.shape[0], *index.shape)) * weights, axis=2)
 
     def sparse_add(self, rows: Array, index: Array, weights: Array, y: Array) -> LibraryArray:
-        """Contiguous `rows` plus `Uᵀ y`; in place, if the library can."""
+        """Add `Uᵀ y` to contiguous `rows`, in place if the library can. `U` is as in `sparse_times`."""
         shares = self.xp.reshape(y[:, :, None] * weights, (y.shape[0], -1))
         return self.add_at(rows, self.xp.reshape(index, (-1,)), shares)
 
     def sparse_gram(self, index: Array, weights: Array, x: Array) -> tuple[LibraryArray, LibraryArray]:
-        """`U x` and `Uᵀ U x`, for a square `U`."""
+        """Return `U x` and `Uᵀ U x`, for a square `U` as in `sparse_times`."""
         product = self.sparse_times(index, weights, x)
         return product, self.sparse_add(self.xp.zeros_like(x), index, weights, product)
 
     def read_stencils(self, stencils: Stencils, lattices: Array) -> LibraryArray:
-        """Each box's weighted sum, in each of a batch of flat lattices."""
+        """Interpolate flat `lattices` of shape `(count, points)`, by one weighted sum per stencil's box.
+
+        The result has shape `(count, boxes)`.
+        """
 
         def step(sums: Array, index: Array, weights: Array) -> Array:
             return sums + self.sparse_times(index, weights, lattices)
@@ -304,11 +325,17 @@ class ArrayOps:
         return self._over_lines(stencils, step, self.zeros(shape, precision_of(lattices)))
 
     def add_stencils(self, lattices: Array, stencils: Stencils, values: Array) -> LibraryArray:
-        """Contiguous `lattices` plus the transpose of `read_stencils`; in place, if the library can."""
+        """Add the transpose of `read_stencils`, applied to `values`, to contiguous `lattices`.
+
+        The update is in place if the library allows that.
+        """
         return self._over_lines(stencils, functools.partial(self.sparse_add, y=values), lattices)
 
     def _over_lines(self, stencils: Stencils, step: Callable[..., Array], sums: Array) -> LibraryArray:
-        """`step` takes the sums so far, and the sparse matrix of one line of each box."""
+        """Accumulate `sums = step(sums, index, weights)` over the boxes' lines along the last axis.
+
+        `index` and `weights` are a sparse matrix with one line of each box, as in `sparse_times`.
+        """
         xp, weights = self.xp, stencils.weights
         index = stencils.first[:, None] + xp.astype(self.arange(0, TAPS, "int32"), stencils.first.dtype)
 
@@ -325,7 +352,11 @@ class ArrayOps:
     def box_index(
         self, corners: Array, box: Shape, shape: Shape, torus: Shape
     ) -> tuple[LibraryArray, LibraryArray]:
-        """Where each point of `Boxes` is in a flat field, and whether that covers it; `None` if always."""
+        """The flat index into a field of each point of some windows, which wrap with the periods `torus`.
+
+        The windows have the shape `box` and start at `corners`, and the field has `shape`. The second result
+        is a mask of the points that lie in the field, or `None` if the field fills the torus.
+        """
         xp, ndim = self.xp, len(torus)
         index: LibraryArray = 0
         is_covered = None
@@ -341,19 +372,23 @@ class ArrayOps:
         return xp.reshape(index, (-1,)), is_covered
 
     def negative_moment(self, x: Array, weights: Array, power: int) -> LibraryArray:
-        """Along the last axis, the weighted sum of `|x|` to the power 0, 1 or 2, where `x` is negative."""
+        """Sum `weights * |x|**power` over the negative entries along the last axis. `power` is 0, 1 or 2."""
         return self.xp.sum(self.xp.where(x < 0, weights * self.xp.abs(x) ** power, 0.0), axis=-1)
 
     def matmul(self, a: Array, b: Array) -> LibraryArray:
-        """A matrix times a matrix or a stack, or a stack times a stack, in their dtype's full precision."""
+        """Compute `a @ b` in the dtype's full precision. `b` may be a stack of matrices, and then `a` too."""
         return a @ b
 
     def mix(self, matrices: Array, x: Array) -> LibraryArray:
-        """A small matrix per frequency `k`: the result is `sum_j matrices[j, i, k] x[field, j, k, part]`."""
+        """Combine spectra by one small matrix per frequency `k`.
+
+        The result is `y[field, i, k, part] = sum_j matrices[j, i, k] x[field, j, k, part]`, where `part`
+        indexes the real and imaginary parts.
+        """
         return total(matrices[j, ...][..., None] * x[:, j : j + 1, ...] for j in range(matrices.shape[0]))
 
     def cholesky_solve(self, lower: Array, columns: Array) -> LibraryArray:
-        """`(L Lᵀ)⁻¹ B` for a lower triangular `L`. The array API has no triangular solve."""
+        """Solve `L Lᵀ X = columns`, where `L` is `lower`. The array API has no triangular solve."""
         # `np.asarray` refuses a traced array, whose gradient a copy to the host would silently drop.
         return scipy.linalg.cho_solve((np.asarray(lower), True), np.asarray(columns), check_finite=False)
 
@@ -364,20 +399,20 @@ class ArrayOps:
         """The real inverse FFT along axis 2 of `parts`, which has shape `(count, 2, frequencies, lines)`.
 
         At frequency `k`, the matrix `mixing[:, :, k]` maps the two parts to the real and the imaginary part.
-        The latter must come out as 0 at frequency 0 and at Nyquist.
+        The imaginary part must be 0 at frequency 0 and at the Nyquist frequency.
         """
         real, imag = (total(mixing[i, j, :, None] * parts[:, j, ...] for j in (0, 1)) for i in (0, 1))
         return self.transforms.irfft(self.complex(real, imag), size, 1)
 
     def interleave(self, even: Array, odd: Array) -> LibraryArray:
-        """The columns of two matrices in turn."""
+        """Merge two matrices into one, whose columns alternate between `even` and `odd`."""
         return self.xp.reshape(self.xp.stack([even, odd], axis=-1), (even.shape[0], 2 * even.shape[1]))
 
     def anchor(self, fields: Array) -> LibraryArray:
-        """Each of a batch of fields, less its first value."""
+        """Subtract from each field of a batch its value at the first grid point."""
         return fields - fields[(slice(None), *[slice(0, 1)] * (fields.ndim - 1))]
 
     def special(self, name: str, *arrays: Array) -> LibraryArray:
-        """A function of `scipy.special`; the array API has none."""
+        """Apply the function `name` of `scipy.special`. The array API has no special functions."""
         values = getattr(scipy.special, name)(*map(to_numpy, arrays))
         return self.asarray(np.asarray(values))

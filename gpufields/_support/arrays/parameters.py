@@ -1,4 +1,8 @@
-"""PyTorch parameters within a sampler. It follows those that it was given, and notices when others change."""
+"""Detecting that an optimiser has changed the PyTorch parameters that a sampler depends on.
+
+A parameter that is passed to a sampler directly is *live*: each draw reads its current value. A tensor that
+was computed from parameters goes stale when they are updated, and `Sources` turns that into an error.
+"""
 
 import contextlib
 import sys
@@ -7,19 +11,23 @@ from collections.abc import Iterable, Iterator
 from .libraries import is_abstract, library, to_numpy
 from .protocol import LibraryArray
 
-#: Fused optimisers do not count their updates in a tensor's version, so some values are compared as well:
-#: this many entries of each of the first `_MAX_EXCERPTS` parameters. On a GPU each excerpt is a transfer.
+#: The number of entries of a parameter that are compared to detect an update. A tensor's version counter is
+#: not enough, because fused optimisers do not advance it.
 _EXCERPT_ENTRIES = 1024
+#: The largest number of parameters whose entries are compared. On a GPU each comparison is a transfer.
 _MAX_EXCERPTS = 8
 
 
 def is_live(x: LibraryArray) -> bool:
-    """Whether `x` is a parameter, even a frozen one, or a view of one. It is then read at each draw."""
+    """Whether `x` is a PyTorch parameter, even a frozen one, or a view of one."""
     return _is_tensor(x) and any(map(_is_parameter, (x, _base(x))))
 
 
 class Sources:
-    """The parameters that a sampler's tensors were computed from, and their state at that time."""
+    """A snapshot of the parameters behind a sampler's tensors. It is false if there is nothing to watch.
+
+    `computed` are the tensors that go stale when a parameter changes. `live` are those read at each draw.
+    """
 
     def __init__(self, computed: Iterable[LibraryArray], live: Iterable[LibraryArray] = ()) -> None:
         self._upstream = [x for each in filter(_is_tensor, computed) for x in _parameters_of(each)]
@@ -31,6 +39,7 @@ class Sources:
         return bool(self._state)
 
     def check(self) -> None:
+        """Raise `ValueError` if a parameter has changed since the snapshot."""
         if self._current_state() != self._state:
             raise ValueError(
                 "this sampler's mean, data or model was computed from a parameter that has changed since. "
@@ -39,13 +48,14 @@ class Sources:
             )
 
     def _current_state(self) -> list[object]:
+        """The version counters and sample entries of the parameters, and the addresses of viewed ones."""
         versions = [x._version for x in self._upstream]  # noqa: SLF001
         excerpts = map(_excerpt, self._upstream[:_MAX_EXCERPTS])
         return [*versions, *excerpts, *(x.data_ptr() for x in self._viewed)]
 
 
 def _excerpt(x: LibraryArray) -> bytes:
-    """Evenly spaced entries. There are none of a parameter that is sparse, or spread over devices."""
+    """The bytes of evenly spaced entries of `x`. They are empty if `x` is sparse or sharded over devices."""
     with contextlib.suppress(RuntimeError):
         if x.untyped_storage().nbytes():
             return to_numpy(x.detach().flatten()[:: x.numel() // _EXCERPT_ENTRIES + 1]).tobytes()
@@ -61,11 +71,12 @@ def _is_parameter(x: LibraryArray) -> bool:
 
 
 def _base(x: LibraryArray) -> LibraryArray:
+    """The tensor that `x` is a view of, or else `x` itself."""
     return x if (base := x._base) is None else base  # noqa: SLF001
 
 
 def _parameters_of(x: LibraryArray) -> Iterator[LibraryArray]:
-    """The parameter that `x` is a view of, or else the leaves of its graph."""
+    """Yield the parameter that `x` is or views, or else the leaves of its autograd graph."""
     if is_live(x):
         yield _base(x)
         return

@@ -1,4 +1,4 @@
-"""The types of arrays, and of the objects that come with them."""
+"""Static types for arrays of any library, and for their namespaces, dtypes and devices."""
 
 from __future__ import annotations
 
@@ -7,21 +7,22 @@ from typing import Any, Literal, Protocol, TypeAlias
 Shape: TypeAlias = tuple[int, ...]
 Precision: TypeAlias = Literal["float32", "float64"]
 
-# Which library these belong to is known only at run time.
+# The aliases below are `Any`, because the array library is known only at run time.
 
 #: A module that follows the array API standard; called `xp`, by convention.
 Namespace: TypeAlias = Any
-#: A library's own object for a dtype, and for a device.
+#: A library's own dtype object, such as `torch.float32`.
 LibraryDType: TypeAlias = Any
+#: A library's own device object.
 LibraryDevice: TypeAlias = Any
-#: An array that is used as its own library allows, beyond the standard. Users get these.
+#: An array on which its own library's features may be used, beyond the standard. Public functions return it.
 LibraryArray: TypeAlias = Any
-#: What a library's operators and indices accept. Each declares that differently.
+#: Whatever a library's operators and indexing accept. Each library declares that differently.
 _Operand: TypeAlias = Any
 
 
 class AnyArray(Protocol):
-    """What a user may pass for an array: one of any library, on any device, traced or not."""
+    """An array argument from the user. It may be of any library, on any device, and traced by JAX or not."""
 
     @property
     def shape(self) -> Shape: ...
@@ -34,7 +35,7 @@ class AnyArray(Protocol):
 
 
 class Array(AnyArray, Protocol):
-    """An array of a back end. Code that keeps to these members, and to `xp`, runs on every library."""
+    """An array inside gpufields. Code that uses only these members and `xp` runs on every library."""
 
     @property
     def ndim(self) -> int: ...

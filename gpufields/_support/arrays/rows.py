@@ -1,4 +1,4 @@
-"""Going through the rows of large arrays on the host."""
+"""Helpers for the rows of large NumPy arrays: splitting them into chunks, and finding the distinct ones."""
 
 from collections.abc import Iterator
 
@@ -8,14 +8,18 @@ from .host import HOST
 
 
 def slabs(rows: int, row_size: int, values: int = HOST.slab) -> Iterator[slice]:
-    """Runs of rows with about `values` values each."""
+    """Split `range(rows)` into consecutive slices of about `values` entries, at `row_size` per row."""
     step = max(1, values // max(row_size, 1))
     return (slice(first, min(first + step, rows)) for first in range(0, rows, step))
 
 
 def distinct_rows(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """The index and the inverse of `np.unique(axis=0)`, which would take ten times as long."""
-    if np.diff(np.sort(columns[0])).all():  # as for most scattered points; one key sorts far faster
+    """Find the distinct rows of the table with these columns, ten times as fast as `np.unique(axis=0)`.
+
+    Return the index of one copy of each distinct row, in lexicographic order, and for every row the position
+    of its copy in that index.
+    """
+    if np.diff(np.sort(columns[0])).all():  # no ties in the first column, so it alone gives the order
         order, is_new = np.argsort(columns[0]), np.ones(len(columns[0]), bool)
     else:
         order = np.lexsort(columns[::-1])

@@ -1,22 +1,29 @@
-"""Boxes of a lattice, each with weights that are a product over its axes."""
+"""Tensor-product stencils, which interpolate from a regular lattice to scattered points.
+
+The value at a point is a weighted sum over a box of `TAPS` lattice points per axis. Each weight is a product
+of one factor per axis. `ArrayOps.read_stencils` computes these sums.
+"""
 
 import math
 from typing import NamedTuple
 
 from .protocol import LibraryArray, Shape
 
-#: The side of a box. It is a whole number of vectors on any processor.
+#: The number of lattice points along each side of a box. It is a multiple of every processor's SIMD width.
 TAPS = 16
 
 
 class Stencils(NamedTuple):
-    #: The flat position of each box's first point. No box leaves the lattice.
+    """One box and its weights for each scattered point."""
+
+    #: The flat index in the lattice of each box's first point. Every box lies wholly within the lattice.
     first: LibraryArray
-    #: Its shape is `(axes, boxes, TAPS)`.
+    #: The factors of the weights along each axis, with shape `(axes, boxes, TAPS)`.
     weights: LibraryArray
+    #: The shape of the lattice.
     lattice: Shape
 
     @property
     def strides(self) -> list[int]:
-        """Of the axes but the last."""
+        """The step in the flat index along each axis except the last, whose step is 1."""
         return [math.prod(self.lattice[axis + 1 :]) for axis in range(len(self.lattice) - 1)]

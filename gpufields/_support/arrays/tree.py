@@ -1,4 +1,8 @@
-"""Containers of arrays that can be moved to a device, or handed to JAX as pytrees."""
+"""Nested containers of arrays (pytrees, in JAX's term), which work without importing JAX.
+
+An object is flattened into its *children*, which hold its arrays, and its *structure*, which is the hashable
+rest. That lets us copy all its arrays to a device, or pass it through `jax.jit`.
+"""
 
 import dataclasses
 import functools
@@ -10,16 +14,16 @@ from typing import Any, ClassVar, Self, TypeAlias, TypeVar, cast, dataclass_tran
 from .protocol import Array
 
 Tree = TypeVar("Tree")
-#: Each is an array, a node, a tuple of those, or `None`.
+#: The parts of an object that hold arrays. Each is an array, a `Node`, a tuple of those, or `None`.
 Children: TypeAlias = tuple[Any, ...]
-#: Each part is hashable.
+#: The parts of an object that hold no arrays. Each is hashable.
 Structure: TypeAlias = tuple[Any, ...]
-#: The subclasses of `PyTree` that JAX does not know yet.
+#: The subclasses of `PyTree` that have not yet been registered with JAX.
 _UNREGISTERED: list[type["PyTree"]] = []
 
 
 class PyTree(ABC):
-    """An object that can be taken apart into its arrays and the rest. Only this module calls its hooks."""
+    """An object that can be flattened and rebuilt. Other modules do so with `flatten` and `unflatten`."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -34,13 +38,13 @@ class PyTree(ABC):
 
 
 def static(*, default: Hashable = dataclasses.MISSING) -> Any:
-    """A field of a `Node` that is hashable and holds no array. JAX compiles anew for each value of it."""
+    """Declare a field of a `Node` as part of its structure. JAX recompiles for each value of such a field."""
     return dataclasses.field(default=default, metadata={"is_static": True})
 
 
 @dataclass_transform(eq_default=False, frozen_default=True, field_specifiers=(static, dataclasses.field))
 class Node(PyTree):
-    """Each subclass is a frozen dataclass, whose fields are its children unless they are `static`."""
+    """A `PyTree` whose subclasses become frozen dataclasses. Fields are children unless marked `static`."""
 
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[object]]]
 
@@ -49,20 +53,20 @@ class Node(PyTree):
         dataclasses.dataclass(frozen=True, eq=False)(cls)
 
     def _flattened(self) -> tuple[Children, Structure]:
-        values, (children, structure) = vars(self), _names(type(self))
+        values, (children, structure) = vars(self), _field_names(type(self))
         return tuple([values[name] for name in children]), tuple([values[name] for name in structure])
 
     @classmethod
     def _unflattened(cls, structure: Structure, children: Children) -> Self:
-        names_of_children, names_of_structure = _names(cls)
+        names_of_children, names_of_structure = _field_names(cls)
         node = object.__new__(cls)  # JAX may pass placeholders, which __init__ could not work with
         vars(node).update(zip(names_of_children + names_of_structure, children + structure))
         return node
 
 
 @functools.cache
-def _names(kind: type[Node]) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """Those of the children, and those of the structure."""
+def _field_names(kind: type[Node]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The names of the class's child fields, and the names of its static fields."""
     fields = dataclasses.fields(kind)
     structure = tuple(each.name for each in fields if each.metadata.get("is_static"))
     return tuple(each.name for each in fields if each.name not in structure), structure
@@ -84,7 +88,7 @@ def register_with_jax() -> None:
 
 
 def map_arrays(function: Callable[[Array], Array], tree: Tree) -> Tree:
-    """A copy with `function` applied to every array."""
+    """Copy a tree of tuples and nodes, with `function` applied to every array."""
     mapped: Any
     if isinstance(tree, tuple):
         make = getattr(tree, "_make", tuple)  # a named tuple stays one
@@ -98,6 +102,7 @@ def map_arrays(function: Callable[[Array], Array], tree: Tree) -> Tree:
 
 
 def arrays(tree: object) -> Iterator[Array]:
+    """Yield every array in a tree."""
     if isinstance(tree, PyTree):
         tree, _ = flatten(tree)
     if isinstance(tree, tuple):

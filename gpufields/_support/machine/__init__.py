@@ -1,1 +1,1 @@
-"""What the machine allows: memory, threads, and the cache that is kept within them."""
+"""The process and its resources: memory, threads, signals, progress bars and the cache of plans."""

@@ -1,4 +1,8 @@
-"""Plans kept on their devices: least recently used first out, bounded in bytes, safe across threads."""
+"""A thread-safe, least-recently-used cache of plans, bounded in bytes.
+
+A *plan* is the result of a sampler's set-up, such as the square roots of a circulant embedding's eigenvalues.
+The cache keeps it on its device, so that another sampler of the same problem skips the set-up.
+"""
 
 import os
 import threading
@@ -9,51 +13,61 @@ from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeVar
 
 T = TypeVar("T")
-_DEFAULT_LIMIT = 2**31
-# Even the smallest plan costs some host memory, so the number of entries is bounded too.
+#: The cache's capacity until the user sets another: 2 GiB.
+_DEFAULT_MAX_BYTES = 2**31
+#: The largest number of entries. Even a plan without arrays costs some host memory.
 _MAX_ENTRIES = 4096
 #: The result of `token_for`, by the id of each living function.
 _TOKENS: dict[int, object] = {}
 
 
 class Key(NamedTuple):
-    #: What decides the value.
+    #: All the inputs that determine the value.
     recipe: Hashable
-    #: Where the value lives: an `ArrayOps.identity`.
+    #: The library and device that hold the value's arrays, as given by `ArrayOps.identity`.
     device: Hashable
 
 
 def token_for(function: object) -> Hashable:
-    """A stand-in for a function in a key. The function may hold large tables, which no limit would count."""
-    if isinstance(function, types.MethodType):  # each look-up makes a new one
+    """A small object that identifies a user's function in a cache key, without keeping the function alive.
+
+    The function may refer to large tables, which the cache's limit would not count.
+    """
+    if isinstance(function, types.MethodType):  # each attribute access makes a new bound method
         return token_for(function.__self__), function.__func__
     if id(function) not in _TOKENS:
         try:
             weakref.finalize(function, _TOKENS.pop, id(function), None)
-        except TypeError:  # without weak references its end goes unnoticed, so it matches no other key
+        except TypeError:  # its id could be reused unnoticed, so return a token that matches no other
             return object()
     return _TOKENS.setdefault(id(function), object())
 
 
 class Cache:
+    """The entries, from least to most recently used. Their total size, `bytes`, stays within `limit`."""
+
     def __init__(self) -> None:
         #: Each value with its size in bytes.
         self.entries: OrderedDict[Key, tuple[Any, int]] = OrderedDict()
         self.hits = self.misses = self.bytes = 0
-        self.limit = _DEFAULT_LIMIT
-        #: What else to free when the user clears the cache.
+        self.limit = _DEFAULT_MAX_BYTES
+        #: Callbacks that free other memory when the user clears the cache.
         self.on_clear: list[Callable[[], None]] = []
         self.reset_locks()
 
     def reset_locks(self) -> None:
         self.lock = threading.RLock()
+        #: A lock for each key whose value is being looked up or built.
         self.building: dict[Key, threading.RLock] = {}
 
     def get(self, key: Key, build: Callable[[], T], size: Callable[[T], int]) -> T:
-        """The stored value, or a new one. Threads that want the same key wait for one build; others go on."""
+        """Return the value stored under `key`, or else `build()` it and store it. `size` gives its bytes.
+
+        Threads that ask for the same key wait for one build. Other keys are not blocked.
+        """
         with self.lock:
-            turn = self.building.setdefault(key, threading.RLock())
-        with turn:
+            key_lock = self.building.setdefault(key, threading.RLock())
+        with key_lock:
             try:
                 with self.lock:
                     if key in self.entries:
@@ -73,12 +87,13 @@ class Cache:
                     self.building.pop(key, None)
 
     def evict(self, device: Hashable) -> None:
+        """Drop every entry that is held on `device`."""
         with self.lock:
             for key in [key for key in self.entries if key.device == device]:
                 self.bytes -= self.entries.pop(key)[1]
 
     def trim(self, limit: int) -> None:
-        """Keep at most `limit` bytes; with 0, not even an empty plan."""
+        """Drop the least recently used entries until at most `limit` bytes remain. A limit of 0 drops all."""
         with self.lock:
             while self.entries and (self.bytes > limit or not limit or len(self.entries) > _MAX_ENTRIES):
                 self.bytes -= self.entries.popitem(last=False)[1][1]

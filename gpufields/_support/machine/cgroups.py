@@ -1,4 +1,8 @@
-"""The limits that containers and schedulers such as Slurm set through Linux's control groups, v1 or v2."""
+"""Memory and CPU limits from Linux's control groups (cgroups), version 1 or 2.
+
+Containers and schedulers such as Slurm set these limits, which the machine's own totals do not show. Each
+function returns infinity where there is no limit.
+"""
 
 import contextlib
 import functools
@@ -7,15 +11,17 @@ from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
 _PROCESS = Path("/proc/self")
+#: Version 1 reports "no limit" as a number of bytes above this.
+_UNLIMITED_BYTES = 2**62
 
 
 def free_bytes() -> float:
-    """What the tightest group above this process still allows. File cache counts as free."""
+    """The least memory left in the process's cgroup or any of its ancestors. File cache counts as free."""
     free = math.inf
     for is_v2, group in _groups("memory"):
         with contextlib.suppress(OSError, ValueError):  # "max" raises, and so counts as no limit
             limit = int((group / ("memory.max" if is_v2 else "memory.limit_in_bytes")).read_text())
-            if limit < 2**62:
+            if limit < _UNLIMITED_BYTES:
                 kinds = ("anon", "shmem") if is_v2 else ("total_rss", "total_shmem")
                 rows = map(str.split, (group / "memory.stat").read_text().splitlines())
                 free = min(free, limit - sum(int(size) for kind, size in rows if kind in kinds))
@@ -34,7 +40,7 @@ def cpu_quota() -> float:
 
 
 def _groups(controller: str) -> Iterator[tuple[bool, Path]]:
-    """For the process's group and each of its visible ancestors: whether it is v2, and its folder."""
+    """Yield `(is_v2, folder)` for the process's cgroup under `controller`, and for each visible ancestor."""
     with contextlib.suppress(OSError, ValueError):
         for line in (_PROCESS / "cgroup").read_text().splitlines():
             _, controllers, name = line.split(":", 2)
@@ -48,7 +54,7 @@ def _groups(controller: str) -> Iterator[tuple[bool, Path]]:
 
 @functools.cache
 def _mounts(process: Path, is_v2: bool, controller: str) -> list[tuple[str, Path]]:
-    """Which group is mounted, and where."""
+    """The mounts of the controller's hierarchy, each as (the cgroup at its root, the mount point)."""
     mounts = []
     for line in (process / "mountinfo").read_text().splitlines():
         where, _, what = (part.split() for part in line.partition(" - "))

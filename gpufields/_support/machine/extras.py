@@ -5,7 +5,7 @@ from types import ModuleType
 
 
 def optional(module: str, extra: str) -> ModuleType:
-    """Import an optional dependency, or say which extra brings it."""
+    """Import an optional dependency. If it is missing, the error names the pip `extra` that installs it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

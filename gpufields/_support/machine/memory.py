@@ -1,4 +1,4 @@
-"""How much memory is free, and refusing what cannot fit."""
+"""Measuring free memory, so that a request that cannot fit raises `MemoryError` before it allocates."""
 
 import contextlib
 import ctypes
@@ -11,20 +11,20 @@ from typing import TypeVar
 from . import cgroups
 
 T = TypeVar("T")
-#: Smaller needs are taken on trust: asking the system takes longer than a small draw.
+#: Allocations up to this size are not checked, since asking the system takes longer than a small draw.
 UNCHECKED_BYTES = 2**24
-#: From this size on, NumPy asks for huge pages.
-_HUGE_BYTES = 2**22
+#: NumPy asks Linux for huge pages for arrays of at least this size.
+_MIN_HUGE_PAGE_BYTES = 2**22
 
 
 class Memory:
-    """The memory policy of the host. A device with memory of its own has a subclass."""
+    """Checks of the host's memory. A device with memory of its own, such as a GPU, has a subclass."""
 
     def free_bytes(self) -> float:
         return host_free_bytes()
 
     def require(self, needed: float, what: str, remedy: str) -> None:
-        """Raise before allocating what cannot fit."""
+        """Raise `MemoryError` unless `needed` bytes are free. `what` and `remedy` are for its message."""
         if needed > UNCHECKED_BYTES and needed > (free := self.free_bytes()):
             raise MemoryError(
                 f"{what} needs {format_bytes(needed)} ({int(needed)} bytes), but {format_bytes(free)} "
@@ -32,7 +32,7 @@ class Memory:
             )
 
     def recovering(self, attempt: Callable[[], T]) -> T:
-        """Run a step of set-up. If it runs out of memory, a subclass may free some and run it again."""
+        """Return `attempt()`. If that runs out of memory, a subclass may free some and try again."""
         return attempt()
 
 
@@ -40,8 +40,15 @@ HOST_MEMORY = Memory()
 
 
 def advise_huge_pages(address: int, size: int) -> None:
-    """Treat another library's memory as NumPy treats its own. Small pages can cost half a draw."""
-    if size >= _HUGE_BYTES and sys.platform == "linux" and os.environ.get("NUMPY_MADVISE_HUGEPAGE") != "0":
+    """Ask Linux for huge pages for `size` bytes that another library allocated, as NumPy does for its own.
+
+    With small pages, page faults can take half the time of a draw.
+    """
+    if (
+        size >= _MIN_HUGE_PAGE_BYTES
+        and sys.platform == "linux"
+        and os.environ.get("NUMPY_MADVISE_HUGEPAGE") != "0"
+    ):
         skip = -address % mmap.PAGESIZE
         ctypes.CDLL(None).madvise(
             ctypes.c_void_p(address + skip), ctypes.c_size_t(size - skip), mmap.MADV_HUGEPAGE
@@ -49,13 +56,13 @@ def advise_huge_pages(address: int, size: int) -> None:
 
 
 def release_free_memory() -> None:
-    """Give the system the pages that glibc keeps after they were freed in small pieces."""
+    """Return to the operating system the freed heap pages that glibc's allocator still holds."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(ctypes.c_size_t(0))
 
 
 def host_free_bytes() -> float:
-    """The least of what the system, the control groups and the process's own limits allow."""
+    """The host memory still available: the least allowed by the system (with swap), cgroups and `ulimit`."""
     import psutil
 
     limits = [cgroups.free_bytes()]

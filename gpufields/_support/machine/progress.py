@@ -1,4 +1,4 @@
-"""Progress bars for long work."""
+"""Optional tqdm progress bars on standard error. Nothing is shown unless the argument `progress` is true."""
 
 import contextlib
 import contextvars
@@ -6,11 +6,12 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 T = TypeVar("T")
+#: The function that advances the counter of the enclosing `ticking` block, if it shows one.
 _TICK: contextvars.ContextVar[Callable[[], object] | None] = contextvars.ContextVar("tick", default=None)
 
 
 def shown(steps: Iterable[T], total: int, label: str, progress: bool) -> Iterable[T]:
-    """The steps, with a bar on standard error if `progress`."""
+    """Wrap an iterable of `total` steps in a progress bar."""
     if not progress:
         return steps
     from tqdm import tqdm
@@ -20,7 +21,7 @@ def shown(steps: Iterable[T], total: int, label: str, progress: bool) -> Iterabl
 
 @contextlib.contextmanager
 def counted(total: int, unit: str, progress: bool) -> Iterator[Callable[[int], object]]:
-    """A function that adds to a bar on standard error, if `progress`."""
+    """Open a bar of `total` units, and yield a function that advances it by a given number."""
     if not progress:
         yield lambda _: None
         return
@@ -33,7 +34,7 @@ def counted(total: int, unit: str, progress: bool) -> Iterator[Callable[[int], o
 
 @contextlib.contextmanager
 def ticking(label: str, progress: bool) -> Iterator[None]:
-    """If `progress`, a counter on standard error of this thread's `tick`s, which appears with the first."""
+    """Count this thread's calls of `tick` within the block. The counter appears at the first call."""
     bars: list[Any] = []
 
     def count() -> None:
@@ -53,6 +54,6 @@ def ticking(label: str, progress: bool) -> Iterator[None]:
 
 
 def tick() -> None:
-    """One step of work whose length is not known beforehand."""
+    """Report one step of work of unknown length, such as a solver's iteration, to the `ticking` block."""
     if count := _TICK.get():
         count()

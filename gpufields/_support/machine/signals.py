@@ -1,4 +1,8 @@
-"""Ctrl-C, termination and hang-up as one exception, so that a command can clean up after itself."""
+"""Handling of Ctrl-C (SIGINT), SIGTERM and SIGHUP.
+
+`interruptible` turns all three into `KeyboardInterrupt`, so that a command can remove its unfinished files.
+`postponed` delays them around code that must not be interrupted.
+"""
 
 import contextlib
 import signal
@@ -11,8 +15,13 @@ _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if
 
 @contextlib.contextmanager
 def interruptible() -> Iterator[None]:
-    """The first signal raises `KeyboardInterrupt`. One that was being ignored, as by nohup, stays so."""
-    wanted = [number for number in _handled_here() if signal.getsignal(number) not in (signal.SIG_IGN, None)]
+    """Make the first signal within the block raise `KeyboardInterrupt`, and ignore later ones.
+
+    A signal that the process was already ignoring, as under nohup, stays ignored.
+    """
+    wanted = [
+        number for number in _settable_signals() if signal.getsignal(number) not in (signal.SIG_IGN, None)
+    ]
     previous = {number: signal.signal(number, _interrupt) for number in wanted}
     try:
         yield
@@ -22,27 +31,29 @@ def interruptible() -> Iterator[None]:
 
 
 def ignore_interruptions() -> None:
-    """From here to the end of the `interruptible` block, the command must not be cut short."""
-    for number in _handled_here():
+    """Ignore the signals from now until the enclosing `interruptible` block ends."""
+    for number in _settable_signals():
         if signal.getsignal(number) is _interrupt:
             signal.signal(number, _ignore)
 
 
-def _handled_here() -> list[signal.Signals]:
+def _settable_signals() -> list[signal.Signals]:
+    """The signals whose handlers this thread can set. Python allows that only in the main thread."""
     return _SIGNALS if threading.current_thread() is threading.main_thread() else []
 
 
 def _interrupt(*_: object) -> None:
+    """The handler of `interruptible`. It ignores further signals, so that the clean-up can finish."""
     ignore_interruptions()
     raise KeyboardInterrupt
 
 
 def _ignore(*_: object) -> None:
-    """Unlike `SIG_IGN`, this also takes a signal that is already on its way."""
+    """A handler that does nothing. Unlike `SIG_IGN`, it also absorbs a signal that is already pending."""
 
 
 class Postponement:
-    """A signal handler that records interruptions for later, except within `suspended`."""
+    """The handler of `postponed`. It records signals in `arrived`, and raises only within `suspended`."""
 
     def __init__(self) -> None:
         self.arrived: list[int] = []
@@ -56,7 +67,7 @@ class Postponement:
 
     @contextlib.contextmanager
     def suspended(self) -> Iterator[None]:
-        """A block, or as a decorator a function, that can be interrupted at once."""
+        """Allow interruption within a block or a decorated function. An earlier signal raises on entry."""
         self._is_suspended = True
         try:
             if self.arrived:
@@ -68,11 +79,11 @@ class Postponement:
 
 @contextlib.contextmanager
 def postponed() -> Iterator[Postponement]:
-    """Interrupt after the block rather than within it: for libraries with threads or C callbacks."""
+    """Delay signals until the block ends. This protects library code with threads or C callbacks."""
     postponement = Postponement()
     handlers: dict[int, Any] = {
         number: handler
-        for number in _handled_here()
+        for number in _settable_signals()
         if (handler := signal.getsignal(number)) in (_interrupt, signal.default_int_handler)
         or isinstance(handler, Postponement)
     }

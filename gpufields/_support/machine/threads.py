@@ -15,15 +15,20 @@ from . import cgroups
 
 T = TypeVar("T")
 U = TypeVar("U")
+#: The thread limit of the enclosing `limited` block, or `None` outside one.
 _WORKERS: contextvars.ContextVar[int | None] = contextvars.ContextVar("workers", default=None)
 
 
 def allowed() -> int:
-    """The `workers` of the enclosing `limited` block; by default, what the process has been given."""
+    """The number of threads that may be used now.
+
+    Within a `limited` block this is its `workers`. Elsewhere it is the least of the process's cores, its
+    cgroup's CPU quota and `OMP_NUM_THREADS`.
+    """
     if workers := _WORKERS.get():
         return workers
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()  # a list is for nested teams
+    asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()  # it may list nested levels
     return math.ceil(min(cores, _cpu_quota(), int(asked) if asked.isdecimal() and int(asked) else cores))
 
 
@@ -32,7 +37,7 @@ _cpu_quota = functools.cache(cgroups.cpu_quota)
 
 @contextlib.contextmanager
 def limited(workers: int | None) -> Iterator[None]:
-    """Within the block, no library starts more than `workers` threads on our behalf."""
+    """Limit gpufields, its FFTs and BLAS to `workers` threads in the block. `None` keeps the limit."""
     workers = workers or allowed()
     token = _WORKERS.set(workers)
     try:
@@ -43,28 +48,32 @@ def limited(workers: int | None) -> Iterator[None]:
 
 
 def mapped(function: Callable[[T], U], items: Iterable[T], workers: int) -> Iterator[U]:
-    """`map` on threads, each with one thread for its libraries.
+    """Apply `function` to the items on a pool of `workers` threads, and yield the results in order.
 
-    An error or Ctrl-C cancels what has not begun.
+    FFTs and BLAS are single-threaded within each call. An error or Ctrl-C cancels the calls not yet started.
     """
     if workers <= 1:
         yield from map(function, items)
         return
 
-    def alone(item: T) -> U:
+    def single_threaded(item: T) -> U:
         _WORKERS.set(1)
         return function(item)
 
     pool = ThreadPoolExecutor(workers, thread_name_prefix="gpufields")
     with _BLAS.at_most(1):
         try:
-            yield from pool.map(alone, items)
+            yield from pool.map(single_threaded, items)
         finally:
             pool.shutdown(cancel_futures=True)
 
 
-class _Blas:
-    """BLAS has one setting a process. So the least limit in force applies, and the last out restores it."""
+class _BlasLimits:
+    """Limits on BLAS's thread count, which is one setting for the whole process.
+
+    When several `at_most` blocks are active, the smallest limit applies. The last block to end restores the
+    user's own setting.
+    """
 
     def __init__(self) -> None:
         self._limits: list[int] = []
@@ -79,11 +88,12 @@ class _Blas:
             self._apply()
             yield
         finally:
-            with contextlib.suppress(ValueError):  # after a fork
+            with contextlib.suppress(ValueError):  # a fork empties the list
                 self._limits.remove(threads)
             self._apply()
 
     def _apply(self) -> None:
+        """Set each BLAS library to the smallest active limit, or to the user's setting if that is lower."""
         with self._lock:
             limit = min(self._limits, default=None)
             for library in _blas_libraries(len(sys.modules)) if limit else ():
@@ -103,12 +113,16 @@ class _Blas:
 
 @functools.lru_cache(maxsize=1)
 def _blas_libraries(imported_modules: int) -> list[Any]:
-    """The search takes milliseconds, and only an import can bring a new library."""
+    """threadpoolctl's controllers of the loaded BLAS libraries.
+
+    The search takes milliseconds, and only an import can load a new library. So the result is cached, with
+    the number of imported modules as its key.
+    """
     import threadpoolctl
 
     return list(threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
-_BLAS = _Blas()
+_BLAS = _BlasLimits()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_BLAS.reset_after_fork)
