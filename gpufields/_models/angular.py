@@ -1,4 +1,9 @@
-"""Isotropic models on a sphere, given by their angular power spectrum."""
+"""Isotropic models on a sphere, given by their angular power spectrum `C_l`.
+
+The covariance at the angle θ is the Legendre series `Σ (2 l + 1) C_l P_l(cos θ) / (4 π)`. Summing it costs
+`lmax` steps per value, so NumPy interpolates a piecewise polynomial table instead. The series is summed
+directly for other libraries, and when JAX or autograd traces the spectrum.
+"""
 
 from __future__ import annotations
 
@@ -27,18 +32,20 @@ from .._support.arrays.tree import Children, PyTree, Structure, register_with_ja
 from .base import Model
 from .terms import Lags, Scalar, Term, Terms
 
-#: The covariance is tabulated on pieces of the angle that are at most this many times `1 / lmax` wide.
+#: The table splits the angles from 0 to π into intervals at most `_PIECE_WIDTH / (lmax + 1)` radians wide.
 _PIECE_WIDTH = 1.0
-#: A polynomial through these points of a piece matches every wave of degree up to `lmax` to round-off.
+#: The interpolation nodes within an interval, scaled to [-1, 1]. They fit every degree up to `lmax` to round-
+#: off.
 _NODES = chebyshev.chebpts1(12)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class AngularSpectrum(Model, PyTree):
-    """The isotropic model on a sphere whose spherical harmonics of degree `l` have the variance `power[l]`.
+    """An isotropic model on a sphere, defined by its angular power spectrum.
 
-    It is drawn on any `Globe` and on `Points.on_sphere`, whatever their radius. One seed gives the same field
-    on all of them, and the same large scales for every `lmax`.
+    The coefficients of the spherical harmonics of degree `l` have the variance `power[l]`. The model can be
+    drawn on any `Globe` and on `Points.on_sphere`, whatever their radius. One seed gives the same field on
+    all of them, and the same large scales for every `lmax`.
 
     Parameters
     ----------
@@ -105,12 +112,12 @@ class AngularSpectrum(Model, PyTree):
         Parameters
         ----------
         angle : array
-            In degrees.
+            The angular distances, in degrees.
 
         Returns
         -------
         array
-            With the shape of `angle`.
+            The covariances, with the shape of `angle`.
 
         Examples
         --------
@@ -152,6 +159,8 @@ class AngularSpectrum(Model, PyTree):
 
 @dataclass(frozen=True, eq=False)
 class AngularTerm(Term):
+    """The covariance of an `AngularSpectrum` at 3-D lags, which are chords of the sphere."""
+
     model: AngularSpectrum
     #: The radius of the sphere, which turns chords into angles.
     radius: float | None = None
@@ -173,9 +182,10 @@ class AngularTerm(Term):
 
     @functools.cached_property
     def _table(self) -> np.ndarray:
-        """Polynomials on pieces of the angle, which are quick for any `lmax`. The first is centred on 0.
+        """The covariance as a polynomial on each interval of the angle. The first interval is centred on 0.
 
-        Row `k` has each piece's coefficient of x^k, for x from -1 to 1 across the piece.
+        Row `k` holds each interval's coefficient of x^k, where x runs from -1 to 1 across the interval. The
+        constant term is the exact value at the centre, and the rest interpolates at `_NODES`.
         """
         pieces = math.ceil(math.pi * len(self.model.power) / _PIECE_WIDTH)
         angles = (np.arange(pieces + 1) + np.r_[0, _NODES][:, None] / 2) * (math.pi / pieces)
@@ -185,6 +195,7 @@ class AngularTerm(Term):
 
 
 def _looked_up(table: np.ndarray, radians: np.ndarray) -> np.ndarray:
+    """Evaluate `AngularTerm._table` at angles from 0 to π."""
     position = radians * ((table.shape[1] - 1) / math.pi)
     piece = np.rint(position).astype(int)
     x, values = 2 * (position - piece), table[-1].take(piece)
@@ -194,7 +205,7 @@ def _looked_up(table: np.ndarray, radians: np.ndarray) -> np.ndarray:
 
 
 def split_spectra(terms: Terms) -> tuple[AngularSpectrum | None, Terms]:
-    """The sum of the angular spectra among the terms, if there are any; and the other terms."""
+    """Return the sum of the angular spectra among the terms, or `None` if there are none, and the rest."""
     powers = [term.model.power for term in terms if isinstance(term, AngularTerm)]
     others = Terms(tuple(term for term in terms if not isinstance(term, AngularTerm)))
     if not powers:
@@ -207,14 +218,15 @@ def split_spectra(terms: Terms) -> tuple[AngularSpectrum | None, Terms]:
 
 
 def _variance_by_degree(power: LibraryArray) -> LibraryArray:
+    """Each degree's contribution to the variance: `(2 l + 1) C_l / (4 π)`."""
     return power * like((2 * np.arange(len(power)) + 1) / (4 * math.pi), power)
 
 
 def _legendre_sum(power: LibraryArray, radians: LibraryArray) -> LibraryArray:
-    """`sum((2 l + 1) C_l P_l(cos θ)) / (4 π)`.
+    """The covariance `sum((2 l + 1) C_l P_l(cos θ)) / (4 π)` at the angles θ.
 
-    The recurrence is that of the differences `P_l - P_(l-1)`, in `u = 1 - |cos θ|`. Unlike the usual one, it
-    keeps its digits near 0 and π.
+    The recurrence is for the differences `P_l - P_(l-1)`, in `u = 1 - |cos θ|`. Unlike the usual three-term
+    recurrence, it stays accurate near 0 and π. `P_l(-x) = (-1)^l P_l(x)` gives the angles beyond π / 2.
     """
     if is_traced(power) and namespace(radians) is np:
         radians = like(radians, power)

@@ -1,4 +1,9 @@
-"""What all models share, and their sums and products. Only this module calls their underscore methods."""
+"""`Model`, the base class of covariance models, with sums, products and functions that inspect a model.
+
+A model holds the user's parameters. `terms_of` expands it into *terms*: the independent summands of its
+covariance, which do the arithmetic. A parameter is *traced* if JAX or PyTorch's autograd is tracking it.
+Other modules reach a model's private methods only through the functions at the end of this file.
+"""
 
 from __future__ import annotations
 
@@ -16,16 +21,16 @@ from .._support.arguments.types import ArrayLike, Real
 from .._support.arrays import Array, LibraryArray, as_real_array, device_scope, is_traced, namespace
 from .terms import Lags, ProductTerm, Scalar, Term, Terms
 
-#: The names of several variables, which are their numbers unless the user chose others.
+#: The names of a multivariate model's variables. They are 0, 1, ... unless the user named them.
 Variables: TypeAlias = tuple[str | int, ...]
 
 
 class Model:
-    """A covariance model: immutable, and equal to another with the same parameters.
+    """The base class of covariance models. Models are immutable, and equal if their parameters are equal.
 
-    `a + b` is the nested model, the sum of independent fields. `2.0 * a` scales the variance, and
-    `a * b` has the product of two stationary covariances. For a covariance of your own, use `Custom` rather
-    than a subclass.
+    `a + b` is the nested model, whose field is the sum of independent fields. `2.0 * a` scales the variance,
+    and `a * b` is the product of two stationary covariances. For a covariance of your own, use `Custom`
+    rather than a subclass.
 
     Examples
     --------
@@ -34,28 +39,29 @@ class Model:
     Spherical(length=900.0, variance=2.0) + Nugget(variance=0.1)
     """
 
-    #: The most dimensions in which the covariance is valid.
+    #: The highest dimension in which the covariance is positive definite.
     _max_ndim: ClassVar[float] = math.inf
-    #: The fields that hold other models, or parameters that JAX or autograd may trace.
+    #: The names of the dataclass fields that hold other models, or parameters that may be traced.
     _traceable: ClassVar[tuple[str, ...]] = ()
-    #: The field that multiplies the covariance.
+    #: The name of the dataclass field that multiplies the covariance.
     _weight_keyword: ClassVar[str] = "variance"
-    #: Why it cannot be a factor of a product, if so.
+    #: The reason why the model cannot be part of a product, as a phrase that follows "it". Empty if it can
+    #: be.
     _why_no_factor: ClassVar[str] = ""
     __array_ufunc__ = None  # so that NumPy scalars defer to __rmul__
 
     def covariance(self, h: ArrayLike) -> LibraryArray:
-        """The covariance at lags `h`.
+        """The covariance `C(h) = Cov(Z(x + h), Z(x))` of the field `Z` at lags `h`.
 
         Parameters
         ----------
         h : array of shape (..., d)
-            Differences of coordinates.
+            Lags: differences of coordinates in `d` dimensions.
 
         Returns
         -------
         array of shape (...)
-            On the device of `h`. With `p` variables, its shape is `(..., p, p)`.
+            The covariances, on the device of `h`. With `p` variables, the shape is `(..., p, p)`.
 
         Examples
         --------
@@ -66,17 +72,17 @@ class Model:
         return self._evaluate(h, _stationary_covariance)
 
     def variogram(self, h: ArrayLike) -> LibraryArray:
-        """The semivariogram at lags `h`: half the variance of the field's differences.
+        """The semivariogram `Var(Z(x + h) - Z(x)) / 2` of the field `Z` at lags `h`.
 
         Parameters
         ----------
         h : array of shape (..., d)
-            Differences of coordinates.
+            Lags: differences of coordinates in `d` dimensions.
 
         Returns
         -------
         array of shape (...)
-            On the device of `h`.
+            The semivariances, on the device of `h`.
 
         Examples
         --------
@@ -105,13 +111,13 @@ class Model:
         shown = [
             f.name for f in dataclasses.fields(self) if not _is_default(getattr(self, f.name), f.default)
         ]
-        shown.sort(key=lambda name: name in ("length", "variance", "angle", "rotation"))  # its own come first
+        shown.sort(key=lambda name: name in ("length", "variance", "angle", "rotation"))  # these go last
         return f"{type(self).__name__}({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
 
     # What a subclass defines
 
     def _term(self, ndim: int) -> Term:
-        """The model's arithmetic in that many dimensions."""
+        """The model's only term in `ndim` dimensions. A model with several overrides `_terms` instead."""
         raise NotImplementedError
 
     def _terms(self, ndim: int) -> tuple[Term, ...]:
@@ -119,7 +125,7 @@ class Model:
         return (self._term(ndim),)
 
     def _variables(self) -> Variables | None:
-        """Their names; `()` for a model of one, and `None` if only evaluating it would tell."""
+        """The names of the variables: `()` if univariate, and `None` if unknown until it is evaluated."""
         return ()
 
     def _check_ndim(self, ndim: int) -> None:
@@ -130,6 +136,7 @@ class Model:
             )
 
     def _scaled(self: Any, factor: Scalar) -> Model:
+        """A copy whose covariance is multiplied by `factor`."""
         return dataclasses.replace(self, **{self._weight_keyword: factor * weight_of(self)})
 
     # What a subclass uses
@@ -139,6 +146,7 @@ class Model:
         vars(self).update(values)
 
     def _evaluate(self, h: object, function: Callable[[Terms, Lags], Array]) -> Array:
+        """Check the user's lags `h`, and return `function(terms, lags)` reshaped to their leading axes."""
         h = as_real_array(h, "h")
         if h.ndim == 0 or h.shape[-1] == 0:
             raise ValueError(f"h must have shape (..., d), got {h.shape}; for distances use r[..., None]")
@@ -153,7 +161,7 @@ class Model:
             return xp.reshape(values, (*leading, *values.shape[1:]))
 
 
-#: A type checker takes `sum(models)` to be a model or 0.
+#: The type of `sum(models)`, which a type checker takes to be a model or 0.
 ModelLike: TypeAlias = Model | Literal[0]
 
 
@@ -171,7 +179,7 @@ class Sum(Model):
 
     @property
     def variance(self) -> Scalar:
-        """The sill of a stationary sum; `None` if a `Spectral` term leaves it to the grid."""
+        """The sum of the variances, or `None` if that of a `Spectral` term depends on the grid."""
         variances = [term.variance for term in self.terms]  # type: ignore[attr-defined]
         return None if any(variance is None for variance in variances) else sum(variances)
 
@@ -220,7 +228,7 @@ class Product(Model):
         return " * ".join(f"({model})" if isinstance(model, Sum) else repr(model) for model in self.factors)
 
     def _terms(self, ndim: int) -> tuple[Term, ...]:
-        """One for each way to take a term from every factor."""
+        """Expand the product of sums, with one term for each choice of a term from every factor."""
         terms = []
         for chosen in itertools.product(*(factor._terms(ndim) for factor in self.factors)):
             members = tuple(m for term in chosen for m in getattr(term, "members", [term]))
@@ -238,26 +246,27 @@ def checked_model(model: object) -> Model:
 
 
 def terms_of(model: Model, ndim: int) -> Terms:
-    """The model as the planner sees it. Raises if it does not suit that many dimensions."""
+    """The model's terms in `ndim` dimensions. Raise if the model is not valid in that many."""
     return Terms(model._terms(ndim))
 
 
 def variables_of(model: Model) -> Variables | None:
-    """As `Model._variables`."""
+    """The names of the model's variables: `()` if univariate, and `None` if unknown until it is evaluated."""
     return model._variables()
 
 
 def weight_keyword(model: Model) -> str:
-    """The keyword that multiplies a term: "variance", or "scale" if it has no variance."""
+    """The name of the parameter that multiplies the model: "variance", or "scale" if it has no sill."""
     return model._weight_keyword
 
 
 def weight_of(model: Model) -> Scalar:
+    """The value of the parameter that `weight_keyword` names."""
     return getattr(model, model._weight_keyword)
 
 
 def contents(value: object, name: str = "") -> Iterator[tuple[str, Any]]:
-    """A model, each model within it and each number that may be traced, with the name of its field."""
+    """Yield `(field name, value)` for a model, each model nested in it, and each traceable parameter."""
     if isinstance(value, tuple):
         for each in value:
             yield from contents(each, name)
@@ -268,6 +277,7 @@ def contents(value: object, name: str = "") -> Iterator[tuple[str, Any]]:
 
 
 def all_parts(model: Model) -> list[Model]:
+    """The model itself and every model nested in it."""
     return [value for _, value in contents(model) if isinstance(value, Model)]
 
 
@@ -276,7 +286,7 @@ def traced_parameters(model: Model) -> list[LibraryArray]:
 
 
 def with_traced_parameters(model: Model, values: Iterable[Array]) -> Any:
-    """The model with `values` in place of `traced_parameters(model)`."""
+    """A copy of the model with `values` in place of `traced_parameters(model)`, in the same order."""
     remaining = iter(values)
 
     def replaced(value: Any) -> Any:
@@ -290,7 +300,7 @@ def with_traced_parameters(model: Model, values: Iterable[Array]) -> Any:
 
 
 def has_several_lengths(model: Model) -> bool:
-    """Whether any of its terms has a length per axis."""
+    """Whether any part of the model has one length per axis, and so can be anisotropic."""
     return any(isinstance(x := getattr(part, "length", 1), tuple) and len(x) > 1 for part in all_parts(model))
 
 

@@ -1,4 +1,4 @@
-"""The models that are given by numbers alone. The command line offers each."""
+"""The models whose parameters are all numbers, with no functions or maps. The command line offers these."""
 
 from .base import Model
 from .cauchy import Cauchy

@@ -1,4 +1,4 @@
-"""The generalised Cauchy model, whose roughness and tail are set apart."""
+"""The generalised Cauchy model, which has separate parameters for roughness and for long-range decay."""
 
 from __future__ import annotations
 
@@ -16,6 +16,11 @@ from .stable import stable_rule
 
 @dataclass(frozen=True)
 class CauchyProfile(TaylorMixture):
+    """The correlation ψ(u) = (1 + u^(alpha / 2))^(-beta / alpha) of the squared scaled distance `u`.
+
+    It is a mixture of Gaussians. `rule` and `taylor` let `mixture.py` split it into short and long ranges.
+    """
+
     alpha: float
     beta: float
 
@@ -27,10 +32,12 @@ class CauchyProfile(TaylorMixture):
         return -self.beta / self.alpha * namespace(u).log1p(safe_power(u, self.alpha / 2))
 
     def rule(self, periodic_axes: int = 0) -> Rule | None:
+        """Rates and weights with ψ(u) = sum(weights * exp(-rates * u)), or `None` if impractical."""
         return stable_rule(self.alpha / 2, self.beta / self.alpha, periodic_axes)
 
     def taylor(self, b: np.ndarray) -> np.ndarray:
-        # A negative power of a power series (J. C. P. Miller's recurrence), with positive terms only.
+        """The Taylor coefficients of ψ(b (1 - x)) in x, with shape `(ORDER, len(b))`."""
+        # J. C. P. Miller's recurrence for a power of a power series. Its terms are all positive here.
         share = 1 / (1 + b ** (-self.alpha / 2))
         series = power_series(self.alpha / 2)
         g = np.empty((ORDER, len(b)))
@@ -44,20 +51,27 @@ class CauchyProfile(TaylorMixture):
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Cauchy(Stationary):
-    """Correlation `(1 + r^alpha)^(-beta / alpha)`: fields with long memory.
+    """The generalised Cauchy model, with the correlation `(1 + r^alpha)^(-beta / alpha)`.
+
+    The correlation decays as a power of the distance, so the model can describe long-range dependence.
 
     Parameters
     ----------
     alpha : float
-        The roughness, with `0 < alpha <= 2`.
+        The exponent at short distances, with `0 < alpha <= 2`. Smaller values give rougher fields.
     beta : float
-        The tail falls as `r^-beta`, with `beta > 0`.
+        The exponent at long distances, with `beta > 0`. The correlation decays as `r^-beta`.
     length : float or sequence of float
-        Divides the distance to give `r`: one value, or one for each principal axis.
+        The length scale, or one per principal axis. `r` is the distance measured in these lengths.
     variance : float
         The covariance at lag 0.
     angle, rotation : optional
-        The principal axes: turned by `angle` radians in 2-D, or the columns of the matrix `rotation`.
+        The orientation of the principal axes: an angle in radians in 2-D, or a matrix with them as columns.
+
+    References
+    ----------
+    - Gneiting and Schlather (2004), Stochastic models that separate fractal dimension and the Hurst effect.
+      SIAM Review 46, 269–282.
 
     Examples
     --------

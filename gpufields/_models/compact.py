@@ -1,4 +1,4 @@
-"""Compactly supported models: exactly 0 from one length on."""
+"""Compactly supported models, whose correlation is exactly 0 from the scaled distance `r = 1` on."""
 
 from __future__ import annotations
 
@@ -12,10 +12,10 @@ from .terms import Profile
 
 @dataclass(frozen=True)
 class CompactProfile(Profile):
-    """`(1 - r)^power` times a polynomial below 1, then 0."""
+    """The correlation `(1 - r)^power * p(r)` for `r = sqrt(u) < 1`, and 0 beyond, with a polynomial `p`."""
 
     power: int
-    #: The constant term first.
+    #: The coefficients of `p`, with the constant term first.
     coefficients: tuple[float, ...]
 
     support = 1.0
@@ -25,7 +25,7 @@ class CompactProfile(Profile):
         return (1 - r) ** self.power * polynomial(self.coefficients, r)
 
 
-#: There is one for each smoothness.
+#: Wendland's functions, indexed by `smoothness`.
 _WENDLAND = (
     CompactProfile(2, (1.0,)),
     CompactProfile(4, (1.0, 4.0)),
@@ -36,16 +36,18 @@ _WENDLAND = (
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Spherical(Stationary):
-    """Correlation `1 - 1.5 r + 0.5 r³` below 1, then 0; up to 3 dimensions. `length` is the range.
+    """The spherical model, with the correlation `1 - 1.5 r + 0.5 r³` for `r < 1`, and 0 beyond.
+
+    `length` is the range. The model is valid in up to 3 dimensions.
 
     Parameters
     ----------
     length : float or sequence of float
-        Divides the distance to give `r`: one value, or one for each principal axis.
+        The length scale, or one per principal axis. `r` is the distance measured in these lengths.
     variance : float
         The covariance at lag 0.
     angle, rotation : optional
-        The principal axes: turned by `angle` radians in 2-D, or the columns of the matrix `rotation`.
+        The orientation of the principal axes: an angle in radians in 2-D, or a matrix with them as columns.
 
     Examples
     --------
@@ -62,16 +64,18 @@ class Spherical(Stationary):
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Cubic(Stationary):
-    """Correlation `1 - 7 r² + 8.75 r³ - 3.5 r⁵ + 0.75 r⁷` below 1, then 0; up to 3 dimensions.
+    """The cubic model, with the correlation `1 - 7 r² + 8.75 r³ - 3.5 r⁵ + 0.75 r⁷` for `r < 1`, else 0.
+
+    `length` is the range. Fields are once differentiable. The model is valid in up to 3 dimensions.
 
     Parameters
     ----------
     length : float or sequence of float
-        Divides the distance to give `r`: one value, or one for each principal axis.
+        The length scale, or one per principal axis. `r` is the distance measured in these lengths.
     variance : float
         The covariance at lag 0.
     angle, rotation : optional
-        The principal axes: turned by `angle` radians in 2-D, or the columns of the matrix `rotation`.
+        The orientation of the principal axes: an angle in radians in 2-D, or a matrix with them as columns.
 
     Examples
     --------
@@ -88,19 +92,30 @@ class Cubic(Stationary):
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Wendland(Stationary):
-    """Wendland's functions for up to 3 dimensions, which are 0 from `r = 1` on.
+    """Wendland's models, whose correlations are polynomials for `r < 1`, and 0 beyond.
+
+    `length` is the range. The models are valid in up to 3 dimensions.
 
     Parameters
     ----------
     smoothness : {0, 1, 2, 3}
-        How often the fields are differentiable. The correlations are `(1 - r)²`, `(1 - r)⁴ (4 r + 1)`,
-        `(1 - r)⁶ (35 r² + 18 r + 3) / 3` and `(1 - r)⁸ (32 r³ + 25 r² + 8 r + 1)`.
+        The number of times that the fields are differentiable.
     length : float or sequence of float
-        Divides the distance to give `r`: one value, or one for each principal axis.
+        The length scale, or one per principal axis. `r` is the distance measured in these lengths.
     variance : float
         The covariance at lag 0.
     angle, rotation : optional
-        The principal axes: turned by `angle` radians in 2-D, or the columns of the matrix `rotation`.
+        The orientation of the principal axes: an angle in radians in 2-D, or a matrix with them as columns.
+
+    Notes
+    -----
+    For `smoothness` 0 to 3, the correlations are `(1 - r)²`, `(1 - r)⁴ (4 r + 1)`, `(1 - r)⁶ (35 r² + 18 r +
+    3) / 3` and `(1 - r)⁸ (32 r³ + 25 r² + 8 r + 1)`.
+
+    References
+    ----------
+    - Wendland (1995), Piecewise polynomial, positive definite and compactly supported radial functions of
+      minimal degree. Advances in Computational Mathematics 4, 389–396.
 
     Examples
     --------

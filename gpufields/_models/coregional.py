@@ -1,4 +1,7 @@
-"""Several variables: the linear model of coregionalisation."""
+"""Multivariate fields by the linear model of coregionalisation: `C(h) = Σ_k B_k c_k(h)`.
+
+Each summand, called a structure, is a positive semidefinite matrix `B_k` times a univariate model `c_k`.
+"""
 
 from __future__ import annotations
 
@@ -14,13 +17,16 @@ from .._support.arrays import Array, like
 from .base import Model, Variables, terms_of, variables_of
 from .terms import Lags, Scalar, Term, Terms
 
-#: What a matrix of correlations may be off by, in its symmetry or its eigenvalues, from round-off.
+#: The largest asymmetry or negative eigenvalue of a correlation matrix that is accepted as round-off.
 _ROUND_OFF = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
 class Structure(Term):
-    """A matrix times a model of one variable. Its values have two more axes, for the variables."""
+    """One summand `matrix * c(h)`, where `c` is the univariate `model`, evaluated by its `terms`.
+
+    Covariances have two extra trailing axes, which index the variables.
+    """
 
     model: Model
     matrix: np.ndarray
@@ -36,10 +42,10 @@ class Structure(Term):
 
     @property
     def root(self) -> np.ndarray:
-        """A matrix that gives `matrix` when multiplied by its transpose. It has no column of zeros."""
+        """A factor `L` with `L Lᵀ = matrix`. It has one column per variable of non-zero variance."""
         deviations, correlations = _standardised(self.matrix)
         values, vectors = np.linalg.eigh(correlations)
-        # The symmetric root is the same with every LAPACK.
+        # Unlike eigenvectors, the symmetric square root is unique, so every LAPACK gives the same one.
         root = (vectors * np.sqrt(np.where(values > _ROUND_OFF, values, 0))) @ vectors.T
         return (deviations[:, None] * root)[:, deviations > 0]
 
@@ -58,16 +64,17 @@ class Structure(Term):
 
 @dataclass(frozen=True, repr=False)
 class Coregional(Model):
-    """`p` variables whose cross-covariance is the sum of `matrix * model.covariance(h)` over the structures.
+    """The linear model of coregionalisation, for `p` correlated variables.
 
-    Its fields have shape `(..., p, *grid.shape)`.
+    The cross-covariance at lag `h` is the sum of `matrix * model.covariance(h)` over the structures. Fields
+    have shape `(..., p, *grid.shape)`.
 
     Parameters
     ----------
     structures : sequence of (matrix, model)
-        Each matrix is `p` by `p`, symmetric and positive semidefinite. Each model is of one variable.
+        Each matrix is `p` by `p`, symmetric and positive semidefinite. Each model is univariate.
     names : sequence of str, optional
-        Of the variables, for labelled output.
+        The names of the variables, for labelled output.
 
     Examples
     --------
@@ -111,6 +118,7 @@ class Coregional(Model):
 
 
 def _checked_structures(structures: Any) -> tuple[tuple[Any, Model], ...]:
+    """Validate `structures`. The matrices become nested tuples, so that the model is hashable."""
     try:
         pairs = [(matrix, model) for matrix, model in structures]
     except (TypeError, ValueError):
@@ -130,6 +138,7 @@ def _checked_structures(structures: Any) -> tuple[tuple[Any, Model], ...]:
 
 
 def _checked_matrix(value: object, name: str) -> tuple[tuple[float, ...], ...]:
+    """Check that `value` is symmetric and positive semidefinite to round-off, and symmetrise it."""
     matrix = checks.host_array(value, name)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise ValueError(f"{name} must be square, with a row for each variable; got shape {matrix.shape}")
@@ -147,7 +156,7 @@ def _checked_matrix(value: object, name: str) -> tuple[tuple[float, ...], ...]:
 
 
 def _standardised(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Standard deviations and correlations, so that the variables' units do not matter."""
+    """Split a covariance matrix into standard deviations and correlations, which do not depend on units."""
     deviations = np.sqrt(np.maximum(matrix.diagonal(), 0))
     divisors = np.where(deviations, deviations, 1)
     return deviations, matrix / divisors / divisors[:, None]

@@ -1,4 +1,4 @@
-"""Covariances given as a function."""
+"""`Custom`, a model whose covariance is a function that the user writes."""
 
 from __future__ import annotations
 
@@ -18,16 +18,20 @@ from .terms import Lags, Term
 
 @dataclass(frozen=True, eq=False)
 class CustomTerm(Term):
+    """The term of a `Custom` model. `function` gets NumPy lags, unless JAX or autograd traces them."""
+
     function: Callable[[LibraryArray], LibraryArray]
     variance: float
     ndim: int
 
     @property
     def even(self) -> bool:
+        """Only in 1-D does the symmetry `C(h) = C(-h)` guarantee evenness in each coordinate."""
         return self.ndim == 1
 
     @property
     def key(self) -> Hashable:
+        """A cache key that identifies the function without keeping it alive."""
         return token_for(self.function), self.variance
 
     @property
@@ -45,6 +49,7 @@ class CustomTerm(Term):
 
 
 def _checked_values(values: object, h: np.ndarray) -> np.ndarray:
+    """Check that the user's function returned one finite value per lag in `h`, at least as precise as `h`."""
     if is_traced(values):
         raise TypeError(
             "a Custom function cannot depend on traced values: use a built-in model for gradients"
@@ -69,7 +74,10 @@ def _checked_values(values: object, h: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, repr=False)
 class Custom(Model):
-    """The covariance `variance * function(h)`. It need not be even in each coordinate.
+    """A stationary model with your own covariance function: `C(h) = variance * function(h)`.
+
+    The function must be positive definite, which implies `C(h) = C(-h)`. It need not be even in each
+    coordinate separately.
 
     Parameters
     ----------

@@ -1,4 +1,9 @@
-"""Fractional Brownian fields and their increments."""
+"""Fractional Brownian fields, and fractional Gaussian noise, which is their increments in one dimension.
+
+Below, `H` is the Hurst exponent and `u` the squared scaled distance. The variogram `u^H` is a mixture of
+Gaussian variograms, `∫ (1 - exp(-s u)) dμ(s)` with `dμ = H s^(-H - 1) ds / Γ(1 - H)`. So it can be split by
+scale as in `mixture.py`, where `L_a` is the long-range part at the cut `a`, a squared length.
+"""
 
 from __future__ import annotations
 
@@ -16,13 +21,15 @@ from .mixture import ORDER, Mixture, Rule, power_series
 from .radial import Radial
 from .terms import Lags, Scalar, Term
 
-#: From `_FAR_LAG` on, `_FAR_TERMS` terms of a binomial series in 1 / h² reach round-off: 4^-28 is 1e-17.
-_FAR_LAG, _FAR_TERMS = 4.0, 14
+#: From this lag `h` on, the covariance of fractional Gaussian noise is summed as a binomial series in 1 / h².
+_MIN_SERIES_LAG = 4.0
+#: The number of terms of that series. They reach round-off, since 4^-28 is 1e-17.
+_SERIES_TERMS = 14
 
 
 @dataclass(frozen=True)
 class PowerProfile(Mixture):
-    """ψ(u) = -u^hurst, a generalised covariance: it is a mixture up to an infinite constant."""
+    """The generalised covariance ψ(u) = -u^H. It is a mixture of Gaussians up to an infinite constant."""
 
     hurst: Scalar
 
@@ -40,17 +47,20 @@ class PowerProfile(Mixture):
         raise TypeError("a fractional field has a variogram, but no correlation")
 
     def band(self, u: np.ndarray, low: float, high: float) -> np.ndarray:
-        if high == math.inf:  # up to that constant
+        """The part `L_low(u) - L_high(u)` of ψ between two cuts, where `L_0` is ψ and `L_inf` is 0."""
+        if high == math.inf:  # L_low(u) - L_low(0), since only differences of L_low matter
             return self.correlation(u) + self._highpass(np.zeros(1), low) - self._highpass(u, low)
         return self._highpass(u, high) - (self._highpass(u, low) if low else 0)
 
     def masses(self, cuts: np.ndarray) -> np.ndarray:
+        """The variance of the part between each pair of consecutive cuts, which must increase."""
         return np.diff(self._highpass(np.zeros(1), cuts))
 
     def rule_between(self, slowest: float, fastest: float) -> Rule:
-        """The trapezoid rule in log s for `dμ = H s^(-H - 1) ds / Γ(1 - H)`, fine enough for the windows.
+        """The trapezoid rule in log s for μ, from the rate `slowest` to `fastest`.
 
-        The first rate stands for all slower ones, whose variograms `s u` add up as a geometric series.
+        The step resolves the window `Q(ORDER, s a)` of a cut. The first weight also accounts for all smaller
+        rates, whose variograms are close to `s u` and so add up as a geometric series.
         """
         h, step = self.hurst, 0.6 / math.sqrt(ORDER + 25)
         rates = slowest * np.exp(step * np.arange(math.log(fastest / slowest) / step))
@@ -59,7 +69,10 @@ class PowerProfile(Mixture):
         return Rule(rates, weights)
 
     def _highpass(self, u: np.ndarray, a: float | np.ndarray) -> np.ndarray:
-        """ψ - L_a: the remainder of a binomial series, which is an incomplete beta function."""
+        """The short-range part `ψ(u) - L_a(u)`.
+
+        This is the remainder of a binomial series, written with the incomplete beta function.
+        """
         h, m = self.hurst, ORDER - 1
         leading = (u + a) ** h * np.exp(-m * np.log1p(u / a))
         trailing = m * beta(m, 1 - h) * u**h * betaincc(1 - h, m, u / (u + a))
@@ -68,18 +81,21 @@ class PowerProfile(Mixture):
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class FractionalBrownian(Radial):
-    """Variogram `scale * r^(2 hurst)`: self-similar fields with no sill, which are 0 at the first grid point.
+    """Fractional Brownian fields, with the semivariogram `scale * r^(2 hurst)`.
+
+    The fields are self-similar and have stationary increments, but no sill and no stationary covariance. They
+    are 0 at the first grid point.
 
     Parameters
     ----------
     hurst : float
-        The Hurst exponent, with `0 < hurst < 1`. Larger is smoother.
+        The Hurst exponent, with `0 < hurst < 1`. Larger values give smoother fields.
     scale : float
-        The variogram at `r = 1`. Standard one-dimensional motion has `scale=0.5`.
+        The variogram at `r = 1`. Standard fractional Brownian motion has `scale=0.5`.
     length : float or sequence of float
-        Divides the distance to give `r`: one value, or one for each principal axis.
+        The length scale, or one per principal axis. `r` is the distance measured in these lengths.
     angle, rotation : optional
-        The principal axes: turned by `angle` radians in 2-D, or the columns of the matrix `rotation`.
+        The orientation of the principal axes: an angle in radians in 2-D, or a matrix with them as columns.
 
     Examples
     --------
@@ -111,7 +127,7 @@ class FractionalBrownian(Radial):
 
 @dataclass(frozen=True, eq=False)
 class IncrementTerm(Term):
-    """The term of fractional Gaussian noise."""
+    """The covariance of `FractionalGaussianNoise`, which is a second difference of `|h|^(2 hurst) / 2`."""
 
     hurst: float
     variance: Scalar
@@ -119,19 +135,19 @@ class IncrementTerm(Term):
     def covariance(self, lags: Lags) -> Array:
         xp, alpha = namespace(lags[0]), 2 * self.hurst
         h = xp.abs(lags[0])
-        near, far = clip(h, None, _FAR_LAG), clip(h, _FAR_LAG, None)
+        near, far = clip(h, None, _MIN_SERIES_LAG), clip(h, _MIN_SERIES_LAG, None)
         direct = ((near + 1) ** alpha + safe_power(xp.abs(near - 1), alpha)) / 2 - safe_power(near, alpha)
-        # The second difference cancels at long lags; its binomial series does not.
-        even_terms = -power_series(alpha)[2 : 2 * _FAR_TERMS + 1 : 2]
+        # The second difference loses digits by cancellation at long lags. Its binomial series does not.
+        even_terms = -power_series(alpha)[2 : 2 * _SERIES_TERMS + 1 : 2]
         series = polynomial(even_terms.tolist(), far**-2) * far ** (alpha - 2)
-        return self.variance * xp.where(h < _FAR_LAG, direct, series)
+        return self.variance * xp.where(h < _MIN_SERIES_LAG, direct, series)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class FractionalGaussianNoise(Model):
-    """Unit-step increments of fractional Brownian motion, in one dimension.
+    """Fractional Gaussian noise: the unit-step increments of fractional Brownian motion, in one dimension.
 
-    The correlation is `(|h + 1|^(2 hurst) - 2 |h|^(2 hurst) + |h - 1|^(2 hurst)) / 2`.
+    The correlation at lag `h` is `(|h + 1|^(2 hurst) - 2 |h|^(2 hurst) + |h - 1|^(2 hurst)) / 2`.
 
     Parameters
     ----------

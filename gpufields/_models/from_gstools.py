@@ -1,4 +1,4 @@
-"""GSTools' models as ours. GSTools itself is never imported."""
+"""Conversion of GSTools' covariance models to those of gpufields, without importing GSTools."""
 
 from __future__ import annotations
 
@@ -18,19 +18,21 @@ from .matern import Matern
 from .nugget import Nugget
 from .powered import Exponential, Gaussian, PoweredExponential
 
-#: Above this `nu`, GSTools' Matérn model is its Gaussian limit.
-_LARGEST_NU = 20
+#: Above this `nu`, GSTools replaces the Matérn model with its Gaussian limit.
+_MAX_GSTOOLS_NU = 20
+#: The models that have the same name and formula in both libraries.
 _SAME_NAME = {kind.__name__: kind for kind in (Exponential, Gaussian, Spherical, Cubic)}
 
 
 def from_gstools(model: Any) -> Model:
-    """The same covariance as a GSTools model, with its anisotropy, rotation, `rescale` and nugget.
+    """Convert a GSTools model to the same covariance, with its anisotropy, rotation, `rescale` and nugget.
 
     Parameters
     ----------
     model : gstools.CovModel
         `Exponential`, `Gaussian`, `Matern`, `Stable`, `Rational`, `Spherical`, `Cubic`, `Nugget`, or a sum
-        of them. Others convert where their parameters make them one of ours.
+        of them. Special cases of others also convert: `HyperSpherical` in 3-D, `SuperSpherical` with
+        `nu=1`, `JBessel` with `nu=0.5` and `TPLSimple` with `nu=2`.
 
     Returns
     -------
@@ -52,8 +54,9 @@ def from_gstools(model: Any) -> Model:
         raise TypeError(f"model must be a GSTools model, such as gstools.Matern(dim=2); got {model!r}")
     if model.latlon:
         raise ValueError(
-            "model has latlon=True, but our models hold no sphere: convert the same model with dim=3 and "
-            f"latlon=False, and draw it on gf.Globe or gf.Points.on_sphere with radius={model.geo_scale:g}"
+            "model has latlon=True, but in gpufields the sphere belongs to the domain: convert the same "
+            "model with dim=3 and latlon=False, and draw it on gf.Globe or gf.Points.on_sphere with "
+            f"radius={model.geo_scale:g}"
         )
     is_sum = library(model) == "gstools" and type(model).__name__ in ("SumModel", "Nugget")
     terms = [_converted(term) for term in (model.models if is_sum else [model])]
@@ -63,6 +66,7 @@ def from_gstools(model: Any) -> Model:
 
 
 def _converted(term: Any) -> Model:
+    """Convert one GSTools model that is not a sum, without its nugget."""
     kind, factor = _counterpart(term)
     length = factor * term.len_rescaled
     if (term.anis == 1).all():
@@ -74,12 +78,12 @@ def _converted(term: Any) -> Model:
 
 
 def _counterpart(term: Any) -> tuple[Callable[..., Model], float]:
-    """Our kind of model, and its length over GSTools' rescaled length."""
+    """The constructor of the matching model, and the ratio of its `length` to GSTools' `len_rescaled`."""
     name, nu = type(term).__name__, getattr(term, "nu", None)
-    match name if library(term) == "gstools" else None:  # a subclass may have any function under any name
+    match name if library(term) == "gstools" else None:  # a user's subclass may have another formula
         case "Exponential" | "Gaussian" | "Spherical" | "Cubic":
             return _SAME_NAME[name], 1.0
-        case "Matern" if term.nu > _LARGEST_NU:
+        case "Matern" if term.nu > _MAX_GSTOOLS_NU:
             return Gaussian, 2.0
         case "Matern":
             return functools.partial(Matern, nu=term.nu), math.sqrt(2)

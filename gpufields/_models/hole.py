@@ -1,4 +1,4 @@
-"""The hole effect: a correlation that oscillates."""
+"""The hole-effect (cardinal sine) model, whose correlation oscillates about 0 as it decays."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from .terms import Profile
 
 
 class HoleProfile(Profile):
-    """It has no frequency above 1."""
+    """The correlation sin(r) / r with `r = sqrt(u)`. Its spectrum is 0 above the angular frequency 1."""
 
     @property
     def is_analytic(self) -> bool:
@@ -22,21 +22,24 @@ class HoleProfile(Profile):
         return xp.where(u == 0, 1.0, xp.sin(r) / r)
 
     def envelope(self, u: Array) -> LibraryArray:
+        """The bound `min(1, 1 / r)` on the absolute correlation at distances from `r` on."""
         return clip(u, 1.0, None) ** -0.5
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class HoleEffect(Stationary):
-    """Correlation `sin(r) / r`; up to 3 dimensions. The wavelength is `2 pi` lengths.
+    """The hole-effect model, with the oscillating correlation `sin(r) / r`.
+
+    The wavelength is `2 pi length`. The model is valid in up to 3 dimensions.
 
     Parameters
     ----------
     length : float or sequence of float
-        Divides the distance to give `r`: one value, or one for each principal axis.
+        The length scale, or one per principal axis. `r` is the distance measured in these lengths.
     variance : float
         The covariance at lag 0.
     angle, rotation : optional
-        The principal axes: turned by `angle` radians in 2-D, or the columns of the matrix `rotation`.
+        The orientation of the principal axes: an angle in radians in 2-D, or a matrix with them as columns.
 
     Examples
     --------

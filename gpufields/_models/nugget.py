@@ -1,4 +1,4 @@
-"""White noise."""
+"""The nugget model: white noise, whose covariance is 0 at every lag but 0."""
 
 from __future__ import annotations
 
@@ -14,6 +14,8 @@ from .terms import Lags, Scalar, Term
 
 @dataclass(frozen=True, eq=False)
 class NuggetTerm(Term):
+    """The covariance of a `Nugget`: `variance` where the lag is exactly 0 along every axis."""
+
     variance: Scalar
 
     def covariance(self, lags: Lags) -> Array:
@@ -24,12 +26,15 @@ class NuggetTerm(Term):
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Nugget(Model):
-    """White noise: variation at scales below any spacing. It is part of the field, unlike measurement error.
+    """White noise, with the covariance `variance` at lag 0, and 0 at any other lag.
+
+    It represents variation at scales below the spacing of the points. Unlike measurement error, it is part of
+    the field.
 
     Parameters
     ----------
     variance : float
-        The covariance at lag 0. At any other lag it is 0.
+        The covariance at lag 0.
 
     Examples
     --------

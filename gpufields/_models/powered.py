@@ -1,4 +1,7 @@
-"""The powered exponential family, from the exponential to the Gaussian."""
+"""The powered exponential models `exp(-r^alpha)`, which include the exponential and the Gaussian.
+
+All are mixtures of Gaussians, so `mixture.py` can split them into short and long ranges.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +18,7 @@ from .stable import stable_rule
 
 @dataclass(frozen=True)
 class PoweredProfile(TaylorMixture):
-    """exp(-u^exponent)."""
+    """The correlation ψ(u) = exp(-u^exponent) of the squared scaled distance `u`. `exponent` is alpha / 2."""
 
     exponent: float
 
@@ -27,12 +30,14 @@ class PoweredProfile(TaylorMixture):
         return -u if self.exponent == 1 else -safe_power(u, self.exponent)
 
     def rule(self, periodic_axes: int = 0) -> Rule | None:
+        """Rates and weights with ψ(u) = sum(weights * exp(-rates * u)), or `None` if impractical."""
         if self.exponent == 1:
             return Rule(np.ones(1), np.ones(1))
         return stable_rule(self.exponent, None, periodic_axes)
 
     def taylor(self, b: np.ndarray) -> np.ndarray:
-        # The exponential of a power series. Every term is positive, so the recurrence is stable.
+        """The Taylor coefficients of ψ(b (1 - x)) in x, with shape `(ORDER, len(b))`."""
+        # The recurrence for the exponential of a power series. It is stable, since every term is positive.
         scale = b**self.exponent
         slopes = np.arange(ORDER) * power_series(self.exponent)
         g = np.empty((ORDER, len(b)))
@@ -42,7 +47,8 @@ class PoweredProfile(TaylorMixture):
         return g
 
     def band(self, u: np.ndarray, low: float, high: float) -> np.ndarray:
-        if self.exponent == 1:  # μ is a point mass
+        """The part of ψ between the scales (cuts) `low` and `high`, as `Mixture.band` defines it."""
+        if self.exponent == 1:  # the mixture is a single Gaussian, of rate 1
             return np.exp(-u) * window(np.ones(1), low, high)
         return super().band(u, low, high)
 
@@ -52,18 +58,22 @@ GAUSSIAN = PoweredProfile(exponent=1.0)
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Exponential(Stationary):
-    """Correlation `exp(-r)`: continuous but rough fields.
+    """The exponential model, with the correlation `exp(-r)`. Fields are continuous but not differentiable.
 
     Parameters
     ----------
     length : float or sequence of float
-        Divides the distance to give `r`: one value, or one for each principal axis.
+        The length scale, or one per principal axis. `r` is the distance measured in these lengths.
     variance : float
         The covariance at lag 0.
     angle : float
-        In two dimensions, the turn in radians of the first length's axis from axis 0 toward axis 1.
+        In two dimensions, the rotation of the first principal axis from axis 0 toward axis 1, in radians.
     rotation : (d, d) array or scipy.spatial.transform.Rotation, optional
-        In any dimension, the principal axes as columns.
+        In any dimension, a matrix whose columns are the principal axes. Give either this or `angle`.
+
+    See Also
+    --------
+    orientation : Builds `rotation` from an azimuth, dip and rake.
 
     Examples
     --------
@@ -78,16 +88,16 @@ class Exponential(Stationary):
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Gaussian(Stationary):
-    """Correlation `exp(-r²)`: infinitely smooth fields.
+    """The Gaussian model, with the correlation `exp(-r²)`. Fields are infinitely differentiable.
 
     Parameters
     ----------
     length : float or sequence of float
-        Divides the distance to give `r`: one value, or one for each principal axis.
+        The length scale, or one per principal axis. `r` is the distance measured in these lengths.
     variance : float
         The covariance at lag 0.
     angle, rotation : optional
-        The principal axes: turned by `angle` radians in 2-D, or the columns of the matrix `rotation`.
+        The orientation of the principal axes: an angle in radians in 2-D, or a matrix with them as columns.
 
     Examples
     --------
@@ -102,18 +112,19 @@ class Gaussian(Stationary):
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class PoweredExponential(Stationary):
-    """Correlation `exp(-r^alpha)`, also called the stable model.
+    """The powered exponential or stable model, with the correlation `exp(-r^alpha)`.
 
     Parameters
     ----------
     alpha : float
-        The roughness, with `0 < alpha <= 2`: 1 is `Exponential` and 2 is `Gaussian`.
+        The exponent, with `0 < alpha <= 2`. Smaller values give rougher fields. The value 1 gives
+        `Exponential`, and 2 gives `Gaussian`.
     length : float or sequence of float
-        Divides the distance to give `r`: one value, or one for each principal axis.
+        The length scale, or one per principal axis. `r` is the distance measured in these lengths.
     variance : float
         The covariance at lag 0.
     angle, rotation : optional
-        The principal axes: turned by `angle` radians in 2-D, or the columns of the matrix `rotation`.
+        The orientation of the principal axes: an angle in radians in 2-D, or a matrix with them as columns.
 
     Examples
     --------

@@ -1,4 +1,9 @@
-"""Models that are functions of a scaled, rotated distance."""
+"""Base classes for models with geometric anisotropy: functions of the scaled distance `r`.
+
+For a lag `h`, `r = |diag(1 / length) Rᵀ h|`, where the columns of the rotation `R` are the principal axes. An
+infinite length makes the field constant along that axis (zonal anisotropy). A subclass supplies only its
+*profile*, the correlation as a function of `r²`. Parameters may be traced by JAX or autograd.
+"""
 
 from __future__ import annotations
 
@@ -15,15 +20,18 @@ from .._support.arrays import Namespace, is_traced, namespace
 from .base import Model, weight_of
 from .terms import Profile, RadialTerm, Scalar
 
-#: How far from orthogonal a rotation is used as it is, and how far rounding to three digits can take it.
-_ORTHOGONAL, _ROUNDED = 1e-6, 2e-3
-#: cos(pi / 2) is 6e-17 in floating point. Entries this small count as 0, so that a quarter turn stays even.
+#: A rotation `R` is used as given if no entry of `RᵀR - I` exceeds this. Otherwise it is orthogonalised.
+_ORTHOGONALITY_TOLERANCE = 1e-6
+#: A rotation is refused if an entry of `RᵀR - I` exceeds this, which allows for rounding to three digits.
+_MAX_ORTHOGONALITY_ERROR = 2e-3
+#: Entries of a rotation up to this size count as 0, since cos(pi / 2) is 6e-17 in floating point. A model
+#: rotated by a right angle then stays even in each coordinate, which makes its embedding cheaper.
 _ROUNDED_ZERO = 4e-16
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Radial(Model, ABC):
-    """The geometry of a radial model. A subclass gives its `_profile`."""
+    """A model with lengths and a rotation. A subclass defines `_profile`, and a variance or a scale."""
 
     length: RealPerAxis = 1.0
     angle: Real = 0.0
@@ -44,10 +52,13 @@ class Radial(Model, ABC):
     def _term(self, ndim: int) -> RadialTerm:
         lengths = self.length if isinstance(self.length, tuple) else (self.length,) * ndim
         axes = self._principal_axes() if isinstance(self.length, tuple) else None
-        return RadialTerm(self, self._profile(), weight_of(self), _matrix(lengths, axes), lengths, axes)
+        return RadialTerm(
+            self, self._profile(), weight_of(self), _scaling_matrix(lengths, axes), lengths, axes
+        )
 
     @property
     def _is_constant(self) -> bool:
+        """Whether every length is infinite, so that a field has the same value everywhere."""
         return all(map(_is_infinite, self.length if isinstance(self.length, tuple) else [self.length]))
 
     @property
@@ -65,7 +76,7 @@ class Radial(Model, ABC):
             raise ValueError(f"rotation must be {ndim} x {ndim}, to match length, the grid and the lags")
 
     def _principal_axes(self) -> Any:
-        """The principal axes as the columns of a matrix, or `None` for the grid's own."""
+        """The matrix whose columns are the principal axes, or `None` if they are the coordinate axes."""
         if not self._has_angle:
             return self.rotation
         xp: Namespace = namespace(self.angle) if is_traced(self.angle) else math
@@ -75,7 +86,7 @@ class Radial(Model, ABC):
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Stationary(Radial):
-    """A radial model with a variance. A subclass gives its `_profile`."""
+    """A radial model with the covariance `variance * correlation(r)`. A subclass defines `_profile`."""
 
     variance: Real = 1.0
 
@@ -86,8 +97,8 @@ class Stationary(Radial):
         self._set(variance=checks.real_or_traced(self.variance, "variance", at_least=0))
 
 
-def _matrix(lengths: tuple[Scalar, ...], axes: Any) -> list[list[Scalar]]:
-    """The map from a lag to scaled principal coordinates. An infinite length gives a row of zeros."""
+def _scaling_matrix(lengths: tuple[Scalar, ...], axes: Any) -> list[list[Scalar]]:
+    """The matrix `diag(1 / lengths) axesᵀ`, as nested lists. An infinite length gives a row of zeros."""
     ndim = len(lengths)
     if axes is None or (not any(map(is_traced, lengths)) and len(set(lengths)) == 1):
         return [[1 / length if i == k else 0 for k in range(ndim)] for i, length in enumerate(lengths)]
@@ -110,6 +121,7 @@ def _is_infinite(value: object) -> bool:
 
 
 def _checked_rotation(rotation: object) -> tuple[tuple[float, ...], ...]:
+    """Validate a rotation matrix or a SciPy `Rotation`, and return an orthogonal matrix as nested tuples."""
     matrix = checks.host_array(
         rotation.as_matrix() if hasattr(rotation, "as_matrix") else rotation, "rotation"
     )
@@ -117,11 +129,11 @@ def _checked_rotation(rotation: object) -> tuple[tuple[float, ...], ...]:
         raise ValueError(f"rotation must be a square matrix, got shape {matrix.shape}")
     identity = np.eye(len(matrix))
     departure = abs(matrix.T @ matrix - identity).max() if np.isfinite(matrix).all() else math.inf
-    if departure > _ROUNDED:
+    if departure > _MAX_ORTHOGONALITY_ERROR:
         raise ValueError("rotation must have orthonormal columns, to three digits; put any scaling in length")
-    if departure > _ORTHOGONAL:
-        # The Newton–Schulz iteration finds the nearest orthogonal matrix, and keeps separate axes apart.
-        for _ in range(4):  # each step doubles the digits
+    if departure > _ORTHOGONALITY_TOLERANCE:
+        # The Newton–Schulz iteration finds the nearest orthogonal matrix, and preserves blocks of zeros.
+        for _ in range(4):  # each step doubles the correct digits
             matrix = matrix @ (3 * identity - matrix.T @ matrix) / 2
     return tuple(map(tuple, matrix.tolist()))
 

@@ -1,4 +1,4 @@
-"""Models given by their power spectrum."""
+"""`Spectral`, a model for periodic grids that the user defines by its power spectrum."""
 
 from __future__ import annotations
 
@@ -14,6 +14,8 @@ from .terms import Lags, Scalar, Term
 
 @dataclass(frozen=True, eq=False)
 class SpectralTerm(Term):
+    """The term of a `Spectral` model. Samplers use its spectrum, and it has no covariance function."""
+
     model: Spectral
 
     def covariance(self, lags: Lags) -> Array:
@@ -25,9 +27,10 @@ class SpectralTerm(Term):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Spectral(Model):
-    """The model with the power spectrum `S` on a periodic grid of volume `V`.
+    """A model for periodic grids, defined by its power spectrum `S(k)`.
 
-    Its covariance is the sum of `S(k) exp(i k . h) / V` over the grid's own frequencies.
+    On a grid of volume `V`, the covariance at lag `h` is the sum of `S(k) exp(i k . h) / V` over the wave
+    vectors `k` of the grid's FFT.
 
     Parameters
     ----------
@@ -38,12 +41,17 @@ class Spectral(Model):
     zero_mode : bool
         If False, `k = 0` is left out, so that each field sums to 0. The function need not be finite there.
     variance : float, optional
-        The fields' variance, to which the spectrum is then scaled on each grid. For several variables it is
-        their average variance. By default the spectrum is used as it is.
+        If given, the spectrum is rescaled on each grid so that fields have this variance. For several
+        variables it is their average variance. By default the spectrum is not rescaled.
     scale : float
         A factor on the function's values, if no `variance` is given.
     names : sequence of str, optional
-        Of the `p` variables, for labelled output.
+        The names of the `p` variables, for labelled output.
+
+    See Also
+    --------
+    Custom : A model defined by its covariance function.
+    AngularSpectrum : A model on a sphere, defined by its angular power spectrum.
 
     Examples
     --------
@@ -62,7 +70,7 @@ class Spectral(Model):
     scale: Real = field(default=1.0, kw_only=True)
     names: Sequence[str] | None = field(default=None, kw_only=True)
 
-    _why_no_factor = "is no function of the lag"
+    _why_no_factor = "is defined by its spectrum, not as a function of the lag"
 
     def __post_init__(self) -> None:
         if not callable(self.function):

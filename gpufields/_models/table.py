@@ -1,4 +1,8 @@
-"""Piecewise polynomial tables: any smooth function of log u, on any array library."""
+"""Piecewise polynomial interpolation of a smooth function in `log u`, on any array library.
+
+The array API has no Bessel functions, so correlations such as Matérn's are tabulated once with NumPy. The
+table can then be evaluated, and differentiated, on any device.
+"""
 
 import math
 from collections.abc import Callable
@@ -8,37 +12,44 @@ from numpy.polynomial import chebyshev
 
 from .._support.arrays import Array, LibraryArray, clip, like, namespace
 
-# Mixtures of Gaussians are analytic for |Im log u| < pi/2, so these pieces converge to round-off.
-_WIDTH = 0.25
+#: The width of each polynomial piece, in log u. Mixtures of Gaussians are analytic for |Im log u| < pi/2, so
+#: pieces this narrow converge to round-off.
+_PIECE_WIDTH = 0.25
+#: The number of coefficients of each piece's polynomial.
 _TERMS = 11
+#: The Chebyshev interpolation nodes on [-1, 1].
 _NODES = chebyshev.chebpts1(_TERMS)
+#: The matrix that maps values at `_NODES` to Chebyshev coefficients.
 _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(_NODES, _TERMS - 1))
+#: Row `k` holds the coefficients of 1, x, x², ... in the Chebyshev polynomial T_k.
 _TO_POWERS = np.array(
     [np.pad(chebyshev.cheb2poly([0] * k + [1]), (0, _TERMS - 1 - k)) for k in range(_TERMS)]
 )
 
 
 class LogTable:
-    """`function` tabulated on `[low, high]`, and continued as a constant outside.
+    """An interpolant of `function(u)` on `[low, high]`, continued as a constant outside.
 
-    It is evaluated when first needed, on `block` pieces at a time; by default on all of them at once.
+    Piece `j` covers log u from `(first + j) * _PIECE_WIDTH` to the next multiple. Pieces are fitted when
+    first needed, in groups of `block`. By default all are fitted at once.
     """
 
     def __init__(
         self, function: Callable[[np.ndarray], np.ndarray], low: float, high: float, block: int = 0
     ) -> None:
-        self.first = math.floor(math.log(low) / _WIDTH)
-        self.pieces = math.floor(math.log(high) / _WIDTH) + 1 - self.first
-        self.low = math.exp(self.first * _WIDTH)
-        self.high = math.exp((self.first + self.pieces) * _WIDTH)
+        self.first = math.floor(math.log(low) / _PIECE_WIDTH)
+        self.pieces = math.floor(math.log(high) / _PIECE_WIDTH) + 1 - self.first
+        self.low = math.exp(self.first * _PIECE_WIDTH)
+        self.high = math.exp((self.first + self.pieces) * _PIECE_WIDTH)
         self._function, self._block = function, block or self.pieces
-        #: Row `k` has each piece's coefficient of x^k, for x from -1 to 1 across the piece.
+        #: Row `k` holds each piece's coefficient of x^k, where x runs from -1 to 1 across the piece.
         self._powers = np.zeros((_TERMS, self.pieces))
         self._is_missing = np.ones(math.ceil(self.pieces / self._block), bool)
 
     def _fit(self, block: int) -> None:
+        """Compute the polynomials of the group of pieces with the index `block`."""
         pieces = np.arange(self.pieces)[block * self._block :][: self._block]
-        u = np.exp((self.first + pieces[:, None]) * _WIDTH) * np.exp((_NODES + 1) * _WIDTH / 2)
+        u = np.exp((self.first + pieces[:, None]) * _PIECE_WIDTH) * np.exp((_NODES + 1) * _PIECE_WIDTH / 2)
         values = self._function(u.ravel()).reshape(u.shape)
         # Fitting the departure from the middle node keeps the round-off of the fit below an ulp.
         middle = values[:, _TERMS // 2]
@@ -50,7 +61,7 @@ class LogTable:
     def __call__(self, u: Array) -> LibraryArray:
         xp = namespace(u)
         flat = xp.reshape(u, (-1,))
-        t = xp.log(clip(flat, self.low, self.high)) / _WIDTH
+        t = xp.log(clip(flat, self.low, self.high)) / _PIECE_WIDTH
         piece = xp.floor(xp.where(xp.isnan(t), 0.0, t))
         piece = clip(piece, self.first, self.first + self.pieces - 1)
         x = 2 * (t - piece) - 1

@@ -1,7 +1,8 @@
-"""What the planner needs from a model: its terms, each a function of the lag.
+"""Terms: the independent summands of a covariance model, as functions of the lag.
 
-A `Model` holds the user's parameters. `base.terms_of` turns it into the objects here, which do the
-arithmetic. Parameters that JAX is tracing stay traced in them.
+A `Model` holds the user's parameters, and `base.terms_of` expands it into the objects here, which do the
+arithmetic. The algorithms that draw and krige see only these. A parameter that JAX or autograd is tracking (a
+*traced* one) stays traced in its term.
 """
 
 import itertools
@@ -13,52 +14,54 @@ from typing import ClassVar, Self, TypeAlias
 
 from .._support.arrays import Array, LibraryArray, is_traced, total
 
-#: One array of coordinates an axis. They broadcast against each other.
-#: A number in a model: a float, or a scalar that JAX or autograd traces.
+#: A parameter of a model: a float, or a traced 0-d array.
 Scalar: TypeAlias = LibraryArray
+#: Lags, as one array of components per axis. The arrays broadcast against each other.
 Lags = Sequence[LibraryArray]
 
 
 @dataclass(frozen=True, eq=False)
 class Term(ABC):
-    """One independent part of a field, in a given number of dimensions."""
+    """The covariance of one independent summand of a field, in a given number of dimensions."""
 
-    #: The model that it came from. It prints for the user, and equal ones have equal terms.
+    #: The model that the term came from. Messages print it, and equal models have equal terms.
     model: Hashable
 
     @property
     def stationary(self) -> bool:
-        """If not, `covariance` is only minus the variogram."""
+        """Whether the term has a stationary covariance. If not, `covariance` returns minus the variogram."""
         return True
 
     @property
     def even(self) -> bool:
-        """Whether the covariance is known to be even in each coordinate."""
+        """Whether the covariance is known to be unchanged by negating any one component of the lag."""
         return True
 
     @property
     def key(self) -> Hashable:
-        """What stands for the model in a cache. It keeps no function of the user's alive."""
+        """The term's identity in the cache of plans. It holds no reference to a user's function."""
         return self.model
 
     @property
     def is_custom(self) -> bool:
-        """Whether nothing is known of it but its values."""
+        """Whether the term involves a user's function, of which only the values are known."""
         return False
 
     @property
     def stand_in(self) -> "Terms | None":
-        """A rough stationary substitute, if the covariance is not a function of the lag.
+        """A rough stationary substitute if the covariance is not a function of the lag, and else `None`.
 
-        Conditioning then works from products with the plan, and uses the substitute only to precondition.
+        Kriging then solves iteratively, with the sampler's own products by the covariance matrix. The
+        substitute serves only as a preconditioner.
         """
         return None
 
     def varies_along(self, axis: int) -> bool:
+        """Whether the covariance may depend on the lag's component along `axis`."""
         return True
 
     def on_sphere(self, radius: float) -> Self:
-        """The term for lags that are chords of a sphere with that radius."""
+        """The term to use when lags are chords of a sphere of this radius. Most terms need no change."""
         return self
 
     @abstractmethod
@@ -70,7 +73,7 @@ class Term(ABC):
 
 
 class Profile(ABC):
-    """A correlation as a function ψ of `u = r²`, the squared scaled distance."""
+    """The shape of an isotropic correlation: a function ψ of the squared scaled distance `u = r²`."""
 
     #: The scaled distance from which the correlation is exactly 0.
     support: ClassVar[float] = math.inf
@@ -83,28 +86,29 @@ class Profile(ABC):
 
     @abstractmethod
     def correlation(self, u: Array) -> LibraryArray:
-        """ψ(u), on any array library."""
+        """Evaluate ψ(u), for an array of any library."""
 
     def variogram(self, u: Array) -> LibraryArray:
-        """ψ(0) - ψ(u), to full relative accuracy where a subclass can give it."""
+        """Evaluate ψ(0) - ψ(u). Subclasses override this to avoid cancellation at small `u`."""
         return 1 - self.correlation(u)
 
     def envelope(self, u: Array) -> LibraryArray:
-        """A bound on the size of ψ from `u` on."""
+        """An upper bound on `|ψ(v)|` for all `v >= u`. The default suits a positive, decreasing ψ."""
         return self.correlation(u)
 
 
 @dataclass(frozen=True, eq=False)
 class RadialTerm(Term):
-    """`weight * ψ(|matrix @ lag|²)`."""
+    """A term with geometric anisotropy, whose covariance is `weight * ψ(|matrix @ lag|²)`."""
 
     profile: Profile
     #: The variance, or the scale of a variogram that has no sill.
     weight: Scalar
-    #: Rows of the map from a lag to scaled principal coordinates.
+    #: The matrix `diag(1 / lengths) axesᵀ`, which maps a lag to scaled principal coordinates.
     matrix: Sequence[Sequence[Scalar]]
-    #: What it is made of: a length for each principal axis, and those axes as columns; `None` for the grid's.
+    #: The length along each principal axis.
     lengths: Sequence[Scalar]
+    #: The matrix whose columns are the principal axes, or `None` if they are the coordinate axes.
     axes: Sequence[Sequence[Scalar]] | None
 
     @property
@@ -117,7 +121,7 @@ class RadialTerm(Term):
 
     @property
     def is_zonal(self) -> bool:
-        """Whether some length is infinite."""
+        """Whether some length is infinite, so that a field is constant along that principal axis."""
         return not all(any(map(_may_be_nonzero, row)) for row in self.matrix)
 
     @property
@@ -162,7 +166,10 @@ class ProductTerm(Term):
 
 
 def separated(term: Term, axes: Sequence[int]) -> dict[tuple[int, ...], Term]:
-    """The term as a product of factors that share none of those axes, by the axes along which each varies."""
+    """Factorise a term into as many factors as possible that depend on disjoint subsets of `axes`.
+
+    The result maps each subset to its factor. A term that is not separable gives one entry.
+    """
     groups: dict[frozenset[int], list[Term]] = {}
     for member in term.members if isinstance(term, ProductTerm) else [term]:
         own = frozenset(filter(member.varies_along, axes))
@@ -177,7 +184,7 @@ def separated(term: Term, axes: Sequence[int]) -> dict[tuple[int, ...], Term]:
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """The terms of a model, and their sum."""
+    """The terms of a model. `covariance` and `variogram` sum over them."""
 
     members: tuple[Term, ...]
 
@@ -200,13 +207,13 @@ class Terms:
 
     @property
     def stand_in(self) -> "Terms | None":
-        """These terms with each `Term.stand_in` in its place; or `None` if none has one."""
+        """These terms, each replaced by its `Term.stand_in` if it has one; or `None` if none has."""
         if not any(term.stand_in for term in self):
             return None
         return Terms(tuple(each for term in self for each in term.stand_in or [term]))
 
     def on_sphere(self, radius: float | None) -> "Terms":
-        """The terms for lags that are chords of a sphere with that radius, if there is one."""
+        """Apply `Term.on_sphere` to each term, unless `radius` is `None`."""
         return Terms(tuple(term.on_sphere(radius) for term in self)) if radius else self
 
     def covariance(self, lags: Lags) -> LibraryArray:
@@ -217,12 +224,13 @@ class Terms:
 
 
 def squared_distance(matrix: Sequence[Sequence[Scalar]], lags: Lags) -> LibraryArray:
-    """`|matrix @ lag|²`. Zero entries are skipped, so a diagonal matrix costs one full-size pass."""
+    """Compute `|matrix @ lag|²`. Zero entries are skipped, so a diagonal matrix costs one full-size pass."""
     rows = ([entry * lag for entry, lag in zip(row, lags) if _may_be_nonzero(entry)] for row in matrix)
-    # A lag that the distance ignores still shapes the result.
+    # A component that does not affect the distance must still broadcast into the result's shape.
     ignored = [0 * lag for lag, column in zip(lags, zip(*matrix)) if not any(map(_may_be_nonzero, column))]
     return total(itertools.chain((total(products) ** 2 for products in rows if products), ignored))
 
 
 def _may_be_nonzero(entry: Scalar) -> bool:
+    """Whether an entry is non-zero or traced. A traced entry is never skipped, even if it is 0."""
     return is_traced(entry) or bool(entry != 0)

@@ -1,4 +1,7 @@
-"""Models whose parameters vary in space."""
+"""`Varying`, a non-stationary model whose parameters are maps: arrays with a value per grid point.
+
+This file validates and stores the maps. `_multiscale/varying` draws the fields.
+"""
 
 from __future__ import annotations
 
@@ -18,12 +21,13 @@ from .terms import Lags, Scalar, Term, Terms
 
 
 class Varying(Model):
-    """A model whose parameters, such as its length, angle, smoothness or variance, are maps over a `Grid`.
+    """A non-stationary model whose parameters, such as its length, angle or variance, vary over a `Grid`.
 
     Parameters
     ----------
     function : callable
-        Takes the keywords, as numbers, and returns a stationary model. A model's class will do.
+        Takes one point's `parameters` as keywords, and returns the stationary model at that point. A model
+        class, such as `Matern`, is such a function.
     **parameters : float, array or tuple
         A number, or a map that broadcasts to a field's shape. An xarray is aligned by its labels. A tuple
         holds a number or a map per axis, as in `length=(major_map, 10)`.
@@ -59,11 +63,14 @@ class Varying(Model):
             raise TypeError(f"Varying takes a function of keywords, such as gf.Matern; got {function!r}")
         self._set(function=function, factor=1.0, maps={}, parameters=parameters)
         self._set(parameters=_with_each(self, self._checked))
-        for extreme in np.min, np.max:
+        for extreme in np.min, np.max:  # raise now if the function refuses the maps' extreme values
             model_at(self, {name: extreme(np.asarray(x)).item() for name, x in self.maps.items()})
 
     def _checked(self, name: str, value: Any) -> Any:
-        """A number, or a read-only copy of a map, which joins `maps`. Integers stay so, to index zones."""
+        """Convert a parameter to a number or a read-only array, and record an array in `maps`.
+
+        Integers stay integers, so that the function can use them to look up a zone's parameters.
+        """
         labelled = decoded(value) if library(value) == "xarray" else None
         array = checks.host_array(value if labelled is None else labelled.values, name)
         if array.ndim and not (array.size and np.isfinite(array).all()):
@@ -80,7 +87,7 @@ class Varying(Model):
 
     @functools.cached_property
     def digest(self) -> Hashable:
-        """Equal for equal parameters. It holds no map."""
+        """A hashable summary of the factor and the parameters, in which each map is replaced by its hash."""
 
         def digest(name: str, x: Any) -> Any:
             labels = [(dim, x[dim].values.tobytes()) for dim in getattr(x, "dims", ())]
@@ -114,7 +121,7 @@ class Varying(Model):
 
 
 def model_at(varying: Varying, values: Mapping[str, float]) -> Model:
-    """The stationary model where each map has the value under its name."""
+    """The stationary model for one value of each map. `values` has the same keys as `varying.maps`."""
     keywords = _with_each(varying, values.get)
     try:
         model = varying.function(**keywords)
@@ -142,6 +149,7 @@ def _with_each(varying: Varying, function: Callable[[str, Any], Any]) -> dict[st
 
 
 def is_varying(model: Model) -> bool:
+    """Whether the model is, or contains, a `Varying`."""
     return any(isinstance(part, Varying) for part in all_parts(model))
 
 
@@ -154,12 +162,14 @@ def varying_from(function: Callable[..., Model], parameters: dict[str, Any], fac
 
 @dataclass(frozen=True, eq=False)
 class VaryingTerm(Term):
+    """The term of a `Varying` model. It is not a function of the lag, so `covariance` raises."""
+
     model: Varying
     ndim: int
 
     @property
     def stand_in(self) -> Terms:
-        """The model at the maps' medians."""
+        """The stationary model at the medians of the maps, which serves to precondition kriging."""
         medians = {name: np.quantile(x, 0.5, method="higher").item() for name, x in self.model.maps.items()}
         return terms_of(model_at(self.model, medians), self.ndim)
 
