@@ -1,4 +1,9 @@
-"""Exact, fast Gaussian random fields on grids, meshes and the globe, in NumPy, CuPy, JAX and PyTorch."""
+"""Exact, fast Gaussian random fields on grids, meshes and the globe, in NumPy, CuPy, JAX and PyTorch.
+
+Fields are drawn by circulant embedding and related methods. Start with `sample` or `Sampler`, which take a
+covariance model such as `Matern` and a domain such as `Grid`. `Sampler.condition` adds data, and `fit`
+estimates a model from data.
+"""
 
 import sys as _sys
 
@@ -100,6 +105,7 @@ __all__ = [
     "transforms",
 ]
 
+# Make pickles refer only to public names, and keep the pickles of earlier releases readable.
 _stored.publish(_sys.modules[__name__])
 _stored.install_reducers()
 _migrations.install()

@@ -1,4 +1,4 @@
-"""`python -m gpufields`."""
+"""The entry point of `python -m gpufields`, which runs the command line."""
 
 import sys
 

@@ -2,7 +2,9 @@
 
 
 class EmbeddingError(ValueError):
-    """No exact plan was found. The message says what was tried and what to change.
+    """No method can draw the model exactly on this domain, within the given options.
+
+    The message lists the methods that were tried, and says what to change.
 
     Examples
     --------
@@ -16,11 +18,11 @@ class EmbeddingError(ValueError):
 
 
 class SizeLimitError(MemoryError):
-    """An array is too large for an index or a library, however much memory is free."""
+    """An array would exceed a fixed limit, such as a 32-bit index, however much memory is free."""
 
 
 class BackendUnavailableError(ImportError):
-    """A back end that was asked for by name cannot run here. The message says what to install.
+    """The requested back end (CuPy, JAX or PyTorch) cannot run here. The message says what to install.
 
     Examples
     --------
@@ -33,11 +35,14 @@ class BackendUnavailableError(ImportError):
 
 
 class LackingError(TypeError, AttributeError):
-    """One kind of sampler lacks what another has. The message has the remedy, and `hasattr` still works."""
+    """A sampler was asked for an attribute that only other kinds of sampler have.
+
+    The message says what to use instead. The class derives from `AttributeError` so that `hasattr` works.
+    """
 
 
 class ConvergenceError(ValueError):
-    """An iterative solve or a fit's search did not converge. The message says what to change.
+    """An iterative solver, or the optimiser of a fit, did not converge. The message says what to change.
 
     Examples
     --------
@@ -51,4 +56,4 @@ class ConvergenceError(ValueError):
 
 
 class OutOfReachError(ValueError):
-    """An exact result would take too long. The message names an estimate."""
+    """Computing a result exactly would take too long. The message says how to estimate it instead."""

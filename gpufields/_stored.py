@@ -1,7 +1,8 @@
-"""The stored format: an object pickles as `gpufields.restore(kind, version, arguments)`.
+"""The pickle format: every object is stored as a call `gpufields.restore(kind, version, arguments)`.
 
-Users keep pickles, so the names of the kinds and of their arguments are fixed, wherever the classes live.
-To change one, raise `VERSION` and convert the older arguments in `_migrations.py`.
+`kind` is a fixed name for the class, and `arguments` is a dictionary from which the object is rebuilt. A
+pickle thus names no private module, and survives refactoring. Users keep pickles, so kinds and argument names
+must not change. If one has to, raise `VERSION` and convert the older arguments in `_migrations.py`.
 """
 
 from __future__ import annotations
@@ -49,15 +50,20 @@ VERSION = 4
 
 
 class Kind(NamedTuple):
-    """How the objects of one class are taken apart into plain arguments, and built from them."""
+    """How to store and rebuild the objects of one class."""
 
     cls: Any
+    #: Returns the dictionary to store for an object.
     arguments: Callable[[Any], Arguments]
+    #: Rebuilds the object from that dictionary, passed as keywords.
     build: Callable[..., Any]
 
 
-def _dataclass(cls: Any, *optional: str) -> Kind:
-    """Store the fields, and the `optional` attributes where they are set, without leading underscores."""
+def _dataclass_kind(cls: Any, *optional: str) -> Kind:
+    """A dataclass is stored as its fields, plus any `optional` attributes that are set.
+
+    The stored keys have no leading underscores.
+    """
     fields = {field.name.lstrip("_"): field.name for field in dataclasses.fields(cls)}
     others = {name.lstrip("_"): name for name in optional}
 
@@ -73,11 +79,13 @@ def _dataclass(cls: Any, *optional: str) -> Kind:
     return Kind(cls, arguments, build)
 
 
-def _named_tuple(cls: Any) -> Kind:
+def _named_tuple_kind(cls: Any) -> Kind:
     return Kind(cls, cls._asdict, cls)
 
 
-def _error(cls: type[Exception]) -> Kind:
+def _error_kind(cls: type[Exception]) -> Kind:
+    """An exception is stored as its `args` and attributes."""
+
     def build(args: tuple[object, ...], attributes: Arguments) -> Exception:
         error = cls(*args)
         vars(error).update(attributes)
@@ -86,7 +94,9 @@ def _error(cls: type[Exception]) -> Kind:
     return Kind(cls, lambda error: {"args": error.args, "attributes": vars(error)}, build)
 
 
-def _sampler(cls: type[Sampler | Family | Unbounded]) -> Kind:
+def _sampler_kind(cls: type[Sampler | Family | Unbounded]) -> Kind:
+    """A sampler is stored as its constructor's arguments, and is set up again from them after loading."""
+
     def arguments(sampler: Sampler | Family | Unbounded) -> Arguments:
         given = arguments_of(sampler)
         return given | {"mean": picklable(given["mean"])}
@@ -94,7 +104,7 @@ def _sampler(cls: type[Sampler | Family | Unbounded]) -> Kind:
     return Kind(cls, arguments, lambda **given: restored(cls, given))
 
 
-def _points(coordinates: Any, radius: float | None) -> Points:
+def _build_points(coordinates: Any, radius: float | None) -> Points:
     if radius is None:
         return Points(coordinates)
     return Points.on_sphere(coordinates[:, 0], coordinates[:, 1], radius)
@@ -104,55 +114,56 @@ def _globe_arguments(globe: Globe) -> Arguments:
     return {"longitudes": globe.axes[0], "latitudes": globe.axes[1], "radius": globe.radius}
 
 
+#: Every class that can be stored, by its name in pickles.
 KINDS: dict[str, Kind] = {
-    **{cls.__name__: _dataclass(cls) for cls in (*BUILT_IN, Coregional, Custom, Spectral)},
-    "AngularSpectrum": _dataclass(AngularSpectrum),
+    **{cls.__name__: _dataclass_kind(cls) for cls in (*BUILT_IN, Coregional, Custom, Spectral)},
+    "AngularSpectrum": _dataclass_kind(AngularSpectrum),
     "Varying": Kind(
         Varying,
         lambda x: {"function": x.function, "parameters": x.parameters, "factor": x.factor},
         varying_from,
     ),
-    "Sum": _dataclass(Sum),
-    "Product": _dataclass(Product),
-    "LogCovariance": _dataclass(LogCovariance),
-    "LogSpectrum": _dataclass(LogSpectrum),
-    "Grid": _dataclass(Grid, "_is_centred"),
-    "Points": Kind(Points, lambda x: {"coordinates": x.coordinates, "radius": x.radius}, _points),
+    "Sum": _dataclass_kind(Sum),
+    "Product": _dataclass_kind(Product),
+    "LogCovariance": _dataclass_kind(LogCovariance),
+    "LogSpectrum": _dataclass_kind(LogSpectrum),
+    "Grid": _dataclass_kind(Grid, "_is_centred"),
+    "Points": Kind(Points, lambda x: {"coordinates": x.coordinates, "radius": x.radius}, _build_points),
     "Globe": Kind(Globe, _globe_arguments, Globe),
-    "Sampler": _sampler(Sampler),
-    "Family": _sampler(Family),
+    "Sampler": _sampler_kind(Sampler),
+    "Family": _sampler_kind(Family),
     "FamilySampler": Kind(FamilySampler, arguments_of, FamilySampler),
-    "Unbounded": _sampler(Unbounded),
+    "Unbounded": _sampler_kind(Unbounded),
     "ConditionalSampler": Kind(ConditionalSampler, arguments_of, posterior_from),
     "Density": Kind(Density, density_arguments, Density),
     "SamplerHolder": Kind(SamplerHolder, lambda holder: {"pickled": holder.to_bytes()}, SamplerHolder),
-    "DrawBatch": _dataclass(DrawBatch),
-    "DrawWindow": _dataclass(DrawWindow),
-    "Report": _dataclass(Report),
-    "Fit": _dataclass(Fit, "log_likelihood"),
-    "NormalScores": _dataclass(NormalScores),
-    "Setup": _dataclass(nag.Setup),
-    "CacheInfo": _named_tuple(CacheInfo),
-    "CrossValidation": _named_tuple(CrossValidation),
-    "EmpiricalVariogram": _named_tuple(stats.EmpiricalVariogram),
-    "Estimate": _named_tuple(Estimate),
-    "LogLikelihood": _named_tuple(LogLikelihood),
-    "PowerLaw": _named_tuple(stats.PowerLaw),
-    "PowerSpectrum": _named_tuple(stats.PowerSpectrum),
-    "Prediction": _named_tuple(Prediction),
-    "BackendUnavailableError": _error(_errors.BackendUnavailableError),
-    "ConvergenceError": _error(_errors.ConvergenceError),
-    "EmbeddingError": _error(_errors.EmbeddingError),
-    "LackingError": _error(_errors.LackingError),
-    "NagError": _error(nag.NagError),
-    "NoSuchColumns": _error(NoSuchColumns),
-    "OutOfReachError": _error(_errors.OutOfReachError),
-    "SizeLimitError": _error(_errors.SizeLimitError),
+    "DrawBatch": _dataclass_kind(DrawBatch),
+    "DrawWindow": _dataclass_kind(DrawWindow),
+    "Report": _dataclass_kind(Report),
+    "Fit": _dataclass_kind(Fit, "log_likelihood"),
+    "NormalScores": _dataclass_kind(NormalScores),
+    "Setup": _dataclass_kind(nag.Setup),
+    "CacheInfo": _named_tuple_kind(CacheInfo),
+    "CrossValidation": _named_tuple_kind(CrossValidation),
+    "EmpiricalVariogram": _named_tuple_kind(stats.EmpiricalVariogram),
+    "Estimate": _named_tuple_kind(Estimate),
+    "LogLikelihood": _named_tuple_kind(LogLikelihood),
+    "PowerLaw": _named_tuple_kind(stats.PowerLaw),
+    "PowerSpectrum": _named_tuple_kind(stats.PowerSpectrum),
+    "Prediction": _named_tuple_kind(Prediction),
+    "BackendUnavailableError": _error_kind(_errors.BackendUnavailableError),
+    "ConvergenceError": _error_kind(_errors.ConvergenceError),
+    "EmbeddingError": _error_kind(_errors.EmbeddingError),
+    "LackingError": _error_kind(_errors.LackingError),
+    "NagError": _error_kind(nag.NagError),
+    "NoSuchColumns": _error_kind(NoSuchColumns),
+    "OutOfReachError": _error_kind(_errors.OutOfReachError),
+    "SizeLimitError": _error_kind(_errors.SizeLimitError),
 }
 
 
 def restore(kind: str, version: int, arguments: dict[str, Any], subclass: type | None = None) -> Any:
-    """Build a stored object. Every pickle calls this function, so a program has no need to.
+    """Rebuild a pickled object. `pickle.load` calls this function; programs need not call it themselves.
 
     Parameters
     ----------
@@ -163,11 +174,12 @@ def restore(kind: str, version: int, arguments: dict[str, Any], subclass: type |
     arguments : dict
         Built-in types, NumPy arrays, other stored objects and the user's functions.
     subclass : type, optional
-        The user's own class, if the object had one.
+        The user's subclass, if the object was an instance of one.
 
     Returns
     -------
-    The object
+    object
+        The rebuilt object.
 
     Examples
     --------
@@ -187,29 +199,34 @@ def restore(kind: str, version: int, arguments: dict[str, Any], subclass: type |
 
 
 def _reduce(value: object, kind: str) -> tuple[Any, ...]:
+    """An object's `__reduce__` result: the call of `restore`, and any attributes of a user's subclass."""
     cls, arguments, _ = KINDS[kind]
     stored = kind, VERSION, arguments(value)
     if type(value) is cls:
         return restore, stored
-    # The subclass added the attributes that neither our class nor a new object of it has.
-    ours = {*dir(cls), *vars(restore(*stored))}
-    return restore, (*stored, type(value)), {name: x for name, x in vars(value).items() if name not in ours}
+    # An attribute belongs to the subclass if neither the base class nor a rebuilt instance of it has it.
+    base_attributes = {*dir(cls), *vars(restore(*stored))}
+    return (
+        restore,
+        (*stored, type(value)),
+        {name: x for name, x in vars(value).items() if name not in base_attributes},
+    )
 
 
 def install_reducers() -> None:
     """Make `pickle` and `copy` use this format for every kind."""
     for kind, (cls, _, _) in KINDS.items():
         if dataclasses.is_dataclass(cls) or issubclass(cls, tuple):
-            # This leaves out subclasses, which may have more fields: Python stores those by their fields.
+            # copyreg skips subclasses, which may have extra fields and so need Python's default pickling.
             copyreg.pickle(cls, functools.partial(_reduce, kind=kind))
         else:
             cls.__reduce__ = functools.partialmethod(_reduce, kind)
 
 
 def publish(module: ModuleType) -> None:
-    """Give the public classes and functions their public module, by which a pickle refers to them.
+    """Set `__module__` of each public class and function to the public module that exports it.
 
-    A pickle can hold the class itself, as that of `Family(gf.Matern, ...)` does.
+    Pickles refer to a class by `__module__`, and can hold a class itself, as in `Family(gf.Matern, ...)`.
     """
     for name in module.__all__:
         value = getattr(module, name)

@@ -1,8 +1,11 @@
-"""Irregular windows and log-Gaussian Cox processes (Davies and Bryant 2013).
+"""Log-Gaussian Cox processes, and irregular observation windows (Davies and Bryant 2013).
 
-Each grid point stands for the cell around it, so build the grid with `Grid.over(..., centres=True)`.
-A *window* is a boolean array of the grid's shape or, in two dimensions, a polygon: its vertices with
-shape `(k, 2)`, or a list of such rings for islands and holes.
+A log-Gaussian Cox process is a Poisson point process whose intensity is the exponential of a Gaussian field.
+`intensity` computes that intensity, and `counts` and `points` draw the events. Each grid point stands for the
+cell around it, so build the grid with `Grid.over(..., centres=True)`.
+
+A *window* is the region of interest: a boolean array of the grid's shape or, in two dimensions, a polygon. A
+polygon is a ring of vertices with shape `(k, 2)`, or a list of rings for islands and holes.
 """
 
 from __future__ import annotations
@@ -45,32 +48,35 @@ from ._support.machine.memory import HOST_MEMORY
 __all__ = ["counts", "intensity", "mask", "masked", "points"]
 
 _Window = ArrayLike | Sequence[ArrayLike]
-#: The largest mean count of a cell. Its events then fit an int32.
+#: The largest expected count in a cell. It keeps the counts within int32.
 _MAX_EVENTS = 1e9
-#: From this mean count on, an asymptotic series gives the quantile better than the incomplete gamma function.
-_MIN_MEAN_OF_SERIES = {"float32": 100.0, "float64": 1e6}
-#: On the host, the probabilities are summed from 0 up for mean counts below this.
-_MAX_MEAN_OF_SUMS = 8.0
-#: The host takes this many cells at a time, so that their temporaries stay in the cache.
-_CELLS_AT_ONCE = 2**15
-#: Five arrays of 8 bytes are alive while events are placed.
-_BYTES_A_COORDINATE = 40
+#: The mean, by dtype, above which an asymptotic series gives Poisson quantiles more accurately than the
+#: incomplete gamma function does.
+_MIN_MEAN_FOR_SERIES = {"float32": 100.0, "float64": 1e6}
+#: The mean below which the NumPy path finds Poisson quantiles by summing P(N = 0), P(N = 1), ...
+_MAX_MEAN_FOR_SUMS = 8.0
+#: The number of cells that the NumPy path handles at a time, so that its temporary arrays stay in the cache.
+_CELLS_PER_BLOCK = 2**15
+#: The peak memory of `points` per coordinate of an event: five arrays of 8-byte numbers.
+_BYTES_PER_COORDINATE = 40
 
 
 def mask(grid: Grid, window: _Window) -> np.ndarray:
-    """Which grid points lie in a window. Of a polygon's boundary, the lower edges count.
+    """Return a mask of the grid points that lie in a window.
+
+    A point on a polygon's boundary counts as inside on the lower edges, and as outside on the upper ones.
 
     Parameters
     ----------
     grid : Grid
-        Two-dimensional, for a polygon.
+        The grid, which must be two-dimensional if the window is a polygon.
     window : boolean array, polygon or list of rings
         The region.
 
     Returns
     -------
     numpy.ndarray of bool
-        With the grid's shape.
+        An array of the grid's shape that is true inside the window.
 
     Examples
     --------
@@ -85,25 +91,27 @@ def mask(grid: Grid, window: _Window) -> np.ndarray:
         if inside.shape != grid.shape:
             raise ValueError(f"window must have the grid's shape {grid.shape}, got {inside.shape}")
         return inside
-    return polygons.raster(_rings(grid, window), *grid.axes)
+    return polygons.raster(_polygon_rings(grid, window), *grid.axes)
 
 
 def masked(fields: ArrayLike, grid: Grid, window: _Window, fill: float = math.nan) -> LibraryArray:
-    """The fields, with another value outside a window.
+    """Replace the values of fields outside a window.
 
     Parameters
     ----------
     fields : array of shape `(..., *grid.shape)`
         One field, or a batch.
-    grid, window
-        As for `mask`.
+    grid : Grid
+        The fields' grid.
+    window : boolean array, polygon or list of rings
+        The region whose values are kept.
     fill : float
-        The value outside.
+        The value to put outside the window.
 
     Returns
     -------
     array
-        Like `fields`.
+        An array with the shape, library and device of `fields`.
 
     Examples
     --------
@@ -121,21 +129,21 @@ def masked(fields: ArrayLike, grid: Grid, window: _Window, fill: float = math.na
 
 
 def intensity(fields: ArrayLike, rate: ArrayLike, variance: Real) -> LibraryArray:
-    """The log-Gaussian intensity `rate * exp(fields - variance / 2)`, whose mean is `rate`.
+    """Compute the log-Gaussian intensity `rate * exp(fields - variance / 2)`, whose mean is `rate`.
 
     Parameters
     ----------
     fields : array
-        Gaussian, with mean 0.
+        Gaussian fields with mean 0.
     rate : float or array
-        Events per unit volume. It broadcasts to `fields`.
+        The mean number of events per unit volume. It broadcasts to `fields`.
     variance : float
-        That of the fields: `sampler.report.variance`.
+        The variance of the fields: `sampler.report.variance`.
 
     Returns
     -------
     array
-        Like `fields`.
+        An array with the shape, library and device of `fields`.
 
     Examples
     --------
@@ -160,25 +168,26 @@ def intensity(fields: ArrayLike, rate: ArrayLike, variance: Real) -> LibraryArra
 def counts(
     intensity: ArrayLike, grid: Grid, seed: Seed = None, *, window: _Window | None = None, start: Integer = 0
 ) -> LibraryArray:
-    """Poisson counts of events in each cell.
+    """Draw the number of events in each cell, which is Poisson with mean `intensity` times the cell's volume.
 
     Parameters
     ----------
     intensity : array of shape `(..., *grid.shape)`
-        Events per unit volume. A Dask array is computed.
+        The expected number of events per unit volume. A Dask array is computed.
     grid : Grid
-        It gives the volume of a cell.
+        The grid, whose spacing gives the volume of a cell.
     seed
-        As for `Sampler.sample`. The counts are independent of the fields even if it is the same.
+        The random seed, as in `Sampler.sample`. Reusing the fields' seed is safe: the counts use independent
+        random numbers.
     window : optional
-        Cells whose centre is outside it get 0.
+        A mask or polygon. Cells whose centres are outside it get the count 0.
     start : int
-        The index of the first field, so that batches give what one call would.
+        The index of the first field, so that several calls can reproduce one call on a larger batch.
 
     Returns
     -------
     array of int32
-        With the shape and device of `intensity`. Under `jit`, an invalid intensity gives -1.
+        The counts, with the shape and device of `intensity`. Under `jit`, an invalid intensity gives -1.
 
     Examples
     --------
@@ -195,19 +204,22 @@ def counts(
 def points(
     intensity: ArrayLike, grid: Grid, seed: Seed = None, *, window: _Window | None = None, start: int = 0
 ) -> LibraryArray:
-    """The events of `counts`, each placed uniformly in its cell, and wrapped into a periodic box.
+    """Draw a point pattern: the events of `counts`, each placed uniformly at random in its cell.
+
+    Along periodic axes, the coordinates are wrapped into the grid's box.
 
     Parameters
     ----------
     intensity, grid, seed, start
-        As for `counts`.
+        The intensity per unit volume, its grid, the seed and the index of the first field, as in `counts`.
     window : optional
-        A polygon cuts through cells exactly.
+        A mask or polygon. A polygon is tested against each event, so it can cut through cells.
 
     Returns
     -------
     array of shape (n, d), or a list of them
-        A list for a batch of intensities. They are tensors for a tensor, and otherwise NumPy's.
+        The coordinates of the `n` events, or one such array per field of a batch. They are PyTorch tensors
+        if `intensity` is one, and otherwise NumPy arrays.
 
     Examples
     --------
@@ -218,10 +230,10 @@ def points(
     2
     """
     values = _in_memory(aligned(intensity, checked_grid(grid), "intensity"))
-    rings = None if window is None or _is_mask(window) else _rings(grid, window)
+    rings = None if window is None or _is_mask(window) else _polygon_rings(grid, window)
     key = key_of(owner_of(values).ops, seed)
     events = to_numpy(_counts(values, grid, key, None if rings else window, start))
-    needed = _BYTES_A_COORDINATE * grid.ndim * int(events.sum(dtype=np.int64))
+    needed = _BYTES_PER_COORDINATE * grid.ndim * int(events.sum(dtype=np.int64))
     HOST_MEMORY.require(needed, "this point pattern", "lower the intensity")
     patterns = []
     for index, in_each_cell in enumerate(events.reshape(-1, grid.size), start):
@@ -242,18 +254,20 @@ def _is_mask(window: object) -> bool:
         return False
 
 
-def _rings(grid: Grid, window: object) -> list[np.ndarray]:
+def _polygon_rings(grid: Grid, window: object) -> list[np.ndarray]:
     if grid.ndim != 2:
         raise ValueError(f"window can be a polygon in 2 dimensions, not {grid.ndim}: give a boolean mask")
     return polygons.rings_of(window)
 
 
 def _in_memory(intensity: object) -> Array:
+    """The intensity as a plain array, without xarray labels, and computed if it is a Dask array."""
     values = unlabelled(intensity)
     return as_real_array(values.compute() if library(values) == "dask" else values, "intensity")
 
 
 def _counts(intensity: Array, grid: Grid, seed: Any, window: Any, start: Any) -> Array:
+    """Poisson counts by inversion: each cell draws a standard normal z, and takes the quantile at Φ(z)."""
     fields, backend = math.prod(batch_shape(intensity, grid)), owner_of(intensity)
     ops, xp, dtype = backend.ops, namespace(intensity), backend.ops.widest_dtype()
     with ops.scope():
@@ -268,7 +282,7 @@ def _counts(intensity: Array, grid: Grid, seed: Any, window: Any, start: Any) ->
             )
         if not fields:
             return xp.zeros_like(mean, dtype=xp.int32)
-        stream = _own_stream(ops, seed, start, fields, dtype)
+        stream = _independent_stream(ops, seed, start, fields, dtype)
         if xp is np:
             z = steps_for_set_up().normals(stream, grid.size)
             return _poisson_quantile_on_host(mean.ravel(), xp.ravel(z)).reshape(mean.shape)
@@ -277,53 +291,63 @@ def _counts(intensity: Array, grid: Grid, seed: Any, window: Any, start: Any) ->
         return xp.where(is_valid, events, -1)
 
 
-def _own_stream(ops: ArrayOps, seed: object, start: object, count: int, dtype: Precision) -> Stream:
-    """The stream whose seed is the key of the last field of `seed`, which no one draws."""
+def _independent_stream(ops: ArrayOps, seed: object, start: object, count: int, dtype: Precision) -> Stream:
+    """A stream of standard normals that is independent of the fields drawn with the same seed.
+
+    Each field has a Threefry key derived from the seed and its index. This stream is seeded with the key of
+    the last possible index, which is never drawn in practice.
+    """
     key, last = key_of(ops, seed), np.full(1, 2**32 - 1, np.uint32)
     last_fields_key = namespace(key).concat(threefry(key[:1], key[1:], last, last))
     return open_stream(ops, last_fields_key, start, count, dtype)
 
 
 def _poisson_quantile(ops: ArrayOps, mean: Array, z: Array) -> Array:
-    """The least `k` with P(N <= k) >= Φ(z), as int32.
+    """The smallest `k` with P(N <= k) >= Φ(z), for N Poisson with the given mean, as int32.
 
-    For a large mean that is the floor of a Cornish–Fisher series. For a small one it is found by
-    bisection: the stream's normals stay within ±6.8, where the series' first terms are within 8 of it.
+    For a large mean, `k` is the floor of the Cornish–Fisher series
+    `mean + _leading_terms + _correction_terms`. For a small mean, `k` is found by bisection among 16 integers
+    around `mean + _leading_terms`. That suffices because the generator's normals stay within ±6.8, where this
+    estimate is within 8 of `k`.
     """
-    xp, p, whole = ops.xp, ops.special("ndtr", z), ops.xp.floor(mean)
-    switch = _MIN_MEAN_OF_SERIES[precision_of(mean)]
-    excess = (mean - whole) + _leading_terms(mean, z)  # over `whole`, so that float32 resolves one event
+    xp, p, floor_mean = ops.xp, ops.special("ndtr", z), ops.xp.floor(mean)
+    switch = _MIN_MEAN_FOR_SERIES[precision_of(mean)]
+    # The estimate is kept relative to floor(mean), so that float32 still resolves a single event.
+    excess = (mean - floor_mean) + _leading_terms(mean, z)
     small, large = clip(mean, None, switch), clip(mean, switch, None)
-    below = clip(xp.floor(clip(whole + excess, None, 2 * switch) - 9.5), -1.0, None)
+    # The bisection maintains P(N <= below) < p, and ends with k = below + 1.
+    below = clip(xp.floor(clip(floor_mean + excess, None, 2 * switch) - 9.5), -1.0, None)
     for step in (8, 4, 2, 1):
         at_most = ops.special("gammaincc", below + (step + 1), small)  # P(N <= below + step)
         below = xp.where(at_most < p, below + step, below)
-    by_series = xp.astype(whole, xp.int32) + xp.astype(xp.floor(excess + _later_terms(large, z)), xp.int32)
+    by_series = xp.astype(floor_mean, xp.int32) + xp.astype(
+        xp.floor(excess + _correction_terms(large, z)), xp.int32
+    )
     return xp.where(mean > switch, by_series, xp.astype(below + 1, xp.int32))
 
 
 def _leading_terms(mean: Array, z: Array) -> LibraryArray:
-    """The terms of the Cornish–Fisher series that follow the mean, and do not vanish as it grows."""
+    """The terms √mean z + (z² + 2) / 6 of the Cornish–Fisher series of the Poisson quantile."""
     return namespace(mean).sqrt(mean) * z + (z * z + 2) / 6
 
 
-def _later_terms(mean: Array, z: Array) -> LibraryArray:
-    """The next two terms of that series."""
+def _correction_terms(mean: Array, z: Array) -> LibraryArray:
+    """The terms of order 1 / √mean and 1 / mean in the Cornish–Fisher series of the Poisson quantile."""
     square = z * z
     return (square * (3 * square + 7) - 16) / (810 * mean) - z * (square + 2) / (72 * namespace(z).sqrt(mean))
 
 
 def _poisson_quantile_on_host(means: np.ndarray, normals: np.ndarray) -> np.ndarray:
-    """`_poisson_quantile` of flat float64 arrays, with only as much work as each cell needs."""
+    """A faster `_poisson_quantile` for flat float64 NumPy arrays, with the cheapest algorithm per cell."""
     events = np.zeros(len(means), np.int32)
-    for part in slabs(len(means), 1, _CELLS_AT_ONCE):
+    for part in slabs(len(means), 1, _CELLS_PER_BLOCK):
         mean, z, counts = means[part], normals[part], events[part]
-        small, large = np.flatnonzero(mean < _MAX_MEAN_OF_SUMS), np.flatnonzero(mean >= _MAX_MEAN_OF_SUMS)
+        small, large = np.flatnonzero(mean < _MAX_MEAN_FOR_SUMS), np.flatnonzero(mean >= _MAX_MEAN_FOR_SUMS)
         counts[small] = _poisson_quantile_by_sums(mean[small], ndtr(z[small]))
         mean, z = mean[large], z[large]
-        series = mean + _leading_terms(mean, z) + _later_terms(mean, z)
+        series = mean + _leading_terms(mean, z) + _correction_terms(mean, z)
         counts[large] = series
-        # The series decides the count, unless its error could carry it past a whole number.
+        # Use the floor of the series, unless it is within its error bound of an integer; then bisect.
         max_error = (z * z + 1) ** 2 / (40 * mean)
         is_close = (abs(series - np.rint(series)) < max_error) | (series < 1)
         counts[large[is_close]] = _poisson_quantile(HOST, mean[is_close], z[is_close])
@@ -331,7 +355,10 @@ def _poisson_quantile_on_host(means: np.ndarray, normals: np.ndarray) -> np.ndar
 
 
 def _poisson_quantile_by_sums(mean: np.ndarray, p: np.ndarray) -> np.ndarray:
-    """Subtract P(N = 0), P(N = 1), ... from `p`. Each cell drops out when nothing is left."""
+    """The Poisson quantile at probability `p`, by sequential search.
+
+    P(N = 0), P(N = 1), ... are subtracted from `p`, and a cell's count is the `k` at which nothing is left.
+    """
     events, cells, term, k = np.zeros(len(mean), np.int32), np.arange(len(mean)), np.exp(-mean), 0
     while len(left := np.flatnonzero((p := p - term) > 0)):
         cells, p, mean, k = cells[left], p[left], mean[left], k + 1

@@ -1,4 +1,9 @@
-"""Files: tables of samples in, and maps and volumes out. The command line is built on the same code."""
+"""Read tables and rasters, and write fields to GeoTIFF, NetCDF, Zarr, VTK, CSV, NumPy and PNG files.
+
+Arrays in gpufields have x as their first axis, and coordinates that increase along every axis. Rasters
+usually have rows first and y decreasing. These functions convert between the two, for the command line as
+well.
+"""
 
 from __future__ import annotations
 
@@ -13,14 +18,14 @@ from ._domains.columns import POINT
 from ._domains.grid import Grid
 from ._domains.labels import Axis, aligned
 from ._io.reading import table
-from ._io.reading.codes import Codes
+from ._io.reading.codes import MissingCodes
 from ._io.reading.images import read_image
-from ._io.reading.rasters import frame_of, path_of
+from ._io.reading.rasters import georeference_of, path_of
 from ._io.writing import files
 from ._io.writing.content import Content
 from ._io.writing.crs import agreed_crs
 from ._io.writing.files import PathLike
-from ._io.writing.xarray import attributes_of, counts_of, grid_for, to_xarray
+from ._io.writing.xarray import domain_of_argument, provenance_attributes, sample_shape_of, to_xarray
 from ._samplers.drawing import Drawer
 from ._samplers.placed import Placed, variables_in
 from ._samplers.unbounded import Unbounded
@@ -42,34 +47,36 @@ def read_table(
     missing: float | Sequence[float] = (),
     not_missing: float | Sequence[float] = (),
 ) -> np.ndarray:
-    """Columns of numbers from a CSV, TSV, GSLIB or `.xlsx` file of up to 32 MiB. It needs the `[io]` extra.
+    """Read columns of numbers from a CSV, TSV, GSLIB or `.xlsx` file of up to 32 MiB.
+
+    This function needs the `[io]` extra.
 
     Parameters
     ----------
     path : path
         The file. Its separator, title lines and empty rows are recognised.
     columns : sequence of str, or of int
-        Names in any letter case, or numbers from 1.
+        The columns to read: names in any letter case, or numbers from 1.
     decimal : {".", ","}, optional
         The decimal mark. It is needed only where the numbers could be read either way.
     encoding : str, optional
-        It is needed only where the file is not recognised as UTF-8, UTF-16, UTF-32 or cp1252.
+        The text encoding, needed only if the file is not recognised as UTF-8, UTF-16, UTF-32 or cp1252.
     drop_missing : bool
         Leave out the rows with a missing value, with a warning that names their lines.
     missing : float or sequence of float
-        Codes for "not measured" beside the usual ones, such as -1. They count in each of the columns.
+        Codes for "not measured", such as -1, besides common ones like -9999. They apply to all columns.
     not_missing : float or sequence of float
         Values that look like such codes, but are measurements.
 
     Returns
     -------
     numpy.ndarray
-        With shape `(rows, len(columns))`.
+        The values, with shape `(rows, len(columns))`.
 
     Raises
     ------
     ValueError
-        With the line and the cause, for anything that is missing, ambiguous or not a number.
+        If a value is missing, ambiguous or not a number. The message gives the line and the cause.
 
     Examples
     --------
@@ -84,7 +91,7 @@ def read_table(
     if isinstance(columns, str) or not len(columns):
         raise TypeError(f"columns must be a list, such as ['x', 'y', 'value']; got {columns!r}")
     mark = None if decimal is None else checks.choice(decimal, "decimal", (".", ","))
-    codes = _checked_codes(drop_missing, missing, not_missing)
+    codes = _checked_missing_codes(drop_missing, missing, not_missing)
     return table.read_table(Path(path).expanduser(), list(map(str, columns)), mark, encoding, codes).values
 
 
@@ -97,28 +104,29 @@ def read_raster(
     missing: float | Sequence[float] = (),
     not_missing: float | Sequence[float] = (),
 ) -> np.ndarray:
-    """A raster, NetCDF file or Zarr store as a field on `grid_of(path)`: x first, and y rising.
+    """Read a raster, NetCDF file or Zarr store as an array on the grid `grid_of(path)`.
 
-    Scales and offsets are applied, and gaps are NaN.
+    The array has x first and y increasing. The file's scale and offset are applied, and missing cells are
+    NaN.
 
     Parameters
     ----------
     path : path
         The file.
     dims : sequence of str, optional
-        The dimensions of a NetCDF file or Zarr store that are the grid's, x first.
+        The dimensions of a NetCDF file or Zarr store that form the grid, x first.
     variable : str, optional
         Which variable to read, if there are several.
     drop_missing : bool
-        Take a usual code such as -9999 for a gap, with a warning, although the file does not declare it.
+        Treat a common code such as -9999 as missing, with a warning, even if the file does not declare it.
     missing, not_missing : float or sequence of float
-        Further codes for a gap; and values that look like codes, but are measurements. Give them as they are
-        stored, before any scale and offset.
+        Additional missing-value codes, and values that look like codes but are measurements. Give both as
+        they are stored, before any scale and offset.
 
     Returns
     -------
     numpy.ndarray
-        With shape `grid.shape`, or `(bands, *grid.shape)` if there are several bands.
+        The values, with shape `grid.shape`, or `(bands, *grid.shape)` if there are several bands.
 
     Examples
     --------
@@ -130,31 +138,38 @@ def read_raster(
     array([[1., 2.],
            [3., 4.]])
     """
-    codes = _checked_codes(drop_missing, missing, not_missing)
+    codes = _checked_missing_codes(drop_missing, missing, not_missing)
     values = read_image(Path(path).expanduser(), "path", dims, variable, codes).values
     return values[0] if len(values) == 1 else values
 
 
-def _checked_codes(drop_missing: bool, missing: object, not_missing: object) -> Codes:
+def _checked_missing_codes(drop_missing: bool, missing: object, not_missing: object) -> MissingCodes:
     def checked(given: object, name: str) -> list[float]:
         return [checks.real(x, name) for x in np.ravel(np.array(given, object))]
 
-    return Codes(drop_missing, checked(missing, "missing"), checked(not_missing, "not_missing"))
+    return MissingCodes(drop_missing, checked(missing, "missing"), checked(not_missing, "not_missing"))
 
 
 def grid_of(source: object, dims: Sequence[str] | None = None) -> Grid:
-    """The grid of an existing raster or labelled array. Its axes are x, y and z, and all rise.
+    """Return the grid of a raster or xarray object, with axes in the order x, y, z and increasing
+    coordinates.
 
     Parameters
     ----------
     source : path, rasterio dataset, xarray.DataArray or xarray.Dataset
-        A raster's points are the centres of its pixels. It may be north up.
+        The file or object. For a raster, the grid points are the centres of the pixels.
     dims : sequence of str, optional
-        Of an xarray object, x first. By default they are found by their names or `axis` attributes.
+        The xarray dimensions that form the grid, x first. By default they are recognised by their names or
+        `axis` attributes.
 
     Returns
     -------
     Grid
+        The regular grid on which to draw fields that match the source.
+
+    See Also
+    --------
+    onto : Give fields on this grid the source's coordinates and layout.
 
     Examples
     --------
@@ -163,22 +178,25 @@ def grid_of(source: object, dims: Sequence[str] | None = None) -> Grid:
     >>> gf.io.grid_of(xarray.DataArray(0.0, coords=[("y", [30, 20, 10]), ("x", [0, 5])]))
     Grid(shape=(2, 3), spacing=(5.0, 10.0), origin=(0.0, 10.0))
     """
-    return frame_of(source, dims, "source").grid
+    return georeference_of(source, dims, "source").grid
 
 
 def onto(fields: ArrayLike, source: object, dims: Sequence[str] | None = None) -> LibraryArray:
-    """Fields on `grid_of(source)`, with the source's own coordinates, directions and order of axes.
+    """Label fields drawn on `grid_of(source)` so that they line up with the source.
 
     Parameters
     ----------
     fields : array of shape `(..., *grid.shape)`
-        A Dask array stays lazy.
-    source, dims
-        As for `grid_of`.
+        One field, or a batch. A Dask array stays lazy.
+    source : path, rasterio dataset, xarray.DataArray or xarray.Dataset
+        The file or object that the grid was taken from.
+    dims : sequence of str, optional
+        The dimensions that form the grid, as given to `grid_of`.
 
     Returns
     -------
     xarray.DataArray
+        The fields, with the source's coordinates and its order and direction of axes.
 
     Examples
     --------
@@ -190,10 +208,10 @@ def onto(fields: ArrayLike, source: object, dims: Sequence[str] | None = None) -
            [20., 20.],
            [10., 10.]])
     """
-    frame = frame_of(source, dims, "source")
-    labelled = to_xarray(fields, frame.grid, dims=frame.dims)
-    labels = {axis.name: tuple(axis) for axis in frame.axes} | frame.mapping
-    return labelled.isel(frame.flips).assign_coords(labels).transpose(..., *frame.order)
+    georeference = georeference_of(source, dims, "source")
+    labelled = to_xarray(fields, georeference.grid, dims=georeference.dims)
+    labels = {axis.name: tuple(axis) for axis in georeference.axes} | georeference.mapping
+    return labelled.isel(georeference.flips).assign_coords(labels).transpose(..., *georeference.order)
 
 
 def write(
@@ -212,37 +230,38 @@ def write(
     start: int = 0,
     parameters: Mapping[str, ArrayLike] | None = None,
 ) -> None:
-    """Write fields to a file. If that fails, a file that was there is left as it was.
+    """Write fields to a file. If writing fails, an existing file is left unchanged.
 
     Parameters
     ----------
     path : path
-        It ends in `.tif`, `.vti`, `.nc`, `.zarr`, `.csv`, `.npy` or `.png`.
+        The file, whose suffix selects the format: `.tif`, `.vti`, `.nc`, `.zarr`, `.csv`, `.npy` or `.png`.
     fields : array or xarray.DataArray
-        One field, or a batch. A plain array has x first and y rising, as `read_raster` gives it. A labelled
-        array brings its own grid. A Dask array is written in pieces.
+        One field, or a batch. A plain array has x first and y increasing, as from `read_raster`. A labelled
+        array supplies its own grid. A Dask array is written in pieces.
     grid : Grid, Points, Globe, or a sampler of any kind, optional
-        A sampler's model and plan are recorded too.
+        The fields' domain, or the sampler that drew them, whose model and method are then recorded.
     crs : optional
         The coordinate reference system, such as `"EPSG:28992"`. It needs the `[gis]` extra.
     like : optional
-        A source for `grid_of`, which gives the grid, the `crs`, and the attributes of the coordinates.
+        A raster or xarray object, or its path, from which to take the grid, `crs` and coordinate attributes.
     seed : optional
-        To be recorded.
+        The seed of the fields, to record in the file.
     name : str or sequence of str, optional
-        Of the array; by default its own, or `"field"`. A list names each band along the axis before the
-        grid's.
+        The name of the array in the file; by default that of labelled fields, or `"field"`. A list gives one
+        name per entry of the axis just before the grid's axes.
     overwrite : bool
-        Replace a file even if it does not record that gpufields wrote it, as `.npy` and `.csv` cannot.
-        The file of `like` is never replaced.
+        Replace an existing file that is not marked as written by gpufields. `.npy` and `.csv` files are never
+        marked. The file of `like` is never replaced.
     dims : sequence of str, optional
-        Those of `like`, or else of labelled fields, as for `grid_of`.
+        The dimensions of `like`, or else of labelled fields, that form the grid, x first.
     keep_names : bool
-        In NetCDF, Zarr and CSV, give the dimensions those names rather than `x`, `y` and `z`.
+        In NetCDF, Zarr and CSV, keep the dimension names of `like` or of labelled fields, rather than
+        `x`, `y` and `z`.
     corner : int or sequence of int, optional
         The corner that the window was drawn at. It is required if `grid` is an `Unbounded`.
     start : int
-        The index of the first field in its seed's stream, to be recorded.
+        The `start` that the fields were drawn with, to record in the file.
     parameters : mapping, optional
         The parameters that a `Family` drew the fields with, by name. They are required to record its seed.
 
@@ -260,58 +279,63 @@ def write(
         path, checks.flag(overwrite, "overwrite"), "path", {"like": path_of(like)}
     )
     sampler = grid if isinstance(grid, Placed) else None
-    attributes = attributes_of(sampler, seed, parameters, start)
-    frames = {} if like is None else {"like": frame_of(like, dims, "like")}
+    attributes = provenance_attributes(sampler, seed, parameters, start)
+    georeferences = {} if like is None else {"like": georeference_of(like, dims, "like")}
     domain = grid.grid if isinstance(grid, Drawer) else grid
-    irregular = None if isinstance(domain, Grid | Unbounded | None) else checked_domain(domain)
-    if irregular and (frames or dims is not None):
+    non_grid_domain = None if isinstance(domain, Grid | Unbounded | None) else checked_domain(domain)
+    if non_grid_domain and (georeferences or dims is not None):
         raise TypeError(f"like and dims apply to a Grid, not to {type(domain).__name__}: leave them unset")
     data: Any = fields
     if is_labelled := library(data) == "xarray":
-        if irregular:
-            data = aligned(data, irregular, "fields")
+        if non_grid_domain:
+            data = aligned(data, non_grid_domain, "fields")
         elif POINT in data.dims and dims is None:
             raise TypeError("fields at scattered points need their Points or their sampler: give grid")
         else:
             has_dims = dims is not None and (like is None or set(dims) <= set(data.dims))
-            frame = frames["fields"] = frame_of(data, dims if has_dims else None, "fields")
-            data = decoded(data).isel(frame.flips).transpose(..., *frame.dims)
-    source = next(iter(frames.values()), None)
+            georeference = georeferences["fields"] = georeference_of(
+                data, dims if has_dims else None, "fields"
+            )
+            data = decoded(data).isel(georeference.flips).transpose(..., *georeference.dims)
+    source = next(iter(georeferences.values()), None)
     if (checks.flag(keep_names, "keep_names") or dims is not None) and not source:
         raise TypeError("dims and keep_names apply to like, or to a labelled array: give one")
-    domain = _agreed(
-        [x.grid for x in frames.values()] + ([] if grid is None else [grid_for(data, grid, corner)])
+    domain = _common_domain(
+        [x.grid for x in georeferences.values()]
+        + ([] if grid is None else [domain_of_argument(data, grid, corner)])
     )
-    samples, variables = None, variables_in(sampler) if sampler else ()
+    sample_axis, variables = None, variables_in(sampler) if sampler else ()
     if is_labelled:
-        name, attributes = name or data.name, _portable(data.attrs) | attributes
-        data, samples, variables = _without_labels(data, domain.ndim)
+        name, attributes = name or data.name, _portable_attributes(data.attrs) | attributes
+        data, sample_axis, variables = _split_labels(data, domain.ndim)
     if checks.is_sequence(name):
         name, variables = None, checks.names(name, "name")
     data, dtype = _checked_values(data)
-    counts = counts_of(data, domain, variables)
-    if len(counts) > 1:
-        raise ValueError(f"fields may have one axis that counts them, got shape {data.shape}: reshape them")
-    crs = agreed_crs({"crs": crs or None} | {key: frame.crs for key, frame in frames.items()}, domain)
+    sample_shape = sample_shape_of(data, domain, variables)
+    if len(sample_shape) > 1:
+        raise ValueError(f"fields may have at most one batch axis, got shape {data.shape}: reshape them")
+    crs = agreed_crs(
+        {"crs": crs or None} | {key: georeference.crs for key, georeference in georeferences.items()}, domain
+    )
     content = Content(
         domain,
         dtype,
         lambda index: np.asarray(data[index], dtype),
         str(name or "field"),
         attributes,
-        # A list of names may have taken the axis that had labels.
-        (samples or Axis("sample", start + np.arange(counts[0]), {})) if counts else None,
+        # If `name` is a list, the labelled axis may now hold variables, leaving no axis of samples.
+        (sample_axis or Axis("sample", start + np.arange(sample_shape[0]), {})) if sample_shape else None,
         variables=variables,
         crs=crs,
         is_map=crs is not None or like is not None,
-        sources=source.axes if source else (),
+        source_axes=source.axes if source else (),
         coordinate_names=source.dims if source and keep_names else (),
     )
     files.write({destination: content})
 
 
-def _agreed(grids: list[Any]) -> Domain:
-    """The last of the domains that the arguments give. Raises unless all are the same."""
+def _common_domain(grids: list[Any]) -> Domain:
+    """The last of the domains, after checking that all agree to within a hundredth of a cell."""
     if not grids:
         raise TypeError("write needs to know where the fields lie: give grid or like, or a labelled array")
     for other in grids[1:]:
@@ -322,7 +346,7 @@ def _agreed(grids: list[Any]) -> Domain:
 
 
 def _checked_values(data: Any) -> tuple[Any, np.dtype]:
-    """A NumPy or Dask array, and the dtype in which it is stored."""
+    """The fields as a real NumPy or Dask array, and the dtype to store them in."""
     if library(data) != "dask":
         data = np.ma.filled(data.astype(float), np.nan) if np.ma.isMaskedArray(data) else to_numpy(data)
     if data.dtype.kind not in "biuf":
@@ -330,18 +354,23 @@ def _checked_values(data: Any) -> tuple[Any, np.dtype]:
     return data, np.dtype({"bool": "uint8", "float16": "float32"}.get(data.dtype.name, data.dtype.name))
 
 
-def _without_labels(fields: Any, ndim: int) -> tuple[LibraryArray, Axis | None, tuple[str | int, ...]]:
-    """The values, the labels that count the fields, and the variables. The domain's axes must be last."""
+def _split_labels(fields: Any, ndim: int) -> tuple[LibraryArray, Axis | None, tuple[str | int, ...]]:
+    """Split a `DataArray` into its values, its sample axis if labelled, and the names of its variables.
+
+    The last `ndim` dimensions must be the domain's.
+    """
     variables = tuple(fields["variable"].values.tolist()) if "variable" in fields.dims else ()
     others = [dim for dim in fields.dims[:-ndim] if dim != "variable"]
     labels = (
-        Axis(dim, fields[dim].values, _portable(fields[dim].attrs)) for dim in others if dim in fields.coords
+        Axis(dim, fields[dim].values, _portable_attributes(fields[dim].attrs))
+        for dim in others
+        if dim in fields.coords
     )
     return fields.transpose(*others, ...).data, next(labels, None), variables
 
 
-def _portable(attributes: dict[str, Any]) -> dict[str, Any]:
-    """The attributes that do not describe the old file, in types that every format can hold."""
+def _portable_attributes(attributes: dict[str, Any]) -> dict[str, Any]:
+    """Convert attributes to types that every format can hold, dropping those tied to the source file."""
 
     def plain(value: Any) -> Any:
         value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value

@@ -1,6 +1,8 @@
-"""The interface of the NAG Library's g05zqf and g05zsf, so that a program written for them ports directly.
+"""Two-dimensional circulant embedding with the interface of the NAG Library's g05zqf and g05zsf.
 
-Outputs are returned rather than passed in, and a failed constraint raises a `NagError` with its `ifail`.
+`g05zqf` computes the embedding's eigenvalues, and `g05zsf` draws fields from them. The argument names are
+NAG's, so that existing programs port directly; new programs should use `Sampler`. Unlike in NAG, outputs are
+returned, and a violated constraint raises a `NagError` that carries NAG's error code `ifail`.
 """
 
 from __future__ import annotations
@@ -28,17 +30,17 @@ from ._support.arrays.host import HOST
 
 __all__ = ["NagError", "Setup", "g05zqf", "g05zsf"]
 
-#: The complex spectrum, its unfolded copy and `lam`.
-_BYTES_A_POINT = 48
+#: The memory per point of the embedding: for the complex spectrum, the full array of eigenvalues, and `lam`.
+_BYTES_PER_POINT = 48
 
 
 class NagError(ValueError):
-    """A constraint does not hold.
+    """An argument violates a constraint of the NAG routine.
 
     Parameters
     ----------
     ifail : int
-        NAG's number for the constraint. It is kept under the same name.
+        NAG's error code for the constraint, available as the attribute `ifail`.
     message : str
         What is wrong.
 
@@ -67,19 +69,19 @@ class Setup:
     Attributes
     ----------
     lam : numpy.ndarray
-        The square roots of the `m[0] * m[1]` eigenvalues, x fastest.
+        The square roots of the `m[0] * m[1]` eigenvalues, with the x index varying fastest.
     xx, yy : numpy.ndarray
-        The cell centres.
+        The coordinates of the cell centres along x and y.
     m : tuple of int
         The size of the embedding.
     approx : int
-        1 if negative eigenvalues beyond round-off were set to 0.
+        1 if negative eigenvalues beyond round-off were set to 0, so that the fields are approximate; else 0.
     rho : float
-        What the covariance is scaled by.
+        The factor by which an approximate embedding scales the covariance; 1 for an exact one.
     icount : int
         How many eigenvalues were negative.
     eig : numpy.ndarray
-        The smallest of them, and the sums of their squares and of their absolute values.
+        The minimum, the sum of squares and the sum of absolute values of the negative eigenvalues.
     ifail : int
         Always 0: a failure raises `NagError`.
 
@@ -118,32 +120,37 @@ def g05zqf(
     iuser: object = None,
     ruser: object = None,
 ) -> Setup:
-    """Embed the covariance `var * cov2(x, y)` of cell centres on a rectangle.
+    """Compute the circulant embedding of the covariance `var * cov2(x, y)` on a rectangular grid.
+
+    The grid points are the centres of the cells. The embedding grows until it has no negative eigenvalue
+    beyond round-off. If it reaches `maxm` first, the negative eigenvalues are set to 0 and `approx` is 1.
 
     Parameters
     ----------
     ns : pair of int
-        Cells along x and y.
+        The numbers of cells along x and y.
     xmin, xmax, ymin, ymax : float
-        The rectangle.
+        The edges of the rectangle.
     maxm : pair of int
         The largest embedding. Sizes are powers of 2 if `even` is 1, and of 3 if it is 0.
     var : float
-        A factor on `cov2`.
+        The variance, which multiplies `cov2`.
     cov2 : callable
-        Called with two floats, which are not negative if `even` is 1.
+        The correlation at the lag `(x, y)`. It is called with two floats, not negative if `even` is 1.
     even : {0, 1}
         1 if the covariance is even in each coordinate.
     pad : {0, 1}
-        Pad the embedding with zeros, or with values of the covariance.
+        Pad the embedding with zeros (0), or with values of the covariance (1).
     icorr : {0, 1, 2}
-        If approximation is needed, `rho` is the share of the trace that is kept, its square root, or 1.
+        The scaling of an approximate embedding. With `r` the sum of all eigenvalues divided by the sum of the
+        positive ones, `rho` is `r` (0), `sqrt(r)` (1) or 1 (2).
     iuser, ruser : optional
         If either is given, both are passed on to `cov2`.
 
     Returns
     -------
     Setup
+        The square roots of the eigenvalues, and the other inputs of `g05zsf`.
 
     Examples
     --------
@@ -160,7 +167,7 @@ def g05zqf(
     )
     _require(even in (0, 1), 9, f"even must be 0 or 1, got {even!r}")
     base = 2 if even else 3
-    m, limits = tuple(_first_power(base, 2 * (n - 1)) for n in shape), _pair(maxm, "maxm", 6)
+    m, limits = tuple(_smallest_power(base, 2 * (n - 1)) for n in shape), _pair(maxm, "maxm", 6)
     _require(m[0] <= limits[0] and m[1] <= limits[1], 6, f"maxm must be at least {m}, got {limits}")
     _require(checks.real(var, "var") >= 0, 7, f"var must not be negative, got {var}")
     _require(pad in (0, 1), 10, f"pad must be 0 or 1, got {pad!r}")
@@ -171,35 +178,36 @@ def g05zqf(
     workspace = () if iuser is None and ruser is None else (iuser, ruser)
 
     def covariance(cells: Lags) -> LibraryArray:
+        """The covariance on the outer product of the x and y lags, which are given in cells."""
         xs, ys = ((lags * h).ravel().tolist() for lags, h in zip(cells, grid.spacing))
         values = np.array([[float(cov2(x, y, *workspace)) for y in ys] for x in xs])
         if not np.isfinite(values).all():
             raise ValueError("cov2 returned NaN or infinity: it must be finite at every lag, 0 included")
         return var * values
 
-    row = LagFunction(covariance, bool(even), support=[math.inf if pad else n - 1 for n in shape])
+    first_row = LagFunction(covariance, bool(even), support=[math.inf if pad else n - 1 for n in shape])
     while True:
-        HOST.memory.require(_BYTES_A_POINT * math.prod(m), f"an embedding of size {m}", "lower ns or maxm")
-        eigenvalues = spectrum(HOST, row, m)
+        HOST.memory.require(_BYTES_PER_POINT * math.prod(m), f"an embedding of size {m}", "lower ns or maxm")
+        eigenvalues = spectrum(HOST, first_row, m)
         trace = float(eigenvalues.sum(eigenvalues.values))
         if eigenvalues.negative_sum() <= Options.tol * trace:
-            return _outputs(eigenvalues, grid, trace, icorr=None)
+            return _setup_from_spectrum(eigenvalues, grid, trace, icorr=None)
         larger = tuple(
             size * base if size * base <= limit and n > 1 else size
             for size, limit, n in zip(m, limits, shape)
         )
         if larger == m:
-            return _outputs(eigenvalues, grid, trace, icorr)
+            return _setup_from_spectrum(eigenvalues, grid, trace, icorr)
         m = larger
 
 
-def _outputs(eigenvalues: Spectrum, grid: Grid, trace: float, icorr: int | None) -> Setup:
-    """`icorr` is `None` for an exact embedding."""
+def _setup_from_spectrum(eigenvalues: Spectrum, grid: Grid, trace: float, icorr: int | None) -> Setup:
+    """Assemble NAG's outputs. `trace` is the sum of the eigenvalues; `icorr` is `None` if they are exact."""
     if trace < 0 or (trace == 0 and icorr is not None):
         raise ValueError(
             "cov2 must be positive at lag 0: it is a covariance, although NAG calls it a variogram"
         )
-    least, count, absolute_sum, sum_of_squares = eigenvalues.negatives()
+    smallest, count, absolute_sum, sum_of_squares = eigenvalues.negatives()
     return Setup(
         lam=np.sqrt(np.maximum(eigenvalues.full(), 0)).ravel(order="F"),
         xx=grid.axes[0],
@@ -208,7 +216,7 @@ def _outputs(eigenvalues: Spectrum, grid: Grid, trace: float, icorr: int | None)
         approx=int(icorr is not None),
         rho=1.0 if icorr is None else (trace / (trace + absolute_sum)) ** (1 - icorr / 2),
         icount=count,
-        eig=np.array([min(least, 0), sum_of_squares, absolute_sum]),
+        eig=np.array([min(smallest, 0), sum_of_squares, absolute_sum]),
     )
 
 
@@ -223,25 +231,26 @@ def g05zsf(
     backend: BackendLike = "numpy",
     device: Device | None = None,
 ) -> LibraryArray:
-    """Draw fields from the outputs of `g05zqf`.
+    """Draw Gaussian random fields from the circulant embedding that `g05zqf` computed.
 
     Parameters
     ----------
     ns : pair of int
-        As given to `g05zqf`.
+        The numbers of cells along x and y, as given to `g05zqf`.
     s : int
-        How many fields.
+        The number of fields.
     m, lam, rho
-        As returned by `g05zqf`.
+        The embedding's size, the square roots of its eigenvalues, and the scale factor, from `g05zqf`.
     seed
-        As for `Sampler.sample`. It stands for NAG's `state`: the law is NAG's, the numbers are not.
+        The random seed, as in `Sampler.sample`, in place of NAG's `state`. The fields have the same
+        distribution as NAG's, but not the same values.
     backend, device
-        As for `Sampler`.
+        The array library and the device to draw on, as in `Sampler`.
 
     Returns
     -------
     array of shape (ns[0] * ns[1], s)
-        A field in each column, with x fastest.
+        One field per column, with the x index varying fastest.
 
     Examples
     --------
@@ -278,7 +287,7 @@ def _require(holds: bool, ifail: int, message: str) -> None:
 
 
 def _integer(value: object, name: str) -> int:
-    """An integer of any sign, since NAG has its own errors for the range."""
+    """Check that a value is an integer. Callers check its range, so that they can raise NAG's error code."""
     return checks.integer(value, name, at_least=-(2**63))
 
 
@@ -294,7 +303,8 @@ def _checked_ns(ns: object) -> Shape:
     return shape
 
 
-def _first_power(base: int, at_least: int) -> int:
+def _smallest_power(base: int, at_least: int) -> int:
+    """The smallest power of `base` that is not below `at_least`."""
     power = 1
     while power < at_least:
         power *= base

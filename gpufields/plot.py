@@ -1,4 +1,4 @@
-"""A quick look at a field or a variogram. It needs the `[plot]` extra."""
+"""Quick Matplotlib plots of a field or a variogram. This module needs the `[plot]` extra."""
 
 from __future__ import annotations
 
@@ -21,10 +21,12 @@ if TYPE_CHECKING:
 
 __all__ = ["show", "variogram"]
 
-#: The distances at which a model is drawn, and the directions that are tried for its band.
-_DISTANCES, _DIRECTIONS = 300, 500
-#: The dots of scattered points have about this area in all, in square points.
-_INK = 1.5e5
+#: The number of distances at which a model's variogram is evaluated.
+_N_DISTANCES = 300
+#: The number of random directions over which the range of an anisotropic variogram is shaded.
+_N_DIRECTIONS = 500
+#: The approximate combined area of the markers in a plot of scattered points, in square typographic points.
+_TOTAL_MARKER_AREA = 1.5e5
 
 
 def show(
@@ -35,27 +37,28 @@ def show(
     colorbar: bool = True,
     **style: Any,
 ) -> Axes:
-    """Draw one field, with axis 0 across and axis 1 up.
+    """Plot one field, with axis 0 horizontal and axis 1 vertical.
 
-    A one-dimensional field is a line. Axes beyond the second are cut through their middle. Points are dots,
-    seen from above.
+    A one-dimensional field is plotted as a line. A grid of more than two axes is sliced through the middle of
+    the further axes. Scattered points are plotted as dots, seen from above.
 
     Parameters
     ----------
     field : array
-        Of any back end.
+        One field, as an array of any back end.
     grid : Grid, Points or Globe, optional
-        It gives the coordinates. By default they count cells.
+        The field's domain. By default the coordinates are the cell indices.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default, in a new figure.
     colorbar : bool
-        Whether to add one.
+        Whether to add a colour bar.
     **style
-        For Matplotlib's `imshow`, `plot`, `scatter` or, on a globe, `pcolormesh`.
+        Keywords for Matplotlib's `imshow`, `plot`, `scatter` or, on a globe, `pcolormesh`.
 
     Returns
     -------
     matplotlib.axes.Axes
+        The axes that hold the plot.
 
     Examples
     --------
@@ -85,6 +88,7 @@ def show(
 
 
 def _draw_plane(ax: Axes, values: np.ndarray, grid: Domain, style: dict[str, Any]) -> Any:
+    """Plot a field with two or more coordinates, and return the Matplotlib artist for the colour bar."""
     if isinstance(grid, Grid):
         (x, y, *_), (dx, dy, *_) = grid.axes, grid.spacing
         extent = x[0] - dx / 2, x[-1] + dx / 2, y[0] - dy / 2, y[-1] + dy / 2
@@ -95,7 +99,7 @@ def _draw_plane(ax: Axes, values: np.ndarray, grid: Domain, style: dict[str, Any
         return ax.pcolormesh(grid.axes[0], latitudes, values[:, rows].T, **style)
     points = np.reshape(grid.points(), (grid.size, -1))
     order = np.argsort(points[:, -1], kind="stable")  # the highest are drawn last
-    dots = {"s": np.clip(_INK / grid.size, 0.3, 40), "linewidths": 0}
+    dots = {"s": np.clip(_TOTAL_MARKER_AREA / grid.size, 0.3, 40), "linewidths": 0}
     return ax.scatter(points[order, 0], points[order, 1], c=values.ravel()[order], **dots | style)
 
 
@@ -107,24 +111,28 @@ def variogram(
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """Draw an empirical variogram, whose dots have areas by their pairs, and a model's curve.
+    """Plot an empirical variogram, and optionally a model's variogram over it.
+
+    The area of each dot grows with the number of pairs in its bin.
 
     Parameters
     ----------
     empirical : lags, semivariances and pairs
-        As `stats.empirical_variogram` returns them.
+        The result of `stats.empirical_variogram`.
     model : Model, optional
-        Of one variable.
+        A univariate model to plot as a curve.
     direction : (d,) array, optional
-        Along which to draw the model. Without it, an anisotropic model is a band over all directions.
+        The direction in which to evaluate the model. By default the curve is the mean over all directions,
+        and their range is shaded.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default, in a new figure.
     **style
-        For Matplotlib's `scatter`. The model takes the dots' colour.
+        Keywords for Matplotlib's `scatter`. The model takes the dots' colour.
 
     Returns
     -------
     matplotlib.axes.Axes
+        The axes that hold the plot.
 
     Examples
     --------
@@ -143,8 +151,8 @@ def variogram(
         raise ValueError("empirical must be the lags, semivariances and pairs of a variogram that has pairs")
     lags, semivariances, pairs = columns[:, columns[2] > 0]
     # The curve starts just after 0, so that it shows a nugget.
-    distances = np.linspace(1e-6, 1.05, _DISTANCES) * lags.max()
-    curves = None if model is None else _curves(checked_model(model), distances, direction)
+    distances = np.linspace(1e-6, 1.05, _N_DISTANCES) * lags.max()
+    curves = None if model is None else _model_variograms(checked_model(model), distances, direction)
     if ax is None:
         _, ax = optional("matplotlib.pyplot", "plot").subplots()
     dots = ax.scatter(lags, semivariances, **{"s": 8 + 60 * pairs / pairs.max(), "zorder": 3} | style)
@@ -164,19 +172,20 @@ def variogram(
     return ax
 
 
-def _curves(model: Model, distances: np.ndarray, direction: object) -> np.ndarray:
-    """The model's variogram, with a column for each direction."""
+def _model_variograms(model: Model, distances: np.ndarray, direction: object) -> np.ndarray:
+    """The model's variogram, shaped `(distances, directions)`: along `direction`, or else random ones."""
     if variables_of(model):
         raise ValueError("model must be of one variable")
     if direction is not None:
         vectors = checks.unit_vector(direction, "direction")[None]
     else:
-        vectors = np.random.default_rng(0).normal(size=(_DIRECTIONS, _least_dimensions(model)))
+        vectors = np.random.default_rng(0).normal(size=(_N_DIRECTIONS, _min_ndim(model)))
         vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
     return to_numpy(model.variogram(distances[:, None, None] * vectors))
 
 
-def _least_dimensions(model: Model) -> int:
+def _min_ndim(model: Model) -> int:
+    """The smallest number of dimensions in which the model is defined. It is unknown for `Custom`."""
     for ndim in 1, 2, 3:
         with contextlib.suppress(ValueError):
             if not any(term.is_custom for term in terms_of(model, ndim)):

@@ -1,6 +1,7 @@
-"""Empirical statistics. Those of `fields` give one result for each field of a batch, on the fields' device.
+"""Empirical variograms, covariances and power spectra, for checking fields and exploring data.
 
-Pairs with a missing value (NaN, or masked) are left out. A lag with no pair left gives NaN.
+Functions that take `fields` return one result per field of a batch, on the fields' device. Pairs with a
+missing value (NaN or masked) are left out, and a lag with no remaining pair gives NaN.
 """
 
 from __future__ import annotations
@@ -46,16 +47,17 @@ __all__ = [
     "variogram",
 ]
 
-#: Values that one block of GPU threads sums.
-_RUN = 2**12
-#: An unstated mean of 0 is refused beyond this many standard deviations from the average.
+#: The number of values in each partial sum when CuPy averages over a grid.
+_VALUES_PER_PARTIAL_SUM = 2**12
+#: `covariance` rejects its default mean of 0 if the fields' average is more standard deviations away than
+#: this.
 _MAX_DEVIATIONS = 4
-#: A function of the values at the two ends of each pair of points.
-_OfPair: TypeAlias = Callable[[Array, Array], Array]
+#: An elementwise function of the values z(x + h) and z(x) at the two ends of each pair of points.
+_PairFunction: TypeAlias = Callable[[Array, Array], Array]
 
 
 def variogram(fields: ArrayLike, grid: Grid, lags: ArrayLike) -> LibraryArray:
-    """Half the mean squared difference over all pairs of points at each lag.
+    """Estimate the variogram of gridded fields: the mean of `(z(x + h) - z(x))**2 / 2` at each lag `h`.
 
     Parameters
     ----------
@@ -64,11 +66,16 @@ def variogram(fields: ArrayLike, grid: Grid, lags: ArrayLike) -> LibraryArray:
     grid : Grid
         The fields' grid.
     lags : integers of shape (k, d), or (d,) for one lag
-        In cells; they may be negative. The model's values are `model.variogram(lags * spacing)`.
+        The lags in cells, which may be negative. Compare with `model.variogram(lags * spacing)`.
 
     Returns
     -------
     array of shape (..., k), or (...)
+        The semivariance of each field at each lag.
+
+    See Also
+    --------
+    empirical_variogram : Bin the pairs by distance, for scattered or gridded data.
 
     Examples
     --------
@@ -80,15 +87,19 @@ def variogram(fields: ArrayLike, grid: Grid, lags: ArrayLike) -> LibraryArray:
 
 
 def covariance(fields: ArrayLike, grid: Grid, lags: ArrayLike, mean: ArrayLike | None = None) -> LibraryArray:
-    """The mean product over all pairs of points at each lag, about a known mean.
+    """Estimate the covariance of gridded fields: the mean of `(z(x + h) - mean) (z(x) - mean)` at each lag.
 
-    This is unbiased. Subtracting each field's own average instead would bias it down, by much when the
-    range is not small beside the grid.
+    The estimate is unbiased because the mean is known. Subtracting each field's own average would bias it
+    downward, strongly so unless the correlation length is small compared with the grid.
 
     Parameters
     ----------
-    fields, grid, lags
-        As for `variogram`.
+    fields : array of shape `(..., *grid.shape)`
+        One field, or a batch.
+    grid : Grid
+        The fields' grid.
+    lags : integers of shape (k, d), or (d,) for one lag
+        The lags `h` in cells, which may be negative.
     mean : float or array, optional
         The fields' true mean. It broadcasts to `fields`. By default it is 0, and fields whose average is over
         4 of their standard deviations from 0 are refused.
@@ -96,6 +107,7 @@ def covariance(fields: ArrayLike, grid: Grid, lags: ArrayLike, mean: ArrayLike |
     Returns
     -------
     array of shape (..., k), or (...)
+        The covariance of each field at each lag.
 
     Examples
     --------
@@ -114,7 +126,10 @@ def covariance(fields: ArrayLike, grid: Grid, lags: ArrayLike, mean: ArrayLike |
 
 
 def _default_mean(fields: Array, grid: Grid) -> float:
-    """0, unless the values contradict it. Abstract and lazy ones cannot be looked at."""
+    """Return the default mean 0, or raise if the fields' average is far from it.
+
+    The check is skipped under `jit` and for Dask arrays, whose values are not available.
+    """
     if is_abstract(fields) or library(fields) == "dask":
         return 0.0
     batch_shape(fields, grid)
@@ -124,7 +139,7 @@ def _default_mean(fields: Array, grid: Grid) -> float:
         filled = xp.where(present, values, 0.0)
         terms = xp.astype(present, values.dtype), filled, filled**2
         count, total, squares = (float(xp.sum(_grid_mean(term, grid))) for term in terms)
-    # This is average² > k² variance, multiplied out so that nothing cancels.
+    # The test is average² > _MAX_DEVIATIONS² * variance, rearranged to avoid cancellation.
     if (1 + _MAX_DEVIATIONS**2) * total**2 > _MAX_DEVIATIONS**2 * squares * count:
         raise ValueError(
             f"mean was not given, but the fields average {total / count:.4g}, far from the default of 0: "
@@ -134,7 +149,10 @@ def _default_mean(fields: Array, grid: Grid) -> float:
 
 
 class EmpiricalVariogram(NamedTuple):
-    """The `lags`, `semivariances` and `pairs` of each bin, as `empirical_variogram` returns them."""
+    """The result of `empirical_variogram`: each bin's mean lag, semivariance and number of pairs.
+
+    The fields are `lags`, `semivariances` and `pairs`.
+    """
 
     lags: np.ndarray
     semivariances: np.ndarray
@@ -151,27 +169,27 @@ def empirical_variogram(
     *,
     progress: bool | None = None,
 ) -> EmpiricalVariogram:
-    """Half the mean squared difference over all pairs of data, by their distance.
+    """Estimate the variogram of data: half the mean squared difference of pairs, binned by their distance.
 
     Parameters
     ----------
     where : (k, d) array or Domain
-        Where the data are. Along a grid's periodic axes, distances are to the nearest image. On a sphere
-        they are chords.
+        The locations of the data. Along a grid's periodic axes, distances are to the nearest image. On a
+        sphere they are chords.
     values : array
-        One for each point; or with the domain's shape, and NaN for gaps. For `p` variables the shape is
-        `(k, p)` or `(p, *domain.shape)`, with NaN where one was not measured.
+        One value per point, or an array of the domain's shape with NaN for gaps. For `p` variables the shape
+        is `(k, p)` or `(p, *domain.shape)`, with NaN where a variable was not measured.
     bins : int
-        How many equally wide bins there are. Each includes its upper edge.
+        The number of bins, of equal width. Each includes its upper edge.
     max_lag : float, optional
         Where the last bin ends. By default, at a third of the diagonal of the box around the data.
     direction : (d,) array, optional
-        Count only the pairs that lie along this vector, either way.
+        Count only the pairs that lie along this vector or its opposite.
     tolerance : float
         The largest angle from `direction`, in degrees.
     progress : bool, optional
-        Whether to show a bar for scattered data. By default it appears if there are over 500 million pairs
-        near enough to visit. A smaller `max_lag` leaves fewer.
+        Whether to show a progress bar for scattered data. By default it appears if over 500 million pairs
+        must be examined. A smaller `max_lag` reduces that number.
 
     Returns
     -------
@@ -199,17 +217,19 @@ def empirical_variogram(
         None if direction is None else checks.unit_vector(direction, "direction", data.domain.space_ndim),
         math.cos(math.radians(angle)),
     )
-    lags, halves, pairs = binned(
+    lags, semivariances, pairs = binned(
         data, layout, None if progress is None else checks.flag(progress, "progress")
     )
     if data.variable_axis is None:
-        return EmpiricalVariogram(lags.ravel(), halves.ravel(), pairs.ravel().astype(np.int64))
+        return EmpiricalVariogram(lags.ravel(), semivariances.ravel(), pairs.ravel().astype(np.int64))
     distances, counts = (np.trace(x, axis1=1, axis2=2) for x in (np.nan_to_num(lags) * pairs, pairs))
-    return EmpiricalVariogram(distances / np.where(counts, counts, np.nan), halves, pairs.astype(np.int64))
+    return EmpiricalVariogram(
+        distances / np.where(counts, counts, np.nan), semivariances, pairs.astype(np.int64)
+    )
 
 
 class PowerSpectrum(NamedTuple):
-    """The wave number `k`, `power` and number of `modes` of each shell, as `power_spectrum` returns them."""
+    """The result of `power_spectrum`: each shell's wave number `k`, `power` and number of `modes`."""
 
     k: np.ndarray
     power: LibraryArray
@@ -219,7 +239,9 @@ class PowerSpectrum(NamedTuple):
 def power_spectrum(
     fields: ArrayLike, grid: Grid | Globe, bins: int | ArrayLike | None = None
 ) -> PowerSpectrum:
-    """The periodogram, averaged over shells of wave vectors, in the convention of `Spectral`.
+    """Estimate the power spectrum: the periodogram, averaged over shells of wave vectors of similar length.
+
+    The power is the domain's volume times the squared modulus of the Fourier coefficient, as in `Spectral`.
 
     Along each axis that is not periodic, the fields are tapered with a Hann window, so that their edges leak
     no power to short waves. That blends each wave number with its two neighbours. On a periodic grid there
@@ -237,18 +259,19 @@ def power_spectrum(
     grid : Grid or Globe
         The fields' grid.
     bins : int or array, optional
-        How many equally wide shells there are, up to the largest wave number; or their edges, of which each
-        includes the upper. By default, one around each multiple of the least wave number, unless it is empty.
+        The number of shells, of equal width up to the largest wave number; or their edges. A shell includes
+        its upper edge. By default one shell is centred on each multiple of the smallest wave number, and
+        empty shells are dropped.
 
     Returns
     -------
     k : NumPy array of shape (shells,)
-        Each shell's mean angular wave number. The fields' average, at `k = 0`, is in none.
+        Each shell's mean angular wave number. The fields' average, at `k = 0`, belongs to no shell.
     power : array of shape (..., shells)
-        NaN for an empty shell.
+        The mean power of each field in each shell, or NaN for an empty shell.
     modes : NumPy array of shape (shells,)
-        How many wave vectors each has. A Gaussian field's power varies by about `sqrt(2 / modes)` of itself,
-        and by up to 1.4 times more for each tapered axis.
+        The number of wave vectors in each shell. For a Gaussian field the relative standard error of `power`
+        is about `sqrt(2 / modes)`, times up to 1.4 per tapered axis.
 
     Examples
     --------
@@ -274,7 +297,7 @@ def power_spectrum(
 
 
 class PowerLaw(NamedTuple):
-    """The variogram `c * |h|^alpha`, which is `FractionalBrownian(hurst=alpha / 2, scale=c)`.
+    """A power-law variogram `c * |h|^alpha`, which is that of `FractionalBrownian(hurst=alpha / 2, scale=c)`.
 
     Examples
     --------
@@ -284,25 +307,35 @@ class PowerLaw(NamedTuple):
     2.0 4.5
     """
 
-    #: One value for each field.
+    #: The exponent, with one value per field.
     alpha: Array
-    #: One value for each field.
+    #: The variogram at unit distance, with one value per field.
     c: Array
 
 
 def stein_estimates(fields: ArrayLike, grid: Grid) -> PowerLaw:
-    """Stein's (2002) estimators (5.2) and (5.3), from the variogram (5.1) at one and two cells.
+    """Estimate a power-law variogram `c * |h|^alpha` from the variogram at lags of one and two cells.
 
     Parameters
     ----------
     fields : array of shape `(..., *grid.shape)`
         One field, or a batch.
     grid : Grid
-        With the same spacing, and at least 3 points, on every axis.
+        The fields' grid, with the same spacing and at least 3 points on every axis.
 
     Returns
     -------
     PowerLaw
+        The estimates `alpha` and `c` for each field.
+
+    Notes
+    -----
+    Let `γ₁` and `γ₂` be the empirical variogram at one and two cells, averaged over the axes. Then
+    `alpha = log₂(γ₂ / γ₁)` and `c = γ₁ / spacing**alpha`. These are Stein's equations (5.1) to (5.3).
+
+    References
+    ----------
+    - Stein (2002), Fast and exact simulation of fractional Brownian surfaces, *J. Comput. Graph. Stat.* 11.
 
     Examples
     --------
@@ -325,7 +358,10 @@ def stein_estimates(fields: ArrayLike, grid: Grid) -> PowerLaw:
 
 
 def _on_grid(fields: object, grid: Domain) -> Array:
-    """The fields in the grid's layout. Lags are in cells, so labelled fields may lie anywhere."""
+    """The fields as a plain array in the grid's axis order, with NaN for masked values.
+
+    Lags are in cells, so the coordinates of labelled fields may be shifted from the grid's.
+    """
     return _with_nan_for_missing(aligned(fields, checked_grid(grid), "fields", anywhere=True))
 
 
@@ -335,6 +371,7 @@ def _with_nan_for_missing(fields: object) -> Array:
 
 
 def _checked_lags(lags: object, grid: Grid) -> np.ndarray:
+    """The lags as integers of shape `(k, ndim)`, or `(ndim,)` for a single lag."""
     cells = checks.host_array(lags, "lags")
     if grid.ndim == 1 and cells.shape[-1:] != (1,):
         cells = cells[..., None]
@@ -349,14 +386,15 @@ def _half_squared_difference(a: Array, b: Array) -> Array:
     return (a - b) ** 2 / 2
 
 
-def _pair_means(fields: Array, grid: Grid, lags: object, function: _OfPair) -> Array:
-    """The mean of `function` of the two ends of every pair of points, at each lag."""
+def _pair_means(fields: Array, grid: Grid, lags: object, function: _PairFunction) -> Array:
+    """The mean of `function(z(x + h), z(x))` over all pairs of non-missing grid values, for each lag h."""
     batch_shape(fields, grid)
     xp, cells = namespace(fields), _checked_lags(lags, grid)
-    if library(fields) == "jax":  # it would compile anew for the slices of each lag
+    if library(fields) == "jax":  # slicing would make JAX recompile for each lag
         return owner_of(fields).ops.compiled(_means_by_rolling)((function, Grid(grid.shape)), fields, cells)
 
     def ends(x: Array, lag: np.ndarray) -> tuple[LibraryArray, LibraryArray]:
+        """The views x(p + lag) and x(p), over all points p for which both lie in the grid."""
         far = (slice(max(k, 0), n + min(k, 0)) for k, n in zip(lag.tolist(), grid.shape))
         near = (slice(max(-k, 0), n + min(-k, 0)) for k, n in zip(lag.tolist(), grid.shape))
         return x[(..., *far)], x[(..., *near)]
@@ -366,8 +404,8 @@ def _pair_means(fields: Array, grid: Grid, lags: object, function: _OfPair) -> A
 
     with device_scope(fields):
         present = ~xp.isnan(fields)
-        can_look = not is_traced(present) and library(present) != "dask"
-        if can_look and xp.all(present):
+        has_concrete_values = not is_traced(present) and library(present) != "dask"
+        if has_concrete_values and xp.all(present):
             means = [_grid_mean(function(*ends(fields, lag)), grid) for lag in np.atleast_2d(cells)]
         else:
             filled = xp.where(present, fields, 0.0)  # before any arithmetic, so that gradients stay finite
@@ -375,8 +413,8 @@ def _pair_means(fields: Array, grid: Grid, lags: object, function: _OfPair) -> A
         return xp.stack(means, axis=-1) if cells.ndim == 2 else means[0]
 
 
-def _means_by_rolling(constants: tuple[_OfPair, Grid], fields: Array, cells: Array) -> Array:
-    """`_pair_means` as one loop over the lags, in which no array's shape depends on the lag."""
+def _means_by_rolling(constants: tuple[_PairFunction, Grid], fields: Array, cells: Array) -> Array:
+    """`_pair_means` for JAX: shift with `roll` and mask the wrapped pairs, so no shape depends on the lag."""
     (function, grid), xp = constants, namespace(fields)
     present, axes = ~xp.isnan(fields), tuple(range(-grid.ndim, 0))
     filled = xp.where(present, fields, 0.0)
@@ -392,7 +430,7 @@ def _means_by_rolling(constants: tuple[_OfPair, Grid], fields: Array, cells: Arr
 
 
 def _mean_where(is_counted: Array, values: Array, grid: Grid) -> LibraryArray:
-    """The mean over the grid's axes of the values that count, or NaN if none do."""
+    """The mean over the grid's axes of the values where `is_counted` is true, or NaN if it never is."""
     xp = namespace(values)
     share = _grid_mean(xp.astype(is_counted, values.dtype), grid)
     mean = _grid_mean(xp.where(is_counted, values, 0.0), grid) / xp.where(share > 0, share, 1.0)
@@ -400,11 +438,16 @@ def _mean_where(is_counted: Array, values: Array, grid: Grid) -> LibraryArray:
 
 
 def _grid_mean(x: LibraryArray, grid: Grid) -> LibraryArray:
-    """Over the last axes, which are the grid's."""
+    """The mean over the last `grid.ndim` axes."""
     if library(x) != "cupy":
         return namespace(x).mean(x, axis=tuple(range(-grid.ndim, 0)))
-    # CuPy gives each result to one block of threads, which would leave a GPU nearly idle. So runs come first.
+    # CuPy assigns one thread block per output value, which would leave the GPU nearly idle. So many partial
+    # sums are computed first.
     leading, points = x.shape[: -grid.ndim], math.prod(x.shape[-grid.ndim :])
-    flat, runs = x.reshape(*leading, points), points // _RUN
-    of_runs = flat[..., : runs * _RUN].reshape(*leading, runs, _RUN).sum(axis=-1)
-    return (of_runs.sum(axis=-1) + flat[..., runs * _RUN :].sum(axis=-1)) / points
+    flat, n_sums = x.reshape(*leading, points), points // _VALUES_PER_PARTIAL_SUM
+    partial_sums = (
+        flat[..., : n_sums * _VALUES_PER_PARTIAL_SUM]
+        .reshape(*leading, n_sums, _VALUES_PER_PARTIAL_SUM)
+        .sum(axis=-1)
+    )
+    return (partial_sums.sum(axis=-1) + flat[..., n_sums * _VALUES_PER_PARTIAL_SUM :].sum(axis=-1)) / points

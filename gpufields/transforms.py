@@ -1,9 +1,9 @@
-"""From standard normal fields to other marginals, on the fields' device.
+"""Pointwise transforms from standard normal fields to other marginal distributions.
 
-Each takes fields of mean 0 and variance 1: divide others by the root of `sampler.report.variance`.
-`normal_scores` gives such values for data. The transforms act point by point, so they change the correlation
-too: the model describes the Gaussian field underneath. An xarray keeps its labels, and a Dask array stays
-lazy.
+The inputs must have mean 0 and variance 1, so divide other fields by the square root of
+`sampler.report.variance`. `normal_scores` transforms data to that scale. A transform also changes the
+correlation: the covariance model describes the Gaussian field before it. Results stay on the fields' device,
+an xarray object keeps its labels, and a Dask array stays lazy.
 """
 
 from __future__ import annotations
@@ -48,20 +48,21 @@ __all__ = [
     "normal_scores",
 ]
 
+#: A quantile function: the inverse of a cumulative distribution function.
 _Quantile = Callable[[Array], Array]
-#: Proportions may miss a sum of 1 by what rounding them to six digits gives.
-_ROUNDED_SUM = 1e-6
+#: The tolerance on the sum of facies proportions, which allows for rounding them to six digits.
+_MAX_PROPORTION_SUM_ERROR = 1e-6
 
 
 class _Distribution(Protocol):
-    """One of `scipy.stats`."""
+    """A `scipy.stats` distribution: `ppf(q)` is its quantile at `q`, and `isf(q)` its quantile at `1 - q`."""
 
     def ppf(self, q: Any, /) -> Any: ...
     def isf(self, q: Any, /) -> Any: ...
 
 
 def lognormal_parameters(mean: float, std: float) -> tuple[float, float]:
-    """The mean and variance of the logarithm of a lognormal variable.
+    """Return the mean and variance of the logarithm of a lognormal variable.
 
     Parameters
     ----------
@@ -70,7 +71,8 @@ def lognormal_parameters(mean: float, std: float) -> tuple[float, float]:
 
     Returns
     -------
-    tuple of two floats
+    log_mean, log_variance : float
+        `log_variance = log(1 + (std / mean)**2)` and `log_mean = log(mean) - log_variance / 2`.
 
     Examples
     --------
@@ -84,19 +86,21 @@ def lognormal_parameters(mean: float, std: float) -> tuple[float, float]:
 
 
 def lognormal(fields: ArrayLike, mean: float, std: float) -> LibraryArray:
-    """Lognormal fields, such as permeabilities.
+    """Transform standard normal fields to lognormal ones, such as permeabilities.
+
+    The result is `exp(m + sqrt(v) * fields)`, where `m, v = lognormal_parameters(mean, std)`.
 
     Parameters
     ----------
     fields : array
-        Standard normal.
+        Fields with mean 0 and variance 1.
     mean, std : float
         The mean and standard deviation of the result.
 
     Returns
     -------
     array
-        Like `fields`.
+        An array with the shape, library and device of `fields`.
 
     Examples
     --------
@@ -113,23 +117,26 @@ def lognormal(fields: ArrayLike, mean: float, std: float) -> LibraryArray:
 
 
 def lognormal_model(target: ModelLike, grid: Grid, mean: float = 1.0) -> Model:
-    """The Gaussian model under a lognormal field that has the target's covariance or spectrum.
+    """Find the Gaussian model whose exponentiated fields have a target covariance or spectrum.
 
-    For its fields `z`, with variance `v`, the lognormal field is `mean * exp(z - v / 2)`.
+    If `z` is a field of the returned model, with variance `v`, the lognormal field is
+    `mean * exp(z - v / 2)`. The Gaussian covariance is `log(1 + C(h) / mean**2)`, where `C` is the target
+    covariance.
 
     Parameters
     ----------
     target : Model
-        Stationary, and of one variable. A `Spectral` one with `zero_mode=False` is met at all other `k`.
+        The stationary, univariate model that the lognormal field should follow. A `Spectral` target with
+        `zero_mode=False` is matched at every wave vector except 0.
     grid : Grid
-        Periodic on every axis, or on none.
+        The grid to draw on. It must be periodic on every axis, or on none.
     mean : float
-        Of the lognormal field.
+        The mean of the lognormal field.
 
     Returns
     -------
     Model
-        On a periodic grid a `Spectral` one, which holds there alone; and otherwise a `Custom` one.
+        A `Spectral` model, valid only on this grid, if the grid is periodic; otherwise a `Custom` model.
 
     Raises
     ------
@@ -151,24 +158,26 @@ def lognormal_model(target: ModelLike, grid: Grid, mean: float = 1.0) -> Model:
 def marginal(
     fields: ArrayLike, quantile: _Quantile | _Distribution, upper: _Quantile | None = None
 ) -> LibraryArray:
-    """Fields with any marginal distribution: `quantile(Φ(fields))`.
+    """Transform standard normal fields to any marginal distribution, as `quantile(Φ(fields))`.
+
+    `Φ` is the standard normal distribution function.
 
     Parameters
     ----------
     fields : array
-        Standard normal.
+        Fields with mean 0 and variance 1.
     quantile : callable or scipy.stats distribution
-        A callable gets probabilities strictly between 0 and 1, as an array on the fields' device and in
-        its widest float; or as a NumPy array, if it cannot take that. A SciPy distribution, or its `ppf`, is
-        evaluated on the host.
+        The target distribution's quantile function. It receives probabilities strictly between 0 and 1, on
+        the fields' device and in the highest precision there. If it rejects that array, it receives a NumPy
+        array instead. A SciPy distribution, or its `ppf`, is evaluated on the host.
     upper : callable, optional
-        `upper(p)` is `quantile(1 - p)`. Without it, a callable cannot tell apart values above 8.2 (5.3 in
-        JAX without x64), whose probabilities all round to the last float below 1.
+        The function `upper(p) = quantile(1 - p)`, for accuracy in the upper tail. Without it, field values
+        above 8.2 (5.3 in JAX without x64) all give one result, since their probabilities round to one float.
 
     Returns
     -------
     array
-        Like `fields`.
+        An array with the shape, library and device of `fields`.
 
     Examples
     --------
@@ -186,34 +195,36 @@ def marginal(
     def transform(z: Array) -> LibraryArray:
         if is_scipy and is_traced(z):
             raise TypeError(
-                "a SciPy distribution cannot be traced or give gradients: write quantile in their library"
+                "a SciPy distribution cannot be traced or give gradients: write quantile in the fields' "
+                "array library"
             )
         if is_scipy:
-            return like(_through_distribution(to_numpy(z), distribution), z)
+            return like(_apply_scipy_distribution(to_numpy(z), distribution), z)
         try:
-            return namespace(z).astype(_through_normal(z, quantile, upper), z.dtype)
+            return namespace(z).astype(_apply_quantile(z, quantile, upper), z.dtype)
         except (TypeError, RuntimeError):  # as NumPy's functions raise for a tensor on a GPU
             if is_traced(z) or library(z) == "numpy":
                 raise
-        return like(_through_normal(to_numpy(z), quantile, upper), z)
+        return like(_apply_quantile(to_numpy(z), quantile, upper), z)
 
     return pointwise("marginal", transform, fields)
 
 
-def _through_distribution(fields: np.ndarray, distribution: _Distribution) -> Array:
-    """SciPy skips NaN, so each of its two functions works only on the values in its own tail."""
-    return _through_normal(
+def _apply_scipy_distribution(fields: np.ndarray, distribution: _Distribution) -> Array:
+    """Use `ppf` for the lower half and `isf` for the upper. Each gets NaN, which SciPy skips, elsewhere."""
+    return _apply_quantile(
         fields,
         lambda p: distribution.ppf(np.where(fields > 0, np.nan, np.asarray(p))),
         lambda p: distribution.isf(np.where(fields > 0, np.asarray(p), np.nan)),
     )
 
 
-def _through_normal(fields: Array, quantile: Any, upper: _Quantile | None) -> Array:
+def _apply_quantile(fields: Array, quantile: Any, upper: _Quantile | None) -> Array:
+    """Compute `quantile(Φ(z))`, or `upper(Φ(-z))` where z > 0 if `upper` is given."""
     ops = owner_of(fields).ops
     xp, dtype = ops.xp, ops.widest_dtype()
     z, limits = xp.astype(fields, ops.dtype(dtype)), np.finfo(dtype)
-    # Given `upper`, each value goes through the probability of its own tail, which keeps its digits.
+    # A small tail probability keeps its relative precision, whereas one near 1 does not.
     p = ops.special("ndtr", -xp.abs(z) if upper else z)
     p = clip(p, float(limits.tiny), float(1 - limits.epsneg))
     lower = ops.asarray(quantile(p))
@@ -221,12 +232,12 @@ def _through_normal(fields: Array, quantile: Any, upper: _Quantile | None) -> Ar
 
 
 def facies(fields: ArrayLike, proportions: ArrayLike) -> LibraryArray:
-    """Labels `0, 1, ...` from low values to high, as for rock types.
+    """Threshold standard normal fields into categories `0, 1, ...`, such as rock types, from low to high.
 
     Parameters
     ----------
     fields : array
-        Standard normal.
+        Fields with mean 0 and variance 1.
     proportions : array of shape (..., m)
         The probability of each of `m` labels, along the last axis, where they sum to 1. Any other axes
         broadcast to `fields`, so the proportions may vary in space.
@@ -234,12 +245,12 @@ def facies(fields: ArrayLike, proportions: ArrayLike) -> LibraryArray:
     Returns
     -------
     array of int32
-        With the shape of `fields`. Under `jit`, where nothing can be raised, a NaN or invalid proportions
-        give -1.
+        The labels, with the shape of `fields`. Under `jit`, where no error can be raised, a NaN or invalid
+        proportions give -1.
 
     Notes
     -----
-    This is the truncated Gaussian model. A value `z` gets the least label `k` for which
+    This is the truncated Gaussian model. A value `z` gets the smallest label `k` for which
     `Φ(z) <= proportions[0] + ... + proportions[k]`.
 
     Examples
@@ -271,7 +282,11 @@ def facies(fields: ArrayLike, proportions: ArrayLike) -> LibraryArray:
 
 
 def _thresholds(proportions: Any, fields: ArrayLike) -> tuple[list[Array], Array]:
-    """The normal quantiles between the labels, and where the proportions are valid, which `jit` may hide."""
+    """The `m - 1` thresholds Φ⁻¹(cumulative proportion), and a mask of where the proportions are valid.
+
+    Invalid proportions raise an error, except under `jit`, where their values are unknown and the mask is
+    needed.
+    """
     given = proportions if library(proportions) == "xarray" else as_real_array(proportions, "proportions")
     if not given.ndim or not given.shape[-1]:
         raise ValueError(f"proportions must list the facies along a last axis, got shape {given.shape}")
@@ -281,11 +296,11 @@ def _thresholds(proportions: Any, fields: ArrayLike) -> tuple[list[Array], Array
         shares, ops = [HOST.asarray(ops.detached(share), "float64") for share in shares], HOST
     shape = as_real_array(unlabelled(fields), "fields").shape
     checks.broadcasts(shares[0].shape, shape, "proportions, without their last axis for the facies,")
-    *sums, whole = itertools.accumulate(shares)
-    is_valid = (abs(whole - 1) < _ROUNDED_SUM) & ops.xp.all(ops.xp.stack(shares) >= 0, axis=0)
+    *sums, total = itertools.accumulate(shares)
+    is_valid = (abs(total - 1) < _MAX_PROPORTION_SUM_ERROR) & ops.xp.all(ops.xp.stack(shares) >= 0, axis=0)
     if not is_abstract(is_valid) and not is_valid.all():
         first = np.stack(shares, axis=-1)[~is_valid][0].tolist()
         raise ValueError(
             f"proportions must be non-negative and sum to 1 along their last axis, unlike {first}"
         )
-    return [ops.special("ndtri", below / whole) for below in sums], is_valid
+    return [ops.special("ndtri", cumulative / total) for cumulative in sums], is_valid

@@ -1,4 +1,9 @@
-"""The `gpufields` command."""
+"""The `gpufields` command: its entry point, and the subcommands `sample` and `plan`.
+
+`sample` writes random fields, and optionally "maps": the conditional mean, variance, quantiles or exceedance
+probabilities at each location. `plan` prints the algorithm that `sample` would use. The subcommands `fit` and
+`doctor` have modules of their own.
+"""
 
 import io
 import math
@@ -17,14 +22,16 @@ from . import arguments, doctor, fitting, maps
 from .job import Job
 from .remarks import note
 
-_FAILED, _INTERRUPTED = 1, 130  # a shell reports 130 for Ctrl-C
-#: The name of each array that can be written, and that of its flag.
+_EXIT_FAILED = 1
+#: The exit status that shells use for Ctrl-C: 128 + SIGINT.
+_EXIT_INTERRUPTED = 130
+#: For each array that `sample` can write ("field", "mean", ...), the attribute of `args` that holds its path.
 _OUTPUTS = {"field": "output"} | {name.removesuffix("_map"): name for name in arguments.MAP_FLAGS}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
-    if isinstance(sys.stdout, io.TextIOWrapper):  # its code page may lack the letters of a file's name
+    if isinstance(sys.stdout, io.TextIOWrapper):  # the console's encoding may lack characters of a file name
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with signals.interruptible(), warnings.catch_warnings():
@@ -35,18 +42,20 @@ def main(argv: Sequence[str] | None = None) -> int:
             return run(args)
     except KeyboardInterrupt:
         print("gpufields: interrupted; no file was changed", file=sys.stderr)
-        return _INTERRUPTED
+        return _EXIT_INTERRUPTED
     except Exception as error:
         print(f"gpufields: error: {str(error) or type(error).__name__}", file=sys.stderr)
-        return _FAILED
+        return _EXIT_FAILED
 
 
 def _plan(args: Namespace) -> int:
+    """Print the sampler's report without drawing any field."""
     print(Job(args).sampler.report)
     return 0
 
 
 def _sample(args: Namespace) -> int:
+    """Draw the fields, compute the requested maps, and write all the files or none."""
     for name in "count", "start", "seed":
         checks.integer(getattr(args, name) or 0, f"--{name}")
     seed = secrets.randbits(63) if args.seed is None else args.seed
@@ -56,18 +65,24 @@ def _sample(args: Namespace) -> int:
     for name, key in _OUTPUTS.items():
         if words := getattr(args, key):
             flag = arguments.flag_of(key)
-            levels[name], path = ([], words) if isinstance(words, str) else (_levels(words, flag), words[-1])
+            levels[name], path = (
+                ([], words) if isinstance(words, str) else (_parse_levels(words, flag), words[-1])
+            )
             destinations[name], in_use[flag] = files.Destination(path, args.overwrite, flag, in_use), path
     job = Job(args)
     contents = {name: job.outline(name, levels[name]) for name in destinations}
-    # Whatever can be refused is refused before the fit and the plan, which may take long.
-    job.transform.forward(np.array(levels.get("probability", [])))
+    # Check the thresholds and the output formats first, since fitting and planning may take long.
+    job.transform.to_gaussian(np.array(levels.get("probability", [])))
     for name, destination in destinations.items():
-        destination.check_holds(contents[name])
-    if job.frame and not args.keep_names and {x.suffix for x in destinations.values()} & {".nc", ".zarr"}:
-        theirs, ours = ", ".join(job.frame.dims), ", ".join(job.domain.dims)
-        if theirs != ours:
-            note(f"{theirs} become {ours}: --keep-names keeps the names")
+        destination.check_can_hold(contents[name])
+    if (
+        job.georeference
+        and not args.keep_names
+        and {x.suffix for x in destinations.values()} & {".nc", ".zarr"}
+    ):
+        source_names, output_names = ", ".join(job.georeference.dims), ", ".join(job.domain.dims)
+        if source_names != output_names:
+            note(f"{source_names} become {output_names}: --keep-names keeps the names")
     report = job.sampler.report
     if args.seed is None and args.output:
         print(f"seed: {seed}", flush=True)
@@ -78,19 +93,20 @@ def _sample(args: Namespace) -> int:
     if args.output:
         contents["field"] = job.fields(contents["field"], seed)
         del levels["field"]
-    for name, values, attributes in maps.maps_of(job.sampler, job.transform, levels) if levels else ():
+    for name, values, attributes in maps.posterior_maps(job.sampler, job.transform, levels) if levels else ():
         read = values.astype(job.sampler.dtype).__getitem__
-        contents[name] = job.completed(contents[name], read, None, attributes)
+        contents[name] = job.with_values(contents[name], read, None, attributes)
     outputs = {destinations[name]: content for name, content in contents.items()}
-    for destination, ends in zip(outputs, files.write(outputs)):
-        if ends:
+    for destination, colour_range in zip(outputs, files.write(outputs)):
+        if colour_range:
             scale = "from bottom to top" if job.grid.ndim == 1 else "from navy to yellow"
-            print(f"colour range of {destination.path.name}, {scale}: {ends[0]:.6g} to {ends[1]:.6g}")
+            low, high = colour_range
+            print(f"colour range of {destination.path.name}, {scale}: {low:.6g} to {high:.6g}")
     return 0
 
 
-def _levels(words: list[str], flag: str) -> list[float]:
-    """The numbers before the path of a map."""
+def _parse_levels(words: list[str], flag: str) -> list[float]:
+    """The probabilities or thresholds of a map flag, whose `words` are numbers followed by a path."""
     try:
         levels = [float(word) for word in words[:-1]]
     except ValueError:

@@ -1,4 +1,7 @@
-"""`gpufields doctor`: which back ends run here, whether they are right, and how fast."""
+"""`gpufields doctor`: lists the available back ends, checks their fields against NumPy's, and times them.
+
+A seed gives the same fields on every back end up to round-off, so a larger difference reveals a fault.
+"""
 
 import math
 import os
@@ -20,30 +23,39 @@ from .._support.arguments.types import BACKENDS
 from .._support.arrays import Array
 from .._support.arrays.host import HOST
 
-#: The seed fills both words.
-_SEED, _COUNT = 2**63 + 12345, 3
-#: Well above round-off, which for a smooth model is the square root of the precision's.
-_LIMITS = {"float32": 1e-4, "float64": 1e-6}
-#: Fields are timed in pairs, since the textbook method gets two fields from a transform.
-_TIMED_DRAWS, _TIMED_FIELDS = 4, 2
-_standard, _ROUGH = partial(Sampler, method="standard"), Exponential(length=5)
-#: The samplers that are checked, by their labels.
+#: The seed of the checks. Both of its 32-bit halves are non-zero, so that both are exercised.
+_SEED = 2**63 + 12345
+#: The number of fields compared in each check.
+_CHECKED_FIELDS = 3
+#: The largest absolute difference from the reference that passes, by dtype. It is well above round-off, which
+#: for a smooth model is about the square root of the machine epsilon.
+_MAX_ERROR = {"float32": 1e-4, "float64": 1e-6}
+#: The number of repetitions of a timing, of which the fastest is reported.
+_TIMED_DRAWS = 4
+#: The number of fields per timed draw. The textbook method gets two fields from each complex FFT.
+_TIMED_FIELDS = 2
+_standard_sampler = partial(Sampler, method="standard")
+_ROUGH_MODEL = Exponential(length=5)
+#: The test cases by label. Each builds a sampler from the keywords `backend`, `device` and `dtype`.
 _CASES = {
     # cuFFT has corrupted real transforms of exactly 8192 points whose input was not quite Hermitian.
-    "8192-point line": partial(_standard, _ROUGH, Grid(4097), torus=8192),
-    "8192-point rows": partial(_standard, _ROUGH, Grid((3, 4097)), torus=(96, 8192)),
-    "rotated, odd torus": partial(_standard, Exponential(length=(3, 1), angle=0.5), Grid((33, 20)), torus=75),
+    "8192-point line": partial(_standard_sampler, _ROUGH_MODEL, Grid(4097), torus=8192),
+    "8192-point rows": partial(_standard_sampler, _ROUGH_MODEL, Grid((3, 4097)), torus=(96, 8192)),
+    "rotated, odd torus": partial(
+        _standard_sampler, Exponential(length=(3, 1), angle=0.5), Grid((33, 20)), torus=75
+    ),
     "scale split": partial(Sampler, Matern(nu=1.5, length=200), Grid((256, 200)), method="split"),
-    "three dimensions": partial(_standard, Exponential(length=1), Grid((12, 10, 9))),
+    "three dimensions": partial(_standard_sampler, Exponential(length=1), Grid((12, 10, 9))),
 }
 
 
 def run(args: Namespace) -> int:
+    """Check and time each requested back end. Return the exit status, which is 1 if any check failed."""
     size = checks.size(args.size, "--size")
     # By default JAX takes 75% of a GPU's memory on first use, which would starve the other back ends.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     print(f"gpufields {__version__}, Python {sys.version.split()[0]}")
-    results = [_examine(name, size) for name in args.backend or BACKENDS if name != "auto"]
+    results = [_check_backend(name, size) for name in args.backend or BACKENDS if name != "auto"]
     print(f"\nbackend='auto' picks {_backends.resolve('auto').ops.name}.")
     if all(results):
         print("All available back ends agree with NumPy.")
@@ -52,8 +64,8 @@ def run(args: Namespace) -> int:
     return 1
 
 
-def _examine(name: str, size: int) -> bool:
-    """Whether each device of a back end passes. One that is unavailable has not failed."""
+def _check_backend(name: str, size: int) -> bool:
+    """Run every case on each of a back end's devices. Return whether all pass; an unavailable one passes."""
     try:
         backend = _backends.resolve(name)
         backend.check_complete()
@@ -65,52 +77,60 @@ def _examine(name: str, size: int) -> bool:
     for device, description in backend.devices():
         print(f"\n{name} {sys.modules[name].__version__}: {description}", flush=True)
         results = [
-            _check(case, backend=name, device=device, dtype=dtype) for case in _CASES for dtype in dtypes
+            _check_case(case, backend=name, device=device, dtype=dtype) for case in _CASES for dtype in dtypes
         ]
-        healthy &= all(results) and _time(size, backend=name, device=device)
+        healthy &= all(results) and _time_draw(size, backend=name, device=device)
     return healthy
 
 
-def _check(label: str, **where: Any) -> bool:
-    """Against plain NumPy in float64, which shares no kernel with any tuned path."""
+def _check_case(label: str, **placement: Any) -> bool:
+    """Print and return whether a case's fields match the reference, on the given back end and device.
+
+    The reference is plain NumPy in float64, which shares no kernel with the optimised code.
+    """
     operator = field_map_of(_CASES[label]()).operator
-    expected = operator.apply(Steps(HOST), Stream.of(_SEED, _COUNT, "float64"))
+    expected = operator.apply(Steps(HOST), Stream.of(_SEED, _CHECKED_FIELDS, "float64"))
     try:
-        fields = to_numpy(_CASES[label](**where).sample(_SEED, _COUNT))
+        fields = to_numpy(_CASES[label](**placement).sample(_SEED, _CHECKED_FIELDS))
     except Exception as failure:
-        print(f"  FAILED  {label}, {where['dtype']}: {failure}")
+        print(f"  FAILED  {label}, {placement['dtype']}: {failure}")
         return False
     error = abs(fields - expected).max()
-    passed = bool(error <= _LIMITS[where["dtype"]])
+    passed = bool(error <= _MAX_ERROR[placement["dtype"]])
     print(
-        f"  {'ok' if passed else 'FAILED':<6}  {label}, {where['dtype']}: differs by {error:.1e}", flush=True
+        f"  {'ok' if passed else 'FAILED':<6}  {label}, {placement['dtype']}: differs by {error:.1e}",
+        flush=True,
     )
     return passed
 
 
-def _time(size: int, **where: Any) -> bool:
-    backend, length = _backends.resolve(**where), 0.05 * size
+def _time_draw(size: int, **placement: Any) -> bool:
+    """Print the time per field on a `size` x `size` grid. Return whether the draw succeeded."""
+    backend, length = _backends.resolve(**placement), 0.05 * size
     try:
-        sampler = Sampler(Exponential(length=length), Grid((size, size)), dtype="float32", **where)
+        sampler = Sampler(Exponential(length=length), Grid((size, size)), dtype="float32", **placement)
         with backend.ops.scope():
-            whole = _best(backend, lambda: sampler.sample(0, _TIMED_FIELDS))
-            print(f"  time    {whole:.2f} ms for a warm {size} x {size} float32 field", flush=True)
+            total_ms = _best_ms_per_field(backend, lambda: sampler.sample(0, _TIMED_FIELDS))
+            print(f"  time    {total_ms:.2f} ms for a warm {size} x {size} float32 field", flush=True)
             if backend.ops.name == "cupy":
-                _print_stages(backend, sampler, whole, length)
+                _print_stages(backend, sampler, total_ms, length)
     except Exception as failure:
         print(f"  FAILED  a {size} x {size} draw: {failure}")
         return False
     return True
 
 
-def _best(backend: Backend, draw: Callable[[], Array]) -> float:
-    """Milliseconds a field."""
+def _best_ms_per_field(backend: Backend, draw: Callable[[], Array]) -> float:
+    """The fastest of several calls of `draw`, in milliseconds per field."""
     seconds = timeit.repeat(lambda: backend.ops.wait(draw()), number=1, repeat=_TIMED_DRAWS)
     return 1e3 * min(seconds) / _TIMED_FIELDS
 
 
 def _stage_times(backend: Any, sampler: Sampler) -> dict[str, float]:
-    """Milliseconds a field. The device is waited for after each stage, so their sum exceeds a whole draw."""
+    """Milliseconds per field in each stage of a CuPy draw.
+
+    The device is synchronised after each stage, so the sum exceeds the time of an ordinary draw.
+    """
     operator, best = field_map_of(sampler).operator, dict[str, float]()
     out, start = backend.ops.empty((_TIMED_FIELDS, *operator.shape), "float32"), 0.0
 
@@ -127,8 +147,11 @@ def _stage_times(backend: Any, sampler: Sampler) -> dict[str, float]:
     return best
 
 
-def _textbook_pairs(side: int, length: float) -> Callable[[], Array]:
-    """A function that draws two exponential float32 fields from one complex FFT of the doubled torus."""
+def _textbook_drawer(side: int, length: float) -> Callable[[], Array]:
+    """The baseline for timing: a function that draws two exponential fields by textbook circulant embedding.
+
+    It takes the real and imaginary parts of one complex FFT, on a periodic grid of twice the side, in CuPy.
+    """
     cupy = sys.modules["cupy"]
     steps = cupy.arange(2 * side, dtype="float64")
     lags = cupy.minimum(steps, 2 * side - steps) / length
@@ -145,15 +168,15 @@ def _textbook_pairs(side: int, length: float) -> Callable[[], Array]:
     return draw
 
 
-def _print_stages(backend: Backend, sampler: Sampler, whole: float, length: float) -> None:
+def _print_stages(backend: Backend, sampler: Sampler, total_ms: float, length: float) -> None:
     """Print the times of the stages and of the textbook method in Markdown, to paste into a report."""
     plan = f"{sampler.report.method}, torus {' x '.join(map(str, sampler.report.torus or ()))}"
-    print(f"\n| {plan}, in pairs | ms a field |\n|---|--:|")
-    for name, milliseconds in (_stage_times(backend, sampler) | {"whole draw": whole}).items():
+    print(f"\n| {plan}, in pairs | ms per field |\n|---|--:|")
+    for name, milliseconds in (_stage_times(backend, sampler) | {"whole draw": total_ms}).items():
         print(f"| {name} | {milliseconds:.3f} |")
     try:
-        textbook = _best(backend, _textbook_pairs(sampler.grid.shape[0], length))
-        result = f"{textbook:.3f}, or {textbook / whole:.1f} times ours"
-    except Exception as failure:  # no fault of ours: it needs cuRAND, and much more memory
+        textbook = _best_ms_per_field(backend, _textbook_drawer(sampler.grid.shape[0], length))
+        result = f"{textbook:.3f}, or {textbook / total_ms:.1f} times ours"
+    except Exception as failure:  # not a failed check: the baseline needs cuRAND, and much more memory
         result = f"not run: {str(failure).splitlines()[0] if str(failure) else type(failure).__name__}"
     print(f"| textbook {sampler.backend}, doubled torus | {result} |", flush=True)

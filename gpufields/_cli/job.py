@@ -1,4 +1,4 @@
-"""From the flags to a sampler, and to the contents of the files."""
+"""`Job` turns the flags into a domain, data, a model, a sampler and the contents of the output files."""
 
 import functools
 import sys
@@ -12,47 +12,55 @@ import numpy as np
 from .. import Grid, Sampler, Unbounded, to_numpy
 from .._domains.columns import DEGREES, bare_name, is_longitude
 from .._domains.labels import Axis
-from .._io.reading.rasters import frame_of
+from .._io.reading.rasters import georeference_of
 from .._io.writing.content import Content, Index
 from .._io.writing.crs import agreed_crs
-from .._io.writing.xarray import attributes_of
+from .._io.writing.xarray import provenance_attributes
 from .._samplers.drawing import default_batch_size
 from .._samplers.placed import variables_in
 from .._support.arguments import checks
 from . import domains, maps
-from .arguments import MODEL_FLAGS, SAMPLER_FLAGS, given, single
+from .arguments import MODEL_FLAGS, SAMPLER_FLAGS, given_flags, unwrap_single
 from .data import Data, read_data
-from .models import MODELS, fitted_value, model_of, text_of
-from .varying import read_maps, varied
+from .models import MODELS, fit_as_text, fitted_value, model_from_flags
+from .varying import read_parameter_maps, with_varying_parameters
 
-#: The name of the leading dimension of each map that has one.
+#: The name of the leading dimension of a quantile map and of an exceedance probability map.
 _LEVEL_DIMS = {"quantile": "level", "probability": "threshold"}
 
 
 class Job:
-    """All that the flags say but the fit and the plan, which may take long and are made on first use."""
+    """The inputs of one run of `sample`, `plan` or `fit`.
 
-    #: Where the fields are drawn, and where the files put them: there, a globe is a grid of degrees.
-    #: A fit to a table has neither.
+    The constructor reads the files and checks the flags. Fitting and planning may take long, so they wait
+    until `sampler` is first used.
+    """
+
+    #: The domain on which fields are drawn, or `None` when only fitting to a table.
     domain: Any = None
+    #: The domain as files record it. It differs from `domain` only for a globe, which is a `Grid` in degrees.
     grid: Any = None
 
     def __init__(self, args: Namespace) -> None:
         self._args, self._columns = args, list[str]()
         file = read_data(args) if args.data else None
-        like = frame_of(args.like, args.dims, "--like") if args.like else None
-        own = getattr(file, "frame", None)
+        like = georeference_of(args.like, args.dims, "--like") if args.like else None
+        of_data = getattr(file, "georeference", None)  # only a raster has one
         #: The georeference that the grid is taken from, if any.
-        self.frame = like or (None if args.shape or args.cell else own)
-        labels = [frame.axes for frame in (like, own) if frame]
+        self.georeference = like or (None if args.shape or args.cell else of_data)
+        input_axes = [each.axes for each in (like, of_data) if each]
         if args.points:
-            self.grid, self._columns = domains.points_of(args)
+            self.grid, self._columns = domains.read_points(args)
             self.domain = self.grid
-            labels.append([Axis(name, x, {}) for name, x in zip(self._columns, self.grid.points().T)])
+            input_axes.append([Axis(name, x, {}) for name, x in zip(self._columns, self.grid.points().T)])
         elif args.command != "fit" or args.is_raster:
-            self.grid = domains.grid_of(args, self.frame, file)
+            self.grid = domains.grid_from_flags(args, self.georeference, file)
             self.domain = domains.on_sphere_if_asked(args, self.grid)
-        systems = {"--crs": args.crs, "--like": like and like.crs, "--data": own and own.crs}
+        systems = {
+            "--crs": args.crs,
+            "--like": like and like.crs,
+            "--data": of_data and of_data.crs,
+        }
         self.crs = agreed_crs(systems, self.grid)
         self.data = Data(args, file, self.grid) if file else None
         if self.data and not args.is_raster:
@@ -62,105 +70,127 @@ class Job:
                     f"--columns must name {ndim} coordinate(s), as the grid has, and then the value. The "
                     "command takes several variables only as the bands of a raster"
                 )
-            labels.append([Axis(name, x, {}) for name, x in zip(columns, self.data.points.T)])
-        _check_sphere_or_plane(args, self.crs, labels)
+            input_axes.append([Axis(name, x, {}) for name, x in zip(columns, self.data.points.T)])
+        _check_sphere_or_plane(args, self.crs, input_axes)
         if self.data and self.grid and not (args.is_raster or args.points):
             self.data.check_near()
         without_data = maps.EXPONENTIAL if args.log else maps.Transform()
         self.transform = self.data.transform if self.data else without_data
         ndim = self.domain.space_ndim if self.domain else len(args.columns) - 1
-        varying, parameters = read_maps(args, self.grid, self.crs), given(args, MODEL_FLAGS)
-        if args.model in MODELS:  # a map's largest value stands in for its flag
+        varying, parameters = read_parameter_maps(args, self.grid, self.crs), given_flags(args, MODEL_FLAGS)
+        if args.model in MODELS:
+            # The maximum of a --vary map is a placeholder for its flag, until the map replaces it below.
             parameters |= {
                 name: np.max(x, tuple(range(-ndim, 0))).tolist()
                 for name, x in varying.items()
                 if name in MODEL_FLAGS
             }
-        model = model_of(args, parameters, ndim, _z_points_down(labels))
-        self.model = varied(model, varying) if varying else model
+        model = model_from_flags(args, parameters, ndim, _z_points_down(input_axes))
+        self.model = with_varying_parameters(model, varying) if varying else model
 
     @functools.cached_property
     def sampler(self) -> Any:
-        args, model, options = self._args, self.model, given(self._args, SAMPLER_FLAGS)
-        if not self.data:  # data give a mean of their own
+        """The sampler, with the model fitted if --fit is given, and conditioned on any data."""
+        args, model, options = self._args, self.model, given_flags(self._args, SAMPLER_FLAGS)
+        if not self.data:  # with data, the mean is estimated afresh rather than read from --model
             if (mean := fitted_value(args.model, "mean")) is not None:
                 options.setdefault("mean", mean)
             if args.unbounded:
                 return Unbounded(model, self.grid.spacing, **options)
             return Sampler(model, self.domain, **options)
         if args.fit:
-            print(f"model: {text_of(fit := self.data.fitted(model))}", flush=True)
+            print(f"model: {fit_as_text(fit := self.data.fitted(model))}", flush=True)
             model = fit.model
         return self.data.condition(Sampler(model, self.domain, **options))
 
     def outline(self, name: str, levels: Sequence[float]) -> Content:
-        """The content of "field" or of a map, as far as it is known before the fit and the plan."""
+        """A `Content` with the layout of an output but no values, for checking a format before any work.
+
+        `name` is "field" or the name of a map, such as "mean". `levels` are a map's probabilities or
+        thresholds.
+        """
         args = self._args
-        samples = Axis(_LEVEL_DIMS[name], np.array(levels), {}) if levels else None
+        sample_axis = Axis(_LEVEL_DIMS[name], np.array(levels), {}) if levels else None
         if name == "field" and args.count is not None:
             indices: Any = range(args.start, args.start + args.count)
-            samples = Axis("sample", indices, {})
-        sources, names = self.frame.axes if self.frame else [], self._columns
+            sample_axis = Axis("sample", indices, {})
+        source_axes, names = self.georeference.axes if self.georeference else [], self._columns
         if args.sphere and not args.points:
             names = list(DEGREES)
-            sources = sources or [Axis(name, x, {}) for name, x in zip(names, self.grid.axes)]
-            sources = [x._replace(attributes=DEGREES[k] | x.attributes) for k, x in zip(names, sources)]
+            source_axes = source_axes or [Axis(name, x, {}) for name, x in zip(names, self.grid.axes)]
+            source_axes = [
+                x._replace(attributes=DEGREES[k] | x.attributes) for k, x in zip(names, source_axes)
+            ]
         return Content(
             self.grid,
             np.dtype("float32"),
-            np.asarray,  # never called
+            np.asarray,  # a placeholder for `read`, which is never called
             name,
             {},
-            samples,
+            sample_axis,
             labels=[f"{level:.9g}" for level in levels],
             crs=self.crs,
-            is_map=bool(self.crs or self.frame or args.sphere),
-            sources=sources,
-            coordinate_names=self.frame.dims if self.frame and args.keep_names else names,
+            is_map=bool(self.crs or self.georeference or args.sphere),
+            source_axes=source_axes,
+            coordinate_names=self.georeference.dims if self.georeference and args.keep_names else names,
             progress=sys.stderr.isatty(),
         )
 
-    def completed(self, outline: Content, read: Any, seed: int | None, attributes: dict[str, Any]) -> Content:
-        """The outline with its values, and with what the sampler tells of them."""
+    def with_values(
+        self, outline: Content, read: Any, seed: int | None, attributes: dict[str, Any]
+    ) -> Content:
+        """Complete an outline with `read`, the callback for its values, and with the sampler's metadata."""
         sampler, start = self.sampler, 0 if seed is None else self._args.start
-        attributes = {**attributes_of(sampler, seed, start=start), **attributes, **self.transform.attributes}
+        attributes = {
+            **provenance_attributes(sampler, seed, start=start),
+            **attributes,
+            **self.transform.attributes,
+        }
         variables = variables_in(sampler)
         return replace(outline, read=read, dtype=sampler.dtype, variables=variables, attributes=attributes)
 
     def fields(self, outline: Content, seed: int) -> Content:
-        """The fields of the seed, which are drawn as they are read."""
-        sampler, start, back = self.sampler, self._args.start, self.transform.back
+        """Complete an outline with the seed's fields, which are drawn piece by piece during writing."""
+        sampler, start, to_data_units = self.sampler, self._args.start, self.transform.to_data_units
 
         def draw(index: Index) -> np.ndarray:
-            first, count = (index[0].start, index[0].stop - index[0].start) if outline.samples else (0, None)
-            return back(to_numpy(sampler.sample(seed, count, start=start + first)))
+            first, count = (
+                (index[0].start, index[0].stop - index[0].start) if outline.sample_axis else (0, None)
+            )
+            return to_data_units(to_numpy(sampler.sample(seed, count, start=start + first)))
 
         def draw_windows(index: Index) -> np.ndarray:
-            which, *box = index if outline.samples else (slice(0, 1), *index)
+            which, *box = index if outline.sample_axis else (slice(0, 1), *index)
             first, sides = [c + x.start for c, x in zip(corner, box)], [x.stop - x.start for x in box]
             windows = [sampler.window(seed, first, sides, start + k) for k in range(which.start, which.stop)]
-            return back(np.stack(list(map(to_numpy, windows))) if outline.samples else to_numpy(windows[0]))
+            return to_data_units(
+                np.stack(list(map(to_numpy, windows))) if outline.sample_axis else to_numpy(windows[0])
+            )
 
         if not self._args.unbounded:
-            return replace(self.completed(outline, draw, seed, {}), batch=default_batch_size(sampler))
-        corner = checks.per_axis(single(self._args.corner or [0]), "--corner", sampler.ndim, lambda x, _: x)
+            return replace(self.with_values(outline, draw, seed, {}), batch_size=default_batch_size(sampler))
+        corner = checks.per_axis(
+            unwrap_single(self._args.corner or [0]), "--corner", sampler.ndim, lambda x, _: x
+        )
         if any(corner):
             shift = sampler.grid(corner, self.grid.shape).origin
             grid = Grid(self.grid.shape, self.grid.spacing, np.add(self.grid.origin, shift))
-            sources = [axis._replace(coordinates=x) for axis, x in zip(outline.sources, grid.axes)]
-            outline = replace(outline, domain=grid, sources=sources)
-        return self.completed(outline, draw_windows, seed, {"corner": " ".join(map(str, corner))})
+            source_axes = [axis._replace(coordinates=x) for axis, x in zip(outline.source_axes, grid.axes)]
+            outline = replace(outline, domain=grid, source_axes=source_axes)
+        return self.with_values(outline, draw_windows, seed, {"corner": " ".join(map(str, corner))})
 
 
-def _check_sphere_or_plane(args: Namespace, crs: Any, labels: list[list[Axis]]) -> None:
-    """Degrees need --sphere or --plane, since the choice sets the units of the model's lengths.
+def _check_sphere_or_plane(args: Namespace, crs: Any, input_axes: list[list[Axis]]) -> None:
+    """Raise if coordinates in degrees come without --sphere or --plane, or if --sphere meets a projected CRS.
 
-    `labels` has the axes of each input file, as that labels them.
+    The choice sets the units of the model's lengths. `input_axes` has the labelled axes of each input file.
     """
     if crs and args.sphere and not crs.is_geographic:
         raise ValueError(f"--sphere needs longitudes and latitudes, but {crs.name} is projected: omit it")
     has_longitudes = any(
-        is_longitude(x.name) or x.attributes.get("units") == "degrees_east" for axes in labels for x in axes
+        is_longitude(x.name) or x.attributes.get("units") == "degrees_east"
+        for axes in input_axes
+        for x in axes
     )
     if (has_longitudes or (crs and crs.is_geographic)) and not (args.sphere or args.plane):
         raise ValueError(
@@ -169,9 +199,9 @@ def _check_sphere_or_plane(args: Namespace, crs: Any, labels: list[list[Axis]]) 
         )
 
 
-def _z_points_down(labels: list[list[Axis]]) -> bool:
-    """As the CF attribute `positive` says; or else if the third axis is a depth whose values are positive."""
-    for z in (axes[2] for axes in labels if len(axes) == 3):
+def _z_points_down(input_axes: list[list[Axis]]) -> bool:
+    """Whether z increases downward: by the CF attribute `positive`, or else if it is a positive "depth"."""
+    for z in (axes[2] for axes in input_axes if len(axes) == 3):
         if "positive" in z.attributes:
             return str(z.attributes["positive"]).lower() == "down"
         if bare_name(z.name) == "depth":

@@ -1,4 +1,9 @@
-"""The model that the flags describe: by name, or as it prints. The text is parsed, never evaluated."""
+"""Builds the covariance model from --model and the flags for its parameters.
+
+--model is either a name, such as "matern", or an expression in the form that a model prints, such as
+"Spherical(length=900) + Nugget(variance=0.05)". A name and its flags are first turned into an expression.
+Expressions are interpreted from their syntax tree, and never passed to `eval`.
+"""
 
 import ast
 import dataclasses
@@ -19,38 +24,46 @@ from .._support.arguments import checks
 
 #: The models, by their names in lower case with hyphens, such as "powered-exponential".
 MODELS: dict[str, Any] = {re.sub("(?<=.)(?=[A-Z])", "-", kind.__name__).lower(): kind for kind in BUILT_IN}
-_CALLS: dict[str, Any] = MODELS | {"coregional": Coregional, "orientation": orientation}
+#: Everything that an expression may call, by canonical name.
+_CALLABLES: dict[str, Any] = MODELS | {"coregional": Coregional, "orientation": orientation}
+#: The length of the longest expression that is parsed.
 _MAX_CHARACTERS = 10_000
+#: The binary operators that an expression may use.
 _OPERATORS = {ast.Add: operator.add, ast.Mult: operator.mul, ast.Div: operator.truediv}
+#: An expression to show in error messages.
 _EXAMPLE = '"Spherical(length=900, variance=0.59) + Nugget(variance=0.05)"'
-#: The labels that follow the model in the text of a fit. To Python they are comments.
-_LABELS = {"mean": "# fitted mean:", "error_variance": "# fitted error variance:"}
+#: The labels of the values that `fit_as_text` appends to a model. The parser sees them as comments.
+_FIT_LABELS = {"mean": "# fitted mean:", "error_variance": "# fitted error variance:"}
 
 
-def name_or_text(text: str) -> str:
-    """The name in `MODELS` for any spelling of it, such as Matérn; or else a model written out."""
+def model_argument(text: str) -> str:
+    """The argparse type of --model: an expression unchanged, or the key in `MODELS` of a name like Matérn."""
     if "(" in text:
         return text
-    if (name := _known(text)) not in MODELS:
+    if (name := _canonical_name(text)) not in MODELS:
         raise ArgumentTypeError(f"invalid choice: {text!r} (choose from {', '.join(MODELS)})")
     return name
 
 
-def _known(text: str) -> str:
+def _canonical_name(text: str) -> str:
+    """The key in `_CALLABLES` that matches, ignoring case, hyphens, underscores and é; or else ""."""
     letters = re.sub("[-_]", "", text.lower().replace("é", "e"))
-    return next((name for name in _CALLS if name.replace("-", "") == letters), "")
+    return next((name for name in _CALLABLES if name.replace("-", "") == letters), "")
 
 
-def text_of(fit: Fit) -> str:
+def fit_as_text(fit: Fit) -> str:
     """The fitted model, mean and error variance, in the form that --model takes."""
-    text = f"{fit.model}  {_LABELS['mean']} {' '.join(map(str, np.ravel(fit.mean).tolist()))}"
+    text = f"{fit.model}  {_FIT_LABELS['mean']} {' '.join(map(str, np.ravel(fit.mean).tolist()))}"
     is_fitted = "error_variance" in fit.standard_errors
-    return f"{text}  {_LABELS['error_variance']} {fit.error_variance}" if is_fitted else text
+    return f"{text}  {_FIT_LABELS['error_variance']} {fit.error_variance}" if is_fitted else text
 
 
 def fitted_value(text: str, name: str) -> Any:
-    """The "mean" or "error_variance" in a text from `text_of`, or `None`. Several means come as a list."""
-    _, label, rest = text.partition(_LABELS[name])
+    """Read "mean" or "error_variance" back from a text of `fit_as_text`, or return `None` if it is absent.
+
+    The means of several variables are returned as a list.
+    """
+    _, label, rest = text.partition(_FIT_LABELS[name])
     try:
         numbers = [float(word) for word in rest.partition("#")[0].split() or [rest]] if label else [None]
     except ValueError:
@@ -58,15 +71,24 @@ def fitted_value(text: str, name: str) -> Any:
     return numbers if len(numbers) > 1 else numbers[0]
 
 
-def model_of(args: Namespace, parameters: dict[str, Any], ndim: int, z_points_down: bool) -> Model:
-    """`parameters` are the model's flags that were given."""
+def model_from_flags(args: Namespace, parameters: dict[str, Any], ndim: int, z_points_down: bool) -> Model:
+    """Build the model from --model, --nugget and the orientation flags.
+
+    `parameters` has the values of flags such as --length. When conditioning without a fit, the length and
+    variance must be stated, since a default of 1 is unlikely to suit the data's units.
+    """
     orient = partial(_orientation, z_points_down)
     if parameters and args.model not in MODELS:
         raise ValueError(f"--{min(parameters)} does not apply to a model written out: put it in --model")
-    tree = _parsed(_written_out(args.model, parameters, ndim) if args.model in MODELS else args.model)
-    model, defaults = _evaluated(tree, _rotation_of_flags(args, ndim, orient), orient), _defaults_in(tree)
+    tree = _parsed(
+        _expression_from_flags(args.model, parameters, ndim) if args.model in MODELS else args.model
+    )
+    model, defaults = (
+        _evaluated(tree, _rotation_of_flags(args, ndim, orient), orient),
+        _unstated_parameters(tree),
+    )
     model = model if args.nugget is None else model + Nugget(variance=args.nugget)
-    if args.normal_scores and len(summands(model)) == 1:  # the default variance is that of the scores
+    if args.normal_scores and len(summands(model)) == 1:  # scores have variance 1, the default
         defaults = [each for each in defaults if each[1] == "length"]
     if defaults and args.data and not args.fit:
         kind, keyword = defaults[0]
@@ -78,28 +100,39 @@ def model_of(args: Namespace, parameters: dict[str, Any], ndim: int, z_points_do
     return model
 
 
-def _defaults_in(node: ast.AST) -> list[tuple[str, str]]:
-    """Each term's name with each of its parameters that has units, and that the text leaves at its default.
+def _unstated_parameters(node: ast.AST) -> list[tuple[str, str]]:
+    """The (model name, parameter) pairs for each length, variance or scale that an expression leaves out.
 
-    One factor of a product, or a matrix, can state the variance.
+    A product needs its variance stated only once: by one factor, by a number, or by a coregional matrix.
     """
-    if isinstance(node, ast.Call) and (name := _known(ast.unparse(node.func).removeprefix("gf."))) in MODELS:
+    if (
+        isinstance(node, ast.Call)
+        and (name := _canonical_name(ast.unparse(node.func).removeprefix("gf."))) in MODELS
+    ):
         fields = [field.name for field in dataclasses.fields(MODELS[name])]
         with_units = {"scale"} if "scale" in fields else {"length", "variance"} & set(fields)
         return [(MODELS[name].__name__, key) for key in sorted(with_units - {x.arg for x in node.keywords})]
-    parts = [_defaults_in(each) for each in ast.iter_child_nodes(node) if not isinstance(each, ast.operator)]
+    parts = [
+        _unstated_parameters(each)
+        for each in ast.iter_child_nodes(node)
+        if not isinstance(each, ast.operator)
+    ]
     is_sum = isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add)
     is_scaled = not is_sum and any(all(keyword == "length" for _, keyword in part) for part in parts)
     return [each for part in parts for each in part if each[1] == "length" or not is_scaled]
 
 
 def _orientation(z_points_down: bool, *angles: Any, **named_angles: Any) -> np.ndarray:
-    """`orientation` takes z as up. If it points down, mirror the axes, and reverse one to keep a rotation."""
+    """The matrix of `orientation`, which assumes that z points up, adapted to data whose z points down.
+
+    The z row is negated to mirror the axes, and the third column to keep the determinant at +1.
+    """
     matrix = orientation(*angles, **named_angles)
     return matrix * np.outer([1, 1, -1], [1, 1, -1]) + 0.0 if z_points_down and len(matrix) == 3 else matrix
 
 
 def _rotation_of_flags(args: Namespace, ndim: int, orient: Callable[..., np.ndarray]) -> np.ndarray | None:
+    """The rotation matrix of --azimuth, --dip and --rake, or `None` if none of them is given."""
     if args.azimuth is args.dip is args.rake is None:
         return None
     if ndim == 3:
@@ -109,8 +142,8 @@ def _rotation_of_flags(args: Namespace, ndim: int, orient: Callable[..., np.ndar
     return orient(args.azimuth or 0)
 
 
-def _written_out(name: str, parameters: dict[str, Any], ndim: int) -> str:
-    """The text of a model that is given by its name and flags."""
+def _expression_from_flags(name: str, parameters: dict[str, Any], ndim: int) -> str:
+    """The expression, such as "Matern(nu=1.5)", for a model given by its name and parameter flags."""
     fields = dataclasses.fields(MODELS[name])
     if unknown := parameters.keys() - {field.name for field in fields}:
         raise ValueError(f"--{min(unknown)} does not apply to --model {name}")
@@ -135,9 +168,10 @@ def _parsed(text: str) -> ast.expr:
 
 
 def _evaluated(tree: ast.expr, rotation: np.ndarray | None, orient: Callable[..., np.ndarray]) -> Model:
-    """Evaluate numbers, lists, the models, `orientation`, `+`, `*` and `/`, and nothing else.
+    """Evaluate a syntax tree of numbers, lists, models, `orientation`, `+`, `*` and `/`. Reject all else.
 
-    `rotation` is for each term that has several lengths and no rotation of its own.
+    `rotation` is applied to each term that has one length per axis and no rotation of its own. `orient` is
+    the function that stands for `orientation`.
     """
     rotated = []
 
@@ -161,8 +195,10 @@ def _evaluated(tree: ast.expr, rotation: np.ndarray | None, orient: Callable[...
         return x if isinstance(x := value(node), Model) else checks.real(x, ast.unparse(node))
 
     def called(name: str, call: ast.Call) -> Any:
-        if (kind := _CALLS.get(_known(name))) is None:
-            raise ValueError(f"{name} is not one of {', '.join(each.__name__ for each in _CALLS.values())}")
+        if (kind := _CALLABLES.get(_canonical_name(name))) is None:
+            raise ValueError(
+                f"{name} is not one of {', '.join(each.__name__ for each in _CALLABLES.values())}"
+            )
         if call.args and kind in BUILT_IN:
             raise ValueError(f"{name} takes its parameters by name, as in length=900")
         keywords = {str(each.arg): value(each.value) for each in call.keywords}

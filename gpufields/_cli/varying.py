@@ -1,4 +1,4 @@
-"""--vary: parameters of the model that are read from rasters."""
+"""The flag --vary, which reads a model parameter from a raster so that it varies in space."""
 
 import dataclasses
 from argparse import Namespace
@@ -8,23 +8,31 @@ from typing import Any
 import numpy as np
 
 from .. import Grid, Model, Varying
-from .._io.reading.codes import Codes
+from .._io.reading.codes import MissingCodes
 from .._io.reading.images import read_image
 from .._io.writing.crs import agreed_crs
 from .._models.base import summands
-from .domains import on_blocks
+from .domains import align_to_grid
 
 
-def read_maps(args: Namespace, grid: Grid, crs: Any) -> dict[str, Any]:
-    """Each parameter's map on the grid. Several bands or files for `length` give one per axis."""
+def read_parameter_maps(args: Namespace, grid: Grid, crs: Any) -> dict[str, Any]:
+    """The values of each --vary parameter on the grid, by parameter name.
+
+    A coarser raster is repeated over blocks of cells. `length` may have several bands or files, and is then a
+    tuple with one array per axis.
+    """
     bands: dict[str, list[np.ndarray]] = {}
     for name, path in args.vary or ():
         try:
             image = read_image(
-                Path(path).expanduser(), "--vary", args.dims, None, Codes(False, (), args.not_missing or ())
+                Path(path).expanduser(),
+                "--vary",
+                args.dims,
+                None,
+                MissingCodes(False, (), args.not_missing or ()),
             )
-            agreed_crs({"the grid": crs, path: image.frame and image.frame.crs}, grid)
-            block, raster = on_blocks(image, grid, on_sphere=False)
+            agreed_crs({"the grid": crs, path: image.georeference and image.georeference.crs}, grid)
+            block, raster = align_to_grid(image, grid, on_sphere=False)
         except ValueError as error:
             text = (
                 str(error).replace("--data", "the raster").replace("choose one with --variable", "keep one")
@@ -40,8 +48,8 @@ def read_maps(args: Namespace, grid: Grid, crs: Any) -> dict[str, Any]:
     return {name: tuple(each) if each[1:] else each[0] for name, each in bands.items()}
 
 
-def varied(model: Model, maps: dict[str, Any]) -> Model:
-    """The model with those maps in its first term."""
+def with_varying_parameters(model: Model, maps: dict[str, Any]) -> Model:
+    """The model with its first term replaced by a `Varying` term, whose parameters `maps` override."""
     first: Any = summands(model)[0]
     fields = {
         each.name: x for each in dataclasses.fields(first) if (x := getattr(first, each.name)) != each.default

@@ -1,1 +1,1 @@
-"""Users' files: `reading` takes in tables and rasters, and `writing` saves fields in each format."""
+"""File input and output: `reading` parses tables and rasters, and `writing` saves fields in each format."""

@@ -1,1 +1,1 @@
-"""Users' files: tables of samples, and the grids of rasters."""
+"""Readers for tables of measurements (`table.py`), raster values (`images.py`) and grids (`rasters.py`)."""

@@ -1,7 +1,8 @@
-"""Converting the lines below a header to numbers.
+"""Conversion of the text rows of a table to numbers.
 
-pandas converts the complete rows of plain numbers. The lines that it leaves are read cell by cell, which
-allows for comments, missing values and marks for thousands, and finds the cause of an error.
+Rows of plain numbers are parsed by pandas, which is fast. The remaining lines are parsed cell by cell, which
+handles comments, missing values and thousands separators, and gives errors that name the line. A "mark" is
+the decimal mark, "." or ",". A `Layout` says where the rows start and which columns were requested.
 """
 
 import contextlib
@@ -15,40 +16,47 @@ import numpy as np
 from ..._support.machine.extras import optional
 from .layout import OTHER_MARK, Layout, csv_reader, is_number, parse_number
 
-#: The lines that pandas reads at once. One odd cell leaves only its own block to be read cell by cell.
+#: The number of lines per call of pandas. A cell that pandas rejects sends only its block to the slow parser.
 _BLOCK_LINES = 2**15
+#: Cell texts, in lower case, that mean a missing value.
 _MISSING_WORDS = {"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "nd", "n.d.", "--", *"-.?*"}
-#: A comment starts with #. So do a spreadsheet's errors, such as #N/A, #REF! and #DIV/0!, which are data.
+#: Matches a cell that starts a comment with #, but not a spreadsheet error such as #N/A, #REF! or #DIV/0!.
 _COMMENT = re.compile(r"#(?!N/A$|[A-Z/\d]+[!?]$)")
 
 
 def read_numbers(
     lines: list[str], layout: Layout, names: Sequence[str], decimal: str | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The index of each row's line, and its values, with NaN for a word such as NA."""
-    usual, objections = "," if layout.separator == ";" else ".", []
-    for mark in decimal or usual + OTHER_MARK[usual]:
-        values, cells = _plain_numbers(lines, layout, mark), dict[str, str]()
+    """Parse the requested columns. Return each row's index in `lines`, and the `(rows, columns)` values.
+
+    A missing-value word such as NA gives NaN. `names` are the column names for error messages. If `decimal`
+    is `None`, both decimal marks are tried: the comma first if semicolons separate the cells.
+    """
+    likely_mark, failures = "," if layout.separator == ";" else ".", []
+    for mark in decimal or likely_mark + OTHER_MARK[likely_mark]:
+        values, cells = _parse_with_pandas(lines, layout, mark), dict[str, str]()
         is_row = np.isfinite(values).all(axis=1)
         unread = layout.start + np.flatnonzero(~is_row[layout.start :])
         for index, k, text in read_cells(lines, layout, unread.tolist()):
-            cell = cells.setdefault(text, f"line {index + 1}: {names[k]} is {text!r}")
-            if (value := _value(text, mark, cell)) is None:
-                objections.append(cell)
+            description = cells.setdefault(text, f"line {index + 1}: {names[k]} is {text!r}")
+            if (value := _parse_cell(text, mark, description)) is None:
+                failures.append(description)
                 break
             values[index, k], is_row[index] = value, True
         else:
             if not decimal:
-                _refuse_ambiguous_marks(cells, mark, layout.is_workbook)
+                _check_marks_unambiguous(cells, mark, layout.is_workbook)
             # Each column stays contiguous, which speeds up the search for missing-value codes.
             return np.flatnonzero(is_row), values.T.compress(is_row, axis=1).T
     if decimal:
-        raise ValueError(f"{cell}, which is not a number with the decimal mark {decimal!r}: correct it")
-    raise ValueError(f"{', but on '.join(sorted(objections))}: use one decimal mark throughout")
+        raise ValueError(
+            f"{description}, which is not a number with the decimal mark {decimal!r}: correct it"
+        )
+    raise ValueError(f"{', but on '.join(sorted(failures))}: use one decimal mark throughout")
 
 
-def _plain_numbers(lines: list[str], layout: Layout, mark: str) -> np.ndarray:
-    """The chosen columns as pandas reads them, with NaN on each line that needs a closer look."""
+def _parse_with_pandas(lines: list[str], layout: Layout, mark: str) -> np.ndarray:
+    """The requested columns, with one row per line of the file, and NaN where the slow parser is needed."""
     pandas, separator, width = optional("pandas", "io"), layout.separator, layout.width
     values = np.full((len(lines), len(layout.chosen)), np.nan, order="F")
     missing_words = [*_MISSING_WORDS, *map(str.upper, _MISSING_WORDS), "NaN"]
@@ -86,7 +94,10 @@ def _plain_numbers(lines: list[str], layout: Layout, mark: str) -> np.ndarray:
 
 
 def read_cells(lines: list[str], layout: Layout, indices: Sequence[int]) -> Iterator[tuple[int, int, str]]:
-    """For each chosen cell on those lines: the index of its line, its place in `chosen`, and its text."""
+    """Yield (line index, position in `layout.chosen`, text) for each requested cell on the given lines.
+
+    Blank lines and comments are skipped. A malformed row raises `ValueError`.
+    """
     reader = csv_reader((lines[index] for index in indices), layout.separator, strict=True)
     while reader.line_num < len(indices):
         line = indices[reader.line_num] + 1
@@ -108,29 +119,35 @@ def read_cells(lines: list[str], layout: Layout, indices: Sequence[int]) -> Iter
         yield from ((line - 1, k, texts[column]) for k, column in enumerate(layout.chosen))
 
 
-def _value(text: str, mark: str, cell: str) -> float | None:
-    """The number in a cell, or `None` if it is one only with the other decimal mark."""
+def _parse_cell(text: str, mark: str, description: str) -> float | None:
+    """The number in a cell: NaN if it is missing, or `None` if it needs the other decimal mark.
+
+    Any other text raises `ValueError`, with a message that starts with `description`.
+    """
     if text.casefold() in _MISSING_WORDS:
         return np.nan
     if (value := parse_number(text, mark)) is not None or is_number(text):
         return value
     if text[0] in "<>\u2264\u2265":
-        raise ValueError(f"{cell}, a limit rather than a value: put a number in its place, or delete the row")
-    encoding = "" if text.isascii() else ", or name the file's encoding"
-    raise ValueError(f"{cell}, which is not a number: correct it, or delete the row{encoding}")
-
-
-def _refuse_ambiguous_marks(cells: dict[str, str], mark: str, is_workbook: bool) -> None:
-    """The point in 1.234 marks thousands only if a cell such as 1.234,5 or 1.234.567 shows so.
-
-    A workbook has no separator to suggest the decimal mark, so there the decimal reading needs evidence too.
-    `cells` has the description of the first cell with each text.
-    """
-    suspects = [text for text in cells if OTHER_MARK[mark] in text and is_number(text)]
-    if is_workbook and not suspects:
-        suspects = [text for text in cells if mark in text and is_number(text)]
-    if suspects and all(parse_number(text, OTHER_MARK[mark]) is not None for text in suspects):
         raise ValueError(
-            f"{cells[suspects[0]]}, where the mark could be decimal or for thousands: say which is decimal, "
+            f"{description}, a limit rather than a value: put a number in its place, or delete the row"
+        )
+    encoding = "" if text.isascii() else ", or name the file's encoding"
+    raise ValueError(f"{description}, which is not a number: correct it, or delete the row{encoding}")
+
+
+def _check_marks_unambiguous(cells: dict[str, str], mark: str, is_workbook: bool) -> None:
+    """Raise if the point or comma in a cell such as 1.234 could be decimal or a thousands separator.
+
+    Reading it as a thousands separator needs evidence: a cell such as 1.234,5 or 1.234.567. A workbook has no
+    cell separator to suggest the decimal mark, so there the decimal reading needs evidence too. `cells` maps
+    each distinct text to a description of the first cell that holds it.
+    """
+    marked = [text for text in cells if OTHER_MARK[mark] in text and is_number(text)]
+    if is_workbook and not marked:
+        marked = [text for text in cells if mark in text and is_number(text)]
+    if marked and all(parse_number(text, OTHER_MARK[mark]) is not None for text in marked):
+        raise ValueError(
+            f"{cells[marked[0]]}, where the mark could be decimal or for thousands: say which is decimal, "
             "with --decimal or decimal="
         )

@@ -1,4 +1,4 @@
-"""The values of a raster, NetCDF, Zarr or NumPy file, with NaN for gaps."""
+"""Reads the values of a raster, NetCDF, Zarr or NumPy file into an array with NaN for missing cells."""
 
 import warnings
 from collections.abc import Sequence
@@ -8,38 +8,47 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._support.arrays.labelled import as_stored, decoded
-from .codes import Codes, are_among, option
-from .rasters import LABELLED_SUFFIXES, Georeference, frame_of, opened
+from .codes import MissingCodes, are_among, option
+from .rasters import XARRAY_SUFFIXES, Georeference, georeference_of, opened
 
 
 class Image(NamedTuple):
-    #: Its shape is `(bands, *grid.shape)`, and all its axes rise.
+    """The values of a gridded file, and their location."""
+
+    #: An array of shape `(bands, *grid.shape)`, with x first and coordinates increasing along every axis.
     values: np.ndarray
-    #: A NumPy file has none.
-    frame: Georeference | None
+    #: The grid and coordinate reference system, or `None` for a NumPy file.
+    georeference: Georeference | None
 
 
 def read_image(
-    path: Path, name: str, dims: Sequence[str] | None, variable: str | None, codes: Codes
+    path: Path, name: str, dims: Sequence[str] | None, variable: str | None, codes: MissingCodes
 ) -> Image:
-    """Codes are compared with the stored numbers, before any scale and offset. `name` is the argument's."""
-    if variable is not None and path.suffix.lower() not in LABELLED_SUFFIXES:
+    """Read a gridded file, replace missing-value codes with NaN, and apply its scale and offset.
+
+    `name` is the argument or flag that gave the path, for error messages. `dims` and `variable` select the
+    grid's dimensions and the variable of a NetCDF file or Zarr store. Codes are compared with the stored
+    numbers, before the scale and offset are applied.
+    """
+    if variable is not None and path.suffix.lower() not in XARRAY_SUFFIXES:
         raise ValueError(f"only NetCDF and Zarr have variables to choose from, and {path} is neither")
     if path.suffix.lower() == ".npy":
-        frame, stored, packing = None, np.atleast_1d(np.load(path))[None], (1.0, 0.0)
+        georeference, stored, scale_and_offset = None, np.atleast_1d(np.load(path))[None], (1.0, 0.0)
     else:
         with opened(path, name) as source:
-            if path.suffix.lower() in LABELLED_SUFFIXES:
-                frame, stored, packing = _read_dataset(path, source, name, dims, variable)
+            if path.suffix.lower() in XARRAY_SUFFIXES:
+                georeference, stored, scale_and_offset = _read_dataset(path, source, name, dims, variable)
             else:
-                stored, packing = _read_bands(path, source, frame := frame_of(source, dims, name))
+                stored, scale_and_offset = _read_bands(
+                    path, source, georeference := georeference_of(source, dims, name)
+                )
     if stored.dtype.kind not in "biuf":
         raise ValueError(f"{path} must hold real numbers, not {stored.dtype}")
     with np.errstate(invalid="ignore"):  # a file may hold signalling NaNs
         values = np.ma.filled(stored.astype(float), np.nan)
         values[are_among(values, codes.missing)] = np.nan
     for band in values:
-        if (is_code := codes.are_usual(band)).any():
+        if (is_code := codes.are_common_codes(band)).any():
             code = band[is_code][0]
             found = f"{path}: {is_code.sum()} cell(s) hold a code for a missing value, such as {code:.7g}"
             if not codes.drop_missing:
@@ -49,15 +58,15 @@ def read_image(
                 )
             band[is_code] = np.nan
             warnings.warn(f"{found}; they are taken as gaps", stacklevel=3)
-        codes.refuse_doubtful(band[~np.isnan(band)], str(path))
+        codes.check_suspected_codes(band[~np.isnan(band)], str(path))
     if np.isnan(values).all():
         raise ValueError(f"{path} has no data: all of its cells are gaps")
-    scale, offset = (np.reshape(x, (-1, *[1] * (values.ndim - 1))) for x in packing)
-    return Image(values * scale + offset, frame)
+    scale, offset = (np.reshape(x, (-1, *[1] * (values.ndim - 1))) for x in scale_and_offset)
+    return Image(values * scale + offset, georeference)
 
 
-def _read_bands(path: Path, raster: Any, frame: Georeference) -> tuple[Any, Any]:
-    """The masked bands in the grid's layout, and their scales and offsets."""
+def _read_bands(path: Path, raster: Any, georeference: Georeference) -> tuple[Any, Any]:
+    """A rasterio dataset's masked bands, shaped `(bands, nx, ny)`, and their scales and offsets."""
     try:
         bands = raster.read(masked=True).swapaxes(1, 2)
     except OSError:
@@ -65,24 +74,27 @@ def _read_bands(path: Path, raster: Any, frame: Georeference) -> tuple[Any, Any]
     is_data = np.array([kind.name != "alpha" for kind in raster.colorinterp])
     # GDAL itself applies an alpha band only if it holds 8-bit or 16-bit integers.
     bands[:, (bands.data[~is_data] == 0).any(axis=0)] = np.ma.masked
-    flips = (frame.flips.get(dim, slice(None)) for dim in frame.dims)
+    flips = (georeference.flips.get(dim, slice(None)) for dim in georeference.dims)
     return bands[is_data][:, *flips], np.compress(is_data, [raster.scales, raster.offsets], axis=1)
 
 
 def _read_dataset(
     path: Path, dataset: Any, name: str, dims: Sequence[str] | None, variable: str | None
 ) -> tuple[Georeference, np.ndarray, tuple[float, float]]:
+    """The georeference, unscaled `(bands, *grid.shape)` values, and (scale, offset) of an xarray variable."""
     arrays = [key for key, array in dataset.data_vars.items() if array.ndim]
     if variable is not None:
         if variable not in arrays:
             raise ValueError(f"{path} has no variable {variable!r}; it has {arrays}")
         others = set(dataset.dims) - set(dataset[variable].dims)
         dataset = dataset.drop_vars(set(arrays) - {variable}).drop_dims(others, errors="ignore")
-    frame = frame_of(dataset, dims, name)
-    names = [key for key, array in dataset.data_vars.items() if set(frame.dims) <= set(array.dims)]
+    georeference = georeference_of(dataset, dims, name)
+    names = [key for key, array in dataset.data_vars.items() if set(georeference.dims) <= set(array.dims)]
     if len(names) != 1:
         keyword = "--variable" if name.startswith("-") else "variable"
         raise ValueError(f"{path} has the variables {names} on its grid: choose one with {keyword}")
     stored, scale, offset = as_stored(array := dataset[names[0]].load())
-    stored = stored.where(decoded(array).notnull()).isel(frame.flips).transpose(..., *frame.dims)
-    return frame, np.reshape(stored.values, (-1, *frame.grid.shape)), (scale, offset)
+    stored = (
+        stored.where(decoded(array).notnull()).isel(georeference.flips).transpose(..., *georeference.dims)
+    )
+    return georeference, np.reshape(stored.values, (-1, *georeference.grid.shape)), (scale, offset)

@@ -1,4 +1,7 @@
-"""What counts as a number; and a table's header, its first row and the separator of its cells."""
+"""Detects the layout of a text table: its header, its first data row and the separator between cells.
+
+The module also defines which texts count as numbers, since data rows are recognised by their numbers.
+"""
 
 import csv
 import difflib
@@ -7,54 +10,67 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-#: Separators in the order in which they are tried. The last stands for any run of blanks.
+#: Cell separators, in the order in which they are tried. " " stands for any run of spaces and tabs.
 _SEPARATORS = ("\t", ";", ",", "|", " ")
-#: The header is sought in this many lines, and the separator is judged by as many below it.
+#: The number of lines searched for the header, and the number below it used to detect the separator.
 _SEARCHED_LINES = 200
+#: Maps each decimal mark to the other one, which may then separate thousands.
 OTHER_MARK = {".": ",", ",": "."}
 #: Spaces and apostrophes that separate thousands, whichever mark is decimal.
-_SPACES = " '\u00a0\u2009\u202f\u2019"
-_NUMBER = r"""
+_THOUSANDS_SEPARATORS = " '\u00a0\u2009\u202f\u2019"
+#: A regular expression for a number, with {0} for the decimal mark and {1} for the thousands separators.
+_NUMBER_TEMPLATE = r"""
     [-+\u2212]? (?= [{0}]? \d )
     ( [1-9]\d?\d? ([{1}]\d\d\d)+ | \d* )  # the integer part, in groups of three or not
     ( [{0}] \d* )?
     ( [eEdD] [-+\u2212]? \d+ )?           # Fortran writes D for the exponent
 """
-_PATTERNS = {a: re.compile(_NUMBER.format(a, b + _SPACES), re.ASCII | re.X) for a, b in OTHER_MARK.items()}
-_TO_PYTHON = {a: str.maketrans(a + "\u2212dD", ".-ee", b + _SPACES) for a, b in OTHER_MARK.items()}
+#: The compiled expression for each decimal mark.
+_NUMBER_PATTERNS = {
+    a: re.compile(_NUMBER_TEMPLATE.format(a, b + _THOUSANDS_SEPARATORS), re.ASCII | re.X)
+    for a, b in OTHER_MARK.items()
+}
+#: The `str.translate` table, for each decimal mark, that turns a number into text that `float` accepts.
+_TO_PYTHON = {
+    a: str.maketrans(a + "\u2212dD", ".-ee", b + _THOUSANDS_SEPARATORS) for a, b in OTHER_MARK.items()
+}
 
 
 class NoSuchColumns(ValueError):
-    """No header has the columns that were asked for."""
+    """No header line contains all the requested columns."""
 
 
 class Layout(NamedTuple):
+    """Where a table's data are among its lines, and how a line splits into cells."""
+
     separator: str
     #: The index of the first line below the header.
     start: int
     #: The number of cells in a row.
     width: int
-    #: The indices of the columns that were asked for.
+    #: The indices of the requested columns.
     chosen: list[int]
+    #: Whether the lines were made from an Excel sheet.
     is_workbook: bool = False
 
     def count_numbers(self, line: str) -> int:
-        """How many of the chosen columns hold a number on that line."""
+        """The number of requested columns that hold a number on this line."""
         cells = cells_of(line, self.separator)
         return sum(is_number(cells[k]) for k in self.chosen) if len(cells) > max(self.chosen) else 0
 
 
 def parse_number(text: str, mark: str) -> float | None:
     """The value of the text with that decimal mark, or None if it is not a number."""
-    return float(text.translate(_TO_PYTHON[mark])) if _PATTERNS[mark].fullmatch(text) else None
+    return float(text.translate(_TO_PYTHON[mark])) if _NUMBER_PATTERNS[mark].fullmatch(text) else None
 
 
 def is_number(text: str) -> bool:
     """Whether the text is a number with either decimal mark."""
-    return any(pattern.fullmatch(text) for pattern in _PATTERNS.values())
+    return any(pattern.fullmatch(text) for pattern in _NUMBER_PATTERNS.values())
 
 
 def csv_reader(lines: Iterable[str], separator: str, strict: bool = False) -> Any:
+    """A `csv.reader` of lines that have no line endings."""
     if separator == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
     ended = (line + "\n" for line in lines)
@@ -62,7 +78,7 @@ def csv_reader(lines: Iterable[str], separator: str, strict: bool = False) -> An
 
 
 def cells_of(line: str, separator: str) -> list[str]:
-    """The cells of one line, without empty ones at its end or the # that `numpy.savetxt` puts first."""
+    """Split a line into cells, dropping trailing empty cells and the leading # of `numpy.savetxt`."""
     cells = [cell.strip() for cell in next(csv_reader([line], separator))]
     while cells and not cells[-1]:
         cells.pop()
@@ -70,10 +86,14 @@ def cells_of(line: str, separator: str) -> list[str]:
 
 
 def find_layout(lines: list[str], columns: Sequence[str]) -> Layout:
-    """Locate the columns, which are given by name or by number from 1."""
+    """Find the layout of a table that has the columns, which are given by name or by number from 1.
+
+    The GSLIB format is tried first. Otherwise each of the first lines is tried as the header, with each
+    separator.
+    """
     names = _gslib_names(lines)
     first_words = [name.split()[0] for name in names]  # units or remarks may follow a name
-    if chosen := _indices(columns, names) or _indices(columns, first_words):
+    if chosen := _column_indices(columns, names) or _column_indices(columns, first_words):
         return _with_row_separator(lines, Layout(" ", 2 + len(names), len(names), chosen))
     candidates = [
         (index, separator, cells_of(line, separator))
@@ -83,7 +103,7 @@ def find_layout(lines: list[str], columns: Sequence[str]) -> Layout:
     layouts = (
         Layout(separator, index, len(cells), chosen)
         for index, separator, cells in candidates
-        if (chosen := _indices(columns, cells))
+        if (chosen := _column_indices(columns, cells))
     )
     if all(map(str.isdecimal, columns)):  # the table then starts at the first line with a number there
         if layout := next((each for each in layouts if each.count_numbers(lines[each.start])), None):
@@ -96,7 +116,7 @@ def find_layout(lines: list[str], columns: Sequence[str]) -> Layout:
 
     headers = [_with_row_separator(lines, each._replace(start=each.start + 1)) for each in layouts]
     if not headers:
-        raise _no_such_columns(columns, [names] if names else [cells for _, _, cells in candidates])
+        raise _missing_column_error(columns, [names] if names else [cells for _, _, cells in candidates])
     # A title may mention the columns too, so the header is the first such line with numbers below it.
     layout = max(headers, key=starts_with_numbers)
     for index, line in enumerate(lines[: layout.start]):
@@ -106,7 +126,10 @@ def find_layout(lines: list[str], columns: Sequence[str]) -> Layout:
 
 
 def _with_row_separator(lines: list[str], layout: Layout) -> Layout:
-    """Rows may have another separator than their header, as in GSLIB and `numpy.savetxt` files."""
+    """The layout with the separator that the data rows use.
+
+    That may differ from the header's separator, as in GSLIB and `numpy.savetxt` files.
+    """
     below = [
         x for x in lines[layout.start : layout.start + _SEARCHED_LINES] if not x.lstrip().startswith("#")
     ]
@@ -117,7 +140,10 @@ def _with_row_separator(lines: list[str], layout: Layout) -> Layout:
 
 
 def _gslib_names(lines: list[str]) -> list[str]:
-    """A GSLIB file has a title, a line that starts with the number of columns, and a line for each name."""
+    """The column names of a GSLIB file, or an empty list if the lines are not in that format.
+
+    A GSLIB file has a title, a line that starts with the number of columns, and then one line per name.
+    """
     words = lines[1].split() if len(lines) > 2 else []
     count = int(words[0]) if words and words[0].isdecimal() else 0
     names = [line.strip() for line in lines[2 : 2 + count]]
@@ -126,11 +152,15 @@ def _gslib_names(lines: list[str]) -> list[str]:
 
 
 def _normalised(name: str) -> str:
+    """A column name in a form that ignores letter case, spacing, quotes and a leading #."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().lstrip("#").strip(" '").split())
 
 
-def _indices(columns: Sequence[str], names: list[str]) -> list[int] | None:
-    """The columns' indices, if all are there. Letter case matters only between otherwise equal names."""
+def _column_indices(columns: Sequence[str], names: list[str]) -> list[int] | None:
+    """The index in `names` of each requested column, or `None` if one is absent.
+
+    Letter case matters only between names that are otherwise equal.
+    """
     if all(map(str.isdecimal, columns)):
         return [int(x) - 1 for x in columns] if all(1 <= int(x) <= len(names) for x in columns) else None
     normalised = list(map(_normalised, names))
@@ -142,12 +172,14 @@ def _indices(columns: Sequence[str], names: list[str]) -> list[int] | None:
     return [names.index(x) if x in names else normalised.index(_normalised(x)) for x in columns]
 
 
-def _no_such_columns(columns: Sequence[str], headers: list[list[str]]) -> ValueError:
-    def likelihood(cells: list[str]) -> tuple[int, int]:
+def _missing_column_error(columns: Sequence[str], headers: list[list[str]]) -> ValueError:
+    """An error that names an absent column and lists the cells of the most likely header line."""
+
+    def header_score(cells: list[str]) -> tuple[int, int]:
         matches = set(map(_normalised, columns)) & set(map(_normalised, cells))
         return len(matches), sum(not is_number(cell) for cell in cells)
 
-    names = max(headers, key=likelihood, default=[])
+    names = max(headers, key=header_score, default=[])
     if not any(headers):
         return ValueError("it is empty")
     known = {_normalised(name): name for name in names}

@@ -1,4 +1,8 @@
-"""A file's bytes as lines of text. A row of an Excel workbook becomes a line with tabs between its cells."""
+"""Reads a table file as lines of text, detecting its encoding.
+
+Each row of an Excel sheet becomes a line with tabs between its cells, so one parser serves both kinds of
+file. In error messages "it" is the file: the caller puts the path in front.
+"""
 
 import contextlib
 import io
@@ -13,11 +17,12 @@ from typing import Any
 from ..._support.machine.extras import optional
 from .layout import Layout, find_layout
 
-#: The largest file that is read, and the largest unpacked workbook, whose XML is about eight times as long.
+#: The size of the largest file that is read.
 _MAX_BYTES = 32 * 2**20
+#: The largest unpacked size of a workbook. Its XML is about eight times as long as the compressed file.
 _MAX_XML_BYTES = 8 * _MAX_BYTES
 _UTF_FAMILY = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
-#: The encodings that are recognised. Given a free choice, the detector takes some Western tables for Big5.
+#: The encodings that charset_normalizer may choose from. Unrestricted, it takes some Western tables for Big5.
 #: ASCII is listed because the detector prefers UTF-8 to cp1252 only after it has tried ASCII.
 _ENCODINGS = ["ascii", *_UTF_FAMILY, "cp1252"]
 #: The first bytes of ZIP archives, of old or encrypted workbooks, and of gzip files.
@@ -25,7 +30,7 @@ _BINARY_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")
 
 
 def read_lines(path: Path, columns: Sequence[str], encoding: str | None) -> tuple[list[str], Layout]:
-    """The lines of a text file or of a workbook's sheet, and where they hold the columns."""
+    """The lines of a text file or of a workbook's sheet, and the layout that locates the columns in them."""
     with path.open("rb") as file:
         data = file.read(_MAX_BYTES + 1)
     if len(data) > _MAX_BYTES:
@@ -66,14 +71,14 @@ def _find_sheet(data: bytes, columns: Sequence[str]) -> tuple[list[str], Layout]
     try:
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which hold no data
             books = (load(io.BytesIO(data), read_only=True, data_only=x).worksheets for x in (False, True))
-            sheets = {sheet.title: _values(sheet, results) for sheet, results in zip(*books)}
-    except Exception as error:  # the archive, the XML and openpyxl each have their own kinds
+            sheets = {sheet.title: _sheet_rows(sheet, results) for sheet, results in zip(*books)}
+    except Exception as error:  # zipfile, the XML parser and openpyxl raise unrelated exception types
         raise ValueError(f"this workbook cannot be read ({error}): save the table as CSV") from None
     if not sheets:
         raise ValueError("it has no sheet, as happens with the format Strict Open XML: save the table as CSV")
     for title, rows in sheets.items():
         try:
-            layout = find_layout(["\t".join(map(_text, row)) for row in rows], columns)
+            layout = find_layout(["\t".join(map(_cell_text, row)) for row in rows], columns)
             lines = ["\t".join(map(_without_decimal_mark, row)) for row in rows]
             found[title] = lines, layout._replace(is_workbook=True)
         except ValueError as error:
@@ -86,28 +91,36 @@ def _find_sheet(data: bytes, columns: Sequence[str]) -> tuple[list[str], Layout]
     return found.popitem()[1]
 
 
-def _values(sheet: Any, results: Any) -> list[list[Any]]:
-    """Rows of equal length. A formula gives its saved result, and without one must not pass for empty."""
+def _sheet_rows(sheet: Any, results: Any) -> list[list[Any]]:
+    """The cell values of a sheet, as rows padded to equal length.
+
+    `sheet` has the formulas, and `results` is the same sheet with their saved results. A formula without a
+    saved result becomes a text, so that it is reported rather than mistaken for an empty cell.
+    """
 
     def value(cell: Any, result: Any) -> Any:
         is_unsaved = cell.data_type == "f" and result.value is None and result.data_type == "n"
         return "a formula with no saved result" if is_unsaved else result.value
 
     for each in sheet, results:
-        each.reset_dimensions()  # some programs record them wrongly, which would cut the sheet short
+        each.reset_dimensions()  # some programs record a wrong size, which would truncate the sheet
     rows = list(sheet.rows)
     saved = results.rows if any(cell.data_type == "f" for row in rows for cell in row) else rows
     width = max(map(len, rows), default=0)
     return [[*map(value, row, other), *[None] * (width - len(row))] for row, other in zip(rows, saved)]
 
 
-def _text(value: object) -> str:
+def _cell_text(value: object) -> str:
+    """A cell's value as text without tabs, line breaks or double quotes, which would confuse the parser."""
     return "" if value is None else " ".join(str(value).replace('"', "'").split())
 
 
 def _without_decimal_mark(value: object) -> str:
-    """Write 1.234 as 1234e-3, so that the decimal mark of the text cells cannot change a numeric cell."""
+    """A cell's text, with a float such as 1.234 written as 1234e-3.
+
+    Numeric cells then parse correctly whichever decimal mark the sheet's text cells use.
+    """
     if not isinstance(value, float):
-        return _text(value)
+        return _cell_text(value)
     sign, digits, exponent = Decimal(repr(value)).as_tuple()
     return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"

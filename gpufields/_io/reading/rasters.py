@@ -1,4 +1,9 @@
-"""The grid of a raster or of a labelled array, and which way round that holds it."""
+"""Finds the grid and coordinate reference system (CRS) of a raster, NetCDF file, Zarr store or xarray object.
+
+A `Grid` has x first and increasing coordinates, whereas files often have x last and y decreasing. A
+`Georeference` records both, so that values can be converted either way. Throughout, `name` is the Python
+argument or command-line flag (starting with "-") that gave the source, for error messages.
+"""
 
 import contextlib
 import os
@@ -14,20 +19,23 @@ from ..._domains.labels import Axis, named_dims
 from ..._support.arrays import library
 from ..._support.machine.extras import optional
 
-#: Coordinates count as evenly spaced within this many cells, in addition to their round-off.
+#: The largest deviation of coordinates from even spacing, beyond their round-off, as a fraction of a cell.
 _MAX_UNEVENNESS_IN_CELLS = 1e-3
-LABELLED_SUFFIXES = (".nc", ".nc4", ".zarr")
+#: The suffixes of the files that xarray opens. All other files are opened by rasterio.
+XARRAY_SUFFIXES = (".nc", ".nc4", ".zarr")
 
 
 class Georeference(NamedTuple):
+    """The grid of a source (a file or an xarray object), and how the source labels and orders its axes."""
+
     grid: Grid
-    #: The system in any form that pyproj reads; or the attributes of a CF grid mapping; or `None`.
+    #: The CRS in any form that pyproj reads, or the attributes of a CF grid mapping, or `None`.
     crs: Any
-    #: The source's labels for each of the grid's axes. Their coordinates may fall.
+    #: The source's name, coordinates and attributes for each grid axis, x first. Coordinates may decrease.
     axes: list[Axis]
-    #: The names of those axes in the source's own order.
+    #: The names of the grid axes, in the order in which the source stores them.
     order: list[str]
-    #: The source's grid mapping variable by its name, if it has one.
+    #: `{name: variable}` for the source's CF grid mapping, the variable that holds the CRS; or empty.
     mapping: dict[str, Any]
 
     @property
@@ -36,26 +44,26 @@ class Georeference(NamedTuple):
 
     @property
     def flips(self) -> dict[str, slice]:
-        """The indexers that turn the source's directions into the grid's, and back."""
+        """Indexers for `isel` that reverse each axis whose coordinates decrease in the source."""
         return {dim: slice(None, None, -1) for dim, x, _ in self.axes if x[-1] < x[0]}
 
 
-def frame_of(source: object, dims: Sequence[str] | None, name: str) -> Georeference:
-    """`name` is the argument's."""
+def georeference_of(source: object, dims: Sequence[str] | None, name: str) -> Georeference:
+    """The georeference of a path, a rasterio dataset or an xarray object. `dims` names the grid's axes."""
     if library(source) == "xarray":
-        return _of_labelled(source, dims, name)
+        return _xarray_georeference(source, dims, name)
     if hasattr(source, "transform") and hasattr(source, "width"):
-        return _of_raster(source, name)
+        return _rasterio_georeference(source, name)
     if not isinstance(source, str | os.PathLike):
         raise TypeError(
             f"{name} must be a path, a rasterio dataset or an xarray object, got {type(source).__name__}"
         )
     with opened(Path(source).expanduser(), name) as file:
-        return frame_of(file, dims, name)
+        return georeference_of(file, dims, name)
 
 
 def path_of(source: Any) -> str | os.PathLike[str] | None:
-    """The file that a source for `frame_of` was opened from, if that is known."""
+    """The path of the file behind a source of `georeference_of`, or `None` if it is unknown."""
     if isinstance(source, str | os.PathLike):
         return source
     return source.encoding.get("source") if library(source) == "xarray" else getattr(source, "name", None)
@@ -63,12 +71,12 @@ def path_of(source: Any) -> str | os.PathLike[str] | None:
 
 @contextlib.contextmanager
 def opened(path: Path, name: str) -> Iterator[Any]:
-    """An xarray dataset or a rasterio one. `name` is the argument's."""
+    """Open a NetCDF file or Zarr store with xarray, or any other file with rasterio."""
     if not path.exists():
         raise FileNotFoundError(f"{name} {path} does not exist")
-    with warnings.catch_warnings(action="ignore"):  # about missing coordinates, which are checked
+    with warnings.catch_warnings(action="ignore"):  # missing coordinates are reported later, as errors
         try:
-            if path.suffix.lower() in LABELLED_SUFFIXES:
+            if path.suffix.lower() in XARRAY_SUFFIXES:
                 engine = "zarr" if path.is_dir() else None
                 file = optional("xarray", "io").open_dataset(path, engine=engine, decode_times=False)
             else:
@@ -80,7 +88,8 @@ def opened(path: Path, name: str) -> Iterator[Any]:
             yield file
 
 
-def _of_raster(raster: Any, name: str) -> Georeference:
+def _rasterio_georeference(raster: Any, name: str) -> Georeference:
+    """The georeference of a rasterio dataset. The grid points are the centres of its pixels."""
     dx, skew_x, left, skew_y, dy, top = raster.transform[:6]
     if skew_x or skew_y:
         raise ValueError(f"{name} is a rotated raster: warp it to north up first")
@@ -95,7 +104,7 @@ def _of_raster(raster: Any, name: str) -> Georeference:
     return Georeference(grid, crs, [Axis("x", x, {}), Axis("y", y, {})], ["y", "x"], {})
 
 
-def _of_labelled(source: Any, dims: Sequence[str] | None, name: str) -> Georeference:
+def _xarray_georeference(source: Any, dims: Sequence[str] | None, name: str) -> Georeference:
     dims = _spatial_dims(source, name) if dims is None else list(dims)
     if not dims or len(set(dims)) < len(dims):
         raise ValueError(f"dims must name each of the grid's axes once, x first; got {dims}")
@@ -115,13 +124,13 @@ def _of_labelled(source: Any, dims: Sequence[str] | None, name: str) -> Georefer
     array = next((each for each in arrays if set(dims) <= set(each.dims)), source)
     mapping, crs = {}, None
     if key := _grid_mapping(source, array):
-        mapping[key], about = source[key].variable.compute(), source[key].attrs
-        crs = about.get("crs_wkt") or about.get("spatial_ref") or dict(about)
+        mapping[key], attributes = source[key].variable.compute(), source[key].attrs
+        crs = attributes.get("crs_wkt") or attributes.get("spatial_ref") or dict(attributes)
     return Georeference(grid, crs, axes, [dim for dim in array.dims if dim in dims], mapping)
 
 
 def _grid_mapping(source: Any, array: Any) -> str | None:
-    """The variable that holds the array's CRS: the one that it names, or else any."""
+    """The name of the variable that holds the CRS: the one that `array` refers to, or else the last found."""
     keys = [
         key
         for key in (*source.coords, *getattr(source, "data_vars", ()))
@@ -132,18 +141,20 @@ def _grid_mapping(source: Any, array: Any) -> str | None:
 
 
 def _spatial_dims(source: Any, name: str) -> list[Any]:
+    """The source's x, y and z dimensions, as far as it has them, recognised by name or `axis` attribute."""
     found = named_dims(source)
     if not found[0] or max(map(len, found)) > 1:
         raise ValueError(
             f"which of the dimensions {tuple(source.dims)} of {name} are the grid's? Give "
             f"{'--dims' if name.startswith('-') else 'dims'}, x first"
         )
-    # The command drops a single level, as in a map of the sea surface. Python keeps the array's shape.
-    levels = [dim for dim in found[2] if source.sizes[dim] > 1 or not name.startswith("-")]
-    return found[0] + found[1] + levels
+    # The command line drops a z axis of length 1, as in a map of the sea surface. Python keeps that axis.
+    vertical = [dim for dim in found[2] if source.sizes[dim] > 1 or not name.startswith("-")]
+    return found[0] + found[1] + vertical
 
 
 def _spacing(coordinates: np.ndarray, label: str, remedy: str) -> float:
+    """The absolute step of evenly spaced coordinates. `label` and `remedy` go into error messages."""
     if coordinates.dtype.kind not in "iuf":
         raise ValueError(
             f"the coordinates along {label} must be numbers, got {coordinates.dtype}: convert them{remedy}"

@@ -1,4 +1,7 @@
-"""Columns of numbers from a CSV, TSV, GSLIB or Excel file. Nothing is dropped or misread in silence."""
+"""Reads columns of numbers from a CSV, TSV, GSLIB or Excel file.
+
+Anything missing or ambiguous raises an error that names the line, and dropped rows are listed in a warning.
+"""
 
 import contextlib
 import csv
@@ -12,13 +15,15 @@ import numpy as np
 
 from ..._domains.columns import is_longitude
 from .cells import read_cells, read_numbers
-from .codes import Codes, lie_apart, option
+from .codes import MissingCodes, are_outliers, option
 from .layout import cells_of
 from .lines import read_lines
 
 
 class Table(NamedTuple):
-    #: One row per datum.
+    """The requested columns of a file, and the line that each row came from."""
+
+    #: An array of shape `(rows, columns)`.
     values: np.ndarray
     #: The line on which each row starts, counted from 1.
     lines: np.ndarray
@@ -29,17 +34,21 @@ def read_table(
     columns: Sequence[str],
     decimal: str | None,
     encoding: str | None,
-    codes: Codes,
-    coordinates: int = 0,
+    codes: MissingCodes,
+    n_coordinates: int = 0,
 ) -> Table:
-    """The first `coordinates` columns hold locations, which may well equal one of `codes.missing`."""
-    with _naming_errors(path):
+    """Read the columns, which are given by name or by number from 1. `io.read_table` describes the options.
+
+    The first `n_coordinates` columns hold locations. A valid location may equal a missing-value code, so
+    those columns are checked less strictly.
+    """
+    with _errors_with_path(path):
         lines, layout = read_lines(path, columns, encoding)
         if len(set(layout.chosen)) < len(columns):
             raise ValueError(f"the columns {', '.join(columns)} must all differ")
         names = [f"column {name}" if name.isdecimal() else name for name in columns]
         indices, values = read_numbers(lines, layout, names, decimal)
-        is_missing = _are_missing(values, names, codes, coordinates)
+        is_missing = _are_missing(values, names, codes, n_coordinates)
         is_kept = ~is_missing.any(axis=1)
         dropped = indices[~is_kept] + 1
         if dropped.size and not codes.drop_missing:
@@ -47,20 +56,20 @@ def read_table(
             value, cells = values[row, column], read_cells(lines, layout, range(indices[row], len(lines)))
             text = next(text for _, k, text in cells if k == column) if np.isnan(value) else f"{value:.10g}"
             more = f", as on {len(dropped) - 1} more line(s)" if len(dropped) > 1 else ""
-            if_real = (
+            remedy = (
                 "" if np.isnan(value) else f" If it is a measurement, give {option('not_missing', value)}."
             )
             raise ValueError(
                 f"line {dropped[0]}: {names[column]} is {text!r}, which marks a missing value{more}: fill it "
-                f"in, or leave such rows out with --drop-missing or drop_missing=True.{if_real}"
+                f"in, or leave such rows out with --drop-missing or drop_missing=True.{remedy}"
             )
         if not is_kept.any():
             raise ValueError("it has no row with a value in each of those columns")
-        if _holds_totals(lines[indices[-1]], values):
+        if _is_totals_row(lines[indices[-1]], values):
             raise ValueError(f"line {indices[-1] + 1} holds the totals of the rows above it: delete it")
         values = values[is_kept] if dropped.size else values
-        for name, column in zip(names[coordinates:], values.T[coordinates:]):
-            codes.refuse_doubtful(column, name)
+        for name, column in zip(names[n_coordinates:], values.T[n_coordinates:]):
+            codes.check_suspected_codes(column, name)
     if dropped.size:
         listed = ", ".join(map(str, dropped[:20])) + ", ..." * (len(dropped) > 20)
         message = f"{path}: left out {len(dropped)} row(s) with a missing value, on line(s) {listed}"
@@ -69,8 +78,8 @@ def read_table(
 
 
 def column_names(path: Path, encoding: str | None) -> list[str]:
-    """The header of a table of numbers; or the columns' numbers, if it has none."""
-    with _naming_errors(path):
+    """The column names in a table's header, or "1", "2", ... if it has no header."""
+    with _errors_with_path(path):
         try:
             lines, layout = read_lines(path, ["1", "2"], encoding)
         except ValueError:
@@ -81,7 +90,7 @@ def column_names(path: Path, encoding: str | None) -> list[str]:
 
 
 @contextlib.contextmanager
-def _naming_errors(path: Path) -> Iterator[None]:
+def _errors_with_path(path: Path) -> Iterator[None]:
     """Start the message of any error with the file's name."""
     try:
         yield
@@ -94,18 +103,24 @@ def _naming_errors(path: Path) -> Iterator[None]:
         raise
 
 
-def _holds_totals(last_line: str, values: np.ndarray) -> bool:
+def _is_totals_row(last_line: str, values: np.ndarray) -> bool:
+    """Whether the last line has a word such as "total", and its values are the sums of the rows above."""
     if len(values) <= 2 or not re.search(r"\b(tota+l|sum|somme|suma|gesamt)", last_line, re.IGNORECASE):
         return False
     return np.allclose(values[-1], np.nansum(values[:-1], axis=0), rtol=1e-3, atol=0)
 
 
-def _are_missing(values: np.ndarray, names: list[str], codes: Codes, coordinates: int) -> np.ndarray:
+def _are_missing(values: np.ndarray, names: list[str], codes: MissingCodes, n_coordinates: int) -> np.ndarray:
+    """A mask of the cells that hold NaN or a missing-value code.
+
+    In a coordinate column, a code from the user counts only if it is an outlier. In a longitude column, a
+    common code such as -99 counts only beyond ±180.
+    """
     is_missing = np.isnan(values)
     for k, (name, column) in enumerate(zip(names, values.T)):
         is_given = np.isin(column, codes.missing)
-        if k < coordinates:
-            is_given &= lie_apart(column, column[~(is_given | is_missing[:, k])])
-        is_usual = codes.are_usual(np.where(is_given, np.nan, column))
-        is_missing[:, k] |= is_given | (is_usual & (not is_longitude(name) or abs(column) > 180))
+        if k < n_coordinates:
+            is_given &= are_outliers(column, column[~(is_given | is_missing[:, k])])
+        is_common = codes.are_common_codes(np.where(is_given, np.nan, column))
+        is_missing[:, k] |= is_given | (is_common & (not is_longitude(name) or abs(column) > 180))
     return is_missing

@@ -1,1 +1,1 @@
-"""Fields in other forms: labelled arrays, files and pictures."""
+"""Writers for each file format, chosen by suffix in `files.py`, and the conversion of fields to xarray."""

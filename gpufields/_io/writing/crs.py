@@ -1,4 +1,8 @@
-"""Coordinate reference systems, and the CF conventions that tell other programs where a grid lies."""
+"""Coordinate reference systems (CRS), and the CF (Climate and Forecast) attributes that georeference a grid.
+
+The library never reprojects data. It checks that all inputs share one CRS, and records that CRS in the
+output.
+"""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -10,17 +14,29 @@ from ..._domains.base import Domain
 from ..._domains.labels import Axis
 from ..._support.machine.extras import optional
 
-#: The scalar coordinate that carries the system.
+#: The name of the scalar variable that holds the CRS in NetCDF and Zarr.
 GRID_MAPPING = "crs"
-#: Attributes of a coordinate that describe its own file, or name other variables there.
-_OF_THE_FILE = ("bounds", "_FillValue", "missing_value", "scale_factor", "add_offset", "coordinates")
-#: Two systems count as the same if they place a grid within this many cells of each other.
+#: Coordinate attributes that are not copied, because they describe the source file's encoding or variables.
+_FILE_SPECIFIC_ATTRIBUTES = (
+    "bounds",
+    "_FillValue",
+    "missing_value",
+    "scale_factor",
+    "add_offset",
+    "coordinates",
+)
+#: Two systems count as equal if transforming between them moves the grid by at most this fraction of a cell.
 _MAX_SHIFT_IN_CELLS = 0.01
-_METRES = dict.fromkeys(["m", "metre", "meter"], 1.0) | dict.fromkeys(["km", "kilometre", "kilometer"], 1e3)
+_METRES_PER_UNIT = dict.fromkeys(["m", "metre", "meter"], 1.0) | dict.fromkeys(
+    ["km", "kilometre", "kilometer"], 1e3
+)
 
 
 def checked_crs(crs: object, name: str) -> Any:
-    """A `pyproj.CRS` from whatever that takes, or `None`. An unreadable CF grid mapping is left out."""
+    """Convert any input that pyproj accepts, or CF grid mapping attributes, to a `pyproj.CRS`.
+
+    `None` gives `None`, and so does an unreadable grid mapping, with a warning. `name` is used in messages.
+    """
     if isinstance(crs, dict) and "grid_mapping_name" in crs:
         try:
             return optional("pyproj", "gis").CRS.from_cf(crs)
@@ -35,21 +51,22 @@ def checked_crs(crs: object, name: str) -> Any:
 
 
 def agreed_crs(systems: Mapping[str, Any], domain: Domain) -> Any:
-    """The first system that is not `None`. Raises unless the others and the coordinates agree with it.
+    """The first CRS that is not `None`, after checking that the others and the domain agree with it.
 
-    The keys name the flags or arguments that the systems came from.
+    `systems` maps the name of each flag or argument to the CRS that it gave. The result is `None` if none
+    did.
     """
     given = [(name, crs) for name, x in systems.items() if (crs := checked_crs(x, name))]
     if not given:
         return None
     (name, crs), *others = given
-    if domain.dims == domain.coordinate_names:  # two corners stand for a grid
+    if domain.dims == domain.coordinate_names:  # a grid or globe: test only two opposite corners
         points = np.array([x[[0, -1]] for x in domain.axes])
         cell = max(abs(np.diff(x[:2])).max(initial=0) for x in domain.axes[:2])
     else:
         points, cell = np.reshape(domain.points(), (domain.size, -1)).T, 0
     for other_name, other in others:
-        if other != crs and _shift(other, crs, points) > _MAX_SHIFT_IN_CELLS * cell:
+        if other != crs and _max_displacement(other, crs, points) > _MAX_SHIFT_IN_CELLS * cell:
             raise ValueError(
                 f"{name} and {other_name} have different coordinate systems, {crs.name} and {other.name}, "
                 "and nothing is projected: reproject the file, or correct its system with gdal_edit -a_srs"
@@ -61,8 +78,11 @@ def agreed_crs(systems: Mapping[str, Any], domain: Domain) -> Any:
     return crs
 
 
-def _shift(source: Any, target: Any, points: np.ndarray) -> float:
-    """How far points, with a row per axis, move between two systems. A local system has no place to leave."""
+def _max_displacement(source: Any, target: Any, points: np.ndarray) -> float:
+    """The largest change in x or y when `points`, shaped `(ndim, n)`, are transformed between two systems.
+
+    A local (engineering) source system is not tied to the Earth, so it agrees with any target.
+    """
     pyproj = optional("pyproj", "gis")
     if source.is_engineering:
         return 0.0
@@ -73,21 +93,27 @@ def _shift(source: Any, target: Any, points: np.ndarray) -> float:
     return float(abs(moved - points[:2]).max())
 
 
-def units_of_crs(axis: Axis, crs: Any) -> float:
-    """How many of the system's units make one of the axis's, which NetCDF may have in km."""
-    metres = _METRES.get(str(axis.attributes.get("units")).lower().removesuffix("s"))
+def crs_units_per_axis_unit(axis: Axis, crs: Any) -> float:
+    """The factor from an axis's unit, which may be km in NetCDF, to a projected CRS's unit; otherwise 1."""
+    metres = _METRES_PER_UNIT.get(str(axis.attributes.get("units")).lower().removesuffix("s"))
     return metres / crs.axis_info[0].unit_conversion_factor if metres and crs and crs.is_projected else 1.0
 
 
-def cf_coordinates(dims: list[str], crs: Any, sources: Sequence[Axis]) -> dict[str, Any]:
-    """A grid's coordinates with CF attributes. `sources` are its own axes, or those of its source file."""
-    of_crs, coordinates = {each.get("axis"): each for each in crs.cs_to_cf()} if crs else {}, {}
-    for dim, axis, source in zip(dims, "XYZ" if len(dims) <= 3 else [""] * len(dims), sources):
-        about = {"axis": axis} if axis else {}
-        if source.name.upper() == axis:  # these would be false of a longitude or a depth
+def cf_coordinates(dims: list[str], crs: Any, source_axes: Sequence[Axis]) -> dict[str, Any]:
+    """The xarray coordinates of a grid, in increasing order and with CF attributes.
+
+    `dims` are the names to write. `source_axes` give the values, from the grid itself or from its source
+    file.
+    """
+    crs_attributes, coordinates = {each.get("axis"): each for each in crs.cs_to_cf()} if crs else {}, {}
+    for dim, axis, source in zip(dims, "XYZ" if len(dims) <= 3 else [""] * len(dims), source_axes):
+        defaults = {"axis": axis} if axis else {}
+        if source.name.upper() == axis:  # only for axes named x, y or z: not for longitude or depth
             name = f"projection_{axis.lower()}_coordinate"
-            about |= {"positive": "up"} if axis == "Z" else {"standard_name": name}
-        kept = {key: value for key, value in source.attributes.items() if key not in _OF_THE_FILE}
-        # The source's own numbers are kept, since xarray aligns only those that are equal to the bit.
-        coordinates[dim] = dim, np.sort(source.coordinates), of_crs.get(axis, about) | kept
+            defaults |= {"positive": "up"} if axis == "Z" else {"standard_name": name}
+        kept = {
+            key: value for key, value in source.attributes.items() if key not in _FILE_SPECIFIC_ATTRIBUTES
+        }
+        # Keep the source's exact values, since xarray aligns only coordinates that are exactly equal.
+        coordinates[dim] = dim, np.sort(source.coordinates), crs_attributes.get(axis, defaults) | kept
     return coordinates

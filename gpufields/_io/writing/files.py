@@ -1,4 +1,9 @@
-"""Writing files by suffix. Each is drafted beside its destination; then all take their places, or none."""
+"""Writes output files in the format that their suffix names, replacing either all of them or none.
+
+Each file is first written as a draft, in a temporary folder beside its destination. The drafts are renamed
+into place only when all are complete, so an error or Ctrl-C leaves the existing files unchanged. An existing
+file with "foreign" contents, which gpufields is not known to have written, is replaced only on request.
+"""
 
 import contextlib
 import math
@@ -19,24 +24,32 @@ from . import csv, geotiff, png, stores, vtk
 from .content import Content
 
 PathLike = str | os.PathLike[str]
-#: What GDAL keeps beside a file: statistics or a CRS, overviews, and masks. Old ones would spoil a new file.
-_SIDECARS = (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".msk.aux.xml")
-#: On Windows, files from a private folder would stay private wherever they are moved.
+#: The suffixes of GDAL's companion files, for statistics or a CRS, overviews and masks. They are replaced
+#: together with the main file, since GDAL would apply stale ones to the new file.
+_SIDECAR_SUFFIXES = (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".msk.aux.xml")
+#: The permissions of the temporary folder. It is private except on Windows, where files would inherit that
+#: restriction and keep it after being moved.
 _FOLDER_MODE = 0o777 if os.name == "nt" else 0o700
 
 
 class _Format(NamedTuple):
+    """The functions and dependencies of one file format."""
+
     write: Callable[[Path, Content], Any]
     #: Raises unless the format can hold the content.
     check: Callable[[Content], None] = lambda _: None
-    #: Describes each thing in an existing file that gpufields is not known to have written.
-    foreign: Callable[[Path], list[str]] = lambda path: [f"a {path.suffix} file cannot record what wrote it"]
-    #: The optional packages that it needs, and the extra that brings them.
+    #: Lists what an existing file holds that gpufields is not known to have written.
+    foreign_contents: Callable[[Path], list[str]] = lambda path: [
+        f"a {path.suffix} file cannot record what wrote it"
+    ]
+    #: The optional packages that the format needs.
     packages: Sequence[str] = ()
+    #: The pip extra that installs `packages`.
     extra: str = "io"
 
 
 def _write_npy(path: Path, content: Content) -> None:
+    """Write a NumPy file piece by piece, since `np.save` would need the whole array in memory."""
     with path.open("wb") as file:
         header = {"descr": content.dtype.str, "fortran_order": False, "shape": content.shape}
         np.lib.format.write_array_header_1_0(file, header)
@@ -47,20 +60,25 @@ def _write_npy(path: Path, content: Content) -> None:
 _FORMATS = {
     ".npy": _Format(_write_npy),
     ".csv": _Format(csv.write, csv.check),
-    ".png": _Format(png.write, png.check, png.foreign),
-    ".vti": _Format(vtk.write, vtk.check, vtk.foreign),
-    ".nc": _Format(stores.write_netcdf, foreign=stores.foreign, packages=("xarray", "h5netcdf", "h5py")),
-    ".zarr": _Format(stores.write_zarr, foreign=stores.foreign, packages=("xarray", "zarr")),
-    ".tif": _Format(geotiff.write, geotiff.check, geotiff.foreign, ("rasterio",), "gis"),
+    ".png": _Format(png.write, png.check, png.foreign_contents),
+    ".vti": _Format(vtk.write, vtk.check, vtk.foreign_contents),
+    ".nc": _Format(
+        stores.write_netcdf, foreign_contents=stores.foreign_contents, packages=("xarray", "h5netcdf", "h5py")
+    ),
+    ".zarr": _Format(
+        stores.write_zarr, foreign_contents=stores.foreign_contents, packages=("xarray", "zarr")
+    ),
+    ".tif": _Format(geotiff.write, geotiff.check, geotiff.foreign_contents, ("rasterio",), "gis"),
 }
 _FORMATS[".tiff"] = _FORMATS[".tif"]
 
 
 class Destination:
-    """An output path. It is checked at once, so that a job that cannot write it fails before any work.
+    """An output path, checked on construction so that an unusable path fails before any field is drawn.
 
-    `name` is the path's flag or argument. `overwrite` allows replacing a file that gpufields did not write.
-    `in_use` has the job's inputs and other outputs, by flag or argument. None of those is ever replaced.
+    `text` is the path as given, and `name` is its flag or argument, for error messages. `overwrite` allows
+    replacing a file with foreign contents. `in_use` maps flags or arguments to the paths of the inputs and of
+    other outputs, which are never replaced.
     """
 
     def __init__(self, text: PathLike, overwrite: bool, name: str, in_use: Mapping[str, Any]) -> None:
@@ -73,15 +91,15 @@ class Destination:
         if path.suffix.lower() != self.suffix:
             raise ValueError(f"{name} {text} is a link to {path}, which is of another format")
         self.format = _FORMATS[self.suffix]
-        self.check_apart(in_use)
+        self.check_distinct_from(in_use)
         for package in self.format.packages:
             optional(package, self.format.extra)
         self.check_replaceable()
         if os.name == "nt" and path.exists():
-            self.move(path, path)  # Windows refuses this while another program holds the file
+            self.move(path, path)  # a test: on Windows this fails if another program has the file open
 
-    def check_apart(self, others: Mapping[str, PathLike | None]) -> None:
-        """Raise if the path is, holds or lies in one of the others, also by a link or in another case."""
+    def check_distinct_from(self, others: Mapping[str, PathLike | None]) -> None:
+        """Raise if the path equals, contains or lies inside one of `others`, allowing for links and case."""
 
         def is_within(inner: Path, outer: Path) -> bool:
             return inner == outer or (
@@ -93,6 +111,7 @@ class Destination:
                 raise ValueError(f"{self.name} is the same file as {name}: choose another name")
 
     def check_replaceable(self) -> None:
+        """Raise unless the path is unused or empty, was written by gpufields, or may be overwritten."""
         path, is_store = self.path, self.suffix == ".zarr" and self.path.is_dir()
         if not path.exists() or (is_store and not any(path.iterdir())):
             return
@@ -104,29 +123,29 @@ class Destination:
             return
         try:
             with postponed():  # an interruption would leave HDF5 or GDAL in a broken state
-                foreign = self.format.foreign(path)
-        except Exception:  # each library has its own kinds
-            foreign = ["contents that it cannot read"]
-        if foreign:
+                foreign_contents = self.format.foreign_contents(path)
+        except Exception:  # each library raises its own exception types
+            foreign_contents = ["contents that it cannot read"]
+        if foreign_contents:
             permission = "--overwrite" if self.name.startswith("-") else "overwrite=True"
             raise ValueError(
                 f"{self.name} {path} may hold what gpufields did not write "
-                f"({', '.join(sorted(foreign)[:5])}): choose another name, or pass {permission}"
+                f"({', '.join(sorted(foreign_contents)[:5])}): choose another name, or pass {permission}"
             )
 
-    def check_holds(self, content: Content) -> None:
-        """Raise unless the format and the disk can hold the content. None of it is read."""
+    def check_can_hold(self, content: Content) -> None:
+        """Raise unless the format supports the content and the disk has room. No values are read."""
         self.format.check(content)
         size = {".csv": csv.MAX_BYTES_PER_NUMBER, ".png": 0}.get(self.suffix, content.dtype.itemsize)
         needed, free = math.prod(content.shape) * size, shutil.disk_usage(self.path.parent).free
         if needed > free:
-            remedy = "lower --count" if content.samples else "write it elsewhere"
+            remedy = "lower --count" if content.sample_axis else "write it elsewhere"
             raise OSError(
                 f"the output needs {format_bytes(needed)}, but the disk has {format_bytes(free)}: {remedy}"
             )
 
     def move(self, source: Path, target: Path) -> None:
-        """One of the renamings that replace the file."""
+        """Rename `source` to `target`, and report a failure as one of replacing this destination."""
         try:
             os.replace(source, target)
         except OSError as error:
@@ -139,23 +158,27 @@ class Destination:
 def write(files: Mapping[Destination, Content]) -> list[Any]:
     """Write all the files, or none. Returns the colour range of each PNG, and `None` for the others."""
     for destination, content in files.items():
-        destination.check_holds(content)
-    with drafts_of(list(files)) as drafts:
+        destination.check_can_hold(content)
+    with atomic_replacement(list(files)) as drafts:
         return [_write_one(draft, each.format, files[each]) for each, draft in zip(files, drafts)]
 
 
 def _write_one(path: Path, format: _Format, content: Content) -> Any:
+    """Write one draft, and return what the format's writer returns."""
     if not format.packages:
         return format.write(path, content)
-    # An interruption would leave those packages in a broken state. So Ctrl-C takes effect only while a piece
-    # is drawn, which is the slow part.
+    # Ctrl-C inside HDF5, GDAL or Zarr would leave them in a broken state. So it is postponed, except while
+    # `content.read` computes a piece, which is the slow part.
     with postponed() as postponement:
         return format.write(path, replace(content, read=postponement.suspended()(content.read)))
 
 
 @contextlib.contextmanager
-def drafts_of(destinations: Sequence[Destination]) -> Iterator[list[Path]]:
-    """A path to write to for each. The drafts take their places if the block succeeds, and else vanish."""
+def atomic_replacement(destinations: Sequence[Destination]) -> Iterator[list[Path]]:
+    """Yield a draft path for each destination, and rename the drafts into place if the block succeeds.
+
+    If the block or a renaming fails, earlier renamings are undone and the drafts are deleted.
+    """
     drafts = [x.path.parent / f".gpufields-{secrets.token_hex(6)}" / f"new{x.suffix}" for x in destinations]
     moved: list[tuple[Path, Path]] = []
     try:
@@ -163,11 +186,11 @@ def drafts_of(destinations: Sequence[Destination]) -> Iterator[list[Path]]:
             draft.parent.mkdir(_FOLDER_MODE)
         yield drafts
         for destination in destinations:
-            destination.check_replaceable()  # again, since a run can be long
+            destination.check_replaceable()  # check again: a file may have appeared during a long run
         ignore_interruptions()
         for k, (destination, draft) in enumerate(zip(destinations, drafts)):
-            # A disk that ignores letter case shows only now that two new names are one.
-            destination.check_apart({other.name: other.path for other in destinations[:k]})
+            # If the file system ignores case, a clash of two new names shows only once the first exists.
+            destination.check_distinct_from({other.name: other.path for other in destinations[:k]})
             for source, target in _moves(draft, destination.path, is_last=k == len(drafts) - 1):
                 if source.exists():
                     destination.move(source, target)
@@ -182,14 +205,14 @@ def drafts_of(destinations: Sequence[Destination]) -> Iterator[list[Path]]:
 
 
 def _moves(draft: Path, path: Path, is_last: bool) -> Iterator[tuple[Path, Path]]:
-    """The renamings that set an old file and its sidecars aside, and put the draft in its place."""
+    """Yield the (source, target) renamings that set the old files aside and put the draft in their place."""
     old = draft.with_name("old")
-    for ending in _SIDECARS if draft.suffix in (".tif", ".tiff", ".nc") else ():
+    for ending in _SIDECAR_SUFFIXES if draft.suffix in (".tif", ".tiff", ".nc") else ():
         yield Path(f"{path}{ending}"), Path(f"{old}{ending}")
         yield Path(f"{draft}{ending}"), Path(f"{path}{ending}")
     if path.is_file() and draft.is_file():
         shutil.copymode(path, draft)
-    # The last move is never undone, so a file can be replaced in one step. A folder cannot.
+    # The last renaming is never undone, so it can overwrite a file directly. A folder must be moved first.
     if not (is_last and draft.is_file()):
         yield path, old
     yield draft, path

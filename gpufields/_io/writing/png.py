@@ -1,4 +1,7 @@
-"""Fields as a PNG, so that a plain install can show its work."""
+"""The PNG writer: a preview with one panel per field. It uses Pillow, so it needs no optional package.
+
+A one-dimensional field is drawn as a line plot. Any other is drawn as a colour image of its first two axes.
+"""
 
 import math
 from pathlib import Path
@@ -6,26 +9,32 @@ from pathlib import Path
 import numpy as np
 
 from ..._support.arrays.rows import slabs
-from .content import Content, foreign_unless_ours
+from .content import Content, foreign_by_source_attribute
 
+#: The largest number of panels in a picture.
 _MAX_FIELDS = 64
+#: The largest number of grid points shown, over all panels.
 _MAX_PIXELS = 2**28
-#: The pixels between fields.
-_GAP = 4
-#: The width and height of the plot of a one-dimensional field, in pixels.
-_LINE_SIZE = (900, 300)
-#: A small picture is enlarged until its longer side has this many pixels.
-_MIN_SIDE = 512
-#: Up to this many planes stand in one row.
-_MAX_IN_ONE_ROW = 3
-#: Indices into the palette, which is a ramp and then white.
-_INK, _FRAME, _WHITE = 40, 190, 255
-# From navy through teal to pale yellow; lightness rises throughout, so it also reads in grey.
-_STOPS = np.array([(18, 16, 64), (38, 78, 142), (32, 146, 150), (136, 200, 112), (252, 240, 160)])
+#: The width of the white space between panels.
+_GAP_PIXELS = 4
+#: The width and height of the panel of a one-dimensional field.
+_LINE_PLOT_PIXELS = (900, 300)
+#: A small picture is enlarged by a whole factor until its longer side reaches this length.
+_MIN_SIDE_PIXELS = 512
+#: The largest number of images placed in a single row. More are arranged in a near-square grid.
+_MAX_PANELS_IN_ONE_ROW = 3
+#: Indices into the palette, in which 0 to 254 are the colour ramp and 255 is white.
+_LINE_COLOUR = 40
+_BORDER_COLOUR = 190
+_WHITE = 255
+#: The RGB colours that the ramp interpolates, from navy through teal to pale yellow. Lightness increases
+#: throughout, so the picture also works in greyscale.
+_RAMP_COLOURS = np.array([(18, 16, 64), (38, 78, 142), (32, 146, 150), (136, 200, 112), (252, 240, 160)])
 
 
 def check(content: Content) -> None:
-    fields = math.prod(content.leading)
+    """Raise unless the content is on a grid and small enough to show."""
+    fields = math.prod(content.leading_shape)
     if not 1 <= fields <= _MAX_FIELDS:
         raise ValueError(f"a .png shows 1 to {_MAX_FIELDS} fields: lower --count, or write .npy")
     if fields * math.prod(content.on_grid(".png")[0].shape[:2]) > _MAX_PIXELS:
@@ -33,7 +42,7 @@ def check(content: Content) -> None:
 
 
 def write(path: Path, content: Content) -> tuple[float, float]:
-    """Lines or planes side by side, with axis 0 across and axis 1 up. It returns the ends of their scale."""
+    """Draw the panels, with axis 0 across and axis 1 up. Return the (low, high) of their common scale."""
     from PIL import Image, ImageDraw, PngImagePlugin
 
     fields = _middle_planes(content.on_grid(".png")[1])
@@ -41,39 +50,48 @@ def write(path: Path, content: Content) -> tuple[float, float]:
     finite = fields if is_finite.all() else fields[is_finite]
     low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
     span, are_planes = high - low or 1, fields.ndim == 3
-    is_one_row = are_planes and len(fields) <= _MAX_IN_ONE_ROW
+    is_one_row = are_planes and len(fields) <= _MAX_PANELS_IN_ONE_ROW
     columns = len(fields) if is_one_row else math.ceil(math.sqrt(len(fields)))
     rows = math.ceil(len(fields) / columns)
-    width, height = fields.shape[1:] if are_planes else _LINE_SIZE
-    zoom = math.ceil(_MIN_SIDE / max(columns * width, rows * height))
+    width, height = fields.shape[1:] if are_planes else _LINE_PLOT_PIXELS
+    zoom = math.ceil(_MIN_SIDE_PIXELS / max(columns * width, rows * height))
     width, height = zoom * width, zoom * height
-    sheet = Image.new("L", (columns * (width + _GAP) - _GAP, rows * (height + _GAP) - _GAP), _WHITE)
+    canvas = Image.new(
+        "L",
+        (columns * (width + _GAP_PIXELS) - _GAP_PIXELS, rows * (height + _GAP_PIXELS) - _GAP_PIXELS),
+        _WHITE,
+    )
     for k, values in enumerate(fields):
-        left, top = k % columns * (width + _GAP), k // columns * (height + _GAP)
+        left, top = k % columns * (width + _GAP_PIXELS), k // columns * (height + _GAP_PIXELS)
         if are_planes:
-            picture = Image.fromarray(_shades(values, low, span)).transpose(Image.Transpose.ROTATE_90)
-            sheet.paste(picture.resize((width, height), Image.Resampling.NEAREST), (left, top))
+            picture = Image.fromarray(_palette_indices(values, low, span)).transpose(
+                Image.Transpose.ROTATE_90
+            )
+            canvas.paste(picture.resize((width, height), Image.Resampling.NEAREST), (left, top))
         else:
-            pen = ImageDraw.Draw(sheet)
-            pen.rectangle((left, top, left + width - 1, top + height - 1), outline=_FRAME)
-            vertices = _outline((values - low) / span) * (width - 1, height - 1) + (left, top)
-            pen.line(vertices.ravel().tolist(), _INK)
-    sheet.putpalette(_palette())
+            pen = ImageDraw.Draw(canvas)
+            pen.rectangle((left, top, left + width - 1, top + height - 1), outline=_BORDER_COLOUR)
+            vertices = _line_vertices((values - low) / span) * (width - 1, height - 1) + (left, top)
+            pen.line(vertices.ravel().tolist(), _LINE_COLOUR)
+    canvas.putpalette(_palette())
     metadata = PngImagePlugin.PngInfo()
     metadata.add_text("Source", content.attributes["source"])
-    sheet.save(path, "PNG", compress_level=3, pnginfo=metadata)  # higher levels gain little on a random field
+    canvas.save(
+        path, "PNG", compress_level=3, pnginfo=metadata
+    )  # higher levels gain little on a random field
     return low, high
 
 
-def foreign(path: Path) -> list[str]:
+def foreign_contents(path: Path) -> list[str]:
+    """Reasons not to replace an existing file: an empty list if gpufields wrote it."""
     from PIL.PngImagePlugin import PngImageFile
 
     with PngImageFile(path) as picture:
-        return foreign_unless_ours(picture.info.get("Source"))
+        return foreign_by_source_attribute(picture.info.get("Source"))
 
 
-def _shades(plane: np.ndarray, low: float, span: float) -> np.ndarray:
-    """Indices into the palette. They are computed a few rows at a time, which stay in the cache."""
+def _palette_indices(plane: np.ndarray, low: float, span: float) -> np.ndarray:
+    """Map `[low, low + span]` to the ramp and non-finite values to white, in cache-sized blocks of rows."""
     shades = np.empty(plane.shape, np.uint8)
     for rows in slabs(*plane.shape):
         scaled = (plane[rows] - low) / span
@@ -82,11 +100,11 @@ def _shades(plane: np.ndarray, low: float, span: float) -> np.ndarray:
 
 
 def _middle_planes(content: Content) -> np.ndarray:
-    """Each field's plane along its first two axes, through the middle of the others."""
+    """Each field's slice through the middle of the axes after the second, shaped `(fields, *shape[:2])`."""
     shape = content.domain.shape
-    first = len(content.leading) + len(shape[:2])
+    first = len(content.leading_shape) + len(shape[:2])
     middle = tuple(slice(n // 2, n // 2 + 1) for n in shape[2:])
-    if content.batch is None:
+    if content.batch_size is None:
         planes = [content.piece((*(slice(0, n) for n in content.shape[:first]), *middle))]
     else:
         planes = [values[(slice(None),) * first + middle].copy() for _, values in content.pieces()]
@@ -94,14 +112,18 @@ def _middle_planes(content: Content) -> np.ndarray:
     return planes[0] if len(planes) == 1 else np.concatenate(planes)
 
 
-def _outline(values: np.ndarray) -> np.ndarray:
-    """Vertices in the unit square. A long line keeps the least and the greatest value of each column."""
-    runs = np.array_split(values, min(len(values), _LINE_SIZE[0]))
+def _line_vertices(values: np.ndarray) -> np.ndarray:
+    """The `(n, 2)` vertices, in the unit square with y down, of a line plot of values in [0, 1].
+
+    A field longer than the plot is wide is reduced to its minimum and maximum in each column of pixels.
+    """
+    runs = np.array_split(values, min(len(values), _LINE_PLOT_PIXELS[0]))
     y = np.array([(np.fmin.reduce(run), np.fmax.reduce(run)) for run in runs]).ravel()
     return np.column_stack([np.repeat(np.linspace(0, 1, len(runs)), 2), 1 - y])[np.isfinite(y)]
 
 
 def _palette() -> bytes:
-    positions = np.linspace(0, len(_STOPS) - 1, _WHITE)
-    ramp = [np.interp(positions, range(len(_STOPS)), channel) for channel in _STOPS.T]
+    """The 256 RGB triples of the palette: the colour ramp, and then white."""
+    positions = np.linspace(0, len(_RAMP_COLOURS) - 1, _WHITE)
+    ramp = [np.interp(positions, range(len(_RAMP_COLOURS)), channel) for channel in _RAMP_COLOURS.T]
     return np.transpose(ramp).round().astype(np.uint8).tobytes() + b"\xff\xff\xff"

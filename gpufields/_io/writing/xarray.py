@@ -1,4 +1,7 @@
-"""Fields with their coordinates and provenance."""
+"""Converts fields to an `xarray.DataArray`, and builds the provenance attributes that files record.
+
+The provenance says how the fields were drawn: the release, model, method, seed and so on.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +26,7 @@ from ..._support.arrays.labelled import unlabelled
 from ..._support.machine.extras import optional
 from ..._version import __version__
 
-#: The attribute `source`, by which gpufields recognises its own files.
+#: The value of the attribute `source`, by which gpufields recognises its own files.
 SOURCE = f"gpufields {__version__}"
 
 
@@ -42,28 +45,31 @@ def to_xarray(
     corner: IntegerPerAxis | None = None,
     parameters: Mapping[str, ArrayLike] | None = None,
 ) -> LibraryArray:
-    """Label fields with their coordinates and origin, ready for NetCDF or Zarr. It needs the `[io]` extra.
+    """Label fields with their coordinates and provenance, ready for NetCDF or Zarr.
+
+    This function needs the `[io]` extra.
 
     Parameters
     ----------
     fields : array
-        Of shape `(..., *grid.shape)`. A Dask array stays lazy; any other is copied to the host.
+        The fields, shaped `(..., *grid.shape)`. A Dask array stays lazy; any other is copied to the host.
     grid : Grid, Points, Globe, or a sampler of any kind
         The fields' grid, or the sampler that drew them.
     sampler : Sampler, ConditionalSampler, Family or Unbounded, optional
         Given a sampler, here or as `grid`, the attributes record its model, plan, mean and conditioning.
-        Of an array mean and of data they hold only a digest.
+        An array mean and conditioning data are recorded only as a hash.
     model, method : optional
-        Recorded as attributes. They may not contradict a sampler's.
+        The model and method to record as attributes. They must agree with the sampler's, if one is given.
     seed : optional
-        Recorded too. A seed of 2**31 or more is a decimal string, which every format can hold.
+        The seed to record. From 2**31 up it is stored as a decimal string, which every format can hold.
     start : int
-        The index of the first field, for the `sample` coordinate, or else the `start` attribute.
+        The `start` that the fields were drawn with. The `sample` coordinate counts from it; without that
+        coordinate it is recorded as an attribute.
     name : str
-        Of the array.
+        The name of the array.
     dims : sequence of str, optional
         Names of the grid's axes; by default `x`, `y`, `z`. A globe has `longitude` and `latitude`. Points
-        have `point`, along which their coordinates lie.
+        have the single dimension `point`.
     variables : sequence of str, optional
         Names along the axis before the grid's, which becomes the dimension `variable`; by default, those of
         the sampler or the model.
@@ -75,6 +81,11 @@ def to_xarray(
     Returns
     -------
     xarray.DataArray
+        The labelled fields. A batch has the leading dimension `sample`.
+
+    See Also
+    --------
+    gpufields.io.write : Write fields straight to a file.
 
     Examples
     --------
@@ -85,15 +96,15 @@ def to_xarray(
     (('sample', 'x', 'y'), 'Exponential(length=5.0)')
     """
     xarray = optional("xarray", "io")
-    sampler, grid = grid if isinstance(grid, Placed) else sampler, grid_for(fields, grid, corner)
+    sampler, grid = grid if isinstance(grid, Placed) else sampler, domain_of_argument(fields, grid, corner)
     dims = list(grid.dims if dims is None else dims)
     if len(dims) != grid.ndim:
         raise ValueError(f"dims must name the grid's {grid.ndim} axes, got {dims}")
     fields = unlabelled(aligned(fields, grid, "fields", dims))
     data = fields if library(fields) == "dask" else to_numpy(fields)
-    coords, names = grid.coords(dims), _variables(variables, sampler, model)
-    counts, start = counts_of(data, grid, names), checks.integer(start, "start")
-    attributes = attributes_of(sampler, seed, parameters, 0 if len(counts) == 1 else start)
+    coords, names = grid.coords(dims), _variable_names(variables, sampler, model)
+    counts, start = sample_shape_of(data, grid, names), checks.integer(start, "start")
+    attributes = provenance_attributes(sampler, seed, parameters, 0 if len(counts) == 1 else start)
     for key, value in ("model", model), ("method", method):
         if value is not None and attributes.setdefault(key, str(value)) != str(value):
             raise ValueError(f"{key} is {value}, but the sampler's is {attributes[key]}: leave it unset")
@@ -105,29 +116,33 @@ def to_xarray(
     return xarray.DataArray(data, coords, dims, name, attributes)
 
 
-def counts_of(data: LibraryArray, domain: Domain, variables: Variables) -> Shape:
-    """The sizes of the axes that count the fields, which precede those of the variables and the domain."""
-    leading = batch_shape(data, domain)
-    if variables and leading[-1:] != (len(variables),):
+def sample_shape_of(data: LibraryArray, domain: Domain, variables: Variables) -> Shape:
+    """The shape of the leading axes that count the fields, before the axes of the variables and domain."""
+    leading_shape = batch_shape(data, domain)
+    if variables and leading_shape[-1:] != (len(variables),):
         raise ValueError(
             f"fields must have an axis before the grid's with one entry for each of the names "
             f"{list(variables)}, got shape {data.shape}"
         )
-    return leading[:-1] if variables else leading
+    return leading_shape[:-1] if variables else leading_shape
 
 
-def grid_for(fields: ArrayLike, where: object, corner: IntegerPerAxis | None) -> Domain:
-    """From the argument `grid`, which may be a sampler of any kind."""
+def domain_of_argument(fields: ArrayLike, where: object, corner: IntegerPerAxis | None) -> Domain:
+    """The fields' domain, from a public `grid` argument (`where`), which may be a domain or a sampler.
+
+    An `Unbounded` sampler has no fixed grid, so the result is that of the window drawn at `corner`.
+    """
     if isinstance(where, Unbounded):
         if corner is None:
-            raise TypeError("a window of an Unbounded has no place without its corner: give corner")
+            raise TypeError("grid is an Unbounded, so the window's location is unknown: give corner")
         return where.grid(corner, np.shape(fields)[-where.ndim :])
     if corner is not None:
         raise TypeError("corner applies only if grid is an Unbounded: leave it unset")
     return where.grid if isinstance(where, Drawer) else checked_domain(where)
 
 
-def _variables(given: object, sampler: Placed | None, model: object) -> Variables:
+def _variable_names(given: object, sampler: Placed | None, model: object) -> Variables:
+    """The given names of the variables, or else the sampler's or the model's. Empty for a single variable."""
     if given is not None:
         return checks.names(given, "variables")
     if isinstance(sampler, Drawer):
@@ -135,9 +150,10 @@ def _variables(given: object, sampler: Placed | None, model: object) -> Variable
     return variables_of(model) or () if isinstance(model, Model) else ()
 
 
-def attributes_of(
+def provenance_attributes(
     sampler: object, seed: Seed, parameters: Mapping[str, ArrayLike] | None = None, start: int = 0
 ) -> Provenance:
+    """The attributes that record how fields were drawn: the release, and whichever arguments are given."""
     attributes: Provenance = {"source": SOURCE}
     if isinstance(sampler, Placed):
         attributes |= provenance(sampler)
@@ -145,18 +161,21 @@ def attributes_of(
         kinds = "Sampler, ConditionalSampler, Family or Unbounded"
         raise TypeError(f"sampler must be a {kinds}, got {type(sampler).__name__}")
     if parameters is not None or (isinstance(sampler, Family) and seed is not None):
-        attributes["parameters"] = _described(parameters or {}, sampler)
+        attributes["parameters"] = _family_parameters_text(parameters or {}, sampler)
     if isinstance(seed, np.random.Generator):
-        raise TypeError("seed cannot be a Generator here, since it has moved on: draw with an integer seed")
+        raise TypeError(
+            "seed cannot be a Generator here, since its state has advanced: draw with an integer seed"
+        )
     if seed is not None:
         high, low = to_numpy(key_of(HOST, seed)).tolist()
-        attributes["seed"] = _portable(high << 32 | low)
+        attributes["seed"] = _portable_integer(high << 32 | low)
     if start := checks.integer(start, "start"):
-        attributes["start"] = _portable(start)
+        attributes["start"] = _portable_integer(start)
     return attributes
 
 
-def _described(parameters: Mapping[str, ArrayLike], sampler: object) -> str:
+def _family_parameters_text(parameters: Mapping[str, ArrayLike], sampler: object) -> str:
+    """The parameter values that a `Family` drew with, as the text of a dictionary. All must be given."""
     if not isinstance(sampler, Family):
         raise TypeError("parameters applies only if the sampler is a Family: leave it unset")
     if set(parameters) != set(sampler.bounds):
@@ -167,6 +186,6 @@ def _described(parameters: Mapping[str, ArrayLike], sampler: object) -> str:
     return repr({name: checks.host_array(parameters[name], name).tolist() for name in sampler.bounds})
 
 
-def _portable(number: int) -> int | str:
-    """Classic NetCDF has no 64-bit integers."""
+def _portable_integer(number: int) -> int | str:
+    """The number, as a string if it exceeds 32 bits, since classic NetCDF has no 64-bit integers."""
     return number if number < 2**31 else str(number)
