@@ -37,6 +37,15 @@ def test_evolving_fields_have_the_product_covariance(page, domain):
     assert abs(rows.T @ rows - np.kron(in_time, covariance_matrix(model, domain.positions))).max() < 1e-9
 
 
+def test_each_degree_of_an_angular_spectrum_evolves_at_its_own_rate(page):
+    globe, power, rates = gf.Globe([0, 90, 180], [-30, 60], radius=1), np.array([1, 2, 3]), [0.9, 0.5, 0.2]
+    sampler = gf.Sampler(gf.AngularSpectrum(power), globe)
+    rows = evolved_from_unit_noise(page, sampler, np.repeat(rates, [1, 3, 5]), steps=2)
+    weights = power * rates * np.array([1, 3, 5]) / (4 * np.pi)
+    expected = np.polynomial.legendre.legval(globe.positions @ globe.positions.T, weights)
+    assert abs(rows[:, :6].T @ rows[:, 6:] - expected).max() < 1e-12
+
+
 def test_coupled_fields_are_one_field_at_the_centres_of_both_grids(page):
     model = gf.Exponential(length=(0.3, 0.5))
     sampler = page.coupled_sampler(model, 4)
