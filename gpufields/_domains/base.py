@@ -259,7 +259,7 @@ class Locator:
         return np.ptp(self.domain.positions[is_chosen.ravel()], axis=0)
 
     def long_lags(self) -> np.ndarray:
-        """Lags between points of the domain, among which is roughly the longest. Rows, in model units."""
+        """Some lags between the domain's points, including roughly the longest, in the model's units."""
         positions = self.domain.cartesian(self.domain._thinned())
         return positions - positions[np.linalg.norm(positions - positions[0], axis=1).argmax()]
 

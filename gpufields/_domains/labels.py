@@ -22,7 +22,7 @@ _REVERSED = slice(None, None, -1)
 
 
 class Axis(NamedTuple):
-    """The labels of one dimension."""
+    """The name, coordinates and attributes of one dimension of a labelled array."""
 
     name: str
     coordinates: np.ndarray
@@ -158,7 +158,10 @@ def _by_names(
 
 
 def _fits(x: Labelled, dims: Sequence[Hashable | None], grid: Domain) -> bool:
-    """Whether each of `dims` has size 1, or matches its grid axis in size and, up to a flip, labels."""
+    """Whether `dims` can be the grid's axes.
+
+    Each must have size 1, or its axis's size and any coordinates equal to the axis's, possibly reversed.
+    """
 
     def fits(dim: Hashable, axis: np.ndarray) -> bool:
         if x.sizes[dim] == 1:  # it broadcasts

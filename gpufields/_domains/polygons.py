@@ -21,7 +21,8 @@ def rings_of(polygon: Any) -> list[np.ndarray]:
     for ring in rings:
         if ring.shape[1:] != (2,) or len(ring) < 3 or not np.isfinite(ring).all():
             raise ValueError(
-                "a polygon needs at least 3 finite vertices, with shape (k, 2); a mask must be boolean"
+                "a polygon needs at least 3 finite vertices, with shape (k, 2); a mask must be boolean. "
+                f"window has a ring of shape {ring.shape}"
             )
     return rings
 

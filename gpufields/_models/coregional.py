@@ -143,10 +143,10 @@ def _checked_matrix(value: object, name: str) -> tuple[tuple[float, ...], ...]:
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise ValueError(f"{name} must be square, with a row for each variable; got shape {matrix.shape}")
     if not np.isfinite(matrix).all():
-        raise ValueError(f"{name} must be finite")
+        raise ValueError(f"{name} must be finite, got {matrix.tolist()}")
     deviations, correlations = _standardised(matrix)
     if abs(correlations - correlations.T).max() > _ROUND_OFF:
-        raise ValueError(f"{name} must be symmetric")
+        raise ValueError(f"{name} must be symmetric, got {matrix.tolist()}")
     if np.linalg.eigvalsh(correlations)[0] < -_ROUND_OFF or matrix[deviations == 0].any():
         raise ValueError(
             f"{name} must be positive semidefinite, but has the eigenvalue "

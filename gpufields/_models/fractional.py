@@ -37,7 +37,7 @@ class PowerProfile(Mixture):
 
     def variogram(self, u: Array) -> Array:
         if is_traced(self.hurst):
-            raise TypeError("hurst can be traced only in the function of a gf.Family")
+            raise TypeError("hurst can be traced only in the function of a gf.Family: give a plain number")
         return safe_power(u, self.hurst)
 
     def correlation(self, u: Array) -> Array:

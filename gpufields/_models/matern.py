@@ -46,7 +46,7 @@ class MaternProfile(Mixture):
 
     def log_correlation(self, u: Array) -> Array:
         if is_traced(self.nu):
-            raise TypeError("nu can be traced only in the function of a gf.Family")
+            raise TypeError("nu can be traced only in the function of a gf.Family: give a plain number here")
         xp, table = namespace(u), _table(self.nu)
         log = -xp.exp(table(u))
         is_tiny = u < table.low
@@ -124,7 +124,7 @@ def _log_rule(nu: float, step: float, fastest: float, depth: float) -> tuple[np.
     left = min(-math.log(2 * fastest), -45 - math.log(nu))
     negligible_from = -width - depth / nu
     x = step * np.arange(math.floor(max(left, negligible_from) / step), math.ceil(right / step) + 1)
-    # x - expm1(x) cancels near 0, where its Taylor series serves.
+    # x - expm1(x) loses digits by cancellation near 0, so its Taylor series is used there.
     series = -(x**2) * np.polyval([1 / math.factorial(k) for k in range(12, 1, -1)], x)
     log_weights = nu * np.where(abs(x) < 0.1, series, x - np.expm1(x))
     rest = math.exp(log_weights[0]) / math.expm1(nu * step) if left > negligible_from else 0.0
@@ -154,7 +154,7 @@ def _table(nu: float) -> LogTable:
             decay[is_far] = -_log_tail(nu, u[is_far])
         return np.log(decay)
 
-    return LogTable(function, _MIN_TABLE_U, 1600 + 4e5 / nu, _TABLE_BLOCK)  # ψ underflows from there on
+    return LogTable(function, _MIN_TABLE_U, 1600 + 4e5 / nu, _TABLE_BLOCK)  # ψ underflows at larger u
 
 
 def _log_tail(nu: float, u: np.ndarray) -> np.ndarray:

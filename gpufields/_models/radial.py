@@ -42,7 +42,7 @@ class Radial(Model, ABC):
         if self.rotation is not None:
             self._set(rotation=_checked_rotation(self.rotation))
             if self._has_angle:
-                raise ValueError("give angle or rotation, not both")
+                raise ValueError(f"give angle or rotation, not both; got angle={self.angle} and a rotation")
         if isinstance(self.length, tuple):
             self._check_ndim(len(self.length))
 
@@ -73,7 +73,10 @@ class Radial(Model, ABC):
         if self._has_angle and ndim != 2:
             raise ValueError(f"angle applies in 2 dimensions, not {ndim}: use rotation")
         if isinstance(self.rotation, tuple) and len(self.rotation) != ndim:
-            raise ValueError(f"rotation must be {ndim} x {ndim}, to match length, the grid and the lags")
+            raise ValueError(
+                f"rotation must be {ndim} x {ndim}, to match length, the grid and the lags; got "
+                f"{len(self.rotation)} rows"
+            )
 
     def _principal_axes(self) -> Any:
         """The matrix whose columns are the principal axes, or `None` if they are the coordinate axes."""
@@ -130,7 +133,10 @@ def _checked_rotation(rotation: object) -> tuple[tuple[float, ...], ...]:
     identity = np.eye(len(matrix))
     departure = abs(matrix.T @ matrix - identity).max() if np.isfinite(matrix).all() else math.inf
     if departure > _MAX_ORTHOGONALITY_ERROR:
-        raise ValueError("rotation must have orthonormal columns, to three digits; put any scaling in length")
+        raise ValueError(
+            f"rotation must have orthonormal columns, to three digits, but is off by {departure:.2g}; "
+            "put any scaling in length"
+        )
     if departure > _ORTHOGONALITY_TOLERANCE:
         # The Newton–Schulz iteration finds the nearest orthogonal matrix, and preserves blocks of zeros.
         for _ in range(4):  # each step doubles the correct digits

@@ -68,7 +68,7 @@ ArrayLike: TypeAlias = AnyArray | npt.ArrayLike
 #: A plain number or a 0-d array, which JAX may be tracing.
 Real: TypeAlias = float | AnyArray
 Integer: TypeAlias = int | AnyArray
-#: One value for all axes, or one for each.
+#: One value for all axes, or one value per axis.
 RealPerAxis: TypeAlias = Real | Sequence[Real]
 IntegerPerAxis: TypeAlias = Integer | Sequence[Integer]
 FlagPerAxis: TypeAlias = bool | Sequence[bool]

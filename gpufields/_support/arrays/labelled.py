@@ -21,7 +21,8 @@ _PACKING_KEYS = ("scale_factor", "add_offset")
 _RANGE_KEYS = ("valid_range", "valid_min", "valid_max")
 #: All the attributes that describe stored values, and are wrong for decoded or transformed ones.
 _STORAGE_KEYS = _FILL_KEYS + _PACKING_KEYS + _RANGE_KEYS
-#: An `xarray.DataArray`, or where the function says so, any array. xarray is imported only if it is used.
+#: An `xarray.DataArray`, or any array where a function's docstring says so. It is `Any`, as xarray is
+#: optional.
 Labelled: TypeAlias = Any
 
 
