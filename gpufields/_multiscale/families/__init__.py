@@ -1,6 +1,9 @@
-"""One plan for a whole family of models, whose parameters change only its amplitudes. See docs/families.md.
+"""One plan for a whole family of models, whose parameters change only the amplitudes of its waves.
 
-`function` tries the user's models, and `..gaussians` writes each term as a sum of Gaussians. `planning` lays
-out a torus for the narrow ones and `frequencies` for the wide ones. On the device, `terms` and `powers` sum
-their spectra, and `parametric` is the operator with those. `spectra` serves `Spectral` models instead.
+Each term of a model is a sum of Gaussians (`..gaussians`). The narrow ones are drawn on one torus, and the
+wide ones as a sum of low-frequency waves, called the *band*. docs/families.md describes the method.
+
+`function` samples the user's function to bound its models. `planning` then chooses the torus, and
+`frequencies` the band. At each draw, `terms` and `powers` sum the spectra of the Gaussians on the device, and
+the operator in `parametric` takes their square roots. `spectra` handles `Spectral` models instead.
 """

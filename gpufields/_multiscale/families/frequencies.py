@@ -1,9 +1,13 @@
-"""One quadrature rule in frequency for all the wide Gaussians along an axis.
+"""One quadrature rule in frequency, along one axis, for all the wide Gaussians of a `Family`.
 
-The rule is the trapezoid rule in `t(w) = w n / 2 pi + asinh(w / core) / step`. Far from 0 its nodes are as
-close as the grid's own frequencies. Toward 0 they crowd geometrically, which resolves a Gaussian of any width
-with the same few nodes, down to a `core` that suits the widest. Its weights are positive, so its terms are
-powers of waves.
+A covariance is `∫ S(w) exp(i w h) dw`. A rule with positive weights turns that into the covariance of a
+finite sum of independent waves, called the *band*. This is the trapezoid rule with unit spacing in
+
+    t(w) = w (n - 1) / (2 pi) + asinh(w / core) / step,
+
+for an axis of `n` points. Far from 0 its nodes are as close as the grid's own frequencies. Toward 0 they
+crowd geometrically, which resolves a Gaussian of any width with the same few nodes, down to a frequency
+`core` that suits the widest. Frequencies are in radians per cell.
 """
 
 import math
@@ -18,95 +22,121 @@ from ..._support.arrays import LibraryArray
 from ..gaussians.budget import QUADRATURE_SHARES
 from .powers import with_negatives
 
-#: The step to start from, which gives about 1e-11, and what it shrinks by until the error is met.
-_FIRST_STEP, _SHRINK, _MAX_TRIES = 0.2, 0.93, 16
-#: The core, in reciprocals of the widest width.
-_CORE = 2.0
-#: The error is measured at these numbers of widths an e-fold, of centres and of lags. Between them it may be
-#: `_BETWEEN` times as large.
-_WIDTHS, _CENTRES, _LAGS, _BETWEEN = 12, 14, 5, 3
-#: The narrowest panel of nodes, and the most nodes of one that the tuned kernels take.
-_MIN_PANEL, _MAX_ORDER = 32, 32
+#: The first `step` that is tried. It gives an error of about 1e-11.
+_FIRST_STEP = 0.2
+#: The factor by which `step` shrinks while the error is too large.
+_STEP_FACTOR = 0.93
+#: The most values of `step` that are tried.
+_MAX_TRIES = 16
+#: The frequency `core`, times the width of the widest Gaussian.
+_CORE_TIMES_WIDTH = 2.0
+#: The number of widths at which the error is measured, per factor of e.
+_TEST_WIDTHS_PER_E_FOLD = 12
+#: The number of positions of a rotated Gaussian's spectral peak at which the error is measured.
+_TEST_CENTRES = 14
+#: The number of lags at which the error is measured.
+_TEST_LAGS = 5
+#: The factor by which the error between the test cases may exceed the measured one.
+_SAFETY_FACTOR = 3
+#: The fewest grid points in a panel, which is a stretch of the axis with its own Chebyshev nodes.
+_MIN_PANEL_POINTS = 32
+#: The most nodes per panel that the tuned kernels accept.
+_MAX_NODES_PER_PANEL = 32
 
 
 @dataclass(frozen=True)
 class AxisWidths:
-    """The Gaussians along one axis, in cells."""
+    """The range of Gaussians that the band must represent along one axis."""
 
+    #: The number of grid points along the axis.
     points: int
-    #: The spectrum's standard deviation along the axis is at most 1 over the first.
+    #: The smallest width in cells. No spectrum has a standard deviation above `1 / narrowest`.
     narrowest: float
+    #: The largest width in cells.
     widest: float
-    #: For a rotated Gaussian, a line of frequencies along the axis peaks off 0. This is the standard
-    #: deviation of that peak's place, in units of its width.
+    #: On a line of frequencies along the axis, a rotated Gaussian's spectrum peaks away from 0. `skew` is the
+    #: standard deviation of the peak's position over all lines, in units of the peak's width; 0 without
+    #: rotation.
     skew: float
-    #: The standard deviations beyond which a Gaussian is negligible.
+    #: The truncation radius of a Gaussian, in standard deviations.
     reach: float
 
     def position(self, frequency: np.ndarray | float, step: float) -> np.ndarray:
-        """`t`."""
+        """The variable `t(w)` in which the nodes are equally spaced."""
         return (
-            frequency * (self.points - 1) / (2 * np.pi) + np.arcsinh(frequency * self.widest / _CORE) / step
+            frequency * (self.points - 1) / (2 * np.pi)
+            + np.arcsinh(frequency * self.widest / _CORE_TIMES_WIDTH) / step
         )
 
     def density(self, frequency: np.ndarray, step: float) -> np.ndarray:
-        return (self.points - 1) / (2 * np.pi) + 1 / (step * np.hypot(frequency, _CORE / self.widest))
+        """The derivative `dt / dw`: the number of nodes per unit of frequency."""
+        return (self.points - 1) / (2 * np.pi) + 1 / (
+            step * np.hypot(frequency, _CORE_TIMES_WIDTH / self.widest)
+        )
 
     @property
     def first_step(self) -> float:
         return _FIRST_STEP / math.hypot(1, self.skew)
 
     def count(self, step: float) -> int:
-        """The number of frequencies above 0."""
+        """The number of positive frequencies needed to cover the spectrum of the narrowest Gaussian."""
         return math.ceil(self.position(self.reach / self.narrowest, step))
 
 
 class BandAxis(NamedTuple):
-    """One axis of the band: a quadrature rule, and the nodes at which its waves are summed."""
+    """One axis of the band: a quadrature rule, and the spatial nodes at which its waves are summed."""
 
-    #: From 0 up, in radians per cell. Their negatives have the same weights.
+    #: The non-negative frequencies, in rising order. Their negatives have the same weights.
     frequencies: np.ndarray
     weights: np.ndarray
+    #: The positions from which the sum of the waves is interpolated to the grid.
     nodes: Nodes
     #: A bound on the error of any Gaussian's covariance, from both the rule and the interpolation.
     error: float
 
 
-def band_axis(need: AxisWidths, ndim: int, share: float) -> BandAxis:
-    """The coarsest rule that errs by at most `QUADRATURE_SHARES` shares, with nodes that err by one."""
-    step, allowed = need.first_step, QUADRATURE_SHARES * share
+def band_axis(axis: AxisWidths, ndim: int, share: float) -> BandAxis:
+    """The coarsest rule with an error of at most `QUADRATURE_SHARES * share`.
+
+    Interpolation from its nodes adds an error of at most `share`.
+    """
+    step, allowed = axis.first_step, QUADRATURE_SHARES * share
     for _ in range(_MAX_TRIES):
-        frequencies = _frequencies(need, step)
-        weights = 1 / need.density(frequencies, step)
+        frequencies = _frequencies(axis, step)
+        weights = 1 / axis.density(frequencies, step)
         both_signs = with_negatives(frequencies, 0, sign=-1), with_negatives(weights, 0)
-        if (error := _BETWEEN * _measured_error(need, *both_signs)) <= allowed:
-            nodes, node_error = _cheapest_nodes(need, *both_signs, ndim, share)
+        if (error := _SAFETY_FACTOR * _measured_error(axis, *both_signs)) <= allowed:
+            nodes, node_error = _cheapest_nodes(axis, *both_signs, ndim, share)
             return BandAxis(frequencies, weights, nodes, error + node_error)
-        step *= _SHRINK
-    raise Rejected(f"its quadrature cannot reach {allowed:.1g}")
+        step *= _STEP_FACTOR
+    raise Rejected(f"the quadrature over frequencies cannot reach an error of {allowed:.1g}")
 
 
-def _frequencies(need: AxisWidths, step: float) -> np.ndarray:
+def _frequencies(axis: AxisWidths, step: float) -> np.ndarray:
     """The frequencies at which `t` is a whole number."""
-    t = np.arange(need.count(step) + 1.0)
-    # Newton's method, from the lesser of the frequencies that each term alone would give.
-    linear = 2 * np.pi * t / max(need.points - 1, 1e-9)
-    frequencies = np.minimum(linear, _CORE / need.widest * np.sinh(np.minimum(step * t, 600)))
+    t = np.arange(axis.count(step) + 1.0)
+    # Newton's method, started from the smaller of the solutions for each term of `t` alone.
+    linear = 2 * np.pi * t / max(axis.points - 1, 1e-9)
+    frequencies = np.minimum(linear, _CORE_TIMES_WIDTH / axis.widest * np.sinh(np.minimum(step * t, 600)))
     for _ in range(60):
-        correction = (need.position(frequencies, step) - t) / need.density(frequencies, step)
+        correction = (axis.position(frequencies, step) - t) / axis.density(frequencies, step)
         frequencies = np.maximum(frequencies - correction, frequencies / 2)
     return frequencies
 
 
-def _measured_error(need: AxisWidths, frequencies: LibraryArray, weights: LibraryArray) -> float:
-    """Against the exact transform, for Gaussians of all widths, and centres weighted by their likelihood."""
-    lags = np.linspace(0, need.points - 1, _LAGS)
+def _measured_error(axis: AxisWidths, frequencies: LibraryArray, weights: LibraryArray) -> float:
+    """The rule's largest error in the Fourier transform of a 1-D Gaussian spectrum.
+
+    The test covers all widths, and spectra with shifted peaks. The error of a peak that is shifted by `z`
+    standard deviations is weighted by `exp(-z² / 2)`, as its power is.
+    """
+    lags = np.linspace(0, axis.points - 1, _TEST_LAGS)
     waves = weights[:, None] * np.exp(1j * np.outer(frequencies, lags))
-    deviations = np.linspace(0, need.reach, _CENTRES if need.skew else 1)
-    count = 2 + int(_WIDTHS * abs(math.log(need.widest / need.narrowest)))
+    deviations = np.linspace(0, axis.reach, _TEST_CENTRES if axis.skew else 1)
+    count = 2 + int(_TEST_WIDTHS_PER_E_FOLD * abs(math.log(axis.widest / axis.narrowest)))
     worst = 0.0
-    for width in np.geomspace(need.narrowest, max(need.widest, need.narrowest), count):
-        centres = deviations[:, None] * min(need.skew / width, math.sqrt(abs(need.narrowest**-2 - width**-2)))
+    for width in np.geomspace(axis.narrowest, max(axis.widest, axis.narrowest), count):
+        centres = deviations[:, None] * min(axis.skew / width, math.sqrt(abs(axis.narrowest**-2 - width**-2)))
         spectra = width / math.sqrt(2 * np.pi) * np.exp(-((width * (frequencies - centres)) ** 2) / 2)
         exact = np.exp(1j * centres * lags - (lags / width) ** 2 / 2)
         worst = max(worst, (abs(spectra @ waves - exact).max(axis=1) * np.exp(-(deviations**2) / 2)).max())
@@ -114,18 +144,21 @@ def _measured_error(need: AxisWidths, frequencies: LibraryArray, weights: Librar
 
 
 def _cheapest_nodes(
-    need: AxisWidths, frequencies: LibraryArray, weights: LibraryArray, ndim: int, allowed: float
+    axis: AxisWidths, frequencies: LibraryArray, weights: LibraryArray, ndim: int, allowed: float
 ) -> tuple[Nodes, float]:
-    """Where to sum the waves along the axis, and the error of interpolating from there to the grid."""
-    n, count, width = need.points, len(frequencies), need.narrowest  # the narrowest Gaussian is the worst
+    """The cheapest nodes at which to sum the waves, and the error of interpolating from them to the grid."""
+    n, count, width = axis.points, len(frequencies), axis.narrowest  # the narrowest Gaussian is the worst
     power = weights * width / math.sqrt(2 * np.pi) * np.exp(-((width * frequencies) ** 2) / 2)
     errors = {Nodes(n): 0.0}
-    for halvings in range((n // _MIN_PANEL).bit_length()):
-        for nodes in (Nodes(n, 2**halvings, order) for order in range(2, _MAX_ORDER + 1)):
+    for halvings in range((n // _MIN_PANEL_POINTS).bit_length()):
+        for nodes in (Nodes(n, 2**halvings, order) for order in range(2, _MAX_NODES_PER_PANEL + 1)):
             # The error counts for both points of a pair.
-            error = float(2 * magnification(_MAX_ORDER, ndim) * power @ wave_error(frequencies, nodes))
+            error = float(
+                2 * magnification(_MAX_NODES_PER_PANEL, ndim) * power @ wave_error(frequencies, nodes)
+            )
             if error <= allowed:
                 errors[nodes] = error
                 break
+    # The cost is the multiply-adds of summing the waves at the nodes, plus those of the interpolation.
     best = min(errors, key=lambda x: x.count * count * min(n, count) ** (ndim - 1) + x.order * n**ndim)
     return best, errors[best]

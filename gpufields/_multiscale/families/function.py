@@ -1,4 +1,11 @@
-"""The user's function and its bounds: from parameters to the rows of numbers that a draw takes."""
+"""The function of a `Family`, from the user's parameters to a model, with the bounds of those parameters.
+
+A *point* is one value for each of the user's parameters. The model at a point is reduced to one *row* of
+`TermParameters` per term, which is all that a draw needs. Planning samples the function over the box of
+bounds, to find an `Envelope` (bounds on the row) for each term. Every later row is checked against it.
+
+*Traced* values are followed by JAX or autograd; *abstract* ones are traced and have no value to inspect.
+"""
 
 import contextlib
 import inspect
@@ -29,12 +36,12 @@ from ..._support.arrays.libraries import jax_in_float64, with_tensors_if_needed
 from ..._support.arrays.ops import ArrayOps
 from ..gaussians.parameters import ROUND_OFF_BY_ITEMSIZE, Envelope, Kind, Range, TermParameters, read_terms
 
-#: The other arguments of the methods that take parameters.
-_RESERVED = ("self", "seed", "count", "start", "sharding", "out", "xi")
-#: The number of trials along each parameter.
-_ALONG_EACH = 17
-#: The number of trials that are scattered over the box.
-_ALL_OVER = 200
+#: Names that no parameter may have, because `Family`'s methods use them for other arguments.
+_RESERVED_NAMES = ("self", "seed", "count", "start", "sharding", "out", "xi")
+#: The number of trial points on each line through the box of bounds.
+_TRIALS_PER_LINE = 17
+#: The number of quasi-random trial points.
+_SCATTERED_TRIALS = 200
 #: All corners of the box are tried if it has at most this many parameters.
 _MAX_CORNER_PARAMETERS = 10
 #: The kind of each term of a model.
@@ -42,15 +49,18 @@ Kinds = tuple[Kind, ...]
 
 
 class Trials(NamedTuple):
-    """What trying the function showed."""
+    """The result of sampling the function over its bounds."""
 
+    #: The bounds on each term's parameters.
     envelopes: tuple[Envelope, ...]
-    #: Its shape is `(trials, terms, numbers)`.
+    #: Shape `(trials, terms, term parameters)`.
     rows: np.ndarray
 
 
 @dataclass(frozen=True)
 class BoundedFunction:
+    """A function from keywords to a model in `ndim` dimensions, with `(low, high)` for each keyword."""
+
     function: Callable[..., Model]
     names: tuple[str, ...]
     bounds: tuple[tuple[float, float], ...]
@@ -67,18 +77,22 @@ class BoundedFunction:
                 f"got {function!r}"
             )
         if not isinstance(bounds, Mapping) or not bounds:
-            raise TypeError("bounds must map each parameter's name to (low, high), as in {'length': (2, 50)}")
+            raise TypeError(
+                f"bounds must map each parameter's name to (low, high), as in {{'length': (2, 50)}}; "
+                f"got {bounds!r}"
+            )
         for name in bounds:
-            if not isinstance(name, str) or name in _RESERVED:
+            if not isinstance(name, str) or name in _RESERVED_NAMES:
                 raise ValueError(f"bounds cannot name a parameter {name!r}: rename it in your function")
         _check_signature(function, list(bounds))
         return cls(function, tuple(bounds), tuple(_checked_pair(*item) for item in bounds.items()), ndim)
 
     def survey(self) -> Trials:
+        """Evaluate the function at the trial points, and bound the parameters of each term."""
         kinds: Kinds = ()
         rows = []
         with jax_in_float64():
-            for point in dict.fromkeys(tuple(x.tolist()) for x in _trials(np.array(self.bounds))):
+            for point in dict.fromkeys(tuple(x.tolist()) for x in _trial_points(np.array(self.bounds))):
                 try:
                     kinds, row = self._read(point, kinds)
                 except Exception as error:
@@ -90,7 +104,10 @@ class BoundedFunction:
         return Trials(tuple(map(Envelope.around, kinds, parameters)), table)
 
     def columns(self, ops: ArrayOps, parameters: Mapping[str, Any]) -> list[Array]:
-        """The parameters in order. Untraced ones are on the host; abstract ones are NaN out of bounds."""
+        """The validated values of each parameter, in the order of `names`.
+
+        Untraced values are returned on the host. Abstract ones cannot raise, so they are NaN out of bounds.
+        """
         if set(parameters) != set(self.names):
             given = ", ".join(parameters) or "none"
             raise TypeError(f"this family takes the keywords {', '.join(self.names)}; got {given}")
@@ -120,31 +137,38 @@ class BoundedFunction:
         return with_tensors_if_needed(self.function, "cpu", **dict(zip(self.names, point)))
 
     def rows(self, points: np.ndarray, envelopes: Sequence[Envelope]) -> np.ndarray:
-        """The numbers of each row of `points`. Raises for a model that was not planned for."""
+        """The rows at `points`, with shape `(fields, terms, term parameters)`.
+
+        Raises `ValueError` if a model lies outside the `envelopes`.
+        """
         planned = tuple(envelope.kind for envelope in envelopes)
-        # One call may serve all. If that needs plain numbers or goes wrong, a call for each field tells how.
+        # Try one vectorised call. If that fails, one call per field either works or raises a precise error.
         with contextlib.suppress(Exception), np.errstate(all="ignore"):
             _, row = self._read([Batched(column) for column in np.array(points.T, order="C")], planned)
             table = np.empty((len(points), len(row), len(row[0])))
             for k, j in np.ndindex(table.shape[1:]):
                 number = row[k][j]
-                table[:, k, j] = number.values if isinstance(number, Batched) else checks.real(number, "it")
-            if np.isfinite(table).all() and self._are_held(table, envelopes).all():
+                table[:, k, j] = number.values if isinstance(number, Batched) else checks.real(number, "row")
+            if np.isfinite(table).all() and self._are_within(table, envelopes).all():
                 return table
         with jax_in_float64():
             table = np.array([self._read(point, planned)[1] for point in points.tolist()], float)
-        held = self._are_held(table, envelopes)
-        if not held.all():
-            point = points[held.argmin()].tolist()
+        is_within = self._are_within(table, envelopes)
+        if not is_within.all():
+            point = points[is_within.argmin()].tolist()
             raise ValueError(
                 f"at {self._label(point)}, function returns {self.model(point)}, which lies beyond the "
                 "models that it returned when the Family was planned. Make it depend on its parameters "
-                "alone, and without narrow peaks; or make the model's own numbers the parameters"
+                "alone, and without narrow peaks; or use the model's own parameters as the Family's"
             )
         return table
 
     def traced_rows(self, ops: ArrayOps, points: Array, envelopes: Sequence[Envelope]) -> LibraryArray:
-        """As `rows`, but NaN for a point with a NaN or a model that was not planned for."""
+        """The rows at traced `points`, with shape `(fields, terms, term parameters)`.
+
+        Abstract points cannot raise, so their rows are NaN for a point with a NaN or a model outside the
+        `envelopes`.
+        """
         xp, planned = ops.xp, tuple(envelope.kind for envelope in envelopes)
 
         def of_one_field(point: LibraryArray) -> LibraryArray:
@@ -154,17 +178,17 @@ class BoundedFunction:
             parameters = batched_alike(ops, [xp.astype(x, points.dtype) for x in parameters])
             return xp.reshape(xp.stack(parameters), (len(row), -1))
 
-        if not is_abstract(points):  # then it can raise
+        if not is_abstract(points):  # the values are known, so `rows` can validate them
             self.rows(np.clip(to_numpy(points), *np.transpose(self.bounds)), envelopes)
             with contextlib.suppress(RuntimeError):  # the function may branch on its parameters
                 return ops.vmap(of_one_field, points)
             return ops.map(of_one_field, points)
         table = ops.vmap(of_one_field, points)
-        is_valid = xp.all(xp.isfinite(points), axis=1) & self._are_held(table, envelopes)
+        is_valid = xp.all(xp.isfinite(points), axis=1) & self._are_within(table, envelopes)
         return table * xp.where(is_valid, 1.0, math.nan)[:, None, None]
 
     def _read(self, point: Sequence[Scalar], planned: Kinds) -> tuple[Kinds, list[list[Scalar]]]:
-        """The model's kinds of term and their numbers. The kinds must be those `planned`, if any are."""
+        """The kind and the row of each term at `point`. The kinds must equal `planned`, if it has any."""
         kinds, row = read_terms(self.model(point), self.ndim)
         if planned and kinds != planned:
             raise ValueError(
@@ -174,36 +198,38 @@ class BoundedFunction:
             )
         return kinds, row
 
-    def _are_held(self, table: Array, envelopes: Sequence[Envelope]) -> LibraryArray:
-        held: LibraryArray = True
+    def _are_within(self, table: Array, envelopes: Sequence[Envelope]) -> LibraryArray:
+        """Whether each field's rows lie within the envelopes."""
+        is_within: LibraryArray = True
         for k, envelope in enumerate(envelopes):
-            held &= envelope.holds(TermParameters.of(table[:, k], self.ndim))
-        return held
+            is_within &= envelope.holds(TermParameters.of(table[:, k], self.ndim))
+        return is_within
 
     def _label(self, point: Sequence[Scalar]) -> str:
         return ", ".join(f"{name}={'(traced)' if is_traced(x) else x}" for name, x in zip(self.names, point))
 
 
-def _trials(bounds: np.ndarray) -> Iterator[np.ndarray]:
-    """Points of the box with those `(low, high)` rows: its corners, lines through it, and scattered ones."""
+def _trial_points(bounds: np.ndarray) -> Iterator[np.ndarray]:
+    """Trial points in the box of `(low, high)` rows: corners, lines along each axis, and scattered points."""
     low, high = bounds.T
     count = len(bounds)
     if count <= _MAX_CORNER_PARAMETERS:
         yield from map(np.array, itertools.product(*bounds))
     for start, k in itertools.product((low, (low + high) / 2, high), range(count)):
-        for value in np.linspace(low[k], high[k], _ALONG_EACH):
+        for value in np.linspace(low[k], high[k], _TRIALS_PER_LINE):
             yield np.where(np.arange(count) == k, value, start)
-    # Roberts' additive sequence covers any number of dimensions evenly.
+    # Roberts' additive recurrence, with the root of x^(count + 1) = x + 1, covers any number of dimensions
+    # evenly. Every second point is rounded to a corner.
     ratio = max(np.roots([1, *[0] * (count - 1), -1, -1]).real)
-    for index in range(1, _ALL_OVER + 1):
+    for index in range(1, _SCATTERED_TRIALS + 1):
         shares = index * ratio ** -np.arange(1.0, count + 1) % 1
         yield np.clip(low + (high - low) * (shares if index % 2 else shares.round()), low, high)
 
 
 def batched_alike(ops: ArrayOps, arrays: list[Array]) -> list[Array]:
-    """The same values, each of which is batched under `jax.vmap` if any is.
+    """The same values, such that under `jax.vmap` all are batched if any is.
 
-    Over an explicit mesh, JAX cannot stack a batch with a constant, but it can add them.
+    Over an explicit device mesh, JAX cannot stack a batched array with a constant, but it can add them.
     """
     if not ops.traces:
         return arrays
@@ -235,7 +261,10 @@ def _checked_pair(name: str, pair: Any) -> tuple[float, float]:
 
 
 def _checked_values(ops: ArrayOps, values: object, name: str, bounds: tuple[float, float]) -> Array:
-    """A value that misses a bound by round-off becomes that bound, and keeps its gradient."""
+    """Validate one parameter's values. Outside the bounds, abstract values become NaN and others raise.
+
+    A value that misses a bound by round-off becomes that bound, and keeps its gradient.
+    """
     if isinstance(values, list | tuple) and any(map(is_traced, values)):
         raise TypeError(f"{name} must be one array, not a list of traced numbers: stack them")
     given = as_real_array(values, name)

@@ -1,4 +1,9 @@
-"""From a surveyed function to the torus, band and operator that serve all its models, with an error bound."""
+"""The plan of a `Family`: one torus and one set of frequencies that serve all its models within `tol`.
+
+Each term is a sum of Gaussians. Those that decay within the padding of the torus are drawn on it. The wider
+ones are drawn on the *band*, a sum of low-frequency waves. The padding is chosen to minimise the cost of both
+together. The input is an `Envelope` per term, which bounds its parameters over the family.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -30,72 +35,83 @@ from .parametric import Parametric, with_scale, working_dtype
 from .powers import with_negatives
 from .terms import FamilyTerm, TermPlan
 
-#: Paddings are tried from 2 cells up, each this many times the last.
+#: The ratio between successive paddings that are tried, starting from 2 cells.
 _PADDING_GROWTH = 1.15
-#: The error bounds are for small errors, so a looser `tol` gets the plan of this one.
-_LOOSEST_TOL = 1e-3
-#: Along one axis, no correlation that a periodic family can hold integrates to more than this many lengths.
-_LONGEST_INTEGRAL = 3
+#: The error bounds assume small errors, so any larger `tol` is reduced to this one.
+_MAX_TOL = 1e-3
+#: A bound on the integral of a correlation along a line, in lengths, for the models of a periodic family.
+_MAX_INTEGRAL_IN_LENGTHS = 3
 
 
 @dataclass(frozen=True)
-class _Design:
+class _Layout:
+    """The sizes of the torus and the band for one choice of padding."""
+
     terms: tuple[TermPlan, ...]
     #: `None` if no model needs a torus.
     torus: Shape | None
-    #: What the band must hold along each axis. It is empty if no model needs a band.
-    needs: tuple[AxisWidths, ...]
+    #: The widths that the band must represent along each axis; empty if no model needs a band.
+    band_widths: tuple[AxisWidths, ...]
 
     @property
     def frequencies(self) -> Shape:
-        """About how many each axis of the band has."""
-        return tuple(2 * need.count(need.first_step) + 1 for need in self.needs)
+        """An estimate of the band's number of frequencies, per axis."""
+        return tuple(2 * axis.count(axis.first_step) + 1 for axis in self.band_widths)
 
     @property
     def cost(self) -> float:
         """The cost of a field, in the units of `costs.py`."""
         cost = math.prod(self.torus) * (costs.NORMAL + costs.FFT_POINT) if self.torus else 0.0
-        if self.needs:
+        if self.band_widths:
             size = float(math.prod(self.frequencies))
             cost += size * (costs.NORMAL + 4 * costs.PASS)
-            for need, count in zip(self.needs, self.frequencies):
-                outputs = min(need.points, 2 * count)  # beyond that, nodes take the place of points
+            for axis, count in zip(self.band_widths, self.frequencies):
+                outputs = min(axis.points, 2 * count)  # a longer axis is interpolated from nodes
                 cost += size * outputs * costs.MULTIPLY_ADD
                 size *= outputs / count
         return cost
 
 
-def _cheapest(envelopes: list[Envelope], grid: Grid, budget: Budget) -> _Design:
-    """A wider padding takes wider Gaussians, and so leaves the band fewer frequencies."""
+def _cheapest_layout(envelopes: list[Envelope], grid: Grid, budget: Budget) -> _Layout:
+    """The layout with the lowest cost per field.
+
+    More padding lets the torus take wider Gaussians, which leaves fewer frequencies to the band. The search
+    stops when the torus alone would cost more than the best layout so far.
+    """
     if any(grid.periodic) and not all(grid.periodic):
         raise ValueError(
-            "a Family takes a grid that is periodic on all axes or on none: make a Sampler for each model"
+            f"a Family takes a grid that is periodic on all axes or on none, got periodic={grid.periodic}: "
+            "make a Sampler for each model"
         )
     makers = [mixture_maker(envelope, grid, budget) for envelope in envelopes]
     if all(grid.periodic):
         whole = (TermPlan(envelope, maker and maker(math.inf)) for envelope, maker in zip(envelopes, makers))
-        return _Design(tuple(whole), grid.shape, ())
+        return _Layout(tuple(whole), grid.shape, ())
     extents = [envelope.extents(grid.spacing) for envelope in envelopes]
     supports = [
         each * e.length.high for e, each in zip(envelopes, extents) if isinstance(e.kind, CompactProfile)
     ]
     proportions = [each / each.max() for each, maker in zip(extents, makers) if maker]
 
-    def design(padding: float) -> _Design:
+    def layout(padding: float) -> _Layout:
         torus = padded_torus(grid.shape, supports + [padding * each for each in proportions])
         cuts = [float((gaps(torus, grid.shape) / each).min()) / budget.reach for each in extents]
         terms = tuple(TermPlan(e, maker and maker(cut)) for e, maker, cut in zip(envelopes, makers, cuts))
         needs_torus = any(term.mixture is None or term.mixture.needs_torus for term in terms)
-        return _Design(terms, torus if needs_torus else None, _needs(terms, grid, budget))
+        return _Layout(terms, torus if needs_torus else None, _band_widths(terms, grid, budget))
 
-    padding, best = 2.0, design(2.0)
-    while best.needs and math.prod(n + padding * min(map(min, proportions)) for n in grid.shape) < best.cost:
+    padding, best = 2.0, layout(2.0)
+    while (
+        best.band_widths
+        and math.prod(n + padding * min(map(min, proportions)) for n in grid.shape) < best.cost
+    ):
         padding *= _PADDING_GROWTH
-        best = min(best, design(padding), key=lambda option: option.cost)
+        best = min(best, layout(padding), key=lambda option: option.cost)
     return best
 
 
-def _needs(terms: tuple[TermPlan, ...], grid: Grid, budget: Budget) -> tuple[AxisWidths, ...]:
+def _band_widths(terms: tuple[TermPlan, ...], grid: Grid, budget: Budget) -> tuple[AxisWidths, ...]:
+    """Per axis, the range of widths in cells of all the terms' wide Gaussians; empty if there are none."""
     narrowest, widest, skews = [], [], []
     for envelope, mixture in terms:
         if mixture and (widths := mixture.wide_widths):
@@ -110,7 +126,10 @@ def _needs(terms: tuple[TermPlan, ...], grid: Grid, budget: Budget) -> tuple[Axi
 
 
 def _skew(envelope: Envelope, products: np.ndarray) -> float:
-    """`sqrt((extent * slope)² - 1)`, which for a ratio of lengths `R` peaks at `(R - 1 / R) / 2`."""
+    """A bound on `AxisWidths.skew`, which is `sqrt(product² - 1)` for `products = extents * slopes`.
+
+    Over all rotations, its maximum is `(R - 1 / R) / 2`, where `R` is the largest ratio of two lengths.
+    """
     ratios = envelope.ratios
     ratio = max(a.high / b.low for i, a in enumerate(ratios) for j, b in enumerate(ratios) if i != j)
     return min(abs(ratio - 1 / ratio) / 2, math.sqrt(max(products.max() ** 2 - 1, 0)))
@@ -119,32 +138,36 @@ def _skew(envelope: Envelope, products: np.ndarray) -> float:
 def plan_family(
     survey: Trials, grid: Grid, tol: float, ops: ArrayOps, dtype: Precision
 ) -> tuple[Parametric, Report, float]:
-    """The operator, on the device and with one trial's `rows`; the report; and the largest variance."""
+    """The operator on the device, the report, and the largest variance among the trial models.
+
+    The operator holds the first trial's parameters, which each draw replaces.
+    """
     envelopes = list(survey.envelopes)
     try:
-        budget = budget_for(envelopes, grid, min(tol, _LOOSEST_TOL) - ROUND_OFF)
-        design = _cheapest(envelopes, grid, budget)
-        _check_fits(design, ops, dtype)
-        axes = [band_axis(need, grid.ndim, budget.share) for need in design.needs]
+        budget = budget_for(envelopes, grid, min(tol, _MAX_TOL) - ROUND_OFF)
+        layout = _cheapest_layout(envelopes, grid, budget)
+        _check_fits(layout, ops, dtype)
+        axes = [band_axis(axis, grid.ndim, budget.share) for axis in layout.band_widths]
     except Rejected as reason:
         raise EmbeddingError(
             f"no exact plan was found for this family: {reason}. Raise tol={tol:g}"
         ) from None
 
-    on_host = _operator(survey, grid, design, axes)
+    on_host = _operator(survey, grid, layout, axes)
     torus, smooth, planes = map_arrays(
         lambda x: ops.asarray(x, dtype), (on_host.torus, on_host.band, on_host.planes)
     )
     on_device = map_arrays(lambda x: ops.asarray(x, working_dtype(ops, dtype)), on_host)
     on_device = replace(on_device, torus=torus, band=smooth, planes=planes)
-    # Beside the sums of Gaussians, the torus's images and the white noise take a share each.
+    # One share is for the torus's periodic images, and one for treating the narrowest Gaussians as white
+    # noise.
     error = (MIXTURE_SHARES + 2) * budget.share + sum(axis.error for axis in axes)
     relative_error, largest = budget.gain * error + ROUND_OFF, _largest_scale(survey, grid)
     details = [f"band of {' x '.join(str(2 * len(x.weights) - 1) for x in axes)} waves"] if axes else []
     report = Report(
         method="mixture",
         stationary=on_host.planes is None,
-        torus=design.torus,
+        torus=layout.torus,
         covariance_error=relative_error * largest,
         details=(*details, f"relative error <= {relative_error:.2g}, for every model within the bounds"),
         memory=held_bytes(ops, on_device),
@@ -157,26 +180,27 @@ def held_bytes(ops: ArrayOps, operator: Operator) -> int:
 
 
 def error_scale(operator: Parametric) -> float:
-    """The variance plus fractional variogram of its rows' models, to which the error bound is relative."""
+    """The quantity to which the error bound is relative, for the operator's models: see `_largest_scale`."""
     envelopes = tuple(term.envelope for term in operator.terms)
     return _largest_scale(Trials(envelopes, to_numpy(operator.rows).astype(float)), operator.grid)
 
 
-def _check_fits(design: _Design, ops: ArrayOps, dtype: Precision) -> None:
-    points = math.prod(design.torus or ()) + math.prod(design.frequencies)
+def _check_fits(layout: _Layout, ops: ArrayOps, dtype: Precision) -> None:
+    """Raise if the device lacks the memory, the FFT size or the precision that the layout needs."""
+    points = math.prod(layout.torus or ()) + math.prod(layout.frequencies)
     ops.memory.require(points * itemsize(dtype), "this family", "narrow its bounds, or use a smaller grid")
-    if torus := design.torus:
+    if torus := layout.torus:
         ops.transforms.check_size(torus)
         has_float64 = ops.traces or ops.widest_dtype() == "float64"
-        if not has_float64 and any(term.needs_transform(torus) for term in design.terms):
+        if not has_float64 and any(term.needs_transform(torus) for term in layout.terms):
             raise ValueError(
                 "this family needs float64 for its amplitudes, which the device lacks: use another device"
             )
 
 
-def _operator(survey: Trials, grid: Grid, design: _Design, axes: list[BandAxis]) -> Parametric:
+def _operator(survey: Trials, grid: Grid, layout: _Layout, axes: list[BandAxis]) -> Parametric:
     """The operator on the host, with the first trial's parameters and with placeholders for amplitudes."""
-    torus, rows, band, planes = design.torus, survey.rows[:1], None, None
+    torus, rows, band, planes = layout.torus, survey.rows[:1], None, None
     even = all(envelope.is_aligned for envelope in survey.envelopes)
     if axes:
         maps = tuple(waves_at(x.nodes.positions, with_negatives(x.frequencies, 0, sign=-1)) for x in axes)
@@ -186,8 +210,8 @@ def _operator(survey: Trials, grid: Grid, design: _Design, axes: list[BandAxis])
     if count := sum(envelope.kind == "fractional" for envelope in survey.envelopes):
         planes = with_scale(plane(grid.shape, np.eye(grid.ndim)), np.zeros((count * grid.ndim, 2**grid.ndim)))
     quadrature = tuple((axis.frequencies, axis.weights) for axis in axes)
-    terms = [FamilyTerm.of(HOST, grid, plan, rows[:, k]) for k, plan in enumerate(design.terms)]
-    levels = [level for term in terms for level in (term.parts.narrow, term.parts.wide) if level]
+    terms = [FamilyTerm.of(HOST, grid, plan, rows[:, k]) for k, plan in enumerate(layout.terms)]
+    groups = [group for term in terms for group in (term.parts.narrow, term.parts.wide) if group]
     torus_tables, band_tables = zip(*(term.fixed_tables(torus, quadrature) for term in terms))
     return Parametric(
         shape=grid.shape,
@@ -199,13 +223,13 @@ def _operator(survey: Trials, grid: Grid, design: _Design, axes: list[BandAxis])
         torus_tables=torus_tables,
         band_tables=band_tables,
         grid=grid,
-        terms=design.terms,
-        max_gaussians=max((level.weights.shape[1] for level in levels), default=0),
+        terms=layout.terms,
+        max_gaussians=max((group.weights.shape[1] for group in groups), default=0),
     )
 
 
 def _largest_scale(survey: Trials, grid: Grid) -> float:
-    """Among the trials, the largest variance plus fractional variogram across the grid."""
+    """The maximum, over the trials, of the variance plus the fractional terms' largest variograms."""
     diagonals = (2 * np.indices((2,) * grid.ndim).reshape(grid.ndim, -1) - 1).T * np.subtract(grid.shape, 1)
     scales = np.zeros((len(survey.rows), 1))
     for k, envelope in enumerate(survey.envelopes):
@@ -214,8 +238,8 @@ def _largest_scale(survey: Trials, grid: Grid) -> float:
             scaled = np.einsum("iaf,ca->fci", np.array(parameters.to_scaled(grid.spacing)), diagonals)
             longest = np.linalg.norm(scaled, axis=2).max(axis=1, keepdims=True)
             scales += parameters.weight * (longest / parameters.length) ** (2 * parameters.smoothness)
-        elif all(grid.periodic) and envelope.kind != "nugget":  # a bound, with the periodic images
-            sides = _LONGEST_INTEGRAL * parameters.length * envelope.extents(grid.spacing) / grid.shape
+        elif all(grid.periodic) and envelope.kind != "nugget":  # a bound that includes the images
+            sides = _MAX_INTEGRAL_IN_LENGTHS * parameters.length * envelope.extents(grid.spacing) / grid.shape
             scales += parameters.weight * (1 + sides).prod(axis=1, keepdims=True)
         else:
             scales += parameters.weight

@@ -1,7 +1,10 @@
-"""The power at each frequency, as a sum over Gaussians. Axis 0 of every result counts fields.
+"""The power spectrum of a sum of Gaussian covariances, for a batch of fields along axis 0.
 
-With its axes along the grid's, a Gaussian's spectrum is a product over the axes. So the sum is a matrix
-product of positive numbers, with no transform and no subtraction: it is accurate even in float32.
+If a Gaussian's principal axes are the grid's, its spectrum is a product over the axes. Each axis then has a
+*table* of 1-D spectra, of shape `(frequencies, Gaussians)`, and the sum over the Gaussians is a matrix
+product of positive numbers. That needs no FFT and no subtraction, so it is accurate even in float32.
+
+Widths are standard deviations in cells, and frequencies are in radians per cell.
 """
 
 import functools
@@ -27,49 +30,70 @@ from ..._support.arrays import (
 )
 from ..._support.arrays.ops import ArrayOps
 
-#: Below this width in cells, a sampled Gaussian has `_LAGS` lags that count; above, `_ALIASES` per side.
-_NARROW, _LAGS, _ALIASES = 0.6, 5, 2
-#: A Gaussian this narrow is white noise in any precision.
-_WHITE = 0.05
-#: exp(-this) is as good as 0: smaller numbers would make denormal products, which are slow.
-_FLUSHED = 150
-#: On a line with fewer frequencies, a table is as quick.
+#: The spectrum of a sampled Gaussian is summed over lags below this width, and over aliases above it.
+_NARROW_CELLS = 0.6
+#: The last lag that contributes, for a width below `_NARROW_CELLS`.
+_MAX_LAG = 5
+#: The number of aliases on each side that contribute, for a larger width.
+_ALIASES_PER_SIDE = 2
+#: A Gaussian of this width or less is white noise in any precision.
+_WHITE_CELLS = 0.05
+#: The largest `x` for which `exp(-x)` is evaluated. Smaller values would make denormal products, which are
+#: slow.
+_MAX_EXPONENT = 150
+#: The fewest frequencies of a 1-D torus for which `line_power` is quicker than a table.
 _MIN_LINE_FREQUENCIES = 2**10
-#: An octave's panels, and a panel's nodes. Even a lone Gaussian's amplitudes then err by under 1e-12.
-_PANELS, _ORDER = 4, 20
+#: The number of polynomial pieces with which `line_power` interpolates each octave of frequencies.
+_PANELS_PER_OCTAVE = 4
+#: The Chebyshev nodes of each piece. Even a single Gaussian's amplitudes then have errors below 1e-12.
+_NODES_PER_PANEL = 20
 
 
 def _gaussian(x: Array) -> Array:
+    """`exp(-x² / 2)`, with negligible values flushed to 0."""
     xp, exponent = namespace(x), x * x / 2
-    return xp.where(exponent < _FLUSHED, xp.exp(-clip(exponent, None, _FLUSHED)), 0.0)
+    return xp.where(exponent < _MAX_EXPONENT, xp.exp(-clip(exponent, None, _MAX_EXPONENT)), 0.0)
 
 
 def with_negatives(x: Array, axis: int, sign: int = 1) -> LibraryArray:
-    """Extend an even or odd function of the frequencies from 0 up to those of both signs, in order."""
+    """Extend values at the frequencies `0, ..., w` to `-w, ..., w`; `sign` is -1 for an odd function."""
     xp = namespace(x)
     negatives = xp.flip(cut(x, axis, 1, x.shape[axis]), axis=axis)
     return xp.concat([negatives if sign > 0 else -negatives, x], axis=axis)
 
 
 def torus_table(ops: ArrayOps, widths: Array, size: int) -> Array:
-    """Each Gaussian's share of power on the half spectrum, with shape `(..., frequencies, widths)`."""
+    """Each Gaussian's power at the `size // 2 + 1` frequencies of one axis of a torus.
+
+    The result has shape `(..., frequencies, Gaussians)`, for `widths` of shape `(..., Gaussians)`.
+    """
     frequencies = ops.constant(2 * math.pi / size * np.arange(size // 2 + 1)[:, None], precision_of(widths))
     return _sampled_spectrum(widths[..., None, :], frequencies, float(size))
 
 
 @elementwise
 def _sampled_spectrum(widths: Array, frequencies: Array, size: float) -> Array:
+    """`Σ_h exp(-h² / (2 s²)) cos(w h) / size` over all integers `h`, for width `s` and frequency `w`.
+
+    Wide Gaussians use Poisson's summation formula: `sqrt(2 pi) s Σ_k exp(-s² (w + 2 pi k)² / 2) / size`.
+    """
     xp = namespace(widths)
-    narrow, wide = clip(widths, _WHITE, None), clip(widths, _NARROW / 2, None)
+    narrow, wide = clip(widths, _WHITE_CELLS, None), clip(widths, _NARROW_CELLS / 2, None)
     by_lags = 1 + 2 * total(
-        _gaussian(lag / narrow) * xp.cos(lag * frequencies) for lag in range(1, _LAGS + 1)
+        _gaussian(lag / narrow) * xp.cos(lag * frequencies) for lag in range(1, _MAX_LAG + 1)
     )
-    aliases = (_gaussian(wide * (frequencies + 2 * math.pi * k)) for k in range(-_ALIASES, _ALIASES + 1))
-    return xp.where(widths < _NARROW, by_lags, math.sqrt(2 * math.pi) * wide * total(aliases)) / size
+    aliases = (
+        _gaussian(wide * (frequencies + 2 * math.pi * k))
+        for k in range(-_ALIASES_PER_SIDE, _ALIASES_PER_SIDE + 1)
+    )
+    return xp.where(widths < _NARROW_CELLS, by_lags, math.sqrt(2 * math.pi) * wide * total(aliases)) / size
 
 
 def band_table(widths: Array, frequencies: Array, weights: Array) -> Array:
-    """As `torus_table`, for the nodes and weights of a quadrature."""
+    """Each Gaussian's spectral density at the nodes of a quadrature rule, times the rule's weights.
+
+    The result has shape `(..., frequencies, Gaussians)`, for `widths` of shape `(..., Gaussians)`.
+    """
     return _weighted_spectrum(widths[..., None, :], frequencies[:, None], weights[:, None])
 
 
@@ -79,7 +103,10 @@ def _weighted_spectrum(widths: Array, frequencies: Array, weights: Array) -> Arr
 
 
 def separable_sum(ops: ArrayOps, weights: Array, tables: Sequence[Array]) -> Array:
-    """The weighted sum, over the Gaussians, of the outer product of each axis's table."""
+    """`power[f, i, j, ...] = Σ_g weights[f, g] tables[0][i, g] tables[1][j, g] ...`, for each field `f`.
+
+    A table may also have a leading axis of fields.
+    """
     xp = ops.xp
     fields, count = weights.shape
     rows = weights[:, None, :]
@@ -99,7 +126,7 @@ def squared_norm(matrix: Sequence[Sequence[Array]], vectors: Lags) -> Array:
 
 
 def gaussian_sum(ops: ArrayOps, weights: Array, rates: Array, u: Array) -> Array:
-    """The sum of `weights * exp(-rates * u)`, a term at a time so that memory does not grow with them."""
+    """`Σ_g weights[:, g] exp(-rates[..., g] u)`, added one Gaussian at a time to save memory."""
     xp = ops.xp
 
     def add(so_far: Array, weight: Array, rate: Array) -> Array:
@@ -110,7 +137,7 @@ def gaussian_sum(ops: ArrayOps, weights: Array, rates: Array, u: Array) -> Array
 
 @elementwise
 def _plus_gaussian(so_far: Array, weight: Array, rate: Array, u: Array) -> Array:
-    return so_far + weight * namespace(u).exp(clip(-rate * u, -_FLUSHED, None))
+    return so_far + weight * namespace(u).exp(clip(-rate * u, -_MAX_EXPONENT, None))
 
 
 def is_long_line(ops: ArrayOps, torus: Shape) -> bool:
@@ -119,14 +146,15 @@ def is_long_line(ops: ArrayOps, torus: Shape) -> bool:
 
 
 def line_power(ops: ArrayOps, widths: LibraryArray, weights: LibraryArray, size: int) -> np.ndarray:
-    """The product of `weights` and `torus_table` on a long line, in NumPy. Both have a row for each field.
+    """The product of `weights` and `torus_table` for a long 1-D torus, in NumPy.
 
-    A table would have hundreds of Gaussians at each of many thousand frequencies. But within a quarter of an
-    octave their sum is a polynomial to round-off, so it is evaluated at a few nodes and interpolated.
+    `widths` and `weights` broadcast to `(fields, Gaussians)`. A table would hold hundreds of Gaussians at
+    each of many thousand frequencies. But within a quarter of an octave their sum is a polynomial to
+    round-off, so it is evaluated at a few nodes and interpolated.
     """
     frequencies, octaves = _octaves(size)
     fields = zip(*np.broadcast_arrays(widths, weights))
-    at_nodes = np.array([_summed(x, own_weights, frequencies) / size for x, own_weights in fields])
+    at_nodes = np.array([_summed_spectrum(x, own_weights, frequencies) / size for x, own_weights in fields])
     parts: list[LibraryArray] = []
     stop = len(frequencies)
     for octave in octaves:
@@ -137,27 +165,31 @@ def line_power(ops: ArrayOps, widths: LibraryArray, weights: LibraryArray, size:
 
 @functools.lru_cache(maxsize=8)
 def _octaves(size: int) -> tuple[np.ndarray, list[Panels]]:
-    """The nodes in radians a cell, and the maps from the top octave down. The lowest are their own nodes."""
+    """The frequencies at which `line_power` evaluates, and the interpolation operator of each octave.
+
+    The frequencies start with the lowest ones of the torus, which are not interpolated, and go on with the
+    nodes of each octave in rising order. The operators are listed from the top octave down.
+    """
     stop, positions, maps = size // 2 + 1, [], []
-    while stop > 2 * _PANELS * _ORDER:
+    while stop > 2 * _PANELS_PER_OCTAVE * _NODES_PER_PANEL:
         start = stop // 2
-        nodes = Nodes(stop - start, _PANELS, _ORDER)
+        nodes = Nodes(stop - start, _PANELS_PER_OCTAVE, _NODES_PER_PANEL)
         positions.append(start + nodes.positions)
-        maps.append(Panels(nodes.weights(np.arange(nodes.width)), _PANELS, nodes.size))
+        maps.append(Panels(nodes.weights(np.arange(nodes.width)), _PANELS_PER_OCTAVE, nodes.size))
         stop = start
     return 2 * math.pi / size * np.concatenate([np.arange(stop), *reversed(positions)]), maps
 
 
-def _summed(widths: np.ndarray, weights: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
-    """For one field. Each alias takes only the Gaussians that reach it."""
-    is_narrow, lags = widths < _NARROW, np.arange(1, _LAGS + 1)
-    at_lags = _gaussians(lags, 1 / np.maximum(widths[is_narrow], _WHITE), weights[is_narrow])
+def _summed_spectrum(widths: np.ndarray, weights: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+    """One field's `Σ weights * _sampled_spectrum(widths, frequencies, 1)`, skipping negligible aliases."""
+    is_narrow, lags = widths < _NARROW_CELLS, np.arange(1, _MAX_LAG + 1)
+    at_lags = _gaussians(lags, 1 / np.maximum(widths[is_narrow], _WHITE_CELLS), weights[is_narrow])
     power = weights[is_narrow].sum() + 2 * np.einsum("l,lf->f", at_lags, np.cos(np.outer(lags, frequencies)))
     is_wide = ~is_narrow & (weights != 0)
     widths, peaks = widths[is_wide], (math.sqrt(2 * math.pi) * widths * weights)[is_wide]
-    for k in range(-_ALIASES, _ALIASES + 1):
+    for k in range(-_ALIASES_PER_SIDE, _ALIASES_PER_SIDE + 1):
         aliases = frequencies + 2 * math.pi * k
-        reaches = (widths * abs(aliases).min()) ** 2 / 2 < _FLUSHED
+        reaches = (widths * abs(aliases).min()) ** 2 / 2 < _MAX_EXPONENT
         power += _gaussians(aliases, widths[reaches], peaks[reaches])
     return power
 
@@ -165,5 +197,5 @@ def _summed(widths: np.ndarray, weights: np.ndarray, frequencies: np.ndarray) ->
 def _gaussians(x: np.ndarray, scales: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The sum of `weights * exp(-(scales * x)² / 2)`, at each `x`."""
     exponents = np.outer(scales**2 / -2, x**2)
-    values = np.exp(exponents, out=np.zeros_like(exponents), where=exponents > -_FLUSHED)
+    values = np.exp(exponents, out=np.zeros_like(exponents), where=exponents > -_MAX_EXPONENT)
     return np.einsum("g,gx->x", weights, values)

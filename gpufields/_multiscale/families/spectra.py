@@ -1,4 +1,9 @@
-"""Families of `Spectral` models: the user's function gives each field's amplitudes, so nothing is planned."""
+"""Families of `Spectral` models, on a periodic grid.
+
+The user's function gives each field's spectral density `S`. The variance of each Fourier mode, here called
+its *power*, is `S / V` for a grid of volume `V`, and the amplitudes are the square roots. So there is no
+embedding to search for.
+"""
 
 import contextlib
 import functools
@@ -44,17 +49,22 @@ from ..._support.arrays.ops import ArrayOps
 from ..._support.arrays.rows import slabs
 from .function import BoundedFunction
 
-#: Entries of spectra that are evaluated at once: on a processor, they stay in its last cache.
-_AT_ONCE, _AT_ONCE_ON_AN_ACCELERATOR = 2**18, 2**26
+#: The number of spectral values that a CPU evaluates at once, so that they stay in its last-level cache.
+_ENTRIES_PER_CPU_CHUNK = 2**18
+#: The number of spectral values that an accelerator evaluates at once.
+_ENTRIES_PER_ACCELERATOR_CHUNK = 2**26
 
 
 def spectra_at(
     ops: ArrayOps, function: BoundedFunction, grid: Grid, points: LibraryArray, dtype: Precision
 ) -> Components:
-    """The operator for each row of `points`. A row with a NaN gives a field of NaN."""
+    """The operator that draws one field per row of `points`, of shape `(fields, parameters)`.
+
+    A row with a NaN gives a field of NaN.
+    """
 
     def of_one_field(point: LibraryArray) -> LibraryArray:
-        """This checks the model, unless it is abstract."""
+        """One field's amplitudes. The spectrum is validated, unless JAX is tracing without values."""
         own = amplitude(_power(ops, function.model(list(point)), grid))
         return ops.asarray(own, dtype) if is_traced(points) else own
 
@@ -62,8 +72,8 @@ def spectra_at(
     if is_abstract(points):
         is_within = along(ops.xp.all(ops.xp.isfinite(points), axis=1), 0, grid.ndim + 1)
         amplitudes = ops.vmap(of_one_field, points) * ops.xp.where(is_within, 1.0, math.nan)
-    elif (at_once := _amplitudes_at_once(ops, function, grid, points, dtype)) is not None:
-        amplitudes = at_once
+    elif (vectorised := _vectorised_amplitudes(ops, function, grid, points, dtype)) is not None:
+        amplitudes = vectorised
     elif is_traced(points):
         amplitudes = ops.map(of_one_field, points)
     else:
@@ -73,9 +83,10 @@ def spectra_at(
 
 
 def is_spectral(function: BoundedFunction) -> bool:
+    """Whether the function's model at the lower bounds has a `Spectral` term."""
     try:
         model = function.model([low for low, _ in function.bounds])
-    except Exception:  # the survey meets it too, and says where
+    except Exception:  # `BoundedFunction.survey` raises it again, with the parameters
         return False
     return isinstance(model, Model) and any(
         isinstance(term, SpectralTerm) for term in terms_of(model, function.ndim)
@@ -85,9 +96,10 @@ def is_spectral(function: BoundedFunction) -> bool:
 def plan_spectra(
     function: BoundedFunction, grid: Grid, ops: ArrayOps, dtype: Precision
 ) -> tuple[Components, Report, float]:
-    """A placeholder for the operator, the report, and the largest variance that was found.
+    """An operator with placeholder amplitudes, the report, and the largest variance that was found.
 
-    The function is tried at both ends of the box and in its middle, so that most mistakes show at once.
+    The function is called at the lower bounds, the upper bounds and their midpoint, so that most mistakes
+    show at once.
     """
     low, high = np.transpose(function.bounds)
     models = (function.model(point.tolist()) for point in (low, (low + high) / 2, high))
@@ -109,6 +121,7 @@ def spectral_variance(ops: ArrayOps, model: Model, grid: Grid) -> float:
 
 
 def _power(ops: ArrayOps, model: Model, grid: Grid) -> Power:
+    """The variance of each Fourier mode, summed over the model's terms."""
     values = []
     for term in terms_of(model, grid.ndim):
         if isinstance(term, NuggetTerm):
@@ -127,17 +140,17 @@ def _power(ops: ArrayOps, model: Model, grid: Grid) -> Power:
     return Power(total(values), grid)
 
 
-def _amplitudes_at_once(
+def _vectorised_amplitudes(
     ops: ArrayOps, function: BoundedFunction, grid: Grid, points: Array, dtype: Precision
 ) -> Array | None:
-    """The amplitudes for all rows of `points`, from one call of the user's function on the device.
+    """The amplitudes for all rows of `points`, from vectorised calls of the user's function.
 
-    This only succeeds or returns `None`. The host, which takes a field at a time, then tells what went wrong.
+    Any failure returns `None`. The caller then evaluates one field at a time, which raises a precise error.
     """
     count = points.shape[0]
     size = count * math.prod(half(grid.shape)) * itemsize(dtype)
     ops.memory.require(size, f"the spectra of {count} fields", "draw fewer at a time")
-    # Where to evaluate the function, best first. It may be written for NumPy alone, or for PyTorch.
+    # The array libraries to try, best first. The function may work only with NumPy, or only with PyTorch.
     to_try = [ops] if is_traced(points) else [HOST]
     if ops.name in ("cupy", "torch") and not is_traced(points):
         to_try = [ops, HOST] if ops.is_accelerator else [HOST, ops]
@@ -145,7 +158,11 @@ def _amplitudes_at_once(
         with contextlib.suppress(Exception), np.errstate(all="ignore"):
             rows = each.asarray(points, "float64")
             power = functools.partial(_batched_power, each, function, grid)
-            runs = slabs(count, grid.size, _AT_ONCE_ON_AN_ACCELERATOR if each.is_accelerator else _AT_ONCE)
+            runs = slabs(
+                count,
+                grid.size,
+                _ENTRIES_PER_ACCELERATOR_CHUNK if each.is_accelerator else _ENTRIES_PER_CPU_CHUNK,
+            )
             parts = [_amplitudes(each, each.vmap(power, rows[run, :]), grid.shape, dtype) for run in runs]
             amplitudes = parts[0] if len(parts) == 1 else each.xp.concat(parts)
             if math.isfinite(each.detached(amplitudes).sum()):
@@ -154,19 +171,19 @@ def _amplitudes_at_once(
 
 
 def _batched_power(ops: ArrayOps, function: BoundedFunction, grid: Grid, point: LibraryArray) -> LibraryArray:
-    """`S / V` of one field, at every frequency."""
+    """One field's power `S / V` at every frequency, in operations that `ops.vmap` can vectorise."""
     shares, volume = [], grid.size * math.prod(grid.spacing)
     for term in terms_of(function.model([point[k] for k in range(len(function.names))]), grid.ndim):
         if isinstance(term, NuggetTerm):
             shares.append(term.variance / grid.size)
             continue
         if not isinstance(term, SpectralTerm) or term.model.names:
-            raise TypeError("this is no spectrum of one variable")
+            raise TypeError("only Spectral terms of one variable are vectorised")
         values: LibraryArray = term.model.function(wave_vectors(ops, grid, term.model.zero_mode))
         if tuple(values.shape) != grid.shape or values.dtype != ops.dtype("float64"):
-            raise TypeError("this is no power at each frequency")
+            raise TypeError("the spectrum is not a float64 array of the grid's shape")
         if not (is_traced(values) or ops.holds(values)):
-            raise TypeError("this is on another device")
+            raise TypeError("the spectrum is on another device")
         if not term.model.zero_mode:
             is_zero = mesh([ops.constant(np.arange(n) == 0, "float64") for n in grid.shape])
             values = values * (1 - math.prod(is_zero))
@@ -180,16 +197,25 @@ def _batched_power(ops: ArrayOps, function: BoundedFunction, grid: Grid, point: 
 
 
 def _amplitudes(ops: ArrayOps, power: Array, shape: Shape, dtype: Precision) -> Array:
-    """They are NaN unless the power is even and not negative."""
+    """The amplitudes on the half spectrum, from `power` of shape `(fields, *shape)`.
+
+    An amplitude is NaN where the power is negative, or differs from that at the opposite frequency.
+    """
     paired = [is_paired((n, 1))[:count, 0] for n, count in zip(shape, half(shape))]
     has_opposite: LibraryArray = math.prod(mesh([ops.constant(x, "float64") for x in paired]))
-    twins = ops.constant(multiplicity(HOST, shape[-1], "float64"), "float64")
+    multiplicities = ops.constant(multiplicity(HOST, shape[-1], "float64"), "float64")
     own, opposite = with_opposite(power, shape, first_axis=1)
-    return ops.asarray(_checked_root(own, opposite, has_opposite, twins), dtype)
+    return ops.asarray(_checked_root(own, opposite, has_opposite, multiplicities), dtype)
 
 
 @elementwise
-def _checked_root(power: Array, opposite: Array, has_opposite: Array, twins: Array) -> Array:
+def _checked_root(power: Array, opposite: Array, has_opposite: Array, multiplicities: Array) -> Array:
+    """`sqrt((P(k) + P(-k)) / (2 multiplicities))`, or NaN if `P` is negative or not even in `k`.
+
+    `has_opposite` is 0 at Nyquist frequencies, where evenness is not required, and 1 elsewhere.
+    """
     xp, both = namespace(power), power + opposite
     is_even = xp.abs(power - opposite) * has_opposite <= SLACK * math.ulp(1.0) * both
-    return xp.where(is_even & (power >= 0) & (opposite >= 0), safe_power(both / (2 * twins), 0.5), math.nan)
+    return xp.where(
+        is_even & (power >= 0) & (opposite >= 0), safe_power(both / (2 * multiplicities), 0.5), math.nan
+    )

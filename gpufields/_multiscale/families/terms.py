@@ -1,4 +1,12 @@
-"""One term's share of each component, for a batch of fields. Axis 0 of every result counts them."""
+"""The power spectrum of one term of a `Family`'s model, for a batch of fields along axis 0.
+
+The term is a sum of Gaussians. Its narrow ones are drawn on a torus, and its wide ones on the *band*, a sum
+of waves at the nodes of a quadrature rule in frequency. The *power* is the variance of each wave.
+
+A term is *aligned* if its principal axes are the grid's. Each Gaussian's spectrum is then a product of one
+*table* per axis, of shape `(frequencies, Gaussians)`, and is even in each frequency, so one orthant holds it.
+A rotated or compactly supported term needs an FFT of its covariance instead.
+"""
 
 import itertools
 import math
@@ -30,48 +38,53 @@ from ..gaussians.parameters import Envelope, TermParameters
 from ..gaussians.sums import Gaussians, GaussianSum, Ladder, Parts
 from . import powers
 
-#: One for each axis.
+#: One table per axis.
 Tables = tuple[Array, ...]
-#: The band's frequencies from 0 up and their weights, for each axis.
+#: Per axis, the band's non-negative frequencies and their quadrature weights.
 Quadrature = tuple[tuple[Array, Array], ...]
-#: At this many standard deviations, a Gaussian is far below the round-off of a transform.
-_SUPPORT = 9.5
-#: A Gaussian this many times narrower than the widest on the torus is summed apart from it.
-_SLIM = 4
-#: A term that needs larger tables than this takes a transform instead.
+#: The truncation radius in standard deviations, where a Gaussian is far below the round-off of an FFT.
+_SUPPORT_IN_WIDTHS = 9.5
+#: Gaussians that are narrower than the torus's widest by this factor are evaluated separately, at fewer lags.
+_SLIM_RATIO = 4
+#: The most frequencies in a table. A torus with more along any axis uses an FFT instead.
 _MAX_TABLE_ROWS = 2**14
 
 
 class TermPlan(NamedTuple):
+    """The bounds on a term's parameters, and the rule that writes it as a sum of Gaussians."""
+
     envelope: Envelope
     #: `None` for a nugget or a compactly supported term.
     mixture: GaussianSum | None
 
     def needs_transform(self, torus: Shape) -> bool:
-        """Whether the power on the torus comes from the covariance, in float64, and not from tables."""
+        """Whether the power on the torus comes from a float64 FFT of the covariance, and not from tables."""
         if self.mixture is None:
             return isinstance(self.envelope.kind, CompactProfile)
         return not self.envelope.is_aligned or max(torus) // 2 > _MAX_TABLE_ROWS
 
 
 @elementwise
-def _white_power(weight: Array, share: Array | float, frequencies: float) -> Array:
-    return weight * share / frequencies
+def _white_power(weight: Array, share: Array | float, n_frequencies: float) -> Array:
+    """The power at each of `n_frequencies`, for white noise of variance `weight * share`."""
+    return weight * share / n_frequencies
 
 
 @dataclass(frozen=True)
 class FamilyTerm:
+    """A term with the parameters of each field in a batch."""
+
     ops: ArrayOps
     grid: Grid
     plan: TermPlan
-    #: Its shape is `(fields, numbers)`.
+    #: Shape `(fields, parameters)`: the packed form of `parameters`.
     rows: Array
     parameters: TermParameters
     parts: Parts
 
     @classmethod
     def of(cls, ops: ArrayOps, grid: Grid, plan: TermPlan, rows: Array, weight: Array | None = None) -> Self:
-        """A `weight` takes the place of that in the rows."""
+        """Evaluate the term's Gaussians for each row. A `weight`, if given, replaces the rows' own."""
         parameters = TermParameters.of(rows, grid.ndim)
         parameters = parameters if weight is None else parameters._replace(weight=weight)
         if plan.mixture is None:
@@ -85,7 +98,7 @@ class FamilyTerm:
         return along(power, 0, len(torus) + 1)
 
     def fixed_tables(self, torus: Shape | None, quadrature: Quadrature) -> tuple[Tables, Tables]:
-        """The tables for the torus and for the band. Each is empty unless it is the same for all models."""
+        """The tables for the torus and for the band. Each is empty unless all models share it."""
         envelope, (_, narrow, wide, _) = self.plan.envelope, self.parts
         on_torus: Tables = ()
         on_band: Tables = ()
@@ -96,29 +109,34 @@ class FamilyTerm:
                 on_band = self._band_tables(wide, quadrature)
         return on_torus, on_band
 
-    def torus_power(self, torus: Shape, held: Tables, even: bool, dtype: Precision) -> Array | None:
-        """The eigenvalues over their number, without the white noise; on one orthant if all terms are `even`.
+    def torus_power(self, torus: Shape, precomputed: Tables, even: bool, dtype: Precision) -> Array | None:
+        """The circulant eigenvalues divided by their number, without the white noise.
 
-        `held` has the term's `fixed_tables`. The result is `None` if the term has no part on the torus.
+        The result covers one orthant if `even`, which means that all terms of the model are aligned, and
+        otherwise the half spectrum. It is `None` if the term has no part on the torus. `precomputed` holds
+        the torus's `fixed_tables`.
         """
         narrow = self.parts.narrow
         if narrow is None and not isinstance(self.plan.envelope.kind, CompactProfile):
             return None
         if narrow is None or self.plan.needs_transform(torus):
             power = self._by_transform(torus, dtype)
-        elif held or not powers.is_long_line(self.ops, torus):
-            tables = held or self._torus_tables(narrow, torus)
+        elif precomputed or not powers.is_long_line(self.ops, torus):
+            tables = precomputed or self._torus_tables(narrow, torus)
             power = powers.separable_sum(self.ops, self.parameters.weight * narrow.weights, tables)
         else:
-            (widths,) = self._in_cells(narrow)
+            (widths,) = self._widths_in_cells(narrow)
             power = powers.line_power(self.ops, widths, self.parameters.weight * narrow.weights, torus[0])
         if self.plan.envelope.is_aligned and not even:
             for axis, size in enumerate(torus[:-1], 1):
                 power = mirror(power, axis, size)
         return power
 
-    def band_power(self, quadrature: Quadrature, held: Tables, even: bool) -> Array | None:
-        """The power at the band's frequencies, with the conventions of `torus_power`."""
+    def band_power(self, quadrature: Quadrature, precomputed: Tables, even: bool) -> Array | None:
+        """The power at the band's frequencies: on one orthant if `even`, and otherwise for both signs.
+
+        `precomputed` holds the band's `fixed_tables`. The result is `None` if the term has no wide Gaussians.
+        """
         if (wide := self.parts.wide) is None:
             return None
         if not self.plan.envelope.is_aligned:
@@ -126,20 +144,22 @@ class FamilyTerm:
             return self._rotated_power(
                 wide, frequencies, [powers.with_negatives(x, 0) for _, x in quadrature]
             )
-        tables = held or self._band_tables(wide, quadrature)
+        tables = precomputed or self._band_tables(wide, quadrature)
         power = powers.separable_sum(self.ops, self.parameters.weight * wide.weights, tables)
         return power if even else unfolded_band(power)
 
     def _torus_tables(self, narrow: Gaussians, torus: Shape) -> Tables:
-        return tuple(powers.torus_table(self.ops, *axis) for axis in zip(self._in_cells(narrow), torus))
+        return tuple(
+            powers.torus_table(self.ops, *axis) for axis in zip(self._widths_in_cells(narrow), torus)
+        )
 
     def _band_tables(self, wide: Gaussians, quadrature: Quadrature) -> Tables:
-        return tuple(powers.band_table(x, *rule) for x, rule in zip(self._in_cells(wide), quadrature))
+        return tuple(powers.band_table(x, *rule) for x, rule in zip(self._widths_in_cells(wide), quadrature))
 
     def _by_transform(self, torus: Shape, dtype: Precision) -> Array:
-        """The power on the half spectrum; on one orthant of it, if the term is aligned."""
+        """`_transformed_power`, computed in float64 even where JAX otherwise works in float32."""
         ops, xp = self.ops, self.ops.xp
-        if not ops.traces:  # so the numbers are float64 already
+        if not ops.traces:  # the parameters are float64 already
             return self._transformed_power(torus)
 
         def from_scalars(scalars: list[Array]) -> Array:
@@ -152,15 +172,20 @@ class FamilyTerm:
         return ops.vmap(of_one_field, xp.concat([self.parameters.weight, self.rows[:, 1:]], axis=1))
 
     def _transformed_power(self, torus: Shape) -> Array:
+        """The power from an FFT of the covariance: on the half spectrum, or one orthant if aligned."""
         shares = [
-            spectrum(self.ops, row, torus).values / math.prod(torus) for row in self._near_covariances()
+            spectrum(self.ops, row, torus).values / math.prod(torus)
+            for row in self._short_range_covariances()
         ]
         power = without_round_off_gradient(self.ops, total(shares + self._unaliased_power(torus)), len(torus))
         # The covariance is positive definite on the whole lattice, so only round-off is negative.
         return self.ops.xp.where(power < 0, 0.0, power)
 
     def plane_factor(self) -> Array:
-        """The matrix from one normal an axis to the random plane's values at the grid's corners."""
+        """The matrix from `ndim` normals to the random linear trend of a fractional term.
+
+        The shape is `(fields, ndim, 2^ndim)`, for the trend's values at the corners of the grid.
+        """
         xp, ndim = self.ops.xp, self.grid.ndim
         corners = np.array(list(itertools.product(*((0.0, n) for n in self.grid.shape)))).T
         matrix = xp.stack(
@@ -173,19 +198,22 @@ class FamilyTerm:
     def _constant(self, values: object) -> Array:
         return self.ops.constant(values, precision_of(self.rows))
 
-    def _in_cells(self, gaussians: Gaussians) -> list[Array]:
-        """An aligned term's widths along each axis of the grid."""
+    def _widths_in_cells(self, gaussians: Gaussians) -> list[Array]:
+        """An aligned term's widths in cells, along each axis of the grid."""
         envelope, ndim = self.plan.envelope, self.grid.ndim
         principal = abs(np.reshape(envelope.fixed_axes or (), (ndim, ndim))).argmax(axis=1).tolist()
         ratios = envelope.fixed_ratios or [self.parameters.ratios[:, i : i + 1] for i in range(ndim)]
         return [gaussians.widths * (ratios[i] / h) for i, h in zip(principal, self.grid.spacing)]
 
-    def _near_covariances(self) -> list[LagFunction]:
-        """The parts that the torus holds beside the white noise."""
+    def _short_range_covariances(self) -> list[LagFunction]:
+        """The covariances to be transformed, each as a function of the lag with a finite support.
+
+        They are a compactly supported term as a whole, or the narrow Gaussians before `_first_unaliased`.
+        """
         (envelope, mixture), parameters, spacing = self.plan, self.parameters, self.grid.spacing
         to_scaled = parameters.to_scaled(spacing)
 
-        def within(distance: float, of_u: Callable[[Array], Array]) -> LagFunction:
+        def truncated(distance: float, of_u: Callable[[Array], Array]) -> LagFunction:
             def covariance(lags: Lags) -> Array:
                 u = powers.squared_norm(to_scaled, lags)
                 return along(parameters.weight, 0, u.ndim) * of_u(u)
@@ -197,19 +225,21 @@ class FamilyTerm:
 
         if isinstance(profile := envelope.kind, CompactProfile):
             square = parameters.length**2
-            return [within(envelope.length.high, lambda u: profile.correlation(u / along(square, 0, u.ndim)))]
+            return [
+                truncated(envelope.length.high, lambda u: profile.correlation(u / along(square, 0, u.ndim)))
+            ]
         assert mixture and self.parts.narrow
         (widths, weights), limits = self.parts.narrow, mixture.narrow_limits[: self._first_unaliased]
         # Most of the Gaussians are far narrower than the widest, and need far fewer lags.
-        is_slim, parts = limits < limits.max(initial=0) / _SLIM, []
+        is_slim, parts = limits < limits.max(initial=0) / _SLIM_RATIO, []
         for members in filter(len, (np.flatnonzero(is_slim), np.flatnonzero(~is_slim))):
             run = slice(int(members[0]), int(members[-1]) + 1)
             of_u = partial(powers.gaussian_sum, self.ops, weights[:, run], 0.5 / widths[..., run] ** 2)
-            parts.append(within(_SUPPORT * limits[run].max(), of_u))
+            parts.append(truncated(_SUPPORT_IN_WIDTHS * limits[run].max(), of_u))
         return parts
 
     def _unaliased_power(self, torus: Shape) -> list[Array]:
-        """The rest of the torus's power, if any: the spectrum of such Gaussians is known."""
+        """The power of the narrow Gaussians from `_first_unaliased` on, in closed form; a list of 0 or 1."""
         first, narrow = self._first_unaliased, self.parts.narrow
         if first is None or narrow is None:
             return []
@@ -221,15 +251,24 @@ class FamilyTerm:
 
     @property
     def _first_unaliased(self) -> int | None:
-        """The first narrow rung of a rotated ladder whose spectrum ends before the Nyquist frequency."""
+        """The index of the first narrow Gaussian whose spectrum is negligible at the Nyquist frequency.
+
+        The result is `None` if there is none, or unless the term is a rotated `Ladder`.
+        """
         envelope, mixture = self.plan
         if envelope.is_aligned or not isinstance(mixture, Ladder):
             return None
-        is_unaliased = np.pi * mixture.narrow_limits >= _SUPPORT * envelope.slopes(self.grid.spacing).max()
+        is_unaliased = (
+            np.pi * mixture.narrow_limits >= _SUPPORT_IN_WIDTHS * envelope.slopes(self.grid.spacing).max()
+        )
         return int(is_unaliased.argmax()) if is_unaliased.any() else None
 
     def _rotated_power(self, gaussians: Gaussians, frequencies: list[Array], weights: list[Array]) -> Array:
-        """The spectrum of rotated Gaussians, which depends on one quadratic form, times a rule's weights."""
+        """The spectral density of rotated Gaussians on a product grid, times the quadrature weights.
+
+        Both `frequencies` and `weights` have a vector per axis. At the scaled frequency `k`, a Gaussian has
+        the density `variance (width / sqrt(2 pi))^ndim exp(-width² |k|² / 2) / cell volume`.
+        """
         widths, spacing, ndim = gaussians.widths, self.grid.spacing, self.grid.ndim
         cell, variances = math.prod(spacing) ** (1 / ndim), self.parameters.weight * gaussians.weights
         peaks = variances * (widths / (cell * math.sqrt(2 * math.pi))) ** ndim

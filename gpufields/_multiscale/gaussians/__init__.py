@@ -1,5 +1,6 @@
-"""A term as a finite sum of Gaussians, from which both families and unbounded fields are drawn.
+"""Approximation of a covariance term by a finite sum of Gaussians with positive weights.
 
-`parameters` reads a model's terms, and bounds the parameters of one model or of many by an `Envelope`. `sums`
-has the kinds of sum, and `budget` chooses one that is accurate throughout an envelope.
+`Family` and `Unbounded` both draw their fields from such sums. `parameters` extracts the parameters of a
+model's terms, and bounds them over many models. `sums` has the quadrature rules that give the Gaussians.
+`budget` divides the tolerance, and chooses a rule that is accurate for all parameters within the bounds.
 """

@@ -1,4 +1,9 @@
-"""How `tol` is shared out, and the sum of Gaussians that keeps a term within its share."""
+"""The error budget of a sum of Gaussians, and the choice of a sum that keeps a term within it.
+
+A *term* is one independent summand of a model, and its `Envelope` bounds its parameters over all the models
+to be drawn. The tolerance is divided into equal *shares*, of which each source of error may use a fixed
+number. Distances and widths are scaled so that the term is isotropic.
+"""
 
 import math
 from collections.abc import Callable
@@ -15,27 +20,36 @@ from ..._models.powered import GAUSSIAN
 from .parameters import Envelope
 from .sums import FractionalLadder, GaussianSum, MaternLadder, ScaledMixture
 
-#: `tol` is cut into this many shares. A term's sum takes up to `MIXTURE_SHARES`, and the torus's images and
-#: the white noise one each. Then each axis has `QUADRATURE_SHARES` for its frequencies and one for its nodes.
-_SHARES, MIXTURE_SHARES, QUADRATURE_SHARES = 20, 5, 3
-#: A fractional term's gain depends on the share, which in turn depends on the gain. To break that circle, the
-#: gain is computed for a share of `tol` over this.
+#: The number of shares in `tol`. Beside those below, the periodic images of the torus take one, treating the
+#: narrowest Gaussians as white noise takes one, and interpolation takes one per axis.
+_SHARES = 20
+#: The shares for the difference between a term and its sum of Gaussians.
+MIXTURE_SHARES = 5
+#: The shares, per axis, for the quadrature over the frequencies of the wide Gaussians.
+QUADRATURE_SHARES = 3
+#: A fractional term's `Budget.gain` depends on the share, which in turn depends on the gain. To break that
+#: circle, the gain is computed for a share of `tol / _TYPICAL_SHARES`.
 _TYPICAL_SHARES = 1e4
-#: A sum is checked at this many distances in each e-fold.
-_CHECKS = 24
+#: The number of distances at which a sum is checked, per factor of e in the squared distance.
+_CHECKS_PER_E_FOLD = 24
 
 
 class Budget(NamedTuple):
-    """Errors are relative to the sum of a term's weights."""
+    """The error allowed to each step of the approximation."""
 
+    #: One share of the tolerance, relative to the sum of the weights of a term's Gaussians.
     share: float
-    #: What turns such an error into one relative to the variance, or to the largest variogram.
+    #: The factor that converts such an error to one relative to the variance (1), or for a fractional
+    #: Brownian term, to the largest variogram on the grid.
     gain: float
     ndim: int
 
     @property
     def reach(self) -> float:
-        """The standard deviations at which a Gaussian and its periodic images have fallen to one share."""
+        """The truncation radius, in standard deviations, at which `3^ndim` Gaussians sum to one share.
+
+        That is the number of periodic images next to the grid, the central one included.
+        """
         return math.sqrt(2 * math.log(3**self.ndim / self.share))
 
 
@@ -46,16 +60,17 @@ def budget_for(envelopes: list[Envelope], grid: Grid, tol: float) -> Budget:
 
 
 def _fractional_gain(envelope: Envelope, grid: Grid, tol: float) -> float:
-    """The variogram `r^(2 H)` has the weight `s^-H / Γ(1 - H)` at rates above `s`.
+    """A bound on the error of a fractional variogram over its largest value, per unit of relative error.
 
-    The last rung has `s r² = z` at the grid's diameter, so the rungs weigh `z^-H / Γ(1 - H)` times the
-    largest variogram. A factor of 4 allows for the Gaussians beyond that rung, and one of 2 for the two
-    covariances of which a variogram is the difference.
+    The variogram `r^(2 H)` is a mixture of `1 - exp(-s r²)`, in which the rates above `s` have the total
+    weight `s^-H / Γ(1 - H)`. The widest Gaussian of the ladder has `s r² = z` at the grid's diameter, so the
+    ladder weighs `z^-H / Γ(1 - H)` times the largest variogram. A factor of 4 allows for the Gaussians beyond
+    the ladder, and one of 2 for the two covariances of which a variogram is the difference.
     """
     hurst = np.linspace(*envelope.smoothness, 50)
-    least_diameter = max(np.max(np.subtract(grid.shape, 1) / envelope.extents(grid.spacing)), 1e-300)
+    min_diameter = max(np.max(np.subtract(grid.shape, 1) / envelope.extents(grid.spacing)), 1e-300)
     # The ladder is laid out for the largest diameter, and the error is relative to the least.
-    spread = max(_diameter(envelope, grid) / least_diameter, 1) if grid.size > 1 else 1
+    spread = max(_diameter(envelope, grid) / min_diameter, 1) if grid.size > 1 else 1
     z = FractionalLadder.largest_exponent(tol / _TYPICAL_SHARES) / spread**2
     return max(2.0, float((2 * 4 * z**-hurst / gamma(1 - hurst)).max()))
 
@@ -67,14 +82,17 @@ def _diameter(envelope: Envelope, grid: Grid) -> float:
 
 
 def mixture_maker(envelope: Envelope, grid: Grid, budget: Budget) -> Callable[[float], GaussianSum] | None:
-    """The term's sum of Gaussians as a function of the cut, or `None` if the term is no mixture.
+    """A function from a cut to the term's sum of Gaussians; `None` for a nugget or a compact term.
 
-    A periodic grid is its own torus, whose images are the model's. There every Gaussian counts as narrow.
+    The *cut* is the width that separates the narrow Gaussians, which are drawn on a torus, from the wide
+    ones. A periodic grid is its own torus, and its model includes the periodic images, so there every
+    Gaussian counts as narrow.
     """
-    white = 1 / (budget.reach * envelope.extents(grid.spacing).max())
+    # A Gaussian narrower than this is negligible at the next grid point, so it acts as white noise.
+    white_width = 1 / (budget.reach * envelope.extents(grid.spacing).max())
     diameter, kind, periodic_axes = _diameter(envelope, grid), envelope.kind, sum(grid.periodic)
     if kind == "matern":
-        return lambda cut: MaternLadder.of(envelope, cut, white, budget.share, periodic_axes)
+        return lambda cut: MaternLadder.of(envelope, cut, white_width, budget.share, periodic_axes)
     if kind == "nugget" or isinstance(kind, CompactProfile):
         return None
     if periodic_axes and kind == GAUSSIAN:
@@ -82,36 +100,43 @@ def mixture_maker(envelope: Envelope, grid: Grid, budget: Budget) -> Callable[[f
     if periodic_axes:
         raise ValueError(
             "on a periodic grid a Family takes Matern, Exponential, Gaussian, Nugget and the compactly "
-            "supported models: give any other by its spectrum, with gf.Spectral"
+            "supported models. Give any other model by its spectrum, with gf.Spectral"
         )
     if not isinstance(kind, Mixture):
-        return lambda cut: FractionalLadder.of(diameter, cut, white, budget.share)
-    multiples, weights, white_share = _trimmed(kind, envelope, diameter, white, budget)
-    return lambda cut: ScaledMixture(multiples, weights, white_share, cut, envelope.length)
+        return lambda cut: FractionalLadder.of(diameter, cut, white_width, budget.share)
+    multiples, weights, white_weight = _trimmed_rule(kind, envelope, diameter, white_width, budget)
+    return lambda cut: ScaledMixture(multiples, weights, white_weight, cut, envelope.length)
 
 
-def _trimmed(
-    profile: Mixture, envelope: Envelope, diameter: float, white: float, budget: Budget
+def _trimmed_rule(
+    profile: Mixture, envelope: Envelope, diameter: float, white_width: float, budget: Budget
 ) -> tuple[tuple[float, ...], tuple[float, ...], float]:
-    """The widths over the length and their weights, without those that the grid cannot tell apart."""
+    """The profile's own quadrature rule, with the Gaussians that the grid cannot tell apart merged.
+
+    Returns the widths as multiples of the length, their weights, and the total weight of the Gaussians
+    narrower than `white_width`, which become white noise.
+    """
     if (rule := profile.rule()) is None:
-        raise Rejected("no short sum of Gaussians is known for it, as for alpha near 0 or 2, or beta near 0")
+        raise Rejected("the model needs too many Gaussians, as when alpha is near 0 or 2, or beta near 0")
     rates, weights = rule
-    longest = (diameter / envelope.length.low) ** 2
-    shortest = (white * budget.reach / envelope.length.high) ** 2
-    # The slowest rates join the last that matters: on the grid they are all nearly constant, or weigh
-    # nothing.
-    before = weights.cumsum() - weights
-    first = int(np.flatnonzero(before * np.minimum(rates * longest, 1) <= budget.share)[-1])
-    rates, weights = rates[first:], np.concatenate([[before[first] + weights[first]], weights[first + 1 :]])
-    is_white = 2 * rates * (white / envelope.length.high) ** 2 >= 1
-    white_share = float(weights[is_white].sum())
+    max_u = (diameter / envelope.length.low) ** 2
+    min_u = (white_width * budget.reach / envelope.length.high) ** 2
+    # The widest Gaussians are nearly constant on the grid, or have negligible weight. Add their weight to the
+    # widest one that matters.
+    weight_of_wider = weights.cumsum() - weights
+    first = int(np.flatnonzero(weight_of_wider * np.minimum(rates * max_u, 1) <= budget.share)[-1])
+    rates, weights = (
+        rates[first:],
+        np.concatenate([[weight_of_wider[first] + weights[first]], weights[first + 1 :]]),
+    )
+    is_white = 2 * rates * (white_width / envelope.length.high) ** 2 >= 1
+    white_weight = float(weights[is_white].sum())
     rates, weights = rates[~is_white], weights[~is_white]
 
-    u = np.geomspace(shortest, longest, 2 + int(_CHECKS * abs(math.log(longest / shortest))))
+    u = np.geomspace(min_u, max_u, 2 + int(_CHECKS_PER_E_FOLD * abs(math.log(max_u / min_u))))
     residual = np.append(
-        np.exp(-np.outer(u, rates)) @ weights - profile.correlation(u), weights.sum() + white_share - 1
+        np.exp(-np.outer(u, rates)) @ weights - profile.correlation(u), weights.sum() + white_weight - 1
     )
     if abs(residual).max() > (MIXTURE_SHARES - 1) * budget.share:
-        raise Rejected(f"its Gaussians reach only {abs(residual).max():.1g}")
-    return tuple(((2 * rates) ** -0.5).tolist()), tuple(weights.tolist()), white_share
+        raise Rejected(f"the model's sum of Gaussians has a relative error of {abs(residual).max():.1g}")
+    return tuple(((2 * rates) ** -0.5).tolist()), tuple(weights.tolist()), white_weight

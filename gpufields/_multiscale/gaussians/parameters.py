@@ -1,4 +1,9 @@
-"""A model as its kinds of term and a table of their parameters, and bounds on those for many models."""
+"""The parameters of a model's terms as a table, and bounds on those parameters over many models.
+
+A *term* is one independent summand of a model. Its row in the table is
+`[weight, smoothness, d lengths, d x d principal axes]`, for `d` dimensions. A `Family` makes one plan for
+every row within an `Envelope`, and then needs only the rows to draw a batch of fields.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -16,17 +21,19 @@ from ..._models.powered import PoweredProfile
 from ..._models.terms import Profile, RadialTerm, Scalar, Term
 from ..._support.arrays import Array, LibraryArray, clip, elementwise, like, namespace, total
 
-#: "nugget", "matern" or "fractional"; or else the profile itself, all of which is fixed.
+#: The part of a term that may not vary: "nugget", "matern" or "fractional" (Brownian); or for any other model
+#: its profile, which is its correlation as a function of the squared scaled distance.
 Kind = str | Profile
+#: The exponential profile, which is treated as a Matérn with `nu = 0.5`.
 _EXPONENTIAL = PoweredProfile(exponent=0.5)
-#: A function may peak between trials, so each range is widened by this factor.
+#: The factor by which each range is widened, since a parameter may peak between the models that were sampled.
 _MARGIN = 1.02
-#: Numbers with a smaller relative difference count as equal: in float64, and in float32.
+#: The relative difference below which two parameters count as equal, by the bytes of their float type.
 ROUND_OFF_BY_ITEMSIZE = {8: 1e-12, 4: 1e-5}
 
 
 def read_terms(model: object, ndim: int) -> tuple[tuple[Kind, ...], list[list[Scalar]]]:
-    """The kind of each term, and a row of its numbers as `Numbers` reads them. They may be traced."""
+    """The kind of each term of the model, and its row of parameters, which JAX or autograd may trace."""
     if not isinstance(model, Model):
         raise TypeError(f"function must return a model, such as gf.Matern(...); got {type(model).__name__}")
     kinds, rows = zip(*(_read_term(term, ndim) for term in terms_of(model, ndim)))
@@ -64,34 +71,39 @@ def _read_term(term: Term, ndim: int) -> tuple[Kind, list[Scalar]]:
 
 
 class TermParameters(NamedTuple):
-    """One term's parameters. The first axis of each counts fields."""
+    """One term's parameters for a batch of fields."""
 
-    #: Its shape is `(fields, 1)`: the variance or scale; `nu` or the Hurst exponent; the lengths' geometric
-    #: mean.
+    #: Shape `(fields, 1)`: the variance, or the scale of a fractional term.
     weight: LibraryArray
+    #: Shape `(fields, 1)`: Matérn's `nu` or the Hurst exponent; 1 for other kinds.
     smoothness: LibraryArray
+    #: Shape `(fields, 1)`: the geometric mean of the principal lengths.
     length: LibraryArray
-    #: Its shape is `(fields, d)`: each principal length over `length`.
+    #: Shape `(fields, d)`: each principal length divided by `length`.
     ratios: LibraryArray
-    #: Its shape is `(fields, d, d)`: the principal axes as columns.
+    #: Shape `(fields, d, d)`: the principal axes as columns.
     axes: LibraryArray
 
     @classmethod
     def of(cls, rows: Array, ndim: int) -> Self:
+        """Unpack the term's `rows`, of shape `(fields, 2 + d + d²)`."""
         lengths = rows[:, 2 : 2 + ndim]
         length, ratios = _mean_and_ratios(lengths, *(lengths[:, k : k + 1] for k in range(ndim)))
         axes = namespace(rows).reshape(rows[:, 2 + ndim :], (-1, ndim, ndim))
         return cls(rows[:, :1], rows[:, 1:2], length[:, :1], ratios, axes)
 
     def to_scaled(self, spacing: tuple[float, ...]) -> list[list[Array]]:
-        """The map from a lag in cells to coordinates in which the term is isotropic, with `length`."""
+        """The matrix from a lag in cells to coordinates in which the term is isotropic with `length`.
+
+        The matrix is a list of rows, and each entry has shape `(fields,)`.
+        """
         return [
             [self.axes[:, a, i] * h / self.ratios[:, i] for a, h in enumerate(spacing)]
             for i in range(len(spacing))
         ]
 
     def to_scaled_frequency(self, spacing: tuple[float, ...]) -> list[list[Array]]:
-        """The same for a frequency in radians a cell."""
+        """The inverse transpose of `to_scaled`, which scales a frequency in radians per cell."""
         return [
             [self.axes[:, a, i] / h * self.ratios[:, i] for a, h in enumerate(spacing)]
             for i in range(len(spacing))
@@ -100,13 +112,18 @@ class TermParameters(NamedTuple):
 
 @elementwise
 def _mean_and_ratios(lengths: Array, *columns: Array) -> tuple[Array, Array]:
-    """Through the first length, so that equal ones have ratios of exactly 1."""
+    """The geometric mean of the `columns` of `lengths`, and the ratio of each length to that mean.
+
+    Dividing by the first length beforehand gives equal lengths a ratio of exactly 1.
+    """
     xp, first = namespace(lengths), columns[0]
     mean = xp.exp(total(xp.log(column / first) for column in columns) / len(columns))
     return first * mean, lengths / first / mean
 
 
 class Range(NamedTuple):
+    """A closed interval."""
+
     low: float
     high: float
 
@@ -120,24 +137,28 @@ class Range(NamedTuple):
 
 @dataclass(frozen=True)
 class Envelope:
-    """Bounds on one term's `Numbers`. Its weight is free, since it only scales the error."""
+    """Bounds on one term's parameters. The weight is unbounded, since it only scales the error."""
 
     kind: Kind
     smoothness: Range
     length: Range
     ratios: tuple[Range, ...]
-    #: Those that are the same for all models; else `None`. The axes are flat.
+    #: The ratios of the lengths, if all models have the same; else `None`.
     fixed_ratios: tuple[float, ...] | None
+    #: The matrix of principal axes, flattened, if all models have the same; else `None`.
     fixed_axes: tuple[float, ...] | None
 
     @classmethod
     def around(cls, kind: Kind, parameters: TermParameters) -> Self:
+        """The bounds of a sample of models, with a margin."""
+
         def if_fixed(values: np.ndarray) -> tuple[float, ...] | None:
             rows = values.reshape(len(values), -1)
             return tuple(rows[0].tolist()) if _are_same(rows, rows[0]).all() else None
 
         smoothness = Range.around(parameters.smoothness)
         if kind == "fractional":
+            # The margin is on 1 - H, so that the Hurst exponent stays below 1.
             smoothness = Range(smoothness.low, 1 - (1 - float(parameters.smoothness.max())) / _MARGIN)
         fixed_ratios = if_fixed(parameters.ratios)
         ratios = (
@@ -153,7 +174,7 @@ class Envelope:
         )
 
     def holds(self, parameters: TermParameters) -> LibraryArray:
-        """Whether each field's numbers are within the bounds."""
+        """Whether each field's parameters are within the bounds."""
         xp = namespace(parameters.weight)
         weight = parameters.weight
         checks = [
@@ -179,18 +200,19 @@ class Envelope:
         )
 
     def extents(self, spacing: tuple[float, ...]) -> np.ndarray:
-        """The most cells that a scaled distance of 1 spans along each axis."""
-        return self._longest([ratio.high for ratio in self.ratios]) / spacing
+        """Per grid axis, the largest half-width in cells of the ellipsoid of scaled radius 1."""
+        return self._half_widths([ratio.high for ratio in self.ratios]) / spacing
 
     def slopes(self, spacing: tuple[float, ...]) -> np.ndarray:
-        """The largest scaled distance that a cell spans along each axis."""
-        return self._longest([1 / ratio.low for ratio in self.ratios]) * spacing
+        """Per grid axis, the largest scaled distance between neighbouring grid points."""
+        return self._half_widths([1 / ratio.low for ratio in self.ratios]) * spacing
 
-    def _longest(self, along_principal_axes: list[float]) -> np.ndarray:
+    def _half_widths(self, semi_axes: list[float]) -> np.ndarray:
+        """Per grid axis, the largest half-width of an ellipsoid with these semi-axes."""
         ndim = len(self.ratios)
         if self.fixed_axes is None:
-            return np.full(ndim, max(along_principal_axes))
-        return np.linalg.norm(np.reshape(self.fixed_axes, (ndim, ndim)) * along_principal_axes, axis=1)
+            return np.full(ndim, max(semi_axes))
+        return np.linalg.norm(np.reshape(self.fixed_axes, (ndim, ndim)) * semi_axes, axis=1)
 
 
 def _are_same(values: Array, planned: Array) -> LibraryArray:

@@ -1,7 +1,12 @@
-"""Terms as sums of Gaussians `exp(-r² / 2 width²)` with positive weights, shared between two levels.
+"""Quadrature rules that write a covariance term as a sum of Gaussians `weight * exp(-r² / (2 width²))`.
 
-Widths are scaled distances. Those below a *cut* go to the torus, and the others to the band of frequencies.
-What is too narrow to reach the next grid point is white noise.
+All weights are positive, and `r` and the widths are scaled so that the term is isotropic. A width called the
+*cut* divides the sum. The *narrow* Gaussians below it are drawn on a torus, by circulant embedding. The
+*wide* ones are drawn as a sum of low-frequency waves, called the *band*. Gaussians that are negligible at the
+next grid point become white noise.
+
+In a `Ladder` the widths are fixed and the parameters change the weights. In a `ScaledMixture` the weights are
+fixed and the length scales the widths.
 """
 
 import math
@@ -16,34 +21,38 @@ from ..._support.arrays import Array, LibraryArray, clip, elementwise, namespace
 from ..._support.arrays.ops import ArrayOps
 from .parameters import Envelope, Range, TermParameters
 
-#: A moving width is handed from the torus to the band over this factor below the cut.
-_HANDOVER = 1.5
-#: exp(-this) underflows in any precision.
-_UNDERFLOW = 800
+#: A Gaussian of a `ScaledMixture` moves gradually from the torus to the band as its width grows from
+#: `cut / _HANDOVER_RATIO` to `cut`.
+_HANDOVER_RATIO = 1.5
+#: An exponent `x` for which `exp(-x)` underflows in any precision.
+_UNDERFLOW_EXPONENT = 800
 
 
 class Gaussians(NamedTuple):
-    #: Its shape is `(count,)` if they are the same for all models, or else `(fields, count)`.
+    #: Shape `(count,)` if all models have the same widths; otherwise `(fields, count)`.
     widths: LibraryArray
-    #: Its shape is `(fields, count)`, for a term of weight 1.
+    #: Shape `(fields, count)`: the variances, for a term of weight 1.
     weights: LibraryArray
 
 
 class Parts(NamedTuple):
-    #: Its shape is `(fields, 1)`, or a number.
+    """A term of weight 1, divided by how each part is drawn. An absent part is `None`."""
+
+    #: The variance of the white noise: a scalar, or of shape `(fields, 1)`.
     white: LibraryArray
     narrow: Gaussians | None
     wide: Gaussians | None
-    #: The variogram of a random plane, over the squared scaled distance; `None` for a stationary term.
+    #: The coefficient `c` in the variogram `c r²` of a random linear trend; `None` for a stationary term.
     plane: Array | None = None
 
 
 @dataclass(frozen=True)
 class Ladder:
-    """The trapezoid rule in the logarithm of the width. Its widths stay put, so none ever changes level.
+    """The trapezoid rule in the logarithm of the width, whose nodes are called *rungs*.
 
-    Rung `j` has width `cut * exp(j * step)`. Those up to `white` are white noise, and those from 1 on are
-    wide.
+    Rung `j` has the width `cut * exp(j * step)`, for `j` from `first` to `last`. The rungs up to `white` are
+    white noise, the others up to 0 are narrow, and those from 1 on are wide. The widths do not depend on the
+    parameters, so no Gaussian ever moves between the torus and the band.
     """
 
     cut: float
@@ -56,13 +65,14 @@ class Ladder:
 
     @classmethod
     def spanning(cls, cut: float, step: float, lowest: float, white: float, highest: float) -> Self:
+        """The ladder for the widths from `lowest` to `highest`, with white noise up to width `white`."""
         first, last = math.floor(math.log(lowest / cut) / step), math.ceil(math.log(highest / cut) / step)
         white_rung = min(math.floor(math.log(white / cut) / step), 0)
         return cls(cut, step, min(first, white_rung), white_rung, max(last, white_rung))
 
     @property
     def wide_widths(self) -> Range | None:
-        """The widths that the band must hold."""
+        """The range of widths that the band must represent, if any."""
         return Range(self.cut, self.cut * math.exp(self.last * self.step)) if self.last > 0 else None
 
     @property
@@ -71,11 +81,11 @@ class Ladder:
         return self.cut * np.exp(self.step * np.arange(self.white + 1, min(self.last, 0) + 1))
 
     def _rungs(self, ops: ArrayOps, parameters: TermParameters) -> Array:
-        """Their numbers, after one that stands for all the rungs below the first."""
+        """The indices `first - 1, ..., last`. The extra index stands for all the rungs below `first`."""
         return ops.constant(np.arange(self.first - 1.0, self.last + 1), precision_of(parameters.length))
 
-    def _shared_out(self, ops: ArrayOps, weights: Array) -> Parts:
-        """There is a column of weights for each of `_rungs`."""
+    def _as_parts(self, ops: ArrayOps, weights: Array) -> Parts:
+        """Divide the `weights`, which have a column for each of `_rungs`, into white, narrow and wide."""
 
         def rungs(start: int, stop: int) -> Gaussians | None:
             if start >= stop:
@@ -88,21 +98,25 @@ class Ladder:
         return Parts(white, rungs(self.white + 1, min(self.last, 0) + 1), rungs(1, self.last + 1))
 
 
-def _logs(rungs: Array, length: Array, first: float, step: float, cut: float) -> Array:
-    """log(width² / length²) of each rung; of the first, for those below it."""
+def _log_squared_widths(rungs: Array, length: Array, first: float, step: float, cut: float) -> Array:
+    """`log(width² / length²)` for each rung. The extra index below `first` gets the value of `first`."""
     return 2 * (step * clip(rungs, first, None) + namespace(length).log(cut / length))
 
 
 def _with_tail(weights: Array, rungs: Array, first: float, log_ratio: Array) -> Array:
-    """The rungs below the first have the sum of a geometric series."""
+    """Give the extra index below `first` the total weight of all lower rungs.
+
+    That is a geometric series, which falls by `exp(-log_ratio)` per rung from the weight of `first`.
+    """
     xp = namespace(weights)
     return xp.where(rungs < first, weights * xp.exp(-log_ratio) / -xp.expm1(-log_ratio), weights)
 
 
 def _ladder_step(nu: float, error: float) -> float:
-    """The step at which the rule errs by at most that for a gamma density of shape `nu`.
+    """The largest step in log width at which the trapezoid rule has that error for a gamma density.
 
-    On a contour `y` off the real line, the error is at most `2 exp(-pi y / step) / cos(y)^nu`.
+    For the shape `nu`, and an integrand that is continued a distance `y` off the real line, the error is at
+    most `2 exp(-pi y / step) / cos(y)^nu`. The step is maximised over `y`.
     """
     y = np.linspace(0, np.pi / 2, 2000)[1:-1]
     return float((np.pi * y / (math.log(2 / error) - nu * np.log(np.cos(y)))).max())
@@ -110,11 +124,15 @@ def _ladder_step(nu: float, error: float) -> float:
 
 @dataclass(frozen=True)
 class MaternLadder(Ladder):
-    """The squared width, over the squared length, has a gamma density of shape `nu` and mean 1."""
+    """A Matérn term, for which `width² / length²` has a gamma distribution of shape `nu` and mean 1."""
 
     @classmethod
     def of(cls, envelope: Envelope, cut: float, white: float, error: float, periodic_axes: int) -> Self:
-        """With periodic axes all rungs are narrow, and their images weigh each by its width per axis."""
+        """The ladder that has that `error` throughout the envelope, with white noise up to width `white`.
+
+        On a periodic grid all rungs are narrow. The periodic images multiply a Gaussian's variance by its
+        width once per axis, which adds `periodic_axes / 2` to the shape of the gamma distribution.
+        """
         nu, length = envelope.smoothness, envelope.length
         # Below the first rung the weights are a geometric series, or negligible anyway.
         geometric = math.sqrt(error / nu.high)
@@ -129,26 +147,28 @@ class MaternLadder(Ladder):
         weights = _gamma_weights(
             self._rungs(ops, parameters), parameters.length, parameters.smoothness, *ladder
         )
-        return self._shared_out(ops, weights / ops.xp.sum(weights, axis=1, keepdims=True))
+        return self._as_parts(ops, weights / ops.xp.sum(weights, axis=1, keepdims=True))
 
 
 @elementwise
 def _gamma_weights(rungs: Array, length: Array, nu: Array, first: float, step: float, cut: float) -> Array:
-    xp, logs = namespace(nu), _logs(rungs, length, first, step, cut)
-    logs = xp.minimum(logs, xp.log1p(_UNDERFLOW / nu) + 1)  # which keeps gradients finite
+    """The unnormalised weights `x^nu exp(-nu (x - 1))`, where `x = width² / length²`."""
+    xp, logs = namespace(nu), _log_squared_widths(rungs, length, first, step, cut)
+    logs = xp.minimum(logs, xp.log1p(_UNDERFLOW_EXPONENT / nu) + 1)  # the clipping keeps gradients finite
     return _with_tail(xp.exp(nu * (logs - xp.expm1(logs))), rungs, first, 2 * step * nu)
 
 
 @dataclass(frozen=True)
 class FractionalLadder(Ladder):
-    """The variogram `r^(2 H)` has weights that grow as `width^(2 H)`, without end.
+    """A fractional Brownian term, whose variogram `r^(2 H)` has weights that grow as `width^(2 H)`.
 
-    On the grid, the rungs beyond the last add a power series in `r²`. Two Gaussians match its terms from the
-    second to the fifth, by Gauss's rule, and a random plane makes up the first.
+    The ladder would be infinite. On the grid, the rungs beyond `last` add a power series in `r²`. Two extra
+    Gaussians match its second to fifth terms, by Gauss quadrature, and a random linear trend (a plane)
+    supplies the rest of its first term.
     """
 
-    #: Those two Gaussians are at most this many times wider than the last rung.
-    BEYOND = 4.0
+    #: A bound on the width of the two extra Gaussians, as a multiple of the last rung's.
+    MAX_EXTRA_WIDTH = 4.0
 
     @classmethod
     def of(cls, diameter: float, cut: float, white: float, error: float) -> Self:
@@ -157,21 +177,21 @@ class FractionalLadder(Ladder):
 
     @staticmethod
     def largest_exponent(error: float) -> float:
-        """The largest exponent `z` that the last rung's Gaussian may reach on the grid.
+        """The largest `z = r² / (2 width²)` that the last rung may have at a distance `r` on the grid.
 
-        The series' terms beyond the fifth are then below `z^5 / 10^4` of the variogram.
+        The terms of the power series beyond the fifth are below `z^5 / 10^4` of the variogram.
         """
         return float((1e4 * error) ** (1 / 5))
 
     @property
     def wide_widths(self) -> Range:
-        return Range(self.cut, self.BEYOND * self.cut * math.exp(self.last * self.step))
+        return Range(self.cut, self.MAX_EXTRA_WIDTH * self.cut * math.exp(self.last * self.step))
 
     def parts(self, ops: ArrayOps, parameters: TermParameters) -> Parts:
         xp, hurst, log_ratio = ops.xp, parameters.smoothness, 2 * self.step
         ladder, log_gamma = (float(self.first), self.step, self.cut), ops.special("gammaln", 1 - hurst)
         weights = _power_weights(self._rungs(ops, parameters), parameters.length, hurst, log_gamma, *ladder)
-        white, narrow, wide, _ = self._shared_out(ops, weights)
+        white, narrow, wide, _ = self._as_parts(ops, weights)
         assert wide is not None
 
         rates, shares, slope = _beyond_the_last_rung(hurst, log_ratio)
@@ -189,16 +209,20 @@ class FractionalLadder(Ladder):
 def _power_weights(
     rungs: Array, length: Array, hurst: Array, log_gamma: Array, first: float, step: float, cut: float
 ) -> Array:
-    logs = hurst * (_logs(rungs, length, first, step, cut) + math.log(2)) - log_gamma
+    """The weights `2 step H (2 width² / length²)^H / Γ(1 - H)`, given `log_gamma = log Γ(1 - H)`."""
+    logs = hurst * (_log_squared_widths(rungs, length, first, step, cut) + math.log(2)) - log_gamma
     return _with_tail(2 * step * hurst * namespace(logs).exp(logs), rungs, first, 2 * step * hurst)
 
 
 def _beyond_the_last_rung(hurst: Array, log_ratio: float) -> tuple[Array, Array, Array]:
-    """The rates and weights of two Gaussians, and the slope of a plane, all relative to the last rung.
+    """The two Gaussians and the plane that replace all the rungs beyond the last.
 
-    Rung `last + j` has the rate `x = exp(-j log_ratio)` and the weight `x^-H`. The variogram of all of them
-    is the sum over `j` of `x^-H (1 - exp(-x u))`. Its term in `u^p` has the moment `m_p`, the sum of
-    `x^(p - H)`, which is a geometric series.
+    Returns the rates and weights of the Gaussians, each of shape `(fields, 2)`, and the plane's coefficient
+    of `u = r² / (2 width²)`. All are relative to the last rung.
+
+    Rung `last + j` has the rate `x = exp(-j log_ratio)` and the weight `x^-H`, so these rungs have the
+    variogram `Σ_j x^-H (1 - exp(-x u))`. Its term in `u^p` is proportional to the moment
+    `m_p = Σ_j x^(p - H)`, which is a geometric series.
     """
     xp = namespace(hurst)
     m1, m2, m3, m4, m5 = (1 / xp.expm1(log_ratio * (p - hurst)) for p in range(1, 6))
@@ -206,20 +230,25 @@ def _beyond_the_last_rung(hurst: Array, log_ratio: float) -> tuple[Array, Array,
     # which is orthogonal to 1 and x: m_(p + 2) - node_sum m_(p + 1) + node_product m_p is 0 for p = 2 and 3.
     node_sum = (m2 * m5 - m3 * m4) / (m2 * m4 - m3 * m3)
     node_product = (m3 * m5 - m4 * m4) / (m2 * m4 - m3 * m3)
-    apart = xp.sqrt(node_sum**2 - 4 * node_product)
-    low, high = (node_sum - apart) / 2, (node_sum + apart) / 2
+    node_gap = xp.sqrt(node_sum**2 - 4 * node_product)
+    low, high = (node_sum - node_gap) / 2, (node_sum + node_gap) / 2
     rates = xp.concat([low, high], axis=1)
     # The sums of `weights * rates^p` are m2 and m3 for p = 2 and 3. The plane adds what they lack of m1.
-    weights = xp.concat([m2 * high - m3, m3 - m2 * low], axis=1) / apart / rates**2
+    weights = xp.concat([m2 * high - m3, m3 - m2 * low], axis=1) / node_gap / rates**2
     return rates, weights, m1 - xp.sum(weights * rates, axis=1, keepdims=True)
 
 
 @dataclass(frozen=True)
 class ScaledMixture:
-    """Fixed weights, on widths that are multiples of the length. Near the cut they change level smoothly."""
+    """Gaussians with fixed weights, whose widths are fixed multiples of the term's length.
+
+    A Gaussian near the cut is shared between the torus and the band, so that the field is a smooth function
+    of the length. The properties mean what they do in `Ladder`.
+    """
 
     multiples: tuple[float, ...]
     weights: tuple[float, ...]
+    #: The variance of the white noise.
     white: float
     cut: float
     length: Range
@@ -228,7 +257,7 @@ class ScaledMixture:
     def wide_widths(self) -> Range | None:
         if not self.multiples or max(self.multiples) * self.length.high <= self.cut:
             return None
-        narrowest = max(self.cut / _HANDOVER, min(self.multiples) * self.length.low)
+        narrowest = max(self.cut / _HANDOVER_RATIO, min(self.multiples) * self.length.low)
         return Range(narrowest, _edge_of_panel(max(self.multiples)) * self.length.high)
 
     @property
@@ -247,32 +276,36 @@ class ScaledMixture:
         weights = ops.xp.broadcast_to(ops.constant(self.weights, dtype), widths.shape)
         if wide is None:
             return Parts(self.white, Gaussians(widths, weights), None)
-        on_torus, on_band = _handed_over(widths, weights, self.cut)
+        on_torus, on_band = _split_weights(widths, weights, self.cut)
         narrow = Gaussians(clip(widths, None, self.cut), on_torus) if self.needs_torus else None
         return Parts(self.white, narrow, Gaussians(clip(widths, wide.low, None), on_band))
 
 
-#: One term's Gaussians. Each kind is hashable and holds no array, so that JAX takes it as a constant.
+#: Any of the rules. Each is hashable and holds no array, so that JAX treats it as a constant.
 GaussianSum = MaternLadder | FractionalLadder | ScaledMixture
 
 
 def _edge_of_panel(multiple: float) -> float:
-    """The widest multiple of the length in the same panel of a stable law's quadrature rule.
+    """Round a width, as a multiple of the length, up to the edge of its panel in `stable_rule`.
 
-    The rule's outermost nodes move with the processor's round-off, but each stays within its panel.
+    That quadrature rule has panels of `PANEL_WIDTH` in the logarithm of the rate. Its outermost nodes move
+    with the processor's round-off, but stay within their panels, so the edge is the same on all machines.
     """
     panel = math.floor(round(-math.log(2 * multiple**2) / PANEL_WIDTH, 9))
     return math.sqrt(math.exp(-panel * PANEL_WIDTH) / 2)
 
 
 @elementwise
-def _handed_over(widths: Array, weights: Array, cut: float) -> tuple[Array, ...]:
-    """Each level's share is the square of a smooth function, since its square root is an amplitude."""
+def _split_weights(widths: Array, weights: Array, cut: float) -> tuple[Array, ...]:
+    """Split each weight into a part for the torus and a part for the band.
+
+    The shares are `sin²` and `cos²` of a smooth angle, so their square roots, the amplitudes, are smooth too.
+    """
     xp = namespace(widths)
-    t = clip(xp.log(cut / widths) / math.log(_HANDOVER), 0.0, 1.0)
+    t = clip(xp.log(cut / widths) / math.log(_HANDOVER_RATIO), 0.0, 1.0)
     return tuple(weights * xp.sin(math.pi / 2 * _smooth_step(x)) ** 2 for x in (t, 1 - t))
 
 
 def _smooth_step(t: Array) -> Array:
-    """It rises from 0 to 1, with three derivatives that vanish at both ends."""
+    """The polynomial that rises from 0 to 1 on [0, 1], with three vanishing derivatives at both ends."""
     return t**4 * (35 + t * (-84 + t * (70 - 20 * t)))
