@@ -151,8 +151,7 @@ def _checked_missing_codes(drop_missing: bool, missing: object, not_missing: obj
 
 
 def grid_of(source: object, dims: Sequence[str] | None = None) -> Grid:
-    """Return the grid of a raster or xarray object, with axes in the order x, y, z and increasing
-    coordinates.
+    """Return the grid of a raster or xarray object, with x first and coordinates that increase.
 
     Parameters
     ----------

@@ -190,4 +190,4 @@ def _min_ndim(model: Model) -> int:
         with contextlib.suppress(ValueError):
             if not any(term.is_custom for term in terms_of(model, ndim)):
                 return ndim
-    raise ValueError("the model does not tell its number of dimensions: give direction")
+    raise ValueError("the model's number of dimensions is unknown: give direction")

@@ -113,7 +113,7 @@ _GRID_FLAGS: _Flags = {
     "corner": {
         "type": int,
         "nargs": "+",
-        "help": "the first cell of the --unbounded window, as indices (default: 0)",
+        "help": "the indices of the first cell of the --unbounded window (default: 0)",
     },
 }
 #: The flags for reading, transforming and conditioning on data.

@@ -159,7 +159,7 @@ class Data:
         if not self._args.is_raster and count:
             raise ValueError("the command takes several variables only as a raster's bands: use Python")
         if self._args.is_raster and (bands := len(self._raster)) != (count or 1):
-            raise ValueError(f"it has {bands} band(s), but the model has {count or 1} variable(s)")
+            raise ValueError(f"the file has {bands} band(s), but the model has {count or 1} variable(s)")
 
     @contextlib.contextmanager
     def _errors_in_command_line_terms(self) -> Iterator[None]:

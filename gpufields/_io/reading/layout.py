@@ -181,7 +181,7 @@ def _missing_column_error(columns: Sequence[str], headers: list[list[str]]) -> V
 
     names = max(headers, key=header_score, default=[])
     if not any(headers):
-        return ValueError("it is empty")
+        return ValueError("the file is empty")
     known = {_normalised(name): name for name in names}
     absent = next(column for column in columns if _normalised(column) not in known)
     close = difflib.get_close_matches(_normalised(absent), known, 1)

@@ -1,7 +1,7 @@
 """Reads a table file as lines of text, detecting its encoding.
 
 Each row of an Excel sheet becomes a line with tabs between its cells, so one parser serves both kinds of
-file. In error messages "it" is the file: the caller puts the path in front.
+file. The caller adds the file's path to error messages.
 """
 
 import contextlib
@@ -19,7 +19,7 @@ from .layout import Layout, find_layout
 
 #: The size of the largest file that is read.
 _MAX_BYTES = 32 * 2**20
-#: The largest unpacked size of a workbook. Its XML is about eight times as long as the compressed file.
+#: The largest unpacked size of a workbook. The factor 8 allows for the bulk of its XML.
 _MAX_XML_BYTES = 8 * _MAX_BYTES
 _UTF_FAMILY = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
 #: The encodings that charset_normalizer may choose from. Unrestricted, it takes some Western tables for Big5.
@@ -34,14 +34,16 @@ def read_lines(path: Path, columns: Sequence[str], encoding: str | None) -> tupl
     with path.open("rb") as file:
         data = file.read(_MAX_BYTES + 1)
     if len(data) > _MAX_BYTES:
-        raise ValueError(f"it is over the limit of {_MAX_BYTES >> 20} MiB: keep only the columns you need")
+        raise ValueError(f"the file is over the limit of {_MAX_BYTES >> 20} MiB: remove unused columns")
     with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(io.BytesIO(data)) as archive:
         if sum(member.file_size for member in archive.infolist()) > _MAX_XML_BYTES:
-            raise ValueError("it is too large when unpacked: save the columns that you need as CSV")
+            raise ValueError("the file is too large when unpacked: save the columns that you need as CSV")
         if "xl/workbook.xml" in archive.namelist():
             return _find_sheet(data, columns)
     if data.startswith(_BINARY_SIGNATURES):
-        raise ValueError("it is compressed, or an old or encrypted workbook: save the table as CSV or .xlsx")
+        raise ValueError(
+            "the file is compressed, or an old or encrypted workbook: save the table as CSV or .xlsx"
+        )
     text = _decode(data, encoding).replace("\ufeff", "").rstrip("\x00\x1a\r\n")  # DOS ends a file with 0x1a
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
@@ -49,7 +51,7 @@ def read_lines(path: Path, columns: Sequence[str], encoding: str | None) -> tupl
     try:
         return lines, find_layout(lines, columns)
     except ValueError as error:
-        raise ValueError("it is not text: save the table as CSV") if "\x00" in text else error from None
+        raise ValueError("the file is not text: save it as CSV") if "\x00" in text else error from None
 
 
 def _decode(data: bytes, encoding: str | None) -> str:
@@ -61,7 +63,7 @@ def _decode(data: bytes, encoding: str | None) -> str:
     # A table is not prose, so no encoding is rejected for giving too many symbols.
     match = optional("charset_normalizer", "io").from_bytes(data, cp_isolation=_ENCODINGS, threshold=math.inf)
     if not match:
-        raise ValueError("it is not text in UTF or cp1252: save the table as CSV, or name its encoding")
+        raise ValueError("the file is not text in UTF or cp1252: save the table as CSV, or name its encoding")
     return str(match.best())
 
 
@@ -75,7 +77,7 @@ def _find_sheet(data: bytes, columns: Sequence[str]) -> tuple[list[str], Layout]
     except Exception as error:  # zipfile, the XML parser and openpyxl raise unrelated exception types
         raise ValueError(f"this workbook cannot be read ({error}): save the table as CSV") from None
     if not sheets:
-        raise ValueError("it has no sheet, as happens with the format Strict Open XML: save the table as CSV")
+        raise ValueError("the workbook has no sheet, as happens with Strict Open XML: save the table as CSV")
     for title, rows in sheets.items():
         try:
             layout = find_layout(["\t".join(map(_cell_text, row)) for row in rows], columns)
@@ -87,7 +89,7 @@ def _find_sheet(data: bytes, columns: Sequence[str]) -> tuple[list[str], Layout]
         titles = ", ".join(map(repr, found))
         raise ValueError(f"the sheets {titles} all have those columns: save the one that you want by itself")
     if not found:
-        raise errors[0] if errors else ValueError("it is empty")
+        raise errors[0] if errors else ValueError("the file is empty")
     return found.popitem()[1]
 
 

@@ -64,7 +64,7 @@ def read_table(
                 f"in, or leave such rows out with --drop-missing or drop_missing=True.{remedy}"
             )
         if not is_kept.any():
-            raise ValueError("it has no row with a value in each of those columns")
+            raise ValueError("the table has no row with a value in each of those columns")
         if _is_totals_row(lines[indices[-1]], values):
             raise ValueError(f"line {indices[-1] + 1} holds the totals of the rows above it: delete it")
         values = values[is_kept] if dropped.size else values

@@ -76,9 +76,8 @@ def write(path: Path, content: Content) -> tuple[float, float]:
     canvas.putpalette(_palette())
     metadata = PngImagePlugin.PngInfo()
     metadata.add_text("Source", content.attributes["source"])
-    canvas.save(
-        path, "PNG", compress_level=3, pnginfo=metadata
-    )  # higher levels gain little on a random field
+    # Higher compression levels gain little on a random field.
+    canvas.save(path, "PNG", compress_level=3, pnginfo=metadata)
     return low, high
 
 
