@@ -10,7 +10,7 @@ from .._operators.components import Components
 from .._operators.matrix import Matrix
 from .._operators.smooth import Level, Smooth
 from . import costs
-from .images import MOST_EVALUATIONS
+from .images import MAX_IMAGE_EVALUATIONS
 from .matrices import MAX_DENSE_POINTS, dense_root, pairwise
 from .plan import Candidate, Plan, Rejected
 from .problem import Problem
@@ -25,7 +25,7 @@ def candidates(problem: Problem) -> Iterator[Candidate]:
     if points > MAX_DENSE_POINTS:
         raise Rejected(f"takes at most {MAX_DENSE_POINTS} points, not {points}")
     evaluations = problem.images * 2 ** len(problem.shape) * points
-    if evaluations > MOST_EVALUATIONS:
+    if evaluations > MAX_IMAGE_EVALUATIONS:
         raise Rejected("the model has too many periodic images to sum")
     cost = costs.corrected_dense(points, points) if problem.has_free_search else costs.dense(points)
     cost += costs.images(evaluations)

@@ -15,9 +15,9 @@ from . import layers
 from .plan import Plan
 from .problem import Problem
 from .report import Report
-from .torus_spectrum import LagFunction, Spectrum, least_clipping, set_up_bytes, spectrum
+from .torus_spectrum import LagFunction, Spectrum, clipping_lower_bound, set_up_bytes, spectrum
 
-MOST_TORUS_POINTS = MAX_NOISE_SIZE // 2
+MAX_TORUS_POINTS = MAX_NOISE_SIZE // 2
 #: On a larger torus, it pays to try a cheap lower bound on the error first.
 _SCREENED_POINTS = 2**18
 
@@ -31,7 +31,7 @@ def embed(problem: Problem, row: LagFunction, torus: Shape, error: float, method
     if problem.layered_axes:
         return layers.embed(problem, row, torus, error)
     if math.prod(torus) > _SCREENED_POINTS:
-        _bound(problem, method, error, least_clipping(row, torus), "at least")
+        _bound(problem, method, error, clipping_lower_bound(row, torus), "at least")
     return with_spectrum(problem, row, torus, partial(clipped, problem, error, method))
 
 
@@ -68,7 +68,7 @@ def with_spectrum(problem: Problem, row: LagFunction, torus: Shape, use: Callabl
     def attempt() -> Plan:
         with set_up_ops(ops) as set_up:
             problem.reserve(set_up, set_up_bytes(torus, row.even), f"set-up on {label}")
-            if points > MOST_TORUS_POINTS:
+            if points > MAX_TORUS_POINTS:
                 raise SizeLimitError(f"{label} has over 2**32 points: use a smaller grid")
             return use(spectrum(set_up, row, torus, left_to_host=set_up.left_to_host))
 

@@ -12,15 +12,15 @@ import math
 
 from .._support.arrays import Shape
 
-NORMAL = 2.5
-FFT_POINT = 4.0
-MULTIPLY_ADD = 0.04
+NORMAL_NS = 2.5
+FFT_POINT_NS = 4.0
+MULTIPLY_ADD_NS = 0.04
 #: Reading or writing one value of a large array.
-PASS = 0.5
+PASS_NS = 0.5
 #: A step takes this many times longer in plain array operations than in a kernel.
-UNFUSED = 2.5
+UNFUSED_FACTOR = 2.5
 #: Set-up is spread over this many fields.
-FIELDS = 100
+FIELDS_PER_PLAN = 100
 
 # Set-up has a fixed part, and a part for each value that it evaluates.
 _TORUS_SET_UP, _TORUS_POINT_SET_UP = 3e5, 20
@@ -32,14 +32,14 @@ _LAYER_ENTRY_SET_UP = 20.0
 #: In a thin grid, each normal takes further passes over memory, and a matrix entry for each layer.
 _LAYERED_PASSES, _LAYERED_ENTRY = 5.0, 0.5
 #: These are a field's share of setting up one entry of a matrix of sines, and of the split's own search.
-SINE_SET_UP = 40 / FIELDS
-SPLIT_SEARCH = 3e7 / FIELDS
+SINE_SET_UP_NS = 40 / FIELDS_PER_PLAN
+SPLIT_SEARCH_NS = 3e7 / FIELDS_PER_PLAN
 
 
 def torus(shape: Shape, layers: int = 1) -> float:
     points = float(math.prod(shape))
     set_up = _TORUS_SET_UP + _TORUS_POINT_SET_UP * points
-    return points * (NORMAL + FFT_POINT) + set_up / FIELDS + across_layers(points, layers)
+    return points * (NORMAL_NS + FFT_POINT_NS) + set_up / FIELDS_PER_PLAN + across_layers(points, layers)
 
 
 def across_layers(points: float, layers: int) -> float:
@@ -49,31 +49,35 @@ def across_layers(points: float, layers: int) -> float:
 
 def images(evaluations: float) -> float:
     """The cost of summing a covariance over its periodic images."""
-    return evaluations * _TORUS_POINT_SET_UP / FIELDS
+    return evaluations * _TORUS_POINT_SET_UP / FIELDS_PER_PLAN
 
 
 def dense(points: int) -> float:
     set_up = _DENSE_SET_UP + _DENSE_ENTRY_SET_UP * points**2 + _EIGEN_SET_UP * points**3
-    return points * (NORMAL + points * MULTIPLY_ADD) + set_up / FIELDS
+    return points * (NORMAL_NS + points * MULTIPLY_ADD_NS) + set_up / FIELDS_PER_PLAN
 
 
 def layers(points: int, count: int) -> float:
     """The cost of `points` in `count` layers, with a dense factor across those."""
     entries = count / 2
-    return UNFUSED * points * (NORMAL + 3 * FFT_POINT + entries * (PASS + _LAYER_ENTRY_SET_UP / FIELDS))
+    return (
+        UNFUSED_FACTOR
+        * points
+        * (NORMAL_NS + 3 * FFT_POINT_NS + entries * (PASS_NS + _LAYER_ENTRY_SET_UP / FIELDS_PER_PLAN))
+    )
 
 
 def band(frequencies: int) -> float:
     """The cost of the noise and amplitudes of a coarse level, without its maps to the grid."""
     set_up = _BAND_SET_UP + _FREQUENCY_SET_UP * frequencies
-    return frequencies * (NORMAL + 2 * PASS) + set_up / FIELDS
+    return frequencies * (NORMAL_NS + 2 * PASS_NS) + set_up / FIELDS_PER_PLAN
 
 
 def pinned_waves(shape: Shape, waves: int) -> float:
     """The cost of a direct sum of plane waves. It ranks their method in the search for a pinned part."""
     points = math.prod(shape)
-    per_wave = 2 * points * MULTIPLY_ADD + 16 * PASS * points / max(shape)
-    return UNFUSED * waves * (per_wave + 2 * sum(shape) * SINE_SET_UP)
+    per_wave = 2 * points * MULTIPLY_ADD_NS + 16 * PASS_NS * points / max(shape)
+    return UNFUSED_FACTOR * waves * (per_wave + 2 * sum(shape) * SINE_SET_UP_NS)
 
 
 # Corrections
@@ -83,16 +87,16 @@ _COARSE_FACTOR, _DENSE_FACTOR = 1.4, 2.4
 #: The further cost of each frequency of a band; and of each shuffle that an uneven spectrum needs for it.
 _FREQUENCY, _SHUFFLE = 6.0, 9.0
 #: The further cost of coarse levels for each point of a line, whose kernel cannot add them as it stores.
-POINT_OF_A_LINE = 6.0
+LINE_POINT_NS = 6.0
 #: The further cost of a normal in a thin grid, for each layer: with real factors, and with complex ones.
 _REAL_LAYER, _COMPLEX_LAYER = 0.3, 2.0
 #: The factor on a torus's cost for each smaller one that failed, since its set-up may well be wasted too.
-AFTER_A_FAILURE = 1.05
+FAILURE_FACTOR = 1.05
 #: A field's share of setting up the fine level of a split, whatever its size.
-FINE_SET_UP = 1.2e7 / FIELDS
+FINE_SET_UP_NS = 1.2e7 / FIELDS_PER_PLAN
 #: A field's share of designing and setting up the smallest split that has a fine level.
-LEAST_SPLIT_SET_UP = 8e7 / FIELDS
-#: Fields of fewer points than this are drawn in larger numbers than `FIELDS`: up to this many times.
+MIN_SPLIT_SET_UP_NS = 8e7 / FIELDS_PER_PLAN
+#: Fields of fewer points than this are drawn in larger numbers than `FIELDS_PER_PLAN`: up to this many times.
 _SMALL_FIELD, _MAX_FIELDS_FACTOR = 5000, 5
 
 
@@ -103,13 +107,13 @@ def set_up_share(points: int) -> float:
 
 def corrected_dense(points: int, grid_points: int) -> float:
     """The cost of a dense factor of `points`, which serves a grid of `grid_points`."""
-    per_field = points * (NORMAL + points * MULTIPLY_ADD)
+    per_field = points * (NORMAL_NS + points * MULTIPLY_ADD_NS)
     return per_field + _DENSE_FACTOR * set_up_share(grid_points) * (dense(points) - per_field)
 
 
 def layered_factor(count: int, even: bool) -> float:
     """The measured time of a plan in `count` layers over its cost. An uneven model has complex factors."""
-    per_normal = NORMAL + FFT_POINT + across_layers(1, count)
+    per_normal = NORMAL_NS + FFT_POINT_NS + across_layers(1, count)
     return 1 + count * (_REAL_LAYER if even else _COMPLEX_LAYER) / per_normal
 
 

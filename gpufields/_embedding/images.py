@@ -33,7 +33,7 @@ _DISTANCES = np.exp(np.arange(-1600, 1700) * _STEP)
 #: At `_EWALD_CUT` squared periods the low-pass is constant to round-off. The rest ends at `_EWALD_END` cuts.
 _EWALD_CUT, _EWALD_END = 284, 0.75
 #: Evaluations of a covariance that take about a minute.
-MOST_EVALUATIONS = 2e9
+MAX_IMAGE_EVALUATIONS = 2e9
 #: From this many images on, a sum by Gaussians is much faster. Three equal periods have at most 31³.
 _MANY_IMAGES = 3e4
 #: In a part of a plan on up to three periodic axes, up to this many images are charged for even if they are
@@ -131,7 +131,7 @@ def wrapped(term: Term, grid: Grid) -> Term:
         result = Wrapped(term.model, term, periods, term.covariance, support, support)
     if np.isinf(result.reach[wraps]).any():
         raise _no_sum(term)
-    if not result.by_gaussians and result.images > MOST_EVALUATIONS / 10:
+    if not result.by_gaussians and result.images > MAX_IMAGE_EVALUATIONS / 10:
         raise ValueError(f"{term.model} reaches across too many periods of the grid: shorten its length")
     return result
 

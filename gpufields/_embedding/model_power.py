@@ -28,7 +28,7 @@ from .._support.arrays.rows import slabs
 from .._support.machine import threads
 
 #: Opposite frequencies, or a matrix and its adjoint, may differ by this many times the values' round-off.
-SLACK = 1e4
+ROUND_OFF_MULTIPLE = 1e4
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ def _of_valid_matrices(model: Spectral, values: LibraryArray, factor: float) -> 
         if run.start == 0 and not model.zero_mode:
             own[0] = opposite[0] = 0
         with np.errstate(all="ignore"):
-            slack = SLACK * np.finfo(values.dtype).eps * np.einsum("nii->n", own).real / side
+            slack = ROUND_OFF_MULTIPLE * np.finfo(values.dtype).eps * np.einsum("nii->n", own).real / side
             departures = norms(own - opposite) * paired[run] + norms(own - own.conj().mT)
             np.multiply(own + opposite, factor, out=power[run])
         least = min(np.linalg.diagonal(x).real.min() for x in (own, opposite))
@@ -179,7 +179,7 @@ def _evaluated(model: Spectral, grid: Grid, k: np.ndarray, ops: ArrayOps) -> Arr
 def _check_signs(values: np.ndarray, k: np.ndarray) -> None:
     own = values if values.ndim < k.ndim else np.linalg.diagonal(values).real.min(axis=-1)
     size = abs(values).reshape(*own.shape, -1).max(axis=-1)
-    is_bad = ~np.isfinite(size) | (own < -SLACK * np.finfo(values.dtype).eps * size)
+    is_bad = ~np.isfinite(size) | (own < -ROUND_OFF_MULTIPLE * np.finfo(values.dtype).eps * size)
     if is_bad.any():
         index = np.unravel_index(is_bad.argmax(), is_bad.shape)
         remedy = "correct the function" if k[index].any() else "pass zero_mode=False to leave k = 0 out"
@@ -194,7 +194,9 @@ def _is_valid(values: Array, opposite: Array, grid: Grid) -> Any:
     size, adjoint = xp.abs(values) + xp.abs(opposite), values
     if values.ndim > ndim:
         size, adjoint = xp.max(size, axis=(-2, -1), keepdims=True), xp.conj(xp.matrix_transpose(values))
-    slack = SLACK * xp.finfo(values.dtype).eps * (size + xp.finfo(values.dtype).eps * xp.max(size))
+    slack = (
+        ROUND_OFF_MULTIPLE * xp.finfo(values.dtype).eps * (size + xp.finfo(values.dtype).eps * xp.max(size))
+    )
     paired = like(is_paired(grid.shape).reshape(*values.shape[:ndim], *[1] * (values.ndim - ndim)), size)
     demands = {
         "S(-k) = conj(S(k)), as a real field needs: is an abs() missing?": xp.abs(values - opposite) * paired,

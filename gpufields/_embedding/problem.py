@@ -238,7 +238,7 @@ class Problem:
     # Limits
 
     @property
-    def most_points(self) -> int:
+    def max_search_points(self) -> int:
         """Where a search gives up, unless `max_torus` says otherwise."""
         doubled = math.prod(2 * n for n in self.shape)
         return max(min(_SEARCH_FACTOR * doubled, _SEARCH_CAP), _SEARCH_FLOOR, _LEAST_SEARCH_FACTOR * doubled)
@@ -247,7 +247,7 @@ class Problem:
         """Whether a search may try that torus."""
         if self.options.max_torus:
             return all(m <= top for m, top in zip(torus, self.squeezed(self.options.max_torus)))
-        return math.prod(torus) <= self.most_points
+        return math.prod(torus) <= self.max_search_points
 
     def reserve(
         self, ops: ArrayOps, needed: int, what: str, remedy: str = "use a smaller grid or torus"

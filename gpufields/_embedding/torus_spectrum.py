@@ -30,7 +30,7 @@ from .._support.arrays.host import HOST
 from .._support.arrays.ops import ArrayOps
 from .._support.arrays.rows import slabs
 
-#: The coarser tori of `least_clipping` have up to 2 to this power points, and take about a millisecond.
+#: The coarser tori of `clipping_lower_bound` have up to 2 to this power points, and take about a millisecond.
 _SUBLATTICE_BITS = 15
 #: More periodic images than this are evaluated in batches.
 _FEW_IMAGES = 125
@@ -211,7 +211,7 @@ def _axis(ops: ArrayOps, row: LagFunction, size: int, step: float, support: floa
     return _TorusAxis(lags, top, [k * size * step for k in range(-left, right + 1)])
 
 
-def least_clipping(row: LagFunction, torus: Shape) -> float:
+def clipping_lower_bound(row: LagFunction, torus: Shape) -> float:
     """A cheap lower bound on the variance that clipping negative eigenvalues would add.
 
     A coarser torus's eigenvalues are averages of the torus's, so its negative mass is no larger.

@@ -61,7 +61,7 @@ def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
         details=tuple(details),
     )
     unfused = sum(each.noise_size for each in components.members if not isinstance(each, Torus | Smooth))
-    cost = costs.torus((components.noise_size,)) + costs.UNFUSED * costs.torus((unfused,))
+    cost = costs.torus((components.noise_size,)) + costs.UNFUSED_FACTOR * costs.torus((unfused,))
     yield Candidate(cost, "its parts", lambda: Plan(components, report))
 
 

@@ -26,9 +26,9 @@ from .._models.terms import RadialTerm, Term, Terms
 from .._operators.axes import Panels
 from .._operators.smooth import Level, Smooth, Waves
 from .._support.arrays import Shape, mesh
-from .pieces import Design, Piece
+from .pieces import CostedPiece, Piece
 from .points.gaussians import Gaussians, rule_of
-from .split import Variant, ever_tighter, holes
+from .split import Variant, holes, tightening_candidates
 from .split.bands import CoarseLevels
 from .split.design import SplitDesign, fine_cut, fine_tori
 from .split.scales import Scales
@@ -56,10 +56,12 @@ def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
         raise Rejected(f"takes at most {_MAX_SIDE} points on an axis")
     if not problem.even:
         raise Rejected("needs a model that is not rotated against the grid")
-    yield Candidate(costs.SPLIT_SEARCH + _MIN_PASSES * costs.PASS * math.prod(problem.shape))
+    yield Candidate(costs.SPLIT_SEARCH_NS + _MIN_PASSES * costs.PASS_NS * math.prod(problem.shape))
     refusal = "needs a term that is a function of distance"
     problem = replace(problem, terms=Terms(tuple(map(_as_gaussians, problem.terms))))
-    yield from ever_tighter(problem, search, Variant("kronecker", refusal, holes.at_nodes, _cheapest))
+    yield from tightening_candidates(
+        problem, search, Variant("kronecker", refusal, holes.at_nodes, _cheapest)
+    )
 
 
 def _as_gaussians(term: Term) -> Term:
@@ -78,9 +80,9 @@ def _cheapest(problem: Problem, mixtures: list[Scales], compact: list[Compact]) 
         pairs = [(scales, fine_cut(scales, gap)) for scales, gap in zip(mixtures, gaps)]
         # The other mixtures have a negligible variance above their cut.
         wide = [(scales, cut) for scales, cut in pairs if cut < scales.last or not scales.ends_without_top]
-        coarse = [Design(_cost(problem, *pair), partial(_coarse_part, problem, *pair)) for pair in wide]
+        coarse = [CostedPiece(_cost(problem, *pair), partial(_coarse_part, problem, *pair)) for pair in wide]
         needs_torus = compact or any(cut > scales.last_without_fine for scales, cut in pairs)
-        fine_cost = costs.SPLIT_SEARCH + (costs.torus(torus) if needs_torus else 0)
+        fine_cost = costs.SPLIT_SEARCH_NS + (costs.torus(torus) if needs_torus else 0)
         ladders = [
             CoarseLevels(scales, cut, None if (scales, cut) in wide else cut, (), None)
             for scales, cut in pairs
@@ -103,8 +105,8 @@ def _cost(problem: Problem, scales: Scales, cut: int) -> float:
     ranks = np.minimum(sides, 4 + 3.2 * sides * scales.slopes * np.sqrt(rates)[:, None])
     # The arrays grow from the normals to the grid, an axis at a time.
     sizes = ranks.prod(axis=1, keepdims=True) * np.cumprod(sides / ranks, axis=1)
-    products = (sizes * (ranks * costs.MULTIPLY_ADD + 4 * costs.PASS)).sum()
-    sums = 2 * costs.PASS * sizes[:, -1].sum()
+    products = (sizes * (ranks * costs.MULTIPLY_ADD_NS + 4 * costs.PASS_NS)).sum()
+    sums = 2 * costs.PASS_NS * sizes[:, -1].sum()
     return costs.band(round(ranks.prod(axis=1).sum())) + float(products + sums)
 
 

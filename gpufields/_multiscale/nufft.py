@@ -62,11 +62,13 @@ def cost(axes: list[SeriesAxis], waves: int) -> float:
     """The cost of a field, in the units of `costs.py`."""
     size = float(math.prod(axis.frequencies for axis in axes))
     passes = 2 * waves * TAPS ** (len(axes) - 1) * _LINE_PASSES + size * len(axes) * _LATTICE_PASSES
-    total = passes * costs.PASS + waves * len(axes) * TAPS * costs.UNFUSED * costs.SINE_SET_UP
+    total = passes * costs.PASS_NS + waves * len(axes) * TAPS * costs.UNFUSED_FACTOR * costs.SINE_SET_UP_NS
     for axis in sorted(axes, key=lambda axis: axis.size / axis.frequencies):
         size *= axis.size / axis.frequencies
-        per_output = _OVERSAMPLING * costs.FFT_POINT if axis.by_fft else axis.frequencies * costs.MULTIPLY_ADD
-        total += costs.UNFUSED * size * (per_output + 2 * costs.PASS)
+        per_output = (
+            _OVERSAMPLING * costs.FFT_POINT_NS if axis.by_fft else axis.frequencies * costs.MULTIPLY_ADD_NS
+        )
+        total += costs.UNFUSED_FACTOR * size * (per_output + 2 * costs.PASS_NS)
     return total
 
 

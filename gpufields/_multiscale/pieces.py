@@ -34,7 +34,7 @@ class Piece(NamedTuple):
         return self.at(ranks)
 
 
-class Design(NamedTuple):
+class CostedPiece(NamedTuple):
     """A piece that is costed but not yet computed."""
 
     #: On a grid, in the units of `costs.py`. At points, seconds on two cores for set-up and a hundred fields.
@@ -43,17 +43,17 @@ class Design(NamedTuple):
     #: A lower bound on the bytes that the piece will hold.
     min_bytes: float = 0.0
 
-    def at(self, index: np.ndarray, error: float = 0.0) -> "Design":
+    def at(self, index: np.ndarray, error: float = 0.0) -> "CostedPiece":
         """The design of `Piece.at`, with a further error."""
         return self._replace(build=lambda: self.build().with_error(error).at(index))
 
 
-def of_factor(factor: np.ndarray, error: float, detail: str) -> Piece:
+def dense_piece(factor: np.ndarray, error: float, detail: str) -> Piece:
     """The piece of a dense factor, which has a row for each normal and a column for each point."""
     return Piece(Matrix.of(factor), error, (detail,)).at(np.arange(factor.shape[1]))
 
 
-def together(designs: Sequence[Design]) -> Design:
+def costed_sum(designs: Sequence[CostedPiece]) -> CostedPiece:
     """The design of the sum of independent pieces."""
 
     def build() -> Piece:
@@ -62,7 +62,7 @@ def together(designs: Sequence[Design]) -> Design:
         return Piece(Components(operators[0].shape, members), sum(errors), sum(details, ()))
 
     cost, min_bytes = sum(each.cost for each in designs), sum(each.min_bytes for each in designs)
-    return Design(cost, build, min_bytes) if designs[1:] else designs[0]
+    return CostedPiece(cost, build, min_bytes) if designs[1:] else designs[0]
 
 
 def _gathered(operator: Operator, index: np.ndarray) -> Operator:

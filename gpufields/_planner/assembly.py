@@ -29,7 +29,7 @@ from .._operators.operator import Operator
 from .caching import cached_plan
 
 
-def law_of(problem: Problem, model: Model) -> tuple[FieldMap, Report]:
+def field_map_and_report(problem: Problem, model: Model) -> tuple[FieldMap, Report]:
     """The map has no mean yet."""
     powers = _powers(problem)
     structures = [term for term in problem.terms if isinstance(term, Structure)]

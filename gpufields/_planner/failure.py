@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._embedding.circulant import MOST_TORUS_POINTS
+from .._embedding.circulant import MAX_TORUS_POINTS
 from .._embedding.compact import as_compact, torus_for
 from .._embedding.matrices import MAX_DENSE_POINTS, pairwise
 from .._embedding.papers import approximate
@@ -107,7 +107,7 @@ def _is_beyond_any_search(problem: Problem) -> bool:
     """Whether the user's limit was already wider than the full search's."""
     options = problem.options
     searched_all = options.method == "auto" and not options.torus and options.padding == "values"
-    return searched_all and math.prod(options.max_torus or ()) >= problem.most_points
+    return searched_all and math.prod(options.max_torus or ()) >= problem.max_search_points
 
 
 def _is_nearly_zonal(problem: Problem) -> bool:
@@ -122,7 +122,7 @@ def _torus_for_whole_support(problem: Problem) -> Shape | None:
     if len(parts) < len(problem.terms):
         return None
     torus = problem.unpadded(torus_for(problem.shape, parts))
-    return torus if not problem.allows(torus) and math.prod(torus) <= MOST_TORUS_POINTS else None
+    return torus if not problem.allows(torus) and math.prod(torus) <= MAX_TORUS_POINTS else None
 
 
 def _can_factorise(problem: Problem, attempts: Attempts) -> bool:

@@ -13,7 +13,7 @@ from .._embedding.problem import problem_for
 from .._embedding.sizes import slow_period_hint
 from .._models.base import ModelLike, traced_parameters, variables_of
 from .._operators.cluster import Cluster
-from .._planner.assembly import law_of
+from .._planner.assembly import field_map_and_report
 from .._support.arguments import checks
 from .._support.arguments.types import (
     ArrayLike,
@@ -150,7 +150,7 @@ class Sampler(BaseSampler[AnyDomain]):
             problem.reserve(ops, grid.size * itemsize(problem.dtype), f"a field of shape {grid.shape}")
             ops.check_points(grid.size)
             checked_mean = Mean.checked(mean, grid, variables_of(self._model), ops, problem.dtype)
-            field_map, report = law_of(problem, self._model)
+            field_map, report = field_map_and_report(problem, self._model)
             report = replace(report, details=report.details + slow_period_hint(grid))
             has_variogram = not (report.stationary or field_map.variables or traced_parameters(self._model))
             self._hold(field_map, checked_mean, report, problem.scale if has_variogram else report.variance)

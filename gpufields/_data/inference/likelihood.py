@@ -27,7 +27,7 @@ from ..._models.base import (
 from ..._operators.algebra import composed
 from ..._operators.matrix import Selection
 from ..._operators.operator import Steps
-from ..._planner.assembly import law_of
+from ..._planner.assembly import field_map_and_report
 from ..._support.arguments.types import ArrayLike
 from ..._support.arrays import Array, LibraryArray, is_traced, to_numpy
 from ..._support.arrays.host import HOST
@@ -218,7 +218,9 @@ def _estimated(model: Model, domain: Domain, dataset: Dataset, residuals: np.nda
     if dataset.grid and dataset.variable_axis is None:
         noiseless = covariance.as_operator(data.places)
     else:
-        prior, report = law_of(problem_for(model, domain, Options(), HOST, "float64", None), model)
+        prior, report = field_map_and_report(
+            problem_for(model, domain, Options(), HOST, "float64", None), model
+        )
         shape = dataset.n_variables, domain.size
         index = np.asarray(np.ravel_multi_index(dataset.index, shape))
         noiseless = composed(Selection.of(index, math.prod(shape)), prior.operator)

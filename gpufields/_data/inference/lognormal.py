@@ -15,7 +15,7 @@ from ..._models.base import Model, terms_of
 from ..._models.custom import Custom
 from ..._models.spectral import Spectral, SpectralTerm
 from ..._operators.operator import Steps
-from ..._planner.assembly import law_of
+from ..._planner.assembly import field_map_and_report
 from ..._support.arrays.host import HOST
 
 _REMEDY = "Lower the target's variance or raise mean, add a Nugget, or take a rougher target"
@@ -59,7 +59,7 @@ def gaussian_model(target: Model, grid: Grid, mean: float) -> Model:
     _require_one_variable(target.covariance(np.zeros(grid.ndim)).ndim)
     model = Custom(LogCovariance(target, mean))
     try:
-        law_of(_problem(model, grid), model)
+        field_map_and_report(_problem(model, grid), model)
     except EmbeddingError as error:
         raise ValueError(
             f"no lognormal field with that covariance was found on this grid. {_REMEDY}. For the Gaussian "
@@ -70,7 +70,7 @@ def gaussian_model(target: Model, grid: Grid, mean: float) -> Model:
 
 def _on_torus(target: Model, grid: Grid, mean: float) -> Model:
     problem = _problem(target, grid)
-    law, _ = law_of(problem, target)
+    law, _ = field_map_and_report(problem, target)
     _require_one_variable(len(law.variables))
     spike = np.zeros((1, *law.shape))
     spike.flat[0] = 1

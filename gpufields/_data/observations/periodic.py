@@ -11,7 +11,7 @@ from ..._embedding.problem import Problem
 from ..._models.base import Sum, checked_model
 from ..._models.terms import Lags, Term, Terms
 from ..._operators.operator import Steps
-from ..._planner.assembly import law_of
+from ..._planner.assembly import field_map_and_report
 from ..._support.arrays import to_numpy
 from ..._support.arrays.host import HOST
 
@@ -58,7 +58,7 @@ def tabulated(problem: Problem) -> list[list[Terms]]:
         problem, domain=wide, options=Options(tol=problem.options.tol), ops=HOST, dtype="float64"
     )
     model = Sum(terms=tuple(checked_model(term.model) for term in problem.terms))
-    law, _ = law_of(on_host, model)
+    law, _ = field_map_and_report(on_host, model)
     centre = np.subtract(wide.shape, grid.shape)
     count = math.prod(law.variables)
     spikes = np.zeros((count, count, *wide.shape))

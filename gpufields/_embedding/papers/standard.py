@@ -9,7 +9,7 @@ import numpy as np
 from ..._support.arrays import Shape, mesh
 from .. import costs, sizes
 from ..circulant import embed
-from ..images import MOST_EVALUATIONS
+from ..images import MAX_IMAGE_EVALUATIONS
 from ..plan import Candidate, Plan, Rejected
 from ..problem import Problem
 from ..torus_spectrum import LagFunction
@@ -30,10 +30,10 @@ def candidates(problem: Problem) -> Iterator[Candidate]:
     row = first_row(problem)
     for failures, torus in enumerate(tori(problem)):
         evaluations = problem.images * math.prod(torus)
-        if evaluations > MOST_EVALUATIONS:
+        if evaluations > MAX_IMAGE_EVALUATIONS:
             raise Rejected("the model has too many periodic images to sum")
         cost = costs.torus(torus, problem.layers) + costs.images(evaluations)
-        cost *= costs.AFTER_A_FAILURE**failures if problem.has_free_search else 1
+        cost *= costs.FAILURE_FACTOR**failures if problem.has_free_search else 1
         yield Candidate(cost, problem.label(torus), partial(build, problem, row, torus))
     if not (problem.pinned or all(problem.periodic)):
         raise Rejected("a larger torus would exceed max_torus")

@@ -61,13 +61,13 @@ class _Layout:
     @property
     def cost(self) -> float:
         """The cost of a field, in the units of `costs.py`."""
-        cost = math.prod(self.torus) * (costs.NORMAL + costs.FFT_POINT) if self.torus else 0.0
+        cost = math.prod(self.torus) * (costs.NORMAL_NS + costs.FFT_POINT_NS) if self.torus else 0.0
         if self.band_widths:
             size = float(math.prod(self.frequencies))
-            cost += size * (costs.NORMAL + 4 * costs.PASS)
+            cost += size * (costs.NORMAL_NS + 4 * costs.PASS_NS)
             for axis, count in zip(self.band_widths, self.frequencies):
                 outputs = min(axis.points, 2 * count)  # a longer axis is interpolated from nodes
-                cost += size * outputs * costs.MULTIPLY_ADD
+                cost += size * outputs * costs.MULTIPLY_ADD_NS
                 size *= outputs / count
         return cost
 

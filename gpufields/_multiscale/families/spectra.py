@@ -14,7 +14,7 @@ import numpy as np
 from ..._domains.grid import Grid
 from ..._embedding.from_spectrum import amplitude, on_own_torus
 from ..._embedding.model_power import (
-    SLACK,
+    ROUND_OFF_MULTIPLE,
     Power,
     is_paired,
     power_of,
@@ -215,7 +215,7 @@ def _checked_root(power: Array, opposite: Array, has_opposite: Array, multiplici
     `has_opposite` is 0 at Nyquist frequencies, where evenness is not required, and 1 elsewhere.
     """
     xp, both = namespace(power), power + opposite
-    is_even = xp.abs(power - opposite) * has_opposite <= SLACK * math.ulp(1.0) * both
+    is_even = xp.abs(power - opposite) * has_opposite <= ROUND_OFF_MULTIPLE * math.ulp(1.0) * both
     return xp.where(
         is_even & (power >= 0) & (opposite >= 0), safe_power(both / (2 * multiplicities), 0.5), math.nan
     )

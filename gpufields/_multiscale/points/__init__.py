@@ -20,7 +20,7 @@ from ..._errors import EmbeddingError
 from ..._operators.components import Components
 from ..._support.arrays.host import HOST
 from ..._support.arrays.rows import distinct_rows
-from ..pieces import Design, Piece, of_factor
+from ..pieces import CostedPiece, Piece, dense_piece
 from .parts import Designer, designer
 
 #: Up to this many distinct points take a dense factor, and the split is not even costed.
@@ -81,7 +81,7 @@ def as_plan(problem: Problem, method: str, piece: Piece) -> Plan:
     return Plan(Components(problem.shape, (piece.operator,)), report)
 
 
-def _dense(problem: Problem, positions: np.ndarray, budget: float) -> Design:
+def _dense(problem: Problem, positions: np.ndarray, budget: float) -> CostedPiece:
     """A dense factor, which serves any model at up to some thousands of points."""
     if (count := len(positions)) > MAX_DENSE_POINTS:
         raise Rejected(f"a dense factor takes at most {MAX_DENSE_POINTS} distinct points, not {count}")
@@ -89,9 +89,9 @@ def _dense(problem: Problem, positions: np.ndarray, budget: float) -> Design:
     def build() -> Piece:
         covariances = partial(between, problem.terms.covariance, positions, positions)
         root, error, _ = dense_root(problem, count, covariances, budget)
-        return of_factor(root, error, f"a dense factor of {count} points")
+        return dense_piece(root, error, f"a dense factor of {count} points")
 
-    return Design(1e-11 * count**3 + 5e-8 * count**2, build)
+    return CostedPiece(1e-11 * count**3 + 5e-8 * count**2, build)
 
 
 def _least_tol(problem: Problem, design_within: Designer) -> float | None:

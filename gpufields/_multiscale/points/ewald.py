@@ -17,7 +17,7 @@ from ..._embedding.problem import Problem, Search
 from ..._models.terms import RadialTerm
 from ..._operators.algebra import Concatenated
 from ..._operators.components import Components
-from ..pieces import Design, Piece, of_factor, together
+from ..pieces import CostedPiece, Piece, costed_sum, dense_piece
 from . import lattice, sparse_cholesky
 from .cap import Cap
 from .cloud import Cloud
@@ -53,7 +53,7 @@ _DECAYED = 1e-3
 #: A globe takes the Gaussians that do so within one of these multiples of the region's length.
 _REACHES_IN_EXTENTS = 1.0, 1.5
 #: Stands for a design that is out of reach. It is never built.
-_INFEASIBLE = Design(math.inf, lambda: Piece(Components(()), math.inf))
+_INFEASIBLE = CostedPiece(math.inf, lambda: Piece(Components(()), math.inf))
 #: A Gaussian at least this many domain diameters wide is factorised at low rank.
 _MIN_WIDTH_IN_DIAMETERS = 1.5
 #: The numerical rank of such a Gaussian is about `_RANK_PER_AXIS ** ndim`.
@@ -71,19 +71,21 @@ class Ewald:
     gaussians: Gaussians
     budget: float
 
-    def design(self) -> Design:
+    def design(self) -> CostedPiece:
         gaussians, designs = self.gaussians, []
         widest = gaussians[: int((gaussians.widths >= _MIN_WIDTH_IN_DIAMETERS * self.cloud.diameter).sum())]
         if widest.variance > _MOSTLY_FLAT * gaussians.variance:
             cost = 2e-7 * len(self.cloud) * _RANK_PER_AXIS ** len(self.cloud.extent)
-            designs.append(Design(cost, partial(_low_rank, self.cloud, widest, _OF_WIDEST * self.budget)))
+            designs.append(
+                CostedPiece(cost, partial(_low_rank, self.cloud, widest, _OF_WIDEST * self.budget))
+            )
             gaussians = gaussians[len(widest) :]
         rest = replace(self, gaussians=gaussians, budget=self.budget * (1 - _OF_WIDEST * len(designs)))
         if (best := rest.cheapest(may_cluster=True)) is _INFEASIBLE:
             raise Rejected("the points' spacing varies too much for one lattice and a sparse factor")
-        return together([*designs, best])
+        return costed_sum([*designs, best])
 
-    def cheapest(self, may_cluster: bool) -> Design:
+    def cheapest(self, may_cluster: bool) -> CostedPiece:
         best, entries_of_best, cuts = _INFEASIBLE, math.inf, list(self._cuts())
         for cut in cuts:
             of_narrow, entries = self._narrow(cut).by_sparse_factor()
@@ -99,7 +101,7 @@ class Ewald:
             )
         return best
 
-    def _clustered(self, cuts: list[int]) -> Design:
+    def _clustered(self, cuts: list[int]) -> CostedPiece:
         """The design with the smallest lattice whose narrow part leaves the dense points in clusters.
 
         On a graded mesh each such cut only peels off the outer points, so there may be tens of them in turn.
@@ -135,23 +137,23 @@ class Ewald:
     def _narrow(self, cut: int, share: float = _OF_NARROW) -> "Ewald":
         return replace(self, gaussians=self.gaussians[cut:], budget=self.budget * (share if cut else 1))
 
-    def _joined(self, cut: int, of_narrow: Design, share: float = _OF_NARROW) -> Design:
+    def _joined(self, cut: int, of_narrow: CostedPiece, share: float = _OF_NARROW) -> CostedPiece:
         if not cut or of_narrow is _INFEASIBLE:
             return of_narrow
         wide = replace(self, gaussians=self.gaussians[:cut], budget=(1 - share) * self.budget)
-        return together(
+        return costed_sum(
             [
                 min(wide.in_box(), *map(wide.on_globe, _REACHES_IN_EXTENTS), key=lambda design: design.cost),
                 of_narrow,
             ]
         )
 
-    def in_box(self) -> Design:
+    def in_box(self) -> CostedPiece:
         """The design of a Cartesian lattice for all the Gaussians."""
         spacing = self.gaussians.widths[-1] / _USUAL_CELLS
         return lattice.design(len(self.cloud), self.cloud.extent, spacing, self.on_lattice)
 
-    def on_globe(self, reach_in_extents: float) -> Design:
+    def on_globe(self, reach_in_extents: float) -> CostedPiece:
         """The design of a lattice on the points' own sphere, if they lie in a region of one.
 
         Gaussians that reach farther than the given multiple of its length would need a long period there, so
@@ -170,7 +172,9 @@ class Ewald:
         spacing = gaussians.widths[-1] / _USUAL_CELLS
         design = lattice.design(len(self.cloud), cap.extent, spacing, partial(short.on_lattice, cap))
         design = design._replace(cost=design.cost + cap.cost(spacing, short.gaussians.reach(level)))
-        design = together([design, replace(short, gaussians=gaussians[:first]).in_box()]) if first else design
+        design = (
+            costed_sum([design, replace(short, gaussians=gaussians[:first]).in_box()]) if first else design
+        )
 
         def build() -> Piece:
             try:
@@ -202,11 +206,11 @@ class Ewald:
         )
         return piece.with_error(error(spacing))
 
-    def by_sparse_factor(self) -> tuple[Design, float]:
+    def by_sparse_factor(self) -> tuple[CostedPiece, float]:
         """The design of a sparse factor for all the Gaussians, and an estimate of its entries."""
         count, gaussians = len(self.cloud), self.gaussians
         if gaussians.variance <= self.budget / 10:
-            return Design(0.0, lambda: Piece(Components((count,)), gaussians.variance)), 0.0
+            return CostedPiece(0.0, lambda: Piece(Components((count,)), gaussians.variance)), 0.0
         entries = count * (1 + self.cloud.neighbours(_FILL * gaussians.reach(self.budget / 100))) / 2
         if math.isinf(sparse_cholesky.cost(count, entries)):
             return _INFEASIBLE, entries
@@ -214,7 +218,7 @@ class Ewald:
         covariance = sparse_cholesky.Near(gaussians.correlation, gaussians.reach(level), level)
         return sparse_cholesky.design(self.cloud, covariance, self.budget, entries), entries
 
-    def by_clusters(self) -> Design:
+    def by_clusters(self) -> CostedPiece:
         """The covariances between clusters are below the bound that each has for its own."""
         if not (gap := self.gaussians.reach(self.budget / 100)):
             return _INFEASIBLE
@@ -237,7 +241,7 @@ class Ewald:
             joined, error = Concatenated(labels.shape, operators), max(*errors, self.budget / 100)
             return Piece(joined, error, sum(details, ())).from_order(np.concatenate(groups))
 
-        return together(designs)._replace(build=build)
+        return costed_sum(designs)._replace(build=build)
 
 
 def _low_rank(cloud: Cloud, gaussians: Gaussians, budget: float) -> Piece:
@@ -250,7 +254,7 @@ def _low_rank(cloud: Cloud, gaussians: Gaussians, budget: float) -> Piece:
     for rank in range(_MAX_RANK):
         round_off = (rank + 4) * np.finfo(float).eps * gaussians.variance
         if rank and left.max() + round_off <= budget:
-            return of_factor(factor[:rank].copy(), left.max() + round_off, f"a part of rank {rank}")
+            return dense_piece(factor[:rank].copy(), left.max() + round_off, f"a part of rank {rank}")
         if left.max() <= round_off:
             break
         pivot = (left >= _GOOD_PIVOT * left.max()).argmax()

@@ -21,7 +21,7 @@ from ..._operators.matrix import Interpolation
 from ..._support.arrays.host import HOST
 from ..._support.arrays.rows import slabs
 from ..._support.arrays.stencils import TAPS
-from ..pieces import Design, Piece
+from ..pieces import CostedPiece, Piece
 
 #: The shares of the budget for the interpolation, and for the lattice's own plan.
 OF_STENCIL, _OF_PLAN = 0.6, 0.4
@@ -85,12 +85,12 @@ def size(extent: np.ndarray, spacing: float | np.ndarray) -> float:
     return float(np.prod(np.floor(extent / spacing) + TAPS))
 
 
-def design(count: int, extent: np.ndarray, spacing: float, build: Callable[[], Piece]) -> Design:
+def design(count: int, extent: np.ndarray, spacing: float, build: Callable[[], Piece]) -> CostedPiece:
     """The piece holds the weights of each point's stencil, and a draw holds a field on the lattice."""
     points, ndim = size(extent, spacing), len(extent)
     padded = float(np.prod(np.maximum(np.floor(extent / spacing) + TAPS, _MIN_PADDED_SIDE)))
     cost = _FIXED_SECONDS + _SECONDS_PER_POINT * padded + _SECONDS_PER_TAP * count * TAPS**ndim
-    return Design(cost, build, 8 * (count * ndim * TAPS + points))
+    return CostedPiece(cost, build, 8 * (count * ndim * TAPS + points))
 
 
 def coarsest(is_fine: Callable[[float], bool], fine: float, coarse: float) -> float:

@@ -15,7 +15,7 @@ from ..._models.terms import RadialTerm, Term
 from ..._operators.matrix import SparseMatrix
 from ..._support.arrays import mesh
 from ..._support.arrays.stencils import TAPS
-from ..pieces import Design, Piece, of_factor, together
+from ..pieces import CostedPiece, Piece, costed_sum, dense_piece
 from . import lattice, sparse_cholesky
 from .cloud import Cloud
 from .ewald import Ewald
@@ -25,7 +25,7 @@ from .lattice import Stencil
 #: Terms share a lattice if their ellipsoids have one shape to within this.
 _SAME_SHAPE = 1e-14
 #: A function from an error budget to a design.
-Designer = Callable[[float], Design]
+Designer = Callable[[float], CostedPiece]
 #: The sparse factor of a compact term reaches about this many ranges.
 _FILL = 4
 #: That factor is tried if it has at most this many entries per point.
@@ -50,21 +50,21 @@ def designer(problem: Problem, search: Search, positions: np.ndarray) -> Designe
     parts += [_of_whole(problem, search, positions, term) for term in terms if term not in mixtures]
 
     def constant(term: RadialTerm) -> Piece:
-        piece = of_factor(np.full((1, 1), math.sqrt(term.weight)), 0.0, "a constant")
+        piece = dense_piece(np.full((1, 1), math.sqrt(term.weight)), 0.0, "a constant")
         return piece.at(np.zeros(len(positions), int))
 
     def white() -> Piece:
         index, diagonal = np.arange(len(positions)), np.full((len(positions), 1), math.sqrt(nugget))
         return Piece(SparseMatrix.of(index[:, None], diagonal, len(index)), 0.0).at(index)
 
-    def design(budget: float) -> Design:
+    def design(budget: float) -> CostedPiece:
         if not problem.stationary:
             raise Rejected(
                 "FractionalBrownian needs a dense factor; a Matern of great length comes close to it"
             )
         designs = [part(budget / (len(parts) + len(constants))) for part in parts]
-        designs += [Design(0.0, partial(constant, term)) for term in constants]
-        return together([*designs, Design(0.0, white)] if nugget or not designs else designs)
+        designs += [CostedPiece(0.0, partial(constant, term)) for term in constants]
+        return costed_sum([*designs, CostedPiece(0.0, white)] if nugget or not designs else designs)
 
     return design
 
@@ -79,7 +79,7 @@ def _of_mixtures(
     lags = list(np.outer(np.linalg.pinv(cloud.matrix)[:, 0], distances))
     error = float(abs(sum(term.covariance(lags) for term in terms) - gaussians(distances**2)).max())
 
-    def design(budget: float) -> Design:
+    def design(budget: float) -> CostedPiece:
         if 2 * error > budget:
             raise Rejected(f"{terms[0].model} is a sum of Gaussians only to {error / gaussians.variance:.1g}")
         return Ewald(problem, search, cloud, gaussians, budget - error).design().at(index, error)
@@ -92,7 +92,7 @@ def _of_whole(problem: Problem, search: Search, positions: np.ndarray, term: Ter
     matrix = np.array(term.matrix, float) if isinstance(term, RadialTerm) else np.eye(positions.shape[1])
     cloud, index = Cloud.of(positions, matrix)
 
-    def design(budget: float) -> Design:
+    def design(budget: float) -> CostedPiece:
         designs, reasons = [], []
         for algorithm in _by_sparse_factor, partial(_by_lattice, problem, search):
             try:
@@ -118,7 +118,7 @@ def _by_shape(terms: list[RadialTerm]) -> list[list[RadialTerm]]:
     return [members for _, members in groups]
 
 
-def _by_sparse_factor(term: Term, cloud: Cloud, budget: float) -> Design:
+def _by_sparse_factor(term: Term, cloud: Cloud, budget: float) -> CostedPiece:
     if not isinstance(term, RadialTerm) or math.isinf(support := term.profile.support):
         raise Rejected(f"{term.model} is neither a mixture of Gaussians nor compact")
     entries = len(cloud) * (1 + cloud.neighbours(_FILL * support)) / 2
@@ -130,7 +130,7 @@ def _by_sparse_factor(term: Term, cloud: Cloud, budget: float) -> Design:
     return sparse_cholesky.design(cloud, covariance, budget, entries)
 
 
-def _by_lattice(problem: Problem, search: Search, term: Term, cloud: Cloud, budget: float) -> Design:
+def _by_lattice(problem: Problem, search: Search, term: Term, cloud: Cloud, budget: float) -> CostedPiece:
     if isinstance(term, RadialTerm):
         ndim = len(cloud.extent)
         unit: Term = replace(term, matrix=np.eye(ndim).tolist(), lengths=(1.0,) * ndim, axes=None)

@@ -19,7 +19,7 @@ from ..._models.terms import squared_distance
 from ..._operators.algebra import Stacked
 from ..._operators.matrix import SparseMatrix
 from ..._support.machine import threads
-from ..pieces import Design, Piece
+from ..pieces import CostedPiece, Piece
 from .cloud import Cloud
 
 #: These are shares of the budget: for a variance that keeps pivots positive, and for entries of the factor
@@ -61,10 +61,10 @@ def cost(count: int, entries: float) -> float:
     )
 
 
-def design(cloud: Cloud, near: Near, budget: float, entries: float) -> Design:
+def design(cloud: Cloud, near: Near, budget: float, entries: float) -> CostedPiece:
     """`entries` is an estimate."""
     build = functools.partial(_build, cloud, near, budget, entries)
-    return Design(cost(len(cloud), entries), build, _BYTES_PER_ENTRY * entries)
+    return CostedPiece(cost(len(cloud), entries), build, _BYTES_PER_ENTRY * entries)
 
 
 def _build(cloud: Cloud, near: Near, budget: float, entries: float) -> Piece:

@@ -22,7 +22,7 @@ from ..._models.terms import RadialTerm, Term, Terms
 from ..._operators.components import Components
 from ..._support.arguments.types import Method
 from ..._support.arrays import Shape
-from ..pieces import Design
+from ..pieces import CostedPiece
 from . import holes, levels, roles
 from .design import SplitDesign, cheapest
 from .scales import Scales
@@ -47,7 +47,7 @@ class Variant(NamedTuple):
     #: Why the method does not apply, if it can take none of the model's terms.
     refusal: str
     #: Designs a hole effect within an allowed error.
-    hole: Callable[[Problem, RadialTerm, float], Design]
+    hole: Callable[[Problem, RadialTerm, float], CostedPiece]
     #: Designs the levels of the mixtures and the compactly supported terms.
     design: Callable[[Problem, list[Scales], list[Compact]], SplitDesign]
     #: Builds the plan of the fine level on a torus. Its report also counts the error of the other levels.
@@ -59,24 +59,24 @@ class Variant(NamedTuple):
 def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
     if not roles.can_split(problem):
         raise Rejected("the model has no term to split: use the standard method")
-    yield Candidate(least_cost(problem))
+    yield Candidate(cost_floor(problem))
     refusal = "the model's support exceeds max_torus"
-    yield from ever_tighter(problem, search, Variant("split", refusal, holes.at_nodes, cheapest))
+    yield from tightening_candidates(problem, search, Variant("split", refusal, holes.at_nodes, cheapest))
 
 
-def least_cost(problem: Problem) -> float:
+def cost_floor(problem: Problem) -> float:
     """The cost below which another method's plan is taken without designing a split, which takes time too."""
     points = math.prod(problem.shape)
     if not problem.has_free_search:
-        return costs.SPLIT_SEARCH + costs.PASS * points
+        return costs.SPLIT_SEARCH_NS + costs.PASS_NS * points
     if roles.is_rough(problem):
-        return costs.LEAST_SPLIT_SET_UP * costs.set_up_share(points) + _LEAST_TORI * costs.torus(
+        return costs.MIN_SPLIT_SET_UP_NS * costs.set_up_share(points) + _LEAST_TORI * costs.torus(
             problem.shape
         )
-    return costs.SPLIT_SEARCH * costs.set_up_share(points) + 3 * costs.PASS * points
+    return costs.SPLIT_SEARCH_NS * costs.set_up_share(points) + 3 * costs.PASS_NS * points
 
 
-def ever_tighter(problem: Problem, search: Search, variant: Variant) -> Iterator[Candidate]:
+def tightening_candidates(problem: Problem, search: Search, variant: Variant) -> Iterator[Candidate]:
     """A candidate for each radius to which compact terms may be shortened, and each number of sources."""
     for sources in _ERROR_SOURCES:
         offers, reasons = [], []
@@ -112,7 +112,7 @@ def _build(
     search: Search,
     variant: Variant,
     design: SplitDesign,
-    of_holes: list[Design],
+    of_holes: list[CostedPiece],
     others: list[Term],
 ) -> Plan:
     fine_levels = list(map(levels.fine, design.ladders, design.gaps))

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from ..._embedding import costs, sizes
 from ..._embedding.images import Periodicity
 from ..._embedding.nodes import Nodes
-from .scales import ORDERS, Scales
+from .scales import NODE_COUNTS, Scales
 
 #: The most nodes of a top level, on an axis and in all: its factorisation then takes milliseconds.
 _TOP_ORDER, _TOP_NODES = 18, 520
@@ -136,9 +136,9 @@ def ladder(scales: Scales, start: int, stride: int) -> CoarseLevels | None:
 
 
 def _fewest_nodes(scales: Scales, cut: int, axis: int, width: float) -> float:
-    """How many nodes carry the low-pass of `cut` across `width` cells; infinity if none of `ORDERS` does."""
+    """The number of nodes that interpolate the low-pass of `cut` across `width` cells, or infinity."""
     index = bisect.bisect_left(scales.widest_panels(cut), scales.slopes[axis] * width / 2)
-    return int(ORDERS[index]) if index < len(ORDERS) else math.inf
+    return int(NODE_COUNTS[index]) if index < len(NODE_COUNTS) else math.inf
 
 
 def _series(scales: Scales, low: int, high: int, axis: int) -> BandAxis:
@@ -196,7 +196,7 @@ def _node_options(scales: Scales, bands: tuple[Band, ...], top: Top | None, axis
     """The panels that would save something, widest first; or else the grid's own points."""
     n = scales.shape[axis]
     # With as many nodes as the top level has, its polynomial passes through unchanged.
-    least = top.orders[axis] if top else int(ORDERS[0])
+    least = top.orders[axis] if top else int(NODE_COUNTS[0])
     if not least or any(band.axes[axis].on_grid or band.axes[axis].by_fft for band in bands):
         return [Nodes(n)]
     options = []
@@ -220,22 +220,26 @@ class _Step(NamedTuple):
 
 def _cost(bands: tuple[Band, ...], top: Top | None, nodes: tuple[Nodes, ...], layers: int) -> float:
     def by_matrix(inputs: int, axis: Nodes) -> _Step:
-        return _Step(inputs, axis.count, inputs * costs.MULTIPLY_ADD)
+        return _Step(inputs, axis.count, inputs * costs.MULTIPLY_ADD_NS)
 
-    to_grid = [_Step(axis.count, axis.size, axis.order * costs.MULTIPLY_ADD) for axis in nodes if axis.order]
+    to_grid = [
+        _Step(axis.count, axis.size, axis.order * costs.MULTIPLY_ADD_NS) for axis in nodes if axis.order
+    ]
     untouched = math.prod(axis.size for axis in nodes if not axis.order)
-    cost = _steps_cost(to_grid, untouched) + costs.PASS * math.prod(axis.size for axis in nodes)
+    cost = _steps_cost(to_grid, untouched) + costs.PASS_NS * math.prod(axis.size for axis in nodes)
     for band in bands:
         steps, sines = [], 0
         for series, axis in zip(band.axes, nodes):
             if series.by_fft:
-                per_output = costs.FFT_POINT * series.period / axis.size
+                per_output = costs.FFT_POINT_NS * series.period / axis.size
                 steps.append(_Step(series.frequencies, axis.count, per_output))
             else:
                 steps.append(by_matrix(series.frequencies, axis))
                 sines += series.frequencies * axis.count
-        cost += costs.band(band.frequencies) + _steps_cost(steps) + sines * (costs.PASS + costs.SINE_SET_UP)
-        cost += costs.UNFUSED * costs.across_layers(band.frequencies, layers)
+        cost += (
+            costs.band(band.frequencies) + _steps_cost(steps) + sines * (costs.PASS_NS + costs.SINE_SET_UP_NS)
+        )
+        cost += costs.UNFUSED_FACTOR * costs.across_layers(band.frequencies, layers)
     if top:
         counts = top.counts([axis.size for axis in nodes])
         cost += costs.dense(math.prod(counts))
@@ -249,5 +253,5 @@ def _steps_cost(steps: list[_Step], untouched: int = 1) -> float:
     cost = 0.0
     for step in sorted(steps, key=lambda step: step.outputs / step.inputs):
         size *= step.outputs / step.inputs
-        cost += size * (step.cost_per_output + costs.PASS)
+        cost += size * (step.cost_per_output + costs.PASS_NS)
     return cost

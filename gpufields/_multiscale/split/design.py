@@ -12,12 +12,12 @@ from ..._embedding.compact import Compact, holds, padded_torus, torus_for
 from ..._embedding.plan import Rejected
 from ..._embedding.problem import Problem
 from ..._support.arrays import Shape
-from ..pieces import Design
+from ..pieces import CostedPiece
 from .bands import CoarseLevels, ladder
-from .scales import FIRST, OCTAVE, Scales
+from .scales import CUTS_PER_OCTAVE, FIRST_CUT, Scales
 
 #: Cuts a band: from one level to the next the reach grows 2, 2.8, 4.8 or 8 times.
-_STRIDES = (2 * OCTAVE, 3 * OCTAVE, 9 * OCTAVE // 2, 6 * OCTAVE)
+_STRIDES = (2 * CUTS_PER_OCTAVE, 3 * CUTS_PER_OCTAVE, 9 * CUTS_PER_OCTAVE // 2, 6 * CUTS_PER_OCTAVE)
 #: Paddings are tried from one cell up, each `_PADDING_GROWTH` times the last, to `_MAX_PADDING` times the
 #: longest axis.
 _PADDING_GROWTH, _MAX_PADDING = 1.3, 8
@@ -38,7 +38,7 @@ class SplitDesign(NamedTuple):
     ladders: list[CoarseLevels]
     gaps: list[float]
     #: The coarse levels of the tilted or the Kronecker method, which take the place of the ladders' own.
-    sheared: Sequence[Design] = ()
+    sheared: Sequence[CostedPiece] = ()
 
 
 class _Sketch(NamedTuple):
@@ -69,7 +69,7 @@ def cheapest(problem: Problem, mixtures: list[Scales], compact: list[Compact]) -
     # Given its torus, a design follows from the base costs alone. That is how the torus pins it.
     best, best_cost, best_ladders = None, math.inf, []
     for each, stride in itertools.product(sketches, _STRIDES):
-        cost = costs.SPLIT_SEARCH + each.fine_cost
+        cost = costs.SPLIT_SEARCH_NS + each.fine_cost
         if cost >= best_cost or (ladders := _ladders(problem, mixtures, each.cuts, stride)) is None:
             continue
         if cost + sum(costs.band(band.frequencies) for x in ladders for band in x.bands) >= best_cost:
@@ -88,7 +88,7 @@ def _ladders(
     """Each mixture's levels above its cut, or `None` if they would be too large."""
     ladders = [found for scales, cut in zip(mixtures, cuts) if (found := ladder(scales, cut, stride))]
     frequencies = sum(band.frequencies for each in ladders for band in each.bands)
-    return ladders if len(ladders) == len(mixtures) and frequencies <= 2 * problem.most_points else None
+    return ladders if len(ladders) == len(mixtures) and frequencies <= 2 * problem.max_search_points else None
 
 
 def _fastest(problem: Problem, mixtures: list[Scales], sketches: list[_Sketch]) -> list[_Sketch]:
@@ -118,7 +118,7 @@ def _corrected_cost(
 ) -> float:
     """The cost of a design in a free search. The time that the search has already taken does not count."""
     share, cost = costs.set_up_share(math.prod(problem.shape)), sketch.fine_cost
-    cost += share * costs.FINE_SET_UP if cost else 0.0
+    cost += share * costs.FINE_SET_UP_NS if cost else 0.0
     for each in ladders:
         frequencies = [band.frequencies for band in each.bands]
         of_top = costs.dense(math.prod(each.top.counts(problem.shape))) if each.top else 0.0
@@ -127,7 +127,7 @@ def _corrected_cost(
         shuffles = 0 if each.scales.term.even else len(problem.shape) - 1
         cost += costs.corrected_coarse(base, sum(frequencies), shuffles)
         if len(problem.shape) == 1:
-            cost += costs.POINT_OF_A_LINE * problem.shape[0]
+            cost += costs.LINE_POINT_NS * problem.shape[0]
     return cost
 
 
@@ -154,4 +154,4 @@ def fine_cut(scales: Scales, gap: float) -> int:
         cells = np.maximum(_PERIODIC_SHARE * np.array(scales.shape), _PERIODIC_CELLS)
         gap = min(gap, (cells / scales.extents)[scales.periodic].min())
     fitting = int(np.searchsorted(scales.reaches, gap, "right")) - 1
-    return min(max(fitting, scales.last_without_fine, FIRST), scales.last)
+    return min(max(fitting, scales.last_without_fine, FIRST_CUT), scales.last)

@@ -19,7 +19,7 @@ from ..._embedding.problem import Problem
 from ..._models.terms import RadialTerm
 from ..._support.arrays.host import HOST
 from .. import nufft
-from ..pieces import Design, Piece
+from ..pieces import CostedPiece, Piece
 from .levels import dense_level, summed_at_nodes
 
 #: The factorisation takes seconds at this size.
@@ -36,7 +36,7 @@ _MAX_EXACT_NODES = 4000
 _ORDERS = 200
 
 
-def at_nodes(problem: Problem, term: RadialTerm, allowed: float) -> Design:
+def at_nodes(problem: Problem, term: RadialTerm, allowed: float) -> CostedPiece:
     """A dense factor at the fewest nodes from which interpolation errs by no more than `allowed`."""
     ndim, matrix = len(problem.shape), problem.matrix(term)
     each = allowed / (2 * ndim * term.weight)  # for each axis of each point of a pair
@@ -63,15 +63,17 @@ def at_nodes(problem: Problem, term: RadialTerm, allowed: float) -> Design:
         return summed_at_nodes(nodes, [(level, error + term.weight * amplification(nodes) * remainder)])
 
     if not problem.has_free_search:
-        return Design(costs.dense(points), build)
+        return CostedPiece(costs.dense(points), build)
     # Each axis's interpolation is one matrix, which has to be set up, and read for each field.
-    per_point = 2 * costs.PASS + min(axis.count for axis in nodes) * costs.UNFUSED * costs.MULTIPLY_ADD
+    per_point = (
+        2 * costs.PASS_NS + min(axis.count for axis in nodes) * costs.UNFUSED_FACTOR * costs.MULTIPLY_ADD_NS
+    )
     entries = sum(axis.size * axis.order for axis in nodes)
-    to_grid = math.prod(problem.shape) * per_point + entries * (costs.PASS + costs.SINE_SET_UP)
-    return Design(costs.corrected_dense(points, math.prod(problem.shape)) + to_grid, build)
+    to_grid = math.prod(problem.shape) * per_point + entries * (costs.PASS_NS + costs.SINE_SET_UP_NS)
+    return CostedPiece(costs.corrected_dense(points, math.prod(problem.shape)) + to_grid, build)
 
 
-def as_plane_waves(problem: Problem, term: RadialTerm, allowed: float) -> Design:
+def as_plane_waves(problem: Problem, term: RadialTerm, allowed: float) -> CostedPiece:
     """A quadrature of `sin(r) / r`, which is the mean of `cos(w . h)` over the unit sphere of `w`.
 
     The rule is Gauss's along the direction in which the grid is longest, and the trapezoid rule around it.
@@ -92,7 +94,7 @@ def as_plane_waves(problem: Problem, term: RadialTerm, allowed: float) -> Design
     # Opposite waves are the same. On a planar grid, so are the waves that mirror each other in its plane.
     per_latitude = longitudes // 2 if len(matrix) < 3 else longitudes
     waves, axes = latitudes // 2 * per_latitude, nufft.series_axes(shape, np.linalg.norm(matrix, axis=0))
-    if waves > _MAX_WAVES or math.prod(axis.frequencies for axis in axes) > problem.most_points:
+    if waves > _MAX_WAVES or math.prod(axis.frequencies for axis in axes) > problem.max_search_points:
         raise too_many
 
     def build() -> Piece:
@@ -108,7 +110,7 @@ def as_plane_waves(problem: Problem, term: RadialTerm, allowed: float) -> Design
         error = term.weight * float(polar + around + round_off)
         return Piece(operator, error, (f"hole effect: {waves} plane waves",))
 
-    return Design(
+    return CostedPiece(
         nufft.cost(axes, waves) if problem.has_free_search else costs.pinned_waves(shape, waves), build
     )
 

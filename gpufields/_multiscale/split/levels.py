@@ -24,7 +24,7 @@ from ..._support.arrays import mesh, namespace
 from ..._support.arrays.host import HOST
 from ..pieces import Piece
 from .bands import Band, CoarseLevels, Group, Top, top_frequency
-from .scales import FAINT, ORDERS, Scales
+from .scales import NEGLIGIBLE_RATIO, NODE_COUNTS, Scales
 
 #: A covariance as a function of the squared scaled distance.
 Covariance = Callable[[np.ndarray], np.ndarray]
@@ -50,7 +50,7 @@ def fine(ladder: CoarseLevels, gap: float) -> tuple[list[Compact], float]:
     of_top = 0.0 if ladder.top or ladder.end is None else scales.weight * scales.coarser[ladder.end]
     if cut <= scales.last_without_fine:
         return [], scales.weight * scales.finer[cut] + of_top
-    level = min(FAINT * scales.allowed, _OWN_ROUND_OFF * scales.finer[cut]) or scales.allowed
+    level = min(NEGLIGIBLE_RATIO * scales.allowed, _OWN_ROUND_OFF * scales.finer[cut]) or scales.allowed
     compact, error = _truncated(scales, scales.matrix, 0, cut, level, steps=[1.0] * len(scales.shape))
     return [compact], error + scales.weight * scales.wrap_error(cut, gap) + of_top
 
@@ -116,7 +116,7 @@ def series(
     problem.reserve(HOST, _BYTES_PER_FREQUENCY * band.frequencies, what)
     samples = tuple(axis.points for axis in band.axes)
     steps = [axis.period / axis.points for axis in band.axes]
-    level = FAINT * scales.allowed
+    level = NEGLIGIBLE_RATIO * scales.allowed
     compact, error = _truncated(scales, matrix, scales.cuts[band.low], band.high, level, steps)
     eigenvalues = spectrum(HOST, periodic_sum([compact]), samples, steps)
     error += float(eigenvalues.negative_sum()) / math.prod(samples)
@@ -170,7 +170,7 @@ def _layered_waves(problem: Problem, scales: Scales, band: Band) -> tuple[Layere
     """A band's coefficients in all layers of a thin grid, and the error of their dense factors."""
     samples, short = tuple(axis.points for axis in band.axes), scales.layered_ndim
     steps = [axis.period / axis.points for axis in band.axes]
-    low, level = scales.cuts[band.low], FAINT * scales.allowed
+    low, level = scales.cuts[band.low], NEGLIGIBLE_RATIO * scales.allowed
     compact, _ = _truncated(scales, scales.matrix, low, band.high, level, steps)
     spectra, variance = layers.cross_spectra(problem, periodic_sum([compact]), samples, steps)
     sides, samples = samples[:short], samples[short:]
@@ -208,7 +208,7 @@ def _measured_error(
 
 def _top(scales: Scales, top: Top, nodes: tuple[Nodes, ...]) -> tuple[Level, float]:
     own = [Nodes(axis.span, 1, order) for axis, order in zip(nodes, top.orders)]
-    log_moments = dict(zip(ORDERS, scales.log_moments(top.cut)))
+    log_moments = dict(zip(NODE_COUNTS, scales.log_moments(top.cut)))
     remainder = sum(
         math.exp(log_moments[axis.order] + axis.order * math.log(slope * (axis.size - 1) / 2))
         for axis, slope, wraps in zip(own, scales.slopes, scales.periodic)

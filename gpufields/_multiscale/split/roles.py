@@ -7,7 +7,7 @@ from typing import TypeGuard
 import numpy as np
 
 from ..._embedding.compact import Compact, Truncation, as_compact, torus_for
-from ..._embedding.images import MOST_EVALUATIONS
+from ..._embedding.images import MAX_IMAGE_EVALUATIONS
 from ..._embedding.papers import intrinsic
 from ..._embedding.plan import Rejected
 from ..._embedding.problem import Problem
@@ -95,7 +95,7 @@ def _whole(problem: Problem, term: Term, any_support: bool) -> Compact | None:
     compact = as_compact(problem, term, within=math.inf)
     if compact is None or any_support:
         return compact
-    is_summable = not any(problem.periodic) or np.prod(2 * compact.reach + 1) <= MOST_EVALUATIONS
+    is_summable = not any(problem.periodic) or np.prod(2 * compact.reach + 1) <= MAX_IMAGE_EVALUATIONS
     torus = problem.unpadded(torus_for(problem.shape, [compact]))
     return compact if is_summable and problem.allows(torus) else None
 

@@ -22,11 +22,11 @@ from ..._models.mixture import ORDER, Mixture
 from ..._models.terms import RadialTerm
 
 #: Cuts an octave of `a`. Twice as many double the reach.
-OCTAVE = 8
+CUTS_PER_OCTAVE = 8
 #: The lowest cut in use: rates beyond the ladder's start have no weight in its low-pass.
-FIRST = 3 * OCTAVE
+FIRST_CUT = 3 * CUTS_PER_OCTAVE
 #: The numbers of Chebyshev nodes that a panel may have.
-ORDERS = np.arange(4, 65)
+NODE_COUNTS = np.arange(4, 65)
 #: The cuts in one bin of μ's histogram.
 _BIN = 4
 #: A bin's band takes at least this share of each rate within the bin, so its variance over this bounds μ
@@ -39,11 +39,11 @@ _RATES_THAT_COUNT, _IMAGES_AN_AXIS = 32, 1.5
 #: The ladder starts at a 16th of a cell, and ends at 10,000 grid diagonals. Both are squared, like `u`.
 _START, _END = 1 / 16**2, 1e8
 #: Cuts at the end that are never made, so that the histogram reaches beyond every level.
-_MARGIN = 6 * OCTAVE
+_MARGIN = 6 * CUTS_PER_OCTAVE
 #: In a tail that can be summed, periodic images gain at most this many times more beyond the ladder's end.
 _BEYOND_THE_END = 100
 #: What is negligible beside a variance that matters for the field's texture.
-FAINT = 1e-4
+NEGLIGIBLE_RATIO = 1e-4
 
 
 class Scales:
@@ -72,12 +72,12 @@ class Scales:
     def _lay_out_cuts(self, diameter: float) -> None:
         start = _START * shortest_squared(self.matrix)
         end = _END * max(diameter, self.slopes.max()) ** 2
-        count = _BIN * math.ceil(math.log2(end / start) * OCTAVE / _BIN) + 1
-        self.cuts = start * 2 ** (np.arange(count) / OCTAVE)
+        count = _BIN * math.ceil(math.log2(end / start) * CUTS_PER_OCTAVE / _BIN) + 1
+        self.cuts = start * 2 ** (np.arange(count) / CUTS_PER_OCTAVE)
         #: The rate at which each cut's window steps.
         self.rates = ORDER / self.cuts
         # Row i is the window of cut i at each rate, which depends only on how many cuts lie between them.
-        products = ORDER * 2 ** (np.arange(1 - count, count) / OCTAVE)
+        products = ORDER * 2 ** (np.arange(1 - count, count) / CUTS_PER_OCTAVE)
         self.low_pass = sliding_window_view(gammaincc(ORDER, products), count)[:, ::-1]
         self.high_pass = sliding_window_view(gammainc(ORDER, products), count)[:, ::-1]
 
@@ -105,11 +105,11 @@ class Scales:
         #: The last cut worth making, and whether the top level there can be dropped.
         self.ends_without_top = len(negligible_tops) > 0
         self.last = (
-            max(FIRST, int(negligible_tops[0])) if self.ends_without_top else len(self.cuts) - 1 - _MARGIN
+            max(FIRST_CUT, int(negligible_tops[0])) if self.ends_without_top else len(self.cuts) - 1 - _MARGIN
         )
         # A dropped fine level must also be small beside the second differences, or the field is too smooth.
         one_cell, two_cells = self.profile.variogram(np.array([1.0, 4.0]) * self.slopes.min() ** 2)
-        faint = max(FAINT * (8 * one_cell - 2 * two_cells), self.profile.least_mass)
+        faint = max(NEGLIGIBLE_RATIO * (8 * one_cell - 2 * two_cells), self.profile.least_mass)
         droppable = np.flatnonzero(self.finer <= min(self.allowed, faint))
         #: The highest cut whose fine level can be dropped, or -1.
         self.last_without_fine = min(int(droppable[-1]), self.last) if len(droppable) else -1
@@ -118,7 +118,9 @@ class Scales:
         ndim = len(self.shape)
         share = self.allowed / (_RATES_THAT_COUNT * ndim * _IMAGES_AN_AXIS**ndim)
         # However small a level is, it must die out on its own scale, or it would be evaluated far and wide.
-        tails = np.clip(FAINT * self.finer, min(self.profile.least_mass / 2, share), share)[:, None]
+        tails = np.clip(NEGLIGIBLE_RATIO * self.finer, min(self.profile.least_mass / 2, share), share)[
+            :, None
+        ]
         squared_reaches = (self._decay_needed(self.high_pass, tails) / self.rates).max(axis=1)
         #: The scaled distance beyond which the fine level of each cut is negligible.
         self.reaches = np.maximum.accumulate(np.sqrt(squared_reaches))
@@ -157,15 +159,20 @@ class Scales:
     def log_moments(self, cut: int) -> np.ndarray:
         """Interpolating the low-pass at `q` nodes on a scaled half-width `w` errs by `exp(this) * w^q`."""
         mass = self.weights * self.low_pass[cut]
-        logs = np.log(mass[mass > 0]) + np.outer(ORDERS / 2, np.log(self.rates[mass > 0]))
+        logs = np.log(mass[mass > 0]) + np.outer(NODE_COUNTS / 2, np.log(self.rates[mass > 0]))
         peak = logs.max(axis=1, initial=-1e4)  # finite even if there is no mass
         moments = peak + np.log(np.exp(logs - peak[:, None]).sum(axis=1) + 1e-300)
-        return moments + gammaln((ORDERS + 1) / 2) - gammaln(ORDERS + 1) + math.log(2 / math.sqrt(math.pi))
+        return (
+            moments
+            + gammaln((NODE_COUNTS + 1) / 2)
+            - gammaln(NODE_COUNTS + 1)
+            + math.log(2 / math.sqrt(math.pi))
+        )
 
     def _widest_panels(self, cut: int) -> list[float]:
-        """The largest scaled half-width that each of `ORDERS` serves."""
+        """The largest scaled half-width that each of `NODE_COUNTS` serves."""
         ndim = len(self.shape)
-        level = self.allowed / (2 * ndim * magnification(ORDERS, ndim))
-        log_widths = (np.log(level) - self.log_moments(cut)) / ORDERS
+        level = self.allowed / (2 * ndim * magnification(NODE_COUNTS, ndim))
+        log_widths = (np.log(level) - self.log_moments(cut)) / NODE_COUNTS
         widths = np.exp(np.minimum(log_widths, 600))  # short of overflow
         return list(np.maximum.accumulate(widths).tolist())

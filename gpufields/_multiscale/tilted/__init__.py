@@ -17,11 +17,11 @@ from ..._embedding.compact import Compact, gaps
 from ..._embedding.plan import Candidate, Rejected
 from ..._embedding.problem import Problem, Search
 from ..._support.arrays import Shape
-from ..pieces import Design
-from ..split import Variant, ever_tighter, least_cost, roles
+from ..pieces import CostedPiece
+from ..split import Variant, cost_floor, roles, tightening_candidates
 from ..split.design import SplitDesign, fine_cut
 from ..split.holes import as_plane_waves
-from ..split.scales import FIRST, Scales
+from ..split.scales import FIRST_CUT, Scales
 from . import bands, fine
 from .bands import CUT_STEP, Ladders, clearances
 
@@ -52,17 +52,17 @@ def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
         raise Rejected(f"takes at most {_MAX_AXES} axes")
     least = costs.torus(problem.shape)
     if problem.has_free_search and roles.has_scales(problem):
-        least = least_cost(problem) + (_LEAST_FURTHER_TORI * least if roles.is_rough(problem) else 0.0)
+        least = cost_floor(problem) + (_LEAST_FURTHER_TORI * least if roles.is_rough(problem) else 0.0)
     yield Candidate(_priority(problem, least))
     refusal = "needs a term that is a function of distance"
     variant = Variant("tilted", refusal, as_plane_waves, _cheapest, fine.embed, partial(_priority, problem))
-    yield from ever_tighter(problem, search, variant)
+    yield from tightening_candidates(problem, search, variant)
 
 
 def _priority(problem: Problem, cost: float) -> float:
     """The search tries this method before any other whose cost is above this."""
     if problem.has_free_search:
-        return _HANDICAP * cost + costs.FINE_SET_UP * costs.set_up_share(math.prod(problem.shape))
+        return _HANDICAP * cost + costs.FINE_SET_UP_NS * costs.set_up_share(math.prod(problem.shape))
     clearly_dearer = _CLEAR_DIFFERENCE + _CLEAR_RATIO * cost
     heavy = max(_HEAVY * costs.torus(problem.shape), _CLEAR_DIFFERENCE / 2)
     too_heavy = max(heavy, _AGAINST_HEAVY * cost)
@@ -115,11 +115,11 @@ def _cheapest(problem: Problem, mixtures: list[Scales], compact: list[Compact]) 
             scaled_gaps.append(gap)
             ladders.append(replace(above.rest, start=cut))
             sheared += [
-                Design(each.cost, partial(bands.build, problem, scales, each)) for each in above.bands
+                CostedPiece(each.cost, partial(bands.build, problem, scales, each)) for each in above.bands
             ]
             frequencies += sum(each.band.frequencies for each in above.bands)
             cost += above.cost
-        if frequencies > _MAX_FREQUENCIES * problem.most_points:
+        if frequencies > _MAX_FREQUENCIES * problem.max_search_points:
             return None
         if has_fine:
             across = fine.layered_axis(torus, shape)
@@ -161,7 +161,7 @@ def _cut_within(scales: Scales, gap: float) -> int | None:
 
 def _by_volume(scales: Scales, padding: _Padding, order: Shape, is_layered: bool) -> list[np.ndarray]:
     """For each of `_VOLUMES`, the sides that hold the highest cut within it; or else the lowest."""
-    cuts = [*range(FIRST, scales.last, CUT_STEP), scales.last]
+    cuts = [*range(FIRST_CUT, scales.last, CUT_STEP), scales.last]
     most = _VOLUMES * math.prod(padding.shape)
     options: list[np.ndarray] = []
     for cut in cuts:

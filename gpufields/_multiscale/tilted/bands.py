@@ -16,11 +16,17 @@ from ..._support.arrays import Shape, along
 from ..pieces import Piece
 from ..split import levels
 from ..split.bands import Band, BandAxis, CoarseLevels, top_at
-from ..split.scales import OCTAVE, Scales
+from ..split.scales import CUTS_PER_OCTAVE, Scales
 
 #: Bands start and end at multiples of this many cuts. Their spans are 1.4 to 8 times in reach.
-CUT_STEP = OCTAVE // 2
-_STRIDES = (OCTAVE, 2 * OCTAVE, 3 * OCTAVE, 4 * OCTAVE, 6 * OCTAVE)
+CUT_STEP = CUTS_PER_OCTAVE // 2
+_STRIDES = (
+    CUTS_PER_OCTAVE,
+    2 * CUTS_PER_OCTAVE,
+    3 * CUTS_PER_OCTAVE,
+    4 * CUTS_PER_OCTAVE,
+    6 * CUTS_PER_OCTAVE,
+)
 #: The passes over an array that a shift takes.
 _SHIFT_PASSES = 6
 #: Along a coordinate without variation, any period will do that keeps the images apart. It is this many
@@ -114,10 +120,12 @@ def _cost(frame: ShearedFrame, band: Band) -> float:
     for axis in reversed(range(len(frame.order))):
         frequencies, points, moved = band.axes[axis].frequencies, frame.shape[axis], frame.moved_by(axis)
         size *= points / frequencies
-        cost += size * (frequencies * costs.MULTIPLY_ADD + (1 + _SHIFT_PASSES * len(moved)) * costs.PASS)
+        cost += size * (
+            frequencies * costs.MULTIPLY_ADD_NS + (1 + _SHIFT_PASSES * len(moved)) * costs.PASS_NS
+        )
         sines = points * (frequencies + 2 * sum(band.axes[k].frequencies for k in moved))
-        cost += sines * (costs.PASS + costs.SINE_SET_UP)
-    return costs.UNFUSED * (cost + 2 * size * costs.PASS)
+        cost += sines * (costs.PASS_NS + costs.SINE_SET_UP_NS)
+    return costs.UNFUSED_FACTOR * (cost + 2 * size * costs.PASS_NS)
 
 
 def build(problem: Problem, scales: Scales, sheared: ShearedBand) -> Piece:

@@ -44,7 +44,7 @@ def seconds(request: Request) -> float:
 
 def is_within_reach(request: Request) -> bool:
     blocks = _blocks(request)
-    return blocks.values <= _MAX_ROW_VALUES and math.prod(blocks.torus) <= request.problem.most_points
+    return blocks.values <= _MAX_ROW_VALUES and math.prod(blocks.torus) <= request.problem.max_search_points
 
 
 def build(request: Request) -> Joint:
