@@ -71,7 +71,7 @@ def instructions_an_output(order: int) -> float:
     """In the kernel after cuFFT, for sm_80, with `order` nodes. The anchor's code counts too."""
     import cupy
 
-    from gpufields._backends.cuda.launch import TILE, source
+    from gpufields._backends.cuda.launch import TILE_ROWS, source
 
     nvdisasm = next(
         file for file in importlib.metadata.files("nvidia-cuda-nvdisasm") if file.name == "nvdisasm"
@@ -87,9 +87,9 @@ def instructions_an_output(order: int) -> float:
         )
     kernel = listing.stdout.split(".text.gpufields_finish:")[1].split("//-----")[0]
     blocks = [re.findall(r"/\*\w{4}\*/\s+(.*?);", block) for block in re.split(r"\n\.L_x_\d+:", kernel)]
-    (loop,) = [len(block) for block in blocks if sum("FFMA" in line for line in block) == TILE]
-    _, others, trend = [len(block) for block in blocks if sum("LDG" in line for line in block) >= TILE]
-    return (sum(map(len, blocks)) - others - trend + (order - 1) * loop) / TILE
+    (loop,) = [len(block) for block in blocks if sum("FFMA" in line for line in block) == TILE_ROWS]
+    _, others, trend = [len(block) for block in blocks if sum("LDG" in line for line in block) >= TILE_ROWS]
+    return (sum(map(len, blocks)) - others - trend + (order - 1) * loop) / TILE_ROWS
 
 
 def other_samplers() -> list[Target]:

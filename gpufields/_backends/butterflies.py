@@ -1,7 +1,8 @@
-"""Short discrete Fourier transforms as straight-line code, for the CPU's and CUDA's kernel generators.
+"""Butterflies: short discrete Fourier transforms, unrolled for the CPU and CUDA kernel generators.
 
-The functions here compute nothing themselves. They do arithmetic on symbolic real numbers, and each operation
-on one of those emits an instruction or a statement.
+A mixed-radix FFT has one stage per factor ("radix") of its length, and each stage applies butterflies of that
+size. The butterflies here do arithmetic on symbolic numbers: each operation emits an LLVM instruction or a
+CUDA statement instead of computing a value.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ PRIMES = (2, 3, 5, 7)
 
 
 class SymbolicReal(Protocol):
-    """A real number inside a kernel. The other operand may also be a Python float."""
+    """A real variable in generated code. `x.times_plus(a, b)` is `x * a + b`. Operands may be floats."""
 
     def __add__(self, other: Any, /) -> Self: ...
     def __sub__(self, other: Any, /) -> Self: ...
@@ -32,7 +33,7 @@ Real = TypeVar("Real", bound=SymbolicReal)
 
 
 class SymbolicComplex(Generic[Real]):
-    """A complex number inside a kernel."""
+    """A complex variable in generated code, held as two symbolic reals."""
 
     def __init__(self, real: Real, imag: Real) -> None:
         self.real, self.imag = real, imag
@@ -77,19 +78,28 @@ def has_only_small_primes(length: int) -> bool:
 
 @functools.cache
 def fewest_radices(length: int, choices: Sequence[int], last_choices: Sequence[int]) -> tuple[int, ...]:
-    """The radices of a transform with the fewest stages, and among those the smallest sum."""
+    """Factorise `length` into as few radices as possible, breaking ties by the smallest sum.
+
+    The last radix is taken from `last_choices`, and the others from `choices`.
+    """
     lasts = [radix for radix in last_choices if length % radix == 0]
     options = [(*fewest_radices(length // last, choices, choices), last) for last in lasts]
     return min(options, key=lambda radices: (len(radices), sum(radices)), default=())
 
 
 def roots(steps: np.ndarray, period: int, dtype: np.dtype) -> np.ndarray:
-    """The roots of unity `exp(2 pi i steps / period)`, for `0 <= steps < period`."""
+    """The roots of unity `exp(2 pi i steps / period)`, for `0 <= steps < period`.
+
+    Angles are reduced to `(-pi, pi]`, which lessens their round-off.
+    """
     return np.exp(2j * np.pi / period * np.where(2 * steps > period, steps - period, steps)).astype(dtype)
 
 
 def butterfly(x: Sequence[Z]) -> list[Z]:
-    """`y[p] = sum(x[q] exp(2 pi i p q / len(x)) for q)`."""
+    """The unnormalised inverse DFT, `y[p] = sum_q x[q] exp(2 pi i p q / len(x))`.
+
+    A composite length is split recursively into two factors, `inner * outer`.
+    """
     radix = len(x)
     if radix == 2:
         return [x[0] + x[1], x[0] - x[1]]
@@ -101,14 +111,17 @@ def butterfly(x: Sequence[Z]) -> list[Z]:
         parts = [butterfly([x[(q * outer + j * inner) % radix] for q in range(inner)]) for j in range(outer)]
         sums = [butterfly([part[p] for part in parts]) for p in range(inner)]
         return [sums[k % inner][k % outer] for k in range(radix)]
+    # The factors share a prime, so use a Cooley-Tukey step, with twiddle factors.
     parts = [butterfly(x[j::outer]) for j in range(outer)]
     sums = [butterfly([part[p].rotated(j * p, radix) for j, part in enumerate(parts)]) for p in range(inner)]
     return [sums[k % inner][k // inner] for k in range(radix)]
 
 
 def _odd_prime_butterfly(x: Sequence[Z]) -> list[Z]:
+    """Compute `butterfly` for an odd prime length, directly from the definition."""
     radix = len(x)
-    # Entries q and radix - q meet conjugate roots: cosines act on their sum, and sines on their difference.
+    # Entries q and radix - q are multiplied by conjugate roots of unity. So the cosine multiplies their sum,
+    # and the sine their difference.
     pairs = range(1, radix // 2 + 1)
     sums, differences = [x[q] + x[-q] for q in pairs], [x[q] - x[-q] for q in pairs]
     result = [sum(sums, x[0])] * radix

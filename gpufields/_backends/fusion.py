@@ -1,6 +1,10 @@
-"""The three products of a sum of fields, for the back ends that have their own transform kernels.
+"""Sums of independent fields, for the back ends that have their own FFT kernels (CPU and CUDA).
 
-Those kernels add the rest of the sum as they store a torus's field, so that the result is written only once.
+A typical operator `A` is a sum of components. A `Torus` is a circulant embedding: an FFT on a periodic grid,
+cropped to the user's grid. A `Smooth` is a long-range component, computed at a few nodes and interpolated to
+the grid. The FFT kernels add the other components and the mean while they store a torus's field, so that the
+result is written only once. This module arranges that fusion for `A xi` and `A Aᵀ x`, and also routes `Aᵀ x`
+to the kernels.
 """
 
 import math
@@ -21,12 +25,14 @@ from .base import Backend
 
 
 class Fusable(NamedTuple):
-    """The members of a sum by kind, in the order in which they take their noise."""
+    """The components of a sum, grouped by type in the order in which they consume noise."""
 
     shape: Shape
     tori: list[Torus]
     smooths: list[Smooth]
+    #: The components that have no fused kernel.
     others: Components
+    #: Whether each field's value at the first grid point is subtracted from the field.
     anchored: bool
 
     @property
@@ -39,16 +45,17 @@ class Fusable(NamedTuple):
 
     @property
     def scales(self) -> list[Scale]:
-        """The arrays that may differ from field to field."""
+        """The arrays that multiply the noise of the tori and smooth components. They may differ by field."""
         levels = [level for smooth in self.smooths for level in smooth.levels]
         return [torus.scale for torus in self.tori] + [level.scale for level in levels]
 
     def work_of_others(self, steps: Steps, source: Source) -> int:
+        """The temporary memory that `others` need, in bytes per field."""
         return self.others.work_bytes(steps, source) if self.others.members else 0
 
 
 def fusable(operator: Operator) -> Fusable | None:
-    """`None` if it has nothing that a kernel takes."""
+    """Group the components of a sum by type, or return `None` if none is a `Torus` or a `Smooth`."""
     operator, anchored = unanchored(operator)
     members = operator.members if isinstance(operator, Components) else ()
     tori = [member for member in members if type(member) is Torus]
@@ -64,9 +71,9 @@ class Addends(NamedTuple):
 
     #: Smooth components, each with its values at its nodes.
     smooths: tuple[tuple[Smooth, LibraryArray], ...] = ()
-    #: Batches of whole fields. The array for the result may be among them, unless `anchored` is set.
+    #: Batches of fields on the grid. The output array may be one of them, unless `anchored` is set.
     fields: tuple[LibraryArray, ...] = ()
-    #: A number, a 0-d array, or an array that broadcasts to the shape of a field.
+    #: The mean: a number, a 0-d array, or an array that broadcasts to the shape of a field.
     mean: float | LibraryArray = 0.0
     #: Whether each field's first value is subtracted before the mean is added.
     anchored: bool = False
@@ -77,24 +84,34 @@ class Addends(NamedTuple):
         return getattr(self.mean, "ndim", 0) > 0
 
     def plus(self, fields: LibraryArray) -> Self:
+        """Return these addends with one more batch of fields."""
         return self._replace(fields=(*self.fields, fields))
 
     def shape_and_dtype(self) -> tuple[Shape, Any]:
-        """The shape and dtype of the sum, which must have a smooth part or a batch of fields."""
+        """The shape and dtype of the sum. At least one of `smooths` and `fields` must be non-empty."""
         if self.fields:
             return self.fields[0].shape, self.fields[0].dtype
         smooth, values = self.smooths[0]
         return (len(values), *smooth.shape), values.dtype
 
     def panels_along(self, axis: int, accepts: Callable[[int, int], bool]) -> Panels | None:
-        """The first interpolation along `axis` whose panels satisfy `accepts(points, nodes)`."""
+        """Find the first smooth component's interpolation along `axis` that a kernel can do, if any.
+
+        Interpolation divides an axis into equal intervals ("panels"), each with its own nodes. The kernel's
+        condition is `accepts(points per panel, nodes per panel)`.
+        """
         candidates = (smooth.maps[axis] for smooth, _ in self.smooths)
         return next((m for m in candidates if isinstance(m, Panels) and accepts(*m.matrix.shape)), None)
 
     def summands(
         self, ops: ArrayOps, panels: Panels | None, axis: int
     ) -> tuple[LibraryArray | None, list[LibraryArray]]:
-        """The smooth part with `panels`, interpolated except along `axis`; and the rest, on the grid."""
+        """Evaluate the addends, apart from the mean, into the arrays that a kernel reads.
+
+        The first result is the smooth component that uses `panels`, interpolated along every axis except
+        `axis`, which is left to the kernel. It is `None` if there is no such component. The second result
+        lists all other terms, on the grid.
+        """
         nodes, others = None, list(self.fields)
         for smooth, values in self.smooths:
             if nodes is None and panels is not None and smooth.maps[axis] is panels:
@@ -105,15 +122,23 @@ class Addends(NamedTuple):
 
 
 class FusingBackend(Backend):
-    """A subclass supplies the kernels for one torus. Any other operator takes the reference path."""
+    """A back end whose subclass supplies kernels for one torus plus its `Addends`.
+
+    Operators that are not `fusable` use the generic implementation.
+    """
 
     noise_copies = 1
 
     def fusable(self, operator: Operator) -> Fusable | None:
+        """Group the operator's components, or return `None` if this back end's kernels cannot take it."""
         return fusable(operator)
 
     def shared_noise(self, source: Source, size: int) -> Source:
-        """The kernels make normals faster than they read them, if a torus starts on a whole block."""
+        """Return noise that several tori will read.
+
+        The kernels regenerate seeded normals faster than they would load them, so a stream is passed on as it
+        is. They generate normals in pairs, which requires an even offset.
+        """
         return (
             source
             if isinstance(source, Stream) and source.offset % 2 == 0
@@ -126,13 +151,13 @@ class FusingBackend(Backend):
 
     @abstractmethod
     def draw_torus(self, torus: Torus, source: Source, addends: Addends, out: LibraryArray) -> LibraryArray:
-        """`torus.apply(source) + addends`, in `out` unless that is `None`."""
+        """Return `torus.apply(source) + addends`, written into `out` unless that is `None`."""
 
     @abstractmethod
     def covary_torus(
         self, torus: Torus, x: LibraryArray, addends: Addends, out: LibraryArray
     ) -> LibraryArray:
-        """`torus.covary(x) + addends`, in `out` unless that is `None`."""
+        """Return `torus.covary(x) + addends`, written into `out` unless that is `None`."""
 
     @abstractmethod
     def adjoint_torus(self, torus: Torus, x: LibraryArray, xi: LibraryArray) -> None:
@@ -140,29 +165,29 @@ class FusingBackend(Backend):
 
     @abstractmethod
     def add_up(self, addends: Addends, out: LibraryArray) -> LibraryArray:
-        """The sum of the addends alone, in `out` unless that is `None`."""
+        """Return the sum of the addends without any torus, written into `out` unless that is `None`."""
 
     def apply(
         self, operator: Operator, source: Source, mean: float | LibraryArray = 0.0, out: LibraryArray = None
     ) -> LibraryArray:
-        if not (plan := self.fusable(operator)):
+        if not (parts := self.fusable(operator)):
             return super().apply(operator, source, mean, out)
         products, smooths = [], []
-        for torus in plan.tori:
+        for torus in parts.tori:
             products.append(partial(self.draw_torus, torus, source))
             source = source.after(torus.noise_size)
-        for smooth in plan.smooths:
+        for smooth in parts.smooths:
             smooths.append((smooth, self.at_nodes(smooth, source)))
             source = source.after(smooth.noise_size)
-        fields = (plan.others.apply(self, source),) if plan.others.members else ()
-        return self._sum(products, Addends(tuple(smooths), fields, mean, plan.anchored), out)
+        fields = (parts.others.apply(self, source),) if parts.others.members else ()
+        return self._sum(products, Addends(tuple(smooths), fields, mean, parts.anchored), out)
 
     def adjoint(self, operator: Operator, x: LibraryArray, out: LibraryArray = None) -> LibraryArray:
-        plan = self.fusable(operator)
-        if not plan or plan.anchored:
+        parts = self.fusable(operator)
+        if not parts or parts.anchored:
             return super().adjoint(operator, x, out)
         out = self.ops.empty((len(x), operator.noise_size), precision_of(x)) if out is None else out
-        members = [*plan.tori, *plan.smooths, *plan.others.members]
+        members = [*parts.tori, *parts.smooths, *parts.others.members]
         shares: Iterable[LibraryArray] = share_out(out, (member.noise_size for member in members))
         for member, xi in zip(members, shares):
             if isinstance(member, Torus):
@@ -174,20 +199,24 @@ class FusingBackend(Backend):
     def covary(
         self, operator: Operator, x: LibraryArray, onto: LibraryArray = None, out: LibraryArray = None
     ) -> LibraryArray:
-        plan = self.fusable(operator)
-        if not plan or plan.anchored:
+        parts = self.fusable(operator)
+        if not parts or parts.anchored:
             return super().covary(operator, x, onto, out)
-        smooths = tuple((each, self.at_nodes(each, Given(each.adjoint(self, x)))) for each in plan.smooths)
+        smooths = tuple((each, self.at_nodes(each, Given(each.adjoint(self, x)))) for each in parts.smooths)
         fields: tuple[LibraryArray, ...] = () if onto is None else (self.ops.asarray(onto),)
         if out is None and fields:
             out = fields[0]
-        if plan.others.members:
-            fields += (plan.others.covary(self, x),)
-        products = [partial(self.covary_torus, torus, x) for torus in plan.tori]
+        if parts.others.members:
+            fields += (parts.others.covary(self, x),)
+        products = [partial(self.covary_torus, torus, x) for torus in parts.tori]
         return self._sum(products, Addends(smooths, fields), out)
 
     def _sum(self, products: list[Any], addends: Addends, out: LibraryArray) -> LibraryArray:
-        """The addends plus the product of each torus, which is a function of addends and of `out`."""
+        """Add up the addends and the fields of all tori.
+
+        `products` has one function `(addends, out) -> fields` per torus. Each adds its field to the running
+        sum, and the last also anchors the sum and adds the mean.
+        """
         *earlier, last = products or [self.add_up]
         for product in earlier:
             so_far = product(Addends(addends.smooths, addends.fields), None if addends.anchored else out)

@@ -1,4 +1,8 @@
-"""A finite field, which is a mean plus an operator times noise."""
+"""The two basic things that a back end draws: random fields `mean + A xi`, and the noise `xi` itself.
+
+Here `xi` is a vector of standard normals, and the operator `A` is a square root of the covariance matrix:
+`A Aᵀ = C`. The operator that the planner has chosen for a model is called its plan.
+"""
 
 from dataclasses import replace
 from typing import Self
@@ -13,15 +17,17 @@ from .base import Backend, Drawable
 
 
 class FieldMap(Drawable):
-    """`mean + A xi`, as the back ends draw it: in chunks, compiled, and with derivatives.
+    """The affine map `xi -> mean + A xi` from noise to a field, where `A` is `operator`.
 
-    `A` may be a plan's transpose or its covariance matrix. Then the mean is 0, and `xi` holds flat fields.
+    Products with `Aᵀ` and `A Aᵀ` are field maps too, so that they are also chunked, compiled and
+    differentiated. Their operator is an `OnFields` around the plan, their mean is 0, and their input is a
+    batch of flattened fields.
     """
 
     operator: Operator
     #: A scalar, or an array that broadcasts to the operator's shape.
     mean: LibraryArray = 0.0
-    #: What a field's shape starts with if there are several variables.
+    #: The leading axis of a multivariate field's shape, `(number of variables,)`; otherwise empty.
     variables: Shape = static(default=())
 
     @property
@@ -34,12 +40,12 @@ class FieldMap(Drawable):
 
     @property
     def plan(self) -> Operator:
-        """The operator that the kernels see: without any transpose or covariance around it."""
+        """The operator `A` itself, even if this map multiplies by `Aᵀ` or `A Aᵀ`."""
         return self.operator.operator if isinstance(self.operator, OnFields) else self.operator
 
     @property
     def has_rows(self) -> bool:
-        """Whether each field has data of its own, as in a posterior for a batch of values."""
+        """Whether each field is conditioned on its own row of a batch of data values."""
         return False
 
     def work_bytes(self, backend: Backend, source: Source) -> int:
@@ -66,7 +72,7 @@ class FieldMap(Drawable):
 
 
 class Normals(Drawable):
-    """The first normals of each field."""
+    """White noise as a drawable: each "field" is a vector of `size` standard normals."""
 
     size: int = static()
 

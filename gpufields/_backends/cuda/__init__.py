@@ -1,1 +1,1 @@
-"""The CuPy back end. Importing any of its modules imports CuPy."""
+"""The CUDA back end, which uses CuPy and our own kernels. Importing any of its modules imports CuPy."""

@@ -1,25 +1,30 @@
-"""An allocator for the temporaries of one stream, within blocks of memory that it never gives back by itself.
+"""A first-fit allocator for the temporaries of one CUDA stream, which keeps its memory until it is deleted.
 
-CuPy's `MemoryPool` cannot do this job: in CuPy 14.2 a pool that is deleted does not release its blocks.
+It serves captured CUDA graphs, whose addresses must stay reserved, and draws inside JAX programs, which use
+XLA's scratch memory. CuPy's `MemoryPool` cannot do this job: in CuPy 14.2, a pool that is deleted does not
+release its blocks.
 """
 
 from collections.abc import Callable
 
 import cupy
 
+#: A CuPy allocator: a function from a size in bytes to device memory.
 Allocator = Callable[[int], cupy.cuda.MemoryPointer]
 #: The alignment that CuPy's own pool gives.
 ALIGNMENT_BYTES = 512
 
 
 class _Block:
+    """One contiguous allocation of `size` bytes, and the ranges of it that are in use."""
+
     def __init__(self, memory: cupy.cuda.MemoryPointer, size: int) -> None:
         self.memory, self.size = memory, size
-        #: The end of each range that is in use, by its start.
+        #: The ranges in use, as a mapping from start offset to end offset.
         self.in_use: dict[int, int] = {}
 
     def first_gap(self, size: int) -> int | None:
-        """The start of the first free range of at least `size` bytes."""
+        """The offset of the first free range of at least `size` bytes, or `None` if there is none."""
         gap = 0
         for start, stop in [*sorted(self.in_use.copy().items()), (self.size, self.size)]:
             if start - gap >= size:
@@ -29,7 +34,7 @@ class _Block:
 
 
 class _Lease:
-    """A range of a block, which is in use as long as this object lives."""
+    """Marks a range of a block as in use, until this object is garbage-collected."""
 
     def __init__(self, block: _Block, start: int, size: int) -> None:
         self._block, self._start = block, start
@@ -40,7 +45,7 @@ class _Lease:
 
 
 class Arena:
-    """Allocates first from `memory`, if that is given, and then from blocks that `grow` supplies."""
+    """Allocates from `memory`, if given, and calls the allocator `grow` whenever it needs a new block."""
 
     def __init__(self, grow: Allocator, memory: cupy.cuda.MemoryPointer | None = None) -> None:
         self.grow = grow
@@ -48,6 +53,7 @@ class Arena:
 
     @property
     def bytes(self) -> int:
+        """The total size of the blocks, whether in use or not."""
         return sum(block.size for block in self._blocks)
 
     def malloc(self, size: int) -> cupy.cuda.MemoryPointer:
@@ -65,6 +71,6 @@ class Arena:
 
 
 def underlying(allocator: Allocator) -> Allocator:
-    """The allocator itself; or, if it is an arena's, the one from which that arena grows."""
+    """Return the allocator that really supplies memory: `grow` for an arena's `malloc`, else `allocator`."""
     owner = getattr(allocator, "__self__", None)
     return owner.grow if isinstance(owner, Arena) else allocator

@@ -1,4 +1,8 @@
-"""Draws on CuPy. Each torus is transformed by the fused kernels or by cuFFT."""
+"""The CuPy back end, which chooses an FFT engine for each circulant embedding (`Torus`) in a field.
+
+The engine is either cuFFT (`around_cufft.py`) or our fused FFT kernels (`fused/`), which also generate the
+noise and crop the result. The environment variable GPUFIELDS_CUDA_FFT overrides the choice.
+"""
 
 import functools
 import math
@@ -25,16 +29,19 @@ from .fused.checked import CheckedFused
 from .fused.products import Fused, fits_panels, supports
 from .ops import CudaOps
 
-_SWITCH = "GPUFIELDS_CUDA_FFT"
-#: For each value of the switch, the smallest torus that the fused kernels take. Below `auto`'s, a transform
-#: is too little work to repay compiling kernels for its size.
+_FFT_VARIABLE = "GPUFIELDS_CUDA_FFT"
+#: The number of points in the smallest torus that uses the fused kernels, for each value of
+#: GPUFIELDS_CUDA_FFT. Under "auto", smaller transforms are too cheap to repay compiling kernels for their
+#: size.
 _MIN_FUSED_POINTS = {"auto": 2**13, "fused": 0, "cufft": math.inf}
+#: The most grid dimensions that the kernels handle. Grids with more use generic array operations.
 _MAX_AXES = 3
 
 Engine = AroundCufft | Fused | CheckedFused
 
 
 def open_backend(device: LibraryDevice, workers: int | None = None) -> "CudaBackend":
+    """Check the CUDA installation and open the back end on `device`. `workers` is ignored."""
     install.check_version()
     count = install.device_count()
     if device is None:
@@ -49,13 +56,15 @@ def open_backend(device: LibraryDevice, workers: int | None = None) -> "CudaBack
 
 
 def fft_switch() -> str:
-    """The environment's choice between the fused kernels and cuFFT."""
-    return checks.choice(os.environ.get(_SWITCH) or "auto", _SWITCH, list(_MIN_FUSED_POINTS))
+    """The value of GPUFIELDS_CUDA_FFT: "auto" (the default), "fused" or "cufft"."""
+    return checks.choice(os.environ.get(_FFT_VARIABLE) or "auto", _FFT_VARIABLE, list(_MIN_FUSED_POINTS))
 
 
 class CudaBackend(FusingBackend):
+    """Draws fields on one GPU. `fft` is the value of GPUFIELDS_CUDA_FFT."""
+
     chunk_bytes = 2**31  # enough that Python queues a chunk far faster than a GPU draws it
-    unchecked_bytes = 2**20  # other users of a GPU often leave very little
+    unchecked_bytes = 2**20  # small, since other users of a GPU often leave little memory free
     ops: CudaOps
 
     def __init__(self, ops: CudaOps, fft: str) -> None:
@@ -88,15 +97,16 @@ class CudaBackend(FusingBackend):
         return noise.lines(lines, dtype)
 
     def fusable(self, operator: Operator) -> Fusable | None:
-        plan = fusable(operator)
-        if not plan or cupy.cuda.runtime.is_hip:  # CuPy refuses hipFFT's real inverse over several axes
+        parts = fusable(operator)
+        if not parts or cupy.cuda.runtime.is_hip:  # CuPy refuses hipFFT's real inverse over several axes
             return None
-        return plan if len(plan.shape) <= _MAX_AXES and not any(1 in t.torus for t in plan.tori) else None
+        return parts if len(parts.shape) <= _MAX_AXES and not any(1 in t.torus for t in parts.tori) else None
 
     def apply(
         self, operator: Operator, source: Source, mean: float | LibraryArray = 0.0, out: LibraryArray = None
     ) -> LibraryArray:
-        if not self.fusable(operator) and fusable(operator):  # the noise kernel takes any shape
+        if not self.fusable(operator) and fusable(operator):
+            # The FFT engines cannot take this operator, but our kernel can still generate its noise.
             source = Given(self.normals(source, operator.noise_size))
         return super().apply(operator, source, mean, out)
 
@@ -126,42 +136,47 @@ class CudaBackend(FusingBackend):
         return out
 
     def _engine(self, torus: Torus, dtype: Precision) -> Engine:
+        """Choose the fused kernels if the torus is large enough and they support it, and otherwise cuFFT."""
         is_large = math.prod(torus.torus) >= self._min_fused_points
         return self._fused if is_large and supports(torus.torus, dtype, self.ops.device) else self._cufft
 
     def work_bytes(self, operator: Operator, source: Source) -> int:
-        if not (plan := self.fusable(operator)):
+        if not (parts := self.fusable(operator)):
             return super().work_bytes(operator, source)
-        values = sum(self._engine(torus, source.dtype).work_values(torus) for torus in plan.tori)
-        values += (2 * len(plan.tori[1:]) + plan.anchored) * plan.points + 3 * plan.smooth_noise_size
-        values += sum(self._smooth_values(plan, smooth, source.dtype) for smooth in plan.smooths)
-        return values * itemsize(source.dtype) + plan.work_of_others(self, source)
+        values = sum(self._engine(torus, source.dtype).work_values(torus) for torus in parts.tori)
+        # Allow two arrays per further torus, one for anchoring, and three copies of the smooth parts' noise.
+        values += (2 * len(parts.tori[1:]) + parts.anchored) * parts.points + 3 * parts.smooth_noise_size
+        values += sum(self._smooth_work_values(parts, smooth, source.dtype) for smooth in parts.smooths)
+        return values * itemsize(source.dtype) + parts.work_of_others(self, source)
 
-    def _smooth_values(self, plan: Fusable, smooth: Smooth, dtype: Precision) -> int:
-        """The temporary values of a smooth part's interpolation, per field."""
-        is_fused = plan.tori and self._engine(plan.tori[0], dtype) is self._fused and len(plan.smooths) == 1
+    def _smooth_work_values(self, parts: Fusable, smooth: Smooth, dtype: Precision) -> int:
+        """The temporary memory for interpolating a smooth component, in real numbers per field."""
+        is_fused = (
+            parts.tori and self._engine(parts.tori[0], dtype) is self._fused and len(parts.smooths) == 1
+        )
         if is_fused and (last := Addends(((smooth, None),)).panels_along(-1, fits_panels)):
-            return 3 * plan.points // last.size * last.inputs  # the last pass reads the nodes themselves
-        return 2 * plan.points
+            # The last fused kernel interpolates along the last axis, so only the nodes are stored there.
+            return 3 * parts.points // last.size * last.inputs
+        return 2 * parts.points
 
     def max_fields(self, drawable: Drawable) -> int:
         return max(1, max_fft_size() // max(drawable.noise_size, math.prod(drawable.shape), 1))
 
     def needs_equal_chunks(self, drawable: Drawable) -> bool:
-        """One cuFFT plan should serve the whole call. The fused kernels take any number of fields."""
-        plan = self.fusable(drawable.plan) if isinstance(drawable, FieldMap) else None
-        return not plan or any(self._engine(torus, drawable.dtype) is self._cufft for torus in plan.tori)
+        """True if cuFFT may be used, since each batch size would need a cuFFT plan of its own."""
+        parts = self.fusable(drawable.parts) if isinstance(drawable, FieldMap) else None
+        return not parts or any(self._engine(torus, drawable.dtype) is self._cufft for torus in parts.tori)
 
     def draw(
         self, drawable: Drawable, source: Source, max_memory: int | None, out: LibraryArray | None = None
     ) -> LibraryArray:
-        """If memory runs out all the same, halve the chunk: that changes nothing but the speed."""
+        """Draw the fields. Whenever memory runs out, retry with half as many fields at a time."""
         graphs.keep(drawable)
         demand = self.demand(drawable, source, max_memory, has_result=out is not None)
         chunk = self.chunk(drawable, demand)
         sizes = [max(1, chunk >> halvings) for halvings in range(chunk.bit_length() + 1)]
         return self.ops.memory.first_that_fits(
             (functools.partial(self.draw_in_chunks, drawable, source, size, out) for size in sizes),
-            f"this needs {format_bytes(demand.least)} ({demand.least} bytes)",
+            f"this draw needs {format_bytes(demand.min_bytes)} ({demand.min_bytes} bytes)",
             demand.remedy,
         )

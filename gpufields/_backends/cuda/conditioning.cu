@@ -1,7 +1,10 @@
-// The passes that conditioning adds.
+// Kernels for conditioning on data: indexing, scatter-add and a sparse product. `Real`, FIELD (the thread's field in
+// the batch) and EACH (a grid-stride loop) come from common.cu.
 
-// The flat position of each point of boxes of b0 x b1 x b2 on the torus, and whether fields of n0 x n1 x n2
-// cover it. A box has `ndim` coordinates, for the last axes. Positions stay within the fields.
+// Index the points of boxes of b0 x b1 x b2 points, which lie on a periodic m0 x m1 x m2 grid. For each of the
+// `count` points, `index` is its flat position in an n0 x n1 x n2 field, and `is_covered` says whether it lies inside
+// that field. The index of a point outside is clamped, so it is always safe to read. `corners` holds `ndim`
+// coordinates per box, which refer to the last `ndim` of the three axes.
 extern "C" __global__ void gpufields_box_index(
     u32 first_field, u32* __restrict__ index, bool* __restrict__ is_covered, const u32* __restrict__ corners,
     u32 ndim, u32 count, u32 b0, u32 b1, u32 b2, u32 n0, u32 n1, u32 n2, u32 m0, u32 m1, u32 m2) {
@@ -24,20 +27,21 @@ extern "C" __global__ void gpufields_box_index(
   }
 }
 
-// `wide` says whether indices have 64 bits.
+// Read index[j], from an array of 64-bit integers if `wide`, and of 32-bit integers otherwise.
 __device__ inline u64 index_at(const void* __restrict__ index, u32 wide, u64 j) {
   return wide ? ((const u64*)index)[j] : ((const u32*)index)[j];
 }
 
+// Add atomically to *target.
 __device__ inline void add_to(Real* target, Real value) {
 #ifdef __CUDA_ARCH__
   atomicAdd(target, value);
-#else  // built for a CPU, where threads take turns
+#else  // the tests build this for a CPU, and run the threads one after another
   *target += value;
 #endif
 }
 
-// rows[:, index[j]] += values[:, j], where an index may repeat.
+// Scatter-add: rows[:, index[j]] += values[:, j] for j < count, where an index may repeat. Each field has one row.
 extern "C" __global__ void gpufields_add_at(
     u32 first_field, Real* rows, u64 row_size, const void* __restrict__ index, u32 wide,
     const Real* __restrict__ values, u32 count) {
@@ -46,7 +50,8 @@ extern "C" __global__ void gpufields_add_at(
   EACH(j, count) add_to(rows + index_at(index, wide, j), values[j]);
 }
 
-// product = U x and back += U' product, for a square U with so many entries a row. A thread takes a row.
+// Compute product = U x and back += U' U x, with one thread per row of the sparse size x size matrix U. Each row of U
+// has `entries` non-zeros: `index` holds their columns and `weights` their values.
 extern "C" __global__ void gpufields_sparse_gram(
     u32 first_field, Real* __restrict__ product, Real* back, const Real* __restrict__ x,
     const void* __restrict__ index, u32 wide, const Real* __restrict__ weights, u32 size, u32 entries) {

@@ -1,8 +1,8 @@
-"""cuFFT, through plans that have no work area of their own.
+"""A thin wrapper of cuFFT, whose plans do not own a work area.
 
-A work area takes up to 8 times the data. CuPy's plans each hold one for life, and let two streams use it at
-once. Here each call borrows its work area from the current allocator, like any other temporary. So one plan
-can serve all threads, streams and CUDA graphs.
+cuFFT's work area can be 8 times the size of the data. Each of CuPy's plans holds one for as long as it lives,
+and lets two streams use it at once. Here each call borrows its work area from the current allocator, like any
+other temporary. So one plan can serve all threads, streams and CUDA graphs.
 """
 
 import ctypes
@@ -19,18 +19,20 @@ from ..._support.arrays import LibraryArray, Shape
 from ..._support.machine.cache import CACHE
 from . import graphs
 
-#: The most plans that are kept. Each holds its twiddle factors on the device.
+#: The number of plans that are cached. Each holds its twiddle factors on the device.
 _MAX_PLANS = 64
 #: cuFFT's kinds of transform, by the NumPy type characters of the input and the output.
 _KINDS = {"FF": "C2C", "fF": "R2C", "Ff": "C2R", "DD": "Z2Z", "dD": "D2Z", "Dd": "Z2D"}
 #: The statuses with which planning reports a failed allocation: CUFFT_ALLOC_FAILED and CUFFT_INTERNAL_ERROR.
-_OUT_OF_MEMORY = 2, 5
+_OUT_OF_MEMORY_STATUSES = 2, 5
 
 
 class _Plan:
+    """A cuFFT plan for `batch` contiguous transforms of shape `sizes`. `kind` is a value of `_KINDS`."""
+
     def __init__(self, sizes: Shape, batch: int, kind: str) -> None:
         self._kind, self._handle, self._work_bytes = kind, c_int(), c_size_t()
-        #: Held while a call is queued, since a plan remembers its stream and its work area.
+        #: The lock is held while a call is queued, since the stream and the work area are state of the plan.
         self._lock = threading.Lock()
         _call("cufftCreate", byref(self._handle))
         weakref.finalize(self, _library().cufftDestroy, self._handle).atexit = False
@@ -55,7 +57,7 @@ class _Plan:
 
 @functools.lru_cache(maxsize=_MAX_PLANS)
 def _plan(device: int, sizes: Shape, batch: int, kind: str) -> _Plan:
-    """A plan on the current device, whose index is `device`."""
+    """Create or reuse a plan. `device` must be the current device's index, and only keys the cache."""
     return _Plan(sizes, batch, kind)
 
 
@@ -64,11 +66,15 @@ CACHE.on_clear.append(drop_plans)
 
 
 def is_out_of_memory(error: Exception) -> bool:
-    return isinstance(error, cufft.CuFFTError) and error.result in _OUT_OF_MEMORY
+    return isinstance(error, cufft.CuFFTError) and error.result in _OUT_OF_MEMORY_STATUSES
 
 
 def execute(x: LibraryArray, out: LibraryArray, sizes: Shape, inverse: bool) -> None:
-    """Transform the last axes of contiguous `x`, which cuFFT may destroy. Over several, one side is real."""
+    """Write the unnormalised FFT of `x`, over its last `len(sizes)` axes, into `out`.
+
+    `x` must be contiguous, and cuFFT may overwrite it. The dtypes select a real or a complex transform, and
+    `inverse` sets the direction of a complex one. Over several axes, either `x` or `out` must be real.
+    """
     if x.dtype.kind == "f" and x.data.ptr % (2 * x.itemsize):  # cuFFT reads real values in aligned pairs
         x = x.copy()
     batch, kind = math.prod(x.shape[: -len(sizes)]), _KINDS[x.dtype.char + out.dtype.char]
@@ -83,7 +89,7 @@ def _call(name: str, *arguments: object) -> None:
 
 @functools.cache
 def _library() -> ctypes.CDLL:
-    """The copy of cuFFT that CuPy has loaded. CuPy does not wrap `cufftSetWorkArea`."""
+    """Load the copy of cuFFT that CuPy uses. CuPy does not wrap `cufftSetWorkArea`, so we need ctypes."""
     from cuda import pathfinder  # comes with CuPy
 
     return ctypes.CDLL(pathfinder.load_nvidia_dynamic_lib("cufft").abs_path)

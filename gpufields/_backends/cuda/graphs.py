@@ -1,8 +1,9 @@
-"""Memory that belongs to a captured CUDA graph.
+"""Keeps memory alive for CUDA graphs, so that a user can capture a draw and replay it.
 
-A replay writes to the addresses that the capture saw. If a draw's temporaries went back to CuPy's pool, a
-replay would overwrite whichever arrays received those addresses next. So a captured call allocates from an
-arena, which is kept, with everything else that the call reads, until CUDA destroys the graph.
+A replay uses the addresses that were recorded during capture. If a draw's temporaries went back to CuPy's
+pool, a replay would overwrite whichever arrays received those addresses next. So a captured call allocates
+from a private `Arena`. The arena, and everything else that the call reads, is kept until CUDA destroys the
+graph.
 """
 
 import collections
@@ -25,14 +26,18 @@ _MOVE_REFERENCE = c_uint(1)
 
 
 class _GraphMemory:
+    """The memory that one graph uses. A CUDA "user object" on the graph signals when it can be freed."""
+
     def __init__(self, graph: c_void_p) -> None:
         #: An arena per stream, since the streams of one graph may run at the same time.
         self.arenas = collections.defaultdict[int, Arena](functools.partial(Arena, cupy.cuda.get_allocator()))
+        #: The arrays, cuFFT plans and other objects that the graph's kernels use.
         self.kept: list[object] = []
-        #: Zero until the graph, its executables and their launches are all gone.
+        #: A timestamp that stays zero until the graph, its executables and their launches are all gone.
         self.destroyed_at = c_int64(0)
-        # CUDA calls the destructor on a thread of its own, where waiting for the GIL could deadlock. C's
-        # time(pointer) has the right signature, needs no GIL, and stores a number that is not zero.
+        # CUDA calls the user object's destructor on a thread of its own, where waiting for the GIL could
+        # deadlock. So the destructor is C's time(pointer): it has the right signature, needs no GIL, and
+        # writes a non-zero number to `destroyed_at`.
         clock = getattr(ctypes.cdll.msvcrt, "_time64") if sys.platform == "win32" else ctypes.CDLL(None).time  # noqa: B009
         user_object, one = c_void_p(), c_uint(1)
         _call(
@@ -48,7 +53,8 @@ class _GraphMemory:
 
 #: The memory of each graph, by the identifier of its capture.
 _GRAPHS: dict[int, _GraphMemory] = {}
-ctypes.pythonapi.Py_IncRef(ctypes.py_object(_GRAPHS))  # a graph may be destroyed while Python shuts down
+# Never free the dictionary: CUDA may destroy a graph, and write to `destroyed_at`, while Python shuts down.
+ctypes.pythonapi.Py_IncRef(ctypes.py_object(_GRAPHS))
 
 
 def is_capturing() -> bool:
@@ -79,6 +85,7 @@ CACHE.on_clear.append(free_destroyed)
 
 
 def _current() -> _GraphMemory:
+    """Find or create the memory of the graph that the current stream is capturing."""
     stream, status, capture, graph = cupy.cuda.get_current_stream(), c_int(), c_uint64(), c_void_p()
     _call(
         "cuStreamGetCaptureInfo_v2",

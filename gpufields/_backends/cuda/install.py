@@ -1,4 +1,8 @@
-"""Which parts of CUDA work here. CuPy imports without any of them."""
+"""Checks of the CUDA installation: CuPy's version, the driver, cuFFT, the compiler NVRTC and cuBLAS.
+
+CuPy imports even if all of those libraries are missing. Each check here raises `BackendUnavailableError` with
+advice on what to install.
+"""
 
 import contextlib
 import functools
@@ -11,19 +15,21 @@ import cupy
 
 from ..._errors import BackendUnavailableError
 
-_OLDEST = 14
+#: The oldest supported major version of CuPy.
+_MIN_CUPY_VERSION = 14
 
 
 def check_version() -> None:
-    """The extras ask for this version, but another program may have installed CuPy."""
-    if int(cupy.__version__.partition(".")[0]) < _OLDEST:
+    """Refuse an old CuPy. Our extras require a recent one, but CuPy may have been installed without them."""
+    if int(cupy.__version__.partition(".")[0]) < _MIN_CUPY_VERSION:
         raise BackendUnavailableError(
-            f"CuPy {cupy.__version__} is too old: install CuPy {_OLDEST} or later, as gpufields' [cuda12] "
-            "and [cuda13] extras do"
+            f"CuPy {cupy.__version__} is too old: install CuPy {_MIN_CUPY_VERSION} or later, "
+            "as gpufields' [cuda12] and [cuda13] extras do"
         )
 
 
 def device_count() -> int:
+    """The number of CUDA devices. Raises if there is no device or no usable driver."""
     try:
         count = int(cupy.cuda.runtime.getDeviceCount())
     except cupy.cuda.runtime.CUDARuntimeError as error:
@@ -39,12 +45,13 @@ def device_count() -> int:
 
 
 @contextlib.contextmanager
-def _trying(library: str) -> Iterator[None]:
+def _unavailable_on_error(library: str) -> Iterator[None]:
+    """Report any error in the block, except `MemoryError`, as a missing or broken `library`."""
     try:
         yield
     except MemoryError:
         raise
-    except Exception as error:  # loaders, the driver and the compiler each have their own kinds
+    except Exception as error:  # the loader, driver and compiler raise unrelated exception types
         raise BackendUnavailableError(
             f"CuPy has no working {library} ({error}): install gpufields' [cuda13] or [cuda12] extra, "
             "which brings it. CUDA 13 does not support the V100"
@@ -56,28 +63,29 @@ def _trying(library: str) -> Iterator[None]:
 
 @functools.cache
 def cufft() -> ModuleType:
-    """Our module of that name, which loads the library."""
-    with _trying("cuFFT"):
+    """Import and return our module `cufft.py`, which loads the cuFFT library."""
+    with _unavailable_on_error("cuFFT"):
         return importlib.import_module(".cufft", __package__)
 
 
 @functools.cache
 def check_compiler(device: int) -> None:
-    with _trying("NVRTC"), cupy.cuda.Device(device):
+    """Check that NVRTC can compile an empty kernel for the device."""
+    with _unavailable_on_error("NVRTC"), cupy.cuda.Device(device):
         cupy.RawKernel('extern "C" __global__ void gpufields_probe() {}', "gpufields_probe").compile()
 
 
 @functools.cache
 def cublas_handle(device: int) -> tuple[int, contextlib.AbstractContextManager[object]]:
-    """A handle for all threads, and the lock to hold while giving it a stream and a call.
+    """Return a cuBLAS handle that all threads share, and the lock to hold while using it.
 
     CuPy keeps its own handles in thread-local storage, which XLA's threads lose after each call.
     """
-    with _trying("cuBLAS"), cupy.cuda.Device(device):
+    with _unavailable_on_error("cuBLAS"), cupy.cuda.Device(device):
         return cupy.cuda.cublas.create(), threading.Lock()
 
 
 def versions() -> str:
-    """The libraries' versions, for a report of a fault or of a timing."""
+    """The versions of the CUDA libraries, as text for bug reports and benchmark results."""
     driver, runtime = cupy.cuda.runtime.driverGetVersion(), cupy.cuda.runtime.runtimeGetVersion()
     return f"driver {driver}, runtime {runtime}, cuFFT {cufft().cufft.getVersion()}"

@@ -1,7 +1,7 @@
-"""Compiling and launching the kernels of the .cu files whose sizes are given at run time.
+"""Compiles and launches the kernels in this folder's .cu files, which take array sizes at run time.
 
-Those kernels make one module per precision. Their arguments are arrays or NumPy scalars, since a Python
-number has no C type.
+The files are compiled together, once per precision. Kernel arguments must be arrays or NumPy scalars, since a
+Python number has no definite C type. The kernels in `fused/` are compiled separately, for each size.
 """
 
 import functools
@@ -17,31 +17,39 @@ from ..._support.arrays.stencils import TAPS
 u32, u64 = np.uint32, np.uint64
 #: A null pointer, or an unused 64-bit number, as a kernel's argument.
 NULL = u64(0)
-#: The options of every compilation.
+#: The compiler options for all of our kernels.
 NVRTC_OPTIONS = ("--std=c++17",)
-#: The rows that one thread of the `finish` kernel makes, to share out the loads of the interpolation nodes.
-TILE = 16
-#: The words that fit among a kernel's arguments, which may take 4 KiB.
-PARCEL = 1000
-#: CUDA's limit on the second dimension of a launch, which counts fields.
+#: The number of rows that one thread of the `finish` kernel computes, reusing each interpolation node it
+#: loads.
+TILE_ROWS = 16
+#: The number of 32-bit words that one launch of `unpack` uploads. A kernel's arguments are limited to 4 KiB.
+WORDS_PER_UPLOAD = 1000
+#: CUDA's limit on `gridDim.y`, which indexes the fields of a batch.
 _MAX_FIELDS_PER_LAUNCH = 65535
 _THREADS_PER_BLOCK = 256
-_FILES = "common.cu", "draw.cu", "products.cu", "conditioning.cu", "points.cu"
+#: The kernel sources, in order: later files use the definitions of earlier ones.
+_SOURCE_FILES = "common.cu", "draw.cu", "products.cu", "conditioning.cu", "points.cu"
 
 
 @functools.cache
 def text_of(path: str) -> str:
-    """The text of a .cu file, by its path from this folder."""
+    """Read a .cu file, given its path relative to this folder."""
     return resources.files(__package__).joinpath(path).read_text()
 
 
 def real_typedef(dtype: Precision) -> str:
+    """The C declaration of `Real`, the floating-point type of the kernels."""
     return f"typedef {'float' if dtype == 'float32' else 'double'} Real;"
 
 
 def source(dtype: Precision) -> str:
-    sizes = f"#define TILE {TILE}", f"#define PARCEL {PARCEL}", f"#define TAPS {TAPS}"
-    return "\n".join([real_typedef(dtype), *sizes, *map(text_of, _FILES)])
+    """The complete CUDA source of the kernels, for one precision."""
+    sizes = (
+        f"#define TILE_ROWS {TILE_ROWS}",
+        f"#define WORDS_PER_UPLOAD {WORDS_PER_UPLOAD}",
+        f"#define TAPS {TAPS}",
+    )
+    return "\n".join([real_typedef(dtype), *sizes, *map(text_of, _SOURCE_FILES)])
 
 
 @functools.cache
@@ -55,14 +63,17 @@ def _kernel(name: str, dtype: Precision) -> cupy.RawKernel:
 
 
 def three_sides(shape: Shape) -> list[np.uint32]:
-    """The shape as a kernel's arguments, with sides of 1 before the first."""
+    """A shape as three kernel arguments, padded at the front with ones: `(5, 7)` gives `1, 5, 7`."""
     return [u32(side) for side in (1,) * (3 - len(shape)) + shape]
 
 
 def launch(
     name: str, dtype: Precision, fields: int, threads_per_field: float, arguments: list[object]
 ) -> None:
-    """Run a kernel on any number of fields. Its first parameter, `first_field`, is supplied here."""
+    """Queue the kernel `gpufields_<name>` for a batch of `fields` fields, in several launches if needed.
+
+    `arguments` omits the kernel's first parameter, `first_field`, which is supplied here.
+    """
     blocks = math.ceil(threads_per_field / _THREADS_PER_BLOCK)
     for first in range(0, fields, _MAX_FIELDS_PER_LAUNCH):
         grid = blocks, min(_MAX_FIELDS_PER_LAUNCH, fields - first)

@@ -1,4 +1,4 @@
-"""Device memory under any of CuPy's allocators, and recovery when it runs out."""
+"""Estimates of free GPU memory under any CuPy allocator, and recovery from out-of-memory errors."""
 
 import gc
 import math
@@ -15,20 +15,23 @@ from . import graphs, install
 from .arena import underlying
 
 T = TypeVar("T")
-#: How cuBLAS, the runtime and PyTorch's allocator word it.
-_OUT_OF_MEMORY = ("ALLOC_FAILED", "MemoryAllocation", "out of memory")
+#: Phrases in the out-of-memory errors of cuBLAS, the CUDA runtime and PyTorch's allocator, respectively.
+_OUT_OF_MEMORY_PHRASES = ("ALLOC_FAILED", "MemoryAllocation", "out of memory")
 
 
 class CudaMemory(Memory):
-    """The memory of the current device, whose index and cache identity are given."""
+    """The memory of CUDA device `index`, which must be current. `identity` is its key in gpufields' cache."""
 
     def __init__(self, index: int, identity: Hashable) -> None:
         self.index, self.identity = index, identity
 
     def free_bytes(self) -> float:
-        """The most that an allocation could get. Where an allocator hides its idle memory, we must try."""
+        """An upper bound on the size of an allocation that could succeed.
+
+        If the allocator does not reveal its idle memory, the bound is the device's whole memory.
+        """
         try:
-            block = underlying(cupy.cuda.get_allocator())(1)  # it tells where allocations come from
+            block = underlying(cupy.cuda.get_allocator())(1)  # one byte reveals the type of allocator
         except MemoryError:
             return 0.0
         is_managed = runtime.pointerGetAttributes(block.ptr).type == runtime.memoryTypeManaged
@@ -36,7 +39,7 @@ class CudaMemory(Memory):
         pool = block.mem.pool() if isinstance(block.mem, cupy.cuda.memory.PooledMemory) else None
         del block
         free, total = runtime.memGetInfo()
-        if is_managed:  # it spills to the host
+        if is_managed:  # managed memory can spill to the host
             free = total + host_free_bytes()
         elif pool is not None:  # the driver counts idle blocks as used
             free += pool.free_bytes()
@@ -47,6 +50,7 @@ class CudaMemory(Memory):
         return float(max(0, free))
 
     def require(self, needed: float, what: str, remedy: str) -> None:
+        """Raise `MemoryError` unless `needed` bytes are free, after releasing caches if that might help."""
         if needed > UNCHECKED_BYTES and needed > self.free_bytes():
             _, total = runtime.memGetInfo()
             if needed <= total:
@@ -54,10 +58,16 @@ class CudaMemory(Memory):
             super().require(needed, what, remedy)
 
     def recovering(self, attempt: Callable[[], T]) -> T:
-        return self.first_that_fits([attempt, attempt], "set-up does not fit", "use a smaller grid or torus")
+        """Call `attempt`. If it runs out of memory, release caches and call it once more."""
+        return self.first_that_fits(
+            [attempt, attempt], "the sampler's set-up does not fit", "use a smaller grid or torus"
+        )
 
     def first_that_fits(self, attempts: Iterable[Callable[[], T]], need: str, remedy: str) -> T:
-        """Try each in turn, freeing what we hold whenever one runs out of memory."""
+        """Return the result of the first attempt that does not run out of memory.
+
+        Caches are released after each failure. If all fail, `need` and `remedy` go into the `MemoryError`.
+        """
         for attempt in attempts:
             try:
                 return attempt()
@@ -72,7 +82,7 @@ class CudaMemory(Memory):
         )
 
     def release(self) -> None:
-        """Give the driver back this device's cached plans, cuFFT's plans, and the pools' idle blocks."""
+        """Free this device's entries in gpufields' cache, cuFFT's plans, and the pools' idle blocks."""
         CACHE.evict(self.identity)
         install.cufft().drop_plans()
         graphs.free_destroyed()
@@ -84,6 +94,9 @@ class CudaMemory(Memory):
 
 
 def is_out_of_memory(error: Exception) -> bool:
+    """Whether `error` is a failed allocation, as opposed to a size limit that no free memory would lift."""
     if isinstance(error, MemoryError):
         return not isinstance(error, SizeLimitError)
-    return install.cufft().is_out_of_memory(error) or any(words in str(error) for words in _OUT_OF_MEMORY)
+    return install.cufft().is_out_of_memory(error) or any(
+        words in str(error) for words in _OUT_OF_MEMORY_PHRASES
+    )

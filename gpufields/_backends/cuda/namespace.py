@@ -1,7 +1,7 @@
-"""CuPy's array-API namespace, with a `concat` and a `stack` that upload nothing.
+"""CuPy's array-API namespace, with a `concat` and a `stack` that copy nothing from the host.
 
-CuPy joins more than eight arrays through tables of pointers, which it copies from the host. Those copies
-stall the stream, and a CUDA graph cannot capture them.
+To join more than eight arrays, CuPy uploads a table of their pointers. That upload stalls the stream, and a
+CUDA graph cannot capture it. The replacements copy the arrays into the result one at a time instead.
 """
 
 from collections.abc import Sequence
@@ -13,12 +13,12 @@ import numpy as np
 
 from ..._support.arrays import LibraryArray, cut
 
-#: The most arrays that CuPy joins without tables.
-_MAX_JOINED = 8
+#: The largest number of arrays that CuPy joins without uploading a table.
+_MAX_ARRAYS_WITHOUT_UPLOAD = 8
 
 
 def _concat(arrays: Sequence[LibraryArray], /, *, axis: int = 0) -> LibraryArray:
-    if len(arrays) <= _MAX_JOINED:
+    if len(arrays) <= _MAX_ARRAYS_WITHOUT_UPLOAD:
         return cupy.concatenate(arrays, axis)
     shape, axis = list(arrays[0].shape), axis % arrays[0].ndim
     shape[axis] = sum(x.shape[axis] for x in arrays)
@@ -33,5 +33,6 @@ def _stack(arrays: Sequence[LibraryArray], /, *, axis: int = 0) -> LibraryArray:
     return _concat([cupy.expand_dims(x, axis) for x in arrays], axis=axis)
 
 
+#: The namespace: a copy of `array_api_compat.cupy` with those two functions replaced.
 XP = ModuleType(array_api_compat.cupy.__name__)
 vars(XP).update(vars(array_api_compat.cupy), concat=_concat, stack=_stack)

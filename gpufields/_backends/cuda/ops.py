@@ -1,4 +1,7 @@
-"""CuPy's arrays."""
+"""The array operations of `ArrayOps` for CuPy, many of them as our own kernels.
+
+`ArrayOps` documents what each method computes. The kernels are in the .cu files of this folder.
+"""
 
 import contextlib
 import math
@@ -15,15 +18,17 @@ from ..._support.arrays.functions import FUSERS
 from ..._support.arrays.ops import ArrayOps
 from ..._support.arrays.stencils import Stencils
 from . import cublas, elementwise, graphs, namespace
-from .launch import PARCEL, launch, three_sides, u32, u64
+from .launch import WORDS_PER_UPLOAD, launch, three_sides, u32, u64
 from .memory import CudaMemory
 from .transforms import CudaTransforms
 
+# Run `@elementwise` functions of CuPy arrays as single kernels.
 FUSERS[cupy.ndarray] = elementwise.run
 
-#: Our kernels index within one field in 32 bits.
+#: The most points per field, since our kernels index within a field in 32 bits.
 _MAX_POINTS = 2**32 - 1
-# Each operation of CuPy's own would be a module to compile, at a fifth of a second each.
+# The sum of `weight * |x|**power` over negative `x`, as one kernel. Written with array operations, it would
+# compile a CuPy module per operation, at 0.2 s each.
 _NEGATIVE_MOMENT = cupy.ReductionKernel(
     in_params="float64 x, float64 weight, int32 power",
     out_params="float64 moment",
@@ -36,12 +41,15 @@ _NEGATIVE_MOMENT = cupy.ReductionKernel(
 
 
 def foreign_stream(pointer: int) -> cupy.cuda.Stream:
-    """Another library's stream, on the current device."""
+    """Wrap the handle of another library's CUDA stream, on the current device, as a CuPy stream."""
     return cupy.cuda.Stream.from_external(SimpleNamespace(__cuda_stream__=lambda: (0, pointer)))
 
 
 class CudaOps(ArrayOps):
-    """CuPy creates arrays on the current device, so all work belongs within `scope`."""
+    """Array operations on CUDA device `index`.
+
+    CuPy creates arrays on the current device, so call these methods inside `with ops.scope()`.
+    """
 
     is_accelerator = True
     sparse_copies = 0
@@ -54,12 +62,16 @@ class CudaOps(ArrayOps):
         if not cupy.cuda.runtime.is_hip:  # ROCm has no cuFFT, and keeps CuPy's own transforms
             self.transforms = CudaTransforms(self.xp)
         self.memory = CudaMemory(index, self.identity)
-        #: Called with the name of each stage of a draw, once that is queued. `gpufields doctor` times them.
+        #: A hook that receives the name of each stage of a draw once it is queued. `gpufields doctor` times
+        #: them.
         self.on_stage: Callable[[str], object] = lambda name: None
 
     @property
     def left_to_host(self) -> int:
-        """This many values take under a tenth of a second on the host, against 30 modules to compile here."""
+        """Up to this many covariance values are evaluated on the host during set-up.
+
+        They take under 0.1 s there, whereas the GPU would first have to compile about 30 modules.
+        """
         return forcing.current().max_host_covariances or 2**21
 
     def scope(self) -> contextlib.AbstractContextManager[object]:
@@ -70,8 +82,9 @@ class CudaOps(ArrayOps):
 
     @contextlib.contextmanager
     def _capturing_scope(self) -> Iterator[None]:
+        """Select the device, and allocate from the memory of the CUDA graph that is being captured."""
         with cupy.cuda.Device(self.device), graphs.allocating_for_graph():
-            graphs.keep(self)  # for the arrays of `constant`
+            graphs.keep(self)  # the graph may read the arrays that `constant` has cached
             yield
 
     def wait(self, x: LibraryArray) -> None:
@@ -97,7 +110,7 @@ class CudaOps(ArrayOps):
             if not isinstance(x, cupy.ndarray):
                 x = np.asarray(to_numpy(x), dtype, order="C")
                 if x.itemsize % 4 == 0 and graphs.is_capturing():
-                    return _as_arguments(x)
+                    return _upload_as_kernel_arguments(x)
             elif x.device.id != self.device:
                 x = x.copy()  # unlike a kernel, this needs no peer access
             return cupy.asarray(x, dtype, order="C")
@@ -125,33 +138,33 @@ class CudaOps(ArrayOps):
 
     def sparse_times(self, index: LibraryArray, weights: LibraryArray, x: LibraryArray) -> LibraryArray:
         product = cupy.empty((len(x), len(index)), x.dtype)
-        _launch_by_row("sparse_times", product, [cupy.ascontiguousarray(x), u64(x.shape[1])], index, weights)
+        _launch_sparse("sparse_times", product, [cupy.ascontiguousarray(x), u64(x.shape[1])], index, weights)
         return product
 
     def sparse_add(
         self, rows: LibraryArray, index: LibraryArray, weights: LibraryArray, y: LibraryArray
     ) -> LibraryArray:
-        _launch_by_row("sparse_add", cupy.ascontiguousarray(y), [rows, u64(rows.shape[1])], index, weights)
+        _launch_sparse("sparse_add", cupy.ascontiguousarray(y), [rows, u64(rows.shape[1])], index, weights)
         return rows
 
     def sparse_gram(
         self, index: LibraryArray, weights: LibraryArray, x: LibraryArray
     ) -> tuple[LibraryArray, LibraryArray]:
         product, back = cupy.empty(x.shape, x.dtype), cupy.zeros(x.shape, x.dtype)
-        _launch_by_row("sparse_gram", product, [back, cupy.ascontiguousarray(x)], index, weights)
+        _launch_sparse("sparse_gram", product, [back, cupy.ascontiguousarray(x)], index, weights)
         return product, back
 
     def read_stencils(self, stencils: Stencils, lattices: LibraryArray) -> LibraryArray:
         if len(stencils.lattice) > 3:
             return super().read_stencils(stencils, lattices)
         values = cupy.empty((len(lattices), len(stencils.first)), lattices.dtype)
-        _launch_by_box("read_stencils", values, cupy.ascontiguousarray(lattices), stencils)
+        _launch_stencils("read_stencils", values, cupy.ascontiguousarray(lattices), stencils)
         return values
 
     def add_stencils(self, lattices: LibraryArray, stencils: Stencils, values: LibraryArray) -> LibraryArray:
         if len(stencils.lattice) > 3:
             return super().add_stencils(lattices, stencils, values)
-        _launch_by_box("add_stencils", cupy.ascontiguousarray(values), lattices, stencils)
+        _launch_stencils("add_stencils", cupy.ascontiguousarray(values), lattices, stencils)
         return lattices
 
     def box_index(
@@ -179,29 +192,37 @@ class CudaOps(ArrayOps):
 
 
 def _index_arguments(index: LibraryArray) -> list[object]:
-    """An array of indices, and whether they have 64 bits."""
+    """The kernel arguments `index` and `wide`, which says whether the indices have 64 bits."""
     return [index, u32(index.itemsize == 8)]
 
 
-def _launch_by_row(
+def _launch_sparse(
     name: str, by_row: LibraryArray, others: list[object], index: LibraryArray, weights: LibraryArray
 ) -> None:
+    """Launch a sparse-matrix kernel with one thread per matrix row and field.
+
+    Its arguments are `by_row`, of shape `(fields, matrix rows)`, then `others`, and then the matrix.
+    """
     matrix = [*_index_arguments(index), weights, *map(u32, index.shape)]
     launch(name, by_row.dtype.name, len(by_row), len(index), [by_row, *others, *matrix])
 
 
-def _launch_by_box(name: str, values: LibraryArray, lattices: LibraryArray, stencils: Stencils) -> None:
+def _launch_stencils(name: str, values: LibraryArray, lattices: LibraryArray, stencils: Stencils) -> None:
+    """Launch a lattice interpolation kernel, or its transpose, with one thread per point and field."""
     first, weights, shape = stencils
     boxes = [*_index_arguments(first), weights, u32(len(first)), u32(len(shape))]
     launch(name, values.dtype.name, len(values), len(first), [values, lattices, *boxes, *three_sides(shape)])
 
 
-def _as_arguments(x: np.ndarray) -> LibraryArray:
-    """An upload that a graph can hold."""
+def _upload_as_kernel_arguments(x: np.ndarray) -> LibraryArray:
+    """Copy `x` to the device inside kernel arguments, since a CUDA graph cannot capture a plain upload."""
     out, words = cupy.empty(x.shape, x.dtype), x.reshape(-1).view(np.uint32)
-    for first in range(0, len(words), PARCEL):
-        some, parcel = words[first : first + PARCEL], np.zeros(1, [("words", np.uint32, PARCEL)])
-        parcel["words"][0, : len(some)] = some
+    for first in range(0, len(words), WORDS_PER_UPLOAD):
+        piece, parcel = (
+            words[first : first + WORDS_PER_UPLOAD],
+            np.zeros(1, [("words", np.uint32, WORDS_PER_UPLOAD)]),
+        )
+        parcel["words"][0, : len(piece)] = piece
         address = u64(out.data.ptr + first * words.itemsize)
-        launch("unpack", "float32", 1, len(some), [address, u32(len(some)), parcel])
+        launch("unpack", "float32", 1, len(piece), [address, u32(len(piece)), parcel])
     return out

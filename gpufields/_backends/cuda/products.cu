@@ -1,6 +1,10 @@
-// The passes of the adjoint and of the covariance product, before and after cuFFT.
+// Kernels around cuFFT for the products A' x and A A' x, where A is the square root of a circulant embedding.
+//
+// The embedding's periodic grid, or "torus", has m0 x m1 x m2 points. The amplitudes are the scaled square roots of
+// its eigenvalues, and `stride` is their distance between fields, or 0 if the fields share them. common.cu defines
+// FIELD (the thread's field in the batch), EACH (a grid-stride loop) and `Frequency`.
 
-// Fields of n0 x n1 x n2 points, in the corner of a torus of zeros.
+// Pad fields of n0 x n1 x n2 points with zeros, to the size of the torus.
 extern "C" __global__ void gpufields_pad(
     u32 first_field, Real* __restrict__ out, u32 m0, u32 m1, u32 m2, const Real* __restrict__ fields, u32 n0,
     u32 n1, u32 n2) {
@@ -12,7 +16,9 @@ extern "C" __global__ void gpufields_pad(
   }
 }
 
-// Half spectra times the eigenvalues, in place. One thread writes both of a conjugate pair, alike to the bit.
+// Multiply half spectra by the eigenvalues, in place. A negative amplitude stands for a negative eigenvalue, and the
+// factor 2 undoes the amplitudes' scaling off the zero and Nyquist planes. On those planes one thread writes both
+// members of a conjugate pair, so that the result is exactly Hermitian.
 extern "C" __global__ void gpufields_filter(
     u32 first_field, Pair* spectra, const Real* __restrict__ amplitude, u32 m0, u32 m1, u32 m2, u32 folded,
     u64 stride) {
@@ -30,7 +36,8 @@ extern "C" __global__ void gpufields_filter(
   }
 }
 
-// Half spectra times the amplitudes, into rows of noise. Off the planes, an entry also stands for its conjugate.
+// The last step of A' x: multiply half spectra by the amplitudes, and write them to one row of `xi` per field. Off
+// the zero and Nyquist planes an entry also stands for its conjugate, and so counts twice.
 extern "C" __global__ void gpufields_to_noise(
     u32 first_field, const Pair* __restrict__ spectra, const Real* __restrict__ amplitude, u32 m0, u32 m1, u32 m2,
     u32 folded, u64 stride, Real* __restrict__ xi, u64 row_size) {
@@ -47,7 +54,9 @@ extern "C" __global__ void gpufields_to_noise(
   }
 }
 
-// `ArrayOps.mix`. A thread takes one part of one frequency, in all the spectra of a field.
+// Multiply by a small matrix at each frequency k: out[i, k, p] = sum_j matrices[j, i, k] x[j, k, p], for j < inputs
+// and i < outputs. The index p < parts runs over values that share a matrix, such as real and imaginary parts. `size`
+// is the number of pairs (k, p), and each thread takes one.
 extern "C" __global__ void gpufields_mix(
     u32 first_field, Real* __restrict__ out, const Real* __restrict__ matrices, u64 input_stride,
     u64 output_stride, const Real* __restrict__ x, u32 inputs, u32 outputs, u32 size, u32 parts) {

@@ -1,4 +1,4 @@
-"""Fourier transforms on the device."""
+"""Unnormalised FFTs of CuPy arrays, through our cuFFT wrapper, whose plans hold no work area."""
 
 import cupy
 import numpy as np
@@ -12,7 +12,7 @@ class CudaTransforms(Transforms):
     limited_library = "cuFFT"
 
     def transform(self, kind: str, x: LibraryArray, size: int, axis: int) -> LibraryArray:
-        """`x` is left intact."""
+        """Apply "fft", "ifft", "rfft" or "irfft" of length `size` along `axis`, leaving `x` intact."""
         to_real, frequencies = kind == "irfft", size // 2 + 1
         result = x.real.dtype if to_real else np.result_type(x.dtype, 1j)
         x = cupy.moveaxis(pad(x, axis, frequencies if to_real else size), axis, -1)
@@ -26,14 +26,14 @@ class CudaTransforms(Transforms):
         return cupy.moveaxis(out, -1, axis)
 
     def irfftn(self, z: LibraryArray, torus: Shape) -> LibraryArray:
-        """The inverse of a batch of Hermitian half spectra, with no copy. It destroys `z`."""
+        """Transform a batch of Hermitian half spectra to real arrays of shape `torus`. Overwrites `z`."""
         self.check_size((len(z), *torus))
         out = cupy.empty((len(z), *torus), z.dtype.char.lower())
         install.cufft().execute(z, out, torus, inverse=True)
         return out
 
     def rfftn(self, x: LibraryArray) -> LibraryArray:
-        """The half spectra of a contiguous batch, with no copy. It may destroy `x`."""
+        """Transform a contiguous batch of real arrays to their half spectra. May overwrite `x`."""
         self.check_size(x.shape)
         out = cupy.empty((*x.shape[:-1], x.shape[-1] // 2 + 1), np.result_type(x.dtype, 1j))
         install.cufft().execute(x, out, x.shape[1:], inverse=False)

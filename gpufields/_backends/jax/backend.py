@@ -131,7 +131,7 @@ class JaxBackend(XlaSteps):
         demand = self.demand(drawable, source, max_memory)
         if jax.export.is_symbolic_dim(demand.count):
             demand = replace(demand, count=1)
-        if demand.work * demand.count > min(self.unchecked_bytes, max_memory or math.inf):
+        if demand.work_bytes * demand.count > min(self.unchecked_bytes, max_memory or math.inf):
             # Within a program, XLA may never form the whole result.
             self.check(drawable, replace(demand, count=1) if self.ops.is_compiling() else demand)
 

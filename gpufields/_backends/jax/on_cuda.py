@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._operators.noise.stream import Stream
 from ..._support.arrays import LibraryArray, Shape, itemsize
-from ..chunks import balanced
+from ..chunks import balanced_chunk_size
 from ..cuda.arena import Arena
 from ..cuda.backend import CudaBackend, fft_switch, open_backend
 from ..cuda.ops import CudaOps, foreign_stream
@@ -44,8 +44,8 @@ class CudaKernels:
         drawable, source = tree.unflatten(context.avals_in)
         demand = backend.demand(drawable, Stream.of(0, source.count, drawable.dtype), max_memory)
         budget = drawable.chunk_bytes(self.chunk_bytes)
-        chunk = balanced(source.count, backend.fields_within(budget, drawable, demand))
-        scratch_bytes = chunk * demand.work + _SPARE_BYTES
+        chunk = balanced_chunk_size(source.count, backend.fields_within(budget, drawable, demand))
+        scratch_bytes = chunk * demand.work_bytes + _SPARE_BYTES
         scratch = jax.core.ShapedArray((math.ceil(scratch_bytes / 1024), 1024), np.uint8)
         both = context.replace(avals_out=[fields, scratch])
         return jobs.lowered(both, operands, tree, (self.fft, chunk, scratch_bytes))[:1]

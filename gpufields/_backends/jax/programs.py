@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from ..._operators.noise.stream import Source, Stream
 from ..._support.arrays import Array, Shape
 from ..base import Drawable
-from ..chunks import balanced
+from ..chunks import balanced_chunk_size
 from .compiling import jit
 from .ops import varying_over
 
@@ -33,7 +33,11 @@ def looped(part: Callable[[Any, int], Array], count: int, most: int) -> Array:
     The rows are written in place, so temporaries do not grow with `count`. The last chunk may overlap the
     one before it. `count` may be symbolic.
     """
-    size = jax.core.min_dim(count, most) if jax.export.is_symbolic_dim(count) else balanced(count, most)
+    size = (
+        jax.core.min_dim(count, most)
+        if jax.export.is_symbolic_dim(count)
+        else balanced_chunk_size(count, most)
+    )
     if size == count:
         return part(0, count)
     chunk_at = jax.jit(lambda first: part(first, size))  # traced once, for its type and for the loop

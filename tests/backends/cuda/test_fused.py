@@ -210,8 +210,8 @@ def automatic(monkeypatch):
     from gpufields._backends.cuda.fused import checked, products
 
     monkeypatch.delenv("GPUFIELDS_CUDA_FFT")
-    monkeypatch.setattr(checked, "_VERDICTS", {})
-    monkeypatch.setattr(checked, "_HAS_FAILED", set())
+    monkeypatch.setattr(checked, "_AGREES_WITH_CUFFT", {})
+    monkeypatch.setattr(checked, "_FAILED_DEVICES", set())
     monkeypatch.setattr(products, "kernel_for", functools.cache(products.kernel_for.__wrapped__))
     return functools.partial(sampler_of, "odd rows, smooth part")
 

@@ -1,6 +1,7 @@
-"""The fused kernels, each used only once it has agreed with cuFFT on the device in use.
+"""A self-test of the fused FFT kernels: each is used only after it has agreed with cuFFT on the user's GPU.
 
 The kernels are generated for each size and compiled on the user's machine, so no test has seen most of them.
+The first use of a sequence of kernels ("passes") therefore runs both engines on one field of random data.
 """
 
 import functools
@@ -23,17 +24,18 @@ from ..ops import CudaOps
 from .layout import Pass
 from .products import Fused
 
-#: The largest difference from cuFFT that passes, relative to the largest value.
-_TOLERANCE = {"float32": 2e-5, "float64": 1e-13}
-#: Whether the passes of a product agreed with cuFFT, by device and passes.
-_VERDICTS: dict[tuple[int, tuple[Pass, ...]], bool] = {}
-#: The devices on which some fused kernel has failed. There, draws allow for cuFFT's greater memory.
-_HAS_FAILED: set[int] = set()
+#: The largest accepted difference from cuFFT, relative to the largest absolute value.
+_RELATIVE_TOLERANCE = {"float32": 2e-5, "float64": 1e-13}
+#: The outcome of each comparison so far, keyed by the device and the sequence of passes.
+_AGREES_WITH_CUFFT: dict[tuple[int, tuple[Pass, ...]], bool] = {}
+#: The devices on which a fused kernel has failed. Memory estimates there assume cuFFT, which needs more.
+_FAILED_DEVICES: set[int] = set()
+#: `max |a - factor * b|`. A factor of 0 gives the largest absolute value of `a`.
 _LARGEST_DIFFERENCE = cupy.ReductionKernel(
-    in_params="T a, T b, T share",
+    in_params="T a, T b, T factor",
     out_params="T largest",
-    map_expr="abs(a - share * b)",
-    reduce_expr="a > b || a != a ? a : b",  # keeps a NaN
+    map_expr="abs(a - factor * b)",
+    reduce_expr="a > b || a != a ? a : b",  # propagates NaN
     post_map_expr="largest = a",
     identity="0",
     name="gpufields_largest_difference",
@@ -43,19 +45,25 @@ Engine = Fused | AroundCufft
 
 
 class CheckedFused:
-    """The interface of `AroundCufft`. A product that fails to compile or to agree is left to cuFFT."""
+    """An FFT engine with the methods of `AroundCufft`, which prefers the fused kernels.
+
+    It falls back to cuFFT if they fail to compile or to agree. Each method defines a `trial`, which repeats
+    its product on random data with a given engine.
+    """
 
     def __init__(self, ops: CudaOps) -> None:
         self.ops, self._fused, self._cufft = ops, Fused(ops), AroundCufft(ops)
 
     def work_values(self, torus: Torus) -> int:
-        return (self._cufft if self.ops.device in _HAS_FAILED else self._fused).work_values(torus)
+        return (self._cufft if self.ops.device in _FAILED_DEVICES else self._fused).work_values(torus)
 
     def draw(self, torus: Torus, source: Source, addends: Addends, out: LibraryArray) -> None:
         def trial(engine: Engine, data: _TrialData) -> LibraryArray:
             is_seeded, field = isinstance(source, Stream), cupy.empty_like(out[:1])
-            own = Stream.of(0, 1, source.dtype) if is_seeded else Given(data.normals((1, torus.noise_size)))
-            engine.draw(data.torus(torus), own, data.addends(addends), field)
+            noise_source = (
+                Stream.of(0, 1, source.dtype) if is_seeded else Given(data.normals((1, torus.noise_size)))
+            )
+            engine.draw(data.torus(torus), noise_source, data.addends(addends), field)
             return field
 
         self._engine(self._fused.draw_passes(torus, source, addends), trial).draw(torus, source, addends, out)
@@ -79,33 +87,36 @@ class CheckedFused:
     def _engine(
         self, passes: tuple[Pass, ...], trial: Callable[[Engine, "_TrialData"], LibraryArray]
     ) -> Engine:
+        """Return the fused engine if these passes agree with cuFFT, running `trial` on their first use."""
         key = self.ops.device, passes
-        if key not in _VERDICTS and not graphs.is_capturing():  # a capture cannot wait for the comparison
+        if (
+            key not in _AGREES_WITH_CUFFT and not graphs.is_capturing()
+        ):  # a capture cannot wait for the comparison
             attempt = functools.partial(self._failure, passes[0].dtype, trial)
             need = "new fused kernels are compared with cuFFT once, which takes about twice a draw's memory"
             remedy = "set GPUFIELDS_CUDA_FFT=fused to skip the comparison"
             failure = self.ops.memory.first_that_fits([attempt, attempt], need, remedy)
-            _VERDICTS[key] = failure is None
+            _AGREES_WITH_CUFFT[key] = failure is None
             if failure:
                 self._warn_once(passes[0].torus, failure)
-        return self._fused if _VERDICTS.get(key) else self._cufft
+        return self._fused if _AGREES_WITH_CUFFT.get(key) else self._cufft
 
     def _failure(self, dtype: Precision, trial: Callable[[Engine, "_TrialData"], LibraryArray]) -> str | None:
-        """Why the fused kernels must not be used, or `None`."""
+        """Run `trial` on both engines. Return `None` if they agree, and otherwise what went wrong."""
         expected = trial(self._cufft, _TrialData(dtype))
         try:
             found = trial(self._fused, _TrialData(dtype))
-        except Exception as error:  # the compiler, the loader and the driver each have their own kinds
+        except Exception as error:  # the compiler, loader and driver raise unrelated exception types
             if is_out_of_memory(error):
                 raise
             return f"could not run ({type(error).__name__}: {str(error).strip()[:200]})"
-        largest, difference = (float(_LARGEST_DIFFERENCE(expected, found, share)) for share in (0, 1))
-        is_close = difference <= _TOLERANCE[dtype] * largest
+        largest, difference = (float(_LARGEST_DIFFERENCE(expected, found, factor)) for factor in (0, 1))
+        is_close = difference <= _RELATIVE_TOLERANCE[dtype] * largest
         return None if is_close else f"differ from cuFFT by {difference:.1e} in values of up to {largest:.1e}"
 
     def _warn_once(self, torus: Shape, failure: str) -> None:
-        if self.ops.device not in _HAS_FAILED:
-            _HAS_FAILED.add(self.ops.device)
+        if self.ops.device not in _FAILED_DEVICES:
+            _FAILED_DEVICES.add(self.ops.device)
             warnings.warn(
                 f"on CUDA device {self.ops.device}, the fused kernels for a torus of {torus} {failure}. "
                 "cuFFT draws the same fields instead, more slowly. Please report this, with the output of "
@@ -116,10 +127,10 @@ class CheckedFused:
 
 
 class _TrialData:
-    """Random stand-ins for one field's arrays, in the same sequence for each instance.
+    """Random inputs for one field. Every instance yields the same sequence, so both engines get equal data.
 
-    The caller's own arrays could hide a fault: they may be zero or NaN, and a real spectrum is tiny at most
-    frequencies.
+    The caller's own arrays could hide a fault: they may be zero or NaN, and a typical model's spectrum is
+    tiny at most frequencies.
     """
 
     def __init__(self, dtype: Precision) -> None:
@@ -130,16 +141,18 @@ class _TrialData:
         return noise.normals(Stream.of(self._seed, 1, self._dtype), math.prod(shape)).reshape(shape)
 
     def one_like(self, batch: LibraryArray) -> LibraryArray:
+        """A random batch of one array, shaped like the arrays in `batch`."""
         return self.normals((1, *batch.shape[1:]))
 
     def torus(self, torus: Torus) -> Torus:
-        """The torus with a random spectrum that has about unit variance."""
+        """A copy of the torus with random amplitudes, scaled so that the field's variance is of order 1."""
         amplitude = np.random.default_rng(0).random(torus.amplitude.shape[-len(torus.torus) :], self._dtype)
         amplitude[..., 0] = amplitude[..., -1] = 1  # the zero and Nyquist planes must be symmetric
         amplitude *= math.prod(torus.torus) ** -0.5
         return replace(torus, amplitude=cupy.asarray(amplitude))
 
     def addends(self, addends: Addends) -> Addends:
+        """Random addends of the same structure, for one field."""
         smooths = tuple((smooth, self.one_like(values)) for smooth, values in addends.smooths)
         mean = self.normals(addends.mean.shape) if isinstance(addends.mean, cupy.ndarray) else 1.0
         return Addends(smooths, tuple(map(self.one_like, addends.fields)), mean, addends.anchored)

@@ -1,4 +1,7 @@
-// One pass along one axis: the sources and sinks that it reads and writes, and the kernel.
+// The fused FFT kernel. One launch, or *pass*, transforms a batch of fields along one axis of the periodic grid
+// ("torus") of a circulant embedding. *Synthesis* goes from frequencies to positions, and keeps only the positions on
+// the user's grid. *Analysis* is its transpose. A *filter* does analysis, multiplies by the eigenvalues, and does
+// synthesis. Most of this file defines the sources that the FFT of fft.cu reads and the sinks that it writes.
 //
 // Besides the constants of fft.cu, source.py defines:
 //   MIN_BLOCKS                      for __launch_bounds__: 0 leaves the registers to the compiler, and 1 allows all
@@ -6,27 +9,37 @@
 //   POINTS, POINTS_BEFORE           the grid's length along that axis, and the product of its earlier lengths
 //   MIDDLE_LENGTH                   the torus's length along axis 1 in a 3-D pass along axis 0, and otherwise 1
 //   LAST_LENGTH                     the torus's length along the last axis
-//   PANELS, PANEL_WIDTH, PANEL_ORDER, WEIGHT_PITCH    the interpolation of a smooth part, if HAS_SMOOTH_PART
-//   and the other fields of layout.Pass, in capitals.
+//   PITCH                           the stored length of the half spectrum's last axis, rounded up to even
+//   LINES_PER_FIELD                 the number of complex 1-D transforms per field
+//   IS_ANALYSIS, IS_FILTER          the kind of pass; synthesis if neither
+//   FILTER_INPUT                    the length along axis 0 of a filter's input fields
+//   FOLDED                          whether the amplitudes are even, and stored for one orthant only
+//   SEEDED                          whether the noise is generated from a seed, rather than loaded
+//   HAS_OTHERS, HAS_TREND           whether another batch of fields, or a varying mean, is added to the output
+//   HAS_SMOOTH_PART                 whether a smooth component is interpolated along the last axis and added
+//   PANELS, PANEL_WIDTH, PANEL_ORDER   that interpolation's intervals ("panels"), and the points and nodes in each
+//   WEIGHT_PITCH                    the stride between nodes in its matrix of weights
 //
 // Between passes, a field is a *partial spectrum*: positions along the earlier axes, frequencies along the later.
-// Before the pass along rows it is stored as [pair of rows][PITCH][2], and otherwise in C order.
+// The pass along rows (the last axis) transforms two real rows as one complex line. So the partial spectrum next to
+// that pass is stored *paired*, as [pair of rows][PITCH][2]. Any other is stored in C order.
 //
 // Analysis uses the same sign in the exponent as synthesis, so its partial spectra are complex conjugates.
 
-// The frequencies of a half spectrum along the last axis.
+// The number of frequencies in a half spectrum along the last axis.
 constexpr u32 HALF = LAST_LENGTH / 2 + 1;
 
-// How many frequencies of the whole spectrum entry k of the half spectrum stands for.
+// The number of frequencies that entry k of the half spectrum represents: 1 at zero and Nyquist, and otherwise 2.
 INLINE Real multiplicity(Index k) { return !k.is_below(1) && k.is_below((LAST_LENGTH + 1) / 2) ? 2 : 1; }
 
-// Which line of the batch a block's line is.
+// The location of one of the block's lines within the batch.
 struct Line {
   u64 field;
-  // Along rows: the index of the pair of rows. Otherwise: the flat index along the earlier axes.
+  // The index of the pair of rows in a pass along rows, and otherwise the flat index over the earlier axes.
   u32 before;
   // The frequencies along the middle and last axes, where those come after this pass's axis.
   u32 middle, last;
+  // False for a line that only pads the batch or the pitch.
   bool exists;
 
   INLINE Line(u32 line_in_block, u32 lines_in_batch) {
@@ -43,11 +56,13 @@ struct Line {
 
 // The spectrum, along axis 0
 
-// A line of the half spectrum. In one dimension the line is the half spectrum itself: the other half is left 0,
-// the entries are doubled instead, and the field is the real part of the transform.
+// The amplitudes along one line of the half spectrum. In one dimension the line is the half spectrum itself. There
+// the missing half is left at 0, the entries are doubled to compensate, and the field is the real part of the
+// transform.
 struct Spectrum {
   static constexpr u32 SIZE = NDIM == 1 ? HALF : LENGTH;
-  // Frequency k is entry `first_entry + k * STRIDE` of the half spectrum, and takes that block of the noise.
+  // Frequency k is entry `first_entry + k * STRIDE` of the half spectrum, and uses the pair of normals with that
+  // index.
   static constexpr u32 STRIDE = NDIM == 1 ? 1 : MIDDLE_LENGTH * HALF;
   u32 first_entry, last;
   const Real* amplitudes;
@@ -60,13 +75,14 @@ struct Spectrum {
   INLINE Real amplitude(Index k) const {
     return FOLDED && NDIM > 1 ? k.folded_in(amplitudes, (MIDDLE_LENGTH / 2 + 1) * HALF) : k.in(amplitudes, STRIDE);
   }
-  // The factor for the missing half of a one-dimensional spectrum.
+  // The factor that compensates for the missing half of a one-dimensional spectrum.
   INLINE Real doubling(Index k) const { return NDIM == 1 ? multiplicity(k) : 1; }
   // The multiplicity of this entry's frequency along the last axis.
   INLINE Real last_multiplicity(Index k) const { return multiplicity(NDIM == 1 ? k : Index{last, 0, HALF}); }
 };
 
-// Source: a seed's noise, or given noise, times the amplitudes. Given rows are aligned for one value, not a pair.
+// Source: noise times the amplitudes. The noise is generated from `key` if SEEDED, and otherwise loaded from `given`,
+// one value at a time because that need not be aligned for a Pair.
 struct ScaledNoise : Spectrum {
   Words key;
   u32 first_block;
@@ -75,7 +91,7 @@ struct ScaledNoise : Spectrum {
     const Real scale = amplitude(k) * doubling(k);
     if (SEEDED) {
       u32 block = first_block + first_entry + k.base * STRIDE;
-      // Hide the sum from the optimiser, which would keep a counter in a register for each of a butterfly's offsets.
+      // Hide this sum from the optimiser, which would otherwise spend a register on each of a butterfly's counters.
       asm("" : "+r"(block));
       return normal_pair(key, block + k.offset * STRIDE) * scale;
     }
@@ -84,7 +100,7 @@ struct ScaledNoise : Spectrum {
   }
 };
 
-// Sink: the transpose of ScaledNoise.
+// Sink: the transpose of ScaledNoise, which writes the spectrum times the amplitudes to a field's `row` of noise.
 struct NoiseGradient : Spectrum {
   Real* row;
   INLINE Pair completed(Index k, Pair z) const { return conjugate(z) * (amplitude(k) * last_multiplicity(k)); }
@@ -94,7 +110,8 @@ struct NoiseGradient : Spectrum {
   }
 };
 
-// Sink, then source: the spectrum times the eigenvalues, in shared memory. An amplitude keeps its sign.
+// Sink, then source: the spectrum times the eigenvalues, held in shared memory between analysis and synthesis. A
+// negative amplitude stands for a negative eigenvalue.
 struct Filtered : Spectrum {
   INLINE Pair completed(Index k, Pair z) const {
     const Real root = amplitude(k);
@@ -106,8 +123,8 @@ struct Filtered : Spectrum {
 
 // Partial spectra
 
-// Source and sink: a line of a partial spectrum along any axis but the last, with ENTRIES entries.
-// PAIRED says that the partial spectrum is the one before the pass along rows.
+// Source and sink: a line of ENTRIES values in a partial spectrum, along any axis but the last. PAIRED says that the
+// partial spectrum is stored in pairs of rows.
 template <u32 ENTRIES, bool PAIRED>
 struct Column {
   static constexpr u32 SIZE = ENTRIES, ROWS = POINTS_BEFORE * ENTRIES;
@@ -145,7 +162,8 @@ struct RowSpectra {
     const Real sign = k.is_below(HALF) ? multiplicity(k) - 1 : -1;
     return {z.a.x - sign * b.y, b.x + sign * z.a.y};
   }
-  // The way back, from the whole spectrum Z in shared memory: 2 A[k] = Z[k] + conj(Z[-k]), and likewise for B.
+  // The inverse of `load`: recover A and B from the whole spectrum Z in shared memory, and store them. 2 A[k] = Z[k]
+  // + conj(Z[-k]), and 2 sqrt(-1) B[k] = Z[k] - conj(Z[-k]).
   INLINE void separate(const Pair* slots) const {
     for (u32 k = rank_in_line(); k < HALF; k += THREADS_PER_LINE) {
       const Pair z = slots[frequency_slot(k)] * Real(0.5), w = slots[frequency_slot(k ? LENGTH - k : 0)] * Real(0.5);
@@ -156,7 +174,7 @@ struct RowSpectra {
 
 // The fields, along the last axis
 
-// Source: two rows of a field with ENTRIES points each.
+// Source: two rows of a field, with ENTRIES points each, as the real and imaginary parts of one line.
 template <u32 ENTRIES>
 struct InputRows {
   static constexpr u32 SIZE = ENTRIES;
@@ -168,15 +186,16 @@ struct InputRows {
   INLINE Pair load(const Pair*, Index i) const { return {i.in(row), has_second_row ? i.in(row + ENTRIES) : 0}; }
 };
 
-// Where a synthesis writes. If that is the batch of fields, the other members are what is added to it: another
-// batch, which may be the same array; a smooth part; and the mean.
+// The destination of a synthesis, `values`. The last pass adds the remaining members to it: another batch of fields
+// (which may be the same array), a smooth component's `nodes` times its interpolation `weights`, and the mean, which
+// is either the array `trend` or the number `mean`.
 struct Output {
   Real* values;
   const Real *others, *nodes, *weights, *trend;
   Real mean;
 };
 
-// Sink: two rows of the result.
+// Sink: two rows of the result, from the real and imaginary parts of one line, plus `others` and the mean.
 struct OutputRows {
   static constexpr u32 SIZE = POINTS;
   Real* row;
@@ -201,7 +220,7 @@ struct OutputRows {
   }
 };
 
-// The smooth part's values at the nodes of one row.
+// The number of the smooth component's nodes per row.
 constexpr u32 NODES = PANELS * PANEL_ORDER;
 
 // Copy the nodes of a line's two rows to shared memory.
@@ -210,9 +229,9 @@ INLINE void fetch_nodes(const Line& line, const Real* nodes, Pair* shared_nodes)
   for (u32 i = rank_in_line(); i < NODES; i += THREADS_PER_LINE) shared_nodes[i] = rows.load(nullptr, {i, 0, NODES});
 }
 
-// Store the block's lines from shared memory, plus the smooth part: on each panel, the weights times the nodes.
-// That is a matrix product, of which a thread makes a tile of SIDE panels by SIDE points. Its points are STEP
-// apart, so that a warp's stores are adjacent.
+// Add the smooth component to the block's lines in shared memory, and store them. On each panel, that component is
+// the weights times the nodes. Each thread computes a tile of this matrix product, of SIDE panels by SIDE points. The
+// tile's points are STEP apart, so that the stores of a warp are adjacent.
 INLINE void store_with_smooth_part(u32 lines_in_batch, Pair* shared, const Pair* shared_nodes, const Output& output) {
   constexpr u32 SIDE = 4, STEP = (PANEL_WIDTH + SIDE - 1) / SIDE;
   constexpr u32 PER_BLOCK = LINES * PANELS;
@@ -253,10 +272,10 @@ INLINE void store_with_smooth_part(u32 lines_in_batch, Pair* shared, const Pair*
 
 // The kernel
 
-// Whether the partial spectrum on the side of this pass's positions is the one before the pass along rows.
+// Whether the partial spectrum in which this axis holds positions is stored in pairs of rows.
 constexpr bool POSITIONS_ARE_PAIRED = AXIS + 2 == NDIM;
 
-// From the input's positions to a sink of frequencies.
+// Transform the block's lines of `input` from positions to frequencies, and pass them to `sink`.
 template <class Sink>
 INLINE void analyse(const Line& line, Pair* shared, const Real* input, const Sink& sink) {
   constexpr u32 ENTRIES = IS_FILTER ? FILTER_INPUT : POINTS;
@@ -265,7 +284,7 @@ INLINE void analyse(const Line& line, Pair* shared, const Real* input, const Sin
   else transform<true>(line.exists, slots, Column<ENTRIES, POSITIONS_ARE_PAIRED>(line, input), sink);
 }
 
-// From a source of frequencies to the output's positions.
+// Transform the block's lines from the frequencies of `source` to positions, and write them to `output`.
 template <class Source>
 INLINE void synthesise(const Line& line, u32 lines_in_batch, Pair* shared, const Source& source, const Output& output) {
   Pair* slots = slots_of(shared, own_line());
@@ -282,9 +301,10 @@ INLINE void synthesise(const Line& line, u32 lines_in_batch, Pair* shared, const
   }
 }
 
-// `input` and `output` are noise, partial spectra or fields, as the pass has it; a filter's may be one array.
-// `noise_stride` is the number of values from one field's noise to the next. Parameters that the pass has no use
-// for are null.
+// The kernel. Depending on the pass, `input` and `output` are noise, partial spectra or fields; in a filter they may
+// be the same array. `amplitude_stride` and `noise_stride` are the distances between successive fields, in elements.
+// `first_block` is the index of the first pair of normals in a seed's noise. `mean_at`, if not null, overrides
+// `mean`. Parameters that the pass does not use are null.
 extern "C" __global__ void __launch_bounds__(THREADS, MIN_BLOCKS) KERNEL_NAME(
     u32 lines_in_batch, const Real* input, Real* output,
     const Real* __restrict__ amplitude, u64 amplitude_stride, u64 noise_stride, SEEDS, u32 first_block,
@@ -296,7 +316,8 @@ extern "C" __global__ void __launch_bounds__(THREADS, MIN_BLOCKS) KERNEL_NAME(
   const Output result = {output, others, nodes, weights, trend, mean_at ? *mean_at : mean};
 
   if constexpr (IS_FILTER) {
-    // Stage 0 ends the analysis and begins the synthesis on the same thread and slots, so no barrier lies between.
+    // The last stage of the analysis and the first of the synthesis use the same thread and slots, so they need no
+    // barrier between them.
     analyse(line, shared, input, Filtered{spectrum});
     synthesise(line, lines_in_batch, shared, Filtered{spectrum}, result);
   } else if constexpr (IS_ANALYSIS && AXIS == 0) {

@@ -1,4 +1,11 @@
-"""A torus's three products as sequences of passes."""
+"""Launches the fused FFT kernels for the products `A xi`, `Aᵀ x` and `A Aᵀ x` of a circulant embedding `A`.
+
+A pass is one kernel launch, which transforms along one axis. `A xi` is a synthesis pass (frequencies to
+positions) per axis, from first to last. `Aᵀ x` is an analysis pass per axis, in reverse. `A Aᵀ x` is analysis
+followed by synthesis, with the two passes along axis 0 merged into one filter pass. Between passes the data
+are "partial spectra", transformed along only some axes. The last pass also adds the `Addends`: the field's
+other components and its mean.
+"""
 
 import functools
 import math
@@ -18,44 +25,48 @@ from ..ops import CudaOps
 from .layout import Block, PanelShape, Pass, block_for, partial_spectrum_size
 from .source import source_of
 
-#: With more nodes per panel, the interpolation would outweigh the transform, and cuBLAS does it faster.
-_MAX_ORDER = 64
-#: The kernels index within one field's partial spectrum in 32 bits.
+#: The most nodes per interpolation interval ("panel") that the last pass handles. With more, the
+#: interpolation would outweigh the transform, and cuBLAS does it faster.
+_MAX_NODES_PER_PANEL = 64
+#: The most points per torus, since the kernels index within one field's partial spectrum in 32 bits.
 _MAX_TORUS_POINTS = 2**31 - 1
-#: Null values for the kernel's parameters from `states` to `first_block`.
+#: Null values for the parameters from `states` to `first_block` of the kernel in pass.cu.
 _NO_SEEDS = NULL, u32(0), NULL, NULL, u32(0)
-#: Null values for the kernel's parameters from `amplitude` to `first_block`.
+#: Null values for that kernel's parameters from `amplitude` to `first_block`.
 _NO_SPECTRUM = NULL, NULL, NULL, *_NO_SEEDS
 
 
 @functools.cache
 def max_shared_bytes(device: int) -> int:
-    """The shared memory that one block may ask for."""
+    """The most shared memory that a thread block can use on the device."""
     runtime = cupy.cuda.runtime
     return int(runtime.deviceGetAttribute(runtime.cudaDevAttrMaxSharedMemoryPerBlockOptin, device))
 
 
 @functools.lru_cache(maxsize=1024)
 def supports(torus: Shape, dtype: Precision, device: int) -> bool:
-    """Whether the lines along every axis fit in shared memory, and have no prime factor above 7."""
+    """Whether the fused kernels can transform this torus.
+
+    Along every axis, a line must fit in shared memory and its length must have no prime factor above 7.
+    """
     passes = (Pass("synthesis", axis, dtype, torus, torus) for axis in range(len(torus)))
     fits = all(block_for(step, max_shared_bytes(device)) for step in passes)
     return fits and math.prod(torus) <= _MAX_TORUS_POINTS
 
 
 def fits_panels(width: int, order: int) -> bool:
-    """Whether the last pass interpolates on panels of `width` points and `order` nodes."""
-    return order <= _MAX_ORDER
+    """Whether the last pass can interpolate on panels of `width` points and `order` nodes."""
+    return order <= _MAX_NODES_PER_PANEL
 
 
 class Fused:
-    """The interface of `AroundCufft`, for tori that `supports` accepts."""
+    """An FFT engine with the methods of `AroundCufft`, for the tori that `supports` accepts."""
 
     def __init__(self, ops: CudaOps) -> None:
         self.ops = ops
 
     def work_values(self, torus: Torus) -> int:
-        """The real numbers of temporary memory per field: the partial spectra."""
+        """The temporary memory per field, in real numbers, which holds the partial spectra."""
         axes = range(len(torus.torus) - 1)
         return 2 * sum(partial_spectrum_size(torus.torus, torus.shape, axis) for axis in axes)
 
@@ -82,7 +93,11 @@ class Fused:
         return (*analysis, *self._then_synthesis(middle, addends))
 
     def _then_synthesis(self, first: Pass, addends: Addends) -> tuple[Pass, ...]:
-        """`first`, along axis 0, and then synthesis along the later axes. The last pass adds `addends`."""
+        """Follow `first`, a pass along axis 0, with a synthesis pass along each later axis.
+
+        The last pass adds `addends`. It also interpolates one smooth component, if the nodes fit in shared
+        memory.
+        """
         ndim = len(first.torus)
         *earlier, last = (
             first,
@@ -123,8 +138,13 @@ class Fused:
         addends: Addends,
         out: LibraryArray,
     ) -> None:
-        """Take `data` through the passes into `out`. `spectrum` is for the pass along axis 0."""
-        if addends.anchored:  # no block knows the first value in time, so another kernel subtracts it
+        """Launch the passes in turn, from the input `data` to `out`.
+
+        `spectrum` holds the kernel arguments from `amplitude` to `first_block`, which only the pass along
+        axis 0 uses.
+        """
+        if addends.anchored:
+            # Thread blocks cannot wait for a field's first value, so a separate kernel subtracts it.
             plain = cupy.empty_like(out)
             self._run(passes, data, spectrum, Addends(addends.smooths, addends.fields), plain)
             finish(self.ops, plain, Addends(mean=addends.mean, anchored=True), out)
@@ -134,7 +154,7 @@ class Fused:
             if step is last:
                 result, added = out, self._addend_arguments(step, addends, out)
             else:
-                result, added = _partial_spectra(step, data, count), [*[NULL] * 5, out.dtype.type(0)]
+                result, added = _intermediate_buffer(step, data, count), [*[NULL] * 5, out.dtype.type(0)]
             lines, block = count * step.lines_per_field, block_for(step, max_shared_bytes(self.ops.device))
             assert block is not None
             arguments = u32(lines), data, result, *(_NO_SPECTRUM if step.axis else spectrum), *added
@@ -143,7 +163,7 @@ class Fused:
             self.ops.on_stage(f"fused pass along axis {step.axis}")
 
     def _addend_arguments(self, step: Pass, addends: Addends, out: LibraryArray) -> list[object]:
-        """The kernel's parameters from `others` on."""
+        """The kernel arguments `others, nodes, weights, trend, mean_at, mean`."""
         panels = addends.panels_along(step.axis, fits_panels) if step.panels else None
         nodes, others = addends.summands(self.ops, panels, step.axis)
         return [
@@ -153,10 +173,10 @@ class Fused:
         ]
 
 
-def _partial_spectra(step: Pass, data: LibraryArray, count: int) -> LibraryArray:
-    """Memory for what a pass writes for the next one, given what it reads."""
+def _intermediate_buffer(step: Pass, data: LibraryArray, count: int) -> LibraryArray:
+    """Return the array into which a pass writes its partial spectra, given its input `data`."""
     if step.kind == "filter" and step.filter_input == step.shape[0]:
-        return data  # a block has read all of its lines before it writes them
+        return data  # in place: a thread block reads all of its lines before it writes them
     axis = step.axis - 1 if step.kind == "analysis" else step.axis
     return cupy.empty((count, partial_spectrum_size(step.torus, step.shape, axis), 2), step.dtype)
 
@@ -167,9 +187,10 @@ def launch_pass(step: Pass, block: Block, blocks: int, arguments: tuple[object, 
 
 @functools.cache
 def kernel_for(step: Pass, block: Block, device: int) -> cupy.RawKernel:
-    """The compiled pass on the current device, whose index is `device`. CuPy keeps the binary on disk."""
+    """Compile a pass for the current device, whose index `device` keys the cache. CuPy caches on disk too."""
     kernel = cupy.RawKernel(source_of(step, block), step.name, NVRTC_OPTIONS)
-    if kernel.local_size_bytes:  # for about one size in fifty, the compiler spills to fit in more blocks
+    if kernel.local_size_bytes:
+        # For about one size in fifty, the compiler spills registers to raise occupancy. Tell it not to.
         kernel = cupy.RawKernel(source_of(step, block, all_registers=True), step.name, NVRTC_OPTIONS)
     kernel.max_dynamic_shared_size_bytes = block.shared_bytes
     return kernel

@@ -1,17 +1,24 @@
-"""The CUDA source of a pass: its sizes, butterflies and twiddle factors, around fft.cu and pass.cu."""
+"""Generates the CUDA source of one fused FFT kernel, or *pass*, which transforms along one axis.
+
+The generated part has the sizes as constants, the shared-memory index functions, the twiddle factors and the
+unrolled butterflies. The fixed code in common.cu precedes it, and that in fft.cu and pass.cu follows.
+"""
 
 import math
 
 import numpy as np
 
 from ...butterflies import SymbolicComplex, butterfly, roots
-from ..elementwise import Program, Term
-from ..launch import TILE, real_typedef, text_of
+from ..elementwise import Program, Variable
+from ..launch import TILE_ROWS, real_typedef, text_of
 from .layout import Block, PanelShape, Pass
 
 
 def source_of(step: Pass, block: Block, all_registers: bool = False) -> str:
-    """With `all_registers`, one block may fill a multiprocessor's registers."""
+    """Return the complete source of a pass.
+
+    `all_registers` lets one thread block use all registers of a multiprocessor, which avoids spills.
+    """
     parts = [real_typedef(step.dtype), text_of("common.cu"), f"#define MIN_BLOCKS {int(all_registers)}"]
     parts += [_constants(step, block), _slot_functions(block), _stages(block, np.result_type(step.dtype, 1j))]
     parts += [_butterfly_function(radix, np.dtype(step.dtype)) for radix in sorted(set(block.radices))]
@@ -21,7 +28,7 @@ def source_of(step: Pass, block: Block, all_registers: bool = False) -> str:
 
 
 def _constants(step: Pass, block: Block) -> str:
-    """The constants that the first lines of fft.cu and pass.cu explain."""
+    """Declare the sizes and flags that are documented at the top of fft.cu and pass.cu."""
     panels = step.panels or PanelShape(1, 1, 1)
     sizes = {
         "LENGTH": step.torus[step.axis],
@@ -41,7 +48,7 @@ def _constants(step: Pass, block: Block) -> str:
         "PANELS": panels.number,
         "PANEL_WIDTH": panels.width,
         "PANEL_ORDER": panels.order,
-        "WEIGHT_PITCH": panels.width + -panels.width % TILE,
+        "WEIGHT_PITCH": panels.width + -panels.width % TILE_ROWS,
     }
     flags = {
         "ALONG_ROWS": step.is_along_rows,
@@ -58,7 +65,10 @@ def _constants(step: Pass, block: Block) -> str:
 
 
 def _slot_functions(block: Block) -> str:
-    """Where frequency `k` and position `i` lie in a line. Their mixed-radix digits run in opposite orders."""
+    """Define the functions that give the shared-memory index ("slot") of frequency `k` and position `i`.
+
+    The FFT is in place, so positions come out in digit-reversed order. Strides may include padding.
+    """
     radices, strides = block.radices, block.strides
     by_frequency, by_position = ["k"], []
     for stage, (radix, stride) in enumerate(zip(radices, strides)):
@@ -74,14 +84,14 @@ def _slot_functions(block: Block) -> str:
 
 
 def _stages(block: Block, dtype: np.dtype) -> str:
-    """Each stage's sizes, and the twiddle factors. Those are compiled in, so a draw uploads nothing."""
+    """Declare each stage's sizes and the twiddle factors, which are compiled in so that none is uploaded."""
     lines, tables = ["template <u32 STAGE> struct Stage;"], list[np.ndarray]()
     for stage, (radix, stride) in enumerate(zip(block.radices, block.strides)):
         span, first = math.prod(block.radices[stage + 1 :]), sum(map(len, tables))
         sizes = f"RADIX = {radix}, SPAN = {span}, STRIDE = {stride}, FIRST_TWIDDLE = {first}"
         lines.append(f"template <> struct Stage<{stage}> {{ static constexpr u32 {sizes}; }};")
         tables.append(roots(np.outer(range(1, radix), range(span)).ravel(), radix * span, dtype))
-    digits = 9 if dtype == np.complex64 else 17
+    digits = 9 if dtype == np.complex64 else 17  # enough to reproduce every value exactly
     entries = ",\n".join(
         f"{{{z.real:.{digits}g}, {z.imag:.{digits}g}}}" for z in np.concatenate(tables).tolist()
     )
@@ -89,10 +99,11 @@ def _stages(block: Block, dtype: np.dtype) -> str:
 
 
 def _butterfly_function(radix: int, real: np.dtype) -> str:
+    """Define `butterfly(v)`, an unrolled in-place DFT of `radix` values, by running it on symbolic inputs."""
     program = Program()
     inputs = [
-        SymbolicComplex(*(Term(program, f"v[{q}].{part}", real) for part in "xy")) for q in range(radix)
+        SymbolicComplex(*(Variable(program, f"v[{q}].{part}", real) for part in "xy")) for q in range(radix)
     ]
-    outputs = butterfly(inputs)  # each is a new variable, so storing one changes no input of another
+    outputs = butterfly(inputs)  # these are new variables, so the stores cannot clobber an input
     stores = [f"v[{p}] = {{{z.real.name}, {z.imag.name}}};" for p, z in enumerate(outputs)]
     return "\n  ".join([f"INLINE void butterfly(Pair (&v)[{radix}]) {{", *program.lines, *stores]) + "\n}"
