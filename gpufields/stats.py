@@ -16,7 +16,7 @@ import numpy as np
 from ._backends import operand_for, owner_of
 from ._data.inference.dataset import read_dataset
 from ._data.inference.spectra import degree_averages, shell_averages
-from ._data.inference.variograms import USUAL_REACH, Bins, binned
+from ._data.inference.variograms import DEFAULT_LAG_SHARE, Bins, binned
 from ._domains.base import Domain
 from ._domains.globe import Globe
 from ._domains.grid import Grid, batch_shape, checked_grid
@@ -213,7 +213,7 @@ def empirical_variogram(
         raise ValueError(f"tolerance must be from 0 to 90 degrees, got {angle}")
     layout = Bins(
         checks.size(bins, "bins"),
-        USUAL_REACH * data.diameter if max_lag is None else checks.real(max_lag, "max_lag", above=0),
+        DEFAULT_LAG_SHARE * data.diameter if max_lag is None else checks.real(max_lag, "max_lag", above=0),
         None if direction is None else checks.unit_vector(direction, "direction", data.domain.space_ndim),
         math.cos(math.radians(angle)),
     )

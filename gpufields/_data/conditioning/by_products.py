@@ -31,7 +31,7 @@ from ..solvers.base import Solver
 from ..solvers.choice import product_seconds
 from ..solvers.conjugate_gradients import ConjugateGradients
 from ..solvers.nystrom import Nystrom
-from ..solvers.preconditioner import DenseRows, Gram, OnSome, preconditioner_for
+from ..solvers.preconditioner import DenseRows, Gram, OnSubset, preconditioner_for
 from ..solvers.system import KrigingSystem
 from .measured import Measured
 
@@ -123,7 +123,7 @@ class ProductSystem(KrigingSystem):
             contrasts = whiten[:, part].T
             explained = self._on_field(self.steps.ops.asarray(contrasts))
             if len(self.base):
-                explained = explained - contrasts @ self.with_level @ functions.T
+                explained = explained - contrasts @ self.with_drift @ functions.T
             variance -= np.einsum("ij,ij->j", explained, explained)
         return np.maximum(variance, 0)
 
@@ -139,7 +139,7 @@ class ProductSystem(KrigingSystem):
             system = KrigingSystem(self.model, data, self.basis, self.scales, self.plan_error)
             levels = preconditioner_for(system, self.progress)
             pivots[placed] = levels[0].variances
-            grams += [OnSome(placed, level) for level in levels]
+            grams += [OnSubset(placed, level) for level in levels]
         if len(placed) and 0 < len(linear) * len(sites) <= _MAX_RESIDUAL_ENTRIES:
             product = composed(Selection.of(placed, len(sites)), self.measured), errors[placed]
             solver = ConjugateGradients(pivots[placed], levels, own_product=product, is_refinement=True)
@@ -147,7 +147,7 @@ class ProductSystem(KrigingSystem):
         elif len(linear):
             scales = self.site_scales[linear]
             nystrom = Nystrom.of(lambda rows: self.among(linear, linear[rows]).T, errors[linear], scales)
-            grams.append(OnSome(linear, nystrom))
+            grams.append(OnSubset(linear, nystrom))
         return ConjugateGradients(pivots, tuple(grams)).without_drift(self.functions)
 
     def _whitened_residuals(self, linear: np.ndarray, placed: np.ndarray, solver: Solver) -> Gram:

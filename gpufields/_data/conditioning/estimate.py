@@ -18,7 +18,7 @@ from ..._support.arrays.rows import slabs
 from ..._support.machine.progress import counted
 from ..observations.places import Places
 from ..solvers.neighbours import nearest, neighbour_count
-from ..solvers.regressions import VAGUE, Regressions
+from ..solvers.regressions import DIFFUSE_VARIANCE, Regressions
 from .kriged import Kriged
 from .kriging import Kriging
 from .prediction import uncertain
@@ -102,7 +102,7 @@ def _local(kriging: Kriging, index: np.ndarray, progress: bool) -> _Local:
     system, sites = kriging.system, kriging.sites
     places, drift = kriging.layout.located(index)
     at_places = system.basis(drift, places.variable)
-    sizes = np.sqrt(VAGUE * system.scales).repeat(at_places.shape[1] // len(system.scales))
+    sizes = np.sqrt(DIFFUSE_VARIANCE * system.scales).repeat(at_places.shape[1] // len(system.scales))
     regressions = Regressions(
         system.model,
         Places.joined([sites.places, places]),

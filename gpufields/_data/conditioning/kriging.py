@@ -281,7 +281,7 @@ class Kriging:
         if not len(system.base):
             return None
         on_grid = basis.varying(self.layout.drift_on_grid).T if self.sites.drift.size else None
-        fit = composed(Matrix.of(system.level), Selection.of(system.base, len(self.sites)))
+        fit = composed(Matrix.of(system.drift_fit), Selection.of(system.base, len(self.sites)))
         return Drift(fit, Matrix.of(system.functions.T), on_grid, basis.has_constant, self.variables)
 
     def check_anchor(self, mean: LibraryArray, given: Sequence[Array]) -> None:

@@ -100,7 +100,7 @@ def mean_on_grid(kriging: Kriging, mean: np.ndarray, values: tuple[Array, ...]) 
 def dual_weights(kriging: Kriging, residual: np.ndarray) -> np.ndarray:
     """For each row of residuals, the `w` and then the `b` of `KrigingSystem`."""
     system, weights = kriging.system, kriging.factor.solve(residual)
-    return np.hstack([weights, residual[:, system.base] @ system.level - weights @ system.with_level])
+    return np.hstack([weights, residual[:, system.base] @ system.drift_fit - weights @ system.with_drift])
 
 
 def kriged_field(kriging: Kriging, duals: np.ndarray) -> np.ndarray:
@@ -213,7 +213,7 @@ def _by_factor(
                 functions = system.basis(drift[part], places[part].variable)
                 means += duals[:, sites:] @ functions.T
                 variance = variance + system.added_by_base(covariances[:, system.base], functions)
-                covariances -= functions @ system.with_level.T
+                covariances -= functions @ system.with_drift.T
             yield part, means, np.maximum(variance - kriging.factor.variance_reduction(covariances), 0)
             done(len(covariances))
 

@@ -114,7 +114,7 @@ def variance_map(
     shape = system.covariance.shape
     channel, variance = Channel((1,) * len(shape), variable), np.empty(shape)
     own = system.covariance.of_pair(channel, channel, [np.zeros(1)] * len(shape))
-    matrix = np.hstack([whiten.T, -whiten.T @ system.with_level])
+    matrix = np.hstack([whiten.T, -whiten.T @ system.with_drift])
     with counted(variance.size, "variances", progress) as done:
         for block, functions, rows, rest in _products(system, channel, matrix, drift, are_squared=True):
             with_base = _covariances(system, channel, system.base, block.points).reshape(-1, len(functions))

@@ -19,7 +19,7 @@ from ..._support.machine.progress import shown
 from .dataset import Dataset
 
 #: As in gstat, there are so many bins by default, up to this share of the data's diagonal.
-USUAL_BINS, USUAL_REACH = 15, 1 / 3
+DEFAULT_BINS, DEFAULT_LAG_SHARE = 15, 1 / 3
 #: A lag this close to the edge of a bin or of the cone, relatively, lies on it. On a grid many do.
 _ON_EDGE = 1e-9
 #: The most scattered data in one box.

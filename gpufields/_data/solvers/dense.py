@@ -104,7 +104,7 @@ class PivotedCholesky:
             for column in range(1, len(inverse)):  # LAPACK leaves the other triangle as it was
                 inverse[:column, column] = 0
             whiten[order], pivots[order] = inverse.T, self.lower.diagonal() ** 2
-            whiten[system.base] = -system.level @ (inverse @ system.functions[order]).T
+            whiten[system.base] = -system.drift_fit @ (inverse @ system.functions[order]).T
         return InverseCholesky(pivots, whiten)
 
     def variance_reduction(self, covariances: np.ndarray) -> np.ndarray:
@@ -116,14 +116,14 @@ class PivotedCholesky:
         """`K⁻¹ x` for each row `x`."""
         system, weights = self.system, np.empty(rows.shape)
         weights[:, self.order] = own = self._divided(self._whitened(rows), "T").T
-        weights[:, system.base] = -own @ system.functions[self.order] @ system.level.T
+        weights[:, system.base] = -own @ system.functions[self.order] @ system.drift_fit.T
         return weights
 
     def _whitened(self, rows: np.ndarray) -> np.ndarray:
         """`L⁻¹` times the contrasts of each row, as columns."""
         system, contrasts = self.system, rows.take(self.order, axis=1)
         if len(system.base):
-            contrasts -= rows[:, system.base] @ system.level @ system.functions[self.order].T
+            contrasts -= rows[:, system.base] @ system.drift_fit @ system.functions[self.order].T
         return self._divided(contrasts.T, "N")
 
     def _divided(self, columns: np.ndarray, trans: str) -> np.ndarray:

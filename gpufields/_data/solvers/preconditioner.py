@@ -17,7 +17,7 @@ from ..._support.arrays.tree import Node
 from ..._support.machine.progress import counted
 from ..observations.places import Places
 from .neighbours import boxes_of, earlier_neighbours, neighbour_count
-from .regressions import VAGUE, Regressions
+from .regressions import DIFFUSE_VARIANCE, Regressions
 from .system import KrigingSystem
 
 #: Each level's boxes are this many times as wide as the last's. It is odd, so that their centres are cells.
@@ -43,7 +43,7 @@ class Gram(Node):
         return 0
 
 
-class OnSome(Gram):
+class OnSubset(Gram):
     """Another matrix, for only some of the sites."""
 
     sites: Array
@@ -108,7 +108,7 @@ def preconditioner_for(system: KrigingSystem, progress: bool) -> tuple[Level, ..
     sites, covariance = system.sites, system.model
     functions = np.zeros((len(sites), 0))
     if not covariance.outline.terms.stationary:  # a vague level makes a covariance of a variogram
-        functions = np.diag(np.sqrt(VAGUE * system.scales))[sites.places.variable]
+        functions = np.diag(np.sqrt(DIFFUSE_VARIANCE * system.scales))[sites.places.variable]
     finest = Regressions(covariance, sites.places, sites.error_variance, functions)
     with counted(len(sites), "neighbourhoods", progress) as count:
         index, weights, variance = _factor(finest, count)

@@ -12,7 +12,7 @@ from ..observations.places import Places
 from .neighbours import Lookup
 
 #: An unknown coefficient is taken as random, with this many times the field's variance.
-VAGUE = 1e4
+DIFFUSE_VARIANCE = 1e4
 #: This share of each variance is added, so that no matrix is exactly singular.
 _JITTER = 1e-15
 

@@ -23,7 +23,7 @@ Solve = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 class KrigingSystem:
     """`K w + F b = r` and `Fᵀ w = 0`, for a residual `r` at the sites and the drift functions `F`.
 
-    Weights with `Fᵀ w = 0` are called contrasts. Once `w` is known, `b` is `(r - K w)[base] @ level`.
+    Weights with `Fᵀ w = 0` are called contrasts. Once `w` is known, `b` is `(r - K w)[base] @ drift_fit`.
     """
 
     model: DataCovariance
@@ -74,23 +74,23 @@ class KrigingSystem:
         return scipy.linalg.qr(weighted, mode="r", pivoting=True)[1][: self.functions.shape[1]]
 
     @functools.cached_property
-    def level(self) -> np.ndarray:
+    def drift_fit(self) -> np.ndarray:
         """The matrix from values at the base sites to the coefficients of the drift through them."""
         return np.linalg.inv(self.functions[self.base]).T
 
     @functools.cached_property
-    def with_level(self) -> np.ndarray:
+    def with_drift(self) -> np.ndarray:
         """The covariance of each site with those coefficients, measurement errors included."""
         with_base = self.among(np.arange(len(self.sites)), self.base)
         with_base[self.base, np.arange(len(self.base))] += self.sites.error_variance[self.base]
-        return with_base @ self.level
+        return with_base @ self.drift_fit
 
     def contrasts(self) -> tuple[np.ndarray, np.ndarray]:
         """The sites outside the base, and their covariance matrix once the base's drift is subtracted."""
         others = np.delete(np.arange(len(self.sites)), self.base)
         matrix, functions = self.among(others, others), self.functions[others]
         matrix[np.diag_indices(len(others))] += self.sites.error_variance[others]
-        half = self.with_level[others] - functions @ (self.level.T @ self.with_level[self.base]) / 2
+        half = self.with_drift[others] - functions @ (self.drift_fit.T @ self.with_drift[self.base]) / 2
         for rows in slabs(len(others) if len(self.base) else 0, len(others)):
             matrix[rows] -= functions[rows] @ half.T + half[rows] @ functions.T
         return others, matrix
@@ -99,8 +99,8 @@ class KrigingSystem:
         """Per place, its kriging weights on the sites and its kriging variance."""
         covariances, own = self.with_sites(places)
         functions = self.basis(drift, places.variable)
-        weights, reduction = solve(covariances - functions @ self.with_level.T)
-        weights[:, self.base] += functions @ self.level.T
+        weights, reduction = solve(covariances - functions @ self.with_drift.T)
+        weights[:, self.base] += functions @ self.drift_fit.T
         variance = own + self.added_by_base(covariances[:, self.base], functions)
         return weights, np.maximum(variance - reduction, 0)
 
@@ -109,8 +109,8 @@ class KrigingSystem:
 
         The contrasts then remove part of the total.
         """
-        of_level = self.level.T @ self.with_level[self.base]
-        return ((functions @ of_level - 2 * with_base @ self.level) * functions).sum(axis=1)
+        of_drift = self.drift_fit.T @ self.with_drift[self.base]
+        return ((functions @ of_drift - 2 * with_base @ self.drift_fit) * functions).sum(axis=1)
 
     def floor(self, size: int) -> float:
         """The smallest relative pivot that is accepted in a factor of that size.

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...._models.base import has_several_lengths
 from ..dataset import spread
-from ..variograms import USUAL_BINS, USUAL_REACH, Bins, binned
+from ..variograms import DEFAULT_BINS, DEFAULT_LAG_SHARE, Bins, binned
 from .data import FitData
 from .gaussian import MAX_DENSE_ENTRIES, Blocks, traces_of_products
 from .objective import Covariances, Objective, Score
@@ -36,7 +36,7 @@ class VariogramSquares(Objective):
                 raise ValueError("method 'variogram' fits several lengths only in two dimensions: use 'reml'")
             angles, cosine = np.arange(_SECTORS) * math.pi / _SECTORS, math.cos(math.pi / _SECTORS / 2)
             directions = np.c_[np.cos(angles), np.sin(angles)]
-        self._sectors = [Bins(USUAL_BINS, USUAL_REACH * data.diameter, x, cosine) for x in directions]
+        self._sectors = [Bins(DEFAULT_BINS, DEFAULT_LAG_SHARE * data.diameter, x, cosine) for x in directions]
         bins = np.concatenate([binned(data.residuals, sector) for sector in self._sectors], axis=1)
         self._is_used = np.triu(bins[0] > 0)
         distances, semivariances, self._pairs = bins[:, self._is_used]
@@ -55,7 +55,7 @@ class VariogramSquares(Objective):
         self._variables = i * data.dataset.n_variables + j
         weights = np.where(i == j, 1, 2) * self._pairs / distances**2
         self._weights = _FULL_LOSS * weights / (weights.sum() * data.variances[i] * data.variances[j])
-        lags = directions[row // USUAL_BINS] * distances[:, None]
+        lags = directions[row // DEFAULT_BINS] * distances[:, None]
         self._lags = list(np.r_[np.zeros((1, ndim)), lags / data.domain.locator.cell_size].T)
 
     def score(self, parameters: Parameters, derivatives: bool = True) -> Score:
