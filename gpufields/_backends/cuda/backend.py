@@ -164,7 +164,7 @@ class CudaBackend(FusingBackend):
 
     def needs_equal_chunks(self, drawable: Drawable) -> bool:
         """True if cuFFT may be used, since each batch size would need a cuFFT plan of its own."""
-        parts = self.fusable(drawable.parts) if isinstance(drawable, FieldMap) else None
+        parts = self.fusable(drawable.plan) if isinstance(drawable, FieldMap) else None
         return not parts or any(self._engine(torus, drawable.dtype) is self._cufft for torus in parts.tori)
 
     def draw(
