@@ -1,7 +1,8 @@
-"""A Python function that compiled programs call, through XLA's C interface for foreign functions.
+"""Lets a compiled JAX program call a Python function, through XLA's foreign function interface (FFI).
 
-JAX's own callbacks would cost each program its fast dispatch and its place in the persistent compilation
-cache. The structures are the first members of those in XLA's `c_api.h`, whose minor versions only append.
+JAX's own callbacks are avoided because they disable a program's fast dispatch and its persistent compilation
+cache. The ctypes structures here declare only the leading members of those in XLA's `c_api.h`. That is safe
+because minor versions of the interface only append members.
 """
 
 import ctypes
@@ -14,23 +15,30 @@ import jax
 
 
 class Call(NamedTuple):
-    """One execution of a custom call."""
+    """The arguments that the Python function receives for one execution of a custom call."""
 
-    #: The call's only attribute.
+    #: The call's only attribute: a pickled `jobs.Job`.
     job: bytes
-    #: The addresses of XLA's buffers.
+    #: The addresses of XLA's input buffers.
     operands: tuple[int, ...]
+    #: The addresses of XLA's output buffers.
     results: tuple[int, ...]
-    #: On a GPU, the CUDA stream on which the work must be queued.
+    #: The CUDA stream on which the work must be queued, or 0 on a CPU.
     stream: int
 
 
 Function = Callable[[Call], None]
 
-_MAJOR_VERSION, _METADATA_EXTENSION, _INTERNAL_ERROR = 0, 1, 13
+#: The major version of XLA's interface that the structures below describe.
+_MAJOR_VERSION = 0
+#: The kind of extension with which XLA asks for a handler's metadata, instead of running it.
+_METADATA_EXTENSION = 1
+#: XLA's status code for an internal error.
+_INTERNAL_ERROR = 13
 
 
 def _structure(**members: Any) -> Any:
+    """Make a ctypes structure with these members, after the `struct_size` that starts each of XLA's."""
     fields = [("struct_size", c_size_t), *members.items()]
     return type("Structure", (Structure,), {"_fields_": fields})
 
@@ -52,10 +60,11 @@ _Api = _structure(
 )
 _Buffer = _structure(extension=c_void_p, dtype=c_int, data=c_size_t)
 _Buffers = _structure(extension=c_void_p, count=c_int64, kinds=c_void_p, buffers=POINTER(POINTER(_Buffer)))
-#: Each string is its address and its length.
+#: The call's attributes. Each entry of `strings` points to an address and a length.
 _Attributes = _structure(
     extension=c_void_p, count=c_int64, kinds=c_void_p, names=c_void_p, strings=POINTER(POINTER(c_size_t))
 )
+#: The call frame: the one argument that XLA passes to a handler.
 _Frame = _structure(
     extension=POINTER(_Extension),
     api=POINTER(_Api),
@@ -68,39 +77,40 @@ _Frame = _structure(
 
 
 def register(name: str, function: Function, platform: str) -> None:
-    """Make `function` the target of that name. XLA raises if its interface has another major version."""
+    """Register `function` as the custom call `name`. XLA raises if its major version differs."""
     jax.ffi.register_ffi_target(name, _handler(function, platform != "cpu"), platform=platform)
 
 
 @functools.cache
 def _handler(function: Function, is_gpu: bool) -> object:
-    """What XLA calls. `function` runs out of Ctrl-C's reach, and on a CPU one call at a time.
+    """Wrap `function` as a C function pointer for XLA, in a capsule.
 
-    GPUs must not take turns: one call may wait for its stream, which may be waiting for another GPU.
+    Ctrl-C cannot interrupt `function`. On a CPU, calls run one at a time. On GPUs they must be able to
+    overlap: a call may wait for its stream, which may in turn be waiting for another GPU.
     """
-    from ..cpu.relay import entry_point  # needs llvmlite, which JAX's back end can do without
+    from ..cpu.relay import entry_point  # imported late, since it needs the optional llvmlite
 
     def answer(frame: int) -> int:
-        return _answer(function, _Frame.from_address(frame), is_gpu)
+        return _handle_request(function, _Frame.from_address(frame), is_gpu)
 
     return jax.ffi.pycapsule(entry_point(answer, in_turns=not is_gpu))
 
 
-def _answer(function: Function, frame: Any, is_gpu: bool) -> int:
-    """Serve one of XLA's requests. The result is 0, or the address of an error."""
+def _handle_request(function: Function, frame: Any, is_gpu: bool) -> int:
+    """Report the handler's metadata or run `function`, as the frame asks. Returns 0 or an error's address."""
     if frame.extension and frame.extension.contents.kind == _METADATA_EXTENSION:
         metadata, minor = frame.extension.contents.metadata.contents, frame.api.contents.version.minor
         metadata.version = _Version(ctypes.sizeof(_Version), None, _MAJOR_VERSION, minor)
         metadata.traits = 0
         return 0
     request = _StreamRequest(ctypes.sizeof(_StreamRequest), None, frame.context, 0)
-    if is_gpu and (refusal := frame.api.contents.get_stream(request)):
-        return int(refusal)
+    if is_gpu and (stream_error := frame.api.contents.get_stream(request)):
+        return int(stream_error)
     try:
         string = frame.attributes.strings[0]
         job = ctypes.string_at(string[0], string[1])
         function(Call(job, _addresses(frame.operands), _addresses(frame.results), request.stream))
-    except BaseException as error:  # XLA must get an answer, whatever happens
+    except BaseException as error:  # no exception may escape into XLA
         message = f"gpufields: {type(error).__name__}: {error}".encode(errors="replace")
         details = _Error(ctypes.sizeof(_Error), None, message, _INTERNAL_ERROR)
         return int(frame.api.contents.create_error(details))

@@ -1,7 +1,8 @@
-"""Float64 computation inside JAX transforms, with the x64 flag off.
+"""Float64 computations inside JAX transforms, for users who have left JAX's x64 mode off.
 
-`jax.enable_x64` covers only the tracing of a function, but `grad` and `vmap` revisit its operations later.
-So the function is made opaque to both, with rules of its own that enter the context again.
+Eigenvalues and likelihoods need float64 even if the result is float32. `jax.enable_x64` covers only the
+tracing of a function, whereas `grad` and `vmap` process its operations later, outside that context. So the
+function is hidden from both behind custom rules, which enter the context again.
 """
 
 from collections.abc import Callable
@@ -17,25 +18,29 @@ from .checks import checked_when_lowered
 
 
 def _refuse_tpu(context: Any) -> None:
-    # A program for several platforms still serves the others.
+    # A program that is exported for several platforms is allowed, since it still works on the others.
     if tuple(context.module_context.platforms) == ("tpu",):
         raise ValueError(
-            "a TPU has no float64 transforms, which a periodic log_likelihood needs, as do the amplitudes of "
-            "a traced model, or of a Family with a turned or compactly supported term: use a Family of "
-            "Matern, Exponential or Gaussian along the axes, or a Sampler with plain parameters; compute "
-            "such a likelihood on the CPU"
+            "a TPU has no float64 FFT. One is needed by a periodic log_likelihood, by a model with traced "
+            "parameters, and by a Family with a rotated or compactly supported term. Compute such a "
+            "likelihood on the CPU. To draw fields, use a Family of unrotated Matern, Exponential or "
+            "Gaussian terms, or a Sampler whose parameters are not traced"
         )
 
 
 def off_tpu(x: LibraryArray) -> LibraryArray:
-    """`x`, in a form that cannot be lowered for a TPU."""
+    """Return `x` unchanged, but make any program that uses it raise `ValueError` if lowered for a TPU."""
     return checked_when_lowered(x, _refuse_tpu)
 
 
 def in_float64(
     function: Callable[[list[Any]], Tree], inputs: list[Any], dtype: str, jacobian_of: Callable[..., Any]
 ) -> Tree:
-    """`function` of traced arrays, with results in `dtype`. `jacobian_of` is `jacfwd` or `jacrev`."""
+    """Evaluate `function(inputs)` in float64, and cast the results to `dtype`. The inputs may be traced.
+
+    Derivatives use the full Jacobian, so `jacobian_of` should be `jax.jacfwd` if the inputs are few, and
+    `jax.jacrev` if the outputs are few.
+    """
     shapes, ends = [x.shape for x in inputs], np.cumsum([x.size for x in inputs])[:-1]
 
     def of_vector(vector: LibraryArray) -> Tree:
@@ -48,12 +53,14 @@ def in_float64(
 def _differentiable(
     function: Callable[[LibraryArray], Tree], dtype: str, jacobian_of: Callable[..., Any] = jax.jacfwd
 ) -> Callable[[LibraryArray], Tree]:
+    """Wrap a function of one vector so that it and its derivatives of any order are computed in float64."""
     wrapped = jax.custom_jvp(_batchable(function, dtype))
 
     @wrapped.defjvp
     def derivative(primals: tuple[LibraryArray], tangents: tuple[LibraryArray]) -> tuple[Tree, object]:
         (vector,), (direction,) = primals, tangents
-        # Parameters or results are few, so the Jacobian is cheap, and what remains is linear in float32.
+        # Inputs or outputs are few, so the Jacobian is cheap. Its product with the tangent is an ordinary
+        # linear operation in `dtype`, which JAX can transpose without float64.
         jacobian = _differentiable(jacobian_of(function), dtype)(vector)
         return wrapped(vector), jax.tree.map(lambda j: (j * direction).sum(axis=-1), jacobian)
 
@@ -61,6 +68,8 @@ def _differentiable(
 
 
 def _batchable(function: Callable[[LibraryArray], Tree], dtype: str) -> Callable[[LibraryArray], Tree]:
+    """Wrap a function of one vector so that it is computed in float64, also under any nesting of `vmap`."""
+
     @jax.custom_batching.custom_vmap
     def wrapped(vector: LibraryArray) -> Tree:
         with jax.enable_x64(True):

@@ -1,4 +1,8 @@
-"""A draw as a custom call, which another back end's kernels carry out on XLA's own buffers."""
+"""Packs a draw into an XLA custom call, which gpufields' CPU or CUDA kernels execute on XLA's buffers.
+
+The arrays of the draw become the call's operands, and everything else is pickled into an attribute, the
+`Job`. The handlers that unpack and run it are in `on_cpu.py` and `on_cuda.py`.
+"""
 
 import atexit
 import contextlib
@@ -25,7 +29,7 @@ TARGET = "gpufields_draw"
 
 @dataclass(frozen=True)
 class Operand:
-    """A placeholder for one of the call's buffers."""
+    """A placeholder for the array that is operand number `index` of the custom call."""
 
     index: int
     shape: Shape
@@ -33,43 +37,44 @@ class Operand:
 
 
 class Job(NamedTuple):
-    """A draw with an `Operand` in the place of each array.
+    """A description of a draw, with an `Operand` in place of each array.
 
-    The program carries the whole job, so a process that loads the program from a cache needs nothing else.
+    The program contains the whole job, so a process that loads the program from a cache needs nothing else.
     """
 
     drawable: Drawable
     source: Source
-    #: What the platform's handler needs besides.
+    #: Further settings for the platform's handler, such as the number of threads.
     options: tuple[Any, ...]
 
     def filled(self, array_for: Callable[[Any], LibraryArray]) -> tuple[Drawable, Source]:
-        """The drawable and the source, with `array_for(operand)` in the place of each operand."""
+        """Return the drawable and the noise source, with each `Operand` replaced by `array_for(operand)`."""
         return map_arrays(array_for, (self.drawable, self.source))
 
 
 class Kernels(Protocol):
-    """The kernels of one platform. Equal ones lower to the same programs."""
+    """The interface to one platform's kernels. Instances that compare equal lower to the same programs."""
 
     #: JAX's name for the platform.
     platform: ClassVar[str]
-    #: The fewest normals in a call that the kernels take by default. XLA's own operations finish a smaller
-    #: draw while the handler is still in Python.
+    #: The smallest draw, in normals, that uses the kernels by default. XLA's own operations finish a smaller
+    #: draw in less time than the handler spends in Python.
     min_normals: ClassVar[int]
 
     def __hash__(self) -> int: ...
 
     def lowered(self, context: Any, operands: Any, tree: Any, max_memory: int | None) -> Any:
-        """The custom call for the primitive's operands, which are the leaves of `tree`."""
+        """Emit the custom call for a draw. `operands` are the leaves of `tree`, a (drawable, source) pair."""
 
 
 def lowered(context: Any, operands: Any, tree: Any, options: tuple[Any, ...]) -> Any:
-    """The custom call, with a result for each of `context.avals_out`. The fields are the first."""
+    """Emit the custom call, with one result for each of `context.avals_out`. The first holds the fields."""
     buffers = (Operand(index, x.shape, x.dtype.name) for index, x in enumerate(context.avals_in))
     job = Job._make((*tree.unflatten(buffers), options))
     return jax.ffi.ffi_lowering(TARGET)(context, *operands, job=pickle.dumps(job))
 
 
+#: Unpickles the job of a custom call. It is cached because every execution passes the same bytes.
 job_of: Callable[[bytes], Job] = functools.lru_cache(maxsize=256)(pickle.loads)
 
 
@@ -81,6 +86,7 @@ def register(function: ffi.Function, platform: str) -> None:
 
 @functools.cache
 def _try_to_register(function: ffi.Function, platform: str) -> str | None:
+    """Register the handler, once per process. Returns `None` on success, and otherwise the reason."""
     # On any platform, XLA enters the handler through machine code that llvmlite compiles.
     if obstacle := switch.kernel_obstacle() if platform == "cpu" else switch.compiler_obstacle():
         return obstacle
@@ -95,7 +101,10 @@ def _try_to_register(function: ffi.Function, platform: str) -> str | None:
 
 
 def _wait_for_programs(platform: str) -> None:
-    """A program that called Python during its shutdown would abort it. A device runs programs in order."""
+    """Wait at exit for running programs, since one that called Python during its shutdown would abort it.
+
+    A device runs programs in order, so it is enough to wait for a new, trivial one.
+    """
     with contextlib.suppress(Exception):
         jax.block_until_ready(
             [jax.device_put(0, device) + 1 for device in jax.local_devices(backend=platform)]

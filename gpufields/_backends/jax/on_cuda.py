@@ -1,6 +1,8 @@
-"""A draw inside a compiled program on a GPU, by the CUDA back end on XLA's stream.
+"""The handler that runs a draw inside a compiled JAX program on a GPU, with the CuPy back end.
 
-XLA reserves most of a GPU's memory for itself, so the draw's temporaries are a second result of the call.
+The work is queued on XLA's stream. XLA reserves most of the GPU's memory, so the draw takes its temporaries
+from a scratch buffer, which the custom call declares as a second result. Fields are drawn a "chunk" at a
+time.
 """
 
 import functools
@@ -20,26 +22,30 @@ from ..cuda.backend import CudaBackend, fft_switch, open_backend
 from ..cuda.ops import CudaOps, foreign_stream
 from . import ffi, jobs
 
-#: The largest share of XLA's memory that one chunk's temporaries may take.
-_MAX_SHARE = 1 / 8
-#: The memory that CuPy's pool may keep after a call that did not fit in its scratch memory.
-_MAX_KEPT_BYTES = 2**26
-#: Scratch memory beyond the fields' own estimate, for alignment and for the arrays that all fields share.
+#: The largest fraction of XLA's memory that one chunk's temporaries may take.
+_MAX_MEMORY_FRACTION = 1 / 8
+#: Temporaries that overflow the scratch buffer come from CuPy's pool. If they exceed this size, the pool's
+#: idle memory is freed after the call.
+_MAX_POOL_BYTES = 2**26
+#: Scratch memory added to the per-field estimate, for alignment and for the arrays that all fields share.
 _SPARE_BYTES = 2**20
 
 
 @dataclass(frozen=True)
 class CudaKernels:
+    """Implements `jobs.Kernels` for CUDA."""
+
     #: The value of GPUFIELDS_CUDA_FFT.
     fft: str
     #: The device for which temporaries are estimated. A sharded program also runs on others.
     device: int
-    #: The temporaries of one chunk of fields.
+    #: The budget for the temporaries of one chunk of fields.
     chunk_bytes: int
     platform: ClassVar[str] = "cuda"
     min_normals: ClassVar[int] = 2**22
 
     def lowered(self, context: Any, operands: Any, tree: Any, max_memory: int | None) -> Any:
+        """Choose the chunk size, and emit the custom call with a scratch buffer for one chunk."""
         backend, (fields,) = _backend(self.device, self.fft), context.avals_out
         drawable, source = tree.unflatten(context.avals_in)
         demand = backend.demand(drawable, Stream.of(0, source.count, drawable.dtype), max_memory)
@@ -47,21 +53,26 @@ class CudaKernels:
         chunk = balanced_chunk_size(source.count, backend.fields_within(budget, drawable, demand))
         scratch_bytes = chunk * demand.work_bytes + _SPARE_BYTES
         scratch = jax.core.ShapedArray((math.ceil(scratch_bytes / 1024), 1024), np.uint8)
-        both = context.replace(avals_out=[fields, scratch])
-        return jobs.lowered(both, operands, tree, (self.fft, chunk, scratch_bytes))[:1]
+        with_scratch = context.replace(avals_out=[fields, scratch])
+        return jobs.lowered(with_scratch, operands, tree, (self.fft, chunk, scratch_bytes))[:1]
 
 
 def open_kernels(device: int, device_bytes: float) -> CudaKernels:
-    """Raises `BackendUnavailableError` if CuPy does not work. XLA may use `device_bytes` in all."""
+    """Register the handler, or raise `BackendUnavailableError` if CuPy does not work.
+
+    `device_bytes` is the total memory that XLA may use on the device.
+    """
     backend = open_backend(device)
     with backend.ops.scope():
         backend.check_complete()
     jobs.register(run, "CUDA")
-    return CudaKernels(fft_switch(), device, int(min(backend.chunk_bytes, _MAX_SHARE * device_bytes)))
+    return CudaKernels(
+        fft_switch(), device, int(min(backend.chunk_bytes, _MAX_MEMORY_FRACTION * device_bytes))
+    )
 
 
 class _OpsWithinCall(CudaOps):
-    """Operations whose allocator hands out XLA's scratch memory, which is gone after the call."""
+    """CuPy operations for the handler. Cached constants go in CuPy's pool, to outlive the scratch buffer."""
 
     def constant(self, values: object, dtype: str) -> LibraryArray:
         with cupy.cuda.using_allocator(cupy.get_default_memory_pool().malloc):
@@ -74,7 +85,7 @@ def _backend(device: int, fft: str) -> CudaBackend:
 
 
 def run(call: ffi.Call) -> None:
-    """Queue the draw on XLA's stream. Each device's calls may come from a thread of their own."""
+    """Queue the draw of one custom call on XLA's stream. Each device may call from its own thread."""
     job, device = jobs.job_of(call.job), cupy.cuda.runtime.pointerGetAttributes(call.results[0]).device
     (fft, chunk, scratch_bytes), is_tile = job.options, job.drawable.max_fields == 1
 
@@ -84,11 +95,12 @@ def run(call: ffi.Call) -> None:
 
     def array_for(operand: jobs.Operand) -> LibraryArray:
         array = array_at(call.operands[operand.index], operand.shape, operand.dtype)
-        # The host derives the keys of an unbounded field's tile from its seed and corner, so it must wait.
+        # The noise keys of an unbounded field's tile are computed on the host. So copy the tile's seed and
+        # corner there, although that waits for the stream.
         return array.get() if is_tile and operand.dtype == "uint32" else array
 
     def queue_draw() -> int:
-        """Returns the bytes that did not fit, as those of the first comparison with cuFFT do not."""
+        """Return the bytes allocated beyond the scratch buffer, as in a new kernel's self-test."""
         arena = Arena(pool.malloc, array_at(call.results[1], (scratch_bytes,), "uint8").data)
         with cupy.cuda.using_allocator(arena.malloc):
             drawable, source = job.filled(array_for)
@@ -98,5 +110,5 @@ def run(call: ffi.Call) -> None:
 
     pool = cupy.get_default_memory_pool()
     with cupy.cuda.Device(device), foreign_stream(call.stream):
-        if queue_draw() > _MAX_KEPT_BYTES:
+        if queue_draw() > _MAX_POOL_BYTES:
             pool.free_all_blocks()

@@ -1,4 +1,4 @@
-"""JAX's arrays."""
+"""The array operations of `ArrayOps` for JAX. `ArrayOps` documents what each method computes."""
 
 import contextlib
 import copy
@@ -26,6 +26,8 @@ from .transforms import AcceleratorTransforms
 
 
 class _AcceleratorMemory(Memory):
+    """The free memory of a GPU or TPU, as reported by JAX's allocator."""
+
     def __init__(self, device: LibraryDevice) -> None:
         self.device = device
 
@@ -35,17 +37,21 @@ class _AcceleratorMemory(Memory):
 
 
 class JaxOps(ArrayOps):
-    """Without a device, arrays stay uncommitted, and so free to join a sharded computation."""
+    """Array operations on a JAX device.
+
+    If `device` is `None`, arrays are not committed to any device, and so can join a sharded computation.
+    """
 
     traces = True
-    sets_up = False  # each step would be compiled anew for each size, which takes longer than the host does
+    # Set-up runs in NumPy, which takes less time than JAX needs to compile each step for a new size.
+    sets_up = False
     detached = staticmethod(jax.lax.stop_gradient)
     zero_if = staticmethod(zero_if)
     for_float64_transform = staticmethod(off_tpu)
 
     def __init__(self, device: LibraryDevice) -> None:
         super().__init__("jax", jnp, device)
-        #: Where the arrays are, committed or not.
+        #: The device that holds the arrays: `device`, or else JAX's default.
         self.home = device or _default_device()
         self.is_accelerator = self.home.platform != "cpu"
         if self.is_accelerator:
@@ -57,11 +63,11 @@ class JaxOps(ArrayOps):
 
     @property
     def device_bytes(self) -> float:
-        """All the memory that JAX may use on the device; infinite if it does not say."""
+        """The total memory that JAX may use on the device, or infinity if JAX reports no limit."""
         return float((self.home.memory_stats() or {}).get("bytes_limit", math.inf))
 
     def for_accelerator(self) -> Self:
-        """The operations of a program that is exported for an accelerator, wherever its arrays are now."""
+        """Return a copy that emits code for an accelerator, as when a CPU exports a program for a GPU."""
         ops = copy.copy(self)
         ops.is_accelerator, ops.transforms = True, AcceleratorTransforms(jnp)
         return ops
@@ -90,7 +96,8 @@ class JaxOps(ArrayOps):
             )
 
     def call_on_host(self, function: Callable[[LibraryArray], object], x: np.ndarray) -> LibraryArray:
-        # Without x64, a transform would revisit float64 operations outside their context.
+        # With x64 off, JAX transforms cannot process float64 operations. So first call the function as it is,
+        # and keep the result if it is traced or came from NumPy. Otherwise call it again in float64.
         if not jax.config.jax_enable_x64:
             with self.eager():
                 if is_traced(values := with_tensors_if_needed(function, "cpu", x)):
@@ -124,7 +131,7 @@ class JaxOps(ArrayOps):
         return in_float64(function, inputs, "float32", jax.jacrev)
 
     def constant(self, values: object, dtype: str) -> LibraryArray:
-        return jnp.asarray(np.asarray(values), dtype)  # on no device of its own, so free to join any mesh
+        return jnp.asarray(np.asarray(values), dtype)  # uncommitted, so that it can join any mesh
 
     def map(self, function: Callable[..., LibraryArray], *stacks: LibraryArray) -> LibraryArray:
         return jax.lax.map(lambda entries: function(*entries), stacks)
@@ -138,7 +145,8 @@ class JaxOps(ArrayOps):
     def fold(
         self, function: Callable[..., LibraryArray], total: LibraryArray, *stacks: LibraryArray
     ) -> LibraryArray:
-        # The first step stays outside the loop: unlike fresh zeros, its result varies over a mesh.
+        # The first step is outside the loop so that, under `shard_map`, the carry already varies over the
+        # mesh.
         total = function(total, *(x[0] for x in stacks))
         if len(stacks[0]) == 1:
             return total
@@ -163,14 +171,15 @@ class JaxOps(ArrayOps):
     ) -> LibraryArray:
         leaves, tree = jax.tree.flatten((constants, rows))
         constants, rows = tree.unflatten(varying_alike(leaves))
-        # JAX needs the matrix that is solved for only to differentiate by its entries, which are constant.
+        # `custom_linear_solve` supplies the derivative rules of a symmetric linear map. Its first argument is
+        # a dummy: JAX would need it only for derivatives with respect to the matrix, which is constant.
         return jax.lax.custom_linear_solve(
             lambda x: x, rows, lambda _, x: function(constants, x), symmetric=True
         )
 
     def via_host(self, function: Callable[[np.ndarray], np.ndarray], rows: LibraryArray) -> LibraryArray:
         result = jax.ShapeDtypeStruct(rows.shape, rows.dtype)
-        # The callback may run on a thread without x64, where JAX would round float64 arguments.
+        # Pass the data as raw 32-bit words: the callback's thread may have x64 off, and would round float64.
         words = jax.pure_callback(
             lambda x: function(np.asarray(x).view(result.dtype)).view("uint32"),
             jax.eval_shape(lambda x: x.view("uint32"), result),
@@ -203,8 +212,8 @@ class JaxOps(ArrayOps):
         matmul = functools.partial(jnp.matmul, precision="highest")  # a GPU would otherwise round to TF32
         if not (self.is_accelerator and a.ndim < b.ndim):
             return matmul(a, b)
-        # Without the broadcast, XLA transposes the stack to make one product of it. Without the barrier, it
-        # moves a later sum into the product, which costs that sum's other terms a pass of their own.
+        # The broadcast stops XLA from transposing the stack to form one large product. The barrier stops it
+        # from fusing a later addition into the product, which would cost the other summands an extra pass.
         return jax.lax.optimization_barrier(matmul(jnp.broadcast_to(a, (b.shape[0], *a.shape)), b))
 
     def cholesky_solve(self, lower: LibraryArray, columns: LibraryArray) -> LibraryArray:
@@ -216,11 +225,12 @@ class JaxOps(ArrayOps):
     def interleave(self, even: LibraryArray, odd: LibraryArray) -> LibraryArray:
         if self.is_accelerator:
             return super().interleave(even, odd)
-        # XLA would fuse what makes them into a `stack`, unvectorised and 15 times slower on a CPU.
+        # With `stack`, XLA would fuse the computation of the inputs into it, unvectorised and 15 times
+        # slower.
         return jax.lax.complex(even, odd).view(even.dtype)
 
     def anchor(self, fields: LibraryArray) -> LibraryArray:
-        # XLA may compute the first value twice, in different ways; it must come out as exactly 0.
+        # XLA may compute the first value twice, with different round-off, so set the difference to exactly 0.
         return super().anchor(fields).at[(slice(None), *[0] * (fields.ndim - 1))].set(0)
 
     def special(self, name: str, *arrays: LibraryArray) -> LibraryArray:
@@ -229,19 +239,19 @@ class JaxOps(ArrayOps):
 
 @contextlib.contextmanager
 def default_promotion() -> Iterator[None]:
-    """NumPy's broadcasting and JAX's usual casts, which the user may have turned off for their own code."""
+    """Restore JAX's default rank and dtype promotion, which users may have made strict for their own code."""
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         yield
 
 
 def varying_alike(leaves: list[LibraryArray]) -> list[LibraryArray]:
-    """Within `shard_map`, a primitive's operands must all vary over the same axes of the mesh."""
+    """Mark all arrays as varying over the same mesh axes, as `shard_map` requires of operands."""
     axes = frozenset().union(*(jax.typeof(x).manual_axis_type.varying for x in leaves))
     return [varying_over(x, axes) for x in leaves]
 
 
 def varying_over(x: LibraryArray, axes: frozenset[str]) -> LibraryArray:
-    """`x`, typed as varying over those axes of the enclosing `shard_map`."""
+    """Mark `x` as varying over the mesh axes `axes` of the enclosing `shard_map`."""
     missing = tuple(sorted(axes - jax.typeof(x).manual_axis_type.varying))
     return jax.lax.pcast(x, missing, to="varying") if missing else x
 

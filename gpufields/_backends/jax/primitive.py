@@ -1,7 +1,10 @@
-"""A draw as one JAX primitive. It becomes a call of the CPU's or CUDA's kernels, or else the reference path.
+"""A draw as a JAX primitive, with its rules for lowering, differentiation, transposition and `vmap`.
 
-Its operands are the leaves of a drawable and a source. Its derivatives, its transpose and its batches are
-draws again, so transforms compose to any depth.
+The primitive lowers to a call of gpufields' CPU or CUDA kernels, or else to the generic array code (the
+"reference"). Its operands are the leaves of the pytree `(drawable, source)`, whose structure is the parameter
+`tree`. The usual drawable is a `FieldMap`, `mean + A xi`, where the operator `A` holds spectral amplitudes,
+and the source supplies the noise `xi`. Derivatives, transposes and batches are expressed as further draws, so
+transforms compose to any depth.
 """
 
 import contextlib
@@ -32,28 +35,32 @@ from .ops import default_promotion, varying_alike
 from .settings import Settings, XlaSteps, is_composite
 
 _DRAW = Primitive("gpufields_draw")
-#: The types of a plan's indices, and of a stream's state.
+#: The integer dtypes that a sampler's arrays may have: those of indices, and of the generator's state.
 _INDEX_TYPES = ("int32", "int64", "uint32")
 
 
 def draw(drawable: Drawable, source: Source, settings: Settings) -> LibraryArray:
-    """As `Backend.draw`."""
+    """Apply the primitive, giving fields of shape `(count, *drawable.shape)`.
+
+    The primitive cannot take operands that are explicitly sharded, so those are handled separately.
+    """
     leaves, tree = jax.tree.flatten((drawable, source))
-    if not any(map(_is_split, leaves)):
+    if not any(map(_is_sharded, leaves)):
         return _DRAW.bind(*varying_alike(leaves), tree=tree, settings=settings)
     is_per_field = isinstance(drawable, FieldMap) and (drawable.operator.is_per_field or drawable.has_rows)
     if isinstance(source, Given) and jax.typeof(source.xi).sharding.spec[0] and not is_per_field:
-        # As a batch of single fields, the rows of the noise stay on their devices.
+        # Treat each row of noise as its own draw, so that the rows stay on their devices.
         return jax.vmap(lambda xi: draw(drawable, Given(xi[None]), settings)[0])(source.xi)
-    return drawable.draw(XlaSteps(settings.backend.ops), source)  # only XLA can partition it
+    return drawable.draw(XlaSteps(settings.backend.ops), source)  # XLA can partition the generic code
 
 
-def _is_split(x: LibraryArray) -> bool:
-    """Whether its type spreads it over a mesh."""
+def _is_sharded(x: LibraryArray) -> bool:
+    """Whether the array's type says that it is split over a mesh (JAX's explicit sharding)."""
     return any(jax.typeof(x).sharding.spec)
 
 
-def _result(*operands: Any, tree: Any, settings: Settings) -> Any:
+def _abstract_eval(*operands: Any, tree: Any, settings: Settings) -> Any:
+    """The shape, dtype and sharding of the primitive's result."""
     drawable, source = tree.unflatten(operands)
     if not is_composite(drawable):
         _check_buffers(drawable, source)
@@ -62,7 +69,7 @@ def _result(*operands: Any, tree: Any, settings: Settings) -> Any:
 
 
 def _check_buffers(drawable: Drawable, source: Source) -> None:
-    """Kernels read raw memory, and a user may have mapped any function over a sampler's leaves."""
+    """Check the dtypes and shapes that the kernels assume, since a user can alter a sampler's leaves."""
     operator = drawable.plan if isinstance(drawable, FieldMap) else None
     for factor in arrays(operator):
         if factor.dtype.name not in (drawable.dtype, *_INDEX_TYPES):
@@ -85,6 +92,7 @@ def _check_buffers(drawable: Drawable, source: Source) -> None:
 
 @default_promotion()
 def _reference(*operands: LibraryArray, tree: Any, settings: Settings) -> LibraryArray:
+    """Compute the primitive with ordinary JAX operations."""
     drawable, source = tree.unflatten(operands)
     # The caller's own x64 context may have ended by now.
     with jax.enable_x64(True) if drawable.dtype == "float64" else contextlib.nullcontext():
@@ -99,7 +107,7 @@ def _lower_on_accelerator(context: Any, *operands: Any, tree: Any, settings: Set
 
 
 def _lower_on(platform: str, context: Any, *operands: Any, tree: Any, settings: Settings) -> Any:
-    """A call of the platform's kernels where they take the draw, and otherwise XLA's own operations."""
+    """Lower to a call of the platform's kernels if they can take the draw, and otherwise to the reference."""
     (drawable, source), kernels = tree.unflatten(context.avals_in), settings.kernels
     is_exported = context.module_context.lowering_parameters.for_export
     is_left_to_xla = is_exported or is_composite(drawable) or settings.is_small(drawable, source)
@@ -109,69 +117,78 @@ def _lower_on(platform: str, context: Any, *operands: Any, tree: Any, settings: 
     return lower(context, *operands, tree=tree, settings=settings)
 
 
-# Derivatives. A field map is linear in its noise, in its mean and in each amplitude.
+# Derivatives. A field `mean + A xi` is linear in the noise, in the mean and in each amplitude array of `A`.
 
 
-def _is_product(drawable: Drawable) -> bool:
-    """Whether a draw is only a mean plus a matrix times the noise. A posterior also depends on its data."""
+def _is_plain_field_map(drawable: Drawable) -> bool:
+    """Whether the draw is just `mean + A xi`. A conditional draw, a subclass, also depends on its data."""
     return type(drawable) is FieldMap
 
 
 @default_promotion()
 def _jvp(primals: list[Any], tangents: list[Any], *, tree: Any, settings: Settings) -> tuple[Any, Any]:
+    """The forward derivative, `A d(xi) + d(mean) + dA xi`.
+
+    Where the kernels cannot compute that, or would be slower, JAX differentiates the reference instead.
+    """
     field_map, source = tree.unflatten(primals)
-    by_map, by_source = tree.unflatten(tangents)
-    moves_amplitudes = isinstance(field_map, FieldMap) and any(map(_moves, arrays(by_map.operator)))
+    map_tangent, source_tangent = tree.unflatten(tangents)
+    perturbs_amplitudes = isinstance(field_map, FieldMap) and any(
+        map(_is_perturbed, arrays(map_tangent.operator))
+    )
     if is_composite(field_map):
-        is_traced_through = moves_amplitudes or not _is_product(field_map)
-    else:  # XLA's own derivative shares a transform between the noise and the amplitudes
-        is_traced_through = moves_amplitudes and settings.is_small(field_map, source)
-    if is_traced_through:
+        differentiates_reference = perturbs_amplitudes or not _is_plain_field_map(field_map)
+    else:  # XLA's derivative of the reference shares one FFT between the noise and amplitude terms
+        differentiates_reference = perturbs_amplitudes and settings.is_small(field_map, source)
+    if differentiates_reference:
         reference = functools.partial(_reference, tree=tree, settings=settings)
         return _partial_jvp(reference, primals, tangents)
     fields = _DRAW.bind(*primals, tree=tree, settings=settings)
     if not isinstance(field_map, FieldMap):
         return fields, ad.Zero(jax.typeof(fields).to_tangent_aval())
     linear, parts = replace(field_map, mean=0.0), []
-    if isinstance(by_source, Given) and _moves(by_source.xi):
-        parts.append(draw(linear, by_source, settings))
-    if _moves(by_map.mean):
-        parts.append(jnp.broadcast_to(by_map.mean.astype(fields.dtype), fields.shape))
-    if moves_amplitudes:
-        parts.append(_along_amplitudes(linear, source, list(arrays(by_map.operator)), settings.backend))
+    if isinstance(source_tangent, Given) and _is_perturbed(source_tangent.xi):
+        parts.append(draw(linear, source_tangent, settings))
+    if _is_perturbed(map_tangent.mean):
+        parts.append(jnp.broadcast_to(map_tangent.mean.astype(fields.dtype), fields.shape))
+    if perturbs_amplitudes:
+        parts.append(_amplitude_tangent(linear, source, list(arrays(map_tangent.operator)), settings.backend))
     return fields, total(parts)
 
 
-def _moves(tangent: object) -> bool:
+def _is_perturbed(tangent: object) -> bool:
     return not isinstance(tangent, ad.Zero)
 
 
-def _along_amplitudes(
+def _amplitude_tangent(
     linear: FieldMap, source: Source, directions: list[Any], backend: Backend
 ) -> LibraryArray:
-    """The derivative for a direction of each of the operator's leaves."""
+    """The term `dA xi` of the derivative. `directions` has a tangent for each leaf of the operator."""
     leaves, tree = jax.tree.flatten(linear.operator)
 
     def fields(*moved: LibraryArray) -> LibraryArray:
         return replace(linear, operator=factored(tree.unflatten(moved))).draw(backend, source)
 
-    return _partial_jvp(programs.without_kept_noise(fields, source, linear.noise_size), leaves, directions)[1]
+    return _partial_jvp(programs.regenerating_noise(fields, source, linear.noise_size), leaves, directions)[1]
 
 
 def _partial_jvp(function: Callable[..., Any], primals: list[Any], tangents: list[Any]) -> tuple[Any, Any]:
-    """As `jax.jvp`, in the arguments that move."""
-    moving = [index for index, tangent in enumerate(tangents) if _moves(tangent)]
-    of_moving = _varying(function, primals, moving)
-    return jax.jvp(of_moving, [primals[index] for index in moving], [tangents[index] for index in moving])
+    """Apply `jax.jvp` with respect to only those arguments whose tangents are not symbolic zeros."""
+    perturbed = [index for index, tangent in enumerate(tangents) if _is_perturbed(tangent)]
+    of_perturbed = _function_of_some(function, primals, perturbed)
+    return jax.jvp(
+        of_perturbed, [primals[index] for index in perturbed], [tangents[index] for index in perturbed]
+    )
 
 
 @default_promotion()
 def _transpose(cotangent: Any, *operands: Any, tree: Any, settings: Settings) -> list[Any]:
+    """The transpose rule: the noise gets `Aᵀ cotangent`, and the mean gets a sum of the cotangent."""
     field_map, source = tree.unflatten(operands)
     if any(map(ad.is_undefined_primal, arrays(field_map.operator))):
         raise TypeError("a field is not linear in its model's parameters: use jax.vjp, not linear_transpose")
-    cotangent, by_mean, by_source = ad.instantiate_zeros(cotangent), None, None
-    if not _is_product(field_map):
+    cotangent, mean_cotangent, noise_cotangent = ad.instantiate_zeros(cotangent), None, None
+    if not _is_plain_field_map(field_map):
         reference = functools.partial(_reference, tree=tree, settings=settings)
         return _partial_transpose(reference, operands, cotangent)
     if ad.is_undefined_primal(field_map.mean):
@@ -179,27 +196,27 @@ def _transpose(cotangent: Any, *operands: Any, tree: Any, settings: Settings) ->
         spread = jax.linear_transpose(
             lambda x: jnp.broadcast_to(x.astype(cotangent.dtype), cotangent.shape), mean
         )
-        (by_mean,) = spread(cotangent)
+        (mean_cotangent,) = spread(cotangent)
     if ad.is_undefined_primal(operands[-1]):
         adjoint = FieldMap(field_map.dtype, transposed(field_map.operator))
-        by_source = draw(adjoint, Given(flat(cotangent)), settings).reshape(source.xi.aval.shape)
-    return [*[None] * (len(operands) - 2), by_mean, by_source]
+        noise_cotangent = draw(adjoint, Given(flat(cotangent)), settings).reshape(source.xi.aval.shape)
+    return [*[None] * (len(operands) - 2), mean_cotangent, noise_cotangent]
 
 
 def _partial_transpose(function: Callable[..., Any], operands: Sequence[Any], cotangent: Any) -> list[Any]:
-    """As `jax.linear_transpose`, in the operands that are undefined."""
+    """Apply `jax.linear_transpose` with respect to the undefined operands. The others get `None`."""
     linear = [index for index, x in enumerate(operands) if ad.is_undefined_primal(x)]
     transpose = jax.linear_transpose(
-        _varying(function, operands, linear), *(operands[k].aval for k in linear)
+        _function_of_some(function, operands, linear), *(operands[k].aval for k in linear)
     )
     cotangents = dict(zip(linear, transpose(cotangent)))
     return [cotangents.get(index) for index in range(len(operands))]
 
 
-def _varying(
+def _function_of_some(
     function: Callable[..., Any], arguments: Sequence[Any], indices: list[int]
 ) -> Callable[..., Any]:
-    """The function of only the arguments at those indices. The others keep their values."""
+    """Return `function` as a function of only the arguments at `indices`, with the others held fixed."""
 
     def of_some(*values: LibraryArray) -> LibraryArray:
         replaced = dict(zip(indices, values))
@@ -215,39 +232,44 @@ def _varying(
 def _batched(
     operands: list[Any], axes: list[int | None], *, tree: Any, settings: Settings
 ) -> tuple[Any, int]:
-    """The fields of all entries of a batch are one draw, in which each has its own seed and amplitudes."""
+    """The `vmap` rule. Where possible, it merges the `size` entries of the batch into one larger draw.
+
+    Each entry draws `source.count` fields. In the merged draw, each field has its own seed and amplitudes.
+    """
     size = next(x.shape[axis] for x, axis in zip(operands, axes) if axis is not None)
-    entries = [_Entries(x, axis, size) for x, axis in zip(operands, axes)]
+    entries = [_BatchOperand(x, axis, size) for x, axis in zip(operands, axes)]
     drawable, source = tree.unflatten(entries)
     shape = (size, source.count, *drawable.shape)
     if size == 0:
         return jnp.zeros(shape, drawable.dtype), 0
-    if any(map(_is_split, operands)):
-        return _on_each_device(functools.partial(_DRAW.bind, tree=tree, settings=settings), entries), 0
-    if _is_product(drawable) and drawable.mean.is_batched:
-        return _mapped(functools.partial(_then_the_mean, tree=tree, settings=settings), entries), 0
+    if any(map(_is_sharded, operands)):
+        return _vmapped_per_device(functools.partial(_DRAW.bind, tree=tree, settings=settings), entries), 0
+    if _is_plain_field_map(drawable) and drawable.mean.is_batched:
+        return _vmapped(functools.partial(_draw_then_add_mean, tree=tree, settings=settings), entries), 0
     operator = drawable.plan if isinstance(drawable, FieldMap) else None
     plan = operator and fusable(operator)
     scales = {scale.values: scale for scale in (plan.scales if plan else ())}
-    if isinstance(operator, ByAmplitudes):  # its noise goes with its fields
+    if isinstance(operator, ByAmplitudes):  # its fixed noise is merged separately, below
         drawable = _with_source(drawable, jax.tree.map(lambda _: None, operator.source))
     has_other_batches = any(each.is_batched and each not in scales for each in jax.tree.leaves(drawable))
     has_other_batches |= isinstance(drawable, FieldMap) and drawable.has_rows
     if has_other_batches or (drawable.max_fields == 1 and settings.min_normals == math.inf):
-        # A batch of samplers, of data or of tiles, which no single draw can take.
+        # A batch of samplers, of data or of tiles cannot be merged. Apply `vmap` to the reference, in chunks.
         reference = functools.partial(_reference, tree=tree, settings=settings)
 
         def part(first: int | LibraryArray, count: int) -> LibraryArray:
-            return _mapped(reference, [each.part(first, count) for each in entries])
+            return _vmapped(reference, [each.part(first, count) for each in entries])
 
         one_entry = tree.unflatten(each.values[0] if each.is_batched else each.values for each in entries)
         fields_at_once = settings.fields_per_chunk(*one_entry)
-        most = 1 if jax.export.is_symbolic_dim(source.count) else max(1, fields_at_once // source.count)
-        return programs.looped(part, size, most), 0
+        max_entries = (
+            1 if jax.export.is_symbolic_dim(source.count) else max(1, fields_at_once // source.count)
+        )
+        return programs.map_in_chunks(part, size, max_entries), 0
 
-    def merged(each: _Entries) -> LibraryArray:
+    def merged(each: _BatchOperand) -> LibraryArray:
         if each in scales and (each.is_batched or scales[each].is_per_field):
-            return each.by_field(source.count, scales[each].ndim)
+            return each.per_field(source.count, scales[each].ndim)
         return each.values
 
     whole = jax.tree.map(merged, drawable)
@@ -258,14 +280,18 @@ def _batched(
 
 
 def _with_source(node: Any, source: Source) -> Any:
-    """The field map or operator, with other noise in the `ByAmplitudes` that it holds."""
+    """Replace the noise source of the `ByAmplitudes` operator that is nested inside `node`."""
     if isinstance(node, ByAmplitudes):
         return replace(node, source=source)
     return replace(node, operator=_with_source(node.operator, source))
 
 
-class _Entries:
-    """An operand of a batch. It has the shape of one entry, so a node that holds it knows its sizes."""
+class _BatchOperand:
+    """An operand under `vmap`, with its batch axis, if any, moved to the front of `values`.
+
+    `shape` and `ndim` omit the batch axis, so a drawable or source that holds this object sees one entry's
+    sizes.
+    """
 
     def __init__(self, x: LibraryArray, axis: int | None, size: int) -> None:
         self.is_batched, self._size = axis is not None, size
@@ -273,22 +299,26 @@ class _Entries:
         self.shape = jnp.shape(self.values)[self.is_batched :]
         self.ndim = len(self.shape)
 
-    def part(self, first: int | LibraryArray, count: int) -> "_Entries":
-        """`count` of the entries, from `first` on."""
+    def part(self, first: int | LibraryArray, count: int) -> "_BatchOperand":
+        """Select `count` entries of the batch, starting at `first`."""
         if not self.is_batched:
             return self
-        return _Entries(jax.lax.dynamic_slice_in_dim(self.values, first, count), 0, count)
+        return _BatchOperand(jax.lax.dynamic_slice_in_dim(self.values, first, count), 0, count)
 
-    def by_field(self, count: int, ndim: int) -> LibraryArray:
-        """With a leading axis for all the batch's fields, given `count` an entry and `ndim` axes a field."""
+    def per_field(self, count: int, ndim: int) -> LibraryArray:
+        """Broadcast to one array per field of the merged draw, with shape `(size * count, ...)`.
+
+        Each entry draws `count` fields, and the array of one field has `ndim` axes.
+        """
         of_one = self.shape[self.ndim - ndim :]
         values = self.values.reshape(self._size if self.is_batched else 1, -1, *of_one)
         return jnp.broadcast_to(values, (self._size, count, *of_one)).reshape(self._size * count, *of_one)
 
 
 def _merged_source(source: Source, size: int, backend: Backend) -> Source:
+    """Join the noise of all `size` entries into one source, with a row of noise or of state per field."""
     if isinstance(source, Given):
-        return Given(source.xi.by_field(source.count, 1))
+        return Given(source.xi.per_field(source.count, 1))
 
     def of_field(state: LibraryArray, index: LibraryArray) -> LibraryArray:
         return replace(source, state=state).part(backend.ops, index, 1).state
@@ -303,19 +333,21 @@ def _merged_source(source: Source, size: int, backend: Backend) -> Source:
     )
 
 
-def _then_the_mean(*operands: LibraryArray, tree: Any, settings: Settings) -> LibraryArray:
+def _draw_then_add_mean(*operands: LibraryArray, tree: Any, settings: Settings) -> LibraryArray:
+    """Add the mean after the draw, so that a batch of means does not prevent merging."""
     field_map, source = tree.unflatten(operands)
     return draw(replace(field_map, mean=0.0), source, settings) + field_map.mean
 
 
-def _mapped(of_entry: Callable[..., LibraryArray], entries: list[_Entries]) -> LibraryArray:
+def _vmapped(of_entry: Callable[..., LibraryArray], entries: list[_BatchOperand]) -> LibraryArray:
+    """Map `of_entry` over the batch with `jax.vmap`."""
     in_axes = tuple(0 if each.is_batched else None for each in entries)
     return jax.vmap(of_entry, in_axes)(*(each.values for each in entries))
 
 
-def _on_each_device(of_entry: Callable[..., LibraryArray], entries: list[_Entries]) -> LibraryArray:
-    """As `_mapped`, for a batch whose type spreads it over a mesh. No device needs another's entries."""
-    sharding = next(jax.typeof(each.values).sharding for each in entries if _is_split(each.values))
+def _vmapped_per_device(of_entry: Callable[..., LibraryArray], entries: list[_BatchOperand]) -> LibraryArray:
+    """Map `of_entry` over a batch that is sharded over a mesh. Each device handles its own entries."""
+    sharding = next(jax.typeof(each.values).sharding for each in entries if _is_sharded(each.values))
     split = PartitionSpec(sharding.spec[0])
     specs = tuple(split if each.is_batched else PartitionSpec() for each in entries)
     in_axes = tuple(0 if each.is_batched else None for each in entries)
@@ -331,12 +363,13 @@ _run = jit(_DRAW.bind, static_argnames=("tree", "settings"))
 
 
 def _eagerly(*operands: LibraryArray, tree: Any, settings: Settings) -> LibraryArray:
+    """Evaluate the primitive outside `jit` by compiling it alone, even if the user has disabled `jit`."""
     with jax.disable_jit(False):
         return _run(*operands, tree=tree, settings=settings)
 
 
 _DRAW.def_impl(_eagerly)
-_DRAW.def_abstract_eval(_result)
+_DRAW.def_abstract_eval(_abstract_eval)
 mlir.register_lowering(_DRAW, _lower_on_accelerator)
 for _platform in "cpu", "cuda":
     mlir.register_lowering(_DRAW, functools.partial(_lower_on, _platform), platform=_platform)

@@ -1,4 +1,4 @@
-"""The compiled programs. Their back end and sizes are static; the field map and the seed are arguments."""
+"""The jitted function behind every draw, and two helpers that bound the memory of compiled draws."""
 
 import functools
 from collections.abc import Callable
@@ -15,33 +15,35 @@ from .compiling import jit
 from .ops import varying_over
 
 Function = TypeVar("Function", bound=Callable[..., object])
-#: Fewer take under a megabyte, and the barrier that stops XLA reusing them would triple a gradient's time.
-_SPARED_NORMALS = 2**17
+#: The smallest noise, in normals, that the backward pass is forced to regenerate. Less takes under a megabyte
+#: to keep, and the barrier that stops XLA from keeping it would triple the time of a gradient.
+_MIN_NORMALS_TO_REGENERATE = 2**17
 
 
 @functools.partial(jit, static_argnames=("backend", "max_memory", "shape"))
 def draw(backend: Any, drawable: Drawable, source: Source, max_memory: int | None, shape: Shape) -> Array:
+    """Draw the fields of `source`, reshaped to `shape`. The arrays and the seed are run-time arguments."""
     fields = backend.traced_draw(drawable.for_all_chunks(backend.ops), source, max_memory)
     # Under `vmap` over an explicit mesh, one reshape cannot both split an axis and drop or add one of size 1.
     fields = fields[0] if source.count == 1 else fields
     return fields.reshape([n for n in shape if n != 1]).reshape(shape)
 
 
-def looped(part: Callable[[Any, int], Array], count: int, most: int) -> Array:
-    """`count` rows, from `part(first, size)` for chunks of one size, which is at most `most`.
+def map_in_chunks(rows_from: Callable[[Any, int], Array], count: int, max_size: int) -> Array:
+    """Build an array of `count` rows in a compiled loop, where `rows_from(first, size)` computes one chunk.
 
-    The rows are written in place, so temporaries do not grow with `count`. The last chunk may overlap the
-    one before it. `count` may be symbolic.
+    All chunks have the same size, at most `max_size`, so the last may overlap the one before it. The rows are
+    written in place, so temporaries do not grow with `count`. `count` may be a symbolic dimension.
     """
     size = (
-        jax.core.min_dim(count, most)
+        jax.core.min_dim(count, max_size)
         if jax.export.is_symbolic_dim(count)
-        else balanced_chunk_size(count, most)
+        else balanced_chunk_size(count, max_size)
     )
     if size == count:
-        return part(0, count)
-    chunk_at = jax.jit(lambda first: part(first, size))  # traced once, for its type and for the loop
-    firsts = jnp.minimum(jnp.arange((count - 1) // most + 1) * size, count - size)
+        return rows_from(0, count)
+    chunk_at = jax.jit(lambda first: rows_from(first, size))  # traced once, for its type and for the loop
+    firsts = jnp.minimum(jnp.arange((count - 1) // max_size + 1) * size, count - size)
     chunk = chunk_at.trace(firsts[0]).jaxpr.out_avals[0]
 
     def step(rows: Array, first: Array) -> tuple[Array, None]:
@@ -51,8 +53,11 @@ def looped(part: Callable[[Any, int], Array], count: int, most: int) -> Array:
     return jax.lax.scan(step, varying_over(unwritten, chunk.manual_axis_type.varying), firsts)[0]
 
 
-def without_kept_noise(function: Function, source: Source, noise_size: int) -> Function:
-    """The same, whose backward pass makes a seed's noise again. XLA may still reuse a little that it has."""
+def regenerating_noise(function: Function, source: Source, noise_size: int) -> Function:
+    """Wrap `function` in `jax.checkpoint`, so that gradients regenerate seeded noise instead of storing it.
+
+    XLA may still choose to store noise that is small.
+    """
     normals = source.count * noise_size if isinstance(source, Stream) else 0
-    is_large = jax.export.is_symbolic_dim(normals) or normals >= _SPARED_NORMALS
+    is_large = jax.export.is_symbolic_dim(normals) or normals >= _MIN_NORMALS_TO_REGENERATE
     return cast(Function, jax.checkpoint(function, prevent_cse=is_large))

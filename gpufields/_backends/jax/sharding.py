@@ -1,4 +1,8 @@
-"""Draws across the devices of a mesh. Each device draws its own part, and none sends data to another."""
+"""Draws across the devices of a JAX mesh, without communication between them.
+
+Either a batch is split, so that each device draws some of the fields, or one window of an unbounded field is
+split into blocks. The noise is counter-based, so each device can generate exactly its own part.
+"""
 
 import functools
 import math
@@ -16,23 +20,25 @@ from ..._support.arrays import Array, Shape, is_traced, tree
 from ..base import Drawable
 from .compiling import jit
 
-#: Each field map's copies on all the devices of a mesh, for as long as it lives.
+#: The replicated copy of each drawable on each mesh, kept for as long as the drawable lives.
 _REPLICAS: weakref.WeakKeyDictionary[object, dict[Any, Any]] = weakref.WeakKeyDictionary()
 
 
 class Sharded(NamedTuple):
+    """Draws fields whose result is laid out according to `sharding`."""
+
     #: A `JaxBackend` that is tied to no device.
     backend: Any
     sharding: NamedSharding
 
     def shards(self) -> int:
-        """Into how many parts the sharding cuts a batch."""
+        """The number of parts into which the sharding splits a batch of fields."""
         if any((spec := self.sharding.spec)[1:]):
             raise ValueError(f"sharding may only split the batch, as PartitionSpec('batch') does; got {spec}")
         return self._parts(0)
 
     def blocks(self, shape: Shape) -> Shape:
-        """Into how many equal parts the sharding cuts each axis of one field."""
+        """The number of equal blocks into which the sharding splits each axis of one field of this shape."""
         if len(spec := self.sharding.spec) > len(shape):
             raise ValueError(f"sharding must split at most the window's {len(shape)} axes, got {spec}")
         counts = tuple(map(self._parts, range(len(shape))))
@@ -43,29 +49,33 @@ class Sharded(NamedTuple):
         return counts
 
     def draw(self, drawable: Drawable, stream: Stream, max_memory: int | None) -> Array:
-        """As `Backend.draw`."""
-        each, rest = divmod(stream.count, shards := self.shards())
+        """Draw the fields of `stream`, with an equal share of the batch on each shard."""
+        per_shard, rest = divmod(stream.count, shards := self.shards())
         if rest:
             raise ValueError(f"count={stream.count} must be a multiple of the {shards} shards of sharding")
-        self.backend.check_if_large(drawable, replace(stream, count=each), max_memory)
+        self.backend.check_if_large(drawable, replace(stream, count=per_shard), max_memory)
         if not self.backend.ops.is_compiling():
             stream = replace(stream, state=_replicate(stream.state, self.sharding.mesh))
             drawable = _replica(drawable, self.sharding.mesh)
-        return _draw_runs(self, drawable, stream, max_memory)
+        return _draw_batch(self, drawable, stream, max_memory)
 
     def draw_blocks(self, draw: Callable[..., Array], shared: Any, own: Array) -> Array:
-        """`draw(backend, shared, own[block])` on the device of each block, as one field."""
+        """Assemble one field from blocks, each drawn on its device by `draw(backend, shared, own[block])`.
+
+        `shared` describes what all blocks have in common, including their `shape`. `own` holds each block's
+        own data, and has one leading axis per axis of the field.
+        """
         if not self.backend.ops.is_compiling():
             shared, own = tree.map_arrays(lambda x: _replicate(x, self.sharding.mesh), (shared, own))
         return _draw_blocks(self, draw, shared, own)
 
     def mesh_axes(self, axis: int) -> tuple[str, ...]:
-        """The axes of the mesh over which an array's axis is spread."""
+        """The names of the mesh axes over which the result's axis `axis` is split."""
         names = self.sharding.spec[axis] if axis < len(self.sharding.spec) else None
         return (names,) if isinstance(names, str) else tuple(names or ())
 
     def own_part(self, axis: int) -> Any:
-        """Within `shard_map`, the index of this device's part along an array's axis."""
+        """The index of this device's part along the result's axis `axis`. Call it inside `shard_map`."""
         return jax.lax.axis_index(names) if (names := self.mesh_axes(axis)) else 0
 
     def _parts(self, axis: int) -> int:
@@ -73,12 +83,12 @@ class Sharded(NamedTuple):
 
 
 @functools.partial(jit, static_argnames=("sharded", "max_memory"))
-def _draw_runs(sharded: Sharded, drawable: Drawable, stream: Stream, max_memory: int | None) -> Array:
-    """Each device draws its own run of the stream. Plain `jit` would all-gather around the FFT."""
-    (backend, sharding), each = sharded, stream.count // sharded.shards()
+def _draw_batch(sharded: Sharded, drawable: Drawable, stream: Stream, max_memory: int | None) -> Array:
+    """Draw consecutive fields on each device, by `shard_map`: plain `jit` would all-gather for the FFT."""
+    (backend, sharding), per_shard = sharded, stream.count // sharded.shards()
 
     def local(drawable: Drawable, stream: Stream) -> Array:
-        run = backend.ops, sharded.own_part(0) * each, each
+        run = backend.ops, sharded.own_part(0) * per_shard, per_shard
         return backend.draw(drawable.part(*run), stream.part(*run), max_memory)
 
     whole, split = PartitionSpec(), PartitionSpec(sharded.mesh_axes(0) or None)
@@ -95,6 +105,7 @@ def _draw_blocks(sharded: Sharded, draw: Callable[..., Array], shared: Any, own:
 
 
 def _replica(drawable: Drawable, mesh: jax.sharding.Mesh) -> Drawable:
+    """Return the drawable with its arrays copied to every device of the mesh. The copy is cached."""
     if any(map(is_traced, tree.arrays(drawable))):
         return drawable
     copies = _REPLICAS.setdefault(drawable, {})
@@ -104,10 +115,11 @@ def _replica(drawable: Drawable, mesh: jax.sharding.Mesh) -> Drawable:
 
 
 def _replicate(x: Array, mesh: jax.sharding.Mesh) -> Array:
+    """Copy an array to every device of the mesh. A traced array is returned unchanged."""
     if is_traced(x):
         return x
     everywhere = NamedSharding(mesh, PartitionSpec())
-    if isinstance(x, np.ndarray):  # a seed or a corner, which `device_put` compares across processes
+    if isinstance(x, np.ndarray):  # a seed or position; `device_put` checks that all processes agree
         try:
             return jax.device_put(x, everywhere)
         except AssertionError as error:
@@ -115,6 +127,6 @@ def _replicate(x: Array, mesh: jax.sharding.Mesh) -> Array:
                 "a sharding over several processes needs the same seed and position in each, so seed=None "
                 "cannot be used: pass the same integer or key in all of them"
             ) from error
-    # Every process has built the same plan, so none needs to send its factors.
+    # Every process has computed the same arrays during set-up, so each can supply its own copy.
     host = np.asarray(x)
     return jax.make_array_from_callback(host.shape, everywhere, lambda index: host[index])

@@ -1,4 +1,4 @@
-"""Fourier transforms for XLA on accelerators, where each pass over memory counts."""
+"""FFTs for JAX on GPUs and TPUs, arranged to make few passes over memory. Inverses are unnormalised."""
 
 from typing import Any
 
@@ -9,48 +9,51 @@ from ..._support.arrays import LibraryArray, Shape, along, cut, pad
 from ..._support.arrays.fft import Transforms
 from .checks import checked_when_lowered
 
-#: The axes that one of XLA's transforms can span.
+#: The most axes that one XLA FFT can transform.
 _MAX_AXES = 3
 
 
 class AcceleratorTransforms(Transforms):
-    """XLA follows every inverse transform with a pass that divides by its size, so these avoid inverses."""
+    """FFTs that prefer forward transforms, since XLA follows each inverse with a pass that normalises it."""
 
     limited_library = "JAX's FFT (cuFFT on a GPU)"
 
     def transform(self, kind: str, x: LibraryArray, size: int, axis: int) -> LibraryArray:
         if kind == "ifft":
             return jnp.conj(self.fft(jnp.conj(x), size, axis))
-        if kind == "rfft":  # its input is the larger array
+        if kind == "rfft":  # the input has more elements than the output, so check the input
             return super().transform(kind, _size_checked(pad(cut(x, axis, 0, size), axis, size)), size, axis)
         return _size_checked(super().transform(kind, x, size, axis))
 
     def cropped_irfftn(self, z: LibraryArray, torus: Shape, shape: Shape) -> LibraryArray | None:
-        """Two forward transforms of contiguous lines, with one transposition between them.
+        """Invert a batch of half spectra `z` on the periodic grid `torus`, and crop the fields to `shape`.
 
-        The fields are real, so they are also the forward transform of `conj(z)`. The first transform spans
-        all axes but the last. The second takes neighbouring lines `a` and `b` as one line `a + ib`.
-        Lines of different fields are never paired: each would add its NaNs and round-off to the other.
+        Returns `None` unless there are two to four axes. The fields are real, so they are also the forward
+        transform of `conj(z)`. That takes two FFTs of contiguous lines, with one transposition between them.
+        The first covers all axes but the last. The second transforms neighbouring lines `a` and `b` as one
+        line `a + ib`. Lines of different fields are never paired, since each would add its NaNs and round-off
+        to the other.
         """
         last = len(torus)
         if not 1 < last <= _MAX_AXES + 1:
             return None
-        # XLA transforms the innermost axes, so the half axis moves out of the way, to axis 1.
+        # XLA transforms the innermost axes, so move the last (half-length) axis out of the way, to axis 1.
         z = _size_checked(jnp.fft.fftn(jnp.moveaxis(jnp.conj(z), last, 1), axes=range(2, last + 1)))
         lines, pairs = shape[-2], (shape[-2] + 1) // 2
         z = pad(z[(..., *map(slice, shape[:-1]))], last, 2 * pairs)
         a, b = (jax.lax.slice_in_dim(z, first, None, stride=2, axis=last) for first in (0, 1))
         packed = jnp.moveaxis(_packed_spectrum(a, b, torus[-1]), 1, last)
         both = cut(self.fft(packed, torus[-1], last), last, 0, shape[-1])[..., None, :]
-        # Unlike a stack, a selection always fuses with whatever uses the fields.
+        # Interleave the two lines with `where`, which, unlike `stack`, always fuses with the next operation.
         fields = jnp.where(jnp.arange(2)[:, None] == 0, both.real, both.imag)
         return cut(fields.reshape(*both.shape[:-3], 2 * pairs, shape[-1]), last - 1, 0, lines)
 
 
 def _packed_spectrum(a: LibraryArray, b: LibraryArray, size: int) -> LibraryArray:
-    """The whole spectrum of `x + iy` along axis 1, from the half spectra of real `x` and `y` of that size.
+    """The full spectrum of `x + iy` along axis 1, from the half spectra `a` and `b` of real `x` and `y`.
 
-    As in any real inverse transform, the imaginary parts of the zero and Nyquist terms are ignored.
+    Both have length `size`. As in any real inverse FFT, the imaginary parts of the zero and Nyquist terms are
+    ignored.
     """
     frequency = along(jnp.arange(size // 2 + 1), 1, a.ndim)
     is_real = (frequency == 0) | (2 * frequency == size)
@@ -61,9 +64,10 @@ def _packed_spectrum(a: LibraryArray, b: LibraryArray, size: int) -> LibraryArra
 
 
 def _size_checked(x: LibraryArray) -> LibraryArray:
-    """`x`, refused if it is too large to transform.
+    """Return `x` unchanged, but raise when the program is lowered if it is too large for the FFT library.
 
-    Draws are chunked well below the limit, but a user's `vmap` can enlarge any other transform after tracing.
+    Draws are split into batches well below the limit, but a user's `vmap` can enlarge any other FFT after
+    tracing.
     """
     return checked_when_lowered(x, _check_size)
 

@@ -1,4 +1,10 @@
-"""A field map's draw as one node of autograd's graph, whose forward and backward passes are the kernels'."""
+"""A draw as a single autograd function, so that both its forward and backward passes use the fast kernels.
+
+A draw is `mean + A xi`, where `xi` is the noise and the operator `A` holds spectral amplitudes. It is linear
+in each of the three. For an incoming gradient ("cotangent") `g`, the noise's gradient is `Aᵀ g`, which is
+another draw. The mean's is `g` summed to the mean's shape, and the amplitudes' is the gradient of
+`<g, A xi>`.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -18,7 +24,7 @@ from ..maps import FieldMap
 
 
 def draw(backend: Backend, field_map: FieldMap, source: Source, max_memory: int | None) -> LibraryArray:
-    """As `Backend.draw`, for a `fusable` operator."""
+    """Draw fields that carry gradients. The field map's operator must be one that the kernels support."""
     xi = source.xi if isinstance(source, Given) else None
     amplitudes = [x for x in arrays(field_map.operator) if _has_gradient(x)]
     return _Draw.apply(_Call(backend, field_map, source, max_memory), xi, field_map.mean, *amplitudes)
@@ -26,6 +32,8 @@ def draw(backend: Backend, field_map: FieldMap, source: Source, max_memory: int 
 
 @dataclass(frozen=True)
 class _Call:
+    """The arguments of a draw, bundled so that autograd passes them through without inspecting them."""
+
     backend: Backend
     field_map: FieldMap
     source: Source
@@ -33,7 +41,11 @@ class _Call:
 
 
 class _Draw(torch.autograd.Function):
-    """It keeps the amplitudes that have gradients and, only for their sake, noise that was given."""
+    """The autograd function of a draw.
+
+    It saves the amplitudes that require gradients. Noise that the user gave is saved only if there are such
+    amplitudes, and seeded noise is regenerated.
+    """
 
     @staticmethod
     def forward(
@@ -52,26 +64,34 @@ class _Draw(torch.autograd.Function):
     def backward(context: Any, cotangent: LibraryArray) -> tuple[LibraryArray | None, ...]:
         call, (xi, *amplitudes) = context.call, context.saved_tensors
         _, needs_xi, needs_mean, *_ = context.needs_input_grad
-        by_xi, by_mean = None, cotangent.sum_to_size(context.shapes[1]) if needs_mean else None
+        xi_gradient, mean_gradient = None, cotangent.sum_to_size(context.shapes[1]) if needs_mean else None
         if not is_plain(cotangent):
-            if xi is None and needs_xi:  # any noise has the same gradient
+            if xi is None and needs_xi:  # the gradient does not depend on the noise, so zeros will do
                 xi = call.backend.ops.zeros(context.shapes[0], call.field_map.dtype)
-            by_xi, *by_amplitudes = _by_tensor_operations(call, xi, amplitudes, cotangent)
-            return None, by_xi if needs_xi else None, by_mean, *by_amplitudes
+            xi_gradient, *amplitude_gradients = _gradients_without_kernels(call, xi, amplitudes, cotangent)
+            return None, xi_gradient if needs_xi else None, mean_gradient, *amplitude_gradients
         rows = Given(cotangent.reshape(len(cotangent), -1))
         if needs_xi:
             adjoint = FieldMap(
                 call.field_map.dtype, transposed(_restored(call.field_map, amplitudes).operator)
             )
-            by_xi = call.backend.draw(adjoint, rows, call.max_memory).reshape(context.shapes[0])
+            xi_gradient = call.backend.draw(adjoint, rows, call.max_memory).reshape(context.shapes[0])
         source = call.source if xi is None else Given(xi)
-        return None, by_xi, by_mean, *(_by_amplitudes(call, amplitudes, source, rows) if amplitudes else ())
+        return (
+            None,
+            xi_gradient,
+            mean_gradient,
+            *(_amplitude_gradients(call, amplitudes, source, rows) if amplitudes else ()),
+        )
 
 
-def _by_tensor_operations(
+def _gradients_without_kernels(
     call: _Call, xi: LibraryArray | None, amplitudes: list[LibraryArray], cotangent: LibraryArray
 ) -> tuple[LibraryArray | None, ...]:
-    """The gradients in the noise and each amplitude, for batched cotangents, which only autograd reads."""
+    """Compute the gradients of the noise and of each amplitude, by autograd on the generic tensor code.
+
+    This serves cotangents whose memory the kernels cannot read, such as batched ones.
+    """
     if xi is None and not amplitudes:
         return (None,)
     is_differentiated = torch.is_grad_enabled()
@@ -85,23 +105,30 @@ def _by_tensor_operations(
     return found if noise else (None, *found)
 
 
-def _by_amplitudes(
+def _amplitude_gradients(
     call: _Call, amplitudes: list[LibraryArray], source: Source, cotangent: Given
 ) -> tuple[LibraryArray, ...]:
-    """The gradient of the cotangent times the result, by autograd on products that equal that."""
+    """Compute the gradient of `<cotangent, result>` with respect to each amplitude."""
     is_differentiated = torch.is_grad_enabled()
     with torch.enable_grad():
-        # The derivatives are partial, so they stop at views, on which neither noise nor cotangent depends.
+        # Differentiate with respect to fresh views, to get partial derivatives even if the noise or the
+        # cotangent depends on the same amplitudes.
         amplitudes = [x.view_as(x) for x in amplitudes]
-        products = _products(
+        terms = _surrogate_terms(
             replace(call, field_map=_restored(call.field_map, amplitudes)), source, cotangent
         )
-        factors, weights = zip(*products)
+        factors, weights = zip(*terms)
         return torch.autograd.grad(factors, amplitudes, weights, create_graph=is_differentiated)
 
 
-def _products(call: _Call, source: Source, cotangent: Given) -> Iterator[tuple[LibraryArray, LibraryArray]]:
-    """Pairs of a function of the amplitudes and its weights. None takes a transform for its value alone."""
+def _surrogate_terms(
+    call: _Call, source: Source, cotangent: Given
+) -> Iterator[tuple[LibraryArray, LibraryArray]]:
+    """Yield pairs `(f, w)` such that `sum <f, w>`, with `w` fixed, has the gradient of `<cotangent, result>`.
+
+    Each `f` is a differentiable function of the amplitudes. The pairs avoid FFTs whose only use would be to
+    recompute the result. An `OnFields` operator is `Aᵀ` or `A Aᵀ`; any other is a sum of components.
+    """
     backend, dtype, operator = call.backend, call.field_map.dtype, call.field_map.operator
     if isinstance(operator, OnFields):
         adjoint = FieldMap(dtype, transposed(factored(operator.operator)))
@@ -116,23 +143,24 @@ def _products(call: _Call, source: Source, cotangent: Given) -> Iterator[tuple[L
     assert isinstance(components, Components)
     x: LibraryArray = cotangent.xi.reshape(-1, *operator.shape)
     x = balanced(backend.ops, x) if is_anchored else x
-    for member, own in components.with_sources(source):
+    for member, member_source in components.with_sources(source):
         if not any(map(_has_gradient, arrays(member))):
             continue
         if isinstance(member, Torus):
-            by_field = FieldMap(dtype, transposed(ByAmplitudes.of(backend.ops, member, own)))
+            by_field = FieldMap(dtype, transposed(ByAmplitudes.of(backend.ops, member, member_source)))
             rows: LibraryArray = backend.draw(by_field, Given(x.reshape(len(x), -1)), call.max_memory)
             is_shared = len(rows) > 1 and not member.is_per_field
             yield member.amplitude, (rows.sum(0) if is_shared else rows).reshape(member.amplitude.shape)
         else:
-            yield member.adjoint(backend, x), backend.normals(own, member.noise_size)
+            yield member.adjoint(backend, x), backend.normals(member_source, member.noise_size)
 
 
-#: It stands for a tensor that autograd holds.
+#: A placeholder for a tensor that has been handed to `save_for_backward`.
 _SAVED: Any = object()
 
 
 def _restored(tree: Tree, tensors: list[LibraryArray]) -> Tree:
+    """Replace the `_SAVED` placeholders in `tree` with `tensors`, in order."""
     remaining = iter(tensors)
     return map_arrays(lambda x: next(remaining) if x is _SAVED else x, tree) if tensors else tree
 
@@ -142,7 +170,10 @@ def _has_gradient(x: object) -> bool:
 
 
 def is_plain(x: LibraryArray) -> bool:
-    """Whether a tensor is only memory and a gradient, unlike those of `torch.func` or forward mode."""
+    """Whether the tensor is ordinary memory that kernels can read, with no forward-mode tangent.
+
+    The wrapped tensors of `torch.func` are not.
+    """
     try:
         x.untyped_storage()
     except RuntimeError:

@@ -1,7 +1,9 @@
-"""A call of a sampler's method as one operator of PyTorch, for the graphs of `torch.compile`.
+"""Lets `torch.compile` include a call of a sampler's method in its graph, as one custom operator.
 
-An operator takes only tensors, integers and strings. So a sampler is known by its number, and a recipe says
-how to put the arguments together again. The backward pass calls the method once more, and so keeps no noise.
+A custom operator accepts only simple arguments, such as tensors, integers and strings. So each sampler gets a
+serial number, and the method's arguments are flattened into a list of tensors and a list of integers. A
+string, the "recipe", names the method and says how to rebuild its arguments. The backward pass calls the
+method again, so no noise is stored.
 """
 
 import ast
@@ -18,50 +20,56 @@ from ..._support.arrays import LibraryArray, LibraryDevice, LibraryDType, Shape
 from ..._support.arrays.libraries import TORCH_TRACER_MESSAGE
 from ..._support.arrays.tree import flatten, map_arrays, unflatten
 
-#: What the graphs refer to, for as long as something else does.
+#: The live samplers, by serial number. A graph does not keep its sampler alive.
 _SAMPLERS: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+#: The live handles, by serial number.
 _HANDLES: weakref.WeakValueDictionary[int, "Handle"] = weakref.WeakValueDictionary()
-_NUMBERS = itertools.count()
-#: Integers travel as two digits in this base, since a seed may not fit an int64.
-_WORD = 2**32
-#: The methods whose first argument is a seed. The graph itself must draw one that is `None`.
-_SEEDED = ("sample", "noise", "window")
+_SERIAL_NUMBERS = itertools.count()
+#: An integer is passed as two digits in this base, since a seed may not fit in an int64.
+_WORD_BASE = 2**32
+#: The methods whose first argument is a seed. If it is `None`, the graph itself must draw a random one.
+_SEEDED_METHODS = ("sample", "noise", "window")
 
 
 @dataclass(frozen=True, eq=False)
 class Handle:
-    """All that a graph knows of a sampler. The compiler traces its methods."""
+    """The stand-in for a sampler inside `torch.compile`, which traces this class's methods instead."""
 
+    #: The sampler's serial number.
     number: int
     dtype: LibraryDType
     device: LibraryDevice
-    #: The sampler's own tensors that gradients reach.
+    #: The sampler's tensors that require gradients.
     trained: tuple[LibraryArray, ...]
 
     @classmethod
     def of(
         cls, sampler: object, dtype: LibraryDType, device: LibraryDevice, trained: tuple[LibraryArray, ...]
     ) -> "Handle":
-        handle = cls(next(_NUMBERS), dtype, device, trained)
+        """Give the sampler a new serial number, and return its handle."""
+        handle = cls(next(_SERIAL_NUMBERS), dtype, device, trained)
         _SAMPLERS[handle.number], _HANDLES[handle.number] = sampler, handle
         return handle
 
     def takes(self, arguments: tuple[object, ...], keywords: dict[str, object]) -> bool:
-        """Whether a graph is being traced, and can hold this call.
+        """Whether `torch.compile` is tracing, and can put a call with these arguments in its graph.
 
-        A generator of one's own and `out` have effects that a graph would not know of.
+        It cannot if the call has `out` or the user's own generator, since the graph would miss their side
+        effects.
         """
         if not torch.compiler.is_dynamo_compiling():
             return False
-        # Up to PyTorch 2.10, the compiler takes is_exporting() for True in every graph.
+        # Read the private flag: up to PyTorch 2.10, the compiler treats is_exporting() as True in every
+        # graph.
         if torch.compiler._is_exporting_flag:  # noqa: SLF001
             raise TypeError(TORCH_TRACER_MESSAGE)
-        return keywords.get("out") is None and _can_travel((*arguments, *keywords.values()))
+        return keywords.get("out") is None and _can_pack((*arguments, *keywords.values()))
 
     def call(
         self, method: str, arguments: tuple[object, ...], keywords: dict[str, object], shape: Shape
     ) -> LibraryArray:
-        if method in _SEEDED and (arguments[0] if arguments else keywords.get("seed")) is None:
+        """Add a call of the sampler's `method` to the graph. `shape` is the shape of its result."""
+        if method in _SEEDED_METHODS and (arguments[0] if arguments else keywords.get("seed")) is None:
             if arguments:
                 arguments = (torch.default_generator, *arguments[1:])
             else:
@@ -74,39 +82,41 @@ class Handle:
         return _forward(self.number, recipe, given, integers, list(shape), self.dtype, self.device)[0]
 
 
-def _can_travel(value: object) -> bool:
+def _can_pack(value: object) -> bool:
+    """Whether `_packed` can turn the value into arguments of the custom operator."""
     if isinstance(value, tuple | list):
-        return all(map(_can_travel, value))
+        return all(map(_can_pack, value))
     if isinstance(value, torch.Generator):
         return value is torch.default_generator
     return value is None or isinstance(value, int | float | torch.Tensor | np.ndarray)
 
 
 def _packed(value: Any, tensors: list[LibraryArray], integers: list[int]) -> str:
-    """Append what is in `value` to the two lists, and return its part of the recipe."""
+    """Append the contents of `value` to `tensors` and `integers`, and return its part of the recipe."""
     if isinstance(value, tuple | list):
         return "[" + ", ".join([_packed(each, tensors, integers) for each in value]) + "]"
     if value is None or isinstance(value, bool):
         return str(value)
     if isinstance(value, int):
-        integers += [value // _WORD, value % _WORD]
+        integers += [value // _WORD_BASE, value % _WORD_BASE]
         return "'integer'"
     if isinstance(value, torch.Generator):
-        tensors.append(torch.randint(_WORD, (2,), device="cpu"))
+        tensors.append(torch.randint(_WORD_BASE, (2,), device="cpu"))
         return "'key'"
     if isinstance(value, float):
-        tensors.append(torch.ones((), dtype=torch.float64, device="cpu") * value)  # which may be symbolic
+        tensors.append(torch.ones((), dtype=torch.float64, device="cpu") * value)  # `value` may be symbolic
         return "'number'"
     tensors.append(torch.as_tensor(value))
     return "'tensor'"
 
 
 def _unpacked(part: object, tensors: Iterator[LibraryArray], integers: Iterator[int]) -> object:
+    """Rebuild an argument from its parsed part of the recipe. This is the inverse of `_packed`."""
     match part:
         case list():
             return [_unpacked(each, tensors, integers) for each in part]
         case "integer":
-            return next(integers) * _WORD + next(integers)
+            return next(integers) * _WORD_BASE + next(integers)
         case "key":
             return next(tensors).numpy().astype(np.uint32)
         case "number":
@@ -116,16 +126,18 @@ def _unpacked(part: object, tensors: Iterator[LibraryArray], integers: Iterator[
     return part
 
 
-def _result(
+def _call_method(
     sampler: object, recipe: str, tensors: Sequence[LibraryArray], integers: Sequence[int]
 ) -> LibraryArray:
+    """Call the sampler's method that the recipe names, with its arguments rebuilt."""
     method, names, parts = ast.literal_eval(recipe)
     values: Any = _unpacked(parts, iter(tensors), iter(integers))
-    unnamed = len(values) - len(names)
-    return getattr(sampler, method)(*values[:unnamed], **dict(zip(names, values[unnamed:])))
+    n_positional = len(values) - len(names)
+    return getattr(sampler, method)(*values[:n_positional], **dict(zip(names, values[n_positional:])))
 
 
-# Seeds and parameters are read on the host, which the replay of a CUDA graph would skip.
+# The operators are unsafe in CUDA graphs: they read seeds and parameters on the host, which a replay would
+# skip.
 @torch.library.custom_op("gpufields::forward", mutates_args=(), tags=[torch.Tag.cudagraph_unsafe])
 def _forward(
     number: int,
@@ -136,12 +148,17 @@ def _forward(
     dtype: torch.dtype,
     device: torch.device,
 ) -> tuple[torch.Tensor, torch.Tensor]:
-    """The result, and a ticket: it holds the sampler's number, and keeps the sampler for a backward pass."""
+    """Call the sampler's method, and return its result and a "ticket" for the backward pass.
+
+    The ticket is a tensor that holds the sampler's serial number, and keeps the sampler alive while it
+    exists.
+    """
     with torch.no_grad():
-        result = _result(_SAMPLERS[number], recipe, [x.detach() for x in tensors], integers)
+        result = _call_method(_SAMPLERS[number], recipe, [x.detach() for x in tensors], integers)
     ticket = np.array([number])
+    # The finaliser does nothing, but holds a reference to the sampler until the ticket is freed.
     weakref.finalize(ticket, id, _SAMPLERS[number])
-    return _laid_out(result), torch.from_numpy(ticket)
+    return _with_standard_layout(result), torch.from_numpy(ticket)
 
 
 @_forward.register_fake
@@ -159,15 +176,15 @@ def _backward(
     wanted: Sequence[int],
     cotangent: torch.Tensor,
 ) -> list[torch.Tensor]:
-    """The gradients in the tensors whose indices are `wanted`."""
-    with torch.inference_mode(False), torch.enable_grad():  # an operator runs with autograd shut off
+    """Repeat the call with autograd on, and return the gradients of the tensors at the indices `wanted`."""
+    with torch.inference_mode(False), torch.enable_grad():  # custom operators run with autograd off
         inputs = [x.detach().requires_grad_(i in wanted) for i, x in enumerate(tensors)]
-        sampler = _with_stand_ins(int(ticket), inputs)
-        result, by = _result(sampler, recipe, inputs, integers), [inputs[i] for i in wanted]
+        sampler = _with_detached_tensors(int(ticket), inputs)
+        result, variables = _call_method(sampler, recipe, inputs, integers), [inputs[i] for i in wanted]
         if not result.requires_grad:
-            return [x.new_zeros(x.shape) for x in by]
-        gradients = torch.autograd.grad(result, by, cotangent.detach(), materialize_grads=True)
-    return [_laid_out(x, is_copied=x.data_ptr() == cotangent.data_ptr()) for x in gradients]
+            return [x.new_zeros(x.shape) for x in variables]
+        gradients = torch.autograd.grad(result, variables, cotangent.detach(), materialize_grads=True)
+    return [_with_standard_layout(x, is_copied=x.data_ptr() == cotangent.data_ptr()) for x in gradients]
 
 
 @_backward.register_fake
@@ -176,35 +193,43 @@ def _(*arguments: Any) -> list[torch.Tensor]:
     return [tensors[i].new_empty(tensors[i].shape) for i in wanted]
 
 
-def _with_stand_ins(number: int, inputs: list[LibraryArray]) -> object:
-    """The sampler, with the last of `inputs` for its own tensors, whose hooks would otherwise run twice."""
-    sampler, stand_ins = _SAMPLERS[number], dict(zip(map(id, _HANDLES[number].trained[::-1]), inputs[::-1]))
-    if not stand_ins:
+def _with_detached_tensors(number: int, inputs: list[LibraryArray]) -> object:
+    """Return the sampler with its trained tensors replaced by their copies, which end the list `inputs`.
+
+    Differentiating the originals would run the user's gradient hooks twice.
+    """
+    sampler, replacements = (
+        _SAMPLERS[number],
+        dict(zip(map(id, _HANDLES[number].trained[::-1]), inputs[::-1])),
+    )
+    if not replacements:
         return sampler
     children, structure = flatten(sampler)
-    return unflatten(type(sampler), structure, map_arrays(lambda x: stand_ins.get(id(x), x), children))
+    return unflatten(type(sampler), structure, map_arrays(lambda x: replacements.get(id(x), x), children))
 
 
-def _laid_out(x: LibraryArray, is_copied: bool = False) -> LibraryArray:
-    """As the compiler assumes: in C order, from the start of its own memory, and aligned to 16 bytes."""
+def _with_standard_layout(x: LibraryArray, is_copied: bool = False) -> LibraryArray:
+    """Return `x` as the compiler expects it: in C order, at the start of its storage, and 16-byte aligned."""
     if is_copied or not x.is_contiguous() or x.storage_offset() or x.data_ptr() % 16:
         return x.clone(memory_format=torch.contiguous_format)
     return x.detach()
 
 
-def _keep(ctx: Any, inputs: tuple[Any, ...], output: tuple[torch.Tensor, torch.Tensor]) -> None:
+def _save_for_backward(ctx: Any, inputs: tuple[Any, ...], output: tuple[torch.Tensor, torch.Tensor]) -> None:
     _, ctx.recipe, tensors, ctx.integers, *_ = inputs
     ctx.save_for_backward(output[1], *tensors)
 
 
 def _gradients(context: Any, cotangent: torch.Tensor, _: object) -> tuple[object, ...]:
+    """The autograd rule of `_forward`, which returns one gradient per argument."""
     ticket, *tensors = context.saved_tensors
     _, _, needs, no_integers, no_shape, *_ = context.needs_input_grad
     wanted = [index for index, is_needed in enumerate(needs) if is_needed]
     found = dict(zip(wanted, _backward(ticket, context.recipe, tensors, context.integers, wanted, cotangent)))
-    # PyTorch takes an empty list for one of tensors.
-    nothing: list[object] = [[] if each == [] else None for each in (no_integers, no_shape)]
-    return None, None, [found.get(index) for index in range(len(tensors))], *nothing, None, None
+    # PyTorch mistakes an empty list of integers for a list of tensors, and expects an empty list of
+    # gradients.
+    list_gradients: list[object] = [[] if each == [] else None for each in (no_integers, no_shape)]
+    return None, None, [found.get(index) for index in range(len(tensors))], *list_gradients, None, None
 
 
-_forward.register_autograd(_gradients, setup_context=_keep)
+_forward.register_autograd(_gradients, setup_context=_save_for_backward)

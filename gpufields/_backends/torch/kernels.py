@@ -1,4 +1,4 @@
-"""The other back ends' kernels, at work on the memory of tensors."""
+"""Runs the NumPy or CuPy back end's fast kernels directly on the memory of PyTorch tensors."""
 
 import contextlib
 import importlib
@@ -12,29 +12,34 @@ from ..._support.arrays import LibraryArray, LibraryDevice, tree
 from ..base import Backend
 from ..cpu.backend import open_backend as open_cpu
 
-#: Each node with views in the places of its tensors, for as long as it lives.
+#: The cache of `Kernels.views`. It maps each node to its copy with views, for as long as the node lives.
 _VIEWS: weakref.WeakKeyDictionary[object, Any] = weakref.WeakKeyDictionary()
 
 
 class Kernels:
-    """The tuned kernels for tensors on the CPU. A subclass serves another device."""
+    """Adapts the NumPy back end to tensors on the CPU. A subclass adapts the CuPy back end."""
 
-    #: Whether results are NumPy arrays, which tensors can wrap. Otherwise they must be written into a tensor.
+    #: Whether `backend` returns NumPy arrays, which tensors can wrap. If not, it must write into a given
+    #: tensor.
     returns_numpy = True
 
     def __init__(self, backend: Backend) -> None:
         self.backend = backend
 
     def scope(self) -> contextlib.AbstractContextManager[object]:
-        """All work with `backend` belongs within it."""
+        """Return the context in which all calls of `backend` must be made."""
         return contextlib.nullcontext()
 
     def view(self, tensor: LibraryArray) -> LibraryArray:
-        """The tensor's own memory, as an array of `backend`."""
+        """View the tensor's memory as an array of `backend`'s library."""
         return tensor.numpy(force=True)
 
     def views(self, x: LibraryArray) -> Any:
-        """A tree with a view of each tensor. A node keeps its views, since the kernels cache by those."""
+        """Replace each tensor in a tree of tuples and nodes (frozen dataclasses) with its view.
+
+        A 0-d tensor becomes a Python number. The result for a node is cached, since the kernels key their own
+        caches by the identity of nodes.
+        """
         if isinstance(x, tuple):
             return tuple(map(self.views, x))
         if isinstance(x, torch.Tensor):
@@ -48,7 +53,7 @@ class Kernels:
 
 
 def kernels_for(device: LibraryDevice, workers: int | None) -> Kernels:
-    """Raises `BackendUnavailableError` with the reason if the device has none."""
+    """Load the kernels for the device, or raise `BackendUnavailableError` with the reason."""
     if device.type == "cpu":
         return Kernels(open_cpu(None, workers))
     if device.type != "cuda" or torch.version.hip:

@@ -1,4 +1,4 @@
-"""CuPy's kernels on PyTorch's current stream, with its tensors and its allocator."""
+"""Runs the CuPy back end for PyTorch: on its current stream, on its tensors, and with its allocator."""
 
 import contextlib
 from collections.abc import Iterator
@@ -15,14 +15,17 @@ from .ops import TensorMemory, TorchOps
 
 
 class _SharedMemory(CudaMemory):
-    """CuPy allocates through PyTorch here, so that is who holds the idle memory, and the cached plans."""
+    """GPU memory when CuPy allocates through PyTorch, whose allocator then holds the idle memory.
+
+    Releasing memory evicts the PyTorch back end's entries from gpufields' cache.
+    """
 
     def __init__(self, device: LibraryDevice, index: int) -> None:
         super().__init__(index, TorchOps(device).identity)
-        self._of_tensors = TensorMemory(index)
+        self._tensor_memory = TensorMemory(index)
 
     def free_bytes(self) -> float:
-        return self._of_tensors.free_bytes()
+        return self._tensor_memory.free_bytes()
 
     def release(self) -> None:
         super().release()
@@ -30,6 +33,8 @@ class _SharedMemory(CudaMemory):
 
 
 class CudaKernels(Kernels):
+    """Adapts the CuPy back end to tensors on `device`, whose CUDA index is `index`."""
+
     returns_numpy = False
 
     def __init__(self, device: LibraryDevice, index: int) -> None:
@@ -41,7 +46,7 @@ class CudaKernels(Kernels):
 
     @contextlib.contextmanager
     def scope(self) -> Iterator[None]:
-        # With a pool of its own, CuPy would keep from PyTorch what a draw has freed.
+        # Allocate through PyTorch. CuPy's own pool would withhold freed temporaries from PyTorch.
         with (
             self.backend.ops.scope(),
             foreign_stream(torch.cuda.current_stream(self.index).cuda_stream),
@@ -50,7 +55,8 @@ class CudaKernels(Kernels):
             yield
 
     def view(self, tensor: LibraryArray) -> LibraryArray:
-        # The memory of a lazy negation, or of autograd's unallocated zeros, does not hold the values.
+        # A lazily negated tensor, or autograd's unallocated zeros, must be copied to get its values in
+        # memory.
         if tensor.is_neg() or not tensor.data_ptr():
             tensor = tensor.detach().clone()
         strides = tuple(stride * tensor.itemsize for stride in tensor.stride())
@@ -61,6 +67,7 @@ class CudaKernels(Kernels):
         return self._pointer(torch.empty(size, dtype=torch.uint8, device=self.device))
 
     def _pointer(self, tensor: LibraryArray) -> cupy.cuda.MemoryPointer:
+        """A CuPy pointer to the tensor's first element, which keeps the tensor alive."""
         storage = tensor.untyped_storage()
         memory = cupy.cuda.UnownedMemory(storage.data_ptr(), storage.nbytes(), tensor, self.index)
         return cupy.cuda.MemoryPointer(memory, tensor.storage_offset() * tensor.itemsize)

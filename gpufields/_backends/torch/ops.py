@@ -1,4 +1,4 @@
-"""PyTorch's tensors."""
+"""The array operations of `ArrayOps` for PyTorch. `ArrayOps` documents what each method computes."""
 
 import contextlib
 import functools
@@ -38,7 +38,10 @@ class TensorMemory(Memory):
         return float(torch.cuda.mem_get_info(self.device)[0] + idle)
 
     def recovering(self, attempt: Callable[[], T]) -> T:
-        """cuFFT plans with the driver's memory, so it fails while PyTorch's cache holds that idle."""
+        """Call `attempt`. If cuFFT runs out of memory, empty PyTorch's cache and call it once more.
+
+        cuFFT's planning allocates from the driver, so it can fail while PyTorch's cache holds idle memory.
+        """
         try:
             return attempt()
         except RuntimeError as error:
@@ -49,6 +52,8 @@ class TensorMemory(Memory):
 
 
 class _TensorTransforms(Transforms):
+    """PyTorch's FFTs on an accelerator, with a check of their size limit."""
+
     limited_library = "PyTorch's FFT on a GPU"
 
     def irfft(self, x: LibraryArray, size: int, axis: int) -> LibraryArray:
@@ -56,7 +61,10 @@ class _TensorTransforms(Transforms):
 
 
 class _SymmetricMap(torch.autograd.Function):
-    """Autograd sees none of the function's steps."""
+    """Multiplies each row by a symmetric matrix, given as a `function` that autograd does not look into.
+
+    The map is linear and symmetric, so its forward and backward derivatives are the same function.
+    """
 
     @staticmethod
     def forward(function: Callable[[Array], Array], rows: Array) -> LibraryArray:
@@ -81,9 +89,14 @@ class _SymmetricMap(torch.autograd.Function):
 
 
 class TorchOps(ArrayOps):
-    """Words of the noise stream are held as int32, whatever they are asked for as."""
+    """Array operations on a PyTorch device.
 
-    sets_up = False  # so that every device has NumPy's plan, whether it has float64 or not
+    PyTorch lacks uint32 arithmetic, so "uint32" arrays, which the random number generator uses, are held as
+    int32.
+    """
+
+    # Set-up runs in NumPy, so that every device draws the same fields, whether or not it has float64.
+    sets_up = False
 
     def __init__(self, device: LibraryDevice) -> None:
         super().__init__("torch", array_api_compat.torch, device)
@@ -110,14 +123,16 @@ class TorchOps(ArrayOps):
     def default_dtype(self) -> Precision:
         dtype = torch.get_default_dtype()
         if dtype not in (torch.float32, torch.float64):
-            raise ValueError(f"dtype must be float32 or float64, but PyTorch's default is {dtype}: give one")
+            raise ValueError(
+                f"dtype must be float32 or float64, but PyTorch's default is {dtype}: pass dtype"
+            )
         return "float64" if dtype == torch.float64 else "float32"
 
     def detached(self, x: LibraryArray) -> LibraryArray:
         return x.detach()
 
     def zero_if(self, condition: LibraryArray, message: str) -> LibraryArray:
-        """Within `torch.func` the wrapped tensor has the values of the whole batch."""
+        """Check the condition. Under `torch.func` it is unwrapped, so that the whole batch is checked."""
         with self.eager():
             return super().zero_if(torch.func.debug_unwrap(condition), message)
 
@@ -126,7 +141,7 @@ class TorchOps(ArrayOps):
 
     @contextlib.contextmanager
     def eager(self) -> Iterator[None]:
-        """What is cached must outlive inference mode and the transforms of `torch.func`."""
+        """Leave inference mode and `torch.func` transforms, so that tensors made here can be cached."""
         refuse_torch_tracers()
         # PyTorch has no public way out of its transforms.
         outside_transforms = getattr(getattr(torch, "_C", None), "_DisableFuncTorch", contextlib.nullcontext)
@@ -162,13 +177,13 @@ class TorchOps(ArrayOps):
     def matmul(self, a: LibraryArray, b: LibraryArray) -> LibraryArray:
         if a.dtype == torch.float64 or not self._would_round():
             return a @ b
-        if self.widest_dtype() == "float64":  # no setting touches those, in the backward pass either
+        if self.widest_dtype() == "float64":  # no setting rounds float64, even in the backward pass
             return (a.double() @ b.double()).float()
         with torch.autocast(self.device.type, enabled=False):
             return a @ b
 
     def _would_round(self) -> bool:
-        """Whether a float32 product would have fewer bits, through autocast, TF32 or bfloat16."""
+        """Whether autocast, TF32 or bfloat16 settings would reduce the precision of a float32 product."""
         settings = torch.backends.cuda if self.device.type == "cuda" else torch.backends.mkldnn
         is_exact = settings.matmul.fp32_precision in ("none", "ieee")
         return torch.is_autocast_enabled(self.device.type) or not is_exact
@@ -180,7 +195,7 @@ class TorchOps(ArrayOps):
         return torch.complex(real, imag)
 
     def special(self, name: str, *arrays: LibraryArray) -> LibraryArray:
-        if name == "ndtr":  # PyTorch's own has no digits in the lower tail
+        if name == "ndtr":  # PyTorch's ndtr loses all accuracy in the lower tail
             return torch.erfc(-math.sqrt(0.5) * arrays[0]) / 2
         if name == "gammaincc" and self.device.type not in ("cpu", "cuda"):
             return super().special(name, *arrays)
