@@ -126,8 +126,8 @@ class Sampler(BaseSampler[AnyDomain]):
         workers: int | None = None,
         sharding: Sharding | None = None,
     ) -> None:
-        self._model, mean = model_and_mean(model, mean, ndim=checked_domain(grid).ndim)
-        self._grid, self._has_mean = grid, mean is not None
+        self._model, mean = model_and_mean(model, mean, ndim=getattr(grid, "ndim", 0))
+        self._grid, self._has_mean = checked_domain(grid), mean is not None
         mean = 0.0 if mean is None else mean
         options = Options.checked(
             grid,

@@ -8,6 +8,7 @@ import scipy.stats
 from oracles import assert_close
 
 import gpufields as gf
+from gpufields._support.forcing import forced
 
 TRUTH = gf.Exponential(length=12, variance=3) + gf.Nugget(variance=0.4)
 KINDS = gf.Exponential() + gf.Nugget()
@@ -355,10 +356,10 @@ def test_a_spherical_ranges_error_allows_for_the_other_optima():
     assert 0.7 < np.std(scores) < 1.4
 
 
-def test_an_approximate_fit_reports_the_exact_likelihood(force):
-    force(solver="iterative")
+def test_an_approximate_fit_reports_the_exact_likelihood():
     points, values = survey(nested(20, 3, 0.01, gf.Gaussian), 450)
-    fit = gf.fit(gf.Gaussian() + gf.Nugget(), points, values, drift=points[:, 0])
+    with forced(solver="iterative"):
+        fit = gf.fit(gf.Gaussian() + gf.Nugget(), points, values, drift=points[:, 0])
     law = scipy.stats.multivariate_normal(
         fit.mean + points[:, :1] @ fit.coefficients, matrix(fit.model, points)
     )

@@ -60,6 +60,7 @@ PLANS = {name: plain(model, grid, **options) for name, (model, grid, options) in
         gf.Matern(nu=1, length=30) + gf.Custom(TILTED.covariance), gf.Grid((40, 33)), method="split"
     ),
     "fractional zone": plain(gf.FractionalBrownian(hurst=0.3, length=(INF, 1)) + TILTED, GRID),
+    "varying": plain(gf.Varying(gf.Exponential, length=np.linspace(1, 2, 6)), GRID, tol=1e-6),
     "periodic": plain(gf.Exponential(length=9), RING),
     "spectral": plain(cases.spectral(2.0), RING),
     "cross-spectral": plain(gf.Spectral(cases.cross_power), RING),
@@ -119,13 +120,15 @@ def test_the_transpose_and_the_covariance(name, backend):
     sampler, parameters = PLANS[name](**backend)
     rng = np.random.default_rng(0)
     xi, x = rng.normal(size=(2, sampler.noise_size)), rng.normal(size=(2, *sampler.shape))
-    mean = gf.to_numpy(sampler.mean)
+    mean = gf.to_numpy(sampler.from_noise(0 * xi, **parameters))
+    # Off the grid, `mean` comes from the model and the fields from the plan, so they agree to `tol`.
+    assert_close(sampler.mean, mean[0], 1e-10)
 
     def linear(noise):
         return gf.to_numpy(sampler.from_noise(noise, **parameters)) - mean
 
     fields, back = linear(xi), gf.to_numpy(sampler.adjoint(x, **parameters))
-    assert back.shape == xi.shape and mean.shape == sampler.shape
+    assert back.shape == xi.shape and sampler.mean.shape == sampler.shape
     size = np.linalg.norm(fields) * np.linalg.norm(x)
     assert_close((fields * x).reshape(2, -1).sum(axis=1), (xi * back).sum(axis=1), 1e-12 * size)
     expected = linear(back)
