@@ -33,7 +33,7 @@ def test_a_step_that_never_closes_the_circle_has_scattered_points():
     sampler = gf.Sampler(NESTED, globe)
     assert sampler.report.method == "cholesky"
     assert_covariance(sampler, matrix(NESTED, cartesian(globe)))
-    with pytest.raises(gf.EmbeddingError, match="no part of a whole circle"):
+    with pytest.raises(gf.EmbeddingError, match="do not extend to an evenly spaced circle"):
         gf.Sampler(NESTED, globe, method="standard")
 
 

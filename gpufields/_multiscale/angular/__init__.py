@@ -1,8 +1,8 @@
-"""Fields of an `AngularSpectrum`: a spherical harmonic synthesis of the noise, so nothing is searched for.
+"""Plans for an `AngularSpectrum`: the spherical harmonic synthesis `Σ_lm sqrt(C_l) ξ_lm Y_lm` of normals `ξ`.
 
-`legendre` tabulates the sums over degrees, and `synthesis` adds the stages that take those to a domain's
-points. The stages depend only on the domain and `lmax`, so all spectra share them. `family` gives each field
-of a batch its own spectrum.
+The synthesis is a product of linear maps, its *stages*. `legendre` tabulates the sums over degrees, and
+`synthesis` adds the stages from there to the domain's points. The stages depend only on the domain and
+`lmax`, so all spectra share them. `family` gives each field of a batch its own spectrum.
 """
 
 import math
@@ -41,8 +41,11 @@ from . import synthesis
 _ROUND_OFF_PER_DEGREE = 1e-15
 
 
-class _White(NamedTuple):
-    """The operator for `C_l = 1` on the device, with the `error` and `detail` of its `Synthesis`."""
+class _UnitSpectrum(NamedTuple):
+    """The operator for the spectrum `C_l = 1` on the device, with its bytes of `memory`.
+
+    `error` and `detail` are those of its `Synthesis`.
+    """
 
     operator: Harmonics
     error: float
@@ -53,17 +56,23 @@ class _White(NamedTuple):
 def plan(
     problem: Problem, model: AngularSpectrum, rest: Plan | None = None, stations: Domain | None = None
 ) -> Plan:
-    """The plan for the spectrum, which takes the start of the noise, plus the plan of any other terms.
+    """The plan for the spectrum on the problem's device, added to the plan `rest` of any other terms.
 
-    It is on the problem's device. With `stations`, it lists the domain's points and then those.
+    The harmonic coefficients come first in the noise. If `stations` are given, the field lists the domain's
+    points and then the stations.
     """
     variance, lmax = model.variance, len(model.power) - 1
     if not is_abstract(variance):
         check_magnitude(variance := float(to_numpy(variance)), problem.dtype)
-    parts = [_white(replace(problem, domain=domain), lmax) for domain in (problem.domain, stations) if domain]
+    parts = [
+        _unit_spectrum(replace(problem, domain=domain), lmax)
+        for domain in (problem.domain, stations)
+        if domain
+    ]
     error, tol = ROUND_OFF + _ROUND_OFF_PER_DEGREE * lmax + max(x.error for x in parts), problem.options.tol
     if error > tol:
         raise EmbeddingError(f"round-off at lmax={lmax} may exceed tol={tol:g}: use tol={2 * error:.0e}")
+    # Normals come in pairs, so an odd number of coefficients is padded before the noise of the other terms.
     padding = (lmax + 1) % 2 if rest else 0
     operators = (with_power(problem.ops, x.operator, model.power[None, :], problem.dtype) for x in parts)
     operator = Stacked.of(*(replace(each, padding=padding) for each in operators))
@@ -79,7 +88,10 @@ def plan(
 
 
 def with_power(ops: ArrayOps, operator: Harmonics, power: LibraryArray, dtype: Precision) -> Harmonics:
-    """The operator with a row of `power` for all fields, or one per field. A negative power gives NaN."""
+    """The operator with the spectrum `power`, of shape `(1, lmax + 1)` or `(fields, lmax + 1)`.
+
+    A negative power gives NaN.
+    """
     if not is_traced(power):
         with ops.eager():
             operator = replace(operator, amplitudes=ops.asarray(np.sqrt(power), dtype))
@@ -90,10 +102,11 @@ def with_power(ops: ArrayOps, operator: Harmonics, power: LibraryArray, dtype: P
     return replace(operator, amplitudes=ops.asarray(roots, dtype))
 
 
-def _white(problem: Problem, lmax: int) -> _White:
+def _unit_spectrum(problem: Problem, lmax: int) -> _UnitSpectrum:
+    """Build the operator for `C_l = 1`, or fetch it from the cache."""
     ops, domain, dtype = problem.ops, problem.domain, problem.dtype
 
-    def build() -> _White:
+    def build() -> _UnitSpectrum:
         if isinstance(domain, Globe):
             stages, error, detail = synthesis.on_globe(problem, lmax, domain)
         else:
@@ -101,9 +114,11 @@ def _white(problem: Problem, lmax: int) -> _White:
         degrees = np.repeat(np.arange(lmax + 1), 2 * np.arange(lmax + 1) + 1)
         operator = ops.placed(Harmonics(problem.shape, np.ones((1, lmax + 1)), degrees, stages), dtype, 2**30)
         ops.settle()
-        return _White(
+        return _UnitSpectrum(
             operator, error, detail, sum(math.prod(x.shape) for x in arrays(operator)) * itemsize(dtype)
         )
 
     with ops.eager(), np.errstate(under="ignore"):
-        return CACHE.get(Key((_White, lmax, domain, dtype), ops.identity), build, lambda white: white.memory)
+        return CACHE.get(
+            Key((_UnitSpectrum, lmax, domain, dtype), ops.identity), build, lambda unit: unit.memory
+        )

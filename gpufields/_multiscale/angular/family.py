@@ -1,4 +1,7 @@
-"""Families on a sphere: the user's function gives each field's angular spectrum."""
+"""Families on a sphere, in which the user's function gives each field's `AngularSpectrum`.
+
+All spectra share one spherical harmonic synthesis, so a draw only replaces its amplitudes `sqrt(C_l)`.
+"""
 
 import math
 from dataclasses import replace
@@ -17,9 +20,10 @@ from . import plan, with_power
 
 
 def plan_angular(function: BoundedFunction, problem: Problem) -> tuple[Harmonics, Report, float]:
-    """A placeholder for the operator, the report, and the largest variance that was found.
+    """An operator with placeholder amplitudes, the report, and the largest variance that was found.
 
-    The function is tried at both ends of the box and in its middle, so that most mistakes show at once.
+    The function is called at the lower bounds, the upper bounds and their midpoint, so that most mistakes
+    show at once.
     """
     low, high = np.transpose(function.bounds)
     size = len(spectrum_of(function.model(low.tolist())).power)
@@ -34,7 +38,10 @@ def plan_angular(function: BoundedFunction, problem: Problem) -> tuple[Harmonics
 def harmonics_at(
     ops: ArrayOps, function: BoundedFunction, planned: Harmonics, points: LibraryArray, dtype: Precision
 ) -> Harmonics:
-    """The operator for each row of `points`. A row with a NaN gives a field of NaN."""
+    """The operator that draws one field per row of `points`, of shape `(fields, parameters)`.
+
+    A row with a NaN gives a field of NaN.
+    """
 
     def power(point: LibraryArray) -> LibraryArray:
         return spectrum_of(function.model(list(point)), planned.amplitudes.shape[1]).power
@@ -49,7 +56,7 @@ def harmonics_at(
 
 
 def spectrum_of(model: object, size: int | None = None) -> AngularSpectrum:
-    """What the function returned, as one spectrum. It must have `size` degrees, if that is given."""
+    """Validate the function's result, and add its terms into one spectrum, of `size` degrees if given."""
     spectrum, others = split_spectra(terms_of(model, 3)) if isinstance(model, Model) else (None, ())
     if spectrum is None or len(others):
         raise ValueError(

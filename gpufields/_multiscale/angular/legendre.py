@@ -1,4 +1,8 @@
-"""Tables of the normalised associated Legendre functions, and the order in which they take coefficients."""
+"""The first stages of a spherical harmonic synthesis: `Σ_l a_lm P_lm(sin latitude)` for each order `m`.
+
+The normalised associated Legendre functions `P_lm` are tabulated on each *ring* of latitude. Only northern
+rings are stored, since `P_lm` is even or odd about the equator as `l - m` is.
+"""
 
 import math
 from typing import NamedTuple
@@ -12,25 +16,27 @@ from ..._operators.matrix import Selection
 from ..._support.arrays import Precision, itemsize
 from ..._support.arrays.host import HOST
 
-#: Orders per table. Each is padded to the number of degrees of its table's first order.
+#: The number of orders in one table. Each is padded to as many degrees as the table's first order has.
 _ORDERS_PER_TABLE = 32
 #: The recurrence is rescaled after this many steps, long before it could overflow.
 _STEPS_PER_RESCALING = 16
-#: A value below this share of the precision's round-off is dropped, so that no table has denormal numbers.
-_NEGLIGIBLE = 0.01
+#: Values below this multiple of the machine epsilon are set to 0, so that no table has denormal numbers.
+_NEGLIGIBLE_IN_EPS = 0.01
 
 
 class OnRings(NamedTuple):
-    """The two stages from the coefficients of the harmonics to those of the cosines and sines along rings."""
+    """The two stages from the coefficients `a_lm` to those of `cos(m λ)` and `sin(m λ)` on each ring."""
 
+    #: The reordering of the coefficients, from the index `l² + l + m` to the order of the tables.
     arranged: Selection
+    #: The sums over degrees, with shape `(2, orders, rings)` for the cosines and the sines.
     legendre: Legendre
-    #: For each latitude, its ring in the result.
+    #: The index of each latitude among those rings.
     ring: np.ndarray
 
 
 def on_rings(problem: Problem, lmax: int, latitudes: np.ndarray) -> OnRings:
-    """The stages are on the host, with tables in the problem's precision."""
+    """The stages for `latitudes` in degrees, on the host, with tables in the problem's precision."""
     northern, ring = np.unique(abs(latitudes), return_inverse=True)
     runs = np.split(np.arange(lmax + 1), range(_ORDERS_PER_TABLE, lmax + 1, _ORDERS_PER_TABLE))
     needed = sum(len(run) * int(lmax + 2 - run[0]) for run in runs) * len(northern) * itemsize(problem.dtype)
@@ -40,7 +46,7 @@ def on_rings(problem: Problem, lmax: int, latitudes: np.ndarray) -> OnRings:
         m = orders[:, None]
         degrees = m + 2 * np.arange((lmax - orders[0]) // 2 + 1) + np.arange(2)[:, None, None]
         tables.append(_table(m, lmax, northern, problem.dtype))
-        degrees = np.minimum(degrees, lmax)  # the table is 0 beyond
+        degrees = np.minimum(degrees, lmax)  # any index will do for the padding, where the table is 0
         positions += [(degrees * (degrees + 1) + sign * m).ravel() for sign in (1, -1)]
     arranged = Selection.of(np.concatenate(positions), (lmax + 1) ** 2)
     legendre = Legendre((2, lmax + 1, 2 * len(northern)), tuple(tables))
@@ -48,16 +54,22 @@ def on_rings(problem: Problem, lmax: int, latitudes: np.ndarray) -> OnRings:
 
 
 def _table(m: np.ndarray, lmax: int, latitudes: np.ndarray, dtype: Precision) -> np.ndarray:
-    """One of `Legendre.tables`, for a column of orders `m` and latitudes that rise from 0 or above.
+    """One of `Legendre.tables`, for a column of orders `m` and rising, non-negative `latitudes`.
 
-    With θ the colatitude, the function of degree `l = m + n` is a constant times `sin(θ)^m G_n(cos θ)`. The
-    Gegenbauer polynomials with `G_n(1) = 1` have differences `D_n = G_n - G_(n-1)` that obey
-    `(l + m + 1) D_(n+1) = n D_n - (2 l + 1) (1 - cos θ) G_n`, which keeps its digits near the pole. Since
-    `sin(θ)^m` underflows there, each value has a binary exponent of its own.
+    The shape is `(2 * orders, degrees, rings)`, with the rows for even `l - m` before those for odd. Polar
+    rings at which all values are negligible are left off.
+
+    At colatitude θ, the function of degree `l = m + n` is a constant times `sin(θ)^m G_n(cos θ)`, where `G_n`
+    is the Gegenbauer polynomial scaled to `G_n(1) = 1`. The differences `D_n = G_n - G_(n-1)` obey
+
+        (l + m + 1) D_(n+1) = n D_n - (2 l + 1) (1 - cos θ) G_n,
+
+    which stays accurate near the pole. Since `sin(θ)^m` underflows there, each value carries a separate
+    binary exponent.
     """
-    u, k = 2 * sindg((90 - latitudes) / 2) ** 2, np.arange(1, m.max() + 1)
+    one_minus_cos, k = 2 * sindg((90 - latitudes) / 2) ** 2, np.arange(1, m.max() + 1)
     squared_norms = np.r_[1, 2 * np.cumprod((2 * k + 1) / (2 * k))] / (4 * math.pi)
-    value = np.sqrt(squared_norms[m]) * np.ones_like(u)
+    value = np.sqrt(squared_norms[m]) * np.ones_like(one_minus_cos)
     difference, exponent = np.zeros_like(value), xlogy(m, cosdg(latitudes)) / math.log(2)
     table = np.empty((2, len(m), (lmax - m.min()) // 2 + 1, len(latitudes)), dtype)
     for n in range(2 * table.shape[2]):
@@ -70,9 +82,9 @@ def _table(m: np.ndarray, lmax: int, latitudes: np.ndarray, dtype: Precision) ->
             )
             scale = np.exp2(exponent)
         degree, row = m + n, value * scale * (m + n <= lmax)
-        table[n % 2, :, n // 2] = row * (abs(row) > _NEGLIGIBLE * np.finfo(dtype).eps)
+        table[n % 2, :, n // 2] = row * (abs(row) > _NEGLIGIBLE_IN_EPS * np.finfo(dtype).eps)
         growth = np.sqrt((2 * degree + 3) * (degree + m + 1) / ((2 * degree + 1) * (n + 1)))
-        difference = growth / (degree + m + 1) * (n * difference - (2 * degree + 1) * u * value)
+        difference = growth / (degree + m + 1) * (n * difference - (2 * degree + 1) * one_minus_cos * value)
         value = growth * value + difference
     rings = np.flatnonzero(table.any(axis=(0, 1, 2))).max(initial=0) + 1
     return np.ascontiguousarray(table[..., :rings]).reshape(2 * len(m), -1, rings)

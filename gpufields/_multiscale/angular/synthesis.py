@@ -1,4 +1,8 @@
-"""The stages that evaluate spherical harmonics on a globe, or at scattered points."""
+"""Spherical harmonic synthesis on a longitude-latitude grid, or at scattered points.
+
+Each function returns the *stages*: linear maps that, applied in order, take the coefficients `a_lm` to the
+field. All begin with the sums over degrees on *rings* of latitude (`legendre`), and then sum over orders.
+"""
 
 import math
 from typing import NamedTuple
@@ -18,12 +22,13 @@ from ..._support.arrays.rows import distinct_rows
 from ..._support.arrays.stencils import TAPS
 from .legendre import on_rings
 
-#: The FFT along the rings is used if it makes at most this many meridians per longitude of the globe.
+#: An FFT along the rings is used if it has at most this many points per longitude of the grid.
 _MAX_MERIDIANS_PER_LONGITUDE = 8
-#: Points get a ring each if the tables then have about this many entries at most.
-_SMALL_TABLES = 2**21
-#: The shape parameter of the Kaiser-Bessel kernel, for a lattice that is twice as fine as the harmonics need.
-_BETA = 2.34 * TAPS
+#: Each scattered point gets a ring of its own if the Legendre tables then have at most about this many
+#: entries.
+_SMALL_TABLE_ENTRIES = 2**21
+#: The shape parameter of the Kaiser-Bessel kernel, for a lattice that oversamples the harmonics twice.
+_KAISER_BETA = 2.34 * TAPS
 #: A bound on the error that interpolation with that kernel leaves in a covariance, relative to the variance.
 _INTERPOLATION_ERROR = 2e-13
 
@@ -32,11 +37,15 @@ class Synthesis(NamedTuple):
     stages: tuple[Operator, ...]
     #: The error of any covariance, beyond round-off and relative to the variance.
     error: float
+    #: A phrase for the report.
     detail: str
 
 
 def on_globe(problem: Problem, lmax: int, globe: Globe) -> Synthesis:
-    """Where the globe's circle of meridians is too coarse for `lmax`, it is picked from a finer one."""
+    """Sum over the orders by an FFT if the longitudes lie on an evenly spaced circle, or else by a matrix.
+
+    A circle that is too coarse for `lmax` is refined for the FFT, and then subsampled.
+    """
     arranged, legendre, ring = on_rings(problem, lmax, globe.latitudes)
     (circle, stride), columns, rings = circle_of(globe), np.arange(len(globe.longitudes)), legendre.shape[2]
     refinement = max(math.ceil(2 * lmax / circle), 1) if circle else 0
@@ -46,17 +55,17 @@ def on_globe(problem: Problem, lmax: int, globe: Globe) -> Synthesis:
     else:
         waves = _waves(globe.longitudes[: circle or None], lmax)
         along, meridian = AlongRings((len(waves), rings), waves, lmax + 1), columns % len(waves)
-    # The first meridian stands for all at a pole.
-    listed = Selection.of(meridian[:, None] * (abs(globe.latitudes) < 90) * rings + ring, along.points)
-    return Synthesis((arranged, legendre, along, listed), 0.0, f"on {len(ring)} rings")
+    # A pole is one point, so all its longitudes read the first meridian.
+    to_output = Selection.of(meridian[:, None] * (abs(globe.latitudes) < 90) * rings + ring, along.points)
+    return Synthesis((arranged, legendre, along, to_output), 0.0, f"on {len(ring)} rings")
 
 
 def at_points(problem: Problem, lmax: int, positions: np.ndarray) -> Synthesis:
-    """Few points get a ring each. Many are interpolated from a lattice."""
+    """Evaluate a few points exactly, with a ring for each, and many by a non-uniform FFT."""
     firsts, index = distinct_rows(list(positions.T))
     x, y, z = positions[firsts].T
     longitudes, latitudes = np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
-    if len(firsts) > max(lmax / 2, _SMALL_TABLES / (lmax + TAPS) ** 2):
+    if len(firsts) > max(lmax / 2, _SMALL_TABLE_ENTRIES / (lmax + TAPS) ** 2):
         return _interpolated(problem, lmax, longitudes, latitudes, index)
     arranged, legendre, ring = on_rings(problem, lmax, latitudes)
     columns = ring[:, None] + legendre.shape[2] * np.arange(2 * lmax + 2)
@@ -69,15 +78,16 @@ def at_points(problem: Problem, lmax: int, positions: np.ndarray) -> Synthesis:
 def _interpolated(
     problem: Problem, lmax: int, longitudes: np.ndarray, latitudes: np.ndarray, index: np.ndarray
 ) -> Synthesis:
-    """A non-uniform FFT, whose values at the points are listed by `index`.
+    """A non-uniform FFT to the points, in degrees. Output `i` is the value at point `index[i]`.
 
     Continued over the poles along great circles, the field is a trigonometric polynomial of degree `lmax` in
     both longitude and colatitude. Each wave is divided by the Fourier transform of a Kaiser-Bessel kernel,
     the result is evaluated on a fine lattice, and that is convolved with the kernel at the points.
     """
+    # The samples per great circle, before and after upsampling. `gains` is 1 over the kernel's transform.
     coarse, fine = (2 * sizes.at_least(n * (lmax + 1)) for n in (1, 2))
-    root = np.sqrt(_BETA**2 - (math.pi * TAPS / fine * np.arange(lmax + 1)) ** 2)
-    gains = i0(_BETA) * root / (TAPS * np.sinh(root))
+    root = np.sqrt(_KAISER_BETA**2 - (math.pi * TAPS / fine * np.arange(lmax + 1)) ** 2)
+    gains = i0(_KAISER_BETA) * root / (TAPS * np.sinh(root))
     arranged, legendre, ring = on_rings(
         problem, lmax, 90 * (coarse - 4 * np.arange(coarse // 2 + 1)) / coarse
     )
@@ -89,31 +99,35 @@ def _interpolated(
     order = np.lexsort((corners // TAPS)[::-1])  # neighbours then share the cache
     corners, fractions = corners[:, order].astype(int), fractions[:, order]
     meridians, samples = (np.arange(x.min(), x.max() + TAPS) for x in corners)
+    # Join each meridian with the opposite one into a great circle, upsample that, and keep the part in use.
     step = np.arange(coarse)
     meridian = (meridians[:, None] + (2 * step > coarse) * (fine // 2)) % fine
     circles = Selection.of(meridian * legendre.shape[2] + ring[np.minimum(step, coarse - step)], along.points)
     upsampled = Upsampled((len(meridians), fine), gains / coarse, coarse)
     lattice = Selection.of(fine * np.arange(len(meridians))[:, None] + samples % fine, upsampled.points)
 
+    # Convolve with the kernel at each point.
     distances = (fractions[..., None] + (TAPS // 2 - 1 - np.arange(TAPS))) / (TAPS / 2)
-    weights = i0(_BETA * np.sqrt(1 - distances**2)) / i0(_BETA)
+    weights = i0(_KAISER_BETA * np.sqrt(1 - distances**2)) / i0(_KAISER_BETA)
     first = np.ravel_multi_index(tuple(corners - corners.min(axis=1, keepdims=True)), lattice.shape)
     read = Interpolation(order.shape, lattice.points, first, weights, lattice.shape)
-    listed = Selection.of(np.argsort(order)[index], len(order))
-    stages = arranged, legendre, along, circles, upsampled, lattice, read, listed
+    to_output = Selection.of(np.argsort(order)[index], len(order))
+    stages = arranged, legendre, along, circles, upsampled, lattice, read, to_output
     return Synthesis(stages, _INTERPOLATION_ERROR, f"interpolated from {fine} meridians")
 
 
 def _by_fft(meridians: int, rings: int, start: float, gains: np.ndarray) -> AlongRings:
-    """The sum on even meridians from the longitude `start` on, with a further factor on each order.
+    """The sum over orders at equally spaced meridians from longitude `start`, each order times its gain.
 
     The wave `a cos(m λ) + b sin(m λ)` has the Fourier coefficient `(a - i b) exp(i m start) / 2`. At order 0
     and at Nyquist it has twice the real part of that.
     """
-    twins = multiplicity(HOST, meridians, "float64")[: len(gains)]
-    cos, sin = _waves(np.array([start]), len(gains) - 1).reshape(2, -1) * gains / twins
+    multiplicities = multiplicity(HOST, meridians, "float64")[: len(gains)]
+    cos, sin = _waves(np.array([start]), len(gains) - 1).reshape(2, -1) * gains / multiplicities
     return AlongRings(
-        (meridians, rings), np.array([[cos, sin], [sin * (twins - 1), -cos * (twins - 1)]]), len(gains)
+        (meridians, rings),
+        np.array([[cos, sin], [sin * (multiplicities - 1), -cos * (multiplicities - 1)]]),
+        len(gains),
     )
 
 

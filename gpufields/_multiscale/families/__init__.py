@@ -1,7 +1,7 @@
 """One plan for a whole family of models, whose parameters change only the amplitudes of its waves.
 
 Each term of a model is a sum of Gaussians (`..gaussians`). The narrow ones are drawn on one torus, and the
-wide ones as a sum of low-frequency waves, called the *band*. docs/families.md describes the method.
+wide ones as a sum of low-frequency waves, called the *band*. docs/family-method.md describes the method.
 
 `function` samples the user's function to bound its models. `planning` then chooses the torus, and
 `frequencies` the band. At each draw, `terms` and `powers` sum the spectra of the Gaussians on the device, and

@@ -1,6 +1,8 @@
-"""Fields on a grid of longitudes and latitudes: a circulant embedding along each ring, with `factors` across.
+"""Plans for fields on a grid of longitudes and latitudes. docs/points-method.md describes the method.
 
-Where no embedding serves, its points are scattered ones like any others.
+An isotropic covariance is circulant along each *ring* of latitude, once the longitudes are continued to a
+whole period. An FFT in longitude then leaves one small matrix across the rings per wavenumber, which
+`factors` factorises. If no such embedding is feasible, the grid is treated as scattered points.
 """
 
 from collections.abc import Iterator
@@ -16,17 +18,19 @@ from .. import points
 from ..pieces import Piece
 from .factors import RingLayout, covariances, rings_of
 
-#: The factors of a region may have so many entries, or else one for each of its points and latitudes.
-_MOST_ENTRIES = 2.5e8
-#: A shorter period than the circle is tried if the covariance halfway round is below this share of `tol`.
-_DIED_OUT = 0.01
+#: The most entries in the factors, unless the grid's points times its latitudes are more.
+_MAX_FACTOR_ENTRIES = 2.5e8
+#: A period shorter than the circle is tried if the covariance at half that period is below this share of
+#: `tol`.
+_DECAYED_SHARE = 0.01
 
 
 def plan(problem: Problem, globe: Globe, search: Search) -> Plan:
+    """The plan of the first embedding that is exact, or else a plan for scattered points."""
     method = problem.options.method
     if method not in ("auto", "standard"):
         return points.plan(problem, search)
-    reason = "its longitudes are no part of a whole circle that has room in memory"
+    reason = "the longitudes do not extend to an evenly spaced circle whose factors fit in memory"
     for layout, meridians in layouts(problem, globe):
         try:
             return points.as_plan(problem, "standard", on_rings(problem, globe, layout, meridians))
@@ -38,29 +42,38 @@ def plan(problem: Problem, globe: Globe, search: Search) -> Plan:
 
 
 def layouts(problem: Problem, globe: Globe) -> Iterator[tuple[RingLayout, np.ndarray]]:
-    """Each with the meridian of each longitude. In a region, a shorter period than the circle may do."""
+    """The embeddings to try, each with the index of the meridian at each of the globe's longitudes.
+
+    The first has a period shorter than the circle, if the covariance decays fast enough for one. The last is
+    the whole circle.
+    """
     columns, circle = np.arange(len(globe.longitudes)), whole_circle(globe)
     short = RingLayout(np.unique(globe.latitudes), globe.radius, abs(step_of(globe)), 0)
-    half, poleward = len(columns), abs(globe.latitudes[abs(globe.latitudes) < 90]).max(initial=0)
-    while problem.stationary and half * short.step < 90:
-        layout = RingLayout(short.latitudes, short.radius, short.step, sizes.at_least(2 * half))
+    half_period, poleward = len(columns), abs(globe.latitudes[abs(globe.latitudes) < 90]).max(initial=0)
+    while problem.stationary and half_period * short.step < 90:
+        layout = RingLayout(short.latitudes, short.radius, short.step, sizes.at_least(2 * half_period))
         if not is_small_enough(globe, layout) or (circle and layout.torus >= circle[0].torus):
             break
-        chord = layout.chords(np.array([half * short.step]), poleward, poleward)
-        if abs(covariances(problem, chord)).item() <= _DIED_OUT * problem.options.tol * problem.scale:
+        chord = layout.chords(np.array([half_period * short.step]), poleward, poleward)
+        if abs(covariances(problem, chord)).item() <= _DECAYED_SHARE * problem.options.tol * problem.scale:
             yield layout, columns
             break
-        half += (half + 1) // 2
+        half_period += (half_period + 1) // 2
     if circle and is_small_enough(globe, circle[0]):
         yield circle
 
 
 def is_small_enough(globe: Globe, layout: RingLayout) -> bool:
-    return layout.entries <= max(_MOST_ENTRIES, globe.size * len(globe.latitudes))
+    """Whether the layout's factors are within the limit on their size."""
+    return layout.entries <= max(_MAX_FACTOR_ENTRIES, globe.size * len(globe.latitudes))
 
 
 def whole_circle(globe: Globe) -> tuple[RingLayout, np.ndarray] | None:
-    """As an entry of `layouts`. Its meridians run the way that the longitudes do."""
+    """The embedding in a whole circle, and the index of the meridian at each longitude.
+
+    The meridians are numbered in the direction of the longitudes. The result is `None` if no evenly spaced
+    circle contains the longitudes.
+    """
     count, stride = circle_of(globe)
     if not count:
         return None
@@ -69,11 +82,11 @@ def whole_circle(globe: Globe) -> tuple[RingLayout, np.ndarray] | None:
 
 
 def on_rings(problem: Problem, globe: Globe, layout: RingLayout, meridians: np.ndarray) -> Piece:
-    """Its operator gathers the globe's points from `Rings`."""
+    """The operator that draws the embedding and picks the globe's points from it, with its error bound."""
     budget = points.error_budget(problem, problem.options.tol) / problem.gain
     rings, error = rings_of(problem, layout, int(meridians.max()) + 1, budget)
     ring = layout.latitudes.searchsorted(globe.latitudes)
-    # The first meridian stands for all at a pole.
+    # A pole is one point, so all its longitudes read the first meridian.
     index = meridians[:, None] * (abs(globe.latitudes) < 90) * len(layout.latitudes) + ring
     detail = (
         f"{rings.wavenumbers} wavenumbers of {layout.torus} meridians, across {len(layout.latitudes)} rings"

@@ -1,7 +1,9 @@
-"""The factors of a field on rings of latitude, whose covariance is circulant in longitude.
+"""The Cholesky factors of a field on rings of latitude, whose covariance is circulant in longitude.
 
-Each wavenumber has a matrix across the rings (Cuevas, Allard and Porcu 2020). Only its lower triangle is
-held, in strips of rings. The factor of a high wavenumber is a narrow band, and only that is kept.
+An FFT in longitude gives each wavenumber a covariance matrix across the rings (Cuevas, Allard and Porcu
+2020). Each is factorised as `Rᵀ R`, so that `R` has a row per normal and a column per ring. Only the upper
+triangles are stored, in *strips* of consecutive columns. At high wavenumbers `R` is nearly banded, and the
+rows above the band are cropped. The *budget* is the absolute error allowed in any covariance.
 """
 
 import functools
@@ -22,25 +24,30 @@ from ..._support.arrays.host import HOST
 from ..._support.arrays.rows import slabs
 from ..._support.machine import threads
 
-#: Rings in a strip.
-_STRIP = 64
-#: Shares of the budget: for a variance that keeps pivots positive, and for wavenumbers that are left out.
-_SHIFT, _LEFT_OUT = 0.25, 0.1
-#: The entries that are left out of a factor change its matrix by at most this share of its shift.
-_CROPPED = 0.05
-#: Each run of wavenumbers ends at about this many times its start; and the first, at the second number.
-_RUN_RATIO, _FIRST_RUN = 2, 16
+#: The number of rings in a strip.
+_RINGS_PER_STRIP = 64
+#: The share of the budget that is added to the diagonals, to keep the pivots positive.
+_SHIFT_SHARE = 0.25
+#: The share of the budget for dropping the highest wavenumbers.
+_TRUNCATION_SHARE = 0.1
+#: Cropping a factor may change its matrix by this share of the shift of its diagonal.
+_CROPPING_SHARE = 0.05
+#: Wavenumbers are stored in runs that are cropped alike. The first run has this many.
+_FIRST_RUN_WAVENUMBERS = 16
+#: The ratio of the end of each later run to its start.
+_RUN_RATIO = 2
 
 
 @dataclass(frozen=True, eq=False)
 class RingLayout:
-    """Rings that are sampled at even longitudes, and continued to a period."""
+    """Rings of latitude, sampled at equally spaced meridians that repeat with a period."""
 
-    #: They rise.
+    #: The latitudes in degrees, in rising order.
     latitudes: np.ndarray
     radius: float
-    #: In degrees.
+    #: The spacing of the meridians, in degrees.
     step: float
+    #: The period, in meridians.
     torus: int
 
     @property
@@ -49,14 +56,18 @@ class RingLayout:
 
     @functools.cached_property
     def strips(self) -> list[slice]:
-        return list(slabs(len(self.latitudes), 1, _STRIP))
+        return list(slabs(len(self.latitudes), 1, _RINGS_PER_STRIP))
 
     @property
     def entries(self) -> int:
+        """The number of values in the strips of all wavenumbers, before cropping."""
         return self.wavenumbers * sum((rings.stop - rings.start) * rings.stop for rings in self.strips)
 
     def chords(self, longitudes: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """Between two latitudes that are so far apart in longitude, by the haversine. All broadcast."""
+        """The chord between latitudes `first` and `second` that are `longitudes` apart, all in degrees.
+
+        This is the haversine formula. The arguments broadcast.
+        """
         squares = sindg((first - second) / 2) ** 2 + cosdg(first) * cosdg(second) * sindg(longitudes / 2) ** 2
         return np.asarray(2 * self.radius * np.sqrt(np.minimum(abs(squares), 1)))
 
@@ -67,33 +78,46 @@ def covariances(problem: Problem, chords: np.ndarray) -> np.ndarray:
 
 
 def constant_variance(problem: Problem, layout: RingLayout) -> float:
-    """The variance of a random level that makes a covariance of minus a power law: its largest value."""
+    """The variance of a random constant that is added to a fractional Brownian field; else 0.
+
+    Such a model's `covariance` is minus its variogram. Adding the variogram's largest value, at the sphere's
+    diameter, makes it positive semidefinite.
+    """
     return 0.0 if problem.stationary else -covariances(problem, np.array([2 * layout.radius])).item()
 
 
 def rings_of(problem: Problem, layout: RingLayout, meridians: int, budget: float) -> tuple[Rings, float]:
-    """The operator for the first meridians, and the error of its covariances."""
+    """The operator that draws the first `meridians` meridians, and a bound on its covariance error."""
     problem.reserve(HOST, int(1.2 * 8 * layout.entries), f"the factors of {len(layout.latitudes)} latitudes")
     spectra = [_spectra(problem, layout, rings) for rings in layout.strips]
     diagonals = [x[:, rings].diagonal(axis1=1, axis2=2) for x, rings in zip(spectra, layout.strips)]
-    counts = multiplicity(HOST, layout.torus, "float64")
+    multiplicities = multiplicity(HOST, layout.torus, "float64")
     variances = abs(np.hstack(diagonals)).max(axis=1)
-    # The wavenumbers at the end whose variance is negligible are left out.
-    tails = np.append((counts * variances)[::-1].cumsum()[::-1], 0)
-    kept = max(int((tails > _LEFT_OUT * budget).sum()), 1)
-    shifts = _SHIFT / 2 * budget * (1 / counts[:kept].sum() + variances[:kept] / (tails[0] or 1))
+    # Drop the highest wavenumbers, as long as their total variance is negligible.
+    tails = np.append((multiplicities * variances)[::-1].cumsum()[::-1], 0)
+    kept = max(int((tails > _TRUNCATION_SHARE * budget).sum()), 1)
+    # Half of the total shift is spread evenly over the wavenumbers, and half in proportion to their
+    # variances.
+    shifts = (
+        _SHIFT_SHARE / 2 * budget * (1 / multiplicities[:kept].sum() + variances[:kept] / (tails[0] or 1))
+    )
 
     with threads.limited(1):
-        firsts = np.array([_factorise(layout, spectra, k, shifts[k], counts[k]) for k in range(kept)])
-    ends = sorted({0, kept} | {min(_FIRST_RUN * _RUN_RATIO**j, kept) for j in range(32)})
-    by_strip = [list(_cropped(spectra.pop(0), own, ends)) for own in firsts.T]
+        first_rows = np.array(
+            [_factorise(layout, spectra, k, shifts[k], multiplicities[k]) for k in range(kept)]
+        )
+    ends = sorted({0, kept} | {min(_FIRST_RUN_WAVENUMBERS * _RUN_RATIO**j, kept) for j in range(32)})
+    by_strip = [list(_cropped(spectra.pop(0), own, ends)) for own in first_rows.T]
     operator = Rings((meridians, len(layout.latitudes)), tuple(zip(*by_strip)), layout.torus)
     round_off = (len(layout.latitudes) / 2 + math.log2(layout.torus) + 4) * np.finfo(float).eps * tails[0]
-    return operator, (1 + _CROPPED) * float(counts[:kept] @ shifts) + tails[kept] + round_off
+    return operator, (1 + _CROPPING_SHARE) * float(multiplicities[:kept] @ shifts) + tails[kept] + round_off
 
 
 def _spectra(problem: Problem, layout: RingLayout, rings: slice) -> np.ndarray:
-    """Its shape is `(wavenumbers, rings up to the strip's last, the strip's rings)`."""
+    """One strip of every wavenumber's covariance matrix.
+
+    The shape is `(wavenumbers, rings up to the strip's last, rings of the strip)`.
+    """
     latitudes, longitudes = layout.latitudes, layout.step * np.arange(layout.wavenumbers)
     spectra = np.empty((layout.wavenumbers, rings.stop, rings.stop - rings.start))
 
@@ -109,9 +133,13 @@ def _spectra(problem: Problem, layout: RingLayout, rings: slice) -> np.ndarray:
 
 
 def _factorise(
-    layout: RingLayout, spectra: list[np.ndarray], wavenumber: int, shift: float, count: float
+    layout: RingLayout, spectra: list[np.ndarray], wavenumber: int, shift: float, n_signs: float
 ) -> list[int]:
-    """Replace a wavenumber's matrix with its amplitudes, and return the first normal of each strip."""
+    """Shift one wavenumber's diagonal, and overwrite its strips with the factor `R / sqrt(n_signs)`.
+
+    `n_signs` is 2 if the wavenumber also stands for its negative, and else 1. Returns the first row of each
+    strip that must be kept.
+    """
     is_pole = abs(layout.latitudes) == 90
     upper = np.zeros((len(is_pole),) * 2)
     for rings, of_strip in zip(layout.strips, spectra):
@@ -120,21 +148,25 @@ def _factorise(
     upper[np.diag_indices(len(upper))] += shift
     lower, has_failed = lapack.dpotrf(upper.T, lower=True, clean=True, overwrite_a=True)
     if has_failed and deviation:
-        raise Rejected("its circulant embedding is not positive semidefinite")
+        raise Rejected("the circulant embedding in longitude is not positive semidefinite")
     root = lower.T
-    if wavenumber:  # a pole has one value
+    if wavenumber:  # a pole is one point, so only wavenumber 0 contributes to it
         root[:, is_pole] = root[is_pole] = 0
-    firsts = []
+    first_rows = []
     for rings, of_strip in zip(layout.strips, spectra):
         strip = root[: rings.stop, rings]
-        # Leaving out some of a ring's weights changes covariances by their length times a deviation.
-        left_out = np.sqrt((strip**2).max(axis=1).cumsum())
-        firsts.append(min(int((2 * deviation * left_out <= _CROPPED * shift).sum()), rings.start))
-        of_strip[wavenumber] = strip / math.sqrt(count)
-    return firsts
+        # Cropping entries of norm `e` from two columns changes a covariance by up to `2 e` standard
+        # deviations.
+        cropped_norms = np.sqrt((strip**2).max(axis=1).cumsum())
+        first_rows.append(
+            min(int((2 * deviation * cropped_norms <= _CROPPING_SHARE * shift).sum()), rings.start)
+        )
+        of_strip[wavenumber] = strip / math.sqrt(n_signs)
+    return first_rows
 
 
-def _cropped(factors: np.ndarray, firsts: np.ndarray, ends: list[int]) -> Iterator[Strip]:
+def _cropped(factors: np.ndarray, first_rows: np.ndarray, ends: list[int]) -> Iterator[Strip]:
+    """One strip for each run of wavenumbers between `ends`, without the rows that none of them needs."""
     for start, stop in itertools.pairwise(ends):
-        first = int(firsts[start:stop].min())
+        first = int(first_rows[start:stop].min())
         yield Strip(factors[start:stop, first:].copy(), first)

@@ -1,9 +1,11 @@
-"""Fields at scattered points. docs/meshes.md has the method.
+"""Plans for fields at scattered points. docs/points-method.md describes the method.
 
-A few thousand points take a dense Cholesky factor. For more, `parts` sorts the model's terms. `ewald`
-splits a sum of `gaussians` into a long-range part, which is drawn on a `lattice` and interpolated, and a
-short-range part, which has a `sparse_cholesky` factor. Any other term takes one of those two algorithms as a
-whole. `cloud` holds the distinct points, and `cap` their coordinates if they lie in a region of a sphere.
+Up to 2,000 points use a dense Cholesky factor. Beyond that, the cheaper of that factor and the *split* is
+used, which divides the covariance as Ewald summation does (`ewald`). The long-range part is drawn on a grid
+and interpolated (`lattice`), and the short-range part has a sparse factor (`sparse_cholesky`).
+
+`parts` assigns an algorithm to each term of the model, and `gaussians` holds the sum that is divided. `cloud`
+has the geometry of the points, and `cap` their coordinates if they lie in a region of a sphere.
 """
 
 import bisect
@@ -23,16 +25,20 @@ from ..._support.arrays.rows import distinct_rows
 from ..pieces import CostedPiece, Piece, dense_piece
 from .parts import Designer, designer
 
-#: Up to this many distinct points take a dense factor, and the split is not even costed.
-_FEW_POINTS = 2000
-#: The copies of the coordinates, and the indices, that every plan makes.
+#: Up to this number of distinct points, the dense factor is used without estimating the cost of the split.
+_MAX_ALWAYS_DENSE_POINTS = 2000
+#: The memory per point that every plan needs, for copies of the coordinates and for indices.
 _MIN_BYTES_PER_POINT = 64
-#: A refusal names the least of these that would work.
-_TOLS = [float(f"{digit}e{power}") for power in range(-13, 0) for digit in (1, 3)]
+#: The values of `tol` that an error message may suggest. It names the smallest that would work.
+_SUGGESTED_TOLS = [float(f"{digit}e{power}") for power in range(-13, 0) for digit in (1, 3)]
 
 
 def plan(problem: Problem, search: Search, earlier: str = "") -> Plan:
-    """The cheapest exact plan. `earlier` says why another method has failed, if one has."""
+    """The cheapest plan that is exact within `tol`.
+
+    `search` is the planner, which is called for the auxiliary grid. `earlier` is the reason why another
+    method failed, if one did, for the error message.
+    """
     what = f"set-up on {problem.domain}"
     problem.reserve(HOST, _MIN_BYTES_PER_POINT * problem.domain.size, what)
     firsts, index = distinct_rows(list(problem.domain.positions.T))
@@ -40,10 +46,11 @@ def plan(problem: Problem, search: Search, earlier: str = "") -> Plan:
     designers: dict[str, Designer] = {}
     if method != "split":
         designers["cholesky"] = partial(_dense, problem, positions)
-    # A lattice has lags beyond a sphere's diameter, at which a user's function may not be defined.
+    # An auxiliary grid has lags beyond a sphere's diameter, at which a user's function may not be defined.
     prefers_dense = problem.domain.sphere_radius and any(term.is_custom for term in problem.terms)
     if method == "split" or (
-        method == "auto" and len(positions) > (MAX_DENSE_POINTS if prefers_dense else _FEW_POINTS)
+        method == "auto"
+        and len(positions) > (MAX_DENSE_POINTS if prefers_dense else _MAX_ALWAYS_DENSE_POINTS)
     ):
         designers["split"] = designer(problem, search, positions)
 
@@ -59,7 +66,11 @@ def plan(problem: Problem, search: Search, earlier: str = "") -> Plan:
             return as_plan(problem, name, design.build().at(index.reshape(problem.shape)))
         except Rejected as reason:
             reasons.append(str(reason))
-    tol = _least_tol(problem, designers["split"]) if "split" in designers.keys() - designs.keys() else None
+    tol = (
+        _smallest_feasible_tol(problem, designers["split"])
+        if "split" in designers.keys() - designs.keys()
+        else None
+    )
     remedies = [f"tol={tol:g}"] if tol else ["a larger tol"] * bool(designs)
     remedies += ["method='auto'"] * (method != "auto")
     remedies += [f"at most {MAX_DENSE_POINTS} distinct points"] * (len(positions) > MAX_DENSE_POINTS)
@@ -70,10 +81,12 @@ def plan(problem: Problem, search: Search, earlier: str = "") -> Plan:
 
 
 def error_budget(problem: Problem, tol: float) -> float:
+    """The absolute error that `tol` allows in a covariance, beside round-off."""
     return (tol - ROUND_OFF) * problem.scale
 
 
 def as_plan(problem: Problem, method: str, piece: Piece) -> Plan:
+    """The plan, with its report, that draws `piece` as the whole field."""
     error = problem.within_tol(piece.error, problem.scale)
     report = Report(
         method=method, stationary=problem.stationary, covariance_error=error, details=piece.details
@@ -82,7 +95,7 @@ def as_plan(problem: Problem, method: str, piece: Piece) -> Plan:
 
 
 def _dense(problem: Problem, positions: np.ndarray, budget: float) -> CostedPiece:
-    """A dense factor, which serves any model at up to some thousands of points."""
+    """The cost and the builder of a dense Cholesky factor, for any model at a few thousand points."""
     if (count := len(positions)) > MAX_DENSE_POINTS:
         raise Rejected(f"a dense factor takes at most {MAX_DENSE_POINTS} distinct points, not {count}")
 
@@ -91,10 +104,14 @@ def _dense(problem: Problem, positions: np.ndarray, budget: float) -> CostedPiec
         root, error, _ = dense_root(problem, count, covariances, budget)
         return dense_piece(root, error, f"a dense factor of {count} points")
 
+    # The cost in seconds has a cubic part for the factorisation, and a quadratic one for covariances and
+    # draws.
     return CostedPiece(1e-11 * count**3 + 5e-8 * count**2, build)
 
 
-def _least_tol(problem: Problem, design_within: Designer) -> float | None:
+def _smallest_feasible_tol(problem: Problem, design_within: Designer) -> float | None:
+    """The smallest of `_SUGGESTED_TOLS`, above the problem's own, at which the split is feasible."""
+
     def works(tol: float) -> bool:
         try:
             design_within(error_budget(problem, tol))
@@ -102,5 +119,5 @@ def _least_tol(problem: Problem, design_within: Designer) -> float | None:
             return False
         return True
 
-    looser = [tol for tol in _TOLS if tol > problem.options.tol]
+    looser = [tol for tol in _SUGGESTED_TOLS if tol > problem.options.tol]
     return next(iter(looser[bisect.bisect_left(looser, True, key=works) :]), None)

@@ -1,4 +1,8 @@
-"""Points in a region of a sphere, whose lattice can be a `Globe` rather than a thin box in 3-D."""
+"""Scattered points that lie in a spherical cap, with their longitudes and latitudes.
+
+The long-range part of a field at such points can be interpolated from a 2-D lattice on the sphere (a
+`Globe`), which is often cheaper than a thin box in 3-D.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,34 +12,38 @@ import numpy as np
 from ..._support.arrays.stencils import TAPS
 
 #: Points lie on a sphere about the origin if their distances from it agree to this relative error.
-_SAME_RADIUS = 4e-15
-#: The largest angle between a point and the region's centre, in radians.
-_MAX_ANGLE = 0.8
-#: On a coarser lattice, a Gaussian's spectrum along a circle differs too much from that along a line.
+_RADIUS_RTOL = 4e-15
+#: The largest angle between a point and the centre of the cap, in radians.
+_MAX_ANGLE_RADIANS = 0.8
+#: The lowest resolution of the lattice. On a coarser one, a Gaussian's spectrum along a circle differs too
+#: much from the spectrum along a line, to which the interpolation is fitted.
 _MIN_CELLS_PER_RADIAN = 250
-#: The most entries of the lattice's factors across its latitudes.
-_MAX_ENTRIES = 1.5e8
-#: The cost of each of those entries, for set-up and a hundred fields.
+#: The most entries in the lattice's Cholesky factors, one per wavenumber, across its latitudes.
+_MAX_FACTOR_ENTRIES = 1.5e8
+#: The cost per entry of those factors, for set-up and a hundred fields.
 _SECONDS_PER_ENTRY = 1.4e-7
 
 
 class Cap(NamedTuple):
-    """The region, rotated so that it lies along the equator. Lengths are in the cloud's scaled units."""
+    """The points, rotated so that their longest direction lies along the equator.
+
+    Lengths are scaled distances, that is, in units of the covariance's length.
+    """
 
     radius: float
-    #: The longitude and the latitude of each point, in radians times the radius.
+    #: Shape `(points, 2)`: the longitude and the latitude, in radians times the radius.
     coordinates: np.ndarray
 
     @classmethod
     def of(cls, positions: np.ndarray, matrix: np.ndarray) -> "Cap | None":
-        """`None` unless the points lie in a region of a sphere, and the scaling `matrix` is isotropic."""
+        """The cap of 3-D `positions`; `None` if they lie in none, or the scaling `matrix` is anisotropic."""
         scale = matrix[0, 0]
         radii, centre = np.linalg.norm(positions, axis=1), positions.mean(axis=0)
-        if not np.array_equal(matrix, scale * np.eye(3)) or np.ptp(radii) > _SAME_RADIUS * radii[0]:
+        if not np.array_equal(matrix, scale * np.eye(3)) or np.ptp(radii) > _RADIUS_RTOL * radii[0]:
             return None
-        if (positions @ centre).min() <= math.cos(_MAX_ANGLE) * radii[0] * np.linalg.norm(centre):
+        if (positions @ centre).min() <= math.cos(_MAX_ANGLE_RADIANS) * radii[0] * np.linalg.norm(centre):
             return None
-        # Coordinates are built from lags, so that they keep their digits in a region of any size.
+        # Working from differences of positions keeps the coordinates accurate however small the cap is.
         lags = positions - positions[0]
         up, *tangents = np.linalg.svd(centre[None])[2]
         in_plane = lags @ np.transpose(tangents)
@@ -51,8 +59,11 @@ class Cap(NamedTuple):
         return np.ptp(self.coordinates, axis=0)
 
     def cost(self, spacing: float, reach: float) -> float:
-        """The seconds that the factors of a lattice add, for a covariance that decays within `reach`."""
+        """The seconds that a lattice's Cholesky factors add, or infinity if the lattice is infeasible.
+
+        `reach` is the truncation radius of the covariance. Beyond the cap's length it needs a longer period.
+        """
         meridians, rings = self.extent / spacing + TAPS
         entries = (1 if reach <= meridians * spacing else 1.5) * meridians * rings**2 / 2
-        is_feasible = entries <= _MAX_ENTRIES and self.radius >= _MIN_CELLS_PER_RADIAN * spacing
+        is_feasible = entries <= _MAX_FACTOR_ENTRIES and self.radius >= _MIN_CELLS_PER_RADIAN * spacing
         return _SECONDS_PER_ENTRY * entries if is_feasible else math.inf

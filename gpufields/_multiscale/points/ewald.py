@@ -1,7 +1,12 @@
-"""Ewald's split of a sum of Gaussians: the wide ones go on a lattice, and the narrow ones in a sparse factor.
+"""A sum of Gaussian covariances at scattered points, split by range as in Ewald summation.
 
-The cut between them is where the two cost least. If the narrow ones part the points into clusters, each dense
-cluster is cut again, with a finer lattice of its own.
+The Gaussians are sorted from widest to narrowest, and a *cut* is the number that count as wide. The wide ones
+are drawn on a lattice and interpolated, and the narrow ones have a sparse Cholesky factor. The cut minimises
+the sum of both costs. If the points form clusters that the narrow Gaussians do not connect, each dense
+cluster is split again, with a finer lattice of its own.
+
+A *design* (`CostedPiece`) is a cost in seconds with a function that builds a `Piece`, which is an operator
+with its error bound. The *budget* is the absolute error allowed in any covariance.
 """
 
 import bisect
@@ -25,75 +30,89 @@ from .gaussians import Gaussians
 from .lattice import Stencil
 
 #: The narrow part's share of the budget. The wide part has the rest.
-_OF_NARROW = 0.5
-#: That share if the narrow part is cut again, cluster by cluster.
-_OF_CLUSTERS = 0.75
-#: Larger lattices that are tried if smaller ones leave no clusters.
-_GRADED_LATTICES = tuple(2**k for k in range(19, 25))
-#: A design that holds more bytes than this gives way to a smaller one with clusters, even if that is slower.
+_NARROW_SHARE = 0.5
+#: The narrow part's share of the budget if it is split again, cluster by cluster.
+_CLUSTERS_SHARE = 0.75
+#: The numbers of lattice points that are tried if smaller lattices leave no clusters.
+_LARGE_LATTICE_POINTS = tuple(2**k for k in range(19, 25))
+#: A design that needs more memory than this loses to one that needs less, even if that one is slower.
 _LARGE_BYTES = 2**29
-#: Gaussians that are wider than the points' box are drawn apart if they have this share of the variance.
-_MOSTLY_FLAT = 0.1
-#: The share of the budget that those Gaussians then take.
-_OF_WIDEST = 0.1
-#: The narrowest wide Gaussian's width in lattice cells: its usual value, and its limits.
-_USUAL_CELLS, _MIN_CELLS, _MAX_CELLS = 2.5, 0.5, 16
-#: Each cut that is costed is this many times as wide as the last.
-_STEP = 1.15
-#: A factor's entries die out by this many times the reach, which is as far as the covariances do.
-_FILL = 1.2
-#: Clusters are sought if the sparse factor has more than this many entries per point.
-_CROWDED = 300
-#: A cluster is cut again if it has at least this many points.
-_MIN_CLUSTER = 2000
-#: The most clusters that are cut again, since each has an operator of its own.
+#: Gaussians wider than the domain get a low-rank factor if they have more than this share of the variance.
+_MIN_LOW_RANK_VARIANCE_SHARE = 0.1
+#: The low-rank factor's share of the budget.
+_LOW_RANK_SHARE = 0.1
+#: The width of the narrowest Gaussian on a lattice, as assumed for cost estimates.
+_TYPICAL_WIDTH_IN_CELLS = 2.5
+#: The smallest width that is tried for the narrowest Gaussian, which gives the coarsest lattice.
+_MIN_WIDTH_IN_CELLS = 0.5
+#: The largest width that is tried for the narrowest Gaussian, which gives the finest lattice.
+_MAX_WIDTH_IN_CELLS = 16
+#: The smallest ratio between the widths at successive cuts whose cost is estimated.
+_CUT_WIDTH_RATIO = 1.15
+#: The radius that the fill-in of a sparse factor reaches, in multiples of the covariance's truncation radius.
+_FILL_IN_RADII = 1.2
+#: Clusters are sought if the sparse factor has more entries per point than this.
+_CROWDED_ENTRIES_PER_POINT = 300
+#: The fewest points in a cluster that is split again.
+_MIN_CLUSTER_POINTS = 2000
+#: The most clusters that are split again, since each has an operator of its own.
 _MAX_CLUSTERS = 32
-#: On a globe, a covariance must decay to this share of its budget within half the period.
-_DECAYED = 1e-3
-#: A globe takes the Gaussians that do so within one of these multiples of the region's length.
+#: A covariance on a spherical lattice must decay to this share of its budget within half the period.
+_DECAYED_SHARE = 1e-3
+#: The truncation radii, in multiples of the region's length, up to which Gaussians are tried on a spherical
+#: lattice.
 _REACHES_IN_EXTENTS = 1.0, 1.5
-#: Stands for a design that is out of reach. It is never built.
+#: The stand-in for a design that cannot be built.
 _INFEASIBLE = CostedPiece(math.inf, lambda: Piece(Components(()), math.inf))
 #: A Gaussian at least this many domain diameters wide is factorised at low rank.
 _MIN_WIDTH_IN_DIAMETERS = 1.5
 #: The numerical rank of such a Gaussian is about `_RANK_PER_AXIS ** ndim`.
 _RANK_PER_AXIS = 5
+#: The largest rank of the low-rank factor.
 _MAX_RANK = 300
-#: The pivot is the first point with this share of the largest variance, so that round-off breaks no ties.
-_GOOD_PIVOT = 0.8765
+#: The cost of the low-rank factor, for set-up and a hundred fields.
+_SECONDS_PER_LOW_RANK_ENTRY = 2e-7
+#: The pivot is the first point with at least this share of the largest residual variance. An arbitrary number
+#: below 1 keeps round-off from deciding between equal points.
+_PIVOT_THRESHOLD = 0.8765
 
 
 @dataclass(frozen=True)
 class Ewald:
+    """The task of drawing `gaussians` at the points of `cloud`, with covariance errors within `budget`."""
+
     problem: Problem
+    #: The planner, which is called for the lattice.
     search: Search
     cloud: Cloud
     gaussians: Gaussians
     budget: float
 
     def design(self) -> CostedPiece:
+        """The cheapest design, with a low-rank factor for any Gaussians far wider than the domain."""
         gaussians, designs = self.gaussians, []
         widest = gaussians[: int((gaussians.widths >= _MIN_WIDTH_IN_DIAMETERS * self.cloud.diameter).sum())]
-        if widest.variance > _MOSTLY_FLAT * gaussians.variance:
-            cost = 2e-7 * len(self.cloud) * _RANK_PER_AXIS ** len(self.cloud.extent)
+        if widest.variance > _MIN_LOW_RANK_VARIANCE_SHARE * gaussians.variance:
+            cost = _SECONDS_PER_LOW_RANK_ENTRY * len(self.cloud) * _RANK_PER_AXIS ** len(self.cloud.extent)
             designs.append(
-                CostedPiece(cost, partial(_low_rank, self.cloud, widest, _OF_WIDEST * self.budget))
+                CostedPiece(cost, partial(_low_rank, self.cloud, widest, _LOW_RANK_SHARE * self.budget))
             )
             gaussians = gaussians[len(widest) :]
-        rest = replace(self, gaussians=gaussians, budget=self.budget * (1 - _OF_WIDEST * len(designs)))
+        rest = replace(self, gaussians=gaussians, budget=self.budget * (1 - _LOW_RANK_SHARE * len(designs)))
         if (best := rest.cheapest(may_cluster=True)) is _INFEASIBLE:
-            raise Rejected("the points' spacing varies too much for one lattice and a sparse factor")
+            raise Rejected("the spacing of the points varies too much for one lattice and a sparse factor")
         return costed_sum([*designs, best])
 
     def cheapest(self, may_cluster: bool) -> CostedPiece:
+        """The design of the cheapest cut. With `may_cluster`, splitting each cluster again is also tried."""
         best, entries_of_best, cuts = _INFEASIBLE, math.inf, list(self._cuts())
         for cut in cuts:
-            of_narrow, entries = self._narrow(cut).by_sparse_factor()
-            if of_narrow.cost >= best.cost:  # and wider cuts only add to that
+            narrow_design, entries = self._narrow(cut).by_sparse_factor()
+            if narrow_design.cost >= best.cost:  # later cuts only make the sparse factor larger
                 break
-            if (design := self._joined(cut, of_narrow)).cost < best.cost:
+            if (design := self._with_wide_part(cut, narrow_design)).cost < best.cost:
                 best, entries_of_best = design, entries
-        if may_cluster and entries_of_best > _CROWDED * len(self.cloud):
+        if may_cluster and entries_of_best > _CROWDED_ENTRIES_PER_POINT * len(self.cloud):
             best = min(
                 best,
                 self._clustered(cuts),
@@ -102,100 +121,125 @@ class Ewald:
         return best
 
     def _clustered(self, cuts: list[int]) -> CostedPiece:
-        """The design with the smallest lattice whose narrow part leaves the dense points in clusters.
+        """A design with a small lattice, whose narrow part is split again in each dense cluster.
 
-        On a graded mesh each such cut only peels off the outer points, so there may be tens of them in turn.
-        The narrow part therefore keeps most of the budget.
+        Lattices of 4 and 100 times the number of points are tried, and larger ones only if both fail. On a
+        graded mesh each split removes only the outer points, so there may be tens of nested splits. The
+        narrow part therefore keeps most of the budget.
         """
         best, count = _INFEASIBLE, len(self.cloud)
-        for size in 4 * count, 100 * count, *(size for size in _GRADED_LATTICES if size > 100 * count):
+        for size in 4 * count, 100 * count, *(size for size in _LARGE_LATTICE_POINTS if size > 100 * count):
             cut = self._cut_for(cuts, size)
-            of_narrow = self._narrow(cut, _OF_CLUSTERS).by_clusters()
-            best = min(best, self._joined(cut, of_narrow, _OF_CLUSTERS), key=lambda design: design.cost)
+            narrow_design = self._narrow(cut, _CLUSTERS_SHARE).by_clusters()
+            best = min(
+                best,
+                self._with_wide_part(cut, narrow_design, _CLUSTERS_SHARE),
+                key=lambda design: design.cost,
+            )
             if best is not _INFEASIBLE and size >= 100 * count:
                 break
         return best
 
     def _cuts(self) -> Iterator[int]:
-        """How many Gaussians are wide: from the most that a lattice can hold, to none."""
-        widths, last = self.gaussians.widths, 0.0
-        most = min(max(1e8, 300 * len(self.cloud)), 2**30)
+        """The cuts to try, from the most wide Gaussians that a feasible lattice can resolve, down to 0."""
+        widths, last_width = self.gaussians.widths, 0.0
+        max_lattice_points = min(max(1e8, 300 * len(self.cloud)), 2**30)
         for cut in range(len(widths), 0, -1):
-            if widths[cut - 1] >= _STEP * last and self._lattice_size(cut) <= most:
+            if (
+                widths[cut - 1] >= _CUT_WIDTH_RATIO * last_width
+                and self._lattice_size(cut) <= max_lattice_points
+            ):
                 yield cut
-                last = widths[cut - 1]
-                if last > self.cloud.diameter:
+                last_width = widths[cut - 1]
+                if last_width > self.cloud.diameter:
                     break
         yield 0
 
     def _cut_for(self, cuts: list[int], size: float) -> int:
+        """The first of the `cuts` whose lattice has at most `size` points."""
         return next(cut for cut in cuts if not cut or self._lattice_size(cut) <= size)
 
     def _lattice_size(self, cut: int) -> float:
-        return lattice.size(self.cloud.extent, self.gaussians.widths[cut - 1] / _USUAL_CELLS)
+        return lattice.size(self.cloud.extent, self.gaussians.widths[cut - 1] / _TYPICAL_WIDTH_IN_CELLS)
 
-    def _narrow(self, cut: int, share: float = _OF_NARROW) -> "Ewald":
+    def _narrow(self, cut: int, share: float = _NARROW_SHARE) -> "Ewald":
+        """The task for the Gaussians from `cut` on, with that share of the budget, or all if `cut` is 0."""
         return replace(self, gaussians=self.gaussians[cut:], budget=self.budget * (share if cut else 1))
 
-    def _joined(self, cut: int, of_narrow: CostedPiece, share: float = _OF_NARROW) -> CostedPiece:
-        if not cut or of_narrow is _INFEASIBLE:
-            return of_narrow
+    def _with_wide_part(
+        self, cut: int, narrow_design: CostedPiece, share: float = _NARROW_SHARE
+    ) -> CostedPiece:
+        """The narrow part's design, plus the cheapest lattice for the Gaussians before `cut`."""
+        if not cut or narrow_design is _INFEASIBLE:
+            return narrow_design
         wide = replace(self, gaussians=self.gaussians[:cut], budget=(1 - share) * self.budget)
         return costed_sum(
             [
-                min(wide.in_box(), *map(wide.on_globe, _REACHES_IN_EXTENTS), key=lambda design: design.cost),
-                of_narrow,
+                min(
+                    wide.on_cartesian_lattice(),
+                    *map(wide.on_spherical_lattice, _REACHES_IN_EXTENTS),
+                    key=lambda design: design.cost,
+                ),
+                narrow_design,
             ]
         )
 
-    def in_box(self) -> CostedPiece:
+    def on_cartesian_lattice(self) -> CostedPiece:
         """The design of a Cartesian lattice for all the Gaussians."""
-        spacing = self.gaussians.widths[-1] / _USUAL_CELLS
-        return lattice.design(len(self.cloud), self.cloud.extent, spacing, self.on_lattice)
+        spacing = self.gaussians.widths[-1] / _TYPICAL_WIDTH_IN_CELLS
+        return lattice.design(len(self.cloud), self.cloud.extent, spacing, self.build_on_lattice)
 
-    def on_globe(self, reach_in_extents: float) -> CostedPiece:
-        """The design of a lattice on the points' own sphere, if they lie in a region of one.
+    def on_spherical_lattice(self, reach_in_extents: float) -> CostedPiece:
+        """The design of a longitude-latitude lattice, if the points lie in a region of a sphere.
 
-        Gaussians that reach farther than the given multiple of its length would need a long period there, so
-        they go in a box.
+        Gaussians whose truncation radius exceeds `reach_in_extents` times the region's length would need a
+        long period in longitude, so they get a Cartesian lattice of their own.
         """
         if not (cap := self.cloud.cap):
             return _INFEASIBLE
-        gaussians, level = self.gaussians, _DECAYED * self.budget
+        gaussians, threshold = self.gaussians, _DECAYED_SHARE * self.budget
         longest = reach_in_extents * cap.extent[0]
         first = bisect.bisect_left(
-            range(len(gaussians)), True, key=lambda k: gaussians[k:].reach(level) <= longest
+            range(len(gaussians)), True, key=lambda k: gaussians[k:].reach(threshold) <= longest
         )
         if first == len(gaussians):
             return _INFEASIBLE
         short = replace(self, gaussians=gaussians[first:], budget=self.budget / (2 if first else 1))
-        spacing = gaussians.widths[-1] / _USUAL_CELLS
-        design = lattice.design(len(self.cloud), cap.extent, spacing, partial(short.on_lattice, cap))
-        design = design._replace(cost=design.cost + cap.cost(spacing, short.gaussians.reach(level)))
+        spacing = gaussians.widths[-1] / _TYPICAL_WIDTH_IN_CELLS
+        design = lattice.design(len(self.cloud), cap.extent, spacing, partial(short.build_on_lattice, cap))
+        design = design._replace(cost=design.cost + cap.cost(spacing, short.gaussians.reach(threshold)))
         design = (
-            costed_sum([design, replace(short, gaussians=gaussians[:first]).in_box()]) if first else design
+            costed_sum([design, replace(short, gaussians=gaussians[:first]).on_cartesian_lattice()])
+            if first
+            else design
         )
 
         def build() -> Piece:
             try:
                 return design.build()
-            except Rejected:  # the factors of a globe need more room for round-off than an FFT does
-                return self.on_lattice()
+            except Rejected:  # a globe's Cholesky factors have more round-off than an FFT
+                return self.build_on_lattice()
 
         return design._replace(build=build)
 
-    def on_lattice(self, cap: Cap | None = None) -> Piece:
+    def build_on_lattice(self, cap: Cap | None = None) -> Piece:
+        """Draw all the Gaussians on the coarsest lattice that allows interpolation within the budget.
+
+        The lattice is spherical if a `cap` is given, and otherwise Cartesian.
+        """
         coordinates = cap.coordinates if cap else self.cloud.boxed
         widths, weights, ndim = self.gaussians.widths, self.gaussians.weights, coordinates.shape[1]
 
         def error(spacing: float) -> float:
             return Stencil.fitted(widths / spacing, weights).error(widths / spacing, weights, ndim)
 
-        allowed, finest = lattice.OF_STENCIL * self.budget, widths[-1] / _MAX_CELLS
+        allowed, finest = lattice.STENCIL_SHARE * self.budget, widths[-1] / _MAX_WIDTH_IN_CELLS
         if error(finest) > allowed:
             raise Rejected("interpolation would magnify round-off beyond tol")
-        spacing = lattice.coarsest(lambda h: error(h) <= allowed, finest, widths[-1] / _MIN_CELLS)
-        if cap:  # a `Globe` would round a step that nearly divides the circle
+        spacing = lattice.largest_acceptable(
+            lambda h: error(h) <= allowed, finest, widths[-1] / _MIN_WIDTH_IN_CELLS
+        )
+        if cap:  # divide the circle exactly, since a `Globe` would round a step that nearly does
             spacing = math.tau * cap.radius / math.ceil(math.tau * cap.radius / spacing)
         variance, stencil = self.gaussians.variance, Stencil.fitted(widths / spacing, weights)
         profile = Gaussians(self.gaussians.rates, weights / variance)
@@ -207,25 +251,32 @@ class Ewald:
         return piece.with_error(error(spacing))
 
     def by_sparse_factor(self) -> tuple[CostedPiece, float]:
-        """The design of a sparse factor for all the Gaussians, and an estimate of its entries."""
+        """The design of a sparse Cholesky factor for all the Gaussians, and its estimated entries."""
         count, gaussians = len(self.cloud), self.gaussians
+        # A variance so far below the budget is not drawn at all, and counts as error.
         if gaussians.variance <= self.budget / 10:
             return CostedPiece(0.0, lambda: Piece(Components((count,)), gaussians.variance)), 0.0
-        entries = count * (1 + self.cloud.neighbours(_FILL * gaussians.reach(self.budget / 100))) / 2
+        entries = count * (1 + self.cloud.neighbours(_FILL_IN_RADII * gaussians.reach(self.budget / 100))) / 2
         if math.isinf(sparse_cholesky.cost(count, entries)):
             return _INFEASIBLE, entries
-        level = sparse_cholesky.negligible(self.budget, entries / count)
-        covariance = sparse_cholesky.Near(gaussians.correlation, gaussians.reach(level), level)
+        threshold = sparse_cholesky.negligible(self.budget, entries / count)
+        covariance = sparse_cholesky.TruncatedCovariance(
+            gaussians.correlation, gaussians.reach(threshold), threshold
+        )
         return sparse_cholesky.design(self.cloud, covariance, self.budget, entries), entries
 
     def by_clusters(self) -> CostedPiece:
-        """The covariances between clusters are below the bound that each has for its own."""
+        """The design that draws each large cluster independently, and the other points together.
+
+        Covariances between clusters are below 1% of the budget, and are dropped. Each pair of points has only
+        one source of error, so every cluster may use the whole budget.
+        """
         if not (gap := self.gaussians.reach(self.budget / 100)):
             return _INFEASIBLE
         labels = self.cloud.clusters(gap)
         sizes = np.bincount(labels)
         largest = np.argsort(-sizes, kind="stable")[:_MAX_CLUSTERS]
-        groups = [np.flatnonzero(labels == label) for label in largest if sizes[label] >= _MIN_CLUSTER]
+        groups = [np.flatnonzero(labels == label) for label in largest if sizes[label] >= _MIN_CLUSTER_POINTS]
         groups = [each for each in groups if 2 * self.cloud[each].diameter < self.cloud.diameter]
         if not groups:
             return _INFEASIBLE
@@ -245,20 +296,20 @@ class Ewald:
 
 
 def _low_rank(cloud: Cloud, gaussians: Gaussians, budget: float) -> Piece:
-    """A few steps of a pivoted Cholesky factor, for Gaussians that are far wider than the points' box.
+    """A truncated, pivoted Cholesky factor, for Gaussians that are far wider than the domain.
 
-    On a lattice they would be nearly constant, and interpolation would magnify their round-off. The remainder
-    is a covariance matrix, so its largest variance bounds it.
+    On a lattice they would be nearly constant, and interpolation would magnify their round-off. The residual
+    is a covariance matrix, so its largest diagonal entry bounds the error.
     """
-    factor, left = np.empty((_MAX_RANK, len(cloud))), np.full(len(cloud), gaussians.variance)
+    factor, residual = np.empty((_MAX_RANK, len(cloud))), np.full(len(cloud), gaussians.variance)
     for rank in range(_MAX_RANK):
         round_off = (rank + 4) * np.finfo(float).eps * gaussians.variance
-        if rank and left.max() + round_off <= budget:
-            return dense_piece(factor[:rank].copy(), left.max() + round_off, f"a part of rank {rank}")
-        if left.max() <= round_off:
+        if rank and residual.max() + round_off <= budget:
+            return dense_piece(factor[:rank].copy(), residual.max() + round_off, f"a part of rank {rank}")
+        if residual.max() <= round_off:
             break
-        pivot = (left >= _GOOD_PIVOT * left.max()).argmax()
+        pivot = (residual >= _PIVOT_THRESHOLD * residual.max()).argmax()
         covariances = gaussians.correlation(((cloud.scaled - cloud.scaled[pivot]) ** 2).sum(axis=1))
-        factor[rank] = (covariances - factor[:rank, pivot] @ factor[:rank]) / np.sqrt(left[pivot])
-        left -= factor[rank] ** 2
-    raise Rejected("round-off in its widest part exceeds tol")
+        factor[rank] = (covariances - factor[:rank, pivot] @ factor[:rank]) / np.sqrt(residual[pivot])
+        residual -= factor[rank] ** 2
+    raise Rejected("round-off in the low-rank factor of the longest scales exceeds tol")

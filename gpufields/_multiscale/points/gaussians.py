@@ -1,4 +1,4 @@
-"""A sum of Gaussians in one scaled distance, which can be cut into a wide part and a narrow one."""
+"""A covariance as a finite sum of Gaussians, which slicing divides into a wide part and a narrow part."""
 
 import functools
 import math
@@ -12,34 +12,40 @@ from ..._models.table import LogTable
 from ..._models.terms import RadialTerm, Term
 from ..._support.arrays import Array, LibraryArray, namespace
 
-#: Tables start at this share of the narrowest squared width, but not below `_SMALLEST`.
-_FLAT, _SMALLEST = 1e-17, 1e-100
-#: exp(-this) is 0 beside any variance.
-_VANISHED = 100
-#: A rule's tails with this share of the variance are left out.
-_TAIL = 1e-17
+#: The lookup table starts where the narrowest Gaussian has `rate * u` equal to this, and so is still 1.
+_TABLE_START = 1e-17
+#: The lowest `u` at which the table may start.
+_MIN_TABLE_U = 1e-100
+#: An exponent `x` for which `exp(-x)` is negligible beside any variance.
+_NEGLIGIBLE_EXPONENT = 100
+#: The widest and the narrowest Gaussians are dropped up to this share of the variance at each end.
+_TAIL_SHARE = 1e-17
 
 
 @dataclass(frozen=True, eq=False)
 class Gaussians(Mixture):
-    """The sum of `weights * exp(-rates * u)`, for the squared scaled distance `u`. The rates rise."""
+    """`Σ weights * exp(-rates * u)`, where `u` is the squared scaled distance. The widest comes first."""
 
     rates: np.ndarray
     weights: np.ndarray
 
-    least_mass = 1e-22  # no band is found by subtraction
+    least_mass = 1e-22  # `band` subtracts nothing, so even tiny variances are accurate
 
     @classmethod
     def of(cls, terms: list[RadialTerm]) -> Self:
-        """The sum of mixtures whose ellipsoids have one shape, in the scaled distance of the first."""
+        """The sum of terms that have the same anisotropy, in the scaled distance of the first term."""
         rules = [(rule, term) for term in terms if (rule := rule_of(term))]
         unit = np.linalg.norm(terms[0].matrix)
         rates = np.concatenate([rule.rates * (np.linalg.norm(x.matrix) / unit) ** 2 for rule, x in rules])
         weights = np.concatenate([rule.weights * term.weight for rule, term in rules])
         order = np.argsort(rates, kind="stable")
-        rates, weights, least = rates[order], weights[order], _TAIL * weights.sum()
-        counts = (weights.cumsum() > least) & (weights[::-1].cumsum()[::-1] > least) & (weights > 0)
-        return cls(rates[counts], weights[counts])
+        rates, weights, tail_variance = rates[order], weights[order], _TAIL_SHARE * weights.sum()
+        is_kept = (
+            (weights.cumsum() > tail_variance)
+            & (weights[::-1].cumsum()[::-1] > tail_variance)
+            & (weights > 0)
+        )
+        return cls(rates[is_kept], weights[is_kept])
 
     def __len__(self) -> int:
         return len(self.rates)
@@ -49,6 +55,7 @@ class Gaussians(Mixture):
 
     @property
     def widths(self) -> np.ndarray:
+        """The standard deviation of each Gaussian, as a scaled distance."""
         return np.sqrt(0.5 / self.rates)
 
     @property
@@ -59,7 +66,7 @@ class Gaussians(Mixture):
         return np.einsum("ij,j->i", np.exp(-np.outer(u, self.rates)), self.weights)
 
     def correlation(self, u: Array) -> LibraryArray:
-        """The same values from a table, which is far quicker. They are a correlation if `variance` is 1."""
+        """The sum, from a lookup table, which is far quicker than a call. It is not divided by `variance`."""
         return namespace(u).where(u == 0, self.variance, self._table(u))
 
     def variogram(self, u: Array) -> LibraryArray:
@@ -69,24 +76,25 @@ class Gaussians(Mixture):
         return np.log(np.maximum(self.correlation(u), np.finfo(float).tiny))
 
     def band(self, u: np.ndarray, low: float, high: float) -> np.ndarray:
+        """The part of the sum between two scales, as defined by `Mixture.band`."""
         weights = self.weights * window(self.rates, low, high)
-        counts = weights > self.least_mass * 1e-3
-        return Gaussians(self.rates[counts], weights[counts])(u)
+        is_kept = weights > self.least_mass * 1e-3
+        return Gaussians(self.rates[is_kept], weights[is_kept])(u)
 
     def rule(self, periodic_axes: int = 0) -> Rule:
         return Rule(self.rates, self.weights)
 
-    def reach(self, level: float) -> float:
-        """The distance at which the sum has fallen to that level."""
-        if self.variance <= level:
+    def reach(self, threshold: float) -> float:
+        """The truncation radius: the scaled distance, within 2%, where the sum decays to `threshold`."""
+        if self.variance <= threshold:
             return 0.0
-        distances = self.widths[0] * math.sqrt(2 * _VANISHED) / 1.02 ** np.arange(500)
-        return float(distances[self(distances**2) <= level][-1])
+        distances = self.widths[0] * math.sqrt(2 * _NEGLIGIBLE_EXPONENT) / 1.02 ** np.arange(500)
+        return float(distances[self(distances**2) <= threshold][-1])
 
     @functools.cached_property
     def _table(self) -> LogTable:
-        low = max(_FLAT / self.rates[-1], _SMALLEST)
-        return LogTable(self, low, max(_VANISHED / self.rates[0], low))
+        low = max(_TABLE_START / self.rates[-1], _MIN_TABLE_U)
+        return LogTable(self, low, max(_NEGLIGIBLE_EXPONENT / self.rates[0], low))
 
 
 def rule_of(term: Term) -> Rule | None:

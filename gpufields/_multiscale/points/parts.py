@@ -1,4 +1,12 @@
-"""A model's terms at many points, sorted into independent parts that each have their own algorithm."""
+"""The choice of an algorithm for each independent term of a model, at many scattered points.
+
+Mixtures of Gaussians with the same anisotropy share one `Ewald` split. Any other term is drawn whole: by a
+sparse Cholesky factor if its support is compact, or by interpolation from a lattice if it is smooth enough.
+Nuggets and constants are drawn directly.
+
+A *design* (`CostedPiece`) is a cost in seconds with a function that builds a `Piece`, which is an operator
+with its error bound. A *budget* is the absolute error allowed in any covariance.
+"""
 
 import functools
 import math
@@ -22,32 +30,37 @@ from .ewald import Ewald
 from .gaussians import Gaussians, rule_of
 from .lattice import Stencil
 
-#: Terms share a lattice if their ellipsoids have one shape to within this.
-_SAME_SHAPE = 1e-14
-#: A function from an error budget to a design.
+#: Two terms have the same anisotropy if their normalised scaling matrices agree to this relative error.
+_ANISOTROPY_RTOL = 1e-14
+#: A function from an error budget to a design. It raises `Rejected` if the budget cannot be met.
 Designer = Callable[[float], CostedPiece]
-#: The sparse factor of a compact term reaches about this many ranges.
-_FILL = 4
-#: That factor is tried if it has at most this many entries per point.
-_MAX_ENTRIES = 3000
-#: Limits on the size of a whole term's lattice, in all and per scattered point. The larger one applies.
-_MAX_LATTICE, _LATTICE_PER_POINT = 2**23, 16
-#: The number of pairs of points at which the error of interpolation is measured.
-_PAIRS = 90
-#: The measured error is multiplied by this factor.
-_SAFETY = 2
+#: The radius that the fill-in of a compact term's sparse factor reaches, in multiples of its support.
+_FILL_IN_SUPPORTS = 4
+#: The most entries per point for which that sparse factor is tried.
+_MAX_ENTRIES_PER_POINT = 3000
+#: The most points in the lattice of a term that is drawn whole, unless the next limit allows more.
+_MAX_LATTICE_POINTS = 2**23
+#: The most points in that lattice per scattered point, unless the previous limit allows more.
+_MAX_LATTICE_POINTS_PER_POINT = 16
+#: The number of pairs of points at which the interpolation error is measured.
+_TEST_PAIRS = 90
+#: The factor by which the measured error is multiplied, to cover the pairs that were not measured.
+_SAFETY_FACTOR = 2
 
 
 def designer(problem: Problem, search: Search, positions: np.ndarray) -> Designer:
-    """The designer of the whole field. It keeps what it learns of the points, so another budget is quick."""
+    """The `Designer` of the whole field at the distinct `positions`.
+
+    The geometry of the points is cached, so a second budget is quick to try.
+    """
     zero = [np.zeros(1)] * positions.shape[1]
     terms = [term for term in problem.terms if not term.stationary or term.covariance(zero).item()]
     nugget = sum(term.variance for term in terms if isinstance(term, NuggetTerm))
     constants = [term for term in terms if isinstance(term, RadialTerm) and term.is_constant]
     terms = [term for term in terms if term not in constants and not isinstance(term, NuggetTerm)]
     mixtures = [term for term in terms if isinstance(term, RadialTerm) and rule_of(term)]
-    parts = [_of_mixtures(problem, search, positions, alike) for alike in _by_shape(mixtures)]
-    parts += [_of_whole(problem, search, positions, term) for term in terms if term not in mixtures]
+    parts = [_ewald_designer(problem, search, positions, alike) for alike in _by_anisotropy(mixtures)]
+    parts += [_unsplit_designer(problem, search, positions, term) for term in terms if term not in mixtures]
 
     def constant(term: RadialTerm) -> Piece:
         piece = dense_piece(np.full((1, 1), math.sqrt(term.weight)), 0.0, "a constant")
@@ -60,7 +73,7 @@ def designer(problem: Problem, search: Search, positions: np.ndarray) -> Designe
     def design(budget: float) -> CostedPiece:
         if not problem.stationary:
             raise Rejected(
-                "FractionalBrownian needs a dense factor; a Matern of great length comes close to it"
+                "FractionalBrownian needs a dense factor, though a Matern with a large length approximates it"
             )
         designs = [part(budget / (len(parts) + len(constants))) for part in parts]
         designs += [CostedPiece(0.0, partial(constant, term)) for term in constants]
@@ -69,26 +82,29 @@ def designer(problem: Problem, search: Search, positions: np.ndarray) -> Designe
     return design
 
 
-def _of_mixtures(
+def _ewald_designer(
     problem: Problem, search: Search, positions: np.ndarray, terms: list[RadialTerm]
 ) -> Designer:
-    """Mixtures of one anisotropy share one Ewald split."""
+    """The `Designer` of one Ewald split, for mixtures of Gaussians that have the same anisotropy."""
     (cloud, index), gaussians = Cloud.of(positions, np.array(terms[0].matrix, float)), Gaussians.of(terms)
-    # The rules are exact but for round-off, which is measured here.
+    # The sum of Gaussians equals the terms but for round-off, which is measured here.
     distances = np.r_[0, np.geomspace(1e-12, 1, 200)] * cloud.diameter
     lags = list(np.outer(np.linalg.pinv(cloud.matrix)[:, 0], distances))
     error = float(abs(sum(term.covariance(lags) for term in terms) - gaussians(distances**2)).max())
 
     def design(budget: float) -> CostedPiece:
         if 2 * error > budget:
-            raise Rejected(f"{terms[0].model} is a sum of Gaussians only to {error / gaussians.variance:.1g}")
+            raise Rejected(
+                f"the sum of Gaussians for {terms[0].model} has a relative error of "
+                f"{error / gaussians.variance:.1g}"
+            )
         return Ewald(problem, search, cloud, gaussians, budget - error).design().at(index, error)
 
     return design
 
 
-def _of_whole(problem: Problem, search: Search, positions: np.ndarray, term: Term) -> Designer:
-    """A term that is no mixture of Gaussians cannot be cut. It is sparse as a whole, or smooth enough."""
+def _unsplit_designer(problem: Problem, search: Search, positions: np.ndarray, term: Term) -> Designer:
+    """The `Designer` of a term that cannot be split: the cheaper of a sparse factor and a lattice."""
     matrix = np.array(term.matrix, float) if isinstance(term, RadialTerm) else np.eye(positions.shape[1])
     cloud, index = Cloud.of(positions, matrix)
 
@@ -106,12 +122,15 @@ def _of_whole(problem: Problem, search: Search, positions: np.ndarray, term: Ter
     return design
 
 
-def _by_shape(terms: list[RadialTerm]) -> list[list[RadialTerm]]:
+def _by_anisotropy(terms: list[RadialTerm]) -> list[list[RadialTerm]]:
+    """Group the terms whose scaling matrices are multiples of each other."""
     groups: list[tuple[np.ndarray, list[RadialTerm]]] = []
     for term in terms:
         matrix = np.array(term.matrix, float)
         shape = matrix / np.linalg.norm(matrix)
-        alike = (members for other, members in groups if np.allclose(shape, other, rtol=_SAME_SHAPE, atol=0))
+        alike = (
+            members for other, members in groups if np.allclose(shape, other, rtol=_ANISOTROPY_RTOL, atol=0)
+        )
         if (members := next(alike, None)) is None:
             groups.append((shape, members := []))
         members.append(term)
@@ -120,46 +139,59 @@ def _by_shape(terms: list[RadialTerm]) -> list[list[RadialTerm]]:
 
 def _by_sparse_factor(term: Term, cloud: Cloud, budget: float) -> CostedPiece:
     if not isinstance(term, RadialTerm) or math.isinf(support := term.profile.support):
-        raise Rejected(f"{term.model} is neither a mixture of Gaussians nor compact")
-    entries = len(cloud) * (1 + cloud.neighbours(_FILL * support)) / 2
-    if entries > _MAX_ENTRIES * len(cloud) or math.isinf(sparse_cholesky.cost(len(cloud), entries)):
+        raise Rejected(f"{term.model} is neither a mixture of Gaussians nor compactly supported")
+    entries = len(cloud) * (1 + cloud.neighbours(_FILL_IN_SUPPORTS * support)) / 2
+    if entries > _MAX_ENTRIES_PER_POINT * len(cloud) or math.isinf(sparse_cholesky.cost(len(cloud), entries)):
         raise Rejected(
             f"{term.model} reaches {cloud.neighbours(support):.0f} neighbours, too many for a sparse factor"
         )
-    covariance = sparse_cholesky.Near(lambda u: term.weight * term.profile.correlation(u), support, 0.0)
+    covariance = sparse_cholesky.TruncatedCovariance(
+        lambda u: term.weight * term.profile.correlation(u), support, 0.0
+    )
     return sparse_cholesky.design(cloud, covariance, budget, entries)
 
 
 def _by_lattice(problem: Problem, search: Search, term: Term, cloud: Cloud, budget: float) -> CostedPiece:
+    """Draw the term on the coarsest lattice from which it can be interpolated within the budget."""
+    # `on_lattice` is the term as a function of lags in `coordinates`. The spacing per axis is in units of
+    # `scales`.
     if isinstance(term, RadialTerm):
         ndim = len(cloud.extent)
-        unit: Term = replace(term, matrix=np.eye(ndim).tolist(), lengths=(1.0,) * ndim, axes=None)
+        on_lattice: Term = replace(term, matrix=np.eye(ndim).tolist(), lengths=(1.0,) * ndim, axes=None)
         coordinates, scales = cloud.boxed, np.ones(ndim)
     else:
-        unit, coordinates, scales = term, cloud.positions, _scales(term, np.ptp(cloud.positions, axis=0))
+        on_lattice, coordinates, scales = (
+            term,
+            cloud.positions,
+            _correlation_scales(term, np.ptp(cloud.positions, axis=0)),
+        )
     extent = np.ptp(coordinates, axis=0) / scales
-    most = max(_MAX_LATTICE, _LATTICE_PER_POINT * len(cloud))
-    widest = float(extent.max()) or 1.0
-    finest = 1 / lattice.coarsest(
-        lambda density: lattice.size(extent, 1 / density) <= most, 1 / widest, most / widest
+    max_points = max(_MAX_LATTICE_POINTS, _MAX_LATTICE_POINTS_PER_POINT * len(cloud))
+    longest_side = float(extent.max()) or 1.0
+    finest = 1 / lattice.largest_acceptable(
+        lambda density: lattice.size(extent, 1 / density) <= max_points,
+        1 / longest_side,
+        max_points / longest_side,
     )
 
     def error(spacing: float) -> float:
-        return _SAFETY * _measured_error(unit, spacing * scales, extent / spacing)
+        return _SAFETY_FACTOR * _measured_error(on_lattice, spacing * scales, extent / spacing)
 
-    if (least := error(finest)) > (allowed := lattice.OF_STENCIL * budget):
-        raise Rejected(f"on a lattice it errs by {least / problem.scale:.1g}")
-    spacing = lattice.coarsest(lambda h: error(h) <= allowed, finest, widest)
+    if (min_error := error(finest)) > (allowed := lattice.STENCIL_SHARE * budget):
+        raise Rejected(
+            f"interpolation from a lattice has a relative error of {min_error / problem.scale:.1g}"
+        )
+    spacing = lattice.largest_acceptable(lambda h: error(h) <= allowed, finest, longest_side)
 
     def build() -> Piece:
-        piece = lattice.build(problem, search, unit, coordinates, spacing * scales, _stencil(), budget)
+        piece = lattice.build(problem, search, on_lattice, coordinates, spacing * scales, _stencil(), budget)
         return piece.with_error(error(spacing))
 
     return lattice.design(len(cloud), extent, spacing, build)
 
 
-def _scales(term: Term, extent: np.ndarray) -> np.ndarray:
-    """Along each axis, the distance at which the correlation has fallen by a tenth; at most 100 extents."""
+def _correlation_scales(term: Term, extent: np.ndarray) -> np.ndarray:
+    """Per axis, the distance at which the correlation first falls below 0.9, up to 100 domain extents."""
     variance = term.covariance([np.zeros(1)] * len(extent))
     distances = np.geomspace(1e-8, 100, 400) * (extent.max() or 1)
     along_axes = (term.variogram(list(np.outer(axis, distances))) for axis in np.eye(len(extent)))
@@ -170,20 +202,25 @@ def _scales(term: Term, extent: np.ndarray) -> np.ndarray:
 
 @functools.cache
 def _stencil() -> Stencil:
+    """A general-purpose stencil, fitted to a smooth field: Gaussians of 3 and 12 cells in width."""
     return Stencil.fitted(np.array([3.0, 12.0]), np.array([1.0, 100.0]))
 
 
 def _measured_error(term: Term, spacing: np.ndarray, cells: np.ndarray) -> float:
-    """The largest error of an interpolated covariance, among pairs that are equal, close or far apart."""
+    """The largest error of an interpolated covariance, over random pairs of points.
+
+    The lattice has that `spacing`, and is `cells` long, per axis. A third of the pairs are equal or within
+    two cells, and a third are at all distances. The others are at the edge of the support, if that is finite.
+    """
     generator, ndim = np.random.default_rng(0), len(cells)
-    first, directions = generator.random((_PAIRS, ndim)), generator.normal(size=(_PAIRS, ndim))
-    first[0], directions[: _PAIRS // 9] = 0.5, 0
+    first, directions = generator.random((_TEST_PAIRS, ndim)), generator.normal(size=(_TEST_PAIRS, ndim))
+    first[0], directions[: _TEST_PAIRS // 9] = 0.5, 0
     directions[1::2, 1:] = 0  # a kink is sharpest across an axis
     directions /= np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1e-300)
     support = term.profile.support / spacing[0] if isinstance(term, RadialTerm) else math.inf
-    far = np.geomspace(1, max(math.hypot(*cells), 1), _PAIRS // 3)
+    far = np.geomspace(1, max(math.hypot(*cells), 1), _TEST_PAIRS // 3)
     distances = [
-        2 * generator.random(_PAIRS // 3),
+        2 * generator.random(_TEST_PAIRS // 3),
         far,
         far[::-1] if math.isinf(support) else 0 * far + support,
     ]
@@ -192,6 +229,8 @@ def _measured_error(term: Term, spacing: np.ndarray, cells: np.ndarray) -> float
     error, steps = 0.0, np.arange(1 - TAPS, TAPS)
     for a, b in zip(first, second):
         whole_cells, fractions = np.divmod(b, 1)
+        # The interpolated covariance is the lattice's covariance, weighted by the correlation of both
+        # stencils.
         values = term.covariance(mesh([(steps + n) * h for n, h in zip(whole_cells, spacing)]))
         for of_a, of_b in zip(_stencil().weights(a), _stencil().weights(fractions)):
             values = np.tensordot(np.correlate(of_b, of_a, "full"), values, 1)
