@@ -1,5 +1,10 @@
-"""One field on the whole lattice, as a pyramid of local convolutions of noise. See docs/scaling.md.
+"""One stationary field on the infinite integer lattice, of which any window can be drawn by itself.
 
-`pyramids` shares out each term's `gaussians` among levels, and `roots` finds each level's kernel. `windows`
-lays the levels out for a tile of one shape, and joins tiles.
+Each term of the model is a *pyramid*: a sum of local convolutions of white noise, on ever coarser lattices.
+The noise is a function of position, so overlapping windows agree. docs/family-method.md has the method.
+
+`pyramids` divides each term's `gaussians` among the levels, and `kernels` finds each level's convolution
+kernel. `windows` draws a window from those.
+
+Seeded fields must stay the same across releases, so no number or order of operations here may change.
 """

@@ -1,7 +1,11 @@
-"""The levels of each term, with a bound on their error. They depend on the model, the spacing and `tol`.
+"""The plan of an unbounded field: a *pyramid* of levels for each term of the model, and an error bound.
 
-The narrow Gaussians of a mixture are one level: noise convolved with a kernel. The others are a Gaussian blur
-of a field on a coarser lattice, whose covariance is again a sum of Gaussians; and so on, until none is left.
+Most terms are sums of Gaussians. The narrow ones form the finest level, which is white noise convolved with a
+short kernel. The wider ones are a Gaussian *blur* of a field on a coarser lattice, whose covariance is again
+a sum of Gaussians. That field is divided in the same way, until no Gaussian is left. A compactly supported
+term or a nugget has one level. A kernel's *halo* is its half-width in cells, per axis.
+
+The plan depends only on the model, the spacing and `tol`.
 """
 
 import math
@@ -25,39 +29,54 @@ from ..._models.nugget import NuggetTerm
 from ..._models.terms import RadialTerm, Term
 from ..._support.arrays import Precision, Shape
 from ..._support.arrays.host import HOST
-from .gaussians import HALO, Blur, LevelGaussians, cheapest_coarsening, ladder, on_cheapest_lattice
+from .gaussians import (
+    HALO_IN_WIDTHS,
+    Blur,
+    LevelGaussians,
+    cheapest_coarsening,
+    finest_gaussians,
+    on_cheapest_lattice,
+)
 from .kernels import ConvolutionKernel, Target, check_halo, shortest_root
 
-#: How far from the origin a window's corner may be, in cells, and how long its sides.
+#: The limit on the coordinates of a window, and on the length of its sides.
 MAX_EXTENT_CELLS = 2**40
-#: With this, the seven aliases of a blur are `tol / 258`, so that all axes of all levels fit within `tol`.
+#: `Blur.depth` exceeds `-log(tol)` by this much. The seven aliases of one blur then sum to `tol / 258`, so
+#: that all axes of all levels stay within `tol`.
 _DEPTH_BEYOND_TOL = 7.5
-#: A term's kernels together have this share of `tol`.
+#: The share of `tol` for truncating all the kernels of a term.
 _KERNELS_SHARE = 1 / 3
-#: A faint level keeps this relative accuracy, since it may be all the texture that a smooth field has.
-_OWN_ACCURACY = 1e-6
+#: The largest error of a level relative to its own variance. Even a faint level must be accurate, since it
+#: may hold all the fine texture of a smooth field.
+_MAX_LEVEL_RELATIVE_ERROR = 1e-6
 
 
 @dataclass(frozen=True)
 class Level:
+    """One lattice of a pyramid."""
+
+    #: The kernel with which the level's white noise is convolved; `None` if the level has no variance of its
+    #: own.
     kernel: ConvolutionKernel | None
-    #: How much coarser the next level's lattice is along each axis; `None` for the last.
+    #: The ratio of the next level's spacing to this one's, per axis; `None` for the coarsest level.
     coarsening: Shape | None
 
 
 class Pyramid(NamedTuple):
-    #: They run from the finest up.
+    #: The levels, from the finest to the coarsest.
     levels: tuple[Level, ...]
-    #: The finest one's lattice, as in `lattices`: the identity, or a shear.
+    #: The integer matrix from a grid point's index to its index on the finest level: the identity, or a
+    #: shear.
     steps: np.ndarray
 
 
 @dataclass(frozen=True)
 class UnboundedPlan:
-    #: One for each source of noise.
+    #: The independent parts of the field, each with its own noise.
     pyramids: tuple[Pyramid, ...]
     blur: Blur
     variance: float
+    #: A bound on the absolute error of any covariance.
     error: float
 
     @property
@@ -67,6 +86,7 @@ class UnboundedPlan:
         )
 
     def describe(self) -> Iterator[str]:
+        """One line of the report per pyramid."""
         for levels, steps in self.pyramids:
             halos = [level.kernel.halo for level in levels if level.kernel]
             widest = " x ".join(map(str, np.max(halos, axis=0)))
@@ -84,31 +104,33 @@ def plan_unbounded(model: Model, spacing: tuple[float, ...], tol: float) -> Unbo
     radial = [term for term in terms if isinstance(term, RadialTerm) and term.weight]
     try:
         for term in radial:
-            problem.matrix(term)  # which checks the lengths
+            problem.matrix(term)  # raises if the lengths are out of range
             if isinstance(term.profile, CompactProfile):
-                # A nugget lifts the least eigenvalues, which shortens the halo.
-                pyramid, own = _of_compact(problem, term, white)
+                # The first compact term takes the nuggets, which lift its smallest eigenvalues and shorten
+                # its halo.
+                pyramid, term_error = _compact_pyramid(problem, term, white)
                 white = 0.0
             else:
-                pyramid, own = _of_mixture(problem, term, blur)
+                pyramid, term_error = _mixture_pyramid(problem, term, blur)
             pyramids.append(pyramid)
-            error += own
+            error += term_error
     except Rejected as reason:
         raise EmbeddingError(
             f"{term.model} has no unbounded plan: {reason}. {_remedy(term)}; or use a Sampler"
         ) from None
     if white:
         kernel = ConvolutionKernel(np.full([1] * len(spacing), white**0.5), (0,) * len(spacing), True)
-        pyramids.append(_of_kernel(kernel))
+        pyramids.append(_single_level(kernel))
     if error > tol * problem.variance:
         raise EmbeddingError(
-            f"an unbounded plan reaches only {error / problem.variance:.3g}: raise tol above that"
+            f"the unbounded plan has a relative error of {error / problem.variance:.3g}: raise tol={tol:g} "
+            "above that"
         )
     return UnboundedPlan(tuple(pyramids), blur, problem.variance, error)
 
 
 def check_model(model: Model, ndim: int, dtype: Precision) -> None:
-    """Raise unless the model can be drawn."""
+    """Raise unless `Unbounded` supports the model."""
     if traced_parameters(model):
         raise TypeError("Unbounded cannot take traced parameters or gradients: give the model plain numbers")
     terms = terms_of(model, ndim)
@@ -128,47 +150,54 @@ def _can_be_drawn(term: Term) -> bool:
 
 
 def _remedy(term: RadialTerm) -> str:
+    """The advice in the error message for a term that has no plan."""
     if isinstance(term.profile, CompactProfile):
         return "Shorten its range, add a Nugget, raise tol, or take Exponential, which may have any range"
-    return "Raise tol" if term.even else "Lower the ratio of its lengths, or turn the lattice to its axes"
+    return "Raise tol" if term.even else "Lower the ratio of its lengths, or align the grid with its axes"
 
 
-def _of_kernel(kernel: ConvolutionKernel) -> Pyramid:
+def _single_level(kernel: ConvolutionKernel) -> Pyramid:
     return Pyramid((Level(kernel, None),), np.eye(len(kernel.halo), dtype=int))
 
 
-def _of_compact(problem: Problem, term: RadialTerm, white: float) -> tuple[Pyramid, float]:
+def _compact_pyramid(problem: Problem, term: RadialTerm, white: float) -> tuple[Pyramid, float]:
+    """The one-level pyramid of a compactly supported term plus `white` noise, and its error."""
     part = Compact(problem.matrix(term), 1.0, lambda u: term.weight * term.profile.correlation(u))
-    check_halo(np.ceil(HALO * part.reach))
+    check_halo(np.ceil(HALO_IN_WIDTHS * part.reach))
     allowed = 2 * _KERNELS_SHARE * problem.options.tol * (term.weight + white)
     kernel = shortest_root(Target(periodic_sum([part]), white, part.reach, 0 * part.reach), allowed)
-    return _of_kernel(kernel), kernel.error
+    return _single_level(kernel), kernel.error
 
 
-def _of_mixture(problem: Problem, term: RadialTerm, blur: Blur) -> tuple[Pyramid, float]:
-    """Each level keeps the Gaussians that cannot pass through the blur from the next."""
-    rest, white, error = ladder(problem, term)
+def _mixture_pyramid(problem: Problem, term: RadialTerm, blur: Blur) -> tuple[Pyramid, float]:
+    """The pyramid of a sum of Gaussians, and its error.
+
+    Each level keeps the Gaussians that are too narrow to be a blur of the next level, and passes on the rest.
+    """
+    rest, white, error = finest_gaussians(problem, term)
     steps = np.eye(problem.grid.ndim, dtype=int)
     if not term.even:
         rest, steps = on_cheapest_lattice(rest, np.linalg.inv(problem.matrix(term)))
-    shares: list[tuple[LevelGaussians, Shape | None]] = []
-    while not shares or len(rest):
+    by_level: list[tuple[LevelGaussians, Shape | None]] = []
+    while not by_level or len(rest):
         coarsening = cheapest_coarsening(rest, blur)
         passing = rest.can_pass(coarsening, blur)
         own, rest = rest.where(~passing), rest.where(passing)
-        check_halo(np.ceil(HALO * own.widths))
-        shares.append((own, coarsening))
+        check_halo(np.ceil(HALO_IN_WIDTHS * own.widths))
+        by_level.append((own, coarsening))
         if coarsening:
             rest = rest.coarsened(coarsening, blur)
-            error += sum(f > 1 for f in coarsening) * blur.error(rest.weights.sum(), rest.heights.sum())
+            error += sum(f > 1 for f in coarsening) * blur.error(
+                rest.weights.sum(), rest.level_variances.sum()
+            )
 
-    levels, budget = [], _KERNELS_SHARE * problem.options.tol * term.weight / len(shares)
-    for own, coarsening in shares:
+    levels, budget = [], _KERNELS_SHARE * problem.options.tol * term.weight / len(by_level)
+    for own, coarsening in by_level:
         kernel = None
-        if variance := own.heights.sum() + white:
+        if variance := own.level_variances.sum() + white:
             blurs = blur.variance * (own.blurred.diagonal() > 0)
-            target = Target(own.first_row(term.even), white, own.widths, blurs)
-            kernel = shortest_root(target, allowed=min(budget, _OWN_ACCURACY * variance))
+            target = Target(own.as_lag_function(term.even), white, own.widths, blurs)
+            kernel = shortest_root(target, allowed=min(budget, _MAX_LEVEL_RELATIVE_ERROR * variance))
             error += kernel.error
         levels.append(Level(kernel, coarsening))
         white = 0.0  # only the finest level takes the white noise

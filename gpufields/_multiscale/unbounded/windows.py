@@ -1,7 +1,11 @@
-"""A window of an unbounded field, drawn as equal tiles that each fit the work space.
+"""Drawing a window of an unbounded field, as equal *tiles* that each fit in the work memory.
 
-The last tile along an axis may overhang the window. Where a tile lies is an input, so one program serves
-every position.
+Each term of the model is a *pyramid* of *levels* on ever coarser lattices. A level's field is its own white
+noise convolved with a kernel, plus the next coarser field, interpolated by a Gaussian *blur*. The convolution
+is an FFT on a torus that holds the tile and its *halo*, the margin that the kernel reaches.
+
+The last tile along an axis may overhang the window. A tile's position is an input array, so one compiled
+program serves every position.
 """
 
 import itertools
@@ -29,58 +33,66 @@ from ..._support.machine.cache import CACHE, Key
 from .gaussians import Blur
 from .pyramids import Level, UnboundedPlan
 
-#: Points of a panel of the blur, and the least side of a torus, from which all fast sizes are even.
-_PANEL, _MIN_TORUS_SIDE = 64, 16
-#: Arrays of a tile's size that are alive at once, beside what its filter takes.
-_COPIES = 4
-#: Points of a tile, beyond which a larger one is no faster; and the side below which none is cut.
-_MAX_TILE_POINTS, _MIN_TILE_SIDE = 2**24, 16
+#: The blur is applied to *panels* of about this many fine points, all with the same matrix.
+_PANEL_POINTS = 64
+#: The shortest side of a torus. From this size on, all fast FFT sizes are even.
+_MIN_TORUS_SIDE = 16
+#: The number of arrays of a tile's size that are alive at once, beside the work memory of its FFTs.
+_TILE_COPIES = 4
+#: The most points in a tile. A larger one is no faster.
+_MAX_TILE_POINTS = 2**24
+#: A side of this length or less is not halved to save memory.
+_MIN_TILE_SIDE = 16
 
 
 class Box(NamedTuple):
     """The sizes of one level of a tile."""
 
     level: Level
-    #: The source of its noise and its number, as `lines_around` takes them.
+    #: The number of the pyramid, from 1, and of the level, from 0. The pair selects the level's noise.
     label: tuple[int, int]
+    #: The points of this level's lattice that the tile needs.
     shape: Shape
     halo: Shape
     torus: Shape
 
 
 def boxes_of(plan: UnboundedPlan, shape: Shape) -> list[list[Box]]:
-    """The boxes of each pyramid, from the finest level up."""
+    """The boxes of each pyramid for a tile of that `shape`, from the finest level to the coarsest."""
     pyramids = []
     for source, (levels, steps) in enumerate(plan.pyramids, 1):
         boxes, own = [], Placement(shape, steps).box
         for number, level in enumerate(levels):
             *halo, last = level.kernel.halo if level.kernel else (0,) * len(shape)
+            # Normals come in pairs along the last axis, so its halo is even, and its torus has room for an
+            # odd start.
             halo.append(last + last % 2)
             torus = [sizes.at_least(max(n + 2 * h + 1, _MIN_TORUS_SIDE)) for n, h in zip(own, halo)]
             if not any(halo):
                 torus = [*own[:-1], own[-1] + 2 - own[-1] % 2]
             boxes.append(Box(level, (source, number), own, tuple(halo), tuple(torus)))
-            own = tuple(_inputs(n, f, plan.blur) for n, f in zip(own, level.coarsening or ()))
+            own = tuple(_coarse_points(n, f, plan.blur) for n, f in zip(own, level.coarsening or ()))
         pyramids.append(boxes)
     return pyramids
 
 
-def _panel(n: int, ratio: int) -> int:
-    return ratio * math.ceil(min(n, _PANEL) / ratio)
+def _panel_points(n: int, ratio: int) -> int:
+    """The fine points per panel on an axis of `n`: a multiple of the coarsening `ratio`."""
+    return ratio * math.ceil(min(n, _PANEL_POINTS) / ratio)
 
 
-def _inputs(n: int, ratio: int, blur: Blur) -> int:
-    """The coarse points that the blur reads for `n` fine ones, in whole panels."""
-    width = _panel(n, ratio)
+def _coarse_points(n: int, ratio: int, blur: Blur) -> int:
+    """The number of coarse points that the blur reads for `n` fine ones, rounded up to whole panels."""
+    width = _panel_points(n, ratio)
     return n if ratio == 1 else math.ceil(n / width) * width // ratio + 2 * blur.reach + 1
 
 
 def _level_offsets(plan: UnboundedPlan, pyramids: list[list[Box]], corner: Shape, shape: Shape) -> np.ndarray:
-    """Where each level of a tile starts, in one array so that a compiled program has one input for it.
+    """The position of each level of the tile at `corner`, with shape `(levels of all pyramids, ndim, 4)`.
 
-    Each level has a row for each axis. A row holds the two `first_words`; then whether the coordinate is odd,
-    so that it starts at the second normal of a pair; and then the phase, which is how many points it lies
-    beyond the last point of the coarser lattice.
+    Entries 0 and 1 of the last axis are the counter of the first normal, from `first_words`. Entry 2 is 1 if
+    the coordinate is odd, so that the level starts at the second normal of a pair. Entry 3 is the *phase*:
+    the number of points from the preceding point of the coarser lattice.
     """
     rows: list[np.ndarray] = []
     for boxes, (_, steps) in zip(pyramids, plan.pyramids):
@@ -93,23 +105,24 @@ def _level_offsets(plan: UnboundedPlan, pyramids: list[list[Box]], corner: Shape
 
 
 class AxisBlur(Node):
-    """The blur from a coarse axis to a fine one, as panels whose inputs overlap."""
+    """The blur from a coarse axis to a fine one, as one matrix applied to overlapping panels of inputs."""
 
-    #: The matrix from a panel's inputs to its points, and to as many more as the phase can skip.
+    #: Shape `(width + ratio, inputs per panel)`. A tile uses the `width` rows that start at its phase.
     weights: Array
-    #: The inputs of each panel in turn.
+    #: The indices of the coarse inputs of all the panels, one panel after another.
     index: Array
-    #: The points of a panel.
+    #: The number of fine points per panel.
     width: int = static()
 
 
 class Stage(Node):
-    """One level of a tile, on the device."""
+    """One level of a tile, on the device. `label`, `shape`, `halo` and `torus` are those of its `Box`."""
 
-    #: The kernel as a filter; or the deviation of white noise; or neither.
+    #: The convolution with the kernel; `None` if the level has no kernel, or is only white noise.
     filter: Torus | None
+    #: The standard deviation of a level that is only white noise; otherwise 0.
     deviation: float = static()
-    #: The blurs from the next level; `None` for an axis that is no coarser there.
+    #: The blur from the next level, per axis; `None` for an axis that is no coarser there.
     blurs: tuple[AxisBlur | None, ...]
     label: tuple[int, int] = static()
     shape: Shape = static()
@@ -124,9 +137,9 @@ class Stage(Node):
         coarser: Array | None,
         out: Array | None,
     ) -> Array:
-        """This level's field plus the blur of the `coarser` one. `place` is its entry of `_place`."""
+        """This level's field plus the blurred `coarser` field. `offsets` is its row of `_level_offsets`."""
         ops, words, is_odd, phases = backend.ops, offsets[:, :2], offsets[-1, 2], offsets[:, 3]
-        coarse = None if coarser is None else self._blurring(ops, phases, coarser)
+        coarse = None if coarser is None else self._blur_leading_axes(ops, phases, coarser)
         if coarse and not self.filter:
             return coarse[0].on_grid(ops, coarse[1])
         lines = lines_around(source.state, self.label, words, self.torus, self.halo)
@@ -135,8 +148,11 @@ class Stage(Node):
         noise = ops.rows(backend.lattice_normals(lines, source.dtype), is_odd, self.shape[-1], axis=1)
         return self.deviation * ops.xp.reshape(noise, (1, *self.shape))
 
-    def _blurring(self, ops: ArrayOps, phases: LibraryArray, x: Array) -> tuple[Smooth, Array]:
-        """The blur, done along all axes but the last, which a kernel can do as it writes."""
+    def _blur_leading_axes(self, ops: ArrayOps, phases: LibraryArray, x: Array) -> tuple[Smooth, Array]:
+        """Blur `x` along all axes but the last, and return the last axis's operator with the result.
+
+        A back end can then apply that operator while it writes the convolution.
+        """
         maps: list[Panels | None] = [None] * len(self.shape)
         for axis, n in reversed(list(enumerate(self.shape))):
             if blur := self.blurs[axis]:
@@ -152,13 +168,14 @@ class Stage(Node):
 
 
 def _stage_of(box: Box, blur: Blur) -> Stage:
-    """The stage, in float64, on the host."""
+    """Build a level's arrays on the host, in float64."""
     kernel, torus, deviation = box.level.kernel, None, 0.0
     if kernel and not any(box.halo):
         deviation = float(kernel.values.item())
     elif kernel:
         values = kernel.transform(box.torus).values
         values /= multiplicity(HOST, box.torus[-1], "float64") * math.prod(box.torus)
+        # As a filter, a `Torus` multiplies by `amplitude * |amplitude|`, so the amplitudes keep the sign.
         torus = Torus(box.shape, np.copysign(np.sqrt(abs(values)), values), box.torus, kernel.even)
     blurs = tuple(
         _axis_blur(n, f, blur) if f > 1 else None for n, f in zip(box.shape, box.level.coarsening or ())
@@ -167,7 +184,7 @@ def _stage_of(box: Box, blur: Blur) -> Stage:
 
 
 def _axis_blur(n: int, ratio: int, blur: Blur) -> AxisBlur:
-    width = _panel(n, ratio)
+    width = _panel_points(n, ratio)
     inputs = np.arange(width // ratio + 2 * blur.reach + 1)
     weights = blur.weights(np.arange(width + ratio)[:, None] / ratio - (inputs - blur.reach))
     index = np.add.outer(np.arange(math.ceil(n / width)) * (width // ratio), inputs)
@@ -175,26 +192,28 @@ def _axis_blur(n: int, ratio: int, blur: Blur) -> AxisBlur:
 
 
 def work_bytes(backend: Backend, pyramids: list[list[Box]], dtype: Precision) -> int:
-    """The memory of the largest level: about two draws on its torus, and some arrays of its size."""
+    """The work memory of the largest level: about two draws on its torus, and a few arrays of its size."""
 
     def of_box(box: Box) -> int:
         filtering = Components(box.shape, (Torus(box.shape, np.empty(0), box.torus, folded=False),))
         one_draw = backend.work_bytes(filtering, Stream.of(0, 1, dtype))
-        return 2 * one_draw + _COPIES * filtering.points * itemsize(dtype)
+        return 2 * one_draw + _TILE_COPIES * filtering.points * itemsize(dtype)
 
     return max((of_box(box) for boxes in pyramids for box in boxes), default=0)
 
 
 class Tile(Drawable):
-    """It gives one field, of the seed and index with which its source starts."""
+    """The operator for one tile of one field, whose seed and index come from the `Stream` given to `draw`."""
 
-    #: The stages of each pyramid, from the finest level up.
+    #: The stages of each pyramid, from the finest level to the coarsest.
     stages: tuple[tuple[Stage, ...], ...]
-    #: For each pyramid on a sheared lattice, the tile's points in its finest level; or `None`.
+    #: Per pyramid, the flat indices of the tile's points in its finest level; `None` unless that is sheared.
     picks: tuple[Array | None, ...]
-    #: What `_place` returns. It stays on the host unless it is traced.
+    #: The tile's position, from `_level_offsets`. It stays on the host unless JAX traces it.
     offsets: LibraryArray
+    #: The tile's shape.
     box: Shape = static()
+    #: The work memory in bytes.
     work: int = static()
 
     max_fields = 1
@@ -229,22 +248,24 @@ class Tile(Drawable):
 
 
 class Window(Node):
-    #: The tile, which has no place yet.
+    """A box of one field, to be covered with copies of a tile."""
+
+    #: The tile, without `offsets`.
     tile: Tile
-    #: A stream's.
+    #: The `Stream.state` that holds the field's seed and index.
     state: Array
     shape: Shape = static()
 
     @property
     def starts(self) -> list[range]:
-        """Where the tiles start, along each axis."""
+        """The first index of each tile in the window, per axis."""
         return [range(0, n, side) for n, side in zip(self.shape, self.tile.shape)]
 
 
 def tile_shape(
     backend: Backend, plan: UnboundedPlan, shape: Shape, dtype: Precision, max_memory: int | None
 ) -> Shape:
-    """Its longest side is halved until it fits."""
+    """The window's `shape`, with the longest side halved until a tile is within the size limits."""
     counts = [1] * len(shape)
     while True:
         sides = tuple(math.ceil(n / count) for n, count in zip(shape, counts))
@@ -254,12 +275,14 @@ def tile_shape(
         if points <= _MAX_TILE_POINTS and needed <= (max_memory or math.inf):
             return sides
         if max(sides) <= _MIN_TILE_SIDE:
-            raise MemoryError(f"a tile with its halo needs {needed} bytes: raise max_memory={max_memory}")
+            raise MemoryError(
+                f"the smallest tile, with its halo, needs {needed} bytes: raise max_memory={max_memory}"
+            )
         counts[sides.index(max(sides))] *= 2
 
 
 def tile_of(backend: Backend, plan: UnboundedPlan, key: Hashable, shape: Shape, dtype: Precision) -> Tile:
-    """The tile on the device, through the cache. `key` stands for the design."""
+    """Build the tile on the device, or fetch it from the cache, in which `key` identifies the plan."""
     ops = backend.ops
 
     def on_device(x: Array) -> Array:
@@ -287,7 +310,7 @@ def tile_of(backend: Backend, plan: UnboundedPlan, key: Hashable, shape: Shape, 
 
 
 def tile_offsets(plan: UnboundedPlan, window: Window, corner: Shape) -> np.ndarray:
-    """The place of each tile of the window that starts at `corner`, in C order."""
+    """The `_level_offsets` of each tile, in C order, for the window that starts at `corner`."""
     pyramids = boxes_of(plan, window.tile.shape)
     corners = (tuple(c + s for c, s in zip(corner, starts)) for starts in itertools.product(*window.starts))
     return np.array([_level_offsets(plan, pyramids, each, window.tile.shape) for each in corners])
@@ -296,11 +319,11 @@ def tile_offsets(plan: UnboundedPlan, window: Window, corner: Shape) -> np.ndarr
 def draw(
     backend: Backend, window: Window, offsets: LibraryArray, out: LibraryArray | None = None
 ) -> LibraryArray:
-    """The window whose tiles have those places."""
+    """Draw the window, given its `tile_offsets`."""
     ops, stream, sides = backend.ops, Stream(window.state, 1, window.tile.dtype), window.tile.shape
 
     tiles = [replace(window.tile, offsets=own) for own in offsets]
-    if ops.traces:  # its arrays cannot be written to
+    if ops.traces:  # JAX's arrays cannot be written to
         return _joined(ops.xp, [backend.draw_shaped(tile, stream, None, sides) for tile in tiles], window)
     out = ops.empty(window.shape, window.tile.dtype) if out is None else out
     if sides == window.shape:
@@ -315,6 +338,7 @@ def draw(
 
 
 def _joined(xp: Namespace, tiles: list[Array], window: Window) -> Array:
+    """Concatenate the tiles, which are in C order, and crop the overhang."""
     for axis, starts in reversed(list(enumerate(window.starts))):
         runs = (tiles[first : first + len(starts)] for first in range(0, len(tiles), len(starts)))
         tiles = [

@@ -1,6 +1,9 @@
-"""Plans for `Varying` models: a few stationary fields from one noise, blended with weights that are maps.
+"""Plans for `Varying` models, whose parameters θ are given by maps over the grid.
 
-`maps` lays out the parameters, `spectra` gives the spectrum at any of them, and `expansion` picks the terms.
+The field at `x` is the stationary field with the parameters `θ(x)`, where all those fields share one noise.
+It is approximated within `tol` by `Σ_j w_j(θ(x)) Z_j(x)`, for a few stationary fields `Z_j`, the *terms* of
+the expansion. `maps` interpolates in θ, `spectra` gives the spectrum at any θ, and `expansion` chooses the
+terms and their weights `w_j`.
 """
 
 import contextlib
@@ -24,17 +27,22 @@ from ..._support.machine.cache import CACHE, Key, token_for
 from .expansion import Expansion
 from .maps import Maps
 
-#: The values of `tol` that a refusal tries, each with a share of the usual work limit, to stay quick.
-_TRIALS = {1e-8: 0.05, 1e-6: 0.1, 1e-4: 0.1, 1e-3: 0.5, 1e-2: 1.0, 1e-1: 1.0}
+#: The values of `tol` that an error message may suggest, each with the share of the usual work limit that is
+#: spent on trying it.
+_EFFORT_BY_SUGGESTED_TOL = {1e-8: 0.05, 1e-6: 0.1, 1e-4: 0.1, 1e-3: 0.5, 1e-2: 1.0, 1e-1: 1.0}
 
 
 def plan(problem: Problem, model: Varying) -> Plan:
+    """Build the plan on the problem's device, or fetch it from the cache."""
     options, maps = problem.options, Maps(problem, model)
     if options.method not in ("auto", "standard", "composite") or options.padding != "values":
-        raise ValueError("a Varying model has a method of its own: leave method and padding unset")
+        raise ValueError(
+            f"a Varying model cannot use method={options.method!r} with padding={options.padding!r}: "
+            "leave method and padding unset"
+        )
     if not problem.stationary:
         raise ValueError("a Varying model cannot be added to FractionalBrownian: add their fields instead")
-    # A user's function may change while it stays the same object, so its values belong to the key.
+    # The user's function may give new results while it stays the same object, so the key includes its values.
     models = [*maps.examined_models(), *(maps.nodes([2]) if len(maps.axes) == 1 else ())]
     values = fingerprint(*map(maps.covariances, models))
     key = token_for(model.function), model.digest, values, problem.domain, options, problem.dtype
@@ -47,14 +55,15 @@ def plan(problem: Problem, model: Varying) -> Plan:
 
 
 def _expansion(problem: Problem, maps: Maps, model: Varying) -> Expansion:
+    """The expansion within `tol`. On failure, the error names a larger `tol` that works, if any does."""
     tol = problem.options.tol
     try:
         return Expansion(problem, maps, tol - ROUND_OFF)
     except Rejected as error:
         reason, remedy = str(error), "No tol works. Use"
-    for looser in (each for each in _TRIALS if each > tol):
+    for looser in (each for each in _EFFORT_BY_SUGGESTED_TOL if each > tol):
         with contextlib.suppress(Rejected):
-            Expansion(problem, maps, looser - ROUND_OFF, _TRIALS[looser])
+            Expansion(problem, maps, looser - ROUND_OFF, _EFFORT_BY_SUGGESTED_TOL[looser])
             remedy = f"Use tol={looser:g}, which works; or"
             break
     raise EmbeddingError(
@@ -64,6 +73,7 @@ def _expansion(problem: Problem, maps: Maps, model: Varying) -> Expansion:
 
 
 def _build(problem: Problem, maps: Maps, expansion: Expansion) -> Plan:
+    """Compute each term's amplitudes and its map of weights, and move them to the device."""
     ops, dtype, models, torus = problem.ops, problem.dtype, expansion.models, expansion.torus
     check_magnitude(expansion.variance, dtype)
     check_torus(problem, torus)

@@ -1,8 +1,11 @@
-"""The root of the spectrum at any parameters θ, as a short sum `r_θ(k) ≈ Σ_j w_j(θ) r_j(k)`.
+"""A low-rank expansion `r_θ(k) ≈ Σ_j w_j(θ) r_j(k)` of the square root `r_θ` of a parametric spectrum.
 
-The roots are tabulated at nodes in θ, on a sample of frequencies. A pivoted QR factorisation picks the few
-nodes `j` whose roots span the rest (an interpolative decomposition). An error `e(k)` in a root changes a
-covariance by at most twice the average of `|e(k)| max_θ r_θ(k)`, and every error here is measured so.
+The roots are tabulated at interpolation nodes in the parameters θ, on a sample of frequencies `k`. A pivoted
+QR factorisation picks a few nodes `j`, the *terms*, whose roots span the others (an interpolative
+decomposition). A `Varying` field is then a weighted sum of one stationary field per term.
+
+An error `e(k)` in a root changes a covariance by at most twice the mean of `|e(k)| max_θ r_θ(k)`. Every error
+here is measured in that way.
 """
 
 import functools
@@ -18,129 +21,171 @@ from ..._support.arrays import Shape
 from .maps import Maps
 from .spectra import LocalModel, root_of, sample_frequencies, values_at
 
-#: Limits on the terms of the sum, the nodes of a table, and the order of the interpolation in one parameter.
+#: The most terms in the expansion.
 _MAX_TERMS = 384
+#: The most nodes in the table.
 _MAX_NODES = 4096
+#: The highest order of the interpolation in one parameter.
 _MAX_ORDER = 384
-#: The most values of covariances in a table. They take about 20 s.
+#: The most covariance values that are computed for one table. They take about 20 s.
 _MAX_EVALUATIONS = 1.2e9
-#: A set-up computes at least about this many spectra, which limits the size of any one of them.
+#: Set-up computes at least about this many spectra, so each may take only that fraction of the work limit.
 _MIN_SPECTRA = 25
-#: Beyond this many points, a table samples the spectra more coarsely than their supports would suggest.
-_LARGE_TORUS = 2**20
-#: The frequencies in a table; and across an axis, those at which the decay along that axis is measured.
-_TABLE_FREQUENCIES, _CROSS_FREQUENCIES = 4096, 32
-#: The parts of `tol` for cutting the models off, for interpolation, and for the torus's periodic images.
-_TRUNCATION_SHARE, _INTERPOLATION_SHARE, _IMAGES_SHARE = 0.15, 0.2, 0.2
-#: The factor on each error for the frequencies and parameters that lie between those measured.
-_SAFETY = 1.5
-#: A larger factor for cutting the models off, whose error jumps from node to node and would stall the series.
+#: Above this number of points, the table's torus is shortened, which samples the spectra more coarsely.
+_LARGE_TORUS_POINTS = 2**20
+#: The approximate number of frequencies in the table.
+_TABLE_FREQUENCIES = 4096
+#: The approximate number of frequencies across an axis at which the decay along that axis is measured.
+_CROSS_FREQUENCIES = 32
+#: The share of `tol` for truncating the covariances.
+_TRUNCATION_SHARE = 0.15
+#: The share of `tol` for interpolating in the parameters.
+_INTERPOLATION_SHARE = 0.2
+#: The share of `tol` that is reserved for the periodic images of the torus.
+_IMAGES_SHARE = 0.2
+#: The factor on each measured error, for the frequencies and parameters between those measured.
+_SAFETY_FACTOR = 1.5
+#: A further factor on the truncation error, which jumps from node to node and would otherwise keep the
+#: interpolation from converging.
 _TRUNCATION_SAFETY = 10
-#: The round-off of an eigenvalue, relative to the root mean square of them all.
+#: The round-off of an eigenvalue from an FFT, relative to the root mean square of all eigenvalues.
 _TRANSFORM_ROUND_OFF = 4e-16
-#: The decay of cross-covariances is measured between every term and this many of the first.
-_PARTNERS = 12
+#: The number of leading terms whose cross-covariances with every other term are checked for decay.
+_LEADING_TERMS = 12
 
 
 class Expansion:
-    """It holds no array of the size of the grid or its torus. Raises `Rejected` if it would be too large."""
+    """The terms, their weights at the nodes, and the torus on which they are drawn.
+
+    The constructor finds them without any array of the size of the grid or that torus. It raises `Rejected`
+    if the expansion would be too large, or would take more than `effort` times `_MAX_EVALUATIONS`.
+    """
 
     def __init__(self, problem: Problem, maps: Maps, tol: float, effort: float = 1.0) -> None:
-        """`effort` scales the limit on the work."""
-        self._problem, self._maps, self._tol, self._limit = problem, maps, tol, effort * _MAX_EVALUATIONS
-        #: The order of the interpolation along each of the maps' axes.
+        self._problem, self._maps, self._tol, self._max_evaluations = (
+            problem,
+            maps,
+            tol,
+            effort * _MAX_EVALUATIONS,
+        )
+        #: The order of the interpolation along each of `maps.axes`.
         self.orders = [6] * len(maps.axes)
-        #: The bound on the error of the covariances.
-        self.error = self._choose_cut()
+        #: A bound on the absolute error of any covariance. Each later step adds to it.
+        self.error = self._choose_threshold()
         nodes, table = self._tabulate()
         chosen, self.weights = self._decompose(table)
-        #: The terms' models. `weights` has a row for each, and a column per node.
+        #: The model of each term. `weights` has shape `(terms, nodes)`.
         self.models = [nodes[j] for j in chosen]
         self.torus = self._choose_torus()
 
-    def _torus_for(self, models: list[LocalModel], fewest: float, most: float) -> Shape:
-        """A torus with sides of `most` supports, or if it is large, down to `fewest`; or of the periods."""
+    def _torus_for(self, models: list[LocalModel], min_supports: float, max_supports: float) -> Shape:
+        """A torus whose sides are `max_supports` truncation radii; or as few as `min_supports`, if large.
+
+        No side is longer than the period of a periodic axis.
+        """
         problem, supports = self._problem, np.max([each.support for each in models], axis=0) + 1
-        smallest, large = np.power([_TABLE_FREQUENCIES, _LARGE_TORUS], 1 / len(supports))
-        sides = np.maximum(np.clip(large, fewest * supports, most * supports), smallest)
+        smallest, large = np.power([_TABLE_FREQUENCIES, _LARGE_TORUS_POINTS], 1 / len(supports))
+        sides = np.maximum(np.clip(large, min_supports * supports, max_supports * supports), smallest)
         periods = [n if wraps else math.inf for n, wraps in zip(problem.shape, problem.periodic)]
         torus = tuple(int(min(sizes.at_least(side), period)) for side, period in zip(sides, periods))
-        self._afford(models, torus)
+        self._check_work(models, torus)
         return torus
 
-    def _afford(self, models: list[LocalModel], torus: Shape) -> None:
+    def _check_work(self, models: list[LocalModel], torus: Shape) -> None:
+        """Raise `Rejected` if the models' spectra on that torus would exceed the work limit."""
         evaluations = [each.evaluations(torus) for each in models]
-        if max(_MIN_SPECTRA * max(evaluations), sum(evaluations)) > self._limit:
+        if max(_MIN_SPECTRA * max(evaluations), sum(evaluations)) > self._max_evaluations:
             raise Rejected(f"its spectra, on {self._problem.label(torus)} or larger, would take too long")
 
-    def _size(self, errors: np.ndarray) -> np.ndarray:
-        """The bound on the covariances' error from each row of errors in a root."""
-        return np.asarray(2 * _SAFETY * abs(errors) @ (self._quadrature * self._envelope))
+    def _covariance_error(self, errors: np.ndarray) -> np.ndarray:
+        """A bound on the covariance error, for each row of `errors` in a root."""
+        return np.asarray(2 * _SAFETY_FACTOR * abs(errors) @ (self._frequency_weights * self._max_root))
 
-    def _choose_cut(self) -> float:
-        """Find the correlation at which models may be cut off, and return the error of their spectra."""
-        models, self._cut = self._maps.examined_models(), self._tol / 100
+    def _choose_threshold(self) -> float:
+        """Find the correlation below which covariances may be set to 0, and return the resulting error.
+
+        The error is estimated by comparison with a threshold about 30 times lower. This also sets the table's
+        torus and frequencies, and the roots of the maps' examined models.
+        """
+        models, self._threshold = self._maps.examined_models(), self._tol / 100
         while True:
-            short, long = ([LocalModel(self._problem, x, self._cut * f) for x in models] for f in (1, 0.03))
-            self._pilot = self._torus_for(long, 2 / 3, 2)
-            self._index, self._quadrature = sample_frequencies(self._pilot, _TABLE_FREQUENCIES)
+            short, long = (
+                [LocalModel(self._problem, x, self._threshold * f) for x in models] for f in (1, 0.03)
+            )
+            self._table_torus = self._torus_for(long, 2 / 3, 2)
+            self._frequency_index, self._frequency_weights = sample_frequencies(
+                self._table_torus, _TABLE_FREQUENCIES
+            )
             rough, fine = (np.array([self._sampled(x) for x in each]) for each in (short, long))
-            self._examined, self._envelope = root_of(rough), root_of(fine).max(axis=0)
+            self._examined_roots, self._max_root = root_of(rough), root_of(fine).max(axis=0)
             self.variance = max(each.variance for each in short)
             noise = 0.0 if all(each.is_analytic for each in short) else _TRANSFORM_ROUND_OFF
-            noisy = np.maximum(fine, 0) + noise * np.sqrt(fine**2 @ self._quadrature)[:, None]
-            round_off = self._size(root_of(noisy) - root_of(fine)).max()
-            excess = max(self._size(self._examined - root_of(fine)).max() - round_off, 0)
-            if max(round_off, self._clipping(fine)) > self._tol * self.variance / 2 or self._cut < 1e-20:
+            noisy = np.maximum(fine, 0) + noise * np.sqrt(fine**2 @ self._frequency_weights)[:, None]
+            round_off = self._covariance_error(root_of(noisy) - root_of(fine)).max()
+            excess = max(self._covariance_error(self._examined_roots - root_of(fine)).max() - round_off, 0)
+            if (
+                max(round_off, self._clipping_error(fine)) > self._tol * self.variance / 2
+                or self._threshold < 1e-20
+            ):
                 raise Rejected("its spectra are negative, or fall below the round-off of their transforms")
             if _TRUNCATION_SAFETY * excess <= _TRUNCATION_SHARE * self._tol * self.variance:
                 return float(round_off + _TRUNCATION_SAFETY * excess)
-            self._cut /= 30
+            self._threshold /= 30
 
-    def _clipping(self, eigenvalues: np.ndarray) -> float:
-        """The most variance that setting a row's negative eigenvalues to 0 adds."""
-        return float((np.maximum(-eigenvalues, 0) @ self._quadrature).max())
+    def _clipping_error(self, eigenvalues: np.ndarray) -> float:
+        """The largest variance, over the rows, that is added by setting negative eigenvalues to 0."""
+        return float((np.maximum(-eigenvalues, 0) @ self._frequency_weights).max())
 
     def _sampled(self, model: LocalModel) -> np.ndarray:
-        return values_at(model.spectrum(self._pilot), self._index)
+        """The model's spectrum at the table's frequencies."""
+        return values_at(model.spectrum(self._table_torus), self._frequency_index)
 
     def _tabulate(self) -> tuple[list[LocalModel], np.ndarray]:
-        """Double the order along each axis until its series has converged. The table has a row per node."""
+        """The models at the nodes, and the table of their roots, with shape `(nodes, frequencies)`.
+
+        The order of the worst parameter is doubled until the last coefficients of all the interpolating
+        series are negligible. The result is then checked against the examined models.
+        """
         maps = self._maps
-        local = functools.cache(lambda model: LocalModel(self._problem, model, self._cut))
+        local = functools.cache(lambda model: LocalModel(self._problem, model, self._threshold))
         sampled = functools.cache(self._sampled)
         while True:
             counts = [len(axis.nodes(order)) for axis, order in zip(maps.axes, self.orders)]
             if math.prod(counts) > _MAX_NODES:
-                raise Rejected("it has too many maps")
+                raise Rejected(f"its maps need more than {_MAX_NODES} interpolation nodes")
             nodes = [local(model) for model in maps.nodes(self.orders)]
-            self._afford(nodes, self._pilot)
+            self._check_work(nodes, self._table_torus)
             eigenvalues = np.array([sampled(node) for node in nodes])
             table, self.variance = root_of(eigenvalues), max(node.variance for node in nodes)
-            self._envelope = table.max(axis=0)
+            self._max_root = table.max(axis=0)
             errors, budget = [], _INTERPOLATION_SHARE * self._tol * self.variance
             for k, axis in enumerate(maps.axes):
                 series = axis.coefficients(np.moveaxis(table.reshape(*counts, -1), k, 0))
-                errors.append(self._size(series[-max(2, len(series) // 8) :]).sum(axis=0).max())
+                errors.append(self._covariance_error(series[-max(2, len(series) // 8) :]).sum(axis=0).max())
             if sum(errors) <= budget:
                 break
             worst = int(np.argmax(errors))
-            # A series decays at best geometrically, so a small error tells the least order that could do.
+            # A series decays at best geometrically, so a small error gives a lower bound on the order that is
+            # needed.
             error = errors[worst] / self.variance
             growth = max(2, int(math.log(self._tol) / math.log(error))) if error < 1e-2 else 2
             if growth * len(nodes) > _MAX_NODES or growth * self.orders[worst] > _MAX_ORDER:
                 raise Rejected("its spectra change too quickly with the parameters")
-            self._afford(growth * nodes, self._pilot)
+            self._check_work(growth * nodes, self._table_torus)
             self.orders[worst] *= 2
-        missed = self._size(maps.cardinal(self.orders, maps.examined) @ table - self._examined).max()
-        self.error += max(sum(errors), missed) + self._clipping(eigenvalues)
+        missed = self._covariance_error(
+            maps.cardinal(self.orders, maps.examined) @ table - self._examined_roots
+        ).max()
+        self.error += max(sum(errors), missed) + self._clipping_error(eigenvalues)
         return nodes, table
 
     def _decompose(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The fewest pivots that reproduce the table within what is left of `tol`, and their weights."""
+        """The fewest nodes whose roots reproduce the table within the remaining `tol`, and their weights."""
         budget = (1 - _IMAGES_SHARE) * self._tol * self.variance - self.error
-        # Frequencies at which every root is tiny count for less, since they hold little but round-off.
-        importance = self._quadrature * np.minimum(self._envelope / (1e-4 * self._envelope.max() or 1), 1)
+        # Frequencies at which every root is tiny get less weight, since they hold little but round-off.
+        importance = self._frequency_weights * np.minimum(
+            self._max_root / (1e-4 * self._max_root.max() or 1), 1
+        )
         r, pivots = scipy.linalg.qr((table * np.sqrt(importance)).T, mode="r", pivoting=True)
         best, low, high = None, 1, min(int(np.count_nonzero(r.diagonal())), _MAX_TERMS)
         if not high:  # the variance is 0
@@ -148,7 +193,7 @@ class Expansion:
         while low <= high:
             count = (low + high) // 2
             weights = scipy.linalg.solve_triangular(r[:count, :count], r[:count])[:, np.argsort(pivots)]
-            error = self._size(table - weights.T @ table[pivots[:count]]).max()
+            error = self._covariance_error(table - weights.T @ table[pivots[:count]]).max()
             if error <= budget:
                 best, high = (error, pivots[:count], weights), count - 1
             else:
@@ -176,15 +221,16 @@ class Expansion:
         lags = {axis: torus[axis] - problem.shape[axis] + 1 for axis in padded}
         if any(lags[axis] < gaps[axis] for axis in padded) or not (problem.pinned or problem.allows(torus)):
             raise Rejected(
-                f"it needs {problem.label(tuple(needed))}, beyond torus, max_torus or their default"
+                f"it needs {problem.label(tuple(needed))}, which is larger than torus or max_torus allows"
             )
         self.error += sum(tails[axis][min(lag, int(0.9 * len(tails[axis])))] for axis, lag in lags.items())
         return torus
 
     def _tails(self, torus: Shape, axes: list[int]) -> dict[int, np.ndarray]:
-        """For each axis and lag, a bound on the sum of a cross-covariance's images from that lag on.
+        """Per axis, a bound on the periodic images of any cross-covariance, as a function of their first lag.
 
-        The bound is the average modulus of the transform along that axis, which covers every lag across it.
+        The cross-spectrum is transformed along the axis, and its modulus is averaged over the frequencies
+        across the axis. That bounds the cross-covariance at every lag across it.
         """
         samples = {k: sample_frequencies(torus[:k] + torus[k + 1 :], _CROSS_FREQUENCIES) for k in axes}
         partners: dict[int, list[np.ndarray]] = {axis: [] for axis in axes}
@@ -195,9 +241,10 @@ class Expansion:
                 index = [k[:, None] for k in across]
                 index.insert(axis, np.arange(torus[axis])[None])
                 lines = root_of(values_at(eigenvalues, index))
-                products = np.array([*partners[axis][:_PARTNERS], lines]) * lines
+                products = np.array([*partners[axis][:_LEADING_TERMS], lines]) * lines
                 moduli = quadrature @ abs(np.fft.rfft(products, norm="forward"))
                 tails[axis] = np.maximum(tails[axis], moduli.max(axis=0))
                 partners[axis].append(lines)
-        # The images lie on both sides, and at further whole periods.
-        return {axis: 3 * _SAFETY * np.maximum.accumulate(x[::-1])[::-1] for axis, x in tails.items()}
+        # The factor 3 allows for an image on each side, and for all those that are further whole periods
+        # away.
+        return {axis: 3 * _SAFETY_FACTOR * np.maximum.accumulate(x[::-1])[::-1] for axis, x in tails.items()}

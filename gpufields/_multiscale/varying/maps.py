@@ -1,4 +1,8 @@
-"""The maps of a `Varying` on a grid, and interpolation between nodes in the space of its parameters."""
+"""The parameter maps of a `Varying` model on a grid, and interpolation in the space of those parameters.
+
+Anything that depends on the parameters is computed at a few *nodes* in that space, and interpolated to each
+grid point's own parameters. The nodes are a tensor product of *axes*, each `Listed` or `Interpolated`.
+"""
 
 import contextlib
 import itertools
@@ -15,39 +19,41 @@ from ..._support.arguments import checks
 from ..._support.arrays import library
 from ..._support.arrays.rows import distinct_rows, slabs
 
-#: With at most this many distinct combinations of the parameters, each one is a node.
+#: If the maps take at most this many distinct combinations of values, each combination is a node.
 _MAX_ZONES = 128
-#: Beside other maps, one with at most this many distinct values is not interpolated.
-_MAX_LEVELS = 12
+#: Otherwise, a single map with at most this many distinct values has a node for each.
+_MAX_LISTED_VALUES = 12
 #: The periods that an angle may have, in radians or degrees.
-_PERIODS = (math.pi, 2 * math.pi, 180.0, 360.0)
+_ANGLE_PERIODS = (math.pi, 2 * math.pi, 180.0, 360.0)
 
 
 @dataclass(frozen=True, eq=False)
 class Listed:
-    """An axis of the parameter space whose nodes are all the combinations that some maps take."""
+    """An axis with one node for each combination of values that its maps take, so that it is exact."""
 
+    #: The parameters at each node, by name.
     values: list[dict[str, float]]
-    #: Each point's node.
+    #: The node of each point of the maps.
     index: np.ndarray
 
     def nodes(self, order: int) -> list[dict[str, float]]:
         return self.values
 
     def cardinal(self, order: int, points: slice | np.ndarray) -> np.ndarray:
-        """The weight of each node (columns) at each of those points (rows)."""
+        """The interpolation weights, with shape `(points, nodes)`."""
         return np.eye(len(self.values))[self.index[points]]
 
     def coefficients(self, table: np.ndarray) -> np.ndarray:
-        """The series that interpolates along the first axis of `table`. Here nothing is interpolated."""
+        """A single coefficient of 0, since this axis has no interpolation error."""
         return np.zeros((1, *table.shape[1:]))
 
 
 class Interpolated:
-    """An axis along which one parameter is interpolated, with the methods of `Listed`.
+    """An axis along which one parameter is interpolated. `values` is the flattened map.
 
-    With a `period`, the nodes are equally spaced and the interpolant is trigonometric. Otherwise they are
-    Chebyshev points, in the logarithm of a positive parameter. Doubling the order keeps the earlier nodes.
+    With a nonzero `period`, the nodes are equally spaced and the interpolant is trigonometric. Otherwise they
+    are Chebyshev points, in the logarithm if the parameter is positive. Doubling the order keeps the earlier
+    nodes.
     """
 
     def __init__(self, name: str, values: np.ndarray, period: float) -> None:
@@ -55,6 +61,7 @@ class Interpolated:
         self._ends, self._x = (values.min(), values.max()), np.log(values) if self._is_log else values
 
     def _points(self, order: int) -> np.ndarray:
+        """The nodes in the variable of the interpolation, which may be the parameter's logarithm."""
         if self._period:
             return self._ends[0] + self._period * (np.arange(order) / order)
         low, high = np.log(self._ends) if self._is_log else self._ends
@@ -65,7 +72,7 @@ class Interpolated:
         return [{self.name: x} for x in (values if self._period else values.clip(*self._ends)).tolist()]
 
     def cardinal(self, order: int, points: slice | np.ndarray) -> np.ndarray:
-        """The barycentric formulas."""
+        """The interpolation weights, with shape `(points, nodes)`, from the barycentric formula."""
         gaps = self._x[points, None] - self._points(order)
         signs = (-1.0) ** np.arange(gaps.shape[1])
         if self._period:
@@ -76,27 +83,32 @@ class Interpolated:
         return np.asarray(weights / weights.sum(axis=1, keepdims=True))
 
     def coefficients(self, table: np.ndarray) -> np.ndarray:
+        """The sizes of the Fourier or Chebyshev coefficients of `table`, which has a row per node."""
         whole_period = table if self._period else np.concatenate([table, table[-2:0:-1]])
         return 2 * abs(np.fft.rfft(whole_period, axis=0, norm="forward"))
 
 
 class Maps:
-    """The parameters at each point of the smallest array to which all the maps broadcast."""
+    """The parameters at each point, and the axes along which they are interpolated.
+
+    A point is a flat index into the smallest array to which all the maps broadcast.
+    """
 
     def __init__(self, problem: Problem, model: Varying) -> None:
         grid, maps = problem.grid, {}
         self._model, self._probes = model, [np.append(lags, 0.0) for lags in problem.probes]
         for name, x in model.maps.items():
             maps[name] = plain_fields(x, grid, None, name) if library(x) == "xarray" else x
-            leading = maps[name].shape[: -grid.ndim]  # as a raster's one band
+            leading = maps[name].shape[: -grid.ndim]  # such as the band axis of a raster
             maps[name] = maps[name].reshape(maps[name].shape[leading.count(1) :])
             checks.broadcasts(maps[name].shape, grid.shape, f"the map of {name}")
         shape = np.broadcast_shapes((1,) * grid.ndim, *(x.shape for x in maps.values()))
         self.shape, self.size = problem.squeezed(shape), math.prod(shape)
         self._columns = columns = {name: np.broadcast_to(x, shape).ravel() for name, x in maps.items()}
-        #: The points at which the function is examined.
+        #: A few points with typical and extreme parameters, at which the user's function is tested.
         self.examined = np.unique([0, *itertools.chain(*map(_typical_points, columns.values()))])
-        #: A variance needs no nodes: the models are taken at its largest, and the fields are multiplied.
+        #: A parameter that only scales the covariance needs no nodes. It is fixed at its largest value, and
+        #: the field is multiplied by `deviations` instead.
         self._fixed = {name: x.max().item() for name, x in columns.items() if self._is_variance(name)}
         self.deviations = np.sqrt(math.prod(columns[name] / top for name, top in self._fixed.items()))
         names = [name for name in columns if name not in self._fixed]
@@ -104,32 +116,34 @@ class Maps:
             [zones]
             if (zones := self._listed(names, _MAX_ZONES))
             else [
-                self._listed([name], _MAX_LEVELS) or Interpolated(name, columns[name], self._period(name))
+                self._listed([name], _MAX_LISTED_VALUES)
+                or Interpolated(name, columns[name], self._period(name))
                 for name in names
             ]
         )
 
     def nodes(self, orders: list[int]) -> list[Model]:
-        """The models on the product of the axes' nodes, in C order."""
+        """The models at the tensor product of the axes' nodes, in C order."""
         combinations = itertools.product(*(axis.nodes(order) for axis, order in zip(self.axes, orders)))
         merged = ({name: x for node in nodes for name, x in node.items()} for nodes in combinations)
         return [model_at(self._model, values | self._fixed) for values in merged]
 
     def _at(self, point: int, **changes: float) -> Model:
+        """The model at a point, with some parameters replaced."""
         return model_at(self._model, {name: x[point].item() for name, x in self._columns.items()} | changes)
 
     def examined_models(self) -> list[Model]:
         return [self._at(point, **self._fixed) for point in self.examined]
 
     def cardinal(self, orders: list[int], points: slice | np.ndarray) -> np.ndarray:
-        """The weight of each of `nodes` (columns) at each of those points (rows)."""
+        """The interpolation weights of the tensor product, with shape `(points, nodes)`."""
         weights, *others = (axis.cardinal(order, points) for axis, order in zip(self.axes, orders))
         for other in others:
             weights = (weights[:, :, None] * other[:, None]).reshape(len(other), -1)
         return weights
 
     def interpolated(self, orders: list[int], at_nodes: np.ndarray, dtype: str) -> np.ndarray:
-        """A map for each row of `at_nodes`, times the standard deviations."""
+        """Interpolate each row of `at_nodes` to a map, and multiply that by `deviations`."""
         out, deviations = (
             np.empty((len(at_nodes), self.size), dtype),
             np.broadcast_to(self.deviations, self.size),
@@ -153,9 +167,9 @@ class Maps:
         return top > 0 and x.min() >= 0 and all(itertools.starmap(self._agree, pairs))
 
     def _period(self, name: str) -> float:
-        """The function's period in that parameter, if the map spans most of it; or else 0."""
+        """The period of the model in that parameter, if the map spans at least 3/4 of it; otherwise 0."""
         x = self._columns[name]
-        for period in (period for period in _PERIODS if 0.75 * period <= np.ptp(x)):
+        for period in (period for period in _ANGLE_PERIODS if 0.75 * period <= np.ptp(x)):
             pairs = ((self._at(i), self._at(i, **{name: x[i] + period})) for i in self.examined)
             with contextlib.suppress(ValueError):  # the parameter has left its valid range
                 if all(itertools.starmap(self._agree, pairs)):
@@ -163,9 +177,11 @@ class Maps:
         return 0.0
 
     def _listed(self, names: list[str], limit: int) -> Listed | None:
-        """`None` if those maps take more combinations than `limit`."""
+        """One `Listed` axis for those maps, or `None` if they have more than `limit` combinations."""
         columns = [self._columns[name] for name in names] or [np.zeros(self.size)]
-        if any(len(np.unique(x[:: 1 + self.size // 4096])) > limit for x in columns):  # a quick way out
+        if any(
+            len(np.unique(x[:: 1 + self.size // 4096])) > limit for x in columns
+        ):  # a subsample rules out most maps
             return None
         first, index = distinct_rows(columns)
         if len(first) > limit:
@@ -174,7 +190,7 @@ class Maps:
 
 
 def _typical_points(values: np.ndarray) -> np.ndarray:
-    """An index for each distinct value, or if they are many, for the extremes and three values between."""
+    """One index per distinct value; or if there are many, those of the extremes and of three quantiles."""
     _, first = np.unique(values, return_index=True)
     quantiles = np.array([0, 0.2, 0.45, 0.7, 1])  # uneven, so that angles do not repeat
-    return first if len(first) <= _MAX_LEVELS else first[(quantiles * (len(first) - 1)).astype(int)]
+    return first if len(first) <= _MAX_LISTED_VALUES else first[(quantiles * (len(first) - 1)).astype(int)]

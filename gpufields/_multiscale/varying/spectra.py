@@ -1,4 +1,7 @@
-"""The spectra of the stationary models that a `Varying` passes through, and samples of their frequencies."""
+"""The spectrum of the stationary model at one value of a `Varying` model's parameters.
+
+The expansion compares such spectra at a weighted random sample of frequencies, which is also drawn here.
+"""
 
 import math
 from dataclasses import replace
@@ -17,27 +20,29 @@ from ..._support.arrays import Shape, mesh, total
 from ..._support.arrays.host import HOST
 
 #: The lags, in cells, at which a covariance is tested for having decayed.
-_LAGS = np.unique(np.geomspace(1, 2**24, 1000).round())
+_TEST_LAGS = np.unique(np.geomspace(1, 2**24, 1000).round())
 #: A `Custom` covariance must decay within a grid of this many points.
 _SURVEYED_POINTS = 2**18
-#: A Gaussian of this length in cells has a spectrum that falls to near the round-off of a transform.
-_MIN_ANALYTIC_LENGTH = 1.5
+#: A Gaussian with a longer length than this, in cells, gets its spectrum in closed form, since the spectrum
+#: decays to about the round-off of an FFT.
+_MIN_ANALYTIC_LENGTH_CELLS = 1.5
 
 
 class LocalModel:
-    """A stationary model on the problem's lattice, taken as 0 where its correlation is below `cut`."""
+    """A stationary model on the problem's grid, truncated where its correlation is below `threshold`."""
 
-    def __init__(self, problem: Problem, model: Model, cut: float) -> None:
+    def __init__(self, problem: Problem, model: Model, threshold: float) -> None:
         grid, terms = problem.grid, terms_of(model, problem.grid.ndim)
         if not terms.stationary:
             raise ValueError(f"the function of Varying must return a stationary model, but gave {model}")
         side = round(_SURVEYED_POINTS ** (1 / len(problem.axes)))
         lattice = Grid(problem.expanded((side,) * len(problem.axes)), grid.spacing)
         own = replace(problem, terms=terms, domain=lattice, options=replace(problem.options, torus=None))
-        #: Per axis, in cells. It is infinite where the covariance reaches round a periodic axis.
+        #: The truncation radius in cells, per axis. It is infinite if the covariance wraps around a periodic
+        #: axis.
         self.support = []
         for axis, (size, is_periodic) in enumerate(zip(problem.shape, problem.periodic)):
-            reach = _LAGS[own.tail(axis, _LAGS) <= cut * own.variance].min(initial=math.inf)
+            reach = _TEST_LAGS[own.tail(axis, _TEST_LAGS) <= threshold * own.variance].min(initial=math.inf)
             if reach == math.inf and not is_periodic:
                 raise Rejected(f"{model} decays too slowly along axis {problem.axes[axis]}")
             self.support.append(math.inf if is_periodic and 2 * reach >= size else reach)
@@ -47,34 +52,41 @@ class LocalModel:
         self._problem, self.model, self.variance, self.even = own, model, own.variance, own.even
 
     def evaluations(self, torus: Shape) -> float:
-        """About how many values one spectrum computes and transforms."""
+        """The estimated number of covariance values that `spectrum` computes and transforms."""
         sides = [m if reach == math.inf else max(m, 2 * reach) for m, reach in zip(torus, self.support)]
         return float(math.prod(sides) / (2 ** len(torus) if self.even else 1) * (1 + self._problem.images))
 
     def spectrum(self, torus: Shape, folded: bool = True) -> Spectrum:
-        """`S(k)` at the frequencies of a torus: on one orthant if `folded` and the model is even."""
+        """The eigenvalues on a torus: on one orthant if `folded` and the model is even in each axis."""
         problem, folded = self._problem, folded and self.even
         problem.reserve(HOST, set_up_bytes(torus, folded), f"set-up on {problem.label(torus)}")
         if not self.is_analytic:
             return spectrum(HOST, LagFunction(problem.covariance, folded, self.support, periodic=True), torus)
         waves = mesh([2 * np.pi * np.fft.fftfreq(m)[:n] for m, n in zip(torus, stored_shape(torus, folded))])
-        values = total(term.weight * _of_gaussian(matrix, waves) for term, matrix in self._gaussians())
+        values = total(term.weight * _gaussian_spectrum(matrix, waves) for term, matrix in self._gaussians())
         return Spectrum(HOST, values, torus, folded)
 
     @property
     def is_analytic(self) -> bool:
-        """Whether the model is a sum of wide Gaussians. The root of a transform's round-off would be 1e-8."""
+        """Whether the model is a sum of wide Gaussians, whose spectrum is computed in closed form.
+
+        An FFT would leave round-off of 1e-16 in the spectrum, and so of 1e-8 in its square root.
+        """
         singular_values = [np.linalg.svd(matrix, compute_uv=False).min() for _, matrix in self._gaussians()]
-        is_wide = [0 < x < 1 / _MIN_ANALYTIC_LENGTH for x in singular_values]
+        is_wide = [0 < x < 1 / _MIN_ANALYTIC_LENGTH_CELLS for x in singular_values]
         return len(is_wide) == len(self._problem.terms) and all(is_wide)
 
     def _gaussians(self) -> list[tuple[RadialTerm, np.ndarray]]:
+        """Each Gaussian term, with its matrix from a lag in cells to a scaled lag."""
         terms = (term for term in self._problem.terms if isinstance(term, RadialTerm))
         return [(term, self._problem.matrix(term)) for term in terms if term.profile == GAUSSIAN]
 
 
-def _of_gaussian(matrix: np.ndarray, waves: list[np.ndarray]) -> np.ndarray:
-    """The lattice spectrum of `exp(-|M h|²)`, by Poisson's formula. Aliases below `exp(-80)` are left out."""
+def _gaussian_spectrum(matrix: np.ndarray, waves: list[np.ndarray]) -> np.ndarray:
+    """The spectrum of `exp(-|matrix @ h|²)` on the integer lattice, by Poisson's summation formula.
+
+    `waves` has the frequencies per axis, in radians per cell. Aliases below `exp(-80)` are left out.
+    """
     root = np.linalg.cholesky(matrix.T @ matrix)
     inverse = (np.linalg.inv(root) / 2).tolist()
     counts = np.floor(math.sqrt(80) * np.linalg.norm(matrix, axis=0) / np.pi + 0.5)
@@ -84,9 +96,9 @@ def _of_gaussian(matrix: np.ndarray, waves: list[np.ndarray]) -> np.ndarray:
 
 
 def sample_frequencies(torus: Shape, count: int) -> tuple[list[np.ndarray], np.ndarray]:
-    """About `count` frequencies, as an index per axis, with the weights of an average over the torus.
+    """About `count` random frequencies, as an index per axis, and weights for a mean over the torus.
 
-    Each octave gets about as many as any other, since a spectrum may have its mass in any of them.
+    Every octave gets about the same number, since a spectrum may have its mass in any of them.
     """
     rng, index, weights = np.random.default_rng(0), list[np.ndarray](), np.ones(1)
     for ndim, size in enumerate(torus, 1):  # thinning axis by axis never forms the whole torus
@@ -99,17 +111,21 @@ def sample_frequencies(torus: Shape, count: int) -> tuple[list[np.ndarray], np.n
 def _thinned(
     index: list[np.ndarray], weights: np.ndarray, torus: Shape, count: int, rng: np.random.Generator
 ) -> tuple[list[np.ndarray], np.ndarray]:
-    chances = weights * sum((np.minimum(k, m - k) ** 2 for k, m in zip(index, torus)), 16.0) ** (
+    """An importance sample of about `count` of the frequencies, with weights that keep the mean unbiased.
+
+    The probability of a frequency `k` is proportional to `weight (16 + |k|²)^(-ndim / 2)`, but at most 1.
+    """
+    probabilities = weights * sum((np.minimum(k, m - k) ** 2 for k, m in zip(index, torus)), 16.0) ** (
         -len(torus) / 2
     )
     for _ in range(10):  # the low frequencies are all taken, and the others share what is left
-        chances = np.minimum(chances * (count / chances.sum()), 1)
-    is_chosen = rng.random(len(chances)) < chances
-    return [k[is_chosen] for k in index], weights[is_chosen] / chances[is_chosen]
+        probabilities = np.minimum(probabilities * (count / probabilities.sum()), 1)
+    is_chosen = rng.random(len(probabilities)) < probabilities
+    return [k[is_chosen] for k in index], weights[is_chosen] / probabilities[is_chosen]
 
 
 def values_at(eigenvalues: Spectrum, index: list[np.ndarray]) -> np.ndarray:
-    """The eigenvalues at an index into the whole torus."""
+    """The eigenvalues at `index`, which may lie outside the half or orthant of the torus that is stored."""
     torus = eigenvalues.torus
     is_mirrored = [
         2 * k > m if eigenvalues.folded else 2 * index[-1] > torus[-1] for k, m in zip(index, torus)
