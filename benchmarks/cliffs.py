@@ -208,8 +208,29 @@ class Outcome(NamedTuple):
         return f"| {self.index} | {self.job} | {set_up} | {per_value} | {stated_cost(self.job) or ''} |"
 
 
+def is_thin(job: Job) -> bool:
+    return 4 * min(job.shape) <= max(job.shape)
+
+
+def is_small(job: Job) -> bool:
+    return job.grid.size < 8000
+
+
 #: The rows of the manual's table of costly jobs, in docs/performance.md, and the jobs that each row covers.
-STATED_COSTS: dict[str, Callable[[Job], bool]] = {}
+STATED_COSTS: dict[str, Callable[[Job], bool]] = {
+    "four axes": lambda job: len(job.shape) == 4,
+    "small box": lambda job: len(job.shape) == 3 and is_small(job),
+    "data off the grid": lambda job: (
+        job.feature == "data off the grid" and (is_thin(job) or len(job.shape) > 2)
+    ),
+    "thin family": lambda job: job.feature == "family" and (is_thin(job) or is_small(job)),
+    "compact family": lambda job: (
+        job.feature == "family" and isinstance(job.model, gf.Spherical | gf.Cubic | gf.Wendland)
+    ),
+    "thin window": lambda job: job.feature == "unbounded" and (is_thin(job) or len(job.shape) > 2),
+    "thin hole effect": lambda job: isinstance(job.model, gf.HoleEffect) and is_thin(job),
+    "prime period": lambda job: job.feature == "periodic" and any(210**64 % n for n in job.shape),
+}
 
 
 def stated_cost(job: Job) -> str | None:
