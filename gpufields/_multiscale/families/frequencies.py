@@ -54,8 +54,8 @@ class AxisWidths:
     narrowest: float
     #: The largest width in cells.
     widest: float
-    #: On a line of frequencies along the axis, a rotated Gaussian's spectrum peaks away from 0. `skew` is the
-    #: standard deviation of the peak's position over all lines, in units of the peak's width; 0 without
+    #: A rotated Gaussian's spectrum peaks away from 0 on each line of frequencies along the axis. `skew` is
+    #: the standard deviation of the peak's position over all lines, in units of the peak's width; 0 without
     #: rotation.
     skew: float
     #: The truncation radius of a Gaussian, in standard deviations.

@@ -65,8 +65,8 @@ def spectra_at(
 
     def of_one_field(point: LibraryArray) -> LibraryArray:
         """One field's amplitudes. The spectrum is validated, unless JAX is tracing without values."""
-        own = amplitude(_power(ops, function.model(list(point)), grid))
-        return ops.asarray(own, dtype) if is_traced(points) else own
+        values = amplitude(_power(ops, function.model(list(point)), grid))
+        return ops.asarray(values, dtype) if is_traced(points) else values
 
     amplitudes: LibraryArray
     if is_abstract(points):
@@ -190,8 +190,8 @@ def _batched_power(ops: ArrayOps, function: BoundedFunction, grid: Grid, point: 
         if term.model.variance is None:
             shares.append(values * (term.model.scale / volume))
         else:  # a `Batched` array sums along one axis at a time
-            own = functools.reduce(lambda x, _: x.sum(axis=0), grid.shape, values)
-            shares.append(values * (term.model.variance / own))
+            unscaled_variance = functools.reduce(lambda x, _: x.sum(axis=0), grid.shape, values)
+            shares.append(values * (term.model.variance / unscaled_variance))
     power = total(shares)
     return without_negligible(power) if ops.follows(power) else power
 
@@ -204,8 +204,8 @@ def _amplitudes(ops: ArrayOps, power: Array, shape: Shape, dtype: Precision) -> 
     paired = [is_paired((n, 1))[:count, 0] for n, count in zip(shape, half(shape))]
     has_opposite: LibraryArray = math.prod(mesh([ops.constant(x, "float64") for x in paired]))
     multiplicities = ops.constant(multiplicity(HOST, shape[-1], "float64"), "float64")
-    own, opposite = with_opposite(power, shape, first_axis=1)
-    return ops.asarray(_checked_root(own, opposite, has_opposite, multiplicities), dtype)
+    half_power, opposite = with_opposite(power, shape, first_axis=1)
+    return ops.asarray(_checked_root(half_power, opposite, has_opposite, multiplicities), dtype)
 
 
 @elementwise

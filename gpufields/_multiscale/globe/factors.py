@@ -107,7 +107,7 @@ def rings_of(problem: Problem, layout: RingLayout, meridians: int, budget: float
             [_factorise(layout, spectra, k, shifts[k], multiplicities[k]) for k in range(kept)]
         )
     ends = sorted({0, kept} | {min(_FIRST_RUN_WAVENUMBERS * _RUN_RATIO**j, kept) for j in range(32)})
-    by_strip = [list(_cropped(spectra.pop(0), own, ends)) for own in first_rows.T]
+    by_strip = [list(_cropped(spectra.pop(0), rows, ends)) for rows in first_rows.T]
     operator = Rings((meridians, len(layout.latitudes)), tuple(zip(*by_strip)), layout.torus)
     round_off = (len(layout.latitudes) / 2 + math.log2(layout.torus) + 4) * np.finfo(float).eps * tails[0]
     return operator, (1 + _CROPPING_SHARE) * float(multiplicities[:kept] @ shifts) + tails[kept] + round_off

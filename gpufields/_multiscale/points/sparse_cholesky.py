@@ -157,7 +157,7 @@ class _Factor:
         # deviations.
         self._deviation = math.sqrt(self._variance + budget)
         self._max_pruned, self._pruned = _PRUNING_SHARE * budget / (2 * self._deviation), 0.0
-        #: For each box still to come, the panels that have rows in it.
+        #: The panels that have rows in each box still to come.
         self._waiting: dict[int, list[_Panel]] = defaultdict(list)
         #: The length of the longest row before pruning, which bounds the round-off.
         self._longest = 0

@@ -78,8 +78,8 @@ class Target:
     def on_torus(self, halo: np.ndarray) -> Spectrum:
         """The exact spectrum, on a torus so large that neither `C` nor `g * g` wraps around it."""
         torus = tuple(sizes.at_least(2 * max(2 * h, s, 7) + 2) for h, s in zip(halo, self.covariance.support))
-        own = spectrum(HOST, self.covariance, torus)
-        return replace(own, values=own.values + self.white)
+        exact = spectrum(HOST, self.covariance, torus)
+        return replace(exact, values=exact.values + self.white)
 
     def error(self, exact: Spectrum, roots: np.ndarray) -> float:
         """A bound on the error at any lag, for the kernel whose Fourier transform is `roots`.

@@ -182,9 +182,9 @@ def _mixture_pyramid(problem: Problem, term: RadialTerm, blur: Blur) -> tuple[Py
     while not by_level or len(rest):
         coarsening = cheapest_coarsening(rest, blur)
         passing = rest.can_pass(coarsening, blur)
-        own, rest = rest.where(~passing), rest.where(passing)
-        check_halo(np.ceil(HALO_IN_WIDTHS * own.widths))
-        by_level.append((own, coarsening))
+        kept, rest = rest.where(~passing), rest.where(passing)
+        check_halo(np.ceil(HALO_IN_WIDTHS * kept.widths))
+        by_level.append((kept, coarsening))
         if coarsening:
             rest = rest.coarsened(coarsening, blur)
             error += sum(f > 1 for f in coarsening) * blur.error(
@@ -192,11 +192,11 @@ def _mixture_pyramid(problem: Problem, term: RadialTerm, blur: Blur) -> tuple[Py
             )
 
     levels, budget = [], _KERNELS_SHARE * problem.options.tol * term.weight / len(by_level)
-    for own, coarsening in by_level:
+    for kept, coarsening in by_level:
         kernel = None
-        if variance := own.level_variances.sum() + white:
-            blurs = blur.variance * (own.blurred.diagonal() > 0)
-            target = Target(own.as_lag_function(term.even), white, own.widths, blurs)
+        if variance := kept.level_variances.sum() + white:
+            blurs = blur.variance * (kept.blurred.diagonal() > 0)
+            target = Target(kept.as_lag_function(term.even), white, kept.widths, blurs)
             kernel = shortest_root(target, allowed=min(budget, _MAX_LEVEL_RELATIVE_ERROR * variance))
             error += kernel.error
         levels.append(Level(kernel, coarsening))

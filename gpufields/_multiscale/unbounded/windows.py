@@ -41,7 +41,7 @@ _MIN_TORUS_SIDE = 16
 _TILE_COPIES = 4
 #: The most points in a tile. A larger one is no faster.
 _MAX_TILE_POINTS = 2**24
-#: A side of this length or less is not halved to save memory.
+#: A side of this length or less is never halved, even if the tile exceeds `max_memory`.
 _MIN_TILE_SIDE = 16
 
 
@@ -61,17 +61,19 @@ def boxes_of(plan: UnboundedPlan, shape: Shape) -> list[list[Box]]:
     """The boxes of each pyramid for a tile of that `shape`, from the finest level to the coarsest."""
     pyramids = []
     for source, (levels, steps) in enumerate(plan.pyramids, 1):
-        boxes, own = [], Placement(shape, steps).box
+        boxes, level_shape = [], Placement(shape, steps).box
         for number, level in enumerate(levels):
             *halo, last = level.kernel.halo if level.kernel else (0,) * len(shape)
             # Normals come in pairs along the last axis, so its halo is even, and its torus has room for an
             # odd start.
             halo.append(last + last % 2)
-            torus = [sizes.at_least(max(n + 2 * h + 1, _MIN_TORUS_SIDE)) for n, h in zip(own, halo)]
+            torus = [sizes.at_least(max(n + 2 * h + 1, _MIN_TORUS_SIDE)) for n, h in zip(level_shape, halo)]
             if not any(halo):
-                torus = [*own[:-1], own[-1] + 2 - own[-1] % 2]
-            boxes.append(Box(level, (source, number), own, tuple(halo), tuple(torus)))
-            own = tuple(_coarse_points(n, f, plan.blur) for n, f in zip(own, level.coarsening or ()))
+                torus = [*level_shape[:-1], level_shape[-1] + 2 - level_shape[-1] % 2]
+            boxes.append(Box(level, (source, number), level_shape, tuple(halo), tuple(torus)))
+            level_shape = tuple(
+                _coarse_points(n, f, plan.blur) for n, f in zip(level_shape, level.coarsening or ())
+            )
         pyramids.append(boxes)
     return pyramids
 
@@ -96,11 +98,11 @@ def _level_offsets(plan: UnboundedPlan, pyramids: list[list[Box]], corner: Shape
     """
     rows: list[np.ndarray] = []
     for boxes, (_, steps) in zip(pyramids, plan.pyramids):
-        own = tuple((steps @ corner - Placement(shape, steps).first).tolist())
+        start = tuple((steps @ corner - Placement(shape, steps).first).tolist())
         for box in boxes:
-            coarsening = box.level.coarsening or (1,) * len(own)
-            rows.append(np.c_[first_words(own, box.halo), np.mod(own, 2), np.mod(own, coarsening)])
-            own = tuple(c if f == 1 else c // f - plan.blur.reach for c, f in zip(own, coarsening))
+            coarsening = box.level.coarsening or (1,) * len(start)
+            rows.append(np.c_[first_words(start, box.halo), np.mod(start, 2), np.mod(start, coarsening)])
+            start = tuple(c if f == 1 else c // f - plan.blur.reach for c, f in zip(start, coarsening))
     return np.array(rows, np.uint32).reshape(-1, len(corner), 4)
 
 
@@ -175,7 +177,7 @@ def _stage_of(box: Box, blur: Blur) -> Stage:
     elif kernel:
         values = kernel.transform(box.torus).values
         values /= multiplicity(HOST, box.torus[-1], "float64") * math.prod(box.torus)
-        # As a filter, a `Torus` multiplies by `amplitude * |amplitude|`, so the amplitudes keep the sign.
+        # Filtering multiplies by `amplitude * |amplitude|`, so the amplitudes keep the transform's sign.
         torus = Torus(box.shape, np.copysign(np.sqrt(abs(values)), values), box.torus, kernel.even)
     blurs = tuple(
         _axis_blur(n, f, blur) if f > 1 else None for n, f in zip(box.shape, box.level.coarsening or ())
@@ -234,17 +236,17 @@ class Tile(Drawable):
         if not self.stages:
             return backend.ops.zeros((1, *self.box), self.dtype)
         xp, first = backend.ops.xp, 0
-        fields: LibraryArray = None
+        summed: LibraryArray = None
         for stages, picks in zip(self.stages, self.picks):
-            own: LibraryArray = None
+            field: LibraryArray = None
             for number in reversed(range(len(stages))):
-                target = out if number == 0 and fields is None and picks is None else None
-                own = stages[number].apply(backend, source, self.offsets[first + number], own, target)
+                target = out if number == 0 and summed is None and picks is None else None
+                field = stages[number].apply(backend, source, self.offsets[first + number], field, target)
             if picks is not None:
-                own = xp.reshape(xp.take(xp.reshape(own, (1, -1)), picks, axis=1), (1, *self.box))
-            fields = own if fields is None else backend.ops.add(fields, own, out=fields)
+                field = xp.reshape(xp.take(xp.reshape(field, (1, -1)), picks, axis=1), (1, *self.box))
+            summed = field if summed is None else backend.ops.add(summed, field, out=summed)
             first += len(stages)
-        return fields
+        return summed
 
 
 class Window(Node):
@@ -322,7 +324,7 @@ def draw(
     """Draw the window, given its `tile_offsets`."""
     ops, stream, sides = backend.ops, Stream(window.state, 1, window.tile.dtype), window.tile.shape
 
-    tiles = [replace(window.tile, offsets=own) for own in offsets]
+    tiles = [replace(window.tile, offsets=each) for each in offsets]
     if ops.traces:  # JAX's arrays cannot be written to
         return _joined(ops.xp, [backend.draw_shaped(tile, stream, None, sides) for tile in tiles], window)
     out = ops.empty(window.shape, window.tile.dtype) if out is None else out

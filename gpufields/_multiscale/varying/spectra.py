@@ -37,19 +37,21 @@ class LocalModel:
             raise ValueError(f"the function of Varying must return a stationary model, but gave {model}")
         side = round(_SURVEYED_POINTS ** (1 / len(problem.axes)))
         lattice = Grid(problem.expanded((side,) * len(problem.axes)), grid.spacing)
-        own = replace(problem, terms=terms, domain=lattice, options=replace(problem.options, torus=None))
+        local = replace(problem, terms=terms, domain=lattice, options=replace(problem.options, torus=None))
         #: The truncation radius in cells, per axis. It is infinite if the covariance wraps around a periodic
         #: axis.
         self.support = []
         for axis, (size, is_periodic) in enumerate(zip(problem.shape, problem.periodic)):
-            reach = _TEST_LAGS[own.tail(axis, _TEST_LAGS) <= threshold * own.variance].min(initial=math.inf)
+            reach = _TEST_LAGS[local.tail(axis, _TEST_LAGS) <= threshold * local.variance].min(
+                initial=math.inf
+            )
             if reach == math.inf and not is_periodic:
                 raise Rejected(f"{model} decays too slowly along axis {problem.axes[axis]}")
             self.support.append(math.inf if is_periodic and 2 * reach >= size else reach)
         if wraps := [k for k, reach in zip(problem.axes, self.support) if reach == math.inf]:
             periodic = [k in wraps for k in range(grid.ndim)]
-            own = replace(problem, terms=terms, domain=Grid(grid.shape, grid.spacing, periodic=periodic))
-        self._problem, self.model, self.variance, self.even = own, model, own.variance, own.even
+            local = replace(problem, terms=terms, domain=Grid(grid.shape, grid.spacing, periodic=periodic))
+        self._problem, self.model, self.variance, self.even = local, model, local.variance, local.even
 
     def evaluations(self, torus: Shape) -> float:
         """The estimated number of covariance values that `spectrum` computes and transforms."""
