@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, Self
 from .._operators.axes import Panels
 from .._operators.components import Components, unanchored
 from .._operators.noise.stream import Given, Source, Stream
-from .._operators.operator import Operator, Scale, Steps, share_out
+from .._operators.operator import Operator, Scale, Steps, split_columns
 from .._operators.smooth import Smooth
 from .._operators.torus import Torus
 from .._support.arrays import LibraryArray, Shape, precision_of
@@ -188,7 +188,7 @@ class FusingBackend(Backend):
             return super().adjoint(operator, x, out)
         out = self.ops.empty((len(x), operator.noise_size), precision_of(x)) if out is None else out
         members = [*parts.tori, *parts.smooths, *parts.others.members]
-        shares: Iterable[LibraryArray] = share_out(out, (member.noise_size for member in members))
+        shares: Iterable[LibraryArray] = split_columns(out, (member.noise_size for member in members))
         for member, xi in zip(members, shares):
             if isinstance(member, Torus):
                 self.adjoint_torus(member, x, xi)

@@ -20,7 +20,7 @@ from .._support.arrays.tree import static
 from .components import Components
 from .matrix import Selection
 from .noise.stream import Given, Source
-from .operator import Operator, Steps, Wrapper, share_out
+from .operator import Operator, Steps, Wrapper, split_columns
 
 
 class Composed(Wrapper):
@@ -165,7 +165,7 @@ class Stacked(Operator):
 
     def adjoint(self, steps: Steps, x: Array) -> Array:
         xi = steps.ops.zeros((x.shape[0], self.noise_size), precision_of(x))
-        for member, share in zip(self.members, share_out(x, (member.points for member in self.members))):
+        for member, share in zip(self.members, split_columns(x, (member.points for member in self.members))):
             xi = member.add_adjoint(steps, steps.ops.xp.reshape(share, (x.shape[0], *member.shape)), xi)
         return xi
 
@@ -191,7 +191,7 @@ class Concatenated(Operator):
         return steps.ops.xp.concat([steps.apply(member, own) for member, own in pairs], axis=1)
 
     def adjoint(self, steps: Steps, x: Array) -> Array:
-        shares = share_out(x, (member.points for member in self.members))
+        shares = split_columns(x, (member.points for member in self.members))
         return steps.ops.xp.concat([steps.adjoint(*pair) for pair in zip(self.members, shares)], axis=1)
 
     def work_bytes(self, steps: Steps, source: Source) -> int:

@@ -6,7 +6,7 @@ from typing import Self
 
 from .._support.arrays import Array, Shape
 from .._support.arrays.tree import static
-from .components import Components, balanced, unanchored
+from .components import Components, anchor_adjoint, unanchored
 from .noise.stream import Source
 from .operator import Operator, Steps
 from .torus import Torus
@@ -56,7 +56,7 @@ class Cluster(Operator):
     def adjoint(self, steps: Steps, x: Array) -> Array:
         xp, order = steps.ops.xp, self._windows_first
         if self.anchored:
-            x = xp.reshape(balanced(steps.ops, xp.reshape(x, (-1, *self.others.shape))), x.shape)
+            x = xp.reshape(anchor_adjoint(steps.ops, xp.reshape(x, (-1, *self.others.shape))), x.shape)
         windows = xp.reshape(x, (-1, *(self._split[axis - 1] for axis in order[1:])))
         wide = xp.permute_dims(windows, tuple(map(order.index, range(len(order)))))
         shares = steps.adjoint(self.wide, xp.reshape(wide, (-1, *self.wide.shape)))

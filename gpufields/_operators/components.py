@@ -78,10 +78,10 @@ class Anchored(Wrapper):
         return steps.ops.anchor(steps.apply(self.operator, source))
 
     def adjoint(self, steps: Steps, x: Array) -> Array:
-        return steps.adjoint(self.operator, balanced(steps.ops, x))
+        return steps.adjoint(self.operator, anchor_adjoint(steps.ops, x))
 
     def covary(self, steps: Steps, x: Array) -> Array:
-        return steps.ops.anchor(steps.covary(self.operator, balanced(steps.ops, x)))
+        return steps.ops.anchor(steps.covary(self.operator, anchor_adjoint(steps.ops, x)))
 
 
 def anchored_if(is_anchored: bool, operator: Operator) -> Operator:
@@ -93,7 +93,7 @@ def unanchored(operator: Operator) -> tuple[Operator, bool]:
     return (operator.operator, True) if isinstance(operator, Anchored) else (operator, False)
 
 
-def balanced(ops: ArrayOps, x: Array) -> Array:
+def anchor_adjoint(ops: ArrayOps, x: Array) -> Array:
     """The transpose of anchoring: each field's first value becomes minus the sum of the others."""
     others = ops.xp.reshape(x, (x.shape[0], -1))[:, 1:]
     return ops.xp.reshape(

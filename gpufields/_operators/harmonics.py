@@ -9,7 +9,7 @@ from .._support.arrays import Array, flat, itemsize, pad, precision_of
 from .._support.arrays.ops import ArrayOps
 from .._support.arrays.tree import static
 from .noise.stream import Source
-from .operator import Operator, Steps, share_out, shared_chunk_bytes
+from .operator import Operator, Steps, shared_chunk_bytes, split_columns
 from .torus import multiplicity, to_grid
 
 #: Arrays of the largest stage's size that are alive at once.
@@ -79,7 +79,10 @@ class Legendre(Operator):
         return sum(self._input_sizes)
 
     def apply(self, steps: Steps, source: Source) -> Array:
-        xp, inputs = steps.ops.xp, list(share_out(steps.normals(source, self.noise_size), self._input_sizes))
+        xp, inputs = (
+            steps.ops.xp,
+            list(split_columns(steps.normals(source, self.noise_size), self._input_sizes)),
+        )
 
         def of_run(ops: ArrayOps, run: int) -> Array:
             table, orders = self.tables[run], self.tables[run].shape[0] // 2

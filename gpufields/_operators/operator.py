@@ -199,7 +199,7 @@ def shared_chunk_bytes(operator: Operator, usual: int) -> int:
     return max(usual, min(held, _MAX_CHUNK_BYTES))
 
 
-def share_out(rows: Array, sizes: Iterable[int]) -> Iterator[Array]:
+def split_columns(rows: Array, sizes: Iterable[int]) -> Iterator[Array]:
     """Split the columns into consecutive runs of those sizes."""
     offset = 0
     for size in sizes:

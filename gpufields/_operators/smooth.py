@@ -12,7 +12,7 @@ from .._support.arrays.tree import Node, map_arrays, static
 from .axes import Maps, Panels, adjoint_maps, apply_maps
 from .matrix import Matrix
 from .noise.stream import Given, Source
-from .operator import Operator, Scale, Steps, share_out
+from .operator import Operator, Scale, Steps, split_columns
 
 
 def separated(ops: ArrayOps, c: Array) -> Array:
@@ -134,7 +134,7 @@ class Smooth(Operator):
 
     def with_shares(self, xi: Array) -> Iterator[tuple[Level, Array]]:
         """Each level, with its columns of the noise."""
-        return zip(self.levels, share_out(xi, (level.coefficients.noise_size for level in self.levels)))
+        return zip(self.levels, split_columns(xi, (level.coefficients.noise_size for level in self.levels)))
 
     def on_grid(self, ops: ArrayOps, at_nodes: Array) -> Array:
         return apply_maps(ops, self.maps, at_nodes)

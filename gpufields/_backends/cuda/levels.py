@@ -16,7 +16,7 @@ import cupy
 
 from ..._operators.axes import Panels, apply_maps
 from ..._operators.noise.stream import Source, Stream
-from ..._operators.operator import Steps, share_out
+from ..._operators.operator import Steps, split_columns
 from ..._operators.smooth import Level, Smooth, Waves
 from ..._support.arrays import LibraryArray
 from ..._support.arrays.tree import Node
@@ -82,7 +82,7 @@ def _merge_levels(smooth: Smooth) -> _MergedLevels | None:
     widths = [m.shape[1] for m in matrices]
     matrix = cupy.empty((len(matrices[0]), sum(widths)), matrices[0].dtype)
     scale = cupy.empty((1, smooth.noise_size), matrix.dtype)
-    for (level, scales), columns in zip(smooth.with_shares(scale), share_out(matrix, widths)):
+    for (level, scales), columns in zip(smooth.with_shares(scale), split_columns(matrix, widths)):
         _copy_and_fill(_matrix(level, 0), columns)
         is_waves = isinstance(level.coefficients, Waves)
         _copy_and_fill(level.scale.values.reshape(1, -1) if is_waves else scales[:, :0], scales, fill=1)

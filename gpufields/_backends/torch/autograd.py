@@ -13,7 +13,7 @@ from typing import Any
 import torch
 
 from ..._operators.algebra import CovarianceMatrix, OnFields, transposed
-from ..._operators.components import Components, balanced, unanchored
+from ..._operators.components import Components, anchor_adjoint, unanchored
 from ..._operators.factored import ByAmplitudes, factored
 from ..._operators.noise.stream import Given, Source
 from ..._operators.torus import Torus
@@ -142,7 +142,7 @@ def _surrogate_terms(
     components, is_anchored = unanchored(operator)
     assert isinstance(components, Components)
     x: LibraryArray = cotangent.xi.reshape(-1, *operator.shape)
-    x = balanced(backend.ops, x) if is_anchored else x
+    x = anchor_adjoint(backend.ops, x) if is_anchored else x
     for member, member_source in components.with_sources(source):
         if not any(map(_has_gradient, arrays(member))):
             continue
