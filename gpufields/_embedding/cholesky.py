@@ -1,4 +1,8 @@
-"""Dense factorisation, for small grids: the method that users call "cholesky"."""
+"""`method="cholesky"`: draw a small grid from a dense square root of its covariance matrix.
+
+Despite the name, the root is the symmetric one from an eigendecomposition, which also exists for a singular
+matrix.
+"""
 
 import math
 from collections.abc import Iterator
@@ -16,8 +20,8 @@ from .plan import Candidate, Plan, Rejected
 from .problem import Problem
 from .report import Report
 
-#: The factorisation of this many points takes seconds. A larger one is a last resort.
-_QUICK_POINTS = 4096
+#: The factorisation of this many points takes seconds. A larger one is tried only after every other method.
+_MAX_QUICK_POINTS = 4096
 
 
 def candidates(problem: Problem) -> Iterator[Candidate]:
@@ -30,7 +34,7 @@ def candidates(problem: Problem) -> Iterator[Candidate]:
     cost = costs.corrected_dense(points, points) if problem.has_free_search else costs.dense(points)
     cost += costs.images(evaluations)
     yield Candidate(
-        cost if points <= _QUICK_POINTS else math.inf,
+        cost if points <= _MAX_QUICK_POINTS else math.inf,
         f"{points} points",
         partial(_build, problem, points),
     )

@@ -1,4 +1,10 @@
-"""From a function of the lag to a `Torus` component: the step that every method with a torus shares."""
+"""The core of circulant embedding, which every method with a periodic grid (a *torus*) shares.
+
+The covariance at the torus's lags is the first row of a block circulant matrix, and its FFT gives the
+eigenvalues. Negative eigenvalues are set to 0 (*clipped*). That changes no covariance by more than the
+*negative mass*, which is the sum of their absolute values divided by the number of torus points. The square
+roots of the eigenvalues give the amplitudes of a `Torus` operator, which draws the fields.
+"""
 
 import math
 from collections.abc import Callable
@@ -17,42 +23,51 @@ from .problem import Problem
 from .report import Report
 from .torus_spectrum import LagFunction, Spectrum, clipping_lower_bound, set_up_bytes, spectrum
 
+#: The most points in a torus, which the length of one field's random stream limits.
 MAX_TORUS_POINTS = MAX_NOISE_SIZE // 2
-#: On a larger torus, it pays to try a cheap lower bound on the error first.
-_SCREENED_POINTS = 2**18
+#: A torus with more points is first tested with a cheap lower bound on its error.
+_MIN_SCREENED_POINTS = 2**18
 
 
 def embed(problem: Problem, row: LagFunction, torus: Shape, error: float, method: str) -> Plan:
-    """The plan of one torus, if clipping its negative eigenvalues keeps the error within `tol`.
+    """The plan that draws the covariance `row` on `torus`. Raises `Rejected` if its error exceeds `tol`.
 
-    `error` is what the method has incurred elsewhere.
+    `error` is the covariance error that the method has incurred elsewhere.
     """
-    _bound(problem, method, error, 0.0, "up to")
+    _checked_error(problem, method, error, 0.0, "up to")
     if problem.layered_axes:
         return layers.embed(problem, row, torus, error)
-    if math.prod(torus) > _SCREENED_POINTS:
-        _bound(problem, method, error, clipping_lower_bound(row, torus), "at least")
+    if math.prod(torus) > _MIN_SCREENED_POINTS:
+        _checked_error(problem, method, error, clipping_lower_bound(row, torus), "at least")
     return with_spectrum(problem, row, torus, partial(clipped, problem, error, method))
 
 
 def clipped(problem: Problem, error: float, method: str, eigenvalues: Spectrum) -> Plan:
-    """The last step of `embed`."""
+    """The plan with those eigenvalues, clipped.
+
+    Raises `Rejected` if that and `error` together exceed `tol`.
+    """
     negatives, torus = eigenvalues.negatives(), eigenvalues.torus
-    bound = _bound(problem, method, error, negatives.negative_sum / math.prod(torus))
+    bound = _checked_error(problem, method, error, negatives.negative_sum / math.prod(torus))
     report = Report(
         method=method, torus=problem.expanded(torus), covariance_error=bound, **negatives._asdict()
     )
     return Plan(Components(problem.shape, (component(problem, eigenvalues, eigenvalues.values),)), report)
 
 
-def _bound(problem: Problem, method: str, error: float, negative_mass: float, qualifier: str = "") -> float:
-    """Clipping moves a covariance by at most the negative mass, and a variogram by twice that."""
+def _checked_error(
+    problem: Problem, method: str, error: float, negative_mass: float, qualifier: str = ""
+) -> float:
+    """The total error bound, or `Rejected` if it exceeds `tol`.
+
+    A variogram counts the negative mass twice.
+    """
     scale, gain = (problem.largest_variogram, 2) if method == "intrinsic" else (problem.scale, problem.gain)
     return problem.within_tol(error + gain * negative_mass, scale, qualifier)
 
 
 def check_torus(problem: Problem, torus: Shape) -> None:
-    """Raise unless the device can draw a field from it."""
+    """Raise unless the device has the FFT and the memory to draw one field from `torus`."""
     problem.ops.transforms.check_size(torus)
     one_draw = (math.prod(torus) + problem.grid.size) * itemsize(problem.dtype)
     problem.ops.memory.require(
@@ -61,7 +76,10 @@ def check_torus(problem: Problem, torus: Shape) -> None:
 
 
 def with_spectrum(problem: Problem, row: LagFunction, torus: Shape, use: Callable[[Spectrum], Plan]) -> Plan:
-    """Call `use` on the eigenvalues, on the device and in the precision of set-up."""
+    """Compute the eigenvalues of `row` on `torus`, and return `use(eigenvalues)`.
+
+    Both steps run in float64, on the device that does set-up.
+    """
     ops, points, label = problem.ops, math.prod(torus), problem.label(torus)
     check_torus(problem, torus)
 
@@ -76,9 +94,9 @@ def with_spectrum(problem: Problem, row: LagFunction, torus: Shape, use: Callabl
 
 
 def component(problem: Problem, layout: Spectrum, eigenvalues: Array) -> Torus:
-    """The torus with those eigenvalues, which are laid out like `layout.values`, on the problem's device."""
+    """The `Torus` operator on the problem's device, for `eigenvalues` laid out like `layout.values`."""
     set_up, xp = layout.ops, layout.ops.xp
-    # A slab at a time, so that the float64 temporaries stay in cache. A line has only one row.
+    # Blocks of rows keep the float64 temporaries in cache. A 1-D torus is a single row.
     runs = slabs(eigenvalues.shape[0], math.prod(eigenvalues.shape[1:]), set_up.slab)
     runs = runs if eigenvalues.ndim > 1 else iter([slice(None)])
     amplitudes = [amplitude(set_up, eigenvalues[run, ...], layout.torus, problem.dtype) for run in runs]

@@ -1,7 +1,8 @@
-"""Compactly supported covariances, which the cut-off, intrinsic and split methods embed.
+"""Compactly supported covariances, which the cut-off, intrinsic and split methods embed in a periodic grid.
 
-Summing a covariance's periodic images keeps it valid, and leaves the grid's lags alone once the period is
-the grid's extent plus the support. That is less than the doubled support that the papers use.
+A covariance stays positive definite when it is summed over its periodic images. The sum equals the covariance
+at every lag of the grid if the period (the side of the *torus*) is at least the grid's extent plus the
+support. That is less than twice the support, which Stein (2002) and Gneiting et al. (2006) use.
 """
 
 import math
@@ -20,17 +21,19 @@ from .plan import Rejected
 from .problem import Problem
 from .torus_spectrum import LagFunction
 
-#: A correlation below this has vanished: it is a hundredth of the round-off of the variance.
-_VANISHED = 1e-18
-#: Where to look for that, in grid diagonals.
+#: A correlation below this counts as 0. It is a hundredth of the round-off of the variance.
+_NEGLIGIBLE_CORRELATION = 1e-18
+#: The radii, in grid diagonals, at which a correlation is tested for being negligible.
 _TRIAL_RADII = np.geomspace(1e-6, 1, 200)
-#: Derivatives at t = 1 come from a Chebyshev fit of this degree on this interval, to about 1e-12.
-_FIT_DEGREE, _FIT_INTERVAL = 16, (0.85, 1.15)
+#: The degree of the Chebyshev fit that gives the derivatives of φ at t = 1, to about 1e-12.
+_FIT_DEGREE = 16
+#: The interval of t on which φ is fitted.
+_FIT_INTERVAL = (0.85, 1.15)
 
 
 @dataclass(frozen=True)
 class Compact:
-    """`profile(|matrix @ lag|²)` for a lag in cells, taken as 0 from scaled distance `radius` on."""
+    """The covariance `profile(|matrix @ lag|²)`, with lags in cells, cut to 0 at scaled distance `radius`."""
 
     matrix: np.ndarray
     radius: float
@@ -38,11 +41,12 @@ class Compact:
 
     @property
     def reach(self) -> np.ndarray:
-        """The support along each axis, in cells."""
+        """The half-width of the support along each axis, in cells."""
         return self.radius * extents(self.matrix)
 
     @property
     def even(self) -> bool:
+        """Whether the covariance is even in each coordinate, because its axes are the grid's."""
         return bool((np.count_nonzero(self.matrix, axis=1) <= 1).all())
 
     def __call__(self, cells: Lags) -> LibraryArray:
@@ -61,27 +65,28 @@ def periodic_sum(parts: Sequence[Compact]) -> LagFunction:
 
 
 def padded_torus(shape: Shape, reaches: Sequence[np.ndarray]) -> Shape:
-    """The smallest fast torus on which no image with one of those reaches touches the grid."""
+    """The smallest fast FFT shape that pads the grid by each of `reaches`, which are in cells per axis."""
     reach = np.max([np.ones(len(shape)), *reaches], axis=0)
     return tuple(sizes.at_least(n - 1 + r) for n, r in zip(shape, reach))
 
 
 def torus_for(shape: Shape, parts: Sequence[Compact]) -> Shape:
+    """The smallest fast FFT shape on which no periodic image of a part reaches the grid."""
     return padded_torus(shape, [part.reach for part in parts])
 
 
 def gaps(torus: Shape, shape: Shape) -> np.ndarray:
-    """The cells from the grid to its next periodic image, along each axis."""
+    """The distance in cells from the grid to its next periodic image, along each axis."""
     return np.subtract(torus, shape) + 1
 
 
 def holds(torus: Shape, shape: Shape, parts: Sequence[Compact]) -> bool:
-    """Whether no image of a part touches the grid, but for the round-off of its reach."""
+    """Whether no periodic image of a part reaches the grid, allowing for round-off in the support."""
     return all((gaps(torus, shape) >= part.reach * (1 - 1e-12)).all() for part in parts)
 
 
 def as_compact(problem: Problem, term: Term, within: float) -> Compact | None:
-    """The term itself, if it has vanished at `within` grid diagonals."""
+    """The term as a `Compact` if it is negligible beyond `within` grid diagonals, and otherwise `None`."""
     if isinstance(term, NuggetTerm):
         return _at_lag_zero(problem, term.variance)
     if not isinstance(term, RadialTerm):
@@ -92,26 +97,29 @@ def as_compact(problem: Problem, term: Term, within: float) -> Compact | None:
     radius = term.profile.support
     if radius == math.inf and term.stationary and diameter:
         radii = diameter * _TRIAL_RADII
-        if term.profile.envelope(radii[-1:] ** 2).item() < _VANISHED:  # else the shorter radii need no trial
-            radius = radii[term.profile.envelope(radii**2) < _VANISHED].min()
+        if (
+            term.profile.envelope(radii[-1:] ** 2).item() < _NEGLIGIBLE_CORRELATION
+        ):  # else the shorter radii need no trial
+            radius = radii[term.profile.envelope(radii**2) < _NEGLIGIBLE_CORRELATION].min()
     if diameter and radius > within * diameter:
         return None
     return Compact(problem.matrix(term), radius, lambda u: term.weight * term.profile.correlation(u))
 
 
 def _at_lag_zero(problem: Problem, variance: float) -> Compact:
+    """White noise of that variance."""
     return Compact(np.eye(len(problem.shape)), radius=0.5, profile=lambda u: variance + 0 * u)
 
 
 @dataclass(frozen=True)
 class Truncation:
-    """A radial term cut off at the grid's diagonal, for a method to continue with a tail of its own.
+    """A term's covariance up to the grid's diagonal, which a method continues with a tail of its own.
 
-    It is the papers' φ(t), with `t` in grid diagonals.
+    This is φ(t) in Gneiting et al. (2006), where the distance `t` is in grid diagonals.
     """
 
     term: RadialTerm
-    #: The map from a lag in cells to `t`.
+    #: The map from a lag in cells to a vector of length `t`.
     matrix: np.ndarray
     #: The term's scaled distance at t = 1.
     diameter: float
@@ -122,13 +130,17 @@ class Truncation:
 
     @classmethod
     def of(cls, problem: Problem, term: Term) -> Self:
+        """Truncate a term. Raises `Rejected` unless it is a function of scaled distance."""
         if not isinstance(term, RadialTerm):
             raise Rejected(f"needs a function of distance, which {type(term.model).__name__} is not")
         profile, diameter = term.profile, problem.diameter(term)
         value = profile.correlation(np.array([diameter**2])).item()
 
         def smaller_form(t: np.ndarray) -> np.ndarray:
-            """Whichever of φ and φ - φ(0) is the smaller: it has the smaller round-off."""
+            """φ or φ - φ(0), whichever is nearer 0 at t = 1 and so has less round-off.
+
+            Their derivatives agree.
+            """
             u = (t * diameter) ** 2
             return profile.correlation(u) if abs(value) < 0.5 else -profile.variogram(u)
 
@@ -145,7 +157,7 @@ class Truncation:
     def continued(
         self, inside: Callable[[Array], Array], tail: Callable[[Array], Array], radius: float
     ) -> Compact:
-        """`inside(t²)` up to 1, then `tail(t)` up to `radius`."""
+        """The covariance that is `inside(t²)` for t <= 1, `tail(t)` up to `radius`, and 0 beyond."""
 
         def profile(u: Array) -> Array:
             xp = namespace(u)
@@ -155,7 +167,7 @@ class Truncation:
 
 
 def truncate_long_terms(problem: Problem, within: float) -> tuple[list[Compact], list[Truncation]]:
-    """The terms that vanish `within` that many grid diagonals, as they are; and the others, truncated."""
+    """The terms that are negligible beyond `within` grid diagonals, and the truncations of the others."""
     short, long = [], []
     for term in problem.terms:
         if compact := as_compact(problem, term, within):

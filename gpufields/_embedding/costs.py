@@ -1,80 +1,103 @@
-"""The planner's cost model, in nanoseconds per field on a nominal core.
+"""The cost model by which the planner ranks algorithms: estimated nanoseconds per field on a nominal core.
 
-The figures are rough times of a CPU kernel's steps in float64; one core of a Zen 5 is three times as fast.
-They are never measured at run time, since a plan must not depend on the machine.
+A cost is the time to draw one field plus that field's share of the set-up. The figures are rough times of the
+CPU kernels in float64; one core of a Zen 5 is three times as fast. They are never measured at run time,
+because the chosen algorithm (the *plan*) must not depend on the machine.
 
-The *base costs*, which come first, also choose the sizes within a pinned plan, so they must never change. A
-search that no pin freezes (`Problem.has_free_search`) applies the *corrections* at the end of this file.
-Those were fitted to measured times, which `python -m benchmarks.methods.practice --compare` checks.
+A user *pins* a plan by naming its method and its torus, the periodic grid of the embedding, and then gets the
+same fields in every release. The *base costs*, which come first, choose the other sizes of a pinned plan, so
+they must never change. A search with nothing pinned (`Problem.has_free_search`) also applies the
+*corrections* at the end of this file. These were fitted to measured times, and
+`python -m benchmarks.methods.practice --compare` checks them.
+
+The *split* method draws a short-range *fine level* on a torus, and adds smooth *coarse levels*. A *band* is a
+coarse level drawn as a Fourier series. The *layers* of a thin grid are its slices across the short axes.
 """
 
 import math
 
 from .._support.arrays import Shape
 
+#: Generating one standard normal.
 NORMAL_NS = 2.5
+#: An FFT, per point.
 FFT_POINT_NS = 4.0
+#: One multiply-add in a matrix product.
 MULTIPLY_ADD_NS = 0.04
 #: Reading or writing one value of a large array.
 PASS_NS = 0.5
-#: A step takes this many times longer in plain array operations than in a kernel.
+#: The time of a step in plain array operations, divided by its time in a fused kernel.
 UNFUSED_FACTOR = 2.5
-#: Set-up is spread over this many fields.
+#: The number of fields that are assumed to share the cost of set-up.
 FIELDS_PER_PLAN = 100
 
-# Set-up has a fixed part, and a part for each value that it evaluates.
-_TORUS_SET_UP, _TORUS_POINT_SET_UP = 3e5, 20
-_DENSE_SET_UP, _DENSE_ENTRY_SET_UP = 1e6, 100.0
-#: An eigendecomposition, for each of size³.
-_EIGEN_SET_UP = 0.2
-_BAND_SET_UP, _FREQUENCY_SET_UP = 5e6, 100.0
-_LAYER_ENTRY_SET_UP = 20.0
-#: In a thin grid, each normal takes further passes over memory, and a matrix entry for each layer.
-_LAYERED_PASSES, _LAYERED_ENTRY = 5.0, 0.5
-#: These are a field's share of setting up one entry of a matrix of sines, and of the split's own search.
+#: The fixed set-up of a torus.
+_TORUS_SET_UP_NS = 3e5
+#: The set-up of a torus per point, which is mainly one evaluation of the covariance.
+_TORUS_POINT_SET_UP_NS = 20
+#: The fixed set-up of a dense factor.
+_DENSE_SET_UP_NS = 1e6
+#: The set-up of a dense factor, per matrix entry.
+_DENSE_ENTRY_SET_UP_NS = 100.0
+#: The eigendecomposition of an n x n matrix, divided by n³.
+_EIGEN_SET_UP_NS = 0.2
+#: The fixed set-up of a band.
+_BAND_SET_UP_NS = 5e6
+#: The set-up of a band, per frequency.
+_FREQUENCY_SET_UP_NS = 100.0
+#: The set-up of one entry of a factor across layers, in the tilted method.
+_LAYER_ENTRY_SET_UP_NS = 20.0
+#: The extra passes over memory in a thin grid, per normal.
+_LAYERED_NORMAL_NS = 5.0
+#: Applying one entry of a factor across layers, in a thin grid.
+_LAYERED_ENTRY_NS = 0.5
+#: One field's share of computing one entry of a matrix of sines.
 SINE_SET_UP_NS = 40 / FIELDS_PER_PLAN
+#: One field's share of the split's search for its own sizes.
 SPLIT_SEARCH_NS = 3e7 / FIELDS_PER_PLAN
 
 
 def torus(shape: Shape, layers: int = 1) -> float:
+    """The cost of circulant embedding on a torus of that shape, with that many layers if the grid is thin."""
     points = float(math.prod(shape))
-    set_up = _TORUS_SET_UP + _TORUS_POINT_SET_UP * points
+    set_up = _TORUS_SET_UP_NS + _TORUS_POINT_SET_UP_NS * points
     return points * (NORMAL_NS + FFT_POINT_NS) + set_up / FIELDS_PER_PLAN + across_layers(points, layers)
 
 
 def across_layers(points: float, layers: int) -> float:
-    """What a dense factor across the layers of a thin grid adds to the cost of that many normals."""
-    return points * (_LAYERED_PASSES + layers * _LAYERED_ENTRY) if layers > 1 else 0.0
+    """The extra cost of a dense factor across the layers of a thin grid, for `points` normals."""
+    return points * (_LAYERED_NORMAL_NS + layers * _LAYERED_ENTRY_NS) if layers > 1 else 0.0
 
 
 def images(evaluations: float) -> float:
-    """The cost of summing a covariance over its periodic images."""
-    return evaluations * _TORUS_POINT_SET_UP / FIELDS_PER_PLAN
+    """The cost of summing a covariance over its periodic images, in that many evaluations."""
+    return evaluations * _TORUS_POINT_SET_UP_NS / FIELDS_PER_PLAN
 
 
 def dense(points: int) -> float:
-    set_up = _DENSE_SET_UP + _DENSE_ENTRY_SET_UP * points**2 + _EIGEN_SET_UP * points**3
+    """The cost of drawing that many points from a dense square root of their covariance matrix."""
+    set_up = _DENSE_SET_UP_NS + _DENSE_ENTRY_SET_UP_NS * points**2 + _EIGEN_SET_UP_NS * points**3
     return points * (NORMAL_NS + points * MULTIPLY_ADD_NS) + set_up / FIELDS_PER_PLAN
 
 
 def layers(points: int, count: int) -> float:
-    """The cost of `points` in `count` layers, with a dense factor across those."""
+    """The cost of the tilted method's fine level, with `points` in all and a factor across `count` layers."""
     entries = count / 2
     return (
         UNFUSED_FACTOR
         * points
-        * (NORMAL_NS + 3 * FFT_POINT_NS + entries * (PASS_NS + _LAYER_ENTRY_SET_UP / FIELDS_PER_PLAN))
+        * (NORMAL_NS + 3 * FFT_POINT_NS + entries * (PASS_NS + _LAYER_ENTRY_SET_UP_NS / FIELDS_PER_PLAN))
     )
 
 
 def band(frequencies: int) -> float:
-    """The cost of the noise and amplitudes of a coarse level, without its maps to the grid."""
-    set_up = _BAND_SET_UP + _FREQUENCY_SET_UP * frequencies
+    """The cost of a band's random Fourier coefficients, without evaluating the series on the grid."""
+    set_up = _BAND_SET_UP_NS + _FREQUENCY_SET_UP_NS * frequencies
     return frequencies * (NORMAL_NS + 2 * PASS_NS) + set_up / FIELDS_PER_PLAN
 
 
 def pinned_waves(shape: Shape, waves: int) -> float:
-    """The cost of a direct sum of plane waves. It ranks their method in the search for a pinned part."""
+    """The cost of summing plane waves directly. It ranks their method when a result must never change."""
     points = math.prod(shape)
     per_wave = 2 * points * MULTIPLY_ADD_NS + 16 * PASS_NS * points / max(shape)
     return UNFUSED_FACTOR * waves * (per_wave + 2 * sum(shape) * SINE_SET_UP_NS)
@@ -82,41 +105,51 @@ def pinned_waves(shape: Shape, waves: int) -> float:
 
 # Corrections
 
-#: The measured times of coarse levels, and of the set-up of a dense factor, over their base costs.
-_COARSE_FACTOR, _DENSE_FACTOR = 1.4, 2.4
-#: The further cost of each frequency of a band; and of each shuffle that an uneven spectrum needs for it.
-_FREQUENCY, _SHUFFLE = 6.0, 9.0
-#: The further cost of coarse levels for each point of a line, whose kernel cannot add them as it stores.
+#: The measured time of coarse levels, divided by their base cost.
+_COARSE_FACTOR = 1.4
+#: The measured time of setting up a dense factor, divided by its base cost.
+_DENSE_FACTOR = 2.4
+#: The extra cost of a band, per frequency.
+_FREQUENCY_NS = 6.0
+#: The cost per frequency of one rearrangement of a band's coefficients. A covariance that is not even in each
+#: coordinate needs `ndim - 1` of them.
+_SHUFFLE_NS = 9.0
+#: The extra cost per point of coarse levels on a 1-D grid, whose kernel must add them in a separate pass.
 LINE_POINT_NS = 6.0
-#: The further cost of a normal in a thin grid, for each layer: with real factors, and with complex ones.
-_REAL_LAYER, _COMPLEX_LAYER = 0.3, 2.0
-#: The factor on a torus's cost for each smaller one that failed, since its set-up may well be wasted too.
+#: The extra cost per normal and layer in a thin grid whose factors are real.
+_REAL_LAYER_NS = 0.3
+#: The extra cost per normal and layer in a thin grid whose factors are complex.
+_COMPLEX_LAYER_NS = 2.0
+#: A torus's cost is multiplied by this for each smaller torus that failed, since it may well fail too.
 FAILURE_FACTOR = 1.05
-#: A field's share of setting up the fine level of a split, whatever its size.
+#: One field's share of the fixed set-up of a fine level.
 FINE_SET_UP_NS = 1.2e7 / FIELDS_PER_PLAN
-#: A field's share of designing and setting up the smallest split that has a fine level.
+#: One field's share of choosing and setting up the smallest split that has a fine level.
 MIN_SPLIT_SET_UP_NS = 8e7 / FIELDS_PER_PLAN
-#: Fields of fewer points than this are drawn in larger numbers than `FIELDS_PER_PLAN`: up to this many times.
-_SMALL_FIELD, _MAX_FIELDS_FACTOR = 5000, 5
+#: Smaller grids are assumed to be drawn more often than `FIELDS_PER_PLAN`, in inverse proportion to their
+#: size.
+_SMALL_FIELD_POINTS = 5000
+#: The largest multiple of `FIELDS_PER_PLAN` that is assumed for a small grid.
+_MAX_FIELDS_FACTOR = 5
 
 
 def set_up_share(points: int) -> float:
-    """The factor on a field's share of a fixed set-up, on a grid of that many points."""
-    return min(1.0, max(points / _SMALL_FIELD, 1 / _MAX_FIELDS_FACTOR))
+    """The factor, at most 1, that lowers fixed set-up costs on a small grid, where more fields share them."""
+    return min(1.0, max(points / _SMALL_FIELD_POINTS, 1 / _MAX_FIELDS_FACTOR))
 
 
 def corrected_dense(points: int, grid_points: int) -> float:
-    """The cost of a dense factor of `points`, which serves a grid of `grid_points`."""
+    """The corrected cost of a dense factor of `points` locations, for a grid of `grid_points`."""
     per_field = points * (NORMAL_NS + points * MULTIPLY_ADD_NS)
     return per_field + _DENSE_FACTOR * set_up_share(grid_points) * (dense(points) - per_field)
 
 
 def layered_factor(count: int, even: bool) -> float:
-    """The measured time of a plan in `count` layers over its cost. An uneven model has complex factors."""
+    """The correction factor for `count` layers. The factors are real if the covariance is `even` per axis."""
     per_normal = NORMAL_NS + FFT_POINT_NS + across_layers(1, count)
-    return 1 + count * (_REAL_LAYER if even else _COMPLEX_LAYER) / per_normal
+    return 1 + count * (_REAL_LAYER_NS if even else _COMPLEX_LAYER_NS) / per_normal
 
 
 def corrected_coarse(base_cost: float, frequencies: int, shuffles: int) -> float:
-    """The cost of coarse levels with that many frequencies, whose coefficients are shuffled that often."""
-    return _COARSE_FACTOR * base_cost + frequencies * (_FREQUENCY + shuffles * _SHUFFLE)
+    """The corrected cost of coarse levels, whose coefficients are rearranged `shuffles` times."""
+    return _COARSE_FACTOR * base_cost + frequencies * (_FREQUENCY_NS + shuffles * _SHUFFLE_NS)

@@ -1,6 +1,8 @@
-"""The standard embedding as a differentiable function of the model's parameters.
+"""The standard circulant embedding as a differentiable function of the model's parameters.
 
-It takes no part in the search, since nothing can be decided on traced values.
+A parameter is *traced* if JAX or PyTorch is following it, and *abstract* if it also has no value to inspect,
+as under `jax.jit`. A search cannot branch on such values, so the user must give the torus, which is the
+periodic grid of the embedding.
 """
 
 import math
@@ -23,9 +25,11 @@ from .report import Report
 from .torus_spectrum import LagFunction, set_up_bytes, spectrum, without_round_off_gradient
 
 
-class _Traced(NamedTuple):
+class _TracedEmbedding(NamedTuple):
+    """The Fourier amplitudes, followed by the traced values of the `Report` fields with the same names."""
+
     amplitudes: LibraryArray
-    #: 1 or 0. It and the rest are the report's.
+    #: 1.0 if the embedding is exact, and otherwise 0.0.
     exact: LibraryArray
     covariance_error: LibraryArray
     min_eigenvalue: LibraryArray
@@ -34,7 +38,10 @@ class _Traced(NamedTuple):
 
 
 def traced_plan(problem: Problem, model: Model) -> Plan:
-    """Nothing can be raised on abstract values, so their amplitudes that would not be exact are NaN."""
+    """The plan on the user's torus, for a model with traced parameters.
+
+    Raises `EmbeddingError` if it is not exact. Abstract values cannot raise, so they give NaN fields instead.
+    """
     ops, torus = problem.ops, problem.pinned
     for parameter in traced_parameters(model):
         ops.require_tracing("a model parameter", parameter)
@@ -73,7 +80,10 @@ def traced_plan(problem: Problem, model: Model) -> Plan:
     return Plan(Components(problem.shape, (component,)), report)
 
 
-def _embed(problem: Problem, model: Model, torus: Shape, even: bool, parameters: Sequence[Array]) -> _Traced:
+def _embed(
+    problem: Problem, model: Model, torus: Shape, even: bool, parameters: Sequence[Array]
+) -> _TracedEmbedding:
+    """Embed the model with its traced parameters replaced by `parameters`."""
     ops, xp = problem.ops, problem.ops.xp
     model = with_traced_parameters(model, parameters)
     problem = replace(problem, terms=terms_of(model, problem.grid.ndim))
@@ -87,7 +97,7 @@ def _embed(problem: Problem, model: Model, torus: Shape, even: bool, parameters:
     )
     exact = (error <= problem.options.tol * variance) & _in_range(ops, model)
     resolved = without_round_off_gradient(ops, eigenvalues.values, len(torus))
-    return _Traced(
+    return _TracedEmbedding(
         amplitudes=amplitude(ops, resolved, torus) * xp.where(exact, 1.0, math.nan),
         exact=xp.astype(exact, xp.float64),
         covariance_error=error,
@@ -98,7 +108,7 @@ def _embed(problem: Problem, model: Model, torus: Shape, even: bool, parameters:
 
 
 def _wrap_error(ops: ArrayOps, row: LagFunction, shape: Shape, torus: Shape) -> Array | float:
-    """The largest difference between the covariance at a lag of the grid and at its place on the torus."""
+    """The largest change in a grid lag's covariance when the lag is wrapped around the torus."""
     if all(m >= minimal_size(n, row.even) for m, n in zip(torus, shape)):
         return 0.0
     xp = ops.xp
@@ -108,6 +118,7 @@ def _wrap_error(ops: ArrayOps, row: LagFunction, shape: Shape, torus: Shape) -> 
 
 
 def _in_range(ops: ArrayOps, model: Model) -> Array:
+    """Whether all lengths are positive and no variance is negative, as a traced boolean."""
     valid = ops.xp.asarray(True)
     for name, value in contents(model):
         if name == "length":

@@ -1,6 +1,7 @@
-"""The ball of scaled distance 1 as the grid sees it: an ellipsoid, or a tube where a length is infinite.
+"""The size in grid cells of an anisotropic covariance's range, which decides how much padding it needs.
 
-Each function takes the matrix from a lag in cells to scaled coordinates.
+Each function takes the `matrix` A that maps a lag h in cells to scaled coordinates, so that the scaled
+distance is |A h|. The unit ball |A h| <= 1 is an ellipsoid, or an unbounded *tube* if a length is infinite.
 """
 
 import itertools
@@ -9,17 +10,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-#: What is left of a column after a projection is round-off, below this share of it.
+#: A column counts as dependent on others if its residual from them is below this fraction of its norm.
 ROUND_OFF = 1e-14
-#: Along a tube, lags come arbitrarily near scaled distance 0. This share of a cell is their round-off.
-_NEAREST_IN_A_TUBE = 1e-17
+#: Lags along an oblique tube come arbitrarily near distance 0. A distance below this is round-off.
+_MIN_TUBE_DISTANCE_IN_CELLS = 1e-17
 
 
 def extents(matrix: np.ndarray) -> np.ndarray:
-    """How many cells it spans along each axis, from its centre."""
+    """The half-widths of the ellipsoid's bounding box, in cells. They are infinite along a tube."""
     if not (matrix.any(axis=1).all() and matrix.any(axis=0).all()):  # a tube
         return np.array([_span(matrix, axis, held=())[0] for axis in range(matrix.shape[1])])
-    sizes = abs(matrix).max(axis=0)  # dividing them out keeps very unequal lengths accurate
+    sizes = abs(matrix).max(axis=0)  # scaling the columns keeps very unequal lengths accurate
     return np.linalg.norm(np.linalg.pinv(matrix / sizes, rcond=0), axis=1) / sizes
 
 
@@ -27,33 +28,39 @@ def shortest_squared(matrix: np.ndarray) -> float:
     """A lower bound on the squared scaled distance of any lag that is not at distance 0."""
     spans = extents(matrix)
     if np.isinf(spans).any():
-        return float((_NEAREST_IN_A_TUBE * abs(matrix).max()) ** 2)
+        return float((_MIN_TUBE_DISTANCE_IN_CELLS * abs(matrix).max()) ** 2)
     return float(1 / (spans**2).sum())
 
 
 class Clearance:
-    """How far a ball reaches along an axis, among the lags whose `held` coordinates fit within the grid.
+    """The padding along `axis` that a ball needs, counting only lags that fit the grid along the `held` axes.
 
-    A thin ellipsoid that dips leaves the grid through its top and bottom, long before it ends.
+    A thin dipping ellipsoid leaves the grid through its top and bottom long before it ends, so it needs less
+    padding than its bounding box.
     """
 
     def __init__(self, matrix: np.ndarray, shape: Sequence[int], axis: int, held: Sequence[int]) -> None:
-        #: Each subset of the held axes gives a bound: the radius times a span, plus an offset.
+        #: A pair (span, offset) per subset of the held axes. Each bounds the padding by
+        #: `radius * span + offset`.
         self._bounds = []
         for subset in itertools.chain(*(itertools.combinations(held, n) for n in range(len(held) + 1))):
             span, slopes = _span(matrix, axis, subset)
             self._bounds.append((span, sum(slope * (shape[k] - 1) for slope, k in zip(slopes, subset))))
 
     def cells(self, radius: float) -> float:
+        """The padding in cells for a ball of that scaled radius."""
         return min(radius * span + offset for span, offset in self._bounds)
 
     def radius(self, cells: float) -> float:
-        """The largest that reaches no farther than `cells`."""
+        """The largest scaled radius for which a padding of `cells` is enough."""
         return max((cells - offset) / span for span, offset in self._bounds)
 
 
 def _span(matrix: np.ndarray, axis: int, held: Sequence[int]) -> tuple[float, list[float]]:
-    """Its extent along `axis` where the held coordinates are 0, and how far each of those moves that."""
+    """The half-width along `axis` of the unit ball's section at which the `held` coordinates are 0.
+
+    The second result has, per held axis, how far that section's centre moves along `axis` per cell.
+    """
     column = matrix[:, axis]
     free = matrix[:, [k for k in range(matrix.shape[1]) if k != axis and k not in held]]
     free = free[:, free.any(axis=0)]

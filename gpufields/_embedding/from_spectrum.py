@@ -1,4 +1,9 @@
-"""Fields straight from a spectrum: the grid is its own torus, and the power gives the amplitudes."""
+"""Plans for `Spectral` models, which give the power spectrum of a periodic grid directly.
+
+No embedding is needed. The field is the inverse FFT of white noise times the *amplitudes*, the square roots
+of the power. Several variables use the Hermitian square root of each frequency's cross-spectral matrix.
+*Traced* arrays are those that JAX or PyTorch is following; *abstract* ones also have no value to inspect.
+"""
 
 import math
 from dataclasses import replace
@@ -30,19 +35,24 @@ from .plan import Plan
 from .problem import Problem
 from .report import Report
 
-#: In units of round-off, beside a matrix's largest eigenvalue: one that is 0, and one that is a mistake.
-_ZERO, _NEGATIVE = 16, -1e4
+#: An eigenvalue below this many machine epsilons times its matrix's largest is set to 0.
+_ZERO_EIGENVALUE_IN_EPS = 16
+#: A matrix is refused if an eigenvalue is below this many machine epsilons times its largest.
+_MIN_EIGENVALUE_IN_EPS = -1e4
 
 
 def amplitude(power: Power) -> Array:
-    """The amplitude of a `Torus`. It is NaN where the power is."""
-    twins = like(multiplicity(HOST, power.grid.shape[-1], "float64"), power.values)
+    """The amplitudes of a `Torus` operator: `sqrt(power / m)`, where m is 2 for an entry that stands for ±k.
+
+    NaN stays NaN.
+    """
+    counts = like(multiplicity(HOST, power.grid.shape[-1], "float64"), power.values)
     values = without_negligible(power.values) if is_traced(power.values) else power.values
-    return safe_power(values / twins, 0.5)
+    return safe_power(values / counts, 0.5)
 
 
 def on_own_torus(shape: Shape, amplitudes: Array) -> Components:
-    """The operator of a periodic grid with those amplitudes on the half spectrum."""
+    """The operator that draws a periodic grid from those amplitudes, which have the layout of `rfftn`."""
     return Components(shape, (Torus(shape, amplitudes, shape, folded=False),))
 
 
@@ -50,8 +60,10 @@ def plan(problem: Problem, power: Power) -> Plan:
     """The plan for the spectrum of one variable."""
     problem.ops.transforms.check_size(problem.shape)
     components = on_own_torus(problem.shape, _on_device(problem.ops, amplitude(power), problem.dtype))
-    least = namespace(power.values).min(power.values) * problem.grid.size
-    report = replace(_report(problem, power), min_eigenvalue=least if is_traced(least) else float(least))
+    smallest = namespace(power.values).min(power.values) * problem.grid.size
+    report = replace(
+        _report(problem, power), min_eigenvalue=smallest if is_traced(smallest) else float(smallest)
+    )
     return Plan(components, report)
 
 
@@ -59,25 +71,28 @@ def cross_plan(problem: Problem, power: Power) -> tuple[CrossSpectrum, Report]:
     """The operator for the cross-spectrum of several variables, and its report."""
     ops, xp, side = problem.ops, namespace(power.values), power.variables
     ops.transforms.check_size(problem.shape)
-    # The root is taken in units of each variable's deviation, so that a small one keeps its digits.
+    # Each variable is standardised before the root is taken, so that one of small variance keeps its digits.
     deviations = safe_power(power.variances, 0.5)
     divisors = xp.where(deviations > 0, deviations, 1.0)
     matrices, spectrum = xp.reshape(power.values, (-1, side, side)), power.values.shape[:-2]
-    twins = np.broadcast_to(multiplicity(HOST, problem.shape[-1], "float64"), spectrum).ravel()
+    counts = np.broadcast_to(multiplicity(HOST, problem.shape[-1], "float64"), spectrum).ravel()
     is_complex = xp.isdtype(matrices.dtype, "complex floating")
 
     def amplitudes(run: slice) -> tuple[list[LibraryArray], LibraryArray]:
-        """The real and any imaginary part, with shape `(noises, variables, frequencies)`; the power lost."""
+        """The amplitudes at the frequencies `run`, and the relative power that they leave out.
+
+        The list has the real part and any imaginary part, each of shape `(noises, variables, frequencies)`.
+        """
         relative = matrices[run, ...] * (1 / divisors / divisors[:, None])
         root, lost = _root(ops, relative) if is_traced(relative) else _root_on_host(relative)
         parts = [xp.real(root), xp.imag(root)] if is_complex else [root]
-        scales = deviations[:, None] * like(twins[run] ** -0.5, deviations)
+        scales = deviations[:, None] * like(counts[run] ** -0.5, deviations)
         return [xp.permute_dims(part, (2, 1, 0)) * scales for part in parts], lost
 
     if is_traced(matrices):
         parts, dropped = amplitudes(slice(None))
     else:
-        parts = list(np.empty((1 + is_complex, side, side, len(twins)), problem.dtype))
+        parts = list(np.empty((1 + is_complex, side, side, len(counts)), problem.dtype))
 
         def fill(run: slice) -> float:
             own, lost = amplitudes(run)
@@ -85,7 +100,7 @@ def cross_plan(problem: Problem, power: Power) -> tuple[CrossSpectrum, Report]:
                 part[..., run] = values
             return float(lost)
 
-        dropped = sum(threads.mapped(fill, slabs(len(twins), side**2), HOST.workers))
+        dropped = sum(threads.mapped(fill, slabs(len(counts), side**2), HOST.workers))
     real, *others = (_on_device(ops, xp.reshape(x, (side, side, *spectrum)), problem.dtype) for x in parts)
     imag = others[0] if others else None
     report = _report(problem, power, 2 * dropped)
@@ -94,9 +109,9 @@ def cross_plan(problem: Problem, power: Power) -> tuple[CrossSpectrum, Report]:
 
 
 def _root_on_host(matrices: np.ndarray) -> tuple[np.ndarray, float]:
-    """As `_root`, for a stack. A matrix `S` of rank 1 needs no eigenvectors: its root is `S / sqrt(tr S)`.
+    """A faster `_root` for a NumPy stack. A matrix `S` of rank 1 has the root `S / sqrt(tr S)`.
 
-    Its rank is 1 if nothing but round-off is left after one step of Cholesky's method with pivoting.
+    A matrix has rank 1 if only round-off is left after one step of a pivoted Cholesky factorisation.
     """
     diagonals, each = np.linalg.diagonal(matrices).real, np.arange(len(matrices))
     traces, pivots = np.einsum("ni->n", diagonals), diagonals.argmax(axis=1)
@@ -105,25 +120,28 @@ def _root_on_host(matrices: np.ndarray) -> tuple[np.ndarray, float]:
     with np.errstate(all="ignore"):  # an indefinite matrix may overflow here, and `_root` refuses it
         residuals = norms(matrices - np.einsum("ni,nj->nij", rows.conj(), rows))
         roots = matrices * np.maximum(traces, tiny)[:, None, None] ** -0.5
-    has_rank_one = residuals <= _ZERO * np.finfo(traces.dtype).eps * traces
+    has_rank_one = residuals <= _ZERO_EIGENVALUE_IN_EPS * np.finfo(traces.dtype).eps * traces
     roots[~has_rank_one], dropped = _root(HOST, matrices[~has_rank_one])
     return roots, dropped + residuals[has_rank_one].sum()
 
 
 def _root(ops: ArrayOps, matrices: Array) -> tuple[Array, Array]:
-    """The Hermitian square roots, which are the same with every LAPACK; and the power that they leave out."""
-    xp, is_live = namespace(matrices), is_traced(matrices)
-    values, vectors = xp.linalg.eigh(ops.detached(matrices) if is_live else matrices)
+    """The Hermitian square roots of a stack of matrices, and a bound on the power of the dropped eigenvalues.
+
+    Unlike eigenvectors, these roots are the same with every LAPACK.
+    """
+    xp, needs_gradient = namespace(matrices), is_traced(matrices)
+    values, vectors = xp.linalg.eigh(ops.detached(matrices) if needs_gradient else matrices)
     round_off = xp.finfo(values.dtype).eps * xp.abs(values[..., -1:])
-    is_valid = xp.all(values >= _NEGATIVE * round_off)
+    is_valid = xp.all(values >= _MIN_EIGENVALUE_IN_EPS * round_off)
     if not (is_abstract(values) or is_valid):
         raise ValueError(
             "a Spectral function must give positive semidefinite matrices: lower the cross-spectra, whose "
             "size cannot exceed the geometric mean of the two powers"
         )
-    is_kept = values > _ZERO * round_off
+    is_kept = values > _ZERO_EIGENVALUE_IN_EPS * round_off
     roots, adjoints = xp.sqrt(xp.where(is_kept, values, 0.0)), xp.conj(xp.matrix_transpose(vectors))
-    if is_live:
+    if needs_gradient:
         own = _differentiable_root(_product(_product(adjoints, matrices), vectors), roots)
         root = _product(_product(vectors, own), adjoints) * xp.where(is_valid, 1.0, math.nan)
     else:
@@ -132,10 +150,11 @@ def _root(ops: ArrayOps, matrices: Array) -> tuple[Array, Array]:
 
 
 def _differentiable_root(matrices: Array, roots: Array) -> Array:
-    """The roots of matrices that are diagonal, with the squares of `roots`, but whose derivatives are not.
+    """Matrix square roots with correct first and second derivatives, even at repeated eigenvalues.
 
-    Eigenvectors have no derivative where eigenvalues coincide, but the root has. Each Newton step changes no
-    value, and adds one order of derivative.
+    `matrices` are given in their own eigenbasis, so their values are `diag(roots²)`, but their derivatives
+    are not diagonal. Each Newton step for `R R = matrices` leaves the value of R unchanged, and makes one
+    more order of its derivatives correct.
     """
     xp = namespace(matrices)
 
@@ -146,7 +165,7 @@ def _differentiable_root(matrices: Array, roots: Array) -> Array:
     root = like(np.eye(roots.shape[-1]), matrices) * roots[..., None]
     for _ in range(2):
         root = root + (matrices - _product(root, root)) * reciprocal(sums)
-    # Where a null space turns, this block keeps the rank.
+    # The block on the null space is filled in so that the rank stays the same when that space rotates.
     return xp.where(sums > 0, root, _product(root * reciprocal(roots)[..., None, :], root))
 
 
@@ -158,6 +177,7 @@ def _product(a: Array, b: Array) -> Array:
 
 
 def _on_device(ops: ArrayOps, x: Array, dtype: Precision) -> Array:
+    """Copy `x` to the device. If memory runs out, the back end may free some and try again."""
     if is_traced(x):
         return ops.asarray(x, dtype)
     with ops.eager():
@@ -167,6 +187,7 @@ def _on_device(ops: ArrayOps, x: Array, dtype: Precision) -> Array:
 
 
 def _report(problem: Problem, power: Power, relative_error: Array | float = 0.0) -> Report:
+    """The report on a spectrum whose factorisation has that error, relative to the largest variance."""
     xp, variances = namespace(power.values), power.variances
     relative_error = relative_error + 2 * ROUND_OFF
     error = relative_error * xp.max(variances)

@@ -1,8 +1,12 @@
-"""A model on a periodic grid: each term summed over its periodic images.
+"""The covariance on a periodic grid: each term (summand) of the model, summed over its periodic images.
 
-A mixture with a long range has too many. It is cut in two, as in Ewald's method: the narrow Gaussians are
-summed, and the wide ones are constant along the periodic axes, so that their sum is an integral. Where that
-still leaves many images and the term lies along the axes, they are summed a Gaussian at a time.
+    C_periodic(h) = Σ_n C(h + n · periods), over all integer vectors n.
+
+A long range gives too many images to sum directly. Most models are *mixtures* of Gaussians,
+`∫ exp(-s u) dμ(s)`, where `u` is the squared scaled distance. A mixture is divided as in Ewald summation, at
+a *cut* in `u` (see `_models/mixture.py`). The narrow Gaussians are summed directly. The wide ones form the
+*low-pass*, whose sum is constant along the periodic axes and so equals an integral. If many images remain and
+the term is not rotated, each Gaussian is summed separately, as a product of theta functions.
 """
 
 import math
@@ -25,39 +29,46 @@ from .._support.arrays.rows import slabs
 from .ellipsoids import extents
 from .torus_spectrum import sum_of_images
 
-#: A correlation below this has vanished, even when added up.
-_VANISHED = 1e-18
-#: Scaled distances for integrals over the periodic axes, by the trapezoid rule in their logarithm.
-_STEP = 0.1
-_DISTANCES = np.exp(np.arange(-1600, 1700) * _STEP)
-#: At `_EWALD_CUT` squared periods the low-pass is constant to round-off. The rest ends at `_EWALD_END` cuts.
-_EWALD_CUT, _EWALD_END = 284, 0.75
-#: Evaluations of a covariance that take about a minute.
+#: A correlation counts as 0 once its sum over the images is below this.
+_NEGLIGIBLE_CORRELATION = 1e-18
+#: The step in log distance of the trapezoid rule for integrals over the periodic axes.
+_LOG_STEP = 0.1
+#: The scaled distances that are the nodes of that rule. They also serve to find where a term is negligible.
+_DISTANCES = np.exp(np.arange(-1600, 1700) * _LOG_STEP)
+#: The cut, in units of the longest scaled period squared. The summed low-pass is then constant to round-off.
+_EWALD_CUT = 284
+#: The narrow Gaussians are negligible where `u` exceeds this multiple of the cut.
+_EWALD_END = 0.75
+#: The most evaluations of a covariance that set-up may spend on images. They take about a minute.
 MAX_IMAGE_EVALUATIONS = 2e9
-#: From this many images on, a sum by Gaussians is much faster. Three equal periods have at most 31³.
-_MANY_IMAGES = 3e4
-#: In a part of a plan on up to three periodic axes, up to this many images are charged for even if they are
-#: summed by Gaussians. The parts of a pinned plan must keep the methods that this rule has given them.
+#: Theta functions are used above this many images, where they are much faster. Three equal periods never have
+#: more than 31³.
+_MIN_THETA_IMAGES = 3e4
+#: When a part of a model is planned on up to three periodic axes, the cost model charges for up to this many
+#: images even if theta functions sum them. Changing this would change fields that releases promise to keep.
 _MAX_CHARGED_IMAGES = 2e5
-#: The round-off of a sum by Gaussians, relative to the variance: it measures up to 2.6e-14.
+#: A bound on the round-off of a sum by theta functions, relative to the variance. Up to 2.6e-14 was measured.
 _THETA_ROUND_OFF = 5e-14
-#: Images on each side, or waves. Where the two ways meet, the first that is left out is below exp(-38).
-_TERMS = 3
+#: The terms on each side of 0 in either series of `_theta`. The first one left out is below exp(-38).
+_THETA_TERMS = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Wrapped(Term):
-    """`near` summed over its images, plus `far`."""
+    """A `term` on a periodic grid. Its covariance is `near` summed over its images, plus `far`."""
 
     term: Term
-    #: They are in the grid's units, and 0 for an axis that does not wrap.
+    #: The period per axis, in the grid's units, or 0 for an axis that does not wrap.
     periods: np.ndarray
+    #: The short-range part of the covariance, or all of it.
     near: Callable[[Lags], Array]
-    #: Where `near` has vanished along each axis, and where the whole term has.
+    #: The distance per axis beyond which `near` is negligible, in the grid's units.
     reach: np.ndarray
+    #: The distance per axis beyond which the whole term is negligible.
     support: np.ndarray
+    #: The long-range part, already summed over its images.
     far: Callable[[Lags], Array] | None = None
-    #: A faster way to the whole sum, for lags within half a period.
+    #: The whole sum by theta functions, for lags within half a period. It replaces `near` and `far`.
     by_gaussians: Callable[[Lags], Array] | None = None
 
     @property
@@ -86,7 +97,10 @@ class Wrapped(Term):
 
 @dataclass(frozen=True, eq=False)
 class NearestImage(Term):
-    """A user's function. Half a period away, it is the mean of the two images."""
+    """A user's `Custom` term on a periodic grid, evaluated at the nearest image of each lag, with no sum.
+
+    At exactly half a period, the value is the mean of the two nearest images.
+    """
 
     term: Term
     periods: np.ndarray
@@ -103,16 +117,16 @@ class NearestImage(Term):
         xp = namespace(lags[0])
 
         def read(side: float) -> Array:
-            turns = (
+            shifts = (
                 xp.round(lag / p + side) * p if p else 0.0 for lag, p in zip(lags, self.periods.tolist())
             )
-            return self.term.covariance([lag - turn for lag, turn in zip(lags, turns)])
+            return self.term.covariance([lag - shift for lag, shift in zip(lags, shifts)])
 
         return (read(1e-13) + read(-1e-13)) / 2
 
 
 def wrapped(term: Term, grid: Grid) -> Term:
-    """The term on that grid. Along an axis with no variation it is periodic already, and is not summed."""
+    """The term with the grid's periods. An axis along which it is constant needs no sum."""
     wraps = [is_periodic and term.varies_along(axis) for axis, is_periodic in enumerate(grid.periodic)]
     periods = np.multiply(grid.shape, grid.spacing) * wraps
     if not any(wraps) or isinstance(term, SpectralTerm):
@@ -123,21 +137,24 @@ def wrapped(term: Term, grid: Grid) -> Term:
         return ProductTerm(term.model, tuple(wrapped(factor, grid) for factor in factors.values()))
     support = _support(term, periods)
     if isinstance(term, RadialTerm) and isinstance(term.profile, Mixture) and term.stationary:
-        result = _of_mixture(term, periods, support)
-        has_many = result.images > _MANY_IMAGES or forcing.current().sum_by_gaussians
+        result = _wrapped_mixture(term, periods, support)
+        has_many = result.images > _MIN_THETA_IMAGES or forcing.current().sum_by_gaussians
         if term.even and has_many and (rule := term.profile.rule(sum(wraps))):
             result = replace(result, by_gaussians=partial(_by_gaussians, term, rule, periods))
     else:
         result = Wrapped(term.model, term, periods, term.covariance, support, support)
     if np.isinf(result.reach[wraps]).any():
-        raise _no_sum(term)
+        raise _divergence_error(term)
     if not result.by_gaussians and result.images > MAX_IMAGE_EVALUATIONS / 10:
         raise ValueError(f"{term.model} reaches across too many periods of the grid: shorten its length")
     return result
 
 
 def count_images(term: Term, is_part: bool) -> float:
-    """How many evaluations the planner charges for one value."""
+    """The number of evaluations that the cost model charges for one covariance.
+
+    `is_part` says that the term is planned as one part of a larger model.
+    """
     if isinstance(term, ProductTerm):
         return max(count_images(member, is_part) for member in term.members)
     if not isinstance(term, Wrapped):
@@ -147,22 +164,22 @@ def count_images(term: Term, is_part: bool) -> float:
 
 
 def round_off_of(term: Term) -> float:
-    """What summing the images adds to the relative error of any plan."""
+    """The relative error that summing the term's images adds to any plan."""
     if isinstance(term, ProductTerm):
         return sum(map(round_off_of, term.members))
     return _THETA_ROUND_OFF if isinstance(term, Wrapped) and term.by_gaussians else 0.0
 
 
-def _no_sum(term: Term) -> ValueError:
+def _divergence_error(term: Term) -> ValueError:
     return ValueError(
-        f"the periodic images of {term.model} have no finite sum, as it dies out too slowly along the "
+        f"the periodic images of {term.model} have no finite sum, as it decays too slowly along the "
         "periodic axes. Use a model with a lighter tail, a grid with periodic=False, or gf.Spectral with "
         "zero_mode=False, which also gives periodic fractional fields"
     )
 
 
 def _support(term: Term, periods: np.ndarray) -> np.ndarray:
-    """How far the term reaches along each axis, in the grid's units."""
+    """The distance per axis beyond which the term is negligible, in the grid's units."""
     if isinstance(term, NuggetTerm):
         return np.zeros(len(periods))
     if isinstance(term, ProductTerm):
@@ -175,29 +192,32 @@ def _support(term: Term, periods: np.ndarray) -> np.ndarray:
     if radius == math.inf:
         sides = np.linalg.norm(matrix * periods, axis=0)
         log_images = sum(np.log1p(_DISTANCES / side) for side in sides[sides > 0])
-        radius = _end(_logs(term.profile) + log_images > math.log(_VANISHED))
+        radius = _distance_beyond(
+            _log_envelope(term.profile) + log_images > math.log(_NEGLIGIBLE_CORRELATION)
+        )
     return radius * extents(matrix)
 
 
-def _logs(profile: Profile) -> np.ndarray:
-    """The logarithm of the envelope at `_DISTANCES`."""
+def _log_envelope(profile: Profile) -> np.ndarray:
+    """The logarithm of a decreasing bound on the absolute correlation, at `_DISTANCES`."""
     with np.errstate(all="ignore"):
         if isinstance(profile, Mixture):
             return profile.log_correlation(_DISTANCES**2)
         return np.log(profile.envelope(_DISTANCES**2))
 
 
-def _end(matters: np.ndarray) -> float:
-    """The first of `_DISTANCES` beyond all that matter."""
+def _distance_beyond(matters: np.ndarray) -> float:
+    """The first of `_DISTANCES` after the last at which the mask `matters` is true, or infinity."""
     return math.inf if matters[-1] else float(_DISTANCES[np.flatnonzero(matters).max(initial=0) + 1])
 
 
-def _of_mixture(term: RadialTerm, periods: np.ndarray, support: np.ndarray) -> Wrapped:
+def _wrapped_mixture(term: RadialTerm, periods: np.ndarray, support: np.ndarray) -> Wrapped:
+    """A mixture with the grid's periods: Ewald's division, unless its own `support` is shorter."""
     matrix, profile = np.array(term.matrix, float), term.profile
     assert isinstance(profile, Mixture)
     spans = extents(matrix)
     if np.isinf(spans[periods > 0]).any():
-        raise _no_sum(term)
+        raise _divergence_error(term)
     periodicity = Periodicity(matrix, periods)
     cut = _EWALD_CUT * periodicity.diameter**2
     reach = math.sqrt(_EWALD_END * cut) * spans
@@ -224,27 +244,32 @@ class Periodicity:
     def __init__(self, matrix: np.ndarray, periods: Sequence[float] | np.ndarray) -> None:
         wraps = np.not_equal(periods, 0)
         basis, sides, _ = np.linalg.svd((matrix * periods)[:, wraps], full_matrices=False)
+        #: The number of periodic axes, and the scaled volume of one period cell.
         self.ndim, self.volume = len(sides), float(sides.prod())
-        #: No wave with these periods is longer.
+        #: An upper bound on the scaled wavelength of any non-constant wave with these periods.
         self.diameter = float(sides[0])
-        #: The map from a lag to its scaled part at right angles to the periodic axes.
+        #: The map from a lag to the part of its scaled vector that is orthogonal to the periodic axes.
         self.across = (matrix - basis @ (basis.T @ matrix)) * ~wraps
 
     def low_pass(
         self, term: RadialTerm, cut: float
     ) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
-        """A correlation's low-pass at a cut; and its sum over the images, as a function of `u` across."""
+        """Two functions: the low-pass L of the term's correlation at `cut`, and its sum over the images.
+
+        The first takes `u`. The second takes `v = |across @ lag|²`, and is `∫ L(v + |x|²) dx / volume` over
+        the periodic axes, computed in polar coordinates.
+        """
         profile = term.profile
         assert isinstance(profile, Mixture)
-        log_masses = _logs(profile) + self.ndim * np.log(_DISTANCES)
-        end = _end(log_masses > log_masses.max() + math.log(_VANISHED))
+        log_masses = _log_envelope(profile) + self.ndim * np.log(_DISTANCES)
+        end = _distance_beyond(log_masses > log_masses.max() + math.log(_NEGLIGIBLE_CORRELATION))
         if end == math.inf:
-            raise _no_sum(term)
-        least, end = _VANISHED * cut, max(end, 10 * math.sqrt(cut))
-        low_pass = LogTable(lambda u: profile.band(u, cut, math.inf), least, 2 * end**2)
-        t = _DISTANCES[(_VANISHED * math.sqrt(cut) < _DISTANCES) & (end >= _DISTANCES)]
+            raise _divergence_error(term)
+        u_min, end = _NEGLIGIBLE_CORRELATION * cut, max(end, 10 * math.sqrt(cut))
+        low_pass = LogTable(lambda u: profile.band(u, cut, math.inf), u_min, 2 * end**2)
+        t = _DISTANCES[(_NEGLIGIBLE_CORRELATION * math.sqrt(cut) < _DISTANCES) & (end >= _DISTANCES)]
         sphere = 2 * math.pi ** (self.ndim / 2) / math.gamma(self.ndim / 2)
-        weights = sphere * _STEP / self.volume * t**self.ndim
+        weights = sphere * _LOG_STEP / self.volume * t**self.ndim
 
         def integral(u: np.ndarray) -> np.ndarray:
             return np.array([low_pass(each + t**2) @ weights for each in u])
@@ -252,20 +277,21 @@ class Periodicity:
         if not self.across.any():
             constant = integral(np.zeros(1)).item()
             return low_pass, lambda u: constant + 0 * u
-        return low_pass, LogTable(integral, least, min(end**2, cut / _VANISHED))
+        return low_pass, LogTable(integral, u_min, min(end**2, cut / _NEGLIGIBLE_CORRELATION))
 
 
 def _by_gaussians(term: RadialTerm, rule: Rule, periods: np.ndarray, lags: Lags) -> Array:
-    """A mixture that lies along the axes with all its images, at lags within half a period.
+    """The sum of all images of an unrotated mixture, at lags within half a period.
 
-    A Gaussian is a product over the axes, and so is its sum over the images. A period of 0 does not wrap.
+    `rule` writes the mixture as a finite sum of Gaussians. Each is a product over the axes, and so is its sum
+    over the images. A period of 0 does not wrap.
     """
     slopes, xp = np.linalg.norm(np.array(term.matrix, float), axis=0).tolist(), namespace(lags[0])
     size = math.prod(np.broadcast_shapes(*(lag.shape for lag in lags)))
     if is_host := isinstance(lags[0], np.ndarray):  # NumPy contracts the last factor without a full array
         size = max(lags[-1].size, math.prod(np.broadcast_shapes(*(lag.shape for lag in lags[:-1]))))
 
-    def of_some(chosen: slice) -> Array:
+    def partial_sum(chosen: slice) -> Array:
         rates, weights = (like(x[chosen], lags[0]) for x in rule)
         axes = zip(lags, slopes, periods.tolist())
         *factors, last = (
@@ -275,20 +301,21 @@ def _by_gaussians(term: RadialTerm, rule: Rule, periods: np.ndarray, lags: Lags)
         return np.vecdot(others, last) if is_host else xp.sum(others * last, axis=-1)
 
     with np.errstate(over="ignore", under="ignore"):
-        return term.weight * total(map(of_some, slabs(len(rule.rates), size)))
+        return term.weight * total(map(partial_sum, slabs(len(rule.rates), size)))
 
 
 def _theta(rates: Array, x: Array, period: float) -> LibraryArray:
-    """Jacobi's theta function: the sum of `exp(-rate (x + n period)²)` over all whole `n`.
+    """Jacobi's theta function: the sum of `exp(-rate (x + n period)²)` over all integers `n`.
 
-    It takes a few images if the Gaussian is narrow, and a few waves if it is wide.
+    A narrow Gaussian is summed directly, and a wide one by its Fourier series (Poisson summation).
     """
     xp = namespace(x)
     if not period:
         return xp.exp(-rates * x**2)
-    images = total(xp.exp(-rates * (x + n * period) ** 2) for n in range(-_TERMS, _TERMS + 1))
+    images = total(xp.exp(-rates * (x + n * period) ** 2) for n in range(-_THETA_TERMS, _THETA_TERMS + 1))
     spread = math.pi / period**2 / rates  # the squared mean of the sum, by Poisson's formula
     waves = total(
-        xp.exp(-math.pi * m**2 * spread) * xp.cos(2 * math.pi * m / period * x) for m in range(1, _TERMS + 1)
+        xp.exp(-math.pi * m**2 * spread) * xp.cos(2 * math.pi * m / period * x)
+        for m in range(1, _THETA_TERMS + 1)
     )
     return xp.where(spread < 1, images, xp.sqrt(spread) * (1 + 2 * waves))

@@ -1,10 +1,13 @@
-"""Circulant embedding along the long axes alone, with a dense factor across the short ones.
+"""Circulant embedding along the long axes of a thin grid, with a Cholesky factor across the short axes.
 
-A *layer* is the part of the grid at one position on the short axes. The layers are jointly stationary fields
-on one torus. So at each frequency `k` their Fourier coefficients have the covariance matrix
-`T(k)[i, j] = sum_y c(x_i - x_j, y) exp(-i k·y)`, which is Hermitian and block Toeplitz. With `J` reversing
-the order of the layers and `Q = (1 + i J) / sqrt(2)`, the matrix `Q* T Q = Re T - Im T J` is real. That is
-the matrix which is factorised.
+A *layer* is the part of the grid at one position `x_i` on the short axes. The layers are jointly stationary
+fields on one periodic grid, the torus. For the covariance `c`, their Fourier coefficients at frequency `k`
+have the Hermitian block Toeplitz covariance matrix
+
+    T(k)[i, j] = sum_y c(x_i - x_j, y) exp(-i k·y).
+
+Let `J` reverse the order of the layers, and let `Q = (1 + i J) / sqrt(2)`. Then `Q* T Q = Re T - Im T J` is
+real, and this real matrix is factorised. *Even* means unchanged by the sign of any one coordinate of a lag.
 """
 
 import math
@@ -26,16 +29,22 @@ from .problem import Problem
 from .report import Report
 from .torus_spectrum import LagFunction, Spectrum, set_up_bytes, spectrum
 
-#: White noise makes the matrices safely definite. Its variance is this share of `tol`, but at most
-#: `_MAX_WHITE`, relative to the variance of the layers.
-_WHITE_SHARE, _MAX_WHITE = 1 / 10, 1e-11
-#: Matrix entries that are factorised at once.
-_SLAB_ENTRIES = 2**18
+#: White noise (jitter) keeps the matrices positive definite. Its relative variance is this fraction of `tol`.
+_JITTER_SHARE = 1 / 10
+#: The largest variance of the jitter, relative to the variance of a layer.
+_MAX_JITTER = 1e-11
+#: The number of matrix entries that are factorised in one call.
+_ENTRIES_PER_BATCH = 2**18
+#: Multiples of the golden ratio, modulo 1, give an evenly spread order of the layers.
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 def embed(problem: Problem, row: LagFunction, torus: Shape, error: float) -> Plan:
-    """The plan for a torus whose first axes are the layered ones. `error` has been incurred elsewhere."""
+    """The plan that draws the covariance `row` in layers. Raises `Rejected` if it is not exact.
+
+    `torus` lists the short axes first, at the grid's own sizes. `error` is the covariance error that the
+    method has incurred elsewhere.
+    """
     ndim = len(problem.layered_axes)
     sides, within = torus[:ndim], torus[ndim:]
     problem.ops.transforms.check_size(within)
@@ -63,9 +72,10 @@ def embed(problem: Problem, row: LagFunction, torus: Shape, error: float) -> Pla
 def cross_spectra(
     problem: Problem, row: LagFunction, torus: Shape, steps: Sequence[float] | None = None
 ) -> tuple[np.ndarray, float]:
-    """The entries of `T`, and the variance of a layer. The entries are real if the row is even.
+    """The distinct entries of `T`, and the variance of a layer. The entries are real if `row` is even.
 
-    The first axes count frequencies, as in `Spectrum.values`. The others count the lags between layers.
+    The first axes of the result index frequencies, as in `Spectrum.values`, and the last index the lags
+    between layers. The torus's points are `steps` cells apart.
     """
     ndim = len(problem.layered_axes)
     box = (*(2 * n - 1 for n in torus[:ndim]), *torus[ndim:])
@@ -73,7 +83,7 @@ def cross_spectra(
     check_memory(problem, math.prod(half(torus[ndim:])) * (1 if row.even else 2), problem.layers)
     row = replace(row, support=[*(n - 1 for n in torus[:ndim]), *row.support[ndim:]])
     values, lag_axes = spectrum(HOST, row, box, steps, untransformed=ndim).values, tuple(range(ndim))
-    if not row.even:  # the mean with the opposite lag settles the two values half a period away
+    if not row.even:  # averaging with the opposite lag resolves the ambiguity at half a period
         values = (values + np.roll(np.flip(values, lag_axes), 1, lag_axes).conj())[: torus[0]] / 2
     power = Spectrum(HOST, values[(0,) * ndim].real, torus[ndim:], row.even)
     variance = float(power.sum(power.values)) / math.prod(power.torus)
@@ -81,19 +91,26 @@ def cross_spectra(
 
 
 def check_memory(problem: Problem, matrices: int, count: int) -> None:
-    """Raise unless the factors of `count` layers fit. They are no work space, so `max_memory` is no bound."""
+    """Raise `MemoryError` unless that many `count` x `count` factors fit on the host and the device.
+
+    `max_memory` does not apply, because it limits only work space.
+    """
     size = matrices * count**2 * itemsize(problem.dtype)
     for device in (HOST, problem.ops):
         device.memory.require(size, f"the factors of {count} layers", "use float32 or a smaller grid")
 
 
 def white_variance(problem: Problem, variance: float) -> float:
-    return min(_WHITE_SHARE * problem.options.tol, _MAX_WHITE) * variance
+    """The variance of the jitter for layers of that `variance`."""
+    return min(_JITTER_SHARE * problem.options.tol, _MAX_JITTER) * variance
 
 
 def add_white_noise(spectra: np.ndarray, sides: Shape, variance: float, white: float) -> float:
-    """Raise the matrices' diagonals in place. Return the error of that and of factorising them."""
-    # Cholesky's round-off is within this share of a matrix's diagonal.
+    """Add the variance `white` to the diagonal of each `T`, in place. `sides` is the shape of the short axes.
+
+    Returns a bound on the covariance error from this jitter and from the round-off of the factorisation.
+    """
+    # The round-off of a Cholesky factorisation is at most this fraction of the diagonal.
     round_off = math.prod(sides) * float(np.finfo(float).eps)
     at_lag_zero: tuple[Any, ...] = (..., *[0] * len(sides))
     spectra[at_lag_zero] = spectra[at_lag_zero].real * (1 + round_off) + white
@@ -103,19 +120,20 @@ def add_white_noise(spectra: np.ndarray, sides: Shape, variance: float, white: f
 def factors(
     problem: Problem, spectra: np.ndarray, sides: Shape, divisors: np.ndarray, is_stacked: bool = False
 ) -> np.ndarray:
-    """Cholesky factors `F` with `Fᵀ F = (Re T - Im T J) / divisors`, of shape `(count, count, *frequencies)`.
+    """The Cholesky factors `F` with `Fᵀ F = (Re T - Im T J) / divisors`, one per frequency.
 
-    `spectra` has `T` by frequency, and then by the lags between layers of a box with those `sides`. Along
-    the first of those axes, or along all if the covariance is even, it has the lags from 0 on. Along the
-    others it has all lags in FFT order. If `is_stacked`, the frequencies are the first axis of the result.
+    `sides` is the shape of the short axes. `spectra` holds `T`, indexed by frequency and then by the lag
+    between layers. Its first lag axis has only the lags from 0 up, as do all if the covariance is even.
+    Otherwise the remaining lag axes have all lags, in FFT order. The result has shape
+    `(layers, layers, *frequencies)`, or `(n_frequencies, layers, layers)` with `is_stacked`.
     """
     count, frequencies, box = math.prod(sides), spectra.shape[: -len(sides)], spectra.shape[-len(sides) :]
-    # Spread out like this, each layer is interpolated from earlier ones, and round-off is not magnified.
+    # In this order each layer is interpolated from earlier ones, not extrapolated, so round-off stays small.
     order = np.argsort(np.arange(count) * _GOLDEN_RATIO % 1)
     positions, back = np.array(np.unravel_index(order, sides))[:, :, None], np.argsort(order)
 
     def stored(lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The index of each lag among those stored, and -1 where that is the opposite lag's."""
+        """Each lag's flat index in `spectra`, and a sign that is -1 where only the opposite lag is stored."""
         signs = np.where(lags[0] < 0, -1.0, 1.0)
         lags = abs(lags) if box == sides else np.where(signs < 0, -lags, lags)
         return np.ravel_multi_index(tuple(lags), box, "wrap"), signs
@@ -137,7 +155,7 @@ def factors(
         by_frequency[part] = np.linalg.cholesky(matrices).take(back, axis=1).mT
 
     try:
-        list(threads.mapped(factorise, slabs(len(columns), count**2, _SLAB_ENTRIES), HOST.workers))
+        list(threads.mapped(factorise, slabs(len(columns), count**2, _ENTRIES_PER_BATCH), HOST.workers))
     except np.linalg.LinAlgError:
         raise Rejected("the covariance across the layers is not positive definite") from None
     return result if is_stacked else result.reshape(count, count, *frequencies)

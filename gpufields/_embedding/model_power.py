@@ -1,4 +1,9 @@
-"""A `Spectral` model's power at the frequencies of a periodic grid."""
+"""A `Spectral` model's power spectrum S(k), evaluated and checked at the frequencies of a periodic grid.
+
+Results are on the *half spectrum*, the layout of `rfftn`. With several variables, S(k) is a Hermitian matrix.
+An array is *traced* if JAX or PyTorch is following it, so that it cannot be converted to NumPy, and
+*abstract* if it also has no value to inspect, as under `jax.jit`.
+"""
 
 import functools
 import math
@@ -27,33 +32,39 @@ from .._support.arrays.ops import ArrayOps
 from .._support.arrays.rows import slabs
 from .._support.machine import threads
 
-#: Opposite frequencies, or a matrix and its adjoint, may differ by this many times the values' round-off.
+#: A violation of symmetry or of sign is accepted up to this multiple of the values' round-off.
 ROUND_OFF_MULTIPLE = 1e4
 
 
 @dataclass(frozen=True)
 class Power:
-    #: `S / V` on the half spectrum, with two more axes for several variables. On the host unless traced.
+    """The variance that each frequency of a periodic grid contributes to the field."""
+
+    #: S(k) divided by the grid's volume, on the half spectrum, with two more axes for several variables. It
+    #: is a NumPy array unless traced.
     values: Array
     grid: Grid
 
     @property
     def variables(self) -> int:
-        """How many, if the values are matrices; else 0."""
+        """The number of variables if the values are matrices, and otherwise 0."""
         return int(self.values.shape[-1]) if self.values.ndim > self.grid.ndim else 0
 
     @functools.cached_property
     def variances(self) -> Array:
-        """A number, or one for each variable."""
+        """The sum over all frequencies: the field's variance, or a vector with one per variable."""
         xp, ndim = namespace(self.values), self.grid.ndim
         own = xp.real(xp.linalg.diagonal(self.values)) if self.variables else self.values[..., None]
-        twins = like(multiplicity(HOST, self.grid.shape[-1], "float64")[:, None], own)
-        sums = xp.sum(own * twins, axis=tuple(range(ndim)))
+        counts = like(multiplicity(HOST, self.grid.shape[-1], "float64")[:, None], own)
+        sums = xp.sum(own * counts, axis=tuple(range(ndim)))
         return sums if self.variables else sums[0]
 
 
 def power_of(model: Spectral, grid: Grid, ops: ArrayOps) -> Power:
-    """Raises for values that are no spectrum. Abstract ones cannot be checked, so they become NaN instead."""
+    """Evaluate the model on the grid, as `(S(k) + conj(S(-k))) / 2`, and apply its `scale` and `variance`.
+
+    Raises if the values are not a valid spectrum. Invalid abstract values cannot raise, so they give NaN.
+    """
     if not all(grid.periodic):
         raise ValueError(
             "a Spectral model needs a grid that is periodic on every axis: pass periodic=True to Grid. For a "
@@ -62,9 +73,9 @@ def power_of(model: Spectral, grid: Grid, ops: ArrayOps) -> Power:
     HOST.memory.require(8 * (grid.ndim + 4) * grid.size, "this spectrum", "use a smaller grid")
     k, volume = wave_vectors(HOST, grid, model.zero_mode), grid.size * math.prod(grid.spacing)
     factor = model.scale / (2 * volume)
-    values, is_valid = _evaluated(model, grid, k, ops), True
+    values, is_valid = _evaluate(model, grid, k, ops), True
     xp, is_on_host = namespace(values), not is_traced(values)
-    power = _of_valid_matrices(model, values, factor) if is_on_host and values.ndim > grid.ndim else None
+    power = _matrix_power_if_valid(model, values, factor) if is_on_host and values.ndim > grid.ndim else None
     if power is None:
         if not model.zero_mode:
             is_kept = np.arange(grid.size).reshape(*grid.shape, *[1] * (values.ndim - grid.ndim)) > 0
@@ -72,7 +83,7 @@ def power_of(model: Spectral, grid: Grid, ops: ArrayOps) -> Power:
         if not is_abstract(values):
             _check_signs(to_numpy(values), k)
         values, opposite = with_opposite(values, grid.shape)
-        is_valid, power = _is_valid(values, opposite, grid), (values + opposite) * factor
+        is_valid, power = _check_symmetry(values, opposite, grid), (values + opposite) * factor
     if model.variance is not None:
         own = xp.mean(Power(power, grid).variances)
         if not (is_abstract(own) or own > 0):
@@ -84,10 +95,11 @@ def power_of(model: Spectral, grid: Grid, ops: ArrayOps) -> Power:
     return Power(power * xp.where(is_valid, 1.0, math.nan) if is_abstract(values) else power, grid)
 
 
-def _of_valid_matrices(model: Spectral, values: LibraryArray, factor: float) -> np.ndarray | None:
-    """`factor * (S(k) + conj(S(-k)))` on the half spectrum, computed in pieces that stay in cache.
+def _matrix_power_if_valid(model: Spectral, values: LibraryArray, factor: float) -> np.ndarray | None:
+    """A fast path for `factor * (S(k) + conj(S(-k)))` on the half spectrum, in blocks that stay in cache.
 
-    The result is `None` unless a quick test shows that every matrix passes `_check_signs` and `_is_valid`.
+    The result is `None` unless a quick test shows that every matrix passes `_check_signs` and
+    `_check_symmetry`.
     """
     shape, side = values.shape[:-2], values.shape[-1]
     cells = np.arange(math.prod(shape)).reshape(shape)
@@ -96,6 +108,7 @@ def _of_valid_matrices(model: Spectral, values: LibraryArray, factor: float) -> 
     power = np.empty((len(paired), side, side), values.dtype)
 
     def fill(run: slice) -> bool:
+        """Compute the frequencies `run`, and return whether they pass the quick test."""
         own, opposite = (matrices.take(x[run], axis=0) for x in (own_cells, opposite_cells))
         np.conjugate(opposite, out=opposite)
         if run.start == 0 and not model.zero_mode:
@@ -104,8 +117,8 @@ def _of_valid_matrices(model: Spectral, values: LibraryArray, factor: float) -> 
             slack = ROUND_OFF_MULTIPLE * np.finfo(values.dtype).eps * np.einsum("nii->n", own).real / side
             departures = norms(own - opposite) * paired[run] + norms(own - own.conj().mT)
             np.multiply(own + opposite, factor, out=power[run])
-        least = min(np.linalg.diagonal(x).real.min() for x in (own, opposite))
-        return bool(least >= 0 and (departures <= slack).all() and np.isfinite(slack).all())
+        min_diagonal = min(np.linalg.diagonal(x).real.min() for x in (own, opposite))
+        return bool(min_diagonal >= 0 and (departures <= slack).all() and np.isfinite(slack).all())
 
     is_valid = all(list(threads.mapped(fill, slabs(len(power), side**2), HOST.workers)))
     return power.reshape(*half(shape), side, side) if is_valid else None
@@ -119,18 +132,19 @@ def norms(matrices: np.ndarray) -> np.ndarray:
 
 
 def without_negligible(power: Array) -> Array:
-    """The power, with 0 where its square root is below the round-off of the largest amplitude.
+    """The power, set to 0 where its square root is below the round-off of the largest square root.
 
-    The second derivative of that root would overflow in a spectrum's far tail.
+    Otherwise the second derivative of the square root would overflow in the spectrum's far tail.
     """
     xp = namespace(power)
     return xp.where(xp.abs(power) < xp.finfo(power.dtype).eps ** 2 * xp.max(power), 0.0, power)
 
 
 def with_opposite(values: Array, shape: Shape, first_axis: int = 0) -> tuple[Array, Array]:
-    """On the half spectrum: the values, and the conjugates of those at the opposite frequencies.
+    """The pair S(k) and conj(S(-k)) on the half spectrum, from `values` S on the full spectrum.
 
-    An index stands for a frequency and its aliases, so at Nyquist a real field can only have their mean.
+    The frequency axes start at `first_axis`. One index stands for both signs of a Nyquist frequency, so the
+    two can differ there even for a valid spectrum. A real field can only have their mean.
     """
     xp, axes = namespace(values), tuple(range(first_axis, first_axis + len(shape)))
     opposite = xp.roll(xp.flip(values, axis=axes), (1,) * len(axes), axis=axes)
@@ -139,16 +153,18 @@ def with_opposite(values: Array, shape: Shape, first_axis: int = 0) -> tuple[Arr
 
 
 def wave_vectors(ops: ArrayOps, grid: Grid, zero_mode: bool) -> LibraryArray:
+    """The wave vectors in radians per unit length, in FFT order, with shape `(*grid.shape, ndim)`."""
     along_axes = [2 * np.pi * np.fft.fftfreq(n, h) for n, h in zip(grid.shape, grid.spacing)]
     k = ops.xp.stack(
         ops.xp.broadcast_arrays(*mesh([ops.constant(x, "float64") for x in along_axes])), axis=-1
     )
-    if not zero_mode:  # a stand-in, which keeps the function and its gradient finite
+    if not zero_mode:  # replace k = 0, whose value is discarded, to keep the function and its gradient finite
         k[(0,) * grid.ndim] = ops.constant(2 * np.pi / np.multiply(grid.shape, grid.spacing), "float64")
     return k
 
 
-def _evaluated(model: Spectral, grid: Grid, k: np.ndarray, ops: ArrayOps) -> Array:
+def _evaluate(model: Spectral, grid: Grid, k: np.ndarray, ops: ArrayOps) -> Array:
+    """Call the user's function at the wave vectors `k`, and check the shape and dtype of its result."""
     with np.errstate(all="ignore"):
         values = ops.call_on_host(model.function, k)
     if traced := [x for x in (values, model.variance, model.scale) if is_traced(x)]:
@@ -169,7 +185,8 @@ def _evaluated(model: Spectral, grid: Grid, k: np.ndarray, ops: ArrayOps) -> Arr
         )
     if model.names and matrix[:1] != (len(model.names),):
         raise ValueError(
-            f"names has {len(model.names)} entries, but the function returns shape {tuple(values.shape)}"
+            f"names has {len(model.names)} entries, but the function returns shape {tuple(values.shape)}: "
+            "give one name per variable"
         )
     if not matrix and xp.isdtype(values.dtype, "complex floating"):
         raise TypeError("a Spectral function must return real power for one variable: take abs(...) ** 2")
@@ -177,6 +194,7 @@ def _evaluated(model: Spectral, grid: Grid, k: np.ndarray, ops: ArrayOps) -> Arr
 
 
 def _check_signs(values: np.ndarray, k: np.ndarray) -> None:
+    """Raise `ValueError` if a value is not finite, or if a power (a matrix's diagonal entry) is negative."""
     own = values if values.ndim < k.ndim else np.linalg.diagonal(values).real.min(axis=-1)
     size = abs(values).reshape(*own.shape, -1).max(axis=-1)
     is_bad = ~np.isfinite(size) | (own < -ROUND_OFF_MULTIPLE * np.finfo(values.dtype).eps * size)
@@ -189,7 +207,11 @@ def _check_signs(values: np.ndarray, k: np.ndarray) -> None:
         )
 
 
-def _is_valid(values: Array, opposite: Array, grid: Grid) -> Any:
+def _check_symmetry(values: Array, opposite: Array, grid: Grid) -> Any:
+    """Raise `ValueError` unless S(-k) = conj(S(k)) and all matrices are Hermitian.
+
+    Abstract values cannot raise, so the result says whether they passed and scalar powers are non-negative.
+    """
     xp, ndim = namespace(values), grid.ndim
     size, adjoint = xp.abs(values) + xp.abs(opposite), values
     if values.ndim > ndim:
@@ -198,20 +220,20 @@ def _is_valid(values: Array, opposite: Array, grid: Grid) -> Any:
         ROUND_OFF_MULTIPLE * xp.finfo(values.dtype).eps * (size + xp.finfo(values.dtype).eps * xp.max(size))
     )
     paired = like(is_paired(grid.shape).reshape(*values.shape[:ndim], *[1] * (values.ndim - ndim)), size)
-    demands = {
+    requirements = {
         "S(-k) = conj(S(k)), as a real field needs: is an abs() missing?": xp.abs(values - opposite) * paired,
         "Hermitian matrices": xp.abs(values - adjoint),
     }
     is_valid = values.ndim > ndim or xp.all(values >= 0)
-    for demand, departure in demands.items():
+    for requirement, departure in requirements.items():
         is_met = xp.all(departure <= slack)
         if not (is_abstract(values) or is_met):
-            raise ValueError(f"a Spectral function must give {demand}")
+            raise ValueError(f"a Spectral function must give {requirement}")
         is_valid = is_met & is_valid
     return is_valid
 
 
 def is_paired(shape: Shape) -> np.ndarray:
-    """On the half spectrum: whether the grid also has the opposite frequency, which at Nyquist it lacks."""
+    """A mask of the half spectrum: true where the grid also has -k, so where no component is at Nyquist."""
     along_axes = [2 * np.arange(count) != n for count, n in zip(half(shape), shape)]
     return functools.reduce(np.logical_and.outer, along_axes)

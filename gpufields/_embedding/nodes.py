@@ -1,4 +1,8 @@
-"""Polynomial interpolation from Chebyshev nodes to the points of an axis."""
+"""Piecewise polynomial interpolation from Chebyshev nodes to the points of a grid axis, with error bounds.
+
+A smooth field is drawn cheaply at a few nodes and then interpolated. The axis is divided into equal
+intervals, the *panels*, and each has its own nodes. Positions are in grid cells.
+"""
 
 import functools
 import math
@@ -13,7 +17,10 @@ from .._operators.axes import Panels
 
 @dataclass(frozen=True)
 class Nodes:
-    """`order` nodes on each of `panels` equal runs of an axis; with `order=0`, the points themselves."""
+    """`order` Chebyshev nodes on each panel of an axis of `size` points.
+
+    With `order=0` there is no interpolation, and the nodes are the grid points themselves.
+    """
 
     size: int
     panels: int = 1
@@ -21,11 +28,12 @@ class Nodes:
 
     @property
     def width(self) -> int:
+        """The number of grid points per panel."""
         return math.ceil(self.size / self.panels)
 
     @property
     def span(self) -> int:
-        """The points that the panels cover: the last may overhang the axis."""
+        """The number of points that the panels cover. The last panel may overhang the axis."""
         return self.width * self.panels
 
     @property
@@ -40,12 +48,12 @@ class Nodes:
         return (np.arange(self.panels)[:, None] * self.width + within).ravel()
 
     def weights(self, x: np.ndarray) -> np.ndarray:
-        """The matrix from the first panel's nodes to positions `x` within it."""
+        """The matrix, of shape `(len(x), order)`, that interpolates from the first panel's nodes to `x`."""
         basis = chebyshev.chebvander(2 * x / (self.width - 1) - 1, self.order - 1)
         return basis @ to_coefficients(self.order)
 
     def to_grid(self) -> Panels | None:
-        """The interpolation, as a component's map along this axis."""
+        """The linear map from all nodes to the grid points, or `None` if it is the identity."""
         if not self.order:
             return None
         matrix = self.weights(np.arange(self.width))
@@ -61,26 +69,34 @@ def to_coefficients(order: int) -> np.ndarray:
 
 
 def _lebesgue(order: int | np.ndarray) -> np.ndarray:
-    """A bound on how much interpolation at Chebyshev nodes magnifies an error."""
+    """A bound on the Lebesgue constant of Chebyshev nodes: how much interpolation magnifies an error."""
     return 1 + 2 / np.pi * np.log(np.maximum(order, 1))
 
 
 def magnification(order: int | np.ndarray, ndim: int) -> np.ndarray:
-    """A bound on how much the error of interpolating along one axis grows in a covariance.
+    """A bound on how much the error of interpolating along one coordinate grows in a covariance.
 
-    A pair of points is interpolated along `2 * ndim` coordinates, and each of the others magnifies it.
+    A covariance depends on `2 * ndim` coordinates. Interpolating along each of the others multiplies the
+    error by at most the Lebesgue constant.
     """
     return _lebesgue(order) ** (2 * ndim - 1)
 
 
 def amplification(nodes: Sequence[Nodes]) -> float:
-    """One axis's interpolation error counts for both points of a pair, magnified by every other map."""
+    """The factor from the sum of the axes' interpolation errors to a bound on the covariance error.
+
+    It is twice the `magnification`, because each axis is interpolated for both points of a pair.
+    """
     orders = [axis.order for axis in nodes if axis.order]
     return float(2 * magnification(max(orders), len(orders))) if orders else 0.0
 
 
 def wave_error(frequency: np.ndarray, axis: Nodes) -> np.ndarray:
-    """A bound on the error of interpolating exp(i w x): Lagrange's remainder, or else Lebesgue's constant."""
+    """A bound on the error of interpolating `exp(i w x)`, for frequencies `w` in radians per cell.
+
+    Lagrange's remainder for `q` nodes on a panel of length `l` is `2 (w l / 4)^q / q!`. The error is also at
+    most 1 plus the Lebesgue constant.
+    """
     root_of_factorial = math.exp(math.lgamma(axis.order + 1) / axis.order)
     base = abs(frequency) * (axis.width - 1) / 4 / root_of_factorial
     largest_base = 2 ** min(1, 1000 / axis.order)  # a larger one could overflow, and gives no useful bound

@@ -1,4 +1,4 @@
-"""The arguments that decide a plan."""
+"""The keywords of `Sampler` that decide which algorithm draws the fields, and their validation."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -8,18 +8,23 @@ from .._support.arguments import checks
 from .._support.arguments.types import METHODS, PADDINGS, RESCALINGS, Method, Padding, Rescaling
 from .._support.arrays import Precision, Shape
 
-#: Allowed for the round-off of set-up in every error bound, relative to the variance.
+#: The allowance for the round-off of set-up in every error bound, relative to the variance.
 ROUND_OFF = 5e-15
-#: Variances stay within this factor of 1, so that small amplitudes and large sums fit the precision.
-_VARIANCE_RANGE = {"float32": 1e50, "float64": 1e120}
-#: Pinned for a model with several parts, these methods let each part take any method, themselves included.
-#: The pin of any other method keeps them out of the parts' searches, which may never change.
+#: The largest variance per precision; its reciprocal is the smallest. Small amplitudes and large sums then
+#: fit.
+_MAX_VARIANCE = {"float32": 1e50, "float64": 1e120}
+#: A user who names a method gets the same fields in every release, so the search for each part of a model
+#: must never change. That search therefore leaves out these methods, unless the user names one of them or
+#: "auto". Each part may then take any method.
 OPEN_METHODS: tuple[Method, ...] = ("layered", "kronecker")
 
 
 @dataclass(frozen=True)
 class Options:
-    """The keywords of `Sampler` with these names."""
+    """The keywords of `Sampler` with the same names.
+
+    `torus` is the shape of the embedding's periodic grid.
+    """
 
     method: Method = "auto"
     tol: float = 1e-10
@@ -32,7 +37,7 @@ class Options:
 
     @classmethod
     def checked(cls, grid: Domain, **given: Any) -> Self:
-        """Valid, hashable options from whatever the user passed for each."""
+        """Validate the user's value of every option, and convert it to a hashable form."""
         rescale, radius = given["rescale"], given["radius"]
         options = cls(
             method=checks.choice(given["method"], "method", METHODS),
@@ -61,7 +66,7 @@ class Options:
             raise ValueError(f"torus {self.torus} exceeds max_torus {self.max_torus}: drop one of them")
 
     def changed(self, *names: str) -> list[str]:
-        """Those of the named options that do not have their default."""
+        """The `names` of the options that differ from their defaults."""
         return [name for name in names if getattr(self, name) != getattr(Options, name)]
 
     def _require_method(self, argument: str, *methods: Method) -> None:
@@ -72,6 +77,7 @@ class Options:
 
 
 def check_periods(torus: Shape, grid: Domain) -> None:
+    """Raise unless the torus has the grid's own size along every periodic axis."""
     if any(period and m != period for m, period in zip(torus, grid.locator.periods)):
         raise ValueError(f"torus {torus} must equal the grid's shape {grid.shape} on its periodic axes")
 
@@ -94,7 +100,7 @@ def checked_tol(tol: object) -> float:
 
 def check_magnitude(variance: float, dtype: Precision) -> None:
     """Raise if fields of that variance cannot be drawn in that precision."""
-    limit = _VARIANCE_RANGE[dtype]
+    limit = _MAX_VARIANCE[dtype]
     if variance and not 1 / limit < variance < limit:
         raise ValueError(
             f"a variance of {variance:.3g} is outside what {dtype} draws can hold ({1 / limit:g} to "

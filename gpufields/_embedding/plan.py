@@ -1,4 +1,8 @@
-"""What a method offers the planner."""
+"""The interface between the methods and the planner.
+
+Each method offers `Candidate`s with estimated costs. The planner builds them, cheapest first, until one gives
+a `Plan` whose covariance error is within the tolerance.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,7 +13,7 @@ from .report import Report
 
 @dataclass(frozen=True)
 class Plan:
-    """How to draw the fields, and how exact they are."""
+    """The precomputed linear map from white noise to fields, and the report on its accuracy."""
 
     components: Components
     report: Report
@@ -17,12 +21,17 @@ class Plan:
 
 @dataclass(frozen=True)
 class Candidate:
-    """A plan that is costed but not yet computed. Without `build`, a floor under the method's costs."""
+    """A plan whose cost is estimated, but which is not yet computed.
 
-    #: It is in the units of `costs.py`.
+    A candidate without `build` is only a lower bound on the method's later costs. It lets the planner take a
+    cheaper plan without waiting for this method's slow estimates.
+    """
+
+    #: The estimated nanoseconds per field, as in `costs.py`.
     cost: float
+    #: The candidate's name in error messages, such as "torus 64 x 64".
     label: str = ""
-    #: Raises `Rejected` if the plan turns out not to be exact.
+    #: Computes the plan, and raises `Rejected` if it turns out not to be exact.
     build: Callable[[], Plan] | None = None
 
 

@@ -1,4 +1,9 @@
-"""A request for a plan: a model, a domain and options. Methods for grids measure lags in grid cells."""
+"""`Problem`: the model, domain and options for which a method must find a *plan*, an exact way to draw.
+
+Methods read the covariance through this class, with lags in grid cells. A *term* is one independent summand
+of the model, and the *torus* is the periodic grid of a circulant embedding. A user *pins* a plan by naming
+its method and torus, and then gets the same fields in every release.
+"""
 
 import itertools
 import math
@@ -26,31 +31,44 @@ from .plan import Inexact, Plan, Rejected
 from .survey import Survey
 from .torus_spectrum import set_up_bytes
 
-#: Lengths in cells stay within this factor of 1, so that their fourth powers are finite.
-_LENGTH_RANGE = 1e50
-#: A search stops at a torus of `_SEARCH_FACTOR` times the doubled grid, but not above the cap; it may always
-#: reach the floor, and a few times the doubled grid. The cap takes seconds and under a gigabyte to set up.
-_SEARCH_FACTOR, _SEARCH_CAP, _SEARCH_FLOOR, _LEAST_SEARCH_FACTOR = 4096, 9216**2, 2**22, 4
-#: The number of lags at which a model is probed.
-_PROBES = 200
-#: A model is isotropic if a lag's direction changes its variogram by less than this, relatively.
+#: A length must be within this factor of the spacing, so that the fourth power of their ratio is finite.
+_MAX_LENGTH_RATIO = 1e50
+#: A search normally tries tori with up to this many times the points of the grid doubled along each axis.
+_SEARCH_FACTOR = 4096
+#: The cap on that limit. A torus of this size takes seconds and under a gigabyte to set up.
+_SEARCH_CAP_POINTS = 9216**2
+#: A torus with up to this many points may always be tried.
+_SEARCH_FLOOR_POINTS = 2**22
+#: A torus with up to this many times the points of the doubled grid may be tried even above the cap.
+_MIN_SEARCH_FACTOR = 4
+#: The number of lags in `Problem.probes`.
+_PROBE_COUNT = 200
+#: A model counts as isotropic if the direction of a lag changes its variogram by less than this fraction.
 _ISOTROPY_TOL = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """Everything that a method needs to make a plan.
+
+    Grid axes of one point need no embedding. `shape`, tori, lags and all other per-axis values list only the
+    remaining axes, in the order of `axes`. `squeezed` and `expanded` convert from and to the user's axes.
+    """
+
     terms: Terms
     domain: Domain
     options: Options
-    #: Where the plan's factors go, and in what precision.
+    #: The array operations of the device that will hold the plan's arrays, in precision `dtype`.
     ops: ArrayOps
     dtype: Precision = "float64"
     max_memory: int | None = None
-    #: Whether the finest scales of all terms must share one torus, whose covariance can then be inverted.
+    #: Whether the finest scales of all terms must share one torus, so that kriging can invert their
+    #: covariance.
     needs_one_torus: bool = False
-    #: Whether the plan is one of several that one method's name pins, so that its search may never change.
+    #: Whether this is one part of a larger model. A pin names no method per part, so the search for a part
+    #: must give the same result in every release.
     is_part: bool = False
-    #: Whether a search may choose one of `OPEN_METHODS`.
+    #: Whether a search may choose the layered and Kronecker methods (`OPEN_METHODS`).
     is_open: bool = False
     #: The short axes that the layered method does not embed. They come first in `axes`.
     layered_axes: tuple[int, ...] = ()
@@ -60,16 +78,19 @@ class Problem:
 
     @property
     def key(self) -> Hashable:
-        """Equal for problems with the same factors."""
+        """The cache key, which is equal for problems with the same plan."""
         models = tuple(term.key for term in self.terms)
         digests: tuple[Hashable, ...] = tuple(survey.digest for survey in self.surveys.values())
-        # A user's function may change while it stays the same object. Without a survey, its values tell.
+        # A user's function can change while it stays the same object, so its values are part of the key.
         probed = (fingerprint(term.covariance(self.probes)) for term in self.terms if term.is_custom)
         return models, digests or tuple(probed), self.domain, self.options, self.dtype, self.is_part
 
     @property
     def has_free_search(self) -> bool:
-        """Whether the search may use the corrected costs, since neither a pin nor a solver depends on it."""
+        """Whether the search may use the corrected costs, which can change between releases.
+
+        It may not if a pin or a kriging solver depends on its result.
+        """
         return not (self.is_part or self.options.torus or self.needs_one_torus)
 
     @cached_property
@@ -79,17 +100,20 @@ class Problem:
 
     @cached_property
     def probes(self) -> list[np.ndarray]:
-        """Lags in many directions, from about the domain's diameter down to far below any spacing."""
-        directions = np.random.default_rng(0).normal(size=(self.domain.space_ndim, _PROBES))
+        """Lags for testing a model, one array per coordinate, in many directions.
+
+        Their lengths range from about the domain's diameter down to a millionth of it.
+        """
+        directions = np.random.default_rng(0).normal(size=(self.domain.space_ndim, _PROBE_COUNT))
         diameter = np.linalg.norm(self.domain.locator.long_lags(), axis=1).max()
         units = directions / np.linalg.norm(directions, axis=0)
-        return list(units * diameter * np.geomspace(1e-6, 1, _PROBES))
+        return list(units * diameter * np.geomspace(1e-6, 1, _PROBE_COUNT))
 
     # The domain, without its axes of one point: they need no embedding
 
     @cached_property
     def axes(self) -> list[int]:
-        """The axes that take part."""
+        """The domain's axes that are periodic or have several points, in the grid or in a pinned torus."""
         sides = self.options.torus or self.domain.shape
         axes = [k for k, m in enumerate(sides) if m > 1 or k in self._periodic_axes] or [0]
         return sorted(axes, key=lambda k: k not in self.layered_axes)
@@ -104,7 +128,7 @@ class Problem:
 
     @cached_property
     def padded(self) -> tuple[bool, ...]:
-        """Whether a torus must be longer than the grid along each axis."""
+        """Whether each axis needs padding: it is neither periodic nor layered."""
         return tuple(k not in (*self._periodic_axes, *self.layered_axes) for k in self.axes)
 
     @property
@@ -118,21 +142,21 @@ class Problem:
 
     @cached_property
     def pinned(self) -> Shape | None:
-        """The torus that the user asked for."""
+        """The torus that the user pinned, if any."""
         return self.options.torus and self.squeezed(self.options.torus)
 
     def squeezed(self, shape: Shape) -> Shape:
-        """Keep only the sides of the axes that take part."""
+        """The sizes along `axes`, from a shape with all the domain's axes."""
         return tuple(shape[k] for k in self.axes)
 
     def expanded(self, torus: Shape) -> Shape:
-        """The reverse of `squeezed`."""
+        """The inverse of `squeezed`, with size 1 along the other axes."""
         sides = dict(zip(self.axes, torus))
         return tuple(sides.get(k, 1) for k in range(self.grid.ndim))
 
     def unpadded(self, torus: Shape) -> Shape:
-        """The torus with the grid's own sides on the axes that are not padded."""
-        if self.layered_axes:  # a pin recognises those axes by their sides, so the others must be longer
+        """The torus with the grid's own size along the axes that need no padding."""
+        if self.layered_axes:  # a pin marks the layered axes by the grid's size, so all others must be longer
             torus = tuple(m if m > n else sizes.at_least(n + 1) for m, n in zip(torus, self.shape))
         return tuple(m if is_padded else n for m, n, is_padded in zip(torus, self.shape, self.padded))
 
@@ -141,7 +165,7 @@ class Problem:
 
     @property
     def corners(self) -> np.ndarray:
-        """The longest lags, as columns."""
+        """The lags from each corner of the grid to the opposite one, in cells, as columns."""
         ends = [(n - 1.0, 1.0 - n) for n in self.shape]
         return np.array(list(itertools.product(*ends))).T
 
@@ -149,16 +173,17 @@ class Problem:
 
     @cached_property
     def on_grid(self) -> Terms:
-        """The terms, with their periodic images."""
+        """The terms, each summed over its periodic images if the grid is periodic."""
         return Terms(tuple(wrapped(x, self.grid) for x in self.terms)) if any(self.periodic) else self.terms
 
     @cached_property
     def images(self) -> float:
-        """How many of those one covariance takes, beside the nearest."""
+        """The number of extra evaluations that the cost model charges per covariance, for periodic images."""
         is_part = self.is_part or self.options.method == "composite"
         return sum(count_images(term, is_part) - 1 for term in self.on_grid)
 
     def coordinates(self, cells: Lags) -> Lags:
+        """Convert lags in cells along `axes` to lags in the grid's units along all axes."""
         given = dict(zip(self.axes, cells))
         return [given[k] * h if k in given else 0 * cells[0] for k, h in enumerate(self.grid.spacing)]
 
@@ -175,8 +200,11 @@ class Problem:
         """The map from a lag in cells to the term's scaled coordinates."""
         matrix = (np.array(term.matrix, float) * self.grid.spacing)[:, self.axes]
         slopes = abs(matrix).max(axis=0)[[term.varies_along(k) for k in self.axes]]
-        if not ((slopes > 1 / _LENGTH_RANGE) & (slopes < _LENGTH_RANGE)).all():
-            raise ValueError(f"length must be within a factor 1e50 of the grid's spacing, in {term.model}")
+        if not ((slopes > 1 / _MAX_LENGTH_RATIO) & (slopes < _MAX_LENGTH_RATIO)).all():
+            raise ValueError(
+                f"length must be within a factor 1e50 of the grid's spacing, in {term.model}: "
+                "change the length, or use length=inf for no variation along an axis"
+            )
         return matrix
 
     def diameter(self, term: RadialTerm) -> float:
@@ -197,19 +225,26 @@ class Problem:
 
     @property
     def scale(self) -> float:
-        """What `tol` is relative to, unless the method is intrinsic."""
+        """The variance, or the largest variogram if there is none. `tol` is relative to this.
+
+        The intrinsic method always uses the largest variogram instead.
+        """
         return self.variance if self.stationary else self.largest_variogram
 
     @property
     def gain(self) -> int:
-        """A variogram is off by up to twice what the covariances are."""
+        """The factor from a covariance error to the reported error.
+
+        It is 2 for a model with only a variogram, because γ(h) = C(0) - C(h) has the errors of two
+        covariances.
+        """
         return 1 if self.stationary else 2
 
     @cached_property
     def surveys(self) -> dict[Term, Survey]:
-        """What evaluation tells of each `Custom` term, on a grid."""
+        """The symmetry and decay of each `Custom` term, found by evaluating it at every lag of a grid."""
         customs = [term for term in self.on_grid if term.is_custom and isinstance(self.domain, Grid)]
-        if customs:  # a survey takes long, so first check the least that any plan for it would need
+        if customs:  # a survey is slow, so first check the memory that even the smallest plan would need
             self.reserve(self.ops, set_up_bytes(self.shape, even=True), f"set-up on shape {self.grid.shape}")
         return {term: Survey(partial(self.term_covariance, term), self.shape) for term in customs}
 
@@ -219,7 +254,7 @@ class Problem:
         return len(self.shape) == 1 or all(self.surveys.get(term, term).even for term in self.on_grid)
 
     def tail(self, axis: int, cells: np.ndarray) -> np.ndarray:
-        """A bound on the covariance's size at every grid lag of at least `cells` along `axis`."""
+        """A bound on the absolute covariance at every grid lag of at least `cells` along `axis`."""
         return sum((self._tail(term, axis, cells) for term in self.on_grid), np.zeros(cells.shape))
 
     def _tail(self, term: Term, axis: int, cells: np.ndarray) -> np.ndarray:
@@ -239,9 +274,13 @@ class Problem:
 
     @property
     def max_search_points(self) -> int:
-        """Where a search gives up, unless `max_torus` says otherwise."""
+        """The number of points in the largest torus that a search tries, unless `max_torus` is given."""
         doubled = math.prod(2 * n for n in self.shape)
-        return max(min(_SEARCH_FACTOR * doubled, _SEARCH_CAP), _SEARCH_FLOOR, _LEAST_SEARCH_FACTOR * doubled)
+        return max(
+            min(_SEARCH_FACTOR * doubled, _SEARCH_CAP_POINTS),
+            _SEARCH_FLOOR_POINTS,
+            _MIN_SEARCH_FACTOR * doubled,
+        )
 
     def allows(self, torus: Shape) -> bool:
         """Whether a search may try that torus."""
@@ -252,15 +291,15 @@ class Problem:
     def reserve(
         self, ops: ArrayOps, needed: int, what: str, remedy: str = "use a smaller grid or torus"
     ) -> None:
-        """Raise `MemoryError` unless the `needed` bytes are within `max_memory`, and free on that device."""
+        """Raise `MemoryError` unless `needed` bytes are within `max_memory` and free on that device."""
         if self.max_memory is not None and needed > self.max_memory:
             raise MemoryError(f"{what} needs {needed} bytes: raise max_memory={self.max_memory}")
         ops.memory.require(needed, what, remedy)
 
     def within_tol(self, error: float, scale: float, qualifier: str = "") -> float:
-        """`error` with round-off allowed for. Raises `Rejected` if that exceeds `tol` times `scale`.
+        """Return `error` plus an allowance for round-off. Raises `Rejected` if that exceeds `tol * scale`.
 
-        A `qualifier`, such as "at least", says that `error` is not yet the candidate's whole error.
+        A `qualifier`, such as "at least", goes into the message if `error` is only a bound found on the way.
         """
         error += (ROUND_OFF + max(map(round_off_of, self.on_grid), default=0)) * scale
         error += sum(survey.asymmetry for survey in self.surveys.values())
@@ -270,14 +309,14 @@ class Problem:
         raise Rejected(f"relative error {qualifier} {relative:.2g}") if qualifier else Inexact(relative)
 
 
-#: The planner's own search, for the methods that plan parts of a model apart.
+#: The planner's search function. A method calls it to plan a part of a model separately.
 Search = Callable[[Problem], Plan]
 
 
 def problem_for(
     model: Model, domain: Domain, options: Options, ops: ArrayOps, dtype: Precision, max_memory: int | None
 ) -> Problem:
-    """Raises if the model or the options do not suit the domain."""
+    """Make a `Problem`, and raise if the model or the options do not suit the domain."""
     kind = type(domain).__name__
     if options.method not in domain.methods:
         methods = ", ".join(map(repr, domain.methods))
@@ -307,7 +346,10 @@ def problem_for(
 
 
 def _is_isotropic(problem: Problem) -> bool:
-    """An angular spectrum is isotropic by definition, and may be traced, so it is not evaluated."""
+    """Whether the variogram at the probes equals that at the same distances along the first axis.
+
+    Angular spectra are skipped: they are isotropic by definition, and JAX or PyTorch may be tracing them.
+    """
     parts = (
         replace(x, terms=split_spectra(x.terms)[1]) if isinstance(x, Structure) else x for x in problem.terms
     )

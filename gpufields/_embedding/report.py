@@ -1,4 +1,4 @@
-"""What a sampler says about its plan."""
+"""`Report`: the method that a sampler chose, its error bounds and its memory."""
 
 from __future__ import annotations
 
@@ -13,52 +13,57 @@ from .._support.machine.memory import format_bytes
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Report:
-    """How a sampler's fields are drawn, and how far their law is from the model's. It prints as a table.
+    """How a sampler draws its fields, and how far their covariance is from the model's.
+
+    Get one from `Sampler.report`. It prints as a table.
 
     Attributes
     ----------
     method : str
-        The method in use; never `"auto"`. A `Family` has `"mixture"`, `Unbounded` `"pyramid"`, and an
-        `AngularSpectrum` `"harmonics"`.
+        The method in use, never `"auto"`. It is `"mixture"` for a `Family`, `"pyramid"` for `Unbounded`, and
+        `"harmonics"` for an `AngularSpectrum`.
     exact : bool
         Whether `covariance_error` is within `tol`.
     stationary : bool
-        False if only the variogram is the model's.
+        Whether the fields are stationary. If not, they reproduce the model's variogram but no covariance.
     torus : tuple of int or None
-        The embedding's shape, or `None` for `"cholesky"` and where parts have tori of their own.
+        The shape of the periodic grid of the circulant embedding. It is `None` for `"cholesky"`, and if the
+        parts of a model have different tori.
     covariance_error : float
-        A bound on the error of any covariance on the grid; of the variogram if not `stationary`.
+        A bound on the absolute error of the covariance between any two points. If `stationary` is false, it
+        bounds the error of the variogram.
     variance : float, tuple of float or None
-        The model's on this grid, with its periodic images; one for each of several variables. `None` if not
-        `stationary`, for traced model parameters and for a `Family`. For a `Varying` model, the largest.
+        The model's variance, including its periodic images on a periodic grid. Several variables give a
+        tuple, and a `Varying` model gives its largest variance. It is `None` if `stationary` is false, if
+        JAX or PyTorch traces the model's parameters, and for a `Family`.
     min_eigenvalue : float
-        Of the embedding, or the dense matrix, before negative eigenvalues are set to 0.
+        The smallest eigenvalue of the embedding or the dense matrix, before negative ones are set to 0.
     negative_count : int
-        How many were negative.
+        The number of negative eigenvalues.
     negative_sum : float
-        The sum of their absolute values.
+        The sum of the absolute values of the negative eigenvalues.
     negative_sum_squares : float
-        The sum of their squares.
+        The sum of the squares of the negative eigenvalues.
     rho : float
-        What `"approximate"` multiplies the field by: Wood and Chan's (4.2).
+        The factor by which `"approximate"` rescales the field: equation (4.2) of Wood and Chan (1994).
     error_variance : float
-        The variance of the difference from an exact field: Wood and Chan's (4.4).
+        The variance of the difference from an exact field: equation (4.4) of Wood and Chan (1994).
     radius : float or None
-        The support `r` of a cut-off or intrinsic embedding, in grid diagonals.
+        The support radius `r` of a cut-off or intrinsic embedding, in grid diagonals.
     details : tuple of str
-        What else the method chose, a line each.
+        The method's other choices, as lines of text.
     snap_distance : float
-        The farthest that conditioning moved a datum.
+        The largest distance by which conditioning moved a datum to a grid point.
     points : int
-        Points in the grid.
+        The number of points in the domain.
     memory : int
-        Bytes of factors held on the device.
+        The bytes of precomputed arrays that the sampler holds on the device.
     work_memory : int
-        Bytes of temporaries for one field.
+        The bytes of temporary arrays needed to draw one field.
     backend : str
-        Where the fields are drawn.
+        The back end that draws the fields.
     dtype : str
-        Their precision.
+        The precision of the fields.
 
     Examples
     --------
@@ -90,17 +95,22 @@ class Report:
     dtype: str = ""
 
     def error_probability(self, x: float) -> float:
-        """Wood and Chan's bound (4.3) on the chance that a field is off by more than `x` anywhere.
+        """Bound the probability that a field differs from an exact one by more than `x` at some point.
 
         Parameters
         ----------
         x : float
-            In the units of the field.
+            The size of the difference, in the units of the field.
 
         Returns
         -------
         float
-            0 for an exact plan.
+            The bound, which is 0 if `error_variance` is 0.
+
+        Notes
+        -----
+        The bound is `1 - (2 Φ(x / σ) - 1)^n`, where Φ is the standard normal distribution function, σ² is
+        `error_variance` and n is `points`. This is equation (4.3) of Wood and Chan (1994).
 
         Examples
         --------
@@ -124,16 +134,16 @@ class Report:
         rows += [("", line) for line in self.details]
         if self.variance is not None:
             variances = self.variance if isinstance(self.variance, tuple) else (self.variance,)
-            rows.append(("variance", ", ".join(_short(each, digits=6) for each in variances)))
+            rows.append(("variance", ", ".join(_format_number(each, digits=6) for each in variances)))
         error = "covariance error" if self.stationary else "variogram error"
         rows += [
-            (error, f"<= {_short(self.covariance_error)}"),
-            ("min eigenvalue", f"{_short(self.min_eigenvalue)} ({self.negative_count} negative)"),
+            (error, f"<= {_format_number(self.covariance_error)}"),
+            ("min eigenvalue", f"{_format_number(self.min_eigenvalue)} ({self.negative_count} negative)"),
         ]
         if self.snap_distance:
             rows.append(("snapping", f"moved a point by up to {self.snap_distance:.4g}"))
         if self.method == "approximate":
-            rows += [("rho", f"{self.rho:.8g}"), ("error variance", _short(self.error_variance))]
+            rows += [("rho", f"{self.rho:.8g}"), ("error variance", _format_number(self.error_variance))]
         rows += [
             ("memory", f"{format_bytes(self.memory)} held, {format_bytes(self.work_memory)} of work a field"),
             ("back end", f"{self.backend}, {self.dtype}"),
@@ -141,5 +151,5 @@ class Report:
         return "\n".join(f"{name:<17}{value}" for name, value in rows)
 
 
-def _short(value: Any, digits: int = 3) -> str:
+def _format_number(value: Any, digits: int = 3) -> str:
     return "(traced)" if is_traced(value) else f"{float(value):.{digits}g}"

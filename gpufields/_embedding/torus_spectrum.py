@@ -1,4 +1,9 @@
-"""The eigenvalues of a block circulant matrix: the DFT of its first row (Wood and Chan, 3.12)."""
+"""The eigenvalues of a block circulant matrix: the DFT of its first row (Wood and Chan 1994, equation 3.12).
+
+The matrix is the covariance of a periodic grid, the *torus*. Only the *half spectrum* of `rfftn` is stored.
+If the covariance is *even* in each coordinate, so are the eigenvalues. They are then computed by cosine
+transforms and stored *folded*, with only the frequencies `0 .. m // 2` of each axis of size `m`.
+"""
 
 import itertools
 import math
@@ -30,29 +35,31 @@ from .._support.arrays.host import HOST
 from .._support.arrays.ops import ArrayOps
 from .._support.arrays.rows import slabs
 
-#: The coarser tori of `clipping_lower_bound` have up to 2 to this power points, and take about a millisecond.
-_SUBLATTICE_BITS = 15
-#: More periodic images than this are evaluated in batches.
-_FEW_IMAGES = 125
+#: The base-2 logarithm of the most points in a coarse torus of `clipping_lower_bound`, which takes about 1
+#: ms.
+_LOG2_COARSE_POINTS = 15
+#: The most periodic images that are evaluated one at a time. More are evaluated in batches.
+_MAX_UNBATCHED_IMAGES = 125
 
 
 @dataclass(frozen=True)
 class LagFunction:
-    """A covariance as a function of the lag in grid cells: what fills the first row."""
+    """A covariance as a function of the lag in grid cells, from which the first row is filled."""
 
     function: Callable[[Lags], Array]
-    #: If it is even in each coordinate, one orthant is enough.
+    #: Whether the covariance is even in each coordinate, so that only non-negative lags are evaluated.
     even: bool
-    #: It is taken as 0 beyond these lags.
+    #: The lag per axis beyond which the covariance is taken as 0. It may be infinite.
     support: Sequence[float]
-    #: Whether the row sums all periodic images, rather than taking the nearest, where `support` is finite.
+    #: Whether the row sums all periodic images along the axes of finite `support`. If not, it takes the
+    #: nearest.
     periodic: bool = False
-    #: If not 0, the values of so many covariances lie along a first axis, as do their eigenvalues.
+    #: The number of covariances that `function` stacks along a leading axis, or 0 for one with no such axis.
     batch: int = 0
 
 
 class Negatives(NamedTuple):
-    """The fields of `Report` with these names."""
+    """Statistics of the negative eigenvalues, which fill the fields of `Report` with the same names."""
 
     min_eigenvalue: float
     negative_count: int = 0
@@ -62,8 +69,10 @@ class Negatives(NamedTuple):
 
 @dataclass(frozen=True)
 class Spectrum:
+    """The eigenvalues of a torus, on the device of `ops`."""
+
     ops: ArrayOps
-    #: Laid out like `Torus.amplitude`.
+    #: The eigenvalues on the half spectrum, or on one orthant if `folded`.
     values: LibraryArray
     torus: Shape
     folded: bool
@@ -83,14 +92,14 @@ class Spectrum:
         return self.sum(self.ops.xp.astype(self.values < 0, self.ops.xp.float64))
 
     def negatives(self) -> Negatives:
-        least = float(self.ops.xp.min(self.values))
-        if least >= 0:
-            return Negatives(least)
+        smallest = float(self.ops.xp.min(self.values))
+        if smallest >= 0:
+            return Negatives(smallest)
         # The device sums the last axis, and the host the rest.
         weights = self.ops.asarray(multiplicity(HOST, self.torus[-1], "float64"))
         by_line = (to_numpy(self.ops.negative_moment(self.values, weights, power)) for power in range(3))
         count, absolute_sum, sum_of_squares = (float(replace(self, ops=HOST).sum(x)) for x in by_line)
-        return Negatives(least, int(count), absolute_sum, sum_of_squares)
+        return Negatives(smallest, int(count), absolute_sum, sum_of_squares)
 
     def full(self) -> LibraryArray:
         """All eigenvalues, with the shape of the torus."""
@@ -107,10 +116,10 @@ class Spectrum:
 
 
 def without_round_off_gradient(ops: ArrayOps, eigenvalues: Array, ndim: int) -> Array:
-    """The same float64 values, of which those below the round-off of their transform are constants.
+    """The same float64 eigenvalues, with a zero gradient where they are below the FFT's round-off.
 
-    A square root would magnify the derivative of that round-off without bound. The true derivative of such
-    an amplitude is negligible. The last `ndim` axes are the frequencies.
+    A square root would magnify the derivative of that round-off without bound, while the true derivative of
+    so small an amplitude is negligible. The last `ndim` axes are the frequencies.
     """
     if not is_traced(eigenvalues):
         return eigenvalues
@@ -120,7 +129,7 @@ def without_round_off_gradient(ops: ArrayOps, eigenvalues: Array, ndim: int) -> 
 
 
 def set_up_bytes(torus: Shape, even: bool) -> int:
-    """The peak memory of `spectrum` and its use: five real arrays on one orthant, or three complex halves."""
+    """The peak memory of set-up on a torus: five real orthants, or three complex half spectra."""
     return 5 * 8 * math.prod(m // 2 + 1 for m in torus) if even else 3 * 16 * math.prod(half(torus))
 
 
@@ -132,10 +141,11 @@ def spectrum(
     left_to_host: int = 0,
     untransformed: int = 0,
 ) -> Spectrum:
-    """The eigenvalues on a torus whose points are `steps` cells apart, in float64.
+    """The eigenvalues of `row` in float64, on a torus whose points are `steps` cells apart (by default 1).
 
-    A row with at most `left_to_host` values is evaluated in NumPy, and only transformed on the device.
-    The first `untransformed` axes keep their lags. The values are then complex, unless the row is even.
+    A row with at most `left_to_host` values is evaluated in NumPy, and only transformed on the device. The
+    first `untransformed` axes are not transformed, so they still index lags. The values are then complex,
+    unless the row is even.
     """
     xp, ndim, first = ops.xp, len(torus), int(row.batch > 0)
     sides = list(zip(torus, steps or [1.0] * ndim, row.support))
@@ -152,7 +162,7 @@ def spectrum(
         return (ops.transforms.rfft if k == ndim - 1 else ops.transforms.fft)(x, torus[k], first + k)
 
     def slab(first_lags: Array) -> Array:
-        """Some of the row, transformed along all axes but the first."""
+        """The row at `first_lags` along axis 0, transformed along all other axes."""
         x = sum_of_images(row.function, mesh([first_lags, *other_lags]), [axis.images for axis in axes])
         x = ops.asarray(x) if is_few else x
         for k in range(ndim - 1, 0, -1):
@@ -164,40 +174,42 @@ def spectrum(
     x = parts[0] if len(parts) == 1 else xp.concat(parts, axis=first)
     del parts
     x = transform(x, 0)
-    # The real part is the spectrum of the symmetrised row, which settles the two values at lag ±m/2.
+    # The real part is the spectrum of the symmetrised row, which averages the two values at lag ±m/2.
     return Spectrum(ops, x if row.even or untransformed else xp.real(x), torus, row.even)
 
 
 def sum_of_images(function: Callable[[Lags], Array], lags: Lags, offsets: list[list[float]]) -> Array:
-    """The sum of `function` over the lags moved by one of each axis's offsets."""
-    counts = [len(of_axis) for of_axis in offsets]
+    """The sum of `function(lags + shift)` over the Cartesian product of the per-axis `offsets`."""
+    counts = [len(axis_offsets) for axis_offsets in offsets]
     images, at_once = math.prod(counts), HOST.slab // math.prod(np.broadcast_shapes(*(x.shape for x in lags)))
-    if images <= _FEW_IMAGES or at_once < 2:
+    if images <= _MAX_UNBATCHED_IMAGES or at_once < 2:
         moved = ([lag + offset for lag, offset in zip(lags, image)] for image in itertools.product(*offsets))
         return total(map(function, moved))
 
-    def of_batch(first: int) -> Array:
+    def batch_sum(first: int) -> Array:
         chosen = np.unravel_index(np.arange(first, min(first + at_once, images)), counts)
         moved = [
-            lag[None, ...] + along(like(np.take(of_axis, index), lag), 0, lag.ndim + 1)
-            for lag, of_axis, index in zip(lags, offsets, chosen)
+            lag[None, ...] + along(like(np.take(axis_offsets, index), lag), 0, lag.ndim + 1)
+            for lag, axis_offsets, index in zip(lags, offsets, chosen)
         ]
         return namespace(lags[0]).sum(function(moved), axis=-1 - lags[0].ndim)
 
-    return total(map(of_batch, range(0, images, at_once)))
+    return total(map(batch_sum, range(0, images, at_once)))
 
 
 class _TorusAxis(NamedTuple):
-    #: Those within the support, in FFT order.
+    """The lags at which the first row is evaluated along one axis."""
+
+    #: The lags within the support, in cells and in FFT order.
     lags: Array
-    #: The index of the largest.
+    #: The index of the largest lag.
     top: int
-    #: The offsets of the periodic images that reach them.
+    #: The offsets of the periodic images that reach these lags.
     images: list[float]
 
 
 def _extent(row: LagFunction, size: int, step: float, support: float) -> tuple[int, int]:
-    """How many positive and how many negative lags are evaluated."""
+    """The numbers of positive and of negative lags that are evaluated along one axis."""
     top = int(min(size // 2, support / step))
     return top, 0 if row.even else min((size - 1) // 2, top)
 
@@ -212,13 +224,14 @@ def _axis(ops: ArrayOps, row: LagFunction, size: int, step: float, support: floa
 
 
 def clipping_lower_bound(row: LagFunction, torus: Shape) -> float:
-    """A cheap lower bound on the variance that clipping negative eigenvalues would add.
+    """A cheap lower bound on the variance that setting the negative eigenvalues to 0 would add.
 
-    A coarser torus's eigenvalues are averages of the torus's, so its negative mass is no larger.
+    The bound is that variance on subsampled tori: a line along each axis, and one coarse grid. Their
+    normalised eigenvalues are sums of the full torus's, in which negative ones can only cancel.
     """
 
-    def divisor(size: int, most: int) -> int:
-        return next(k for k in range(min(size, most), 0, -1) if size % k == 0)
+    def divisor(size: int, limit: int) -> int:
+        return next(k for k in range(min(size, limit), 0, -1) if size % k == 0)
 
     def clipped(samples: Shape) -> float:
         steps = [m / k for m, k in zip(torus, samples)]
@@ -226,8 +239,8 @@ def clipping_lower_bound(row: LagFunction, torus: Shape) -> float:
 
     ndim = len(torus)
     lines = {
-        tuple(divisor(m, 2**_SUBLATTICE_BITS) if k == axis else 1 for k, m in enumerate(torus))
+        tuple(divisor(m, 2**_LOG2_COARSE_POINTS) if k == axis else 1 for k, m in enumerate(torus))
         for axis in range(ndim)
     }
-    coarse = tuple(divisor(m, int(2 ** (_SUBLATTICE_BITS / ndim))) for m in torus)
+    coarse = tuple(divisor(m, int(2 ** (_LOG2_COARSE_POINTS / ndim))) for m in torus)
     return max(map(clipped, lines | {coarse}))

@@ -1,4 +1,9 @@
-"""Zonal terms and separable products: each factor gets a plan of its own, on its own axes."""
+"""The composite method, for separable products and for zonal terms, which are constant along some axes.
+
+The model is written as a sum of independent *products*. Each *factor* of a product varies along its own axes,
+and is planned separately on the smaller grid of those axes. The product's covariance matrix is the Kronecker
+product of its factors' matrices, and the field is repeated along any remaining axes.
+"""
 
 import contextlib
 import math
@@ -19,39 +24,49 @@ from .._operators.smooth import Smooth
 from .._operators.torus import Torus
 from .._support.arguments.types import Method
 
-#: An independent part of the field: the terms of each of its factors, by the axes that they vary along.
-_Factors = dict[tuple[int, ...], Terms]
-#: The part of `tol` that the pieces share.
-_SHARE = 0.9
-#: Normals a point that are few enough for a factor, and the points of one that may be dense instead.
-_LEAN, _DENSE_POINTS = 1.5, 512
+#: One product: the terms of each of its factors, keyed by the axes along which that factor varies.
+_Product = dict[tuple[int, ...], Terms]
+#: The fraction of `tol` that is divided among all the factors.
+_TOL_SHARE = 0.9
+#: If a factor's plan draws more normals per point than this, a second method is tried.
+_MAX_NORMALS_PER_POINT = 1.5
+#: The second method is a dense square root for up to this many points, and the split for more.
+_MAX_DENSE_POINTS = 512
 
 
 def applies(problem: Problem) -> bool:
-    return any(list(piece) != [tuple(problem.axes)] for piece in _pieces(problem))
+    """Whether some term is zonal or separable, so that it is not one factor over all axes."""
+    return any(list(product) != [tuple(problem.axes)] for product in _products(problem))
 
 
 def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
-    """The factors are small, so the plan is made before it is costed."""
+    """A single candidate.
+
+    The factors' grids are small, so the plan is computed before its cost is estimated.
+    """
     if problem.options.method == "intrinsic" and problem.stationary:
         raise Rejected("does not take stationary zonal terms or products")
-    pieces = _pieces(problem)
+    products = _products(problem)
     components, error, details = Components(problem.shape), 0.0, []
     method: str = "composite" if problem.options.method == "auto" else problem.options.method
-    for piece in pieces:
+    for product in products:
         problems = [
-            _of_factor(problem, axes, terms, len(pieces) * len(piece)) for axes, terms in piece.items()
+            _factor_problem(problem, axes, terms, len(products) * len(product))
+            for axes, terms in product.items()
         ]
         try:
-            plans = [_lean(each, search) if len(piece) > 1 else search(each) for each in problems]
+            plans = [
+                _plan_with_few_normals(each, search) if len(product) > 1 else search(each)
+                for each in problems
+            ]
         except EmbeddingError as failure:
             raise Rejected(f"a part has no plan of its own. {failure}".split("\nYou could")[0]) from None
-        components += _joined(problem, list(piece), plans)
-        error += _error(problem, problems, plans)
+        components += _product_operator(problem, list(product), plans)
+        error += _product_error(problem, problems, plans)
         method = next((plan.report.method for plan in plans if plan.report.method in OPEN_METHODS), method)
         details += [
             f"axes {axes}: {plan.report.method}, torus {plan.report.torus}"
-            for axes, plan in zip(piece, plans)
+            for axes, plan in zip(product, plans)
         ]
     report = Report(
         method=method,
@@ -65,21 +80,21 @@ def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
     yield Candidate(cost, "its parts", lambda: Plan(components, report))
 
 
-def _pieces(problem: Problem) -> list[_Factors]:
-    """Terms of one factor with the same axes go together."""
+def _products(problem: Problem) -> list[_Product]:
+    """The model as a sum of products. Terms that have a single factor over the same axes are merged."""
     if problem.grid.size == 1 and not any(problem.periodic):
         return [{tuple(problem.axes): problem.terms}]
-    pieces: dict[object, _Factors] = {}
+    products: dict[object, _Product] = {}
     for term in problem.terms:
         factors = separated(term, problem.axes)
-        piece = pieces.setdefault(tuple(factors) if len(factors) == 1 else term, {})
+        product = products.setdefault(tuple(factors) if len(factors) == 1 else term, {})
         for axes, factor in factors.items():
-            piece[axes] = Terms((*piece.get(axes, ()), factor))
-    return list(pieces.values())
+            product[axes] = Terms((*product.get(axes, ()), factor))
+    return list(products.values())
 
 
-def _of_factor(problem: Problem, axes: tuple[int, ...], terms: Terms, shares: int) -> Problem:
-    """One factor's problem, on the grid with one point along all other axes."""
+def _factor_problem(problem: Problem, axes: tuple[int, ...], terms: Terms, n_shares: int) -> Problem:
+    """One factor's problem, with one point along all other axes and with 1 / `n_shares` of the tolerance."""
     grid, options = problem.grid, problem.options
 
     def cut_down(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -101,19 +116,20 @@ def _of_factor(problem: Problem, axes: tuple[int, ...], terms: Terms, shares: in
         options=options,
         is_part=True,
     )
-    # Beside a fractional term, a variance can be far above the largest variogram.
+    # A fractional model's `tol` is relative to its largest variogram, which a factor's variance can far
+    # exceed.
     relative = 1.0 if problem.stationary or not part.scale else min(1, problem.scale / part.scale) / 2
     return replace(
-        part, options=replace(options, tol=max(_SHARE * options.tol * relative / shares, 2 * ROUND_OFF))
+        part, options=replace(options, tol=max(_TOL_SHARE * options.tol * relative / n_shares, 2 * ROUND_OFF))
     )
 
 
-def _lean(problem: Problem, search: Search) -> Plan:
-    """The normals of a product's factors multiply, so fewer of them are worth a longer set-up."""
+def _plan_with_few_normals(problem: Problem, search: Search) -> Plan:
+    """Plan a factor, preferring few normals to a quick set-up: the factors' counts of normals multiply."""
     plan, points = search(problem), math.prod(problem.shape)
     if problem.options.method == "auto" and not problem.pinned:
-        method: Method = "cholesky" if points <= _DENSE_POINTS else "split"
-        if plan.report.method != method and plan.components.noise_size > _LEAN * points:
+        method: Method = "cholesky" if points <= _MAX_DENSE_POINTS else "split"
+        if plan.report.method != method and plan.components.noise_size > _MAX_NORMALS_PER_POINT * points:
             with contextlib.suppress(EmbeddingError):
                 other = search(
                     replace(problem, options=replace(problem.options, method=method, padding="values"))
@@ -122,7 +138,8 @@ def _lean(problem: Problem, search: Search) -> Plan:
     return plan
 
 
-def _joined(problem: Problem, groups: list[tuple[int, ...]], plans: list[Plan]) -> Components:
+def _product_operator(problem: Problem, groups: list[tuple[int, ...]], plans: list[Plan]) -> Components:
+    """The Kronecker product of the factors' `plans`, whose axes are `groups`, broadcast to the whole grid."""
     if groups == [tuple(problem.axes)]:
         return plans[0].components
     varying = [problem.axes.index(k) for axes in groups for k in axes]
@@ -131,7 +148,8 @@ def _joined(problem: Problem, groups: list[tuple[int, ...]], plans: list[Plan]) 
     return Components(problem.shape, (Separable(problem.shape, factors, order, len(varying)),))
 
 
-def _error(problem: Problem, problems: list[Problem], plans: list[Plan]) -> float:
+def _product_error(problem: Problem, problems: list[Problem], plans: list[Plan]) -> float:
+    """A bound on a product's error: the sum of each factor's error times the others' largest values."""
     errors = [plan.report.covariance_error for plan in plans]
     sizes = [each.scale + error for each, error in zip(problems, errors)]
     gain = problem.gain if problems[0].stationary else 1

@@ -1,9 +1,13 @@
-"""The split for small boxes of three or more axes, with its coarse part as a sum of Kronecker products.
+"""The Kronecker method: a variant of the split (see `split`) for small grids of three or more axes.
 
-A Fourier series that reaches across such a box needs several times its points on every axis. A Gaussian
-`exp(-s u)` along the grid's axes needs no period at all: its covariance matrix is the Kronecker product of
-one small matrix per axis. So the low-pass `L_a(u) = ∫ exp(-s u) Q(m, s a) dμ(s)` is replaced by Gauss's rule
-for that measure, and each of the rule's Gaussians is drawn through one low-rank factor per axis.
+The covariance is a mixture of Gaussians `∫ exp(-s u) dμ(s)`, with *rates* `s` and squared scaled distance
+`u`. A *cut* `a` divides it into a short-range *fine level*, drawn by circulant embedding, and the *low-pass*
+`L_a(u) = ∫ exp(-s u) Q(m, s a) dμ(s)`, where Q is the regularised upper incomplete gamma function.
+
+On such a grid, a Fourier series for the low-pass needs several times the grid's points on every axis. An
+unrotated Gaussian needs no period at all, because its covariance matrix is the Kronecker product of one small
+matrix per axis. So the low-pass is replaced by a Gauss quadrature rule for its measure, and each Gaussian of
+the rule is drawn through one low-rank factor per axis. `u_max` is `u` across the whole grid.
 """
 
 import functools
@@ -33,27 +37,33 @@ from .split.bands import CoarseLevels
 from .split.design import SplitDesign, fine_cut, fine_tori
 from .split.scales import Scales
 
-#: The longest axis that gets a dense factor.
-_MAX_SIDE = 1024
+#: The most points along an axis, since each axis has a dense factor.
+_MAX_AXIS_POINTS = 1024
+#: The quadrature rule must have fewer Gaussians than this.
 _MAX_GAUSSIANS = 64
-#: A typical plan takes at least this many passes over the grid. A cheaper method spares the search.
+#: A lower bound on the cost, in passes over the grid. If another method is cheaper, no sizes are searched
+#: for.
 _MIN_PASSES = 80
-#: The rule's variable is `log(s + _SHIFT / u_max)`, in which Gaussians wider than the grid need few nodes.
-_SHIFT = 5.0
-#: The rule is compared with the low-pass at this many distances, which is dozens per oscillation of its
-#: error. Its error counts as `_SAFETY` times the largest difference.
-_CHECKED_DISTANCES, _SAFETY = 1000, 1.5
-#: The rule, and the factors' lost rank, may each err by this many of the split's shares of `tol`.
+#: The rule's variable is `log(s + _RATE_SHIFT / u_max)`, in which Gaussians wider than the grid need few
+#: nodes.
+_RATE_SHIFT = 5.0
+#: The number of distances at which the rule is compared with the low-pass: dozens per oscillation of its
+#: error.
+_CHECKED_DISTANCES = 1000
+#: The rule's error is taken as this multiple of the largest difference found.
+_SAFETY_FACTOR = 1.5
+#: The rule, and the truncation of the factors' ranks, may each err by this multiple of `Scales.allowed`.
 _ERROR_SHARES = 4
-#: A low-pass has no rates beyond this multiple of its cut's.
-_FASTEST = 2.0
-#: On the grid, the variogram of a rate below this over `u_max` is quadratic to round-off.
-_SLOWEST = 1e-15
+#: The cost estimate takes the rates of a low-pass to end at this multiple of `m / a`.
+_MAX_RATE_OVER_CUT = 2.0
+#: The smallest rate resolved, times `u_max`. A slower Gaussian's variogram is quadratic on the grid, to
+#: round-off.
+_MIN_RATE = 1e-15
 
 
 def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
-    if max(problem.shape) > _MAX_SIDE:
-        raise Rejected(f"takes at most {_MAX_SIDE} points on an axis")
+    if max(problem.shape) > _MAX_AXIS_POINTS:
+        raise Rejected(f"takes at most {_MAX_AXIS_POINTS} points on an axis")
     if not problem.even:
         raise Rejected("needs a model that is not rotated against the grid")
     yield Candidate(costs.SPLIT_SEARCH_NS + _MIN_PASSES * costs.PASS_NS * math.prod(problem.shape))
@@ -65,20 +75,21 @@ def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
 
 
 def _as_gaussians(term: Term) -> Term:
-    """The same term, to round-off, with a discrete measure μ. Its low-pass is then exactly a finite sum."""
+    """The same term to round-off, as a finite sum of Gaussians if possible. Its low-pass is then one too."""
     if not (isinstance(term, RadialTerm) and rule_of(term)):
         return term
     return replace(term, profile=Gaussians.of([replace(term, weight=1.0)]))
 
 
 def _cheapest(problem: Problem, mixtures: list[Scales], compact: list[Compact]) -> SplitDesign:
+    """The design with the least estimated cost, among the tori that the fine level may use."""
     if not all((rule_of(x.term) or not x.profile.stationary) and x.slopes.all() for x in mixtures):
         raise Rejected("needs finite lengths, and mixtures of Gaussians whose weights are known")
 
     def design(torus: Shape) -> SplitDesign:
         gaps = [scales.gap(torus) for scales in mixtures]
         pairs = [(scales, fine_cut(scales, gap)) for scales, gap in zip(mixtures, gaps)]
-        # The other mixtures have a negligible variance above their cut.
+        # `wide` leaves out the mixtures whose variance above their cut is negligible.
         wide = [(scales, cut) for scales, cut in pairs if cut < scales.last or not scales.ends_without_top]
         coarse = [CostedPiece(_cost(problem, *pair), partial(_coarse_part, problem, *pair)) for pair in wide]
         needs_torus = compact or any(cut > scales.last_without_fine for scales, cut in pairs)
@@ -97,13 +108,16 @@ def _cheapest(problem: Problem, mixtures: list[Scales], compact: list[Compact]) 
 
 
 def _cost(problem: Problem, scales: Scales, cut: int) -> float:
-    """An estimate, from fitted formulas for the number of Gaussians and for their ranks."""
-    shift = _SHIFT / problem.diameter(scales.term) ** 2
-    span = math.log1p(_FASTEST * scales.rates[cut] / shift)
+    """The estimated cost of one term's low-pass.
+
+    The number of Gaussians and their ranks are empirical fits.
+    """
+    shift = _RATE_SHIFT / problem.diameter(scales.term) ** 2
+    span = math.log1p(_MAX_RATE_OVER_CUT * scales.rates[cut] / shift)
     rates = shift * np.expm1(span * (1 + np.polynomial.chebyshev.chebpts1(round(3 + 2.5 * span))) / 2)
     sides = np.array(scales.shape)
     ranks = np.minimum(sides, 4 + 3.2 * sides * scales.slopes * np.sqrt(rates)[:, None])
-    # The arrays grow from the normals to the grid, an axis at a time.
+    # The arrays grow from the normals to the grid, one axis at a time.
     sizes = ranks.prod(axis=1, keepdims=True) * np.cumprod(sides / ranks, axis=1)
     products = (sizes * (ranks * costs.MULTIPLY_ADD_NS + 4 * costs.PASS_NS)).sum()
     sums = 2 * costs.PASS_NS * sizes[:, -1].sum()
@@ -111,6 +125,7 @@ def _cost(problem: Problem, scales: Scales, cut: int) -> float:
 
 
 def _coarse_part(problem: Problem, scales: Scales, cut: int) -> Piece:
+    """Build one term's low-pass above `cut`, as a sum of Kronecker products."""
     allowed = _ERROR_SHARES * scales.allowed
     rule, error = _gauss_rule(scales, cut, problem.diameter(scales.term) ** 2, allowed)
     factor_of, levels = functools.cache(_axis_factor), []
@@ -127,39 +142,41 @@ def _coarse_part(problem: Problem, scales: Scales, cut: int) -> Piece:
 
 
 def _gauss_rule(scales: Scales, cut: int, u_max: float, allowed: float) -> tuple[Rule, float]:
-    """The fewest Gaussians whose sum is the low-pass of `cut` within `allowed`, and their error."""
-    profile, shift = scales.profile, _SHIFT / u_max
+    """The Gauss rule with the fewest Gaussians that matches the low-pass within `allowed`, and its error."""
+    profile, shift = scales.profile, _RATE_SHIFT / u_max
     if isinstance(profile, PowerProfile):
-        rates, weights = profile.rule_between(_SLOWEST / u_max, 4 * scales.rates[cut])
+        rates, weights = profile.rule_between(_MIN_RATE / u_max, 4 * scales.rates[cut])
     else:
         rates, weights = profile.band_rule(math.inf)
     # A fractional term's μ is infinite, so its rule is that of `s dμ(s)`, and only its variogram is compared.
     power = 0 if profile.stationary else 1
     weights = weights * window(rates, scales.cuts[cut], math.inf) * (rates * u_max) ** power
-    counts = weights >= min(1e-3 * allowed / len(weights), weights.max())
+    is_significant = weights >= min(1e-3 * allowed / len(weights), weights.max())
     u = np.append(0, np.geomspace(shortest_squared(scales.matrix), u_max, _CHECKED_DISTANCES))
     low_pass = profile.band(u, scales.cuts[cut], math.inf)
     for order in range(1, _MAX_GAUSSIANS):
-        nodes, shares = gauss_rule(np.log1p(rates[counts] / shift), weights[counts], order)
+        nodes, shares = gauss_rule(np.log1p(rates[is_significant] / shift), weights[is_significant], order)
         nodes = shift * np.expm1(np.maximum(nodes, 0))
         rule = Rule(nodes, shares / (nodes * u_max) ** power)
         gaussians = (np.exp if profile.stationary else np.expm1)(-np.outer(u, nodes))
-        error = _SAFETY * float(abs(gaussians @ rule.weights - low_pass).max())
+        error = _SAFETY_FACTOR * float(abs(gaussians @ rule.weights - low_pass).max())
         if error <= allowed:
             return rule, error
     raise Rejected("no sum of Gaussians is within tol")
 
 
 def _axis_factor(size: int, rate: float, allowed: float) -> tuple[np.ndarray, np.ndarray, float]:
-    """The leading eigenvectors of `exp(-rate (i - j)²)`, the roots of their eigenvalues, and the error.
+    """A low-rank factor of the matrix `exp(-rate (i - j)²)` of side `size`, with an error of about `allowed`.
 
-    The matrix is `Φ Φᵀ`, where `Φ[i, k] = c exp(-2 (x_i - z_k)²)` for `x = sqrt(rate) i` and nodes `z` a
-    quarter apart. The singular values of `Φ` are accurate enough to give one rank on every processor.
+    Returns the leading eigenvectors, the square roots of their eigenvalues, and the largest error of an
+    entry. The matrix is `Φ Φᵀ`, where `Φ[i, k] = c exp(-2 (x_i - z_k)²)`, `x = sqrt(rate) i`, and the nodes
+    `z` are 1/4 apart. The singular values of `Φ` are accurate enough to give the same rank on every
+    processor.
     """
     x = math.sqrt(rate) * np.arange(size)
     features = np.exp(-2 * np.subtract.outer(x, np.arange(-3.5, x[-1] + 3.75, 0.25)) ** 2)
     vectors, roots, _ = np.linalg.svd(features / math.sqrt(2 * math.sqrt(math.pi)), full_matrices=False)
-    # A vector's sign is arbitrary, so it is fixed by the product with a sequence in no pattern.
+    # A singular vector's sign is arbitrary, so it is fixed by the product with an irregular sequence.
     vectors = vectors * np.sign(np.sin(np.arange(1.0, size + 1) ** 2) @ vectors)
     lost_from = ((vectors * roots)[:, ::-1] ** 2).cumsum(axis=1).max(axis=0)[::-1]
     rank = max(1, np.count_nonzero(lost_from > allowed))

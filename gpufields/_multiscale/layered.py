@@ -1,8 +1,9 @@
 """The layered method for thin grids: the split or the standard method, with no padding on the short axes.
 
-Every Fourier series runs along the long axes alone, and has a dense factor across the short ones for each
-frequency: see `_embedding/layers.py`. The plan is made with the short axes first, so that the transforms run
-along contiguous lines. Its fields are then transposed to the grid's order.
+A *layer* is the part of the grid at one position on the short axes. Every Fourier series runs along the long
+axes only, and each frequency has a Cholesky factor across the layers: see `_embedding/layers.py`. The plan is
+made with the short axes first, so that the FFTs run along contiguous lines. Its fields are then transposed to
+the grid's order.
 """
 
 import heapq
@@ -20,39 +21,42 @@ from .._operators.components import Components
 from . import split
 from .split import roles
 
-#: The most layers. A frequency's factor has the square of this many entries.
+#: The most layers. Each frequency stores a matrix with one row and column per layer.
 _MAX_LAYERS = 160
 #: An axis is short if the longest has at least this many times its points.
 _MIN_ASPECT_RATIO = 4
 
 
 def short_axes(problem: Problem) -> list[tuple[int, ...]]:
-    """The sets of axes that may get the dense factor: the shortest, the two shortest, and so on."""
+    """The possible choices of short axes: the shortest axis, the two shortest, and so on."""
     shape, torus = problem.grid.shape, problem.options.torus
     axes = [k for k, wraps in zip(problem.axes, problem.periodic) if not wraps]
     axes = [k for k in axes if 1 < shape[k] <= max(shape) / _MIN_ASPECT_RATIO]
     if not problem.scale:  # a field without variance has no Cholesky factor
         return []
-    if torus:  # a pinned torus has the grid's own side on exactly those axes
+    if torus:  # a torus given by the user has the grid's own size on exactly the short axes
         choices = [[k for k in axes if torus[k] == shape[k]]]
     else:
         choices = [sorted(axes, key=shape.__getitem__)[:count] for count in range(1, len(axes) + 1)]
-    return [tuple(sorted(own)) for own in choices if 1 < math.prod(shape[k] for k in own) <= _MAX_LAYERS]
+    return [tuple(sorted(each)) for each in choices if 1 < math.prod(shape[k] for k in each) <= _MAX_LAYERS]
 
 
 def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
-    """Without a short axis, these are the candidates of the split or the standard method."""
+    """The candidates for every choice of short axes, in order of cost.
+
+    A grid with no short axis gets the ordinary candidates of the split or the standard method.
+    """
     if not (choices := short_axes(problem)):
         yield from _along_long_axes(problem, search)
         return
     reasons = []
 
-    def with_layers(own: Problem) -> Iterator[Candidate]:
-        factor = costs.layered_factor(own.layers, own.even) if own.has_free_search else 1.0
-        yield Candidate(factor * costs.torus(own.shape, own.layers))
+    def with_layers(layered: Problem) -> Iterator[Candidate]:
+        factor = costs.layered_factor(layered.layers, layered.even) if layered.has_free_search else 1.0
+        yield Candidate(factor * costs.torus(layered.shape, layered.layers))
         try:
-            for each in _along_long_axes(own, search):
-                build = each.build and partial(_build, problem, own, each.build)
+            for each in _along_long_axes(layered, search):
+                build = each.build and partial(_build, problem, layered, each.build)
                 yield replace(each, cost=factor * each.cost, build=build)
         except Rejected as reason:
             reasons.append(reason.with_traceback(None))
@@ -68,6 +72,7 @@ def _along_long_axes(problem: Problem, search: Search) -> Iterator[Candidate]:
 
 
 def _build(problem: Problem, layered: Problem, build: Callable[[], Plan]) -> Plan:
+    """Build the plan of the `layered` problem, and transpose its fields to the axis order of `problem`."""
     plan = build()
     components, order = plan.components, tuple(map(problem.axes.index, layered.axes))
     components = Components(problem.shape, (Permuted(problem.shape, components, order),))

@@ -1,7 +1,8 @@
-"""The set-up of a non-uniform FFT, which sums plane waves of any frequencies on a grid.
+"""The set-up of a non-uniform FFT (type 1), which sums plane waves of arbitrary frequencies on a grid.
 
-The kernel is Kaiser and Bessel's: `φ(t) = I0(β sqrt(1 - (2 t / TAPS)²))`, where `t` counts the steps of a
-lattice of frequencies `2 π k / P`. For `|x| <= P / 6`, and to round-off,
+Each wave is spread onto `TAPS` neighbouring frequencies per axis, of a regular *lattice* `2 π k / P`. The
+lattice's Fourier series is summed on the grid, and divided by the kernel's transform. The Kaiser-Bessel
+kernel is `φ(t) = I0(β sqrt(1 - (2 t / TAPS)²))`, with `t` in lattice steps. For `|x| <= P / 6`, to round-off,
 
     exp(2 π i t x / P) = sum(φ(t - k) exp(2 π i k x / P) for k) / Φ(x / P),
 
@@ -21,16 +22,19 @@ from .._operators.plane_waves import PlaneWaves
 from .._support.arrays import Shape, mesh
 from .._support.arrays.stencils import TAPS
 
-#: The period `P` over the length of the axis. With 2, dividing by Φ would magnify float32's round-off 8 times
-#: per axis; with 3 it does so 2.3 times.
+#: The period `P` divided by the length of the axis. Dividing by Φ magnifies float32's round-off 2.3 times per
+#: axis; with an oversampling of 2 it would be 8 times.
 _OVERSAMPLING = 3
 #: The largest β at which the kernel's aliases stay off the grid.
 _BETA = math.pi * TAPS * (1 - 1 / (2 * _OVERSAMPLING))
-#: An axis takes an FFT in place of a matrix if its points and its frequencies both exceed this number, or if
-#: the matrix would have more than this many entries.
-_MAX_MATRIX_SIDE, _MAX_MATRIX_ENTRIES = 2000, 2**23
-#: Passes over an array that these steps take: one line of a wave's stencil; the lattice, for each axis.
-_LINE_PASSES, _LATTICE_PASSES = 12, 25
+#: A series is summed by FFT, not by a matrix, if its points and its frequencies both exceed this number.
+_MAX_MATRIX_SIDE = 2000
+#: A series is also summed by FFT if its matrix would have more entries than this.
+_MAX_MATRIX_ENTRIES = 2**23
+#: The cost of spreading a wave onto one line of `TAPS` lattice points, in reads or writes of a value.
+_LINE_PASSES = 12
+#: The cost per lattice point and axis, in reads or writes of a value.
+_LATTICE_PASSES = 25
 
 
 class SeriesAxis(NamedTuple):
@@ -42,6 +46,7 @@ class SeriesAxis(NamedTuple):
 
     @property
     def frequencies(self) -> int:
+        """The number of lattice frequencies."""
         return 2 * self.top + 1
 
     @property
@@ -52,14 +57,14 @@ class SeriesAxis(NamedTuple):
 
 
 def series_axes(shape: Shape, top_frequencies: np.ndarray) -> list[SeriesAxis]:
-    """The lattice for waves of up to those frequencies along each axis, in radians per cell."""
+    """The lattice for waves up to `top_frequencies`, which are per axis and in radians per cell."""
     periods = [sizes.at_least(max(_OVERSAMPLING * n, TAPS)) for n in shape]
     cycles = np.minimum(top_frequencies / (2 * np.pi), 1 / 2) * periods
     return [SeriesAxis(n, m, int(k) + TAPS // 2 + 1) for n, m, k in zip(shape, periods, cycles)]
 
 
 def cost(axes: list[SeriesAxis], waves: int) -> float:
-    """The cost of a field, in the units of `costs.py`."""
+    """The estimated nanoseconds per field, for that many waves."""
     size = float(math.prod(axis.frequencies for axis in axes))
     passes = 2 * waves * TAPS ** (len(axes) - 1) * _LINE_PASSES + size * len(axes) * _LATTICE_PASSES
     total = passes * costs.PASS_NS + waves * len(axes) * TAPS * costs.UNFUSED_FACTOR * costs.SINE_SET_UP_NS
@@ -73,7 +78,10 @@ def cost(axes: list[SeriesAxis], waves: int) -> float:
 
 
 def plane_waves(axes: list[SeriesAxis], frequencies: np.ndarray, amplitudes: np.ndarray) -> PlaneWaves:
-    """The sum of waves with those amplitudes. `frequencies` has a row for each, in radians per cell."""
+    """The operator that sums waves with independent normal coefficients, of standard deviations `amplitudes`.
+
+    `frequencies` has shape `(waves, ndim)`, in radians per cell.
+    """
     shape, lattice = tuple(axis.size for axis in axes), tuple(axis.frequencies for axis in axes)
     first, weights, maps, gains = zip(*map(_along_axis, axes, frequencies.T))
     flat_first = np.asarray(np.ravel_multi_index(first, lattice))
@@ -88,9 +96,11 @@ def plane_waves(axes: list[SeriesAxis], frequencies: np.ndarray, amplitudes: np.
 
 
 def _along_axis(axis: SeriesAxis, w: np.ndarray) -> tuple[np.ndarray, np.ndarray, AxisMap, np.ndarray]:
-    """Each wave's first index in the lattice and its weights; the map of the series to the grid; and 1 / Φ.
+    """The set-up along one axis, for waves with frequencies `w`.
 
-    φ and Φ are both divided by `exp(β)`, and their exponents are written without cancellation.
+    Returns each wave's first lattice index, its `TAPS` weights φ, the map that sums the series on the grid,
+    and 1 / Φ at the grid points. φ and Φ are both divided by `exp(β)`, and their exponents are written
+    without cancellation.
     """
     cycles = w / (2 * np.pi)
     t = (cycles - np.round(cycles)) * axis.period  # on a grid, a frequency is the same as its aliases

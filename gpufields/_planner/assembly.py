@@ -1,4 +1,10 @@
-"""From a model of any kind to its field map: the plans of its terms, spectra and structures, joined."""
+"""The planner's entry point: from any model to its *field map*, the linear map from white noise to fields.
+
+Each kind of term (summand) has its own route to a *plan*, which is an operator with a report on its accuracy.
+Ordinary covariances go through the search, and spectra and `Varying` models have their own modules. This
+module adds up the independent results. A `Structure` is one term of a linear model of coregionalisation: a
+matrix between the variables times a model of one variable.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -30,7 +36,7 @@ from .caching import cached_plan
 
 
 def field_map_and_report(problem: Problem, model: Model) -> tuple[FieldMap, Report]:
-    """The map has no mean yet."""
+    """The zero-mean field map of the model on the problem's domain, and its report."""
     powers = _powers(problem)
     structures = [term for term in problem.terms if isinstance(term, Structure)]
     counts = {len(each.matrix) for each in structures} | {power.variables for power in powers}
@@ -42,12 +48,13 @@ def field_map_and_report(problem: Problem, model: Model) -> tuple[FieldMap, Repo
             "To add a model of one variable to several, give it a matrix: + gf.Coregional([(matrix, model)])"
         )
     if count := counts.pop():
-        return _of_several(problem, count, structures, powers)
-    operator, report = _of_one(problem, model, powers)
+        return _plan_several_variables(problem, count, structures, powers)
+    operator, report = _plan_one_variable(problem, model, powers)
     return FieldMap(problem.dtype, operator), report
 
 
 def _powers(problem: Problem) -> list[Power]:
+    """The power of each `Spectral` term at the grid's frequencies."""
     spectra = [term.model for term in problem.terms if isinstance(term, SpectralTerm)]
     powers = [power_of(model, problem.grid, problem.ops) for model in spectra]
     method = problem.options.method
@@ -58,11 +65,14 @@ def _powers(problem: Problem) -> list[Power]:
     return powers
 
 
-def _of_one(problem: Problem, model: Model, powers: list[Power]) -> tuple[Operator, Report]:
-    """The sum of the plans for a model of one variable. Without a variance, fields start at their mean."""
+def _plan_one_variable(problem: Problem, model: Model, powers: list[Power]) -> tuple[Operator, Report]:
+    """The operator and report for a model of one variable: the sum of the plans of its terms.
+
+    If the model has only a variogram, the value at the first point is subtracted from every field.
+    """
     spectrum, rest = split_spectra(problem.terms)
     if spectrum:
-        plans = [_with_spectrum(replace(problem, terms=rest), spectrum)]
+        plans = [_plan_angular(replace(problem, terms=rest), spectrum)]
     elif traced_parameters(model):
         plans = [traced_plan(problem, model)]
     else:
@@ -75,13 +85,16 @@ def _of_one(problem: Problem, model: Model, powers: list[Power]) -> tuple[Operat
     report, reports = plans[0].report, [plan.report for plan in plans]
     if len(plans) > 1:
         error = sum(each.covariance_error for each in reports)
-        report = _joint_report(problem, reports, error, sum(each.variance for each in reports))
+        report = _report_of_sum(problem, reports, error, sum(each.variance for each in reports))
     components = sum((plan.components for plan in plans[1:]), plans[0].components)
     return anchored_if(not problem.stationary, components), report
 
 
-def _with_spectrum(rest: Problem, spectrum: AngularSpectrum) -> Plan:
-    """The plan for an angular spectrum plus the terms of `rest`, to which the choice of method applies."""
+def _plan_angular(rest: Problem, spectrum: AngularSpectrum) -> Plan:
+    """The plan for an angular spectrum plus the terms of `rest`.
+
+    The user's `method` applies only to `rest`.
+    """
     if not (rest.terms or rest.is_part or rest.options.method in ("auto", "standard")):
         raise ValueError(
             f"an AngularSpectrum is drawn from its harmonics, not by method={rest.options.method!r}: leave "
@@ -90,9 +103,10 @@ def _with_spectrum(rest: Problem, spectrum: AngularSpectrum) -> Plan:
     return angular.plan(rest, spectrum, cached_plan(rest) if rest.terms else None)
 
 
-def _of_several(
+def _plan_several_variables(
     problem: Problem, count: int, structures: list[Structure], powers: list[Power]
 ) -> tuple[FieldMap, Report]:
+    """The field map and report for `count` variables: the sum of the structures and the cross-spectra."""
     ops, shape, reports = problem.ops, (count, *problem.shape), []
     members: list[Operator] = []
     for structure in structures:
@@ -102,7 +116,7 @@ def _of_several(
             raise ValueError(
                 "each model in a Coregional must be of one variable, but a Spectral one has several"
             )
-        operator, report = _of_one(own, structure.model, own_powers)
+        operator, report = _plan_one_variable(own, structure.model, own_powers)
         reports.append(report)
         if structure.root.size:
             with ops.eager():
@@ -113,18 +127,22 @@ def _of_several(
         reports.append(report)
     ops.settle()
     field_map = FieldMap(problem.dtype, Components(shape, tuple(members)), variables=(count,))
-    return field_map, _report_of_several(problem, count, structures, reports)
+    return field_map, _multivariate_report(problem, count, structures, reports)
 
 
-def _report_of_several(
+def _multivariate_report(
     problem: Problem, count: int, structures: list[Structure], reports: list[Report]
 ) -> Report:
-    """`reports` are the structures', and then the spectra's."""
+    """The report for several variables. `reports` lists those of the structures, then those of the spectra.
+
+    A structure with matrix B and computed root R errs by at most `error |B| + variance |R Rᵀ - B|`.
+    """
     errors: Any = np.zeros((count, count))
     shares = [report.variance for report in reports[len(structures) :]]
     for structure, report in zip(structures, reports):
         matrix, root = structure.matrix, structure.root
-        # Without a variance, the size of the model is at most what its allowance for round-off implies.
+        # A model with no variance has an error bound of at least `ROUND_OFF` times its scale, which bounds
+        # that scale.
         size = report.covariance_error / ROUND_OFF if report.variance is None else report.variance
         errors = errors + report.covariance_error * abs(matrix) + size * abs(root @ root.T - matrix)
         shares.append(
@@ -132,11 +150,11 @@ def _report_of_several(
         )
     error = errors.max() + sum(report.covariance_error for report in reports[len(structures) :])
     variance = None if any(share is None for share in shares) else tuple(map(sum, zip(*shares)))
-    return _joint_report(problem, reports, error, variance)
+    return _report_of_sum(problem, reports, error, variance)
 
 
-def _joint_report(problem: Problem, reports: Sequence[Report], error: float, variance: object) -> Report:
-    """The report on a sum of plans, whose method and torus pin them all."""
+def _report_of_sum(problem: Problem, reports: Sequence[Report], error: float, variance: object) -> Report:
+    """The report on a sum of plans. Passing its method and torus to `Sampler` reproduces all of them."""
     if len(reports) == 1:
         return replace(reports[0], covariance_error=error, variance=variance)
     methods, tori, radii = (

@@ -1,4 +1,4 @@
-"""Plans through the cache, and the user's controls of it."""
+"""The cache of *plans*, the precomputed factors from which fields are drawn, and its public controls."""
 
 from __future__ import annotations
 
@@ -19,38 +19,46 @@ from .search import make_plan
 
 
 def cached_plan(problem: Problem) -> Plan:
-    """The multiples of a model share the plan of the one whose largest term has variance 1."""
+    """The problem's plan, from the cache if possible.
+
+    Models that differ only by a constant factor share one entry. It is planned with the largest term's
+    variance equal to 1, and rescaled here.
+    """
     ops, weight = problem.ops, _largest_weight(problem)
     with ops.eager():
         if weight in (0, 1):
-            return _cached(problem, problem)
+            return _get_or_make(problem, problem)
         check_magnitude(problem.scale, problem.dtype)
         terms = [_divided(problem, term, weight) for term in problem.terms]
-        # Messages must name the user's models.
+        # The rescaled terms make the key, but error messages must name the user's own models.
         named = [replace(term, model=own.model) for term, own in zip(terms, problem.terms)]
-        plan = _cached(*(replace(problem, terms=Terms(tuple(each))) for each in (terms, named)))
+        plan = _get_or_make(*(replace(problem, terms=Terms(tuple(each))) for each in (terms, named)))
         components = ops.memory.recovering(lambda: plan.components.scaled(ops, weight**0.5, problem.dtype))
         ops.settle()
         return Plan(components, _scaled_report(problem, plan.report, weight))
 
 
-def _cached(for_key: Problem, problem: Problem) -> Plan:
+def _get_or_make(key_problem: Problem, problem: Problem) -> Plan:
+    """The plan that is cached under the key of `key_problem`. On a miss it is made for `problem`."""
     return CACHE.get(
-        Key((for_key.key, forcing.current()), problem.ops.identity),
+        Key((key_problem.key, forcing.current()), problem.ops.identity),
         build=lambda: make_plan(problem),
         size=lambda plan: plan.report.memory,
     )
 
 
 def _largest_weight(problem: Problem) -> float:
-    """The largest variance of a term, or 0 if the plan is not to be shared."""
+    """The largest variance of a term, or 0 if the model has terms that cannot be rescaled."""
     if not all(isinstance(term, RadialTerm | NuggetTerm) for term in problem.terms):
         return 0.0
     return max(float(weight_of(checked_model(term.model))) for term in problem.terms)
 
 
 def _divided(problem: Problem, term: Term, divisor: float) -> Term:
-    """The term with its variance divided. Rounding to 15 digits hides the round-off of the user's product."""
+    """The term with its variance divided by `divisor`.
+
+    The quotient is rounded to 15 digits, so that multiples of a model get the same key despite round-off.
+    """
     model: Any = term.model
     weight = float(f"{weight_of(model) / divisor:.15g}")
     (divided,) = terms_of(replace(model, **{weight_keyword(model): weight}), problem.domain.space_ndim)
@@ -58,6 +66,7 @@ def _divided(problem: Problem, term: Term, divisor: float) -> Term:
 
 
 def _scaled_report(problem: Problem, report: Report, weight: float) -> Report:
+    """The report of a plan after its covariance is multiplied by `weight`."""
     return replace(
         report,
         variance=problem.variance if report.stationary else None,
@@ -80,13 +89,20 @@ class CacheInfo(NamedTuple):
 
 
 def cache_info() -> CacheInfo:
-    """The state of the cache of plans.
+    """Return statistics of the cache of plans.
+
+    A plan holds the precomputed factors of a sampler. Samplers with the same model, domain and options
+    share one.
 
     Returns
     -------
     CacheInfo
         `hits` and `misses` since the last `cache_clear`, the `bytes` held on all devices, the number of
         `entries`, and the `limit` in bytes.
+
+    See Also
+    --------
+    cache_clear, set_cache_limit
 
     Examples
     --------
@@ -101,7 +117,9 @@ def cache_info() -> CacheInfo:
 
 
 def cache_clear() -> None:
-    """Empty the cache, zero its counts and free spare work space. Existing samplers keep their own factors.
+    """Empty the cache of plans, reset its statistics and free spare work space.
+
+    Existing samplers keep their own plans.
 
     Examples
     --------
@@ -118,12 +136,12 @@ def cache_clear() -> None:
 
 
 def set_cache_limit(bytes: float | str) -> None:
-    """Bound the cache of plans, which starts at 2 GiB.
+    """Set the most memory that the cache of plans may hold. The default is 2 GiB.
 
     Parameters
     ----------
     bytes : int or str
-        A number, or a size such as `"500M"`. With 0, nothing is cached.
+        A number of bytes, or a size such as `"500M"`. With 0, nothing is cached.
 
     Examples
     --------

@@ -1,4 +1,8 @@
-"""Why a problem has no plan, in a few lines, with the changes that could give one."""
+"""The error for a model that no method can draw exactly: what was tried, and which arguments could help.
+
+The module also refuses an invalid `Custom` covariance before a slow search begins. A *zonal* model is
+constant along some direction, which the user states by `length=inf`.
+"""
 
 import math
 from typing import NamedTuple
@@ -17,28 +21,31 @@ from .._support.arrays import Shape
 
 
 class Attempt(NamedTuple):
-    #: The candidate's label, or "" if the method had none to offer.
+    """One failure of a method during the search."""
+
+    #: The label of the candidate that was not exact, or "" if the method had no further candidate.
     label: str
     reason: Rejected
 
 
 #: Each method's attempts, in order.
 Attempts = dict[str, list[Attempt]]
-#: A larger error should be called approximate, not tolerated.
-_LARGEST_TOL = 1e-3
-#: A length of this many times the grid's longest side is likely to stand for an infinite one.
-_ZONAL_LENGTH = 100
+#: The largest `tol` that the message suggests. A larger error calls for `method="approximate"`.
+_MAX_SUGGESTED_TOL = 1e-3
+#: A length above this multiple of the grid's longest side is probably meant to be infinite.
+_MIN_ZONAL_LENGTH_IN_SIDES = 100
 #: A `Custom` covariance is checked on subgrids of about this many points.
 _SUBGRID_POINTS = 200
-#: A subgrid with more points than this, which only many dimensions give, is skipped.
+#: The most points in a subgrid that is checked. Only grids with many axes exceed it.
 _MAX_SUBGRID_POINTS = 1024
-#: A subgrid's step is the widest that the grid allows, raised to one of these powers.
-_SUBGRID_SPREADS = (0, 0.25, 0.5, 0.75, 1)
+#: Each subgrid's step, in cells, is the widest that fits the grid raised to one of these powers.
+_SUBGRID_STEP_EXPONENTS = (0, 0.25, 0.5, 0.75, 1)
 #: A negative eigenvalue below this, relative to the trace, may be round-off.
 _ROUND_OFF = 1e-13
 
 
 def no_plan(problem: Problem, attempts: Attempts) -> EmbeddingError:
+    """The error to raise after every method has failed."""
     tol, shape = problem.options.tol, problem.grid.shape
     lines = [f"no exact plan (tol={tol:g}) for {problem.terms} on shape {shape}. Tried:"]
     lines += [f"  {method}: {_summary(tried)}" for method, tried in attempts.items() if tried]
@@ -47,24 +54,31 @@ def no_plan(problem: Problem, attempts: Attempts) -> EmbeddingError:
 
 
 def check_positive_definite(problem: Problem) -> None:
-    """Quickly refuse a `Custom` term that no method could draw. The built-in models are valid."""
+    """Raise `EmbeddingError` if a `Custom` covariance is clearly indefinite.
+
+    Built-in models need no check.
+    """
     if not (problem.surveys and problem.stationary) or problem.options.method == "approximate":
         return
-    if (error := _least_error(problem)) > max(problem.options.tol, _ROUND_OFF) * problem.variance:
-        way_out = ", or accept the error with method='approximate'" if _can_approximate(problem) else ""
+    if (error := _error_lower_bound(problem)) > max(problem.options.tol, _ROUND_OFF) * problem.variance:
+        alternative = ", or accept the error with method='approximate'" if _can_approximate(problem) else ""
         raise EmbeddingError(
             "the Custom function is not a valid covariance on this grid: its matrix is not positive "
             f"semidefinite, so any method, standard or not, on any torus, is off by {error:.2g} or more. "
-            f"Correct the function{way_out}."
+            f"Correct the function{alternative}."
         )
 
 
-def _least_error(problem: Problem) -> float:
-    """A lower bound on the error of any method, from the covariance matrices of a few small subgrids."""
+def _error_lower_bound(problem: Problem) -> float:
+    """A lower bound on any method's covariance error, from the matrices of a few small subgrids.
+
+    An n x n matrix with an eigenvalue -λ differs from every covariance matrix by at least λ / n in some
+    entry.
+    """
     side = max(2, int(_SUBGRID_POINTS ** (1 / len(problem.shape)) + 1e-9))
     bound = 0.0
-    for spread in _SUBGRID_SPREADS:
-        steps = [max(1, int((n / side) ** spread)) for n in problem.shape]
+    for exponent in _SUBGRID_STEP_EXPONENTS:
+        steps = [max(1, int((n / side) ** exponent)) for n in problem.shape]
         axes = [np.arange(0.0, n, step)[:side] for n, step in zip(problem.shape, steps)]
         if math.prod(map(len, axes)) <= _MAX_SUBGRID_POINTS:
             matrix = pairwise(problem.covariance, axes)
@@ -73,7 +87,7 @@ def _least_error(problem: Problem) -> float:
 
 
 def _summary(tried: list[Attempt]) -> str:
-    """The first and the last candidate, and what ended the search."""
+    """One method's line in the message: its first and last candidates, and why it stopped."""
     built = list(dict.fromkeys(f"{label}: {reason}" for label, reason in tried if label))
     if len(built) > 2:
         built = [built[0], f"{len(built) - 1} more, up to {built[-1]}"]
@@ -81,11 +95,12 @@ def _summary(tried: list[Attempt]) -> str:
 
 
 def _remedies(problem: Problem, attempts: Attempts) -> list[str]:
+    """The changes of arguments that could give a plan, one line each."""
     options = problem.options
     reasons = [reason for tried in attempts.values() for _, reason in tried]
     remedies = []
     restrictions = options.changed("method", "torus", "max_torus", "padding", "rescale", "radius")
-    if restrictions and not _is_beyond_any_search(problem):
+    if restrictions and not _has_raised_limit(problem):
         remedies.append(f"the full search: leave {' and '.join(restrictions)} unset")
     elif torus := _torus_for_whole_support(problem):
         remedies.append(f"max_torus={max(torus)}, which holds the whole range but takes much memory")
@@ -96,22 +111,25 @@ def _remedies(problem: Problem, attempts: Attempts) -> list[str]:
     if _can_factorise(problem, attempts):
         remedies.append("method='cholesky', which takes any valid model but is slow to set up")
     closest = min((reason.error for reason in reasons if isinstance(reason, Inexact)), default=math.inf)
-    if closest <= _LARGEST_TOL / 2:
+    if closest <= _MAX_SUGGESTED_TOL / 2:
         remedies.append(f"tol={10 ** math.ceil(math.log10(2 * closest)):g}, to accept the closest attempt")
     if _can_approximate(problem):
         remedies.append("method='approximate', which reports its error")
     return remedies
 
 
-def _is_beyond_any_search(problem: Problem) -> bool:
-    """Whether the user's limit was already wider than the full search's."""
+def _has_raised_limit(problem: Problem) -> bool:
+    """Whether all methods were tried with a `max_torus` at least as large as the default limit."""
     options = problem.options
     searched_all = options.method == "auto" and not options.torus and options.padding == "values"
     return searched_all and math.prod(options.max_torus or ()) >= problem.max_search_points
 
 
 def _is_nearly_zonal(problem: Problem) -> bool:
-    longest = _ZONAL_LENGTH * max(n * h for n, h in zip(problem.grid.shape, problem.grid.spacing))
+    """Whether a term has one length that is finite but far beyond the grid, and another that is not."""
+    longest = _MIN_ZONAL_LENGTH_IN_SIDES * max(
+        n * h for n, h in zip(problem.grid.shape, problem.grid.spacing)
+    )
     radial = (term for term in problem.terms if isinstance(term, RadialTerm))
     return any(min(term.lengths) < longest < length < math.inf for term in radial for length in term.lengths)
 
@@ -126,6 +144,7 @@ def _torus_for_whole_support(problem: Problem) -> Shape | None:
 
 
 def _can_factorise(problem: Problem, attempts: Attempts) -> bool:
+    """Whether `method="cholesky"` is worth suggesting: it applies, and has not been tried."""
     options = problem.options
     was_built = any(label for label, _ in attempts.get("cholesky", []))
     conflicts = options.torus or options.radius or options.rescale or options.padding == "zeros"

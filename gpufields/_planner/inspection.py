@@ -1,4 +1,4 @@
-"""The eigenvalues of the standard embedding, for inspection."""
+"""The public function `eigenvalues`, which shows whether a circulant embedding is positive semidefinite."""
 
 from __future__ import annotations
 
@@ -20,26 +20,32 @@ from .._support.arguments.types import IntegerPerAxis
 from .._support.arrays import Shape, total
 from .._support.arrays.host import HOST
 
-#: Three float64 arrays: the result, and the parts that it is joined from.
-_BYTES_A_POINT = 24
+#: The peak memory per torus point: three float64 arrays, for the result and the parts that it is joined from.
+_BYTES_PER_POINT = 24
 
 
 def eigenvalues(model: ModelLike, grid: Grid, torus: IntegerPerAxis) -> np.ndarray:
-    """All eigenvalues of the standard embedding: the unnormalised DFT of its first row.
+    """Compute all eigenvalues of the standard circulant embedding of a model.
 
     Parameters
     ----------
     model : Model
-        A stationary model.
+        A stationary model of one variable.
     grid : Grid
-        It gives the spacing.
+        The grid, which gives the spacing and any periodic axes.
     torus : int or sequence of int
-        The embedding's shape.
+        The shape of the periodic grid in which `grid` is embedded.
 
     Returns
     -------
     numpy.ndarray
-        In float64, with shape `torus`. Negative eigenvalues are returned as they are.
+        The eigenvalues in float64 and in FFT order, with shape `torus`. Negative ones are not set to 0.
+
+    Notes
+    -----
+    The eigenvalues are the unnormalised DFT of the matrix's first row (Wood and Chan 1994, equation 3.12).
+    In one dimension, with `m` torus points and spacing `d`, they are
+    `λ[k] = sum(C(min(j, m - j) d) exp(-2 π i j k / m) for j in range(m))`.
 
     Examples
     --------
@@ -53,15 +59,15 @@ def eigenvalues(model: ModelLike, grid: Grid, torus: IntegerPerAxis) -> np.ndarr
         raise ValueError("FractionalBrownian has no standard embedding: the model must be stationary")
     check_periods(shape, grid)
     HOST.memory.require(
-        _BYTES_A_POINT * math.prod(shape), f"a spectrum of shape {shape}", "use a smaller torus"
+        _BYTES_PER_POINT * math.prod(shape), f"a spectrum of shape {shape}", "use a smaller torus"
     )
-    return np.ascontiguousarray(total(_of_term(term, grid, shape) for term in terms))
+    return np.ascontiguousarray(total(_term_eigenvalues(term, grid, shape) for term in terms))
 
 
-def _of_term(term: Term, grid: Grid, torus: Shape) -> np.ndarray:
+def _term_eigenvalues(term: Term, grid: Grid, torus: Shape) -> np.ndarray:
     power = power_of(term.model, grid, HOST) if isinstance(term, SpectralTerm) else None
     if isinstance(term, Structure) or (power and power.variables):
-        raise ValueError("eigenvalues does not yet take several variables: give it a model of one")
+        raise ValueError("eigenvalues does not yet take several variables: give it a model of one variable")
     if power:
         return Spectrum(HOST, power.values * grid.size, torus, folded=False).full()
     row = LagFunction(wrapped(term, grid).covariance, term.even, support=[math.inf] * grid.ndim)

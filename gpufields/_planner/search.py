@@ -1,4 +1,9 @@
-"""The search for the cheapest exact plan (after Gneiting et al. 2006, section 4.1)."""
+"""The search for the cheapest exact way to draw a model (after Gneiting et al. 2006, section 4.1).
+
+Each method yields *candidates* with estimated costs. They are computed in order of cost, and the first whose
+covariance error is within `tol` becomes the *plan*. A user can *pin* the plan by giving its method and its
+torus, the periodic grid of the embedding.
+"""
 
 import heapq
 import math
@@ -28,13 +33,15 @@ Candidates = Callable[[Problem], Iterator[Candidate]]
 
 
 class _Offer(NamedTuple):
+    """A method's candidate in the queue of the search. The lowest `priority` is computed first."""
+
     priority: float
     method: Method
     candidate: Candidate
 
 
 def make_plan(problem: Problem) -> Plan:
-    """A plan whose components are on the problem's device, in its precision."""
+    """Search for a plan, move its arrays to the problem's device and precision, and complete its report."""
     ops, dtype = problem.ops, problem.dtype
     check_magnitude(problem.scale, dtype)
     with np.errstate(under="ignore"):
@@ -47,7 +54,7 @@ def make_plan(problem: Problem) -> Plan:
 
 
 def _itemsize(x: Array, dtype: Precision) -> int:
-    """On the device."""
+    """The bytes per element of `x` on the device, where indices are int32."""
     return 4 if is_index(x) else itemsize(dtype)
 
 
@@ -65,7 +72,8 @@ def search(problem: Problem) -> Plan:
     def offers(rank: int, method: Method) -> Iterator[_Offer]:
         try:
             for candidate in methods[method](problem):
-                # On a pinned torus the methods take turns, so that the choice never depends on costs.
+                # On a pinned torus the methods go in a fixed order, so that the choice never depends on
+                # costs.
                 yield _Offer(rank if problem.pinned else candidate.cost, method, candidate)
         except Rejected as reason:
             attempts[method].append(failure.Attempt("", reason.with_traceback(None)))
@@ -81,7 +89,7 @@ def search(problem: Problem) -> Plan:
 
 
 def _methods(problem: Problem) -> dict[Method, Candidates]:
-    """The method that was asked for, or those that `"auto"` tries."""
+    """The methods to try, by name: the one that the user asked for, or all that `"auto"` finds applicable."""
     options = problem.options
     methods: dict[Method, Candidates] = {
         "standard": standard.candidates,
@@ -97,33 +105,39 @@ def _methods(problem: Problem) -> dict[Method, Candidates]:
     }
     if motion.hurst_of(problem):
         methods["standard"] = methods["intrinsic"] = motion.candidates
-    # Nothing can be tilted against a line, but that method also has the plane waves of a hole effect.
+    # A 1-D model cannot be tilted, but the tilted method also draws hole effects, as plane waves.
     can_tilt = len(problem.shape) > 1 or (roles.has_hole(problem) and not problem.is_part)
     if not can_tilt:
         methods["tilted"] = methods["split"]
     if any(problem.periodic):
         methods["tilted"] = methods["kronecker"] = methods["cutoff"] = methods["intrinsic"] = _not_periodic
-    if problem.layered_axes:  # the terms of a layered plan that cannot be split
+    if problem.layered_axes:  # this search is for the terms that a layered plan cannot split
         return {"standard": methods["standard"]}
     has_parts = composite.applies(problem)
     if options.method in OPEN_METHODS and problem.is_part and not (has_parts or problem.pinned):
         options = replace(options, method="auto")  # some of the parts do better with another method
     if has_parts and options.method not in ("auto", "standard", "cholesky", "approximate"):
-        return {options.method: methods["composite"]}  # which hands the method down to each part
+        return {options.method: methods["composite"]}  # composite applies the chosen method to each part
     if options.method not in ("auto", "composite"):
         return {options.method: methods[options.method]}
     if problem.needs_one_torus:
         return {"split": methods["split"], "tilted": methods["tilted"]}
-    is_plain = not (has_parts or any(problem.periodic))
-    is_free = not problem.pinned and options.padding == "values"
+    is_single_and_aperiodic = not (has_parts or any(problem.periodic))
+    may_choose_torus = not problem.pinned and options.padding == "values"
     is_tried = {
         "standard": problem.stationary,
         "split": not has_parts,
-        "tilted": is_plain and is_free and can_tilt,
-        "layered": is_free and not has_parts and problem.is_open and bool(layered.short_axes(problem)),
-        "kronecker": is_plain and is_free and problem.is_open and len(problem.shape) > 2,
-        "cutoff": is_plain and problem.stationary,
-        "intrinsic": is_plain and not (problem.stationary and options.stationary),
+        "tilted": is_single_and_aperiodic and may_choose_torus and can_tilt,
+        "layered": may_choose_torus
+        and not has_parts
+        and problem.is_open
+        and bool(layered.short_axes(problem)),
+        "kronecker": is_single_and_aperiodic
+        and may_choose_torus
+        and problem.is_open
+        and len(problem.shape) > 2,
+        "cutoff": is_single_and_aperiodic and problem.stationary,
+        "intrinsic": is_single_and_aperiodic and not (problem.stationary and options.stationary),
         "composite": has_parts,
         "cholesky": not (problem.pinned or all(problem.periodic)),
         "approximate": False,

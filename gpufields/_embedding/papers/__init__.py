@@ -1,6 +1,6 @@
 """The published methods of circulant embedding, one per file.
 
-Each has `candidates(problem)`, which yields its plans in order of cost.
+Each has `candidates(problem)`, which yields the embeddings to try, in order of estimated cost.
 
 - Wood and Chan (1994): `standard`, and `approximate` for their section 4.
 - Stein (2002): `intrinsic`. `motion` embeds the increments of fractional Brownian motion on a line.

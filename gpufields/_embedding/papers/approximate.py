@@ -1,4 +1,8 @@
-"""Approximate embedding (Wood and Chan 1994, section 4): drop the negative eigenvalues and say so."""
+"""Approximate circulant embedding (Wood and Chan 1994, section 4).
+
+The negative eigenvalues on the periodic grid (the *torus*) are set to 0, the field is multiplied by a factor
+`rho`, and the report gives the resulting error. Equation numbers are the paper's.
+"""
 
 import contextlib
 import math
@@ -16,8 +20,9 @@ from ..report import Report
 from ..torus_spectrum import LagFunction, Spectrum
 from . import standard
 
-#: `rho` is the kept share of the trace to this power (4.2).
-_POWERS = {"least_error": 1.0, "variance": 0.5, "none": 0.0}
+#: The exponent `p` in `rho = (tr Λ / tr Λ₊)^p` for each choice of `rescale`, where Λ₊ is Λ without its
+#: negative eigenvalues (4.2).
+_RHO_EXPONENTS = {"least_error": 1.0, "variance": 0.5, "none": 0.0}
 
 
 def candidates(problem: Problem) -> Iterator[Candidate]:
@@ -25,14 +30,17 @@ def candidates(problem: Problem) -> Iterator[Candidate]:
 
 
 def fallback_torus(problem: Problem) -> Shape:
-    """Where to approximate: on the pinned torus, on the largest allowed, or else on the minimal one."""
+    """The torus to approximate on: the user's `torus`, or else `max_torus`, or else the smallest fast one."""
     if given := problem.options.torus or problem.options.max_torus:
         return problem.unpadded(problem.squeezed(given))
     return problem.unpadded(tuple(map(sizes.at_least, _minimal_torus(problem))))
 
 
 def holds_grid(problem: Problem, torus: Shape) -> bool:
-    """Whether the torus has a place for every covariance of the grid: that error is never approximated."""
+    """Whether the torus is large enough to give every grid lag its own covariance, within `tol`.
+
+    Even this method requires that.
+    """
     return standard.wrap_error(problem, torus) <= problem.options.tol * problem.variance
 
 
@@ -52,16 +60,17 @@ def _search(problem: Problem, row: LagFunction) -> Plan:
                     plan.components, replace(plan.report, method="approximate", error_variance=clipped)
                 )
     if not holds_grid(problem, torus):
-        least = problem.expanded(_minimal_torus(problem))
-        raise Rejected(f"{problem.label(torus)} does not hold the grid's covariances, as {least} would")
+        minimal = problem.expanded(_minimal_torus(problem))
+        raise Rejected(f"{problem.label(torus)} does not hold the grid's covariances, as {minimal} would")
     return with_spectrum(problem, row, torus, lambda eigenvalues: _clipped(problem, eigenvalues))
 
 
 def _clipped(problem: Problem, eigenvalues: Spectrum) -> Plan:
+    """The plan with the negative eigenvalues set to 0 and the field multiplied by `rho`."""
     variance, torus, negatives = problem.variance, eigenvalues.torus, eigenvalues.negatives()
     clipped = negatives.negative_sum / math.prod(torus)
     kept_share = variance / (variance + clipped) if clipped else 1.0
-    rho = kept_share ** _POWERS[problem.options.rescale or "variance"]
+    rho = kept_share ** _RHO_EXPONENTS[problem.options.rescale or "variance"]
     error = (1 - rho**2 + ROUND_OFF) * variance + rho**2 * clipped + standard.wrap_error(problem, torus)
     report = Report(
         method="approximate",

@@ -1,6 +1,9 @@
-"""Cut-off embedding (Gneiting et al. 2006, section 3.2): past the grid, the covariance gets a short tail.
+"""Cut-off circulant embedding (Gneiting et al. 2006, section 3.2).
 
-Theorems 1 and 2 guarantee validity for rough models only, so the eigenvalues are always checked.
+Let φ(t) be the covariance at a distance of `t` grid diagonals. Beyond t = 1 it is replaced by a tail with the
+same value and slope, which reaches 0 at t = r. The result has compact support, and is embedded in a periodic
+grid, the *torus*. Theorems 1 and 2 of the paper guarantee that it is positive definite only for rough models,
+so the eigenvalues are always checked.
 """
 
 from collections.abc import Iterator
@@ -14,28 +17,29 @@ from ..compact import Compact, Truncation, holds, periodic_sum, torus_for, trunc
 from ..plan import Candidate, Plan, Rejected
 from ..problem import Problem
 
-#: A term that ends within this many grid diagonals is kept as it is: a tail would hardly be shorter.
-_SHORT_ENOUGH = 1.5
+#: A term whose support is within this many grid diagonals is not cut off: a tail would hardly be shorter.
+_MAX_UNCUT_DIAGONALS = 1.5
 
 
 def square_root_tail(phi: Truncation) -> Compact:
-    """Theorem 1, (3.4) and (3.5)."""
+    """φ continued by `b (√r - √t)`: Theorem 1, equations (3.4) and (3.5)."""
     r = (1 - phi.value / (2 * phi.slope)) ** 2
     b = -2 * phi.slope
     return phi.continued(phi.covariance, lambda t: b * (r**0.5 - t**0.5), r)
 
 
 def square_tail(phi: Truncation) -> Compact:
-    """Theorem 2, (3.6) and (3.7)."""
+    """φ continued by `b (r - t)²`: Theorem 2, equations (3.6) and (3.7)."""
     r = 1 - 2 * phi.value / phi.slope
     b = phi.slope / phi.value * phi.slope / 4
     return phi.continued(phi.covariance, lambda t: b * (r - t) ** 2, r)
 
 
 def candidates(problem: Problem) -> Iterator[Candidate]:
+    """One candidate per kind of tail, the shorter first."""
     if not problem.stationary:
         raise Rejected("needs a stationary model")
-    short, long = truncate_long_terms(problem, _SHORT_ENOUGH)
+    short, long = truncate_long_terms(problem, _MAX_UNCUT_DIAGONALS)
     if not all(phi.value > 0 > phi.slope for phi in long):
         raise Rejected("needs a covariance that is positive and falling at the grid's diagonal")
     choices = [] if long else [(1.0, "no tail needed", short)]

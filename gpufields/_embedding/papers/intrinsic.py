@@ -1,6 +1,12 @@
-"""Intrinsic embedding (Stein 2002; Gneiting et al. 2006, section 3.3): the right variogram, not stationary.
+"""Intrinsic embedding (Stein 2002; Gneiting et al. 2006, section 3.3): exact variogram, but not stationary.
 
-A quadratic is added to φ so that it can end smoothly; a random plane takes the quadratic out again.
+Let φ(t) be the covariance, or minus the variogram, at a distance of `t` grid diagonals. The covariance that
+is embedded in a periodic grid (the *torus*) is
+
+    σ(t) = a0 + a2 t² + φ(t) for t <= 1,   b (r - t)³ / t for 1 <= t <= r,   0 beyond.
+
+Its variogram on the grid is too small by `a2 t²`, which an independent random plane adds back. Equation
+numbers are those of Gneiting et al.
 """
 
 import itertools
@@ -26,21 +32,25 @@ from ..nodes import Nodes
 from ..plan import Candidate, Plan, Rejected
 from ..problem import Problem
 
-#: Close together where Stein's Table 1 has its values. Gneiting et al. found no use for more than 2.
+#: The support radii `r` to try. They are dense where Stein's Table 1 has its values, and Gneiting et al.
+#: found no use for more than 2.
 _RADII = (1.0, 1.001, 1.03, 1.06, 1.1, 1.15, 1.2, 1.27, 1.35, 1.45, 1.6, 1.8, 2.0)
-#: A plane is interpolated on panels of up to this many points, so that its matrix stays small on a long axis.
-_PANEL = 4096
+#: A plane is interpolated on intervals of up to this many points, so that its matrix stays small on a long
+#: axis.
+_MAX_PANEL_POINTS = 4096
 
 
 class Coefficients(NamedTuple):
-    #: The paper's `a0`, plus φ(1).
+    """The coefficients of σ."""
+
+    #: The paper's `a0` plus φ(1).
     a0: float
     a2: float
     b: float
 
 
 def coefficients(phi: Truncation, r: float) -> Coefficients:
-    """(3.9) and (3.10); at `r = 1` they are (3.12)."""
+    """The coefficients that join the pieces of σ smoothly: (3.9) and (3.10), or (3.12) at `r = 1`."""
     slope, curvature = phi.slope, phi.curvature
     return Coefficients(
         a0=(r - 1) / (r + 1) * curvature / 2 + slope / (r + 1),
@@ -50,7 +60,7 @@ def coefficients(phi: Truncation, r: float) -> Coefficients:
 
 
 def sigma(phi: Truncation, r: float) -> Compact:
-    """(3.8), written with the variogram so that a long range loses no digits."""
+    """The covariance σ of (3.8). It is written with the variogram, so that a long range loses no digits."""
     a0, a2, b = coefficients(phi, r)
     constant = a0 + phi.variogram(np.ones(1)).item()
 
@@ -61,6 +71,7 @@ def sigma(phi: Truncation, r: float) -> Compact:
 
 
 def candidates(problem: Problem) -> Iterator[Candidate]:
+    """One candidate per support radius, on ever larger tori."""
     short, long = truncate_long_terms(problem, within=1.0)
     pinned_radius, tried = problem.options.radius, set()
     for r in (pinned_radius,) if pinned_radius else _RADII:
@@ -81,6 +92,7 @@ def candidates(problem: Problem) -> Iterator[Candidate]:
 
 
 def _build(problem: Problem, short: list[Compact], long: list[Truncation], torus: Shape, r: float) -> Plan:
+    """The embedding of the `short` terms as they are and of σ for each `long` term, plus the random plane."""
     slopes = np.zeros((len(torus),) * 2)
     for phi in long:
         a2 = coefficients(phi, r).a2
@@ -96,11 +108,14 @@ def _build(problem: Problem, short: list[Compact], long: list[Truncation], torus
 
 
 def plane(shape: Shape, slopes: np.ndarray) -> Smooth:
-    """The random plane through the first grid point whose slopes per cell have that covariance."""
+    """A random plane that is 0 at the first grid point.
+
+    `slopes` is the covariance of its gradient per cell.
+    """
     size = np.array(shape, float)
     corners = np.array(list(itertools.product((0.0, 1.0), repeat=len(shape)))).T
     root, _ = square_root(slopes * np.outer(size, size))
-    nodes = [Nodes(n, panels=math.ceil(n / _PANEL), order=2) if n > 2 else Nodes(n) for n in shape]
+    nodes = [Nodes(n, panels=math.ceil(n / _MAX_PANEL_POINTS), order=2) if n > 2 else Nodes(n) for n in shape]
     ramps = [axis.positions / axis.size for axis in nodes]
     from_corners = tuple(Panels.single(np.stack([1 - x, x], axis=1)) for x in ramps)
     level = Level(Matrix((2,) * len(shape), root @ corners), from_corners)

@@ -1,7 +1,8 @@
-"""Fractional Brownian motion on a line, from the direct embedding of its increments.
+"""Fractional Brownian motion on a line, from the circulant embedding of its stationary increments.
 
-The increments are summed in the frequency domain, where no round-off accumulates: the periodic part is
-divided by |1 - exp(i w)|², and the zero frequency becomes a random slope.
+The increments are summed in the frequency domain, where no round-off accumulates. The eigenvalue at each
+frequency `w` other than 0 is divided by |1 - exp(i w)|² = 4 sin²(w / 2). The zero frequency, which is the
+mean increment, becomes a random slope.
 """
 
 import math
@@ -24,7 +25,7 @@ from . import intrinsic
 
 
 def hurst_of(problem: Problem) -> float | None:
-    """The Hurst exponent, if the problem is this method's."""
+    """The Hurst exponent if the model is one fractional Brownian term on a 1-D grid, and otherwise `None`."""
     first, *others = problem.terms
     if len(problem.shape) > 1 or others or not isinstance(first, RadialTerm):
         return None
@@ -34,7 +35,8 @@ def hurst_of(problem: Problem) -> float | None:
 def candidates(problem: Problem) -> Iterator[Candidate]:
     hurst, (n,) = hurst_of(problem), problem.shape
     assert hurst is not None
-    # Below 1/2 the increments' covariances cancel, and embedding the variogram itself is more accurate.
+    # Below a Hurst exponent of 1/2 the increments' covariances cancel, so intrinsic embedding is more
+    # accurate.
     if hurst < 0.5 or n < 3 or problem.options.radius not in (None, 1.0):
         yield from intrinsic.candidates(problem)
         return
@@ -49,6 +51,7 @@ def candidates(problem: Problem) -> Iterator[Candidate]:
 
 
 def _summed(problem: Problem, increments: Spectrum) -> Plan:
+    """The plan for the cumulative sum of increments with those eigenvalues."""
     (n,), (size,) = problem.shape, increments.torus
     ops, negatives = increments.ops, increments.negatives()
     # A variogram is half the sum of up to (n - 1)² covariances of increments.

@@ -1,4 +1,9 @@
-"""Standard circulant embedding (Wood and Chan 1994): grow the torus until no eigenvalue is negative."""
+"""Standard circulant embedding (Wood and Chan 1994).
+
+The grid is embedded in a periodic grid, the *torus*, on which each lag has the covariance of its nearest
+periodic image. The torus grows until its negative eigenvalues are negligible. The wrapped covariance has a
+*kink* at half a period, which is what makes eigenvalues negative, so the axes with the largest kinks grow.
+"""
 
 import math
 from collections.abc import Iterator
@@ -14,19 +19,21 @@ from ..plan import Candidate, Plan, Rejected
 from ..problem import Problem
 from ..torus_spectrum import LagFunction
 
-#: What a side grows by at a step: few steps, and little overshoot.
-_GROWTH = 1.25
-#: An axis grows if its kink is at least this share of the largest.
-_KINK_SHARE = 1 / 4
-#: A kink is looked for at about 2 to this power points of a face.
-_FACE_BITS = 10
-#: Covariances this far below the variance are not evaluated: even 1e14 of them add up to round-off.
-_NEGLIGIBLE = 1e-30
-#: The part of `tol` that a covariance may have where a short axis wraps it; the error is twice that.
+#: The factor by which an axis of the torus grows per step. It gives few steps and little overshoot.
+_GROWTH_FACTOR = 1.25
+#: An axis grows if its kink is at least this fraction of the largest.
+_MIN_KINK_RATIO = 1 / 4
+#: The base-2 logarithm of the approximate number of lags at which one axis's kink is sampled.
+_LOG2_KINK_SAMPLES = 10
+#: Correlations below this are not evaluated: even 1e14 of them add up to round-off.
+_NEGLIGIBLE_CORRELATION = 1e-30
+#: An axis may be shorter than `minimal_size` if the correlations that wrap around are below this fraction of
+#: `tol`. The error is twice as large.
 _WRAP_SHARE = 1 / 4
 
 
 def candidates(problem: Problem) -> Iterator[Candidate]:
+    """One candidate per torus, from the smallest up."""
     row = first_row(problem)
     for failures, torus in enumerate(tori(problem)):
         evaluations = problem.images * math.prod(torus)
@@ -44,26 +51,34 @@ def build(problem: Problem, row: LagFunction, torus: Shape) -> Plan:
 
 
 def first_row(problem: Problem) -> LagFunction:
+    """The covariance that fills the first row of the circulant matrix, with the lags beyond which it is 0."""
     if not problem.stationary:
         raise Rejected("needs a stationary model")
     support = [math.inf] * len(problem.shape)
     for axis, n in enumerate(problem.shape):
         if problem.options.padding == "zeros" and not problem.periodic[axis]:
             support[axis] = n - 1
-        elif not problem.surveys:  # a survey knows nothing beyond the grid
+        elif not problem.surveys:  # the decay of a `Custom` term is unknown beyond the grid
             cells = np.geomspace(1, 4 * n, 64)
-            is_negligible = problem.tail(axis, cells) <= _NEGLIGIBLE * problem.variance
+            is_negligible = problem.tail(axis, cells) <= _NEGLIGIBLE_CORRELATION * problem.variance
             support[axis] = cells[is_negligible].min(initial=math.inf)
     return LagFunction(problem.covariance, problem.even, support)
 
 
 def minimal_size(n: int, even: bool) -> int:
-    """The least size at which no two lags of the grid with different covariances share a torus point."""
+    """The smallest period at which no two lags of `n` points with different covariances coincide.
+
+    If the covariance is `even` in each coordinate, the lags `n - 1` and `1 - n` may coincide.
+    """
     return max(2 * (n - 1), 1) if even else 2 * n - 1
 
 
 def wrap_error(problem: Problem, torus: Shape) -> float:
-    """Below the minimal size, lag `j` takes the value of lag `j - m`; both are at least `m - n + 1` long."""
+    """A bound on the covariance error from axes of the torus that are shorter than `minimal_size`.
+
+    With period `m` and `n` grid points, a long lag `j` gets the value of lag `j - m`. Both are at least
+    `m - n + 1` cells long, so the error is at most twice the largest covariance from there on.
+    """
     error = 0.0
     for axis, (m, n) in enumerate(zip(torus, problem.shape)):
         if m < minimal_size(n, problem.even) and problem.padded[axis]:
@@ -72,11 +87,11 @@ def wrap_error(problem: Problem, torus: Shape) -> float:
 
 
 def tori(problem: Problem) -> Iterator[Shape]:
-    """The pinned torus, or ever larger ones within the limit."""
+    """The torus that the user gave, or else ever larger ones up to the search's limit."""
     if problem.pinned:
         yield problem.pinned
         return
-    limits = problem.squeezed(problem.options.max_torus or (sizes.LARGEST,) * problem.grid.ndim)
+    limits = problem.squeezed(problem.options.max_torus or (sizes.MAX_SIZE,) * problem.grid.ndim)
     largest = problem.unpadded(tuple(map(sizes.at_most, limits)))
     torus = problem.unpadded(tuple(_first_size(problem, axis, limit) for axis, limit in enumerate(limits)))
     while problem.allows(torus):
@@ -84,15 +99,15 @@ def tori(problem: Problem) -> Iterator[Shape]:
         kinks = {axis: _kink(problem, torus, axis) for axis, m in enumerate(torus) if m < largest[axis]}
         if not kinks:
             return
-        growing = [axis for axis, kink in kinks.items() if kink >= _KINK_SHARE * max(kinks.values())]
+        growing = [axis for axis, kink in kinks.items() if kink >= _MIN_KINK_RATIO * max(kinks.values())]
         torus = tuple(
-            min(sizes.at_least(_GROWTH * m), largest[axis]) if axis in growing else m
+            min(sizes.at_least(_GROWTH_FACTOR * m), largest[axis]) if axis in growing else m
             for axis, m in enumerate(torus)
         )
 
 
 def _first_size(problem: Problem, axis: int, limit: int) -> int:
-    """The minimal fast size, or a smaller one if the covariance has died out by then."""
+    """The first period to try: the minimal fast size, or less if the covariance decays fast enough."""
     n = problem.shape[axis]
     minimal = minimal_size(n, problem.even)
     shorter = np.array(sizes.between(n, minimal - 1), float)
@@ -103,11 +118,10 @@ def _first_size(problem: Problem, axis: int, limit: int) -> int:
 
 
 def _kink(problem: Problem, torus: Shape, axis: int) -> float:
-    """How far the wrapped row departs from the covariance just past the middle of `axis`.
-
-    The kink there is what makes eigenvalues negative, so the axis with the largest is the one to grow.
-    """
-    samples = 1 + 2 * int(2 ** (_FACE_BITS / max(len(torus) - 1, 1)) / 2)  # odd, so that lag 0 is among them
+    """The size of the kink along `axis`: the period times the largest wrapping error just past its middle."""
+    samples = 1 + 2 * int(
+        2 ** (_LOG2_KINK_SAMPLES / max(len(torus) - 1, 1)) / 2
+    )  # odd, so that lag 0 is among them
     face = [np.unique(np.round(np.linspace(-m / 2, m / 2, samples))) for m in torus]
     size = torus[axis]
     past_middle = size // 2 + 1.0

@@ -1,7 +1,12 @@
-"""The scale split: a short-range level on a barely padded torus, plus smooth levels of low rank.
+"""The split: an exact method for smooth or long-range covariances, which have no usable circulant embedding.
 
-docs/split.md derives it. `roles` sorts the terms and `scales` bounds their errors. `design` and `bands`
-choose the sizes, `levels` and `holes` build the levels, and this module joins them, also for `tilted`.
+A *mixture* of Gaussians is written as a sum of valid covariances at different scales, the *levels*, and the
+field is the sum of independent draws of them. The short-range *fine level* is drawn by circulant embedding on
+a barely padded periodic grid, the *torus*. The *coarse levels* are smooth, so they need few normals.
+docs/split.md has the derivation.
+
+`roles` sorts the model's terms, and `scales` bounds their errors. `design` and `bands` choose the sizes, and
+`levels` and `holes` build the levels. This module joins them, also for the tilted and Kronecker variants.
 """
 
 import math
@@ -27,32 +32,32 @@ from . import holes, levels, roles
 from .design import SplitDesign, cheapest
 from .scales import Scales
 
-#: `tol` is shared among this many sources of error a term: about as many as a design has, and then, if it
-#: misses all the same, 10 and 100 times more.
+#: Each source of error in a term may use `tol` divided by one of these numbers. The first is about the number
+#: of sources in a design. The others are tried if the total error still exceeds `tol`.
 _ERROR_SOURCES = (24, 240, 2400)
-#: The part of `tol` for the terms that get a plan of their own.
+#: The fraction of `tol` for the terms that cannot be split, which get a plan of their own.
 _OTHERS_SHARE = 1 / 4
-#: With a fine level, a field costs at least this many times a torus of the grid's shape.
-_LEAST_TORI = 1.4
+#: A lower bound on the cost of a split with a fine level, in FFT draws on a torus of the grid's own shape.
+_MIN_COST_IN_TORI = 1.4
 
 
-def _on_torus(problem: Problem, parts: list[Compact], torus: Shape, error: float) -> Plan:
+def _embed_on_torus(problem: Problem, parts: list[Compact], torus: Shape, error: float) -> Plan:
     return embed(problem, periodic_sum(parts), torus, error, "split")
 
 
 class Variant(NamedTuple):
-    """The steps in which the split and the tilted method differ."""
+    """The steps in which the split, tilted and Kronecker methods differ."""
 
     method: Method
-    #: Why the method does not apply, if it can take none of the model's terms.
+    #: The message of `Rejected` if the method can take none of the model's terms.
     refusal: str
-    #: Designs a hole effect within an allowed error.
+    #: Chooses how to draw a hole effect within an allowed error.
     hole: Callable[[Problem, RadialTerm, float], CostedPiece]
-    #: Designs the levels of the mixtures and the compactly supported terms.
+    #: Chooses the sizes of all levels, for the mixtures and the compactly supported terms.
     design: Callable[[Problem, list[Scales], list[Compact]], SplitDesign]
-    #: Builds the plan of the fine level on a torus. Its report also counts the error of the other levels.
-    embed_fine: Callable[[Problem, list[Compact], Shape, float], Plan] = _on_torus
-    #: Turns a design's cost into its place in the planner's search.
+    #: Builds the plan of the fine level on a torus. The last argument is the error of the other levels.
+    embed_fine: Callable[[Problem, list[Compact], Shape, float], Plan] = _embed_on_torus
+    #: Converts a design's cost to the cost by which the planner ranks it against other methods.
     priority: Callable[[float], float] = float
 
 
@@ -65,19 +70,26 @@ def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
 
 
 def cost_floor(problem: Problem) -> float:
-    """The cost below which another method's plan is taken without designing a split, which takes time too."""
+    """A lower bound on the split's cost.
+
+    A cheaper plan is taken without spending time on designing a split.
+    """
     points = math.prod(problem.shape)
     if not problem.has_free_search:
         return costs.SPLIT_SEARCH_NS + costs.PASS_NS * points
     if roles.is_rough(problem):
-        return costs.MIN_SPLIT_SET_UP_NS * costs.set_up_share(points) + _LEAST_TORI * costs.torus(
+        return costs.MIN_SPLIT_SET_UP_NS * costs.set_up_share(points) + _MIN_COST_IN_TORI * costs.torus(
             problem.shape
         )
     return costs.SPLIT_SEARCH_NS * costs.set_up_share(points) + 3 * costs.PASS_NS * points
 
 
 def tightening_candidates(problem: Problem, search: Search, variant: Variant) -> Iterator[Candidate]:
-    """A candidate for each radius to which compact terms may be shortened, and each number of sources."""
+    """A variant's candidates, in rounds with ever smaller error allowances.
+
+    Each round has one candidate that keeps the compactly supported terms whole, and one per radius to which
+    they can be shortened.
+    """
     for sources in _ERROR_SOURCES:
         offers, reasons = [], []
         for radius in (math.inf, *roles.shorter_radii(problem)):
@@ -91,19 +103,22 @@ def tightening_candidates(problem: Problem, search: Search, variant: Variant) ->
 
 
 def _candidate(problem: Problem, search: Search, variant: Variant, radius: float, sources: int) -> Candidate:
-    """The cheapest design that shares `tol` among that many `sources` of error in each term."""
+    """The cheapest design that divides `tol` among that many `sources` of error per term.
+
+    Compactly supported terms are shortened to `radius` grid diagonals.
+    """
     terms = roles.assign(problem, radius, any_support=variant.method == "tilted")
     if len(terms.others) == len(problem.terms):
         raise Rejected(variant.refusal)
     budget = problem.options.tol * problem.scale / problem.gain
     allowed = budget / (sources * max(1, len(terms.mixtures + terms.holes)))
-    of_holes = [variant.hole(problem, term, allowed) for term in terms.holes]
+    hole_pieces = [variant.hole(problem, term, allowed) for term in terms.holes]
     mixtures = [Scales(problem, term, allowed) for term in terms.mixtures]
     design = variant.design(problem, mixtures, terms.compact)
-    cost = design.cost + sum(hole.cost for hole in of_holes)
+    cost = design.cost + sum(hole.cost for hole in hole_pieces)
     if terms.others:  # a guess: the standard method on the doubled grid
         cost += costs.torus(tuple(2 * n for n in problem.shape))
-    build = partial(_build, problem, search, variant, design, of_holes, terms.others)
+    build = partial(_build, problem, search, variant, design, hole_pieces, terms.others)
     return Candidate(variant.priority(cost), problem.label(design.torus), build)
 
 
@@ -112,12 +127,16 @@ def _build(
     search: Search,
     variant: Variant,
     design: SplitDesign,
-    of_holes: list[CostedPiece],
+    hole_pieces: list[CostedPiece],
     others: list[Term],
 ) -> Plan:
+    """Compute all levels of a design, and add them up.
+
+    Raises `Rejected` if their total error exceeds `tol`.
+    """
     fine_levels = list(map(levels.fine, design.ladders, design.gaps))
     fine_parts = design.compact + [part for parts, _ in fine_levels for part in parts]
-    pieces = [each.build() for each in (*of_holes, *design.sheared)]
+    pieces = [each.build() for each in (*hole_pieces, *design.sheared)]
     pieces += [levels.smooth(problem, each.scales, group) for each in design.ladders for group in each.groups]
     coarse = Components(problem.shape, tuple(piece.operator for piece in pieces))
     details = [line for piece in pieces for line in piece.details]
@@ -145,6 +164,7 @@ def _build(
 
 
 def _plan_others(problem: Problem, terms: list[Term], search: Search) -> Plan:
+    """A separate plan for the `terms` that cannot be split, from the planner's general search."""
     options = Options(max_torus=problem.options.max_torus)
     rest = replace(problem, terms=Terms(tuple(terms)), options=options, is_part=True, is_open=False)
     if roles.shorter_radii(rest):

@@ -1,6 +1,9 @@
-"""Choosing the coarse levels of one term: their cuts, their series, and the nodes at which they are summed.
+"""The choice of sizes for one term's coarse levels in the split. Nothing is built here.
 
-Only sizes are computed here.
+The split divides a covariance by scale, at *cuts*, which are indices into `Scales.cuts`; a higher cut is a
+longer scale. A *band* is the part between two cuts, drawn as a Fourier series. The *top level* is everything
+above the last cut, and is nearly a polynomial. Both are smooth, so they are evaluated only at Chebyshev
+nodes, on equal intervals of each axis (*panels*), and then interpolated to the grid.
 """
 
 import bisect
@@ -16,27 +19,34 @@ from ..._embedding.images import Periodicity
 from ..._embedding.nodes import Nodes
 from .scales import NODE_COUNTS, Scales
 
-#: The most nodes of a top level, on an axis and in all: its factorisation then takes milliseconds.
-_TOP_ORDER, _TOP_NODES = 18, 520
-#: The narrowest panel. The last one may overhang the axis by up to the reciprocal.
-_MIN_PANEL = 32
-#: With more points and frequencies than this, an FFT is faster than a matrix of sines...
-_LONGEST_MATRIX = 700
-#: ...unless its period is this many times the axis.
-_LONGEST_FFT_PERIOD = 8
-#: Within a band, an earlier start of the top level is tried at intervals of this many cuts.
-_TOP_STEP = 4
-#: For each of these limits on their nodes, the widest panels are costed.
+#: The most nodes of a top level along one axis.
+_MAX_TOP_ORDER = 18
+#: The most nodes of a top level in all. Its factorisation then takes milliseconds.
+_MAX_TOP_NODES = 520
+#: The fewest points in a panel. The panels overhang the axis by at most 1 / _MIN_PANEL_POINTS of its length.
+_MIN_PANEL_POINTS = 32
+#: An FFT is faster than a matrix of sines if both the points and the frequencies exceed this number.
+_MAX_MATRIX_SIDE = 700
+#: An FFT is used only if its period is below this multiple of the axis's length.
+_MAX_FFT_PERIOD_RATIO = 8
+#: A band ends early if a top level can start within it. That is tested at intervals of this many cuts.
+_TOP_TRIAL_STEP = 4
+#: The limits on the nodes per panel that are tried. Each gets the widest panels that it allows.
 _ORDER_CAPS = (8, 13, 20, 32, 64)
-#: A panel's matrix must stay in cache, and its nodes be no more than this share of its points.
-_MAX_PANEL_ENTRIES, _MAX_NODES_PER_POINT = 2**18, 0.8
-#: Up to this many of the finest bands are tried in a group of their own.
+#: The most entries in a panel's interpolation matrix, which must stay in cache.
+_MAX_PANEL_ENTRIES = 2**18
+#: Interpolation is used only with fewer nodes per grid point than this.
+_MAX_NODES_PER_POINT = 0.8
+#: The most bands, from the finest up, that may be summed at their own, denser nodes.
 _MAX_BANDS_APART = 2
 
 
 @dataclass(frozen=True)
 class BandAxis:
-    """One axis of a band: `points` samples of a `period` in cells, so frequencies up to `points // 2`."""
+    """One axis of a band's Fourier series, which has `points` samples in a `period` of cells.
+
+    Its frequencies are `2 π k / period` for `|k| <= points // 2`. It is summed by FFT or else by a matrix.
+    """
 
     period: float
     points: int
@@ -44,17 +54,18 @@ class BandAxis:
 
     @property
     def frequencies(self) -> int:
+        """The number of frequencies."""
         return self.points // 2 * 2 + 1
 
     @property
     def on_grid(self) -> bool:
-        """Whether it holds every frequency that the grid can tell apart."""
+        """Whether the samples are one cell apart, so that the series has all the grid's frequencies."""
         return self.points == self.period
 
 
 @dataclass(frozen=True)
 class Band:
-    """A coarse level: what lies between two cuts."""
+    """The part of a covariance between the cuts `low` and `high`, and the sizes of its Fourier series."""
 
     low: int
     high: int
@@ -67,10 +78,11 @@ class Band:
 
 @dataclass(frozen=True)
 class Top:
-    """The top level: all that is coarser than a cut."""
+    """The top level: the part of a covariance that is coarser than `cut`."""
 
     cut: int
-    #: Chebyshev nodes on each axis; 0 for the grid points themselves. Along a periodic axis it is constant.
+    #: The number of Chebyshev nodes per axis, or 0 to use the grid points. A periodic axis has one node,
+    #: since the level is constant along it.
     orders: tuple[int, ...]
 
     def counts(self, shape: Sequence[int]) -> list[int]:
@@ -80,7 +92,7 @@ class Top:
 
 @dataclass(frozen=True)
 class Group:
-    """Levels that are summed at the same nodes."""
+    """Levels that are added at the same `nodes` and interpolated together, and their cost per field."""
 
     bands: tuple[Band, ...]
     top: Top | None
@@ -90,20 +102,24 @@ class Group:
 
 @dataclass(frozen=True)
 class CoarseLevels:
-    """The levels of one term above its fine level."""
+    """All bands and the top level of one term: everything above its short-range fine level."""
 
     scales: Scales
-    #: The cut where the fine level ends, and that where the bands do. Without a top, the rest is dropped.
-    #: The end is `None` if another method draws all that is coarser than the start.
+    #: The cut at which the fine level ends.
     start: int
+    #: The cut at which the bands end. Without a `top`, everything above it is dropped as negligible. It is
+    #: `None` if another method draws everything above `start`.
     end: int | None
     bands: tuple[Band, ...]
     top: Top | None
 
     @functools.cached_property
     def groups(self) -> list[Group]:
-        """Bands that need the FFT on the same axes go together; the rest form one group or two."""
-        group = functools.partial(_group, self.scales)
+        """The levels in groups. Bands that need an FFT along the same axes share a group.
+
+        The other levels form one group or two, whichever is cheaper.
+        """
+        group = functools.partial(_cheapest_group, self.scales)
         by_axes = itertools.groupby(self.bands, lambda band: [axis.by_fft for axis in band.axes])
         runs = [tuple(run) for _, run in by_axes]
         rest = runs.pop() if runs and not any(axis.by_fft for axis in runs[-1][0].axes) else ()
@@ -117,7 +133,10 @@ class CoarseLevels:
 
 
 def ladder(scales: Scales, start: int, stride: int) -> CoarseLevels | None:
-    """Bands of `stride` cuts each, until the rest is negligible or smooth enough for a top level."""
+    """The coarse levels from the cut `start` up, or `None` if no top level is smooth enough.
+
+    Bands of `stride` cuts each are added until the rest is negligible or can be a top level.
+    """
     bands: list[Band] = []
     cut = start
     while not (scales.ends_without_top and cut >= scales.last):
@@ -127,60 +146,66 @@ def ladder(scales: Scales, start: int, stride: int) -> CoarseLevels | None:
             return None
         high = min(cut + stride, scales.last)
         high = next(
-            (early for early in range(cut + _TOP_STEP, high, _TOP_STEP) if top_at(scales, early)), high
+            (early for early in range(cut + _TOP_TRIAL_STEP, high, _TOP_TRIAL_STEP) if top_at(scales, early)),
+            high,
         )
-        axes = (_series(scales, cut, high, axis) for axis in range(len(scales.shape)))
+        axes = (_band_axis(scales, cut, high, axis) for axis in range(len(scales.shape)))
         bands.append(Band(cut, high, tuple(axes)))
         cut = high
     return CoarseLevels(scales, start, cut, tuple(bands), None)
 
 
-def _fewest_nodes(scales: Scales, cut: int, axis: int, width: float) -> float:
-    """The number of nodes that interpolate the low-pass of `cut` across `width` cells, or infinity."""
+def _min_nodes(scales: Scales, cut: int, axis: int, width: float) -> float:
+    """The number of nodes needed for everything above `cut` on a panel of `width` cells, or infinity."""
     index = bisect.bisect_left(scales.widest_panels(cut), scales.slopes[axis] * width / 2)
     return int(NODE_COUNTS[index]) if index < len(NODE_COUNTS) else math.inf
 
 
-def _series(scales: Scales, low: int, high: int, axis: int) -> BandAxis:
+def _band_axis(scales: Scales, low: int, high: int, axis: int) -> BandAxis:
+    """One axis of the band between two cuts.
+
+    The period keeps the band's periodic images off the grid, and the samples resolve its highest frequency.
+    """
     n = scales.shape[axis]
     if axis < scales.layered_ndim:
         return BandAxis(n, n, by_fft=False)
     wraps = scales.periodic[axis]
     period = n if wraps else n - 1 + max(scales.reaches[high] * scales.extents[axis], 1.0)
-    cycles_a_cell = scales.bandwidths[low] * scales.slopes[axis] / (2 * math.pi)
-    by_fft = min(n, 2 * cycles_a_cell * period) > _LONGEST_MATRIX and period < _LONGEST_FFT_PERIOD * n
+    cycles_per_cell = scales.bandwidths[low] * scales.slopes[axis] / (2 * math.pi)
+    by_fft = min(n, 2 * cycles_per_cell * period) > _MAX_MATRIX_SIDE and period < _MAX_FFT_PERIOD_RATIO * n
     if by_fft and not wraps:
         period = sizes.at_least(period)
-    points = 2 * math.ceil(cycles_a_cell * period) + 1
+    points = 2 * math.ceil(cycles_per_cell * period) + 1
     if points >= period:
         return BandAxis(math.ceil(period), math.ceil(period), by_fft)
     return BandAxis(float(period), points, by_fft)
 
 
 def top_frequency(periodicity: Periodicity) -> float:
-    """The highest scaled frequency that a top level may have: a little below that of any periodic wave."""
+    """The highest scaled frequency allowed in a top level on a periodic grid: just below the fundamental."""
     return 0.9 * 2 * math.pi / periodicity.diameter
 
 
 def top_at(scales: Scales, cut: int) -> Top | None:
-    """All that is coarser than the cut, if few enough nodes carry it."""
+    """The top level that starts at `cut`, or `None` if it would need too many nodes."""
     if scales.periodicity and scales.bandwidths[cut] > top_frequency(scales.periodicity):
         return None
-    # A quick test first, since finding the orders is slow: a node carries at most 4 radians.
+    # Finding the orders is slow, so first apply a necessary condition: at most 4 radians of phase per node.
     for n, slope, wraps in zip(scales.shape, scales.slopes, scales.periodic):
-        if n > _TOP_ORDER and not wraps and scales.bandwidths[cut] * slope * n > 4 * _TOP_ORDER:
+        if n > _MAX_TOP_ORDER and not wraps and scales.bandwidths[cut] * slope * n > 4 * _MAX_TOP_ORDER:
             return None
-    overhang = 1 + 1 / _MIN_PANEL
+    overhang = 1 + 1 / _MIN_PANEL_POINTS
     counts = [
-        1 if scales.periodic[axis] else min(n, _fewest_nodes(scales, cut, axis, n * overhang))
+        1 if scales.periodic[axis] else min(n, _min_nodes(scales, cut, axis, n * overhang))
         for axis, n in enumerate(scales.shape)
     ]
-    if max(counts) > _TOP_ORDER or math.prod(counts) > _TOP_NODES:
+    if max(counts) > _MAX_TOP_ORDER or math.prod(counts) > _MAX_TOP_NODES:
         return None
     return Top(cut, tuple(0 if count == n else int(count) for count, n in zip(counts, scales.shape)))
 
 
-def _group(scales: Scales, bands: tuple[Band, ...], top: Top | None) -> Group:
+def _cheapest_group(scales: Scales, bands: tuple[Band, ...], top: Top | None) -> Group:
+    """The group of those levels, with the cheapest choice of nodes."""
     options = [_node_options(scales, bands, top, axis) for axis in range(len(scales.shape))]
 
     def widest_within(cap: int) -> tuple[Nodes, ...]:
@@ -193,25 +218,25 @@ def _group(scales: Scales, bands: tuple[Band, ...], top: Top | None) -> Group:
 
 
 def _node_options(scales: Scales, bands: tuple[Band, ...], top: Top | None, axis: int) -> list[Nodes]:
-    """The panels that would save something, widest first; or else the grid's own points."""
+    """The choices of panels along `axis` that save work, widest first, or else the grid points themselves."""
     n = scales.shape[axis]
-    # With as many nodes as the top level has, its polynomial passes through unchanged.
-    least = top.orders[axis] if top else int(NODE_COUNTS[0])
-    if not least or any(band.axes[axis].on_grid or band.axes[axis].by_fft for band in bands):
+    # With at least as many nodes as the top level has, interpolation reproduces its polynomial exactly.
+    min_order = top.orders[axis] if top else int(NODE_COUNTS[0])
+    if not min_order or any(band.axes[axis].on_grid or band.axes[axis].by_fft for band in bands):
         return [Nodes(n)]
     options = []
-    for halvings in range(max(1, n // _MIN_PANEL).bit_length()):
+    for halvings in range(max(1, n // _MIN_PANEL_POINTS).bit_length()):
         width = math.ceil(n / 2**halvings)
-        order = max(least, _fewest_nodes(scales, bands[0].low, axis, width - 1)) if bands else least
+        order = max(min_order, _min_nodes(scales, bands[0].low, axis, width - 1)) if bands else min_order
         if width * order <= _MAX_PANEL_ENTRIES and order < _MAX_NODES_PER_POINT * width:
             options.append(Nodes(n, 2**halvings, int(order)))
-            if order == least:
+            if order == min_order:
                 break
     return options or [Nodes(n)]
 
 
 class _Step(NamedTuple):
-    """A map along one axis."""
+    """The sizes and cost of a linear map along one axis."""
 
     inputs: int
     outputs: int
@@ -219,6 +244,8 @@ class _Step(NamedTuple):
 
 
 def _cost(bands: tuple[Band, ...], top: Top | None, nodes: tuple[Nodes, ...], layers: int) -> float:
+    """A group's nanoseconds per field: drawing its levels, evaluating them at `nodes`, and interpolating."""
+
     def by_matrix(inputs: int, axis: Nodes) -> _Step:
         return _Step(inputs, axis.count, inputs * costs.MULTIPLY_ADD_NS)
 
@@ -248,7 +275,10 @@ def _cost(bands: tuple[Band, ...], top: Top | None, nodes: tuple[Nodes, ...], la
 
 
 def _steps_cost(steps: list[_Step], untouched: int = 1) -> float:
-    """In the order of `apply_maps`, on an array whose other axes have `untouched` points."""
+    """The cost of applying `steps` to an array whose other axes have `untouched` points in all.
+
+    The step that enlarges the array least goes first, as in `apply_maps`.
+    """
     size = float(math.prod(step.inputs for step in steps) * untouched)
     cost = 0.0
     for step in sorted(steps, key=lambda step: step.outputs / step.inputs):

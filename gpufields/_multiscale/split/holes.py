@@ -1,7 +1,8 @@
-"""Two ways to draw the hole effect, which no torus can embed.
+"""Two algorithms for the hole effect, the correlation `sin(r) / r`, which has no exact circulant embedding.
 
-Its spectrum has no frequency above 1, so the split draws it as a top level. The tilted method sums plane
-waves instead.
+Its spectrum has no scaled frequency above 1, so the field is smooth. The split method draws it at Chebyshev
+nodes and interpolates (`at_nodes`). The tilted method sums plane waves (`as_plane_waves`). Both return an
+estimated cost with a function that builds the operator.
 """
 
 import bisect
@@ -22,27 +23,27 @@ from .. import nufft
 from ..pieces import CostedPiece, Piece
 from .levels import dense_level, summed_at_nodes
 
-#: The factorisation takes seconds at this size.
+#: The most nodes of a dense factor, which takes seconds at this size.
 _MAX_NODES = 4096
-#: Float64 matrices alive at once, LAPACK's work space included.
-_MATRICES = 8
-#: With this many plane waves, a field takes several seconds.
+#: The peak memory of the factorisation, in float64 matrices, including LAPACK's work space.
+_PEAK_MATRICES = 8
+#: The most plane waves. A field then takes several seconds.
 _MAX_WAVES = 5e6
-#: The peak memory of set-up, for each wave and axis.
+#: The peak memory of set-up, per wave and axis.
 _BYTES_PER_WAVE = 1000
-#: With more nodes than this, Gauss's rule is computed from its asymptotic form.
+#: The most nodes of a Gauss-Legendre rule that SciPy computes. Larger rules use an asymptotic formula.
 _MAX_EXACT_NODES = 4000
-#: Beyond their turning point, this many orders of a Bessel function hold all that matters of their sum.
-_ORDERS = 200
+#: The number of terms that stand for an infinite tail of Bessel functions, beyond their turning point.
+_TAIL_ORDERS = 200
 
 
 def at_nodes(problem: Problem, term: RadialTerm, allowed: float) -> CostedPiece:
-    """A dense factor at the fewest nodes from which interpolation errs by no more than `allowed`."""
+    """A dense factor at the fewest Chebyshev nodes that keep the interpolation error within `allowed`."""
     ndim, matrix = len(problem.shape), problem.matrix(term)
-    each = allowed / (2 * ndim * term.weight)  # for each axis of each point of a pair
+    each = allowed / (2 * ndim * term.weight)  # the allowance per axis and per point of a pair
     top_frequencies = np.linalg.norm(matrix, axis=0)  # in radians per cell
 
-    def fewest(n: int, frequency: np.ndarray) -> Nodes:
+    def min_nodes(n: int, frequency: np.ndarray) -> Nodes:
         def is_enough(order: int) -> bool:
             return bool(wave_error(frequency, Nodes(n, 1, order)) * magnification(order, ndim) <= each)
 
@@ -50,12 +51,12 @@ def at_nodes(problem: Problem, term: RadialTerm, allowed: float) -> CostedPiece:
         first = 0 if is_enough(2) else bisect.bisect_left(orders, True, key=is_enough)
         return Nodes(n, 1, orders[first]) if first < len(orders) else Nodes(n)
 
-    nodes = list(map(fewest, problem.shape, top_frequencies))
+    nodes = list(map(min_nodes, problem.shape, top_frequencies))
     if (points := math.prod(axis.count for axis in nodes)) > _MAX_NODES:
         raise Rejected(f"{term.model} oscillates too often on this grid for {_MAX_NODES} nodes")
 
     def build() -> Piece:
-        problem.reserve(HOST, _MATRICES * 8 * points**2, f"a dense factor of {term.model}")
+        problem.reserve(HOST, _PEAK_MATRICES * 8 * points**2, f"a dense factor of {term.model}")
         level, error = dense_level(
             lambda u: term.weight * term.profile.correlation(u), matrix, nodes, nodes, stationary=True
         )
@@ -64,7 +65,7 @@ def at_nodes(problem: Problem, term: RadialTerm, allowed: float) -> CostedPiece:
 
     if not problem.has_free_search:
         return CostedPiece(costs.dense(points), build)
-    # Each axis's interpolation is one matrix, which has to be set up, and read for each field.
+    # The interpolation along each axis is one matrix, which is set up once and read for every field.
     per_point = (
         2 * costs.PASS_NS + min(axis.count for axis in nodes) * costs.UNFUSED_FACTOR * costs.MULTIPLY_ADD_NS
     )
@@ -74,22 +75,27 @@ def at_nodes(problem: Problem, term: RadialTerm, allowed: float) -> CostedPiece:
 
 
 def as_plane_waves(problem: Problem, term: RadialTerm, allowed: float) -> CostedPiece:
-    """A quadrature of `sin(r) / r`, which is the mean of `cos(w . h)` over the unit sphere of `w`.
+    """A sum of random plane waves, whose covariance error is of the order of `allowed`.
 
-    The rule is Gauss's along the direction in which the grid is longest, and the trapezoid rule around it.
+    `sin(|h|) / |h|` is the mean of `cos(w · h)` over the unit sphere of `w`. The waves are the nodes of a
+    quadrature of that mean: Gauss-Legendre in latitude, with the pole along the grid's longest scaled
+    direction, and the trapezoid rule in longitude.
     """
     matrix, shape = problem.matrix(term), problem.shape
     matrix = np.linalg.svd(matrix * shape, full_matrices=False)[0].T[:3] @ matrix
-    matrix *= np.where(matrix[:, :1] < 0, -1, 1)  # whichever signs LAPACK chose
+    matrix *= np.where(matrix[:, :1] < 0, -1, 1)  # fix the signs, which depend on the LAPACK
     corners = matrix @ problem.corners
     length, width = (float(np.linalg.norm(x, axis=0).max()) for x in (corners, corners[1:]))
     too_many = Rejected(f"{term.model} oscillates too often on this grid")
     if length > 4 * _MAX_WAVES:
         raise too_many
     each = allowed / term.weight
-    # Gauss's rule misses the spherical harmonics from twice its order on; the other, those of its own order.
-    degree, polar = _first_order(length, lambda n: 2 * (2 * n + 1) * _spherical_bessel(n, length), each)
-    longitudes, around = _first_order(width, lambda n: 2 * jv(n, width), each)
+    # A Gauss rule of n nodes errs on harmonics of degree 2 n and up, and a trapezoid rule on those of order n
+    # and up.
+    degree, latitude_error = _truncation_order(
+        length, lambda n: 2 * (2 * n + 1) * _spherical_bessel(n, length), each
+    )
+    longitudes, longitude_error = _truncation_order(width, lambda n: 2 * jv(n, width), each)
     latitudes = 2 * math.ceil(degree / 4)
     # Opposite waves are the same. On a planar grid, so are the waves that mirror each other in its plane.
     per_latitude = longitudes // 2 if len(matrix) < 3 else longitudes
@@ -107,7 +113,7 @@ def as_plane_waves(problem: Problem, term: RadialTerm, allowed: float) -> Costed
         operator = nufft.plane_waves(axes, frequencies, np.sqrt(variances))
         largest_phase = abs(frequencies).max(axis=0) @ np.subtract(shape, 1)
         round_off = 4 * np.finfo(float).eps * (largest_phase + len(shape))
-        error = term.weight * float(polar + around + round_off)
+        error = term.weight * float(latitude_error + longitude_error + round_off)
         return Piece(operator, error, (f"hole effect: {waves} plane waves",))
 
     return CostedPiece(
@@ -115,16 +121,18 @@ def as_plane_waves(problem: Problem, term: RadialTerm, allowed: float) -> Costed
     )
 
 
-def _first_order(
+def _truncation_order(
     start: float, terms: Callable[[np.ndarray], np.ndarray], allowed: float
 ) -> tuple[int, float]:
-    """The least even order beyond `start` from which the terms sum to at most `allowed`; and that sum."""
+    """The first even order above `start` whose tail `sum(|terms(n)|)` is within `allowed`, and that tail."""
     order = 2 * math.floor(start / 2) + 2
     while True:
-        tails = sliding_window_view(abs(terms(order + np.arange(2 * _ORDERS - 1))), _ORDERS)[::2].sum(axis=1)
+        tails = sliding_window_view(abs(terms(order + np.arange(2 * _TAIL_ORDERS - 1))), _TAIL_ORDERS)[
+            ::2
+        ].sum(axis=1)
         if (enough := np.flatnonzero(tails <= allowed)).size:
             return order + 2 * int(enough[0]), float(tails[enough[0]])
-        order += _ORDERS
+        order += _TAIL_ORDERS
 
 
 def _spherical_bessel(n: np.ndarray, x: float) -> np.ndarray:

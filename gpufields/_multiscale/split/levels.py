@@ -1,4 +1,14 @@
-"""Building the levels that a design describes, each with a bound on its error."""
+"""Computing the levels of the split, each with a bound on its covariance error.
+
+A correlation ψ(u) of the squared scaled distance `u` has a *low-pass* L_a at each *cut* `a`, which keeps its
+Gaussians wider than about `sqrt(a) / 8` (see `scales`). The levels add up to ψ:
+
+    fine level   ψ - L_a     short range, drawn by circulant embedding
+    band         L_a - L_b   band-limited, drawn as a Fourier series
+    top level    L_b         nearly a polynomial, drawn from a dense factor at Chebyshev nodes
+
+Integer cuts are indices into `Scales.cuts`. The *layers* of a thin grid are its slices across the short axes.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -29,34 +39,38 @@ from .scales import NEGLIGIBLE_RATIO, NODE_COUNTS, Scales
 #: A covariance as a function of the squared scaled distance.
 Covariance = Callable[[np.ndarray], np.ndarray]
 #: The round-off of a fine level, relative to its own variance.
-_OWN_ROUND_OFF = 1e-17
-#: Where a built band is compared with its formula, as shares of the grid: both ends, and some in no pattern.
+_FINE_ROUND_OFF = 1e-17
+#: The lags at which a band is compared with its formula, as fractions of the grid: both ends, and irregular
+#: ones.
 _CHECKED_LAGS = np.array([-1, -0.09, 0, 0.013, 0.31, 1])
-#: On more values than this, tabulating a covariance is faster than evaluating it.
-_TABLE_PAYS = 4000
+#: The most values at which a covariance is evaluated directly. Interpolating a table is faster for more.
+_MAX_UNTABULATED_VALUES = 4000
+#: The peak memory of setting up a band, per frequency.
 _BYTES_PER_FREQUENCY = 64
-#: The white noise that makes a band's matrices across layers definite, as a share of the allowed error.
-_WHITE_SHARE = 1 / 10
-#: That noise must exceed the round-off of the band's spectra, so it is at least this share of their variance.
-_MIN_WHITE = 1e-13
+#: The white noise that keeps a band's matrices across layers definite, as a fraction of the allowed error.
+_JITTER_SHARE = 1 / 10
+#: The least such noise, as a fraction of the band's variance. It must exceed the round-off of the spectra.
+_MIN_JITTER = 1e-13
 
 
 def fine(ladder: CoarseLevels, gap: float) -> tuple[list[Compact], float]:
-    """The fine level ψ - L_a unless it is dropped; and its error, with the variance of the dropped levels.
+    """One term's fine level, in a list that is empty if the level is negligible, and a bound on its error.
 
-    The level is followed down to its own round-off, since a cruder end would roughen a smooth field.
+    `gap` is the scaled distance from the grid to its periodic images. The error includes the variance of any
+    dropped fine or top level. The level is truncated only at its own round-off, since an earlier truncation
+    would roughen a smooth field.
     """
     scales, cut = ladder.scales, ladder.start
-    of_top = 0.0 if ladder.top or ladder.end is None else scales.weight * scales.coarser[ladder.end]
+    dropped_top = 0.0 if ladder.top or ladder.end is None else scales.weight * scales.coarser[ladder.end]
     if cut <= scales.last_without_fine:
-        return [], scales.weight * scales.finer[cut] + of_top
-    level = min(NEGLIGIBLE_RATIO * scales.allowed, _OWN_ROUND_OFF * scales.finer[cut]) or scales.allowed
-    compact, error = _truncated(scales, scales.matrix, 0, cut, level, steps=[1.0] * len(scales.shape))
-    return [compact], error + scales.weight * scales.wrap_error(cut, gap) + of_top
+        return [], scales.weight * scales.finer[cut] + dropped_top
+    threshold = min(NEGLIGIBLE_RATIO * scales.allowed, _FINE_ROUND_OFF * scales.finer[cut]) or scales.allowed
+    compact, error = _truncated(scales, scales.matrix, 0, cut, threshold, steps=[1.0] * len(scales.shape))
+    return [compact], error + scales.weight * scales.wrap_error(cut, gap) + dropped_top
 
 
 def smooth(problem: Problem, scales: Scales, group: Group) -> Piece:
-    """The sum of a group's levels, interpolated to the grid."""
+    """Build a group's bands and top level, add them at its nodes, and interpolate the sum to the grid."""
     built = [_band(problem, scales, band, group.nodes) for band in group.bands]
     if group.top:
         built.append(_top(scales, group.top, group.nodes))
@@ -64,7 +78,10 @@ def smooth(problem: Problem, scales: Scales, group: Group) -> Piece:
 
 
 def summed_at_nodes(nodes: Sequence[Nodes], built: Sequence[tuple[Level, float]]) -> Piece:
-    """The piece made of some levels with their errors, which all give values at the same nodes."""
+    """The sum of levels that give values at the same `nodes`, interpolated to the grid.
+
+    `built` pairs each level with its error.
+    """
     levels, errors = zip(*built)
     details = []
     for level in levels:
@@ -74,50 +91,64 @@ def summed_at_nodes(nodes: Sequence[Nodes], built: Sequence[tuple[Level, float]]
     return Piece(Smooth(shape, levels, tuple(axis.to_grid() for axis in nodes)), sum(errors), (*details,))
 
 
-def _between(scales: Scales, low: float, high: float) -> Covariance:
-    """L_low - L_high, for values of `a`."""
+def _band_covariance(scales: Scales, low: float, high: float) -> Covariance:
+    """The covariance L_low - L_high, times the term's weight.
+
+    `low` and `high` are values of `a`, not indices.
+    """
     return lambda u: scales.weight * scales.profile.band(u, low, high)
 
 
-def _tabulated(covariance: Covariance, least: float, most: float) -> Covariance:
-    """`covariance` at 0 and on `[least, most]`, fast and on any device."""
-    least = float(least)
-    table = LogTable(covariance, least, max(least, most))
+def _tabulated(covariance: Covariance, u_min: float, u_max: float) -> Covariance:
+    """A table of `covariance` that is valid at 0 and on `[u_min, u_max]`.
+
+    It is fast, and works on any device.
+    """
+    u_min = float(u_min)
+    table = LogTable(covariance, u_min, max(u_min, u_max))
     at_zero = covariance(np.zeros(1)).item()
-    return lambda u: namespace(u).where(u < least / 2, at_zero, table(u))
+    return lambda u: namespace(u).where(u < u_min / 2, at_zero, table(u))
 
 
 def _truncated(
-    scales: Scales, matrix: np.ndarray, low: float, cut: int, level: float, steps: Sequence[float]
+    scales: Scales, matrix: np.ndarray, low: float, cut: int, threshold: float, steps: Sequence[float]
 ) -> tuple[Compact, float]:
-    """What lies between `a = low` and a cut, until it falls to `level`, at samples that many cells apart."""
-    radius = scales.support(cut, level)
-    profile = _tabulated(_between(scales, low, scales.cuts[cut]), shortest_squared(matrix * steps), radius**2)
+    """The level from `a = low` to the index `cut`, truncated where it falls to `threshold`, and its error.
+
+    The result will be sampled at lags that are multiples of `steps` cells.
+    """
+    radius = scales.support(cut, threshold)
+    profile = _tabulated(
+        _band_covariance(scales, low, scales.cuts[cut]), shortest_squared(matrix * steps), radius**2
+    )
     return Compact(matrix, radius, profile), scales.weight * scales.wrap_error(cut, radius)
 
 
 class Series(NamedTuple):
-    """A band as a Fourier series, whose power is the spectrum of its samples."""
+    """A band as a Fourier series with independent random coefficients."""
 
+    #: The variance of each coefficient, with one axis per entry of `frequencies`.
     power: np.ndarray
-    #: The frequencies along each axis, in radians per cell.
+    #: The frequencies along each axis, in radians per cell, from the most negative to the most positive.
     frequencies: list[np.ndarray]
+    #: Whether the power is even in each coordinate.
     even: bool
 
 
 def series(
     problem: Problem, scales: Scales, band: Band, matrix: np.ndarray, gap: float, spans: Sequence[float]
 ) -> tuple[Series, float]:
-    """A band in the coordinates that `matrix` scales, and its error at lags up to `spans`.
+    """A band's Fourier series, from the FFT of its sampled covariance, and its error at lags up to `spans`.
 
-    `gap` is the scaled distance from those lags to their periodic images.
+    `matrix` maps a lag to scaled coordinates, and `gap` is the scaled distance from those lags to their
+    periodic images.
     """
     what = f"a coarse level of {band.frequencies} frequencies"
     problem.reserve(HOST, _BYTES_PER_FREQUENCY * band.frequencies, what)
     samples = tuple(axis.points for axis in band.axes)
     steps = [axis.period / axis.points for axis in band.axes]
-    level = NEGLIGIBLE_RATIO * scales.allowed
-    compact, error = _truncated(scales, matrix, scales.cuts[band.low], band.high, level, steps)
+    threshold = NEGLIGIBLE_RATIO * scales.allowed
+    compact, error = _truncated(scales, matrix, scales.cuts[band.low], band.high, threshold, steps)
     eigenvalues = spectrum(HOST, periodic_sum([compact]), samples, steps)
     error += float(eigenvalues.negative_sum()) / math.prod(samples)
 
@@ -139,42 +170,45 @@ def series(
         if not axis.on_grid and axis.points > 1
     )
     error += scales.weight * (scales.wrap_error(band.high, gap) + beyond_series)
-    if scales.periodicity:  # the formula has no images
+    if scales.periodicity:  # the formula omits the model's periodic images, so it cannot be compared
         return built, error
     return built, max(error, _measured_error(scales, band, built, matrix, spans))
 
 
 def _band(problem: Problem, scales: Scales, band: Band, nodes: tuple[Nodes, ...]) -> tuple[Level, float]:
+    """One band as a level with values at `nodes`, and its error, including interpolation to the grid."""
     gap = scales.gap([axis.period for axis in band.axes])
     spans = np.subtract(scales.shape, 1).tolist()
     # In a thin grid this is the series of one layer, whose errors also bound those between layers.
-    short = scales.layered_ndim
-    in_layer = replace(band, axes=band.axes[short:])
-    built, error = series(problem, scales, in_layer, scales.matrix[:, short:], gap, spans[short:])
+    n_short = scales.layered_ndim
+    in_layer = replace(band, axes=band.axes[n_short:])
+    built, error = series(problem, scales, in_layer, scales.matrix[:, n_short:], gap, spans[n_short:])
     power, frequencies, even = built
-    if short:
+    if n_short:
         waves, white = _layered_waves(problem, scales, band)
         power, error = power + white / power.size, error + white
-    for k, (w, axis) in enumerate(zip(frequencies, nodes[short:])):
+    for k, (w, axis) in enumerate(zip(frequencies, nodes[n_short:])):
         if axis.order:
             power_along_axis = np.moveaxis(power, k, 0).reshape(len(w), -1).sum(axis=1)
             error += amplification(nodes) * float(power_along_axis @ wave_error(w, axis))
     maps = tuple(
         Hartley(own.points // 2, int(own.period), axis.size) if own.by_fft else waves_at(axis.positions, w)
-        for own, w, axis in zip(in_layer.axes, frequencies, nodes[short:])
+        for own, w, axis in zip(in_layer.axes, frequencies, nodes[n_short:])
     )
-    return Level(waves if short else Waves(power.shape, np.sqrt(power), even), (None,) * short + maps), error
+    return Level(
+        waves if n_short else Waves(power.shape, np.sqrt(power), even), (None,) * n_short + maps
+    ), error
 
 
 def _layered_waves(problem: Problem, scales: Scales, band: Band) -> tuple[LayeredWaves, float]:
-    """A band's coefficients in all layers of a thin grid, and the error of their dense factors."""
-    samples, short = tuple(axis.points for axis in band.axes), scales.layered_ndim
+    """A band's Fourier coefficients in all layers of a thin grid, and the error of their Cholesky factors."""
+    samples, n_short = tuple(axis.points for axis in band.axes), scales.layered_ndim
     steps = [axis.period / axis.points for axis in band.axes]
-    low, level = scales.cuts[band.low], NEGLIGIBLE_RATIO * scales.allowed
-    compact, _ = _truncated(scales, scales.matrix, low, band.high, level, steps)
+    low, threshold = scales.cuts[band.low], NEGLIGIBLE_RATIO * scales.allowed
+    compact, _ = _truncated(scales, scales.matrix, low, band.high, threshold, steps)
     spectra, variance = layers.cross_spectra(problem, periodic_sum([compact]), samples, steps)
-    sides, samples = samples[:short], samples[short:]
-    white = max(_WHITE_SHARE * scales.allowed * scales.weight, _MIN_WHITE * variance)
+    sides, samples = samples[:n_short], samples[n_short:]
+    white = max(_JITTER_SHARE * scales.allowed * scales.weight, _MIN_JITTER * variance)
     error = layers.add_white_noise(spectra, sides, variance, white)
     factors = layers.factors(problem, spectra, sides, np.array(math.prod(samples)))
     cycles = [np.arange(-(points // 2), points // 2 + 1) for points in samples]
@@ -194,19 +228,20 @@ def _layered_waves(problem: Problem, scales: Scales, band: Band) -> tuple[Layere
 def _measured_error(
     scales: Scales, band: Band, built: Series, matrix: np.ndarray, spans: Sequence[float]
 ) -> float:
-    """The built covariance against the band's formula, at lags from the shortest to the longest."""
+    """The largest difference between the series' covariance and the band's formula, at `_CHECKED_LAGS`."""
     lags = [np.unique(np.round(span * _CHECKED_LAGS)) for span in spans]
     values = built.power
     for h, w in zip(lags, built.frequencies):
         phase = np.outer(w, h)
         cosines, sines = (np.tensordot(values, wave(phase), (0, 0)) for wave in (np.cos, np.sin))
         values = cosines + 1j * sines
-    formula = _between(scales, scales.cuts[band.low], scales.cuts[band.high])
+    formula = _band_covariance(scales, scales.cuts[band.low], scales.cuts[band.high])
     u = squared_distance(matrix.tolist(), mesh(lags)).ravel()
     return float(abs(values.ravel() - formula(u)).max())
 
 
 def _top(scales: Scales, top: Top, nodes: tuple[Nodes, ...]) -> tuple[Level, float]:
+    """The top level with values at `nodes`, and its error, including that of polynomial interpolation."""
     own = [Nodes(axis.span, 1, order) for axis, order in zip(nodes, top.orders)]
     log_moments = dict(zip(NODE_COUNTS, scales.log_moments(top.cut)))
     remainder = sum(
@@ -214,7 +249,7 @@ def _top(scales: Scales, top: Top, nodes: tuple[Nodes, ...]) -> tuple[Level, flo
         for axis, slope, wraps in zip(own, scales.slopes, scales.periodic)
         if axis.order and not wraps
     )
-    covariance: Covariance = partial(_on_many, _between(scales, scales.cuts[top.cut], math.inf))
+    covariance: Covariance = partial(_evaluate_many, _band_covariance(scales, scales.cuts[top.cut], math.inf))
     matrix = scales.matrix
     if periodicity := scales.periodicity:
         _, summed = periodicity.low_pass(scales.term, scales.cuts[top.cut])
@@ -226,25 +261,36 @@ def _top(scales: Scales, top: Top, nodes: tuple[Nodes, ...]) -> tuple[Level, flo
     return level, error + scales.weight * amplification(own) * remainder
 
 
-def _on_many(covariance: Covariance, u: np.ndarray) -> np.ndarray:
-    if u.size <= _TABLE_PAYS:
+def _evaluate_many(covariance: Covariance, u: np.ndarray) -> np.ndarray:
+    """`covariance(u)` for an array of any shape, through a table if the array is large."""
+    if u.size <= _MAX_UNTABULATED_VALUES:
         return covariance(u.ravel()).reshape(u.shape)
-    # Since nodes are symmetric, many lags are equal but for round-off: those count as 0.
-    least = max(u[u > 0].min(initial=1.0), 1e-20 * u.max())
-    return _tabulated(covariance, least, u.max())(u)
+    # Nodes are symmetric, so many lags are 0 but for round-off. The table treats those as 0.
+    u_min = max(u[u > 0].min(initial=1.0), 1e-20 * u.max())
+    return _tabulated(covariance, u_min, u.max())(u)
 
 
 def dense_level(
-    covariance: Covariance, matrix: np.ndarray, own: Sequence[Nodes], nodes: Sequence[Nodes], stationary: bool
+    covariance: Covariance,
+    matrix: np.ndarray,
+    factor_nodes: Sequence[Nodes],
+    nodes: Sequence[Nodes],
+    stationary: bool,
 ) -> tuple[Level, float]:
-    """A dense factor on `own` nodes, interpolated to `nodes`, with the error of the factorisation."""
-    axes = [axis.positions for axis in own]
+    """A level drawn from a dense square root at `factor_nodes`, and interpolated to `nodes`.
+
+    The error returned is that of the factorisation alone. If not `stationary`, `covariance` is minus a
+    variogram, and the level is 0 at its first node.
+    """
+    axes = [axis.positions for axis in factor_nodes]
     at_nodes = pairwise(lambda cells: covariance(squared_distance(matrix.tolist(), cells)), axes)
     if not stationary:
         at_nodes = anchored(at_nodes)
     root, _ = square_root(at_nodes)
     residual = abs(np.linalg.eigvalsh(root @ root - at_nodes)).max()
     # Each axis's interpolation weights have a sum of squares below 2.
-    error = float(residual * 2 ** sum(axis.order > 0 for axis in own))
-    maps = tuple(Panels.single(a.weights(b.positions)) if a.order else None for a, b in zip(own, nodes))
+    error = float(residual * 2 ** sum(axis.order > 0 for axis in factor_nodes))
+    maps = tuple(
+        Panels.single(a.weights(b.positions)) if a.order else None for a, b in zip(factor_nodes, nodes)
+    )
     return Level(Matrix(tuple(map(len, axes)), root), maps), error

@@ -1,4 +1,8 @@
-"""How the split treats each term of a model."""
+"""Sorting a model's terms (summands) by how the split method draws each.
+
+The split divides a mixture of Gaussians into a short-range *fine level*, drawn by circulant embedding on a
+periodic grid (the *torus*), and smooth coarse levels. Other kinds of term need other treatments: see `Roles`.
+"""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -17,21 +21,25 @@ from ..._models.powered import GAUSSIAN
 from ..._models.terms import RadialTerm, Term
 from ..._support.arrays import Array, clip, namespace
 
-#: These radii, in grid diagonals, span those of the intrinsic embedding.
+#: The radii, in grid diagonals, to which a long compact support may be shortened. They span those of the
+#: intrinsic embedding.
 _SHORTENED_RADII = (1.0, 1.4, 2.0)
-#: A Gaussian that falls by more than exp(-this) over the grid would be too large for the remainder to cancel.
-_STEEPEST_GAUSSIAN = 30
+#: The largest `rate` of the Gaussian `exp(-rate t²)` in `_shortened`. A steeper one would be so large at lag
+#: 0 that the short part could not cancel it accurately.
+_MAX_GAUSSIAN_RATE = 30
 
 
 @dataclass(frozen=True)
 class Roles:
-    #: Split by scale.
+    """A model's terms, grouped by treatment."""
+
+    #: Mixtures of Gaussians, which are split by scale.
     mixtures: list[RadialTerm] = field(default_factory=list)
-    #: Band-limited already.
+    #: Hole effects, which are band-limited already.
     holes: list[RadialTerm] = field(default_factory=list)
-    #: These join the fine level whole.
+    #: Nuggets and compactly supported terms, which are added to the fine level.
     compact: list[Compact] = field(default_factory=list)
-    #: These get a plan of their own.
+    #: All other terms, which get a plan of their own.
     others: list[Term] = field(default_factory=list)
 
 
@@ -59,9 +67,10 @@ def shorter_radii(problem: Problem) -> list[float]:
 
 
 def assign(problem: Problem, radius: float, any_support: bool = False) -> Roles:
-    """Compact terms that reach beyond `radius` grid diagonals are shortened to that.
+    """Sort the terms. A compact support longer than `radius` grid diagonals is shortened to that.
 
-    With `any_support`, the others stay whole even if no ordinary torus could hold them.
+    With `any_support`, the remaining compactly supported terms join the fine level even if the torus that
+    they need exceeds the search's limit.
     """
     roles = Roles()
     for term in problem.terms:
@@ -73,7 +82,7 @@ def assign(problem: Problem, radius: float, any_support: bool = False) -> Roles:
             short, wide = _shortened(Truncation.of(problem, term), radius)
             roles.compact.append(short)
             roles.mixtures.append(wide)
-        elif whole := _whole(problem, term, any_support):
+        elif whole := _compact_if_it_fits(problem, term, any_support):
             roles.compact.append(whole)
         else:
             roles.others.append(term)
@@ -85,13 +94,14 @@ def _has_profile(term: Term, *kinds: type) -> TypeGuard[RadialTerm]:
 
 
 def _reaches_beyond(problem: Problem, term: Term, radius: float) -> bool:
+    """Whether the grid is not periodic, and the support is finite but exceeds `radius` grid diagonals."""
     if any(problem.periodic) or not (isinstance(term, RadialTerm) and term.weight and problem.diameter(term)):
         return False
     return radius * problem.diameter(term) < term.profile.support < math.inf
 
 
-def _whole(problem: Problem, term: Term, any_support: bool) -> Compact | None:
-    """The term as it is, if it has a support and a search may try a torus that holds it."""
+def _compact_if_it_fits(problem: Problem, term: Term, any_support: bool) -> Compact | None:
+    """The term as a `Compact`, or `None` if its support is infinite or needs too large a torus."""
     compact = as_compact(problem, term, within=math.inf)
     if compact is None or any_support:
         return compact
@@ -101,14 +111,15 @@ def _whole(problem: Problem, term: Term, any_support: bool) -> Compact | None:
 
 
 def _shortened(phi: Truncation, radius: float) -> tuple[Compact, RadialTerm]:
-    """A short part and a wide Gaussian whose sum is the term, at every lag of the grid.
+    """A covariance with support `radius` and a wide Gaussian, whose sum is φ at every lag of the grid.
 
-    This is the intrinsic embedding made stationary: the Gaussian takes the place of -a0 - a2 t², with the
-    same value and slope at t = 1. The short part's validity is checked numerically.
+    φ(t) is the term at a distance of `t` grid diagonals. The intrinsic embedding writes it as a short part
+    σ(t) plus the quadratic `-a0 - a2 t²`. Here a Gaussian with the same value and slope at t = 1 replaces the
+    quadratic, so that the field is stationary. The short part's eigenvalues are checked later.
     """
     a0, a2, _ = intrinsic.coefficients(phi, radius)
     height = phi.value - a0 - a2
-    if not 0 < a2 < _STEEPEST_GAUSSIAN * height:
+    if not 0 < a2 < _MAX_GAUSSIAN_RATE * height:
         raise Rejected(f"{phi.term.model} cannot be shortened")
     rate, sigma = a2 / height, intrinsic.sigma(phi, radius)
 

@@ -1,7 +1,12 @@
-"""The split for thin ellipsoids that are tilted against the grid. docs/tilted.md derives it.
+"""The tilted method: a variant of the split for strong anisotropy that is rotated against the grid.
 
-This module chooses the fine level's periods, and with them every term's levels. `bands` designs and builds
-the coarse levels, and `fine` builds the fine level.
+As in `split`, a covariance is divided at *cuts* into a short-range *fine level*, drawn on a padded periodic
+grid (the *torus*), and smooth *coarse levels*. Here the coarse levels are Fourier series in sheared
+coordinates, and the padding counts only lags that stay within the grid. The fine level may be drawn *in
+layers*, with a Cholesky factor along one axis in place of padding. docs/tilted.md has the derivation.
+
+This module chooses the torus, and with it every term's levels. `bands` designs and builds the coarse levels,
+and `fine` builds the fine level.
 """
 
 import itertools
@@ -25,52 +30,59 @@ from ..split.scales import FIRST_CUT, Scales
 from . import bands, fine
 from .bands import CUT_STEP, Ladders, clearances
 
-#: Near a tie the other methods are preferred, since more of their work runs in kernels, and on the device.
-_HANDICAP = 1.1
-#: With a fine level, a field costs at least this many tori of the grid's shape more than the cheapest split.
-_LEAST_FURTHER_TORI = 2.0
-#: In the search for a part of a pinned plan, another method gives way only if it costs this many times ours,
-#: and this many nanoseconds more.
-_CLEAR_RATIO, _CLEAR_DIFFERENCE = 2.0, 2e7
-#: A plan of `_HEAVY` tori is slow to set up, which its cost misses. It gives way once it costs this share of
-#: ours.
-_AGAINST_HEAVY = 1 / 3
-#: Every order of the axes is tried.
+#: The factor on this method's cost. Near a tie the others are better, since more of their work runs in fused
+#: kernels and on the device.
+_COST_HANDICAP = 1.1
+#: A lower bound on the cost of a fine level beyond the cheapest split, in FFT draws of the grid's own shape.
+_MIN_EXTRA_COST_IN_TORI = 2.0
+#: In a search whose result must never change, another method goes first unless it costs more than this
+#: multiple of the tilted cost, plus `_CLEAR_DIFFERENCE_NS`.
+_CLEAR_RATIO = 2.0
+#: The margin per field in that comparison.
+_CLEAR_DIFFERENCE_NS = 2e7
+#: In that search, this method also goes before a heavy plan that costs more than this fraction of the tilted
+#: cost, because the cost model underrates the set-up of heavy plans.
+_HEAVY_COST_RATIO = 1 / 3
+#: The most axes, since every permutation of them is tried.
 _MAX_AXES = 4
-#: Fine levels are tried with these multiples of the grid's points.
-_VOLUMES = np.geomspace(1.1, 400, 28)
-#: Entries of the layers' factors: 2.6 GB in float64.
-_MAX_ENTRIES = 320 * 2**20
-#: A plan with more normals per point than this is heavy, and they count against it.
-_HEAVY = 32
-#: The frequencies of all bands, as a multiple of the points at which a search gives up.
-_MAX_FREQUENCIES = 2
+#: The sizes of torus to try, as multiples of the grid's points.
+_VOLUME_RATIOS = np.geomspace(1.1, 400, 28)
+#: The most entries in the Cholesky factors across layers: 2.6 GB in float64.
+_MAX_FACTOR_ENTRIES = 320 * 2**20
+#: A plan with more normals per grid point than this is *heavy*, and is penalised.
+_HEAVY_NORMALS_PER_POINT = 32
+#: The most frequencies in all coarse levels, as a multiple of `Problem.max_search_points`.
+_MAX_FREQUENCIES_RATIO = 2
 
 
 def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
     if len(problem.shape) > _MAX_AXES:
         raise Rejected(f"takes at most {_MAX_AXES} axes")
-    least = costs.torus(problem.shape)
+    floor = costs.torus(problem.shape)
     if problem.has_free_search and roles.has_scales(problem):
-        least = cost_floor(problem) + (_LEAST_FURTHER_TORI * least if roles.is_rough(problem) else 0.0)
-    yield Candidate(_priority(problem, least))
+        floor = cost_floor(problem) + (_MIN_EXTRA_COST_IN_TORI * floor if roles.is_rough(problem) else 0.0)
+    yield Candidate(_priority(problem, floor))
     refusal = "needs a term that is a function of distance"
     variant = Variant("tilted", refusal, as_plane_waves, _cheapest, fine.embed, partial(_priority, problem))
     yield from tightening_candidates(problem, search, variant)
 
 
 def _priority(problem: Problem, cost: float) -> float:
-    """The search tries this method before any other whose cost is above this."""
+    """The cost by which the planner ranks a tilted design of that `cost` against the other methods."""
     if problem.has_free_search:
-        return _HANDICAP * cost + costs.FINE_SET_UP_NS * costs.set_up_share(math.prod(problem.shape))
-    clearly_dearer = _CLEAR_DIFFERENCE + _CLEAR_RATIO * cost
-    heavy = max(_HEAVY * costs.torus(problem.shape), _CLEAR_DIFFERENCE / 2)
-    too_heavy = max(heavy, _AGAINST_HEAVY * cost)
+        return _COST_HANDICAP * cost + costs.FINE_SET_UP_NS * costs.set_up_share(math.prod(problem.shape))
+    clearly_dearer = _CLEAR_DIFFERENCE_NS + _CLEAR_RATIO * cost
+    heavy = max(_HEAVY_NORMALS_PER_POINT * costs.torus(problem.shape), _CLEAR_DIFFERENCE_NS / 2)
+    too_heavy = max(heavy, _HEAVY_COST_RATIO * cost)
     return min(clearly_dearer, too_heavy)
 
 
 class _Padding:
-    """The periods that keep the images of one ellipsoid off the grid, for each order of the axes."""
+    """The padding that keeps one term's periodic images off the grid, for each order of the axes.
+
+    The last axis in an order is padded by the term's whole range. Each earlier one is padded only by the
+    range among the lags that fit the grid along the later axes.
+    """
 
     def __init__(self, matrix: np.ndarray, shape: Shape) -> None:
         self.shape = shape
@@ -78,6 +90,10 @@ class _Padding:
         self.by_order = {order: dict(zip(order, clearances(matrix, shape, order))) for order in orders}
 
     def sides(self, order: Shape, is_layered: bool, radius: float) -> np.ndarray:
+        """The periods in cells for a support of scaled `radius`.
+
+        In layers, the last axis of `order` has no padding.
+        """
         sides = np.array(
             [n - 1 + max(self.by_order[order][k].cells(radius), 2) for k, n in enumerate(self.shape)]
         )
@@ -86,7 +102,7 @@ class _Padding:
         return sides
 
     def gap(self, torus: Shape) -> float:
-        """The scaled distance from the grid to its nearest image."""
+        """The largest scaled support radius that `torus` keeps off the grid, over all orders of the axes."""
         cells, across = gaps(torus, self.shape).tolist(), fine.layered_axis(torus, self.shape)
         return max(
             min(clearance.radius(cells[axis]) for axis, clearance in by_axis.items() if axis != across)
@@ -96,17 +112,18 @@ class _Padding:
 
 
 def _cheapest(problem: Problem, mixtures: list[Scales], compact: list[Compact]) -> SplitDesign:
-    """The cheapest design among the tori that `_tori` offers. Too many normals count against a design."""
+    """The cheapest design among the tori of `_tori`, with a penalty on heavy designs."""
     shape, pinned = problem.shape, problem.pinned
-    of_mixtures = [(Ladders(scales), _Padding(scales.matrix, shape)) for scales in mixtures]
-    of_compact = [(part.radius, _Padding(part.matrix, shape)) for part in compact]
+    per_mixture = [(Ladders(scales), _Padding(scales.matrix, shape)) for scales in mixtures]
+    per_compact = [(part.radius, _Padding(part.matrix, shape)) for part in compact]
     nonzero = [part for part in compact if part.profile(np.zeros(1)).item()]
 
     def ranked_design(torus: Shape) -> tuple[float, SplitDesign] | None:
-        if any(padding.gap(torus) < radius * (1 - 1e-12) for radius, padding in of_compact):
+        """The penalised cost and the design on `torus`, or `None` if it is infeasible."""
+        if any(padding.gap(torus) < radius * (1 - 1e-12) for radius, padding in per_compact):
             return None
         scaled_gaps, ladders, sheared, cost, frequencies, has_fine = [], [], [], 0.0, 0, bool(compact)
-        for options, padding in of_mixtures:
+        for options, padding in per_mixture:
             scales, gap = options.scales, padding.gap(torus)
             cut = _cut_within(scales, gap)
             if cut is None or not (above := options.above(cut)):
@@ -119,16 +136,16 @@ def _cheapest(problem: Problem, mixtures: list[Scales], compact: list[Compact]) 
             ]
             frequencies += sum(each.band.frequencies for each in above.bands)
             cost += above.cost
-        if frequencies > _MAX_FREQUENCIES * problem.max_search_points:
+        if frequencies > _MAX_FREQUENCIES_RATIO * problem.max_search_points:
             return None
         if has_fine:
             across = fine.layered_axis(torus, shape)
             cost += costs.torus(torus) if across is None else costs.layers(math.prod(torus), torus[across])
         normals = (frequencies + has_fine * math.prod(torus)) / math.prod(shape)
         design = SplitDesign(cost, torus, nonzero, ladders, scaled_gaps, sheared)
-        return cost * max(1, normals / _HEAVY) ** 2, design
+        return cost * max(1, normals / _HEAVY_NORMALS_PER_POINT) ** 2, design
 
-    tori = [pinned] if pinned else dict.fromkeys(_tori(problem, of_mixtures, of_compact))
+    tori = [pinned] if pinned else dict.fromkeys(_tori(problem, per_mixture, per_compact))
     if not (designs := list(filter(None, map(ranked_design, tori)))):
         raise Rejected(f"{problem.label(pinned)} is too small" if pinned else "its levels would be too large")
     return min(designs, key=lambda ranked: ranked[0])[1]
@@ -137,21 +154,22 @@ def _cheapest(problem: Problem, mixtures: list[Scales], compact: list[Compact]) 
 def _tori(
     problem: Problem, mixtures: list[tuple[Ladders, _Padding]], compact: list[tuple[float, _Padding]]
 ) -> Iterator[Shape]:
-    """The allowed tori for each order of the axes, with and without layers, at each of `_VOLUMES`."""
+    """The allowed tori for each order of the axes, with and without layers, at each of `_VOLUME_RATIOS`."""
     shape, layouts = problem.shape, (False,) if problem.needs_one_torus else (False, True)
     for order, is_layered in itertools.product(itertools.permutations(range(len(shape))), layouts):
         needed = [padding.sides(order, is_layered, radius) for radius, padding in compact]
         choices = [_by_volume(ladders.scales, padding, order, is_layered) for ladders, padding in mixtures]
         across = order[-1] if is_layered else None
-        for of_mixtures in zip(*choices) if choices else [()]:
-            sides = np.max([np.add(shape, 1), *needed, *of_mixtures], axis=0)
+        for per_mixture in zip(*choices) if choices else [()]:
+            sides = np.max([np.add(shape, 1), *needed, *per_mixture], axis=0)
             torus = tuple(n if k == across else sizes.at_least(sides[k]) for k, n in enumerate(shape))
-            fits = across is None or math.prod(torus) * torus[across] // 2 <= _MAX_ENTRIES
+            fits = across is None or math.prod(torus) * torus[across] // 2 <= _MAX_FACTOR_ENTRIES
             if fits and problem.allows(torus):
                 yield torus
 
 
 def _cut_within(scales: Scales, gap: float) -> int | None:
+    """The highest usable cut whose fine level is negligible or decays within the scaled `gap`, or `None`."""
     cut = fine_cut(scales, gap)
     if cut in (scales.last, scales.last_without_fine):
         fits = cut <= scales.last_without_fine or scales.reaches[cut] <= gap
@@ -160,17 +178,17 @@ def _cut_within(scales: Scales, gap: float) -> int | None:
 
 
 def _by_volume(scales: Scales, padding: _Padding, order: Shape, is_layered: bool) -> list[np.ndarray]:
-    """For each of `_VOLUMES`, the sides that hold the highest cut within it; or else the lowest."""
+    """The periods of the highest cut that fits each of `_VOLUME_RATIOS`, or else of the lowest cut."""
     cuts = [*range(FIRST_CUT, scales.last, CUT_STEP), scales.last]
-    most = _VOLUMES * math.prod(padding.shape)
+    max_points = _VOLUME_RATIOS * math.prod(padding.shape)
     options: list[np.ndarray] = []
     for cut in cuts:
         is_dropped = cut <= scales.last_without_fine
         sides = (
             np.array(padding.shape) if is_dropped else padding.sides(order, is_layered, scales.reaches[cut])
         )
-        if options and sides.prod(dtype=float) > most[-1]:
+        if options and sides.prod(dtype=float) > max_points[-1]:
             break
         options.append(sides)
-    within = np.searchsorted([sides.prod(dtype=float) for sides in options], most, "right") - 1
+    within = np.searchsorted([sides.prod(dtype=float) for sides in options], max_points, "right") - 1
     return [options[max(index, 0)] for index in within]

@@ -1,4 +1,13 @@
-"""Coarse levels as Fourier series in sheared coordinates, where their spectra fill their boxes."""
+"""The tilted method's coarse levels, as Fourier series in sheared coordinates.
+
+A thin rotated covariance has a thin rotated spectrum, so most frequencies in a box around it are wasted. The
+QR factorisation of the model's anisotropy matrix gives sheared coordinates in which the covariance is aligned
+with the axes, and the spectrum fills its box.
+
+A *cut* is a boundary between scales, given as an index into `Scales.cuts`. A *band* is the part of the
+covariance between two cuts, and the *top level* is the part above the last. A band's *reach* is the scaled
+distance beyond which it is negligible.
+"""
 
 import functools
 import itertools
@@ -18,8 +27,9 @@ from ..split import levels
 from ..split.bands import Band, BandAxis, CoarseLevels, top_at
 from ..split.scales import CUTS_PER_OCTAVE, Scales
 
-#: Bands start and end at multiples of this many cuts. Their spans are 1.4 to 8 times in reach.
+#: Bands start and end at multiples of this many cuts.
 CUT_STEP = CUTS_PER_OCTAVE // 2
+#: The widths of a band to try, in cuts. The reach then grows 1.4 to 8 times from one band to the next.
 _STRIDES = (
     CUTS_PER_OCTAVE,
     2 * CUTS_PER_OCTAVE,
@@ -27,63 +37,72 @@ _STRIDES = (
     4 * CUTS_PER_OCTAVE,
     6 * CUTS_PER_OCTAVE,
 )
-#: The passes over an array that a shift takes.
+#: The cost of one phase shift, in passes over the array.
 _SHIFT_PASSES = 6
-#: Along a coordinate without variation, any period will do that keeps the images apart. It is this many
-#: reaches.
-_CONSTANT_PERIOD = 8.0
+#: The period along a coordinate in which the covariance is constant. Any that keeps the images apart will do.
+_CONSTANT_PERIOD_IN_REACHES = 8.0
 
 
 class ShearedFrame:
-    """The coordinates `y = shear @ x[order]`, in which the scaled distance is `|slopes * y|`."""
+    """The coordinates `y = shear @ x[order]`, in which the scaled distance is `|slopes * y|`.
+
+    `x` is a lag in cells, `order` is a permutation of the axes, and `shear` is upper triangular.
+    """
 
     def __init__(self, matrix: np.ndarray, shape: Shape, order: Shape) -> None:
         self.order, self.shape = order, tuple(shape[k] for k in order)
         triangle = np.linalg.qr(matrix[:, order]).R
         triangle[abs(triangle) <= ROUND_OFF * np.linalg.norm(triangle, axis=0)] = 0
         diagonal = triangle.diagonal()
-        #: An infinite length leaves a coordinate without variation, which only some orders single out.
+        #: Whether this order gives such coordinates. With an infinite length, only some orders do.
         self.is_valid = not triangle[diagonal == 0].any()
         self.slopes = abs(diagonal)
         self.shear = triangle / np.where(diagonal, diagonal, 1)[:, None]
         self.clearances = clearances(matrix, shape, order)
 
     def moved_by(self, axis: int) -> list[int]:
-        """The earlier coordinates that depend on that one."""
+        """The earlier sheared coordinates that change with the grid index along `axis`."""
         return np.flatnonzero(self.shear[:axis, axis]).tolist()
 
     def series(self, axis: int, bandwidth: float, reach: float) -> BandAxis:
+        """The period and samples along `axis`, for a band of that scaled `bandwidth` and `reach`."""
         if not self.slopes[axis]:
-            return BandAxis(_CONSTANT_PERIOD * max(reach, 1), 1, by_fft=False)
+            return BandAxis(_CONSTANT_PERIOD_IN_REACHES * max(reach, 1), 1, by_fft=False)
         period = self.shape[axis] - 1 + max(self.clearances[axis].cells(reach), 1.0)
         points = 2 * math.ceil(bandwidth * self.slopes[axis] * period / (2 * math.pi)) + 1
-        if points >= period and not self.shear[axis, axis + 1 :].any():  # whole cells, so aliases coincide
+        # This coordinate is an integer at grid points, so one sample per cell is exact.
+        if points >= period and not self.shear[axis, axis + 1 :].any():
             return BandAxis(math.ceil(period), math.ceil(period), by_fft=False)
         return BandAxis(period + (points == period) / 2, points, by_fft=False)
 
 
 def clearances(matrix: np.ndarray, shape: Shape, order: Shape) -> list[Clearance]:
-    """The clearance of each axis in `order`. A later axis clears the images that are displaced along it."""
+    """The padding rule for each axis in `order`, which counts only lags that fit the grid along later axes.
+
+    The padding of a later axis already keeps away the images that are displaced along it.
+    """
     return [Clearance(matrix, shape, axis, held=order[i + 1 :]) for i, axis in enumerate(order)]
 
 
 class ShearedBand(NamedTuple):
+    """A band, the coordinates in which its series runs, and its cost in nanoseconds per field."""
+
     frame: ShearedFrame
     band: Band
     cost: float
 
 
 class Coarse(NamedTuple):
-    """The levels of one term above its fine level."""
+    """All coarse levels of one term above some cut, and their cost."""
 
     bands: tuple[ShearedBand, ...]
-    #: The top level, if any, and the cut at which the sheared bands end. It has no bands of its own.
+    #: The top level, if any, and the cut at which the sheared bands end. Its own `bands` are empty.
     rest: CoarseLevels
     cost: float
 
 
 class Ladders:
-    """The cheapest coarse levels of one term, from any cut up."""
+    """The cheapest coarse levels of one term from any cut up, by dynamic programming: call `above(cut)`."""
 
     def __init__(self, scales: Scales) -> None:
         self.scales = scales
@@ -92,6 +111,7 @@ class Ladders:
         self.above = functools.cache(self._above)
 
     def _above(self, cut: int) -> Coarse | None:
+        """The cheapest levels above `cut`, or `None` if no top level is smooth enough."""
         scales = self.scales
         is_negligible = scales.ends_without_top and cut >= scales.last
         top = None if is_negligible else top_at(scales, cut)
@@ -106,6 +126,7 @@ class Ladders:
         return min(options, key=lambda option: option.cost, default=None)
 
     def _band(self, low: int, high: int) -> ShearedBand:
+        """The band between two cuts, in the order of the axes that makes it cheapest."""
         bandwidth, reach = float(self.scales.bandwidths[low]), float(self.scales.reaches[high])
 
         def in_frame(frame: ShearedFrame) -> ShearedBand:
@@ -116,6 +137,7 @@ class Ladders:
 
 
 def _cost(frame: ShearedFrame, band: Band) -> float:
+    """The nanoseconds per field of summing the band's series, one axis at a time from the last."""
     size, cost = float(band.frequencies), costs.band(band.frequencies)
     for axis in reversed(range(len(frame.order))):
         frequencies, points, moved = band.axes[axis].frequencies, frame.shape[axis], frame.moved_by(axis)
@@ -129,17 +151,19 @@ def _cost(frame: ShearedFrame, band: Band) -> float:
 
 
 def build(problem: Problem, scales: Scales, sheared: ShearedBand) -> Piece:
+    """Compute the band's operator and its error bound."""
     frame, band, _ = sheared
     ndim, reach = len(frame.order), float(scales.reaches[band.high])
     slopes = np.where(frame.slopes, frame.slopes, 1.0)
     periods = np.array([axis.period for axis in band.axes])
-    # Lags that are clear of every image, and that the grid comes near.
+    # The series is checked at lags that no periodic image reaches, up to the grid's sheared extent.
     spans = np.minimum(periods - reach / slopes, abs(frame.shear) @ np.subtract(frame.shape, 1))
     (power, frequencies, _), error = levels.series(
         problem, scales, band, np.diag(slopes), reach, np.floor(np.maximum(spans, 0)).tolist()
     )
 
     def shift(moved: int, axis: int) -> Shift:
+        """The phases that shift the coordinate `moved` by its shear, at each grid index along `axis`."""
         distances = frame.shear[moved, axis] * np.arange(frame.shape[axis])
         phase = along(frequencies[moved], moved + 1, ndim + 1) * along(distances, axis + 1, ndim + 1)
         return Shift(np.cos(phase), np.sin(phase), moved + 1)

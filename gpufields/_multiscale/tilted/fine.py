@@ -1,4 +1,10 @@
-"""The fine level: on a torus, or in layers. Only the lags within its thin support are evaluated."""
+"""The tilted method's fine level: the short-range part of a thin, rotated covariance.
+
+It is drawn by circulant embedding on a periodic grid, the *torus*. Alternatively it is drawn *in layers*: one
+axis is not periodic, and each frequency of the others has a Cholesky factor along it (see
+`_embedding/layers.py`). The support fills little of its bounding box, so only the lags within it are
+evaluated. `u` is the squared scaled distance of a lag.
+"""
 
 import math
 from collections.abc import Iterator
@@ -19,23 +25,29 @@ from ..._operators.torus import half, multiplicity
 from ..._support.arrays import Shape
 from ..._support.arrays.host import HOST
 
-#: Float64 arrays of the torus's size that are alive at once.
-_ARRAYS = 3
-#: Lags that are evaluated at once.
-_LAGS = 2**16
-#: Some lags, as an array for each coordinate, and their `u`.
+#: The peak memory of set-up, in float64 arrays of the torus's size.
+_PEAK_ARRAYS = 3
+#: The approximate number of lags that are evaluated at once.
+_LAGS_PER_BATCH = 2**16
+#: A batch of lags: one array of integers per coordinate, and the array of their `u`.
 _LagBatch = tuple[list[np.ndarray], np.ndarray]
 
 
 def layered_axis(torus: Shape, shape: Shape) -> int | None:
-    """The axis across the layers, if any. It has a dense factor and no period, so its side is the grid's."""
+    """The axis across the layers, or `None`.
+
+    It is the first along which the torus has the grid's own size.
+    """
     return next((axis for axis, (m, n) in enumerate(zip(torus, shape)) if m == n), None)
 
 
 def embed(problem: Problem, parts: list[Compact], torus: Shape, error: float) -> Plan:
-    """The plan of the fine level alone, whose report also holds the other levels' `error`."""
+    """The plan of the fine level, which is the sum of `parts`.
+
+    Its error bound includes the other levels' `error`.
+    """
     problem.within_tol(error, problem.scale, "up to")
-    problem.reserve(HOST, _ARRAYS * 8 * math.prod(torus), f"set-up on {problem.label(torus)}")
+    problem.reserve(HOST, _PEAK_ARRAYS * 8 * math.prod(torus), f"set-up on {problem.label(torus)}")
     across = layered_axis(torus, problem.shape)
     if across is not None:
         return _in_layers(problem, parts, torus, across, error)
@@ -47,16 +59,16 @@ def embed(problem: Problem, parts: list[Compact], torus: Shape, error: float) ->
 
 
 def _half_row(parts: list[Compact], torus: Shape, across: int | None) -> np.ndarray:
-    """The periodic sum over the lags that are not negative along one axis.
+    """Half of the circulant matrix's first row: the periodic sum of `parts` over lags >= 0 along one axis.
 
-    In layers that is the axis across them, which does not wrap. On a torus, this plus its mirror image
-    through 0 is the whole row.
+    In layers that axis is `across`, which does not wrap. On a torus it is axis 0, and the whole row is the
+    result plus its reflection through lag 0.
     """
     outer = 0 if across is None else across
     order = (*(axis for axis in range(len(torus)) if axis != outer), outer)
     row = np.zeros(math.prod(torus))
     for part in parts:
-        for lags, u in _lags_within(part, order, most=math.inf if across is None else torus[across] - 1):
+        for lags, u in _lags_within(part, order, max_last=math.inf if across is None else torus[across] - 1):
             values = part.profile(u)
             if across is None:
                 values = np.where(lags[-1] == 0, values / 2, values)
@@ -67,16 +79,16 @@ def _half_row(parts: list[Compact], torus: Shape, across: int | None) -> np.ndar
     return row.reshape(torus)
 
 
-def _lags_within(part: Compact, order: Shape, most: float) -> Iterator[_LagBatch]:
-    """The lags in its support, whose last coordinate is from 0 to `most`.
+def _lags_within(part: Compact, order: Shape, max_last: float) -> Iterator[_LagBatch]:
+    """The integer lags in the support of `part`, with axes in `order` and the last from 0 to `max_last`.
 
-    This is Fincke and Pohst's enumeration. With a triangular matrix, `u` is a sum of squares in which the
-    one for each axis has only that coordinate and the later ones. So once those are chosen, what is left of
-    the squared radius confines it to an interval.
+    This is Fincke and Pohst's enumeration. With a triangular matrix, `u` is a sum of one square per axis,
+    which depends only on that coordinate and the later ones. Once the later ones are chosen, the remainder of
+    the squared radius confines the coordinate to an interval.
     """
     triangle = np.linalg.qr(part.matrix[:, order]).R
     slope = abs(triangle[-1, -1])
-    last = np.arange(math.floor(min(most, part.radius / slope if slope else math.inf)) + 1)
+    last = np.arange(math.floor(min(max_last, part.radius / slope if slope else math.inf)) + 1)
     batches: Iterator[_LagBatch] = iter([([last], (slope * last) ** 2)])
     for axis in reversed(range(len(order) - 1)):
         batches = _with_one_more_axis(batches, triangle[axis, axis:], part.radius)
@@ -84,13 +96,18 @@ def _lags_within(part: Compact, order: Shape, most: float) -> Iterator[_LagBatch
 
 
 def _with_one_more_axis(batches: Iterator[_LagBatch], row: np.ndarray, radius: float) -> Iterator[_LagBatch]:
-    """Put before each lag all the coordinates that keep it within the radius. `u` gains `(row @ lag)²`."""
+    """Extend each lag by every leading coordinate that keeps it within `radius`.
+
+    `u` grows by `(row @ lag)²`.
+    """
     for lags, u in batches:
         slope, offset = row[0], row[1:] @ np.array(lags)
         centre, room = -offset / slope, np.sqrt(np.maximum(radius**2 - u, 0)) / abs(slope)
         first = np.ceil(centre - room).astype(int)
         counts = np.floor(centre + room).astype(int) - first + 1
-        for chosen in np.split(np.arange(len(u)), np.flatnonzero(np.diff(counts.cumsum() // _LAGS)) + 1):
+        for chosen in np.split(
+            np.arange(len(u)), np.flatnonzero(np.diff(counts.cumsum() // _LAGS_PER_BATCH)) + 1
+        ):
             parents = np.repeat(chosen, counts[chosen])
             starts = counts[chosen].cumsum() - counts[chosen]
             new = np.arange(len(parents)) + np.repeat(first[chosen] - starts, counts[chosen])
@@ -98,6 +115,7 @@ def _with_one_more_axis(batches: Iterator[_LagBatch], row: np.ndarray, radius: f
 
 
 def _in_layers(problem: Problem, parts: list[Compact], torus: Shape, across: int, error: float) -> Plan:
+    """The plan of the fine level, with a Cholesky factor along the axis `across` and FFTs along the rest."""
     count, ops = torus[across], problem.ops
     within = tuple(np.delete(torus, across).tolist())
     ops.transforms.check_size(within)
