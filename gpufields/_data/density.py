@@ -1,7 +1,8 @@
-"""The inverse and the determinant of `K = C + R`, where `C` is the covariance matrix of a whole field.
+"""The inverse and the determinant of `K = C + R`, for the density of a whole field.
 
-`R` is a diagonal of error variances. Set-up is in float64, from products with the sampler's own operator. It
-takes an FFT on a periodic grid, a dense factor for few points, and conjugate gradients otherwise.
+`C` is the covariance matrix of a sampler's fields, and `R` is a diagonal matrix of error variances. Set-up is
+in float64, and multiplies by `C = A Aᵀ` with the sampler's operator `A`. The algorithm is the FFT on a
+periodic grid, a dense Cholesky factorisation for a small field, and conjugate gradients otherwise.
 """
 
 import contextlib
@@ -43,25 +44,25 @@ from .solvers.kronecker import MAX_SIDE, Kronecker
 from .solvers.preconditioner import Gram, preconditioner_for
 from .solvers.system import KrigingSystem
 
-#: Up to this many values, the factor is dense and the determinant exact.
+#: Fields with up to this number of values use a dense factorisation, which gives the exact determinant.
 _ALWAYS_DENSE = 5000
-#: The round-off of an eigenvalue that a transform of covariances gave, relative to the largest.
+#: The round-off error of eigenvalues that come from an FFT of covariances, relative to the largest.
 _ROUND_OFF = 1e-14
-#: The largest relative error of a trial field's whitened values. Beyond it, `K` counts as singular.
+#: `K` counts as singular if a trial solve leaves a larger relative error than this in the whitened field.
 _MAX_TRIAL_ERROR = {"float32": 1e-3, "float64": 1e-5}
-#: The plan counts as the model if their difference shifts the log-determinant by less than about this.
+#: `C` is treated as the model's own matrix if their log-determinants differ by less than about this.
 _MAX_LOG_DET_SHIFT = 0.1
-#: The first error variance that is tried as a remedy, relative to the variance.
+#: When `K` is singular, the search for an error variance that helps starts at this fraction of the variance.
 _FIRST_REMEDY = 1e-8
-#: The same for conjugate gradients, per value: the larger the field, the longer a failed trial takes.
+#: The start of that search for conjugate gradients, per value: failed trials on large fields are slow.
 _FIRST_REMEDY_PER_VALUE = 1e-8
 
 
 class IterativeInverse(Operator):
-    """`K⁻¹` as a matrix that acts on flat fields. It is its own transpose."""
+    """The symmetric operator `K⁻¹` on flattened fields, applied by conjugate gradients."""
 
     solver: ConjugateGradients
-    #: Whether a compiled program raises when a solve fails. If not, its caller must check for NaN.
+    #: Whether a failed solve raises from within compiled code. Otherwise the caller must check for NaN.
     is_guarded: bool = static(default=False)
 
     @property
@@ -90,7 +91,7 @@ class IterativeInverse(Operator):
 
 
 class Inverted(NamedTuple):
-    #: `K⁻¹`, as a matrix that acts on flat fields.
+    #: The operator `K⁻¹`, which acts on flattened fields.
     inverse: Operator
     #: A function that computes `log det K`.
     log_det: Callable[[], Estimated]
@@ -98,22 +99,22 @@ class Inverted(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class FieldCovariance:
-    """The matrix `C` of a sampler, and the algorithms that invert it."""
+    """The covariance matrix `C` of a sampler's fields, with the algorithms that invert `C + R`."""
 
     problem: Problem
     backend: Backend
     field_map: FieldMap
     #: Whether `C` is the matrix of a stationary model, unlike that of a posterior or a fractional field.
     is_stationary: bool
-    #: The entries of a flat field that no exact datum fixes, or `None` for all.
+    #: The flat indices of the values that are not fixed by exact data, or `None` for all values.
     uncertain: np.ndarray | None = None
-    #: A bound on the difference between the entries of `C` and the stationary model's.
+    #: A bound on the difference between any entry of `C` and the stationary model's covariance.
     plan_error: float = 0.0
 
     def inverted(self, errors: np.ndarray) -> Inverted:
-        """The inverse on the device, for the diagonal `errors` of `R`. A failure names a remedy."""
+        """Invert `K` on the device, given the diagonal `errors` of `R`. Raises with advice on failure."""
         try:
-            return self._tried(errors)
+            return self._checked_inverse(errors)
         except (LinAlgError, ConvergenceError) as error:
             has_stalled = isinstance(error, ConvergenceError)
         fault = "too ill-conditioned for conjugate gradients" if has_stalled else "numerically singular"
@@ -124,22 +125,23 @@ class FieldCovariance:
         )
 
     def _remedy(self, errors: np.ndarray) -> str:
-        """Try error variances that rise by factors of 10, up to about the field's own variance."""
-        scale, is_iterative = float(np.mean(self._field**2)) or 1.0, self._kind(errors) == "iterative"
+        """Advice for a singular `K`, found by trying error variances in powers of 10 up to the variance."""
+        scale, is_iterative = float(np.mean(self._field**2)) or 1.0, self._solver_kind(errors) == "iterative"
         share = min(_FIRST_REMEDY_PER_VALUE * len(errors), 0.01) if is_iterative else _FIRST_REMEDY
         first = math.ceil(math.log10(max(share * scale, 10 * errors.min())))
         for power in range(first, round(math.log10(scale)) + 2):
             with contextlib.suppress(LinAlgError, ConvergenceError):
-                self._tried(np.maximum(errors, float(f"1e{power}")))
+                self._checked_inverse(np.maximum(errors, float(f"1e{power}")))
                 return f"give error_variance=1e{power} or more"
         return "add a Nugget, or take a rougher model"
 
-    def _tried(self, errors: np.ndarray) -> Inverted:
-        """Invert `K`, and check on a random field that the sampler's precision suffices."""
+    def _checked_inverse(self, errors: np.ndarray) -> Inverted:
+        """Invert `K`, and check with a trial solve that the sampler's precision is enough."""
         if (self._is_fixed & (errors == 0)).any():
             raise LinAlgError
         invert = {"circulant": self._by_fft, "dense": self._dense, "iterative": self._iterative}
-        inverted, ops, dtype = invert[self._kind(errors)](errors), self.backend.ops, self.field_map.dtype
+        inverted = invert[self._solver_kind(errors)](errors)
+        ops, dtype = self.backend.ops, self.field_map.dtype
         inverse = FieldMap(
             dtype, ops.placed(inverted.inverse, dtype, 2 * self._operator.noise_size + len(errors))
         )
@@ -147,19 +149,20 @@ class FieldCovariance:
         def solve(x: np.ndarray) -> np.ndarray:
             result = self.backend.draw(inverse, Given(ops.asarray(x[None], dtype)), self.problem.max_memory)
             if not np.isfinite(solved := to_numpy(result).astype(float).ravel()).all():
-                raise ConvergenceError if self._kind(errors) == "iterative" else LinAlgError
+                raise ConvergenceError if self._solver_kind(errors) == "iterative" else LinAlgError
             return solved
 
         field = self._field + np.sqrt(errors) * np.random.default_rng(0).standard_normal(len(errors))
         weights = solve(field)
         residual = field - self._times(weights[None])[0] - errors * weights
-        # The squared error of the whitened values is `rᵀ K⁻¹ r`, for which `rᵀ R⁻¹ r` is a cheap bound.
+        # For the residual `r`, the whitened field's squared error is `rᵀ K⁻¹ r`. Its cheap upper bound
+        # `rᵀ r / min(R)` often saves the second solve.
         limit = _MAX_TRIAL_ERROR[dtype] ** 2 * len(errors)
         if residual @ residual >= limit * errors.min() and abs(residual @ solve(residual)) > limit:
             raise LinAlgError
         return inverted._replace(inverse=inverse.operator)
 
-    def _kind(self, errors: np.ndarray) -> str:
+    def _solver_kind(self, errors: np.ndarray) -> str:
         is_uniform = not np.ptp(errors.reshape(-1, self.problem.domain.size), axis=1).any()
         is_circulant = self.is_stationary and all(self.problem.domain.locator.periods) and is_uniform
         return choice.choose_solver(
@@ -167,7 +170,11 @@ class FieldCovariance:
         )
 
     def _by_fft(self, errors: np.ndarray) -> Inverted:
-        """`K` has a matrix over the variables at each frequency, whose inverse root is again a spectrum."""
+        """Invert `K` on a periodic grid, where the FFT reduces it to a `p × p` matrix per frequency.
+
+        Here `p` is the number of variables. The inverse square roots of these matrices form an operator `B`
+        with `K⁻¹ = B Bᵀ`.
+        """
         shape, torus, size = self._operator.shape, self.problem.shape, self.problem.domain.size
         spectra, round_off = self._spectra(torus)
         values, vectors = np.linalg.eigh(spectra + np.diag(errors[::size]))
@@ -184,10 +191,10 @@ class FieldCovariance:
         return Inverted(covariance_matrix(root), lambda: log_det)
 
     def _spectra(self, torus: Shape) -> tuple[np.ndarray, float]:
-        """The matrices of `C` on the half spectrum, and their round-off relative to the largest."""
+        """The `p × p` matrix of `C` at each `rfftn` frequency, and its round-off relative to the largest."""
         members = getattr(self._operator, "members", ())
         if all(isinstance(x, SpectralTerm) for x in self.problem.terms) and not self.field_map.variables:
-            # A spectrum that the user gave is exact, however many decades it spans.
+            # The user's own spectrum has no round-off, however many orders of magnitude it spans.
             power = sum(x.unfolded() ** 2 for x in members) * multiplicity(HOST, torus[-1], "float64")
             return (power * math.prod(torus))[..., None, None], 0.0
         count, size = math.prod(self.field_map.variables), math.prod(torus)
@@ -199,6 +206,7 @@ class FieldCovariance:
         return np.moveaxis(spectra, (1, 0), (-2, -1)), _ROUND_OFF
 
     def _dense(self, errors: np.ndarray) -> Inverted:
+        """Invert `K = L Lᵀ` as `L⁻ᵀ L⁻¹`."""
         size = len(errors)
         self.problem.reserve(HOST, choice.dense_bytes(size), f"the density of {size} values")
         factor = Cholesky.of(HOST, self._matrix + np.diag(errors))
@@ -208,7 +216,7 @@ class FieldCovariance:
         return Inverted(inverse, lambda: log_det)
 
     def _iterative(self, errors: np.ndarray) -> Inverted:
-        """Every product is the operator's. The model only preconditions."""
+        """Invert `K` by conjugate gradients. The model's formula is used only for the preconditioner."""
         size = len(errors)
         self.problem.reserve(HOST, choice.iterative_bytes(size), f"the density of {size} values")
         grams, pivots = self._preconditioner(errors)
@@ -218,7 +226,7 @@ class FieldCovariance:
         return Inverted(IterativeInverse(self._operator.shape, solver), log_det)
 
     def _preconditioner(self, errors: np.ndarray) -> tuple[tuple[Gram, ...], np.ndarray]:
-        """The preconditioner and its pivots. It is separable where it can be."""
+        """The terms of the preconditioner and their `Solver.pivots`: Kronecker if possible, else Vecchia."""
         terms, domain = self.problem.terms.stand_in or self.problem.terms, self.problem.domain
         covariance = DataCovariance.of(replace(self.problem, terms=terms), self.field_map.variables)
         variable, index = np.divmod(np.arange(len(errors)), domain.size)
@@ -241,7 +249,7 @@ class FieldCovariance:
 
     @functools.cached_property
     def _is_fixed(self) -> np.ndarray:
-        """Which entries have no variance: exact data, and the first value of a fractional field."""
+        """A mask of the values with zero variance: exact data, and the first value of a fractional field."""
         varies = self._field != 0
         if self.uncertain is not None:
             varies &= np.isin(np.arange(len(varies)), self.uncertain)
@@ -259,12 +267,13 @@ class FieldCovariance:
 
     @functools.cached_property
     def _field(self) -> np.ndarray:
-        """A flat random field, less its mean."""
+        """One flattened random field with mean 0, for trial solves."""
         field = self._steps.draw(FieldMap("float64", self._operator), Stream.of(0, 1, "float64"), None)
         return to_numpy(field).ravel()
 
     @functools.cached_property
     def _matrix(self) -> np.ndarray:
+        """The dense matrix `C`."""
         size = self._operator.points
         parts = slabs(size, size, 2**21)
         return np.vstack([self._times(np.eye(part.stop - part.start, size, part.start)) for part in parts])

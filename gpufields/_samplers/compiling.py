@@ -1,4 +1,8 @@
-"""Keeps `torch.compile` out of a draw. It would trace our Python for a minute, and gain nothing."""
+"""Decorators that stop `torch.compile` from tracing into a sampler's methods.
+
+Tracing our Python would take about a minute and gain nothing, so a method either becomes one opaque node of
+the compiled graph or runs outside it.
+"""
 
 import functools
 import sys
@@ -11,9 +15,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def one_operation(shape_of: Callable[..., Shape]) -> Callable[[Function], Function]:
-    """The method becomes one node of the graph. `shape_of` takes its arguments, and tells its result's shape.
+    """Make a method one node of a `torch.compile` graph, where the sampler's `_handle` accepts the call.
 
-    The compiler does trace `shape_of`, so that checks nothing. The method checks its arguments when it runs.
+    `shape_of` takes the method's arguments and returns the shape of its result. The compiler traces
+    `shape_of`, so it must not validate anything; the method does that when it runs.
     """
 
     def decorate(method: Function) -> Function:
@@ -32,12 +37,12 @@ def one_operation(shape_of: Callable[..., Shape]) -> Callable[[Function], Functi
 
 
 def not_compiled(function: Function) -> Function:
-    """The compiler ends its graph before a call, and starts another after it."""
+    """Make `torch.compile` break its graph at this function, and run the function eagerly."""
     disabled: list[Function] = []
 
     @functools.wraps(function)
     def guarded(*arguments: object, **keywords: object) -> object:
-        if "torch._dynamo" not in sys.modules:  # the compiler is slow to import, and none is at work
+        if "torch._dynamo" not in sys.modules:  # no compiler is running, and importing it is slow
             return function(*arguments, **keywords)
         if not disabled:
             disabled.append(sys.modules["torch"].compiler.disable(function))
@@ -46,7 +51,8 @@ def not_compiled(function: Function) -> Function:
     return cast(Function, guarded)
 
 
-# The shapes of results. Each function takes what its method takes.
+# The `shape_of` functions. `fields_of_seed` is for the method that takes a seed and returns fields, and so
+# on. Each has the signature of its method.
 
 
 def fields_of_seed(
@@ -79,10 +85,12 @@ def window(
 
 
 def _leading(shape: Shape, parameters: dict[str, object]) -> Shape:
+    """Broadcast `shape` against the shapes of a family's parameters."""
     return tuple(sys.modules["torch"].broadcast_shapes(shape, *map(_shape, parameters.values())))
 
 
 def _shape(x: object) -> Shape:
+    """The shape of an array, a scalar or nested lists, without converting it to an array."""
     if isinstance(x, tuple | list):
         return (len(x), *(_shape(x[0]) if x else ()))
     return () if x is None or isinstance(x, int | float) else tuple(cast(Any, x).shape)

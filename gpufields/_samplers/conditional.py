@@ -1,4 +1,8 @@
-"""The methods that condition a sampler, and the sampler that they return."""
+"""`BaseSampler`, with the `condition` methods, and `ConditionalSampler`, which they return.
+
+This file is only the public interface. `data` checks the arguments, `posterior` and `kriged_maps` draw and
+predict, and the kriging itself is in `_data.conditioning`.
+"""
 
 from __future__ import annotations
 
@@ -24,9 +28,9 @@ from .placed import Arguments, Provenance, provenance
 
 
 class BaseSampler(Drawer[AnyDomain, Never]):
-    """The base class of `Sampler` and `ConditionalSampler`: anything that draws from one distribution.
+    """The base class of `Sampler` and `ConditionalSampler`, which each draw from one Gaussian distribution.
 
-    Use it in annotations and in `isinstance`. `Family.at` returns a `Sampler`, and so one of these too.
+    Use it in annotations and with `isinstance`. The result of `Family.at` is also an instance.
 
     Examples
     --------
@@ -47,7 +51,7 @@ class BaseSampler(Drawer[AnyDomain, Never]):
 
     @property
     def variables(self) -> Variables:
-        """The names of several variables, or else their numbers. It is empty for a model of one."""
+        """The names of the variables, or their indices if they have none. Empty for a single variable."""
         return variables_of(self.model) or tuple(range(sum(self.shape[: -self._grid.ndim])))
 
     @compiling.not_compiled
@@ -64,44 +68,63 @@ class BaseSampler(Drawer[AnyDomain, Never]):
         extrapolate: bool = False,
         progress: bool = False,
     ) -> ConditionalSampler[AnyDomain]:
-        """A sampler of the exact distribution of the field given data.
+        """Condition the field on values at points, and return a sampler of the exact posterior.
 
-        A `ConditionalSampler` adds them to its earlier data, and keeps its `unknown_mean` unless that is
-        given. Errors then count rows from the first of the earlier data.
+        Called on a `ConditionalSampler`, this adds to the earlier data, and `unknown_mean` defaults to its
+        earlier value. Row numbers in error messages then count from the first of the earlier data.
 
         Parameters
         ----------
         points : (k, d) array, or Points
-            Where the data are, in the grid's coordinates: on grid points, between them, or outside the grid.
-            On a sphere they are longitudes and latitudes.
+            The locations of the data, in the grid's coordinates. They may lie on grid points, between them or
+            outside the grid. On a sphere they are longitudes and latitudes.
         values : (k,) array, or (k, p) for `p` variables
-            What was observed there; NaN where one of several variables was not. In JAX and PyTorch they may
-            be traced. Other values at the same points, in the next call, need no new factorisation.
+            The observed values, with NaN where one of several variables was not measured. JAX and PyTorch may
+            trace them. If the next call has the same points, it reuses the factorisation.
         error_variance : float or array
-            The variance of each datum's measurement error, which broadcasts to `values`. Unlike a `Nugget`,
-            it is no part of the field.
+            The variance of the measurement error, which broadcasts to `values`. Unlike a `Nugget`, this error
+            is not part of the field.
         snap : bool
-            Move each point to the nearest grid point, whose nugget it then shares. That conditions on other
-            data than yours; `snap_distance` gives the largest move. Points outside the domain are refused.
+            Whether to move each point to the nearest grid point, whose nugget it then shares. This changes
+            the data: `snap_distance` reports the largest move. Points outside the domain are refused.
         unknown_mean : bool, optional
-            Add an unknown constant to the mean of each variable (ordinary kriging). That is the default for
-            `FractionalBrownian` and for an intrinsic embedding, which have no mean of their own.
+            Whether to add an unknown constant to the mean of each variable (ordinary kriging). The default is
+            False, except for `FractionalBrownian` and intrinsic embeddings, which define no mean.
         drift : pair of arrays, optional
-            Functions that are added to the mean with unknown coefficients (universal kriging): their values
-            on the grid and at the points, with shapes `(*grid.shape, q)` and `(k, q)`. Each variable has
-            its own coefficients. Further data need only the second array.
+            Functions that are added to the mean with unknown coefficients (universal kriging). Give their
+            values on the grid and at the points, with shapes `(*grid.shape, q)` and `(k, q)`. Each variable
+            has its own coefficients. When adding to earlier data, only the second array is needed.
         mean : float or array, optional
-            The prior's mean at the points, which broadcasts to `values`. It is needed where the sampler's
-            mean is an array that does not cover them: beyond a `Grid`, or between `Points` or on a `Globe`.
+            The prior mean at the points, which broadcasts to `values`. It is required if the sampler's mean
+            is an array that does not cover the points: outside a `Grid`, or between the points of `Points` or
+            a `Globe`.
         extrapolate : bool
-            Accept points that all lie outside the grid and beyond the model's range from it.
+            Whether to accept data that all lie outside the grid, farther from it than the model's range. By
+            default that is an error, as it usually means wrong units or swapped columns.
         progress : bool
-            Show progress bars during set-up, for `variance` and `predict`, and for iterative solves.
+            Whether to show progress bars for set-up, `variance`, `predict` and iterative solves.
 
         Returns
         -------
         ConditionalSampler
-            On the same back end.
+            A sampler of the posterior, on the same back end.
+
+        See Also
+        --------
+        condition_on_raster : Condition on an image with gaps, or on block means.
+        condition_on_linear : Condition on weighted sums of the field.
+
+        Notes
+        -----
+        Let `K` be the covariance matrix of the data `y`, including their errors, and `c(x)` their covariances
+        with the field at `x`. An unconditional field `u` and its simulated data `y*` are drawn together, and
+        the residual is kriged: `u(x) + c(x)ᵀ K⁻¹ (y - y*)`. The result has the simple kriging mean, and the
+        covariance `C(x, x') - c(x)ᵀ K⁻¹ c(x')`. With `unknown_mean` or `drift`, the weights are those of
+        ordinary or universal kriging. Data between grid points are used at their true locations.
+
+        References
+        ----------
+        - Dietrich and Newsam (1996), for circulant embedding with data between the grid points.
 
         Examples
         --------
@@ -128,30 +151,50 @@ class BaseSampler(Drawer[AnyDomain, Never]):
         drift: ArrayLike | None = None,
         progress: bool = False,
     ) -> ConditionalSampler[AnyDomain]:
-        """A sampler of the exact distribution given an image with gaps, or given means over blocks.
+        """Condition the field on an image with gaps or on block means, and return a sampler of the posterior.
 
-        A `ConditionalSampler` adds the image to its earlier data, and keeps its `unknown_mean` and `drift`.
+        Called on a `ConditionalSampler`, this adds to the earlier data, and keeps the earlier `unknown_mean`
+        and `drift`.
 
         Parameters
         ----------
         raster : array
-            With the shape of a field, and NaN or a mask where nothing is known. An xarray goes by its
-            labels. In JAX and PyTorch it may be traced; if it has gaps under `jit`, condition outside and
-            call `with_values` inside.
+            The observed values, with the shape of a field, and NaN or a mask in the gaps. An xarray is
+            aligned by its labels. JAX and PyTorch may trace the values. Under `jit` the gaps cannot be found,
+            so condition outside it and call `with_values` inside.
         block : int or sequence of int, optional
-            Each value is the mean of a block of so many grid points an axis. The raster's shape is then the
-            grid's over the block's.
+            The number of grid points per axis over which each value is averaged. The raster's shape is then
+            the grid's shape divided by `block`.
         error_variance : float or array
-            The variance of each value's measurement error. It broadcasts to the raster.
-        unknown_mean, progress
-            As for `condition`.
+            The variance of the measurement error, which broadcasts to `raster`.
+        unknown_mean : bool, optional
+            Whether to add an unknown constant to the mean (ordinary kriging); see `condition`.
+        progress : bool
+            Whether to show progress bars.
         drift : array of shape `(*grid.shape, q)`, optional
             Functions that are added to the mean with unknown coefficients.
 
         Returns
         -------
         ConditionalSampler
-            On the same back end.
+            A sampler of the exact posterior, on the same back end.
+
+        See Also
+        --------
+        condition : Condition on values at points.
+        condition_on_linear : Condition on weighted sums of the field.
+
+        Notes
+        -----
+        Let `H` select or average the observed cells, `C` be the prior covariance matrix, and `R` the diagonal
+        matrix of error variances. A draw is `u + C Hᵀ (H C Hᵀ + R)⁻¹ (y - H u - e)`, for the data `y`, an
+        unconditional field `u` and simulated errors `e`. Large systems are solved by conjugate gradients,
+        with a sparse preconditioner from Vecchia's approximation, which does not affect the result.
+
+        References
+        ----------
+        - Vecchia (1988), Estimation and model identification for continuous spatial processes, *J. R. Stat.
+          Soc. B* 50.
 
         Examples
         --------
@@ -175,31 +218,38 @@ class BaseSampler(Drawer[AnyDomain, Never]):
         drift: ArrayLike | None = None,
         progress: bool = False,
     ) -> ConditionalSampler[AnyDomain]:
-        """A sampler of the exact distribution given weighted sums of the field, such as integrals along rays.
+        """Condition the field on linear observations `y = H u + e`, such as integrals along rays.
 
-        A `ConditionalSampler` adds them to its earlier data, and keeps its `unknown_mean` and `drift`.
+        Called on a `ConditionalSampler`, this adds to the earlier data, and keeps the earlier `unknown_mean`
+        and `drift`.
 
         Parameters
         ----------
         matrix : (k, field size) array, sparse array or scipy.sparse.linalg.LinearOperator
             The weights `H`, which act on the field flattened in C order. A `LinearOperator` needs `rmatvec`.
         values : (k,) array
-            The observations `y`. In JAX and PyTorch they may be traced.
+            The observations `y`. JAX and PyTorch may trace them.
         error_variance : float or (k,) array
             The variance of each observation's independent error: the diagonal of `R`.
         unknown_mean, drift, progress
-            As for `condition_on_raster`.
+            The unknown parts of the mean, and whether to show progress bars; see `condition_on_raster`.
 
         Returns
         -------
         ConditionalSampler
-            On the same back end.
+            A sampler of the exact posterior, on the same back end.
 
         Notes
         -----
         For a prior with mean `m` and covariance matrix `C`, let `G = C Hᵀ (H C Hᵀ + R)⁻¹`. The posterior has
         the mean `m + G (y - H m)` and the covariance matrix `C - G H C`. Set-up takes one product with `C`
-        per observation. Beyond 10,000 observations, each field takes conjugate gradients instead.
+        per observation. With over 10,000 observations, conjugate gradients solve the system for each field
+        instead.
+
+        See Also
+        --------
+        condition : Condition on values at points.
+        condition_on_raster : Condition on an image with gaps, or on block means.
 
         Examples
         --------
@@ -215,14 +265,15 @@ class BaseSampler(Drawer[AnyDomain, Never]):
 
     @compiling.not_compiled
     def density(self, error_variance: ArrayLike = 0.0) -> Density:
-        """The probability density of the fields, with the inverse of their covariance matrix.
+        """Return the probability density of the fields, which can also apply their inverse covariance matrix.
 
-        All the set-up happens here.
+        This call does all the set-up, which the methods of the result then reuse.
 
         Parameters
         ----------
         error_variance : float or array
-            The variance of independent noise that is added to each value. It broadcasts to a field.
+            The variance of independent noise that is added to each value. It broadcasts to the shape of a
+            field.
 
         Returns
         -------
@@ -231,13 +282,14 @@ class BaseSampler(Drawer[AnyDomain, Never]):
         Raises
         ------
         ValueError
-            If the matrix is numerically singular. The message names an `error_variance` that works.
+            If the covariance matrix is numerically singular. The message suggests an `error_variance` that
+            works.
 
         Notes
         -----
-        Three things never vary: a fractional Brownian field's first value, a posterior's values at exact
-        data, and the average of a `Spectral` field without a zero mode. Such fields have a singular
-        covariance matrix, and so need an `error_variance`.
+        The covariance matrix is always singular, and an `error_variance` is required, in three cases: a
+        fractional Brownian field, whose first value is fixed; a posterior with exact data on the grid; and a
+        `Spectral` field without a zero mode, whose average is fixed.
 
         Examples
         --------
@@ -264,7 +316,10 @@ class BaseSampler(Drawer[AnyDomain, Never]):
 
 
 class ConditionalSampler(KrigedMaps[AnyDomain], BaseSampler[AnyDomain]):
-    """Draws fields that honour data, as a `Sampler` draws. The `condition` methods make it.
+    """Draw fields that honour data, and compute the kriging mean and variance.
+
+    The `condition` methods of a sampler return an instance. It has the drawing methods of `Sampler`, and can
+    be conditioned on further data.
 
     Examples
     --------
@@ -282,27 +337,26 @@ class ConditionalSampler(KrigedMaps[AnyDomain], BaseSampler[AnyDomain]):
 
     @property
     def snap_distance(self) -> float:
-        """The farthest that `snap=True` moved a point, in coordinates."""
+        """The largest distance by which `snap=True` moved a point, in the grid's units."""
         self._require_original()
         return self._data.snap_distance
 
     @compiling.not_compiled
     def with_values(self, values: ArrayLike) -> ConditionalSampler[AnyDomain]:
-        """The sampler for other values at the same places. Nothing is factorised again.
+        """Return the posterior for other values at the same locations, reusing the factorisation.
 
         Parameters
         ----------
         values : array, or list of arrays
-            In the shape in which they were given. NaN must be where it was.
-            After several kinds of data, a list with an array for each call, in which consecutive calls of
-            `condition` count as one. In JAX and PyTorch they may be traced. Any of the arrays may have a
-            leading axis, which makes a batch.
+            The new values, with the same shape and the same NaNs as the old. If the data came from several
+            calls, give a list with one array per call; consecutive calls of `condition` count as one. An
+            extra leading axis on any array makes a batch of data sets. JAX and PyTorch may trace the values.
 
         Returns
         -------
         ConditionalSampler
-            For a batch, `sample(seed)` gives a field for each row, and field `i` is what
-            `with_values(values[i]).sample(seed, start=i)` gives. `mean` has a map for each row, and the noise
+            The new posterior. For a batch, `sample(seed)` returns one field per row, and field `i` equals
+            `with_values(values[i]).sample(seed, start=i)`. `mean` likewise has one map per row, and the noise
             of `from_noise` broadcasts against the rows.
 
         Examples
@@ -345,7 +399,7 @@ class ConditionalSampler(KrigedMaps[AnyDomain], BaseSampler[AnyDomain]):
         }
 
     def _arguments(self) -> Arguments:
-        """The arguments of `posterior_from`."""
+        """The arguments with which `posterior_from` rebuilds this sampler."""
         self._require_original()
         return {
             "sampler": self._data.prior,
@@ -363,7 +417,7 @@ class ConditionalSampler(KrigedMaps[AnyDomain], BaseSampler[AnyDomain]):
 def posterior_from(
     sampler: BaseSampler, layout: Arguments, values: tuple[Array, ...], snap_distance: float
 ) -> ConditionalSampler:
-    """Condition `sampler` on the data of `DataLayout.stored`, with an array of values per batch."""
+    """Rebuild a posterior from its prior, the result of `DataLayout.stored`, and one array per data batch."""
     none = Data.empty(sampler, layout["unknown_mean"])
     data = replace(none, layout=DataLayout.restored(layout, none.layout.locator), snap_distance=snap_distance)
     return ConditionalSampler(data.with_values(values if len(values) > 1 else values[0]), progress=False)

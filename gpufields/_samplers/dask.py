@@ -1,4 +1,4 @@
-"""Ensembles and unbounded fields as lazy Dask arrays."""
+"""Building lazy Dask arrays whose tasks draw batches of fields, or windows of an unbounded field."""
 
 import itertools
 import uuid
@@ -15,13 +15,17 @@ from .._support.machine.extras import optional
 def lazy_array(
     drawer: Any, shape: Shape, chunks: Any, task: Callable[[Shape, Shape], tuple[object, ...]]
 ) -> Any:
-    """`task` gives a function and its arguments after the drawer's holder, for a chunk's start and shape."""
+    """A Dask array with one task per chunk.
+
+    `task(start, shape)` returns `(function, *arguments)` for the chunk at those offsets. A worker then calls
+    `function(holder, *arguments)`, where `holder` is a `SamplerHolder` of `drawer`.
+    """
     dask_array, name = optional("dask.array", "dask"), f"gpufields-{uuid.uuid4().hex}"
     if not all(shape):
         return dask_array.empty(shape, dtype=drawer.dtype)
     chunks = dask_array.core.normalize_chunks(chunks, shape, dtype=drawer.dtype)
-    # One node holds the drawer, so a worker unpickles it, and builds its plan, once. It is a task's
-    # result rather than scattered data, so that the scheduler can make it again if a worker is lost.
+    # A single node holds the sampler, so each worker unpickles and sets it up once. It is a task rather than
+    # scattered data, so that the scheduler can recompute it if a worker is lost.
     graph: dict[Any, Any] = {f"sampler-{name}": (SamplerHolder(drawer),)}
     along_axes = [list(enumerate(zip(itertools.accumulate(sides, initial=0), sides))) for sides in chunks]
     for chunk in itertools.product(*along_axes):
@@ -32,7 +36,10 @@ def lazy_array(
 
 
 class SamplerHolder:
-    """Carries a sampler as bytes until a task needs it: the scheduler may have no GPU, and needs no plan."""
+    """A sampler that stays pickled until a task uses it, so that the scheduler needs no GPU and no set-up.
+
+    Calling the holder returns the holder, which lets it be a Dask task.
+    """
 
     def __init__(self, sampler: object = None, pickled: bytes = b"") -> None:
         self._sampler, self._pickled = sampler, pickled
@@ -52,7 +59,11 @@ class SamplerHolder:
 
 @dataclass(frozen=True)
 class DrawBatch:
-    """The task that draws a chunk of an ensemble. A pickle would name a function by its private module."""
+    """The task that draws one batch of fields.
+
+    It is a class because `_stored` can give instances a stable pickle, whereas a function is pickled under
+    the name of its private module.
+    """
 
     def __call__(
         self,
@@ -67,7 +78,7 @@ class DrawBatch:
 
 @dataclass(frozen=True)
 class DrawWindow:
-    """The task that draws a chunk of an unbounded field."""
+    """The task that draws one window of an unbounded field."""
 
     def __call__(
         self, holder: SamplerHolder, key: np.ndarray, index: int, corner: np.ndarray, shape: np.ndarray

@@ -1,4 +1,8 @@
-"""A prior sampler and the data that the user's calls have given it, checked."""
+"""Checking and collecting the data that the `condition` methods are given.
+
+Each call adds a *batch*: points, a raster or linear observations. The *layout* records everything about the
+batches except their values, so one factorisation serves any values. A *site* is a distinct data location.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -24,25 +28,25 @@ from .drawing import field_map_of
 from .mean import check_resolution
 from .placed import Resources
 
-#: A correlation below this counts as none. It is the usual definition of a variogram's practical range.
+#: The correlation that defines the model's practical range, as is usual for variograms.
 _MIN_CORRELATION = 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """Each `with_` method checks the user's arguments, and returns the changed data."""
+    """A prior sampler and its data. Each `with_` method checks its arguments and returns an updated copy."""
 
-    #: The `Sampler` that is conditioned. This class is the only part of conditioning that looks inside it.
+    #: The unconditional `Sampler`. No other conditioning code reads its private members.
     prior: Any
     layout: DataLayout
-    #: An array per batch of the layout: in float64 on the host, unless it is traced.
+    #: One array of values per batch. Each is a float64 NumPy array, unless JAX or autograd traces it.
     values: tuple[Array, ...] = ()
-    #: The farthest that a point was moved, in coordinates.
+    #: The largest distance by which `snap=True` moved a point, in the grid's units.
     snap_distance: float = 0.0
 
     @classmethod
     def empty(cls, sampler: Any, unknown_mean: object) -> Self:
-        """No data yet. Raises if the sampler cannot be conditioned, or not with that flag."""
+        """Start with no data. Raises if the sampler cannot be conditioned with this `unknown_mean`."""
         sampler._require_original()
         field_map = field_map_of(sampler)
         if any(map(is_traced, arrays(field_map))):
@@ -72,20 +76,20 @@ class Data:
 
     @property
     def batch_shape(self) -> Shape:
-        """`(count,)` if the values have a row for each of `count` fields, and otherwise `()`."""
+        """`(count,)` if the values hold `count` data sets along a leading axis, and otherwise `()`."""
         return _counts(self.layout.batches, self.values)[:1]
 
     @property
     def prior_settings(self) -> tuple[Resources, bool, LibraryArray]:
-        """The prior's resources, whether its mean was stated, and that mean as it was given."""
+        """The prior's resources, whether the user gave it a mean, and its `Mean.given`."""
         return self.prior._resources, self.prior._has_mean, self.prior._mean.given
 
     def kriging(self, progress: bool) -> Kriging:
-        """The set-up for these data. The prior keeps its latest, for other values at the same places."""
+        """Build the kriging set-up for this layout, or reuse the prior's most recent one if it matches."""
         prior, resources = self.prior, self.prior._resources
         if (kriging := prior._kriging) and kriging.layout.equals(self.layout):
             return cast(Kriging, kriging)
-        kriging = prior._kriging = None  # first, to make room
+        kriging = prior._kriging = None  # free the old set-up before building the new one
         with resources.setting_up():
             prior._kriging = kriging = Kriging(
                 self.problem, resources.backend, self.field_map, prior.report, self.layout, progress
@@ -93,7 +97,10 @@ class Data:
         return kriging
 
     def check(self) -> None:
-        """Raise if the values, as far as they can be seen, are contradictory or too large for the dtype."""
+        """Raise if repeats disagree, or the values are too large for the dtype or far from a default mean.
+
+        Values that a JAX transform hides are not checked.
+        """
         layout, variance, variables = self.layout, self.prior.report.variance, self.prior.variables
         if (values := layout.visible_values(self.problem.ops, self.values)) is None:
             return
@@ -105,7 +112,8 @@ class Data:
         merged = sites.averaged(values.mean(axis=0))
         errors, is_mean = sites.error_variance.copy(), ~sites.places.is_linear
         is_plain = not (variables or sites.drift.size)
-        for batch, rows in layout.linear_batches(sites):  # a row that is mostly of one sign is a scaled mean
+        # A linear observation whose weights mostly share one sign is a multiple of a mean, so rescale it.
+        for batch, rows in layout.linear_batches(sites):
             is_mean[rows] = is_sum = (abs(batch.row_sums) > batch.gain / 2) & is_plain
             sums = np.where(is_sum, batch.row_sums, 1)
             merged[rows], errors[rows] = merged[rows] / sums, errors[rows] / sums**2
@@ -196,7 +204,7 @@ class Data:
         return replace(self, values=arrays)
 
     def with_batch(self, batch: Batch, array: Array) -> Self:
-        """These data and one more batch. Consecutive batches of points are joined."""
+        """Append a batch and its values. Consecutive batches of points are merged into one."""
         ops, batches, values = self.problem.ops, self.layout.batches, self.values
         batch.check(ops, array)
         if batches and isinstance(last := batches[-1], PointData) and isinstance(batch, PointData):
@@ -207,7 +215,7 @@ class Data:
                 )
             else:
                 xp, earlier, array = np, to_numpy(values[-1]), to_numpy(array)
-            rows = _counts([last], [earlier])  # the new values hold for each
+            rows = _counts([last], [earlier])  # every earlier data set gets the same new values
             array = xp.concat([earlier, xp.broadcast_to(array, (*rows, *array.shape))], axis=len(rows))
             batches, values, batch = batches[:-1], values[:-1], last.followed_by(batch)
         layout = replace(self.layout, batches=(*batches, batch), has_own_noise=True)
@@ -215,12 +223,12 @@ class Data:
 
 
 def _counts(batches: Sequence[Batch], values: Sequence[Array]) -> Shape:
-    """The number of rows in each array that has a leading axis for the fields."""
+    """The number of data sets in each array of values that has a leading axis for them."""
     return tuple(x.shape[0] for batch, x in zip(batches, values) if x.ndim > batch.is_measured.ndim)
 
 
 def _check_within_range(locator: Locator, model: Model, cells: np.ndarray) -> None:
-    """Raise if all the points lie outside the box around the domain, and beyond the model's range from it."""
+    """Raise if all the points lie outside the domain's bounding box by more than the model's range."""
     spacing, corners = locator.cell_size, locator.corners
     gaps = np.where(locator.periods, 0, cells - np.clip(cells, *corners))
     if not len(cells) or (abs(gaps) <= locator.resolution / 2).all(axis=1).any():
@@ -229,7 +237,7 @@ def _check_within_range(locator: Locator, model: Model, cells: np.ndarray) -> No
     distances = np.linalg.norm(lags, axis=1)
     if terms_of(model, len(spacing)).stationary:
         is_near = abs(model.covariance(lags)) > _MIN_CORRELATION * abs(model.covariance(0 * lags[0]))
-    else:  # a power law has no range, so the domain's diameter stands in for it
+    else:  # a power law has no range, so use the domain's diameter
         is_near = distances <= np.linalg.norm(np.ptp(corners, axis=0) * spacing)
     if not is_near.any():
         raise ValueError(

@@ -1,4 +1,7 @@
-"""The probability density of a sampler's fields."""
+"""`Density`, the public interface to the probability density of a sampler's fields.
+
+The inverse and the determinant of the covariance matrix are computed in `_data.density`.
+"""
 
 from __future__ import annotations
 
@@ -23,17 +26,20 @@ from .sealed import seal, unseal
 
 
 class _Inverse(Node):
-    #: `K⁻¹`, as a matrix that acts on flat fields.
+    """The arrays of a `Density`, as one JAX pytree."""
+
+    #: The operator `K⁻¹`, which acts on flattened fields.
     operator: Operator
-    #: The logarithm of the normalising constant, and its standard error.
+    #: The pair `-(log det K + n log 2π) / 2` and its standard error.
     constants: LibraryArray
 
 
 class Density(PyTree):
-    """The Gaussian density of a sampler's fields plus white noise. `sampler.density()` makes it.
+    """The Gaussian density of a sampler's fields plus white noise, as returned by `sampler.density()`.
 
-    Below, `K` is the fields' covariance matrix plus `error_variance` on its diagonal. The methods take any
-    leading axes, and JAX and PyTorch differentiate them in their argument, to any order.
+    Below, `K` is the covariance matrix of the fields with `error_variance` added to its diagonal. The methods
+    accept any leading batch axes. JAX and PyTorch can differentiate them to any order with respect to their
+    argument.
 
     Examples
     --------
@@ -44,12 +50,13 @@ class Density(PyTree):
     ((3,), 0.0)
     """
 
-    #: The `BaseSampler`.
+    #: The `BaseSampler` whose fields this is the density of.
     _sampler: Any
-    #: In a copy that JAX rebuilt, its arrays are sealed, so that optimisers leave them alone.
+    #: In a copy that a JAX transform rebuilt, these arrays are `Sealed` (see `sealed.py`). `_sealed` caches
+    #: that form.
     _held: _Inverse
     _sealed: _Inverse | None = None
-    #: The argument, or `None` in a copy that a JAX transform rebuilt.
+    #: The argument `error_variance`, or `None` in a copy that a JAX transform rebuilt.
     _error_variance: np.ndarray | None = None
 
     def __init__(self, sampler: Any, error_variance: ArrayLike) -> None:
@@ -64,7 +71,7 @@ class Density(PyTree):
             ops, sampler.grid, sampler.variables, np.zeros(sampler.shape), error_variance, None
         )
         self._sampler, self._error_variance = sampler, checks.host_array(error_variance, "error_variance")
-        if self._error_variance.ndim:  # labels and the order of variables are resolved
+        if self._error_variance.ndim:  # store it with its labels and variable order resolved
             self._error_variance = noise.error_variance
         with sampler._resources.setting_up():
             inverse, log_det = covariance.inverted(noise.error_variance.ravel())
@@ -79,13 +86,15 @@ class Density(PyTree):
     def standard_error(self) -> float:
         """The standard error of the normalising constant in `log_prob`, or 0 if that is exact.
 
-        All fields share that one error, so it cancels in differences and gradients.
+        The error is the same for all fields, so it cancels in differences and gradients.
         """
         return self._inverse.constants[1] if self._error_variance is None else self._standard_error
 
     @compiling.not_compiled
     def log_prob(self, fields: ArrayLike) -> LibraryArray:
-        """The log-density `-(rᵀ K⁻¹ r + log det K + n log 2π) / 2`, where `r` is a field less the mean.
+        """Compute the log-density `-(rᵀ K⁻¹ r + log det K + n log 2π) / 2`.
+
+        Here `r` is a field minus the mean, and `n` is its number of values.
 
         Parameters
         ----------
@@ -94,7 +103,7 @@ class Density(PyTree):
         Returns
         -------
         array
-            With shape `(...)`.
+            One log-density per field, with shape `(...)`.
 
         Examples
         --------
@@ -110,7 +119,7 @@ class Density(PyTree):
 
     @compiling.not_compiled
     def solve(self, x: ArrayLike) -> LibraryArray:
-        """`K⁻¹ x`. With no error variance, it is the inverse of `sampler.covary`.
+        """Compute `K⁻¹ x`. If `error_variance` is 0, this is the inverse of `sampler.covary`.
 
         Parameters
         ----------
@@ -119,7 +128,7 @@ class Density(PyTree):
         Returns
         -------
         array
-            With the shape of `x`.
+            The solutions, with the shape of `x`.
 
         Examples
         --------
@@ -132,10 +141,10 @@ class Density(PyTree):
 
     @compiling.not_compiled
     def whiten(self, fields: ArrayLike) -> LibraryArray:
-        """The most probable noise behind each field: `sampler.adjoint(solve(fields - mean))`.
+        """Compute the most probable noise `Aᵀ K⁻¹ (field - mean)`, where a field is `mean + A @ noise`.
 
-        With no error variance, it is the shortest noise for which `sampler.from_noise` returns the field, and
-        its squared length is the Cameron-Martin norm.
+        If `error_variance` is 0, this is the minimum-norm noise from which `sampler.from_noise` reproduces
+        the field. Its length is then the Cameron-Martin norm of `field - mean`.
 
         Parameters
         ----------
@@ -144,7 +153,7 @@ class Density(PyTree):
         Returns
         -------
         array
-            With shape `(..., sampler.noise_size)`.
+            The noise, with shape `(..., sampler.noise_size)`.
 
         Examples
         --------
@@ -156,19 +165,20 @@ class Density(PyTree):
         return self._sampler.adjoint(self._solved(self._residuals(fields)))
 
     def _residuals(self, fields: ArrayLike) -> LibraryArray:
-        """The fields less the mean, each made flat."""
+        """The fields minus the mean, flattened to shape `(..., points)`."""
         sampler = self._sampler
         rows = sampler._checked_fields(fields, "fields")
         with sampler._ops.scope():
             return rows - sampler._checked_fields(sampler.mean)
 
     def _solved(self, rows: Array) -> LibraryArray:
-        """`K⁻¹` times flat fields, with the shape of fields."""
+        """Multiply flattened fields by `K⁻¹`, and restore the shape of a field."""
         sampler, inverse = self._sampler, self._inverse.operator
         ops, xp, leading = sampler._ops, sampler._ops.xp, rows.shape[:-1]
         with ops.scope():
             rows = xp.reshape(rows, (math.prod(leading), rows.shape[-1]))
-            # Under `jit`, even an operation on a constant is traced.
+            # Adding 0 detects `jit`, where even an operation on a constant is traced. The check for a failed
+            # solve must then be compiled in.
             if (
                 is_guarded := ops.traces
                 and isinstance(inverse, IterativeInverse)
@@ -209,5 +219,5 @@ class Density(PyTree):
 
 
 def density_arguments(density: Density) -> Arguments:
-    """Those that make it again."""
+    """The constructor arguments that rebuild `density`, for pickling."""
     return {"sampler": density._sampler, "error_variance": density._error_variance}

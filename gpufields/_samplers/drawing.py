@@ -1,4 +1,8 @@
-"""What samplers and families share: the methods that turn seeds and noise into fields."""
+"""The drawing methods of samplers and families: `sample`, `from_noise`, `adjoint`, `covary` and others.
+
+A field is `mean + A ξ`, and a *field map* holds the operator `A` and the mean. The normals `ξ` come from a
+*source*: either a `Stream`, which generates them from a seed, or `Given`, which wraps the caller's array.
+"""
 
 from __future__ import annotations
 
@@ -33,22 +37,26 @@ from .dask import DrawBatch, lazy_array
 from .holding import AnyDomain, MapHolder
 from .placed import variables_in
 
-#: A default batch: large enough that the cost of a call vanishes, and small beside any machine's memory.
+#: The default size of a batch of fields: enough to amortise the cost of a call, yet small for any machine.
 _BATCH_BYTES = 2**27
 
 
-#: The type of a family's parameters. It is `Never` for a sampler, so that a type checker accepts none.
+#: The type of a `Family`'s parameter values. Samplers use `Never`, so a type checker rejects extra keywords.
 Parameter = TypeVar("Parameter")
 
 
 class Drawer(MapHolder[AnyDomain], Generic[AnyDomain, Parameter]):
-    """Draws finite fields. A `Family` overrides `_checked_parameters` and `_map_for`."""
+    """The base class for drawing finite fields.
+
+    A subclass whose field map depends on keyword arguments, such as `Family`, overrides `_checked_parameters`
+    and `_map_for`.
+    """
 
     _batch_shape: Shape = ()
 
     @property
     def batch_shape(self) -> Shape:
-        """The axes before a field's in `sample(seed)`: none, but for a posterior with a batch of values."""
+        """The leading shape of `sample(seed)`: `()`, or `(rows,)` for a posterior with a batch of values."""
         return self._batch_shape
 
     @compiling.one_operation(compiling.fields_of_seed)
@@ -62,31 +70,35 @@ class Drawer(MapHolder[AnyDomain], Generic[AnyDomain, Parameter]):
         out: Array | None = None,
         **parameters: Parameter,
     ) -> LibraryArray:
-        """Draw one field, or fields `start .. start + count - 1` of the seed's stream.
+        """Draw one random field, or `count` independent fields.
+
+        A seed defines an endless sequence of fields. This returns those numbered `start` to
+        `start + count - 1`, so an ensemble is the same however it is divided among calls.
 
         Parameters
         ----------
         seed : int, JAX key, a Generator of NumPy or PyTorch, numpy.random.SeedSequence or None
-            An int must be below 2**64. A `Generator` advances. `None` takes fresh entropy, or with
-            PyTorch its default generator.
+            The source of randomness. An integer must be below 2**64, and a `Generator` is advanced. `None`
+            uses fresh entropy, or PyTorch's default generator on that back end.
         count : int, optional
-            If given, the result has a leading axis of that length.
+            The number of fields. If it is given, the result has a leading axis of that length.
         start : int
-            The index of the first field.
+            The index of the first field in the seed's sequence.
         sharding : jax.sharding.NamedSharding, optional
-            How to spread the `count` fields over devices; by default, the sampler's own.
+            The distribution of the fields over JAX devices. The default is the sampler's `sharding`.
         out : array, optional
-            Where to write the fields, which is then returned. It must be contiguous, and have the result's
-            shape, dtype and device. Not for JAX.
+            A contiguous array with the result's shape, dtype and device, which is filled and returned. JAX
+            does not support this.
         **parameters
-            Only for a `Family`: each a number, or an array with an entry for each field, which implies
-            `count`. Out of bounds they raise `ValueError`; if JAX traces them, that field is NaN.
+            The model parameters of a `Family`. Each is a number, or an array with one entry per field, which
+            makes `count` unnecessary. A value outside its bounds raises `ValueError`; if JAX traces the
+            value, that field is NaN instead.
 
         Returns
         -------
         array
-            On the sampler's device, with shape `grid.shape` or `(count, *grid.shape)`. Several variables
-            have an axis before the grid's.
+            The fields on the sampler's device, with shape `grid.shape` or `(count, *grid.shape)`. A model of
+            several variables adds an axis before the grid's.
 
         Examples
         --------
@@ -102,7 +114,7 @@ class Drawer(MapHolder[AnyDomain], Generic[AnyDomain, Parameter]):
         """
         checked, counts = self._for_batch(parameters, count)
         if sharding is not None and not counts:
-            raise ValueError("sharding spreads a batch over devices: give count as well")
+            raise ValueError("sharding distributes a batch of fields over devices: give count as well")
         if sharding is None and counts:
             sharding = self._resources.sharding
         stream = self._stream(seed, start, math.prod(counts))
@@ -123,19 +135,20 @@ class Drawer(MapHolder[AnyDomain], Generic[AnyDomain, Parameter]):
         Parameters
         ----------
         seed, count, start
-            As for `sample`.
+            The seed, the total number of fields and the index of the first; see `sample`.
         batch_size : int, optional
-            Fields in each batch but the last. By default what `out` holds, or else about 128 MiB of them.
+            The number of fields per batch; the last batch may be smaller. The default is the length of `out`,
+            or else about 128 MiB of fields.
         out : array of shape `(batch_size, *grid.shape)`, optional
-            As for `sample`. Each batch is a view of it, and so is overwritten by the next.
+            A buffer for the fields; see `sample`. Each batch is a view of it, and is overwritten by the next.
         **parameters
-            Only for a `Family`: each a number, or an array with an entry for each of all the fields.
-            Without such an array, `count` is required.
+            The model parameters of a `Family`. Each is a number, or an array with one entry per field of the
+            whole ensemble. `count` is required unless one is an array.
 
         Returns
         -------
         iterator of arrays
-            Each with shape `(fields, *grid.shape)`.
+            The batches, each with shape `(fields, *grid.shape)`.
 
         Examples
         --------
@@ -165,20 +178,21 @@ class Drawer(MapHolder[AnyDomain], Generic[AnyDomain, Parameter]):
 
     @compiling.one_operation(compiling.fields_of_noise)
     def from_noise(self, xi: ArrayLike, **parameters: Parameter) -> LibraryArray:
-        """Turn noise into fields. The map is affine in the noise, and JAX and PyTorch differentiate it.
+        """Compute the fields `mean + A @ xi` from given noise. JAX and PyTorch can differentiate this map.
 
         Parameters
         ----------
         xi : array of shape (..., noise_size)
-            Standard normals give fields of the sampler's distribution. They are cast to the sampler's dtype.
+            The noise, which is cast to the sampler's dtype. Independent standard normals give fields with the
+            sampler's distribution.
         **parameters
-            Only for a `Family`: numbers, or arrays that broadcast against the leading axes of `xi`.
-            The fields are differentiable in them too.
+            The model parameters of a `Family`: numbers, or arrays that broadcast against the leading axes of
+            `xi`. The fields are differentiable with respect to these too.
 
         Returns
         -------
         array
-            With shape `(..., *grid.shape)`.
+            The fields, with shape `(..., *grid.shape)`.
 
         Examples
         --------
@@ -197,21 +211,22 @@ class Drawer(MapHolder[AnyDomain], Generic[AnyDomain, Parameter]):
 
     @compiling.one_operation(compiling.noise_of_fields)
     def adjoint(self, x: ArrayLike, **parameters: Parameter) -> LibraryArray:
-        """The transpose of the map from noise: `Aᵀ x`, where a field is `mean + A @ noise`.
+        """Compute `Aᵀ x`, where `from_noise(xi)` is `mean + A @ xi`.
 
-        It is the gradient, in the noise, of the sum of `x` times the field.
+        This is the gradient of `(x * from_noise(xi)).sum()` with respect to `xi`.
 
         Parameters
         ----------
         x : array of shape `(..., *shape)`
-            It is cast to the sampler's dtype.
+            One or more arrays with the shape of a field. They are cast to the sampler's dtype.
         **parameters
-            Only for a `Family`: numbers, or arrays that broadcast against the leading axes of `x`.
+            The model parameters of a `Family`: numbers, or arrays that broadcast against the leading axes of
+            `x`.
 
         Returns
         -------
         array
-            With shape `(..., noise_size)`.
+            The products, with shape `(..., noise_size)`.
 
         Examples
         --------
@@ -225,19 +240,20 @@ class Drawer(MapHolder[AnyDomain], Generic[AnyDomain, Parameter]):
 
     @compiling.one_operation(compiling.fields_of_fields)
     def covary(self, x: ArrayLike, **parameters: Parameter) -> LibraryArray:
-        """The covariance matrix of the fields, times `x`. That matrix is `A Aᵀ`, and is never formed.
+        """Multiply `x` by the covariance matrix of the fields, `A Aᵀ`, without forming that matrix.
 
         Parameters
         ----------
         x : array of shape `(..., *shape)`
-            It is cast to the sampler's dtype.
+            One or more arrays with the shape of a field. They are cast to the sampler's dtype.
         **parameters
-            Only for a `Family`: numbers, or arrays that broadcast against the leading axes of `x`.
+            The model parameters of a `Family`: numbers, or arrays that broadcast against the leading axes of
+            `x`.
 
         Returns
         -------
         array
-            With the shape of `x`.
+            The products, with the shape of `x`.
 
         Examples
         --------
@@ -250,19 +266,19 @@ class Drawer(MapHolder[AnyDomain], Generic[AnyDomain, Parameter]):
     def to_dask(
         self, seed: Seed, count: int | None = None, batch_size: int | None = None, **parameters: Parameter
     ) -> LibraryArray:
-        """The fields of `sample(seed, count)`, to be drawn when and where they are needed.
+        """Return `sample(seed, count)` as a lazy Dask array, whose chunks are drawn by the workers.
 
         Parameters
         ----------
         seed, count, **parameters
-            As for `batches`.
+            The seed, the number of fields and the model parameters of a `Family`; see `batches`.
         batch_size : int, optional
-            Fields in a chunk. By default, about 128 MiB of them.
+            The number of fields per chunk. The default is about 128 MiB of fields.
 
         Returns
         -------
         dask.array.Array
-            Its chunks are NumPy arrays, whatever the back end. It needs the `[dask]` extra.
+            The fields. The chunks are NumPy arrays on every back end. This needs the `[dask]` extra.
 
         Examples
         --------
@@ -282,17 +298,17 @@ class Drawer(MapHolder[AnyDomain], Generic[AnyDomain, Parameter]):
 
     @compiling.one_operation(compiling.noise_of_seed)
     def noise(self, seed: Seed, count: int | None = None, *, start: Integer = 0) -> LibraryArray:
-        """The standard normals behind `sample` with the same arguments.
+        """Return the standard normals from which `sample` makes its fields, given the same arguments.
 
         Parameters
         ----------
         seed, count, start
-            As for `sample`.
+            The seed, the number of fields and the index of the first; see `sample`.
 
         Returns
         -------
         array
-            With shape `(noise_size,)` or `(count, noise_size)`.
+            The noise, with shape `(noise_size,)` or `(count, noise_size)`.
 
         Examples
         --------
@@ -313,10 +329,10 @@ class Drawer(MapHolder[AnyDomain], Generic[AnyDomain, Parameter]):
                 xi = ops.empty((stream.count, self.noise_size), dtype)
             return xi[0, :] if count is None else xi
 
-    # The parameters of a family
+    # Keyword parameters of a draw
 
     def _checked_parameters(self, parameters: Mapping[str, object]) -> dict[str, Array]:
-        """An array per parameter, in the family's order."""
+        """Check the keyword arguments of a draw, and return an array for each in the family's order."""
         if parameters:
             raise TypeError(
                 f"{type(self).__name__} got an unexpected keyword argument {next(iter(parameters))!r}: "
@@ -325,11 +341,11 @@ class Drawer(MapHolder[AnyDomain], Generic[AnyDomain, Parameter]):
         return {}
 
     def _map_for(self, parameters: dict[str, Array], leading: Shape) -> FieldMap:
-        """The field map for fields of the shape `leading`, to which the parameters broadcast."""
+        """The field map for a batch with leading shape `leading`, to which the parameters broadcast."""
         return self._map
 
     def _for_batch(self, given: Mapping[str, object], count: int | None) -> tuple[dict[str, Array], Shape]:
-        """The checked parameters, and the leading shape of their fields: `()` or `(count,)`."""
+        """Check the parameters against `count`. Return them and the batch's shape, `()` or `(count,)`."""
         parameters = self._checked_parameters(given)
         counts: Shape = () if count is None else (checks.integer(count, "count"),)
         for name, values in parameters.items():
@@ -340,12 +356,13 @@ class Drawer(MapHolder[AnyDomain], Generic[AnyDomain, Parameter]):
         return parameters, counts
 
     def _for_batches(self, given: Mapping[str, object], count: int | None) -> tuple[dict[str, Array], int]:
+        """Like `_for_batch`, but the number of fields must be known, and is returned as an integer."""
         parameters, counts = self._for_batch(given, count)
         if not counts:
             raise TypeError("count is needed, unless a Family is given an array with an entry for each field")
         return parameters, counts[0]
 
-    # From arguments to sources
+    # Checking seeds and input arrays
 
     def _stream(self, seed: Seed, start: Integer, count: int | None) -> Stream:
         dtype = self._held_map.dtype
@@ -355,7 +372,7 @@ class Drawer(MapHolder[AnyDomain], Generic[AnyDomain, Parameter]):
         )
 
     def _checked_fields(self, x: ArrayLike, name: str = "x") -> Array:
-        """The user's fields, each made flat, so with shape `(..., points)`."""
+        """Check that `x` holds fields, and return them flattened, with shape `(..., points)`."""
         if library(x) == "xarray":
             x = plain_fields(x, self._grid, variables_in(self), name)
         fields, axes = self._checked_input(x, name, name), len(self.shape)
@@ -374,7 +391,7 @@ class Drawer(MapHolder[AnyDomain], Generic[AnyDomain, Parameter]):
         self._ops.check_dtype(self._held_map.dtype)
         return array
 
-    # From sources to results
+    # Applying the field map
 
     def _draw(
         self,
@@ -384,7 +401,7 @@ class Drawer(MapHolder[AnyDomain], Generic[AnyDomain, Parameter]):
         sharding: Sharding | None = None,
         out: Array | None = None,
     ) -> Array:
-        """The source's fields, with that shape in all."""
+        """Apply the field map to the source's normals, and return the result reshaped to `shape`."""
         backend, max_memory, ops = self._resources.backend, self._resources.max_memory, self._ops
         with ops.scope():
             if out is not None:
@@ -405,7 +422,10 @@ class Drawer(MapHolder[AnyDomain], Generic[AnyDomain, Parameter]):
         given: Mapping[str, object],
         product: Callable[[Operator], Operator] | None = None,
     ) -> Array:
-        """The field map, or else a `product` of its operator, applied to each row of the argument `name`."""
+        """Apply the field map to each of the `rows`, which came from the user's argument `name`.
+
+        If `product` is given, `product(A)` is applied instead of `A`, and no mean is added.
+        """
         ops, parameters, leading = self._ops, self._checked_parameters(given), tuple(rows.shape[:-1])
         if parameters:
             shapes = {key: tuple(values.shape) for key, values in parameters.items()}
@@ -428,6 +448,7 @@ class Drawer(MapHolder[AnyDomain], Generic[AnyDomain, Parameter]):
         return self._draw(field_map, source, (*leading, *shape))
 
     def _shards(self) -> int:
+        """The number of parts into which the sampler's `sharding` divides a batch."""
         sharding = self._resources.sharding
         return 1 if sharding is None else self._resources.backend.sharded(sharding).shards()
 
@@ -440,11 +461,11 @@ class Drawer(MapHolder[AnyDomain], Generic[AnyDomain, Parameter]):
 
 
 def _rows_of(parameters: Mapping[str, Array], first: int, stop: int) -> dict[str, Any]:
-    """The parameters of the fields `first .. stop - 1`. A scalar holds for all."""
+    """The parameters of the fields `first` to `stop - 1`. Scalars are shared by all fields."""
     return {name: values[first:stop] if values.ndim else values for name, values in parameters.items()}
 
 
-# What the rest of the package may ask, beyond the public members
+# Accessors that let other modules read private members
 
 
 def default_batch_size(drawer: Drawer[Any, Any]) -> int:

@@ -1,4 +1,8 @@
-"""A family: one plan for a whole box of models, so that each field may have its own parameters."""
+"""`Family`, which draws fields whose model parameters differ from draw to draw.
+
+One plan (the choice of torus and frequencies) is made for all parameters within given bounds. A draw only
+computes the amplitudes for its own parameters. The planning is in `_multiscale.families`.
+"""
 
 from __future__ import annotations
 
@@ -39,30 +43,52 @@ from .sampler import Sampler
 
 
 class Family(Drawer[AnyDomain, ArrayLike]):
-    """Draws exact fields of any model that a function returns within bounds, each with its own parameters.
+    """Draw exact Gaussian random fields, each with its own model parameters.
 
-    For fixed noise, a field is a smooth function of the parameters. In JAX they may be traced, and the family
-    is a pytree.
+    Set-up is done once for all parameters within `bounds`, which suits training data and hierarchical models.
+    For fixed noise, a field is a smooth function of the parameters. JAX can trace and differentiate with
+    respect to them, and the family is a pytree.
 
     Parameters
     ----------
     function : callable
-        From keywords to a model, such as `gf.Matern`. Lengths, angles, variances, Matérn's `nu` and the Hurst
-        exponent may depend on them, and so may anything in a `Spectral` model. It is tried at up to a few
-        hundred points within the bounds.
+        A function that takes the parameters as keyword arguments and returns a model, such as `gf.Matern`.
+        The lengths, angles, variances, Matérn's `nu` and the Hurst exponent may depend on the parameters, as
+        may anything in a `Spectral` model. Set-up calls it at up to a few hundred points within the bounds.
     grid : Grid, Globe or Points
-        Where to draw. On a `Globe` or `Points.on_sphere`, the function must return an `AngularSpectrum`.
+        The locations of the values. On a `Globe` or `Points.on_sphere`, `function` must return an
+        `AngularSpectrum`.
     bounds : mapping
-        From each keyword to its `(low, high)`, both included.
+        The closed interval `(low, high)` of each parameter, by name.
     backend, device, dtype, mean, tol, max_memory, workers
-        As for `Sampler`.
+        The array library, its device, the precision and mean of the fields, the tolerance on the covariance,
+        and the limits on memory and threads; see `Sampler`.
 
     Raises
     ------
     ValueError
-        If the function returns a model that has no family, such as `Custom`, or changes its kind of model.
+        If `function` returns an unsupported model, such as `Custom`, or different kinds of model for
+        different parameters.
     EmbeddingError
         If `tol` cannot be met.
+
+    See Also
+    --------
+    Sampler : Fields of one model. `Family.at` returns such a sampler.
+    Varying : A model whose parameters vary in space within one field.
+
+    Notes
+    -----
+    Most models are written as mixtures of Gaussian covariances, `C(r) ≈ Σ wⱼ exp(-r² / (2 sⱼ²))` with
+    `wⱼ ≥ 0`, where the parameters determine the weights `wⱼ` or the widths `sⱼ`. The narrow Gaussians are
+    drawn by circulant embedding on one torus, and the wide ones as a sum of low-frequency waves. The power at
+    each frequency is a sum of positive numbers, so no eigenvalue can be negative. `report.covariance_error`
+    bounds the error for all parameters within the bounds.
+
+    References
+    ----------
+    - Wood and Chan (1994), Simulation of stationary Gaussian processes in [0, 1]^d, *J. Comput. Graph. Stat.*
+      3.
 
     Examples
     --------
@@ -127,14 +153,14 @@ class Family(Drawer[AnyDomain, ArrayLike]):
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
-        """The `(low, high)` of each parameter."""
+        """The interval `(low, high)` of each parameter, by name."""
         return dict(zip(self._function.names, self._function.bounds))
 
     @compiling.not_compiled
     def at(self, **parameters: ArrayLike) -> Sampler[AnyDomain]:
-        """A sampler of the family's fields at fixed parameters, which can be conditioned on data.
+        """Return a `Sampler` for fixed parameters, for example to condition it on data.
 
-        It uses the family's plan, so a seed or a noise array gives the same fields from both.
+        The sampler reuses the family's plan, so both give the same fields for the same seed or noise.
 
         Parameters
         ----------
@@ -144,8 +170,8 @@ class Family(Drawer[AnyDomain, ArrayLike]):
         Returns
         -------
         Sampler
-            With the family's grid, mean, back end, dtype and limits. Its `model` is what the family's
-            function returns, and its `report` has the variance and error bound of that model.
+            A sampler with the family's grid, mean, back end, dtype and limits. Its `model` is the one for
+            these parameters, and its `report` gives that model's variance and error bound.
 
         Raises
         ------
@@ -167,7 +193,7 @@ class Family(Drawer[AnyDomain, ArrayLike]):
         """
         return FamilySampler(self, parameters)
 
-    # A parameter may be called `x`, so these two take their argument by position only.
+    # A model parameter may be named `x`, so `adjoint` and `covary` take their argument by position only.
 
     @compiling.one_operation(compiling.noise_of_fields)
     def adjoint(self, x: ArrayLike, /, **parameters: ArrayLike) -> LibraryArray:  # type: ignore[override]
@@ -182,11 +208,11 @@ class Family(Drawer[AnyDomain, ArrayLike]):
 
     def _for_batches(self, given: Mapping[str, object], count: int | None) -> tuple[dict[str, Array], int]:
         if "batch_size" in self._function.names:
-            raise ValueError("a parameter called batch_size cannot be told from the argument: rename it")
+            raise ValueError("bounds has a parameter named batch_size, which is reserved: rename it")
         return super()._for_batches(given, count)
 
     def _map_for(self, parameters: dict[str, Array], leading: Shape) -> FieldMap:
-        """The field map with a row of parameters for each field, or one for them all."""
+        """The field map for the given parameter values, with amplitudes per field unless all are scalars."""
         ops, field_map, columns = self._ops, self._map, list(parameters.values())
         if not math.prod(leading):
             return field_map
@@ -234,14 +260,14 @@ class Family(Drawer[AnyDomain, ArrayLike]):
 
 
 class FamilySampler(Sampler[AnyDomain]):
-    """The `Sampler` of `Family.at`, with the family's plan. To move or store it, the family is rebuilt."""
+    """The `Sampler` that `Family.at` returns. Moving or unpickling it rebuilds the family first."""
 
     def __init__(self, family: Family[AnyDomain], parameters: Mapping[str, ArrayLike]) -> None:
         report, ops, grid, resources = family.report, family._ops, family.grid, family._resources
         point, dtype = family._function.point(ops, parameters), family._held_map.dtype
         self._family, self._parameters, self._grid, self._resources = family, point, grid, resources
         self._has_mean, self._is_stored, self._tol = family._has_mean, family._is_stored, family._tol
-        # The function may close over a traced value, which PyTorch's eager mode would hide from torch.func.
+        # The user's function may close over a traced tensor, which `ops.eager()` would hide from torch.func.
         with ops.eager() if ops.traces else contextlib.nullcontext():
             planned = family._map_for({name: np.asarray(x) for name, x in point.items()}, ()).operator
         with resources.setting_up():
@@ -289,5 +315,5 @@ class FamilySampler(Sampler[AnyDomain]):
 
 
 def _evaluated(ops: ArrayOps, field_map: FieldMap) -> FieldMap:
-    """The map with its amplitudes computed. JAX compiles this once for all of a family's models."""
+    """Compute the map's amplitudes in advance. JAX compiles this once for all the models of a family."""
     return field_map.for_all_chunks(ops)

@@ -1,4 +1,8 @@
-"""How a sampler or a family holds its field map, and shows it to JAX and PyTorch."""
+"""Storing a sampler's field map, and exposing it to JAX as a pytree and to PyTorch as parameters.
+
+The *field map* is `ξ ↦ mean + A ξ`, with its arrays on a device. A *sealed* array is shown to JAX as
+integers, so that optimisers skip it. A *live* array is a PyTorch parameter that is read again at each draw.
+"""
 
 from __future__ import annotations
 
@@ -23,25 +27,27 @@ AnyDomain = TypeVar("AnyDomain", bound=Domain, covariant=True)
 
 
 class MapHolder(Placed, Generic[AnyDomain]):
-    """A JAX pytree whose leaves are its field map's arrays, sealed unless they are to be trained.
+    """A JAX pytree whose leaves are the arrays of its field map. All but the trainable ones are sealed.
 
-    A copy that a JAX transform rebuilds has only the field map, the grid and the resources, so that another
-    model compiles nothing anew. Such a copy has no report, which is how it knows.
+    When a JAX transform rebuilds the object, the copy keeps only the field map and the `_static` attributes.
+    It has no model, so changing the model causes no recompilation. Such a copy is recognised by
+    `_report is None`.
     """
 
-    #: Draws use `_map`. This one has sealed arrays if it was rebuilt, and live parameters as they were given.
+    #: The field map as stored, which may hold sealed or live arrays. Draws use `_map`, which resolves both.
     _held_map: FieldMap
     _grid: AnyDomain
-    #: Whether the user stated the mean. Only then may an optimiser change it.
+    #: Whether the user gave a mean. Only then may an optimiser change it.
     _has_mean: bool
     _report: Report | None = None
     _mean = Mean(None)
-    #: Whether the held map has PyTorch parameters, which are read at each draw.
+    #: Whether `_held_map` has live arrays.
     _is_live = False
+    #: A snapshot that detects changes to the PyTorch parameters from which the map was computed.
     _sources = Sources(())
-    #: The map as JAX last took it.
+    #: The cached result of sealing `_held_map` for JAX.
     _sealed_map: FieldMap | None = None
-    #: The attributes that a rebuilt copy keeps beside the map. JAX compiles anew for each value of them.
+    #: The attributes that a rebuilt copy keeps. JAX recompiles whenever one of them changes.
     _static: ClassVar[tuple[str, ...]] = ("_grid", "_resources", "_has_mean", "_is_live")
 
     @property
@@ -56,7 +62,7 @@ class MapHolder(Placed, Generic[AnyDomain]):
 
     @property
     def report(self) -> Report:
-        """The method, torus, error bound and memory of the plan."""
+        """A summary of the plan: its method, torus, covariance error bound and memory use."""
         return self._require_original()
 
     @property
@@ -66,19 +72,22 @@ class MapHolder(Placed, Generic[AnyDomain]):
 
     @property
     def noise_size(self) -> int:
-        """How many independent standard normals lie behind one field."""
+        """The number of independent standard normals from which one field is made."""
         return int(self._held_map.noise_size)
 
     @property
     def mean(self) -> LibraryArray:
-        """The mean of the fields, with their shape."""
+        """The mean, as an array with the shape of one field."""
         ops = self._ops
         with ops.scope():
             field_map = self._map
             return ops.xp.reshape(ops.zeros(field_map.shape, field_map.dtype) + field_map.mean, self.shape)
 
     def _hold(self, field_map: FieldMap, mean: Mean, report: Report, variance: Variance) -> None:
-        """The last step of set-up. `variance` is the fields' own, or their largest if it is not constant."""
+        """Finish set-up: add the mean, check that one field fits in memory, and store the map and report.
+
+        `variance` is that of the fields, or its maximum if it is not constant.
+        """
         resources, whole = self._resources, mean.put_in(field_map, self._grid, self._ops)
         if self._has_mean and not self._is_stored:
             mean.check_resolution(whole, variance, self._ops)
@@ -92,17 +101,23 @@ class MapHolder(Placed, Generic[AnyDomain]):
     def _hold_map(
         self, field_map: FieldMap, live: Sequence[LibraryArray], copied: Sequence[LibraryArray] = ()
     ) -> None:
-        """`live` are the map's parameters that `_with_live_values` reads. It has a snapshot of `copied`."""
+        """Store the field map, and record which PyTorch parameters it depends on.
+
+        `live` are the parameters that each draw reads again. `copied` are tensors of which the map holds a
+        copy, which goes stale if they change.
+        """
         computed = [x for x in arrays(field_map) if is_traced(x) and all(x is not own for own in live)]
         self._held_map, self._is_live = field_map, bool(live)
         self._sources = Sources([*computed, *copied], live)
         self._handle = self._resources.backend.handle_for(self, field_map.dtype, (*live, *computed))
 
     def _with_live_values(self, field_map: FieldMap) -> FieldMap:
+        """The field map with the current values of its live parameters."""
         return Mean(field_map.mean).put_in(field_map, self._grid, self._ops)
 
     @property
     def _map(self) -> FieldMap:
+        """The field map, ready to draw from."""
         if self._report is None and self.backend != "torch":
             if not self._ops.traces:
                 raise TypeError("a sampler can pass through JAX transforms only with backend='jax'")
@@ -112,6 +127,7 @@ class MapHolder(Placed, Generic[AnyDomain]):
         return self._with_live_values(self._held_map) if self._is_live else self._held_map
 
     def _require_original(self) -> Report:
+        """Return the report. Raises if this is a copy that a JAX transform rebuilt."""
         if self._report is None:
             raise ValueError(
                 "this sampler was rebuilt by a JAX transform, which keeps only what draws need: use the "

@@ -1,4 +1,7 @@
-"""A conditional sampler's kriging means and variances: on the grid, at any points, and from draws."""
+"""The kriging mean and variance of a `ConditionalSampler`: on the grid, at points, or by Monte Carlo.
+
+This file checks arguments and caches results. The computations are in `_data.conditioning`.
+"""
 
 from __future__ import annotations
 
@@ -52,13 +55,17 @@ class Estimate(NamedTuple):
 
 
 class KrigedMaps(Posterior[AnyDomain]):
-    """Only `estimate_variance` always needs the set-up for draws."""
+    """The prediction half of `ConditionalSampler`.
+
+    The set-up for draws may be deferred, and only `estimate_variance` always triggers it.
+    """
 
     @property
     def mean(self) -> LibraryArray:
         """The conditional mean on the grid, which is the kriging prediction.
 
-        A batch of values gives one for each row. It is computed on first use, and each use gives a new copy.
+        A batch of values gives one map per row. The mean is computed on first use, and each access returns a
+        new copy.
         """
         shape = (*self._batch_shape, *self.shape)
 
@@ -69,37 +76,37 @@ class KrigedMaps(Posterior[AnyDomain]):
             noiseless = replace(cast(Conditioned, self._map), is_noiseless=True)
             return self._draw(noiseless, Stream.of(0, math.prod(self._batch_shape), noiseless.dtype), shape)
 
-        return self._kept("mean", compute)
+        return self._cached("mean", compute)
 
     @property
     def variance(self) -> LibraryArray:
-        """The conditional variance on the grid, which is the kriging variance.
+        """The exact conditional variance on the grid, which is the kriging variance.
 
-        It is exact, and is computed on first use. Each use gives a new copy. Where there are too many data
-        for that, it raises `ValueError`: use `estimate_variance`.
+        The variance is computed on first use, and each access returns a new copy. If there are too many data,
+        this raises `ValueError`; use `estimate_variance` then.
         """
         self._require_original()
-        return self._kept(
+        return self._cached(
             "variance",
             lambda: self._on_device(variance_on_grid(self._kriging, self._progress).reshape(self.shape)),
         )
 
     @compiling.not_compiled
     def estimate_variance(self, seed: Seed = None, count: int = 32) -> Estimate:
-        """The conditional variance on the grid, estimated from draws. It serves any number of data.
+        """Estimate the conditional variance on the grid from random draws, for any number of data.
 
         Parameters
         ----------
         seed
-            As for `sample`.
+            The source of randomness; see `sample`.
         count : int
-            How many fields to draw, at least 2. The standard error is at most `sqrt(2 / count)` of the
-            variance, and with many data far less.
+            The number of fields to draw, at least 2. The relative standard error is at most
+            `sqrt(2 / count)`, and far smaller where data are dense.
 
         Returns
         -------
         variance, standard_error : arrays with the shape of a field
-            On the sampler's device. Both are 0 where an exact datum lies.
+            The estimate and its standard error, on the sampler's device. Both are 0 at exact data.
 
         Examples
         --------
@@ -130,22 +137,23 @@ class KrigedMaps(Posterior[AnyDomain]):
     def predict(
         self, points: ArrayLike | Points, *, drift: ArrayLike | None = None, mean: ArrayLike | None = None
     ) -> Prediction:
-        """The conditional mean and variance at any points: the kriging prediction and its variance.
+        """Compute the kriging prediction and its variance at any points.
 
         Parameters
         ----------
         points : (n, d) array, or Points
-            In the grid's coordinates, on the grid or off it.
+            The locations, in the grid's coordinates. They need not be grid points.
         drift : (n, q) array, optional
-            The drift at those points. It is needed if the sampler was conditioned with one.
+            The drift functions at the points. They are required if the sampler was conditioned with a drift.
         mean : float or array, optional
-            The prior's mean at those points. It is needed where its array does not cover them.
+            The prior mean at the points. It is required if the prior's mean is an array that does not cover
+            them.
 
         Returns
         -------
         mean, variance : arrays of shape (n,), or (n, p) for `p` variables
-            On the sampler's device. They are the field's, with its nugget and without measurement error.
-            A batch of values gives `mean` a leading axis; the variance does not depend on them.
+            The conditional mean and variance of the field, on the sampler's device. The variance includes any
+            nugget, but no measurement error. A batch of values adds a leading axis to `mean` only.
 
         Examples
         --------
@@ -169,21 +177,22 @@ class KrigedMaps(Posterior[AnyDomain]):
 
     @property
     def _is_deferred(self) -> bool:
+        """Whether the set-up for draws has yet to be done."""
         return "_held_map" not in vars(self)
 
     @property
     def _prior_mean(self) -> np.ndarray:
-        """In float64 on the host."""
+        """The prior's mean, as a float64 NumPy array."""
         return to_numpy((self._data.field_map if self._is_deferred else self._map).mean).astype(float)
 
     @functools.cached_property
     def _maps(self) -> dict[str, Array]:
         return {}
 
-    def _kept(self, name: str, compute: Callable[[], Array]) -> Array:
-        """A copy of the map, which is computed once. The caller may then change or donate it."""
+    def _cached(self, name: str, compute: Callable[[], Array]) -> Array:
+        """Compute the map `name` once, and return a copy that the caller may modify or donate to `jit`."""
         if self._is_live or (not self._is_deferred and any(map(is_traced, arrays(self._map)))):
-            return compute()  # neither may be kept
+            return compute()  # a result that is traced or depends on PyTorch parameters cannot be cached
         with self._resources.setting_up():
             if name not in self._maps:
                 self._maps[name] = compute()

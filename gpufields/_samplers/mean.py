@@ -1,4 +1,8 @@
-"""The `mean` argument."""
+"""Checking the `mean` argument of a sampler, and adding it to the field map `ξ ↦ mean + A ξ`.
+
+A mean is *traced* if JAX or autograd is following it, and *live* if it is a PyTorch parameter, which is read
+again at each draw.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -29,18 +33,18 @@ from .._support.arrays import (
 from .._support.arrays.ops import ArrayOps
 from .._support.arrays.parameters import is_live
 
-#: As in `Report.variance`: one number, one per variable, or `None` if it is not known.
+#: The variance of the fields: one number, one per variable, or `None` if it is not known.
 Variance: TypeAlias = float | tuple[float, ...] | None
-#: The gap between floating-point numbers at the mean may be at most this share of the standard deviation.
+#: The largest allowed spacing of floating-point numbers near the mean, in standard deviations of the field.
 #: Rounding then adds less than 1e-5 of the variance.
 _MAX_RELATIVE_SPACING = 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class Mean:
-    """The user's mean, checked."""
+    """A checked `mean` argument."""
 
-    #: A plain number, or an array of any shape. It is `None` once a field map holds the only copy.
+    #: The mean as a float or an array. `None` means that the field map holds the only copy.
     given: LibraryArray | None
 
     @classmethod
@@ -49,21 +53,23 @@ class Mean:
     ) -> Self:
         if library(mean) == "xarray":
             mean = plain_fields(mean, grid, variables, "mean")
-            mean = mean.reshape(mean.shape[mean.shape[: -grid.ndim].count(1) :])  # as a raster's one band
+            # Drop leading axes of length 1, such as the band axis of a raster.
+            mean = mean.reshape(mean.shape[mean.shape[: -grid.ndim].count(1) :])
         values = as_real_array(in_variable_order(mean, variables, "mean"), "mean")
         if is_traced(values):
             ops.require_tracing("the mean", values)
-        elif is_live(values) and not ops.follows(values):  # a frozen parameter
+        elif is_live(values) and not ops.follows(values):  # a PyTorch parameter that needs no gradient
             values = to_numpy(values)
         if not is_abstract(values):
             _check_values(ops.detached(values) if is_traced(values) else values, ops, dtype)
         return cls(values if values.shape or is_traced(values) or is_live(values) else float(values))
 
     def kept(self) -> Self:
-        """What a sampler holds on to. Later changes to the caller's array must not reach it."""
+        """The form that a sampler stores. A plain array is dropped, as the caller might later change it."""
         return self if is_live(self.given) or isinstance(self.given, float) else replace(self, given=None)
 
     def put_in(self, field_map: FieldMap, grid: Domain, ops: ArrayOps) -> FieldMap:
+        """Return the field map with this mean, as a scalar or broadcast to the full shape of a field."""
         assert self.given is not None
         dtype, variables = field_map.dtype, field_map.variables
         if not np.ndim(self.given):
@@ -83,7 +89,7 @@ class Mean:
         return replace(field_map, mean=trend)
 
     def check_resolution(self, field_map: FieldMap, variance: Variance, ops: ArrayOps) -> None:
-        """Raise if adding the mean would round the fields away. `field_map` holds it at full size."""
+        """Raise if adding the mean would round away the fields. `field_map` is the result of `put_in`."""
         if isinstance(self.given, float):
             check_resolution(self.given, variance, field_map.dtype, "mean")
         elif not is_abstract(mean := ops.detached(field_map.mean)):
@@ -92,12 +98,14 @@ class Mean:
             check_resolution(largest, variance, field_map.dtype, "mean")
 
     def as_argument(self, field_map: FieldMap, grid: Domain) -> float | LibraryArray:
+        """A `mean` argument that would reproduce this mean in a new sampler."""
         if self.given is not None:
             return self.given
         held = field_map.mean
         return namespace(held).reshape(held, (*field_map.variables, *grid.shape)) if np.ndim(held) else held
 
     def described(self, field_map: FieldMap) -> float | list[float] | str:
+        """The mean for a file's attributes: a number, one per variable, or else a hash of the array."""
         if isinstance(self.given, float):
             return self.given
         if field_map.variables and np.ndim(field_map.mean):
@@ -108,7 +116,7 @@ class Mean:
 
 
 def check_resolution(offset: float | np.ndarray, variance: Variance, dtype: Precision, name: str) -> None:
-    """Raise if numbers near `offset` are too far apart for fields of that variance. Both are per variable."""
+    """Raise if floats near `offset` are too coarse for fields of that variance. Both may be per variable."""
     for size, own_variance in np.broadcast(np.abs(offset), 0.0 if variance is None else variance):
         spacing, deviation = np.spacing(np.dtype(dtype).type(size)), math.sqrt(own_variance)
         if size and 0 < _MAX_RELATIVE_SPACING * deviation < spacing:
@@ -121,7 +129,10 @@ def check_resolution(offset: float | np.ndarray, variance: Variance, dtype: Prec
 
 
 def picklable(mean: float | LibraryArray | None) -> float | LibraryArray | None:
-    """A PyTorch parameter stays itself, so that a module's copy follows its own copy of the parameter."""
+    """The mean in a form that can be pickled.
+
+    A PyTorch parameter is kept as it is, so that a copied module's sampler reads the copied parameter.
+    """
     if mean is None or isinstance(mean, float) or (is_live(mean) and mean.is_leaf):
         return mean
     if is_traced(mean):

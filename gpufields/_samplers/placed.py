@@ -1,4 +1,7 @@
-"""What samplers, families and unbounded fields all share: a place to work, and a way to move elsewhere."""
+"""`Placed`, the base class of all samplers: a back end, a device, resource limits, and the method `to`.
+
+A sampler is moved or unpickled by calling its constructor again, with the result of `_arguments`.
+"""
 
 from __future__ import annotations
 
@@ -22,52 +25,54 @@ from .._support.arrays.ops import ArrayOps
 from .._support.arrays.tree import PyTree
 from .._support.machine import threads
 
-#: The keywords of a constructor.
+#: The keyword arguments of a constructor.
 Arguments: TypeAlias = dict[str, Any]
-#: What decides fields beside the grid and the seed, as values that any file format can hold.
+#: The settings that determine the fields, apart from the grid and the seed, to be written as file attributes.
 Provenance: TypeAlias = dict[str, object]
 _P = TypeVar("_P", bound="Placed")
 
 
 @dataclass(frozen=True)
 class Resources:
-    """Where a sampler works, and within what limits. None of it changes the fields."""
+    """A sampler's back end and its limits on memory and threads. None of these changes the fields."""
 
     backend: Backend
     max_memory: int | None
     sharding: Sharding | None
-    #: JAX compares resources to decide whether to compile again. Where threads matter, the back end has them.
+    #: Excluded from comparison, since JAX would recompile when it changes. A back end that needs it has a
+    #: copy.
     workers: int | None = field(compare=False)
 
     @classmethod
     def checked(
         cls, backend: object, device: object, max_memory: object, workers: object, sharding: Sharding | None
     ) -> Self:
-        most_threads = None if workers is None else checks.size(workers, "workers")
+        max_threads = None if workers is None else checks.size(workers, "workers")
         limit = None if max_memory is None else checks.byte_count(max_memory, "max_memory", at_least=1)
-        resolved = _backends.resolve(backend, device, most_threads)
+        resolved = _backends.resolve(backend, device, max_threads)
         if sharding is not None:
-            resolved.sharded(sharding).shards()  # raises for one that it cannot use
-        return cls(resolved, limit, sharding, most_threads)
+            resolved.sharded(sharding).shards()  # raises if the back end cannot use this sharding
+        return cls(resolved, limit, sharding, max_threads)
 
     @contextlib.contextmanager
     def setting_up(self) -> Iterator[None]:
-        """Work on the device, with bounded threads, and at once even under `jit`."""
+        """A context for set-up: on the device, with limited threads, and eager even under `jit`."""
         ops = self.backend.ops
         with ops.scope(), ops.eager(), threads.limited(self.workers):
             yield
 
 
 class Placed(PyTree):
-    """A source of fields on one device."""
+    """An object that draws fields on one device."""
 
     _resources: Resources
     _tol: float
-    #: From `Backend.handle_for`.
+    #: The object that represents this sampler in `torch.compile`, or `None` on other back ends.
     _handle: Any = None
-    #: Whether it was unpickled. What an earlier release stored must open, even if it would be refused now.
+    #: Whether this sampler was unpickled. Some checks are then skipped, so that older pickles still load.
     _is_stored = False
-    #: For names that other kinds of sampler have, separated by blanks: what to do here instead.
+    #: Advice for users who ask for a member that only other kinds of sampler have. Each key lists such
+    #: members, separated by spaces, and its value goes into the error message.
     _remedies: ClassVar[dict[str, str]] = {}
 
     @property
@@ -87,17 +92,19 @@ class Placed(PyTree):
     def to(
         self, backend: BackendLike | None = None, device: Device | None = None, dtype: DType | None = None
     ) -> Self:
-        """A sampler of the same fields, on another back end or device, or in another precision.
+        """Return a sampler of the same fields on another back end or device, or in another precision.
 
         Parameters
         ----------
         backend, device, dtype : optional
-            As for `Sampler`. What is left out stays; but another back end starts from its own default device.
+            The new settings; see `Sampler`. Those that are omitted stay the same, except that a new back end
+            uses its own default device.
 
         Returns
         -------
-        Of the same class
-            It is set up anew, unless its plan is cached there. This one is left as it is.
+        sampler
+            A new object of the same class. Set-up is repeated, unless the plan is already cached for that
+            device.
 
         Examples
         --------
@@ -119,12 +126,15 @@ class Placed(PyTree):
     # For subclasses to define or extend
 
     def _arguments(self) -> Arguments:
-        """Those that make it again. They are small, and outlast any change of the operators' layout."""
+        """The constructor arguments that rebuild this sampler.
+
+        Pickles store these rather than the plan, because they are small and do not depend on the release.
+        """
         limits = {"max_memory": self._resources.max_memory, "workers": self._resources.workers}
         return {"dtype": self.dtype.name} | limits | self._resources.backend.arguments()
 
     def _provenance(self) -> Provenance:
-        """A subclass adds the model and the mean. Entries of `None` are left out of files."""
+        """The file attributes. Subclasses add the model and the mean, and entries of `None` are omitted."""
         report = self.report
         return {
             "method": report.method,
@@ -142,34 +152,34 @@ class Placed(PyTree):
 
     @property
     def _placement(self) -> str:
-        """The last arguments in a `repr`."""
+        """The back end and dtype, as the end of a `repr`."""
         return f"backend={self.backend!r}, dtype={self.dtype.name!r}"
 
-    if not TYPE_CHECKING:  # a type checker would take any name to exist
+    if not TYPE_CHECKING:  # a type checker would otherwise accept every attribute name
 
         def __getattr__(self, name: str) -> object:
             remedy = next((text for names, text in self._remedies.items() if name in names.split()), None)
             if remedy is None:
-                return object.__getattribute__(self, name)  # for its usual error
+                return object.__getattribute__(self, name)  # raises the usual AttributeError
             raise LackingError(f"{type(self).__name__} has no {name}: {remedy}")
 
 
 def with_imported_backend(arguments: Arguments) -> Arguments:
-    """A pickle holds an array-API namespace by its name."""
+    """Import the back end if it is an array-API namespace, which `_arguments` gives by its module's name."""
     if arguments["backend"] in BACKENDS:
         return arguments
     return arguments | {"backend": importlib.import_module(arguments["backend"])}
 
 
 def restored(kind: type[_P], arguments: Arguments) -> _P:
-    """A sampler of that class, from the arguments in its pickle."""
+    """Rebuild a sampler of class `kind` from the arguments in its pickle."""
     sampler = kind.__new__(kind)
     sampler._is_stored = True
     kind.__init__(sampler, **with_imported_backend(arguments))
     return sampler
 
 
-# What the rest of the package may ask, beyond the public members
+# Accessors that let other modules read private members
 
 
 def arguments_of(sampler: Placed) -> Arguments:

@@ -1,4 +1,8 @@
-"""How a conditional sampler holds its field map and draws from it, for one set of values or a batch."""
+"""The drawing half of `ConditionalSampler`.
+
+Its *field map* turns noise into an unconditional field and adds the kriged residual at the data. The values
+may be a batch of data sets, one per row, and each row then gives one field.
+"""
 
 from __future__ import annotations
 
@@ -30,14 +34,14 @@ from .data import Data
 from .drawing import Drawer
 from .holding import AnyDomain
 
-#: Stream `n` of a seed is the seed XOR `n` times this, which is 2**64 over the golden ratio.
+#: A posterior draws from its seed XOR `noise_stream * _STREAM_STRIDE`. This is 2**64 over the golden ratio.
 _STREAM_STRIDE = 0x9E3779B97F4A7C15
-#: For a batch of values, each field's row in it travels through `Drawer` as a parameter of this name.
+#: The name of a hidden `Drawer` parameter that gives each field's row in a batch of values.
 _ROWS = "rows of values"
 
 
 class Posterior(Drawer[AnyDomain, Never]):
-    """Where `Kriging` has deferred the set-up for draws, the first use of `_held_map` does it."""
+    """A `Drawer` of conditional fields. If `Kriging.is_deferred`, the field map is built on first use."""
 
     _progress = _is_plain = False
     _static = (*Drawer._static, "_shape", "_dtype", "_batch_shape")  # noqa: SLF001
@@ -50,7 +54,8 @@ class Posterior(Drawer[AnyDomain, Never]):
         self._model, self._grid, self._shape, self._dtype = prior.model, prior.grid, prior.shape, prior.dtype
         self._resources, self._has_mean, given_mean = data.prior_settings
         self._batch_shape, self._report = data.batch_shape, prior.report
-        #: Whether the maps may be computed on the host, as no library follows the values or the mean.
+        #: True if neither the values nor the mean is traced or a PyTorch parameter. The kriging mean may then
+        #: be computed in NumPy.
         self._is_plain = not any(is_traced(x) or is_live(x) for x in (*data.values, given_mean))
         if self._kriging.is_deferred and self._is_plain:
             with self._resources.setting_up():
@@ -69,6 +74,7 @@ class Posterior(Drawer[AnyDomain, Never]):
         return self._new_map()
 
     def _new_map(self) -> Conditioned:
+        """Finish the set-up for draws if it was deferred, and build the field map for these values."""
         with self._resources.setting_up():
             _ = self._kriging.blank
         with self._ops.scope(), threads.limited(self._resources.workers), self._ticking():
@@ -88,7 +94,7 @@ class Posterior(Drawer[AnyDomain, Never]):
 
     @functools.cached_property
     def report(self) -> Report:
-        """The method, torus, error bound and memory of the plan."""
+        """A summary of the plan: its method, torus, covariance error bound and memory use."""
         self._require_original()
         held = self._held_map
         return replace(
@@ -99,7 +105,7 @@ class Posterior(Drawer[AnyDomain, Never]):
             work_memory=held.work_bytes(self._resources.backend, Stream.of(0, 1, held.dtype)),
         )
 
-    # A batch of values
+    # Batches of values
 
     def _checked_parameters(self, parameters: Mapping[str, object]) -> dict[str, Array]:
         super()._checked_parameters({name: x for name, x in parameters.items() if name != _ROWS})
@@ -132,13 +138,16 @@ class Posterior(Drawer[AnyDomain, Never]):
         given: Mapping[str, object],
         product: Callable[[Operator], Operator] | None = None,
     ) -> Array:
-        """A product does not depend on the values, so it does not broadcast against their rows."""
+        """`adjoint` and `covary` do not depend on the values, so they ignore a batch and use its row 0."""
         return super()._applied(rows, name, {**given, _ROWS: 0} if product else given, product)
 
     # Drawing
 
     def _stream(self, seed: Seed, start: Integer, count: int | None) -> Stream:
-        """With the prior's noise, a posterior given part of the prior's field would return all of it."""
+        """A stream of normals that is independent of the prior's stream for the same seed.
+
+        Otherwise, conditioning on part of a prior field and drawing with its seed would return that field.
+        """
         stream = super()._stream(seed, start, count)
         mask = Stream.of(self._held_map.noise_stream * _STREAM_STRIDE % 2**64, 1, stream.dtype).state
         return replace(stream, state=stream.state ^ mask)
@@ -160,6 +169,7 @@ class Posterior(Drawer[AnyDomain, Never]):
         return result
 
     def _ticking(self) -> contextlib.AbstractContextManager[object]:
+        """A context that shows the solver's steps in a progress bar, if the user asked for one."""
         return ticking("solver", self._progress and not self._ops.traces)
 
     def _on_device(self, x: Array) -> Array:

@@ -1,4 +1,8 @@
-"""The sampler: a model and a grid, planned once and then drawn from."""
+"""`Sampler`, which plans a circulant embedding once and then draws from it, and the shortcut `sample`.
+
+A *plan* is a factorisation `C = A Aᵀ` of the covariance matrix, and the *torus* is the periodic grid in which
+a circulant embedding places the user's grid. The planner finds `A`, and the base classes apply it.
+"""
 
 from __future__ import annotations
 
@@ -38,55 +42,92 @@ from .placed import Arguments, Provenance, Resources
 
 
 class Sampler(BaseSampler[AnyDomain]):
-    """Draws Gaussian random fields of a model on a grid.
+    """Draw exact Gaussian random fields with a given covariance, by circulant embedding.
+
+    The constructor factorises the covariance matrix once, which is called the *plan*. `sample` then draws any
+    number of independent fields. On a grid of `n` points, each usually takes `O(n log n)` operations.
 
     Parameters
     ----------
     model : Model or Fit
-        The covariance of the fields. A `Fit` also gives the default for `mean`.
+        The covariance of the fields. A `Fit` also supplies the default for `mean`.
     grid : Domain
-        Where to draw them: a `Grid`, `Points` or a `Globe`. Only a `Grid` takes a `torus` and all methods.
+        The locations of the values: a `Grid`, `Points` or a `Globe`. The argument `torus` and most of the
+        methods apply only to a `Grid`.
     method : str
-        `"auto"` takes the cheapest exact one of `"standard"`, `"cutoff"`, `"intrinsic"`, `"split"`,
-        `"tilted"`, `"layered"`, `"kronecker"`, `"composite"` and `"cholesky"`. There is also `"approximate"`.
+        The algorithm. `"auto"` chooses the cheapest that is exact among `"standard"`, `"cutoff"`,
+        `"intrinsic"`, `"split"`, `"tilted"`, `"layered"`, `"kronecker"`, `"composite"` and `"cholesky"`.
+        `"approximate"` sets negative eigenvalues to 0, and is never chosen automatically.
     backend : {"numpy", "cupy", "jax", "torch", "auto"} or array-API namespace
-        `"auto"` is CuPy on a working GPU, else JAX with an accelerator, else NumPy.
+        The array library that draws and holds the fields. `"auto"` chooses CuPy if it has a working GPU, then
+        JAX if it has an accelerator, and otherwise NumPy.
     device : optional
-        A device of the back end, or its index. By default, the current one.
+        A device of the back end, or its index. The default is the current device.
     dtype : {"float32", "float64"}, optional
-        By default, the back end's own default float. Set-up is float64 either way.
+        The precision of the fields. The default is the back end's default float. Set-up always uses float64.
     mean : float or array, optional
-        A constant, or a trend that broadcasts to a field's shape. `p` variables also take a constant each.
-        By default it is 0, and conditioning refuses data that contradict that.
+        A constant, or a trend that broadcasts to the shape of a field. A model of `p` variables also accepts
+        `p` constants. If no mean is given it is 0, and conditioning refuses data that are implausibly far
+        from 0.
     tol : float
         The largest covariance error that counts as exact, relative to the variance.
-    torus, max_torus : int or sequence of int, optional
-        Pin the embedding's shape, or bound the search for it.
+    torus : int or sequence of int, optional
+        The shape of the periodic grid in which the grid is embedded. By default it is searched for.
+    max_torus : int or sequence of int, optional
+        The largest shape that this search may try.
     padding : {"values", "zeros"}
-        What the standard and approximate embeddings hold beyond the grid's lags.
+        Whether the standard and approximate embeddings continue the covariance at lags that do not occur in
+        the grid, or fill those lags with zeros.
     rescale : {"variance", "least_error", "none"}, optional
-        For `"approximate"`; by default the variance is kept.
+        How `"approximate"` scales the remaining eigenvalues. The default preserves the variance.
     stationary : bool
-        If False, `"auto"` may reproduce only the variogram of a stationary model.
+        If False, `"auto"` may choose an intrinsic embedding for a stationary model. Its fields have the
+        model's variogram, but not its covariance.
     radius : float, optional
-        Pins `r` of `"intrinsic"`, in grid diagonals.
+        The cut-off radius of `"intrinsic"`, in grid diagonals. By default it is searched for.
     max_memory : int or str, optional
-        Bytes of work space for set-up and draws, beside the result, such as `"2G"`. It never changes the
-        fields.
+        A limit in bytes, such as `"2G"`, on the work space for set-up and draws. The result does not count
+        towards it, and it never changes the fields.
     workers : int, optional
-        The most threads for work on the host, BLAS included. By default, one for each core that the
-        process may use, and no more than `OMP_NUM_THREADS`.
+        The maximum number of threads on the host, including those of BLAS. The default is one per core that
+        the process may use, up to `OMP_NUM_THREADS`.
     sharding : jax.sharding.NamedSharding, optional
-        How to spread batches over JAX devices.
+        The distribution of batches of fields over JAX devices.
 
     Raises
     ------
     EmbeddingError
         If no exact plan is found.
     BackendUnavailableError
-        If a back end that is asked for by name cannot run.
+        If the back end that was named cannot run.
     MemoryError
-        Before allocating, if set-up or one field cannot fit.
+        If set-up or a single field would not fit in memory. This is checked before allocating.
+
+    See Also
+    --------
+    Family : Fields whose model parameters differ from draw to draw.
+    Unbounded : Windows of a field on an infinite grid.
+    ConditionalSampler : Fields that honour data, as returned by `condition`.
+
+    Notes
+    -----
+    The covariance matrix of a stationary field on a grid is block Toeplitz. It is embedded in the block
+    circulant matrix of a larger periodic grid, the *torus*, whose eigenvalues `λ` are the discrete Fourier
+    transform of the covariance. If none is negative, then with the unitary Fourier matrix `F` and white noise
+    `ξ`, the field `mean + F⁻¹ diag(√λ) F ξ` has exactly the model's covariance on the original grid.
+
+    Long-range or smooth models can give negative eigenvalues on any torus of practical size. The cut-off and
+    intrinsic methods then modify the covariance beyond the grid's diagonal, and the split method draws the
+    long-range part separately. Every method computes `mean + A ξ` for some matrix `A`, and
+    `report.covariance_error` bounds the difference between `A Aᵀ` and the model's covariance.
+
+    References
+    ----------
+    - Wood and Chan (1994), Simulation of stationary Gaussian processes in [0, 1]^d, *J. Comput. Graph. Stat.*
+      3.
+    - Stein (2002), Fast and exact simulation of fractional Brownian surfaces, *J. Comput. Graph. Stat.* 11.
+    - Gneiting, Ševčíková, Percival, Schlather and Jiang (2006), Fast and exact simulation of large Gaussian
+      lattice systems in R², *J. Comput. Graph. Stat.* 15.
 
     Examples
     --------
@@ -96,7 +137,7 @@ class Sampler(BaseSampler[AnyDomain]):
     ((3, 64, 48), True)
     """
 
-    #: The latest set-up for conditioning, which `Data` keeps here.
+    #: The most recent kriging set-up, cached by `Data.kriging` for new values at the same locations.
     _kriging: Kriging | None = None
     _remedies: ClassVar[dict[str, str]] = {
         "variance": "it is report.variance, or at most that if Varying; condition() gives a map of it",
@@ -158,20 +199,25 @@ class Sampler(BaseSampler[AnyDomain]):
     def sample_dependent(
         self, seed: Seed = None, count: int | None = None, *, start: Integer = 0
     ) -> LibraryArray:
-        """Draw all the fields that fit side by side on one torus, for the price of one.
+        """Draw several correlated fields from each torus, for the cost of one.
 
-        Each has the sampler's law, but they are **not independent** of each other: these are the cluster
-        samples of Gneiting et al. Window 0 is the field that `sample` gives.
+        The torus is divided into as many non-overlapping windows of the grid's shape as fit. Each window has
+        the sampler's distribution, but the windows are **not independent**: they are the cluster samples of
+        Gneiting et al. (2006). Window 0 is the field that `sample` returns.
 
         Parameters
         ----------
-        seed, count, start
-            As for `sample`, counting tori.
+        seed : optional
+            The source of randomness; see `sample`.
+        count : int, optional
+            The number of independent tori. If it is given, the result has a leading axis of that length.
+        start : int
+            The index of the first torus in the seed's sequence.
 
         Returns
         -------
         array
-            With shape `(windows, *grid.shape)` or `(count, windows, *grid.shape)`.
+            The fields, with shape `(windows, *grid.shape)` or `(count, windows, *grid.shape)`.
 
         Examples
         --------
@@ -210,7 +256,7 @@ class Sampler(BaseSampler[AnyDomain]):
 
 
 class SamplerOptions(TypedDict, total=False):
-    """The keywords of `Sampler`."""
+    """The keyword arguments of `Sampler`, for type checkers."""
 
     method: Method
     backend: BackendLike
@@ -238,21 +284,29 @@ def sample(
     start: Integer = 0,
     **options: Unpack[SamplerOptions],
 ) -> LibraryArray:
-    """Draw fields in one call. Plans are cached, so a repeated call is cheap.
+    """Draw Gaussian random fields in one call: `Sampler(model, grid, **options).sample(seed, count)`.
+
+    The factorisation of the covariance is cached, so repeating the call with another seed is cheap.
 
     Parameters
     ----------
-    model, grid
-        As for `Sampler`.
-    seed, count, start
-        As for `Sampler.sample`.
+    model : Model or Fit
+        The covariance of the fields.
+    grid : Domain
+        The locations of the values: a `Grid`, `Points` or a `Globe`.
+    seed : optional
+        An integer, a JAX key or a generator; see `Sampler.sample`. `None` gives new fields at each call.
+    count : int, optional
+        The number of fields. If it is given, the result has a leading axis of that length.
+    start : int
+        The index of the first field in the seed's sequence.
     **options
-        The keywords of `Sampler`.
+        Any keyword arguments of `Sampler`, such as `backend`, `dtype` and `mean`.
 
     Returns
     -------
     array
-        With shape `grid.shape` or `(count, *grid.shape)`.
+        The fields, with shape `grid.shape` or `(count, *grid.shape)`.
 
     Examples
     --------

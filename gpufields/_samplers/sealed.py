@@ -1,4 +1,8 @@
-"""A sampler's arrays as JAX's transforms see them: as integers, which optimisers and casts leave alone."""
+"""Protecting a sampler's arrays from optimisers when it is part of a JAX pytree.
+
+Optimisers and mixed-precision casts act on every floating-point leaf, which would corrupt the covariance.
+*Sealing* an array reinterprets its bits as integers, which they leave alone; *opening* reverses that.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -13,7 +17,7 @@ from .._support.arrays.tree import Children, PyTree, Structure, map_arrays
 
 @dataclass(frozen=True, eq=False)
 class Sealed(PyTree):
-    """A copy of an array's bits. Donating it deletes nothing that samplers share."""
+    """A sealed copy of an array. As it is a copy, donating it to `jit` frees nothing that samplers share."""
 
     bits: LibraryArray
     dtype: np.dtype
@@ -24,6 +28,7 @@ class Sealed(PyTree):
         return len(self.shape)
 
     def opened(self) -> LibraryArray:
+        """The original array. Raises if the leaf was cast or reshaped in the meantime."""
         expected, found = (_as_integer(self.dtype), self.shape), (self.bits.dtype, self.bits.shape)
         if found != expected:
             raise TypeError(
@@ -42,7 +47,7 @@ class Sealed(PyTree):
 
 
 def seal(x: LibraryArray) -> Any:
-    """Seal a concrete array. A traced one stays open, so that gradients pass through it."""
+    """Seal a concrete JAX array. A traced array is returned unchanged, so that gradients pass through it."""
     if not _is_concrete(x):
         return x
     with jax_in_float64():
@@ -55,26 +60,26 @@ def unseal(x: Any) -> LibraryArray:
 
 
 def sealed(field_map: FieldMap, trains_mean: bool) -> FieldMap:
-    """The map with its concrete arrays sealed."""
+    """Seal the map's concrete arrays, except for the mean if `trains_mean`."""
     if not trains_mean:
         return map_arrays(seal, field_map)
     return replace(map_arrays(seal, replace(field_map, mean=None)), mean=field_map.mean)
 
 
 def with_own_mean(field_map: FieldMap) -> FieldMap:
-    """The map with a copy of its mean, which the caller may donate."""
+    """Copy the map's mean, so that the caller can donate it to `jit` without freeing the original."""
     with jax_in_float64():
         return replace(field_map, mean=field_map.mean.copy()) if _is_concrete(field_map.mean) else field_map
 
 
 def opened(field_map: FieldMap) -> FieldMap:
-    """The inverse of `sealed`. A mean that was cast returns to the dtype of the fields."""
+    """Undo `sealed`. If the mean was cast to another dtype, it is cast back to that of the fields."""
     field_map = map_arrays(unseal, field_map)
     return replace(field_map, mean=field_map.mean.astype(field_map.dtype))
 
 
 def _is_concrete(x: object) -> bool:
-    """JAX also rebuilds trees from placeholders, such as shapes and axis numbers."""
+    """Whether `x` is a JAX array with data, not a tracer or a placeholder such as a shape or an axis."""
     return library(x) == "jax" and not is_traced(x) and hasattr(x, "is_deleted")
 
 

@@ -1,4 +1,9 @@
-"""One exact field on the whole lattice, of which any window can be drawn by itself."""
+"""`Unbounded`, a stationary field on an infinite grid, any window of which can be drawn on its own.
+
+The noise is a function of position, and the field is its convolution with short kernels on a *pyramid* of
+ever coarser grids. A window needs noise only within a margin around it, the *halo*. Large windows are drawn
+in pieces, called *tiles*. The algorithm is in `_multiscale.unbounded`.
+"""
 
 from __future__ import annotations
 
@@ -41,9 +46,10 @@ _MAX_AXES = 3
 
 
 class Unbounded(Placed):
-    """A stationary field on the whole lattice. A seed and an index name one; `window` draws any part of it.
+    """A stationary Gaussian random field on an infinite grid, drawn one window at a time.
 
-    Windows agree to round-off wherever they overlap, whatever their shapes, order, back end or machine.
+    A seed and an index identify one realisation, and `window` draws any box of it. Overlapping windows agree
+    to round-off, whatever their shapes and order, and on any back end or machine.
 
     Parameters
     ----------
@@ -51,20 +57,39 @@ class Unbounded(Placed):
         `Exponential`, `Gaussian`, `Matern`, `PoweredExponential`, `Cauchy`, `Nugget`, a compactly supported
         model of short range, or a sum of them.
     spacing : float or sequence of float
-        One for each of 1 to 3 axes. Cell `i` lies at `i * spacing`.
+        The grid spacing along each of 1 to 3 axes. Cell `i` lies at `i * spacing`.
     backend, device, dtype, tol, workers
-        As for `Sampler`.
+        The array library, its device, the precision of the fields, the tolerance on the covariance, and the
+        limit on threads; see `Sampler`.
     mean : float
-        Added to every cell.
+        The constant mean of the field.
     max_memory : int or str, optional
-        Bytes of work space beside the result. A larger window is made in tiles.
+        A limit in bytes on the work space, not counting the result. A window that needs more is drawn in
+        tiles.
 
     Raises
     ------
     ValueError
-        For a model of another kind.
+        If the model is not one of those listed.
     EmbeddingError
-        If the model needs too wide a halo, or `tol` cannot be met.
+        If the model needs too wide a margin of noise around each window, or `tol` cannot be met.
+
+    See Also
+    --------
+    Sampler : Fields on a finite domain, which can also be conditioned on data.
+
+    Notes
+    -----
+    The covariance is written as a mixture of Gaussians, `C(r) ≈ Σ wⱼ exp(-r² / (2 sⱼ²))`. The narrow
+    Gaussians are drawn as white noise convolved with a short kernel, the square root of their spectrum. The
+    wide ones are a Gaussian blur of a field on a coarser grid, which is drawn in the same way. The noise
+    comes from a counter-based generator that is keyed by position, so every window sees the same noise.
+    `report.covariance_error` bounds the error of the covariance between any two cells.
+
+    References
+    ----------
+    - Salmon, Moraes, Dror and Shaw (2011), Parallel random numbers: as easy as 1, 2, 3, *Proceedings of
+      SC11*.
 
     Examples
     --------
@@ -80,7 +105,7 @@ class Unbounded(Placed):
         "sample batches batch_shape sample_dependent": "draw with window(seed, corner, shape, index), or to_dask",
         "noise noise_size from_noise adjoint covary shape variables condition condition_on_raster "
         "condition_on_linear density predict with_values variance estimate_variance": (
-            "it is infinite; make a Sampler of its model on grid(corner, shape), which has the same law"
+            "it is infinite; make a Sampler of its model on grid(corner, shape), for the same distribution"
         ),
     }
 
@@ -110,14 +135,14 @@ class Unbounded(Placed):
         check_model(self._model, self.ndim, self._dtype)
         self._key = "unbounded", self._model, self._spacing, self._tol
         with resources.setting_up():
-            self._design: UnboundedPlan = CACHE.get(
+            self._plan: UnboundedPlan = CACHE.get(
                 Key(self._key, HOST.identity),
                 build=partial(plan_unbounded, self._model, self._spacing, self._tol),
                 size=lambda found: found.bytes,
             )
         if not self._is_stored:
-            check_resolution(self._mean, self._design.variance, self._dtype, "mean")
-        self._tile_shape((1,) * self.ndim)  # raises if max_memory cannot hold a halo
+            check_resolution(self._mean, self._plan.variance, self._dtype, "mean")
+        self._tile_shape((1,) * self.ndim)  # raises if max_memory is too small for even one cell
         self._handle = resources.backend.handle_for(self, self._dtype, ())
 
     @property
@@ -132,7 +157,7 @@ class Unbounded(Placed):
 
     @property
     def tol(self) -> float:
-        """With the model and the spacing, it decides the fields."""
+        """The tolerance on the covariance. Changing it changes the field that a seed gives."""
         return self._tol
 
     @property
@@ -152,8 +177,8 @@ class Unbounded(Placed):
 
     @property
     def report(self) -> Report:
-        """The levels, an error bound for any two cells, and the work of the smallest window."""
-        found = self._design
+        """A summary of the plan: its levels, covariance error bound, and the work space for one cell."""
+        found = self._plan
         return Report(
             method="pyramid",
             covariance_error=found.error,
@@ -166,12 +191,12 @@ class Unbounded(Placed):
         )
 
     def grid(self, corner: IntegerPerAxis, shape: IntegerPerAxis) -> Grid:
-        """The coordinates of a window, for statistics, plots and labels.
+        """Return the `Grid` that a window covers, for statistics, plots and labelled output.
 
         Parameters
         ----------
-        corner, shape
-            As for `window`.
+        corner, shape : int or sequence of int
+            The index of the window's first cell, and its number of cells along each axis.
 
         Returns
         -------
@@ -197,27 +222,29 @@ class Unbounded(Placed):
         *,
         out: Array | None = None,
     ) -> LibraryArray:
-        """Draw a box of one field.
+        """Draw a rectangular window of one realisation.
 
         Parameters
         ----------
         seed
-            As for `Sampler.sample`. `None` or a `Generator` gives another field at each call.
+            The source of randomness; see `Sampler.sample`. `None` or a `Generator` gives a different
+            realisation at each call, so their windows do not match.
         corner : int or sequence of int
-            The box's first cell, within 2**40 of the origin.
+            The index of the window's first cell, within 2**40 of the origin.
         shape : int or sequence of int
-            Its cells along each axis.
+            The number of cells along each axis.
         index : int
-            Which of the seed's independent fields.
+            The number of the realisation. Different indices give independent fields.
         sharding : jax.sharding.NamedSharding, optional
-            How to split the box's axes over devices and hosts. Each draws its own part, with no collectives.
+            The division of the window's axes among devices and hosts. Each draws its part without
+            communicating.
         out : array, optional
-            As for `Sampler.sample`.
+            An array to fill and return; see `Sampler.sample`.
 
         Returns
         -------
         array
-            On the device, with that shape.
+            The values, on the device and with shape `shape`.
 
         Examples
         --------
@@ -243,15 +270,15 @@ class Unbounded(Placed):
                 size = math.prod(block) * itemsize(self._dtype)
                 ops.memory.require(size, f"a window of shape {sides}", "draw it in parts, as to_dask does")
             with self._resources.setting_up():
-                tile = windows.tile_of(backend, self._design, self._key, self._tile_shape(block), self._dtype)
+                tile = windows.tile_of(backend, self._plan, self._key, self._tile_shape(block), self._dtype)
             window = windows.Window(tile, state, block)
             corners = itertools.product(*(range(c, c + n, side) for c, n, side in zip(first, sides, block)))
-            places = np.array([windows.tile_offsets(self._design, window, each) for each in corners])
+            offsets = np.array([windows.tile_offsets(self._plan, window, each) for each in corners])
             if sharding is None:
-                field = windows.draw(backend, window, places[0], out)
+                field = windows.draw(backend, window, offsets[0], out)
             else:
-                places = places.reshape(*counts, *places.shape[1:])
-                field = backend.sharded(sharding).draw_blocks(windows.draw, window, places)
+                offsets = offsets.reshape(*counts, *offsets.shape[1:])
+                field = backend.sharded(sharding).draw_blocks(windows.draw, window, offsets)
             if self._mean:
                 field += self._mean
             return field
@@ -265,19 +292,19 @@ class Unbounded(Placed):
         corner: IntegerPerAxis = 0,
         index: int = 0,
     ) -> LibraryArray:
-        """A window whose chunks are drawn when and where they are needed, and need nothing from each other.
+        """Return a window as a lazy Dask array, whose chunks are drawn independently by the workers.
 
         Parameters
         ----------
         seed, shape, corner, index
-            As for `window`.
+            The seed, the window's shape and first cell, and the number of the realisation; see `window`.
         chunks : optional
-            As Dask takes them, such as `(4096, 4096)`.
+            The chunk shape in any form that Dask accepts, such as `(4096, 4096)`.
 
         Returns
         -------
         dask.array.Array
-            Its chunks are NumPy arrays, whatever the back end. It needs the `[dask]` extra.
+            The window. The chunks are NumPy arrays on every back end. This needs the `[dask]` extra.
 
         Examples
         --------
@@ -311,7 +338,7 @@ class Unbounded(Placed):
 
     def _tile_shape(self, shape: Shape) -> Shape:
         resources = self._resources
-        return windows.tile_shape(resources.backend, self._design, shape, self._dtype, resources.max_memory)
+        return windows.tile_shape(resources.backend, self._plan, shape, self._dtype, resources.max_memory)
 
     def _provenance(self) -> Provenance:
         own = {"model": repr(self._model), "spacing": list(self._spacing), "mean": self._mean}
@@ -322,7 +349,7 @@ class Unbounded(Placed):
         return own | super()._arguments()
 
     def _flattened(self) -> tuple[Children, Structure]:
-        """To JAX it is a constant, since its arrays depend on the shape of each window."""
+        """Present this object to JAX as a constant without leaves, since its arrays depend on the window."""
         return (), (self,)
 
     @classmethod
@@ -347,5 +374,5 @@ def _checked_spacing(spacing: Any) -> tuple[float, ...]:
 def _checked_index(index: object) -> int:
     number = checks.integer(index, "index")
     if number >= 2**64:
-        raise ValueError("index must be below 2**64")
+        raise ValueError(f"index must be below 2**64, got {number}")
     return number

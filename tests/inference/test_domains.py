@@ -104,8 +104,8 @@ def test_the_likelihood_of_a_fit_with_a_drift(data):
     assert found.value == pytest.approx(law.logpdf(values[~np.isnan(values)]))
     for model, options, message in (
         (fit, {"drift": drift[..., 0]}, "the fit's 2 function"),
-        (fit, {"drift": drift, "mean": 0}, "no mean"),
-        (fit.model, {"drift": drift}, "needs a Fit"),
+        (fit, {"drift": drift, "mean": 0}, "mean is unset"),
+        (fit.model, {"drift": drift}, "only if model is a Fit"),
     ):
         with pytest.raises(ValueError, match=message):
             gf.log_likelihood(model, where, values, **options)

@@ -138,6 +138,6 @@ def test_refusals_of_a_familys_parameters():
     assert family.covary([1, 0, 0, 0], x=2.0, batch_size=1.0) == pytest.approx(np.exp(-np.arange(4) / 2))
     with pytest.raises(ValueError, match=r"leading axes of x, \(2,\); got .*\(3,\)"):
         family.covary(np.ones((2, 4)), x=1.0, batch_size=np.ones(3))
-    with pytest.raises(ValueError, match="called batch_size"):
+    with pytest.raises(ValueError, match="named batch_size"):
         family.batches(0, 4, x=1.0)
     assert not hasattr(family, "condition")

@@ -34,8 +34,8 @@ class Supplied(Backend):
 def weights_of(world, corner, shape):
     """For the last cell of that tile, and each level: the names of lines and columns, and the weights."""
     probe = Supplied()
-    tile = windows.tile_of(probe, world._design, world._key, shape, "float64")
-    offsets = windows.tile_offsets(world._design, windows.Window(tile, None, shape), corner)[0]
+    tile = windows.tile_of(probe, world._plan, world._key, shape, "float64")
+    offsets = windows.tile_offsets(world._plan, windows.Window(tile, None, shape), corner)[0]
     tile = windows.replace(tile, offsets=offsets)
 
     def last_cell(noises):

@@ -1,4 +1,6 @@
-"""From data towards a model. `observations` reads them, and `variograms` and `spectra` summarise them.
+"""Inference from data to a covariance model.
 
-`likelihood` chooses among the routes `exact`, `circulant` and `stochastic`.
+`dataset` checks the data, and `variograms`, `spectra` and `angular_spectra` summarise them. `likelihood`
+evaluates a model, with `traced` for its derivatives, and `fitting` estimates its parameters. `lognormal`
+finds the Gaussian model that underlies a lognormal field.
 """

@@ -1,8 +1,9 @@
-"""The spherical harmonic coefficients of fields on a whole globe.
+"""The angular power spectrum of fields on a whole globe, by spherical harmonic analysis.
 
-An FFT gives each order's Fourier coefficient on each ring. As a function of the colatitude θ, that is a sum
-of `cos(k θ)` for even orders and of `sin(k θ)` for odd ones, with `k <= lmax`. It is fitted at the globe's
-latitudes and evaluated at Gaussian ones, where quadrature against the Legendre functions is exact.
+An FFT along each circle of latitude (*ring*) gives the Fourier coefficient of each order. As a function of
+the colatitude θ, that is a sum of `cos(k θ)` for even orders and of `sin(k θ)` for odd ones, with
+`k <= lmax`. The sum is fitted at the globe's latitudes and evaluated at Gauss-Legendre latitudes, where
+quadrature against the Legendre functions is exact.
 """
 
 import math
@@ -23,17 +24,17 @@ from ..._support.arrays.rows import slabs
 from ..._support.arrays.tree import arrays
 from ..._support.machine.cache import CACHE, Key
 
-#: The latitudes resolve a degree if the fit up to that degree has at most this condition number.
+#: `lmax` is lowered until the least-squares fit in latitude has at most this condition number.
 _MAX_CONDITION = 100
-#: The values of the fields that are transformed at once.
+#: The number of field values that are transformed at once.
 _VALUES_AT_ONCE = 2**24
-#: The matrices from the globe's rings to the weighted Gaussian ones, for even and for odd orders; and the
-#: Legendre transform to those rings.
+#: A pair: the matrices that resample from the globe's rings to the Gauss-Legendre rings and apply the
+#: quadrature weights, for even and odd orders; and the Legendre transform from coefficients to those rings.
 _Analysis = tuple[Array, Operator]
 
 
 def power_by_degree(ops: ArrayOps, fields: Array, globe: Globe) -> LibraryArray:
-    """For each field of a batch, the mean square of its coefficients at each degree that is resolved."""
+    """The mean squared harmonic coefficient per degree, with shape `(fields, lmax + 1)`."""
     xp, dtype, meridians = ops.xp, precision_of(fields), _meridians(globe)
     with ops.eager():
         resampling, legendre = CACHE.get(
@@ -57,7 +58,7 @@ def power_by_degree(ops: ArrayOps, fields: Array, globe: Globe) -> LibraryArray:
 
 
 def _meridians(globe: Globe) -> int:
-    """The number of distinct meridians. Raises unless the globe is whole."""
+    """The number of distinct meridians. Raises unless the grid covers the whole sphere."""
     (meridians, stride), latitudes = circle_of(globe), np.sort(globe.latitudes)
     to_pole = 90 - min(latitudes[-1], -latitudes[0])
     if abs(stride) != 1 or meridians > globe.shape[0] or to_pole > 1.01 * np.diff(latitudes).max(initial=0):
@@ -69,6 +70,7 @@ def _meridians(globe: Globe) -> int:
 
 
 def _analysis(ops: ArrayOps, globe: Globe, dtype: Precision) -> _Analysis:
+    """Build the transforms, up to the highest degree that the globe's grid resolves."""
     colatitudes, meridians = 90 - globe.latitudes, _meridians(globe)
     distinct = np.unique(globe.latitudes)
     lmax = min((meridians - 1) // 2, len(distinct) - 1, int((abs(distinct) < 90).sum()))
@@ -83,5 +85,6 @@ def _analysis(ops: ArrayOps, globe: Globe, dtype: Precision) -> _Analysis:
 
 
 def _waves(colatitudes: np.ndarray, lmax: int) -> tuple[np.ndarray, np.ndarray]:
+    """The matrices `cos(k θ)` for `k = 0..lmax` and `sin(k θ)` for `k = 1..lmax`, with θ in degrees."""
     phases = np.outer(colatitudes, np.arange(lmax + 1))
     return cosdg(phases), sindg(phases[:, 1:])

@@ -1,4 +1,8 @@
-"""The arguments `where` and `values` of variograms, likelihoods and fits, checked and on the host."""
+"""Checking the arguments `where` and `values` of variograms, likelihoods and fits.
+
+The data are either a list of points, with values of shape `(k,)` or `(k, p)` for `p` variables, or a *raster*
+on a domain, with shape `domain.shape` or `(p, *domain.shape)` and NaN in its gaps.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -21,12 +25,12 @@ from ..observations.observations import Observations
 from ..observations.places import Places
 from ..observations.values import as_values, in_grid_layout
 
-#: The box around scattered data is divided into about this many cells along each axis.
+#: Solvers measure positions in cells. For scattered data, this number of cells about spans each axis.
 _CELLS_PER_AXIS = 2**16
 
 
 class _Scattered(Domain):
-    """Cartesian positions in any number of dimensions, whose axes may have very different units."""
+    """The domain of scattered data: Cartesian positions in any dimension, with any units per axis."""
 
     def __init__(self, positions: np.ndarray, sphere_radius: float | None) -> None:
         self.positions, self.sphere_radius, extent = positions, sphere_radius, np.ptp(positions, axis=0)
@@ -42,6 +46,8 @@ class _Scattered(Domain):
 
 
 class _ScatteredLocator(Locator):
+    """Converts scattered positions to cells."""
+
     domain: _Scattered
 
     @property
@@ -54,14 +60,15 @@ class _ScatteredLocator(Locator):
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """Data at some points of a domain. The arrays have the user's shape, and `values` has NaN for gaps."""
+    """Checked data, as NumPy arrays in the user's layout. `values` has NaN where nothing was measured."""
 
     domain: Domain
     values: np.ndarray
     error_variance: np.ndarray
-    #: The user's drift functions, along one more axis.
+    #: The drift functions, with shape `(*values.shape, q)`.
     drift: np.ndarray
-    #: The axis of `values` that lists several variables: 1 for a list of points, and 0 on any other domain.
+    #: The axis of `values` for the variables: 1 for a list of points, 0 for a raster, or `None` if there is
+    #: only one variable.
     variable_axis: int | None = None
 
     @property
@@ -69,12 +76,12 @@ class Dataset:
         return 1 if self.variable_axis is None else self.values.shape[self.variable_axis]
 
     def by_variable(self, x: np.ndarray) -> np.ndarray:
-        """An array with the shape of `values`, as a row per variable and a column per point of the domain."""
+        """Reshape an array with the shape of `values` to `(variables, points)`."""
         return np.moveaxis(x, self.variable_axis or 0, 0).reshape(self.n_variables, -1)
 
     @property
     def grid(self) -> Grid | None:
-        """The domain if it is a grid, where no location repeats and FFTs can be used."""
+        """The domain if it is a `Grid`, or else `None`. A grid allows FFTs and has no repeated points."""
         return self.domain if isinstance(self.domain, Grid) else None
 
     @cached_property
@@ -83,7 +90,7 @@ class Dataset:
 
     @cached_property
     def index(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each known value, its variable and the flat index of its point."""
+        """The variable and the flat point index of each known value."""
         flat = np.flatnonzero(self.is_known)
         if self.variable_axis == 1:
             return flat % self.n_variables, flat // self.n_variables
@@ -91,43 +98,44 @@ class Dataset:
 
     @cached_property
     def observations(self) -> Observations:
-        """The data as the solvers take them, with a row for each known value."""
+        """The data in the form that the solvers take, with one row per known value."""
         variable, point = self.index
         places = Places.of(self.domain.locator.cells_of(point), variable if self.n_variables > 1 else 0)
         return Observations(places, self.error_variance[self.is_known], self.drift[self.is_known], self._name)
 
     def _name(self, rows: np.ndarray) -> str:
+        """Describe those rows of `observations` for an error message, by the user's own indices."""
         index = np.argwhere(self.is_known)[rows]
         is_list = self.values.ndim == 1 or self.variable_axis == 1
         return name_rows(np.unique(index[:, 0])) if is_list else listed("cell", index)
 
     @property
     def positions(self) -> np.ndarray:
-        """A row for each known value. On a grid they count from its first point."""
+        """The position of each known value. On a grid, positions are relative to the first grid point."""
         return self.observations.places.cells * self.domain.locator.cell_size
 
     @cached_property
     def extent(self) -> np.ndarray:
-        """The sides of the box around the data."""
+        """The side lengths of the data's bounding box."""
         has_data = self.by_variable(self.is_known).any(axis=0)
         return self.domain.locator.extent(np.reshape(has_data, self.domain.shape))
 
     @property
     def diameter(self) -> float:
-        """The diagonal of that box. Raises if it is 0."""
+        """The diagonal of the data's bounding box. Raises if it is 0."""
         if not self.extent.any():
             raise ValueError("where has only one distinct point, so there are no distances")
         return math.hypot(*self.extent)
 
     def trend(self, coefficients: np.ndarray) -> np.ndarray:
-        """`drift @ coefficients` at each known value. Each variable has a column of coefficients."""
+        """`drift @ coefficients` at each known value. `coefficients` has one column per variable."""
         if (count := self.drift.shape[-1]) != len(coefficients):
             raise ValueError(f"drift must have the fit's {len(coefficients)} function(s), got {count}")
         of_data = coefficients.reshape(count, self.n_variables).T[self.index[0]]
         return np.asarray((self.observations.drift * of_data).sum(axis=1))
 
     def without_repeats(self) -> Self:
-        """Keep the first of the exact data at each location, such as a pole. Raises unless they agree."""
+        """Drop exact data that repeat a location, as at a globe's pole. Raises if their values differ."""
         if self.grid:
             return self
         data, values = self.observations, self.values[self.is_known]
@@ -146,9 +154,10 @@ def read_dataset(
     error_variance: object = 0.0,
     drift: object = None,
 ) -> Dataset:
-    """Check the arguments, and that the `model` for these data suits their coordinates.
+    """Check the arguments, including that `model` suits the coordinates, and return them as a `Dataset`.
 
-    Without a model, one more axis in `values` means several variables.
+    Each variable needs at least `min_count` data. Without a model, an extra axis in `values` means that there
+    are several variables.
     """
     if model and has_several_lengths(model):
         if getattr(where, "sphere_radius", None):
@@ -175,12 +184,12 @@ def read_dataset(
 
 
 def _variable_axis(where: object) -> int:
-    """The axis of the values that lists several variables, as in `condition` and `condition_on_raster`."""
+    """The axis of `values` for the variables, as in `condition` and `condition_on_raster`."""
     return 0 if _is_raster(where) else 1
 
 
 def in_layout(x: Any, where: Any, variables: Variables, name: str) -> Any:
-    """An argument with its labelled axes, and any one number per variable, laid out as the values are."""
+    """Arrange the argument `name` to broadcast against the values, resolving labels and variable order."""
     if not _is_raster(where):
         x = in_variable_order(x, variables, name)
         is_per_point = variables and name != "values" and np.ndim(x) == 1 and len(x) != len(variables)
@@ -192,7 +201,7 @@ def in_layout(x: Any, where: Any, variables: Variables, name: str) -> Any:
 
 
 def per_datum(given: object, name: str, values: np.ndarray) -> np.ndarray:
-    """The argument "mean" or "error_variance", checked at the data and broadcast to the values' shape."""
+    """Check the argument "mean" or "error_variance" at the data, and broadcast it to the values' shape."""
     x, is_variance = checks.host_array(given, name), name == "error_variance"
     checks.broadcasts(x.shape, values.shape, name)
     if (is_bad := ~np.isfinite(x) | (is_variance & (x < 0))).any() and (is_bad & ~np.isnan(values)).any():
@@ -201,14 +210,14 @@ def per_datum(given: object, name: str, values: np.ndarray) -> np.ndarray:
 
 
 def spread(rows: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """An array like `values`, with those rows in place of the known ones, and NaN in the gaps."""
+    """An array shaped like `values`, with `rows` in place of the known values and NaN in the gaps."""
     filled = np.full(values.shape, np.nan)
     filled[~np.isnan(values)] = rows
     return filled
 
 
 def _is_raster(where: object) -> bool:
-    """Whether `where` is a domain whose values may have gaps, unlike a list of points."""
+    """Whether `where` is a domain with axes of its own, rather than a list of points."""
     return isinstance(where, Domain) and where.dims != (POINT,)
 
 
@@ -221,7 +230,7 @@ def _check_raster(where: Domain, values: np.ndarray, variables: Variables) -> No
 
 
 def _listed_data(where: object, values: np.ndarray, drift: object, variables: Variables) -> tuple[Any, ...]:
-    """The checked positions, values and drift for a list of points."""
+    """Check a list of points, and return its positions, values and drift functions."""
     points = where.positions if isinstance(where, Domain) else checks.host_array(where, "where")
     points = points[:, None] if points.ndim == 1 else points
     if points.ndim != 2 or not points.shape[1]:

@@ -1,4 +1,7 @@
-"""The part of a `Fit` that stands in for the arguments `model` and `mean`."""
+"""The base class of `Fit`, which lets samplers accept a fit in place of `model` and `mean`.
+
+It is separate so that `likelihood`, which the fitting code imports, can use it too.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +17,7 @@ class FittedModel:
     """A covariance model, and the mean `mean + drift @ coefficients`."""
 
     model: Model
-    #: A float, or an array with one for each variable.
+    #: The constant mean: a float, or an array with one entry per variable.
     mean: Any
     coefficients: np.ndarray
 
@@ -22,9 +25,9 @@ class FittedModel:
 def model_and_mean(
     model: object, mean: ArrayLike | None, has_drift: bool = False, ndim: int = 0
 ) -> tuple[Model, ArrayLike | None]:
-    """Check the argument `model`. If it is a `Fit`, the fitted mean replaces a `mean` of `None`.
+    """Check the argument `model`, and return the model and the mean. A `Fit` supplies a missing mean.
 
-    The means of several variables get `ndim` more axes, for those of a field.
+    The fitted means of several variables get `ndim` trailing axes, so that they broadcast against a field.
     """
     if not isinstance(model, FittedModel):
         return checked_model(model), mean

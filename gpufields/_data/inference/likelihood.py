@@ -1,4 +1,8 @@
-"""The log-likelihood of data under a model: a thin layer on the solvers."""
+"""`log_likelihood`, the Gaussian log-density of data under a covariance model.
+
+This file checks the arguments and chooses a solver: FFT, dense Cholesky or conjugate gradients. An input is
+*traced* if JAX or PyTorch is differentiating or compiling it; the computation then stays in that library.
+"""
 
 from __future__ import annotations
 
@@ -54,7 +58,7 @@ from .traced import (
     traced_in_spectrum,
 )
 
-#: The likelihood of up to this many data on a grid is always exact. Their dense factor takes a second or two.
+#: Up to this number of data on a grid always use the exact dense factorisation, which takes a second or two.
 _ALWAYS_DENSE = 5000
 
 
@@ -73,35 +77,55 @@ def log_likelihood(
     error_variance: ArrayLike | None = None,
     drift: ArrayLike | None = None,
 ) -> LogLikelihood:
-    """The logarithm of the data's Gaussian density. It is computed in float64.
+    """Compute the Gaussian log-likelihood of data under a covariance model, in float64.
 
     Parameters
     ----------
     model : Model or Fit
-        Stationary. In JAX and PyTorch, its parameters, `values`, `mean` and `error_variance` may be traced.
+        A stationary model. JAX and PyTorch can differentiate the result with respect to its parameters, and
+        to `values`, `mean` and `error_variance`.
     where : (k, d) array or Domain
-        Where the data are: at a list of points, or on a `Grid`, a `Globe` or any other domain.
+        The locations of the data: an array of points, or a `Grid`, a `Globe` or any other domain.
     values : array
-        One for each point; or with the domain's shape, and NaN for gaps. For `p` variables the shape is
-        `(k, p)` or `(p, *domain.shape)`, with NaN where one was not measured.
+        The data: one value per point, or an array of the domain's shape with NaN in its gaps. For `p`
+        variables the shape is `(k, p)` or `(p, *domain.shape)`, with NaN where one was not measured.
     mean : float or array, optional
-        The field's mean, which broadcasts to `values` or has a number per variable. By default it is that of
-        a `Fit`, or else 0; values whose average is over 4 standard deviations from that 0 are refused.
+        The mean of the field, which broadcasts to `values` or has one number per variable. The default is the
+        mean of a `Fit`, or else 0. With that default of 0, values whose average is more than 4 standard
+        deviations away are refused.
     error_variance : float or array, optional
-        The variance of measurement error, with the same shapes as `mean`. By default it is the one that a
-        `Fit` estimated, or else 0.
+        The variance of the measurement error, with the same shapes as `mean`. The default is the estimate in
+        a `Fit`, or else 0.
     drift : array, optional
-        For a `Fit` with a drift: its functions at these data, as they were given to `fit`.
+        If `model` is a `Fit` with a drift, the drift functions at these data, in the layout that `fit` takes.
         The mean is then `fit.mean + drift @ fit.coefficients`.
 
     Returns
     -------
     value : float
-        Or a scalar of JAX or PyTorch, if anything is traced.
+        The log-likelihood. It is a JAX or PyTorch scalar if any input is traced.
     standard_error : float
-        0 where the value is exact: on a complete periodic grid, for up to 5,000 data on any other grid, and
-        for up to 46,000 elsewhere. Beyond that a small part of the value is estimated, and nothing may be
-        traced. The same holds for fewer data if their dense matrix does not fit in memory.
+        The Monte Carlo standard error of `value`, or 0 if that is exact.
+
+    See Also
+    --------
+    fit : Maximise the likelihood over the model's parameters.
+    Density : The density of whole fields, for repeated evaluation under one model.
+
+    Notes
+    -----
+    For `n` data with residuals `r = values - mean` and covariance matrix `K`, including the error variances,
+    the log-likelihood is `-(rᵀ K⁻¹ r + log det K + n log 2π) / 2`.
+
+    The value is exact on a complete periodic grid, by FFT. It is also exact for up to 5,000 data on any other
+    grid, and up to 46,000 elsewhere, by a dense Cholesky factorisation if that fits in memory. Otherwise
+    `K⁻¹ r` comes from conjugate gradients. `log det K` is then that of Vecchia's approximation, plus a
+    correction that is estimated by stochastic Lanczos quadrature, and no input may be traced.
+
+    References
+    ----------
+    - Vecchia (1988), Estimation and model identification for continuous spatial processes, *J. R. Stat. Soc.
+      B* 50.
 
     Examples
     --------
@@ -112,7 +136,7 @@ def log_likelihood(
     """
     coefficients = getattr(model, "coefficients", None)
     if drift is not None and (coefficients is None or mean is not None):
-        raise ValueError("drift needs a Fit as model, and no mean: or else add its effect to mean yourself")
+        raise ValueError("drift applies only if model is a Fit and mean is unset: otherwise add it to mean")
     if error_variance is None:
         is_fitted = "error_variance" in getattr(model, "standard_errors", ())
         error_variance = cast(Any, model).error_variance if is_fitted else 0.0
@@ -172,6 +196,7 @@ def log_likelihood(
 
 
 def _check_zero_means(model: Model, data: Dataset, spectra: list[np.ndarray]) -> None:
+    """Raise if the average of any variable is implausibly far from the default mean of 0."""
     arrays = map(data.by_variable, (data.values, data.error_variance, data.is_known))
     for variable, (values, errors, is_known) in enumerate(zip(*arrays)):
         first = Places.of(data.domain.locator.cells_of(np.zeros(1, int)), variable)
@@ -183,7 +208,7 @@ def _check_zero_means(model: Model, data: Dataset, spectra: list[np.ndarray]) ->
 
 
 def _solver_kind(ops: ArrayOps, data: Dataset, errors: Array) -> str:
-    """The solver to use. Raises if it cannot be used."""
+    """Choose "circulant", "dense" or "iterative". Raises if traced inputs would need the last."""
     count, always_dense = int(data.is_known.sum()), _ALWAYS_DENSE if data.grid else MAX_DENSE
     is_uniform = math.prod(errors.shape) == 1 or not (is_traced(errors) or np.ptp(to_numpy(errors)))
     is_whole_torus = all(data.domain.locator.periods) and count == data.values.size
@@ -210,7 +235,11 @@ def _solver_kind(ops: ArrayOps, data: Dataset, errors: Array) -> str:
 
 
 def _estimated(model: Model, domain: Domain, dataset: Dataset, residuals: np.ndarray) -> LogLikelihood:
-    """By conjugate gradients. Products are by FFT for one variable on a grid, else by a sampler's plan."""
+    """The log-likelihood by conjugate gradients, with a stochastic estimate of the determinant.
+
+    Products with the covariance matrix use the FFT for one variable on a grid, and otherwise the operator
+    that a `Sampler` would draw with.
+    """
     covariance = DataCovariance.of_model(model, dataset.domain)
     data = replace(dataset.observations, drift=np.zeros((len(residuals), 0)))
     basis = Basis.at(data.drift, data.places.variable, dataset.n_variables, has_constant=False)
@@ -233,7 +262,10 @@ def _estimated(model: Model, domain: Domain, dataset: Dataset, residuals: np.nda
 def _checked(
     ops: ArrayOps, model: Model, where: Any, given: dict[str, Any], drift: object
 ) -> tuple[Dataset, list[LibraryArray]]:
-    """The data, with 0 for what a transform hides; and the values, the mean and the errors."""
+    """Return the checked data, and the arrays `[values, mean, error_variance]` in the library of `ops`.
+
+    Arrays whose values a JAX transform hides are replaced by zeros in the `Dataset`.
+    """
     arrays = [as_values(ops, x, name) for name, x in given.items()]
     seen = [visible(ops, x) for x in arrays]
     values, mean, errors = (np.zeros(x.shape) if copy is None else copy for x, copy in zip(arrays, seen))

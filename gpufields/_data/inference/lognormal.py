@@ -1,4 +1,8 @@
-"""The Gaussian model under a lognormal field: `log(1 + C / mean²)`, if that is a covariance."""
+"""Finding the Gaussian field whose exponential has a given mean and covariance `C`.
+
+Its covariance must be `log(1 + C / mean²)`. That function is not always positive definite, so it is checked
+on the user's grid.
+"""
 
 import math
 from dataclasses import dataclass
@@ -18,12 +22,13 @@ from ..._operators.operator import Steps
 from ..._planner.assembly import field_map_and_report
 from ..._support.arrays.host import HOST
 
+#: The advice that ends the error messages.
 _REMEDY = "Lower the target's variance or raise mean, add a Nugget, or take a rougher target"
 
 
 @dataclass(frozen=True)
 class LogCovariance:
-    """The function of a `Custom` model."""
+    """The covariance function `log(1 + C(h) / mean²)`, as a picklable callable for a `Custom` model."""
 
     target: Model
     mean: float
@@ -34,7 +39,7 @@ class LogCovariance:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LogSpectrum:
-    """The function of a `Spectral` model, which holds on one grid."""
+    """The Gaussian field's tabulated spectrum, as the callable of a `Spectral` model for one grid only."""
 
     grid: Grid
     power: np.ndarray
@@ -50,6 +55,7 @@ class LogSpectrum:
 
 
 def gaussian_model(target: Model, grid: Grid, mean: float) -> Model:
+    """The model of `log X`, where the lognormal field `X` has the covariance `target` and that mean."""
     if all(grid.periodic):
         return _on_torus(target, grid, mean)
     if any(grid.periodic):
@@ -69,17 +75,18 @@ def gaussian_model(target: Model, grid: Grid, mean: float) -> Model:
 
 
 def _on_torus(target: Model, grid: Grid, mean: float) -> Model:
+    """The Gaussian model on a periodic grid, whose spectrum is the FFT of `log(1 + C / mean²)`."""
     problem = _problem(target, grid)
-    law, _ = field_map_and_report(problem, target)
-    _require_one_variable(len(law.variables))
-    spike = np.zeros((1, *law.shape))
+    field_map, _ = field_map_and_report(problem, target)
+    _require_one_variable(len(field_map.variables))
+    spike = np.zeros((1, *field_map.shape))
     spike.flat[0] = 1
-    relative = np.asarray(law.operator.covary(Steps(HOST), spike)).reshape(grid.shape) / mean**2
+    relative = np.asarray(field_map.operator.covary(Steps(HOST), spike)).reshape(grid.shape) / mean**2
     if all(isinstance(term, SpectralTerm) and not term.model.zero_mode for term in problem.terms):
         relative += _free_zero_mode(relative)
     logarithm = _logarithm(relative)
     eigenvalues = np.fft.fftn(logarithm).real
-    # Leaving out the negative power moves each covariance by at most this.
+    # Setting the negative eigenvalues to 0 changes each covariance by at most `error`.
     error, variance = -np.minimum(eigenvalues, 0).mean(), logarithm.flat[0]
     if error > problem.options.tol * variance:
         raise ValueError(
@@ -91,7 +98,11 @@ def _on_torus(target: Model, grid: Grid, mean: float) -> Model:
 
 
 def _free_zero_mode(relative: np.ndarray) -> float:
-    """A lognormal field's average must vary. This is the least variance of it: the logarithm's has none."""
+    """The constant to add to `relative = C / mean²` if the target's spectrum has no zero mode.
+
+    The spatial average of a lognormal field cannot be constant. The smallest variance that it can have is the
+    one for which the Gaussian field's zero mode vanishes: `mean(log(1 + relative + constant)) = 0`.
+    """
 
     def mean_logarithm(constant: float) -> float:
         return float(np.log(np.maximum(1 + relative + constant, np.finfo(float).tiny)).mean())

@@ -1,4 +1,9 @@
-"""The covariance matrix of data in any array library, so that it can be differentiated in the model."""
+"""The data's covariance matrix, or its eigenvalues on a periodic grid, computed in any array library.
+
+`log_likelihood` uses these so that JAX and PyTorch can differentiate it with respect to *traced* model
+parameters. On a periodic grid the covariance is a sum over periodic *images*, `Σₘ C(h + m * period)`.
+Eigenvalues are in the layout of `rfftn`.
+"""
 
 import math
 from collections.abc import Sequence
@@ -24,14 +29,14 @@ from ..observations.covariance import DataCovariance
 from ..observations.places import Places
 from ..solvers.circulant import Circulant
 
-#: The round-off of an eigenvalue that a transform of covariances gave, relative to the largest.
+#: The round-off error of eigenvalues that come from an FFT of covariances, relative to the largest.
 _ROUND_OFF = 1e-14
-#: Traced parameters cannot tell how many periodic images matter, so up to this many are taken on each side.
+#: The maximum number of images on each side. The number cannot adapt to a length that is traced.
 _MAX_IMAGES = 16
-#: Fewer images are taken if they would need more evaluations than this.
+#: Fewer images are used if they would need more evaluations of the covariance than this.
 _MAX_EVALUATIONS = 2**24
-#: The outermost images must be below this fraction of the variance.
-_NEGLIGIBLE = 1e-12
+#: The sum of images has converged if the outermost are below this fraction of the variance.
+_IMAGE_TOLERANCE = 1e-12
 
 
 def spectral_models(model: Model, grid: Grid) -> list[Spectral]:
@@ -39,14 +44,14 @@ def spectral_models(model: Model, grid: Grid) -> list[Spectral]:
 
 
 def traced_in_spectrum(model: Spectral, grid: Grid) -> list[LibraryArray]:
-    """The traced arrays among the model's factors and the result of its function."""
+    """The traced arrays among the model's `variance`, its `scale` and the result of its function."""
     with np.errstate(all="ignore"):
         result = with_tensors_if_needed(model.function, "cpu", wave_vectors(HOST, grid, model.zero_mode))
     return list(filter(is_traced, [result, model.variance, model.scale]))
 
 
 def spectral_eigenvalues(ops: ArrayOps, model: Spectral, grid: Grid) -> Array:
-    """The eigenvalues of the model's covariance matrix, on the half spectrum."""
+    """The eigenvalues of the covariance matrix of a `Spectral` model."""
     power = power_of(model, grid, ops)
     if power.variables:
         raise ValueError("log_likelihood needs the names of a Spectral model's variables: give it names=")
@@ -56,7 +61,7 @@ def spectral_eigenvalues(ops: ArrayOps, model: Spectral, grid: Grid) -> Array:
 def covariance_matrix(
     ops: ArrayOps, model: Model, domain: Domain, places: Places, spectra: Sequence[Array]
 ) -> LibraryArray:
-    """The covariances among points. `spectra` are the `spectral_eigenvalues` of a model of one variable."""
+    """The covariance matrix among `places`. `spectra` holds the `spectral_eigenvalues` of any such terms."""
     xp, locator, cells = ops.xp, domain.locator, places.cells
     if variables_of(model) and traced_parameters(model):
         terms = terms_of(model, domain.space_ndim).on_sphere(domain.sphere_radius)
@@ -89,7 +94,7 @@ def covariance_matrix(
 def circulant_solver(
     ops: ArrayOps, model: Model, grid: Grid, error_variance: Array, spectra: Sequence[Array]
 ) -> Circulant:
-    """The solver for a whole periodic grid. A zero mode that the model leaves out is not a datum."""
+    """The FFT solver for a complete periodic grid. It ignores the zero mode if the model has none."""
     of_covariances = _eigenvalues(ops, model, grid)
     eigenvalues = total([of_covariances, *spectra]) + error_variance
     may_vanish = np.zeros(eigenvalues.shape, bool)
@@ -101,14 +106,15 @@ def circulant_solver(
 
 
 def _eigenvalues(ops: ArrayOps, model: Model, grid: Grid) -> LibraryArray:
-    """The eigenvalues on the half spectrum, for the terms that have a covariance function."""
+    """The eigenvalues for the sum of all the terms that are not `Spectral`."""
     sums = [ops.zeros((*grid.shape[:-1], grid.shape[-1] // 2 + 1), "float64")]
     for term in terms_of(model, grid.ndim):
         if isinstance(term, SpectralTerm):
             continue
         weight: LibraryArray = 1.0
         if isinstance(term, RadialTerm) and not any(is_traced(x) for row in term.matrix for x in row):
-            term, weight = replace(term, weight=1.0), term.weight  # its images can be summed in full
+            # Only the variance can be traced, so factor it out and sum all the images in NumPy.
+            term, weight = replace(term, weight=1.0), term.weight
         elif isinstance(term.model, Model) and traced_parameters(term.model):
             summed = _with_images(ops, term, grid)[None, ...]
             sums.append(ops.xp.real(to_spectra(ops, summed, grid.shape)[0, ...]))
@@ -120,20 +126,20 @@ def _eigenvalues(ops: ArrayOps, model: Model, grid: Grid) -> LibraryArray:
 
 
 def _with_images(ops: ArrayOps, term: Term, grid: Grid) -> LibraryArray:
-    """The sum of a traced term's periodic images, or NaN if there are too few."""
+    """Sum a traced term's periodic images. If they have not decayed, raise, or return NaN under `jit`."""
     xp, ndim = ops.xp, grid.ndim
     images = int(np.clip(((_MAX_EVALUATIONS / grid.size) ** (1 / ndim) - 1) / 2, 2, _MAX_IMAGES))
     lags, is_outermost = [], np.zeros((), bool)
     for axis, (n, h) in enumerate(zip(grid.shape, grid.spacing)):
-        turns = along(
+        shifts = along(
             np.arange(-images, images + 1) if term.varies_along(axis) else np.zeros(1), axis, 2 * ndim
         )
-        cells = turns * n + along(np.rint(np.fft.fftfreq(n) * n), ndim + axis, 2 * ndim)
+        cells = shifts * n + along(np.rint(np.fft.fftfreq(n) * n), ndim + axis, 2 * ndim)
         lags.append(ops.asarray(cells * h, "float64"))
-        is_outermost = is_outermost | (abs(turns) == images)
+        is_outermost = is_outermost | (abs(shifts) == images)
     values = xp.broadcast_to(term.covariance(lags), (*is_outermost.shape[:ndim], *grid.shape))
     outermost = xp.max(xp.abs(values) * ops.asarray(is_outermost, "float64"))
-    is_enough = outermost <= _NEGLIGIBLE * xp.max(values)
+    is_enough = outermost <= _IMAGE_TOLERANCE * xp.max(values)
     if not (is_abstract(is_enough) or is_enough):
         raise ValueError(
             "a traced length is too long for this periodic grid: give its spectrum as a Spectral model"

@@ -1,4 +1,7 @@
-"""Empirical variograms: sums over all pairs of data, by their distance."""
+"""Empirical variograms: the average of `(z(x) - z(y))² / 2` over all pairs of data in each distance bin.
+
+Gridded data use FFTs, and scattered data a k-d tree.
+"""
 
 import itertools
 import math
@@ -18,43 +21,46 @@ from ..._support.machine import threads
 from ..._support.machine.progress import shown
 from .dataset import Dataset
 
-#: As in gstat, there are so many bins by default, up to this share of the data's diagonal.
-DEFAULT_BINS, DEFAULT_LAG_SHARE = 15, 1 / 3
-#: A lag this close to the edge of a bin or of the cone, relatively, lies on it. On a grid many do.
-_ON_EDGE = 1e-9
-#: The most scattered data in one box.
-_BOX_POINTS = 128
-#: Visiting this many pairs takes several seconds.
-_LONG_PAIRS = 5e8
-#: The number of pairs is estimated from this many boxes. Counting all would delay the progress bar.
+#: The default number of bins, as in gstat.
+DEFAULT_BINS = 15
+#: The default `max_lag` as a fraction of the diagonal of the data's bounding box, as in gstat.
+DEFAULT_LAG_SHARE = 1 / 3
+#: The relative tolerance within which a lag lies on the edge of a bin or of the cone, as many do on a grid.
+_EDGE_TOLERANCE = 1e-9
+#: The maximum number of scattered data per box.
+_MAX_POINTS_PER_BOX = 128
+#: By default a progress bar is shown for more pairs than this, which take several seconds.
+_MIN_PAIRS_FOR_PROGRESS = 5e8
+#: The number of boxes from which the number of pairs is estimated. Counting all would delay the progress bar.
 _SAMPLED_BOXES = 64
-#: Float64 arrays of the torus's size that are alive at once.
+#: The number of float64 arrays of the padded grid's size that are held at once.
 _TORUS_ARRAYS = 8
 
 
 @dataclass(frozen=True, eq=False)
 class Bins:
-    """Each holds the distances above its lower edge and up to its upper one. The first holds 0 too."""
+    """Equal distance bins up to `max_lag`. Each includes its upper edge, and the first also includes 0."""
 
     count: int
     max_lag: float
-    #: A unit vector, or `None` for all directions; and the cosine of the widest angle from it.
+    #: The axis of the cone of directions as a unit vector, or `None` for all directions.
     direction: np.ndarray | None
+    #: The cosine of the cone's half-angle.
     cosine: float
 
     def assign(self, lags: Lags, has_pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Which lags are counted; and for each of those, its bin and its distance."""
+        """Return a mask of the lags that fall in a bin, and the bin and distance of each such lag."""
         distance = np.sqrt(total(lag**2 for lag in lags))
-        is_counted = (distance <= self.max_lag * (1 + _ON_EDGE)) & has_pairs
+        is_counted = (distance <= self.max_lag * (1 + _EDGE_TOLERANCE)) & has_pairs
         if self.direction is not None and self.cosine:
             along = abs(total(lag * share for lag, share in zip(lags, self.direction)))
-            is_counted &= along >= (self.cosine - _ON_EDGE) * distance
+            is_counted &= along >= (self.cosine - _EDGE_TOLERANCE) * distance
         distance = distance[is_counted]
-        index = np.ceil(distance * (self.count / self.max_lag * (1 - _ON_EDGE))).astype(int) - 1
+        index = np.ceil(distance * (self.count / self.max_lag * (1 - _EDGE_TOLERANCE))).astype(int) - 1
         return is_counted, np.clip(index, 0, self.count - 1), distance
 
     def sums(self, lags: Lags, pairs: np.ndarray, halved_squares: np.ndarray) -> np.ndarray:
-        """For each bin: the sums of the distances, of the halved squares, and of the pairs at those lags."""
+        """Sum the distances, halved squared differences and pair counts per bin: shape `(3, count)`."""
         is_counted, index, distance = self.assign(lags, pairs > 0)
         pairs = pairs[is_counted]
         terms = distance * pairs, halved_squares[is_counted], pairs
@@ -62,10 +68,10 @@ class Bins:
 
 
 def binned(data: Dataset, bins: Bins, progress: bool | None = False) -> np.ndarray:
-    """The mean distances, the semivariances and the numbers of pairs, each with shape `(bins, p, p)`.
+    """Return the mean distances, semivariances and pair counts, stacked with shape `(3, bins, p, p)`.
 
-    Entry `(i, j)` averages `(zᵢ(x) - zᵢ(y)) (zⱼ(x) - zⱼ(y)) / 2` over the pairs of points that both have both
-    variables. `progress` is as in `stats`.
+    Entry `(i, j)` averages `(zᵢ(x) - zᵢ(y)) (zⱼ(x) - zⱼ(y)) / 2` over the pairs of points where both
+    variables are known. `progress=None` shows a progress bar only for a long computation.
     """
     values = data.by_variable(data.values)
     sums = np.zeros((3, bins.count, len(values), len(values)))
@@ -87,17 +93,17 @@ def binned(data: Dataset, bins: Bins, progress: bool | None = False) -> np.ndarr
 def _sums_of_scattered(
     points: np.ndarray, values: np.ndarray, bins: Bins, progress: bool | None
 ) -> np.ndarray:
-    """The data are sorted into small boxes. Each box is paired with the later data within `max_lag` of it.
+    """`Bins.sums` for scattered data. `values` has one row, or two for a cross-variogram.
 
-    `values` has one row, or two for a cross-variogram.
+    The data are sorted into small boxes, and each box is paired with the later data within `max_lag` of it.
     """
-    order, starts = Cloud(points, np.eye(points.shape[1])).order(_BOX_POINTS)
+    order, starts = Cloud(points, np.eye(points.shape[1])).order(_MAX_POINTS_PER_BOX)
     points, values = points[order], values[:, order]
     tree, coordinates = cKDTree(points, balanced_tree=False), np.ascontiguousarray(points.T)
     low, high = (extreme.reduceat(points, starts[:-1]) for extreme in (np.minimum, np.maximum))
     centres = (low + high) / 2
     radii = (np.linalg.norm(np.maximum(high - centres, centres - low), axis=1) + bins.max_lag) * (
-        1 + 2 * _ON_EDGE
+        1 + 2 * _EDGE_TOLERANCE
     )
 
     def of_box(box: int) -> np.ndarray:
@@ -111,28 +117,30 @@ def _sums_of_scattered(
             sums += bins.sums(lags, columns > rows, differences[0] * differences[-1] / 2)
         return sums
 
-    boxes = np.random.default_rng(0).permutation(len(centres))  # so that the work advances evenly
+    boxes = np.random.default_rng(0).permutation(len(centres))  # shuffled, so that progress is even
     if progress is None:
         sample = boxes[:_SAMPLED_BOXES]
         neighbours = tree.query_ball_point(centres[sample], radii[sample], return_length=True)
-        progress = neighbours.mean() * len(points) / 2 > _LONG_PAIRS
+        progress = neighbours.mean() * len(points) / 2 > _MIN_PAIRS_FOR_PROGRESS
     each = threads.mapped(of_box, boxes, min(threads.allowed(), len(boxes)))
     return total(shown(each, len(boxes), "variogram", bool(progress)))
 
 
 def _sums_of_gridded(grid: Grid, values: np.ndarray, bins: Bins) -> np.ndarray:
-    """The sums at every lag are correlations, which a few FFTs give (Marcotte 1996).
+    """`Bins.sums` for gridded data, from a few correlations computed by FFT (Marcotte 1996).
 
     `values` holds one raster, or two with the same gaps for a cross-variogram.
     """
-    reach = [int(min(n - 1, bins.max_lag / h * (1 + _ON_EDGE))) for n, h in zip(grid.shape, grid.spacing)]
+    max_cells = [
+        int(min(n - 1, bins.max_lag / h * (1 + _EDGE_TOLERANCE))) for n, h in zip(grid.shape, grid.spacing)
+    ]
     torus = [
         n if wraps else scipy.fft.next_fast_len(n + cells, real=True)
-        for n, cells, wraps in zip(grid.shape, reach, grid.periodic)
+        for n, cells, wraps in zip(grid.shape, max_cells, grid.periodic)
     ]
     HOST.memory.require(_TORUS_ARRAYS * 8 * math.prod(torus), "this variogram", "give a smaller max_lag")
     steps = [np.rint(np.fft.fftfreq(m) * m) for m in torus]
-    kept = [np.flatnonzero(abs(along) <= cells) for along, cells in zip(steps, reach)]
+    kept = [np.flatnonzero(abs(along) <= cells) for along, cells in zip(steps, max_cells)]
 
     def spectrum(x: np.ndarray) -> np.ndarray:
         return scipy.fft.rfftn(x, torus, workers=threads.allowed())
@@ -142,12 +150,12 @@ def _sums_of_gridded(grid: Grid, values: np.ndarray, bins: Bins) -> np.ndarray:
 
     centred, of_mask = [np.nan_to_num(z - np.nanmean(z)) for z in values], spectrum(1.0 - np.isnan(values[0]))
     pairs = np.rint(at_lags(abs(of_mask) ** 2))
-    pairs[(0,) * grid.ndim] = 0  # a datum with itself
+    pairs[(0,) * grid.ndim] = 0  # a datum does not pair with itself
     spectra = list(map(spectrum, centred))
     of_products = (spectrum(centred[0] * centred[-1]) * of_mask.conj()).real
     halved_squares = at_lags(of_products - (spectra[0] * spectra[-1].conj()).real)
     first, *others = mesh([along[index] * h for along, index, h in zip(steps, kept, grid.spacing)])
     parts = slabs(len(pairs), pairs[0].size)
     sums = total(bins.sums([first[part], *others], pairs[part], halved_squares[part]) for part in parts)
-    # Each pair came from both of its ends. Only a cross-variogram is negative by more than round-off.
+    # Each pair was counted at both `h` and `-h`. Except in a cross-variogram, negative sums are round-off.
     return (sums if len(values) > 1 else np.maximum(sums, 0)) / 2

@@ -1,5 +1,6 @@
-"""Solvers for linear systems in `K`, the covariance matrix of some observations plus their error variances.
+"""Solvers for linear systems in `K`, the covariance matrix of the data including their error variances.
 
-`base` has the interface. `dense` factorises `K`, `circulant` diagonalises it by FFT, and
-`conjugate_gradients` needs only its products with vectors. `choice` decides which of them to use.
+`base` defines the interface, and `choice` picks a solver. `dense` factorises `K`, and `circulant`
+diagonalises it by FFT. `conjugate_gradients` needs only products with `K`, and a preconditioner from
+`preconditioner`, `kronecker` or `nystrom`. `system` sets up the kriging equations with a drift.
 """

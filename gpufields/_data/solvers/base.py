@@ -1,4 +1,7 @@
-"""The interface of every solver. Vectors come in batches, as the rows of a matrix."""
+"""`Solver`, the interface for solving with the data's covariance matrix `K` and for its determinant.
+
+Right-hand sides are the rows of a matrix. The argument `steps` supplies the back end's array operations.
+"""
 
 import math
 from abc import abstractmethod
@@ -12,6 +15,7 @@ from ..._support.arrays import Array, LibraryArray, Precision, is_abstract
 from ..._support.arrays.ops import ArrayOps
 from ..._support.arrays.tree import Node
 
+#: The error message for a singular `K`.
 SINGULAR = (
     "the data's covariance matrix is singular under this model, as it is for repeated points, or for close "
     "ones and a smooth model: give an error_variance, or average the repeats and add a Nugget"
@@ -19,24 +23,28 @@ SINGULAR = (
 
 
 class Estimated(NamedTuple):
+    """A value that may be a Monte Carlo estimate."""
+
     value: LibraryArray
-    #: 0 if the value is exact.
+    #: The standard error of the value, or 0 if it is exact.
     standard_error: float = 0.0
 
 
 class Solver(Node):
-    """Applies the inverse of `K`.
+    """An object that applies `K⁻¹`.
 
-    An iterative solver needs `product`, an operator from noise to the data, whose `covary` multiplies by `K`.
-    The others ignore it.
+    An iterative solver needs the argument `product`: an operator `A` with `K = A Aᵀ`, whose method `covary`
+    multiplies by `K`. Direct solvers ignore it.
 
-    A solver for a `KrigingSystem` with a drift inverts `K` on the contrasts, and has no determinant.
+    If the kriging system has a drift, the solver inverts `K` on the contrasts, which are the weights that
+    cancel every drift function. `log_det` is then not meaningful.
     """
 
-    #: Each datum's variance given those that the factorisation takes before it.
+    #: The squared diagonal of the Cholesky factor: each datum's variance given the earlier data. Other
+    #: solvers store values whose product is the determinant, or approximates it.
     pivots: LibraryArray
 
-    #: The minimum work space that a batch of draws should be given.
+    #: The minimum work space for a batch of draws that use this solver.
     min_chunk_bytes: ClassVar[int] = 0
 
     @abstractmethod
@@ -62,30 +70,30 @@ class Solver(Node):
         log_det, standard_error = self.log_det(steps, product)
         return Estimated(-(squares + log_det + self.rank * math.log(2 * math.pi)) / 2, standard_error / 2)
 
-    # For drawing conditional fields
+    # Hooks for drawing conditional fields
 
     def for_pass(self, number: int) -> Self:
-        """The solver for that pass of iterative refinement. Passes after the 0th need only a few digits."""
+        """The solver for pass `number` of iterative refinement. Passes after 0 need only a few digits."""
         return self
 
     def perturbed(self) -> Self:
-        """A solver that rounds differently, so that comparing the two reveals round-off."""
+        """A solver with slightly different rounding. Comparing the two reveals the round-off error."""
         raise NotImplementedError
 
     def work_bytes(self, steps: Steps, source: Source) -> int:
-        """The temporary memory per row."""
+        """The temporary memory per right-hand side."""
         return 0
 
     def usual_residual(self, dtype: Precision) -> float:
-        """The residual that a solve leaves at the worst site by design, in standard deviations."""
+        """The largest residual that a successful solve is expected to leave, in standard deviations."""
         return 0.0
 
     def check(self, ops: ArrayOps, result: Array) -> None:
-        """Raise if a compiled program, which cannot raise, has marked its result as failed."""
+        """Raise if `result` marks a failed solve. Compiled code cannot raise, so it returns NaN."""
 
 
 def checked_pivots(ops: ArrayOps, pivots: LibraryArray, floor: LibraryArray) -> LibraryArray:
-    """Raise `LinAlgError` unless all pivots exceed the floor. Within a transform, make them NaN instead."""
+    """Return the pivots if all exceed `floor`. Otherwise raise `LinAlgError`, or return NaN under `jit`."""
     is_regular = ops.xp.all(pivots > floor)
     if not (is_abstract(pivots) or is_regular):
         raise np.linalg.LinAlgError(SINGULAR)

@@ -1,16 +1,20 @@
-"""The choice of a solver, and the estimates of cost behind it."""
+"""Choosing between the dense, FFT and iterative solvers, from estimates of their time and memory.
+
+`count` is the number of data, and `points` the number of values that one product with their covariance matrix
+transforms. The coefficients are rough costs in seconds or bytes.
+"""
 
 from typing import Literal
 
 from ..._support import forcing
 
-#: The most data that a dense factor can take, because LAPACK indexes a matrix's entries in 32 bits.
+#: The maximum number of data for a dense factorisation, because LAPACK indexes a matrix in 32 bits.
 MAX_DENSE = 46_000
-#: Beyond this many data, which need 4 GB, a dense factor is used only where nothing else will do.
+#: With more data than this, which need 4 GB, a dense factorisation is only a last resort.
 MAX_PREFERRED_DENSE = 10_000
-#: Up to this many data, a dense factor is used without comparing costs.
+#: With up to this number of data, a dense factorisation is used without comparing costs.
 ALWAYS_DENSE = 3000
-#: The usual number of steps of conjugate gradients, unless the model is smooth and the data are noisy.
+#: The typical number of conjugate gradient steps. A smooth model with noisy data takes more.
 _USUAL_STEPS = 30
 
 
@@ -23,10 +27,11 @@ def choose_solver(
     solves: int = 100,
     always_dense: int = ALWAYS_DENSE,
 ) -> Literal["dense", "circulant", "iterative"]:
-    """The solver that is quickest for set-up and `solves` right-hand sides, given `count` data.
+    """Name the quickest solver for set-up plus `solves` right-hand sides.
 
-    A product with their covariance matrix transforms `points` values, and also needs a dense matrix for the
-    `off_grid` data that lie between those. Up to `always_dense` data, costs are not compared.
+    `off_grid` is the number of data between grid points. Those need a dense matrix in an iterative solver
+    too, so it is not preferred if they are half of the data or more. Up to `always_dense` data, costs are not
+    compared.
     """
     if count and (forced := forcing.current().solver):
         return forced
@@ -43,7 +48,7 @@ def dense_bytes(count: int) -> int:
 
 
 def iterative_bytes(count: int) -> int:
-    """The host's memory for building the preconditioner."""
+    """The host memory for building the preconditioner."""
     return 700 * count
 
 

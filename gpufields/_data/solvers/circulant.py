@@ -12,15 +12,15 @@ from .base import Estimated, Solver, checked_pivots
 
 
 class Circulant(Solver):
-    """The pivots are the eigenvalues, on the half spectrum."""
+    """Solves by dividing Fourier coefficients by `pivots`, the eigenvalues in the layout of `rfftn`."""
 
-    #: How many frequencies each eigenvalue stands for; 0 for one that is left out.
+    #: The multiplicity of each eigenvalue in the full spectrum (1 or 2), or 0 if its frequency is left out.
     counts: LibraryArray
     shape: Shape = static()
 
     @classmethod
     def of(cls, ops: ArrayOps, eigenvalues: Array, shape: Shape, floor: Array, is_left_out: Array) -> Self:
-        """The pseudo-inverse, without the frequencies that are left out. The others must exceed `floor`."""
+        """Build the pseudo-inverse that omits the masked frequencies. The rest must exceed `floor`."""
         counts = ops.xp.where(is_left_out, 0.0, multiplicity(ops, shape[-1], "float64"))
         return cls(checked_pivots(ops, ops.xp.where(is_left_out, 1.0, eigenvalues), floor), counts, shape)
 
@@ -31,7 +31,7 @@ class Circulant(Solver):
         return xp.reshape(to_grid(ops, spectra * gains, self.shape, self.shape), rows.shape)
 
     def squared_norm(self, steps: Steps, rows: Array, product: Operator | None = None) -> LibraryArray:
-        """By Parseval's theorem, which needs no inverse transform."""
+        """`xᵀ K⁻¹ x` for each row `x`, by Parseval's theorem, which saves the inverse transform."""
         xp = steps.ops.xp
         spectra = to_spectra(steps.ops, xp.reshape(rows, (-1, *self.shape)), self.shape)
         terms = (xp.real(spectra) ** 2 + xp.imag(spectra) ** 2) * self.counts / self.pivots

@@ -1,7 +1,7 @@
-"""Preconditioned conjugate gradients on the device, for a batch of right-hand sides at once.
+"""Preconditioned conjugate gradients for `K w = r`, on the device and for a batch of right-hand sides.
 
-Products with the covariance matrix are exact. The preconditioner approximates its inverse, and affects only
-the number of steps.
+`K` is the covariance matrix of the data at the *sites*, their distinct locations. Products with `K` are
+exact. The preconditioner `M ≈ K⁻¹` affects only the number of steps.
 """
 
 from __future__ import annotations
@@ -36,49 +36,52 @@ from .lanczos import log_det_near_identity
 from .preconditioner import Gram, preconditioner_for
 from .system import KrigingSystem
 
-#: The share of the whitened residual that a solve leaves. The field then errs by about that many standard
-#: deviations.
+#: A solve stops when the whitened residual `sqrt(rᵀ M r)` has fallen by this factor. The field's error is
+#: then about this fraction of its standard deviation.
 TOLERANCE = {"float32": 3e-6, "float64": 1e-11}
-#: The worst of many sites is left with up to this many times as much.
-_WORST_SITE = 30
-#: The tolerance for a refinement, whose data residual is round-off.
+#: The residual at the worst of many sites can be this many times `TOLERANCE`.
+_WORST_SITE_FACTOR = 30
+#: The tolerance for a pass of iterative refinement, whose right-hand side is already only round-off.
 _REFINEMENT_TOLERANCE = 1e-3
+#: The maximum number of steps of one solve.
 _MAX_STEPS = 2000
-#: Arrays with a value for each site that are alive at once.
-_VECTORS = 12
+#: The number of vectors, with one value per site, that a solve holds at once.
+_WORK_VECTORS = 12
 
 
 class _State(NamedTuple):
-    """Each array has a row per right-hand side."""
+    """The state of the iteration. Each array has one row per right-hand side."""
 
     weights: LibraryArray
     residual: LibraryArray
     direction: LibraryArray
-    #: The residual's squared size under the preconditioner.
+    #: The squared norm `rᵀ M r` of the residual.
     energy: LibraryArray
 
 
 class ConjugateGradients(Solver):
-    """A drift is projected out of each residual, so that all directions are contrasts."""
+    """The iterative solver. A drift is projected out of each residual, so the weights satisfy `Fᵀ w = 0`."""
 
+    #: The terms whose sum is `M`, starting with the finest level.
     preconditioner: tuple[Gram, ...]
-    #: The drift functions, a row each; and the matrix from a residual to their coefficients.
+    #: The matrix `Fᵀ`, with one drift function per row.
     functions: Array | None = None
+    #: The matrix that maps a residual to its generalised least-squares drift coefficients.
     fit: Array | None = None
-    #: An operator with the data's covariance but for their errors, and the error variances. If given, they
-    #: replace the caller's product.
+    #: An operator `A` and error variances with `K = A Aᵀ + diag(errors)`. If set, `product` is ignored.
     own_product: tuple[Operator, Array] | None = None
-    #: The tolerance is divided by this.
+    #: A divisor of the tolerance.
     strictness: float = static(default=1.0)
     is_refinement: bool = static(default=False)
 
-    min_chunk_bytes = 2**27  # so that threads can take whole fields, whose steps are too short to share
+    # large enough for each thread to take whole fields, as single steps are too short to divide
+    min_chunk_bytes = 2**27
 
     @classmethod
     def of(cls, system: KrigingSystem, progress: bool = False, noiseless: Operator | None = None) -> Self:
-        """Build the solver on the host. Given the operator for `own_product`, it needs no other."""
+        """Build the solver on the host. `noiseless` is the operator for `own_product`, if there is one."""
         levels, sites = preconditioner_for(system, progress), system.sites
-        # A product on the grid of blocks is worth its padding if the blocks are large.
+        # For means over large blocks, an FFT on the coarse grid of blocks is quicker, despite its padding.
         channel, *others = sites.places.channels
         if not others and math.prod(channel.block) > 2 ** (len(channel.block) + 1):
             noiseless = system.covariance.as_operator(sites.places)
@@ -86,7 +89,7 @@ class ConjugateGradients(Solver):
         return cls(levels[0].variances, levels, own_product=product).without_drift(system.functions)
 
     def without_drift(self, functions: np.ndarray) -> Self:
-        """The solver on the contrasts of those drift functions, which are columns. It runs on the host."""
+        """Return a solver that projects out the drift, whose functions are columns. This runs on the host."""
         if not functions.shape[1]:
             return self
         *_, weighted = self._preconditioned(steps_for_set_up().ops, np.ascontiguousarray(functions.T))
@@ -101,9 +104,10 @@ class ConjugateGradients(Solver):
         return steps.ops.symmetric_map(solved, (self, product), rows)
 
     def log_det(self, steps: Steps, product: Operator | None = None, is_same_model: bool = True) -> Estimated:
-        """Exact but for `log det (U K Uᵀ)`, where `U` is the finest level. It runs on the host.
+        """Estimate `log det K = Σ log pivots + log det(U K Uᵀ)` on the host, by Lanczos quadrature.
 
-        The diagonal of that matrix averages 1 if `K` is of the same model as the preconditioner.
+        `Uᵀ U` is the first term of the preconditioner. `is_same_model` says that it was built from the same
+        model as `K`, so that the diagonal of `U K Uᵀ` averages 1.
         """
         finest, times = self.preconditioner[0], functools.partial(self._times, steps, product)
         remainder = log_det_near_identity(
@@ -120,46 +124,46 @@ class ConjugateGradients(Solver):
         return replace(self, strictness=2.0)
 
     def work_bytes(self, steps: Steps, source: Source) -> int:
-        values = _VECTORS * self.rank + steps.ops.sparse_copies * self.preconditioner[0].temporaries
+        values = _WORK_VECTORS * self.rank + steps.ops.sparse_copies * self.preconditioner[0].temporaries
         return int(values * itemsize(source.dtype))
 
     def usual_residual(self, dtype: Precision) -> float:
-        return _WORST_SITE * TOLERANCE[dtype]
+        return _WORST_SITE_FACTOR * TOLERANCE[dtype]
 
     def check(self, ops: ArrayOps, result: Array) -> None:
         if not is_abstract(result) and ops.xp.any(ops.xp.isnan(result)):
             raise ConvergenceError(not_converged(precision_of(result)))
 
     def iterated(self, steps: Steps, product: Operator | None, tolerance: float, rows: Array) -> Array:
-        """A row that does not converge is NaN, where nothing can be raised."""
+        """Run the iteration. A row that fails raises, or becomes NaN on a back end that traces."""
         ops, xp = steps.ops, steps.ops.xp
         size = xp.max(xp.abs(rows), axis=1, keepdims=True)
-        size = xp.where(size > 0, size, 1.0)  # squares stay in range, whatever the units
+        size = xp.where(size > 0, size, 1.0)  # normalise, so that squares cannot overflow or underflow
         residual, energy, gradient = self._preconditioned(ops, rows / size)
         goal = tolerance**2 * energy
 
         def step(state: _State) -> _State:
-            # A row that is done stands still, so that it does not depend on its batch.
+            # Converged rows are frozen, so that a result does not depend on the rest of its batch.
             is_active = state.energy > goal
             image = self._times(steps, product, state.direction)
             curvature = xp.sum(state.direction * image, axis=1, keepdims=True)
             length = xp.where(is_active, state.energy / xp.where(curvature > 0, curvature, xp.nan), 0.0)
             residual, energy, gradient = self._preconditioned(ops, state.residual - length * image)
-            kept = xp.where(is_active, energy / xp.where(is_active, state.energy, 1.0), 0.0)
+            beta = xp.where(is_active, energy / xp.where(is_active, state.energy, 1.0), 0.0)
             progress.tick()
             return _State(
                 state.weights + length * state.direction,
                 residual,
-                gradient + kept * state.direction,
+                gradient + beta * state.direction,
                 xp.where(is_active, energy, state.energy),
             )
 
         first = _State(0 * residual, residual, gradient, energy)
         last = ops.repeat(step, first, lambda state: xp.any(state.energy > goal), _max_steps())
-        verdict = xp.where(last.energy <= goal, size, xp.nan)
+        scale_or_nan = xp.where(last.energy <= goal, size, xp.nan)
         if not ops.traces:
-            self.check(ops, xp.where(xp.isfinite(goal), verdict, 0.0))
-        return last.weights * verdict
+            self.check(ops, xp.where(xp.isfinite(goal), scale_or_nan, 0.0))
+        return last.weights * scale_or_nan
 
     def _times(self, steps: Steps, product: Operator | None, x: Array) -> LibraryArray:
         """`K x` for each row."""
@@ -175,7 +179,7 @@ class ConjugateGradients(Solver):
     def _preconditioned(
         self, ops: ArrayOps, residual: Array
     ) -> tuple[LibraryArray, LibraryArray, LibraryArray]:
-        """Per row: the residual `r` without its drift, `rᵀ M r` and `M r`, for the preconditioner `M`."""
+        """Return each residual `r` with its drift removed, and then `rᵀ M r` and `M r`."""
         if self.functions is not None and self.fit is not None:
             residual = residual - ops.matmul(ops.matmul(residual, self.fit), self.functions)
         energies, products = zip(*(level.times(ops, residual) for level in self.preconditioner))
@@ -187,9 +191,10 @@ def _max_steps() -> int:
 
 
 def not_converged(dtype: Precision) -> str:
+    """The error message for a failed solve."""
     return (
-        f"conjugate gradients did not converge within {_max_steps()} steps, as the model and the data nearly "
-        "fix some of the data. "
+        f"conjugate gradients did not converge within {_max_steps()} steps, because some data are almost "
+        "determined by the others. "
         + ("Use dtype='float64', add" if dtype == "float32" else "Add")
         + " a Nugget, give a larger error_variance, or take a rougher model"
     )

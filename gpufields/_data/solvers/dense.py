@@ -1,4 +1,8 @@
-"""Solvers that hold a dense Cholesky factor, computed in float64."""
+"""Solvers that use a dense Cholesky factorisation of the data's covariance matrix `K`, computed in float64.
+
+`Cholesky` serves likelihoods. `PivotedCholesky` serves kriging on the host, and `InverseCholesky` is its form
+for a device. With a drift, those two invert `K` on the contrasts that `KrigingSystem` defines.
+"""
 
 import functools
 from dataclasses import dataclass, replace
@@ -17,7 +21,7 @@ from .system import PIVOT_ROUND_OFF, KrigingSystem
 
 
 class Cholesky(Solver):
-    """`K = L Lᵀ`. This form is the quickest for a few solves, and is differentiable in `K`."""
+    """The factorisation `K = L Lᵀ`. It is the quickest for a few solves, and is differentiable in `K`."""
 
     lower: LibraryArray
 
@@ -41,7 +45,7 @@ class Cholesky(Solver):
         return steps.ops.cholesky_solve(self.lower, rows.T).T
 
     def inverse(self) -> np.ndarray:
-        """`K⁻¹`, for a factor on the host."""
+        """The matrix `K⁻¹`. The factor must be a NumPy array."""
         triangle, _ = lapack.dpotri(self.lower, lower=True)
         inverse: np.ndarray = triangle + triangle.T
         inverse[np.diag_indices(len(inverse))] /= 2
@@ -49,9 +53,9 @@ class Cholesky(Solver):
 
 
 class InverseCholesky(Solver):
-    """`K⁻¹ = W Wᵀ`. A solve is two matrix products, which suits many solves on any device."""
+    """The factorisation `K⁻¹ = W Wᵀ`. A solve is two matrix products, which are fast on any device."""
 
-    #: The matrix `W`. Its columns are contrasts: they give 0 for each drift function.
+    #: The matrix `W`, with a row per site. Its columns are orthogonal to the drift functions.
     whiten: LibraryArray
 
     def solve(self, steps: Steps, rows: Array, product: Operator | None = None) -> LibraryArray:
@@ -63,24 +67,24 @@ class InverseCholesky(Solver):
 
 @dataclass(frozen=True, eq=False)
 class PivotedCholesky:
-    """The factor `L` of a kriging system's contrasts, on the host.
+    """The pivoted Cholesky factor `L` of `KrigingSystem.contrasts`, on the host.
 
-    The factorisation pivots, so it stays accurate for nearly singular systems and finds the data at fault.
+    Pivoting keeps nearly singular systems accurate, and identifies the data that make a system singular.
     """
 
     system: KrigingSystem
-    #: The site of each row. The system's base sites have none.
+    #: The site (data location) of each row of `L`. The sites in `system.base` have no row.
     order: np.ndarray
-    #: Only its lower triangle is meaningful.
+    #: The factor `L`. Entries above the diagonal are arbitrary.
     lower: np.ndarray
 
     @classmethod
     def of(cls, system: KrigingSystem) -> Self:
-        """Raises `ValueError` if the system is singular."""
+        """Factorise the system. Raises `LinAlgError`, naming the data at fault, if it is singular."""
         sites, matrix = system.contrasts()
         if not len(sites):
             return cls(system, sites, matrix)
-        # Variables take the largest one's units, so that one floor serves them all.
+        # Rescale all variables to the largest variance, so that one pivot threshold suits them all.
         largest, scales = system.scales.max(), system.site_scales[sites]
         units = np.sqrt(np.divide(largest, scales, out=np.ones(len(sites)), where=scales > 0))
         matrix *= units
@@ -96,37 +100,38 @@ class PivotedCholesky:
 
     @functools.cached_property
     def inverse(self) -> InverseCholesky:
-        """The solver with `W = L⁻ᵀ`. It costs as much again as the factorisation."""
+        """The equivalent solver with `W = L⁻ᵀ`. Computing it costs as much as the factorisation."""
         system, order = self.system, self.order
         whiten, pivots = np.zeros((len(system.sites), len(order))), np.full(len(system.sites), np.inf)
         if len(order):
             inverse, _ = lapack.dtrtri(self.lower, lower=True)
-            for column in range(1, len(inverse)):  # LAPACK leaves the other triangle as it was
+            for column in range(1, len(inverse)):  # LAPACK does not clear the upper triangle
                 inverse[:column, column] = 0
             whiten[order], pivots[order] = inverse.T, self.lower.diagonal() ** 2
             whiten[system.base] = -system.drift_fit @ (inverse @ system.functions[order]).T
         return InverseCholesky(pivots, whiten)
 
     def variance_reduction(self, covariances: np.ndarray) -> np.ndarray:
-        """`cᵀ K⁻¹ c` for each row `c`. A sum of squares keeps more digits than a product with weights."""
+        """`cᵀ K⁻¹ c` for each row `c`, computed as `|L⁻¹ c|²`, which is more accurate than via `solve`."""
         whitened = self._whitened(covariances)
         return np.asarray(np.einsum("ij,ij->j", whitened, whitened))
 
     def solve(self, rows: np.ndarray) -> np.ndarray:
         """`K⁻¹ x` for each row `x`."""
         system, weights = self.system, np.empty(rows.shape)
-        weights[:, self.order] = own = self._divided(self._whitened(rows), "T").T
+        weights[:, self.order] = own = self._triangular_solve(self._whitened(rows), "T").T
         weights[:, system.base] = -own @ system.functions[self.order] @ system.drift_fit.T
         return weights
 
     def _whitened(self, rows: np.ndarray) -> np.ndarray:
-        """`L⁻¹` times the contrasts of each row, as columns."""
+        """`L⁻¹ x` for each row `x`, after subtracting the drift through its base sites. Returns columns."""
         system, contrasts = self.system, rows.take(self.order, axis=1)
         if len(system.base):
             contrasts -= rows[:, system.base] @ system.drift_fit @ system.functions[self.order].T
-        return self._divided(contrasts.T, "N")
+        return self._triangular_solve(contrasts.T, "N")
 
-    def _divided(self, columns: np.ndarray, trans: str) -> np.ndarray:
+    def _triangular_solve(self, columns: np.ndarray, trans: str) -> np.ndarray:
+        """Solve with `L` if `trans` is "N", or with `Lᵀ` if it is "T". This overwrites `columns`."""
         options = {"lower": True, "overwrite_b": True, "check_finite": False}
         return (
             scipy.linalg.solve_triangular(self.lower, columns, trans, **options) if columns.size else columns

@@ -1,8 +1,9 @@
 """A preconditioner for a complete grid: the diagonal of `K` in a separable basis `V = V₁ ⊗ V₂ ⊗ ...`.
 
-`Vᵢ` holds the eigenvectors of the covariance matrix along axis `i`, averaged over the other axes. Unlike
-Fourier modes they respect the grid's edges, and for a separable model they diagonalise `K` exactly. Where
-noise dominates, the diagonal is nearly constant, so those eigenvectors need not be applied.
+`K` is the covariance matrix of the data, and `Vᵢ` holds the eigenvectors of the covariance along axis `i`,
+averaged over the other axes. Unlike Fourier modes, these respect the grid's edges, and for a separable model
+they diagonalise `K` exactly. Modes that are dominated by noise have almost the same variance, so they share
+one value and their eigenvectors are dropped.
 """
 
 import functools
@@ -25,48 +26,50 @@ from .preconditioner import Gram
 
 #: The longest axis whose eigenvectors are worth computing.
 MAX_SIDE = 4096
-#: With more eigenvectors than this in all, the products would be slower than Vecchia's approximation.
+#: The maximum number of eigenvectors over all axes. With more, Vecchia's preconditioner is quicker.
 _MAX_VECTORS = 2500
-#: An eigenvector is left out if the field adds less than this share to the noise in all of its modes.
-_NEGLIGIBLE = 0.5
+#: An eigenvector is dropped if, in every mode that contains it, the signal-to-noise ratio is below this.
+_MIN_SIGNAL_TO_NOISE = 0.5
 #: The round-off of a mode's variance, relative to the largest.
 _ROUND_OFF = 1e-16
-#: A precision suffices if the noise is this many times the round-off of the largest variance.
+#: Modes can be dropped in a precision if the noise is this multiple of the largest variance's round-off.
 _MIN_NOISE_PER_ROUND_OFF = 20
 
 
 class Kronecker(Gram):
-    """The matrix `rest I + V diag(gains) Vᵀ`."""
+    """The approximation `K⁻¹ ≈ rest I + V diag(gains) Vᵀ`, where dropped modes have variance `1 / rest`."""
 
-    #: Per axis, the eigenvectors that are kept: as rows, and again as columns.
+    #: The retained eigenvectors of each axis, stored both as rows and as columns.
     rows: tuple[Array, ...]
     columns: tuple[Array, ...]
     gains: LibraryArray
     rest: LibraryArray
-    #: Whether to multiply by `V` in float32, which is twice as fast. Only the number of steps depends on it.
+    #: Whether to multiply by `V` in float32, which is twice as fast and affects only the number of steps.
     is_single: bool = static(default=False)
 
     @classmethod
     def of(cls, table: np.ndarray, error_variance: float, dtype: Precision) -> tuple[Self, np.ndarray] | None:
-        """The preconditioner and the eigenvalues of its inverse; or `None` if it would be slow or singular.
+        """Return the preconditioner and the variances of all modes, or `None` if it is slow or singular.
 
-        `table` holds the covariance at each lag from 0 up. It must be even along each axis.
+        `table` holds the covariance at all non-negative lags, in cells. The covariance must be even in each
+        coordinate.
         """
-        signs = [np.where(np.arange(n), 2.0, 1.0) for n in table.shape]  # each lag but 0 also has a negative
+        # each lag except 0 occurs with both signs
+        signs = [np.where(np.arange(n), 2.0, 1.0) for n in table.shape]
         averages = [(each * np.linspace(1, 0, len(each), endpoint=False))[None] for each in signs]
         bases, correlations = [], []
         for axis, n in enumerate(table.shape):
             line = along_each_axis(HOST, [*averages[:axis], None, *averages[axis + 1 :]], table[None])
-            with threads.limited(1):  # its many small steps would stall if the cores are shared
+            with threads.limited(1):  # eigh has many small steps, which stall on a busy machine
                 bases.append(np.linalg.eigh(scipy.linalg.toeplitz(line.ravel()))[1].T)
             power = abs(scipy.fft.rfft(bases[-1], 2 * n)) ** 2
             correlations.append(scipy.fft.irfft(power)[:, :n] * signs[axis])
         # A mode's variance is the sum over lags of the covariance times the mode's autocorrelation.
         variances = along_each_axis(HOST, correlations, table[None])[0] + error_variance
-        # Leaving modes out makes `gains` cancel `rest`, which needs enough digits.
+        # If modes are dropped, `gains` nearly cancels `rest` in the others, which needs enough precision.
         min_noise = _MIN_NOISE_PER_ROUND_OFF * variances.max()
         has_digits, is_single = (error_variance > min_noise * np.finfo(x).eps for x in (dtype, "float32"))
-        is_needed = variances > (1 + _NEGLIGIBLE) * error_variance * has_digits
+        is_needed = variances > (1 + _MIN_SIGNAL_TO_NOISE) * error_variance * has_digits
         kept = [np.moveaxis(is_needed, k, 0).reshape(n, -1).any(axis=1) for k, n in enumerate(table.shape)]
         if not 0 < sum(map(np.sum, kept)) <= _MAX_VECTORS or variances.min() <= _ROUND_OFF * variances.max():
             return None

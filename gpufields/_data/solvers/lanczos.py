@@ -1,7 +1,8 @@
-"""The log-determinant of a large matrix `M` that is near the identity.
+"""The log-determinant of a large matrix `M` near the identity, by stochastic Lanczos quadrature.
 
-It is the trace of `log M`, which random probes estimate by Lanczos quadrature. If the diagonal of `M`
-averages 1, it is also the trace of `log M - (M - I)`, which is of second order in `M - I` and varies less.
+`log det M = tr log M` is the expectation of `zᵀ (log M) z` over *probes* `z` of random signs. If the diagonal
+of `M` averages 1, then `tr(M - I) = 0` and `zᵀ (M - I) z` serves as a control variate. The difference is of
+second order in `M - I`, and so has a much smaller variance.
 """
 
 import math
@@ -13,24 +14,26 @@ import scipy.linalg
 from ..._errors import ConvergenceError
 from .base import SINGULAR, Estimated
 
-#: The number of probes. They are the same in every call, so that the estimate can be reproduced.
+#: The number of probes. Their seed is fixed, so the estimate is reproducible.
 PROBES = 16
-#: The quadrature ends when `_STEPS_PER_CHECK` more steps change it by less than this.
+#: The iteration for one probe stops when its estimate changes by less than this between two checks.
 _TOLERANCE = 5e-4
-#: It also ends when they change it by less than this share of the spread among the earlier probes.
-_SHARE_OF_SPREAD = 0.005
+#: The tolerance is raised to this fraction of the earlier probes' standard deviation, if that is larger.
+_RELATIVE_TOLERANCE = 0.005
+#: The number of Lanczos steps between two checks of convergence.
 _STEPS_PER_CHECK = 2
+#: The maximum number of Lanczos steps per probe.
 _MAX_STEPS = 2000
 
 
 def log_det_near_identity(
     times: Callable[[np.ndarray], np.ndarray], size: int, has_unit_diagonal: bool
 ) -> Estimated:
-    """`times` multiplies a vector of that size by `M`."""
+    """Estimate `log det M`, where `times(x)` is `M x`. `has_unit_diagonal` enables the control variate."""
     generator = np.random.default_rng(0)
     traces: list[float] = []
     for _ in range(PROBES):
-        tolerance = max(_TOLERANCE, _SHARE_OF_SPREAD * float(np.std(traces)) if traces else 0)
+        tolerance = max(_TOLERANCE, _RELATIVE_TOLERANCE * float(np.std(traces)) if traces else 0)
         traces.append(_quadrature(times, generator.choice([-1.0, 1.0], size), has_unit_diagonal, tolerance))
     return Estimated(np.mean(traces), float(np.std(traces, ddof=1)) / math.sqrt(PROBES))
 
@@ -38,7 +41,10 @@ def log_det_near_identity(
 def _quadrature(
     times: Callable[[np.ndarray], np.ndarray], probe: np.ndarray, has_unit_diagonal: bool, tolerance: float
 ) -> float:
-    """`probe @ log M @ probe`, less `probe @ (M - I) @ probe` if that averages 0."""
+    """Compute `zᵀ (log M) z` for the probe `z`, minus `zᵀ (M - I) z` if `has_unit_diagonal`.
+
+    `diagonal` and `couplings` are the diagonal and off-diagonal of the Lanczos tridiagonal matrix.
+    """
     size = math.sqrt(len(probe))
     vector, before, coupling, last = probe / size, np.zeros(len(probe)), 0.0, math.inf
     diagonal: list[float] = []
@@ -48,7 +54,7 @@ def _quadrature(
         diagonal.append(float(np.einsum("i,i->", vector, product)))
         product -= diagonal[-1] * vector
         coupling = math.sqrt(np.einsum("i,i->", product, product))
-        # What remains is of the order of the coupling's square.
+        # The remaining error is of the order of `(coupling * size)²`.
         is_exhausted = coupling * size < _TOLERANCE
         if is_exhausted or step % _STEPS_PER_CHECK == 0:
             nodes, vectors = scipy.linalg.eigh_tridiagonal(diagonal, couplings)
@@ -61,5 +67,5 @@ def _quadrature(
         couplings.append(coupling)
         before, vector = vector, product / coupling
     raise ConvergenceError(
-        f"the determinant did not settle within {_MAX_STEPS} steps: give a larger error_variance"
+        f"the determinant did not converge within {_MAX_STEPS} steps: give a larger error_variance"
     )

@@ -1,7 +1,8 @@
-"""A low-rank preconditioner for data that have no locations, from products with their covariance matrix.
+"""A low-rank preconditioner for linear observations, which have no locations and so no nearest neighbours.
 
-Kriging all the data from a random subset explains a low-rank part of `K`: its Nyström approximation. The rest
-is taken as a diagonal matrix `D`, so that `D^(-1/2) K D^(-1/2)` is about `I + U Λ Uᵀ`.
+Kriging all the data from a random subset gives the Nyström approximation of their covariance matrix `K`. The
+remainder is approximated by a diagonal matrix `D`, so that `D^(-1/2) K D^(-1/2) ≈ I + U Λ Uᵀ`, where `U` has
+orthonormal columns and `Λ` is diagonal.
 """
 
 from collections.abc import Callable
@@ -15,21 +16,22 @@ from ..._support.arrays.ops import ArrayOps
 from ..._support.machine import threads
 from .preconditioner import Gram
 
-#: The rank is at most this, and at most a quarter of the number of data.
+#: The maximum rank. The rank is also at most a quarter of the number of data.
 _MAX_RANK = 2000
-#: The most entries of `U`.
+#: The maximum number of entries of `U`.
 _MAX_ENTRIES = 2**26
-#: A datum counts as having at least this share of its scale as error variance.
+#: The error variance that is added to each datum for stability, relative to its variance.
 _MIN_ERROR = 1e-10
-#: A direction whose entry in `Λ` is below this does not repay its cost.
+#: Columns of `U` with a smaller eigenvalue in `Λ` are dropped, as they cost more time than they save.
 _MIN_EIGENVALUE = 0.1
 
 
 class Nystrom(Gram):
-    """The matrix `Sᵀ S`, for `S = (I + U diag(g - 1) Uᵀ) D^(-1/2)`."""
+    """The approximation `K⁻¹ ≈ Sᵀ S`, with `S = (I + U diag(g - 1) Uᵀ) D^(-1/2)`."""
 
-    #: The diagonal of `D^(-1/2)`, and the orthonormal columns of `U` as rows.
+    #: The diagonal of `D^(-1/2)`.
     weights: Array
+    #: The matrix `Uᵀ`.
     directions: Array
     #: `g = (1 + Λ)^(-1/2)`.
     gains: Array
@@ -38,19 +40,20 @@ class Nystrom(Gram):
     def of(
         cls, rows_of: Callable[[np.ndarray], np.ndarray], error_variance: np.ndarray, scales: np.ndarray
     ) -> Self:
-        """`rows_of` gives the chosen rows of `K` without its errors, and `scales` is about its diagonal."""
+        """`rows_of(indices)` returns rows of the noise-free `K`, and `scales` approximates its diagonal."""
         count = len(scales)
         rank = max(1, min(_MAX_RANK, count // 4, _MAX_ENTRIES // count))
         chosen = np.random.default_rng(0).choice(count, rank, replace=False)
         rows, errors = rows_of(chosen), error_variance + _MIN_ERROR * scales
         core = scipy.linalg.cholesky(rows[:, chosen] + np.diag(errors[chosen]), lower=True)
-        # The last pivots show how much of a datum's variance the chosen data leave unexplained.
+        # The last tenth of the pivots estimate the fraction of a datum's variance that the subset leaves
+        # unexplained.
         unexplained = (core.diagonal() ** 2 - errors[chosen]) / scales[chosen]
         weights = (errors + max(np.median(unexplained[-(rank // 10 + 1) :]), 0) * scales) ** -0.5
         rows = scipy.linalg.solve_triangular(core, rows, lower=True, overwrite_b=True)
         rows *= weights
         gram = rows @ rows.T
-        with threads.limited(1):  # its many small steps would stall if the cores are shared
+        with threads.limited(1):  # eigh has many small steps, which stall on a busy machine
             values, vectors = np.linalg.eigh(gram)
         is_kept = values > _MIN_EIGENVALUE
         return cls(

@@ -1,7 +1,9 @@
-"""A sparse approximation of the inverse of the data's covariance matrix (Vecchia 1988).
+"""A multilevel Vecchia (1988) preconditioner: a sparse approximation of the inverse covariance matrix.
 
-Each site's error, when it is kriged from its nearest earlier neighbours, is taken as independent of the
-others'. Noise hides a smooth field from so few neighbours, so means over boxes of sites add coarser levels.
+Each *site* (distinct data location) is kriged from its nearest earlier neighbours, and the kriging errors are
+treated as independent. So `K⁻¹ ≈ Uᵀ U`, where a row of `U` gives one standardised error. A few noisy
+neighbours say little about a smooth field, so coarser *levels* add the same kind of term for the means over
+boxes of sites.
 """
 
 import itertools
@@ -20,31 +22,32 @@ from .neighbours import boxes_of, earlier_neighbours, neighbour_count
 from .regressions import DIFFUSE_VARIANCE, Regressions
 from .system import KrigingSystem
 
-#: Each level's boxes are this many times as wide as the last's. It is odd, so that their centres are cells.
-_WIDER = 3
-#: A level helps while the smooth part's variogram across a box is below this many times the noise.
-_HIDDEN = 4
+#: The ratio of box widths between consecutive levels. It is odd, so that a box's centre is a grid point.
+_COARSENING = 3
+#: Boxes grow along an axis while the variogram across them, without the nugget, is below this multiple of the
+#: noise variance.
+_MAX_SIGNAL_TO_NOISE = 4
 
 
 class Gram(Node):
-    """A matrix `Uᵀ U`. A preconditioner is a sum of these."""
+    """A positive semidefinite matrix `Uᵀ U`. A preconditioner is a sum of these."""
 
     @abstractmethod
     def times(self, ops: ArrayOps, x: Array) -> tuple[LibraryArray, LibraryArray]:
-        """`|U x|²` as a column, and `Uᵀ U x`, for each row `x`."""
+        """For each row `x`, return `|U x|²` (as a column) and `Uᵀ U x`."""
 
     def whitened(self, ops: ArrayOps, times: Callable[[Array], Array], x: Array) -> LibraryArray:
-        """`U K Uᵀ x` on the host, where `times` multiplies by `K`. Only a square `U` has it."""
+        """Compute `U K Uᵀ x` on the host, where `times` multiplies by `K`. This needs a square `U`."""
         raise NotImplementedError
 
     @property
     def temporaries(self) -> int:
-        """The entries of sparse matrices that `times` may copy, per row."""
+        """The number of sparse matrix entries that `times` may copy per row of `x`."""
         return 0
 
 
 class OnSubset(Gram):
-    """Another matrix, for only some of the sites."""
+    """The matrix `gram` acting on the subset `sites`, and zero elsewhere."""
 
     sites: Array
     gram: Gram
@@ -59,7 +62,7 @@ class OnSubset(Gram):
 
 
 class DenseRows(Gram):
-    """A dense matrix `U`."""
+    """`Uᵀ U` for a dense matrix `U`, which is `rows`."""
 
     rows: Array
 
@@ -69,18 +72,19 @@ class DenseRows(Gram):
 
 
 class Level(Gram):
-    """A sparse matrix, whose rows are standardised errors."""
+    """One level: `Uᵀ U` for a sparse `U` whose rows give the standardised kriging errors."""
 
-    #: Their shape is `(rows, entries)`.
+    #: The columns and values of the non-zeros of `U`, each with shape `(rows, neighbours + 1)`. The last
+    #: entry of a row is the diagonal.
     index: Array
     weights: Array
-    #: For each site, its box and its share of that box's mean. Both are `None` at the finest level.
+    #: Each site's box, and its weight in that box's mean. Both are `None` at the finest level.
     box: Array | None = None
     share: Array | None = None
 
     @property
     def variances(self) -> np.ndarray:
-        """The variance of each error, before it is standardised."""
+        """The kriging variance of each row."""
         return to_numpy(self.weights)[:, -1] ** -2
 
     @property
@@ -104,10 +108,11 @@ class Level(Gram):
 
 
 def preconditioner_for(system: KrigingSystem, progress: bool) -> tuple[Level, ...]:
-    """The levels, finest first. The sum of their matrices `Uᵀ U` approximates `K⁻¹`."""
+    """Build the levels, finest first. The sum of their matrices `Uᵀ U` approximates `K⁻¹`."""
     sites, covariance = system.sites, system.model
     functions = np.zeros((len(sites), 0))
-    if not covariance.outline.terms.stationary:  # a vague level makes a covariance of a variogram
+    # Adding a random constant of large variance turns minus the variogram into a covariance.
+    if not covariance.outline.terms.stationary:
         functions = np.diag(np.sqrt(DIFFUSE_VARIANCE * system.scales))[sites.places.variable]
     finest = Regressions(covariance, sites.places, sites.error_variance, functions)
     with counted(len(sites), "neighbourhoods", progress) as count:
@@ -121,7 +126,7 @@ def preconditioner_for(system: KrigingSystem, progress: bool) -> tuple[Level, ..
 def _factor(
     regressions: Regressions, count: Callable[[int], object] = lambda _: None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`Level.index` and `.weights`, and the variance of each error."""
+    """Compute one sparse factor. Returns `Level.index`, `Level.weights` and the kriging variances."""
     places, covariance = regressions.places, regressions.covariance
     neighbours = neighbour_count(places)
     index = np.empty((len(places), neighbours + 1), np.int32 if len(places) < 2**31 else np.int64)
@@ -135,7 +140,11 @@ def _factor(
 
 
 def _coarser_levels(system: KrigingSystem, finest: Regressions) -> Iterator[Level]:
-    """A box's mean is taken for a less noisy datum, at the cell nearest to its sites' centre."""
+    """Yield the coarser levels, which exist only for point data of one variable.
+
+    The precision-weighted mean of a box is treated as one less noisy datum, at the grid point nearest to the
+    centroid of its sites.
+    """
     places, covariance = finest.places, finest.covariance
     channel = places.channels[0]
     if len(places.channels) > 1 or not channel.is_point:
@@ -150,16 +159,18 @@ def _coarser_levels(system: KrigingSystem, finest: Regressions) -> Iterator[Leve
         return np.maximum(-variogram.of_pair(channel, channel, list(unit * lags.T)) - nugget, 0)
 
     extent, sides = np.ptp(cells, axis=0), np.ones(cells.shape[1])
-    for side in (_WIDER**power for power in itertools.count(1)):
-        is_hidden = smooth_variogram(np.diag(np.minimum(side, extent))) < _HIDDEN * np.median(noise)
+    for side in (_COARSENING**power for power in itertools.count(1)):
+        is_hidden = smooth_variogram(np.diag(np.minimum(side, extent))) < _MAX_SIGNAL_TO_NOISE * np.median(
+            noise
+        )
         if not (grows := is_hidden & (side < extent)).any():
             return
-        sides[grows] *= _WIDER
+        sides[grows] *= _COARSENING
         _, firsts, box = np.unique(boxes_of(cells, places.channel, sides), True, True)
         precision = np.bincount(box, 1 / noise)
         share = 1 / noise / precision[box]
         centres = np.stack([np.bincount(box, share * x) for x in cells.T], axis=1)
-        # The variogram is about quadratic, so a whole step scaled down gives the error of rounding.
+        # The error variance from moving the centroid to a grid point, taking the variogram as quadratic.
         rounding = 2 * (centres - np.rint(centres)) ** 2 @ smooth_variogram(np.diag(np.minimum(1, extent)))
         errors = 1 / precision - nugget + rounding
         coarse = Places.of(unit * np.rint(centres) + 0.0, channel.variable)

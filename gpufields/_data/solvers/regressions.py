@@ -1,4 +1,9 @@
-"""Kriging each of many places from a few neighbours."""
+"""Kriging many locations, each from its own few neighbours: the regressions of Vecchia's approximation.
+
+A *neighbourhood* is a row of indices: the neighbours, and last the target. If `v` is the last column of the
+inverse of its covariance matrix, the kriging variance is `1 / v[-1]`, and `v / v[-1]` are the weights that
+give the kriging error.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,32 +16,35 @@ from ..observations.covariance import DataCovariance
 from ..observations.places import Places
 from .neighbours import Lookup
 
-#: An unknown coefficient is taken as random, with this many times the field's variance.
+#: An unknown drift coefficient gets a diffuse prior, whose variance is this multiple of the field's.
 DIFFUSE_VARIANCE = 1e4
-#: This share of each variance is added, so that no matrix is exactly singular.
+#: The relative increase of each variance that keeps the matrices from being exactly singular.
 _JITTER = 1e-15
 
 
 def are_used(index: np.ndarray) -> np.ndarray:
-    """Which entries of the neighbourhoods from a `Lookup` are not filling."""
+    """A mask of the entries of each neighbourhood that are not padding."""
     return (index != index[:, -1:]) | (np.arange(index.shape[1]) == index.shape[1] - 1)
 
 
 @dataclass(frozen=True, eq=False)
 class Regressions:
+    """The model and the data from which the neighbourhoods' kriging systems are built."""
+
     covariance: DataCovariance
     places: Places
     error_variance: np.ndarray
-    #: A row for each place. The field gains each function times a standard normal.
+    #: Drift functions, with a row per location. Each is added to the field with a standard normal
+    #: coefficient.
     functions: np.ndarray
 
     def solved(self, lookups: list[Lookup]) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Per lookup: its neighbourhoods, their weights in each kriging error, and the errors' variances."""
+        """Yield, per lookup, the neighbourhoods, the weights of their kriging errors, and the variances."""
         return threads.mapped(self._solve, lookups, self.covariance.workers)
 
     def _solve(self, lookup: Lookup) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         index = lookup()
-        # On a grid most neighbourhoods repeat, and are solved once.
+        # On a grid most neighbourhoods are translates of each other, so each pattern is solved only once.
         _, firsts, pattern = np.unique(self.digests(index), return_index=True, return_inverse=True)
         columns = np.empty((len(firsts), index.shape[1]))
         for part in slabs(len(firsts), index.shape[1] ** 2):
@@ -45,12 +53,12 @@ class Regressions:
         return index, (columns * variance[:, None])[pattern], variance[pattern]
 
     def digests(self, index: np.ndarray) -> np.ndarray:
-        """A hash per neighbourhood, which is equal for those that differ only by a shift."""
+        """A hash per neighbourhood, which is equal for neighbourhoods that differ only by a translation."""
         cells = self.places.cells[index]
         lags = np.moveaxis(cells - cells[:, -1:], -1, 0)
         functions = np.moveaxis(self.functions[index], -1, 0)
         features = [*lags, self.places.channel[index], self.error_variance[index], *functions]
-        # Integers keep every bit of a feature, whatever its units.
+        # Hash the bits of each float, so that no difference is lost, whatever the units.
         keys = np.random.default_rng(0).integers(2**63, size=(len(features), index.shape[1]), dtype=np.uint64)
         digests = np.zeros(len(index), np.uint64)
         for feature, key in zip(features, keys):

@@ -1,4 +1,9 @@
-"""The kriging equations, which a solver is built from."""
+"""The universal kriging equations, with the drift eliminated so that a positive definite system remains.
+
+A *site* is a distinct data location. With `q` drift functions, `q` *base* sites are chosen, and the drift
+that interpolates the values there is subtracted from the field. The remainders at the other sites are
+*contrasts*: they do not depend on the drift's coefficients, and can be used as in simple kriging.
+"""
 
 import functools
 from collections.abc import Callable
@@ -13,30 +18,31 @@ from ..observations.drift import Basis
 from ..observations.observations import Observations
 from ..observations.places import Places
 
-#: The round-off of a Cholesky pivot, per site in the factor and relative to the variance.
+#: The round-off error of a Cholesky pivot, relative to the variance and per row of the matrix.
 PIVOT_ROUND_OFF = 1e-15
-#: Maps each row `c` of covariances with the sites to `K⁻¹ c` and `cᵀ K⁻¹ c`.
+#: A function that maps each row `c` of covariances with the sites to `K⁻¹ c` and `cᵀ K⁻¹ c`.
 Solve = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False)
 class KrigingSystem:
-    """`K w + F b = r` and `Fᵀ w = 0`, for a residual `r` at the sites and the drift functions `F`.
+    """The equations `K w + F b = r` and `Fᵀ w = 0`, for the weights `w` and drift coefficients `b`.
 
-    Weights with `Fᵀ w = 0` are called contrasts. Once `w` is known, `b` is `(r - K w)[base] @ drift_fit`.
+    `K` is the covariance matrix of the sites, `F` holds the drift functions there, and `r` is the data minus
+    the known mean. Once `w` is known, `b = (r - K w)[base] @ drift_fit`.
     """
 
     model: DataCovariance
     sites: Observations
     basis: Basis
-    #: Per variable, its variance; or its largest variogram, if it has no variance.
+    #: The variance of each variable, or its largest variogram value if it has no finite variance.
     scales: np.ndarray
-    #: The error of the plan's covariances, relative to the largest scale.
+    #: The error bound of the covariances with which fields are drawn, relative to the largest of `scales`.
     plan_error: float = 0.0
 
     @functools.cached_property
     def covariance(self) -> DataCovariance:
-        """The model in the form that keeps most digits."""
+        """The covariance to use: minus the variogram if the drift has a constant, which is more accurate."""
         return self.model.from_variogram() if self.basis.has_constant else self.model
 
     @functools.cached_property
@@ -46,11 +52,12 @@ class KrigingSystem:
 
     @functools.cached_property
     def gains(self) -> np.ndarray:
-        """Per site, how much it magnifies its variable. That is 1 but for linear observations."""
+        """The factor by which each observation scales its variable: 1, except for linear observations."""
         return np.ones(len(self.sites))
 
     @functools.cached_property
     def site_scales(self) -> np.ndarray:
+        """The typical variance of each site's observation."""
         return self.scales[self.sites.places.variable] * self.gains**2
 
     def among(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -58,16 +65,16 @@ class KrigingSystem:
         return self.covariance.between(self.sites.places[rows], self.sites.places[columns])
 
     def with_sites(self, places: Places) -> tuple[np.ndarray, np.ndarray]:
-        """Per place, its covariances with the sites and its own variance."""
+        """The covariances of the targets `places` with the sites (a row each), and their variances."""
         return self.covariance.between(places, self.sites.places), self.covariance(places, places)
 
     def relative(self, variances: np.ndarray) -> np.ndarray:
-        """Variances at the sites, as fractions of their scales."""
+        """Variances at the sites, as fractions of `site_scales`."""
         return variances / np.where(self.site_scales, self.site_scales, 1)
 
     @functools.cached_property
     def base(self) -> np.ndarray:
-        """One site per drift function: precise sites that determine the coefficients well."""
+        """The base sites, chosen by pivoted QR so that they have small errors and determine `b` well."""
         if not self.functions.shape[1]:
             return np.zeros(0, int)
         weighted = self.functions.T / self.gains / np.sqrt(1 + self.relative(self.sites.error_variance))
@@ -75,18 +82,18 @@ class KrigingSystem:
 
     @functools.cached_property
     def drift_fit(self) -> np.ndarray:
-        """The matrix from values at the base sites to the coefficients of the drift through them."""
+        """The matrix `F[base]⁻ᵀ`: `x[base] @ drift_fit` are the coefficients that interpolate `x` there."""
         return np.linalg.inv(self.functions[self.base]).T
 
     @functools.cached_property
     def with_drift(self) -> np.ndarray:
-        """The covariance of each site with those coefficients, measurement errors included."""
+        """The covariances of the data with `data[base] @ drift_fit`, with shape `(sites, q)`."""
         with_base = self.among(np.arange(len(self.sites)), self.base)
         with_base[self.base, np.arange(len(self.base))] += self.sites.error_variance[self.base]
         return with_base @ self.drift_fit
 
     def contrasts(self) -> tuple[np.ndarray, np.ndarray]:
-        """The sites outside the base, and their covariance matrix once the base's drift is subtracted."""
+        """The sites outside the base, and the covariance matrix of their contrasts."""
         others = np.delete(np.arange(len(self.sites)), self.base)
         matrix, functions = self.among(others, others), self.functions[others]
         matrix[np.diag_indices(len(others))] += self.sites.error_variance[others]
@@ -96,7 +103,7 @@ class KrigingSystem:
         return others, matrix
 
     def weights(self, places: Places, drift: np.ndarray, solve: Solve) -> tuple[np.ndarray, np.ndarray]:
-        """Per place, its kriging weights on the sites and its kriging variance."""
+        """The kriging weights (a row per target in `places`) and the kriging variances."""
         covariances, own = self.with_sites(places)
         functions = self.basis(drift, places.variable)
         weights, reduction = solve(covariances - functions @ self.with_drift.T)
@@ -105,21 +112,24 @@ class KrigingSystem:
         return weights, np.maximum(variance - reduction, 0)
 
     def added_by_base(self, with_base: np.ndarray, functions: np.ndarray) -> np.ndarray:
-        """The variance that the field gains when the drift through the base sites is subtracted from it.
+        """The change in the field's variance when the drift through the base sites is subtracted.
 
-        The contrasts then remove part of the total.
+        Kriging from the contrasts then reduces the resulting variance. Both arguments have a row per target:
+        its covariances with the base sites, and its drift functions.
         """
         of_drift = self.drift_fit.T @ self.with_drift[self.base]
         return ((functions @ of_drift - 2 * with_base @ self.drift_fit) * functions).sum(axis=1)
 
     def floor(self, size: int) -> float:
-        """The smallest relative pivot that is accepted in a factor of that size.
+        """The smallest acceptable Cholesky pivot for a matrix of that size, relative to the variance.
 
-        Below the plan's own error, the plan and the model would disagree on what the data imply.
+        A pivot below `plan_error` is refused too, since the drawn fields would not match the model that
+        closely.
         """
         return max(self.plan_error, PIVOT_ROUND_OFF * size)
 
     def singular(self, sites: np.ndarray, floor: float) -> np.linalg.LinAlgError:
+        """The error to raise when the pivots of `sites` fall below `floor`."""
         variance = floor * self.site_scales[sites].max()
         return np.linalg.LinAlgError(
             f"the kriging system is singular: the model and the other data fix {self.sites.name(sites)} to a "

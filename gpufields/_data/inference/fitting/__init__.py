@@ -1,9 +1,9 @@
-"""Fitting a model to data.
+"""`fit`, which estimates a covariance model's parameters from data.
 
-The `search` moves the free `parameters` of the model's `terms` from several `starts`, to minimise an
-`objective`. That is `least_squares` on the variogram, or a `gaussian` likelihood, which is exact or, for many
-`data`, by `vecchia`. `moves` solves for each step, `repeats` checks the error variance against repeated
-measurements, and `summary` turns the optimum into the `result`.
+`terms` and `parameters` turn the model into a vector of free parameters, and `data` detrends the data.
+`search` minimises an `objective` by Fisher scoring from several `starts`, with `moves` solving for each step.
+The objective is the likelihood (exact in `gaussian`, approximate in `vecchia`) or `least_squares` on the
+variogram. `repeats` handles repeated measurements, and `summary` builds the `result`.
 """
 
 from __future__ import annotations
@@ -28,22 +28,29 @@ from .objective import Objective
 from .parameters import Parameters
 from .repeats import needs_error_variance, with_known_errors, with_unknown_errors
 from .result import Fit
-from .search import ROUGH, descend, from_anywhere, past_local_optima
+from .search import ROUGH_TOLERANCE, descend, multistart, past_local_optima
 from .summary import summary
-from .terms import built_in_terms, checked_free, checked_structures, has_variance, longest_first, usual_order
+from .terms import (
+    built_in_terms,
+    canonical_order,
+    checked_free,
+    checked_structures,
+    has_variance,
+    longest_first,
+)
 from .vecchia import VecchiaLikelihood, neighbours_for
 
 __all__ = ["METHODS", "Fit", "fit"]
 
 METHODS = ("reml", "ml", "variogram")
-#: Up to this many data, even the search among the starts uses the exact likelihood.
+#: With up to this number of data, even the comparison of starting points uses the exact likelihood.
 _MAX_DATA_FOR_EXACT_SEARCH = 400
-#: With no repeats and no hint, a free error variance starts at this share of the data's variance.
+#: The starting error variance as a fraction of the data's variance, if neither repeats nor the user give one.
 _STARTING_ERROR_SHARE = 0.1
-#: A sampled Vecchia likelihood has terms for this many data from each phase of their order.
+#: The subsampled Vecchia likelihood uses this number of data from each phase of the coarse-to-fine order.
 _SAMPLED_ROWS = 300
-#: The gain in the loss at which the last descent ends, unless the likelihood is approximate.
-_SETTLED = 1e-8
+#: The final descent stops when the predicted decrease of the loss is below this, if the objective is exact.
+_FINAL_TOLERANCE = 1e-8
 
 
 def fit(
@@ -56,47 +63,68 @@ def fit(
     error_variance: ArrayLike = 0.0,
     mean: ArrayLike | None = None,
 ) -> Fit:
-    """Find the parameters of a model, and the mean, that suit the data best. It needs no starting values.
+    """Estimate the parameters of a covariance model, and the mean, from data.
+
+    No starting values are needed: `fit` searches for its own, whatever the units of the data.
 
     Parameters
     ----------
     model : Model
-        Built-in models, in sums, products and `Coregional`. Their kinds are kept, and the values of the free
-        parameters are only hints. For anisotropy, give a term a length for each axis.
+        The form of the model: built-in models, combined in sums, products and `Coregional`. The given values
+        of the free parameters are only one of many starting points. To fit anisotropy, give a term one length
+        per axis.
     where : (k, d) array or Domain
-        Where the data are: at a list of points, or on a `Grid`, a `Globe` or any other domain.
+        The locations of the data: an array of points, or a `Grid`, a `Globe` or any other domain.
     values : array
-        One for each point; or with the domain's shape, and NaN for gaps. For `p` variables the shape is
-        `(k, p)` or `(p, *domain.shape)`, with NaN where one was not measured.
+        The data: one value per point, or an array of the domain's shape with NaN in its gaps. For `p`
+        variables the shape is `(k, p)` or `(p, *domain.shape)`, with NaN where one was not measured.
     free : sequence of str, optional
-        The keywords to fit, in every term that has them, such as `("length", "variance", "nu")`. By default
-        these are the lengths, the variances, and the rotation of each term that has several lengths. A
-        `Coregional` model's matrices count as its variances. `"error_variance"` fits one error variance for
-        all the data, as the default does too if ten or more repeats at their locations differ.
+        The names of the parameters to fit, such as `("length", "variance", "nu")`. Each is fitted in every
+        term that has it. The default is the lengths, the variances, and the rotation of each anisotropic
+        term. The matrices of a `Coregional` model count as variances. `"error_variance"` fits one error
+        variance for all the data; the default includes it if ten or more repeated measurements disagree.
     method : {"reml", "ml", "variogram"}
-        The restricted likelihood, which allows for the estimated mean; the likelihood; or least squares on
-        the default `stats.empirical_variogram`, with the weights `pairs / lags**2`.
+        Restricted maximum likelihood, which accounts for estimating the mean; maximum likelihood; or weighted
+        least squares on the default `stats.empirical_variogram`, with the weights `pairs / lags**2`.
     drift : array, optional
-        Functions that add to the constant mean with unknown coefficients: shape `(k, q)` or
+        Functions that are added to the mean with unknown coefficients, with shape `(k, q)` or
         `(*domain.shape, q)`. Each variable has its own coefficients.
     error_variance : float or array
-        The known variance of each measurement's error. It broadcasts to `values`, or has one per variable.
+        The known variance of the measurement error. It broadcasts to `values`, or has one entry per variable.
     mean : float or (p,) array, optional
-        The constant mean, if it is known. By default it is estimated. A `drift` adds to it either way.
+        The constant mean, if it is known. By default it is estimated. A `drift` is added in either case.
 
     Returns
     -------
     Fit
-        It has `model`, `mean`, `coefficients`, `error_variance`, `log_likelihood`, `standard_errors` and
-        `cross_validate()`. Over 2,500 data take Vecchia's likelihood. Its `remarks` say so, and name doubtful
-        estimates.
+        The fitted `model`, `mean`, `coefficients` and `error_variance`, with their `standard_errors`, the
+        `log_likelihood` and `cross_validate()`. Its `remarks` name any doubtful estimates.
 
     Notes
     -----
-    The data are taken as Gaussian, with the covariance matrix `C + diag(error_variance)`. Between variable
-    `i` at `x` and variable `j` at `y`, a `Coregional` model's `C` is `Σ B[i, j] c(x - y)`, summed over its
-    matrices `B` and models `c`. Each `B` stays positive semidefinite, and may come out singular. The model
-    that a matrix multiplies keeps its variance, as do a product's later factors.
+    The data `y` are modelled as Gaussian, with mean `F β` for the constant and drift functions `F`, and
+    covariance matrix `K = C + diag(error_variance)`. With `r = y - F β` at the generalised least-squares
+    estimate of `β`, `"ml"` minimises `log det K + rᵀ K⁻¹ r`, and `"reml"` adds `log det(Fᵀ K⁻¹ F)`. The
+    optimiser is Fisher scoring from the best of some dozens of starting points, so a global optimum is likely
+    but not guaranteed. With over 2,500 data, the likelihood is replaced by Vecchia's approximation, in which
+    each datum is conditioned on 30 to 60 neighbours.
+
+    In a `Coregional` model, the covariance of variable `i` at `x` and variable `j` at `x'` is
+    `Σ B[i, j] c(x - x')`, summed over its matrices `B` and models `c`. Each fitted `B` is positive
+    semidefinite, and may be singular. The variance of `c` is not fitted, because `B` already scales it.
+    Likewise, only the first factor of a product has its overall variance fitted.
+
+    References
+    ----------
+    - Vecchia (1988), Estimation and model identification for continuous spatial processes, *J. R. Stat. Soc.
+      B* 50.
+    - Guinness (2021), Gaussian process learning via Fisher scoring of Vecchia's approximation, *Stat.
+      Comput.* 31.
+
+    See Also
+    --------
+    log_likelihood : The likelihood of any stationary model, with gradients in JAX and PyTorch.
+    gpufields.stats.empirical_variogram : The variogram of the data, to compare with the fitted model.
 
     Examples
     --------
@@ -140,7 +168,7 @@ def fit(
         )
     with threads.limited(1 if len(data) <= _MAX_DATA_FOR_EXACT_SEARCH else None):
         objective, best = _optimum(given, method)
-        best = _in_usual_form(best, given)
+        best = _canonical(best, given)
         likelihood = objective if isinstance(objective, Likelihood) else _likelihood(best, method)
         return summary(objective, likelihood, best, method)
 
@@ -156,17 +184,20 @@ def _checked_mean(mean: object, variables: Variables) -> np.ndarray | None:
     return means
 
 
-def _in_usual_form(best: Parameters, given: Parameters) -> Parameters:
-    """The same model, with each term's longest axis first, and like terms in the order of their hints."""
+def _canonical(best: Parameters, given: Parameters) -> Parameters:
+    """The same model, with each term's longest axis first and interchangeable terms in the user's order."""
     if {"length", "angle"} <= best.free:
         best = best.with_terms(map(longest_first, best.terms))
-    order = usual_order(best.structures, given.structures, best.free)
+    order = canonical_order(best.structures, given.structures, best.free)
     structures, matrices = zip(*((best.structures[k], best.matrices[k]) for k in order))
     return replace(best, structures=structures, matrices=matrices)
 
 
 def _optimum(given: Parameters, method: str) -> tuple[Objective, Parameters]:
-    """The last objective and its minimum. A cheap one finds the valley, so a costly one takes few steps."""
+    """Return the final objective and the parameters that minimise it.
+
+    With many data, a cheap subsampled likelihood gets close first, so that the full one needs few steps.
+    """
     data = given.data
 
     def sampled(near: Parameters, neighbours: int) -> Likelihood:
@@ -174,21 +205,23 @@ def _optimum(given: Parameters, method: str) -> tuple[Objective, Parameters]:
 
     if method == "variogram" or (data.is_exact and len(data) <= _MAX_DATA_FOR_EXACT_SEARCH):
         objective = VariogramSquares(given) if method == "variogram" else _likelihood(given, method)
-        return objective, past_local_optima(objective, from_anywhere(objective, given), _SETTLED).parameters
+        return objective, past_local_optima(
+            objective, multistart(objective, given), _FINAL_TOLERANCE
+        ).parameters
 
-    best = from_anywhere(sampled(given, neighbours_for(data) // 2), given).parameters
-    # Which neighbours are nearest depends on the anisotropy, which is now known roughly.
+    best = multistart(sampled(given, neighbours_for(data) // 2), given).parameters
+    # Choose the neighbours again, since they depend on the anisotropy, which is now roughly known.
     objective = _likelihood(best, method) if data.is_exact else sampled(best, neighbours_for(data))
-    tolerance = _SETTLED if data.is_exact else ROUGH
-    best = past_local_optima(objective, descend(objective, best, ROUGH), tolerance).parameters
+    tolerance = _FINAL_TOLERANCE if data.is_exact else ROUGH_TOLERANCE
+    best = past_local_optima(objective, descend(objective, best, ROUGH_TOLERANCE), tolerance).parameters
     if data.is_exact:
         return objective, best
     objective = _likelihood(best, method)
-    return objective, descend(objective, best, ROUGH).parameters
+    return objective, descend(objective, best, ROUGH_TOLERANCE).parameters
 
 
 def _likelihood(near: Parameters, method: str) -> Likelihood:
-    """The likelihood of all the data."""
+    """The likelihood of all the data. Vecchia's chooses its neighbours with the anisotropy of `near`."""
     if near.data.is_exact:
         return DenseLikelihood(near.data, method == "reml")
     return VecchiaLikelihood(near.data, method == "reml", near.model, neighbours_for(near.data))

@@ -1,4 +1,4 @@
-"""The data of a fit, with the scales that make it independent of their units."""
+"""The detrended data of a fit, with the variances and distances that free the search from their units."""
 
 import functools
 import math
@@ -12,30 +12,30 @@ from ...._support import forcing
 from ...observations.drift import Basis
 from ..dataset import Dataset, spread
 
-#: The likelihood is exact for up to this many data.
+#: The maximum number of data for which a fit uses the exact likelihood.
 MAX_EXACT_DATA = 2500
-#: Residuals this small, relative to the values, are round-off.
+#: Residuals below this fraction of the values count as round-off.
 _ROUND_OFF = 1e-13
-#: Variables are dependent if a combination of them has less than this share of their variance.
+#: Standardised variables count as linearly dependent if a unit combination has a smaller variance than this.
 _MIN_INDEPENDENT_SHARE = 1e-6
-#: The guess at the variables' correlations is this share nearer to 0 than those of the data.
+#: The starting correlations between variables are the sample correlations, shrunk by this fraction.
 _SHRINKAGE = 0.02
 
 
 class Distances(NamedTuple):
-    """How far apart the data are, when only some of the axes count."""
+    """The spacing and extent of the data, measured along a subset of the axes."""
 
-    #: For some of the data, the lag to the nearest other location.
+    #: The vector to the nearest other location, for a sample of the data.
     nearest_lags: np.ndarray
-    #: The median length of those lags.
+    #: The median length of `nearest_lags`.
     spacing: float
-    #: The sides of the box around the data, and its diagonal.
+    #: The side lengths of the data's bounding box, and the length of its diagonal.
     extent: np.ndarray
     diameter: float
 
 
 class FitData:
-    """The data, less their ordinary least-squares trend, which the likelihood then corrects."""
+    """The data minus their ordinary least-squares trend. The likelihood estimates a correction to it."""
 
     def __init__(self, dataset: Dataset, known_mean: np.ndarray | None) -> None:
         self.extent, self.diameter = dataset.extent, dataset.diameter
@@ -58,24 +58,24 @@ class FitData:
                 whose = f" of variable {each}" * (count > 1)
                 what = "are explained wholly by drift" if np.ptp(own) and drift.size else "are constant"
                 raise ValueError(f"values{whose} {what}, so there is no variation to fit a model to")
-        #: The dataset, with the residuals as its values.
+        #: The dataset with the residuals in place of its values.
         self.residuals = replace(dataset, values=spread(residuals, dataset.values))
-        #: For each variable, the mean square of its residuals, and its mean known error variance.
+        #: The mean squared residual and the mean known error variance of each variable.
         self.variances, self.error_variances = (
             np.bincount(self.variable, x) / np.bincount(self.variable)
             for x in (residuals**2, self.observations.error_variance)
         )
 
-        # Each variable's functions have the size of its residuals, so that units do not spoil the solves.
+        # Scale each variable's drift functions to its residuals, so that the systems are well conditioned.
         sizes = np.repeat(np.sqrt(self.variances), len(coefficients) // count)
-        #: A row for each datum: the mean's functions, and last the residual.
+        #: The matrix `[F, r]`, with a row per datum: the basis functions of the mean, and then the residual.
         self.columns = np.c_[functions * sizes, residuals]
         of_one = np.eye(1 + drift.shape[1])
         of_one[0, 1:], of_one[1:, 1:] = -basis.centre @ basis.mixing, basis.mixing
         from_basis = np.kron(np.eye(count), of_one if known_mean is None else of_one[:, 1:])
-        #: The map from the coefficients of those functions to each variable's mean and drift coefficients.
+        #: The matrix that converts coefficients of `F` to each variable's mean and drift coefficients.
         self.from_basis = from_basis * sizes
-        #: The means and the drift's coefficients that the residuals leave out.
+        #: The means and drift coefficients of the trend that was subtracted.
         self.trend = from_basis @ coefficients + np.kron(means, of_one[:, 0])
 
     def __len__(self) -> int:
@@ -83,13 +83,13 @@ class FitData:
 
     @functools.cached_property
     def covariance(self) -> np.ndarray:
-        """A positive definite guess at the covariance matrix of the variables, from the points they share."""
+        """A positive definite starting value for the covariance matrix between the variables."""
         rows = np.nan_to_num(self.dataset.by_variable(self.residuals.values))
         rows *= np.sqrt(self.variances / (rows**2).sum(axis=1))[:, None]
         return np.asarray((1 - _SHRINKAGE) * rows @ rows.T + _SHRINKAGE * np.diag(self.variances))
 
     def check_independent(self) -> None:
-        """Raise if one exact variable follows from the others, so that the likelihood has no maximum."""
+        """Raise if error-free variables are linearly dependent, as the likelihood then has no maximum."""
         rows = self.dataset.by_variable(self.dataset.values)
         rows = rows[:, ~np.isnan(rows).any(axis=0)] / np.sqrt(self.variances)[:, None]
         if len(rows) < 2 or rows.shape[1] < len(rows) + 3 or self.error_variances.any():
@@ -98,11 +98,11 @@ class FitData:
         if values[0] < _MIN_INDEPENDENT_SHARE:
             raise ValueError(
                 f"the variables {np.flatnonzero(abs(vectors[:, 0]) > 0.01).tolist()} in values are linearly "
-                "dependent, as shares of a whole are: leave one out, and compute it from the others"
+                "dependent, like fractions that sum to 1: leave one out, and compute it from the others"
             )
 
     def distances(self, axes: tuple[bool, ...]) -> Distances:
-        """The distances along the chosen axes; or along all, if the data do not spread along those."""
+        """The distances along the axes marked True, or along all axes if the data have no extent there."""
         if axes not in self._distances:
             is_used = np.array(axes) | (not (self.extent * axes).any())
             lags, extent = nearest_lags(self.dataset.positions * is_used), self.extent * is_used

@@ -1,4 +1,9 @@
-"""The likelihood and the restricted likelihood, from a few sums that a dense or a sparse factor gives."""
+"""The Gaussian likelihood and restricted likelihood (REML) as losses, with their exact dense evaluation.
+
+Let `C` be the data's covariance matrix, `F` the basis functions of the mean, and `r` the generalised
+least-squares residual. The loss is `(log det C + rᵀ C⁻¹ r) / 2`, plus `log det(Fᵀ C⁻¹ F) / 2` for REML. Both
+follow from the `Sums`, which `vecchia` can also approximate.
+"""
 
 import math
 from abc import abstractmethod
@@ -18,12 +23,16 @@ from .data import FitData
 from .objective import Covariances, Objective, Score
 from .parameters import Parameters
 
-#: The most entries, 1 GiB, of dense matrices that are held at once, one for each free parameter.
+#: The maximum total number of entries (1 GiB) when one dense matrix per free parameter is held at once.
 MAX_DENSE_ENTRIES = 2**27
 
 
 class Sums(NamedTuple):
-    """With `C` the data's covariance matrix, and `Y` their `columns`. Derivatives follow each value."""
+    """The quantities from which the likelihood follows, where `Y = [F, residual]` is `FitData.columns`.
+
+    Along the first axis of `log_determinant` and `gram`, entry 0 is the value and the rest are its
+    derivatives with respect to the free parameters.
+    """
 
     #: `log det C`
     log_determinant: np.ndarray
@@ -43,7 +52,7 @@ class Sums(NamedTuple):
 
     @property
     def squares(self) -> np.ndarray:
-        """The whitened residuals' sum of squares."""
+        """The value `rᵀ C⁻¹ r`, followed by its derivatives."""
         residual = np.append(-self.coefficients, 1)
         return np.asarray(self.gram @ residual @ residual)
 
@@ -51,22 +60,22 @@ class Sums(NamedTuple):
         return -float(self.log_determinant[0] + self.squares[0] + count * math.log(2 * math.pi)) / 2
 
     def restricted_log_likelihood(self, functions: np.ndarray) -> float:
-        """The log-density of orthonormal contrasts, to which the mean's `functions` contribute nothing."""
+        """The log-density of orthonormal contrasts, which are orthogonal to the mean's `functions`."""
         whitened, plain = (np.linalg.slogdet(x)[1] for x in (self.gram[0, :-1, :-1], functions.T @ functions))
         return self.log_likelihood(len(functions) - functions.shape[1]) - float(whitened - plain) / 2
 
 
 @dataclass(eq=False)
 class Likelihood(Objective):
-    """The loss is minus the log-likelihood, up to a constant."""
+    """An objective whose loss is the negative log-likelihood, up to a constant."""
 
     is_restricted: bool
-    #: How many data have a term in the likelihood.
+    #: The number of data that contribute to the likelihood.
     count: int
 
     @abstractmethod
     def sums(self, covariances: Covariances, is_final: bool = False) -> Sums:
-        """Raises `LinAlgError` if the matrix is singular. `is_final` asks for the exact information."""
+        """Compute the sums, with the exact information if `is_final`. Raises `LinAlgError` if singular."""
 
     def score(self, parameters: Parameters, derivatives: bool = True) -> Score:
         try:
@@ -86,7 +95,7 @@ class Likelihood(Objective):
 
 
 class Blocks:
-    """The covariance matrices within groups of data, whose `index` has shape `(..., size)`."""
+    """The covariance matrices within groups of data. `index` lists the groups, with shape `(..., size)`."""
 
     def __init__(self, data: FitData, index: np.ndarray) -> None:
         # The matrices are symmetric, so only their upper triangles are evaluated.
@@ -100,7 +109,7 @@ class Blocks:
         self._pairs = variable.take(rows, -1) * count + variable.take(columns, -1) if count > 1 else 0
 
     def matrices(self, covariances: Covariances) -> Iterator[np.ndarray]:
-        """The matrices with the measurement errors, and then each of their derivatives."""
+        """Yield the covariance matrices, including measurement errors, and then each of their derivatives."""
         values = np.empty((len(covariances.kernels), *self._lags[0].shape))
 
         def fill(part: slice) -> None:
@@ -117,7 +126,7 @@ class Blocks:
 
 
 class DenseLikelihood(Likelihood):
-    """The exact likelihood, by a dense Cholesky factor."""
+    """The exact likelihood, by a dense Cholesky factorisation."""
 
     def __init__(self, data: FitData, is_restricted: bool) -> None:
         super().__init__(is_restricted, len(data))
@@ -143,18 +152,18 @@ class DenseLikelihood(Likelihood):
         sums = Sums(np.array(log_determinant), np.array(gram))
         if is_final:
             information = traces_of_products(whitened)
-        else:  # the average information (Gilmour, Thompson and Cullis 1995) needs no product of matrices
+        else:  # the average information (Gilmour, Thompson and Cullis 1995) avoids matrix-matrix products
             of_residuals = np.einsum("kij,j->ki", applied, np.append(-sums.coefficients, 1))
             information = _product(of_residuals, _product(inverse, of_residuals.T))
         return sums._replace(information=information / 2)
 
     def left_out(self, covariances: Covariances) -> np.ndarray:
-        """Two rows: each datum's error when the others predict it, and its variance (Dubrule 1983)."""
+        """The leave-one-out errors and their variances, as two rows (Dubrule 1983)."""
         precision = self._contrast_precision(Cholesky.of(HOST, *self._blocks.matrices(covariances)).inverse())
         return np.array([precision @ self._columns[:, -1] / precision.diagonal(), 1 / precision.diagonal()])
 
     def _contrast_precision(self, inverse: np.ndarray) -> np.ndarray:
-        """The precision matrix that is left when the mean's coefficients are unknown."""
+        """The precision matrix for an unknown mean, `C⁻¹ - C⁻¹ F (Fᵀ C⁻¹ F)⁻¹ Fᵀ C⁻¹`."""
         functions = self._columns[:, :-1]
         weighted = inverse @ functions
         return inverse - weighted @ np.linalg.solve(functions.T @ weighted, weighted.T)
@@ -166,5 +175,5 @@ def traces_of_products(matrices: list[np.ndarray]) -> np.ndarray:
 
 
 def _product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """`a @ b` by SciPy's BLAS, like the factor. NumPy has its own, whose idle threads would compete."""
+    """`a @ b` by SciPy's BLAS, which the factorisation uses. The threads of NumPy's would compete with it."""
     return np.asarray(scipy.linalg.blas.dgemm(1.0, b.T, a.T).T)

@@ -1,4 +1,4 @@
-"""Least squares on the empirical variogram, with gstat's weights: the pairs over the squared lag."""
+"""Fitting by weighted least squares on the empirical variogram, with gstat's weights `pairs / lag²`."""
 
 import math
 from collections.abc import Iterator
@@ -13,17 +13,17 @@ from .gaussian import MAX_DENSE_ENTRIES, Blocks, traces_of_products
 from .objective import Covariances, Objective, Score
 from .parameters import Parameters
 
-#: For anisotropy the plane is cut into this many sectors. Each is narrow, so the model on its axis suits it.
+#: The number of direction sectors for an anisotropic fit. The model is evaluated on the axis of each.
 _SECTORS = 12
-#: The loss of a model of 0. It makes the search's tolerances, which are for likelihoods, suit this too.
+#: The loss is scaled to about this for a zero model, so that the tolerances for likelihoods suit it too.
 _FULL_LOSS = 1e4
 
 
 class VariogramSquares(Objective):
-    """The loss is half the weighted sum of squared differences between the model and the semivariances.
+    """An objective whose loss is half the weighted sum of squared errors in the binned semivariances.
 
-    With several variables the sum is over all entries of the matrices, each relative to its variables'
-    standard deviations.
+    With several variables the sum includes the cross-variograms, each divided by the standard deviations of
+    its two variables.
     """
 
     def __init__(self, given: Parameters) -> None:
@@ -66,9 +66,10 @@ class VariogramSquares(Objective):
         return Score(parameters, loss, weighted @ errors, weighted @ jacobian.T, max(factor, 1e-3))
 
     def gradient_covariance(self, parameters: Parameters) -> np.ndarray:
-        """The covariance matrix of the loss's gradient, or NaN if the data are too many for a dense matrix.
+        """The sampling covariance of the loss's gradient, or NaN if there are too many data to compute it.
 
-        Each entry of the gradient is a quadratic form `zᵀ A z`, and `cov(zᵀ A z, zᵀ B z) = 2 tr(A C B C)`.
+        Each entry of the gradient is a quadratic form `zᵀ A z` in the data `z`, whose covariance matrix is
+        `C`, and `cov(zᵀ A z, zᵀ B z) = 2 tr(A C B C)`.
         """
         data, count = parameters.data, len(parameters.members)
         if not (data.is_exact and 0 < count * len(data) ** 2 <= MAX_DENSE_ENTRIES):
@@ -77,7 +78,7 @@ class VariogramSquares(Objective):
         _, jacobian = self._variograms(Covariances(parameters, derivatives=True))
         pair_weights = np.zeros((count, *self._is_used.shape))
         pair_weights[:, self._is_used] = jacobian * self._weights / (2 * self._pairs)
-        # For each variable and point, the row of its datum.
+        # The index of the datum for each variable and point, or NaN if there is none.
         rows = data.dataset.by_variable(spread(np.arange(len(data)), data.dataset.values))
         forms = np.zeros((count, *matrix.shape))
         for i, j in np.argwhere(self._is_used.any(axis=0)):
@@ -90,7 +91,11 @@ class VariogramSquares(Objective):
         return 2 * traces_of_products(list(forms))
 
     def _laplacians(self, data: FitData, rows: np.ndarray, pair_weights: np.ndarray) -> Iterator[np.ndarray]:
-        """Per row `w` of the bins' weights, `L` so that `aᵀ L b` is `Σ w (a(x) - a(y)) (b(x) - b(y))`."""
+        """Yield a graph Laplacian `L` for each row of bin weights in `pair_weights`.
+
+        It satisfies `aᵀ L b = Σ w (a(x) - a(y)) (b(x) - b(y))`, summed over pairs with the weight `w` of
+        their bin.
+        """
         locator, cells = data.domain.locator, data.observations.places.cells[rows]
         lags = [x[:, None] - x for x in cells.T]
         lags = [
@@ -105,7 +110,7 @@ class VariogramSquares(Objective):
             yield np.diag(edges.sum(axis=1)) - edges
 
     def _variograms(self, covariances: Covariances) -> tuple[np.ndarray, np.ndarray]:
-        """The model's variogram at the bins, and its Jacobian."""
+        """The model's variogram at the bins, and its derivatives with one row per free parameter."""
         values = np.array([kernel(self._lags) for kernel in covariances.kernels])
         variograms = np.array(list(covariances.combined(values[:, :1] - values[:, 1:], self._variables)))
         return variograms[0], variograms[1:]

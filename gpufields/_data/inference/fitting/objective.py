@@ -1,4 +1,7 @@
-"""The interface of the functions that a fit minimises, and the model's derivatives, which all of them use."""
+"""The interface of the losses that a fit minimises, and the derivatives of the covariance that they need.
+
+Derivatives are with respect to *steps*, the optimiser's rescaled coordinates, which `parameters` defines.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -16,36 +19,39 @@ from .data import FitData
 from .parameters import Parameter, Parameters
 from .terms import with_weight
 
-#: The step of central differences. Their error is smooth, unlike round-off, so it may be the larger one.
+#: The step for central differences. It is fairly large, because smooth truncation error harms the search less
+#: than round-off does.
 _STEP = 1e-4
-#: A term with no variance gets a random level, whose variance is this many times its largest variogram.
-_VAGUE_LEVEL = 100
+#: A power-law term gets a random constant, whose variance is this multiple of its variogram across the data.
+_DIFFUSE_FACTOR = 100
 
 
 class Score(NamedTuple):
-    """An objective's value at one point. The defaults stand for a singular covariance matrix."""
+    """The loss and its derivatives at some parameters. The defaults mean a singular covariance matrix."""
 
     parameters: Parameters
     loss: float = math.inf
-    #: The loss's gradient with respect to the steps of the free parameters.
+    #: The gradient of the loss with respect to the steps of the free parameters.
     gradient: np.ndarray = np.zeros(0)
-    #: A positive semidefinite approximation of its Hessian.
+    #: A positive semidefinite approximation of the Hessian, such as the Fisher information.
     curvature: np.ndarray = np.zeros((0, 0))
-    #: The factor on the whole model that would lower the loss most.
+    #: The factor by which scaling the whole covariance would lower the loss most.
     factor: float = 1.0
 
 
 class Objective(ABC):
+    """A loss as a function of the model's parameters."""
+
     @abstractmethod
     def score(self, parameters: Parameters, derivatives: bool = True) -> Score:
-        """Without derivatives it is quicker, and the gradient is empty."""
+        """Evaluate the loss. `derivatives=False` is quicker, and leaves the gradient empty."""
 
 
 class Covariances:
-    """The data's covariance and, if they are wanted, its derivatives with respect to each step.
+    """The model's covariance and, optionally, its derivative with respect to each free parameter's step.
 
-    Each is a sum of kernels, which are functions of the lag, times matrices over the variables. The
-    parameters of one matrix share their kernel, so it is evaluated once.
+    Each of these is a sum `Σ kernel(lag) B`, where `B` is a `p × p` matrix over the variables. All the
+    entries of one `Coregional` matrix share a kernel, so that kernel is evaluated only once.
     """
 
     def __init__(self, parameters: Parameters, derivatives: bool) -> None:
@@ -53,18 +59,22 @@ class Covariances:
         weights, units = zip(*map(_weight_and_unit, parameters.structures))
         self.kernels = [_kernel(unit, parameters.data) for unit in units]
         self._matrices = [weight * matrix for weight, matrix in zip(weights, parameters.matrices)]
-        #: For the covariance and then each derivative: its pairs of a kernel's index and a matrix.
+        #: The pairs `(kernel index, B)` of the covariance, and then those of each derivative.
         self._sums = [list(enumerate(self._matrices)), *([self._derivative(each)] for each in free)]
-        #: For the same, what the fitted error variance adds to each datum's variance.
+        #: The fitted error variance, and then its derivative for each free parameter.
         self.error_variances = [parameters.error_variance]
         self.error_variances += [each.unit * (each.kind == "error_variance") for each in free]
         self.count = 1 + len(free)
 
     def combined(self, values: Sequence[np.ndarray] | np.ndarray, pairs: Any) -> Iterator[np.ndarray]:
-        """The `count` arrays, from the kernels' values. `pairs` is `i * p + j` for variables `i` and `j`."""
+        """Yield the covariance and then each derivative, given the `values` of all the kernels.
+
+        `pairs` holds `i * p + j` for each lag, where `i` and `j` are the two variables.
+        """
         return (total(values[k] * matrix.take(pairs) for k, matrix in each) for each in self._sums)
 
     def _derivative(self, parameter: Parameter) -> tuple[int, np.ndarray]:
+        """The pair `(kernel index, B)` for one derivative. This may append a kernel."""
         parameters = self._parameters
         if parameter.kind == "matrix":
             weight, _ = _weight_and_unit(parameters.structures[parameter.term])
@@ -74,8 +84,8 @@ class Covariances:
         term, k = parameters.terms[parameter.term], parameters.structure_of[parameter.term]
         if parameter.kind == "variance" and parameters.structures[k] is term:
             return k, parameter.unit * parameters.matrices[k]
-        # The central difference becomes one-sided at a bound. It is of the whole structure, because on a
-        # periodic grid a product's covariance is not the product of its factors' covariances.
+        # Use a central difference, or a one-sided one at a bound. Take it of the whole structure, because on
+        # a periodic grid a product's covariance is not the product of its factors' covariances.
         steps = np.clip([-_STEP, _STEP], *parameter.bounds)
         moved = (parameters.structure_with(parameter.term, parameter.moved(term, step)) for step in steps)
         below, above = (_kernel(_weight_and_unit(each)[1], parameters.data) for each in moved)
@@ -84,21 +94,21 @@ class Covariances:
 
 
 def _weight_and_unit(structure: Model) -> tuple[float, Model]:
-    """A lone term's variance or scale, and the term with 1 for it. Any other structure has the weight 1."""
+    """Split a single term into its variance (or scale) and a unit term. Others get the weight 1."""
     return (
         (weight_of(structure), with_weight(structure, 1)) if type(structure) in BUILT_IN else (1, structure)
     )
 
 
 def _kernel(model: Model, data: FitData) -> Callable[[Lags], np.ndarray]:
-    """The covariance of a model of one variable, at lags in cells."""
+    """The covariance function of a model of one variable, for lags measured in cells."""
     kernel = DataCovariance.of_model(model, data.domain).parts[0].kernel
     if not kernel.from_variogram:
         return kernel
-    level = vague_variance(model, data)
-    return lambda lags: kernel(lags) + level
+    constant = diffuse_variance(model, data)
+    return lambda lags: kernel(lags) + constant
 
 
-def vague_variance(model: Model, data: FitData) -> np.ndarray:
-    """The covariance of a random level that turns the model's variogram into a covariance at the data."""
-    return np.asarray(_VAGUE_LEVEL * model.variogram(np.diag(data.extent)).sum(axis=0))
+def diffuse_variance(model: Model, data: FitData) -> np.ndarray:
+    """The variance of a random constant, large enough to turn minus the variogram into a covariance."""
+    return np.asarray(_DIFFUSE_FACTOR * model.variogram(np.diag(data.extent)).sum(axis=0))

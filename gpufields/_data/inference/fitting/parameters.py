@@ -1,8 +1,11 @@
-"""The free parameters of a model, and the steps by which the optimiser moves them.
+"""The free parameters of a model, and the coordinates in which the optimiser moves them.
 
-All steps are of about one size. That of a rotation is an angle in radians, and any other is the change in a
-logarithm. A variance has a small floor added first, so that it can reach 0 and come back. The entry `(i, j)`
-of a matrix moves linearly, in units of the geometric mean of the entries `(i, i)` and `(j, j)` with floors.
+A *step* is a change of one parameter, scaled so that 1 is a large change. For a rotation it is an angle in
+radians. For a positive parameter it is the change in `log(value + floor)`, where only variances have a
+*floor*, which lets them reach 0 and come back. Entry `(i, j)` of a `Coregional` matrix moves linearly, in
+units of the geometric mean of the entries `(i, i)` and `(j, j)`, each plus its floor.
+
+A *structure* is one summand of the model, with its matrix, and a *term* is a built-in model within it.
 """
 
 import dataclasses
@@ -39,33 +42,33 @@ from .terms import (
     with_weight,
 )
 
-#: The lower bound of a length, as a share of the data's spacing.
+#: The lower bound of a length, as a fraction of the data's spacing.
 _MIN_LENGTH_IN_SPACINGS = 0.01
 #: The upper bound of a length, in diameters of the data.
 _MAX_LENGTH_IN_DIAMETERS = 10
-#: The same on a periodic grid, where the images of a longer length would take long to sum.
+#: The upper bound on a periodic grid, where the periodic images of a longer length would be slow to sum.
 _MAX_PERIODIC_LENGTH_IN_DIAMETERS = 1
-#: A variance's floor would add this share to the variogram between neighbouring data.
+#: A variance's floor is the value that would add this fraction to the variogram between neighbouring data.
 _FLOOR_SHARE = 1e-3
-#: An eigenvalue of a matrix, in the units of its steps, is set to 0 below this.
+#: Eigenvalues of `relative_matrices` below this are set to 0.
 _MIN_EIGENVALUE = 1e-7
 
 
 class Parameter(NamedTuple):
-    """One free parameter, with its present value and its bounds."""
+    """One free parameter, with its current value and its bounds."""
 
-    #: The index of its term in `Parameters.terms`; for an entry of a matrix, that of its structure.
+    #: The index of the term in `Parameters.terms`, or for a matrix entry the index of the structure.
     term: int
     #: "variance", "length", "angle", one of `SHAPES`, "matrix" or "error_variance".
     kind: str
     value: float
     low: float
     high: float
-    #: For a length, its principal axis. For an angle, the two principal axes that span its plane. For an
-    #: entry of a matrix, its row and column.
+    #: The principal axis of a length, the two principal axes that an angle rotates, or the row and column of
+    #: a matrix entry.
     axes: tuple[int, ...] = ()
     floor: float = 0.0
-    #: The change per step of a parameter that moves linearly, as angles and matrices do; else 0.
+    #: The change per unit step for angles and matrix entries, which move linearly. It is 0 for the others.
     slope: float = 0.0
 
     @property
@@ -81,13 +84,13 @@ class Parameter(NamedTuple):
         return math.log((self.low + self.floor) / self.unit), math.log((self.high + self.floor) / self.unit)
 
     def after(self, step: float) -> float:
-        """The value of a parameter that moves by its logarithm, after that step."""
-        if step <= self.bounds[0] + 1e-12:  # despite round-off, a variance reaches exactly 0
+        """The value after `step`, for a parameter that moves on the logarithmic scale."""
+        if step <= self.bounds[0] + 1e-12:  # let a variance reach exactly 0 despite round-off
             return self.low
         return min(self.value + self.unit * math.expm1(step), self.high)
 
     def moved(self, term: BuiltIn, step: float) -> BuiltIn:
-        """Its term after that step."""
+        """Return `term` with this parameter moved by `step`."""
         if self.kind == "angle":
             axes, plane, cos, sin = axes_of(term), list(self.axes), math.cos(step), math.sin(step)
             axes[:, plane] = axes[:, plane] @ [[cos, -sin], [sin, cos]]
@@ -102,22 +105,22 @@ class Parameter(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Parameters:
-    """One point of the search: a sum of structures, whose keywords in `free` are fitted to the data."""
+    """One point of the search: the model `Σ matrices[k] * structures[k]`, and which keywords are `free`."""
 
     structures: tuple[Model, ...]
     matrices: tuple[np.ndarray, ...]
-    #: The names of several variables, or `()` for a model of one.
+    #: The names of the variables, or `()` if there is only one.
     variables: Variables
     free: frozenset[str]
     data: FitData
-    #: The fitted error variance, which adds to any that is known.
+    #: The fitted error variance, which is added to any known one.
     error_variance: float = 0.0
     #: The variance among repeated measurements, or 0 if there are none.
     variance_of_repeats: float = 0.0
 
     @functools.cached_property
     def terms(self) -> tuple[BuiltIn, ...]:
-        """The built-in terms of all the structures, in turn."""
+        """The built-in terms of all the structures, in order."""
         return tuple(term for structure in self.structures for term, _ in built_in_terms(structure))
 
     @functools.cached_property
@@ -127,13 +130,13 @@ class Parameters:
 
     @functools.cached_property
     def has_free_variance(self) -> list[bool]:
-        """For each term."""
+        """Whether the variance of each term is fitted."""
         pairs = (x for structure in self.structures for x in built_in_terms(structure, bool(self.variables)))
         return [can_be_fitted and "variance" in self.free for _, can_be_fitted in pairs]
 
     @functools.cached_property
     def has_product(self) -> bool:
-        """If so, infinite lengths mark the axes that a term ignores, such as time, and those never rotate."""
+        """Whether the model has a product. Infinite lengths then mark ignored axes, which do not rotate."""
         return any(isinstance(part, Product) for each in self.structures for part in all_parts(each))
 
     @property
@@ -142,7 +145,7 @@ class Parameters:
 
     @functools.cached_property
     def relative_matrices(self) -> np.ndarray:
-        """The matrices in the units of their steps."""
+        """The matrices, with each entry divided by its change per unit step."""
         return np.asarray(self.matrices / self._matrix_units)
 
     @functools.cached_property
@@ -157,14 +160,14 @@ class Parameters:
 
     @functools.cached_property
     def _floors(self) -> np.ndarray:
-        """For each variable, what a variance's floor adds to the variogram between neighbouring data."""
+        """The floors' contribution to the variogram between neighbouring data, per variable."""
         near = np.einsum("k,kii->i", self._near_variograms, self.matrices)
         near += self.data.error_variances + self.error_variance
         return _FLOOR_SHARE * np.where(near, near, self.data.variances)
 
     @functools.cached_property
     def members(self) -> list[Parameter]:
-        """The free parameters. One that is out of its range counts as the nearer bound."""
+        """The free parameters. A value outside its bounds is clipped to them."""
         members = [
             each._replace(value=min(max(each.value, each.low), each.high))
             for index in range(len(self.terms))
@@ -189,27 +192,28 @@ class Parameters:
 
     @property
     def bounds(self) -> np.ndarray:
-        """The smallest steps in the first row, and the largest in the second."""
+        """The bounds of the steps, with shape `(2, parameters)`: lower, then upper."""
         return np.reshape([each.bounds for each in self.members], (-1, 2)).T
 
     def with_terms(self, terms: Iterable[BuiltIn]) -> Self:
+        """A copy with new built-in terms, given in the order of `self.terms`."""
         remaining = iter(terms)
         return dataclasses.replace(self, structures=tuple(rebuilt(x, remaining) for x in self.structures))
 
     def structure_with(self, index: int, term: BuiltIn) -> Model:
-        """The structure that holds the term `index`, with another term in its place."""
+        """The structure that contains term `index`, with that term replaced by `term`."""
         terms = (*self.terms[:index], term, *self.terms[index + 1 :])
         return self.with_terms(terms).structures[self.structure_of[index]]
 
     def scaled(self, factor: float) -> Self:
-        """The point whose covariances and fitted error variance are that many times as large."""
+        """A copy with the covariance and the fitted error variance multiplied by `factor`."""
         point = dataclasses.replace(self, error_variance=factor * self.error_variance)
         if self.variables:
             return dataclasses.replace(point, matrices=tuple(factor * each for each in self.matrices))
         return dataclasses.replace(point, structures=tuple(factor * each for each in self.structures))
 
     def moved(self, steps: Any = 0.0) -> Self:
-        """The point after those steps. Steps of 0 only bring the parameters within their bounds."""
+        """A copy with each free parameter moved by its step. Steps of 0 only clip to the bounds."""
         terms, changes, error_variance = list(self.terms), np.zeros(np.shape(self.matrices)), 0.0
         for each, step in zip(self.members, np.broadcast_to(steps, len(self.members))):
             if each.kind == "matrix":
@@ -226,14 +230,14 @@ class Parameters:
         return dataclasses.replace(point, matrices=tuple(roots @ roots.mT * self._matrix_units))
 
     def direction(self, parameter: Parameter) -> np.ndarray:
-        """The derivative of `relative_matrices` with respect to its step."""
+        """The derivative of `relative_matrices` with respect to the step of `parameter`."""
         direction = np.zeros(np.shape(self.matrices))
         if parameter.kind == "matrix":
             direction[parameter.term][parameter.axes] = direction[parameter.term][parameter.axes[::-1]] = 1
         return direction
 
     def distances(self, model: Model) -> Distances:
-        """The data's distances along the axes that count for a term or a structure."""
+        """The data's spacing and extent, along the axes on which the term or structure `model` depends."""
         axes = range(len(self.data.extent))
         if not self.has_product:
             return self.data.distances((True,) * len(axes))
@@ -241,11 +245,11 @@ class Parameters:
         return self.data.distances(tuple(any(term.varies_along(axis) for term in terms) for axis in axes))
 
     def rotating_axes(self, term: BuiltIn) -> list[int]:
-        """The principal axes that a free rotation moves."""
+        """The principal axes of `term` that take part in a fitted rotation."""
         return [axis for axis, x in enumerate(lengths_of(term)) if x < math.inf or not self.has_product]
 
     def name(self, parameter: Parameter) -> str:
-        """Its name in the result, such as "length", "Nugget.variance" or "Exponential[1].length[0]"."""
+        """The parameter's name in the result, such as "Nugget.variance" or "Exponential[1].length[0]"."""
         term, keyword = self.terms[parameter.term], parameter.kind
         if keyword == "error_variance":
             return keyword
@@ -260,11 +264,11 @@ class Parameters:
         return self._prefix(parameter.term) + keyword
 
     def matrix_name(self, structure: int) -> str:
-        """A matrix is named for the first term of its structure."""
+        """The name of a structure's matrix, which is prefixed with the structure's first term."""
         return self._prefix(self.structure_of.index(structure)) + "matrix"
 
     def _prefix(self, index: int) -> str:
-        """The start of the names of a term's parameters."""
+        """The prefix that identifies term `index` in a name. It is empty if the model has only one term."""
         if len(self.terms) == 1:
             return ""
         kind = type(self.terms[index])
@@ -272,18 +276,18 @@ class Parameters:
         return f"{kind.__name__}{[alike.index(index)] if len(alike) > 1 else ''}."
 
     def _near_variogram(self, structure: Model) -> float:
-        """A structure's variogram between neighbouring data."""
+        """The average variogram of a structure between neighbouring data."""
         return float(structure.variogram(self.distances(structure).nearest_lags[:50]).mean())
 
     def _of_term(self, index: int) -> Iterator[Parameter]:
-        """A term's parameters, free or not."""
+        """Yield the parameters of term `index` with their bounds. The caller selects the free ones."""
         term, data = self.terms[index], self.data
         lengths, (_, spacing, extent, diameter) = lengths_of(term), self.distances(term)
-        # Along an axis in other units, the data may be much closer than their distances tell.
+        # If the axes have different units, the spacing along one may be far below the typical distance.
         shortest = _MIN_LENGTH_IN_SPACINGS * min(spacing, extent[extent > 0].min() / math.sqrt(len(data)))
         is_periodic = any(data.domain.locator.periods)
         longest = diameter * (_MAX_PERIODIC_LENGTH_IN_DIAMETERS if is_periodic else _MAX_LENGTH_IN_DIAMETERS)
-        # A power law's scale does the work of one of its lengths.
+        # A power law's first length is redundant with its scale, so it is skipped.
         for axis in np.flatnonzero(np.isfinite(lengths)).tolist()[weight_keyword(term) == "scale" :]:
             yield Parameter(index, "length", lengths[axis], shortest, longest, (axis,))
         if self.has_free_variance[index]:
@@ -293,7 +297,7 @@ class Parameters:
             effects = effect * self.matrices[self.structure_of[index]].diagonal()
             floor = (self._floors / np.maximum(effects, 1e-12)).min()
             yield Parameter(index, "variance", weight_of(term), 0.0, math.inf, floor=floor)
-        # In over two dimensions `angle` is 0, so the angles count from the term's own `rotation`.
+        # In more than two dimensions `term.angle` is 0, so the angles are relative to the term's `rotation`.
         for plane in itertools.combinations(self.rotating_axes(term), 2):
             yield Parameter(index, "angle", term.angle, -math.inf, math.inf, plane, slope=1.0)
         for keyword, (low, high) in SHAPES.items():

@@ -1,4 +1,4 @@
-"""Repeated measurements at one location, which differ only by their errors."""
+"""Repeated measurements at one location, whose differences reveal the variance of the measurement error."""
 
 from dataclasses import replace
 
@@ -7,14 +7,14 @@ import numpy as np
 from ...observations.observations import SAME_VALUE
 from ..dataset import Dataset
 
-#: By default the error variance is fitted given this many repeats. Fewer are more likely mistakes.
+#: The error variance is fitted by default from this number of repeats on. Fewer are more likely mistakes.
 _MIN_REPEATS = 10
-#: A known error variance is refused if repeats scatter by over this many of its standard deviations.
+#: A given error variance is refused if repeats scatter by more than this multiple of its square root.
 _MAX_SCATTER = 5
 
 
 def deviations_of_repeats(dataset: Dataset) -> tuple[np.ndarray, int]:
-    """Each datum less the average at its location; and the number of data less that of locations."""
+    """Return each datum minus the average at its location, and the degrees of freedom of those deviations."""
     values = dataset.values[dataset.is_known]
     if dataset.grid:
         return np.zeros(len(values)), 0
@@ -24,14 +24,14 @@ def deviations_of_repeats(dataset: Dataset) -> tuple[np.ndarray, int]:
 
 
 def needs_error_variance(dataset: Dataset) -> bool:
-    """Whether the data were given as exact, though enough repeats differ to show that they are not."""
+    """Whether the data have no error variance, but enough repeats disagree to show that they need one."""
     deviations, repeats = deviations_of_repeats(dataset)
     is_exact = not dataset.observations.error_variance.any()
     return is_exact and min(repeats, int(np.count_nonzero(deviations))) >= _MIN_REPEATS
 
 
 def with_known_errors(dataset: Dataset) -> Dataset:
-    """The data without exact repeats. Raises if any repeats contradict the given error variance."""
+    """Drop the repeats among exact data. Raises if any repeats contradict the given error variance."""
     try:
         dataset = dataset.without_repeats()
     except ValueError as error:
@@ -46,7 +46,7 @@ def with_known_errors(dataset: Dataset) -> Dataset:
 
 
 def with_unknown_errors(dataset: Dataset) -> tuple[Dataset, float]:
-    """The data with no known errors, and the variance among their repeats, or 0 if none differ."""
+    """Return the data with zero known error variance, and the variance among repeats (0 if none differ)."""
     if np.ptp(dataset.observations.error_variance):
         raise ValueError(
             'error_variance differs between the data, but with "error_variance" in free one is fitted for '
@@ -54,6 +54,6 @@ def with_unknown_errors(dataset: Dataset) -> tuple[Dataset, float]:
         )
     dataset = replace(dataset, error_variance=np.zeros(dataset.values.shape))
     deviations, repeats = deviations_of_repeats(dataset)
-    if not deviations.any():  # repeats that all agree are copies, as at a pole
+    if not deviations.any():  # identical repeats are mere copies, as at a globe's pole
         return dataset.without_repeats(), 0.0
     return dataset, float(deviations @ deviations / repeats)

@@ -1,4 +1,4 @@
-"""What `fit` returns."""
+"""`Fit`, the result of `fit`, with its cross-validation and printed summary."""
 
 from __future__ import annotations
 
@@ -23,7 +23,8 @@ from .objective import Covariances
 from .parameters import Parameters
 from .terms import checked_structures, has_variance
 
-#: Printing a fit computes its exact log-likelihood for up to this many data, which takes a second or two.
+#: Printing a fit computes its exact log-likelihood for up to this number of data, which takes a second or
+#: two.
 _MAX_DATA_TO_PRINT_EXACTLY = 5000
 
 
@@ -36,24 +37,27 @@ class CrossValidation(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(FittedModel):
-    """A fitted model and mean. Print it for a summary.
+    """A fitted model and mean, as returned by `fit`. Print it for a summary.
 
-    `Sampler`, `sample` and `log_likelihood` take it in place of a model, and then use its mean too.
+    `Sampler`, `sample` and `log_likelihood` accept it in place of a model, and then use its mean too.
 
     Attributes
     ----------
     model : Model
+        The fitted covariance model.
     mean : float, or (p,) array for `p` variables
-        The field's mean is this plus `drift @ coefficients`.
+        The constant part of the mean. The whole mean is `mean + drift @ coefficients`.
     coefficients : (q,) array, or (q, p) for `p` variables
+        The coefficients of the drift functions.
     error_variance : float or array
-        The fitted variance of measurement error, or else the one that was given. It is no part of `model`.
+        The variance of the measurement error, as fitted or as given. It is not included in `model`.
     standard_errors : dict
-        By name. One is NaN for a parameter on a bound, and infinite if the data say nothing of it.
+        The standard error of each estimate, by name. It is NaN for a parameter on a bound, and infinite for
+        one that the data do not determine.
     exact : bool
         False if the fit maximised Vecchia's approximate likelihood, as it does for large data sets.
     remarks : tuple of str
-        They tell of that approximation, and of parameters that ran to a bound or are not determined.
+        Notes on that approximation, and on parameters that reached a bound or are poorly determined.
 
     Examples
     --------
@@ -68,27 +72,27 @@ class Fit(FittedModel):
     exact: bool
     remarks: tuple[str, ...]
     _method: str
-    #: The log-likelihood as the fit computed it, which is Vecchia's unless the fit is `exact`. For a model
-    #: with no variance it is the restricted one, or NaN in older pickles.
+    #: The log-likelihood that the fit computed, which is Vecchia's unless the fit is `exact`. For a model
+    #: with no finite variance it is the restricted log-likelihood, or NaN in older pickles.
     _own_log_likelihood: float
-    #: The estimates, by the names of their standard errors.
+    #: The estimates, with the same keys as `standard_errors`.
     _estimates: dict[str, float]
     #: Plain copies of the arguments `where`, `values`, `drift` and `error_variance`.
     _data: tuple[Grid | np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
     @property
     def error_variance(self) -> float | np.ndarray:
-        """The variance of measurement error: a float, unless it was given and differs between the data."""
+        """The variance of the measurement error: a float, or an array if different values were given."""
         _, values, _, errors = self._data
         at_data = errors[~np.isnan(values)]
         return errors.copy() if np.ptp(at_data) else float(at_data[0])
 
     @functools.cached_property
     def log_likelihood(self) -> float:
-        """The data's log-likelihood under this model and mean, whatever the method.
+        """The log-likelihood of the data under the fitted model and mean, for any fitting method.
 
-        If the fit is not `exact`, first use calls `gf.log_likelihood`; for more data than that can take, it
-        is Vecchia's approximation. It is NaN for `FractionalBrownian`.
+        If the fit is not `exact`, the first access calls `gf.log_likelihood`, and falls back on Vecchia's
+        approximation if there are too many data for that. The value is NaN for `FractionalBrownian`.
         """
         if not has_variance(self.model):
             return math.nan
@@ -101,16 +105,16 @@ class Fit(FittedModel):
             return self._own_log_likelihood
 
     def cross_validate(self) -> CrossValidation:
-        """Predict each datum from the others, with the fitted model and a mean that is estimated anew.
+        """Compute the leave-one-out kriging errors under the fitted model.
 
-        Other variables and repeats at the datum's point are among those others. A `mean` that was given to
-        `fit` stays as it is. If the fit is not `exact`, each datum is predicted from its 30 to 60 nearest
-        others and the fitted mean.
+        Each datum is predicted from all the others, including other variables and repeats at the same point.
+        The mean is estimated again each time, unless it was given to `fit`. If the fit is not `exact`, the
+        prediction instead uses the 30 to 60 nearest data and the fitted mean.
 
         Returns
         -------
         errors, variances : arrays with the shape of the values
-            Each datum less its prediction; and the kriging variance of that, with the datum's own
+            Each datum minus its prediction, and the variance of that difference, which includes the datum's
             `error_variance`. If the model is right, `errors**2 / variances` averages 1.
 
         Examples
@@ -137,13 +141,13 @@ class Fit(FittedModel):
         return CrossValidation(*(spread(rows, self._data[1]) for rows in both))
 
     def _arguments(self) -> tuple[Any, ...]:
-        """`_data` as arguments. Scattered points were kept once for each known value, in the same order."""
+        """Convert `_data` to arguments of `read_dataset`. It has one scattered point per known value."""
         where, values, drift, errors = self._data
         if not isinstance(where, np.ndarray):
             return where, values, drift[0] if np.ndim(self.mean) else drift, errors
         index = np.nonzero(~np.isnan(values))
         listed, errors = values[index], errors[index]
-        if np.ndim(self.mean):  # each row gets one variable's value
+        if np.ndim(self.mean):  # several variables: each row holds one value, and NaN for the others
             is_own = index[0 if values.ndim > 2 else 1][:, None] == np.arange(len(self.mean))
             listed, errors = np.where(is_own, listed[:, None], np.nan), errors[:, None]
         return where, listed, drift[index], errors

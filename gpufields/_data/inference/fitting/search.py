@@ -1,4 +1,8 @@
-"""The search for the least loss: descents from the best starts, and scans for the optima that those miss."""
+"""The optimiser of a fit: Fisher scoring from several starts, and scans for better local minima.
+
+A compactly supported or oscillating term makes the likelihood multimodal in its length. Such lengths are
+scanned along the *valley* on which the other parameters stay optimal, to second order.
+"""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -16,47 +20,48 @@ from .parameters import Parameters
 from .starts import starts, wave_starts
 from .terms import lengths_of
 
-#: The gain in the loss at which a descent ends, while it only has to find the right valley.
-ROUGH = 1e-2
-#: The number of best starts from which the search descends, plus one more per length.
+#: The tolerance on the loss for descents that only need to find the right local minimum.
+ROUGH_TOLERANCE = 1e-2
+#: The search descends from this number of the best starts, plus one per length parameter.
 _DESCENTS = 2
-#: The most steps of one descent.
+#: The maximum number of iterations of one descent.
 _MAX_STEPS = 100
-#: A descent ends when the half-width of its trust region, which starts at 1, falls below this.
+#: A descent stops when the half-width of its trust region, which starts at 1, falls below this.
 _MIN_RADIUS = 1e-8
-#: The offsets, in standard errors, at which a scan along a length looks for dips.
+#: The offsets of a length, in standard errors, at which a scan looks for other local minima.
 _FINE_SCAN = np.arange(-24, 25) / 4
-#: The offsets at which a scan looks for lengths that fit about as well as the optimum.
+#: The offsets, in standard errors, at which a scan looks for lengths that fit about as well as the optimum.
 _WIDE_SCAN = np.r_[-12:-2, 3:13]
-#: A scan is shrunk so that it changes the length by at most this factor.
+#: A scan is narrowed so that it changes the length by at most this factor.
 _SCAN_FACTOR = 4
-#: The number of a scan's dips that are followed.
-_DIPS = 3
-#: A loss within this of the least fits about as well: for a likelihood, within two standard deviations.
-_PROMISING = 2.0
-#: The most rounds of scanning for a better optimum.
+#: The maximum number of a scan's local minima from which the search descends.
+_MAX_MINIMA = 3
+#: A loss within this of the minimum fits about as well. For a likelihood, 2 is two standard deviations.
+_MAX_EXCESS_LOSS = 2.0
+#: The maximum number of times that one length is scanned.
 _MAX_SCANS = 3
 
 _loss = attrgetter("loss")
 
 
 def descend(objective: Objective, start: Parameters, tolerance: float) -> Score:
-    """Fisher scoring in a trust region and within bounds, until a step promises less than the tolerance.
+    """Minimise by trust-region Fisher scoring within bounds, until the predicted gain is below `tolerance`.
 
-    SciPy's trust regions stay strictly inside their bounds, and so crawl along a valley that touches one.
-    Its quasi-Newton methods take a third more evaluations, even when they start from the Fisher information.
+    SciPy's trust-region methods are not used because they stay strictly inside the bounds, and so are slow
+    along a valley that touches one. Its quasi-Newton methods take a third more evaluations, even when they
+    start from the Fisher information.
     """
     score, radius = objective.score(start), 1.0
     curvature = score.curvature
     for _ in range(_MAX_STEPS if len(score.gradient) else 0):
         move = best_move(score.parameters, score.gradient, curvature, radius)
-        promised = -move @ (score.gradient + curvature @ move / 2)
-        if promised < tolerance or radius < _MIN_RADIUS:
+        predicted = -move @ (score.gradient + curvature @ move / 2)
+        if predicted < tolerance or radius < _MIN_RADIUS:
             break
         tried = objective.score(score.parameters.moved(move))
-        achieved = (score.loss - tried.loss) / promised
+        achieved = (score.loss - tried.loss) / predicted
         if achieved > 0:
-            score, curvature = tried, _corrected(tried.curvature, move, tried.gradient - score.gradient)
+            score, curvature = tried, _bfgs_updated(tried.curvature, move, tried.gradient - score.gradient)
         if achieved < 0.25:
             radius = abs(move).max() / 3
         elif achieved > 0.75:
@@ -64,8 +69,11 @@ def descend(objective: Objective, start: Parameters, tolerance: float) -> Score:
     return score
 
 
-def _corrected(information: np.ndarray, move: np.ndarray, change: np.ndarray) -> np.ndarray:
-    """The information is the curvature only on average, so a short move gives it one BFGS update."""
+def _bfgs_updated(information: np.ndarray, move: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """Apply one BFGS update to the Fisher information, which equals the Hessian only in expectation.
+
+    `change` is the change of the gradient over `move`. Moves of over a standard error are not used.
+    """
     expected = information @ move
     if not (move @ change > 0 and 0 < move @ expected < 1):
         return information
@@ -73,13 +81,13 @@ def _corrected(information: np.ndarray, move: np.ndarray, change: np.ndarray) ->
     return information + added - np.outer(expected, expected) / (move @ expected)
 
 
-def from_anywhere(objective: Objective, given: Parameters) -> Score:
-    """The best of the rough descents from the most promising starts."""
+def multistart(objective: Objective, given: Parameters) -> Score:
+    """Descend roughly from the most promising starts, and return the best result."""
     count = _DESCENTS + sum(len(lengths_of(term)) for term in given.terms)
 
     def descents(candidates: Iterable[Parameters]) -> list[Score]:
         tried = sorted((_rescaled(objective, each.moved()) for each in candidates), key=_loss)
-        return [descend(objective, start.parameters, ROUGH) for start in tried[:count]]
+        return [descend(objective, start.parameters, ROUGH_TOLERANCE) for start in tried[:count]]
 
     best = min(descents(starts(given)), key=_loss)
     for index, term in enumerate(given.terms):
@@ -89,7 +97,7 @@ def from_anywhere(objective: Objective, given: Parameters) -> Score:
 
 
 def _rescaled(objective: Objective, start: Parameters) -> Score:
-    """The score of a start at its best total variance. Without this, narrow optima are missed more often."""
+    """Score a start after scaling it to its best total variance, so that fewer narrow optima are missed."""
     score = objective.score(start, derivatives=False)
     if "variance" not in start.free or math.isinf(score.loss):
         return score
@@ -97,45 +105,49 @@ def _rescaled(objective: Objective, start: Parameters) -> Score:
 
 
 def past_local_optima(objective: Objective, best: Score, tolerance: float) -> Score:
-    """Descend from the nearby dips, of which a kink or a wave in a term makes many along its length."""
-    for is_scanned in _rippled_lengths(best.parameters):
+    """Scan each multimodal length for a better minimum, then descend from the best one to `tolerance`."""
+    for is_scanned in _multimodal_lengths(best.parameters):
         for _ in range(_MAX_SCANS if math.isfinite(best.loss) else 0):
-            dips = _dips(objective, best, is_scanned)
-            found = min([best, *(descend(objective, dip, ROUGH / 10) for dip in dips)], key=_loss)
-            if found.loss > best.loss - ROUGH / 10:
+            minima = _other_minima(objective, best, is_scanned)
+            found = min([best, *(descend(objective, x, ROUGH_TOLERANCE / 10) for x in minima)], key=_loss)
+            if found.loss > best.loss - ROUGH_TOLERANCE / 10:
                 break
             best = found
     return descend(objective, best.parameters, tolerance)
 
 
-def _dips(objective: Objective, best: Score, is_scanned: np.ndarray) -> list[Parameters]:
-    """The most promising other local minima along a valley through the optimum."""
+def _other_minima(objective: Objective, best: Score, is_scanned: np.ndarray) -> list[Parameters]:
+    """The best few other local minima of the loss along the valley through `best`."""
     direction, _, moves = _valley(best, is_scanned, _FINE_SCAN)
     scores = [objective.score(best.parameters.moved(x * direction), derivatives=False) for x in moves]
     losses = np.array([score.loss for score in scores])
     padded = np.r_[math.inf, losses, math.inf]
-    is_dip = (losses < padded[:-2]) & (losses < padded[2:]) & (losses < best.loss + _PROMISING)
-    dips = sorted((scores[i] for i in np.flatnonzero(is_dip & (moves != 0))), key=_loss)
-    return [dip.parameters for dip in dips[:_DIPS]]
+    is_minimum = (losses < padded[:-2]) & (losses < padded[2:]) & (losses < best.loss + _MAX_EXCESS_LOSS)
+    minima = sorted((scores[i] for i in np.flatnonzero(is_minimum & (moves != 0))), key=_loss)
+    return [score.parameters for score in minima[:_MAX_MINIMA]]
 
 
-def ripple_covariance(objective: Objective, best: Score) -> np.ndarray:
-    """What the other dips of a likelihood add to the covariance matrix of the steps at its optimum.
+def multimodal_covariance(objective: Objective, best: Score) -> np.ndarray:
+    """The term to add to the steps' covariance matrix to allow for a multimodal likelihood.
 
-    The curvature describes one dip alone. Two standard errors must also reach every scanned length that
-    a likelihood-ratio test at two standard deviations accepts.
+    The curvature describes only one local minimum. This term widens the standard error until two of them
+    reach every scanned length that a likelihood-ratio test accepts at two standard deviations.
     """
     added = np.zeros(best.curvature.shape)
-    for is_scanned in _rippled_lengths(best.parameters):
+    for is_scanned in _multimodal_lengths(best.parameters):
         direction, error, moves = _valley(best, is_scanned, _WIDE_SCAN)
         losses = [objective.score(best.parameters.moved(x * direction), False).loss for x in moves]
-        reach = abs(moves[np.less(losses, best.loss + _PROMISING)]).max(initial=0)
+        reach = abs(moves[np.less(losses, best.loss + _MAX_EXCESS_LOSS)]).max(initial=0)
         added += max((reach / 2) ** 2 - error**2, 0) * np.outer(direction, direction)
     return added
 
 
-def _rippled_lengths(parameters: Parameters) -> Iterator[np.ndarray]:
-    """Masks to scan: all the lengths of each term with a kink or a wave, and a wave's one by one."""
+def _multimodal_lengths(parameters: Parameters) -> Iterator[np.ndarray]:
+    """Yield masks of the parameters to scan together.
+
+    There is one for all the lengths of each compactly supported or oscillating term, and one for each single
+    length of an anisotropic `HoleEffect`.
+    """
     for index, term in enumerate(parameters.terms):
         is_length = np.array([x.kind == "length" and x.term == index for x in parameters.members], bool)
         (own,) = terms_of(term, len(parameters.data.extent))
@@ -146,13 +158,13 @@ def _rippled_lengths(parameters: Parameters) -> Iterator[np.ndarray]:
 
 
 def _valley(best: Score, is_scanned: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
-    """The line along which the other parameters follow the scanned lengths.
+    """The line along which the scanned lengths change and the other parameters stay optimal.
 
-    Returns the steps per unit of the lengths' logarithm, that logarithm's standard error, and its changes
-    at those offsets.
+    Returns its direction, as steps per unit of log length; the standard error of the log length; and the
+    changes of the log length that correspond to `offsets`.
     """
     direction, of_others = is_scanned.astype(float), best.curvature[~is_scanned]
-    # The damping keeps a parameter that the data hardly determine from following wildly.
+    # Damping stops a poorly determined parameter from making huge moves.
     damped = of_others[:, ~is_scanned] + 0.1 * np.eye(len(of_others))
     direction[~is_scanned] = -np.linalg.solve(damped, of_others @ direction)
     error = max(direction @ best.curvature @ direction, 1e-12) ** -0.5

@@ -1,4 +1,4 @@
-"""Models from which a search may start: the user's hints, and others that span what the data could show."""
+"""Starting points for a fit: the user's own values, and others that cover all the scales in the data."""
 
 import dataclasses
 import math
@@ -10,20 +10,22 @@ from ...._models.base import weight_keyword
 from .parameters import Parameters
 from .terms import BuiltIn, axes_of, has_variance, lengths_of, with_axes, with_lengths, with_weight
 
+#: The number of random starting points per length parameter of the model.
 _STARTS_PER_LENGTH = 12
+#: The maximum number of wavenumbers that are tried for an oscillating term.
 _MAX_WAVENUMBERS = 400
-#: The values that are tried for each keyword. For `nu` they have closed forms, which need no table.
-_USUAL_SHAPES = {"alpha": (1.0, 1.6), "beta": (0.5, 2.0), "hurst": (0.3, 0.7), "nu": (0.5, 1.5, 2.5)}
-#: The smallest share of the variance for a term with a length, before the shares are made to sum to 1.
+#: The starting values of each shape parameter. Those of `nu` have closed forms, which are quick to evaluate.
+_STARTING_SHAPES = {"alpha": (1.0, 1.6), "beta": (0.5, 2.0), "hurst": (0.3, 0.7), "nu": (0.5, 1.5, 2.5)}
+#: A term's share of the variance is drawn log-uniformly between this and 1, before the shares are normalised.
 _MIN_SHARE = 0.2
-#: The same for a term without one, such as a nugget.
+#: The lower limit of that share for a term without a length, such as a nugget.
 _MIN_NUGGET_SHARE = 0.003
-#: Each of several lengths is stretched or shrunk by up to this factor.
+#: Each length of an anisotropic term is randomly stretched or shrunk by up to this factor.
 _STRETCH = 3
 
 
 def starts(given: Parameters) -> Iterator[Parameters]:
-    """The hints, and a Latin hypercube in which each term's length runs from the spacing to the diameter."""
+    """Yield the user's values, then a Latin hypercube of lengths from the data's spacing to its diameter."""
     yield given
     generator = np.random.default_rng(0)
     count = _STARTS_PER_LENGTH * max(sum(len(lengths_of(term)) for term in given.terms), 1)
@@ -35,9 +37,9 @@ def starts(given: Parameters) -> Iterator[Parameters]:
 
 
 def wave_starts(best: Parameters, index: int) -> Iterator[Parameters]:
-    """Starts for the oscillating term `index`, at evenly spaced wavenumbers up to one wave per data spacing.
+    """Yield starts for the oscillating term `index`, at equally spaced wavenumbers that the data resolve.
 
-    As in a periodogram, the likelihood has a peak about `2 pi / diameter` wide, which other starts miss.
+    As in a periodogram, the likelihood's peak is only about `2π / diameter` wide, so other starts miss it.
     """
     generator, terms = np.random.default_rng(0), list(best.terms)
     _, spacing, _, diameter = best.distances(terms[index])
@@ -45,7 +47,7 @@ def wave_starts(best: Parameters, index: int) -> Iterator[Parameters]:
     for wavenumber in np.arange(1, count + 1) * (2 * math.pi / spacing / count):
         terms[index] = with_lengths(terms[index], 1 / wavenumber)
         yield _with_shares(terms, np.ones(len(terms)), best)
-        # Other lengths in `best` may have made up for a missing wave, so they are varied too.
+        # The other lengths in `best` may have compensated for the missing wave, so vary them too.
         for _ in range(3 * (sum(len(lengths_of(term)) for term in terms) - 1)):
             sizes = _sizes(best, generator.random(len(terms)))
             sizes[index] = 1 / wavenumber
@@ -54,20 +56,20 @@ def wave_starts(best: Parameters, index: int) -> Iterator[Parameters]:
 
 
 def _sizes(given: Parameters, fractions: np.ndarray) -> np.ndarray:
-    """Each term's length at that fraction of the way from the spacing to the diameter, in logarithms."""
+    """Each term's length, interpolated logarithmically from the data's spacing (0) to its diameter (1)."""
     spacings, diameters = np.array([(x.spacing, x.diameter) for x in map(given.distances, given.terms)]).T
     return np.asarray(spacings * (diameters / spacings) ** fractions)
 
 
 def _varied(term: BuiltIn, size: float, given: Parameters, generator: np.random.Generator) -> BuiltIn:
-    """The term with lengths of about that size, and a random shape and anisotropy, if those are free."""
-    for keyword, values in _USUAL_SHAPES.items():
+    """The term with lengths of about `size`, and a random shape and anisotropy if those are free."""
+    for keyword, values in _STARTING_SHAPES.items():
         if keyword in given.free and hasattr(term, keyword):
             term = dataclasses.replace(term, **{keyword: generator.choice(values)})
     lengths = lengths_of(term)
     proportions = np.ones(len(lengths))
     if len(moving := given.rotating_axes(term)) > 1:
-        # The data's box may tell the units of the axes, or that the field is layered.
+        # Some starts follow the data's bounding box, which may reflect the axes' units or a layered field.
         follows_box = generator.random() < 0.4
         if "angle" in given.free:
             axes = axes_of(term) if len(moving) < len(lengths) else np.eye(len(lengths))
@@ -79,19 +81,20 @@ def _varied(term: BuiltIn, size: float, given: Parameters, generator: np.random.
             proportions[moving] *= sides / sides.max()
     if "length" not in given.free or not len(lengths):
         return term
-    if weight_keyword(term) == "scale":  # a power law keeps its first length
+    if weight_keyword(term) == "scale":  # a power law's first length is not fitted
         first = np.isfinite(lengths).argmax()
         size = lengths[first] / proportions[first]
     return with_lengths(term, size * proportions)
 
 
 def _with_shares(terms: list[BuiltIn], shares: np.ndarray, given: Parameters) -> Parameters:
-    """The start with those terms. If their variances are free, they divide the data's in those shares."""
+    """A start with these terms. Free variances add up to the data's, in the proportions `shares`."""
     if "variance" not in given.free:
         return given.with_terms(terms)
     data, is_free = given.data, given.has_free_variance
     start = given.with_terms(with_weight(x, w) if free else x for x, w, free in zip(terms, shares, is_free))
-    of_structures = shares[np.unique(given.structure_of, return_index=True)[1]]  # those of their first terms
+    # each structure takes the share of its first term
+    of_structures = shares[np.unique(given.structure_of, return_index=True)[1]]
     weights = of_structures / of_structures.sum()
     for k, structure in enumerate(start.structures):
         if has_variance(structure):

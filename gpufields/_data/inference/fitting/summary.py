@@ -1,4 +1,7 @@
-"""From an optimum to the result: the standard errors, and remarks on the estimates that are doubtful."""
+"""Building the `Fit` from the optimum: the mean, the standard errors, and remarks on doubtful estimates.
+
+Standard errors come from the inverse Fisher information, or from the sandwich formula for a variogram fit.
+"""
 
 import math
 from collections.abc import Iterator
@@ -12,24 +15,24 @@ from .least_squares import VariogramSquares
 from .objective import Covariances, Objective, Score
 from .parameters import Parameter, Parameters
 from .result import Fit
-from .search import ripple_covariance
+from .search import multimodal_covariance
 from .terms import has_variance
 from .vecchia import neighbours_for
 
-#: A parameter whose step to a bound is shorter than this lies on it.
+#: A parameter counts as lying on a bound if the optimiser's step to that bound is shorter than this.
 _ON_BOUND = 1e-9
-#: An eigenvalue of the curvature, scaled to a unit diagonal, is round-off below this.
+#: After scaling the curvature to a unit diagonal, eigenvalues below this count as 0.
 _MIN_EIGENVALUE = 1e-9
-#: A diagonal entry of the curvature is round-off below this.
+#: Diagonal entries of the curvature below this count as 0.
 _MIN_CURVATURE = 1e-14
-#: An angle with a larger standard error than this, in radians, is hardly known.
+#: An angle with a larger standard error than this, in radians, is reported as undetermined.
 _MAX_ANGLE_ERROR = 0.5
-#: The search fell short if one more step promises to lower the loss by more than this.
+#: The fit has not converged if another step is predicted to lower the loss by more than this.
 _MAX_REMAINING_GAIN = 0.5
 
 
 def summary(objective: Objective, likelihood: Likelihood, parameters: Parameters, method: str) -> Fit:
-    """The result at the optimum of `objective`. The mean comes from `likelihood`, which may be the same."""
+    """Build the result at the optimum of `objective`. `likelihood`, often the same, estimates the mean."""
     data, dataset, model = parameters.data, parameters.data.dataset, parameters.model
     try:
         sums = likelihood.sums(Covariances(parameters, derivatives=objective is likelihood), is_final=True)
@@ -52,9 +55,9 @@ def summary(objective: Objective, likelihood: Likelihood, parameters: Parameters
 
     coefficients = data.trend + data.from_basis @ sums.coefficients
     variances = (data.from_basis @ sums.coefficient_covariance @ data.from_basis.T).diagonal().copy()
-    if parameters.variables:  # a column for each, with its mean and then the drift's coefficients
+    if parameters.variables:  # one column per variable: its mean, then its drift coefficients
         coefficients, variances = (x.reshape(dataset.n_variables, -1).T for x in (coefficients, variances))
-    # With a length on its upper bound, the data show no sill, and so cannot determine a mean.
+    # If a length is on its upper bound, the data show no sill, and so cannot determine the mean.
     has_no_sill = any(x.kind == "length" and x.bounds[1] <= _ON_BOUND for x in parameters.members)
     if has_no_sill or not has_variance(model):
         variances[0] = math.inf
@@ -81,7 +84,10 @@ def summary(objective: Objective, likelihood: Likelihood, parameters: Parameters
 
 
 def _standard_errors(objective: Objective, score: Score) -> np.ndarray:
-    """A parameter on a bound gets NaN. It is not known either, so the errors of the others allow for it."""
+    """The standard errors of the free parameters. Raises if the fit has not converged.
+
+    A parameter on a bound gets NaN, but its uncertainty still contributes to the errors of the others.
+    """
     parameters = score.parameters
     is_inside = abs(parameters.bounds).min(axis=0) > _ON_BOUND
     is_unconstrained, ranks = is_inside.copy(), _ranks(parameters)
@@ -99,13 +105,13 @@ def _standard_errors(objective: Objective, score: Score) -> np.ndarray:
     if isinstance(objective, VariogramSquares):  # the sandwich formula
         covariance = covariance @ objective.gradient_covariance(parameters) @ covariance
     elif parameters.data.is_exact:
-        covariance += ripple_covariance(objective, score)
+        covariance += multimodal_covariance(objective, score)
     errors = np.where(is_undetermined, math.inf, np.sqrt(abs(covariance.diagonal())))
     return np.where(is_inside, errors * [each.unit for each in parameters.members], np.nan)
 
 
 def _pseudo_inverse(curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The pseudo-inverse, and which parameters have a part in the null space."""
+    """The pseudo-inverse, and a mask of the parameters that have a component in the null space."""
     sizes = np.sqrt(np.where(curvature.diagonal() > _MIN_CURVATURE, curvature.diagonal(), math.inf))
     values, vectors = np.linalg.eigh(curvature / np.outer(sizes, sizes))
     is_known = values > _MIN_EIGENVALUE
@@ -120,7 +126,7 @@ def _ranks(parameters: Parameters) -> list[int]:
 
 
 def _largest_entry(parameters: Parameters, entry: Parameter) -> float:
-    """The largest size that its matrix's diagonal allows to an entry."""
+    """The bound `sqrt(B[i, i] B[j, j])` on the size of the entry `(i, j)` of a semidefinite matrix `B`."""
     return math.sqrt(parameters.matrices[entry.term].diagonal()[list(entry.axes)].prod())
 
 
@@ -134,22 +140,22 @@ def _remarks(parameters: Parameters, errors: np.ndarray) -> Iterator[str]:
             undetermined.append(parameters.name(each))
     for k, rank in enumerate(_ranks(parameters)):
         if rank < len(parameters.variables):
-            meaning = "it is singular, which is allowed" if rank else "the data have no need of that term"
+            meaning = "it is singular, which is allowed" if rank else "the data do not need that term"
             yield f"{parameters.matrix_name(k)} ran to rank {rank}: {meaning}"
     if undetermined:
         yield f"the data cannot determine {', '.join(undetermined)}: other values fit about as well"
     if parameters.error_variance:
-        yield "the fitted error_variance is no part of the model: give it too when you condition on the data"
+        yield "the fitted error_variance is not in the model: pass it too when you condition on the data"
 
 
 def _bound(parameter: Parameter) -> str:
-    """The bound on which it lies, and what that suggests."""
+    """Describe the bound that the parameter reached, and what that suggests about the data."""
     is_low = parameter.bounds[1] > _ON_BOUND
     text = f"its lower bound, {parameter.low:.3g}" if is_low else f"its upper bound, {parameter.high:.3g}"
     if parameter.kind == "variance":
-        return f"{text}: the data have no need of that term"
+        return f"{text}: the data do not need that term"
     if parameter.kind == "length" and is_low:
-        return f"{text}: the data are too far apart to show it"
+        return f"{text}: the data are too far apart to resolve it"
     if parameter.kind == "length":
-        return f"{text}: the data show no sill, and may have a trend that a drift would take"
+        return f"{text}: the data show no sill, and may have a trend that needs a drift"
     return text

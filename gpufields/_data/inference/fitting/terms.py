@@ -1,7 +1,8 @@
-"""The terms of the model that is fitted, and which of their keywords are free.
+"""Taking a model apart for fitting, and putting it together with new parameters.
 
-A model is a sum of structures. Each is a built-in term, or a product of terms or of their sums. For several
-variables each has a matrix, and may also be a sum.
+A *term* is a built-in model, such as `Matern`. The model is a sum of *structures*, each of which is a term or
+a product of terms or of their sums. In a `Coregional` model each structure is multiplied by a matrix over the
+variables, and may itself be a sum.
 """
 
 import dataclasses
@@ -28,18 +29,19 @@ from ...._models.terms import RadialTerm
 from ...._models.varying import is_varying
 from ...._support.arguments import checks
 
-#: One of `BUILT_IN`, whose fields are its keywords.
+#: An instance of a class in `BUILT_IN`. Its dataclass fields are its parameters.
 BuiltIn: TypeAlias = Any
 Summands: TypeAlias = tuple[BuiltIn, ...]
-#: The range of each keyword that shapes a correlation.
+#: The bounds of each shape parameter.
 SHAPES = {"nu": (0.05, 20.0), "alpha": (0.05, 2.0), "beta": (0.02, 50.0), "hurst": (0.01, 0.99)}
-#: Keywords that a fit treats as another.
+#: Names in `free` that mean the same as another name.
 _SYNONYMS = {"scale": "variance", "matrix": "variance", "rotation": "angle"}
+#: The parameters that are fitted by default.
 _DEFAULT = frozenset({"length", "variance", "angle"})
 
 
 def checked_structures(model: Model, ndim: int) -> tuple[tuple[Model, ...], tuple[np.ndarray, ...]]:
-    """The model's structures, and their matrices. For one variable each matrix is `[[1]]`."""
+    """Check that the model can be fitted, and return its structures and matrices (`[[1]]` if univariate)."""
     if is_varying(model):
         raise ValueError("fit cannot estimate a Varying model: fit a stationary one to each region's data")
     for part in all_parts(model):
@@ -62,10 +64,10 @@ def checked_structures(model: Model, ndim: int) -> tuple[tuple[Model, ...], tupl
 
 
 def built_in_terms(model: Model, is_multiplied: bool = False) -> list[tuple[BuiltIn, bool]]:
-    """Each term within sums and products, and whether its variance can be fitted.
+    """List the terms within sums and products, each with whether its variance can be fitted.
 
-    Only the product of the variances of several factors matters. So if a matrix or an earlier factor
-    multiplies a model, its first term keeps the variance that it was given.
+    Only the product of the factors' variances is identifiable. So if a matrix or an earlier factor multiplies
+    a model (`is_multiplied`), that model's first term keeps its given variance.
     """
     if isinstance(model, Sum):
         return [
@@ -79,7 +81,7 @@ def built_in_terms(model: Model, is_multiplied: bool = False) -> list[tuple[Buil
 
 
 def rebuilt(model: Model, terms: Iterator[BuiltIn]) -> Model:
-    """The same sums and products, with the next `terms` in place of their `built_in_terms`."""
+    """Rebuild `model` with its built-in terms replaced, in order, by the next items of `terms`."""
     if isinstance(model, Sum):
         return Sum(terms=tuple(rebuilt(each, terms) for each in model.terms))
     if isinstance(model, Product):
@@ -89,6 +91,7 @@ def rebuilt(model: Model, terms: Iterator[BuiltIn]) -> Model:
 
 
 def checked_free(free: object, terms: Summands) -> frozenset[str]:
+    """Check the argument `free`, and return its names with synonyms resolved."""
     if free is None:
         return _DEFAULT
     names: Any = [free] if isinstance(free, str) else list(free) if isinstance(free, set) else free
@@ -106,11 +109,12 @@ def checked_free(free: object, terms: Summands) -> frozenset[str]:
 
 
 def has_variance(model: Model) -> bool:
-    """Whether no term is a power law, which has a scale instead."""
+    """Whether the model has a finite variance. A power law has a scale instead."""
     return all(weight_keyword(part) == "variance" for part in all_parts(model))
 
 
 def with_weight(term: BuiltIn, weight: float) -> BuiltIn:
+    """A copy of the term with a new variance, or for a power law a new scale."""
     return dataclasses.replace(term, **{weight_keyword(term): weight})
 
 
@@ -119,26 +123,27 @@ def lengths_of(term: BuiltIn) -> np.ndarray:
 
 
 def with_lengths(term: BuiltIn, lengths: np.ndarray | float) -> BuiltIn:
-    """The term with those lengths in place of its finite ones."""
+    """A copy of the term with new lengths. Infinite lengths stay infinite."""
     new = np.where(np.isinf(lengths_of(term)), math.inf, lengths).tolist()
     return dataclasses.replace(term, length=tuple(new) if isinstance(term.length, tuple) else new[0])
 
 
 def axes_of(term: BuiltIn) -> np.ndarray:
-    """The principal axes of a term with several lengths, as columns."""
+    """The principal axes of an anisotropic term, as the columns of a matrix."""
     own: Any = terms_of(term, len(term.length)).members[0]
     return np.array(own.axes or np.eye(len(term.length)))
 
 
 def with_axes(term: BuiltIn, axes: np.ndarray) -> BuiltIn:
+    """A copy of the term with new principal axes. In 2-D they become an angle in `[-π/2, π/2)`."""
     if len(axes) > 2:
         return dataclasses.replace(term, rotation=axes)
     angle = (math.atan2(axes[1, 0], axes[0, 0]) + math.pi / 2) % math.pi - math.pi / 2
     return dataclasses.replace(term, angle=angle, rotation=None)
 
 
-def usual_order(found: tuple[Model, ...], given: tuple[Model, ...], free: frozenset[str]) -> list[int]:
-    """An order of the structures in which like terms follow the order of their hints' lengths."""
+def canonical_order(found: tuple[Model, ...], given: tuple[Model, ...], free: frozenset[str]) -> list[int]:
+    """A permutation of `found` in which interchangeable terms rank by length as they do in `given`."""
     order = list(range(len(found)))
     kinds = [_fixed_part(each, free) if type(each) in BUILT_IN else i for i, each in enumerate(given)]
     for kind in set(kinds) if {"length", "variance"} <= free else ():
@@ -150,7 +155,7 @@ def usual_order(found: tuple[Model, ...], given: tuple[Model, ...], free: frozen
 
 
 def longest_first(term: BuiltIn) -> BuiltIn:
-    """The same term, with its finite lengths in falling order."""
+    """An equivalent term whose finite lengths are in decreasing order, with its axes permuted to match."""
     lengths = lengths_of(term)
     if len(finite := np.flatnonzero(np.isfinite(lengths))) < 2:
         return term
@@ -162,6 +167,6 @@ def longest_first(term: BuiltIn) -> BuiltIn:
 
 
 def _fixed_part(term: BuiltIn, free: frozenset[str]) -> tuple[object, ...]:
-    """A key that is equal for terms which can exchange their fitted parameters."""
+    """A key that is equal for terms of the same class with the same fixed parameters."""
     fixed = [value for name, value in vars(term).items() if _SYNONYMS.get(name, name) not in free]
     return type(term), tuple(np.isinf(lengths_of(term))), *fixed

@@ -1,7 +1,8 @@
-"""Vecchia's likelihood, in which each datum depends only on its nearest earlier neighbours.
+"""Vecchia's (1988) approximate likelihood, `Π p(yᵢ | the nearest earlier neighbours of i)`, for large fits.
 
-The order and the neighbours are those of the iterative solver's sparse factor. One pass gives the gradient
-and the information too (Guinness 2021).
+The coarse-to-fine order, its *phases* and the neighbours come from `solvers.neighbours`. One pass through the
+data also gives the gradient and the Fisher information (Guinness 2021). Neighbourhoods that differ only by a
+translation have the same *pattern*, and share one solve.
 """
 
 from collections.abc import Iterator
@@ -17,17 +18,19 @@ from ...solvers.neighbours import Lookup, earlier_neighbours, nearest
 from ...solvers.regressions import Regressions, are_used
 from .data import FitData
 from .gaussian import Blocks, Likelihood, Sums
-from .objective import Covariances, vague_variance
+from .objective import Covariances, diffuse_variance
 
-#: The neighbours of a datum: this many per variable, but within these limits.
+#: The number of neighbours of a datum, per variable of the model.
 _NEIGHBOURS_PER_VARIABLE = 15
+#: The minimum number of neighbours of a datum.
 _MIN_NEIGHBOURS = 30
+#: The maximum number of neighbours of a datum.
 _MAX_NEIGHBOURS = 60
-#: If its neighbours leave less than this share of a datum's variance, round-off decides the likelihood.
+#: The matrix counts as singular if a conditional variance is below this fraction of the datum's variance.
 _MIN_VARIANCE_SHARE = 1e-11
-#: The most neighbourhoods in one batch.
+#: The maximum number of neighbourhoods per batch.
 _MAX_BATCH_ROWS = 4096
-#: The most patterns in one batch. Neighbourhoods have the same pattern if they differ only by a shift.
+#: The maximum number of distinct patterns per batch.
 _MAX_BATCH_PATTERNS = 128
 
 
@@ -36,7 +39,10 @@ def neighbours_for(data: FitData) -> int:
 
 
 class VecchiaLikelihood(Likelihood):
-    """Neighbours are the nearest as `model` sees it. With `rows`, only so many data per phase have a term."""
+    """Vecchia's likelihood, with neighbours chosen by the anisotropic distance of `model`.
+
+    If `rows` is given, only that number of data per phase contribute, which gives a cheap approximation.
+    """
 
     def __init__(
         self, data: FitData, is_restricted: bool, model: Model, neighbours: int, rows: int | None = None
@@ -58,7 +64,7 @@ class VecchiaLikelihood(Likelihood):
         return Sums(*map(total, zip(*parts)))
 
     def _batch_sums(self, covariances: Covariances, neighbourhood: np.ndarray, pattern: np.ndarray) -> Sums:
-        """Each row of `neighbourhood` has a datum's neighbours and then itself."""
+        """The `Sums` of one batch. Each row of `neighbourhood` lists a datum's neighbours and then itself."""
         _, firsts, shares = np.unique(pattern, return_index=True, return_counts=True)
         index, size = neighbourhood[firsts], neighbourhood.shape[1]
         matrices, *derivatives = Blocks(self._data, index).matrices(covariances)
@@ -69,7 +75,7 @@ class VecchiaLikelihood(Likelihood):
         precision = last[:, -1, 0]
         if not ((precision > 0) & (precision * matrices[:, -1, -1] < 1 / _MIN_VARIANCE_SHARE)).all():
             raise np.linalg.LinAlgError
-        # The row of the sparse factor, and then its derivatives.
+        # Each pattern's row of the sparse inverse Cholesky factor. Its derivatives are appended below.
         rows = last / np.sqrt(precision)[:, None, None]
         logs, information = -np.log(precision)[:, None], np.zeros((0, 0))
         if derivatives:
@@ -86,7 +92,7 @@ class VecchiaLikelihood(Likelihood):
 
 
 def left_out(data: FitData, model: Model, residuals: np.ndarray) -> np.ndarray:
-    """Two rows: each residual's error when its nearest others predict it, and that error's variance."""
+    """The leave-one-out errors and their variances as two rows, from each datum's nearest neighbours."""
     regressions, count, neighbours = _regressions(data, model), len(data), neighbours_for(data)
     lookups = nearest(regressions.covariance, regressions.places, count, np.arange(count), neighbours + 1)
     solved = regressions.solved(lookups)
@@ -94,15 +100,16 @@ def left_out(data: FitData, model: Model, residuals: np.ndarray) -> np.ndarray:
 
 
 def _regressions(data: FitData, model: Model) -> Regressions:
+    """The neighbourhood systems for `model`. A power law gets a random constant, to give it a covariance."""
     covariance = DataCovariance.of_model(model, data.domain)
-    levels = np.zeros((len(data), 0))
+    constants = np.zeros((len(data), 0))
     if not covariance.outline.terms.stationary:
-        levels = np.diag(np.sqrt(np.atleast_2d(vague_variance(model, data)).diagonal()))[data.variable]
-    return Regressions(covariance, data.observations.places, data.observations.error_variance, levels)
+        constants = np.diag(np.sqrt(np.atleast_2d(diffuse_variance(model, data)).diagonal()))[data.variable]
+    return Regressions(covariance, data.observations.places, data.observations.error_variance, constants)
 
 
 def _batches(index: np.ndarray, digests: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Neighbourhoods, and their patterns counted from 0. On a grid most repeat, and are solved once."""
+    """Yield batches of neighbourhoods sorted by pattern, each with its pattern numbers counted from 0."""
     order = np.argsort(digests, kind="stable")
     patterns = np.r_[0, np.cumsum(np.diff(digests[order]) != 0)]
     starts = np.flatnonzero(np.diff(patterns // _MAX_BATCH_PATTERNS)) + 1
