@@ -1,4 +1,7 @@
-"""Products, stacks and transposes of operators."""
+"""Matrix algebra on operators: products, transposes, and stacked and block-diagonal matrices.
+
+No matrix is formed. Each class computes its products from those of its members (see `operator.py`).
+"""
 
 from abc import abstractmethod
 from dataclasses import replace
@@ -32,39 +35,40 @@ class Composed(Wrapper):
         return self.outer.times(steps, steps.apply(self.operator, source))
 
     def adjoint(self, steps: Steps, x: Array) -> Array:
-        return pad(steps.adjoint(self.operator, self._inward(steps, x)), 1, self.noise_size)
+        return pad(steps.adjoint(self.operator, self._outer_adjoint(steps, x)), 1, self.noise_size)
 
     def covary(self, steps: Steps, x: Array) -> Array:
-        return self.outer.times(steps, steps.covary(self.operator, self._inward(steps, x)))
+        return self.outer.times(steps, steps.covary(self.operator, self._outer_adjoint(steps, x)))
 
     def work_bytes(self, steps: Steps, source: Source) -> int:
         largest = max(steps.work_bytes(each, source) for each in (self.operator, self.outer))
         return largest + (self.operator.points + self.points) * itemsize(source.dtype)
 
-    def _inward(self, steps: Steps, x: Array) -> Array:
+    def _outer_adjoint(self, steps: Steps, x: Array) -> Array:
+        """Return `Bᵀ x`, reshaped as a batch of results of `A`."""
         return steps.ops.xp.reshape(steps.adjoint(self.outer, x), (x.shape[0], *self.operator.shape))
 
 
 def composed(outer: Operator | None, inner: Operator) -> Operator:
-    """The matrix product of the two. `None` stands for the identity."""
+    """Return the matrix product `outer @ inner`. `None` stands for the identity."""
     if outer is None:
         return inner
     return outer if inner.is_identity else Composed(outer.shape, inner, outer)
 
 
 class Gathered(Composed):
-    """A selection of an operator's values, as a member of a sum."""
+    """The product `S A`, where `S` selects values. Its noise is padded, so it can be a member of a sum."""
 
     outer: Selection
 
     @property
     def noise_size(self) -> int:
-        """An even number, since a torus later in the sum must start on a whole block of two normals."""
+        """Round up to an even size: normals come in pairs, and a `Torus` later in a sum must start on one."""
         return self.operator.noise_size + self.operator.noise_size % 2
 
 
 class Permuted(Wrapper):
-    """An operator whose fields have their axes in another order, transposed to `shape`."""
+    """The matrix `P A`, where `P` permutes the axes of the fields of `operator` to give `shape`."""
 
     #: The axis of `shape` that each of the operator's axes becomes.
     order: Shape = static()
@@ -85,12 +89,12 @@ class Permuted(Wrapper):
 
 
 def _in_c_order(fields: Array) -> Array:
-    """Flattening a transposed view copies it, in every library."""
+    """Return a C-contiguous array. Flattening a transposed view copies it, in every array library."""
     return namespace(fields).reshape(flat(fields), fields.shape)
 
 
 class OnFields(Wrapper):
-    """A matrix whose inputs are the flat fields of another operator. Its `apply` can write into `out`."""
+    """A base class for matrices whose inputs are flattened fields of `operator`, rather than normals."""
 
     @property
     def noise_size(self) -> int:
@@ -107,13 +111,14 @@ class OnFields(Wrapper):
         return self if operator is self.operator else replace(self, operator=operator)
 
     def _fields(self, steps: Steps, source: Source) -> Array:
+        """Read the inputs from `source`, as a batch of fields."""
         return steps.ops.xp.reshape(
             steps.normals(source, self.noise_size), (source.count, *self.operator.shape)
         )
 
 
 class Transposed(OnFields):
-    """`Aᵀ`."""
+    """The matrix `Aᵀ`, where `A` is `operator`."""
 
     def apply(self, steps: Steps, source: Source, out: Array | None = None) -> Array:
         return steps.adjoint(self.operator, self._fields(steps, source), out)
@@ -123,7 +128,7 @@ class Transposed(OnFields):
 
 
 class CovarianceMatrix(OnFields):
-    """`A Aᵀ`."""
+    """The matrix `A Aᵀ`, where `A` is `operator`."""
 
     def apply(self, steps: Steps, source: Source, out: Array | None = None) -> Array:
         return steps.covary(self.operator, self._fields(steps, source), out=out)
@@ -133,6 +138,7 @@ class CovarianceMatrix(OnFields):
 
 
 def transposed(operator: Operator) -> Operator:
+    """Return `Aᵀ`, using `(Aᵀ)ᵀ = A` and the symmetry of a `CovarianceMatrix`."""
     if isinstance(operator, OnFields):
         return operator.operator if isinstance(operator, Transposed) else operator
     return Transposed((operator.noise_size,), operator)
@@ -143,7 +149,10 @@ def covariance_matrix(operator: Operator) -> Operator:
 
 
 class Stacked(Operator):
-    """Matrices one above another: the flat values of each member in turn, all from the same noise."""
+    """The block column `[A_1; A_2; ...]`: the members' flattened values, all from the same noise.
+
+    A member with fewer inputs than the others reads the first ones.
+    """
 
     members: tuple[Operator, ...]
 
@@ -178,7 +187,7 @@ class Stacked(Operator):
 
 
 class Concatenated(Operator):
-    """A block-diagonal matrix: independent vectors in turn, each from the next run of the noise."""
+    """The block-diagonal matrix `diag(A_1, A_2, ...)`: independent random vectors, joined end to end."""
 
     members: tuple[Operator, ...]
 

@@ -1,4 +1,8 @@
-"""Linear maps along one axis, and their tensor products. Axis 0 of every array counts fields."""
+"""Linear maps along one axis of an array, and their Kronecker products.
+
+The smooth parts of a field are computed from few coefficients, and expanded to the grid one axis at a time,
+by interpolation (`Panels`) or by a Fourier series (`Hartley`). Axis 0 of every array indexes the fields.
+"""
 
 import math
 from collections.abc import Sequence
@@ -10,7 +14,11 @@ from .._support.arrays.tree import Node, static
 
 
 class Panels(Node):
-    """One matrix applied to each of `count` equal runs of an axis; the first `size` results are kept."""
+    """The block-diagonal matrix with `count` copies of `matrix`, cut to its first `size` rows.
+
+    Typically the axis is divided into `count` equal intervals, the *panels*, and `matrix` interpolates from a
+    panel's Chebyshev nodes to its grid points.
+    """
 
     matrix: Array
     count: int = static()
@@ -42,7 +50,10 @@ class Panels(Node):
 
 
 def along_axis(ops: ArrayOps, matrix: Array, x: Array, axis: int) -> LibraryArray:
-    """The matrix times the axis; or times each run of it, if it is several times as long as a row."""
+    """Multiply `x` by `matrix` along `axis`.
+
+    If the axis is several times as long as a row of the matrix, each consecutive segment is multiplied.
+    """
     xp, (rows, columns) = ops.xp, matrix.shape
     runs = x.shape[axis] // columns
     before, after = math.prod(x.shape[:axis]) * runs, math.prod(x.shape[axis + 1 :])
@@ -54,9 +65,10 @@ def along_axis(ops: ArrayOps, matrix: Array, x: Array, axis: int) -> LibraryArra
 
 
 class Hartley(Node):
-    """`sum(c[k] cas(2 pi k j / period) for k in -top .. top)` by FFT, where cas is cos + sin.
+    """The Hartley series `y[j] = sum_k c[k] cas(2 pi k j / period)`, summed by FFT.
 
-    It gives `size` values, from `j = first` on.
+    Here `cas = cos + sin`. The inputs are `c[-top], ..., c[top]`, and the results are the `size` values from
+    `j = first` on.
     """
 
     top: int = static()
@@ -73,7 +85,7 @@ class Hartley(Node):
         positive = cut(x, axis, self.top, None)
         negative = xp.flip(cut(x, axis, 0, self.top + 1), axis=axis)
         real, imag = (positive + negative) / 2, (negative - positive) / 2
-        if 2 * self.top == self.period:  # both ends are the one real Nyquist term
+        if 2 * self.top == self.period:  # k = top and k = -top are the same, real, Nyquist term
             is_nyquist = along(ops.arange(0, self.top + 1, "int32"), axis, x.ndim) == self.top
             real, imag = xp.where(is_nyquist, 2 * real, real), xp.where(is_nyquist, 0.0, imag)
         values = ops.transforms.irfft(ops.complex(real, imag), self.period, axis)
@@ -87,12 +99,15 @@ class Hartley(Node):
 
 
 AxisMap = Panels | Hartley
-#: One map an axis of a field; `None` is the identity.
+#: A Kronecker product, as one map per axis of a field. `None` is the identity.
 Maps = tuple[AxisMap | None, ...]
 
 
-def _in_order(maps: Maps) -> list[tuple[int, AxisMap]]:
-    """The maps with their axis in a batch. Those that grow the array least come first, axis 1 last."""
+def _cheapest_order(maps: Maps) -> list[tuple[int, AxisMap]]:
+    """Return `(axis of the batch, map)` pairs, with the maps that enlarge the array least first.
+
+    Among equal maps, later axes come first.
+    """
 
     def priority(axis: int, axis_map: AxisMap) -> tuple[float, int]:
         return axis_map.size / axis_map.inputs, -axis
@@ -102,17 +117,19 @@ def _in_order(maps: Maps) -> list[tuple[int, AxisMap]]:
 
 
 def apply_maps(ops: ArrayOps, maps: Maps, x: Array) -> LibraryArray:
-    for axis, axis_map in _in_order(maps):
+    """Multiply each field of `x` by the Kronecker product of `maps`."""
+    for axis, axis_map in _cheapest_order(maps):
         x = axis_map.apply(ops, x, axis)
     return x
 
 
 def adjoint_maps(ops: ArrayOps, maps: Maps, x: Array) -> Array:
-    for axis, axis_map in reversed(_in_order(maps)):
+    """Multiply each field of `x` by the transpose of the Kronecker product of `maps`."""
+    for axis, axis_map in reversed(_cheapest_order(maps)):
         x = axis_map.adjoint(ops, x, axis)
     return x
 
 
 def along_each_axis(ops: ArrayOps, matrices: Sequence[Array | None], x: Array) -> LibraryArray:
-    """One matrix for each axis after the first, or `None` to leave it."""
+    """Multiply axis `i + 1` of `x` by `matrices[i]`, for each matrix that is not `None`."""
     return apply_maps(ops, tuple(None if matrix is None else Panels.single(matrix) for matrix in matrices), x)

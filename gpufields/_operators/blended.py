@@ -1,4 +1,7 @@
-"""A weighted sum of stationary fields that share one noise."""
+"""A non-stationary field, as a sum of stationary fields with weights that vary in space.
+
+The stationary fields are circulant embeddings of different spectra, all driven by the same noise.
+"""
 
 import math
 
@@ -15,13 +18,14 @@ from .torus import Torus, half, multiplicity
 
 
 class Blended(Operator):
-    """`Σ_j diag(weights[j]) T_j`, where `T_j` is the `Torus` with `amplitudes[j]`."""
+    """The matrix `Σ_j diag(weights[j]) T_j`, where `T_j` is the `Torus` operator with `amplitudes[j]`."""
 
     amplitudes: Array
-    #: Each entry of the first axis broadcasts to `shape`.
+    #: The weight of each term at each grid point. `weights[j]` broadcasts to `shape`.
     weights: Array
-    #: These mean what they do in `Torus`.
+    #: The shape of the periodic embedding grid.
     torus: Shape = static()
+    #: Whether the amplitudes are stored for non-negative frequencies only, as in `Torus`.
     folded: bool = static()
 
     @property
@@ -48,20 +52,24 @@ class Blended(Operator):
         return steps.ops.fold(add_term, zeros, self.amplitudes, self.weights)
 
     def work_bytes(self, steps: Steps, source: Source) -> int:
-        """One term's, beside a sum and a term of the size of the noise and of a field."""
+        """One term's work space, plus the running sum and one term, both as noise and as a field."""
         one_term = steps.work_bytes(self._term(self.amplitudes), source)
         return one_term + 2 * (self.noise_size + self.points) * itemsize(source.dtype)
 
 
 def blended_variances(operator: Operator) -> np.ndarray:
-    """The variances of the `Blended` parts of a plan, with its shape. The other parts' are constant."""
+    """Return the variance at each point that the `Blended` operators within `operator` contribute.
+
+    It is `Σ_jk w_j(x) w_k(x) G_jk`, where `G_jk` is the covariance of stationary terms `j` and `k` at lag 0.
+    Other operators count as 0 here: their variance is the same everywhere.
+    """
     if isinstance(operator, Components):
         return sum(map(blended_variances, operator.members), np.zeros(operator.shape))
     if isinstance(operator, Mixed):
         return np.multiply.outer((to_numpy(operator.root) ** 2).sum(1), blended_variances(operator.operator))
     if not isinstance(operator, Blended):
         return np.zeros(operator.shape)
-    # The terms' covariances at lag 0 are sums over the whole torus, of which a part is stored.
+    # G sums over all frequencies, so each stored amplitude counts for all the frequencies that share it.
     *others, last = mesh([multiplicity(HOST, size, "float64") for size in operator.torus])
     counts = math.prod(others if operator.folded else [], start=last**2)
     amplitudes, weights = to_numpy(operator.amplitudes), to_numpy(operator.weights)

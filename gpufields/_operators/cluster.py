@@ -1,4 +1,8 @@
-"""Several dependent fields from one torus: the cluster samples of Gneiting et al. (2006, section 2.2)."""
+"""Several dependent fields from one FFT: the cluster samples of Gneiting et al. (2006, section 2.2).
+
+The torus (the periodic grid of a circulant embedding) is often large enough to hold several copies of the
+grid. Each such *window* is an exact realisation, but the windows are correlated with each other.
+"""
 
 import math
 from dataclasses import replace
@@ -13,24 +17,28 @@ from .torus import Torus
 
 
 class Cluster(Operator):
-    """The disjoint windows of a plan's first torus, each with the same other components added.
+    """The matrix whose block row for window `w` is `[R_w T, B]`. Its shape is `(windows, *grid shape)`.
 
-    Its shape starts with the windows.
+    `T` draws a field on the torus, and `R_w` crops it to the window. `B` is the sum of the other components
+    of the field, whose one realisation is added to every window.
     """
 
-    #: Cropped to as many grids as fit side by side.
+    #: `T`, cropped to as many whole grids as fit side by side.
     wide: Components
+    #: `B`, which may be an empty sum.
     others: Components
+    #: Whether each window has its value at its first grid point subtracted.
     anchored: bool = static()
 
     @classmethod
     def of(cls, plan: Operator) -> Self:
+        """Build the cluster from a sampler's operator, which must be a sum that starts with a `Torus`."""
         plan, anchored = unanchored(plan)
         first, *others = (plan.members if isinstance(plan, Components) else ()) or (None,)
         if not isinstance(first, Torus):
             raise ValueError(
-                "this plan has no torus to cut fields from: use method='standard' or 'cutoff' on a Grid, or "
-                "else sample(seed, count)"
+                "sample_dependent cuts its fields from a circulant embedding, but this sampler has no torus. "
+                "Use method='standard' or 'cutoff' on a Grid, or call sample(seed, count)."
             )
         covered = tuple(m - m % n for m, n in zip(first.torus, plan.shape))
         shape = (math.prod(covered) // plan.points, *plan.shape)
@@ -67,11 +75,11 @@ class Cluster(Operator):
 
     @property
     def _split(self) -> Shape:
-        """The wide shape with each axis as two: which window, and where in it."""
+        """The shape of `wide`, with each axis split in two: the window, and the position within it."""
         return tuple(side for m, n in zip(self.wide.shape, self.others.shape) for side in (m // n, n))
 
     @property
     def _windows_first(self) -> Shape:
-        """The order of a batch's split axes in which those that count windows come first."""
+        """The permutation of `(batch, *_split)` that puts the window axes before the position axes."""
         axes = len(self._split)
         return (0, *range(1, axes, 2), *range(2, axes + 1, 2))

@@ -1,4 +1,4 @@
-"""The sum of independent fields, and a field less its first value."""
+"""Sums of independent fields, and fields that are *anchored*: shifted to be 0 at the first grid point."""
 
 import functools
 from collections.abc import Iterator
@@ -12,7 +12,10 @@ from .operator import Operator, Steps, Wrapper
 
 
 class Components(Operator):
-    """The sum of its members' fields. Each takes the next run of the noise."""
+    """The block row `[A_1, A_2, ...]`: the sum of independent fields, with covariance `Σ A_i A_iᵀ`.
+
+    Each member reads the next `noise_size` normals of the source.
+    """
 
     members: tuple[Operator, ...] = ()
 
@@ -29,6 +32,7 @@ class Components(Operator):
         return bool(self.members) and all(member.has_kernels for member in self.members)
 
     def with_sources(self, source: Source) -> Iterator[tuple[Operator, Source]]:
+        """Yield each member, with the source advanced to that member's first normal."""
         for member in self.members:
             yield member, source
             source = source.after(member.noise_size)
@@ -52,7 +56,7 @@ class Components(Operator):
         return total(member.covary(steps, x) for member in self.members)
 
     def work_bytes(self, steps: Steps, source: Source) -> int:
-        """The sum so far and the next, beside the largest member's own."""
+        """The largest member's work space, plus two fields for the running sum."""
         largest = max((member.work_bytes(steps, source) for member in self.members), default=0)
         return largest + 2 * self.points * itemsize(source.dtype)
 
@@ -72,7 +76,7 @@ class Components(Operator):
 
 
 class Anchored(Wrapper):
-    """Each field less its value at the first grid point, as a fractional Brownian field is."""
+    """The matrix `(I - 1 e_0ᵀ) A`: each field minus its first value, as for fractional Brownian motion."""
 
     def apply(self, steps: Steps, source: Source) -> Array:
         return steps.ops.anchor(steps.apply(self.operator, source))
@@ -89,12 +93,12 @@ def anchored_if(is_anchored: bool, operator: Operator) -> Operator:
 
 
 def unanchored(operator: Operator) -> tuple[Operator, bool]:
-    """The reverse of `anchored_if`."""
+    """Return the operator without any `Anchored` wrapper, and whether it had one."""
     return (operator.operator, True) if isinstance(operator, Anchored) else (operator, False)
 
 
 def anchor_adjoint(ops: ArrayOps, x: Array) -> Array:
-    """The transpose of anchoring: each field's first value becomes minus the sum of the others."""
+    """Return `(I - e_0 1ᵀ) x`: each field's first value becomes minus the sum of the others."""
     others = ops.xp.reshape(x, (x.shape[0], -1))[:, 1:]
     return ops.xp.reshape(
         ops.xp.concat([-ops.xp.sum(others, axis=1, keepdims=True), others], axis=1), x.shape

@@ -1,4 +1,7 @@
-"""Several fields on one torus, mixed frequency by frequency: the variables of a spectrum, or thin layers."""
+"""Multivariate circulant embedding: several correlated fields on one periodic grid, the torus.
+
+The fields are the variables of a cross-spectrum, or the layers of a grid that is thin along some axes.
+"""
 
 import math
 
@@ -12,14 +15,16 @@ from .torus import half
 
 
 class CrossSpectrum(Operator):
-    """A `Torus` for each of several variables, whose amplitudes are matrices.
+    """The matrix `(I ⊗ F) M`: field `i` has the spectrum `Σ_j M[j, i, k] xi[j, k]` at frequency `k`.
 
-    The last axes of `shape` are those of the torus, and the earlier ones count the variables. The noise is
-    that of one torus for each row of the matrices, in turn.
+    `xi` is complex white noise, `M[:, :, k]` is a factor of the cross-spectral matrix, and `F` is the inverse
+    real FFT followed by cropping. The last axes of `shape` are spatial, and the earlier ones index the
+    variables. The noise is ordered by `j`, and within each `j` as in `Torus`.
     """
 
-    #: The matrices' real and imaginary parts, of shape `(noises, variables, *half spectrum)`.
+    #: The real part of `M`, with shape `(noises, variables, *half spectrum)`.
     real: Array
+    #: The imaginary part of `M`, or `None` if `M` is real.
     imag: Array | None
     torus: Shape = static()
 
@@ -39,7 +44,7 @@ class CrossSpectrum(Operator):
         return xp.reshape(self._mixed(steps.ops, spectra, is_adjoint=True), (x.shape[0], self.noise_size))
 
     def work_bytes(self, steps: Steps, source: Source) -> int:
-        """The noise and three partial sums of the spectra, beside the work of the transforms."""
+        """The noise and three partial sums of the spectra (four if complex), plus the FFTs' work space."""
         transform, variables = self._transform(steps.ops, source.dtype), self.real.shape[1]
         values = variables * transform.noise_size * (4 if self.imag is None else 5) + self.points
         return values * itemsize(source.dtype) + variables * steps.work_bytes(transform, source)
@@ -51,7 +56,10 @@ class CrossSpectrum(Operator):
         return unit_torus(ops, self.shape[-len(self.torus) :], self.torus, dtype)
 
     def _mixed(self, ops: ArrayOps, spectra: Array, is_adjoint: bool) -> Array:
-        """Each frequency's complex vector times its matrix, or times that matrix's conjugate transpose."""
+        """Multiply each frequency's complex vector by its matrix, or by the conjugate transpose.
+
+        Complex numbers are stored as interleaved real and imaginary parts.
+        """
         xp = ops.xp
 
         def times(matrices: Array) -> Array:

@@ -1,6 +1,8 @@
-"""Operators whose amplitudes are out in the open, for derivatives in them.
+"""Operators rearranged so that JAX and PyTorch can differentiate a field with respect to its spectrum.
 
-A tuned step knows derivatives only in its noise. A field is bilinear, so the amplitudes can take that role.
+A circulant field `F (a * xi)` is bilinear in the amplitudes `a` and the noise `xi`; `F` is the inverse FFT
+and cropping. Compiled kernels have a derivative only in an operator's input, not in the arrays that it holds.
+So these operators hold the noise, and take the amplitudes as their input.
 """
 
 import math
@@ -17,11 +19,13 @@ from .torus import Torus, half, stored_shape
 
 
 class ByAmplitudes(Operator):
-    """A torus's fields for fixed noise. What it takes as its own noise is each field's amplitudes."""
+    """The matrix `F diag(xi)` for fixed noise `xi`. Its input is each field's stored amplitudes."""
 
+    #: The fixed noise.
     source: Source
-    #: These mean what they do in `Torus`.
+    #: The shape of the periodic embedding grid.
     torus: Shape = static()
+    #: Whether the amplitudes are stored for non-negative frequencies only, as in `Torus`.
     folded: bool = static()
 
     @classmethod
@@ -47,18 +51,21 @@ class ByAmplitudes(Operator):
         )
 
     def adjoint(self, steps: Steps, x: Array) -> Array:
-        """The noise times the spectrum of `x`. A seed's noise is made again."""
+        """Return the noise times the spectrum of `x`, summed over the entries that share an amplitude.
+
+        Noise from a seed is regenerated rather than stored.
+        """
         xp, transform = steps.ops.xp, unit_torus(steps.ops, self.shape, self.torus, precision_of(x))
         products = steps.adjoint(transform, x) * steps.normals(self.source, transform.noise_size)
         gradient = xp.reshape(products[:, ::2] + products[:, 1::2], (-1, *half(self.torus)))
         for axis, size in enumerate(self.torus[:-1] if self.folded else (), 1):
-            twins = xp.flip(cut(gradient, axis, size // 2 + 1, size), axis=axis)
-            twins = pad(pad(twins, axis, (size + 1) // 2, at=0), axis, size // 2 + 1)
-            gradient = cut(gradient, axis, 0, size // 2 + 1) + twins
+            negative = xp.flip(cut(gradient, axis, size // 2 + 1, size), axis=axis)
+            negative = pad(pad(negative, axis, (size + 1) // 2, at=0), axis, size // 2 + 1)
+            gradient = cut(gradient, axis, 0, size // 2 + 1) + negative
         return xp.reshape(gradient, (x.shape[0], self.noise_size))
 
     def work_bytes(self, steps: Steps, source: Source) -> int:
-        """The spectrum, the noise, their product, and as much again for its sums."""
+        """Four arrays of two reals per frequency: the spectrum, the noise, their product, and its sums."""
         return 4 * 2 * math.prod(half(self.torus)) * itemsize(source.dtype)
 
     @property
@@ -67,7 +74,7 @@ class ByAmplitudes(Operator):
 
 
 class Factored(Wrapper):
-    """The same matrix, in which no tuned step holds an array that may have a derivative."""
+    """The same matrix as `operator`, evaluated so that no kernel holds an array that may need a gradient."""
 
     operator: Components | ByAmplitudes
 
@@ -76,31 +83,32 @@ class Factored(Wrapper):
             return self.operator.apply(steps, source)
         xp = steps.ops.xp
 
-        def of_member(member: Operator, own: Source) -> Array:
+        def for_member(member: Operator, own: Source) -> Array:
             if not isinstance(member, Torus):
                 return member.apply(steps, own)
             linear = ByAmplitudes.of(steps.ops, member, own)
             rows = xp.reshape(member.amplitude, (-1, linear.noise_size))
             return steps.apply(linear, Given(xp.broadcast_to(rows, (own.count, linear.noise_size))))
 
-        return total(of_member(*pair) for pair in self.operator.with_sources(source))
+        return total(for_member(*pair) for pair in self.operator.with_sources(source))
 
     def adjoint(self, steps: Steps, x: Array) -> Array:
         if isinstance(self.operator, ByAmplitudes):
             return self.operator.adjoint(steps, x)
         xp = steps.ops.xp
 
-        def of_member(member: Operator) -> Array:
+        def for_member(member: Operator) -> Array:
             if not isinstance(member, Torus):
                 return member.adjoint(steps, x)
             spectra = steps.adjoint(unit_torus(steps.ops, self.shape, member.torus, precision_of(x)), x)
             pairs = xp.reshape(spectra, (-1, *half(member.torus), 2)) * member.unfolded()[..., None]
             return xp.reshape(pairs, spectra.shape)
 
-        return xp.concat([of_member(member) for member in self.operator.members], axis=1)
+        return xp.concat([for_member(member) for member in self.operator.members], axis=1)
 
 
 def factored(operator: Operator) -> Operator:
+    """Return `operator` with the sum of components inside its wrappers replaced by a `Factored`."""
     if isinstance(operator, Components | ByAmplitudes):
         return Factored(operator.shape, operator)
     assert isinstance(operator, Wrapper)
@@ -108,6 +116,6 @@ def factored(operator: Operator) -> Operator:
 
 
 def unit_torus(ops: ArrayOps, shape: Shape, torus: Shape, dtype: Precision) -> Components:
-    """A torus whose amplitudes are all 1."""
+    """Return `F`: the inverse real FFT and cropping, as a `Torus` operator whose amplitudes are all 1."""
     ones = ops.zeros(stored_shape(torus, folded=True), dtype) + 1
     return Components(shape, (Torus(shape, ones, torus, folded=True),))

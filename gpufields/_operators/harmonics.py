@@ -1,4 +1,8 @@
-"""The synthesis of a field from its spherical harmonic coefficients, and the stages of that transform."""
+"""Spherical harmonic synthesis: an isotropic field on the sphere from its angular power spectrum `C_l`.
+
+The field is `Σ_lm sqrt(C_l) xi_lm Y_lm`. The sum is taken in stages: over degrees `l` on each *ring* (circle
+of latitude), and then over orders `m` along each ring. The result may then be upsampled.
+"""
 
 import itertools
 import math
@@ -12,20 +16,21 @@ from .noise.stream import Source
 from .operator import Operator, Steps, shared_chunk_bytes, split_columns
 from .torus import multiplicity, to_grid
 
-#: Arrays of the largest stage's size that are alive at once.
+#: The number of arrays the size of the largest stage's result that are alive at once.
 _STAGE_COPIES = 4
 
 
 class Harmonics(Operator):
-    """`Y diag(sqrt(C_l))`, where `Y` holds the harmonics at the field's points and is a product of stages."""
+    """The matrix `Y diag(sqrt(C_l))`, where `Y` holds the spherical harmonics at the field's points."""
 
-    #: `sqrt(C_l)`, with a column per degree. It has one row, or one for each field of a batch.
+    #: `sqrt(C_l)`, with one column per degree, and either one row or one row per field of the batch.
     amplitudes: Array
     #: The degree of each coefficient.
     degrees: Array
     #: The factors of `Y`, in the order in which they act. They do not depend on the spectrum.
     stages: tuple[Operator, ...]
-    #: Unused normals after the coefficients, so that the next member of a sum starts on a block of two.
+    #: The number of unused normals at the end. Normals come in pairs, and the next member of a sum must start
+    #: on one.
     padding: int = static(default=0)
 
     @property
@@ -63,15 +68,16 @@ class Harmonics(Operator):
 
 
 class Legendre(Operator):
-    """The sum over degrees, for each order `m`. Its shape is `(2, orders, rings)`.
+    """The Legendre transform `y[m, ring] = Σ_l P_lm(ring) c[l, m]`, with shape `(2, orders, rings)`.
 
     The first axis has two independent sets of coefficients, such as those of the cosines and of the sines.
-    The rings are some northern latitudes and then their mirror images, where the terms with odd `l - m`
-    change sign. Each table takes inputs of shape `(2, *table.shape[:2])` in turn.
+    The rings are the northern latitudes, followed by their mirror images, where the terms with odd `l - m`
+    change sign. The input has one block of shape `(2, *table.shape[:2])` per table.
     """
 
-    #: The associated Legendre functions, for each run of orders. Axis 0 lists the orders for even `l - m`,
-    #: and again for odd; axis 1 the degrees; axis 2 the northern rings, without negligible polar ones.
+    #: The associated Legendre functions `P_lm`, in one table per range of orders. Axis 0 lists the orders
+    #: twice: for even `l - m`, and then for odd. Axis 1 has the degrees. Axis 2 has the northern rings,
+    #: except those near the pole where the whole table is negligible.
     tables: tuple[Array, ...]
 
     @property
@@ -84,7 +90,7 @@ class Legendre(Operator):
             list(split_columns(steps.normals(source, self.noise_size), self._input_sizes)),
         )
 
-        def of_run(ops: ArrayOps, run: int) -> Array:
+        def sum_over_degrees(ops: ArrayOps, run: int) -> Array:
             table, orders = self.tables[run], self.tables[run].shape[0] // 2
             sums = ops.matmul(
                 xp.permute_dims(xp.reshape(inputs[run], (-1, *table.shape[:2])), (1, 0, 2)), table
@@ -93,7 +99,9 @@ class Legendre(Operator):
             polar = ops.zeros((*even.shape[:2], self.shape[2] // 2 - table.shape[2]), source.dtype)
             return xp.concat([even + odd, polar, even - odd, polar], axis=2)
 
-        values = steps.ops.by_runs(of_run, self._runs, (2 * source.count, *self.shape[1:]), source.dtype)
+        values = steps.ops.by_runs(
+            sum_over_degrees, self._runs, (2 * source.count, *self.shape[1:]), source.dtype
+        )
         return xp.reshape(values, (source.count, *self.shape))
 
     def adjoint(self, steps: Steps, x: Array) -> Array:
@@ -109,7 +117,7 @@ class Legendre(Operator):
 
     @property
     def _runs(self) -> list[slice]:
-        """The orders of each table."""
+        """The range of orders that each table covers."""
         stops = itertools.accumulate((table.shape[0] // 2 for table in self.tables), initial=0)
         return list(itertools.starmap(slice, itertools.pairwise(stops)))
 
@@ -119,10 +127,14 @@ class Legendre(Operator):
 
 
 class AlongRings(Operator):
-    """The sum over orders: from the values of `Legendre` to those on `(meridians, rings)`."""
+    """The Fourier series in longitude on each ring, `Σ_m (a_m cos(m φ) + b_m sin(m φ))`.
 
-    #: For a sum by the FFT, the `mixing` of `ArrayOps.irfft_of_parts`, with shape `(2, 2, orders)`. For a
-    #: direct sum, the cosines and then the sines, with shape `(meridians, 2 * orders)`.
+    The input is the result of `Legendre`, with shape `(2, orders, rings)`, from whose two sets `weights`
+    forms the terms. The result has the shape `(meridians, rings)`.
+    """
+
+    #: The shape of this array selects the algorithm. A direct sum has `(meridians, 2 * orders)`: the cosines,
+    #: and then the sines. An FFT has `(2, 2, orders)`: the `mixing` argument of `ArrayOps.irfft_of_parts`.
     weights: Array
     orders: int = static()
 
@@ -146,11 +158,15 @@ class AlongRings(Operator):
 
 
 class Upsampled(Operator):
-    """Periodic lines, filtered and resampled by the FFT. Its shape is `(lines, new samples per period)`."""
+    """Fourier interpolation of periodic lines: an FFT, times `gains`, zero-padded and inverted.
 
-    #: The factor on each wavenumber from 0 on. They stop short of either Nyquist wavenumber.
+    The shape of the result is `(lines, new samples per period)`.
+    """
+
+    #: The factor for each wavenumber from 0 up. The last is below both the old and the new Nyquist
+    #: wavenumber.
     gains: Array
-    #: The samples per period of the inputs.
+    #: The number of samples per period in the input.
     samples: int = static()
 
     @property

@@ -1,4 +1,4 @@
-"""A matrix that is known only by its products on the host."""
+"""An adapter for a user's SciPy `LinearOperator`, such as an observation operator, on any back end."""
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
@@ -10,9 +10,10 @@ from .operator import Operator, Steps
 
 
 class HostMatrix(Operator):
-    """A SciPy `LinearOperator` `H`. Vectors on a device are copied to the host and back.
+    """The matrix `H` of a SciPy `LinearOperator`. Vectors on a device are copied to the host and back.
 
-    Both products are blocks of the symmetric map `(x, y) -> (Hᵀ y, H x)`, which is its own derivative.
+    Both `H x` and `Hᵀ y` are computed as blocks of the symmetric matrix `[[0, Hᵀ], [H, 0]]`. That matrix is
+    its own transpose, so one callback also gives automatic differentiation all that it needs.
     """
 
     matrix: LinearOperator = static()
@@ -33,6 +34,7 @@ class HostMatrix(Operator):
         return steps.ops.symmetric_map(lambda _, rows: steps.ops.via_host(self._on_host, rows), (), pairs)
 
     def _on_host(self, pairs: np.ndarray) -> np.ndarray:
+        """Map each row `(x, y)` to `(Hᵀ y, H x)`, skipping the product for a half that is all zero."""
         result, size = np.zeros_like(pairs), self.noise_size
         for pair, image in zip(pairs.astype(float), result):
             if pair[:size].any():

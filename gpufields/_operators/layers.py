@@ -1,4 +1,8 @@
-"""A field that is periodic within its layers, and has a dense factor across them for each frequency."""
+"""Circulant embedding along all axes but one, with a dense factor along the remaining axis.
+
+The grid is viewed as a stack of *layers* across that axis. An FFT within the layers makes the frequencies
+independent, so each needs only a small covariance matrix between the layers.
+"""
 
 import math
 
@@ -10,17 +14,17 @@ from .torus import from_grid, half, to_grid
 
 
 class Layers(Operator):
-    """At each frequency the layers have a Hermitian Toeplitz covariance `T`.
+    """The matrix `F (I + i J) L`: a real factor `L` per frequency, then the inverse FFT `F` of each layer.
 
-    With `J` reversing their order and `Q = (1 + i J) / sqrt(2)`, the matrix `Q* T Q` is real. So a real
-    factor serves, in half the memory.
+    At each frequency, the layers have a Hermitian Toeplitz covariance `T`. Let `J` reverse their order, and
+    `Q = (I + i J) / sqrt(2)`. Then `Q* T Q` is real, so its factor takes half the memory of a factor of `T`.
     """
 
-    #: Its shape is `(frequencies, layers, layers)`. Noise times it, and then times `1 + i J`, is the
-    #: spectrum.
+    #: `Lᵀ` for each frequency, with shape `(frequencies, layers, layers)`.
     factor: Array
-    #: The grid's axis across the layers, and the periods of the others.
+    #: The axis of the grid that indexes the layers.
     axis: int = static()
+    #: The period of the embedding along each of the other axes, in grid points.
     torus: Shape = static()
 
     @property
@@ -29,18 +33,18 @@ class Layers(Operator):
 
     def apply(self, steps: Steps, source: Source) -> Array:
         ops, xp, (frequencies, layers, _) = steps.ops, steps.ops.xp, self.factor.shape
-        # Each field has a real and an imaginary part.
+        # Each field takes two rows of `xi`: the real and the imaginary part of its noise.
         xi = xp.reshape(steps.normals(source, self.noise_size), (-1, frequencies, layers))
         parts = xp.permute_dims(ops.matmul(xp.permute_dims(xi, (1, 0, 2)), self.factor), (1, 2, 0))
         parts = xp.reshape(parts, (-1, 2, layers, frequencies))
         real, imag = parts[:, 0, ...], parts[:, 1, ...]
         z = ops.complex(real - xp.flip(imag, axis=1), imag + xp.flip(real, axis=1))
-        fields = to_grid(ops, xp.reshape(z, (-1, *half(self.torus))), self.torus, self._layer)
-        return unpermuted(xp.reshape(fields, (-1, layers, *self._layer)), self._order)
+        fields = to_grid(ops, xp.reshape(z, (-1, *half(self.torus))), self.torus, self._layer_shape)
+        return unpermuted(xp.reshape(fields, (-1, layers, *self._layer_shape)), self._order)
 
     def adjoint(self, steps: Steps, x: Array) -> Array:
         ops, xp, (frequencies, layers, _) = steps.ops, steps.ops.xp, self.factor.shape
-        z = from_grid(ops, xp.reshape(permuted(x, self._order), (-1, *self._layer)), self.torus)
+        z = from_grid(ops, xp.reshape(permuted(x, self._order), (-1, *self._layer_shape)), self.torus)
         z = xp.reshape(z, (-1, layers, frequencies))
         reverse = xp.flip(z, axis=1)
         parts = xp.stack([xp.real(z) + xp.imag(reverse), xp.imag(z) - xp.real(reverse)], axis=1)
@@ -50,8 +54,9 @@ class Layers(Operator):
 
     @property
     def _order(self) -> Shape:
+        """The permutation of the grid's axes that puts `axis` first."""
         return (self.axis, *(k for k in range(len(self.shape)) if k != self.axis))
 
     @property
-    def _layer(self) -> Shape:
+    def _layer_shape(self) -> Shape:
         return tuple(self.shape[k] for k in self._order[1:])

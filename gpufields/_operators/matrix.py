@@ -1,4 +1,4 @@
-"""Operators that hold their entries: dense and sparse matrices."""
+"""Operators that store their entries: dense matrices, sparse matrices and interpolation weights."""
 
 import math
 from abc import abstractmethod
@@ -15,9 +15,9 @@ from .operator import NOISE_COPIES, Operator, Steps, shared_chunk_bytes
 
 
 class Matrix(Operator):
-    """A dense matrix: the values are `xi @ factor`."""
+    """The dense matrix `factorᵀ`: the values are `xi @ factor`."""
 
-    #: A row per input and a column per value. A leading axis gives each field of a batch its own matrix.
+    #: An array of shape `(inputs, values)`, or `(fields, inputs, values)` for one matrix per field.
     factor: Array
 
     @classmethod
@@ -40,12 +40,12 @@ class Matrix(Operator):
 
 
 def _rows_times(ops: ArrayOps, rows: Array, matrices: Array) -> Array:
-    """Each row times one matrix, or times its own matrix in a stack."""
+    """Multiply each row by the one matrix, or by its own matrix in a stack."""
     return ops.matmul(rows if matrices.ndim == 2 else rows[:, None, :], matrices)
 
 
 class SparseOperator(Operator):
-    """A matrix whose values each depend on few inputs. Its transpose adds to an array in place."""
+    """A base class for sparse matrices. Subclasses implement `Aᵀ x` as a scatter-add, in `add_adjoint`."""
 
     #: The number of columns.
     inputs: int = static()
@@ -62,9 +62,9 @@ class SparseOperator(Operator):
 
 
 class Selection(SparseOperator):
-    """Rows of the identity matrix. They may repeat."""
+    """The matrix of `y = x[index]`: rows of the identity matrix, which may repeat."""
 
-    #: For each value, the input that it equals.
+    #: The index of the input that each value copies.
     index: Array
 
     @classmethod
@@ -83,9 +83,12 @@ class Selection(SparseOperator):
 
 
 class SparseMatrix(SparseOperator):
-    """A matrix with equally many entries in each row: the ELLPACK format. Stack several for other rows."""
+    """A sparse matrix in ELLPACK format: `y[i] = Σ_j weights[i, j] x[columns[i, j]]`.
 
-    #: Both have the shape `(rows, entries)`.
+    Every row has the same number of entries. Use `Stacked` to combine blocks of rows of different lengths.
+    """
+
+    #: The column of each entry. This array and `weights` have the shape `(rows, entries per row)`.
     columns: Array
     weights: Array
 
@@ -107,11 +110,16 @@ class SparseMatrix(SparseOperator):
 
 
 class Interpolation(SparseOperator):
-    """Tensor-product interpolation from the flat values of a lattice to scattered points."""
+    """Tensor-product interpolation from the flattened values on a regular lattice to scattered points.
 
-    #: These three are the fields of `Stencils`.
+    Each row of the matrix is a product of one-dimensional weights, on a box of `TAPS` points per axis.
+    """
+
+    #: The flat index in the lattice of the first corner of each point's box.
     first: Array
+    #: The one-dimensional weights, with shape `(axes, points, TAPS)`.
     weights: Array
+    #: The shape of the lattice.
     lattice: Shape = static()
 
     has_kernels = True

@@ -1,4 +1,9 @@
-"""The one interface of all linear maps. Axis 0 of every array counts the fields of a batch."""
+"""The interface of every matrix-free linear map in the library.
+
+An `Operator` is a matrix `A` that can compute `A xi`, `Aᵀ x` and `A Aᵀ x`. It reads its input `xi` from a
+*source*, which either generates normals from a seed or wraps a given array. `Steps` runs the products, so
+that a back end can substitute compiled kernels. Inputs and results are batches: axis 0 indexes the fields.
+"""
 
 from __future__ import annotations
 
@@ -15,17 +20,17 @@ from .._support.arrays.ops import ArrayOps
 from .._support.arrays.tree import Node, arrays, static
 from .noise.stream import Given, Source
 
-#: Arrays of the noise's size that are alive at once while array operations make it and transform it.
+#: The number of noise-sized arrays alive at once while array operations generate and transform the noise.
 NOISE_COPIES = 7
-#: Sharing large matrices among more fields is not worth more work space than this.
+#: The most work space to spend on drawing many fields at once, so as to read large matrices less often.
 _MAX_CHUNK_BYTES = 2**29
 
 
 class Scale(NamedTuple):
-    """The array by which a component multiplies its noise. A leading axis gives each field its own."""
+    """The amplitudes or matrix by which an operator multiplies its noise, shared or one per field."""
 
     values: LibraryArray
-    #: How many axes it has for one field.
+    #: The number of axes for one field. If `values` has one more, its axis 0 indexes the fields.
     ndim: int
 
     @property
@@ -33,19 +38,22 @@ class Scale(NamedTuple):
         return bool(self.values.ndim > self.ndim)
 
     def part(self, ops: ArrayOps, skip: int | Array, count: int) -> Array:
+        """Return the values for `count` fields after the first `skip`."""
         return ops.rows(self.values, skip, count) if self.is_per_field else self.values
 
 
 class Operator(Node):
-    """A matrix `A`, from `noise_size` inputs to values of `shape`.
+    """A matrix `A` from `noise_size` inputs to an array of `shape`.
 
-    The inputs of a plan are standard normals, so its fields have the covariance matrix `A Aᵀ`. An operator
-    that acts on fields, such as an observation, takes their flat values in place of the noise.
+    When the inputs are standard normals, the result is a Gaussian field with covariance matrix `A Aᵀ`. An
+    operator that acts on fields, such as an observation operator, takes their flattened values as its
+    "noise".
     """
 
     shape: Shape = static()
 
-    #: In a sum, those of lower rank take their noise first.
+    #: The sort key of this operator within a sum: lower ranks take their noise first. It is not a matrix
+    #: rank.
     rank: ClassVar[int] = 2
 
     @property
@@ -54,11 +62,12 @@ class Operator(Node):
 
     @property
     def points(self) -> int:
+        """The number of values in one result, which is the number of rows of `A`."""
         return math.prod(self.shape)
 
     @property
     def has_kernels(self) -> bool:
-        """Whether its array operations are tuned kernels on NumPy and CuPy, which JAX and PyTorch borrow."""
+        """Whether NumPy and CuPy run the products as compiled kernels, which JAX and PyTorch reuse."""
         return False
 
     @property
@@ -67,7 +76,7 @@ class Operator(Node):
 
     @abstractmethod
     def apply(self, steps: Steps, source: Source) -> Array:
-        """`A xi` for each field's noise, with shape `(count, *shape)`. It may be a view."""
+        """Return `A xi` for each field's noise, with shape `(count, *shape)`. The result may be a view."""
 
     @abstractmethod
     def adjoint(self, steps: Steps, x: Array) -> Array:
@@ -78,7 +87,7 @@ class Operator(Node):
         return self.apply(steps, Given(self.adjoint(steps, x)))
 
     def times(self, steps: Steps, x: Array) -> Array:
-        """`A x` for a batch of inputs of any shape. It may be a view."""
+        """Return `A x` for a batch of inputs, each of which is flattened. The result may be a view."""
         source = Given(flat(x))
         return steps.apply(self, source) if self.has_kernels else self.apply(steps, source)
 
@@ -91,30 +100,34 @@ class Operator(Node):
         return (NOISE_COPIES * self.noise_size + self.points) * itemsize(source.dtype)
 
     def chunk_bytes(self, usual: int) -> int:
-        """The temporaries beyond which a larger batch is no faster, given the back end's usual figure."""
+        """Return the work space to allow for one chunk, the fields that are drawn together.
+
+        A larger chunk would be no faster. `usual` is the back end's default.
+        """
         return usual
 
     def scaled(self, ops: ArrayOps, factor: float, dtype: Precision) -> Operator:
-        """`factor` times this operator, whose arrays are on that device and in that precision."""
+        """Return `factor A`. `ops` and `dtype` give the device and precision of this operator's arrays."""
         return Scaled(self.shape, self, ops.asarray(np.array(factor), dtype))
 
     # For operators that differ from field to field
 
     @property
     def is_per_field(self) -> bool:
+        """Whether each field of a batch has its own matrix, such as its own amplitudes."""
         return False
 
     def part(self, ops: ArrayOps, skip: int | Array, count: int) -> Self:
-        """The operator for `count` fields after the first `skip`."""
+        """Return the operator for `count` fields after the first `skip`."""
         return self
 
     def evaluated(self, ops: ArrayOps, dtype: Precision) -> Operator:
-        """The same operator, with any amplitudes that it makes on demand."""
+        """Return the same matrix, with any lazily defined amplitudes computed and stored."""
         return self
 
 
 class Wrapper(Operator):
-    """An operator that is built on one other, and by default takes the same noise."""
+    """A base class for operators built on one inner `operator`, by default with the same noise."""
 
     operator: Operator
 
@@ -137,7 +150,7 @@ class Wrapper(Operator):
 
 
 class Scaled(Wrapper):
-    """A number times an operator. It shares the operator's arrays, which may be large."""
+    """The matrix `factor A`, for a scalar `factor`. The arrays of `A`, which may be large, are not copied."""
 
     factor: Array
 
@@ -156,36 +169,38 @@ class Scaled(Wrapper):
 
 
 class Steps:
-    """How operators run on a device. This is the reference path, whose steps a back end may tune.
+    """Runs the products of operators on one device.
 
-    An operator that is made of others runs them through these, so that they get the tuned steps.
+    This class uses plain array operations, and is the reference implementation. Back ends subclass it, and
+    override methods with compiled kernels. A composite operator calls its members through these methods, so
+    that the members benefit too. An override may write its result into `out`; always use the returned array.
     """
 
     def __init__(self, ops: ArrayOps) -> None:
         self.ops = ops
 
     def normals(self, source: Source, size: int, out: Array | None = None) -> Array:
-        """The first normals of each field, with shape `(count, size)`. A tuned step may write into `out`."""
+        """Return the first `size` normals of each field, with shape `(count, size)`."""
         return source.normals(self.ops, size)
 
     def shared_noise(self, source: Source, size: int) -> Source:
-        """The first normals, for several tori that all read them."""
+        """Return a source of the first `size` normals, to be read by several `Torus` operators."""
         return Given(self.normals(source, size))
 
     def apply(
         self, operator: Operator, source: Source, mean: float | Array = 0.0, out: Array | None = None
     ) -> Array:
-        """`mean + A xi` in an array of its own; which is `out`, if that is given and can be written to."""
+        """Return `mean + A xi` in a new array, or in `out` if that is given and writable."""
         return self.ops.add(operator.apply(self, source), mean, out)
 
     def adjoint(self, operator: Operator, x: Array, out: Array | None = None) -> Array:
-        """`Aᵀ x`. A tuned step may write it into `out`."""
+        """Return `Aᵀ x`."""
         return operator.adjoint(self, x)
 
     def covary(
         self, operator: Operator, x: Array, onto: Array | None = None, out: Array | None = None
     ) -> Array:
-        """`A Aᵀ x`, plus `onto`. A tuned step may write it into `out`, or else over `onto`."""
+        """Return `A Aᵀ x`, plus `onto` if that is given. `onto` may be overwritten."""
         product = operator.covary(self, x)
         return product if onto is None else self.ops.add(onto, product, out=onto)
 
@@ -194,13 +209,16 @@ class Steps:
 
 
 def shared_chunk_bytes(operator: Operator, usual: int) -> int:
-    """`chunk_bytes` of an operator with large arrays, which are read once per chunk whatever its size."""
+    """Return `chunk_bytes` for an operator that holds large arrays.
+
+    The arrays are read once per chunk, so the chunk may be as large as they are (at 8 bytes per entry).
+    """
     held = 8 * sum(math.prod(x.shape) for x in arrays(operator))
     return max(usual, min(held, _MAX_CHUNK_BYTES))
 
 
 def split_columns(rows: Array, sizes: Iterable[int]) -> Iterator[Array]:
-    """Split the columns into consecutive runs of those sizes."""
+    """Split `rows` into consecutive blocks of columns, with the given widths."""
     offset = 0
     for size in sizes:
         yield rows[:, offset : offset + size]

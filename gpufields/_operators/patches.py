@@ -1,4 +1,10 @@
-"""A sparse matrix from a field to the sites, whose rows are weights on boxes near each site."""
+"""A block-sparse matrix from a field to data sites, in which each row is nonzero on a box near its site.
+
+Conditioning on data between grid points uses these rows, for example as interpolation weights. Nearby sites
+form a *group* that shares one box, so the box is gathered once and their rows form a dense block. Groups are
+processed a *run* at a time, to bound the memory. Smooth rows are compressed: each is stored as a smaller
+array, its *core*, which `maps` expand to the box.
+"""
 
 import math
 from collections.abc import Sequence
@@ -16,63 +22,70 @@ from .matrix import SparseOperator
 from .noise.stream import Source
 from .operator import Steps
 
-#: From this many members of a group on, a matrix product is the quicker way.
-_MATRIX_MEMBERS = 3
-#: The most sites that share one copy of a box.
+#: The smallest group for which a matrix product is faster than an elementwise product and a sum.
+_MIN_MEMBERS_FOR_MATMUL = 3
+#: The maximum number of sites in a group.
 MAX_MEMBERS = 128
-#: Values in a run of groups, for one field: they stay in a processor's last cache, and fill a GPU.
-_RUN_VALUES = 2**23
+#: The number of values per field in one run: few enough for a CPU's last-level cache, and enough to fill a
+#: GPU.
+_VALUES_PER_RUN = 2**23
 
 
 class Patches(SparseOperator):
-    """Sites that are close share a box, in *groups* of one size. Groups are worked on a *run* at a time."""
+    """The matrix of `y[site] = w · Mᵀ x[box]`, where `box` is the box of the site's group.
 
-    #: Its shape is `(runs, groups, ndim)`: the first point of each box.
+    `M` is the Kronecker product of `maps`, and `w` is the site's row of `weights`. Boxes wrap around the
+    periodic grid `torus`. All groups are padded to the same number of *members*, or slots for sites.
+    """
+
+    #: The first grid point of each group's box, with shape `(runs, groups, ndim)`.
     corners: Array
-    #: Its shape is `(runs, groups, members, coefficients)`; 0 for a place that no site fills.
+    #: The stored coefficients, with shape `(runs, groups, members, coefficients)`. Padding rows are 0.
     weights: Array
     #: The maps from a core of `core_shape` to the box.
     maps: Maps
-    #: Where in the flat core each coefficient goes; and for each of its entries, the coefficient, or one past
-    #: the last for 0. Both are `None` if the coefficients fill it.
+    #: The flat index in the core of each stored coefficient, or `None` if the whole core is stored.
     stored: Array | None
+    #: The inverse of `stored`: the coefficient for each entry of the core. An entry that is not stored has
+    #: the index one past the last coefficient, and counts as 0.
     unstored: Array | None
-    #: The site in each place, with shape `(runs, groups, members)`. A site may have several places.
+    #: The site of each member, with shape `(runs, groups, members)`. If a site occurs several times, its rows
+    #: are added.
     sites: Array
     core_shape: Shape = static()
     box_shape: Shape = static()
     torus: Shape = static()
-    #: The input covers this box at the start of the torus, and counts as 0 beyond it.
+    #: The shape of the input, which starts at the first point of the torus and counts as 0 beyond its end.
     field_shape: Shape = static()
 
     def on(self, field_shape: Shape) -> Self:
-        """The same weights, for fields of another shape."""
+        """Return the operator with the same weights, for input fields of another shape."""
         return replace(self, inputs=math.prod(field_shape), field_shape=field_shape)
 
     def work_bytes(self, steps: Steps, source: Source) -> int:
         _, groups, members, coefficients = self.weights.shape
-        products = 0 if self._is_dense else members * coefficients
+        products = 0 if self._uses_matmul else members * coefficients
         return int(groups * (6 * math.prod(self.box_shape) + products)) * itemsize(source.dtype)
 
     @property
-    def _is_dense(self) -> bool:
-        return bool(self.weights.shape[2] >= _MATRIX_MEMBERS)
+    def _uses_matmul(self) -> bool:
+        return bool(self.weights.shape[2] >= _MIN_MEMBERS_FOR_MATMUL)
 
     def apply(self, steps: Steps, source: Source) -> Array:
         ops, xp, count = steps.ops, steps.ops.xp, source.count
         fields = steps.normals(source, self.inputs)
 
-        def of_run(corners: Array, weights: Array) -> Array:
+        def apply_run(corners: Array, weights: Array) -> Array:
             boxes = Boxes(corners, self.box_shape, self.field_shape, self.torus).read(ops, fields)
             cores = xp.reshape(adjoint_maps(ops, self.maps, boxes), (boxes.shape[0], -1))
             if self.stored is not None:
                 cores = xp.take(cores, self.stored, axis=1)
             cores = xp.reshape(cores, (count, corners.shape[0], -1))
-            if self._is_dense:
+            if self._uses_matmul:
                 return xp.permute_dims(ops.matmul(weights, xp.permute_dims(cores, (1, 2, 0))), (2, 0, 1))
             return xp.sum(cores[:, :, None, :] * weights, axis=-1)
 
-        by_run = ops.map(of_run, self.corners, self.weights)
+        by_run = ops.map(apply_run, self.corners, self.weights)
         zeros = ops.zeros((count, self.points), source.dtype)
         return ops.add_at(
             zeros, xp.reshape(self.sites, (-1,)), xp.reshape(xp.moveaxis(by_run, 1, 0), (count, -1))
@@ -83,7 +96,7 @@ class Patches(SparseOperator):
 
         def add_run(fields: Array, corners: Array, weights: Array, sites: Array) -> Array:
             of_members = xp.reshape(xp.take(x, xp.reshape(sites, (-1,)), axis=1), (count, *sites.shape))
-            if self._is_dense:
+            if self._uses_matmul:
                 cores = xp.permute_dims(
                     ops.matmul(xp.permute_dims(of_members, (1, 0, 2)), weights), (1, 0, 2)
                 )
@@ -99,7 +112,10 @@ class Patches(SparseOperator):
 
 
 class PatchLayout:
-    """The arrangement of rows in `Patches`, for filling in their weights on the host."""
+    """A builder for `Patches`: it chooses the groups and runs, and says which row belongs to which site.
+
+    Fill the array from `new_weights` through `rows` or `by_box`, and pass it to `patches`.
+    """
 
     def __init__(
         self,
@@ -110,10 +126,11 @@ class PatchLayout:
         stored: np.ndarray | None = None,
         box_cost: int = 4,
     ) -> None:
-        """The sites in `members[i]` each have a row on `box`, which is moved by `starts[i]`.
+        """Give each site in `members[i]` a row on the box of offsets `box`, translated by `starts[i]`.
 
-        `interpolation` has the matrix from the core to the box for each axis that is compressed. Gathering a
-        point of a box costs as much as `box_cost` stored weights.
+        `interpolation` has the matrix from the core to the box for each compressed axis. `stored` is as in
+        `Patches`. The group size minimises the total cost, in which gathering one point of a box counts as
+        `box_cost` stored weights.
         """
         self._box, self._stored, self._sites = box, stored, np.concatenate(members)
         self._maps = tuple(
@@ -129,27 +146,28 @@ class PatchLayout:
         sizes = range(1, min(counts.max(), MAX_MEMBERS) + 1)
         size = min(sizes, key=lambda size: np.ceil(counts / size).sum() * group_cost(size))
         groups = -(-counts // size)
-        runs = math.ceil(groups.sum() / max(1, forcing.piece_size(_RUN_VALUES) // group_cost(size)))
+        runs = math.ceil(groups.sum() / max(1, forcing.piece_size(_VALUES_PER_RUN) // group_cost(size)))
         self._shape = runs, math.ceil(groups.sum() / runs), size
         # The groups that fill up the last run repeat the first boxes, with no weight.
         self._starts = np.resize(np.repeat(starts, groups, axis=0), (*self._shape[:2], len(box)))
         self._first_rows = (groups.cumsum() - groups) * size
-        #: The row of the weights for each member of each box in turn.
+        #: The row of the weights for each site, in the order of `np.concatenate(members)`.
         self.rows = np.arange(counts.sum()) + np.repeat(self._first_rows - (counts.cumsum() - counts), counts)
 
     @property
     def values(self) -> int:
+        """The number of stored weights, including padding."""
         return math.prod(self._shape) * self._coefficients
 
     def new_weights(self) -> np.ndarray:
         return np.zeros((math.prod(self._shape), self._coefficients))
 
     def by_box(self, weights: np.ndarray) -> list[np.ndarray]:
-        """For each box, a view of its members' rows."""
+        """Return a view of `weights` for each box, with the rows of that box's sites."""
         return [weights[first : first + count] for first, count in zip(self._first_rows, self._counts)]
 
     def patches(self, weights: np.ndarray, site_count: int, torus: Shape, origin: Shape | int = 0) -> Patches:
-        """The operator with those weights, on a torus whose first point is at `origin`."""
+        """Return the operator with these weights, on a torus whose first point has the index `origin`."""
         sites, unstored = np.zeros(len(weights), int), None
         sites[self.rows] = self._sites
         if self._stored is not None:

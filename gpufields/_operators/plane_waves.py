@@ -1,4 +1,4 @@
-"""Plane waves whose frequencies are not equally spaced, summed by a non-uniform FFT."""
+"""A sum of random plane waves with unevenly spaced frequencies, evaluated on a grid by a non-uniform FFT."""
 
 import math
 
@@ -11,18 +11,21 @@ from .smooth import separated
 
 
 class PlaneWaves(Operator):
-    """`sum(amplitude(w) (xi(w) cos(w . x) + eta(w) sin(w . x)))`.
+    """The matrix from normals `(xi, eta)` to `Σ_w amplitude(w) (xi(w) cos(w · x) + eta(w) sin(w · x))`.
 
-    Each wave is spread over the nearest frequencies of a regular lattice, whose Fourier series is summed an
-    axis at a time. Spreading multiplies the field by the transform of its kernel, which `gains` divide out.
+    Each wave is spread by a kernel over the nearest frequencies of a regular lattice. The lattice's series is
+    then summed one axis at a time, in the Hartley basis `cas = cos + sin`. Spreading multiplies the field by
+    the Fourier transform of the kernel, which `gains` divide out.
     """
 
-    #: The map from `(xi, eta)` to the coefficients of `cas(w . x)` and `cas(-w . x)`: shape `(2, 2, waves)`.
+    #: Each wave's matrix from `(xi, eta)` to the coefficients of `cas(w · x)` and `cas(-w · x)`, including
+    #: its amplitude. The shape is `(2 normals, 2 signs, waves)`.
     mixing: Array
     #: The transpose of the spreading. Its lattice of frequencies is symmetric about 0.
     interpolation: Interpolation
+    #: The map from lattice frequencies to grid points, along each axis.
     maps: Maps
-    #: One array per axis, which broadcasts against a field.
+    #: The reciprocal of the kernel's transform, as one factor per axis that broadcasts against a field.
     gains: tuple[Array, ...]
 
     has_kernels = True
@@ -32,7 +35,7 @@ class PlaneWaves(Operator):
         return 2 * self.interpolation.points
 
     def work_bytes(self, steps: Steps, source: Source) -> int:
-        """A few arrays of the noise's size, and several of the largest step of the series."""
+        """An allowance for spreading, four copies of the noise, and ten of the largest partial sum."""
         largest = math.prod(map(max, self.interpolation.lattice, self.shape))
         sums = 2 * self.interpolation.work_bytes(steps, source)
         return sums + (4 * self.noise_size + 10 * largest) * itemsize(source.dtype)

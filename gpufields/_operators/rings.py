@@ -1,4 +1,9 @@
-"""A field on rings of latitude: each wavenumber along them has a triangular factor across them."""
+"""A field on a longitude-latitude grid whose covariance is stationary in longitude.
+
+An FFT along each *ring* (circle of latitude) makes the zonal wavenumbers independent. Each wavenumber `m`
+then has a covariance matrix between the rings, with a triangular factor `L_m`. The factors are stored in
+strips, which leave out blocks of zeros.
+"""
 
 from .._support.arrays import Array, itemsize, pad, total
 from .._support.arrays.tree import Node, static
@@ -8,11 +13,11 @@ from .torus import from_grid, to_grid
 
 
 class Strip(Node):
-    """For some wavenumbers, the part of their factors that reaches a run of rings."""
+    """One block of `L_mᵀ`, for a range of wavenumbers: some consecutive rings, and the normals they use."""
 
-    #: Its shape is `(wavenumbers, normals, rings)`.
+    #: The entries, with shape `(wavenumbers, normals, rings)`.
     factor: Array
-    #: The first of those normals.
+    #: The index of the first normal that the strip uses.
     first: int = static()
 
     @property
@@ -21,11 +26,16 @@ class Strip(Node):
 
 
 class Rings(Operator):
-    """Its shape is `(meridians, rings)`. Its noise has two parts, each by wavenumber and ring."""
+    """The matrix `F diag(L_0, L_1, ...)`, where `F` is the inverse real FFT along each ring.
 
-    #: The strips of each run of wavenumbers in turn. Those after the last run have no power.
+    The result has the shape `(meridians, rings)`. The noise has the shape `(2, wavenumbers, rings)`, for its
+    real and imaginary parts.
+    """
+
+    #: The strips for each *run*, or range of consecutive wavenumbers, in order of their rings. Wavenumbers
+    #: beyond the last run have no power.
     strips: tuple[tuple[Strip, ...], ...]
-    #: The period, in meridians.
+    #: The length of the FFT: the number of meridians in one period.
     torus: int = static()
 
     @property
@@ -56,7 +66,7 @@ class Rings(Operator):
         z = xp.reshape(z[:, : self.wavenumbers], (-1, rings, self.wavenumbers))
         parts = xp.reshape(xp.stack([xp.real(z), xp.imag(z)], axis=1), (-1, rings, self.wavenumbers))
 
-        def of_run(run: tuple[Strip, ...], own: Array) -> Array:
+        def adjoint_of_run(run: tuple[Strip, ...], own: Array) -> Array:
             shares, first = [], 0
             for strip in run:
                 stop = first + strip.factor.shape[2]
@@ -65,17 +75,20 @@ class Rings(Operator):
                 first = stop
             return total(shares)
 
-        xi = xp.concat([of_run(*pair) for pair in self._by_run(xp.permute_dims(parts, (2, 1, 0)))], axis=0)
+        xi = xp.concat(
+            [adjoint_of_run(*pair) for pair in self._by_run(xp.permute_dims(parts, (2, 1, 0)))], axis=0
+        )
         return xp.reshape(xp.permute_dims(xi, (2, 0, 1)), (x.shape[0], self.noise_size))
 
     def work_bytes(self, steps: Steps, source: Source) -> int:
-        """The whole torus is transformed, however few wavenumbers and meridians there are."""
+        """Allow for FFTs of the full period, however few wavenumbers and meridians are kept."""
         return super().work_bytes(steps, source) + 4 * self.torus * self.shape[1] * itemsize(source.dtype)
 
     def chunk_bytes(self, usual: int) -> int:
         return shared_chunk_bytes(self, usual)
 
     def _by_run(self, by_wavenumber: Array) -> list[tuple[tuple[Strip, ...], Array]]:
+        """Pair each run's strips with its slice of an array whose axis 0 is the wavenumber."""
         pairs, first = [], 0
         for run in self.strips:
             stop = first + run[0].factor.shape[0]

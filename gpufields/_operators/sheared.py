@@ -1,4 +1,8 @@
-"""A Fourier series in sheared coordinates, in which a tilted covariance is aligned with the axes."""
+"""A random Fourier series for a covariance whose anisotropy is rotated relative to the grid.
+
+A shear of the coordinates aligns the covariance with the axes, so that a small box of frequencies holds its
+spectrum. The series is in the Hartley basis, `cas = cos + sin`.
+"""
 
 import math
 
@@ -11,12 +15,14 @@ from .operator import Operator, Steps
 
 
 class Shift(Node):
-    """Moves a series along its axis, by a distance that depends on the position along a later one.
+    """Translates a Hartley series along `axis`, by a distance that depends on a later coordinate.
 
-    `cas(w x + phase) = cas(w x) cos(phase) + cas(-w x) sin(phase)`, so each pair of coefficients turns.
+    `cas(w x + phase) = cas(w x) cos(phase) + cas(-w x) sin(phase)`, so the coefficients of `w` and `-w` are
+    rotated into each other.
     """
 
-    #: The cosines and sines of the phases. They broadcast against a batch, along `axis` and the later one.
+    #: The cosines and sines of the phases. They vary along `axis` and the later axis, and broadcast against a
+    #: batch.
     cos: Array
     sin: Array
     axis: int = static()
@@ -29,16 +35,18 @@ class Shift(Node):
 
 
 class ShearedWaves(Operator):
-    """`sum(amplitude(w) xi(w) cas(w[0] y[0]) cas(w[1] y[1]) ...)`, where `y[i]` is `x[i]` plus multiples of
-    the later coordinates.
+    """The matrix from `xi` to `Σ_w amplitude(w) xi(w) cas(w[0] y[0]) cas(w[1] y[1]) ...`.
 
-    All its members have the grid's axes in `order`. The series is summed from the last axis to the first.
+    The sheared coordinate `y[i]` is `x[i]` plus multiples of the later coordinates. The series is summed from
+    the last axis to the first.
     """
 
     amplitude: Array
-    #: For each axis: from its frequencies to its points, and what those points then do to the earlier axes.
+    #: The map from frequencies to grid points, along each axis.
     maps: tuple[Panels, ...]
+    #: The shifts of earlier axes that depend on each axis. They are applied once that axis has been summed.
     shifts: tuple[tuple[Shift, ...], ...]
+    #: The order in which the attributes above list the grid's axes.
     order: Shape = static()
 
     @property
@@ -46,7 +54,7 @@ class ShearedWaves(Operator):
         return math.prod(self.amplitude.shape)
 
     def work_bytes(self, steps: Steps, source: Source) -> int:
-        """A shift holds five arrays of its size at once."""
+        """The noise, plus five copies of the largest partial sum, which a `Shift` holds at once."""
         inputs, outputs = [m.inputs for m in self.maps], [m.size for m in self.maps]
         largest = max(math.prod(inputs[:k] + outputs[k:]) for k in range(len(self.maps) + 1))
         return (self.noise_size + 5 * largest) * itemsize(source.dtype)

@@ -1,4 +1,9 @@
-"""Fields of low rank, which reach the grid through one small matrix an axis."""
+"""The smooth, long-range part of a field, which has low rank and needs no FFT of the full grid.
+
+It is a sum of independent *levels*, each a short random Fourier series or a small dense factor. The levels
+are summed at a few shared *nodes* (Chebyshev points), and the sum is interpolated to the grid one axis at a
+time. Series are in the Hartley basis, `cas = cos + sin`.
+"""
 
 import functools
 import math
@@ -16,7 +21,11 @@ from .operator import Operator, Scale, Steps, split_columns
 
 
 def separated(ops: ArrayOps, c: Array) -> Array:
-    """Turn coefficients of `cas(w . x)` into those of one cas per axis. The map is its own adjoint."""
+    """Convert coefficients of `cas(w · x)` to coefficients of `cas(w[0] x[0]) cas(w[1] x[1]) ...`.
+
+    The series can then be summed one axis at a time. Axis 0 of `c` indexes the fields, and the other axes
+    have frequencies that are symmetric about 0. The map is its own transpose.
+    """
     for axis in range(2, c.ndim):
         # 2 cas(a + b) = cas(a) (cas(b) + cas(-b)) + cas(-a) (cas(b) - cas(-b))
         flipped = ops.xp.flip(c, axis=axis)
@@ -25,14 +34,16 @@ def separated(ops: ArrayOps, c: Array) -> Array:
 
 
 class Waves(Operator):
-    """The coefficients of `sum(amplitude(w) xi(w) cas(w . x))`, in a basis with one cas per axis.
+    """The matrix `S diag(amplitude)`, where `S` is the change of basis of `separated`.
 
-    The frequencies `w` fill a box of `shape` that is symmetric about 0.
+    It gives the coefficients of `Σ_w amplitude(w) xi(w) cas(w · x)`. The frequencies `w` fill a box of
+    `shape` that is symmetric about 0.
     """
 
-    #: It may have a leading axis, with an entry for each field of a batch.
+    #: The amplitudes, with shape `shape`, or `(fields, *shape)` if each field of a batch has its own.
     amplitude: Array
-    #: Whether the amplitude is even in each frequency. Then products of cas have the same distribution.
+    #: Whether the amplitude is even in each frequency. `S` then leaves the distribution unchanged, and is
+    #: skipped.
     even: bool = static()
 
     @property
@@ -51,10 +62,11 @@ class Waves(Operator):
 
 
 class LayeredWaves(Waves):
-    """Waves whose first axes count the layers of a thin grid, which each frequency mixes by a matrix.
+    """`Waves` for a thin grid, with one matrix across the layers per frequency in place of an amplitude.
 
-    `amplitude` has the shape `(layers, layers, *frequencies)`. Reversing the order of the layers takes the
-    part that reversing a frequency has in `separated`.
+    The first axes of `shape` index the layers, and `amplitude` has the shape
+    `(layers, layers, *frequencies)`. `separated` treats the layers as one more axis, and reverses their order
+    where it would negate a frequency.
     """
 
     def apply(self, steps: Steps, source: Source) -> Array:
@@ -75,13 +87,14 @@ class LayeredWaves(Waves):
 
 
 class Level(Node):
-    """One term of a `Smooth`: random coefficients, and the maps from them to the nodes."""
+    """One independent term of a `Smooth`: random coefficients, and the maps from them to the nodes."""
 
     coefficients: Waves | Matrix
     maps: Maps
 
     @property
     def scale(self) -> Scale:
+        """The array that multiplies this level's noise: its amplitudes, or its dense factor."""
         own = self.coefficients
         if isinstance(own, Matrix):
             return Scale(own.factor, 2)
@@ -92,7 +105,11 @@ class Level(Node):
 
 
 class Smooth(Operator):
-    """Independent levels, summed at shared nodes; `maps` interpolate from the nodes to the grid."""
+    """The matrix `M [M_1 C_1, M_2 C_2, ...]`: independent levels, summed at nodes and then interpolated.
+
+    `C_i` and `M_i` are the `coefficients` and `maps` of level `i`. `M` is the Kronecker product of `maps`,
+    from the nodes to the grid.
+    """
 
     levels: tuple[Level, ...]
     maps: Maps
@@ -126,6 +143,7 @@ class Smooth(Operator):
         return replace(self, levels=tuple(x.with_scale(x.scale.values * factor) for x in self.levels))
 
     def at_nodes(self, ops: ArrayOps, xi: Array) -> Array:
+        """Return the sum of the levels at the nodes, for noise of shape `(count, noise_size)`."""
         steps = Steps(ops)
         return total(
             apply_maps(ops, level.maps, level.coefficients.apply(steps, Given(share)))
@@ -133,16 +151,17 @@ class Smooth(Operator):
         )
 
     def with_shares(self, xi: Array) -> Iterator[tuple[Level, Array]]:
-        """Each level, with its columns of the noise."""
+        """Pair each level with its columns of the noise."""
         return zip(self.levels, split_columns(xi, (level.coefficients.noise_size for level in self.levels)))
 
     def on_grid(self, ops: ArrayOps, at_nodes: Array) -> Array:
         return apply_maps(ops, self.maps, at_nodes)
 
     def all_but_last_product(self, ops: ArrayOps, at_nodes: Array, axis: int) -> Array:
-        """`on_grid`, short of its largest step, along that axis of the grid, which must have `Panels`.
+        """Interpolate to the grid along every axis except `axis`, whose map must be `Panels`.
 
-        The result has the shape `(fields times the earlier axes, panels, nodes per panel, later points)`.
+        That last product is the largest, and a kernel computes it while writing the field. The result has the
+        shape `(fields * points of earlier axes, panels, nodes per panel, points of later axes)`.
         """
         panels = self.maps[axis]
         assert isinstance(panels, Panels)

@@ -1,4 +1,8 @@
-"""A stationary field on a torus, cropped to the grid."""
+"""The operator of circulant embedding: noise times the square root of a spectrum, an FFT, and a crop.
+
+The *torus* is the periodic grid in which the grid is embedded, and `torus` arguments give its shape. Fields
+are real, so only the *half spectrum* is used, as in `rfftn`. FFTs are unnormalised in both directions.
+"""
 
 import functools
 import math
@@ -25,24 +29,27 @@ from .operator import Operator, Scale, Steps
 
 
 def half(torus: Shape) -> Shape:
-    """The shape of a real transform's spectrum."""
+    """Return the shape of the half spectrum, as `rfftn` would give it."""
     return (*torus[:-1], torus[-1] // 2 + 1)
 
 
 def stored_shape(torus: Shape, folded: bool) -> Shape:
-    """The shape of one field's amplitudes: the half spectrum, or one orthant of it if they are `folded`."""
+    """Return the shape of one field's amplitudes: the half spectrum, or one orthant if `folded`."""
     return tuple(size // 2 + 1 for size in torus) if folded else half(torus)
 
 
 def multiplicity(ops: ArrayOps, size: int, dtype: Precision) -> LibraryArray:
-    """How many frequencies each of `0 .. size // 2` stands for: 1 at zero and at Nyquist, else 2."""
+    """Count the frequencies `±k` for each `k` in `0 .. size // 2`: 1 at zero and at Nyquist, otherwise 2."""
     k = ops.arange(0, size // 2 + 1, "int32")
-    has_twin = (k > 0) & (k < (size + 1) // 2)
-    return 1 + ops.xp.astype(has_twin, ops.dtype(dtype))
+    has_conjugate = (k > 0) & (k < (size + 1) // 2)
+    return 1 + ops.xp.astype(has_conjugate, ops.dtype(dtype))
 
 
 def amplitude(ops: ArrayOps, eigenvalues: Array, torus: Shape, dtype: Precision = "float64") -> Array:
-    """The amplitudes on the half spectrum. Negative eigenvalues count as 0: the caller accounts for them."""
+    """Return `sqrt(eigenvalues / (multiplicity * torus points))`, the amplitudes of a `Torus`.
+
+    Negative eigenvalues are treated as 0. The caller must account for the error.
+    """
     divisor = multiplicity(HOST, torus[-1], "float64") * float(math.prod(torus))
     return _root_of_ratio(eigenvalues, ops.asarray(divisor), dtype)
 
@@ -54,16 +61,18 @@ def _root_of_ratio(x: Array, divisor: Array, dtype: Precision) -> Array:
 
 
 class Torus(Operator):
-    """Amplitudes times one complex normal for each entry of the half spectrum, in C order.
+    """The matrix `R F diag(amplitude)`, where `F` is the inverse real FFT and `R` crops to `shape`.
 
-    Only the Hermitian part of the zero and Nyquist planes reaches the field, which halves their power.
+    The noise is one complex normal per entry of the half spectrum, in C order, as interleaved real and
+    imaginary parts. Where the last frequency is zero or Nyquist, only the Hermitian part of the noise reaches
+    the field, which halves its power. The function `amplitude` compensates for that.
     """
 
-    #: On the half spectrum; if `folded`, on frequencies `0 .. m // 2` of every axis. It may have a
-    #: leading axis, with an entry for each field of a batch.
+    #: The amplitudes, with shape `stored_shape(torus, folded)`. An extra leading axis gives each field of a
+    #: batch its own.
     amplitude: Array
     torus: Shape = static()
-    #: Whether the spectrum is even in each frequency, so that one orthant of it is stored.
+    #: Whether the spectrum is even along each axis, so that only frequencies `0 .. size // 2` are stored.
     folded: bool = static()
 
     rank = 0
@@ -105,9 +114,9 @@ class Torus(Operator):
         return as_noise(steps.ops, from_grid(steps.ops, x, self.torus) * self.unfolded(), x.shape[0])
 
     def covary(self, steps: Steps, x: Array) -> Array:
-        """`x` may fill the whole torus.
+        """Multiply by the circulant covariance matrix, and crop. `x` may be as large as the torus.
 
-        A negative amplitude stands for a negative eigenvalue, so that any symmetric filter is a `Torus`.
+        A negative amplitude stands for a negative eigenvalue, so a `Torus` can apply any symmetric filter.
         """
         ops, amplitude = steps.ops, self.unfolded()
         power = amplitude * ops.xp.abs(amplitude) * multiplicity(ops, self.torus[-1], precision_of(x))
@@ -115,18 +124,18 @@ class Torus(Operator):
 
 
 def as_noise(ops: ArrayOps, z: Array, count: int) -> Array:
-    """A row for each of `count` fields, with the real and the imaginary part of each entry in turn."""
+    """Flatten complex spectra to `count` rows of interleaved real and imaginary parts."""
     rows = ops.xp.reshape(z, (count, -1))
     return ops.interleave(ops.xp.real(rows), ops.xp.imag(rows))
 
 
 def from_grid(ops: ArrayOps, fields: Array, torus: Shape) -> Array:
-    """The transpose of `to_grid`, in which each entry of a half spectrum also stands for its twin."""
+    """Apply the transpose of `to_grid`: the FFT, with entries doubled if they also stand for a conjugate."""
     return to_spectra(ops, fields, torus) * multiplicity(ops, torus[-1], precision_of(fields))
 
 
 def to_spectra(ops: ArrayOps, fields: Array, torus: Shape) -> Array:
-    """The half spectra of a batch of fields, padded with zeros to the torus."""
+    """Return the half spectra of a batch of fields, after padding them with zeros to the torus."""
     last = len(torus)
     z = ops.transforms.rfft(fields, torus[-1], last)
     for axis in range(last - 1, 0, -1):
@@ -135,7 +144,7 @@ def to_spectra(ops: ArrayOps, fields: Array, torus: Shape) -> Array:
 
 
 def to_grid(ops: ArrayOps, z: Array, torus: Shape, shape: Shape) -> Array:
-    """Fields from their half spectra. Each axis is cropped before the next one is transformed."""
+    """Invert a batch of half spectra, and crop to `shape`. Each axis is cropped before the next FFT."""
     if (fields := ops.transforms.cropped_irfftn(z, torus, shape)) is not None:
         return fields
     xp, last = ops.xp, len(torus)

@@ -1,4 +1,4 @@
-"""Operators from a field to a box of its points, and to its means over blocks."""
+"""Operators that restrict a field: to a box of its points, or to its means over blocks."""
 
 import math
 from collections.abc import Sequence
@@ -11,15 +11,16 @@ from .operator import Operator, Steps
 
 
 class Window(Operator):
-    """A strided box of a field. The result is a view, so a large field is not copied."""
+    """The matrix of `y = x[ranges]`, a strided box. The result is a view, so a large field is not copied."""
 
-    #: The shape of the whole field, and the range that is kept along each axis.
+    #: The shape of the input field.
     whole: Shape = static()
+    #: The indices that are kept along each axis.
     ranges: tuple[range, ...] = static()
 
     @classmethod
     def of(cls, whole: Shape, ranges: Sequence[range] | None = None) -> Self:
-        """The window with those ranges; by default, the whole field."""
+        """Return the window with these ranges, or by default the whole field."""
         ranges = tuple(ranges or map(range, whole))
         return cls(tuple(map(len, ranges)), whole, ranges)
 
@@ -36,7 +37,7 @@ class Window(Operator):
         return fields[(slice(None), *(slice(side.start, side.stop, side.step) for side in self.ranges))]
 
     def adjoint(self, steps: Steps, x: Array) -> Array:
-        """`x` within the window and 0 elsewhere, in a new array."""
+        """Return a new array that is `x` within the window and 0 elsewhere."""
         xp = steps.ops.xp
         for axis, (side, size) in enumerate(zip(self.ranges, self.whole), 1):
             with_gaps = pad(xp.expand_dims(x, axis=axis + 1), axis + 1, side.step)
@@ -46,8 +47,9 @@ class Window(Operator):
 
 
 class BlockMeans(Operator):
-    """The means of a field over the equal blocks that tile it. `shape` counts the blocks along each axis."""
+    """The matrix that averages a field over equal, disjoint blocks. `shape` counts the blocks per axis."""
 
+    #: The number of grid points along each side of a block.
     block: Shape = static()
 
     @property

@@ -9,7 +9,7 @@ from llvmlite import ir
 
 from ..._operators.noise.lattice import NoiseLines
 from ..._operators.noise.stream import Source, Stream, blocks_for
-from ..._operators.noise.threefry import threefry, turn_series
+from ..._operators.noise.threefry import cos_sin_series, threefry
 from ..._support.arrays import Precision
 from .fft import Complex, complex_dtype
 from .jit import Kernel
@@ -92,7 +92,7 @@ def _turned(radius: Value, x1: Value) -> Complex:
     # Reduce the angle to within an eighth of a turn, exactly, in integers. The top bits count quarters.
     quarters = x1 + 2**29
     angle = (x1 - (quarters & 3 << 30)).convert("sitofp", real) * (2 * math.pi / 2**32)
-    cos, sin = map((angle * angle).polynomial, turn_series("float32" if real == SINGLE else "float64"))
+    cos, sin = map((angle * angle).polynomial, cos_sin_series("float32" if real == SINGLE else "float64"))
     sin *= angle
     is_odd = quarters << 1 >= 2**31
     return Complex(where(is_odd, -sin, cos), where(is_odd, cos, sin)).scaled(radius.negated_by(quarters))

@@ -1,8 +1,12 @@
-"""White noise on the whole integer lattice, keyed by position. This code defines it; it never changes.
+"""White noise on the infinite integer lattice, as a function of position.
 
-Starting from a field's key, `key = threefry(key, word)` takes in `(source, level)`, and then each coordinate
-but the last. Block `floor(z / 2)` of that key has the normals at the last coordinates `z` and `z + 1`, for
-even `z`. Coordinates and blocks are 64-bit numbers in two's complement, as (high word, low word).
+Overlapping boxes of an unbounded field must see the same noise, so each normal is computed from its
+coordinates. This file defines that function, so its results must never change.
+
+Start from the field's key (see `threefry.py`). Update it by `key = threefry(key, counter)`, first with a
+label `(source, level)` that identifies one independent noise, and then with each coordinate but the last.
+Block `z / 2` of the final key holds the normals at the last coordinates `z` and `z + 1`, for even `z`.
+Coordinates and block numbers have 64 bits in two's complement, held as (high word, low word).
 """
 
 from typing import NamedTuple
@@ -16,30 +20,35 @@ from .threefry import block_normals, threefry
 
 
 class Run(NamedTuple):
-    """Step `i` along an axis has the counter `first + (i + shift) % period`."""
+    """The counters along one axis: step `i` of `steps` has the counter `first + (i + shift) % period`."""
 
-    #: Its two words.
+    #: The high and low words of the lowest counter.
     first: LibraryArray
     steps: int
     period: int
     shift: int
 
     def counters(self) -> tuple[Array, Array]:
+        """Return the high words and the low words of all the counters."""
         offsets = ((np.arange(self.steps) + self.shift) % self.period).astype(np.uint32)
         return advanced(self.first, namespace(self.first).asarray(offsets))
 
 
 class NoiseLines(NamedTuple):
-    """Runs of the lattice along its last axis. The words are on the host unless traced."""
+    """The noise of a box of the lattice, as lines along the last axis.
 
-    #: The two words of the level's key.
+    The words are NumPy arrays, unless JAX is tracing them.
+    """
+
+    #: The two words of the key, after the update with the label.
     root: tuple[LibraryArray, LibraryArray]
-    #: The coordinates that choose a line, and the blocks along each line.
+    #: The coordinates along each axis but the last, which select a line.
     across: tuple[Run, ...]
+    #: The block numbers along each line.
     along: Run
 
     def keys(self) -> tuple[LibraryArray, LibraryArray]:
-        """The two words of each line's key."""
+        """Return the high words and the low words of the lines' keys, in C order."""
         xp, (high, low) = namespace(self.along.first), self.root
         for run in self.across:
             high, low = (xp.reshape(x, (-1,)) for x in threefry(high[:, None], low[:, None], *run.counters()))
@@ -53,16 +62,20 @@ class NoiseLines(NamedTuple):
 
 
 def first_words(corner: Shape, halo: Shape) -> np.ndarray:
-    """The counters from which `lines_around` starts. The last axis of `halo` must be even."""
+    """Return the argument `first` of `lines_around`, with shape `(ndim, 2)`.
+
+    It holds the counters of the point `corner - halo`. The last entry of `halo` must be even.
+    """
     first = [c - h for c, h in zip(corner, halo)]
     return np.array([words(x % 2**64) for x in (*first[:-1], first[-1] // 2)])
 
 
 def lines_around(state: Array, label: tuple[int, int], first: Array, torus: Shape, halo: Shape) -> NoiseLines:
-    """The noise of a box and its halo, wrapped around a torus so that the box starts at index 0.
+    """Return the noise of a box and its `halo`, the margin that a convolution reads around the box.
 
-    `state` is a stream's. The lines have one more block than the torus needs: where the box's last coordinate
-    is odd, it starts at their second normal.
+    The noise is wrapped around a periodic grid of shape `torus`, so that the box starts at index 0. `state`
+    is `Stream.state`. Each line has one block more than the torus needs, because a box whose last coordinate
+    is odd starts at the second normal.
     """
     key = threefry(state[:1], state[1:2], state[2:3], state[3:])
     root = threefry(*key, *np.array(label, np.uint32)[:, None])

@@ -1,4 +1,8 @@
-"""Every kind of seed, reduced to the state of a stream."""
+"""Converts the user's `seed` and `start` arguments to a `Stream` of normals.
+
+A seed may be an integer, `None`, a NumPy `Generator` or `SeedSequence`, a PyTorch generator or a JAX key.
+Each becomes 64 bits, held as two uint32 *words*. A *traced* value is a JAX tracer, as under `jit` or `vmap`.
+"""
 
 import secrets
 import sys
@@ -15,11 +19,11 @@ from .threefry import threefry
 
 
 def open_stream(ops: ArrayOps, seed: object, start: object, count: int, dtype: Precision) -> Stream:
-    """The noise of fields `start .. start + count - 1` of a seed, from the user's arguments."""
+    """Check the user's arguments, and return the noise of fields `start .. start + count - 1` of the seed."""
     if type(seed) is type(start) is int and 0 <= seed < 2**64 and 0 <= start < 2**64 - count:
-        return Stream.of(seed, count, dtype, start)  # the usual case, and a small draw would notice the rest
+        return Stream.of(seed, count, dtype, start)  # the usual case skips the slower checks below
     if not is_traced(start) and checks.integer(start, "start") + count > 2**64:
-        raise ValueError("start + count must be at most 2**64")
+        raise ValueError(f"start + count must be at most 2**64, with count={count}: use a smaller start")
     parts: list[LibraryArray] = [key_of(ops, seed), _integer_words(start, "start")]
     traced = [part for part in parts if is_traced(part)]
     if traced and not ops.traces:
@@ -32,9 +36,12 @@ def open_stream(ops: ArrayOps, seed: object, start: object, count: int, dtype: P
 
 
 def key_of(ops: ArrayOps, seed: Any) -> LibraryArray:
-    """The two words of a seed. A `Generator` advances. `None` is PyTorch's generator, or fresh entropy."""
+    """Return the two words of a seed. A generator is advanced by drawing them.
+
+    `None` means PyTorch's default generator on the PyTorch back end, and fresh entropy on the others.
+    """
     if seed is None and ops.name == "torch":
-        seed = sys.modules["torch"].default_generator  # which checkpointing restores for its second pass
+        seed = sys.modules["torch"].default_generator  # checkpointing restores it for the second pass
     is_from_torch = library(seed) == "torch" and hasattr(seed, "initial_seed")
     if (seed is None or is_from_torch or isinstance(seed, np.random.Generator)) and is_replayed():
         raise ValueError(
@@ -50,7 +57,7 @@ def key_of(ops: ArrayOps, seed: Any) -> LibraryArray:
         refuse_torch_tracers()
         drawn = sys.modules["torch"].randint(2**32, (2,), generator=seed, device=seed.device)
         try:
-            return np.array([int(word) for word in drawn], np.uint32)  # within torch.func it has no memory
+            return np.array([int(word) for word in drawn], np.uint32)  # .numpy() fails within torch.func
         except RuntimeError as error:
             raise ValueError(
                 "vmap cannot give each entry a seed of its own: draw a batch with count= outside, and map "
@@ -65,16 +72,20 @@ def key_of(ops: ArrayOps, seed: Any) -> LibraryArray:
             f"seed must be one integer or one JAX key, got an array of shape {seed.shape}: "
             "use count= for many fields, or jax.vmap over keys"
         )
-    if seed.shape == (4,):  # an rbg key
+    if seed.shape == (4,):  # a key of JAX's "rbg" generator, which is hashed to two words
         return namespace(seed).concat(threefry(seed[:1], seed[1:2], seed[2:3], seed[3:]))
     return seed
 
 
 def _integer_words(value: Any, name: str) -> Array:
+    """Return the high and low words of the integer argument called `name`, which may be traced."""
     if not is_traced(value):
         number = checks.integer(value, name)
         if number >= 2**64:
-            raise ValueError(f"{name} must be below 2**64; for more entropy pass a numpy.random.SeedSequence")
+            raise ValueError(
+                f"{name} must be below 2**64, got a number of {number.bit_length()} bits. "
+                "For a seed with more entropy, pass a numpy.random.SeedSequence."
+            )
         return words(number)
     xp = namespace(value)
     if value.ndim or not xp.isdtype(value.dtype, "integral"):
