@@ -87,8 +87,8 @@ class Family(Drawer[AnyDomain, ArrayLike]):
 
     References
     ----------
-    - Wood and Chan (1994), Simulation of stationary Gaussian processes in [0, 1]^d, *J. Comput. Graph. Stat.*
-      3.
+    - Wood and Chan (1994), Simulation of stationary Gaussian processes in [0, 1]^d,
+      *J. Comput. Graph. Stat.* 3.
 
     Examples
     --------

@@ -123,8 +123,8 @@ class Sampler(BaseSampler[AnyDomain]):
 
     References
     ----------
-    - Wood and Chan (1994), Simulation of stationary Gaussian processes in [0, 1]^d, *J. Comput. Graph. Stat.*
-      3.
+    - Wood and Chan (1994), Simulation of stationary Gaussian processes in [0, 1]^d,
+      *J. Comput. Graph. Stat.* 3.
     - Stein (2002), Fast and exact simulation of fractional Brownian surfaces, *J. Comput. Graph. Stat.* 11.
     - Gneiting, Ševčíková, Percival, Schlather and Jiang (2006), Fast and exact simulation of large Gaussian
       lattice systems in R², *J. Comput. Graph. Stat.* 15.
@@ -168,7 +168,8 @@ class Sampler(BaseSampler[AnyDomain]):
         sharding: Sharding | None = None,
     ) -> None:
         self._model, mean = model_and_mean(model, mean, ndim=getattr(grid, "ndim", 0))
-        self._grid, self._has_mean = checked_domain(grid), mean is not None
+        checked_domain(grid)
+        self._grid, self._has_mean = grid, mean is not None
         mean = 0.0 if mean is None else mean
         options = Options.checked(
             grid,

@@ -102,7 +102,9 @@ class Unbounded(Placed):
     """
 
     _remedies: ClassVar[dict[str, str]] = {
-        "sample batches batch_shape sample_dependent": "draw with window(seed, corner, shape, index), or to_dask",
+        "sample batches batch_shape sample_dependent": (
+            "draw with window(seed, corner, shape, index), or to_dask"
+        ),
         "noise noise_size from_noise adjoint covary shape variables condition condition_on_raster "
         "condition_on_linear density predict with_values variance estimate_variance": (
             "it is infinite; make a Sampler of its model on grid(corner, shape), for the same distribution"
