@@ -1,4 +1,4 @@
-"""NumPy: the tuned kernel where it can be compiled, and else the reference path."""
+"""Opens the NumPy back end: with compiled kernels if they are available, and otherwise with plain NumPy."""
 
 import functools
 import importlib
@@ -13,6 +13,7 @@ from . import switch
 
 
 def open_backend(device: LibraryDevice, workers: int | None) -> Backend:
+    """Return the NumPy back end for `workers` threads. Warn once if the kernels are wanted but missing."""
     if device is not None:
         checks.choice(device, "device, for the numpy back end,", ["cpu"])
     if not switch.kernel_obstacle():
@@ -23,12 +24,15 @@ def open_backend(device: LibraryDevice, workers: int | None) -> Backend:
 
 
 def steps_for_set_up() -> Backend:
-    """For the few parts of any back end's set-up that take long enough to repay the kernels."""
+    """Return a CPU back end for the few set-up computations that are slow enough to repay compiling.
+
+    Set-up is the work before the first draw, on any back end. This function never warns.
+    """
     return PlainBackend(Host()) if switch.kernel_obstacle() else open_backend(None, threads.allowed())
 
 
 def float64_steps(backend: Backend) -> Backend:
-    """The back end for a set-up made of products in float64: this one if it does its own, or the CPU's."""
+    """Return `backend` if it runs its own set-up in float64, and otherwise a CPU back end that does."""
     return backend if backend.ops.sets_up and backend.ops.widest_dtype() == "float64" else steps_for_set_up()
 
 
@@ -39,7 +43,10 @@ def _warn_once() -> None:
 
 
 class PlainBackend(Backend):
-    chunk_bytes = 2**25  # this much stays in a processor's last cache
+    """The NumPy back end without compiled kernels."""
+
+    #: The work space for the fields that are drawn together. It fits in a processor's last-level cache.
+    chunk_bytes = 2**25
     ops: Host
 
     def devices(self) -> list[tuple[LibraryDevice, str]]:

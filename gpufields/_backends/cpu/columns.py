@@ -1,4 +1,14 @@
-"""Kernels that transform down the columns of complex matrices, a block of neighbouring columns at a time."""
+"""The column pass of a multidimensional FFT: kernels that transform along axis 0 of a half spectrum.
+
+A spectrum is viewed as a row-major complex matrix, whose rows are axis 0 and whose columns are all the other
+axes, flattened. Several fields may lie side by side. The kernels take one *block* of adjacent columns at a
+time, one column per SIMD lane. They generate the noise and multiply by the amplitudes on the way, so the full
+spectrum is never stored. Every FFT here has the exponent's sign `+`; conjugation gives the other.
+
+Everything after `offsets` is kernel code: Python that runs once, to emit LLVM instructions (see
+`vectors.py`). Python integers, such as `lanes`, are compile-time constants, and `range` loops are unrolled.
+Each `Value` and `Pointer`, including array shapes, exists only at run time, as do `loop` and `when`.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -10,7 +20,7 @@ from ..._support.arrays import Shape
 from .fft import Complex, Schedule, VectorLines
 from .jit import Kernel
 from .matrix import (
-    AHEAD,
+    PREFETCH_ROWS,
     is_streamed,
     load_block,
     prefetch_block,
@@ -25,70 +35,77 @@ from .vectors import (
     WORD,
     Value,
     Variable,
-    counting,
     either,
     joined,
-    least,
+    lane_numbers,
     loop,
+    minimum,
     when,
     where,
 )
 
-#: Rows whose noise is made together.
-_RUN = 16
-#: Independent vectors in one turn of Threefry's loop: enough to keep a processor's four pipelines busy.
+#: The number of rows whose noise is generated together.
+_NOISE_ROWS = 16
+#: The number of independent vectors per iteration of the Threefry loop: enough to fill four execution units.
 _THREEFRY_VECTORS = 8
 
 
 class Columns(NamedTuple):
-    """One task of the pass down the columns of a matrix of spectra."""
+    """The arguments of one task of the column pass: a range of columns, and the tables that it needs."""
 
+    #: The FFT's work space, from `Schedule.work_space`.
     work: Argument
+    #: The `Schedule` of the FFT along the columns.
     plan: Argument
-    #: A row of amplitudes for each field, or one for them all.
+    #: The flattened amplitudes, with one row per field, or a single row that all fields share.
     amplitudes: Argument
-    #: The tables that say which frequency each entry of the matrix has.
+    #: The tables that map entries of the matrix to frequencies: `Offsets`, or their counterpart in
+    #: `lines.py`.
     layout: Argument
-    #: The field whose spectrum comes first in the matrix.
+    #: The index in the batch of the field whose spectrum comes first in the matrix.
     first_field: Argument
-    #: The first column, and the one past the last.
+    #: The task covers the columns `range(first, stop)`.
     first: Argument
     stop: Argument
 
 
 class Offsets(NamedTuple):
-    """The layout of a spectrum whose matrix is axis 0 by all the other axes."""
+    """Tables that locate the amplitude of entry `(i, j)` of a field's matrix, at `rows[i] + columns[j]`."""
 
-    #: Where each row starts within a field's amplitudes. Further entries lead to the first rows of the next
-    #: block of columns, for prefetching.
+    #: The offset for each row. Extra entries point into the first rows of the next block, for prefetching.
     rows: Argument
-    #: Where each column is within a row.
+    #: The offset for each column.
     columns: Argument
 
 
 def offsets(torus: Shape, folded: bool) -> Offsets:
+    """Build the tables for a periodic grid of shape `torus`. If `folded`, `k` and `-k` share an amplitude."""
     index = [np.arange(size) for size in half(torus)]
     if folded:
         index = [np.minimum(k, size - k) for k, size in zip(index, torus)]
     sides = [int(k.max()) + 1 for k in index[1:]]
     columns = np.ravel_multi_index(np.ix_(*index[1:]), sides).ravel()
-    rows = np.pad(index[0], (0, 2 * AHEAD + _RUN), mode="wrap") * np.prod(sides)
+    rows = np.pad(index[0], (0, 2 * PREFETCH_ROWS + _NOISE_ROWS), mode="wrap") * np.prod(sides)
     rows[torus[0] :] += WORD_LANES
     return Offsets(rows.astype(np.int64), columns.astype(np.int64))
 
 
-class _Lanes:
-    """An offset for each lane, to an entry of `parts` real values. Adjacent entries move as whole vectors."""
+class _LaneOffsets:
+    """Loads and stores with one offset per lane, of entries with `parts` reals: 1 if real, 2 if complex.
+
+    A run-time test picks whole-vector accesses if the entries are adjacent, and otherwise a gather or
+    scatter.
+    """
 
     def __init__(self, offsets: Value, parts: int) -> None:
         self._table, self._lanes, self._parts = Pointer.on_stack(INDEX, offsets.lanes), offsets.lanes, parts
         self._table[0] = offsets
         self.first, self.last = offsets.lane(0), offsets.lane(offsets.lanes - 1)
-        side_by_side = parts * counting(offsets.lanes).convert("zext", INDEX) + self.first
+        side_by_side = parts * lane_numbers(offsets.lanes).convert("zext", INDEX) + self.first
         self._is_scattered = offsets.differs(side_by_side).any()
 
     def load(self, start: Pointer) -> list[Value]:
-        """A vector for each part."""
+        """Load the entries at the offsets from `start`, and return one vector per part."""
         results = [Variable(start.zeros()) for _ in range(self._parts)]
         with either(self._is_scattered) as (scattered, side_by_side):
             with scattered:
@@ -110,10 +127,11 @@ class _Lanes:
 
 
 class _Block:
-    """Neighbouring columns of a matrix that holds the spectra of several fields side by side."""
+    """The block of columns that starts at `first`, with the field and the column that each lane holds."""
 
     def __init__(self, task: Columns, first: Value) -> None:
         self._amplitudes, self._rows, lanes = task.amplitudes, task.layout.rows, task.work.lanes
+        #: The field of each lane, and its column within that field's spectrum.
         fields, columns, sources = (Pointer.on_stack(INDEX, lanes) for _ in range(3))
         stored, width = task.amplitudes, task.layout.columns.shape[0]
         field, column = Variable(task.first_field + first // width), Variable(first % width)
@@ -126,40 +144,46 @@ class _Block:
             field.set(where(following < width, field.get(), field.get() + 1))
             column.set(where(following < width, following, 0))
         self.height, self.width = task.plan.length, width
-        self._sources = _Lanes(sources.vector(0, lanes), parts=1)
+        self._sources = _LaneOffsets(sources.vector(0, lanes), parts=1)
         #: Each lane has its own field and column.
         self.fields, self.columns = fields.vector(0, lanes), columns.vector(0, lanes)
 
     def prefetch(self, row: Value) -> None:
+        """Prefetch the amplitudes of one row."""
         for end in self._sources.first, self._sources.last:
             self._amplitudes.prefetch(self._rows[row] + end)
 
     def amplitudes(self, row: Value) -> Value:
+        """Load the amplitudes of one row."""
         return self._sources.load(self._amplitudes + self._rows[row])[0]
 
-    def rows_of(self, xi: Pointer) -> Iterator[tuple[Value, _Lanes, Pointer]]:
-        """Loop over the block's rows in the normals `xi`, with each one's entries and start."""
-        entries = _Lanes(self.fields * xi.strides[0] + 2 * self.columns, parts=2)
+    def rows_of(self, xi: Pointer) -> Iterator[tuple[Value, _LaneOffsets, Pointer]]:
+        """Emit a loop over the rows that yields the row, the lanes' offsets, and the row's address in `xi`.
+
+        `xi` holds the normals, with one row of interleaved complex numbers per field.
+        """
+        entries = _LaneOffsets(self.fields * xi.strides[0] + 2 * self.columns, parts=2)
         for row in loop(0, self.height):
             start = xi + row * (2 * self.width)
-            self.prefetch(row + AHEAD)
-            prefetch_block(start + (entries.first + AHEAD * 2 * self.width))
+            self.prefetch(row + PREFETCH_ROWS)
+            prefetch_block(start + (entries.first + PREFETCH_ROWS * 2 * self.width))
             yield row, entries, start
 
 
 @Kernel
-def of_noise(matrix: Pointer, task: Columns, states: Pointer, first_block: Value) -> None:
-    """The task's columns of `matrix` get the first rows of the transform of noise times amplitudes.
+def from_seed(matrix: Pointer, task: Columns, states: Pointer, first_block: Value) -> None:
+    """Generate noise, multiply by the amplitudes, transform, and store the first rows in `matrix`.
 
-    In a large matrix, each block is stored while the next block's noise replaces it. The processor then
-    computes while it waits for memory.
+    `states` is from `noise.states_of`, and `first_block` is the counter of the first pair of normals. If the
+    matrix is too large for the caches, each block is stored while the next block's noise is generated, so
+    that the processor computes while it waits for memory.
     """
     lines, plan, lanes = VectorLines(task.work), task.plan, task.work.lanes
     for column in loop(task.first, task.stop, lanes):
         block, holds_previous = _Block(task, column), is_streamed(matrix) & (column > task.first)
         for first, stop in _fill_with_noise(lines, block, field_keys(states, block.fields), first_block):
             with when(holds_previous):
-                for place in loop(first, least(stop, plan.length)):
+                for place in loop(first, minimum(stop, plan.length)):
                     with when((row := plan.entries[place]) < matrix.shape[0]):
                         stream_row_of_block(matrix, row, column - lanes, lines[place])
         lines.transform(plan)
@@ -170,9 +194,10 @@ def of_noise(matrix: Pointer, task: Columns, states: Pointer, first_block: Value
 def _fill_with_noise(
     lines: VectorLines, block: _Block, keys: Words, first_block: Value
 ) -> Iterator[tuple[Value, Value]]:
-    """Fill the lines with noise times amplitudes. Yield the bounds of each run before it is replaced.
+    """Fill `lines` with noise times amplitudes. Yield each range of entries just before overwriting it.
 
-    Threefry and Box-Muller have a loop each, as a processor could not overlap the turns of one long loop.
+    Threefry and Box–Muller have separate loops, because a processor cannot overlap the iterations of one long
+    loop. The names `blocks` and `first_blocks` refer to Threefry's counters, one per complex normal.
     """
     lanes, real, width = lines.lanes, lines.vectors.element, block.width.convert("trunc", WORD)
     per_vector = WORD_LANES // lanes  # rows in a vector of words
@@ -180,13 +205,13 @@ def _fill_with_noise(
     key_0, key_1, columns = (
         joined([x] * per_vector) for x in (*keys, (block.columns + first_block).convert("trunc", WORD))
     )
-    first_blocks = counting(WORD_LANES) // lanes * width + columns
-    x0, x1, scale = (Pointer.on_stack(kind, _RUN * lanes) for kind in (WORD, WORD, real))
-    for top in loop(0, block.height, _RUN):
-        rows = least(block.height - top, _RUN)
+    first_blocks = lane_numbers(WORD_LANES) // lanes * width + columns
+    x0, x1, scale = (Pointer.on_stack(kind, _NOISE_ROWS * lanes) for kind in (WORD, WORD, real))
+    for top in loop(0, block.height, _NOISE_ROWS):
+        rows = minimum(block.height - top, _NOISE_ROWS)
         for i in loop(0, rows, count):
             for k in range(count):
-                block.prefetch(top + i + (k + 2 * AHEAD))
+                block.prefetch(top + i + (k + 2 * PREFETCH_ROWS))
             starts = [i + k for k in range(0, count, per_vector)]
             blocks = [first_blocks + (top + start).convert("trunc", WORD) * width for start in starts]
             counters = [(low.like(0), low) for low in blocks]
@@ -201,8 +226,8 @@ def _fill_with_noise(
 
 
 @Kernel
-def of_given(matrix: Pointer, task: Columns, xi: Pointer) -> None:
-    """As `of_noise`, for normals that are given."""
+def from_normals(matrix: Pointer, task: Columns, xi: Pointer) -> None:
+    """Work like `from_seed`, but read the normals from `xi`, which has one row per field."""
     lines, plan = VectorLines(task.work), task.plan
     for column in loop(task.first, task.stop, lines.lanes):
         block = _Block(task, column)
@@ -213,8 +238,8 @@ def of_given(matrix: Pointer, task: Columns, xi: Pointer) -> None:
 
 
 @Kernel
-def to_noise(matrix: Pointer, task: Columns, xi: Pointer) -> None:
-    """The transpose of `of_given`."""
+def to_normals(matrix: Pointer, task: Columns, xi: Pointer) -> None:
+    """Apply the transpose of `from_normals`: transform, conjugate, scale by the amplitudes, write `xi`."""
     lines, plan = VectorLines(task.work), task.plan
     for column in loop(task.first, task.stop, lines.lanes):
         block = _Block(task, column)
@@ -226,7 +251,7 @@ def to_noise(matrix: Pointer, task: Columns, xi: Pointer) -> None:
 
 @Kernel
 def transform(out: Pointer, source: Pointer, work: Pointer, plan: Schedule) -> None:
-    """Transform along axis 2 of four. The source is padded with zeros, and the result is cropped."""
+    """Transform a four-dimensional array along axis 2, zero-padding `source` and cropping to `out`."""
     lines, width = VectorLines(work), source.shape[3]
     for i in loop(0, source.shape[0]):
         for j in loop(0, source.shape[1]):
@@ -238,14 +263,14 @@ def transform(out: Pointer, source: Pointer, work: Pointer, plan: Schedule) -> N
 
 @Kernel
 def covary(matrix: Pointer, task: Columns) -> None:
-    """In place: transform those columns, multiply their conjugates by the power, and transform again."""
+    """Convolve in place: transform, multiply the conjugate by `amplitude * |amplitude|`, transform again."""
     lines, products, plan = VectorLines(task.work), VectorLines(task.work.part(1)), task.plan
     for column in loop(task.first, task.stop, lines.lanes):
         block = _Block(task, column)
         load_block(lines, matrix, column, task.stop, plan.length)
         lines.transform(plan)
         for row in loop(0, plan.length):
-            block.prefetch(row + AHEAD)
+            block.prefetch(row + PREFETCH_ROWS)
             amplitude = block.amplitudes(row)
             products[row] = lines[plan.places[row]].conjugate().scaled(amplitude * amplitude.absolute())
         products.transform(plan)

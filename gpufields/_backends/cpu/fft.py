@@ -1,8 +1,13 @@
-"""The transform inside the kernels: `sum(x[k] exp(2 pi i j k / n))`, of one line in each vector lane.
+"""The complex FFT of the CPU kernels: `y[j] = Σ_k x[k] exp(2 pi i j k / n)`, for several lines at once.
 
-Real and imaginary parts are apart, so no step moves a value between lanes. It works in place, by decimation
-in frequency, and leaves its result in digit-reversed order. That costs nothing, since an entry of the lines
-fills whole cache lines, and is read from where it lies.
+Each lane of a SIMD vector holds a different line, and real and imaginary parts are in separate vectors, so no
+step moves data between lanes. The algorithm is in-place mixed-radix decimation in frequency. The result stays
+in digit-reversed order, and is read through a table. That costs nothing, because each entry of the lines
+fills whole cache lines.
+
+The second half of this file is Python that runs once, to emit LLVM vector code (see `vectors.py`). The radix
+and the number of lanes are Python integers at compile time. The length, the twiddle factors and the sequence
+of steps are run-time data, in a `Schedule`, so one compiled kernel serves every length.
 """
 
 from __future__ import annotations
@@ -19,43 +24,48 @@ from .jit import Routine
 from .pointers import Argument, Pointer
 from .vectors import HAS_AVX512, VECTOR_BYTES, Value, loop
 
-#: A butterfly takes two registers for each entry, and more for its twiddles. The last stage has no twiddles.
-_RADICES, _LAST_RADICES = range(2, 9 if HAS_AVX512 else 8), (2, 3, 4, 5, 6, 7, 8, 9, 10, 12)
-#: Lines of this length take 8 MiB a thread.
+#: The radices whose butterflies fit in the registers, with two per entry and more for the twiddle factors.
+_RADICES = range(2, 9 if HAS_AVX512 else 8)
+#: The radices for the last stage, which can be larger because it has no twiddle factors.
+_LAST_RADICES = (2, 3, 4, 5, 6, 7, 8, 9, 10, 12)
+#: The longest transform. Its work space takes 8 MiB per thread.
 _MAX_LENGTH = 2**16
-#: Entries that stay in a first cache of 32 KiB, beside their twiddles.
+#: The number of entries that fill 24 KiB of a 32 KiB L1 cache. The rest is for the twiddle factors.
 _CACHED_ENTRIES = 24 * 2**10 // (2 * VECTOR_BYTES)
-#: Past the end of the lines: for the Nyquist term, for what fills up the last tile, and for aligning.
+#: Extra entries in the work space: for the Nyquist term, for padding to whole vectors, and for alignment.
 _SPARE_ENTRIES = 20
 
 
 def covers(length: int) -> bool:
-    """Whether the kernels transform lines of that length. SciPy does the rest."""
+    """Return whether the kernels can transform lines of this length. SciPy handles other lengths."""
     return length <= _MAX_LENGTH and has_only_small_primes(length)
 
 
 class Schedule(NamedTuple):
-    """The tables for one length. Like all named tuples here, it holds pointers and values within a kernel."""
+    """The tables for an FFT of one length, like a plan in FFTW.
+
+    The members are arrays and integers in Python, and `Pointer`s and `Value`s inside a kernel.
+    """
 
     length: Argument
-    #: A row for each step: its routine's address, the first of its twiddles, the distance between a
-    #: butterfly's entries, and the first entry and the one past the last.
+    #: One row per call of `_step`, with five columns: the routine's address, the offset of its twiddle
+    #: factors, the distance between a butterfly's entries, the first entry, and the end of the entries.
     steps: Argument
     twiddles: Argument
-    #: Where each entry of the result lies.
+    #: The digit-reversal table: `y[j]` is at `places[j]` in the work space.
     places: Argument
-    #: The inverse of `places`: which entry of the result lies at each place.
+    #: The inverse of `places`: position `p` in the work space holds `y[entries[p]]`.
     entries: Argument
 
     def work_space(self, count: int = 1) -> np.ndarray:
-        """Memory for `count` instances of `VectorLines`, a row for each."""
+        """Allocate memory for `count` instances of `VectorLines`, one per row."""
         dtype = self.twiddles.dtype
         return np.empty((count, (self.length + _SPARE_ENTRIES) * lanes(dtype)), dtype)
 
 
 @functools.lru_cache(maxsize=64)
 def schedule(length: int, dtype: np.dtype) -> Schedule:
-    """The tables of a transform of complex numbers of that dtype."""
+    """Build the tables for an FFT of this length and complex dtype."""
     radices = fewest_radices(length, _RADICES, _LAST_RADICES)
     spans = [math.prod(radices[stage + 1 :]) for stage in range(len(radices))]
     tables = [
@@ -64,7 +74,7 @@ def schedule(length: int, dtype: np.dtype) -> Schedule:
     table_starts = np.cumsum([0, *map(len, tables)])
 
     def steps(stage: int, first: int, stop: int) -> Iterator[tuple[int, ...]]:
-        """Depth first, so that each part is finished while it is in cache."""
+        """Yield the steps depth first, so that each sub-transform is finished while it is in the cache."""
         if stage == len(radices):
             return
         routine = _STEP.address(np.finfo(dtype).dtype, radices[stage], spans[stage] > 1)
@@ -83,33 +93,38 @@ def complex_dtype(real: np.dtype | str) -> np.dtype:
 
 
 def lanes(dtype: np.dtype) -> int:
-    """How many complex lines of that dtype are transformed together."""
+    """Return the number of lines that are transformed together, for this complex dtype."""
     return 2 * VECTOR_BYTES // dtype.itemsize
 
 
-# Within a kernel
+# The rest of this file emits LLVM code.
 
 
 class Complex(SymbolicComplex[Value]):
-    """A complex number in each lane, or one for all lanes."""
+    """A run-time complex number, as two `Value`s: vectors with one number per lane, or scalars."""
 
     @classmethod
     def at(cls, table: Pointer, index: Value) -> Complex:
+        """Load the scalar `table[index]` from a complex array."""
         return cls(table[2 * index], table[2 * index + 1])
 
     @classmethod
     def from_pairs(cls, low: Value, high: Value) -> Complex:
-        """Split two vectors as a NumPy array holds them."""
+        """De-interleave two consecutive vectors in NumPy's layout (real, imaginary, real, ...)."""
         return cls(*(low.shuffle(high, range(part, 2 * low.lanes, 2)) for part in (0, 1)))
 
     def pairs(self) -> list[Value]:
-        """Two vectors as a NumPy array holds them."""
+        """Interleave the parts into two consecutive vectors in NumPy's layout."""
         count = self.real.lanes
         return self.real.shuffle(self.imag, [i // 2 + i % 2 * count for i in range(2 * count)]).split(2)
 
 
 class VectorLines:
-    """Entry `k` of all the lines is a vector of real parts, followed by one of imaginary parts."""
+    """The work space of the FFT: one complex line per lane, indexed by position along the lines.
+
+    The layout is `[entry, real or imaginary, lane]`, so `lines[k]` is a vector of real parts followed by a
+    vector of imaginary parts.
+    """
 
     def __init__(self, work: Pointer) -> None:
         self.vectors, self.lanes = work.aligned(), work.lanes
@@ -123,24 +138,25 @@ class VectorLines:
         at[0], at[self.lanes] = value.real, value.imag
 
     def set_several(self, first: Value, z: Complex) -> None:
-        """Set the entries from that one on, from vectors that hold several."""
+        """Set consecutive entries from `first` on, from long vectors that hold several entries end to end."""
         count = z.real.lanes // self.lanes
         for i, parts in enumerate(zip(z.real.split(count), z.imag.split(count))):
             self[first + i] = Complex(*parts)
 
     def vector(self, index: Value) -> Value:
-        """Real and imaginary parts count alike."""
+        """Load vector `index`: `2 k` has the real parts of entry `k`, and `2 k + 1` its imaginary parts."""
         return self.vectors.vector(index * self.lanes)
 
     def set_vector(self, index: Value, vector: Value) -> None:
         self.vectors[index * self.lanes] = vector
 
     def clear(self, first: Value, stop: Value) -> None:
+        """Set the entries from `first` up to `stop` to zero."""
         for entry in loop(first, stop):
             self[entry] = Complex(self.vectors.zeros(), self.vectors.zeros())
 
     def transform(self, plan: Schedule) -> None:
-        """Afterwards, entry `j` of the result is at `plan.places[j]`."""
+        """Emit the FFT, in place. Afterwards, entry `j` of the result is at `plan.places[j]`."""
         for step in loop(0, plan.steps.shape[0]):
             routine, table, *run = (plan.steps[5 * step + column] for column in range(5))
             _STEP.call(routine, self.vectors, plan.twiddles + 2 * table, *run)
@@ -149,7 +165,11 @@ class VectorLines:
 def _step(
     radix: int, is_twiddled: bool, work: Pointer, twiddles: Pointer, span: Value, first: Value, stop: Value
 ) -> None:
-    """The butterflies of one stage, within those entries. The last stage has a span of 1, and no twiddles."""
+    """Emit one stage's butterflies, on the entries from `first` up to `stop`.
+
+    `span` is the distance between a butterfly's entries. The last stage has a span of 1 and no twiddle
+    factors.
+    """
     lines = VectorLines(work)
     if not is_twiddled:
         for start in loop(first, stop, radix):
@@ -163,4 +183,5 @@ def _step(
                 lines[entries[p]] = value * Complex.at(twiddles, j * (radix - 1) + (p - 1)) if p else value
 
 
+#: The compiled versions of `_step`, one per precision, radix and value of `is_twiddled`.
 _STEP = Routine(_step, pointers=2, indices=3)

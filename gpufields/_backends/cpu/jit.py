@@ -1,4 +1,9 @@
-"""How the CPU kernels are compiled and called."""
+"""Compiles Python functions that emit LLVM code (see `vectors.py`), and calls the resulting kernels.
+
+The dtypes and numbers of dimensions of a kernel's arrays are fixed at compile time. Shapes, strides and
+scalar arguments are read at run time. The machine code unpacks the Python objects itself, which keeps a call
+cheap.
+"""
 
 import contextlib
 import ctypes
@@ -19,23 +24,29 @@ from .pointers import Pointer
 from .vectors import BUILDER, DOUBLE, INDEX, SINGLE, WORD, Value, call_external, when
 
 _BYTE = ir.IntType(8)
+#: The C type `PyObject *`, and any other opaque pointer.
 _OBJECT = _BYTE.as_pointer()
 #: The start of NumPy's `PyArrayObject`, after Python's header: data, ndim, shape, strides, base and dtype.
 _ARRAY = ir.LiteralStructType([_OBJECT, WORD, INDEX.as_pointer(), INDEX.as_pointer(), _OBJECT, _OBJECT])
 #: The start of NumPy's `PyArray_Descr`, after Python's header: type, kind, char and byteorder.
 _DTYPE = ir.LiteralStructType([_OBJECT, _BYTE, _BYTE, _BYTE])
+#: The LLVM type for each supported dtype. A complex array is seen as an array of its real dtype.
 _ELEMENTS = {"float32": SINGLE, "float64": DOUBLE, "uint32": WORD, "int32": WORD, "int64": INDEX}
-#: What a kernel returns: whether it accepted its arguments.
-_ACCEPTED, _REFUSED = WORD(1), WORD(0)
+#: A kernel's return value after it has run.
+_ACCEPTED = WORD(1)
+#: A kernel's return value if an array has the wrong dtype or number of dimensions.
+_REFUSED = WORD(0)
+#: The advice in errors about arrays, which occur only if the user has altered those of a sampler.
 _REMEDY = "do not cast or reshape a sampler's arrays; for another precision, use sampler.to(dtype=...)"
 
 
 class Kernel:
-    """A function in the language of `vectors`, compiled on first use to run without the GIL.
+    """A decorator that compiles a code-emitting function on first use, and runs it without the GIL.
 
-    It is called with arrays, integers, floats and named tuples of those, and sees pointers and values. The
-    first argument's dtype chooses the compiled form, which refuses arrays of other types or dimensions than
-    it was compiled for. Their lengths are the caller's to check, with `check_shape`.
+    The caller passes arrays, integers, floats and named tuples of those. The function sees them as `Pointer`s
+    and `Value`s. One version is compiled per dtype of the first argument, and raises a `TypeError` for arrays
+    whose dtype or number of dimensions differs from the first call's. The caller must check their lengths,
+    with `check_shape`.
     """
 
     def __init__(self, function: Callable[..., None]) -> None:
@@ -50,6 +61,7 @@ class Kernel:
             raise self._refusal(arguments)
 
     def _entry(self, arguments: tuple[Any, ...]) -> Callable[..., int]:
+        """Compile the kernel for arguments like these, and return its entry point."""
         reals = {x.real.dtype for x in arrays(arguments) if isinstance(x, np.ndarray)}
         if not all(real.name in _ELEMENTS for real in reals) or sum(real.kind == "f" for real in reals) > 1:
             raise self._refusal(arguments)
@@ -70,21 +82,24 @@ class Kernel:
 
 
 def check_shape(name: str, array: np.ndarray, *shapes: Shape) -> None:
-    """Raise unless the array has one of those shapes. A kernel would read beyond its end."""
+    """Raise unless the array has one of these shapes, since a kernel could read beyond its end."""
     if array.shape not in shapes:
         raise ValueError(f"{name} must have shape {shapes[0]}, got {array.shape}: {_REMEDY}")
 
 
 class Routine:
-    """A function that kernels call by its address, so that they share one compilation of it.
+    """A compiled function that kernels call by address, so that it is compiled only once for all of them.
 
-    It takes the constants that it is compiled for; then `pointers` pointers to reals, and `indices` indices.
+    The function's arguments are its compile-time constants, then `pointers` pointers to floats, and then
+    `indices` run-time integers.
     """
 
     def __init__(self, function: Callable[..., None], pointers: int, indices: int) -> None:
         self.function, self._pointers, self._indices = function, pointers, indices
 
     def address(self, real: np.dtype, *constants: int) -> int:
+        """Return the address of the version for this dtype and these constants, compiling it if needed."""
+
         def emit(*given: ir.Value) -> None:
             pointers, indices = given[: self._pointers], given[self._pointers :]
             self.function(*constants, *map(Pointer, pointers), *map(Value, indices))
@@ -93,7 +108,7 @@ class Routine:
         return _compiled(name, (), self._signature(_ELEMENTS[real.name]), emit)
 
     def call(self, address: Value, *arguments: Any) -> None:
-        """Within a kernel."""
+        """Emit a call of the version at `address`."""
         builder, signature = BUILDER.get(), self._signature(arguments[0].element)
         function = builder.inttoptr(address.emitted, signature.as_pointer())
         builder.call(function, [x.emitted for x in arguments])
@@ -102,14 +117,15 @@ class Routine:
         return ir.FunctionType(ir.VoidType(), [real.as_pointer()] * self._pointers + [INDEX] * self._indices)
 
 
-#: Emits a function's body from its parameters, and returns its result, if it has one.
+#: A function that emits a body, given the LLVM parameters. It returns the body's result, or `None` for void.
 Emit = Callable[..., ir.Value | None]
+#: The address of each function that this process has loaded, by name.
 _ADDRESSES: dict[str, int] = {}
 
 
 def _compiled(name: str, kinds: Hashable, signature: ir.FunctionType, emit: Emit) -> int:
-    """The address of a function, from this process, from the disk or from the compiler."""
-    with postponed(), machine.COMPILER_LOCK:  # an interruption would leave LLVM half way
+    """Return the address of a function: already loaded, read from the disk cache, or newly compiled."""
+    with postponed(), machine.COMPILER_LOCK:  # an interruption would leave LLVM inconsistent
         if name not in _ADDRESSES:
             code = store.load(name, kinds)
             if code is None:
@@ -120,13 +136,14 @@ def _compiled(name: str, kinds: Hashable, signature: ir.FunctionType, emit: Emit
 
 
 def compiled_for_this_process(signature: ir.FunctionType, emit: Emit) -> int:
-    """The address of a function whose code holds addresses of this process, and so is never stored."""
+    """Compile a function and return its address. It embeds this process's addresses, so is not cached."""
     name = f"function.{uuid.uuid4().hex}"
     with postponed(), machine.COMPILER_LOCK:
         return machine.load(machine.object_code(_module(name, signature, emit)), name)
 
 
 def _module(name: str, signature: ir.FunctionType, emit: Emit) -> ir.Module:
+    """Build an LLVM module with one function, whose body `emit` generates."""
     module = ir.Module(name)
     function = ir.Function(module, signature, name)
     function.attributes.add("nounwind")
@@ -148,14 +165,17 @@ def _name(function: Callable[..., None], *variant: object) -> str:
 
 
 def _kinds(argument: object) -> Hashable:
-    """All that the machine code takes for granted about an argument."""
+    """Describe what the machine code assumes about an argument: its nesting, types and dimensions."""
     if isinstance(argument, np.ndarray):
         return argument.dtype.name, argument.ndim
     return tuple(map(_kinds, argument)) if isinstance(argument, tuple) else isinstance(argument, float)
 
 
 def _unpacked(given: ir.Value, example: object) -> Any:
-    """Emit the code that reads a Python object like that one. It returns what the kernel sees."""
+    """Emit code that unpacks the Python object `given`, which has the same structure as `example`.
+
+    The result has a `Pointer` in place of each array, and a `Value` in place of each number.
+    """
     if isinstance(example, np.ndarray):
         return _pointer_into(given, example)
     if isinstance(example, float):

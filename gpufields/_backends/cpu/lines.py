@@ -1,8 +1,16 @@
-"""A torus in one dimension. Short fields take a vector lane each.
+"""Circulant embedding in one dimension, on a periodic line (the *torus*).
 
-A long line becomes the matrix of Bailey's FFT: frequency `k0 * width + k1`, position `j1 * height + j0`. The
-matrix has the columns `k1` of a half spectrum. Its frequencies past half the period are the conjugates of
-those that lie in the missing columns.
+Short lines are transformed several at a time, one field per SIMD lane. A long line uses Bailey's four-step
+FFT: frequency `k0 * width + k1` is entry `(k0, k1)` of a matrix, which is transformed along its columns,
+multiplied by twiddle factors, and transformed along its rows. Entry `(j0, j1)` is then the value at position
+`j1 * height + j0`. The field is real, so only the columns `k1 <= width / 2` are kept. An entry whose
+frequency exceeds half the period is the conjugate of a stored frequency. A *block* is a group of adjacent
+columns, one per lane.
+
+The code between `ShortLine` and `LongLine` is kernel code: Python that runs once, to emit LLVM instructions
+(see `vectors.py`). Python integers, such as `lanes`, are compile-time constants, and `range` loops are
+unrolled. Each `Value` and `Pointer`, including array shapes, exists only at run time, as do `loop` and
+`when`.
 """
 
 import math
@@ -19,21 +27,25 @@ from . import fft, noise, rows
 from .columns import Columns
 from .fft import Complex, VectorLines
 from .jit import Kernel
-from .matrix import AHEAD, load_block, store_whole_block
+from .matrix import PREFETCH_ROWS, load_block, store_whole_block
 from .noise import BLOCKS_AT_ONCE, field_keys, scaled_normals, words_of
 from .output import Output
 from .passes import Inputs, TorusKernels, TwoPasses, amplitude_rows
 from .pointers import Argument, Pointer
 from .tasks import Workers, in_runs
-from .vectors import INDEX, WORD, Value, counting, joined, least, loop, when, where
+from .vectors import INDEX, WORD, Value, joined, lane_numbers, loop, minimum, when, where
 
-#: Up to this period, one field takes little longer than its call, although it leaves the other lanes idle.
+#: The longest period for `ShortLine`. Up to it, one field costs little more than the call, despite idle
+#: lanes.
 _MAX_SHORT_PERIOD = 2**14
-#: Twiddles are products of a coarse and a fine root, and the fine table has 2^this entries.
+#: A twiddle factor is the product of entries from a coarse and a fine table. The fine table has
+#: `2**_FINE_BITS` entries.
 _FINE_BITS = 12
 
 
 class ShortLine(TorusKernels):
+    """The products of a short one-dimensional `Torus` operator, with one field per lane."""
+
     @staticmethod
     def covers(torus: Shape) -> bool:
         return len(torus) == 1 and torus[0] <= _MAX_SHORT_PERIOD and rows.covers(torus[0])
@@ -61,18 +73,20 @@ class ShortLine(TorusKernels):
         in_runs(task, len(x), torus.noise_size // 2, fft.lanes(self.dtype), workers)
 
 
-class _Fold(NamedTuple):
-    """The layout of a long line's matrix."""
+class _FourStepTables(NamedTuple):
+    """The width and the twiddle factors of a long line's matrix. Below, `w = exp(2 pi i / period)`."""
 
     #: The length of the transform along the rows.
     width: Argument
-    #: Powers of the period's root of unity: row times lane; multiples of `2^_FINE_BITS`; what lies between.
+    #: `w ** (row * lane)`, with shape `(height, lanes)`.
     within_block: Argument
+    #: `w ** k` for the multiples `k` of `2**_FINE_BITS`.
     coarse: Argument
+    #: `w ** k` for `k < 2**_FINE_BITS`.
     fine: Argument
 
     def twiddled(self, z: Complex, row: Value, column: Value) -> Complex:
-        """Within a kernel, one row of the block that starts at that column."""
+        """Multiply one row of the block at `column` by the factors `w ** (row * (column + lane))`."""
         power, lanes = row * column, z.real.lanes
         root = Complex.at(self.coarse, power >> _FINE_BITS) * Complex.at(self.fine, power & 2**_FINE_BITS - 1)
         within = self.within_block + row * (2 * lanes)
@@ -80,15 +94,18 @@ class _Fold(NamedTuple):
 
 
 class _Entries:
-    """Where the entries of `count` rows of a block lie in the line's half spectrum."""
+    """The frequencies of `count` rows of a block, and their indices `stored` in the line's half spectrum.
+
+    The vectors hold the rows end to end, so they have `count * lanes` lanes.
+    """
 
     def __init__(self, task: Columns, row: Value, count: int, column: Value) -> None:
         width, lanes = task.layout.width, task.work.lanes
         self._amplitudes = task.amplitudes.part(task.first_field % task.amplitudes.shape[0])
         self.period = (task.plan.length * width).convert("trunc", WORD)
         self._starts = [((row + i) * width + column).convert("trunc", WORD) for i in range(count)]
-        self._steps_ahead = [(AHEAD * width + end).convert("trunc", WORD) for end in (0, lanes - 1)]
-        self.frequencies = joined([counting(lanes) + start for start in self._starts])
+        self._steps_ahead = [(PREFETCH_ROWS * width + end).convert("trunc", WORD) for end in (0, lanes - 1)]
+        self.frequencies = joined([lane_numbers(lanes) + start for start in self._starts])
         self.is_conjugate = self.frequencies > self.period >> 1
         self.stored = self._stored(self.frequencies)
 
@@ -96,12 +113,12 @@ class _Entries:
         return self.gather(self._amplitudes)[0]
 
     def gather(self, array: Pointer, size: int = 1) -> list[Value]:
-        """Each part of the entries, from an array with `size` values for each."""
+        """Load the entries from a half spectrum with `size` reals per frequency, as one vector per real."""
         offsets = self.offsets(array, size)
         return [(array + part).gather(offsets, self.stored.lanes) for part in range(size)]
 
     def offsets(self, array: Pointer, size: int) -> Pointer:
-        """They are in a table, and those of a later row are prefetched."""
+        """Return a table of the entries' offsets in `array`, and prefetch those of a later row."""
         for start in self._starts:
             for step in self._steps_ahead:
                 array.prefetch(size * self._stored(start + step).convert("zext", INDEX))
@@ -110,14 +127,16 @@ class _Entries:
         return table
 
     def oriented(self, z: Complex) -> Complex:
+        """Conjugate the lanes whose frequency exceeds half the period."""
         return Complex(z.real, where(self.is_conjugate, -z.imag, z.imag))
 
     def _stored(self, k: Value) -> Value:
-        """A frequency past half the period is the conjugate of one before. Padding stays within bounds."""
-        return least(least(k, k.like(self.period) - k), self.period >> 1)
+        """Return `min(k, period - k)`, clipped to the half spectrum so that padding stays within bounds."""
+        return minimum(minimum(k, k.like(self.period) - k), self.period >> 1)
 
 
 def _finish_block(spectrum: Pointer, lines: VectorLines, task: Columns, column: Value) -> None:
+    """Transform the block in `lines`, multiply by the twiddle factors, and store it in `spectrum`."""
     lines.transform(task.plan)
     store_whole_block(
         spectrum, column, lambda row: task.layout.twiddled(lines[task.plan.places[row]], row, column)
@@ -125,8 +144,11 @@ def _finish_block(spectrum: Pointer, lines: VectorLines, task: Columns, column: 
 
 
 @Kernel
-def _of_noise(spectrum: Pointer, task: Columns, states: Pointer, first_block: Value) -> None:
-    """The task's columns get the transform of noise times amplitudes, twiddled."""
+def _from_seed(spectrum: Pointer, task: Columns, states: Pointer, first_block: Value) -> None:
+    """Fill the task's columns with the FFT of noise times amplitudes, times the twiddle factors.
+
+    `states` is from `noise.states_of`, and `first_block` is the counter of the first pair of normals.
+    """
     lines, keys = VectorLines(task.work), field_keys(states, task.first_field)
     count = BLOCKS_AT_ONCE // lines.lanes
     for column in loop(task.first, task.stop, lines.lanes):
@@ -139,8 +161,8 @@ def _of_noise(spectrum: Pointer, task: Columns, states: Pointer, first_block: Va
 
 
 @Kernel
-def _of_given(spectrum: Pointer, task: Columns, xi: Pointer) -> None:
-    """As `_of_noise`, for normals that are given."""
+def _from_normals(spectrum: Pointer, task: Columns, xi: Pointer) -> None:
+    """Work like `_from_seed`, but read the normals from `xi`, which has one row per field."""
     lines, xi = VectorLines(task.work), xi.part(task.first_field)
     for column in loop(task.first, task.stop, lines.lanes):
         for row in loop(0, task.plan.length):
@@ -150,22 +172,23 @@ def _of_given(spectrum: Pointer, task: Columns, xi: Pointer) -> None:
 
 
 @Kernel
-def _to_noise(spectrum: Pointer, task: Columns, xi: Pointer) -> None:
-    """The transpose of `_of_given`."""
+def _to_normals(spectrum: Pointer, task: Columns, xi: Pointer) -> None:
+    """Apply the transpose of `_from_normals`, writing into `xi`."""
     lines, plan, xi = VectorLines(task.work), task.plan, xi.part(task.first_field)
     for column in loop(task.first, task.stop, lines.lanes):
         load_block(lines, spectrum, column, task.stop, plan.length)
         for row in loop(0, plan.length):
             lines[row] = task.layout.twiddled(lines[row], row, column)
         lines.transform(plan)
-        columns = counting(lines.lanes) + column.convert("trunc", WORD)
-        # These hold both of each conjugate pair, so `from_line` has not doubled them.
+        columns = lane_numbers(lines.lanes) + column.convert("trunc", WORD)
+        # Columns 0 and width / 2 hold both members of each conjugate pair, so `from_line` did not double
+        # them. Here one member is doubled, and the other is not written.
         is_edge = columns.equals(0) | (2 * columns).equals(task.layout.width.convert("trunc", WORD))
         for row in loop(0, plan.length):
             entries = _Entries(task, row, 1, column)
             scale, k = entries.amplitudes(), entries.frequencies
-            has_twin = k.differs(0) & (2 * k).differs(entries.period)
-            z = lines[plan.places[row]].conjugate().scaled(where(is_edge & has_twin, 2 * scale, scale))
+            has_conjugate = k.differs(0) & (2 * k).differs(entries.period)
+            z = lines[plan.places[row]].conjugate().scaled(where(is_edge & has_conjugate, 2 * scale, scale))
             is_repeated = is_edge & entries.is_conjugate
             offsets, z = entries.offsets(xi, 2), entries.oriented(z)
             for lane in range(lines.lanes):
@@ -174,18 +197,20 @@ def _to_noise(spectrum: Pointer, task: Columns, xi: Pointer) -> None:
 
 
 class LongLine(TwoPasses):
-    of_noise, of_given, to_noise = _of_noise, _of_given, _to_noise
+    """The products of a long one-dimensional `Torus` operator, by the four-step FFT."""
+
+    from_seed, from_normals, to_normals = _from_seed, _from_normals, _to_normals
     shares_matrix = False
 
     @staticmethod
     def covers(torus: Shape) -> bool:
-        height, width = _squarest(torus[0])
+        height, width = _most_square_factors(torus[0])
         return len(torus) == 1 and fft.covers(height) and rows.covers(width)
 
     def __init__(self, torus: Shape, shape: Shape, folded: bool, dtype: np.dtype) -> None:
-        period, (height, width), fine = torus[0], _squarest(torus[0]), 2**_FINE_BITS
+        period, (height, width), fine = torus[0], _most_square_factors(torus[0]), 2**_FINE_BITS
         powers = np.outer(range(height), range(fft.lanes(dtype))), np.arange(0, period, fine), np.arange(fine)
-        fold = _Fold(width, *(butterflies.roots(steps % period, period, dtype) for steps in powers))
+        fold = _FourStepTables(width, *(butterflies.roots(steps % period, period, dtype) for steps in powers))
         super().__init__(fft.schedule(height, dtype), fold, height, width // 2 + 1)
         self.along = rows.schedule(width, dtype)
 
@@ -208,7 +233,7 @@ class LongLine(TwoPasses):
         in_runs(task, self.height, self.width, self.lanes, workers)
 
 
-def _squarest(period: int) -> tuple[int, int]:
+def _most_square_factors(period: int) -> tuple[int, int]:
     """The height and width of the most nearly square matrix with that many entries."""
     height = next(k for k in range(math.isqrt(period), 0, -1) if period % k == 0)
     return height, period // height

@@ -1,4 +1,4 @@
-"""Compile LLVM's instructions to machine code for this processor, and load that code into the process."""
+"""Compiles LLVM modules to machine code for this processor, and loads that code into the process."""
 
 import ctypes
 import functools
@@ -19,10 +19,13 @@ def _features() -> str:
     return str(features.flatten())
 
 
+#: LLVM's name for this processor's model.
 PROCESSOR = llvm.get_host_cpu_name()
+#: The instruction sets that the kernels may use.
 FEATURES = _features()
+#: LLVM's name for this architecture and operating system.
 TRIPLE = llvm.get_process_triple()
-#: The functions of Python's stable interface that a kernel calls.
+#: The functions of Python's stable C API that compiled code may call.
 _FROM_PYTHON = (
     "PyTuple_GetItem",
     "PyLong_AsLongLong",
@@ -36,7 +39,7 @@ _FROM_PYTHON = (
     "PyThread_release_lock",
 )
 
-#: The lock that a caller of `object_code` or `load` holds.
+#: The lock that callers of `object_code` and `load` must hold.
 COMPILER_LOCK = threading.RLock()
 if hasattr(os, "register_at_fork"):
     # A fork waits until no thread is compiling, or the child would inherit a lock that nobody releases.
@@ -47,6 +50,7 @@ if hasattr(os, "register_at_fork"):
 
 
 def object_code(module: ir.Module) -> bytes:
+    """Optimise the module, and return it as the contents of an object file."""
     machine = _machine()
     module.triple, module.data_layout = TRIPLE, str(machine.target_data)
     with llvm.create_context() as context, llvm.parse_assembly(str(module), context) as parsed:
@@ -57,7 +61,7 @@ def object_code(module: ir.Module) -> bytes:
 
 
 def load(code: bytes, name: str) -> int:
-    """The address of that function. It stays for the life of the process."""
+    """Load an object file for the life of the process, and return the address of its function `name`."""
     engine = _engine()
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()

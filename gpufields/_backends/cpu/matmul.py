@@ -1,7 +1,13 @@
-"""A matrix product in the kernels' own vectors.
+"""A blocked matrix product for the CPU back end.
 
-BLAS will not do here: its threads ignore `workers` and spin against ours, and its rounding changes with
-the batch size.
+BLAS is unsuitable here: its threads ignore `workers` and spin against ours, and its rounding changes with the
+batch size. To compute `c = a @ b`, a *strip* of `b`, a few SIMD vectors wide, is copied to a contiguous
+buffer. Each *tile* of `c`, a few rows of that width, is then summed in registers. The rows of `b` and `c`
+must be contiguous.
+
+Everything before `matmul` is kernel code: Python that runs once, to emit LLVM instructions (see
+`vectors.py`). Python integers, such as `lanes`, are compile-time constants, and `range` loops are unrolled.
+Each `Value` and `Pointer`, including array shapes, exists only at run time, as do `loop` and `when`.
 """
 
 import math
@@ -13,24 +19,28 @@ from ..._support.arrays.host import Host
 from .jit import Kernel, check_shape
 from .pointers import Pointer
 from .tasks import in_threads
-from .vectors import HAS_AVX512, VECTOR_BYTES, Value, Variable, least, loop, when
+from .vectors import HAS_AVX512, VECTOR_BYTES, Value, Variable, loop, minimum, when
 
-#: A tile of the result leaves registers for a row of `b` and for entries of `a`. With AVX-512, LLVM loads
-#: several of those ahead, and would spill a tile of 8 rows by 3 vectors to memory.
-TILE_ROWS, _VECTORS = (6, 4) if HAS_AVX512 else (4, 3)
-#: Rows of a strip of `b` that are packed at a time: 24 KiB, which stays in the first cache.
-_DEPTH = 24 * 2**10 // (_VECTORS * VECTOR_BYTES)
-#: Rows of `a` that meet each strip in turn, and stay in the second cache.
-_HEIGHT = 128
-#: Multiply-adds that repay the start of a task, and how many tasks a thread even out their finishing times.
-_TASK_WORK, _TASKS_PER_THREAD = 2**23, 4
-#: A matrix with this many entries repays a second kernel, for a result that is at most one vector wide.
+#: The height of a tile. A tile must leave registers for a row of `b` and for entries of `a`. With AVX-512,
+#: LLVM loads several of those ahead, and would spill a tile of 8 rows by 3 vectors to memory.
+TILE_ROWS = 6 if HAS_AVX512 else 4
+#: The width of a tile and of a strip, in vectors.
+_TILE_VECTORS = 4 if HAS_AVX512 else 3
+#: The number of rows of `b` in the strip's buffer. They take 24 KiB, which stays in the L1 cache.
+_STRIP_ROWS = 24 * 2**10 // (_TILE_VECTORS * VECTOR_BYTES)
+#: The number of rows of `a` that are multiplied by every strip in turn, and stay in the L2 cache meanwhile.
+_BLOCK_ROWS = 128
+#: The least work that repays starting a task.
+_MIN_TASK_MULTIPLY_ADDS = 2**23
+#: The most tasks per thread. Having several lets the threads finish together.
+_TASKS_PER_THREAD = 4
+#: The fewest entries of `a` that repay compiling `_multiply_narrow`, for results at most one vector wide.
 _MIN_NARROW_ENTRIES = 2**18
 
 
 @Kernel
 def _multiply(c: Pointer, a: Pointer, b: Pointer) -> None:
-    _products(c, a, b, _VECTORS)
+    _products(c, a, b, _TILE_VECTORS)
 
 
 @Kernel
@@ -39,15 +49,15 @@ def _multiply_narrow(c: Pointer, a: Pointer, b: Pointer) -> None:
 
 
 def _products(c: Pointer, a: Pointer, b: Pointer, vectors: int) -> None:
-    """`c = a @ b` for stacks, in tiles of that many vectors. `a` may be one matrix, with any strides."""
+    """Emit `c[s] = a[s] @ b[s]`, in tiles `vectors` wide. `a` may have any strides, and a single matrix."""
     (count, rows, columns), inner, width = c.shape, a.shape[2], vectors * c.lanes
-    strip = Pointer.on_stack(c.element, _DEPTH * width)
+    strip = Pointer.on_stack(c.element, _STRIP_ROWS * width)
     for s in loop(0, count):
         left, right, result = a.part(s % a.shape[0]), b.part(s), c.part(s)
-        for top in loop(0, rows, _HEIGHT):
-            bottom = least(top + _HEIGHT, rows)
-            for k in loop(0, inner, _DEPTH):
-                depth = least(inner - k, _DEPTH)
+        for top in loop(0, rows, _BLOCK_ROWS):
+            bottom = minimum(top + _BLOCK_ROWS, rows)
+            for k in loop(0, inner, _STRIP_ROWS):
+                depth = minimum(inner - k, _STRIP_ROWS)
                 for column in loop(0, columns, width):
                     _pack(strip, right, k, depth, column, vectors)
                     for row in loop(top, bottom, TILE_ROWS):
@@ -55,6 +65,7 @@ def _products(c: Pointer, a: Pointer, b: Pointer, vectors: int) -> None:
 
 
 def _pack(strip: Pointer, b: Pointer, first: Value, depth: Value, column: Value, vectors: int) -> None:
+    """Copy `depth` rows of `b` from `first` on, starting at `column`, to `strip`, padding with zeros."""
     for k in loop(0, depth):
         source = b.part(first + k)
         for j in range(vectors):
@@ -72,35 +83,40 @@ def _tile(
     depth: Value,
     vectors: int,
 ) -> None:
-    """Add the terms from `first` on to a tile. Rows past the last repeat it."""
-    rows, end = [least(row + i, c.shape[0] - 1) for i in range(TILE_ROWS)], c.shape[1]
+    """Add `a[:, first : first + depth] @ strip` to the tile of `c` at `(row, column)`.
+
+    The sum starts from zero if `first` is 0. A short tile repeats its last row.
+    """
+    rows, end = [minimum(row + i, c.shape[0] - 1) for i in range(TILE_ROWS)], c.shape[1]
     columns = [column + j * c.lanes for j in range(vectors)]
     sums = [[Variable(c.zeros()) for _ in columns] for _ in rows]
-    entries = [(c.part(i), j, total) for i, of_row in zip(rows, sums) for j, total in zip(columns, of_row)]
+    entries = [
+        (c.part(i), j, total) for i, row_sums in zip(rows, sums) for j, total in zip(columns, row_sums)
+    ]
     with when(first > 0):
         for target, j, total in entries:
             total.set(target.vector_before(end, j))
     sources = [a.part(i) for i in rows]
     for k in loop(0, depth):
-        of_b = [strip.vector((k * vectors + j) * c.lanes) for j in range(vectors)]
-        add_products(sums, [source + (first + k) * a.strides[1] for source in sources], of_b)
+        b_vectors = [strip.vector((k * vectors + j) * c.lanes) for j in range(vectors)]
+        add_products(sums, [source + (first + k) * a.strides[1] for source in sources], b_vectors)
     for target, j, total in entries:
         target.store_before(end, j, total.get())
 
 
 def add_products(sums: list[list[Variable]], weights: list[Pointer], vectors: list[Value]) -> None:
-    """Each row of a tile gains its weight times the vectors."""
-    for of_row, source in zip(sums, weights):
+    """Emit the rank-one update `sums[i][j] += weights[i][0] * vectors[j]`."""
+    for row_sums, source in zip(sums, weights):
         weight = source[0]
-        for total, vector in zip(of_row, vectors):
+        for total, vector in zip(row_sums, vectors):
             total.set(vector.times_plus(weight, total.get()))
 
 
 def matmul(ops: Host, a: LibraryArray, b: LibraryArray) -> np.ndarray:
-    """A matrix times a matrix or a stack, or a stack times a stack."""
+    """Return `a @ b` for two matrices, a matrix and a stack of matrices, or two stacks."""
     is_transposed = b.ndim == 2 and b.strides[1] != b.itemsize
     if is_transposed and len(a) <= max(TILE_ROWS, min(b.shape) // 4) < b.shape[1]:
-        # The same sums, with a transposed copy of the small result in place of one of `b`.
+        # Compute (bᵀ aᵀ)ᵀ, which has the same sums but copies the small result rather than `b`.
         return np.ascontiguousarray(matmul(ops, b.T, a.T).T)
     left, right = a if a.ndim == 3 else a[None], b if b.ndim == 3 else b[None]
     if right.strides[2] != right.itemsize:
@@ -108,13 +124,13 @@ def matmul(ops: Host, a: LibraryArray, b: LibraryArray) -> np.ndarray:
     (count, inner, columns), rows = right.shape, left.shape[1]
     check_shape("a factor of a matrix product", left, (count, rows, inner), (1, rows, inner))
     out = (np.empty if inner else np.zeros)((count, rows, columns), a.dtype)
-    tasks = min(_TASKS_PER_THREAD * ops.workers, out.size * inner // _TASK_WORK)
+    tasks = min(_TASKS_PER_THREAD * ops.workers, out.size * inner // _MIN_TASK_MULTIPLY_ADDS)
     is_narrow = columns * a.itemsize <= VECTOR_BYTES and rows * inner >= _MIN_NARROW_ENTRIES
     multiply = _multiply_narrow if is_narrow else _multiply
 
     def task(index: int) -> None:
         def share(size: int, unit: int) -> slice:
-            """This task's part of `size`, in whole units."""
+            """Return this task's slice of `range(size)`, whose bounds are multiples of `unit`."""
             step = math.ceil(size / tasks / unit) * unit
             return slice(index * step, (index + 1) * step)
 
@@ -125,7 +141,7 @@ def matmul(ops: Host, a: LibraryArray, b: LibraryArray) -> np.ndarray:
             part = share(rows, TILE_ROWS)
             multiply(out[:, part], left[:, part], right)
         else:
-            part = share(columns, _VECTORS * VECTOR_BYTES // a.itemsize)
+            part = share(columns, _TILE_VECTORS * VECTOR_BYTES // a.itemsize)
             multiply(out[..., part], left, right[..., part])
 
     if tasks > 1:

@@ -1,4 +1,14 @@
-"""The noise stream within a kernel: no branch, no library call, and several vectors at a time."""
+"""Kernels that generate the standard normals of `_operators/noise/threefry.py`, several vectors at a time.
+
+The Threefry cipher maps a field's key and a counter to two random 32-bit *words*. Box–Muller turns those into
+a *block* of two normals, treated here as one complex number. Each SIMD lane computes one block, with no
+branch or library call. Output arrays have one row per field, with the two normals interleaved.
+
+The functions that take a `Value` or a `Pointer` are kernel code: Python that runs once, to emit LLVM
+instructions (see `vectors.py`). Python integers, such as `lanes`, are compile-time constants, and `range`
+loops are unrolled. Each `Value` and `Pointer`, including array shapes, exists only at run time, as do `loop`
+and `when`.
+"""
 
 import functools
 import math
@@ -14,26 +24,30 @@ from ..._support.arrays import Precision
 from .fft import Complex, complex_dtype
 from .jit import Kernel
 from .pointers import Pointer
-from .tasks import BLOCK, Workers, in_threads
-from .vectors import INDEX, SINGLE, VECTOR_BYTES, WORD, Value, counting, joined, least, loop, where
+from .tasks import VALUES_PER_TASK, Workers, in_threads
+from .vectors import INDEX, SINGLE, VECTOR_BYTES, WORD, Value, joined, lane_numbers, loop, minimum, where
 
 #: The two 32-bit words of a key, of a block's counter or of Threefry's result; scalars or vectors.
 Words = tuple[Value, Value]
-#: The words in a vector.
+#: The number of words in a SIMD vector.
 WORD_LANES = VECTOR_BYTES // 4
-#: Blocks that become normals together. The steps form a long chain, so one vector would wait on itself.
+#: The number of blocks that Box–Muller converts together. Its steps depend on each other, so four vectors are
+#: interleaved to hide their latency.
 BLOCKS_AT_ONCE = 4 * WORD_LANES
-#: Blocks that pass through each stage of `_fill_row` before the next stage.
-_RUN = 4 * BLOCKS_AT_ONCE
+#: The number of blocks that `_fill_row` takes through one stage before it starts the next.
+_BLOCKS_PER_STAGE = 4 * BLOCKS_AT_ONCE
 
 
 def states_of(stream: Stream) -> np.ndarray:
-    """The stream's state as the kernels take it: a row for each field, or one for them all."""
+    """Return the stream's state with one row per field, or a single row that all fields share.
+
+    A row has four words: the seed's high and low words, and those of a field's index.
+    """
     return np.ascontiguousarray(stream.state).reshape(-1, 4)
 
 
 def field_keys(states: Pointer, fields: Value) -> Words:
-    """The keys of those fields of a stream, counted from its first."""
+    """Emit the keys `threefry(seed, index)` of `fields`, a scalar or vector of positions in the batch."""
     has_own = states.shape[0] > 1
     rows, steps = where(has_own, 4 * fields, 0), where(has_own, 0, fields).convert("trunc", WORD)
     if fields.lanes:
@@ -47,49 +61,53 @@ def field_keys(states: Pointer, fields: Value) -> Words:
 
 
 def scaled_normals(words: Words, scale: Value) -> Complex:
-    """`threefry.box_muller` times `scale`."""
-    return _turned(scale * _radius(words[0], scale.element), words[1])
+    """Emit the Box–Muller transform of two random words, times `scale`."""
+    return _from_polar(scale * _radius(words[0], scale.element), words[1])
 
 
 def words_of(keys: Words, blocks: Value) -> Words:
+    """Emit the two random words for each 32-bit counter in `blocks`."""
     return threefry(*keys, blocks.like(0), blocks)
 
 
 def interleaved_words(keys: Words, counters: list[Words]) -> Iterator[Words]:
-    """Threefry of each vector of counters. Each step is emitted for all the vectors before the next step.
+    """Emit Threefry for each vector of counters, with each step emitted for all vectors before the next.
 
-    Given one very long vector instead, LLVM would finish its registers one after another.
+    A NumPy array of objects does the interleaving, at compile time. Given one very long vector instead, LLVM
+    would finish its registers one after another.
     """
     high, low = np.array(counters, object).T
     return zip(*threefry(*keys, high, low))
 
 
 def _radius(x0: Value, real: ir.Type) -> Value:
-    """`sqrt(-2 log u)`, with a logarithm that is made of vector instructions."""
+    """Emit `sqrt(-2 log u)` for `u = (x0 + 1/2) / 2^32`, with a logarithm made of vector instructions."""
     single = real == SINGLE
-    whole = WORD if single else INDEX
-    mantissa = 23 if single else 52
+    integer = WORD if single else INDEX
+    mantissa_bits = 23 if single else 52
     log_terms = 5 if single else 10  # of the series of atanh, to reach round-off
+    # The bit patterns of 1 and sqrt(1/2), as integers.
     one, root_half = np.array([1, 0.5**0.5], "f" if single else "d").view("u4" if single else "u8").tolist()
 
     # u = 2^-e (1 + f) with 1 + f in [sqrt(1/2), sqrt(2)), and log(1 + f) = 2 atanh(f / (2 + f)).
-    bits = x0.convert("uitofp", real).times_plus(2.0**-32, 2.0**-33).convert("bitcast", whole) + (
+    bits = x0.convert("uitofp", real).times_plus(2.0**-32, 2.0**-33).convert("bitcast", integer) + (
         one - root_half
     )
-    f = ((bits & (2**mantissa - 1)) + root_half).convert("bitcast", real) - 1.0
-    e = (bits.like(one >> mantissa) - (bits >> mantissa)).convert("trunc", WORD)
-    if single:  # u - 1, before u is rounded
+    f = ((bits & (2**mantissa_bits - 1)) + root_half).convert("bitcast", real) - 1.0
+    e = (bits.like(one >> mantissa_bits) - (bits >> mantissa_bits)).convert("trunc", WORD)
+    if single:  # near 1, compute f = u - 1 from the signed word, without rounding u first
         f = where(e.equals(0), x0.convert("sitofp", real).times_plus(2.0**-32, 2.0**-33), f)
     s = f / (f + 2.0)
     series = (s * s).polynomial([-4 / (2 * k + 1) for k in range(log_terms)])
-    energy = s.times_plus(series, e.convert("sitofp", real) * (2 * math.log(2)))  # -2 log u
-    return energy.sqrt()
+    square = s.times_plus(series, e.convert("sitofp", real) * (2 * math.log(2)))  # -2 log u
+    return square.sqrt()
 
 
-def _turned(radius: Value, x1: Value) -> Complex:
-    """The point at that distance from 0, and at `x1 / 2^32` of a turn."""
+def _from_polar(radius: Value, x1: Value) -> Complex:
+    """Emit `radius * exp(2 pi i x1 / 2^32)`."""
     real = radius.element
-    # Reduce the angle to within an eighth of a turn, exactly, in integers. The top bits count quarters.
+    # Reduce the angle to [-pi / 4, pi / 4) exactly, in integers. The top two bits of `quarters` count the
+    # multiples of pi / 2 that are removed.
     quarters = x1 + 2**29
     angle = (x1 - (quarters & 3 << 30)).convert("sitofp", real) * (2 * math.pi / 2**32)
     cos, sin = map((angle * angle).polynomial, cos_sin_series("float32" if real == SINGLE else "float64"))
@@ -101,14 +119,15 @@ def _turned(radius: Value, x1: Value) -> Complex:
 def _fill_row(
     row: Pointer, keys: Words, counters_at: Callable[[Value], Words], scale: Pointer | None
 ) -> None:
-    """Fill a complex row with normals, times any `scale`. `counters_at(i)` counts the blocks from `i` on.
+    """Fill a complex row with normals, times `scale` if that is given.
 
-    Each stage has a loop of its own. In one long loop, LLVM would compute the vectors one after another.
+    `counters_at(i)` gives the vector of counters for the blocks from `i` on. Threefry, Box–Muller and the
+    store have separate loops, since in one long loop LLVM would compute the vectors one after another.
     """
-    size, values = row.shape[0], Pointer.on_stack(row.element, 2 * _RUN)
-    x0, x1, factors = (Pointer.on_stack(kind, _RUN) for kind in (WORD, WORD, row.element))
-    for first in loop(0, size, _RUN):
-        count = least(size - first, _RUN)
+    size, values = row.shape[0], Pointer.on_stack(row.element, 2 * _BLOCKS_PER_STAGE)
+    x0, x1, factors = (Pointer.on_stack(kind, _BLOCKS_PER_STAGE) for kind in (WORD, WORD, row.element))
+    for first in loop(0, size, _BLOCKS_PER_STAGE):
+        count = minimum(size - first, _BLOCKS_PER_STAGE)
         for at in loop(0, count, BLOCKS_AT_ONCE):
             starts = [at + part for part in range(0, BLOCKS_AT_ONCE, WORD_LANES)]
             counters = [counters_at(first + start) for start in starts]
@@ -125,8 +144,13 @@ def _fill_row(
 
 @Kernel
 def _fill(out: Pointer, scale: Pointer, states: Pointer, first_field: Value, first_block: Value) -> None:
+    """Fill `out[i, j]` with block `first_block + j` of field `first_field + i`, times `scale[i, j]`.
+
+    `scale` may have a single row, which all fields share.
+    """
+
     def counters_at(at: Value) -> Words:
-        low = counting(WORD_LANES) + (first_block + at).convert("trunc", WORD)
+        low = lane_numbers(WORD_LANES) + (first_block + at).convert("trunc", WORD)
         return low.like(0), low
 
     for row in loop(0, out.shape[0]):
@@ -135,9 +159,9 @@ def _fill(out: Pointer, scale: Pointer, states: Pointer, first_field: Value, fir
 
 
 def scaled(source: Source, scale: np.ndarray, workers: Workers) -> np.ndarray:
-    """The first pairs of each field's normals, as complex numbers, times a row of `scale`.
+    """Return each field's first normals as complex numbers, times `scale`, with shape `(count, size)`.
 
-    That has a row for each field, or one for them all.
+    `scale` has the shape `(count, size)` or `(1, size)`.
     """
     dtype, size = complex_dtype(source.dtype), scale.shape[1]
     if not isinstance(source, Stream):
@@ -149,27 +173,27 @@ def scaled(source: Source, scale: np.ndarray, workers: Workers) -> np.ndarray:
 
 def _fill_in_threads(out: np.ndarray, scale: np.ndarray | None, stream: Stream, workers: Workers) -> None:
     count, size = out.shape
-    rows_a_task, tasks_a_row = max(1, BLOCK // max(size, 1)), math.ceil(size / BLOCK)
+    rows_per_task, tasks_per_row = max(1, VALUES_PER_TASK // max(size, 1)), math.ceil(size / VALUES_PER_TASK)
 
     def task(index: int) -> None:
-        row, at = index // tasks_a_row * rows_a_task, index % tasks_a_row * BLOCK
-        rows, columns = slice(row, row + rows_a_task), slice(at, at + BLOCK)
+        row, at = index // tasks_per_row * rows_per_task, index % tasks_per_row * VALUES_PER_TASK
+        rows, columns = slice(row, row + rows_per_task), slice(at, at + VALUES_PER_TASK)
         if scale is None:
             factors = _ones(out.real.dtype)
         else:
             factors = scale[rows if len(scale) > 1 else slice(None), columns]
         _fill(out[rows, columns], factors, states_of(stream), row, stream.offset // 2 + at)
 
-    in_threads(task, math.ceil(count / rows_a_task) * tasks_a_row, workers)
+    in_threads(task, math.ceil(count / rows_per_task) * tasks_per_row, workers)
 
 
 @functools.cache
 def _ones(dtype: np.dtype) -> np.ndarray:
-    return np.ones((1, BLOCK), dtype)
+    return np.ones((1, VALUES_PER_TASK), dtype)
 
 
 def normals(stream: Stream, size: int, workers: Workers, out: np.ndarray | None = None) -> np.ndarray:
-    """The first normals of each field; in `out`, if that is given and they are whole blocks."""
+    """Return each field's first `size` normals. `out` is used if it is given and they form whole blocks."""
     blocks, wanted = blocks_for(stream.offset, size)
     if out is None or 2 * len(blocks) != size:
         out = np.empty((stream.count, 2 * len(blocks)), stream.dtype)
@@ -179,14 +203,17 @@ def normals(stream: Stream, size: int, workers: Workers, out: np.ndarray | None 
 
 @Kernel
 def _fill_lines(out: Pointer, keys: Pointer, blocks: Pointer) -> None:
-    """`keys` has a row for each line. `blocks` has the high words and the low, padded to whole vectors."""
+    """Fill each row of `out` with the normals for its row of `keys`, at the counters `blocks`.
+
+    `blocks` has a row of high words and a row of low words, padded to whole vectors.
+    """
     for row in loop(0, out.shape[0]):
         key = keys.part(row)[0], keys.part(row)[1]
         _fill_row(out.part(row), key, lambda at: (blocks.vector(at), blocks.part(1).vector(at)), None)
 
 
 class LatticeNoise:
-    """As `Lines.normals`, for any of the lines."""
+    """A compiled `NoiseLines.normals`. Calling it returns the normals of lines `first` up to `stop`."""
 
     def __init__(self, lines: NoiseLines, dtype: Precision) -> None:
         self._keys, self._size, self._dtype = np.stack(lines.keys(), axis=1), lines.along.steps, dtype

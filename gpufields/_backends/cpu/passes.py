@@ -1,8 +1,12 @@
-"""The products of a torus in two passes, which never form the torus itself.
+"""The products of a circulant embedding on the CPU, as a column pass and a row pass.
 
-One pass transforms along axis 0, a block of columns at a time, and the other along the remaining axes.
-Between the two passes the spectra are one complex matrix, with a row for each grid point of axis 0. Small
-fields lie side by side in it, so that they fill the vector lanes together and never leave the cache.
+A `Torus` operator multiplies noise by amplitudes on the half spectrum of a periodic grid, inverts the FFT,
+and crops to the user's grid. Here one pass transforms along axis 0 (`columns.py`) and the other along the
+remaining axes (`rows.py`). Each pass crops as it goes, so the whole periodic grid is never stored.
+
+Between the passes, the spectra form one complex matrix with a row per grid point of axis 0. Small fields lie
+side by side in it, so that together they fill the SIMD lanes and stay in the cache. This file is ordinary
+Python: it emits no code, and only calls the compiled kernels on threads.
 """
 
 import math
@@ -22,27 +26,33 @@ from .noise import states_of
 from .output import Output
 from .tasks import Workers, in_groups, in_long_runs, in_runs
 
-#: The spectra of a group of small fields: half of a core's second cache.
+#: The size of the matrix for a group of small fields: half of a core's L2 cache.
 _GROUP_BYTES = 2**19
-#: The values of some fields, from one index of their axis 0 up to another. Their last axis is contiguous.
+#: A function `inputs(fields, first, stop)` that returns `x[fields, first:stop]` for a batch of fields `x`,
+#: which it may generate on demand. The last axis of the result must be contiguous.
 Inputs = Callable[[range, int, int], np.ndarray]
 
 
 class TorusKernels(ABC):
-    """The three products of a torus of one size and precision. Its tables are kept from draw to draw."""
+    """The products `A xi`, `Aᵀ x` and `A Aᵀ x` for `Torus` operators of one size and precision.
+
+    An instance holds the FFT's tables, and is reused from draw to draw. A subclass's `covers` says which
+    shapes of torus it supports.
+    """
 
     @abstractmethod
     def draw(self, torus: Torus, source: Source, output: Output, workers: Workers) -> None:
-        """Write the torus's fields. Normals that are given must be contiguous within each field."""
+        """Write the fields `A xi` to `output`. Given normals must be contiguous within each field."""
 
     @abstractmethod
     def adjoint(self, torus: Torus, x: np.ndarray, xi: np.ndarray, workers: Workers) -> None:
-        """The transpose of `draw`, from contiguous fields `x` into the first columns of `xi`."""
+        """Write `Aᵀ x` into the first columns of `xi`. The fields `x` must be contiguous."""
 
     def covary(self, torus: Torus, x: np.ndarray, output: Output, workers: Workers) -> None:
-        """As `draw`, for the covariance matrix times contiguous fields.
+        """Write `A Aᵀ x` to `output`.
 
-        They cover at least the grid along the first axis, and any part of the torus along the others.
+        The fields `x` must be contiguous, and at least as long as the grid along their first axis. Along the
+        other axes they may cover any part of the torus.
         """
         xi = np.empty((len(x), torus.noise_size), x.dtype)
         self.adjoint(torus, x, xi, workers)
@@ -52,36 +62,37 @@ class TorusKernels(ABC):
 class TwoPasses(TorusKernels):
     """The products as one pass down the columns of a matrix of spectra, and one along its rows."""
 
-    #: The kernels of the pass down the columns, with the parameters of those in `columns`.
-    of_noise: Kernel
-    of_given: Kernel
-    to_noise: Kernel
+    #: The kernels of the column pass: from a seed, from given normals, and the transpose. Their signatures
+    #: are those of the kernels in `columns.py`.
+    from_seed: Kernel
+    from_normals: Kernel
+    to_normals: Kernel
     #: Whether several small fields may lie side by side in one matrix.
     shares_matrix = True
 
     def __init__(self, plan: fft.Schedule, layout: tuple[Any, ...], height: int, width: int) -> None:
-        """`plan` and `layout` are those of `Columns`. The matrix of one field has that height and width."""
+        """Store the `plan` and `layout` for `columns.Columns`, and the shape of one field's matrix."""
         self.plan, self.layout, self.height, self.width = plan, layout, height, width
         self.dtype = plan.twiddles.dtype
         self.lanes = fft.lanes(self.dtype)
 
     @abstractmethod
     def from_inputs(self, spectra: np.ndarray, fields: range, inputs: Inputs, workers: Workers) -> None:
-        """Fill the matrix with the transforms of those fields along its rows."""
+        """Run the forward row pass: fill the matrix with the row transforms of these fields."""
 
     @abstractmethod
     def to_output(self, spectra: np.ndarray, fields: range, output: Output, workers: Workers) -> None:
-        """Invert the transforms along the rows of the matrix, and write the fields."""
+        """Run the inverse row pass on the matrix, and write these fields."""
 
     def draw(self, torus: Torus, source: Source, output: Output, workers: Workers) -> None:
         if isinstance(source, Stream):
             noise = states_of(source), source.offset // 2
-            self.run(torus, source.count, workers, self.of_noise, *noise, output=output)
+            self.run(torus, source.count, workers, self.from_seed, *noise, output=output)
         else:
-            self.run(torus, source.count, workers, self.of_given, source.xi, output=output)
+            self.run(torus, source.count, workers, self.from_normals, source.xi, output=output)
 
     def adjoint(self, torus: Torus, x: np.ndarray, xi: np.ndarray, workers: Workers) -> None:
-        self.run(torus, len(x), workers, self.to_noise, xi, inputs=_inputs_from(x))
+        self.run(torus, len(x), workers, self.to_normals, xi, inputs=_inputs_from(x))
 
     def run(
         self,
@@ -94,15 +105,17 @@ class TwoPasses(TorusKernels):
         output: Output | None = None,
         height: int = 0,
     ) -> None:
-        """For `count` fields: transform any inputs, run `kernel` on the columns, and write any output.
+        """Run the passes for `count` fields, in groups that fit the cache.
 
-        The inputs may have a greater `height` than the output.
+        The steps are the forward row pass if `inputs` is given, then `kernel(matrix, task, *arguments)` on
+        the columns, and then the inverse row pass if `output` is given. `height` is the inputs' length along
+        axis 0, where that exceeds the output's.
         """
         amplitudes, height = amplitude_rows(torus), max(height, self.height)
         transforms = 2 if inputs and output else 1
 
-        def of_group(fields: range, workers: Workers) -> None:
-            def down(first: int, stop: int) -> None:
+        def run_group(fields: range, workers: Workers) -> None:
+            def column_task(first: int, stop: int) -> None:
                 work = self.plan.work_space(transforms)
                 task = columns.Columns(work, self.plan, amplitudes, self.layout, fields.start, first, stop)
                 kernel(spectra, task, *arguments)
@@ -110,19 +123,19 @@ class TwoPasses(TorusKernels):
             spectra = matrix.acquire(height, len(fields) * self.width, self.dtype)
             if inputs:
                 self.from_inputs(spectra, fields, inputs, workers)
-            in_long_runs(down, spectra.shape[1], self.plan.length, self.lanes, workers)
+            in_long_runs(column_task, spectra.shape[1], self.plan.length, self.lanes, workers)
             if output:
                 self.to_output(spectra, fields, output, workers)
             matrix.release(spectra)
 
         fields_in_cache = max(1, _GROUP_BYTES // (height * self.width * self.dtype.itemsize))
-        in_groups(of_group, count, fields_in_cache if self.shares_matrix else 1, workers)
+        in_groups(run_group, count, fields_in_cache if self.shares_matrix else 1, workers)
 
 
 class SeveralAxes(TwoPasses):
-    """A torus of two or more axes."""
+    """The products of a `Torus` operator with two or more axes."""
 
-    of_noise, of_given, to_noise = columns.of_noise, columns.of_given, columns.to_noise
+    from_seed, from_normals, to_normals = columns.from_seed, columns.from_normals, columns.to_normals
 
     @staticmethod
     def covers(torus: Shape) -> bool:
@@ -132,9 +145,9 @@ class SeveralAxes(TwoPasses):
         self.plans = [fft.schedule(size, dtype) for size in torus[:-1]]
         super().__init__(self.plans[0], columns.offsets(torus, folded), shape[0], math.prod(half(torus)[1:]))
         self.shape, self.last_plan = shape, rows.schedule(torus[-1], dtype)
-        #: A field's lines along the last axis, per row of the matrix.
+        #: The number of a field's lines along the last axis per row of the matrix.
         self.lines = math.prod(shape[1:-1])
-        #: Rows of the matrix that fill the lanes of the last transform.
+        #: The number of rows of the matrix that fill the lanes of the FFT along the last axis.
         self.row_unit = math.ceil(self.lanes / self.lines)
 
     def covary(self, torus: Torus, x: np.ndarray, output: Output, workers: Workers) -> None:
@@ -143,7 +156,7 @@ class SeveralAxes(TwoPasses):
     def convolve(
         self, torus: Torus, inputs: Inputs, height: int, count: int, output: Output, workers: Workers
     ) -> None:
-        """As `covary`, for `count` fields of that height, which are made as they are needed."""
+        """Work like `covary`, for `count` fields with `height` rows that `inputs` generates on demand."""
         self.run(torus, count, workers, columns.covary, inputs=inputs, output=output, height=height)
 
     def from_inputs(self, spectra: np.ndarray, fields: range, inputs: Inputs, workers: Workers) -> None:
@@ -155,7 +168,7 @@ class SeveralAxes(TwoPasses):
         in_runs(task, len(spectra), spectra.shape[1], self.row_unit, workers)
 
     def to_output(self, spectra: np.ndarray, fields: range, output: Output, workers: Workers) -> None:
-        # With more axes, a task reads all its rows before it writes any, so they must fit in the cache.
+        # Beyond two axes, a task reads all its rows before it writes any, so they must fit in the cache.
         has_two_axes = len(self.plans) == 1
 
         def task(first: int, stop: int) -> None:
@@ -164,7 +177,7 @@ class SeveralAxes(TwoPasses):
             upcoming = matrix.rows_to_prefetch(spectra, first + ahead, stop + ahead)
             self._invert_other_axes(_by_field(spectra[first:stop], len(fields)), output, first_row, upcoming)
 
-        if len(fields) > 1:  # the output's rows follow each other only if each field is whole
+        if len(fields) > 1:  # one task, since the output's rows are consecutive only over whole fields
             task(0, self.height)
         else:
             (in_long_runs if has_two_axes else in_runs)(task, self.height, self.width, self.row_unit, workers)
@@ -172,7 +185,10 @@ class SeveralAxes(TwoPasses):
     def _invert_other_axes(
         self, spectra: np.ndarray, output: Output, first_row: int, upcoming: np.ndarray
     ) -> None:
-        """`spectra` has an axis for the fields, one for axis 0, and one for all the others."""
+        """Invert and crop every axis but axis 0, and write the output's rows from `first_row` on.
+
+        `spectra` has the shape `(fields, rows, other axes flattened)`. `upcoming` is prefetched meanwhile.
+        """
         for plan, kept in zip(self.plans[1:], self.shape[1:]):
             source = spectra.reshape(*spectra.shape[:2], plan.length, -1)
             cropped = np.empty((*source.shape[:2], kept, source.shape[3]), self.dtype)
@@ -183,7 +199,7 @@ class SeveralAxes(TwoPasses):
         )
 
     def _transform_other_axes(self, spectra: np.ndarray, values: np.ndarray, axis: int = 1) -> None:
-        """The way back, along the axes from that one on: from `values` on the grid to `spectra` as above."""
+        """Transform `values` along each axis from `axis` on, into `spectra`, where those axes are flat."""
         if axis == len(self.plans):
             rows.to_spectra(spectra, values, self.last_plan.complex.work_space(2), self.last_plan)
             return
@@ -196,7 +212,7 @@ class SeveralAxes(TwoPasses):
 
 
 def amplitude_rows(torus: Torus) -> np.ndarray:
-    """The stored amplitudes, with a row for each field or one for them all."""
+    """Return the flattened amplitudes, with one row per field, or a single row that all fields share."""
     stored = np.ascontiguousarray(torus.amplitude)
     return stored.reshape(len(stored) if torus.is_per_field else 1, -1)
 
@@ -206,4 +222,5 @@ def _inputs_from(x: np.ndarray) -> Inputs:
 
 
 def _by_field(spectra: np.ndarray, fields: int) -> np.ndarray:
+    """View rows of the matrix with the shape `(fields, rows, columns per field)`."""
     return spectra.reshape(len(spectra), fields, -1).swapaxes(0, 1)

@@ -1,4 +1,8 @@
-"""Loads and stores, in the language of `vectors`."""
+"""Memory access for the CPU kernels: each method of a `Pointer` emits LLVM loads or stores.
+
+This code runs once, at compile time (see `vectors.py`). A `Value` stands for a scalar or a SIMD vector at run
+time, and a Python integer is a compile-time constant.
+"""
 
 from __future__ import annotations
 
@@ -18,37 +22,41 @@ from .vectors import (
     Variable,
     as_index,
     constant,
-    counting,
     either,
-    least,
+    lane_numbers,
     llvm_call,
     llvm_suffix,
+    minimum,
     stack_slot,
     where,
 )
 
+#: The size of a cache line, in bytes.
 CACHE_LINE = 64
 
-#: What a kernel is given, in a named tuple. It is a NumPy array or number outside the kernel, and a `Pointer`
-#: or a `Value` within it.
+#: The type of a member of a named tuple that is passed to a kernel. The caller supplies a NumPy array or a
+#: number, and the kernel sees a `Pointer` or a `Value`.
 Argument: TypeAlias = Any
 
 
 class Pointer:
-    """An address, from which offsets count in elements. Nothing checks bounds.
+    """A run-time address. Offsets count elements, not bytes, and bounds are never checked.
 
-    For an array it has the `shape` and `strides` too. A complex number is two real elements.
+    A pointer to an array also has its `shape` and `strides`, as run-time values. In a complex array the
+    element is a real number: offsets and strides count reals, while `shape` counts complex entries. The
+    element type and `lanes` are known at compile time.
     """
 
     def __init__(self, address: ir.Value, shape: Sequence[Value] = (), strides: Sequence[Value] = ()) -> None:
         self.emitted, self.shape, self.strides = address, shape, strides
         self.element = address.type.pointee
         self._bytes = 4 if self.element in (WORD, SINGLE) else 8
-        #: Elements in a register.
+        #: The number of elements in one SIMD vector.
         self.lanes = VECTOR_BYTES // self._bytes
 
     @classmethod
     def on_stack(cls, element: ir.Type, size: int) -> Pointer:
+        """Reserve `size` uninitialised elements on the stack, aligned for vectors."""
         address = stack_slot(element, size)
         address.align = VECTOR_BYTES
         return cls(address)
@@ -64,19 +72,21 @@ class Pointer:
         BUILDER.get().store(value.emitted, self._at(offset, value.emitted.type), align=self._bytes)
 
     def part(self, *indices: Value | int) -> Pointer:
-        """As `array[i, j]`, which leaves the later axes."""
+        """Index the first axes, like `array[i, j]`, and return a pointer to the remaining subarray."""
         offset = sum(index * stride for index, stride in zip(indices, self.strides))
         return Pointer(self._at(offset), self.shape[len(indices) :], self.strides[len(indices) :])
 
     def zeros(self) -> Value:
+        """Return a vector of zeros of this element type."""
         return constant(self.element, [0] * self.lanes)
 
     def vector(self, offset: Value | int, lanes: int = 0) -> Value:
+        """Load consecutive elements from `offset` on: `lanes` of them, or by default one SIMD vector."""
         kind = ir.VectorType(self.element, lanes or self.lanes)
         return Value(BUILDER.get().load(self._at(offset, kind), align=self._bytes, typ=kind))
 
     def vector_before(self, end: Value, offset: Value) -> Value:
-        """As `vector`, with zeros from the offset `end` on, where nothing is read."""
+        """Load a vector at `offset`. Lanes at the offset `end` or beyond are not read, and are 0."""
         kind, result = ir.VectorType(self.element, self.lanes), Variable(self.zeros())
         for mask in self._masks(end - offset):
             if mask is None:
@@ -87,7 +97,7 @@ class Pointer:
         return result.get()
 
     def store_before(self, end: Value, offset: Value, vector: Value) -> None:
-        """Store the lanes that lie before the offset `end`."""
+        """Store a vector at `offset`, except for the lanes at the offset `end` or beyond."""
         kind = vector.emitted.type
         for mask in self._masks(end - offset):
             if mask is None:
@@ -97,19 +107,19 @@ class Pointer:
                 llvm_call(f"masked.store.{llvm_suffix(kind)}.p0", ir.VoidType(), *operands)
 
     def gather(self, offsets: Pointer, lanes: int) -> Value:
-        """The elements at the first offsets of that table."""
+        """Load the vector `self[offsets[:lanes]]`."""
         builder, vector = BUILDER.get(), ir.VectorType(self.element, lanes)(None)
-        for lane in range(lanes):  # the processors' own gathers are no faster
+        for lane in range(lanes):  # hardware gather instructions are no faster
             vector = builder.insert_element(vector, self[offsets[lane]].emitted, WORD(lane))
         return Value(vector)
 
     def scatter(self, offsets: Pointer, vector: Value) -> None:
-        """The reverse of `gather`. Of lanes with one offset, the first is kept."""
+        """Store lane `i` at `offsets[i]`. If several lanes have the same offset, the first wins."""
         for lane in reversed(range(vector.lanes)):
             self[offsets[lane]] = vector.lane(lane)
 
     def stream(self, offset: Value | int, vector: Value) -> None:
-        """Store an aligned vector past the caches, which spares reading what it replaces."""
+        """Store an aligned vector non-temporally: past the caches, without reading the old contents."""
         builder = BUILDER.get()
         store = builder.store(vector.emitted, self._at(offset, vector.emitted.type), align=VECTOR_BYTES)
         store.set_metadata("nontemporal", builder.module.add_metadata([WORD(1)]))
@@ -121,7 +131,7 @@ class Pointer:
         llvm_call("prefetch.p0", ir.VoidType(), address, for_reading, into_second_cache, as_data)
 
     def aligned(self) -> Pointer:
-        """The first address from here on at which a cache line starts."""
+        """Round this address up to the start of a cache line."""
         builder = BUILDER.get()
         address = Value(builder.ptrtoint(self.emitted, INDEX))
         return self + ((address.like(0) - address) % CACHE_LINE) // self._bytes
@@ -131,11 +141,15 @@ class Pointer:
         return address if kind is None else BUILDER.get().bitcast(address, kind.as_pointer())
 
     def _masks(self, count: Value) -> Iterator[ir.Value]:
-        """A mask of the first `count` lanes. Where masks are slow, `None` first, in a branch for them all."""
+        """Yield a mask of the first `count` lanes, for the caller to emit a masked access.
+
+        Masks are slow without AVX-512, so there two branches are emitted. The first handles a full vector,
+        and yields `None` for an unmasked access.
+        """
 
         def mask() -> ir.Value:
-            clipped = least(where(count > 0, count, 0), self.lanes).convert("trunc", WORD)
-            return (counting(self.lanes) < clipped).emitted
+            clipped = minimum(where(count > 0, count, 0), self.lanes).convert("trunc", WORD)
+            return (lane_numbers(self.lanes) < clipped).emitted
 
         if HAS_AVX512:
             yield mask()

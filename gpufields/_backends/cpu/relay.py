@@ -1,9 +1,12 @@
-"""A Python function that native code can call, and that no signal can interrupt.
+"""Lets native code, such as XLA's runtime, call a Python function without a signal interrupting it.
 
 Python runs signal handlers on the main thread, before any instruction of any function. In a ctypes callback
-there, Ctrl-C can therefore raise before the first `try`: the exception is lost, and the native caller gets
-an arbitrary result. So the entry point is machine code, which hands each call to a thread of our own and
+there, Ctrl-C can therefore raise before the first `try`: the exception is lost, and the native caller gets an
+arbitrary result. So the entry point is machine code, which passes each call to a dedicated serving thread and
 waits. The signal is handled once the native caller has returned to Python.
+
+The `_emit` functions run once, to generate that code with LLVM. Addresses are compiled in as constants, and
+only the argument and the contents of the *mailbox*, four shared 64-bit slots, are read at run time.
 """
 
 import _thread
@@ -26,12 +29,14 @@ _release = CFUNCTYPE(None, c_void_p)(("PyThread_release_lock", ctypes.pythonapi)
 #: The flag that makes `_acquire` block.
 _WAIT = 1
 
+#: The type `void *f(void *)`, with pointers as 64-bit integers.
 _SIGNATURE = ir.FunctionType(INDEX, [INDEX])
+#: The C type of a thread's identifier.
 _THREAD_ID = ir.IntType(8 * ctypes.sizeof(ctypes.c_ulong))
-#: Machine code holds only the addresses of these.
+#: References that keep the ctypes callbacks alive, since machine code holds only their addresses.
 _CALLBACKS: list[object] = []
 
-# The words of a mailbox
+# The indices of the mailbox's slots
 #: The lock that a caller holds throughout, so that callers take turns.
 _TURN = 0
 #: The lock that a caller releases once the argument is in place.
@@ -43,10 +48,10 @@ _VALUE = 3
 
 
 def entry_point(function: Callable[[int], int], in_turns: bool = True) -> int:
-    """The address of a C function `void *f(void *)` that runs `function`, which must not raise.
+    """Return the address of a C function `void *f(void *)` that runs `function`, which must not raise.
 
-    All calls run one at a time on the same thread, which lasts as long as the process. Without `in_turns`,
-    only the main thread's calls do, and any other thread runs `function` itself.
+    By default all calls run one at a time on the serving thread, which lasts as long as the process. If
+    `in_turns` is false, only the main thread's calls do, and any other thread runs `function` itself.
     """
     mailbox = (ctypes.c_uint64 * 4)()
 
@@ -75,7 +80,7 @@ def entry_point(function: Callable[[int], int], in_turns: bool = True) -> int:
 
 
 def _emit_direct_call(address: int | None, argument: ir.Value) -> None:
-    """Emit: on any thread but the main one, return the result of the C function at `address`."""
+    """Emit an early return: on any thread but the main one, call the C function at `address` directly."""
     builder, thread = BUILDER.get(), call_external("PyThread_get_thread_ident", _THREAD_ID)
     with builder.if_then(builder.icmp_unsigned("!=", thread, _THREAD_ID(threading.main_thread().ident))):
         builder.ret(builder.call(builder.inttoptr(INDEX(address), _SIGNATURE.as_pointer()), [argument]))
@@ -91,7 +96,8 @@ def _emit_call(mailbox_address: int, argument: ir.Value) -> ir.Value:
     def release(lock: int) -> None:
         call_external("PyThread_release_lock", ir.VoidType(), mailbox[lock].emitted)
 
-    # A caller may or may not hold the GIL, which the serving thread needs. Taking it first serves both.
+    # A caller may or may not hold the GIL, which the serving thread needs. Acquiring it and then
+    # releasing it works in both cases.
     gil_state = call_external("PyGILState_Ensure", WORD)
     with jit.gil_released():
         acquire(_TURN)

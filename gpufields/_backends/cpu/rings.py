@@ -1,4 +1,11 @@
-"""The real inverse FFT along rings of latitude, which lie side by side in the vector lanes."""
+"""A kernel for the Fourier series in longitude on each *ring* (circle of latitude) of a spherical field.
+
+The ring is the last, contiguous axis of the input and the output, so each SIMD lane transforms one ring.
+
+`_invert` is kernel code: Python that runs once, to emit LLVM instructions (see `vectors.py`). Python
+integers, such as `lanes`, are compile-time constants, and `range` loops are unrolled. Each `Value` and
+`Pointer`, including array shapes, exists only at run time, as do `loop` and `when`.
+"""
 
 import math
 
@@ -13,13 +20,18 @@ from .pointers import Pointer
 from .tasks import in_threads
 from .vectors import Value, loop
 
-#: Fields with fewer Fourier coefficients than this are left to SciPy, which takes a whole batch in one call.
+#: The fewest Fourier coefficients per field for the kernel. SciPy takes smaller fields, a whole batch per
+#: call.
 _MIN_ENTRIES = 2**11
 
 
 @Kernel
 def _invert(out: Pointer, parts: Pointer, mixing: Pointer, work: Pointer, plan: Schedule) -> None:
-    """One field. Two blocks of real lines `a` and `b` are transformed as one block of lines `a + ib`."""
+    """Transform one field, from `parts` of shape `(2, orders, rings)` to `out` of `(meridians, rings)`.
+
+    The spectra `a` and `b` of two vectors of rings share one complex FFT, as `a + i b`. Both results are
+    real, so they are its real and imaginary parts.
+    """
     lines, (_, orders, rings), lanes = VectorLines(work), parts.shape, work.lanes
 
     def mixed(m: Value, ring: Value) -> Complex:
@@ -40,7 +52,11 @@ def _invert(out: Pointer, parts: Pointer, mixing: Pointer, work: Pointer, plan: 
 
 
 def irfft_of_parts(ops: Host, parts: LibraryArray, mixing: LibraryArray, size: int) -> np.ndarray:
-    """As `ArrayOps.irfft_of_parts`. Threads take whole fields."""
+    """Return the inverse real FFT of length `size` along axis 2 of `parts`. Threads take whole fields.
+
+    `parts` has the shape `(fields, 2, orders, rings)`. The matrix `mixing[:, :, m]` maps its two parts to the
+    real and imaginary parts of order `m`.
+    """
     if size == 1 or math.prod(parts.shape[2:]) < _MIN_ENTRIES or not fft.covers(size):
         return Host.irfft_of_parts(ops, parts, mixing, size)
     plan, parts = fft.schedule(size, fft.complex_dtype(parts.dtype)), np.ascontiguousarray(parts)

@@ -1,4 +1,12 @@
-"""Sparse matrices with equally many entries in each row."""
+"""Kernels for products with a sparse matrix `U` in ELLPACK format, and for indexing.
+
+`index` and `weights` have the shape `(rows, entries per row)`, and
+`(U x)[i] = Σ_j weights[i, j] x[index[i, j]]`. A batch of vectors has one contiguous row per field.
+
+The functions before `as_words` are scalar kernel code: Python that runs once, to emit LLVM instructions (see
+`vectors.py`). Python integers, such as `lanes`, are compile-time constants, and `range` loops are unrolled.
+Each `Value` and `Pointer`, including array shapes, exists only at run time, as do `loop` and `when`.
+"""
 
 import functools
 import math
@@ -13,27 +21,31 @@ from .pointers import Pointer
 from .tasks import in_runs, in_threads
 from .vectors import Value, Variable, constant, loop, when
 
-#: Entries that repay the start of a task; and the most runs of rows, as each has a vector of sums of its own.
-_RUN_ENTRIES, _MAX_RUNS = 2**19, 4
+#: The number of matrix entries that repays starting a task.
+_ENTRIES_PER_TASK = 2**19
+#: The most tasks per field in `sparse_gram`. Each needs its own vector of sums.
+_MAX_PARTIAL_SUMS = 4
 
 
 def _row_times(x: Pointer, index: Pointer, weights: Pointer, row: Value) -> Value:
+    """Emit `U[row] @ x`."""
     columns, values, total = index.part(row), weights.part(row), Variable(constant(x.element, 0))
     for j in loop(0, weights.shape[1]):
         total.set(values[j] * x[columns[j * index.strides[1]]] + total.get())
     return total.get()
 
 
-def _add_row(back: Pointer, index: Pointer, weights: Pointer, row: Value, amount: Value) -> None:
+def _add_row(target: Pointer, index: Pointer, weights: Pointer, row: Value, amount: Value) -> None:
+    """Emit `target += amount * U[row]`."""
     columns, values = index.part(row), weights.part(row)
     for j in loop(0, weights.shape[1]):
-        entry = back + columns[j * index.strides[1]]
+        entry = target + columns[j * index.strides[1]]
         entry[0] = values[j].times_plus(amount, entry[0])
 
 
 @Kernel
 def _times(x: Pointer, product: Pointer, index: Pointer, weights: Pointer, first: Value, stop: Value) -> None:
-    """For a batch of vectors, and those rows of the matrix. A row stays in the cache for all of them."""
+    """Compute the rows `first` up to `stop` of `U x`. Each row of `U` stays in the cache for all fields."""
     for row in loop(first, stop):
         for field in loop(0, x.shape[0]):
             product.part(field)[row] = _row_times(x.part(field), index, weights, row)
@@ -41,44 +53,46 @@ def _times(x: Pointer, product: Pointer, index: Pointer, weights: Pointer, first
 
 @Kernel
 def _take(x: Pointer, taken: Pointer, index: Pointer, first: Value, stop: Value) -> None:
+    """Compute `taken[first:stop] = x[first:stop, index]`."""
     for field in loop(first, stop):
         for j in loop(0, index.shape[0]):
             taken.part(field)[j] = x.part(field)[index.part(j)[0]]
 
 
 @Kernel
-def _add(back: Pointer, y: Pointer, index: Pointer, weights: Pointer) -> None:
+def _add(target: Pointer, y: Pointer, index: Pointer, weights: Pointer) -> None:
+    """Add `Uᵀ y` to `target`, for one field."""
     for row in loop(0, y.shape[0]):
-        with when(y[row].differs(0)):  # set-up multiplies by rows of the identity matrix
-            _add_row(back, index, weights, row, y[row])
+        with when(y[row].differs(0)):  # during set-up, `y` is often a unit vector
+            _add_row(target, index, weights, row, y[row])
 
 
 @Kernel
 def _gram(
-    x: Pointer, product: Pointer, back: Pointer, index: Pointer, weights: Pointer, first: Value, stop: Value
+    x: Pointer, product: Pointer, target: Pointer, index: Pointer, weights: Pointer, first: Value, stop: Value
 ) -> None:
-    """For one vector, and those rows of the matrix: both products in one pass over the entries."""
+    """Compute `product = U x` and add `Uᵀ U x` to `target`, for one field and the rows `first:stop`."""
     for row in loop(first, stop):
         product[row] = total = _row_times(x, index, weights, row)
-        _add_row(back, index, weights, row, total)
+        _add_row(target, index, weights, row, total)
 
 
 def as_words(index: np.ndarray) -> np.ndarray:
-    """The low words of indices, which may have 64 bits in PyTorch."""
+    """View the low 32 bits of each index, so that one kernel also serves PyTorch's int64 indices."""
     if index.dtype not in (np.int32, np.int64):
         raise TypeError(f"a sampler's indices must be int32 or int64, got {index.dtype}: do not cast them")
     return index.view(np.int32)[..., :: index.itemsize // 4]
 
 
 def _columns(index: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The column of each entry of the matrix, as the kernels take it."""
+    """Check that the shapes agree, and return `index` as the kernels take it."""
     check_shape("the entries of a sparse matrix", weights, index.shape)
     return as_words(index)
 
 
 def take_at(ops: Host, rows: LibraryArray, index: LibraryArray) -> np.ndarray:
-    """As `ArrayOps.take_at`. Threads take whole fields."""
-    if len(rows) * len(index) < forcing.piece_size(_RUN_ENTRIES):
+    """Return `rows[:, index]`. Each thread takes whole fields."""
+    if len(rows) * len(index) < forcing.piece_size(_ENTRIES_PER_TASK):
         return Host.take_at(ops, rows, index)
     taken = np.empty((len(rows), len(index)), rows.dtype)
     task = functools.partial(_take, np.ascontiguousarray(rows), taken, as_words(index))
@@ -87,21 +101,23 @@ def take_at(ops: Host, rows: LibraryArray, index: LibraryArray) -> np.ndarray:
 
 
 def sparse_times(ops: Host, index: LibraryArray, weights: LibraryArray, x: LibraryArray) -> np.ndarray:
-    """As `ArrayOps.sparse_times`."""
+    """Return `U x` for each field."""
     x, words = np.ascontiguousarray(x), _columns(index, weights)
     product = np.empty((len(x), len(index)), x.dtype)
     task, entries_per_row = functools.partial(_times, x, product, words, weights), len(x) * index.shape[1]
-    in_runs(task, len(index), entries_per_row, 1, ops.max_workers, block=forcing.piece_size(_RUN_ENTRIES))
+    in_runs(
+        task, len(index), entries_per_row, 1, ops.max_workers, block=forcing.piece_size(_ENTRIES_PER_TASK)
+    )
     return product
 
 
 def sparse_add(
     ops: Host, rows: LibraryArray, index: LibraryArray, weights: LibraryArray, y: LibraryArray
 ) -> np.ndarray:
-    """As `ArrayOps.sparse_add`. Threads take whole fields."""
+    """Add `Uᵀ y` to `rows`, in place. Each thread takes whole fields."""
     y, words = np.ascontiguousarray(y), _columns(index, weights)
     check_shape("the vectors for a sparse matrix", y, (len(rows), len(index)))
-    workers = ops.max_workers if len(y) * index.size > forcing.piece_size(_RUN_ENTRIES) else 1
+    workers = ops.max_workers if len(y) * index.size > forcing.piece_size(_ENTRIES_PER_TASK) else 1
     in_threads(lambda field: _add(rows[field], y[field], words, weights), len(y), workers)
     return rows
 
@@ -109,20 +125,25 @@ def sparse_add(
 def sparse_gram(
     ops: Host, index: LibraryArray, weights: LibraryArray, x: LibraryArray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """As `ArrayOps.sparse_gram`. The runs of rows are fixed, so that sums do not depend on the threads."""
+    """Return `U x` and `Uᵀ U x` for a square `U`, in one pass over its entries.
+
+    The division into tasks is fixed, so that the round-off does not depend on the number of threads.
+    """
     x, size = np.ascontiguousarray(x), len(index)
-    runs = min(math.ceil(index.size / forcing.piece_size(_RUN_ENTRIES)), _MAX_RUNS)
-    product, backs = np.empty_like(x), np.zeros((runs, *x.shape), x.dtype)
+    runs = min(math.ceil(index.size / forcing.piece_size(_ENTRIES_PER_TASK)), _MAX_PARTIAL_SUMS)
+    product, partial_sums = np.empty_like(x), np.zeros((runs, *x.shape), x.dtype)
     words = _columns(index, weights)
 
     def task(number: int) -> None:
         field, run = divmod(number, runs)
         rows = run * size // runs, (run + 1) * size // runs
-        _gram(x[field], product[field], backs[run, field], words, weights, *rows)
+        _gram(x[field], product[field], partial_sums[run, field], words, weights, *rows)
 
     in_threads(
-        task, len(x) * runs, ops.max_workers if len(x) * index.size > forcing.piece_size(_RUN_ENTRIES) else 1
+        task,
+        len(x) * runs,
+        ops.max_workers if len(x) * index.size > forcing.piece_size(_ENTRIES_PER_TASK) else 1,
     )
-    for back in backs[1:]:
-        backs[0] += back
-    return product, backs[0]
+    for partial_sum in partial_sums[1:]:
+        partial_sums[0] += partial_sum
+    return product, partial_sums[0]

@@ -1,7 +1,7 @@
-"""Compiled kernels on disk. An entry that cannot be read or written costs a compilation, never a draw.
+"""The disk cache of compiled kernels. If an entry cannot be read or written, the kernel is recompiled.
 
-Each kernel has a file of its own, so processes have no shared index to race on. The files hold machine code,
-so one is loaded only if nobody but this user could have written it, and if its checksum shows no damage.
+Each kernel has its own file, so processes have no shared index to race on. A file is a SHA-256 checksum
+followed by machine code. It is loaded only if no other user could have written it, and the checksum matches.
 """
 
 import contextlib
@@ -21,10 +21,15 @@ from ..._operators.noise import threefry
 from .. import butterflies
 from . import machine
 
+#: The environment variable that overrides the cache's folder.
 _FOLDER_VARIABLE = "GPUFIELDS_CACHE_DIR"
 
 
 def load(name: str, kinds: Hashable) -> bytes | None:
+    """Return a kernel's machine code, or `None` if there is no valid entry.
+
+    `kinds` describes the argument types that the code must have been compiled for.
+    """
     with contextlib.suppress(OSError), _path(name).open("rb") as file:
         _check_private(file.name, os.fstat(file.fileno()))
         checksum, code = file.read(hashlib.sha256().digest_size), file.read()
@@ -34,6 +39,7 @@ def load(name: str, kinds: Hashable) -> bytes | None:
 
 
 def save(name: str, kinds: Hashable, code: bytes) -> None:
+    """Write a kernel's machine code atomically, ignoring file system errors."""
     with contextlib.suppress(OSError):
         path = _path(name)
         draft = path.with_name(f"{uuid.uuid4().hex}.tmp")
@@ -58,7 +64,7 @@ def _path(name: str) -> Path:
 
 
 def _folder() -> Path:
-    """Make and check the folder for this user and build. Others may share the folder above it."""
+    """Create and check the private folder for this user and build. Its parent may be shared with others."""
     try:
         root = os.environ.get(_FOLDER_VARIABLE) or platformdirs.user_cache_dir("gpufields", appauthor=False)
         folder = Path(root).expanduser() / f"kernels-{_build_digest().hex()[:16]}"
@@ -70,7 +76,7 @@ def _folder() -> Path:
 
 
 def _user() -> int | None:
-    """The user's ID. Windows has none: there, access lists keep the default folder private."""
+    """Return the user's ID, or `None` on Windows, where access lists keep the default folder private."""
     return os.geteuid() if hasattr(os, "geteuid") else None
 
 
@@ -85,7 +91,7 @@ def _checksum(name: str, kinds: Hashable, code: bytes) -> bytes:
 
 @functools.cache
 def _build_digest() -> bytes:
-    """A digest of the user, and of all that shapes the machine code: processor, versions and sources."""
+    """Hash the user's ID and everything that affects the machine code: processor, versions and sources."""
     processor = machine.TRIPLE, machine.PROCESSOR, machine.FEATURES
     versions = llvmlite.__version__, sys.implementation.cache_tag, object.__basicsize__
     paths = [*sorted(Path(__file__).parent.glob("*.py")), Path(threefry.__file__), Path(butterflies.__file__)]

@@ -1,22 +1,25 @@
-"""Whether the CPU kernels are used: what the user asked for, and what this installation can do."""
+"""Decides whether the compiled CPU kernels are used, from the environment and the installation."""
 
 import functools
 import os
 
 from ..._support.arguments import checks
 
-_SWITCH = "GPUFIELDS_CPU_KERNELS"
+#: The variable that selects the kernels: "auto" (the default), "avx2" (no AVX-512) or "never" (plain NumPy).
+_ENVIRONMENT_VARIABLE = "GPUFIELDS_CPU_KERNELS"
 
 
 @functools.cache
 def setting() -> str:
-    """The switch is read once per process, because kernels of different vector widths cannot be mixed."""
-    return checks.choice(os.environ.get(_SWITCH) or "auto", _SWITCH, ["auto", "avx2", "never"])
+    """Return the variable's value. It is read once, because kernels of different vector widths cannot mix."""
+    return checks.choice(
+        os.environ.get(_ENVIRONMENT_VARIABLE) or "auto", _ENVIRONMENT_VARIABLE, ["auto", "avx2", "never"]
+    )
 
 
 def kernel_obstacle() -> str:
     """The reason why the CPU kernels are not used, or an empty string."""
-    return f"{_SWITCH} is 'never'" if setting() == "never" else compiler_obstacle()
+    return f"{_ENVIRONMENT_VARIABLE} is 'never'" if setting() == "never" else compiler_obstacle()
 
 
 @functools.cache

@@ -1,4 +1,4 @@
-"""How the kernels' work is shared out among threads."""
+"""Divides the work of the CPU kernels among threads. Kernels release the GIL, so they run in parallel."""
 
 import itertools
 import math
@@ -8,26 +8,27 @@ from collections.abc import Callable
 from ..._support.machine.signals import postponed
 from ..._support.machine.threads import allowed
 
-#: The most threads to use. `None` stands for as many as are allowed, which is looked up only if it matters.
+#: The maximum number of threads. `None` means as many as the process is allowed, looked up only when needed.
 Workers = int | None
-#: Values in a task: few enough for the cache, and enough that threads seldom queue for the GIL.
-BLOCK = 2**17
-#: With this many groups of fields for each thread, threads take whole groups and never wait for each other.
-_GROUPS_PER_THREAD = 4
-#: Long runs leave this many tasks per thread, to even out the threads' finishing times.
+#: The number of values in a task: few enough for the cache, and enough that threads seldom queue for the GIL.
+VALUES_PER_TASK = 2**17
+#: The number of groups per thread from which threads take whole groups, and so never wait for each other.
+_MIN_GROUPS_PER_THREAD = 4
+#: The number of tasks per thread that `in_long_runs` aims for, so that the threads finish together.
 _TASKS_PER_THREAD = 8
-#: The most blocks in a long run.
-_MAX_BLOCKS = 8
+#: The largest task of `in_long_runs`, as a multiple of `VALUES_PER_TASK`.
+_MAX_TASK_MULTIPLE = 8
 
 
 def in_threads(task: Callable[[int], None], count: int, workers: Workers) -> None:
-    """Run tasks `0 .. count - 1`. No thread outlives the call, so `fork` and Ctrl-C are safe."""
+    """Call `task(i)` for `i` in `range(count)`. No thread outlives the call, so fork and Ctrl-C are safe."""
     workers = min(workers or allowed(), count) if count > 1 else 1
     if workers <= 1:
         for index in range(count):
             task(index)
         return
-    # Consecutive tickets lie far apart, so that two threads never wait to fault in the same page.
+    # Threads draw numbered tickets. Consecutive tickets map to tasks that are far apart, so that two threads
+    # do not wait on a page fault for the same page.
     run = math.ceil(count / workers)
     tickets = itertools.count()
     errors: list[BaseException] = []
@@ -59,9 +60,18 @@ def in_threads(task: Callable[[int], None], count: int, workers: Workers) -> Non
 
 
 def in_runs(
-    task: Callable[[int, int], None], count: int, size: int, unit: int, workers: Workers, block: int = BLOCK
+    task: Callable[[int, int], None],
+    count: int,
+    size: int,
+    unit: int,
+    workers: Workers,
+    block: int = VALUES_PER_TASK,
 ) -> None:
-    """Run `task(first, stop)` over `count` lines of that size: about a `block` at a time, in whole units."""
+    """Split `range(count)` into consecutive ranges, or runs, and call `task(first, stop)` on each.
+
+    Each item has `size` values, and a run has about `block` values. Every run but the last has a multiple of
+    `unit` items.
+    """
     step = unit * max(1, block // max(size * unit, 1))
     if count <= step:
         task(0, count)
@@ -72,20 +82,24 @@ def in_runs(
 def in_long_runs(
     task: Callable[[int, int], None], count: int, size: int, unit: int, workers: Workers
 ) -> None:
-    """As `in_runs`, with up to `_MAX_BLOCKS` blocks per task if that leaves enough tasks for each thread."""
-    blocks = count * size // BLOCK
-    if blocks > 1:
-        blocks //= _TASKS_PER_THREAD * (workers or allowed())
-    in_runs(task, count, size, unit, workers, BLOCK * min(max(blocks, 1), _MAX_BLOCKS))
+    """Work like `in_runs`, but enlarge the runs as far as still leaves enough tasks for each thread."""
+    multiple = count * size // VALUES_PER_TASK
+    if multiple > 1:
+        multiple //= _TASKS_PER_THREAD * (workers or allowed())
+    in_runs(task, count, size, unit, workers, VALUES_PER_TASK * min(max(multiple, 1), _MAX_TASK_MULTIPLE))
 
 
 def in_groups(task: Callable[[range, Workers], None], count: int, size: int, workers: Workers) -> None:
-    """Run `task` on each group of `size` fields, with the threads that it may use."""
+    """Split `count` fields into groups of `size`, and call `task(fields, workers)` on each.
+
+    Either the groups run in parallel with one worker each, or a few large fields run in turn with all
+    workers.
+    """
     if count <= size:
         task(range(count), workers)
         return
     groups = [range(first, min(first + size, count)) for first in range(0, count, size)]
-    if size > 1 or len(groups) >= _GROUPS_PER_THREAD * (workers or allowed()):
+    if size > 1 or len(groups) >= _MIN_GROUPS_PER_THREAD * (workers or allowed()):
         in_threads(lambda index: task(groups[index], 1), len(groups), workers)
     else:
         for group in groups:

@@ -1,4 +1,10 @@
-"""The NumPy back end whose steps are the compiled kernels."""
+"""The NumPy back end that uses the compiled CPU kernels.
+
+It overrides the plain array code of the operators wherever a kernel is faster. A field is typically a sum of
+a `Torus` (circulant embedding by FFT), `Smooth` parts (interpolated from a few nodes) and a mean. The terms
+other than the `Torus` are the *addends*, which the last pass of the FFT adds as it writes the field. This
+file is ordinary Python: it emits no code, and only calls the kernels.
+"""
 
 import functools
 import math
@@ -22,18 +28,21 @@ from .backend import PlainBackend
 from .lines import LongLine, ShortLine
 from .output import is_wide_enough, output_to, write_without_torus
 from .passes import SeveralAxes, TorusKernels
-from .tasks import BLOCK, in_runs, in_threads
+from .tasks import VALUES_PER_TASK, in_runs, in_threads
 from .vectors import VECTOR_BYTES
 
-#: The fewest fields in a thread's own chunk. Larger fields are drawn one by one, each on all threads.
-_MIN_CHUNK = 2
-#: A smaller sum is done before a thread has started.
-_THREADED_SUM = 2**20
+#: The fewest fields per thread in a chunk, the fields that are drawn together, for threads to take whole
+#: fields. With fewer, the threads share the work on each field.
+_MIN_FIELDS_PER_THREAD = 2
+#: The smallest array that is summed or assembled on threads. A smaller one is done before a thread starts.
+_MIN_THREADED_VALUES = 2**20
 
 
 class TunedOps(Host):
+    """NumPy's array operations, with compiled kernels or threads in place of the slowest ones."""
+
     sets_up = False  # set-up is left to plain NumPy, so that it compiles nothing
-    sparse_copies = 0
+    sparse_copies = 0  # the sparse kernels need no temporary arrays
     matmul, mix, add_product = matmul.matmul, mixing.mix, mixing.add_product
     sparse_times, sparse_add, sparse_gram = sparse.sparse_times, sparse.sparse_add, sparse.sparse_gram
     take_at, irfft_of_parts = sparse.take_at, rings.irfft_of_parts
@@ -42,17 +51,17 @@ class TunedOps(Host):
     def by_runs(
         self, compute: Callable[..., Array], runs: list[slice], shape: Shape, dtype: Precision
     ) -> LibraryArray:
-        out, alone = np.empty(shape, dtype), TunedOps(1)
+        out, single_threaded = np.empty(shape, dtype), TunedOps(1)
 
         def fill(i: int) -> None:
-            out[:, runs[i]] = compute(alone, i)
+            out[:, runs[i]] = compute(single_threaded, i)
 
-        in_threads(fill, len(runs), self.max_workers if out.size >= _THREADED_SUM else 1)
+        in_threads(fill, len(runs), self.max_workers if out.size >= _MIN_THREADED_VALUES else 1)
         return out
 
     def add(self, a: LibraryArray, b: LibraryArray, out: LibraryArray) -> LibraryArray:
-        """Threads share the rows of large fields."""
-        if a.size < _THREADED_SUM or a.ndim < 3 or np.shape(b) not in ((), a.shape):
+        """Return `a + b`, dividing the rows of large fields among threads."""
+        if a.size < _MIN_THREADED_VALUES or a.ndim < 3 or np.shape(b) not in ((), a.shape):
             return super().add(a, b, out)
         out = np.empty(a.shape, a.dtype) if out is None else out
 
@@ -65,6 +74,8 @@ class TunedOps(Host):
 
 
 class TunedBackend(FusingBackend, PlainBackend):
+    """The NumPy back end with compiled kernels. SciPy computes the FFTs of sizes that they lack."""
+
     def __init__(self, workers: int | None) -> None:
         super().__init__(TunedOps(workers))
 
@@ -75,26 +86,29 @@ class TunedBackend(FusingBackend, PlainBackend):
         self, drawable: Drawable, source: Source, max_memory: int | None, out: LibraryArray | None = None
     ) -> LibraryArray:
         is_one_small_field = (
-            source.count == 1 and max(drawable.noise_size, math.prod(drawable.shape)) <= BLOCK
+            source.count == 1 and max(drawable.noise_size, math.prod(drawable.shape)) <= VALUES_PER_TASK
         )
         if is_one_small_field and max_memory is None:  # there is nothing to check or to choose
             return self.draw_in_chunks(drawable, source, 1, out)
         return super().draw(drawable, source, max_memory, out)
 
     def draw_in_chunks(self, drawable: Drawable, source: Source, chunk: int, out: LibraryArray) -> Array:
-        """Threads take whole chunks of small fields. So they share NumPy's steps too, and never wait."""
+        """Draw the batch, giving each thread whole fields if they are small.
+
+        The steps in plain NumPy then run in parallel too, and the threads do not wait for each other.
+        """
         count, workers = source.count, self.ops.workers if source.count > chunk else 1
-        if workers == 1 or chunk < _MIN_CHUNK * workers:
+        if workers == 1 or chunk < _MIN_FIELDS_PER_THREAD * workers:
             return super().draw_in_chunks(drawable, source, chunk, out)
         out = self.ops.empty((count, *drawable.shape), drawable.dtype) if out is None else out
-        drawable, alone = drawable.for_all_chunks(self.ops), TunedBackend(1)
+        drawable, single_threaded = drawable.for_all_chunks(self.ops), TunedBackend(1)
         tasks = workers * math.ceil(count / chunk)
 
         def task(index: int) -> None:
             first, stop = index * count // tasks, (index + 1) * count // tasks
             size = stop - first
             own = drawable.part(self.ops, first, size), source.part(self.ops, first, size)
-            alone.draw_in_chunks(*own, size, out[first:stop])
+            single_threaded.draw_in_chunks(*own, size, out[first:stop])
 
         in_threads(task, tasks, workers)
         return out
@@ -110,7 +124,7 @@ class TunedBackend(FusingBackend, PlainBackend):
         if not (kernels := _kernels_for(torus, source.dtype)):
             return self.add_up(addends.plus(_draw_by_scipy(torus, source, self.ops.workers)), out)
         write = functools.partial(kernels.draw, torus, source)
-        return self._written(write, addends, out, (source.count, *torus.shape), source.dtype)
+        return self._write_with_addends(write, addends, out, (source.count, *torus.shape), source.dtype)
 
     def covary_torus(
         self, torus: Torus, x: LibraryArray, addends: Addends, out: LibraryArray
@@ -118,7 +132,7 @@ class TunedBackend(FusingBackend, PlainBackend):
         if not (kernels := _kernels_for(torus, x.dtype)):
             return self.add_up(addends.plus(torus.covary(self, x)), out)
         write = functools.partial(kernels.covary, torus, np.ascontiguousarray(x))
-        return self._written(write, addends, out, (len(x), *torus.shape), x.dtype)
+        return self._write_with_addends(write, addends, out, (len(x), *torus.shape), x.dtype)
 
     def adjoint_torus(self, torus: Torus, x: LibraryArray, xi: LibraryArray) -> None:
         if kernels := _kernels_for(torus, x.dtype):
@@ -127,12 +141,12 @@ class TunedBackend(FusingBackend, PlainBackend):
             xi[...] = torus.adjoint(self, x)
 
     def add_up(self, addends: Addends, out: LibraryArray) -> LibraryArray:
-        return self._written(write_without_torus, addends, out, *addends.shape_and_dtype())
+        return self._write_with_addends(write_without_torus, addends, out, *addends.shape_and_dtype())
 
-    def _written(
+    def _write_with_addends(
         self, write: Callable[..., None], addends: Addends, out: LibraryArray, shape: Shape, dtype: Any
     ) -> LibraryArray:
-        """The addends plus what `write(output, workers)` writes: fields of that shape and dtype."""
+        """Return the addends plus the fields of this shape that `write(output, workers)` writes."""
         last = len(shape) - 2
         panels = addends.panels_along(last, is_wide_enough) if addends.smooths and last else None
         nodes, arrays = addends.summands(self.ops, panels, last)
@@ -141,7 +155,7 @@ class TunedBackend(FusingBackend, PlainBackend):
             arrays, mean = [*arrays, np.broadcast_to(mean, shape)], 0.0
         out = _sum(arrays, out, shape, dtype)
         write(output_to(out, bool(arrays), float(mean), panels, nodes), self.ops.max_workers)
-        if addends.anchored:  # the first value is known only now
+        if addends.anchored:  # subtract each field's first value, which is known only now
             out -= out[(slice(None), *[slice(0, 1)] * (last + 1))].copy()
             out += addends.mean
         return out
@@ -149,7 +163,7 @@ class TunedBackend(FusingBackend, PlainBackend):
     def work_bytes(self, operator: Operator, source: Source) -> int:
         if not (plan := fusable(operator)):
             return super().work_bytes(operator, source)
-        # The multiples count the arrays of each size that are alive at once.
+        # The factors 2 and 3 count the arrays of each size that are alive at once.
         values = 3 * plan.smooth_noise_size
         values += sum(torus.noise_size * (1 if _kernel_class(torus.torus) else 3) for torus in plan.tori)
         for smooth in plan.smooths:
@@ -171,7 +185,7 @@ class TunedBackend(FusingBackend, PlainBackend):
         dtype: Precision,
         out: LibraryArray,
     ) -> LibraryArray:
-        """The noise is made a few lines at a time, as the first pass needs them."""
+        """Convolve lattice noise with the filter `torus`, generating the noise as the first pass reads it."""
         sides, kernels = torus.torus, _kernels_for(torus, dtype)
         if not isinstance(kernels, SeveralAxes):
             return super().filtered_noise(torus, lines, is_odd, coarse, dtype, out)
@@ -184,12 +198,14 @@ class TunedBackend(FusingBackend, PlainBackend):
             return values[..., int(is_odd) : int(is_odd) + sides[-1]]
 
         write = functools.partial(kernels.convolve, torus, inputs, sides[0], 1)
-        return self._written(write, Addends((coarse,) if coarse else ()), out, (1, *torus.shape), dtype)
+        return self._write_with_addends(
+            write, Addends((coarse,) if coarse else ()), out, (1, *torus.shape), dtype
+        )
 
 
 @functools.lru_cache(maxsize=64)
 def _kernel_class(torus: Shape) -> Callable[..., TorusKernels] | None:
-    """`None` if the kernels have no transform of that size."""
+    """Return the class whose kernels support a torus of this shape, or `None` if there is none."""
     return next((kind for kind in (SeveralAxes, ShortLine, LongLine) if kind.covers(torus)), None)
 
 
@@ -204,7 +220,7 @@ def _cached_kernels(torus: Shape, shape: Shape, folded: bool, real: np.dtype | s
 
 
 def _draw_by_scipy(torus: Torus, source: Source, workers: int) -> np.ndarray:
-    """As `Torus.apply`, in fewer passes: SciPy ignores what is not Hermitian."""
+    """Compute `Torus.apply` with SciPy's FFT, which itself drops the non-Hermitian part, saving a pass."""
     amplitudes = np.ascontiguousarray(torus.unfolded()).reshape(-1, torus.noise_size // 2)
     z = noise.scaled(source, amplitudes, workers).reshape(source.count, *half(torus.torus))
     for axis, size in enumerate(torus.shape[:-1], 1):
@@ -218,7 +234,10 @@ def _with_contiguous_rows(xi: LibraryArray) -> np.ndarray:
 
 
 def _sum(addends: list[LibraryArray], out: np.ndarray | None, shape: Shape, dtype: Precision) -> np.ndarray:
-    """In `out`, or else in the first if that is a whole array of its own. With none, it is left unwritten."""
+    """Sum the arrays into `out`, or by default into the first array if that is contiguous and writable.
+
+    Failing both, a new array is allocated. If there are no addends, the result is left uninitialised.
+    """
     if out is None:
         is_spare = bool(addends) and addends[0].flags.carray
         out = addends[0] if is_spare else np.empty(shape, dtype)

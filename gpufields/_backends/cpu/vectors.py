@@ -1,8 +1,21 @@
-"""The language of the CPU kernels: each operation on a `Value` emits an LLVM instruction.
+"""A small language for writing CPU kernels in Python: each operation on a `Value` emits LLVM code.
 
-A kernel is a Python function that runs once, when it is compiled. So Python's own loops and conditions
-shape the code, while `loop` and `when` become part of it. The vectors are explicit because an automatic
-vectoriser cannot be told to keep one line in each lane.
+A kernel is a Python function that runs only once, at compile time, to generate machine code.
+
+- Python numbers and lists exist at compile time. Python's `for ... in range` unrolls the code, and `if`
+  chooses which code to emit.
+- A `Value` stands for a scalar or a SIMD vector that exists at run time. `loop`, `when` and `either` emit
+  run-time loops and branches, and a `Variable` carries a value out of them.
+
+For example, this emits one loop whose body has two additions, for a pointer `x`:
+
+    total = Variable(x.zeros())
+    for i in loop(0, size, 2 * x.lanes):
+        for j in range(2):
+            total.set(total.get() + x.vector(i + j * x.lanes))
+
+A *lane* is one element of a vector. Vectors are explicit because the kernels run one whole FFT in each lane,
+which an automatic vectoriser cannot be told to do.
 """
 
 from __future__ import annotations
@@ -17,24 +30,34 @@ from llvmlite import ir
 
 from .machine import FEATURES
 
-WORD, INDEX, SINGLE, DOUBLE = ir.IntType(32), ir.IntType(64), ir.FloatType(), ir.DoubleType()
+#: The type uint32, for random bits and lane numbers.
+WORD = ir.IntType(32)
+#: The type int64, for sizes and offsets.
+INDEX = ir.IntType(64)
+#: The type float32.
+SINGLE = ir.FloatType()
+#: The type float64.
+DOUBLE = ir.DoubleType()
 
-#: AVX-512 has 32 registers of 64 bytes, and masks that cost nothing. AVX2 has 16 of 32 bytes, and so in
-#: effect has NEON, which takes its registers two at a time.
+#: Whether the kernels use AVX-512, which has 32 registers of 64 bytes and masked loads at no extra cost. AVX2
+#: has 16 registers of 32 bytes. So in effect has NEON, whose registers are used in pairs.
 HAS_AVX512 = "+avx512f" in FEATURES.split(",")
+#: The size of one SIMD vector.
 VECTOR_BYTES = 64 if HAS_AVX512 else 32
 
-#: Where instructions go, while a kernel is being compiled.
+#: The builder that receives the instructions of the kernel being compiled.
 BUILDER: contextvars.ContextVar[ir.IRBuilder] = contextvars.ContextVar("builder")
 
 
-#: What arithmetic takes beside a `Value`: another, or a Python number.
+#: An operand of arithmetic: a run-time `Value`, or a Python number, which becomes a constant.
 Operand: TypeAlias = "Value | float"
 _Branch: TypeAlias = contextlib.AbstractContextManager[None]
 _Binary: TypeAlias = Callable[["Value", Operand], "Value"]
 
 
 def _operator(on_integers: str, on_reals: str = "") -> _Binary:
+    """Return a `Value` method that emits the named LLVM instruction, for integers or for floats."""
+
     def apply(self: Value, other: Operand) -> Value:
         name = on_integers if self.is_integer else on_reals
         return Value(getattr(BUILDER.get(), name)(*_operands(self, other)))
@@ -43,6 +66,8 @@ def _operator(on_integers: str, on_reals: str = "") -> _Binary:
 
 
 def _comparison(symbol: str) -> _Binary:
+    """Return a `Value` method that emits a comparison, giving one boolean per lane."""
+
     def apply(self: Value, other: Operand) -> Value:
         builder = BUILDER.get()
         compare = {WORD: builder.icmp_unsigned, INDEX: builder.icmp_signed}
@@ -52,13 +77,18 @@ def _comparison(symbol: str) -> _Binary:
 
 
 class Value:
-    """A scalar or a vector. A `WORD` is unsigned and wraps; an `INDEX` is signed."""
+    """A scalar or a vector at run time. Its type and number of lanes are known at compile time.
+
+    Scalars and Python numbers broadcast against vectors. A `WORD` is unsigned and wraps around. An `INDEX`
+    compares as signed, but `//`, `%` and `>>` treat both as unsigned. Use `equals` and `differs` for `==` and
+    `!=`.
+    """
 
     def __init__(self, emitted: ir.Value) -> None:
         self.emitted = emitted
         is_vector = isinstance(emitted.type, ir.VectorType)
         self.element = emitted.type.element if is_vector else emitted.type
-        #: 0 for a scalar.
+        #: The number of lanes, or 0 for a scalar.
         self.lanes = emitted.type.count if is_vector else 0
         self.is_integer = isinstance(self.element, ir.IntType)
 
@@ -77,31 +107,36 @@ class Value:
         return Value(BUILDER.get().not_(self.emitted))
 
     def __bool__(self) -> bool:
-        raise TypeError("this is known only when the kernel runs: use `when` or `where`")
+        raise TypeError("a Value is known only when the kernel runs: use `when` or `where` instead of `if`")
 
     def like(self, other: Operand) -> Value:
-        """A number or a scalar, in each lane of a value of this type; a vector as it is."""
+        """Broadcast a Python number or a scalar to this value's lanes. A vector is returned unchanged."""
         if not isinstance(other, Value):
             return constant(self.element, [other] * self.lanes if self.lanes else other)
         return other.spread(self.lanes) if self.lanes and not other.lanes else other
 
     def spread(self, lanes: int) -> Value:
+        """Broadcast this scalar to a vector."""
         empty = ir.VectorType(self.element, lanes)(None)
         one = Value(BUILDER.get().insert_element(empty, self.emitted, WORD(0)))
         return one.shuffle(one, [0] * lanes)
 
     def convert(self, instruction: str, element: ir.Type) -> Value:
+        """Cast each lane to `element` with the named LLVM instruction, unless it has that type already.
+
+        The kernels use `zext` and `trunc` (widen or narrow an integer), `uitofp` and `sitofp` (unsigned or
+        signed integer to float), `fptrunc` (narrow a float) and `bitcast` (reinterpret the bits).
+        """
         kind = ir.VectorType(element, self.lanes) if self.lanes else element
-        return Value(
-            getattr(BUILDER.get(), instruction)(self.emitted, kind)
-        )  # nothing, if it is of that kind
+        return Value(getattr(BUILDER.get(), instruction)(self.emitted, kind))
 
     def shuffle(self, other: Value, order: Sequence[int]) -> Value:
-        """Those lanes, counted through this vector and then the other."""
+        """Return `concatenate([self, other])[order]`."""
         lanes = constant(WORD, list(order)).emitted
         return Value(BUILDER.get().shuffle_vector(self.emitted, other.emitted, lanes))
 
     def split(self, parts: int) -> list[Value]:
+        """Split this vector into `parts` equal, shorter vectors."""
         size = self.lanes // parts
         return [self.shuffle(self, range(at, at + size)) for at in range(0, self.lanes, size)]
 
@@ -112,7 +147,7 @@ class Value:
         return Value(BUILDER.get().extract_element(self.emitted, WORD(index)))
 
     def any(self) -> Value:
-        """Whether a comparison holds in some lane."""
+        """Return whether any lane of this boolean vector is true."""
         builder, bits = BUILDER.get(), ir.IntType(self.lanes)
         return Value(builder.icmp_unsigned("!=", builder.bitcast(self.emitted, bits), bits(0)))
 
@@ -123,7 +158,7 @@ class Value:
         return llvm_call(f"fabs.{llvm_suffix(self.emitted.type)}", self.emitted.type, self.emitted)
 
     def negated_by(self, words: Value) -> Value:
-        """With its sign turned where the words' top bit is set."""
+        """Negate the lanes in which the top bit of `words` is set."""
         signs = words & 2**31
         if self.element == DOUBLE:
             signs = signs.convert("zext", INDEX) << 32
@@ -141,17 +176,17 @@ class Value:
 
 
 def constant(element: ir.Type, numbers: object) -> Value:
-    """A scalar; or from a list, a vector."""
+    """Return a constant scalar, or a constant vector if `numbers` is a list."""
     return Value((ir.VectorType(element, len(numbers)) if isinstance(numbers, list) else element)(numbers))
 
 
-def counting(lanes: int) -> Value:
-    """The words 0, 1, 2 and so on."""
+def lane_numbers(lanes: int) -> Value:
+    """Return the vector of words `[0, 1, ..., lanes - 1]`."""
     return constant(WORD, list(range(lanes)))
 
 
 def joined(parts: Sequence[Value]) -> Value:
-    """One vector from several, whose number is a power of two."""
+    """Concatenate vectors of equal length, whose number must be a power of two."""
     if len(parts) == 1:
         return parts[0]
     left, right = joined(parts[: len(parts) // 2]), joined(parts[len(parts) // 2 :])
@@ -159,7 +194,7 @@ def joined(parts: Sequence[Value]) -> Value:
 
 
 def transposed(rows: Sequence[Value]) -> list[Value]:
-    """Transpose a square tile. Each round swaps one bit of the row's number with that bit of the lane's."""
+    """Transpose a square matrix of vectors. Each round swaps one bit of the row and lane numbers."""
     tile, size = list(rows), len(rows)
     for bit in (1 << power for power in range(size.bit_length() - 1)):
         low = [(lane ^ bit) + size if lane & bit else lane for lane in range(size)]
@@ -174,27 +209,29 @@ def where(condition: Value, chosen: Operand, otherwise: Operand) -> Value:
     return Value(BUILDER.get().select(condition.emitted, *_operands(chosen, otherwise)))
 
 
-def least(a: Value, b: Operand) -> Value:
+def minimum(a: Value, b: Operand) -> Value:
     return where(a < b, a, b)
 
 
 def _operands(*operands: Operand) -> list[ir.Value]:
-    """Numbers and scalars, made to match the vectors among them."""
+    """Broadcast Python numbers and scalars to the vectors among the operands."""
     widest = max((x for x in operands if isinstance(x, Value)), key=lambda x: x.lanes)
     return [widest.like(x).emitted for x in operands]
 
 
 def as_index(number: Value | int) -> Value:
+    """Convert a Python integer to a constant `INDEX`. A `Value` is returned unchanged."""
     return number if isinstance(number, Value) else constant(INDEX, number)
 
 
 def llvm_suffix(kind: ir.Type) -> str:
-    """How the name of an LLVM intrinsic spells that type."""
+    """Return the spelling of a type in the names of LLVM's intrinsics, such as `v8f32`."""
     is_vector = isinstance(kind, ir.VectorType)
     return f"v{kind.count}{kind.element.intrinsic_name}" if is_vector else str(kind.intrinsic_name)
 
 
 def llvm_call(name: str, result: ir.Type, *operands: Any) -> Value:
+    """Emit a call of the intrinsic `llvm.<name>`, whose result has the type `result`."""
     return Value(call_external(f"llvm.{name}", result, *operands))
 
 
@@ -212,11 +249,14 @@ def stack_slot(kind: ir.Type, count: int = 1) -> ir.Value:
         return builder.alloca(kind, count)
 
 
-# Control
+# Run-time control flow
 
 
 def loop(start: Value | int, stop: Value | int, step: Value | int = 1) -> Iterator[Value]:
-    """Like `range`, when the kernel runs. The body is emitted once, and so may not `break`."""
+    """Emit a run-time loop over `range(start, stop, step)`, for use in a `for` statement.
+
+    The Python body runs once, to emit the body of the loop, and so must not `break`.
+    """
     builder = BUILDER.get()
     before = builder.block
     test, body, after = (builder.append_basic_block(f"loop.{name}") for name in ("test", "body", "after"))
@@ -230,30 +270,31 @@ def loop(start: Value | int, stop: Value | int, step: Value | int = 1) -> Iterat
     builder.position_at_end(body)
     yield Value(index)
     index.add_incoming((Value(index) + step).emitted, builder.block)
-    builder.branch(test).set_metadata("llvm.loop", _leave_as_written(builder.module))
+    builder.branch(test).set_metadata("llvm.loop", _no_unrolling(builder.module))
     builder.position_at_end(after)
 
 
-def _leave_as_written(module: ir.Module) -> ir.Function:
-    """A loop's hints. Our vectors are explicit, so LLVM's own unrolling would only slow the compilation."""
+def _no_unrolling(module: ir.Module) -> ir.Function:
+    """Return loop metadata that turns off LLVM's loop optimisations, which would only slow compilation."""
     names = "llvm.loop.unroll.disable", "llvm.loop.disable_nonforced"
     hints = [module.add_metadata([name]) for name in names]
     node = ir.MDValue(module, hints, name=str(len(module.metadata)))
-    node.operands = (node, *hints)  # LLVM wants it to name itself first
+    node.operands = (node, *hints)  # LLVM requires the node to refer to itself first
     return node
 
 
 def when(condition: Value) -> _Branch:
+    """Emit a run-time `if`. The code emitted inside `with when(condition):` runs only if it holds."""
     return BUILDER.get().if_then(condition.emitted)
 
 
 def either(condition: Value) -> contextlib.AbstractContextManager[tuple[_Branch, _Branch]]:
-    """Gives two context managers: for where the condition holds, and for where it does not."""
+    """Emit a run-time `if`/`else`. Entering the result gives one context manager for each branch."""
     return BUILDER.get().if_else(condition.emitted)
 
 
 class Variable:
-    """A value that a loop or a branch may replace. It stays in a register."""
+    """A run-time variable, which loops and branches can assign to. LLVM keeps it in a register."""
 
     def __init__(self, initial: Value) -> None:
         self._slot = stack_slot(initial.emitted.type)
