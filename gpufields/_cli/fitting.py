@@ -50,7 +50,7 @@ def _plot_variogram(args: Namespace, data: Data, model: Model, path: Path) -> No
     terms = [part for part in all_parts(model) if type(part) in BUILT_IN]
     ax, anisotropic = figure.subplots(), filter(has_several_lengths, terms)
     directions = next((list(axes_of(term).T) for term in anisotropic), [])
-    # The empirical semivariances include the measurement error and the model does not, so it is subtracted.
+    # The empirical semivariances include measurement error, unlike the model, so subtract that error.
     error_variance = data.error_variance
     for direction in directions or [None]:
         lags, semivariances, pairs = stats.empirical_variogram(*data.observations(), direction=direction)

@@ -1,7 +1,7 @@
 """The interface between the methods and the planner.
 
-Each method offers `Candidate`s with estimated costs. The planner builds them, cheapest first, until one gives
-a `Plan` whose covariance error is within the tolerance.
+Each method yields `Candidate`s lazily, in order of estimated cost. The planner builds them, cheapest first,
+until one gives a `Plan` that is *exact*: its largest covariance error is within `tol` times the variance.
 """
 
 from collections.abc import Callable

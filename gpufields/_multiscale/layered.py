@@ -1,5 +1,6 @@
-"""The layered method for thin grids: the split or the standard method, with no padding on the short axes.
+"""The layered method: circulant embedding of a thin grid, with no padding on its short axes.
 
+The embedding is the standard one, or the *split*, which draws the long-range part of the model separately.
 A *layer* is the part of the grid at one position on the short axes. Every Fourier series runs along the long
 axes only, and each frequency has a Cholesky factor across the layers: see `_embedding/layers.py`. The plan is
 made with the short axes first, so that the FFTs run along contiguous lines. Its fields are then transposed to
@@ -23,7 +24,7 @@ from .split import roles
 
 #: The most layers. Each frequency stores a matrix with one row and column per layer.
 _MAX_LAYERS = 160
-#: An axis is short if the longest has at least this many times its points.
+#: An axis is short if the longest axis is at least this many times as long.
 _MIN_ASPECT_RATIO = 4
 
 
@@ -34,7 +35,7 @@ def short_axes(problem: Problem) -> list[tuple[int, ...]]:
     axes = [k for k in axes if 1 < shape[k] <= max(shape) / _MIN_ASPECT_RATIO]
     if not problem.scale:  # a field without variance has no Cholesky factor
         return []
-    if torus:  # a torus given by the user has the grid's own size on exactly the short axes
+    if torus:  # in the user's torus, the short axes are those that have the grid's own size
         choices = [[k for k in axes if torus[k] == shape[k]]]
     else:
         choices = [sorted(axes, key=shape.__getitem__)[:count] for count in range(1, len(axes) + 1)]
@@ -53,7 +54,7 @@ def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
 
     def with_layers(layered: Problem) -> Iterator[Candidate]:
         factor = costs.layered_factor(layered.layers, layered.even) if layered.has_free_search else 1.0
-        yield Candidate(factor * costs.torus(layered.shape, layered.layers))
+        yield Candidate(factor * costs.torus(layered.shape, layered.layers))  # a lower bound on the cost
         try:
             for each in _along_long_axes(layered, search):
                 build = each.build and partial(_build, problem, layered, each.build)

@@ -2,6 +2,7 @@
 
 The field is `Σ_lm sqrt(C_l) xi_lm Y_lm`. The sum is taken in stages: over degrees `l` on each *ring* (circle
 of latitude), and then over orders `m` along each ring. The result may then be upsampled.
+Each stage is an `Operator`, so it reads its input with `steps.normals`, although that is not noise.
 """
 
 import itertools
@@ -29,8 +30,8 @@ class Harmonics(Operator):
     degrees: Array
     #: The factors of `Y`, in the order in which they act. They do not depend on the spectrum.
     stages: tuple[Operator, ...]
-    #: The number of unused normals at the end. Normals come in pairs, and the next member of a sum must start
-    #: on one.
+    #: The number of unused normals at the end. Normals are generated in pairs, and in a sum of models the
+    #: next term must start with a new pair.
     padding: int = static(default=0)
 
     @property
@@ -129,8 +130,8 @@ class Legendre(Operator):
 class AlongRings(Operator):
     """The Fourier series in longitude on each ring, `Σ_m (a_m cos(m φ) + b_m sin(m φ))`.
 
-    The input is the result of `Legendre`, with shape `(2, orders, rings)`, from whose two sets `weights`
-    forms the terms. The result has the shape `(meridians, rings)`.
+    The input is the result of `Legendre`, with shape `(2, orders, rings)`. Its two sets of coefficients are
+    combined into `a_m` and `b_m` by `weights`. The result has the shape `(meridians, rings)`.
     """
 
     #: The shape of this array selects the algorithm. A direct sum has `(meridians, 2 * orders)`: the cosines,

@@ -1,7 +1,8 @@
-"""The drawing half of `ConditionalSampler`.
+"""The base class through which a `ConditionalSampler` draws. Its kriging maps are in `kriged_maps.py`.
 
-Its *field map* turns noise into an unconditional field and adds the kriged residual at the data. The values
-may be a batch of data sets, one per row, and each row then gives one field.
+The *field map* turns noise into an unconditional field, and adds the kriging prediction of the residuals,
+which are the data minus that field's values at the data. The values may be a batch of data sets, one per
+row, and each row then gives one field. Undocumented private methods override hooks of `Drawer`.
 """
 
 from __future__ import annotations
@@ -44,6 +45,7 @@ class Posterior(Drawer[AnyDomain, Never]):
     """A `Drawer` of conditional fields. If `Kriging.is_deferred`, the field map is built on first use."""
 
     _progress = _is_plain = False
+    #: The attributes that JAX treats as fixed structure, and copies when it rebuilds the sampler.
     _static = (*Drawer._static, "_shape", "_dtype", "_batch_shape")  # noqa: SLF001
 
     def __init__(self, data: Data, progress: bool, kriging: Kriging | None = None) -> None:
@@ -71,12 +73,13 @@ class Posterior(Drawer[AnyDomain, Never]):
 
     @functools.cached_property
     def _held_map(self) -> Conditioned:  # type: ignore[override]
+        """The stored field map. `_map` is this map with the current values of any PyTorch parameters."""
         return self._new_map()
 
     def _new_map(self) -> Conditioned:
         """Finish the set-up for draws if it was deferred, and build the field map for these values."""
         with self._resources.setting_up():
-            _ = self._kriging.blank
+            _ = self._kriging.blank  # the posterior for values of 0, which is built on first use
         with self._ops.scope(), threads.limited(self._resources.workers), self._ticking():
             held = posterior_map(self._kriging, self._data.field_map.mean, self._data.values)
             self._ops.settle()
@@ -138,7 +141,10 @@ class Posterior(Drawer[AnyDomain, Never]):
         given: Mapping[str, object],
         product: Callable[[Operator], Operator] | None = None,
     ) -> Array:
-        """`adjoint` and `covary` do not depend on the values, so they ignore a batch and use its row 0."""
+        """Apply the map to `rows`, which is the user's argument called `name`.
+
+        A `product` is given for `adjoint` and `covary`. Those ignore the values, so any data set will do.
+        """
         return super()._applied(rows, name, {**given, _ROWS: 0} if product else given, product)
 
     # Drawing
@@ -160,6 +166,7 @@ class Posterior(Drawer[AnyDomain, Never]):
         sharding: Sharding | None = None,
         out: Array | None = None,
     ) -> Array:
+        """Draw, and raise if conjugate gradients failed. A compiled loop can only mark that with NaN."""
         with self._ticking():
             result = super()._draw(field_map, source, shape, sharding, out)
         solver, ops = self._held_map.operator.solver, self._ops
@@ -176,6 +183,7 @@ class Posterior(Drawer[AnyDomain, Never]):
         return self._ops.asarray(x, self._data.field_map.dtype)
 
     def _with_live_values(self, field_map: FieldMap) -> FieldMap:
+        """Reread the values that are PyTorch parameters, which an optimiser may have changed."""
         assert isinstance(field_map, Conditioned)
         return field_map.with_values(
             [self._ops.asarray(x, field_map.dtype) for x in field_map.observed.values]

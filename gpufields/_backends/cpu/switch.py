@@ -11,7 +11,7 @@ _ENVIRONMENT_VARIABLE = "GPUFIELDS_CPU_KERNELS"
 
 @functools.cache
 def setting() -> str:
-    """Return the variable's value. It is read once, because kernels of different vector widths cannot mix."""
+    """Return the variable's value. It is read once, as all kernels must assume the same vector width."""
     return checks.choice(
         os.environ.get(_ENVIRONMENT_VARIABLE) or "auto", _ENVIRONMENT_VARIABLE, ["auto", "avx2", "never"]
     )

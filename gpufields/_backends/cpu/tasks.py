@@ -12,7 +12,7 @@ from ..._support.machine.threads import allowed
 Workers = int | None
 #: The number of values in a task: few enough for the cache, and enough that threads seldom queue for the GIL.
 VALUES_PER_TASK = 2**17
-#: The number of groups per thread from which threads take whole groups, and so never wait for each other.
+#: With at least this many groups per thread, each thread takes whole groups and never waits for another.
 _MIN_GROUPS_PER_THREAD = 4
 #: The number of tasks per thread that `in_long_runs` aims for, so that the threads finish together.
 _TASKS_PER_THREAD = 8
@@ -82,7 +82,7 @@ def in_runs(
 def in_long_runs(
     task: Callable[[int, int], None], count: int, size: int, unit: int, workers: Workers
 ) -> None:
-    """Work like `in_runs`, but enlarge the runs as far as still leaves enough tasks for each thread."""
+    """Work like `in_runs`, but with longer runs if each thread still gets `_TASKS_PER_THREAD` of them."""
     multiple = count * size // VALUES_PER_TASK
     if multiple > 1:
         multiple //= _TASKS_PER_THREAD * (workers or allowed())
@@ -92,8 +92,8 @@ def in_long_runs(
 def in_groups(task: Callable[[range, Workers], None], count: int, size: int, workers: Workers) -> None:
     """Split `count` fields into groups of `size`, and call `task(fields, workers)` on each.
 
-    Either the groups run in parallel with one worker each, or a few large fields run in turn with all
-    workers.
+    Either the groups run in parallel with one worker each, or a few fields that are too large to group
+    (`size` is 1) run in turn with all workers.
     """
     if count <= size:
         task(range(count), workers)

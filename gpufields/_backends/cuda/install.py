@@ -58,7 +58,7 @@ def _unavailable_on_error(library: str) -> Iterator[None]:
         ) from error
 
 
-# Only success is cached, so a missing part is reported every time.
+# The three functions below cache only success, so a missing part is reported every time.
 
 
 @functools.cache
@@ -79,7 +79,7 @@ def check_compiler(device: int) -> None:
 def cublas_handle(device: int) -> tuple[int, contextlib.AbstractContextManager[object]]:
     """Return a cuBLAS handle that all threads share, and the lock to hold while using it.
 
-    CuPy keeps its own handles in thread-local storage, which XLA's threads lose after each call.
+    CuPy keeps its own handles in thread-local storage, which is lost after each call that JAX makes.
     """
     with _unavailable_on_error("cuBLAS"), cupy.cuda.Device(device):
         return cupy.cuda.cublas.create(), threading.Lock()

@@ -52,8 +52,8 @@ def _assert_eagerly(condition: LibraryArray, *, message: str) -> LibraryArray:
 
 
 def _lower_assert(context: Any, condition: Any, *, message: str) -> Any:
-    # An exported program cannot call Python. With several devices, one that raised would leave the others
-    # waiting.
+    # An exported program cannot call Python. If one of several devices raised, the others would wait for it
+    # forever.
     module = context.module_context
     can_raise = (
         not module.lowering_parameters.for_export and getattr(module.axis_context, "num_devices", 0) == 1
@@ -80,6 +80,7 @@ def _lower_identity(context: Any, x: Any, *, check: Callable[[Any], None]) -> li
 
 #: The primitive behind `checked_when_lowered`.
 _IDENTITY = Primitive("gpufields_checked")
+# An eager call goes through `jit`, which lowers the primitive and so runs the check.
 _IDENTITY.def_impl(jit(checked_when_lowered, static_argnames="check"))
 _IDENTITY.def_abstract_eval(lambda x, check: x)
 mlir.register_lowering(_IDENTITY, _lower_identity)

@@ -1,6 +1,6 @@
 """A draw as a single autograd function, so that both its forward and backward passes use the fast kernels.
 
-A draw is `mean + A xi`, where `xi` is the noise and the operator `A` holds spectral amplitudes. It is linear
+A draw is `mean + A xi`, where `xi` is the noise and the operator `A` holds spectral amplitudes. It is affine
 in each of the three. For an incoming gradient ("cotangent") `g`, the noise's gradient is `Aᵀ g`, which is
 another draw. The mean's is `g` summed to the mean's shape, and the amplitudes' is the gradient of
 `<g, A xi>`.
@@ -127,7 +127,8 @@ def _surrogate_terms(
     """Yield pairs `(f, w)` such that `sum <f, w>`, with `w` fixed, has the gradient of `<cotangent, result>`.
 
     Each `f` is a differentiable function of the amplitudes. The pairs avoid FFTs whose only use would be to
-    recompute the result. An `OnFields` operator is `Aᵀ` or `A Aᵀ`; any other is a sum of components.
+    recompute the result. `adjoint` and `covary` are draws too, whose `OnFields` operator is `Aᵀ` or `A Aᵀ`.
+    Any other operator is a sum of components, less its first value if it is *anchored*.
     """
     backend, dtype, operator = call.backend, call.field_map.dtype, call.field_map.operator
     if isinstance(operator, OnFields):

@@ -1,7 +1,8 @@
 """Preconditioned conjugate gradients for `K w = r`, on the device and for a batch of right-hand sides.
 
 `K` is the covariance matrix of the data at the *sites*, their distinct locations. Products with `K` are
-exact. The preconditioner `M ≈ K⁻¹` affects only the number of steps.
+exact. The preconditioner `M ≈ K⁻¹` affects only the number of steps. Its *pivots* are the variances of
+each datum given its neighbours. `Solver` documents the methods that are overridden here.
 """
 
 from __future__ import annotations
@@ -74,14 +75,15 @@ class ConjugateGradients(Solver):
     strictness: float = static(default=1.0)
     is_refinement: bool = static(default=False)
 
-    # large enough for each thread to take whole fields, as single steps are too short to divide
+    #: The least work space for the fields that are solved together. With that much, each thread gets whole
+    #: fields, which is faster than dividing the short steps of one field.
     min_chunk_bytes = 2**27
 
     @classmethod
     def of(cls, system: KrigingSystem, progress: bool = False, noiseless: Operator | None = None) -> Self:
         """Build the solver on the host. `noiseless` is the operator for `own_product`, if there is one."""
         levels, sites = preconditioner_for(system, progress), system.sites
-        # For means over large blocks, an FFT on the coarse grid of blocks is quicker, despite its padding.
+        # For means over large blocks, an FFT on the padded grid of blocks is quicker than one on the grid.
         channel, *others = sites.places.channels
         if not others and math.prod(channel.block) > 2 ** (len(channel.block) + 1):
             noiseless = system.covariance.as_operator(sites.places)
@@ -89,7 +91,7 @@ class ConjugateGradients(Solver):
         return cls(levels[0].variances, levels, own_product=product).without_drift(system.functions)
 
     def without_drift(self, functions: np.ndarray) -> Self:
-        """Return a solver that projects out the drift, whose functions are columns. This runs on the host."""
+        """Return a solver that projects out the drift, given `F` with a column per function, on the host."""
         if not functions.shape[1]:
             return self
         *_, weighted = self._preconditioned(steps_for_set_up().ops, np.ascontiguousarray(functions.T))
@@ -106,7 +108,8 @@ class ConjugateGradients(Solver):
     def log_det(self, steps: Steps, product: Operator | None = None, is_same_model: bool = True) -> Estimated:
         """Estimate `log det K = Σ log pivots + log det(U K Uᵀ)` on the host, by Lanczos quadrature.
 
-        `Uᵀ U` is the first term of the preconditioner. `is_same_model` says that it was built from the same
+        The preconditioner's first term is `Uᵀ U`, where `det U = Π pivots^(-1/2)`.
+        `is_same_model` says that it was built from the same
         model as `K`, so that the diagonal of `U K Uᵀ` averages 1.
         """
         finest, times = self.preconditioner[0], functools.partial(self._times, steps, product)
@@ -121,6 +124,7 @@ class ConjugateGradients(Solver):
         return replace(self, is_refinement=number > 0)
 
     def perturbed(self) -> Self:
+        """A solver with half the tolerance. Set-up compares the two to estimate the solution's error."""
         return replace(self, strictness=2.0)
 
     def work_bytes(self, steps: Steps, source: Source) -> int:

@@ -40,14 +40,14 @@ class Nystrom(Gram):
     def of(
         cls, rows_of: Callable[[np.ndarray], np.ndarray], error_variance: np.ndarray, scales: np.ndarray
     ) -> Self:
-        """`rows_of(indices)` returns rows of the noise-free `K`, and `scales` approximates its diagonal."""
+        """`rows_of(indices)` gives rows of `K` without errors, and `scales` its approximate diagonal."""
         count = len(scales)
         rank = max(1, min(_MAX_RANK, count // 4, _MAX_ENTRIES // count))
         chosen = np.random.default_rng(0).choice(count, rank, replace=False)
         rows, errors = rows_of(chosen), error_variance + _MIN_ERROR * scales
         core = scipy.linalg.cholesky(rows[:, chosen] + np.diag(errors[chosen]), lower=True)
-        # The last tenth of the pivots estimate the fraction of a datum's variance that the subset leaves
-        # unexplained.
+        # A squared pivot is the variance of a datum given the earlier ones. So the last tenth estimate
+        # the fraction of any datum's variance that the subset leaves unexplained.
         unexplained = (core.diagonal() ** 2 - errors[chosen]) / scales[chosen]
         weights = (errors + max(np.median(unexplained[-(rank // 10 + 1) :]), 0) * scales) ** -0.5
         rows = scipy.linalg.solve_triangular(core, rows, lower=True, overwrite_b=True)
@@ -61,9 +61,10 @@ class Nystrom(Gram):
         )
 
     def times(self, ops: ArrayOps, x: Array) -> tuple[LibraryArray, LibraryArray]:
+        """Return `|S x|²` and `Sᵀ S x` for each row `x`."""
         x, count = x * self.weights, x.shape[0]
         along = ops.matmul(x, self.directions.T)
         changes = ops.xp.concat([along * (self.gains - 1), along * (self.gains**2 - 1)])
         changes = ops.matmul(changes, self.directions)
-        errors = x + changes[:count, :]
-        return ops.xp.sum(errors * errors, axis=1, keepdims=True), (x + changes[count:, :]) * self.weights
+        whitened = x + changes[:count, :]
+        return ops.xp.sum(whitened**2, axis=1, keepdims=True), (x + changes[count:, :]) * self.weights

@@ -25,10 +25,10 @@ _GROWTH_FACTOR = 1.25
 _MIN_KINK_RATIO = 1 / 4
 #: The base-2 logarithm of the approximate number of lags at which one axis's kink is sampled.
 _LOG2_KINK_SAMPLES = 10
-#: Correlations below this are not evaluated: even 1e14 of them add up to round-off.
+#: Correlations below this are not evaluated: even 1e14 of them add up only to round-off.
 _NEGLIGIBLE_CORRELATION = 1e-30
 #: An axis may be shorter than `minimal_size` if the correlations that wrap around are below this fraction of
-#: `tol`. The error is twice as large.
+#: `tol`. `wrap_error` is then at most twice that fraction.
 _WRAP_SHARE = 1 / 4
 
 
@@ -51,14 +51,14 @@ def build(problem: Problem, row: LagFunction, torus: Shape) -> Plan:
 
 
 def first_row(problem: Problem) -> LagFunction:
-    """The covariance that fills the first row of the circulant matrix, with the lags beyond which it is 0."""
+    """The covariance that fills the first row of the circulant matrix, and its support along each axis."""
     if not problem.stationary:
         raise Rejected("needs a stationary model")
     support = [math.inf] * len(problem.shape)
     for axis, n in enumerate(problem.shape):
         if problem.options.padding == "zeros" and not problem.periodic[axis]:
             support[axis] = n - 1
-        elif not problem.surveys:  # the decay of a `Custom` term is unknown beyond the grid
+        elif not problem.surveys:  # only `Custom` terms have surveys, and their decay is unknown
             cells = np.geomspace(1, 4 * n, 64)
             is_negligible = problem.tail(axis, cells) <= _NEGLIGIBLE_CORRELATION * problem.variance
             support[axis] = cells[is_negligible].min(initial=math.inf)
@@ -118,7 +118,10 @@ def _first_size(problem: Problem, axis: int, limit: int) -> int:
 
 
 def _kink(problem: Problem, torus: Shape, axis: int) -> float:
-    """The size of the kink along `axis`: the period times the largest wrapping error just past its middle."""
+    """Measure the kink along `axis` by how much the covariance and its wrapped copy differ past midway.
+
+    The difference is multiplied by the period, so that axes with different spacings are comparable.
+    """
     samples = 1 + 2 * int(
         2 ** (_LOG2_KINK_SAMPLES / max(len(torus) - 1, 1)) / 2
     )  # odd, so that lag 0 is among them

@@ -3,6 +3,7 @@
 Each term is a sum of Gaussians. Those that decay within the padding of the torus are drawn on it. The wider
 ones are drawn on the *band*, a sum of low-frequency waves. The padding is chosen to minimise the cost of both
 together. The input is an `Envelope` per term, which bounds its parameters over the family.
+The `Budget` divides `tol` into equal *shares*, one for each source of error.
 """
 
 import math
@@ -126,9 +127,10 @@ def _band_widths(terms: tuple[TermPlan, ...], grid: Grid, budget: Budget) -> tup
 
 
 def _skew(envelope: Envelope, products: np.ndarray) -> float:
-    """A bound on `AxisWidths.skew`, which is `sqrt(product² - 1)` for `products = extents * slopes`.
+    """Bound the skew, which measures how far a rotated ellipsoid is sheared against the grid's axes.
 
-    Over all rotations, its maximum is `(R - 1 / R) / 2`, where `R` is the largest ratio of two lengths.
+    The skew is `sqrt(product² - 1)`, where an axis's product is the ellipsoid's extent along it over its
+    intercept on it. Over all rotations it is at most `(R - 1 / R) / 2`, for a largest ratio `R` of lengths.
     """
     ratios = envelope.ratios
     ratio = max(a.high / b.low for i, a in enumerate(ratios) for j, b in enumerate(ratios) if i != j)
@@ -138,7 +140,7 @@ def _skew(envelope: Envelope, products: np.ndarray) -> float:
 def plan_family(
     survey: Trials, grid: Grid, tol: float, ops: ArrayOps, dtype: Precision
 ) -> tuple[Parametric, Report, float]:
-    """The operator on the device, the report, and the largest variance among the trial models.
+    """The operator on the device, the report, and the scale of its error: see `_largest_scale`.
 
     The operator holds the first trial's parameters, which each draw replaces.
     """

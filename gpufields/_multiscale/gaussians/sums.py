@@ -130,8 +130,8 @@ class MaternLadder(Ladder):
     def of(cls, envelope: Envelope, cut: float, white: float, error: float, periodic_axes: int) -> Self:
         """The ladder that has that `error` throughout the envelope, with white noise up to width `white`.
 
-        On a periodic grid all rungs are narrow. The periodic images multiply a Gaussian's variance by its
-        width once per axis, which adds `periodic_axes / 2` to the shape of the gamma distribution.
+        On a periodic grid all rungs are narrow. Summing a wide Gaussian's periodic images multiplies its
+        weight by about `width^periodic_axes`, which adds `periodic_axes / 2` to the gamma shape `nu`.
         """
         nu, length = envelope.smoothness, envelope.length
         # Below the first rung the weights are a geometric series, or negligible anyway.
@@ -233,7 +233,7 @@ def _beyond_the_last_rung(hurst: Array, log_ratio: float) -> tuple[Array, Array,
     node_gap = xp.sqrt(node_sum**2 - 4 * node_product)
     low, high = (node_sum - node_gap) / 2, (node_sum + node_gap) / 2
     rates = xp.concat([low, high], axis=1)
-    # The sums of `weights * rates^p` are m2 and m3 for p = 2 and 3. The plane adds what they lack of m1.
+    # The sums of `weights * rates^p` are m2 and m3 for p = 2 and 3. The plane supplies the rest of m1.
     weights = xp.concat([m2 * high - m3, m3 - m2 * low], axis=1) / node_gap / rates**2
     return rates, weights, m1 - xp.sum(weights * rates, axis=1, keepdims=True)
 

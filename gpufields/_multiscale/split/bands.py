@@ -4,6 +4,9 @@ The split divides a covariance by scale, at *cuts*, which are indices into `Scal
 longer scale. A *band* is the part between two cuts, drawn as a Fourier series. The *top level* is everything
 above the last cut, and is nearly a polynomial. Both are smooth, so they are evaluated only at Chebyshev
 nodes, on equal intervals of each axis (*panels*), and then interpolated to the grid.
+
+A *term* is one summand of the model, and *scaled* distances are in its lengths. Per axis, `Scales.slopes` is
+the scaled length of a cell, and `Scales.extents` converts a scaled distance to cells.
 """
 
 import bisect
@@ -31,13 +34,13 @@ _MAX_MATRIX_SIDE = 700
 _MAX_FFT_PERIOD_RATIO = 8
 #: A band ends early if a top level can start within it. That is tested at intervals of this many cuts.
 _TOP_TRIAL_STEP = 4
-#: The limits on the nodes per panel that are tried. Each gets the widest panels that it allows.
+#: The caps on the nodes per panel that are tried. For each cap, the widest panels within it are taken.
 _ORDER_CAPS = (8, 13, 20, 32, 64)
 #: The most entries in a panel's interpolation matrix, which must stay in cache.
 _MAX_PANEL_ENTRIES = 2**18
 #: Interpolation is used only with fewer nodes per grid point than this.
 _MAX_NODES_PER_POINT = 0.8
-#: The most bands, from the finest up, that may be summed at their own, denser nodes.
+#: The finest bands need the densest nodes. Up to this many of them may form a group of their own.
 _MAX_BANDS_APART = 2
 
 

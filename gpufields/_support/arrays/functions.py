@@ -71,11 +71,11 @@ def unpermuted(fields: Array, order: Sequence[int]) -> LibraryArray:
 
 
 def mirror(x: Array, axis: int, size: int) -> LibraryArray:
-    """Extend entries `0 .. size // 2` along `axis` to the even sequence of period `size`."""
+    """Extend entries `0 .. size // 2` along `axis` to a symmetric sequence: `x[size - j] = x[j]`."""
     if size <= 2:
         return x
     xp = namespace(x)
-    if library(x) == "jax":  # in JAX 0.10, a fused concatenation can keep a CPU's loop from being vectorised
+    if library(x) == "jax":  # in JAX 0.10, fusing a concatenation into a loop can stop its vectorisation
         index = xp.arange(size)
         return xp.take(x, xp.minimum(index, size - index), axis=axis, mode="clip")
     repeated = cut(x, axis, 1, (size + 1) // 2)
@@ -109,7 +109,7 @@ def polynomial(coefficients: Sequence[float], x: Array) -> LibraryArray:
 
 def clip(x: LibraryArray, low: float | None, high: float | None) -> LibraryArray:
     """Limit `x` to `[low, high]`. CuPy's array-API `clip` would use boolean masks, and so synchronise."""
-    if library(x) == "torch":  # its `maximum` takes no numbers
+    if library(x) == "torch":  # `torch.maximum` does not accept Python scalars
         return x.clamp(low, high)
     xp = namespace(x)
     x = x if low is None else xp.maximum(x, low)

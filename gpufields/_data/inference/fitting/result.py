@@ -73,11 +73,11 @@ class Fit(FittedModel):
     remarks: tuple[str, ...]
     _method: str
     #: The log-likelihood that the fit computed, which is Vecchia's unless the fit is `exact`. For a model
-    #: with no finite variance it is the restricted log-likelihood, or NaN in older pickles.
+    #: with no finite variance it is the restricted log-likelihood, or NaN in a fit that 0.1.0 stored.
     _own_log_likelihood: float
     #: The estimates, with the same keys as `standard_errors`.
     _estimates: dict[str, float]
-    #: Plain copies of the arguments `where`, `values`, `drift` and `error_variance`.
+    #: NumPy copies of the arguments `where`, `values`, `drift` and `error_variance`.
     _data: tuple[Grid | np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
     @property
@@ -89,7 +89,7 @@ class Fit(FittedModel):
 
     @functools.cached_property
     def log_likelihood(self) -> float:
-        """The log-likelihood of the data under the fitted model and mean, for any fitting method.
+        """The log-likelihood of the data under the fitted model and mean, unrestricted even for "reml".
 
         If the fit is not `exact`, the first access calls `gf.log_likelihood`, and falls back on Vecchia's
         approximation if there are too many data for that. The value is NaN for `FractionalBrownian`.
@@ -141,7 +141,11 @@ class Fit(FittedModel):
         return CrossValidation(*(spread(rows, self._data[1]) for rows in both))
 
     def _arguments(self) -> tuple[Any, ...]:
-        """Convert `_data` to arguments of `read_dataset`. It has one scattered point per known value."""
+        """Convert `_data` to arguments of `read_dataset`.
+
+        In `_data`, `values` keeps the user's shape, `(k, p)` at points or `(p, *shape)` on a domain, and the
+        drift is repeated for each variable. Except on a grid, `where` lists one position per known value.
+        """
         where, values, drift, errors = self._data
         if not isinstance(where, np.ndarray):
             return where, values, drift[0] if np.ndim(self.mean) else drift, errors
