@@ -119,7 +119,9 @@ def _fastest(problem: Problem, mixtures: list[Scales], fine_choices: list[_FineC
         if ranked and each.fine_cost > _MAX_FINE_RATIO * min(ranked)[0]:
             break
         if (ladders := _ladders(problem, mixtures, each.cuts, stride)) is not None:
-            ranked.append((_corrected_cost(problem, each, ladders, with_maps=False), each, ladders))
+            # With no fine level, evaluating the coarse ones is most of the cost, and cannot be omitted.
+            cost = _corrected_cost(problem, each, ladders, with_maps=not each.fine_cost)
+            ranked.append((cost, each, ladders))
     best, least = [], math.inf
     for _, each, ladders in sorted(ranked):
         if (cost := _corrected_cost(problem, each, ladders)) < least:

@@ -23,7 +23,7 @@ PLANS = {
     "3-D, rotated": (ROTATED, (5, 3, 4), {"torus": (28, 15, 30)}),
     "line": (gf.Exponential(length=9), (401,), {"torus": 840}),
     "odd line": (gf.Exponential(length=3), (37,), {"torus": 75}),
-    "line, smooth part": (gf.Exponential(length=2000), (9000,), {"method": "split"}),
+    "line, smooth part": (gf.Exponential(length=2000), (9000,), {"method": "split", "torus": 13500}),
     "one stage": (gf.Exponential(length=0.5), (2, 3), {"torus": (2, 6)}),
     "one row": (gf.Exponential(length=2), (1, 20), {"torus": (4, 42)}),
     "padded stages": (gf.Exponential(length=5), (3, 2049), {"torus": (64, 4096)}),

@@ -75,7 +75,13 @@ def test_four_axes_take_the_noise_kernel():
 
 @pytest.mark.sweep
 @pytest.mark.parametrize(
-    "name", ["split", "a family", "a window", *(name for name in PLANS if name != "split")]
+    "name",  # a draw that calls a `LinearOperator` on the host must wait, so no graph can capture it
+    [
+        "split",
+        "a family",
+        "a window",
+        *(x for x in PLANS if x not in ("split", "given products on the host")),
+    ],
 )
 def test_a_graph_can_capture_a_warm_draw(name):
     import cupy
